@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: run test lint bench reproduce docs kill-test slurm-test install-test peer
+
+run: $(READY)  ## Solve the quickstart game.
+	$(BIN)/python -m mfg_tf.train --config=quickstart
+
+test: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)  ## Accuracy, speed and scaling, as one table. ONLY names some of the parts.
+	$(BIN)/python -m scripts.bench $(ONLY)
+
+reproduce: $(READY)  ## The paper's experiments. ONLY lists some of their numbers.
+	$(BIN)/python -m scripts.reproduce $(ONLY)
+
+docs: $(READY)  ## The config reference, and the pictures of the shipped games and the black box.
+	$(BIN)/python -m scripts.config_reference
+	$(BIN)/python -m scripts.gallery
+
+kill-test: $(READY)  ## Twenty kill -9 at random moments, each followed by a rerun.
+	$(BIN)/python -m scripts.kill_test
+
+slurm-test: $(READY)  ## A sweep on a one-node Slurm. Needs root, slurm-wlm and munge.
+	scripts/slurm_test.sh
+
+install-test:  ## A wheel and a git URL, each in a clean venv.
+	PYTHON=$(PYTHON) scripts/install_test.sh
+
+peer: $(READY)  ## Side by side with mean-field-tools, in a venv of its own.
+	test -d .venv-peer || $(PYTHON) -m venv .venv-peer
+	.venv-peer/bin/pip install -q torch==2.13.0 mean-field-tools==0.1.0
+	$(BIN)/python -m scripts.peer.compare .venv-peer/bin/python
+
+$(READY): setup.cfg pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e '.[dev]'
+	touch $@

@@ -1,0 +1,12 @@
+# Two dimensions, with a terminal target that turns with the population's mean.
+game:
+  dim: 2
+  sigma: 1
+  epsilon: 1
+  parameters: {kappa: 1}
+  terminal_cost:
+    state: 1
+    mean_field:
+      - cos(kappa * m[0]) * cos(kappa * m[1])
+      - sin(kappa * m[0]) * sin(kappa * m[1])
+time_steps: 30

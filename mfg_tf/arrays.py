@@ -1,0 +1,74 @@
+"""The few array operations that let one formula serve NumPy and TensorFlow alike.
+
+The axis order is `[steps, paths, dim]` everywhere. This module never imports TensorFlow before
+it is handed a tensor.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Tensor: TypeAlias = Any
+"""A TensorFlow tensor or, in the formulas that serve both libraries, a NumPy array."""
+
+
+def is_numpy(values: Tensor) -> bool:
+    return isinstance(values, np.ndarray | np.generic | float | int)
+
+
+def like(values: Tensor, other: Tensor) -> Tensor:
+    """`values` in the library and dtype of `other`."""
+    if is_numpy(other) or not is_numpy(values):
+        return values
+    import tensorflow as tf
+
+    return tf.constant(values, other.dtype)
+
+
+def total(values: Tensor, axis: int | tuple[int, ...]) -> Tensor:
+    if is_numpy(values):
+        return values.sum(axis)
+    import tensorflow as tf
+
+    return tf.reduce_sum(values, axis)
+
+
+def join(parts: list[Tensor], axis: int = 0) -> Tensor:
+    if is_numpy(parts[0]):
+        return np.concatenate(parts, axis)
+    import tensorflow as tf
+
+    return tf.concat(parts, axis)
+
+
+def compact(matrices: Array) -> Array:
+    """Multiples of the identity as 1 × 1 matrices, which `apply` treats as scalars."""
+    rows, columns = matrices.shape[-2:]
+    corner = matrices[..., :1, :1]
+    if rows == columns and np.allclose(matrices, corner * np.eye(rows), rtol=1e-12, atol=0):
+        return corner
+    return matrices
+
+
+def expand(matrices: Array, size: int) -> Array:
+    """Undoes `compact`."""
+    return matrices * np.eye(size) if matrices.shape[-2:] == (1, 1) else matrices
+
+
+def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`[..., rows, columns]` times each of `[..., paths, columns]`; 1 × 1 acts as a scalar."""
+    matrix = like(matrix, vectors)
+    if tuple(matrix.shape[-2:]) == (1, 1):
+        return matrix * vectors
+    if is_numpy(vectors):
+        return vectors @ matrix.mT
+    import tensorflow as tf
+
+    return tf.matmul(vectors, matrix, transpose_b=True)
+
+
+def rms(vectors: Array) -> float:
+    """The root mean square of the norms along the last axis."""
+    return float(np.sqrt(np.mean(np.sum(np.square(vectors, dtype=float), axis=-1))))

@@ -1,0 +1,103 @@
+"""A config as files that rerun it, and as a fingerprint that tells it from another."""
+
+import hashlib
+import io
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.schema import ADJUSTABLE, Config, flatten, given
+
+_LONGEST_INLINE = 400
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes all text that the reader could take for something else, and writes no aliases."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
+    is_word = re.fullmatch(r"[^\W\d]\w*", text) and text.lower() not in ("true", "false", "null")
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style=None if is_word else '"')
+
+
+def _list(dumper: yaml.SafeDumper, items: list[Any]) -> yaml.Node:
+    is_row = not any(isinstance(item, str | list) for item in items)
+    return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=is_row)
+
+
+_Dumper.add_representer(str, _text)
+_Dumper.add_representer(list, _list)
+
+
+def config_files(config: Config) -> dict[str, bytes]:
+    """`config.yaml`, last, and the arrays, modules and network that it names, by relative path."""
+    files: dict[str, bytes] = {}
+
+    def store(value: Any, key: str) -> Any:
+        if isinstance(value, dict):
+            return {name: store(entry, name) for name, entry in value.items()}
+        if isinstance(value, UserFunction):
+            if value.folder and (file := value.local_file):
+                files[file.relative_to(value.folder).as_posix()] = file.read_bytes()
+            return {"python": value.name}
+        if (array := _large_array(value)) is not None:
+            np.save(buffer := io.BytesIO(), array)
+            files[name := f"inputs/{len(files)}_{key}.npy"] = buffer.getvalue()
+            return {"file": name}
+        if isinstance(value, list | np.ndarray):
+            return [store(entry, key) for entry in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    data = given(config)
+    if config.model.network is not None:
+        files["inputs/network.keras"] = _network_bytes(config.model.network)
+        data["model"]["network"] = {"file": "inputs/network.keras"}
+    text = yaml.dump(store(data, ""), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1e6)
+    return files | {"config.yaml": text.encode()}
+
+
+def config_text(config: Config) -> str:
+    return config_files(config)["config.yaml"].decode()
+
+
+def fingerprint(config: Config) -> dict[str, Any]:
+    """The keys that were set and that define a run, as JSON values under dotted names."""
+
+    def token(value: Any) -> Any:
+        if (array := _large_array(value)) is not None:
+            return f"array {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+        if isinstance(value, list | np.ndarray):
+            return [token(entry) for entry in value]
+        if isinstance(value, UserFunction):
+            return value.name
+        return value.item() if isinstance(value, np.generic) else value
+
+    flat = flatten(given(config)) | {"seed": config.seed}
+    if config.model.network is not None:
+        flat["model.network"] = "keras"
+    return {key: token(flat[key]) for key in sorted(flat) if key not in ADJUSTABLE}
+
+
+def _large_array(value: Any) -> Any:
+    try:
+        array = np.asarray(value) if isinstance(value, list | np.ndarray) else np.empty(0)
+    except ValueError:
+        return None
+    is_large = array.dtype.kind in "biuf" and array.size > _LONGEST_INLINE
+    return np.ascontiguousarray(array, dtype=float) if is_large else None
+
+
+def _network_bytes(network: Any) -> bytes:
+    if isinstance(network, Path):
+        return network.read_bytes()
+    with tempfile.TemporaryDirectory() as folder:
+        network.save(path := Path(folder, "network.keras"))
+        return path.read_bytes()

@@ -1,0 +1,41 @@
+"""Looks closely at a saved run: python -m mfg_tf.evaluate --workdir=DIR
+
+It imports any Python function that the run's config names, as training did.
+"""
+
+from pathlib import Path
+
+from absl import flags
+
+from mfg_tf.errors import bad_value
+from mfg_tf.runs.commands import required, run_command
+from mfg_tf.runs.inspection import inspect_run, inspection_lines
+from mfg_tf.runs.loading import load_run
+
+_WORKDIR = flags.DEFINE_string("workdir", None, "The run folder.")
+_OUTPUT = flags.DEFINE_string("output", None, "Where the results go; WORKDIR/evaluation by default.")
+_EFFORT = flags.DEFINE_integer("effort", 8, "The sample's size, over that of a run's own verdict.", 1, 10_000)
+_PLAYERS = flags.DEFINE_list("players", "10,100,1000", "The sizes of the finite populations.")
+_PATHS = flags.DEFINE_integer("paths", 1000, "The simulated paths to put in paths.npz.", 1, 10**7)
+_SEED = flags.DEFINE_integer("seed", 0, "The seed of the evaluation's noise.", 0)
+_EXPORT = flags.DEFINE_string("export", None, "Only write the feedback to this new folder, as a SavedModel.")
+
+
+def _main() -> None:
+    workdir = Path(required(_WORKDIR)).expanduser()
+    if not all(size.isdecimal() and 0 < int(size) <= 10**6 for size in _PLAYERS.value):
+        raise bad_value("--players", _PLAYERS.value, "list whole numbers from 1 to 1000000")
+    equilibrium = load_run(workdir, trusted=not _EXPORT.value)
+    if _EXPORT.value:
+        equilibrium.export(_EXPORT.value)
+        print(f"wrote the SavedModel {_EXPORT.value}")
+        return
+    output = Path(_OUTPUT.value or workdir / "evaluation")
+    players = [int(size) for size in _PLAYERS.value]
+    figures = inspect_run(equilibrium, output, _EFFORT.value, players, _PATHS.value, _SEED.value)
+    print(*inspection_lines(figures), sep="\n")
+    print(f"wrote evaluation.json, paths.npz and history.csv in {output}")
+
+
+if __name__ == "__main__":
+    run_command(_main)

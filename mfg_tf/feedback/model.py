@@ -1,0 +1,123 @@
+"""The whole feedback α = −(η x + H(m)) as a Keras model, and its weights as plain tensors."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.arrays import Array, Tensor, expand
+from mfg_tf.config.schema import Config
+from mfg_tf.feedback.custom import UserNetwork
+from mfg_tf.feedback.hermite import Hermite
+from mfg_tf.feedback.intercept import Intercept
+from mfg_tf.feedback.networks import StepNetworks, TimeNetwork
+from mfg_tf.game.model import Policy, Problem, control
+from mfg_tf.planning.survey import Survey
+
+_ROWS_A_CALL = 2**14
+
+
+class Weights(NamedTuple):
+    """A model's state as immutable tensors: all that Adam moves in one vector, and the rest."""
+
+    trainable: Tensor
+    fixed: tuple[Tensor, ...]
+
+
+class Gain(keras.Model):
+    """η `[steps, controls, dim]`, or one scalar a step in an isotropic game.
+
+    `curvature` is K, the cost's Hessian in the control divided by Δ, which the probe also finds.
+    """
+
+    def __init__(self, problem: Problem, dtype: str, trainable: bool) -> None:
+        super().__init__(name="gain", dtype=dtype)
+        rows, columns = (1, 1) if problem.is_isotropic else (problem.controls, problem.dim)
+        self.values = self.add_weight(
+            shape=[problem.steps, rows, columns], initializer="zeros", trainable=trainable
+        )
+        self.curvature = self.add_weight(
+            shape=[problem.steps, rows, rows], initializer="zeros", trainable=False
+        )
+        self.curvature.assign(np.tile(np.eye(rows), [problem.steps, 1, 1]))
+        self.built = True
+
+    def call(self, steps: Tensor) -> Tensor:
+        return tf.gather(self.values, steps)
+
+
+class Feedback(keras.Model):
+    """A gain and an intercept.
+
+    Training never touches the variables. It passes `Weights` through pure functions that call
+    the model inside `using`, so a state can be kept, compared, or sent to another device.
+    """
+
+    def __init__(self, problem: Problem, config: Config, survey: Survey) -> None:
+        super().__init__(name="feedback", dtype=config.dtype)
+        self.dim, self.controls = problem.dim, problem.controls
+        self.gain = Gain(problem, config.dtype, trainable=config.gain == "joint")
+        self.intercept = _intercept(problem, config, survey)
+        self.named = {"gain": self.gain.values, "curvature": self.gain.curvature}
+        self.named |= {f"intercept.{name}": one for name, one in self.intercept.named.items()}
+        self.built = True
+        signature = [tf.TensorSpec([], tf.int32), tf.TensorSpec([None, self.dim], config.dtype)]
+        self.at_step = tf.function(self._at_step, input_signature=signature, autograph=False)
+
+    def call(self, step: Tensor, states: Tensor, means: Tensor) -> Tensor:
+        return control(self.gain(step), states, self._at_step(step, means))
+
+    def _at_step(self, step: Tensor, means: Tensor) -> Tensor:
+        return self.intercept(means[None], step[None])[0]
+
+    def _variables_by_role(self) -> tuple[list[Any], list[Any]]:
+        ordered = [self.named[name] for name in sorted(self.named)]
+        return [one for one in ordered if one.trainable], [one for one in ordered if not one.trainable]
+
+    def read(self) -> Weights:
+        trainable, fixed = self._variables_by_role()
+        vector = tf.concat([tf.reshape(one, [-1]) for one in trainable], axis=0)
+        return Weights(vector, tuple(tf.identity(one) for one in fixed))
+
+    def _pairs(self, weights: Weights) -> list[tuple[Any, Tensor]]:
+        trainable, fixed = self._variables_by_role()
+        parts = tf.split(weights.trainable, [int(np.prod(one.shape)) for one in trainable])
+        shaped = [tf.reshape(part, one.shape) for part, one in zip(parts, trainable, strict=True)]
+        return list(zip(trainable + fixed, shaped + list(weights.fixed), strict=True))
+
+    def write(self, weights: Weights) -> None:
+        for variable, value in self._pairs(weights):
+            variable.assign(value)
+
+    def using(self, weights: Weights) -> Any:
+        """A context in which the model has these `weights`."""
+        return keras.StatelessScope(self._pairs(weights))
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: variable.numpy() for name, variable in self.named.items()}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        for name, variable in self.named.items():
+            variable.assign(arrays[name])
+
+    def policy(self) -> Policy:
+        """The feedback in NumPy, in float64. Its intercept follows later writes to the model."""
+
+        def intercept(step: int, means: Array) -> Array:
+            parts = np.array_split(means.astype(self.dtype), len(means) // _ROWS_A_CALL + 1)
+            values = [self.at_step(np.int32(step), part).numpy() for part in parts]
+            return np.concatenate(values, dtype=float)
+
+        return Policy(expand(self.gain.values.numpy().astype(float), self.dim), intercept)
+
+
+def _intercept(problem: Problem, config: Config, survey: Survey) -> Intercept:
+    model = config.model
+    if model.kind == "hermite":
+        return Hermite(problem, model, survey, config.dtype)
+    if model.kind == "keras":
+        return UserNetwork(problem, model.network, survey, config.dtype)
+    network = TimeNetwork if model.kind == "mlp" else StepNetworks
+    return network(problem, model, survey, config.dtype, np.random.default_rng(config.seed))

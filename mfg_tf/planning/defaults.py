@@ -1,0 +1,196 @@
+"""Every open setting, filled in. The resolved config reruns the same run."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mfg_tf.config.schema import Config, Section
+from mfg_tf.errors import bad_value
+from mfg_tf.game.box import Box
+from mfg_tf.game.building import build_problem
+from mfg_tf.game.model import Problem
+from mfg_tf.planning import memory
+from mfg_tf.planning.survey import Pilot, Rung, Survey, is_affine, starting_noise
+
+S = TypeVar("S", bound=Section)
+
+_ROWS_A_BATCH = 4096
+"""Steps × paths in a minibatch: enough to hide the fixed cost of an Adam step."""
+_NOISE_RATIO = 0.6
+"""The fall of ε from one stage of continuation to the next, at most."""
+_VANISHING = 0.02
+"""On the way to ε = 0, the last noisy stage as a fraction of the first."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A resolved `config`, its `problem`, and what looking at the game turned up."""
+
+    config: Config
+    problem: Problem
+    pilot: Pilot
+    survey: Survey
+    warnings: list[str]
+
+
+def make_plan(config: Config) -> Plan:
+    config, problem = configured_problem(config)
+    _check_combinations(config, problem)
+    memory.check_game(config, problem)
+    box = Box(problem, config.box_budget) if problem.box else None
+    # With no common noise, a nominal one lets the pilot feel the couplings around its path.
+    wanted = config.continuation or "continuation" not in config.model_fields_set and problem.epsilon
+    pilot = Pilot(problem, problem.epsilon or (1e-3 * _pull(problem, box) if wanted else 0), box)
+    ladder = pilot.ladder() if pilot.problem.epsilon and not box else []
+    stages = _stages(config, problem, ladder)
+    if stages:
+        pilot = Pilot(problem, stages[0], box)
+    survey = pilot.survey()
+    config = _with_sizes(_fill(config, continuation=stages, force=True), problem, survey, ladder)
+    memory.check_run(config, problem)
+    warnings = box.doubts(pilot.means) if box else []
+    if config.algorithm == 4 and not stages and config.averaging_rate != 1:
+        warnings.append(
+            "with no common noise, geometric steps add up to a finite distance and the mean "
+            "freezes short of the equilibrium: set averaging_rate to 1"
+        )
+    return Plan(config, problem, pilot, survey, warnings)
+
+
+def _fill(section: S, *, force: bool = False, **values: Any) -> S:
+    """`section` with each of `values` that the user left unset."""
+    keep = set() if force else section.model_fields_set
+    return section.model_copy(update={key: values[key] for key in values if key not in keep})
+
+
+def _pull(problem: Problem, box: Box | None) -> float:
+    """The ε whose reach is that of the intercept, in a game with no noise to set a scale."""
+    size = np.abs(Pilot(problem, 0, box).targets).max() * np.sqrt(problem.horizon)
+    return float(size or problem.sigma or 1)
+
+
+def configured_problem(config: Config) -> tuple[Config, Problem]:
+    """The game, with any noise that `algorithm` silences set to 0 in it and in the config."""
+    problem = build_problem(config)
+    if "algorithm" not in config.model_fields_set:
+        return _fill(config, algorithm=4 if not problem.epsilon else 2 if problem.sigma else 3), problem
+    if config.algorithm < 4 and not problem.epsilon:
+        raise bad_value("algorithm", config.algorithm, "needs game.epsilon above 0; or use 4")
+    if config.algorithm == 2 and not problem.sigma:
+        raise bad_value("algorithm", 2, "needs game.sigma above 0; or use 3")
+    silenced: dict[str, Any] = {3: {"sigma": 0}, 4: {"epsilon": 0}}.get(config.algorithm, {})
+    config = config.model_copy(update={"game": config.game.model_copy(update=silenced)})
+    return config, replace(problem, **silenced)
+
+
+def _check_combinations(config: Config, problem: Problem) -> None:
+    """Refuses settings that cannot go together, where one of them would be silently ignored."""
+    is_reference, model = config.algorithm == 1, config.model
+    paper = {"estimator": "noiseless", "population": "exact"}
+    is_plain = np.array_equal(problem.matrices.B, np.eye(problem.dim))
+    rules: list[tuple[str, Any, Any, str]] = [
+        ("estimator", config.estimator, config.estimator == "exploration" and not is_plain,
+         "needs drift.control to be the identity; use noiseless or corrected"),
+        ("sampling", config.sampling, is_reference and config.sampling == "direct",
+         "Algorithm 1 is always weighted; remove one of the two"),
+        ("continuation", config.continuation,
+         config.continuation and (is_reference or config.sampling == "weighted"),
+         "needs direct sampling; remove sampling: weighted or algorithm: 1"),
+        ("continuation", config.continuation, config.continuation is True and problem.box,
+         "cannot be chosen for a black box; list the values of epsilon"),
+        ("sampling", config.sampling,
+         config.sampling == "direct" and not problem.epsilon and not config.continuation,
+         "needs game.epsilon above 0, or continuation: true"),
+        ("algorithm", 1, is_reference and problem.box, "needs the costs; remove game.black_box"),
+        ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 knows the gain"),
+        ("gain", config.gain, config.gain != "probe" and problem.box, "a black box needs probe"),
+        ("control_variate", True,
+         "control_variate" in config.model_fields_set and config.control_variate
+         and (config.gain == "joint" or problem.box),
+         "cannot go with gain: joint or a black box; remove it"),
+        ("reference", config.reference,
+         config.reference != "none" and problem.box and config.game.black_box is not True,
+         "needs the costs, which a black box hides; remove it"),
+        ("reference", config.reference, config.reference != "none" and not problem.epsilon,
+         "needs game.epsilon above 0; remove it"),
+        ("reference", "grid", config.reference == "grid" and problem.dim > 2,
+         "needs game.dim of 1 or 2; use algorithm1"),
+        ("model.kind", model.kind,
+         "kind" in model.model_fields_set and (model.kind == "keras") != (model.network is not None),
+         "the kind keras and model.network go together; set both or neither"),
+        ("model.inputs", model.inputs, model.inputs > problem.dim, "must not be above game.dim"),
+    ]  # fmt: skip
+    for key, default in paper.items():
+        value = getattr(config, key)
+        unused = value != default and (problem.box or is_reference)
+        rules.append((key, value, unused, "has no meaning for a black box or Algorithm 1"))
+    for key, value, is_broken, problem_text in rules:
+        if is_broken:
+            raise bad_value(key, value, problem_text)
+
+
+def _stages(config: Config, problem: Problem, ladder: list[Rung]) -> list[float]:
+    """The values of ε to solve at before the game's own."""
+    if isinstance(config.continuation, list):
+        levels = [*config.continuation, problem.epsilon]
+        if levels[-2:-1] == [problem.epsilon]:
+            levels.pop()
+        if (np.diff(levels) >= 0).any():
+            raise bad_value("continuation", config.continuation, "must fall towards game.epsilon")
+        return levels[:-1]
+    can_be_automatic = config.algorithm in (2, 3) and config.sampling != "weighted"
+    is_automatic = "continuation" not in config.model_fields_set and not config.start_from
+    if not (config.continuation or (is_automatic and can_be_automatic)):
+        return []
+    start = starting_noise(ladder)
+    if start is None and config.continuation:
+        start = min(_pull(problem, None), ladder[-1].epsilon if ladder else 0)
+    if config.continuation:
+        start = max(start or 0, 2 * problem.epsilon)
+    end = problem.epsilon or _VANISHING * (start or 0)
+    if not start or start < 1.5 * end:
+        return []
+    count = math.ceil(math.log(end / start) / math.log(_NOISE_RATIO))
+    levels = [float(f"{epsilon:.3g}") for epsilon in np.geomspace(start, end, count + 1)]
+    return levels[:-1] if problem.epsilon else levels
+
+
+def _with_sizes(
+    config: Config, problem: Problem, survey: Survey, ladder: list[Rung]
+) -> Config:
+    model, is_deterministic = config.model, config.algorithm == 4 and not config.continuation
+    is_linear = is_affine(ladder)
+    polynomial = is_deterministic or is_linear or "degree" in model.model_fields_set
+    polynomial |= config.algorithm == 1 and problem.dim <= 2
+    polynomial &= not {"width", "depth", "inputs"} & model.model_fields_set
+    model = _fill(model, kind="keras" if model.network is not None else "hermite" if polynomial else "mlp")
+    if model.kind == "hermite":
+        degree = 0 if is_deterministic else 1 if is_linear else {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
+        model = _fill(model, degree=degree)
+    elif model.kind != "keras":
+        # One notch wider for many inputs or outputs, and one for high accuracy.
+        notch = (max(4 * survey.rank, problem.controls) > 8) + (config.accuracy < 0.02)
+        width = 32 if model.kind == "mlp_per_step" else (40, 64, 96)[notch]
+        model = _fill(model, width=width, depth=2, inputs=survey.rank)
+
+    # A model with weights of its own at each step needs a whole batch at each step.
+    is_shared = model.kind in ("mlp", "keras") or (model.kind == "hermite" and model.degree < 2)
+    batch = max(_ROWS_A_BATCH // problem.steps, 8) if is_shared else 256
+    if is_deterministic and not problem.box:
+        paths, steps = 1, 32
+    elif config.sampling == "weighted" or config.algorithm == 1:
+        paths, steps = batch * (256 if model.kind != "mlp_per_step" else 128), 256
+    else:
+        paths, steps = batch * 32, 64
+    config = _fill(
+        config,
+        paths=paths,
+        averaging_rate=1.0 if config.algorithm == 4 else 1.4,
+        control_variate=config.estimator == "noiseless" and config.gain != "joint" and not problem.box,
+    )
+    rate = 0.02 if model.kind == "hermite" else 0.01
+    adam = _fill(config.adam, steps=steps, batch=batch, learning_rate=rate)
+    adam = _fill(adam, batch=min(adam.batch, config.paths), force=True)
+    return _fill(config, model=model, adam=adam, force=True)

@@ -1,0 +1,95 @@
+"""How much memory a run needs, worked out before any is taken."""
+
+import math
+
+from mfg_tf.config import limits
+from mfg_tf.config.schema import Config
+from mfg_tf.errors import InputError, bad_value
+from mfg_tf.game.box import DIRECTIONS
+from mfg_tf.game.model import Problem
+
+_LIBRARIES = 1.0e9
+_ROWS_A_BANK = 2**18
+
+
+def hermite_terms(dim: int, degree: int) -> int:
+    return math.comb(dim + degree, degree)
+
+
+def keeps_one_bank(config: Config) -> bool:
+    """Whether every iteration reuses the same paths, which must then be in memory together."""
+    is_deterministic = config.algorithm == 4 and not config.continuation
+    return config.sampling == "weighted" or config.algorithm == 1 or is_deterministic
+
+
+def bank_paths(config: Config) -> int:
+    """The paths in memory at once. Direct sampling works through the rest a bank at a time."""
+    if keeps_one_bank(config):
+        return config.paths
+    banks = config.paths // max(_ROWS_A_BANK // config.time_steps, config.adam.batch)
+    return math.ceil(config.paths / max(banks, 1))
+
+
+def _needs(config: Config, problem: Problem) -> dict[str, float]:
+    """Bytes, under the name of the setting that drives each part."""
+    size, model = 4 if config.dtype == "float32" else 8, config.model
+    rows = problem.steps * bank_paths(config)
+    widest = max(problem.dim, *(coupling.size for coupling in problem.couplings))
+    if model.kind == "hermite":
+        terms = hermite_terms(problem.dim, model.degree)
+        key, per_row, weights = "model.degree", 2 * terms, problem.steps * terms * problem.controls
+    else:
+        copies = problem.steps if model.kind == "mlp_per_step" else 1
+        key, per_row, weights = "model.width", 3 * model.width, copies * model.depth * model.width**2
+    needs = {
+        "paths": size * rows * (20 * widest + per_row + 12 * DIRECTIONS * widest * bool(problem.box)),
+        "adam.batch": size * problem.steps * config.adam.batch * (2 * per_row + 4 * widest),
+        key: size * 10 * weights,
+        "time_steps": _game_bytes(problem),
+    }
+    if config.population == "particles":
+        needs["players"] = size * 8 * rows * config.players * widest
+    return {name: float(need) for name, need in needs.items()}
+
+
+def _game_bytes(problem: Problem) -> float:
+    """Gains, covariances and pilot paths, which are in float64 whatever the training's dtype."""
+    probe = 16 * problem.dim**3 * bool(problem.box)
+    return 8.0 * problem.steps * (8 * problem.dim**2 + 512 * problem.dim + probe)
+
+
+def estimate_gb(config: Config, problem: Problem) -> float:
+    """The peak memory of a resolved config on one device, in GB."""
+    return (_LIBRARIES + sum(_needs(config, problem).values())) / 1e9
+
+
+def check_game(config: Config, problem: Problem) -> None:
+    """Refuses a game too large even to survey."""
+    if config.model.kind == "hermite" or "degree" in config.model.model_fields_set:
+        _check_terms(problem.dim, config.model.degree * ("degree" in config.model.model_fields_set))
+    _check_total(config, _game_bytes(problem) / 1e9, "time_steps or game.dim")
+
+
+def check_run(config: Config, problem: Problem) -> None:
+    if config.model.kind == "hermite":
+        _check_terms(problem.dim, config.model.degree)
+    needs = _needs(config, problem)
+    _check_total(config, estimate_gb(config, problem), max(needs, key=needs.__getitem__))
+
+
+def _check_terms(dim: int, degree: int) -> None:
+    if (terms := hermite_terms(dim, degree)) > limits.HERMITE_TERMS:
+        raise bad_value(
+            "model.degree",
+            degree,
+            f"gives {terms:,} Hermite terms in dimension {dim}, over the limit of "
+            f"{limits.HERMITE_TERMS:,}; lower it, or use model.kind: mlp",
+        )
+
+
+def _check_total(config: Config, gigabytes: float, culprit: str) -> None:
+    if gigabytes > config.max_memory_gb:
+        raise InputError(
+            f"the run needs about {gigabytes:,.1f} GB, over max_memory_gb = "
+            f"{config.max_memory_gb:g}; lower {culprit}, or raise the limit"
+        )

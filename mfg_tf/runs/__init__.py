@@ -1,0 +1,1 @@
+"""Everything around the mathematics: the run folder, checkpoints, progress and pictures."""

@@ -1,0 +1,95 @@
+"""Saving and restoring the whole state of a run."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.errors import InputError
+from mfg_tf.feedback.model import Feedback, Weights
+from mfg_tf.learning.adam import Moments
+from mfg_tf.learning.course import Course
+from mfg_tf.learning.environments import Proxies
+from mfg_tf.learning.replicas import Replicas
+from mfg_tf.learning.state import State
+from mfg_tf.records import Iteration
+from mfg_tf.runs.files import DAMAGE, read_arrays, write_arrays
+
+_KEPT = 3
+_COUNTERS = ("iteration", "seconds", "pace", "trajectories")
+
+
+class Checkpoints:
+    """The files `000123.npz` of a `folder`, each named for its iteration."""
+
+    def __init__(self, folder: Path, model: Feedback, replicas: Replicas, is_chief: bool) -> None:
+        self.folder, self.model, self.replicas, self.is_chief = folder, model, replicas, is_chief
+
+    def _files(self) -> list[Path]:
+        return sorted(self.folder.glob("[0-9]*.npz"), key=lambda file: (len(file.name), file.name))
+
+    def save(self, state: State, history: list[Iteration]) -> None:
+        """Every worker must call this, since the proxies are gathered from all of them."""
+        arrays: dict[str, Any] = {}
+        if state.proxies:
+            arrays |= {f"proxies/{name}": self.replicas.gather(one) for name, one in state.proxies._asdict().items()}
+        if not self.is_chief:
+            return
+        for role in ("anchor", "weights"):
+            self.model.write(getattr(state, role))
+            arrays |= {f"{role}/{name}": array for name, array in self.model.arrays().items()}
+        arrays |= {f"adam/{name}": tensor.numpy() for name, tensor in state.moments._asdict().items()}
+        progress = {name: getattr(state, name) for name in _COUNTERS} | {
+            "course": asdict(state.course),
+            "replicas": self.replicas.count,
+            "history": [vars(record) for record in history],
+        }
+        arrays["progress"] = np.frombuffer(json.dumps(progress).encode(), np.uint8)
+        write_arrays(self.folder / f"{state.iteration:06}.npz", arrays)
+        earlier = [file for file in self._files() if int(file.stem) <= state.iteration]
+        for file in earlier[:-_KEPT]:
+            file.unlink()
+
+    def restore(self, warn: Callable[[str], None]) -> tuple[State, list[Iteration]]:
+        """The newest state that is whole. A damaged file stays until the run writes over it."""
+        for file in reversed(self._files()):
+            try:
+                return self._read(file)
+            except InputError:
+                raise
+            except DAMAGE:
+                warn(f"the checkpoint {file} is damaged; falling back to the one before")
+        raise InputError(
+            f"{self.folder} holds no whole checkpoint; choose another workdir, with "
+            f"start_from: {self.folder.parent} to keep what was learnt"
+        )
+
+    def _read(self, file: Path) -> tuple[State, list[Iteration]]:
+        arrays = read_arrays(file)
+        progress = json.loads(arrays["progress"].tobytes())
+
+        def weights(role: str) -> Weights:
+            self.model.restore({name: arrays[f"{role}/{name}"] for name in self.model.named})
+            return self.model.read()
+
+        proxies = None
+        if "proxies/means" in arrays:
+            if progress["replicas"] != self.replicas.count:
+                raise InputError(
+                    f"this run's bank of noise is split between {progress['replicas']} device(s), "
+                    f"not {self.replicas.count}; continue it on as many"
+                )
+            proxies = Proxies(*(self.replicas.scatter(arrays[f"proxies/{name}"]) for name in Proxies._fields))
+        state = State(
+            weights=weights("weights"),
+            moments=Moments(*(tf.constant(arrays[f"adam/{name}"]) for name in Moments._fields)),
+            anchor=weights("anchor"),
+            proxies=proxies,
+            course=Course(**progress["course"] | {"changes": tuple(progress["course"]["changes"])}),
+            **{name: progress[name] for name in _COUNTERS},
+        )
+        return state, [Iteration(**record) for record in progress["history"]]

@@ -1,0 +1,60 @@
+"""What the three commands share: flags, one-line errors and exit statuses."""
+
+import ctypes
+import io
+import signal
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+from absl import app, flags
+
+from mfg_tf.errors import InputError, RunError, suggestion
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def run_command(main: Callable[[], int | None]) -> NoReturn:
+    """Parses the flags, calls `main`, and exits with its status or that of its error."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace", line_buffering=True)
+    _keep_freed_memory()
+    try:
+        app.run(lambda _: main(), flags_parser=_parse)
+    except RunError as error:
+        label = "error: " if error.exit_status < 128 else ""
+        print(label + " ".join(str(error).split("\n")), file=sys.stderr)
+        sys.exit(error.exit_status)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    raise AssertionError("app.run always exits")
+
+
+def _parse(argv: list[str]) -> list[str]:
+    own = {flag.name for flag in flags.FLAGS.flags_by_module_dict().get(argv[0], [])}
+    try:
+        rest: list[str] = flags.FLAGS(argv)
+    except flags.UnrecognizedFlagError as error:
+        raise InputError(f"unknown flag --{error.flagname}; {suggestion(error.flagname, sorted(own))}") from None
+    except flags.Error as error:
+        raise InputError(f"{error}; see --help") from None
+    if rest[1:]:
+        raise InputError(f"unexpected argument {rest[1]!r}; write flags as --name=value")
+    return rest
+
+
+def required(holder: "flags.FlagHolder[str | None]") -> str:
+    if not holder.value:
+        raise InputError(f"--{holder.name} is missing; see --help")
+    return holder.value
+
+
+def _keep_freed_memory() -> None:
+    """Stops glibc from handing XLA's scratch buffers back to the system after every call.
+
+    Faulting their pages in again costs about as much as the sampling that uses them.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_MMAP_THRESHOLD, 2**25)
+        mallopt(_TRIM_THRESHOLD, 2**28)

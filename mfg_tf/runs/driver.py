@@ -1,0 +1,171 @@
+"""One run from start to verdict: begin or resume, train, save, judge."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
+from mfg_tf.evaluation.verdict import judge
+from mfg_tf.feedback.equilibrium import Equilibrium
+from mfg_tf.feedback.model import Feedback
+from mfg_tf.game.model import walk
+from mfg_tf.learning.imitation import imitate
+from mfg_tf.learning.learner import Learner
+from mfg_tf.learning.play import play
+from mfg_tf.learning.replicas import Replicas
+from mfg_tf.learning.state import State
+from mfg_tf.planning.survey import Survey
+from mfg_tf.records import Iteration
+from mfg_tf.reference.picard import Picard
+from mfg_tf.reference.truth import Truth, reference_policy
+from mfg_tf.runs import summary
+from mfg_tf.runs.devices import describe_machine
+from mfg_tf.runs.job import Job
+from mfg_tf.runs.loading import load_run
+from mfg_tf.runs.progress import Silent
+from mfg_tf.runs.recorder import Recorder
+from mfg_tf.runs.signals import StopRequest
+
+_UNFINISHED = "the run has not finished; the same command continues it"
+
+
+class Driver:
+    """Carries out a `job` on the devices of a `strategy`."""
+
+    def __init__(
+        self, job: Job, strategy: Any, display: Silent, stop: StopRequest, is_chief: bool = True
+    ) -> None:
+        self.job, self.display, self.stop, self.is_chief = job, display, stop, is_chief
+        self.problem, self.config, self.replicas = job.problem, job.config, Replicas(strategy)
+        earlier = job.folder.summary() if job.folder else {}
+        self.started = time.monotonic() - earlier.get("seconds", 0)
+        self.machine = describe_machine(self.replicas.count)
+        survey = job.plan.survey if job.plan else Survey.blank(job.problem)
+        self.model = Feedback(job.problem, job.config, survey)
+        method = Picard if job.config.algorithm == 1 else Learner
+        self.learner = method(job.problem, job.config, self.model, self.replicas, self._pulse)
+        self.recorder = job.folder and Recorder(job, job.folder, self.model, self.replicas, is_chief)
+        self.state, self.history = self._first_state()
+        for warning in job.plan.warnings if job.plan else earlier.get("warnings", []):
+            display.warn(warning)
+
+    def _first_state(self) -> tuple[State, list[Iteration]]:
+        if self.job.plan is None:
+            assert self.recorder is not None
+            state, history = self.recorder.checkpoints.restore(self.display.warn)
+            self.display.say(f"resuming after iteration {state.iteration}")
+            return state, history
+        state = self.learner.begin(self.job.plan)
+        if self.config.start_from:
+            earlier = load_run(Path(self.config.start_from), trusted=False)
+            state = imitate(self.learner, state, earlier._policy)
+        return state, []
+
+    def run(self, callback: Callable[[Iteration], object] | None = None) -> Equilibrium:
+        try:
+            self._check_workers_agree()
+            if self.recorder:
+                self.recorder.open(self.history, self.machine | {"from_iteration": len(self.history)})
+            with self.display:
+                stopped = self._train(callback)
+            figures = self._judge(stopped) if self.is_chief else {}
+            self.replicas.agree(0)  # No worker leaves before the chief is done.
+        except (tf.errors.UnavailableError, tf.errors.AbortedError, tf.errors.CancelledError) as error:
+            raise RunError(
+                f"a worker was lost ({error.message.splitlines()[0][:100]}); "
+                "restart them all, and the run continues from its last checkpoint"
+            ) from error
+        except tf.errors.ResourceExhaustedError as error:
+            raise RunError("the device ran out of memory; lower paths or adam.batch") from error
+        finally:
+            if self.recorder:
+                self.recorder.close()
+        self.model.write(self.state.weights)
+        return Equilibrium(self.problem, self.model, self.config, figures, self.history)
+
+    def _check_workers_agree(self) -> None:
+        latest, earliest = self.replicas.agree(self.state.iteration, -self.state.iteration)
+        if latest != -earliest:
+            raise InputError("the workers see different checkpoints; give them one shared workdir")
+
+    def _pulse(self) -> None:
+        if number := int(self.replicas.agree(self.stop.signal_number)[0]):
+            raise Interrupted(number)
+
+    def _train(self, callback: Callable[[Iteration], object] | None) -> str:
+        """Trains to the end. However it ends, the last whole iteration is saved."""
+        self._save()
+        try:
+            stopped = self._iterate(callback)
+        except (Diverged, InputError) as error:
+            self._save("diverged", str(error))
+            raise
+        except Interrupted:
+            self._save()
+            raise
+        except RunError:  # Writing has failed, and the last checkpoint stands.
+            raise
+        except BaseException:
+            if self.replicas.is_one_process:  # Otherwise the others would not join in.
+                self._save()
+            raise
+        self._save()
+        return stopped
+
+    def _iterate(self, callback: Callable[[Iteration], object] | None) -> str:
+        truth = None
+        if self.config.reference != "none" and self.is_chief:
+            self.display.say(f"solving the {self.config.reference} reference")
+            truth = Truth(self.problem, reference_policy(self.problem, self.config))
+        iterations = play(self.learner, self.state)
+        while True:
+            try:
+                state, record = next(iterations)
+            except StopIteration as end:
+                return str(end.value)
+            if truth:
+                self.model.write(state.weights)
+                error, relative = truth.errors(self.model.policy())
+                record = replace(record, error=error, relative_error=relative)
+            self.state, self.history = state, [*self.history, record]
+            self.display.show(record, state.pace)
+            if self.recorder:
+                self.recorder.add(record)
+                if self.replicas.agree(self.recorder.is_due)[0]:
+                    self._save()
+            if callback:
+                callback(record)
+
+    def _described(self, figures: dict[str, Any]) -> dict[str, Any]:
+        seconds = time.monotonic() - self.started
+        return figures | {"seconds": seconds, "warnings": self.display.warnings} | self.machine
+
+    def _save(self, status: str = "interrupted", advice: str = _UNFINISHED) -> None:
+        if self.recorder:
+            figures = summary.unjudged(status, self.history, self.config, [advice])
+            self.recorder.save(self.state, self.history, self._described(figures))
+
+    def _judge(self, stopped: str) -> dict[str, Any]:
+        def pulse() -> None:
+            if self.stop.signal_number:
+                raise Interrupted(self.stop.signal_number)
+
+        problem, config, started = self.problem, self.config, time.monotonic()
+        self.model.write(self.state.weights)
+        policy, curvature = self.model.policy(), self.model.gain.curvature.numpy()
+        verdict = judge(problem, policy, config.seed, tolerance=config.tolerance, curvature=curvature, pulse=pulse)
+        figures = summary.judged(verdict, self.history, problem, config, stopped)
+        figures |= {"judging_seconds": time.monotonic() - started, "goal": self.job.goal}
+        mean_path = None
+        if not problem.epsilon:
+            mean_path = walk(problem, policy, np.zeros([problem.steps, 1, problem.dim]))[0][:, 0]
+            figures["terminal_mean"] = mean_path[-1].tolist()
+        figures = self._described(figures)
+        if self.recorder:
+            self.recorder.conclude(figures, self.history, mean_path)
+        return figures

@@ -1,0 +1,92 @@
+"""Writing files so that a reader finds the old one or the new one, and never half of either."""
+
+import contextlib
+import csv
+import io
+import json
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.config.text import as_number
+from mfg_tf.errors import RunError
+
+DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error)
+"""What reading a missing, cut or corrupted file can raise."""
+
+
+def cannot_write(path: Path, cause: str) -> RunError:
+    return RunError(
+        f"cannot write {path}: {cause}; the last saved state is intact, "
+        "so make room or fix the permissions, and rerun"
+    )
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is whole and on disk."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise cannot_write(path, error.strerror or str(error)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)
+
+
+def write_json(path: Path, data: Any) -> None:
+    """Strict JSON, in which a number that is not finite is null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    write_bytes(path, json.dumps(finite(data), indent=1).encode() + b"\n")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, Array]:
+    """Every array of an `.npz`, with its checksum verified and no pickle accepted."""
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    """A table in which text that a spreadsheet would run as a formula starts with a quote."""
+
+    def cell(value: Any) -> Any:
+        is_text = isinstance(value, str) and as_number(value) is None
+        return f"'{value}" if is_text and value.lstrip().startswith(tuple("=+-@")) else value
+
+    rows = list(rows)
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    writer = csv.writer(text := io.StringIO())
+    writer.writerow(map(cell, columns))
+    writer.writerows([cell(row.get(name)) for name in columns] for row in rows)
+    # Excel needs a byte-order mark to read anything but ASCII.
+    write_bytes(path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))

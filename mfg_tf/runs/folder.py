@@ -1,0 +1,90 @@
+"""The run folder. docs/runs.md describes its format."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from mfg_tf.config.reading import read_config
+from mfg_tf.config.schema import Config
+from mfg_tf.config.writing import config_files
+from mfg_tf.errors import InputError
+from mfg_tf.runs.files import DAMAGE, write_bytes, write_json
+
+FORMAT_VERSION = 1
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.manifest_file = path / "run.json"
+        self.config_file = path / "config.yaml"
+        self.summary_file = path / "summary.json"
+        self.history_file = path / "history.json"
+        self.feedback_file = path / "feedback.npz"
+        self.report_file = path / "report.html"
+        self.mean_path_file = path / "mean_path.csv"
+        self.checkpoints = path / "checkpoints"
+        self.events = path / "tensorboard"
+
+    def manifest(self) -> dict[str, Any] | None:
+        """What identifies the run, or None if the folder holds none."""
+        return self._versioned(self.manifest_file)
+
+    def summary(self) -> dict[str, Any]:
+        return self._versioned(self.summary_file) or {}
+
+    def config(self, *, trusted: bool = False) -> Config:
+        return read_config(self.config_file, trusted=trusted)
+
+    def _versioned(self, file: Path) -> dict[str, Any] | None:
+        if not file.is_file():
+            return None
+        try:
+            data: dict[str, Any] = json.loads(file.read_bytes())
+            is_newer = data["format_version"] > FORMAT_VERSION
+        except (*DAMAGE, TypeError):
+            raise InputError(f"{file} is damaged, or was not written by mfg_tf") from None
+        if is_newer:
+            raise InputError(
+                f"{self.path} has the newer format {data['format_version']}, and this mfg_tf "
+                f"reads up to {FORMAT_VERSION}; upgrade mfg_tf"
+            )
+        return data
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps other processes out. The system lifts the lock when its holder dies."""
+        lock = filelock.FileLock(self.path / ".lock", blocking=False)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"another live process is running in {self.path}; wait for it, or use another workdir"
+            ) from None
+        except (OSError, NotImplementedError) as error:
+            raise InputError(f"workdir {self.path} cannot be used ({error}); choose another") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def check_vacant(self) -> None:
+        """Refuses a folder that holds no run, but a file of someone else's that a run would write."""
+        for file in vars(self).values():
+            if file != self.path and file.exists():
+                raise InputError(f"{file} exists and belongs to no run; choose another workdir")
+
+    def establish(self, manifest: dict[str, Any], config: Config) -> None:
+        """Writes the manifest, which claims the folder, and then the config with its inputs."""
+        files = {self.path / name: data for name, data in config_files(config).items()}
+        stale = {file: data for file, data in files.items() if not file.exists() or file.read_bytes() != data}
+        if not self.manifest_file.exists() and (taken := [file for file in stale if file.exists()]):
+            raise InputError(f"{taken[0]} exists and belongs to no run; choose another workdir")
+        write_json(self.manifest_file, {"format_version": FORMAT_VERSION} | manifest)
+        for file, data in stale.items():
+            write_bytes(file, data)

@@ -1,0 +1,47 @@
+"""The work of `mfg_tf.evaluate`: precise figures, finite populations and exports."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfg_tf.evaluation.finite import finite_population
+from mfg_tf.evaluation.verdict import BOX_CAVEAT, judge
+from mfg_tf.runs.files import write_arrays, write_csv, write_json
+from mfg_tf.runs.summary import figure_rows, plus_minus
+
+if TYPE_CHECKING:
+    from mfg_tf.feedback.equilibrium import Equilibrium
+
+_NUMBERS_AN_EFFORT = 2**22
+
+
+def inspect_run(
+    equilibrium: "Equilibrium", output: Path, effort: int, players: list[int], paths: int, seed: int
+) -> dict[str, Any]:
+    problem, policy = equilibrium._problem, equilibrium._policy
+    curvature = equilibrium._model.gain.curvature.numpy()
+    verdict = judge(problem, policy, 2**31 + seed, effort=effort, curvature=curvature)
+    populations = []
+    for size in players:
+        affordable = _NUMBERS_AN_EFFORT // (size * problem.steps * problem.dim)
+        count = effort * int(np.clip(affordable, 4, 1024))
+        found = finite_population(problem, policy, size, count, seed)
+        cost, stderr = found.cost or (None, None)
+        populations.append({"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance})
+    caveats = [BOX_CAVEAT] if problem.box else []
+    figures = verdict.figures() | {"finite_populations": populations, "caveats": caveats}
+    write_json(output / "evaluation.json", figures)
+    write_arrays(output / "paths.npz", vars(equilibrium.simulate(paths, seed)))
+    write_csv(output / "history.csv", (record.scalars() for record in equilibrium.history))
+    return figures
+
+
+def inspection_lines(figures: dict[str, Any]) -> list[str]:
+    rows = figure_rows(figures)
+    rows["exploitability without common noise"] = plus_minus(figures, "exploitability_without_common_noise")
+    for one in figures["finite_populations"]:
+        rows[f"{one['players']:,} players"] = (
+            f"cost {plus_minus(one, 'cost')}, distance from the mean field {one['distance']:.3g}"
+        )
+    return [f"{name:<37}{text}" for name, text in rows.items()] + figures["caveats"]

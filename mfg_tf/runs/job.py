@@ -1,0 +1,144 @@
+"""Matching a config to a run folder: a new run, one to continue, or someone else's.
+
+All of this happens before TensorFlow is imported.
+"""
+
+import contextlib
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfg_tf.config.schema import ADJUSTABLE, Config, flatten, given
+from mfg_tf.config.writing import fingerprint
+from mfg_tf.errors import InputError, bad_value
+from mfg_tf.evaluation.budget import box_reserve
+from mfg_tf.game.box import DIRECTIONS, Box
+from mfg_tf.game.model import Problem
+from mfg_tf.planning.defaults import Plan, configured_problem, make_plan
+from mfg_tf.runs.folder import RunFolder
+
+_OUTCOME_KEYS = sorted(ADJUSTABLE - {"checkpoint_seconds", "max_memory_gb"})
+
+
+@dataclass(frozen=True)
+class Job:
+    """A resolved `config`, and where its run lives. `plan` is None if the run has begun."""
+
+    config: Config
+    problem: Problem
+    plan: Plan | None
+    folder: RunFolder | None
+    manifest: dict[str, Any]
+
+    @property
+    def goal(self) -> dict[str, Any]:
+        """The adjustable settings that a finished run must have had, to need no more work."""
+        return {key: getattr(self.config, key) for key in _OUTCOME_KEYS}
+
+    @property
+    def is_finished(self) -> bool:
+        summary = self.folder.summary() if self.folder else {}
+        return summary.get("goal") == self.goal and summary["status"].endswith("converged")
+
+
+def default_workdir(name: str, config: Config) -> Path:
+    """`runs/NAME-HASH`, so that the same command finds its run and another gets its own."""
+    digest = hashlib.sha256(json.dumps(fingerprint(config)).encode()).hexdigest()
+    return Path("runs", f"{re.sub(r'[^A-Za-z0-9_-]+', '_', Path(name).stem)}-{digest[:8]}")
+
+
+@contextlib.contextmanager
+def open_job(request: Config, workdir: Path | None, *, is_chief: bool = True) -> Iterator[Job]:
+    """The job for `request`, with its folder locked if this process is the one that writes."""
+    folder = RunFolder(workdir) if workdir else None
+    # A new run is checked before its folder is made, so that bad input leaves none behind.
+    job = match_job(request, folder, is_chief=is_chief) if folder and not folder.path.is_dir() else None
+    with folder.locked() if folder and is_chief else contextlib.nullcontext():
+        if job is None or (folder and folder.manifest()):
+            job = match_job(request, folder, is_chief=is_chief)
+        yield job
+
+
+def match_job(request: Config, folder: RunFolder | None, *, is_chief: bool = True) -> Job:
+    """Checks `request` and its folder, and writes nothing."""
+    manifest = folder.manifest() if folder else None
+    configured, problem = configured_problem(request)
+    if folder and manifest:
+        _check_same_run(request, problem, folder, manifest)
+    elif folder and is_chief:
+        folder.check_vacant()
+    if folder and manifest and folder.config_file.exists():
+        config = _continued(folder.config(), configured)
+        if any(folder.checkpoints.glob("*.npz*")) or folder.feedback_file.exists():
+            return Job(config, problem, None, folder, manifest)
+        request = config
+    plan = make_plan(request)
+    _check_start(plan)
+    if plan.pilot.box:
+        least = plan.pilot.box.trajectories + box_reserve(problem) + 2 * DIRECTIONS * plan.config.paths
+        if plan.config.box_budget < least:
+            raise bad_value("box_budget", plan.config.box_budget, f"this game needs at least {least}")
+    identity = {"request": fingerprint(request), "signature": _signature(problem), "attempts": []}
+    return Job(plan.config, plan.problem, plan, folder, manifest or identity)
+
+
+def _continued(saved: Config, request: Config) -> Config:
+    """The saved choices, with the live game and the adjustable keys of `request`."""
+    kept = {key: value for key, value in saved if key in saved.model_fields_set - ADJUSTABLE}
+    adjusted = {key: value for key, value in request if key in request.model_fields_set & ADJUSTABLE}
+    return Config(**kept | adjusted | {"game": request.game})
+
+
+def _check_same_run(request: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any]) -> None:
+    """Accepts the config that began the run, its resolved config, or anything between the two."""
+    asked, first = fingerprint(request), manifest["request"]
+    resolved = first
+    if folder.config_file.exists():
+        saved = folder.config()
+        defaults = {key: value for key, value in flatten(saved.model_dump()).items() if key not in flatten(given(saved))}
+        resolved = defaults | fingerprint(saved)
+    for key in sorted(asked.keys() | first.keys(), key=lambda key: not key.startswith("game")):
+        if key not in asked or asked[key] not in (first.get(key), resolved.get(key)):
+            what = "game" if key.startswith(("game", "time_steps")) else "run"
+            there, here = (str(one.get(key, "unset"))[:60] for one in (resolved | first, asked))
+            raise InputError(
+                f"{folder.path} holds a different {what}: {key} is {there} there and {here} here; "
+                "choose another workdir"
+            )
+    signature = _signature(problem)
+    is_same = len(signature) == len(manifest["signature"])
+    if not (is_same and np.allclose(signature, manifest["signature"], rtol=1e-6, atol=1e-12)):
+        raise InputError(
+            f"{folder.path} holds a different game: a Python function of this one now gives "
+            "other values; choose another workdir"
+        )
+
+
+def _signature(problem: Problem) -> list[float]:
+    """A few values of the game's Python functions, which their names alone do not pin down."""
+    wobble = np.sin(np.arange(1, 1 + (problem.steps + 1) * 2 * problem.dim)).reshape(-1, 2, problem.dim)
+    means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
+    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.couplings if one.is_python]
+    if problem.box and not problem.knows_costs:
+        box = Box(problem)
+        costs = [box.costs(means[0], wobble[1:], means, seed=0) for _ in range(2)]
+        values += costs[:1] if np.array_equal(*costs) else []
+    return [float(value) for part in values for value in part.ravel()]
+
+
+def _check_start(plan: Plan) -> None:
+    if (path := plan.config.start_from) is None:
+        return
+    earlier = RunFolder(Path(path))
+    if not (earlier.manifest() and earlier.feedback_file.exists()):
+        raise bad_value("start_from", path, "holds no saved run; give a run folder")
+    problem = configured_problem(earlier.config())[1]
+    if problem.matrices.B.shape != plan.problem.matrices.B.shape:
+        sizes = f"{problem.dim} states and {problem.controls} controls"
+        raise bad_value("start_from", path, f"its game has {sizes}, unlike this one")

@@ -1,0 +1,1 @@
+"""Running a grid of configs, here or on Slurm."""

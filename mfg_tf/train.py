@@ -1,0 +1,67 @@
+"""Learns the equilibrium of a game: python -m mfg_tf.train --config=FILE_OR_NAME"""
+
+import shlex
+from pathlib import Path
+
+from absl import flags
+
+from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
+from mfg_tf.config.writing import config_text
+from mfg_tf.planning.memory import estimate_gb
+from mfg_tf.runs import devices
+from mfg_tf.runs.commands import required, run_command
+from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
+from mfg_tf.runs.progress import Display, Silent
+from mfg_tf.runs.signals import StopRequest, stop_requests
+from mfg_tf.runs.summary import closing_lines
+
+_CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
+_ALGORITHM = flags.DEFINE_integer("algorithm", None, "1: reference; 2: both noises; 3: no sigma; 4: no epsilon.")
+_WORKDIR = flags.DEFINE_string("workdir", None, "The run folder; runs/NAME-HASH by default.")
+_SEED = flags.DEFINE_integer("seed", None, "The seed of all noise.")
+_SET = flags.DEFINE_multi_string("set", [], "KEY.PATH=VALUE overrides a key of the config.")
+_DEVICES = flags.DEFINE_string("devices", "auto", "auto (every GPU, or TF_CONFIG's workers), one, slurm or cpu:N.")
+_REQUIRE_GPU = flags.DEFINE_bool("require_gpu", False, "Fail at once if there is no GPU.")
+_LIST = flags.DEFINE_bool("list_configs", False, "List the shipped configs, and stop.")
+_PRINT = flags.DEFINE_bool("print_config", False, "Print the resolved config and its memory, and stop.")
+
+
+def _main() -> None:
+    if _LIST.value:
+        for name, path in shipped_configs().items():
+            print(f"{name:<28}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+        return
+    shortcuts = {flag.name: flag.value for flag in (_ALGORITHM, _SEED) if flag.value is not None}
+    config = read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
+    if _PRINT.value:
+        job = match_job(config, None)
+        print(f"{config_text(job.config)}# memory: about {estimate_gb(job.config, job.problem):.1f} GB")
+        return
+    workdir = Path(_WORKDIR.value or default_workdir(required(_CONFIG), config)).expanduser()
+    is_chief = devices.is_chief(_DEVICES.value)
+    with stop_requests() as stop, open_job(config, workdir, is_chief=is_chief) as job:
+        if job.is_finished:
+            print(f"{workdir} is finished; lower accuracy or raise iterations to extend it")
+        else:
+            _train(job, stop, is_chief)
+        if is_chief and job.folder:
+            print(*closing_lines(job.folder.summary()), sep="\n")
+            print(f"report:      {job.folder.report_file}" if job.config.report else f"run folder:  {workdir}")
+            print(f"to watch it: tensorboard --logdir={shlex.quote(str(workdir))}")
+
+
+def _train(job: Job, stop: StopRequest, is_chief: bool) -> None:
+    display = Display() if is_chief else Silent()
+    config = job.config
+    display.say(
+        f"dimension {job.problem.dim}, {config.time_steps} steps, Algorithm {config.algorithm}, "
+        f"{config.model.kind}, {config.paths:,} paths an iteration, in {job.folder and job.folder.path}"
+    )
+    strategy = devices.make_strategy(_DEVICES.value, require_gpu=_REQUIRE_GPU.value)
+    from mfg_tf.runs.driver import Driver
+
+    Driver(job, strategy, display, stop, is_chief).run()
+
+
+if __name__ == "__main__":
+    run_command(_main)
