@@ -45,7 +45,10 @@ def solve(
         InputError: the config, or a function that it names, is wrong.
         Diverged: training stopped being finite.
     """
-    request, path = read_config(config, overrides), None if workdir is None else Path(workdir).expanduser()
+    request, path = (
+        read_config(config, overrides),
+        None if workdir is None else Path(workdir).expanduser(),
+    )
     is_chief = getattr(getattr(strategy, "extended", None), "should_checkpoint", True)
     with open_job(request, path, is_chief=is_chief) as job:
         if path and job.is_finished:

@@ -13,12 +13,18 @@ from mfg_tf.runs.inspection import inspect_run, inspection_lines
 from mfg_tf.runs.loading import load_run
 
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder.")
-_OUTPUT = flags.DEFINE_string("output", None, "Where the results go; WORKDIR/evaluation by default.")
-_EFFORT = flags.DEFINE_integer("effort", 8, "The sample's size, over that of a run's own verdict.", 1, 10_000)
+_OUTPUT = flags.DEFINE_string(
+    "output", None, "Where the results go; WORKDIR/evaluation by default."
+)
+_EFFORT = flags.DEFINE_integer(
+    "effort", 8, "The sample's size, over that of a run's own verdict.", 1, 10_000
+)
 _PLAYERS = flags.DEFINE_list("players", "10,100,1000", "The sizes of the finite populations.")
 _PATHS = flags.DEFINE_integer("paths", 1000, "The simulated paths to put in paths.npz.", 1, 10**7)
 _SEED = flags.DEFINE_integer("seed", 0, "The seed of the evaluation's noise.", 0)
-_EXPORT = flags.DEFINE_string("export", None, "Only write the feedback to this new folder, as a SavedModel.")
+_EXPORT = flags.DEFINE_string(
+    "export", None, "Only write the feedback to this new folder, as a SavedModel."
+)
 
 
 def _main() -> None:

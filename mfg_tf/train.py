@@ -16,14 +16,20 @@ from mfg_tf.runs.signals import StopRequest, stop_requests
 from mfg_tf.runs.summary import closing_lines
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
-_ALGORITHM = flags.DEFINE_integer("algorithm", None, "1: reference; 2: both noises; 3: no sigma; 4: no epsilon.")
+_ALGORITHM = flags.DEFINE_integer(
+    "algorithm", None, "1: reference; 2: both noises; 3: no sigma; 4: no epsilon."
+)
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder; runs/NAME-HASH by default.")
 _SEED = flags.DEFINE_integer("seed", None, "The seed of all noise.")
 _SET = flags.DEFINE_multi_string("set", [], "KEY.PATH=VALUE overrides a key of the config.")
-_DEVICES = flags.DEFINE_string("devices", "auto", "auto (every GPU, or TF_CONFIG's workers), one, slurm or cpu:N.")
+_DEVICES = flags.DEFINE_string(
+    "devices", "auto", "auto (every GPU, or TF_CONFIG's workers), one, slurm or cpu:N."
+)
 _REQUIRE_GPU = flags.DEFINE_bool("require_gpu", False, "Fail at once if there is no GPU.")
 _LIST = flags.DEFINE_bool("list_configs", False, "List the shipped configs, and stop.")
-_PRINT = flags.DEFINE_bool("print_config", False, "Print the resolved config and its memory, and stop.")
+_PRINT = flags.DEFINE_bool(
+    "print_config", False, "Print the resolved config and its memory, and stop."
+)
 
 
 def _main() -> None:
@@ -35,7 +41,9 @@ def _main() -> None:
     config = read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
     if _PRINT.value:
         job = match_job(config, None)
-        print(f"{config_text(job.config)}# memory: about {estimate_gb(job.config, job.problem):.1f} GB")
+        print(
+            f"{config_text(job.config)}# memory: about {estimate_gb(job.config, job.problem):.1f} GB"
+        )
         return
     workdir = Path(_WORKDIR.value or default_workdir(required(_CONFIG), config)).expanduser()
     is_chief = devices.is_chief(_DEVICES.value)
@@ -46,7 +54,11 @@ def _main() -> None:
             _train(job, stop, is_chief)
         if is_chief and job.folder:
             print(*closing_lines(job.folder.summary()), sep="\n")
-            print(f"report:      {job.folder.report_file}" if job.config.report else f"run folder:  {workdir}")
+            print(
+                f"report:      {job.folder.report_file}"
+                if job.config.report
+                else f"run folder:  {workdir}"
+            )
             print(f"to watch it: tensorboard --logdir={shlex.quote(str(workdir))}")
 
 

@@ -43,7 +43,9 @@ def constant(value: float | Array) -> Formula:
 
 def stack(entries: Sequence[Formula]) -> Formula:
     """The vector of the numbers `entries`, or the matrix of the rows `entries`."""
-    shapes = {() if entry.shape == (1,) and entry.value is None else entry.shape for entry in entries}
+    shapes = {
+        () if entry.shape == (1,) and entry.value is None else entry.shape for entry in entries
+    }
     if len(shapes) != 1 or len(shape := shapes.pop()) > 1:
         raise ValueError("a list needs one number an entry, or rows of equal length")
     entries = [entry if entry.shape == shape else _index(entry, (0,)) for entry in entries]

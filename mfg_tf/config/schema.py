@@ -181,7 +181,9 @@ class Config(Section):
     dtype: Annotated[Literal["float32", "float64"], Choice] = Field(
         "float32", description="The precision of training."
     )
-    start_from: str | None = Field(None, description="A run folder whose intercept starts this one.")
+    start_from: str | None = Field(
+        None, description="A run folder whose intercept starts this one."
+    )
     box_budget: Count = Field(20_000_000, description="A cap on a black box's trajectories.")
     reference: Annotated[Literal["none", "grid", "algorithm1"], Choice] = Field(
         "none", description="A solver against which to log the true error each iteration."

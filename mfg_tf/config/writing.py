@@ -60,7 +60,9 @@ def config_files(config: Config) -> dict[str, bytes]:
     if config.model.network is not None:
         files["inputs/network.keras"] = _network_bytes(config.model.network)
         data["model"]["network"] = {"file": "inputs/network.keras"}
-    text = yaml.dump(store(data, ""), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1e6)
+    text = yaml.dump(
+        store(data, ""), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1e6
+    )
     return files | {"config.yaml": text.encode()}
 
 

@@ -39,7 +39,9 @@ def cost_and_energy(
 ) -> tuple[Estimate, float]:
     """The mean cost, and the control's energy E Σ Δ |α|², on independent Sobol replicates."""
     wanted = np.clip(_ROWS_A_REPLICATE // problem.steps, 32, 512)
-    paths, replicates = (2 ** int(np.log2(wanted)), _REPLICATES * effort) if problem.epsilon else (1, 1)
+    paths, replicates = (
+        (2 ** int(np.log2(wanted)), _REPLICATES * effort) if problem.epsilon else (1, 1)
+    )
     together = int(np.clip(2**22 // (paths * problem.steps * problem.dim), 1, replicates))
     costs, energies = [], []
     for first in range(0, replicates, together):
@@ -47,7 +49,9 @@ def cost_and_energy(
         shocks = np.concatenate([quasi_random_shocks(problem, rng, paths) for _ in range(count)], 1)
         means, intercepts = walk(problem, policy, shocks)
         controls = control(compact(policy.gain), means[:-1], intercepts)
-        costs += list(problem.cost(means, controls, problem.field(means)).reshape(count, -1).mean(1))
+        costs += list(
+            problem.cost(means, controls, problem.field(means)).reshape(count, -1).mean(1)
+        )
         energies += list(problem.dt * np.sum(controls**2, axis=(0, 2)))
     cost, energy = spread_terms(problem, policy.gain)
     return Estimate.mean_of(np.array(costs), cost), float(np.mean(energies)) + energy

@@ -30,7 +30,9 @@ def play_finitely(
         drift = problem.drift(problem.times[step, None], means[None])[0]
         controls.append(control(gain[step], states[-1], policy.intercept(step, means)[:, None]))
         private = problem.sigma * np.sqrt(problem.dt) * rng.standard_normal(shape)
-        states.append(problem.advance(states[-1], controls[-1], drift[:, None]) + private + shock[:, None])
+        states.append(
+            problem.advance(states[-1], controls[-1], drift[:, None]) + private + shock[:, None]
+        )
     return np.array(states), np.array(controls)
 
 
@@ -44,7 +46,9 @@ def finite_population(
         shocks = common_shocks(problem, rng, min(together, paths - first))
         states, controls = play_finitely(problem, policy, shocks, players, rng)
         means = states.mean(axis=2)
-        field = Field(*(x if x.shape[1] == 1 else x.repeat(players, 1) for x in problem.field(means)))
+        field = Field(
+            *(x if x.shape[1] == 1 else x.repeat(players, 1) for x in problem.field(means))
+        )
         flat = (x.reshape(len(x), -1, x.shape[-1]) for x in (states, controls))
         costs.append(problem.cost(next(flat), next(flat), field).reshape(-1, players).mean(axis=1))
         gaps.append(means - walk(problem, policy, shocks)[0])

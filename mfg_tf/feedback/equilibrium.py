@@ -54,20 +54,26 @@ class Equilibrium:
         self.config, self.summary, self.history = config, summary, history
 
     def __repr__(self) -> str:
-        figures = ", ".join(f"{key}={self.summary.get(key)}" for key in ("status", "cost", "residual"))
+        figures = ", ".join(
+            f"{key}={self.summary.get(key)}" for key in ("status", "cost", "residual")
+        )
         return f"Equilibrium(dim={self._problem.dim}, steps={self._problem.steps}, {figures})"
 
     def intercept(self, step: int, means: ArrayLike) -> Array:
         """h `[n, controls]` at the population's `means [n, dim]`."""
         if not isinstance(step, int | np.integer) or not 0 <= step < self._problem.steps:
-            raise bad_value("step", step, f"must be a whole number from 0 to {self._problem.steps - 1}")
+            raise bad_value(
+                "step", step, f"must be a whole number from 0 to {self._problem.steps - 1}"
+            )
         return self._policy.intercept(step, self._points("means", means))
 
     def control(self, step: int, states: ArrayLike, means: ArrayLike) -> Array:
         """α `[n, controls]` for players at `states [n, dim]`, facing `means [n or 1, dim]`."""
         intercepts, states = self.intercept(step, means), self._points("states", states)
         if len(intercepts) not in (1, len(states)):
-            raise InputError(f"{len(states)} states need 1 or {len(states)} means, not {len(intercepts)}")
+            raise InputError(
+                f"{len(states)} states need 1 or {len(states)} means, not {len(intercepts)}"
+            )
         return np.asarray(control(self.gain[step], states, intercepts))
 
     def simulate(self, paths: int = 1000, seed: int = 0) -> Simulation:
@@ -76,15 +82,21 @@ class Equilibrium:
             raise bad_value("paths", paths, "must be at least 1")
         shocks = common_shocks(self._problem, np.random.default_rng(seed), paths)
         means, intercepts = walk(self._problem, self._policy, shocks)
-        return Simulation(self._problem.times, means, intercepts, control(self.gain, means[:-1], intercepts))
+        return Simulation(
+            self._problem.times, means, intercepts, control(self.gain, means[:-1], intercepts)
+        )
 
     def export(self, directory: str | os.PathLike[str]) -> None:
         """Writes a SavedModel with `intercept(step, means)` and `control(step, states, means)`."""
-        if Path(directory).exists() and (Path(directory).is_file() or any(Path(directory).iterdir())):
+        if Path(directory).exists() and (
+            Path(directory).is_file() or any(Path(directory).iterdir())
+        ):
             raise InputError(f"{directory} already holds something; export to a new folder")
         model, weights, steps = self._model, self._model.read(), self._problem.steps
         step = tf.TensorSpec([], tf.int32, "step")
-        states, means = (tf.TensorSpec([None, model.dim], model.dtype, name) for name in ("states", "means"))
+        states, means = (
+            tf.TensorSpec([None, model.dim], model.dtype, name) for name in ("states", "means")
+        )
 
         def checked(step: Tensor) -> Tensor:
             inside = tf.debugging.Assert((step >= 0) & (step < steps), ["step is out of range"])

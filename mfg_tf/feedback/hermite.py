@@ -62,7 +62,8 @@ class Hermite(Intercept):
 
     def follow(self, centres: Array, covariances: Array) -> None:
         centre, whitening, active, coefficients = (
-            weight.numpy() for weight in (self.centre, self.whitening, self.active, self.coefficients)
+            weight.numpy()
+            for weight in (self.centre, self.whitening, self.active, self.coefficients)
         )
         identity = np.eye(centres.shape[-1])
         covariances = covariances * identity if self.diagonal else covariances

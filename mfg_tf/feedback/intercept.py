@@ -24,14 +24,18 @@ class Intercept(keras.Model):
         self.named: dict[str, Any] = {}
         """Every weight, under the name that it has in a run folder."""
         self.scale = self.fixed("scale", np.array(scale))
-        self.bounds = self.fixed("bounds", np.full([2, steps, 1, controls], np.inf) * [[[[-1]]], [[[1]]]])
+        self.bounds = self.fixed(
+            "bounds", np.full([2, steps, 1, controls], np.inf) * [[[[-1]]], [[[1]]]]
+        )
         self.built = True
 
     def fixed(self, name: str, value: Array) -> Any:
         return self.learnt(name, value, trainable=False)
 
     def learnt(self, name: str, value: Array, trainable: bool = True) -> Any:
-        weight = self.add_weight(shape=value.shape, initializer="zeros", trainable=trainable, name=name)
+        weight = self.add_weight(
+            shape=value.shape, initializer="zeros", trainable=trainable, name=name
+        )
         weight.assign(value)
         self.named[name] = weight
         return weight

@@ -74,7 +74,9 @@ class Feedback(keras.Model):
 
     def _variables_by_role(self) -> tuple[list[Any], list[Any]]:
         ordered = [self.named[name] for name in sorted(self.named)]
-        return [one for one in ordered if one.trainable], [one for one in ordered if not one.trainable]
+        return [one for one in ordered if one.trainable], [
+            one for one in ordered if not one.trainable
+        ]
 
     def read(self) -> Weights:
         trainable, fixed = self._variables_by_role()

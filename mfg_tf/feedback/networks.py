@@ -20,7 +20,7 @@ def wave(x: Tensor) -> Tensor:
     """A sine to within 0.02, as a polynomial: XLA vectorises that on a CPU, but not `sin`."""
     y = x / np.pi
     y -= tf.stop_gradient(2 * tf.floor(y / 2 + 0.5))
-    return y * (1 - y * y) * (3.05 - 1.48 * y * y)
+    return y * (1 - y * y) * (3.1 - 1.7 * y * y)
 
 
 class _Network(Intercept):
@@ -98,14 +98,19 @@ class StepNetworks(_Network):
         super().__init__(problem, model, survey, dtype)
         copies = [problem.steps, 1, 1]
         self.stack = [
-            (self.learnt(f"kernel_{i}", np.tile(kernel, copies)), self.learnt(f"bias_{i}", np.tile(bias, copies)))
+            (
+                self.learnt(f"kernel_{i}", np.tile(kernel, copies)),
+                self.learnt(f"bias_{i}", np.tile(bias, copies)),
+            )
             for i, (kernel, bias) in enumerate(self.draw_layers(rng))
         ]
 
     def decode(self, codes: Tensor, steps: Tensor) -> Tensor:
         units = codes
         for i, (kernel, bias) in enumerate(self.stack):
-            units = (silu(units) if i else units) @ tf.gather(kernel, steps) + tf.gather(bias, steps)
+            units = (silu(units) if i else units) @ tf.gather(kernel, steps) + tf.gather(
+                bias, steps
+            )
         return self.in_game_units(units, steps)
 
 

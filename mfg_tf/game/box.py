@@ -60,7 +60,10 @@ class Box:
 
     def _call(self, starts: Array, actions: Array, means: Array, seed: int) -> Array:
         function, name = self.function.load(), f"game.black_box: {self.function}"
-        copies = [np.array(x, float, order="C") for x in (starts, actions.swapaxes(0, 1), means.swapaxes(0, 1))]
+        copies = [
+            np.array(x, float, order="C")
+            for x in (starts, actions.swapaxes(0, 1), means.swapaxes(0, 1))
+        ]
         try:
             costs = np.asarray(function(*copies, seed), dtype=float)
         except Exception as error:
@@ -96,9 +99,13 @@ class Box:
     def slopes(self, gain: Array, means: Array, intercepts: Array, seed: int) -> Array:
         """An unbiased estimate of ∂cost/∂H on each path, from random ±1 directions."""
         steps, paths, dim = intercepts.shape
-        directions = np.random.default_rng([seed, 1]).choice([-1.0, 1.0], [steps, DIRECTIONS * paths, dim])
+        directions = np.random.default_rng([seed, 1]).choice(
+            [-1.0, 1.0], [steps, DIRECTIONS * paths, dim]
+        )
         means, intercepts = (np.tile(x, [1, DIRECTIONS, 1]) for x in (means, intercepts))
-        estimates = self.derivatives(gain, means, intercepts, directions, seed)[:, None] * directions
+        estimates = (
+            self.derivatives(gain, means, intercepts, directions, seed)[:, None] * directions
+        )
         return np.asarray(estimates.reshape(steps, DIRECTIONS, paths, dim).mean(axis=1))
 
     def probe_gain(self) -> tuple[Array, Array]:
@@ -121,7 +128,9 @@ class Box:
                 intercepts[step] = -action
                 actions = self.actions(gain, start, intercepts)
                 mixed += first * second * self.costs(start, actions, means, step)
-            curvature[step], cross = np.split(mixed.reshape(dim, -1) / (4 * dt * self.size**2), 2, 1)
+            curvature[step], cross = np.split(
+                mixed.reshape(dim, -1) / (4 * dt * self.size**2), 2, 1
+            )
             curvature[step] = (curvature[step] + curvature[step].T) / 2
             if np.linalg.eigvalsh(curvature[step])[0] <= 0:
                 raise InputError(

@@ -51,13 +51,17 @@ def _with_box(problem: Problem, box: Any) -> Problem:
     A, B, _, _, S = problem.matrices
     is_plain = np.array_equal(B, np.eye(problem.dim)) and not (A.any() or S.any())
     if not (is_plain and problem.drift.is_zero and problem.offset.is_zero):
-        raise bad_value("game.black_box", box, "cannot go with drift or control_offset; remove them")
+        raise bad_value(
+            "game.black_box", box, "cannot go with drift or control_offset; remove them"
+        )
     if box is True:
         return replace(problem, box=UserFunction.wrap(as_box(problem)))
     if not isinstance(box, UserFunction):
         raise bad_value("game.black_box", box, 'write {python: "module:function"}, or true')
     if problem.knows_costs:
-        raise bad_value("game.black_box", box, "replaces running_cost and terminal_cost; remove them")
+        raise bad_value(
+            "game.black_box", box, "replaces running_cost and terminal_cost; remove them"
+        )
     return replace(problem, box=box)
 
 
@@ -155,7 +159,9 @@ class _Reader:
             covariance = np.diag(vector("std") ** 2) if "std" in given else self.covariance(law)
             return initial.normal(vector("mean"), covariance)
         if given != _INITIAL_KEYS[kind]:
-            raise InputError(f"{key}: a {kind} law needs {' and '.join(sorted(_INITIAL_KEYS[kind]))}")
+            raise InputError(
+                f"{key}: a {kind} law needs {' and '.join(sorted(_INITIAL_KEYS[kind]))}"
+            )
         if kind == "uniform":
             if (vector("low") > vector("high")).any():
                 raise bad_value(f"{key}.low", law.low, "must not be above high")

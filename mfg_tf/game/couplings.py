@@ -34,7 +34,9 @@ class HostCall:
 
     failure: InputError | None = None
 
-    def __call__(self, function: Callable[..., Array], arguments: list[Tensor], shape: list[int]) -> Tensor:
+    def __call__(
+        self, function: Callable[..., Array], arguments: list[Tensor], shape: list[int]
+    ) -> Tensor:
         import tensorflow as tf
 
         dtype = arguments[0].dtype

@@ -120,7 +120,9 @@ class Problem:
         running = total(effort**2, (0, 2))
         if Q.any() or not self.running.is_zero:
             running += total((apply(Q, states[:-1]) + field.running) ** 2, (0, 2))
-        return (self.dt * running + total((apply(R, states[-1:]) + field.terminal) ** 2, (0, 2))) / 2
+        return (
+            self.dt * running + total((apply(R, states[-1:]) + field.terminal) ** 2, (0, 2))
+        ) / 2
 
 
 def control(gain: Tensor, states: Tensor, intercepts: Tensor) -> Tensor:

@@ -104,7 +104,9 @@ class Response:
         better H is, the more of the target's noise it cancels.
         """
         first = self.problem.steps - intercept_gap.shape[0]
-        running = self.problem.dt * apply(self.problem.operators.Q.T, field.running - mirrored.running)
+        running = self.problem.dt * apply(
+            self.problem.operators.Q.T, field.running - mirrored.running
+        )
         later = apply(self._to_costate[first:], intercept_gap - (field.offset - mirrored.offset))
         last = self.terminal_costate(field.terminal - mirrored.terminal) + 0 * later[:1]
         return join([(running + later)[1:], last]) / 2
@@ -115,5 +117,7 @@ def spreads(problem: Problem, gain: Array) -> Array:
     A, B, *_ = problem.matrices
     identity, covariances = np.eye(problem.dim), [problem.initial.covariance]
     for closed in identity + problem.dt * (A - B @ gain):
-        covariances.append(closed @ covariances[-1] @ closed.T + problem.dt * problem.sigma**2 * identity)
+        covariances.append(
+            closed @ covariances[-1] @ closed.T + problem.dt * problem.sigma**2 * identity
+        )
     return np.array(covariances)

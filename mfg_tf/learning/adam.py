@@ -68,7 +68,9 @@ class Descent:
     ) -> tuple[Weights, Moments, float]:
         """Takes one step at each of up to `BLOCK` `rates`, and also returns the mean loss."""
         padded = tf.constant(np.pad(rates, (0, BLOCK - len(rates))), weights.trainable.dtype)
-        vector, moments, total = self._block(weights, moments, bank, padded, tf.constant(len(rates)))
+        vector, moments, total = self._block(
+            weights, moments, bank, padded, tf.constant(len(rates))
+        )
         return weights._replace(trainable=vector), moments, float(total) / len(rates)
 
     def gradient(self, weights: Weights, bank: Bank, count: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,19 +80,16 @@ class Descent:
 
     def _local_gradient(self, weights: Weights, bank: Bank, count: Tensor) -> Tensor:
         if self.batch < self.paths:  # Paths are independent, so consecutive ones will do.
-            turn = tf.cast(count % -(-self.paths // self.batch), tf.int32)
-            first = tf.minimum(turn * self.batch, self.paths - self.batch)
-            bank = {name: self._minibatch(tensor, first) for name, tensor in bank.items()}
+            # A gather, because XLA would compile a slice anew for each place where it starts.
+            chosen = (count * self.batch + np.arange(self.batch)) % self.paths
+            bank = {
+                name: tensor if tensor.shape[1] == 1 else tf.gather(tensor, chosen, axis=1)
+                for name, tensor in bank.items()
+            }
         with tf.GradientTape() as tape:
             tape.watch(weights.trainable)
             loss = self.loss(weights, bank)
         return tf.concat([[loss], tape.gradient(loss, weights.trainable)], axis=0)
-
-    def _minibatch(self, tensor: Tensor, first: Tensor) -> Tensor:
-        steps, paths, *rest = tensor.shape
-        if paths == 1:
-            return tensor
-        return tf.slice(tensor, [0, first, *[0] * len(rest)], [steps, self.batch, *rest])
 
     def _steps(
         self, weights: Weights, moments: Moments, bank: Bank, rates: Tensor, count: Tensor

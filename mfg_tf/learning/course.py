@@ -50,7 +50,11 @@ def steer(course: Course, done: int, config: Config, affordable: float) -> Cours
     if course.stage < last_stage:
         # The stages before the last may take half of what is left, and are skipped if it is little.
         earlier = last_stage - course.stage - 1
-        length = int(min(_FIRST_ROUND * (2 if course.stage < 0 else 1), left / (2 * earlier))) if earlier else 0
+        length = (
+            int(min(_FIRST_ROUND * (2 if course.stage < 0 else 1), left / (2 * earlier)))
+            if earlier
+            else 0
+        )
         if length:
             return Course(course.stage + 1, done, done + length)
         course = Course(last_stage, done, done)
@@ -74,7 +78,7 @@ def _reason_to_stop(changes: tuple[float, ...], config: Config) -> str:
     if is_deterministic:
         rounds += _DETERMINISTIC_ROUNDS
     elif keeps_one_bank(config):  # More work on the same paths would only fit their noise.
-        rounds = 2
+        rounds = 1 if config.algorithm == 1 else 2
     stalled = len(changes) > 3 and min(changes[-2:]) > 0.9 * changes[-3] and not is_deterministic
     if stalled or len(changes) >= rounds:
         why = "progress has ended" if stalled else "the rounds for this accuracy are done"

@@ -16,7 +16,13 @@ from mfg_tf.config.schema import Config
 from mfg_tf.feedback.model import Feedback, Weights
 from mfg_tf.game.model import Problem, control
 from mfg_tf.learning.replicas import Replicas, Stream, normal
+from mfg_tf.learning.scouts import Restarts, place_scouts
 from mfg_tf.planning.memory import bank_paths
+
+_GUIDES = 32
+"""The ordinary paths around which scouts are placed, …"""
+_SCOUTING = 1.25
+"""… within this many times the noise of the first stage."""
 
 
 class Paths(NamedTuple):
@@ -59,7 +65,9 @@ def trajectory(step: Callable[[Tensor, Any], Tensor], inputs: Any, start: Tensor
 class Environment:
     """What the environments share: the bank's size, its noise, and its view of a model."""
 
-    def __init__(self, problem: Problem, config: Config, model: Feedback, replicas: Replicas) -> None:
+    def __init__(
+        self, problem: Problem, config: Config, model: Feedback, replicas: Replicas
+    ) -> None:
         self.problem, self.config, self.model, self.replicas = problem, config, model, replicas
         self.shape = [problem.steps, replicas.share(bank_paths(config)), problem.dim]
         self.steps = np.arange(problem.steps, dtype=np.int32)
@@ -67,10 +75,13 @@ class Environment:
     def start(self, like_this: Tensor) -> Tensor:
         return like(self.problem.initial.mean, like_this) + tf.zeros_like(like_this)
 
-    def shocks(self, seed: Tensor, epsilon: Tensor) -> Tensor:
-        return epsilon * self.problem.dt**0.5 * normal(seed, self.shape, self.config.dtype)
+    def shocks(self, seed: Tensor, epsilon: Tensor, paths: int = 0) -> Tensor:
+        shape = [self.problem.steps, paths or self.shape[1], self.problem.dim]
+        return epsilon * self.problem.dt**0.5 * normal(seed, shape, self.config.dtype)
 
-    def paths(self, means: Tensor, shocks: Tensor, weights: Tensor, intercepts: Tensor, noisy: Tensor = 1) -> Paths:
+    def paths(
+        self, means: Tensor, shocks: Tensor, weights: Tensor, intercepts: Tensor, noisy: Tensor = 1
+    ) -> Paths:
         if not self.config.control_variate:
             return Paths(means, shocks, weights, intercepts, means[:1], intercepts[:1])
         mirrors = tf.concat([means[:1], means[1:] - 2 * noisy * shocks], axis=0)
@@ -79,9 +90,11 @@ class Environment:
 
 
 class Direct(Environment):
-    """The population plays the last feedback on fresh noise, and every weight is 1."""
+    """The population plays the last feedback on fresh noise, which needs no Girsanov weights."""
 
-    def __init__(self, problem: Problem, config: Config, model: Feedback, replicas: Replicas) -> None:
+    def __init__(
+        self, problem: Problem, config: Config, model: Feedback, replicas: Replicas
+    ) -> None:
         super().__init__(problem, config, model, replicas)
         self._sample = replicas.each(self._local_sample, xla=not problem.drift.is_python)
 
@@ -90,26 +103,41 @@ class Direct(Environment):
         paths: Paths = self._sample(weights, seeds, tf.constant(epsilon, self.config.dtype))
         return paths
 
-    def play(self, shocks: Tensor) -> tuple[Tensor, Tensor]:
+    def play(self, shocks: Tensor, restarts: Restarts | None = None) -> tuple[Tensor, Tensor]:
         """The means and intercepts of a population that plays the model."""
+
+        def arrive(k: Tensor, means: Tensor) -> Tensor:
+            return (
+                tf.where((restarts.steps == k)[:, None], restarts.points, means)
+                if restarts
+                else means
+            )
 
         def step(last: tuple[Tensor, Tensor], inputs: Any) -> tuple[Tensor, Tensor]:
             (means, _), (k, gain, shock) = last, inputs
             intercepts = self.model.intercept(means[None], k[None])[0]
             moved = self.problem.advance_mean(k, means, control(gain, means, intercepts))
-            return moved + shock, tf.ensure_shape(intercepts, none.shape)
+            return arrive(k + 1, moved + shock), tf.ensure_shape(intercepts, none.shape)
 
-        start = self.start(shocks[0])
+        start = arrive(0, self.start(shocks[0]))
         none = tf.zeros([shocks.shape[1], self.problem.controls], shocks.dtype)
         inputs = (self.steps, self.model.gain(self.steps), shocks)
         means, intercepts = tf.scan(step, inputs, (start, none))
         return tf.concat([start[None], means], axis=0), intercepts
 
     def _local_sample(self, weights: Weights, seed: Tensor, epsilon: Tensor) -> Paths:
+        (steps, paths, _), stages = self.shape, self.config.continuation
         with self.model.using(weights):
-            shocks = self.shocks(seed, epsilon)
-            means, intercepts = self.play(shocks)
-            return self.paths(means, shocks, tf.ones_like(shocks[:1, :, 0]), intercepts)
+            shocks, restarts = self.shocks(seed, epsilon), None
+            if isinstance(stages, list) and stages:
+                guides, _ = self.play(self.shocks(seed + 1, epsilon, _GUIDES))
+                reach = _SCOUTING * stages[0]
+                restarts = place_scouts(
+                    self.problem, self.model.intercept, guides, paths, reach, epsilon, seed + 2
+                )
+            means, intercepts = self.play(shocks, restarts)
+            weighing = restarts.weights(steps) if restarts else tf.ones([1, paths], shocks.dtype)
+            return self.paths(means, shocks, weighing, intercepts)
 
 
 class Weighted(Environment):
@@ -118,7 +146,9 @@ class Weighted(Environment):
     noisy_from = 2
     """The first iteration whose m̄ carries the common noise. Before it, m̄ is constant."""
 
-    def __init__(self, problem: Problem, config: Config, model: Feedback, replicas: Replicas) -> None:
+    def __init__(
+        self, problem: Problem, config: Config, model: Feedback, replicas: Replicas
+    ) -> None:
         super().__init__(problem, config, model, replicas)
         self.scaling = config.averaging_rate if problem.epsilon else 1.0
         """ϖ, by which the player's state is scaled."""
@@ -155,7 +185,9 @@ class Weighted(Environment):
 
     def view(self, weights: Weights, proxies: Proxies, girsanov: Array, iteration: int) -> Paths:
         noisy = tf.constant(float(iteration >= self.noisy_from), self.config.dtype)
-        paths: Paths = self._view(weights, proxies, self.replicas.scatter(girsanov), self.noise, noisy)
+        paths: Paths = self._view(
+            weights, proxies, self.replicas.scatter(girsanov), self.noise, noisy
+        )
         return paths
 
     def _local_view(
@@ -170,7 +202,9 @@ class Weighted(Environment):
         self, weights: Weights, proxies: Proxies, players: Tensor, iteration: int
     ) -> tuple[Proxies, float]:
         """The next proxies, and the root mean square of m − m̄ before the update."""
-        share = tf.constant(averaging_weight(iteration, self.config.averaging_rate), self.config.dtype)
+        share = tf.constant(
+            averaging_weight(iteration, self.config.averaging_rate), self.config.dtype
+        )
         proxies, gap = self._update(weights, proxies, self.noise, players, share)
         return proxies, float(self.replicas.mean(gap)) ** 0.5
 
@@ -201,4 +235,6 @@ class Weighted(Environment):
 
 def effective_size(weights: Array) -> float:
     """(Σw)² / Σw², at the step where it is least."""
-    return float(np.min(weights.sum(axis=1, dtype=float) ** 2 / np.sum(weights**2, axis=1, dtype=float)))
+    return float(
+        np.min(weights.sum(axis=1, dtype=float) ** 2 / np.sum(weights**2, axis=1, dtype=float))
+    )

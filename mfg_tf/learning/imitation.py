@@ -31,15 +31,25 @@ def imitate(learner: Learner, state: State, earlier: Policy) -> State:
     means, targets = walk(problem, Policy(model.policy().gain, intercept), shocks)
     if model.intercept.follows_population:
         centres = means[:-1].mean(axis=1, keepdims=True)
-        model.intercept.follow(centres[:, 0], (means[:-1] - centres).mT @ (means[:-1] - centres) / shocks.shape[1])
+        model.intercept.follow(
+            centres[:, 0], (means[:-1] - centres).mT @ (means[:-1] - centres) / shocks.shape[1]
+        )
     bank = {
-        "codes": model.intercept.encode(tf.constant(means[:-1], config.dtype), np.arange(problem.steps)),
+        "codes": model.intercept.encode(
+            tf.constant(means[:-1], config.dtype), np.arange(problem.steps)
+        ),
         "targets": tf.constant(targets, config.dtype),
         "weights": tf.ones([1, 1], config.dtype),
     }
     loss = ExpandedCost(problem, config, model, learner.source)
     descent = Descent(loss, _BATCHES * batch, batch, Replicas())
-    weights, moments, total = model.read(), Moments.zeros(state.weights.trainable), _BLOCKS * _STEPS_A_BLOCK
-    for rates in np.split(config.adam.learning_rate * cosine_rates(np.arange(total), total), _BLOCKS):
+    weights, moments, total = (
+        model.read(),
+        Moments.zeros(state.weights.trainable),
+        _BLOCKS * _STEPS_A_BLOCK,
+    )
+    for rates in np.split(
+        config.adam.learning_rate * cosine_rates(np.arange(total), total), _BLOCKS
+    ):
         weights, moments, _ = descent(weights, moments, bank, rates)
     return replace(state, weights=weights, anchor=weights)

@@ -78,7 +78,13 @@ class Learner:
         config, gain, box = self.config, self.model.gain, plan.pilot.box
         if config.gain != "joint":
             is_given = config.gain == "riccati" or config.algorithm == 1
-            found = plan.pilot if box else Response.of(self.problem) if is_given else learn_gain(self.problem)
+            found = (
+                plan.pilot
+                if box
+                else Response.of(self.problem)
+                if is_given
+                else learn_gain(self.problem)
+            )
             gain.values.assign(found.gain)
             gain.curvature.assign(found.curvature)
         is_fresh = config.sampling == "auto" and not config.continuation and not config.start_from
@@ -106,7 +112,11 @@ class Learner:
 
     def bank(self, weights: Weights, paths: Paths, is_direct: bool, *position: int) -> Bank:
         is_fresh = is_direct and self.config.population == "particles"
-        players = draw_players(self.problem, self.config, self.replicas, *position) if is_fresh else self.players
+        players = (
+            draw_players(self.problem, self.config, self.replicas, *position)
+            if is_fresh
+            else self.players
+        )
         scaling = tf.constant(1.0 if is_direct else self.weighted.scaling, self.config.dtype)
         seeds = self.replicas.seeds(self.config.seed, Stream.BOX, *position)
         bank: Bank = self._prepare(weights, paths, players, scaling, seeds)
@@ -114,7 +124,11 @@ class Learner:
 
     def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
         """Adam on one bank, a block at a time, until the `rates` run out or the loss is lost."""
-        players = self.config.players if (self.config.population, self.config.gain) == ("particles", "joint") else 1
+        players = (
+            self.config.players
+            if (self.config.population, self.config.gain) == ("particles", "joint")
+            else 1
+        )
         rows = self.problem.steps * self.descent.batch * players
         length = int(np.clip(_ROWS_A_BLOCK // rows, 1, BLOCK))
         for block in np.array_split(rates, math.ceil(len(rates) / length)):
@@ -156,7 +170,9 @@ class Learner:
         except NotFinite as error:
             self.model.write(state.weights)
             reach = self.problem.horizon * float(self.model.intercept.scale.numpy())
-            if np.abs(error.point - self.problem.initial.mean).max() < 100 * (reach + self.problem.epsilon):
+            if np.abs(error.point - self.problem.initial.mean).max() < 100 * (
+                reach + self.problem.epsilon
+            ):
                 raise
         raise Diverged(
             f"training stopped being finite in iteration {state.iteration + 1}; lower "

@@ -19,7 +19,9 @@ from mfg_tf.learning.probe import spread_cost
 
 
 class Loss(Protocol):
-    def prepare(self, weights: Weights, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor) -> Bank:
+    def prepare(
+        self, weights: Weights, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor
+    ) -> Bank:
         """What Adam's steps need of `paths`, for players whose state is scaled by ϖ."""
 
     def __call__(self, weights: Weights, bank: Bank) -> Tensor:
@@ -27,7 +29,9 @@ class Loss(Protocol):
 
 
 class Slopes(Protocol):
-    def slopes(self, gain: Tensor, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor) -> Tensor:
+    def slopes(
+        self, gain: Tensor, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor
+    ) -> Tensor:
         """∂cost/∂H `[steps, paths, controls]` at the intercepts of `paths`, or an estimate."""
 
 
@@ -42,7 +46,7 @@ class SimulatedCost:
         self.problem, self.config, self.model = problem, config, model
         self.steps = np.arange(problem.steps)
 
-    def _setting(self, paths: Paths, players: Tensor, scaling: Tensor) -> Bank:
+    def setting(self, paths: Paths, players: Tensor, scaling: Tensor) -> Bank:
         setting = self.problem.field(paths.means)._asdict()
         setting |= {"starts": scaling * players[:1], "private": players[1:]}
         if self.config.estimator != "noiseless":
@@ -56,13 +60,18 @@ class SimulatedCost:
         def for_each_player(values: Tensor) -> Tensor:
             values = values if len(values.shape) == 4 else values[:, :, None]
             steps, size = values.shape[0], values.shape[-1]
-            return tf.reshape(tf.broadcast_to(values, [steps, paths, players, size]), [steps, -1, size])
+            return tf.reshape(
+                tf.broadcast_to(values, [steps, paths, players, size]), [steps, -1, size]
+            )
 
         def step(states: Tensor, inputs: Any) -> Tensor:
             gain, intercept, drift, shock = inputs
             return problem.advance(states, control(gain, states, intercept), drift) + shock
 
-        each = {name: for_each_player(setting[name]) for name in setting.keys() - {"codes", "weights", "scaling"}}
+        each = {
+            name: for_each_player(setting[name])
+            for name in setting.keys() - {"codes", "weights", "scaling"}
+        }
         intercepts, shocks = for_each_player(intercepts), each["private"] + each.get("shocks", 0)
         states = trajectory(step, (gain, intercepts, each["drift"], shocks), each["starts"][0])
         controls = control(gain, states[:-1], intercepts)
@@ -71,8 +80,10 @@ class SimulatedCost:
         costs = problem.cost(states, controls, Field(*(each[name] for name in Field._fields)))
         return tf.reduce_mean(tf.reshape(costs, [paths, players]), axis=1), states
 
-    def slopes(self, gain: Tensor, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor) -> Tensor:
-        setting = self._setting(paths, players, scaling)
+    def slopes(
+        self, gain: Tensor, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor
+    ) -> Tensor:
+        setting = self.setting(paths, players, scaling)
         martingale = self._martingale(paths) if self.config.control_variate else None
         with tf.GradientTape() as tape:
             tape.watch(paths.intercepts)
@@ -88,11 +99,13 @@ class SimulatedCost:
         gap = paths.intercepts - paths.mirror_intercepts
         return Response.of(self.problem).martingale(field, mirrored, gap)
 
-    def prepare(self, weights: Weights, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor) -> Bank:
+    def prepare(
+        self, weights: Weights, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor
+    ) -> Bank:
         with self.model.using(weights):
             codes = self.model.intercept.encode(paths.means[:-1], self.steps)
         extras = {"codes": codes, "weights": paths.weights, "scaling": scaling[None, None]}
-        return self._setting(paths, players, scaling) | extras
+        return self.setting(paths, players, scaling) | extras
 
     def __call__(self, weights: Weights, bank: Bank) -> Tensor:
         problem, scaling = self.problem, bank["scaling"][0, 0]
@@ -122,7 +135,9 @@ class ExpandedCost:
         self.problem, self.config, self.model, self.source = problem, config, model, source
         self.steps = np.arange(problem.steps)
 
-    def prepare(self, weights: Weights, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor) -> Bank:
+    def prepare(
+        self, weights: Weights, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor
+    ) -> Bank:
         with self.model.using(weights):
             gain, curvature = self.model.gain(self.steps), tf.identity(self.model.gain.curvature)
             slopes = self.source.slopes(gain, paths, players, scaling, seed)
@@ -144,5 +159,7 @@ class ExpandedCost:
         with self.model.using(weights):
             misfit = self.model.intercept.decode(bank["codes"], self.steps) - bank["targets"]
             misfit /= self.model.intercept.scale
-            squares = tf.reduce_sum(misfit * apply(tf.identity(self.model.gain.curvature), misfit), -1)
+            squares = tf.reduce_sum(
+                misfit * apply(tf.identity(self.model.gain.curvature), misfit), -1
+            )
         return tf.reduce_mean(bank["weights"] * squares) / 2

@@ -12,7 +12,9 @@ class ObservedCost:
     def __init__(self, box: Box) -> None:
         self.box, self.host = box, HostCall()
 
-    def slopes(self, gain: Tensor, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor) -> Tensor:
+    def slopes(
+        self, gain: Tensor, paths: Paths, players: Tensor, scaling: Tensor, seed: Tensor
+    ) -> Tensor:
         def ask(gain: Array, means: Array, intercepts: Array, seed: Array) -> Array:
             return self.box.slopes(gain.astype(float), means, intercepts, int(seed[0]))
 

@@ -44,7 +44,11 @@ def play(learner: Learner, state: State) -> Generator[tuple[State, Iteration], N
             return course
         anchor = state.weights if course.start == state.iteration else state.anchor
         state, started = replace(state, course=course, anchor=anchor), time.perf_counter()
-        step = _weighted(learner, state) if state.proxies else _direct(learner, state, levels[course.stage])
+        step = (
+            _weighted(learner, state)
+            if state.proxies
+            else _direct(learner, state, levels[course.stage])
+        )
         state, record = _conclude(learner, state, step, levels, started)
         yield state, record
 
@@ -75,7 +79,10 @@ def _weighted(learner: Learner, state: State) -> Step:
 
 def _direct(learner: Learner, state: State, epsilon: float) -> Step:
     """Best respond to the population that plays the last feedback, a bank of paths at a time."""
-    banks = (learner.direct.sample(state.weights, epsilon, state.iteration, i) for i in range(learner.banks))
+    banks = (
+        learner.direct.sample(state.weights, epsilon, state.iteration, i)
+        for i in range(learner.banks)
+    )
     return Step(learner.best_response(state, banks), None, learner.bank_size * learner.banks, [])
 
 
@@ -88,7 +95,10 @@ def _conclude(
         learner.explain_failure(state, glance.means)
     notes = step.notes
     if len(levels) > 1 and course.start == state.iteration and not course.changes:
-        notes = [f"stage {course.stage + 1} of {len(levels)}: epsilon = {levels[course.stage]:g}", *notes]
+        notes = [
+            f"stage {course.stage + 1} of {len(levels)}: epsilon = {levels[course.stage]:g}",
+            *notes,
+        ]
     seconds, change = learner.replicas.agree(time.perf_counter() - started, glance.change)
     state = replace(
         state,
@@ -98,8 +108,11 @@ def _conclude(
         iteration=number,
         course=course.after(change) if number == course.end else course,
         seconds=state.seconds + seconds,
-        pace=0 if number == 1 else min(seconds, 0.7 * state.pace + 0.3 * seconds, 1.2 * state.pace) or seconds,
-        trajectories=state.trajectories + learner.trajectories(1 if step.proxies else learner.banks),
+        pace=0
+        if number == 1
+        else min(seconds, 0.7 * state.pace + 0.3 * seconds, 1.2 * state.pace) or seconds,
+        trajectories=state.trajectories
+        + learner.trajectories(1 if step.proxies else learner.banks),
     )
     return state, Iteration(
         number=number,

@@ -27,7 +27,9 @@ def draw_players(problem: Problem, config: Config, replicas: Replicas, *position
         seeds = np.random.SeedSequence(config.seed, spawn_key=key).generate_state(4) >> 1
         first, second = seeds.astype(np.int32).reshape(2, 2)
         starts = tf.cast(problem.initial.sample(shape[0] * shape[1], first), config.dtype)
-        shocks = problem.sigma * problem.dt**0.5 * normal(second, [problem.steps, *shape], config.dtype)
+        shocks = (
+            problem.sigma * problem.dt**0.5 * normal(second, [problem.steps, *shape], config.dtype)
+        )
         return tf.concat([tf.reshape(starts, [1, *shape]), shocks], axis=0)
 
     return replicas.spread(draw)

@@ -26,7 +26,9 @@ def spread_cost(problem: Problem, gain: Tensor, covariance: Array, sigma: float)
     """The part of the players' mean cost that is due to their spread, which starts at `covariance`."""
     copies = problem.dim if problem.is_isotropic else 1
     covariance = np.trace(covariance)[None, None] / copies if copies > 1 else covariance
-    A, B, Q, R, S, start = (tf.constant(each, gain.dtype) for each in (*algebra(problem), covariance))
+    A, B, Q, R, S, start = (
+        tf.constant(each, gain.dtype) for each in (*algebra(problem), covariance)
+    )
     identity = tf.eye(A.shape[0], dtype=gain.dtype)
 
     def step(spread: Tensor, closed: Tensor) -> Tensor:
@@ -51,7 +53,9 @@ def learn_gain(problem: Problem) -> Response:
         gain, moments = state
         with tf.GradientTape() as tape:
             tape.watch(gain)
-            loss = tf.math.log(spread_cost(problem, gain, np.eye(problem.dim), problem.horizon**-0.5))
+            loss = tf.math.log(
+                spread_cost(problem, gain, np.eye(problem.dim), problem.horizon**-0.5)
+            )
         return adam_step(gain, tape.gradient(loss, gain), moments, rate)
 
     def descend(gain: Tensor) -> Any:

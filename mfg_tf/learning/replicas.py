@@ -70,7 +70,9 @@ class Replicas:
 
     def scatter(self, array: Array) -> Any:
         """`[steps, paths, …]`, split by path."""
-        return self.spread(lambda replica: tf.constant(np.split(array, self.count, axis=1)[replica]))
+        return self.spread(
+            lambda replica: tf.constant(np.split(array, self.count, axis=1)[replica])
+        )
 
     def gather(self, values: Any) -> Array:
         """Undoes `scatter`. Every worker must call it."""

@@ -20,6 +20,7 @@ _ROWS_A_BATCH = 4096
 """Steps × paths in a minibatch: enough to hide the fixed cost of an Adam step."""
 _NOISE_RATIO = 0.6
 """The fall of ε from one stage of continuation to the next, at most."""
+_RIDGE_SHARPNESS = 3.0
 _VANISHING = 0.02
 """On the way to ε = 0, the last noisy stage as a fraction of the first."""
 
@@ -41,13 +42,17 @@ def make_plan(config: Config) -> Plan:
     memory.check_game(config, problem)
     box = Box(problem, config.box_budget) if problem.box else None
     # With no common noise, a nominal one lets the pilot feel the couplings around its path.
-    wanted = config.continuation or "continuation" not in config.model_fields_set and problem.epsilon
-    pilot = Pilot(problem, problem.epsilon or (1e-3 * _pull(problem, box) if wanted else 0), box)
+    wanted = (
+        config.continuation or ("continuation" not in config.model_fields_set and problem.epsilon)
+    )
+    pilot = Pilot(problem, problem.epsilon or (1e-4 * _pull(problem, box) if wanted else 0), box)
     ladder = pilot.ladder() if pilot.problem.epsilon and not box else []
     stages = _stages(config, problem, ladder)
     if stages:
         pilot = Pilot(problem, stages[0], box)
     survey = pilot.survey()
+    if stages:  # The ridges sharpen as the noise falls.
+        survey = replace(survey, sharpness=max(survey.sharpness, _RIDGE_SHARPNESS))
     config = _with_sizes(_fill(config, continuation=stages, force=True), problem, survey, ladder)
     memory.check_run(config, problem)
     warnings = box.doubts(pilot.means) if box else []
@@ -68,14 +73,16 @@ def _fill(section: S, *, force: bool = False, **values: Any) -> S:
 def _pull(problem: Problem, box: Box | None) -> float:
     """The ε whose reach is that of the intercept, in a game with no noise to set a scale."""
     size = np.abs(Pilot(problem, 0, box).targets).max() * np.sqrt(problem.horizon)
-    return float(size or problem.sigma or 1)
+    return float(size if size > 1e-9 else problem.sigma or 1)  # It is 0 on some equilibria.
 
 
 def configured_problem(config: Config) -> tuple[Config, Problem]:
     """The game, with any noise that `algorithm` silences set to 0 in it and in the config."""
     problem = build_problem(config)
     if "algorithm" not in config.model_fields_set:
-        return _fill(config, algorithm=4 if not problem.epsilon else 2 if problem.sigma else 3), problem
+        return _fill(
+            config, algorithm=4 if not problem.epsilon else 2 if problem.sigma else 3
+        ), problem
     if config.algorithm < 4 and not problem.epsilon:
         raise bad_value("algorithm", config.algorithm, "needs game.epsilon above 0; or use 4")
     if config.algorithm == 2 and not problem.sigma:
@@ -157,17 +164,19 @@ def _stages(config: Config, problem: Problem, ladder: list[Rung]) -> list[float]
     return levels[:-1] if problem.epsilon else levels
 
 
-def _with_sizes(
-    config: Config, problem: Problem, survey: Survey, ladder: list[Rung]
-) -> Config:
+def _with_sizes(config: Config, problem: Problem, survey: Survey, ladder: list[Rung]) -> Config:
     model, is_deterministic = config.model, config.algorithm == 4 and not config.continuation
     is_linear = is_affine(ladder)
     polynomial = is_deterministic or is_linear or "degree" in model.model_fields_set
     polynomial |= config.algorithm == 1 and problem.dim <= 2
     polynomial &= not {"width", "depth", "inputs"} & model.model_fields_set
-    model = _fill(model, kind="keras" if model.network is not None else "hermite" if polynomial else "mlp")
+    model = _fill(
+        model, kind="keras" if model.network is not None else "hermite" if polynomial else "mlp"
+    )
     if model.kind == "hermite":
-        degree = 0 if is_deterministic else 1 if is_linear else {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
+        degree = (
+            0 if is_deterministic else 1 if is_linear else {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
+        )
         model = _fill(model, degree=degree)
     elif model.kind != "keras":
         # One notch wider for many inputs or outputs, and one for high accuracy.
@@ -183,14 +192,18 @@ def _with_sizes(
     elif config.sampling == "weighted" or config.algorithm == 1:
         paths, steps = batch * (256 if model.kind != "mlp_per_step" else 128), 256
     else:
-        paths, steps = batch * 32, 64
+        paths, steps = batch * (64 if problem.box else 32), 64  # A box's slopes are noisy.
     config = _fill(
         config,
         paths=paths,
         averaging_rate=1.0 if config.algorithm == 4 else 1.4,
-        control_variate=config.estimator == "noiseless" and config.gain != "joint" and not problem.box,
+        control_variate=config.estimator == "noiseless"
+        and config.gain != "joint"
+        and not problem.box,
     )
-    rate = 0.02 if model.kind == "hermite" else 0.01
+    rate = (0.02 if model.kind == "hermite" else 0.01) / (
+        3 if problem.box else 2 if config.continuation else 1
+    )
     adam = _fill(config.adam, steps=steps, batch=batch, learning_rate=rate)
     adam = _fill(adam, batch=min(adam.batch, config.paths), force=True)
     return _fill(config, model=model, adam=adam, force=True)

@@ -40,9 +40,15 @@ def _needs(config: Config, problem: Problem) -> dict[str, float]:
         key, per_row, weights = "model.degree", 2 * terms, problem.steps * terms * problem.controls
     else:
         copies = problem.steps if model.kind == "mlp_per_step" else 1
-        key, per_row, weights = "model.width", 3 * model.width, copies * model.depth * model.width**2
+        key, per_row, weights = (
+            "model.width",
+            3 * model.width,
+            copies * model.depth * model.width**2,
+        )
     needs = {
-        "paths": size * rows * (20 * widest + per_row + 12 * DIRECTIONS * widest * bool(problem.box)),
+        "paths": size
+        * rows
+        * (20 * widest + per_row + 12 * DIRECTIONS * widest * bool(problem.box)),
         "adam.batch": size * problem.steps * config.adam.batch * (2 * per_row + 4 * widest),
         key: size * 10 * weights,
         "time_steps": _game_bytes(problem),

@@ -16,7 +16,7 @@ from mfg_tf.game.model import Policy, Problem, common_shocks, walk
 from mfg_tf.game.response import Response
 
 _PILOT_ITERATIONS = 14
-_RUNGS = 15
+_RUNGS = 20
 _STRONG = 1.5
 """Noise is small when the couplings move the mean this many times as far as it does."""
 
@@ -131,7 +131,9 @@ class Pilot:
         problem, fluctuations = self.problem, self.means - self.centre
         active = [] if self.box else [one for one in problem.couplings if not one.is_zero]
         grams = [self._sensitivity(coupling) for coupling in active]
-        felt = carried = sum((gram / (np.trace(gram) or 1) for gram in grams), 0 * np.eye(problem.dim))
+        felt = carried = sum(
+            (gram / (np.trace(gram) or 1) for gram in grams), 0 * np.eye(problem.dim)
+        )
         if not problem.is_isotropic:
             for closed in self.response.closed[::-1]:
                 carried = felt + closed.T @ carried @ closed
@@ -147,7 +149,11 @@ class Pilot:
     def _cloud(self, coupling: Coupling) -> tuple[Array, Array]:
         """Times and pilot means at which to examine a coupling."""
         last = self.problem.steps
-        steps = [last] if coupling is self.problem.terminal else np.unique(np.linspace(0, last - 1, 6).astype(int))
+        steps = (
+            [last]
+            if coupling is self.problem.terminal
+            else np.unique(np.linspace(0, last - 1, 6).astype(int))
+        )
         return self.problem.times[steps], self.centre[steps] + (self.means - self.centre)[-1]
 
     def _sensitivity(self, coupling: Coupling) -> Array:

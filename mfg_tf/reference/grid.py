@@ -58,7 +58,9 @@ class GridSolution:
                 coupling(problem.times[step, None], nodes[None])[0] + 0 * nodes[:, :1]
                 for coupling in problem.couplings[:3]
             )
-            theta, costate = self._fixed_point(step, lattice.smoothed(costate, deviation), theta, b, u, f)
+            theta, costate = self._fixed_point(
+                step, lattice.smoothed(costate, deviation), theta, b, u, f
+            )
             controls = control(self.gain[step], nodes, theta)
             squares = np.hstack([apply(Q, nodes) + f, controls + apply(S, nodes) + u]) ** 2
             value = lattice.smoothed(value, deviation)(problem.advance(nodes, controls, b))
@@ -67,15 +69,29 @@ class GridSolution:
         return float(lattice.smoothed(value)(problem.initial.mean[None])[0, 0])
 
     def _fixed_point(
-        self, step: int, blurred: Callable[[Array], Array], theta: Array, b: Array, u: Array, f: Array
+        self,
+        step: int,
+        blurred: Callable[[Array], Array],
+        theta: Array,
+        b: Array,
+        u: Array,
+        f: Array,
     ) -> tuple[Array, Array]:
         """θ and s at every node. A node halves its step whenever it overshoots."""
         nodes, theta = self._lattice.nodes, theta.copy()
-        costate, last, damping = np.empty_like(nodes), np.zeros_like(theta), np.ones([len(nodes), 1])
+        costate, last, damping = (
+            np.empty_like(nodes),
+            np.zeros_like(theta),
+            np.ones([len(nodes), 1]),
+        )
         at = np.arange(len(nodes))
         for _ in range(_SWEEPS):
-            ahead = self._problem.advance(nodes[at], control(self.gain[step], nodes[at], theta[at]), b[at])
-            target, costate[at] = self._response.step_back(step, blurred(ahead), b[at], u[at], f[at])
+            ahead = self._problem.advance(
+                nodes[at], control(self.gain[step], nodes[at], theta[at]), b[at]
+            )
+            target, costate[at] = self._response.step_back(
+                step, blurred(ahead), b[at], u[at], f[at]
+            )
             move = target - theta[at]
             damping[at[np.sum(move * last[at], axis=1) < -0.5 * np.sum(last[at] ** 2, axis=1)]] /= 2
             theta[at], last[at] = theta[at] + damping[at] * move, move
@@ -114,7 +130,12 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     for _ in range(4):
         cells = 2 * (high - low).max() / (problem.epsilon * np.sqrt(problem.dt))
         fewest = 2048 if problem.dim == 1 else 192
-        solution = GridSolution(problem, lattice := Lattice(low, high, points or int(np.clip(cells, fewest, _MOST_POINTS[problem.dim] // 2))))
+        solution = GridSolution(
+            problem,
+            lattice := Lattice(
+                low, high, points or int(np.clip(cells, fewest, _MOST_POINTS[problem.dim] // 2))
+            ),
+        )
         means = solution.sample_means()
         needed_low, needed_high = _extent(means, 5.5)
         if (low <= needed_low).all() and (needed_high <= high).all():
@@ -122,7 +143,9 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
             return solution
         wide_low, wide_high = _extent(means, 8)
         low, high = np.minimum(low, wide_low), np.maximum(high, wide_high)
-    raise InputError("the population keeps leaving the grid; raise time_steps, or shorten the horizon")
+    raise InputError(
+        "the population keeps leaving the grid; raise time_steps, or shorten the horizon"
+    )
 
 
 def _extent(means: Array, deviations: float) -> tuple[Array, Array]:
@@ -132,7 +155,9 @@ def _extent(means: Array, deviations: float) -> tuple[Array, Array]:
 
 def _warn_of_doubts(solution: GridSolution, means: Array, coarseness: float) -> None:
     if coarseness > 3:
-        warnings.warn("the grid is coarser than one step of noise, so it may be inexact", stacklevel=2)
+        warnings.warn(
+            "the grid is coarser than one step of noise, so it may be inexact", stacklevel=2
+        )
     for nodes, visited in zip(solution._unsettled, means, strict=False):
         if ((visited.min(axis=0) < nodes) & (nodes < visited.max(axis=0))).all(axis=1).any():
             warnings.warn("the grid's fixed point did not settle; raise time_steps", stacklevel=2)

@@ -44,6 +44,8 @@ class Lattice:
 
         def at(points: Array) -> Array:
             inside = np.clip((points - self.low) / self.spacing, -8, self.points + 7).T + margin
-            return np.stack([ndimage.map_coordinates(one, inside, prefilter=False) for one in values], -1)
+            return np.stack(
+                [ndimage.map_coordinates(one, inside, prefilter=False) for one in values], -1
+            )
 
         return at

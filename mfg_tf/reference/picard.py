@@ -29,10 +29,14 @@ class FixedPaths(Weighted):
 
             with self.model.using(weights):
                 means = trajectory(step, (self.model.gain(self.steps), noise), self.start(noise[0]))
-            return Proxies(means, -self.problem.drift(self.problem.times[:-1], means[:-1]) + 0 * noise)
+            return Proxies(
+                means, -self.problem.drift(self.problem.times[:-1], means[:-1]) + 0 * noise
+            )
 
         on_host = self.problem.drift.is_python
-        proxies: Proxies = self.replicas.each(uncontrolled, xla=not on_host)(self.model.read(), self.noise)
+        proxies: Proxies = self.replicas.each(uncontrolled, xla=not on_host)(
+            self.model.read(), self.noise
+        )
         return proxies
 
     def log_weights(self, tilt: Tensor, noise: Tensor) -> Tensor:
@@ -63,7 +67,9 @@ class Picard(Learner):
             return super().minimise(fit, bank, rates)
         codes, weights = (self.replicas.gather(bank[name]) for name in ("codes", "weights"))
         coefficients, misfits = [], []
-        for basis, weight, target in zip(codes, weights, targets / intercept.scale.numpy(), strict=True):
+        for basis, weight, target in zip(
+            codes, weights, targets / intercept.scale.numpy(), strict=True
+        ):
             self.pulse()
             weighed = (basis * weight[:, None].astype(float) / len(weight)).T
             gram = weighed @ basis + _RIDGE * np.eye(len(weighed))
@@ -72,4 +78,6 @@ class Picard(Learner):
         self.model.write(fit.weights)
         intercept.coefficients.assign(np.array(coefficients))
         moments = fit.moments._replace(count=fit.moments.count + 1)
-        return Fit(self.model.read(), moments, [(int(moments.count), float(np.mean(misfits)) / 2, 0.0)])
+        return Fit(
+            self.model.read(), moments, [(int(moments.count), float(np.mean(misfits)) / 2, 0.0)]
+        )

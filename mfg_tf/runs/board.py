@@ -77,7 +77,9 @@ class Board:
                 tf.summary.image(f"pictures/{title}", tf.io.decode_png(png)[None], step=step)
 
     def close(self) -> None:
-        with contextlib.suppress(tf.errors.OpError):  # Events can be rebuilt; a failure may be in flight.
+        with contextlib.suppress(
+            tf.errors.OpError
+        ):  # Events can be rebuilt; a failure may be in flight.
             self.writer.close()
 
 

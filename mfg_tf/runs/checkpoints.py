@@ -36,13 +36,18 @@ class Checkpoints:
         """Every worker must call this, since the proxies are gathered from all of them."""
         arrays: dict[str, Any] = {}
         if state.proxies:
-            arrays |= {f"proxies/{name}": self.replicas.gather(one) for name, one in state.proxies._asdict().items()}
+            arrays |= {
+                f"proxies/{name}": self.replicas.gather(one)
+                for name, one in state.proxies._asdict().items()
+            }
         if not self.is_chief:
             return
         for role in ("anchor", "weights"):
             self.model.write(getattr(state, role))
             arrays |= {f"{role}/{name}": array for name, array in self.model.arrays().items()}
-        arrays |= {f"adam/{name}": tensor.numpy() for name, tensor in state.moments._asdict().items()}
+        arrays |= {
+            f"adam/{name}": tensor.numpy() for name, tensor in state.moments._asdict().items()
+        }
         progress = {name: getattr(state, name) for name in _COUNTERS} | {
             "course": asdict(state.course),
             "replicas": self.replicas.count,
@@ -83,7 +88,9 @@ class Checkpoints:
                     f"this run's bank of noise is split between {progress['replicas']} device(s), "
                     f"not {self.replicas.count}; continue it on as many"
                 )
-            proxies = Proxies(*(self.replicas.scatter(arrays[f"proxies/{name}"]) for name in Proxies._fields))
+            proxies = Proxies(
+                *(self.replicas.scatter(arrays[f"proxies/{name}"]) for name in Proxies._fields)
+            )
         state = State(
             weights=weights("weights"),
             moments=Moments(*(tf.constant(arrays[f"adam/{name}"]) for name in Moments._fields)),

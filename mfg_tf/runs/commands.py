@@ -19,7 +19,7 @@ def run_command(main: Callable[[], int | None]) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace", line_buffering=True)
-    _keep_freed_memory()
+    keep_freed_memory()
     try:
         app.run(lambda _: main(), flags_parser=_parse)
     except RunError as error:
@@ -36,7 +36,9 @@ def _parse(argv: list[str]) -> list[str]:
     try:
         rest: list[str] = flags.FLAGS(argv)
     except flags.UnrecognizedFlagError as error:
-        raise InputError(f"unknown flag --{error.flagname}; {suggestion(error.flagname, sorted(own))}") from None
+        raise InputError(
+            f"unknown flag --{error.flagname}; {suggestion(error.flagname, sorted(own))}"
+        ) from None
     except flags.Error as error:
         raise InputError(f"{error}; see --help") from None
     if rest[1:]:
@@ -50,7 +52,7 @@ def required(holder: "flags.FlagHolder[str | None]") -> str:
     return holder.value
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Stops glibc from handing XLA's scratch buffers back to the system after every call.
 
     Faulting their pages in again costs about as much as the sampling that uses them.

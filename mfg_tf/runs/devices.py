@@ -25,7 +25,11 @@ def is_chief(devices: str) -> bool:
         return True
     try:
         setting = json.loads(os.environ["TF_CONFIG"])
-        cluster, kind, index = setting["cluster"], setting["task"]["type"], int(setting["task"]["index"])
+        cluster, kind, index = (
+            setting["cluster"],
+            setting["task"]["type"],
+            int(setting["task"]["index"]),
+        )
         cluster[kind][index]
     except (ValueError, KeyError, TypeError, IndexError):
         problem = 'needs JSON with a "cluster", and a "task" whose type and index are in it'
@@ -45,7 +49,9 @@ def make_strategy(devices: str, *, require_gpu: bool = False) -> Any:
     if devices.startswith("cpu"):
         count, cpu = int(devices[4:]), tf.config.list_physical_devices("CPU")[0]
         tf.config.set_visible_devices([], "GPU")
-        tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * count)
+        tf.config.set_logical_device_configuration(
+            cpu, [tf.config.LogicalDeviceConfiguration()] * count
+        )
         return tf.distribute.MirroredStrategy([f"CPU:{i}" for i in range(count)])
     if devices == "slurm":
         resolver = tf.distribute.cluster_resolver.SlurmClusterResolver(
@@ -54,7 +60,10 @@ def make_strategy(devices: str, *, require_gpu: bool = False) -> Any:
             gpus_per_task=0,
             auto_set_gpu=False,
         )
-        cluster, task = resolver.cluster_spec().as_dict(), {"type": resolver.task_type, "index": resolver.task_id}
+        cluster, task = (
+            resolver.cluster_spec().as_dict(),
+            {"type": resolver.task_type, "index": resolver.task_id},
+        )
         os.environ["TF_CONFIG"] = json.dumps({"cluster": cluster, "task": task})
     if devices != "one" and os.environ.get("TF_CONFIG"):
         return tf.distribute.MultiWorkerMirroredStrategy()
@@ -74,4 +83,9 @@ def describe_machine(replicas: int) -> dict[str, Any]:
         tf.config.experimental.get_device_details(device).get("device_name", device.device_type)
         for device in tf.config.get_visible_devices()
     ]
-    return {"versions": versions, "platform": platform.platform(), "devices": names, "replicas": replicas}
+    return {
+        "versions": versions,
+        "platform": platform.platform(),
+        "devices": names,
+        "replicas": replicas,
+    }

@@ -49,9 +49,14 @@ class Driver:
         self.model = Feedback(job.problem, job.config, survey)
         method = Picard if job.config.algorithm == 1 else Learner
         self.learner = method(job.problem, job.config, self.model, self.replicas, self._pulse)
-        self.recorder = job.folder and Recorder(job, job.folder, self.model, self.replicas, is_chief)
+        self.recorder = job.folder and Recorder(
+            job, job.folder, self.model, self.replicas, is_chief
+        )
         self.state, self.history = self._first_state()
-        for warning in job.plan.warnings if job.plan else earlier.get("warnings", []):
+        display.warnings[:0] = [
+            one for one in earlier.get("warnings", []) if one not in display.warnings
+        ]
+        for warning in job.plan.warnings if job.plan else []:
             display.warn(warning)
 
     def _first_state(self) -> tuple[State, list[Iteration]]:
@@ -70,12 +75,18 @@ class Driver:
         try:
             self._check_workers_agree()
             if self.recorder:
-                self.recorder.open(self.history, self.machine | {"from_iteration": len(self.history)})
+                self.recorder.open(
+                    self.history, self.machine | {"from_iteration": len(self.history)}
+                )
             with self.display:
                 stopped = self._train(callback)
             figures = self._judge(stopped) if self.is_chief else {}
             self.replicas.agree(0)  # No worker leaves before the chief is done.
-        except (tf.errors.UnavailableError, tf.errors.AbortedError, tf.errors.CancelledError) as error:
+        except (
+            tf.errors.UnavailableError,
+            tf.errors.AbortedError,
+            tf.errors.CancelledError,
+        ) as error:
             raise RunError(
                 f"a worker was lost ({error.message.splitlines()[0][:100]}); "
                 "restart them all, and the run continues from its last checkpoint"
@@ -158,7 +169,14 @@ class Driver:
         problem, config, started = self.problem, self.config, time.monotonic()
         self.model.write(self.state.weights)
         policy, curvature = self.model.policy(), self.model.gain.curvature.numpy()
-        verdict = judge(problem, policy, config.seed, tolerance=config.tolerance, curvature=curvature, pulse=pulse)
+        verdict = judge(
+            problem,
+            policy,
+            config.seed,
+            tolerance=config.tolerance,
+            curvature=curvature,
+            pulse=pulse,
+        )
         figures = summary.judged(verdict, self.history, problem, config, stopped)
         figures |= {"judging_seconds": time.monotonic() - started, "goal": self.job.goal}
         mean_path = None

@@ -31,7 +31,9 @@ def png(figure: Figure) -> bytes:
 def draw_run(problem: Problem, policy: Policy, history: list[Iteration]) -> dict[str, bytes]:
     """Every picture, as PNG, by title."""
     paths = 200 if problem.epsilon else 1
-    means, intercepts = walk(problem, policy, common_shocks(problem, np.random.default_rng(0), paths))
+    means, intercepts = walk(
+        problem, policy, common_shocks(problem, np.random.default_rng(0), paths)
+    )
     figures = {
         "Convergence": _convergence(history),
         "Effective sample size": _sample_size(history),
@@ -54,7 +56,10 @@ def _convergence(history: list[Iteration]) -> Figure:
     left.set(xlabel="iteration", ylabel=name)
     ends = [record for record in history if record.number == record.planned]
     right.plot(_series(ends, "number"), _series(ends, "change"), "o-", label="change over a round")
-    for name, label in (("relative_error", "true relative error"), ("mean_gap", "answer − average")):
+    for name, label in (
+        ("relative_error", "true relative error"),
+        ("mean_gap", "answer − average"),
+    ):
         if (_series(history, name) > 0).any():
             right.plot(numbers, _series(history, name), label=label)
     right.set(xlabel="iteration", yscale="log" if (_series(ends, "change") > 0).any() else "linear")
@@ -70,7 +75,12 @@ def _sample_size(history: list[Iteration]) -> Figure:
     figure, (axes,) = panels()
     for sampling in dict.fromkeys(record.sampling for record in history):
         records = [record for record in history if record.sampling == sampling]
-        axes.plot(_series(records, "number"), _series(records, "effective_sample_size"), ".", label=sampling)
+        axes.plot(
+            _series(records, "number"),
+            _series(records, "effective_sample_size"),
+            ".",
+            label=sampling,
+        )
     axes.set(xlabel="iteration", ylabel="effective paths", ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.legend(frameon=False)
     return figure
@@ -111,7 +121,12 @@ def _intercept(problem: Problem, policy: Policy, means: Array, intercepts: Array
             line = np.linspace(along.min(), along.max(), 200)
             values = policy.intercept(step, centre + line[:, None] * direction)[:, 0]
             colour = colormaps["viridis"](0.9 * step / problem.steps)
-            one.plot(line + centre @ direction, values, color=colour, label=f"t = {problem.times[step]:.3g}")
+            one.plot(
+                line + centre @ direction,
+                values,
+                color=colour,
+                label=f"t = {problem.times[step]:.3g}",
+            )
         one.set(xlabel="m" if problem.dim == 1 else f"m along direction {number}", ylabel="h[0]")
     axes[0].legend(frameon=False)
     return figure
@@ -122,7 +137,9 @@ def _field(problem: Problem, policy: Policy, means: Array, steps: Array) -> Figu
     for one, step in zip(axes, steps, strict=True):
         low, high = np.quantile(means[max(step, 1)], [0.01, 0.99], axis=0)
         x, y = np.meshgrid(*np.linspace(low, high, 45).T)
-        values = policy.intercept(step, np.column_stack([x.ravel(), y.ravel()])).T.reshape(-1, *x.shape)
+        values = policy.intercept(step, np.column_stack([x.ravel(), y.ravel()])).T.reshape(
+            -1, *x.shape
+        )
         is_vector = len(values) == 2
         shade = one.pcolormesh(x, y, np.hypot(*values) if is_vector else values[0], cmap="YlGnBu")
         if is_vector and values.any():
@@ -147,7 +164,9 @@ def _histograms(history: list[Iteration]) -> Figure:
     quantiles = _series(history, "terminal_quantiles")
     edges = np.histogram_bin_edges(quantiles, 40)
     shares = np.array([np.histogram(row, edges)[0] / len(row) for row in quantiles])
-    shade = axes.pcolormesh(np.arange(len(history) + 1) + 0.5, edges, np.sqrt(shares.T), cmap="Blues")
+    shade = axes.pcolormesh(
+        np.arange(len(history) + 1) + 0.5, edges, np.sqrt(shares.T), cmap="Blues"
+    )
     figure.colorbar(shade, label="√ share of paths")
     axes.set(xlabel="iteration", ylabel="m[0] at the horizon")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -18,7 +18,15 @@ from mfg_tf.arrays import Array
 from mfg_tf.config.text import as_number
 from mfg_tf.errors import RunError
 
-DAMAGE = (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error)
+DAMAGE = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    NotImplementedError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 """What reading a missing, cut or corrupted file can raise."""
 
 

@@ -67,7 +67,9 @@ class RunFolder:
                 f"another live process is running in {self.path}; wait for it, or use another workdir"
             ) from None
         except (OSError, NotImplementedError) as error:
-            raise InputError(f"workdir {self.path} cannot be used ({error}); choose another") from None
+            raise InputError(
+                f"workdir {self.path} cannot be used ({error}); choose another"
+            ) from None
         try:
             yield
         finally:
@@ -82,7 +84,11 @@ class RunFolder:
     def establish(self, manifest: dict[str, Any], config: Config) -> None:
         """Writes the manifest, which claims the folder, and then the config with its inputs."""
         files = {self.path / name: data for name, data in config_files(config).items()}
-        stale = {file: data for file, data in files.items() if not file.exists() or file.read_bytes() != data}
+        stale = {
+            file: data
+            for file, data in files.items()
+            if not file.exists() or file.read_bytes() != data
+        }
         if not self.manifest_file.exists() and (taken := [file for file in stale if file.exists()]):
             raise InputError(f"{taken[0]} exists and belongs to no run; choose another workdir")
         write_json(self.manifest_file, {"format_version": FORMAT_VERSION} | manifest)

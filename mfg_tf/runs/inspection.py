@@ -28,7 +28,9 @@ def inspect_run(
         count = effort * int(np.clip(affordable, 4, 1024))
         found = finite_population(problem, policy, size, count, seed)
         cost, stderr = found.cost or (None, None)
-        populations.append({"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance})
+        populations.append(
+            {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}
+        )
     caveats = [BOX_CAVEAT] if problem.box else []
     figures = verdict.figures() | {"finite_populations": populations, "caveats": caveats}
     write_json(output / "evaluation.json", figures)
@@ -39,7 +41,9 @@ def inspect_run(
 
 def inspection_lines(figures: dict[str, Any]) -> list[str]:
     rows = figure_rows(figures)
-    rows["exploitability without common noise"] = plus_minus(figures, "exploitability_without_common_noise")
+    rows["exploitability without common noise"] = plus_minus(
+        figures, "exploitability_without_common_noise"
+    )
     for one in figures["finite_populations"]:
         rows[f"{one['players']:,} players"] = (
             f"cost {plus_minus(one, 'cost')}, distance from the mean field {one['distance']:.3g}"

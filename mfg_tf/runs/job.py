@@ -58,7 +58,11 @@ def open_job(request: Config, workdir: Path | None, *, is_chief: bool = True) ->
     """The job for `request`, with its folder locked if this process is the one that writes."""
     folder = RunFolder(workdir) if workdir else None
     # A new run is checked before its folder is made, so that bad input leaves none behind.
-    job = match_job(request, folder, is_chief=is_chief) if folder and not folder.path.is_dir() else None
+    job = (
+        match_job(request, folder, is_chief=is_chief)
+        if folder and not folder.path.is_dir()
+        else None
+    )
     with folder.locked() if folder and is_chief else contextlib.nullcontext():
         if job is None or (folder and folder.manifest()):
             job = match_job(request, folder, is_chief=is_chief)
@@ -81,9 +85,13 @@ def match_job(request: Config, folder: RunFolder | None, *, is_chief: bool = Tru
     plan = make_plan(request)
     _check_start(plan)
     if plan.pilot.box:
-        least = plan.pilot.box.trajectories + box_reserve(problem) + 2 * DIRECTIONS * plan.config.paths
+        least = (
+            plan.pilot.box.trajectories + box_reserve(problem) + 2 * DIRECTIONS * plan.config.paths
+        )
         if plan.config.box_budget < least:
-            raise bad_value("box_budget", plan.config.box_budget, f"this game needs at least {least}")
+            raise bad_value(
+                "box_budget", plan.config.box_budget, f"this game needs at least {least}"
+            )
     identity = {"request": fingerprint(request), "signature": _signature(problem), "attempts": []}
     return Job(plan.config, plan.problem, plan, folder, manifest or identity)
 
@@ -91,17 +99,25 @@ def match_job(request: Config, folder: RunFolder | None, *, is_chief: bool = Tru
 def _continued(saved: Config, request: Config) -> Config:
     """The saved choices, with the live game and the adjustable keys of `request`."""
     kept = {key: value for key, value in saved if key in saved.model_fields_set - ADJUSTABLE}
-    adjusted = {key: value for key, value in request if key in request.model_fields_set & ADJUSTABLE}
+    adjusted = {
+        key: value for key, value in request if key in request.model_fields_set & ADJUSTABLE
+    }
     return Config(**kept | adjusted | {"game": request.game})
 
 
-def _check_same_run(request: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any]) -> None:
+def _check_same_run(
+    request: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any]
+) -> None:
     """Accepts the config that began the run, its resolved config, or anything between the two."""
     asked, first = fingerprint(request), manifest["request"]
     resolved = first
     if folder.config_file.exists():
         saved = folder.config()
-        defaults = {key: value for key, value in flatten(saved.model_dump()).items() if key not in flatten(given(saved))}
+        defaults = {
+            key: value
+            for key, value in flatten(saved.model_dump()).items()
+            if key not in flatten(given(saved))
+        }
         resolved = defaults | fingerprint(saved)
     for key in sorted(asked.keys() | first.keys(), key=lambda key: not key.startswith("game")):
         if key not in asked or asked[key] not in (first.get(key), resolved.get(key)):
@@ -122,9 +138,15 @@ def _check_same_run(request: Config, problem: Problem, folder: RunFolder, manife
 
 def _signature(problem: Problem) -> list[float]:
     """A few values of the game's Python functions, which their names alone do not pin down."""
-    wobble = np.sin(np.arange(1, 1 + (problem.steps + 1) * 2 * problem.dim)).reshape(-1, 2, problem.dim)
+    wobble = np.sin(np.arange(1, 1 + (problem.steps + 1) * 2 * problem.dim)).reshape(
+        -1, 2, problem.dim
+    )
     means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
-    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.couplings if one.is_python]
+    values = [
+        one(problem.times[-2:], means[-2:]).sum(axis=-1)
+        for one in problem.couplings
+        if one.is_python
+    ]
     if problem.box and not problem.knows_costs:
         box = Box(problem)
         costs = [box.costs(means[0], wobble[1:], means, seed=0) for _ in range(2)]

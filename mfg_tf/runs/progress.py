@@ -77,12 +77,18 @@ class Display(Silent):
 
     def show(self, record: Iteration, pace: float) -> None:
         super().show(record, pace)
-        price = f"{record.trajectories:,} trajectories" if record.cost is None else f"cost {record.cost:.4g}"
+        price = (
+            f"{record.trajectories:,} trajectories"
+            if record.cost is None
+            else f"cost {record.cost:.4g}"
+        )
         left = f"  {pace * (record.planned - record.number):.0f} s left in round" if pace else ""
         error = "" if record.relative_error is None else f"  error {record.relative_error:.2%}"
         text = f"{price}  ESS {record.effective_sample_size:,.0f}{error}{left}"
         self.bar.update(self.task, completed=record.number, total=record.planned, description=text)
-        is_due = record.number == record.planned or time.monotonic() > self.last_line + _SECONDS_A_LINE
+        is_due = (
+            record.number == record.planned or time.monotonic() > self.last_line + _SECONDS_A_LINE
+        )
         if self.bar.disable and is_due:
             self.last_line = time.monotonic()
             self.say(f"iteration {record.number}/{record.planned}  {text}")

@@ -58,12 +58,17 @@ class Recorder:
         problem, config, pictures = self.job.problem, self.job.config, {}
         if mean_path is not None:
             rows = zip(problem.times, mean_path, strict=True)
-            write_csv(self.folder.mean_path_file, ({"t": t} | {f"m[{i}]": x for i, x in enumerate(m)} for t, m in rows))
+            write_csv(
+                self.folder.mean_path_file,
+                ({"t": t} | {f"m[{i}]": x for i, x in enumerate(m)} for t, m in rows),
+            )
         if config.report:
             from mfg_tf.runs.figures import draw_run  # Matplotlib is slow to import.
 
             pictures = draw_run(problem, self.model.policy(), history)
-            page = render_report(self.folder.path.absolute().name, summary, pictures, config_text(config))
+            page = render_report(
+                self.folder.path.absolute().name, summary, pictures, config_text(config)
+            )
             write_bytes(self.folder.report_file, page)
         self.board.conclude(summary, pictures)
         self.close()

@@ -37,7 +37,9 @@ one equilibrium from another.</p>
 """
 
 
-def render_report(name: str, summary: dict[str, Any], pictures: dict[str, bytes], config: str) -> bytes:
+def render_report(
+    name: str, summary: dict[str, Any], pictures: dict[str, bytes], config: str
+) -> bytes:
     rows = figure_rows(summary) | {
         "training": f"{summary['iterations']} iterations in {summary['training_seconds']:.0f} s",
         "stopped because": summary["stopped_because"],

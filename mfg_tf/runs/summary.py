@@ -12,7 +12,9 @@ from mfg_tf.runs.folder import FORMAT_VERSION
 _UNJUDGED = ("cost", "cost_stderr", "exploitability", "exploitability_stderr", "residual")
 
 
-def unjudged(status: str, history: list[Iteration], config: Config, advice: list[str]) -> dict[str, Any]:
+def unjudged(
+    status: str, history: list[Iteration], config: Config, advice: list[str]
+) -> dict[str, Any]:
     """The summary of a run that has not reached its verdict."""
     last = history[-1] if history else None
     return {

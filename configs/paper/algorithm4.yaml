@@ -1,0 +1,19 @@
+# Experiment 2: Algorithm 4, with private noise alone.
+game:
+  dim: 2
+  sigma: 1
+  epsilon: 0
+  parameters: {kappa: 10}
+  terminal_cost:
+    state: 1
+    mean_field:
+      - cos(kappa * m[0]) * cos(kappa * m[1])
+      - sin(kappa * m[0]) * sin(kappa * m[1])
+time_steps: 30
+sampling: weighted
+estimator: corrected
+population: particles
+players: 400000
+gain: joint
+iterations: 20
+adam: {steps: 15, batch: full, learning_rate: 0.01, decay: none}

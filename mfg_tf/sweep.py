@@ -1,0 +1,79 @@
+"""Runs a grid of configs, here or on Slurm:
+
+python -m mfg_tf.sweep --config=quickstart --grid='game.epsilon=[0.5, 1]' --seeds=0,1 --workdir=DIR
+"""
+
+import shlex
+from pathlib import Path
+
+from absl import flags
+from rich.console import Console
+
+from mfg_tf.errors import bad_value
+from mfg_tf.runs.commands import required, run_command
+from mfg_tf.runs.folder import RunFolder
+from mfg_tf.runs.signals import stop_requests
+from mfg_tf.sweeps import launchers
+from mfg_tf.sweeps.points import Point, make_points, parse_grid
+from mfg_tf.sweeps.results import collect
+
+_CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
+_WORKDIR = flags.DEFINE_string("workdir", None, "The folder that holds the sweep's runs.")
+_GRID = flags.DEFINE_multi_string("grid", [], "KEY.PATH=[A, B] is one axis of the grid.")
+_SET = flags.DEFINE_multi_string("set", [], "KEY.PATH=VALUE overrides a key in every run.")
+_SEEDS = flags.DEFINE_list("seeds", "0", "The seeds to run at each point.")
+_JOBS = flags.DEFINE_integer("jobs", None, "The runs at a time: 1 here, and 256 on Slurm.", 1)
+_GPUS = flags.DEFINE_integer("gpus", 0, "The GPUs that each run requests and requires.", 0)
+_SLURM = flags.DEFINE_bool("slurm", False, "Submit the runs as a Slurm array.")
+_MINUTES = flags.DEFINE_integer(
+    "minutes", 60, "Slurm: the time limit, at which a run is requeued.", 3
+)
+_CPUS = flags.DEFINE_integer("cpus", 2, "Slurm: the cores for each run.", 1)
+_SBATCH = flags.DEFINE_multi_string(
+    "sbatch", [], "Slurm: OPTION=VALUE for sbatch, such as partition=gpu."
+)
+
+
+def _points(workdir: Path) -> list[Point]:
+    if not _SEEDS.value or not all(seed.isdecimal() for seed in _SEEDS.value):
+        raise bad_value("--seeds", _SEEDS.value, "list whole numbers, such as 0,1,2")
+    seeds = list(dict.fromkeys(map(int, _SEEDS.value)))
+    return make_points(required(_CONFIG), _SET.value, parse_grid(_GRID.value), seeds, workdir)
+
+
+def _main() -> int:
+    workdir = Path(required(_WORKDIR)).expanduser()
+    if _SLURM.value:
+        launchers.check_slurm()
+    options = {
+        name.lstrip("-"): value or True
+        for name, _, value in (one.partition("=") for one in _SBATCH.value)
+    }
+    points = _points(workdir)
+    with RunFolder(workdir).locked(), stop_requests() as stop:
+        if (workdir / "slurm" / "array").exists():
+            print("waiting for the runs that are already on Slurm")
+            launchers.wait_for_slurm(workdir, stop)
+            points = _points(workdir)
+        missing = [point for point in points if not point.is_finished]
+        print(f"{len(points)} run(s), of which {len(missing)} to do")
+        if missing and _SLURM.value:
+            parameters = {"time": _MINUTES.value, "cpus_per_task": _CPUS.value}
+            parameters |= {
+                "array_parallelism": _JOBS.value or 256,
+                "additional_parameters": options,
+            }
+            launchers.run_on_slurm(missing, workdir, _GPUS.value, parameters, stop, print)
+        else:
+            launchers.run_locally(missing, _JOBS.value or 1, _GPUS.value, stop, print)
+        table, failures = collect(points, workdir)
+    console = Console()
+    console.width = console.width if console.is_terminal else 200
+    console.print(table)
+    print(f"wrote sweep.csv, runs.csv and sweep.png in {workdir}")
+    print(f"to compare the runs: tensorboard --logdir={shlex.quote(str(workdir))}")
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    run_command(_main)

@@ -1,0 +1,150 @@
+"""Starting a sweep's runs, each as a `train` process of its own."""
+
+import getpass
+import os
+import shutil
+import signal
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import submitit
+
+from mfg_tf.errors import InputError, Interrupted, RunError
+from mfg_tf.runs.signals import StopRequest
+from mfg_tf.sweeps.points import Point
+
+_REQUEUES = 100
+_SECONDS_TO_SAVE = 90
+
+
+def _start(point: Point, flags: list[str], **environment: str) -> "subprocess.Popen[bytes]":
+    point.folder.mkdir(parents=True, exist_ok=True)
+    with (point.folder / "train.log").open("ab") as log:
+        # In a session of its own, a run hears a signal once: from whoever started it.
+        return subprocess.Popen(
+            point.command + flags,
+            stdout=log,
+            stderr=log,
+            env=os.environ | environment,
+            start_new_session=True,
+        )
+
+
+def run_locally(
+    points: list[Point], jobs: int, gpus: int, stop: StopRequest, say: Callable[[str], None]
+) -> None:
+    """Runs `jobs` points at a time. With `gpus`, each slot gets that many of its own."""
+    waiting, running = list(points), dict[int, tuple[Point, "subprocess.Popen[bytes]"]]()
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(jobs * gpus)))).split(
+        ","
+    )
+    try:
+        while (waiting or running) and not stop.signal_number:
+            for slot in range(jobs):
+                if slot not in running and waiting:
+                    own = (
+                        {"CUDA_VISIBLE_DEVICES": ",".join(visible[slot * gpus :][:gpus])}
+                        if gpus
+                        else {}
+                    )
+                    running[slot] = (
+                        waiting[0],
+                        _start(waiting.pop(0), ["--require_gpu"] * bool(gpus), **own),
+                    )
+            time.sleep(0.1)
+            for slot, (point, process) in list(running.items()):
+                if (status := process.poll()) is not None:
+                    say(
+                        f"{point.folder}: {f'exit status {status}; see train.log' if status else 'done'}"
+                    )
+                    del running[slot]
+    finally:
+        for _, process in running.values():
+            process.terminate()
+        for _, process in running.values():
+            process.wait()
+    if stop.signal_number:
+        raise Interrupted(stop.signal_number)
+
+
+class SlurmRun:
+    """One element of the array. When Slurm calls time, it saves the run and asks to be requeued."""
+
+    def __init__(self) -> None:
+        self.process: subprocess.Popen[bytes] | None = None
+
+    def __call__(self, point: Point, flags: list[str]) -> int:
+        self.process = _start(point, flags)
+        while (status := self.process.poll()) is None:  # Not wait(), whose lock checkpoint needs.
+            time.sleep(0.2)
+        if status < 0 or status > 128:  # Slurm is ending the job, which must not count as done.
+            time.sleep(_SECONDS_TO_SAVE)
+        return status
+
+    def checkpoint(self, point: Point, flags: list[str]) -> submitit.helpers.DelayedSubmission:
+        if self.process:
+            self.process.send_signal(signal.SIGUSR1)
+            deadline = time.monotonic() + _SECONDS_TO_SAVE / 2
+            while self.process.poll() is None and time.monotonic() < deadline:
+                time.sleep(0.2)
+        return submitit.helpers.DelayedSubmission(SlurmRun(), point, flags)
+
+
+def run_on_slurm(
+    points: list[Point],
+    workdir: Path,
+    gpus: int,
+    parameters: dict[str, Any],
+    stop: StopRequest,
+    say: Callable[[str], None],
+) -> None:
+    """Submits one array with these `sbatch` `parameters`, and waits until it leaves the queue."""
+    folder = workdir / "slurm"
+    executor = submitit.SlurmExecutor(folder=folder, max_num_timeout=_REQUEUES)
+    executor.update_parameters(
+        job_name="mfg_tf",
+        signal_delay_s=_SECONDS_TO_SAVE,
+        gres=f"gpu:{gpus}" if gpus else None,
+        **parameters
+        | {"additional_parameters": {"requeue": True} | parameters["additional_parameters"]},
+    )
+    try:
+        with executor.batch():
+            jobs = [
+                executor.submit(SlurmRun(), point, ["--require_gpu"] * bool(gpus))
+                for point in points
+            ]
+    except submitit.core.utils.FailedJobError as error:
+        raise RunError(f"sbatch refused the sweep: {error}") from error
+    (folder / "array").write_text(array := jobs[0].job_id.split("_")[0])
+    say(
+        f"submitted {len(jobs)} run(s) as Slurm job {array}; stopping this command leaves them running"
+    )
+    wait_for_slurm(workdir, stop)
+
+
+def wait_for_slurm(workdir: Path, stop: StopRequest) -> None:
+    """Returns once the array last submitted from `workdir`, if any, has left the queue.
+
+    It asks `squeue`, because submitit's own polling needs accounting, which a cluster may lack.
+    """
+    record, pause = workdir / "slurm" / "array", 1.0
+    while record.exists() and shutil.which("squeue"):
+        query = ["squeue", "--noheader", "--format=%F", f"--user={getpass.getuser()}"]
+        answer = subprocess.run(query, capture_output=True, text=True, check=False)
+        if answer.returncode == 0 and record.read_text() not in answer.stdout.split():
+            record.unlink()
+            return
+        deadline, pause = time.monotonic() + pause, min(1.2 * pause, 60)
+        while time.monotonic() < deadline:
+            if stop.signal_number:
+                raise Interrupted(stop.signal_number)
+            time.sleep(0.2)
+
+
+def check_slurm() -> None:
+    if not (shutil.which("sbatch") and shutil.which("srun")):
+        raise InputError("--slurm: sbatch and srun are not on the PATH; run this on the cluster")

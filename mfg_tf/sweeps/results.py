@@ -1,0 +1,93 @@
+"""The table, the CSV files and the plot that end a sweep."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.table import Table
+from rich.text import Text
+
+from mfg_tf.errors import InputError
+from mfg_tf.runs.figures import panels, png
+from mfg_tf.runs.files import write_bytes, write_csv
+from mfg_tf.runs.folder import RunFolder
+from mfg_tf.sweeps.points import Point
+
+_FIGURES = ("cost", "exploitability", "residual", "relative_error", "seconds")
+Row = dict[str, Any]
+
+
+def _row(point: Point) -> Row:
+    try:
+        summary = RunFolder(point.folder).summary()
+    except InputError:
+        summary = {}
+    values = {
+        key: json.dumps(v) if isinstance(v, list | dict) else v for key, v in point.values.items()
+    }
+    outcome = {"seed": point.seed, "status": summary.get("status", "failed")}
+    return values | outcome | {name: summary.get(name) for name in _FIGURES}
+
+
+def _group(keys: list[str], runs: list[Row]) -> Row:
+    statuses = [run["status"] for run in runs]
+    group = {key: runs[0][key] for key in keys} | {
+        "runs": len(runs),
+        "converged": statuses.count("converged"),
+        "failed": sum(not status.endswith("converged") for status in statuses),
+    }
+    for name in _FIGURES:
+        values = [
+            run[name]
+            for run in runs
+            if run["status"].endswith("converged") and run[name] is not None
+        ]
+        group[f"{name}_mean"] = float(np.mean(values)) if values else None
+        group[f"{name}_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else None
+    return group
+
+
+def collect(points: list[Point], workdir: Path) -> tuple[Table, int]:
+    """Writes `runs.csv`, `sweep.csv` and `sweep.png`. Returns the table, and how many runs failed."""
+    keys, runs = list(points[0].values), [_row(point) for point in points]
+    by_setting: dict[Path, list[Row]] = {}
+    for point, run in zip(points, runs, strict=True):
+        by_setting.setdefault(point.folder.parent, []).append(run)
+    groups = [_group(keys, seeds) for seeds in by_setting.values()]
+    write_csv(workdir / "runs.csv", runs)
+    write_csv(workdir / "sweep.csv", groups)
+    write_bytes(workdir / "sweep.png", _plot(keys, groups))
+    return _table(keys, groups), sum(group["failed"] for group in groups)
+
+
+def _table(keys: list[str], groups: list[Row]) -> Table:
+    def spread(group: Row, name: str) -> str:
+        mean, std = group[f"{name}_mean"], group[f"{name}_std"]
+        return "" if mean is None else f"{mean:.4g}" + ("" if std is None else f" ± {std:.1g}")
+
+    shown = [name for name in _FIGURES if any(spread(group, name) for group in groups)]
+    table = Table(box=None)
+    for heading in (*keys, "converged", "failed", *shown):
+        table.add_column(Text(heading), overflow="fold")
+    for group in groups:
+        counts = [f"{group['converged']}/{group['runs']}", group["failed"]]
+        cells = [*(group[key] for key in keys), *counts, *(spread(group, name) for name in shown)]
+        table.add_row(*(Text(str(cell)) for cell in cells))
+    return table
+
+
+def _plot(keys: list[str], groups: list[Row]) -> bytes:
+    figure, axes = panels(3, width=4)
+    figure.set_figheight(min(max(3, 0.3 * len(groups)), 60))
+    for one, name in zip(axes, ("cost", "residual", "seconds"), strict=True):
+        means, stds = (
+            np.array([g[f"{name}_{part}"] for g in groups], float) for part in ("mean", "std")
+        )
+        one.errorbar(means, range(len(groups)), xerr=np.nan_to_num(stds), fmt="o")
+        one.set(
+            xlabel=f"{name}: mean ± spread over seeds", yticks=[], ylim=(len(groups) - 0.5, -0.5)
+        )
+    labels = [", ".join(f"{key} = {group[key]}" for key in keys)[:60] for group in groups]
+    axes[0].set_yticks(range(len(groups)), labels, parse_math=False)
+    return png(figure)

@@ -1,0 +1,1 @@
+"""Benchmarks, reproductions and long tests. The Makefile names them all."""

@@ -1,0 +1,49 @@
+"""Prints the benchmarks as one Markdown table.
+
+usage: python -m scripts.bench [accuracy] [speed] [scaling] [--seeds 0 1 2] [--rows NAME ...]
+"""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+from mfg_tf.runs.commands import keep_freed_memory
+from mfg_tf.runs.devices import describe_machine
+from scripts.bench import accuracy, scaling, speed
+from scripts.running import fresh_folder
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next(
+        (line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine()
+    )
+    machine = describe_machine(1)
+    return f"{name}, {os.cpu_count()} cores, {machine['devices']}, TensorFlow {machine['versions']['tensorflow']}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["accuracy", "speed", "scaling"])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--rows", nargs="+", choices=accuracy.ROWS, default=list(accuracy.ROWS))
+    arguments, folder = parser.parse_args(), fresh_folder("bench")
+    keep_freed_memory()
+    parts = {
+        "accuracy": accuracy.rows(folder, arguments.rows, arguments.seeds),
+        "speed": speed.rows(),
+        "scaling": scaling.rows(folder),
+    }
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}")
+    print(
+        f"{hardware()}; runs in {folder}\n\n| benchmark | result | seconds | peak GB |\n|---|---|---|---|"
+    )
+    for part in arguments.parts:
+        for row in parts[part]:
+            print(f"| {' | '.join(row)} |", flush=True)
+
+
+main()

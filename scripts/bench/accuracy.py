@@ -1,0 +1,61 @@
+"""Whole runs, timed as a user starts them and compared with the exact equilibrium."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import mfg_tf
+from mfg_tf.reference.truth import Truth
+from scripts.exact import exact_policy
+from scripts.running import train
+
+ROWS = {
+    "trig2d_k1": ["quickstart"],
+    "trig2d_k2": ["benchmarks/trig2d_k2"],
+    "trig2d_k2_accurate": ["accurate/trig2d_k2"],
+    "trig2d_k2_algorithm3": ["benchmarks/trig2d_k2", "algorithm=3"],
+    "trig2d_k2_algorithm1": ["benchmarks/trig2d_k2", "algorithm=1"],
+    "matrices_2d": ["benchmarks/matrices_2d"],
+    "general_2d": ["benchmarks/general_2d"],
+    "systemic_risk": ["systemic_risk"],
+    "systemic_risk_stiff": ["benchmarks/systemic_risk_stiff"],
+    "dense_12_weighted": ["paper/dense_12"],
+    "dense_20_weighted": ["paper/dense_20"],
+    "dense_12_accurate": ["accurate/dense_12"],
+    "dense_20_accurate": ["accurate/dense_20"],
+    "dense_100_accurate": ["accurate/dense_100"],
+    "sparse_12": ["benchmarks/sparse_12"],
+    "sparse_24": ["benchmarks/sparse_24"],
+    "selection_020": ["selection", "game.epsilon=0.2"],
+    "selection_010": ["selection"],
+    "selection_005": ["selection", "game.epsilon=0.05", "time_steps=400"],
+    "selection_001": ["selection", "game.epsilon=0.01"],
+    "two_peaks": ["benchmarks/two_peaks"],
+}
+
+
+def rows(folder: Path, names: list[str], seeds: list[int]) -> Iterator[list[str]]:
+    """One row a benchmark. Every figure is the worst over the seeds."""
+    for name in names:
+        config, *settings = ROWS[name]
+        workdirs = {seed: folder / f"{name}-{seed}" for seed in seeds}
+        costs = [train(config, workdirs[seed], *settings, f"seed={seed}") for seed in seeds]
+        runs = [mfg_tf.load(workdir) for workdir in workdirs.values()]
+        seconds, memory = np.max(costs, axis=0)
+        yield [name, _result(name, runs), f"{seconds:.0f}", f"{memory:.1f}"]
+
+
+def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
+    problem, parts = runs[0]._problem, []
+    # With so little noise the game on the grid has many equilibria, and only the end is known.
+    if name != "selection_001" and (exact := exact_policy(runs[0].config, problem)):
+        truth = Truth(problem, exact, rows=2**16)
+        error, relative = np.max([truth.errors(run._policy) for run in runs], axis=0)
+        parts.append(f"error {error:.2g} ({relative:.2%})")
+    if name.startswith("selection"):
+        ends = sorted(run.simulate(4000).means[-1].mean() for run in runs)
+        parts.append(f"end mean {ends[0]:.4f} to {ends[-1]:.4f}")
+    converged = sum(run.summary["status"] == "converged" for run in runs)
+    residual = max(run.summary["residual_upper"] for run in runs)
+    return ", ".join([*parts, f"residual ≤ {residual:.1%}", f"{converged}/{len(runs)} converged"])

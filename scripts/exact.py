@@ -1,0 +1,59 @@
+"""Exact answers for the benchmark games."""
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from mfg_tf.arrays import Array
+from mfg_tf.config.schema import Config
+from mfg_tf.game.model import Policy, Problem
+from mfg_tf.reference import solve_grid
+from mfg_tf.reference.grid import solve_problem
+
+
+def systemic_risk_gain(times: Array, a: float, q: float, e: float, c: float) -> Array:
+    """η(t) + q in continuous time, where η' = 2(a + q)η + η² − (e − q²) and η(1) = c."""
+
+    def slope(_: float, eta: Array) -> Array:
+        return 2 * (a + q) * eta + eta**2 - (e - q**2)
+
+    return np.asarray(
+        solve_ivp(slope, (1, 0), [c], dense_output=True, rtol=1e-10, atol=1e-12).sol(times)[0] + q
+    )
+
+
+def exact_policy(config: Config, problem: Problem) -> Policy | None:
+    """The equilibrium, if the game is in one or two dimensions or is cos(Θ m) with Θ of rank two."""
+    if problem.dim <= 2:
+        solution = solve_problem(problem)
+        return Policy(solution.gain, solution.intercept)
+    theta = np.asarray(config.game.parameters["theta"])
+    return _rank_two(problem, theta) if np.linalg.matrix_rank(theta) == 2 else None
+
+
+def _rank_two(problem: Problem, theta: Array) -> Policy:
+    """Solves the game in the plane that Θ reads, then carries all of g back along its flow."""
+    plane = np.linalg.svd(theta)[2][:2].T
+    game = {
+        "dim": 2,
+        "epsilon": problem.epsilon,
+        "parameters": {"inward": theta @ plane, "outward": plane.T},
+        "terminal_cost": {"state": 1, "mean_field": "outward @ cos(inward @ m)"},
+    }
+    reduced = solve_grid({"game": game, "time_steps": problem.steps})
+    lattice, gains, dt = reduced._lattice, reduced.gain[:, 0, 0], problem.dt
+    left, sizes, outputs = np.linalg.svd(
+        np.cos(lattice.nodes @ (theta @ plane).T), full_matrices=False
+    )
+    rank = int(np.sum(sizes > 1e-5 * sizes[0]))
+    table, tables = left[:, :rank] * sizes[:rank], []
+    for step in reversed(range(problem.steps)):
+        ahead = lattice.nodes - dt * (
+            gains[step] * lattice.nodes + reduced.intercept(step, lattice.nodes)
+        )
+        table = (1 - dt * gains[step]) * lattice.smoothed(table, problem.epsilon * dt**0.5)(ahead)
+        tables.append(lattice.smoothed(table))
+
+    def intercept(step: int, means: Array) -> Array:
+        return np.asarray(tables[-1 - step](means @ plane) @ outputs[:rank])
+
+    return Policy(gains[:, None, None] * np.eye(problem.dim), intercept)

@@ -1,0 +1,1 @@
+"""A comparison with mean-field-tools, which is never a dependency."""

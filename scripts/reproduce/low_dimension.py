@@ -1,0 +1,185 @@
+"""Experiments 2 to 4: the two-dimensional game."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mfg_tf.arrays import Array, rms
+from mfg_tf.config.reading import read_config
+from mfg_tf.game.model import Policy, walk
+from mfg_tf.learning.environments import Proxies, Weighted
+from mfg_tf.learning.play import play
+from mfg_tf.learning.players import draw_players
+from mfg_tf.reference import GridSolution, solve_grid
+from mfg_tf.runs.figures import panels
+from scripts.running import begin
+
+
+@dataclass
+class Sample:
+    paths: int = 50_000
+    """Paths × players. The paper has 400,000."""
+
+
+SAMPLE = Sample()
+_JUDGED_PATHS = 2000
+
+
+class Curves(NamedTuple):
+    """By iteration: the learnt cost, and the paper's error on training and on fresh noise."""
+
+    cost: Array
+    training: Array
+    fresh: Array
+    gain_error: float
+
+
+@cache
+def exact(kappa: int) -> GridSolution:
+    """The equilibrium with σ = 0. Its intercept does not depend on σ."""
+    return solve_grid(read_config("paper/algorithm3", {"game.parameters.kappa": kappa}))
+
+
+class PaperError:
+    """√ mean(|m̄ − m*|² + |H(m̄) − θ(m*)|²) on a bank, where m* is what Algorithm 1 has for m."""
+
+    def __init__(self, environment: Weighted, solution: GridSolution) -> None:
+        noise = environment.noise.numpy()[:, :_JUDGED_PATHS]
+        self.means = walk(environment.problem, Policy(solution.gain, lambda _, m: 0 * m), noise)[0][
+            :-1
+        ]
+        self.intercepts = np.stack([solution.intercept(*pair) for pair in enumerate(self.means)])
+
+    def __call__(self, proxies: Proxies) -> float:
+        means, tilt = (tensor[: len(self.means), :_JUDGED_PATHS].numpy() for tensor in proxies)
+        return float(np.hypot(rms(means - self.means), rms(tilt - self.intercepts)))
+
+
+@cache
+def run(config: str, kappa: int, **overrides: Any) -> Curves:
+    learner, first = begin(config, overrides | {"game.parameters.kappa": kappa})
+    problem, solution = learner.problem, exact(kappa)
+    # Fresh noise goes through the same sequence of feedbacks, and trains none of them.
+    other = {"seed": 1, "paths": _JUDGED_PATHS, "population": "exact"}
+    fresh_config = learner.config.model_copy(update=other)
+    fresh = Weighted(problem, fresh_config, learner.model, learner.replicas)
+    proxies, player = fresh.first_proxies(), draw_players(problem, fresh_config, learner.replicas)
+    on_training, on_fresh, rows = (
+        PaperError(learner.weighted, solution),
+        PaperError(fresh, solution),
+        [],
+    )
+    for state, record in play(learner, first):
+        assert state.proxies is not None
+        proxies, _ = fresh.update(state.weights, proxies, player, record.number)
+        rows.append([record.cost, on_training(state.proxies), on_fresh(proxies)])
+    learner.model.write(state.weights)
+    cost, training, validation = np.array(rows).T
+    return Curves(
+        cost, training, validation, float(np.abs(learner.model.policy().gain - solution.gain).max())
+    )
+
+
+def _numbers(curve: Array) -> Array:
+    return np.arange(1, len(curve) + 1)
+
+
+def learnt_costs() -> Figure:
+    """the learnt cost under Algorithm 4, against Algorithm 3"""
+    figure, (left, right) = panels(2)
+    learner, first = begin("paper/algorithm4", {"players": SAMPLE.paths})
+    records = [record for _, record in play(learner, first)]
+    left.plot(
+        [r.number for r in records], [r.loss for r in records], "o-", label="against the average m̄"
+    )
+    left.plot(
+        [r.number for r in records], [r.cost for r in records], "o-", label="when all play it"
+    )
+    left.set(title="Algorithm 4", xlabel="iteration", ylabel="cost")
+    print(
+        f"  Algorithm 4: learnt cost {np.round([r.loss for r in records], 3)}, last |m − m̄| {records[-1].mean_gap:.3f}"
+    )
+    for rate in (1.0, 1.1):
+        cost = run(
+            "paper/algorithm3", 10, gain="joint", averaging_rate=rate, paths=SAMPLE.paths
+        ).cost
+        right.plot(_numbers(cost), cost, "o-", label=f"ϖ = {rate:g}")
+        print(f"  Algorithm 3, ϖ = {rate:g}: cost {cost[-1]:.4f}, exact {exact(10).cost:.4f}")
+    right.axhline(exact(10).cost, color="k", linestyle="--", label="exact")
+    right.set(title="Algorithm 3", xlabel="iteration")
+    left.legend(frameon=False)
+    right.legend(frameon=False)
+    return figure
+
+
+def common_noise_errors() -> Figure:
+    """Algorithm 3's error with the gain known, trained jointly, and probed"""
+    figure, axes = panels(2, 2)
+    styles = {
+        "riccati": ("known", "o-"),
+        "joint": ("trained jointly", "s-"),
+        "probe": ("probed", "x:"),
+    }
+    for one, (kappa, rate) in zip(axes, ((10, 1.0), (10, 1.1), (2, 1.0), (2, 1.1)), strict=True):
+        for gain, (label, style) in styles.items():
+            curves = run(
+                "paper/algorithm3", kappa, gain=gain, averaging_rate=rate, paths=SAMPLE.paths
+            )
+            one.semilogy(
+                _numbers(curves.training),
+                curves.training,
+                style,
+                label=f"gain {label}",
+                markersize=4,
+            )
+            print(
+                f"  κ = {kappa}, ϖ = {rate:g}, gain {label}: error {curves.training[3]:.4f} at iteration 4 "
+                f"and {curves.training[-1]:.4f} at the end, gain error {curves.gain_error:.1g}"
+            )
+        one.set(title=f"κ = {kappa}, ϖ = {rate:g}", xlabel="iteration", ylabel="error")
+    full = run("paper/algorithm3", 10, iterations=6).training
+    axes[0].semilogy(_numbers(full), full, "k.-", label="known, 400,000 paths")
+    print(f"  κ = 10, ϖ = 1, gain known, 400,000 paths: errors {np.round(full, 4)}")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def both_noises_errors() -> Figure:
+    """Algorithm 2's error for several splits into paths and players"""
+    figure, axes = panels(2, 2)
+    for kappa, (left, right) in zip((10, 2), (axes[:2], axes[2:]), strict=True):
+        many = {"paths": SAMPLE.paths // 10, "players": 10}
+        settings: list[tuple[Any, str, dict[str, Any]]] = [
+            (left, f"{n:,} × {SAMPLE.paths // n:,}", {"paths": n, "players": SAMPLE.paths // n})
+            for n in (40, 500, many["paths"])
+        ]
+        settings += [
+            (right, "gain unknown", many | {"averaging_rate": 1.1}),
+            (right, "gain known", many | {"averaging_rate": 1.1, "gain": "riccati"}),
+            (
+                right,
+                "unknown, exploration",
+                many | {"averaging_rate": 1.1, "estimator": "exploration"},
+            ),
+        ]
+        for one, label, overrides in settings:
+            curves = run("paper/algorithm2", kappa, **overrides)
+            (line,) = one.semilogy(
+                _numbers(curves.training), curves.training, "o-", label=label, markersize=4
+            )
+            one.semilogy(_numbers(curves.fresh), curves.fresh, "--", color=line.get_color())
+            print(
+                f"  κ = {kappa}, {label}: {curves.training[-1]:.3f} on training noise, {curves.fresh[-1]:.3f} on fresh"
+            )
+        left.set(
+            title=f"κ = {kappa}, ϖ = 1: paths × players",
+            xlabel="iteration",
+            ylabel="error (dashed: fresh noise)",
+        )
+        right.set(title=f"κ = {kappa}, ϖ = 1.1, {many['paths']:,} × 10", xlabel="iteration")
+    axes[0].legend(frameon=False)
+    axes[1].legend(frameon=False)
+    return figure

@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# One run that survives pre-emption and the time limit. With mfg_tf's environment active:
+#   sbatch scripts/train.sbatch --config=game.yaml --workdir=runs/game --require_gpu
+#SBATCH --job-name=mfg_tf
+#SBATCH --gres=gpu:1
+#SBATCH --cpus-per-task=2
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+srun python -m mfg_tf.train "$@"
+status=$?
+
+# USR1 came before the time limit, and the run has saved itself: queue it again.
+if [ "$status" -eq $((128 + $(kill -l USR1))) ]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

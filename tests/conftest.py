@@ -1,0 +1,16 @@
+import pytest
+from hypothesis import settings
+
+import mfg_tf
+from tests.games import SMALL
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def small_run(tmp_path_factory):
+    """A finished run of `SMALL`, which tests must copy before they change it."""
+    workdir = tmp_path_factory.mktemp("small") / "run"
+    mfg_tf.solve(SMALL, workdir)
+    return workdir

@@ -1,0 +1,75 @@
+"""Games with known answers, worked out here with none of the package's code."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+from mfg_tf.config.reading import read_config
+from mfg_tf.planning.defaults import configured_problem
+
+SLOPE, SHIFT = 0.8, 1.0
+
+
+def linear(steps=10, **game):
+    """d = 1 and g(m) = SLOPE m + SHIFT."""
+    cost = {"state": 1, "mean_field": f"{SLOPE} * m + {SHIFT}"}
+    return {
+        "game": {"dim": 1, "sigma": 1, "epsilon": 1, "terminal_cost": cost} | game,
+        "time_steps": steps,
+    }
+
+
+def linear_equilibrium(steps):
+    """The gain, and a and b in θ[k](m) = a[k] m + b[k], for `linear`."""
+    dt, value, a, b, rows = 1 / steps, 1.0, SLOPE, SHIFT, []
+    for _ in range(steps):
+        curvature = 1 + dt * value
+        value /= curvature
+        a, b = a * (1 - dt * value) / (curvature + dt * a), b / (curvature + dt * a)
+        rows.append((value, a, b))
+    return np.array(rows[::-1]).T
+
+
+def linear_error(equilibrium):
+    """The intercept's relative error on `linear`. It is 1 for the zero intercept."""
+    steps = len(equilibrium.gain)
+    _, a, b = linear_equilibrium(steps)
+    times = np.arange(steps)[:, None] / steps
+    means = -0.35 * times + np.sqrt(times) * np.linspace(-0.8, 0.8, 9)
+    learnt = np.array([equilibrium.intercept(k, means[k, :, None])[:, 0] for k in range(steps)])
+    exact = a[:, None] * means + b[:, None]
+    return np.linalg.norm(learnt - exact) / np.linalg.norm(exact)
+
+
+def error_against(solution, equilibrium):
+    """The intercept's relative error against a grid solution."""
+    means = list(enumerate(solution.sample_means(300)[:-1]))
+    exact, learnt = (
+        np.array([one.intercept(*pair) for pair in means]) for one in (solution, equilibrium)
+    )
+    return np.linalg.norm(learnt - exact) / np.linalg.norm(exact)
+
+
+SMALL = linear(6, terminal_cost={"state": 1, "mean_field": "cos(m)"}) | {
+    "iterations": 9,
+    "paths": 512,
+    "model": {"width": 8},
+    "adam": {"steps": 32, "batch": 128},
+    "report": False,
+}
+"""A quick run that starts weighted and goes on direct."""
+
+
+def problem_of(config, overrides=None):
+    return configured_problem(read_config(config, overrides))[1]
+
+
+def command(module, *flags):
+    return [sys.executable, "-m", f"mfg_tf.{module}", *map(str, flags)]
+
+
+def run(module, *flags, **options):
+    return subprocess.run(
+        command(module, *flags), capture_output=True, text=True, timeout=400, **options
+    )

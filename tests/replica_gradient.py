@@ -1,0 +1,61 @@
+"""Prints the gradient on many replicas, and on one device with the same paths.
+
+usage: python -m tests.replica_gradient DEVICES
+"""
+
+import json
+import sys
+
+import numpy as np
+
+from mfg_tf.config.reading import read_config
+from mfg_tf.planning.defaults import make_plan
+from mfg_tf.runs.devices import make_strategy
+
+
+def main():
+    strategy = make_strategy(sys.argv[1])
+    import tensorflow as tf
+
+    from mfg_tf.feedback.model import Feedback
+    from mfg_tf.learning.environments import Proxies
+    from mfg_tf.learning.learner import Learner
+    from mfg_tf.learning.replicas import Replicas
+
+    sizes = {
+        "sampling": "weighted",
+        "paths": 256,
+        "adam.batch": "full",
+        "time_steps": 5,
+        "gain": "riccati",
+    }
+    plan = make_plan(read_config("benchmarks/trig2d_k2", sizes))
+    model, rng = Feedback(plan.problem, plan.config, plan.survey), np.random.default_rng(0)
+    many, one = (
+        Learner(plan.problem, plan.config, model, Replicas(each)) for each in (strategy, None)
+    )
+    weights = one.begin(plan).weights
+    weights = weights._replace(
+        trainable=weights.trainable + 0.1 * rng.standard_normal(weights.trainable.shape)
+    )
+    noise = many.replicas.gather(many.weighted.noise)
+    one.weighted.noise = tf.constant(noise)
+    # The second replica's paths are tilted more, so its weights must not be normalised alone.
+    means, tilt = (
+        rng.standard_normal([6, 256, 2]),
+        np.linspace(0, 2, 256)[:, None] * np.ones([5, 1, 2]),
+    )
+    found = {"correlation": np.corrcoef(noise[:, :128].ravel(), noise[:, 128:].ravel())[0, 1]}
+    for name, learner in (("many", many), ("one", one)):
+        proxies = Proxies(*(learner.replicas.scatter(x.astype("float32")) for x in (means, tilt)))
+        paths = learner.weighted.view(weights, proxies, learner.weighted.weights(proxies), 2)
+        bank = learner.bank(weights, paths, False)
+        found[name] = (
+            learner.descent.gradient(weights, bank, tf.constant(0, tf.int64))[1].numpy().tolist()
+        )
+    many.replicas.agree(0)
+    print(json.dumps(found | {"replicas": many.replicas.count}))
+
+
+if __name__ == "__main__":
+    main()

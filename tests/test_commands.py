@@ -1,0 +1,135 @@
+"""The commands, as processes."""
+
+import csv
+import json
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+import yaml
+
+import mfg_tf
+from mfg_tf.runs.files import write_csv
+from scripts.kill_test import kill_once, numbers
+from tests.games import SMALL, command, run
+
+
+@pytest.fixture
+def config(tmp_path):
+    (path := tmp_path / "small.yaml").write_text(yaml.safe_dump(SMALL))
+    return f"--config={path}"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["train", "--config=quickstar"], "did you mean 'quickstart'"),
+        (["train", "--confg=quickstart"], "did you mean 'config'"),
+        (["train", "--config=quickstart", "--algorithm=7"], "algorithm = 7"),
+        (["train", "--config=quickstart", "--set", "game.sigma"], "KEY=VALUE"),
+        (["train"], "--config is missing"),
+        (["evaluate", "--workdir=nowhere"], "holds no saved run"),
+        (
+            ["sweep", "--config=quickstart", "--workdir=s", "--grid=game.sigma=[1, -1]"],
+            "at game.sigma=-1",
+        ),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2_and_leaves_nothing(tmp_path, arguments, cause):
+    result = run(*arguments, cwd=tmp_path)
+    assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert cause in result.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_configs_are_listed_and_printed_without_training(tmp_path):
+    assert "systemic_risk" in run("train", "--list_configs").stdout
+    printed = run("train", "--config=flocking", "--print_config", cwd=tmp_path).stdout
+    assert yaml.safe_load(printed)["model"]["inputs"] == 3
+    assert "# memory: about 1." in printed
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_demand_for_a_gpu_fails_without_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    result = run("train", "--config=quickstart", "--require_gpu", cwd=tmp_path)
+    assert result.returncode == 2
+    assert "no GPU" in result.stderr
+
+
+def test_divergence_is_status_3_and_keeps_the_last_good_model(tmp_path, config):
+    result = run("train", config, f"--workdir={tmp_path / 'run'}", "--set=adam.learning_rate=1e30")
+    assert result.returncode == 3
+    assert "lower adam.learning_rate" in result.stderr
+    equilibrium = mfg_tf.load(tmp_path / "run")
+    assert equilibrium.summary["status"] == "diverged"
+    assert np.isfinite(equilibrium.intercept(2, [[0.1]])).all()
+
+
+def test_signals_and_kills_change_no_number(tmp_path, config, small_run):
+    workdir = tmp_path / "run"
+    train = command("train", config, f"--workdir={workdir}", "--set=checkpoint_seconds=1e-6")
+    with subprocess.Popen(
+        train, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        while process.poll() is None and not (workdir / "summary.json").exists():
+            time.sleep(0.05)
+        process.send_signal(signal.SIGUSR1)
+        assert "same command continues" in process.communicate()[1]
+    assert process.returncode == 128 + signal.SIGUSR1
+    assert json.loads((workdir / "summary.json").read_text())["status"] == "interrupted"
+    assert kill_once(train, workdir, 0.5, in_a_write=True).startswith("killed")
+    result = subprocess.run(train, capture_output=True, text=True, check=True)
+    assert result.stderr == ""
+    assert "tensorboard --logdir=" in result.stdout
+    assert numbers(workdir) == numbers(small_run)
+
+
+def test_evaluate_sharpens_the_figures_and_exports(small_run, tmp_path):
+    result = run(
+        "evaluate", f"--workdir={small_run}", f"--output={tmp_path}", "--players=2,200", "--paths=9"
+    )
+    assert (result.returncode, result.stderr) == (0, "")
+    figures, summary = (
+        json.loads((tmp_path / "evaluation.json").read_text()),
+        mfg_tf.load(small_run).summary,
+    )
+    assert figures["cost"] == pytest.approx(summary["cost"], abs=4 * summary["cost_stderr"])
+    assert figures["exploitability_stderr"] < summary["exploitability_stderr"]
+    few, many = figures["finite_populations"]
+    assert few["distance"] > 5 * many["distance"]
+    with np.load(tmp_path / "paths.npz") as paths:
+        assert paths["means"].shape == (7, 9, 1)
+    assert len((tmp_path / "history.csv").read_text().splitlines()) == 10
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(small_run, tmp_path):
+    workdir = shutil.copytree(small_run, tmp_path / "<img src=x>")
+    mfg_tf.solve(SMALL | {"report": True}, workdir)
+    page = (workdir / "report.html").read_text()
+    assert page.count("<img") == page.count('src="data:image/png') == 6
+    assert "&lt;img src=x&gt;" in page
+
+
+def test_a_spreadsheet_runs_no_formula(tmp_path):
+    write_csv(tmp_path / "table.csv", [{"a": "-cos(m)", "b": -1.5, "=c": "=1+1"}])
+    assert (tmp_path / "table.csv").read_text().splitlines() == ["a,b,'=c", "'-cos(m),-1.5,'=1+1"]
+
+
+def test_a_sweep_outlives_a_failure_and_reruns_only_what_is_missing(tmp_path, config):
+    flags = [config, f"--workdir={tmp_path / 'sweep'}", "--set=iterations=1", "--jobs=2"]
+    first = run("sweep", *flags, "--grid=adam.learning_rate=[1e30, 0.01]")
+    assert first.returncode == 1
+    assert "exit status 3" in first.stdout
+    second = run("sweep", *flags, "--grid=adam.learning_rate=[0.01]", "--seeds=0,1")
+    assert second.returncode == 0
+    assert "2 run(s), of which 1 to do" in second.stdout
+    (row,) = csv.DictReader((tmp_path / "sweep" / "sweep.csv").read_text().splitlines())
+    costs = [mfg_tf.load(folder).summary["cost"] for folder in tmp_path.glob("sweep/*=0.01/seed=*")]
+    assert (float(row["cost_mean"]), float(row["cost_std"])) == pytest.approx(
+        (np.mean(costs), np.std(costs, ddof=1))
+    )
+    assert (tmp_path / "sweep" / "sweep.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,30 @@
+import math
+
+from mfg_tf import Config
+from mfg_tf.learning.course import Course, steer
+from tests.games import linear
+
+
+def rounds(changes, budget=math.inf, **settings):
+    """The (stage, length) of each round, when the rounds move the intercept by `changes`."""
+    config, course, found, changes = Config(**linear() | settings), Course(), [], iter(changes)
+    while not isinstance(course := steer(course, course.end, config, budget - course.end), str):
+        found.append((course.stage, course.end - course.start))
+        course = course.after(next(changes))
+    return found
+
+
+def test_rounds_double_until_the_accuracy_is_met():
+    changes = [1, 0.1, 0.03, 0.015, 0.008]
+    assert rounds(changes) == [(0, 8), (0, 16), (0, 32)]
+    assert rounds(changes, accuracy=0.01)[-1] == (0, 128)
+
+
+def test_training_stops_once_progress_has_ended():
+    assert len(rounds([1, 0.1, 0.1, 0.1, 0.1, 0.1], accuracy=1e-4)) == 4
+
+
+def test_rounds_shrink_to_fit_a_budget_and_still_reach_the_last_stage():
+    assert rounds([1] * 9, budget=40) == [(0, 8), (0, 16), (0, 16)]
+    assert rounds([1] * 9, iterations=12, continuation=[3, 2]) == [(0, 3), (1, 4), (2, 5)]
+    assert rounds([1] * 9, iterations=1, continuation=[3, 2]) == [(2, 1)]

@@ -1,0 +1,59 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mfg_tf.config.reading import read_config
+from scripts.config_reference import PAGE, updated
+from scripts.reproduce.high_dimension import sparse_theta
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_page(name, folder, monkeypatch):
+    """Saves the page's YAML as game.yaml, runs its Python, and returns the variables."""
+    monkeypatch.chdir(folder)
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
+    Path("game.yaml").write_text(next((code for kind, code in blocks if kind == "yaml"), ""))
+    exec(
+        "\n".join(code for kind, code in blocks if kind == "python"),
+        variables := {"__name__": "page"},
+    )
+    return variables
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    variables = run_page("tutorial.md", tmp_path, monkeypatch)
+    assert variables["equilibrium"].summary["status"] == "converged"
+    assert variables["relative_error"] < 0.03
+    assert (tmp_path / "prices.png").exists()
+
+
+def test_the_black_box_example_runs(tmp_path, monkeypatch):
+    variables = run_page("black-box.md", tmp_path, monkeypatch)
+    assert variables["relative_error"] < 0.08
+
+
+def test_the_config_reference_follows_the_schema():
+    assert PAGE.read_text() == updated(PAGE.read_text()), "run: python -m scripts.config_reference"
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda page: page.name
+)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_shipped_matrices_are_what_their_configs_say():
+    for dim in (12, 20, 100):
+        expected = np.fromfunction(lambda i, j: i + j + 2, [dim, dim]) / (2 * dim)
+        np.testing.assert_array_equal(
+            read_config(f"accurate/dense_{dim}").game.parameters["theta"], expected
+        )
+    for dim in (12, 24):
+        np.testing.assert_array_equal(
+            read_config(f"benchmarks/sparse_{dim}").game.parameters["theta"], sparse_theta(dim)
+        )

@@ -1,0 +1,138 @@
+"""The run folder: resuming, refusing, and surviving damage."""
+
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mfg_tf
+from mfg_tf.runs.folder import RunFolder
+from scripts.kill_test import numbers
+from tests.games import SMALL, linear, linear_error
+
+
+@pytest.fixture
+def copy(small_run, tmp_path):
+    return shutil.copytree(small_run, tmp_path / "copy")
+
+
+def contents(workdir):
+    return {file: file.read_bytes() for file in workdir.rglob("[!.]*") if file.is_file()}
+
+
+def logged_steps(workdir, tag):
+    events = EventAccumulator(
+        str(workdir / "tensorboard"), {"tensors": 0}, purge_orphaned_data=False
+    )
+    return [event.step for event in events.Reload().Tensors(tag)]
+
+
+def test_a_run_survives_an_error_a_damaged_checkpoint_and_a_full_disk(
+    small_run, tmp_path, monkeypatch
+):
+    def stop_at_4(record):
+        if record.number == 4:
+            raise KeyError
+
+    config = SMALL | {"checkpoint_seconds": 1e-6}
+    with pytest.raises(KeyError):
+        mfg_tf.solve(config, tmp_path, callback=stop_at_4)
+    assert mfg_tf.load(tmp_path).summary["status"] == "interrupted"
+
+    data = bytearray((last := tmp_path / "checkpoints" / "000004.npz").read_bytes())
+    data[len(data) // 2] ^= 1
+    last.write_bytes(data)
+
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def fill_at_7(record):
+        if record.number == 7:
+            monkeypatch.setattr(os, "fsync", full)
+
+    with (
+        pytest.warns(UserWarning, match="000004.npz is damaged"),
+        pytest.raises(mfg_tf.RunError, match="No space left"),
+    ):
+        mfg_tf.solve(config, tmp_path, callback=fill_at_7)
+    monkeypatch.undo()
+    assert mfg_tf.load(tmp_path).summary["iterations"] == 7
+
+    mfg_tf.solve(config, tmp_path)
+    assert numbers(tmp_path) == numbers(small_run)
+    assert logged_steps(tmp_path, "iteration/cost") == list(range(1, 10))
+    assert logged_steps(tmp_path, "adam/loss") == list(range(32, 289, 32))
+    assert len(list((tmp_path / "checkpoints").iterdir())) == 3
+
+
+def test_a_finished_run_does_no_work_until_it_is_extended(copy):
+    before, records = contents(copy), []
+    for config in (SMALL, copy / "config.yaml"):
+        mfg_tf.solve(config, copy, callback=records.append)
+    assert not records
+    assert contents(copy) == before
+    mfg_tf.solve(SMALL | {"iterations": 11}, copy, callback=records.append)
+    assert [record.number for record in records] == [10, 11]
+    assert logged_steps(copy, "verdict/residual") == [11]
+
+
+def test_the_resolved_config_reruns_the_same_run(small_run, tmp_path):
+    mfg_tf.solve(small_run / "config.yaml", tmp_path)
+    assert numbers(tmp_path) == numbers(small_run)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "reason"),
+    [
+        ({"game.epsilon": 0.5}, "different game: game.epsilon is 1 there and 0.5 here"),
+        ({"game.horizon": 2}, "different game: game.horizon"),
+        ({"seed": 1}, "different run: seed"),
+        ({"estimator": "corrected"}, "different run: estimator"),
+    ],
+)
+def test_another_run_is_refused_and_nothing_is_touched(copy, overrides, reason):
+    before = contents(copy)
+    with pytest.raises(mfg_tf.InputError, match=reason):
+        mfg_tf.solve(SMALL, copy, overrides=overrides)
+    assert contents(copy) == before
+
+
+def test_a_python_function_that_changed_is_another_game(tmp_path):
+    def config(slope):
+        cost = {"state": 1, "mean_field": lambda t, m: slope * m}
+        return linear(2, terminal_cost=cost) | {"iterations": 1, "paths": 64, "report": False}
+
+    mfg_tf.solve(config(1), tmp_path)
+    with pytest.raises(mfg_tf.InputError, match="now gives other values"):
+        mfg_tf.solve(config(2), tmp_path)
+
+
+def test_a_live_run_a_foreign_file_and_a_newer_format_are_refused(copy, tmp_path):
+    with RunFolder(copy).locked(), pytest.raises(mfg_tf.InputError, match="another live process"):
+        mfg_tf.solve(SMALL, copy)
+    (tmp_path / "summary.json").write_text("mine")
+    with pytest.raises(mfg_tf.InputError, match="belongs to no run"):
+        mfg_tf.solve(SMALL, tmp_path)
+    (copy / "run.json").write_text('{"format_version": 2}')
+    for action in (lambda: mfg_tf.load(copy), lambda: mfg_tf.solve(SMALL, copy)):
+        with pytest.raises(mfg_tf.InputError, match=r"newer format 2.*upgrade"):
+            action()
+
+
+@pytest.mark.parametrize("name", ["format_1_hermite", "format_1_mlp"])
+def test_a_run_folder_of_a_released_format_loads_and_resumes(tmp_path, name):
+    """These folders were interrupted after iteration 3. Never regenerate them."""
+    data = Path(__file__).parent / "data"
+    workdir = shutil.copytree(data / name, tmp_path / name)
+    expected = json.loads((data / "format_1_intercepts.json").read_text())[name]
+    found = [mfg_tf.load(workdir).intercept(step, [[-0.5], [0.5]]) for step in (0, 3)]
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    records = []
+    equilibrium = mfg_tf.solve(workdir / "config.yaml", workdir, callback=records.append)
+    assert records[0].number == 4
+    assert linear_error(equilibrium) < 0.05
