@@ -58,8 +58,9 @@ def _main() -> int:
         missing = [point for point in points if not point.is_finished]
         print(f"{len(points)} run(s), of which {len(missing)} to do")
         if missing and _SLURM.value:
-            parameters = {"time": _MINUTES.value, "cpus_per_task": _CPUS.value}
-            parameters |= {
+            parameters = {
+                "time": _MINUTES.value,
+                "cpus_per_task": _CPUS.value,
                 "array_parallelism": _JOBS.value or 256,
                 "additional_parameters": options,
             }

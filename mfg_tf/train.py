@@ -41,9 +41,8 @@ def _main() -> None:
     config = read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
     if _PRINT.value:
         job = match_job(config, None)
-        print(
-            f"{config_text(job.config)}# memory: about {estimate_gb(job.config, job.problem):.1f} GB"
-        )
+        print(config_text(job.config), end="")
+        print(f"# memory: about {estimate_gb(job.config, job.problem):.1f} GB")
         return
     workdir = Path(_WORKDIR.value or default_workdir(required(_CONFIG), config)).expanduser()
     is_chief = devices.is_chief(_DEVICES.value)
@@ -67,7 +66,8 @@ def _train(job: Job, stop: StopRequest, is_chief: bool) -> None:
     config = job.config
     display.say(
         f"dimension {job.problem.dim}, {config.time_steps} steps, Algorithm {config.algorithm}, "
-        f"{config.model.kind}, {config.paths:,} paths an iteration, in {job.folder and job.folder.path}"
+        f"{config.model.kind}, {config.paths:,} paths an iteration, "
+        f"in {job.folder and job.folder.path}"
     )
     strategy = devices.make_strategy(_DEVICES.value, require_gpu=_REQUIRE_GPU.value)
     from mfg_tf.runs.driver import Driver

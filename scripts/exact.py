@@ -22,7 +22,7 @@ def systemic_risk_gain(times: Array, a: float, q: float, e: float, c: float) -> 
 
 
 def exact_policy(config: Config, problem: Problem) -> Policy | None:
-    """The equilibrium, if the game is in one or two dimensions or is cos(Θ m) with Θ of rank two."""
+    """The equilibrium, in one or two dimensions, or for g = cos(Θ m) with Θ of rank two."""
     if problem.dim <= 2:
         solution = solve_problem(problem)
         return Policy(solution.gain, solution.intercept)

@@ -62,8 +62,9 @@ def main() -> None:
                 command, workdir, rng.uniform(0, 3 if left % 2 else 7), bool(left % 2)
             )
             left -= outcome != "finished"
+            saved = json.loads((workdir / "summary.json").read_text())["iterations"]
             print(
-                f"{outcome}, with {json.loads((workdir / 'summary.json').read_text())['iterations']} iterations saved",
+                f"{outcome}, with {saved} iterations saved",
                 flush=True,
             )
         train("quickstart", workdir, *SETTINGS)

@@ -1,8 +1,14 @@
+import os
+
 import pytest
 from hypothesis import settings
 
 import mfg_tf
 from tests.games import SMALL
+
+# The tests run two at a time on small problems, where more threads only contend.
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

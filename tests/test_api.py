@@ -108,7 +108,8 @@ def test_plain_tensorflow_serves_the_export(small_run, tmp_path):
     script = (
         "import sys; sys.modules['mfg_tf'] = None; import tensorflow as tf\n"
         "model = tf.saved_model.load(sys.argv[1])\n"
-        "print(float(model.control(2, [[0.5]], [[-0.3]])[0, 0]), float(model.intercept(2, [[-0.3]])[0, 0]))"
+        "print(float(model.control(2, [[0.5]], [[-0.3]])[0, 0]))\n"
+        "print(float(model.intercept(2, [[-0.3]])[0, 0]))"
     )
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "model"], text=True)
     expected = [

@@ -98,7 +98,7 @@ def test_evaluate_sharpens_the_figures_and_exports(small_run, tmp_path):
         mfg_tf.load(small_run).summary,
     )
     assert figures["cost"] == pytest.approx(summary["cost"], abs=4 * summary["cost_stderr"])
-    assert figures["exploitability_stderr"] < summary["exploitability_stderr"]
+    assert figures["cost_stderr"] < 0.6 * summary["cost_stderr"]
     few, many = figures["finite_populations"]
     assert few["distance"] > 5 * many["distance"]
     with np.load(tmp_path / "paths.npz") as paths:

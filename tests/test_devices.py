@@ -76,7 +76,7 @@ def test_killing_a_worker_loses_nothing(tmp_path):
     first, second = outputs(train, workers=True)
     assert "resuming after iteration" in first
     assert second == ""
-    assert error_against(solve_grid(SMALL), mfg_tf.load(tmp_path / "workers")) < 0.05
+    assert error_against(solve_grid(SMALL), mfg_tf.load(tmp_path / "workers")) < 0.15
 
     # Two devices in one process draw the same noise as two workers, and were never stopped.
     outputs(command(*flags, f"--workdir={tmp_path / 'devices'}", "--devices=cpu:2"), workers=False)

@@ -24,11 +24,13 @@ def parse_document(text: str, origin: str) -> Any:
         if text.lstrip().startswith("{") and _is_json(text):
             text = text.replace("\t", " ")  # The one liberty of JSON that YAML forbids.
         text = re.sub(r"(?m)(?<=[:\-,])[\t\u00a0]+|[\t ]+$|\t+(?=#)", " ", text)
-        documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value]
+        documents = [
+            node for node in yaml.compose_all(text, yaml.BaseLoader) if not _is_blank(node)
+        ]
         if len(documents) > 1:
             raise InputError(f"{origin}: holds {len(documents)} documents; keep one")
         if not documents:
-            return [] if text.strip() == "[]" else None
+            return None
         _check_size(documents[0], {}, 0, origin)
         return _data(documents[0], origin)
     except RecursionError:
@@ -44,6 +46,10 @@ def parse_document(text: str, origin: str) -> Any:
         raise InputError(f"{origin}, line {number + 1}: {error.problem}; {advice}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{origin}: not YAML or JSON ({str(error).splitlines()[0]})") from None
+
+
+def _is_blank(node: yaml.Node) -> bool:
+    return isinstance(node, yaml.ScalarNode) and not node.value and not node.style
 
 
 def _is_json(text: str) -> bool:
@@ -80,6 +86,7 @@ def _data(node: yaml.Node, origin: str) -> Any:
         return _WORDS.get(node.value.lower(), node.value) if number is None else number
     if isinstance(node, yaml.MappingNode):
         return _mapping(node, origin)
+    assert isinstance(node, yaml.SequenceNode)
     items: list[Any] = []
     for child in node.value:
         if node.flow_style and items and _is_cut(items[-1]) and isinstance(child.value, str):

@@ -76,4 +76,4 @@ class UserFunction:
             sys.path[:] = search_path
         if not callable(function):
             raise InputError(f"{self.name} is not a function")
-        return function  # type: ignore[no-any-return]
+        return function

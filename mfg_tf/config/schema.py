@@ -4,7 +4,7 @@ A key marked `_auto` is chosen from the game unless the user sets it. Its stated
 a placeholder until `planning` fills it in.
 """
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -55,43 +55,53 @@ class Initial(Section):
     """The law of a player's first state."""
 
     distribution: Annotated[Literal["point", "normal", "uniform", "samples"], Choice] = Field(
-        "point", description="The kind of law."
+        default="point", description="The kind of law."
     )
-    value: Any = Field(None, description="`point`: the state, 0 if left out.")
-    mean: Any = Field(None, description="`normal`: the mean, 0 if left out.")
-    std: Any = Field(None, description="`normal`: the standard deviation of each component.")
-    covariance: Any = Field(None, description="`normal`: the covariance, in place of `std`.")
-    low: Any = Field(None, description="`uniform`: the lower corner.")
-    high: Any = Field(None, description="`uniform`: the upper corner.")
-    values: Any = Field(None, description="`samples`: equally likely states, one a row.")
+    value: Any = Field(default=None, description="`point`: the state, 0 if left out.")
+    mean: Any = Field(default=None, description="`normal`: the mean, 0 if left out.")
+    std: Any = Field(
+        default=None, description="`normal`: the standard deviation of each component."
+    )
+    covariance: Any = Field(
+        default=None, description="`normal`: the covariance, in place of `std`."
+    )
+    low: Any = Field(default=None, description="`uniform`: the lower corner.")
+    high: Any = Field(default=None, description="`uniform`: the upper corner.")
+    values: Any = Field(default=None, description="`samples`: equally likely states, one a row.")
 
 
 class Term(Section):
     """A matrix on the player's state, plus a coupling to the population's mean."""
 
-    state: Any = Field(0, description="The matrix on x.")
-    mean_field: Any = Field(0, description="The coupling, a function of t and m.")
+    state: Any = Field(default=0, description="The matrix on x.")
+    mean_field: Any = Field(default=0, description="The coupling, a function of t and m.")
 
 
 class Drift(Term):
-    control: Any = Field(1, description="The matrix B on the control.")
+    control: Any = Field(default=1, description="The matrix B on the control.")
 
 
 class Game(Section):
     """A linear-quadratic mean field game; docs/games.md has the equations."""
 
+    if TYPE_CHECKING:  # Sections may be given as dicts, and numbers as text.
+
+        def __init__(self, **keys: Any) -> None: ...
+
     dim: Count = Field(description="The dimension of the state.", le=limits.DIMENSION)
-    horizon: Any = Field(1, description="The final time T.")
-    sigma: Any = Field(0, description="The size σ of the private noise.")
-    epsilon: Any = Field(0, description="The size ε of the common noise.")
-    parameters: dict[str, Any] = Field({}, description="Named numbers, lists, matrices or files.")
-    initial: Any = Field(Initial(), description="The initial law; the point 0 if left out.")
-    terminal_cost: Term = Field(Term(), description="R and g in ½ ‖R x + g(m)‖².")
-    running_cost: Term = Field(Term(), description="Q and f in ½ ‖Q x + f(t, m)‖².")
-    drift: Drift = Field(Drift(), description="A, B and b in A x + B α + b(t, m).")
-    control_offset: Term = Field(Term(), description="S and u in ½ ‖α + S x + u(t, m)‖².")
+    horizon: Any = Field(default=1, description="The final time T.")
+    sigma: Any = Field(default=0, description="The size σ of the private noise.")
+    epsilon: Any = Field(default=0, description="The size ε of the common noise.")
+    parameters: dict[str, Any] = Field(
+        default={}, description="Named numbers, lists, matrices or files."
+    )
+    initial: Any = Field(default=Initial(), description="The initial law; the point 0 if left out.")
+    terminal_cost: Term = Field(default=Term(), description="R and g in ½ ‖R x + g(m)‖².")
+    running_cost: Term = Field(default=Term(), description="Q and f in ½ ‖Q x + f(t, m)‖².")
+    drift: Drift = Field(default=Drift(), description="A, B and b in A x + B α + b(t, m).")
+    control_offset: Term = Field(default=Term(), description="S and u in ½ ‖α + S x + u(t, m)‖².")
     black_box: Any = Field(
-        None,
+        default=None,
         description="`{python: module:function}` in place of the two costs, or `true` to hide "
         "the configured costs from the learner.",
     )
@@ -105,13 +115,14 @@ class Model(Section):
     )
     degree: Whole = _auto(4, "`hermite`: the total degree.", ge=0, le=30)
     standardise: Annotated[Literal["cholesky", "diagonal"], Choice] = Field(
-        "cholesky", description="`hermite`: how the mean is standardised."
+        default="cholesky", description="`hermite`: how the mean is standardised."
     )
     width: Count = _auto(64, "Networks: the units in a hidden layer.", le=8192)
     depth: Count = _auto(2, "Networks: the number of hidden layers.", le=32)
     inputs: Count = _auto(1, "Networks: how many directions of the mean are read.")
     network: Any = Field(
-        None, description="A Keras model from `[t, m]` to the intercept, or `{file: model.keras}`."
+        default=None,
+        description="A Keras model from `[t, m]` to the intercept, or `{file: model.keras}`.",
     )
 
 
@@ -122,7 +133,7 @@ class Adam(Section):
     batch: Count = _auto(1, "Paths a step; `full` takes them all.")
     learning_rate: Positive = _auto(0.01, "The peak rate, in units of the intercept's size.")
     decay: Annotated[Literal["cosine", "none"], Choice] = Field(
-        "cosine", description="How the rate falls over a round of iterations."
+        default="cosine", description="How the rate falls over a round of iterations."
     )
 
     @model_validator(mode="before")
@@ -135,27 +146,36 @@ class Adam(Section):
 class Config(Section):
     """A game and how to solve it. Only `game` and `time_steps` are needed."""
 
+    if TYPE_CHECKING:  # Sections may be given as dicts, and numbers as text.
+
+        def __init__(self, **keys: Any) -> None: ...
+
     game: Game = Field(description="The game.")
     time_steps: Count = Field(description="The number p of time steps.", le=limits.TIME_STEPS)
-    seed: Whole = Field(0, description="The seed of all noise.", ge=0, lt=2**31)
+    seed: Whole = Field(default=0, description="The seed of all noise.", ge=0, lt=2**31)
     accuracy: Positive = Field(
-        0.04,
+        default=0.04,
         description="Training stops when doubling the work moves the intercept by less than this "
         "fraction. Lower it for a better answer.",
         le=1,
     )
-    time_budget: Positive | None = Field(None, description="A cap on training time, in seconds.")
+    time_budget: Positive | None = Field(
+        default=None, description="A cap on training time, in seconds."
+    )
     iterations: Count | None = Field(
-        None,
+        default=None,
         description="A fixed number of iterations, in place of `accuracy`.",
         json_schema_extra={"auto": True},
     )
-    tolerance: Positive = Field(0.05, description="The residual under which a run has converged.")
+    tolerance: Positive = Field(
+        default=0.05, description="The residual under which a run has converged."
+    )
     algorithm: Whole = _auto(
         2, "1: reference solver; 2: both noises; 3: σ set to 0; 4: ε set to 0.", ge=1, le=4
     )
     sampling: Annotated[Literal["auto", "weighted", "direct"], Choice] = Field(
-        "auto", description="Girsanov weights on one bank, fresh paths, or one and then the other."
+        default="auto",
+        description="Girsanov weights on one bank, fresh paths, or one and then the other.",
     )
     averaging_rate: Positive = _auto(1.4, "ϖ: 1 is harmonic, and above 1 geometric.", ge=1, le=100)
     continuation: Switch | list[Positive] = _auto(
@@ -163,34 +183,42 @@ class Config(Section):
     )
     paths: Count = _auto(1, "Common-noise paths an iteration.", le=10**9)
     estimator: Annotated[Literal["noiseless", "corrected", "exploration"], Choice] = Field(
-        "noiseless", description="The estimator of the cost."
+        default="noiseless", description="The estimator of the cost."
     )
     control_variate: Switch = _auto(True, "Whether to subtract the last intercept's martingale.")
     population: Annotated[Literal["exact", "particles"], Choice] = Field(
-        "exact", description="Infinitely many players, or `players` simulated ones a path."
+        default="exact", description="Infinitely many players, or `players` simulated ones a path."
     )
-    players: Count = Field(20, description="`particles`: the players on each path.")
+    players: Count = Field(default=20, description="`particles`: the players on each path.")
     private_noise: Annotated[Literal["independent", "shared"], Choice] = Field(
-        "independent", description="`particles`: drawn for each path, or shared between paths."
+        default="independent",
+        description="`particles`: drawn for each path, or shared between paths.",
     )
     gain: Annotated[Literal["probe", "joint", "riccati"], Choice] = Field(
-        "probe", description="Learnt first from a probe, trained with the intercept, or given."
+        default="probe",
+        description="Learnt first from a probe, trained with the intercept, or given.",
     )
-    model: Model = Field(Model(), description="The model of the intercept.")
-    adam: Adam = Field(Adam(), description="The optimiser.")
+    model: Model = Field(default=Model(), description="The model of the intercept.")
+    adam: Adam = Field(default=Adam(), description="The optimiser.")
     dtype: Annotated[Literal["float32", "float64"], Choice] = Field(
-        "float32", description="The precision of training."
+        default="float32", description="The precision of training."
     )
     start_from: str | None = Field(
-        None, description="A run folder whose intercept starts this one."
+        default=None, description="A run folder whose intercept starts this one."
     )
-    box_budget: Count = Field(20_000_000, description="A cap on a black box's trajectories.")
+    box_budget: Count = Field(
+        default=20_000_000, description="A cap on a black box's trajectories."
+    )
     reference: Annotated[Literal["none", "grid", "algorithm1"], Choice] = Field(
-        "none", description="A solver against which to log the true error each iteration."
+        default="none", description="A solver against which to log the true error each iteration."
     )
-    report: Switch = Field(True, description="Whether to draw the pictures and `report.html`.")
-    checkpoint_seconds: Positive = Field(60, description="The time between checkpoints.")
-    max_memory_gb: Positive = Field(16, description="A larger estimate of memory is refused.")
+    report: Switch = Field(
+        default=True, description="Whether to draw the pictures and `report.html`."
+    )
+    checkpoint_seconds: Positive = Field(default=60, description="The time between checkpoints.")
+    max_memory_gb: Positive = Field(
+        default=16, description="A larger estimate of memory is refused."
+    )
 
 
 ADJUSTABLE = frozenset(

@@ -12,10 +12,10 @@ class Estimate(NamedTuple):
     stderr: float
 
     @classmethod
-    def mean_of(cls, samples: Array, shift: float = 0.0) -> "Estimate":
-        """The mean of independent `samples`, plus an exact `shift`. One sample is taken as exact."""
-        stderr = samples.std(ddof=1) / np.sqrt(len(samples)) if len(samples) > 1 else 0.0
-        return cls(float(samples.mean() + shift), float(stderr))
+    def mean_of(cls, samples: Array, shift: float = 0.0, least_variance: float = 0.0) -> "Estimate":
+        """The mean of independent `samples`, plus an exact `shift`. A single one is exact."""
+        variance = max(samples.var(ddof=1), least_variance) if len(samples) > 1 else 0.0
+        return cls(float(samples.mean() + shift), float(np.sqrt(variance / len(samples))))
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -83,7 +83,8 @@ def judge(
     while True:
         pulse()
         samples.append(deviation.samples(rng))
-        with_noise, without = (Estimate.mean_of(row, spread_part) for row in np.hstack(samples))
+        *rows, floor = np.hstack(samples)
+        with_noise, without = (Estimate.mean_of(row, spread_part, floor.mean()) for row in rows)
         spent = deviation.box.trajectories if deviation.box else 0
         verdict = Verdict(None if problem.box else cost, with_noise, without, energy, spent)
         low, high = verdict.residual_bounds

@@ -51,7 +51,7 @@ def _copy(network: Any) -> Any:
             path = network if isinstance(network, Path) else Path(folder, "network.keras")
             if path.suffix != ".keras":  # The older formats ignore safe mode.
                 raise ValueError("not a .keras file")
-            if path is not network:
+            if not isinstance(network, Path):
                 network.save(path)
             return keras.saving.load_model(path, compile=False, safe_mode=True)
     except (ValueError, TypeError, OSError, NotImplementedError) as error:

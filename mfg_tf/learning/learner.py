@@ -151,11 +151,17 @@ class Learner:
         """Restandardises the model's input, under the tilted law if the weights can bear it."""
         girsanov = self.replicas.gather(paths.weights)[:1]
         girsanov = girsanov if effective_size(girsanov) > 100 else np.ones_like(girsanov)
-        moments = self._moments(paths.means, self.replicas.scatter(girsanov))
-        centres, squares = (self.replicas.mean(moment).numpy() for moment in moments)
+        shares, centres = (
+            self.replicas.scatter(girsanov),
+            np.zeros([self.problem.steps, 1, self.problem.dim]),
+        )
+        for _ in range(2):  # About 0 and then about the mean, lest rounding pass for a spread.
+            moments = self._moments(paths.means, shares, tf.constant(centres))
+            shift, squares = (self.replicas.mean(moment).numpy() for moment in moments)
+            centres = centres + shift
         if np.isfinite(squares).all():
             self.model.write(weights)
-            self.model.intercept.follow(centres[:, 0], squares - centres.mT @ centres)
+            self.model.intercept.follow(centres[:, 0], squares - shift.mT @ shift)
             return self.model.read()
         return weights
 
@@ -180,8 +186,11 @@ class Learner:
         )
 
 
-def _weighted_moments(means: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """E m and E m mᵀ at each step, in float64, since their difference may be tiny."""
-    means, weights = tf.cast(means[:-1], tf.float64), tf.cast(weights[..., None], tf.float64)
+def _weighted_moments(means: Tensor, weights: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+    """E y and E y yᵀ at each step, in float64, for y = m − origin."""
+    means, weights = (
+        tf.cast(means[:-1], tf.float64) - origin,
+        tf.cast(weights[..., None], tf.float64),
+    )
     weights /= means.shape[1]
     return tf.reduce_sum(weights * means, 1, keepdims=True), tf.matmul(weights * means, means, True)

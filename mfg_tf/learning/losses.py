@@ -54,7 +54,7 @@ class SimulatedCost:
         return setting
 
     def costs(self, gain: Tensor, intercepts: Tensor, setting: Bank) -> tuple[Tensor, Tensor]:
-        """The cost `[paths]` averaged over players, and the states `[steps + 1, paths × players]`."""
+        """The players' mean cost `[paths]`, and their states `[steps + 1, paths × players]`."""
         problem, paths, players = self.problem, intercepts.shape[1], setting["starts"].shape[2]
 
         def for_each_player(values: Tensor) -> Tensor:

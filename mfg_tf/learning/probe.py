@@ -23,7 +23,7 @@ _NEWTON_STEPS = 100
 
 
 def spread_cost(problem: Problem, gain: Tensor, covariance: Array, sigma: float) -> Tensor:
-    """The part of the players' mean cost that is due to their spread, which starts at `covariance`."""
+    """What the players' spread, which starts at `covariance`, adds to their mean cost."""
     copies = problem.dim if problem.is_isotropic else 1
     covariance = np.trace(covariance)[None, None] / copies if copies > 1 else covariance
     A, B, Q, R, S, start = (

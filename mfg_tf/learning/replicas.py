@@ -24,7 +24,7 @@ class Stream(enum.IntEnum):
 
 
 def compiled(function: Callable[..., Any], *, xla: bool = True) -> Callable[..., Any]:
-    return tf.function(function, jit_compile=xla, autograph=False)  # type: ignore[no-any-return]
+    return tf.function(function, jit_compile=xla, autograph=False)
 
 
 def normal(seed: Tensor, shape: list[int], dtype: str) -> Tensor:

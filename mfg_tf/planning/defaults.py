@@ -42,8 +42,8 @@ def make_plan(config: Config) -> Plan:
     memory.check_game(config, problem)
     box = Box(problem, config.box_budget) if problem.box else None
     # With no common noise, a nominal one lets the pilot feel the couplings around its path.
-    wanted = (
-        config.continuation or ("continuation" not in config.model_fields_set and problem.epsilon)
+    wanted = config.continuation or (
+        "continuation" not in config.model_fields_set and problem.epsilon
     )
     pilot = Pilot(problem, problem.epsilon or (1e-4 * _pull(problem, box) if wanted else 0), box)
     ladder = pilot.ladder() if pilot.problem.epsilon and not box else []
@@ -87,7 +87,8 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
         raise bad_value("algorithm", config.algorithm, "needs game.epsilon above 0; or use 4")
     if config.algorithm == 2 and not problem.sigma:
         raise bad_value("algorithm", 2, "needs game.sigma above 0; or use 3")
-    silenced: dict[str, Any] = {3: {"sigma": 0}, 4: {"epsilon": 0}}.get(config.algorithm, {})
+    noise = {3: "sigma", 4: "epsilon"}.get(config.algorithm)
+    silenced: dict[str, Any] = {noise: 0} if noise and getattr(problem, noise) else {}
     config = config.model_copy(update={"game": config.game.model_copy(update=silenced)})
     return config, replace(problem, **silenced)
 
@@ -111,7 +112,7 @@ def _check_combinations(config: Config, problem: Problem) -> None:
          config.sampling == "direct" and not problem.epsilon and not config.continuation,
          "needs game.epsilon above 0, or continuation: true"),
         ("algorithm", 1, is_reference and problem.box, "needs the costs; remove game.black_box"),
-        ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 knows the gain"),
+        ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 is given it"),
         ("gain", config.gain, config.gain != "probe" and problem.box, "a black box needs probe"),
         ("control_variate", True,
          "control_variate" in config.model_fields_set and config.control_variate
@@ -125,7 +126,7 @@ def _check_combinations(config: Config, problem: Problem) -> None:
         ("reference", "grid", config.reference == "grid" and problem.dim > 2,
          "needs game.dim of 1 or 2; use algorithm1"),
         ("model.kind", model.kind,
-         "kind" in model.model_fields_set and (model.kind == "keras") != (model.network is not None),
+         "kind" in model.model_fields_set and (model.kind == "keras") == (model.network is None),
          "the kind keras and model.network go together; set both or neither"),
         ("model.inputs", model.inputs, model.inputs > problem.dim, "must not be above game.dim"),
     ]  # fmt: skip

@@ -49,8 +49,8 @@ class Driver:
         self.model = Feedback(job.problem, job.config, survey)
         method = Picard if job.config.algorithm == 1 else Learner
         self.learner = method(job.problem, job.config, self.model, self.replicas, self._pulse)
-        self.recorder = job.folder and Recorder(
-            job, job.folder, self.model, self.replicas, is_chief
+        self.recorder = (
+            Recorder(job, job.folder, self.model, self.replicas, is_chief) if job.folder else None
         )
         self.state, self.history = self._first_state()
         display.warnings[:0] = [
@@ -88,8 +88,7 @@ class Driver:
             tf.errors.CancelledError,
         ) as error:
             raise RunError(
-                f"a worker was lost ({error.message.splitlines()[0][:100]}); "
-                "restart them all, and the run continues from its last checkpoint"
+                "a worker was lost; restart them all, and the run continues from its checkpoint"
             ) from error
         except tf.errors.ResourceExhaustedError as error:
             raise RunError("the device ran out of memory; lower paths or adam.batch") from error

@@ -1,6 +1,7 @@
 """The pictures of a run."""
 
 import io
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -64,7 +65,7 @@ def _convergence(history: list[Iteration]) -> Figure:
             right.plot(numbers, _series(history, name), label=label)
     right.set(xlabel="iteration", yscale="log" if (_series(ends, "change") > 0).any() else "linear")
     right.legend(frameon=False)
-    for before, after in zip(history, history[1:], strict=False):
+    for before, after in pairwise(history):
         if before.stage != after.stage:
             left.axvline(before.number, color="0.85", zorder=0)
             left.set_title("grey lines: ε is lowered", fontsize="small")

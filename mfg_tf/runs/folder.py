@@ -64,7 +64,7 @@ class RunFolder:
             lock.acquire()
         except filelock.Timeout:
             raise InputError(
-                f"another live process is running in {self.path}; wait for it, or use another workdir"
+                f"another live process is using {self.path}; wait, or choose another workdir"
             ) from None
         except (OSError, NotImplementedError) as error:
             raise InputError(
@@ -76,7 +76,7 @@ class RunFolder:
             lock.release()
 
     def check_vacant(self) -> None:
-        """Refuses a folder that holds no run, but a file of someone else's that a run would write."""
+        """Refuses a folder with no run in it, if a run would write over one of its files."""
         for file in vars(self).values():
             if file != self.path and file.exists():
                 raise InputError(f"{file} exists and belongs to no run; choose another workdir")

@@ -48,4 +48,4 @@ def inspection_lines(figures: dict[str, Any]) -> list[str]:
         rows[f"{one['players']:,} players"] = (
             f"cost {plus_minus(one, 'cost')}, distance from the mean field {one['distance']:.3g}"
         )
-    return [f"{name:<37}{text}" for name, text in rows.items()] + figures["caveats"]
+    return [*(f"{name:<37}{text}" for name, text in rows.items()), *figures["caveats"]]

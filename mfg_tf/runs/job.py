@@ -92,7 +92,8 @@ def match_job(request: Config, folder: RunFolder | None, *, is_chief: bool = Tru
             raise bad_value(
                 "box_budget", plan.config.box_budget, f"this game needs at least {least}"
             )
-    identity = {"request": fingerprint(request), "signature": _signature(problem), "attempts": []}
+    signature = _signature(problem, plan.pilot.box)
+    identity = {"request": fingerprint(request), "signature": signature, "attempts": []}
     return Job(plan.config, plan.problem, plan, folder, manifest or identity)
 
 
@@ -136,7 +137,7 @@ def _check_same_run(
         )
 
 
-def _signature(problem: Problem) -> list[float]:
+def _signature(problem: Problem, box: Box | None = None) -> list[float]:
     """A few values of the game's Python functions, which their names alone do not pin down."""
     wobble = np.sin(np.arange(1, 1 + (problem.steps + 1) * 2 * problem.dim)).reshape(
         -1, 2, problem.dim
@@ -148,9 +149,9 @@ def _signature(problem: Problem) -> list[float]:
         if one.is_python
     ]
     if problem.box and not problem.knows_costs:
-        box = Box(problem)
+        box = box or Box(problem)
         costs = [box.costs(means[0], wobble[1:], means, seed=0) for _ in range(2)]
-        values += costs[:1] if np.array_equal(*costs) else []
+        values += costs[:1] if np.array_equal(costs[0], costs[1]) else []
     return [float(value) for part in values for value in part.ravel()]
 
 

@@ -109,7 +109,7 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
 
 
 def closing_lines(summary: dict[str, Any]) -> list[str]:
-    heading = f"{summary['status']} after {summary['iterations']} iterations and {summary['seconds']:.0f} s"
+    heading = "{status} after {iterations} iteration(s) and {seconds:.0f} s".format(**summary)
     rows = [f"  {name:<16}{text}" for name, text in figure_rows(summary).items()]
     remarks = [f"  - {remark}" for remark in (*summary["advice"], *summary.get("caveats", []))]
     return [f"{heading}: {summary['stopped_because']}", *rows, *remarks]

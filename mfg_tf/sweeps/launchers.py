@@ -57,9 +57,8 @@ def run_locally(
             time.sleep(0.1)
             for slot, (point, process) in list(running.items()):
                 if (status := process.poll()) is not None:
-                    say(
-                        f"{point.folder}: {f'exit status {status}; see train.log' if status else 'done'}"
-                    )
+                    outcome = f"exit status {status}; see train.log" if status else "done"
+                    say(f"{point.folder}: {outcome}")
                     del running[slot]
     finally:
         for _, process in running.values():
@@ -120,9 +119,7 @@ def run_on_slurm(
     except submitit.core.utils.FailedJobError as error:
         raise RunError(f"sbatch refused the sweep: {error}") from error
     (folder / "array").write_text(array := jobs[0].job_id.split("_")[0])
-    say(
-        f"submitted {len(jobs)} run(s) as Slurm job {array}; stopping this command leaves them running"
-    )
+    say(f"submitted {len(jobs)} run(s) as Slurm job {array}; they outlive this command")
     wait_for_slurm(workdir, stop)
 
 

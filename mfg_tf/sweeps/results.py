@@ -49,7 +49,7 @@ def _group(keys: list[str], runs: list[Row]) -> Row:
 
 
 def collect(points: list[Point], workdir: Path) -> tuple[Table, int]:
-    """Writes `runs.csv`, `sweep.csv` and `sweep.png`. Returns the table, and how many runs failed."""
+    """Writes `runs.csv`, `sweep.csv` and `sweep.png`. Returns a table, and the failures' count."""
     keys, runs = list(points[0].values), [_row(point) for point in points]
     by_setting: dict[Path, list[Row]] = {}
     for point, run in zip(points, runs, strict=True):

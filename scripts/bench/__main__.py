@@ -21,7 +21,8 @@ def hardware() -> str:
         (line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine()
     )
     machine = describe_machine(1)
-    return f"{name}, {os.cpu_count()} cores, {machine['devices']}, TensorFlow {machine['versions']['tensorflow']}"
+    devices, version = ", ".join(machine["devices"]), machine["versions"]["tensorflow"]
+    return f"{name}, {os.cpu_count()} cores, TensorFlow {version} on {devices}"
 
 
 def main() -> None:
@@ -39,7 +40,8 @@ def main() -> None:
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
     print(
-        f"{hardware()}; runs in {folder}\n\n| benchmark | result | seconds | peak GB |\n|---|---|---|---|"
+        f"{hardware()}; runs in {folder}\n\n"
+        "| benchmark | result | seconds | peak GB |\n|---|---|---|---|"
     )
     for part in arguments.parts:
         for row in parts[part]:

@@ -6,9 +6,17 @@ from pathlib import Path
 import numpy as np
 
 import mfg_tf
+from mfg_tf.config.reading import read_config
+from mfg_tf.game.building import build_problem
 from mfg_tf.reference.truth import Truth
 from scripts.exact import exact_policy
 from scripts.running import train
+
+
+def _boxed(name: str) -> list[str]:
+    box = f"game.black_box={{python: 'scripts.bench.boxes:{name}'}}"
+    return [box, "game.running_cost={}", "game.terminal_cost={}"]
+
 
 ROWS = {
     "trig2d_k1": ["quickstart"],
@@ -32,6 +40,8 @@ ROWS = {
     "selection_005": ["selection", "game.epsilon=0.05", "time_steps=400"],
     "selection_001": ["selection", "game.epsilon=0.01"],
     "two_peaks": ["benchmarks/two_peaks"],
+    "trig2d_k1_box": ["quickstart", *_boxed("trigonometric")],
+    "matrices_2d_box": ["benchmarks/matrices_2d", *_boxed("matrices")],
 }
 
 
@@ -48,6 +58,9 @@ def rows(folder: Path, names: list[str], seeds: list[int]) -> Iterator[list[str]
 
 def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
     problem, parts = runs[0]._problem, []
+    if problem.box:
+        problem = build_problem(read_config(ROWS[name][0]))
+        parts.append(f"{max(run.summary['trajectories'] for run in runs):,} trajectories")
     # With so little noise the game on the grid has many equilibria, and only the end is known.
     if name != "selection_001" and (exact := exact_policy(runs[0].config, problem)):
         truth = Truth(problem, exact, rows=2**16)

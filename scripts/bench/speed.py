@@ -45,18 +45,18 @@ def seconds_a_step(overrides: dict[str, Any], steps: int) -> float:
     return float(np.median(times))
 
 
-def seconds_to_target(overrides: dict[str, Any], warm_up: int) -> tuple[float, int]:
-    """Training time and iterations until the relative error is under the target."""
+def seconds_to_target(overrides: dict[str, Any], warm_up: int) -> float:
+    """Training time until the relative error is under the target."""
     learner, first = begin(GAME, overrides)
     exact = exact_policy(learner.config, learner.problem)
     assert exact is not None
     truth = Truth(learner.problem, exact)
     for _ in zip(range(warm_up), play(learner, first), strict=False):  # This compiles everything.
         pass
-    for state, record in play(learner, first):
+    for state, _ in play(learner, first):
         learner.model.write(state.weights)
         if truth.errors(learner.model.policy())[1] <= TARGET:
-            return state.seconds, record.number
+            return float(state.seconds)
     raise RuntimeError(f"the error never fell to {TARGET:.0%} with {overrides}")
 
 
@@ -66,6 +66,6 @@ def rows() -> Iterator[list[str]]:
         fast = seconds_a_step({"paths": paths}, 15)
         result = f"{slow / fast:,.0f} times faster than particles ({slow:.2g} s)"
         yield [f"Adam step, {paths:,} paths × {players:,} players", result, f"{fast:.2g}", ""]
-    (fast, ours), (slow, theirs) = seconds_to_target({}, 8), seconds_to_target(PAPER_AT_ITS_BEST, 1)
-    result = f"{slow / fast:.0f} times faster than the paper's recipe ({slow:.0f} s; {theirs} iterations to {ours})"
+    fast, slow = seconds_to_target({}, 8), seconds_to_target(PAPER_AT_ITS_BEST, 1)
+    result = f"{slow / fast:.0f} times faster than the paper's recipe ({slow:.0f} s)"
     yield [f"training to {TARGET:.0%} on trig2d_k2", result, f"{fast:.1f}", ""]

@@ -4,6 +4,7 @@ usage: driver.py ITERATIONS OUTPUT.npz
 
 After each Picard iteration it saves its control, its states and the common noise on some of its
 own training paths. The two volatility networks are not trained, since the control ignores them.
+The sizes of the others are those of its own example, and their learning rate is annealed.
 """
 
 import sys
@@ -57,6 +58,9 @@ def main(iterations: int, output: str) -> None:
     started = time.perf_counter()
 
     def save() -> None:
+        rate = 5e-3 * 0.03 ** (len(saved["seconds"]) / iterations)
+        for network in (backward.y_approximator, flow.mean_approximator):
+            network.sgd_parameters["optimizer_params"] = {"lr": rate}
         saved["seconds"].append(time.perf_counter() - started)
         controls = -Q * gap(world) - world.backward_process
         saved["controls"].append(controls[:KEPT, :-1, 0].T.numpy())

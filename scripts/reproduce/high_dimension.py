@@ -79,7 +79,8 @@ def sparse() -> Figure:
     reference = mfg_tf.solve("benchmarks/sparse_12")
     truth = Truth(reference._problem, reference._policy)
     print(
-        f"  reference: cost {reference.summary['cost']:.3f}, residual ≤ {reference.summary['residual_upper']:.1%}"
+        f"  reference: cost {reference.summary['cost']:.3f}, "
+        f"residual ≤ {reference.summary['residual_upper']:.1%}"
     )
     for estimator in ("exploration", "corrected", "noiseless"):
         _draw(axes, estimator, *begin("paper/sparse_12", {"estimator": estimator}), truth)

@@ -100,7 +100,8 @@ def learnt_costs() -> Figure:
     )
     left.set(title="Algorithm 4", xlabel="iteration", ylabel="cost")
     print(
-        f"  Algorithm 4: learnt cost {np.round([r.loss for r in records], 3)}, last |m − m̄| {records[-1].mean_gap:.3f}"
+        f"  Algorithm 4: learnt cost {np.round([r.loss for r in records], 3)}, "
+        f"last |m − m̄| {records[-1].mean_gap:.3f}"
     )
     for rate in (1.0, 1.1):
         cost = run(
@@ -136,7 +137,8 @@ def common_noise_errors() -> Figure:
                 markersize=4,
             )
             print(
-                f"  κ = {kappa}, ϖ = {rate:g}, gain {label}: error {curves.training[3]:.4f} at iteration 4 "
+                f"  κ = {kappa}, ϖ = {rate:g}, gain {label}: "
+                f"error {curves.training[3]:.4f} at iteration 4 "
                 f"and {curves.training[-1]:.4f} at the end, gain error {curves.gain_error:.1g}"
             )
         one.set(title=f"κ = {kappa}, ϖ = {rate:g}", xlabel="iteration", ylabel="error")
@@ -172,7 +174,8 @@ def both_noises_errors() -> Figure:
             )
             one.semilogy(_numbers(curves.fresh), curves.fresh, "--", color=line.get_color())
             print(
-                f"  κ = {kappa}, {label}: {curves.training[-1]:.3f} on training noise, {curves.fresh[-1]:.3f} on fresh"
+                f"  κ = {kappa}, {label}: {curves.training[-1]:.3f} on training noise, "
+                f"{curves.fresh[-1]:.3f} on fresh"
             )
         left.set(
             title=f"κ = {kappa}, ϖ = 1: paths × players",

@@ -1,4 +1,4 @@
-"""Experiments 1 and 8: the one-dimensional game, whose equilibria are a potential's critical points."""
+"""Experiments 1 and 8: one dimension, where equilibria are a potential's critical points."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -26,7 +26,8 @@ def potentials() -> Figure:
         if axes is left:
             middle.plot(beta[::200], slope[::200], linewidth=1)
         print(
-            f"  {label}: critical points {beta[critical].round(4)}, least at {beta[potential.argmin()]:.4f}"
+            f"  {label}: critical points {beta[critical].round(4)}, "
+            f"least at {beta[potential.argmin()]:.4f}"
         )
     middle.axhline(0, color="k", linewidth=0.5)
     left.set(xlabel="β", title="potential, g = cos(κ m)")
@@ -53,7 +54,8 @@ def histograms() -> Figure:
                 fontsize="small",
             )
             print(
-                f"  {one.get_title()}: mean {np.mean(record.terminal_quantiles):.3f} ± {np.std(record.terminal_quantiles):.3f}"
+                f"  {one.get_title()}: mean {np.mean(record.terminal_quantiles):.3f} "
+                f"± {np.std(record.terminal_quantiles):.3f}"
             )
     figure.supxlabel("terminal mean; red: the potential's minimum")
     return figure
