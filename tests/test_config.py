@@ -123,6 +123,7 @@ def test_a_config_is_checked_and_resolved_without_tensorflow():
         "   1.5000000e+00  -2.0000000e+00\n   2.5000000e-01   1.0000000e+03\n",
         "My matrix, v2\n\tx\ty\nx\t1.5\t−2\ny\t.25\t1000\n",
         ",0,1\n0,1.5,-2\n1,0.25,1000\n",
+        "a,b,note\n1.5,-2,checked\n0.25,1000,\n",
         "# from savetxt\n1.5, -2,\n0.25, 1000,\n",
     ],
 )
@@ -142,6 +143,7 @@ def test_a_matrix_as_programs_write_it(tmp_path, text):
         ("1.234,5;2\n3;4\n", "mix commas and points"),
         ("0,1\n1,2\n3,4\n", "may be a header"),
         ("a,b\n", "no numbers"),
+        ("a,b,c\n1,2,\n3,4,\n", "column 'c' has no numbers"),
     ],
 )
 def test_an_ambiguous_matrix_is_refused(tmp_path, text, cause):

@@ -10,4 +10,4 @@ game:
       - cos(kappa * m[0]) * cos(kappa * m[1])
       - sin(kappa * m[0]) * sin(kappa * m[1])
 time_steps: 30
-accuracy: 0.01
+accuracy: 0.013

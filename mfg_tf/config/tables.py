@@ -71,7 +71,7 @@ def _is_label(cell: str) -> bool:
 
 
 def _without_labels(rows: Rows) -> Rows:
-    """Drops titles and header rows, and a first column of row names or of nothing."""
+    """Drops titles and header rows, and columns of names or notes on either side."""
     rows, header = dict(rows), []
     while rows and all(map(_is_label, next(iter(rows.values())))):
         header = rows.pop(next(iter(rows)))
@@ -87,6 +87,11 @@ def _without_labels(rows: Rows) -> Rows:
             f"line {line} may be a header of column numbers or a row of data; "
             "delete it, or put a header of names above it"
         )
+    if len(header) > (width := max(map(len, rows.values()))) > 1:
+        raise ValueError(f"the column {header[width]!r} has no numbers; fill it in or delete it")
+    while width > 1 and all(all(map(_is_label, cells[width - 1 :])) for cells in rows.values()):
+        width -= 1
+        rows = {number: cells[:width] for number, cells in rows.items()}
     names = [cells[0] for cells in rows.values()]
     if all(map(_is_label, names)) or (header and not header[0] and _counts(names)):
         return {number: cells[1:] for number, cells in rows.items()}

@@ -181,7 +181,7 @@ def _with_sizes(config: Config, problem: Problem, survey: Survey, ladder: list[R
         model = _fill(model, degree=degree)
     elif model.kind != "keras":
         # One notch wider for many inputs or outputs, and one for high accuracy.
-        notch = (max(4 * survey.rank, problem.controls) > 8) + (config.accuracy < 0.02)
+        notch = (max(4 * survey.rank, problem.controls) > 8) + (config.accuracy < 0.005)
         width = 32 if model.kind == "mlp_per_step" else (40, 64, 96)[notch]
         model = _fill(model, width=width, depth=2, inputs=survey.rank)
 

@@ -142,7 +142,7 @@ def _field(problem: Problem, policy: Policy, means: Array, steps: Array) -> Figu
             -1, *x.shape
         )
         is_vector = len(values) == 2
-        shade = one.pcolormesh(x, y, np.hypot(*values) if is_vector else values[0], cmap="YlGnBu")
+        shade = one.pcolormesh(x, y, np.hypot(*values) if is_vector else values[0], cmap="summer_r")
         if is_vector and values.any():
             one.quiver(*(array[1::4, 1::4] for array in (x, y, *values)), color="0.2")
         figure.colorbar(shade, label="|h|" if is_vector else "h[0]")
