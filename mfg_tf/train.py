@@ -72,7 +72,8 @@ def _train(job: Job, stop: StopRequest, is_chief: bool) -> None:
     strategy = devices.make_strategy(_DEVICES.value, require_gpu=_REQUIRE_GPU.value)
     from mfg_tf.runs.driver import Driver
 
-    Driver(job, strategy, display, stop, is_chief).run()
+    with stop_requests(stop):  # Again, since a multi-worker strategy may take SIGTERM for itself.
+        Driver(job, strategy, display, stop, is_chief).run()
 
 
 if __name__ == "__main__":

@@ -19,4 +19,5 @@ players: 20
 gain: joint
 iterations: 10
 model: {kind: hermite, degree: 4}
-adam: {steps: 15, batch: full, learning_rate: 0.01, decay: none}
+# The paper's 15 steps at the rate 0.01 stop far short of a best response.
+adam: {steps: 60, batch: 2000, learning_rate: 0.03, decay: iteration}

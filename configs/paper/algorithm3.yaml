@@ -17,4 +17,5 @@ paths: 400000
 gain: riccati
 iterations: 20
 model: {kind: hermite, degree: 4}
-adam: {steps: 15, batch: full, learning_rate: 0.01, decay: none}
+# The paper's 15 steps at the rate 0.01 stop far short of a best response.
+adam: {steps: 150, batch: 4000, learning_rate: 0.02, decay: iteration}

@@ -16,4 +16,5 @@ population: particles
 players: 400000
 gain: joint
 iterations: 20
-adam: {steps: 15, batch: full, learning_rate: 0.01, decay: none}
+# The paper's 15 steps at the rate 0.01 stop far short of a best response.
+adam: {steps: 40, learning_rate: 0.05, decay: iteration}

@@ -132,8 +132,8 @@ class Adam(Section):
     steps: Count = _auto(64, "Adam steps an iteration.", le=10**7)
     batch: Count = _auto(1, "Paths a step; `full` takes them all.")
     learning_rate: Positive = _auto(0.01, "The peak rate, in units of the intercept's size.")
-    decay: Annotated[Literal["cosine", "none"], Choice] = Field(
-        default="cosine", description="How the rate falls over a round of iterations."
+    decay: Annotated[Literal["round", "iteration", "none"], Choice] = Field(
+        default="round", description="The span over which the rate falls to zero."
     )
 
     @model_validator(mode="before")

@@ -44,6 +44,10 @@ class Gain(keras.Model):
         self.curvature.assign(np.tile(np.eye(rows), [problem.steps, 1, 1]))
         self.built = True
 
+    def take(self, values: Array, curvature: Array) -> None:
+        self.values.assign(values)
+        self.curvature.assign(curvature)
+
     def call(self, steps: Tensor) -> Tensor:
         return tf.gather(self.values, steps)
 

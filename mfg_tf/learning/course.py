@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from mfg_tf.config.schema import Config
-from mfg_tf.planning.memory import keeps_one_bank
+from mfg_tf.planning.memory import is_deterministic, keeps_one_bank
 
 _FIRST_ROUND = 8
 _ROUNDS = 4
@@ -69,17 +69,17 @@ def steer(course: Course, done: int, config: Config, affordable: float) -> Cours
 
 
 def _reason_to_stop(changes: tuple[float, ...], config: Config) -> str:
-    is_deterministic = config.algorithm == 4 and not config.continuation
-    target = config.accuracy / (40 if is_deterministic else 1)
+    is_exact = is_deterministic(config)
+    target = config.accuracy / (40 if is_exact else 1)
     if len(changes) > 1 and changes[-1] < target:
         return f"the last round moved the intercept by only {changes[-1]:.2%}"
     halvings = max(0, math.log2(Config.model_fields["accuracy"].default / config.accuracy))
     rounds = _ROUNDS + math.ceil(2 * halvings - 1e-9)
-    if is_deterministic:
+    if is_exact:
         rounds += _DETERMINISTIC_ROUNDS
     elif keeps_one_bank(config):  # More work on the same paths would only fit their noise.
         rounds = 1 if config.algorithm == 1 else 2
-    stalled = len(changes) > 3 and min(changes[-2:]) > 0.9 * changes[-3] and not is_deterministic
+    stalled = len(changes) > 3 and min(changes[-2:]) > 0.9 * changes[-3] and not is_exact
     if stalled or len(changes) >= rounds:
         why = "progress has ended" if stalled else "the rounds for this accuracy are done"
         return f"{why}; the last moved the intercept by {changes[-1]:.2%}"

@@ -75,20 +75,16 @@ class Learner:
 
     def begin(self, plan: Plan) -> State:
         """The state before the first iteration, with the gain learnt unless it trains jointly."""
-        config, gain, box = self.config, self.model.gain, plan.pilot.box
-        if config.gain != "joint":
+        config, box = self.config, plan.pilot.box
+        if box:
+            self.model.gain.take(plan.pilot.gain, plan.pilot.curvature)
+        elif config.gain != "joint":
             is_given = config.gain == "riccati" or config.algorithm == 1
-            found = (
-                plan.pilot
-                if box
-                else Response.of(self.problem)
-                if is_given
-                else learn_gain(self.problem)
-            )
-            gain.values.assign(found.gain)
-            gain.curvature.assign(found.curvature)
-        is_fresh = config.sampling == "auto" and not config.continuation and not config.start_from
-        proxies = self.weighted.first_proxies() if is_fresh or keeps_one_bank(config) else None
+            found = Response.of(self.problem) if is_given else learn_gain(self.problem)
+            self.model.gain.take(found.gain, found.curvature)
+        goes_direct = config.continuation or config.start_from or self.banks > 1
+        is_weighted = keeps_one_bank(config) or (config.sampling == "auto" and not goes_direct)
+        proxies = self.weighted.first_proxies() if is_weighted else None
         weights = self.model.read()
         moments, spent = Moments.zeros(weights.trainable), box.trajectories if box else 0
         return State(weights, moments, weights, proxies, trajectories=spent)
@@ -111,12 +107,9 @@ class Learner:
         return fit
 
     def bank(self, weights: Weights, paths: Paths, is_direct: bool, *position: int) -> Bank:
-        is_fresh = is_direct and self.config.population == "particles"
-        players = (
-            draw_players(self.problem, self.config, self.replicas, *position)
-            if is_fresh
-            else self.players
-        )
+        players = self.players
+        if is_direct and self.config.population == "particles":
+            players = draw_players(self.problem, self.config, self.replicas, *position)
         scaling = tf.constant(1.0 if is_direct else self.weighted.scaling, self.config.dtype)
         seeds = self.replicas.seeds(self.config.seed, Stream.BOX, *position)
         bank: Bank = self._prepare(weights, paths, players, scaling, seeds)
@@ -124,12 +117,9 @@ class Learner:
 
     def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
         """Adam on one bank, a block at a time, until the `rates` run out or the loss is lost."""
-        players = (
-            self.config.players
-            if (self.config.population, self.config.gain) == ("particles", "joint")
-            else 1
-        )
-        rows = self.problem.steps * self.descent.batch * players
+        rows = self.problem.steps * self.descent.batch
+        if (self.config.population, self.config.gain) == ("particles", "joint"):
+            rows *= self.config.players
         length = int(np.clip(_ROWS_A_BLOCK // rows, 1, BLOCK))
         for block in np.array_split(rates, math.ceil(len(rates) / length)):
             self.pulse()
@@ -143,6 +133,8 @@ class Learner:
         adam, course = self.config.adam, state.course
         if adam.decay == "none":
             return np.full(adam.steps, adam.learning_rate)
+        if adam.decay == "iteration":
+            return adam.learning_rate * cosine_rates(np.arange(adam.steps), adam.steps)
         steps = (state.iteration - course.start) * adam.steps + np.arange(adam.steps)
         peak = adam.learning_rate * _RESTART ** min(len(course.changes), 5)
         return np.asarray(peak * cosine_rates(steps, (course.end - course.start) * adam.steps))
@@ -151,10 +143,8 @@ class Learner:
         """Restandardises the model's input, under the tilted law if the weights can bear it."""
         girsanov = self.replicas.gather(paths.weights)[:1]
         girsanov = girsanov if effective_size(girsanov) > 100 else np.ones_like(girsanov)
-        shares, centres = (
-            self.replicas.scatter(girsanov),
-            np.zeros([self.problem.steps, 1, self.problem.dim]),
-        )
+        shares = self.replicas.scatter(girsanov)
+        centres = np.zeros([self.problem.steps, 1, self.problem.dim])
         for _ in range(2):  # About 0 and then about the mean, lest rounding pass for a spread.
             moments = self._moments(paths.means, shares, tf.constant(centres))
             shift, squares = (self.replicas.mean(moment).numpy() for moment in moments)
@@ -174,12 +164,9 @@ class Learner:
             with np.errstate(all="ignore"):
                 self.problem.field(means.astype(float))
         except NotFinite as error:
-            self.model.write(state.weights)
-            reach = self.problem.horizon * float(self.model.intercept.scale.numpy())
-            if np.abs(error.point - self.problem.initial.mean).max() < 100 * (
-                reach + self.problem.epsilon
-            ):
-                raise
+            reach = self.problem.horizon * self.model.intercept.scale.numpy() + self.problem.epsilon
+            if np.abs(error.point - self.problem.initial.mean).max() < 100 * reach:
+                raise  # Farther out, it is training that has gone astray.
         raise Diverged(
             f"training stopped being finite in iteration {state.iteration + 1}; lower "
             "adam.learning_rate, raise time_steps, or try dtype: float64 or sampling: direct"
@@ -188,9 +175,6 @@ class Learner:
 
 def _weighted_moments(means: Tensor, weights: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
     """E y and E y yᵀ at each step, in float64, for y = m − origin."""
-    means, weights = (
-        tf.cast(means[:-1], tf.float64) - origin,
-        tf.cast(weights[..., None], tf.float64),
-    )
-    weights /= means.shape[1]
+    means = tf.cast(means[:-1], tf.float64) - origin
+    weights = tf.cast(weights[..., None], tf.float64) / means.shape[1]
     return tf.reduce_sum(weights * means, 1, keepdims=True), tf.matmul(weights * means, means, True)

@@ -68,10 +68,10 @@ class SimulatedCost:
             gain, intercept, drift, shock = inputs
             return problem.advance(states, control(gain, states, intercept), drift) + shock
 
-        each = {
-            name: for_each_player(setting[name])
-            for name in setting.keys() - {"codes", "weights", "scaling"}
-        }
+        names = [
+            name for name in (*Field._fields, "starts", "private", "shocks") if name in setting
+        ]
+        each = {name: for_each_player(setting[name]) for name in names}
         intercepts, shocks = for_each_player(intercepts), each["private"] + each.get("shocks", 0)
         states = trajectory(step, (gain, intercepts, each["drift"], shocks), each["starts"][0])
         controls = control(gain, states[:-1], intercepts)

@@ -44,11 +44,8 @@ def play(learner: Learner, state: State) -> Generator[tuple[State, Iteration], N
             return course
         anchor = state.weights if course.start == state.iteration else state.anchor
         state, started = replace(state, course=course, anchor=anchor), time.perf_counter()
-        step = (
-            _weighted(learner, state)
-            if state.proxies
-            else _direct(learner, state, levels[course.stage])
-        )
+        epsilon = levels[course.stage]
+        step = _weighted(learner, state) if state.proxies else _direct(learner, state, epsilon)
         state, record = _conclude(learner, state, step, levels, started)
         yield state, record
 
@@ -100,6 +97,9 @@ def _conclude(
             *notes,
         ]
     seconds, change = learner.replicas.agree(time.perf_counter() - started, glance.change)
+    # Compiling inflates the first iteration, and any other that meets a new kind of sampling.
+    pace = 0 if number == 1 else min(seconds, 1.2 * state.pace or seconds)
+    banks = 1 if step.proxies else learner.banks
     state = replace(
         state,
         weights=fit.weights,
@@ -108,11 +108,8 @@ def _conclude(
         iteration=number,
         course=course.after(change) if number == course.end else course,
         seconds=state.seconds + seconds,
-        pace=0
-        if number == 1
-        else min(seconds, 0.7 * state.pace + 0.3 * seconds, 1.2 * state.pace) or seconds,
-        trajectories=state.trajectories
-        + learner.trajectories(1 if step.proxies else learner.banks),
+        pace=pace,
+        trajectories=state.trajectories + learner.trajectories(banks),
     )
     return state, Iteration(
         number=number,

@@ -12,6 +12,7 @@ from mfg_tf.game.box import Box
 from mfg_tf.game.building import build_problem
 from mfg_tf.game.model import Problem
 from mfg_tf.planning import memory
+from mfg_tf.planning.conflicts import check_conflicts
 from mfg_tf.planning.survey import Pilot, Rung, Survey, is_affine, starting_noise
 
 S = TypeVar("S", bound=Section)
@@ -38,25 +39,24 @@ class Plan:
 
 def make_plan(config: Config) -> Plan:
     config, problem = configured_problem(config)
-    _check_combinations(config, problem)
+    check_conflicts(config, problem)
     memory.check_game(config, problem)
     box = Box(problem, config.box_budget) if problem.box else None
     # With no common noise, a nominal one lets the pilot feel the couplings around its path.
-    wanted = config.continuation or (
-        "continuation" not in config.model_fields_set and problem.epsilon
-    )
-    pilot = Pilot(problem, problem.epsilon or (1e-4 * _pull(problem, box) if wanted else 0), box)
-    ladder = pilot.ladder() if pilot.problem.epsilon and not box else []
+    epsilon = problem.epsilon or (1e-4 * _pull(problem, box) if config.continuation else 0)
+    pilot = Pilot(problem, epsilon, box)
+    ladder = pilot.ladder() if epsilon and not box else []
     stages = _stages(config, problem, ladder)
     if stages:
         pilot = Pilot(problem, stages[0], box)
     survey = pilot.survey()
     if stages:  # The ridges sharpen as the noise falls.
         survey = replace(survey, sharpness=max(survey.sharpness, _RIDGE_SHARPNESS))
-    config = _with_sizes(_fill(config, continuation=stages, force=True), problem, survey, ladder)
+    config = _fill(config, continuation=stages, force=True)
+    config = _with_training(_with_model(config, problem, survey, is_affine(ladder)), problem)
     memory.check_run(config, problem)
     warnings = box.doubts(pilot.means) if box else []
-    if config.algorithm == 4 and not stages and config.averaging_rate != 1:
+    if memory.is_deterministic(config) and config.averaging_rate != 1:
         warnings.append(
             "with no common noise, geometric steps add up to a finite distance and the mean "
             "freezes short of the equilibrium: set averaging_rate to 1"
@@ -80,9 +80,8 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
     """The game, with any noise that `algorithm` silences set to 0 in it and in the config."""
     problem = build_problem(config)
     if "algorithm" not in config.model_fields_set:
-        return _fill(
-            config, algorithm=4 if not problem.epsilon else 2 if problem.sigma else 3
-        ), problem
+        algorithm = 4 if not problem.epsilon else 2 if problem.sigma else 3
+        return _fill(config, algorithm=algorithm), problem
     if config.algorithm < 4 and not problem.epsilon:
         raise bad_value("algorithm", config.algorithm, "needs game.epsilon above 0; or use 4")
     if config.algorithm == 2 and not problem.sigma:
@@ -91,52 +90,6 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
     silenced: dict[str, Any] = {noise: 0} if noise and getattr(problem, noise) else {}
     config = config.model_copy(update={"game": config.game.model_copy(update=silenced)})
     return config, replace(problem, **silenced)
-
-
-def _check_combinations(config: Config, problem: Problem) -> None:
-    """Refuses settings that cannot go together, where one of them would be silently ignored."""
-    is_reference, model = config.algorithm == 1, config.model
-    paper = {"estimator": "noiseless", "population": "exact"}
-    is_plain = np.array_equal(problem.matrices.B, np.eye(problem.dim))
-    rules: list[tuple[str, Any, Any, str]] = [
-        ("estimator", config.estimator, config.estimator == "exploration" and not is_plain,
-         "needs drift.control to be the identity; use noiseless or corrected"),
-        ("sampling", config.sampling, is_reference and config.sampling == "direct",
-         "Algorithm 1 is always weighted; remove one of the two"),
-        ("continuation", config.continuation,
-         config.continuation and (is_reference or config.sampling == "weighted"),
-         "needs direct sampling; remove sampling: weighted or algorithm: 1"),
-        ("continuation", config.continuation, config.continuation is True and problem.box,
-         "cannot be chosen for a black box; list the values of epsilon"),
-        ("sampling", config.sampling,
-         config.sampling == "direct" and not problem.epsilon and not config.continuation,
-         "needs game.epsilon above 0, or continuation: true"),
-        ("algorithm", 1, is_reference and problem.box, "needs the costs; remove game.black_box"),
-        ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 is given it"),
-        ("gain", config.gain, config.gain != "probe" and problem.box, "a black box needs probe"),
-        ("control_variate", True,
-         "control_variate" in config.model_fields_set and config.control_variate
-         and (config.gain == "joint" or problem.box),
-         "cannot go with gain: joint or a black box; remove it"),
-        ("reference", config.reference,
-         config.reference != "none" and problem.box and config.game.black_box is not True,
-         "needs the costs, which a black box hides; remove it"),
-        ("reference", config.reference, config.reference != "none" and not problem.epsilon,
-         "needs game.epsilon above 0; remove it"),
-        ("reference", "grid", config.reference == "grid" and problem.dim > 2,
-         "needs game.dim of 1 or 2; use algorithm1"),
-        ("model.kind", model.kind,
-         "kind" in model.model_fields_set and (model.kind == "keras") == (model.network is None),
-         "the kind keras and model.network go together; set both or neither"),
-        ("model.inputs", model.inputs, model.inputs > problem.dim, "must not be above game.dim"),
-    ]  # fmt: skip
-    for key, default in paper.items():
-        value = getattr(config, key)
-        unused = value != default and (problem.box or is_reference)
-        rules.append((key, value, unused, "has no meaning for a black box or Algorithm 1"))
-    for key, value, is_broken, problem_text in rules:
-        if is_broken:
-            raise bad_value(key, value, problem_text)
 
 
 def _stages(config: Config, problem: Problem, ladder: list[Rung]) -> list[float]:
@@ -165,46 +118,46 @@ def _stages(config: Config, problem: Problem, ladder: list[Rung]) -> list[float]
     return levels[:-1] if problem.epsilon else levels
 
 
-def _with_sizes(config: Config, problem: Problem, survey: Survey, ladder: list[Rung]) -> Config:
-    model, is_deterministic = config.model, config.algorithm == 4 and not config.continuation
-    is_linear = is_affine(ladder)
-    polynomial = is_deterministic or is_linear or "degree" in model.model_fields_set
-    polynomial |= config.algorithm == 1 and problem.dim <= 2
-    polynomial &= not {"width", "depth", "inputs"} & model.model_fields_set
-    model = _fill(
-        model, kind="keras" if model.network is not None else "hermite" if polynomial else "mlp"
-    )
+def _with_model(config: Config, problem: Problem, survey: Survey, is_linear: bool) -> Config:
+    model, given = config.model, config.model.model_fields_set
+    exact_degree = 0 if memory.is_deterministic(config) else 1 if is_linear else None
+    suits_hermite = exact_degree is not None or (config.algorithm == 1 and problem.dim <= 2)
+    if model.network is not None:
+        model = _fill(model, kind="keras")
+    elif (suits_hermite or "degree" in given) and not given & {"width", "depth", "inputs"}:
+        model = _fill(model, kind="hermite")
+    else:
+        model = _fill(model, kind="mlp")
+
     if model.kind == "hermite":
-        degree = (
-            0 if is_deterministic else 1 if is_linear else {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
-        )
-        model = _fill(model, degree=degree)
+        usual = {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
+        model = _fill(model, degree=usual if exact_degree is None else exact_degree)
     elif model.kind != "keras":
         # One notch wider for many inputs or outputs, and one for high accuracy.
         notch = (max(4 * survey.rank, problem.controls) > 8) + (config.accuracy < 0.005)
         width = 32 if model.kind == "mlp_per_step" else (40, 64, 96)[notch]
         model = _fill(model, width=width, depth=2, inputs=survey.rank)
+    return _fill(config, model=model, force=True)
 
+
+def _with_training(config: Config, problem: Problem) -> Config:
+    model = config.model
     # A model with weights of its own at each step needs a whole batch at each step.
     is_shared = model.kind in ("mlp", "keras") or (model.kind == "hermite" and model.degree < 2)
     batch = max(_ROWS_A_BATCH // problem.steps, 8) if is_shared else 256
-    if is_deterministic and not problem.box:
+    if memory.is_deterministic(config) and not problem.box:
         paths, steps = 1, 32
     elif config.sampling == "weighted" or config.algorithm == 1:
         paths, steps = batch * (256 if model.kind != "mlp_per_step" else 128), 256
     else:
         paths, steps = batch * (64 if problem.box else 32), 64  # A box's slopes are noisy.
-    config = _fill(
-        config,
-        paths=paths,
-        averaging_rate=1.0 if config.algorithm == 4 else 1.4,
-        control_variate=config.estimator == "noiseless"
-        and config.gain != "joint"
-        and not problem.box,
-    )
-    rate = (0.02 if model.kind == "hermite" else 0.01) / (
-        3 if problem.box else 2 if config.continuation else 1
-    )
-    adam = _fill(config.adam, steps=steps, batch=batch, learning_rate=rate)
+    can_wager = config.estimator == "noiseless" and config.gain != "joint" and not problem.box
+    averaging_rate = 1.0 if config.algorithm == 4 else 1.4
+    config = _fill(config, paths=paths, averaging_rate=averaging_rate, control_variate=can_wager)
+
+    rate = 0.02 if model.kind == "hermite" else 0.01
+    rate /= 3 if problem.box else 2 if config.continuation else 1
+    adam = _fill(config.adam, batch=batch, learning_rate=rate)
     adam = _fill(adam, batch=min(adam.batch, config.paths), force=True)
-    return _fill(config, model=model, adam=adam, force=True)
+    adam = _fill(adam, steps=max(steps, math.ceil(config.paths / adam.batch)))  # Use every path.
+    return _fill(config, adam=adam, force=True)

@@ -16,10 +16,14 @@ def hermite_terms(dim: int, degree: int) -> int:
     return math.comb(dim + degree, degree)
 
 
+def is_deterministic(config: Config) -> bool:
+    """Whether the run never has any common noise."""
+    return config.algorithm == 4 and not config.continuation
+
+
 def keeps_one_bank(config: Config) -> bool:
     """Whether every iteration reuses the same paths, which must then be in memory together."""
-    is_deterministic = config.algorithm == 4 and not config.continuation
-    return config.sampling == "weighted" or config.algorithm == 1 or is_deterministic
+    return config.sampling == "weighted" or config.algorithm == 1 or is_deterministic(config)
 
 
 def bank_paths(config: Config) -> int:

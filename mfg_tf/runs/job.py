@@ -86,7 +86,7 @@ def match_job(request: Config, folder: RunFolder | None, *, is_chief: bool = Tru
     _check_start(plan)
     if plan.pilot.box:
         least = (
-            plan.pilot.box.trajectories + box_reserve(problem) + 2 * DIRECTIONS * plan.config.paths
+            plan.pilot.box.trajectories + box_reserve(problem) + 4 * DIRECTIONS * plan.config.paths
         )
         if plan.config.box_budget < least:
             raise bad_value(

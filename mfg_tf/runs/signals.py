@@ -15,20 +15,20 @@ class StopRequest:
 
 
 @contextlib.contextmanager
-def stop_requests() -> Iterator[StopRequest]:
+def stop_requests(request: StopRequest | None = None) -> Iterator[StopRequest]:
     """Notes the first signal. A second Ctrl-C stops at once, and the last checkpoint stands."""
-    request = StopRequest()
+    noted = request or StopRequest()
 
     def note(number: int, _: object) -> None:
-        if number == request.signal_number == signal.SIGINT:
+        if number == noted.signal_number == signal.SIGINT:
             raise KeyboardInterrupt
-        request.signal_number = request.signal_number or number
+        noted.signal_number = noted.signal_number or number
 
     is_main = threading.current_thread() is threading.main_thread()
     numbers = [getattr(signal, name) for name in _NAMES if is_main and hasattr(signal, name)]
     previous = {number: signal.signal(number, note) for number in numbers}
     try:
-        yield request
+        yield noted
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler or signal.SIG_DFL)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array, rms
 from mfg_tf.config.reading import read_config
+from mfg_tf.evaluation.cost import cost_and_energy
 from mfg_tf.game.model import Policy, walk
 from mfg_tf.learning.environments import Proxies, Weighted
 from mfg_tf.learning.play import play
@@ -58,10 +59,22 @@ class PaperError:
         return float(np.hypot(rms(means - self.means), rms(tilt - self.intercepts)))
 
 
+def _sizes(config: str, overrides: dict[str, Any]) -> dict[str, Any]:
+    """Smaller minibatches and fewer iterations, for a sample smaller than the paper's."""
+    if "paths" not in overrides or SAMPLE.paths == 400_000:
+        return {}
+    if config == "paper/algorithm2":
+        return {"adam.batch": overrides["paths"] // 10}
+    return {"adam.batch": 1000, "iterations": 12}
+
+
 @cache
 def run(config: str, kappa: int, **overrides: Any) -> Curves:
-    learner, first = begin(config, overrides | {"game.parameters.kappa": kappa})
+    learner, first = begin(
+        config, overrides | {"game.parameters.kappa": kappa} | _sizes(config, overrides)
+    )
     problem, solution = learner.problem, exact(kappa)
+    is_priced = (config, kappa, learner.config.gain) == ("paper/algorithm3", 10, "joint")
     # Fresh noise goes through the same sequence of feedbacks, and trains none of them.
     other = {"seed": 1, "paths": _JUDGED_PATHS, "population": "exact"}
     fresh_config = learner.config.model_copy(update=other)
@@ -75,11 +88,19 @@ def run(config: str, kappa: int, **overrides: Any) -> Curves:
     for state, record in play(learner, first):
         assert state.proxies is not None
         proxies, _ = fresh.update(state.weights, proxies, player, record.number)
-        rows.append([record.cost, on_training(state.proxies), on_fresh(proxies)])
-    learner.model.write(state.weights)
-    cost, training, validation = np.array(rows).T
+        learner.model.write(state.weights)
+        cost = (
+            cost_and_energy(problem, learner.model.policy(), np.random.default_rng(0))[0].value
+            if is_priced
+            else np.nan
+        )
+        rows.append([cost, on_training(state.proxies), on_fresh(proxies)])
+    costs, training, validation = np.array(rows).T
     return Curves(
-        cost, training, validation, float(np.abs(learner.model.policy().gain - solution.gain).max())
+        costs,
+        training,
+        validation,
+        float(np.abs(learner.model.policy().gain - solution.gain).max()),
     )
 
 
@@ -90,7 +111,9 @@ def _numbers(curve: Array) -> Array:
 def learnt_costs() -> Figure:
     """the learnt cost under Algorithm 4, against Algorithm 3"""
     figure, (left, right) = panels(2)
-    learner, first = begin("paper/algorithm4", {"players": SAMPLE.paths})
+    learner, first = begin(
+        "paper/algorithm4", {"players": SAMPLE.paths if SAMPLE.paths == 400_000 else 5000}
+    )
     records = [record for _, record in play(learner, first)]
     left.plot(
         [r.number for r in records], [r.loss for r in records], "o-", label="against the average m̄"
@@ -142,7 +165,7 @@ def common_noise_errors() -> Figure:
                 f"and {curves.training[-1]:.4f} at the end, gain error {curves.gain_error:.1g}"
             )
         one.set(title=f"κ = {kappa}, ϖ = {rate:g}", xlabel="iteration", ylabel="error")
-    full = run("paper/algorithm3", 10, iterations=6).training
+    full = run("paper/algorithm3", 10, iterations=5).training
     axes[0].semilogy(_numbers(full), full, "k.-", label="known, 400,000 paths")
     print(f"  κ = 10, ϖ = 1, gain known, 400,000 paths: errors {np.round(full, 4)}")
     axes[0].legend(frameon=False)

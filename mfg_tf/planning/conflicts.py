@@ -1,0 +1,55 @@
+"""Settings that are each valid, and cannot go together."""
+
+from typing import Any
+
+import numpy as np
+
+from mfg_tf.config.schema import Config
+from mfg_tf.errors import bad_value
+from mfg_tf.game.model import Problem
+
+
+def check_conflicts(config: Config, problem: Problem) -> None:
+    """Refuses the first conflict. Each rule is a key, its value, whether it is broken, and why."""
+    is_reference, model = config.algorithm == 1, config.model
+    paper = {"estimator": "noiseless", "population": "exact"}
+    is_plain = np.array_equal(problem.matrices.B, np.eye(problem.dim))
+    rules: list[tuple[str, Any, Any, str]] = [
+        ("estimator", config.estimator, config.estimator == "exploration" and not is_plain,
+         "needs drift.control to be the identity; use noiseless or corrected"),
+        ("sampling", config.sampling, is_reference and config.sampling == "direct",
+         "Algorithm 1 is always weighted; remove one of the two"),
+        ("continuation", config.continuation,
+         config.continuation and (is_reference or config.sampling == "weighted"),
+         "needs direct sampling; remove sampling: weighted or algorithm: 1"),
+        ("continuation", config.continuation, config.continuation is True and problem.box,
+         "cannot be chosen for a black box; list the values of epsilon"),
+        ("sampling", config.sampling,
+         config.sampling == "direct" and not problem.epsilon and not config.continuation,
+         "needs game.epsilon above 0, or continuation: true"),
+        ("algorithm", 1, is_reference and problem.box, "needs the costs; remove game.black_box"),
+        ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 is given it"),
+        ("gain", config.gain, config.gain != "probe" and problem.box, "a black box needs probe"),
+        ("control_variate", True,
+         "control_variate" in config.model_fields_set and config.control_variate
+         and (config.gain == "joint" or problem.box),
+         "cannot go with gain: joint or a black box; remove it"),
+        ("reference", config.reference,
+         config.reference != "none" and problem.box and config.game.black_box is not True,
+         "needs the costs, which a black box hides; remove it"),
+        ("reference", config.reference, config.reference != "none" and not problem.epsilon,
+         "needs game.epsilon above 0; remove it"),
+        ("reference", "grid", config.reference == "grid" and problem.dim > 2,
+         "needs game.dim of 1 or 2; use algorithm1"),
+        ("model.kind", model.kind,
+         "kind" in model.model_fields_set and (model.kind == "keras") == (model.network is None),
+         "the kind keras and model.network go together; set both or neither"),
+        ("model.inputs", model.inputs, model.inputs > problem.dim, "must not be above game.dim"),
+    ]  # fmt: skip
+    for key, default in paper.items():
+        value = getattr(config, key)
+        unused = value != default and (problem.box or is_reference)
+        rules.append((key, value, unused, "has no meaning for a black box or Algorithm 1"))
+    for key, value, is_broken, problem_text in rules:
+        if is_broken:
+            raise bad_value(key, value, problem_text)
