@@ -39,6 +39,7 @@ CONF
 daemons=()
 finish() {
     scancel --partition=test 2>/dev/null || true
+    for _ in $(seq 60); do [ -n "$(squeue --noheader 2>/dev/null)" ] && sleep 1; done
     kill "${daemons[@]}" 2>/dev/null || true
     wait
     rm -rf "$state"

@@ -193,6 +193,15 @@ def plan_for(coupling, dim=1, **game):
     return make_plan(read_config(linear(20, dim=dim, terminal_cost=cost, **game))).config
 
 
+def test_a_coupling_need_not_be_defined_where_the_population_never_goes():
+    def table(t, m):
+        if np.abs(m).max() > 3:
+            raise ValueError("outside the table")
+        return np.cos(m[:, :1] + 0 * m)
+
+    assert plan_for(table, dim=2).model.inputs == 2
+
+
 def test_defaults_follow_from_the_game():
     assert plan_for("3 * m - 1").model.degree == 1
     assert plan_for("max(m, -50)").model.kind == "mlp"

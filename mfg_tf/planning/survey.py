@@ -11,7 +11,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.game.box import Box, newton_targets
-from mfg_tf.game.couplings import Coupling, NotFinite
+from mfg_tf.errors import InputError
+from mfg_tf.game.couplings import Coupling
 from mfg_tf.game.model import Policy, Problem, common_shocks, walk
 from mfg_tf.game.response import Response
 
@@ -75,7 +76,7 @@ class Pilot:
         damping = 0.6
         for n in range(1, _PILOT_ITERATIONS):
             offset = self.offset + damping * move
-            with contextlib.suppress(NotFinite), np.errstate(all="ignore"):
+            with contextlib.suppress(InputError), np.errstate(all="ignore"):
                 means, targets, next_move = self._play(offset, shocks, seed=n)
                 if rms(next_move) < rms(move):
                     self.offset, self.means, self.targets, move = offset, means, targets, next_move
@@ -109,9 +110,9 @@ class Pilot:
         return Rung(epsilon, bent / noise, rms(outward[:, None]) / noise)
 
     def ladder(self) -> list[Rung]:
-        """Rungs at ever larger ε, for as long as the couplings stay finite."""
+        """Rungs at ever larger ε, for as long as the couplings are defined there."""
         rungs = []
-        with contextlib.suppress(NotFinite), np.errstate(all="ignore"):
+        with contextlib.suppress(InputError), np.errstate(all="ignore"):
             for stretch in 2.0 ** np.arange(_RUNGS):
                 rungs.append(self.rung(stretch))
         return rungs
@@ -123,7 +124,11 @@ class Pilot:
         scale = np.sqrt(variance + 0.01 * np.mean(self.targets**2)) or 1.0
         if not problem.epsilon:
             return replace(Survey.blank(problem), offset=self.offset, scale=float(scale))
-        directions, rank, sharpness = self._directions()
+        try:
+            directions, rank, sharpness = self._directions()
+        except InputError:  # It looks farther than the population goes, where a coupling may fail.
+            spreads = self.means.std(axis=1).max(axis=0)
+            directions, rank, sharpness = np.diag(1 / spreads), problem.dim, 1.0
         return Survey(self.centre[:-1, 0], directions, rank, sharpness, self.offset, float(scale))
 
     def _directions(self) -> tuple[Array, int, float]:
@@ -173,10 +178,7 @@ class Pilot:
         """Whether long moves along `axes` leave the coupling alone. Gradients miss a jump."""
         times, means = self._cloud(coupling)
         moves = 4 * apply(axes @ axes.T, np.roll(self.means - self.centre, 1, axis=1)[-1])
-        try:
-            here, there = coupling(times, means), coupling(times, means + moves)
-        except NotFinite:
-            return False
+        here, there = coupling(times, means), coupling(times, means + moves)
         return rms(there - here) <= 1e-3 * rms(here - here.mean(axis=1, keepdims=True))
 
 

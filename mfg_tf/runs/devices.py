@@ -56,14 +56,13 @@ def make_strategy(devices: str, *, require_gpu: bool = False) -> Any:
     if devices == "slurm":
         resolver = tf.distribute.cluster_resolver.SlurmClusterResolver(
             port_base=20_000 + int(os.environ["SLURM_JOB_ID"]) % 500 * 16,
-            gpus_per_node=0,  # Slurm gives each task its own GPUs.
-            gpus_per_task=0,
+            # Only the addresses are wanted. Slurm itself gives each task its GPUs, if any.
+            gpus_per_node=int(os.environ["SLURM_STEP_NUM_TASKS"]),
+            gpus_per_task=1,
             auto_set_gpu=False,
         )
-        cluster, task = (
-            resolver.cluster_spec().as_dict(),
-            {"type": resolver.task_type, "index": resolver.task_id},
-        )
+        cluster = resolver.cluster_spec().as_dict()
+        task = {"type": resolver.task_type, "index": resolver.task_id}
         os.environ["TF_CONFIG"] = json.dumps({"cluster": cluster, "task": task})
     if devices != "one" and os.environ.get("TF_CONFIG"):
         return tf.distribute.MultiWorkerMirroredStrategy()
