@@ -46,7 +46,7 @@ def black_box() -> Figure:
     figure, (axes,) = panels(width=6)
     for name in ("quickstart", "benchmarks/matrices_2d"):
         history = mfg_tf.solve(
-            name, overrides={"game.black_box": True, "reference": "grid"}
+            name, overrides={"game.black_box": True, "reference": "grid", "box_budget": 5_000_000}
         ).history
         points = np.array([[record.trajectories, record.relative_error] for record in history])
         ends = [record.number == record.planned for record in history]

@@ -49,11 +49,12 @@ def _needs(config: Config, problem: Problem) -> dict[str, float]:
             3 * model.width,
             copies * model.depth * model.width**2,
         )
+    per_step_row = per_row // 2 if model.kind == "hermite" else 2 * per_row
     needs = {
         "paths": size
         * rows
         * (20 * widest + per_row + 12 * DIRECTIONS * widest * bool(problem.box)),
-        "adam.batch": size * problem.steps * config.adam.batch * (2 * per_row + 4 * widest),
+        "adam.batch": size * problem.steps * config.adam.batch * (per_step_row + 4 * widest),
         key: size * 10 * weights,
         "time_steps": _game_bytes(problem),
     }
