@@ -6,7 +6,10 @@ from scipy.integrate import solve_ivp
 from mfg_tf.arrays import Array
 from mfg_tf.config.schema import Config
 from mfg_tf.game.model import Policy, Problem
-from mfg_tf.reference import solve_grid
+from mfg_tf.config.reading import read_config
+from mfg_tf.game.building import build_problem
+from mfg_tf.reference import GridSolution
+from mfg_tf.reference.lattice import Lattice
 from mfg_tf.reference.grid import solve_problem
 
 
@@ -39,12 +42,16 @@ def _rank_two(problem: Problem, theta: Array) -> Policy:
         "parameters": {"inward": theta @ plane, "outward": plane.T},
         "terminal_cost": {"state": 1, "mean_field": "outward @ cos(inward @ m)"},
     }
-    reduced = solve_grid({"game": game, "time_steps": problem.steps})
-    lattice, gains, dt = reduced._lattice, reduced.gain[:, 0, 0], problem.dt
+    # The default grid is too coarse for a large Θ, and far wider than the population.
+    lattice = Lattice(np.full(2, -4.5), np.full(2, 4.5), 192 + 2 * problem.dim)
+    reduced = GridSolution(
+        build_problem(read_config({"game": game, "time_steps": problem.steps})), lattice
+    )
+    gains, dt = reduced.gain[:, 0, 0], problem.dt
     left, sizes, outputs = np.linalg.svd(
         np.cos(lattice.nodes @ (theta @ plane).T), full_matrices=False
     )
-    rank = int(np.sum(sizes > 1e-5 * sizes[0]))
+    rank = int(np.sum(sizes > 1e-4 * sizes[0]))
     table, tables = left[:, :rank] * sizes[:rank], []
     for step in reversed(range(problem.steps)):
         ahead = lattice.nodes - dt * (

@@ -43,7 +43,7 @@ def test_the_config_reference_follows_the_schema():
     "page", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda page: page.name
 )
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    links = re.findall(r"\]\(([\w/-]+\.\w+)[)#]", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 

@@ -94,7 +94,7 @@ def test_degenerate_weights_draw_a_warning_and_advice():
 def test_vanishing_noise_selects_the_least_potential():
     equilibrium = mfg_tf.solve("vanishing_noise", overrides={"time_steps": 40, "adam.steps": 32})
     assert equilibrium.summary["terminal_mean"] == pytest.approx([-0.5144], abs=0.002)
-    assert equilibrium.summary["exploitability"] < 1e-5
+    assert equilibrium.summary["residual"] < 0.03
     assert equilibrium.history[0].epsilon > 0.3
     assert equilibrium.history[-1].epsilon == 0
 

@@ -24,7 +24,8 @@ BASE = {
 TENFOLD = {
     "nothing": {},
     "paths": {"paths": 130_560, "adam.steps": 640},
-    "steps": {"time_steps": 200},
+    # As by default, a minibatch keeps its size in steps × paths, so it stays in the cache.
+    "steps": {"time_steps": 200, "adam.batch": 20, "adam.steps": 640},
     "dimension": {"game.dim": 40},
 }
 

@@ -58,7 +58,7 @@ def theirs(output: Path) -> None:
 
 
 def main() -> None:
-    folder, iterations = fresh_folder("peer"), sys.argv[2] if sys.argv[2:] else "100"
+    folder, iterations = fresh_folder("peer"), sys.argv[2] if sys.argv[2:] else "130"
     ours(folder)
     driver = [
         sys.argv[1],
