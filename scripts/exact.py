@@ -4,13 +4,13 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from mfg_tf.arrays import Array
-from mfg_tf.config.schema import Config
-from mfg_tf.game.model import Policy, Problem
 from mfg_tf.config.reading import read_config
+from mfg_tf.config.schema import Config
 from mfg_tf.game.building import build_problem
+from mfg_tf.game.model import Policy, Problem
 from mfg_tf.reference import GridSolution
-from mfg_tf.reference.lattice import Lattice
 from mfg_tf.reference.grid import solve_problem
+from mfg_tf.reference.lattice import Lattice
 
 
 def systemic_risk_gain(times: Array, a: float, q: float, e: float, c: float) -> Array:
