@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
+from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import Interrupted
 from mfg_tf.planning.defaults import configured_problem
 from mfg_tf.records import Iteration
 from mfg_tf.runs.job import open_job
 from mfg_tf.runs.loading import load_run
-from mfg_tf.runs.progress import Display, Silent
-from mfg_tf.runs.signals import StopRequest, stop_requests
+from mfg_tf.views.progress import Display, Silent
 
 if TYPE_CHECKING:
     from mfg_tf.feedback.equilibrium import Equilibrium

@@ -72,3 +72,10 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 def rms(vectors: Array) -> float:
     """The root mean square of the norms along the last axis."""
     return float(np.sqrt(np.mean(np.sum(np.square(vectors, dtype=float), axis=-1))))
+
+
+def matrix_root(covariance: Array, power: float = 0.5) -> Array:
+    """A power of a covariance matrix, on the directions where it does not vanish."""
+    values, vectors = np.linalg.eigh(covariance)
+    keep = values > 1e-14 * values.max()
+    return np.asarray((vectors[:, keep] * values[keep] ** power) @ vectors[:, keep].T)

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from absl import flags
 
+from mfg_tf.commands import required, run_command
 from mfg_tf.errors import bad_value
-from mfg_tf.runs.commands import required, run_command
-from mfg_tf.runs.inspection import inspect_run, inspection_lines
+from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
+from mfg_tf.views.text import inspection_lines
 
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder.")
 _OUTPUT = flags.DEFINE_string(

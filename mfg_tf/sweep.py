@@ -9,13 +9,13 @@ from pathlib import Path
 from absl import flags
 from rich.console import Console
 
+from mfg_tf.cluster import launchers
+from mfg_tf.cluster.points import Point, make_points, parse_grid
+from mfg_tf.cluster.signals import stop_requests
+from mfg_tf.commands import required, run_command
 from mfg_tf.errors import bad_value
-from mfg_tf.runs.commands import required, run_command
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.signals import stop_requests
-from mfg_tf.sweeps import launchers
-from mfg_tf.sweeps.points import Point, make_points, parse_grid
-from mfg_tf.sweeps.results import collect
+from mfg_tf.views.sweep_results import collect
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that holds the sweep's runs.")

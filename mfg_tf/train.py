@@ -5,15 +5,15 @@ from pathlib import Path
 
 from absl import flags
 
+from mfg_tf.cluster import devices
+from mfg_tf.cluster.signals import StopRequest, stop_requests
+from mfg_tf.commands import required, run_command
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.writing import config_text
 from mfg_tf.planning.memory import estimate_gb
-from mfg_tf.runs import devices
-from mfg_tf.runs.commands import required, run_command
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
-from mfg_tf.runs.progress import Display, Silent
-from mfg_tf.runs.signals import StopRequest, stop_requests
-from mfg_tf.runs.summary import closing_lines
+from mfg_tf.views.progress import Display, Silent
+from mfg_tf.views.text import closing_lines
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _ALGORITHM = flags.DEFINE_integer(

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 import mfg_tf
 from mfg_tf.evaluation.finite import play_finitely
+from mfg_tf.files import write_bytes
 from mfg_tf.game.model import common_shocks
-from mfg_tf.runs.figures import panels, png
-from mfg_tf.runs.files import write_bytes
+from mfg_tf.views.figures import panels, png
 from scripts.running import PICTURES
 
 GAMES = {

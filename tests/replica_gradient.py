@@ -8,9 +8,9 @@ import sys
 
 import numpy as np
 
+from mfg_tf.cluster.devices import make_strategy
 from mfg_tf.config.reading import read_config
 from mfg_tf.planning.defaults import make_plan
-from mfg_tf.runs.devices import make_strategy
 
 
 def main():
@@ -18,9 +18,9 @@ def main():
     import tensorflow as tf
 
     from mfg_tf.feedback.model import Feedback
-    from mfg_tf.learning.environments import Proxies
     from mfg_tf.learning.learner import Learner
     from mfg_tf.learning.replicas import Replicas
+    from mfg_tf.learning.samplers import Proxies
 
     sizes = {
         "sampling": "weighted",

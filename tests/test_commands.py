@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 import mfg_tf
-from mfg_tf.runs.files import write_csv
+from mfg_tf.files import write_csv
 from scripts.kill_test import kill_once, numbers
 from tests.games import SMALL, command, run
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from mfg_tf import InputError
 from mfg_tf.backend import load_tensorflow
-from mfg_tf.config.formulas import parse_formula
-from mfg_tf.config.operations import UNARY
+from mfg_tf.language.formulas import parse_formula
+from mfg_tf.language.operations import UNARY
 
 THETA = np.array([[1.0, 2.0], [-3.0, 0.5]])
 PARAMETERS = {"theta": THETA, "κ": np.array(2.0), "lambda": np.array(3.0), "ϖ": np.array(1.5)}

@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.game.response import Response
 from mfg_tf.learning.adam import Moments, adam_step
+from mfg_tf.learning.loop import play
 from mfg_tf.learning.losses import SimulatedCost
-from mfg_tf.learning.play import play
 from mfg_tf.learning.players import draw_players
 from mfg_tf.learning.probe import learn_gain
 from scripts.running import begin

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from mfg_tf.config import limits
+from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.schema import Config, Initial, Section, given
@@ -108,8 +109,6 @@ def _resolve(value: Any, key: str, folder: Path, trusted: bool) -> Any:
     if isinstance(value, list | tuple):
         return [_resolve(entry, key, folder, trusted) for entry in value]
     if key == "game.initial" and hasattr(value, "sample"):
-        from mfg_tf.game.initial import samples_of
-
         return {"distribution": "samples", "values": samples_of(value)}
     if callable(value):
         return UserFunction.wrap(value)

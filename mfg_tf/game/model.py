@@ -15,8 +15,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, compact, like, total
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.game.couplings import Coupling
 from mfg_tf.game.initial import InitialLaw
+from mfg_tf.game.mean_fields import Coupling
 
 
 class Matrices(NamedTuple):

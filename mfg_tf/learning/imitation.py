@@ -8,10 +8,10 @@ import tensorflow as tf
 from mfg_tf.arrays import Array
 from mfg_tf.game.model import Policy, common_shocks, walk
 from mfg_tf.learning.adam import Descent, Moments, cosine_rates
-from mfg_tf.learning.course import noise_levels
 from mfg_tf.learning.learner import Learner
 from mfg_tf.learning.losses import ExpandedCost
 from mfg_tf.learning.replicas import Replicas
+from mfg_tf.learning.schedule import noise_levels
 from mfg_tf.learning.state import State
 
 _BLOCKS, _STEPS_A_BLOCK, _BATCHES = 4, 256, 16

@@ -12,17 +12,17 @@ from mfg_tf.config.schema import Config
 from mfg_tf.errors import Diverged
 from mfg_tf.feedback.model import Feedback, Weights
 from mfg_tf.game.box import DIRECTIONS, Box
-from mfg_tf.game.couplings import NotFinite
+from mfg_tf.game.mean_fields import NotFinite
 from mfg_tf.game.model import Problem
 from mfg_tf.game.response import Response
 from mfg_tf.learning.adam import BLOCK, Bank, Descent, Moments, cosine_rates
-from mfg_tf.learning.environments import Direct, Paths, Weighted, effective_size
 from mfg_tf.learning.losses import ExpandedCost, Loss, SimulatedCost, Slopes
 from mfg_tf.learning.monitor import Monitor
 from mfg_tf.learning.observed import ObservedCost
 from mfg_tf.learning.players import draw_players
 from mfg_tf.learning.probe import learn_gain
 from mfg_tf.learning.replicas import Replicas, Stream
+from mfg_tf.learning.samplers import Direct, Paths, Weighted, effective_size
 from mfg_tf.learning.state import State
 from mfg_tf.planning.defaults import Plan
 from mfg_tf.planning.memory import bank_paths, keeps_one_bank

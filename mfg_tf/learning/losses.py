@@ -14,8 +14,8 @@ from mfg_tf.feedback.model import Feedback, Weights
 from mfg_tf.game.model import Field, Problem, control
 from mfg_tf.game.response import Response
 from mfg_tf.learning.adam import Bank
-from mfg_tf.learning.environments import Paths, trajectory
 from mfg_tf.learning.probe import spread_cost
+from mfg_tf.learning.samplers import Paths, trajectory
 
 
 class Loss(Protocol):

@@ -8,9 +8,9 @@ import tensorflow as tf
 from mfg_tf.arrays import Array, Tensor
 from mfg_tf.feedback.model import Weights
 from mfg_tf.game.model import control
-from mfg_tf.learning.environments import Direct
 from mfg_tf.learning.probe import spread_cost
 from mfg_tf.learning.replicas import compiled
+from mfg_tf.learning.samplers import Direct
 
 _ROWS = 2**14
 _QUANTILES = (np.arange(100) + 0.5) / 100

@@ -2,8 +2,8 @@
 
 from mfg_tf.arrays import Array, Tensor
 from mfg_tf.game.box import Box
-from mfg_tf.game.couplings import HostCall
-from mfg_tf.learning.environments import Paths
+from mfg_tf.game.mean_fields import HostCall
+from mfg_tf.learning.samplers import Paths
 
 
 class ObservedCost:

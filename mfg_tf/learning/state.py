@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 from mfg_tf.feedback.model import Weights
 from mfg_tf.learning.adam import Moments
-from mfg_tf.learning.course import Course
-from mfg_tf.learning.environments import Proxies
+from mfg_tf.learning.samplers import Proxies
+from mfg_tf.learning.schedule import Course
 
 
 @dataclass(frozen=True)

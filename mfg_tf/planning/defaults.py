@@ -9,7 +9,7 @@ import numpy as np
 from mfg_tf.config.schema import Config, Section
 from mfg_tf.errors import bad_value
 from mfg_tf.game.box import Box
-from mfg_tf.game.building import build_problem
+from mfg_tf.game.matrix_form import build_problem
 from mfg_tf.game.model import Problem
 from mfg_tf.planning import memory
 from mfg_tf.planning.conflicts import check_conflicts

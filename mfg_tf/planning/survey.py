@@ -12,7 +12,7 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.errors import InputError
 from mfg_tf.game.box import Box, newton_targets
-from mfg_tf.game.couplings import Coupling
+from mfg_tf.game.mean_fields import Coupling
 from mfg_tf.game.model import Policy, Problem, common_shocks, walk
 from mfg_tf.game.response import Response
 

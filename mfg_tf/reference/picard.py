@@ -10,8 +10,8 @@ from mfg_tf.feedback.hermite import Hermite
 from mfg_tf.feedback.model import Weights
 from mfg_tf.game.model import control
 from mfg_tf.learning.adam import Bank
-from mfg_tf.learning.environments import Paths, Proxies, Weighted, trajectory
 from mfg_tf.learning.learner import Fit, Learner
+from mfg_tf.learning.samplers import Paths, Proxies, Weighted, trajectory
 from mfg_tf.learning.state import State
 
 _RIDGE = 1e-9

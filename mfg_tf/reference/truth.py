@@ -7,7 +7,7 @@ from mfg_tf.config.schema import Config
 from mfg_tf.errors import RunError
 from mfg_tf.feedback.model import Feedback
 from mfg_tf.game.model import Policy, Problem, common_shocks, walk
-from mfg_tf.learning.play import play
+from mfg_tf.learning.loop import play
 from mfg_tf.learning.replicas import Replicas
 from mfg_tf.planning.defaults import make_plan
 from mfg_tf.reference.grid import solve_problem

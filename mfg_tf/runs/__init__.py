@@ -1,1 +1,1 @@
-"""Everything around the mathematics: the run folder, checkpoints, progress and pictures."""
+"""The run folder, its checkpoints, and the driver that fills it."""

@@ -11,13 +11,13 @@ import tensorflow as tf
 
 from mfg_tf.errors import InputError
 from mfg_tf.feedback.model import Feedback, Weights
+from mfg_tf.files import DAMAGE, read_arrays, write_arrays
 from mfg_tf.learning.adam import Moments
-from mfg_tf.learning.course import Course
-from mfg_tf.learning.environments import Proxies
 from mfg_tf.learning.replicas import Replicas
+from mfg_tf.learning.samplers import Proxies
+from mfg_tf.learning.schedule import Course
 from mfg_tf.learning.state import State
 from mfg_tf.records import Iteration
-from mfg_tf.runs.files import DAMAGE, read_arrays, write_arrays
 
 _KEPT = 3
 _COUNTERS = ("iteration", "seconds", "pace", "trajectories")

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from mfg_tf.cluster.devices import describe_machine
+from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.feedback.equilibrium import Equilibrium
@@ -16,7 +18,7 @@ from mfg_tf.feedback.model import Feedback
 from mfg_tf.game.model import walk
 from mfg_tf.learning.imitation import imitate
 from mfg_tf.learning.learner import Learner
-from mfg_tf.learning.play import play
+from mfg_tf.learning.loop import play
 from mfg_tf.learning.replicas import Replicas
 from mfg_tf.learning.state import State
 from mfg_tf.planning.survey import Survey
@@ -24,12 +26,10 @@ from mfg_tf.records import Iteration
 from mfg_tf.reference.picard import Picard
 from mfg_tf.reference.truth import Truth, reference_policy
 from mfg_tf.runs import summary
-from mfg_tf.runs.devices import describe_machine
 from mfg_tf.runs.job import Job
 from mfg_tf.runs.loading import load_run
-from mfg_tf.runs.progress import Silent
 from mfg_tf.runs.recorder import Recorder
-from mfg_tf.runs.signals import StopRequest
+from mfg_tf.views.progress import Silent
 
 _UNFINISHED = "the run has not finished; the same command continues it"
 

@@ -12,7 +12,7 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
 from mfg_tf.errors import InputError
-from mfg_tf.runs.files import DAMAGE, write_bytes, write_json
+from mfg_tf.files import DAMAGE, write_bytes, write_json
 
 FORMAT_VERSION = 1
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import BOX_CAVEAT, judge
-from mfg_tf.runs.files import write_arrays, write_csv, write_json
-from mfg_tf.runs.summary import figure_rows, plus_minus
+from mfg_tf.files import write_arrays, write_csv, write_json
 
 if TYPE_CHECKING:
     from mfg_tf.feedback.equilibrium import Equilibrium
@@ -37,15 +36,3 @@ def inspect_run(
     write_arrays(output / "paths.npz", vars(equilibrium.simulate(paths, seed)))
     write_csv(output / "history.csv", (record.scalars() for record in equilibrium.history))
     return figures
-
-
-def inspection_lines(figures: dict[str, Any]) -> list[str]:
-    rows = figure_rows(figures)
-    rows["exploitability without common noise"] = plus_minus(
-        figures, "exploitability_without_common_noise"
-    )
-    for one in figures["finite_populations"]:
-        rows[f"{one['players']:,} players"] = (
-            f"cost {plus_minus(one, 'cost')}, distance from the mean field {one['distance']:.3g}"
-        )
-    return [*(f"{name:<37}{text}" for name, text in rows.items()), *figures["caveats"]]

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mfg_tf.errors import InputError
-from mfg_tf.game.building import build_problem
+from mfg_tf.files import DAMAGE, read_arrays
+from mfg_tf.game.matrix_form import build_problem
 from mfg_tf.planning.survey import Survey
 from mfg_tf.records import Iteration
-from mfg_tf.runs.files import DAMAGE, read_arrays
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job
 

@@ -5,15 +5,15 @@ from typing import Any
 
 from mfg_tf.config.writing import config_text
 from mfg_tf.feedback.model import Feedback
+from mfg_tf.files import write_arrays, write_bytes, write_csv, write_json
 from mfg_tf.learning.replicas import Replicas
 from mfg_tf.learning.state import State
 from mfg_tf.records import Iteration
-from mfg_tf.runs.board import Board
 from mfg_tf.runs.checkpoints import Checkpoints
-from mfg_tf.runs.files import write_arrays, write_bytes, write_csv, write_json
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job
-from mfg_tf.runs.report import render_report
+from mfg_tf.views.board import Board
+from mfg_tf.views.report import render_report
 
 
 class Recorder:
@@ -63,7 +63,7 @@ class Recorder:
                 ({"t": t} | {f"m[{i}]": x for i, x in enumerate(m)} for t, m in rows),
             )
         if config.report:
-            from mfg_tf.runs.figures import draw_run  # Matplotlib is slow to import.
+            from mfg_tf.views.figures import draw_run  # Matplotlib is slow to import.
 
             pictures = draw_run(problem, self.model.policy(), history)
             page = render_report(

@@ -1,4 +1,4 @@
-"""The entries of `summary.json`, the reasons behind a status, and the closing lines."""
+"""The entries of `summary.json`, and the reasons behind a status."""
 
 import math
 from typing import Any
@@ -85,31 +85,3 @@ def _objections(
         remedy = "lower accuracy; if that stalls, raise time_steps or model.width"
     doubt = f"the residual may be {high:.1%}, over the tolerance of {config.tolerance:.1%}"
     return [*objections, f"{doubt}; {remedy}"]
-
-
-def plus_minus(figures: dict[str, Any], name: str) -> str:
-    value, stderr = figures.get(name), figures.get(f"{name}_stderr")
-    if value is None:
-        return "not available"
-    return f"{value:.5g} ± {stderr:.1g}" if stderr else f"{value:.5g} (exact)"
-
-
-def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
-    """The judged figures as text."""
-    rows = {name: plus_minus(figures, name) for name in ("cost", "exploitability")}
-    if figures.get("residual") is not None and figures.get("residual_upper") is not None:
-        rows["residual"] = f"{figures['residual']:.2%} (at most {figures['residual_upper']:.2%})"
-    if figures.get("relative_error") is not None:
-        rows["true error"] = f"{figures['error']:.3g} ({figures['relative_error']:.2%})"
-    if figures.get("terminal_mean"):
-        rows["terminal mean"] = ", ".join(f"{x:.5g}" for x in figures["terminal_mean"][:8])
-    if figures.get("trajectories"):
-        rows["trajectories"] = f"{figures['trajectories']:,}"
-    return rows
-
-
-def closing_lines(summary: dict[str, Any]) -> list[str]:
-    heading = "{status} after {iterations} iteration(s) and {seconds:.0f} s".format(**summary)
-    rows = [f"  {name:<16}{text}" for name, text in figure_rows(summary).items()]
-    remarks = [f"  - {remark}" for remark in (*summary["advice"], *summary.get("caveats", []))]
-    return [f"{heading}: {summary['stopped_because']}", *rows, *remarks]

@@ -8,8 +8,8 @@ import os
 import platform
 from pathlib import Path
 
-from mfg_tf.runs.commands import keep_freed_memory
-from mfg_tf.runs.devices import describe_machine
+from mfg_tf.cluster.devices import describe_machine
+from mfg_tf.commands import keep_freed_memory
 from scripts.bench import accuracy, scaling, speed
 from scripts.running import fresh_folder
 

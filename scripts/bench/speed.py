@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.learning.play import play
+from mfg_tf.learning.loop import play
 from mfg_tf.reference.truth import Truth
 from scripts.exact import exact_policy
 from scripts.running import begin

@@ -7,9 +7,9 @@ import argparse
 import time
 from pathlib import Path
 
-from mfg_tf.runs.commands import keep_freed_memory
-from mfg_tf.runs.figures import png
-from mfg_tf.runs.files import write_bytes
+from mfg_tf.commands import keep_freed_memory
+from mfg_tf.files import write_bytes
+from mfg_tf.views.figures import png
 from scripts.reproduce import high_dimension, low_dimension, selection
 from scripts.running import PICTURES
 

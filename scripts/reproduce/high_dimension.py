@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 
 import mfg_tf
 from mfg_tf.arrays import Array
+from mfg_tf.learning.loop import play
 from mfg_tf.learning.losses import SimulatedCost
-from mfg_tf.learning.play import play
 from mfg_tf.reference.truth import Truth
-from mfg_tf.runs.figures import panels
+from mfg_tf.views.figures import panels
 from scripts.exact import exact_policy
 from scripts.running import begin
 

@@ -11,11 +11,11 @@ from mfg_tf.arrays import Array, rms
 from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.cost import cost_and_energy
 from mfg_tf.game.model import Policy, walk
-from mfg_tf.learning.environments import Proxies, Weighted
-from mfg_tf.learning.play import play
+from mfg_tf.learning.loop import play
 from mfg_tf.learning.players import draw_players
+from mfg_tf.learning.samplers import Proxies, Weighted
 from mfg_tf.reference import GridSolution, solve_grid
-from mfg_tf.runs.figures import panels
+from mfg_tf.views.figures import panels
 from scripts.running import begin
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfg_tf.learning.play import play
-from mfg_tf.runs.figures import panels
+from mfg_tf.learning.loop import play
+from mfg_tf.views.figures import panels
 from scripts.running import begin
 
 _SHOWN = (2, 3, 5, 10, 15)

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.config import formulas, schema
-from mfg_tf.config.formulas import Formula
+from mfg_tf.config import schema
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import initial
 from mfg_tf.game.box import as_box
-from mfg_tf.game.couplings import Coupling
+from mfg_tf.game.mean_fields import Coupling
 from mfg_tf.game.model import Matrices, Problem
+from mfg_tf.language import formulas
+from mfg_tf.language.formulas import Formula
 
 _INITIAL_KEYS = {
     "point": {"value"},

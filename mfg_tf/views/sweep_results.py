@@ -8,11 +8,11 @@ import numpy as np
 from rich.table import Table
 from rich.text import Text
 
+from mfg_tf.cluster.points import Point
 from mfg_tf.errors import InputError
-from mfg_tf.runs.figures import panels, png
-from mfg_tf.runs.files import write_bytes, write_csv
+from mfg_tf.files import write_bytes, write_csv
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.sweeps.points import Point
+from mfg_tf.views.figures import panels, png
 
 _FIGURES = ("cost", "exploitability", "residual", "relative_error", "seconds")
 Row = dict[str, Any]

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, is_numpy, like
-from mfg_tf.config.formulas import Formula
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.errors import InputError
+from mfg_tf.language.formulas import Formula
 
 
 class NotFinite(InputError):

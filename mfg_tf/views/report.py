@@ -4,7 +4,7 @@ import base64
 from html import escape
 from typing import Any
 
-from mfg_tf.runs.summary import figure_rows
+from mfg_tf.views.text import figure_rows
 
 _PAGE = """<!doctype html>
 <html lang="en">

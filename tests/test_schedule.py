@@ -1,7 +1,7 @@
 import math
 
 from mfg_tf import Config
-from mfg_tf.learning.course import Course, steer
+from mfg_tf.learning.schedule import Course, steer
 from tests.games import linear
 
 

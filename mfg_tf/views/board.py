@@ -11,8 +11,8 @@ from tensorboard.plugins.hparams import api as hparams
 
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text, fingerprint
+from mfg_tf.files import cannot_write
 from mfg_tf.records import Iteration
-from mfg_tf.runs.files import cannot_write
 
 _VERDICT = (
     "cost", "cost_stderr", "exploitability", "exploitability_stderr", "residual", "residual_upper",

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.evaluation.budget import box_reserve
-from mfg_tf.learning.course import noise_levels, steer
-from mfg_tf.learning.environments import Proxies, averaging_weight, effective_size
 from mfg_tf.learning.learner import Fit, Learner
 from mfg_tf.learning.monitor import quantiles
+from mfg_tf.learning.samplers import Proxies, averaging_weight, effective_size
+from mfg_tf.learning.schedule import noise_levels, steer
 from mfg_tf.learning.state import State
 from mfg_tf.planning.memory import keeps_one_bank
 from mfg_tf.records import Iteration

@@ -16,9 +16,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, join, like, total
 from mfg_tf.config import limits
-from mfg_tf.config.operations import ALIASES, ARITY, operate
 from mfg_tf.config.text import plain
 from mfg_tf.errors import bad_value, suggestion
+from mfg_tf.language.operations import ALIASES, ARITY, operate
 
 _OPERATORS = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"}
 _SYMBOLS = str.maketrans({"^": "**", "×": "*", "·": "*", "⋅": "*", "²": "**2", "³": "**3"})

@@ -1,0 +1,1 @@
+"""Where runs are carried out: devices, signals, sweeps and Slurm."""

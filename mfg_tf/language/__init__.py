@@ -1,0 +1,1 @@
+"""Formulas: parsed, checked, and evaluated in NumPy or TensorFlow."""

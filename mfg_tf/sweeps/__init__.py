@@ -1,1 +1,0 @@
-"""Running a grid of configs, here or on Slurm."""

@@ -1,0 +1,43 @@
+"""A summary's figures as text."""
+
+from typing import Any
+
+
+def plus_minus(figures: dict[str, Any], name: str) -> str:
+    value, stderr = figures.get(name), figures.get(f"{name}_stderr")
+    if value is None:
+        return "not available"
+    return f"{value:.5g} ± {stderr:.1g}" if stderr else f"{value:.5g} (exact)"
+
+
+def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
+    """The judged figures as text."""
+    rows = {name: plus_minus(figures, name) for name in ("cost", "exploitability")}
+    if figures.get("residual") is not None and figures.get("residual_upper") is not None:
+        rows["residual"] = f"{figures['residual']:.2%} (at most {figures['residual_upper']:.2%})"
+    if figures.get("relative_error") is not None:
+        rows["true error"] = f"{figures['error']:.3g} ({figures['relative_error']:.2%})"
+    if figures.get("terminal_mean"):
+        rows["terminal mean"] = ", ".join(f"{x:.5g}" for x in figures["terminal_mean"][:8])
+    if figures.get("trajectories"):
+        rows["trajectories"] = f"{figures['trajectories']:,}"
+    return rows
+
+
+def closing_lines(summary: dict[str, Any]) -> list[str]:
+    heading = "{status} after {iterations} iteration(s) and {seconds:.0f} s".format(**summary)
+    rows = [f"  {name:<16}{text}" for name, text in figure_rows(summary).items()]
+    remarks = [f"  - {remark}" for remark in (*summary["advice"], *summary.get("caveats", []))]
+    return [f"{heading}: {summary['stopped_because']}", *rows, *remarks]
+
+
+def inspection_lines(figures: dict[str, Any]) -> list[str]:
+    rows = figure_rows(figures)
+    rows["exploitability without common noise"] = plus_minus(
+        figures, "exploitability_without_common_noise"
+    )
+    for one in figures["finite_populations"]:
+        rows[f"{one['players']:,} players"] = (
+            f"cost {plus_minus(one, 'cost')}, distance from the mean field {one['distance']:.3g}"
+        )
+    return [*(f"{name:<37}{text}" for name, text in rows.items()), *figures["caveats"]]
