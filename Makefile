@@ -4,8 +4,8 @@ READY := .venv/.ready
 
 .PHONY: run test lint bench reproduce docs kill-test slurm-test install-test peer
 
-run: $(READY)  ## Solve the quickstart game.
-	$(BIN)/python -m mfg_tf.train --config=quickstart
+run: $(READY)  ## Solve the quickstart game by the paper's Algorithm 2.
+	$(BIN)/python -m mfg_tf.train --config=quickstart --algorithm=2
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal

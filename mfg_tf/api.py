@@ -12,7 +12,7 @@ from mfg_tf.backend import load_tensorflow
 from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import Interrupted
-from mfg_tf.planning.defaults import configured_problem
+from mfg_tf.planning.configuring import configured_problem
 from mfg_tf.records import Iteration
 from mfg_tf.runs.job import open_job
 from mfg_tf.runs.loading import load_run
@@ -43,7 +43,7 @@ def solve(
 
     Raises:
         InputError: the config, or a function that it names, is wrong.
-        Diverged: training stopped being finite.
+        Diverged: the run blew up.
     """
     request, path = (
         read_config(config, overrides),

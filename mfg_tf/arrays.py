@@ -4,6 +4,7 @@ The axis order is `[steps, paths, dim]` everywhere. This module never imports Te
 it is handed a tensor.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +28,15 @@ def like(values: Tensor, other: Tensor) -> Tensor:
     return tf.constant(values, other.dtype)
 
 
+def cast(values: Tensor, other: Tensor) -> Tensor:
+    """`like`, for `values` that may already be a tensor of another precision."""
+    if is_numpy(values):
+        return like(values, other)
+    import tensorflow as tf
+
+    return tf.cast(values, other.dtype)
+
+
 def total(values: Tensor, axis: int | tuple[int, ...]) -> Tensor:
     if is_numpy(values):
         return values.sum(axis)
@@ -41,6 +51,32 @@ def join(parts: list[Tensor], axis: int = 0) -> Tensor:
     import tensorflow as tf
 
     return tf.concat(parts, axis)
+
+
+def pick(series: Tensor, step: Tensor) -> Tensor:
+    """`series [steps or 1, …]` at a `step`, which is a number, a slice or a tensor."""
+    if series.shape[0] == 1:
+        return series[0]
+    if is_numpy(step) or isinstance(step, slice):
+        return series[step]
+    import tensorflow as tf
+
+    return tf.gather(series, step)
+
+
+def scan_back(
+    step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], last: Tensor, steps: int, size: int
+) -> Tensor:
+    """The outputs `[steps, paths, size]` of `carry, output = step(k, carry)`, last step first."""
+    if is_numpy(last):
+        outputs = np.empty([steps, len(last), size])
+        for k in reversed(range(steps)):
+            last, outputs[k] = step(k, last)
+        return outputs
+    import tensorflow as tf
+
+    start = (last, tf.zeros([last.shape[0], size], last.dtype))
+    return tf.scan(lambda pair, k: step(k, pair[0]), tf.range(steps), start, reverse=True)[1]
 
 
 def compact(matrices: Array) -> Array:
@@ -59,7 +95,7 @@ def expand(matrices: Array, size: int) -> Array:
 
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     """`[..., rows, columns]` times each of `[..., paths, columns]`; 1 × 1 acts as a scalar."""
-    matrix = like(matrix, vectors)
+    matrix = cast(matrix, vectors)
     if tuple(matrix.shape[-2:]) == (1, 1):
         return matrix * vectors
     if is_numpy(vectors):
@@ -67,6 +103,11 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     import tensorflow as tf
 
     return tf.matmul(vectors, matrix, transpose_b=True)
+
+
+def quadratic(left: Tensor, matrix: Tensor, right: Tensor) -> Tensor:
+    """leftᵀ matrix right, for each of `[..., paths]`."""
+    return total(left * apply(matrix, right), -1)
 
 
 def rms(vectors: Array) -> float:

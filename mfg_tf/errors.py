@@ -18,7 +18,7 @@ class InputError(RunError, ValueError):
 
 
 class Diverged(RunError, ArithmeticError):
-    """Training left the finite numbers. The last good model is in the run folder."""
+    """The run blew up. The last good model is in the run folder."""
 
     exit_status = 3
 

@@ -2,10 +2,16 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from mfg_tf.arrays import Array
+
+_QUANTILES = (np.arange(100) + 0.5) / 100
+
 
 @dataclass(frozen=True)
 class Iteration:
-    """One iteration of fictitious play, as callbacks, the history and TensorBoard see it."""
+    """One iteration, as callbacks, the history and TensorBoard see it."""
 
     number: int
     planned: int
@@ -13,6 +19,7 @@ class Iteration:
     stage: int
     epsilon: float
     sampling: str
+    """`weighted`, `direct`, or `exact` for an iteration that samples and trains nothing."""
     loss: float
     cost: float | None
     """The feedback's cost on a small fixed sample, which shows the trend. None for a black box."""
@@ -36,3 +43,9 @@ class Iteration:
 
     def scalars(self) -> dict[str, float | str | None]:
         return {name: value for name, value in vars(self).items() if not isinstance(value, list)}
+
+
+def quantiles(values: Array, weights: Array | None = None) -> list[float]:
+    """The `terminal_quantiles` of a sample."""
+    found = np.quantile(values, _QUANTILES, weights=weights, method="inverted_cdf")
+    return [float(f"{value:.9g}") for value in found]

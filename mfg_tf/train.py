@@ -13,7 +13,7 @@ from mfg_tf.config.writing import config_text
 from mfg_tf.planning.memory import estimate_gb
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
 from mfg_tf.views.progress import Display, Silent
-from mfg_tf.views.text import closing_lines
+from mfg_tf.views.text import closing_lines, opening_line
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _ALGORITHM = flags.DEFINE_integer(
@@ -42,7 +42,7 @@ def _main() -> None:
     if _PRINT.value:
         job = match_job(config, None)
         print(config_text(job.config), end="")
-        print(f"# memory: about {estimate_gb(job.config, job.problem):.1f} GB")
+        print(f"# memory: about {estimate_gb(job.config, job.problem, job.parts):.1f} GB")
         return
     workdir = Path(_WORKDIR.value or default_workdir(required(_CONFIG), config)).expanduser()
     is_chief = devices.is_chief(_DEVICES.value)
@@ -63,12 +63,7 @@ def _main() -> None:
 
 def _train(job: Job, stop: StopRequest, is_chief: bool) -> None:
     display = Display() if is_chief else Silent()
-    config = job.config
-    display.say(
-        f"dimension {job.problem.dim}, {config.time_steps} steps, Algorithm {config.algorithm}, "
-        f"{config.model.kind}, {config.paths:,} paths an iteration, "
-        f"in {job.folder and job.folder.path}"
-    )
+    display.say(opening_line(job))
     strategy = devices.make_strategy(_DEVICES.value, require_gpu=_REQUIRE_GPU.value)
     from mfg_tf.runs.driver import Driver
 

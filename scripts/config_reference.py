@@ -6,6 +6,7 @@ from typing import Literal, get_args, get_origin
 
 import yaml
 
+from mfg_tf.config.methods import PAPER_SETTINGS
 from mfg_tf.config.schema import ADJUSTABLE, Config, Section
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"
@@ -27,7 +28,8 @@ def _rows(section: type[Section], prefix: str) -> Iterator[str]:
             default = "auto" if field.json_schema_extra else f"`{shown}`"
         if get_origin(inner) is Literal:
             meaning = f"{', '.join(f'`{choice}`' for choice in get_args(inner))}. {meaning}"
-        yield f"| `{key}`{' †' * (key in ADJUSTABLE)} | {default} | {meaning} |"
+        marks = " †" * (key in ADJUSTABLE) + " ‡" * (key in PAPER_SETTINGS)
+        yield f"| `{key}`{marks} | {default} | {meaning} |"
 
 
 def updated(page: str) -> str:

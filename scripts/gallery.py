@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import mfg_tf
 from mfg_tf.evaluation.finite import play_finitely
 from mfg_tf.files import write_bytes
-from mfg_tf.game.model import common_shocks
+from mfg_tf.game.walks import draw_increments
 from mfg_tf.views.figures import panels, png
 from scripts.running import PICTURES
 
@@ -28,9 +28,8 @@ def game(name: str) -> Figure:
     equilibrium, rng = mfg_tf.solve(name), np.random.default_rng(3)
     print(name, equilibrium, flush=True)
     problem, labels = equilibrium._problem, GAMES[name]
-    states = play_finitely(problem, equilibrium._policy, common_shocks(problem, rng, 1), 400, rng)[
-        0
-    ][:, 0]
+    increments = draw_increments(problem, rng, 1)
+    states = play_finitely(problem, equilibrium._policy, increments, 400, rng)[0][:, 0]
     figure, (*axes, last) = panels(len(labels) + 1, width=3.8)
     for component, (one, label) in enumerate(zip(axes, labels, strict=True)):
         one.plot(problem.times, states[:, :30, component], color="C0", alpha=0.3, linewidth=0.8)

@@ -41,14 +41,6 @@ def train(config: str, workdir: Path, *settings: str) -> tuple[float, float]:
 
 def begin(config: str, overrides: dict[str, Any]) -> tuple[Any, Any]:
     """A learner and its first state, for scripts that look inside the loop."""
-    from mfg_tf.feedback.model import Feedback
-    from mfg_tf.learning.learner import Learner
-    from mfg_tf.learning.replicas import Replicas
-    from mfg_tf.reference.picard import Picard
+    from mfg_tf.runs import assembly
 
-    plan = make_plan(read_config(config, overrides))
-    model = Feedback(plan.problem, plan.config, plan.survey)
-    learner = (Picard if plan.config.algorithm == 1 else Learner)(
-        plan.problem, plan.config, model, Replicas()
-    )
-    return learner, learner.begin(plan)
+    return assembly.begin(make_plan(read_config(config, overrides)))

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from mfg_tf.config.reading import read_config
-from mfg_tf.planning.defaults import configured_problem
+from mfg_tf.planning.configuring import configured_problem
 
 SLOPE, SHIFT = 0.8, 1.0
 
@@ -16,6 +16,21 @@ def linear(steps=10, **game):
     cost = {"state": 1, "mean_field": f"{SLOPE} * m + {SHIFT}"}
     return {
         "game": {"dim": 1, "sigma": 1, "epsilon": 1, "terminal_cost": cost} | game,
+        "time_steps": steps,
+    }
+
+
+def tracking(coupling, horizon, steps, start, epsilon=0):
+    """d = 1, with the running cost ½ (x + coupling)² and nothing at the horizon."""
+    game = {
+        "dim": 1,
+        "horizon": horizon,
+        "sigma": 0.3,
+        "epsilon": epsilon,
+        "initial": {"value": start},
+    }
+    return {
+        "game": game | {"running_cost": {"state": 1, "mean_field": coupling}},
         "time_steps": steps,
     }
 
@@ -52,6 +67,7 @@ def error_against(solution, equilibrium):
 
 
 SMALL = linear(6, terminal_cost={"state": 1, "mean_field": "cos(m)"}) | {
+    "method": "best_response",
     "iterations": 9,
     "paths": 512,
     "model": {"width": 8},

@@ -17,10 +17,9 @@ def main():
     strategy = make_strategy(sys.argv[1])
     import tensorflow as tf
 
-    from mfg_tf.feedback.model import Feedback
-    from mfg_tf.learning.learner import Learner
     from mfg_tf.learning.replicas import Replicas
-    from mfg_tf.learning.samplers import Proxies
+    from mfg_tf.learning.state import Proxies
+    from mfg_tf.runs.assembly import make_learner, setup_of
 
     sizes = {
         "sampling": "weighted",
@@ -30,16 +29,17 @@ def main():
         "gain": "riccati",
     }
     plan = make_plan(read_config("benchmarks/trig2d_k2", sizes))
-    model, rng = Feedback(plan.problem, plan.config, plan.survey), np.random.default_rng(0)
+    setup, rng = setup_of(plan), np.random.default_rng(0)
     many, one = (
-        Learner(plan.problem, plan.config, model, Replicas(each)) for each in (strategy, None)
+        make_learner(setup._replace(replicas=Replicas(each)), plan.parts)
+        for each in (strategy, None)
     )
-    weights = one.begin(plan).weights
+    weights = setup.model.read()
     weights = weights._replace(
         trainable=weights.trainable + 0.1 * rng.standard_normal(weights.trainable.shape)
     )
-    noise = many.replicas.gather(many.weighted.noise)
-    one.weighted.noise = tf.constant(noise)
+    noise = many.replicas.gather(many.sampler.noise)
+    one.sampler.noise = tf.constant(noise)
     # The second replica's paths are tilted more, so its weights must not be normalised alone.
     means, tilt = (
         rng.standard_normal([6, 256, 2]),
@@ -48,8 +48,8 @@ def main():
     found = {"correlation": np.corrcoef(noise[:, :128].ravel(), noise[:, 128:].ravel())[0, 1]}
     for name, learner in (("many", many), ("one", one)):
         proxies = Proxies(*(learner.replicas.scatter(x.astype("float32")) for x in (means, tilt)))
-        paths = learner.weighted.view(weights, proxies, learner.weighted.weights(proxies), 2)
-        bank = learner.bank(weights, paths, False)
+        draw = learner.sampler.draw(weights, proxies, learner.sampler.weights(proxies), 2)
+        bank = learner.bank(weights, draw)
         found[name] = (
             learner.descent.gradient(weights, bank, tf.constant(0, tf.int64))[1].numpy().tolist()
         )

@@ -5,7 +5,7 @@ import mfg_tf
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.game.box import Box
 from mfg_tf.game.response import Response
-from mfg_tf.learning.losses import SimulatedCost
+from mfg_tf.learning.simulated import SimulatedCost
 from scripts.running import begin
 from tests.games import SHIFT, SLOPE, linear_equilibrium, linear_error, problem_of
 
@@ -50,9 +50,14 @@ def test_the_estimated_gradient_agrees_in_the_mean_with_automatic_differentiatio
     learner, state = begin(
         "benchmarks/matrices_2d", settings | {"control_variate": False, "paths": 3}
     )
-    paths, gain = learner.direct.sample(state.weights, 0.9, 0, 0), learner.model.gain.values.numpy()
-    cost = SimulatedCost(learner.problem, learner.config, learner.model)
-    exact = cost.slopes(tf.constant(gain), paths, learner.players, 1.0, None).numpy()
+    draw, gain = (
+        learner.sampler.direct.draw(state.weights, 0.9, 0, 0),
+        learner.model.gain.values.numpy(),
+    )
+    paths, exact = (
+        draw.paths,
+        SimulatedCost(learner.setup).slopes(tf.constant(gain), draw, None).numpy(),
+    )
 
     box = Box(problem_of("benchmarks/matrices_2d", {"time_steps": 4, "game.black_box": True}))
     means, intercepts = (np.repeat(x, 10_000, axis=1) for x in (paths.means, paths.intercepts))

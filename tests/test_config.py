@@ -39,7 +39,7 @@ def test_yaml_as_people_save_it(tmp_path, encoding, newline):
     config, problem = read_config(path), problem_of(path)
     assert (config.time_steps, config.paths, config.estimator) == (30, 400_000, "corrected")
     assert (problem.epsilon, problem.sigma) == (0.01, 0.5)
-    assert problem.terminal([1.0], np.zeros([1, 1, 2])).tolist() == [[[2, 10]]]
+    assert problem.couplings.terminal(np.ones(1), np.zeros([1, 1, 2]), None).tolist() == [[[2, 10]]]
 
 
 def test_json_with_tabs(tmp_path):

@@ -8,12 +8,15 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from mfg_tf.backend import load_tensorflow
+from mfg_tf.config.reading import read_config
 from mfg_tf.game.response import Response
 from mfg_tf.learning.adam import Moments, adam_step
 from mfg_tf.learning.loop import play
-from mfg_tf.learning.losses import SimulatedCost
+from mfg_tf.learning.losses import Regression
 from mfg_tf.learning.players import draw_players
 from mfg_tf.learning.probe import learn_gain
+from mfg_tf.learning.simulated import SimulatedCost
+from mfg_tf.learning.targets import BestResponseTarget
 from scripts.running import begin
 from tests.games import linear, problem_of
 
@@ -54,10 +57,12 @@ def test_the_systemic_risk_gain_tends_to_the_continuous_one(name, a, e, c, gap):
 
 
 def test_the_probe_finds_the_gain_that_least_squares_finds():
-    problem = problem_of(
+    config = read_config(
         "benchmarks/general_2d", {"game.sigma": 0, "game.running_cost.state": [[300, 1], [0, 2]]}
     )
-    A, B, Q, R, S = problem.matrices
+    problem, game = problem_of(config), config.game
+    terms = game.drift, game.running_cost, game.terminal_cost, game.control_offset
+    (A, Q, R, S), B = (np.array(term.state) for term in terms), np.array(game.drift.control)
     # Every state and control as a linear map of the start and all the controls.
     unknowns, dt, rows = np.eye(2 + problem.steps), problem.dt, []
     state = unknowns[:2]
@@ -94,7 +99,7 @@ def tilted():
 
 def test_the_average_obeys_the_identity_of_the_method(tilted):
     learner, states = tilted
-    gain, noise = 1 / (2 - np.arange(5)[:, None, None] / 5), learner.weighted.noise.numpy()
+    gain, noise = 1 / (2 - np.arange(5)[:, None, None] / 5), learner.sampler.noise.numpy()
     for n, state in enumerate(states, 1):
         means, tilt = (tensor.numpy() for tensor in state.proxies)
         share = 1.3 ** -(n - 1) / sum(1.3**-j for j in range(n))
@@ -105,10 +110,10 @@ def test_the_average_obeys_the_identity_of_the_method(tilted):
 
 def test_the_weights_average_one_and_centre_the_tilted_noise(tilted):
     learner, (*_, state) = tilted
-    environment = learner.weighted
-    raw = np.exp(environment.log_weights(state.proxies.tilt, environment.noise))
+    sampler = learner.sampler
+    raw = np.exp(sampler.log_weights(state.proxies.tilt, sampler.noise))
     assert raw.mean() == pytest.approx(1, abs=0.015)
-    paths = environment.view(state.weights, state.proxies, environment.weights(state.proxies), 4)
+    paths = sampler.draw(state.weights, state.proxies, sampler.weights(state.proxies), 4).paths
     end = paths.shocks.numpy().sum(axis=0)[:, 0]
     assert end.mean() > 0.3
     assert np.mean(paths.weights[0] * end) == pytest.approx(0, abs=0.02)
@@ -116,12 +121,12 @@ def test_the_weights_average_one_and_centre_the_tilted_noise(tilted):
 
 def frozen_paths(tilted):
     learner, (_, state, _) = tilted
-    weights = learner.weighted.weights(state.proxies)
-    return learner, state, learner.weighted.view(state.weights, state.proxies, weights, 3)
+    weights = learner.sampler.weights(state.proxies)
+    return learner, state, learner.sampler.draw(state.weights, state.proxies, weights, 3)
 
 
 def test_the_estimators_gradients_agree_in_the_mean(tilted):
-    learner, _, paths = frozen_paths(tilted)
+    learner, _, draw = frozen_paths(tilted)
     samples = []
     for estimator, variate in [
         ("noiseless", True),
@@ -132,9 +137,9 @@ def test_the_estimators_gradients_agree_in_the_mean(tilted):
         config = learner.config.model_copy(
             update={"estimator": estimator, "control_variate": variate}
         )
-        cost = SimulatedCost(learner.problem, config, learner.model)
-        slopes = cost.slopes(learner.model.gain.values, paths, learner.players, 1.3, None)
-        samples.append((slopes[..., 0] * paths.weights).numpy())
+        cost = SimulatedCost(learner.setup._replace(config=config))
+        slopes = cost.slopes(learner.model.gain.values, draw, None)
+        samples.append((slopes[..., 0] * draw.paths.weights).numpy())
     for first, second in itertools.pairwise(samples):
         assert (np.abs((first - second).mean(1)) < 4 * (first - second).std(1) / 200).all()
     assert np.abs(samples[0].mean()) > 10 * samples[0].std() / 200
@@ -142,16 +147,16 @@ def test_the_estimators_gradients_agree_in_the_mean(tilted):
 
 
 def test_the_expanded_cost_has_the_gradient_of_the_simulated_cost(tilted):
-    learner, state, paths = frozen_paths(tilted)
+    learner, state, draw = frozen_paths(tilted)
     config = learner.config.model_copy(update={"control_variate": False, "estimator": "corrected"})
-    simulated = SimulatedCost(learner.problem, config, learner.model)
+    simulated = SimulatedCost(learner.setup._replace(config=config))
     config = config.model_copy(update={"adam": config.adam.model_copy(update={"batch": 40_000})})
-    expanded = type(learner.loss)(learner.problem, config, learner.model, simulated)
+    expanded = Regression(
+        setup := learner.setup._replace(config=config), BestResponseTarget(setup, simulated.slopes)
+    )
     elsewhere, gradients = state.weights.trainable + 0.3, []
     for loss in (simulated, expanded):
-        bank = loss.prepare(
-            state.weights, paths, learner.players, tf.constant(1.3, tf.float64), None
-        )
+        bank = loss.prepare(state.weights, draw, None, ())
         with tf.GradientTape() as tape:
             tape.watch(elsewhere)
             value = loss(state.weights._replace(trainable=elsewhere), bank)
@@ -161,19 +166,19 @@ def test_the_expanded_cost_has_the_gradient_of_the_simulated_cost(tilted):
 
 
 def test_particles_tend_to_the_exact_population_like_one_over_root_m(tilted):
-    learner, state, paths = frozen_paths(tilted)
-    few = type(paths)(*(tensor[:, :400] for tensor in paths))._replace(
+    learner, state, draw = frozen_paths(tilted)
+    few = type(draw.paths)(*(tensor[:, :400] for tensor in draw.paths))._replace(
         weights=tf.ones([1, 400], tf.float64)
     )
 
     def loss(**changes):
         config = learner.config.model_copy(update={"paths": 400} | changes)
-        cost = SimulatedCost(learner.problem, config, learner.model)
-        players = draw_players(learner.problem, config, learner.replicas)
+        cost = SimulatedCost(learner.setup._replace(config=config))
+        players = draw_players(learner.problem, config, learner.replicas, 400)
         return float(
             cost(
                 state.weights,
-                cost.prepare(state.weights, few, players, tf.constant(1.3, tf.float64), None),
+                cost.prepare(state.weights, draw._replace(paths=few, players=players), None, ()),
             )
         )
 

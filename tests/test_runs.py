@@ -118,9 +118,9 @@ def test_a_live_run_a_foreign_file_and_a_newer_format_are_refused(copy, tmp_path
     (tmp_path / "summary.json").write_text("mine")
     with pytest.raises(mfg_tf.InputError, match="belongs to no run"):
         mfg_tf.solve(SMALL, tmp_path)
-    (copy / "run.json").write_text('{"format_version": 2}')
+    (copy / "run.json").write_text('{"format_version": 3}')
     for action in (lambda: mfg_tf.load(copy), lambda: mfg_tf.solve(SMALL, copy)):
-        with pytest.raises(mfg_tf.InputError, match=r"newer format 2.*upgrade"):
+        with pytest.raises(mfg_tf.InputError, match=r"newer format 3.*upgrade"):
             action()
 
 

@@ -1,16 +1,19 @@
 import math
 
 from mfg_tf import Config
-from mfg_tf.learning.schedule import Course, steer
+from mfg_tf.learning.schedule import Round, Schedule
+from mfg_tf.planning.parts import Parts
 from tests.games import linear
 
 
 def rounds(changes, budget=math.inf, **settings):
     """The (stage, length) of each round, when the rounds move the intercept by `changes`."""
-    config, course, found, changes = Config(**linear() | settings), Course(), [], iter(changes)
-    while not isinstance(course := steer(course, course.end, config, budget - course.end), str):
-        found.append((course.stage, course.end - course.start))
-        course = course.after(next(changes))
+    parts = Parts("direct", "simulated", "probe", exact=None, is_deterministic=False)
+    schedule = Schedule(Config(**linear() | settings), parts, epsilon=1)
+    last, found, changes = Round(), [], iter(changes)
+    while not isinstance(last := schedule.next_round(last, last.end, budget - last.end), str):
+        found.append((last.stage, last.end - last.start))
+        last = last.after(next(changes))
     return found
 
 

@@ -17,7 +17,15 @@ from tests.games import error_against, linear, linear_equilibrium, linear_error
         ({"sampling": "weighted", "averaging_rate": 1, "paths": 8192, "iterations": 30}, 0.03),
         ({"algorithm": 1, "paths": 8192}, 0.01),
         ({"algorithm": 3, "sampling": "direct", "dtype": "float64"}, 0.001),
-        ({"model": {"kind": "mlp_per_step", "width": 8}, "paths": 2048, "iterations": 12}, 0.03),
+        (
+            {
+                "model": {"kind": "mlp_per_step", "width": 8},
+                "paths": 2048,
+                "iterations": 12,
+                "algorithm": 2,
+            },
+            0.03,
+        ),
     ],
     ids=["geometric", "harmonic", "algorithm1", "direct", "mlp_per_step"],
 )
@@ -60,23 +68,27 @@ def test_algorithm_4_ends_on_the_root_and_says_when_it_has_not():
     assert "still moving" in frozen["advice"][0]
 
 
-def test_the_general_model_matches_the_grid():
-    config = read_config("benchmarks/general_2d", {"time_steps": 8, "reference": "grid"})
+@pytest.mark.parametrize(("method", "first"), [("newton", "direct"), ("best_response", "weighted")])
+def test_the_general_model_matches_the_grid(method, first):
+    config = read_config(
+        "benchmarks/general_2d", {"time_steps": 8, "reference": "grid", "method": method}
+    )
     equilibrium, solution = mfg_tf.solve(config), solve_grid(config)
     assert (error := error_against(solution, equilibrium)) < 0.03
     assert equilibrium.history[-1].relative_error == pytest.approx(error, rel=0.3)
     assert equilibrium.summary["cost"] == pytest.approx(solution.cost, rel=0.005)
-    assert [record.sampling for record in equilibrium.history[::23]][:2] == ["weighted", "direct"]
+    assert [record.sampling for record in equilibrium.history[::23]][:2] == [first, "direct"]
 
 
-def test_a_game_in_hundreds_is_solved_as_well_as_in_units():
+@pytest.mark.parametrize("method", ["newton", "best_response"])
+def test_a_game_in_hundreds_is_solved_as_well_as_in_units(method):
     cost = {"state": 1, "mean_field": "300 * cos(2 * (m - 900) / 300) - 900"}
     game = linear(epsilon=300, sigma=300, initial={"value": 900}, terminal_cost=cost)
-    assert error_against(solve_grid(game), mfg_tf.solve(game)) < 0.003
+    assert error_against(solve_grid(game), mfg_tf.solve(game | {"method": method})) < 0.003
 
 
 def test_systemic_risk_goes_direct_and_plays_against_the_gap_to_the_mean():
-    equilibrium = mfg_tf.solve("systemic_risk", overrides={"time_steps": 25})
+    equilibrium = mfg_tf.solve("systemic_risk", overrides={"time_steps": 25, "algorithm": 2})
     assert "weights leave" in equilibrium.history[1].notes[0]
     means = equilibrium.simulate(50).means
     for step in (0, 12, 24):
@@ -91,8 +103,10 @@ def test_degenerate_weights_draw_a_warning_and_advice():
     assert "sampling: direct" in summary["warnings"][0]
 
 
-def test_vanishing_noise_selects_the_least_potential():
-    equilibrium = mfg_tf.solve("vanishing_noise", overrides={"time_steps": 40, "adam.steps": 32})
+@pytest.mark.parametrize("method", ["newton", "best_response"])
+def test_vanishing_noise_selects_the_least_potential(method):
+    settings = {"time_steps": 40, "adam.steps": 32, "method": method}
+    equilibrium = mfg_tf.solve("vanishing_noise", overrides=settings)
     assert equilibrium.summary["terminal_mean"] == pytest.approx([-0.5144], abs=0.002)
     assert equilibrium.summary["residual"] < 0.03
     assert equilibrium.history[0].epsilon > 0.3
@@ -103,3 +117,20 @@ def test_one_short_iteration_is_not_converged_and_a_time_budget_caps_a_run():
     summary = mfg_tf.solve("quickstart", overrides={"time_budget": 1e-3, "accuracy": 1e-4}).summary
     assert (summary["status"], summary["iterations"]) == ("not_converged", 1)
     assert "raise time_budget" in summary["advice"][0]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_best_responses_that_blow_up_stop_early(tmp_path, dtype):
+    settings = {"sampling": "direct", "dtype": dtype, "adam.learning_rate": 3}
+    with pytest.raises(mfg_tf.Diverged, match="use method: newton"):
+        mfg_tf.solve("benchmarks/strong_affine", tmp_path, overrides=settings)
+    summary = mfg_tf.load(tmp_path).summary
+    assert summary["status"] == "diverged"
+    assert summary["iterations"] < 10
+
+
+def test_a_cost_beyond_float32_is_reported(tmp_path):
+    cost = {"state": 1, "mean_field": "0.8 * m + 1e20"}
+    summary = mfg_tf.solve(linear(sigma=1e20, epsilon=1e20, terminal_cost=cost), tmp_path).summary
+    assert summary["cost"] == pytest.approx(1e40 * mfg_tf.solve(linear()).summary["cost"])
+    assert summary["status"] == "converged"

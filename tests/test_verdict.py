@@ -1,9 +1,14 @@
+import re
+
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
+import mfg_tf
+from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.model import Policy
+from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.reference import solve_grid
 from tests.games import SHIFT, SLOPE, linear, linear_equilibrium, problem_of
 
@@ -97,3 +102,82 @@ def test_a_finite_population_nears_the_mean_field_like_one_over_root_n():
     assert many.cost.value == pytest.approx(
         judge(problem, policy, 0).cost.value, abs=4 * many.cost.stderr
     )
+
+
+def rms_distance(game, policy, exact):
+    """`mean_error` by its definition, from the two feedbacks on the same noise."""
+    problem = problem_of(game)
+    increments = draw_increments(problem, np.random.default_rng(0), 4000)
+    means, true = (walk(problem, one, increments).means[..., 0] for one in (policy, exact))
+    size = max(np.ptp(true.mean(axis=1)), true.std(axis=1).max())
+    return np.sqrt(np.mean((means - true) ** 2, axis=1)).max() / size
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [lambda m: 0 * m, lambda m: 0.1 + 0 * m, lambda m: 0.3 * m, lambda m: 0.3 * (m**2 - 0.3)],
+    ids=["none", "offset", "slope", "curvature"],
+)
+def test_the_mean_error_is_the_distance_to_the_equilibrium(solution, fault):
+    exact = Policy(solution.gain, solution.intercept)
+    policy = exact._replace(intercept=lambda k, means: exact.intercept(k, means) + fault(means))
+    found = judge(problem_of(GAME), policy, 0).mean_error
+    # In a nonlinear game it is one Newton step, so it is right only to first order.
+    assert found == pytest.approx(rms_distance(GAME, policy, exact), rel=0.25, abs=0.005)
+
+
+def test_a_crawling_mean_has_a_small_residual_and_is_not_converged():
+    exact = mfg_tf.solve("benchmarks/slow_mean").simulate(1).means
+    crawled = mfg_tf.solve("benchmarks/slow_mean", overrides={"algorithm": 4, "iterations": 500})
+    summary, distance = (
+        crawled.summary,
+        np.abs(crawled.simulate(1).means - exact).max() / np.ptp(exact),
+    )
+    assert summary["residual_upper"] < 0.05 < 0.3 < distance
+    assert summary["mean_error"] == pytest.approx(distance, rel=1e-6)
+    assert summary["status"] == "not_converged"
+    assert "method: newton" in summary["advice"][-1]
+    assert "degree" not in " ".join(summary["advice"])
+
+
+def gap_to_continuous_time(equilibrium, a, e, c, sigma, variance):
+    """Systemic risk with q = 1, where α = −(η + 1)(x − m) and only the spread costs anything."""
+    eta = solve_ivp(
+        lambda _, y: 2 * (a + 1) * y + y**2 - (e - 1), (1, 0), [c], dense_output=True, rtol=1e-10
+    ).sol
+    forward = solve_ivp(
+        lambda t, y: [sigma**2 - 2 * (a + 1 + eta(t)[0]) * y[0], sigma**2 * eta(t)[0] / 2],
+        (0, 1), [variance, eta(0)[0] * variance / 2], dense_output=True, rtol=1e-10,
+    ).sol  # fmt: skip
+    times = np.arange(len(equilibrium.gain)) / len(equilibrium.gain)
+    gain, spread = eta(times)[0] + 1, forward(times)[0]
+    control_gap = np.sqrt(spread @ (equilibrium.gain.ravel() - gain) ** 2 / (spread @ gain**2))
+    return max(control_gap, abs(equilibrium.summary["cost"] / forward(1)[1] - 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("systemic_risk", (1, 1.5, 1, 0.2 * 0.96**0.5, 1 / 12)),
+        ("benchmarks/systemic_risk_stiff", (2, 10, 0.1, 0.91**0.5, 4)),
+    ],
+)
+def test_the_time_step_error_is_the_gap_to_continuous_time(name, parameters):
+    equilibrium = mfg_tf.solve(name)
+    gap = gap_to_continuous_time(equilibrium, *parameters)
+    assert equilibrium.summary["time_step_error"] == pytest.approx(gap, rel=0.1)
+    assert equilibrium.summary["caveats"] == []
+
+
+def test_a_coarse_step_draws_a_caveat_with_steps_that_would_do():
+    game = linear(5, horizon=10, epsilon=0.5, drift={"state": -5})
+    (caveat,) = mfg_tf.solve(game).summary["caveats"]
+    steps = int(re.search(r"time_steps: (\d+)", caveat)[1])
+    assert 0.02 < mfg_tf.solve(game | {"time_steps": steps}).summary["time_step_error"] < 0.05
+
+
+def test_a_population_that_splits_draws_a_caveat(solution):
+    split = solve_grid(config := read_config("benchmarks/two_peaks", {"time_steps": 40}))
+    (caveat,) = judge(problem_of(config), Policy(split.gain, split.intercept), 0).caveats
+    assert "odds are uncertain" in caveat
+    assert judge(problem_of(GAME), Policy(solution.gain, solution.intercept), 0).caveats == []

@@ -13,6 +13,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.methods import names_the_paper
 from mfg_tf.config.schema import Config, Initial, Section, given
 from mfg_tf.config.tables import read_array
 from mfg_tf.config.text import check_file, read_text
@@ -45,6 +46,8 @@ def read_config(
     if not isinstance(source, Mapping | Config):
         raise bad_value("config", source, "needs the keys game and time_steps")
     data = _resolve(source, "", folder, trusted)
+    if names_the_paper(overrides or {}) and data.get("method") == "newton":
+        del data["method"]  # An override outranks the config, which may be one that a run saved.
     for key, value in (overrides or {}).items():
         *parents, last = key.split(".")
         section = data

@@ -168,7 +168,13 @@ class Config(Section):
         json_schema_extra={"auto": True},
     )
     tolerance: Positive = Field(
-        default=0.05, description="The residual under which a run has converged."
+        default=0.05,
+        description="A run has converged when its residual and `mean_error` are under this.",
+    )
+    method: Annotated[Literal["newton", "best_response"], Choice] | None = _auto(
+        None,
+        "`newton`, or the paper's `best_response`, which is chosen if you name an algorithm, a "
+        "black box or a key marked ‡.",
     )
     algorithm: Whole = _auto(
         2, "1: reference solver; 2: both noises; 3: σ set to 0; 4: ε set to 0.", ge=1, le=4

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, compact, rms
+from mfg_tf.arrays import Array, apply, compact, pick, rms
 from mfg_tf.evaluation.estimates import Estimate
-from mfg_tf.game.model import Field, Policy, Problem, common_shocks, control, walk
+from mfg_tf.game.model import Field, Problem, control
+from mfg_tf.game.walks import Policy, draw_increments, walk
 
 _NUMBERS = 2**21
 
@@ -19,21 +20,32 @@ class FinitePopulation(NamedTuple):
 
 
 def play_finitely(
-    problem: Problem, policy: Policy, shocks: Array, players: int, rng: np.random.Generator
+    problem: Problem, policy: Policy, increments: Array, players: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """States `[steps + 1, paths, players, dim]` and their controls, under the common `shocks`."""
-    shape = [shocks.shape[1], players, problem.dim]
+    """States `[steps + 1, paths, players, dim]` and controls, under the common `increments`."""
+    shape = [increments.shape[1], players, problem.dim]
     starts = problem.initial.sample(shape[0] * players, rng.integers(2**31, size=2))
     states, controls, gain = [np.reshape(starts, shape)], [], compact(policy.gain)
-    for step, shock in enumerate(shocks):
-        means = states[-1].mean(axis=1)
-        drift = problem.drift(problem.times[step, None], means[None])[0]
+    for step, increment in enumerate(increments):
+        time, means = problem.times[step, None], states[-1].mean(axis=1)
         controls.append(control(gain[step], states[-1], policy.intercept(step, means)[:, None]))
-        private = problem.sigma * np.sqrt(problem.dt) * rng.standard_normal(shape)
-        states.append(
-            problem.advance(states[-1], controls[-1], drift[:, None]) + private + shock[:, None]
-        )
+        drift = problem.couplings.drift(time, means[None], controls[-1].mean(axis=1)[None])[0]
+        common = problem.noise.shocks(time, means, increment, problem.epsilon)
+        noise = rng.standard_normal([*shape[:2], problem.matrices.Sigma.shape[-1]])
+        private = apply(np.sqrt(problem.dt) * pick(problem.operators.Sigma, step), noise)
+        moved = problem.advance(step, states[-1], controls[-1], drift[:, None])
+        states.append(moved + private + common[:, None])
     return np.array(states), np.array(controls)
+
+
+def _average_cost(problem: Problem, states: Array, controls: Array) -> Array:
+    """The players' mean cost on each path, where they face their own empirical means."""
+    players, means, mean_controls = states.shape[2], states.mean(axis=2), controls.mean(axis=2)
+    shared = (means, mean_controls, *problem.field(means, mean_controls))
+    m, a, *field = (x if x.shape[1] == 1 else x.repeat(players, axis=1) for x in shared)
+    x, alpha = (each.reshape(len(each), -1, each.shape[-1]) for each in (states, controls))
+    excess = problem.excess_cost(x, alpha, m, a, Field(*field)).reshape(-1, players)
+    return np.asarray(problem.mean_cost(means, mean_controls) + excess.mean(axis=1))
 
 
 def finite_population(
@@ -43,14 +55,9 @@ def finite_population(
     together = max(1, _NUMBERS // (problem.steps * players * problem.dim))
     costs, gaps = [], []
     for first in range(0, paths, together):
-        shocks = common_shocks(problem, rng, min(together, paths - first))
-        states, controls = play_finitely(problem, policy, shocks, players, rng)
-        means = states.mean(axis=2)
-        field = Field(
-            *(x if x.shape[1] == 1 else x.repeat(players, 1) for x in problem.field(means))
-        )
-        flat = (x.reshape(len(x), -1, x.shape[-1]) for x in (states, controls))
-        costs.append(problem.cost(next(flat), next(flat), field).reshape(-1, players).mean(axis=1))
-        gaps.append(means - walk(problem, policy, shocks)[0])
+        increments = draw_increments(problem, rng, min(together, paths - first))
+        states, controls = play_finitely(problem, policy, increments, players, rng)
+        costs.append(_average_cost(problem, states, controls))
+        gaps.append(states.mean(axis=2) - walk(problem, policy, increments).means)
     cost = None if problem.box else Estimate.mean_of(np.concatenate(costs))
     return FinitePopulation(players, cost, rms(np.concatenate(gaps, axis=1)))

@@ -1,34 +1,52 @@
-"""Cost, exploitability and residual, with their uncertainty."""
+"""Cost, exploitability, residual and distances, with their uncertainty."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.budget import PASSES
-from mfg_tf.evaluation.cost import cost_and_energy
+from mfg_tf.evaluation.cost import outcome
+from mfg_tf.evaluation.distance import mean_error
 from mfg_tf.evaluation.estimates import Estimate
 from mfg_tf.evaluation.exploitability import Deviation
-from mfg_tf.game.model import Policy, Problem
+from mfg_tf.evaluation.linearisation import Linearisation
+from mfg_tf.evaluation.peaks import has_several_peaks
+from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse
+from mfg_tf.evaluation.time_step import steps_needed, time_step_error
+from mfg_tf.game.model import Problem
+from mfg_tf.game.newton import cloud_of
+from mfg_tf.game.response import Response
+from mfg_tf.game.walks import Policy
 
-BOX_CAVEAT = (
+_BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "
-    "feedback; exploitability takes the probed gain as exact"
+    "feedback; exploitability takes the probed gain as exact, and neither the distance to the "
+    "equilibrium nor the time step's error is measured"
+)
+_PEAKS_CAVEAT = (
+    "the terminal mean has several peaks, and under so little noise their odds are uncertain: "
+    "a small error in the feedback moves them, and no figure here would show it"
 )
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`energy` is E Σ Δ |α|², against which the residual measures exploitability."""
+    """The residual measures the `undiscounted` exploitability against `energy`, E Σ Δ αᵀN α."""
 
     cost: Estimate | None
     exploitability: Estimate
     without_common_noise: Estimate
+    undiscounted: Estimate
     energy: float
     trajectories: int
+    mean_error: float | None = None
+    time_step_error: float | None = None
+    is_affine: bool = False
+    caveats: list[str] = field(default_factory=list)
 
     def _residual(self, exploitability: float) -> float:
         if exploitability <= 0:
@@ -38,12 +56,12 @@ class Verdict:
     @property
     def residual(self) -> float:
         """√(2 × exploitability / energy), which reads as a relative error of the control."""
-        return self._residual(self.exploitability.value)
+        return self._residual(self.undiscounted.value)
 
     @property
     def residual_bounds(self) -> tuple[float, float]:
         """The 95% interval. A negative estimate is not allowed to lower the upper end."""
-        value, stderr = self.exploitability
+        value, stderr = self.undiscounted
         return self._residual(value - 1.96 * stderr), self._residual(max(value, 0) + 1.96 * stderr)
 
     def figures(self) -> dict[str, Any]:
@@ -59,6 +77,9 @@ class Verdict:
             "residual_upper": upper,
             "exploitability_without_common_noise": self.without_common_noise.value,
             "exploitability_without_common_noise_stderr": self.without_common_noise.stderr,
+            "mean_error": self.mean_error,
+            "time_step_error": self.time_step_error,
+            "caveats": self.caveats,
         }
 
 
@@ -67,27 +88,63 @@ def judge(
     policy: Policy,
     seed: int,
     *,
-    tolerance: float = 0.0,
+    tolerance: float = math.inf,
     effort: int = 1,
     curvature: Array | None = None,
-    pulse: Callable[[], None] = lambda: None,
+    heartbeat: Callable[[], None] = lambda: None,
 ) -> Verdict:
     """Judges `policy` on samples of `effort` times the usual size.
 
-    More are drawn, up to a limit, while the residual's interval holds `tolerance`.
+    More are drawn, up to a limit, while the residual's interval holds `tolerance`. A black box
+    needs the `curvature` that its probe measured.
     """
     rng = np.random.default_rng([seed, effort])
-    cost, energy = cost_and_energy(problem, policy, rng, effort)
-    deviation, samples = Deviation(problem, policy, curvature), []
-    is_exact, spread_part = not problem.epsilon and not problem.box, deviation.spread_part
-    while True:
-        pulse()
-        samples.append(deviation.samples(rng))
-        *rows, floor = np.hstack(samples)
-        with_noise, without = (Estimate.mean_of(row, spread_part, floor.mean()) for row in rows)
-        spent = deviation.box.trajectories if deviation.box else 0
-        verdict = Verdict(None if problem.box else cost, with_noise, without, energy, spent)
-        low, high = verdict.residual_bounds
-        wanted = max(effort, PASSES) if low < tolerance < high else effort
-        if is_exact or len(samples) >= wanted:
-            return verdict
+    cost, energy, ends = outcome(problem, policy, rng, effort)
+    caveats = [_PEAKS_CAVEAT] if has_several_peaks(ends) else []
+
+    def deviate(best: BestResponse) -> Verdict:
+        deviation, passes = Deviation(problem, policy, best), 0
+        while True:
+            heartbeat()
+            verdict = Verdict(cost, *deviation.sample(rng), energy, best.trajectories)
+            passes, (low, high) = passes + 1, verdict.residual_bounds
+            wanted = max(effort, PASSES) if low < tolerance < high else effort
+            if deviation.is_exact or passes >= wanted:
+                return verdict
+
+    if problem.box:
+        assert curvature is not None
+        verdict = deviate(ObservedResponse(problem, policy.gain, curvature))
+        return replace(verdict, cost=None, caveats=[_BOX_CAVEAT, *caveats])
+    linear = Linearisation.of(Response.of(problem), cloud_of(problem, policy))
+    best = KnownResponse(linear.response, policy, linear.backbone)
+    verdict, distance = deviate(best), mean_error(best, rng, effort)
+    heartbeat()
+    step_error = time_step_error(linear)
+    return replace(
+        verdict,
+        mean_error=distance,
+        time_step_error=step_error,
+        is_affine=linear.is_affine,
+        caveats=[*_time_step_caveats(linear, step_error, tolerance), *caveats],
+    )
+
+
+def _time_step_caveats(linear: Linearisation, error: float | None, tolerance: float) -> list[str]:
+    if error is None:
+        return [
+            "the gap to continuous time could not be estimated; compare a run with twice the steps"
+        ]
+    if error <= tolerance:
+        return []
+    gap = (
+        f"about {error:.0%}"
+        if 0.02 < error < 1
+        else f"about {error:.2%}"
+        if error < 1
+        else "over 100%"
+    )
+    return [
+        f"the time step is coarse: this game is {gap} from the one in continuous time; "
+        f"time_steps: {steps_needed(linear, error, tolerance)} would bring that under the tolerance"
+    ]

@@ -19,6 +19,8 @@ from mfg_tf.planning.survey import Survey
 class UserNetwork(Intercept):
     """Wraps a copy of a model from rows `[t, m]` to intercepts, both in the game's own units."""
 
+    is_whole = True
+
     def __init__(self, problem: Problem, network: Any, survey: Survey, dtype: str) -> None:
         super().__init__(problem.steps, problem.controls, survey.scale, dtype)
         self.network = _copy(network)

@@ -13,7 +13,8 @@ from mfg_tf.arrays import Array, Tensor
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.feedback.model import Feedback
-from mfg_tf.game.model import Problem, common_shocks, control, walk
+from mfg_tf.game.model import Problem, control
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.records import Iteration
 
 
@@ -80,11 +81,9 @@ class Equilibrium:
         """The population playing this feedback, on fresh common noise."""
         if paths < 1:
             raise bad_value("paths", paths, "must be at least 1")
-        shocks = common_shocks(self._problem, np.random.default_rng(seed), paths)
-        means, intercepts = walk(self._problem, self._policy, shocks)
-        return Simulation(
-            self._problem.times, means, intercepts, control(self.gain, means[:-1], intercepts)
-        )
+        increments = draw_increments(self._problem, np.random.default_rng(seed), paths)
+        means, intercepts, controls, _ = walk(self._problem, self._policy, increments)
+        return Simulation(self._problem.times, means, intercepts, controls)
 
     def export(self, directory: str | os.PathLike[str]) -> None:
         """Writes a SavedModel with `intercept(step, means)` and `control(step, states, means)`."""
@@ -93,9 +92,9 @@ class Equilibrium:
         ):
             raise InputError(f"{directory} already holds something; export to a new folder")
         model, weights, steps = self._model, self._model.read(), self._problem.steps
-        step = tf.TensorSpec([], tf.int32, "step")
+        step, dtype = tf.TensorSpec([], tf.int32, "step"), self.config.dtype
         states, means = (
-            tf.TensorSpec([None, model.dim], model.dtype, name) for name in ("states", "means")
+            tf.TensorSpec([None, model.dim], dtype, name) for name in ("states", "means")
         )
 
         def checked(step: Tensor) -> Tensor:
@@ -105,14 +104,15 @@ class Equilibrium:
 
         def intercept(step: Tensor, means: Tensor) -> Tensor:
             with model.using(weights):
-                return model.intercept(means[None], checked(step)[None])[0]
+                values = model.intercepts(tf.cast(means, model.dtype)[None], checked(step)[None])
+            return tf.cast(values[0], dtype)
 
         def controls(step: Tensor, states: Tensor, means: Tensor) -> Tensor:
             with model.using(weights):
-                return model(checked(step), states, means)
+                return tf.cast(model(checked(step), states, means), dtype)
 
         module = tf.Module()
-        module.gain = tf.constant(self.gain, model.dtype)
+        module.gain = tf.constant(self.gain, dtype)
         module.intercept = tf.function(intercept, [step, means], autograph=False)
         module.control = tf.function(controls, [step, states, means], autograph=False)
         signatures = {"serving_default": module.control, "intercept": module.intercept}

@@ -18,6 +18,8 @@ class Intercept(keras.Model):
 
     follows_population = False
     """Whether `follow` must be told the moments of each iteration's means."""
+    is_whole = False
+    """Whether it must hold all of the intercept, and not only what a backbone leaves."""
 
     def __init__(self, steps: int, controls: int, scale: float, dtype: str) -> None:
         super().__init__(name="intercept", dtype=dtype)
@@ -49,14 +51,9 @@ class Intercept(keras.Model):
     def follow(self, centres: Array, covariances: Array) -> None:
         """Moves the input's standardisation to these moments, and keeps the function."""
 
-    def along(self, means: Tensor) -> Tensor:
-        """H at every step of `means [steps, paths, dim]`, a step at a time to stay in the cache."""
-        shape = [means.shape[1], self.bounds.shape[-1]]
-        return tf.map_fn(
-            lambda pair: self(pair[0][None], pair[1][None])[0],
-            (means, tf.range(means.shape[0])),
-            fn_output_signature=tf.TensorSpec(shape, means.dtype),
-        )
+    def silence(self) -> None:
+        """Makes the output 0, for a model whose offset is a backbone's."""
+        self.scale.assign(0)
 
     def call(self, means: Tensor, steps: Tensor) -> Tensor:
         low, high = tf.unstack(tf.gather(self.bounds, steps, axis=1))

@@ -9,11 +9,14 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, expand
 from mfg_tf.config.schema import Config
+from mfg_tf.feedback.backbone import BackboneLayer, NoBackbone
 from mfg_tf.feedback.custom import UserNetwork
 from mfg_tf.feedback.hermite import Hermite
 from mfg_tf.feedback.intercept import Intercept
 from mfg_tf.feedback.networks import StepNetworks, TimeNetwork
-from mfg_tf.game.model import Policy, Problem, control
+from mfg_tf.game.model import Problem, control
+from mfg_tf.game.newton import AffineIntercept
+from mfg_tf.game.walks import Policy
 from mfg_tf.planning.survey import Survey
 
 _ROWS_A_CALL = 2**14
@@ -53,28 +56,62 @@ class Gain(keras.Model):
 
 
 class Feedback(keras.Model):
-    """A gain and an intercept.
+    """A gain, and an intercept that is the `backbone`'s plus a model's.
 
     Training never touches the variables. It passes `Weights` through pure functions that call
     the model inside `using`, so a state can be kept, compared, or sent to another device.
+
+    Its `dtype` is that of states and controls. About a backbone it is float64, and the model, in
+    the config's precision, sees only what is small: the gap to the backbone's centre.
     """
 
     def __init__(self, problem: Problem, config: Config, survey: Survey) -> None:
-        super().__init__(name="feedback", dtype=config.dtype)
+        has_backbone = config.method == "newton"
+        super().__init__(name="feedback", dtype="float64" if has_backbone else config.dtype)
         self.dim, self.controls = problem.dim, problem.controls
-        self.gain = Gain(problem, config.dtype, trainable=config.gain == "joint")
+        self.gain = Gain(problem, self.dtype, trainable=config.gain == "joint")
         self.intercept = _intercept(problem, config, survey)
+        self.backbone = BackboneLayer(problem, config.dtype) if has_backbone else NoBackbone()
+        if survey.backbone and not self.intercept.is_whole:
+            self.backbone.take(survey.backbone)
         self.named = {"gain": self.gain.values, "curvature": self.gain.curvature}
-        self.named |= {f"intercept.{name}": one for name, one in self.intercept.named.items()}
+        for part in ("intercept", "backbone"):
+            self.named |= {f"{part}.{name}": one for name, one in getattr(self, part).named.items()}
         self.built = True
         signature = [tf.TensorSpec([], tf.int32), tf.TensorSpec([None, self.dim], config.dtype)]
-        self.at_step = tf.function(self._at_step, input_signature=signature, autograph=False)
+        self._at_step = tf.function(
+            lambda step, inputs: self.intercept(inputs[None], step[None])[0],
+            input_signature=signature,
+            autograph=False,
+        )
 
     def call(self, step: Tensor, states: Tensor, means: Tensor) -> Tensor:
-        return control(self.gain(step), states, self._at_step(step, means))
+        return control(self.gain(step), states, self.intercepts(means[None], step[None])[0])
 
-    def _at_step(self, step: Tensor, means: Tensor) -> Tensor:
-        return self.intercept(means[None], step[None])[0]
+    def intercepts(self, means: Tensor, steps: Tensor) -> Tensor:
+        """H `[s, paths, controls]` at `means [s, paths, dim]` and their `steps [s]`."""
+        inputs = self.backbone.centred(means, steps)
+        return self.backbone.added_to(self.intercept(inputs, steps), inputs, steps)
+
+    def along(self, means: Tensor) -> Tensor:
+        """H at every step of `means [steps, paths, dim]`, a step at a time to stay in the cache."""
+        return tf.map_fn(
+            lambda pair: self.intercepts(pair[0][None], pair[1][None])[0],
+            (means, tf.range(means.shape[0])),
+            fn_output_signature=tf.TensorSpec([means.shape[1], self.controls], means.dtype),
+        )
+
+    def examples(self, means: Tensor, targets: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """The model's codes and outputs, for H to equal `targets` at `means`."""
+        inputs = self.backbone.centred(means, steps)
+        return self.intercept.encode(inputs, steps), self.backbone.removed_from(
+            targets, inputs, steps
+        )
+
+    def become(self, intercept: AffineIntercept) -> None:
+        """Makes H exactly `intercept`."""
+        self.backbone.take(intercept)
+        self.intercept.silence()
 
     def _variables_by_role(self) -> tuple[list[Any], list[Any]]:
         ordered = [self.named[name] for name in sorted(self.named)]
@@ -109,12 +146,21 @@ class Feedback(keras.Model):
             variable.assign(arrays[name])
 
     def policy(self) -> Policy:
-        """The feedback in NumPy, in float64. Its intercept follows later writes to the model."""
+        """The feedback in NumPy, in float64. It holds until the next write to the model."""
+        backbone, is_silent = self.backbone.in_numpy(), not self.intercept.scale.numpy()
+
+        def learnt(step: int, inputs: Array) -> Array:
+            parts = np.array_split(
+                inputs.astype(self.intercept.dtype), len(inputs) // _ROWS_A_CALL + 1
+            )
+            values = [self._at_step(np.int32(step), part).numpy() for part in parts]
+            return np.concatenate(values, dtype=float)
 
         def intercept(step: int, means: Array) -> Array:
-            parts = np.array_split(means.astype(self.dtype), len(means) // _ROWS_A_CALL + 1)
-            values = [self.at_step(np.int32(step), part).numpy() for part in parts]
-            return np.concatenate(values, dtype=float)
+            if backbone is None:
+                return learnt(step, means)
+            rest = 0 if is_silent else learnt(step, means - backbone.centre[step])
+            return backbone(step, means) + rest
 
         return Policy(expand(self.gain.values.numpy().astype(float), self.dim), intercept)
 

@@ -25,8 +25,10 @@ def as_box(problem: Problem) -> Callable[[Array, Array, Array, int], Array]:
         noise = np.random.default_rng(seed).standard_normal(actions.shape)
         moves = problem.dt * actions + problem.sigma * np.sqrt(problem.dt) * noise
         states = np.concatenate([starts[:, None], moves], axis=1).cumsum(axis=1).swapaxes(0, 1)
-        field = problem.field(means.swapaxes(0, 1))
-        return np.asarray(problem.cost(states, actions.swapaxes(0, 1), field))
+        means, controls = means.swapaxes(0, 1), actions.swapaxes(0, 1)
+        field = problem.field(means, controls)  # No coupling reads the mean control: any will do.
+        excess = problem.excess_cost(states, controls, means, controls, field)
+        return np.asarray(problem.mean_cost(means, controls) + excess)
 
     return configured_costs
 
@@ -83,7 +85,7 @@ class Box:
         states, actions = np.broadcast_to(starts, intercepts.shape[1:]), np.empty(intercepts.shape)
         for step in range(self.problem.steps):
             actions[step] = control(gain[step], states, intercepts[step])
-            states = self.problem.advance(states, actions[step], 0.0)
+            states = self.problem.advance(step, states, actions[step], 0.0)
         return actions
 
     def derivatives(
@@ -156,6 +158,8 @@ class Box:
         return []
 
 
-def newton_targets(problem: Problem, curvature: Array, intercepts: Array, slopes: Array) -> Array:
+def targets_from_slopes(
+    problem: Problem, curvature: Array, intercepts: Array, slopes: Array
+) -> Array:
     """Z = H − (Δ K)⁻¹ ∂cost/∂H, where each path's own cost is least."""
     return intercepts - apply(np.linalg.inv(curvature), slopes) / problem.dt

@@ -1,182 +1,98 @@
-"""From the `game` section of a config to a `Problem`, with every shape checked."""
+"""A game written as matrices, translated into the standard form.
 
-from collections.abc import Mapping
+    x[k+1] = x + Δ (A x + B α + b(t, m)) + σ √Δ ζ + ε √Δ ξ
+    cost   = ½ Σ Δ (|Q x + f(t, m)|² + |α + S x + u(t, m)|²) + ½ |R x[p] + g(m[p])|²
+
+Expanding the squares gives M = QᵀQ + SᵀS, L = S, N = I and G = RᵀR. The linear terms are
+Qᵀf + Sᵀu in the state, u in the control, and Rᵀg at the horizon.
+"""
+
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.arrays import Array, Tensor, apply, compact, total
 from mfg_tf.config import schema
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game import initial
+from mfg_tf.errors import bad_value
 from mfg_tf.game.box import as_box
-from mfg_tf.game.mean_fields import Coupling
-from mfg_tf.game.model import Matrices, Problem
-from mfg_tf.language import formulas
-from mfg_tf.language.formulas import Formula
-
-_INITIAL_KEYS = {
-    "point": {"value"},
-    "normal": {"mean", "std", "covariance"},
-    "uniform": {"low", "high"},
-    "samples": {"values"},
-}
+from mfg_tf.game.entries import Reader
+from mfg_tf.game.mean_fields import MeanField
+from mfg_tf.game.model import Coupling, Couplings, Matrices, Problem
+from mfg_tf.game.noise import IsotropicNoise
 
 
 def build_problem(config: schema.Config) -> Problem:
     """The game of `config`. No Python function that it names is imported or called."""
     game = config.game
-    read = _Reader(game)
-    B = read.matrix("game.drift.control", game.drift.control, rows=game.dim)
-    A, drift = read.term("drift", game.dim)
-    S, offset = read.term("control_offset", B.shape[1])
-    Q, running = read.term("running_cost")
-    R, terminal = read.term("terminal_cost")
+    read, dim = Reader(game), game.dim
+    B = read.matrix("game.drift.control", game.drift.control, rows=dim)
+    A, b = read.term("drift", dim)
+    S, u = read.term("control_offset", controls := B.shape[1])
+    Q, f = read.term("running_cost")
+    R, g = read.term("terminal_cost")
     if not B.any():
         raise bad_value("game.drift.control", game.drift.control, "the control must move the state")
     horizon, sigma, epsilon = (read.size(name) for name in ("horizon", "sigma", "epsilon"))
     if not horizon:
         raise bad_value("game.horizon", game.horizon, "must be above 0")
-    law, matrices = read.initial_law(game.initial), Matrices(A, B, Q, R, S)
+    standard = (A, B, Q.T @ Q + S.T @ S, S, np.eye(controls), R.T @ R, sigma * np.eye(dim))
+    matrices = Matrices(*(matrix[None] for matrix in standard))
+    running, effort, terminal = _Square(Q, f), _Square(S, u), _Square(R, g)
     problem = Problem(
-        config.time_steps, horizon, sigma, epsilon, law, matrices, drift, offset, running, terminal
+        steps=config.time_steps,
+        horizon=horizon,
+        initial=read.initial_law(game.initial),
+        coefficients=lambda _: matrices,
+        couplings=Couplings(
+            drift=_combination(dim, (np.eye(dim), b)),
+            state=_combination(dim, (Q.T, f), (S.T, u)),
+            control=_combination(controls, (np.eye(controls), u)),
+            terminal=_combination(dim, (R.T, g)),
+        ),
+        running_cost=lambda t, m, a: running(t, m) + effort(t, m, a),
+        terminal_cost=lambda t, m, _: terminal(t, m),
+        noise=IsotropicNoise(epsilon, dim),
+        is_isotropic=all(compact(matrix).shape == (1, 1) for matrix in (A, B, Q, R, S)),
+        python_terms=tuple(term for term in (b, u, f, g) if term.is_python),
     )
-    return _with_box(problem, game.black_box)
-
-
-def _with_box(problem: Problem, box: Any) -> Problem:
-    if box is None or box is False:
+    if game.black_box is None or game.black_box is False:
         return problem
-    A, B, _, _, S = problem.matrices
-    is_plain = np.array_equal(B, np.eye(problem.dim)) and not (A.any() or S.any())
-    if not (is_plain and problem.drift.is_zero and problem.offset.is_zero):
-        raise bad_value(
-            "game.black_box", box, "cannot go with drift or control_offset; remove them"
-        )
+    is_plain = problem.control_is_velocity and b.is_zero and u.is_zero and not (A.any() or S.any())
+    has_costs = bool(Q.any() or R.any()) or not (f.is_zero and g.is_zero)
+    return _with_box(problem, game.black_box, is_plain, has_costs)
+
+
+class _Square:
+    """½ |matrix m + term(t, m) + shift|², as `[steps, paths]`."""
+
+    def __init__(self, matrix: Array, term: MeanField) -> None:
+        self.matrix, self.term = compact(matrix), term
+
+    def __call__(self, times: Tensor, means: Tensor, shift: Tensor = 0.0) -> Tensor:
+        return total((apply(self.matrix, means) + self.term(times, means) + shift) ** 2, -1) / 2
+
+
+def _combination(size: int, *pairs: tuple[Array, MeanField]) -> Coupling:
+    """The coupling Σ matrix × term(t, m), without the pairs that vanish."""
+    kept = [(compact(matrix), term) for matrix, term in pairs if matrix.any() and not term.is_zero]
+
+    def function(times: Tensor, means: Tensor, _: Tensor) -> Tensor:
+        first, *others = (apply(matrix, term(times, means)) for matrix, term in kept)
+        return sum(others, first)
+
+    return Coupling(size, function if kept else None, any(term.is_python for _, term in kept))
+
+
+def _with_box(problem: Problem, box: Any, is_plain: bool, has_costs: bool) -> Problem:
+    key = "game.black_box"
+    if not is_plain:
+        raise bad_value(key, box, "cannot go with drift or control_offset; remove them")
     if box is True:
-        return replace(problem, box=UserFunction.wrap(as_box(problem)))
-    if not isinstance(box, UserFunction):
-        raise bad_value("game.black_box", box, 'write {python: "module:function"}, or true')
-    if problem.knows_costs:
-        raise bad_value(
-            "game.black_box", box, "replaces running_cost and terminal_cost; remove them"
-        )
-    return replace(problem, box=box)
-
-
-class _Reader:
-    """Evaluates the entries of a game, any of which may be a formula of its parameters."""
-
-    def __init__(self, game: schema.Game) -> None:
-        self.game, self.dim = game, game.dim
-        self.parameters: Mapping[str, Array] = {}
-        for name, value in game.parameters.items():
-            if not name.isidentifier() or name in formulas.RESERVED:
-                problem = "name it with letters, digits and _, and not m, t or pi"
-                raise bad_value(f"game.parameters.{name}", value, problem)
-        self.parameters = {
-            name: self.array(f"game.parameters.{name}", value)
-            for name, value in game.parameters.items()
-        }
-
-    def formula(self, key: str, value: Any, dim: int = 0) -> Formula:
-        if isinstance(value, str):
-            return formulas.parse_formula(key, value, self.parameters, dim)
-        if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
-            entries = [self.formula(f"{key}[{i}]", entry, dim) for i, entry in enumerate(value)]
-            try:
-                return formulas.stack(entries)
-            except ValueError as error:
-                raise bad_value(key, value, str(error)) from None
-        array = np.asarray(value)
-        if array.dtype.kind not in "iuf" or not array.size or array.ndim > 2:
-            forms = '{python: "module:function"}' if dim else "{file: name}"
-            raise bad_value(key, value, f"write a number, a formula, a list, rows or {forms}")
-        if not np.isfinite(array).all():
-            raise bad_value(key, value, "every number must be finite")
-        return formulas.constant(array)
-
-    def array(self, key: str, value: Any) -> Array:
-        return np.asarray(self.formula(key, value).value)
-
-    def size(self, name: str) -> float:
-        array = self.array(f"game.{name}", value := getattr(self.game, name))
-        if array.size != 1 or not 0 <= array.item() < 1e30:
-            raise bad_value(f"game.{name}", value, "must be one number, and not negative")
-        return float(array.item())
-
-    def vector(self, key: str, value: Any) -> Array:
-        array = self.array(key, value)
-        if array.ndim and array.squeeze().shape != np.empty(self.dim).squeeze().shape:
-            raise bad_value(key, value, f"needs one number, or game.dim = {self.dim} of them")
-        return np.broadcast_to(array.ravel(), self.dim).copy()
-
-    def matrix(self, key: str, value: Any, rows: int = 0, columns: int = 0) -> Array:
-        """A number times the identity, a diagonal, or rows. A size of 0 is left free."""
-        array = self.array(key, value)
-        if array.ndim == 0:
-            array = array * np.eye(self.dim) if array else np.zeros([rows or self.dim, self.dim])
-        matrix = np.diag(array) if array.ndim == 1 else array
-        if rows not in (0, matrix.shape[0]) or columns not in (0, matrix.shape[1]):
-            wanted = f"{rows or 'any'} × {columns or 'any'}"
-            found = " × ".join(map(str, matrix.shape))
-            raise bad_value(key, value, f"is {found} but must be {wanted}; write it as rows")
-        return matrix
-
-    def term(self, name: str, rows: int = 0) -> tuple[Array, Coupling]:
-        """The matrix and coupling of a term, whose size is `rows` if the dynamics fix it."""
-        term, key = getattr(self.game, name), f"game.{name}.mean_field"
-        matrix = self.matrix(f"game.{name}.state", term.state, rows, self.dim)
-        if isinstance(term.mean_field, UserFunction):
-            return matrix, Coupling(key, len(matrix), term.mean_field)
-        formula = self.formula(key, term.mean_field, self.dim)
-        if len(formula.shape) == 1 and not rows and not matrix.any():
-            matrix = np.zeros([formula.shape[0], self.dim])
-        if formula.shape not in ((), (len(matrix),)):
-            problem = f"has the shape {list(formula.shape)}; give it {len(matrix)} component(s)"
-            raise bad_value(key, term.mean_field, problem)
-        return matrix, Coupling(key, len(matrix), formula)
-
-    def initial_law(self, law: schema.Initial) -> initial.InitialLaw:
-        kind, key = law.distribution, "game.initial"
-        given = {name for name, value in law if value is not None} - {"distribution"}
-        if stray := sorted(given - _INITIAL_KEYS[kind]):
-            owner = next(name for name, keys in _INITIAL_KEYS.items() if stray[0] in keys)
-            problem = f"is not a key of the {kind} law; remove it, or set distribution: {owner}"
-            raise bad_value(f"{key}.{stray[0]}", getattr(law, stray[0]), problem)
-
-        def vector(name: str) -> Array:
-            return self.vector(f"{key}.{name}", getattr(law, name) if name in given else 0)
-
-        if kind == "point":
-            return initial.normal(vector("value"), np.zeros([self.dim, self.dim]))
-        if kind == "normal":
-            if ("std" in given) == ("covariance" in given):
-                raise InputError(f"{key}: a normal law needs either std or covariance")
-            if (vector("std") < 0).any():
-                raise bad_value(f"{key}.std", law.std, "must not be negative")
-            covariance = np.diag(vector("std") ** 2) if "std" in given else self.covariance(law)
-            return initial.normal(vector("mean"), covariance)
-        if given != _INITIAL_KEYS[kind]:
-            raise InputError(
-                f"{key}: a {kind} law needs {' and '.join(sorted(_INITIAL_KEYS[kind]))}"
-            )
-        if kind == "uniform":
-            if (vector("low") > vector("high")).any():
-                raise bad_value(f"{key}.low", law.low, "must not be above high")
-            return initial.uniform(vector("low"), vector("high"))
-        values = self.array(f"{key}.values", law.values)
-        values = values.reshape(-1, 1) if values.ndim < 2 else values
-        if values.shape[1] != self.dim:
-            raise InputError(f"{key}: states have {values.shape[1]} components, not {self.dim}")
-        return initial.empirical(values)
-
-    def covariance(self, law: schema.Initial) -> Array:
-        key = "game.initial.covariance"
-        matrix = self.matrix(key, law.covariance, self.dim, self.dim)
-        lowest = np.linalg.eigvalsh(matrix)[0]
-        if not np.allclose(matrix, matrix.T) or lowest < -1e-10 * np.abs(matrix).max():
-            raise bad_value(key, law.covariance, "must be symmetric and positive semidefinite")
-        return matrix
+        box = UserFunction.wrap(as_box(problem))
+    elif not isinstance(box, UserFunction):
+        raise bad_value(key, box, 'write {python: "module:function"}, or true')
+    elif has_costs:
+        raise bad_value(key, box, "replaces running_cost and terminal_cost; remove them")
+    return replace(problem, box=box, knows_costs=has_costs, is_isotropic=False)

@@ -1,4 +1,4 @@
-"""The functions f, g, b and u, through which a player feels the population's mean."""
+"""A `mean_field` of a config: a formula or a Python function of t and m, with its checks."""
 
 from collections.abc import Callable
 
@@ -51,7 +51,7 @@ class HostCall:
         return tf.ensure_shape(tf.numpy_function(guarded, arguments, dtype), shape)
 
 
-class Coupling:
+class MeanField:
     """A function of `times [steps]` and `means [steps, paths, dim]`, with `size` components.
 
     In NumPy its values are checked as they are made. No gradient ever flows through it.

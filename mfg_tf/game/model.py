@@ -1,158 +1,251 @@
-"""The dynamics and the cost, written once for NumPy and TensorFlow.
+"""The standard form, which is the only game that anything past the config sees.
 
-    x[k+1] = x[k] + Δ (A x + b(t, m) + B α) + σ √Δ ζ[k] + ε √Δ ξ[k]
-    cost   = ½ Σ Δ (|Q x + f(t, m)|² + |α + S x + u(t, m)|²) + ½ |R x[p] + g(m[p])|²
+    x[k+1] = x + Δ (A x + B α + b) + √Δ (Σ ζ + E ξ)
+    ℓ      = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
+    cost   = Σ γ^k Δ ℓ(t_k) + γ^p (½ xᵀG x + gᵀx + c_T),    γ = exp(−ρ Δ)
 
-`states` are x, `means` m and `controls` α; `shocks` are noise increments such as ε √Δ ξ.
+The matrices depend on t alone. The couplings b, f, u and c are any functions of t, the
+population's mean m and its mean control ā; g and c_T are functions of m.
+
+`states` are x, `means` m, and `controls` α, or ā when they go with the means. Each formula is
+written once, for NumPy and TensorFlow.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, compact, like, total
+from mfg_tf.arrays import Array, Tensor, apply, compact, expand, like, pick, quadratic, total
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.game.initial import InitialLaw
-from mfg_tf.game.mean_fields import Coupling
+from mfg_tf.game.mean_fields import MeanField
+from mfg_tf.game.noise import CommonNoise
+
+MeanFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""A function of `times [steps]`, `means [steps, paths, dim]` and the mean `controls`."""
+EVERY_STEP = slice(None)
+_ROUNDING, LEAST_SIZE = 1e-9, 1e-12
+"""Well above float64's rounding, once a recursion has added it up: relative, and absolute."""
 
 
 class Matrices(NamedTuple):
-    """The coefficients on the player's own state and control."""
+    """The coefficients on a player's own state, control and noise: `[steps or 1, ·, ·]`."""
 
     A: Array
     B: Array
-    Q: Array
-    R: Array
-    S: Array
+    M: Array
+    L: Array
+    N: Array
+    G: Array
+    Sigma: Array
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """One of b, f, u and g, with `size` components. With no `function` it is zero."""
+
+    size: int
+    function: MeanFunction | None = None
+    calls_python: bool = False
+
+    def __call__(self, times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
+        """`[steps, paths, size]`, or `[steps, 1, size]` if it is zero."""
+        if self.function is None:
+            return like(np.zeros([means.shape[0], 1, self.size]), means)
+        return self.function(like(times, means), means, controls)
+
+
+class Couplings(NamedTuple):
+    """b, f, u and g. At the horizon there is no control, so `terminal` must ignore it."""
+
+    drift: Coupling
+    state: Coupling
+    control: Coupling
+    terminal: Coupling
 
 
 class Field(NamedTuple):
-    """The couplings b, u, f and g along frozen paths, each `[steps or 1, paths or 1, size]`."""
+    """The couplings along frozen paths, each `[steps or 1, paths or 1, size]`."""
 
     drift: Tensor
-    offset: Tensor
-    running: Tensor
+    state: Tensor
+    control: Tensor
     terminal: Tensor
+
+    def minus(self, other: "Field") -> "Field":
+        return Field(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A game on its time grid, with every formula and file turned into numbers."""
+    """A game on its time grid.
+
+    `running_cost` and `terminal_cost` give `[steps, paths]`: the whole cost at x = m and α = ā.
+    They stand for c and c_T, which far from the origin would cancel against the other terms.
+    """
 
     steps: int
     horizon: float
-    sigma: float
-    epsilon: float
     initial: InitialLaw
-    matrices: Matrices
-    drift: Coupling
-    offset: Coupling
-    running: Coupling
-    terminal: Coupling
+    coefficients: Callable[[Array], Matrices]
+    """The matrices at some times."""
+    couplings: Couplings
+    running_cost: MeanFunction
+    terminal_cost: MeanFunction
+    noise: CommonNoise
+    discount: float = 0.0
+    """The rate ρ."""
+    reads_controls: bool = False
+    """Whether a coupling reads ā."""
+    is_isotropic: bool = False
+    """Whether the gain is held as a scalar, which needs all but Σ to be multiples of I."""
+    python_terms: tuple[MeanField, ...] = ()
+    """The user's Python functions behind the couplings."""
     box: UserFunction | None = None
     """If set, the only source of costs that the learner may use."""
+    knows_costs: bool = True
+    """False if the box is all that there is of the costs."""
 
     @property
     def dim(self) -> int:
-        return int(self.matrices.B.shape[0])
+        return self.couplings.state.size
 
     @property
     def controls(self) -> int:
-        return int(self.matrices.B.shape[1])
+        return self.couplings.control.size
 
     @property
     def dt(self) -> float:
         return self.horizon / self.steps
+
+    @property
+    def epsilon(self) -> float:
+        return self.noise.epsilon
+
+    @property
+    def sigma(self) -> float:
+        """The root mean square size of the private noise in one coordinate."""
+        return float(np.sqrt(np.mean(np.sum(self.matrices.Sigma**2, axis=-1))))
+
+    @cached_property
+    def gamma(self) -> float:
+        return float(np.exp(-self.discount * self.dt))
 
     @cached_property
     def times(self) -> Array:
         return np.linspace(0, self.horizon, self.steps + 1)
 
     @cached_property
+    def discounts(self) -> Array:
+        """γ^k `[steps + 1]`."""
+        return np.exp(-self.discount * self.times)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return self.coefficients(self.times[:-1])
+
+    @cached_property
     def operators(self) -> Matrices:
         """The matrices in the form that `apply` multiplies fastest."""
         return Matrices(*map(compact, self.matrices))
 
-    @property
-    def is_isotropic(self) -> bool:
-        """Whether every matrix is a multiple of the identity, so that the gain is a scalar."""
-        return not self.box and all(matrix.shape == (1, 1) for matrix in self.operators)
+    @cached_property
+    def control_is_velocity(self) -> bool:
+        """Whether B is the identity."""
+        return self.operators.B.shape[-2:] == (1, 1) and bool((self.operators.B == 1).all())
 
-    @property
-    def knows_costs(self) -> bool:
-        """Whether a running or terminal cost is configured."""
-        has_couplings = not (self.running.is_zero and self.terminal.is_zero)
-        return bool(has_couplings or self.matrices.Q.any() or self.matrices.R.any())
+    @cached_property
+    def _vanishing(self) -> frozenset[str]:
+        return frozenset(name for name, one in self.operators._asdict().items() if not one.any())
 
-    @property
-    def couplings(self) -> tuple[Coupling, ...]:
-        return self.drift, self.offset, self.running, self.terminal
+    def at_level(self, epsilon: float) -> "Problem":
+        """The game with its common noise at the level `epsilon`."""
+        return replace(self, noise=self.noise.at_level(epsilon))
 
-    def field(self, means: Tensor) -> Field:
+    def product(self, name: str, step: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
+        """The matrix `name` at `step` times `vectors`, or the number 0 if it always vanishes."""
+        if name in self._vanishing:
+            return 0.0
+        matrix = getattr(self.operators, name)
+        return apply(pick(matrix.mT if transpose else matrix, step), vectors)
+
+    def field(self, means: Tensor, controls: Tensor) -> Field:
         """The couplings along `means`, which run from any step to the last."""
-        times = self.times[-means.shape[0] :]
-        running = (coupling(times[:-1], means[:-1]) for coupling in self.couplings[:3])
-        return Field(*running, self.terminal(times[-1:], means[-1:]))  # type: ignore[call-arg]
+        times, (*running, terminal) = self.times[-means.shape[0] :], self.couplings
+        drift, state, control = (one(times[:-1], means[:-1], controls) for one in running)
+        return Field(drift, state, control, terminal(times[-1:], means[-1:], controls[-1:]))
 
-    def advance(self, states: Tensor, controls: Tensor, drift: Tensor) -> Tensor:
+    def advance(self, step: Tensor, states: Tensor, controls: Tensor, drift: Tensor) -> Tensor:
         """The next states, before any noise."""
-        velocity = apply(self.operators.B, controls) + drift
-        if self.operators.A.any():
-            velocity = velocity + apply(self.operators.A, states)
+        velocity = self.product("B", step, controls) + drift + self.product("A", step, states)
         return states + self.dt * velocity
 
-    def advance_mean(self, step: Tensor, means: Tensor, controls: Tensor) -> Tensor:
-        """`advance` for the mean `[paths, dim]` itself, which sets its own drift."""
-        drift = self.drift(like(self.times, means)[step][None], means[None])[0]
-        return self.advance(means, controls, drift)
+    def advance_mean(
+        self, step: Tensor, means: Tensor, controls: Tensor, increments: Tensor, epsilon: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The next means `[paths, dim]`, which set their own drift, and the shocks in them."""
+        time = like(self.times, means)[step][None]
+        drift = self.couplings.drift(time, means[None], controls[None])[0]
+        shocks = self.noise.shocks(time, means, increments, epsilon)
+        return self.advance(step, means, controls, drift) + shocks, shocks
 
     def tilt(self, intercepts: Tensor, drift: Tensor) -> Tensor:
         """v = B h − b: the part of the mean's drift that Girsanov's weights account for."""
-        return apply(self.operators.B, intercepts) - drift
+        return self.product("B", EVERY_STEP, intercepts) - drift
 
-    def cost(self, states: Tensor, controls: Tensor, field: Field) -> Tensor:
-        """The cost `[paths]` of `states [steps + 1, paths, dim]` and their `controls`."""
-        _, _, Q, R, S = self.operators
-        effort = controls + apply(S, states[:-1]) + field.offset
-        running = total(effort**2, (0, 2))
-        if Q.any() or not self.running.is_zero:
-            running += total((apply(Q, states[:-1]) + field.running) ** 2, (0, 2))
-        return (
-            self.dt * running + total((apply(R, states[-1:]) + field.terminal) ** 2, (0, 2))
-        ) / 2
+    def mean_cost(self, means: Tensor, controls: Tensor) -> Tensor:
+        """The cost `[paths]` of a player who stays at the mean."""
+        times = like(self.times, means)
+        running = self.running_cost(times[:-1], means[:-1], controls)
+        return self._discounted(running, self.terminal_cost(times[-1:], means[-1:], controls[-1:]))
+
+    def excess_cost(
+        self, states: Tensor, controls: Tensor, means: Tensor, mean_controls: Tensor, field: Field
+    ) -> Tensor:
+        """What players `[paths]` pay over `mean_cost`.
+
+        A quadratic's difference between two points is their gap times its gradient midway.
+        """
+        gap, midway = states - means, (states + means) / 2
+        x, alpha, k = midway[:-1], (controls + mean_controls) / 2, EVERY_STEP
+        by_state = self.product("M", k, x) + self.product("L", k, alpha, True) + field.state
+        by_control = self.product("L", k, x) + self.product("N", k, alpha) + field.control
+        running = total(gap[:-1] * by_state, -1) + total(
+            (controls - mean_controls) * by_control, -1
+        )
+        at_end = self.product("G", 0, midway[-1:]) + field.terminal
+        return self._discounted(running, total(gap[-1:] * at_end, -1))
+
+    def _discounted(self, running: Tensor, terminal: Tensor) -> Tensor:
+        weights = like(self.dt * self.discounts[:-1, None], running)
+        return total(weights * running, 0) + float(self.discounts[-1]) * terminal[0]
+
+    def energy(self, controls: Array) -> Array:
+        """Σ Δ αᵀN α `[paths]`, with no discount."""
+        return np.asarray(self.dt * quadratic(controls, self.operators.N, controls).sum(axis=0))
+
+    def resolution(self, means: Array) -> float:
+        """A distance between states that is too small to tell from rounding, near `means`.
+
+        A game with no noise that starts on the origin sets no scale, so it is given that of 1.
+        """
+        has_scale = (
+            self.epsilon or self.sigma or self.initial.mean.any() or self.initial.covariance.any()
+        )
+        return max(_ROUNDING * float(np.abs(means).max()), 0.0 if has_scale else LEAST_SIZE)
+
+    def least_energy(self, gain: Array, means: Array) -> float:
+        """The `energy` of a control that is 0 but for the rounding of η m."""
+        return float(self.energy(self.resolution(means) * gain.mT).sum())
+
+    def full(self, gain: Array) -> Array:
+        """A gain as `[steps, controls, dim]`, even if it is held as a scalar."""
+        return expand(gain, self.dim)
 
 
 def control(gain: Tensor, states: Tensor, intercepts: Tensor) -> Tensor:
     """The affine feedback α = −(η x + h)."""
     return -(apply(gain, states) + intercepts)
-
-
-class Policy(NamedTuple):
-    """A feedback in NumPy: `gain [steps, controls, dim]` and `intercept(step, means)`."""
-
-    gain: Array
-    intercept: Callable[[int, Array], Array]
-
-
-def common_shocks(problem: Problem, rng: np.random.Generator, paths: int, first: int = 0) -> Array:
-    """ε √Δ ξ from step `first` on."""
-    noise = rng.standard_normal([problem.steps - first, paths, problem.dim])
-    return np.asarray(problem.epsilon * np.sqrt(problem.dt) * noise)
-
-
-def walk(
-    problem: Problem, policy: Policy, shocks: Array, start: Array | None = None
-) -> tuple[Array, Array]:
-    """The means and intercepts of a population that plays `policy` over the last `shocks`."""
-    first, gain = problem.steps - len(shocks), compact(policy.gain)
-    means = np.empty([len(shocks) + 1, *shocks.shape[1:]])
-    intercepts = np.empty([*shocks.shape[:2], problem.controls])
-    means[0] = problem.initial.mean if start is None else start
-    for i, step in enumerate(range(first, problem.steps)):
-        intercepts[i] = policy.intercept(step, means[i])
-        controls = control(gain[step], means[i], intercepts[i])
-        means[i + 1] = problem.advance_mean(step, means[i], controls) + shocks[i]
-    return means, intercepts

@@ -1,55 +1,53 @@
 """Starting from an earlier feedback, whatever its model or its time steps."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.model import Policy, common_shocks, walk
+from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.learning.adam import Descent, Moments, cosine_rates
-from mfg_tf.learning.learner import Learner
-from mfg_tf.learning.losses import ExpandedCost
+from mfg_tf.learning.losses import misfit
 from mfg_tf.learning.replicas import Replicas
-from mfg_tf.learning.schedule import noise_levels
+from mfg_tf.learning.samplers import Setup
 from mfg_tf.learning.state import State
 
 _BLOCKS, _STEPS_A_BLOCK, _BATCHES = 4, 256, 16
 
 
-def imitate(learner: Learner, state: State, earlier: Policy) -> State:
-    """Fits the intercept to that of `earlier`, on the paths that it would cause in this game."""
-    problem, config, model = learner.problem, learner.config, learner.model
+def carried_over(earlier: Policy, gain: Array, origin: Array | float) -> Policy:
+    """The intercept of `earlier` on the steps of `gain`, for the same control at `origin`."""
+    origin = origin + np.zeros(gain.shape[-1])
 
     def intercept(step: int, means: Array) -> Array:
-        return earlier.intercept(step * len(earlier.gain) // problem.steps, means)
+        then = step * len(earlier.gain) // len(gain)
+        return earlier.intercept(then, means) + (earlier.gain[then] - gain[step]) @ origin
 
-    first_stage = replace(problem, epsilon=noise_levels(config, problem.epsilon)[0])
+    return Policy(gain, intercept)
+
+
+def imitate(setup: Setup, state: State, earlier: Policy, epsilon: float) -> State:
+    """Fits the intercept to that of `earlier`, on the paths that it would cause in this game."""
+    problem, config, model = setup.problem.at_level(epsilon), setup.config, setup.model
     batch = min(config.adam.batch, 256)
-    shocks = common_shocks(first_stage, np.random.default_rng(config.seed), _BATCHES * batch)
+    increments = draw_increments(problem, np.random.default_rng(config.seed), _BATCHES * batch)
     model.write(state.weights)
-    means, targets = walk(problem, Policy(model.policy().gain, intercept), shocks)
+    policy = carried_over(earlier, model.policy().gain, np.asarray(model.backbone.origin()))
+    paths = walk(problem, policy, increments)
+    means, targets = (tf.constant(one, model.dtype) for one in (paths.means[:-1], paths.intercepts))
     if model.intercept.follows_population:
-        centres = means[:-1].mean(axis=1, keepdims=True)
-        model.intercept.follow(
-            centres[:, 0], (means[:-1] - centres).mT @ (means[:-1] - centres) / shocks.shape[1]
-        )
-    bank = {
-        "codes": model.intercept.encode(
-            tf.constant(means[:-1], config.dtype), np.arange(problem.steps)
-        ),
-        "targets": tf.constant(targets, config.dtype),
-        "weights": tf.ones([1, 1], config.dtype),
-    }
-    loss = ExpandedCost(problem, config, model, learner.source)
-    descent = Descent(loss, _BATCHES * batch, batch, Replicas())
-    weights, moments, total = (
-        model.read(),
-        Moments.zeros(state.weights.trainable),
-        _BLOCKS * _STEPS_A_BLOCK,
-    )
-    for rates in np.split(
-        config.adam.learning_rate * cosine_rates(np.arange(total), total), _BLOCKS
-    ):
-        weights, moments, _ = descent(weights, moments, bank, rates)
+        inputs = np.asarray(model.backbone.centred(means, setup.steps), float)
+        centres = inputs.mean(axis=1, keepdims=True)
+        covariances = (inputs - centres).mT @ (inputs - centres) / inputs.shape[1]
+        model.intercept.follow(centres[:, 0], covariances)
+    codes, targets = model.examples(means, targets, setup.steps)
+    bank = {"codes": codes, "targets": targets, "weights": tf.ones([1, 1], config.dtype)}
+    descent = Descent(partial(misfit, setup), _BATCHES * batch, batch, Replicas())
+    weights, total = model.read(), _BLOCKS * _STEPS_A_BLOCK
+    moments = Moments.zeros(weights.trainable)
+    rates = config.adam.learning_rate * cosine_rates(np.arange(total), total)
+    for block in np.split(rates, _BLOCKS):
+        weights, moments, _ = descent(weights, moments, bank, block)
     return replace(state, weights=weights, anchor=weights)

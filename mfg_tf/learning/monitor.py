@@ -1,58 +1,92 @@
 """A quick look at the feedback after each iteration, always on the same small sample."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor
+from mfg_tf.arrays import Array, Tensor, rms
 from mfg_tf.feedback.model import Weights
 from mfg_tf.game.model import control
-from mfg_tf.learning.probe import spread_cost
+from mfg_tf.game.response import spread_terms
+from mfg_tf.game.slopes import Cloud
 from mfg_tf.learning.replicas import compiled
-from mfg_tf.learning.samplers import Direct
+from mfg_tf.learning.samplers import Setup, play_model
 
 _ROWS = 2**14
-_QUANTILES = (np.arange(100) + 0.5) / 100
+_BLOW_UP = 100
+"""A mean that goes this many times farther in one round will not be brought back by Adam."""
 
 
 class Glance(NamedTuple):
     cost: float
     change: float
-    means: Array
+    """How far the intercept is from the anchor's, as a fraction."""
+    cloud: Cloud
+    is_blowing_up: bool
 
 
 class Monitor:
     """Lets the population play the model under the real dynamics."""
 
-    def __init__(self, direct: Direct) -> None:
-        self.direct, self.problem, self.model = direct, direct.problem, direct.model
-        steps, dim = self.problem.steps, self.problem.dim
-        noise = np.random.default_rng(0).standard_normal([steps, max(_ROWS // steps // 2, 32), dim])
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.problem, self.model = setup, setup.problem, setup.model
+        self._look = compiled(self._measure, xla=setup.compiles_costs)
+        self._spread: tuple[Array, float] | None = None
+        self._anchor: tuple[Weights, float, Cloud] | None = None
+
+    @cached_property
+    def _increments(self) -> Tensor:
+        problem = self.problem
+        shape = [problem.steps, max(_ROWS // problem.steps // 2, 32), problem.noise.sources]
+        noise = np.random.default_rng(0).standard_normal(shape)
         noise = np.concatenate([noise, -noise], axis=1)
-        noise /= noise.sum(axis=0).std(axis=0) / steps**0.5  # The end point has its exact variance.
-        self.noise = tf.constant(noise * self.problem.dt**0.5, direct.config.dtype)
-        is_python = any(coupling.is_python for coupling in self.problem.couplings)
-        self._look = compiled(self._measure, xla=not is_python)
+        noise /= (
+            noise.sum(axis=0).std(axis=0) / problem.steps**0.5
+        )  # The end has its exact variance.
+        return tf.constant(noise * problem.dt**0.5, self.model.dtype)
 
     def __call__(self, weights: Weights, anchor: Weights, epsilon: float) -> Glance:
-        cost, change, means = self._look(weights, anchor, epsilon * self.noise)
-        return Glance(float(cost), float(change), means.numpy())
+        cost, change, gain, cloud = self._run(weights, anchor, epsilon)
+        steering = self.problem.horizon * np.abs(self.problem.matrices.B).max()
+        reach = self._excursion(self.cloud(anchor, epsilon))
+        reach += steering * float(self.model.intercept.scale.numpy())
+        with np.errstate(all="ignore"):
+            if self._spread is None or not np.array_equal(self._spread[0], gain):
+                self._spread = gain, spread_terms(self.problem, self.problem.full(gain))[0]
+            is_far = self._excursion(cloud) > _BLOW_UP * reach
+        return Glance(float(cost) + self._spread[1], float(change), cloud, is_far)
 
-    def _measure(self, weights: Weights, anchor: Weights, shocks: Tensor) -> tuple[Tensor, ...]:
-        problem, steps = self.problem, self.direct.steps
-        with self.model.using(weights):
-            gain, (means, intercepts) = self.model.gain(steps), self.direct.play(shocks)
-        with self.model.using(anchor):
-            moved = tf.norm(intercepts - self.model.intercept(means[:-1], steps))
+    def cloud(self, anchor: Weights, epsilon: float) -> Cloud:
+        """The paths that the model played when the round began: the same object all round."""
+        if self._anchor is None or self._anchor[0] is not anchor or self._anchor[1] != epsilon:
+            self._anchor = anchor, epsilon, self._run(anchor, anchor, epsilon)[-1]
+        return self._anchor[2]
+
+    def _excursion(self, cloud: Cloud) -> float:
+        return rms(cloud.means - self.problem.initial.mean)
+
+    def _run(
+        self, weights: Weights, anchor: Weights, epsilon: float
+    ) -> tuple[Array, Array, Array, Cloud]:
+        level = tf.constant(epsilon, self.model.dtype)
+        found = self._look(weights, anchor, self._increments, level)
+        cost, change, gain, means, controls = (np.asarray(one, float) for one in found)
+        return cost, change, gain, Cloud(means, controls)
+
+    def _measure(
+        self, weights: Weights, anchor: Weights, increments: Tensor, epsilon: Tensor
+    ) -> tuple[Tensor, ...]:
+        model, steps = self.model, self.setup.steps
+        with model.using(weights):
+            gain, origin = model.gain(steps), model.backbone.origin()
+            means, intercepts, _ = play_model(self.setup, increments, epsilon)
+        with model.using(anchor):
+            moved = tf.norm(intercepts - model.intercepts(means[:-1], steps))
         controls = control(gain, means[:-1], intercepts)
-        cost = tf.reduce_mean(problem.cost(means, controls, problem.field(means)))
-        cost += spread_cost(problem, gain, problem.initial.covariance, problem.sigma)
+        cost = tf.reduce_mean(self.problem.mean_cost(means, controls))
         # An intercept that is tiny beside the control is not worth knowing to a small fraction.
-        size = tf.maximum(tf.norm(intercepts), tf.norm(controls) / 4)
-        return cost, tf.math.divide_no_nan(moved, size), means
-
-
-def quantiles(values: Array, weights: Array | None = None) -> list[float]:
-    found = np.quantile(values, _QUANTILES, weights=weights, method="inverted_cdf")
-    return [float(f"{value:.6g}") for value in found]
+        size = tf.norm(control(gain, origin + 0 * means[:-1, :1], intercepts))
+        size = tf.maximum(size, tf.norm(controls) / 4)
+        return cost, tf.math.divide_no_nan(moved, size), gain, means, controls

@@ -1,9 +1,9 @@
 """Learning the gain from the players' spread, which the intercept cannot touch.
 
-    spread cost = ½ Σ Δ tr((QᵀQ + (η − S)ᵀ(η − S)) C[k]) + ½ tr(RᵀR C[p])
-    C[k+1] = L C[k] Lᵀ + Δ σ² I,    L = I + Δ (A − B η[k])
+    spread cost = ½ Σ γ^k Δ tr((M − 2 ηᵀL + ηᵀN η) C[k]) + ½ γ^p tr(G C[p])
+    C[k+1] = F C[k] Fᵀ + Δ Σ Σᵀ,    F = I + Δ (A − B η[k])
 
-Its minimiser is the same for every non-degenerate C[0] and σ. So a unit probe in their place
+Its minimiser is the same for every non-degenerate C[0] and Σ. So a unit probe in their place
 finds the gain even when the game has no private noise.
 """
 
@@ -22,22 +22,28 @@ _ADAM_STEPS = 400
 _NEWTON_STEPS = 100
 
 
-def spread_cost(problem: Problem, gain: Tensor, covariance: Array, sigma: float) -> Tensor:
-    """What the players' spread, which starts at `covariance`, adds to their mean cost."""
+def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> Tensor:
+    """What the players' spread adds to their mean cost.
+
+    Their covariance is `start` at first, and grows by Δ `noise [steps or 1, dim, dim]` a step.
+    """
     copies = problem.dim if problem.is_isotropic else 1
-    covariance = np.trace(covariance)[None, None] / copies if copies > 1 else covariance
-    A, B, Q, R, S, start = (
-        tf.constant(each, gain.dtype) for each in (*algebra(problem), covariance)
+    if problem.is_isotropic:
+        start, noise = (np.einsum("...ii", one)[..., None, None] / copies for one in (start, noise))
+    added = np.broadcast_to(problem.dt * noise, [problem.steps, *start.shape])
+    A, B, M, L, N, G, first, added, discounts = (
+        tf.constant(each, gain.dtype)
+        for each in (*algebra(problem)[:6], start, added, problem.discounts[:, None, None])
     )
-    identity = tf.eye(A.shape[0], dtype=gain.dtype)
 
-    def step(spread: Tensor, closed: Tensor) -> Tensor:
-        return closed @ spread @ tf.transpose(closed) + problem.dt * sigma**2 * identity
+    def step(spread: Tensor, inputs: tuple[Tensor, Tensor]) -> Tensor:
+        return inputs[0] @ spread @ tf.transpose(inputs[0]) + inputs[1]
 
-    later = tf.scan(step, identity + problem.dt * (A - B @ gain), start)
-    spreads = tf.concat([start[None], later[:-1]], axis=0)
-    running = sum(tf.reduce_sum(matrix @ spreads * matrix) for matrix in (Q, gain - S))
-    return copies * (problem.dt * running + tf.reduce_sum(R @ later[-1] * R)) / 2
+    closed = tf.eye(len(start), dtype=gain.dtype) + problem.dt * (A - B @ gain)
+    later = tf.scan(step, (closed, added), first)
+    running = problem.dt * (M + tf.matmul(gain, N @ gain - 2 * L, transpose_a=True))
+    hessians, spreads = tf.concat([running, G], axis=0), tf.concat([first[None], later], axis=0)
+    return copies * tf.reduce_sum(discounts * hessians * spreads) / 2
 
 
 def learn_gain(problem: Problem) -> Response:
@@ -45,25 +51,26 @@ def learn_gain(problem: Problem) -> Response:
 
     Adam alone stalls where the cost is stiff, and an error in the gain would never be forgotten.
     """
-    _, B, _, _, S = algebra(problem)
-    unit = 1 / (problem.horizon * np.linalg.norm(B, 2))
+    _, B, _, L, N, *_ = algebra(problem)
+    unit, probe = (
+        1 / (problem.horizon * np.linalg.norm(B, 2, axis=(1, 2)).max()),
+        np.eye(problem.dim),
+    )
     rates = tf.constant(0.05 * unit * cosine_rates(np.arange(_ADAM_STEPS), _ADAM_STEPS))
 
     def step(state: tuple[Tensor, Moments], rate: Tensor) -> tuple[Tensor, Moments]:
         gain, moments = state
         with tf.GradientTape() as tape:
             tape.watch(gain)
-            loss = tf.math.log(
-                spread_cost(problem, gain, np.eye(problem.dim), problem.horizon**-0.5)
-            )
+            loss = tf.math.log(spread_cost(problem, gain, probe, probe[None] / problem.horizon))
         return adam_step(gain, tape.gradient(loss, gain), moments, rate)
 
     def descend(gain: Tensor) -> Any:
         return tf.foldl(step, rates, (gain, Moments.zeros(gain)))[0]
 
-    gain = compiled(descend)(tf.zeros([problem.steps, *S.shape], tf.float64)).numpy()
-    # A cost of zero has no logarithm; the gain that costs nothing to play is then a safe start.
-    response = Response.of(problem, np.where(np.isfinite(gain), gain, S))
+    gain = compiled(descend)(tf.zeros([problem.steps, *L.shape[1:]], tf.float64)).numpy()
+    # Only a positive cost has a logarithm; the gain that ignores the future is then a safe start.
+    response = Response.of(problem, np.where(np.isfinite(gain), gain, np.linalg.pinv(N) @ L))
     for _ in range(_NEWTON_STEPS):
         if np.allclose(response.improved, response.gain, rtol=1e-10, atol=1e-12 * unit):
             break

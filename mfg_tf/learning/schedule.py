@@ -7,18 +7,24 @@ round moves the intercept estimates the error of the round before, and decides w
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from mfg_tf.arrays import Array
 from mfg_tf.config.schema import Config
-from mfg_tf.planning.memory import is_deterministic, keeps_one_bank
+from mfg_tf.learning.adam import cosine_rates
+from mfg_tf.planning.parts import Parts
 
 _FIRST_ROUND = 8
 _ROUNDS = 4
 """The most rounds at the default accuracy. Each halving of `accuracy` allows two more."""
-_DETERMINISTIC_ROUNDS = 3
-"""The further rounds allowed with no common noise, where an iteration is one path."""
+_DETERMINISTIC_ROUNDS, _DETERMINISTIC_STRICTNESS = 3, 40
+"""With no common noise an iteration is one path: so many more rounds, to so much less change."""
+_RESTART = 0.7
+"""Each round's peak learning rate, over that of the round before."""
 
 
 @dataclass(frozen=True)
-class Course:
+class Round:
     """The round under way: iterations `start + 1` to `end`, in `stage` of the continuation."""
 
     stage: int = -1
@@ -27,60 +33,74 @@ class Course:
     changes: tuple[float, ...] = ()
     """How far each finished round of this stage moved the intercept, as a fraction."""
 
-    def after(self, change: float) -> "Course":
+    def after(self, change: float) -> "Round":
         return replace(self, changes=(*self.changes, change))
 
 
-def noise_levels(config: Config, epsilon: float) -> list[float]:
-    """ε in each stage. The last is the game's own."""
-    return [*(config.continuation if isinstance(config.continuation, list) else []), epsilon]
+class Schedule:
+    """The rounds and learning rates of a run whose own common noise is `epsilon`."""
 
+    def __init__(self, config: Config, parts: Parts, epsilon: float) -> None:
+        self.config, self.is_deterministic = config, parts.is_deterministic
+        stages = config.continuation if isinstance(config.continuation, list) else []
+        self.levels, self.last_stage = [*stages, epsilon], len(stages)
+        halvings = max(0, math.log2(Config.model_fields["accuracy"].default / config.accuracy))
+        self.accuracy, self.rounds = config.accuracy, _ROUNDS + math.ceil(2 * halvings - 1e-9)
+        if parts.is_deterministic:
+            self.accuracy /= _DETERMINISTIC_STRICTNESS
+            self.rounds += _DETERMINISTIC_ROUNDS
+        elif parts.keeps_one_bank:  # More work on the same paths would only fit their noise.
+            self.rounds = 1 if parts.sampler == "fixed_paths" else 2
 
-def steer(course: Course, done: int, config: Config, affordable: float) -> Course | str:
-    """The round that iteration `done + 1` belongs to, or else the reason to stop.
+    def next_round(self, current: Round, done: int, affordable: float) -> Round | str:
+        """The round that iteration `done + 1` belongs to, or else the reason to stop.
 
-    `affordable` is how many more iterations the budgets allow. Rounds shrink to fit them.
-    """
-    left = min(affordable, math.inf if config.iterations is None else config.iterations - done)
-    if left < 1:
-        return "the budget is spent" if affordable < 1 else "the iterations are done"
-    if done < course.end:
-        return replace(course, end=int(min(course.end, done + left)))
-    last_stage = len(noise_levels(config, 0)) - 1
-    if course.stage < last_stage:
-        # The stages before the last may take half of what is left, and are skipped if it is little.
-        earlier = last_stage - course.stage - 1
-        length = (
-            int(min(_FIRST_ROUND * (2 if course.stage < 0 else 1), left / (2 * earlier)))
-            if earlier
-            else 0
-        )
-        if length:
-            return Course(course.stage + 1, done, done + length)
-        course = Course(last_stage, done, done)
-    if config.iterations is not None:
-        return replace(course, start=done, end=done + int(left))
-    if reason := _reason_to_stop(course.changes, config):
-        return reason
-    length = _FIRST_ROUND * 2 ** len(course.changes)
-    if course.changes and left < length / 4:
-        return "the budget has no room for a useful round"
-    return replace(course, start=done, end=done + int(min(length, left)))
+        `affordable` is how many more iterations the budgets allow. Rounds shrink to fit them.
+        """
+        iterations = self.config.iterations
+        left = min(affordable, math.inf if iterations is None else iterations - done)
+        if left < 1:
+            return "the budget is spent" if affordable < 1 else "the iterations are done"
+        if done < current.end:
+            return replace(current, end=int(min(current.end, done + left)))
+        if current.stage < self.last_stage:
+            if length := self._stage_length(current.stage + 1, left):
+                return Round(current.stage + 1, done, done + length)
+            current = Round(self.last_stage, done, done)
+        if iterations is not None:
+            return replace(current, start=done, end=done + int(left))
+        if reason := self._reason_to_stop(current.changes):
+            return reason
+        length = _FIRST_ROUND * 2 ** len(current.changes)
+        if current.changes and left < length / 4:
+            return "the budget has no room for a useful round"
+        return replace(current, start=done, end=done + int(min(length, left)))
 
+    def _stage_length(self, stage: int, left: float) -> int:
+        """The early stages share half of what is `left`, and are skipped if that is little."""
+        if stage == self.last_stage:
+            return 0
+        wanted = 2 * _FIRST_ROUND if stage == 0 else _FIRST_ROUND
+        return int(min(wanted, left / (2 * (self.last_stage - stage))))
 
-def _reason_to_stop(changes: tuple[float, ...], config: Config) -> str:
-    is_exact = is_deterministic(config)
-    target = config.accuracy / (40 if is_exact else 1)
-    if len(changes) > 1 and changes[-1] < target:
-        return f"the last round moved the intercept by only {changes[-1]:.2%}"
-    halvings = max(0, math.log2(Config.model_fields["accuracy"].default / config.accuracy))
-    rounds = _ROUNDS + math.ceil(2 * halvings - 1e-9)
-    if is_exact:
-        rounds += _DETERMINISTIC_ROUNDS
-    elif keeps_one_bank(config):  # More work on the same paths would only fit their noise.
-        rounds = 1 if config.algorithm == 1 else 2
-    stalled = len(changes) > 3 and min(changes[-2:]) > 0.9 * changes[-3] and not is_exact
-    if stalled or len(changes) >= rounds:
-        why = "progress has ended" if stalled else "the rounds for this accuracy are done"
-        return f"{why}; the last moved the intercept by {changes[-1]:.2%}"
-    return ""
+    def _reason_to_stop(self, changes: tuple[float, ...]) -> str:
+        if len(changes) > 1 and changes[-1] < self.accuracy:
+            return f"the last round moved the intercept by only {changes[-1]:.2%}"
+        stalled = len(changes) > 3 and min(changes[-2:]) > 0.9 * changes[-3]
+        if stalled and not self.is_deterministic:
+            return f"progress has ended; the last moved the intercept by {changes[-1]:.2%}"
+        if len(changes) >= self.rounds:
+            why = "the rounds for this accuracy are done"
+            return f"{why}; the last moved the intercept by {changes[-1]:.2%}"
+        return ""
+
+    def rates(self, current: Round, done: int) -> Array:
+        """The learning rate at each Adam step of iteration `done + 1`."""
+        adam = self.config.adam
+        if adam.decay == "none":
+            return np.full(adam.steps, adam.learning_rate)
+        if adam.decay == "iteration":
+            return adam.learning_rate * cosine_rates(np.arange(adam.steps), adam.steps)
+        steps = (done - current.start) * adam.steps + np.arange(adam.steps)
+        peak = adam.learning_rate * _RESTART ** min(len(current.changes), 5)
+        return np.asarray(peak * cosine_rates(steps, (current.end - current.start) * adam.steps))

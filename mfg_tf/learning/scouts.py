@@ -7,13 +7,13 @@ scout, which restarts at a random step where the intercept is steep. It counts f
 when it is a true path of the game.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Tensor
-from mfg_tf.feedback.intercept import Intercept
 from mfg_tf.game.model import Problem
 from mfg_tf.learning.replicas import normal
 
@@ -40,7 +40,7 @@ class Restarts(NamedTuple):
 
 def place_scouts(
     problem: Problem,
-    intercept: Intercept,
+    intercept: Callable[[Tensor, Tensor], Tensor],
     means: Tensor,
     paths: int,
     reach: float,

@@ -1,11 +1,27 @@
-"""All that a run is between two iterations, and what it says about each."""
+"""All that a run is between two iterations."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from mfg_tf.arrays import Tensor
 from mfg_tf.feedback.model import Weights
 from mfg_tf.learning.adam import Moments
-from mfg_tf.learning.samplers import Proxies
-from mfg_tf.learning.schedule import Course
+from mfg_tf.learning.schedule import Round
+
+
+class Proxies(NamedTuple):
+    """The state of tilted fictitious play: the mean m̄ and the tilt v, on the bank."""
+
+    means: Tensor
+    tilt: Tensor
+
+
+class Fit(NamedTuple):
+    """A fitted model, with the record of each block of Adam steps that led to it."""
+
+    weights: Weights
+    moments: Moments
+    blocks: list[tuple[int, float, float]]
 
 
 @dataclass(frozen=True)
@@ -17,10 +33,15 @@ class State:
     anchor: Weights
     """The weights at the start of the round."""
     proxies: Proxies | None
-    """None once sampling is direct."""
+    """None if sampling is direct."""
     iteration: int = 0
-    course: Course = field(default_factory=Course)
+    round: Round = field(default_factory=Round)
     seconds: float = 0.0
     pace: float = 0.0
     """The seconds that an iteration takes, compilation apart."""
     trajectories: int = 0
+
+    @classmethod
+    def first(cls, weights: Weights, proxies: Proxies | None, trajectories: int = 0) -> "State":
+        moments = Moments.zeros(weights.trainable)
+        return cls(weights, moments, weights, proxies, trajectories=trajectories)

@@ -2,20 +2,25 @@
 
 from typing import Any
 
-import numpy as np
-
+from mfg_tf.config.methods import PAPER_SETTINGS
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import bad_value
 from mfg_tf.game.model import Problem
+from mfg_tf.planning.parts import allows_weights
 
 
 def check_conflicts(config: Config, problem: Problem) -> None:
     """Refuses the first conflict. Each rule is a key, its value, whether it is broken, and why."""
     is_reference, model = config.algorithm == 1, config.model
     paper = {"estimator": "noiseless", "population": "exact"}
-    is_plain = np.array_equal(problem.matrices.B, np.eye(problem.dim))
+    if config.method == "newton":
+        _check_newton(config, problem)
     rules: list[tuple[str, Any, Any, str]] = [
-        ("estimator", config.estimator, config.estimator == "exploration" and not is_plain,
+        ("sampling", "weighted",
+         (is_reference or config.sampling == "weighted") and not allows_weights(problem),
+         "needs a fixed invertible common noise, and no coupling that reads the mean control"),
+        ("estimator", config.estimator,
+         config.estimator == "exploration" and not problem.control_is_velocity,
          "needs drift.control to be the identity; use noiseless or corrected"),
         ("sampling", config.sampling, is_reference and config.sampling == "direct",
          "Algorithm 1 is always weighted; remove one of the two"),
@@ -35,7 +40,7 @@ def check_conflicts(config: Config, problem: Problem) -> None:
          and (config.gain == "joint" or problem.box),
          "cannot go with gain: joint or a black box; remove it"),
         ("reference", config.reference,
-         config.reference != "none" and problem.box and config.game.black_box is not True,
+         config.reference != "none" and not problem.knows_costs,
          "needs the costs, which a black box hides; remove it"),
         ("reference", config.reference, config.reference != "none" and not problem.epsilon,
          "needs game.epsilon above 0; remove it"),
@@ -53,3 +58,20 @@ def check_conflicts(config: Config, problem: Problem) -> None:
     for key, value, is_broken, problem_text in rules:
         if is_broken:
             raise bad_value(key, value, problem_text)
+
+
+def _check_newton(config: Config, problem: Problem) -> None:
+    """Refuses a setting of the paper's loop that Newton's method would silently ignore."""
+    if problem.box:
+        raise bad_value("method", "newton", "needs the costs, which a black box hides; remove it")
+    harmless: dict[str, tuple[Any, ...]] = {
+        "algorithm": (2, 3, 4),  # They say which noises there are.
+        "sampling": ("auto", "direct"),
+        "gain": ("probe", "riccati"),
+        "averaging_rate": (1, 1.4),  # What a saved config holds.
+    }
+    for key in ("algorithm", *PAPER_SETTINGS):
+        if (value := getattr(config, key)) not in harmless.get(
+            key, [Config.model_fields[key].default]
+        ):
+            raise bad_value(key, value, "belongs to method: best_response; remove it or the method")

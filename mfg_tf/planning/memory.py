@@ -7,37 +7,19 @@ from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.box import DIRECTIONS
 from mfg_tf.game.model import Problem
+from mfg_tf.planning.parts import Parts
 
 _LIBRARIES = 1.0e9
-_ROWS_A_BANK = 2**18
 
 
 def hermite_terms(dim: int, degree: int) -> int:
     return math.comb(dim + degree, degree)
 
 
-def is_deterministic(config: Config) -> bool:
-    """Whether the run never has any common noise."""
-    return config.algorithm == 4 and not config.continuation
-
-
-def keeps_one_bank(config: Config) -> bool:
-    """Whether every iteration reuses the same paths, which must then be in memory together."""
-    return config.sampling == "weighted" or config.algorithm == 1 or is_deterministic(config)
-
-
-def bank_paths(config: Config) -> int:
-    """The paths in memory at once. Direct sampling works through the rest a bank at a time."""
-    if keeps_one_bank(config):
-        return config.paths
-    banks = config.paths // max(_ROWS_A_BANK // config.time_steps, config.adam.batch)
-    return math.ceil(config.paths / max(banks, 1))
-
-
-def _needs(config: Config, problem: Problem) -> dict[str, float]:
+def _needs(config: Config, problem: Problem, parts: Parts) -> dict[str, float]:
     """Bytes, under the name of the setting that drives each part."""
     size, model = 4 if config.dtype == "float32" else 8, config.model
-    rows = problem.steps * bank_paths(config)
+    rows = problem.steps * parts.bank_paths(config)
     widest = max(problem.dim, *(coupling.size for coupling in problem.couplings))
     if model.kind == "hermite":
         terms = hermite_terms(problem.dim, model.degree)
@@ -53,25 +35,27 @@ def _needs(config: Config, problem: Problem) -> dict[str, float]:
     needs = {
         "paths": size
         * rows
-        * (20 * widest + per_row + 12 * DIRECTIONS * widest * bool(problem.box)),
+        * (20 * widest + per_row + 12 * DIRECTIONS * widest * (parts.target == "observed")),
         "adam.batch": size * problem.steps * config.adam.batch * (per_step_row + 4 * widest),
         key: size * 10 * weights,
         "time_steps": _game_bytes(problem),
     }
+    if parts.exact and not config.continuation:  # Nothing is sampled.
+        return {key: size * 10.0 * weights, "time_steps": _game_bytes(problem)}
     if config.population == "particles":
         needs["players"] = size * 8 * rows * config.players * widest
     return {name: float(need) for name, need in needs.items()}
 
 
 def _game_bytes(problem: Problem) -> float:
-    """Gains, covariances and pilot paths, which are in float64 whatever the training's dtype."""
+    """Gains, backbones and pilot paths, which are in float64 whatever the training's dtype."""
     probe = 16 * problem.dim**3 * bool(problem.box)
-    return 8.0 * problem.steps * (8 * problem.dim**2 + 512 * problem.dim + probe)
+    return 8.0 * problem.steps * (24 * problem.dim**2 + 512 * problem.dim + probe)
 
 
-def estimate_gb(config: Config, problem: Problem) -> float:
+def estimate_gb(config: Config, problem: Problem, parts: Parts) -> float:
     """The peak memory of a resolved config on one device, in GB."""
-    return (_LIBRARIES + sum(_needs(config, problem).values())) / 1e9
+    return (_LIBRARIES + sum(_needs(config, problem, parts).values())) / 1e9
 
 
 def check_game(config: Config, problem: Problem) -> None:
@@ -81,11 +65,11 @@ def check_game(config: Config, problem: Problem) -> None:
     _check_total(config, _game_bytes(problem) / 1e9, "time_steps or game.dim")
 
 
-def check_run(config: Config, problem: Problem) -> None:
+def check_run(config: Config, problem: Problem, parts: Parts) -> None:
     if config.model.kind == "hermite":
         _check_terms(problem.dim, config.model.degree)
-    needs = _needs(config, problem)
-    _check_total(config, estimate_gb(config, problem), max(needs, key=needs.__getitem__))
+    needs = _needs(config, problem, parts)
+    _check_total(config, estimate_gb(config, problem, parts), max(needs, key=needs.__getitem__))
 
 
 def _check_terms(dim: int, degree: int) -> None:

@@ -11,14 +11,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_tf.arrays import Array, apply
+from mfg_tf.arrays import Array
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.evaluation.cost import spread_terms
-from mfg_tf.game.model import Policy, Problem, common_shocks, control, walk
-from mfg_tf.game.response import Response
-from mfg_tf.planning.defaults import configured_problem
-from mfg_tf.planning.survey import Pilot, starting_noise
+from mfg_tf.game.model import MeanFunction, Problem, control
+from mfg_tf.game.noise import IsotropicNoise
+from mfg_tf.game.response import Response, spread_terms
+from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.planning.configuring import configured_problem
+from mfg_tf.planning.continuation import starting_noise, strengths
+from mfg_tf.planning.pilot import Pilot
 from mfg_tf.reference.lattice import Lattice
 
 _MOST_POINTS = {1: 2**17, 2: 1024}
@@ -41,30 +43,30 @@ class GridSolution:
 
     def sample_means(self, paths: int = 1000, seed: int = 0) -> Array:
         """Equilibrium paths `[steps + 1, paths, dim]` of the mean."""
-        shocks = common_shocks(self._problem, np.random.default_rng(seed), paths)
-        return walk(self._problem, Policy(self.gain, self.intercept), shocks)[0]
+        increments = draw_increments(self._problem, np.random.default_rng(seed), paths)
+        return walk(self._problem, Policy(self.gain, self.intercept), increments).means
 
     def _induct(self) -> float:
         """Fills in the intercepts, last step first, and returns the mean player's cost."""
         problem, lattice, nodes = self._problem, self._lattice, self._lattice.nodes
-        _, _, Q, R, S = problem.operators
-        deviation = problem.epsilon * np.sqrt(problem.dt)
-        terminal = problem.terminal(problem.times[-1:], nodes[None])[0] + 0 * nodes[:, :1]
-        costate = self._response.terminal_costate(terminal)
-        value = np.sum((apply(R, nodes) + terminal) ** 2, axis=1, keepdims=True) / 2
-        theta = np.zeros([len(nodes), problem.controls])
+        deviation, theta = (
+            problem.epsilon * np.sqrt(problem.dt),
+            np.zeros([len(nodes), problem.controls]),
+        )
+
+        def at(function: MeanFunction, step: int, controls: Array) -> Array:
+            values = function(problem.times[step, None], nodes[None], controls[None])[0]
+            return np.asarray(values.reshape(len(values), -1) + 0 * nodes[:, :1])
+
+        costate = at(problem.couplings.terminal, problem.steps, theta)
+        value = at(problem.terminal_cost, problem.steps, theta)
         for step in reversed(range(problem.steps)):
-            b, u, f = (
-                coupling(problem.times[step, None], nodes[None])[0] + 0 * nodes[:, :1]
-                for coupling in problem.couplings[:3]
-            )
-            theta, costate = self._fixed_point(
-                step, lattice.smoothed(costate, deviation), theta, b, u, f
-            )
+            b, f, u = (at(coupling, step, theta) for coupling in problem.couplings[:3])
+            blurred = lattice.smoothed(costate, deviation)
+            theta, costate = self._fixed_point(step, blurred, theta, b, f, u)
             controls = control(self.gain[step], nodes, theta)
-            squares = np.hstack([apply(Q, nodes) + f, controls + apply(S, nodes) + u]) ** 2
-            value = lattice.smoothed(value, deviation)(problem.advance(nodes, controls, b))
-            value += problem.dt / 2 * squares.sum(axis=1, keepdims=True)
+            value = lattice.smoothed(value, deviation)(problem.advance(step, nodes, controls, b))
+            value = problem.gamma * value + problem.dt * at(problem.running_cost, step, controls)
             self._intercepts.insert(0, lattice.smoothed(theta))
         return float(lattice.smoothed(value)(problem.initial.mean[None])[0, 0])
 
@@ -74,8 +76,8 @@ class GridSolution:
         blurred: Callable[[Array], Array],
         theta: Array,
         b: Array,
-        u: Array,
         f: Array,
+        u: Array,
     ) -> tuple[Array, Array]:
         """θ and s at every node. A node halves its step whenever it overshoots."""
         nodes, theta = self._lattice.nodes, theta.copy()
@@ -87,10 +89,10 @@ class GridSolution:
         at = np.arange(len(nodes))
         for _ in range(_SWEEPS):
             ahead = self._problem.advance(
-                nodes[at], control(self.gain[step], nodes[at], theta[at]), b[at]
+                step, nodes[at], control(self.gain[step], nodes[at], theta[at]), b[at]
             )
             target, costate[at] = self._response.step_back(
-                step, blurred(ahead), b[at], u[at], f[at]
+                step, blurred(ahead), b[at], f[at], u[at]
             )
             move = target - theta[at]
             damping[at[np.sum(move * last[at], axis=1) < -0.5 * np.sum(last[at] ** 2, axis=1)]] /= 2
@@ -117,15 +119,17 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
         raise bad_value("game.dim", problem.dim, "the grid solver needs 1 or 2; use algorithm: 1")
     if not problem.epsilon:
         raise bad_value("game.epsilon", 0, "the grid solver needs common noise; set it above 0")
-    if problem.box and not problem.knows_costs:
+    if problem.reads_controls or not isinstance(problem.noise, IsotropicNoise):
+        raise InputError("the grid solver needs common noise of one size, and no mean control")
+    if not problem.knows_costs:
         raise InputError("the grid solver needs the costs, which game.black_box hides")
     if points is not None and not 16 <= points <= _MOST_POINTS[problem.dim]:
         raise bad_value("points", points, f"must be from 16 to {_MOST_POINTS[problem.dim]}")
     problem = replace(problem, box=None)
-    pilot = Pilot(problem, problem.epsilon)
-    low, high = _extent(pilot.means, 7)
-    if (start := starting_noise(pilot.ladder())) and start > problem.epsilon:
-        wide_low, wide_high = _extent(Pilot(problem, start).means, 4)  # To hold the other basins.
+    pilot = Pilot(problem)
+    low, high = _extent(pilot.at(problem.epsilon).cloud.means, 7)
+    if (start := starting_noise(strengths(pilot.at(problem.epsilon)))) and start > problem.epsilon:
+        wide_low, wide_high = _extent(pilot.at(start).cloud.means, 4)  # To hold the other basins.
         low, high = np.minimum(low, wide_low), np.maximum(high, wide_high)
     for _ in range(4):
         cells = 2 * (high - low).max() / (problem.epsilon * np.sqrt(problem.dt))

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor
+from mfg_tf.arrays import Tensor, like
 from mfg_tf.feedback.hermite import Hermite
 from mfg_tf.feedback.model import Weights
-from mfg_tf.game.model import control
 from mfg_tf.learning.adam import Bank
-from mfg_tf.learning.learner import Fit, Learner
-from mfg_tf.learning.samplers import Paths, Proxies, Weighted, trajectory
-from mfg_tf.learning.state import State
+from mfg_tf.learning.learner import Learner
+from mfg_tf.learning.samplers import Draw
+from mfg_tf.learning.state import Fit, Proxies, State
+from mfg_tf.learning.weighted import Weighted
 
 _RIDGE = 1e-9
 
@@ -24,17 +24,10 @@ class FixedPaths(Weighted):
 
     def first_proxies(self) -> Proxies:
         def uncontrolled(weights: Weights, noise: Tensor) -> Proxies:
-            def step(means: Tensor, inputs: tuple[Tensor, Tensor]) -> Tensor:
-                return self.problem.advance(means, control(inputs[0], means, 0), 0) + inputs[1]
+            means = self.drifted(weights, like(self.problem.initial.mean, noise), 0 * noise, noise)
+            return Proxies(means, 0 * noise - self.drift(means))
 
-            with self.model.using(weights):
-                means = trajectory(step, (self.model.gain(self.steps), noise), self.start(noise[0]))
-            return Proxies(
-                means, -self.problem.drift(self.problem.times[:-1], means[:-1]) + 0 * noise
-            )
-
-        on_host = self.problem.drift.is_python
-        proxies: Proxies = self.replicas.each(uncontrolled, xla=not on_host)(
+        proxies: Proxies = self.replicas.each(uncontrolled, xla=self.setup.compiles_dynamics)(
             self.model.read(), self.noise
         )
         return proxies
@@ -51,11 +44,8 @@ class FixedPaths(Weighted):
 class Picard(Learner):
     """Fits Hermite polynomials by least squares and networks by Adam, and clips the fit."""
 
-    environment = FixedPaths
-
-    def best_response(self, state: State, banks: Iterable[Paths]) -> Fit:
-        (paths,) = banks
-        fit, intercept = super().best_response(state, [paths]), self.model.intercept
+    def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
+        fit, intercept = super().fit(state, epsilon, draws, banks), self.model.intercept
         self.model.write(fit.weights)
         intercept.bounds.assign(self._range)
         return fit._replace(weights=self.model.read())
@@ -70,7 +60,7 @@ class Picard(Learner):
         for basis, weight, target in zip(
             codes, weights, targets / intercept.scale.numpy(), strict=True
         ):
-            self.pulse()
+            self.heartbeat()
             weighed = (basis * weight[:, None].astype(float) / len(weight)).T
             gram = weighed @ basis + _RIDGE * np.eye(len(weighed))
             coefficients.append(np.linalg.solve(gram, weighed @ target))

@@ -14,9 +14,8 @@ from mfg_tf.feedback.model import Feedback, Weights
 from mfg_tf.files import DAMAGE, read_arrays, write_arrays
 from mfg_tf.learning.adam import Moments
 from mfg_tf.learning.replicas import Replicas
-from mfg_tf.learning.samplers import Proxies
-from mfg_tf.learning.schedule import Course
-from mfg_tf.learning.state import State
+from mfg_tf.learning.schedule import Round
+from mfg_tf.learning.state import Proxies, State
 from mfg_tf.records import Iteration
 
 _KEPT = 3
@@ -49,7 +48,7 @@ class Checkpoints:
             f"adam/{name}": tensor.numpy() for name, tensor in state.moments._asdict().items()
         }
         progress = {name: getattr(state, name) for name in _COUNTERS} | {
-            "course": asdict(state.course),
+            "course": asdict(state.round),
             "replicas": self.replicas.count,
             "history": [vars(record) for record in history],
         }
@@ -96,7 +95,7 @@ class Checkpoints:
             moments=Moments(*(tf.constant(arrays[f"adam/{name}"]) for name in Moments._fields)),
             anchor=weights("anchor"),
             proxies=proxies,
-            course=Course(**progress["course"] | {"changes": tuple(progress["course"]["changes"])}),
+            round=Round(**progress["course"] | {"changes": tuple(progress["course"]["changes"])}),
             **{name: progress[name] for name in _COUNTERS},
         )
         return state, [Iteration(**record) for record in progress["history"]]

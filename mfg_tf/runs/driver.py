@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from mfg_tf.cluster.devices import describe_machine
@@ -15,17 +14,15 @@ from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.feedback.equilibrium import Equilibrium
 from mfg_tf.feedback.model import Feedback
-from mfg_tf.game.model import walk
-from mfg_tf.learning.imitation import imitate
-from mfg_tf.learning.learner import Learner
-from mfg_tf.learning.loop import play
+from mfg_tf.game.newton import cloud_of
 from mfg_tf.learning.replicas import Replicas
+from mfg_tf.learning.samplers import Setup
 from mfg_tf.learning.state import State
 from mfg_tf.planning.survey import Survey
 from mfg_tf.records import Iteration
-from mfg_tf.reference.picard import Picard
-from mfg_tf.reference.truth import Truth, reference_policy
+from mfg_tf.reference.truth import Truth
 from mfg_tf.runs import summary
+from mfg_tf.runs.assembly import make_solver, reference_policy, setup_of
 from mfg_tf.runs.job import Job
 from mfg_tf.runs.loading import load_run
 from mfg_tf.runs.recorder import Recorder
@@ -45,10 +42,13 @@ class Driver:
         earlier = job.folder.summary() if job.folder else {}
         self.started = time.monotonic() - earlier.get("seconds", 0)
         self.machine = describe_machine(self.replicas.count)
-        survey = job.plan.survey if job.plan else Survey.blank(job.problem)
-        self.model = Feedback(job.problem, job.config, survey)
-        method = Picard if job.config.algorithm == 1 else Learner
-        self.learner = method(job.problem, job.config, self.model, self.replicas, self._pulse)
+        if job.plan:
+            setup = setup_of(job.plan, self.replicas)
+        else:  # The checkpoint has every weight.
+            model = Feedback(job.problem, job.config, Survey.blank(job.problem))
+            paths = job.parts.bank_paths(job.config)
+            setup = Setup(job.problem, job.config, model, self.replicas, paths)
+        self.model, self.solver = setup.model, make_solver(setup, job.parts, self._heartbeat)
         self.recorder = (
             Recorder(job, job.folder, self.model, self.replicas, is_chief) if job.folder else None
         )
@@ -65,11 +65,9 @@ class Driver:
             state, history = self.recorder.checkpoints.restore(self.display.warn)
             self.display.say(f"resuming after iteration {state.iteration}")
             return state, history
-        state = self.learner.begin(self.job.plan)
-        if self.config.start_from:
-            earlier = load_run(Path(self.config.start_from), trusted=False)
-            state = imitate(self.learner, state, earlier._policy)
-        return state, []
+        start = self.config.start_from
+        earlier = load_run(Path(start), trusted=False)._policy if start else None
+        return self.solver.first_state(self.job.plan.pilot.trajectories, earlier), []
 
     def run(self, callback: Callable[[Iteration], object] | None = None) -> Equilibrium:
         try:
@@ -103,7 +101,7 @@ class Driver:
         if latest != -earliest:
             raise InputError("the workers see different checkpoints; give them one shared workdir")
 
-    def _pulse(self) -> None:
+    def _heartbeat(self) -> None:
         if number := int(self.replicas.agree(self.stop.signal_number)[0]):
             raise Interrupted(number)
 
@@ -132,7 +130,7 @@ class Driver:
         if self.config.reference != "none" and self.is_chief:
             self.display.say(f"solving the {self.config.reference} reference")
             truth = Truth(self.problem, reference_policy(self.problem, self.config))
-        iterations = play(self.learner, self.state)
+        iterations = self.solver.iterations(self.state)
         while True:
             try:
                 state, record = next(iterations)
@@ -161,7 +159,7 @@ class Driver:
             self.recorder.save(self.state, self.history, self._described(figures))
 
     def _judge(self, stopped: str) -> dict[str, Any]:
-        def pulse() -> None:
+        def heartbeat() -> None:
             if self.stop.signal_number:
                 raise Interrupted(self.stop.signal_number)
 
@@ -174,13 +172,13 @@ class Driver:
             config.seed,
             tolerance=config.tolerance,
             curvature=curvature,
-            pulse=pulse,
+            heartbeat=heartbeat,
         )
-        figures = summary.judged(verdict, self.history, problem, config, stopped)
+        figures = summary.judged(verdict, self.history, self.job, stopped)
         figures |= {"judging_seconds": time.monotonic() - started, "goal": self.job.goal}
         mean_path = None
         if not problem.epsilon:
-            mean_path = walk(problem, policy, np.zeros([problem.steps, 1, problem.dim]))[0][:, 0]
+            mean_path = cloud_of(problem, policy).means[:, 0]
             figures["terminal_mean"] = mean_path[-1].tolist()
         figures = self._described(figures)
         if self.recorder:

@@ -14,7 +14,7 @@ from mfg_tf.config.writing import config_files
 from mfg_tf.errors import InputError
 from mfg_tf.files import DAMAGE, write_bytes, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class RunFolder:
@@ -91,6 +91,6 @@ class RunFolder:
         }
         if not self.manifest_file.exists() and (taken := [file for file in stale if file.exists()]):
             raise InputError(f"{taken[0]} exists and belongs to no run; choose another workdir")
-        write_json(self.manifest_file, {"format_version": FORMAT_VERSION} | manifest)
+        write_json(self.manifest_file, manifest | {"format_version": FORMAT_VERSION})
         for file, data in stale.items():
             write_bytes(file, data)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfg_tf.evaluation.finite import finite_population
-from mfg_tf.evaluation.verdict import BOX_CAVEAT, judge
+from mfg_tf.evaluation.verdict import judge
 from mfg_tf.files import write_arrays, write_csv, write_json
 
 if TYPE_CHECKING:
@@ -20,7 +20,14 @@ def inspect_run(
 ) -> dict[str, Any]:
     problem, policy = equilibrium._problem, equilibrium._policy
     curvature = equilibrium._model.gain.curvature.numpy()
-    verdict = judge(problem, policy, 2**31 + seed, effort=effort, curvature=curvature)
+    verdict = judge(
+        problem,
+        policy,
+        2**31 + seed,
+        tolerance=equilibrium.config.tolerance,
+        effort=effort,
+        curvature=curvature,
+    )
     populations = []
     for size in players:
         affordable = _NUMBERS_AN_EFFORT // (size * problem.steps * problem.dim)
@@ -30,8 +37,7 @@ def inspect_run(
         populations.append(
             {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}
         )
-    caveats = [BOX_CAVEAT] if problem.box else []
-    figures = verdict.figures() | {"finite_populations": populations, "caveats": caveats}
+    figures = verdict.figures() | {"finite_populations": populations}
     write_json(output / "evaluation.json", figures)
     write_arrays(output / "paths.npz", vars(equilibrium.simulate(paths, seed)))
     write_csv(output / "history.csv", (record.scalars() for record in equilibrium.history))

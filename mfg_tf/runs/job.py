@@ -14,13 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from mfg_tf.config.methods import method_of
 from mfg_tf.config.schema import ADJUSTABLE, Config, flatten, given
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.evaluation.budget import box_reserve
-from mfg_tf.game.box import DIRECTIONS, Box
+from mfg_tf.game.box import Box
 from mfg_tf.game.model import Problem
-from mfg_tf.planning.defaults import Plan, configured_problem, make_plan
+from mfg_tf.planning.configuring import configured_problem, with_method
+from mfg_tf.planning.defaults import Plan, make_plan
+from mfg_tf.planning.parts import Parts, choose_parts
 from mfg_tf.runs.folder import RunFolder
 
 _OUTCOME_KEYS = sorted(ADJUSTABLE - {"checkpoint_seconds", "max_memory_gb"})
@@ -32,6 +34,7 @@ class Job:
 
     config: Config
     problem: Problem
+    parts: Parts
     plan: Plan | None
     folder: RunFolder | None
     manifest: dict[str, Any]
@@ -78,23 +81,20 @@ def match_job(request: Config, folder: RunFolder | None, *, is_chief: bool = Tru
     elif folder and is_chief:
         folder.check_vacant()
     if folder and manifest and folder.config_file.exists():
-        config = _continued(folder.config(), configured)
+        config = with_method(_continued(folder.config(), configured), problem)
         if any(folder.checkpoints.glob("*.npz*")) or folder.feedback_file.exists():
-            return Job(config, problem, None, folder, manifest)
+            parts = choose_parts(config, problem, manifest.get("is_affine", False))
+            return Job(config, problem, parts, None, folder, manifest)
         request = config
     plan = make_plan(request)
     _check_start(plan)
-    if plan.pilot.box:
-        least = (
-            plan.pilot.box.trajectories + box_reserve(problem) + 4 * DIRECTIONS * plan.config.paths
-        )
-        if plan.config.box_budget < least:
-            raise bad_value(
-                "box_budget", plan.config.box_budget, f"this game needs at least {least}"
-            )
-    signature = _signature(problem, plan.pilot.box)
-    identity = {"request": fingerprint(request), "signature": signature, "attempts": []}
-    return Job(plan.config, plan.problem, plan, folder, manifest or identity)
+    identity = {
+        "request": fingerprint(request),
+        "signature": _signature(problem, plan.pilot.box),
+        "attempts": [],
+    }
+    manifest = (manifest or identity) | {"is_affine": plan.pilot.is_affine}
+    return Job(plan.config, plan.problem, plan.parts, plan, folder, manifest)
 
 
 def _continued(saved: Config, request: Config) -> Config:
@@ -113,7 +113,12 @@ def _check_same_run(
     asked, first = fingerprint(request), manifest["request"]
     resolved = first
     if folder.config_file.exists():
-        saved = folder.config()
+        saved = with_method(folder.config(), problem)
+        if method_of(request) == "best_response" != saved.method:
+            raise InputError(
+                f"{folder.path} holds a different run: its method is {saved.method}, and these "
+                "settings ask for best_response; choose another workdir"
+            )
         defaults = {
             key: value
             for key, value in flatten(saved.model_dump()).items()
@@ -143,12 +148,8 @@ def _signature(problem: Problem, box: Box | None = None) -> list[float]:
         -1, 2, problem.dim
     )
     means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
-    values = [
-        one(problem.times[-2:], means[-2:]).sum(axis=-1)
-        for one in problem.couplings
-        if one.is_python
-    ]
-    if problem.box and not problem.knows_costs:
+    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.python_terms]
+    if not problem.knows_costs:
         box = box or Box(problem)
         costs = [box.costs(means[0], wobble[1:], means, seed=0) for _ in range(2)]
         values += costs[:1] if np.array_equal(costs[0], costs[1]) else []
@@ -162,6 +163,6 @@ def _check_start(plan: Plan) -> None:
     if not (earlier.manifest() and earlier.feedback_file.exists()):
         raise bad_value("start_from", path, "holds no saved run; give a run folder")
     problem = configured_problem(earlier.config())[1]
-    if problem.matrices.B.shape != plan.problem.matrices.B.shape:
+    if (problem.dim, problem.controls) != (plan.problem.dim, plan.problem.controls):
         sizes = f"{problem.dim} states and {problem.controls} controls"
         raise bad_value("start_from", path, f"its game has {sizes}, unlike this one")

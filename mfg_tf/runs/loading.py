@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from mfg_tf.errors import InputError
 from mfg_tf.files import DAMAGE, read_arrays
-from mfg_tf.game.matrix_form import build_problem
+from mfg_tf.planning.configuring import configured_problem
 from mfg_tf.planning.survey import Survey
 from mfg_tf.records import Iteration
 from mfg_tf.runs.folder import RunFolder
@@ -21,8 +21,10 @@ def load_run(workdir: Path, *, trusted: bool, job: Job | None = None) -> "Equili
     folder = RunFolder(workdir)
     if not (folder.manifest() and folder.feedback_file.exists()):
         raise InputError(f"{workdir} holds no saved run; give the workdir of one")
-    config, summary = job.config if job else folder.config(trusted=trusted), folder.summary()
-    problem = job.problem if job else build_problem(config)
+    config, problem = (
+        (job.config, job.problem) if job else configured_problem(folder.config(trusted=trusted))
+    )
+    summary = folder.summary()
 
     from mfg_tf.feedback.equilibrium import Equilibrium
     from mfg_tf.feedback.model import Feedback

@@ -4,12 +4,21 @@ import math
 from typing import Any
 
 from mfg_tf.config.schema import Config
-from mfg_tf.evaluation.verdict import BOX_CAVEAT, Verdict
+from mfg_tf.evaluation.verdict import Verdict
 from mfg_tf.game.model import Problem
 from mfg_tf.records import Iteration
 from mfg_tf.runs.folder import FORMAT_VERSION
+from mfg_tf.runs.job import Job
 
-_UNJUDGED = ("cost", "cost_stderr", "exploitability", "exploitability_stderr", "residual")
+_UNJUDGED = (
+    "cost",
+    "cost_stderr",
+    "exploitability",
+    "exploitability_stderr",
+    "residual",
+    "mean_error",
+    "time_step_error",
+)
 
 
 def unjudged(
@@ -31,18 +40,17 @@ def unjudged(
     }
 
 
-def judged(
-    verdict: Verdict, history: list[Iteration], problem: Problem, config: Config, stopped: str
-) -> dict[str, Any]:
-    advice = _objections(verdict, history[-1], problem, config, stopped)
-    summary = unjudged("not_converged" if advice else "converged", history, config, advice)
+def judged(verdict: Verdict, history: list[Iteration], job: Job, stopped: str) -> dict[str, Any]:
+    advice = _objections(verdict, history[-1], job, stopped)
+    summary = unjudged("not_converged" if advice else "converged", history, job.config, advice)
+    summary |= verdict.figures() | {"stopped_because": stopped}
     summary["trajectories"] += verdict.trajectories
-    caveats = [BOX_CAVEAT] if problem.box else []
-    if not problem.epsilon and config.continuation and _has_split(history, problem):
-        caveats.append(
+    if not job.problem.epsilon and _has_split(history, job.problem):
+        split = (
             "the population splits as the noise vanishes, so this path is one of several selected"
         )
-    return summary | verdict.figures() | {"stopped_because": stopped, "caveats": caveats}
+        summary["caveats"] = [*verdict.caveats, split]
+    return summary
 
 
 def _has_split(history: list[Iteration], problem: Problem) -> bool:
@@ -54,34 +62,60 @@ def _has_split(history: list[Iteration], problem: Problem) -> bool:
     return ends[-3] - ends[2] > 12 * noisy[-1].epsilon * math.sqrt(problem.horizon)
 
 
-def _objections(
-    verdict: Verdict, last: Iteration, problem: Problem, config: Config, stopped: str
-) -> list[str]:
+def _objections(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> list[str]:
     """Why the run has not converged, and what to change. Empty if it has."""
-    objections, (low, high) = [], verdict.residual_bounds
+    problem, tolerance, objections = job.problem, job.config.tolerance, []
     if last.epsilon != problem.epsilon:
         objections.append(f"continuation stopped at epsilon = {last.epsilon:g}: raise the budget")
     reach = math.sqrt(problem.horizon * verdict.energy)
-    if not problem.epsilon and (last.mean_gap or 0) > config.tolerance / 10 * reach:
+    if not problem.epsilon and (last.mean_gap or 0) > tolerance / 10 * reach:
         objections.append(
             f"the mean is still moving (the last answer was {last.mean_gap:.2g} from the average): "
             "raise iterations with averaging_rate: 1, or set continuation: true"
         )
-    if high < config.tolerance:
-        return objections
+    doubts, bound = [], f"over the tolerance of {tolerance:.1%}"
+    if not (high := verdict.residual_bounds[1]) < tolerance:
+        doubts.append(f"the residual may be {high:.1%}, {bound}")
+    if verdict.mean_error is not None and not verdict.mean_error < tolerance:
+        doubts.append(f"the mean is {verdict.mean_error:.1%} from the equilibrium's, {bound}")
+    if doubts:
+        objections.append(f"{'; '.join(doubts)}; {_remedy(verdict, last, job, stopped)}")
+    return objections
+
+
+def _remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> str:
+    config, parts, (low, high) = job.config, job.parts, verdict.residual_bounds
+    if parts.exact == "affine":
+        return "an affine game is solved to rounding: raise tolerance, or rescale the game"
+    if parts.exact:
+        return (
+            "Newton's method found no equilibrium from this start, and the game may have none: "
+            "set continuation: true, raise time_steps, or shorten the horizon"
+        )
+    remedy = _training_remedy(verdict, last, job, stopped)
+    if parts.target != "simulated":
+        return remedy
+    if verdict.is_affine or not job.problem.epsilon:
+        return f"method: newton solves this game exactly; with best responses, {remedy}"
+    if high < config.tolerance or low > 4 * config.tolerance:
+        return f"best responses may crawl or overshoot here: use method: newton, or {remedy}"
+    return remedy
+
+
+def _training_remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> str:
+    config, (low, high) = job.config, verdict.residual_bounds
     if last.sampling == "weighted" and last.effective_sample_size < 0.05 * config.paths:
-        remedy = "the weights are degenerate: use sampling: direct, and not Algorithm 1"
-    elif config.gain == "joint":
-        remedy = "a jointly trained gain is hard to tell from the intercept: use gain: probe"
-    elif "budget" in stopped:
-        remedy = f"raise {'box_budget or ' * bool(problem.box)}time_budget"
-    elif config.iterations is not None:
-        remedy = "raise iterations, or remove it and let accuracy decide"
-    elif low < config.tolerance:
-        remedy = "that is too close to call: lower accuracy, or look closer with mfg_tf.evaluate"
-    elif config.model.kind == "hermite" and problem.epsilon:
-        remedy = "raise model.degree and paths, or use model.kind: mlp"
-    else:
-        remedy = "lower accuracy; if that stalls, raise time_steps or model.width"
-    doubt = f"the residual may be {high:.1%}, over the tolerance of {config.tolerance:.1%}"
-    return [*objections, f"{doubt}; {remedy}"]
+        return "the weights are degenerate: use sampling: direct, and not Algorithm 1"
+    if job.parts.gain == "joint":
+        return "a jointly trained gain is hard to tell from the intercept: use gain: probe"
+    if "budget" in stopped:
+        return f"raise {'box_budget or ' * bool(last.trajectories)}time_budget"
+    if config.iterations is not None:
+        return "raise iterations, or remove it and let accuracy decide"
+    if low < config.tolerance <= high:
+        return "that is too close to call: lower accuracy, or look closer with mfg_tf.evaluate"
+    if verdict.is_affine or not job.problem.epsilon:  # No larger model would help.
+        return "lower accuracy"
+    if config.model.kind == "hermite":
+        return "raise model.degree and paths, or use model.kind: mlp"
+    return "lower accuracy; if that stalls, raise time_steps or model.width"

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from tensorboard.plugins.hparams import api as hparams
 
@@ -16,6 +17,7 @@ from mfg_tf.records import Iteration
 
 _VERDICT = (
     "cost", "cost_stderr", "exploitability", "exploitability_stderr", "residual", "residual_upper",
+    "mean_error", "time_step_error",
 )  # fmt: skip
 
 
@@ -58,10 +60,10 @@ class Board:
         for name, value in record.scalars().items():
             is_idle = name in ("number", "planned") or (name == "trajectories" and not value)
             if isinstance(value, int | float) and not is_idle:
-                tf.summary.scalar(f"iteration/{name}", value, step=record.number)
+                _scalar(f"iteration/{name}", value, step=record.number)
         for steps, loss, rate in record.blocks:
-            tf.summary.scalar("adam/loss", loss, step=steps)
-            tf.summary.scalar("adam/learning_rate", rate, step=steps)
+            _scalar("adam/loss", loss, step=steps)
+            _scalar("adam/learning_rate", rate, step=steps)
         if record.number % max(1, record.number // 16) == 0:
             tf.summary.histogram("terminal_mean", record.terminal_quantiles, step=record.number)
 
@@ -70,7 +72,7 @@ class Board:
         with self._writing():
             for name in _VERDICT:
                 if summary[name] is not None:
-                    tf.summary.scalar(f"verdict/{name}", summary[name], step=step)
+                    _scalar(f"verdict/{name}", summary[name], step=step)
             lines = "\n".join([summary["status"], *summary["advice"]])
             tf.summary.text("verdict/status", textwrap.indent(lines, "    "), step=step)
             for title, png in pictures.items():
@@ -81,6 +83,12 @@ class Board:
             tf.errors.OpError
         ):  # Events can be rebuilt; a failure may be in flight.
             self.writer.close()
+
+
+def _scalar(tag: str, value: float, step: int) -> None:
+    """TensorBoard holds float32, so a larger number is shown as the largest that it can hold."""
+    largest = float(np.finfo(np.float32).max)
+    tf.summary.scalar(tag, float(np.clip(value, -largest, largest)), step=step)
 
 
 def _hyperparameters(config: Config) -> dict[str, Any]:

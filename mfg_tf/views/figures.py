@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.model import Policy, Problem, common_shocks, walk
+from mfg_tf.game.model import Problem
 from mfg_tf.game.response import Response
+from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.records import Iteration
 
 
@@ -32,8 +33,8 @@ def png(figure: Figure) -> bytes:
 def draw_run(problem: Problem, policy: Policy, history: list[Iteration]) -> dict[str, bytes]:
     """Every picture, as PNG, by title."""
     paths = 200 if problem.epsilon else 1
-    means, intercepts = walk(
-        problem, policy, common_shocks(problem, np.random.default_rng(0), paths)
+    means, intercepts, *_ = walk(
+        problem, policy, draw_increments(problem, np.random.default_rng(0), paths)
     )
     figures = {
         "Convergence": _convergence(history),
@@ -92,7 +93,7 @@ def _gain(problem: Problem, policy: Policy) -> Figure:
     size, times = 1 if problem.is_isotropic else 3, problem.times[:-1]
     learnt = policy.gain[:, :size, :size].reshape(problem.steps, -1)
     axes.plot(times, learnt, linewidth=3, alpha=0.6)[0].set_label("learnt")
-    if problem.knows_costs or not problem.box:
+    if problem.knows_costs:
         exact = Response.of(problem).full_gain
         lines = axes.plot(times, exact[:, :size, :size].reshape(learnt.shape), "k--", linewidth=1)
         lines[0].set_label(f"Riccati (largest gap {np.abs(exact - policy.gain).max():.0e})")
@@ -163,7 +164,10 @@ def _paths(problem: Problem, means: Array) -> Figure:
 def _histograms(history: list[Iteration]) -> Figure:
     figure, (axes,) = panels()
     quantiles = _series(history, "terminal_quantiles")
-    edges = np.histogram_bin_edges(quantiles, 40)
+    margin = (
+        max(1e-6 * np.abs(quantiles).max(), 0.01 * np.ptp(quantiles)) or 1
+    )  # It may be a point.
+    edges = np.linspace(quantiles.min() - margin, quantiles.max() + margin, 42)
     shares = np.array([np.histogram(row, edges)[0] / len(row) for row in quantiles])
     shade = axes.pcolormesh(
         np.arange(len(history) + 1) + 0.5, edges, np.sqrt(shares.T), cmap="Blues"

@@ -28,8 +28,9 @@ _PAGE = """<!doctype html>
 <h1>{name} <span class="{status}">{status}</span></h1>
 <table>{rows}</table>
 <ul>{remarks}</ul>
-<p>± is one standard error. The residual bounds what one player gains by deviating. It cannot tell
-one equilibrium from another.</p>
+<p>± is one standard error. The residual bounds what one player gains by deviating, and the mean
+error estimates the distance to the nearest equilibrium. Neither tells one equilibrium from
+another.</p>
 <main>{pictures}</main>
 <h2>Resolved config</h2>
 <pre>{config}</pre>

@@ -1,6 +1,21 @@
-"""A summary's figures as text."""
+"""What a run is, and what it found, as text."""
 
 from typing import Any
+
+from mfg_tf.runs.job import Job
+
+
+def opening_line(job: Job) -> str:
+    config, parts = job.config, job.parts
+    how = f"{config.model.kind}, {config.paths:,} paths an iteration"
+    if config.method == "best_response":
+        how = f"Algorithm {config.algorithm}, {how}"
+    elif parts.exact == "affine":
+        how = "exact, since the game is affine"
+    elif parts.exact and not config.continuation:
+        how = "on one path, since there is no common noise"
+    size = f"dimension {job.problem.dim}, {config.time_steps} steps"
+    return f"method {config.method}: {how}; {size}, in {job.folder and job.folder.path}"
 
 
 def plus_minus(figures: dict[str, Any], name: str) -> str:
@@ -15,6 +30,9 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     rows = {name: plus_minus(figures, name) for name in ("cost", "exploitability")}
     if figures.get("residual") is not None and figures.get("residual_upper") is not None:
         rows["residual"] = f"{figures['residual']:.2%} (at most {figures['residual_upper']:.2%})"
+    for name in ("mean_error", "time_step_error"):
+        if figures.get(name) is not None:
+            rows[name.replace("_", " ")] = f"{figures[name]:.2%}"
     if figures.get("relative_error") is not None:
         rows["true error"] = f"{figures['error']:.3g} ({figures['relative_error']:.2%})"
     if figures.get("terminal_mean"):
@@ -26,7 +44,7 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
 
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     heading = "{status} after {iterations} iteration(s) and {seconds:.0f} s".format(**summary)
-    rows = [f"  {name:<16}{text}" for name, text in figure_rows(summary).items()]
+    rows = [f"  {name:<17}{text}" for name, text in figure_rows(summary).items()]
     remarks = [f"  - {remark}" for remark in (*summary["advice"], *summary.get("caveats", []))]
     return [f"{heading}: {summary['stopped_because']}", *rows, *remarks]
 

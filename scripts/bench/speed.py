@@ -35,9 +35,9 @@ def seconds_a_step(overrides: dict[str, Any], steps: int) -> float:
     """The median time of one full-batch Adam step at Hermite degree 4."""
     learner, state = begin(GAME, FULL_BATCH | {"model.degree": 4, "adam.steps": 1} | overrides)
     state, _ = next(play(learner, state))
-    weighted, times = learner.weighted, []
-    paths = weighted.view(state.weights, state.proxies, weighted.weights(state.proxies), 2)
-    bank = learner.bank(state.weights, paths, False)
+    weighted, times = learner.sampler, []
+    draw = weighted.draw(state.weights, state.proxies, weighted.weights(state.proxies), 2)
+    bank = learner.bank(state.weights, draw)
     for _ in range(5):
         started = time.perf_counter()
         learner.descent(state.weights, state.moments, bank, np.full(steps, 0.01))

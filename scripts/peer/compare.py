@@ -14,7 +14,7 @@ import numpy as np
 
 import mfg_tf
 from mfg_tf.arrays import Array, rms
-from mfg_tf.game.model import common_shocks
+from mfg_tf.game.walks import draw_increments
 from scripts.exact import systemic_risk_gain
 from scripts.running import fresh_folder, train
 
@@ -32,17 +32,20 @@ def ours(folder: Path) -> None:
     seconds, _ = train(CONFIG, folder / "mfg_tf", f"time_steps={STEPS}")
     equilibrium, rng = mfg_tf.load(folder / "mfg_tf"), np.random.default_rng(0)
     problem = equilibrium._problem
-    shocks = common_shocks(problem, rng, 2000)
+    shocks = problem.epsilon * draw_increments(problem, rng, 2000)
     exact_means = np.concatenate([0 * shocks[:1], shocks.cumsum(axis=0)])
     states, means = np.asarray(problem.initial.sample(2000, np.array([0, 1]))), 0 * shocks[0]
     controls, gaps = [], []
     for step, shock in enumerate(shocks):
         controls.append(equilibrium.control(step, states, means))
         gaps.append(states - exact_means[step])
-        drift = problem.drift(problem.times[step, None], means[None])[0]
+        mean_controls = equilibrium.control(step, means, means)
+        drift = problem.couplings.drift(
+            problem.times[step, None], means[None], mean_controls[None]
+        )[0]
         private = problem.sigma * problem.dt**0.5 * rng.standard_normal(states.shape)
-        states = problem.advance(states, controls[-1], drift) + private + shock
-        means = problem.advance(means, equilibrium.control(step, means, means), drift) + shock
+        states = problem.advance(step, states, controls[-1], drift) + private + shock
+        means = problem.advance(step, means, mean_controls, drift) + shock
     error = control_error(np.array(controls)[..., 0], np.array(gaps)[..., 0])
     print(f"mfg_tf, {STEPS} steps: control error {error:.2%} in {seconds:.0f} s, whole process")
 

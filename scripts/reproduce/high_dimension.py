@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import mfg_tf
 from mfg_tf.arrays import Array
 from mfg_tf.learning.loop import play
-from mfg_tf.learning.losses import SimulatedCost
+from mfg_tf.learning.simulated import SimulatedCost
 from mfg_tf.reference.truth import Truth
 from mfg_tf.views.figures import panels
 from scripts.exact import exact_policy
@@ -34,14 +34,13 @@ def _estimator_variances(dim: int) -> dict[str, float]:
     learner, first = begin("benchmarks/sparse_12", game | sizes)
     *_, (state, _) = play(learner, first)
     assert state.proxies is not None
-    weights = learner.weighted.weights(state.proxies)
-    paths, found = learner.weighted.view(state.weights, state.proxies, weights, 2), {}
+    weights, found = learner.sampler.weights(state.proxies), {}
+    draw = learner.sampler.draw(state.weights, state.proxies, weights, 2)
+    draw = draw._replace(scaling=draw.scaling / draw.scaling)  # The player's own state, unscaled.
     for name in ("exploration", "corrected", "noiseless"):
-        cost = SimulatedCost(
-            learner.problem, learner.config.model_copy(update={"estimator": name}), learner.model
-        )
-        setting = cost.setting(paths, learner.players, 1.0)
-        costs, _ = cost.costs(learner.model.gain.values, paths.intercepts, setting)
+        config = learner.config.model_copy(update={"estimator": name})
+        cost = SimulatedCost(learner.setup._replace(config=config))
+        costs = cost.costs(state.weights, cost.prepare(state.weights, draw, None, ()))
         found[name] = float(np.var(weights[0] * costs.numpy()))
     return found
 
@@ -76,7 +75,7 @@ def _draw(axes: list[Any], label: str, learner: Any, first: Any, truth: Truth) -
 def sparse() -> Figure:
     """the sparse game in dimension 12, without and with variance reduction"""
     figure, axes = panels(2)
-    reference = mfg_tf.solve("benchmarks/sparse_12")
+    reference = mfg_tf.solve("benchmarks/sparse_12", overrides={"algorithm": 2})
     truth = Truth(reference._problem, reference._policy)
     print(
         f"  reference: cost {reference.summary['cost']:.3f}, "

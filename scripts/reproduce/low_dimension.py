@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array, rms
 from mfg_tf.config.reading import read_config
-from mfg_tf.evaluation.cost import cost_and_energy
-from mfg_tf.game.model import Policy, walk
+from mfg_tf.evaluation.cost import outcome
+from mfg_tf.game.walks import Policy, walk
 from mfg_tf.learning.loop import play
-from mfg_tf.learning.players import draw_players
-from mfg_tf.learning.samplers import Proxies, Weighted
+from mfg_tf.learning.state import Proxies
+from mfg_tf.learning.weighted import Weighted
 from mfg_tf.reference import GridSolution, solve_grid
 from mfg_tf.views.figures import panels
 from scripts.running import begin
@@ -47,11 +47,10 @@ def exact(kappa: int) -> GridSolution:
 class PaperError:
     """√ mean(|m̄ − m*|² + |H(m̄) − θ(m*)|²) on a bank, where m* is what Algorithm 1 has for m."""
 
-    def __init__(self, environment: Weighted, solution: GridSolution) -> None:
-        noise = environment.noise.numpy()[:, :_JUDGED_PATHS]
-        self.means = walk(environment.problem, Policy(solution.gain, lambda _, m: 0 * m), noise)[0][
-            :-1
-        ]
+    def __init__(self, sampler: Weighted, solution: GridSolution) -> None:
+        increments = sampler.noise.numpy()[:, :_JUDGED_PATHS] / sampler.problem.epsilon
+        idle = Policy(solution.gain, lambda _, m: 0 * m)
+        self.means = walk(sampler.problem, idle, increments).means[:-1]
         self.intercepts = np.stack([solution.intercept(*pair) for pair in enumerate(self.means)])
 
     def __call__(self, proxies: Proxies) -> float:
@@ -78,19 +77,19 @@ def run(config: str, kappa: int, **overrides: Any) -> Curves:
     # Fresh noise goes through the same sequence of feedbacks, and trains none of them.
     other = {"seed": 1, "paths": _JUDGED_PATHS, "population": "exact"}
     fresh_config = learner.config.model_copy(update=other)
-    fresh = Weighted(problem, fresh_config, learner.model, learner.replicas)
-    proxies, player = fresh.first_proxies(), draw_players(problem, fresh_config, learner.replicas)
+    fresh = Weighted(learner.setup._replace(config=fresh_config, bank_paths=_JUDGED_PATHS))
+    proxies = fresh.first_proxies()
     on_training, on_fresh, rows = (
-        PaperError(learner.weighted, solution),
+        PaperError(learner.sampler, solution),
         PaperError(fresh, solution),
         [],
     )
     for state, record in play(learner, first):
         assert state.proxies is not None
-        proxies, _ = fresh.update(state.weights, proxies, player, record.number)
+        proxies, _ = fresh.update(state.weights, proxies, record.number)
         learner.model.write(state.weights)
         cost = (
-            cost_and_energy(problem, learner.model.policy(), np.random.default_rng(0))[0].value
+            outcome(problem, learner.model.policy(), np.random.default_rng(0)).cost.value
             if is_priced
             else np.nan
         )

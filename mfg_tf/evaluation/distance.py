@@ -1,0 +1,83 @@
+"""How far the mean's path is from the equilibrium's, which the residual does not tell.
+
+When best responses barely contract, a population far from the equilibrium has almost nothing to
+gain by deviating. The next Newton step measures the distance. It is worked out here from the gap
+e = (η̂ − η) m + H − Z to the best response, and not as the learner's target is. With ν[p] = 0:
+
+    δ[k] = J⁻¹ (K e − γ Bᵀν[k+1])        ν[k] = γ (I + Δ A)ᵀν[k+1] − Δ ηᵀK e + W δ[k]
+    δm[k+1] = (Φ_m − Φ_a D) δm[k] + Φ_a E[δ[k] | m[k]]
+
+The conditional mean is fitted twice, on two halves of the paths. Their noises are independent, so
+the product of the two δm estimates |δm|² without them.
+"""
+
+import numpy as np
+
+from mfg_tf.arrays import Array, apply, compact
+from mfg_tf.evaluation.responses import KnownResponse
+from mfg_tf.game.response import spreads
+from mfg_tf.game.walks import Walk, draw_increments, walk
+
+_ROWS = 2**16
+_PATHS_A_FEATURE = 4
+_CURVED_AXES = 8
+"""The principal axes of the mean along which the fit is cubic. Along the others it is linear."""
+_FLOOR = 0.01
+"""A mean that stays put is measured against this share of the players' spread about it."""
+
+
+def mean_error(best: KnownResponse, rng: np.random.Generator, effort: int = 1) -> float:
+    """The largest root mean square of δm over the steps, over how far the corrected mean moves."""
+    problem, policy = best.response.problem, best.policy
+    count = min(
+        _ROWS * effort // problem.steps, 2048 * effort, 2**21 // (problem.steps * problem.dim)
+    )
+    count = 2 * max(count // 2, 128) if problem.epsilon else 1
+    paths = walk(problem, policy, draw_increments(problem, rng, count))
+    steps = _newton_steps(best, paths)
+    fits = _conditional_means(paths.means[:-1], steps) if problem.epsilon else (steps, steps)
+    first, second = (best.backbone.follow(fit).means for fit in fits)
+    error = np.sqrt(max(np.sum(first * second, axis=-1).mean(axis=1).max(), 0))
+
+    corrected = paths.means + (first + second) / 2
+    travel = np.linalg.norm(np.ptp(corrected.mean(axis=1), axis=0))
+    deviation = np.sqrt(corrected.var(axis=1).sum(axis=-1).max())
+    spread = np.sqrt(np.trace(spreads(problem, policy.gain), axis1=1, axis2=2).max())
+    floor = max(_FLOOR * spread, problem.resolution(corrected))
+    return float(error and error / max(travel, deviation, floor or error))
+
+
+def _newton_steps(best: KnownResponse, paths: Walk) -> Array:
+    """δ along each path."""
+    response, backbone, problem = best.response, best.backbone, best.response.problem
+    gaps = apply(compact(best.policy.gain - best.gain), paths.means[:-1]) + paths.intercepts
+    pulls = apply(response.curvature, gaps - best.targets(paths))
+    steps, nu = np.empty_like(pulls), np.zeros_like(paths.means[0])
+    for k in reversed(range(problem.steps)):
+        later = problem.gamma * nu
+        steps[k] = apply(backbone.inverse[k], pulls[k] - problem.product("B", k, later, True))
+        own = problem.product("A", k, later, True) - apply(response.gain[k].T, pulls[k])
+        nu = later + problem.dt * own + apply(backbone.carry[k], steps[k])
+    return steps
+
+
+def _conditional_means(means: Array, values: Array) -> tuple[Array, Array]:
+    """Two fits of E[values | means] at each step, each from one half of the paths, on all."""
+    half = means.shape[1] // 2
+    centred = means - means.mean(axis=1, keepdims=True)
+    variances, axes = (
+        each[..., ::-1] for each in np.linalg.eigh(centred.mT @ centred / (2 * half))
+    )
+    rounding = (1e-13 * np.abs(means).max(axis=(1, 2))[:, None]) ** 2
+    has_spread = variances > np.maximum(1e-12 * variances[:, :1], rounding)
+    z = centred @ (axes / np.sqrt(np.where(has_spread, variances, np.inf))[:, None])
+    curved = np.clip(z[..., :_CURVED_AXES], -3, 3)  # A few far paths must not set a cubic.
+    features = np.concatenate([1 + 0 * z[..., :1], z, curved**2, curved**3], axis=-1)
+    features = features[..., : half // _PATHS_A_FEATURE]
+
+    def fit(rows: slice) -> Array:
+        basis = features[:, rows]
+        gram = basis.mT @ basis + 1e-9 * np.eye(basis.shape[-1])
+        return np.asarray(features @ np.linalg.solve(gram, basis.mT @ values[:, rows]))
+
+    return fit(slice(half)), fit(slice(half, None))

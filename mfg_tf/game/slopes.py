@@ -1,0 +1,160 @@
+"""How the couplings change with the mean and its control, by finite differences."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import InputError
+from mfg_tf.game.model import LEAST_SIZE, Coupling, Field, Problem
+
+_NUMBERS = 2**22
+"""Caps the points × dimension at which one coupling is differenced, which sets the paths used."""
+_SECANT = 0.5
+"""The half-width of a difference, in standard deviations of the population. A wide one sees a
+jump, and averages out an oscillation on few paths."""
+_TANGENT = 1e-5
+"""With no noise: the half-width over the distance travelled, near the cube root of rounding."""
+_STRETCHES = 4.0 ** np.arange(11)
+"""How far beyond the population's reach a coupling must stay affine, to count as affine."""
+
+
+class Cloud(NamedTuple):
+    """Means `[steps + 1, paths, dim]` and their controls. They need not obey the dynamics."""
+
+    means: Array
+    controls: Array
+
+    @property
+    def centre(self) -> "Cloud":
+        return Cloud(*(values.mean(axis=1, keepdims=True) for values in self))
+
+    def plus(self, other: "Cloud", factor: float = 1.0) -> "Cloud":
+        return Cloud(self.means + factor * other.means, self.controls + factor * other.controls)
+
+
+class Slopes(NamedTuple):
+    """The Jacobian `[steps or 1, size, dim or controls]` of each coupling."""
+
+    by_mean: Field
+    by_control: Field
+
+    @classmethod
+    def zero(cls, problem: Problem) -> "Slopes":
+        """Frozen couplings, with which Newton's step is the best response."""
+        return cls(
+            *(
+                Field(*(np.zeros([1, one.size, columns]) for one in problem.couplings))
+                for columns in (problem.dim, problem.controls)
+            )
+        )
+
+    def times(self, factor: float) -> "Slopes":
+        return Slopes(*(Field(*(factor * series for series in field)) for field in self))
+
+    def change(self, move: Cloud) -> Field:
+        """What they predict that a `move` of the paths does to the couplings."""
+        points = [(move.means[:-1], move.controls)] * 3 + [(move.means[-1:], move.controls[-1:])]
+        return Field(
+            *(
+                means @ by_mean.mT + controls @ by_control.mT
+                for (means, controls), by_mean, by_control in zip(points, *self, strict=True)
+            )
+        )
+
+
+def average_field(problem: Problem, cloud: Cloud) -> Field:
+    return Field(*(values.mean(axis=1, keepdims=True) for values in problem.field(*cloud)))
+
+
+def average_slopes(problem: Problem, cloud: Cloud, is_affine: bool = False) -> Slopes:
+    """The couplings' Jacobians at each step, averaged over the paths of `cloud`.
+
+    Any width is exact for an affine game, so it gets one that loses no digit to rounding.
+    """
+    means, controls = cloud
+    widths = [_reach(values) if is_affine else _widths(values) for values in cloud]
+    try:
+        return _slopes(problem, means, controls, widths)
+    except InputError:  # The differences reach past the population, where a coupling may fail.
+        return _slopes(problem, means, controls, [_TANGENT * width for width in widths])
+
+
+def _travel(values: Array) -> Array:
+    """The range of each component. One that stays put borrows the others', or else its size."""
+    ranges, size = np.ptp(values, axis=(0, 1)), np.abs(values).max()
+    if size < LEAST_SIZE:
+        return np.ones_like(ranges)
+    return np.where(ranges > 1e-9 * size, ranges, max(ranges.max(), 1e-3 * size))
+
+
+def _reach(values: Array) -> Array:
+    return np.broadcast_to(_travel(values) + np.abs(values).max(axis=(0, 1)), values[:, :1].shape)
+
+
+def _widths(values: Array) -> Array:
+    deviations = values.std(axis=1, keepdims=True)
+    deviations[0] = deviations[min(1, len(values) - 1)]  # Every path starts at one point.
+    return np.maximum(_SECANT * deviations, _TANGENT * _travel(values))
+
+
+def _slopes(problem: Problem, means: Array, controls: Array, widths: list[Array]) -> Slopes:
+    running = (problem.times[:-1], means[:-1], controls), (widths[0][:-1], widths[1])
+    terminal = (problem.times[-1:], means[-1:], controls[-1:]), (widths[0][-1:], widths[1][-1:])
+    by_mean, by_control = [], []
+    for coupling, (point, width) in zip(problem.couplings, [running] * 3 + [terminal], strict=True):
+        by_mean.append(_jacobian(coupling, point, 1, width[0]))
+        reader = coupling if problem.reads_controls else Coupling(coupling.size)
+        by_control.append(_jacobian(reader, point, 2, width[1]))
+    return Slopes(Field(*by_mean), Field(*by_control))
+
+
+def _jacobian(coupling: Coupling, point: tuple[Array, ...], argument: int, widths: Array) -> Array:
+    """Central differences in one `argument` of `point`, with the axes laid along the paths."""
+    steps, paths, size = point[argument].shape
+    if coupling.function is None:
+        return np.zeros([1, coupling.size, size])
+    stride = -(-paths // int(np.clip(_NUMBERS // (steps * size * size), 2, 256))) | 1
+    times, *arrays = point[0], *(values[:, ::stride] for values in point[1:])
+    paths = arrays[0].shape[1]
+    columns = []
+    for axes in np.array_split(np.arange(size), min(size, steps * paths * size**2 // 2**20 + 1)):
+        moves = np.repeat(widths * np.eye(size)[axes], paths, axis=1)
+        here = [np.tile(values, [1, len(axes), 1]) for values in arrays]
+        sides = []
+        for sign in (1, -1):
+            moved = [x + sign * moves if i == argument else x for i, x in enumerate(here, 1)]
+            sides.append(coupling(times, *moved) + 0 * moves[..., :1])
+        gaps = (sides[0] - sides[1]).reshape(steps, len(axes), paths, -1)
+        columns.append(_significant_mean(gaps) / (2 * widths.mT[:, axes]))
+    return np.concatenate(columns, axis=1).mT
+
+
+def _significant_mean(samples: Array) -> Array:
+    """The mean over axis 2, shrunk to 0 where it is within two standard errors of that.
+
+    A coupling such as cos(10 m) is steep on every path and flat on average. Its sample mean would
+    be a slope that is not there.
+    """
+    mean, noise = samples.mean(axis=2), 4 * samples.var(axis=2) / samples.shape[2]
+    return np.asarray(np.sign(mean) * np.sqrt(np.maximum(mean**2 - noise, 0)))
+
+
+def is_affine(problem: Problem, cloud: Cloud) -> bool:
+    """Whether the couplings' second differences vanish, on `cloud` and far around it."""
+    rng = np.random.default_rng(0)
+    near = Cloud(*(np.tile(values, [1, -(-16 // values.shape[1]), 1]) for values in cloud))
+    try:
+        for stretch in _STRETCHES:
+            move = Cloud(*(stretch * _travel(x) * rng.standard_normal(x.shape) for x in near))
+            fields = [problem.field(*near.plus(move, factor)) for factor in (0, 0.5, 1)]
+            # A coupling such as m − 10⁶ is small beside the numbers that were rounded to get it.
+            remoteness = max(np.abs(x).max() / (stretch * _travel(x).min()) for x in near)
+            for first, middle, last in zip(*fields, strict=True):
+                noise = np.abs(first).max() + (1 + remoteness) * np.abs(last - first).max()
+                if not np.abs(first + last - 2 * middle).max() <= 1e-12 * noise:
+                    return False
+            near = Cloud(*(values[:, :16] for values in near))
+    except InputError:
+        return False
+    return True

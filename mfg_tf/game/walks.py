@@ -1,0 +1,58 @@
+"""A population that plays a feedback, in NumPy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array, compact
+from mfg_tf.game.model import Problem, control
+
+
+class Policy(NamedTuple):
+    """A feedback: `gain [steps, controls, dim]` and `intercept(step, means)`."""
+
+    gain: Array
+    intercept: Callable[[int, Array], Array]
+
+
+class Walk(NamedTuple):
+    """Paths of the mean `[steps + 1, paths, dim]`, and what happens in each of their steps."""
+
+    means: Array
+    intercepts: Array
+    controls: Array
+    shocks: Array
+
+
+def draw_increments(
+    problem: Problem, rng: np.random.Generator, paths: int, first: int = 0
+) -> Array:
+    """√Δ ξ from step `first` on."""
+    shape = [problem.steps - first, paths, problem.noise.sources]
+    return np.asarray(np.sqrt(problem.dt) * rng.standard_normal(shape))
+
+
+def paired_increments(problem: Problem, most_pairs: int = 128) -> Array:
+    """A small fixed sample in antithetic pairs, or one path if there is no common noise."""
+    if not problem.epsilon:
+        return np.zeros([problem.steps, 1, problem.noise.sources])
+    pairs = int(np.clip(2**19 // (problem.steps * problem.dim), 16, most_pairs))
+    increments = draw_increments(problem, np.random.default_rng(0), pairs)
+    return np.concatenate([increments, -increments], axis=1)
+
+
+def walk(problem: Problem, policy: Policy, increments: Array, start: Array | None = None) -> Walk:
+    """The population plays `policy` over the last steps, as many as there are `increments`."""
+    steps, paths, _ = increments.shape
+    gain, means = compact(policy.gain), np.empty([steps + 1, paths, problem.dim])
+    intercepts, controls = np.empty([2, steps, paths, problem.controls])
+    shocks = np.empty_like(means[1:])
+    means[0] = problem.initial.mean if start is None else start
+    for i, step in enumerate(range(problem.steps - steps, problem.steps)):
+        intercepts[i] = policy.intercept(step, means[i])
+        controls[i] = control(gain[step], means[i], intercepts[i])
+        means[i + 1], shocks[i] = problem.advance_mean(
+            step, means[i], controls[i], increments[i], problem.epsilon
+        )
+    return Walk(means, intercepts, controls, shocks)

@@ -1,0 +1,103 @@
+"""The targets Z to which an intercept is fitted, along frozen paths."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import tensorflow as tf
+
+from mfg_tf.arrays import Array, Tensor, apply
+from mfg_tf.feedback.model import Weights
+from mfg_tf.game.backbone import Backbone, guarded_backbone
+from mfg_tf.game.box import DIRECTIONS, Box
+from mfg_tf.game.conditions import Gradients, control_variate
+from mfg_tf.game.mean_fields import HostCall
+from mfg_tf.game.model import control
+from mfg_tf.game.response import Response
+from mfg_tf.game.slopes import Cloud, average_slopes
+from mfg_tf.learning.monitor import Monitor
+from mfg_tf.learning.samplers import Draw, Setup
+from mfg_tf.learning.simulated import mirrored_gaps
+
+
+class Target(Protocol):
+    def context(self, anchor: Weights, epsilon: float) -> Any:
+        """The tensors that it needs in a round that began at `anchor`."""
+
+    def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
+        """Z `[steps, paths, controls]`. The model has the weights that drew the paths."""
+
+
+class NewtonTarget:
+    """Z = H − δ, where δ is Newton's step on the equilibrium conditions.
+
+    The game is linearised anew at the start of each round, on the paths that the model then plays.
+    """
+
+    def __init__(self, setup: Setup, monitor: Monitor) -> None:
+        self.setup, self.monitor, self.response = setup, monitor, Response.of(setup.problem)
+        self._last: tuple[Cloud, Backbone] | None = None
+
+    def context(self, anchor: Weights, epsilon: float) -> Backbone:
+        cloud = self.monitor.cloud(anchor, epsilon)
+        if self._last is None or self._last[0] is not cloud:
+            response = self.response.at_level(epsilon)
+            _, backbone = guarded_backbone(response, average_slopes(response.problem, cloud))
+            dtype = self.setup.config.dtype
+            self._last = cloud, Backbone(*(tf.constant(one, dtype) for one in backbone))
+        return self._last[1]
+
+    def __call__(self, draw: Draw, seed: Tensor, context: Backbone) -> Tensor:
+        (problem, config, model, *_), paths = self.setup, draw.paths
+
+        def lowered(values: Any) -> Any:
+            """Gaps and gradients do not grow with the distance to the origin, as the states do."""
+            return tf.nest.map_structure(lambda one: tf.cast(one, config.dtype), values)
+
+        gain = model.gain(self.setup.steps)
+        controls = control(gain, paths.means[:-1], paths.intercepts)
+        field = problem.field(paths.means, controls)
+        if config.control_variate:
+            means, moves, gap = lowered(mirrored_gaps(self.setup, gain, paths, field))
+            martingale = control_variate(problem, means, moves, gap, context.costate_slopes)
+        else:
+            martingale = apply(context.costate_slopes[1:], lowered(paths.shocks))
+        gradients = lowered(Gradients.along(problem, paths.means, controls, field))
+        return paths.intercepts - tf.cast(
+            context.corrections(problem, gradients, martingale), model.dtype
+        )
+
+
+class BestResponseTarget:
+    """Z = H − (Δ K)⁻¹ ∂cost/∂H, where a player's cost on each path is least.
+
+    With the gain at its optimum that cost is exactly ½ Σ Δ |H[k] − Z[k]|²_K[k] plus a constant.
+    So the `slopes` are needed once a bank, and give the cost's gradient at every H.
+    """
+
+    def __init__(self, setup: Setup, slopes: Callable[[Tensor, Draw, Tensor], Tensor]) -> None:
+        self.setup, self.slopes = setup, slopes
+
+    def context(self, anchor: Weights, epsilon: float) -> tuple[()]:
+        return ()
+
+    def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
+        gain = self.setup.model.gain
+        slopes = self.slopes(gain(self.setup.steps), draw, seed)
+        inverse = tf.linalg.inv(tf.identity(gain.curvature))
+        return draw.paths.intercepts - apply(inverse, slopes) / self.setup.problem.dt
+
+
+class ObservedSlopes:
+    """The cost's slopes from a black box, in place of automatic differentiation."""
+
+    trajectories_a_path = 2 * DIRECTIONS
+
+    def __init__(self, box: Box) -> None:
+        self.box, self.host = box, HostCall()
+
+    def __call__(self, gain: Tensor, draw: Draw, seed: Tensor) -> Tensor:
+        def ask(gain: Array, means: Array, intercepts: Array, seed: Array) -> Array:
+            return self.box.slopes(gain.astype(float), means, intercepts, int(seed[0]))
+
+        arguments = [gain, draw.paths.means, draw.paths.intercepts, seed]
+        return self.host(ask, arguments, list(draw.paths.intercepts.shape))

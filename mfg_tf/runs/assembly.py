@@ -1,0 +1,101 @@
+"""Building the parts that planning chose. Nothing below this asks again which they are."""
+
+from collections.abc import Callable
+
+from mfg_tf.config.schema import Config
+from mfg_tf.errors import RunError
+from mfg_tf.evaluation.budget import box_reserve
+from mfg_tf.feedback.model import Feedback
+from mfg_tf.game.box import Box
+from mfg_tf.game.model import Problem
+from mfg_tf.game.walks import Policy
+from mfg_tf.learning.learner import Learner, Objective
+from mfg_tf.learning.losses import Regression
+from mfg_tf.learning.monitor import Monitor
+from mfg_tf.learning.probe import learn_gain
+from mfg_tf.learning.replicas import Replicas
+from mfg_tf.learning.samplers import Direct, Sampler, Setup
+from mfg_tf.learning.schedule import Schedule
+from mfg_tf.learning.simulated import SimulatedCost
+from mfg_tf.learning.solvers import Exact, Solver, Training
+from mfg_tf.learning.state import State
+from mfg_tf.learning.targets import BestResponseTarget, NewtonTarget, ObservedSlopes
+from mfg_tf.learning.weighted import Weighted, WeightedThenDirect
+from mfg_tf.planning.defaults import Plan, make_plan
+from mfg_tf.planning.parts import Parts
+from mfg_tf.reference.grid import solve_problem
+from mfg_tf.reference.picard import FixedPaths, Picard
+
+_METHODS: dict[str, tuple[Callable[[Setup], Sampler], type[Learner]]] = {
+    "direct": (Direct, Learner),
+    "weighted": (Weighted, Learner),
+    "weighted_then_direct": (WeightedThenDirect, Learner),
+    "fixed_paths": (FixedPaths, Picard),
+}
+
+
+def make_learner(
+    setup: Setup, parts: Parts, heartbeat: Callable[[], None] = lambda: None
+) -> Learner:
+    schedule = Schedule(setup.config, parts, setup.problem.epsilon)
+    monitor, (sampler, learner) = Monitor(setup), _METHODS[parts.sampler]
+    objective = _objective(setup, parts, monitor)
+    return learner(setup, schedule, sampler(setup), objective, monitor, heartbeat)
+
+
+def _objective(setup: Setup, parts: Parts, monitor: Monitor) -> Objective:
+    problem, config = setup.problem, setup.config
+    if parts.target == "newton":
+        return Objective(Regression(setup, NewtonTarget(setup, monitor)))
+    if parts.target == "observed":
+        slopes = ObservedSlopes(Box(problem))
+        return Objective(
+            Regression(setup, BestResponseTarget(setup, slopes)),
+            host=slopes.host,
+            trajectories_a_path=slopes.trajectories_a_path,
+            trajectory_budget=config.box_budget - box_reserve(problem),
+        )
+    cost = SimulatedCost(setup)
+    if parts.gain == "joint":
+        return Objective(cost, players=config.players if config.population == "particles" else 1)
+    return Objective(Regression(setup, BestResponseTarget(setup, cost.slopes)))
+
+
+def make_solver(setup: Setup, parts: Parts, heartbeat: Callable[[], None] = lambda: None) -> Solver:
+    if parts.exact and not setup.config.continuation:
+        return Exact(setup, parts.exact == "affine", None, heartbeat)
+    training = Training(make_learner(setup, parts, heartbeat))
+    return Exact(setup, False, training, heartbeat) if parts.exact else training
+
+
+def setup_of(plan: Plan, replicas: Replicas | None = None) -> Setup:
+    """A new run's setup. Its model has the gain already, unless that trains jointly."""
+    model = Feedback(plan.problem, plan.config, plan.survey)
+    if plan.parts.gain != "joint":
+        found = learn_gain(plan.problem) if plan.parts.gain == "probe" else plan.pilot
+        model.gain.take(found.gain, found.curvature)
+    paths = plan.parts.bank_paths(plan.config)
+    return Setup(plan.problem, plan.config, model, replicas or Replicas(), paths)
+
+
+def begin(plan: Plan) -> tuple[Learner, State]:
+    """A learner on one device, and its first state."""
+    learner = make_learner(setup_of(plan), plan.parts)
+    return learner, Training(learner).first_state(plan.pilot.trajectories, None)
+
+
+def reference_policy(problem: Problem, config: Config) -> Policy:
+    """The solution of the solver that `config.reference` names, with its own defaults."""
+    if config.reference == "grid":
+        solution = solve_problem(problem)
+        return Policy(solution.gain, solution.intercept)
+    game = config.game.model_copy(update={"black_box": None})
+    learner, first = begin(make_plan(Config(game=game, time_steps=config.time_steps, algorithm=1)))
+    *_, (state, record) = Training(learner).iterations(first)
+    if record.effective_sample_size < 0.01 * learner.setup.bank_size:
+        raise RunError(
+            "reference = 'algorithm1': its weights are degenerate on this game, so it is no "
+            "reference; use grid, or none"
+        )
+    learner.model.write(state.weights)
+    return learner.model.policy()
