@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Tensor: TypeAlias = Any
 """A TensorFlow tensor or, in the formulas that serve both libraries, a NumPy array."""
+_NUMPY_TYPES = (np.ndarray, np.generic, float, int)
 
 
 def is_numpy(values: Tensor) -> bool:
-    return isinstance(values, np.ndarray | np.generic | float | int)
+    return isinstance(values, _NUMPY_TYPES)
 
 
 def like(values: Tensor, other: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Games in the standard form, and a solver for the affine ones that shares no code with the package."""
+"""Games in the standard form, and a solver of affine ones that has none of the package's code."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -22,7 +22,7 @@ class UserNetwork(Intercept):
     is_whole = True
 
     def __init__(self, problem: Problem, network: Any, survey: Survey, dtype: str) -> None:
-        super().__init__(problem.steps, problem.controls, survey.scale, dtype)
+        super().__init__(problem, survey.scale, dtype)
         self.network = _copy(network)
         self.times = self.fixed("times", problem.times[:-1, None, None])
         wanted = f"must map [n, {1 + problem.dim}] (t, then m) to [n, {problem.controls}]"

@@ -28,7 +28,7 @@ class Hermite(Intercept):
     def __init__(self, problem: Problem, model: Model, survey: Survey, dtype: str) -> None:
         size = np.sqrt(survey.scale**2 + np.mean(survey.offset**2))
         # A power of ten, so that in a game of ordinary size the learning rate is in plain units.
-        super().__init__(problem.steps, problem.controls, 10 ** np.round(np.log10(size)), dtype)
+        super().__init__(problem, 10 ** np.round(np.log10(size)), dtype)
         steps, dim = problem.steps, problem.dim
         self.degree, self.diagonal = model.degree, model.standardise == "diagonal"
         self.follows_population = model.degree > 0

@@ -1,5 +1,7 @@
 """What every model of the intercept provides."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import keras
@@ -7,6 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor
+from mfg_tf.game.model import Problem
+
+_ROWS_A_CALL = 2**14
 
 
 class Intercept(keras.Model):
@@ -21,8 +26,9 @@ class Intercept(keras.Model):
     is_whole = False
     """Whether it must hold all of the intercept, and not only what a backbone leaves."""
 
-    def __init__(self, steps: int, controls: int, scale: float, dtype: str) -> None:
+    def __init__(self, problem: Problem, scale: float, dtype: str) -> None:
         super().__init__(name="intercept", dtype=dtype)
+        steps, controls, self.dim = problem.steps, problem.controls, problem.dim
         self.named: dict[str, Any] = {}
         """Every weight, under the name that it has in a run folder."""
         self.scale = self.fixed("scale", np.array(scale))
@@ -54,6 +60,27 @@ class Intercept(keras.Model):
     def silence(self) -> None:
         """Makes the output 0, for a model whose offset is a backbone's."""
         self.scale.assign(0)
+
+    def in_numpy(self) -> Callable[[int, Array], Array]:
+        """The model at one step, from `[n, dim]` to `[n, controls]` in float64."""
+
+        def at_step(step: int, means: Array) -> Array:
+            parts = np.array_split(means.astype(self.dtype), len(means) // _ROWS_A_CALL + 1)
+            values = [self._traced(np.int32(step), part).numpy() for part in parts]
+            return np.concatenate(values, dtype=float)
+
+        return at_step
+
+    @cached_property
+    def _traced(self) -> Any:
+        return tf.function(
+            lambda step, means: self(means[None], step[None])[0],
+            input_signature=[
+                tf.TensorSpec([], tf.int32),
+                tf.TensorSpec([None, self.dim], self.dtype),
+            ],
+            autograph=False,
+        )
 
     def call(self, means: Tensor, steps: Tensor) -> Tensor:
         low, high = tf.unstack(tf.gather(self.bounds, steps, axis=1))

@@ -19,8 +19,6 @@ from mfg_tf.game.newton import AffineIntercept
 from mfg_tf.game.walks import Policy
 from mfg_tf.planning.survey import Survey
 
-_ROWS_A_CALL = 2**14
-
 
 class Weights(NamedTuple):
     """A model's state as immutable tensors: all that Adam moves in one vector, and the rest."""
@@ -78,12 +76,6 @@ class Feedback(keras.Model):
         for part in ("intercept", "backbone"):
             self.named |= {f"{part}.{name}": one for name, one in getattr(self, part).named.items()}
         self.built = True
-        signature = [tf.TensorSpec([], tf.int32), tf.TensorSpec([None, self.dim], config.dtype)]
-        self._at_step = tf.function(
-            lambda step, inputs: self.intercept(inputs[None], step[None])[0],
-            input_signature=signature,
-            autograph=False,
-        )
 
     def call(self, step: Tensor, states: Tensor, means: Tensor) -> Tensor:
         return control(self.gain(step), states, self.intercepts(means[None], step[None])[0])
@@ -147,14 +139,8 @@ class Feedback(keras.Model):
 
     def policy(self) -> Policy:
         """The feedback in NumPy, in float64. It holds until the next write to the model."""
+        learnt = self.intercept.in_numpy()
         backbone, is_silent = self.backbone.in_numpy(), not self.intercept.scale.numpy()
-
-        def learnt(step: int, inputs: Array) -> Array:
-            parts = np.array_split(
-                inputs.astype(self.intercept.dtype), len(inputs) // _ROWS_A_CALL + 1
-            )
-            values = [self._at_step(np.int32(step), part).numpy() for part in parts]
-            return np.concatenate(values, dtype=float)
 
         def intercept(step: int, means: Array) -> Array:
             if backbone is None:

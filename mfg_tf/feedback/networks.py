@@ -1,25 +1,29 @@
 """The intercept as a neural network of the whitened mean."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor
+from mfg_tf.arrays import Array, Tensor, is_numpy
+from mfg_tf.language.operations import operate
 from mfg_tf.config.schema import Model
 from mfg_tf.feedback.intercept import Intercept
 from mfg_tf.game.model import Problem
 from mfg_tf.planning.survey import Survey
 
 _KNOTS = 12
+_ROWS_IN_CACHE = 1024
 
 
 def silu(x: Tensor) -> Tensor:
-    return x * tf.sigmoid(x)
+    return x * (0.5 + 0.5 * np.tanh(x / 2) if is_numpy(x) else tf.sigmoid(x))
 
 
 def wave(x: Tensor) -> Tensor:
     """A sine to within 0.02, as a polynomial: XLA vectorises that on a CPU, but not `sin`."""
     y = x / np.pi
-    y -= tf.stop_gradient(2 * tf.floor(y / 2 + 0.5))
+    y -= 2 * operate("floor", y / 2 + 0.5)
     return y * (1 - y * y) * (3.1 - 1.7 * y * y)
 
 
@@ -27,7 +31,7 @@ class _Network(Intercept):
     """The units that both networks share. They are set once, so the function never jumps."""
 
     def __init__(self, problem: Problem, model: Model, survey: Survey, dtype: str) -> None:
-        super().__init__(problem.steps, problem.controls, survey.scale, dtype)
+        super().__init__(problem, survey.scale, dtype)
         self.centre = self.fixed("centre", survey.centre[:, None])
         self.directions = self.fixed("directions", survey.directions[:, : model.inputs])
         self.offset = self.fixed("offset", survey.offset[:, None])
@@ -67,26 +71,43 @@ class TimeNetwork(_Network):
         super().__init__(problem, model, survey, dtype)
         self.splines = self.fixed("splines", _splines(problem.steps))
         knots = self.splines.shape[1]
-        self.stack = [
-            (
-                self.learnt(f"kernel_{i}", kernel),
-                self.learnt(f"bias_{i}", bias),
-                self.learnt(f"timing_{i}", np.zeros([knots, 2 * len(bias)])),
-            )
-            for i, (kernel, bias) in enumerate(self.draw_layers(rng))
-        ]
-        self.linear = self.learnt("linear", np.zeros([knots, model.inputs, problem.controls]))
+        for i, (kernel, bias) in enumerate(self.draw_layers(rng)):
+            self.learnt(f"kernel_{i}", kernel)
+            self.learnt(f"bias_{i}", bias)
+            self.learnt(f"timing_{i}", np.zeros([knots, 2 * len(bias)]))
+        self.learnt("linear", np.zeros([knots, model.inputs, problem.controls]))
+
+    def _outputs(self, weights: Mapping[str, Tensor], codes: Tensor, splines: Tensor) -> Tensor:
+        """The layers, in NumPy or TensorFlow, at the steps whose `splines` are given."""
+        units, sizes = codes, self.sizes[1:]
+        for i, size in enumerate(sizes):
+            timing = (splines @ weights[f"timing_{i}"])[:, None]
+            gain, shift = 1 + timing[..., :size], weights[f"bias_{i}"] + timing[..., size:]
+            units = operate("tensordot", units, weights[f"kernel_{i}"], axes=1) * gain + shift
+            if i == 0:
+                units = wave(units * weights["sharpness"])
+            elif i < len(sizes) - 1:
+                units = silu(units)
+        return units + codes @ operate("tensordot", splines, weights["linear"], axes=1)
 
     def decode(self, codes: Tensor, steps: Tensor) -> Tensor:
-        splines, units = tf.gather(self.splines, steps), codes
-        for i, (kernel, bias, timing) in enumerate(self.stack):
-            gain, shift = tf.split((splines @ timing)[:, None], 2, axis=-1)
-            units = tf.tensordot(units, kernel, 1) * (1 + gain) + (bias + shift)
-            if i == 0:
-                units = wave(units * self.sharpness)
-            elif i < len(self.stack) - 1:
-                units = silu(units)
-        return self.in_game_units(units + codes @ tf.tensordot(splines, self.linear, 1), steps)
+        outputs = self._outputs(self.named, codes, tf.gather(self.splines, steps))
+        return self.in_game_units(outputs, steps)
+
+    def in_numpy(self) -> Callable[[int, Array], Array]:
+        """A verdict makes thousands of small calls, each of which costs TensorFlow a millisecond."""
+        w = {name: weight.numpy() for name, weight in self.named.items()}
+
+        def at_step(step: int, means: Array) -> Array:
+            codes = (means.astype(self.dtype) - w["centre"][step]) @ w["directions"]
+            parts = np.array_split(codes[None], len(means) // _ROWS_IN_CACHE + 1, axis=1)
+            outputs = np.hstack(
+                [self._outputs(w, part, w["splines"][step, None]) for part in parts]
+            )
+            values = w["offset"][step] + outputs[0] * w["scale"]
+            return np.clip(values, *w["bounds"][:, step]).astype(float)
+
+        return at_step
 
 
 class StepNetworks(_Network):

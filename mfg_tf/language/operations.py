@@ -16,14 +16,16 @@ ARITY = dict.fromkeys(UNARY, 1) | dict.fromkeys(("minimum", "maximum", "atan2", 
 """The elementwise functions, and how many arguments each takes."""
 
 
-def operate(name: str, *arguments: Tensor) -> Tensor:
+def operate(name: str, *arguments: Tensor, **options: int) -> Tensor:
     """Calls the function `name` of the library that the last argument belongs to."""
     if not is_numpy(arguments[-1]):
         import tensorflow as tf
 
-        return getattr(tf if name == "einsum" else tf.math, name)(*arguments)
+        return getattr(tf if name in ("einsum", "tensordot") else tf.math, name)(
+            *arguments, **options
+        )
     if name in ("erf", "sigmoid", "softplus"):
         from scipy import special
 
         return getattr(special, "expit" if name == "sigmoid" else name)(*arguments)
-    return getattr(np, name)(*arguments)
+    return getattr(np, name)(*arguments, **options)

@@ -19,6 +19,9 @@ _ROUNDS = 4
 """The most rounds at the default accuracy. Each halving of `accuracy` allows two more."""
 _DETERMINISTIC_ROUNDS, _DETERMINISTIC_STRICTNESS = 3, 40
 """With no common noise an iteration is one path: so many more rounds, to so much less change."""
+_HEAD_START = 2
+"""From a backbone, the second round moves the intercept about this many times less than it does
+from zero, for the same error at its end. So it must meet a stricter `accuracy`."""
 _RESTART = 0.7
 """Each round's peak learning rate, over that of the round before."""
 
@@ -42,6 +45,7 @@ class Schedule:
 
     def __init__(self, config: Config, parts: Parts, epsilon: float) -> None:
         self.config, self.is_deterministic = config, parts.is_deterministic
+        self.head_start = _HEAD_START if parts.target == "newton" else 1
         stages = config.continuation if isinstance(config.continuation, list) else []
         self.levels, self.last_stage = [*stages, epsilon], len(stages)
         halvings = max(0, math.log2(Config.model_fields["accuracy"].default / config.accuracy))
@@ -84,7 +88,8 @@ class Schedule:
         return int(min(wanted, left / (2 * (self.last_stage - stage))))
 
     def _reason_to_stop(self, changes: tuple[float, ...]) -> str:
-        if len(changes) > 1 and changes[-1] < self.accuracy:
+        strictness = self.head_start if len(changes) == 2 else 1
+        if len(changes) > 1 and changes[-1] * strictness < self.accuracy:
             return f"the last round moved the intercept by only {changes[-1]:.2%}"
         stalled = len(changes) > 3 and min(changes[-2:]) > 0.9 * changes[-3]
         if stalled and not self.is_deterministic:

@@ -35,10 +35,10 @@ def _strength(paths: PilotPaths, stretch: float) -> Strength:
     problem, centre = paths.response.problem, paths.cloud.centre
     first = stretch * (paths.cloud.means - centre.means)[-1]
     second = np.roll(first, 1, axis=0)
-    pulls = []
-    for shift in (first, second, (first + second) / 2):
-        field = problem.field(centre.means + shift, centre.controls + 0 * paths.cloud.controls)
-        pulls.append(-problem.tilt(paths.response.targets(field), field.drift))
+    shifts = np.concatenate([first, second, (first + second) / 2])
+    field = problem.field(centre.means + shifts, centre.controls.repeat(len(shifts), axis=1))
+    pulls = -problem.tilt(paths.response.targets(field), field.drift)
+    pulls = np.split(pulls + 0 * shifts, 3, axis=1)
     epsilon = stretch * problem.epsilon
     noise = epsilon / np.sqrt(problem.horizon)
     bent = rms(pulls[0] + pulls[1] - 2 * pulls[2]) / np.sqrt(problem.dim)
