@@ -26,7 +26,9 @@ def systemic_risk_gain(times: Array, a: float, q: float, e: float, c: float) -> 
 
 
 def exact_policy(config: Config, problem: Problem) -> Policy | None:
-    """The equilibrium, in one or two dimensions, or for g = cos(Θ m) with Θ of rank two."""
+    """The equilibrium under common noise, in d ≤ 2, or for g = cos(Θ m) with Θ of rank two."""
+    if not problem.epsilon:
+        return None
     if problem.dim <= 2:
         solution = solve_problem(problem)
         return Policy(solution.gain, solution.intercept)

@@ -2,8 +2,8 @@
 
 usage: python -m scripts.kill_test [KILLS]
 
-Every other kill waits until a file is being written. A run that finishes is compared, and the
-kills go on in a new one.
+Each method gets half of the kills, and every other kill waits until a file is being written. A run
+that finishes is compared, and the kills go on in a new one.
 """
 
 import json
@@ -51,12 +51,17 @@ def kill_once(command: list[str], workdir: Path, delay: float, in_a_write: bool)
 
 
 def main() -> None:
-    folder, left = fresh_folder("kill"), int(sys.argv[1]) if sys.argv[1:] else 20
-    train("quickstart", folder / "whole", *SETTINGS)
+    kills = int(sys.argv[1]) if sys.argv[1:] else 20
+    for method, share in (("newton", kills - kills // 2), ("best_response", kills // 2)):
+        kill_repeatedly(fresh_folder(f"kill-{method}"), (*SETTINGS, f"method={method}"), share)
+
+
+def kill_repeatedly(folder: Path, settings: tuple[str, ...], left: int) -> None:
+    train("quickstart", folder / "whole", *settings)
     expected, rng = numbers(folder / "whole"), random.Random(0)
     while left:
         workdir, outcome = folder / f"killed-{left}", ""
-        command = train_command("quickstart", workdir, *SETTINGS)
+        command = train_command("quickstart", workdir, *settings)
         while left and outcome != "finished":
             outcome = kill_once(
                 command, workdir, rng.uniform(0, 3 if left % 2 else 7), bool(left % 2)
@@ -67,7 +72,7 @@ def main() -> None:
                 f"{outcome}, with {saved} iterations saved",
                 flush=True,
             )
-        train("quickstart", workdir, *SETTINGS)
+        train("quickstart", workdir, *settings)
         if numbers(workdir) != expected:
             sys.exit(f"{workdir} differs from the run that was never stopped")
         print(f"{workdir.name}: the same numbers, bit for bit", flush=True)

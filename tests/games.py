@@ -75,6 +75,8 @@ SMALL = linear(6, terminal_cost={"state": 1, "mean_field": "cos(m)"}) | {
     "report": False,
 }
 """A quick run that starts weighted and goes on direct."""
+SMALL_NEWTON = SMALL | {"method": "newton", "continuation": [1.5]}
+"""The same by Newton's method, in two stages."""
 
 
 def problem_of(config, overrides=None):

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -97,8 +98,15 @@ def test_a_formula_that_fails_on_a_rare_path_is_named_too():
         mfg_tf.solve(game | {"continuation": False})
 
 
-def test_a_run_can_start_from_another_with_other_steps(small_run):
-    config = SMALL | {"time_steps": 12, "iterations": 1, "adam": {"steps": 1}, "paths": 4096}
+@pytest.mark.parametrize("method", ["newton", "best_response"])
+def test_a_run_can_start_from_another_with_other_steps(small_run, method):
+    config = SMALL | {
+        "method": method,
+        "time_steps": 12,
+        "iterations": 1,
+        "adam": {"steps": 1},
+        "paths": 4096,
+    }
     assert error_against(solve_grid(config), mfg_tf.solve(config | {"start_from": small_run})) < 0.1
 
 
@@ -119,6 +127,19 @@ def test_plain_tensorflow_serves_the_export(small_run, tmp_path):
     assert list(map(float, output.split())) == pytest.approx(expected, abs=1e-6)
     with pytest.raises(mfg_tf.InputError, match="already holds"):
         equilibrium.export(tmp_path / "model")
+
+
+@pytest.mark.parametrize("name", ["format_2_newton", "format_2_exact"])
+def test_an_export_has_the_backbone_too(tmp_path, name):
+    equilibrium = mfg_tf.load(Path(__file__).parent / "data" / name)
+    equilibrium.export(tmp_path)
+    model, states, means = tf.saved_model.load(tmp_path), [[0.5], [1]], [[-0.3], [0.6]]
+    found = model.control(2, states, means)
+    assert found.dtype == tf.float32
+    np.testing.assert_allclose(found, equilibrium.control(2, states, means), atol=1e-6)
+    np.testing.assert_allclose(
+        model.intercept(2, means), equilibrium.intercept(2, means), atol=1e-6
+    )
 
 
 def test_a_wrong_step_or_shape_is_refused(small_run):

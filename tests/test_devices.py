@@ -16,7 +16,7 @@ import yaml
 import mfg_tf
 from mfg_tf.reference import solve_grid
 from scripts.kill_test import numbers
-from tests.games import SMALL, command, error_against
+from tests.games import SMALL, SMALL_NEWTON, command, error_against
 
 
 @contextlib.contextmanager
@@ -60,6 +60,19 @@ def test_replicas_give_the_one_device_gradient(devices):
     assert np.linalg.norm(np.subtract(found["many"], found["one"])) < 1e-5 * np.linalg.norm(
         found["one"]
     )
+
+
+def test_newtons_method_learns_on_two_devices(tmp_path):
+    (tmp_path / "game.yaml").write_text(yaml.safe_dump(SMALL_NEWTON))
+    flags = [
+        f"--config={tmp_path / 'game.yaml'}",
+        f"--workdir={tmp_path / 'run'}",
+        "--devices=cpu:2",
+    ]
+    outputs(command("train", *flags), workers=False)
+    equilibrium = mfg_tf.load(tmp_path / "run")
+    assert equilibrium.summary["replicas"] == 2
+    assert error_against(solve_grid(SMALL), equilibrium) < 0.15
 
 
 def test_killing_a_worker_loses_nothing(tmp_path):

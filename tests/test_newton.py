@@ -109,6 +109,12 @@ def test_an_equilibrium_that_repels_play_is_found_if_it_is_the_only_one(bend):
     assert summary["status"] == "converged"
 
 
+def test_a_path_is_found_through_several_zeros_of_the_jacobian():
+    config = tracking("0.05 * sin(m) - 2 * m", 10, 100, 1)
+    exact = exact_path(config, lambda m: 0.05 * np.sin(m) - 2 * m)
+    np.testing.assert_allclose(mfg_tf.solve(config).simulate(1).means.ravel(), exact, atol=1e-7)
+
+
 def test_a_game_with_no_equilibrium_is_never_converged():
     with pytest.raises(mfg_tf.InputError, match="no equilibrium, or infinitely many"):
         mfg_tf.solve(linear(terminal_cost={"state": 1, "mean_field": "1 - 2 * m"}))

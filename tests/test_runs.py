@@ -11,9 +11,11 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mfg_tf
+from mfg_tf.files import read_arrays
+from mfg_tf.reference import solve_grid
 from mfg_tf.runs.folder import RunFolder
 from scripts.kill_test import numbers
-from tests.games import SMALL, linear, linear_error
+from tests.games import SMALL, SMALL_NEWTON, error_against, linear, linear_error
 
 
 @pytest.fixture
@@ -70,6 +72,37 @@ def test_a_run_survives_an_error_a_damaged_checkpoint_and_a_full_disk(
     assert len(list((tmp_path / "checkpoints").iterdir())) == 3
 
 
+def test_newtons_method_resumes_in_mid_round_and_reruns_from_its_config(tmp_path):
+    def stop_at_6(record):
+        if record.number == 6:
+            raise KeyError
+
+    with pytest.raises(KeyError):
+        mfg_tf.solve(SMALL_NEWTON, tmp_path / "stopped", callback=stop_at_6)
+    equilibrium = mfg_tf.solve(SMALL_NEWTON, tmp_path / "stopped")
+    mfg_tf.solve(tmp_path / "stopped" / "config.yaml", tmp_path / "whole")
+    assert numbers(tmp_path / "stopped") == numbers(tmp_path / "whole")
+    assert error_against(solve_grid(SMALL), equilibrium) < 0.15
+
+
+def test_an_exact_run_has_the_keys_and_tags_of_a_trained_one(small_run, tmp_path):
+    def keys(workdir):
+        events = EventAccumulator(str(workdir / "tensorboard")).Reload().Tags()["tensors"]
+        files = ("summary.json", "run.json")
+        found = {key for name in files for key in json.loads((workdir / name).read_text())}
+        arrays = read_arrays(workdir / "feedback.npz")
+        return found | set(events) | {name.split(".")[0] for name in arrays}
+
+    mfg_tf.solve(config := linear() | {"report": False}, tmp_path)
+    assert keys(small_run) - keys(tmp_path) == {"iteration/mean_gap"}
+    records = []
+    assert (
+        linear_error(mfg_tf.solve(config | {"accuracy": 0.01}, tmp_path, callback=records.append))
+        < 1e-12
+    )
+    assert not records
+
+
 def test_a_finished_run_does_no_work_until_it_is_extended(copy):
     before, records = contents(copy), []
     for config in (SMALL, copy / "config.yaml"):
@@ -124,15 +157,46 @@ def test_a_live_run_a_foreign_file_and_a_newer_format_are_refused(copy, tmp_path
             action()
 
 
-@pytest.mark.parametrize("name", ["format_1_hermite", "format_1_mlp"])
-def test_a_run_folder_of_a_released_format_loads_and_resumes(tmp_path, name):
-    """These folders were interrupted after iteration 3. Never regenerate them."""
+def released(name, tmp_path):
+    """A copy of a folder that a release wrote, once it is seen to load. Never regenerate them."""
     data = Path(__file__).parent / "data"
     workdir = shutil.copytree(data / name, tmp_path / name)
-    expected = json.loads((data / "format_1_intercepts.json").read_text())[name]
-    found = [mfg_tf.load(workdir).intercept(step, [[-0.5], [0.5]]) for step in (0, 3)]
-    np.testing.assert_allclose(found, expected, atol=1e-5)
-    records = []
+    expected = json.loads((data / f"{name[:8]}_intercepts.json").read_text())[name]
+    equilibrium = mfg_tf.load(workdir)
+    means = np.array([[-0.5], [0.5]]).repeat(equilibrium.gain.shape[-1], axis=1)
+    np.testing.assert_allclose(
+        [equilibrium.intercept(step, means) for step in (0, 3)], expected, atol=1e-5
+    )
+    assert equilibrium.config.method == {"1": "best_response", "2": "newton"}[name[7]]
+    return workdir
+
+
+@pytest.mark.parametrize("name", ["format_1_hermite", "format_1_mlp", "format_2_newton"])
+def test_a_run_folder_of_a_released_format_loads_and_resumes(tmp_path, name):
+    """These folders were interrupted after iteration 3."""
+    workdir, records = released(name, tmp_path), []
     equilibrium = mfg_tf.solve(workdir / "config.yaml", workdir, callback=records.append)
     assert records[0].number == 4
-    assert linear_error(equilibrium) < 0.05
+    assert error_against(solve_grid(workdir / "config.yaml"), equilibrium) < 0.05
+    assert RunFolder(workdir).manifest()["format_version"] == 2
+
+
+def test_a_format_1_run_that_named_no_method_goes_on_with_best_responses(tmp_path):
+    """Its R is a rotation, so its gain is a matrix although RᵀR is the identity."""
+    workdir, records = released("format_1_rotation", tmp_path), []
+    cost = {"state": [[0, 1], [-1, 0]], "mean_field": 1}
+    config = {
+        "game": {"dim": 2, "sigma": 1, "terminal_cost": cost},
+        "time_steps": 4,
+        "report": False,
+    }
+    equilibrium = mfg_tf.solve(config, workdir, callback=records.append)
+    assert (records[0].number, records[0].sampling) == (4, "weighted")
+    assert equilibrium.summary["terminal_mean"] == pytest.approx([0.5, -0.5], abs=0.01)
+
+
+def test_a_finished_exact_run_of_a_released_format_loads_and_does_no_work(tmp_path):
+    workdir = released("format_2_exact", tmp_path)
+    before = contents(workdir)
+    assert linear_error(mfg_tf.solve(workdir / "config.yaml", workdir)) < 1e-12
+    assert contents(workdir) == before

@@ -14,7 +14,7 @@ _NUMBERS = 2**21
 
 class FinitePopulation(NamedTuple):
     players: int
-    cost: Estimate | None
+    cost: Estimate
     distance: float
     """The root mean square gap between the empirical mean and the mean field, on the same noise."""
 
@@ -59,5 +59,5 @@ def finite_population(
         states, controls = play_finitely(problem, policy, increments, players, rng)
         costs.append(_average_cost(problem, states, controls))
         gaps.append(states.mean(axis=2) - walk(problem, policy, increments).means)
-    cost = None if problem.box else Estimate.mean_of(np.concatenate(costs))
+    cost = Estimate.mean_of(np.concatenate(costs))
     return FinitePopulation(players, cost, rms(np.concatenate(gaps, axis=1)))

@@ -8,6 +8,9 @@ from mfg_tf.game.backbone import Backbone, full_backbone, guarded_backbone
 from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, Slopes, average_slopes, is_affine
 
+_GROWTH = 20.0
+"""Far more than a learner may use: scaling the slopes down would hide some of the distance."""
+
 
 @dataclass(frozen=True)
 class Linearisation:
@@ -25,7 +28,7 @@ class Linearisation:
         slopes = _slopes(response, cloud, affine)
         if affine or not response.problem.epsilon:  # The slopes are exact, and not an average.
             return cls(response, cloud, affine, 1.0, full_backbone(response.problem, slopes))
-        return cls(response, cloud, affine, *guarded_backbone(response, slopes))
+        return cls(response, cloud, affine, *guarded_backbone(response, slopes, growth=_GROWTH))
 
     def on_grid(self, response: Response) -> "Linearisation":
         """The same for the game of `response`, which has other time steps."""

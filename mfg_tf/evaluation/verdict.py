@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.evaluation.budget import PASSES
 from mfg_tf.evaluation.cost import outcome
 from mfg_tf.evaluation.distance import mean_error
 from mfg_tf.evaluation.estimates import Estimate
@@ -21,6 +20,7 @@ from mfg_tf.game.model import Problem
 from mfg_tf.game.newton import cloud_of
 from mfg_tf.game.response import Response
 from mfg_tf.game.walks import Policy
+from mfg_tf.planning.budget import PASSES
 
 _BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "

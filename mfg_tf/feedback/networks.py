@@ -6,10 +6,10 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, is_numpy
-from mfg_tf.language.operations import operate
 from mfg_tf.config.schema import Model
 from mfg_tf.feedback.intercept import Intercept
 from mfg_tf.game.model import Problem
+from mfg_tf.language.operations import operate
 from mfg_tf.planning.survey import Survey
 
 _KNOTS = 12
@@ -95,7 +95,7 @@ class TimeNetwork(_Network):
         return self.in_game_units(outputs, steps)
 
     def in_numpy(self) -> Callable[[int, Array], Array]:
-        """A verdict makes thousands of small calls, each of which costs TensorFlow a millisecond."""
+        """A verdict makes thousands of small calls, and each costs TensorFlow a millisecond."""
         w = {name: weight.numpy() for name, weight in self.named.items()}
 
         def at_step(step: int, means: Array) -> Array:

@@ -120,7 +120,7 @@ def full_backbone(problem: Problem, slopes: Slopes) -> Backbone:
 
 
 def guarded_backbone(
-    response: Response, slopes: Slopes, most: float = 1.0
+    response: Response, slopes: Slopes, most: float = 1.0, growth: float = _GROWTH
 ) -> tuple[float, Backbone]:
     """The largest share of the `slopes`, up to `most`, that is safe, and its backbone.
 
@@ -128,7 +128,7 @@ def guarded_backbone(
     curvature K, which never does.
     """
     problem = response.problem
-    limit = _GROWTH * max(1, _growth(response.closed)) if problem.epsilon else np.inf
+    limit = growth * max(1, _growth(response.closed)) if problem.epsilon else np.inf
     for share, backbone in _candidates(problem, slopes, [most * share for share in _SHARES]):
         if backbone.is_regular and _growth(backbone.closed) <= limit:
             return share, backbone

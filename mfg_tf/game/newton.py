@@ -24,6 +24,8 @@ _PLAYS = 32
 """The iterations of fictitious play that set the course, when there is no common noise."""
 _EXACT, _ROUGH = 1e-12, 1e-2
 """The last step over the size of the control, for an equilibrium and for a start."""
+_SETTLED = 1e-6
+"""Steps under this may be mostly rounding, so they are not damped, and need not shrink."""
 _MOST_STEPS, _MOST_ROUGH_STEPS = 200, 12
 _CONTRACTION = 0.5
 """A step is kept if what the linearisation missed would move it by less than this share."""
@@ -113,7 +115,7 @@ def solve_path(
     """
     start = start or _fictitious_play(response)
     found = _Search(response, start, follows_play=True).run(_EXACT, _MOST_STEPS, heartbeat)
-    if found.last_step > np.sqrt(_EXACT):
+    if found.last_step > _SETTLED:
         other = _Search(response, start, follows_play=False).run(_EXACT, _MOST_STEPS, heartbeat)
         return other if other.last_step < found.last_step else found
     return found
@@ -179,7 +181,7 @@ class _Search:
             with contextlib.suppress(InputError), np.errstate(all="ignore"):
                 if taken := self._try_step():
                     # Where rounding is all that is left, the steps stop shrinking.
-                    is_stalled = size <= taken[1] < np.sqrt(_EXACT)
+                    is_stalled = size <= taken[1] < _SETTLED
                     control_slopes, size = taken
                     if is_stalled:
                         break
@@ -207,11 +209,12 @@ class _Search:
         corrected = average_field(problem, moved).minus(Field(*predicted))
         missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
         contraction = rms(missed.controls) / (rms(move.controls) or 1)
-        if not (contraction <= _CONTRACTION * min(1, 2 * share) or size < np.sqrt(_EXACT)):
+        is_trusted = contraction <= _CONTRACTION * min(1, 2 * share) or size < _SETTLED
+        if not (is_trusted and np.isfinite(size)):
             return None
         if self.shocks is not None:
             moved = moved.centre.plus(backbone.follow(0 * path.controls, self.shocks))
         self._linearise(moved)
-        if contraction < _CONTRACTION / 2 or size < np.sqrt(_EXACT):
+        if contraction < _CONTRACTION / 2 or size < _SETTLED:
             self.time_step *= 4
         return backbone.control_slopes, size

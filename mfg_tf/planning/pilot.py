@@ -12,7 +12,6 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.evaluation.budget import box_reserve
 from mfg_tf.game.backbone import guarded_backbone
 from mfg_tf.game.box import DIRECTIONS, Box, targets_from_slopes
 from mfg_tf.game.conditions import Gradients
@@ -21,6 +20,7 @@ from mfg_tf.game.newton import AffineIntercept, approximate, cloud_of, resting_p
 from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, average_slopes, is_affine
 from mfg_tf.game.walks import Policy, Walk, paired_increments, walk
+from mfg_tf.planning.budget import box_reserve
 
 _ITERATIONS = 14
 _LEAST_SCALE = 1e-3
@@ -166,8 +166,14 @@ class NewtonPilot(Pilot):
         return solve_affine(self.response) is not None
 
     def visits(self, epsilon: float) -> list[PilotPaths]:
-        """Newton's method may settle deep in one basin, from where it would not feel the others."""
-        return [self.at(epsilon), self.start(epsilon, is_continued=False)]
+        """Newton's method may settle deep in one basin, from where it would not feel the others.
+
+        Play does not, but in a strong or slow game it may stop far short of the population.
+        """
+        played, solved = self.at(epsilon), self.start(epsilon, is_continued=False)
+        centre = played.cloud.centre.means
+        gap, spread = rms(solved.cloud.centre.means - centre), rms(played.cloud.means - centre)
+        return [played, solved] if gap > spread else [played]
 
     def start(self, epsilon: float, is_continued: bool) -> PilotPaths:
         if epsilon not in self._backbones:

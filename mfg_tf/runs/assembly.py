@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import RunError
-from mfg_tf.evaluation.budget import box_reserve
 from mfg_tf.feedback.model import Feedback
 from mfg_tf.game.box import Box
 from mfg_tf.game.model import Problem
@@ -21,6 +20,7 @@ from mfg_tf.learning.solvers import Exact, Solver, Training
 from mfg_tf.learning.state import State
 from mfg_tf.learning.targets import BestResponseTarget, NewtonTarget, ObservedSlopes
 from mfg_tf.learning.weighted import Weighted, WeightedThenDirect
+from mfg_tf.planning.budget import box_reserve
 from mfg_tf.planning.defaults import Plan, make_plan
 from mfg_tf.planning.parts import Parts
 from mfg_tf.reference.grid import solve_problem

@@ -33,7 +33,7 @@ def inspect_run(
         affordable = _NUMBERS_AN_EFFORT // (size * problem.steps * problem.dim)
         count = effort * int(np.clip(affordable, 4, 1024))
         found = finite_population(problem, policy, size, count, seed)
-        cost, stderr = found.cost or (None, None)
+        cost, stderr = (None, None) if verdict.cost is None else found.cost
         populations.append(
             {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}
         )

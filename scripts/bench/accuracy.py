@@ -19,6 +19,9 @@ def _boxed(name: str) -> list[str]:
 
 
 ROWS = {
+    "strong_affine": ["benchmarks/strong_affine"],
+    "strong_nonlinear": ["benchmarks/strong_nonlinear"],
+    "slow_mean": ["benchmarks/slow_mean"],
     "trig2d_k1": ["quickstart"],
     "trig2d_k2": ["benchmarks/trig2d_k2"],
     "trig2d_k2_accurate": ["accurate/trig2d_k2"],
@@ -42,6 +45,16 @@ ROWS = {
     "two_peaks": ["benchmarks/two_peaks"],
     "trig2d_k1_box": ["quickstart", *_boxed("trigonometric")],
     "matrices_2d_box": ["benchmarks/matrices_2d", *_boxed("matrices")],
+}
+_ALSO_BY_THE_PAPER = {
+    2: ("trig2d_k1", "trig2d_k2", "matrices_2d", "general_2d", "systemic_risk",
+        "systemic_risk_stiff", "dense_12_accurate", "dense_20_accurate", "dense_100_accurate"),
+    3: ("selection_020", "selection_010", "selection_005", "two_peaks"),
+}  # fmt: skip
+ROWS |= {
+    f"{name}_algorithm{number}": [*ROWS[name], f"algorithm={number}"]
+    for number, names in _ALSO_BY_THE_PAPER.items()
+    for name in names
 }
 
 
@@ -71,4 +84,7 @@ def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
         parts.append(f"end mean {ends[0]:.4f} to {ends[-1]:.4f}")
     converged = sum(run.summary["status"] == "converged" for run in runs)
     residual = max(run.summary["residual_upper"] for run in runs)
-    return ", ".join([*parts, f"residual ≤ {residual:.1%}", f"{converged}/{len(runs)} converged"])
+    parts.append(f"residual ≤ {residual:.1%}")
+    if distances := [run.summary["mean_error"] for run in runs if run.summary["cost"] is not None]:
+        parts.append(f"mean error {max(distances):.1%}")
+    return ", ".join([*parts, f"{converged}/{len(runs)} converged"])

@@ -1,4 +1,4 @@
-"""The size of the samples behind a verdict."""
+"""The size of the samples behind a verdict, for which a black box's budget must have room."""
 
 from mfg_tf.game.model import Problem
 
