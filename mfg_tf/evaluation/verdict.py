@@ -12,13 +12,13 @@ from mfg_tf.evaluation.cost import outcome
 from mfg_tf.evaluation.distance import mean_error
 from mfg_tf.evaluation.estimates import Estimate
 from mfg_tf.evaluation.exploitability import Deviation
-from mfg_tf.evaluation.linearisation import Linearisation
 from mfg_tf.evaluation.peaks import has_several_peaks
 from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse
-from mfg_tf.evaluation.time_step import steps_needed, time_step_error
+from mfg_tf.game.linearisation import Linearisation
 from mfg_tf.game.model import Problem
 from mfg_tf.game.newton import cloud_of
 from mfg_tf.game.response import Response
+from mfg_tf.game.time_step import steps_needed, time_step_error
 from mfg_tf.game.walks import Policy
 from mfg_tf.planning.budget import PASSES
 

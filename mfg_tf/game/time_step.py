@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfg_tf.errors import InputError
-from mfg_tf.evaluation.linearisation import Linearisation
+from mfg_tf.game.linearisation import Linearisation
 from mfg_tf.game.model import control
 from mfg_tf.game.newton import AffineFeedback
 from mfg_tf.game.response import Response, spread_terms, spreads
