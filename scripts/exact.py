@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from mfg_tf.arrays import Array
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
-from mfg_tf.game.matrix_form import build_problem
+from mfg_tf.forms.matrix_form import build_problem
 from mfg_tf.game.model import Problem
 from mfg_tf.game.walks import Policy
 from mfg_tf.reference import GridSolution

@@ -5,7 +5,7 @@ from typing import Any
 from mfg_tf.config.methods import method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import bad_value
-from mfg_tf.game.matrix_form import build_problem
+from mfg_tf.forms.matrix_form import build_problem
 from mfg_tf.game.model import Problem
 
 

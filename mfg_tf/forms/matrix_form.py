@@ -16,8 +16,8 @@ from mfg_tf.arrays import Array, Tensor, apply, compact, total
 from mfg_tf.config import schema
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.errors import bad_value
+from mfg_tf.forms.entries import Reader
 from mfg_tf.game.box import as_box
-from mfg_tf.game.entries import Reader
 from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.model import Coupling, Couplings, Matrices, Problem
 from mfg_tf.game.noise import IsotropicNoise
