@@ -54,6 +54,16 @@ def join(parts: list[Tensor], axis: int = 0) -> Tensor:
     return tf.concat(parts, axis)
 
 
+def broadcast(values: Tensor, shape: list[int]) -> Tensor:
+    if list(values.shape) == shape:
+        return values
+    if is_numpy(values):
+        return np.broadcast_to(values, shape)
+    import tensorflow as tf
+
+    return tf.broadcast_to(values, shape)
+
+
 def pick(series: Tensor, step: Tensor) -> Tensor:
     """`series [steps or 1, …]` at a `step`, which is a number, a slice or a tensor."""
     if series.shape[0] == 1:

@@ -1,1 +1,1 @@
-"""Formulas: parsed, checked, and evaluated in NumPy or TensorFlow."""
+"""Formulas: parsed, checked, sorted into coefficients, and evaluated in NumPy or TensorFlow."""

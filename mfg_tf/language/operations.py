@@ -1,19 +1,13 @@
-"""The functions that a formula may call, in NumPy and in TensorFlow."""
+"""The operations of a formula on values, in NumPy and in TensorFlow."""
 
 import numpy as np
 
-from mfg_tf.arrays import Tensor, is_numpy
+from mfg_tf.arrays import Array, Tensor, is_numpy, like
 
-ALIASES = {
-    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "arcsinh": "asinh",
-    "ln": "log", "min": "minimum", "max": "maximum", "power": "pow", "expit": "sigmoid",
-}  # fmt: skip
-UNARY = (
-    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "exp", "expm1",
-    "log", "log1p", "sqrt", "square", "abs", "sign", "floor", "ceil", "erf", "sigmoid", "softplus",
-)  # fmt: skip
-ARITY = dict.fromkeys(UNARY, 1) | dict.fromkeys(("minimum", "maximum", "atan2", "pow"), 2)
-"""The elementwise functions, and how many arguments each takes."""
+_TOP_LEVEL = ("einsum", "tensordot", "where")
+_TIES = 4
+"""Times that differ by so few roundings are equal, so that a step falls on the same side of
+`t < 0.3` in float32 as in float64."""
 
 
 def operate(name: str, *arguments: Tensor, **options: int) -> Tensor:
@@ -21,11 +15,79 @@ def operate(name: str, *arguments: Tensor, **options: int) -> Tensor:
     if not is_numpy(arguments[-1]):
         import tensorflow as tf
 
-        return getattr(tf if name in ("einsum", "tensordot") else tf.math, name)(
-            *arguments, **options
-        )
+        return getattr(tf if name in _TOP_LEVEL else tf.math, name)(*arguments, **options)
     if name in ("erf", "sigmoid", "softplus"):
         from scipy import special
 
         return getattr(special, "expit" if name == "sigmoid" else name)(*arguments)
     return getattr(np, name)(*arguments, **options)
+
+
+def choose(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return operate("where", condition != 0, chosen, other)
+
+
+def compare(name: str, left: Tensor, right: Tensor, has_ties: bool) -> Tensor:
+    """1 where the comparison `name` holds, and 0 elsewhere."""
+    gap, one, zero = left - right, like(np.ones([]), left), like(np.zeros([]), left)
+    if has_ties:
+        rounding = np.finfo(gap.dtype if is_numpy(gap) else gap.dtype.as_numpy_dtype).eps
+        gap = operate("where", abs(gap) <= _TIES * float(rounding) * abs(left), zero, gap)
+    return operate("where", operate(name, gap, zero), one, zero)
+
+
+def reshape(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Gives the value at each point a new `shape`."""
+    if is_numpy(values):
+        return values.reshape(*values.shape[:2], *shape)
+    import tensorflow as tf
+
+    return tf.reshape(values, [*values.shape[:2], *shape])
+
+
+def take(values: Tensor, positions: Tensor, axis: int) -> Tensor:
+    if is_numpy(values):
+        return np.take(values, positions, axis)
+    import tensorflow as tf
+
+    return tf.gather(values, positions, axis=axis)
+
+
+def transpose(matrices: Tensor) -> Tensor:
+    return operate("einsum", "...ij->...ji", matrices)
+
+
+def invert(matrices: Tensor) -> Tensor:
+    """NumPy's are NaN where they are singular."""
+    if not is_numpy(matrices):
+        import tensorflow as tf
+
+        return tf.linalg.inv(matrices)
+    identity = np.eye(matrices.shape[-1])
+    is_regular = (np.abs(np.linalg.slogdet(matrices).sign) == 1)[..., None, None]
+    return np.where(is_regular, np.linalg.inv(np.where(is_regular, matrices, identity)), np.nan)
+
+
+def interpolate(points: Tensor, knots: Array, values: Array) -> Tensor:
+    """The broken line through `values [knots, …]`, which is constant beyond its ends."""
+    first, last = like(knots[0], points), like(knots[-1], points)
+    inside = operate("minimum", operate("maximum", points, first), last)
+    slopes = (np.diff(values, axis=0).T / np.diff(knots)).T
+    if is_numpy(points):
+        pieces = np.searchsorted(knots[1:-1], inside, side="right")
+    else:
+        import tensorflow as tf
+
+        found = tf.searchsorted(like(knots[1:], points), tf.reshape(inside, [-1]), side="right")
+        pieces = tf.reshape(tf.minimum(found, len(slopes) - 1), inside.shape)
+    start, level, slope = (take(like(one, points), pieces, 0) for one in (knots, values, slopes))
+    return level + slope * (inside - start)[(..., *[None] * (values.ndim - 1))]
+
+
+def nearest_row(table: Array, positions: Tensor) -> Tensor:
+    """The rows of `table` at the whole numbers nearest to `positions`."""
+    if is_numpy(positions):
+        return table[np.rint(positions).astype(int)]
+    import tensorflow as tf
+
+    return tf.gather(like(table, positions), tf.cast(tf.round(positions), tf.int32))

@@ -1,0 +1,221 @@
+"""From text to a formula. Python finds the syntax tree, and only arithmetic in it is accepted."""
+
+import ast
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+import numpy as np
+
+from mfg_tf.config import limits
+from mfg_tf.config.text import plain
+from mfg_tf.errors import bad_value, suggestion
+from mfg_tf.language import functions, tensors
+from mfg_tf.language.formulas import Formula, NotANumber, Quote, constant
+
+_OPERATORS = {ast.Add: "add", ast.Sub: "subtract", ast.Mult: "multiply", ast.Div: "divide"}
+_COMPARISONS = {
+    ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
+    ast.Eq: "equal", ast.NotEq: "not_equal",
+}  # fmt: skip
+_SYMBOLS = {
+    "^": "**", "×": "*", "·": "*", "⋅": "*", "²": "**2", "³": "**3",
+    "≤": "<=", "≥": ">=", "≠": "!=",
+}  # fmt: skip
+_TOKEN = re.compile(
+    r"(?<![^\W²³])(?<!\.)(?:(?:np|numpy|math|tf\.math|tf)\.(?!T\b)(?:linalg\.)?)?"
+    r"([^\W\d²³](?:[^\W²³]|[\u0300-\u036f])*)|."
+)
+"""A name, with any accents as in x̄, and without a library's prefix. Or else one character."""
+
+
+def _built_in() -> dict[str, Formula]:
+    return dict.fromkeys(("pi", "π"), replace(constant(np.pi), name="pi"))
+
+
+@dataclass
+class Scope:
+    """The names that a formula may use."""
+
+    known: dict[str, Formula] = field(default_factory=_built_in)
+    withheld: dict[str, str] = field(default_factory=dict)
+    """Names that have a meaning elsewhere, each with the reason that it has none here."""
+    deferred: dict[str, Callable[[], Formula]] = field(default_factory=dict)
+    """Names whose formulas are made when they are first used."""
+    operators: dict[str, Callable[[Formula], Formula]] = field(default_factory=dict)
+    """Those such as E, whose argument is in round or square brackets."""
+    advice: str = "add it to game.parameters"
+
+    def copy(self) -> "Scope":
+        return Scope(**{name: copy(value) for name, value in vars(self).items()})
+
+    def define(self, name: str, formula: Formula) -> None:
+        """A formula keeps the first name that it is given."""
+        formula.name = formula.name or name
+        self.known[name] = formula
+        self.withheld.pop(name, None)
+
+    def withhold(self, name: str, reason: str) -> None:
+        self.withheld[name] = reason
+        self.known.pop(name, None)
+
+    def look_up(self, name: str) -> Formula:
+        if name in self.known:
+            return self.known[name]
+        if name in self.withheld:
+            raise ValueError(f"{name} {self.withheld[name]}")
+        if name in self.deferred:
+            self.define(name, self.deferred.pop(name)())
+            return self.known[name]
+        if name in self.operators:
+            raise ValueError(f"{name} needs an argument; write {name}[x]")
+        for other, formula in self.known.items():
+            if unicodedata.normalize("NFKC", other) == unicodedata.normalize("NFKC", name):
+                return formula
+        advice = suggestion(name, [*self.known, *self.deferred])
+        raise ValueError(f"unknown name {name!r}; {self.advice}, or {advice}")
+
+
+def parse_formula(key: str, text: str, scope: Scope) -> Formula:
+    """Parses the formula at the config's `key`.
+
+    >>> float(parse_formula("game.sigma", "2 * κ^2", Scope({"κ": constant(3)})).value)
+    18.0
+    """
+    try:
+        if len(text) > limits.FORMULA_LENGTH:
+            raise ValueError(f"over {limits.FORMULA_LENGTH:,} characters; use matrices, or Python")
+        return _Parser(key, text, scope).formula
+    except (RecursionError, MemoryError):
+        problem = f"nested deeper than {limits.FORMULA_DEPTH} levels; use matrices, or Python"
+    except SyntaxError as error:
+        cause = error.msg.split(".")[0]
+        problem = f"not a formula ({cause}); check brackets, and write 2 * a for 2a"
+    except (ValueError, OverflowError) as error:
+        problem = str(error)
+    raise bad_value(key, text, problem)
+
+
+class _Parser:
+    def __init__(self, key: str, text: str, scope: Scope) -> None:
+        self.key, self.text, self.scope = key, " ".join(plain(text).split()), scope
+        if "#" in self.text:
+            raise ValueError("a formula cannot hold a comment; remove the #")
+        self.names: list[str] = []
+        self.spans: list[tuple[int, int]] = []
+        """For each byte that Python reads, the part of the text that it stands for."""
+        source = _TOKEN.sub(self._translate, self.text)
+        with warnings.catch_warnings(action="error"):
+            tree = ast.parse(source, mode="eval")
+        self.formula = self._visit(tree.body, 0)
+
+    def _translate(self, match: re.Match[str]) -> str:
+        """Hides a name from Python, which reserves `lambda` and rewrites `ϖ` as `π`."""
+        if match[1]:
+            self.names.append(match[1])
+        source = f"_{len(self.names) - 1}" if match[1] else _SYMBOLS.get(match[0], match[0])
+        self.spans += [match.span()] * len(source.encode())
+        return source
+
+    def _name(self, node: ast.Name) -> str:
+        if not re.fullmatch(r"_\d+", node.id) or int(node.id[1:]) >= len(self.names):
+            raise ValueError(f"unknown name {self._quote(node).text!r}")
+        return self.names[int(node.id[1:])]
+
+    def _quote(self, node: ast.expr) -> Quote:
+        first, last = self.spans[node.col_offset], self.spans[(node.end_col_offset or 0) - 1]
+        return Quote(self.key, self.text[first[0] : last[1]])
+
+    def _visit(self, node: ast.expr, depth: int) -> Formula:
+        if depth > limits.FORMULA_DEPTH:
+            raise RecursionError
+        formula = self._build(node, lambda child: self._visit(child, depth + 1))
+        if not formula.name:
+            formula.quote = formula.quote or self._quote(node)
+        return formula
+
+    def _build(self, node: ast.expr, visit: Callable[[ast.expr], Formula]) -> Formula:
+        operators = self.scope.operators
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                if not np.isfinite(float(number)):
+                    raise ValueError(f"{self._quote(node).text} is not a finite number")
+                return constant(float(number))
+            case ast.Name():
+                return self.scope.look_up(self._name(node))
+            case ast.UnaryOp(op=ast.UAdd()):
+                return visit(node.operand)
+            case ast.UnaryOp(op=ast.USub()):
+                return tensors.elementwise("negative", visit(node.operand))
+            case ast.BinOp(op=ast.MatMult()):
+                return tensors.product(visit(node.left), visit(node.right))
+            case ast.BinOp(op=ast.Pow()):
+                return functions.call("pow", [visit(node.left), visit(node.right)])
+            case ast.BinOp() if type(node.op) in _OPERATORS:
+                name = _OPERATORS[type(node.op)]
+                return tensors.elementwise(name, visit(node.left), visit(node.right))
+            case ast.Compare() if all(type(one) in _COMPARISONS for one in node.ops):
+                sides = [visit(one) for one in (node.left, *node.comparators)]
+                names = [_COMPARISONS[type(one)] for one in node.ops]
+                return reduce(tensors.times, map(functions.compare, names, sides, sides[1:]))
+            case ast.Attribute(attr="T"):
+                return tensors.transposed(visit(node.value))
+            case (
+                ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
+                | ast.Subscript(value=ast.Name() as head, slice=inner)
+            ) if self._name(head) in operators:
+                return operators[self._name(head)](visit(inner))
+            case ast.Call(func=ast.Name() as head, keywords=[]):
+                return self._call(self._name(head), node.args, visit)
+            case ast.List():
+                return tensors.stack([visit(one) for one in node.elts])
+            case ast.Subscript():
+                whole = visit(node.value)
+                parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+                return tensors.index(whole, tuple(_position(one, visit) for one in parts))
+            case ast.Tuple():
+                raise ValueError("a stray comma; write decimals as 0.5, and vectors as [a, b]")
+        raise ValueError(
+            "a formula has only numbers, names, + - * / ^ @, comparisons, indices, .T and functions"
+        )
+
+    def _call(
+        self, name: str, arguments: list[ast.expr], visit: Callable[[ast.expr], Formula]
+    ) -> Formula:
+        if name.lower() == "where" and len(arguments) == 3:
+            return _where(arguments, visit)
+        advice = ""
+        if name in self.scope.known:
+            advice = f"write {name}[0], or {name} * (…)"
+        elif spelt := [one for one in self.scope.operators if one.lower() == name.lower()]:
+            advice = f"write {spelt[0]}[x], with one argument"
+        return functions.call(name, [visit(one) for one in arguments], advice)
+
+
+def _where(arguments: list[ast.expr], visit: Callable[[ast.expr], Formula]) -> Formula:
+    """A condition on the parameters settles the choice, and the other branch may be undefined."""
+    condition = visit(arguments[0])
+    if condition.value is None or condition.shape:
+        return tensors.where(condition, visit(arguments[1]), visit(arguments[2]))
+    chosen, other = arguments[1:] if condition.value else arguments[:0:-1]
+    formula = visit(chosen)
+    try:
+        return tensors.stretched(formula, tensors.where(condition, formula, visit(other)).shape)
+    except NotANumber:
+        return formula
+
+
+def _position(node: ast.expr, visit: Callable[[ast.expr], Formula]) -> int | slice:
+    def whole(part: ast.expr) -> int:
+        value = visit(part).value
+        if value is None or value.shape or value % 1:
+            raise ValueError("an index must be a whole number")
+        return int(value)
+
+    if not isinstance(node, ast.Slice):
+        return whole(node)
+    return slice(*(part and whole(part) for part in (node.lower, node.upper, node.step)))
