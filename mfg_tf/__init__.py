@@ -6,7 +6,8 @@ The names below and `mfg_tf.reference` are the public interface. Every other mod
 from typing import TYPE_CHECKING, Any
 
 from mfg_tf.api import as_black_box, load, solve
-from mfg_tf.config.schema import Config, Game
+from mfg_tf.config.games import Game
+from mfg_tf.config.schema import Config
 from mfg_tf.errors import Diverged, InputError, RunError
 from mfg_tf.records import Iteration
 

@@ -43,8 +43,9 @@ def bad_value(key: str, value: object, problem: str) -> InputError:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Advice for a misspelt `word`: the nearest known one, or else all of them."""
-    spellings = {name.lower(): name for name in known}
+    names = list(known)
+    spellings = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(word.lower(), spellings, n=1)
     if nearest:
         return f"did you mean '{spellings[nearest[0]]}'?"
-    return f"use one of {', '.join(list(spellings.values())[:40])}"
+    return f"use one of {', '.join(names[:40])}"

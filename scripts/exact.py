@@ -6,9 +6,9 @@ from scipy.integrate import solve_ivp
 from mfg_tf.arrays import Array
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
-from mfg_tf.forms.matrix_form import build_problem
 from mfg_tf.game.model import Problem
 from mfg_tf.game.walks import Policy
+from mfg_tf.planning.configuring import configured_problem
 from mfg_tf.reference import GridSolution
 from mfg_tf.reference.grid import solve_problem
 from mfg_tf.reference.lattice import Lattice
@@ -48,7 +48,7 @@ def _rank_two(problem: Problem, theta: Array) -> Policy:
     # The default grid is too coarse for a large Θ, and far wider than the population.
     lattice = Lattice(np.full(2, -4.5), np.full(2, 4.5), 192 + 2 * problem.dim)
     reduced = GridSolution(
-        build_problem(read_config({"game": game, "time_steps": problem.steps})), lattice
+        configured_problem(read_config({"game": game, "time_steps": problem.steps}))[1], lattice
     )
     gains, dt = reduced.gain[:, 0, 0], problem.dt
     left, sizes, outputs = np.linalg.svd(

@@ -10,7 +10,7 @@ from mfg_tf.errors import bad_value
 _SAMPLES = 2**15
 
 
-def samples_of(distribution: Any) -> Array:
+def samples_of(key: str, distribution: Any) -> Array:
     """A TensorFlow Probability distribution as rows of samples, which a run folder can hold.
 
     They are shifted and stretched to have the distribution's exact mean and covariance wherever
@@ -20,7 +20,7 @@ def samples_of(distribution: Any) -> Array:
     dim, centre = values.shape[1], values.mean(0)
     sampled = np.atleast_2d(np.cov(values.T, bias=True))
     mean, variance, covariance = (
-        _moment(distribution, name) for name in ("mean", "variance", "covariance")
+        _moment(key, distribution, name) for name in ("mean", "variance", "covariance")
     )
     if covariance is None or covariance.size != dim * dim:
         covariance = sampled
@@ -36,11 +36,11 @@ def samples_of(distribution: Any) -> Array:
     return np.asarray(values + (centre if mean is None else mean.reshape(dim)))
 
 
-def _moment(distribution: Any, name: str) -> Array | None:
+def _moment(key: str, distribution: Any, name: str) -> Array | None:
     try:
         value = np.array(getattr(distribution, name)(), float)
     except NotImplementedError:
         return None
     if not np.isfinite(value).all():
-        raise bad_value("game.initial", distribution, f"needs a law with a finite {name}")
+        raise bad_value(key, distribution, f"needs a law with a finite {name}")
     return value

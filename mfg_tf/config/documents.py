@@ -23,7 +23,7 @@ def parse_document(text: str, origin: str) -> Any:
     try:
         if text.lstrip().startswith("{") and _is_json(text):
             text = text.replace("\t", " ")  # The one liberty of JSON that YAML forbids.
-        text = re.sub(r"(?m)(?<=[:\-,])[\t\u00a0]+|[\t ]+$|\t+(?=#)", " ", text)
+        text = re.sub(r"(?m)(?<=[:\-,])[\t\u00a0]+|(?<![\t ])[\t ]+$|(?<!\t)\t+(?=#)", " ", text)
         documents = [
             node for node in yaml.compose_all(text, yaml.BaseLoader) if not _is_blank(node)
         ]

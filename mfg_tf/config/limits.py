@@ -6,6 +6,8 @@ CONFIG_VALUES = 1_000_000
 """Values in a config once its YAML aliases are expanded."""
 CONFIG_DEPTH = 20
 FORMULA_LENGTH = 10_000
+EQUATIONS_LENGTH = 100_000
+"""Characters in all the definitions, dynamics and costs of a game."""
 FORMULA_DEPTH = 200
 POWER = 100
 HERMITE_TERMS = 5_000

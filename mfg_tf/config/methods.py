@@ -20,6 +20,7 @@ def method_of(config: Config) -> Literal["newton", "best_response"]:
     """The method that `config` names, or else the one that its other keys imply."""
     if config.method:
         return config.method
-    has_box = config.game.black_box is not None and config.game.black_box is not False
+    box = getattr(config.game, "black_box", None)
+    has_box = box is not None and box is not False
     keys = config.model_fields_set - ({"sampling"} if config.sampling == "auto" else set())
     return "best_response" if has_box or names_the_paper(keys) else "newton"

@@ -4,23 +4,24 @@ import os
 import unicodedata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
-from pydantic import ValidationError
 
 from mfg_tf.config import limits
 from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.games import NAME_TABLES
 from mfg_tf.config.methods import names_the_paper
-from mfg_tf.config.schema import Config, Initial, Section, given
+from mfg_tf.config.schema import Config
+from mfg_tf.config.sections import Section, given
 from mfg_tf.config.tables import read_array
 from mfg_tf.config.text import check_file, read_text
+from mfg_tf.config.validation import validated
 from mfg_tf.errors import InputError, bad_value, suggestion
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
-S = TypeVar("S", bound=Section)
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -44,7 +45,7 @@ def read_config(
         check_file(path, limits.CONFIG_BYTES, "put large matrices in .npy or .csv files")
         source, folder = parse_document(read_text(path), str(path)), path.absolute().parent
     if not isinstance(source, Mapping | Config):
-        raise bad_value("config", source, "needs the keys game and time_steps")
+        raise bad_value("config", source, "needs the key game")
     data = _resolve(source, "", folder, trusted)
     if names_the_paper(overrides or {}) and data.get("method") == "newton":
         del data["method"]  # An override outranks the config, which may be one that a run saved.
@@ -56,9 +57,7 @@ def read_config(
             if not isinstance(section, dict):
                 raise bad_value(key, value, f"{parent} has no keys of its own; set it whole")
         section[last] = _resolve(value, key, Path.cwd(), trusted)
-    if isinstance(game := data.get("game"), dict) and "initial" in game:
-        game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))
-    return _validate(Config, data, ())
+    return validated(data)
 
 
 def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
@@ -100,9 +99,9 @@ def _resolve(value: Any, key: str, folder: Path, trusted: bool) -> Any:
         is_file = isinstance(value, Mapping) and set(value) == {"file"}
         return _locate(value["file"], folder) if is_file else value
     if isinstance(value, Mapping):
-        if key != "game.parameters" and set(value) == {"file"}:
+        if key not in NAME_TABLES and set(value) == {"file"}:
             return _read_file(value["file"], key, folder)
-        if key != "game.parameters" and set(value) == {"python"}:
+        if key not in NAME_TABLES and set(value) == {"python"}:
             name = str(value["python"]).replace(" ", "").replace(".py:", ":")
             if name.count(":") != 1:
                 raise bad_value(f"{key}.python", name, "write module:function")
@@ -111,14 +110,19 @@ def _resolve(value: Any, key: str, folder: Path, trusted: bool) -> Any:
         return {str(k): _resolve(v, f"{prefix}{k}", folder, trusted) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_resolve(entry, key, folder, trusted) for entry in value]
-    if key == "game.initial" and hasattr(value, "sample"):
-        return {"distribution": "samples", "values": samples_of(value)}
+    if key.startswith("game.initial") and _is_distribution(value, key):
+        return {"distribution": "samples", "values": samples_of(key, value)}
     if callable(value):
         return UserFunction.wrap(value)
     if hasattr(value, "__array__"):
         array = np.array(value)
         return array if array.ndim and key.startswith("game.") else array.tolist()
     return value
+
+
+def _is_distribution(value: Any, key: str) -> bool:
+    """A table of pandas has `sample` too."""
+    return hasattr(value, "sample") and (key == "game.initial" or not hasattr(value, "__array__"))
 
 
 def _read_file(name: object, key: str, folder: Path) -> Any:
@@ -131,41 +135,3 @@ def _read_file(name: object, key: str, folder: Path) -> Any:
     is_table = path.suffix.lower() != ".npy"
     array = array.squeeze() if is_table and key.startswith("game.parameters.") else array
     return array if array.ndim else float(array)
-
-
-def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:
-    try:
-        return section.model_validate(data)
-    except ValidationError as failure:
-        # A misspelt key is the likely cause of a missing one.
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    owner: Any = section
-    path = list(prefix)
-    for part in error["loc"]:
-        if not (isinstance(owner, type) and issubclass(owner, Section)):
-            break
-        path.append(str(part))
-        fields = owner.model_fields
-        owner = fields[str(part)].annotation if part in fields else None
-    key = ".".join(path)
-    if error["type"] == "missing":
-        raise InputError(f"{key} is missing; add it. {fields[path[-1]].description}")
-    if error["type"] == "extra_forbidden":
-        problem = f"unknown key; {_advice_on_key(path[-1], list(fields))}"
-    elif error["type"] == "model_type":
-        problem = f"needs a mapping with keys among {', '.join(owner.model_fields)}"
-    elif key == "continuation":
-        problem = "write auto, true, false, or a list of values of epsilon above 0"
-    else:
-        problem = error["msg"].replace("Input should be", "must be").removeprefix("Value error, ")
-    raise bad_value(key, error["input"], problem)
-
-
-def _advice_on_key(name: str, siblings: list[str]) -> str:
-    """Where a misplaced key belongs, or else the nearest key of its own section."""
-    for parent, field in Config.model_fields.items():
-        if name == parent:
-            return f"{name} belongs at the top level, with no indentation"
-        if name in getattr(field.annotation, "model_fields", ()):
-            return f"did you mean '{parent}.{name}'?"
-    return suggestion(name, siblings)

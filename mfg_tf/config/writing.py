@@ -11,7 +11,9 @@ import numpy as np
 import yaml
 
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.schema import ADJUSTABLE, Config, flatten, given
+from mfg_tf.config.games import DECLARATIONS
+from mfg_tf.config.schema import ADJUSTABLE, Config
+from mfg_tf.config.sections import flatten, given
 
 _LONGEST_INLINE = 400
 
@@ -78,11 +80,16 @@ def fingerprint(config: Config) -> dict[str, Any]:
             return f"array {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
         if isinstance(value, list | np.ndarray):
             return [token(entry) for entry in value]
+        if isinstance(value, dict):
+            return [[name, token(entry)] for name, entry in value.items()]
         if isinstance(value, UserFunction):
             return value.name
         return value.item() if isinstance(value, np.generic) else value
 
-    flat = flatten(given(config)) | {"seed": config.seed}
+    data = given(config)
+    for key in data["game"].keys() & DECLARATIONS:  # Flattening would lose their order.
+        data["game"][key] = token(data["game"][key])
+    flat = flatten(data) | {"seed": config.seed}
     if config.model.network is not None:
         flat["model.network"] = "keras"
     return {key: token(flat[key]) for key in sorted(flat) if key not in ADJUSTABLE}

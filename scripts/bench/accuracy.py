@@ -7,7 +7,7 @@ import numpy as np
 
 import mfg_tf
 from mfg_tf.config.reading import read_config
-from mfg_tf.forms.matrix_form import build_problem
+from mfg_tf.planning.configuring import configured_problem
 from mfg_tf.reference.truth import Truth
 from scripts.exact import exact_policy
 from scripts.running import train
@@ -72,7 +72,7 @@ def rows(folder: Path, names: list[str], seeds: list[int]) -> Iterator[list[str]
 def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
     problem, parts = runs[0]._problem, []
     if problem.box:
-        problem = build_problem(read_config(ROWS[name][0]))
+        problem = configured_problem(read_config(ROWS[name][0]))[1]
         parts.append(f"{max(run.summary['trajectories'] for run in runs):,} trajectories")
     # With so little noise the game on the grid has many equilibria, and only the end is known.
     if name != "selection_001" and (exact := exact_policy(runs[0].config, problem)):

@@ -1,0 +1,125 @@
+"""The keys of `game`, in each of the ways to write one."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from mfg_tf.config import limits
+from mfg_tf.config.sections import Choice, Count, Section, word
+
+_PARAMETERS = "Named numbers, lists, matrices or files, or formulas of those above."
+
+
+class Initial(Section):
+    """The law of a player's first state."""
+
+    distribution: Annotated[Literal["point", "normal", "uniform", "samples"], Choice] = Field(
+        default="point", description="The kind of law."
+    )
+    value: Any = Field(default=None, description="`point`: the state, 0 if left out.")
+    mean: Any = Field(default=None, description="`normal`: the mean, 0 if left out.")
+    std: Any = Field(
+        default=None, description="`normal`: the standard deviation of each component."
+    )
+    covariance: Any = Field(
+        default=None, description="`normal`: the covariance, in place of `std`."
+    )
+    low: Any = Field(default=None, description="`uniform`: the lower corner.")
+    high: Any = Field(default=None, description="`uniform`: the upper corner.")
+    values: Any = Field(default=None, description="`samples`: equally likely states, one a row.")
+
+
+class Term(Section):
+    """A matrix on the player's state, plus a coupling to the population's mean."""
+
+    state: Any = Field(default=0, description="The matrix on x.")
+    mean_field: Any = Field(default=0, description="The coupling, a function of t and m.")
+
+
+class Drift(Term):
+    control: Any = Field(default=1, description="The matrix B on the control.")
+
+
+class Game(Section):
+    """A game as matrices. Given the keys of a game as equations, it makes that instead."""
+
+    def __new__(cls, **keys: Any) -> Any:
+        return Equations(**keys) if form_of(keys) is Equations else super().__new__(cls)
+
+    if TYPE_CHECKING:  # Sections may be given as dicts, and numbers as text.
+
+        def __init__(self, **keys: Any) -> None: ...
+
+    dim: Count = Field(description="The dimension of the state.", le=limits.DIMENSION)
+    horizon: Any = Field(default=1, description="The final time T.")
+    sigma: Any = Field(default=0, description="The size σ of the private noise.")
+    epsilon: Any = Field(default=0, description="The size ε of the common noise.")
+    parameters: dict[str, Any] = Field(default={}, description=_PARAMETERS)
+    initial: Any = Field(default=Initial(), description="The initial law; the point 0 if left out.")
+    terminal_cost: Term = Field(default=Term(), description="R and g in ½ ‖R x + g(m)‖².")
+    running_cost: Term = Field(default=Term(), description="Q and f in ½ ‖Q x + f(t, m)‖².")
+    drift: Drift = Field(default=Drift(), description="A, B and b in A x + B α + b(t, m).")
+    control_offset: Term = Field(default=Term(), description="S and u in ½ ‖α + S x + u(t, m)‖².")
+    black_box: Any = Field(
+        default=None,
+        description="`{python: module:function}` in place of the two costs, or `true` to hide "
+        "the configured costs from the learner.",
+    )
+
+
+class Equations(Section):
+    """A game as its paper writes it."""
+
+    horizon: Any = Field(default=1, description="The final time T.")
+    discount: Any = Field(default=0, description="The rate ρ at which costs are discounted.")
+    objective: Annotated[Literal["nash"], Choice] = Field(
+        default="nash", description="Each player minimises their own cost."
+    )
+    parameters: dict[str, Any] = Field(default={}, description=_PARAMETERS)
+    states: Any = Field(description="The names of a player's own states, or `{name: size}`.")
+    controls: Any = Field(description="The names of a player's controls, or `{name: size}`.")
+    factors: Any = Field(default=[], description="The same for states that all players share.")
+    private_noises: Any = Field(default=[], description="A player's own Brownian motions.")
+    common_noises: Any = Field(default=[], description="Those that all players share.")
+    initial: dict[str, Any] = Field(
+        default={}, description="By name: a value, or a state's law. 0 if left out."
+    )
+    definitions: dict[str, Any] = Field(
+        default={}, description="Named formulas, for use below them and in the results."
+    )
+    dynamics: dict[str, Any] = Field(
+        description="For each state or factor x, `dx: drift * dt + volatility * dW`."
+    )
+    running_cost: Any = Field(default=0, description="The rate at which a player pays.")
+    terminal_cost: Any = Field(default=0, description="What a player pays at the horizon.")
+
+    @field_validator("parameters", "initial", "definitions", "dynamics", mode="before")
+    @classmethod
+    def _by_name(cls, value: Any) -> Any:
+        if not isinstance(value, Mapping | None):
+            raise ValueError("write one `name: value` a line")
+        return value or {}
+
+    @field_validator("objective", mode="before")
+    @classmethod
+    def _not_social(cls, value: Any) -> Any:
+        if word(value) == "social":
+            raise ValueError("the social optimum is not solved, only the Nash equilibrium")
+        return value
+
+
+DECLARATIONS = ("states", "controls", "factors", "private_noises", "common_noises")
+"""The keys that declare names. Their order is that of the coordinates in arrays."""
+NAME_TABLES = frozenset(
+    f"game.{key}" for key in (*DECLARATIONS, "parameters", "initial", "definitions", "dynamics")
+)
+"""The mappings whose keys may be a user's own names."""
+
+
+def form_of(game: object) -> type[Game] | type[Equations]:
+    """The way in which `game`, which need not be valid, is written."""
+    if not isinstance(game, Mapping):
+        return Equations if isinstance(game, Equations) else Game
+    signs = {"states", "populations", *(() if "dim" in game else ("dynamics", *DECLARATIONS))}
+    return Game if signs.isdisjoint(game) else Equations

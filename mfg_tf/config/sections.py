@@ -1,0 +1,70 @@
+"""What all sections of a config share: the types of their keys, and which keys were set.
+
+A key made by `auto` is chosen from the game unless the user sets it. Its stated default is only
+a placeholder until `planning` fills it in.
+"""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from mfg_tf.config.text import as_number
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("write a number")
+    number = as_number(value) if isinstance(value, str) else None
+    return value if number is None else number
+
+
+def word(value: Any) -> Any:
+    return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
+
+
+def auto(placeholder: Any, description: str, **bounds: Any) -> Any:
+    return Field(placeholder, description=description, json_schema_extra={"auto": True}, **bounds)
+
+
+Choice = BeforeValidator(word)
+Whole = Annotated[int, BeforeValidator(_number)]
+Count = Annotated[int, Field(ge=1, le=10**12), BeforeValidator(_number)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
+Switch = Annotated[bool, Choice]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, protected_namespaces=())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_auto(cls, data: Any) -> Any:
+        """`auto` or `null` for a key that can be chosen automatically leaves it unset."""
+        if not isinstance(data, dict):
+            return data
+        automatic = {name for name, field in cls.model_fields.items() if field.json_schema_extra}
+        return {
+            key: value
+            for key, value in data.items()
+            if key not in automatic or not (value is None or str(word(value)) == "auto")
+        }
+
+
+def given(section: Section) -> dict[str, Any]:
+    """The keys that were set, as nested dicts whose leaves are the section's own objects."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: plain(entry) for name, entry in value.items()}
+        return given(value) if isinstance(value, Section) else value
+
+    return {key: plain(value) for key, value in section if key in section.model_fields_set}
+
+
+def flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested dicts as one, with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in data.items():
+        is_section = isinstance(value, dict)
+        flat |= flatten(value, f"{prefix}{key}.") if is_section else {prefix + key: value}
+    return flat

@@ -1,0 +1,82 @@
+"""Checking plain data against the schema, with errors that name the key and the fix."""
+
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from mfg_tf.config.games import Equations, Game, Initial, form_of
+from mfg_tf.config.schema import Config
+from mfg_tf.config.sections import Section
+from mfg_tf.errors import InputError, bad_value, suggestion
+
+S = TypeVar("S", bound=Section)
+
+_NOT_IN_EQUATIONS = {
+    "populations": "only games with one population are solved",
+    "black_box": "a black box runs dx = α dt in its own way, so its game is written with dim",
+    "dim": "a game with states is written as equations; give their sizes as states: {x: 3}",
+    "sigma": "declare private_noises: [B], and write sigma * dB in the dynamics",
+    "epsilon": "declare common_noises: [W], and write epsilon * dW in the dynamics",
+    "drift": "in a game with states, write the drift under dynamics, as dx: drift * dt",
+    "control_offset": "in a game with states, write it in running_cost",
+}
+
+
+def validated(data: dict[str, Any]) -> Config:
+    game = data.get("game")
+    if isinstance(game, dict) and "initial" in game:
+        if form_of(game) is Game:
+            game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))
+        elif isinstance(game["initial"], dict):
+            game["initial"] |= {
+                name: _validate(Initial, law, ("game", "initial", name))
+                for name, law in game["initial"].items()
+                if isinstance(law, dict)
+            }
+    return _validate(Config, data, ())
+
+
+def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:
+    try:
+        return section.model_validate(data)
+    except ValidationError as failure:
+        # A misspelt key is the likely cause of a missing one.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    form, path = form_of(data.get("game") if isinstance(data, dict) else None), list(prefix)
+    owner: Any = section
+    for part in map(str, error["loc"]):
+        if not (isinstance(owner, type) and issubclass(owner, Section)):
+            break
+        path.append(part)
+        fields = owner.model_fields
+        owner = form if path == ["game"] else fields[part].annotation if part in fields else None
+    key = ".".join(path)
+    if error["type"] == "missing":
+        raise InputError(f"{key} is missing; add it. {fields[path[-1]].description}")
+    if error["type"] == "extra_forbidden":
+        problem = _advice_on_key(path, list(fields), form, data)
+    elif error["type"] == "model_type":
+        problem = f"needs a mapping with keys among {', '.join(owner.model_fields)}"
+    elif key == "continuation":
+        problem = "write auto, true, false, or a list of values of epsilon above 0"
+    else:
+        problem = error["msg"].replace("Input should be", "must be").removeprefix("Value error, ")
+    raise bad_value(key, error["input"], problem)
+
+
+def _advice_on_key(path: list[str], siblings: list[str], form: type[Section], data: Any) -> str:
+    """Where a misplaced key belongs, or else the nearest key of its own section."""
+    *parents, name = path
+    if parents == ["game"]:
+        if isinstance(named := data["game"].get("parameters"), dict) and name in named:
+            return f"unknown key; did you mean 'game.parameters.{name}'?"
+        if form is Equations and name in _NOT_IN_EQUATIONS:
+            return _NOT_IN_EQUATIONS[name]
+        if form is Game and name in Equations.model_fields:
+            return "needs a game written as equations, which has states in place of dim"
+    for parent, field in Config.model_fields.items():
+        if name == parent:
+            return f"unknown key; {name} belongs at the top level, with no indentation"
+        if name in getattr(form if parent == "game" else field.annotation, "model_fields", ()):
+            return f"unknown key; did you mean '{parent}.{name}'?"
+    return f"unknown key; {suggestion(name, siblings)}"
