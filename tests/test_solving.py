@@ -114,7 +114,8 @@ def test_vanishing_noise_selects_the_least_potential(method):
 
 
 def test_one_short_iteration_is_not_converged_and_a_time_budget_caps_a_run():
-    summary = mfg_tf.solve("quickstart", overrides={"time_budget": 1e-3, "accuracy": 1e-4}).summary
+    settings = {"time_budget": 1e-3, "accuracy": 1e-4, "tolerance": 0.01}
+    summary = mfg_tf.solve("quickstart", overrides=settings).summary
     assert (summary["status"], summary["iterations"]) == ("not_converged", 1)
     assert "raise time_budget" in summary["advice"][0]
 

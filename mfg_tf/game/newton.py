@@ -134,6 +134,8 @@ def _relative(problem: Problem, move: Cloud, cloud: Cloud, backbone: Backbone) -
     """The size of a move over that of the control, or of its rounding if it vanishes."""
     step, size = (float(problem.energy(one.controls).mean()) for one in (move, cloud))
     floor = problem.least_energy(backbone.control_slopes, cloud.means)
+    if not np.isfinite([step, size, floor]).all():  # Or a path that overflows would pass.
+        return np.inf
     return step and (step / max(size, step, floor)) ** 0.5
 
 
