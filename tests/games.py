@@ -91,3 +91,11 @@ def run(module, *flags, **options):
     return subprocess.run(
         command(module, *flags), capture_output=True, text=True, timeout=400, **options
     )
+
+
+def equations(steps=10, **game):
+    """A small game written as equations."""
+    names = {"states": ["x"], "controls": ["u"], "private_noises": ["B"], "common_noises": ["W"]}
+    costs = {"running_cost": "u^2 / 2 + (x - E[x])^2", "terminal_cost": "x^2"}
+    dynamics = {"dx": "u * dt + dB + 0.5 * dW"}
+    return {"game": names | {"dynamics": dynamics} | costs | game, "time_steps": steps}

@@ -67,6 +67,10 @@ class Standard:
             )
 
         dim = len(self.start)
+        if callable(self.E):
+            noise = MatrixNoise.varying(self.E, 1, times, self.start)
+        else:
+            noise = MatrixNoise.fixed(self.E)
         return Problem(
             self.steps,
             self.horizon,
@@ -80,7 +84,7 @@ class Standard:
             ),
             running_cost,
             terminal_cost,
-            MatrixNoise.of(self.E, times, self.start),
+            noise,
             self.discount,
             reads_controls=True,
         )

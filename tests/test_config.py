@@ -63,7 +63,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [{f'*a{i - 1}, ' * 9}]\n" for 
         ("a: &a [*a]", "nested deeper"),
         ("[" * 2000, "nested deeper"),
         ("#" * 1_000_001, "over the limit"),
-        ("", "needs the keys game and time_steps"),
+        ("", "needs the key game"),
     ],
     ids=range(11),
 )

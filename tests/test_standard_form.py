@@ -159,7 +159,7 @@ def test_a_factor_with_singular_noise_is_learnt():
 
 
 def test_common_noise_that_reads_the_mean_sets_the_spread_and_not_the_feedback():
-    game = replace(random_affine(4), E=lambda t, m: (t[:, None, None] + m)[..., None], steps=3)
+    game = replace(random_affine(4), E=lambda t, m, dw: (t[:, None, None] + m) * dw, steps=3)
     equilibrium = solve(game.problem())
     assert gap_to_dense(game, equilibrium) < 1e-9
     np.testing.assert_allclose(

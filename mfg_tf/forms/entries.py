@@ -1,4 +1,4 @@
-"""The entries of a config's `game` as arrays, laws and functions, with every shape checked."""
+"""The entries of a config's `game` as formulas, arrays and laws, with every shape checked."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.config import schema
-from mfg_tf.config.functions import UserFunction
+from mfg_tf.config import games
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import initial
-from mfg_tf.game.mean_fields import MeanField
-from mfg_tf.language import formulas
-from mfg_tf.language.formulas import Formula
+from mfg_tf.language.formulas import Formula, constant
+from mfg_tf.language.parsing import Scope, parse_formula
+from mfg_tf.language.tensors import stack
 
 _INITIAL_KEYS = {
     "point": {"value"},
@@ -22,58 +21,67 @@ _INITIAL_KEYS = {
 }
 
 
+def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}") -> Formula:
+    """A number, an array, a formula, or lists of them. The key may take `others` too."""
+    if isinstance(value, str):
+        return parse_formula(key, value, scope)
+    if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
+        entries = [read_formula(f"{key}[{i}]", entry, scope) for i, entry in enumerate(value)]
+        try:
+            return stack(entries)
+        except ValueError as error:
+            raise bad_value(key, value, str(error)) from None
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not array.size or array.ndim > 2:
+        raise bad_value(key, value, f"write a number, a formula, a list, rows or {others}")
+    if not np.isfinite(array).all():
+        raise bad_value(key, value, "every number must be finite")
+    return constant(array)
+
+
 class Reader:
-    """Evaluates the entries of a game, any of which may be a formula of its parameters."""
+    """Evaluates the entries of a game that are constant. Each may be a formula of the parameters.
 
-    def __init__(self, game: schema.Game) -> None:
-        self.game, self.dim = game, game.dim
-        self.parameters: Mapping[str, Array] = {}
+    `withheld` has the game's other names, each with the reason that such a formula cannot use it.
+    """
+
+    def __init__(self, game: games.Game | games.Equations, withheld: Mapping[str, str]) -> None:
+        self.scope = Scope(deferred={"T": lambda: constant(self._horizon(game))})
+        below = dict.fromkeys(game.parameters, "is not defined above this; move it up")
+        for name, reason in (below | dict(withheld)).items():
+            self.scope.withhold(name, reason)
         for name, value in game.parameters.items():
-            if not name.isidentifier() or name in formulas.RESERVED:
-                problem = "name it with letters, digits and _, and not m, t or pi"
-                raise bad_value(f"game.parameters.{name}", value, problem)
-        self.parameters = {
-            name: self.array(f"game.parameters.{name}", value)
-            for name, value in game.parameters.items()
-        }
+            self.scope.define(name, constant(self.array(f"game.parameters.{name}", value)))
+        self.scope.deferred.clear()
+        self.horizon = self._horizon(game)
+        if "T" not in (*below, *withheld):
+            self.scope.define("T", constant(self.horizon))
 
-    def formula(self, key: str, value: Any, dim: int = 0) -> Formula:
-        if isinstance(value, str):
-            return formulas.parse_formula(key, value, self.parameters, dim)
-        if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
-            entries = [self.formula(f"{key}[{i}]", entry, dim) for i, entry in enumerate(value)]
-            try:
-                return formulas.stack(entries)
-            except ValueError as error:
-                raise bad_value(key, value, str(error)) from None
-        array = np.asarray(value)
-        if array.dtype.kind not in "iuf" or not array.size or array.ndim > 2:
-            forms = '{python: "module:function"}' if dim else "{file: name}"
-            raise bad_value(key, value, f"write a number, a formula, a list, rows or {forms}")
-        if not np.isfinite(array).all():
-            raise bad_value(key, value, "every number must be finite")
-        return formulas.constant(array)
+    def _horizon(self, game: games.Game | games.Equations) -> float:
+        if not (horizon := self.size("game.horizon", game.horizon)):
+            raise bad_value("game.horizon", game.horizon, "must be above 0")
+        return horizon
 
     def array(self, key: str, value: Any) -> Array:
-        return np.asarray(self.formula(key, value).value)
+        return np.asarray(read_formula(key, value, self.scope).value)
 
-    def size(self, name: str) -> float:
-        array = self.array(f"game.{name}", value := getattr(self.game, name))
+    def size(self, key: str, value: Any) -> float:
+        array = self.array(key, value)
         if array.size != 1 or not 0 <= array.item() < 1e30:
-            raise bad_value(f"game.{name}", value, "must be one number, and not negative")
+            raise bad_value(key, value, "must be one number, and not negative")
         return float(array.item())
 
-    def vector(self, key: str, value: Any) -> Array:
+    def vector(self, key: str, value: Any, dim: int) -> Array:
         array = self.array(key, value)
-        if array.ndim and array.squeeze().shape != np.empty(self.dim).squeeze().shape:
-            raise bad_value(key, value, f"needs one number, or game.dim = {self.dim} of them")
-        return np.broadcast_to(array.ravel(), self.dim).copy()
+        if array.ndim and array.squeeze().shape != np.empty(dim).squeeze().shape:
+            raise bad_value(key, value, "needs one number" + f", or {dim} of them" * (dim > 1))
+        return np.broadcast_to(array.ravel(), dim).copy()
 
-    def matrix(self, key: str, value: Any, rows: int = 0, columns: int = 0) -> Array:
-        """A number times the identity, a diagonal, or rows. A size of 0 is left free."""
+    def matrix(self, key: str, value: Any, dim: int, rows: int = 0, columns: int = 0) -> Array:
+        """A number times the identity of size `dim`, a diagonal, or rows. A size of 0 is free."""
         array = self.array(key, value)
         if array.ndim == 0:
-            array = array * np.eye(self.dim) if array else np.zeros([rows or self.dim, self.dim])
+            array = array * np.eye(dim) if array else np.zeros([rows or dim, dim])
         matrix = np.diag(array) if array.ndim == 1 else array
         if rows not in (0, matrix.shape[0]) or columns not in (0, matrix.shape[1]):
             wanted = f"{rows or 'any'} × {columns or 'any'}"
@@ -81,22 +89,8 @@ class Reader:
             raise bad_value(key, value, f"is {found} but must be {wanted}; write it as rows")
         return matrix
 
-    def term(self, name: str, rows: int = 0) -> tuple[Array, MeanField]:
-        """The matrix and coupling of a term, whose size is `rows` if the dynamics fix it."""
-        term, key = getattr(self.game, name), f"game.{name}.mean_field"
-        matrix = self.matrix(f"game.{name}.state", term.state, rows, self.dim)
-        if isinstance(term.mean_field, UserFunction):
-            return matrix, MeanField(key, len(matrix), term.mean_field)
-        formula = self.formula(key, term.mean_field, self.dim)
-        if len(formula.shape) == 1 and not rows and not matrix.any():
-            matrix = np.zeros([formula.shape[0], self.dim])
-        if formula.shape not in ((), (len(matrix),)):
-            problem = f"has the shape {list(formula.shape)}; give it {len(matrix)} component(s)"
-            raise bad_value(key, term.mean_field, problem)
-        return matrix, MeanField(key, len(matrix), formula)
-
-    def initial_law(self, law: schema.Initial) -> initial.InitialLaw:
-        kind, key = law.distribution, "game.initial"
+    def initial_law(self, key: str, law: games.Initial, dim: int) -> initial.InitialLaw:
+        kind = law.distribution
         given = {name for name, value in law if value is not None} - {"distribution"}
         if stray := sorted(given - _INITIAL_KEYS[kind]):
             owner = next(name for name, keys in _INITIAL_KEYS.items() if stray[0] in keys)
@@ -104,17 +98,19 @@ class Reader:
             raise bad_value(f"{key}.{stray[0]}", getattr(law, stray[0]), problem)
 
         def vector(name: str) -> Array:
-            return self.vector(f"{key}.{name}", getattr(law, name) if name in given else 0)
+            return self.vector(f"{key}.{name}", getattr(law, name) if name in given else 0, dim)
 
         if kind == "point":
-            return initial.normal(vector("value"), np.zeros([self.dim, self.dim]))
+            return initial.point(vector("value"))
         if kind == "normal":
             if ("std" in given) == ("covariance" in given):
                 raise InputError(f"{key}: a normal law needs either std or covariance")
+            if "covariance" in given:
+                covariance = self._covariance(f"{key}.covariance", law.covariance, dim)
+                return initial.normal(vector("mean"), covariance)
             if (vector("std") < 0).any():
                 raise bad_value(f"{key}.std", law.std, "must not be negative")
-            covariance = np.diag(vector("std") ** 2) if "std" in given else self.covariance(law)
-            return initial.normal(vector("mean"), covariance)
+            return initial.normal(vector("mean"), np.diag(vector("std") ** 2))
         if given != _INITIAL_KEYS[kind]:
             raise InputError(
                 f"{key}: a {kind} law needs {' and '.join(sorted(_INITIAL_KEYS[kind]))}"
@@ -125,14 +121,13 @@ class Reader:
             return initial.uniform(vector("low"), vector("high"))
         values = self.array(f"{key}.values", law.values)
         values = values.reshape(-1, 1) if values.ndim < 2 else values
-        if values.shape[1] != self.dim:
-            raise InputError(f"{key}: states have {values.shape[1]} components, not {self.dim}")
+        if values.shape[1] != dim:
+            raise InputError(f"{key}: states have {values.shape[1]} components, not {dim}")
         return initial.empirical(values)
 
-    def covariance(self, law: schema.Initial) -> Array:
-        key = "game.initial.covariance"
-        matrix = self.matrix(key, law.covariance, self.dim, self.dim)
+    def _covariance(self, key: str, value: Any, dim: int) -> Array:
+        matrix = self.matrix(key, value, dim, dim, dim)
         lowest = np.linalg.eigvalsh(matrix)[0]
         if not np.allclose(matrix, matrix.T) or lowest < -1e-10 * np.abs(matrix).max():
-            raise bad_value(key, law.covariance, "must be symmetric and positive semidefinite")
+            raise bad_value(key, value, "must be symmetric and positive semidefinite")
         return matrix

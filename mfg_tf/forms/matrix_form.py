@@ -13,37 +13,35 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, compact, total
-from mfg_tf.config import schema
 from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.games import Game
 from mfg_tf.errors import bad_value
-from mfg_tf.forms.entries import Reader
+from mfg_tf.forms.entries import Reader, read_formula
 from mfg_tf.game.box import as_box
 from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.model import Coupling, Couplings, Matrices, Problem
 from mfg_tf.game.noise import IsotropicNoise
+from mfg_tf.language.formulas import MEANS, TIME, variable
 
 
-def build_problem(config: schema.Config) -> Problem:
-    """The game of `config`. No Python function that it names is imported or called."""
-    game = config.game
-    read, dim = Reader(game), game.dim
-    B = read.matrix("game.drift.control", game.drift.control, rows=dim)
-    A, b = read.term("drift", dim)
-    S, u = read.term("control_offset", controls := B.shape[1])
-    Q, f = read.term("running_cost")
-    R, g = read.term("terminal_cost")
+def build_problem(game: Game, steps: int) -> Problem:
+    """No Python function that the `game` names is imported or called."""
+    read, dim = _reader(game), game.dim
+    B = read.matrix("game.drift.control", game.drift.control, dim, rows=dim)
+    A, b = _term(game, read, "drift", dim)
+    S, u = _term(game, read, "control_offset", controls := B.shape[1])
+    Q, f = _term(game, read, "running_cost")
+    R, g = _term(game, read, "terminal_cost")
     if not B.any():
         raise bad_value("game.drift.control", game.drift.control, "the control must move the state")
-    horizon, sigma, epsilon = (read.size(name) for name in ("horizon", "sigma", "epsilon"))
-    if not horizon:
-        raise bad_value("game.horizon", game.horizon, "must be above 0")
+    sigma, epsilon = read.size("game.sigma", game.sigma), read.size("game.epsilon", game.epsilon)
     standard = (A, B, Q.T @ Q + S.T @ S, S, np.eye(controls), R.T @ R, sigma * np.eye(dim))
     matrices = Matrices(*(matrix[None] for matrix in standard))
     running, effort, terminal = _Square(Q, f), _Square(S, u), _Square(R, g)
     problem = Problem(
-        steps=config.time_steps,
-        horizon=horizon,
-        initial=read.initial_law(game.initial),
+        steps=steps,
+        horizon=read.horizon,
+        initial=read.initial_law("game.initial", game.initial, dim),
         coefficients=lambda _: matrices,
         couplings=Couplings(
             drift=_combination(dim, (np.eye(dim), b)),
@@ -62,6 +60,32 @@ def build_problem(config: schema.Config) -> Problem:
     is_plain = problem.control_is_velocity and b.is_zero and u.is_zero and not (A.any() or S.any())
     has_costs = bool(Q.any() or R.any()) or not (f.is_zero and g.is_zero)
     return _with_box(problem, game.black_box, is_plain, has_costs)
+
+
+def _reader(game: Game) -> Reader:
+    for name, value in game.parameters.items():
+        if not name.isidentifier() or name in ("m", "t", "pi"):
+            problem = "name it with letters, digits and _, and not m, t or pi"
+            raise bad_value(f"game.parameters.{name}", value, problem)
+    return Reader(game, dict.fromkeys(("m", "t"), "has a meaning only in a mean_field"))
+
+
+def _term(game: Game, read: Reader, name: str, rows: int = 0) -> tuple[Array, MeanField]:
+    """The matrix and coupling of a term, whose size is `rows` if the dynamics fix it."""
+    term, key, dim = getattr(game, name), f"game.{name}.mean_field", game.dim
+    matrix = read.matrix(f"game.{name}.state", term.state, dim, rows, dim)
+    if isinstance(term.mean_field, UserFunction):
+        return matrix, MeanField(key, len(matrix), term.mean_field)
+    scope = read.scope.copy()
+    scope.define("m", variable("m", MEANS, (dim,)))
+    scope.define("t", variable("t", TIME))
+    formula = read_formula(key, term.mean_field, scope, '{python: "module:function"}')
+    if len(formula.shape) == 1 and not rows and not matrix.any():
+        matrix = np.zeros([formula.shape[0], dim])
+    if formula.shape not in ((), (len(matrix),)):
+        problem = f"has the shape {list(formula.shape)}; give it {len(matrix)} component(s)"
+        raise bad_value(key, term.mean_field, problem)
+    return matrix, MeanField(key, len(matrix), formula)
 
 
 class _Square:

@@ -1,6 +1,6 @@
 """The law of a player's first state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,10 @@ class InitialLaw:
         return self.draw(tfp.distributions, count, tf.cast(seed, tf.int32))
 
 
+def point(value: Array) -> InitialLaw:
+    return normal(value, np.zeros([len(value), len(value)]))
+
+
 def normal(mean: Array, covariance: Array) -> InitialLaw:
     def draw(distributions: Any, count: int, seed: Tensor) -> Tensor:
         standard = distributions.Normal(np.zeros_like(mean), 1).sample(count, seed=seed)
@@ -52,3 +56,19 @@ def empirical(values: Array) -> InitialLaw:
         return load_tensorflow().gather(values, rows)
 
     return InitialLaw(values.mean(0), np.atleast_2d(np.cov(values.T, bias=True)), draw)
+
+
+def product(laws: Sequence[InitialLaw]) -> InitialLaw:
+    """Independent `laws`, side by side."""
+
+    def draw(distributions: Any, count: int, seed: Tensor) -> Tensor:
+        tf = load_tensorflow()
+        seeds = tf.random.split(seed, len(laws))
+        return tf.concat([law.sample(count, seeds[i]) for i, law in enumerate(laws)], axis=1)
+
+    mean = np.concatenate([law.mean for law in laws])
+    covariance, start = np.zeros([len(mean), len(mean)]), 0
+    for law in laws:
+        block = slice(start, start := start + len(law.mean))
+        covariance[block, block] = law.covariance
+    return InitialLaw(mean, covariance, draw)

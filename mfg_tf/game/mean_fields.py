@@ -1,6 +1,6 @@
 """A `mean_field` of a config: a formula or a Python function of t and m, with its checks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,12 +13,28 @@ from mfg_tf.language.formulas import Formula
 class NotFinite(InputError):
     """A coupling is not finite at `point`."""
 
-    def __init__(self, key: str, time: float, point: Array) -> None:
+    def __init__(self, key: str, time: float, point: Array, controls: Array | None) -> None:
+        playing = "" if controls is None else f" and the mean control {_show(controls)}"
         super().__init__(
-            f"{key} is not finite at t = {time:.4g}, m = {_show(point)}; "
+            f"{key} is not finite at t = {time:.4g}, m = {_show(point)}{playing}; "
             "define it for every m that the noise can reach"
         )
         self.point = point
+
+
+def check_finite(
+    keys: Sequence[str], values: Array, times: Array, means: Array, controls: Array | None = None
+) -> None:
+    """Blames the key of a component of `values` that is not finite where its arguments are."""
+    if np.isfinite(values).all():
+        return
+    bad = ~np.isfinite(values) & np.isfinite(means).all(-1, keepdims=True)
+    if controls is not None:
+        bad &= np.isfinite(controls).all(-1, keepdims=True)
+    if bad.any():
+        step, path, component = np.argwhere(bad)[0]
+        played = None if controls is None else controls[step, path]
+        raise NotFinite(keys[component], times[step], means[step, path], played)
 
 
 def _show(point: Array) -> str:
@@ -61,9 +77,7 @@ class MeanField:
         self.key, self.size, self.source = key, size, source
         self.host = HostCall()
         self.is_python = isinstance(source, UserFunction)
-        self.is_zero = (
-            isinstance(source, Formula) and source.value is not None and not source.value.any()
-        )
+        self.is_zero = isinstance(source, Formula) and source.is_zero
 
     def __call__(self, times: Tensor, means: Tensor) -> Tensor:
         """`[steps, paths, size]`, or `[steps, 1, size]` for the zero coupling."""
@@ -82,16 +96,12 @@ class MeanField:
     def _checked(self, times: Array, means: Array) -> Array:
         with np.errstate(all="ignore"):
             values = np.broadcast_to(self._evaluate(times, means), [*means.shape[:2], self.size])
-        if not np.isfinite(values).all():
-            bad = ~np.isfinite(values).all(-1) & np.isfinite(means).all(-1)
-            if bad.any():
-                step, path = np.argwhere(bad)[0]
-                raise NotFinite(self.key, times[step], means[step, path])
+        check_finite([self.key] * self.size, values, times, means)
         return values
 
     def _evaluate(self, times: Tensor, means: Tensor) -> Tensor:
         if isinstance(self.source, Formula):
-            values = self.source.evaluate(times, means)
+            values = self.source.evaluate(times, means=means)
             return values if self.source.shape else values[..., None]
         function = self.source.load()
         return np.stack([self._call(function, *pair) for pair in zip(times, means, strict=True)])

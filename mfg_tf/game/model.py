@@ -108,6 +108,10 @@ class Problem:
     """If set, the only source of costs that the learner may use."""
     knows_costs: bool = True
     """False if the box is all that there is of the costs."""
+    rebuild: Callable[[int], "Problem"] | None = None
+    """The game with other `steps`, if its functions depend on them, as the players' spread does."""
+    observe: Callable[[Array, Array], dict[str, Array]] = lambda means, controls: {}
+    """What the user has named, along paths of the mean and its control."""
 
     @property
     def dim(self) -> int:
@@ -164,6 +168,9 @@ class Problem:
     def at_level(self, epsilon: float) -> "Problem":
         """The game with its common noise at the level `epsilon`."""
         return replace(self, noise=self.noise.at_level(epsilon))
+
+    def with_steps(self, steps: int) -> "Problem":
+        return self.rebuild(steps) if self.rebuild else replace(self, steps=steps)
 
     def product(self, name: str, step: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
         """The matrix `name` at `step` times `vectors`, or the number 0 if it always vanishes."""

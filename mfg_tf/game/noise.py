@@ -4,14 +4,19 @@
 to a level `epsilon` above its own size, by adding noise of one size in every direction.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, like, total
+from mfg_tf.arrays import Array, Tensor, apply, like, rms
+from mfg_tf.errors import InputError
 from mfg_tf.language.operations import operate
+
+Shocks = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""E(t, m) √Δ ξ `[steps, paths, dim]`, from `times`, `means` and `increments`."""
 
 
 class CommonNoise(Protocol):
@@ -56,24 +61,31 @@ class IsotropicNoise:
 class MatrixNoise:
     """Any E, whether rectangular, singular, or a function of t and m.
 
-    `loading` is E `[dim, columns]`, or gives `[steps, paths, dim, columns]` for `(times, means)`.
-    The last `dim` increments are those that continuation adds.
+    `loading` is E `[dim, columns]`, or else a function that multiplies by it. The last `dim`
+    increments are those that continuation adds.
     """
 
-    loading: Array | Callable[[Tensor, Tensor], Tensor]
+    loading: Array | Shocks
     shape: tuple[int, int]
     size: float
     epsilon: float
 
     @classmethod
-    def of(
-        cls, loading: Array | Callable[[Tensor, Tensor], Tensor], times: Array, start: Array
-    ) -> "MatrixNoise":
-        """Measures the noise's size over the `times`, at the mean's `start`."""
-        means = np.tile(start, [len(times), 1, 1])
-        values = loading(times, means) if callable(loading) else loading
-        size = float(np.sqrt(np.mean(np.sum(values**2, axis=-1))))
-        return cls(loading, (values.shape[-2], values.shape[-1]), size, size)
+    def fixed(cls, loading: Array) -> "MatrixNoise":
+        return cls(loading, (len(loading), loading.shape[1]), size := rms(loading), size)
+
+    @classmethod
+    def varying(cls, loading: Shocks, columns: int, times: Array, start: Array) -> "MatrixNoise":
+        """Its size is that over the `times` at the mean's `start`, or near it if that is 0."""
+
+        def size_at(point: Array) -> float:
+            units = np.tile(np.eye(columns), [len(times), 1, 1])
+            return rms(loading(times, np.tile(point, [len(times), columns, 1]), units).mT)
+
+        size = size_at(start)
+        with contextlib.suppress(InputError):
+            size = size or size_at(start + np.linspace(1, 2, len(start)))
+        return cls(loading, (len(start), columns), size or 1.0, size or 1.0)
 
     @property
     def sources(self) -> int:
@@ -93,5 +105,5 @@ class MatrixNoise:
         level, size = like(epsilon, increments), like(self.size, increments)
         extra = operate("sqrt", operate("maximum", level**2 - size**2, 0 * size)) * added
         if callable(self.loading):
-            return total(self.loading(time, means[None])[0] * own[:, None], -1) + extra
+            return self.loading(time, means[None], own[None])[0] + extra
         return apply(self.loading, own) + extra

@@ -19,6 +19,17 @@ from mfg_tf.errors import InputError
 from mfg_tf.game.model import Field, Matrices, Problem
 
 
+class NoBestResponse(InputError):
+    """K is not positive definite at this `time`."""
+
+    def __init__(self, time: float) -> None:
+        super().__init__(
+            f"a player has no best response at t = {time:.4g}, where the cost to go is not convex "
+            "in the control; weigh the control more, or shorten the horizon"
+        )
+        self.time = time
+
+
 def algebra(problem: Problem) -> Matrices:
     """The matrices to do algebra with: 1 × 1 in an isotropic game, and otherwise in full."""
     return problem.operators if problem.is_isotropic else problem.matrices
@@ -110,10 +121,7 @@ def _check_convex(curvature: Array, time: float) -> None:
             "the horizon"
         )
     if (curvature[0, 0] if len(curvature) == 1 else np.linalg.eigvalsh(curvature)[0]) <= 0:
-        raise InputError(
-            f"a player has no best response at t = {time:.4g}, where the cost to go is not convex "
-            "in the control; weigh the control more, or shorten the horizon"
-        )
+        raise NoBestResponse(time)
 
 
 def spreads(problem: Problem, gain: Array) -> Array:

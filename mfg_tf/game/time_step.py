@@ -5,7 +5,6 @@ are solved by the backbone, and played on the same Brownian paths.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -65,7 +64,7 @@ def _round_up(number: float) -> int:
 
 
 def _with_steps(coarse: Linearisation, steps: int) -> Linearisation:
-    return coarse.on_grid(Response.of(replace(coarse.response.problem, steps=steps)))
+    return coarse.on_grid(Response.of(coarse.response.problem.with_steps(steps)))
 
 
 def _policy(one: Linearisation) -> Policy:

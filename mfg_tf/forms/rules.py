@@ -1,0 +1,82 @@
+"""The rules of the linear-quadratic class, and the refusal of a formula that breaks one.
+
+Call *common* whatever is made of t, parameters, factors, E, Var and Std. A drift is affine, and a
+cost quadratic, in a player's own states and controls. Their highest coefficients, and those of
+private noise, depend on t and the parameters alone. Lower ones may be any common formula.
+"""
+
+from collections.abc import Set
+
+from mfg_tf.errors import InputError
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Terms
+from mfg_tf.language.formulas import Formula, walk
+from mfg_tf.language.spelling import spell
+
+ONE_DIFFERENTIAL = (
+    "each term has exactly one differential, as a factor: write drift * dt + volatility * dW"
+)
+AFFINE_DRIFT = (
+    "a drift must be affine in a player's own states and controls; linearise it, or apply it to "
+    "the population's mean, E[x], of which any function will do"
+)
+QUADRATIC_COST = (
+    "a cost must be at most quadratic in a player's own states and controls; use a square, or "
+    "apply it to the population's mean, E[x], of which any function will do"
+)
+FIXED_DRIFT = (
+    "in a drift, the coefficient of a player's own state or control may depend on t and the "
+    "parameters alone; add the mean or factor as a term, or multiply it by E[x] and not by x"
+)
+FIXED_CURVATURE = (
+    "in a cost, the coefficient of a square or product of a player's own states and controls may "
+    "depend on t and the parameters alone; a mean or factor may multiply a linear term, as in "
+    "E[u] * u"
+)
+ADDITIVE_NOISE = (
+    "a noise cannot multiply a player's own state or control; use a constant volatility, take "
+    "the state's logarithm as the state, or multiply a common noise by E[x]"
+)
+FIXED_PRIVATE_NOISE = (
+    "the size of a private noise may depend on t and the parameters alone; only a common "
+    "noise's may read a mean or a factor"
+)
+COMMON_NOISE_SIZE = (
+    "the size of a common noise cannot read a mean control; it may read mean states and factors"
+)
+COMMON_FACTOR = (
+    "a factor is the same for all players, so it cannot read a player's own state, control or "
+    "noise; use E[x] or a common noise, or declare it as a state"
+)
+NO_DIFFERENTIAL = "a cost has no dt or noise in it: write the rate, and it is integrated for you"
+NO_TERMINAL_CONTROL = (
+    "there is no control at the horizon, so the terminal cost cannot read one or its mean; move "
+    "it to running_cost"
+)
+
+
+def refusal(key: str, culprit: Formula, fault: str, rule: str) -> InputError:
+    """Quotes the `culprit`, and says where it is written if that is not under `key`."""
+    quote = culprit.quote
+    text = quote.text if quote else spell(culprit)
+    place = f", in {quote.key}," if quote and not quote.key.startswith(key) else ""
+    return InputError(f"{key}: {text[:200] + '…' * (len(text) > 200)!r}{place} {fault}: {rule}")
+
+
+def sorted_by(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
+    try:
+        return sort(formula)
+    except NotPolynomial as error:
+        fault = "is not a polynomial" if error.degree is None else f"has degree {error.degree:g}"
+        raise refusal(key, error.node, fault, rule) from None
+
+
+def forbid(
+    key: str, formula: Formula, sources: Set[str], rule: str, beside: Set[str] = frozenset()
+) -> None:
+    """Refuses a `formula` that reads `sources`, quoting the least part with them and `beside`."""
+    if not formula.reads & sources:
+        return
+    parts = [node for node in walk(formula) if node.reads & sources]
+    name = parts[0].name
+    meets = (node for node in parts if node.quote and (node.reads & beside or not beside))
+    raise refusal(key, next(meets, formula), f"reads {name}", rule)

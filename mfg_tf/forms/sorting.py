@@ -1,0 +1,218 @@
+"""A game's equations, sorted into the terms of the standard form by exact algebra.
+
+    dx = (A x + B α + b) dt + Σ dB + E dW
+    ℓ  = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
+
+Nothing here depends on the time steps: every term is still a formula.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from mfg_tf.config import limits
+from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.games import Equations, Initial
+from mfg_tf.errors import InputError, bad_value, suggestion
+from mfg_tf.forms import rules
+from mfg_tf.forms.declarations import Declarations
+from mfg_tf.forms.entries import read_formula
+from mfg_tf.forms.moments import Moments
+from mfg_tf.game import initial
+from mfg_tf.language.algebra import Sorter, Substitution
+from mfg_tf.language.coefficients import gradients
+from mfg_tf.language.formulas import (
+    COMMON_NOISE,
+    CONTROLS,
+    DIFFERENTIALS,
+    MEAN_CONTROLS,
+    OWN,
+    POPULATION,
+    PRIVATE_NOISE,
+    TIME,
+    Formula,
+    constant,
+    variable,
+)
+from mfg_tf.language.parsing import Scope
+from mfg_tf.language.spelling import spell
+from mfg_tf.language.tensors import concatenate, index, stretched, summed, zeros
+
+
+class Motion(NamedTuple):
+    """The equation of one state or factor. Each term has its shape."""
+
+    key: str
+    steering: Formula
+    """A x + B α"""
+    drift: Formula
+    """b"""
+    private_noise: Formula
+    """Σ dB"""
+    common_noise: Formula
+    """E dW"""
+
+
+class Cost(NamedTuple):
+    key: str
+    quadratic: Formula
+    """The terms of degree two."""
+    hessian: Formula
+    """Their gradient in the states and then the controls, which is linear."""
+    slopes: dict[str, Formula]
+    """For each state and control, its coefficient among the terms of degree one: f, u or g."""
+    at_means: Formula
+    """The whole cost of a player who is at the mean."""
+
+
+class SortedGame:
+    """Refuses a `game` outside the class. The `silenced` noises' terms are checked, and dropped."""
+
+    def __init__(self, game: Equations, silenced: str | None = None) -> None:
+        self.names = names = Declarations(game)
+        self.horizon = names.read.horizon
+        self.discount = names.read.size("game.discount", game.discount)
+        self.moments, self._silenced = Moments(names), silenced
+        _check_length(game)
+        self._check_equations(game)
+        self.initial = self._initial_law(game)
+        self._scope = self._open_scope(game)
+        self.definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
+
+        self._by_differential, self._affine = Sorter(DIFFERENTIALS, 1), Sorter(OWN, 1)
+        private, common = names.private_noises.values(), names.common_noises.values()
+        self._drift_of = Substitution(_vanishing([*private, *common]) | {names.dt: constant(1)})
+        self._private_of = Substitution(_vanishing([names.dt, *common]))
+        self._common_of = Substitution(_vanishing([names.dt, *private]))
+        motions = {key[1:]: self._motion(key, text) for key, text in game.dynamics.items()}
+        self.motions = {name: motions[name] for name in names.coordinates}
+        self.running = self._cost("game.running_cost", game.running_cost)
+        self.terminal = self._cost("game.terminal_cost", game.terminal_cost, is_terminal=True)
+
+    def _check_equations(self, game: Equations) -> None:
+        wanted = {f"d{name}": name for name in self.names.coordinates}
+        for key in game.dynamics:
+            if key not in wanted:
+                advice = f"declare it in game.states or game.factors, or {suggestion(key, wanted)}"
+                if "[" in key:
+                    advice = "give a vector one equation, or a list of one for each component"
+                elif f"d{key}" in wanted:
+                    advice = f"write its change, d{key}"
+                raise InputError(f"game.dynamics.{key} is not d and a state or factor; {advice}")
+        for key, name in wanted.items():
+            if key not in game.dynamics:
+                raise InputError(
+                    f"game.dynamics: {name} has no equation, and each state and factor needs one; "
+                    f"add {key}: drift * dt, or {key}: 0 if it stays put"
+                )
+
+    def _initial_law(self, game: Equations) -> initial.InitialLaw:
+        names, laws = self.names, []
+        for name, value in game.initial.items():
+            if name not in names.coordinates:
+                advice = suggestion(name, names.coordinates)
+                if name in Initial.model_fields:
+                    advice = f"put the law under a name, as {next(iter(names.states))}: {{…}}"
+                raise bad_value(f"game.initial.{name}", value, f"not a state or factor; {advice}")
+        for name, coordinate in names.coordinates.items():
+            key, value = f"game.initial.{name}", game.initial.get(name, 0)
+            if isinstance(value, Initial):
+                laws.append(names.read.initial_law(key, value, coordinate.size))
+            else:
+                laws.append(initial.point(names.read.vector(key, value, coordinate.size)))
+            if name in names.factors and laws[-1].covariance.any():
+                raise InputError(f"{key}: all players share a factor, so give a value, not a law")
+        return initial.product(laws)
+
+    def _open_scope(self, game: Equations) -> Scope:
+        names, moments, scope = self.names, self.moments, self.names.read.scope.copy()
+        scope.advice = "declare it as a parameter, a state, a control, a factor or a noise"
+        scope.withheld = {}
+        scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
+        noises = names.private_noises | names.common_noises
+        reasons = {key[1:]: f"is a noise, which enters as {key} in the dynamics" for key in noises}
+        reasons |= dict.fromkeys(game.dynamics, "can be used only in an equation below its own")
+        for name in reasons.keys() - names.owners.keys() - {"T"}:
+            scope.withhold(name, reasons[name])
+        for name in game.definitions:
+            scope.withhold(name, "is not defined above this; move it up")
+        variables = names.coordinates | names.controls | noises
+        for name, formula in (variables | {"t": variable("t", TIME), "dt": names.dt}).items():
+            scope.define(name, formula)
+        return scope
+
+    def _read(self, key: str, value: Any) -> Formula:
+        if isinstance(value, UserFunction):
+            raise bad_value(key, value, "Python needs a game written as matrices; write a formula")
+        if isinstance(value, dict | None):
+            raise bad_value(key, value, "in a game written as equations, write one formula")
+        return read_formula(key, value, self._scope)
+
+    def _define(self, name: str, value: Any) -> Formula:
+        self._scope.define(name, formula := self._read(f"game.definitions.{name}", value))
+        return formula
+
+    def _motion(self, differential: str, value: Any) -> Motion:
+        key, name = f"game.dynamics.{differential}", differential[1:]
+        shape, change = self.names.coordinates[name].shape, self._read(key, value)
+        change = index(change, (0,)) if change.shape == (1,) != shape else change
+        if change.shape not in ((), shape):
+            wanted = f"has {shape[0]} component(s)" if shape else "is one number"
+            raise bad_value(key, value, f"has the shape {list(change.shape)}, and {name} {wanted}")
+        terms = rules.sorted_by(self._by_differential, key, change, rules.ONE_DIFFERENTIAL)
+        if 0 in terms:
+            text = spell(terms[0])
+            raise InputError(f"{key}: {text!r} lacks a dt or a noise: {rules.ONE_DIFFERENTIAL}")
+        change = stretched(terms.get(1) or zeros(shape), shape)
+        if differential not in self.names.owners:
+            self._scope.define(differential, change)
+        if name in self.names.factors:
+            rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
+
+        drift = rules.sorted_by(self._affine, key, self._drift_of(change), rules.AFFINE_DRIFT)
+        steering, coupling = (drift.get(degree) or zeros(shape) for degree in (1, 0))
+        private, common = self._private_of(change), self._common_of(change)
+        rules.forbid(key, steering, POPULATION, rules.FIXED_DRIFT, OWN)
+        rules.forbid(key, private, OWN, rules.ADDITIVE_NOISE, DIFFERENTIALS)
+        rules.forbid(key, common, OWN, rules.ADDITIVE_NOISE, DIFFERENTIALS)
+        rules.forbid(key, private, POPULATION, rules.FIXED_PRIVATE_NOISE, DIFFERENTIALS)
+        rules.forbid(key, common, {MEAN_CONTROLS}, rules.COMMON_NOISE_SIZE, DIFFERENTIALS)
+        private = zeros(shape) if self._silenced == PRIVATE_NOISE else private
+        common = zeros(shape) if self._silenced == COMMON_NOISE else common
+        return Motion(key, steering, coupling, private, common)
+
+    def _cost(self, key: str, value: Any, is_terminal: bool = False) -> Cost:
+        cost, own = self._read(key, value), self.names.states | self.names.controls
+        if cost.size > 1:
+            problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
+            raise bad_value(key, value, f"has the shape {list(cost.shape)}, but {problem}")
+        cost = summed(cost)
+        rules.forbid(key, cost, DIFFERENTIALS, rules.NO_DIFFERENTIAL)
+        if is_terminal:
+            rules.forbid(key, cost, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
+            own = self.names.states
+        terms = rules.sorted_by(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
+        linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
+        rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
+        hessian = concatenate(gradients(quadratic, list(own.values())))
+        slopes = dict(zip(own, gradients(linear, list(own.values())), strict=True))
+        return Cost(key, quadratic, hessian, slopes, self.moments.at_means(cost))
+
+
+def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
+    return {one: zeros(one.shape) for one in variables}
+
+
+def _check_length(game: Equations) -> None:
+    def length(value: Any) -> int:
+        return len(value) if isinstance(value, str) else sum(map(length, _entries(value)))
+
+    texts = [game.definitions, game.dynamics, game.running_cost, game.terminal_cost]
+    if (found := length(texts)) > limits.EQUATIONS_LENGTH:
+        raise InputError(
+            f"game: its formulas have {found:,} characters, over the limit of "
+            f"{limits.EQUATIONS_LENGTH:,}; write them with vectors and matrices"
+        )
+
+
+def _entries(value: Any) -> Iterable[Any]:
+    return value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
