@@ -1,10 +1,16 @@
 import numpy as np
 import pytest
 
+import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
 from mfg_tf.reference import solve_grid
-from tests.games import linear, linear_equilibrium
+from tests.games import equations, linear, linear_equilibrium
+
+CONGESTION = np.array(
+    [[0.666865, -0.473357], [-0.197876, -0.646561], [-0.425944, -0.720786], [-0.376866, -0.705337]]
+)
+"""Some means at step 20, each with its intercept."""
 
 
 def test_linear_couplings_have_their_closed_form():
@@ -50,6 +56,32 @@ def test_the_terminal_law_tends_to_the_continuous_one_at_first_order():
     distances = np.array([distance(steps) for steps in (20, 40, 80)])
     np.testing.assert_allclose(np.log2(distances[:-1] / distances[1:]), 1, atol=0.1)
     assert distances[-1] < 0.02
+
+
+@pytest.mark.parametrize(
+    "noise",
+    ["0.4 * dW", "0", "0.3 * dW - 0.2 * dV", "(0.3 + 0.1 * t * tanh(E[x])) * dV"],
+    ids=["of rank one", "flat", "correlated", "varying"],
+)
+def test_any_noise_and_a_strong_mean_control_give_the_affine_answer(noise):
+    """The affine solver samples no noise and has no grid."""
+    config = equations(
+        4,
+        factors=["p"],
+        common_noises=["W", "V"],
+        initial={"p": 2},
+        dynamics={"dx": "(u + p) * dt + dB + 0.5 * dW", "dp": f"{noise}"},
+        running_cost="u^2 / 2 + 30 * E[u] * u + (x - p)^2",
+    )
+    solution, exact = solve_grid(config, points=48), mfg_tf.solve(config)
+    means = solution.sample_means(50)[2]
+    np.testing.assert_allclose(solution.intercept(2, means), exact.intercept(2, means), atol=1e-5)
+    assert abs(solution.cost - exact.summary["cost"]) < 4 * exact.summary["cost_stderr"]
+
+
+def test_congestion_in_the_controls_matches_an_independent_solver():
+    found = solve_grid("benchmarks/congestion").intercept(20, CONGESTION[:, :1])
+    np.testing.assert_allclose(found, CONGESTION[:, 1:], atol=1e-5)
 
 
 def test_a_game_out_of_reach_is_refused():

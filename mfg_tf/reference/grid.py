@@ -15,16 +15,16 @@ from mfg_tf.arrays import Array
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.model import MeanFunction, Problem, control
-from mfg_tf.game.noise import IsotropicNoise
 from mfg_tf.game.response import Response, spread_terms
 from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.planning.configuring import configured_problem
 from mfg_tf.planning.continuation import starting_noise, strengths
-from mfg_tf.planning.pilot import Pilot
+from mfg_tf.planning.pilot import NewtonPilot
+from mfg_tf.reference.expectation import Expectation, expectation, step_covariances
+from mfg_tf.reference.fixed_points import fixed_points
 from mfg_tf.reference.lattice import Lattice
 
 _MOST_POINTS = {1: 2**17, 2: 1024}
-_SWEEPS = 300
 
 
 class GridSolution:
@@ -49,59 +49,52 @@ class GridSolution:
     def _induct(self) -> float:
         """Fills in the intercepts, last step first, and returns the mean player's cost."""
         problem, lattice, nodes = self._problem, self._lattice, self._lattice.nodes
-        deviation, theta = (
-            problem.epsilon * np.sqrt(problem.dt),
-            np.zeros([len(nodes), problem.controls]),
-        )
-
-        def at(function: MeanFunction, step: int, controls: Array) -> Array:
-            values = function(problem.times[step, None], nodes[None], controls[None])[0]
-            return np.asarray(values.reshape(len(values), -1) + 0 * nodes[:, :1])
-
-        costate = at(problem.couplings.terminal, problem.steps, theta)
-        value = at(problem.terminal_cost, problem.steps, theta)
+        everywhere, theta = np.arange(len(nodes)), np.zeros([len(nodes), problem.controls])
+        costate = _at(problem.couplings.terminal, problem.horizon, nodes, theta)
+        value = _at(problem.terminal_cost, problem.horizon, nodes, theta)
         for step in reversed(range(problem.steps)):
-            b, f, u = (at(coupling, step, theta) for coupling in problem.couplings[:3])
-            blurred = lattice.smoothed(costate, deviation)
-            theta, costate = self._fixed_point(step, blurred, theta, b, f, u)
+            covariances = step_covariances(problem, step, nodes)
+            stage = _Stage(self._response, step, nodes, expectation(lattice, costate, covariances))
+            theta, unsettled = fixed_points(stage.target, theta, is_stiff=problem.reads_controls)
+            _, costate, ahead = stage.respond(everywhere, theta)
             controls = control(self.gain[step], nodes, theta)
-            value = lattice.smoothed(value, deviation)(problem.advance(step, nodes, controls, b))
-            value = problem.gamma * value + problem.dt * at(problem.running_cost, step, controls)
+            paid = problem.dt * _at(problem.running_cost, problem.times[step], nodes, controls)
+            later = expectation(lattice, value, covariances)(everywhere, ahead)
+            value = paid + problem.gamma * later
             self._intercepts.insert(0, lattice.smoothed(theta))
+            self._unsettled.insert(0, nodes[unsettled])
         return float(lattice.smoothed(value)(problem.initial.mean[None])[0, 0])
 
-    def _fixed_point(
-        self,
-        step: int,
-        blurred: Callable[[Array], Array],
-        theta: Array,
-        b: Array,
-        f: Array,
-        u: Array,
-    ) -> tuple[Array, Array]:
-        """θ and s at every node. A node halves its step whenever it overshoots."""
-        nodes, theta = self._lattice.nodes, theta.copy()
-        costate, last, damping = (
-            np.empty_like(nodes),
-            np.zeros_like(theta),
-            np.ones([len(nodes), 1]),
-        )
-        at = np.arange(len(nodes))
-        for _ in range(_SWEEPS):
-            ahead = self._problem.advance(
-                step, nodes[at], control(self.gain[step], nodes[at], theta[at]), b[at]
-            )
-            target, costate[at] = self._response.step_back(
-                step, blurred(ahead), b[at], f[at], u[at]
-            )
-            move = target - theta[at]
-            damping[at[np.sum(move * last[at], axis=1) < -0.5 * np.sum(last[at] ** 2, axis=1)]] /= 2
-            theta[at], last[at] = theta[at] + damping[at] * move, move
-            at = at[np.abs(move).max(axis=1) > 1e-7 * np.abs(theta).max()]
-            if not at.size:
-                break
-        self._unsettled.insert(0, nodes[at])
-        return theta, costate
+
+class _Stage:
+    """One step at the `nodes`, given the expectation of the `costate` that follows it."""
+
+    def __init__(self, response: Response, step: int, nodes: Array, costate: Expectation) -> None:
+        self.response, self.step, self.nodes, self.costate = response, step, nodes, costate
+        self.problem = problem = response.problem
+        idle = np.zeros([len(nodes), problem.controls])
+        self._fixed = [] if problem.reads_controls else self._couplings(nodes, idle)
+
+    def _couplings(self, means: Array, controls: Array) -> list[Array]:
+        time = self.problem.times[self.step]
+        return [_at(coupling, time, means, controls) for coupling in self.problem.couplings[:3]]
+
+    def respond(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
+        """Z, s, and where the mean goes without noise, if the nodes in `rows` play `theta`."""
+        means = self.nodes[rows]
+        controls = control(self.response.full_gain[self.step], means, theta)
+        b, f, u = [values[rows] for values in self._fixed] or self._couplings(means, controls)
+        ahead = self.problem.advance(self.step, means, controls, b)
+        return *self.response.step_back(self.step, self.costate(rows, ahead), b, f, u), ahead
+
+    def target(self, rows: Array, theta: Array) -> Array:
+        return self.respond(rows, theta)[0]
+
+
+def _at(function: MeanFunction, time: float, means: Array, controls: Array) -> Array:
+    """`[points, components]`."""
+    values = function(np.array([time]), means[None], controls[None])[0]
+    return np.asarray(values.reshape(len(values), -1) + 0 * means[:, :1])
 
 
 def solve_grid(config: Source, points: int | None = None) -> GridSolution:
@@ -116,37 +109,36 @@ def solve_grid(config: Source, points: int | None = None) -> GridSolution:
 
 def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     if problem.dim > 2:
-        raise bad_value("game.dim", problem.dim, "the grid solver needs 1 or 2; use algorithm: 1")
+        raise InputError(
+            f"the grid solver needs 1 or 2 coordinates, and this game has {problem.dim}; "
+            "use algorithm: 1"
+        )
     if not problem.epsilon:
-        raise bad_value("game.epsilon", 0, "the grid solver needs common noise; set it above 0")
-    if problem.reads_controls or not isinstance(problem.noise, IsotropicNoise):
-        raise InputError("the grid solver needs common noise of one size, and no mean control")
+        raise InputError("the grid solver needs common noise; without it, a plain run is exact")
     if not problem.knows_costs:
         raise InputError("the grid solver needs the costs, which game.black_box hides")
     if points is not None and not 16 <= points <= _MOST_POINTS[problem.dim]:
         raise bad_value("points", points, f"must be from 16 to {_MOST_POINTS[problem.dim]}")
     problem = replace(problem, box=None)
-    pilot = Pilot(problem)
-    low, high = _extent(pilot.at(problem.epsilon).cloud.means, 7)
+    pilot = NewtonPilot(problem)
+    visited = [paths.cloud.means for paths in pilot.visits(problem.epsilon)]
+    extents = [_extent(means, 7) for means in visited]
     if (start := starting_noise(strengths(pilot.at(problem.epsilon)))) and start > problem.epsilon:
-        wide_low, wide_high = _extent(pilot.at(start).cloud.means, 4)  # To hold the other basins.
-        low, high = np.minimum(low, wide_low), np.maximum(high, wide_high)
+        extents.append(_extent(pilot.at(start).cloud.means, 4))  # To hold the other basins.
+    covariances = [step_covariances(problem, *pair) for pair in enumerate(visited[-1][:-1])]
+    deviations = np.sqrt(np.diag(np.mean(covariances, axis=(0, 1))))
     for _ in range(4):
-        cells = 2 * (high - low).max() / (problem.epsilon * np.sqrt(problem.dt))
-        fewest = 2048 if problem.dim == 1 else 192
-        solution = GridSolution(
-            problem,
-            lattice := Lattice(
-                low, high, points or int(np.clip(cells, fewest, _MOST_POINTS[problem.dim] // 2))
-            ),
-        )
+        low, high = _hull(extents)
+        cells = 2 * np.max((high - low) / np.where(deviations > 0, deviations, np.inf))
+        fewest, most = 2048 if problem.dim == 1 else 192, _MOST_POINTS[problem.dim] // 2
+        lattice = Lattice(low, high, points or int(np.clip(cells, fewest, most)))
+        solution = GridSolution(problem, lattice)
         means = solution.sample_means()
         needed_low, needed_high = _extent(means, 5.5)
         if (low <= needed_low).all() and (needed_high <= high).all():
             _warn_of_doubts(solution, means, cells / lattice.points)
             return solution
-        wide_low, wide_high = _extent(means, 8)
-        low, high = np.minimum(low, wide_low), np.maximum(high, wide_high)
+        extents.append(_extent(means, 8))
     raise InputError(
         "the population keeps leaving the grid; raise time_steps, or shorten the horizon"
     )
@@ -155,6 +147,13 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
 def _extent(means: Array, deviations: float) -> tuple[Array, Array]:
     centre, reach = means.mean(axis=1), deviations * means.std(axis=1)
     return (centre - reach).min(axis=0), (centre + reach).max(axis=0)
+
+
+def _hull(extents: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """A box around the `extents`, with room on an axis that no noise reaches, or nothing moves."""
+    low, high = np.min(extents, axis=(0, 1)), np.max(extents, axis=(0, 1))
+    room = np.maximum(0.02 * (high - low), 1e-6 * (np.abs([low, high]).max() or 1))
+    return low - room, high + room
 
 
 def _warn_of_doubts(solution: GridSolution, means: Array, coarseness: float) -> None:

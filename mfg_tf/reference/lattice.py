@@ -27,19 +27,19 @@ class Lattice:
         axes = np.linspace(self.low, self.high, self.points).T
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
-    def smoothed(self, table: Array, deviation: float = 0.0) -> Callable[[Array], Array]:
-        """y ↦ E f(y + `deviation` × N(0, I)), where f is the cubic spline through `table`.
+    def smoothed(self, table: Array, deviations: Array | float = 0.0) -> Callable[[Array], Array]:
+        """y ↦ E f(y + `deviations` × N(0, I)), where f is the cubic spline through `table`.
 
         The table is extended past its edges by odd reflection, which is exact for affine f.
         """
-        dim = len(self.low)
-        margin = int(np.ceil(7 * deviation / self.spacing.min())) + 16
+        dim, cells = len(self.low), deviations / self.spacing
+        margin = int(np.ceil(7 * cells.max())) + 16
         values = table.T.reshape(-1, *[self.points] * dim)
         values = np.pad(values, [(0, 0)] + [(margin, margin)] * dim, "reflect", reflect_type="odd")
-        for axis, spacing in enumerate(self.spacing, 1):
+        for axis, width in enumerate(cells, 1):
             # Both the blur and the spline's prefilter are products in the cosine basis.
             angles = np.linspace(0, np.pi, values.shape[axis]).reshape(-1, *[1] * (dim - axis))
-            factor = np.exp(-((angles * deviation / spacing) ** 2) / 2) * 3 / (2 + np.cos(angles))
+            factor = np.exp(-((angles * width) ** 2) / 2) * 3 / (2 + np.cos(angles))
             values = fft.idct(fft.dct(values, 1, axis=axis) * factor, 1, axis=axis)
 
         def at(points: Array) -> Array:

@@ -1,0 +1,39 @@
+"""Solving θ = Z(θ) at every node of a lattice at once. A node drops out when it has settled."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+
+Target = Callable[[Array, Array], Array]
+"""Z `[rows, controls]` at the nodes numbered `rows`, given their θ."""
+_SWEEPS, _SETTLED = 300, 1e-7
+
+
+def fixed_points(target: Target, theta: Array, is_stiff: bool) -> tuple[Array, Array]:
+    """θ, and the numbers of the nodes that did not settle.
+
+    Each sweep moves θ towards Z, or by Newton's step if Z `is_stiff` in θ, as it may be when it
+    reads the mean control. A node halves its step whenever it overshoots.
+    """
+    theta, last, damping = theta.copy(), np.zeros_like(theta), np.ones([len(theta), 1])
+    rows = np.arange(len(theta))
+    for _ in range(_SWEEPS):
+        move = target(rows, theta[rows]) - theta[rows]
+        step = _newton_step(target, rows, theta[rows], move) if is_stiff else move
+        before = last[rows]
+        damping[rows[np.sum(move * before, axis=1) < -0.5 * np.sum(before**2, axis=1)]] /= 2
+        theta[rows], last[rows] = theta[rows] + damping[rows] * step, move
+        rows = rows[np.abs(step).max(axis=1) > _SETTLED * np.abs(theta).max()]
+        if not rows.size:
+            break
+    return theta, rows
+
+
+def _newton_step(target: Target, rows: Array, theta: Array, move: Array) -> Array:
+    width, identity = 1e-6 * (np.abs([theta, move]).max() or 1), np.eye(theta.shape[1])
+    gaps = [target(rows, theta + width * axis) - theta - move for axis in identity]
+    jacobians = identity - np.stack(gaps, axis=-1) / width
+    is_regular = np.linalg.det(jacobians)[:, None, None] > 1e-6
+    return np.linalg.solve(np.where(is_regular, jacobians, identity), move[..., None])[..., 0]
