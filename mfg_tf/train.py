@@ -8,10 +8,14 @@ from absl import flags
 from mfg_tf.cluster import devices
 from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.commands import required, run_command
+from mfg_tf.config.games import Equations
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.writing import config_text
+from mfg_tf.planning.configuring import sorted_game
 from mfg_tf.planning.memory import estimate_gb
+from mfg_tf.planning.time_steps import AIM
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
+from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.progress import Display, Silent
 from mfg_tf.views.text import closing_lines, opening_line
 
@@ -28,7 +32,7 @@ _DEVICES = flags.DEFINE_string(
 _REQUIRE_GPU = flags.DEFINE_bool("require_gpu", False, "Fail at once if there is no GPU.")
 _LIST = flags.DEFINE_bool("list_configs", False, "List the shipped configs, and stop.")
 _PRINT = flags.DEFINE_bool(
-    "print_config", False, "Print the resolved config and its memory, and stop."
+    "print_config", False, "Print the resolved config, its coefficients and its memory, and stop."
 )
 
 
@@ -40,9 +44,7 @@ def _main() -> None:
     shortcuts = {flag.name: flag.value for flag in (_ALGORITHM, _SEED) if flag.value is not None}
     config = read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
     if _PRINT.value:
-        job = match_job(config, None)
-        print(config_text(job.config), end="")
-        print(f"# memory: about {estimate_gb(job.config, job.problem, job.parts):.1f} GB")
+        _print_config(match_job(config, None))
         return
     workdir = Path(_WORKDIR.value or default_workdir(required(_CONFIG), config)).expanduser()
     is_chief = devices.is_chief(_DEVICES.value)
@@ -59,6 +61,17 @@ def _main() -> None:
                 else f"run folder:  {workdir}"
             )
             print(f"to watch it: tensorboard --logdir={shlex.quote(str(workdir))}")
+
+
+def _print_config(job: Job) -> None:
+    """All but the config is a comment, so the whole is a config too."""
+    config, notes = job.config, []
+    if isinstance(config.game, Equations):
+        notes = coefficient_lines(sorted_game(config.game, config.algorithm), job.problem)
+    if job.chose_steps:
+        notes.append(f"time_steps: chosen for an error of about {AIM:.0%}, within a cap")
+    notes.append(f"memory: about {estimate_gb(config, job.problem, job.parts):.1f} GB")
+    print(config_text(config), *(f"# {note}\n" for note in notes), sep="", end="")
 
 
 def _train(job: Job, stop: StopRequest, is_chief: bool) -> None:

@@ -79,7 +79,7 @@ class Verdict:
             "exploitability_without_common_noise_stderr": self.without_common_noise.stderr,
             "mean_error": self.mean_error,
             "time_step_error": self.time_step_error,
-            "caveats": self.caveats,
+            "caveats": list(self.caveats),
         }
 
 

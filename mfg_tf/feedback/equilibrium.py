@@ -1,7 +1,7 @@
 """The result of a run."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mfg_tf.arrays import Array, Tensor
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import InputError, bad_value
+from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.feedback.model import Feedback
 from mfg_tf.game.model import Problem, control
 from mfg_tf.game.walks import draw_increments, walk
@@ -30,6 +30,21 @@ class Simulation:
     """`[steps, paths, controls]`"""
     controls: Array
     """`[steps, paths, controls]`"""
+    named: dict[str, Array] = field(default_factory=dict, repr=False)
+    """In a game written as equations: each state's or control's mean, factor and common
+    definition. It is `[steps + 1, paths]`, with a last axis if it is a vector, and has `steps`
+    rows if it reads a control."""
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self.named:
+            return self.named[name]
+        if not self.named:
+            raise bad_value("name", name, "a game written as matrices has no names; use .means")
+        problem = "not a state, a control, a factor, or a definition that all players share"
+        raise bad_value("name", name, f"{problem}; {suggestion(str(name), self.named)}")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.named
 
 
 class Equilibrium:
@@ -83,7 +98,8 @@ class Equilibrium:
             raise bad_value("paths", paths, "must be at least 1")
         increments = draw_increments(self._problem, np.random.default_rng(seed), paths)
         means, intercepts, controls, _ = walk(self._problem, self._policy, increments)
-        return Simulation(self._problem.times, means, intercepts, controls)
+        named = self._problem.observe(means, controls)
+        return Simulation(self._problem.times, means, intercepts, controls, named)
 
     def export(self, directory: str | os.PathLike[str]) -> None:
         """Writes a SavedModel with `intercept(step, means)` and `control(step, states, means)`."""

@@ -1,28 +1,63 @@
-"""A config's game, and the method and algorithm that go with it."""
+"""A config's game, and the time steps, method and algorithm that go with it."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
+from mfg_tf.config.games import Equations
 from mfg_tf.config.methods import method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import bad_value
-from mfg_tf.forms.matrix_form import build_problem
+from mfg_tf.forms import equation_form, matrix_form
+from mfg_tf.forms.sorting import SortedGame
 from mfg_tf.game.model import Problem
+from mfg_tf.language.formulas import COMMON_NOISE, PRIVATE_NOISE
+from mfg_tf.planning import memory
+from mfg_tf.planning.time_steps import choose_steps
 
 
 def configured_problem(config: Config) -> tuple[Config, Problem]:
-    """The game, with any noise that `algorithm` silences set to 0 in it and in the config."""
-    problem = build_problem(config)
+    """The game, without any noise that `algorithm` silences, and `config` with its time steps."""
+    config = _silenced(config)
+    on_grid = _builder(config)
+    if "time_steps" not in config.model_fields_set:
+        steps = choose_steps(on_grid, is_newton=method_of(config) == "newton")
+        config = config.model_copy(update={"time_steps": steps})
+    problem = on_grid(config.time_steps)
     if "algorithm" in config.model_fields_set:
         if config.algorithm < 4 and not problem.epsilon:
-            raise bad_value("algorithm", config.algorithm, "needs game.epsilon above 0; or use 4")
+            need = "needs game.epsilon above 0, or a common noise in game.dynamics; or use 4"
+            raise bad_value("algorithm", config.algorithm, need)
         if config.algorithm == 2 and not problem.sigma:
-            raise bad_value("algorithm", 2, "needs game.sigma above 0; or use 3")
-        noise = {3: "sigma", 4: "epsilon"}.get(config.algorithm)
-        if noise and getattr(problem, noise):
-            silenced: dict[str, Any] = {noise: 0}
-            config = config.model_copy(update={"game": config.game.model_copy(update=silenced)})
-            problem = build_problem(config)
+            need = "needs game.sigma above 0, or a private noise in game.dynamics; or use 3"
+            raise bad_value("algorithm", 2, need)
     return with_method(config, problem), problem
+
+
+def sorted_game(game: Equations, algorithm: int) -> SortedGame:
+    return SortedGame(game, {3: PRIVATE_NOISE, 4: COMMON_NOISE}.get(algorithm))
+
+
+def _silenced(config: Config) -> Config:
+    """A game as matrices has the noise that `algorithm` silences set to 0 in its config."""
+    game, noise = config.game, {3: "sigma", 4: "epsilon"}.get(config.algorithm)
+    if isinstance(game, Equations) or not noise:
+        return config
+    if not getattr(matrix_form.build_problem(game, 1), noise):
+        return config
+    return config.model_copy(update={"game": game.model_copy(update={noise: 0})})
+
+
+def _builder(config: Config) -> Callable[[int], Problem]:
+    """The game in the standard form, for any number of steps."""
+    if not isinstance(config.game, Equations):
+        return partial(matrix_form.build_problem, config.game)
+    game = sorted_game(config.game, config.algorithm)
+
+    def on_grid(steps: int) -> Problem:
+        memory.check_grid(config, steps, game.names.dim)  # Its matrices may differ at each step.
+        return equation_form.build_problem(game, steps)
+
+    return on_grid
 
 
 def with_method(config: Config, problem: Problem) -> Config:

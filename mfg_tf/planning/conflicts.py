@@ -8,6 +8,11 @@ from mfg_tf.errors import bad_value
 from mfg_tf.game.model import Problem
 from mfg_tf.planning.parts import allows_weights
 
+_NO_WEIGHTS = (
+    "its weights need a fixed invertible common noise, which shakes every coordinate, and no "
+    "coupling that reads the mean control; remove it, and paths are sampled directly"
+)
+
 
 def check_conflicts(config: Config, problem: Problem) -> None:
     """Refuses the first conflict. Each rule is a key, its value, whether it is broken, and why."""
@@ -15,13 +20,13 @@ def check_conflicts(config: Config, problem: Problem) -> None:
     paper = {"estimator": "noiseless", "population": "exact"}
     if config.method == "newton":
         _check_newton(config, problem)
+    for key, value in {"sampling": "weighted", "algorithm": 1, "reference": "algorithm1"}.items():
+        if getattr(config, key) == value and not allows_weights(problem):
+            raise bad_value(key, value, _NO_WEIGHTS)
     rules: list[tuple[str, Any, Any, str]] = [
-        ("sampling", "weighted",
-         (is_reference or config.sampling == "weighted") and not allows_weights(problem),
-         "needs a fixed invertible common noise, and no coupling that reads the mean control"),
         ("estimator", config.estimator,
          config.estimator == "exploration" and not problem.control_is_velocity,
-         "needs drift.control to be the identity; use noiseless or corrected"),
+         "needs drift.control to be the identity, as in dx = u * dt; use noiseless or corrected"),
         ("sampling", config.sampling, is_reference and config.sampling == "direct",
          "Algorithm 1 is always weighted; remove one of the two"),
         ("continuation", config.continuation,
@@ -31,7 +36,7 @@ def check_conflicts(config: Config, problem: Problem) -> None:
          "cannot be chosen for a black box; list the values of epsilon"),
         ("sampling", config.sampling,
          config.sampling == "direct" and not problem.epsilon and not config.continuation,
-         "needs game.epsilon above 0, or continuation: true"),
+         "needs common noise, or continuation: true"),
         ("algorithm", 1, is_reference and problem.box, "needs the costs; remove game.black_box"),
         ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 is given it"),
         ("gain", config.gain, config.gain != "probe" and problem.box, "a black box needs probe"),
@@ -43,13 +48,13 @@ def check_conflicts(config: Config, problem: Problem) -> None:
          config.reference != "none" and not problem.knows_costs,
          "needs the costs, which a black box hides; remove it"),
         ("reference", config.reference, config.reference != "none" and not problem.epsilon,
-         "needs game.epsilon above 0; remove it"),
+         "needs common noise; remove it"),
         ("reference", "grid", config.reference == "grid" and problem.dim > 2,
-         "needs game.dim of 1 or 2; use algorithm1"),
+         "needs 1 or 2 coordinates; use algorithm1"),
         ("model.kind", model.kind,
          "kind" in model.model_fields_set and (model.kind == "keras") == (model.network is None),
          "the kind keras and model.network go together; set both or neither"),
-        ("model.inputs", model.inputs, model.inputs > problem.dim, "must not be above game.dim"),
+        ("model.inputs", model.inputs, model.inputs > problem.dim, "is above the dimension"),
     ]  # fmt: skip
     for key, default in paper.items():
         value = getattr(config, key)

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from mfg_tf.config.schema import Config, Section
+from mfg_tf.config.schema import Config
+from mfg_tf.config.sections import Section
 from mfg_tf.game.model import Problem
 from mfg_tf.planning import memory
 from mfg_tf.planning.configuring import configured_problem

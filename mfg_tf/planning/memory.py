@@ -49,13 +49,22 @@ def _needs(config: Config, problem: Problem, parts: Parts) -> dict[str, float]:
 
 def _game_bytes(problem: Problem) -> float:
     """Gains, backbones and pilot paths, which are in float64 whatever the training's dtype."""
-    probe = 16 * problem.dim**3 * bool(problem.box)
-    return 8.0 * problem.steps * (24 * problem.dim**2 + 512 * problem.dim + probe)
+    probe = 8.0 * problem.steps * 16 * problem.dim**3 * bool(problem.box)
+    return _grid_bytes(problem.steps, problem.dim) + probe
+
+
+def _grid_bytes(steps: int, dim: int) -> float:
+    return 8.0 * steps * (24 * dim**2 + 512 * dim)
 
 
 def estimate_gb(config: Config, problem: Problem, parts: Parts) -> float:
     """The peak memory of a resolved config on one device, in GB."""
     return (_LIBRARIES + sum(_needs(config, problem, parts).values())) / 1e9
+
+
+def check_grid(config: Config, steps: int, dim: int) -> None:
+    """Refuses a game too large even to write down."""
+    _check_total(config, _grid_bytes(steps, dim) / 1e9, "time_steps or the states' sizes")
 
 
 def check_game(config: Config, problem: Problem) -> None:

@@ -1,6 +1,7 @@
 """Building the parts that planning chose. Nothing below this asks again which they are."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import RunError
@@ -21,7 +22,7 @@ from mfg_tf.learning.state import State
 from mfg_tf.learning.targets import BestResponseTarget, NewtonTarget, ObservedSlopes
 from mfg_tf.learning.weighted import Weighted, WeightedThenDirect
 from mfg_tf.planning.budget import box_reserve
-from mfg_tf.planning.defaults import Plan, make_plan
+from mfg_tf.planning.defaults import Plan, plan_for
 from mfg_tf.planning.parts import Parts
 from mfg_tf.reference.grid import solve_problem
 from mfg_tf.reference.picard import FixedPaths, Picard
@@ -89,8 +90,8 @@ def reference_policy(problem: Problem, config: Config) -> Policy:
     if config.reference == "grid":
         solution = solve_problem(problem)
         return Policy(solution.gain, solution.intercept)
-    game = config.game.model_copy(update={"black_box": None})
-    learner, first = begin(make_plan(Config(game=game, time_steps=config.time_steps, algorithm=1)))
+    own = Config(game=config.game, time_steps=problem.steps, algorithm=1, method="best_response")
+    learner, first = begin(plan_for(own, replace(problem, box=None)))
     *_, (state, record) = Training(learner).iterations(first)
     if record.effective_sample_size < 0.01 * learner.setup.bank_size:
         raise RunError(

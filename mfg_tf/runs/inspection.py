@@ -39,6 +39,8 @@ def inspect_run(
         )
     figures = verdict.figures() | {"finite_populations": populations}
     write_json(output / "evaluation.json", figures)
-    write_arrays(output / "paths.npz", vars(equilibrium.simulate(paths, seed)))
+    arrays = dict(vars(equilibrium.simulate(paths, seed)))
+    named = {f"named.{name}": values for name, values in arrays.pop("named").items()}
+    write_arrays(output / "paths.npz", arrays | named)
     write_csv(output / "history.csv", (record.scalars() for record in equilibrium.history))
     return figures

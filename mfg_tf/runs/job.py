@@ -15,13 +15,14 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.config.methods import method_of
-from mfg_tf.config.schema import ADJUSTABLE, Config, flatten, given
+from mfg_tf.config.schema import ADJUSTABLE, Config
+from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.box import Box
 from mfg_tf.game.model import Problem
 from mfg_tf.planning.configuring import configured_problem, with_method
-from mfg_tf.planning.defaults import Plan, make_plan
+from mfg_tf.planning.defaults import Plan, plan_for
 from mfg_tf.planning.parts import Parts, choose_parts
 from mfg_tf.runs.folder import RunFolder
 
@@ -43,6 +44,11 @@ class Job:
     def goal(self) -> dict[str, Any]:
         """The adjustable settings that a finished run must have had, to need no more work."""
         return {key: getattr(self.config, key) for key in _OUTCOME_KEYS}
+
+    @property
+    def chose_steps(self) -> bool:
+        """Whether `time_steps` was left for planning to choose."""
+        return "time_steps" not in self.manifest.get("request", {"time_steps": None})
 
     @property
     def is_finished(self) -> bool:
@@ -75,18 +81,20 @@ def open_job(request: Config, workdir: Path | None, *, is_chief: bool = True) ->
 def match_job(request: Config, folder: RunFolder | None, *, is_chief: bool = True) -> Job:
     """Checks `request` and its folder, and writes nothing."""
     manifest = folder.manifest() if folder else None
-    configured, problem = configured_problem(request)
+    saved = folder.config() if folder and manifest and folder.config_file.exists() else None
+    steps = {"time_steps": saved.time_steps} if saved else {}
+    is_open = "time_steps" not in request.model_fields_set
+    config, problem = configured_problem(request.model_copy(update=steps if is_open else {}))
     if folder and manifest:
         _check_same_run(request, problem, folder, manifest)
     elif folder and is_chief:
         folder.check_vacant()
-    if folder and manifest and folder.config_file.exists():
-        config = with_method(_continued(folder.config(), configured), problem)
+    if folder and manifest and saved:
+        config = with_method(_continued(saved, config), problem)
         if any(folder.checkpoints.glob("*.npz*")) or folder.feedback_file.exists():
             parts = choose_parts(config, problem, manifest.get("is_affine", False))
             return Job(config, problem, parts, None, folder, manifest)
-        request = config
-    plan = make_plan(request)
+    plan = plan_for(config, problem)
     _check_start(plan)
     identity = {
         "request": fingerprint(request),

@@ -6,6 +6,7 @@ from typing import Any
 from mfg_tf.config.schema import Config
 from mfg_tf.evaluation.verdict import Verdict
 from mfg_tf.game.model import Problem
+from mfg_tf.planning.time_steps import AIM
 from mfg_tf.records import Iteration
 from mfg_tf.runs.folder import FORMAT_VERSION
 from mfg_tf.runs.job import Job
@@ -45,11 +46,15 @@ def judged(verdict: Verdict, history: list[Iteration], job: Job, stopped: str) -
     summary = unjudged("not_converged" if advice else "converged", history, job.config, advice)
     summary |= verdict.figures() | {"stopped_because": stopped}
     summary["trajectories"] += verdict.trajectories
+    summary |= {"time_steps": job.problem.steps, "time_steps_chosen": job.chose_steps}
+    if job.chose_steps and (verdict.time_step_error or 0) > 2 * AIM:
+        summary["caveats"].append(
+            f"time_steps was chosen, within a cap, and misses its aim of {AIM:.0%}: set it higher"
+        )
     if not job.problem.epsilon and _has_split(history, job.problem):
-        split = (
+        summary["caveats"].append(
             "the population splits as the noise vanishes, so this path is one of several selected"
         )
-        summary["caveats"] = [*verdict.caveats, split]
     return summary
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mfg_tf.planning.time_steps import AIM
 from mfg_tf.runs.job import Job
 
 
@@ -15,6 +16,7 @@ def opening_line(job: Job) -> str:
     elif parts.exact and not config.continuation:
         how = "on one path, since there is no common noise"
     size = f"dimension {job.problem.dim}, {config.time_steps} steps"
+    size += f" (time_steps chosen for an error of about {AIM:.0%})" * job.chose_steps
     return f"method {config.method}: {how}; {size}, in {job.folder and job.folder.path}"
 
 
@@ -33,6 +35,8 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     for name in ("mean_error", "time_step_error"):
         if figures.get(name) is not None:
             rows[name.replace("_", " ")] = f"{figures[name]:.2%}"
+    if figures.get("time_steps_chosen"):
+        rows["time steps"] = f"{figures['time_steps']:,}, chosen for an error of about {AIM:.0%}"
     if figures.get("relative_error") is not None:
         rows["true error"] = f"{figures['error']:.3g} ({figures['relative_error']:.2%})"
     if figures.get("terminal_mean"):

@@ -1,0 +1,50 @@
+"""The coefficients that were found in a game's equations, so that its author can check them."""
+
+from collections.abc import Iterator
+
+from mfg_tf.forms.declarations import Variables
+from mfg_tf.forms.sorting import SortedGame
+from mfg_tf.game.model import Problem
+from mfg_tf.language.formulas import Formula
+from mfg_tf.language.spelling import spell, spell_numbers
+
+_STANDARD_FORM = (
+    "dx = (A x + B α + b) dt + Σ dB + E dW",
+    "running cost  = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + terms that a player cannot change",
+    "terminal cost = ½ xᵀG x + gᵀx + terms that a player cannot change",
+)
+
+
+def coefficient_lines(game: SortedGame, problem: Problem) -> list[str]:
+    names, motions = game.names, game.motions
+    vectors = {"x": names.coordinates, "α": names.controls, "dB": names.private_noises}
+    couplings: dict[str, dict[str, Formula]] = {
+        "b": {name: motion.drift for name, motion in motions.items()},
+        "E dW": {name: motion.common_noise for name, motion in motions.items()},
+        "f": {name: game.running.slopes[name] for name in names.states},
+        "u": {name: game.running.slopes[name] for name in names.controls},
+        "g": game.terminal.slopes,
+    }
+    return [
+        *_STANDARD_FORM,
+        ", ".join(f"{symbol} = ({_listed(one)})" for symbol, one in vectors.items() if one),
+        *_matrices(problem),
+        *(
+            f"{symbol} for {name} = {spell(formula)}"
+            for symbol, parts in couplings.items()
+            for name, formula in parts.items()
+        ),
+    ]
+
+
+def _listed(variables: Variables) -> str:
+    return ", ".join(name + f"[:{one.size}]" * bool(one.shape) for name, one in variables.items())
+
+
+def _matrices(problem: Problem) -> Iterator[str]:
+    """One that varies is shown at the first, middle and last steps."""
+    for symbol, series in problem.matrices._asdict().items():
+        steps = sorted({0, len(series) // 2, len(series) - 1})
+        shown = (f"{spell_numbers(series[k])} at t = {problem.times[k]:.4g}" for k in steps)
+        text = spell_numbers(series[0]) if (series == series[0]).all() else ", ".join(shown)
+        yield f"{symbol.replace('Sigma', 'Σ')} = {text}"
