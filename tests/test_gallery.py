@@ -1,0 +1,117 @@
+"""The published games, against closed forms and solves that have none of the package's code.
+
+Each runs as shipped, so with time steps chosen for an error of about 1%.
+"""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_bvp, solve_ivp
+from scipy.linalg import solve_continuous_are
+
+import mfg_tf
+
+STORAGE = np.array(
+    [
+        [-0.224755, 1.204222, 0.944206],
+        [-0.347372, 0.828326, 0.805022],
+        [-0.088635, 0.399914, 0.325261],
+        [-0.117634, 0.0789, 0.159426],
+    ]
+)
+"""From an independent solver at 48 steps: the charge, demand and intercept, at step 24."""
+
+
+def solved(name):
+    equilibrium = mfg_tf.solve(name)
+    assert equilibrium.summary["status"] == "converged"
+    assert 0.005 < equilibrium.summary["time_step_error"] < 0.015
+    return equilibrium, equilibrium.simulate(200)
+
+
+def gap(found, exact):
+    return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+
+
+def backward(slope, end, times):
+    """The solution of y′ = slope(y) that has the value `end` at the last of `times`."""
+    path = solve_ivp(lambda t, y: slope(y), times[[-1, 0]], end, t_eval=times[::-1], rtol=1e-9)
+    return path.y[:, ::-1]
+
+
+def test_a_bank_borrows_in_proportion_to_its_gap():
+    equilibrium, paths = solved("interbank")
+    a, q, e, c, private = 1, 1, 1.5, 1, 0.04 * 0.96
+    eta, noise_cost = backward(
+        lambda y: [2 * (a + q) * y[0] + y[0] ** 2 - (e - q**2), -private * y[0] / 2],
+        [c, 0],
+        paths.times,
+    )
+    found = [equilibrium.control(k, [[0.2]], [[0.7]]).item() for k in range(len(eta) - 1)]
+    assert gap(found, (q + eta[:-1]) * 0.5) < 0.015
+    assert equilibrium.summary["cost"] == pytest.approx(eta[0] / 24 + noise_cost[0], rel=0.015)
+
+
+def test_crowding_traders_follow_the_closed_form():
+    """2κ m″ + γ m′ − 2φ m = 0, with m(0) = 10 and κ m′(T) + A m(T) = 0."""
+    _, paths = solved("trade_crowding")
+    rates = np.roots([2 * 0.2, 0.4, -2 * 0.1])
+    weights = np.linalg.solve([[1, 1], (0.2 * rates + 2.5) * np.exp(5 * rates)], [10, 0])
+    modes = weights * np.exp(rates * paths.times[:, None])
+    assert gap(paths["stock"][:, 0], modes.sum(axis=1)) < 0.015
+    assert gap(paths["price_trend"][:, 0], 0.4 * modes[:-1] @ rates) < 0.015
+
+
+def test_the_textbook_game_solves_its_two_riccati_equations():
+    equilibrium, paths = solved("textbook")
+    s, w = 0.5, 2.45
+    own, mean = backward(
+        lambda y: [y[0] ** 2 - 2 * y[0] - 2, y[1] ** 2 - 3 * y[1] - (2 - s)],
+        [1 + w, 1 + w * (1 - s)],
+        paths.times,
+    )[:, :-1]
+    assert gap(equilibrium.gain.ravel(), own) < 0.015
+    assert gap(paths["u"], -mean[:, None] * paths["x"][:-1]) < 0.015
+
+
+def test_the_discounted_game_settles_at_its_stationary_equilibrium():
+    equilibrium, paths = solved("discounted")
+    c1, c2, c3, c4, middle = 0.25, 1.5, 0.5, 0.6, len(paths.times) * 2 // 3
+    assert paths["x"][middle] == pytest.approx(c3 * c4 / (c1 + c3 - c1 * c2), rel=0.003)
+    assert equilibrium.gain[middle] == pytest.approx(
+        (np.sqrt(1 + 8 * (c1 + c3)) - 1) / 2, rel=0.015
+    )
+    exact = solve_bvp(  # m″ − m′ = 2 (c1 + c3 − c1 c2) m − 2 c3 c4, with m(0) = m′(T) = 0.
+        lambda t, y: [y[1], y[1] + 2 * (c1 + c3 - c1 * c2) * y[0] - 2 * c3 * c4],
+        lambda start, end: [start[0], end[1]],
+        np.linspace(0, 20, 100),
+        np.zeros([2, 100]),
+    )
+    assert gap(paths["u"][:, 0], exact.sol(paths.times[:-1])[1]) < 0.015
+
+
+def test_the_price_clears_the_market():
+    """With purchases equal to the supply, the mean player's optimality gives the price."""
+    _, paths = solved("price_formation")
+    supply = np.sin(10 * paths.times[:-1])
+    assert gap(paths["buy"][:, 0], supply) < 0.015
+    assert gap(paths["price"][:, 0], -supply - 10 * (0.5 + supply.mean())) < 0.015
+    assert paths["supply"].shape == (len(supply) + 1, 200)
+
+
+def test_storage_matches_an_independent_solver():
+    equilibrium = mfg_tf.solve("storage", overrides={"time_steps": 48})
+    assert gap(equilibrium.intercept(24, STORAGE[:, :2]), STORAGE[:, 2:]) < 0.015
+    assert equilibrium.summary["cost"] == pytest.approx(0.20283, rel=0.01)
+    assert equilibrium.summary["status"] == "converged"
+    assert not equilibrium.gain[..., 1].any()
+
+
+def test_a_flock_steers_by_the_stationary_riccati_gain_far_from_the_horizon():
+    equilibrium = mfg_tf.solve("kinetic_flocking", overrides={"game.horizon": 15})
+    hessian = solve_continuous_are([[0, 1], [0, 0]], [[0], [1]], np.diag([0.25, 1]), [[1]])
+    bird, flock = np.array([[1, 2, 3, 4.0]]), np.array([[5, -1, 0.5, 2]])
+    exact = -hessian[1] @ (bird - flock).reshape(2, 2)
+    assert gap(equilibrium.control(0, bird, flock), exact) < 0.015
+    paths = equilibrium.simulate(50)
+    np.testing.assert_allclose(np.diff(paths["x"], axis=0), paths.times[1] * paths["v"][:-1])
+    assert paths["v"][-1].std(axis=0) == pytest.approx(0.2 * np.sqrt(15), rel=0.3)
