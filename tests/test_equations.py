@@ -10,7 +10,9 @@ from mfg_tf.backend import load_tensorflow
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
+from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.response import Response
+from mfg_tf.game.walks import Policy
 from mfg_tf.reference import solve_grid
 from tests.games import equations, error_against, linear, linear_error, problem_of, run
 
@@ -161,6 +163,15 @@ def test_a_finite_population_sees_its_own_mean_control():
     for players in (1, 5):
         cost = finite_population(equilibrium._problem, equilibrium._policy, players, 4000, 0).cost
         assert abs(cost.value - (0.5 + 12.5 / players)) < 4 * cost.stderr  # u = −x / 2
+
+
+def test_a_large_factor_does_not_hide_a_distant_mean():
+    slow = {"dynamics": {"dx": "u * dt"}, "running_cost": "u^2 + (x - 0.9 * E[x] - 0.1)^2"}
+    beside = {"factors": ["p"], "dynamics": {"dx": "u * dt", "dp": "1000 * dt"}}
+    for game in (slow, slow | beside):
+        problem = problem_of(equations(horizon=10, **game))
+        at_rest = Policy(Response.of(problem).full_gain, lambda step, means: 0 * means[:, :1])
+        assert judge(problem, at_rest, 0).mean_error == pytest.approx(1)
 
 
 def test_python_objects_write_the_same_game():

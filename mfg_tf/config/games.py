@@ -78,7 +78,7 @@ class Equations(Section):
     )
     parameters: dict[str, Any] = Field(default={}, description=_PARAMETERS)
     states: Any = Field(description="The names of a player's own states, or `{name: size}`.")
-    controls: Any = Field(description="The names of a player's controls, or `{name: size}`.")
+    controls: Any = Field(description="The same for a player's controls.")
     factors: Any = Field(default=[], description="The same for states that all players share.")
     private_noises: Any = Field(default=[], description="A player's own Brownian motions.")
     common_noises: Any = Field(default=[], description="Those that all players share.")

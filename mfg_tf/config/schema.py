@@ -56,9 +56,7 @@ class Config(Section):
         def __init__(self, **keys: Any) -> None: ...
 
     game: Game | Equations = Field(description="The game, as equations or as matrices.")
-    time_steps: Count = auto(
-        1, "The number p of time steps; by default, enough for 1%.", le=limits.TIME_STEPS
-    )
+    time_steps: Count = auto(1, "The number p of time steps.", le=limits.TIME_STEPS)
     seed: Whole = Field(default=0, description="The seed of all noise.", ge=0, lt=2**31)
     accuracy: Positive = Field(
         default=0.04,

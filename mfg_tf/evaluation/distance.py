@@ -37,14 +37,19 @@ def mean_error(best: KnownResponse, rng: np.random.Generator, effort: int = 1) -
     steps = _newton_steps(best, paths)
     fits = _conditional_means(paths.means[:-1], steps) if problem.epsilon else (steps, steps)
     first, second = (best.backbone.follow(fit).means for fit in fits)
-    error = np.sqrt(max(np.sum(first * second, axis=-1).mean(axis=1).max(), 0))
-
     corrected = paths.means + (first + second) / 2
-    travel = np.linalg.norm(np.ptp(corrected.mean(axis=1), axis=0))
-    deviation = np.sqrt(corrected.var(axis=1).sum(axis=-1).max())
     spread = np.sqrt(np.trace(spreads(problem, policy.gain), axis1=1, axis2=2).max())
-    floor = max(_FLOOR * spread, problem.resolution(corrected))
-    return float(error and error / max(travel, deviation, floor or error))
+
+    def relative(axes: slice) -> float:
+        error = np.sqrt(max(np.sum((first * second)[..., axes], axis=-1).mean(axis=1).max(), 0))
+        means = corrected[..., axes]
+        travel = np.linalg.norm(np.ptp(means.mean(axis=1), axis=0))
+        deviation = np.sqrt(means.var(axis=1).sum(axis=-1).max())
+        floor = max(_FLOOR * spread, problem.resolution(corrected))
+        return float(error and error / max(travel, deviation, floor or error))
+
+    # A factor in large units must not hide an error in the players' states.
+    return float(np.max([relative(slice(None)), relative(slice(problem.dim - problem.factors))]))
 
 
 def _newton_steps(best: KnownResponse, paths: Walk) -> Array:

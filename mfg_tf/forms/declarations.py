@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from mfg_tf.config import limits
-from mfg_tf.config.games import DECLARATIONS, Equations
-from mfg_tf.errors import InputError, bad_value
+from mfg_tf.config.games import DECLARATIONS, Equations, Initial
+from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.forms.entries import Reader
+from mfg_tf.game import initial
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
@@ -30,7 +31,8 @@ _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
 class Declarations:
     """The variables of each kind, by name and in order. A noise goes by its differential.
 
-    In the population's mean m, the factors follow the states.
+    In the population's mean m, the factors follow the states. Each of these `coordinates` must
+    have an equation, and may have a start.
     """
 
     def __init__(self, game: Equations) -> None:
@@ -65,6 +67,43 @@ class Declarations:
         self.dt = variable("dt", DT)
         self.coordinates = self.states | self.factors
         self.dim = total_size(self.coordinates)
+        self._check_equations(game)
+        self.initial = self._initial_law(game)
+
+    def _check_equations(self, game: Equations) -> None:
+        wanted = {f"d{name}": name for name in self.coordinates}
+        for key in game.dynamics:
+            if key not in wanted:
+                advice = f"declare it in game.states or game.factors, or {suggestion(key, wanted)}"
+                if "[" in key:
+                    advice = "give a vector one equation, or a list of one for each component"
+                elif f"d{key}" in wanted:
+                    advice = f"write its change, d{key}"
+                raise InputError(f"game.dynamics.{key} is not d and a state or factor; {advice}")
+        for key, name in wanted.items():
+            if key not in game.dynamics:
+                raise InputError(
+                    f"game.dynamics: {name} has no equation, and each state and factor needs one; "
+                    f"add {key}: drift * dt, or {key}: 0 if it stays put"
+                )
+
+    def _initial_law(self, game: Equations) -> initial.InitialLaw:
+        laws = []
+        for name, value in game.initial.items():
+            if name not in self.coordinates:
+                advice = suggestion(name, self.coordinates)
+                if name in Initial.model_fields:
+                    advice = f"put the law under a name, as {next(iter(self.states))}: {{…}}"
+                raise bad_value(f"game.initial.{name}", value, f"not a state or factor; {advice}")
+        for name, coordinate in self.coordinates.items():
+            key, value = f"game.initial.{name}", game.initial.get(name, 0)
+            if isinstance(value, Initial):
+                laws.append(self.read.initial_law(key, value, coordinate.size))
+            else:
+                laws.append(initial.point(self.read.vector(key, value, coordinate.size)))
+            if name in self.factors and laws[-1].covariance.any():
+                raise InputError(f"{key}: all players share a factor, so give a value, not a law")
+        return initial.product(laws)
 
     def _size(self, key: str, name: str, value: Any) -> int:
         size = self.read.size(f"{key}.{name}", value)
@@ -83,10 +122,10 @@ def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         value = value.replace(",", " ").split()
     for entry in value if isinstance(value, list) else [] if value is None else [value]:
         for name, size in entry.items() if isinstance(entry, dict) else [(entry, None)]:
-            if not isinstance(name, str) or not name.isidentifier():
+            if not isinstance(name, str) or not name.strip().isidentifier():
                 problem = "list names of letters, digits and _, as [x, v], or sizes, as {x: 3}"
                 raise bad_value(key, value, problem)
-            yield name, size
+            yield name.strip(), size
 
 
 def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:

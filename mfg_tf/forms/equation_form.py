@@ -62,6 +62,7 @@ def build_problem(game: SortedGame, steps: int) -> Problem:
         terminal_cost=common.cost(game.terminal),
         noise=common.noise(),
         reads_controls=any(MEAN_CONTROLS in one.reads for parts in couplings for _, one in parts),
+        factors=total_size(names.factors),
         rebuild=partial(build_problem, game),
         observe=common.observe,
     )
@@ -74,7 +75,7 @@ def _uncoupled(game: SortedGame, steps: int) -> Problem:
     return Problem(
         steps=steps,
         horizon=game.horizon,
-        initial=game.initial,
+        initial=game.names.initial,
         coefficients=lambda _: matrices,
         couplings=Couplings(*map(Coupling, (dim, dim, controls, dim))),
         running_cost=Coupling(1),
@@ -155,7 +156,7 @@ class _CommonTerms:
         dim, columns = self.names.dim, total_size(self.names.common_noises) or 1
         if any(not one.is_zero and one.reads != {COMMON_NOISE} for _, one in parts):
             shocks = self.function(parts, COMMON_NOISE)
-            return MatrixNoise.varying(shocks, columns, self.times[:-1], self.game.initial.mean)
+            return MatrixNoise.varying(shocks, columns, self.times[:-1], self.alone.initial.mean)
         (loading,) = _matrix(parts, {COMMON_NOISE: columns}, self.times[:1])
         if (covariance := compact(loading @ loading.T)).size == 1:
             return IsotropicNoise(float(np.sqrt(covariance.item())), dim)

@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import Equations, Initial
-from mfg_tf.errors import InputError, bad_value, suggestion
+from mfg_tf.config.games import Equations
+from mfg_tf.errors import InputError, bad_value
 from mfg_tf.forms import rules
 from mfg_tf.forms.declarations import Declarations
 from mfg_tf.forms.entries import read_formula
 from mfg_tf.forms.moments import Moments
-from mfg_tf.game import initial
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.coefficients import gradients
 from mfg_tf.language.formulas import (
@@ -73,8 +72,6 @@ class SortedGame:
         self.discount = names.read.size("game.discount", game.discount)
         self.moments, self._silenced = Moments(names), silenced
         _check_length(game)
-        self._check_equations(game)
-        self.initial = self._initial_law(game)
         self._scope = self._open_scope(game)
         self.definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
 
@@ -87,41 +84,6 @@ class SortedGame:
         self.motions = {name: motions[name] for name in names.coordinates}
         self.running = self._cost("game.running_cost", game.running_cost)
         self.terminal = self._cost("game.terminal_cost", game.terminal_cost, is_terminal=True)
-
-    def _check_equations(self, game: Equations) -> None:
-        wanted = {f"d{name}": name for name in self.names.coordinates}
-        for key in game.dynamics:
-            if key not in wanted:
-                advice = f"declare it in game.states or game.factors, or {suggestion(key, wanted)}"
-                if "[" in key:
-                    advice = "give a vector one equation, or a list of one for each component"
-                elif f"d{key}" in wanted:
-                    advice = f"write its change, d{key}"
-                raise InputError(f"game.dynamics.{key} is not d and a state or factor; {advice}")
-        for key, name in wanted.items():
-            if key not in game.dynamics:
-                raise InputError(
-                    f"game.dynamics: {name} has no equation, and each state and factor needs one; "
-                    f"add {key}: drift * dt, or {key}: 0 if it stays put"
-                )
-
-    def _initial_law(self, game: Equations) -> initial.InitialLaw:
-        names, laws = self.names, []
-        for name, value in game.initial.items():
-            if name not in names.coordinates:
-                advice = suggestion(name, names.coordinates)
-                if name in Initial.model_fields:
-                    advice = f"put the law under a name, as {next(iter(names.states))}: {{…}}"
-                raise bad_value(f"game.initial.{name}", value, f"not a state or factor; {advice}")
-        for name, coordinate in names.coordinates.items():
-            key, value = f"game.initial.{name}", game.initial.get(name, 0)
-            if isinstance(value, Initial):
-                laws.append(names.read.initial_law(key, value, coordinate.size))
-            else:
-                laws.append(initial.point(names.read.vector(key, value, coordinate.size)))
-            if name in names.factors and laws[-1].covariance.any():
-                raise InputError(f"{key}: all players share a factor, so give a value, not a law")
-        return initial.product(laws)
 
     def _open_scope(self, game: Equations) -> Scope:
         names, moments, scope = self.names, self.moments, self.names.read.scope.copy()

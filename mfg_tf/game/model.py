@@ -98,6 +98,8 @@ class Problem:
     noise: CommonNoise
     discount: float = 0.0
     """The rate ρ."""
+    factors: int = 0
+    """How many coordinates, which come last, are shared by all players."""
     reads_controls: bool = False
     """Whether a coupling reads ā."""
     is_isotropic: bool = False

@@ -109,11 +109,12 @@ def _intercept(problem: Problem, policy: Policy, means: Array, intercepts: Array
         axes.set(xlabel="t", ylabel="h along the path")
         return figure
     steps = np.unique(np.linspace(0, problem.steps - 1, 5).astype(int))[-4:]
-    if problem.dim == 2:
+    if problem.dim == 2 and np.ptp(means[np.maximum(steps[-3:], 1)], axis=1).all():
         return _field(problem, policy, means, steps[-3:])
     # Slices through the population's centre, along the directions in which h varies most.
     late = means[-2] - means[-2].mean(axis=0)
-    directions = np.linalg.svd(late.T @ intercepts[-1])[0].T[: min(problem.dim, 2)]
+    count = int(np.clip(np.count_nonzero(np.ptp(late, axis=0)), 1, 2))
+    directions = np.linalg.svd(late.T @ intercepts[-1])[0].T[:count]
     figure, axes = panels(len(directions))
     for number, (one, direction) in enumerate(zip(axes, directions, strict=True), 1):
         direction = np.ones(1) if problem.dim == 1 else direction
