@@ -171,7 +171,9 @@ def released(name, tmp_path):
     return workdir
 
 
-@pytest.mark.parametrize("name", ["format_1_hermite", "format_1_mlp", "format_2_newton"])
+@pytest.mark.parametrize(
+    "name", ["format_1_hermite", "format_1_mlp", "format_2_newton", "format_2_equations"]
+)
 def test_a_run_folder_of_a_released_format_loads_and_resumes(tmp_path, name):
     """These folders were interrupted after iteration 3."""
     workdir, records = released(name, tmp_path), []
