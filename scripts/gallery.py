@@ -4,6 +4,8 @@ usage: python -m scripts.gallery [NAME ...]
 """
 
 import sys
+from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -21,23 +23,53 @@ GAMES = {
     "selection": ["state"],
     "position_velocity": ["position", "velocity"],
 }
+PUBLISHED = {
+    "interbank": ({0: "reserve"}, ["reserve"]),
+    "trade_crowding": ({0: "stock"}, ["price_trend"]),
+    "textbook": ({0: "x"}, ["u"]),
+    "discounted": ({0: "x"}, ["u"]),
+    "price_formation": ({0: "holding"}, ["price"]),
+    "storage": ({0: "charge"}, ["demand", "price"]),
+    "kinetic_flocking": ({0: "x[0]", 2: "v[0]"}, []),
+}
+"""The coordinates in which to draw players, and the results to draw by name."""
 
 
-def game(name: str) -> Figure:
-    """Players about their mean on one path of the common noise, and the law of the mean's end."""
+def _players(
+    name: str, labels: dict[int, str], others: int
+) -> tuple["mfg_tf.Equilibrium", Figure, list[Any]]:
+    """Players about their mean on one path of the common noise, and some `others` panels."""
     equilibrium, rng = mfg_tf.solve(name), np.random.default_rng(3)
     print(name, equilibrium, flush=True)
-    problem, labels = equilibrium._problem, GAMES[name]
+    problem = equilibrium._problem
     increments = draw_increments(problem, rng, 1)
     states = play_finitely(problem, equilibrium._policy, increments, 400, rng)[0][:, 0]
-    figure, (*axes, last) = panels(len(labels) + 1, width=3.8)
-    for component, (one, label) in enumerate(zip(axes, labels, strict=True)):
+    figure, axes = panels(len(labels) + others, width=3.8)
+    for one, (component, label) in zip(axes, labels.items(), strict=False):
         one.plot(problem.times, states[:, :30, component], color="C0", alpha=0.3, linewidth=0.8)
         one.plot(problem.times, states[..., component].mean(axis=1), color="C3", label="mean")
         one.set(xlabel="t", ylabel=label)
     axes[0].legend(frameon=False)
-    last.hist(equilibrium.simulate(4000).means[-1, :, 0], 50, density=True)
-    last.set(xlabel=f"mean {labels[0]} at the horizon", ylabel="density")
+    return equilibrium, figure, axes[len(labels) :]
+
+
+def game(name: str) -> Figure:
+    """Some players, and the law of the mean's end."""
+    equilibrium, figure, (axes,) = _players(name, dict(enumerate(GAMES[name])), 1)
+    axes.hist(equilibrium.simulate(4000).means[-1, :, 0], 50, density=True)
+    axes.set(xlabel=f"mean {GAMES[name][0]} at the horizon", ylabel="density")
+    return figure
+
+
+def published(name: str) -> Figure:
+    """Some players, and named results on several paths of the common noise."""
+    labels, results = PUBLISHED[name]
+    equilibrium, figure, axes = _players(name, labels, len(results))
+    paths = equilibrium.simulate(8)
+    for one, result in zip(axes, results, strict=True):
+        one.plot(paths.times[: len(paths[result])], paths[result], color="C3", linewidth=0.8)
+        is_own = result in (*labels.values(), "u")
+        one.set(xlabel="t", ylabel=f"E[{result}]" if is_own else result)
     return figure
 
 
@@ -57,5 +89,7 @@ def black_box() -> Figure:
 
 
 if __name__ == "__main__":
-    for title in sys.argv[1:] or [*GAMES, "black_box"]:
-        write_bytes(PICTURES / f"{title}.png", png(game(title) if title in GAMES else black_box()))
+    pictures = {name: partial(game, name) for name in GAMES}
+    pictures |= {name: partial(published, name) for name in PUBLISHED}
+    for title in sys.argv[1:] or [*pictures, "black_box"]:
+        write_bytes(PICTURES / f"{title}.png", png(pictures.get(title, black_box)()))

@@ -4,9 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
 from scripts.config_reference import PAGE, updated
 from scripts.reproduce.high_dimension import sparse_theta
+from tests.games import problem_of
 
 ROOT = Path(__file__).parents[1]
 
@@ -28,6 +30,12 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     assert variables["equilibrium"].summary["status"] == "converged"
     assert variables["relative_error"] < 0.03
     assert (tmp_path / "prices.png").exists()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/equations.md", "docs/games.md"])
+def test_a_pages_game_is_in_the_class(page):
+    (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert problem_of(parse_document(text, page)).steps > 10  # The README asks for step 10.
 
 
 def test_the_black_box_example_runs(tmp_path, monkeypatch):
