@@ -9,8 +9,9 @@ from mfg_tf.arrays import apply, like, total
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.config.reading import read_config
 from mfg_tf.game import initial
-from mfg_tf.game.model import Coupling, Couplings, Matrices, Problem
+from mfg_tf.game.model import Problem
 from mfg_tf.game.noise import MatrixNoise
+from mfg_tf.game.terms import Coupling, Couplings, Matrices
 from mfg_tf.planning.configuring import with_method
 from mfg_tf.planning.defaults import plan_for
 from mfg_tf.runs.job import Job

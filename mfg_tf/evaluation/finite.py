@@ -6,7 +6,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact, pick, rms
 from mfg_tf.evaluation.estimates import Estimate
-from mfg_tf.game.model import Field, Problem, control
+from mfg_tf.game.model import Problem, control
+from mfg_tf.game.terms import Field
 from mfg_tf.game.walks import Policy, draw_increments, walk
 
 _NUMBERS = 2**21

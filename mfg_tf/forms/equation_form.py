@@ -16,9 +16,10 @@ from mfg_tf.forms.convexity import check_convex
 from mfg_tf.forms.declarations import Variables, total_size
 from mfg_tf.forms.sorting import Cost, SortedGame
 from mfg_tf.game.mean_fields import check_finite
-from mfg_tf.game.model import Coupling, Couplings, Matrices, MeanFunction, Problem
+from mfg_tf.game.model import Problem
 from mfg_tf.game.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.game.response import Response, spreads
+from mfg_tf.game.terms import Coupling, Couplings, Matrices, MeanFunction
 from mfg_tf.language.coefficients import matrix_of
 from mfg_tf.language.formulas import (
     COMMON_NOISE,

@@ -19,8 +19,9 @@ from mfg_tf.errors import bad_value
 from mfg_tf.forms.entries import Reader, read_formula
 from mfg_tf.game.box import as_box
 from mfg_tf.game.mean_fields import MeanField
-from mfg_tf.game.model import Coupling, Couplings, Matrices, Problem
+from mfg_tf.game.model import Problem
 from mfg_tf.game.noise import IsotropicNoise
+from mfg_tf.game.terms import Coupling, Couplings, Matrices
 from mfg_tf.language.formulas import MEANS, TIME, variable
 
 

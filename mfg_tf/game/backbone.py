@@ -17,9 +17,10 @@ import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, pick, scan_back
 from mfg_tf.game.conditions import Gradients, Jacobians, costate, stationarity, terminal_jacobian
-from mfg_tf.game.model import EVERY_STEP, Field, Problem
+from mfg_tf.game.model import EVERY_STEP, Problem
 from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, Slopes
+from mfg_tf.game.terms import Field
 
 _SINGULAR = 1e-9
 """J is singular when a singular value is under this share of the largest of its two terms."""

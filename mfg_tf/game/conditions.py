@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, join, pick
-from mfg_tf.game.model import Field, Problem
+from mfg_tf.game.model import Problem
 from mfg_tf.game.slopes import Slopes
+from mfg_tf.game.terms import Field
 
 _WEAKEST_CONTROL = 1e-3
 """A direction that B moves less than this, beside its strongest, would amplify a model's errors."""

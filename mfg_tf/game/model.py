@@ -14,7 +14,6 @@ written once, for NumPy and TensorFlow.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,60 +22,11 @@ from mfg_tf.config.functions import UserFunction
 from mfg_tf.game.initial import InitialLaw
 from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.noise import CommonNoise
+from mfg_tf.game.terms import Couplings, Field, Matrices, MeanFunction
 
-MeanFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""A function of `times [steps]`, `means [steps, paths, dim]` and the mean `controls`."""
 EVERY_STEP = slice(None)
 _ROUNDING, LEAST_SIZE = 1e-9, 1e-12
 """Well above float64's rounding, once a recursion has added it up: relative, and absolute."""
-
-
-class Matrices(NamedTuple):
-    """The coefficients on a player's own state, control and noise: `[steps or 1, ·, ·]`."""
-
-    A: Array
-    B: Array
-    M: Array
-    L: Array
-    N: Array
-    G: Array
-    Sigma: Array
-
-
-@dataclass(frozen=True)
-class Coupling:
-    """One of b, f, u and g, with `size` components. With no `function` it is zero."""
-
-    size: int
-    function: MeanFunction | None = None
-    calls_python: bool = False
-
-    def __call__(self, times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
-        """`[steps, paths, size]`, or `[steps, 1, size]` if it is zero."""
-        if self.function is None:
-            return like(np.zeros([means.shape[0], 1, self.size]), means)
-        return self.function(like(times, means), means, controls)
-
-
-class Couplings(NamedTuple):
-    """b, f, u and g. At the horizon there is no control, so `terminal` must ignore it."""
-
-    drift: Coupling
-    state: Coupling
-    control: Coupling
-    terminal: Coupling
-
-
-class Field(NamedTuple):
-    """The couplings along frozen paths, each `[steps or 1, paths or 1, size]`."""
-
-    drift: Tensor
-    state: Tensor
-    control: Tensor
-    terminal: Tensor
-
-    def minus(self, other: "Field") -> "Field":
-        return Field(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,10 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.errors import InputError
 from mfg_tf.game.backbone import Backbone, full_backbone, guarded_backbone
-from mfg_tf.game.model import Field, Problem
+from mfg_tf.game.model import Problem
 from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, Slopes, average_field, average_slopes, is_affine
+from mfg_tf.game.terms import Field
 from mfg_tf.game.walks import Policy, paired_increments, walk
 
 _PLAYS = 32

@@ -16,7 +16,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, expand, pick
 from mfg_tf.errors import InputError
-from mfg_tf.game.model import Field, Matrices, Problem
+from mfg_tf.game.model import Problem
+from mfg_tf.game.terms import Field, Matrices
 
 
 class NoBestResponse(InputError):

@@ -6,7 +6,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.game.model import LEAST_SIZE, Coupling, Field, Problem
+from mfg_tf.game.model import LEAST_SIZE, Problem
+from mfg_tf.game.terms import Coupling, Field
 
 _NUMBERS = 2**22
 """Caps the points × dimension at which one coupling is differenced, which sets the paths used."""

@@ -6,8 +6,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.errors import InputError
-from mfg_tf.game.model import Coupling, Problem
+from mfg_tf.game.model import Problem
 from mfg_tf.game.newton import AffineIntercept
+from mfg_tf.game.terms import Coupling
 from mfg_tf.planning.pilot import PilotPaths
 
 

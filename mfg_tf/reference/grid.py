@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 from mfg_tf.arrays import Array
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.model import MeanFunction, Problem, control
+from mfg_tf.game.model import Problem, control
 from mfg_tf.game.response import Response, spread_terms
+from mfg_tf.game.terms import MeanFunction
 from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.planning.configuring import configured_problem
 from mfg_tf.planning.continuation import starting_noise, strengths

@@ -1,0 +1,60 @@
+"""The terms of the standard form, which `model.py` writes out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array, Tensor, like
+
+MeanFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""A function of `times [steps]`, `means [steps, paths, dim]` and the mean `controls`."""
+
+
+class Matrices(NamedTuple):
+    """The coefficients on a player's own state, control and noise: `[steps or 1, ·, ·]`."""
+
+    A: Array
+    B: Array
+    M: Array
+    L: Array
+    N: Array
+    G: Array
+    Sigma: Array
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """One of b, f, u and g, with `size` components. With no `function` it is zero."""
+
+    size: int
+    function: MeanFunction | None = None
+    calls_python: bool = False
+
+    def __call__(self, times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
+        """`[steps, paths, size]`, or `[steps, 1, size]` if it is zero."""
+        if self.function is None:
+            return like(np.zeros([means.shape[0], 1, self.size]), means)
+        return self.function(like(times, means), means, controls)
+
+
+class Couplings(NamedTuple):
+    """b, f, u and g. At the horizon there is no control, so `terminal` must ignore it."""
+
+    drift: Coupling
+    state: Coupling
+    control: Coupling
+    terminal: Coupling
+
+
+class Field(NamedTuple):
+    """The couplings along frozen paths, each `[steps or 1, paths or 1, size]`."""
+
+    drift: Tensor
+    state: Tensor
+    control: Tensor
+    terminal: Tensor
+
+    def minus(self, other: "Field") -> "Field":
+        return Field(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
