@@ -145,7 +145,8 @@ def test_a_variance_is_that_of_the_players_under_the_gain():
 def size_of(config):
     """The operations that all of a game's terms take."""
     game = SortedGame(read_config(config).game)
-    terms = [game.running.hessian, game.running.at_means, *game.running.slopes.values()]
+    (cost,) = game.running
+    terms = [*cost.hessian.values(), cost.at_means, *cost.slopes.values()]
     terms += [term for motion in game.motions.values() for term in motion[1:]]
     return sum(len(list(walk(term))) for term in terms)
 

@@ -1,14 +1,29 @@
 """The keys of `game`, in each of the ways to write one."""
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field
 
 from mfg_tf.config import limits
-from mfg_tf.config.sections import Choice, Count, Section, word
+from mfg_tf.config.sections import Choice, Count, Section
 
 _PARAMETERS = "Named numbers, lists, matrices or files, or formulas of those above."
+_STATES = "The names of a player's own states, or `{name: size}`."
+_CONTROLS = "The same for a player's controls."
+_PRIVATE_NOISES = "A player's own Brownian motions."
+_INITIAL = "By name: a value, or a state's law. 0 if left out."
+_RUNNING, _TERMINAL = "The rate at which a player pays.", "What a player pays at the horizon."
+
+
+def _by_name(value: Any) -> Any:
+    if not isinstance(value, Mapping | None):
+        raise ValueError("write one `name: value` a line")
+    return value or {}
+
+
+Table = Annotated[dict[str, Any], BeforeValidator(_by_name)]
 
 
 class Initial(Section):
@@ -68,6 +83,18 @@ class Game(Section):
     )
 
 
+class Population(Section):
+    """One kind of player."""
+
+    states: Any = Field(description=_STATES)
+    controls: Any = Field(description=_CONTROLS)
+    private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
+    initial: Table = Field(default={}, description=_INITIAL)
+    dynamics: Table = Field(description="For each state x, `dx: drift * dt + volatility * dW`.")
+    running_cost: Any = Field(default=0, description=_RUNNING)
+    terminal_cost: Any = Field(default=0, description=_TERMINAL)
+
+
 class Equations(Section):
     """A game as its paper writes it."""
 
@@ -76,45 +103,41 @@ class Equations(Section):
     objective: Annotated[Literal["nash"], Choice] = Field(
         default="nash", description="Each player minimises their own cost."
     )
-    parameters: dict[str, Any] = Field(default={}, description=_PARAMETERS)
-    states: Any = Field(description="The names of a player's own states, or `{name: size}`.")
-    controls: Any = Field(description="The same for a player's controls.")
+    parameters: Table = Field(default={}, description=_PARAMETERS)
+    states: Any = Field(default=[], description=_STATES)
+    controls: Any = Field(default=[], description=_CONTROLS)
     factors: Any = Field(default=[], description="The same for states that all players share.")
-    private_noises: Any = Field(default=[], description="A player's own Brownian motions.")
+    private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
     common_noises: Any = Field(default=[], description="Those that all players share.")
-    initial: dict[str, Any] = Field(
-        default={}, description="By name: a value, or a state's law. 0 if left out."
-    )
-    definitions: dict[str, Any] = Field(
+    initial: Table = Field(default={}, description=_INITIAL)
+    definitions: Table = Field(
         default={}, description="Named formulas, for use below them and in the results."
     )
-    dynamics: dict[str, Any] = Field(
-        description="For each state or factor x, `dx: drift * dt + volatility * dW`."
+    dynamics: Table = Field(
+        default={}, description="For each state or factor x, `dx: drift * dt + volatility * dW`."
     )
-    running_cost: Any = Field(default=0, description="The rate at which a player pays.")
-    terminal_cost: Any = Field(default=0, description="What a player pays at the horizon.")
-
-    @field_validator("parameters", "initial", "definitions", "dynamics", mode="before")
-    @classmethod
-    def _by_name(cls, value: Any) -> Any:
-        if not isinstance(value, Mapping | None):
-            raise ValueError("write one `name: value` a line")
-        return value or {}
-
-    @field_validator("objective", mode="before")
-    @classmethod
-    def _not_social(cls, value: Any) -> Any:
-        if word(value) == "social":
-            raise ValueError("the social optimum is not solved, only the Nash equilibrium")
-        return value
+    running_cost: Any = Field(default=0, description=_RUNNING)
+    terminal_cost: Any = Field(default=0, description=_TERMINAL)
+    populations: Annotated[dict[str, Population], BeforeValidator(_by_name)] = Field(
+        default={},
+        description="By name, each with its own `states`, `controls`, `private_noises`, "
+        "`initial`, `dynamics` and two costs, in place of those above.",
+    )
 
 
 DECLARATIONS = ("states", "controls", "factors", "private_noises", "common_noises")
 """The keys that declare names. Their order is that of the coordinates in arrays."""
-NAME_TABLES = frozenset(
-    f"game.{key}" for key in (*DECLARATIONS, "parameters", "initial", "definitions", "dynamics")
-)
-"""The mappings whose keys may be a user's own names."""
+_NAME_TABLES = (*DECLARATIONS, "parameters", "initial", "definitions", "dynamics", "populations")
+
+
+def as_in_one_population(key: str) -> str:
+    """A dotted key of some population, as it would be in a game that has only one."""
+    return re.sub(r"^game\.populations\.[^.]+\.", "game.", key)
+
+
+def is_name_table(key: str) -> bool:
+    """Whether the mapping at `key` may have a user's own names as keys."""
+    return as_in_one_population(key) in [f"game.{table}" for table in _NAME_TABLES]
 
 
 def form_of(game: object) -> type[Game] | type[Equations]:

@@ -12,7 +12,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import NAME_TABLES
+from mfg_tf.config.games import as_in_one_population, is_name_table
 from mfg_tf.config.methods import names_the_paper
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import Section, given
@@ -99,9 +99,9 @@ def _resolve(value: Any, key: str, folder: Path, trusted: bool) -> Any:
         is_file = isinstance(value, Mapping) and set(value) == {"file"}
         return _locate(value["file"], folder) if is_file else value
     if isinstance(value, Mapping):
-        if key not in NAME_TABLES and set(value) == {"file"}:
+        if not is_name_table(key) and set(value) == {"file"}:
             return _read_file(value["file"], key, folder)
-        if key not in NAME_TABLES and set(value) == {"python"}:
+        if not is_name_table(key) and set(value) == {"python"}:
             name = str(value["python"]).replace(" ", "").replace(".py:", ":")
             if name.count(":") != 1:
                 raise bad_value(f"{key}.python", name, "write module:function")
@@ -110,7 +110,7 @@ def _resolve(value: Any, key: str, folder: Path, trusted: bool) -> Any:
         return {str(k): _resolve(v, f"{prefix}{k}", folder, trusted) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_resolve(entry, key, folder, trusted) for entry in value]
-    if key.startswith("game.initial") and _is_distribution(value, key):
+    if as_in_one_population(key).startswith("game.initial") and _is_distribution(value, key):
         return {"distribution": "samples", "values": samples_of(key, value)}
     if callable(value):
         return UserFunction.wrap(value)

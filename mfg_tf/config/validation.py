@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from mfg_tf.config.games import Equations, Game, Initial, form_of
+from mfg_tf.config.games import Equations, Game, Initial, Population, form_of
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import Section
 from mfg_tf.errors import InputError, bad_value, suggestion
@@ -12,7 +12,6 @@ from mfg_tf.errors import InputError, bad_value, suggestion
 S = TypeVar("S", bound=Section)
 
 _NOT_IN_EQUATIONS = {
-    "populations": "only games with one population are solved",
     "black_box": "a black box runs dx = α dt in its own way, so its game is written with dim",
     "dim": "a game with states is written as equations; give their sizes as states: {x: 3}",
     "sigma": "declare private_noises: [B], and write sigma * dB in the dynamics",
@@ -24,16 +23,25 @@ _NOT_IN_EQUATIONS = {
 
 def validated(data: dict[str, Any]) -> Config:
     game = data.get("game")
-    if isinstance(game, dict) and "initial" in game:
-        if form_of(game) is Game:
-            game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))
-        elif isinstance(game["initial"], dict):
-            game["initial"] |= {
-                name: _validate(Initial, law, ("game", "initial", name))
-                for name, law in game["initial"].items()
-                if isinstance(law, dict)
-            }
+    if isinstance(game, dict) and form_of(game) is Equations:
+        _validate_laws(game, ("game",))
+        populations = game.get("populations")
+        for name in populations if isinstance(populations, dict) else ():
+            path = ("game", "populations", name)
+            _validate_laws(populations[name], path)
+            populations[name] = _validate(Population, populations[name], path)
+    elif isinstance(game, dict) and "initial" in game:
+        game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))
     return _validate(Config, data, ())
+
+
+def _validate_laws(section: Any, path: tuple[str, ...]) -> None:
+    if isinstance(section, dict) and isinstance(section.get("initial"), dict):
+        section["initial"] |= {
+            name: _validate(Initial, law, (*path, "initial", name))
+            for name, law in section["initial"].items()
+            if isinstance(law, dict)
+        }
 
 
 def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:
@@ -67,6 +75,8 @@ def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:
 def _advice_on_key(path: list[str], siblings: list[str], form: type[Section], data: Any) -> str:
     """Where a misplaced key belongs, or else the nearest key of its own section."""
     *parents, name = path
+    if parents[:-1] == ["game", "populations"] and name in Equations.model_fields:
+        return f"all populations share it, so move it up to game.{name}"
     if parents == ["game"]:
         if isinstance(named := data["game"].get("parameters"), dict) and name in named:
             return f"unknown key; did you mean 'game.parameters.{name}'?"

@@ -87,9 +87,13 @@ def fingerprint(config: Config) -> dict[str, Any]:
         return value.item() if isinstance(value, np.generic) else value
 
     data = given(config)
-    for key in data["game"].keys() & DECLARATIONS:  # Flattening would lose their order.
-        data["game"][key] = token(data["game"][key])
+    populations = data["game"].get("populations", {})
+    for section in (data["game"], *populations.values()):
+        for key in section.keys() & DECLARATIONS:  # Flattening would lose their order.
+            section[key] = token(section[key])
     flat = flatten(data) | {"seed": config.seed}
+    if populations:
+        flat["game.populations"] = list(populations)
     if config.model.network is not None:
         flat["model.network"] = "keras"
     return {key: token(flat[key]) for key in sorted(flat) if key not in ADJUSTABLE}

@@ -4,7 +4,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.forms.sorting import SortedGame
+from mfg_tf.forms.populations import Members
+from mfg_tf.forms.sorting import Cost, SortedGame
 from mfg_tf.game.model import Problem
 from mfg_tf.game.response import NoBestResponse, Response
 from mfg_tf.language.algebra import Substitution
@@ -18,11 +19,17 @@ _ROUNDING = 1e-12
 
 def check_convex(game: SortedGame, problem: Problem) -> None:
     _, B, M, L, N, G, _ = problem.matrices
-    if not B.any():
-        raise InputError("game.dynamics: no control moves a state; put one in a drift, as u * dt")
-    _check_controls(game, N, problem.times)
-    hessians = ((game.running, np.block([[M, L.mT], [L, N]])), (game.terminal, G))
-    concave = [cost for cost, hessian in hessians if _least(hessian)[0].min() < -_ROUNDING]
+    concave = []
+    for members, (x, u), running, terminal in zip(
+        game.names.members, game.names.blocks(), game.running, game.terminal, strict=True
+    ):
+        if not B[..., u].any():
+            advice = "put one in a drift, as u * dt"
+            raise InputError(f"{members.key}.dynamics: no control moves a state; {advice}")
+        _check_controls(members, running, N[:, u, u], problem.times)
+        hessian = np.block([[M[:, x, x], L[:, u, x].mT], [L[:, u, x], N[:, u, u]]])
+        pairs = ((running, hessian), (terminal, G[:, x, x]))
+        concave += [cost for cost, matrix in pairs if _least(matrix)[0].min() < -_ROUNDING]
     if not concave:
         return
     try:
@@ -36,14 +43,15 @@ def check_convex(game: SortedGame, problem: Problem) -> None:
         ) from None
 
 
-def _check_controls(game: SortedGame, weights: Array, times: Array) -> None:
+def _check_controls(members: Members, cost: Cost, weights: Array, times: Array) -> None:
     """N may vanish at some times, where the cost to go may yet be convex in the control."""
-    key, controls = game.running.key, game.names.controls
+    key, controls = cost.key, members.controls
     if (is_concave := _least(weights)[0] < -_ROUNDING).any():
         when = f" at t = {times[is_concave.argmax()]:.4g}" * (not is_concave.all())
         raise InputError(
-            f"{key}: {spell(_in_controls(game))!r} is concave in the control{when}, so a player "
-            "could gain without bound; costs are minimised, so if this is a reward, negate it"
+            f"{key}: {spell(_in_controls(members, cost))!r} is concave in the control{when}, so a "
+            "player could gain without bound; costs are minimised, so if this is a reward, "
+            "negate it"
         )
     (lowest,), (direction,) = _least(weights.mean(axis=0, keepdims=True))
     if lowest < _ROUNDING:
@@ -51,16 +59,16 @@ def _check_controls(game: SortedGame, weights: Array, times: Array) -> None:
         name = owners[np.abs(direction).argmax()]
         square = f"sum({name}^2)" if controls[name].shape else f"{name}^2"
         raise InputError(
-            f"{key}: its squares of the controls, {spell(_in_controls(game))!r}, "
+            f"{key}: its squares of the controls, {spell(_in_controls(members, cost))!r}, "
             f"leave some use of {name} free, and a cost must be strictly convex in them; add a "
             f"term such as {square} / 2"
         )
 
 
-def _in_controls(game: SortedGame) -> Formula:
+def _in_controls(members: Members, cost: Cost) -> Formula:
     """The running cost's terms of degree two in the controls."""
-    without_states = Substitution({x: zeros(x.shape) for x in game.names.states.values()})
-    return without_states(game.running.quadratic)
+    without_states = Substitution({x: zeros(x.shape) for x in members.states.values()})
+    return without_states(cost.quadratic)
 
 
 def _least(matrices: Array) -> tuple[Array, Array]:

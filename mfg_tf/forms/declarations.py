@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from mfg_tf.config import limits
-from mfg_tf.config.games import DECLARATIONS, Equations, Initial
+from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.forms.entries import Reader
+from mfg_tf.forms.populations import Members, Variables, population_sections
 from mfg_tf.game import initial
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
@@ -16,13 +17,11 @@ from mfg_tf.language.formulas import (
     MEANS,
     PRIVATE_NOISE,
     STATES,
-    Formula,
     variable,
 )
 
-Variables = dict[str, Formula]
-Sizes = list[tuple[str, Any]]
-"""Names in order, each with its size as written, or None if it is a number."""
+Sizes = list[tuple[str, str, Any]]
+"""Names in order: the key that declares one, the name, and its size as written, or None."""
 
 _RESERVED = ("t", "dt", "E", "Var", "Std")
 _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
@@ -31,31 +30,36 @@ _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
 class Declarations:
     """The variables of each kind, by name and in order. A noise goes by its differential.
 
-    In the population's mean m, the factors follow the states. Each of these `coordinates` must
-    have an equation, and may have a start.
+    Populations stack into one player, whose states and controls are all of theirs. In the mean m,
+    the factors follow the states. Each of these `coordinates` must have an equation, and may have
+    a start, in the section that declares it.
     """
 
     def __init__(self, game: Equations) -> None:
-        sizes = {key: list(_sizes(f"game.{key}", getattr(game, key))) for key in DECLARATIONS}
-        for key in ("states", "controls"):
-            if not sizes[key]:
-                raise bad_value(f"game.{key}", getattr(game, key), "name at least one")
-        for key in ("private_noises", "common_noises"):
-            sizes[key] = [(f"d{name}", size) for name, size in sizes[key]]
+        self.populations = population_sections(game)
+        self.sections = {"game": game} | self.populations
+        sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
+        for prefix, section in self.sections.items():
+            for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
+                found = list(_sizes(key := f"{prefix}.{kind}", getattr(section, kind)))
+                if not found and kind in ("states", "controls") and prefix in self.populations:
+                    raise bad_value(key, getattr(section, kind), "name at least one")
+                mark = "d" * kind.endswith("noises")
+                sizes[kind] += [(key, mark + name, size) for name, size in found]
         self.owners = _owners(game, sizes)
         """The key that declares each name."""
         variables = [name for name in (*_RESERVED, *self.owners) if name not in game.parameters]
         self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT))
 
-        def declare(key: str, source: str, label: str = "{}", start: int = 0) -> Variables:
+        def declare(kind: str, source: str, label: str = "{}", start: int = 0) -> Variables:
             found = {}
-            for name, size in sizes[key]:
-                shape = () if size is None else (self._size(f"game.{key}", name, size),)
+            for key, name, size in sizes[kind]:
+                shape = () if size is None else (self._size(key, name, size),)
                 found[name] = variable(label.format(name), source, shape, start)
                 start += found[name].size
-            if start > limits.DIMENSION:
-                problem = f"makes {start:,} components, over the limit of {limits.DIMENSION:,}"
-                raise bad_value(f"game.{key}", getattr(game, key), problem)
+                if start > limits.DIMENSION:
+                    limit = f"the limit of {limits.DIMENSION:,}"
+                    raise InputError(f"{key}: {name} makes {start:,} components, over {limit}")
             return found
 
         self.states, self.controls = declare("states", STATES), declare("controls", CONTROLS)
@@ -67,43 +71,74 @@ class Declarations:
         self.dt = variable("dt", DT)
         self.coordinates = self.states | self.factors
         self.dim = total_size(self.coordinates)
-        self._check_equations(game)
-        self.initial = self._initial_law(game)
+        own = self.states, self.controls, self.private_noises
+        self.members = [
+            Members(key, *(self._declared_in(key, variables) for variables in own))
+            for key in self.populations
+        ]
+        for prefix, section in self.sections.items():
+            self._check_tables(prefix, section)
+        self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
 
-    def _check_equations(self, game: Equations) -> None:
-        wanted = {f"d{name}": name for name in self.coordinates}
-        for key in game.dynamics:
+    def blocks(self) -> Iterator[tuple[slice, slice]]:
+        """Where each population's states and controls lie in the stack."""
+        state = control = 0
+        for members in self.members:
+            yield (
+                slice(state, state := state + total_size(members.states)),
+                slice(control, control := control + total_size(members.controls)),
+            )
+
+    def section_of(self, name: str) -> str:
+        """The key of the section that declares `name`."""
+        return self.owners[name].rpartition(".")[0]
+
+    def _declared_in(self, prefix: str, variables: Variables) -> Variables:
+        return {name: one for name, one in variables.items() if self.section_of(name) == prefix}
+
+    def _check_tables(self, prefix: str, section: Equations | Population) -> None:
+        """A section has the equations of all its coordinates, and nothing of any other's."""
+        own = self._declared_in(prefix, self.coordinates)
+        for table, mark in (("dynamics", "d"), ("initial", "")):
+            for name in self.coordinates.keys() - own.keys():
+                if mark + name in getattr(section, table):
+                    home = f"{self.section_of(name)}.{table}"
+                    raise InputError(f"{prefix}.{table}.{mark}{name} belongs in {home}; move it")
+        wanted = {f"d{name}": name for name in own}
+        for key in section.dynamics:
             if key not in wanted:
-                advice = f"declare it in game.states or game.factors, or {suggestion(key, wanted)}"
+                advice = f"declare it in {prefix}.states or game.factors"
+                advice += f", or {suggestion(key, wanted)}" * bool(wanted)
                 if "[" in key:
                     advice = "give a vector one equation, or a list of one for each component"
                 elif f"d{key}" in wanted:
                     advice = f"write its change, d{key}"
-                raise InputError(f"game.dynamics.{key} is not d and a state or factor; {advice}")
-        for key, name in wanted.items():
-            if key not in game.dynamics:
                 raise InputError(
-                    f"game.dynamics: {name} has no equation, and each state and factor needs one; "
-                    f"add {key}: drift * dt, or {key}: 0 if it stays put"
+                    f"{prefix}.dynamics.{key} is not d and a state or factor; {advice}"
                 )
-
-    def _initial_law(self, game: Equations) -> initial.InitialLaw:
-        laws = []
-        for name, value in game.initial.items():
-            if name not in self.coordinates:
+        for key, name in wanted.items():
+            if key not in section.dynamics:
+                raise InputError(
+                    f"{prefix}.dynamics: {name} has no equation, and each state and factor needs "
+                    f"one; add {key}: drift * dt, or {key}: 0 if it stays put"
+                )
+        for name, value in section.initial.items():
+            if name not in own:
                 advice = suggestion(name, self.coordinates)
                 if name in Initial.model_fields:
-                    advice = f"put the law under a name, as {next(iter(self.states))}: {{…}}"
-                raise bad_value(f"game.initial.{name}", value, f"not a state or factor; {advice}")
-        for name, coordinate in self.coordinates.items():
-            key, value = f"game.initial.{name}", game.initial.get(name, 0)
-            if isinstance(value, Initial):
-                laws.append(self.read.initial_law(key, value, coordinate.size))
-            else:
-                laws.append(initial.point(self.read.vector(key, value, coordinate.size)))
-            if name in self.factors and laws[-1].covariance.any():
-                raise InputError(f"{key}: all players share a factor, so give a value, not a law")
-        return initial.product(laws)
+                    advice = f"put the law under a name, as {next(iter(own or self.states))}: {{…}}"
+                problem = f"not a state or factor; {advice}"
+                raise bad_value(f"{prefix}.initial.{name}", value, problem)
+
+    def _initial_law(self, name: str) -> initial.InitialLaw:
+        prefix, size = self.section_of(name), self.coordinates[name].size
+        key, value = f"{prefix}.initial.{name}", self.sections[prefix].initial.get(name, 0)
+        if not isinstance(value, Initial):
+            return initial.point(self.read.vector(key, value, size))
+        law = self.read.initial_law(key, value, size)
+        if name in self.factors and law.covariance.any():
+            raise InputError(f"{key}: all players share a factor, so give a value, not a law")
+        return law
 
     def _size(self, key: str, name: str, value: Any) -> int:
         size = self.read.size(f"{key}.{name}", value)
@@ -130,20 +165,19 @@ def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
     """Refuses a name that is reserved, or has two meanings."""
-    names = {key: [name for name, _ in pairs] for key, pairs in sizes.items()}
-    names |= {"parameters": list(game.parameters), "definitions": list(game.definitions)}
+    declared = [(key, name) for kind in sizes.values() for key, name, _ in kind]
+    for table in ("parameters", "definitions"):
+        declared += [(f"game.{table}", name) for name in getattr(game, table)]
     owners: dict[str, str] = {}
-    for key, declared in names.items():
-        for name in declared:
-            if not name.isidentifier():
-                raise InputError(f"game.{key}: {name!r} is not a name of letters, digits and _")
-            if name in _RESERVED:
-                reserved = ", ".join(_RESERVED)
-                raise InputError(f"game.{key}: {name} is reserved, as are {reserved}; rename it")
-            if other := owners.get(name):
-                raise InputError(f"game.{key}: {name} is already in game.{other}; rename one")
-            owners[name] = key
-    for name in (*names["states"], *names["factors"]):
+    for key, name in declared:
+        if not name.isidentifier():
+            raise InputError(f"{key}: {name!r} is not a name of letters, digits and _")
+        if name in _RESERVED:
+            raise InputError(f"{key}: {name} is reserved, as are {', '.join(_RESERVED)}; rename it")
+        if other := owners.get(name):
+            raise InputError(f"{key}: {name} is already in {other}; rename one")
+        owners[name] = key
+    for _, name, _ in (*sizes["states"], *sizes["factors"]):
         if (key := owners.get(f"d{name}", "")).endswith("noises"):
-            raise InputError(f"game.{key}: {name} is already in game.{owners[name]}; rename one")
+            raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
     return owners

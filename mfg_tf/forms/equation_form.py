@@ -10,16 +10,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, broadcast, compact, is_numpy, like, matrix_root
+from mfg_tf.arrays import Array, Tensor, broadcast, compact, is_numpy, like, matrix_root, total
 from mfg_tf.errors import InputError
 from mfg_tf.forms.convexity import check_convex
-from mfg_tf.forms.declarations import Variables, total_size
+from mfg_tf.forms.declarations import total_size
+from mfg_tf.forms.populations import Variables
 from mfg_tf.forms.sorting import Cost, SortedGame
 from mfg_tf.game.mean_fields import check_finite
 from mfg_tf.game.model import Problem
 from mfg_tf.game.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.game.response import Response, spreads
-from mfg_tf.game.terms import Coupling, Couplings, Matrices, MeanFunction
+from mfg_tf.game.terms import Coupling, Couplings, Matrices, MeanFunction, Population
 from mfg_tf.language.coefficients import matrix_of
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
@@ -47,14 +48,11 @@ def build_problem(game: SortedGame, steps: int) -> Problem:
     common = _CommonTerms(game, alone)
     factors = [("game.factors", zeros(one.shape)) for one in names.factors.values()]
 
-    def slopes(cost: Cost, variables: Variables) -> Keyed:
-        return [(cost.key, cost.slopes[name]) for name in variables]
-
     couplings = (
         [(motion.key, motion.drift) for motion in game.motions.values()],
-        [*slopes(running, names.states), *factors],
-        slopes(running, names.controls),
-        [*slopes(game.terminal, names.states), *factors],
+        [*_stacked(running, "slopes", names.states), *factors],
+        _stacked(running, "slopes", names.controls),
+        [*_stacked(game.terminal, "slopes", names.states), *factors],
     )
     return replace(
         alone,
@@ -66,7 +64,19 @@ def build_problem(game: SortedGame, steps: int) -> Problem:
         factors=total_size(names.factors),
         rebuild=partial(build_problem, game),
         observe=common.observe,
+        populations=tuple(
+            Population(name, *blocks, common.cost([rate]), common.cost([end]))
+            for name, blocks, rate, end in zip(
+                game.population_names, names.blocks(), running, game.terminal, strict=False
+            )
+        ),
     )
+
+
+def _stacked(costs: list[Cost], table: str, variables: Variables) -> Keyed:
+    """The entry for each of the `variables`, from the cost of the population that has it."""
+    found = {name: (cost.key, one) for cost in costs for name, one in getattr(cost, table).items()}
+    return [found[name] for name in variables]
 
 
 def _uncoupled(game: SortedGame, steps: int) -> Problem:
@@ -92,8 +102,8 @@ def _matrices(game: SortedGame, times: Array) -> Matrices:
     own = {STATES: n, CONTROLS: total_size(names.controls)}
     noises = {PRIVATE_NOISE: total_size(names.private_noises) or 1}
     steering = _matrix([(one.key, one.steering) for one in motions], own, times[:-1])
-    H = _matrix([(game.running.key, game.running.hessian)], own, times[:-1])
-    G = _matrix([(game.terminal.key, game.terminal.hessian)], {STATES: n}, times[-1:])
+    H = _matrix(_stacked(game.running, "hessian", names.states | names.controls), own, times[:-1])
+    G = _matrix(_stacked(game.terminal, "hessian", names.states), {STATES: n}, times[-1:])
     H, G, factors = (H + H.mT) / 2, (G + G.mT) / 2, names.dim - n
 
     def padded(matrix: Array, rows: int) -> Array:
@@ -148,9 +158,10 @@ class _CommonTerms:
         is_zero = all(formula.is_zero for _, formula in parts)
         return Coupling(len(_keys(parts)), None if is_zero else self.function(parts))
 
-    def cost(self, cost: Cost) -> MeanFunction:
-        function = self.function([(cost.key, cost.at_means)])
-        return lambda times, means, controls: function(times, means, controls)[..., 0]
+    def cost(self, costs: list[Cost]) -> MeanFunction:
+        """The sum of the `costs` of some populations."""
+        function = self.function([(cost.key, cost.at_means) for cost in costs])
+        return lambda times, means, controls: total(function(times, means, controls), -1)
 
     def noise(self) -> CommonNoise:
         parts = [(motion.key, motion.common_noise) for motion in self.game.motions.values()]

@@ -47,6 +47,14 @@ COMMON_FACTOR = (
     "a factor is the same for all players, so it cannot read a player's own state, control or "
     "noise; use E[x] or a common noise, or declare it as a state"
 )
+OTHERS_BY_MOMENTS = (
+    "a player meets no single player of another population, and sees it only through E, Var and "
+    "Std; write E[{}]"
+)
+OWN_NOISE = (
+    "a private noise shakes one population alone; declare another for this one, or make it a "
+    "common noise"
+)
 NO_DIFFERENTIAL = "a cost has no dt or noise in it: write the rate, and it is integrated for you"
 NO_TERMINAL_CONTROL = (
     "there is no control at the horizon, so the terminal cost cannot read one or its mean; move "

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import Equations
+from mfg_tf.config.games import Equations, Population
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.forms import rules
 from mfg_tf.forms.declarations import Declarations
 from mfg_tf.forms.entries import read_formula
 from mfg_tf.forms.moments import Moments
+from mfg_tf.forms.populations import Members, Variables, forbid_others
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.coefficients import gradients
 from mfg_tf.language.formulas import (
@@ -34,7 +35,7 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.parsing import Scope
 from mfg_tf.language.spelling import spell
-from mfg_tf.language.tensors import concatenate, index, stretched, summed, zeros
+from mfg_tf.language.tensors import index, stretched, summed, zeros
 
 
 class Motion(NamedTuple):
@@ -55,23 +56,26 @@ class Cost(NamedTuple):
     key: str
     quadratic: Formula
     """The terms of degree two."""
-    hessian: Formula
-    """Their gradient in the states and then the controls, which is linear."""
-    slopes: dict[str, Formula]
+    hessian: Variables
+    """Their gradient in each state and control, which is linear."""
+    slopes: Variables
     """For each state and control, its coefficient among the terms of degree one: f, u or g."""
     at_means: Formula
     """The whole cost of a player who is at the mean."""
 
 
 class SortedGame:
-    """Refuses a `game` outside the class. The `silenced` noises' terms are checked, and dropped."""
+    """Refuses a `game` outside the class. The `silenced` noises' terms are checked, and dropped.
+
+    `running` and `terminal` have one cost for each population.
+    """
 
     def __init__(self, game: Equations, silenced: str | None = None) -> None:
         self.names = names = Declarations(game)
         self.horizon = names.read.horizon
         self.discount = names.read.size("game.discount", game.discount)
         self.moments, self._silenced = Moments(names), silenced
-        _check_length(game)
+        _check_length(game, names.sections.values())
         self._scope = self._open_scope(game)
         self.definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
 
@@ -80,10 +84,15 @@ class SortedGame:
         self._drift_of = Substitution(_vanishing([*private, *common]) | {names.dt: constant(1)})
         self._private_of = Substitution(_vanishing([names.dt, *common]))
         self._common_of = Substitution(_vanishing([names.dt, *private]))
-        motions = {key[1:]: self._motion(key, text) for key, text in game.dynamics.items()}
+        motions = {
+            key[1:]: self._motion(prefix, key, text)
+            for prefix, section in names.sections.items()
+            for key, text in section.dynamics.items()
+        }
         self.motions = {name: motions[name] for name in names.coordinates}
-        self.running = self._cost("game.running_cost", game.running_cost)
-        self.terminal = self._cost("game.terminal_cost", game.terminal_cost, is_terminal=True)
+        self.running = [self._cost(members, "running_cost") for members in names.members]
+        self.terminal = [self._cost(members, "terminal_cost") for members in names.members]
+        self.population_names = list(game.populations)
 
     def _open_scope(self, game: Equations) -> Scope:
         names, moments, scope = self.names, self.moments, self.names.read.scope.copy()
@@ -92,7 +101,10 @@ class SortedGame:
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
         noises = names.private_noises | names.common_noises
         reasons = {key[1:]: f"is a noise, which enters as {key} in the dynamics" for key in noises}
-        reasons |= dict.fromkeys(game.dynamics, "can be used only in an equation below its own")
+        reasons |= {
+            f"d{name}": "can be used only in an equation below its own"
+            for name in names.coordinates
+        }
         for name in reasons.keys() - names.owners.keys() - {"T"}:
             scope.withhold(name, reasons[name])
         for name in game.definitions:
@@ -113,8 +125,8 @@ class SortedGame:
         self._scope.define(name, formula := self._read(f"game.definitions.{name}", value))
         return formula
 
-    def _motion(self, differential: str, value: Any) -> Motion:
-        key, name = f"game.dynamics.{differential}", differential[1:]
+    def _motion(self, prefix: str, differential: str, value: Any) -> Motion:
+        key, name = f"{prefix}.dynamics.{differential}", differential[1:]
         shape, change = self.names.coordinates[name].shape, self._read(key, value)
         change = index(change, (0,)) if change.shape == (1,) != shape else change
         if change.shape not in ((), shape):
@@ -129,6 +141,9 @@ class SortedGame:
             self._scope.define(differential, change)
         if name in self.names.factors:
             rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
+        else:
+            (own,) = (one for one in self.names.members if one.key == prefix)
+            forbid_others(key, change, own, self.names.members)
 
         drift = rules.sorted_by(self._affine, key, self._drift_of(change), rules.AFFINE_DRIFT)
         steering, coupling = (drift.get(degree) or zeros(shape) for degree in (1, 0))
@@ -142,21 +157,25 @@ class SortedGame:
         common = zeros(shape) if self._silenced == COMMON_NOISE else common
         return Motion(key, steering, coupling, private, common)
 
-    def _cost(self, key: str, value: Any, is_terminal: bool = False) -> Cost:
-        cost, own = self._read(key, value), self.names.states | self.names.controls
+    def _cost(self, members: Members, kind: str) -> Cost:
+        key, value = f"{members.key}.{kind}", getattr(self.names.sections[members.key], kind)
+        cost, own = self._read(key, value), members.states | members.controls
         if cost.size > 1:
             problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
             raise bad_value(key, value, f"has the shape {list(cost.shape)}, but {problem}")
         cost = summed(cost)
         rules.forbid(key, cost, DIFFERENTIALS, rules.NO_DIFFERENTIAL)
-        if is_terminal:
+        forbid_others(key, cost, members, self.names.members)
+        if kind == "terminal_cost":
             rules.forbid(key, cost, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
-            own = self.names.states
+            own = members.states
         terms = rules.sorted_by(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
         linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
         rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
-        hessian = concatenate(gradients(quadratic, list(own.values())))
-        slopes = dict(zip(own, gradients(linear, list(own.values())), strict=True))
+        hessian, slopes = (
+            dict(zip(own, gradients(term, list(own.values())), strict=True))
+            for term in (quadratic, linear)
+        )
         return Cost(key, quadratic, hessian, slopes, self.moments.at_means(cost))
 
 
@@ -164,12 +183,12 @@ def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
     return {one: zeros(one.shape) for one in variables}
 
 
-def _check_length(game: Equations) -> None:
+def _check_length(game: Equations, sections: Iterable[Equations | Population]) -> None:
     def length(value: Any) -> int:
         return len(value) if isinstance(value, str) else sum(map(length, _entries(value)))
 
-    texts = [game.definitions, game.dynamics, game.running_cost, game.terminal_cost]
-    if (found := length(texts)) > limits.EQUATIONS_LENGTH:
+    texts = [[one.dynamics, one.running_cost, one.terminal_cost] for one in sections]
+    if (found := length([game.definitions, texts])) > limits.EQUATIONS_LENGTH:
         raise InputError(
             f"game: its formulas have {found:,} characters, over the limit of "
             f"{limits.EQUATIONS_LENGTH:,}; write them with vectors and matrices"

@@ -22,7 +22,7 @@ from mfg_tf.config.functions import UserFunction
 from mfg_tf.game.initial import InitialLaw
 from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.noise import CommonNoise
-from mfg_tf.game.terms import Couplings, Field, Matrices, MeanFunction
+from mfg_tf.game.terms import Couplings, Field, Matrices, MeanFunction, Population
 
 EVERY_STEP = slice(None)
 _ROUNDING, LEAST_SIZE = 1e-9, 1e-12
@@ -64,6 +64,8 @@ class Problem:
     """The game with other `steps`, if its functions depend on them, as the players' spread does."""
     observe: Callable[[Array, Array], dict[str, Array]] = lambda means, controls: {}
     """What the user has named, along paths of the mean and its control."""
+    populations: tuple[Population, ...] = ()
+    """Those that the game names, if it names any. The cost is the sum of theirs."""
 
     @property
     def dim(self) -> int:
@@ -123,6 +125,28 @@ class Problem:
 
     def with_steps(self, steps: int) -> "Problem":
         return self.rebuild(steps) if self.rebuild else replace(self, steps=steps)
+
+    @property
+    def control_blocks(self) -> list[slice]:
+        """Each population's controls."""
+        return [one.controls for one in self.populations] or [slice(None)]
+
+    def by_population(self, measure: Callable[[slice], float]) -> Array:
+        """`[controls]`: the `measure` of each one's block. It is one number with no populations."""
+        values = [measure(block) for block in self.control_blocks]
+        sizes = [block.stop - block.start for block in self.control_blocks if self.populations]
+        return np.repeat(values, sizes) if sizes else np.array(values[0])
+
+    def paid_by(self, population: Population) -> "Problem":
+        """The game with only this `population`'s share of `mean_cost`, the spread and `energy`."""
+        x, u = np.zeros([self.dim, 1]), np.zeros([self.controls, 1])
+        x[population.states] = u[population.controls] = 1
+        whole = self.matrices
+        own = whole._replace(M=x * whole.M, L=u * whole.L, N=u * whole.N, G=x * whole.G)
+        *_, running, terminal = population
+        return replace(
+            self, coefficients=lambda _: own, running_cost=running, terminal_cost=terminal
+        )
 
     def product(self, name: str, step: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
         """The matrix `name` at `step` times `vectors`, or the number 0 if it always vanishes."""

@@ -58,3 +58,13 @@ class Field(NamedTuple):
 
     def minus(self, other: "Field") -> "Field":
         return Field(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Population(NamedTuple):
+    """One of several that are stacked into one player, whose matrices are block diagonal."""
+
+    name: str
+    states: slice
+    controls: slice
+    running_cost: MeanFunction
+    terminal_cost: MeanFunction

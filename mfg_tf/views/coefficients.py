@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mfg_tf.forms.declarations import Variables
+from mfg_tf.forms.populations import Variables
 from mfg_tf.forms.sorting import SortedGame
 from mfg_tf.game.model import Problem
 from mfg_tf.language.formulas import Formula
@@ -18,12 +18,16 @@ _STANDARD_FORM = (
 def coefficient_lines(game: SortedGame, problem: Problem) -> list[str]:
     names, motions = game.names, game.motions
     vectors = {"x": names.coordinates, "α": names.controls, "dB": names.private_noises}
+    running, terminal = (
+        {name: slope for cost in costs for name, slope in cost.slopes.items()}
+        for costs in (game.running, game.terminal)
+    )
     couplings: dict[str, dict[str, Formula]] = {
         "b": {name: motion.drift for name, motion in motions.items()},
         "E dW": {name: motion.common_noise for name, motion in motions.items()},
-        "f": {name: game.running.slopes[name] for name in names.states},
-        "u": {name: game.running.slopes[name] for name in names.controls},
-        "g": game.terminal.slopes,
+        "f": {name: running[name] for name in names.states},
+        "u": {name: running[name] for name in names.controls},
+        "g": terminal,
     }
     return [
         *_STANDARD_FORM,
