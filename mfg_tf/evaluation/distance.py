@@ -26,8 +26,11 @@ _FLOOR = 0.01
 """A mean that stays put is measured against this share of the players' spread about it."""
 
 
-def mean_error(best: KnownResponse, rng: np.random.Generator, effort: int = 1) -> float:
-    """The largest root mean square of δm over the steps, over how far the corrected mean moves."""
+def mean_errors(best: KnownResponse, rng: np.random.Generator, effort: int = 1) -> list[float]:
+    """The largest root mean square of δm over the steps, over how far the corrected mean moves.
+
+    The first is the game's, and the rest are each population's.
+    """
     problem, policy = best.response.problem, best.policy
     count = min(
         _ROWS * effort // problem.steps, 2048 * effort, 2**21 // (problem.steps * problem.dim)
@@ -38,18 +41,20 @@ def mean_error(best: KnownResponse, rng: np.random.Generator, effort: int = 1) -
     fits = _conditional_means(paths.means[:-1], steps) if problem.epsilon else (steps, steps)
     first, second = (best.backbone.follow(fit).means for fit in fits)
     corrected = paths.means + (first + second) / 2
-    spread = np.sqrt(np.trace(spreads(problem, policy.gain), axis1=1, axis2=2).max())
+    variances = np.diagonal(spreads(problem, policy.gain), axis1=1, axis2=2)
 
     def relative(axes: slice) -> float:
         error = np.sqrt(max(np.sum((first * second)[..., axes], axis=-1).mean(axis=1).max(), 0))
         means = corrected[..., axes]
         travel = np.linalg.norm(np.ptp(means.mean(axis=1), axis=0))
         deviation = np.sqrt(means.var(axis=1).sum(axis=-1).max())
+        spread = np.sqrt(variances[:, axes].sum(axis=1).max())
         floor = max(_FLOOR * spread, problem.resolution(corrected))
         return float(error and error / max(travel, deviation, floor or error))
 
     # A factor in large units must not hide an error in the players' states.
-    return float(np.max([relative(slice(None)), relative(slice(problem.dim - problem.factors))]))
+    whole = float(np.max([relative(slice(None)), relative(slice(problem.dim - problem.factors))]))
+    return [whole, *(relative(one.states) for one in problem.populations)]
 
 
 def _newton_steps(best: KnownResponse, paths: Walk) -> Array:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.evaluation.cost import outcome
-from mfg_tf.evaluation.distance import mean_error
+from mfg_tf.evaluation.cost import outcomes
+from mfg_tf.evaluation.distance import mean_errors
 from mfg_tf.evaluation.estimates import Estimate
 from mfg_tf.evaluation.exploitability import Deviation
 from mfg_tf.evaluation.peaks import has_several_peaks
@@ -22,6 +22,8 @@ from mfg_tf.game.time_step import steps_needed, time_step_error
 from mfg_tf.game.walks import Policy
 from mfg_tf.planning.budget import PASSES
 
+_NEGLIGIBLE = 1e-20
+"""A population's control with this share of the game's energy may be nothing but rounding."""
 _BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "
     "feedback; exploitability takes the probed gain as exact, and neither the distance to the "
@@ -47,6 +49,8 @@ class Verdict:
     time_step_error: float | None = None
     is_affine: bool = False
     caveats: list[str] = field(default_factory=list)
+    populations: dict[str, "Verdict"] = field(default_factory=dict)
+    """Each one's own, against its own energy and its own mean's travel."""
 
     def _residual(self, exploitability: float) -> float:
         if exploitability <= 0:
@@ -66,6 +70,15 @@ class Verdict:
 
     def figures(self) -> dict[str, Any]:
         """The entries of `summary.json`."""
+        figures = self._own_figures()
+        figures |= {"time_step_error": self.time_step_error, "caveats": list(self.caveats)}
+        if self.populations:
+            each = {name: one._own_figures() for name, one in self.populations.items()}
+            costs = {name: one["cost"] for name, one in each.items()}
+            figures |= {"population_costs": costs, "populations": each}
+        return figures
+
+    def _own_figures(self) -> dict[str, Any]:
         upper = self.residual_bounds[1]
         return {
             "cost": self.cost and self.cost.value,
@@ -78,8 +91,6 @@ class Verdict:
             "exploitability_without_common_noise": self.without_common_noise.value,
             "exploitability_without_common_noise_stderr": self.without_common_noise.stderr,
             "mean_error": self.mean_error,
-            "time_step_error": self.time_step_error,
-            "caveats": list(self.caveats),
         }
 
 
@@ -99,34 +110,42 @@ def judge(
     needs the `curvature` that its probe measured.
     """
     rng = np.random.default_rng([seed, effort])
-    cost, energy, ends = outcome(problem, policy, rng, effort)
-    caveats = [_PEAKS_CAVEAT] if has_several_peaks(ends) else []
+    found = outcomes(problem, policy, rng, effort)
+    caveats = [_PEAKS_CAVEAT] if has_several_peaks(found[0].ends) else []
+    least_energy = _NEGLIGIBLE * found[0].energy
 
-    def deviate(best: BestResponse) -> Verdict:
+    def deviate(problem: Problem, best: BestResponse) -> list[Verdict]:
+        """The game's verdict, and then each population's."""
         deviation, passes = Deviation(problem, policy, best), 0
         while True:
             heartbeat()
-            verdict = Verdict(cost, *deviation.sample(rng), energy, best.trajectories)
-            passes, (low, high) = passes + 1, verdict.residual_bounds
-            wanted = max(effort, PASSES) if low < tolerance < high else effort
-            if deviation.is_exact or passes >= wanted:
-                return verdict
+            verdicts = [
+                Verdict(one.cost, *gains, max(one.energy, least_energy), best.trajectories)
+                for one, gains in zip(found, deviation.sample(rng), strict=True)
+            ]
+            passes, bounds = passes + 1, [one.residual_bounds for one in verdicts]
+            is_open = any(low < tolerance < high for low, high in bounds)
+            if deviation.is_exact or passes >= (max(effort, PASSES) if is_open else effort):
+                return verdicts
 
     if problem.box:
         assert curvature is not None
-        verdict = deviate(ObservedResponse(problem, policy.gain, curvature))
+        (verdict,) = deviate(problem, ObservedResponse(problem, policy.gain, curvature))
         return replace(verdict, cost=None, caveats=[_BOX_CAVEAT, *caveats])
     linear = Linearisation.of(Response.of(problem), cloud_of(problem, policy))
     best = KnownResponse(linear.response, policy, linear.backbone)
-    verdict, distance = deviate(best), mean_error(best, rng, effort)
+    verdicts = deviate(problem, best)
+    verdict, *parts = (
+        replace(one, mean_error=distance, is_affine=linear.is_affine)
+        for one, distance in zip(verdicts, mean_errors(best, rng, effort), strict=True)
+    )
     heartbeat()
     step_error = time_step_error(linear)
     return replace(
         verdict,
-        mean_error=distance,
         time_step_error=step_error,
-        is_affine=linear.is_affine,
         caveats=[*_time_step_caveats(linear, step_error, tolerance), *caveats],
+        populations={one.name: part for one, part in zip(problem.populations, parts, strict=True)},
     )
 
 

@@ -26,7 +26,8 @@ class Hermite(Intercept):
     """
 
     def __init__(self, problem: Problem, model: Model, survey: Survey, dtype: str) -> None:
-        size = np.sqrt(survey.scale**2 + np.mean(survey.offset**2))
+        squares = survey.scale**2 + survey.offset**2
+        size = problem.by_population(lambda block: np.sqrt(squares[:, block].mean()))
         # A power of ten, so that in a game of ordinary size the learning rate is in plain units.
         super().__init__(problem, 10 ** np.round(np.log10(size)), dtype)
         steps, dim = problem.steps, problem.dim

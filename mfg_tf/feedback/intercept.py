@@ -26,7 +26,7 @@ class Intercept(keras.Model):
     is_whole = False
     """Whether it must hold all of the intercept, and not only what a backbone leaves."""
 
-    def __init__(self, problem: Problem, scale: float, dtype: str) -> None:
+    def __init__(self, problem: Problem, scale: Array, dtype: str) -> None:
         super().__init__(name="intercept", dtype=dtype)
         steps, controls, self.dim = problem.steps, problem.controls, problem.dim
         self.named: dict[str, Any] = {}
@@ -59,7 +59,7 @@ class Intercept(keras.Model):
 
     def silence(self) -> None:
         """Makes the output 0, for a model whose offset is a backbone's."""
-        self.scale.assign(0)
+        self.scale.assign(0 * self.scale)
 
     def in_numpy(self) -> Callable[[int, Array], Array]:
         """The model at one step, from `[n, dim]` to `[n, controls]` in float64."""

@@ -140,7 +140,7 @@ class Feedback(keras.Model):
     def policy(self) -> Policy:
         """The feedback in NumPy, in float64. It holds until the next write to the model."""
         learnt = self.intercept.in_numpy()
-        backbone, is_silent = self.backbone.in_numpy(), not self.intercept.scale.numpy()
+        backbone, is_silent = self.backbone.in_numpy(), not self.intercept.scale.numpy().any()
 
         def intercept(step: int, means: Array) -> Array:
             if backbone is None:

@@ -132,7 +132,7 @@ class Learner:
                 problem.mean_cost(means.astype(float), idle)
                 problem.field(means.astype(float), idle)
         except NotFinite as error:
-            reach = problem.horizon * self.model.intercept.scale.numpy() + problem.epsilon
+            reach = problem.horizon * self.model.intercept.scale.numpy().max() + problem.epsilon
             if np.abs(error.point - problem.initial.mean).max() < 100 * reach:
                 raise  # Farther out, it is training that has gone astray.
         can_switch = self.config.method != "newton" and not self.objective.host

@@ -25,8 +25,10 @@ class Loss(Protocol):
 
 def misfit(setup: Setup, weights: Weights, bank: Bank) -> Tensor:
     """The weighted mean of ½ |H − Z|²_K, in units of the model's scale and the control's weight."""
-    model = setup.model
-    unit = float(np.diagonal(setup.problem.matrices.N, axis1=1, axis2=2).mean()) or 1.0
+    model, problem = setup.model, setup.problem
+    diagonal = np.diagonal(problem.matrices.N, axis1=1, axis2=2)
+    units = problem.by_population(lambda block: diagonal[:, block].mean() or 1.0)
+    unit = units.reshape(-1, 1)[: model.gain.curvature.shape[1]].astype(model.dtype)
     with model.using(weights):
         gaps = model.intercept.decode(bank["codes"], setup.steps) - bank["targets"]
         gaps /= model.intercept.scale

@@ -22,7 +22,7 @@ _BLOW_UP = 100
 class Glance(NamedTuple):
     cost: float
     change: float
-    """How far the intercept is from the anchor's, as a fraction."""
+    """How far the intercept is from the anchor's, as a fraction: the most for any population."""
     cloud: Cloud
     is_blowing_up: bool
 
@@ -48,15 +48,15 @@ class Monitor:
         return tf.constant(noise * problem.dt**0.5, self.model.dtype)
 
     def __call__(self, weights: Weights, anchor: Weights, epsilon: float) -> Glance:
-        cost, change, gain, cloud = self._run(weights, anchor, epsilon)
+        cost, changes, gain, cloud = self._run(weights, anchor, epsilon)
         steering = self.problem.horizon * np.abs(self.problem.matrices.B).max()
         reach = self._excursion(self.cloud(anchor, epsilon))
-        reach += steering * float(self.model.intercept.scale.numpy())
+        reach += steering * float(self.model.intercept.scale.numpy().max())
         with np.errstate(all="ignore"):
             if self._spread is None or not np.array_equal(self._spread[0], gain):
                 self._spread = gain, spread_terms(self.problem, self.problem.full(gain))[0]
             is_far = self._excursion(cloud) > _BLOW_UP * reach
-        return Glance(float(cost) + self._spread[1], float(change), cloud, is_far)
+        return Glance(float(cost) + self._spread[1], float(changes.max()), cloud, is_far)
 
     def cloud(self, anchor: Weights, epsilon: float) -> Cloud:
         """The paths that the model played when the round began: the same object all round."""
@@ -72,8 +72,8 @@ class Monitor:
     ) -> tuple[Array, Array, Array, Cloud]:
         level = tf.constant(epsilon, self.model.dtype)
         found = self._look(weights, anchor, self._increments, level)
-        cost, change, gain, means, controls = (np.asarray(one, float) for one in found)
-        return cost, change, gain, Cloud(means, controls)
+        cost, changes, gain, means, controls = (np.asarray(one, float) for one in found)
+        return cost, changes, gain, Cloud(means, controls)
 
     def _measure(
         self, weights: Weights, anchor: Weights, increments: Tensor, epsilon: Tensor
@@ -83,10 +83,15 @@ class Monitor:
             gain, origin = model.gain(steps), model.backbone.origin()
             means, intercepts, _ = play_model(self.setup, increments, epsilon)
         with model.using(anchor):
-            moved = tf.norm(intercepts - model.intercepts(means[:-1], steps))
+            moves = intercepts - model.intercepts(means[:-1], steps)
         controls = control(gain, means[:-1], intercepts)
         cost = tf.reduce_mean(self.problem.mean_cost(means, controls))
-        # An intercept that is tiny beside the control is not worth knowing to a small fraction.
-        size = tf.norm(control(gain, origin + 0 * means[:-1, :1], intercepts))
-        size = tf.maximum(size, tf.norm(controls) / 4)
-        return cost, tf.math.divide_no_nan(moved, size), gain, means, controls
+        at_origin = control(gain, origin + 0 * means[:-1, :1], intercepts)
+
+        def change(block: slice) -> Tensor:
+            moved, size, whole = (tf.norm(x[..., block]) for x in (moves, at_origin, controls))
+            # An intercept that is tiny beside the control is not worth knowing to a small fraction.
+            return tf.math.divide_no_nan(moved, tf.maximum(size, whole / 4))
+
+        changes = tf.stack([change(block) for block in self.problem.control_blocks])
+        return cost, changes, gain, means, controls

@@ -35,8 +35,8 @@ class PilotPaths:
     cloud: Cloud
     offset: Array
     """`[steps, controls]`: the mean of the model's target, roughly."""
-    scale: float
-    """The size of one component of the target about `offset`."""
+    scale: Array
+    """The size of one component of the target about `offset`, `by_population`."""
     pull: float = 0.0
     """The largest intercept that the couplings call for."""
     backbone: AffineIntercept | None = None
@@ -90,10 +90,13 @@ class Pilot:
                     offset, (paths, targets, move) = offset + damping * move, trial
                     continue
             damping /= 2.5  # It overshot.
-        variance = self._variance(targets - targets.mean(axis=1, keepdims=True))
-        scale = float(np.sqrt(variance + 0.01 * np.mean(targets**2))) or 1.0
+        scale = problem.by_population(lambda block: self._scale(targets[..., block]))
         pull = float(np.abs(targets - self._first_offset()[:, None]).max())
         return PilotPaths(response, Cloud(paths.means, paths.controls), offset, scale, pull)
+
+    def _scale(self, targets: Array) -> float:
+        variance = self._variance(targets - targets.mean(axis=1, keepdims=True))
+        return float(np.sqrt(variance + 0.01 * np.mean(targets**2))) or 1.0
 
     def start(self, epsilon: float, is_continued: bool) -> PilotPaths:
         """The paths on which learning starts, in the first stage if it `is_continued`."""
@@ -183,7 +186,7 @@ class NewtonPilot(Pilot):
             return paths
         # The basins pull about as hard as this noise, even if the backbone's paths miss them.
         pull = epsilon / np.sqrt(problem.horizon) / np.abs(problem.matrices.B).max()
-        return replace(paths, scale=max(paths.scale, float(pull) / 2))
+        return replace(paths, scale=np.maximum(paths.scale, pull / 2))
 
     def _first_offset(self) -> Array:
         return -self.response.full_gain @ self.problem.initial.mean
@@ -191,7 +194,8 @@ class NewtonPilot(Pilot):
     def _about_backbone(self, response: Response) -> PilotPaths:
         problem, gain, offset = response.problem, response.full_gain, 0 * self._first_offset()
         if self.is_affine or not problem.epsilon:  # It will be solved exactly.
-            return PilotPaths(response, cloud_of(problem, resting_policy(problem, gain)), offset, 1)
+            cloud = cloud_of(problem, resting_policy(problem, gain))
+            return PilotPaths(response, cloud, offset, problem.by_population(lambda _: 1.0))
         intercept = approximate(response).intercept(gain)
         paths = walk(problem, Policy(gain, intercept), paired_increments(problem))
         cloud = Cloud(paths.means, paths.controls)
@@ -201,8 +205,12 @@ class NewtonPilot(Pilot):
             Gradients.along(problem, *cloud, problem.field(*cloud)),
             apply(backbone.costate_slopes[1:], paths.shocks),
         )
-        scale = max(rms(corrections), _LEAST_SCALE * rms(cloud.controls)) / problem.controls**0.5
-        return PilotPaths(response, cloud, offset, scale or 1.0, backbone=intercept)
+
+        def scale(block: slice) -> float:
+            steps, controls = corrections[..., block], cloud.controls[..., block]
+            return max(rms(steps), _LEAST_SCALE * rms(controls)) / steps.shape[-1] ** 0.5 or 1.0
+
+        return PilotPaths(response, cloud, offset, problem.by_population(scale), backbone=intercept)
 
 
 def make_pilot(config: Config, problem: Problem) -> Pilot:

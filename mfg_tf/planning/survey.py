@@ -26,15 +26,16 @@ class Survey:
     """The radians through which a coupling turns over one standard deviation of the mean."""
     offset: Array
     """`[steps, controls]`: the mean intercept, roughly."""
-    scale: float
-    """The size of one component of the target about `offset`."""
+    scale: Array
+    """The size of one component of the target about `offset`, `by_population`."""
     backbone: AffineIntercept | None = None
 
     @classmethod
     def blank(cls, problem: Problem) -> "Survey":
         """A placeholder, for a model whose weights are about to be loaded."""
         centre, offset = (np.zeros([problem.steps, n]) for n in (problem.dim, problem.controls))
-        return cls(centre, np.eye(problem.dim), problem.dim, 1.0, offset, 1.0)
+        scale = problem.by_population(lambda _: 1.0)
+        return cls(centre, np.eye(problem.dim), problem.dim, 1.0, offset, scale)
 
 
 def survey_of(paths: PilotPaths, sees_couplings: bool) -> Survey:
@@ -81,8 +82,10 @@ class _Sensitivities:
             for closed in self.response.closed[::-1]:
                 carried = felt + closed.T @ carried @ closed
         energies, axes = (each[..., ::-1] for each in np.linalg.eigh(carried))
-        # The mean control carries every direction into a coupling that reads it.
-        rank = 0 if problem.reads_controls else int(np.sum(energies > 1e-9 * energies[0]))
+        # The mean control carries every direction into a coupling that reads it. A direction that
+        # only a small population feels could pass for one that is not felt.
+        reads_all = problem.reads_controls or problem.populations
+        rank = 0 if reads_all else int(np.sum(energies > 1e-9 * energies[0]))
         if not rank or not all(self._ignores(coupling, axes[:, rank:]) for coupling in active):
             rank, energies = problem.dim, np.ones(problem.dim)
         spreads = _spreads(self.fluctuations @ axes)

@@ -78,14 +78,20 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> li
             f"the mean is still moving (the last answer was {last.mean_gap:.2g} from the average): "
             "raise iterations with averaging_rate: 1, or set continuation: true"
         )
+    for name, one in ({"": verdict} | verdict.populations).items():
+        if doubts := _doubts(one, tolerance):
+            whose = f"for {name}, " * bool(name)
+            objections.append(f"{whose}{'; '.join(doubts)}; {_remedy(one, last, job, stopped)}")
+    return objections
+
+
+def _doubts(verdict: Verdict, tolerance: float) -> list[str]:
     doubts, bound = [], f"over the tolerance of {tolerance:.1%}"
     if not (high := verdict.residual_bounds[1]) < tolerance:
         doubts.append(f"the residual may be {high:.1%}, {bound}")
     if verdict.mean_error is not None and not verdict.mean_error < tolerance:
         doubts.append(f"the mean is {verdict.mean_error:.1%} from the equilibrium's, {bound}")
-    if doubts:
-        objections.append(f"{'; '.join(doubts)}; {_remedy(verdict, last, job, stopped)}")
-    return objections
+    return doubts
 
 
 def _remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> str:

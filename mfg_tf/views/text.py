@@ -35,6 +35,8 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     for name in ("mean_error", "time_step_error"):
         if figures.get(name) is not None:
             rows[name.replace("_", " ")] = f"{figures[name]:.2%}"
+    for name, own in figures.get("populations", {}).items():
+        rows[f"population {name}"] = ", ".join(map(" ".join, figure_rows(own).items()))
     if figures.get("time_steps_chosen"):
         rows["time steps"] = f"{figures['time_steps']:,}, chosen for an error of about {AIM:.0%}"
     if figures.get("relative_error") is not None:
@@ -48,7 +50,7 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
 
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     heading = "{status} after {iterations} iteration(s) and {seconds:.0f} s".format(**summary)
-    rows = [f"  {name:<17}{text}" for name, text in figure_rows(summary).items()]
+    rows = [f"  {line}" for line in _aligned(figure_rows(summary))]
     remarks = [f"  - {remark}" for remark in (*summary["advice"], *summary.get("caveats", []))]
     return [f"{heading}: {summary['stopped_because']}", *rows, *remarks]
 
@@ -62,4 +64,9 @@ def inspection_lines(figures: dict[str, Any]) -> list[str]:
         rows[f"{one['players']:,} players"] = (
             f"cost {plus_minus(one, 'cost')}, distance from the mean field {one['distance']:.3g}"
         )
-    return [*(f"{name:<37}{text}" for name, text in rows.items()), *figures["caveats"]]
+    return [*_aligned(rows), *figures["caveats"]]
+
+
+def _aligned(rows: dict[str, str]) -> list[str]:
+    width = max(map(len, rows)) + 2
+    return [f"{name:<{width}}{text}" for name, text in rows.items()]

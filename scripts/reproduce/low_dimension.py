@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array, rms
 from mfg_tf.config.reading import read_config
-from mfg_tf.evaluation.cost import outcome
+from mfg_tf.evaluation.cost import outcomes
 from mfg_tf.game.walks import Policy, walk
 from mfg_tf.learning.loop import play
 from mfg_tf.learning.state import Proxies
@@ -89,7 +89,7 @@ def run(config: str, kappa: int, **overrides: Any) -> Curves:
         proxies, _ = fresh.update(state.weights, proxies, record.number)
         learner.model.write(state.weights)
         cost = (
-            outcome(problem, learner.model.policy(), np.random.default_rng(0)).cost.value
+            outcomes(problem, learner.model.policy(), np.random.default_rng(0))[0].cost.value
             if is_priced
             else np.nan
         )
