@@ -19,7 +19,7 @@ from mfg_tf.forms.entries import read_formula
 from mfg_tf.forms.moments import Moments
 from mfg_tf.forms.populations import Members, Variables, forbid_others
 from mfg_tf.language.algebra import Sorter, Substitution
-from mfg_tf.language.coefficients import gradients
+from mfg_tf.language.derivatives import gradients
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
