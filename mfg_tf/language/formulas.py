@@ -17,7 +17,7 @@ import numpy as np
 from mfg_tf.arrays import Array, Tensor, like
 
 TIME, MEANS, MEAN_CONTROLS, VARIANCES = "times", "means", "mean_controls", "variances"
-STATES, CONTROLS = "states", "controls"
+STATES, CONTROLS, COSTATES = "states", "controls", "costates"
 DT, PRIVATE_NOISE, COMMON_NOISE = "dt", "private_noise", "common_noise"
 """The sources that a formula can read. Each is a vector, of which a variable is a part."""
 OWN = frozenset({STATES, CONTROLS})

@@ -68,7 +68,7 @@ def invert(matrices: Tensor) -> Tensor:
     return np.where(is_regular, np.linalg.inv(np.where(is_regular, matrices, identity)), np.nan)
 
 
-def interpolate(points: Tensor, knots: Array, values: Array) -> Tensor:
+def interpolate(points: Tensor, knots: Array, values: Array, gives_slopes: bool = False) -> Tensor:
     """The broken line through `values [knots, …]`, which is constant beyond its ends."""
     first, last = like(knots[0], points), like(knots[-1], points)
     inside = operate("minimum", operate("maximum", points, first), last)
@@ -81,7 +81,10 @@ def interpolate(points: Tensor, knots: Array, values: Array) -> Tensor:
         found = tf.searchsorted(like(knots[1:], points), tf.reshape(inside, [-1]), side="right")
         pieces = tf.reshape(tf.minimum(found, len(slopes) - 1), inside.shape)
     start, level, slope = (take(like(one, points), pieces, 0) for one in (knots, values, slopes))
-    return level + slope * (inside - start)[(..., *[None] * (values.ndim - 1))]
+    columns = (..., *[None] * (values.ndim - 1))
+    if gives_slopes:
+        return slope * compare("equal", inside, points, has_ties=False)[columns]
+    return level + slope * (inside - start)[columns]
 
 
 def nearest_row(table: Array, positions: Tensor) -> Tensor:
