@@ -10,6 +10,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.sections import Choice, Count, Section
 
 _PARAMETERS = "Named numbers, lists, matrices or files, or formulas of those above."
+_OBJECTIVE = "Each player minimises their own cost, or a planner minimises the population's."
 _STATES = "The names of a player's own states, or `{name: size}`."
 _CONTROLS = "The same for a player's controls."
 _PRIVATE_NOISES = "A player's own Brownian motions."
@@ -23,6 +24,7 @@ def _by_name(value: Any) -> Any:
     return value or {}
 
 
+Objective = Annotated[Literal["nash", "social"], Choice]
 Table = Annotated[dict[str, Any], BeforeValidator(_by_name)]
 
 
@@ -70,6 +72,7 @@ class Game(Section):
     horizon: Any = Field(default=1, description="The final time T.")
     sigma: Any = Field(default=0, description="The size σ of the private noise.")
     epsilon: Any = Field(default=0, description="The size ε of the common noise.")
+    objective: Objective = Field(default="nash", description=_OBJECTIVE)
     parameters: dict[str, Any] = Field(default={}, description=_PARAMETERS)
     initial: Any = Field(default=Initial(), description="The initial law; the point 0 if left out.")
     terminal_cost: Term = Field(default=Term(), description="R and g in ½ ‖R x + g(m)‖².")
@@ -100,9 +103,7 @@ class Equations(Section):
 
     horizon: Any = Field(default=1, description="The final time T.")
     discount: Any = Field(default=0, description="The rate ρ at which costs are discounted.")
-    objective: Annotated[Literal["nash"], Choice] = Field(
-        default="nash", description="Each player minimises their own cost."
-    )
+    objective: Objective = Field(default="nash", description=_OBJECTIVE)
     parameters: Table = Field(default={}, description=_PARAMETERS)
     states: Any = Field(default=[], description=_STATES)
     controls: Any = Field(default=[], description=_CONTROLS)

@@ -52,7 +52,7 @@ def _average_cost(problem: Problem, states: Array, controls: Array) -> Array:
 def finite_population(
     problem: Problem, policy: Policy, players: int, paths: int, seed: int
 ) -> FinitePopulation:
-    rng = np.random.default_rng([seed, players])
+    problem, rng = problem.selfish, np.random.default_rng([seed, players])
     together = max(1, _NUMBERS // (problem.steps * players * problem.dim))
     costs, gaps = [], []
     for first in range(0, paths, together):

@@ -4,7 +4,7 @@ A factor is a coordinate that no control or private noise moves, so it equals it
 enters through the couplings alone, and its rows and columns of every matrix are 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -14,17 +14,27 @@ from mfg_tf.arrays import Array, Tensor, broadcast, compact, is_numpy, like, mat
 from mfg_tf.errors import InputError
 from mfg_tf.forms.convexity import check_convex
 from mfg_tf.forms.declarations import total_size
+from mfg_tf.forms.externalities import Externalities
 from mfg_tf.forms.populations import Variables
 from mfg_tf.forms.sorting import Cost, SortedGame
 from mfg_tf.game.mean_fields import check_finite
 from mfg_tf.game.model import Problem
 from mfg_tf.game.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.game.response import Response, spreads
-from mfg_tf.game.terms import Coupling, Couplings, Matrices, MeanFunction, Population
+from mfg_tf.game.terms import (
+    Coupling,
+    Couplings,
+    Matrices,
+    MeanFunction,
+    Planner,
+    Population,
+    PullBack,
+)
 from mfg_tf.language.coefficients import matrix_of
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
+    COSTATES,
     DIFFERENTIALS,
     MEAN_CONTROLS,
     MEANS,
@@ -35,7 +45,7 @@ from mfg_tf.language.formulas import (
     Formula,
 )
 from mfg_tf.language.operations import nearest_row
-from mfg_tf.language.tensors import concatenate, zeros
+from mfg_tf.language.tensors import concatenate, plus, zeros
 
 Keyed = Sequence[tuple[str, Formula]]
 """The parts of one vector, each with the key of the config that it came from."""
@@ -48,19 +58,27 @@ def build_problem(game: SortedGame, steps: int) -> Problem:
     common = _CommonTerms(game, alone)
     factors = [("game.factors", zeros(one.shape)) for one in names.factors.values()]
 
-    couplings = (
+    couplings: list[Keyed] = [
         [(motion.key, motion.drift) for motion in game.motions.values()],
         [*_stacked(running, "slopes", names.states), *factors],
         _stacked(running, "slopes", names.controls),
         [*_stacked(game.terminal, "slopes", names.states), *factors],
-    )
+    ]
+    planner, pulls, formulas = None, [], [formula for parts in couplings for _, formula in parts]
+    if game.objective == "social":
+        externalities = Externalities(game)
+        pulls = [("the derivative of a drift", one) for one in externalities.of_drifts().values()]
+        planner = Planner(Couplings(*map(common.coupling, couplings)), common.pull_back(pulls))
+        couplings = _social(game, externalities, couplings)
+    formulas += [formula for parts in (*couplings, pulls) for _, formula in parts]
     return replace(
         alone,
+        planner=planner,
         couplings=Couplings(*map(common.coupling, couplings)),
         running_cost=common.cost(running),
         terminal_cost=common.cost(game.terminal),
         noise=common.noise(),
-        reads_controls=any(MEAN_CONTROLS in one.reads for parts in couplings for _, one in parts),
+        reads_controls=any(MEAN_CONTROLS in one.reads for one in formulas),
         factors=total_size(names.factors),
         rebuild=partial(build_problem, game),
         observe=common.observe,
@@ -71,6 +89,20 @@ def build_problem(game: SortedGame, steps: int) -> Problem:
             )
         ),
     )
+
+
+def _social(game: SortedGame, externalities: Externalities, own: list[Keyed]) -> list[Keyed]:
+    """b, and f, u and g with the externality that the planner adds to each."""
+
+    def added(parts: Keyed, costs: list[Cost], variables: Variables) -> Keyed:
+        terms, key = externalities.of_costs(costs), " or ".join(cost.key for cost in costs)
+        return [
+            (f"{key}, or its derivative in a mean,", plus(formula, terms[name]))
+            for name, (_, formula) in zip(variables, parts, strict=True)
+        ]
+
+    (b, f, u, g), x, alpha = own, game.names.coordinates, game.names.controls
+    return [b, added(f, game.running, x), added(u, game.running, alpha), added(g, game.terminal, x)]
 
 
 def _stacked(costs: list[Cost], table: str, variables: Variables) -> Keyed:
@@ -141,14 +173,15 @@ class _CommonTerms:
         paths = max(means.shape[1], values.shape[1])
         return broadcast(values, [means.shape[0], paths, vector.size])
 
-    def function(self, parts: Keyed, third: str = MEAN_CONTROLS) -> MeanFunction:
-        """One vector as a function of t, m and a `third` source. NumPy's values are checked."""
+    def function(self, parts: Keyed, *sources: str) -> Callable[..., Tensor]:
+        """One vector as a function of t, m and other `sources`. NumPy's values are checked."""
         vector, keys = concatenate([formula for _, formula in parts]), _keys(parts)
 
-        def function(times: Tensor, means: Tensor, other: Tensor) -> Tensor:
-            values = self._evaluate(vector, times, means, **{third: other})
-            if is_numpy(values):
-                controls = other if MEAN_CONTROLS in vector.reads else None
+        def function(times: Tensor, means: Tensor, *others: Tensor) -> Tensor:
+            given = dict(zip(sources, others, strict=True))
+            values = self._evaluate(vector, times, means, **given)
+            if is_numpy(values) and np.isfinite(given.get(COSTATES, 0)).all():
+                controls = given[MEAN_CONTROLS] if MEAN_CONTROLS in vector.reads else None
                 check_finite(keys, values, times, means, controls)
             return values
 
@@ -156,11 +189,15 @@ class _CommonTerms:
 
     def coupling(self, parts: Keyed) -> Coupling:
         is_zero = all(formula.is_zero for _, formula in parts)
-        return Coupling(len(_keys(parts)), None if is_zero else self.function(parts))
+        return Coupling(len(_keys(parts)), None if is_zero else self.function(parts, MEAN_CONTROLS))
+
+    def pull_back(self, parts: Keyed) -> PullBack | None:
+        is_zero = all(formula.is_zero for _, formula in parts)
+        return None if is_zero else self.function(parts, MEAN_CONTROLS, COSTATES)
 
     def cost(self, costs: list[Cost]) -> MeanFunction:
         """The sum of the `costs` of some populations."""
-        function = self.function([(cost.key, cost.at_means) for cost in costs])
+        function = self.function([(cost.key, cost.at_means) for cost in costs], MEAN_CONTROLS)
         return lambda times, means, controls: total(function(times, means, controls), -1)
 
     def noise(self) -> CommonNoise:

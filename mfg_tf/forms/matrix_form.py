@@ -12,16 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, compact, total
+from mfg_tf.arrays import Array, Tensor, apply, compact, join, total
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Game
 from mfg_tf.errors import bad_value
 from mfg_tf.forms.entries import Reader, read_formula
+from mfg_tf.forms.transposes import transpose_of
 from mfg_tf.game.box import as_box
 from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.model import Problem
 from mfg_tf.game.noise import IsotropicNoise
-from mfg_tf.game.terms import Coupling, Couplings, Matrices
+from mfg_tf.game.terms import Coupling, Couplings, Matrices, MeanFunction, Planner
 from mfg_tf.language.formulas import MEANS, TIME, variable
 
 
@@ -57,7 +58,11 @@ def build_problem(game: Game, steps: int) -> Problem:
         python_terms=tuple(term for term in (b, u, f, g) if term.is_python),
     )
     if game.black_box is None or game.black_box is False:
-        return problem
+        is_social = game.objective == "social"
+        return _with_planner(problem, b, running, effort, terminal) if is_social else problem
+    if game.objective == "social":
+        need = "needs the costs' derivatives in the mean, which a black box hides; remove one"
+        raise bad_value("game.objective", "social", need)
     is_plain = problem.control_is_velocity and b.is_zero and u.is_zero and not (A.any() or S.any())
     has_costs = bool(Q.any() or R.any()) or not (f.is_zero and g.is_zero)
     return _with_box(problem, game.black_box, is_plain, has_costs)
@@ -96,7 +101,10 @@ class _Square:
         self.matrix, self.term = compact(matrix), term
 
     def __call__(self, times: Tensor, means: Tensor, shift: Tensor = 0.0) -> Tensor:
-        return total((apply(self.matrix, means) + self.term(times, means) + shift) ** 2, -1) / 2
+        return total(self.inside(times, means, shift) ** 2, -1) / 2
+
+    def inside(self, times: Tensor, means: Tensor, shift: Tensor = 0.0) -> Tensor:
+        return apply(self.matrix, means) + self.term(times, means) + shift
 
 
 def _combination(size: int, *pairs: tuple[Array, MeanField]) -> Coupling:
@@ -108,6 +116,40 @@ def _combination(size: int, *pairs: tuple[Array, MeanField]) -> Coupling:
         return sum(others, first)
 
     return Coupling(size, function if kept else None, any(term.is_python for _, term in kept))
+
+
+def _with_planner(
+    problem: Problem, drift: MeanField, running: _Square, effort: _Square, terminal: _Square
+) -> Problem:
+    """The externality of a square is its term's transposed Jacobian, times what is inside it."""
+
+    def externality(square: _Square) -> MeanFunction | None:
+        if not (transpose := transpose_of(square.term, problem)):
+            return None
+        return lambda t, m, a: transpose(t, m, square.inside(t, m, a if square is effort else 0.0))
+
+    def added(own: Coupling, *externalities: MeanFunction | None) -> Coupling:
+        parts = [one for one in (own.function, *externalities) if one]
+        return replace(own, function=lambda *at: sum(one(*at) for one in parts)) if parts else own
+
+    def pull_back(times: Tensor, means: Tensor, controls: Tensor, costates: Tensor) -> Tensor:
+        assert through_drift is not None
+        return join([through_drift(times, means, costates), 0 * controls], axis=-1)
+
+    own, of_effort, through_drift = (
+        problem.couplings,
+        externality(effort),
+        transpose_of(drift, problem),
+    )
+    return replace(
+        problem,
+        couplings=own._replace(
+            state=added(own.state, externality(running), of_effort),
+            terminal=added(own.terminal, externality(terminal)),
+        ),
+        planner=Planner(own, pull_back if through_drift else None),
+        reads_controls=of_effort is not None,
+    )
 
 
 def _with_box(problem: Problem, box: Any, is_plain: bool, has_costs: bool) -> Problem:

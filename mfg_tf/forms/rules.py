@@ -5,10 +5,11 @@ cost quadratic, in a player's own states and controls. Their highest coefficient
 private noise, depend on t and the parameters alone. Lower ones may be any common formula.
 """
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 
 from mfg_tf.errors import InputError
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Terms
+from mfg_tf.language.derivatives import Jump, gradients
 from mfg_tf.language.formulas import Formula, walk
 from mfg_tf.language.spelling import spell
 
@@ -60,6 +61,18 @@ NO_TERMINAL_CONTROL = (
     "there is no control at the horizon, so the terminal cost cannot read one or its mean; move "
     "it to running_cost"
 )
+PLANNER_SPREAD = (
+    "with objective: social, Var and Std would change the planner's gain, which is not solved; "
+    "for a cost of the spread, write (x - E[x])^2, whose mean is Var[x]"
+)
+PLANNER_NOISE = (
+    "with objective: social, the size of a common noise may read only t and factors that no mean "
+    "state or control drives"
+)
+PLANNER_SMOOTH = (
+    "with objective: social, a formula must be continuous in the means that the planner steers, "
+    "since its derivative would miss a jump; use tanh, sigmoid, abs, max or min"
+)
 
 
 def refusal(key: str, culprit: Formula, fault: str, rule: str) -> InputError:
@@ -76,6 +89,13 @@ def sorted_by(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
     except NotPolynomial as error:
         fault = "is not a polynomial" if error.degree is None else f"has degree {error.degree:g}"
         raise refusal(key, error.node, fault, rule) from None
+
+
+def smooth_gradients(key: str, term: Formula, means: Sequence[Formula]) -> list[Formula]:
+    try:
+        return gradients(term, means)
+    except Jump as error:
+        raise refusal(key, error.node, "may jump", PLANNER_SMOOTH) from None
 
 
 def forbid(

@@ -54,6 +54,7 @@ class Motion(NamedTuple):
 
 class Cost(NamedTuple):
     key: str
+    formula: Formula
     quadratic: Formula
     """The terms of degree two."""
     hessian: Variables
@@ -92,7 +93,7 @@ class SortedGame:
         self.motions = {name: motions[name] for name in names.coordinates}
         self.running = [self._cost(members, "running_cost") for members in names.members]
         self.terminal = [self._cost(members, "terminal_cost") for members in names.members]
-        self.population_names = list(game.populations)
+        self.population_names, self.objective = list(game.populations), game.objective
 
     def _open_scope(self, game: Equations) -> Scope:
         names, moments, scope = self.names, self.moments, self.names.read.scope.copy()
@@ -176,7 +177,7 @@ class SortedGame:
             dict(zip(own, gradients(term, list(own.values())), strict=True))
             for term in (quadratic, linear)
         )
-        return Cost(key, quadratic, hessian, slopes, self.moments.at_means(cost))
+        return Cost(key, cost, quadratic, hessian, slopes, self.moments.at_means(cost))
 
 
 def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:

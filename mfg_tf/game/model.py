@@ -22,7 +22,15 @@ from mfg_tf.config.functions import UserFunction
 from mfg_tf.game.initial import InitialLaw
 from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.noise import CommonNoise
-from mfg_tf.game.terms import Couplings, Field, Matrices, MeanFunction, Population
+from mfg_tf.game.terms import (
+    Couplings,
+    Field,
+    Matrices,
+    MeanFunction,
+    Planner,
+    Population,
+    PullBack,
+)
 
 EVERY_STEP = slice(None)
 _ROUNDING, LEAST_SIZE = 1e-9, 1e-12
@@ -66,6 +74,8 @@ class Problem:
     """What the user has named, along paths of the mean and its control."""
     populations: tuple[Population, ...] = ()
     """Those that the game names, if it names any. The cost is the sum of theirs."""
+    planner: Planner | None = None
+    """If set, the social optimum is sought, and not the Nash equilibrium."""
 
     @property
     def dim(self) -> int:
@@ -118,6 +128,15 @@ class Problem:
     @cached_property
     def _vanishing(self) -> frozenset[str]:
         return frozenset(name for name, one in self.operators._asdict().items() if not one.any())
+
+    @cached_property
+    def selfish(self) -> "Problem":
+        """The game as one player sees it, even if a planner sets everyone's feedback."""
+        return replace(self, couplings=self.planner.own, planner=None) if self.planner else self
+
+    @property
+    def pull_back(self) -> PullBack | None:
+        return self.planner.pull_back if self.planner else None
 
     def at_level(self, epsilon: float) -> "Problem":
         """The game with its common noise at the level `epsilon`."""

@@ -68,3 +68,18 @@ class Population(NamedTuple):
     controls: slice
     running_cost: MeanFunction
     terminal_cost: MeanFunction
+
+
+PullBack = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+"""From `times`, `means`, mean `controls` and `costates` λ, to (b_mᵀλ, b_āᵀλ) side by side."""
+
+
+class Planner(NamedTuple):
+    """What makes a game the planner's, who counts the cost that moving the means puts on all.
+
+    That externality is part of the game's couplings f, u and g, so `own` has a player's. Through
+    the drift it depends on the costate, and is `pull_back`, which is None if b reads no mean.
+    """
+
+    own: Couplings
+    pull_back: PullBack | None
