@@ -7,9 +7,9 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, compact
 from mfg_tf.game.backbone import Backbone
 from mfg_tf.game.box import Box
-from mfg_tf.game.conditions import control_variate
 from mfg_tf.game.model import Problem, control
 from mfg_tf.game.response import Response
+from mfg_tf.game.variates import control_variate
 from mfg_tf.game.walks import Policy, Walk
 from mfg_tf.planning.budget import BOX_BRANCHES
 

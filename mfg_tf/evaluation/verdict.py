@@ -16,10 +16,9 @@ from mfg_tf.evaluation.peaks import has_several_peaks
 from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse
 from mfg_tf.game.linearisation import Linearisation
 from mfg_tf.game.model import Problem
-from mfg_tf.game.newton import cloud_of
 from mfg_tf.game.response import Response
 from mfg_tf.game.time_step import steps_needed, time_step_error
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.walks import Policy, cloud_of
 from mfg_tf.planning.budget import PASSES
 
 _NEGLIGIBLE = 1e-20

@@ -16,10 +16,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, pick, scan_back
-from mfg_tf.game.conditions import Gradients, Jacobians, costate, stationarity, terminal_jacobian
+from mfg_tf.game.conditions import (
+    Gradients,
+    Jacobians,
+    adjoint,
+    costate,
+    drift_externality,
+    stationarity,
+    terminal_jacobian,
+)
 from mfg_tf.game.model import EVERY_STEP, Problem
 from mfg_tf.game.response import Response
-from mfg_tf.game.slopes import Cloud, Slopes
+from mfg_tf.game.slopes import Cloud, Slopes, average_slopes, drift_curvature
 from mfg_tf.game.terms import Field
 
 _SINGULAR = 1e-9
@@ -71,8 +79,10 @@ class Backbone(NamedTuple):
         """Whether J stays positive, so that it has not passed through 0 between two steps."""
         return bool(np.linalg.eigvalsh(self.inverse + self.inverse.mT).min() > 0)
 
-    def corrections(self, problem: Problem, gradients: Gradients, martingale: Tensor) -> Tensor:
-        """Newton's step δ `[steps, paths, controls]` in the control, along each path.
+    def corrections(
+        self, problem: Problem, paths: Cloud, gradients: Gradients, martingale: Tensor
+    ) -> Tensor:
+        """Newton's step δ `[steps, paths, controls]` in the control, along each of the `paths`.
 
             λ̃ = λ[k+1] − martingale[k]      δ = −J⁻¹ Γ(m, a, λ̃)      λ[k] = Ψ(m, a, λ̃) + W δ
 
@@ -81,10 +91,14 @@ class Backbone(NamedTuple):
 
         def step(k: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
             later = later - pick(martingale, k)
-            slack = stationarity(problem, k, pick(gradients.control, k), later)
+            by_state, by_control = pick(gradients.state, k), pick(gradients.control, k)
+            if problem.pull_back:
+                extra = drift_externality(problem, k, *(pick(one, k) for one in paths), later)
+                by_state, by_control = by_state + extra[0], by_control + extra[1]
+            slack = stationarity(problem, k, by_control, later)
             delta = -apply(pick(self.inverse, k), slack)
             carried = apply(pick(self.carry, k), delta)
-            return costate(problem, k, pick(gradients.state, k), later) + carried, delta
+            return costate(problem, k, by_state, later) + carried, delta
 
         return scan_back(step, gradients.terminal, problem.steps, problem.controls)
 
@@ -102,7 +116,12 @@ class Backbone(NamedTuple):
         defects = problem.advance(EVERY_STEP, means[:-1], controls, field.drift) - means[1:]
         gradients = Gradients.along(problem, means, controls, field)
         offsets = -apply(self.costate_slopes[1:], defects)
-        return self.follow(self.corrections(problem, gradients, offsets), defects)
+        return self.follow(self.corrections(problem, paths, gradients, offsets), defects)
+
+
+def scaled_backbone(problem: Problem, slopes: Slopes, share: float) -> Backbone:
+    """With a `share` of the slopes. A planner keeps the drift's, so that its step goes downhill."""
+    return Backbone.of(problem, slopes.times(share, keeps_drift=problem.planner is not None))
 
 
 def _candidates(
@@ -110,7 +129,7 @@ def _candidates(
 ) -> Iterator[tuple[float, Backbone]]:
     for share in shares:
         with contextlib.suppress(np.linalg.LinAlgError):
-            yield share, Backbone.of(problem, slopes.times(share))
+            yield share, scaled_backbone(problem, slopes, share)
 
 
 def full_backbone(problem: Problem, slopes: Slopes) -> Backbone:
@@ -129,11 +148,23 @@ def guarded_backbone(
     curvature K, which never does.
     """
     problem = response.problem
-    limit = growth * max(1, _growth(response.closed)) if problem.epsilon else np.inf
+    unscaled = _candidates(problem, slopes, [0] if problem.pull_back else [])
+    safe = next((backbone for _, backbone in unscaled if backbone.is_regular), None)
+    limit = growth * max(1, _growth((safe or response).closed)) if problem.epsilon else np.inf
     for share, backbone in _candidates(problem, slopes, [most * share for share in _SHARES]):
         if backbone.is_regular and _growth(backbone.closed) <= limit:
             return share, backbone
-    return 0.0, Backbone.of(problem, Slopes.zero(problem))
+    return 0.0, safe or Backbone.of(problem, Slopes.zero(problem))
+
+
+def slopes_on(response: Response, cloud: Cloud) -> Slopes:
+    """`average_slopes`. A planner's Ψ and Γ also have the drift's curvature, weighed by λ′."""
+    problem = response.problem
+    slopes = average_slopes(problem, cloud)
+    if not problem.pull_back:
+        return slopes
+    costates, _ = adjoint(problem, cloud, guarded_backbone(response, slopes)[1].control_slopes)
+    return slopes.plus(drift_curvature(problem, cloud, costates))
 
 
 def _growth(closed: Array) -> float:

@@ -1,4 +1,4 @@
-"""The conditions of a Nash equilibrium, on the mean m, its control a and its costate λ.
+"""The conditions of an equilibrium, on the mean m, its control a and its costate λ.
 
     m[k+1] = Φ(m, a) + shock        λ[k] = Ψ(m, a, λ′)        0 = Γ(m, a, λ′)
 
@@ -6,19 +6,19 @@
     λ[p] = G m + g                  Γ = L m + N a + u + γ Bᵀλ′
 
 λ′ is λ[k+1], and the last two hold in conditional expectation. Φ is `Problem.advance`.
+
+A planner's conditions are the same, with the externality in f, u and g, and with the drift's added
+to the gradients: γ b_mᵀλ′ in Ψ / Δ, and γ b_āᵀλ′ in Γ.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, join, pick
+from mfg_tf.arrays import Array, Tensor, cast, like, pick
 from mfg_tf.game.model import Problem
-from mfg_tf.game.slopes import Slopes
+from mfg_tf.game.slopes import Cloud, Slopes
 from mfg_tf.game.terms import Field
-
-_WEAKEST_CONTROL = 1e-3
-"""A direction that B moves less than this, beside its strongest, would amplify a model's errors."""
 
 
 class Gradients(NamedTuple):
@@ -34,14 +34,14 @@ class Gradients(NamedTuple):
     @classmethod
     def along(cls, problem: Problem, means: Tensor, controls: Tensor, field: Field) -> "Gradients":
         """On paths that run from any step to the last."""
-        k, m, zero = _last_steps(problem, controls), means[:-1], 0 * means
+        k, m, zero = last_steps(problem, controls), means[:-1], 0 * means
         by_state = problem.product("M", k, m) + problem.product("L", k, controls, True)
         by_control = problem.product("L", k, m) + problem.product("N", k, controls)
         terminal = problem.product("G", 0, means[-1]) + field.terminal[0] + zero[-1]
         return cls(by_state + field.state + zero[:-1], by_control + field.control, terminal)
 
 
-def _last_steps(problem: Problem, controls: Tensor) -> slice:
+def last_steps(problem: Problem, controls: Tensor) -> slice:
     return slice(problem.steps - controls.shape[0], None)
 
 
@@ -54,6 +54,39 @@ def costate(problem: Problem, step: Tensor, by_state: Tensor, later: Tensor) -> 
 def stationarity(problem: Problem, step: Tensor, by_control: Tensor, later: Tensor) -> Tensor:
     """Γ, from the running cost's gradient `by_control` and λ′."""
     return by_control + problem.gamma * problem.product("B", step, later, True)
+
+
+def drift_externality(
+    problem: Problem, step: Tensor, means: Tensor, controls: Tensor, later: Tensor
+) -> tuple[Tensor, Tensor]:
+    """γ b_mᵀλ′ and γ b_āᵀλ′ at one `step`, for a planner. For a player they are 0."""
+    if not problem.pull_back:
+        return 0.0, 0.0
+    time, costates = like(problem.times, means)[step][None], cast(later, means)[None]
+    both = cast(problem.pull_back(time, means[None], controls[None], costates)[0], later)
+    return problem.gamma * both[:, : problem.dim], problem.gamma * both[:, problem.dim :]
+
+
+def adjoint(
+    problem: Problem, paths: Cloud, control_slopes: Array, martingale: Array | None = None
+) -> tuple[Array, Array]:
+    """λ′ and Γ at each step of `paths`, which run from any step to the last.
+
+    For a planner, γ^k Δ Γ[k] is the derivative of a path's cost in a[k], when the later controls
+    answer by −D δm. Any `control_slopes` D give the same optimum, and good ones keep λ bounded.
+    """
+    means, controls = paths
+    gradients = Gradients.along(problem, means, controls, problem.field(means, controls))
+    later, costates, slacks = gradients.terminal, [], []
+    for i in reversed(range(len(controls))):
+        step = problem.steps - len(controls) + i
+        later = later if martingale is None else later - martingale[i]
+        by_state, by_control = drift_externality(problem, step, means[i], controls[i], later)
+        costates.append(later)
+        slacks.append(stationarity(problem, step, gradients.control[i] + by_control, later))
+        by_state = by_state + gradients.state[i] - slacks[-1] @ control_slopes[step]
+        later = costate(problem, step, by_state, later)
+    return np.array(costates[::-1]), np.array(slacks[::-1])
 
 
 class Jacobians(NamedTuple):
@@ -75,35 +108,15 @@ class Jacobians(NamedTuple):
         b_a, f_a, u_a = (pick(series, step) for series in slopes.by_control[:3])
         dt, gamma = problem.dt, problem.gamma
         F = np.eye(len(A)) + dt * A
+        by_mean, by_control = F + dt * b_m, B + b_a
+        felt = (by_mean, by_control) if problem.planner else (F, B)
         return cls(
-            *(F + dt * b_m, dt * (B + b_a)),
-            *(dt * (M + f_m), dt * (L.T + f_a), gamma * F.T),
-            *(L + u_m, N + u_a, gamma * B.T),
+            *(by_mean, dt * by_control),
+            *(dt * (M + f_m), dt * (L.T + f_a), gamma * felt[0].T),
+            *(L + u_m, N + u_a, gamma * felt[1].T),
         )
 
 
 def terminal_jacobian(problem: Problem, slopes: Slopes) -> Array:
     """∂λ[p]/∂m."""
     return np.asarray(problem.matrices.G[0] + slopes.by_mean.terminal[0])
-
-
-def control_variate(
-    problem: Problem, means: Tensor, controls: Tensor, field: Field, costate_slopes: Tensor
-) -> Tensor:
-    """The part of λ[k+1], as a feedback predicts it, that is odd in the shock of step k.
-
-    The arguments are gaps: each m[k+1], with its control and couplings, less the same where the
-    opposite shock would have put it. Being odd, the result has conditional mean zero whatever the
-    feedback is. The better that is, the more of the costate's noise it cancels.
-
-    A control reveals Bᵀλ′, through Γ = 0. The rest of λ′ is taken to be `costate_slopes` times Φ.
-    """
-    k, gradients = _last_steps(problem, controls), Gradients.along(problem, means, controls, field)
-    B = problem.gamma * problem.operators.B
-    reveal = np.linalg.pinv(B.mT, rcond=_WEAKEST_CONTROL)
-    later = 0 * means[1:]
-    if not np.allclose(reveal @ B.mT, np.eye(B.shape[1])):
-        ahead = problem.advance(k, means[:-1], controls, field.drift)
-        later = apply(costate_slopes[1:][k], ahead)
-    later = later - apply(pick(reveal, k), stationarity(problem, k, gradients.control, later))
-    return join([costate(problem, k, gradients.state, later)[1:], gradients.terminal[None]]) / 2

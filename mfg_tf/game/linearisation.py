@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfg_tf.game.backbone import Backbone, full_backbone, guarded_backbone
+from mfg_tf.game.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, Slopes, average_slopes, is_affine
 
@@ -26,7 +26,8 @@ class Linearisation:
     def of(cls, response: Response, cloud: Cloud) -> "Linearisation":
         affine = is_affine(response.problem, cloud)
         slopes = _slopes(response, cloud, affine)
-        if affine or not response.problem.epsilon:  # The slopes are exact, and not an average.
+        # With no noise the slopes are exact, and not an average. But a planner's J must be positive.
+        if affine or not (response.problem.epsilon or response.problem.planner):
             return cls(response, cloud, affine, 1.0, full_backbone(response.problem, slopes))
         return cls(response, cloud, affine, *guarded_backbone(response, slopes, growth=_GROWTH))
 
@@ -38,10 +39,13 @@ class Linearisation:
         means, later = self.cloud.means, (positions - before)[:, None, None]
         between = means[before] + later * (means[before + 1] - means[before])
         cloud = Cloud(between, self.cloud.controls[before[:-1]])
-        slopes = _slopes(response, cloud, self.is_affine).times(self.share)
+        slopes = _slopes(response, cloud, self.is_affine)
+        slopes = slopes.times(self.share, keeps_drift=response.problem.planner is not None)
         backbone = full_backbone(response.problem, slopes)
         return Linearisation(response, cloud, self.is_affine, self.share, backbone)
 
 
 def _slopes(response: Response, cloud: Cloud, affine: bool) -> Slopes:
-    return average_slopes(response.problem, cloud.centre if affine else cloud, affine)
+    if affine:
+        return average_slopes(response.problem, cloud.centre, is_affine=True)
+    return slopes_on(response, cloud)

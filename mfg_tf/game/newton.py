@@ -15,19 +15,20 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.errors import InputError
 from mfg_tf.game.backbone import Backbone, full_backbone, guarded_backbone
+from mfg_tf.game.bounds import check_convex
 from mfg_tf.game.model import Problem
 from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, Slopes, average_field, average_slopes, is_affine
 from mfg_tf.game.terms import Field
-from mfg_tf.game.walks import Policy, paired_increments, walk
+from mfg_tf.game.walks import Policy, cloud_of, paired_increments, resting_policy, walk
 
 _PLAYS = 32
 """The iterations of fictitious play that set the course, when there is no common noise."""
-_EXACT, _ROUGH = 1e-12, 1e-2
+EXACT, ROUGH = 1e-12, 1e-2
 """The last step over the size of the control, for an equilibrium and for a start."""
-_SETTLED = 1e-6
+SETTLED = 1e-6
 """Steps under this may be mostly rounding, so they are not damped, and need not shrink."""
-_MOST_STEPS, _MOST_ROUGH_STEPS = 200, 12
+MOST_STEPS, MOST_ROUGH_STEPS = 200, 12
 _CONTRACTION = 0.5
 """A step is kept if what the linearisation missed would move it by less than this share."""
 _STUCK, _UNDAMPED = 1e-9, 1e3
@@ -66,22 +67,14 @@ class AffineFeedback(NamedTuple):
         return Policy(gain, self.intercept(gain))
 
 
-def resting_policy(problem: Problem, gain: Array) -> Policy:
-    """α = −η (x − E x[0]): a stable start, wherever the origin is."""
-    return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean)
-
-
-def cloud_of(problem: Problem, policy: Policy) -> Cloud:
-    paths = walk(problem, policy, paired_increments(problem))
-    return Cloud(paths.means, paths.controls)
-
-
 def solve_affine(response: Response) -> AffineFeedback | None:
     """The equilibrium of an affine game, or None if the game is not affine."""
     problem, gain = response.problem, response.full_gain
     cloud = cloud_of(problem, resting_policy(problem, gain))
     if not is_affine(problem, cloud):
         return None
+    if problem.planner:
+        check_convex(problem, cloud.centre)
     try:
         feedback = refine_affine(problem, cloud.centre)
         return feedback if is_affine(problem, cloud_of(problem, feedback.policy(gain))) else None
@@ -103,7 +96,7 @@ def refine_affine(problem: Problem, path: Cloud) -> AffineFeedback:
         move = backbone.newton_step(problem, path, problem.field(*path))
         path = path.plus(move)
     return AffineFeedback(
-        path, backbone.control_slopes, 2, _relative(problem, move, path, backbone)
+        path, backbone.control_slopes, 2, relative_size(problem, move, path, backbone)
     )
 
 
@@ -115,9 +108,9 @@ def solve_path(
     Play is repelled by some equilibria. If it finds none, plain damped Newton has a try.
     """
     start = start or _fictitious_play(response)
-    found = _Search(response, start, follows_play=True).run(_EXACT, _MOST_STEPS, heartbeat)
-    if found.last_step > _SETTLED:
-        other = _Search(response, start, follows_play=False).run(_EXACT, _MOST_STEPS, heartbeat)
+    found = _Search(response, start, follows_play=True).run(EXACT, MOST_STEPS, heartbeat)
+    if found.last_step > SETTLED:
+        other = _Search(response, start, follows_play=False).run(EXACT, MOST_STEPS, heartbeat)
         return other if other.last_step < found.last_step else found
     return found
 
@@ -128,10 +121,10 @@ def approximate(response: Response) -> AffineFeedback:
     paths = walk(problem, resting_policy(problem, response.full_gain), paired_increments(problem))
     search = _Search(response, Cloud(paths.means, paths.controls), True, paths.shocks)
     search.time_step = _UNDAMPED  # The noise selects the equilibrium, and not the way there.
-    return search.run(_ROUGH, _MOST_ROUGH_STEPS)
+    return search.run(ROUGH, MOST_ROUGH_STEPS)
 
 
-def _relative(problem: Problem, move: Cloud, cloud: Cloud, backbone: Backbone) -> float:
+def relative_size(problem: Problem, move: Cloud, cloud: Cloud, backbone: Backbone) -> float:
     """The size of a move over that of the control, or of its rounding if it vanishes."""
     step, size = (float(problem.energy(one.controls).mean()) for one in (move, cloud))
     floor = problem.least_energy(backbone.control_slopes, cloud.means)
@@ -184,7 +177,7 @@ class _Search:
             with contextlib.suppress(InputError), np.errstate(all="ignore"):
                 if taken := self._try_step():
                     # Where rounding is all that is left, the steps stop shrinking.
-                    is_stalled = size <= taken[1] < _SETTLED
+                    is_stalled = size <= taken[1] < SETTLED
                     control_slopes, size = taken
                     if is_stalled:
                         break
@@ -206,18 +199,21 @@ class _Search:
         else:
             backbone = full_backbone(problem, self.slopes)
         move = backbone.newton_step(problem, path, self.field)
-        moved, size = self.cloud.plus(move, share), _relative(problem, move, self.cloud, backbone)
+        moved, size = (
+            self.cloud.plus(move, share),
+            relative_size(problem, move, self.cloud, backbone),
+        )
 
         predicted = (share * change for change in self.slopes.change(move))
         corrected = average_field(problem, moved).minus(Field(*predicted))
         missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
         contraction = rms(missed.controls) / (rms(move.controls) or 1)
-        is_trusted = contraction <= _CONTRACTION * min(1, 2 * share) or size < _SETTLED
+        is_trusted = contraction <= _CONTRACTION * min(1, 2 * share) or size < SETTLED
         if not (is_trusted and np.isfinite(size)):
             return None
         if self.shocks is not None:
             moved = moved.centre.plus(backbone.follow(0 * path.controls, self.shocks))
         self._linearise(moved)
-        if contraction < _CONTRACTION / 2 or size < _SETTLED:
+        if contraction < _CONTRACTION / 2 or size < SETTLED:
             self.time_step *= 4
         return backbone.control_slopes, size

@@ -1,5 +1,8 @@
 """How the couplings change with the mean and its control, by finite differences."""
 
+from collections.abc import Callable
+from functools import partial
+from operator import add, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +10,7 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
 from mfg_tf.game.model import LEAST_SIZE, Problem
-from mfg_tf.game.terms import Coupling, Field
+from mfg_tf.game.terms import Field
 
 _NUMBERS = 2**22
 """Caps the points × dimension at which one coupling is differenced, which sets the paths used."""
@@ -50,8 +53,12 @@ class Slopes(NamedTuple):
             )
         )
 
-    def times(self, factor: float) -> "Slopes":
-        return Slopes(*(Field(*(factor * series for series in field)) for field in self))
+    def times(self, factor: float, keeps_drift: bool = False) -> "Slopes":
+        factors = [1 if keeps_drift else factor, factor, factor, factor]
+        return Slopes(*(Field(*map(mul, factors, field)) for field in self))
+
+    def plus(self, other: "Slopes") -> "Slopes":
+        return Slopes(*(Field(*map(add, *pair)) for pair in zip(self, other, strict=True)))
 
     def change(self, move: Cloud) -> Field:
         """What they predict that a `move` of the paths does to the couplings."""
@@ -73,12 +80,31 @@ def average_slopes(problem: Problem, cloud: Cloud, is_affine: bool = False) -> S
 
     Any width is exact for an affine game, so it gets one that loses no digit to rounding.
     """
-    means, controls = cloud
     widths = [_reach(values) if is_affine else _widths(values) for values in cloud]
+    return _within_reach(partial(_slopes, problem, *cloud), widths)
+
+
+def drift_curvature(problem: Problem, cloud: Cloud, costates: Array) -> Slopes:
+    """The Jacobians of γ b_mᵀλ′ and γ b_āᵀλ′ at fixed `costates`, as slopes of f and u."""
+    point, dim = (problem.times[:-1], cloud.means[:-1], cloud.controls, costates), problem.dim
+
+    def slopes(widths: list[Array]) -> Slopes:
+        fields = []
+        for argument, zero in enumerate(Slopes.zero(problem), 1):
+            assert problem.pull_back is not None
+            width = widths[argument - 1][: problem.steps]
+            both = problem.gamma * _jacobian(problem.pull_back, point, argument, width)
+            fields.append(zero._replace(state=both[:, :dim], control=both[:, dim:]))
+        return Slopes(*fields)
+
+    return _within_reach(slopes, [_widths(values) for values in cloud])
+
+
+def _within_reach(slopes: Callable[[list[Array]], Slopes], widths: list[Array]) -> Slopes:
     try:
-        return _slopes(problem, means, controls, widths)
+        return slopes(widths)
     except InputError:  # The differences reach past the population, where a coupling may fail.
-        return _slopes(problem, means, controls, [_TANGENT * width for width in widths])
+        return slopes([_TANGENT * width for width in widths])
 
 
 def _travel(values: Array) -> Array:
@@ -102,19 +128,21 @@ def _widths(values: Array) -> Array:
 def _slopes(problem: Problem, means: Array, controls: Array, widths: list[Array]) -> Slopes:
     running = (problem.times[:-1], means[:-1], controls), (widths[0][:-1], widths[1])
     terminal = (problem.times[-1:], means[-1:], controls[-1:]), (widths[0][-1:], widths[1][-1:])
-    by_mean, by_control = [], []
-    for coupling, (point, width) in zip(problem.couplings, [running] * 3 + [terminal], strict=True):
-        by_mean.append(_jacobian(coupling, point, 1, width[0]))
-        reader = coupling if problem.reads_controls else Coupling(coupling.size)
-        by_control.append(_jacobian(reader, point, 2, width[1]))
+    by_mean, by_control = map(list, Slopes.zero(problem))
+    for i, coupling in enumerate(problem.couplings):
+        point, width = running if i < 3 else terminal
+        if coupling.function:
+            by_mean[i] = _jacobian(coupling, point, 1, width[0])
+        if coupling.function and problem.reads_controls:
+            by_control[i] = _jacobian(coupling, point, 2, width[1])
     return Slopes(Field(*by_mean), Field(*by_control))
 
 
-def _jacobian(coupling: Coupling, point: tuple[Array, ...], argument: int, widths: Array) -> Array:
+def _jacobian(
+    coupling: Callable[..., Array], point: tuple[Array, ...], argument: int, widths: Array
+) -> Array:
     """Central differences in one `argument` of `point`, with the axes laid along the paths."""
     steps, paths, size = point[argument].shape
-    if coupling.function is None:
-        return np.zeros([1, coupling.size, size])
     stride = -(-paths // int(np.clip(_NUMBERS // (steps * size * size), 2, 256))) | 1
     times, *arrays = point[0], *(values[:, ::stride] for values in point[1:])
     paths = arrays[0].shape[1]
@@ -151,8 +179,11 @@ def is_affine(problem: Problem, cloud: Cloud) -> bool:
             fields = [problem.field(*near.plus(move, factor)) for factor in (0, 0.5, 1)]
             # A coupling such as m − 10⁶ is small beside the numbers that were rounded to get it.
             remoteness = max(np.abs(x).max() / (stretch * _travel(x).min()) for x in near)
-            for first, middle, last in zip(*fields, strict=True):
-                noise = np.abs(first).max() + (1 + remoteness) * np.abs(last - first).max()
+            # So is one of a planner's, whose externality may cancel a player's own coupling.
+            own = problem.selfish.field(*near.plus(move)) if problem.planner else fields[0]
+            for first, middle, last, size in zip(*fields, own, strict=True):
+                noise = max(np.abs(first).max(), np.abs(size).max())
+                noise += (1 + remoteness) * np.abs(last - first).max()
                 if not np.abs(first + last - 2 * middle).max() <= 1e-12 * noise:
                     return False
             near = Cloud(*(values[:, :16] for values in near))

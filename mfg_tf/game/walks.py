@@ -7,6 +7,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, compact
 from mfg_tf.game.model import Problem, control
+from mfg_tf.game.slopes import Cloud
 
 
 class Policy(NamedTuple):
@@ -56,3 +57,13 @@ def walk(problem: Problem, policy: Policy, increments: Array, start: Array | Non
             step, means[i], controls[i], increments[i], problem.epsilon
         )
     return Walk(means, intercepts, controls, shocks)
+
+
+def resting_policy(problem: Problem, gain: Array) -> Policy:
+    """α = −η (x − E x[0]): a stable start, wherever the origin is."""
+    return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean)
+
+
+def cloud_of(problem: Problem, policy: Policy) -> Cloud:
+    paths = walk(problem, policy, paired_increments(problem))
+    return Cloud(paths.means, paths.controls)

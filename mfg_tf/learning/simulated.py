@@ -6,10 +6,10 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Tensor, apply, like
 from mfg_tf.feedback.model import Weights
-from mfg_tf.game.conditions import control_variate
 from mfg_tf.game.model import control
 from mfg_tf.game.response import Response
 from mfg_tf.game.terms import Field
+from mfg_tf.game.variates import control_variate
 from mfg_tf.learning.adam import Bank
 from mfg_tf.learning.probe import spread_cost
 from mfg_tf.learning.samplers import Draw, Paths, Setup

@@ -8,16 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from mfg_tf.errors import Diverged
-from mfg_tf.game.newton import (
-    AffineFeedback,
-    AffineIntercept,
-    cloud_of,
-    refine_affine,
-    resting_policy,
-    solve_path,
-)
+from mfg_tf.game.descent import best_affine
+from mfg_tf.game.newton import AffineFeedback, AffineIntercept, refine_affine
 from mfg_tf.game.response import Response, spread_terms
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.walks import Policy, cloud_of, resting_policy
 from mfg_tf.learning.imitation import carried_over, imitate
 from mfg_tf.learning.learner import Learner
 from mfg_tf.learning.loop import Iterations, play
@@ -102,7 +96,7 @@ class Exact:
             found = refine_affine(problem, start)
         else:
             has_start = self.training or self.config.start_from
-            found = solve_path(self.response, start if has_start else None, self.heartbeat)
+            found = best_affine(self.response, start if has_start else None, self.heartbeat)
         with np.errstate(all="ignore"):
             cloud = cloud_of(problem, Policy(gain, self._hold(found)))
             cost = float(problem.mean_cost(*cloud).mean()) + spread_terms(problem, gain)[0]

@@ -9,11 +9,12 @@ from mfg_tf.arrays import Array, Tensor, apply
 from mfg_tf.feedback.model import Weights
 from mfg_tf.game.backbone import Backbone, guarded_backbone
 from mfg_tf.game.box import DIRECTIONS, Box
-from mfg_tf.game.conditions import Gradients, control_variate
+from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.mean_fields import HostCall
 from mfg_tf.game.model import control
 from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, average_slopes
+from mfg_tf.game.variates import control_variate
 from mfg_tf.learning.monitor import Monitor
 from mfg_tf.learning.samplers import Draw, Setup
 from mfg_tf.learning.simulated import mirrored_gaps

@@ -9,8 +9,12 @@ from mfg_tf.game.model import Problem
 from mfg_tf.planning.parts import allows_weights
 
 _NO_WEIGHTS = (
-    "its weights need a fixed invertible common noise, which shakes every coordinate, and no "
-    "coupling that reads the mean control; remove it, and paths are sampled directly"
+    "its weights need a fixed invertible common noise, which shakes every coordinate, no planner, "
+    "and no coupling that reads the mean control; remove it, and paths are sampled directly"
+)
+_NO_PLANNER = (
+    "best responses lead to a Nash equilibrium, so the planner needs method: newton; remove the "
+    "algorithm or the other settings of the paper's loop, or set that method too"
 )
 
 
@@ -20,6 +24,8 @@ def check_conflicts(config: Config, problem: Problem) -> None:
     paper = {"estimator": "noiseless", "population": "exact"}
     if config.method == "newton":
         _check_newton(config, problem)
+    elif problem.planner:
+        raise bad_value("game.objective", "social", _NO_PLANNER)
     for key, value in {"sampling": "weighted", "algorithm": 1, "reference": "algorithm1"}.items():
         if getattr(config, key) == value and not allows_weights(problem):
             raise bad_value(key, value, _NO_WEIGHTS)

@@ -65,5 +65,6 @@ def choose_parts(config: Config, problem: Problem, is_affine: bool) -> Parts:
 
 
 def allows_weights(problem: Problem) -> bool:
-    """Whether tilted fictitious play applies: no ā, and a fixed invertible noise, or none."""
-    return not problem.reads_controls and (problem.noise.inverse is not None or not problem.epsilon)
+    """Whether tilted fictitious play applies: Nash, no ā, and a fixed invertible noise or none."""
+    has_inverse = problem.noise.inverse is not None or not problem.epsilon
+    return has_inverse and not (problem.reads_controls or problem.planner)

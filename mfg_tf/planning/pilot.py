@@ -12,14 +12,17 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.backbone import guarded_backbone
+from mfg_tf.game.backbone import guarded_backbone, slopes_on
+from mfg_tf.game.bounds import check_rays
 from mfg_tf.game.box import DIRECTIONS, Box, targets_from_slopes
 from mfg_tf.game.conditions import Gradients
+from mfg_tf.game.descent import best_affine
+from mfg_tf.game.jumps import check_continuous
 from mfg_tf.game.model import Problem
-from mfg_tf.game.newton import AffineIntercept, approximate, cloud_of, resting_policy, solve_affine
+from mfg_tf.game.newton import AffineIntercept, solve_affine
 from mfg_tf.game.response import Response
-from mfg_tf.game.slopes import Cloud, average_slopes, is_affine
-from mfg_tf.game.walks import Policy, Walk, paired_increments, walk
+from mfg_tf.game.slopes import Cloud, is_affine
+from mfg_tf.game.walks import Policy, Walk, cloud_of, paired_increments, resting_policy, walk
 from mfg_tf.planning.budget import box_reserve
 
 _ITERATIONS = 14
@@ -166,7 +169,17 @@ class NewtonPilot(Pilot):
 
     @cached_property
     def is_affine(self) -> bool:
-        return solve_affine(self.response) is not None
+        found = solve_affine(self.response)
+        if self.problem.planner and not found:
+            check_rays(self.response)
+        return found is not None
+
+    def check(self, config: Config, paths: PilotPaths) -> list[str]:
+        terms = self.problem.python_terms if self.problem.planner else ()
+        for term in terms:
+            check_continuous(term, self.problem, paths.cloud.means)
+        how = "the planner needs its derivative in the mean, which is taken by finite differences"
+        return [f"{term.key}: {how}" for term in terms]
 
     def visits(self, epsilon: float) -> list[PilotPaths]:
         """Newton's method may settle deep in one basin, from where it would not feel the others.
@@ -196,12 +209,13 @@ class NewtonPilot(Pilot):
         if self.is_affine or not problem.epsilon:  # It will be solved exactly.
             cloud = cloud_of(problem, resting_policy(problem, gain))
             return PilotPaths(response, cloud, offset, problem.by_population(lambda _: 1.0))
-        intercept = approximate(response).intercept(gain)
+        intercept = best_affine(response).intercept(gain)
         paths = walk(problem, Policy(gain, intercept), paired_increments(problem))
         cloud = Cloud(paths.means, paths.controls)
-        _, backbone = guarded_backbone(response, average_slopes(problem, cloud))
+        _, backbone = guarded_backbone(response, slopes_on(response, cloud))
         corrections = backbone.corrections(
             problem,
+            cloud,
             Gradients.along(problem, *cloud, problem.field(*cloud)),
             apply(backbone.costate_slopes[1:], paths.shocks),
         )

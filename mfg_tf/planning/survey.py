@@ -82,9 +82,9 @@ class _Sensitivities:
             for closed in self.response.closed[::-1]:
                 carried = felt + closed.T @ carried @ closed
         energies, axes = (each[..., ::-1] for each in np.linalg.eigh(carried))
-        # The mean control carries every direction into a coupling that reads it. A direction that
-        # only a small population feels could pass for one that is not felt.
-        reads_all = problem.reads_controls or problem.populations
+        # The mean control carries every direction into a coupling that reads it, as a planner's
+        # costate does. One that only a small population feels could pass for one that is not felt.
+        reads_all = problem.reads_controls or problem.pull_back or problem.populations
         rank = 0 if reads_all else int(np.sum(energies > 1e-9 * energies[0]))
         if not rank or not all(self._ignores(coupling, axes[:, rank:]) for coupling in active):
             rank, energies = problem.dim, np.ones(problem.dim)

@@ -7,11 +7,13 @@ from itertools import count
 import numpy as np
 
 from mfg_tf.errors import InputError
+from mfg_tf.game.descent import best_affine
 from mfg_tf.game.linearisation import Linearisation
 from mfg_tf.game.model import Problem
-from mfg_tf.game.newton import approximate, cloud_of, solve_affine, solve_path
+from mfg_tf.game.newton import solve_affine
 from mfg_tf.game.response import Response
 from mfg_tf.game.time_step import time_step_error
+from mfg_tf.game.walks import cloud_of
 
 AIM = 0.01
 _FEWEST, _FIRST = 11, 23
@@ -48,7 +50,7 @@ def _trial(problem: Problem) -> tuple[float, bool]:
         with np.errstate(all="ignore"):
             response = Response.of(problem)
             feedback = affine = solve_affine(response)
-            feedback = feedback or (approximate if problem.epsilon else solve_path)(response)
+            feedback = feedback or best_affine(response)
             cloud = cloud_of(problem, feedback.policy(response.full_gain))
             error = time_step_error(Linearisation.of(response, cloud))
     except (InputError, np.linalg.LinAlgError):  # If that is the game's fault, planning says so.

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_tf.arrays import Array
+from mfg_tf.arrays import Array, apply
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import InputError, bad_value
+from mfg_tf.game.conditions import drift_externality
 from mfg_tf.game.model import Problem, control
 from mfg_tf.game.response import Response, spread_terms
 from mfg_tf.game.terms import MeanFunction
@@ -86,7 +87,10 @@ class _Stage:
         controls = control(self.response.full_gain[self.step], means, theta)
         b, f, u = [values[rows] for values in self._fixed] or self._couplings(means, controls)
         ahead = self.problem.advance(self.step, means, controls, b)
-        return *self.response.step_back(self.step, self.costate(rows, ahead), b, f, u), ahead
+        later = self.costate(rows, ahead)
+        whole = later + apply(self.response.values[self.step + 1], ahead)  # λ = s + P m
+        by_state, by_control = drift_externality(self.problem, self.step, means, controls, whole)
+        return *self.response.step_back(self.step, later, b, f + by_state, u + by_control), ahead
 
     def target(self, rows: Array, theta: Array) -> Array:
         return self.respond(rows, theta)[0]

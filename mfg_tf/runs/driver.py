@@ -14,7 +14,7 @@ from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.feedback.equilibrium import Equilibrium
 from mfg_tf.feedback.model import Feedback
-from mfg_tf.game.newton import cloud_of
+from mfg_tf.game.walks import cloud_of
 from mfg_tf.learning.replicas import Replicas
 from mfg_tf.learning.samplers import Setup
 from mfg_tf.learning.state import State
