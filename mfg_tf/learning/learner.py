@@ -65,7 +65,7 @@ class Learner:
     def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
         """An iteration's Adam steps, shared between the `draws`, of which there are `banks`."""
         fit = Fit(state.weights, state.moments, [])
-        context = self.objective.loss.context(state.anchor, epsilon)
+        context = self.objective.loss.context(state, epsilon)
         shares = np.array_split(self.schedule.rates(state.round, state.iteration), banks)
         for index, (draw, rates) in enumerate(zip(draws, shares, strict=True)):
             if index == 0 and self.model.intercept.follows_population:

@@ -8,7 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from mfg_tf.game.bounds import check_rays
+from mfg_tf.game.response import Response
 from mfg_tf.learning.learner import Learner
+from mfg_tf.learning.monitor import Glance
 from mfg_tf.learning.samplers import Step
 from mfg_tf.learning.state import State
 from mfg_tf.records import Iteration, quantiles
@@ -45,21 +48,28 @@ def _conclude(
     )
     epsilon, notes = levels[current.stage], step.notes
     glance = learner.monitor(fit.weights, state.anchor, epsilon)
+    if _is_rejected(learner, state, glance, epsilon):
+        fit = fit._replace(weights=state.anchor, moments=state.moments.at_rest())
+        glance = learner.monitor(fit.weights, state.anchor, epsilon)
+        current = current.rejected(number)
+        notes = [*notes, "the round raised the planner's cost: it is undone, and the step halved"]
     if (
         glance.is_blowing_up
         or not np.isfinite([glance.cost, glance.change, step.mean_gap or 0]).all()
     ):
         learner.explain_failure(state, glance.cloud.means)
-    if len(levels) > 1 and current.start == state.iteration and not current.changes:
+    if len(levels) > 1 and current.start == state.iteration and not state.round.changes:
         notes = [f"stage {current.stage + 1} of {len(levels)}: epsilon = {epsilon:g}", *notes]
     seconds, change = learner.replicas.agree(time.perf_counter() - started, glance.change)
+    if number == current.end and current.rejections == state.round.rejections:
+        current = current.after(change)
     state = replace(
         state,
         weights=fit.weights,
         moments=fit.moments,
         proxies=step.proxies,
         iteration=number,
-        round=current.after(change) if number == current.end else current,
+        round=current,
         seconds=state.seconds + seconds,
         # Compiling inflates the first iteration, and any other that meets a new kind of sampling.
         pace=0 if number == 1 else min(seconds, 1.2 * state.pace or seconds),
@@ -82,6 +92,17 @@ def _conclude(
         blocks=fit.blocks,
         terminal_quantiles=step.terminal_quantiles or quantiles(glance.cloud.means[-1, :, 0]),
     )
+
+
+def _is_rejected(learner: Learner, state: State, glance: Glance, epsilon: float) -> bool:
+    """Whether a planner's round, at its end or as it blows up, has raised the cost."""
+    is_over = state.iteration + 1 == state.round.end or glance.is_blowing_up
+    if not (learner.problem.planner and is_over):
+        return False
+    has_raised = learner.monitor.has_raised_cost(glance, state.anchor, epsilon)
+    if glance.is_blowing_up and not has_raised:
+        check_rays(Response.of(learner.problem), glance.cloud)
+    return bool(learner.replicas.agree(has_raised)[0])
 
 
 def _affordable(learner: Learner, state: State) -> float:

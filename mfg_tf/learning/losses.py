@@ -9,12 +9,13 @@ from mfg_tf.arrays import Tensor, apply
 from mfg_tf.feedback.model import Weights
 from mfg_tf.learning.adam import Bank
 from mfg_tf.learning.samplers import Draw, Setup
+from mfg_tf.learning.state import State
 from mfg_tf.learning.targets import Target
 
 
 class Loss(Protocol):
-    def context(self, anchor: Weights, epsilon: float) -> Any:
-        """The tensors that `prepare` needs in a round that began at `anchor`."""
+    def context(self, state: State, epsilon: float) -> Any:
+        """The tensors that `prepare` needs in the round under way."""
 
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
         """What Adam's steps need of the paths."""
@@ -42,8 +43,8 @@ class Regression:
     def __init__(self, setup: Setup, target: Target) -> None:
         self.setup, self.target = setup, target
 
-    def context(self, anchor: Weights, epsilon: float) -> Any:
-        return self.target.context(anchor, epsilon)
+    def context(self, state: State, epsilon: float) -> Any:
+        return self.target.context(state, epsilon)
 
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
         model, paths = self.setup.model, draw.paths

@@ -17,6 +17,9 @@ from mfg_tf.learning.samplers import Setup, play_model
 _ROWS = 2**14
 _BLOW_UP = 100
 """A mean that goes this many times farther in one round will not be brought back by Adam."""
+_STANDARD_ERRORS, _TAILS = 3, 10
+"""A rise in the cost counts from so many standard errors. The standard deviation behind them is
+at most so many median deviations."""
 
 
 class Glance(NamedTuple):
@@ -57,6 +60,16 @@ class Monitor:
                 self._spread = gain, spread_terms(self.problem, self.problem.full(gain))[0]
             is_far = self._excursion(cloud) > _BLOW_UP * reach
         return Glance(float(cost) + self._spread[1], float(changes.max()), cloud, is_far)
+
+    def has_raised_cost(self, glance: Glance, anchor: Weights, epsilon: float) -> bool:
+        """Whether the cost is above the anchor's, by more than this sample's noise."""
+        with np.errstate(all="ignore"):
+            before = self.problem.mean_cost(*self.cloud(anchor, epsilon))
+            rises = (self.problem.mean_cost(*glance.cloud) - before).reshape(2, -1).mean(axis=0)
+            # A few paths that go far astray must not hide behind the spread that they cause.
+            spread = min(rises.std(), _TAILS * np.median(np.abs(rises - np.median(rises))))
+        noise = _STANDARD_ERRORS * spread / np.sqrt(len(rises))
+        return not rises.mean() <= noise + 1e-12 * np.abs(before).mean()
 
     def cloud(self, anchor: Weights, epsilon: float) -> Cloud:
         """The paths that the model played when the round began: the same object all round."""

@@ -22,6 +22,7 @@ _DETERMINISTIC_ROUNDS, _DETERMINISTIC_STRICTNESS = 3, 40
 _HEAD_START = 2
 """From a backbone, the second round moves the intercept about this many times less than it does
 from zero, for the same error at its end. So it must meet a stricter `accuracy`."""
+_REJECTIONS = 5
 _RESTART = 0.7
 """Each round's peak learning rate, over that of the round before."""
 
@@ -35,6 +36,16 @@ class Round:
     end: int = 0
     changes: tuple[float, ...] = ()
     """How far each finished round of this stage moved the intercept, as a fraction."""
+    rejections: int = 0
+    """How many rounds of this stage were undone, because they raised a planner's cost."""
+
+    @property
+    def damping(self) -> float:
+        """The factor on Newton's step and on the learning rate."""
+        return 0.5**self.rejections
+
+    def rejected(self, iteration: int) -> "Round":
+        return replace(self, end=iteration, rejections=self.rejections + 1)
 
     def after(self, change: float) -> "Round":
         return replace(self, changes=(*self.changes, change))
@@ -73,6 +84,8 @@ class Schedule:
             current = Round(self.last_stage, done, done)
         if iterations is not None:
             return replace(current, start=done, end=done + int(left))
+        if current.rejections >= _REJECTIONS:
+            return f"{current.rejections} rounds raised the planner's cost, and were undone"
         if reason := self._reason_to_stop(current.changes):
             return reason
         length = _FIRST_ROUND * 2 ** len(current.changes)
@@ -102,10 +115,11 @@ class Schedule:
     def rates(self, current: Round, done: int) -> Array:
         """The learning rate at each Adam step of iteration `done + 1`."""
         adam = self.config.adam
+        rate = adam.learning_rate * current.damping
         if adam.decay == "none":
-            return np.full(adam.steps, adam.learning_rate)
+            return np.full(adam.steps, rate)
         if adam.decay == "iteration":
-            return adam.learning_rate * cosine_rates(np.arange(adam.steps), adam.steps)
+            return rate * cosine_rates(np.arange(adam.steps), adam.steps)
         steps = (done - current.start) * adam.steps + np.arange(adam.steps)
-        peak = adam.learning_rate * _RESTART ** min(len(current.changes), 5)
+        peak = rate * _RESTART ** min(len(current.changes), 5)
         return np.asarray(peak * cosine_rates(steps, (current.end - current.start) * adam.steps))

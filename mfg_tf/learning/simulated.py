@@ -13,6 +13,7 @@ from mfg_tf.game.variates import control_variate
 from mfg_tf.learning.adam import Bank
 from mfg_tf.learning.probe import spread_cost
 from mfg_tf.learning.samplers import Draw, Paths, Setup
+from mfg_tf.learning.state import State
 from mfg_tf.learning.weighted import trajectory
 
 
@@ -96,7 +97,7 @@ class SimulatedCost:
         odd = control_variate(self.problem, means, controls, gap, values)
         return odd - apply(values[1:], means[1:]) / 2
 
-    def context(self, anchor: Weights, epsilon: float) -> tuple[()]:
+    def context(self, state: State, epsilon: float) -> tuple[()]:
         return ()
 
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:

@@ -1,31 +1,41 @@
 """The targets Z to which an intercept is fitted, along frozen paths."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, apply
-from mfg_tf.feedback.model import Weights
-from mfg_tf.game.backbone import Backbone, guarded_backbone
+from mfg_tf.game.backbone import Backbone, guarded_backbone, slopes_on
 from mfg_tf.game.box import DIRECTIONS, Box
 from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.mean_fields import HostCall
 from mfg_tf.game.model import control
 from mfg_tf.game.response import Response
-from mfg_tf.game.slopes import Cloud, average_slopes
-from mfg_tf.game.variates import control_variate
+from mfg_tf.game.slopes import Cloud
+from mfg_tf.game.variates import OwnVariate, PlannerVariate, variate_of
 from mfg_tf.learning.monitor import Monitor
 from mfg_tf.learning.samplers import Draw, Setup
 from mfg_tf.learning.simulated import mirrored_gaps
+from mfg_tf.learning.state import State
+
+_PLANNER_DAMPING = 0.5
+"""The share of Newton's step that a planner takes. Its cost has the couplings' second derivatives,
+so its curvature strays further from the average that the backbone has."""
 
 
 class Target(Protocol):
-    def context(self, anchor: Weights, epsilon: float) -> Any:
-        """The tensors that it needs in a round that began at `anchor`."""
+    def context(self, state: State, epsilon: float) -> Any:
+        """The tensors that it needs in the round under way."""
 
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
         """Z `[steps, paths, controls]`. The model has the weights that drew the paths."""
+
+
+class _Step(NamedTuple):
+    backbone: Backbone
+    variate: OwnVariate | PlannerVariate
+    share: Tensor
 
 
 class NewtonTarget:
@@ -36,18 +46,19 @@ class NewtonTarget:
 
     def __init__(self, setup: Setup, monitor: Monitor) -> None:
         self.setup, self.monitor, self.response = setup, monitor, Response.of(setup.problem)
-        self._last: tuple[Cloud, Backbone] | None = None
+        self._last: tuple[Cloud, _Step] | None = None
 
-    def context(self, anchor: Weights, epsilon: float) -> Backbone:
-        cloud = self.monitor.cloud(anchor, epsilon)
+    def context(self, state: State, epsilon: float) -> _Step:
+        cloud, dtype = self.monitor.cloud(state.anchor, epsilon), self.setup.config.dtype
         if self._last is None or self._last[0] is not cloud:
             response = self.response.at_level(epsilon)
-            _, backbone = guarded_backbone(response, average_slopes(response.problem, cloud))
-            dtype = self.setup.config.dtype
-            self._last = cloud, Backbone(*(tf.constant(one, dtype) for one in backbone))
-        return self._last[1]
+            _, backbone = guarded_backbone(response, slopes_on(response, cloud))
+            step = _Step(backbone, variate_of(response.problem, backbone), 1.0)
+            self._last = cloud, tf.nest.map_structure(lambda one: tf.constant(one, dtype), step)
+        share = _PLANNER_DAMPING * state.round.damping if self.setup.problem.planner else 1.0
+        return self._last[1]._replace(share=tf.constant(share, dtype))
 
-    def __call__(self, draw: Draw, seed: Tensor, context: Backbone) -> Tensor:
+    def __call__(self, draw: Draw, seed: Tensor, context: _Step) -> Tensor:
         (problem, config, model, *_), paths = self.setup, draw.paths
 
         def lowered(values: Any) -> Any:
@@ -59,13 +70,13 @@ class NewtonTarget:
         field = problem.field(paths.means, controls)
         if config.control_variate:
             means, moves, gap = lowered(mirrored_gaps(self.setup, gain, paths, field))
-            martingale = control_variate(problem, means, moves, gap, context.costate_slopes)
+            martingale = context.variate(problem, means, moves, gap)
         else:
-            martingale = apply(context.costate_slopes[1:], lowered(paths.shocks))
+            martingale = apply(context.backbone.costate_slopes[1:], lowered(paths.shocks))
         gradients = lowered(Gradients.along(problem, paths.means, controls, field))
-        return paths.intercepts - tf.cast(
-            context.corrections(problem, gradients, martingale), model.dtype
-        )
+        played = Cloud(paths.means, controls)
+        steps = context.backbone.corrections(problem, played, gradients, martingale)
+        return paths.intercepts - tf.cast(context.share * steps, model.dtype)
 
 
 class BestResponseTarget:
@@ -78,7 +89,7 @@ class BestResponseTarget:
     def __init__(self, setup: Setup, slopes: Callable[[Tensor, Draw, Tensor], Tensor]) -> None:
         self.setup, self.slopes = setup, slopes
 
-    def context(self, anchor: Weights, epsilon: float) -> tuple[()]:
+    def context(self, state: State, epsilon: float) -> tuple[()]:
         return ()
 
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
