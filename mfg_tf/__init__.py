@@ -5,6 +5,7 @@ The names below and `mfg_tf.reference` are the public interface. Every other mod
 
 from typing import TYPE_CHECKING, Any
 
+from mfg_tf.anarchy import PriceOfAnarchy, price_of_anarchy
 from mfg_tf.api import as_black_box, load, solve
 from mfg_tf.config.games import Game
 from mfg_tf.config.schema import Config
@@ -22,10 +23,12 @@ __all__ = [
     "Game",
     "InputError",
     "Iteration",
+    "PriceOfAnarchy",
     "RunError",
     "Simulation",
     "as_black_box",
     "load",
+    "price_of_anarchy",
     "solve",
 ]
 

@@ -25,11 +25,10 @@ def validated(data: dict[str, Any]) -> Config:
     game = data.get("game")
     if isinstance(game, dict) and form_of(game) is Equations:
         _validate_laws(game, ("game",))
-        populations = game.get("populations")
-        for name in populations if isinstance(populations, dict) else ():
-            path = ("game", "populations", name)
-            _validate_laws(populations[name], path)
-            populations[name] = _validate(Population, populations[name], path)
+        if isinstance(populations := game.get("populations"), dict):
+            for name, population in populations.items():
+                _validate_laws(population, path := ("game", "populations", name))
+                populations[name] = _validate(Population, population, path)
     elif isinstance(game, dict) and "initial" in game:
         game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))
     return _validate(Config, data, ())

@@ -1,10 +1,9 @@
 """How far the mean's path is from the equilibrium's, which the residual does not tell.
 
 When best responses barely contract, a population far from the equilibrium has almost nothing to
-gain by deviating. The next Newton step measures the distance. It is worked out here from the gap
-e = (η̂ − η) m + H − Z to the best response, and not as the learner's target is. With ν[p] = 0:
+gain by deviating. The next Newton step δ measures the distance. `responses.py` works it out, and
+not as the learner's target is.
 
-    δ[k] = J⁻¹ (K e − γ Bᵀν[k+1])        ν[k] = γ (I + Δ A)ᵀν[k+1] − Δ ηᵀK e + W δ[k]
     δm[k+1] = (Φ_m − Φ_a D) δm[k] + Φ_a E[δ[k] | m[k]]
 
 The conditional mean is fitted twice, on two halves of the paths. Their noises are independent, so
@@ -13,10 +12,10 @@ the product of the two δm estimates |δm|² without them.
 
 import numpy as np
 
-from mfg_tf.arrays import Array, apply, compact
+from mfg_tf.arrays import Array
 from mfg_tf.evaluation.responses import KnownResponse
 from mfg_tf.game.response import spreads
-from mfg_tf.game.walks import Walk, draw_increments, walk
+from mfg_tf.game.walks import draw_increments, walk
 
 _ROWS = 2**16
 _PATHS_A_FEATURE = 4
@@ -37,7 +36,7 @@ def mean_errors(best: KnownResponse, rng: np.random.Generator, effort: int = 1) 
     )
     count = 2 * max(count // 2, 128) if problem.epsilon else 1
     paths = walk(problem, policy, draw_increments(problem, rng, count))
-    steps = _newton_steps(best, paths)
+    steps = best.newton_steps(paths)
     fits = _conditional_means(paths.means[:-1], steps) if problem.epsilon else (steps, steps)
     first, second = (best.backbone.follow(fit).means for fit in fits)
     corrected = paths.means + (first + second) / 2
@@ -55,20 +54,6 @@ def mean_errors(best: KnownResponse, rng: np.random.Generator, effort: int = 1) 
     # A factor in large units must not hide an error in the players' states.
     whole = float(np.max([relative(slice(None)), relative(slice(problem.dim - problem.factors))]))
     return [whole, *(relative(one.states) for one in problem.populations)]
-
-
-def _newton_steps(best: KnownResponse, paths: Walk) -> Array:
-    """δ along each path."""
-    response, backbone, problem = best.response, best.backbone, best.response.problem
-    gaps = apply(compact(best.policy.gain - best.gain), paths.means[:-1]) + paths.intercepts
-    pulls = apply(response.curvature, gaps - best.targets(paths))
-    steps, nu = np.empty_like(pulls), np.zeros_like(paths.means[0])
-    for k in reversed(range(problem.steps)):
-        later = problem.gamma * nu
-        steps[k] = apply(backbone.inverse[k], pulls[k] - problem.product("B", k, later, True))
-        own = problem.product("A", k, later, True) - apply(response.gain[k].T, pulls[k])
-        nu = later + problem.dt * own + apply(backbone.carry[k], steps[k])
-    return steps
 
 
 def _conditional_means(means: Array, values: Array) -> tuple[Array, Array]:

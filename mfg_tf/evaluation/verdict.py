@@ -13,10 +13,16 @@ from mfg_tf.evaluation.distance import mean_errors
 from mfg_tf.evaluation.estimates import Estimate
 from mfg_tf.evaluation.exploitability import Deviation
 from mfg_tf.evaluation.peaks import has_several_peaks
-from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse
+from mfg_tf.evaluation.responses import (
+    BestResponse,
+    KnownResponse,
+    ObservedResponse,
+    PlannerResponse,
+)
 from mfg_tf.game.linearisation import Linearisation
 from mfg_tf.game.model import Problem
 from mfg_tf.game.response import Response
+from mfg_tf.game.saddles import escape
 from mfg_tf.game.time_step import steps_needed, time_step_error
 from mfg_tf.game.walks import Policy, cloud_of
 from mfg_tf.planning.budget import PASSES
@@ -50,6 +56,10 @@ class Verdict:
     caveats: list[str] = field(default_factory=list)
     populations: dict[str, "Verdict"] = field(default_factory=dict)
     """Each one's own, against its own energy and its own mean's travel."""
+    defection: Estimate | None = None
+    """What one player gains by leaving a planner, whose own gain is then the `exploitability`."""
+    saddle_gain: float = 0.0
+    """What the planner was seen to gain along a direction of negative curvature."""
 
     def _residual(self, exploitability: float) -> float:
         if exploitability <= 0:
@@ -78,8 +88,11 @@ class Verdict:
         return figures
 
     def _own_figures(self) -> dict[str, Any]:
-        upper = self.residual_bounds[1]
-        return {
+        upper, planner = self.residual_bounds[1], {}
+        if self.defection:
+            gain, stderr = self.defection
+            planner = {"defection_gain": gain, "defection_gain_stderr": stderr}
+        return planner | {
             "cost": self.cost and self.cost.value,
             "cost_stderr": self.cost and self.cost.stderr,
             "exploitability": self.exploitability.value,
@@ -132,8 +145,15 @@ def judge(
         (verdict,) = deviate(problem, ObservedResponse(problem, policy.gain, curvature))
         return replace(verdict, cost=None, caveats=[_BOX_CAVEAT, *caveats])
     linear = Linearisation.of(Response.of(problem), cloud_of(problem, policy))
-    best = KnownResponse(linear.response, policy, linear.backbone)
+    best = (PlannerResponse if problem.planner else KnownResponse)(
+        linear.response, policy, linear.backbone
+    )
     verdicts = deviate(problem, best)
+    if problem.planner:
+        selfish = KnownResponse(
+            replace(linear.response, problem=problem.selfish), policy, linear.backbone
+        )
+        verdicts = _of_planner(verdicts, deviate(problem.selfish, selfish), linear)
     verdict, *parts = (
         replace(one, mean_error=distance, is_affine=linear.is_affine)
         for one, distance in zip(verdicts, mean_errors(best, rng, effort), strict=True)
@@ -146,6 +166,20 @@ def judge(
         caveats=[*_time_step_caveats(linear, step_error, tolerance), *caveats],
         populations={one.name: part for one, part in zip(problem.populations, parts, strict=True)},
     )
+
+
+def _of_planner(own: list[Verdict], selfish: list[Verdict], linear: Linearisation) -> list[Verdict]:
+    """The planner's verdicts, with a player's gains, and with what the gradient cannot see."""
+    whole, *parts = (
+        replace(
+            one, defection=other.exploitability, without_common_noise=other.without_common_noise
+        )
+        for one, other in zip(own, selfish, strict=True)
+    )
+    if linear.share < 1 and (way := escape(linear.response, linear.cloud)):
+        gains = whole.exploitability._replace(value=max(whole.exploitability.value, way.gain))
+        whole = replace(whole, exploitability=gains, saddle_gain=way.gain)
+    return [whole, *parts]
 
 
 def _time_step_caveats(linear: Linearisation, error: float | None, tolerance: float) -> list[str]:

@@ -93,7 +93,8 @@ class Backbone(NamedTuple):
             later = later - pick(martingale, k)
             by_state, by_control = pick(gradients.state, k), pick(gradients.control, k)
             if problem.pull_back:
-                extra = drift_externality(problem, k, *(pick(one, k) for one in paths), later)
+                means, controls = (pick(one, k) for one in paths)
+                extra = drift_externality(problem, k, means, controls, later)
                 by_state, by_control = by_state + extra[0], by_control + extra[1]
             slack = stationarity(problem, k, by_control, later)
             delta = -apply(pick(self.inverse, k), slack)

@@ -88,7 +88,7 @@ def _play(response: Response, feedback: AffineFeedback) -> _Point:
 
 
 def _line_search(response: Response, point: _Point) -> tuple[_Point | None, float]:
-    """The longest share of Newton's step that does not raise the cost, and the whole step's size."""
+    """The longest share of Newton's step that does not raise the cost, and the step's size."""
     problem, cloud, old = response.problem, point.cloud, point.feedback.control_slopes
     with np.errstate(all="ignore"):
         _, backbone = guarded_backbone(response, slopes_on(response, cloud))

@@ -26,7 +26,7 @@ class Linearisation:
     def of(cls, response: Response, cloud: Cloud) -> "Linearisation":
         affine = is_affine(response.problem, cloud)
         slopes = _slopes(response, cloud, affine)
-        # With no noise the slopes are exact, and not an average. But a planner's J must be positive.
+        # With no noise the slopes are exact, not an average. But a planner's J must be positive.
         if affine or not (response.problem.epsilon or response.problem.planner):
             return cls(response, cloud, affine, 1.0, full_backbone(response.problem, slopes))
         return cls(response, cloud, affine, *guarded_backbone(response, slopes, growth=_GROWTH))

@@ -30,6 +30,10 @@ class Moments(NamedTuple):
     def zeros(cls, vector: Tensor) -> "Moments":
         return cls(tf.zeros_like(vector), tf.zeros_like(vector), tf.constant(0, tf.int64))
 
+    def at_rest(self) -> "Moments":
+        """With the gradients forgotten, and the steps still counted."""
+        return Moments.zeros(self.first)._replace(count=self.count)
+
 
 def adam_step(
     vector: Tensor, gradient: Tensor, moments: Moments, rate: Tensor

@@ -38,6 +38,7 @@ def unjudged(
         "trajectories": last.trajectories if last else 0,
         "training_seconds": last.seconds if last else 0.0,
         "seed": config.seed,
+        "objective": config.game.objective,
     }
 
 
@@ -78,6 +79,11 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> li
             f"the mean is still moving (the last answer was {last.mean_gap:.2g} from the average): "
             "raise iterations with averaging_rate: 1, or set continuation: true"
         )
+    if verdict.saddle_gain:
+        objections.append(
+            f"this is not a minimum: the planner gains {verdict.saddle_gain:.2g} by moving the "
+            "mean to one side; set continuation: true, or start the mean off centre"
+        )
     for name, one in ({"": verdict} | verdict.populations).items():
         if doubts := _doubts(one, tolerance):
             whose = f"for {name}, " * bool(name)
@@ -98,6 +104,11 @@ def _remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> str:
     config, parts, (low, high) = job.config, job.parts, verdict.residual_bounds
     if parts.exact == "affine":
         return "an affine game is solved to rounding: raise tolerance, or rescale the game"
+    if parts.exact and job.problem.planner:
+        return (
+            "Newton's method found no smooth minimum: the best path may lie on a kink, or on the "
+            "edge of a formula's domain; smooth the cost there"
+        )
     if parts.exact:
         return (
             "Newton's method found no equilibrium from this start, and the game may have none: "
@@ -119,6 +130,8 @@ def _training_remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) 
         return "the weights are degenerate: use sampling: direct, and not Algorithm 1"
     if job.parts.gain == "joint":
         return "a jointly trained gain is hard to tell from the intercept: use gain: probe"
+    if "undone" in stopped:
+        return "the planner's cost is too far from convex: set continuation: true"
     if "budget" in stopped:
         return f"raise {'box_budget or ' * bool(last.trajectories)}time_budget"
     if config.iterations is not None:

@@ -17,7 +17,7 @@ from mfg_tf.records import Iteration
 
 _VERDICT = (
     "cost", "cost_stderr", "exploitability", "exploitability_stderr", "residual", "residual_upper",
-    "mean_error", "time_step_error",
+    "mean_error", "time_step_error", "defection_gain",
 )  # fmt: skip
 
 
@@ -70,9 +70,12 @@ class Board:
     def conclude(self, summary: dict[str, Any], pictures: dict[str, bytes]) -> None:
         step = summary["iterations"]
         with self._writing():
-            for name in _VERDICT:
-                if summary[name] is not None:
-                    _scalar(f"verdict/{name}", summary[name], step=step)
+            each = summary.get("populations", {})
+            sections = {"verdict": summary} | {f"population_{name}": each[name] for name in each}
+            for section, figures in sections.items():
+                for name in _VERDICT:
+                    if figures.get(name) is not None:
+                        _scalar(f"{section}/{name}", figures[name], step=step)
             lines = "\n".join([summary["status"], *summary["advice"]])
             tf.summary.text("verdict/status", textwrap.indent(lines, "    "), step=step)
             for title, png in pictures.items():

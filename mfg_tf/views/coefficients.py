@@ -38,6 +38,8 @@ def coefficient_lines(game: SortedGame, problem: Problem) -> list[str]:
             for symbol, parts in couplings.items()
             for name, formula in parts.items()
         ),
+        *["f, u and g are a player's. The planner adds the derivatives in the means."]
+        * bool(problem.planner),
     ]
 
 

@@ -28,8 +28,8 @@ _PAGE = """<!doctype html>
 <h1>{name} <span class="{status}">{status}</span></h1>
 <table>{rows}</table>
 <ul>{remarks}</ul>
-<p>± is one standard error. The residual bounds what one player gains by deviating, and the mean
-error estimates the distance to the nearest equilibrium. Neither tells one equilibrium from
+<p>± is one standard error. The residual bounds what {gain}, and the mean
+error estimates the distance to the nearest {answer}. Neither tells one {answer} from
 another.</p>
 <main>{pictures}</main>
 <h2>Resolved config</h2>
@@ -47,7 +47,10 @@ def render_report(
         "devices": ", ".join(summary["devices"]),
     }
     remarks = (*summary["advice"], *summary["warnings"], *summary["caveats"])
+    is_social = summary.get("objective") == "social"
     return _PAGE.format(
+        gain="the planner could still gain" if is_social else "one player gains by deviating",
+        answer="local optimum" if is_social else "equilibrium",
         name=escape(name),
         status=escape(summary["status"]),
         rows="".join(f"<tr><th>{escape(key)}<td>{escape(text)}" for key, text in rows.items()),

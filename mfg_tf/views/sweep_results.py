@@ -1,10 +1,12 @@
 """The table, the CSV files and the plot that end a sweep."""
 
 import json
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from rich.table import Table
 from rich.text import Text
 
@@ -15,6 +17,7 @@ from mfg_tf.runs.folder import RunFolder
 from mfg_tf.views.figures import panels, png
 
 _FIGURES = ("cost", "exploitability", "residual", "relative_error", "seconds")
+_OBJECTIVE = "game.objective"
 Row = dict[str, Any]
 
 
@@ -78,9 +81,12 @@ def _table(keys: list[str], groups: list[Row]) -> Table:
 
 
 def _plot(keys: list[str], groups: list[Row]) -> bytes:
-    figure, axes = panels(3, width=4)
+    compares = _OBJECTIVE in keys and len(keys) > 1
+    figure, axes = panels(3 + compares, width=4)
+    if compares:
+        _plot_objectives(axes[3], [key for key in keys if key != _OBJECTIVE], groups)
     figure.set_figheight(min(max(3, 0.3 * len(groups)), 60))
-    for one, name in zip(axes, ("cost", "residual", "seconds"), strict=True):
+    for one, name in zip(axes, ("cost", "residual", "seconds"), strict=False):
         means, stds = (
             np.array([g[f"{name}_{part}"] for g in groups], float) for part in ("mean", "std")
         )
@@ -91,3 +97,23 @@ def _plot(keys: list[str], groups: list[Row]) -> bytes:
     labels = [", ".join(f"{key} = {group[key]}" for key in keys)[:60] for group in groups]
     axes[0].set_yticks(range(len(groups)), labels, parse_math=False)
     return png(figure)
+
+
+def _plot_objectives(axes: Axes, keys: list[str], groups: list[Row]) -> None:
+    """The cost against the first of the other `keys`, as a line for each objective."""
+    (along, *others), lines = keys, defaultdict(list)
+    for group in groups:
+        settings = [str(group[_OBJECTIVE]), *(f"{key} = {group[key]}" for key in others)]
+        lines[", ".join(settings)[:60]].append(group)
+    is_numeric = all(isinstance(group[along], int | float) for group in groups)
+    values = list(dict.fromkeys(group[along] for group in groups))
+    for name, line in lines.items():
+        places = [one[along] if is_numeric else values.index(one[along]) for one in line]
+        points = np.array([places, [one["cost_mean"] for one in line]], float)
+        axes.plot(*points[:, np.argsort(places)], "o-", label=name)
+    if not is_numeric:
+        axes.set_xticks(range(len(values)), [str(one)[:20] for one in values], parse_math=False)
+    axes.set_xlabel(along, parse_math=False)
+    axes.set_ylabel("cost")
+    for text in axes.legend(frameon=False).get_texts():
+        text.set_parse_math(False)

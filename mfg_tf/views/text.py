@@ -15,7 +15,10 @@ def opening_line(job: Job) -> str:
         how = "exact, since the game is affine"
     elif parts.exact and not config.continuation:
         how = "on one path, since there is no common noise"
-    size = f"dimension {job.problem.dim}, {config.time_steps} steps"
+    size = (
+        "the social optimum, " * bool(job.problem.planner)
+        + f"dimension {job.problem.dim}, {config.time_steps} steps"
+    )
     size += f" (time_steps chosen for an error of about {AIM:.0%})" * job.chose_steps
     return f"method {config.method}: {how}; {size}, in {job.folder and job.folder.path}"
 
@@ -30,6 +33,9 @@ def plus_minus(figures: dict[str, Any], name: str) -> str:
 def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     """The judged figures as text."""
     rows = {name: plus_minus(figures, name) for name in ("cost", "exploitability")}
+    if "defection_gain" in figures:
+        rows["planner's gain"] = rows.pop("exploitability")
+        rows["defector's gain"] = plus_minus(figures, "defection_gain")
     if figures.get("residual") is not None and figures.get("residual_upper") is not None:
         rows["residual"] = f"{figures['residual']:.2%} (at most {figures['residual_upper']:.2%})"
     for name in ("mean_error", "time_step_error"):
