@@ -166,6 +166,18 @@ def test_it_leaves_a_saddle_and_the_verdict_sees_one():
     assert 0.1 < idle.saddle_gain == idle.exploitability.value <= 1 - 7 / 16
 
 
+def test_it_looks_past_the_basin_in_which_it_starts():
+    wells = "where(t > 0, 20 * min(E[x]^2, (E[x] - 2)^2 - 1), 0)"
+    found = mfg_tf.solve(social(noise=0, running_cost=f"u^2 / 10 + {wells}", terminal_cost=0))
+    assert found.summary["terminal_mean"][0] == pytest.approx(2, abs=0.01)
+
+
+def test_it_learns_a_cost_that_is_not_convex():
+    found = mfg_tf.solve("quickstart", overrides=SOCIAL | {"time_steps": 10})
+    assert error_against(solve_grid(found.config), found) < 0.03
+    assert found.summary["status"] == "converged"
+
+
 def test_a_round_that_raises_the_cost_is_undone(tmp_path):
     config = social(running_cost="u^2 / 2", terminal_cost="(x - cos(E[x]))^2")
     wild = {"adam": {"learning_rate": 3, "steps": 8, "decay": "none"}, "iterations": 2}
@@ -206,6 +218,7 @@ def test_a_factor_that_nobody_steers_may_jump_and_have_any_noise():
         ({"game.dynamics.dx": "u * dt + E[x] * dW"}, r"reads E\[x\], which the planner steers"),
         ({"game.terminal_cost": "x * (E[x] > 1)"}, r"'E\[x\] > 1' may jump"),
         ({"algorithm": 2}, "needs method: newton"),
+        ({"continuation": True}, "list the values"),
     ],
 )
 def test_what_has_no_optimum_or_would_be_solved_wrongly_is_refused(changes, message):

@@ -1,6 +1,6 @@
-"""Whether the planner's cost has a lower bound.
+"""The planner's cost at a distance: whether it has a lower bound, and where else it is low.
 
-In an affine game that is known exactly. In any other, a cost that keeps falling along a ray of
+In an affine game a bound is known exactly. In any other, a cost that keeps falling along a ray of
 controls shows that it has none, and finding no such ray proves nothing.
 """
 
@@ -17,7 +17,7 @@ from mfg_tf.game.response import Response
 from mfg_tf.game.slopes import Cloud, average_slopes
 from mfg_tf.game.walks import Policy, cloud_of, resting_policy, walk
 
-_STRETCHES = 8.0 ** np.arange(11)
+_STRETCHES, _LENGTHS = 8.0 ** np.arange(11), 2.0 ** np.arange(-5, 5)
 _DIRECTIONS = 6
 """Rays go along so many of the controls' axes at most, and as many mixtures of them."""
 _FALL = 1e6
@@ -59,6 +59,21 @@ def check_rays(response: Response, towards: Cloud | None = None) -> None:
             raise Unbounded("since it keeps falling as the mean control grows")
 
 
+def lowest_on_rays(response: Response) -> Cloud:
+    """The cheapest of some noise-free paths at ordinary distances: a start in a good basin."""
+    problem = response.problem.at_level(0)
+    resting = resting_policy(problem, response.full_gain)
+    rays = max(rms(cloud_of(problem, resting).controls), 1) * _rays(problem)
+    with np.errstate(all="ignore"):
+        costs = np.array([_costs(problem, resting, length * rays) for length in _LENGTHS])
+    length, ray = np.unravel_index(np.nan_to_num(costs, nan=np.inf).argmin(), costs.shape)
+    return cloud_of(problem, _shifted(resting, _LENGTHS[length] * rays[:, ray]))
+
+
+def _shifted(policy: Policy, offsets: Array) -> Policy:
+    return Policy(policy.gain, lambda step, means: policy.intercept(step, means) - offsets[step])
+
+
 def _rays(problem: Problem) -> Array:
     """`[steps, rays, controls]`: controls that are held throughout, or early, or late."""
     is_early = np.arange(problem.steps) < problem.steps / 2
@@ -74,9 +89,8 @@ def _costs(problem: Problem, resting: Policy, offsets: Array) -> Array:
     """The cost of adding each of the `offsets` to the control, or NaN where it is undefined."""
 
     def costs(rays: Array) -> Array:
-        policy = Policy(resting.gain, lambda k, m: resting.intercept(k, m) - offsets[k, rays])
         quiet = np.zeros([problem.steps, len(rays), problem.noise.sources])
-        means, _, controls, _ = walk(problem, policy, quiet)
+        means, _, controls, _ = walk(problem, _shifted(resting, offsets[:, rays]), quiet)
         return _where_defined(
             lambda some: problem.mean_cost(means[:, some], controls[:, some]), np.arange(len(rays))
         )

@@ -13,7 +13,7 @@ from mfg_tf.arrays import apply
 from mfg_tf.errors import InputError
 from mfg_tf.game import newton
 from mfg_tf.game.backbone import guarded_backbone, slopes_on
-from mfg_tf.game.bounds import check_rays
+from mfg_tf.game.bounds import check_rays, lowest_on_rays
 from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.newton import AffineFeedback
 from mfg_tf.game.response import Response
@@ -41,7 +41,8 @@ def best_affine(
 ) -> AffineFeedback:
     """For either objective, in a game that is not affine. With no noise it may have a `start`.
 
-    The planner descends from the Nash equilibrium, so as to do no worse, and also from rest.
+    Without one, the planner keeps the best of three descents: from rest, from the cheapest of a
+    few steady controls, and from the Nash equilibrium, so as to do no worse.
     """
     problem, gain = response.problem, response.full_gain
     if not problem.planner:
@@ -53,9 +54,15 @@ def best_affine(
     ends = [_descend(response, AffineFeedback(first, gain), heartbeat)]
     if not start:
         with contextlib.suppress(InputError):
+            steady = AffineFeedback(lowest_on_rays(response), gain)
+            ends.append(_descend(response, steady, heartbeat))
+        with contextlib.suppress(InputError):
             nash = best_affine(Response.of(problem.selfish), None, heartbeat)
             ends.append(_descend(response, nash, heartbeat))
-    return min(ends, key=lambda end: end.cost).feedback
+    best = min(ends, key=lambda end: end.cost)
+    if not best.feedback.last_step < newton.SETTLED:
+        check_rays(response, best.cloud)
+    return best.feedback
 
 
 def _descend(response: Response, start: AffineFeedback, heartbeat: Callable[[], None]) -> _Point:
@@ -74,8 +81,6 @@ def _descend(response: Response, start: AffineFeedback, heartbeat: Callable[[], 
             if not (lower := _play(response, feedback)).cost < point.cost:
                 break
             point, size = lower, np.inf
-    if not size < max(tolerance, newton.SETTLED):
-        check_rays(response, point.cloud)
     return point._replace(feedback=point.feedback._replace(steps=count, last_step=size))
 
 

@@ -90,6 +90,8 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
             start = min(_natural_noise(pilot), found[-1].epsilon if found else 0)
         return _falling(max(start, 2 * epsilon), epsilon)
     is_open = "continuation" not in config.model_fields_set and not config.start_from
+    # A planner's couplings grow with the mean, so more noise makes its problem harder.
+    is_open = is_open and not pilot.problem.planner
     can_sample = config.algorithm in (2, 3) and config.sampling != "weighted"
     if is_open and can_sample and pilot.sees_couplings and not pilot.is_affine:
         starts = (starting_noise(strengths(paths)) or 0 for paths in pilot.visits(epsilon))

@@ -9,6 +9,8 @@ from mfg_tf.arrays import Array
 Target = Callable[[Array, Array], Array]
 """Z `[rows, controls]` at the nodes numbered `rows`, given their θ."""
 _SWEEPS, _SETTLED = 300, 1e-7
+_REACH = 4
+"""The longest of Newton's steps over the plain one, since a planner's Jacobian may near 0."""
 
 
 def fixed_points(target: Target, theta: Array, is_stiff: bool) -> tuple[Array, Array]:
@@ -36,4 +38,6 @@ def _newton_step(target: Target, rows: Array, theta: Array, move: Array) -> Arra
     gaps = [target(rows, theta + width * axis) - theta - move for axis in identity]
     jacobians = identity - np.stack(gaps, axis=-1) / width
     is_regular = np.linalg.det(jacobians)[:, None, None] > 1e-6
-    return np.linalg.solve(np.where(is_regular, jacobians, identity), move[..., None])[..., 0]
+    step = np.linalg.solve(np.where(is_regular, jacobians, identity), move[..., None])[..., 0]
+    length, most = (np.abs(one).max(axis=1, keepdims=True) for one in (step, _REACH * move))
+    return np.asarray(step * np.minimum(1, most / np.where(length > 0, length, 1)))

@@ -82,7 +82,7 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> li
     if verdict.saddle_gain:
         objections.append(
             f"this is not a minimum: the planner gains {verdict.saddle_gain:.2g} by moving the "
-            "mean to one side; set continuation: true, or start the mean off centre"
+            "mean to one side; lower accuracy, or start the mean off centre"
         )
     for name, one in ({"": verdict} | verdict.populations).items():
         if doubts := _doubts(one, tolerance):
@@ -131,7 +131,7 @@ def _training_remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) 
     if job.parts.gain == "joint":
         return "a jointly trained gain is hard to tell from the intercept: use gain: probe"
     if "undone" in stopped:
-        return "the planner's cost is too far from convex: set continuation: true"
+        return "the planner's cost is far from convex: raise model.width and paths"
     if "budget" in stopped:
         return f"raise {'box_budget or ' * bool(last.trajectories)}time_budget"
     if config.iterations is not None:
