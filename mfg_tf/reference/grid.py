@@ -128,7 +128,8 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     pilot = NewtonPilot(problem)
     visited = [paths.cloud.means for paths in pilot.visits(problem.epsilon)]
     extents = [_extent(means, 7) for means in visited]
-    if (start := starting_noise(strengths(pilot.at(problem.epsilon)))) and start > problem.epsilon:
+    start = None if problem.planner else starting_noise(strengths(pilot.at(problem.epsilon)))
+    if start and start > problem.epsilon:
         extents.append(_extent(pilot.at(start).cloud.means, 4))  # To hold the other basins.
     covariances = [step_covariances(problem, *pair) for pair in enumerate(visited[-1][:-1])]
     deviations = np.sqrt(np.diag(np.mean(covariances, axis=(0, 1))))
