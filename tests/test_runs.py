@@ -172,7 +172,14 @@ def released(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["format_1_hermite", "format_1_mlp", "format_2_newton", "format_2_equations"]
+    "name",
+    [
+        "format_1_hermite",
+        "format_1_mlp",
+        "format_2_newton",
+        "format_2_equations",
+        "format_2_planner",
+    ],
 )
 def test_a_run_folder_of_a_released_format_loads_and_resumes(tmp_path, name):
     """These folders were interrupted after iteration 3."""
