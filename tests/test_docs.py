@@ -38,6 +38,19 @@ def test_a_pages_game_is_in_the_class(page):
     assert problem_of(parse_document(text, page)).steps > 10  # The README asks for step 10.
 
 
+def test_the_populations_example_runs_and_is_the_shipped_game(tmp_path, monkeypatch):
+    variables = run_page("populations.md", tmp_path, monkeypatch)
+    assert read_config("game.yaml") == read_config("liquidation")
+    assert variables["costs"]["funds"] > 0 > variables["costs"]["dealers"]
+    assert variables["position"].min() < min(-0.3, 2 * variables["position"][-1])
+
+
+def test_the_planners_example_runs(tmp_path, monkeypatch):
+    variables = run_page("planner.md", tmp_path, monkeypatch)
+    assert round(variables["result"].ratio, 2) == 1.04
+    assert variables["selfish"].mean() > variables["planned"].mean()
+
+
 def test_the_black_box_example_runs(tmp_path, monkeypatch):
     variables = run_page("black-box.md", tmp_path, monkeypatch)
     assert variables["relative_error"] < 0.08

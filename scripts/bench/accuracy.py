@@ -31,6 +31,8 @@ ROWS = {
     "general_2d": ["benchmarks/general_2d"],
     "general_2d_equations": ["benchmarks/general_2d_equations"],
     "congestion": ["benchmarks/congestion"],
+    "congestion_social": ["benchmarks/congestion", "game.objective=social"],
+    "trig2d_k1_social": ["quickstart", "game.objective=social"],
     "storage": ["storage"],
     "interbank": ["interbank"],
     "systemic_risk": ["systemic_risk"],
