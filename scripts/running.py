@@ -1,6 +1,5 @@
 """Running the solver from a script: as a user's process, or piece by piece."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -12,6 +11,11 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.planning.defaults import make_plan
 
 PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
+_METER = (
+    "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:], stdout=sys.stderr); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
+)
+"""Runs a command and prints its peak memory in kB. A child of this process would inherit ours."""
 
 
 def fresh_folder(name: str) -> Path:
@@ -29,14 +33,11 @@ def train(config: str, workdir: Path, *settings: str) -> tuple[float, float]:
     workdir.mkdir(parents=True, exist_ok=True)
     started = time.perf_counter()
     with (workdir / "train.log").open("a") as log:
-        process = subprocess.Popen(
-            train_command(config, workdir, *settings), stdout=log, stderr=log
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
+        command = [sys.executable, "-c", _METER, *train_command(config, workdir, *settings)]
+        process = subprocess.run(command, stdout=subprocess.PIPE, stderr=log, check=False)
     if process.returncode:
         raise RuntimeError(f"{config} failed; see {workdir / 'train.log'}")
-    return time.perf_counter() - started, usage.ru_maxrss / 1e6
+    return time.perf_counter() - started, int(process.stdout) / 1e6
 
 
 def begin(config: str, overrides: dict[str, Any]) -> tuple[Any, Any]:

@@ -55,7 +55,7 @@ ROWS = {
 }
 _ALSO_BY_THE_PAPER = {
     2: ("trig2d_k1", "trig2d_k2", "matrices_2d", "general_2d", "systemic_risk",
-        "systemic_risk_stiff", "dense_12_accurate", "dense_20_accurate", "dense_100_accurate"),
+        "systemic_risk_stiff", "dense_12_accurate", "dense_20_accurate"),
     3: ("selection_020", "selection_010", "selection_005", "two_peaks"),
 }  # fmt: skip
 ROWS |= {
