@@ -58,6 +58,15 @@ def test_two_like_halves_play_as_the_whole(objective):
     assert split.summary["population_costs"] == {"x": cost, "y": cost}
 
 
+def test_unlike_populations_solve_their_first_order_conditions():
+    """In expectation the mean controls a and b are constant, and the means end at a − 1 and b.
+
+    So a + 2 (a − 1 − b) = 0, and 2 b + (b − 1 + (a − 1) / 2) = 0.
+    """
+    exact = np.linalg.solve([[3, -2], [0.5, 3]], [2, 1.5])
+    np.testing.assert_allclose(mfg_tf.solve(CHASE).control(0, [[-1, 0]], [[-1, 0]]), [exact])
+
+
 def test_each_population_pays_what_a_simulation_of_its_players_does():
     equilibrium, rng = mfg_tf.solve(CHASE), np.random.default_rng(0)
     means = equilibrium.simulate(40_000).means
