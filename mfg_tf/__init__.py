@@ -7,9 +7,9 @@ from mfg_tf.anarchy import PriceOfAnarchy, price_of_anarchy
 from mfg_tf.api import as_black_box, load, solve
 from mfg_tf.config.games import Game
 from mfg_tf.config.schema import Config
+from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import Diverged, InputError, RunError
 from mfg_tf.records import Iteration
-from mfg_tf.results.equilibrium import Equilibrium
 from mfg_tf.results.simulation import Simulation
 
 __version__ = "0.1.0"

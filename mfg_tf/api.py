@@ -11,14 +11,14 @@ from typing import Any
 from mfg_tf.arrays import Array
 from mfg_tf.cautions import heeded
 from mfg_tf.cluster.devices import Devices, hardware_of
-from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
+from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import Interrupted
-from mfg_tf.planning.configuring import configured_problem
+from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.records import Iteration
-from mfg_tf.results.equilibrium import Equilibrium
 from mfg_tf.runs.job import open_job
 from mfg_tf.runs.loading import load_run
+from mfg_tf.runs.signals import StopRequest, stop_requests
 from mfg_tf.views.progress import Silent, make_display
 
 
@@ -57,7 +57,7 @@ def solve(
         if path and job.is_finished:
             return load_run(path, trusted=True, job=job)
         job = job.on(hardware_of(strategy))
-        from mfg_tf.runs.driver import Driver
+        from mfg_tf.runs.training import Driver
 
         with stop_requests() if path else contextlib.nullcontext(StopRequest()) as stop:
             try:

@@ -13,10 +13,10 @@ from mfg_tf.cautions import heeded
 from mfg_tf.cluster import slurm
 from mfg_tf.cluster.local import run_locally, share_gpus
 from mfg_tf.cluster.points import Point, make_points, parse_grid
-from mfg_tf.cluster.signals import stop_requests
 from mfg_tf.commands import required, run_command
 from mfg_tf.errors import bad_value
 from mfg_tf.runs.locking import locked
+from mfg_tf.runs.signals import stop_requests
 from mfg_tf.views.progress import Display
 from mfg_tf.views.sweep_results import collect
 

@@ -9,16 +9,16 @@ from absl import flags
 from mfg_tf.backend import lean_imports
 from mfg_tf.cautions import heeded
 from mfg_tf.cluster.devices import Devices, hardware_of, name_devices
-from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.commands import device_flags, required, run_command
 from mfg_tf.config.games import Equations
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text
-from mfg_tf.planning.configuring import sorted_game
-from mfg_tf.planning.memory import estimate_gb
-from mfg_tf.planning.time_steps import AIM
+from mfg_tf.learning.planning.configuring import sorted_game
+from mfg_tf.learning.planning.memory import estimate_gb
+from mfg_tf.learning.planning.time_steps import AIM
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
+from mfg_tf.runs.signals import StopRequest, stop_requests
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.progress import Display, Silent
 from mfg_tf.views.text import IDLE_GPU, closing_lines, opening_line
@@ -96,7 +96,7 @@ def _print_config(job: Job) -> None:
 def _train(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None:
     with lean_imports():
         strategy = devices.strategy(require_gpu=_REQUIRE_GPU.value)
-        from mfg_tf.runs.driver import Driver
+        from mfg_tf.runs.training import Driver
     job = job.on(hardware_of(strategy))
     display.say(opening_line(job, name_devices(strategy)))
     if devices.gpus and not job.hardware.has_gpus and devices.is_chief:

@@ -10,10 +10,10 @@ import numpy as np
 
 from mfg_tf.api import solve
 from mfg_tf.arrays import Array, rms
+from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import RunError
 from mfg_tf.records import Iteration
 from mfg_tf.reference import solve_grid
-from mfg_tf.results.equilibrium import Equilibrium
 
 _STEPS, _INTERRUPTED_AFTER = 10, 5
 _CENTRE, _SLOPES, _PULL = 100.0, np.array([[0.5, -0.8], [0.3, 0.2]]), np.array([1.0, -0.5])
@@ -100,7 +100,7 @@ def _relative(learnt: Array, exact: Array) -> float:
 
 
 def _interrupted_and_resumed(config: dict[str, Any], workdir: Path, strategy: Any) -> Equilibrium:
-    from mfg_tf.learning.replicas import Replicas
+    from mfg_tf.learning.training.replicas import Replicas
 
     def interrupt(record: Iteration) -> None:
         if record.number == _INTERRUPTED_AFTER:

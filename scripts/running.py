@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mfg_tf.config.reading import read_config
-from mfg_tf.planning.defaults import make_plan
+from mfg_tf.learning.planning.defaults import make_plan
 
 PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
 _METER = (

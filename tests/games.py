@@ -6,7 +6,7 @@ import sys
 import numpy as np
 
 from mfg_tf.config.reading import read_config
-from mfg_tf.planning.configuring import configured_problem
+from mfg_tf.learning.planning.configuring import configured_problem
 
 SLOPE, SHIFT = 0.8, 1.0
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mfg_tf.cluster.devices import Devices
 from mfg_tf.config.reading import read_config
-from mfg_tf.planning.defaults import make_plan
+from mfg_tf.learning.planning.defaults import make_plan
 
 
 def short(device):
@@ -32,9 +32,9 @@ def main():
     import tensorflow as tf
     from tensorflow.python.eager import context
 
-    from mfg_tf.learning.adam import FIRST_DECAY, Moments
-    from mfg_tf.learning.replicas import Replicas
-    from mfg_tf.learning.state import Proxies
+    from mfg_tf.learning.training.adam import FIRST_DECAY, Moments
+    from mfg_tf.learning.training.replicas import Replicas
+    from mfg_tf.learning.training.state import Proxies
     from mfg_tf.runs.assembly import make_learner, setup_of
 
     sizes = {

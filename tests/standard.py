@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfg_tf.arrays import apply, like, total
-from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.config.reading import read_config
 from mfg_tf.game import initial
-from mfg_tf.game.model import Problem
 from mfg_tf.game.noise import MatrixNoise
+from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Coupling, Couplings, Matrices
-from mfg_tf.planning.configuring import with_method
-from mfg_tf.planning.defaults import plan_for
-from mfg_tf.planning.hardware import ONE_CPU
+from mfg_tf.learning.planning.configuring import with_method
+from mfg_tf.learning.planning.defaults import plan_for
+from mfg_tf.learning.planning.hardware import ONE_CPU
 from mfg_tf.runs.job import Job
+from mfg_tf.runs.signals import StopRequest
 from mfg_tf.views.progress import Silent
 
 
@@ -139,7 +139,7 @@ class Standard:
 
 def solve(problem, **settings):
     """A whole run, verdict included, on a game that no config can write."""
-    from mfg_tf.runs.driver import Driver
+    from mfg_tf.runs.training import Driver
 
     config = read_config({"game": {"dim": problem.dim}, "time_steps": problem.steps}, settings)
     plan = plan_for(with_method(config, problem), problem)

@@ -4,8 +4,8 @@ import pytest
 import mfg_tf
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.game.box import Box
-from mfg_tf.game.response import Response
-from mfg_tf.learning.simulated import SimulatedCost
+from mfg_tf.game.riccati import Response
+from mfg_tf.learning.training.simulated import SimulatedCost
 from scripts.running import begin
 from tests.games import SHIFT, SLOPE, linear_equilibrium, linear_error, problem_of
 

@@ -13,8 +13,8 @@ import yaml
 import mfg_tf
 from mfg_tf.cluster.local import run_locally
 from mfg_tf.cluster.points import make_points
-from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.files import write_csv
+from mfg_tf.runs.signals import StopRequest
 from scripts.kill_test import kill_once, numbers
 from tests.games import SMALL, command, run
 

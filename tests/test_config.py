@@ -13,7 +13,7 @@ from mfg_tf import InputError
 from mfg_tf.config.array_files import read_array
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.writing import config_files, fingerprint
-from mfg_tf.planning.defaults import make_plan
+from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.runs.job import match_job
 from tests.games import linear, problem_of
 

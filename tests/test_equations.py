@@ -11,7 +11,7 @@ from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.response import Response
+from mfg_tf.game.riccati import Response
 from mfg_tf.game.walks import Policy
 from mfg_tf.reference import solve_grid
 from tests.games import equations, error_against, linear, linear_error, problem_of, run

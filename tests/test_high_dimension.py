@@ -5,7 +5,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf.config.reading import read_config
-from mfg_tf.planning.defaults import make_plan
+from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs.assembly import setup_of
 from scripts.kill_test import numbers

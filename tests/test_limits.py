@@ -11,10 +11,10 @@ from mfg_tf.cluster import points
 from mfg_tf.config.array_files import read_array
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
-from mfg_tf.forms.declarations import Declarations
-from mfg_tf.forms.sorting import SortedGame
 from mfg_tf.language.parsing import Scope, parse_formula
-from mfg_tf.planning import defaults, memory
+from mfg_tf.learning.planning import defaults, memory
+from mfg_tf.lowering.declarations import Declarations
+from mfg_tf.lowering.sorting import SortedGame
 from mfg_tf.runs.job import match_job
 from mfg_tf.views import progress
 from tests.games import equations, linear

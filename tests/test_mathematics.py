@@ -9,14 +9,14 @@ from scipy.integrate import solve_ivp
 
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.config.reading import read_config
-from mfg_tf.game.response import Response
-from mfg_tf.learning.adam import Moments, adam_step
-from mfg_tf.learning.loop import play
-from mfg_tf.learning.losses import Regression
-from mfg_tf.learning.players import draw_players
-from mfg_tf.learning.probe import learn_gain
-from mfg_tf.learning.simulated import SimulatedCost
-from mfg_tf.learning.targets import BestResponseTarget
+from mfg_tf.game.riccati import Response
+from mfg_tf.learning.training.adam import Moments, adam_step
+from mfg_tf.learning.training.loop import play
+from mfg_tf.learning.training.losses import Regression
+from mfg_tf.learning.training.players import draw_players
+from mfg_tf.learning.training.probe import learn_gain
+from mfg_tf.learning.training.simulated import SimulatedCost
+from mfg_tf.learning.training.targets import BestResponseTarget
 from scripts.running import begin
 from tests.games import linear, problem_of
 

@@ -6,7 +6,7 @@ import yaml
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.writing import config_text
-from mfg_tf.planning.defaults import make_plan
+from mfg_tf.learning.planning.defaults import make_plan
 from tests.games import linear, run
 
 

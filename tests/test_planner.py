@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 import mfg_tf
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.conditions import adjoint
-from mfg_tf.game.response import Response
+from mfg_tf.game.riccati import Response
 from mfg_tf.game.slopes import Cloud
 from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.reference import solve_grid

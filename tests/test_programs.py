@@ -8,7 +8,7 @@ import tensorflow as tf
 
 import mfg_tf
 from mfg_tf.arrays import like
-from mfg_tf.learning import learner, programs
+from mfg_tf.learning.training import learner, programs
 from tests.games import SMALL, equations
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mfg_tf
 from mfg_tf.config.reading import read_config, shipped_configs
-from mfg_tf.planning.configuring import configured_problem
+from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.views.equations import game_html
 from mfg_tf.views.mathml import value
 from mfg_tf.views.numbers import rounded

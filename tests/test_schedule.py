@@ -1,8 +1,8 @@
 import math
 
 from mfg_tf import Config
-from mfg_tf.learning.schedule import Round, Schedule
-from mfg_tf.planning.parts import Parts
+from mfg_tf.learning.planning.parts import Parts
+from mfg_tf.learning.training.schedule import Round, Schedule
 from tests.games import linear
 
 

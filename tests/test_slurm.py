@@ -14,7 +14,7 @@ import mfg_tf
 from mfg_tf.cluster import slurm
 from mfg_tf.cluster.devices import Devices
 from mfg_tf.cluster.points import make_points
-from mfg_tf.cluster.signals import StopRequest
+from mfg_tf.runs.signals import StopRequest
 from tests.games import SMALL
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from mfg_tf.planning import time_steps
+from mfg_tf.learning.planning import time_steps
 from tests.games import equations, problem_of, run, tracking
 
 OPEN = {"time_steps": "auto"}

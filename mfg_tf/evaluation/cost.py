@@ -6,8 +6,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.estimates import Estimate
-from mfg_tf.game.model import Problem
-from mfg_tf.game.response import spread_terms
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import spread_terms
 from mfg_tf.game.walks import Policy, walk
 
 _REPLICATES = 16

@@ -14,7 +14,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.responses import KnownResponse
-from mfg_tf.game.response import spreads
+from mfg_tf.game.riccati import spreads
 from mfg_tf.game.walks import draw_increments, walk
 
 _ROWS = 2**16

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact, pick, rms
 from mfg_tf.estimates import Estimate
-from mfg_tf.game.model import Problem, control
+from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.terms import Field
 from mfg_tf.game.walks import Policy, draw_increments, walk
 

@@ -5,16 +5,16 @@ from typing import Protocol
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact
-from mfg_tf.game.backbone import Backbone
+from mfg_tf.evaluation.budget import BOX_BRANCHES
 from mfg_tf.game.box import Box
 from mfg_tf.game.conditions import adjoint
-from mfg_tf.game.model import Problem, control
-from mfg_tf.game.response import Response
+from mfg_tf.game.problem import Problem, control
+from mfg_tf.game.riccati import Response
 from mfg_tf.game.slopes import Cloud
 from mfg_tf.game.terms import Field
-from mfg_tf.game.variates import variate_of
 from mfg_tf.game.walks import Policy, Walk
-from mfg_tf.planning.budget import BOX_BRANCHES
+from mfg_tf.solvers.backbone import Backbone
+from mfg_tf.solvers.variates import variate_of
 
 
 class BestResponse(Protocol):

@@ -9,6 +9,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.estimates import Estimate
+from mfg_tf.evaluation.budget import PASSES
 from mfg_tf.evaluation.cost import outcomes
 from mfg_tf.evaluation.distance import mean_errors
 from mfg_tf.evaluation.exploitability import Deviation
@@ -19,13 +20,12 @@ from mfg_tf.evaluation.responses import (
     ObservedResponse,
     PlannerResponse,
 )
-from mfg_tf.game.linearisation import Linearisation
-from mfg_tf.game.model import Problem
-from mfg_tf.game.response import Response
-from mfg_tf.game.saddles import escape
-from mfg_tf.game.time_step import steps_needed, time_step_error
+from mfg_tf.evaluation.time_step import steps_needed, time_step_error
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import Response
 from mfg_tf.game.walks import Policy, cloud_of
-from mfg_tf.planning.budget import PASSES
+from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.solvers.saddles import escape
 
 _NEGLIGIBLE = 1e-20
 """A population's control with this share of the game's energy may be nothing but rounding."""

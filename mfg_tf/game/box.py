@@ -11,7 +11,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply
 from mfg_tf.errors import InputError
-from mfg_tf.game.model import Problem, control
+from mfg_tf.game.problem import Problem, control
 
 DIRECTIONS = 4
 """The pairs of opposite perturbations on each training path."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, cast, like, pick, scaled
-from mfg_tf.game.model import Problem
+from mfg_tf.game.problem import Problem
 from mfg_tf.game.slopes import Cloud, Slopes
 from mfg_tf.game.terms import Field
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.game.model import LEAST_SIZE, Problem
+from mfg_tf.game.problem import LEAST_SIZE, Problem
 from mfg_tf.game.terms import Field
 
 _NUMBERS = 2**22

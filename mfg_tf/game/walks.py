@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array, compact
-from mfg_tf.game.model import Problem, control
+from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.slopes import Cloud
 
 

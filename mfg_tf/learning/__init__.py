@@ -1,5 +1,1 @@
-"""Tilted fictitious play: environments, losses, the Adam loop and the outer loop."""
-
-from mfg_tf.backend import load_tensorflow
-
-load_tensorflow()
+"""Learning a feedback: `planning` needs no TensorFlow, and `models` and `training` load it."""

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.model import Problem
+from mfg_tf.game.problem import Problem
 from mfg_tf.reference.lattice import Lattice
 
 Expectation = Callable[[Array, Array], Array]

@@ -15,13 +15,13 @@ from mfg_tf.arrays import Array, apply
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.conditions import drift_externality
-from mfg_tf.game.model import Problem, control
-from mfg_tf.game.response import Response, spread_terms
+from mfg_tf.game.problem import Problem, control
+from mfg_tf.game.riccati import Response, spread_terms
 from mfg_tf.game.terms import MeanFunction
 from mfg_tf.game.walks import Policy, draw_increments, walk
-from mfg_tf.planning.configuring import configured_problem
-from mfg_tf.planning.continuation import starting_noise, strengths
-from mfg_tf.planning.pilot import NewtonPilot
+from mfg_tf.learning.planning.configuring import configured_problem
+from mfg_tf.learning.planning.continuation import starting_noise, strengths
+from mfg_tf.learning.planning.pilot import NewtonPilot
 from mfg_tf.reference.expectation import Expectation, expectation, step_covariances
 from mfg_tf.reference.fixed_points import fixed_points
 from mfg_tf.reference.lattice import Lattice

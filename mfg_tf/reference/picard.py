@@ -6,13 +6,13 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Tensor, like
-from mfg_tf.feedback.hermite import Hermite
-from mfg_tf.feedback.model import Weights
-from mfg_tf.learning.adam import Bank
-from mfg_tf.learning.learner import Learner
-from mfg_tf.learning.samplers import Draw
-from mfg_tf.learning.state import Fit, Proxies, State
-from mfg_tf.learning.weighted import Weighted
+from mfg_tf.learning.models.hermite import Hermite
+from mfg_tf.learning.models.model import Weights
+from mfg_tf.learning.training.adam import Bank
+from mfg_tf.learning.training.learner import Learner
+from mfg_tf.learning.training.samplers import Draw
+from mfg_tf.learning.training.state import Fit, Proxies, State
+from mfg_tf.learning.training.weighted import Weighted
 
 _RIDGE = 1e-9
 

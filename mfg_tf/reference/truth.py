@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfg_tf.arrays import rms
-from mfg_tf.game.model import Problem
+from mfg_tf.game.problem import Problem
 from mfg_tf.game.walks import Policy, draw_increments, walk
 
 

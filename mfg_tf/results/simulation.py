@@ -6,7 +6,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact, pick
 from mfg_tf.errors import bad_value, suggestion
-from mfg_tf.game.model import Problem
+from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Names
 from mfg_tf.game.walks import Policy, draw_increments, walk
 

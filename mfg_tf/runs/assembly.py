@@ -5,25 +5,25 @@ from dataclasses import replace
 
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import RunError
-from mfg_tf.feedback.model import Feedback
+from mfg_tf.evaluation.budget import box_reserve
 from mfg_tf.game.box import Box
-from mfg_tf.game.model import Problem
+from mfg_tf.game.problem import Problem
 from mfg_tf.game.walks import Policy
-from mfg_tf.learning.learner import Learner, Objective
-from mfg_tf.learning.losses import Regression
-from mfg_tf.learning.monitor import Monitor
-from mfg_tf.learning.probe import learn_gain
-from mfg_tf.learning.replicas import Replicas
-from mfg_tf.learning.samplers import Direct, Sampler, Setup
-from mfg_tf.learning.schedule import Schedule
-from mfg_tf.learning.simulated import SimulatedCost
-from mfg_tf.learning.solvers import Exact, Solver, Training
-from mfg_tf.learning.state import State
-from mfg_tf.learning.targets import BestResponseTarget, NewtonTarget, ObservedSlopes
-from mfg_tf.learning.weighted import Weighted, WeightedThenDirect
-from mfg_tf.planning.budget import box_reserve
-from mfg_tf.planning.defaults import Plan, plan_for
-from mfg_tf.planning.parts import Parts
+from mfg_tf.learning.models.model import Feedback
+from mfg_tf.learning.planning.defaults import Plan, plan_for
+from mfg_tf.learning.planning.parts import Parts
+from mfg_tf.learning.training.learner import Learner, Objective
+from mfg_tf.learning.training.losses import Regression
+from mfg_tf.learning.training.monitor import Monitor
+from mfg_tf.learning.training.probe import learn_gain
+from mfg_tf.learning.training.replicas import Replicas
+from mfg_tf.learning.training.samplers import Direct, Sampler, Setup
+from mfg_tf.learning.training.schedule import Schedule
+from mfg_tf.learning.training.simulated import SimulatedCost
+from mfg_tf.learning.training.solvers import Exact, Solver, Training
+from mfg_tf.learning.training.state import State
+from mfg_tf.learning.training.targets import BestResponseTarget, NewtonTarget, ObservedSlopes
+from mfg_tf.learning.training.weighted import Weighted, WeightedThenDirect
 from mfg_tf.reference.grid import solve_problem
 from mfg_tf.reference.picard import FixedPaths, Picard
 

@@ -11,12 +11,12 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.feedback.model import Feedback, Weights
 from mfg_tf.files import DAMAGE, read_arrays, write_arrays
-from mfg_tf.learning.adam import Moments
-from mfg_tf.learning.replicas import Replicas
-from mfg_tf.learning.schedule import Round
-from mfg_tf.learning.state import Proxies, State
+from mfg_tf.learning.models.model import Feedback, Weights
+from mfg_tf.learning.training.adam import Moments
+from mfg_tf.learning.training.replicas import Replicas
+from mfg_tf.learning.training.schedule import Round
+from mfg_tf.learning.training.state import Proxies, State
 from mfg_tf.records import Iteration
 from mfg_tf.runs.folder import RunFolder
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.files import write_arrays, write_csv, write_json
 from mfg_tf.game.terms import Names
-from mfg_tf.results.equilibrium import Equilibrium
 from mfg_tf.results.series import path_rows, quantile_rows, series_of
 from mfg_tf.results.simulation import Simulation
 

@@ -23,12 +23,12 @@ from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.box import Box
-from mfg_tf.game.model import Problem
-from mfg_tf.planning.configuring import configured_problem, with_method
-from mfg_tf.planning.defaults import Plan, plan_for
-from mfg_tf.planning.foresight import check_size
-from mfg_tf.planning.hardware import ONE_CPU, Hardware
-from mfg_tf.planning.parts import Parts, choose_parts
+from mfg_tf.game.problem import Problem
+from mfg_tf.learning.planning.configuring import configured_problem, with_method
+from mfg_tf.learning.planning.defaults import Plan, plan_for
+from mfg_tf.learning.planning.foresight import check_size
+from mfg_tf.learning.planning.hardware import ONE_CPU, Hardware
+from mfg_tf.learning.planning.parts import Parts, choose_parts
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.locking import locked
 

@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.cautions import caution, heeded
+from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import InputError
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.walks import Policy
-from mfg_tf.planning.configuring import configured_problem
-from mfg_tf.planning.hardware import ONE_CPU
-from mfg_tf.planning.parts import choose_parts
+from mfg_tf.learning.planning.configuring import configured_problem
+from mfg_tf.learning.planning.hardware import ONE_CPU
+from mfg_tf.learning.planning.parts import choose_parts
 from mfg_tf.records import Iteration
-from mfg_tf.results.equilibrium import Equilibrium
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job
 
 if TYPE_CHECKING:
-    from mfg_tf.feedback.model import Feedback
+    from mfg_tf.learning.models.model import Feedback
 
 _MEND = "rerun its train command to mend the folder"
 
@@ -53,7 +53,7 @@ def _saved_job(folder: RunFolder, trusted: bool) -> Job:
 
 def _saved_model(folder: RunFolder, job: Job) -> tuple["Feedback", list[Iteration]]:
     load_tensorflow()
-    from mfg_tf.feedback.model import Feedback
+    from mfg_tf.learning.models.model import Feedback
     from mfg_tf.runs.checkpoints import last_results
 
     if (results := folder.results()) is None:

@@ -4,11 +4,11 @@ import time
 from typing import Any
 
 from mfg_tf.config.writing import config_text
-from mfg_tf.feedback.model import Feedback
 from mfg_tf.files import write_arrays, write_bytes, write_csv, write_json
 from mfg_tf.game.terms import components
-from mfg_tf.learning.replicas import Replicas
-from mfg_tf.learning.state import State
+from mfg_tf.learning.models.model import Feedback
+from mfg_tf.learning.training.replicas import Replicas
+from mfg_tf.learning.training.state import State
 from mfg_tf.records import Iteration
 from mfg_tf.runs.checkpoints import Checkpoints
 from mfg_tf.runs.folder import RunFolder

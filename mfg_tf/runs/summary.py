@@ -5,8 +5,8 @@ from typing import Any
 
 from mfg_tf.config.schema import Config
 from mfg_tf.evaluation.verdict import Verdict
-from mfg_tf.game.model import Problem
-from mfg_tf.planning.time_steps import AIM
+from mfg_tf.game.problem import Problem
+from mfg_tf.learning.planning.time_steps import AIM
 from mfg_tf.records import Iteration
 from mfg_tf.runs.folder import FORMAT_VERSION
 from mfg_tf.runs.job import Job

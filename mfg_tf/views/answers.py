@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.model import Problem
-from mfg_tf.game.response import spreads
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import spreads
 from mfg_tf.game.terms import components
 from mfg_tf.results.series import Series, series_of
 from mfg_tf.results.simulation import Simulation

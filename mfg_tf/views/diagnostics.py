@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.model import Problem
-from mfg_tf.game.response import Response
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import Response
 from mfg_tf.game.terms import components
 from mfg_tf.records import Iteration
 from mfg_tf.views.figures import Picture, grid, unzoom

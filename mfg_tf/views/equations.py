@@ -7,9 +7,9 @@ from typing import Any
 from mfg_tf.cautions import heeded
 from mfg_tf.config.games import Equations, Game, Initial, Population
 from mfg_tf.config.schema import Config
-from mfg_tf.forms.entries import Reader
-from mfg_tf.game.model import Problem
-from mfg_tf.planning.configuring import sorted_game
+from mfg_tf.game.problem import Problem
+from mfg_tf.learning.planning.configuring import sorted_game
+from mfg_tf.lowering.entries import Reader
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.mathml import SPACE, fenced, name, row, sign, value, words
 

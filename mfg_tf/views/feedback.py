@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.model import Problem
+from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import components
 from mfg_tf.game.walks import Policy
 from mfg_tf.results.simulation import Simulation

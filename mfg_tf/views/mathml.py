@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.forms.entries import as_text
 from mfg_tf.language.spelling import spell_numbers
 from mfg_tf.language.syntax import Syntax
+from mfg_tf.lowering.entries import as_text
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 """How tightly each binds."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.game.model import Problem
+from mfg_tf.game.problem import Problem
 from mfg_tf.game.walks import Policy
 from mfg_tf.records import Iteration
 from mfg_tf.results.simulation import simulate

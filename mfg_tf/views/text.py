@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mfg_tf.planning.time_steps import AIM
+from mfg_tf.learning.planning.time_steps import AIM
 from mfg_tf.runs.job import Job
 from mfg_tf.views.numbers import rounded
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import mfg_tf
 from mfg_tf.config.reading import read_config
-from mfg_tf.planning.configuring import configured_problem
+from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.reference.truth import Truth
 from scripts.exact import exact_policy
 from scripts.running import train

@@ -31,7 +31,7 @@ _ROUNDS = 7
 
 def rows(folder: Path) -> Iterator[list[str]]:
     """The runs take their iterations in turn, so that all meet the machine in the same state."""
-    from mfg_tf.learning.loop import play
+    from mfg_tf.learning.training.loop import play
 
     settings = [BASE | changes for changes in TENFOLD.values()]
     runs = [play(*begin("quickstart", one | {"iterations": _ROUNDS})) for one in settings]

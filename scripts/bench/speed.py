@@ -40,7 +40,7 @@ def flops_an_iteration(learner: Any) -> float:
 
 
 def curves() -> Iterator[list[str]]:
-    from mfg_tf.learning.loop import play
+    from mfg_tf.learning.training.loop import play
 
     figure, (axes,) = panels(width=6)
     for name in FULL_RANK:

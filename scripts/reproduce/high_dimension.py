@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import mfg_tf
 from mfg_tf.arrays import Array
-from mfg_tf.learning.loop import play
-from mfg_tf.learning.simulated import SimulatedCost
+from mfg_tf.learning.training.loop import play
+from mfg_tf.learning.training.simulated import SimulatedCost
 from mfg_tf.reference.truth import Truth
 from mfg_tf.views.figures import panels
 from scripts.exact import exact_policy

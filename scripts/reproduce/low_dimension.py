@@ -11,9 +11,9 @@ from mfg_tf.arrays import Array, rms
 from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.cost import outcomes
 from mfg_tf.game.walks import Policy, walk
-from mfg_tf.learning.loop import play
-from mfg_tf.learning.state import Proxies
-from mfg_tf.learning.weighted import Weighted
+from mfg_tf.learning.training.loop import play
+from mfg_tf.learning.training.state import Proxies
+from mfg_tf.learning.training.weighted import Weighted
 from mfg_tf.reference import GridSolution, solve_grid
 from mfg_tf.views.figures import panels
 from scripts.running import begin

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfg_tf.learning.loop import play
+from mfg_tf.learning.training.loop import play
 from mfg_tf.views.figures import panels
 from scripts.running import begin
 

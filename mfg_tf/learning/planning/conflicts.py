@@ -1,0 +1,93 @@
+"""Settings that are each valid, and cannot go together."""
+
+from typing import Any
+
+from mfg_tf.config.methods import PAPER_SETTINGS
+from mfg_tf.config.schema import Config
+from mfg_tf.errors import bad_value
+from mfg_tf.game.problem import Problem
+from mfg_tf.learning.planning.parts import allows_weights
+
+_NO_WEIGHTS = (
+    "its weights need a fixed invertible common noise, which shakes every coordinate, no planner, "
+    "and no coupling that reads the mean control; remove it, and paths are sampled directly"
+)
+_NO_PLANNER = (
+    "best responses lead to a Nash equilibrium, so the planner needs method: newton; remove the "
+    "algorithm or the other settings of the paper's loop, or set that method too"
+)
+
+
+def check_conflicts(config: Config, problem: Problem) -> None:
+    """Refuses the first conflict. Each rule is a key, its value, whether it is broken, and why."""
+    is_reference, model = config.algorithm == 1, config.model
+    is_mlp = model.kind == "mlp" and model.network is None
+    paper = {"estimator": "noiseless", "population": "exact"}
+    if config.method == "newton":
+        _check_newton(config, problem)
+    elif problem.planner:
+        raise bad_value("game.objective", "social", _NO_PLANNER)
+    for key, value in {"sampling": "weighted", "algorithm": 1, "reference": "algorithm1"}.items():
+        if getattr(config, key) == value and not allows_weights(problem):
+            raise bad_value(key, value, _NO_WEIGHTS)
+    rules: list[tuple[str, Any, Any, str]] = [
+        ("estimator", config.estimator,
+         config.estimator == "exploration" and not problem.control_is_velocity,
+         "needs drift.control to be the identity, as in dx = u * dt; use noiseless or corrected"),
+        ("sampling", config.sampling, is_reference and config.sampling == "direct",
+         "Algorithm 1 is always weighted; remove one of the two"),
+        ("continuation", config.continuation,
+         config.continuation and (is_reference or config.sampling == "weighted"),
+         "needs direct sampling; remove sampling: weighted or algorithm: 1"),
+        ("continuation", config.continuation,
+         config.continuation is True and (problem.box or problem.planner),
+         "cannot be chosen for a black box or a planner; list the values of epsilon"),
+        ("sampling", config.sampling,
+         config.sampling == "direct" and not problem.epsilon and not config.continuation,
+         "needs common noise, or continuation: true"),
+        ("algorithm", 1, is_reference and problem.box, "needs the costs; remove game.black_box"),
+        ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 is given it"),
+        ("gain", config.gain, config.gain != "probe" and problem.box, "a black box needs probe"),
+        ("control_variate", True,
+         "control_variate" in config.model_fields_set and config.control_variate
+         and (config.gain == "joint" or problem.box),
+         "cannot go with gain: joint or a black box; remove it"),
+        ("reference", config.reference,
+         config.reference != "none" and not problem.knows_costs,
+         "needs the costs, which a black box hides; remove it"),
+        ("reference", config.reference, config.reference != "none" and not problem.epsilon,
+         "needs common noise; remove it"),
+        ("reference", "grid", config.reference == "grid" and problem.dim > 2,
+         "needs 1 or 2 coordinates; use algorithm1"),
+        ("model.kind", model.kind,
+         "kind" in model.model_fields_set and (model.kind == "keras") == (model.network is None),
+         "the kind keras and model.network go together; set both or neither"),
+        ("model.waves", model.waves, model.waves and not is_mlp, "needs model.kind: mlp"),
+        ("model.widenings", model.widenings, model.widenings and not is_mlp,
+         "needs model.kind: mlp"),
+        ("model.inputs", model.inputs, model.inputs > problem.dim, "is above the dimension"),
+    ]  # fmt: skip
+    for key, default in paper.items():
+        value = getattr(config, key)
+        unused = value != default and (problem.box or is_reference)
+        rules.append((key, value, unused, "has no meaning for a black box or Algorithm 1"))
+    for key, value, is_broken, problem_text in rules:
+        if is_broken:
+            raise bad_value(key, value, problem_text)
+
+
+def _check_newton(config: Config, problem: Problem) -> None:
+    """Refuses a setting of the paper's loop that Newton's method would silently ignore."""
+    if problem.box:
+        raise bad_value("method", "newton", "needs the costs, which a black box hides; remove it")
+    harmless: dict[str, tuple[Any, ...]] = {
+        "algorithm": (2, 3, 4),  # They say which noises there are.
+        "sampling": ("auto", "direct"),
+        "gain": ("probe", "riccati"),
+        "averaging_rate": (1, 1.4),  # What a saved config holds.
+    }
+    for key in ("algorithm", *PAPER_SETTINGS):
+        if (value := getattr(config, key)) not in harmless.get(
+            key, [Config.model_fields[key].default]
+        ):
+            raise bad_value(key, value, "belongs to method: best_response; remove it or the method")

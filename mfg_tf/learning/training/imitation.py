@@ -1,0 +1,53 @@
+"""Starting from an earlier feedback, whatever its model or its time steps."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.arrays import Array
+from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.learning.training.adam import Descent, Moments, cosine_rates
+from mfg_tf.learning.training.losses import misfit
+from mfg_tf.learning.training.replicas import Replicas
+from mfg_tf.learning.training.samplers import Setup
+from mfg_tf.learning.training.state import State
+
+_BLOCKS, _STEPS_A_BLOCK, _BATCHES = 4, 256, 16
+
+
+def carried_over(earlier: Policy, gain: Array, origin: Array | float) -> Policy:
+    """The intercept of `earlier` on the steps of `gain`, for the same control at `origin`."""
+    origin = origin + np.zeros(gain.shape[-1])
+
+    def intercept(step: int, means: Array) -> Array:
+        then = step * len(earlier.gain) // len(gain)
+        return earlier.intercept(then, means) + (earlier.gain[then] - gain[step]) @ origin
+
+    return Policy(gain, intercept)
+
+
+def imitate(setup: Setup, state: State, earlier: Policy, epsilon: float) -> State:
+    """Fits the intercept to that of `earlier`, on the paths that it would cause in this game."""
+    problem, config, model = setup.problem.at_level(epsilon), setup.config, setup.model
+    batch = min(config.adam.batch, 256)
+    increments = draw_increments(problem, np.random.default_rng(config.seed), _BATCHES * batch)
+    model.write(state.weights)
+    policy = carried_over(earlier, model.policy().gain, np.asarray(model.backbone.origin()))
+    paths = walk(problem, policy, increments)
+    means, targets = (tf.constant(one, model.dtype) for one in (paths.means[:-1], paths.intercepts))
+    if model.intercept.follows_population:
+        inputs = np.asarray(model.backbone.centred(means, setup.steps), float)
+        centres = inputs.mean(axis=1, keepdims=True)
+        covariances = (inputs - centres).mT @ (inputs - centres) / inputs.shape[1]
+        model.intercept.follow(centres[:, 0], covariances)
+    codes, targets = model.examples(means, targets, setup.steps)
+    bank = {"codes": codes, "targets": targets, "weights": tf.ones([1, 1], config.dtype)}
+    descent = Descent(partial(misfit, setup), _BATCHES * batch, batch, Replicas())
+    weights, total = model.read(), _BLOCKS * _STEPS_A_BLOCK
+    moments = Moments.zeros(weights.trainable)
+    rates = config.adam.learning_rate * cosine_rates(np.arange(total), total)
+    for block in np.split(rates, _BLOCKS):
+        weights, moments, _ = descent(weights, moments, bank, block)
+    return replace(state, weights=weights, anchor=weights)

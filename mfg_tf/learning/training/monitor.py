@@ -1,0 +1,157 @@
+"""A quick look at the feedback after each iteration, always on the same small sample."""
+
+import contextlib
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.arrays import Array, Tensor, compact, rms
+from mfg_tf.errors import InputError
+from mfg_tf.estimates import Estimate
+from mfg_tf.game.problem import control
+from mfg_tf.game.riccati import spread_terms
+from mfg_tf.game.slopes import Cloud
+from mfg_tf.game.walks import Policy, walk
+from mfg_tf.learning.models.model import Weights
+from mfg_tf.learning.training.programs import compiled
+from mfg_tf.learning.training.samplers import Setup, play_model
+
+_ROWS, _NUMBERS = 2**13, 2**19
+"""Caps on the sample's steps × paths, and on that times the dimension."""
+_NUMPY_STEPS = 64
+_BLOW_UP = 100
+"""A mean that goes this many times farther in one round will not be brought back by Adam."""
+_STANDARD_ERRORS, _TAILS = 3, 10
+"""A rise in the cost counts from so many standard errors. The standard deviation behind them is
+at most so many median deviations."""
+
+
+class Glance(NamedTuple):
+    cost: Estimate
+    change: float
+    """How far the intercept is from the anchor's, as a fraction: the most for any population."""
+    cloud: Cloud
+    is_blowing_up: bool
+
+
+class _Played(NamedTuple):
+    gain: Array
+    origin: Array
+    means: Array
+    intercepts: Array
+    anchor_intercepts: Array
+
+    @property
+    def cloud(self) -> Cloud:
+        with np.errstate(all="ignore"):
+            return Cloud(self.means, control(self.gain, self.means[:-1], self.intercepts))
+
+
+class Monitor:
+    """Lets the population play the model under the real dynamics."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.problem, self.model = setup, setup.problem, setup.model
+        self._compiled = compiled(self._play_in_tensorflow, xla=setup.compiles_dynamics)
+        # For a small model on a short grid, compiling takes longer than a whole run does in NumPy.
+        is_small = self.model.intercept.has_numpy and not setup.config.model.waves
+        self._is_short = is_small and self.problem.steps <= _NUMPY_STEPS
+        self._spread: tuple[Array, float] | None = None
+        self._anchor: tuple[Weights, float, Cloud] | None = None
+        self._earlier: tuple[Weights, Policy] | None = None
+
+    @cached_property
+    def _increments(self) -> Array:
+        problem = self.problem
+        rows = min(_ROWS, _NUMBERS // problem.dim)
+        shape = [problem.steps, max(rows // problem.steps // 2, 32), problem.noise.sources]
+        noise = np.random.default_rng(0).standard_normal(shape)
+        noise = np.concatenate([noise, -noise], axis=1)
+        noise /= (
+            noise.sum(axis=0).std(axis=0) / problem.steps**0.5
+        )  # The end has its exact variance.
+        return np.asarray(noise * problem.dt**0.5)
+
+    def __call__(self, weights: Weights, anchor: Weights, epsilon: float) -> Glance:
+        played = self._play(weights, anchor, epsilon)
+        gain, cloud = played.gain, played.cloud
+        steering = self.problem.horizon * np.abs(self.problem.matrices.B).max()
+        reach = self._excursion(self.cloud(anchor, epsilon))
+        reach += steering * float(self.model.intercept.scale.numpy().max())
+        with np.errstate(all="ignore"):
+            if self._spread is None or not np.array_equal(self._spread[0], gain):
+                self._spread = gain, spread_terms(self.problem, self.problem.full(gain))[0]
+            is_far = self._excursion(cloud) > _BLOW_UP * reach
+            cost = Estimate.of_pairs(self._costs(cloud), self._spread[1])
+            return Glance(cost, self._change(played), cloud, is_far)
+
+    def has_raised_cost(self, glance: Glance, anchor: Weights, epsilon: float) -> bool:
+        """Whether the cost is above the anchor's, by more than this sample's noise."""
+        with np.errstate(all="ignore"):
+            before = self._costs(self.cloud(anchor, epsilon))
+            rises = (self._costs(glance.cloud) - before).reshape(2, -1).mean(axis=0)
+            # A few paths that go far astray must not hide behind the spread that they cause.
+            spread = min(rises.std(), _TAILS * np.median(np.abs(rises - np.median(rises))))
+        noise = _STANDARD_ERRORS * spread / np.sqrt(len(rises))
+        return not rises.mean() <= noise + 1e-12 * np.abs(before).mean()
+
+    def cloud(self, anchor: Weights, epsilon: float) -> Cloud:
+        """The paths that the model played when the round began: the same object all round."""
+        if self._anchor is None or self._anchor[0] is not anchor or self._anchor[1] != epsilon:
+            self._anchor = anchor, epsilon, self._play(anchor, anchor, epsilon).cloud
+        return self._anchor[2]
+
+    def _excursion(self, cloud: Cloud) -> float:
+        return rms(cloud.means - self.problem.initial.mean)
+
+    def _costs(self, cloud: Cloud) -> Array:
+        """NaN if a coupling fails. The learner decides whose fault that is."""
+        try:
+            return np.asarray(self.problem.mean_cost(*cloud))
+        except InputError:
+            return np.full(cloud.means.shape[1], np.nan)
+
+    def _change(self, played: _Played) -> float:
+        moves, controls = played.intercepts - played.anchor_intercepts, played.cloud.controls
+        at_origin = control(
+            played.gain, played.origin + 0 * played.means[:-1, :1], played.intercepts
+        )
+
+        def change(block: slice) -> float:
+            moved, size, whole = (rms(x[..., block]) for x in (moves, at_origin, controls))
+            # An intercept that is tiny beside the control is not worth knowing to a small fraction.
+            return moved / (max(size, whole / 4) or np.inf)
+
+        return float(np.max([change(block) for block in self.problem.control_blocks]))
+
+    def _play(self, weights: Weights, anchor: Weights, epsilon: float) -> _Played:
+        if self._is_short:
+            # NumPy stops at a drift that is not finite, and TensorFlow shows where the paths go.
+            with contextlib.suppress(InputError), np.errstate(all="ignore"):
+                return self._play_in_numpy(weights, anchor, epsilon)
+        increments, level = (tf.constant(x, self.model.dtype) for x in (self._increments, epsilon))
+        found = self._compiled(weights, anchor, increments, level)
+        return _Played(*(np.asarray(one, float) for one in found))
+
+    def _play_in_numpy(self, weights: Weights, anchor: Weights, epsilon: float) -> _Played:
+        if self._earlier is None or self._earlier[0] is not anchor:
+            with self.model.using(anchor):
+                self._earlier = anchor, self.model.policy()
+        with self.model.using(weights):
+            policy, origin = self.model.policy(), np.asarray(self.model.backbone.origin())
+        means, intercepts, *_ = walk(self.problem.at_level(epsilon), policy, self._increments)
+        before = np.array([self._earlier[1].intercept(*pair) for pair in enumerate(means[:-1])])
+        return _Played(compact(policy.gain), origin, means, intercepts, before)
+
+    def _play_in_tensorflow(
+        self, weights: Weights, anchor: Weights, increments: Tensor, epsilon: Tensor
+    ) -> tuple[Tensor, ...]:
+        model, steps = self.model, self.setup.steps
+        with model.using(weights):
+            gain, origin = model.gain(steps), model.backbone.origin() + 0 * epsilon
+            paths = play_model(self.setup, increments, epsilon)
+        with model.using(anchor):
+            before = model.intercepts(paths.means[:-1], steps)
+        return gain, origin, paths.means, paths.intercepts, before

@@ -1,0 +1,213 @@
+"""The paths of the mean on which a model is fitted, and direct sampling of them.
+
+Every sampler gives `Paths`, so the targets cannot tell one from another.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.arrays import Tensor, like, scaled
+from mfg_tf.config.schema import Config
+from mfg_tf.game.problem import Problem, control
+from mfg_tf.learning.models.model import Feedback, Weights
+from mfg_tf.learning.training.players import draw_players
+from mfg_tf.learning.training.replicas import Replicas, Stream, normal
+from mfg_tf.learning.training.scouts import Restarts, place_scouts
+from mfg_tf.learning.training.state import Fit, Proxies, State
+
+_OTHER_PAIRS = 3
+"""A mirror leaves the noise that is even in the shock. At the last step, more pairs average that
+out, and ask nothing of the model. At any other, they would cost as much as more paths."""
+_GUIDES = 32
+"""The ordinary paths around which scouts are placed, …"""
+_SCOUTING = 1.25
+"""… within this many times the noise of the first stage."""
+
+
+class Setup(NamedTuple):
+    """What all the parts of a run share."""
+
+    problem: Problem
+    config: Config
+    model: Feedback
+    replicas: Replicas
+    bank_paths: int
+    """The paths in memory at once."""
+
+    @property
+    def steps(self) -> Tensor:
+        return np.arange(self.problem.steps, dtype=np.int32)
+
+    @property
+    def bank_size(self) -> int:
+        """`bank_paths`, rounded up to share them evenly between the replicas."""
+        return self.replicas.share(self.bank_paths) * self.replicas.count
+
+    @property
+    def compiles_dynamics(self) -> bool:
+        """Whether XLA can take the dynamics. It cannot call back into Python."""
+        return not self.problem.couplings.drift.calls_python
+
+    @property
+    def compiles_costs(self) -> bool:
+        return not self.problem.python_terms
+
+
+class Paths(NamedTuple):
+    """Frozen paths, each tensor `[steps, paths, …]`, with what the last model says on them."""
+
+    means: Tensor
+    shocks: Tensor
+    """The common noise, which is centred under `weights`."""
+    weights: Tensor
+    """`[1 or steps, paths]`, averaging 1 over all replicas."""
+    intercepts: Tensor
+    mirrors: Tensor
+    """Each m[k+1] where the opposite of the last shock would have put it."""
+    mirror_intercepts: Tensor
+    other_ends: Tensor | None = None
+    """`[2 × pairs, paths, dim]`: where other shocks, and their opposites, would have put m[p]."""
+
+
+class Draw(NamedTuple):
+    """One bank of `paths`, the `players` on them, and the factor ϖ on those players' states."""
+
+    paths: Paths
+    players: Tensor
+    scaling: Tensor
+
+
+class Step(NamedTuple):
+    """What one iteration leads to, and what it saw of its paths."""
+
+    fit: Fit
+    proxies: Proxies | None
+    banks: int
+    effective_size: float
+    notes: list[str]
+    mean_gap: float | None = None
+    terminal_quantiles: list[float] | None = None
+
+
+Respond = Callable[[Iterable[Draw], int], Fit]
+"""Fits the model to some banks, given how many there will be."""
+
+
+class Sampler(Protocol):
+    banks: int
+    """The most banks that an iteration takes."""
+
+    def first_proxies(self) -> Proxies | None:
+        """What the sampler carries from one iteration to the next, if anything."""
+
+    def iterate(self, state: State, epsilon: float, respond: Respond) -> Step:
+        """Draws the paths of one iteration, and has `respond` fit the model to them."""
+
+
+def draw_increments(setup: Setup, seed: Tensor, paths: int) -> Tensor:
+    """√Δ ξ, in the precision of the states."""
+    problem = setup.problem
+    draws = normal(seed, [problem.steps, paths, problem.noise.sources], setup.config.dtype)
+    return scaled(problem.dt**0.5, tf.cast(draws, setup.model.dtype))
+
+
+def play_model(
+    setup: Setup,
+    increments: Tensor,
+    epsilon: Tensor,
+    restarts: Restarts | None = None,
+    *,
+    mirrored: bool = False,
+) -> Paths:
+    """A population that plays the model, with equal weights.
+
+    If `mirrored`, each step takes its mirrors too, while the model's units are in the cache.
+    """
+    problem, model, paths = setup.problem, setup.model, increments.shape[1]
+
+    def arrive(k: Tensor, means: Tensor) -> Tensor:
+        return (
+            tf.where((restarts.steps == k)[:, None], restarts.points, means) if restarts else means
+        )
+
+    def step(last: tuple[Tensor, ...], inputs: Any) -> tuple[Tensor, ...]:
+        (means, _, shocks), (k, gain, increment) = last, inputs
+        points = tf.concat([means, means - 2 * shocks], axis=0) if mirrored else means
+        intercepts = tf.ensure_shape(model.intercepts(points[None], k[None])[0], last[1].shape)
+        controls = control(gain, means, intercepts[:paths])
+        moved, shocks = problem.advance_mean(k, means, controls, increment, epsilon)
+        return arrive(k + 1, moved), intercepts, shocks
+
+    zero = tf.zeros([paths, problem.dim], increments.dtype)
+    none = tf.zeros([paths * (1 + mirrored), problem.controls], increments.dtype)
+    start = arrive(0, like(problem.initial.mean, zero) + zero)
+    inputs = (setup.steps, model.gain(setup.steps), increments)
+    later, both, shocks = tf.scan(step, inputs, (start, none, zero))
+    means, weights = tf.concat([start[None], later], 0), tf.ones([1, paths], setup.config.dtype)
+    if not mirrored:
+        return Paths(means, shocks, weights, both, means[:1], both[:1])
+    mirrors = tf.concat([start[None], later - 2 * shocks], axis=0)
+    return Paths(means, shocks, weights, both[:, :paths], mirrors, both[:, paths:])
+
+
+class Direct:
+    """The population plays the last feedback on fresh noise, which needs no Girsanov weights."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup, config = setup, setup.config
+        self.banks = min(math.ceil(config.paths / setup.bank_paths), config.adam.steps)
+        paths = setup.replicas.share(setup.bank_paths)
+        # TensorFlow's own generator is as fast as XLA's, and needs no compiling.
+        self._noise = setup.replicas.each(
+            lambda seed: draw_increments(setup, seed, paths), xla=False
+        )
+        self._sample = setup.replicas.each(self._local_sample, xla=setup.compiles_dynamics)
+
+    def first_proxies(self) -> None:
+        return None
+
+    def iterate(self, state: State, epsilon: float, respond: Respond) -> Step:
+        draws = (self.draw(state.weights, epsilon, state.iteration, i) for i in range(self.banks))
+        size = self.setup.bank_size * self.banks
+        return Step(respond(draws, self.banks), None, self.banks, size, [])
+
+    def draw(self, weights: Weights, epsilon: float, iteration: int, bank: int) -> Draw:
+        problem, config, model, replicas, paths = self.setup
+        seeds = replicas.seeds(config.seed, Stream.FRESH, iteration, bank)
+        return Draw(
+            self._sample(weights, self._noise(seeds), seeds, tf.constant(epsilon, model.dtype)),
+            draw_players(problem, config, replicas, paths, iteration, bank),
+            tf.constant(1.0, config.dtype),
+        )
+
+    def _local_sample(
+        self, weights: Weights, increments: Tensor, seed: Tensor, epsilon: Tensor
+    ) -> Paths:
+        setup = self.setup
+        problem, config, model, replicas, _ = setup
+        paths, stages = replicas.share(setup.bank_paths), config.continuation
+        with model.using(weights):
+            restarts = None
+            if isinstance(stages, list) and stages:
+                guides = play_model(setup, draw_increments(setup, seed + 1, _GUIDES), epsilon).means
+                reach = _SCOUTING * stages[0]
+                restarts = place_scouts(
+                    problem, model.intercepts, guides, paths, reach, epsilon, seed + 2
+                )
+            drawn = play_model(
+                setup, increments, epsilon, restarts, mirrored=config.control_variate
+            )
+        if restarts:
+            drawn = drawn._replace(weights=tf.cast(restarts.weights(problem.steps), config.dtype))
+        if not (config.method == "newton" and config.control_variate):
+            return drawn
+        # The other paths' increments are independent of this one's mean.
+        means = drawn.means
+        time, before = like(problem.times[-2:-1], means), means[-1] - drawn.shocks[-1]
+        borrowed = (tf.roll(increments[-1], 1 + i, axis=0) for i in range(_OTHER_PAIRS))
+        others = tf.stack([problem.noise.shocks(time, means[-2], one, epsilon) for one in borrowed])
+        return drawn._replace(other_ends=before + tf.concat([others, -others], axis=0))

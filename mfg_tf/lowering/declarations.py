@@ -1,0 +1,194 @@
+"""The names that a game written as equations declares, each as a variable of its formulas."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from mfg_tf.config import limits
+from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population
+from mfg_tf.errors import InputError, bad_value, suggestion
+from mfg_tf.game import initial
+from mfg_tf.game.terms import Names, Places
+from mfg_tf.language.formulas import (
+    COMMON_NOISE,
+    CONTROLS,
+    DT,
+    MEAN_CONTROLS,
+    MEANS,
+    PRIVATE_NOISE,
+    STATES,
+    variable,
+)
+from mfg_tf.lowering.entries import Reader
+from mfg_tf.lowering.populations import Members, Variables, population_sections
+
+Sizes = list[tuple[str, str, Any]]
+"""Names in order: the key that declares one, the name, and its size as written, or None."""
+
+_RESERVED = ("t", "dt", "E", "Var", "Std")
+_NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
+
+
+class Declarations:
+    """The variables of each kind, by name and in order. A noise goes by its differential.
+
+    Populations stack into one player, whose states and controls are all of theirs. In the mean m,
+    the factors follow the states. Each of these `coordinates` must have an equation, and may have
+    a start, in the section that declares it.
+    """
+
+    def __init__(self, game: Equations) -> None:
+        self.populations = population_sections(game)
+        self.sections = {"game": game} | self.populations
+        sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
+        for prefix, section in self.sections.items():
+            for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
+                found = list(_sizes(key := f"{prefix}.{kind}", getattr(section, kind)))
+                if not found and kind in ("states", "controls") and prefix in self.populations:
+                    raise bad_value(key, getattr(section, kind), "name at least one")
+                mark = "d" * kind.endswith("noises")
+                sizes[kind] += [(key, mark + name, size) for name, size in found]
+        self.owners = _owners(game, sizes)
+        """The key that declares each name."""
+        variables = [name for name in (*_RESERVED, *self.owners) if name not in game.parameters]
+        self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT))
+
+        def declare(kind: str, source: str, label: str = "{}", start: int = 0) -> Variables:
+            found = {}
+            for key, name, size in sizes[kind]:
+                shape = () if size is None else (self._size(key, name, size),)
+                found[name] = variable(label.format(name), source, shape, start)
+                start += found[name].size
+                if start > limits.DIMENSION:
+                    limit = f"the limit of {limits.DIMENSION:,}"
+                    raise InputError(f"{key}: {name} makes {start:,} components, over {limit}")
+            return found
+
+        self.states, self.controls = declare("states", STATES), declare("controls", CONTROLS)
+        self.factors = declare("factors", MEANS, start=total_size(self.states))
+        self.state_means = declare("states", MEANS, "E[{}]")
+        self.control_means = declare("controls", MEAN_CONTROLS, "E[{}]")
+        self.private_noises = declare("private_noises", PRIVATE_NOISE)
+        self.common_noises = declare("common_noises", COMMON_NOISE)
+        self.dt = variable("dt", DT)
+        self.coordinates = self.states | self.factors
+        self.dim = total_size(self.coordinates)
+        own = self.states, self.controls, self.private_noises
+        self.members = [
+            Members(key, *(self._declared_in(key, variables) for variables in own))
+            for key in self.populations
+        ]
+        for prefix, section in self.sections.items():
+            self._check_tables(prefix, section)
+        self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
+
+    def blocks(self) -> Iterator[tuple[slice, slice]]:
+        """Where each population's states and controls lie in the stack."""
+        state = control = 0
+        for members in self.members:
+            yield (
+                slice(state, state := state + total_size(members.states)),
+                slice(control, control := control + total_size(members.controls)),
+            )
+
+    def places(self) -> Names:
+        def of(variables: Variables, start: int = 0) -> Places:
+            found: Places = {}
+            for name, one in variables.items():
+                found[name] = slice(start, start + one.size) if one.shape else start
+                start += one.size
+            return found
+
+        return Names(of(self.states), of(self.controls), of(self.factors, total_size(self.states)))
+
+    def section_of(self, name: str) -> str:
+        """The key of the section that declares `name`."""
+        return self.owners[name].rpartition(".")[0]
+
+    def _declared_in(self, prefix: str, variables: Variables) -> Variables:
+        return {name: one for name, one in variables.items() if self.section_of(name) == prefix}
+
+    def _check_tables(self, prefix: str, section: Equations | Population) -> None:
+        """A section has the equations of all its coordinates, and nothing of any other's."""
+        own = self._declared_in(prefix, self.coordinates)
+        for table, mark in (("dynamics", "d"), ("initial", "")):
+            for name in self.coordinates.keys() - own.keys():
+                if mark + name in getattr(section, table):
+                    home = f"{self.section_of(name)}.{table}"
+                    raise InputError(f"{prefix}.{table}.{mark}{name} belongs in {home}; move it")
+        wanted = {f"d{name}": name for name in own}
+        for key in section.dynamics:
+            if key not in wanted:
+                advice = f"declare it in {prefix}.states or game.factors"
+                advice += f", or {suggestion(key, wanted)}" * bool(wanted)
+                if "[" in key:
+                    advice = "give a vector one equation, or a list of one for each component"
+                elif f"d{key}" in wanted:
+                    advice = f"write its change, d{key}"
+                raise InputError(
+                    f"{prefix}.dynamics.{key} is not d and a state or factor; {advice}"
+                )
+        for key, name in wanted.items():
+            if key not in section.dynamics:
+                raise InputError(
+                    f"{prefix}.dynamics: {name} has no equation, and each state and factor needs "
+                    f"one; add {key}: drift * dt, or {key}: 0 if it stays put"
+                )
+        for name, value in section.initial.items():
+            if name not in own:
+                advice = suggestion(name, self.coordinates)
+                if name in Initial.model_fields:
+                    advice = f"put the law under a name, as {next(iter(own or self.states))}: {{…}}"
+                problem = f"not a state or factor; {advice}"
+                raise bad_value(f"{prefix}.initial.{name}", value, problem)
+
+    def _initial_law(self, name: str) -> initial.InitialLaw:
+        prefix, size = self.section_of(name), self.coordinates[name].size
+        key, value = f"{prefix}.initial.{name}", self.sections[prefix].initial.get(name, 0)
+        if not isinstance(value, Initial):
+            return initial.point(self.read.vector(key, value, size))
+        law = self.read.initial_law(key, value, size)
+        if name in self.factors and law.covariance.any():
+            raise InputError(f"{key}: all players share a factor, so give a value, not a law")
+        return law
+
+    def _size(self, key: str, name: str, value: Any) -> int:
+        size = self.read.size(f"{key}.{name}", value)
+        if size < 1 or size % 1:
+            raise bad_value(f"{key}.{name}", value, "a size must be a whole number, from 1 up")
+        return int(size)
+
+
+def total_size(variables: Variables) -> int:
+    return sum(one.size for one in variables.values())
+
+
+def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """From `x`, `x, v`, `[x, v]`, `{x: 3, v: 3}` or `[x, {v: 3}]`."""
+    if isinstance(value, str):
+        value = value.replace(",", " ").split()
+    for entry in value if isinstance(value, list) else [] if value is None else [value]:
+        for name, size in entry.items() if isinstance(entry, dict) else [(entry, None)]:
+            if not isinstance(name, str) or not name.strip().isidentifier():
+                problem = "list names of letters, digits and _, as [x, v], or sizes, as {x: 3}"
+                raise bad_value(key, value, problem)
+            yield name.strip(), size
+
+
+def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
+    """Refuses a name that is reserved, or has two meanings."""
+    declared = [(key, name) for kind in sizes.values() for key, name, _ in kind]
+    for table in ("parameters", "definitions"):
+        declared += [(f"game.{table}", name) for name in getattr(game, table)]
+    owners: dict[str, str] = {}
+    for key, name in declared:
+        if not name.isidentifier():
+            raise InputError(f"{key}: {name!r} is not a name of letters, digits and _")
+        if name in _RESERVED:
+            raise InputError(f"{key}: {name} is reserved, as are {', '.join(_RESERVED)}; rename it")
+        if other := owners.get(name):
+            raise InputError(f"{key}: {name} is already in {other}; rename one")
+        owners[name] = key
+    for _, name, _ in (*sizes["states"], *sizes["factors"]):
+        if (key := owners.get(f"d{name}", "")).endswith("noises"):
+            raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
+    return owners

@@ -1,0 +1,52 @@
+"""Who is who in a game as equations: the section of the config that each kind of player has."""
+
+from typing import NamedTuple
+
+from mfg_tf.config.games import Equations, Population
+from mfg_tf.errors import InputError, bad_value
+from mfg_tf.language.formulas import Formula, walk
+from mfg_tf.lowering import rules
+
+Variables = dict[str, Formula]
+_SHARED_TABLES = ("initial", "dynamics")
+"""The keys of a population that the game keeps too, for its factors."""
+
+
+class Members(NamedTuple):
+    """The variables of the population whose section is at `key`."""
+
+    key: str
+    states: Variables
+    controls: Variables
+    private_noises: Variables
+
+
+def population_sections(game: Equations) -> dict[str, Equations | Population]:
+    """Each population's section, by its key. A game with no `populations` is its own one."""
+    if not game.populations:
+        return {"game": game}
+    for key in Population.model_fields:
+        if key not in _SHARED_TABLES and key in game.model_fields_set:
+            advice = "in a game with populations, each has its own; move it under one of them"
+            raise bad_value(f"game.{key}", getattr(game, key), advice)
+    for name in game.populations:
+        if not name.strip() or "." in name or not name.isprintable():
+            raise InputError(f"game.populations: {name!r} must be a name with no dot in it")
+    return {f"game.populations.{name}": one for name, one in game.populations.items()}
+
+
+def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Members]) -> None:
+    """Refuses a `formula` of one population that reads a single player of another."""
+    others = {
+        variable: members
+        for members in everyone
+        if members is not own
+        for variable in (members.states | members.controls | members.private_noises).values()
+    }
+    nodes = list(walk(formula)) if others else []
+    if stranger := next((node for node in nodes if node in others), None):
+        owner = others[stranger]
+        is_noise = stranger in owner.private_noises.values()
+        rule = rules.OWN_NOISE if is_noise else rules.OTHERS_BY_MOMENTS.format(stranger.name)
+        culprit = next((node for node in nodes if stranger in node.parts), stranger)
+        raise rules.refusal(key, culprit, f"reads {stranger.name}, of {owner.key}", rule)

@@ -1,0 +1,194 @@
+"""The backbone: the game linearised about some paths, and Newton's step on the real one.
+
+With the Jacobians of the equilibrium conditions, and from Λ[p] = ∂λ[p]/∂m, go backward:
+
+    J = Γ_a + Γ_λ Λ′ Φ_a        D = J⁻¹ (Γ_m + Γ_λ Λ′ Φ_m)        W = Ψ_a + Ψ_λ Λ′ Φ_a
+    Λ[k] = Ψ_m + Ψ_λ Λ′ Φ_m − W D
+
+Whatever these are, so long as they are not random, Newton's step vanishes at the same equilibria.
+A poor backbone costs speed, and never correctness.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array, Tensor, apply, pick, scan_back
+from mfg_tf.game.conditions import (
+    Gradients,
+    Jacobians,
+    adjoint,
+    costate,
+    drift_externality,
+    stationarity,
+    terminal_jacobian,
+)
+from mfg_tf.game.problem import EVERY_STEP, Problem
+from mfg_tf.game.riccati import Response
+from mfg_tf.game.slopes import Cloud, Slopes, average_slopes, drift_curvature
+from mfg_tf.game.terms import Field
+
+_SINGULAR = 1e-9
+"""J is singular when a singular value is under this share of the largest of its two terms."""
+_WEAKEST_CONTROL = 1e-3
+"""A direction that B moves less than this, beside its strongest, would amplify a model's errors."""
+_SHARES = (1.0, 0.9, 0.7, 0.5, 0.3, 0.15, 0.05)
+_GROWTH = 2.0
+"""How much the backbone of a noisy game may drive two populations apart over the horizon, beyond
+what the gain alone does. Its step multiplies the error of slopes that are only an average."""
+
+
+class Backbone(NamedTuple):
+    """Each is `[steps, rows, columns]`, and Λ has one more step."""
+
+    costate_slopes: Tensor
+    """Λ = ∂λ/∂m"""
+    control_slopes: Tensor
+    """D = −∂a/∂m"""
+    inverse: Tensor
+    """J⁻¹"""
+    carry: Tensor
+    """W"""
+    closed: Tensor
+    """Φ_m − Φ_a D"""
+    push: Tensor
+    """Φ_a"""
+
+    @classmethod
+    def of(cls, problem: Problem, slopes: Slopes) -> "Backbone":
+        """Raises `LinAlgError` if some J is singular, or the recursion overflows."""
+        later, rows = terminal_jacobian(problem, slopes), []
+        last = later
+        with np.errstate(all="ignore"):
+            for step in reversed(range(problem.steps)):
+                d = Jacobians.at(problem, slopes, step)
+                by_mean, by_control = later @ d.phi_m, later @ d.phi_a
+                future = d.gamma_costate @ by_control
+                inverse = np.linalg.inv(d.gamma_a + future)
+                if not np.abs(inverse @ future).max() * _SINGULAR < 1:
+                    raise np.linalg.LinAlgError(f"J is singular at t = {problem.times[step]:.4g}")
+                D = inverse @ (d.gamma_m + d.gamma_costate @ by_mean)
+                W = d.psi_a + d.psi_costate @ by_control
+                later = d.psi_m + d.psi_costate @ by_mean - W @ D
+                rows.append((later, D, inverse, W, d.phi_m - d.phi_a @ D, d.phi_a))
+        slopes_of_costate, *rest = (np.array(series[::-1]) for series in zip(*rows, strict=True))
+        return cls(np.concatenate([slopes_of_costate, [last]]), *rest)
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether J stays positive, so that it has not passed through 0 between two steps."""
+        return bool(np.linalg.eigvalsh(self.inverse + self.inverse.mT).min() > 0)
+
+    def trusting(self, problem: Problem, trust: float) -> "Backbone":
+        """With a W that replaces this share of each λ′ by what the control played says of it.
+
+        A control reveals Bᵀλ′, through Γ = 0. So the noise of a step fades from the targets of
+        earlier ones by the factor 1 − `trust` a step, as in TD(λ). The fixed point is the same.
+        """
+        psi = problem.gamma * (np.eye(problem.dim) + problem.dt * problem.matrices.A).mT
+        revealed = psi @ reveal(problem.gamma * problem.matrices.B.mT) @ np.linalg.inv(self.inverse)
+        return self._replace(carry=(1 - trust) * self.carry + trust * revealed)
+
+    def corrections(
+        self, problem: Problem, paths: Cloud, gradients: Gradients, martingale: Tensor
+    ) -> Tensor:
+        """Newton's step δ `[steps, paths, controls]` in the control, along each of the `paths`.
+
+            λ̃ = λ[k+1] − martingale[k]      δ = −J⁻¹ Γ(m, a, λ̃)      λ[k] = Ψ(m, a, λ̃) + W δ
+
+        It serves NumPy and TensorFlow alike.
+        """
+
+        def step(k: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
+            later = later - pick(martingale, k)
+            by_state, by_control = pick(gradients.state, k), pick(gradients.control, k)
+            if problem.pull_back:
+                means, controls = (pick(one, k) for one in paths)
+                extra = drift_externality(problem, k, means, controls, later)
+                by_state, by_control = by_state + extra[0], by_control + extra[1]
+            slack = stationarity(problem, k, by_control, later)
+            delta = -apply(pick(self.inverse, k), slack)
+            carried = apply(pick(self.carry, k), delta)
+            return costate(problem, k, by_state, later) + carried, delta
+
+        return scan_back(step, gradients.terminal, problem.steps, problem.controls)
+
+    def follow(self, corrections: Array, shocks: Array | float = 0.0) -> Cloud:
+        """How the paths move when their controls get `corrections`, and their means `shocks`."""
+        pushes = apply(self.push, corrections) + shocks
+        means = np.zeros([len(pushes) + 1, *pushes.shape[1:]])
+        for step, push in enumerate(pushes):
+            means[step + 1] = means[step] @ self.closed[step].T + push
+        return Cloud(means, corrections - apply(self.control_slopes, means[:-1]))
+
+    def newton_step(self, problem: Problem, paths: Cloud, field: Field) -> Cloud:
+        """The move from noise-free `paths` to the equilibrium of the game linearised on them."""
+        means, controls = paths
+        defects = problem.advance(EVERY_STEP, means[:-1], controls, field.drift) - means[1:]
+        gradients = Gradients.along(problem, means, controls, field)
+        offsets = -apply(self.costate_slopes[1:], defects)
+        return self.follow(self.corrections(problem, paths, gradients, offsets), defects)
+
+
+def reveal(by_costate: Array) -> Array:
+    """The pseudo-inverse of Γ_λ, which tells λ′ from a control."""
+    return np.linalg.pinv(by_costate, rcond=_WEAKEST_CONTROL)
+
+
+def scaled_backbone(problem: Problem, slopes: Slopes, share: float) -> Backbone:
+    """With a `share` of the slopes. A planner keeps the drift's, so that its step goes downhill."""
+    return Backbone.of(problem, slopes.times(share, keeps_drift=problem.planner is not None))
+
+
+def _candidates(
+    problem: Problem, slopes: Slopes, shares: list[float]
+) -> Iterator[tuple[float, Backbone]]:
+    for share in shares:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            yield share, scaled_backbone(problem, slopes, share)
+
+
+def full_backbone(problem: Problem, slopes: Slopes) -> Backbone:
+    """The backbone with the slopes as they are, or all but so if that makes some J singular."""
+    for _, backbone in _candidates(problem, slopes, [1, 0.999]):
+        return backbone
+    return Backbone.of(problem, Slopes.zero(problem))
+
+
+def guarded_backbone(
+    response: Response, slopes: Slopes, most: float = 1.0, growth: float = _GROWTH
+) -> tuple[float, Backbone]:
+    """The largest share of the `slopes`, up to `most`, that is safe, and its backbone.
+
+    In a game that is not monotone, J can pass through 0. With no slopes it is the best response's
+    curvature K, which never does.
+    """
+    problem = response.problem
+    unscaled = _candidates(problem, slopes, [0] if problem.pull_back else [])
+    safe = next((backbone for _, backbone in unscaled if backbone.is_regular), None)
+    limit = growth * max(1, _growth((safe or response).closed)) if problem.epsilon else np.inf
+    for share, backbone in _candidates(problem, slopes, [most * share for share in _SHARES]):
+        if backbone.is_regular and _growth(backbone.closed) <= limit:
+            return share, backbone
+    return 0.0, safe or Backbone.of(problem, Slopes.zero(problem))
+
+
+def slopes_on(response: Response, cloud: Cloud) -> Slopes:
+    """`average_slopes`. A planner's Ψ and Γ also have the drift's curvature, weighed by λ′."""
+    problem = response.problem
+    slopes = average_slopes(problem, cloud)
+    if not problem.pull_back:
+        return slopes
+    costates, _ = adjoint(problem, cloud, guarded_backbone(response, slopes)[1].control_slopes)
+    return slopes.plus(drift_curvature(problem, cloud, costates))
+
+
+def _growth(closed: Array) -> float:
+    """The spectral radius of a closed loop, over the whole horizon."""
+    product = closed[0]
+    with np.errstate(all="ignore"):
+        for matrix in closed[1:]:
+            product = matrix @ product
+    return float(np.abs(np.linalg.eigvals(product)).max()) if np.isfinite(product).all() else np.inf

@@ -1,0 +1,107 @@
+"""The planner's cost at a distance: whether it has a lower bound, and where else it is low.
+
+In an affine game a bound is known exactly. In any other, a cost that keeps falling along a ray of
+controls shows that it has none, and finding no such ray proves nothing.
+"""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from mfg_tf.arrays import Array, apply, rms
+from mfg_tf.errors import InputError
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import Response
+from mfg_tf.game.slopes import Cloud, average_slopes
+from mfg_tf.game.walks import Policy, cloud_of, resting_policy, walk
+from mfg_tf.solvers.backbone import Backbone
+
+_STRETCHES, _LENGTHS = 8.0 ** np.arange(11), 2.0 ** np.arange(-5, 5)
+_DIRECTIONS = 6
+"""Rays go along so many of the controls' axes at most, and as many mixtures of them."""
+_FALL = 1e6
+"""The least fall that counts, over the cost's own size. It must also not be levelling off."""
+
+
+class Unbounded(InputError):
+    def __init__(self, evidence: str) -> None:
+        super().__init__(
+            f"game.objective = 'social': the planner's cost has no lower bound, {evidence}; weigh "
+            "the controls more, shorten the horizon, or bound what the means can earn"
+        )
+
+
+def check_convex(problem: Problem, path: Cloud) -> None:
+    """For an affine game, whose cost is quadratic in the mean control, with the pivots J."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if Backbone.of(problem, average_slopes(problem, path, is_affine=True)).is_regular:
+            return
+    raise Unbounded("or no single minimum, since it is not strictly convex in the mean control")
+
+
+def check_rays(response: Response, towards: Cloud | None = None) -> None:
+    """Tries a few rays with no noise, or else the one `towards` some paths."""
+    problem, gain = response.problem.at_level(0), response.full_gain
+    resting = resting_policy(problem, gain)
+    start = cloud_of(problem, resting)
+    if towards:
+        move = towards.centre.plus(start, -1)
+        rays = move.controls + apply(gain, move.means[:-1])
+    else:
+        rays = max(rms(start.controls), 1) * _rays(problem)
+    with np.errstate(all="ignore"):
+        costs = np.array([_costs(problem, resting, stretch * rays) for stretch in _STRETCHES])
+    size = abs(problem.mean_cost(*start).item()) + problem.energy(rays)
+    for along, least in zip(costs.T, _FALL * size, strict=True):
+        falls = -np.diff(along[np.isfinite(along)][-3:])
+        if len(falls) == 2 and falls[0] > 0 and falls[1] > max(4 * falls[0], least):
+            raise Unbounded("since it keeps falling as the mean control grows")
+
+
+def lowest_on_rays(response: Response) -> Cloud:
+    """The cheapest of some noise-free paths at ordinary distances: a start in a good basin."""
+    problem = response.problem.at_level(0)
+    resting = resting_policy(problem, response.full_gain)
+    rays = max(rms(cloud_of(problem, resting).controls), 1) * _rays(problem)
+    with np.errstate(all="ignore"):
+        costs = np.array([_costs(problem, resting, length * rays) for length in _LENGTHS])
+    length, ray = np.unravel_index(np.nan_to_num(costs, nan=np.inf).argmin(), costs.shape)
+    return cloud_of(problem, _shifted(resting, _LENGTHS[length] * rays[:, ray]))
+
+
+def _shifted(policy: Policy, offsets: Array) -> Policy:
+    return Policy(policy.gain, lambda step, means: policy.intercept(step, means) - offsets[step])
+
+
+def _rays(problem: Problem) -> Array:
+    """`[steps, rays, controls]`: controls that are held throughout, or early, or late."""
+    is_early = np.arange(problem.steps) < problem.steps / 2
+    profiles = np.stack([is_early, ~is_early, 2 * is_early - 1, np.ones(problem.steps)], axis=1)
+    mixtures = np.random.default_rng(0).standard_normal([_DIRECTIONS, problem.controls])
+    axes = np.eye(problem.controls)[:_DIRECTIONS]
+    directions = np.concatenate([axes, mixtures]) if len(axes) > 1 else axes
+    rays = (profiles[:, :, None, None] * directions).reshape(problem.steps, -1, problem.controls)
+    return np.concatenate([rays, -rays], axis=1)
+
+
+def _costs(problem: Problem, resting: Policy, offsets: Array) -> Array:
+    """The cost of adding each of the `offsets` to the control, or NaN where it is undefined."""
+
+    def costs(rays: Array) -> Array:
+        quiet = np.zeros([problem.steps, len(rays), problem.noise.sources])
+        means, _, controls, _ = walk(problem, _shifted(resting, offsets[:, rays]), quiet)
+        return _where_defined(
+            lambda some: problem.mean_cost(means[:, some], controls[:, some]), np.arange(len(rays))
+        )
+
+    return _where_defined(costs, np.arange(offsets.shape[1]))
+
+
+def _where_defined(function: Callable[[Array], Array], indices: Array) -> Array:
+    try:
+        return function(indices)
+    except InputError:
+        if len(indices) == 1:
+            return np.array([np.nan])
+        return np.concatenate([_where_defined(function, one) for one in np.array_split(indices, 2)])

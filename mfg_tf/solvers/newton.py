@@ -1,0 +1,219 @@
+"""The best affine feedback, by Newton's method on the mean's path.
+
+For an affine game, or one with no common noise, that feedback is the equilibrium. Otherwise it
+solves the game whose couplings are replaced by their averages and average slopes over the
+population, and is where learning starts.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array, apply, rms
+from mfg_tf.errors import InputError
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import Response
+from mfg_tf.game.slopes import Cloud, Slopes, average_field, average_slopes, is_affine
+from mfg_tf.game.terms import Field
+from mfg_tf.game.walks import Policy, cloud_of, paired_increments, resting_policy, walk
+from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone
+from mfg_tf.solvers.bounds import check_convex
+
+_PLAYS = 32
+"""The iterations of fictitious play that set the course, when there is no common noise."""
+EXACT, ROUGH = 1e-12, 1e-2
+"""The last step over the size of the control, for an equilibrium and for a start."""
+SETTLED = 1e-6
+"""Steps under this may be mostly rounding, so they are not damped, and need not shrink."""
+MOST_STEPS, MOST_ROUGH_STEPS = 200, 12
+_CONTRACTION = 0.5
+"""A step is kept if what the linearisation missed would move it by less than this share."""
+_STUCK, _UNDAMPED = 1e-9, 1e3
+"""The pseudo-time steps at which the search gives up, and at which the step is Newton's own."""
+
+
+@dataclass(frozen=True)
+class AffineIntercept:
+    """h[k](m) = offset[k] + slope[k] (m − centre[k]). The vectors are `[steps, 1, size]`."""
+
+    centre: Array
+    offset: Array
+    slope: Array
+
+    def __call__(self, step: int, means: Array) -> Array:
+        return np.asarray(self.offset[step] + (means - self.centre[step]) @ self.slope[step].T)
+
+
+class AffineFeedback(NamedTuple):
+    """The mean control a = `path.controls` − D (m − `path.means`), with D the `control_slopes`."""
+
+    path: Cloud
+    control_slopes: Array
+    steps: int = 0
+    """How many of Newton's steps led to it."""
+    last_step: float = 0.0
+    """The size of the last one, over that of the control."""
+
+    def intercept(self, gain: Array) -> AffineIntercept:
+        """The h that gives this mean control, when each player has the `gain`."""
+        centre = self.path.means[:-1]
+        offset = -(apply(gain, centre) + self.path.controls)
+        return AffineIntercept(centre, offset, self.control_slopes - gain)
+
+    def policy(self, gain: Array) -> Policy:
+        return Policy(gain, self.intercept(gain))
+
+
+def solve_affine(response: Response) -> AffineFeedback | None:
+    """The equilibrium of an affine game, or None if the game is not affine."""
+    problem, gain = response.problem, response.full_gain
+    cloud = cloud_of(problem, resting_policy(problem, gain))
+    if not is_affine(problem, cloud):
+        return None
+    if problem.planner:
+        check_convex(problem, cloud.centre)
+    try:
+        feedback = refine_affine(problem, cloud.centre)
+        return feedback if is_affine(problem, cloud_of(problem, feedback.policy(gain))) else None
+    except InputError:
+        return None
+    except np.linalg.LinAlgError as error:
+        if not problem.epsilon:  # One path can still get through.
+            return None
+        raise InputError(
+            f"this affine game has no equilibrium, or infinitely many ({error}): its couplings "
+            "reinforce the mean's moves too strongly; weaken them, or shorten the horizon"
+        ) from None
+
+
+def refine_affine(problem: Problem, path: Cloud) -> AffineFeedback:
+    """One step solves an affine game. The second removes the rounding of a distant start."""
+    for _ in range(2):
+        backbone = Backbone.of(problem, average_slopes(problem, path, is_affine=True))
+        move = backbone.newton_step(problem, path, problem.field(*path))
+        path = path.plus(move)
+    return AffineFeedback(
+        path, backbone.control_slopes, 2, relative_size(problem, move, path, backbone)
+    )
+
+
+def solve_path(
+    response: Response, start: Cloud | None = None, heartbeat: Callable[[], None] = lambda: None
+) -> AffineFeedback:
+    """An equilibrium with no common noise: the one that play from `start` is heading for.
+
+    Play is repelled by some equilibria. If it finds none, plain damped Newton has a try.
+    """
+    start = start or _fictitious_play(response)
+    found = _Search(response, start, follows_play=True).run(EXACT, MOST_STEPS, heartbeat)
+    if found.last_step > SETTLED:
+        other = _Search(response, start, follows_play=False).run(EXACT, MOST_STEPS, heartbeat)
+        return other if other.last_step < found.last_step else found
+    return found
+
+
+def approximate(response: Response) -> AffineFeedback:
+    """The backbone's feedback in a nonlinear game with common noise."""
+    problem = response.problem
+    paths = walk(problem, resting_policy(problem, response.full_gain), paired_increments(problem))
+    search = _Search(response, Cloud(paths.means, paths.controls), True, paths.shocks)
+    search.time_step = _UNDAMPED  # The noise selects the equilibrium, and not the way there.
+    return search.run(ROUGH, MOST_ROUGH_STEPS)
+
+
+def relative_size(problem: Problem, move: Cloud, cloud: Cloud, backbone: Backbone) -> float:
+    """The size of a move over that of the control, or of its rounding if it vanishes."""
+    step, size = (float(problem.energy(one.controls).mean()) for one in (move, cloud))
+    floor = problem.least_energy(backbone.control_slopes, cloud.means)
+    if not np.isfinite([step, size, floor]).all():  # Or a path that overflows would pass.
+        return np.inf
+    return step and (step / max(size, step, floor)) ** 0.5
+
+
+def _fictitious_play(response: Response) -> Cloud:
+    """The harmonic average of exact best responses, unless it is further off than its start."""
+    problem = response.problem
+    resting = cloud_of(problem, resting_policy(problem, response.full_gain))
+    frozen = Backbone.of(problem, Slopes.zero(problem))
+    average = Cloud(problem.initial.mean + 0 * resting.means, 0 * resting.controls)
+    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+        gaps = []
+        for n in range(1, _PLAYS + 1):
+            move = frozen.newton_step(problem, average, problem.field(*average))
+            gaps.append(rms(move.means))
+            average = average.plus(move, 1 / n)
+        problem.field(*average)
+        if gaps[-1] <= max(gaps[:2]):
+            return average
+    return resting
+
+
+class _Search:
+    """Newton's method, damped by a pseudo-time step τ, as a share s = τ / (1 + τ).
+
+    If it `follows_play`, both the step and the couplings' slopes are multiplied by s. That is the
+    implicit Euler scheme for fictitious play in continuous time: it is stable however strong the
+    couplings are, keeps to play's course while τ is small, and is Newton's method once τ is large.
+    Otherwise only the step is shortened.
+    """
+
+    def __init__(
+        self, response: Response, cloud: Cloud, follows_play: bool, shocks: Array | None = None
+    ) -> None:
+        self.response, self.problem, self.cloud = response, response.problem, cloud
+        self.follows_play, self.shocks, self.time_step = follows_play, shocks, 1.0
+
+    def run(
+        self, tolerance: float, most_steps: int, heartbeat: Callable[[], None] = lambda: None
+    ) -> AffineFeedback:
+        control_slopes, size, count = self.response.full_gain, np.inf, 0
+        self._linearise(self.cloud)
+        while count < most_steps and not size <= tolerance and self.time_step > _STUCK:
+            heartbeat()
+            count += 1
+            with contextlib.suppress(InputError), np.errstate(all="ignore"):
+                if taken := self._try_step():
+                    # Where rounding is all that is left, the steps stop shrinking.
+                    is_stalled = size <= taken[1] < SETTLED
+                    control_slopes, size = taken
+                    if is_stalled:
+                        break
+                    continue
+            self.time_step = min(self.time_step, 16) / 4
+        return AffineFeedback(self.cloud.centre, control_slopes, count, size)
+
+    def _linearise(self, cloud: Cloud) -> None:
+        field, slopes = average_field(self.problem, cloud), average_slopes(self.problem, cloud)
+        self.cloud, self.field, self.slopes = cloud, field, slopes
+
+    def _try_step(self) -> tuple[Array, float] | None:
+        """Takes a step if the linearisation holds over it. Returns D and the full step's size."""
+        problem, path = self.problem, self.cloud.centre
+        share = 1.0 if self.time_step >= _UNDAMPED else self.time_step / (1 + self.time_step)
+        if self.follows_play:
+            safe, backbone = guarded_backbone(self.response, self.slopes, share)
+            share = max(safe, share / 16)
+        else:
+            backbone = full_backbone(problem, self.slopes)
+        move = backbone.newton_step(problem, path, self.field)
+        moved, size = (
+            self.cloud.plus(move, share),
+            relative_size(problem, move, self.cloud, backbone),
+        )
+
+        predicted = (share * change for change in self.slopes.change(move))
+        corrected = average_field(problem, moved).minus(Field(*predicted))
+        missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
+        contraction = rms(missed.controls) / (rms(move.controls) or 1)
+        is_trusted = contraction <= _CONTRACTION * min(1, 2 * share) or size < SETTLED
+        if not (is_trusted and np.isfinite(size)):
+            return None
+        if self.shocks is not None:
+            moved = moved.centre.plus(backbone.follow(0 * path.controls, self.shocks))
+        self._linearise(moved)
+        if contraction < _CONTRACTION / 2 or size < SETTLED:
+            self.time_step *= 4
+        return backbone.control_slopes, size
