@@ -11,10 +11,10 @@ import numpy as np
 from mfg_tf.api import solve
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
-from mfg_tf.estimates import Estimate
 from mfg_tf.evaluation.cost import outcomes
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.defaults import make_plan
+from mfg_tf.records import Estimate
 
 _EFFORT = 4
 """The sample, over that of a run's own cost."""

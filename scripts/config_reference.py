@@ -6,8 +6,8 @@ from typing import Literal, get_args, get_origin
 
 import yaml
 
+from mfg_tf.config.choices import PAPER_SETTINGS
 from mfg_tf.config.games import Equations, Game
-from mfg_tf.config.methods import PAPER_SETTINGS
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.sections import Section
 

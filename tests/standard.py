@@ -13,7 +13,7 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Coupling, Couplings, Matrices
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.learning.planning.defaults import plan_for
-from mfg_tf.learning.planning.hardware import ONE_CPU
+from mfg_tf.learning.planning.parts import ONE_CPU
 from mfg_tf.runs.job import Job
 from mfg_tf.runs.signals import StopRequest
 from mfg_tf.views.progress import Silent

@@ -8,7 +8,7 @@ import yaml
 
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.writing import config_text, fingerprint
-from mfg_tf.learning.planning.hardware import ONE_CPU, Hardware
+from mfg_tf.learning.planning.parts import ONE_CPU, Hardware
 from mfg_tf.runs.job import match_job
 from tests.games import equations, linear, problem_of
 

@@ -13,7 +13,7 @@ from mfg_tf.backend import load_tensorflow
 from mfg_tf.cluster.gpus import visible_gpus, why_no_gpu
 from mfg_tf.cluster.step import Step
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.learning.planning.hardware import Hardware
+from mfg_tf.learning.planning.parts import Hardware
 
 _PACKAGES = ("mfg_tf", "tensorflow", "keras", "tensorflow-probability", "numpy", "scipy")
 

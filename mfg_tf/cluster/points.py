@@ -12,8 +12,8 @@ from typing import Any
 from mfg_tf.config import limits
 from mfg_tf.config.reading import parse_overrides, read_config
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.learning.planning.hardware import Hardware
 from mfg_tf.learning.planning.memory import estimate_gb
+from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job
 

@@ -1,10 +1,10 @@
-"""The choices that planning made, marked so that none outlives the game that it was made for."""
+"""The choice of method, and planning's, marked so that none outlives the game that it is for."""
 
 import hashlib
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.schema import Adam, Choices, Config, Model
@@ -74,3 +74,24 @@ def _digest(keys: dict[str, Any]) -> str:
     """No choice depends on the seed, or on where an earlier run is kept."""
     kept = {key: value for key, value in keys.items() if key not in ("seed", "start_from")}
     return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()[:16]
+
+
+PAPER_SETTINGS = (
+    "sampling", "averaging_rate", "estimator", "population", "players", "private_noise", "gain",
+)  # fmt: skip
+"""The keys that only the paper's loop of best responses reads."""
+
+
+def names_the_paper(keys: Iterable[str]) -> bool:
+    """Whether one of these keys is an algorithm, a black box or a setting of the paper's loop."""
+    return not {"algorithm", "game.black_box", *PAPER_SETTINGS}.isdisjoint(keys)
+
+
+def method_of(config: Config) -> Literal["newton", "best_response"]:
+    """The method that `config` names, or else the one that its other keys imply."""
+    if config.method:
+        return config.method
+    box = getattr(config.game, "black_box", None)
+    has_box = box is not None and box is not False
+    keys = config.model_fields_set - ({"sampling"} if config.sampling == "auto" else set())
+    return "best_response" if has_box or names_the_paper(keys) else "newton"

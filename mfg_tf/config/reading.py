@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from mfg_tf.config import limits
-from mfg_tf.config.choices import choices_beside, without_stale_choices
+from mfg_tf.config.choices import choices_beside, names_the_paper, without_stale_choices
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.games import Equations, form_of
-from mfg_tf.config.methods import names_the_paper
 from mfg_tf.config.references import Resolver
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import put

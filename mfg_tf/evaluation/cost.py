@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.estimates import Estimate
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import spread_terms
 from mfg_tf.game.walks import Policy, walk
+from mfg_tf.records import Estimate
 
 _REPLICATES = 16
 _ROWS_A_REPLICATE = 2**14

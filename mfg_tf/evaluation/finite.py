@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact, pick, rms
-from mfg_tf.estimates import Estimate
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.terms import Field
 from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.records import Estimate
 
 _NUMBERS = 2**21
 

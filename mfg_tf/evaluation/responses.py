@@ -5,7 +5,6 @@ from typing import Protocol
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact
-from mfg_tf.evaluation.budget import BOX_BRANCHES
 from mfg_tf.game.box import Box
 from mfg_tf.game.conditions import adjoint
 from mfg_tf.game.problem import Problem, control
@@ -15,6 +14,9 @@ from mfg_tf.game.terms import Field
 from mfg_tf.game.walks import Policy, Walk
 from mfg_tf.solvers.backbone import Backbone
 from mfg_tf.solvers.variates import variate_of
+
+BOX_BRANCHES = 256
+"""Continuations from each root. A box has no control variate, and noise of its own."""
 
 
 class BestResponse(Protocol):

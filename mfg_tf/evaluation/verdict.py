@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.estimates import Estimate
-from mfg_tf.evaluation.budget import PASSES
 from mfg_tf.evaluation.cost import outcomes
 from mfg_tf.evaluation.distance import mean_errors
-from mfg_tf.evaluation.exploitability import Deviation
+from mfg_tf.evaluation.exploitability import PASSES, Deviation
 from mfg_tf.evaluation.peaks import has_several_peaks
 from mfg_tf.evaluation.responses import (
     BestResponse,
@@ -24,6 +22,7 @@ from mfg_tf.evaluation.time_step import steps_needed, time_step_error
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Response
 from mfg_tf.game.walks import Policy, cloud_of
+from mfg_tf.records import Estimate
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.saddles import escape
 

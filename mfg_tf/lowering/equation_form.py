@@ -25,7 +25,7 @@ from mfg_tf.game.terms import (
     Population,
     PullBack,
 )
-from mfg_tf.language.coefficients import matrix_of
+from mfg_tf.language.algebra import matrix_of
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,

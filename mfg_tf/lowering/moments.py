@@ -7,8 +7,7 @@ gain is. Until then it is a variable.
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
-from mfg_tf.language.coefficients import matrix_of
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution, matrix_of
 from mfg_tf.language.formulas import (
     CONTROLS,
     DIFFERENTIALS,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import RunError
-from mfg_tf.evaluation.budget import box_reserve
+from mfg_tf.evaluation.exploitability import box_reserve
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.walks import Policy

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.cautions import heeded
-from mfg_tf.config.choices import with_choices
-from mfg_tf.config.methods import method_of
+from mfg_tf.config.choices import method_of, with_choices
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.starts import Start
@@ -27,8 +26,7 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import configured_problem, with_method
 from mfg_tf.learning.planning.defaults import Plan, plan_for
 from mfg_tf.learning.planning.foresight import check_size
-from mfg_tf.learning.planning.hardware import ONE_CPU, Hardware
-from mfg_tf.learning.planning.parts import Parts, choose_parts
+from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.locking import locked
 

@@ -10,8 +10,7 @@ from mfg_tf.errors import InputError
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.walks import Policy
 from mfg_tf.learning.planning.configuring import configured_problem
-from mfg_tf.learning.planning.hardware import ONE_CPU
-from mfg_tf.learning.planning.parts import choose_parts
+from mfg_tf.learning.planning.parts import ONE_CPU, choose_parts
 from mfg_tf.records import Iteration
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder

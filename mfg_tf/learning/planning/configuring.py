@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 
 from mfg_tf.cautions import caution
+from mfg_tf.config.choices import method_of
 from mfg_tf.config.games import Equations
-from mfg_tf.config.methods import method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import bad_value
 from mfg_tf.game.problem import Problem

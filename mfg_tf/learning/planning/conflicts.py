@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mfg_tf.config.methods import PAPER_SETTINGS
+from mfg_tf.config.choices import PAPER_SETTINGS
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import bad_value
 from mfg_tf.game.problem import Problem

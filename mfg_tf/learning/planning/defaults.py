@@ -11,8 +11,7 @@ from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.conflicts import check_conflicts
 from mfg_tf.learning.planning.continuation import choose_stages
-from mfg_tf.learning.planning.hardware import ONE_CPU, Hardware
-from mfg_tf.learning.planning.parts import Parts, choose_parts
+from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
 from mfg_tf.learning.planning.pilot import Pilot, make_pilot
 from mfg_tf.learning.planning.survey import FEW_DIRECTIONS, Survey, survey_of
 

@@ -13,8 +13,7 @@ from mfg_tf.game.slopes import Cloud, is_affine
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.defaults import sized
-from mfg_tf.learning.planning.hardware import Hardware
-from mfg_tf.learning.planning.parts import choose_parts
+from mfg_tf.learning.planning.parts import Hardware, choose_parts
 from mfg_tf.learning.planning.time_steps import FIRST_TRIAL
 from mfg_tf.lowering.declarations import Declarations
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from mfg_tf.config.schema import Config
 from mfg_tf.game.problem import Problem
@@ -66,3 +66,13 @@ def allows_weights(problem: Problem) -> bool:
     """Whether tilted fictitious play applies: Nash, no ā, and a fixed invertible noise or none."""
     has_inverse = problem.noise.inverse is not None or not problem.epsilon
     return has_inverse and not (problem.reads_controls or problem.planner)
+
+
+class Hardware(NamedTuple):
+    """The `replicas` that share the paths, over all workers, and whether they are GPUs."""
+
+    replicas: int = 1
+    has_gpus: bool = False
+
+
+ONE_CPU = Hardware()

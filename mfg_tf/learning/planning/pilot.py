@@ -12,7 +12,7 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.evaluation.budget import box_reserve
+from mfg_tf.evaluation.exploitability import box_reserve
 from mfg_tf.game.box import DIRECTIONS, Box, targets_from_slopes
 from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.problem import Problem
@@ -20,9 +20,8 @@ from mfg_tf.game.riccati import Response
 from mfg_tf.game.slopes import Cloud, is_affine
 from mfg_tf.game.walks import Policy, Walk, cloud_of, paired_increments, resting_policy, walk
 from mfg_tf.solvers.backbone import guarded_backbone, slopes_on
-from mfg_tf.solvers.bounds import check_rays
+from mfg_tf.solvers.bounds import check_continuous, check_rays
 from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.jumps import check_continuous
 from mfg_tf.solvers.newton import AffineIntercept, solve_affine
 
 _ITERATIONS = 14

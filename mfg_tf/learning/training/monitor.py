@@ -9,7 +9,6 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, compact, rms
 from mfg_tf.errors import InputError
-from mfg_tf.estimates import Estimate
 from mfg_tf.game.problem import control
 from mfg_tf.game.riccati import spread_terms
 from mfg_tf.game.slopes import Cloud
@@ -17,6 +16,7 @@ from mfg_tf.game.walks import Policy, walk
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Setup, play_model
+from mfg_tf.records import Estimate
 
 _ROWS, _NUMBERS = 2**13, 2**19
 """Caps on the sample's steps × paths, and on that times the dimension."""

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 
 from mfg_tf.errors import Diverged
-from mfg_tf.estimates import Estimate
 from mfg_tf.game.riccati import Response, spread_terms
 from mfg_tf.game.walks import Policy, cloud_of, resting_policy
 from mfg_tf.learning.training.imitation import carried_over, imitate
@@ -17,7 +16,7 @@ from mfg_tf.learning.training.loop import Iterations, play, widen
 from mfg_tf.learning.training.samplers import Setup
 from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import State
-from mfg_tf.records import Iteration, quantiles
+from mfg_tf.records import Estimate, Iteration, quantiles
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.newton import AffineFeedback, AffineIntercept, refine_affine
 
