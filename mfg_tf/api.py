@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mfg_tf.arrays import Array
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.cluster.devices import Devices, hardware_of
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
@@ -50,7 +50,7 @@ def solve(
     display = make_display() if progress and is_chief else Silent()
     # Bad input is refused without importing TensorFlow, so until then the devices are a guess.
     hardware = hardware_of(strategy) if "tensorflow" in sys.modules else Devices("one").expected
-    with heeded(display.warn), contextlib.ExitStack() as stack:
+    with cautions_to(display.warn), contextlib.ExitStack() as stack:
         with display.busy("planning"):
             request = read_config(config, overrides)
             job = stack.enter_context(open_job(request, path, hardware, is_chief=is_chief))

@@ -14,7 +14,7 @@ def caution(text: str) -> None:
 
 
 @contextlib.contextmanager
-def heeded(listener: Callable[[str], object] = lambda _: None) -> Iterator[None]:
+def cautions_to(listener: Callable[[str], object] = lambda _: None) -> Iterator[None]:
     """By default cautions are dropped, as for a saved run, whose summary has them."""
     token = _listener.set(listener)
     try:

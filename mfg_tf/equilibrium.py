@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.config.schema import Config
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
@@ -64,7 +64,7 @@ class Equilibrium:
 
     @cached_property
     def _problem(self) -> Problem:
-        with heeded():
+        with cautions_to():
             return configured_problem(self.config)[1]
 
     @cached_property

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from absl import flags
 
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.commands import required, run_command
 from mfg_tf.errors import bad_value
 from mfg_tf.runs.inspection import inspect_run
@@ -34,7 +34,7 @@ def _main() -> None:
     workdir = Path(required(_WORKDIR)).expanduser()
     if not all(size.isdecimal() and 0 < int(size) <= 10**6 for size in _PLAYERS.value):
         raise bad_value("--players", _PLAYERS.value, "list whole numbers from 1 to 1000000")
-    with heeded(Display().warn):
+    with cautions_to(Display().warn):
         equilibrium = load_run(workdir, trusted=not _EXPORT.value)
     if _EXPORT.value:
         equilibrium.export(_EXPORT.value)

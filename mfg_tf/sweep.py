@@ -9,7 +9,7 @@ from pathlib import Path
 from absl import flags
 from rich.console import Console
 
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.cluster import slurm
 from mfg_tf.cluster.local import run_locally, share_gpus
 from mfg_tf.cluster.points import Point, make_points, parse_grid
@@ -42,7 +42,7 @@ def _points(workdir: Path) -> list[Point]:
         raise bad_value("--seeds", _SEEDS.value, "list whole numbers, such as 0,1,2")
     seeds = list(dict.fromkeys(map(int, _SEEDS.value)))
     grid = parse_grid(_GRID.value)
-    with heeded((display := Display()).warn), display.busy("checking the runs"):
+    with cautions_to((display := Display()).warn), display.busy("checking the runs"):
         return make_points(required(_CONFIG), _SET.value, grid, seeds, workdir, _GPUS.value)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from absl import flags
 
 from mfg_tf.backend import lean_imports
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.cluster.devices import Devices, hardware_of, name_devices
 from mfg_tf.commands import device_flags, required, run_command
 from mfg_tf.config.games import Equations
@@ -44,7 +44,7 @@ def main() -> None:
         return
     devices = Devices(_DEVICES.value)
     display = Display() if devices.is_chief else Silent()
-    with heeded(display.warn):
+    with cautions_to(display.warn):
         shortcuts = {one.name: one.value for one in (_ALGORITHM, _SEED) if one.value is not None}
         config = read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
         if _PRINT.value:

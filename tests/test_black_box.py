@@ -4,7 +4,7 @@ import pytest
 import mfg_tf
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.game.box import Box
-from mfg_tf.game.riccati import Response
+from mfg_tf.game.riccati import Riccati
 from mfg_tf.learning.training.simulated import SimulatedCost
 from scripts.running import begin
 from tests.games import SHIFT, SLOPE, linear_equilibrium, linear_error, problem_of
@@ -65,7 +65,7 @@ def test_the_estimated_gradient_agrees_in_the_mean_with_automatic_differentiatio
     stderr = samples.std(axis=2) / 100
     assert (np.abs(samples.mean(axis=2) - exact) < 4 * stderr).all()
     assert np.abs(exact).mean() > 15 * stderr.mean()
-    np.testing.assert_allclose(box.probe_gain()[0], Response.of(learner.problem).gain, atol=1e-9)
+    np.testing.assert_allclose(box.probe_gain()[0], Riccati.of(learner.problem).gain, atol=1e-9)
 
 
 def test_a_configured_game_can_be_handed_out_as_a_box():

@@ -11,7 +11,7 @@ from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.riccati import Response
+from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.walks import Policy
 from mfg_tf.reference import solve_grid
 from tests.games import equations, error_against, linear, linear_error, problem_of, run
@@ -170,7 +170,7 @@ def test_a_large_factor_does_not_hide_a_distant_mean():
     beside = {"factors": ["p"], "dynamics": {"dx": "u * dt", "dp": "1000 * dt"}}
     for game in (slow, slow | beside):
         problem = problem_of(equations(horizon=10, **game))
-        at_rest = Policy(Response.of(problem).full_gain, lambda step, means: 0 * means[:, :1])
+        at_rest = Policy(Riccati.of(problem).full_gain, lambda step, means: 0 * means[:, :1])
         assert judge(problem, at_rest, 0).mean_error == pytest.approx(1)
 
 
@@ -229,4 +229,4 @@ def test_print_config_shows_the_coefficients_and_is_a_config():
         "u for buy = price",
     ):
         assert f"\n# {line}\n" in text
-    assert Response.of(problem_of(parse_document(text, "output"))).gain.shape == (4, 1, 2)
+    assert Riccati.of(problem_of(parse_document(text, "output"))).gain.shape == (4, 1, 2)

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.config.reading import read_config
-from mfg_tf.game.riccati import Response
+from mfg_tf.game.riccati import Riccati
 from mfg_tf.learning.training.adam import Moments, adam_step
 from mfg_tf.learning.training.loop import play
 from mfg_tf.learning.training.losses import Regression
@@ -31,7 +31,7 @@ def assert_first_order(errors):
 def test_the_gain_tends_to_the_closed_form_at_first_order():
     def error(steps):
         """η[k] acts over step k, so it is compared with 1 / (2 − t) at the step's middle."""
-        gain = Response.of(problem_of(linear(steps))).gain.ravel()
+        gain = Riccati.of(problem_of(linear(steps))).gain.ravel()
         np.testing.assert_allclose(gain, 1 / (2 - np.arange(steps) / steps))
         return np.abs(gain - 1 / (2 - (np.arange(steps) + 0.5) / steps)).max()
 
@@ -48,7 +48,7 @@ def test_the_systemic_risk_gain_tends_to_the_continuous_one(name, a, e, c, gap):
     )
 
     def error(steps):
-        gain = Response.of(problem_of(name, {"time_steps": steps})).gain.ravel()
+        gain = Riccati.of(problem_of(name, {"time_steps": steps})).gain.ravel()
         return np.abs(gain / (exact.sol(np.arange(steps) / steps)[0] + 1) - 1).max()
 
     errors = [error(steps) for steps in (100, 200, 400)]

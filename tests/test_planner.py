@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 import mfg_tf
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.conditions import adjoint
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.slopes import Cloud
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.reference import solve_grid
 from tests.games import equations, error_against, linear, problem_of, run
@@ -81,13 +81,13 @@ def test_the_congestion_planner_matches_an_independent_solver():
 
 def test_the_gradient_is_a_finite_difference_of_the_simulated_cost():
     problem = problem_of("benchmarks/congestion", SOCIAL | {"game.discount": 0.3})
-    rng, gain = np.random.default_rng(0), Response.of(problem).full_gain
+    rng, gain = np.random.default_rng(0), Riccati.of(problem).full_gain
     increments, direction = draw_increments(problem, rng, 50), rng.normal(size=[40, 1, 1])
 
     def played(size):
         policy = Policy(gain, lambda k, m: 0.4 * m - 0.5 - size * direction[k])
         paths = walk(problem, policy, increments)
-        return Cloud(paths.means, paths.controls)
+        return MeanPaths(paths.means, paths.controls)
 
     _, gradients = adjoint(problem, played(0), gain + 0.4)
     found = problem.dt * problem.discounts[:-1] @ (gradients * direction)[..., 0]
@@ -134,7 +134,7 @@ def test_both_forms_give_the_planner_one_game():
         problem_of(f"benchmarks/general_2d{form}", SOCIAL) for form in ("_equations", "")
     )
     rng = np.random.default_rng(0)
-    paths = Cloud(rng.normal(size=[21, 3, 2]), rng.normal(size=[20, 3, ours.controls]))
+    paths = MeanPaths(rng.normal(size=[21, 3, 2]), rng.normal(size=[20, 3, ours.controls]))
     slopes = np.zeros([20, ours.controls, 2])
     for pair in zip(adjoint(ours, paths, slopes), adjoint(theirs, paths, slopes), strict=True):
         np.testing.assert_allclose(*pair, atol=1e-10)

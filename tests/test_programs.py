@@ -79,10 +79,10 @@ def test_other_numbers_compile_nothing_and_give_what_a_first_solve_would(kept, g
     assert not np.allclose(numbers(later), numbers(earlier))
 
 
-@pytest.mark.parametrize(("paths", "rehearsals"), [(256, 1), (512, 0)])
-def test_only_small_programs_compile_side_by_side(paths, rehearsals, monkeypatch):
+@pytest.mark.parametrize(("paths", "warm_ups"), [(256, 1), (512, 0)])
+def test_only_small_programs_compile_side_by_side(paths, warm_ups, monkeypatch):
     calls = []
-    monkeypatch.setattr(learner, "_LARGEST_REHEARSAL", 4 * 256 * 2)
-    monkeypatch.setattr(learner, "rehearsal", lambda _: calls.append(1) or programs.rehearsal())
+    monkeypatch.setattr(learner, "_LARGEST_WARM_UP", 4 * 256 * 2)
+    monkeypatch.setattr(learner, "warm_up", lambda _: calls.append(1) or programs.warm_up())
     mfg_tf.solve("quickstart", overrides={"time_steps": 4, "paths": paths, "iterations": 1})
-    assert len(calls) == rehearsals
+    assert len(calls) == warm_ups

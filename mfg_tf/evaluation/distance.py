@@ -30,7 +30,7 @@ def mean_errors(best: KnownResponse, rng: np.random.Generator, effort: int = 1) 
 
     The first is the game's, and the rest are each population's.
     """
-    problem, policy = best.response.problem, best.policy
+    problem, policy = best.riccati.problem, best.policy
     count = min(
         _ROWS * effort // problem.steps, 2048 * effort, 2**21 // (problem.steps * problem.dim)
     )

@@ -8,8 +8,8 @@ from mfg_tf.arrays import Array, apply, compact
 from mfg_tf.game.box import Box
 from mfg_tf.game.conditions import adjoint
 from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.slopes import Cloud
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.terms import Field
 from mfg_tf.game.walks import Policy, Walk
 from mfg_tf.solvers.backbone import Backbone
@@ -42,10 +42,10 @@ class KnownResponse:
 
     needs_whole_paths, trajectories = False, 0
 
-    def __init__(self, response: Response, policy: Policy, backbone: Backbone) -> None:
-        self.response, self.policy, self.backbone = response, policy, backbone
-        self.problem, self.gain = response.problem, response.full_gain
-        self.curvature = self.mean_curvature = response.full_curvature
+    def __init__(self, riccati: Riccati, policy: Policy, backbone: Backbone) -> None:
+        self.riccati, self.policy, self.backbone = riccati, policy, backbone
+        self.problem, self.gain = riccati.problem, riccati.full_gain
+        self.curvature = self.mean_curvature = riccati.full_curvature
         self.branches = int(np.clip(2**11 // len(self.gain), 8, 64)) if self.problem.epsilon else 1
         self._variate = variate_of(self.problem, backbone)
 
@@ -67,9 +67,9 @@ class KnownResponse:
 
     def targets(self, paths: Walk) -> Array:
         """Z at every step of `paths`, which run from any step to the last."""
-        field, values = self.problem.field(paths.means, paths.controls), self.response.values
+        field, values = self.problem.field(paths.means, paths.controls), self.riccati.values
         own = apply(values[-len(paths.shocks) :], paths.shocks)  # s = λ − P m
-        targets = self.response.targets(field, self._martingale(paths, field) - own)
+        targets = self.riccati.targets(field, self._martingale(paths, field) - own)
         return np.broadcast_to(targets, paths.intercepts.shape)
 
     def targets_at(self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator) -> Array:
@@ -80,13 +80,13 @@ class KnownResponse:
 
         δ[k] = J⁻¹ (K e − γ Bᵀν[k+1])        ν[k] = γ (I + Δ A)ᵀν[k+1] − Δ ηᵀK e + W δ[k]
         """
-        response, backbone, problem = self.response, self.backbone, self.problem
-        pulls = apply(response.curvature, self._played(paths) - self.targets(paths))
+        riccati, backbone, problem = self.riccati, self.backbone, self.problem
+        pulls = apply(riccati.curvature, self._played(paths) - self.targets(paths))
         steps, nu = np.empty_like(pulls), np.zeros_like(paths.means[0])
         for k in reversed(range(problem.steps)):
             later = problem.gamma * nu
             steps[k] = apply(backbone.inverse[k], pulls[k] - problem.product("B", k, later, True))
-            own = problem.product("A", k, later, True) - apply(response.gain[k].T, pulls[k])
+            own = problem.product("A", k, later, True) - apply(riccati.gain[k].T, pulls[k])
             nu = later + problem.dt * own + apply(backbone.carry[k], steps[k])
         return steps
 
@@ -94,17 +94,17 @@ class KnownResponse:
 class PlannerResponse(KnownResponse):
     """From the gradient of each path's cost, and the curvature J of the `backbone`."""
 
-    def __init__(self, response: Response, policy: Policy, backbone: Backbone) -> None:
-        super().__init__(response, policy, backbone)
+    def __init__(self, riccati: Riccati, policy: Policy, backbone: Backbone) -> None:
+        super().__init__(riccati, policy, backbone)
         self.mean_curvature = np.linalg.inv((backbone.inverse + backbone.inverse.mT) / 2)
 
     def targets(self, paths: Walk) -> Array:
         return np.asarray(self._played(paths) - self.newton_steps(paths))
 
     def newton_steps(self, paths: Walk) -> Array:
-        cloud, backbone = Cloud(paths.means, paths.controls), self.backbone
-        martingale = self._martingale(paths, self.problem.field(*cloud))
-        _, gradients = adjoint(self.problem, cloud, backbone.control_slopes, martingale)
+        sample, backbone = MeanPaths(paths.means, paths.controls), self.backbone
+        martingale = self._martingale(paths, self.problem.field(*sample))
+        _, gradients = adjoint(self.problem, sample, backbone.control_slopes, martingale)
         return np.asarray(-apply(backbone.inverse[-len(gradients) :], gradients))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mfg_tf.errors import InputError
 from mfg_tf.game.problem import control
-from mfg_tf.game.riccati import Response, spread_terms, spreads
+from mfg_tf.game.riccati import Riccati, spread_terms, spreads
 from mfg_tf.game.slopes import average_field
 from mfg_tf.game.walks import Policy, paired_increments, walk
 from mfg_tf.solvers.linearisation import Linearisation
@@ -31,7 +31,7 @@ def time_step_error(coarse: Linearisation) -> float | None:
     """
     try:
         with np.errstate(all="ignore"):
-            error = _gap(coarse, _with_steps(coarse, 2 * coarse.response.problem.steps))
+            error = _gap(coarse, _with_steps(coarse, 2 * coarse.riccati.problem.steps))
     except (InputError, np.linalg.LinAlgError):
         return None
     return error if math.isfinite(error) else None
@@ -42,7 +42,7 @@ def steps_needed(coarse: Linearisation, error: float, tolerance: float) -> int:
 
     First order may not hold yet at the `error` seen, so the steps are raised a little at a time.
     """
-    problem = coarse.response.problem
+    problem = coarse.riccati.problem
     steps, most = problem.steps, min(_MOST_STEPS, _MOST_NUMBERS // problem.dim**2)
     while error > tolerance:
         wanted = _round_up(_MARGIN * steps * error / tolerance)
@@ -64,18 +64,18 @@ def _round_up(number: float) -> int:
 
 
 def _with_steps(coarse: Linearisation, steps: int) -> Linearisation:
-    return coarse.on_grid(Response.of(coarse.response.problem.with_steps(steps)))
+    return coarse.on_grid(Riccati.of(coarse.riccati.problem.with_steps(steps)))
 
 
 def _policy(one: Linearisation) -> Policy:
-    problem, path = one.response.problem, one.cloud.centre
-    move = one.backbone.newton_step(problem, path, average_field(problem, one.cloud))
+    problem, path = one.riccati.problem, one.sample.centre
+    move = one.backbone.newton_step(problem, path, average_field(problem, one.sample))
     feedback = AffineFeedback(path.plus(move), one.backbone.control_slopes)
-    return feedback.policy(one.response.full_gain)
+    return feedback.policy(one.riccati.full_gain)
 
 
 def _gap(coarse: Linearisation, fine: Linearisation) -> float:
-    problem, finer = coarse.response.problem, fine.response.problem
+    problem, finer = coarse.riccati.problem, fine.riccati.problem
     policy, refined, increments = _policy(coarse), _policy(fine), paired_increments(finer)
     paths, close = (
         walk(problem, policy, increments[::2] + increments[1::2]),

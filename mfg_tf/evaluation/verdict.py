@@ -20,8 +20,8 @@ from mfg_tf.evaluation.responses import (
 )
 from mfg_tf.evaluation.time_step import steps_needed, time_step_error
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.walks import Policy, cloud_of
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.walks import Policy, paths_of
 from mfg_tf.records import Estimate
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.saddles import escape
@@ -149,14 +149,14 @@ def judge(
         assert curvature is not None
         (verdict,) = deviate(problem, ObservedResponse(problem, policy.gain, curvature))
         return replace(verdict, cost=None, caveats=[_BOX_CAVEAT, *caveats])
-    linear = Linearisation.of(Response.of(problem), cloud_of(problem, policy))
+    linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
     best = (PlannerResponse if problem.planner else KnownResponse)(
-        linear.response, policy, linear.backbone
+        linear.riccati, policy, linear.backbone
     )
     verdicts = deviate(problem, best)
     if problem.planner:
         selfish = KnownResponse(
-            replace(linear.response, problem=problem.selfish), policy, linear.backbone
+            replace(linear.riccati, problem=problem.selfish), policy, linear.backbone
         )
         verdicts = _of_planner(verdicts, deviate(problem.selfish, selfish), linear)
     verdict, *parts = (
@@ -181,7 +181,7 @@ def _of_planner(own: list[Verdict], selfish: list[Verdict], linear: Linearisatio
         )
         for one, other in zip(own, selfish, strict=True)
     )
-    if linear.share < 1 and (way := escape(linear.response, linear.cloud)):
+    if linear.share < 1 and (way := escape(linear.riccati, linear.sample)):
         gains = whole.exploitability._replace(value=max(whole.exploitability.value, way.gain))
         whole = replace(whole, exploitability=gains, saddle_gain=way.gain)
     return [whole, *parts]

@@ -17,7 +17,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, cast, like, pick, scaled
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.slopes import Cloud, Slopes
+from mfg_tf.game.slopes import MeanPaths, Slopes
 from mfg_tf.game.terms import Field
 
 
@@ -69,7 +69,7 @@ def drift_externality(
 
 
 def adjoint(
-    problem: Problem, paths: Cloud, control_slopes: Array, martingale: Array | None = None
+    problem: Problem, paths: MeanPaths, control_slopes: Array, martingale: Array | None = None
 ) -> tuple[Array, Array]:
     """λ′ and Γ at each step of `paths`, which run from any step to the last.
 

@@ -42,7 +42,7 @@ def _running_hessian(M: Array, L: Array, N: Array, gain: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Response:
+class Riccati:
     """A `gain` η, the Hessians P (`values`) of its cost, and what follows from them.
 
     `improved` is the gain one Newton step on; it equals `gain` only for the Riccati gain.
@@ -55,7 +55,7 @@ class Response:
     curvature: Array
 
     @classmethod
-    def of(cls, problem: Problem, gain: Array | None = None) -> "Response":
+    def of(cls, problem: Problem, gain: Array | None = None) -> "Riccati":
         """Evaluates `gain`, or with none given solves the Riccati recursion."""
         matrices, dt, gamma = algebra(problem), problem.dt, problem.gamma
         values, curvature, improved = [matrices.G[0]], [], []
@@ -72,7 +72,7 @@ class Response:
         best, hessians, K = (np.array(each[::-1]) for each in (improved, values, curvature))
         return cls(problem, best if gain is None else gain, best, hessians, K)
 
-    def at_level(self, epsilon: float) -> "Response":
+    def at_level(self, epsilon: float) -> "Riccati":
         """The same in the game with another level of common noise, which moves nothing here."""
         return replace(self, problem=self.problem.at_level(epsilon))
 

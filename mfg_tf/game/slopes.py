@@ -23,18 +23,18 @@ _STRETCHES = 4.0 ** np.arange(11)
 """How far beyond the population's reach a coupling must stay affine, to count as affine."""
 
 
-class Cloud(NamedTuple):
+class MeanPaths(NamedTuple):
     """Means `[steps + 1, paths, dim]` and their controls. They need not obey the dynamics."""
 
     means: Array
     controls: Array
 
     @property
-    def centre(self) -> "Cloud":
-        return Cloud(*(values.mean(axis=1, keepdims=True) for values in self))
+    def centre(self) -> "MeanPaths":
+        return MeanPaths(*(values.mean(axis=1, keepdims=True) for values in self))
 
-    def plus(self, other: "Cloud", factor: float = 1.0) -> "Cloud":
-        return Cloud(self.means + factor * other.means, self.controls + factor * other.controls)
+    def plus(self, other: "MeanPaths", factor: float = 1.0) -> "MeanPaths":
+        return MeanPaths(self.means + factor * other.means, self.controls + factor * other.controls)
 
 
 class Slopes(NamedTuple):
@@ -60,7 +60,7 @@ class Slopes(NamedTuple):
     def plus(self, other: "Slopes") -> "Slopes":
         return Slopes(*(Field(*map(add, *pair)) for pair in zip(self, other, strict=True)))
 
-    def change(self, move: Cloud) -> Field:
+    def change(self, move: MeanPaths) -> Field:
         """What they predict that a `move` of the paths does to the couplings."""
         points = [(move.means[:-1], move.controls)] * 3 + [(move.means[-1:], move.controls[-1:])]
         return Field(
@@ -71,22 +71,22 @@ class Slopes(NamedTuple):
         )
 
 
-def average_field(problem: Problem, cloud: Cloud) -> Field:
-    return Field(*(values.mean(axis=1, keepdims=True) for values in problem.field(*cloud)))
+def average_field(problem: Problem, sample: MeanPaths) -> Field:
+    return Field(*(values.mean(axis=1, keepdims=True) for values in problem.field(*sample)))
 
 
-def average_slopes(problem: Problem, cloud: Cloud, is_affine: bool = False) -> Slopes:
-    """The couplings' Jacobians at each step, averaged over the paths of `cloud`.
+def average_slopes(problem: Problem, sample: MeanPaths, is_affine: bool = False) -> Slopes:
+    """The couplings' Jacobians at each step, averaged over the paths of `sample`.
 
     Any width is exact for an affine game, so it gets one that loses no digit to rounding.
     """
-    widths = [_reach(values) if is_affine else _widths(values) for values in cloud]
-    return _within_reach(partial(_slopes, problem, *cloud), widths)
+    widths = [_reach(values) if is_affine else _widths(values) for values in sample]
+    return _within_reach(partial(_slopes, problem, *sample), widths)
 
 
-def drift_curvature(problem: Problem, cloud: Cloud, costates: Array) -> Slopes:
+def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slopes:
     """The Jacobians of γ b_mᵀλ′ and γ b_āᵀλ′ at fixed `costates`, as slopes of f and u."""
-    point, dim = (problem.times[:-1], cloud.means[:-1], cloud.controls, costates), problem.dim
+    point, dim = (problem.times[:-1], sample.means[:-1], sample.controls, costates), problem.dim
 
     def slopes(widths: list[Array]) -> Slopes:
         fields = []
@@ -97,7 +97,7 @@ def drift_curvature(problem: Problem, cloud: Cloud, costates: Array) -> Slopes:
             fields.append(zero._replace(state=both[:, :dim], control=both[:, dim:]))
         return Slopes(*fields)
 
-    return _within_reach(slopes, [_widths(values) for values in cloud])
+    return _within_reach(slopes, [_widths(values) for values in sample])
 
 
 def _within_reach(slopes: Callable[[list[Array]], Slopes], widths: list[Array]) -> Slopes:
@@ -169,13 +169,13 @@ def _significant_mean(samples: Array) -> Array:
     return np.asarray(np.sign(mean) * np.sqrt(np.maximum(mean**2 - noise, 0)))
 
 
-def is_affine(problem: Problem, cloud: Cloud) -> bool:
-    """Whether the couplings' second differences vanish, on `cloud` and far around it."""
+def is_affine(problem: Problem, sample: MeanPaths) -> bool:
+    """Whether the couplings' second differences vanish, on `sample` and far around it."""
     rng = np.random.default_rng(0)
-    near = Cloud(*(np.tile(values, [1, -(-16 // values.shape[1]), 1]) for values in cloud))
+    near = MeanPaths(*(np.tile(values, [1, -(-16 // values.shape[1]), 1]) for values in sample))
     try:
         for stretch in _STRETCHES:
-            move = Cloud(*(stretch * _travel(x) * rng.standard_normal(x.shape) for x in near))
+            move = MeanPaths(*(stretch * _travel(x) * rng.standard_normal(x.shape) for x in near))
             fields = [problem.field(*near.plus(move, factor)) for factor in (0, 0.5, 1)]
             # A coupling such as m − 10⁶ is small beside the numbers that were rounded to get it.
             remoteness = max(np.abs(x).max() / (stretch * _travel(x).min()) for x in near)
@@ -186,7 +186,7 @@ def is_affine(problem: Problem, cloud: Cloud) -> bool:
                 noise += (1 + remoteness) * np.abs(last - first).max()
                 if not np.abs(first + last - 2 * middle).max() <= 1e-12 * noise:
                     return False
-            near = Cloud(*(values[:, :16] for values in near))
+            near = MeanPaths(*(values[:, :16] for values in near))
     except InputError:
         return False
     return True

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, compact
 from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.slopes import Cloud
+from mfg_tf.game.slopes import MeanPaths
 
 
 class Policy(NamedTuple):
@@ -64,6 +64,6 @@ def resting_policy(problem: Problem, gain: Array) -> Policy:
     return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean)
 
 
-def cloud_of(problem: Problem, policy: Policy) -> Cloud:
+def paths_of(problem: Problem, policy: Policy) -> MeanPaths:
     paths = walk(problem, policy, paired_increments(problem))
-    return Cloud(paths.means, paths.controls)
+    return MeanPaths(paths.means, paths.controls)

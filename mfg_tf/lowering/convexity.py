@@ -5,7 +5,7 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import NoBestResponse, Response
+from mfg_tf.game.riccati import NoBestResponse, Riccati
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell
@@ -33,7 +33,7 @@ def check_convex(game: SortedGame, problem: Problem) -> None:
     if not concave:
         return
     try:
-        Response.of(problem)
+        Riccati.of(problem)
     except NoBestResponse as error:
         quotes = " and ".join(f"{cost.key} has {spell(cost.quadratic)!r}" for cost in concave)
         raise InputError(

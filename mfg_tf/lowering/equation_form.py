@@ -15,7 +15,7 @@ from mfg_tf.errors import InputError
 from mfg_tf.game.mean_fields import check_finite
 from mfg_tf.game.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response, spreads
+from mfg_tf.game.riccati import Riccati, spreads
 from mfg_tf.game.terms import (
     Coupling,
     Couplings,
@@ -161,7 +161,7 @@ class _CommonTerms:
 
     @cached_property
     def _variances(self) -> Array:
-        covariances = spreads(self.alone, Response.of(self.alone).full_gain)
+        covariances = spreads(self.alone, Riccati.of(self.alone).full_gain)
         return self.game.moments.variances(self.times, covariances)
 
     def _evaluate(self, vector: Formula, times: Tensor, means: Tensor, **sources: Tensor) -> Tensor:

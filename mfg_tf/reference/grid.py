@@ -16,7 +16,7 @@ from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.conditions import drift_externality
 from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import Response, spread_terms
+from mfg_tf.game.riccati import Riccati, spread_terms
 from mfg_tf.game.terms import MeanFunction
 from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
@@ -33,7 +33,7 @@ class GridSolution:
     """An equilibrium on a grid: its `gain [steps, controls, dim]`, `intercept` and `cost`."""
 
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
-        self._problem, self._lattice, self._response = problem, lattice, Response.of(problem)
+        self._problem, self._lattice, self._response = problem, lattice, Riccati.of(problem)
         self.gain: Array = self._response.full_gain
         self._intercepts: list[Callable[[Array], Array]] = []
         self._unsettled: list[Array] = []
@@ -71,9 +71,9 @@ class GridSolution:
 class _Stage:
     """One step at the `nodes`, given the expectation of the `costate` that follows it."""
 
-    def __init__(self, response: Response, step: int, nodes: Array, costate: Expectation) -> None:
-        self.response, self.step, self.nodes, self.costate = response, step, nodes, costate
-        self.problem = problem = response.problem
+    def __init__(self, riccati: Riccati, step: int, nodes: Array, costate: Expectation) -> None:
+        self.riccati, self.step, self.nodes, self.costate = riccati, step, nodes, costate
+        self.problem = problem = riccati.problem
         idle = np.zeros([len(nodes), problem.controls])
         self._fixed = [] if problem.reads_controls else self._couplings(nodes, idle)
 
@@ -84,13 +84,13 @@ class _Stage:
     def respond(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
         """Z, s, and where the mean goes without noise, if the nodes in `rows` play `theta`."""
         means = self.nodes[rows]
-        controls = control(self.response.full_gain[self.step], means, theta)
+        controls = control(self.riccati.full_gain[self.step], means, theta)
         b, f, u = [values[rows] for values in self._fixed] or self._couplings(means, controls)
         ahead = self.problem.advance(self.step, means, controls, b)
         later = self.costate(rows, ahead)
-        whole = later + apply(self.response.values[self.step + 1], ahead)  # λ = s + P m
+        whole = later + apply(self.riccati.values[self.step + 1], ahead)  # λ = s + P m
         by_state, by_control = drift_externality(self.problem, self.step, means, controls, whole)
-        return *self.response.step_back(self.step, later, b, f + by_state, u + by_control), ahead
+        return *self.riccati.step_back(self.step, later, b, f + by_state, u + by_control), ahead
 
     def target(self, rows: Array, theta: Array) -> Array:
         return self.respond(rows, theta)[0]
@@ -126,11 +126,11 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
         raise bad_value("points", points, f"must be from 16 to {_MOST_POINTS[problem.dim]}")
     problem = replace(problem, box=None)
     pilot = NewtonPilot(problem)
-    visited = [paths.cloud.means for paths in pilot.visits(problem.epsilon)]
+    visited = [paths.sample.means for paths in pilot.visits(problem.epsilon)]
     extents = [_extent(means, 7) for means in visited]
     start = None if problem.planner else starting_noise(strengths(pilot.at(problem.epsilon)))
     if start and start > problem.epsilon:
-        extents.append(_extent(pilot.at(start).cloud.means, 4))  # To hold the other basins.
+        extents.append(_extent(pilot.at(start).sample.means, 4))  # To hold the other basins.
     covariances = [step_covariances(problem, *pair) for pair in enumerate(visited[-1][:-1])]
     deviations = np.sqrt(np.diag(np.mean(covariances, axis=(0, 1))))
     for _ in range(4):

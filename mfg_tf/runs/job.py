@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.config.choices import method_of, with_choices
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.sections import flatten, given
@@ -199,7 +199,7 @@ def _check_start(plan: Plan) -> None:
         earlier = RunFolder(Path(start))
         if not (earlier.manifest() and earlier.has_model()):
             raise bad_value("start_from", start, "holds no saved run; give a run folder")
-        with heeded():
+        with cautions_to():
             problem = configured_problem(earlier.config())[1]
         controls, dim = problem.controls, problem.dim
     if (dim, controls) != (plan.problem.dim, plan.problem.controls):

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mfg_tf.backend import load_tensorflow
-from mfg_tf.cautions import caution, heeded
+from mfg_tf.cautions import caution, cautions_to
 from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import InputError
 from mfg_tf.evaluation.verdict import judge
@@ -44,7 +44,7 @@ def load_policy(workdir: Path) -> Policy:
 def _saved_job(folder: RunFolder, trusted: bool) -> Job:
     if not ((manifest := folder.manifest()) and folder.has_model()):
         raise InputError(f"{folder.path} holds no saved run; give the workdir of one")
-    with heeded():
+    with cautions_to():
         config, problem = configured_problem(folder.config(trusted=trusted))
     parts = choose_parts(config, problem, manifest.get("is_affine", False))
     return Job(config, problem, parts, None, folder, manifest, config, ONE_CPU)

@@ -15,7 +15,7 @@ from mfg_tf.cluster.devices import describe_machine
 from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.evaluation.verdict import Verdict, judge
-from mfg_tf.game.walks import cloud_of
+from mfg_tf.game.walks import paths_of
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.learning.training.replicas import Replicas
@@ -208,7 +208,7 @@ class Driver:
         figures |= {"judging_seconds": self.judging_seconds, "goal": self.job.goal}
         figures["widenings"] = self.model.widenings
         if not problem.epsilon:
-            mean_path = cloud_of(problem, policy).means[:, 0]
+            mean_path = paths_of(problem, policy).means[:, 0]
             figures["terminal_mean"] = mean_path[-1].tolist()
         figures = self._described(figures)
         if self.recorder:

@@ -26,8 +26,8 @@ from mfg_tf.game.conditions import (
     terminal_jacobian,
 )
 from mfg_tf.game.problem import EVERY_STEP, Problem
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.slopes import Cloud, Slopes, average_slopes, drift_curvature
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths, Slopes, average_slopes, drift_curvature
 from mfg_tf.game.terms import Field
 
 _SINGULAR = 1e-9
@@ -81,18 +81,18 @@ class Backbone(NamedTuple):
         """Whether J stays positive, so that it has not passed through 0 between two steps."""
         return bool(np.linalg.eigvalsh(self.inverse + self.inverse.mT).min() > 0)
 
-    def trusting(self, problem: Problem, trust: float) -> "Backbone":
-        """With a W that replaces this share of each λ′ by what the control played says of it.
+    def with_td_lambda(self, problem: Problem, weight: float) -> "Backbone":
+        """With a W that replaces this `weight` of each λ′ by what the control played says of it.
 
         A control reveals Bᵀλ′, through Γ = 0. So the noise of a step fades from the targets of
-        earlier ones by the factor 1 − `trust` a step, as in TD(λ). The fixed point is the same.
+        earlier ones by 1 − `weight` a step, which is the λ of TD(λ). The fixed point stays.
         """
         psi = problem.gamma * (np.eye(problem.dim) + problem.dt * problem.matrices.A).mT
         revealed = psi @ reveal(problem.gamma * problem.matrices.B.mT) @ np.linalg.inv(self.inverse)
-        return self._replace(carry=(1 - trust) * self.carry + trust * revealed)
+        return self._replace(carry=(1 - weight) * self.carry + weight * revealed)
 
     def corrections(
-        self, problem: Problem, paths: Cloud, gradients: Gradients, martingale: Tensor
+        self, problem: Problem, paths: MeanPaths, gradients: Gradients, martingale: Tensor
     ) -> Tensor:
         """Newton's step δ `[steps, paths, controls]` in the control, along each of the `paths`.
 
@@ -115,15 +115,15 @@ class Backbone(NamedTuple):
 
         return scan_back(step, gradients.terminal, problem.steps, problem.controls)
 
-    def follow(self, corrections: Array, shocks: Array | float = 0.0) -> Cloud:
+    def follow(self, corrections: Array, shocks: Array | float = 0.0) -> MeanPaths:
         """How the paths move when their controls get `corrections`, and their means `shocks`."""
         pushes = apply(self.push, corrections) + shocks
         means = np.zeros([len(pushes) + 1, *pushes.shape[1:]])
         for step, push in enumerate(pushes):
             means[step + 1] = means[step] @ self.closed[step].T + push
-        return Cloud(means, corrections - apply(self.control_slopes, means[:-1]))
+        return MeanPaths(means, corrections - apply(self.control_slopes, means[:-1]))
 
-    def newton_step(self, problem: Problem, paths: Cloud, field: Field) -> Cloud:
+    def newton_step(self, problem: Problem, paths: MeanPaths, field: Field) -> MeanPaths:
         """The move from noise-free `paths` to the equilibrium of the game linearised on them."""
         means, controls = paths
         defects = problem.advance(EVERY_STEP, means[:-1], controls, field.drift) - means[1:]
@@ -158,31 +158,31 @@ def full_backbone(problem: Problem, slopes: Slopes) -> Backbone:
 
 
 def guarded_backbone(
-    response: Response, slopes: Slopes, most: float = 1.0, growth: float = _GROWTH
+    riccati: Riccati, slopes: Slopes, most: float = 1.0, growth: float = _GROWTH
 ) -> tuple[float, Backbone]:
     """The largest share of the `slopes`, up to `most`, that is safe, and its backbone.
 
     In a game that is not monotone, J can pass through 0. With no slopes it is the best response's
     curvature K, which never does.
     """
-    problem = response.problem
+    problem = riccati.problem
     unscaled = _candidates(problem, slopes, [0] if problem.pull_back else [])
     safe = next((backbone for _, backbone in unscaled if backbone.is_regular), None)
-    limit = growth * max(1, _growth((safe or response).closed)) if problem.epsilon else np.inf
+    limit = growth * max(1, _growth((safe or riccati).closed)) if problem.epsilon else np.inf
     for share, backbone in _candidates(problem, slopes, [most * share for share in _SHARES]):
         if backbone.is_regular and _growth(backbone.closed) <= limit:
             return share, backbone
     return 0.0, safe or Backbone.of(problem, Slopes.zero(problem))
 
 
-def slopes_on(response: Response, cloud: Cloud) -> Slopes:
+def slopes_on(riccati: Riccati, sample: MeanPaths) -> Slopes:
     """`average_slopes`. A planner's Ψ and Γ also have the drift's curvature, weighed by λ′."""
-    problem = response.problem
-    slopes = average_slopes(problem, cloud)
+    problem = riccati.problem
+    slopes = average_slopes(problem, sample)
     if not problem.pull_back:
         return slopes
-    costates, _ = adjoint(problem, cloud, guarded_backbone(response, slopes)[1].control_slopes)
-    return slopes.plus(drift_curvature(problem, cloud, costates))
+    costates, _ = adjoint(problem, sample, guarded_backbone(riccati, slopes)[1].control_slopes)
+    return slopes.plus(drift_curvature(problem, sample, costates))
 
 
 def _growth(closed: Array) -> float:

@@ -13,9 +13,9 @@ from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.errors import InputError
 from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.slopes import Cloud, average_slopes
-from mfg_tf.game.walks import Policy, cloud_of, resting_policy, walk
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths, average_slopes
+from mfg_tf.game.walks import Policy, paths_of, resting_policy, walk
 from mfg_tf.solvers.backbone import Backbone
 
 _STRETCHES, _LENGTHS = 8.0 ** np.arange(11), 2.0 ** np.arange(-5, 5)
@@ -33,7 +33,7 @@ class Unbounded(InputError):
         )
 
 
-def check_convex(problem: Problem, path: Cloud) -> None:
+def check_convex(problem: Problem, path: MeanPaths) -> None:
     """For an affine game, whose cost is quadratic in the mean control, with the pivots J."""
     with contextlib.suppress(np.linalg.LinAlgError):
         if Backbone.of(problem, average_slopes(problem, path, is_affine=True)).is_regular:
@@ -41,11 +41,11 @@ def check_convex(problem: Problem, path: Cloud) -> None:
     raise Unbounded("or no single minimum, since it is not strictly convex in the mean control")
 
 
-def check_rays(response: Response, towards: Cloud | None = None) -> None:
+def check_rays(riccati: Riccati, towards: MeanPaths | None = None) -> None:
     """Tries a few rays with no noise, or else the one `towards` some paths."""
-    problem, gain = response.problem.at_level(0), response.full_gain
+    problem, gain = riccati.problem.at_level(0), riccati.full_gain
     resting = resting_policy(problem, gain)
-    start = cloud_of(problem, resting)
+    start = paths_of(problem, resting)
     if towards:
         move = towards.centre.plus(start, -1)
         rays = move.controls + apply(gain, move.means[:-1])
@@ -60,15 +60,15 @@ def check_rays(response: Response, towards: Cloud | None = None) -> None:
             raise Unbounded("since it keeps falling as the mean control grows")
 
 
-def lowest_on_rays(response: Response) -> Cloud:
+def lowest_on_rays(riccati: Riccati) -> MeanPaths:
     """The cheapest of some noise-free paths at ordinary distances: a start in a good basin."""
-    problem = response.problem.at_level(0)
-    resting = resting_policy(problem, response.full_gain)
-    rays = max(rms(cloud_of(problem, resting).controls), 1) * _rays(problem)
+    problem = riccati.problem.at_level(0)
+    resting = resting_policy(problem, riccati.full_gain)
+    rays = max(rms(paths_of(problem, resting).controls), 1) * _rays(problem)
     with np.errstate(all="ignore"):
         costs = np.array([_costs(problem, resting, length * rays) for length in _LENGTHS])
     length, ray = np.unravel_index(np.nan_to_num(costs, nan=np.inf).argmin(), costs.shape)
-    return cloud_of(problem, _shifted(resting, _LENGTHS[length] * rays[:, ray]))
+    return paths_of(problem, _shifted(resting, _LENGTHS[length] * rays[:, ray]))
 
 
 def _shifted(policy: Policy, offsets: Array) -> Policy:

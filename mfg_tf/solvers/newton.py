@@ -15,10 +15,10 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.errors import InputError
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.slopes import Cloud, Slopes, average_field, average_slopes, is_affine
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths, Slopes, average_field, average_slopes, is_affine
 from mfg_tf.game.terms import Field
-from mfg_tf.game.walks import Policy, cloud_of, paired_increments, resting_policy, walk
+from mfg_tf.game.walks import Policy, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone
 from mfg_tf.solvers.bounds import check_convex
 
@@ -50,7 +50,7 @@ class AffineIntercept:
 class AffineFeedback(NamedTuple):
     """The mean control a = `path.controls` − D (m − `path.means`), with D the `control_slopes`."""
 
-    path: Cloud
+    path: MeanPaths
     control_slopes: Array
     steps: int = 0
     """How many of Newton's steps led to it."""
@@ -67,17 +67,17 @@ class AffineFeedback(NamedTuple):
         return Policy(gain, self.intercept(gain))
 
 
-def solve_affine(response: Response) -> AffineFeedback | None:
+def solve_affine(riccati: Riccati) -> AffineFeedback | None:
     """The equilibrium of an affine game, or None if the game is not affine."""
-    problem, gain = response.problem, response.full_gain
-    cloud = cloud_of(problem, resting_policy(problem, gain))
-    if not is_affine(problem, cloud):
+    problem, gain = riccati.problem, riccati.full_gain
+    sample = paths_of(problem, resting_policy(problem, gain))
+    if not is_affine(problem, sample):
         return None
     if problem.planner:
-        check_convex(problem, cloud.centre)
+        check_convex(problem, sample.centre)
     try:
-        feedback = refine_affine(problem, cloud.centre)
-        return feedback if is_affine(problem, cloud_of(problem, feedback.policy(gain))) else None
+        feedback = refine_affine(problem, sample.centre)
+        return feedback if is_affine(problem, paths_of(problem, feedback.policy(gain))) else None
     except InputError:
         return None
     except np.linalg.LinAlgError as error:
@@ -89,7 +89,7 @@ def solve_affine(response: Response) -> AffineFeedback | None:
         ) from None
 
 
-def refine_affine(problem: Problem, path: Cloud) -> AffineFeedback:
+def refine_affine(problem: Problem, path: MeanPaths) -> AffineFeedback:
     """One step solves an affine game. The second removes the rounding of a distant start."""
     for _ in range(2):
         backbone = Backbone.of(problem, average_slopes(problem, path, is_affine=True))
@@ -101,44 +101,46 @@ def refine_affine(problem: Problem, path: Cloud) -> AffineFeedback:
 
 
 def solve_path(
-    response: Response, start: Cloud | None = None, heartbeat: Callable[[], None] = lambda: None
+    riccati: Riccati, start: MeanPaths | None = None, heartbeat: Callable[[], None] = lambda: None
 ) -> AffineFeedback:
     """An equilibrium with no common noise: the one that play from `start` is heading for.
 
     Play is repelled by some equilibria. If it finds none, plain damped Newton has a try.
     """
-    start = start or _fictitious_play(response)
-    found = _Search(response, start, follows_play=True).run(EXACT, MOST_STEPS, heartbeat)
+    start = start or _fictitious_play(riccati)
+    found = _Search(riccati, start, follows_play=True).run(EXACT, MOST_STEPS, heartbeat)
     if found.last_step > SETTLED:
-        other = _Search(response, start, follows_play=False).run(EXACT, MOST_STEPS, heartbeat)
+        other = _Search(riccati, start, follows_play=False).run(EXACT, MOST_STEPS, heartbeat)
         return other if other.last_step < found.last_step else found
     return found
 
 
-def approximate(response: Response) -> AffineFeedback:
+def approximate(riccati: Riccati) -> AffineFeedback:
     """The backbone's feedback in a nonlinear game with common noise."""
-    problem = response.problem
-    paths = walk(problem, resting_policy(problem, response.full_gain), paired_increments(problem))
-    search = _Search(response, Cloud(paths.means, paths.controls), True, paths.shocks)
+    problem = riccati.problem
+    paths = walk(problem, resting_policy(problem, riccati.full_gain), paired_increments(problem))
+    search = _Search(riccati, MeanPaths(paths.means, paths.controls), True, paths.shocks)
     search.time_step = _UNDAMPED  # The noise selects the equilibrium, and not the way there.
     return search.run(ROUGH, MOST_ROUGH_STEPS)
 
 
-def relative_size(problem: Problem, move: Cloud, cloud: Cloud, backbone: Backbone) -> float:
+def relative_size(
+    problem: Problem, move: MeanPaths, sample: MeanPaths, backbone: Backbone
+) -> float:
     """The size of a move over that of the control, or of its rounding if it vanishes."""
-    step, size = (float(problem.energy(one.controls).mean()) for one in (move, cloud))
-    floor = problem.least_energy(backbone.control_slopes, cloud.means)
+    step, size = (float(problem.energy(one.controls).mean()) for one in (move, sample))
+    floor = problem.least_energy(backbone.control_slopes, sample.means)
     if not np.isfinite([step, size, floor]).all():  # Or a path that overflows would pass.
         return np.inf
     return step and (step / max(size, step, floor)) ** 0.5
 
 
-def _fictitious_play(response: Response) -> Cloud:
+def _fictitious_play(riccati: Riccati) -> MeanPaths:
     """The harmonic average of exact best responses, unless it is further off than its start."""
-    problem = response.problem
-    resting = cloud_of(problem, resting_policy(problem, response.full_gain))
+    problem = riccati.problem
+    resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
     frozen = Backbone.of(problem, Slopes.zero(problem))
-    average = Cloud(problem.initial.mean + 0 * resting.means, 0 * resting.controls)
+    average = MeanPaths(problem.initial.mean + 0 * resting.means, 0 * resting.controls)
     with contextlib.suppress(InputError), np.errstate(all="ignore"):
         gaps = []
         for n in range(1, _PLAYS + 1):
@@ -161,16 +163,16 @@ class _Search:
     """
 
     def __init__(
-        self, response: Response, cloud: Cloud, follows_play: bool, shocks: Array | None = None
+        self, riccati: Riccati, sample: MeanPaths, follows_play: bool, shocks: Array | None = None
     ) -> None:
-        self.response, self.problem, self.cloud = response, response.problem, cloud
+        self.riccati, self.problem, self.sample = riccati, riccati.problem, sample
         self.follows_play, self.shocks, self.time_step = follows_play, shocks, 1.0
 
     def run(
         self, tolerance: float, most_steps: int, heartbeat: Callable[[], None] = lambda: None
     ) -> AffineFeedback:
-        control_slopes, size, count = self.response.full_gain, np.inf, 0
-        self._linearise(self.cloud)
+        control_slopes, size, count = self.riccati.full_gain, np.inf, 0
+        self._linearise(self.sample)
         while count < most_steps and not size <= tolerance and self.time_step > _STUCK:
             heartbeat()
             count += 1
@@ -183,25 +185,25 @@ class _Search:
                         break
                     continue
             self.time_step = min(self.time_step, 16) / 4
-        return AffineFeedback(self.cloud.centre, control_slopes, count, size)
+        return AffineFeedback(self.sample.centre, control_slopes, count, size)
 
-    def _linearise(self, cloud: Cloud) -> None:
-        field, slopes = average_field(self.problem, cloud), average_slopes(self.problem, cloud)
-        self.cloud, self.field, self.slopes = cloud, field, slopes
+    def _linearise(self, sample: MeanPaths) -> None:
+        field, slopes = average_field(self.problem, sample), average_slopes(self.problem, sample)
+        self.sample, self.field, self.slopes = sample, field, slopes
 
     def _try_step(self) -> tuple[Array, float] | None:
         """Takes a step if the linearisation holds over it. Returns D and the full step's size."""
-        problem, path = self.problem, self.cloud.centre
+        problem, path = self.problem, self.sample.centre
         share = 1.0 if self.time_step >= _UNDAMPED else self.time_step / (1 + self.time_step)
         if self.follows_play:
-            safe, backbone = guarded_backbone(self.response, self.slopes, share)
+            safe, backbone = guarded_backbone(self.riccati, self.slopes, share)
             share = max(safe, share / 16)
         else:
             backbone = full_backbone(problem, self.slopes)
         move = backbone.newton_step(problem, path, self.field)
         moved, size = (
-            self.cloud.plus(move, share),
-            relative_size(problem, move, self.cloud, backbone),
+            self.sample.plus(move, share),
+            relative_size(problem, move, self.sample, backbone),
         )
 
         predicted = (share * change for change in self.slopes.change(move))

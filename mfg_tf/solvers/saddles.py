@@ -7,9 +7,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.game.riccati import Response, spread_terms
-from mfg_tf.game.slopes import Cloud
-from mfg_tf.game.walks import cloud_of
+from mfg_tf.game.riccati import Riccati, spread_terms
+from mfg_tf.game.slopes import MeanPaths
+from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.backbone import Backbone, guarded_backbone, scaled_backbone, slopes_on
 from mfg_tf.solvers.newton import AffineFeedback
 
@@ -25,22 +25,22 @@ class Escape(NamedTuple):
     """What lowers the cost by that much, on the same noise."""
 
 
-def escape(response: Response, cloud: Cloud) -> Escape | None:
-    """The best move from `cloud_of` some feedback, along a direction of negative curvature.
+def escape(riccati: Riccati, sample: MeanPaths) -> Escape | None:
+    """The best move from `paths_of` some feedback, along a direction of negative curvature.
 
     A move counts if it and its opposite lower the simulated cost on average, so that neither a
     slope nor an error in the backbone can pass for a saddle.
     """
-    problem, gain = response.problem, response.full_gain
-    if not (found := _least_curved(response, cloud)):
+    problem, gain = riccati.problem, riccati.full_gain
+    if not (found := _least_curved(riccati, sample)):
         return None
-    (move, slopes), before, best = found, problem.mean_cost(*cloud), None
-    energy = problem.energy(cloud.controls).mean() + spread_terms(problem, gain)[1]
+    (move, slopes), before, best = found, problem.mean_cost(*sample), None
+    energy = problem.energy(sample.controls).mean() + spread_terms(problem, gain)[1]
     unit = np.sqrt((energy or 1) / problem.energy(move.controls).item())
     for length in unit * _LENGTHS:
         with contextlib.suppress(InputError), np.errstate(all="ignore"):
-            sides = [AffineFeedback(cloud.plus(move, one), slopes) for one in (length, -length)]
-            costs = [problem.mean_cost(*cloud_of(problem, one.policy(gain))) for one in sides]
+            sides = [AffineFeedback(sample.plus(move, one), slopes) for one in (length, -length)]
+            costs = [problem.mean_cost(*paths_of(problem, one.policy(gain))) for one in sides]
             falls = before - np.array(costs)
             noise = _STANDARD_ERRORS * falls.mean(axis=0).std() / np.sqrt(len(before))
             if falls.mean() > noise + _ROUNDING * np.abs(before).max():
@@ -50,10 +50,10 @@ def escape(response: Response, cloud: Cloud) -> Escape | None:
     return best
 
 
-def _least_curved(response: Response, cloud: Cloud) -> tuple[Cloud, Array] | None:
+def _least_curved(riccati: Riccati, sample: MeanPaths) -> tuple[MeanPaths, Array] | None:
     """The move in which the cost first stops being convex as the slopes grow, and a safe D."""
-    problem, slopes = response.problem, slopes_on(response, cloud)
-    (low, safe), high = guarded_backbone(response, slopes, growth=np.inf), 1.0
+    problem, slopes = riccati.problem, slopes_on(riccati, sample)
+    (low, safe), high = guarded_backbone(riccati, slopes, growth=np.inf), 1.0
     if low == high:
         return None
     critical: Backbone = safe
@@ -64,7 +64,7 @@ def _least_curved(response: Response, cloud: Cloud) -> tuple[Cloud, Array] | Non
                 low, critical = middle, backbone
                 continue
         high = middle
-    values, vectors = np.linalg.eig(critical.inverse @ response.full_curvature)
+    values, vectors = np.linalg.eig(critical.inverse @ riccati.full_curvature)
     step, axis = np.unravel_index(values.real.argmax(), values.shape)
     pulse = np.zeros([problem.steps, 1, problem.controls])
     pulse[step] = vectors[step, :, axis].real

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mfg_tf.arrays import Array
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response
+from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.terms import components
 from mfg_tf.records import Iteration
 from mfg_tf.views.figures import Picture, grid, unzoom
@@ -86,7 +86,7 @@ def _sample_size(history: list[Iteration]) -> Figure:
 
 def _gain_error(problem: Problem, gain: Array) -> Figure:
     figure, (axes,) = grid(1)
-    axes.plot(problem.times[:-1], np.abs(Response.of(problem).full_gain - gain).max(axis=(1, 2)))
+    axes.plot(problem.times[:-1], np.abs(Riccati.of(problem).full_gain - gain).max(axis=(1, 2)))
     axes.set(xlabel="t", ylabel="largest gap to Riccati's")
     return figure
 

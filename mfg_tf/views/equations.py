@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.config.games import Equations, Game, Initial, Population
 from mfg_tf.config.schema import Config
 from mfg_tf.game.problem import Problem
@@ -128,6 +128,6 @@ def _matrices(game: Game, problem: Problem) -> Iterator[Row]:
 
 
 def _matrix(symbol: str, entry: Any, game: Game) -> str:
-    with heeded():
+    with cautions_to():
         is_diagonal = Reader(game, {}).is_diagonal(symbol, entry)
     return row(name(symbol), sign("="), (words("diag") + SPACE) * is_diagonal, value(entry))

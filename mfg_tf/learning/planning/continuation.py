@@ -32,12 +32,12 @@ class Strength(NamedTuple):
 
 def _strength(paths: PilotPaths, stretch: float) -> Strength:
     """Compares the pull of the couplings with noise `stretch` times the pilot's."""
-    problem, centre = paths.response.problem, paths.cloud.centre
-    first = stretch * (paths.cloud.means - centre.means)[-1]
+    problem, centre = paths.riccati.problem, paths.sample.centre
+    first = stretch * (paths.sample.means - centre.means)[-1]
     second = np.roll(first, 1, axis=0)
     shifts = np.concatenate([first, second, (first + second) / 2])
     field = problem.field(centre.means + shifts, centre.controls.repeat(len(shifts), axis=1))
-    pulls = -problem.tilt(paths.response.targets(field), field.drift)
+    pulls = -problem.tilt(paths.riccati.targets(field), field.drift)
     pulls = np.split(pulls + 0 * shifts, 3, axis=1)
     epsilon = stretch * problem.epsilon
     noise = epsilon / np.sqrt(problem.horizon)

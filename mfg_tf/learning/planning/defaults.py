@@ -60,7 +60,7 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     if stages:  # The ridges sharpen as the noise falls.
         survey = replace(survey, sharpness=max(survey.sharpness, _RIDGE_SHARPNESS))
     is_sized = bool(config.model.model_fields_set & {"width", "depth", "waves"})
-    config = sized(config, problem, parts, hardware, survey.rank, is_affine, survey.is_tangled)
+    config = sized(config, problem, parts, hardware, survey.rank, is_affine, survey.is_mixed)
     memory.check_run(config, problem, parts, hardware.replicas)
     config = _with_widenings(config, problem, parts, hardware.replicas, is_sized)
     warnings = pilot.check(config, paths)
@@ -79,10 +79,10 @@ def sized(
     hardware: Hardware,
     rank: int,
     is_affine: bool,
-    is_tangled: bool = False,
+    is_mixed: bool = False,
 ) -> Config:
     """`config` with the model and the training for couplings that feel `rank` directions."""
-    config = _with_model(config, problem, parts, rank, is_affine, is_tangled)
+    config = _with_model(config, problem, parts, rank, is_affine, is_mixed)
     return _sized_for(hardware, config, problem, parts)
 
 
@@ -93,7 +93,7 @@ def _fill(section: S, *, force: bool = False, **values: Any) -> S:
 
 
 def _with_model(
-    config: Config, problem: Problem, parts: Parts, rank: int, is_affine: bool, is_tangled: bool
+    config: Config, problem: Problem, parts: Parts, rank: int, is_affine: bool, is_mixed: bool
 ) -> Config:
     model, given = config.model, config.model.model_fields_set
     exact_degree = 0 if parts.is_deterministic else 1 if is_affine else None
@@ -117,12 +117,12 @@ def _with_model(
         usual = {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
         model = _fill(model, degree=usual if exact_degree is None else exact_degree)
     elif model.kind != "keras":
-        # One notch wider for many inputs or outputs, and one for high accuracy or tangled ridges.
-        notch = (max(4 * rank, problem.controls) > 8) + (config.accuracy < 0.005 or is_tangled)
+        # One notch wider for many inputs or outputs, and one for high accuracy or mixed ridges.
+        notch = (max(4 * rank, problem.controls) > 8) + (config.accuracy < 0.005 or is_mixed)
         width = 32 if model.kind == "mlp_per_step" else _WIDTHS[notch]
         model = _fill(model, width=width, depth=2, inputs=rank)
     if model.kind == "mlp":
-        ridges = model.inputs * (2 if is_tangled else 1)
+        ridges = model.inputs * (2 if is_mixed else 1)
         waves = max(16 * math.ceil(ridges / 8) + 32, model.width)
         model = _fill(model, waves=waves if model.inputs > FEW_DIRECTIONS else 0)
     return _fill(config, model=model, force=True)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfg_tf.cautions import heeded
+from mfg_tf.cautions import cautions_to
 from mfg_tf.config.games import Equations
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.slopes import Cloud, is_affine
+from mfg_tf.game.slopes import MeanPaths, is_affine
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.defaults import sized
@@ -31,14 +31,14 @@ def check_size(request: Config, hardware: Hardware) -> None:
         return
     memory.check_grid(request, steps, dim)
     try:
-        with heeded():
+        with cautions_to():
             config, coarse = configured_problem(request.model_copy(update={"time_steps": 1}))
     except InputError:  # If that is not the fault of the one long step, planning will say so.
         return
     config, problem = config.model_copy(update={"time_steps": steps}), replace(coarse, steps=steps)
-    cloud = _rough_cloud(coarse)
+    sample = _rough_sample(coarse)
     with np.errstate(all="ignore"):
-        affine = not coarse.box and is_affine(coarse, cloud)
+        affine = not coarse.box and is_affine(coarse, sample)
     parts = choose_parts(config, problem, affine)
 
     def need(guess: Config) -> float:
@@ -50,25 +50,25 @@ def check_size(request: Config, hardware: Hardware) -> None:
 
     least, *_, most = guesses(3, *(2**power for power in range(12)))
     if need(least) <= config.max_memory_gb < need(most):
-        rank = _rank_at_a_point(coarse, cloud) or dim
+        rank = _rank_at_a_point(coarse, sample) or dim
         least = guesses(rank, 2 * rank, 4 * rank)[0]  # A kink may hide some directions there.
     memory.check_run(least, problem, parts, hardware.replicas)
 
 
-def _rough_cloud(problem: Problem) -> Cloud:
+def _rough_sample(problem: Problem) -> MeanPaths:
     rng = np.random.default_rng(0)
     means = problem.initial.mean + (problem.epsilon or 1) * rng.normal(size=[2, 16, problem.dim])
-    return Cloud(means, rng.normal(size=[1, 16, problem.controls]))
+    return MeanPaths(means, rng.normal(size=[1, 16, problem.controls]))
 
 
-def _rank_at_a_point(problem: Problem, cloud: Cloud) -> int:
+def _rank_at_a_point(problem: Problem, sample: MeanPaths) -> int:
     """The directions that some coupling plainly feels, or 0 if the model must read them all."""
     if problem.box or problem.reads_controls or problem.pull_back or problem.populations:
         return 0
     nudges = 1e-6 * (problem.epsilon or 1) * np.eye(problem.dim + 1, problem.dim, -1)
     try:
         field = problem.field(
-            cloud.means[:, :1] + nudges, cloud.controls[:, :1] + 0 * nudges[:, :1]
+            sample.means[:, :1] + nudges, sample.controls[:, :1] + 0 * nudges[:, :1]
         )
     except InputError:
         return 0

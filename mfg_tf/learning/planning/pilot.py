@@ -16,9 +16,9 @@ from mfg_tf.evaluation.exploitability import box_reserve
 from mfg_tf.game.box import DIRECTIONS, Box, targets_from_slopes
 from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.slopes import Cloud, is_affine
-from mfg_tf.game.walks import Policy, Walk, cloud_of, paired_increments, resting_policy, walk
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths, is_affine
+from mfg_tf.game.walks import Policy, Walk, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.solvers.backbone import guarded_backbone, slopes_on
 from mfg_tf.solvers.bounds import check_continuous, check_rays
 from mfg_tf.solvers.descent import best_affine
@@ -33,8 +33,8 @@ _LEAST_SCALE = 1e-3
 class PilotPaths:
     """The population at one level of noise, and what a model will have to learn there."""
 
-    response: Response
-    cloud: Cloud
+    riccati: Riccati
+    sample: MeanPaths
     offset: Array
     """`[steps, controls]`: the mean of the model's target, roughly."""
     scale: Array
@@ -52,13 +52,13 @@ class Pilot:
     box: Box | None = None
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.response = problem, Response.of(problem)
-        self.gain, self.curvature = self.response.gain, self.response.curvature
+        self.problem, self.riccati = problem, Riccati.of(problem)
+        self.gain, self.curvature = self.riccati.gain, self.riccati.curvature
         self._found: dict[float, PilotPaths] = {}
 
     @cached_property
     def is_affine(self) -> bool:
-        return self.sees_couplings and is_affine(self.problem, self.at(self.problem.epsilon).cloud)
+        return self.sees_couplings and is_affine(self.problem, self.at(self.problem.epsilon).sample)
 
     @property
     def trajectories(self) -> int:
@@ -71,11 +71,11 @@ class Pilot:
 
     def at(self, epsilon: float) -> PilotPaths:
         if epsilon not in self._found:
-            self._found[epsilon] = self._run(self.response.at_level(epsilon))
+            self._found[epsilon] = self._run(self.riccati.at_level(epsilon))
         return self._found[epsilon]
 
-    def _run(self, response: Response) -> PilotPaths:
-        problem, damping = response.problem, 0.6
+    def _run(self, riccati: Riccati) -> PilotPaths:
+        problem, damping = riccati.problem, 0.6
         increments = self._increments(problem)
 
         def play(offset: Array, seed: int) -> tuple[Walk, Array, Array]:
@@ -94,7 +94,7 @@ class Pilot:
             damping /= 2.5  # It overshot.
         scale = problem.by_population(lambda block: self._scale(targets[..., block]))
         pull = float(np.abs(targets - self._first_offset()[:, None]).max())
-        return PilotPaths(response, Cloud(paths.means, paths.controls), offset, scale, pull)
+        return PilotPaths(riccati, MeanPaths(paths.means, paths.controls), offset, scale, pull)
 
     def _scale(self, targets: Array) -> float:
         variance = self._variance(targets - targets.mean(axis=1, keepdims=True))
@@ -116,7 +116,7 @@ class Pilot:
 
     def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
         """Z on the paths, and its average."""
-        targets = self.response.targets(self.problem.field(paths.means, paths.controls))
+        targets = self.riccati.targets(self.problem.field(paths.means, paths.controls))
         return targets, targets.mean(axis=1)
 
     def _variance(self, spread: Array) -> float:
@@ -139,7 +139,7 @@ class BoxPilot(Pilot):
         return self.box.trajectories
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
-        doubts = self.box.doubts(paths.cloud.means)
+        doubts = self.box.doubts(paths.sample.means)
         least = self.trajectories + box_reserve(self.problem) + 4 * DIRECTIONS * config.paths
         if config.box_budget < least:
             raise bad_value("box_budget", config.box_budget, f"this game needs at least {least}")
@@ -168,15 +168,15 @@ class NewtonPilot(Pilot):
 
     @cached_property
     def is_affine(self) -> bool:
-        found = solve_affine(self.response)
+        found = solve_affine(self.riccati)
         if self.problem.planner and not found:
-            check_rays(self.response)
+            check_rays(self.riccati)
         return found is not None
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
         terms = self.problem.python_terms if self.problem.planner else ()
         for term in terms:
-            check_continuous(term, self.problem, paths.cloud.means)
+            check_continuous(term, self.problem, paths.sample.means)
         how = "the planner needs its derivative in the mean, which is taken by finite differences"
         return [f"{term.key}: {how}" for term in terms]
 
@@ -186,13 +186,13 @@ class NewtonPilot(Pilot):
         Play does not, but in a strong or slow game it may stop far short of the population.
         """
         played, solved = self.at(epsilon), self.start(epsilon, is_continued=False)
-        centre = played.cloud.centre.means
-        gap, spread = rms(solved.cloud.centre.means - centre), rms(played.cloud.means - centre)
+        centre = played.sample.centre.means
+        gap, spread = rms(solved.sample.centre.means - centre), rms(played.sample.means - centre)
         return [played, solved] if gap > spread else [played]
 
     def start(self, epsilon: float, is_continued: bool) -> PilotPaths:
         if epsilon not in self._backbones:
-            self._backbones[epsilon] = self._about_backbone(self.response.at_level(epsilon))
+            self._backbones[epsilon] = self._about_backbone(self.riccati.at_level(epsilon))
         paths, problem = self._backbones[epsilon], self.problem
         if not is_continued:
             return paths
@@ -201,29 +201,29 @@ class NewtonPilot(Pilot):
         return replace(paths, scale=np.maximum(paths.scale, pull / 2))
 
     def _first_offset(self) -> Array:
-        return -self.response.full_gain @ self.problem.initial.mean
+        return -self.riccati.full_gain @ self.problem.initial.mean
 
-    def _about_backbone(self, response: Response) -> PilotPaths:
-        problem, gain, offset = response.problem, response.full_gain, 0 * self._first_offset()
+    def _about_backbone(self, riccati: Riccati) -> PilotPaths:
+        problem, gain, offset = riccati.problem, riccati.full_gain, 0 * self._first_offset()
         if self.is_affine or not problem.epsilon:  # It will be solved exactly.
-            cloud = cloud_of(problem, resting_policy(problem, gain))
-            return PilotPaths(response, cloud, offset, problem.by_population(lambda _: 1.0))
-        intercept = best_affine(response).intercept(gain)
+            sample = paths_of(problem, resting_policy(problem, gain))
+            return PilotPaths(riccati, sample, offset, problem.by_population(lambda _: 1.0))
+        intercept = best_affine(riccati).intercept(gain)
         paths = walk(problem, Policy(gain, intercept), paired_increments(problem))
-        cloud = Cloud(paths.means, paths.controls)
-        _, backbone = guarded_backbone(response, slopes_on(response, cloud))
+        sample = MeanPaths(paths.means, paths.controls)
+        _, backbone = guarded_backbone(riccati, slopes_on(riccati, sample))
         corrections = backbone.corrections(
             problem,
-            cloud,
-            Gradients.along(problem, *cloud, problem.field(*cloud)),
+            sample,
+            Gradients.along(problem, *sample, problem.field(*sample)),
             apply(backbone.costate_slopes[1:], paths.shocks),
         )
 
         def scale(block: slice) -> float:
-            steps, controls = corrections[..., block], cloud.controls[..., block]
+            steps, controls = corrections[..., block], sample.controls[..., block]
             return max(rms(steps), _LEAST_SCALE * rms(controls)) / steps.shape[-1] ** 0.5 or 1.0
 
-        return PilotPaths(response, cloud, offset, problem.by_population(scale), backbone=intercept)
+        return PilotPaths(riccati, sample, offset, problem.by_population(scale), backbone=intercept)
 
 
 def make_pilot(config: Config, problem: Problem) -> Pilot:

@@ -40,7 +40,7 @@ class Survey:
     """`[rank, ·]`: wave vectors along which the couplings bend, in the `directions`."""
 
     @property
-    def is_tangled(self) -> bool:
+    def is_mixed(self) -> bool:
         """Whether the couplings are more than a sum of one ridge function for each direction."""
         return self.ridges is not None and distinct_directions(self.ridges) > _SURPLUS * self.rank
 
@@ -53,7 +53,7 @@ class Survey:
 
 
 def survey_of(paths: PilotPaths, sees_couplings: bool) -> Survey:
-    problem = paths.response.problem
+    problem = paths.riccati.problem
     survey = replace(Survey.blank(problem), offset=paths.offset, scale=paths.scale)
     if not problem.epsilon:
         return survey
@@ -63,8 +63,8 @@ def survey_of(paths: PilotPaths, sees_couplings: bool) -> Survey:
         directions, rank, sharpness = sensitivities.directions()
         ridges = sensitivities.ridges(directions, rank) if rank > FEW_DIRECTIONS else None
     except InputError:  # It looks farther than the population goes, where a coupling may fail.
-        directions, rank, sharpness = np.diag(1 / _spreads(paths.cloud.means)), problem.dim, 1.0
-    centre, backbone = paths.cloud.centre.means[:-1], paths.backbone
+        directions, rank, sharpness = np.diag(1 / _spreads(paths.sample.means)), problem.dim, 1.0
+    centre, backbone = paths.sample.centre.means[:-1], paths.backbone
     if backbone:
         # The model could not undo a slope, left by finite differences, where it does not look.
         read = directions[:, :rank] / np.linalg.norm(directions[:, :rank], axis=0)
@@ -84,9 +84,9 @@ class _Sensitivities:
     """How much each coupling feels each direction of the mean."""
 
     def __init__(self, paths: PilotPaths, sees_couplings: bool) -> None:
-        self.response, self.problem = paths.response, paths.response.problem
-        self.centre = paths.cloud.centre
-        self.fluctuations = paths.cloud.means - self.centre.means
+        self.riccati, self.problem = paths.riccati, paths.riccati.problem
+        self.centre = paths.sample.centre
+        self.fluctuations = paths.sample.means - self.centre.means
         self.active = [one for one in self.problem.couplings if one.function and sees_couplings]
         self.grams, self.bends = [], []
         for coupling in self.active:
@@ -101,7 +101,7 @@ class _Sensitivities:
             (gram / (np.trace(gram) or 1) for gram in grams), 0 * np.eye(problem.dim)
         )
         if not problem.is_isotropic:
-            for closed in self.response.closed[::-1]:
+            for closed in self.riccati.closed[::-1]:
                 carried = felt + closed.T @ carried @ closed
         energies, axes = (each[..., ::-1] for each in np.linalg.eigh(carried))
         # The mean control carries every direction into a coupling that reads it, as a planner's

@@ -9,8 +9,8 @@ import numpy as np
 from mfg_tf.errors import InputError
 from mfg_tf.evaluation.time_step import time_step_error
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.walks import cloud_of
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.newton import solve_affine
@@ -50,11 +50,11 @@ def _trial(problem: Problem) -> tuple[float, bool]:
     """The time step's error, which is infinite if the grid is too coarse to solve the game on."""
     try:
         with np.errstate(all="ignore"):
-            response = Response.of(problem)
-            feedback = affine = solve_affine(response)
-            feedback = feedback or best_affine(response)
-            cloud = cloud_of(problem, feedback.policy(response.full_gain))
-            error = time_step_error(Linearisation.of(response, cloud))
+            riccati = Riccati.of(problem)
+            feedback = affine = solve_affine(riccati)
+            feedback = feedback or best_affine(riccati)
+            sample = paths_of(problem, feedback.policy(riccati.full_gain))
+            error = time_step_error(Linearisation.of(riccati, sample))
     except (InputError, np.linalg.LinAlgError):  # If that is the game's fault, planning says so.
         return math.inf, False
     return math.inf if error is None else error, affine is not None

@@ -14,7 +14,7 @@ from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import BLOCK, Bank, Descent
 from mfg_tf.learning.training.losses import Loss
 from mfg_tf.learning.training.monitor import Monitor
-from mfg_tf.learning.training.programs import rehearsal
+from mfg_tf.learning.training.programs import warm_up
 from mfg_tf.learning.training.replicas import Stream
 from mfg_tf.learning.training.samplers import Direct, Draw, Paths, Sampler, Setup
 from mfg_tf.learning.training.schedule import Schedule
@@ -23,7 +23,7 @@ from mfg_tf.learning.training.weighted import effective_size
 
 _ROWS_A_BLOCK = 2**23
 """Caps the work in one compiled call, during which no signal is noticed."""
-_LARGEST_REHEARSAL = 2**22
+_LARGEST_WARM_UP = 2**22
 """In steps × paths × dimension. Programs that run side by side hold their memory all at once."""
 
 
@@ -65,18 +65,16 @@ class Learner:
         """What a black box evaluates for so many banks."""
         return self.objective.trajectories_a_path * self.setup.bank_size * banks
 
-    def rehearse(self, state: State, epsilon: float) -> None:
+    def warm_up(self, state: State, epsilon: float) -> None:
         """Compiles the programs of an iteration side by side, where none calls back into Python.
 
         The wait goes to importing what the verdict and the report will need.
         """
         is_pure = self.setup.compiles_costs and not self.objective.host
-        is_small = (
-            self.problem.steps * self.setup.bank_size * self.problem.dim <= _LARGEST_REHEARSAL
-        )
+        is_small = self.problem.steps * self.setup.bank_size * self.problem.dim <= _LARGEST_WARM_UP
         if is_pure and is_small and self.replicas.count == 1 and isinstance(self.sampler, Direct):
             context = self.objective.loss.context(state, epsilon)
-            with rehearsal(["scipy.stats", *["matplotlib.figure"] * self.config.report]):
+            with warm_up(["scipy.stats", *["matplotlib.figure"] * self.config.report]):
                 bank = self.bank(
                     state.weights, self.sampler.draw(state.weights, epsilon, 0, 0), context
                 )

@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from mfg_tf.game.riccati import Response
+from mfg_tf.game.riccati import Riccati
 from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.learner import Learner
-from mfg_tf.learning.training.monitor import Glance
+from mfg_tf.learning.training.monitor import Validation
 from mfg_tf.learning.training.samplers import Step
 from mfg_tf.learning.training.state import State
 from mfg_tf.records import Iteration, quantiles
@@ -36,7 +36,7 @@ def play(learner: Learner, state: State, stages: float = math.inf) -> Iterations
         state, started = replace(state, round=current, anchor=anchor), time.perf_counter()
         epsilon = schedule.levels[current.stage]
         if state.iteration == first:
-            learner.rehearse(state, epsilon)
+            learner.warm_up(state, epsilon)
         step = learner.sampler.iterate(state, epsilon, partial(learner.fit, state, epsilon))
         state, record = _conclude(learner, state, step, started)
         yield state, record
@@ -65,20 +65,20 @@ def _conclude(
         learner.schedule.levels,
     )
     epsilon, notes = levels[current.stage], step.notes
-    glance = learner.monitor(fit.weights, state.anchor, epsilon)
-    if _is_rejected(learner, state, glance, epsilon):
+    validation = learner.monitor(fit.weights, state.anchor, epsilon)
+    if _is_rejected(learner, state, validation, epsilon):
         fit = fit._replace(weights=state.anchor, moments=state.moments.at_rest())
-        glance = learner.monitor(fit.weights, state.anchor, epsilon)
+        validation = learner.monitor(fit.weights, state.anchor, epsilon)
         current = current.rejected(number)
         notes = [*notes, "the round raised the planner's cost: it is undone, and the step halved"]
     if (
-        glance.is_blowing_up
-        or not np.isfinite([glance.cost.value, glance.change, step.mean_gap or 0]).all()
+        validation.is_blowing_up
+        or not np.isfinite([validation.cost.value, validation.change, step.mean_gap or 0]).all()
     ):
-        learner.explain_failure(state, glance.cloud.means)
+        learner.explain_failure(state, validation.sample.means)
     if len(levels) > 1 and current.start == state.iteration and not state.round.changes:
         notes = [f"stage {current.stage + 1} of {len(levels)}: epsilon = {epsilon:g}", *notes]
-    seconds, change = learner.replicas.agree(time.perf_counter() - started, glance.change)
+    seconds, change = learner.replicas.agree(time.perf_counter() - started, validation.change)
     if number == current.end and current.rejections == state.round.rejections:
         current = current.after(change)
     state = replace(
@@ -94,7 +94,7 @@ def _conclude(
         trajectories=state.trajectories + learner.trajectories(step.banks),
     )
     # A black box cannot price a feedback.
-    cost, cost_stderr = (None, None) if state.trajectories else glance.cost
+    cost, cost_stderr = (None, None) if state.trajectories else validation.cost
     return state, Iteration(
         number=number,
         planned=current.end,
@@ -111,18 +111,18 @@ def _conclude(
         trajectories=state.trajectories,
         notes=notes,
         blocks=fit.blocks,
-        terminal_quantiles=step.terminal_quantiles or quantiles(glance.cloud.means[-1, :, 0]),
+        terminal_quantiles=step.terminal_quantiles or quantiles(validation.sample.means[-1, :, 0]),
     )
 
 
-def _is_rejected(learner: Learner, state: State, glance: Glance, epsilon: float) -> bool:
+def _is_rejected(learner: Learner, state: State, validation: Validation, epsilon: float) -> bool:
     """Whether a planner's round, at its end or as it blows up, has raised the cost."""
-    is_over = state.iteration + 1 == state.round.end or glance.is_blowing_up
+    is_over = state.iteration + 1 == state.round.end or validation.is_blowing_up
     if not (learner.problem.planner and is_over):
         return False
-    has_raised = learner.monitor.has_raised_cost(glance, state.anchor, epsilon)
-    if glance.is_blowing_up and not has_raised:
-        check_rays(Response.of(learner.problem), glance.cloud)
+    has_raised = learner.monitor.has_raised_cost(validation, state.anchor, epsilon)
+    if validation.is_blowing_up and not has_raised:
+        check_rays(Riccati.of(learner.problem), validation.sample)
     return bool(learner.replicas.agree(has_raised)[0])
 
 

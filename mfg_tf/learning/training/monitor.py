@@ -11,7 +11,7 @@ from mfg_tf.arrays import Array, Tensor, compact, rms
 from mfg_tf.errors import InputError
 from mfg_tf.game.problem import control
 from mfg_tf.game.riccati import spread_terms
-from mfg_tf.game.slopes import Cloud
+from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.walks import Policy, walk
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
@@ -28,11 +28,11 @@ _STANDARD_ERRORS, _TAILS = 3, 10
 at most so many median deviations."""
 
 
-class Glance(NamedTuple):
+class Validation(NamedTuple):
     cost: Estimate
     change: float
     """How far the intercept is from the anchor's, as a fraction: the most for any population."""
-    cloud: Cloud
+    sample: MeanPaths
     is_blowing_up: bool
 
 
@@ -44,9 +44,9 @@ class _Played(NamedTuple):
     anchor_intercepts: Array
 
     @property
-    def cloud(self) -> Cloud:
+    def sample(self) -> MeanPaths:
         with np.errstate(all="ignore"):
-            return Cloud(self.means, control(self.gain, self.means[:-1], self.intercepts))
+            return MeanPaths(self.means, control(self.gain, self.means[:-1], self.intercepts))
 
 
 class Monitor:
@@ -59,7 +59,7 @@ class Monitor:
         is_small = self.model.intercept.has_numpy and not setup.config.model.waves
         self._is_short = is_small and self.problem.steps <= _NUMPY_STEPS
         self._spread: tuple[Array, float] | None = None
-        self._anchor: tuple[Weights, float, Cloud] | None = None
+        self._anchor: tuple[Weights, float, MeanPaths] | None = None
         self._earlier: tuple[Weights, Policy] | None = None
 
     @cached_property
@@ -74,47 +74,47 @@ class Monitor:
         )  # The end has its exact variance.
         return np.asarray(noise * problem.dt**0.5)
 
-    def __call__(self, weights: Weights, anchor: Weights, epsilon: float) -> Glance:
+    def __call__(self, weights: Weights, anchor: Weights, epsilon: float) -> Validation:
         played = self._play(weights, anchor, epsilon)
-        gain, cloud = played.gain, played.cloud
+        gain, sample = played.gain, played.sample
         steering = self.problem.horizon * np.abs(self.problem.matrices.B).max()
-        reach = self._excursion(self.cloud(anchor, epsilon))
+        reach = self._excursion(self.sample(anchor, epsilon))
         reach += steering * float(self.model.intercept.scale.numpy().max())
         with np.errstate(all="ignore"):
             if self._spread is None or not np.array_equal(self._spread[0], gain):
                 self._spread = gain, spread_terms(self.problem, self.problem.full(gain))[0]
-            is_far = self._excursion(cloud) > _BLOW_UP * reach
-            cost = Estimate.of_pairs(self._costs(cloud), self._spread[1])
-            return Glance(cost, self._change(played), cloud, is_far)
+            is_far = self._excursion(sample) > _BLOW_UP * reach
+            cost = Estimate.of_pairs(self._costs(sample), self._spread[1])
+            return Validation(cost, self._change(played), sample, is_far)
 
-    def has_raised_cost(self, glance: Glance, anchor: Weights, epsilon: float) -> bool:
+    def has_raised_cost(self, validation: Validation, anchor: Weights, epsilon: float) -> bool:
         """Whether the cost is above the anchor's, by more than this sample's noise."""
         with np.errstate(all="ignore"):
-            before = self._costs(self.cloud(anchor, epsilon))
-            rises = (self._costs(glance.cloud) - before).reshape(2, -1).mean(axis=0)
+            before = self._costs(self.sample(anchor, epsilon))
+            rises = (self._costs(validation.sample) - before).reshape(2, -1).mean(axis=0)
             # A few paths that go far astray must not hide behind the spread that they cause.
             spread = min(rises.std(), _TAILS * np.median(np.abs(rises - np.median(rises))))
         noise = _STANDARD_ERRORS * spread / np.sqrt(len(rises))
         return not rises.mean() <= noise + 1e-12 * np.abs(before).mean()
 
-    def cloud(self, anchor: Weights, epsilon: float) -> Cloud:
+    def sample(self, anchor: Weights, epsilon: float) -> MeanPaths:
         """The paths that the model played when the round began: the same object all round."""
         if self._anchor is None or self._anchor[0] is not anchor or self._anchor[1] != epsilon:
-            self._anchor = anchor, epsilon, self._play(anchor, anchor, epsilon).cloud
+            self._anchor = anchor, epsilon, self._play(anchor, anchor, epsilon).sample
         return self._anchor[2]
 
-    def _excursion(self, cloud: Cloud) -> float:
-        return rms(cloud.means - self.problem.initial.mean)
+    def _excursion(self, sample: MeanPaths) -> float:
+        return rms(sample.means - self.problem.initial.mean)
 
-    def _costs(self, cloud: Cloud) -> Array:
+    def _costs(self, sample: MeanPaths) -> Array:
         """NaN if a coupling fails. The learner decides whose fault that is."""
         try:
-            return np.asarray(self.problem.mean_cost(*cloud))
+            return np.asarray(self.problem.mean_cost(*sample))
         except InputError:
-            return np.full(cloud.means.shape[1], np.nan)
+            return np.full(sample.means.shape[1], np.nan)
 
     def _change(self, played: _Played) -> float:
-        moves, controls = played.intercepts - played.anchor_intercepts, played.cloud.controls
+        moves, controls = played.intercepts - played.anchor_intercepts, played.sample.controls
         at_origin = control(
             played.gain, played.origin + 0 * played.means[:-1, :1], played.intercepts
         )

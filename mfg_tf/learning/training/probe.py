@@ -14,7 +14,7 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, like, scaled
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Response, algebra
+from mfg_tf.game.riccati import Riccati, algebra
 from mfg_tf.learning.training.adam import Moments, adam_step, cosine_rates
 from mfg_tf.learning.training.programs import compiled
 
@@ -46,7 +46,7 @@ def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> T
     return copies * tf.reduce_sum(discounts * hessians * spreads) / 2
 
 
-def learn_gain(problem: Problem) -> Response:
+def learn_gain(problem: Problem) -> Riccati:
     """Adam on the probe's spread cost from a zero gain, finished by Newton steps on the same.
 
     Adam alone stalls where the cost is stiff, and an error in the gain would never be forgotten.
@@ -70,9 +70,9 @@ def learn_gain(problem: Problem) -> Response:
 
     gain = compiled(descend)(tf.zeros([problem.steps, *L.shape[1:]], tf.float64)).numpy()
     # Only a positive cost has a logarithm; the gain that ignores the future is then a safe start.
-    response = Response.of(problem, np.where(np.isfinite(gain), gain, np.linalg.pinv(N) @ L))
+    riccati = Riccati.of(problem, np.where(np.isfinite(gain), gain, np.linalg.pinv(N) @ L))
     for _ in range(_NEWTON_STEPS):
-        if np.allclose(response.improved, response.gain, rtol=1e-10, atol=1e-12 * unit):
+        if np.allclose(riccati.improved, riccati.gain, rtol=1e-10, atol=1e-12 * unit):
             break
-        response = Response.of(problem, response.improved)
-    return response
+        riccati = Riccati.of(problem, riccati.improved)
+    return riccati

@@ -33,7 +33,7 @@ def compiled(function: Callable[..., Any], *, xla: bool = True) -> Callable[...,
 
 
 @contextlib.contextmanager
-def rehearsal(modules: Iterable[str] = ()) -> Iterator[None]:
+def warm_up(modules: Iterable[str] = ()) -> Iterator[None]:
     """Programs that are called here return zeros, and compile while the next ones are traced.
 
     Python is idle while the last one compiles, so slow `modules` are imported then.

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Tensor, apply, like, scaled
 from mfg_tf.game.problem import control
-from mfg_tf.game.riccati import Response
+from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.terms import Field
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import Bank
@@ -92,7 +92,7 @@ class SimulatedCost:
     def _martingale(self, gain: Tensor, paths: Paths, setting: Bank) -> Tensor:
         """A control variate for s = λ − P m, the part of the costate that the player's own noise
         does not move."""
-        field, values = Field(*map(setting.get, Field._fields)), Response.of(self.problem).values
+        field, values = Field(*map(setting.get, Field._fields)), Riccati.of(self.problem).values
         means, controls, gap = mirrored_gaps(self.setup, gain, paths, field)
         odd = control_variate(self.problem, means, controls, gap, values)
         return odd - apply(values[1:], means[1:]) / 2

@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from mfg_tf.errors import Diverged
-from mfg_tf.game.riccati import Response, spread_terms
-from mfg_tf.game.walks import Policy, cloud_of, resting_policy
+from mfg_tf.game.riccati import Riccati, spread_terms
+from mfg_tf.game.walks import Policy, paths_of, resting_policy
 from mfg_tf.learning.training.imitation import carried_over, imitate
 from mfg_tf.learning.training.learner import Learner
 from mfg_tf.learning.training.loop import Iterations, play, widen
@@ -66,16 +66,16 @@ class Exact:
         self.problem, self.config, self.model = setup[:3]
         self.is_affine, self.training, self.heartbeat = is_affine, training, heartbeat
         self.stage = training.learner.schedule.last_stage if training else 0
-        self.response = Response.of(self.problem)
+        self.riccati = Riccati.of(self.problem)
 
     def first_state(self, trajectories: int, earlier: Policy | None) -> State:
         if self.training:
             return self.training.first_state(trajectories, earlier)
-        problem, gain = self.problem, self.response.full_gain
+        problem, gain = self.problem, self.riccati.full_gain
         start = resting_policy(problem, gain)
         if earlier and not self.is_affine:
             start = carried_over(earlier, gain, problem.initial.mean)
-        self._hold(AffineFeedback(cloud_of(problem, start).centre, gain))
+        self._hold(AffineFeedback(paths_of(problem, start).centre, gain))
         return State.first(self.model.read(), None)
 
     def iterations(self, state: State) -> Iterations:
@@ -94,21 +94,21 @@ class Exact:
         return None
 
     def _hold(self, feedback: AffineFeedback) -> AffineIntercept:
-        self.model.become(intercept := feedback.intercept(self.response.full_gain))
+        self.model.become(intercept := feedback.intercept(self.riccati.full_gain))
         return intercept
 
     def _solve(self, state: State) -> tuple[State, Iteration]:
-        problem, gain, started = self.problem, self.response.full_gain, time.perf_counter()
+        problem, gain, started = self.problem, self.riccati.full_gain, time.perf_counter()
         self.model.write(state.weights)
-        start = cloud_of(problem, self.model.policy()).centre
+        start = paths_of(problem, self.model.policy()).centre
         if self.is_affine:
             found = refine_affine(problem, start)
         else:
             has_start = self.training or self.config.start_from
-            found = best_affine(self.response, start if has_start else None, self.heartbeat)
+            found = best_affine(self.riccati, start if has_start else None, self.heartbeat)
         with np.errstate(all="ignore"):
-            cloud = cloud_of(problem, Policy(gain, self._hold(found)))
-            cost = Estimate.of_pairs(problem.mean_cost(*cloud), spread_terms(problem, gain)[0])
+            sample = paths_of(problem, Policy(gain, self._hold(found)))
+            cost = Estimate.of_pairs(problem.mean_cost(*sample), spread_terms(problem, gain)[0])
         if not np.isfinite([cost.value, found.last_step]).all():
             raise Diverged(
                 "Newton's method left the finite numbers, so the game may have no equilibrium; "
@@ -132,12 +132,12 @@ class Exact:
             loss=(loss := found.last_step**2 / 2),
             cost=cost.value,
             cost_stderr=cost.stderr,
-            effective_sample_size=float(cloud.means.shape[1]),
+            effective_sample_size=float(sample.means.shape[1]),
             change=found.last_step,
             mean_gap=None,
             seconds=state.seconds,
             trajectories=0,
             notes=[f"solved in {found.steps} Newton step(s), with no sampling"],
             blocks=[(int(state.moments.count) + 1, loss, 0.0)],
-            terminal_quantiles=quantiles(cloud.means[-1, :, 0]),
+            terminal_quantiles=quantiles(sample.means[-1, :, 0]),
         )

@@ -10,8 +10,8 @@ from mfg_tf.game.box import DIRECTIONS, Box
 from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.mean_fields import HostCall
 from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import Response
-from mfg_tf.game.slopes import Cloud
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.samplers import Draw, Setup
 from mfg_tf.learning.training.simulated import mirrored_gaps
@@ -22,8 +22,8 @@ from mfg_tf.solvers.variates import OwnVariate, PlannerVariate, variate_of
 _PLANNER_DAMPING = 0.5
 """The share of Newton's step that a planner takes. Its cost has the couplings' second derivatives,
 so its curvature strays further from the average that the backbone has."""
-_MOST_TRUSTS, _ITERATIONS_A_TRUST = 8, 4
-"""A target trusts the model up to so many times over the horizon. Each time holds a correction
+_MOST_BOOTSTRAPS, _ITERATIONS_A_BOOTSTRAP = 8, 4
+"""TD(λ) bootstraps from the model up to so many times over the horizon. Each holds a correction
 back by an iteration on its way to earlier steps, so a short round has fewer, or none if first."""
 
 
@@ -48,20 +48,22 @@ class NewtonTarget:
     """
 
     def __init__(self, setup: Setup, monitor: Monitor) -> None:
-        self.setup, self.monitor, self.response = setup, monitor, Response.of(setup.problem)
-        self._last: tuple[Cloud, _Step] | None = None
+        self.setup, self.monitor, self.riccati = setup, monitor, Riccati.of(setup.problem)
+        self._last: tuple[MeanPaths, _Step] | None = None
 
     def context(self, state: State, epsilon: float) -> _Step:
-        cloud, dtype = self.monitor.cloud(state.anchor, epsilon), self.setup.config.dtype
-        if self._last is None or self._last[0] is not cloud:
-            response = self.response.at_level(epsilon)
-            _, backbone = guarded_backbone(response, slopes_on(response, cloud))
-            problem, current = response.problem, state.round
-            trusts = min((current.end - current.start) / _ITERATIONS_A_TRUST, _MOST_TRUSTS)
-            if (current.changes or trusts == _MOST_TRUSTS) and not problem.planner:
-                backbone = backbone.trusting(problem, min(trusts / problem.steps, 0.5))
+        sample, dtype = self.monitor.sample(state.anchor, epsilon), self.setup.config.dtype
+        if self._last is None or self._last[0] is not sample:
+            riccati = self.riccati.at_level(epsilon)
+            _, backbone = guarded_backbone(riccati, slopes_on(riccati, sample))
+            problem, current = riccati.problem, state.round
+            bootstraps = min(
+                (current.end - current.start) / _ITERATIONS_A_BOOTSTRAP, _MOST_BOOTSTRAPS
+            )
+            if (current.changes or bootstraps == _MOST_BOOTSTRAPS) and not problem.planner:
+                backbone = backbone.with_td_lambda(problem, min(bootstraps / problem.steps, 0.5))
             step = _Step(backbone, variate_of(problem, backbone), 1.0)
-            self._last = cloud, tf.nest.map_structure(lambda one: tf.constant(one, dtype), step)
+            self._last = sample, tf.nest.map_structure(lambda one: tf.constant(one, dtype), step)
         share = _PLANNER_DAMPING * state.round.damping if self.setup.problem.planner else 1.0
         return self._last[1]._replace(share=tf.constant(share, dtype))
 
@@ -86,7 +88,7 @@ class NewtonTarget:
             own = gradients.terminal - martingale[-1]  # The average over this path's own pair.
             average = (2 * own + tf.reduce_sum(others, axis=0)) / (2 + others.shape[0])
             martingale = tf.concat([martingale[:-1], [gradients.terminal - average]], axis=0)
-        played = Cloud(paths.means, controls)
+        played = MeanPaths(paths.means, controls)
         steps = context.backbone.corrections(problem, played, gradients, martingale)
         return paths.intercepts - tf.cast(context.share * steps, model.dtype)
 
