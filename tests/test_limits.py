@@ -14,7 +14,7 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.language.parsing import Scope, parse_formula
 from mfg_tf.learning.planning import defaults, memory
 from mfg_tf.lowering.declarations import Declarations
-from mfg_tf.lowering.sorting import SortedGame
+from mfg_tf.lowering.equations import SortedGame
 from mfg_tf.runs.job import match_job
 from mfg_tf.views import progress
 from tests.games import equations, linear

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
 from mfg_tf.language.formulas import walk
-from mfg_tf.lowering.sorting import SortedGame
+from mfg_tf.lowering.equations import SortedGame
 from tests.games import equations, problem_of
 
 PARAMETERS = {"k": 0.7, "c": [0.5, -1.5], "Q": [[1, 0.3], [-0.8, 0.4]]}

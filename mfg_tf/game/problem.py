@@ -31,8 +31,8 @@ from mfg_tf.arrays import (
 )
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.game.initial import InitialLaw
-from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.noise import CommonNoise
+from mfg_tf.game.python_terms import MeanField
 from mfg_tf.game.terms import (
     Couplings,
     Field,

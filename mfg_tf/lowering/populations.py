@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from mfg_tf.config.games import Equations, Population
 from mfg_tf.errors import InputError, bad_value
+from mfg_tf.game import rules
 from mfg_tf.language.formulas import Formula, walk
-from mfg_tf.lowering import rules
 
 Variables = dict[str, Formula]
 _SHARED_TABLES = ("initial", "dynamics")

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, broadcast, is_numpy, like
-from mfg_tf.game.mean_fields import MeanField, check_finite
+from mfg_tf.game import rules
 from mfg_tf.game.problem import Problem
+from mfg_tf.game.python_terms import MeanField, check_finite
 from mfg_tf.language import tensors
 from mfg_tf.language.formulas import COSTATES, MEANS, Formula, variable, walk
-from mfg_tf.lowering import rules
 
 Transpose = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From `times`, `means` and `weights` w, to (∂term/∂m)ᵀw `[steps, paths, dim]`."""

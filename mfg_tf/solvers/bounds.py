@@ -11,8 +11,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.errors import InputError
-from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.problem import Problem
+from mfg_tf.game.python_terms import MeanField
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths, average_slopes
 from mfg_tf.game.walks import Policy, paths_of, resting_policy, walk

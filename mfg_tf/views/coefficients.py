@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from mfg_tf.game.problem import Problem
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell, spell_numbers
+from mfg_tf.lowering.equations import SortedGame
 from mfg_tf.lowering.populations import Variables
-from mfg_tf.lowering.sorting import SortedGame
 
 _STANDARD_FORM = (
     "dx = (A x + B α + b) dt + Σ dB + E dW",

@@ -13,7 +13,7 @@ from mfg_tf.language.formulas import COMMON_NOISE, PRIVATE_NOISE
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.time_steps import choose_steps
 from mfg_tf.lowering import equation_form, matrix_form
-from mfg_tf.lowering.sorting import SortedGame
+from mfg_tf.lowering.equations import SortedGame
 
 
 def configured_problem(config: Config) -> tuple[Config, Problem]:

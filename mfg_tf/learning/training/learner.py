@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor
 from mfg_tf.errors import Diverged
-from mfg_tf.game.mean_fields import HostCall, NotFinite
+from mfg_tf.game.python_terms import HostCall, NotFinite
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import BLOCK, Bank, Descent
 from mfg_tf.learning.training.losses import Loss

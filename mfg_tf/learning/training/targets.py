@@ -8,8 +8,8 @@ import tensorflow as tf
 from mfg_tf.arrays import Array, Tensor, apply, scaled
 from mfg_tf.game.box import DIRECTIONS, Box
 from mfg_tf.game.conditions import Gradients
-from mfg_tf.game.mean_fields import HostCall
 from mfg_tf.game.problem import Problem, control
+from mfg_tf.game.python_terms import HostCall
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.learning.training.monitor import Monitor

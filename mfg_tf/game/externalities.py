@@ -7,11 +7,11 @@ is no concern of the planner's, so a formula may jump in it, and its noise may m
 from collections.abc import Iterable
 from functools import reduce
 
+from mfg_tf.game import rules
 from mfg_tf.language import tensors
 from mfg_tf.language.formulas import COSTATES, VARIANCES, Formula, variable, walk
-from mfg_tf.lowering import rules
+from mfg_tf.lowering.equations import Cost, SortedGame
 from mfg_tf.lowering.populations import Variables
-from mfg_tf.lowering.sorting import Cost, SortedGame
 
 
 class Externalities:

@@ -12,9 +12,11 @@ import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, broadcast, compact, is_numpy, like, matrix_root, total
 from mfg_tf.errors import InputError
-from mfg_tf.game.mean_fields import check_finite
+from mfg_tf.game.convexity import check_convex
+from mfg_tf.game.externalities import Externalities
 from mfg_tf.game.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.game.problem import Problem
+from mfg_tf.game.python_terms import check_finite
 from mfg_tf.game.riccati import Riccati, spreads
 from mfg_tf.game.terms import (
     Coupling,
@@ -41,11 +43,9 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.operations import nearest_row
 from mfg_tf.language.tensors import concatenate, plus, zeros
-from mfg_tf.lowering.convexity import check_convex
 from mfg_tf.lowering.declarations import total_size
-from mfg_tf.lowering.externalities import Externalities
+from mfg_tf.lowering.equations import Cost, SortedGame
 from mfg_tf.lowering.populations import Variables
-from mfg_tf.lowering.sorting import Cost, SortedGame
 
 Keyed = Sequence[tuple[str, Formula]]
 """The parts of one vector, each with the key of the config that it came from."""

@@ -13,6 +13,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, Population
 from mfg_tf.errors import InputError, bad_value
+from mfg_tf.game import rules
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.derivatives import gradients
 from mfg_tf.language.formulas import (
@@ -31,7 +32,6 @@ from mfg_tf.language.formulas import (
 from mfg_tf.language.parsing import Scope
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import index, stretched, summed, zeros
-from mfg_tf.lowering import rules
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import read_formula
 from mfg_tf.lowering.moments import Moments

@@ -10,8 +10,8 @@ from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import zeros
+from mfg_tf.lowering.equations import Cost, SortedGame
 from mfg_tf.lowering.populations import Members
-from mfg_tf.lowering.sorting import Cost, SortedGame
 
 _ROUNDING = 1e-12
 """An eigenvalue under this, in a matrix scaled to a unit diagonal, is 0."""

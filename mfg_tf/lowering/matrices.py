@@ -17,9 +17,9 @@ from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Game
 from mfg_tf.errors import bad_value
 from mfg_tf.game.box import as_box
-from mfg_tf.game.mean_fields import MeanField
 from mfg_tf.game.noise import IsotropicNoise
 from mfg_tf.game.problem import Problem
+from mfg_tf.game.python_terms import MeanField
 from mfg_tf.game.terms import Coupling, Couplings, Matrices, MeanFunction, Planner
 from mfg_tf.language.formulas import MEANS, TIME, variable
 from mfg_tf.lowering.entries import Reader, read_formula
