@@ -1,0 +1,144 @@
+"""Matrix differential equations, stiff or not, by Radau collocation.
+
+    Y′ = source + left Y + Y right
+
+The three terms may depend on Y, as in a Riccati equation, so long as `left` and `right` are about
+the Jacobian. Newton's method on a panel then solves only Sylvester equations, in n³ operations.
+SciPy's implicit solvers would treat the n² entries as one dense system, in n⁶.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.numerics.piecewise import DEGREE, TOLERANCE, Panel, Subdivision, mixed, nodes_in
+from mfg_tf.numerics.sylvester import Factors, factors, sylvester_solver
+
+_NODES = np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
+_NODES[-1] = 1
+_INTEGRALS = legendre.legval(_NODES, legendre.legint(np.eye(DEGREE), lbnd=-1)).T / 2
+_BUTCHER = _INTEGRALS @ np.linalg.inv(legendre.legvander(_NODES, DEGREE - 1))
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander([-1, *_NODES], DEGREE))
+_SHIFTS, _MODES = np.linalg.eig(_BUTCHER)
+_UPPER = _SHIFTS.imag > 0
+"""The others are their conjugates."""
+_TO_MODES, _FROM_MODES = np.linalg.inv(_MODES)[_UPPER], 2 * _MODES[:, _UPPER]
+
+_GENTLE = 1.0
+"""Up to this width × rate of growth or decay, plain iteration converges fast enough."""
+_MOST_ITERATIONS, _PATIENCE = 40, 4
+_CONVERGED = 0.01
+"""The share of a panel's tolerance that its iteration may use."""
+_POLE = 1e6
+"""The logarithmic derivative, times the distance from 0, of a solution that is blowing up."""
+
+
+class Terms(NamedTuple):
+    source: Array
+    left: Array
+    right: Array
+
+
+Equation = Callable[[Array], Callable[[Array], Terms]]
+"""From some points, to the function that gives the terms at a Y for each of them."""
+
+
+class Pole(NumericalFailure):
+    """The solution blows up at `point`."""
+
+    def __init__(self, point: float) -> None:
+        super().__init__("it blows up")
+        self.point = point
+
+
+class Collocation(Subdivision):
+    """Carries `value` along the edges that it is `run` over, and lets it decay at `discount`.
+
+    If it `restarts`, each panel begins at `value` again.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        value: Array,
+        discount: float = 0.0,
+        tolerance: float = TOLERANCE,
+        restarts: bool = False,
+    ) -> None:
+        super().__init__(self._nearby_rates, tolerance)
+        self.equation, self.value, self.discount = equation, value, discount
+        self.restarts = restarts
+        self._factors: tuple[Factors | None, Factors | None] = None, None
+
+    def _rates(self, terms: Terms, values: Array) -> Array:
+        rates = terms.source + terms.left @ values + values @ terms.right
+        return rates - self.discount * values if self.discount else rates
+
+    def _nearby_rates(self, points: Array) -> Array:
+        """At values that differ a little, so that each is rounded in its own way."""
+        values = self.value * (1 + (points / points.max() - 1)[:, None, None] / 1000)
+        return self._rates(self.equation(points)(values), values)
+
+    def rounding(self, start: float, end: float, sliver: Array) -> Array:
+        return abs(end - start) * super().rounding(start, end, sliver)
+
+    def attempt(self, start: float, end: float) -> Panel | None:
+        width, terms_at = abs(end - start), self.equation(nodes_in(start, end, _NODES))
+        values, weights = np.repeat(self.value[None], DEGREE, axis=0), width * _BUTCHER
+        terms = terms_at(values)
+        if not all(np.isfinite(one).all() for one in terms):
+            return None
+        correct, least, waited = self._corrector(terms, width), np.inf, 0
+        for count in range(_MOST_ITERATIONS):
+            step = correct(self.value - values + mixed(weights, self._rates(terms, values)))
+            values, change = values + step, np.abs(step).max(axis=0)
+            if (is_review := count % 3 == 1) or not count:
+                allowed = self.allowed(values)
+            if not math.isfinite(excess := (change / allowed).max()):
+                return None
+            if excess < least < np.inf:  # What is left, if it goes on contracting so.
+                change = change * min(1, 4 * excess / least)
+            if excess * min(1, 4 * excess / least if count else 1) < _CONVERGED:
+                break
+            least, waited = (excess, 0) if excess < least else (least, waited + 1)
+            if waited == _PATIENCE:
+                break
+            if is_review:
+                tail = mixed(_TO_SERIES[-1:, 1:], values - self.value)[0]
+                if (np.abs(tail) / allowed).max() > max(excess / count, 1e3):
+                    break  # It is already plain that the panel is too wide.
+            terms = terms_at(values)
+        values = np.concatenate([self.value[None], values])
+        series = mixed(_TO_SERIES, values - self.value)
+        series[0] += self.value
+        return Panel.of(series, values, change)
+
+    def _corrector(self, terms: Terms, width: float) -> Callable[[Array], Array]:
+        """Newton's step for a panel's residuals, with the Jacobian of its middle."""
+        sides = [one[len(one) // 2] for one in terms[1:]]
+        if width * (sum(np.abs(one).sum(axis=0).max() for one in sides) + self.discount) <= _GENTLE:
+            return lambda residuals: residuals
+        left, right = (
+            factors(one, width, old) for one, old in zip(sides, self._factors, strict=True)
+        )
+        self._factors, shifts = (left, right), 1 / (width * _SHIFTS[_UPPER])
+        if width * (left.radius + right.radius + self.discount) <= _GENTLE:
+            return lambda residuals: residuals
+        to_modes = shifts[:, None] * _TO_MODES
+        solve = sylvester_solver(shifts + self.discount, left, right)
+        return lambda residuals: mixed(_FROM_MODES, solve(mixed(to_modes, residuals))).real
+
+    def accept(self, panel: Panel) -> None:
+        super().accept(panel)
+        self.value = self.value if self.restarts else panel.values[-1]
+
+    def explain(self, start: float, end: float) -> None:
+        scaled = self.value / np.abs(self.value).max()
+        rates = self._nearby_rates(np.array([start]))[0] / np.abs(self.value).max()
+        if start * np.sum(scaled * rates) > _POLE * np.sum(scaled**2):
+            raise Pole(start)
