@@ -133,6 +133,14 @@ def rms(vectors: Array) -> float:
     return float(np.sqrt(np.mean(np.sum(np.square(vectors, dtype=float), axis=-1))))
 
 
+def matrix_roots(covariances: Array) -> Array:
+    """For each of a stack, an R with R Rᵀ equal to it, however its coordinates are scaled."""
+    sizes = np.sqrt(np.maximum(np.einsum("kii->ki", covariances), 0))[..., None]
+    units = np.where(sizes > 0, sizes, np.inf)
+    values, vectors = np.linalg.eigh(np.clip(covariances / units / units.mT, -1, 1))
+    return np.asarray(sizes * vectors * np.sqrt(np.maximum(values, 0))[:, None])
+
+
 def matrix_root(covariance: Array, power: float = 0.5) -> Array:
     """A power of a covariance matrix, on the directions where it does not vanish."""
     values, vectors = np.linalg.eigh(covariance)

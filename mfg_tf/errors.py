@@ -24,6 +24,22 @@ class InputError(RunError, ValueError):
     exit_status = 2
 
 
+class Undefined(InputError):
+    """A user's formula or function fails at some point, from which a search may step back."""
+
+
+class NoEquilibrium(InputError):
+    """Going back from the horizon, the game's solution ceases to exist at `time`."""
+
+    def __init__(self, cause: str, remedy: str, time: float, is_too_long: bool = True) -> None:
+        super().__init__(f"{cause}; {remedy}" + ", or shorten the horizon" * is_too_long)
+        self.cause, self.remedy, self.time = cause, remedy, time
+
+
+class NumericalFailure(ArithmeticError):
+    """A computation broke down, on a game that may well have an answer. The text says why."""
+
+
 class Diverged(RunError, ArithmeticError):
     """The run blew up. The last good model is in the run folder."""
 

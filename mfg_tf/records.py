@@ -7,7 +7,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 
-_QUANTILES = (np.arange(100) + 0.5) / 100
+QUANTILES = (np.arange(100) + 0.5) / 100
+CAVEAT = "caveat: "
+"""Begins a note that belongs in every verdict on the run."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Iteration:
 
 def quantiles(values: Array, weights: Array | None = None) -> list[float]:
     """The `terminal_quantiles` of a sample."""
-    found = np.quantile(values, _QUANTILES, weights=weights, method="inverted_cdf")
+    found = np.quantile(values, QUANTILES, weights=weights, method="inverted_cdf")
     return [float(f"{value:.9g}") for value in found]
 
 

@@ -1,1 +1,1 @@
-"""The mathematics of a game. It loads TensorFlow only when it is handed a tensor."""
+"""The standard form, its Euler steps and its conditions. Only a tensor makes it load TensorFlow."""

@@ -6,11 +6,14 @@ costs give derivatives exactly, whatever the size of the perturbation.
 
 import threading
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
 from mfg_tf.arrays import Array, apply
 from mfg_tf.errors import InputError
+from mfg_tf.game.euler import euler
+from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem, control
 
 DIRECTIONS = 4
@@ -18,10 +21,12 @@ DIRECTIONS = 4
 _NUMBERS_A_CALL = 2**21
 
 
-def as_box(problem: Problem) -> Callable[[Array, Array, Array, int], Array]:
+def as_box(form: Form) -> Callable[[Array, Array, Array, int], Array]:
     """The costs of a game with no drift or offset, behind the interface of a black box."""
+    on_grid = cache(partial(euler, form))
 
     def configured_costs(starts: Array, actions: Array, means: Array, seed: int) -> Array:
+        problem = on_grid(actions.shape[1])
         noise = np.random.default_rng(seed).standard_normal(actions.shape)
         moves = problem.dt * actions + problem.sigma * np.sqrt(problem.dt) * noise
         states = np.concatenate([starts[:, None], moves], axis=1).cumsum(axis=1).swapaxes(0, 1)
@@ -37,8 +42,8 @@ class Box:
     """Checks, batches and counts the calls to a problem's box, within a `budget`."""
 
     def __init__(self, problem: Problem, budget: float = np.inf) -> None:
-        assert problem.box is not None
-        self.problem, self.function, self.budget = problem, problem.box, budget
+        assert problem.form.box is not None
+        self.problem, self.function, self.budget = problem, problem.form.box, budget
         self.trajectories = 0
         self._lock = threading.Lock()  # Replicas call from threads of their own.
         self.size = float(problem.epsilon + problem.sigma or 1) / np.sqrt(problem.horizon)

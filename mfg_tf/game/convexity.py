@@ -1,55 +1,64 @@
-"""Whether a player of a game written as equations has a best response, and if not, why not."""
+"""Whether a player has a best response, and if not, why not."""
 
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import NoBestResponse, Riccati
+from mfg_tf.errors import InputError, NoEquilibrium
+from mfg_tf.game.form import Form, Population
+from mfg_tf.game.terms import Matrices
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import zeros
-from mfg_tf.lowering.equations import Cost, SortedGame
-from mfg_tf.lowering.populations import Members
 
 _ROUNDING = 1e-12
 """An eigenvalue under this, in a matrix scaled to a unit diagonal, is 0."""
 
 
-def check_convex(game: SortedGame, problem: Problem) -> None:
-    _, B, M, L, N, G, _ = problem.matrices
-    concave = []
-    for members, (x, u), running, terminal in zip(
-        game.names.members, game.names.blocks(), game.running, game.terminal, strict=True
-    ):
-        if not B[..., u].any():
+def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
+    """Each population's controls must move its states, and must cost something."""
+    for population, (_, u) in zip(form.populations, form.blocks, strict=True):
+        if not matrices.B[..., u].any():
             advice = "put one in a drift, as u * dt"
-            raise InputError(f"{members.key}.dynamics: no control moves a state; {advice}")
-        _check_controls(members, running, N[:, u, u], problem.times)
+            raise InputError(f"{population.key}.dynamics: no control moves a state; {advice}")
+        _check_weights(population, matrices.N[:, u, u], times)
+
+
+def no_best_response(form: Form, times: Array, time: float) -> NoEquilibrium:
+    """For a cost to go that is not convex at `time`. It quotes what is concave at the `times`."""
+    (_, _, M, L, N, G, _), concave = form.matrices(times), []
+    for one, (x, u) in zip(form.populations, form.blocks, strict=True):
         hessian = np.block([[M[:, x, x], L[:, u, x].mT], [L[:, u, x], N[:, u, u]]])
-        pairs = ((running, hessian), (terminal, G[:, x, x]))
+        pairs = ((one.running, hessian), (one.terminal, G[:, x, x]))
         concave += [cost for cost, matrix in pairs if _least(matrix)[0].min() < -_ROUNDING]
+    cause = f"a player has no best response at t = {time:.4g}"
     if not concave:
-        return
-    try:
-        Riccati.of(problem)
-    except NoBestResponse as error:
-        quotes = " and ".join(f"{cost.key} has {spell(cost.quadratic)!r}" for cost in concave)
-        raise InputError(
-            f"{concave[0].key}: a player has no best response at t = {error.time:.4g}, and could "
-            f"gain without bound: {quotes}, which is not convex; weigh the control more, or "
-            "shorten the horizon"
-        ) from None
+        return NoEquilibrium(
+            f"{cause}, where the cost to go is not convex in the control",
+            "weigh the control more",
+            time,
+        )
+    quotes = " and ".join(f"{cost.key} has {spell(cost.quadratic)!r}" for cost in concave)
+    return NoEquilibrium(
+        f"{concave[0].key}: {cause}, and could gain without bound: {quotes}, which is not convex",
+        "weigh the control more",
+        time,
+    )
 
 
-def _check_controls(members: Members, cost: Cost, weights: Array, times: Array) -> None:
+def is_positive(matrices: Array) -> Array:
+    """Whether each is finite and positive definite, whatever the units."""
+    is_finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    return np.asarray(_least(np.where(is_finite, matrices + matrices.mT, 0))[0] > _ROUNDING)
+
+
+def _check_weights(population: Population, weights: Array, times: Array) -> None:
     """N may vanish at some times, where the cost to go may yet be convex in the control."""
-    key, controls = cost.key, members.controls
+    key, controls = population.running.key, population.controls
     if (is_concave := _least(weights)[0] < -_ROUNDING).any():
         when = f" at t = {times[is_concave.argmax()]:.4g}" * (not is_concave.all())
         raise InputError(
-            f"{key}: {spell(_in_controls(members, cost))!r} is concave in the control{when}, so a "
+            f"{key}: {spell(_in_controls(population))!r} is concave in the control{when}, so a "
             "player could gain without bound; costs are minimised, so if this is a reward, "
             "negate it"
         )
@@ -59,16 +68,16 @@ def _check_controls(members: Members, cost: Cost, weights: Array, times: Array) 
         name = owners[np.abs(direction).argmax()]
         square = f"sum({name}^2)" if controls[name].shape else f"{name}^2"
         raise InputError(
-            f"{key}: its squares of the controls, {spell(_in_controls(members, cost))!r}, "
+            f"{key}: its squares of the controls, {spell(_in_controls(population))!r}, "
             f"leave some use of {name} free, and a cost must be strictly convex in them; add a "
             f"term such as {square} / 2"
         )
 
 
-def _in_controls(members: Members, cost: Cost) -> Formula:
+def _in_controls(population: Population) -> Formula:
     """The running cost's terms of degree two in the controls."""
-    without_states = Substitution({x: zeros(x.shape) for x in members.states.values()})
-    return without_states(cost.quadratic)
+    without_states = Substitution({x: zeros(x.shape) for x in population.states.values()})
+    return without_states(population.running.quadratic)
 
 
 def _least(matrices: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""What a planner adds to a game as equations: its derivatives in the population's means.
+"""What a planner adds to a game: its derivatives in the population's means.
 
 They are taken in the *steered* means alone. A factor that no control reaches, however indirectly,
 is no concern of the planner's, so a formula may jump in it, and its noise may multiply it.
@@ -8,57 +8,63 @@ from collections.abc import Iterable
 from functools import reduce
 
 from mfg_tf.game import rules
+from mfg_tf.game.form import Cost, Form, Variables
+from mfg_tf.game.vectors import Keyed, Vector
 from mfg_tf.language import tensors
+from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import COSTATES, VARIANCES, Formula, variable, walk
-from mfg_tf.lowering.equations import Cost, SortedGame
-from mfg_tf.lowering.populations import Variables
 
 
-class Externalities:
-    """Refuses a `game` whose planner would need more than these terms."""
+def planned_couplings(form: Form) -> list[Vector]:
+    """b; then f, u and g with their externalities; and last (b_mᵀλ, b_āᵀλ), the drift's.
 
-    def __init__(self, game: SortedGame) -> None:
-        self.game, names = game, game.names
-        self._means = names.state_means | names.factors | names.control_means
-        self._steered = _steered(game)
-        for cost in (*game.running, *game.terminal):
-            rules.forbid(cost.key, cost.formula, {VARIANCES}, rules.PLANNER_SPREAD)
-        for motion in game.motions.values():
-            rules.forbid(motion.key, motion.drift, {VARIANCES}, rules.PLANNER_SPREAD)
-            rules.forbid(motion.key, motion.common_noise, {VARIANCES}, rules.PLANNER_SPREAD)
-            if mean := _first_read(motion.common_noise, self._steered.values()):
-                fault = f"reads {mean.name}, which the planner steers"
-                raise rules.refusal(motion.key, motion.common_noise, fault, rules.PLANNER_NOISE)
+    It refuses a game whose planner would need more than these terms.
+    """
+    symbols, steered, (b, f, u, g) = form.symbols, _steered(form), form.couplings
+    _check(form, steered)
+    own = symbols.states | symbols.controls
+    at_means = Substitution({one: symbols.means[name] for name, one in own.items()})
 
-    def of_costs(self, costs: list[Cost]) -> Variables:
-        """By the name of each coordinate and control: what its mean costs a player at the mean."""
-        found = self._gradients([(cost.key, cost.formula) for cost in costs])
-        return {name: self.game.moments.at_means(one) for name, one in found.items()}
+    def gradients(terms: Keyed) -> Variables:
+        each = [rules.smooth_gradients(key, term, list(steered.values())) for key, term in terms]
+        sums = (at_means(reduce(tensors.plus, parts)) for parts in zip(*each, strict=True))
+        zeros = {name: tensors.zeros(one.shape) for name, one in symbols.means.items()}
+        return zeros | dict(zip(steered, sums, strict=True))
 
-    def of_drifts(self) -> Variables:
-        """The same for λᵀb."""
-        terms, start = [], 0
-        for motion in self.game.motions.values():
-            costate = variable("λ", COSTATES, motion.drift.shape, start)
-            terms.append((motion.key, tensors.summed(tensors.times(costate, motion.drift))))
-            start += costate.size
-        return self._gradients(terms)
+    def added(costs: list[Cost], *pairs: tuple[Vector, Iterable[str]]) -> Iterable[Vector]:
+        terms = gradients([(cost.key, cost.formula) for cost in costs])
+        key = f"{' or '.join(cost.key for cost in costs)}, or its derivative in a mean,"
+        for vector, names in pairs:
+            parts = zip(names, vector.parts, strict=True)
+            yield Vector([(key, tensors.plus(one, terms[name])) for name, (_, one) in parts])
 
-    def _gradients(self, terms: list[tuple[str, Formula]]) -> Variables:
-        steered = list(self._steered.values())
-        each = [rules.smooth_gradients(key, term, steered) for key, term in terms]
-        sums = (reduce(tensors.plus, parts) for parts in zip(*each, strict=True))
-        zeros = {name: tensors.zeros(one.shape) for name, one in self._means.items()}
-        return zeros | dict(zip(self._steered, sums, strict=True))
+    weighed, start = [], 0
+    for key, drift in b.parts:
+        costate = variable("λ", COSTATES, drift.shape, start)
+        weighed.append((key, tensors.summed(tensors.times(costate, drift))))
+        start += costate.size
+    pulls = Vector([("the derivative of a drift", one) for one in gradients(weighed).values()])
+    running = added(form.running, (f, form.motions), (u, symbols.controls))
+    return [b, *running, *added(form.terminal, (g, form.motions)), pulls]
 
 
-def _steered(game: SortedGame) -> Variables:
-    names = game.names
-    steered = names.state_means | names.control_means
+def _check(form: Form, steered: Variables) -> None:
+    for cost in (*form.running, *form.terminal):
+        rules.forbid(cost.key, cost.formula, {VARIANCES}, rules.PLANNER_SPREAD)
+    for motion in form.motions.values():
+        rules.forbid(motion.key, motion.drift, {VARIANCES}, rules.PLANNER_SPREAD)
+        rules.forbid(motion.key, motion.common_noise, {VARIANCES}, rules.PLANNER_SPREAD)
+        if mean := _first_read(motion.common_noise, steered.values()):
+            fault = f"reads {mean.name}, which the planner steers"
+            raise rules.refusal(motion.key, motion.common_noise, fault, rules.PLANNER_NOISE)
+
+
+def _steered(form: Form) -> Variables:
+    steered = form.symbols.state_means | form.symbols.control_means
     while found := {
         name: factor
-        for name, factor in names.factors.items()
-        if name not in steered and _first_read(game.motions[name].drift, steered.values())
+        for name, factor in form.symbols.factors.items()
+        if name not in steered and _first_read(form.motions[name].drift, steered.values())
     }:
         steered |= found
     return steered

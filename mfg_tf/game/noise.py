@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, like, rms
-from mfg_tf.errors import InputError
+from mfg_tf.errors import Undefined
 from mfg_tf.language.operations import operate
 
 Shocks = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -83,7 +83,7 @@ class MatrixNoise:
             return rms(loading(times, np.tile(point, [len(times), columns, 1]), units).mT)
 
         size = size_at(start)
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(Undefined):
             size = size or size_at(start + np.linspace(1, 2, len(start)))
         return cls(loading, (len(start), columns), size or 1.0, size or 1.0)
 

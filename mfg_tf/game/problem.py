@@ -1,4 +1,4 @@
-"""The standard form, which is the only game that anything past the config sees.
+"""The standard form on a grid of Euler steps, which is the game that a learner sees.
 
     x[k+1] = x + Δ (A x + B α + b) + √Δ (Σ ζ + E ξ)
     ℓ      = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
@@ -29,23 +29,21 @@ from mfg_tf.arrays import (
     scaled,
     total,
 )
-from mfg_tf.config.functions import UserFunction
+from mfg_tf.game.form import Form
 from mfg_tf.game.initial import InitialLaw
 from mfg_tf.game.noise import CommonNoise
-from mfg_tf.game.python_terms import MeanField
 from mfg_tf.game.terms import (
     Couplings,
     Field,
     Matrices,
     MeanFunction,
-    Names,
+    Payer,
     Planner,
-    Population,
     PullBack,
 )
 
 EVERY_STEP = slice(None)
-_ROUNDING, LEAST_SIZE = 1e-9, 1e-12
+RESOLUTION, LEAST_SIZE = 1e-9, 1e-12
 """Well above float64's rounding, once a recursion has added it up: relative, and absolute."""
 
 
@@ -57,52 +55,39 @@ class Problem:
     They stand for c and c_T, which far from the origin would cancel against the other terms.
     """
 
+    form: Form
     steps: int
-    horizon: float
-    initial: InitialLaw
-    coefficients: Callable[[Array], Matrices]
-    """The matrices at some times."""
+    matrices: Matrices
     couplings: Couplings
     running_cost: MeanFunction
     terminal_cost: MeanFunction
     noise: CommonNoise
-    discount: float = 0.0
-    """The rate ρ."""
-    factors: int = 0
-    """How many coordinates, which come last, are shared by all players."""
+    rebuild: Callable[[int], "Problem"]
+    """The game with other `steps`."""
     reads_controls: bool = False
     """Whether a coupling reads ā."""
     is_isotropic: bool = False
     """Whether the gain is held as a scalar, which needs all but Σ to be multiples of I."""
-    python_terms: tuple[MeanField, ...] = ()
-    """The user's Python functions behind the couplings."""
-    box: UserFunction | None = None
-    """If set, the only source of costs that the learner may use."""
-    knows_costs: bool = True
-    """False if the box is all that there is of the costs."""
-    rebuild: Callable[[int], "Problem"] | None = None
-    """The game with other `steps`, if its functions depend on them, as the players' spread does."""
-    observe: Callable[[Array, Array], dict[str, Array]] = lambda means, controls: {}
-    """What the user has named, along paths of the mean and its control."""
-    declared: Names | None = None
-    """The user's own names, in a game as equations."""
-    populations: tuple[Population, ...] = ()
+    populations: tuple[Payer, ...] = ()
     """Those that the game names, if it names any. The cost is the sum of theirs."""
     planner: Planner | None = None
     """If set, the social optimum is sought, and not the Nash equilibrium."""
 
     @property
     def dim(self) -> int:
-        return self.couplings.state.size
+        return self.form.dim
 
     @property
     def controls(self) -> int:
-        return self.couplings.control.size
+        return self.form.controls
 
     @property
-    def names(self) -> Names:
-        x, alpha = (slice(0, size) if size > 1 else 0 for size in (self.dim, self.controls))
-        return self.declared or Names({"x": x}, {"alpha": alpha}, {})
+    def horizon(self) -> float:
+        return self.form.horizon
+
+    @property
+    def initial(self) -> InitialLaw:
+        return self.form.initial
 
     @property
     def dt(self) -> float:
@@ -119,7 +104,7 @@ class Problem:
 
     @cached_property
     def gamma(self) -> float:
-        return float(np.exp(-self.discount * self.dt))
+        return float(np.exp(-self.form.discount * self.dt))
 
     @cached_property
     def times(self) -> Array:
@@ -128,11 +113,7 @@ class Problem:
     @cached_property
     def discounts(self) -> Array:
         """γ^k `[steps + 1]`."""
-        return np.exp(-self.discount * self.times)
-
-    @cached_property
-    def matrices(self) -> Matrices:
-        return self.coefficients(self.times[:-1])
+        return np.exp(-self.form.discount * self.times)
 
     @cached_property
     def operators(self) -> Matrices:
@@ -154,15 +135,16 @@ class Problem:
         return replace(self, couplings=self.planner.own, planner=None) if self.planner else self
 
     @property
+    def without_box(self) -> "Problem":
+        return replace(self, form=replace(self.form, box=None))
+
+    @property
     def pull_back(self) -> PullBack | None:
         return self.planner.pull_back if self.planner else None
 
     def at_level(self, epsilon: float) -> "Problem":
         """The game with its common noise at the level `epsilon`."""
         return replace(self, noise=self.noise.at_level(epsilon))
-
-    def with_steps(self, steps: int) -> "Problem":
-        return self.rebuild(steps) if self.rebuild else replace(self, steps=steps)
 
     @property
     def control_blocks(self) -> list[slice]:
@@ -175,16 +157,14 @@ class Problem:
         sizes = [block.stop - block.start for block in self.control_blocks if self.populations]
         return np.repeat(values, sizes) if sizes else np.array(values[0])
 
-    def paid_by(self, population: Population) -> "Problem":
+    def paid_by(self, population: Payer) -> "Problem":
         """The game with only this `population`'s share of `mean_cost`, the spread and `energy`."""
         x, u = np.zeros([self.dim, 1]), np.zeros([self.controls, 1])
         x[population.states] = u[population.controls] = 1
         whole = self.matrices
         own = whole._replace(M=x * whole.M, L=u * whole.L, N=u * whole.N, G=x * whole.G)
         *_, running, terminal = population
-        return replace(
-            self, coefficients=lambda _: own, running_cost=running, terminal_cost=terminal
-        )
+        return replace(self, matrices=own, running_cost=running, terminal_cost=terminal)
 
     def product(self, name: str, step: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
         """The matrix `name` at `step` times `vectors`, or the number 0 if it always vanishes."""
@@ -256,7 +236,7 @@ class Problem:
         has_scale = (
             self.epsilon or self.sigma or self.initial.mean.any() or self.initial.covariance.any()
         )
-        return max(_ROUNDING * float(np.abs(means).max()), 0.0 if has_scale else LEAST_SIZE)
+        return max(RESOLUTION * float(np.abs(means).max()), 0.0 if has_scale else LEAST_SIZE)
 
     def least_energy(self, gain: Array, means: Array) -> float:
         """The `energy` of a control that is 0 but for the rounding of η m."""

@@ -1,44 +1,14 @@
-"""A `mean_field` of a config: a formula or a Python function of t and m, with its checks."""
+"""A coupling that a user has written in Python, as a node of a formula."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, is_numpy, like
+from mfg_tf.arrays import Array, Tensor, broadcast, is_numpy
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.errors import InputError
-from mfg_tf.language.formulas import Formula
-
-
-class NotFinite(InputError):
-    """A coupling is not finite at `point`."""
-
-    def __init__(self, key: str, time: float, point: Array, controls: Array | None) -> None:
-        playing = "" if controls is None else f" and the mean control {_show(controls)}"
-        super().__init__(
-            f"{key} is not finite at t = {time:.4g}, m = {_show(point)}{playing}; "
-            "define it for every m that the noise can reach"
-        )
-        self.point = point
-
-
-def check_finite(
-    keys: Sequence[str], values: Array, times: Array, means: Array, controls: Array | None = None
-) -> None:
-    """Blames the key of a component of `values` that is not finite where its arguments are."""
-    if np.isfinite(values).all():
-        return
-    bad = ~np.isfinite(values) & np.isfinite(means).all(-1, keepdims=True)
-    if controls is not None:
-        bad &= np.isfinite(controls).all(-1, keepdims=True)
-    if bad.any():
-        step, path, component = np.argwhere(bad)[0]
-        played = None if controls is None else controls[step, path]
-        raise NotFinite(keys[component], times[step], means[step, path], played)
-
-
-def _show(point: Array) -> str:
-    return f"[{', '.join(f'{x:.6g}' for x in point[:8])}{', …' * (len(point) > 8)}]"
+from mfg_tf.errors import InputError, Undefined
+from mfg_tf.game.vectors import check_finite, show
+from mfg_tf.language.formulas import PYTHON, TIME, Formula, combine, variable
 
 
 class HostCall:
@@ -67,44 +37,42 @@ class HostCall:
         return tf.ensure_shape(tf.numpy_function(guarded, arguments, dtype), shape)
 
 
-class MeanField:
+class PythonTerm:
     """A function of `times [steps]` and `means [steps, paths, dim]`, with `size` components.
 
-    In NumPy its values are checked as they are made. No gradient ever flows through it.
+    Its values are checked as they are made. `unit` is a distance over which it may bend.
     """
 
-    def __init__(self, key: str, size: int, source: Formula | UserFunction) -> None:
-        self.key, self.size, self.source = key, size, source
+    def __init__(self, key: str, size: int, source: UserFunction, unit: float) -> None:
+        self.key, self.size, self.source, self.unit = key, size, source, unit
         self.host = HostCall()
-        self.is_python = isinstance(source, UserFunction)
-        self.is_zero = isinstance(source, Formula) and source.is_zero
+
+    def of(self, mean: Formula) -> Formula:
+        return combine(PYTHON, (self.size,), self, variable("t", TIME), mean)
 
     def __call__(self, times: Tensor, means: Tensor) -> Tensor:
-        """`[steps, paths, size]`, or `[steps, 1, size]` for the zero coupling."""
-        shape = [*means.shape[:2], self.size]
-        if self.is_zero:
-            return like(np.zeros([shape[0], 1, self.size]), means)
-        if is_numpy(means):
-            return self._checked(np.asarray(times, float), np.asarray(means, float))
-        import tensorflow as tf
-
-        times = like(times, means)
-        if self.is_python:
-            return self.host(self, [times, means], shape)
-        return tf.broadcast_to(self._evaluate(times, means), shape)
-
-    def _checked(self, times: Array, means: Array) -> Array:
+        if not is_numpy(means):
+            return self.host(self, [times, means], [*means.shape[:2], self.size])
+        times, means = np.ravel(times).astype(float), np.asarray(means, float)
+        function = self.source.load()
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(self._evaluate(times, means), [*means.shape[:2], self.size])
+            values = np.stack([self._call(function, *at) for at in zip(times, means, strict=True)])
         check_finite([self.key] * self.size, values, times, means)
         return values
 
-    def _evaluate(self, times: Tensor, means: Tensor) -> Tensor:
-        if isinstance(self.source, Formula):
-            values = self.source.evaluate(times, means=means)
-            return values if self.source.shape else values[..., None]
-        function = self.source.load()
-        return np.stack([self._call(function, *pair) for pair in zip(times, means, strict=True)])
+    def pull_back(self, times: Tensor, means: Tensor, weights: Tensor) -> Tensor:
+        """(∂term/∂m)ᵀ `weights`, by central differences that balance rounding against bending."""
+        weights = broadcast(weights, [*means.shape[:2], self.size])
+        if not is_numpy(means):
+            return self.host(self.pull_back, [times, means, weights], list(means.shape))
+        widths = np.cbrt(np.finfo(float).eps * (np.abs(means) + self.unit) * self.unit**2)
+        columns = []
+        for axis, direction in enumerate(np.eye(means.shape[-1])):
+            up, down = means + widths * direction, means - widths * direction
+            change = np.sum((self(times, up) - self(times, down)) * weights, axis=-1)
+            with np.errstate(all="ignore"):
+                columns.append(change / (up - down)[..., axis])
+        return np.stack(columns, axis=-1)
 
     def _call(self, function: Callable[..., Array], time: float, means: Array) -> Array:
         if not np.isfinite(means).all():  # Training has diverged: that is not the function's fault.
@@ -121,8 +89,8 @@ class MeanField:
             raise self._error(problem, time, means)
         return values.astype(float)
 
-    def _error(self, problem: str, time: float, means: Array) -> InputError:
-        return InputError(
+    def _error(self, problem: str, time: float, means: Array) -> Undefined:
+        return Undefined(
             f"{self.key}: {self.source} {problem} at t = {time:.4g} on means that begin with "
-            f"{_show(means[0])}; it must map (t, m [n, {means.shape[1]}]) to [n, {self.size}]"
+            f"{show(means[0])}; it must map (t, m [n, {means.shape[1]}]) to [n, {self.size}]"
         )

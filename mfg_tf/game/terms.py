@@ -1,4 +1,4 @@
-"""The terms of the standard form, which `model.py` writes out."""
+"""The terms of the standard form, which `form.py` writes out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -60,8 +60,8 @@ class Field(NamedTuple):
         return Field(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
 
-class Population(NamedTuple):
-    """One of several that are stacked into one player, whose matrices are block diagonal."""
+class Payer(NamedTuple):
+    """A population that the game names: its place in the stack, and its costs at the mean."""
 
     name: str
     states: slice

@@ -1,6 +1,7 @@
 """A population that plays a feedback, in NumPy."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,18 @@ class Policy(NamedTuple):
 
     gain: Array
     intercept: Callable[[int, Array], Array]
+
+
+@dataclass(frozen=True)
+class AffineIntercept:
+    """h[k](m) = offset[k] + slope[k] (m − centre[k]). The vectors are `[steps, 1, size]`."""
+
+    centre: Array
+    offset: Array
+    slope: Array
+
+    def __call__(self, step: int, means: Array) -> Array:
+        return np.asarray(self.offset[step] + (means - self.centre[step]) @ self.slope[step].T)
 
 
 class Walk(NamedTuple):
@@ -62,6 +75,17 @@ def walk(problem: Problem, policy: Policy, increments: Array, start: Array | Non
 def resting_policy(problem: Problem, gain: Array) -> Policy:
     """α = −η (x − E x[0]): a stable start, wherever the origin is."""
     return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean)
+
+
+def carried_over(earlier: Policy, gain: Array, origin: Array | float) -> Policy:
+    """The intercept of `earlier` on the steps of `gain`, for the same control at `origin`."""
+    origin = origin + np.zeros(gain.shape[-1])
+
+    def intercept(step: int, means: Array) -> Array:
+        then = step * len(earlier.gain) // len(gain)
+        return earlier.intercept(then, means) + (earlier.gain[then] - gain[step]) @ origin
+
+    return Policy(gain, intercept)
 
 
 def paths_of(problem: Problem, policy: Policy) -> MeanPaths:

@@ -18,6 +18,7 @@ Terms = dict[int, Formula]
 
 REARRANGEMENTS = frozenset({"index", "transpose", "gather"})
 _LINEAR = REARRANGEMENTS | {"negative", "sum", "stack", "concatenate"}
+POLYNOMIAL = _LINEAR | {"add", "subtract", "multiply", "matmul", "square"}
 
 
 class NotPolynomial(Exception):

@@ -9,7 +9,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.cautions import cautions_to
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS
-from mfg_tf.language.formulas import Formula, combine, constant, walk
+from mfg_tf.language.formulas import PYTHON, Formula, combine, constant, walk
 from mfg_tf.language.functions import compare
 from mfg_tf.language.parsing import Scope, parse_formula
 from mfg_tf.language.tensors import elementwise, gathered, product, transposed
@@ -58,6 +58,9 @@ def _pull_back(node: Formula, i: int, outer: Formula, is_guarded: bool) -> Formu
     operation, part, zero = node.operation, node.parts[i], constant(0)
     if operation in REARRANGEMENTS:
         return gathered(outer, _inverse_positions(node))
+    if operation == PYTHON:
+        pull_back = node.function.pull_back  # type: ignore[attr-defined]
+        return combine(PYTHON, part.shape, pull_back, *node.parts, outer)
     if operation == "stack":
         return tensors.index(outer, (i,))
     if operation == "sum":

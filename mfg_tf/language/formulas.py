@@ -7,6 +7,7 @@ A definition that is used twice is one node with two parents. Every pass visits 
 none takes longer than the text is long.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,8 @@ TIME, MEANS, MEAN_CONTROLS, VARIANCES = "times", "means", "mean_controls", "vari
 STATES, CONTROLS, COSTATES = "states", "controls", "costates"
 DT, PRIVATE_NOISE, COMMON_NOISE = "dt", "private_noise", "common_noise"
 """The sources that a formula can read. Each is a vector, of which a variable is a part."""
+PYTHON = "python"
+"""The operation of a user's function of t and m, whose `function` also has a `pull_back`."""
 OWN = frozenset({STATES, CONTROLS})
 POPULATION = frozenset({MEANS, MEAN_CONTROLS, VARIANCES})
 DIFFERENTIALS = frozenset({DT, PRIVATE_NOISE, COMMON_NOISE})
@@ -55,7 +58,7 @@ class Formula:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @cached_property
     def _program(self) -> list[tuple["Formula", list["Formula"]]]:

@@ -16,6 +16,7 @@ UNARY = (
     "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "exp", "expm1",
     "log", "log1p", "sqrt", "square", "abs", "sign", "floor", "ceil", "erf", "sigmoid", "softplus",
 )  # fmt: skip
+COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
 _ALIASES = {
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "arcsinh": "asinh",
     "ln": "log", "min": "minimum", "max": "maximum", "power": "pow", "expit": "sigmoid",

@@ -18,8 +18,9 @@ def elementwise(
     name: str, *parts: Formula, function: Callable[..., Tensor] | None = None
 ) -> Formula:
     """The library's function `name`, or else `function`, with NumPy's broadcasting."""
+    distinct = {part.shape for part in parts} - {()}
     try:
-        shape = np.broadcast_shapes(*(part.shape for part in parts))
+        shape = np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
     except ValueError:
         shapes = " and ".join(str(list(part.shape)) for part in parts)
         raise ValueError(f"the shapes {shapes} do not match") from None
@@ -29,7 +30,7 @@ def elementwise(
     def padded(*values: Tensor) -> Tensor:
         return operate(*(value[pad] for value, pad in zip(values, padding, strict=True)))
 
-    return combine(name, shape, padded, *parts)
+    return combine(name, shape, padded if shape else operate, *parts)
 
 
 def where(condition: Formula, chosen: Formula, other: Formula) -> Formula:

@@ -1,0 +1,274 @@
+"""The standard form, to which both ways of writing a game are lowered. It knows no grid.
+
+    dx   = (A x + B α + b) dt + Σ dB + E dW
+    ℓ    = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
+    cost = ∫ exp(−ρ t) ℓ dt + exp(−ρ T) (½ xᵀG x + gᵀx + c_T)
+
+Every term is a formula. The matrices read t alone. The couplings b, f, u, g and c may also read the
+population's mean m, its mean control ā and its variances.
+
+Several populations stack into one player, whose matrices are block diagonal. A factor is a
+coordinate that no control or private noise moves, so it equals its own mean. It enters through the
+couplings alone, and its rows and columns of every matrix are 0.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.config.functions import UserFunction
+from mfg_tf.game.initial import InitialLaw
+from mfg_tf.game.python_terms import PythonTerm
+from mfg_tf.game.terms import Matrices, Names
+from mfg_tf.game.vectors import Keyed, Vector
+from mfg_tf.language.algebra import matrix_of
+from mfg_tf.language.formulas import (
+    COMMON_NOISE,
+    CONTROLS,
+    DIFFERENTIALS,
+    PRIVATE_NOISE,
+    STATES,
+    Formula,
+)
+from mfg_tf.language.tensors import concatenate, zeros
+
+Variables = dict[str, Formula]
+
+
+def total_size(variables: Variables) -> int:
+    return sum(one.size for one in variables.values())
+
+
+class Symbols(NamedTuple):
+    """The variables of each kind, by name and in order. A noise goes by its differential."""
+
+    states: Variables
+    controls: Variables
+    factors: Variables
+    state_means: Variables
+    control_means: Variables
+    private_noises: Variables
+    common_noises: Variables
+
+    @property
+    def means(self) -> Variables:
+        """The parts of m, and then those of ā."""
+        return self.state_means | self.factors | self.control_means
+
+
+class Motion(NamedTuple):
+    """The equation of one state or factor, which the config has at `key`."""
+
+    key: str
+    steering: Formula
+    """A x + B α"""
+    drift: Formula
+    """b"""
+    private_noise: Formula
+    """Σ dB"""
+    common_noise: Formula
+    """E dW"""
+
+
+class Cost(NamedTuple):
+    key: str
+    formula: Formula
+    quadratic: Formula
+    """The terms of degree two in a player's own states and controls."""
+    hessian: Variables
+    """Their gradient in each state and control, which is linear."""
+    slopes: Variables
+    """For each state and control, its coefficient among the terms of degree one: f, u or g."""
+    at_means: Formula
+    """The whole cost of a player who is at the mean."""
+
+
+class Population(NamedTuple):
+    """One kind of player, whose section of the config is at `key`. Its `name` may be empty."""
+
+    name: str
+    key: str
+    states: Variables
+    controls: Variables
+    running: Cost
+    terminal: Cost
+
+
+@dataclass(frozen=True)
+class Form:
+    horizon: float
+    initial: InitialLaw
+    symbols: Symbols
+    names: Names
+    motions: dict[str, Motion]
+    populations: list[Population]
+    objective: Literal["nash", "social"] = "nash"
+    discount: float = 0.0
+    """The rate ρ."""
+    definitions: Variables = field(default_factory=dict)
+    variances: tuple[Formula, ...] = ()
+    """The linear functions of the states whose variances the formulas read, in order."""
+    has_names: bool = True
+    """Whether the `names` are the user's own."""
+    allows_scalar_gain: bool = True
+    python_terms: tuple[PythonTerm, ...] = ()
+    box: UserFunction | None = None
+    """If set, the only source of costs that the learner may use."""
+    knows_costs: bool = True
+    """False if the box is all that there is of the costs."""
+    is_affine: bool = False
+    """Whether the couplings, a planner's externalities included, are affine in the means."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.initial.mean)
+
+    @cached_property
+    def controls(self) -> int:
+        return total_size(self.symbols.controls)
+
+    @cached_property
+    def states(self) -> int:
+        """How many coordinates are a player's own. The factors follow them."""
+        return total_size(self.symbols.states)
+
+    @cached_property
+    def blocks(self) -> list[tuple[slice, slice]]:
+        """Where each population's states and controls lie in the stack."""
+        found, state, control = [], 0, 0
+        for one in self.populations:
+            states = slice(state, state := state + total_size(one.states))
+            found.append((states, slice(control, control := control + total_size(one.controls))))
+        return found
+
+    @property
+    def running(self) -> list[Cost]:
+        return [one.running for one in self.populations]
+
+    @property
+    def terminal(self) -> list[Cost]:
+        return [one.terminal for one in self.populations]
+
+    @cached_property
+    def couplings(self) -> list[Vector]:
+        """b, f, u and g, as one player sees them."""
+        states, controls, factors = self.symbols[:3]
+        unpaid = [("game.factors", zeros(one.shape)) for one in factors.values()]
+        return [
+            self._motions("drift"),
+            Vector([*_stacked(self.running, "slopes", states), *unpaid]),
+            Vector(_stacked(self.running, "slopes", controls)),
+            Vector([*_stacked(self.terminal, "slopes", states), *unpaid]),
+        ]
+
+    @cached_property
+    def common_noise(self) -> Vector:
+        return self._motions("common_noise")
+
+    @cached_property
+    def has_common_noise(self) -> bool:
+        noise, columns = self.common_noise, total_size(self.symbols.common_noises)
+        if noise.is_zero or noise.reads != {COMMON_NOISE}:
+            return not noise.is_zero
+        return bool(noise.matrix({COMMON_NOISE: columns}, np.zeros(1)).any())
+
+    @cached_property
+    def mean_costs(self) -> tuple[Vector, Vector]:
+        """Each population's running and terminal cost, for a player who is at the mean."""
+        running, terminal = (
+            Vector([(cost.key, cost.at_means) for cost in costs])
+            for costs in (self.running, self.terminal)
+        )
+        return running, terminal
+
+    def _motions(self, term: str) -> Vector:
+        return Vector([(one.key, getattr(one, term)) for one in self.motions.values()])
+
+    @cached_property
+    def _linear_terms(self) -> tuple[Vector, ...]:
+        states, controls = self.symbols[:2]
+        running = Vector(_stacked(self.running, "hessian", states | controls))
+        terminal = Vector(_stacked(self.terminal, "hessian", states))
+        return self._motions("steering"), running, terminal, self._motions("private_noise")
+
+    @cached_property
+    def _constant_matrices(self) -> Matrices | None:
+        varies = any(one.reads_time for one in self._linear_terms)
+        return None if varies else self._matrices(np.zeros(1))
+
+    def matrices(self, times: Array) -> Matrices:
+        """Those that vary have a row for each of the `times`, but G is always the horizon's."""
+        return self._constant_matrices or self._matrices(times)
+
+    def _matrices(self, times: Array) -> Matrices:
+        (steering, running, terminal, noise), n = self._linear_terms, self.states
+        own = {STATES: n, CONTROLS: self.controls}
+        AB, H = steering.matrix(own, times), running.matrix(own, times)
+        G = terminal.matrix({STATES: n}, np.array([self.horizon]))
+        H, G, factors = (H + H.mT) / 2, (G + G.mT) / 2, self.dim - n
+
+        def padded(matrix: Array, rows: int) -> Array:
+            return np.pad(matrix, [(0, 0), (0, rows), (0, factors)]) if factors else matrix
+
+        sources = {PRIVATE_NOISE: total_size(self.symbols.private_noises) or 1}
+        return Matrices(
+            A=padded(AB[..., :n], 0),
+            B=AB[..., n:],
+            M=padded(H[:, :n, :n], factors),
+            L=padded(H[:, n:, :n], 0),
+            N=H[:, n:, n:],
+            G=padded(G, factors),
+            Sigma=noise.matrix(sources, times),
+        )
+
+    def variances_from(self, times: Array, spreads: Array) -> Array:
+        """`[times, 1, variances]`, from the players' covariances `[times, dim, dim]`."""
+        own, columns = spreads[:, : self.states, : self.states], []
+        for linear in self.variances:
+            weights = matrix_of(concatenate([linear]), {STATES: self.states}, times)
+            columns.append(np.sum(weights @ own * weights, axis=-1))
+        return np.maximum(np.concatenate(columns, axis=1), 0)[:, None]
+
+    def observed(self) -> Variables:
+        """What results go by: the mean of each state and control, the factors, and definitions."""
+        symbols, definitions = self.symbols, self.definitions.items()
+        named = symbols.state_means | symbols.control_means | symbols.factors
+        return named | {
+            name: one
+            for name, one in definitions
+            if len(one.shape) < 2 and not one.reads & DIFFERENTIALS
+        }
+
+    def formulas(self, with_terminal: bool = True) -> Iterator[Formula]:
+        """Those of the dynamics and the costs."""
+        for motion in self.motions.values():
+            yield from motion[1:]
+        yield from (cost.formula for cost in self.running + self.terminal * with_terminal)
+
+    def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":
+        """With `rewrite` applied to each formula that may hold a coupling."""
+
+        def cost(one: Cost) -> Cost:
+            slopes = {name: rewrite(slope) for name, slope in one.slopes.items()}
+            return one._replace(
+                formula=rewrite(one.formula), slopes=slopes, at_means=rewrite(one.at_means)
+            )
+
+        return replace(
+            self,
+            motions={k: one._replace(drift=rewrite(one.drift)) for k, one in self.motions.items()},
+            populations=[
+                one._replace(running=cost(one.running), terminal=cost(one.terminal))
+                for one in self.populations
+            ],
+        )
+
+
+def _stacked(costs: Iterable[Cost], table: str, variables: Variables) -> Keyed:
+    """The entry for each of the `variables`, from the cost of the population that has it."""
+    found = {name: (cost.key, one) for cost in costs for name, one in getattr(cost, table).items()}
+    return [found[name] for name in variables]
