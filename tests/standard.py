@@ -1,42 +1,51 @@
-"""Games in the standard form, and a solver of affine ones that has none of the package's code."""
+"""Random affine games, and a solver of them that has none of the package's code."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from mfg_tf.arrays import apply, like, total
-from mfg_tf.config.reading import read_config
-from mfg_tf.game import initial
-from mfg_tf.game.noise import MatrixNoise
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.terms import Coupling, Couplings, Matrices
-from mfg_tf.learning.planning.configuring import with_method
-from mfg_tf.learning.planning.defaults import plan_for
-from mfg_tf.learning.planning.parts import ONE_CPU
-from mfg_tf.runs.job import Job
-from mfg_tf.runs.signals import StopRequest
-from mfg_tf.views.progress import Silent
+
+def in_units(game, origin=0.0, state=1.0, time=1.0, cost=1.0):
+    """A `game` in x and the time s, as one in y = `state` x + `origin` and t = `time` s.
+
+    It has a `drift`, and its `noise` is a formula of the differentials.
+    """
+    game, start = dict(game), game["initial"]
+    law = {"mean": state * start["mean"] + origin, "covariance": state**2 * start["covariance"]}
+    change = f"({game.pop('drift')}) * dt / {time} + ({game.pop('noise')}) / {time**0.5}"
+    return game | {
+        "horizon": time * game["horizon"],
+        "discount": game.get("discount", 0) / time,
+        "states": {"y": len(start["mean"])},
+        "initial": {"y": {"distribution": "normal"} | law},
+        "definitions": {"x": f"(y - {origin}) / {state}", "s": f"t / {time}"}
+        | game.get("definitions", {}),
+        "dynamics": {"dy": f"{state} * ({change})"},
+        "running_cost": f"{cost / time} * ({game['running_cost']})",
+        "terminal_cost": f"{cost} * ({game['terminal_cost']})",
+    }
 
 
 @dataclass(frozen=True)
-class Standard:
-    """`matrices(t)` gives A, B, M, L, N and Σ. The couplings take t as `[…, 1]`, then m and ā."""
+class Affine:
+    """Every term of the standard form, as `arrays` by name. Most vary in time."""
 
-    steps: int
+    steps: int | None
     horizon: float
+    discount: float
     start: np.ndarray
     covariance: np.ndarray
-    matrices: Callable
-    G: np.ndarray
-    E: np.ndarray | Callable
-    b: Callable
-    f: Callable
-    u: Callable
-    g: Callable
-    c: Callable
-    """c, as `[…, 1]`. At the horizon it is c_T, and is given ā = 0."""
-    discount: float = 0.0
+    arrays: dict
+
+    def __getattr__(self, name):
+        """G and E; or b, f and u as functions of t, m and ā, and c as their square."""
+        arrays = self.__dict__["arrays"]
+        if name in arrays:
+            return arrays[name]
+        if f"{name}_m" not in arrays:
+            raise AttributeError(name)
+        on_m, on_a, level, trend = (arrays[f"{name}_{part}"] for part in "ma01")
+        return lambda t, m, a: (m @ on_m.T + a @ on_a.T + level + trend * t) ** (1 + (name == "c"))
 
     @property
     def dt(self):
@@ -44,111 +53,39 @@ class Standard:
 
     @property
     def controls(self):
-        return self.matrices(0.0)[1].shape[1]
+        return self.B0.shape[1]
 
-    def problem(self):
-        times = np.linspace(0, self.horizon, self.steps + 1)
+    def matrices(self, t):
+        """A, B, M, L, N and Σ."""
+        pairs = ((self.arrays[f"{k}0"], self.arrays[f"{k}1"]) for k in "ABMLNS")
+        return [first + t / self.horizon * (last - first) for first, last in pairs]
 
-        def coefficients(times):
-            *first, Sigma = (np.array(one) for one in zip(*map(self.matrices, times), strict=True))
-            return Matrices(*first, self.G[None], Sigma)
+    def config(self, units=None, **game):
+        def affine(k, control=True):
+            control = control and self.arrays[f"{k}_a"].any().item()
+            return f"({k}_m @ E[x] + {f'{k}_a @ E[u] + ' * control}{k}_0 + {k}_1 * s)"
 
-        def batched(function):
-            return lambda t, m, a: function(t[:, None, None], m, a)
-
-        def running_cost(t, m, a):
-            _, _, M, L, N, *_ = coefficients(np.linspace(0, self.horizon, m.shape[0] + 1)[:-1])
-            f, u, c = (batched(one)(t, m, a) for one in (self.f, self.u, self.c))
-            by_state, by_control = apply(M / 2, m) + f, apply(L, m) + apply(N / 2, a) + u
-            return total(m * by_state, -1) + total(a * by_control, -1) + c[..., 0]
-
-        def terminal_cost(t, m, a):
-            return (
-                total(m * (apply(self.G / 2, m) + self.g(m)), -1)
-                + batched(self.c)(t, m, 0 * a)[..., 0]
-            )
-
-        dim = len(self.start)
-        if callable(self.E):
-            noise = MatrixNoise.varying(self.E, 1, times, self.start)
-        else:
-            noise = MatrixNoise.fixed(self.E)
-        return Problem(
-            self.steps,
-            self.horizon,
-            initial.normal(self.start, self.covariance),
-            coefficients,
-            Couplings(
-                Coupling(dim, batched(self.b)),
-                Coupling(dim, batched(self.f)),
-                Coupling(self.controls, batched(self.u)),
-                Coupling(dim, lambda t, m, a: self.g(m)),
-            ),
-            running_cost,
-            terminal_cost,
-            noise,
-            self.discount,
-            reads_controls=True,
-        )
-
-    def in_units(self, origin=0.0, state=1.0, time=1.0, cost=1.0):
-        """The same game in y = `state` x + `origin`, with `time` and `cost` multiplied too."""
-        o, s, rate = origin + 0 * self.start, state, cost / time
-
-        def matrices(t):
-            A, B, M, L, N, Sigma = self.matrices(t / time)
-            return (
-                A / time,
-                s * B / time,
-                rate * M / s**2,
-                rate * L / s,
-                rate * N,
-                s * Sigma / time**0.5,
-            )
-
-        def before(function):
-            return lambda t, y, a: function(t / time, (y - like(o, y)) / s, a)
-
-        def on_origin(index, t):
-            """A matrix times the origin. It is affine in t, as in every game here."""
-            first, last = (like(matrices(end)[index] @ o, t) for end in (0.0, time))
-            return first + t / time * (last - first)
-
-        G = cost * self.G / s**2
-        moved = replace(
-            self,
-            horizon=time * self.horizon,
-            start=s * self.start + o,
-            covariance=s**2 * self.covariance,
-            matrices=matrices,
-            G=G,
-            E=s * self.E / time**0.5,
-            b=lambda t, y, a: s / time * before(self.b)(t, y, a) - on_origin(0, t),
-            f=lambda t, y, a: rate / s * before(self.f)(t, y, a) - on_origin(2, t),
-            u=lambda t, y, a: rate * before(self.u)(t, y, a) - on_origin(3, t),
-            g=lambda y: cost / s * self.g((y - like(o, y)) / s) - like(G @ o, y),
-            discount=self.discount / time,
-        )
-        first = self.problem()
-        return replace(
-            moved.problem(),
-            running_cost=lambda *point: rate * before(first.running_cost)(*point),
-            terminal_cost=lambda *point: cost * before(first.terminal_cost)(*point),
-        )
+        A, B, M, L, N, S = (f"({k}0 + s / {self.horizon} * ({k}1 - {k}0))" for k in "ABMLNS")
+        written = {
+            "horizon": self.horizon,
+            "discount": self.discount,
+            "parameters": {"common" if k == "E" else k: one for k, one in self.arrays.items()},
+            "controls": {"u": self.controls},
+            "private_noises": {"Z": self.S0.shape[1]},
+            "common_noises": {"W": self.E.shape[1]},
+            "initial": {"mean": self.start, "covariance": self.covariance},
+            "drift": f"{A} @ x + {B} @ u + {affine('b')}",
+            "noise": f"{S} @ dZ + common @ dW",
+            "running_cost": f"x @ {M} @ x / 2 + u @ {L} @ x + u @ {N} @ u / 2 + {affine('f')} @ x"
+            f" + {affine('u')} @ u + sum({affine('c')}^2)",
+            "terminal_cost": f"x @ G @ x / 2 + {affine('g', False)} @ x"
+            f" + sum({affine('c', False)}^2)",
+        }
+        return {"game": in_units(written | game, **units or {}), "time_steps": self.steps}
 
 
-def solve(problem, **settings):
-    """A whole run, verdict included, on a game that no config can write."""
-    from mfg_tf.runs.training import Driver
-
-    config = read_config({"game": {"dim": problem.dim}, "time_steps": problem.steps}, settings)
-    plan = plan_for(with_method(config, problem), problem)
-    job = Job(plan.config, problem, plan.parts, plan, None, {}, config, ONE_CPU)
-    return Driver(job, None, Silent(), StopRequest()).run()
-
-
-def random_affine(seed, reads_controls=True):
-    """Every term is there, and varies in time. M is indefinite, and both noises are rectangular."""
+def random_affine(seed, reads_controls=True, coupling=0.5):
+    """M is indefinite, and both noises are rectangular. One game in three has no common noise."""
     rng = np.random.default_rng(seed)
     dim, controls, private, common = rng.integers(1, 4, 4)
 
@@ -158,52 +95,25 @@ def random_affine(seed, reads_controls=True):
     def positive(n):
         return (root := draw(n, n)) @ root.T
 
-    def affine(size):
-        on_mean, on_control, constant, trend = (
-            draw(size, dim),
-            draw(size, controls, size=0.2),
-            *draw(2, size),
-        )
-        return lambda t, m, a: (
-            apply(on_mean, m)
-            + apply(reads_controls * on_control, a)
-            + like(constant, m)
-            + like(trend, m) * t
-        )
-
-    def at_one_time():
-        M, N = positive(dim) - 0.1 * np.eye(dim), positive(controls) + np.eye(controls)
-        return (
-            draw(dim, dim),
-            draw(dim, controls, size=1),
-            M,
-            draw(controls, dim, size=0.2),
-            N,
-            draw(dim, private),
-        )
-
-    early, late, horizon, g, c = (
-        at_one_time(),
-        at_one_time(),
-        rng.uniform(0.5, 1.5),
-        affine(dim),
-        affine(1),
-    )
-    return Standard(
-        steps=int(rng.integers(1, 7)),
-        horizon=horizon,
-        start=draw(dim, size=1),
-        covariance=positive(dim),
-        matrices=lambda t: [x + t / horizon * (y - x) for x, y in zip(early, late, strict=True)],
-        G=positive(dim),
-        E=draw(dim, common) * (seed % 3 > 0),
-        b=affine(dim),
-        f=affine(dim),
-        u=affine(controls),
-        g=lambda m: g(1.0, m, 0 * m[..., :1] + like(np.zeros(controls), m)),
-        c=lambda t, m, a: c(t, m, a) ** 2,
-        discount=rng.uniform(0, 1),
-    )
+    arrays = {"G": positive(dim), "E": draw(dim, common) * (seed % 3 > 0)}
+    for end in "01":
+        arrays |= {
+            f"A{end}": draw(dim, dim),
+            f"B{end}": draw(dim, controls, size=1),
+            f"M{end}": positive(dim) - 0.1 * np.eye(dim),
+            f"L{end}": draw(controls, dim, size=0.2),
+            f"N{end}": positive(controls) + np.eye(controls),
+            f"S{end}": draw(dim, private),
+        }
+    for name, size in {"b": dim, "f": dim, "u": controls, "g": dim, "c": 1}.items():
+        arrays |= {
+            f"{name}_m": draw(size, dim, size=coupling),
+            f"{name}_a": reads_controls * draw(size, controls, size=0.4 * coupling),
+            f"{name}_0": draw(size),
+            f"{name}_1": draw(size),
+        }
+    steps, horizon, discount = int(rng.integers(1, 7)), rng.uniform(0.5, 1.5), rng.uniform(0, 1)
+    return Affine(steps, horizon, discount, draw(dim, size=1), positive(dim), arrays)
 
 
 def _drift(game, step, x, alpha, m, a):
@@ -219,8 +129,8 @@ def _running(game, step, x, alpha, m, a):
 
 
 def _terminal(game, x, m):
-    c = game.c(game.horizon, m[None], np.zeros([1, game.controls]))[0, 0]
-    return np.exp(-game.discount * game.horizon) * (x @ game.G @ x / 2 + game.g(m[None])[0] @ x + c)
+    g, c = (one(game.horizon, m, np.zeros(game.controls)) for one in (game.g, game.c))
+    return np.exp(-game.discount * game.horizon) * (x @ game.G @ x / 2 + g @ x + c[0])
 
 
 def dense_control(game, first, state, mean):

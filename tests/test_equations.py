@@ -44,6 +44,7 @@ def test_both_forms_give_one_standard_form(name, matrices):
     assert (ours.noise, ours.is_isotropic) == (theirs.noise, theirs.is_isotropic)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"algorithm": 1}, {"algorithm": 2}, {"algorithm": 3, "population": "particles", "players": 4}],
@@ -56,6 +57,7 @@ def test_the_papers_algorithms_solve_it(settings):
     assert equilibrium.history[0].sampling == "weighted"
 
 
+@pytest.mark.slow
 def test_weights_serve_any_invertible_noise():
     config = equations(
         6,
@@ -102,6 +104,7 @@ def mixed_run(tmp_path_factory):
     return folder, mfg_tf.solve(folder / "game.json", folder / "run")
 
 
+@pytest.mark.slow
 def test_a_game_that_mixes_every_feature_matches_the_grid(mixed_run):
     folder, equilibrium = mixed_run
     exact, summary = solve_grid(folder / "game.json"), equilibrium.summary
@@ -112,6 +115,7 @@ def test_a_game_that_mixes_every_feature_matches_the_grid(mixed_run):
     assert 0.5 < summary["time_step_error"] / abs(exact.cost / finer.cost - 1) < 2
 
 
+@pytest.mark.slow
 def test_results_go_by_name(mixed_run):
     paths = mfg_tf.load(mixed_run[0] / "run").simulate(7)
     shapes = {"x": (13, 7), "u": (12, 7, 2), "m": (13, 7), "price": (12, 7)}
@@ -123,6 +127,7 @@ def test_results_go_by_name(mixed_run):
         paths["gap"]
 
 
+@pytest.mark.slow
 def test_the_run_folder_stands_alone_and_serves_evaluate_and_export(mixed_run, tmp_path):
     workdir, equilibrium = mixed_run[0] / "run", mixed_run[1]
     assert read_config(workdir / "config.yaml").game.parameters["data"] == [
@@ -141,6 +146,7 @@ def test_the_run_folder_stands_alone_and_serves_evaluate_and_export(mixed_run, t
     np.testing.assert_allclose(found, equilibrium.control(3, [[0.5]], [[1.0]]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_starts_another(mixed_run):
     folder, first = mixed_run
     more = {"accuracy": 0.01, "iterations": len(first.history) + 2, "report": False}
@@ -161,7 +167,9 @@ def test_a_finite_population_sees_its_own_mean_control():
     )
     equilibrium = mfg_tf.solve(config)
     for players in (1, 5):
-        cost = finite_population(equilibrium._problem, equilibrium._policy, players, 4000, 0).cost
+        cost = finite_population(
+            equilibrium._solution.problem, equilibrium._solution.policy, players, 4000, 0
+        ).cost
         assert abs(cost.value - (0.5 + 12.5 / players)) < 4 * cost.stderr  # u = −x / 2
 
 

@@ -9,10 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
 from mfg_tf.language.formulas import walk
-from mfg_tf.lowering.equations import SortedGame
+from mfg_tf.lowering.equations import lower_equations
 from tests.games import equations, problem_of
 
 PARAMETERS = {"k": 0.7, "c": [0.5, -1.5], "Q": [[1, 0.3], [-0.8, 0.4]]}
@@ -124,7 +125,7 @@ def test_a_variance_is_that_of_the_players_under_the_gain():
         definitions={"spreads": "Var[[x, (1 + t) * x - v + E[x]]]", "none": "Var[E[x]]"},
     )
     for steps in (10, 20):
-        problem = problem_of(config).with_steps(steps)
+        found = mfg_tf.solve(config, overrides={"time_steps": steps}).simulate(1)
         hessian, gains, dt = np.diag([2.0, 0]), [], 1 / steps
         F, B = np.array([[1, dt], [0, 1]]), np.array([0, dt])
         for _ in range(steps):
@@ -134,7 +135,6 @@ def test_a_variance_is_that_of_the_players_under_the_gain():
         for step, gain in enumerate(gains):
             closed = F - np.outer(B, gain)
             covariance = closed @ covariance @ closed.T + np.diag([0, dt * (1 + step * dt) ** 2])
-        found = problem.observe(np.ones([steps + 1, 1, 2]), np.ones([steps, 1, 1]))
         weights = np.array([[1, 0], [2, -1]])
         np.testing.assert_allclose(
             found["spreads"][-1, 0], np.diag(weights @ covariance @ weights.T)
@@ -144,7 +144,7 @@ def test_a_variance_is_that_of_the_players_under_the_gain():
 
 def size_of(config):
     """The operations that all of a game's terms take."""
-    game = SortedGame(read_config(config).game)
+    game = lower_equations(read_config(config).game)
     (cost,) = game.running
     terms = [*cost.hessian.values(), cost.at_means, *cost.slopes.values()]
     terms += [term for motion in game.motions.values() for term in motion[1:]]
@@ -209,6 +209,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     st.sampled_from(list(SOUND)),
@@ -231,4 +232,4 @@ def test_mangled_text_gives_a_game_or_a_refusal_that_names_a_key(key, edits, oth
         means, controls = np.ones([4, 2, 1]), np.ones([3, 2, 1])
         assert np.isfinite(problem.mean_cost(means, controls)).shape == (2,)
         assert [one.shape[-1] for one in problem.field(means, controls)] == [1] * 4
-        assert problem.observe(means, controls)["x"].shape == (4, 2)
+        assert problem.form.observed()["x"].shape == ()

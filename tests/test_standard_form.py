@@ -1,17 +1,15 @@
-"""All of the standard form, through the internal interface."""
+"""All of the standard form, on a grid."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from mfg_tf import InputError
-from mfg_tf.arrays import join
+from mfg_tf import InputError, solve
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.walks import Policy
-from mfg_tf.language.operations import operate
-from tests.standard import Standard, dense_control, expected_cost, random_affine, solve
+from tests.standard import dense_control, expected_cost, in_units, random_affine
 
 
 def gap_to_dense(game, equilibrium):
@@ -25,10 +23,11 @@ def gap_to_dense(game, equilibrium):
     return max(gaps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_a_random_affine_game_matches_a_dense_solve(seed):
-    game = random_affine(seed)
-    equilibrium = solve(game.problem())
+    game = random_affine(seed, coupling=0.3)
+    equilibrium = solve(game.config())
     summary = equilibrium.summary
     assert gap_to_dense(game, equilibrium) < 1e-9
     assert equilibrium.simulate(1).controls[0, 0] == pytest.approx(
@@ -58,40 +57,41 @@ def assert_moves_with_the_units(first, moved, units, bound):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_an_affine_answer_moves_with_the_origin_and_the_units(seed):
-    game = random_affine(100 + seed)
-    first = solve(game.problem())
+    game = random_affine(100 + seed, coupling=0.3)
+    first = solve(game.config())
     for units in UNITS:
-        assert_moves_with_the_units(first, solve(game.in_units(**units)), units, 1e-7)
+        assert_moves_with_the_units(first, solve(game.config(units)), units, 1e-7)
 
 
-def congestion(steps, noise=0.6):
+def congestion(steps, noise=0.6, units=None, **changes):
     """dx = (α − 0.3 ā + 0.3 sin m) dt + noise, at a price ā + tanh(ā) / 2 for the control."""
-    one = np.ones([1, 1])
-    return Standard(
-        steps=steps,
-        horizon=2,
-        start=np.array([-0.5]),
-        covariance=0.09 * one,
-        matrices=lambda t: (0 * one, one, one, 0 * one, one, 0.3 * one),
-        G=2 * one,
-        E=noise * one,
-        b=lambda t, m, a: 0.3 * (operate("sin", m) - a),
-        f=lambda t, m, a: operate("sin", 2 * m) - 1,
-        u=lambda t, m, a: a + operate("tanh", a) / 2,
-        g=lambda m: -2 * operate("cos", m),
-        c=lambda t, m, a: 0.5 + operate("floor", t / 2 + 1e-6) * (operate("cos", m) ** 2 - 0.5),
-    )
+    game = {
+        "horizon": 2,
+        "controls": ["u"],
+        "private_noises": ["B"],
+        "common_noises": ["W"],
+        "initial": {"mean": np.array([-0.5]), "covariance": 0.09},
+        "drift": "u + 0.3 * (sin(E[x]) - E[u])",
+        "noise": f"0.3 * dB + {noise} * dW",
+        "running_cost": "(x^2 + u^2 + 1) / 2 + (sin(2 * E[x]) - 1) * x"
+        " + (E[u] + tanh(E[u]) / 2) * u",
+        "terminal_cost": "(x - cos(E[x]))^2",
+    }
+    return {"game": in_units(game | changes, **units or {}), "time_steps": steps}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "bound"), [(0, 1e-7), (0.6, 0.005)])
 def test_a_nonlinear_answer_moves_with_the_origin_and_the_units(noise, bound):
-    game, settings = congestion(8, noise), {"iterations": 8, "paths": 4096, "adam.steps": 64}
-    first = solve(game.problem(), **settings)
+    settings = {"iterations": 8, "paths": 4096, "adam": {"steps": 64}}
+    first = solve(congestion(8, noise) | settings)
     every = {"origin": -3e4, "state": 0.02, "time": 50, "cost": 1e4}
     for units in [every] if noise else [*UNITS, every]:
-        assert_moves_with_the_units(first, solve(game.in_units(**units), **settings), units, bound)
+        moved = solve(congestion(8, noise, units) | settings)
+        assert_moves_with_the_units(first, moved, units, bound)
 
 
 def assert_matches(equilibrium, cost, step, means, intercepts):
@@ -103,9 +103,10 @@ def assert_matches(equilibrium, cost, step, means, intercepts):
     assert summary["status"] == "converged"
 
 
+@pytest.mark.slow
 def test_congestion_in_the_controls_is_learnt():
     assert_matches(
-        solve(congestion(40).problem(), paths=1024, adam={"steps": 32}),
+        solve(congestion(40) | {"paths": 1024, "adam": {"steps": 32}}),
         5.49525,
         30,
         [[0.5202], [0.5181], [0.0417], [0.8495], [0.6896]],
@@ -113,35 +114,9 @@ def test_congestion_in_the_controls_is_learnt():
     )
 
 
-def storage():
-    """Batteries buy at a price that is convex in total demand, a factor which alone is shaken."""
-
-    def price(t, m, a):
-        return operate("softplus", 3 * (m[..., 1:] + a))
-
-    def drift(t, m, a):
-        return join([0 * a, 1.5 * (0.8 * operate("sin", np.pi * t) - m[..., 1:])], -1)
-
-    first = np.array([[1.0], [0]])
-    charge = first @ first.T
-    return Standard(
-        steps=48,
-        horizon=2,
-        start=np.array([0, 0.3]),
-        covariance=charge / 12,
-        matrices=lambda t: (-0.1 * charge, first, charge, 0 * first.T, np.eye(1) / 2, 0.2 * first),
-        G=2 * charge,
-        E=np.array([[0], [0.8]]),
-        b=drift,
-        f=lambda t, m, a: 0 * m,
-        u=price,
-        g=lambda m: join([0 * m[..., :1] - 1, 0 * m[..., :1]], -1),
-        c=lambda t, m, a: operate("floor", t / 2 + 1e-6) / 4 + 0 * a,
-    )
-
-
+@pytest.mark.slow
 def test_a_factor_with_singular_noise_is_learnt():
-    equilibrium = solve(storage().problem())
+    equilibrium = solve("storage", overrides={"time_steps": 48})
     assert_matches(
         equilibrium,
         0.20283,
@@ -159,8 +134,8 @@ def test_a_factor_with_singular_noise_is_learnt():
 
 
 def test_common_noise_that_reads_the_mean_sets_the_spread_and_not_the_feedback():
-    game = replace(random_affine(4), E=lambda t, m, dw: (t[:, None, None] + m) * dw, steps=3)
-    equilibrium = solve(game.problem())
+    game = replace(random_affine(4), steps=3)
+    equilibrium = solve(game.config(noise="(s + E[x]) * dW[0]"))
     assert gap_to_dense(game, equilibrium) < 1e-9
     np.testing.assert_allclose(
         equilibrium.simulate(20_000).means[1].std(axis=0),
@@ -169,6 +144,7 @@ def test_common_noise_that_reads_the_mean_sets_the_spread_and_not_the_feedback()
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -179,26 +155,25 @@ def test_common_noise_that_reads_the_mean_sets_the_spread_and_not_the_feedback()
 )
 def test_the_papers_loop_takes_the_general_form(settings):
     game = random_affine(1, reads_controls=False)
-    game = replace(game, E=np.array([[1.5, 0.5], [-0.3, 1.2]]))
-    problem = replace(game.problem(), reads_controls=False)
-    equilibrium = solve(problem, paths=8192, **settings)
+    game = replace(game, arrays=game.arrays | {"E": np.array([[1.5, 0.5], [-0.3, 1.2]])})
+    equilibrium = solve(game.config() | {"paths": 8192} | settings)
     assert gap_to_dense(game, equilibrium) < 0.05
     assert equilibrium.summary["status"] == "converged"
 
 
 def test_weights_are_refused_where_they_do_not_apply():
     with pytest.raises(InputError, match="fixed invertible common noise"):
-        solve(storage().problem(), sampling="weighted")
+        solve("storage", overrides={"time_steps": 48, "sampling": "weighted"})
 
 
 def test_a_player_with_no_best_response_is_refused():
     with pytest.raises(InputError, match=r"no best response at t = 1\.5"):
-        solve(replace(congestion(8), G=-3 * np.eye(1)).problem())
+        solve(congestion(8, terminal_cost="-1.5 * x^2"))
 
 
 def test_a_discount_does_not_hide_a_late_error():
-    problem = replace(congestion(20, noise=0), discount=10).problem()
-    exact = solve(problem)._policy
+    solution = solve(congestion(20, noise=0, discount=10))._solution
+    problem, exact = solution.problem, solution.policy
     late = Policy(exact.gain, lambda k, means: exact.intercept(k, means) + 0.2 * (k >= 15))
     verdict = judge(problem, late, 0)
     assert verdict.exploitability.value < 1e-6 * verdict.undiscounted.value
@@ -207,7 +182,9 @@ def test_a_discount_does_not_hide_a_late_error():
 
 def test_many_players_pay_the_mean_fields_cost():
     game = random_affine(3)
-    equilibrium = solve(problem := game.problem())
-    cost = finite_population(problem, equilibrium._policy, 2000, 200, 0).cost
+    equilibrium = solve(game.config())
+    cost = finite_population(
+        equilibrium._solution.problem, equilibrium._solution.policy, 2000, 200, 0
+    ).cost
     assert cost.value == pytest.approx(expected_cost(game, equilibrium), abs=4 * cost.stderr)
     assert cost.stderr < 0.01 * abs(cost.value)

@@ -1,1 +1,1 @@
-"""The two ways to write a game, matrices and equations, each translated into the standard form."""
+"""The two ways to write a game, matrices and equations, each lowered to the standard form."""

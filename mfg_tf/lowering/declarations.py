@@ -7,6 +7,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game import initial
+from mfg_tf.game.form import Variables, total_size
 from mfg_tf.game.terms import Names, Places
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
@@ -19,7 +20,7 @@ from mfg_tf.language.formulas import (
     variable,
 )
 from mfg_tf.lowering.entries import Reader
-from mfg_tf.lowering.populations import Members, Variables, population_sections
+from mfg_tf.lowering.populations import Members, population_sections
 
 Sizes = list[tuple[str, str, Any]]
 """Names in order: the key that declares one, the name, and its size as written, or None."""
@@ -71,7 +72,6 @@ class Declarations:
         self.common_noises = declare("common_noises", COMMON_NOISE)
         self.dt = variable("dt", DT)
         self.coordinates = self.states | self.factors
-        self.dim = total_size(self.coordinates)
         own = self.states, self.controls, self.private_noises
         self.members = [
             Members(key, *(self._declared_in(key, variables) for variables in own))
@@ -80,15 +80,6 @@ class Declarations:
         for prefix, section in self.sections.items():
             self._check_tables(prefix, section)
         self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
-
-    def blocks(self) -> Iterator[tuple[slice, slice]]:
-        """Where each population's states and controls lie in the stack."""
-        state = control = 0
-        for members in self.members:
-            yield (
-                slice(state, state := state + total_size(members.states)),
-                slice(control, control := control + total_size(members.controls)),
-            )
 
     def places(self) -> Names:
         def of(variables: Variables, start: int = 0) -> Places:
@@ -156,10 +147,6 @@ class Declarations:
         if size < 1 or size % 1:
             raise bad_value(f"{key}.{name}", value, "a size must be a whole number, from 1 up")
         return int(size)
-
-
-def total_size(variables: Variables) -> int:
-    return sum(one.size for one in variables.values())
 
 
 def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:

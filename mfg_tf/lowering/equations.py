@@ -1,23 +1,18 @@
-"""A game's equations, sorted into the terms of the standard form by exact algebra.
-
-    dx = (A x + B α + b) dt + Σ dB + E dW
-    ℓ  = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
-
-Nothing here depends on the time steps: every term is still a formula.
-"""
+"""A game written as equations, sorted into the terms of the standard form by exact algebra."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import Equations, Population
+from mfg_tf.config.games import Equations
+from mfg_tf.config.games import Population as Section
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
+from mfg_tf.game.form import Cost, Form, Motion, Population, Symbols, Variables
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.derivatives import gradients
 from mfg_tf.language.formulas import (
-    COMMON_NOISE,
     CONTROLS,
     DIFFERENTIALS,
     MEAN_CONTROLS,
@@ -35,50 +30,33 @@ from mfg_tf.language.tensors import index, stretched, summed, zeros
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import read_formula
 from mfg_tf.lowering.moments import Moments
-from mfg_tf.lowering.populations import Members, Variables, forbid_others
+from mfg_tf.lowering.populations import Members, forbid_others
 
 
-class Motion(NamedTuple):
-    """The equation of one state or factor. Each term has its shape."""
-
-    key: str
-    steering: Formula
-    """A x + B α"""
-    drift: Formula
-    """b"""
-    private_noise: Formula
-    """Σ dB"""
-    common_noise: Formula
-    """E dW"""
+def lower_equations(game: Equations) -> Form:
+    """Refuses a `game` outside the class."""
+    return _Sorting(game).form
 
 
-class Cost(NamedTuple):
-    key: str
-    formula: Formula
-    quadratic: Formula
-    """The terms of degree two."""
-    hessian: Variables
-    """Their gradient in each state and control, which is linear."""
-    slopes: Variables
-    """For each state and control, its coefficient among the terms of degree one: f, u or g."""
-    at_means: Formula
-    """The whole cost of a player who is at the mean."""
+def sorted_cost(key: str, cost: Formula, own: Variables, at_means: Substitution) -> Cost:
+    terms = rules.sorted_by(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
+    linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
+    rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
+    hessian, slopes = (
+        dict(zip(own, gradients(term, list(own.values())), strict=True))
+        for term in (quadratic, linear)
+    )
+    return Cost(key, cost, quadratic, hessian, slopes, at_means(cost))
 
 
-class SortedGame:
-    """Refuses a `game` outside the class. The `silenced` noises' terms are checked, and dropped.
-
-    `running` and `terminal` have one cost for each population.
-    """
-
-    def __init__(self, game: Equations, silenced: str | None = None) -> None:
+class _Sorting:
+    def __init__(self, game: Equations) -> None:
         self.names = names = Declarations(game)
-        self.horizon = names.read.horizon
-        self.discount = names.read.size("game.discount", game.discount)
-        self.moments, self._silenced = Moments(names), silenced
+        discount = names.read.size("game.discount", game.discount)
+        self.moments = Moments(names)
         _check_length(game, names.sections.values())
         self._scope = self._open_scope(game)
-        self.definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
+        definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
 
         self._by_differential, self._affine = Sorter(DIFFERENTIALS, 1), Sorter(OWN, 1)
         private, common = names.private_noises.values(), names.common_noises.values()
@@ -90,10 +68,24 @@ class SortedGame:
             for prefix, section in names.sections.items()
             for key, text in section.dynamics.items()
         }
-        self.motions = {name: motions[name] for name in names.coordinates}
-        self.running = [self._cost(members, "running_cost") for members in names.members]
-        self.terminal = [self._cost(members, "terminal_cost") for members in names.members]
-        self.population_names, self.objective = list(game.populations), game.objective
+        running = [self._cost(members, "running_cost") for members in names.members]
+        terminal = [self._cost(members, "terminal_cost") for members in names.members]
+        each = zip(game.populations or [""], names.members, running, terminal, strict=True)
+        self.form = Form(
+            horizon=names.read.horizon,
+            initial=names.initial,
+            symbols=Symbols(*(getattr(names, kind) for kind in Symbols._fields)),
+            names=names.places(),
+            motions={name: motions[name] for name in names.coordinates},
+            populations=[
+                Population(name, one.key, one.states, one.controls, rate, end)
+                for name, one, rate, end in each
+            ],
+            objective=game.objective,
+            discount=discount,
+            definitions=definitions,
+            variances=tuple(self.moments.variances),
+        )
 
     def _open_scope(self, game: Equations) -> Scope:
         names, moments, scope = self.names, self.moments, self.names.read.scope.copy()
@@ -154,8 +146,6 @@ class SortedGame:
         rules.forbid(key, common, OWN, rules.ADDITIVE_NOISE, DIFFERENTIALS)
         rules.forbid(key, private, POPULATION, rules.FIXED_PRIVATE_NOISE, DIFFERENTIALS)
         rules.forbid(key, common, {MEAN_CONTROLS}, rules.COMMON_NOISE_SIZE, DIFFERENTIALS)
-        private = zeros(shape) if self._silenced == PRIVATE_NOISE else private
-        common = zeros(shape) if self._silenced == COMMON_NOISE else common
         return Motion(key, steering, coupling, private, common)
 
     def _cost(self, members: Members, kind: str) -> Cost:
@@ -170,21 +160,14 @@ class SortedGame:
         if kind == "terminal_cost":
             rules.forbid(key, cost, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
             own = members.states
-        terms = rules.sorted_by(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
-        linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
-        rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
-        hessian, slopes = (
-            dict(zip(own, gradients(term, list(own.values())), strict=True))
-            for term in (quadratic, linear)
-        )
-        return Cost(key, cost, quadratic, hessian, slopes, self.moments.at_means(cost))
+        return sorted_cost(key, cost, own, self.moments.at_means)
 
 
 def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
     return {one: zeros(one.shape) for one in variables}
 
 
-def _check_length(game: Equations, sections: Iterable[Equations | Population]) -> None:
+def _check_length(game: Equations, sections: Iterable[Equations | Section]) -> None:
     def length(value: Any) -> int:
         return len(value) if isinstance(value, str) else sum(map(length, _entries(value)))
 

@@ -4,23 +4,19 @@ E[…] is its argument at the means. A variance is a function of time alone, whi
 gain is. Until then it is a variable.
 """
 
-import numpy as np
-
-from mfg_tf.arrays import Array
-from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution, matrix_of
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import (
     CONTROLS,
     DIFFERENTIALS,
     OWN,
     POPULATION,
-    STATES,
     VARIANCES,
     Formula,
     variable,
 )
 from mfg_tf.language.spelling import spell
-from mfg_tf.language.tensors import concatenate, elementwise, zeros
-from mfg_tf.lowering.declarations import Declarations, total_size
+from mfg_tf.language.tensors import elementwise, zeros
+from mfg_tf.lowering.declarations import Declarations
 
 
 class Moments:
@@ -28,8 +24,8 @@ class Moments:
         own, means = names.states | names.controls, names.state_means | names.control_means
         self.at_means = Substitution({own[name]: means[name] for name in own})
         """Puts the mean player in a player's place."""
-        self._states, self._sort = total_size(names.states), Sorter(OWN, 1)
-        self._variances: dict[Formula, Formula] = {}
+        self._sort = Sorter(OWN, 1)
+        self.variances: dict[Formula, Formula] = {}
         """For each linear function of the states, the variable that stands for its variance."""
 
     def mean(self, formula: Formula) -> Formula:
@@ -43,11 +39,11 @@ class Moments:
             return zeros(formula.shape)
         if len(formula.shape) > 1 or linear.reads & (POPULATION | {CONTROLS}):
             raise _refusal(formula, "Var or Std", rule)
-        if linear not in self._variances:
-            start = sum(one.size for one in self._variances.values())
+        if linear not in self.variances:
+            start = sum(one.size for one in self.variances.values())
             name = f"Var[{spell(formula)}]"
-            self._variances[linear] = variable(name, VARIANCES, formula.shape, start)
-        return self._variances[linear]
+            self.variances[linear] = variable(name, VARIANCES, formula.shape, start)
+        return self.variances[linear]
 
     def deviation(self, formula: Formula) -> Formula:
         return elementwise("sqrt", self.variance(formula))
@@ -59,14 +55,6 @@ class Moments:
             return self._sort(formula).get(1)
         except NotPolynomial:
             raise _refusal(formula, operator, rule) from None
-
-    def variances(self, times: Array, covariances: Array) -> Array:
-        """Their values `[times, variances]`, from the players' `covariances [times, dim, dim]`."""
-        own, columns = covariances[:, : self._states, : self._states], []
-        for linear in self._variances:
-            weights = matrix_of(concatenate([linear]), {STATES: self._states}, times)
-            columns.append(np.sum(weights @ own * weights, axis=-1))
-        return np.maximum(np.concatenate(columns, axis=1), 0)
 
 
 def _refusal(formula: Formula, operator: str, rule: str) -> ValueError:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from mfg_tf.config.games import Equations, Population
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
+from mfg_tf.game.form import Variables
 from mfg_tf.language.formulas import Formula, walk
 
-Variables = dict[str, Formula]
 _SHARED_TABLES = ("initial", "dynamics")
 """The keys of a population that the game keeps too, for its factors."""
 

@@ -1,0 +1,33 @@
+"""A config's game as the standard form, whichever way it is written."""
+
+from dataclasses import replace
+
+from mfg_tf.cautions import caution
+from mfg_tf.config.games import Equations
+from mfg_tf.config.schema import Config
+from mfg_tf.game.affinity import affine_terms, is_polynomial
+from mfg_tf.game.form import Form
+from mfg_tf.language.tensors import zeros
+from mfg_tf.lowering.equations import lower_equations
+from mfg_tf.lowering.matrices import lower_matrices
+
+_SILENCED = {3: ("private_noise", "sigma"), 4: ("common_noise", "epsilon")}
+
+
+def lower(config: Config) -> tuple[Config, Form]:
+    """The form has no noise that `algorithm` silences. A game as matrices has that set to 0."""
+    game = config.game
+    form = lower_equations(game) if isinstance(game, Equations) else lower_matrices(game)
+    noise, size = _SILENCED.get(config.algorithm, ("", ""))
+    if noise and not all(getattr(one, noise).is_zero for one in form.motions.values()):
+        if isinstance(game, Equations):
+            quiet = {k: {noise: zeros(one.drift.shape)} for k, one in form.motions.items()}
+            motions = {k: one._replace(**quiet[k]) for k, one in form.motions.items()}  # type: ignore[arg-type]
+            form, what = replace(form, motions=motions), f"every {noise.replace('_', ' ')}"
+        else:
+            game, what = game.model_copy(update={size: 0}), f"game.{size}"
+            config, form = config.model_copy(update={"game": game}), lower_matrices(game)
+        advice = "remove the algorithm to keep that noise"
+        caution(f"algorithm {config.algorithm} sets {what} to 0: {advice}")
+    is_affine = not form.box and all(is_polynomial(one, 1) for one in affine_terms(form))
+    return config, replace(form, is_affine=is_affine)
