@@ -17,6 +17,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, cast, like, pick, scaled
 from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import Jacobians
 from mfg_tf.game.slopes import MeanPaths, Slopes
 from mfg_tf.game.terms import Field
 
@@ -90,32 +91,13 @@ def adjoint(
     return np.array(costates[::-1]), np.array(slacks[::-1])
 
 
-class Jacobians(NamedTuple):
-    """The derivatives of Φ, Ψ and Γ at one step."""
-
-    phi_m: Array
-    phi_a: Array
-    psi_m: Array
-    psi_a: Array
-    psi_costate: Array
-    gamma_m: Array
-    gamma_a: Array
-    gamma_costate: Array
-
-    @classmethod
-    def at(cls, problem: Problem, slopes: Slopes, step: int) -> "Jacobians":
-        A, B, M, L, N = (pick(series, step) for series in problem.matrices[:5])
-        b_m, f_m, u_m = (pick(series, step) for series in slopes.by_mean[:3])
-        b_a, f_a, u_a = (pick(series, step) for series in slopes.by_control[:3])
-        dt, gamma = problem.dt, problem.gamma
-        F = np.eye(len(A)) + dt * A
-        by_mean, by_control = F + dt * b_m, B + b_a
-        felt = (by_mean, by_control) if problem.planner else (F, B)
-        return cls(
-            *(by_mean, dt * by_control),
-            *(dt * (M + f_m), dt * (L.T + f_a), gamma * felt[0].T),
-            *(L + u_m, N + u_a, gamma * felt[1].T),
-        )
+def jacobians_at(problem: Problem, slopes: Slopes, step: int) -> Jacobians:
+    A, B, M, L, N = (pick(series, step) for series in problem.matrices[:5])
+    b_m, f_m, u_m = (pick(series, step) for series in slopes.by_mean[:3])
+    b_a, f_a, u_a = (pick(series, step) for series in slopes.by_control[:3])
+    moved = A + b_m, B + b_a
+    felt = moved if problem.planner else (A, B)
+    return Jacobians(*moved, *felt, M + f_m, L.T + f_a, L + u_m, N + u_a)
 
 
 def terminal_jacobian(problem: Problem, slopes: Slopes) -> Array:

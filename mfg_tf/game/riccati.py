@@ -1,34 +1,84 @@
-"""The exact best response to frozen paths: the Riccati gain η and the pathwise target Z.
+"""The one Riccati step, and with it the exact best response to frozen paths on a grid.
 
-With P the Hessian of the cost to go, F = I + Δ A, and C = F − Δ B η the closed loop:
+The step eliminates the control a from linear conditions on a state y and its costate λ = Λ y.
+With U = γ Λ[k+1], and in the names of `Jacobians`:
 
-    K[k] = N + γ Δ BᵀP[k+1] B          η[k] = K⁻¹ (L + γ BᵀP[k+1] F)
-    P[k] = Δ (M − Lᵀη − ηᵀL + ηᵀN η) + γ CᵀP[k+1] C
-    q = γ (Δ P[k+1] b + s[k+1])        Z[k] = K⁻¹ (u + Bᵀq)        s[k] = Δ (f − ηᵀu) + Cᵀq
+    y[k+1] = y + Δ (Ā y + B̄ a)
+    λ[k]   = Δ (M y + W a) + (I + Δ A)ᵀU y[k+1]
+    0      = L y + N a + BᵀU y[k+1]
 
-All of it is in current value, so nothing shrinks like γ^k.
+So a = −D y, with J D = L + BᵀU (I + Δ Ā) and J = N + Δ BᵀU B̄. For one player's own problem, Λ, D
+and J are called P, η and K. All of it is in current value, so nothing shrinks like γ^k.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, expand, pick
-from mfg_tf.errors import InputError
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.game.clocks import stepped
+from mfg_tf.game.convexity import is_positive, no_best_response
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Field, Matrices
+from mfg_tf.language.operations import invert
+from mfg_tf.numerics.collocation import Terms
 
 
-class NoBestResponse(InputError):
-    """K is not positive definite at this `time`."""
+class Jacobians(NamedTuple):
+    """Ā and B̄; A and B, which are the dynamics as the one who decides feels them; M, W, L and N."""
 
-    def __init__(self, time: float) -> None:
-        super().__init__(
-            f"a player has no best response at t = {time:.4g}, where the cost to go is not convex "
-            "in the control; weigh the control more, or shorten the horizon"
-        )
-        self.time = time
+    drift: Array
+    push: Array
+    own_drift: Array
+    own_push: Array
+    state_by_mean: Array
+    state_by_control: Array
+    control_by_mean: Array
+    control_by_control: Array
+
+    @classmethod
+    def of_player(cls, matrices: tuple[Array, ...]) -> "Jacobians":
+        A, B, M, L, N = matrices[:5]
+        return cls(A, B, A, B, M, L.mT, L, N)
+
+
+class Elimination(NamedTuple):
+    curvature: Array
+    """J"""
+    inverse: Array
+    gain: Array
+    """D"""
+    carry: Array
+    """∂λ[k]/∂a, over Δ."""
+    terms: Terms
+    """Of Λ's step. They are in Joseph's form, so an error in D is of second order in them."""
+
+
+def inverted(matrices: Array) -> Array:
+    """NaN, if one is singular."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.asarray(invert(matrices))
+
+
+def eliminate(jacobians: Jacobians, later: Array, step: float) -> Elimination:
+    """One step back from U = `later`. With a `step` of 0 it is Riccati's differential equation."""
+    drift, push, A, B, M, W, L, N = jacobians
+    felt, pushed = B.mT @ later, later @ push
+    J, slope, carry = N, L + felt, W + pushed
+    if step:
+        J, slope = N + step * felt @ push, slope + step * felt @ drift
+        carry = carry + step * A.mT @ pushed
+    inverse = inverted(J)
+    D, E = inverse @ slope, carry @ inverse
+    terms = Terms(M - W @ D - E @ (L - N @ D), A.mT - E @ B.mT, drift - push @ D)
+    return Elimination(J, inverse, D, carry, terms)
 
 
 def algebra(problem: Problem) -> Matrices:
@@ -45,7 +95,10 @@ def _running_hessian(M: Array, L: Array, N: Array, gain: Array) -> Array:
 class Riccati:
     """A `gain` η, the Hessians P (`values`) of its cost, and what follows from them.
 
-    `improved` is the gain one Newton step on; it equals `gain` only for the Riccati gain.
+    `improved` is the gain one Newton step on; it equals `gain` only for the Riccati gain. With the
+    closed loop C = I + Δ (A − B η), the best intercept is E[Z | the past], where
+
+        q = γ (Δ P[k+1] b + s[k+1])        Z[k] = K⁻¹ (u + Bᵀq)        s[k] = Δ (f − ηᵀu) + Cᵀq
     """
 
     problem: Problem
@@ -59,17 +112,23 @@ class Riccati:
         """Evaluates `gain`, or with none given solves the Riccati recursion."""
         matrices, dt, gamma = algebra(problem), problem.dt, problem.gamma
         values, curvature, improved = [matrices.G[0]], [], []
-        identity = np.eye(len(values[0]))
         for step in reversed(range(problem.steps)):
-            A, B, M, L, N = (pick(series, step) for series in matrices[:5])
-            P, F = gamma * values[-1], identity + dt * A
-            curvature.append(K := N + dt * B.T @ P @ B)
-            _check_convex(K, problem.times[step])
-            improved.append(np.linalg.solve(K, L + B.T @ P @ F))
-            played = improved[-1] if gain is None else gain[step]
-            closed = F - dt * B @ played
-            values.append(dt * _running_hessian(M, L, N, played) + closed.T @ P @ closed)
+            A, B, M, L, N = here = tuple(pick(series, step) for series in matrices[:5])
+            with np.errstate(all="ignore"):
+                found = eliminate(Jacobians.of_player(here), gamma * values[-1], dt)
+                terms = found.terms
+                if gain is not None:
+                    closed = A - B @ gain[step]
+                    terms = Terms(_running_hessian(M, L, N, gain[step]), closed.T, closed)
+                values.append(stepped(values[-1], terms, dt, gamma))
+            curvature.append(found.curvature)
+            improved.append(found.gain)
         best, hessians, K = (np.array(each[::-1]) for each in (improved, values, curvature))
+        if len(faults := np.flatnonzero(~is_positive(K))):
+            time = problem.times[faults[-1]]
+            if not np.isfinite(K[faults[-1]]).all():
+                raise NumericalFailure(f"a player's cost to go overflows at t = {time:.4g}")
+            raise no_best_response(problem.form, problem.times[:-1], time)
         return cls(problem, best if gain is None else gain, best, hessians, K)
 
     def at_level(self, epsilon: float) -> "Riccati":
@@ -113,16 +172,6 @@ class Riccati:
             )
             targets.append(target)
         return np.stack(np.broadcast_arrays(*targets[::-1]))
-
-
-def _check_convex(curvature: Array, time: float) -> None:
-    if not np.isfinite(curvature).all():
-        raise InputError(
-            f"a player's cost to go overflows at t = {time:.4g}; raise time_steps, or shorten "
-            "the horizon"
-        )
-    if (curvature[0, 0] if len(curvature) == 1 else np.linalg.eigvalsh(curvature)[0]) <= 0:
-        raise NoBestResponse(time)
 
 
 def spreads(problem: Problem, gain: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
+from mfg_tf.errors import Undefined
 from mfg_tf.game.problem import LEAST_SIZE, Problem
 from mfg_tf.game.terms import Field
 
@@ -19,8 +19,6 @@ _SECANT = 0.5
 jump, and averages out an oscillation on few paths."""
 _TANGENT = 1e-5
 """With no noise: the half-width over the distance travelled, near the cube root of rounding."""
-_STRETCHES = 4.0 ** np.arange(11)
-"""How far beyond the population's reach a coupling must stay affine, to count as affine."""
 
 
 class MeanPaths(NamedTuple):
@@ -75,12 +73,12 @@ def average_field(problem: Problem, sample: MeanPaths) -> Field:
     return Field(*(values.mean(axis=1, keepdims=True) for values in problem.field(*sample)))
 
 
-def average_slopes(problem: Problem, sample: MeanPaths, is_affine: bool = False) -> Slopes:
+def average_slopes(problem: Problem, sample: MeanPaths) -> Slopes:
     """The couplings' Jacobians at each step, averaged over the paths of `sample`.
 
     Any width is exact for an affine game, so it gets one that loses no digit to rounding.
     """
-    widths = [_reach(values) if is_affine else _widths(values) for values in sample]
+    widths = [_reach(values) if problem.form.is_affine else _widths(values) for values in sample]
     return _within_reach(partial(_slopes, problem, *sample), widths)
 
 
@@ -103,7 +101,7 @@ def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slo
 def _within_reach(slopes: Callable[[list[Array]], Slopes], widths: list[Array]) -> Slopes:
     try:
         return slopes(widths)
-    except InputError:  # The differences reach past the population, where a coupling may fail.
+    except Undefined:  # The differences reach past the population, where a coupling may fail.
         return slopes([_TANGENT * width for width in widths])
 
 
@@ -167,26 +165,3 @@ def _significant_mean(samples: Array) -> Array:
     """
     mean, noise = samples.mean(axis=2), 4 * samples.var(axis=2) / samples.shape[2]
     return np.asarray(np.sign(mean) * np.sqrt(np.maximum(mean**2 - noise, 0)))
-
-
-def is_affine(problem: Problem, sample: MeanPaths) -> bool:
-    """Whether the couplings' second differences vanish, on `sample` and far around it."""
-    rng = np.random.default_rng(0)
-    near = MeanPaths(*(np.tile(values, [1, -(-16 // values.shape[1]), 1]) for values in sample))
-    try:
-        for stretch in _STRETCHES:
-            move = MeanPaths(*(stretch * _travel(x) * rng.standard_normal(x.shape) for x in near))
-            fields = [problem.field(*near.plus(move, factor)) for factor in (0, 0.5, 1)]
-            # A coupling such as m − 10⁶ is small beside the numbers that were rounded to get it.
-            remoteness = max(np.abs(x).max() / (stretch * _travel(x).min()) for x in near)
-            # So is one of a planner's, whose externality may cancel a player's own coupling.
-            own = problem.selfish.field(*near.plus(move)) if problem.planner else fields[0]
-            for first, middle, last, size in zip(*fields, own, strict=True):
-                noise = max(np.abs(first).max(), np.abs(size).max())
-                noise += (1 + remoteness) * np.abs(last - first).max()
-                if not np.abs(first + last - 2 * middle).max() <= 1e-12 * noise:
-                    return False
-            near = MeanPaths(*(values[:, :16] for values in near))
-    except InputError:
-        return False
-    return True

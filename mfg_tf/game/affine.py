@@ -1,0 +1,185 @@
+"""An affine game as matrices at the instants of a clock.
+
+They act on y = (m, 1), so the last column of each holds its constant.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.game.affinity import MOVING, affine_terms, is_polynomial, wide_differences
+from mfg_tf.game.clocks import Clock, Curve
+from mfg_tf.game.form import Form, total_size
+from mfg_tf.game.terms import Matrices
+from mfg_tf.game.vectors import Vector
+from mfg_tf.language.algebra import NotPolynomial, Sorter
+from mfg_tf.language.formulas import (
+    COMMON_NOISE,
+    CONTROLS,
+    MEAN_CONTROLS,
+    MEANS,
+    OWN,
+    STATES,
+    VARIANCES,
+)
+from mfg_tf.language.tensors import zeros
+
+T = TypeVar("T")
+_REMEMBERED = 2**20
+"""About how many numbers of recent coefficients are kept."""
+
+
+class Feedback(NamedTuple):
+    """A player's control is α = −η (x − m) − D y, so the mean control is ā = −D y."""
+
+    gain: Curve
+    """η"""
+    mean_gain: Curve
+    """D"""
+
+
+class Slopes(NamedTuple):
+    """An affine vector's matrices on y and on ā, and on a player's own x and α."""
+
+    means: Array
+    mean_controls: Array
+    states: Array
+    controls: Array
+
+    def under(self, mean_gain: Array) -> Array:
+        """The matrix on y, when the population plays ā = −D y."""
+        return np.asarray(self.means - self.mean_controls @ mean_gain)
+
+
+def widened(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
+    """With more rows and columns, of zeros."""
+    *leading, height, width = matrix.shape
+    wider = np.zeros([*leading, height + rows, width + columns])
+    wider[..., :height, :width] = matrix
+    return wider
+
+
+def side_by_side(*blocks: Array, axis: int = -1) -> Array:
+    """Matrices `[instants or 1, ·, ·]`, joined."""
+    count = max(map(len, blocks))
+    each = [one if len(one) == count else one.repeat(count, axis=0) for one in blocks]
+    return np.concatenate(each, axis)
+
+
+class AffineGame:
+    """A `form` with no Python in it. If it reads variances, it needs the players' `spread`."""
+
+    def __init__(self, form: Form, clock: Clock) -> None:
+        self.form, self.clock, self.gamma = form, clock, np.exp(-form.discount * clock.step)
+        self.spread: Curve | None = None
+        self.end = clock.instants(np.array([form.horizon]))
+        self.conditions = affine_terms(form)
+        """b, f, u and g, with a planner's externalities."""
+        noise = form.common_noise
+        self.has_noise = form.has_common_noise
+        self.has_additive_noise = noise.is_zero or MEANS not in noise.reads
+        self.has_affine_noise = is_polynomial(noise, 1)
+        self._tables: dict[Vector, Callable[..., Slopes]] = {}
+        self._recent: dict[tuple[object, bytes], Any] = {}
+
+    def with_spread(self, spread: Curve) -> "AffineGame":
+        if spread is self.spread:
+            return self
+        game = copy.copy(self)
+        game.spread, game._recent = spread, {}
+        return game
+
+    def remembered(self, name: object, at: Array, work: Callable[[], T]) -> T:
+        """One equation after another asks for the same coefficients at the same instants."""
+        if (key := (name, at.tobytes())) not in self._recent:
+            if len(self._recent) * len(at) * (self.form.dim + 4) ** 2 > _REMEMBERED:
+                self._recent.clear()
+            self._recent[key] = work()
+        found: T = self._recent[key]
+        return found
+
+    def matrices(self, at: Array) -> Matrices:
+        return self.remembered("matrices", at, lambda: self.form.matrices(self.clock.times(at)))
+
+    def arguments(self, at: Array | None) -> tuple[Array, dict[str, Array]]:
+        """The times and variances at some instants, or with None at the horizon itself."""
+        times = np.array([self.form.horizon]) if at is None else self.clock.times(at)
+        if not self.form.variances:
+            return times, {}
+        assert self.spread is not None
+        spreads = self.spread(self.end if at is None else at)
+        return times, {VARIANCES: self.form.variances_from(times, spreads)}
+
+    def slopes(self, vector: Vector, at: Array | None) -> Slopes:
+        if vector not in self._tables:
+            self._tables[vector] = _tabulator(self.form, vector)
+        table = partial(self._tables[vector], lambda: self.arguments(at))
+        return table() if at is None else self.remembered(vector, at, table)
+
+    def dynamics(self, at: Array) -> tuple[Array, Array]:
+        """The matrices of y's drift, on y and on ā."""
+
+        def both() -> tuple[Array, Array]:
+            (A, B, *_), b = self.matrices(at), self.slopes(self.form.couplings[0], at)
+            return widened(widened(A, 0, 1) + b.means, 1), widened(B + b.mean_controls, 1)
+
+        return self.remembered("dynamics", at, both)
+
+    def loading(self, at: Array, means: Array) -> Array:
+        """E(t, m)ᵀ `[instants, noises, dim]`, at one mean `[instants, dim]` for each."""
+        times, variances = self.arguments(at)
+        units = np.eye(total_size(self.form.symbols.common_noises) or 1)[None]
+        points = np.broadcast_to(means[:, None], [len(at), units.shape[1], self.form.dim])
+        return np.asarray(
+            self.form.common_noise(times, points, **variances, **{COMMON_NOISE: units})
+        )
+
+    def loading_slopes(self, at: Array) -> Array:
+        """∂E/∂m `[instants, noises, dim, dim]`, for a noise that is affine."""
+        dim, width = self.form.dim, wide_differences(self.form)
+        *moved, still = (
+            self.loading(at, np.tile(point, [len(at), 1])) for point in width * np.eye(dim + 1, dim)
+        )
+        return np.stack([one - still for one in moved], axis=-1) / width
+
+
+def _tabulator(form: Form, vector: Vector) -> Callable[..., Slopes]:
+    """A formula that is affine by its algebra gives its terms, and any other its differences."""
+    sizes = {MEANS: form.dim, MEAN_CONTROLS: form.controls}
+    sizes |= {STATES: form.states, CONTROLS: form.controls}
+    read = [size * (name in vector.reads) for name, size in sizes.items()]
+    try:
+        terms, width = Sorter(MOVING | OWN, 1)(vector.formula), 0.0
+        linear, constant = (vector.like(terms.get(k) or zeros((vector.size,))) for k in (1, 0))
+    except NotPolynomial:
+        linear, constant, width = vector, vector, wide_differences(form)
+    ends = np.cumsum(read)
+
+    def evaluate(term: Vector, points: Array, times: Array, variances: dict[str, Array]) -> Array:
+        times = times if term.reads_time else times[:1]
+        given = {
+            name: points[None, :, end - count : end] if count else np.zeros([1, len(points), size])
+            for (name, size), count, end in zip(sizes.items(), read, ends, strict=True)
+        }
+        given = {k: np.broadcast_to(one, [len(times), *one.shape[1:]]) for k, one in given.items()}
+        return np.asarray(term(times, **given, **variances)).mT
+
+    def table(times: Array, variances: dict[str, Array]) -> Slopes:
+        offset = evaluate(constant, np.zeros([1, ends[-1]]), times, variances)
+        slopes = evaluate(linear, (width or 1) * np.eye(ends[-1] or 1), times, variances)
+        slopes = (slopes - offset) / width if width else slopes
+        on_means, *others = (
+            slopes[..., end - count : end] if count else np.zeros([1, vector.size, size])
+            for size, count, end in zip(sizes.values(), read, ends, strict=True)
+        )
+        others[1] = widened(others[1], 0, form.dim - form.states)
+        return Slopes(side_by_side(on_means, offset), *others)
+
+    if vector.reads_time:
+        return lambda arguments: table(*arguments())
+    fixed = table(np.zeros(1), {})
+    return lambda _: fixed
