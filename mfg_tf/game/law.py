@@ -1,0 +1,106 @@
+"""The first two moments of a population that plays an affine feedback in an affine game."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mfg_tf.arrays import Array, matrix_roots
+from mfg_tf.game.affine import AffineGame, Feedback
+from mfg_tf.game.clocks import Curve, Equation
+from mfg_tf.numerics.collocation import Terms
+
+
+def spread_under(game: AffineGame, gain: Curve) -> Curve:
+    """The players' covariance about their mean, which neither couplings nor common noise move."""
+
+    def coefficients(at: Array) -> Terms:
+        A, B, *_, Sigma = game.matrices(at)
+        return Terms(Sigma @ Sigma.mT, closed := A - B @ gain(at), closed.mT)
+
+    return game.clock.solve(Equation(coefficients), game.form.initial.covariance, inputs=[gain])
+
+
+class Law:
+    """The `mean` of y = (m, 1), its `covariance` over the common noise, and the players' `spread`.
+
+    They are kept apart, so that a small variance about a distant mean is not lost. With so many
+    `players`, m is their empirical mean. A noise that is not affine is taken along the mean's path,
+    which leaves the covariance a first-order estimate.
+    """
+
+    def __init__(
+        self,
+        game: AffineGame,
+        feedback: Feedback,
+        spread: Curve | None = None,
+        players: float = np.inf,
+    ) -> None:
+        self.feedback, self.clock, self.form, self.players = (
+            feedback,
+            game.clock,
+            game.form,
+            players,
+        )
+        self._game, self._spread = game, spread
+
+    @cached_property
+    def spread(self) -> Curve:
+        return self._spread or spread_under(self._game, self.feedback.gain)
+
+    @cached_property
+    def game(self) -> AffineGame:
+        return self._game.with_spread(self.spread)
+
+    def closed(self, at: Array) -> Array:
+        """The matrix of y's drift."""
+        drift, push = self.game.dynamics(at)
+        return np.asarray(drift - push @ self.feedback.mean_gain(at))
+
+    @cached_property
+    def mean(self) -> Curve:
+        return self.carried(np.append(self.form.initial.mean, 1))
+
+    def carried(self, start: Array) -> Curve:
+        """Where the closed loop takes a y from `start`, as a column."""
+        zero = np.zeros([1, 1, 1])
+        equation = Equation(lambda at: (zero, self.closed(at), zero))
+        return self.clock.solve(
+            equation, start[:, None], inputs=[self.feedback.mean_gain, self.spread]
+        )
+
+    def shocks(self, at: Array) -> Array:
+        """The covariance of the noise in m, in a unit of time, on the mean's path."""
+        loading, Sigma = self.game.loading(at, self.mean(at)[:, :-1, 0]), self.game.matrices(at)[-1]
+        return np.asarray(loading.mT @ loading + Sigma @ Sigma.mT / self.players)
+
+    @cached_property
+    def covariance(self) -> Curve:
+        game, start = self.game, self.form.initial.covariance / self.players
+        if not game.has_noise and self.players == np.inf:
+            return lambda at: np.zeros([len(at), *start.shape])
+        multiplies = game.has_affine_noise and not game.has_additive_noise
+
+        def coefficients(at: Array) -> tuple[Array, ...]:
+            slopes = [game.loading_slopes(at)] if multiplies else []
+            return self.shocks(at), self.closed(at)[:, :-1, :-1], *slopes
+
+        def terms(covariance: Array, source: Array, closed: Array, *slopes: Array) -> Terms:
+            for G in slopes:
+                source = source + np.sum(G @ covariance[..., None, :, :] @ G.mT, axis=-3)
+            return Terms(source, closed, closed.mT)
+
+        return self.clock.solve(Equation(coefficients, terms), start, inputs=[self.mean])
+
+    @property
+    def curves(self) -> list[Curve]:
+        return [*self.feedback, self.spread, self.mean, self.covariance]
+
+    def sigma_points(self, at: Array) -> Array:
+        """Equally likely values of y `[instants, points, dim + 1]` that have its two moments."""
+        mean = self.mean(at).mT
+        if not (covariance := self.covariance(at)).any():
+            return mean
+        moves = np.pad(
+            np.sqrt(self.form.dim) * matrix_roots(covariance).mT, [(0, 0), (0, 0), (0, 1)]
+        )
+        return np.concatenate([mean + moves, mean - moves], axis=1)

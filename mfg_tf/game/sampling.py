@@ -1,0 +1,109 @@
+"""Paths of an affine game in continuous time, at any instants, by its own transitions.
+
+The mean's path is the law's. What is drawn is the gap to it, which a step carries by the closed
+loop's flow and shakes by the covariance that the law has gained. So long steps add no bias.
+"""
+
+import numpy as np
+
+from mfg_tf.arrays import Array, matrix_roots
+from mfg_tf.game.clocks import Continuum, Curve, batches
+from mfg_tf.game.form import total_size
+from mfg_tf.game.law import Law
+from mfg_tf.language.formulas import COMMON_NOISE
+
+_FLOW_STEPS, _NOISE_STEPS = 64, 512
+"""The fewest steps over the horizon: of a flow, and of a noise whose size follows the mean."""
+_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
+_EARLY, _LATE = 0.25 + np.array([1, -1]) * 3**0.5 / 6
+
+
+def _flows(law: Law, drift: Curve, at: Array) -> Array:
+    """What carries z′ = drift z from each instant to the next.
+
+    It is the commutator-free Magnus method of order four, which is stable however stiff z is.
+    """
+    from scipy.linalg import expm
+
+    clock = law.clock
+    assert isinstance(clock, Continuum)
+    mesh = np.union1d(clock.mesh(law.feedback), np.linspace(0, clock.horizon, _FLOW_STEPS + 1))
+    mesh = np.union1d(at, mesh[(at[-1] < mesh) & (mesh < at[0])])[::-1]
+    starts, widths, dim = mesh[:-1], -np.diff(mesh), law.form.dim
+    flows, owners = np.tile(np.eye(dim), [len(at) - 1, 1, 1]), (-at).searchsorted(-starts, "right")
+    for batch in batches(len(starts), 4 * dim**2):
+        width = widths[batch]
+        first, last = (width[:, None, None] * drift(starts[batch] - x * width) for x in _NODES)
+        steps = expm(_LATE * first + _EARLY * last) @ expm(_EARLY * first + _LATE * last)
+        for owner, step in zip(owners[batch] - 1, steps, strict=True):
+            flows[owner] = step @ flows[owner]
+    return flows
+
+
+def _gaussian_steps(
+    flows: Array, covariances: Array | None, start: Array, rng: np.random.Generator
+) -> Array:
+    """`[instants, paths, dim]`, whose `covariances` are None if there is no noise."""
+    values = np.empty([len(flows) + 1, *start.shape])
+    values[0] = start
+    for k, flow in enumerate(flows):
+        values[k + 1] = values[k] @ flow.T
+        if covariances is not None:
+            (root,) = matrix_roots((covariances[k + 1] - flow @ covariances[k] @ flow.T)[None])
+            values[k + 1] += rng.standard_normal(start.shape) @ root.T
+    return values
+
+
+def _from_start(law: Law, at: Array) -> tuple[Array, Array]:
+    """The distinct instants in the order of time, from time 0, and where `at` is among them."""
+    start = law.clock.instants(np.zeros(1))
+    ordered, places = np.unique(-np.append(start, np.minimum(at, start)), return_inverse=True)
+    return -ordered, places[1:]
+
+
+def sample_means(
+    law: Law, at: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
+) -> Array:
+    """m `[instants, paths, dim]`. A common noise may `shift` its start."""
+    game, form, (steps, places) = law.game, law.form, _from_start(law, at)
+    (root,) = matrix_roots(form.initial.covariance[None] / law.players)
+    gaps = rng.standard_normal([paths, form.dim]) @ root.T + shift
+
+    def drift(at: Array) -> Array:
+        return law.closed(at)[:, :-1, :-1]
+
+    if not game.has_noise and law.players == np.inf:
+        return law.mean(at)[:, :-1].mT + 0 * gaps
+    if game.has_additive_noise:
+        gaps = _gaussian_steps(_flows(law, drift, steps), law.covariance(steps), gaps, rng)
+        return np.asarray(law.mean(at)[:, :-1].mT + gaps[places])
+
+    # The shock of each short step falls in its middle.
+    fine = np.union1d(steps, np.linspace(steps[-1], steps[0], _NOISE_STEPS + 1))[::-1]
+    middles, found = (fine[:-1] + fine[1:]) / 2, [gaps]
+    flows = _flows(law, drift, np.union1d(fine, middles)[::-1]) if len(middles) else np.zeros(0)
+    halves = (-np.union1d(fine, middles)[::-1]).searchsorted(-np.stack([fine[:-1], middles]))
+    for k, middle in enumerate(middles[:, None]):
+        size, (times, variances) = np.sqrt(fine[k] - fine[k + 1]), game.arguments(middle)
+        first, second = halves[:, k]
+        gaps = gaps @ flows[first].T if first < second else gaps
+        draws = size * rng.standard_normal([1, paths, total_size(form.symbols.common_noises)])
+        means, (Sigma,) = law.mean(middle)[:, :-1].mT + gaps, game.matrices(middle).Sigma
+        gaps = gaps + form.common_noise(times, means, **variances, **{COMMON_NOISE: draws})[0]
+        gaps += size * rng.standard_normal([paths, Sigma.shape[1]]) @ Sigma.T / law.players**0.5
+        gaps = gaps @ flows[second].T if middle[0] > fine[k + 1] else gaps
+        found += [gaps] * (fine[k + 1] in steps)
+    return np.asarray(law.mean(at)[:, :-1].mT + np.array(found)[places])
+
+
+def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> Array:
+    """x − m `[instants, players, dim]`."""
+    initial, (steps, places) = law.form.initial, _from_start(law, at)
+
+    def drift(at: Array) -> Array:
+        A, B, *_ = law.game.matrices(at)
+        return np.asarray(A - B @ law.feedback.gain(at))
+
+    is_quiet = all(one.private_noise.is_zero for one in law.form.motions.values())
+    spreads, start = None if is_quiet else law.spread(steps), initial.draw(rng, players)
+    return _gaussian_steps(_flows(law, drift, steps), spreads, start - initial.mean, rng)[places]
