@@ -16,17 +16,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, pick, scan_back
+from mfg_tf.game.clocks import stepped
 from mfg_tf.game.conditions import (
     Gradients,
-    Jacobians,
     adjoint,
     costate,
     drift_externality,
+    jacobians_at,
     stationarity,
     terminal_jacobian,
 )
 from mfg_tf.game.problem import EVERY_STEP, Problem
-from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.riccati import Riccati, eliminate
 from mfg_tf.game.slopes import MeanPaths, Slopes, average_slopes, drift_curvature
 from mfg_tf.game.terms import Field
 
@@ -60,19 +61,18 @@ class Backbone(NamedTuple):
     def of(cls, problem: Problem, slopes: Slopes) -> "Backbone":
         """Raises `LinAlgError` if some J is singular, or the recursion overflows."""
         later, rows = terminal_jacobian(problem, slopes), []
-        last = later
+        last, dt, identity = later, problem.dt, np.eye(problem.dim)
         with np.errstate(all="ignore"):
             for step in reversed(range(problem.steps)):
-                d = Jacobians.at(problem, slopes, step)
-                by_mean, by_control = later @ d.phi_m, later @ d.phi_a
-                future = d.gamma_costate @ by_control
-                inverse = np.linalg.inv(d.gamma_a + future)
-                if not np.abs(inverse @ future).max() * _SINGULAR < 1:
+                d = jacobians_at(problem, slopes, step)
+                J, inverse, D, carry, terms = eliminate(d, problem.gamma * later, dt)
+                if not np.abs(inverse @ (J - d.control_by_control)).max() * _SINGULAR < 1:
                     raise np.linalg.LinAlgError(f"J is singular at t = {problem.times[step]:.4g}")
-                D = inverse @ (d.gamma_m + d.gamma_costate @ by_mean)
-                W = d.psi_a + d.psi_costate @ by_control
-                later = d.psi_m + d.psi_costate @ by_mean - W @ D
-                rows.append((later, D, inverse, W, d.phi_m - d.phi_a @ D, d.phi_a))
+                later, closed = (
+                    stepped(later, terms, dt, problem.gamma),
+                    identity + dt * terms.right,
+                )
+                rows.append((later, D, inverse, dt * carry, closed, dt * d.push))
         slopes_of_costate, *rest = (np.array(series[::-1]) for series in zip(*rows, strict=True))
         return cls(np.concatenate([slopes_of_costate, [last]]), *rest)
 

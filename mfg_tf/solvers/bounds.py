@@ -1,22 +1,20 @@
 """The planner's cost at a distance: whether it has a lower bound, and where else it is low.
 
-In an affine game a bound is known exactly. In any other, a cost that keeps falling along a ray of
-controls shows that it has none, and finding no such ray proves nothing.
+In a game that is not affine, a cost that keeps falling along a ray of controls shows that it has
+none, and finding no such ray proves nothing.
 """
 
-import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, rms
-from mfg_tf.errors import InputError
+from mfg_tf.errors import InputError, Undefined
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.python_terms import MeanField
+from mfg_tf.game.python_terms import PythonTerm
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths, average_slopes
+from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.walks import Policy, paths_of, resting_policy, walk
-from mfg_tf.solvers.backbone import Backbone
 
 _STRETCHES, _LENGTHS = 8.0 ** np.arange(11), 2.0 ** np.arange(-5, 5)
 _DIRECTIONS = 6
@@ -31,14 +29,6 @@ class Unbounded(InputError):
             f"game.objective = 'social': the planner's cost has no lower bound, {evidence}; weigh "
             "the controls more, shorten the horizon, or bound what the means can earn"
         )
-
-
-def check_convex(problem: Problem, path: MeanPaths) -> None:
-    """For an affine game, whose cost is quadratic in the mean control, with the pivots J."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if Backbone.of(problem, average_slopes(problem, path, is_affine=True)).is_regular:
-            return
-    raise Unbounded("or no single minimum, since it is not strictly convex in the mean control")
 
 
 def check_rays(riccati: Riccati, towards: MeanPaths | None = None) -> None:
@@ -102,7 +92,7 @@ def _costs(problem: Problem, resting: Policy, offsets: Array) -> Array:
 def _where_defined(function: Callable[[Array], Array], indices: Array) -> Array:
     try:
         return function(indices)
-    except InputError:
+    except Undefined:
         if len(indices) == 1:
             return np.array([np.nan])
         return np.concatenate([_where_defined(function, one) for one in np.array_split(indices, 2)])
@@ -113,7 +103,16 @@ _LEAST_JUMP = 1e-3
 """Of the coupling's range. A square root, the steepest continuous usual case, leaves less."""
 
 
-def check_continuous(term: MeanField, problem: Problem, means: Array) -> None:
+def check_python_terms(problem: Problem, means: Array) -> list[str]:
+    """What to warn a planner of, once its Python couplings are seen not to jump near `means`."""
+    terms = problem.form.python_terms if problem.planner else ()
+    for term in terms:
+        _check_continuous(term, problem, means)
+    how = "the planner needs its derivative in the mean, which is taken by finite differences"
+    return [f"{term.key}: {how}" for term in terms]
+
+
+def _check_continuous(term: PythonTerm, problem: Problem, means: Array) -> None:
     """Refuses a jump in a Python coupling, which finite differences would not show a planner.
 
     It bisects segments between some of the `means`, keeping the half that changes more.

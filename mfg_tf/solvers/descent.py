@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import apply
-from mfg_tf.errors import InputError
+from mfg_tf.errors import Undefined
 from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
@@ -53,10 +53,10 @@ def best_affine(
     first = start or paths_of(problem, resting_policy(problem, gain)).centre
     ends = [_descend(riccati, AffineFeedback(first, gain), heartbeat)]
     if not start:
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(Undefined):
             steady = AffineFeedback(lowest_on_rays(riccati), gain)
             ends.append(_descend(riccati, steady, heartbeat))
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(Undefined):
             nash = best_affine(Riccati.of(problem.selfish), None, heartbeat)
             ends.append(_descend(riccati, nash, heartbeat))
     best = min(ends, key=lambda end: end.cost)
@@ -105,7 +105,7 @@ def _line_search(riccati: Riccati, point: _Point) -> tuple[_Point | None, float]
     for length in 0.5 ** np.arange(_ROUGH_HALVINGS if problem.epsilon else _HALVINGS):
         # D moves the cost only through the noise.
         slopes = old + (length if problem.epsilon else 1) * (backbone.control_slopes - old)
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(Undefined):
             trial = _play(riccati, AffineFeedback(sample.centre.plus(move, length), slopes))
             if trial.cost <= point.cost + _ROUNDING * abs(point.cost) or size < newton.SETTLED:
                 return trial, size

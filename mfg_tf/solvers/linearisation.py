@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths, Slopes, average_slopes, is_affine
+from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 
 _GROWTH = 20.0
@@ -18,18 +18,16 @@ class Linearisation:
 
     riccati: Riccati
     sample: MeanPaths
-    is_affine: bool
     share: float
     backbone: Backbone
 
     @classmethod
     def of(cls, riccati: Riccati, sample: MeanPaths) -> "Linearisation":
-        affine = is_affine(riccati.problem, sample)
-        slopes = _slopes(riccati, sample, affine)
+        affine, slopes = riccati.problem.form.is_affine, slopes_on(riccati, sample)
         # With no noise the slopes are exact, not an average. But a planner's J must be positive.
         if affine or not (riccati.problem.epsilon or riccati.problem.planner):
-            return cls(riccati, sample, affine, 1.0, full_backbone(riccati.problem, slopes))
-        return cls(riccati, sample, affine, *guarded_backbone(riccati, slopes, growth=_GROWTH))
+            return cls(riccati, sample, 1.0, full_backbone(riccati.problem, slopes))
+        return cls(riccati, sample, *guarded_backbone(riccati, slopes, growth=_GROWTH))
 
     def on_grid(self, riccati: Riccati) -> "Linearisation":
         """The same for the game of `riccati`, which has other time steps."""
@@ -39,13 +37,7 @@ class Linearisation:
         means, later = self.sample.means, (positions - before)[:, None, None]
         between = means[before] + later * (means[before + 1] - means[before])
         sample = MeanPaths(between, self.sample.controls[before[:-1]])
-        slopes = _slopes(riccati, sample, self.is_affine)
+        slopes = slopes_on(riccati, sample)
         slopes = slopes.times(self.share, keeps_drift=riccati.problem.planner is not None)
         backbone = full_backbone(riccati.problem, slopes)
-        return Linearisation(riccati, sample, self.is_affine, self.share, backbone)
-
-
-def _slopes(riccati: Riccati, sample: MeanPaths, affine: bool) -> Slopes:
-    if affine:
-        return average_slopes(riccati.problem, sample.centre, is_affine=True)
-    return slopes_on(riccati, sample)
+        return Linearisation(riccati, sample, self.share, backbone)

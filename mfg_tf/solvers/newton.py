@@ -1,26 +1,30 @@
 """The best affine feedback, by Newton's method on the mean's path.
 
-For an affine game, or one with no common noise, that feedback is the equilibrium. Otherwise it
-solves the game whose couplings are replaced by their averages and average slopes over the
-population, and is where learning starts.
+With no common noise that feedback is the equilibrium. Otherwise it solves the game whose couplings
+are replaced by their averages and average slopes over the population, and is where learning starts.
 """
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, rms
-from mfg_tf.errors import InputError
+from mfg_tf.errors import Undefined
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths, Slopes, average_field, average_slopes, is_affine
+from mfg_tf.game.slopes import MeanPaths, Slopes, average_field, average_slopes
 from mfg_tf.game.terms import Field
-from mfg_tf.game.walks import Policy, paired_increments, paths_of, resting_policy, walk
+from mfg_tf.game.walks import (
+    AffineIntercept,
+    Policy,
+    paired_increments,
+    paths_of,
+    resting_policy,
+    walk,
+)
 from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone
-from mfg_tf.solvers.bounds import check_convex
 
 _PLAYS = 32
 """The iterations of fictitious play that set the course, when there is no common noise."""
@@ -33,18 +37,6 @@ _CONTRACTION = 0.5
 """A step is kept if what the linearisation missed would move it by less than this share."""
 _STUCK, _UNDAMPED = 1e-9, 1e3
 """The pseudo-time steps at which the search gives up, and at which the step is Newton's own."""
-
-
-@dataclass(frozen=True)
-class AffineIntercept:
-    """h[k](m) = offset[k] + slope[k] (m − centre[k]). The vectors are `[steps, 1, size]`."""
-
-    centre: Array
-    offset: Array
-    slope: Array
-
-    def __call__(self, step: int, means: Array) -> Array:
-        return np.asarray(self.offset[step] + (means - self.centre[step]) @ self.slope[step].T)
 
 
 class AffineFeedback(NamedTuple):
@@ -65,39 +57,6 @@ class AffineFeedback(NamedTuple):
 
     def policy(self, gain: Array) -> Policy:
         return Policy(gain, self.intercept(gain))
-
-
-def solve_affine(riccati: Riccati) -> AffineFeedback | None:
-    """The equilibrium of an affine game, or None if the game is not affine."""
-    problem, gain = riccati.problem, riccati.full_gain
-    sample = paths_of(problem, resting_policy(problem, gain))
-    if not is_affine(problem, sample):
-        return None
-    if problem.planner:
-        check_convex(problem, sample.centre)
-    try:
-        feedback = refine_affine(problem, sample.centre)
-        return feedback if is_affine(problem, paths_of(problem, feedback.policy(gain))) else None
-    except InputError:
-        return None
-    except np.linalg.LinAlgError as error:
-        if not problem.epsilon:  # One path can still get through.
-            return None
-        raise InputError(
-            f"this affine game has no equilibrium, or infinitely many ({error}): its couplings "
-            "reinforce the mean's moves too strongly; weaken them, or shorten the horizon"
-        ) from None
-
-
-def refine_affine(problem: Problem, path: MeanPaths) -> AffineFeedback:
-    """One step solves an affine game. The second removes the rounding of a distant start."""
-    for _ in range(2):
-        backbone = Backbone.of(problem, average_slopes(problem, path, is_affine=True))
-        move = backbone.newton_step(problem, path, problem.field(*path))
-        path = path.plus(move)
-    return AffineFeedback(
-        path, backbone.control_slopes, 2, relative_size(problem, move, path, backbone)
-    )
 
 
 def solve_path(
@@ -141,7 +100,7 @@ def _fictitious_play(riccati: Riccati) -> MeanPaths:
     resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
     frozen = Backbone.of(problem, Slopes.zero(problem))
     average = MeanPaths(problem.initial.mean + 0 * resting.means, 0 * resting.controls)
-    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+    with contextlib.suppress(Undefined), np.errstate(all="ignore"):
         gaps = []
         for n in range(1, _PLAYS + 1):
             move = frozen.newton_step(problem, average, problem.field(*average))
@@ -176,7 +135,7 @@ class _Search:
         while count < most_steps and not size <= tolerance and self.time_step > _STUCK:
             heartbeat()
             count += 1
-            with contextlib.suppress(InputError), np.errstate(all="ignore"):
+            with contextlib.suppress(Undefined), np.errstate(all="ignore"):
                 if taken := self._try_step():
                     # Where rounding is all that is left, the steps stop shrinking.
                     is_stalled = size <= taken[1] < SETTLED

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
+from mfg_tf.errors import Undefined
 from mfg_tf.game.riccati import Riccati, spread_terms
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.walks import paths_of
@@ -38,7 +38,7 @@ def escape(riccati: Riccati, sample: MeanPaths) -> Escape | None:
     energy = problem.energy(sample.controls).mean() + spread_terms(problem, gain)[1]
     unit = np.sqrt((energy or 1) / problem.energy(move.controls).item())
     for length in unit * _LENGTHS:
-        with contextlib.suppress(InputError), np.errstate(all="ignore"):
+        with contextlib.suppress(Undefined), np.errstate(all="ignore"):
             sides = [AffineFeedback(sample.plus(move, one), slopes) for one in (length, -length)]
             costs = [problem.mean_cost(*paths_of(problem, one.policy(gain))) for one in sides]
             falls = before - np.array(costs)
