@@ -1,1 +1,1 @@
-"""Judging a feedback on fresh noise, in NumPy and apart from the code that trained it."""
+"""Judging a feedback, in NumPy and apart from the code that found it."""

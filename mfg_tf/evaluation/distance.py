@@ -52,7 +52,7 @@ def mean_errors(best: KnownResponse, rng: np.random.Generator, effort: int = 1) 
         return float(error and error / max(travel, deviation, floor or error))
 
     # A factor in large units must not hide an error in the players' states.
-    whole = float(np.max([relative(slice(None)), relative(slice(problem.dim - problem.factors))]))
+    whole = float(np.max([relative(slice(None)), relative(slice(problem.form.states))]))
     return [whole, *(relative(one.states) for one in problem.populations)]
 
 

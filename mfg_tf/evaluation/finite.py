@@ -25,7 +25,7 @@ def play_finitely(
 ) -> tuple[Array, Array]:
     """States `[steps + 1, paths, players, dim]` and controls, under the common `increments`."""
     shape = [increments.shape[1], players, problem.dim]
-    starts = problem.initial.sample(shape[0] * players, rng.integers(2**31, size=2))
+    starts = problem.initial.draw(rng, shape[0] * players)
     states, controls, gain = [np.reshape(starts, shape)], [], compact(policy.gain)
     for step, increment in enumerate(increments):
         time, means = problem.times[step, None], states[-1].mean(axis=1)

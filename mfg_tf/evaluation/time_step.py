@@ -1,18 +1,25 @@
 """The gap between the game in p steps and the game in continuous time.
 
-Euler's scheme is of first order, so that gap is about twice the one between p and 2p steps. Both
-are solved by the backbone, and played on the same Brownian paths.
+An affine game is solved in both. For any other, Euler's scheme is of first order, so the gap is
+about twice the one between p and 2p steps. Both of those are solved by the backbone, and played on
+the same Brownian paths.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from mfg_tf.errors import InputError
-from mfg_tf.game.problem import control
+from mfg_tf.config import limits
+from mfg_tf.errors import NoEquilibrium, NumericalFailure, Undefined
+from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost
+from mfg_tf.game.clocks import batches
+from mfg_tf.game.law import Law
+from mfg_tf.game.problem import RESOLUTION, control
 from mfg_tf.game.riccati import Riccati, spread_terms, spreads
 from mfg_tf.game.slopes import average_field
 from mfg_tf.game.walks import Policy, paired_increments, walk
+from mfg_tf.solvers.affine import solve_affine
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.newton import AffineFeedback
 
@@ -22,39 +29,107 @@ _MOST_STEPS, _MOST_NUMBERS = 2000, 2**17
 """Up to so many steps, and steps × dim², a number of steps is tried before it is named."""
 _NEGLIGIBLE = 1e-3
 """A cost under this share of the control's energy is measured against that."""
+_FAILURES = Undefined, NoEquilibrium, NumericalFailure, np.linalg.LinAlgError
+_UNKNOWN = "the gap to continuous time could not be estimated; compare a run with twice the steps"
 
 
-def time_step_error(coarse: Linearisation) -> float | None:
-    """The larger of the relative gaps in the cost and in the control.
-
-    It is None if the couplings fail, or the numbers overflow, on the way.
-    """
+def _attempt(gap: Callable[..., float], *arguments: object) -> float | None:
+    """None if the couplings fail, or the numbers overflow, on the way."""
     try:
         with np.errstate(all="ignore"):
-            error = _gap(coarse, _with_steps(coarse, 2 * coarse.riccati.problem.steps))
-    except (InputError, np.linalg.LinAlgError):
+            error = gap(*arguments)
+    except _FAILURES:
         return None
     return error if math.isfinite(error) else None
 
 
-def steps_needed(coarse: Linearisation, error: float, tolerance: float) -> int:
-    """A round number of steps whose error is under `tolerance`.
+def time_step_error(coarse: Linearisation) -> float | None:
+    """The larger of the relative gaps in the cost and in the control."""
+    return _attempt(lambda: _gap(coarse, _with_steps(coarse, 2 * coarse.riccati.problem.steps)))
+
+
+def linearised_step_error(
+    coarse: Linearisation, tolerance: float
+) -> tuple[float | None, list[str]]:
+    """The error, and a caveat if it is over the `tolerance`."""
+
+    def on_grid(steps: int) -> float:
+        return _gap(*(_with_steps(coarse, count) for count in (steps, 2 * steps)))
+
+    error, problem = time_step_error(coarse), coarse.riccati.problem
+    return error, _caveats(error, tolerance, problem.steps, problem.dim, on_grid)
+
+
+def affine_step_error(law: Law, tolerance: float = math.inf) -> tuple[float | None, list[str]]:
+    """The same for the exact solution of an affine game on a grid."""
+    form, steps, advice = law.form, int(law.game.end[0]), ""
+    try:
+        limit = solve_affine(form, None).law
+        advice = "; with time_steps left out, it is solved exactly in continuous time"
+    except NoEquilibrium as error:
+        return None, [
+            f"this equilibrium exists only on the grid; in continuous time, {error.cause}"
+        ]
+    except (NumericalFailure, Undefined):
+        limit = None
+
+    def on_grid(count: int) -> float:
+        coarse = law if count == steps else solve_affine(form, count).law
+        finer = limit or solve_affine(form, 2 * count).law
+        return _affine_gap(coarse, finer) * (1 if limit else 2)
+
+    found = _attempt(on_grid, steps)
+    return found, [one + advice for one in _caveats(found, tolerance, steps, form.dim, on_grid)]
+
+
+def _affine_gap(coarse: Law, fine: Law) -> float:
+    """Both feedbacks are asked about the same players: those of the finer game."""
+    steps, weights = coarse.clock.quadrature([])
+    at, squares, energy = fine.clock.instants(coarse.clock.times(steps)), 0.0, 0.0
+    for rows in batches(len(at), 4 * fine.form.dim**2):
+        N, points = coarse.game.matrices(steps[rows]).N, fine.sigma_points(at[rows]).mT
+        moments = fine.spread(at[rows]), np.eye(points.shape[-1]) / points.shape[-1]
+        gains, mean_gains = zip(
+            *([one(k[rows]) for one in law.feedback] for law, k in ((coarse, steps), (fine, at))),
+            strict=True,
+        )
+        rounding = RESOLUTION * np.abs(mean_gains[1]) @ np.abs(points)
+        for (played, best), moment in zip(
+            (gains, [one @ points for one in mean_gains]), moments, strict=True
+        ):
+            squares += np.sum(N @ (played - best) @ moment * (played - best))
+            energy += np.sum(N @ best @ moment * best)
+        energy += np.sum(N @ rounding * rounding) / points.shape[-1]
+    gap = math.sqrt(squares / (energy or 1))
+    if not has_exact_cost(fine):
+        return gap
+    cost, limit = exact_costs(coarse).sum(), exact_costs(fine).sum()
+    return float(np.max([gap, _cost_gap(cost, limit, weights[0] * energy)]))
+
+
+def _cost_gap(cost: float, limit: float, energy: float) -> float:
+    return abs(cost - limit) / (max(abs(limit), _NEGLIGIBLE * energy) or 1)
+
+
+def _caveats(
+    error: float | None, tolerance: float, steps: int, dim: int, on_grid: Callable[[int], float]
+) -> list[str]:
+    """It names a round number of steps whose error is under `tolerance`.
 
     First order may not hold yet at the `error` seen, so the steps are raised a little at a time.
     """
-    problem = coarse.riccati.problem
-    steps, most = problem.steps, min(_MOST_STEPS, _MOST_NUMBERS // problem.dim**2)
-    while error > tolerance:
+    if error is None or error <= tolerance:
+        return [_UNKNOWN] * (error is None)
+    gap = "over 100%" if error >= 1 else f"about {error:.{0 if error > 0.02 else 2}%}"
+    while error is not None and error > tolerance:
         wanted = _round_up(_MARGIN * steps * error / tolerance)
         steps = min(wanted, _round_up(4 * steps))
-        try:
-            found = time_step_error(_with_steps(coarse, steps)) if steps <= most else None
-        except InputError:
-            found = None
-        if found is None:
-            return wanted
-        error = found
-    return steps
+        is_affordable = steps <= min(_MOST_STEPS, _MOST_NUMBERS // dim**2)
+        error = _attempt(on_grid, steps) if is_affordable else None
+    needed = wanted if error is None else steps
+    advice = f"; time_steps: {needed} would bring that under the tolerance"
+    coarse = f"the time step is coarse: this game is {gap} from the one in continuous time"
+    return [coarse + advice * (needed <= limits.TIME_STEPS)]
 
 
 def _round_up(number: float) -> int:
@@ -64,7 +139,7 @@ def _round_up(number: float) -> int:
 
 
 def _with_steps(coarse: Linearisation, steps: int) -> Linearisation:
-    return coarse.on_grid(Riccati.of(coarse.riccati.problem.with_steps(steps)))
+    return coarse.on_grid(Riccati.of(coarse.riccati.problem.rebuild(steps)))
 
 
 def _policy(one: Linearisation) -> Policy:
@@ -97,5 +172,5 @@ def _gap(coarse: Linearisation, fine: Linearisation) -> float:
     energy = finer.energy(close.controls).mean() + spread_energy
     energy += problem.least_energy(policy.gain, means)
 
-    cost_gap = abs(cost - fine_cost) / (max(abs(fine_cost), _NEGLIGIBLE * energy) or 1)
+    cost_gap = _cost_gap(cost, fine_cost, energy)
     return float(2 * np.max([cost_gap, np.sqrt(squares / (energy or 1))]))

@@ -1,0 +1,1 @@
+"""Judging an affine feedback in an affine game, from its moments and with no sampling."""

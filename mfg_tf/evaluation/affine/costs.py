@@ -1,0 +1,86 @@
+"""What each population pays under an affine feedback, from the costs as the user wrote them.
+
+A player's cost is that of one at the mean, plus a term in the players' spread. If the first is
+quadratic, its average over points that have the law's two moments is exact.
+"""
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.game.affinity import is_polynomial, seems_polynomial
+from mfg_tf.game.clocks import Curve, batches
+from mfg_tf.game.law import Law
+from mfg_tf.game.sampling import sample_means
+
+_REPLICATES, _NUMBERS = 16, 2**20
+
+
+def has_exact_cost(law: Law) -> bool:
+    game, form = law.game, law.form
+    if not game.has_noise and law.players == np.inf:
+        return True
+    running = law.clock.quadrature(law.feedback)[0]
+    running = running[:: len(running) // 64 + 1]
+    for vector, at in zip(form.mean_costs, (running, None), strict=True):
+        (times, variances), points = game.arguments(at), law.mean(game.end if at is None else at).mT
+        centres = points[..., :-1], _controls(law, at, points)
+        if not seems_polynomial(vector, 2, times, centres, **variances):
+            return False
+    return game.has_affine_noise
+
+
+def _controls(law: Law, at: Array | None, points: Array) -> Array:
+    if at is None:
+        return np.zeros([*points.shape[:2], law.form.controls])
+    return np.asarray(-points @ law.feedback.mean_gain(at).mT)
+
+
+def _rates(law: Law, at: Array | None, points: Array) -> Array:
+    """`[instants, points, populations]` at `points` y. With None, the terminal costs."""
+    game, form, (times, variances) = law.game, law.form, law.game.arguments(at)
+    paid = form.mean_costs[at is None](
+        times, points[..., :-1], mean_controls=_controls(law, at, points), **variances
+    )
+    if at is None:
+        hessian, spread = game.matrices(0 * game.end).G, law.spread(game.end)
+    else:
+        (_, _, M, L, N, *_), gain, spread = game.matrices(at), law.feedback.gain(at), law.spread(at)
+        hessian = M + gain.mT @ (N @ gain - 2 * L)
+    by_state = (1 - 1 / law.players) * np.sum(hessian * spread, axis=-1) / 2
+    return np.asarray(paid + np.stack([by_state[:, x].sum(1) for x, _ in form.blocks], -1)[:, None])
+
+
+def _weights(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
+    """Instants, their discounted weights, and the horizon's."""
+    at, weights = law.clock.quadrature(inputs)
+    discounts = np.exp(-law.form.discount * np.append(law.clock.times(at), law.form.horizon))
+    return at, weights * discounts[:-1], discounts[-1]
+
+
+def exact_costs(law: Law) -> Array:
+    """`[1, populations]`, if the law `has_exact_cost`."""
+
+    def mean_rates(at: Array) -> Array:
+        return np.asarray(_rates(law, at, law.sigma_points(at)).mean(axis=1)[..., None])
+
+    inputs = law.curves
+    if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):  # It may have kinks.
+        inputs = [*inputs, law.clock.tabulate(mean_rates, inputs)]
+    at, weights, last = _weights(law, inputs)
+    rates = [mean_rates(at[rows])[..., 0] for rows in batches(len(at), 4 * law.form.dim**2)]
+    terminal = _rates(law, None, law.sigma_points(law.game.end)).mean(axis=1)
+    return np.asarray(weights @ np.concatenate(rates) + last * terminal)
+
+
+def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Array:
+    """`[replicates, populations]`, in continuous time."""
+    at, weights, last = _weights(law, law.curves)
+    paths = int(np.clip(_NUMBERS // (len(at) * law.form.dim), 4 * _REPLICATES, 2**14))
+    paths, found = paths - paths % _REPLICATES, []
+    for _ in range(effort):
+        means = sample_means(law, np.append(at, law.game.end), rng, paths)
+        points = np.pad(means, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+        costs = np.tensordot(weights, _rates(law, at, points[:-1]), 1)
+        costs += last * _rates(law, None, points[-1:])[0]
+        found.append(costs.reshape(_REPLICATES, -1, costs.shape[1]).mean(axis=1))
+    return np.concatenate(found)

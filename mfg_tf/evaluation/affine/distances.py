@@ -1,0 +1,153 @@
+"""How far the mean is from the equilibrium's, and how far the common noise alone moves a state."""
+
+import math
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.evaluation.affine.replies import Deviator
+from mfg_tf.game.affine import side_by_side, widened
+from mfg_tf.game.clocks import Curve, Equation, batches
+from mfg_tf.game.law import Law
+from mfg_tf.game.problem import RESOLUTION
+from mfg_tf.numerics.collocation import Terms
+
+_ESTIMATE, _FIGURE = 0.1, 1e-5
+"""Tolerances: for the distance, which is mostly that of a rounding error, and for a side figure."""
+_STILL = 0.01
+"""A mean that stays put is measured against this share of the players' spread about it."""
+
+
+def _newton_step(player: Deviator) -> tuple[Curve, Curve]:
+    """The step δ on y that would take the mean control to the equilibrium's, and what it reads.
+
+    A best reply's gap e is only its first term, since the others would answer it in turn:
+
+        δ = J⁻¹ (K e − γ Bᵀν[k+1])        ν[k] = γ (I + Δ A)ᵀν[k+1] − Δ ηᵀK e + Δ W δ
+    """
+    law, game, dt = player.law, player.game, player.law.clock.step
+    if player.is_planner:  # No one answers a planner.
+        return lambda at: player.reply(at)[2], player.other
+
+    def parts(at: Array) -> tuple[Array, ...]:
+        (A, B, _, L, N, *_), (K, gain, gap) = game.matrices(at), player.reply(at)
+        if not game.has_noise:  # The gap off the one path is no error, and may be large.
+            gap = side_by_side(0 * gap[..., :-1], gap @ law.mean(at))
+        f, u = (game.slopes(one, at).mean_controls for one in player.couplings[1:3])
+        costate = player.at_mean(player.later(at))
+        pushed = costate @ game.dynamics(at)[1]
+        inverse = np.linalg.inv(N + u + dt * B.mT @ pushed)
+        return A, B, gain, K @ gap, inverse, (L.mT + f + pushed + dt * A.mT @ pushed) @ inverse
+
+    def coefficients(at: Array) -> Terms:
+        A, B, gain, pull, _, carried = parts(at)
+        return Terms((carried - gain.mT) @ pull, A.mT - carried @ B.mT, law.closed(at))
+
+    nu = law.clock.solve(
+        Equation(coefficients),
+        np.zeros([player.dim, player.dim + 1]),
+        is_backward=True,
+        discount=law.form.discount,
+        inputs=[player.other, law.mean],
+        tolerance=_ESTIMATE,
+    )
+
+    def step(at: Array) -> Array:
+        _, B, _, pull, inverse, _ = parts(at)
+        later = game.gamma * B.mT @ nu(law.clock.after(at))
+        return np.asarray(
+            inverse @ (pull - later - dt * later @ law.closed(at) if dt else pull - later)
+        )
+
+    return step, nu
+
+
+def centred(matrix: Array, mean: Array) -> Array:
+    """A matrix on y, as one on ỹ = (m − E m, 1)."""
+    return side_by_side(matrix[..., :-1], matrix @ mean)
+
+
+def second_moments(law: Law, at: Array) -> Array:
+    """E[ỹ ỹᵀ]."""
+    moments = widened(law.covariance(at), 1, 1)
+    moments[:, -1, -1] = 1
+    return moments
+
+
+def _follower(
+    law: Law, drift: Curve, source: Curve, other: Curve, inputs: list[Curve], tolerance: float
+) -> Curve:
+    """E[v wᵀ] from 0, where v and w have the drifts `drift` v and `other` w."""
+    equation = Equation(lambda at: (source(at), drift(at), other(at).mT))
+    shape = law.form.dim, other(0 * law.game.end).shape[-1]
+    return law.clock.solve(equation, np.zeros(shape), inputs=inputs, tolerance=tolerance)
+
+
+def _distances(law: Law, leader: Deviator) -> Curve:
+    """E[δm δmᵀ], where d δm = (closed loop) δm dt + B̄ δ y dt."""
+    (step, read), dt = _newton_step(leader), law.clock.step
+
+    def closed(at: Array) -> Array:
+        return law.closed(at)[:, :-1, :-1]
+
+    def about_mean(at: Array) -> Array:
+        """The drift of ỹ."""
+        return widened(closed(at), 1, 1)
+
+    def forcing(at: Array) -> Array:
+        def work() -> Array:
+            return centred(law.game.dynamics(at)[1][:, :-1] @ step(at), law.mean(at))
+
+        return law.game.remembered(step, at, work)
+
+    def with_mean(at: Array) -> Array:
+        pushed = forcing(at) @ second_moments(law, at)
+        return np.asarray(pushed + dt * pushed @ about_mean(at).mT) if dt else pushed
+
+    def with_itself(at: Array) -> Array:
+        push = forcing(at)
+        half = cross(at) @ push.mT
+        if dt:
+            half += dt * (closed(at) @ half + push @ second_moments(law, at) @ push.mT / 2)
+        return np.asarray(half + half.mT)
+
+    cross = _follower(law, closed, with_mean, about_mean, [read, *law.curves], _ESTIMATE)
+    return _follower(law, closed, with_itself, closed, [cross], _ESTIMATE)
+
+
+def displacement(law: Law, has_gap: bool) -> list[Curve]:
+    """How far the common noise alone moves a state: E[D Dᵀ], and if it matters, E[D mᵀ]."""
+
+    def own(at: Array) -> Array:
+        return law.game.matrices(at).A
+
+    drifts: list[Curve] = [own, lambda at: law.closed(at)[:, :-1, :-1]]
+    return [
+        _follower(law, own, law.shocks, one, law.curves, _FIGURE) for one in drifts[: 1 + has_gap]
+    ]
+
+
+def mean_errors(law: Law, leader: Deviator, blocks: list[slice]) -> list[float]:
+    """For each block of states: the largest root mean square of δm, over how far the mean moves."""
+    clock, dim = law.clock, law.form.dim
+    try:
+        gaps = _distances(law, leader)
+    except (NumericalFailure, np.linalg.LinAlgError):
+        return [math.inf] * len(blocks)
+    at = np.append(clock.quadrature([gaps])[0], law.game.end)
+    errors, variances, spreads = (
+        np.concatenate([np.einsum("kii->ki", curve(at[rows])) for rows in batches(len(at), dim**2)])
+        for curve in (gaps, law.covariance, law.spread)
+    )
+    means = law.mean(at)[:, :-1, 0]
+
+    def relative(axes: slice) -> float:
+        error, deviation, spread = (
+            np.sqrt(np.abs(one[:, axes].sum(axis=1)).max()) for one in (errors, variances, spreads)
+        )
+        travel = np.linalg.norm(np.ptp(means[:, axes], axis=0))
+        size = max(travel, deviation, _STILL * spread, RESOLUTION * np.abs(means).max())
+        return float(error and error / (size or error))
+
+    return [relative(axes) for axes in blocks]

@@ -1,0 +1,98 @@
+"""What a player gains by the best reply α*. By completing the square, it is
+
+    ½ ∫ exp(−ρ t) E |α* − α|²_K dt
+
+under the law of the feedback that is played.
+"""
+
+import math
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.evaluation.affine.distances import centred, displacement, mean_errors, second_moments
+from mfg_tf.evaluation.affine.replies import Deviator
+from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict
+from mfg_tf.game.affine import widened
+from mfg_tf.game.clocks import Curve, batches
+from mfg_tf.game.convexity import is_positive
+from mfg_tf.game.law import Law
+from mfg_tf.game.problem import RESOLUTION
+from mfg_tf.records import Estimate
+
+
+def _squares(weight: Array, matrix: Array, moments: Array, other: Array | None = None) -> Array:
+    """The terms `[instants, controls]` of E[(matrix v)ᵀ weight (other v′)], from E[v v′ᵀ]."""
+    return np.asarray(np.sum(weight @ matrix @ moments * (matrix if other is None else other), -1))
+
+
+def _rates(law: Law, player: Deviator, leader: Deviator, moved: list[Curve], at: Array) -> Array:
+    """`[instants, 6, controls]`.
+
+    Twice the gains of the leader, of a player, of one with no common noise, and from the gain η
+    alone. Then the control's energy, and that of one which is only the rounding of η m.
+    """
+    dim, N = law.form.dim, law.game.matrices(at).N
+    played, mean_gain, spread, mean = (one(at) for one in law.curves[:4])
+    moments, (K, gain, gap) = second_moments(law, at), player.reply(at)
+    gap, apart = centred(gap, mean), _squares(K, played - gain, spread)
+    own = led = alone = apart + _squares(K, gap, moments)
+    if leader is not player:
+        J, _, step = leader.reply(at)
+        led = apart + _squares(J, centred(step, mean), moments)
+        led[~is_positive(J)] = np.inf
+    led[~is_positive(K)] = np.inf  # There is no best reply, and no bound on the gain.
+    if moved:
+        alone = own + _squares(K, gain, moved[0](at))
+    if moved[1:]:
+        alone = alone + 2 * _squares(K, gain, moved[1](at), gap[..., :dim])
+    rounding = RESOLUTION * (np.abs(mean_gain) + widened(np.abs(played), 0, 1)) @ np.abs(mean)
+    energy = _squares(N, played, spread) + _squares(N, centred(mean_gain, mean), moments)
+    floor = np.einsum("kii->ki", N) * rounding[..., 0] ** 2
+    return np.stack([led, own, alone, apart, energy, floor], axis=1)
+
+
+def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
+    """The game's verdict, and then each named population's. The `costs` are theirs too."""
+    form, game, clock = law.form, law.game, law.clock
+    player = Deviator(law, is_planner=False)
+    leader = Deviator(law, is_planner=True) if form.objective == "social" else player
+    inputs, moved, is_known = [*law.curves, player.other, leader.other], [], True
+    if game.has_noise:
+        try:
+            moved = displacement(law, has_gap=leader.is_planner)
+        except NumericalFailure:  # With no feedback, an unstable state overflows.
+            is_known = False
+    at, weights = clock.quadrature([*inputs, *moved])
+    with np.errstate(all="ignore"):
+        rates = np.concatenate(
+            [
+                _rates(law, player, leader, moved, at[rows])
+                for rows in batches(len(at), 4 * form.dim**2)
+            ]
+        )
+        plain = np.tensordot(weights, rates, 1)
+        halved = np.tensordot(weights * np.exp(-form.discount * clock.times(at)) / 2, rates, 1)
+
+    blocks = [(slice(None), slice(None)), *form.blocks * bool(form.populations[0].name)]
+    # A factor in large units must not hide an error in the players' states.
+    own, *errors = mean_errors(law, leader, [slice(form.states), *(x for x, _ in blocks)])
+    errors[0] = float(np.max([own, errors[0]]))
+    verdicts = []
+    for (_, controls), cost, error in zip(blocks, costs, errors, strict=True):
+        led, selfish, alone, *_ = (Estimate(float(one), 0.0) for one in halved[:, controls].sum(1))
+        gain, _, _, apart, energy, floor = map(float, plain[:, controls].sum(axis=1))
+        gain += apart * floor / (energy or math.inf)  # A distant mean is no excuse for a wrong η.
+        verdicts.append(
+            Verdict(
+                cost=cost,
+                exploitability=led,
+                without_common_noise=alone if is_known else Estimate(math.inf, 0.0),
+                undiscounted=Estimate(gain / 2, 0.0),
+                energy=max(energy + floor, NEGLIGIBLE * plain[4].sum()),
+                mean_error=error,
+                defection=selfish if leader.is_planner else None,
+            )
+        )
+    return verdicts
