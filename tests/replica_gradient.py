@@ -35,7 +35,7 @@ def main():
     from mfg_tf.learning.training.adam import FIRST_DECAY, Moments
     from mfg_tf.learning.training.replicas import Replicas
     from mfg_tf.learning.training.state import Proxies
-    from mfg_tf.runs.assembly import make_learner, setup_of
+    from mfg_tf.reference.assembly import make_learner, setup_of
 
     sizes = {
         "sampling": "weighted",

@@ -3,7 +3,7 @@
 docs/config.md is generated from this.
 """
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NewType
 
 from pydantic import Field, field_validator, model_validator
 
@@ -80,7 +80,9 @@ class Config(Section):
         def __init__(self, **keys: Any) -> None: ...
 
     game: Game | Equations = Field(description="The game, as equations or as matrices.")
-    time_steps: Count = auto(1, "The number p of time steps.")
+    time_steps: Count = auto(
+        1, "The number p of Euler steps. Left out, an affine game is solved in continuous time."
+    )
     seed: Whole = Field(default=0, description="The seed of all noise.", ge=0, lt=2**31)
     accuracy: Positive = Field(
         default=0.04,
@@ -179,6 +181,8 @@ class Config(Section):
         raise ValueError("give a run folder, or an Equilibrium")
 
 
+Resolved = NewType("Resolved", Config)
+"""A config whose open settings of training are filled in. In a request they are placeholders."""
 ADJUSTABLE = frozenset(
     {"accuracy", "time_budget", "iterations", "tolerance", "box_budget", "report"}
     | {"checkpoint_seconds", "max_memory_gb"}

@@ -6,7 +6,6 @@ At each step the costate s[k+1] is blurred by the common noise, giving s̄, and 
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,8 +32,8 @@ class GridSolution:
     """An equilibrium on a grid: its `gain [steps, controls, dim]`, `intercept` and `cost`."""
 
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
-        self._problem, self._lattice, self._response = problem, lattice, Riccati.of(problem)
-        self.gain: Array = self._response.full_gain
+        self._problem, self._lattice, self._riccati = problem, lattice, Riccati.of(problem)
+        self.gain: Array = self._riccati.full_gain
         self._intercepts: list[Callable[[Array], Array]] = []
         self._unsettled: list[Array] = []
         self.cost: float = self._induct() + spread_terms(problem, self.gain)[0]
@@ -56,7 +55,7 @@ class GridSolution:
         value = _at(problem.terminal_cost, problem.horizon, nodes, theta)
         for step in reversed(range(problem.steps)):
             covariances = step_covariances(problem, step, nodes)
-            stage = _Stage(self._response, step, nodes, expectation(lattice, costate, covariances))
+            stage = _Stage(self._riccati, step, nodes, expectation(lattice, costate, covariances))
             theta, unsettled = fixed_points(stage.target, theta, is_stiff=problem.reads_controls)
             _, costate, ahead = stage.respond(everywhere, theta)
             controls = control(self.gain[step], nodes, theta)
@@ -120,11 +119,11 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
         )
     if not problem.epsilon:
         raise InputError("the grid solver needs common noise; without it, a plain run is exact")
-    if not problem.knows_costs:
+    if not problem.form.knows_costs:
         raise InputError("the grid solver needs the costs, which game.black_box hides")
     if points is not None and not 16 <= points <= _MOST_POINTS[problem.dim]:
         raise bad_value("points", points, f"must be from 16 to {_MOST_POINTS[problem.dim]}")
-    problem = replace(problem, box=None)
+    problem = problem.without_box
     pilot = NewtonPilot(problem)
     visited = [paths.sample.means for paths in pilot.visits(problem.epsilon)]
     extents = [_extent(means, 7) for means in visited]

@@ -3,8 +3,10 @@
 import numpy as np
 
 from mfg_tf.arrays import rms
+from mfg_tf.config.schema import Config
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.reference.grid import solve_problem
 
 
 class Truth:
@@ -15,6 +17,16 @@ class Truth:
             problem, np.random.default_rng(0), max(rows // problem.steps, 64)
         )
         self.means, self.intercepts, *_ = walk(problem, policy, increments)
+
+    @classmethod
+    def of(cls, problem: Problem, config: Config) -> "Truth":
+        """From the solver that `config.reference` names."""
+        if config.reference == "grid":
+            solution = solve_problem(problem)
+            return cls(problem, Policy(solution.gain, solution.intercept))
+        from mfg_tf.reference.assembly import algorithm_1  # It trains, so it loads TensorFlow.
+
+        return cls(problem, algorithm_1(problem, config))
 
     def errors(self, policy: Policy) -> tuple[float, float]:
         """The root mean square of |H − θ|, and the same over that of |θ|."""

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Tensor, apply
 from mfg_tf.game.problem import Problem
-from mfg_tf.solvers.newton import AffineIntercept
+from mfg_tf.game.walks import AffineIntercept
 
 
 class BackboneLayer(keras.Layer):

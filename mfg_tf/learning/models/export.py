@@ -3,22 +3,27 @@
 import contextlib
 import os
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor
+from mfg_tf.arrays import Tensor, apply, compact
+from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.errors import InputError, RunError
+from mfg_tf.game.problem import control
+from mfg_tf.game.walks import AffineIntercept
 from mfg_tf.learning.models.model import Feedback
+from mfg_tf.solvers.solutions import Solution
 
 
-def export(model: Feedback, dtype: str, directory: Path) -> None:
+def export(solution: Solution, config: Config, directory: Path) -> None:
     """If it fails, it leaves nothing in the way of another try."""
     existed = directory.exists()
     if existed and (directory.is_file() or any(directory.iterdir())):
         raise InputError(f"{directory} already holds something; export to a new folder")
-    module = _module(model, dtype)
+    module = _module(solution, config)
     signatures = {"serving_default": module.control, "intercept": module.intercept}
     try:
         tf.saved_model.save(module, os.fspath(directory), signatures)
@@ -36,10 +41,34 @@ def export(model: Feedback, dtype: str, directory: Path) -> None:
         ) from error
 
 
-def _module(model: Feedback, dtype: str) -> Any:
-    weights, step = model.read(), tf.TensorSpec([], tf.int32, "step")
-    steps = model.gain.values.shape[0]
-    states, means = (tf.TensorSpec([None, model.dim], dtype, name) for name in ("states", "means"))
+def _intercepts(solution: Solution, config: Config) -> Callable[[Tensor, Tensor], Tensor]:
+    """h at a step and some means, in float64."""
+    if isinstance(affine := solution.policy.intercept, AffineIntercept):
+
+        def exact(step: Tensor, means: Tensor) -> Tensor:
+            centre, offset, slope = (tf.gather(one, step) for one in vars(affine).values())
+            return offset + apply(slope, means - centre)
+
+        return exact
+    model = Feedback.restored(solution.problem, Resolved(config), solution.arrays)
+    weights = model.read()
+
+    def learnt(step: Tensor, means: Tensor) -> Tensor:
+        with model.using(weights):
+            values = model.intercepts(tf.cast(means, model.dtype)[None], step[None])
+        return tf.cast(values[0], tf.float64)
+
+    return learnt
+
+
+def _module(solution: Solution, config: Config) -> Any:
+    gain, dtype, intercepts = (
+        compact(solution.policy.gain),
+        config.dtype,
+        _intercepts(solution, config),
+    )
+    step, steps, dim = tf.TensorSpec([], tf.int32, "step"), len(gain), solution.form.dim
+    states, means = (tf.TensorSpec([None, dim], dtype, name) for name in ("states", "means"))
 
     def checked(step: Tensor) -> Tensor:
         inside = tf.debugging.Assert((step >= 0) & (step < steps), ["step is out of range"])
@@ -47,13 +76,11 @@ def _module(model: Feedback, dtype: str) -> Any:
             return tf.identity(step)
 
     def intercept(step: Tensor, means: Tensor) -> Tensor:
-        with model.using(weights):
-            values = model.intercepts(tf.cast(means, model.dtype)[None], checked(step)[None])
-        return tf.cast(values[0], dtype)
+        return tf.cast(intercepts(checked(step), tf.cast(means, tf.float64)), dtype)
 
     def controls(step: Tensor, states: Tensor, means: Tensor) -> Tensor:
-        with model.using(weights):
-            return tf.cast(model(checked(step), states, means), dtype)
+        step, states, means = checked(step), *(tf.cast(one, tf.float64) for one in (states, means))
+        return tf.cast(control(tf.gather(gain, step), states, intercepts(step, means)), dtype)
 
     module = tf.Module()
     module.intercept = tf.function(intercept, [step, means], autograph=False)

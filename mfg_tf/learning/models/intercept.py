@@ -60,10 +60,6 @@ class Intercept(keras.Model):
     def follow(self, centres: Array, covariances: Array) -> None:
         """Moves the input's standardisation to these moments, and keeps the function."""
 
-    def silence(self) -> None:
-        """Makes the output 0, for a model whose offset is a backbone's."""
-        self.scale.assign(0 * self.scale)
-
     def in_numpy(self) -> Callable[[int, Array], Array]:
         """The model at one step, from `[n, dim]` to `[n, controls]` in float64."""
 

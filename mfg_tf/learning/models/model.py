@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, expand
-from mfg_tf.config.schema import Config
+from mfg_tf.config.schema import Resolved
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.walks import Policy
 from mfg_tf.learning.models.backbone import BackboneLayer, NoBackbone
@@ -17,7 +17,6 @@ from mfg_tf.learning.models.hermite import Hermite
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.models.networks import StepNetworks, TimeNetwork
 from mfg_tf.learning.planning.survey import Survey
-from mfg_tf.solvers.newton import AffineIntercept
 
 _ROWS_AT_ONCE = 2**19
 
@@ -65,7 +64,7 @@ class Feedback(keras.Model):
     the config's precision, sees only what is small: the gap to the backbone's centre.
     """
 
-    def __init__(self, problem: Problem, config: Config, survey: Survey) -> None:
+    def __init__(self, problem: Problem, config: Resolved, survey: Survey) -> None:
         has_backbone = config.method == "newton"
         super().__init__(name="feedback", dtype="float64" if has_backbone else config.dtype)
         self.dim, self.controls = problem.dim, problem.controls
@@ -78,7 +77,9 @@ class Feedback(keras.Model):
         self.built = True
 
     @classmethod
-    def restored(cls, problem: Problem, config: Config, arrays: Mapping[str, Array]) -> "Feedback":
+    def restored(
+        cls, problem: Problem, config: Resolved, arrays: Mapping[str, Array]
+    ) -> "Feedback":
         model = cls(problem, config, Survey.blank(problem))
         model.restore(arrays)
         return model
@@ -130,11 +131,6 @@ class Feedback(keras.Model):
             targets, inputs, steps
         )
 
-    def become(self, intercept: AffineIntercept) -> None:
-        """Makes H exactly `intercept`."""
-        self.backbone.take(intercept)
-        self.intercept.silence()
-
     def _variables_by_role(self) -> tuple[list[Any], list[Any]]:
         ordered = [one for _, one in sorted(self.named.items())]
         return [one for one in ordered if one.trainable], [
@@ -176,18 +172,17 @@ class Feedback(keras.Model):
     def policy(self) -> Policy:
         """The feedback in NumPy, in float64. It holds until the next write to the model."""
         learnt = self.intercept.in_numpy()
-        backbone, is_silent = self.backbone.in_numpy(), not self.intercept.scale.numpy().any()
+        backbone = self.backbone.in_numpy()
 
         def intercept(step: int, means: Array) -> Array:
             if backbone is None:
                 return learnt(step, means)
-            rest = 0 if is_silent else learnt(step, means - backbone.centre[step])
-            return backbone(step, means) + rest
+            return backbone(step, means) + learnt(step, means - backbone.centre[step])
 
         return Policy(expand(self.gain.values.numpy().astype(float), self.dim), intercept)
 
 
-def _intercept(problem: Problem, config: Config, survey: Survey) -> Intercept:
+def _intercept(problem: Problem, config: Resolved, survey: Survey) -> Intercept:
     model = config.model
     if model.kind == "hermite":
         return Hermite(problem, model, survey, config.dtype)

@@ -1,29 +1,68 @@
-"""A config's game, and the time steps, method and algorithm that go with it."""
+"""A config's game on a grid, and the time steps, method and algorithm that go with it."""
 
-from collections.abc import Callable
+import contextlib
 from functools import partial
 
-from mfg_tf.cautions import caution
 from mfg_tf.config.choices import method_of
-from mfg_tf.config.games import Equations
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import bad_value
+from mfg_tf.errors import NumericalFailure, bad_value
+from mfg_tf.game.convexity import check_controls
+from mfg_tf.game.euler import euler
+from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
-from mfg_tf.language.formulas import COMMON_NOISE, PRIVATE_NOISE
 from mfg_tf.learning.planning import memory
-from mfg_tf.learning.planning.time_steps import choose_steps
-from mfg_tf.lowering import equation_form, matrix_form
-from mfg_tf.lowering.equations import SortedGame
+from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, choose_steps
+from mfg_tf.lowering.games import lower
+from mfg_tf.solvers.exact import AffineSolver
+from mfg_tf.solvers.probing import probed
+
+
+def given_steps(config: Config) -> int | None:
+    return config.time_steps if "time_steps" in config.model_fields_set else None
+
+
+def recognised(config: Config, form: Form) -> Form:
+    """`form`, which knows whether it is affine. Finding out may take a solve."""
+    memory.check_grid(config, given_steps(config) or FIRST_TRIAL, form.dim)
+    return probed(form, given_steps(config))
+
+
+def may_be_exact(config: Config) -> bool:
+    """A user's network is the whole intercept, so it always trains."""
+    return method_of(config) == "newton" and config.model.network is None
+
+
+def is_continuous(config: Config, form: Form) -> bool:
+    """A reference solver is on a grid, so an answer that it checks must be too."""
+    is_open = not given_steps(config) and config.reference == "none"
+    return is_open and form.is_affine and may_be_exact(config)
 
 
 def configured_problem(config: Config) -> tuple[Config, Problem]:
-    """The game, without any noise that `algorithm` silences, and `config` with its time steps."""
-    config = _silenced(config)
-    on_grid = _builder(config)
-    if "time_steps" not in config.model_fields_set:
-        steps = choose_steps(on_grid, is_newton=method_of(config) == "newton")
+    """The game on the steps that a run of `config` has, and `config` with them and its method."""
+    config, form = lower(config)
+    if is_continuous(config, form := recognised(config, form)):
+        with contextlib.suppress(NumericalFailure):
+            shown = AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL)).solution.problem
+            config = config.model_copy(update={"time_steps": shown.steps})
+    return with_grid(config, form)
+
+
+def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
+    """A lowered game on the steps of `config`, which are chosen if it has none."""
+    if not given_steps(config):
+        is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
+        steps = choose_steps(partial(on_grid, config, form), is_trained)
         config = config.model_copy(update={"time_steps": steps})
-    problem = on_grid(config.time_steps)
+    problem = on_grid(config, form, config.time_steps)
+    return with_method(config, problem), problem
+
+
+def on_grid(config: Config, form: Form, steps: int) -> Problem:
+    """Refuses a game that is too large, or that lacks what `config` needs of it."""
+    memory.check_grid(config, steps, form.dim)
+    problem = euler(form, steps)
+    check_controls(form, problem.matrices, problem.times)
     if "algorithm" in config.model_fields_set:
         if config.algorithm < 4 and not problem.epsilon:
             need = "needs game.epsilon above 0, or a common noise in game.dynamics; or use 4"
@@ -31,54 +70,17 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
         if config.algorithm == 2 and not problem.sigma:
             need = "needs game.sigma above 0, or a private noise in game.dynamics; or use 3"
             raise bad_value("algorithm", 2, need)
-    return with_method(config, problem), problem
-
-
-def sorted_game(game: Equations, algorithm: int) -> SortedGame:
-    return SortedGame(game, {3: PRIVATE_NOISE, 4: COMMON_NOISE}.get(algorithm))
-
-
-def _silenced(config: Config) -> Config:
-    """A game as matrices has the noise that `algorithm` silences set to 0 in its config."""
-    game, noise = config.game, {3: "sigma", 4: "epsilon"}.get(config.algorithm)
-    if not noise:
-        return config
-    if isinstance(game, Equations):
-        kind = {"sigma": "private_noise", "epsilon": "common_noise"}[noise]
-        if not all(getattr(one, kind).is_zero for one in SortedGame(game).motions.values()):
-            _say_silenced(config.algorithm, f"every {kind.replace('_', ' ')}")
-        return config
-    if not getattr(matrix_form.build_problem(game, 1), noise):
-        return config
-    _say_silenced(config.algorithm, f"game.{noise}")
-    return config.model_copy(update={"game": game.model_copy(update={noise: 0})})
-
-
-def _say_silenced(algorithm: int, noise: str) -> None:
-    caution(f"algorithm {algorithm} sets {noise} to 0: remove the algorithm to keep that noise")
-
-
-def _builder(config: Config) -> Callable[[int], Problem]:
-    """The game in the standard form, for any number of steps."""
-    if not isinstance(config.game, Equations):
-        return partial(matrix_form.build_problem, config.game)
-    game = sorted_game(config.game, config.algorithm)
-
-    def on_grid(steps: int) -> Problem:
-        memory.check_grid(config, steps, game.names.dim)  # Its matrices may differ at each step.
-        return equation_form.build_problem(game, steps)
-
-    return on_grid
+    return problem
 
 
 def with_method(config: Config, problem: Problem) -> Config:
-    """`config` with its `method` set, and the `algorithm` that the game's noises make it.
+    """`config` with its `method` set, and the `algorithm` and `time_steps` of the `problem`.
 
-    An algorithm that the user did not name is not saved: naming one has a meaning of its own.
+    Those two are not marked as set, and so not saved, unless they were: either changes the run.
     """
-    resolved = config.model_copy(update={"method": method_of(config)})
-    if "algorithm" not in config.model_fields_set:
-        algorithm = 4 if not problem.epsilon else 2 if problem.sigma else 3
-        resolved = resolved.model_copy(update={"algorithm": algorithm})
-        resolved.model_fields_set.discard("algorithm")
+    algorithm = 4 if not problem.epsilon else 2 if problem.sigma else 3
+    implied = {"algorithm": algorithm, "time_steps": problem.steps}
+    implied = {key: one for key, one in implied.items() if key not in config.model_fields_set}
+    resolved = config.model_copy(update=implied | {"method": method_of(config)})
+    resolved.model_fields_set.difference_update(implied)
     return resolved

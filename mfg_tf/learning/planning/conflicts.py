@@ -20,7 +20,7 @@ _NO_PLANNER = (
 
 def check_conflicts(config: Config, problem: Problem) -> None:
     """Refuses the first conflict. Each rule is a key, its value, whether it is broken, and why."""
-    is_reference, model = config.algorithm == 1, config.model
+    is_reference, model, box = config.algorithm == 1, config.model, problem.form.box
     is_mlp = model.kind == "mlp" and model.network is None
     paper = {"estimator": "noiseless", "population": "exact"}
     if config.method == "newton":
@@ -40,20 +40,20 @@ def check_conflicts(config: Config, problem: Problem) -> None:
          config.continuation and (is_reference or config.sampling == "weighted"),
          "needs direct sampling; remove sampling: weighted or algorithm: 1"),
         ("continuation", config.continuation,
-         config.continuation is True and (problem.box or problem.planner),
+         config.continuation is True and (box or problem.planner),
          "cannot be chosen for a black box or a planner; list the values of epsilon"),
         ("sampling", config.sampling,
          config.sampling == "direct" and not problem.epsilon and not config.continuation,
          "needs common noise, or continuation: true"),
-        ("algorithm", 1, is_reference and problem.box, "needs the costs; remove game.black_box"),
+        ("algorithm", 1, is_reference and box, "needs the costs; remove game.black_box"),
         ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 is given it"),
-        ("gain", config.gain, config.gain != "probe" and problem.box, "a black box needs probe"),
+        ("gain", config.gain, config.gain != "probe" and box, "a black box needs probe"),
         ("control_variate", True,
          "control_variate" in config.model_fields_set and config.control_variate
-         and (config.gain == "joint" or problem.box),
+         and (config.gain == "joint" or box),
          "cannot go with gain: joint or a black box; remove it"),
         ("reference", config.reference,
-         config.reference != "none" and not problem.knows_costs,
+         config.reference != "none" and not problem.form.knows_costs,
          "needs the costs, which a black box hides; remove it"),
         ("reference", config.reference, config.reference != "none" and not problem.epsilon,
          "needs common noise; remove it"),
@@ -69,7 +69,7 @@ def check_conflicts(config: Config, problem: Problem) -> None:
     ]  # fmt: skip
     for key, default in paper.items():
         value = getattr(config, key)
-        unused = value != default and (problem.box or is_reference)
+        unused = value != default and (box or is_reference)
         rules.append((key, value, unused, "has no meaning for a black box or Algorithm 1"))
     for key, value, is_broken, problem_text in rules:
         if is_broken:
@@ -78,7 +78,7 @@ def check_conflicts(config: Config, problem: Problem) -> None:
 
 def _check_newton(config: Config, problem: Problem) -> None:
     """Refuses a setting of the paper's loop that Newton's method would silently ignore."""
-    if problem.box:
+    if problem.form.box:
         raise bad_value("method", "newton", "needs the costs, which a black box hides; remove it")
     harmless: dict[str, tuple[Any, ...]] = {
         "algorithm": (2, 3, 4),  # They say which noises there are.

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfg_tf.arrays import rms
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import InputError, bad_value
+from mfg_tf.errors import Undefined, bad_value
 from mfg_tf.learning.planning.pilot import Pilot, PilotPaths
 
 _DOUBLINGS = 20
@@ -50,7 +50,7 @@ def _strength(paths: PilotPaths, stretch: float) -> Strength:
 def strengths(paths: PilotPaths) -> list[Strength]:
     """The strength at ever larger ε, for as long as the couplings are defined there."""
     found = []
-    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+    with contextlib.suppress(Undefined), np.errstate(all="ignore"):
         for stretch in 2.0 ** np.arange(_DOUBLINGS):
             found.append(_strength(paths, stretch))
     return found
@@ -97,7 +97,7 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
     # A planner's couplings grow with the mean, so more noise makes its problem harder.
     is_open = is_open and not pilot.problem.planner
     can_sample = config.algorithm in (2, 3) and config.sampling != "weighted"
-    if is_open and can_sample and pilot.sees_couplings and not pilot.is_affine:
+    if is_open and can_sample and pilot.sees_couplings and not pilot.problem.form.is_affine:
         starts = (starting_noise(strengths(paths)) or 0 for paths in pilot.visits(epsilon))
         return _falling(max(starts), epsilon)
     return []

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from mfg_tf.config.schema import Config
+from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.config.sections import Section
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning import memory
@@ -32,7 +32,7 @@ _RIDGE_SHARPNESS = 3.0
 class Plan:
     """A resolved `config`, its `problem`, and what looking at the game turned up."""
 
-    config: Config
+    config: Resolved
     problem: Problem
     parts: Parts
     pilot: Pilot
@@ -48,19 +48,19 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     """Plans any game in the standard form. Of `config`, whose method is set, `game` is not read."""
     check_conflicts(config, problem)
     memory.check_game(config, problem)
+    _check_least_run(config, problem, hardware)
     pilot = make_pilot(config, problem)
     stages = choose_stages(config, pilot)
-    is_affine = pilot.is_affine
-    if is_affine and config.method == "newton":  # There is one equilibrium, and none to select.
-        stages = []
     config = _fill(config, continuation=stages, force=True)
-    parts = choose_parts(config, problem, is_affine)
+    parts = choose_parts(config, problem)
     paths = pilot.start(stages[0] if stages else problem.epsilon, bool(stages))
-    survey = survey_of(paths, pilot.sees_couplings and parts.exact != "affine")
+    survey = survey_of(paths, pilot.sees_couplings)
     if stages:  # The ridges sharpen as the noise falls.
         survey = replace(survey, sharpness=max(survey.sharpness, _RIDGE_SHARPNESS))
     is_sized = bool(config.model.model_fields_set & {"width", "depth", "waves"})
-    config = sized(config, problem, parts, hardware, survey.rank, is_affine, survey.is_mixed)
+    config = _sized_for(
+        hardware, _with_model(config, problem, parts, survey.rank, survey.is_mixed), problem, parts
+    )
     memory.check_run(config, problem, parts, hardware.replicas)
     config = _with_widenings(config, problem, parts, hardware.replicas, is_sized)
     warnings = pilot.check(config, paths)
@@ -69,21 +69,16 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
             "with no common noise, geometric steps add up to a finite distance and the mean "
             "freezes short of the equilibrium: set averaging_rate to 1"
         )
-    return Plan(config, problem, parts, pilot, survey, warnings)
+    return Plan(Resolved(config), problem, parts, pilot, survey, warnings)
 
 
-def sized(
-    config: Config,
-    problem: Problem,
-    parts: Parts,
-    hardware: Hardware,
-    rank: int,
-    is_affine: bool,
-    is_mixed: bool = False,
-) -> Config:
-    """`config` with the model and the training for couplings that feel `rank` directions."""
-    config = _with_model(config, problem, parts, rank, is_affine, is_mixed)
-    return _sized_for(hardware, config, problem, parts)
+def _check_least_run(config: Config, problem: Problem, hardware: Hardware) -> None:
+    """Refuses a run that would not fit with any model, before the pilot takes its time."""
+    parts = choose_parts(config, problem)
+    models = (_with_model(config, problem, parts, min(2**k, problem.dim)) for k in range(12))
+    runs = (_sized_for(hardware, one, problem, parts) for one in models)
+    least = min(runs, key=lambda one: memory.estimate_gb(one, problem, parts, hardware.replicas))
+    memory.check_run(least, problem, parts, hardware.replicas)
 
 
 def _fill(section: S, *, force: bool = False, **values: Any) -> S:
@@ -93,10 +88,10 @@ def _fill(section: S, *, force: bool = False, **values: Any) -> S:
 
 
 def _with_model(
-    config: Config, problem: Problem, parts: Parts, rank: int, is_affine: bool, is_mixed: bool
+    config: Config, problem: Problem, parts: Parts, rank: int, is_mixed: bool = False
 ) -> Config:
     model, given = config.model, config.model.model_fields_set
-    exact_degree = 0 if parts.is_deterministic else 1 if is_affine else None
+    exact_degree = 0 if parts.is_deterministic else 1 if problem.form.is_affine else None
     suits_hermite = exact_degree is not None or (
         parts.sampler == "fixed_paths" and problem.dim <= 2
     )
@@ -138,7 +133,8 @@ def _with_widenings(
     def fits(times: int) -> bool:
         return memory.estimate_gb(config, problem, parts, replicas, times) <= config.max_memory_gb
 
-    is_fixed = is_sized or parts.keeps_one_bank or parts.exact or parts.gain in ("box", "joint")
+    ends_on_path = parts.target == "newton" and not problem.epsilon
+    is_fixed = is_sized or parts.keeps_one_bank or ends_on_path or parts.gain in ("box", "joint")
     times = 0 if is_fixed else sum(map(fits, range(1, _WIDENINGS + 1)))
     return _fill(config, model=_fill(config.model, widenings=times), force=True)
 
@@ -151,7 +147,7 @@ def _is_usual(config: Config, problem: Problem, parts: Parts) -> bool:
 
 def _sized_for(hardware: Hardware, config: Config, problem: Problem, parts: Parts) -> Config:
     """Larger minibatches on GPUs, unless the user has chosen, or the host sets the pace."""
-    is_on_host = problem.python_terms or problem.box or parts.sampler == "fixed_paths"
+    is_on_host = problem.form.python_terms or problem.form.box or parts.sampler == "fixed_paths"
     is_free = not (is_on_host or parts.is_deterministic or "batch" in config.adam.model_fields_set)
     factor = _GPU_FACTOR * hardware.replicas if hardware.has_gpus and is_free else 1
     room = min(_GPU_GIGABYTES, config.max_memory_gb)

@@ -45,8 +45,6 @@ def _needs(config: Config, problem: Problem, parts: Parts, replicas: int) -> dic
         key: size * 10 * weights,
         "time_steps": _game_bytes(problem),
     }
-    if parts.exact and not config.continuation:  # Nothing is sampled.
-        return {key: size * 10.0 * weights, "time_steps": _game_bytes(problem)}
     if config.population == "particles":
         needs["players"] = size * 8 * rows * config.players * widest
     return {name: float(need) for name, need in needs.items()}
@@ -54,7 +52,7 @@ def _needs(config: Config, problem: Problem, parts: Parts, replicas: int) -> dic
 
 def _game_bytes(problem: Problem) -> float:
     """Gains, backbones and pilot paths, which are in float64 whatever the training's dtype."""
-    probe = 8.0 * problem.steps * 16 * problem.dim**3 * bool(problem.box)
+    probe = 8.0 * problem.steps * 16 * problem.dim**3 * bool(problem.form.box)
     return _grid_bytes(problem.steps, problem.dim) + probe
 
 
@@ -68,6 +66,11 @@ def estimate_gb(
     """The peak memory of a resolved config on each of its devices, after so many `widenings`."""
     config = config.model_copy(update={"model": config.model.widened(widenings)})
     return (_LIBRARIES + sum(_needs(config, problem, parts, replicas).values())) / 1e9
+
+
+def exact_gb(problem: Problem) -> float:
+    """The same for a run that trains nothing."""
+    return (_LIBRARIES / 4 + _game_bytes(problem)) / 1e9
 
 
 def check_grid(config: Config, steps: int, dim: int) -> None:

@@ -1,4 +1,4 @@
-"""The parts of a run. They are chosen here, once, and `runs/assembly.py` builds them."""
+"""The parts of a run. They are chosen here, once, and `reference/assembly.py` builds them."""
 
 import math
 from dataclasses import dataclass
@@ -19,8 +19,6 @@ class Parts:
     target: Target
     """Newton's, the slopes of the simulated cost, or those that a black box shows."""
     gain: GainSource
-    exact: Literal["affine", "path"] | None
-    """The solver that ends the run without training, if there is one."""
     is_deterministic: bool
     """Whether the run never has any common noise."""
 
@@ -37,16 +35,13 @@ class Parts:
         return math.ceil(config.paths / max(banks, 1))
 
 
-def choose_parts(config: Config, problem: Problem, is_affine: bool) -> Parts:
+def choose_parts(config: Config, problem: Problem) -> Parts:
     """For a config whose `method` and `continuation` are resolved."""
     is_deterministic = not problem.epsilon and not config.continuation
     if config.method == "newton":
-        exact: Literal["affine", "path"] | None = None
-        if config.model.network is None:  # A user's network is the whole intercept, so it trains.
-            exact = "affine" if is_affine else None if problem.epsilon else "path"
-        return Parts("direct", "newton", "riccati", exact, is_deterministic)
+        return Parts("direct", "newton", "riccati", is_deterministic)
     if config.algorithm == 1:
-        return Parts("fixed_paths", "simulated", "riccati", None, is_deterministic)
+        return Parts("fixed_paths", "simulated", "riccati", is_deterministic)
     sampler: Sampler = "weighted_then_direct"
     if config.sampling == "weighted" or (is_deterministic and allows_weights(problem)):
         sampler = "weighted"
@@ -57,9 +52,9 @@ def choose_parts(config: Config, problem: Problem, is_affine: bool) -> Parts:
         or not allows_weights(problem)
     ):
         sampler = "direct"
-    if problem.box:
-        return Parts(sampler, "observed", "box", None, is_deterministic)
-    return Parts(sampler, "simulated", config.gain, None, is_deterministic)
+    if problem.form.box:
+        return Parts(sampler, "observed", "box", is_deterministic)
+    return Parts(sampler, "simulated", config.gain, is_deterministic)
 
 
 def allows_weights(problem: Problem) -> bool:

@@ -5,24 +5,30 @@ Their noise is fixed, so what follows from them does not depend on a run's seed.
 
 import contextlib
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, rms
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import InputError, bad_value
+from mfg_tf.errors import Undefined, bad_value
 from mfg_tf.evaluation.exploitability import box_reserve
 from mfg_tf.game.box import DIRECTIONS, Box, targets_from_slopes
 from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths, is_affine
-from mfg_tf.game.walks import Policy, Walk, paired_increments, paths_of, resting_policy, walk
+from mfg_tf.game.slopes import MeanPaths
+from mfg_tf.game.walks import (
+    AffineIntercept,
+    Policy,
+    Walk,
+    paired_increments,
+    paths_of,
+    resting_policy,
+    walk,
+)
 from mfg_tf.solvers.backbone import guarded_backbone, slopes_on
-from mfg_tf.solvers.bounds import check_continuous, check_rays
+from mfg_tf.solvers.bounds import check_python_terms, check_rays
 from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.newton import AffineIntercept, solve_affine
 
 _ITERATIONS = 14
 _LEAST_SCALE = 1e-3
@@ -56,10 +62,6 @@ class Pilot:
         self.gain, self.curvature = self.riccati.gain, self.riccati.curvature
         self._found: dict[float, PilotPaths] = {}
 
-    @cached_property
-    def is_affine(self) -> bool:
-        return self.sees_couplings and is_affine(self.problem, self.at(self.problem.epsilon).sample)
-
     @property
     def trajectories(self) -> int:
         """What it has spent of a black box's budget."""
@@ -86,7 +88,7 @@ class Pilot:
         offset = self._first_offset()
         paths, targets, move = play(offset, seed=0)
         for n in range(1, _ITERATIONS):
-            with contextlib.suppress(InputError), np.errstate(all="ignore"):
+            with contextlib.suppress(Undefined), np.errstate(all="ignore"):
                 trial = play(offset + damping * move, seed=n)
                 if rms(trial[2]) < rms(move):
                     offset, (paths, targets, move) = offset + damping * move, trial
@@ -165,20 +167,11 @@ class NewtonPilot(Pilot):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._backbones: dict[float, PilotPaths] = {}
-
-    @cached_property
-    def is_affine(self) -> bool:
-        found = solve_affine(self.riccati)
-        if self.problem.planner and not found:
+        if problem.planner:
             check_rays(self.riccati)
-        return found is not None
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
-        terms = self.problem.python_terms if self.problem.planner else ()
-        for term in terms:
-            check_continuous(term, self.problem, paths.sample.means)
-        how = "the planner needs its derivative in the mean, which is taken by finite differences"
-        return [f"{term.key}: {how}" for term in terms]
+        return check_python_terms(self.problem, paths.sample.means)
 
     def visits(self, epsilon: float) -> list[PilotPaths]:
         """Newton's method may settle deep in one basin, from where it would not feel the others.
@@ -205,7 +198,7 @@ class NewtonPilot(Pilot):
 
     def _about_backbone(self, riccati: Riccati) -> PilotPaths:
         problem, gain, offset = riccati.problem, riccati.full_gain, 0 * self._first_offset()
-        if self.is_affine or not problem.epsilon:  # It will be solved exactly.
+        if not problem.epsilon:  # One path has no slopes to learn.
             sample = paths_of(problem, resting_policy(problem, gain))
             return PilotPaths(riccati, sample, offset, problem.by_population(lambda _: 1.0))
         intercept = best_affine(riccati).intercept(gain)
@@ -227,6 +220,6 @@ class NewtonPilot(Pilot):
 
 
 def make_pilot(config: Config, problem: Problem) -> Pilot:
-    if problem.box:
+    if problem.form.box:
         return BoxPilot(problem, config.box_budget)
     return NewtonPilot(problem) if config.method == "newton" else Pilot(problem)

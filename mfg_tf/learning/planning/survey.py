@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, rms
-from mfg_tf.errors import InputError
+from mfg_tf.errors import Undefined
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Coupling
+from mfg_tf.game.walks import AffineIntercept
 from mfg_tf.learning.planning.pilot import PilotPaths
 from mfg_tf.learning.planning.ridges import distinct_directions, wave_vectors
-from mfg_tf.solvers.newton import AffineIntercept
 
 FEW_DIRECTIONS = 3
 """Up to this rank, random directions cover the space, and a narrow network serves best."""
@@ -62,7 +62,7 @@ def survey_of(paths: PilotPaths, sees_couplings: bool) -> Survey:
         sensitivities = _Sensitivities(paths, sees_couplings)
         directions, rank, sharpness = sensitivities.directions()
         ridges = sensitivities.ridges(directions, rank) if rank > FEW_DIRECTIONS else None
-    except InputError:  # It looks farther than the population goes, where a coupling may fail.
+    except Undefined:  # It looks farther than the population goes, where a coupling may fail.
         directions, rank, sharpness = np.diag(1 / _spreads(paths.sample.means)), problem.dim, 1.0
     centre, backbone = paths.sample.centre.means[:-1], paths.backbone
     if backbone:

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.walks import Policy, carried_over, draw_increments, walk
 from mfg_tf.learning.training.adam import Descent, Moments, cosine_rates
 from mfg_tf.learning.training.losses import misfit
 from mfg_tf.learning.training.replicas import Replicas
@@ -15,17 +14,6 @@ from mfg_tf.learning.training.samplers import Setup
 from mfg_tf.learning.training.state import State
 
 _BLOCKS, _STEPS_A_BLOCK, _BATCHES = 4, 256, 16
-
-
-def carried_over(earlier: Policy, gain: Array, origin: Array | float) -> Policy:
-    """The intercept of `earlier` on the steps of `gain`, for the same control at `origin`."""
-    origin = origin + np.zeros(gain.shape[-1])
-
-    def intercept(step: int, means: Array) -> Array:
-        then = step * len(earlier.gain) // len(gain)
-        return earlier.intercept(then, means) + (earlier.gain[then] - gain[step]) @ origin
-
-    return Policy(gain, intercept)
 
 
 def imitate(setup: Setup, state: State, earlier: Policy, epsilon: float) -> State:

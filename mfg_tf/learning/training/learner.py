@@ -9,7 +9,8 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor
 from mfg_tf.errors import Diverged
-from mfg_tf.game.python_terms import HostCall, NotFinite
+from mfg_tf.game.python_terms import HostCall
+from mfg_tf.game.vectors import NotFinite
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import BLOCK, Bank, Descent
 from mfg_tf.learning.training.losses import Loss
@@ -141,7 +142,7 @@ class Learner:
     def explain_failure(self, state: State, means: Array) -> NoReturn:
         """Raises for a run that has blown up, blaming the user's function if it is at fault."""
         problem = self.problem
-        hosts = [*(term.host for term in problem.python_terms), self.objective.host]
+        hosts = [*(term.host for term in problem.form.python_terms), self.objective.host]
         try:
             if failure := next((host.failure for host in hosts if host and host.failure), None):
                 raise failure

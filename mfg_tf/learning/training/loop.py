@@ -9,7 +9,9 @@ from functools import partial
 import numpy as np
 
 from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.walks import Policy
 from mfg_tf.learning.training.adam import Moments
+from mfg_tf.learning.training.imitation import imitate
 from mfg_tf.learning.training.learner import Learner
 from mfg_tf.learning.training.monitor import Validation
 from mfg_tf.learning.training.samplers import Step
@@ -21,6 +23,12 @@ Iterations = Generator[tuple[State, Iteration], None, str]
 """Yields each new state with its record, and returns the reason for stopping."""
 _WIDER_PACE = 2.5
 """About how much longer an iteration takes with twice the units."""
+
+
+def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> State:
+    """From a model that has its gain, and from the feedback of an `earlier` run if any."""
+    state = State.first(learner.model.read(), learner.sampler.first_proxies(), trajectories)
+    return imitate(learner.setup, state, earlier, learner.schedule.levels[0]) if earlier else state
 
 
 def play(learner: Learner, state: State, stages: float = math.inf) -> Iterations:

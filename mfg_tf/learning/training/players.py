@@ -4,13 +4,13 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Tensor, apply
-from mfg_tf.config.schema import Config
+from mfg_tf.config.schema import Resolved
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
 
 
 def draw_players(
-    problem: Problem, config: Config, replicas: Replicas, paths: int, *position: int
+    problem: Problem, config: Resolved, replicas: Replicas, paths: int, *position: int
 ) -> Tensor:
     """Starts, then private shocks Σ √Δ ζ: `[steps + 1, paths or 1, players, dim]`.
 

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Tensor, like, scaled
-from mfg_tf.config.schema import Config
+from mfg_tf.config.schema import Resolved
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.players import draw_players
@@ -32,7 +32,7 @@ class Setup(NamedTuple):
     """What all the parts of a run share."""
 
     problem: Problem
-    config: Config
+    config: Resolved
     model: Feedback
     replicas: Replicas
     bank_paths: int
@@ -54,7 +54,7 @@ class Setup(NamedTuple):
 
     @property
     def compiles_costs(self) -> bool:
-        return not self.problem.python_terms
+        return not self.problem.form.python_terms
 
 
 class Paths(NamedTuple):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.config.schema import Config
+from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.adam import cosine_rates
 
@@ -59,7 +59,7 @@ class Round:
 class Schedule:
     """The rounds and learning rates of a run whose own common noise is `epsilon`."""
 
-    def __init__(self, config: Config, parts: Parts, epsilon: float) -> None:
+    def __init__(self, config: Resolved, parts: Parts, epsilon: float) -> None:
         self.config, self.is_deterministic = config, parts.is_deterministic
         self.head_start = _HEAD_START if parts.target == "newton" and not config.model.waves else 1
         stages = config.continuation if isinstance(config.continuation, list) else []

@@ -1,7 +1,9 @@
-"""Building the parts that planning chose. Nothing below this asks again which they are."""
+"""Building a learner from the parts that planning chose, Algorithm 1's among them.
+
+Nothing below this asks again which they are.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import RunError
@@ -13,6 +15,7 @@ from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.defaults import Plan, plan_for
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.learner import Learner, Objective
+from mfg_tf.learning.training.loop import first_state, play
 from mfg_tf.learning.training.losses import Regression
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.probe import learn_gain
@@ -20,11 +23,9 @@ from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Direct, Sampler, Setup
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.simulated import SimulatedCost
-from mfg_tf.learning.training.solvers import Exact, Solver, Training
 from mfg_tf.learning.training.state import State
 from mfg_tf.learning.training.targets import BestResponseTarget, NewtonTarget, ObservedSlopes
 from mfg_tf.learning.training.weighted import Weighted, WeightedThenDirect
-from mfg_tf.reference.grid import solve_problem
 from mfg_tf.reference.picard import FixedPaths, Picard
 
 _METHODS: dict[str, tuple[Callable[[Setup], Sampler], type[Learner]]] = {
@@ -62,13 +63,6 @@ def _objective(setup: Setup, parts: Parts, monitor: Monitor) -> Objective:
     return Objective(Regression(setup, BestResponseTarget(setup, cost.slopes)))
 
 
-def make_solver(setup: Setup, parts: Parts, heartbeat: Callable[[], None] = lambda: None) -> Solver:
-    if parts.exact and not setup.config.continuation:
-        return Exact(setup, parts.exact == "affine", None, heartbeat)
-    training = Training(make_learner(setup, parts, heartbeat))
-    return Exact(setup, False, training, heartbeat) if parts.exact else training
-
-
 def setup_of(plan: Plan, replicas: Replicas | None = None) -> Setup:
     """A new run's setup. Its model has the gain already, unless that trains jointly."""
     model = Feedback(plan.problem, plan.config, plan.survey)
@@ -82,17 +76,14 @@ def setup_of(plan: Plan, replicas: Replicas | None = None) -> Setup:
 def begin(plan: Plan) -> tuple[Learner, State]:
     """A learner on one device, and its first state."""
     learner = make_learner(setup_of(plan), plan.parts)
-    return learner, Training(learner).first_state(plan.pilot.trajectories, None)
+    return learner, first_state(learner, plan.pilot.trajectories, None)
 
 
-def reference_policy(problem: Problem, config: Config) -> Policy:
-    """The solution of the solver that `config.reference` names, with its own defaults."""
-    if config.reference == "grid":
-        solution = solve_problem(problem)
-        return Policy(solution.gain, solution.intercept)
+def algorithm_1(problem: Problem, config: Config) -> Policy:
+    """Its solution, with its own defaults."""
     own = Config(game=config.game, time_steps=problem.steps, algorithm=1, method="best_response")
-    learner, first = begin(plan_for(own, replace(problem, box=None)))
-    *_, (state, record) = Training(learner).iterations(first)
+    learner, first = begin(plan_for(own, problem.without_box))
+    *_, (state, record) = play(learner, first)
     if record.effective_sample_size < 0.01 * learner.setup.bank_size:
         raise RunError(
             "reference = 'algorithm1': its weights are degenerate on this game, so it is no "
