@@ -1,4 +1,4 @@
-"""Learns equilibria of linear-quadratic mean field games by tilted fictitious play.
+"""Equilibria of linear-quadratic mean field games: exact if affine, and otherwise learnt.
 
 The names below and `mfg_tf.reference` are the public interface. Every other module is internal.
 """

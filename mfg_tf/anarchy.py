@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mfg_tf.api import solve
+from mfg_tf.cautions import cautions_to
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
-from mfg_tf.evaluation.cost import outcomes
-from mfg_tf.learning.planning.configuring import configured_problem
-from mfg_tf.learning.planning.defaults import make_plan
+from mfg_tf.evaluation.judging import costs_of
+from mfg_tf.game.riccati import spread_terms
+from mfg_tf.game.walks import paths_of
 from mfg_tf.records import Estimate
+from mfg_tf.runs.job import match_job
+from mfg_tf.solvers.solutions import Solution
 
 _EFFORT = 4
 """The sample, over that of a run's own cost."""
@@ -56,9 +57,11 @@ def price_of_anarchy(
         "nash": read_config(given, {"game.objective": "nash"}),
         "social": read_config(given, {"game.objective": "social", "method": "newton"}),
     }
-    steps = max(configured_problem(one)[0].time_steps for one in requests.values())
-    requests = {name: read_config(one, {"time_steps": steps}) for name, one in requests.items()}
-    make_plan(requests["social"])  # What the planner refuses is refused before any training.
+    with cautions_to():  # What either refuses is refused before any training.
+        jobs = [match_job(one, None) for one in requests.values()]
+    if not all(job.is_continuous for job in jobs):
+        steps = {"time_steps": max(job.problem.steps for job in jobs)}
+        requests = {name: read_config(one, steps) for name, one in requests.items()}
     solved = {
         name: solve(one, None if workdir is None else Path(workdir, name), progress=progress)
         for name, one in requests.items()
@@ -72,19 +75,28 @@ def price_of_anarchy(
 
 def _compared(nash: Equilibrium, social: Equilibrium) -> PriceOfAnarchy:
     selfish, planned = (
-        outcomes(one._problem, one._policy, np.random.default_rng(one.config.seed), _EFFORT)[0]
-        for one in (nash, social)
+        costs_of(one._solution, one.config.seed, _EFFORT).sum(axis=1) for one in (nash, social)
     )
-    difference = Estimate.mean_of(selfish.replicates - planned.replicates)
-    if difference.value < -4 * difference.stderr - 1e-3 * planned.energy:
+    costs, difference = (
+        [Estimate.mean_of(one) for one in (selfish, planned)],
+        Estimate.mean_of(selfish - planned),
+    )
+    optimum = social._solution
+    # An affine game's optimum is global.
+    if not optimum.law and difference.value < -4 * difference.stderr - 1e-3 * _energy(optimum):
         warnings.warn(
             "the planner pays more than selfish players do, so its optimum is only local; solve "
             "it again with start_from set to the Nash run",
             stacklevel=3,
         )
     ratio = stderr = None
-    if min(selfish.cost.interval[0], planned.cost.interval[0]) > 0:
-        ratio = selfish.cost.value / planned.cost.value
-        linearised = (selfish.replicates - ratio * planned.replicates) / planned.cost.value
-        stderr = Estimate.mean_of(linearised).stderr
-    return PriceOfAnarchy(nash, social, *selfish.cost, *planned.cost, *difference, ratio, stderr)
+    if min(one.interval[0] for one in costs) > 0:
+        ratio = costs[0].value / costs[1].value
+        stderr = Estimate.mean_of((selfish - ratio * planned) / costs[1].value).stderr
+    return PriceOfAnarchy(nash, social, *costs[0], *costs[1], *difference, ratio, stderr)
+
+
+def _energy(solution: Solution) -> float:
+    problem, policy = solution.problem, solution.policy
+    spent = problem.energy(paths_of(problem, policy).controls).mean()
+    return float(spent + spread_terms(problem, policy.gain)[1])

@@ -9,6 +9,7 @@ from absl import flags
 
 from mfg_tf.cautions import cautions_to
 from mfg_tf.commands import required, run_command
+from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import bad_value
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
@@ -35,14 +36,14 @@ def _main() -> None:
     if not all(size.isdecimal() and 0 < int(size) <= 10**6 for size in _PLAYERS.value):
         raise bad_value("--players", _PLAYERS.value, "list whole numbers from 1 to 1000000")
     with cautions_to(Display().warn):
-        equilibrium = load_run(workdir, trusted=not _EXPORT.value)
+        result = load_run(workdir, trusted=not _EXPORT.value)
     if _EXPORT.value:
-        equilibrium.export(_EXPORT.value)
+        Equilibrium(result).export(_EXPORT.value)
         print(f"wrote the SavedModel {_EXPORT.value}")
         return
     output = Path(_OUTPUT.value or workdir / "evaluation")
     players = [int(size) for size in _PLAYERS.value]
-    figures = inspect_run(equilibrium, output, _EFFORT.value, players, _PATHS.value, _SEED.value)
+    figures = inspect_run(result, output, _EFFORT.value, players, _PATHS.value, _SEED.value)
     print(*inspection_lines(figures), sep="\n")
     print(f"wrote evaluation.json, paths.npz, paths.csv, quantiles.csv and history.csv in {output}")
 

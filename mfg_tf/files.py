@@ -1,14 +1,12 @@
 """Writing files so that a reader finds the old one or the new one, and never half of either."""
 
 import contextlib
-import csv
-import io
 import json
 import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -84,17 +82,17 @@ def read_arrays(path: Path) -> dict[str, Array]:
         return dict(archive)
 
 
-def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    """A table in which text that a spreadsheet would run as a formula starts with a quote."""
+def write_csv(path: Path, table: Any) -> None:
+    """Columns or rows, in which text that a spreadsheet would run as a formula gets a quote."""
+    import pandas as pd
 
     def cell(value: Any) -> Any:
         is_text = isinstance(value, str) and as_number(value) is None
         return f"'{value}" if is_text and value.lstrip().startswith(tuple("=+-@")) else value
 
-    rows = list(rows)
-    columns = list(dict.fromkeys(name for row in rows for name in row))
-    writer = csv.writer(text := io.StringIO())
-    writer.writerow(map(cell, columns))
-    writer.writerows([cell(row.get(name)) for name in columns] for row in rows)
+    frame = pd.DataFrame(table)
+    for name in frame.select_dtypes(exclude="number"):
+        frame[name] = frame[name].map(cell)
+    text = frame.rename(columns=cell).to_csv(index=False, lineterminator="\r\n")
     # Excel needs a byte-order mark to read anything but ASCII.
-    write_bytes(path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig"))
+    write_bytes(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))

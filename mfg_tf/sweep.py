@@ -12,11 +12,12 @@ from rich.console import Console
 from mfg_tf.cautions import cautions_to
 from mfg_tf.cluster import slurm
 from mfg_tf.cluster.local import run_locally, share_gpus
-from mfg_tf.cluster.points import Point, make_points, parse_grid
+from mfg_tf.cluster.points import Point, parse_grid
+from mfg_tf.cluster.signals import stop_requests
 from mfg_tf.commands import required, run_command
 from mfg_tf.errors import bad_value
 from mfg_tf.runs.locking import locked
-from mfg_tf.runs.signals import stop_requests
+from mfg_tf.runs.sweeps import make_points, outcome_of
 from mfg_tf.views.progress import Display
 from mfg_tf.views.sweep_results import collect
 
@@ -68,7 +69,7 @@ def _main() -> int:
             slurm.wait_for_slurm(workdir, stop)
         else:
             run_locally(missing, shares, stop, print)
-        table, failures = collect(points, workdir)
+        table, failures = collect(points, [outcome_of(one) for one in points], workdir)
     console = Console()
     console.width = console.width if console.is_terminal else 200
     console.print(table)

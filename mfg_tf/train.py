@@ -1,6 +1,7 @@
-"""Learns the equilibrium of a game: python -m mfg_tf.train --config=FILE_OR_NAME"""
+"""Finds the equilibrium of a game: python -m mfg_tf.train --config=FILE_OR_NAME"""
 
 import contextlib
+import importlib
 import shlex
 from pathlib import Path
 
@@ -9,19 +10,17 @@ from absl import flags
 from mfg_tf.backend import lean_imports
 from mfg_tf.cautions import cautions_to
 from mfg_tf.cluster.devices import Devices, hardware_of, name_devices
+from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.commands import device_flags, required, run_command
-from mfg_tf.config.games import Equations
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text
-from mfg_tf.learning.planning.configuring import sorted_game
-from mfg_tf.learning.planning.memory import estimate_gb
 from mfg_tf.learning.planning.time_steps import AIM
+from mfg_tf.runs.driver import Driver
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
-from mfg_tf.runs.signals import StopRequest, stop_requests
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.progress import Display, Silent
-from mfg_tf.views.text import IDLE_GPU, closing_lines, opening_line
+from mfg_tf.views.text import IDLE_GPU, closing_lines
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _ALGORITHM = flags.DEFINE_integer(
@@ -65,9 +64,10 @@ def _finish(config: Config, devices: Devices, display: Silent) -> None:
             opened = open_job(config, workdir, devices.expected, is_chief=devices.is_chief)
             job = stack.enter_context(opened)
         if job.is_finished:
-            print(f"{workdir} is finished; lower accuracy or raise iterations to extend it")
+            more = "; lower accuracy or raise iterations to extend it" * bool(job.parts)
+            print(f"{workdir} is finished{more}")
         else:
-            _train(job, devices, display, stop)
+            _run(job, devices, display, stop)
         if devices.is_chief and job.folder:
             print(*closing_lines(job.folder.summary()), sep="\n")
             print(
@@ -81,28 +81,35 @@ def _finish(config: Config, devices: Devices, display: Silent) -> None:
 def _print_config(job: Job) -> None:
     """All but the config is a comment, so the whole is a config too."""
     config, notes = job.config, []
-    if isinstance(config.game, Equations):
-        notes = coefficient_lines(sorted_game(config.game, config.algorithm), job.problem)
-    if job.chose_steps:
+    if job.problem.form.has_names:
+        notes = coefficient_lines(job.problem)
+    if job.is_continuous:
+        notes.append(
+            f"time_steps: none, for continuous time; arrays have {job.problem.steps} steps"
+        )
+    elif job.chose_steps:
         notes.append(f"time_steps: chosen for an error of about {AIM:.0%}, within a cap")
-    replicas = job.hardware.replicas
-    gigabytes = estimate_gb(config, job.problem, job.parts, replicas)
+    replicas = job.hardware.replicas if job.parts else 1
     notes.append(
-        f"memory: about {gigabytes:.1f} GB" + f" on each of {replicas} devices" * (replicas > 1)
+        f"memory: about {job.memory_gb():.1f} GB"
+        + f" on each of {replicas} devices" * (replicas > 1)
     )
     print(config_text(config), *(f"# {note}\n" for note in notes), sep="", end="")
 
 
-def _train(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None:
-    with lean_imports():
-        strategy = devices.strategy(require_gpu=_REQUIRE_GPU.value)
-        from mfg_tf.runs.training import Driver
-    job = job.on(hardware_of(strategy))
-    display.say(opening_line(job, name_devices(strategy)))
-    if devices.gpus and not job.hardware.has_gpus and devices.is_chief:
+def _run(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None:
+    strategy, where = None, "CPU"
+    if job.parts or _REQUIRE_GPU.value:
+        with lean_imports():
+            strategy = devices.strategy(require_gpu=_REQUIRE_GPU.value)
+            importlib.import_module("mfg_tf.runs.training")
+    if job.parts:
+        job, where = job.on(hardware_of(strategy)), name_devices(strategy)
+    display.say(f"{job.description}; on {where}, in {job.folder and job.folder.path}")
+    if job.parts and devices.gpus and not job.hardware.has_gpus and devices.is_chief:
         display.warn(IDLE_GPU)
     with stop_requests(stop):  # Again, since a multi-worker strategy may take SIGTERM for itself.
-        Driver(job, strategy, display, stop, devices.is_chief).run()
+        Driver(job, display, stop, devices.is_chief).run(strategy)
 
 
 if __name__ == "__main__":

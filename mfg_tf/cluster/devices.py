@@ -6,6 +6,7 @@ import platform
 import re
 import sys
 from collections import Counter
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -124,17 +125,23 @@ def _name(device: Any) -> str:
     return str(details.get("device_name", device.device_type))
 
 
-def describe_machine(replicas: int) -> dict[str, Any]:
-    """The versions and devices that a run records."""
+@cache
+def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         try:
             versions[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             versions[package] = "unknown"
+    return versions
+
+
+def describe_machine(replicas: int) -> dict[str, Any]:
+    """The versions and devices that a run records. With no `replicas` it runs in NumPy."""
+    devices = load_tensorflow().config.get_visible_devices() if replicas else None
     return {
-        "versions": versions,
+        "versions": dict(_versions()),
         "platform": platform.platform(),
-        "devices": [_name(device) for device in load_tensorflow().config.get_visible_devices()],
-        "replicas": replicas,
+        "devices": ["CPU"] if devices is None else [_name(device) for device in devices],
+        "replicas": replicas or 1,
     }

@@ -17,9 +17,9 @@ from typing import Any
 import submitit
 
 from mfg_tf.cluster.points import Point
+from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.errors import InputError, Interrupted, RunError
 from mfg_tf.files import write_bytes
-from mfg_tf.runs.signals import StopRequest
 
 _REQUEUES = 100
 _SECONDS_TO_SAVE = 90

@@ -1,17 +1,13 @@
 """Saving and restoring the whole state of a run."""
 
-import json
 from collections.abc import Callable
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.files import DAMAGE, read_arrays, write_arrays
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.replicas import Replicas
@@ -20,14 +16,11 @@ from mfg_tf.learning.training.state import Proxies, State
 from mfg_tf.records import Iteration
 from mfg_tf.runs.folder import RunFolder
 
-T = TypeVar("T")
-
-_KEPT = 3
 _COUNTERS = ("iteration", "seconds", "pace", "trajectories")
 
 
 class Checkpoints:
-    """The files `checkpoints/000123.npz` of a run's `folder`, each named for its iteration."""
+    """Those of a run that trains, in its `folder`."""
 
     def __init__(
         self, folder: RunFolder, model: Feedback, replicas: Replicas, is_chief: bool
@@ -50,25 +43,14 @@ class Checkpoints:
         arrays |= {
             f"adam/{name}": tensor.numpy() for name, tensor in state.moments._asdict().items()
         }
-        progress = {name: getattr(state, name) for name in _COUNTERS} | {
-            "course": asdict(state.round),
-            "replicas": self.replicas.count,
-            "history": [vars(record) for record in history],
-        }
-        arrays["progress"] = np.frombuffer(json.dumps(progress).encode(), np.uint8)
-        write_arrays(self.folder.checkpoints / f"{state.iteration:06}.npz", arrays)
-        files = self.folder.checkpoint_files()
-        earlier = [file for file in files if int(file.stem) <= state.iteration]
-        for file in earlier[:-_KEPT]:
-            file.unlink()
+        counters = {name: getattr(state, name) for name in _COUNTERS}
+        course, replicas = asdict(state.round), self.replicas.count
+        self.folder.write_checkpoint(arrays, history, **counters, course=course, replicas=replicas)
 
     def restore(self, warn: Callable[[str], None]) -> tuple[State, list[Iteration]]:
-        return _newest(self.folder, self._read, warn)
+        return self.folder.newest_checkpoint(self._read, warn)
 
-    def _read(self, file: Path) -> tuple[State, list[Iteration]]:
-        arrays = read_arrays(file)
-        progress = json.loads(arrays["progress"].tobytes())
-
+    def _read(self, arrays: dict[str, Array], progress: dict[str, Any]) -> State:
         def weights(role: str) -> Weights:
             self.model.restore({name: arrays[f"{role}/{name}"] for name in self.model.named})
             return self.model.read()
@@ -87,7 +69,7 @@ class Checkpoints:
             key: tuple(value) if isinstance(value, list) else value
             for key, value in progress["course"].items()
         }
-        state = State(
+        return State(
             weights=weights("weights"),
             moments=Moments(*(tf.constant(arrays[f"adam/{name}"]) for name in Moments._fields)),
             anchor=weights("anchor"),
@@ -95,35 +77,3 @@ class Checkpoints:
             round=Round(**course),
             **{name: progress[name] for name in _COUNTERS},
         )
-        return state, [Iteration(**record) for record in progress["history"]]
-
-
-def last_results(folder: RunFolder) -> tuple[dict[str, Array], list[Iteration]]:
-    """What `feedback.npz` and `history.json` hold, from the newest checkpoint that is whole."""
-
-    def read(file: Path) -> tuple[dict[str, Array], list[Iteration]]:
-        arrays = read_arrays(file)
-        history = json.loads(arrays["progress"].tobytes())["history"]
-        weights = {
-            name.removeprefix("weights/"): one
-            for name, one in arrays.items()
-            if name.startswith("weights/")
-        }
-        return weights, [Iteration(**record) for record in history]
-
-    return _newest(folder, read, lambda _: None)
-
-
-def _newest(folder: RunFolder, read: Callable[[Path], T], warn: Callable[[str], None]) -> T:
-    """A damaged file stays until the run writes over it."""
-    for file in reversed(folder.checkpoint_files()):
-        try:
-            return read(file)
-        except InputError:
-            raise
-        except DAMAGE:
-            warn(f"the checkpoint {file} is damaged; falling back to the one before")
-    keep = f", with start_from: {folder.path} to keep what was learnt" * bool(folder.results())
-    raise InputError(
-        f"{folder.checkpoints} holds no whole checkpoint; choose another workdir{keep}"
-    )

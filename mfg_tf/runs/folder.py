@@ -1,19 +1,25 @@
 """The run folder. docs/runs.md describes its format."""
 
 import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.config import starts
 from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
 from mfg_tf.errors import InputError
-from mfg_tf.files import DAMAGE, read_arrays, write_bytes, write_json
+from mfg_tf.files import DAMAGE, read_arrays, write_arrays, write_bytes, write_json
+from mfg_tf.game.problem import Problem
 from mfg_tf.records import Iteration
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_KEPT = 3
+"""Checkpoints."""
+T = TypeVar("T")
 _SUMMARY_KEYS = {"status", "iterations", "advice"}
 
 
@@ -59,6 +65,47 @@ class RunFolder:
         files = (one for one in self.checkpoints.glob("*.npz") if one.stem.isdecimal())
         return sorted(filter(Path.is_file, files), key=lambda file: int(file.stem))
 
+    def write_checkpoint(
+        self, arrays: Mapping[str, Any], history: list[Iteration], **progress: Any
+    ) -> None:
+        """`checkpoints/000123.npz` is named for its iteration."""
+        text = json.dumps(progress | {"history": [vars(record) for record in history]})
+        file = self.checkpoints / f"{len(history):06}.npz"
+        write_arrays(file, {**arrays, "progress": np.frombuffer(text.encode(), np.uint8)})
+        for old in [one for one in self.checkpoint_files() if int(one.stem) <= len(history)][
+            :-_KEPT
+        ]:
+            old.unlink()
+
+    def newest_checkpoint(
+        self,
+        read: Callable[[dict[str, Array], dict[str, Any]], T],
+        warn: Callable[[str], None] = lambda _: None,
+    ) -> tuple[T, list[Iteration]]:
+        """What is `read` from its arrays and progress. A damaged one stays until written over."""
+        for file in reversed(self.checkpoint_files()):
+            try:
+                progress = json.loads((arrays := read_arrays(file))["progress"].tobytes())
+                return read(arrays, progress), [Iteration(**one) for one in progress["history"]]
+            except InputError:
+                raise
+            except DAMAGE:
+                warn(f"the checkpoint {file} is damaged; falling back to the one before")
+        keep = f", with start_from: {self.path} to keep what was learnt" * bool(self.results())
+        raise InputError(
+            f"{self.checkpoints} holds no whole checkpoint; choose another workdir{keep}"
+        )
+
+    def last_results(self) -> tuple[dict[str, Array], list[Iteration]]:
+        """What `results` gives, from the newest checkpoint that is whole."""
+        return self.newest_checkpoint(
+            lambda arrays, _: {
+                name.removeprefix("weights/"): one
+                for name, one in arrays.items()
+                if name.startswith("weights/")
+            }
+        )
+
     def has_model(self) -> bool:
         return self.feedback_file.exists() or bool(self.checkpoint_files())
 
@@ -99,6 +146,9 @@ class RunFolder:
         write_json(self.manifest_file, manifest | {"format_version": FORMAT_VERSION})
         for file, data in stale.items():
             write_bytes(file, data)
-        if isinstance(config.start_from, starts.Start):
-            start = RunFolder(self.path / starts.FOLDER)
-            write_json(start.manifest_file, {"format_version": FORMAT_VERSION})
+
+
+def start_manifest(problem: Problem) -> bytes:
+    """The `run.json` of an equilibrium that another run starts from, and keeps in its folder."""
+    facts = {"is_affine": problem.form.is_affine, "time_steps": problem.steps}
+    return json.dumps(facts | {"format_version": FORMAT_VERSION}).encode()

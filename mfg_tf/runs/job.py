@@ -7,8 +7,10 @@ import contextlib
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,35 +18,48 @@ import numpy as np
 
 from mfg_tf.cautions import cautions_to
 from mfg_tf.config.choices import method_of, with_choices
-from mfg_tf.config.schema import ADJUSTABLE, Config
+from mfg_tf.config.schema import ADJUSTABLE, Config, Resolved
 from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
-from mfg_tf.learning.planning.configuring import configured_problem, with_method
-from mfg_tf.learning.planning.defaults import Plan, plan_for
-from mfg_tf.learning.planning.foresight import check_size
+from mfg_tf.learning.planning.configuring import given_steps, may_be_exact, on_grid, with_method
+from mfg_tf.learning.planning.defaults import Plan
+from mfg_tf.learning.planning.memory import estimate_gb, exact_gb
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
+from mfg_tf.learning.planning.time_steps import AIM
+from mfg_tf.lowering.games import lower
+from mfg_tf.records import Iteration
+from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.locking import locked
+from mfg_tf.solvers.solutions import Solution, saved_exactly
 
+Expected = Hardware | Callable[[], Hardware]
+"""As a function, it is asked only if a learner has to be planned."""
 _OUTCOME_KEYS = sorted(ADJUSTABLE - {"checkpoint_seconds", "max_memory_gb"})
 
 
 @dataclass(frozen=True)
 class Job:
-    """A resolved `config`, and where its run lives. `plan` is None if the run has begun."""
+    """A resolved `config`, where its run lives, and what is left to do."""
 
     config: Config
     problem: Problem
-    parts: Parts
-    plan: Plan | None
     folder: RunFolder | None
     manifest: dict[str, Any]
     request: Config
     hardware: Hardware
+    parts: Parts | None = None
+    """The learner's, if the run trains."""
+    plan: Plan | None = None
+    """Where its training begins, unless that has begun."""
+    exact: Exact | None = None
+    solved: tuple[Solution, list[Iteration]] | None = None
+    """An exact answer that the folder already holds, and which can only be judged again."""
+    planning_seconds: float = 0.0
 
     def on(self, hardware: Hardware) -> "Job":
         """Planned again, if TensorFlow has found other devices than were expected."""
@@ -56,6 +71,32 @@ class Job:
     def goal(self) -> dict[str, Any]:
         """The adjustable settings that a finished run must have had, to need no more work."""
         return {key: getattr(self.config, key) for key in _OUTCOME_KEYS}
+
+    @property
+    def description(self) -> str:
+        config, form = self.config, self.problem.form
+        how = f"{config.model.kind}, {config.paths:,} paths an iteration"
+        if config.method == "best_response":
+            how = f"Algorithm {config.algorithm}, {how}"
+        elif self.solved:
+            how = "judging its exact answer again"
+        elif self.exact and not self.parts:
+            how = self.exact.how
+        steps = f"{config.time_steps} steps"
+        steps += f" (time_steps chosen for an error of about {AIM:.0%})" * self.chose_steps
+        whose = "the social optimum, " * (form.objective == "social")
+        when = "in continuous time" if self.is_continuous else steps
+        return f"method {config.method}: {how}; {whose}dimension {form.dim}, {when}"
+
+    def memory_gb(self, widenings: int = 0) -> float:
+        """The estimate for each device."""
+        if not self.parts:
+            return exact_gb(self.problem)
+        return estimate_gb(self.config, self.problem, self.parts, self.hardware.replicas, widenings)
+
+    @property
+    def is_continuous(self) -> bool:
+        return not given_steps(self.config)
 
     @property
     def chose_steps(self) -> bool:
@@ -78,7 +119,7 @@ def default_workdir(name: str, config: Config) -> Path:
 
 @contextlib.contextmanager
 def open_job(
-    request: Config, workdir: Path | None, hardware: Hardware, *, is_chief: bool = True
+    request: Config, workdir: Path | None, hardware: Expected, *, is_chief: bool = True
 ) -> Iterator[Job]:
     """The job for `request`, with its folder locked if this process is the one that writes."""
     folder = RunFolder(workdir) if workdir else None
@@ -97,38 +138,61 @@ def open_job(
 def match_job(
     request: Config,
     folder: RunFolder | None,
-    hardware: Hardware = ONE_CPU,
+    hardware: Expected = ONE_CPU,
     *,
     is_chief: bool = True,
 ) -> Job:
     """Checks `request` and its folder, and writes nothing."""
     manifest = folder.manifest() if folder else None
     saved = folder.config() if folder and manifest and folder.config_file.exists() else None
-    if not saved:
-        check_size(request, hardware)
-    steps = {"time_steps": saved.time_steps} if saved else {}
-    is_open = "time_steps" not in request.model_fields_set
-    config, problem = configured_problem(request.model_copy(update=steps if is_open else {}))
-    if folder and manifest:
-        _check_same_run(request, problem, folder, manifest)
-    elif folder and is_chief:
-        folder.check_vacant()
+    expected = cache(hardware if callable(hardware) else lambda: hardware)
+    started, (config, form) = time.monotonic(), lower(request)
     if folder and manifest and saved:
-        config = with_method(_continued(saved, config), problem)
+        steps = manifest.get("time_steps", saved.time_steps)
+        form = replace(form, is_affine=manifest.get("is_affine") or form.is_affine)
+        problem = on_grid(config, form, steps)
+        _check_same_run(request, problem, folder, manifest)
+        config = _continued(saved, config)
         if folder.has_model():
-            parts = choose_parts(config, problem, manifest.get("is_affine", False))
-            return Job(config, problem, parts, None, folder, manifest, request, hardware)
-    plan = plan_for(config, problem, hardware)
-    if not saved:
-        plan = replace(plan, config=with_choices(request, plan.config))
-    _check_start(plan)
-    identity = {
+            job = resumed_job(with_method(config, problem), problem, folder, manifest, request)
+            if job.solved or job.parts:
+                return replace(job, hardware=expected()) if job.parts else job
+    elif folder and is_chief and not manifest:
+        folder.check_vacant()
+    config, problem, exact, plan = choose(config, form, expected)
+    if folder and manifest and not saved:
+        _check_same_run(request, problem, folder, manifest)
+    config = config if saved else with_choices(request, config)
+    _check_start(config, problem)
+    manifest = manifest or {
         "request": fingerprint(request),
-        "signature": _signature(problem, plan.pilot.box),
+        "signature": _signature(problem, plan.pilot.box if plan else None),
         "attempts": [],
     }
-    manifest = (manifest or identity) | {"is_affine": plan.pilot.is_affine}
-    return Job(plan.config, plan.problem, plan.parts, plan, folder, manifest, request, hardware)
+    manifest |= {"is_affine": problem.form.is_affine, "time_steps": problem.steps}
+    job = Job(config, problem, folder, manifest, request, ONE_CPU, exact=exact)
+    if plan:
+        plan = replace(plan, config=Resolved(config))
+        return replace(job, parts=plan.parts, plan=plan, hardware=expected())
+    return replace(job, planning_seconds=time.monotonic() - started)
+
+
+def resumed_job(
+    config: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any], request: Config
+) -> Job:
+    """That of a folder with a model in it. It has no `parts` if there is nothing to train."""
+    job = Job(config, problem, folder, manifest, request, ONE_CPU, exact=path_step(config, problem))
+    with contextlib.suppress(InputError, KeyError, ValueError):
+        arrays, history = folder.results() or folder.last_results()
+        if (
+            history
+            and history[-1].sampling == "exact"
+            and (found := saved_exactly(problem, arrays))
+        ):
+            return replace(job, solved=(found, history))
+    if may_be_exact(config) and (problem.form.is_affine or (job.exact and not config.continuation)):
+        return job
+    return replace(job, parts=choose_parts(config, problem))
 
 
 def _continued(saved: Config, request: Config) -> Config:
@@ -156,7 +220,7 @@ def _check_same_run(
         defaults = {
             key: value
             for key, value in flatten(saved.model_dump()).items()
-            if key not in flatten(given(saved))
+            if key not in flatten(given(saved)) and key != "time_steps"
         }
         resolved = defaults | fingerprint(saved)
     for key in sorted(asked.keys() | first.keys(), key=lambda key: not key.startswith("game")):
@@ -182,16 +246,16 @@ def _signature(problem: Problem, box: Box | None = None) -> list[float]:
         -1, 2, problem.dim
     )
     means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
-    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.python_terms]
-    if not problem.knows_costs:
+    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.form.python_terms]
+    if not problem.form.knows_costs:
         box = box or Box(problem)
         costs = [box.costs(means[0], wobble[1:], means, seed=0) for _ in range(2)]
         values += costs[:1] if np.array_equal(costs[0], costs[1]) else []
     return [float(value) for part in values for value in part.ravel()]
 
 
-def _check_start(plan: Plan) -> None:
-    if (start := plan.config.start_from) is None:
+def _check_start(config: Config, problem: Problem) -> None:
+    if (start := config.start_from) is None:
         return
     if isinstance(start, Start):
         controls, dim = start.policy.gain.shape[1:]
@@ -200,8 +264,8 @@ def _check_start(plan: Plan) -> None:
         if not (earlier.manifest() and earlier.has_model()):
             raise bad_value("start_from", start, "holds no saved run; give a run folder")
         with cautions_to():
-            problem = configured_problem(earlier.config())[1]
-        controls, dim = problem.controls, problem.dim
-    if (dim, controls) != (plan.problem.dim, plan.problem.controls):
+            form = lower(earlier.config())[1]
+        controls, dim = form.controls, form.dim
+    if (dim, controls) != (problem.dim, problem.controls):
         sizes = f"{dim} states and {controls} controls"
         raise bad_value("start_from", start, f"its game has {sizes}, unlike this one")

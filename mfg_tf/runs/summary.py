@@ -4,12 +4,14 @@ import math
 from typing import Any
 
 from mfg_tf.config.schema import Config
-from mfg_tf.evaluation.verdict import Verdict
+from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.time_steps import AIM
-from mfg_tf.records import Iteration
+from mfg_tf.records import CAVEAT, Iteration
 from mfg_tf.runs.folder import FORMAT_VERSION
 from mfg_tf.runs.job import Job
+from mfg_tf.solvers.solutions import Solution
+from mfg_tf.views.law import law_lines
 
 _UNJUDGED = (
     "cost",
@@ -42,12 +44,17 @@ def unjudged(
     }
 
 
-def judged(verdict: Verdict, history: list[Iteration], job: Job, stopped: str) -> dict[str, Any]:
+def judged(
+    verdict: Verdict, history: list[Iteration], job: Job, stopped: str, solution: Solution
+) -> dict[str, Any]:
     advice = _objections(verdict, history[-1], job, stopped)
     summary = unjudged("not_converged" if advice else "converged", history, job.config, advice)
     summary |= verdict.figures() | {"stopped_because": stopped}
     summary["trajectories"] += verdict.trajectories
     summary |= {"time_steps": job.problem.steps, "time_steps_chosen": job.chose_steps}
+    summary |= {"continuous_time": solution.is_continuous, "feedback_law": law_lines(solution)}
+    notes = history[-1].notes
+    summary["caveats"] += [one.removeprefix(CAVEAT) for one in notes if one.startswith(CAVEAT)]
     if job.chose_steps and (verdict.time_step_error or 0) > 2 * AIM:
         summary["caveats"].append(
             f"time_steps was chosen, within a cap, and misses its aim of {AIM:.0%}: set it higher"
@@ -79,6 +86,12 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> li
             f"the mean is still moving (the last answer was {last.mean_gap:.2g} from the average): "
             "raise iterations with averaging_rate: 1, or set continuation: true"
         )
+    is_near = verdict.time_step_error is not None and verdict.time_step_error < tolerance
+    if last.sampling == "exact" and problem.form.is_affine and job.chose_steps and not is_near:
+        objections.append(
+            "no steps were asked for, and these are not seen to be within the tolerance of "
+            "continuous time: set time_steps, to solve Euler's game"
+        )
     if verdict.saddle_gain:
         objections.append(
             f"this is not a minimum: the planner gains {verdict.saddle_gain:.2g} by moving the "
@@ -102,33 +115,37 @@ def _doubts(verdict: Verdict, tolerance: float) -> list[str]:
 
 def _remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> str:
     config, parts, (low, high) = job.config, job.parts, verdict.residual_bounds
-    if parts.exact == "affine":
-        return "an affine game is solved to rounding: raise tolerance, or rescale the game"
-    if parts.exact and job.problem.planner:
-        return (
-            "Newton's method found no smooth minimum: the best path may lie on a kink, or on the "
-            "edge of a formula's domain; smooth the cost there"
-        )
-    if parts.exact:
-        return (
-            "Newton's method found no equilibrium from this start, and the game may have none: "
-            "set continuation: true, raise time_steps, or shorten the horizon"
-        )
+    if last.sampling == "exact" or not parts:
+        return _exact_remedy(job.problem)
     remedy = _training_remedy(verdict, last, job, stopped)
     if parts.target != "simulated":
         return remedy
-    if verdict.is_affine or not job.problem.epsilon:
+    if job.problem.form.is_affine or not job.problem.epsilon:
         return f"method: newton solves this game exactly; with best responses, {remedy}"
     if high < config.tolerance or low > 4 * config.tolerance:
         return f"best responses may crawl or overshoot here: use method: newton, or {remedy}"
     return remedy
 
 
+def _exact_remedy(problem: Problem) -> str:
+    if problem.form.is_affine:
+        return "an affine game is solved to rounding: raise tolerance, or rescale the game"
+    if problem.planner:
+        return (
+            "Newton's method found no smooth minimum: the best path may lie on a kink, or on the "
+            "edge of a formula's domain; smooth the cost there"
+        )
+    return (
+        "Newton's method found no equilibrium from this start, and the game may have none: "
+        "set continuation: true, raise time_steps, or shorten the horizon"
+    )
+
+
 def _training_remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) -> str:
     config, (low, high) = job.config, verdict.residual_bounds
     if last.sampling == "weighted" and last.effective_sample_size < 0.05 * config.paths:
         return "the weights are degenerate: use sampling: direct, and not Algorithm 1"
-    if job.parts.gain == "joint":
+    if config.gain == "joint":
         return "a jointly trained gain is hard to tell from the intercept: use gain: probe"
     if "undone" in stopped:
         return "the planner's cost is far from convex: raise model.width and paths"
@@ -138,7 +155,7 @@ def _training_remedy(verdict: Verdict, last: Iteration, job: Job, stopped: str) 
         return "raise iterations, or remove it and let accuracy decide"
     if low < config.tolerance <= high:
         return "that is too close to call: lower accuracy, or look closer with mfg_tf.evaluate"
-    if verdict.is_affine or not job.problem.epsilon:  # No larger model would help.
+    if job.problem.form.is_affine or not job.problem.epsilon:  # No larger model would help.
         return "lower accuracy"
     if config.model.kind == "hermite":
         return "raise model.degree and paths, or use model.kind: mlp"
