@@ -3,6 +3,7 @@
 import io
 import math
 import os
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -14,25 +15,25 @@ from numpy.typing import ArrayLike
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.cautions import cautions_to
-from mfg_tf.config.schema import Config
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import spreads
-from mfg_tf.game.walks import Policy
-from mfg_tf.learning.planning.configuring import configured_problem
-from mfg_tf.records import Iteration
+from mfg_tf.errors import Diverged, InputError, NoEquilibrium, bad_value, suggestion
+from mfg_tf.game.problem import control
+from mfg_tf.results.labels import checked_times
+from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.results.simulation import Simulation, simulate
+from mfg_tf.runs.driver import run_request
+from mfg_tf.runs.folder import start_manifest
+from mfg_tf.solvers.solutions import Solution
+from mfg_tf.views.report import verdict_html
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Both are slow to import, so each waits until it is used.
     from matplotlib.figure import Figure
-
-    from mfg_tf.learning.models.model import Feedback
+    from pandas import DataFrame
 
 
 class Equilibrium:
-    """A learnt feedback α = −(η x + h(m)). `mfg_tf.solve` and `mfg_tf.load` return one.
+    """A feedback α = −(η x + h(m)). `mfg_tf.solve` and `mfg_tf.load` return one.
 
     Attributes:
         gain: η, as `[steps, controls, dim]`.
@@ -41,42 +42,23 @@ class Equilibrium:
         history: one record for each iteration.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        model: "Feedback",
-        config: Config,
-        summary: dict[str, Any],
-        history: list[Iteration],
-    ) -> None:
-        self._problem, self._model = problem, model
-        self.gain: Array = self._policy.gain
-        self.config, self.summary, self.history = config, summary, history
-        self._arrays = model.arrays()
+    def __init__(self, result: Result) -> None:
+        self.config, self._solution, self.summary, self.history = result
+        self.gain: Array = result.solution.policy.gain
+        self._arrays, self._is_affine = result.solution.arrays, result.solution.form.is_affine
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data. The game and the model are made again when they are first needed."""
         config = self.config
         if isinstance(config.start_from, Start):
             config = config.model_copy(update={"start_from": None})
-        kept = {name: vars(self)[name] for name in ("gain", "summary", "history", "_arrays")}
-        return kept | {"config": config}
+        return {k: one for k, one in vars(self).items() if k != "_solution"} | {"config": config}
 
     @cached_property
-    def _problem(self) -> Problem:
+    def _solution(self) -> Solution:
         with cautions_to():
-            return configured_problem(self.config)[1]
-
-    @cached_property
-    def _model(self) -> "Feedback":
-        load_tensorflow()
-        from mfg_tf.learning.models.model import Feedback
-
-        return Feedback.restored(self._problem, self.config, self._arrays)
-
-    @cached_property
-    def _policy(self) -> Policy:
-        return self._model.policy()
+            config, problem = restored_problem(self.config, len(self.gain), self._is_affine)
+        return restored(config, problem, self._arrays)
 
     def __repr__(self) -> str:
         figures = ", ".join(
@@ -85,19 +67,17 @@ class Equilibrium:
         return f"Equilibrium(dim={self.gain.shape[-1]}, steps={len(self.gain)}, {figures})"
 
     def _repr_html_(self) -> str:
-        from mfg_tf.views.report import verdict_html
-
         return verdict_html(self.summary)
 
     @property
     def covariance(self) -> Array:
         """Of the players' states about their mean, `[steps + 1, dim, dim]`, on any path."""
-        return spreads(self._problem, self.gain)
+        return self._solution.spreads(self._solution.problem.times)
 
     def intercept(self, step: int, means: ArrayLike) -> Array:
         """h `[n, controls]` at the population's `means [n, dim]`."""
         step = _whole("step", step, 0, len(self.gain) - 1)
-        return self._policy.intercept(step, self._points("means", means))
+        return self._solution.policy.intercept(step, self._points("means", means))
 
     def control(self, step: int, states: ArrayLike, means: ArrayLike) -> Array:
         """α `[n, controls]` for players at `states [n or 1, dim]`, facing `means [n or 1, dim]`."""
@@ -108,12 +88,77 @@ class Equilibrium:
             )
         return np.asarray(control(self.gain[int(step)], states, intercepts))
 
+    def act(self, points: "DataFrame | Mapping[str, Any]") -> "DataFrame":
+        """The controls at `points`, which have `t`, the states, each `E[x]`, and the factors."""
+        from mfg_tf.results import tables
+
+        return tables.act(self._solution, points)
+
+    def policy(self, t: float = 0) -> "DataFrame":
+        """In an affine game, each control's coefficients on the states, means, factors and 1."""
+        from mfg_tf.results import tables
+
+        return tables.policy(self._solution, t)
+
+    def value_function(self, t: float = 0, *, population: str | None = None) -> "DataFrame":
+        """In an affine game, the V for which the cost to go is ½ wᵀV w, over `policy`'s columns."""
+        from mfg_tf.results import tables
+
+        return tables.value_function(self._solution, t, population)
+
+    def moments(self, times: ArrayLike | None = None) -> "DataFrame":
+        """Each name's `mean`, its `std` over the common noise, and its `spread` among players."""
+        from mfg_tf.results.moments import moments
+
+        return moments(self._solution, self._times(times))
+
+    def impulse_response(self, noise: str, times: ArrayLike | None = None) -> "DataFrame":
+        """The change in each name's expected mean, when that common noise gains 1 at time 0."""
+        from mfg_tf.results.moments import impulse_response
+
+        return impulse_response(self._solution, noise, self._times(times))
+
+    def _times(self, times: ArrayLike | None) -> Array:
+        problem = self._solution.problem
+        return problem.times if times is None else checked_times(problem.form, "times", times)
+
+    def with_parameters(self, /, **values: Any) -> "Equilibrium":
+        """The equilibrium of the same game with other parameters. Nothing is written."""
+        self._check_parameters(values)
+        overrides = {f"game.parameters.{name}": value for name, value in values.items()}
+        return Equilibrium(run_request(self.config, overrides))
+
+    def vary(self, name: str, values: Iterable[Any]) -> "DataFrame":
+        """For each value of a parameter: the status, the costs, and the moments at the horizon."""
+        from mfg_tf.results.moments import comparison
+
+        def outcome(value: Any) -> tuple[dict[str, Any], Solution | None]:
+            try:
+                found = self.with_parameters(**{name: value})
+            except (InputError, Diverged) as error:
+                status = "diverged" if isinstance(error, Diverged) else "refused"
+                status = "no_equilibrium" if isinstance(error, NoEquilibrium) else status
+                return {"status": status, "advice": [str(error)]}, None
+            return found.summary, found._solution
+
+        self._check_parameters([name])
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise bad_value("values", values, "give a list, such as [0.5, 1, 2]")
+        values = list(values)
+        return comparison(self._solution.form, name, values, map(outcome, values))
+
+    def _check_parameters(self, names: Iterable[str]) -> None:
+        known = self.config.game.parameters
+        for name in (name for name in names if name not in known):
+            advice = suggestion(str(name), known) if known else "it has no game.parameters"
+            raise InputError(f"{name!r} is not a parameter of this game; {advice}")
+
     def simulate(self, paths: int = 1000, seed: int = 0, *, players: int = 0) -> Simulation:
         """The population playing this feedback on fresh common noise, and so many `players`."""
         paths, players = _whole("paths", paths, 1), _whole("players", players, 0)
         rng = np.random.default_rng(_whole("seed", seed, 0) if np.isscalar(seed) else seed)
         try:
-            return simulate(self._problem, self._policy, rng, paths, players)
+            return simulate(self._solution, rng, paths, players)
         except MemoryError as error:
             raise bad_value("paths", paths, f"{error}; lower paths or players") from None
 
@@ -121,21 +166,24 @@ class Equilibrium:
         """Fan charts of the mean states, controls, factors and definitions, and the spread."""
         from mfg_tf.views.answers import overview
 
-        return overview(self._problem, self.gain, self.simulate(paths, seed))
+        return overview(self._solution, self.simulate(paths, seed))
 
     def export(self, directory: str | os.PathLike[str]) -> None:
         """Writes a SavedModel with `intercept(step, means)` and `control(step, states, means)`."""
         load_tensorflow()
         from mfg_tf.learning.models.export import export
 
-        export(self._model, self.config.dtype, Path(directory).expanduser())
+        export(self._solution, self.config, Path(directory).expanduser())
 
     def _as_start(self) -> Start:
         arrays = self._arrays
         np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
         files = config_files(self.config.model_copy(update={"start_from": None}))
+        files["run.json"] = start_manifest(self._solution.problem)
         files |= {"feedback.npz": buffer.getvalue(), "history.json": b"[]"}
-        return Start(self._policy, files, b"".join(one.tobytes() for one in arrays.values()))
+        return Start(
+            self._solution.policy, files, b"".join(one.tobytes() for one in arrays.values())
+        )
 
     def _points(self, name: str, values: ArrayLike) -> Array:
         """A flat array is many points in one dimension, and one point in more."""

@@ -1,1 +1,1 @@
-"""What users get: an `Equilibrium`, and its simulations. Importing them needs no TensorFlow."""
+"""What users get from a solution: simulations, and tables by name."""

@@ -1,7 +1,6 @@
 """A simulation as named columns, for charts and tables."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,24 +47,21 @@ def series_of(names: Names, simulation: Simulation) -> list[Series]:
     ]
 
 
-def path_rows(times: Array, series: list[Series], paths: int) -> Iterator[dict[str, Any]]:
+def path_columns(times: Array, series: list[Series], paths: int) -> dict[str, Array]:
     """Path after path. No name can be that of the first column, or `t`."""
-    for path in range(paths):
-        for row in _rows(times, {one.label: one.values[:, path] for one in series}):
-            yield {"path number": path} | row
+    columns = {"path number": np.repeat(range(paths), len(times)), "t": np.tile(times, paths)}
+    return columns | {one.label: _at(times, one.values[:, :paths]).T.ravel() for one in series}
 
 
-def quantile_rows(times: Array, series: list[Series]) -> Iterator[dict[str, Any]]:
-    columns = {}
+def quantile_columns(times: Array, series: list[Series]) -> dict[str, Array]:
+    columns = {"t": times}
     for one in series:
-        columns[f"{one.label} mean"] = one.values.mean(axis=1)
+        columns[f"{one.label} mean"] = _at(times, one.values.mean(axis=1))
         for level, values in zip(LEVELS, one.quantiles, strict=True):
-            columns[f"{one.label} {level:.0%}"] = values
-    return _rows(times, columns)
+            columns[f"{one.label} {level:.0%}"] = _at(times, values)
+    return columns
 
 
-def _rows(times: Array, columns: dict[str, Array]) -> Iterator[dict[str, Any]]:
+def _at(times: Array, values: Array) -> Array:
     """What reads a control has no value at the horizon."""
-    lists = {name: values.tolist() for name, values in ({"t": times} | columns).items()}
-    for k in range(len(times)):
-        yield {name: values[k] for name, values in lists.items() if k < len(values)}
+    return np.concatenate([values, np.full([len(times) - len(values), *values.shape[1:]], np.nan)])

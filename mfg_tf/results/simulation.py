@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mfg_tf.arrays import Array, apply, compact, pick
+from mfg_tf.arrays import Array, apply, compact
 from mfg_tf.errors import bad_value, suggestion
-from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Names
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.vectors import Unchecked
+from mfg_tf.language.formulas import MEAN_CONTROLS, OWN
+from mfg_tf.solvers.solutions import Solution
 
 
 @dataclass(frozen=True)
@@ -64,25 +65,28 @@ class Simulation:
 
 
 def simulate(
-    problem: Problem, policy: Policy, rng: np.random.Generator, paths: int, players: int = 0
+    solution: Solution, rng: np.random.Generator, paths: int, players: int = 0
 ) -> Simulation:
-    means, intercepts, controls, _ = walk(problem, policy, draw_increments(problem, rng, paths))
-    found = Simulation(problem.times, means, intercepts, controls, problem.observe(means, controls))
+    times, gain = solution.problem.times, compact(solution.policy.gain)
+    means, controls = solution.sample(times, rng, paths)
+    controls, named = controls[:-1], _named(solution, means, controls[:-1])
+    found = Simulation(times, means, -(controls + apply(gain, means[:-1])), controls, named)
     if not players:
         return found
-    gain = compact(policy.gain)
-    gaps = _gaps(problem, gain, rng, (paths, players))
+    gaps = solution.gaps(times, rng, paths * players).reshape(len(times), paths, players, -1)
     own = means[:, :, None] + gaps, controls[:, :, None] - apply(gain[:, None], gaps[:-1])
-    return replace(found, players=Players(*own, problem.names))
+    return replace(found, players=Players(*own, solution.form.names))
 
 
-def _gaps(problem: Problem, gain: Array, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
-    """x − m, which neither the couplings nor the common noise move."""
-    gaps = np.empty([problem.steps + 1, *shape, problem.dim])
-    starts = problem.initial.sample(shape[0] * shape[1], rng.integers(2**31, size=2))
-    gaps[0] = np.reshape(starts, gaps.shape[1:]) - problem.initial.mean
-    for step in range(problem.steps):
-        noise = rng.standard_normal([*shape, problem.matrices.Sigma.shape[-1]])
-        gaps[step + 1] = problem.advance(step, gaps[step], -apply(gain[step], gaps[step]), 0.0)
-        gaps[step + 1] += apply(np.sqrt(problem.dt) * pick(problem.operators.Sigma, step), noise)
-    return gaps
+def _named(solution: Solution, means: Array, controls: Array) -> dict[str, Array]:
+    """What all players share. A game as matrices has no names."""
+    form, times, named = solution.form, solution.problem.times, {}
+    variances = form.variances_from(times, solution.spreads(times)) if form.variances else means
+    for name, formula in form.observed().items() if form.has_names else ():
+        if not formula.reads & OWN:
+            rows = slice(-1 if MEAN_CONTROLS in formula.reads else None)
+            values = Unchecked([(name, formula)])(
+                times[rows], means[rows], mean_controls=controls, variances=variances[rows]
+            )
+            named[name] = np.array(values if formula.shape else values[..., 0])
+    return named

@@ -1,0 +1,57 @@
+"""The user's names for the entries of a feedback, and the times at which one may be asked for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import bad_value
+from mfg_tf.game.form import Form
+from mfg_tf.game.terms import components
+from mfg_tf.solvers.solutions import Solution
+
+_ROUNDING = 1e-9
+"""Of the horizon: how far outside it a time may fall."""
+
+
+class Labels(NamedTuple):
+    """One for each component."""
+
+    states: list[str]
+    means: list[str]
+    """The mean of each state, and then the factors."""
+    controls: list[str]
+
+    @classmethod
+    def of(cls, form: Form) -> "Labels":
+        states, controls, factors = map(components, form.names)
+        return cls(states, [*(f"E[{one}]" for one in states), *factors], controls)
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.states, *self.means, "1"]
+
+
+def feedback_matrix(solution: Solution, times: Array) -> Array:
+    """An exact affine solution's controls on `Labels.columns`, as `[times, controls, columns]`."""
+    law = solution.law
+    assert law is not None
+    gain, mean_gain = (
+        one(law.clock.instants(solution.control_times(times))) for one in law.feedback
+    )
+    parts = -gain[..., : law.form.states], gain - mean_gain[..., :-1], -mean_gain[..., -1:]
+    return np.concatenate(parts, axis=-1) + 0.0
+
+
+def checked_times(form: Form, name: str, times: Any) -> Array:
+    try:
+        values = np.atleast_1d(np.asarray(times, float))
+    except (TypeError, ValueError):
+        raise bad_value(name, times, "needs numbers") from None
+    if values.ndim > 1:
+        raise bad_value(name, times, "give one time, or a flat list of them")
+    is_inside = np.abs(values / form.horizon - 0.5) <= 0.5 + _ROUNDING
+    if not is_inside.all():
+        span = f"must be from 0 to the horizon, {form.horizon:g}"
+        raise bad_value(name, float(values[np.argmin(is_inside)]), span)
+    return np.clip(values, 0, form.horizon)

@@ -1,0 +1,199 @@
+"""The mean, standard deviation and spread of everything that a game names.
+
+They are exact for an affine name under an exact law. Any other is simulated, on fixed noise.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfg_tf.arrays import Array, matrix_root, matrix_roots
+from mfg_tf.errors import bad_value, suggestion
+from mfg_tf.game.affine import widened
+from mfg_tf.game.affinity import MOVING, is_polynomial
+from mfg_tf.game.clocks import batches
+from mfg_tf.game.form import Form, Variables
+from mfg_tf.game.terms import components
+from mfg_tf.game.vectors import Unchecked, Vector
+from mfg_tf.language.formulas import COMMON_NOISE, CONTROLS, MEAN_CONTROLS, OWN, VARIANCES
+from mfg_tf.solvers.solutions import Solution
+
+FIGURES = ("mean", "std", "spread")
+_PATHS, _FEWEST_PATHS, _NUMBERS = 2**14, 2**8, 2**24
+_PLAYERS, _PATHS_WITH_PLAYERS = 2**9, 2**11
+
+
+def moments(solution: Solution, times: Array) -> pd.DataFrame:
+    columns = pd.MultiIndex.from_product([_labels(solution.form), FIGURES])
+    return _table(_Moments(solution, times).of, solution.form, times, columns)
+
+
+def impulse_response(solution: Solution, noise: str, times: Array) -> pd.DataFrame:
+    form, shock = solution.form, _shock(solution, noise)
+    still, moved = _Moments(solution, times), _Moments(solution, times, shock)
+    gap = solution.law and solution.law.carried(np.append(shock, 0))
+
+    def response(vector: Vector) -> Array:
+        if gap and is_polynomial(vector, 1, MOVING | OWN):
+            return still.in_batches(vector, lambda at, on_mean, _: on_mean @ gap(at))
+        return np.asarray(moved.of(vector) - still.of(vector))[..., 0]
+
+    return _table(response, form, times, pd.Index(_labels(form)))
+
+
+def _shock(solution: Solution, noise: str) -> Array:
+    """What a unit of that common noise adds to the mean at time 0."""
+    form, start = solution.form, np.zeros(1)
+    sizes = {k[1:]: one for k, one in form.symbols.common_noises.items()}
+    is_vector = {k: one.size > 1 or (one.shape and form.has_names) for k, one in sizes.items()}
+    names = components({k: slice(0, one.size) if is_vector[k] else 0 for k, one in sizes.items()})
+    if noise not in names:
+        advice = suggestion(str(noise), names) if names else "the game has none"
+        raise bad_value("noise", noise, f"is not a common noise; {advice}")
+    given = {COMMON_NOISE: np.eye(len(names))[None, [names.index(noise)]]}
+    if form.variances:
+        given[VARIANCES] = form.variances_from(start, solution.spreads(start))
+    return np.asarray(form.common_noise(start, form.initial.mean[None, None], **given)[0, 0])
+
+
+def _table(
+    figures: Callable[[Vector], Array], form: Form, times: Array, columns: pd.Index
+) -> pd.DataFrame:
+    vectors = (Unchecked([(k, one)]) for k, one in _named(form).items())
+    with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
+        parts = [figures(one).reshape(len(times), -1) for one in vectors] if len(times) else []
+    values = np.hstack(parts) if parts else np.zeros([0, len(columns)])
+    return pd.DataFrame(values, pd.Index(times, name="t"), columns)
+
+
+def comparison(
+    form: Form,
+    name: str,
+    values: list[Any],
+    outcomes: Iterable[tuple[dict[str, Any], Solution | None]],
+) -> pd.DataFrame:
+    """A row for each of a parameter's `values`, from its summary and any solution."""
+    rows, payers = [], [one.name for one in form.populations if one.name]
+    for summary, solution in outcomes:
+        row: dict[Any, Any] = {("status", ""): summary["status"]}
+        row |= {(key, ""): summary.get(key) for key in ("cost", "cost_stderr")}
+        row |= {("population_costs", k): summary.get("population_costs", {}).get(k) for k in payers}
+        if solution:
+            row |= dict(moments(solution, np.array([solution.form.horizon])).iloc[0].items())
+        rows.append(row | {("advice", ""): "; ".join(summary["advice"])})
+    fixed = [(key, "") for key in ("status", "cost", "cost_stderr")]
+    fixed += [("population_costs", one) for one in payers]
+    named = [(label, figure) for label in _labels(form) for figure in FIGURES]
+    keys = [*dict.fromkeys([*fixed, *named, ("advice", ""), *(k for row in rows for k in row)])]
+    index = pd.Index([one if np.isscalar(one) else str(one) for one in values], name=name)
+    cells = [[np.nan if row.get(key) is None else row[key] for key in keys] for row in rows]
+    return pd.DataFrame(cells, index, pd.MultiIndex.from_tuples(keys))
+
+
+def _named(form: Form) -> Variables:
+    return form.observed() | form.symbols.states | form.symbols.controls
+
+
+def _labels(form: Form) -> list[str]:
+    places = {name: at for table in form.names for name, at in table.items()}
+    own = {k: slice(0, one.size) if one.shape else 0 for k, one in _named(form).items()}
+    return components(own | places)
+
+
+def _root(variances: Array) -> Array:
+    return np.asarray(np.sqrt(np.maximum(variances, 0)))
+
+
+def _row(vector: Vector) -> int:
+    return int(not vector.reads.isdisjoint({CONTROLS, MEAN_CONTROLS}))
+
+
+class _Moments:
+    def __init__(self, solution: Solution, times: Array, shift: Array | float = 0.0) -> None:
+        self.solution, self.form, self.shift = solution, solution.form, shift
+        self.times = np.stack([solution.state_times(times), solution.control_times(times)])
+        """Those of a name that reads no control, and of one that does."""
+        self._distinct, places = np.unique(self.times, return_inverse=True)
+        self._places = places.reshape(2, -1)
+
+    def of(self, vector: Vector) -> Array:
+        """`[times, components, figures]`."""
+        law = self.solution.law
+        if law and law.game.has_affine_noise and is_polynomial(vector, 1, MOVING | OWN):
+
+            def exact(at: Array, on_mean: Array, on_gap: Array) -> Array:
+                pairs = (on_mean[..., :-1], law.covariance(at)), (on_gap, law.spread(at))
+                sizes = (_root(np.sum(a @ covariance * a, -1)) for a, covariance in pairs)
+                return np.stack([(on_mean @ law.mean(at))[..., 0], *sizes], axis=-1)
+
+            return self.in_batches(vector, exact)
+        return np.stack([self._simulated(vector, k) for k in range(self.times.shape[1])])
+
+    def in_batches(self, vector: Vector, figures: Callable[[Array, Array, Array], Array]) -> Array:
+        """The `figures` of an affine name, from instants and its matrices on y and on x − m."""
+        law, found = self.solution.law, []
+        assert law is not None
+        instants = law.clock.instants(self.times[_row(vector)])
+        played = law.clock.instants(self.times[1])
+        for rows in batches(len(instants), self.form.dim**2):
+            at = instants[rows]
+            slopes = law.game.slopes(vector, at)
+            gain, mean_gain = (curve(played[rows]) for curve in law.feedback)
+            on_mean = (
+                slopes.under(mean_gain) + widened(slopes.states, 0, 1) - slopes.controls @ mean_gain
+            )
+            found.append(figures(at, on_mean, slopes.states - slopes.controls @ gain))
+        return np.concatenate(found)
+
+    @cached_property
+    def _sample(self) -> tuple[Array, Array, Array, Array]:
+        """Means, mean controls, spreads and gains, at the distinct times."""
+        problem, times = self.solution.problem, self._distinct
+        rows = (len(times) if self.solution.is_continuous else problem.steps) * problem.dim
+        paths = int(np.clip(_NUMBERS // 4 // rows, _FEWEST_PATHS, _PATHS)) if problem.epsilon else 1
+        means, controls = self.solution.sample(times, np.random.default_rng(0), paths, self.shift)
+        return means, controls, self.solution.spreads(times), self.solution.gains(times)
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """Some players' x − m, moved to have exactly its mean and covariance."""
+        players = max(_PLAYERS, 4 * self.form.dim)
+        gaps = self.solution.gaps(self._distinct, np.random.default_rng(1), players)
+        gaps -= gaps.mean(axis=1, keepdims=True)
+        spreads = self._sample[2]
+        sizes = _root(np.einsum("kii->ki", spreads))[:, None] + 1e-150
+        gaps, spreads = gaps / sizes, spreads / sizes / sizes.mT
+        for k, one in enumerate(gaps):
+            gaps[k] = one @ matrix_root(one.T @ one / players, -0.5) @ matrix_root(spreads[k])
+        return np.asarray(gaps * sizes)
+
+    def _simulated(self, vector: Vector, k: int) -> Array:
+        sample, form, row = self._sample, self.form, _row(vector)
+        i = self._places[row, k]
+        means, controls, spread, gain = (one[i] for one in sample)
+        time, given = self.times[row, k, None], {}
+        if form.variances:
+            given[VARIANCES] = form.variances_from(time, spread[None])
+        gaps = np.zeros([1, form.dim])
+        if not is_polynomial(vector, 1, OWN):
+            gaps, means, controls = (
+                self._gaps[i],
+                *(x[:_PATHS_WITH_PLAYERS] for x in (means, controls)),
+            )
+        elif vector.reads & OWN:  # Points with the players' two moments are then exact.
+            gaps = np.sqrt(form.dim) * matrix_roots(spread[None])[0].T
+            gaps = np.concatenate([gaps, -gaps])
+        centres, variances = [], []
+        for paths in batches(len(means), len(gaps) * form.dim):
+            m, a = means[paths, None], controls[paths, None]
+            own = {"states": m + gaps, "controls": a - gaps @ gain.T}
+            values = vector(time, m, mean_controls=a, **own, **given)
+            centres.append(values.mean(axis=1))
+            variances.append(values.var(axis=1))
+        centre = np.concatenate(centres)
+        return np.stack(
+            [centre.mean(0), centre.std(0), _root(np.concatenate(variances).mean(0))], -1
+        )

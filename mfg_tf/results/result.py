@@ -1,0 +1,38 @@
+"""What a run ends with, and how it is made again from plain data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from mfg_tf.arrays import Array
+from mfg_tf.backend import load_tensorflow
+from mfg_tf.config.schema import Config, Resolved
+from mfg_tf.game.euler import euler
+from mfg_tf.game.problem import Problem
+from mfg_tf.learning.planning.configuring import with_method
+from mfg_tf.lowering.games import lower
+from mfg_tf.records import Iteration
+from mfg_tf.solvers.solutions import Solution, saved_exactly
+
+
+class Result(NamedTuple):
+    config: Config
+    solution: Solution
+    summary: dict[str, Any]
+    history: list[Iteration]
+
+
+def restored_problem(config: Config, steps: int, is_affine: bool) -> tuple[Config, Problem]:
+    """The game of a run that has begun. It calls none of the user's Python."""
+    config, form = lower(config)
+    problem = euler(replace(form, is_affine=is_affine or form.is_affine), steps)
+    return with_method(config, problem), problem
+
+
+def restored(config: Config, problem: Problem, arrays: Mapping[str, Array]) -> Solution:
+    if exact := saved_exactly(problem, arrays):
+        return exact
+    load_tensorflow()
+    from mfg_tf.learning.models.model import Feedback
+
+    return Solution(problem, Feedback.restored(problem, Resolved(config), arrays).policy(), arrays)
