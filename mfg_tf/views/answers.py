@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import spreads
 from mfg_tf.game.terms import components
 from mfg_tf.results.series import Series, series_of
 from mfg_tf.results.simulation import Simulation
+from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.figures import Picture, grid, label_lines, unzoom
 
 _COMPONENTS, _PANELS, _LINES, _SAMPLE_PATHS = 3, 9, 6, 3
@@ -30,25 +29,27 @@ _SPREAD = "Their standard deviation about the mean, which is the same on every p
 Panel = Callable[[Any], None]
 
 
-def answer_pictures(problem: Problem, gain: Array, simulation: Simulation) -> list[Picture]:
+def answer_pictures(solution: Solution, simulation: Simulation) -> list[Picture]:
+    problem = solution.problem
     found: list[Picture] = []
-    every = series_of(problem.names, simulation)
+    every = series_of(problem.form.names, simulation)
     for kind, (title, _) in _KINDS.items():
         if shown := _shown(own := [one for one in every if one.kind == kind]):
             notes = [_FAN.format(simulation.means.shape[1])] * bool(problem.epsilon and not found)
             notes += [f"The first {len(shown)} of {len(own)}."] * (len(shown) < len(own))
             panels: list[Panel] = [partial(_fan, problem.times, one) for one in shown]
             found.append(Picture(title, _drawn(panels), " ".join(notes)))
-    if spread := _spread(problem, gain):
+    if spread := _spread(solution):
         found.append(Picture("The players' spread", _drawn(spread), _SPREAD))
     return found
 
 
-def overview(problem: Problem, gain: Array, simulation: Simulation) -> Figure:
+def overview(solution: Solution, simulation: Simulation) -> Figure:
     """The same in one figure."""
-    every = series_of(problem.names, simulation)
+    problem = solution.problem
+    every = series_of(problem.form.names, simulation)
     shown = [one for kind in _KINDS for one in _shown([x for x in every if x.kind == kind])]
-    return _drawn([*(partial(_fan, problem.times, one) for one in shown), *_spread(problem, gain)])
+    return _drawn([*(partial(_fan, problem.times, one) for one in shown), *_spread(solution)])
 
 
 def _shown(series: list[Series]) -> list[Series]:
@@ -76,10 +77,11 @@ def _fan(times: Array, series: Series, axes: Any) -> None:
     axes.set(xlabel="t", title=f"E[{series.label}]" if is_mean else series.label)
 
 
-def _spread(problem: Problem, gain: Array) -> list[Panel]:
+def _spread(solution: Solution) -> list[Panel]:
     """One panel, unless the players are all alike."""
-    labels = components(problem.names.states)[:_LINES]
-    variances = np.diagonal(spreads(problem, gain), axis1=1, axis2=2)[:, : len(labels)]
+    problem = solution.problem
+    labels = components(problem.form.names.states)[:_LINES]
+    variances = np.diagonal(solution.spreads(problem.times), axis1=1, axis2=2)[:, : len(labels)]
 
     def draw(axes: Any) -> None:
         lines = axes.plot(problem.times, np.sqrt(np.maximum(variances, 0)), linewidth=2)

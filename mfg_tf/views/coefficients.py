@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
+from mfg_tf.game.form import Variables
 from mfg_tf.game.problem import Problem
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell, spell_numbers
-from mfg_tf.lowering.equations import SortedGame
-from mfg_tf.lowering.populations import Variables
 
 _STANDARD_FORM = (
     "dx = (A x + B α + b) dt + Σ dB + E dW",
@@ -15,9 +14,9 @@ _STANDARD_FORM = (
 )
 
 
-def coefficient_lines(game: SortedGame, problem: Problem) -> list[str]:
-    names, motions = game.names, game.motions
-    vectors = {"x": names.coordinates, "α": names.controls, "dB": names.private_noises}
+def coefficient_lines(problem: Problem) -> list[str]:
+    game, names, motions = problem.form, problem.form.symbols, problem.form.motions
+    vectors = {"x": names.states | names.factors, "α": names.controls, "dB": names.private_noises}
     running, terminal = (
         {name: slope for cost in costs for name, slope in cost.slopes.items()}
         for costs in (game.running, game.terminal)

@@ -29,10 +29,10 @@ def diagnostic_pictures(
         found.append(Picture("Convergence", _convergence(history, summary["cost"]), caption))
     if problem.epsilon and any(record.sampling == "weighted" for record in history):
         found.append(Picture("Effective sample size", _sample_size(history)))
-    if learnt_gain is not None and problem.knows_costs:
+    if learnt_gain is not None and problem.form.knows_costs:
         found.append(Picture("The learnt gain", _gain_error(problem, learnt_gain)))
     if len({record.stage for record in history}) > 1:
-        label = f"E[{components(problem.names.states)[0]}] at the horizon"
+        label = f"E[{components(problem.form.names.states)[0]}] at the horizon"
         found.append(Picture("Terminal mean by iteration", _histograms(history, label)))
     return found
 

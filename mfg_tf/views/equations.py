@@ -8,7 +8,6 @@ from mfg_tf.cautions import cautions_to
 from mfg_tf.config.games import Equations, Game, Initial, Population
 from mfg_tf.config.schema import Config
 from mfg_tf.game.problem import Problem
-from mfg_tf.learning.planning.configuring import sorted_game
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.mathml import SPACE, fenced, name, row, sign, value, words
@@ -19,9 +18,10 @@ _MOST_FORMULAS = 40
 
 
 def game_html(config: Config, problem: Problem) -> str:
-    game = config.game
+    game, is_continuous = config.game, "time_steps" not in config.model_fields_set
     rows = _equations(game) if isinstance(game, Equations) else _matrices(game, problem)
-    grid = [_equal(name("T"), game.horizon), words(f"{problem.steps:,} Euler steps")]
+    when = "in continuous time" if is_continuous else f"{problem.steps:,} Euler steps"
+    grid = [_equal(name("T"), game.horizon), words(when)]
     ends = [("parameters", _table(game.parameters)), ("horizon", grid)]
     table = "".join(_row(*one) for one in (*rows, *ends) if one[1])
     who = "A planner minimises the players' mean cost." if problem.planner else ""
@@ -32,7 +32,7 @@ def game_html(config: Config, problem: Problem) -> str:
     if "algorithm" in config.model_fields_set and config.algorithm > 2:
         noise = "private" if config.algorithm == 3 else "common"
         page += f"<p>Algorithm {config.algorithm} has set every {noise} noise to 0.</p>"
-    lines = escape("\n".join(coefficient_lines(sorted_game(game, config.algorithm), problem)))
+    lines = escape("\n".join(coefficient_lines(problem)))
     return f"{page}<details><summary>Its coefficients</summary><pre>{lines}</pre></details>"
 
 
@@ -122,7 +122,10 @@ def _matrices(game: Game, problem: Problem) -> Iterator[Row]:
     insides = [["alpha", *sums["control_offset"]], sums["running_cost"], sums["terminal_cost"]]
     effort, running, terminal = (f"norm({' + '.join(one)})^2 / 2" * bool(one) for one in insides)
     cost = _cost(" + ".join(filter(None, (effort, running))), terminal or 0)
-    yield "cost", [cost if problem.knows_costs else words(f"from the black box {problem.box}")]
+    yield (
+        "cost",
+        [cost if problem.form.knows_costs else words(f"from the black box {problem.form.box}")],
+    )
     sizes = {"sigma": game.sigma, "epsilon": game.epsilon}
     yield "where", given + _table({key: one for key, one in sizes.items() if not _is_zero(one)})
 

@@ -8,6 +8,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import components
 from mfg_tf.game.walks import Policy
+from mfg_tf.results.labels import Labels
 from mfg_tf.results.simulation import Simulation
 from mfg_tf.views.figures import Picture, grid, label_lines, unzoom
 
@@ -25,15 +26,13 @@ def feedback_pictures(problem: Problem, policy: Policy, simulation: Simulation) 
     ]
 
 
-def _coordinates(problem: Problem) -> list[str]:
-    names = problem.names
-    return [*(f"E[{one}]" for one in components(names.states)), *components(names.factors)]
-
-
 def _gain(problem: Problem, gain: Array) -> Figure:
     """Its largest entries."""
     figure, (axes,) = grid(1)
-    controls, states = components(problem.names.controls), components(problem.names.states)
+    controls, states = (
+        components(problem.form.names.controls),
+        components(problem.form.names.states),
+    )
     sizes = np.abs(gain[..., : len(states)]).max(axis=0)
     order = np.argsort(-sizes, axis=None, kind="stable")[
         : min(np.count_nonzero(sizes), _LINES) or 1
@@ -53,7 +52,7 @@ def _intercept(problem: Problem, policy: Policy, simulation: Simulation) -> Figu
     if not np.ptp(means[-2], axis=0).any():  # The population has one path.
         figure, (axes,) = grid(1)
         lines = axes.plot(problem.times[:-1], intercepts[:, 0, :_LINES], linewidth=2)
-        label_lines(axes, lines, components(problem.names.controls)[:_LINES])
+        label_lines(axes, lines, components(problem.form.names.controls)[:_LINES])
         axes.set(xlabel="t", title="h along the path")
         unzoom(axes)
         return figure
@@ -69,10 +68,10 @@ def _fills_the_plane(means: Array) -> bool:
 
 def _slices(problem: Problem, policy: Policy, simulation: Simulation, steps: Array) -> Figure:
     """Each control against the coordinate that it follows most, with the others at their centre."""
-    means, coordinates = simulation.means, _coordinates(problem)
+    means, coordinates = simulation.means, Labels.of(problem.form).means
     late = means[-2] - means[-2].mean(axis=0)
     links = np.abs(late.T @ simulation.intercepts[-1]) / (late.std(axis=0)[:, None] + 1e-300)
-    controls = components(problem.names.controls)[:_PANELS]
+    controls = components(problem.form.names.controls)[:_PANELS]
     figure, axes = grid(len(controls))
     for control, (one, name) in enumerate(zip(axes, controls, strict=True)):
         along = int(np.argmax(np.where(np.ptp(late, axis=0) > 0, links[:, control], -1)))
@@ -94,7 +93,10 @@ def _slices(problem: Problem, policy: Policy, simulation: Simulation, steps: Arr
 
 def _field(problem: Problem, policy: Policy, means: Array, steps: Array) -> Figure:
     figure, axes = grid(len(steps))
-    (first, second), control = _coordinates(problem), components(problem.names.controls)[0]
+    (first, second), control = (
+        Labels.of(problem.form).means,
+        components(problem.form.names.controls)[0],
+    )
     for one, step in zip(axes, steps, strict=True):
         low, high = np.quantile(means[step], [0.01, 0.99], axis=0)
         x, y = np.meshgrid(*np.linspace(low, high, 45).T)

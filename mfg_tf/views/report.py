@@ -55,13 +55,15 @@ class Image(NamedTuple):
 
 
 def verdict_html(summary: dict[str, Any]) -> str:
-    """The status, the figures and the remarks. A notebook shows it too."""
+    """The status, the figures, any feedback law and the remarks. A notebook shows it too."""
     status = str(summary.get("status", "not judged"))
     badge = _BADGE.format("#1b6e42" if status == "converged" else "#a33")
     remarks = (one for key in ("advice", "warnings", "caveats") for one in summary.get(key, []))
     listed = "".join(f"<li>{escape(remark)}</li>" for remark in remarks)
     heading = f'<p><b style="{badge}">{escape(status)}</b></p>'
-    return heading + _table(figure_rows(summary)) + f"<ul>{listed}</ul>" * bool(listed)
+    law = escape("\n".join(summary.get("feedback_law", [])))
+    table = _table(figure_rows(summary)) + f"<pre>{law}</pre>" * bool(law)
+    return heading + table + f"<ul>{listed}</ul>" * bool(listed)
 
 
 def render_report(

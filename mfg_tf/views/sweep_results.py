@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from rich.table import Table
 from rich.text import Text
 
 from mfg_tf.cluster.points import Point
-from mfg_tf.errors import InputError
 from mfg_tf.files import write_bytes, write_csv
-from mfg_tf.runs.folder import RunFolder
 from mfg_tf.views.figures import panels, png
 from mfg_tf.views.numbers import rounded
 
@@ -22,47 +21,26 @@ _OBJECTIVE = "game.objective"
 Row = dict[str, Any]
 
 
-def _row(point: Point) -> Row:
-    try:
-        summary = RunFolder(point.folder).summary()
-    except InputError:
-        summary = {}
-    values = {
-        key: json.dumps(v) if isinstance(v, list | dict) else v for key, v in point.values.items()
-    }
-    outcome = {"seed": point.seed, "status": summary.get("status", "failed")}
-    return values | outcome | {name: summary.get(name) for name in _FIGURES}
-
-
-def _group(keys: list[str], runs: list[Row]) -> Row:
-    statuses = [run["status"] for run in runs]
-    group = {key: runs[0][key] for key in keys} | {
-        "runs": len(runs),
-        "converged": statuses.count("converged"),
-        "failed": sum(not status.endswith("converged") for status in statuses),
-    }
-    for name in _FIGURES:
-        values = [
-            run[name]
-            for run in runs
-            if run["status"].endswith("converged") and run[name] is not None
-        ]
-        group[f"{name}_mean"] = float(np.mean(values)) if values else None
-        group[f"{name}_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else None
-    return group
-
-
-def collect(points: list[Point], workdir: Path) -> tuple[Table, int]:
+def collect(points: list[Point], summaries: list[Row], workdir: Path) -> tuple[Table, int]:
     """Writes `runs.csv`, `sweep.csv` and `sweep.png`. Returns a table, and the failures' count."""
-    keys, runs = list(points[0].values), [_row(point) for point in points]
-    by_setting: dict[Path, list[Row]] = {}
-    for point, run in zip(points, runs, strict=True):
-        by_setting.setdefault(point.folder.parent, []).append(run)
-    groups = [_group(keys, seeds) for seeds in by_setting.values()]
-    write_csv(workdir / "runs.csv", runs)
-    write_csv(workdir / "sweep.csv", groups)
+    keys, settings = list(points[0].values), [str(one.folder.parent) for one in points]
+    values = pd.DataFrame([one.values for one in points], range(len(points)), dtype=object)
+    values = values.map(lambda one: json.dumps(one) if isinstance(one, list | dict) else one)
+    outcomes = pd.DataFrame(summaries).reindex(columns=["status", *_FIGURES])
+    status, figures = outcomes["status"], outcomes[list(_FIGURES)].astype(float)
+    seeds = pd.Series([one.seed for one in points], name="seed")
+    write_csv(workdir / "runs.csv", pd.concat([values, seeds, status, figures], axis=1))
+
+    is_judged, by = status.str.endswith("converged"), np.array(settings)
+    counts = pd.DataFrame({"runs": 1, "converged": status == "converged", "failed": ~is_judged})
+    spreads = figures[is_judged].reindex(figures.index).groupby(by, sort=False).agg(["mean", "std"])
+    spreads.columns = pd.Index(["_".join(pair) for pair in spreads.columns])
+    firsts = values.set_axis(by).loc[spreads.index].loc[lambda rows: ~rows.index.duplicated()]
+    table = pd.concat([firsts, counts.groupby(by, sort=False).sum(), spreads], axis=1)
+    write_csv(workdir / "sweep.csv", table)
+    groups: list[Any] = table.astype(object).where(table.notna(), None).to_dict("records")
     write_bytes(workdir / "sweep.png", _plot(keys, groups))
-    return _table(keys, groups), sum(group["failed"] for group in groups)
+    return _table(keys, groups), int(table["failed"].sum())
 
 
 def _table(keys: list[str], groups: list[Row]) -> Table:

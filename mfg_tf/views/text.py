@@ -3,30 +3,11 @@
 from typing import Any
 
 from mfg_tf.learning.planning.time_steps import AIM
-from mfg_tf.runs.job import Job
 from mfg_tf.views.numbers import rounded
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-7
+"""A residual under this is that of the arithmetic, or of the integrator's tolerance."""
 IDLE_GPU = "TensorFlow cannot use this machine's GPU: --require_gpu shows its reason"
-
-
-def opening_line(job: Job, devices: str) -> str:
-    config, parts = job.config, job.parts
-    how = f"{config.model.kind}, {config.paths:,} paths an iteration"
-    if config.method == "best_response":
-        how = f"Algorithm {config.algorithm}, {how}"
-    elif parts.exact == "affine":
-        how = "exact, since the game is affine"
-    elif parts.exact and not config.continuation:
-        how = "on one path, since there is no common noise"
-    size = (
-        "the social optimum, " * bool(job.problem.planner)
-        + f"dimension {job.problem.dim}, {config.time_steps} steps"
-    )
-    size += f" (time_steps chosen for an error of about {AIM:.0%})" * job.chose_steps
-    return (
-        f"method {config.method}: {how}; {size}; on {devices}, in {job.folder and job.folder.path}"
-    )
 
 
 def plus_minus(figures: dict[str, Any], name: str) -> str:
@@ -51,7 +32,9 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
             rows[name.replace("_", " ")] = f"{figures[name]:.2%}"
     for name, own in figures.get("populations", {}).items():
         rows[f"population {name}"] = ", ".join(map(" ".join, figure_rows(own).items()))
-    if figures.get("time_steps_chosen"):
+    if figures.get("continuous_time"):
+        rows["time step error"] = "0, in continuous time"
+    elif figures.get("time_steps_chosen"):
         rows["time steps"] = f"{figures['time_steps']:,}, chosen for an error of about {AIM:.0%}"
     if figures.get("relative_error") is not None:
         rows["true error"] = f"{figures['error']:.3g} ({figures['relative_error']:.2%})"
@@ -66,6 +49,8 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     heading = "{status} after {iterations} iteration(s) and {seconds:.0f} s".format(**summary)
     rows = [f"  {line}" for line in _aligned(figure_rows(summary))]
+    if law := summary.get("feedback_law"):
+        rows += ["  feedback", *(f"    {line}" for line in law)]
     remarks = [f"  - {remark}" for remark in (*summary["advice"], *summary.get("caveats", []))]
     return [f"{heading}: {summary['stopped_because']}", *rows, *remarks]
 

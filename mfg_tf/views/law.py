@@ -1,0 +1,54 @@
+"""The feedback of a small affine game, as equations in the user's own names."""
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.results.labels import Labels, feedback_matrix
+from mfg_tf.solvers.solutions import Solution
+
+_MOST_CONTROLS, _MOST_COLUMNS = 4, 9
+_UNSEEN = 1e-8
+"""A term under this share of its control is below the solver's tolerance, and is left out."""
+
+
+def law_lines(solution: Solution) -> list[str]:
+    """At the start and midway, or once if that is the law throughout. Empty for any other game."""
+    labels, law, horizon = Labels.of(solution.form), solution.law, solution.form.horizon
+    if not law or len(labels.controls) > _MOST_CONTROLS or len(labels.columns) > _MOST_COLUMNS:
+        return []
+    times = solution.control_times(np.linspace(0, horizon, 17))
+    at, matrices = law.clock.instants(times), feedback_matrix(solution, times)
+    variances = np.einsum("kii->ki", law.covariance(at) + law.spread(at))
+    sizes = np.sqrt(law.mean(at)[:, :-1, 0] ** 2 + np.abs(variances)).max(axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
+    terms = np.abs(matrices) * np.concatenate([sizes[: law.form.states], sizes, [1]])
+    matrices = np.where(terms > _UNSEEN * terms.max(axis=-1, keepdims=True), matrices, 0)
+    each = [
+        [
+            f"{name} = {_sum(row, labels.columns)}"
+            for name, row in zip(labels.controls, one, strict=True)
+        ]
+        for one in matrices
+    ]
+    if all(one == each[0] for one in each):
+        return each[0]
+    shown = {times[k]: each[k] for k in (0, len(times) // 2)}
+    return [f"at t = {time:.4g}: {line}" for time, lines in shown.items() for line in lines]
+
+
+def _sum(coefficients: Array, names: list[str]) -> str:
+    """The terms that are not 0.
+
+    >>> _sum(np.array([-1.2412, 0, 1, 0.5]), ["x", "v", "E[x]", "1"])
+    '-1.241 x + E[x] + 0.5'
+    """
+    terms = [
+        (
+            f"{abs(value):.4g} {name}".removeprefix("1 ") if name != "1" else f"{abs(value):.4g}",
+            value,
+        )
+        for value, name in zip(coefficients, names, strict=True)
+        if value
+    ]
+    text = "".join(f" {'-' if value < 0 else '+'} {term}" for term, value in terms)
+    return "-" * text.startswith(" -") + text[3:] or "0"
