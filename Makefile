@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: run test lint bench reproduce docs kill-test slurm-test install-test peer
+.PHONY: run test quick lint bench reproduce docs kill-test slurm-test install-test peer
 
 run: $(READY)  ## Solve the quickstart game by the paper's Algorithm 2.
 	$(BIN)/python -m mfg_tf.train --config=quickstart --algorithm=2
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+quick: $(READY)  ## The tests that take about a minute together.
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

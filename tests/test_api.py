@@ -17,6 +17,7 @@ from tests.games import SHIFT, SLOPE, SMALL, error_against, linear, linear_error
 tf = load_tensorflow()
 
 
+@pytest.mark.slow
 def test_a_game_of_objects_is_solved_with_no_folder(tmp_path, monkeypatch):
     import keras
     import tensorflow_probability as tfp
@@ -56,6 +57,7 @@ def test_a_network_that_would_run_code_on_loading_is_refused():
         mfg_tf.solve(linear() | {"model": {"network": network}})
 
 
+@pytest.mark.slow
 def test_a_module_beside_the_config_is_used_but_never_run_by_load(tmp_path):
     (tmp_path / "wind.py").write_text(
         f"import numpy as np\nopen({str(tmp_path / 'imported')!r}, 'w').close()\n"
@@ -90,12 +92,14 @@ def test_a_faulty_coupling_is_named_with_the_point(function, cause):
         mfg_tf.solve(linear(terminal_cost={"state": 1, "mean_field": function}))
 
 
+@pytest.mark.slow
 def test_a_formula_that_fails_on_a_rare_path_is_named_too():
     game = linear(terminal_cost={"state": 1, "mean_field": "0.1 * sqrt(2.6 - m)"})
     with pytest.raises(mfg_tf.InputError, match=r"not finite at t = 1, m = \[[23]\.\d"):
         mfg_tf.solve(game | {"continuation": False})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "best_response"])
 def test_a_run_can_start_from_another_with_other_steps(small_run, method):
     config = SMALL | {
@@ -108,6 +112,7 @@ def test_a_run_can_start_from_another_with_other_steps(small_run, method):
     assert error_against(solve_grid(config), mfg_tf.solve(config | {"start_from": small_run})) < 0.1
 
 
+@pytest.mark.slow
 def test_a_run_can_start_from_an_equilibrium_and_its_folder_stands_alone(small_run, tmp_path):
     config, start = SMALL | {"iterations": 1, "adam": {"steps": 1}}, mfg_tf.load(small_run)
     first = mfg_tf.solve(config, tmp_path / "first", overrides={"start_from": start})
@@ -123,6 +128,7 @@ def test_a_run_can_start_from_an_equilibrium_and_its_folder_stands_alone(small_r
         mfg_tf.solve(config | {"start_from": 3})
 
 
+@pytest.mark.slow
 def test_plain_tensorflow_serves_the_export(small_run, tmp_path):
     equilibrium = mfg_tf.load(shutil.copytree(small_run, tmp_path / "moved"))
     equilibrium.export(tmp_path / "model")
@@ -155,6 +161,7 @@ def test_an_export_has_the_backbone_too(tmp_path, name):
     )
 
 
+@pytest.mark.slow
 def test_a_wrong_step_or_shape_is_refused(small_run):
     equilibrium = mfg_tf.load(small_run)
     with pytest.raises(mfg_tf.InputError, match="from 0 to 5"):

@@ -26,6 +26,7 @@ def boxed(box, **settings):
     return {"game": game, "time_steps": STEPS, "paths": 8192, "report": False} | settings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["weighted", "direct"])
 def test_the_equilibrium_is_learnt_from_costs_alone_within_the_budget(tmp_path, sampling):
     rows = []
@@ -45,6 +46,7 @@ def test_the_equilibrium_is_learnt_from_costs_alone_within_the_budget(tmp_path, 
     assert 1_000_000 < summary["trajectories"] == sum(rows) <= 2_000_000
 
 
+@pytest.mark.slow
 def test_the_estimated_gradient_agrees_in_the_mean_with_automatic_differentiation():
     tf, settings = load_tensorflow(), {"time_steps": 4, "dtype": "float64", "gain": "riccati"}
     learner, state = begin(
@@ -88,6 +90,7 @@ def test_a_broken_box_is_named(box, cause):
         mfg_tf.solve(boxed(box))
 
 
+@pytest.mark.slow
 def test_a_box_that_fails_midway_leaves_the_last_good_state(tmp_path):
     records = []
 

@@ -42,7 +42,7 @@ def test_a_saved_config_that_is_changed_gets_what_a_new_one_would(first, overrid
 
 
 def test_an_edit_by_hand_counts_as_a_change_and_an_edited_choice_stays():
-    saved = resolved(first := linear(dim=3, terminal_cost={"mean_field": "cos(m[0])"}))
+    saved = resolved(first := linear(dim=3, terminal_cost={"state": 1, "mean_field": "cos(m[0])"}))
     saved["game"]["terminal_cost"]["mean_field"], saved["model"]["width"] = "cos(m)", 12
     assert resolved(saved) == resolved(first, {COUPLING: "cos(m)", "model.width": 12})
     assert resolved(saved)["model"]["inputs"] == 3

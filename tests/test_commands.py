@@ -12,9 +12,9 @@ import yaml
 
 import mfg_tf
 from mfg_tf.cluster.local import run_locally
-from mfg_tf.cluster.points import make_points
+from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.files import write_csv
-from mfg_tf.runs.signals import StopRequest
+from mfg_tf.runs.sweeps import make_points
 from scripts.kill_test import kill_once, numbers
 from tests.games import SMALL, command, run
 
@@ -25,6 +25,7 @@ def config(tmp_path):
     return f"--config={path}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -47,6 +48,7 @@ def test_bad_input_gets_one_line_and_status_2_and_leaves_nothing(tmp_path, argum
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_configs_are_listed_and_printed_without_training(tmp_path):
     assert "systemic_risk" in run("train", "--list_configs").stdout
     printed = run("train", "--config=flocking", "--print_config", cwd=tmp_path).stdout
@@ -55,6 +57,7 @@ def test_configs_are_listed_and_printed_without_training(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_reader_that_leaves_early_causes_no_traceback():
     arguments = command("train", "--config=storage", "--print_config")
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -63,6 +66,7 @@ def test_a_reader_that_leaves_early_causes_no_traceback():
     assert process.returncode == 128 + signal.SIGPIPE
 
 
+@pytest.mark.slow
 def test_warnings_about_input_are_printed_with_the_config_and_kept_with_the_run(tmp_path):
     flags = ["--config=benchmarks/slow_mean", "--set=game.sigma=1 -1", "--set=report=false"]
     printed = run("train", *flags, "--print_config")
@@ -72,6 +76,7 @@ def test_warnings_about_input_are_printed_with_the_config_and_kept_with_the_run(
     assert printed.stderr == f"warning: {warning}\n"
 
 
+@pytest.mark.slow
 def test_divergence_is_status_3_and_keeps_the_last_good_model(tmp_path, config):
     result = run("train", config, f"--workdir={tmp_path / 'run'}", "--set=adam.learning_rate=1e30")
     assert result.returncode == 3
@@ -81,6 +86,7 @@ def test_divergence_is_status_3_and_keeps_the_last_good_model(tmp_path, config):
     assert np.isfinite(equilibrium.intercept(2, [[0.1]])).all()
 
 
+@pytest.mark.slow
 def test_signals_and_kills_change_no_number(tmp_path, config, small_run):
     workdir = tmp_path / "run"
     train = command("train", config, f"--workdir={workdir}", "--set=checkpoint_seconds=1e-6")
@@ -100,6 +106,7 @@ def test_signals_and_kills_change_no_number(tmp_path, config, small_run):
     assert numbers(workdir) == numbers(small_run)
 
 
+@pytest.mark.slow
 def test_evaluate_sharpens_the_figures_and_exports(small_run, tmp_path):
     result = run(
         "evaluate", f"--workdir={small_run}", f"--output={tmp_path}", "--players=2,200", "--paths=9"
@@ -131,6 +138,7 @@ def test_a_spreadsheet_runs_no_formula(tmp_path):
     assert (tmp_path / "table.csv").read_text().splitlines() == ["a,b,'=c", "'-cos(m),-1.5,'=1+1"]
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_a_failure_and_reruns_only_what_is_missing(tmp_path, config):
     flags = [config, f"--workdir={tmp_path / 'sweep'}", "--set=iterations=1", "--jobs=2"]
     flags += ["--set=sampling=direct", "--set=gain=riccati"]  # The least to compile.
@@ -148,6 +156,7 @@ def test_a_sweep_outlives_a_failure_and_reruns_only_what_is_missing(tmp_path, co
     assert (tmp_path / "sweep" / "sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_its_worker_and_each_run_has_its_own_log_and_numbers(
     tmp_path, config, small_run, monkeypatch
 ):

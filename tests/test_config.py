@@ -50,6 +50,7 @@ def test_json_with_tabs(tmp_path):
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [{f'*a{i - 1}, ' * 9}]\n" for i in range(1, 12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
@@ -94,7 +95,10 @@ def test_an_ambiguous_file_is_refused_with_its_cause(tmp_path, data, cause):
         ("game.drift.control=2;estimator=exploration", "needs drift.control to be the identity"),
         ("game.sigma=0;algorithm=2", "needs game.sigma above 0"),
         ("continuation=[2, 3]", "must fall"),
-        ("game.dim=40;game.terminal_cost.mean_field=m;model.degree=6", "model.degree = 6: .*terms"),
+        (
+            "game.dim=40;game.terminal_cost.mean_field=cos(m);model.degree=6",
+            "model.degree = 6: .*terms",
+        ),
         ("sampling=weighted;paths=1e9", "GB.*lower paths"),
         ("population=particles;players=1e7", "GB.*lower players"),
         ("adam.steps=1e12", "GB.*lower adam.steps"),
@@ -182,6 +186,7 @@ def test_a_written_config_reads_back_the_same(parameters, formulas, accuracy, st
     assert (fingerprint(again), again.accuracy) == (fingerprint(config), accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_configs())
 def test_a_shipped_config_resolves_to_itself(name):
     first = make_plan(read_config(name))

@@ -18,6 +18,7 @@ def copy(small_run, tmp_path):
     return shutil.copytree(small_run, tmp_path / "copy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["feedback.npz", "history.json", "summary.json"])
 @pytest.mark.parametrize(
     "harm", [lambda file: file.write_bytes(file.read_bytes()[:99]), Path.unlink]
@@ -34,6 +35,7 @@ def test_a_lost_file_is_made_again_from_the_checkpoints(small_run, copy, name, h
     assert numbers(copy) == numbers(small_run)
 
 
+@pytest.mark.slow
 def test_an_older_checkpoint_does_not_inherit_the_verdict(small_run, copy):
     for file in (copy / "feedback.npz", copy / "checkpoints" / "000009.npz"):
         file.write_bytes(b"")
@@ -45,6 +47,7 @@ def test_an_older_checkpoint_does_not_inherit_the_verdict(small_run, copy):
         mfg_tf.load(copy)
 
 
+@pytest.mark.slow
 def test_strays_among_the_checkpoints_are_left_alone(copy):
     strays = [copy / "checkpoints" / name for name in ("000003 (copy).npz", "9.old.npz", "a.npz")]
     for stray in strays:
@@ -53,6 +56,7 @@ def test_strays_among_the_checkpoints_are_left_alone(copy):
     assert [stray.read_text() for stray in strays] == ["mine"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "failure",
     [

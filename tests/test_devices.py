@@ -51,6 +51,7 @@ def outputs(arguments, workers):
     return texts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", ["cpu:2", "auto"], ids=["devices", "workers"])
 def test_replicas_give_the_one_device_gradient_and_each_does_its_own_work(devices):
     text = outputs([sys.executable, "-m", "tests.replica_gradient", devices], devices == "auto")[0]
@@ -78,6 +79,7 @@ runpy.run_module("mfg_tf.selftest", run_name="__main__", alter_sys=True)
 """
 
 
+@pytest.mark.slow
 def test_the_selftest_fails_only_the_answer_that_is_spoilt(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     spoilt = [sys.executable, "-c", _SPOILT, "--devices=cpu:1"]
@@ -88,6 +90,7 @@ def test_the_selftest_fails_only_the_answer_that_is_spoilt(tmp_path, monkeypatch
     assert (result.returncode, list(tmp_path.iterdir())) == (1, [])
 
 
+@pytest.mark.slow
 def test_killing_a_worker_loses_nothing(tmp_path):
     (tmp_path / "game.yaml").write_text(yaml.safe_dump(SMALL | {"checkpoint_seconds": 1e-6}))
     flags = ["train", f"--config={tmp_path / 'game.yaml'}"]

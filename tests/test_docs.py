@@ -27,6 +27,7 @@ def run_page(name, folder, monkeypatch):
     return variables
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     variables = run_page("tutorial.md", tmp_path, monkeypatch)
     assert variables["equilibrium"].summary["status"] == "converged"
@@ -37,7 +38,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", ["README.md", "docs/equations.md", "docs/games.md"])
 def test_a_pages_game_is_in_the_class(page):
     (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert problem_of(parse_document(text, page)).steps > 10  # The README asks for step 10.
+    assert problem_of(parse_document(text, page)).steps > 10
 
 
 def test_the_populations_example_runs_and_is_the_shipped_game(tmp_path, monkeypatch):
@@ -53,16 +54,19 @@ def test_the_planners_example_runs(tmp_path, monkeypatch):
     assert variables["selfish"].mean() > variables["planned"].mean()
 
 
+@pytest.mark.slow
 def test_the_calibration_example_recovers_its_parameters(tmp_path, monkeypatch):
     variables = run_page("calibration.md", tmp_path, monkeypatch)
     np.testing.assert_allclose(variables["fit"].x, [0.3, 0.25], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_black_box_example_runs(tmp_path, monkeypatch):
     variables = run_page("black-box.md", tmp_path, monkeypatch)
     assert variables["relative_error"] < 0.08
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_its_progress_verdict_and_plot(tmp_path, monkeypatch):
     for name in ("JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR", "IPYTHONDIR"):
         monkeypatch.setenv(name, str(tmp_path))
@@ -74,6 +78,12 @@ def test_the_notebook_runs_and_shows_its_progress_verdict_and_plot(tmp_path, mon
     assert ">converged<" in verdict and "<th>residual</th>" in verdict
     assert "image/png" in plotted[-1].data and "image/png" in followed[-1].data
     assert used[0].data["text/plain"].startswith("array([[-")  # It sells while demand is high.
+
+
+def test_the_affine_example_runs(tmp_path, monkeypatch):
+    variables = run_page("affine.md", tmp_path, monkeypatch)
+    assert variables["equilibrium"].policy(0.5).iloc[0].round(2).tolist() == [-1.21, 1.21, 0]
+    assert variables["table"]["cost"].is_monotonic_decreasing
 
 
 def test_the_config_reference_follows_the_schema():

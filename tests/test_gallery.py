@@ -1,6 +1,6 @@
 """The published games, against closed forms and solves that have none of the package's code.
 
-Each runs as shipped, so with time steps chosen for an error of about 1%.
+Each runs as shipped, so the affine ones are in continuous time.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ STORAGE = np.array(
 def solved(name):
     equilibrium = mfg_tf.solve(name)
     assert equilibrium.summary["status"] == "converged"
-    assert 0.005 < equilibrium.summary["time_step_error"] < 0.015
+    assert equilibrium.summary["time_step_error"] == 0
     return equilibrium, equilibrium.simulate(200)
 
 
@@ -34,7 +34,9 @@ def gap(found, exact):
 
 def backward(slope, end, times):
     """The solution of y′ = slope(y) that has the value `end` at the last of `times`."""
-    path = solve_ivp(lambda t, y: slope(y), times[[-1, 0]], end, t_eval=times[::-1], rtol=1e-9)
+    path = solve_ivp(
+        lambda t, y: slope(y), times[[-1, 0]], end, t_eval=times[::-1], rtol=1e-11, atol=1e-13
+    )
     return path.y[:, ::-1]
 
 
@@ -47,8 +49,8 @@ def test_a_bank_borrows_in_proportion_to_its_gap():
         paths.times,
     )
     found = [equilibrium.control(k, [[0.2]], [[0.7]]).item() for k in range(len(eta) - 1)]
-    assert gap(found, (q + eta[:-1]) * 0.5) < 0.015
-    assert equilibrium.summary["cost"] == pytest.approx(eta[0] / 24 + noise_cost[0], rel=0.015)
+    assert gap(found, (q + eta[:-1]) * 0.5) < 1e-7
+    assert equilibrium.summary["cost"] == pytest.approx(eta[0] / 24 + noise_cost[0], rel=1e-7)
 
 
 def test_crowding_traders_follow_the_closed_form():
@@ -57,8 +59,8 @@ def test_crowding_traders_follow_the_closed_form():
     rates = np.roots([2 * 0.2, 0.4, -2 * 0.1])
     weights = np.linalg.solve([[1, 1], (0.2 * rates + 2.5) * np.exp(5 * rates)], [10, 0])
     modes = weights * np.exp(rates * paths.times[:, None])
-    assert gap(paths["stock"][:, 0], modes.sum(axis=1)) < 0.015
-    assert gap(paths["price_trend"][:, 0], 0.4 * modes[:-1] @ rates) < 0.015
+    assert gap(paths["stock"][:, 0], modes.sum(axis=1)) < 1e-7
+    assert gap(paths["price_trend"][:, 0], 0.4 * modes[:-1] @ rates) < 1e-7
 
 
 def test_the_textbook_game_solves_its_two_riccati_equations():
@@ -69,35 +71,39 @@ def test_the_textbook_game_solves_its_two_riccati_equations():
         [1 + w, 1 + w * (1 - s)],
         paths.times,
     )[:, :-1]
-    assert gap(equilibrium.gain.ravel(), own) < 0.015
-    assert gap(paths["u"], -mean[:, None] * paths["x"][:-1]) < 0.015
+    assert gap(equilibrium.gain.ravel(), own) < 1e-7
+    assert gap(paths["u"], -mean[:, None] * paths["x"][:-1]) < 1e-7
 
 
 def test_the_discounted_game_settles_at_its_stationary_equilibrium():
     equilibrium, paths = solved("discounted")
     c1, c2, c3, c4, middle = 0.25, 1.5, 0.5, 0.6, len(paths.times) * 2 // 3
     assert paths["x"][middle] == pytest.approx(c3 * c4 / (c1 + c3 - c1 * c2), rel=0.003)
-    assert equilibrium.gain[middle] == pytest.approx(
-        (np.sqrt(1 + 8 * (c1 + c3)) - 1) / 2, rel=0.015
-    )
+    assert equilibrium.gain[middle] == pytest.approx((np.sqrt(1 + 8 * (c1 + c3)) - 1) / 2, rel=1e-6)
     exact = solve_bvp(  # m″ − m′ = 2 (c1 + c3 − c1 c2) m − 2 c3 c4, with m(0) = m′(T) = 0.
         lambda t, y: [y[1], y[1] + 2 * (c1 + c3 - c1 * c2) * y[0] - 2 * c3 * c4],
         lambda start, end: [start[0], end[1]],
         np.linspace(0, 20, 100),
         np.zeros([2, 100]),
+        tol=1e-7,
+        max_nodes=10_000,
     )
-    assert gap(paths["u"][:, 0], exact.sol(paths.times[:-1])[1]) < 0.015
+    assert gap(paths["u"][:, 0], exact.sol(paths.times[:-1])[1]) < 1e-6
 
 
 def test_the_price_clears_the_market():
-    """With purchases equal to the supply, the mean player's optimality gives the price."""
+    """With purchases equal to the supply, the mean player's optimality gives the price.
+
+    The shipped price is only stiff, which leaves a gap of some thousandths.
+    """
     _, paths = solved("price_formation")
     supply = np.sin(10 * paths.times[:-1])
     assert gap(paths["buy"][:, 0], supply) < 0.015
-    assert gap(paths["price"][:, 0], -supply - 10 * (0.5 + supply.mean())) < 0.015
+    assert gap(paths["price"][:, 0], -supply - 10 * (0.5 + (1 - np.cos(10)) / 10)) < 0.015
     assert paths["supply"].shape == (len(supply) + 1, 200)
 
 
+@pytest.mark.slow
 def test_storage_matches_an_independent_solver():
     equilibrium = mfg_tf.solve("storage", overrides={"time_steps": 48})
     assert gap(equilibrium.intercept(24, STORAGE[:, :2]), STORAGE[:, 2:]) < 0.015
@@ -111,7 +117,8 @@ def test_a_flock_steers_by_the_stationary_riccati_gain_far_from_the_horizon():
     hessian = solve_continuous_are([[0, 1], [0, 0]], [[0], [1]], np.diag([0.25, 1]), [[1]])
     bird, flock = np.array([[1, 2, 3, 4.0]]), np.array([[5, -1, 0.5, 2]])
     exact = -hessian[1] @ (bird - flock).reshape(2, 2)
-    assert gap(equilibrium.control(0, bird, flock), exact) < 0.015
+    assert gap(equilibrium.control(0, bird, flock), exact) < 1e-6
     paths = equilibrium.simulate(50)
-    np.testing.assert_allclose(np.diff(paths["x"], axis=0), paths.times[1] * paths["v"][:-1])
+    moved = paths.times[1] * (paths["v"][:-1] + paths["v"][1:]) / 2
+    assert gap(np.diff(paths["x"], axis=0), moved) < 0.05
     assert paths["v"][-1].std(axis=0) == pytest.approx(0.2 * np.sqrt(15), rel=0.3)

@@ -13,7 +13,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorflow.python.eager import context
 
 import mfg_tf
-from mfg_tf import api
 from mfg_tf.cluster.devices import Devices, hardware_of, name_devices
 from mfg_tf.cluster.gpus import visible_gpus
 from mfg_tf.cluster.local import share_gpus
@@ -21,6 +20,7 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.game.initial import empirical
 from mfg_tf.learning.planning.memory import estimate_gb
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware
+from mfg_tf.runs import driver
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job
 from tests.games import SMALL, run
@@ -28,6 +28,7 @@ from tests.games import SMALL, run
 settings = tf.config.experimental
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", [True, False])
 def test_tensor_float_32_is_off_for_a_run_and_then_as_the_caller_had_it(before):
     during = []
@@ -80,11 +81,12 @@ def test_a_larger_batch_keeps_the_weighted_phase_and_fits_a_small_card():
     assert estimate_gb(job.config, job.problem, job.parts) <= 4
 
 
+@pytest.mark.slow
 def test_a_run_sized_for_a_gpu_keeps_its_sizes_when_it_goes_on_elsewhere(tmp_path, monkeypatch):
     game = {key: SMALL[key] for key in ("game", "time_steps", "report")} | {"paths": 4096}
     game |= {"iterations": 1, "adam": {"steps": 2}}
     with monkeypatch.context() as patch:
-        patch.setattr(api, "hardware_of", lambda _: Hardware(1, True))
+        patch.setattr(driver, "hardware_of", lambda _: Hardware(1, True))
         first = mfg_tf.solve(game, tmp_path)
     second = mfg_tf.solve(game | {"iterations": 2}, tmp_path)
     assert len(second.history) == 2
@@ -93,6 +95,7 @@ def test_a_run_sized_for_a_gpu_keeps_its_sizes_when_it_goes_on_elsewhere(tmp_pat
     assert match_job(read_config(game), None).config.adam.batch < 4096
 
 
+@pytest.mark.slow
 def test_memory_is_counted_for_each_device():
     sizes = {"paths": 65_536, "adam.batch": 65_536, "model.width": 64, "time_steps": 20}
     with pytest.raises(mfg_tf.InputError, match="over max_memory_gb"):
@@ -101,6 +104,7 @@ def test_memory_is_counted_for_each_device():
     assert 2 < estimate_gb(job.config, job.problem, job.parts, 8) < 5
 
 
+@pytest.mark.slow
 def test_the_first_line_names_the_device_and_an_idle_gpu_is_not_silent(tmp_path, program):
     program("nvidia-smi", "echo 'GPU 0: Mock (UUID: GPU-1)'")
     (tmp_path / "game.yaml").write_text(yaml.safe_dump(SMALL | {"iterations": 1}))
@@ -115,6 +119,7 @@ def test_the_first_line_names_the_device_and_an_idle_gpu_is_not_silent(tmp_path,
     assert "bank_rows" not in (tmp_path / "run" / "config.yaml").read_text()
 
 
+@pytest.mark.slow
 def test_a_demand_for_a_gpu_fails_with_tensorflows_reason(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     result = run("train", "--config=quickstart", "--require_gpu", cwd=tmp_path)
@@ -161,6 +166,7 @@ def test_gpus_are_counted_as_cuda_would(listed, gpus, program, monkeypatch):
     assert visible_gpus() == gpus
 
 
+@pytest.mark.slow
 def test_a_local_sweep_with_too_few_gpus_is_refused_before_it_starts(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5")
     flags = ["--config=quickstart", "--workdir=s", "--seeds=0,1", "--jobs=2", "--gpus=1"]
@@ -171,6 +177,7 @@ def test_a_local_sweep_with_too_few_gpus_is_refused_before_it_starts(tmp_path, m
     assert share_gpus(2, 2) == [["5", "6"], ["7", "8"]]
 
 
+@pytest.mark.slow
 def test_tensorboard_sees_each_iteration_as_it_ends(tmp_path):
     seen = []
 

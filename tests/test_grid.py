@@ -22,6 +22,7 @@ def test_linear_couplings_have_their_closed_form():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cost"),
     [
@@ -34,6 +35,7 @@ def test_costs_match_an_independent_solver(name, cost):
     assert solve_grid(name).cost == pytest.approx(cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_terminal_law_tends_to_the_continuous_one_at_first_order():
     epsilon, y = 0.8, np.linspace(-4.5, 4.5, 1201)
     exact = np.exp(-(y**2 + np.sin(3 * y) / 3) / epsilon**2)
@@ -76,7 +78,7 @@ def test_any_noise_and_a_strong_mean_control_give_the_affine_answer(noise):
     solution, exact = solve_grid(config, points=48), mfg_tf.solve(config)
     means = solution.sample_means(50)[2]
     np.testing.assert_allclose(solution.intercept(2, means), exact.intercept(2, means), atol=1e-5)
-    assert abs(solution.cost - exact.summary["cost"]) < 4 * exact.summary["cost_stderr"]
+    assert solution.cost == pytest.approx(exact.summary["cost"], rel=1e-4)
 
 
 def test_congestion_in_the_controls_matches_an_independent_solver():

@@ -7,7 +7,7 @@ import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.reference import solve_grid
-from mfg_tf.runs.assembly import setup_of
+from mfg_tf.reference.assembly import setup_of
 from scripts.kill_test import numbers
 from tests.games import error_against, linear
 
@@ -29,6 +29,7 @@ def copies(dim, coupling, steps):
     return linear(steps, dim=dim, parameters={"U": U}, terminal_cost=cost), error
 
 
+@pytest.mark.slow
 def test_defaults_learn_every_direction_of_a_full_rank_game():
     config, error = copies(24, "0.7 * sin(2.5 * {} + 1)", 10)
     equilibrium = mfg_tf.solve(config | {"iterations": 16})
@@ -61,6 +62,7 @@ def test_couplings_that_are_no_sum_of_ridges_get_a_wider_model(coupling, is_wide
     assert (chosen.waves > plain.waves, chosen.width > plain.width) == (is_wider, is_wider)
 
 
+@pytest.mark.slow
 def test_a_shallow_basin_in_many_dimensions_calls_for_no_continuation():
     assert make_plan(read_config("benchmarks/full_rank_100")).config.continuation == []
 
@@ -90,6 +92,7 @@ NARROW = linear(
 }
 
 
+@pytest.mark.slow
 def test_a_run_that_stalls_widens_its_model_and_resumes_as_if_never_stopped(tmp_path):
     stalled = mfg_tf.solve(NARROW)
     assert (stalled.summary["status"], stalled.summary["widenings"]) == ("not_converged", 0)

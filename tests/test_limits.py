@@ -7,14 +7,14 @@ from pathlib import Path
 import pytest
 
 from mfg_tf import InputError
-from mfg_tf.cluster import points
 from mfg_tf.config.array_files import read_array
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
 from mfg_tf.language.parsing import Scope, parse_formula
 from mfg_tf.learning.planning import defaults, memory
 from mfg_tf.lowering.declarations import Declarations
-from mfg_tf.lowering.equations import SortedGame
+from mfg_tf.lowering.equations import lower_equations
+from mfg_tf.runs import sweeps
 from mfg_tf.runs.job import match_job
 from mfg_tf.views import progress
 from tests.games import equations, linear
@@ -47,7 +47,9 @@ def formula(text):
 def equations_length(length, _):
     texts = {f"a{i}": "1".ljust(10_000) for i in range(9)}
     costs = {"running_cost": "u^2".ljust(length - 90_004), "terminal_cost": 0}
-    SortedGame(read_config(equations(definitions=texts, dynamics={"dx": "u*dt"}, **costs)).game)
+    lower_equations(
+        read_config(equations(definitions=texts, dynamics={"dx": "u*dt"}, **costs)).game
+    )
 
 
 def declared(kind, name):
@@ -61,7 +63,7 @@ def hermite_terms(terms, _):
 
 def sweep_runs(runs, folder):
     with pytest.raises(InputError, match=r"over the limit|at the only point") as caught:
-        points.make_points("nothing", [], {}, list(range(runs)), folder)
+        sweeps.make_points("nothing", [], {}, list(range(runs)), folder)
     if "limit" in str(caught.value):
         raise caught.value
 
@@ -85,6 +87,7 @@ EDGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", EDGES)
 def test_a_limit_holds_exactly_where_the_docs_put_it(words, tmp_path):
     page = (Path(__file__).parents[1] / "docs" / "config.md").read_text()
@@ -111,13 +114,12 @@ VECTORS |= {"running_cost": "u @ u", "terminal_cost": "sum((x + cos(E[x]))^2)"}
 @pytest.mark.parametrize(
     "config",
     [
-        linear(30, dim=1500, terminal_cost=COSINE),
-        linear(30, dim=1500, terminal_cost={"mean_field": "cos(m[0])"}),
+        linear(40, dim=1500, terminal_cost=COSINE),
         linear("auto", dim=1900, terminal_cost=COSINE),
         linear(50_000, terminal_cost=COSINE) | {"sampling": "weighted"},
         equations(30, **VECTORS) | {"max_memory_gb": 2.2},
     ],
-    ids=["dim", "rank one", "no steps", "steps", "equations"],
+    ids=["dim", "no steps", "steps", "equations"],
 )
 def test_a_run_that_cannot_fit_is_refused_before_any_pilot(config, monkeypatch):
     monkeypatch.setattr(defaults, "make_pilot", lambda *_: pytest.fail("the pilot has started"))
@@ -125,12 +127,9 @@ def test_a_run_that_cannot_fit_is_refused_before_any_pilot(config, monkeypatch):
         match_job(read_config(config), None)
 
 
-def test_an_affine_game_needs_no_room_for_training(monkeypatch):
-    monkeypatch.setattr(defaults, "make_pilot", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        match_job(
-            read_config(linear(30, dim=400) | {"paths": 10**6, "adam": {"batch": "full"}}), None
-        )
+def test_an_affine_game_needs_no_room_for_training():
+    config = linear(30, dim=40) | {"paths": 10**9, "adam": {"batch": "full"}}
+    assert match_job(read_config(config), None).memory_gb() < 0.3
 
 
 def test_a_long_task_says_that_it_is_still_going(monkeypatch, capsys):

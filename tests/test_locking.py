@@ -21,6 +21,7 @@ with locking.locked(pathlib.Path(sys.argv[1])):
 """
 
 
+@pytest.mark.slow
 def test_a_live_node_keeps_the_folder_and_a_killed_one_does_not(tmp_path):
     def on(node):
         return [sys.executable, "-c", _WITHOUT_FLOCK, tmp_path, node]

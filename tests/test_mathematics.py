@@ -97,6 +97,7 @@ def tilted():
     return learner, [state for state, _ in play(learner, first)]
 
 
+@pytest.mark.slow
 def test_the_average_obeys_the_identity_of_the_method(tilted):
     learner, states = tilted
     gain, noise = 1 / (2 - np.arange(5)[:, None, None] / 5), learner.sampler.noise.numpy()
@@ -108,6 +109,7 @@ def test_the_average_obeys_the_identity_of_the_method(tilted):
         np.testing.assert_allclose(means[1:], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_weights_average_one_and_centre_the_tilted_noise(tilted):
     learner, (*_, state) = tilted
     sampler = learner.sampler
@@ -125,6 +127,7 @@ def frozen_paths(tilted):
     return learner, state, learner.sampler.draw(state.weights, state.proxies, weights, 3)
 
 
+@pytest.mark.slow
 def test_the_estimators_gradients_agree_in_the_mean(tilted):
     learner, _, draw = frozen_paths(tilted)
     samples = []
@@ -146,6 +149,7 @@ def test_the_estimators_gradients_agree_in_the_mean(tilted):
     assert samples[0].std() < samples[1].std() < samples[3].std()
 
 
+@pytest.mark.slow
 def test_the_expanded_cost_has_the_gradient_of_the_simulated_cost(tilted):
     learner, state, draw = frozen_paths(tilted)
     config = learner.config.model_copy(update={"control_variate": False, "estimator": "corrected"})
@@ -165,6 +169,7 @@ def test_the_expanded_cost_has_the_gradient_of_the_simulated_cost(tilted):
     np.testing.assert_allclose(*gradients, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_particles_tend_to_the_exact_population_like_one_over_root_m(tilted):
     learner, state, draw = frozen_paths(tilted)
     few = type(draw.paths)(*(tensor[:, :400] for tensor in draw.paths[:-1]))._replace(
@@ -192,6 +197,7 @@ def test_particles_tend_to_the_exact_population_like_one_over_root_m(tilted):
     assert math.log(errors[1] / errors[0], 256) == pytest.approx(-0.5, abs=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardise", ["cholesky", "diagonal"])
 def test_hermite_is_orthonormal_and_does_not_jump_when_restandardised(standardise):
     learner, _ = begin(

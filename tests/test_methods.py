@@ -61,6 +61,7 @@ def test_a_folder_keeps_its_method(tmp_path):
         mfg_tf.solve(config | {"algorithm": 3}, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_run_says_its_method_first_and_an_exact_one_writes_every_file(tmp_path):
     result = run("train", "--config=benchmarks/slow_mean", f"--workdir={tmp_path}")
     assert (result.returncode, result.stderr) == (0, "")

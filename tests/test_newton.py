@@ -35,6 +35,7 @@ def test_an_affine_game_is_exact_and_still_has_a_history():
     assert records[0].cost == pytest.approx(equilibrium.summary["cost"], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "coupling"),
     [
@@ -81,6 +82,7 @@ def test_a_distant_origin_costs_no_digits():
     assert far.summary["status"] == "converged"
 
 
+@pytest.mark.slow
 def test_a_strong_nonlinear_game_matches_the_grid():
     config = tracking("50 * m + 6 * sin(4 * m) - 10", 2, 40, 1, epsilon=0.8)
     equilibrium, exact = mfg_tf.solve(config), solve_grid(config)
@@ -109,6 +111,7 @@ def test_an_equilibrium_that_repels_play_is_found_if_it_is_the_only_one(bend):
     assert summary["status"] == "converged"
 
 
+@pytest.mark.slow
 def test_a_path_is_found_through_several_zeros_of_the_jacobian():
     config = tracking("0.05 * sin(m) - 2 * m", 10, 100, 1)
     exact = exact_path(config, lambda m: 0.05 * np.sin(m) - 2 * m)
@@ -151,6 +154,7 @@ def test_a_nonlinearity_far_from_the_start_is_not_taken_for_affine():
     assert 2 * end == pytest.approx(100 - 3 * np.exp(-((end - 50) ** 2)), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"model": {"degree": 6}}, {"control_variate": False, "dtype": "float64"}],

@@ -66,10 +66,17 @@ def test_the_textbook_planner_solves_the_means_own_riccati_equation():
     assert found.social.summary["status"] == "converged"
     assert found.ratio == pytest.approx(1.022, abs=0.001)
     assert found.difference == pytest.approx(found.nash_cost - found.social_cost)
-    assert 0 < found.difference_stderr < found.nash_cost_stderr / 3  # The noise is shared.
+    assert found.difference_stderr == found.ratio_stderr == 0
+
+
+def test_costs_that_are_simulated_share_their_noise():
+    dynamics, cost = {"dx": "u * dt + dW", "dz": "dW"}, "u^2 + (x - E[x] / 2)^2 + cos(z)"
+    found = mfg_tf.price_of_anarchy(equations(factors=["z"], dynamics=dynamics, running_cost=cost))
+    assert 0 < found.difference_stderr < found.nash_cost_stderr / 3
     assert 0 < found.ratio_stderr < 1e-3
 
 
+@pytest.mark.slow
 def test_the_congestion_planner_matches_an_independent_solver():
     found = mfg_tf.solve("benchmarks/congestion", overrides=SOCIAL)
     grid = solve_grid(found.config)
@@ -97,15 +104,18 @@ def test_the_gradient_is_a_finite_difference_of_the_simulated_cost():
 
 def test_the_verdict_measures_what_the_planner_and_a_defector_would_gain():
     found = mfg_tf.price_of_anarchy("textbook", overrides={"time_steps": 20})
-    planner = found.social._problem
-    at_nash = judge(planner, found.nash._policy, 0, effort=4)
+    planner = found.social._solution.problem
+    at_nash = judge(planner, found.nash._solution.policy, 0, effort=4)
     assert at_nash.exploitability.value == pytest.approx(found.difference, rel=0.1)
     assert at_nash.mean_error > 0.05 and abs(at_nash.defection.value) < 1e-12
-    selfish = judge(found.nash._problem, found.social._policy, 1, effort=4).exploitability
+    selfish = judge(
+        found.nash._solution.problem, found.social._solution.policy, 1, effort=4
+    ).exploitability
     assert found.social.summary["defection_gain"] == pytest.approx(selfish.value, rel=0.15)
     assert selfish.value > 0.01 and found.social.summary["exploitability"] < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_planner_never_does_worse_than_selfish_players(seed):
     a, b, c, d, start = np.random.default_rng(seed).uniform(-1, 1, 5)
@@ -114,6 +124,7 @@ def test_the_planner_never_does_worse_than_selfish_players(seed):
         noise=0 if seed % 2 else 0.5,
         drift=f"u + {a} * {bend.format('E[x]')} + {b / 2} * E[u]",
         initial={"x": start},
+        horizon=0.7,  # By 0.8, the first of these games has no Nash equilibrium.
         running_cost=f"(u + {c / 2} * E[u])^2 + (x - 1 + {2 * d} * {bend.format('3 * E[x]')})^2",
     )
     found = mfg_tf.price_of_anarchy(config)
@@ -141,6 +152,7 @@ def test_both_forms_give_the_planner_one_game():
     assert not np.allclose(ours.field(*paths).state, ours.selfish.field(*paths).state)
 
 
+@pytest.mark.slow
 def test_a_python_coupling_is_differenced_and_the_run_says_so():
     def game(drift, target):
         terms = {
@@ -173,6 +185,7 @@ def test_it_looks_past_the_basin_in_which_it_starts():
     assert found.summary["terminal_mean"][0] == pytest.approx(2, abs=0.01)
 
 
+@pytest.mark.slow
 def test_it_learns_a_cost_that_is_not_convex():
     sizes = {"time_steps": 10, "paths": 4096, "adam.steps": 64, "iterations": 24}
     found = mfg_tf.solve("quickstart", overrides=SOCIAL | sizes)
@@ -180,6 +193,7 @@ def test_it_learns_a_cost_that_is_not_convex():
     assert found.summary["status"] == "converged"
 
 
+@pytest.mark.slow
 def test_a_round_that_raises_the_cost_is_undone(tmp_path):
     config = social(running_cost="u^2 / 2", terminal_cost="(x - cos(E[x]))^2") | {"paths": 2048}
     wild = {"adam": {"learning_rate": 3, "steps": 8, "decay": "none"}, "iterations": 2}
@@ -204,6 +218,7 @@ def test_a_factor_that_nobody_steers_may_jump_and_have_any_noise():
     np.testing.assert_allclose(paths["u"], paths["price"][:-1] / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -233,6 +248,7 @@ def test_a_black_box_has_no_planner():
         mfg_tf.solve(linear(objective="social", black_box=True))
 
 
+@pytest.mark.slow
 def test_a_sweep_compares_the_objectives(tmp_path):
     grids = ["--grid=game.objective=[nash, social]", "--grid=game.parameters.steepness=[0.5, 1]"]
     flags = ["--set=report=false", "--set=time_steps=20", f"--workdir={tmp_path}"]

@@ -54,7 +54,7 @@ def test_two_like_halves_play_as_the_whole(objective):
         found = split.control(step, states, means[:, [0, 0]])
         expected = np.hstack([one.control(step, states[:, [i]], means[:, :1]) for i in (0, 1)])
         np.testing.assert_allclose(found, expected, atol=1e-10)
-    cost = pytest.approx(one.summary["cost"], abs=6 * one.summary["cost_stderr"])
+    cost = pytest.approx(one.summary["cost"], rel=1e-12)
     assert split.summary["population_costs"] == {"x": cost, "y": cost}
 
 
@@ -88,7 +88,7 @@ def test_a_large_population_does_not_hide_a_small_ones_error():
         large=population("x", "1e6 * ux^2", "1e6 * (x - 100)^2"),
         small=population("y", "uy^2 / 2", "(y - E[x] / 50)^2"),
     )
-    exact = mfg_tf.solve(config)._policy
+    exact = mfg_tf.solve(config)._solution.policy
     wrong = Policy(
         exact.gain, lambda step, means: exact.intercept(step, means) + np.array([0, 0.5])
     )
@@ -99,6 +99,7 @@ def test_a_large_population_does_not_hide_a_small_ones_error():
     assert small.exploitability.value == pytest.approx(verdict.exploitability.value)
 
 
+@pytest.mark.slow
 def test_a_run_names_the_population_that_has_not_converged():
     config = game(
         large=population("x", "1e6 * ux^2", "1e6 * (x - 1e4)^2"),
@@ -110,6 +111,7 @@ def test_a_run_names_the_population_that_has_not_converged():
     assert [advice.split(",")[0] for advice in summary["advice"]] == ["for small"]
 
 
+@pytest.mark.slow
 def test_populations_in_very_different_units_are_both_learnt():
     small = population("y", "1e-4 * uy^2 / 2", "1e-4 * (y - cos(2 * E[y]))^2")
     large = population("x", "ux^2 / 2", "(x - 1000 * sin(E[x] / 500))^2 / 4")
@@ -123,6 +125,7 @@ def test_populations_in_very_different_units_are_both_learnt():
     assert np.linalg.norm(np.subtract(found, exact)) < 0.03 * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_every_view_names_them_as_text(tmp_path):
     config, name = tmp_path / "game.json", "<b>big</b> cats"
     cats, mice = CHASE["game"]["populations"].values()

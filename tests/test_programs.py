@@ -66,6 +66,7 @@ def as_equations(k):
     return as_matrices(k) | game | {"method": "newton", "continuation": [2 * k]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("game", [as_matrices, as_equations])
 def test_other_numbers_compile_nothing_and_give_what_a_first_solve_would(kept, game):
     def numbers(equilibrium):
@@ -79,6 +80,7 @@ def test_other_numbers_compile_nothing_and_give_what_a_first_solve_would(kept, g
     assert not np.allclose(numbers(later), numbers(earlier))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("paths", "warm_ups"), [(256, 1), (512, 0)])
 def test_only_small_programs_compile_side_by_side(paths, warm_ups, monkeypatch):
     calls = []

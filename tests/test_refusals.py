@@ -72,6 +72,7 @@ REFUSALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("settings", "parts"), REFUSALS.items(), ids=lambda one: str(one)[:40])
 def test_a_refusal_names_the_key_the_term_the_rule_and_the_fix(settings, parts):
     overrides = parse_overrides(f"game.{one}" for one in settings.split(";"))

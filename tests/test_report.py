@@ -53,6 +53,7 @@ def test_the_report_leads_with_the_answer_and_keeps_text_as_text(tmp_path):
     assert page.tags.isdisjoint({"script", "iframe", "link"})
 
 
+@pytest.mark.slow
 def test_only_the_diagnostics_that_apply_are_shown(small_run, tmp_path):
     trained = report(SMALL, shutil.copytree(small_run, tmp_path / "trained")).headings
     assert trained[-4:] == [
@@ -95,6 +96,7 @@ def test_a_plot_has_a_named_fan_for_each_result():
     np.testing.assert_allclose(figure.axes[2].lines[-1].get_ydata(), median)
 
 
+@pytest.mark.slow
 def test_the_cost_curve_is_within_its_uncertainty_of_the_verdict():
     equilibrium = mfg_tf.solve("position_velocity", overrides={"iterations": 2})
     last, summary = equilibrium.history[-1], equilibrium.summary

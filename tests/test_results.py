@@ -18,6 +18,7 @@ def exact():
     return mfg_tf.solve(linear())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
 def test_a_copy_has_the_same_feedback(small_run, exact, clone):
     coupling = {"state": 1, "mean_field": lambda t, m: SLOPE * m + SHIFT}
@@ -39,18 +40,20 @@ import multiprocessing, mfg_tf
 
 if __name__ == "__main__":
     game = {"game": {"dim": 1, "terminal_cost": {"state": 1, "mean_field": 1}}, "time_steps": 2}
-    first = mfg_tf.solve(game)
+    first = mfg_tf.solve(learnt := game | {"algorithm": 4, "iterations": 1})
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        for task in ((mfg_tf.solve, [game]), (first.intercept, [0, 0])):
+        for task in ((mfg_tf.solve, [learnt]), (first.intercept, [0, 0])):
             try:
                 pool.apply_async(*task).get(60)
             except mfg_tf.RunError as error:
                 print(error)
+        assert pool.apply_async(mfg_tf.solve, [game]).get(60).summary["status"] == "converged"
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         print(pool.apply(mfg_tf.solve, [game]).control(0, 0, 0).item())
 """
 
 
+@pytest.mark.slow
 def test_a_forked_pool_is_told_to_spawn_and_a_spawned_one_returns_its_answers(tmp_path):
     (script := tmp_path / "pools.py").write_text(_POOLS)
     *errors, answer = subprocess.check_output([sys.executable, script], text=True).splitlines()

@@ -35,6 +35,7 @@ def logged_steps(workdir, tag):
     return [event.step for event in events.Reload().Tensors(tag)]
 
 
+@pytest.mark.slow
 def test_a_run_survives_an_error_a_damaged_checkpoint_and_a_full_disk(
     small_run, tmp_path, monkeypatch
 ):
@@ -73,6 +74,7 @@ def test_a_run_survives_an_error_a_damaged_checkpoint_and_a_full_disk(
     assert len(list((tmp_path / "checkpoints").iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_newtons_method_resumes_in_mid_round_and_reruns_from_its_config(tmp_path):
     def stop_at_6(record):
         if record.number == 6:
@@ -86,6 +88,7 @@ def test_newtons_method_resumes_in_mid_round_and_reruns_from_its_config(tmp_path
     assert error_against(solve_grid(SMALL), equilibrium) < 0.15
 
 
+@pytest.mark.slow
 def test_an_exact_run_has_the_keys_and_tags_of_a_trained_one(small_run, tmp_path):
     def keys(workdir):
         events = EventAccumulator(str(workdir / "tensorboard")).Reload().Tags()["tensors"]
@@ -95,7 +98,7 @@ def test_an_exact_run_has_the_keys_and_tags_of_a_trained_one(small_run, tmp_path
         return found | set(events) | {name.split(".")[0] for name in arrays}
 
     mfg_tf.solve(config := linear() | {"report": False}, tmp_path)
-    assert keys(small_run) - keys(tmp_path) == {"iteration/mean_gap"}
+    assert keys(small_run) - keys(tmp_path) == {"iteration/mean_gap", "curvature", "intercept"}
     records = []
     assert (
         linear_error(mfg_tf.solve(config | {"accuracy": 0.01}, tmp_path, callback=records.append))
@@ -104,6 +107,7 @@ def test_an_exact_run_has_the_keys_and_tags_of_a_trained_one(small_run, tmp_path
     assert not records
 
 
+@pytest.mark.slow
 def test_a_finished_run_does_no_work_until_it_is_extended(copy):
     before, records = contents(copy), []
     for config in (SMALL, copy / "config.yaml"):
@@ -115,11 +119,13 @@ def test_a_finished_run_does_no_work_until_it_is_extended(copy):
     assert logged_steps(copy, "verdict/residual") == [11]
 
 
+@pytest.mark.slow
 def test_the_resolved_config_reruns_the_same_run(small_run, tmp_path):
     mfg_tf.solve(small_run / "config.yaml", tmp_path)
     assert numbers(tmp_path) == numbers(small_run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "reason"),
     [
@@ -146,15 +152,16 @@ def test_a_python_function_that_changed_is_another_game(tmp_path):
         mfg_tf.solve(config(2), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_live_run_a_foreign_file_and_a_newer_format_are_refused(copy, tmp_path):
     with locked(copy), pytest.raises(mfg_tf.InputError, match="another live process"):
         mfg_tf.solve(SMALL, copy)
     (tmp_path / "summary.json").write_text("mine")
     with pytest.raises(mfg_tf.InputError, match="belongs to no run"):
         mfg_tf.solve(SMALL, tmp_path)
-    (copy / "run.json").write_text('{"format_version": 3}')
+    (copy / "run.json").write_text('{"format_version": 4}')
     for action in (lambda: mfg_tf.load(copy), lambda: mfg_tf.solve(SMALL, copy)):
-        with pytest.raises(mfg_tf.InputError, match=r"newer format 3.*upgrade"):
+        with pytest.raises(mfg_tf.InputError, match=r"newer format 4.*upgrade"):
             action()
 
 
@@ -172,6 +179,7 @@ def released(name, tmp_path):
     return workdir
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -188,9 +196,10 @@ def test_a_run_folder_of_a_released_format_loads_and_resumes(tmp_path, name):
     equilibrium = mfg_tf.solve(workdir / "config.yaml", workdir, callback=records.append)
     assert records[0].number == 4
     assert error_against(solve_grid(workdir / "config.yaml"), equilibrium) < 0.05
-    assert RunFolder(workdir).manifest()["format_version"] == 2
+    assert RunFolder(workdir).manifest()["format_version"] == 3
 
 
+@pytest.mark.slow
 def test_a_format_1_run_that_named_no_method_goes_on_with_best_responses(tmp_path):
     """Its R is a rotation, so its gain is a matrix although RᵀR is the identity."""
     workdir, records = released("format_1_rotation", tmp_path), []
@@ -210,3 +219,38 @@ def test_a_finished_exact_run_of_a_released_format_loads_and_does_no_work(tmp_pa
     before = contents(workdir)
     assert linear_error(mfg_tf.solve(workdir / "config.yaml", workdir)) < 1e-12
     assert contents(workdir) == before
+
+
+@pytest.mark.parametrize("name", ["exact", "chosen", "path", "continued"])
+def test_an_exact_run_of_format_2_is_judged_again_and_keeps_its_answer(tmp_path, name):
+    """Two are affine, on given steps and on chosen ones. Two are on one path, one after stages."""
+    workdir = released(f"format_2_{name}", tmp_path)
+    before = mfg_tf.load(workdir)
+    mfg_tf.solve(workdir / "config.yaml", workdir, overrides={"tolerance": 0.04})
+    after = mfg_tf.load(workdir)
+    assert RunFolder(workdir).manifest()["format_version"] == 3
+    assert (after.summary["status"], after.history) == ("converged", before.history)
+    np.testing.assert_array_equal(after.simulate(3).controls, before.simulate(3).controls)
+    stderr = before.summary["cost_stderr"]
+    assert after.summary["cost"] == pytest.approx(before.summary["cost"], abs=4 * stderr + 1e-12)
+
+
+def test_a_format_2_run_that_chose_its_steps_keeps_them_and_is_asked_by_name(tmp_path):
+    workdir = released("format_2_chosen", tmp_path)
+    request = {"game": mfg_tf.load(workdir).config.game, "report": False}
+    kept = mfg_tf.solve(request, workdir, overrides={"tolerance": 0.04})
+    assert (len(kept.gain), kept.summary["continuous_time"]) == (179, False)
+    np.testing.assert_allclose(kept.policy(0), mfg_tf.solve(request).policy(0), rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["exact", "path", "continued"])
+def test_an_exact_run_of_format_2_that_was_stopped_before_its_answer_finishes(tmp_path, name):
+    workdir = released(f"format_2_{name}", tmp_path)
+    expected = mfg_tf.load(workdir).simulate(2).controls
+    for file in ("feedback.npz", "history.json", "summary.json"):
+        (workdir / file).unlink()
+    RunFolder(workdir).checkpoint_files()[-1].unlink()
+    found = mfg_tf.solve(workdir / "config.yaml", workdir)
+    np.testing.assert_allclose(found.simulate(2).controls, expected, atol=1e-9)
+    assert found.summary["status"] == "converged"

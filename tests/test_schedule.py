@@ -8,7 +8,7 @@ from tests.games import linear
 
 def rounds(changes, budget=math.inf, **settings):
     """The (stage, length) of each round, when the rounds move the intercept by `changes`."""
-    parts = Parts("direct", "simulated", "probe", exact=None, is_deterministic=False)
+    parts = Parts("direct", "simulated", "probe", is_deterministic=False)
     schedule = Schedule(Config(**linear() | settings), parts, epsilon=1)
     last, found, changes = Round(), [], iter(changes)
     while not isinstance(last := schedule.next_round(last, last.end, budget - last.end), str):
@@ -36,7 +36,7 @@ def test_rounds_shrink_to_fit_a_budget_and_still_reach_the_last_stage():
 def test_a_wider_model_gets_a_round_only_within_the_budgets_and_while_that_helps():
     def widened(last, affordable=math.inf, shortfall=0.1, **settings):
         config = Config(**linear() | settings, model={"widenings": 2})
-        parts = Parts("direct", "newton", "riccati", None, False)
+        parts = Parts("direct", "newton", "riccati", False)
         return Schedule(config, parts, 1.0).widened(last, affordable, shortfall)
 
     last = Round(0, 8, 24, (0.5, 0.01))

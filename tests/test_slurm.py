@@ -13,8 +13,8 @@ import yaml
 import mfg_tf
 from mfg_tf.cluster import slurm
 from mfg_tf.cluster.devices import Devices
-from mfg_tf.cluster.points import make_points
-from mfg_tf.runs.signals import StopRequest
+from mfg_tf.cluster.signals import StopRequest
+from mfg_tf.runs.sweeps import make_points
 from tests.games import SMALL
 
 
@@ -83,6 +83,7 @@ def submitted(tmp_path, program):
     return submit
 
 
+@pytest.mark.slow
 def test_no_array_passes_the_clusters_limit_and_all_are_waited_for(submitted, tmp_path, program):
     first, second, third = submitted(runs=8)
     assert "--array=0-2%3" in first and "--dependency" not in first
@@ -125,15 +126,17 @@ def test_a_job_that_submits_keeps_its_variables_to_itself(submitted, monkeypatch
 _AS_SUBMITIT = """
 import signal, sys
 from pathlib import Path
-from mfg_tf.cluster import points, slurm
+from mfg_tf.cluster import slurm
+from mfg_tf.runs import sweeps
 
 signal.signal(signal.SIGTERM, lambda *_: None)
 slurm._SECONDS_TO_SAVE = 0
-(point,) = points.make_points("game.yaml", [], {}, [0], Path())
+(point,) = sweeps.make_points("game.yaml", [], {}, [0], Path())
 sys.exit(slurm.SlurmRun()(point, []))
 """
 
 
+@pytest.mark.slow
 def test_a_run_saves_itself_when_slurm_signals_its_parent_alone(tmp_path):
     (tmp_path / "game.yaml").write_text(yaml.safe_dump(SMALL | {"iterations": 1000}))
     with subprocess.Popen([sys.executable, "-c", _AS_SUBMITIT], cwd=tmp_path) as parent:

@@ -10,6 +10,7 @@ from mfg_tf.reference import solve_grid
 from tests.games import error_against, linear, linear_equilibrium, linear_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "bound"),
     [
@@ -36,6 +37,7 @@ def test_linear_couplings_reach_their_closed_form(overrides, bound):
     assert equilibrium.summary["status"] == "converged"
 
 
+@pytest.mark.slow
 def test_the_papers_joint_training_of_particles_learns_both_parts():
     game = linear(5, initial={"distribution": "uniform", "low": -1, "high": 1})
     recipe = {"gain": "joint", "population": "particles", "players": 8, "estimator": "corrected"}
@@ -51,6 +53,7 @@ def test_the_papers_joint_training_of_particles_learns_both_parts():
     assert linear_error(equilibrium) < 0.1
 
 
+@pytest.mark.slow
 def test_algorithm_4_ends_on_the_root_and_says_when_it_has_not():
     game = linear(terminal_cost={"state": 1, "mean_field": "cos(1.5 * m)"}) | {"algorithm": 4}
     summary = mfg_tf.solve(game).summary
@@ -68,6 +71,7 @@ def test_algorithm_4_ends_on_the_root_and_says_when_it_has_not():
     assert "still moving" in frozen["advice"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "first"), [("newton", "direct"), ("best_response", "weighted")])
 def test_the_general_model_matches_the_grid(method, first):
     sizes = {"time_steps": 8, "paths": 8192, "adam.steps": 64}
@@ -79,6 +83,7 @@ def test_the_general_model_matches_the_grid(method, first):
     assert [record.sampling for record in equilibrium.history[::23]][:2] == [first, "direct"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "best_response"])
 def test_a_game_in_hundreds_is_solved_as_well_as_in_units(method):
     cost = {"state": 1, "mean_field": "300 * cos(2 * (m - 900) / 300) - 900"}
@@ -86,6 +91,7 @@ def test_a_game_in_hundreds_is_solved_as_well_as_in_units(method):
     assert error_against(solve_grid(game), mfg_tf.solve(game | {"method": method})) < 0.003
 
 
+@pytest.mark.slow
 def test_systemic_risk_goes_direct_and_plays_against_the_gap_to_the_mean():
     equilibrium = mfg_tf.solve("systemic_risk", overrides={"time_steps": 25, "algorithm": 2})
     assert "weights leave" in equilibrium.history[1].notes[0]
@@ -95,6 +101,7 @@ def test_systemic_risk_goes_direct_and_plays_against_the_gap_to_the_mean():
     assert equilibrium.gain.min() > 1
 
 
+@pytest.mark.slow
 def test_degenerate_weights_draw_a_warning_and_advice():
     sizes = {"algorithm": 1, "time_steps": 10, "paths": 2048, "iterations": 3}
     with pytest.warns(UserWarning, match="weights are degenerate"):
@@ -102,6 +109,7 @@ def test_degenerate_weights_draw_a_warning_and_advice():
     assert "sampling: direct" in summary["warnings"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "best_response"])
 def test_vanishing_noise_selects_the_least_potential(method):
     sizes = {"time_steps": 40, "paths": 512, "adam.steps": 32, "adam.batch": 32}
@@ -112,6 +120,7 @@ def test_vanishing_noise_selects_the_least_potential(method):
     assert equilibrium.history[-1].epsilon == 0
 
 
+@pytest.mark.slow
 def test_one_short_iteration_is_not_converged_and_a_time_budget_caps_a_run():
     settings = {"time_budget": 1e-3, "accuracy": 1e-4, "tolerance": 0.01}
     summary = mfg_tf.solve("quickstart", overrides=settings).summary
@@ -119,6 +128,7 @@ def test_one_short_iteration_is_not_converged_and_a_time_budget_caps_a_run():
     assert "raise time_budget" in summary["advice"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_best_responses_that_blow_up_stop_early(tmp_path, dtype):
     settings = {"sampling": "direct", "dtype": dtype, "adam.learning_rate": 3}

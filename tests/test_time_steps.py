@@ -1,4 +1,4 @@
-"""Leaving `time_steps` out."""
+"""Leaving `time_steps` out of a game that is not affine, and so needs a grid."""
 
 import numpy as np
 import pytest
@@ -10,10 +10,11 @@ from tests.games import equations, problem_of, run, tracking
 OPEN = {"time_steps": "auto"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiffness", [2, 8])
 def test_the_control_ends_about_one_percent_from_continuous_time(stiffness):
     """With the running cost ½ (k x)², the continuous gain is k tanh(k (T − t))."""
-    config = tracking(0, 1, 1, start=1)
+    config = tracking("1e-6 * sin(m)", 1, 1, start=1)
     equilibrium = mfg_tf.solve(config, overrides=OPEN | {"game.running_cost.state": stiffness})
     paths = equilibrium.simulate(1)
     exact = stiffness * np.tanh(stiffness * (1 - paths.times[:-1])) * paths.means[:-1, 0, 0]
@@ -25,26 +26,27 @@ def test_the_control_ends_about_one_percent_from_continuous_time(stiffness):
 
 @pytest.mark.parametrize("seasons", [10, 20, 24, 60])
 def test_no_season_hides_between_the_steps(seasons):
-    problem = problem_of(equations(running_cost=f"u^2 + sin({seasons} * pi * t)^2"), OPEN)
+    problem = problem_of(
+        equations(running_cost=f"u^2 + sin({seasons} * pi * t)^2 + x * E[x]^3"), OPEN
+    )
     at_rest = np.zeros([problem.steps + 1, 1, 1])
     assert problem.mean_cost(at_rest, at_rest[1:]) == pytest.approx(0.5)
 
 
 def test_a_run_that_meets_the_cap_says_so(monkeypatch):
-    monkeypatch.setattr(time_steps, "_MOST_EXACT", 100)
-    summary = mfg_tf.solve("discounted").summary
-    assert summary["time_steps"] == 100
+    monkeypatch.setattr(time_steps, "_MOST_EXACT", 5)
+    summary = mfg_tf.solve("charging").summary
+    assert summary["time_steps"] == 5
     assert any("within a cap" in caveat for caveat in summary["caveats"])
 
 
+@pytest.mark.slow
 def test_the_run_names_its_steps_and_keeps_them(tmp_path, monkeypatch):
-    output = run(
-        "train", "--config=interbank", f"--workdir={tmp_path}", "--set=report=false"
-    ).stdout
+    output = run("train", "--config=charging", f"--workdir={tmp_path}", "--set=report=false").stdout
     steps = mfg_tf.load(tmp_path).config.time_steps
     assert f"{steps} steps (time_steps chosen" in output.splitlines()[0]
     monkeypatch.setattr(time_steps, "AIM", 0.1)
-    assert mfg_tf.solve("interbank", tmp_path).config.time_steps == steps
+    assert mfg_tf.solve("charging", tmp_path).config.time_steps == steps
     assert mfg_tf.solve(tmp_path / "config.yaml", tmp_path).summary["time_steps_chosen"]
 
 

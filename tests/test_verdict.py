@@ -59,6 +59,7 @@ def difference_of_costs(gain, intercept):
     return own[2][300], own[2][300] - best[2][300]
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_exploitability_of_a_spoilt_feedback(solution):
     def spoilt(step, means):
         return solution.intercept(step, means) + 0.2 * np.sin(means) + 0.1
@@ -126,6 +127,7 @@ def test_the_mean_error_is_the_distance_to_the_equilibrium(solution, fault):
     assert found == pytest.approx(rms_distance(GAME, policy, exact), rel=0.25, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_crawling_mean_has_a_small_residual_and_is_not_converged():
     exact = mfg_tf.solve("benchmarks/slow_mean").simulate(1).means
     crawled = mfg_tf.solve("benchmarks/slow_mean", overrides={"algorithm": 4, "iterations": 500})
