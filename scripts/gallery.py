@@ -41,9 +41,9 @@ def _players(
     """Players about their mean on one path of the common noise, and some `others` panels."""
     equilibrium, rng = mfg_tf.solve(name), np.random.default_rng(3)
     print(name, equilibrium, flush=True)
-    problem = equilibrium._problem
+    problem = equilibrium._solution.problem
     increments = draw_increments(problem, rng, 1)
-    states = play_finitely(problem, equilibrium._policy, increments, 400, rng)[0][:, 0]
+    states = play_finitely(problem, equilibrium._solution.policy, increments, 400, rng)[0][:, 0]
     figure, axes = panels(len(labels) + others, width=3.8)
     for one, (component, label) in zip(axes, labels.items(), strict=False):
         one.plot(problem.times, states[:, :30, component], color="C0", alpha=0.3, linewidth=0.8)

@@ -42,6 +42,6 @@ def train(config: str, workdir: Path, *settings: str) -> tuple[float, float]:
 
 def begin(config: str, overrides: dict[str, Any]) -> tuple[Any, Any]:
     """A learner and its first state, for scripts that look inside the loop."""
-    from mfg_tf.runs import assembly
+    from mfg_tf.reference import assembly
 
     return assembly.begin(make_plan(read_config(config, overrides)))

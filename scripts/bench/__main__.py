@@ -1,6 +1,7 @@
 """Prints the benchmarks as one Markdown table.
 
-usage: python -m scripts.bench [accuracy] [speed] [scaling] [--seeds 0 1 2] [--rows NAME ...]
+usage: python -m scripts.bench [affine] [accuracy] [speed] [scaling]
+                              [--seeds 0 1 2] [--rows NAME ...]
 """
 
 import argparse
@@ -10,7 +11,7 @@ from pathlib import Path
 
 from mfg_tf.cluster.devices import describe_machine
 from mfg_tf.commands import keep_freed_memory
-from scripts.bench import accuracy, scaling, speed
+from scripts.bench import accuracy, affine, scaling, speed
 from scripts.running import fresh_folder
 
 
@@ -27,12 +28,13 @@ def hardware() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["accuracy", "speed", "scaling"])
+    parser.add_argument("parts", nargs="*", default=["affine", "accuracy", "speed", "scaling"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--rows", nargs="+", choices=accuracy.ROWS, default=list(accuracy.ROWS))
     arguments, folder = parser.parse_args(), fresh_folder("bench")
     keep_freed_memory()
     parts = {
+        "affine": affine.rows(folder),
         "accuracy": accuracy.rows(folder, arguments.rows, arguments.seeds),
         "speed": speed.rows(),
         "scaling": scaling.rows(folder),

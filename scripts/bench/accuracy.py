@@ -33,7 +33,6 @@ ROWS = {
     "congestion_social": ["benchmarks/congestion", "game.objective=social"],
     "trig2d_k1_social": ["quickstart", "game.objective=social"],
     "storage": ["storage"],
-    "interbank": ["interbank"],
     "systemic_risk": ["systemic_risk"],
     "systemic_risk_stiff": ["benchmarks/systemic_risk_stiff"],
     "dense_12_equations": ["benchmarks/dense_12_equations"],
@@ -80,14 +79,14 @@ def rows(folder: Path, names: list[str], seeds: list[int]) -> Iterator[list[str]
 
 
 def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
-    problem, parts = runs[0]._problem, []
-    if problem.box:
+    problem, parts = runs[0]._solution.problem, []
+    if problem.form.box:
         problem = configured_problem(read_config(ROWS[name][0]))[1]
         parts.append(f"{max(run.summary['trajectories'] for run in runs):,} trajectories")
     # With so little noise the game on the grid has many equilibria, and only the end is known.
     if name != "selection_001" and (exact := exact_policy(runs[0].config, problem)):
         truth = Truth(problem, exact, rows=2**16)
-        error, relative = np.max([truth.errors(run._policy) for run in runs], axis=0)
+        error, relative = np.max([truth.errors(run._solution.policy) for run in runs], axis=0)
         parts.append(f"error {error:.2g} ({relative:.2%})")
     if name.startswith("selection"):
         ends = sorted(run.simulate(4000).means[-1].mean() for run in runs)

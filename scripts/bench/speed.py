@@ -16,7 +16,7 @@ from scripts.exact import exact_policy
 from scripts.running import PICTURES, begin
 
 FULL_RANK = ("full_rank_8", "full_rank_32", "full_rank_100")
-LOOPS = {"systemic_risk": ("a", 20), "quickstart": ("kappa", 10)}
+LOOPS = {"quickstart": ("kappa", 10)}
 """For each game, the parameter that changes and how often."""
 
 
