@@ -53,7 +53,7 @@ def test_the_estimated_gradient_agrees_in_the_mean_with_automatic_differentiatio
         "benchmarks/matrices_2d", settings | {"control_variate": False, "paths": 3}
     )
     draw, gain = (
-        learner.sampler.direct.draw(state.weights, 0.9, 0, 0),
+        learner.sampler.direct.draw(state, 0.9, 0),
         learner.model.gain.values.numpy(),
     )
     paths, exact = (

@@ -26,7 +26,11 @@ class CommonNoise(Protocol):
 
     @property
     def sources(self) -> int:
-        """How many increments a step draws."""
+        """How many increments a step draws, …"""
+
+    @property
+    def own_sources(self) -> int:
+        """… and how many of the first are the game's own."""
 
     @property
     def inverse(self) -> Array | None:
@@ -45,6 +49,10 @@ class IsotropicNoise:
 
     epsilon: float
     sources: int
+
+    @property
+    def own_sources(self) -> int:
+        return self.sources
 
     @property
     def inverse(self) -> Array | None:
@@ -90,6 +98,10 @@ class MatrixNoise:
     @property
     def sources(self) -> int:
         return sum(self.shape)
+
+    @property
+    def own_sources(self) -> int:
+        return self.shape[1]
 
     @property
     def inverse(self) -> Array | None:

@@ -31,6 +31,10 @@ class MeanPaths(NamedTuple):
     def centre(self) -> "MeanPaths":
         return MeanPaths(*(values.mean(axis=1, keepdims=True) for values in self))
 
+    @property
+    def deviations(self) -> "MeanPaths":
+        return self.plus(self.centre, -1)
+
     def plus(self, other: "MeanPaths", factor: float = 1.0) -> "MeanPaths":
         return MeanPaths(self.means + factor * other.means, self.controls + factor * other.controls)
 

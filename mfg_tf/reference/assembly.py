@@ -4,6 +4,7 @@ Nothing below this asks again which they are.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import RunError
@@ -20,7 +21,7 @@ from mfg_tf.learning.training.losses import Regression
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.probe import learn_gain
 from mfg_tf.learning.training.replicas import Replicas
-from mfg_tf.learning.training.samplers import Direct, Sampler, Setup
+from mfg_tf.learning.training.samplers import Direct, IntoTails, Sampler, Setup
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.simulated import SimulatedCost
 from mfg_tf.learning.training.state import State
@@ -41,6 +42,8 @@ def make_learner(
 ) -> Learner:
     schedule = Schedule(setup.config, parts, setup.problem.epsilon)
     monitor, (sampler, learner) = Monitor(setup), _METHODS[parts.sampler]
+    if parts.target == "newton":
+        sampler = partial(IntoTails, tails=lambda *round: monitor.linearisation(*round).tails)
     objective = _objective(setup, parts, monitor)
     return learner(setup, schedule, sampler(setup), objective, monitor, heartbeat)
 

@@ -5,8 +5,8 @@ With the Jacobians of the equilibrium conditions, and from Λ[p] = ∂λ[p]/∂m
     J = Γ_a + Γ_λ Λ′ Φ_a        D = J⁻¹ (Γ_m + Γ_λ Λ′ Φ_m)        W = Ψ_a + Ψ_λ Λ′ Φ_a
     Λ[k] = Ψ_m + Ψ_λ Λ′ Φ_m − W D
 
-Whatever these are, so long as they are not random, Newton's step vanishes at the same equilibria.
-A poor backbone costs speed, and never correctness.
+Whatever these are, so long as they do not read the future, Newton's step vanishes at the same
+equilibria. A poor backbone costs speed, and never correctness.
 """
 
 import contextlib
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, pick, scan_back
+from mfg_tf.arrays import Array, Tensor, apply, cast, pick, scan_back, total
 from mfg_tf.game.clocks import stepped
 from mfg_tf.game.conditions import (
     Gradients,
@@ -23,6 +23,7 @@ from mfg_tf.game.conditions import (
     costate,
     drift_externality,
     jacobians_at,
+    last_steps,
     stationarity,
     terminal_jacobian,
 )
@@ -39,6 +40,25 @@ _SHARES = (1.0, 0.9, 0.7, 0.5, 0.3, 0.15, 0.05)
 _GROWTH = 2.0
 """How much the backbone of a noisy game may drive two populations apart over the horizon, beyond
 what the gain alone does. Its step multiplies the error of slopes that are only an average."""
+
+
+class Excess(NamedTuple):
+    """What J and W have on each path, beyond a backbone's, in some `directions` U of a."""
+
+    directions: Tensor
+    duals: Tensor
+    """V, with V U = I."""
+    shrink: Tensor
+    """`[steps, paths, ·, ·]`: from the backbone's step to the local one, in those directions."""
+    carry: Tensor
+    """`[steps, paths, dim, ·]`: what W U gains."""
+
+    def on(self, row: Tensor, averaged: Tensor) -> tuple[Tensor, Tensor]:
+        """The local δ for an `averaged` one, and what it adds to W δ."""
+        inside = apply(self.duals, averaged)
+        shrunk = total(cast(pick(self.shrink, row), inside) * inside[:, None], -1)
+        carried = total(cast(pick(self.carry, row), inside) * shrunk[:, None], -1)
+        return averaged + apply(self.directions, shrunk - inside), carried
 
 
 class Backbone(NamedTuple):
@@ -81,39 +101,47 @@ class Backbone(NamedTuple):
         """Whether J stays positive, so that it has not passed through 0 between two steps."""
         return bool(np.linalg.eigvalsh(self.inverse + self.inverse.mT).min() > 0)
 
-    def with_td_lambda(self, problem: Problem, weight: float) -> "Backbone":
+    def with_td_lambda(self, problem: Problem, weight: float, least: Array) -> "Backbone":
         """With a W that replaces this `weight` of each λ′ by what the control played says of it.
 
         A control reveals Bᵀλ′, through Γ = 0. So the noise of a step fades from the targets of
         earlier ones by 1 − `weight` a step, which is the λ of TD(λ). The fixed point stays.
+
+        J δ is what the control misses of Γ = 0, and the `least` that J can be stands for it.
         """
         psi = problem.gamma * (np.eye(problem.dim) + problem.dt * problem.matrices.A).mT
-        revealed = psi @ reveal(problem.gamma * problem.matrices.B.mT) @ np.linalg.inv(self.inverse)
+        revealed = psi @ reveal(problem.gamma * problem.matrices.B.mT) @ least
         return self._replace(carry=(1 - weight) * self.carry + weight * revealed)
 
     def corrections(
-        self, problem: Problem, paths: MeanPaths, gradients: Gradients, martingale: Tensor
+        self,
+        problem: Problem,
+        paths: MeanPaths,
+        gradients: Gradients,
+        martingale: Tensor,
+        excess: Excess | None = None,
     ) -> Tensor:
         """Newton's step δ `[steps, paths, controls]` in the control, along each of the `paths`.
 
             λ̃ = λ[k+1] − martingale[k]      δ = −J⁻¹ Γ(m, a, λ̃)      λ[k] = Ψ(m, a, λ̃) + W δ
 
-        It serves NumPy and TensorFlow alike.
+        They run from any step to the last. It serves NumPy and TensorFlow alike.
         """
+        first = last_steps(problem, paths.controls).start
 
-        def step(k: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
-            later = later - pick(martingale, k)
-            by_state, by_control = pick(gradients.state, k), pick(gradients.control, k)
+        def step(row: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
+            k, later = first + row, later - pick(martingale, row)
+            by_state, by_control = pick(gradients.state, row), pick(gradients.control, row)
             if problem.pull_back:
-                means, controls = (pick(one, k) for one in paths)
+                means, controls = (pick(one, row) for one in paths)
                 extra = drift_externality(problem, k, means, controls, later)
                 by_state, by_control = by_state + extra[0], by_control + extra[1]
-            slack = stationarity(problem, k, by_control, later)
-            delta = -apply(pick(self.inverse, k), slack)
-            carried = apply(pick(self.carry, k), delta)
+            delta = -apply(pick(self.inverse, k), stationarity(problem, k, by_control, later))
+            delta, carried = excess.on(row, delta) if excess else (delta, 0.0)
+            carried = carried + apply(pick(self.carry, k), delta)
             return costate(problem, k, by_state, later) + carried, delta
 
-        return scan_back(step, gradients.terminal, problem.steps, problem.controls)
+        return scan_back(step, gradients.terminal, problem.steps - first, problem.controls)
 
     def follow(self, corrections: Array, shocks: Array | float = 0.0) -> MeanPaths:
         """How the paths move when their controls get `corrections`, and their means `shocks`."""

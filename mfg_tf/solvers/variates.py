@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Tensor, apply, join, pick, scaled
+from mfg_tf.arrays import Array, Tensor, apply, cast, join, like, pick, scaled, total
 from mfg_tf.game.conditions import Gradients, costate, last_steps, stationarity
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Field
+from mfg_tf.language.operations import operate, take
 from mfg_tf.solvers.backbone import Backbone, reveal
 
 
@@ -59,9 +60,69 @@ class PlannerVariate(NamedTuple):
         return join([costates[1:], own.terminal[None]]) / 2
 
 
-def variate_of(problem: Problem, backbone: Backbone) -> OwnVariate | PlannerVariate:
+Variate = OwnVariate | PlannerVariate
+
+
+def by_costate(problem: Problem, backbone: Backbone) -> tuple[Array, Array]:
+    """Γ_λ and Ψ_λ at each step. A planner's have the drift's average slopes."""
+    if problem.pull_back:
+        push = backbone.push / problem.dt
+        moved = backbone.closed + backbone.push @ backbone.control_slopes
+    else:
+        (A, B, *_), each = problem.matrices, np.zeros([problem.steps, 1, 1])
+        push, moved = B + each, np.eye(problem.dim) + problem.dt * A + each
+    return problem.gamma * push.mT, problem.gamma * moved.mT
+
+
+def variate_of(problem: Problem, backbone: Backbone) -> Variate:
     if not problem.pull_back:
         return OwnVariate(backbone.costate_slopes)
-    by_mean = problem.gamma * (backbone.closed + backbone.push @ backbone.control_slopes).mT
-    by_control = problem.gamma / problem.dt * backbone.push.mT
-    return PlannerVariate(backbone.costate_slopes, by_mean, by_control, reveal(by_control))
+    gamma, psi = by_costate(problem, backbone)
+    return PlannerVariate(backbone.costate_slopes, psi, gamma, reveal(gamma))
+
+
+def other_pairs(steps: int) -> int:
+    """How many more last shocks to average over, which then cost little beside the path.
+
+    A mirror leaves the noise that is even in the shock, of which a kink in the terminal cost makes
+    most. More pairs average that out, and ask nothing of the model.
+    """
+    return int(np.clip(steps // 4, 3, 32))
+
+
+def other_ends(
+    problem: Problem, means: Tensor, shocks: Tensor, increments: Tensor, epsilon: Tensor
+) -> Tensor:
+    """Where `increments [pairs, paths, sources]`, and then their opposites, would have put m[p]."""
+    (pairs, paths, _), time = increments.shape, like(problem.times[-2:-1], means)
+    which = np.arange(pairs * paths)
+    flat = join([increments[i] for i in range(pairs)])
+    others = problem.noise.shocks(time, take(means[-2], which % paths, 0), flat, epsilon)
+    others = take(others, which.reshape(pairs, paths), 0)
+    return means[-1] - shocks[-1] + join([others, -others])
+
+
+def with_other_ends(problem: Problem, odd: Tensor, terminal: Tensor, ends: Tensor) -> Tensor:
+    """The variate `odd`, with a last step that leaves the mean of λ[p] over all those pairs."""
+    count, idle = ends.shape[0], 0 * take(ends, np.zeros(problem.controls, int), 2)
+    others = problem.couplings.terminal(problem.times[-1:].repeat(count), ends, idle) + 0 * ends
+    others = cast(total(others + problem.product("G", 0, ends), 0), odd)
+    average = (2 * (terminal - odd[-1]) + others) / (2 + count)
+    return join([odd[:-1], (terminal - average)[None]])
+
+
+def linear_variate(backbone: Backbone, shocks: Tensor, odd: Tensor) -> Tensor:
+    """Λ′ times the `shocks`. The last step keeps the `odd` part, which asks nothing of a model."""
+    return join([apply(backbone.costate_slopes[-shocks.shape[0] :], shocks)[:-1], odd[-1:]])
+
+
+def least_noisy(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+    """The mix of two samples `[steps, paths, ·]` with one conditional mean that varies least.
+
+    A steep coupling in ā multiplies a model's errors in the costate that it implies. The backbone's
+    slopes are then the better variate, until the model has learnt enough.
+    """
+    gap = first - second
+    overlap, size = (total(weights[..., None] * gap * one, (0, 1)) for one in (first, gap))
+    share = operate("where", size > 0, overlap / operate("where", size > 0, size, 1 + size), size)
+    return first - operate("minimum", operate("maximum", share, 0 * share), 1 + 0 * share) * gap

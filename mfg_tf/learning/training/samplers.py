@@ -13,19 +13,13 @@ import tensorflow as tf
 from mfg_tf.arrays import Tensor, like, scaled
 from mfg_tf.config.schema import Resolved
 from mfg_tf.game.problem import Problem, control
+from mfg_tf.game.tails import Tails
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
-from mfg_tf.learning.training.scouts import Restarts, place_scouts
+from mfg_tf.learning.training.scouts import Restarts, Scouts
 from mfg_tf.learning.training.state import Fit, Proxies, State
-
-_OTHER_PAIRS = 3
-"""A mirror leaves the noise that is even in the shock. At the last step, more pairs average that
-out, and ask nothing of the model. At any other, they would cost as much as more paths."""
-_GUIDES = 32
-"""The ordinary paths around which scouts are placed, …"""
-_SCOUTING = 1.25
-"""… within this many times the noise of the first stage."""
+from mfg_tf.solvers.variates import other_ends, other_pairs
 
 
 class Setup(NamedTuple):
@@ -171,43 +165,67 @@ class Direct:
         return None
 
     def iterate(self, state: State, epsilon: float, respond: Respond) -> Step:
-        draws = (self.draw(state.weights, epsilon, state.iteration, i) for i in range(self.banks))
+        draws = (self.draw(state, epsilon, bank) for bank in range(self.banks))
         size = self.setup.bank_size * self.banks
         return Step(respond(draws, self.banks), None, self.banks, size, [])
 
-    def draw(self, weights: Weights, epsilon: float, iteration: int, bank: int) -> Draw:
+    def draw(self, state: State, epsilon: float, bank: int) -> Draw:
         problem, config, model, replicas, paths = self.setup
-        seeds = replicas.seeds(config.seed, Stream.FRESH, iteration, bank)
+        seeds = replicas.seeds(config.seed, Stream.FRESH, state.iteration, bank)
+        levels = tf.constant([epsilon, self._stretch(state, epsilon)], model.dtype)
         return Draw(
-            self._sample(weights, self._noise(seeds), seeds, tf.constant(epsilon, model.dtype)),
-            draw_players(problem, config, replicas, paths, iteration, bank),
+            self._sample(state.weights, self._noise(seeds), seeds, levels),
+            draw_players(problem, config, replicas, paths, state.iteration, bank),
             tf.constant(1.0, config.dtype),
         )
 
+    def _stretch(self, state: State, epsilon: float) -> float:
+        return 1.0
+
     def _local_sample(
-        self, weights: Weights, increments: Tensor, seed: Tensor, epsilon: Tensor
+        self, weights: Weights, increments: Tensor, seed: Tensor, levels: Tensor
     ) -> Paths:
-        setup = self.setup
-        problem, config, model, replicas, _ = setup
-        paths, stages = replicas.share(setup.bank_paths), config.continuation
+        """The `levels` are ε and the stretch of the tails."""
+        setup, epsilon = self.setup, levels[0]
+        problem, config, model, *_ = setup
         with model.using(weights):
             restarts = None
-            if isinstance(stages, list) and stages:
-                guides = play_model(setup, draw_increments(setup, seed + 1, _GUIDES), epsilon).means
-                reach = _SCOUTING * stages[0]
-                restarts = place_scouts(
-                    problem, model.intercepts, guides, paths, reach, epsilon, seed + 2
-                )
-            drawn = play_model(
+            if isinstance(stages := config.continuation, list) and stages:
+                scouts = Scouts(problem, stages[0])
+                guides = play_model(setup, draw_increments(setup, seed + 1, scouts.guides), epsilon)
+                count = increments.shape[1]
+                restarts = scouts.place(model.intercepts, guides.means, count, epsilon, seed + 2)
+            paths = play_model(
                 setup, increments, epsilon, restarts, mirrored=config.control_variate
             )
-        if restarts:
-            drawn = drawn._replace(weights=tf.cast(restarts.weights(problem.steps), config.dtype))
-        if not (config.method == "newton" and config.control_variate):
-            return drawn
+        return (
+            paths._replace(weights=tf.cast(restarts.weights, config.dtype)) if restarts else paths
+        )
+
+
+class IntoTails(Direct):
+    """The same with `Tails`, and with other last shocks for Newton's target to average over."""
+
+    def __init__(self, setup: Setup, tails: Callable[[Weights, float], Tails]) -> None:
+        super().__init__(setup)
+        self.tails = tails
+
+    def _stretch(self, state: State, epsilon: float) -> float:
+        """Scouts go there already, and the weights are right only for paths that are all alike."""
+        has_scouts = bool(self.setup.config.continuation)
+        return 1.0 if has_scouts else float(self.tails(state.anchor, epsilon).stretch)
+
+    def _local_sample(
+        self, weights: Weights, increments: Tensor, seed: Tensor, levels: Tensor
+    ) -> Paths:
+        (problem, config, *_), count = self.setup, increments.shape[1]
+        stretched, shares = Tails(levels[1]).reach(problem, increments)
+        paths = super()._local_sample(weights, stretched, seed, levels)
+        paths = paths._replace(weights=paths.weights * tf.cast(shares, config.dtype))
+        if not config.control_variate:
+            return paths
         # The other paths' increments are independent of this one's mean.
-        means = drawn.means
-        time, before = like(problem.times[-2:-1], means), means[-1] - drawn.shocks[-1]
-        borrowed = (tf.roll(increments[-1], 1 + i, axis=0) for i in range(_OTHER_PAIRS))
-        others = tf.stack([problem.noise.shocks(time, means[-2], one, epsilon) for one in borrowed])
-        return drawn._replace(other_ends=before + tf.concat([others, -others], axis=0))
+        lenders = (np.arange(count) - 1 - np.arange(other_pairs(problem.steps))[:, None]) % count
+        borrowed = tf.gather(increments[-1], lenders)
+        ends = other_ends(problem, paths.means, paths.shocks, borrowed, levels[0])
+        return paths._replace(other_ends=ends)

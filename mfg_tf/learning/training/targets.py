@@ -1,30 +1,33 @@
 """The targets Z to which an intercept is fitted, along frozen paths."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, apply, scaled
 from mfg_tf.game.box import DIRECTIONS, Box
 from mfg_tf.game.conditions import Gradients
-from mfg_tf.game.problem import Problem, control
+from mfg_tf.game.problem import control
 from mfg_tf.game.python_terms import HostCall
-from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.samplers import Draw, Setup
+from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.simulated import mirrored_gaps
 from mfg_tf.learning.training.state import State
-from mfg_tf.solvers.backbone import Backbone, guarded_backbone, slopes_on
-from mfg_tf.solvers.variates import OwnVariate, PlannerVariate, variate_of
-
-_PLANNER_DAMPING = 0.5
-"""The share of Newton's step that a planner takes. Its cost has the couplings' second derivatives,
-so its curvature strays further from the average that the backbone has."""
-_MOST_BOOTSTRAPS, _ITERATIONS_A_BOOTSTRAP = 8, 4
-"""TD(λ) bootstraps from the model up to so many times over the horizon. Each holds a correction
-back by an iteration on its way to earlier steps, so a short round has fewer, or none if first."""
+from mfg_tf.solvers.backbone import Backbone
+from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.solvers.local import Secants
+from mfg_tf.solvers.variates import (
+    Variate,
+    least_noisy,
+    linear_variate,
+    variate_of,
+    with_other_ends,
+)
 
 
 class Target(Protocol):
@@ -37,7 +40,8 @@ class Target(Protocol):
 
 class _Step(NamedTuple):
     backbone: Backbone
-    variate: OwnVariate | PlannerVariate
+    variate: Variate
+    secants: Secants | None
     share: Tensor
 
 
@@ -47,25 +51,35 @@ class NewtonTarget:
     The game is linearised anew at the start of each round, on the paths that the model then plays.
     """
 
+    planner_damping = 0.5
+    """The share of the step that a planner takes. Its cost has the couplings' second derivatives,
+    so its curvature strays further from the average that the backbone has."""
+    most_bootstraps, iterations_a_bootstrap = 8, 4
+    """TD(λ) bootstraps from the model up to so many times over the horizon. Each holds a correction
+    back by an iteration, so a short round has fewer, or none if it is the first."""
+
     def __init__(self, setup: Setup, monitor: Monitor) -> None:
-        self.setup, self.monitor, self.riccati = setup, monitor, Riccati.of(setup.problem)
-        self._last: tuple[MeanPaths, _Step] | None = None
+        self.setup, self.monitor = setup, monitor
+        self._last: tuple[Linearisation, _Step] | None = None
 
     def context(self, state: State, epsilon: float) -> _Step:
-        sample, dtype = self.monitor.sample(state.anchor, epsilon), self.setup.config.dtype
-        if self._last is None or self._last[0] is not sample:
-            riccati = self.riccati.at_level(epsilon)
-            _, backbone = guarded_backbone(riccati, slopes_on(riccati, sample))
-            problem, current = riccati.problem, state.round
-            bootstraps = min(
-                (current.end - current.start) / _ITERATIONS_A_BOOTSTRAP, _MOST_BOOTSTRAPS
-            )
-            if (current.changes or bootstraps == _MOST_BOOTSTRAPS) and not problem.planner:
-                backbone = backbone.with_td_lambda(problem, min(bootstraps / problem.steps, 0.5))
-            step = _Step(backbone, variate_of(problem, backbone), 1.0)
-            self._last = sample, tf.nest.map_structure(lambda one: tf.constant(one, dtype), step)
-        share = _PLANNER_DAMPING * state.round.damping if self.setup.problem.planner else 1.0
+        linear, dtype = self.monitor.linearisation(state.anchor, epsilon), self.setup.config.dtype
+        if self._last is None or self._last[0] is not linear:
+            step = self._step(linear.for_learning(), state.round)
+            constants = (x if x is None else tf.constant(x, dtype) for x in tf.nest.flatten(step))
+            self._last = linear, tf.nest.pack_sequence_as(step, list(constants))
+        share = self.planner_damping * state.round.damping if self.setup.problem.planner else 1.0
         return self._last[1]._replace(share=tf.constant(share, dtype))
+
+    def _step(self, linear: Linearisation, current: Round) -> _Step:
+        problem, backbone, secants = linear.riccati.problem, linear.backbone, linear.secants
+        bootstraps = min(
+            (current.end - current.start) / self.iterations_a_bootstrap, self.most_bootstraps
+        )
+        if (current.changes or bootstraps == self.most_bootstraps) and not problem.planner:
+            least = linear.riccati.full_curvature if secants else np.linalg.inv(backbone.inverse)
+            backbone = backbone.with_td_lambda(problem, min(bootstraps / problem.steps, 0.5), least)
+        return _Step(backbone, variate_of(problem, backbone), secants, 1.0)
 
     def __call__(self, draw: Draw, seed: Tensor, context: _Step) -> Tensor:
         (problem, config, model, *_), paths = self.setup, draw.paths
@@ -84,21 +98,17 @@ class NewtonTarget:
             martingale = apply(context.backbone.costate_slopes[1:], lowered(paths.shocks))
         gradients = lowered(Gradients.along(problem, paths.means, controls, field))
         if paths.other_ends is not None:
-            others = lowered(_terminal_costates(problem, paths.other_ends))
-            own = gradients.terminal - martingale[-1]  # The average over this path's own pair.
-            average = (2 * own + tf.reduce_sum(others, axis=0)) / (2 + others.shape[0])
-            martingale = tf.concat([martingale[:-1], [gradients.terminal - average]], axis=0)
-        played = MeanPaths(paths.means, controls)
-        steps = context.backbone.corrections(problem, played, gradients, martingale)
+            martingale = with_other_ends(problem, martingale, gradients.terminal, paths.other_ends)
+        played, (backbone, variate, secants, _) = MeanPaths(paths.means, controls), context
+        excess = secants and secants.excess(
+            problem, backbone, variate, played, lambda at: control(gain, at, model.along(at))
+        )
+        corrections = partial(backbone.corrections, problem, played, gradients, excess=excess)
+        steps = corrections(martingale)
+        if config.control_variate and problem.reads_controls:
+            other = corrections(linear_variate(backbone, lowered(paths.shocks), martingale))
+            steps = least_noisy(steps, other, paths.weights)
         return paths.intercepts - tf.cast(context.share * steps, model.dtype)
-
-
-def _terminal_costates(problem: Problem, ends: Tensor) -> Tensor:
-    """G m + g at `ends [samples, paths, dim]`."""
-    rows = tf.reshape(ends, [1, -1, problem.dim])
-    idle = tf.zeros([1, rows.shape[1], problem.controls], rows.dtype)
-    costates = problem.couplings.terminal(problem.times[-1:], rows, idle) + 0 * rows
-    return tf.reshape(costates + problem.product("G", 0, rows), ends.shape)
 
 
 class BestResponseTarget:

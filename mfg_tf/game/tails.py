@@ -1,0 +1,49 @@
+"""Importance sampling of the common noise, so that paths reach the tails.
+
+Every other path has the end point of one Brownian motion stretched. Its weight is the true density
+over that of the whole mixture, which is at most 2. So a weighted mean is unbiased, and is never
+much noisier than a plain one, however many noises there are.
+"""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Tensor, like, scaled, total
+from mfg_tf.errors import Undefined
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.slopes import MeanPaths
+from mfg_tf.language.operations import operate
+
+
+class Tails(NamedTuple):
+    stretch: Tensor = 2.0
+    """One path in thirty then ends three deviations out on a given side, for one in 740."""
+
+    @classmethod
+    def within_domain(cls, problem: Problem, sample: MeanPaths, margin: float = 2.5) -> "Tails":
+        """The longest at which the game is still defined, as a logarithm of the mean may not be.
+
+        A whole run goes up to `margin` times as far as a small `sample`.
+        """
+        unit = np.ones([sample.means.shape[1], problem.noise.sources])
+        for stretch in (cls().stretch, 1.5):
+            far = sample.plus(sample.deviations, margin * stretch - 1)
+            with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+                problem.field(*far)
+                problem.noise.shocks(problem.times[-2:-1], far.means[-1], unit, 1.0)
+                return cls(stretch)
+        return cls(1.0)
+
+    def reach(self, problem: Problem, increments: Tensor) -> tuple[Tensor, Tensor]:
+        """Other `increments [steps, paths, sources]`, and their weights `[paths]`."""
+        (_, paths, sources), stretch = increments.shape, self.stretch
+        chosen = np.zeros([paths, sources])
+        chosen[1::2] = np.eye(sources)[np.arange(paths // 2) % problem.noise.own_sources]
+        ends = total(increments, 0)
+        added = (stretch - 1) * like(chosen, ends) * ends
+        exponents = (1 - stretch**-2) * scaled(0.5 / problem.horizon, (ends + added) ** 2)
+        ratios = like(chosen.mean(axis=0), ends) / stretch * operate("exp", exponents)
+        mixture = like(1 - chosen.sum() / paths, ends) + total(ratios, -1)
+        return increments + scaled(1 / problem.steps, added), 1 / mixture
