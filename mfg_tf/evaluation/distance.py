@@ -14,10 +14,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.responses import KnownResponse
+from mfg_tf.evaluation.roots import Trunks
 from mfg_tf.game.riccati import spreads
-from mfg_tf.game.walks import draw_increments, walk
 
-_ROWS = 2**16
 _PATHS_A_FEATURE = 4
 _CURVED_AXES = 8
 """The principal axes of the mean along which the fit is cubic. Along the others it is linear."""
@@ -25,28 +24,24 @@ _FLOOR = 0.01
 """A mean that stays put is measured against this share of the players' spread about it."""
 
 
-def mean_errors(best: KnownResponse, rng: np.random.Generator, effort: int = 1) -> list[float]:
+def mean_errors(best: KnownResponse, trunks: Trunks) -> list[float]:
     """The largest root mean square of δm over the steps, over how far the corrected mean moves.
 
     The first is the game's, and the rest are each population's.
     """
     problem, policy = best.riccati.problem, best.policy
-    count = min(
-        _ROWS * effort // problem.steps, 2048 * effort, 2**21 // (problem.steps * problem.dim)
-    )
-    count = 2 * max(count // 2, 128) if problem.epsilon else 1
-    paths = walk(problem, policy, draw_increments(problem, rng, count))
-    steps = best.newton_steps(paths)
-    fits = _conditional_means(paths.means[:-1], steps) if problem.epsilon else (steps, steps)
+    (_, paths, weights, steps), average = trunks, trunks.average
+    assert steps is not None
+    fits = _conditional_means(paths.means[:-1], steps, weights) if problem.epsilon else [steps] * 2
     first, second = (best.backbone.follow(fit).means for fit in fits)
     corrected = paths.means + (first + second) / 2
     variances = np.diagonal(spreads(problem, policy.gain), axis1=1, axis2=2)
 
     def relative(axes: slice) -> float:
-        error = np.sqrt(max(np.sum((first * second)[..., axes], axis=-1).mean(axis=1).max(), 0))
+        error = np.sqrt(max(average((first * second)[..., axes]).sum(axis=-1).max(), 0))
         means = corrected[..., axes]
-        travel = np.linalg.norm(np.ptp(means.mean(axis=1), axis=0))
-        deviation = np.sqrt(means.var(axis=1).sum(axis=-1).max())
+        travel = np.linalg.norm(np.ptp(centres := average(means), axis=0))
+        deviation = np.sqrt(average((means - centres[:, None]) ** 2).sum(axis=-1).max())
         spread = np.sqrt(variances[:, axes].sum(axis=1).max())
         floor = max(_FLOOR * spread, problem.resolution(corrected))
         return float(error and error / max(travel, deviation, floor or error))
@@ -56,7 +51,7 @@ def mean_errors(best: KnownResponse, rng: np.random.Generator, effort: int = 1) 
     return [whole, *(relative(one.states) for one in problem.populations)]
 
 
-def _conditional_means(means: Array, values: Array) -> tuple[Array, Array]:
+def _conditional_means(means: Array, values: Array, weights: Array) -> list[Array]:
     """Two fits of E[values | means] at each step, each from one half of the paths, on all."""
     half = means.shape[1] // 2
     centred = means - means.mean(axis=1, keepdims=True)
@@ -71,8 +66,8 @@ def _conditional_means(means: Array, values: Array) -> tuple[Array, Array]:
     features = features[..., : half // _PATHS_A_FEATURE]
 
     def fit(rows: slice) -> Array:
-        basis = features[:, rows]
-        gram = basis.mT @ basis + 1e-9 * np.eye(basis.shape[-1])
-        return np.asarray(features @ np.linalg.solve(gram, basis.mT @ values[:, rows]))
+        weighed = features[:, rows].mT * weights[rows]
+        gram = weighed @ features[:, rows] + 1e-9 * np.eye(features.shape[-1])
+        return np.asarray(features @ np.linalg.solve(gram, weighed @ values[:, rows]))
 
-    return fit(slice(half)), fit(slice(half, None))
+    return [fit(slice(half)), fit(slice(half, None))]

@@ -2,12 +2,44 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
+import numpy as np
+
+from mfg_tf.arrays import Array
 from mfg_tf.records import Estimate
 
 NEGLIGIBLE = 1e-20
 """A population's control with this share of the game's energy may be nothing but rounding."""
+
+
+def control_norms(sizes: Array, weights: Array, block: slice) -> list[Array]:
+    """Weights on each control's squared error, for the squared relative error of a `block` of them.
+
+    The `sizes` are their mean squares. One norm is Euclid's. The other has the cost's `weights`, so
+    that a control in large units cannot hide the error of another.
+    """
+    norms = []
+    for each in (np.ones_like(sizes), np.abs(weights)):
+        norm = np.zeros_like(sizes)
+        norm[block] = each[block]
+        norms.append(
+            norm / max(norm @ sizes, NEGLIGIBLE * each @ sizes, np.finfo(float).tiny ** 0.25)
+        )
+    return norms
+
+
+def root_of(square: Estimate) -> float:
+    """The median of what it may be, given that it is not negative. So noise is not taken for 0.
+
+    >>> [round(root_of(Estimate(value, 1)), 2) for value in (-1, 0, 1, 4, 9)]
+    [0.82, 0.82, 1.1, 2.0, 3.0]
+    """
+    value, stderr = max(square.value, 0), square.stderr
+    if 0 < stderr < math.inf:
+        value -= stderr * NormalDist().inv_cdf(NormalDist().cdf(value / stderr) / 2)
+    return math.sqrt(value)
 
 
 @dataclass(frozen=True)
@@ -18,6 +50,8 @@ class Verdict:
     exploitability: Estimate
     without_common_noise: Estimate
     undiscounted: Estimate
+    control_gap: Estimate | None
+    """The square of the control's relative error. A black box has none."""
     energy: float
     trajectories: int = 0
     mean_error: float | None = None
@@ -27,6 +61,8 @@ class Verdict:
     """Each one's own, against its own energy and its own mean's travel."""
     defection: Estimate | None = None
     """What one player gains by leaving a planner, whose own gain is then the `exploitability`."""
+    split: dict[str, float] | None = None
+    """The `share` of the paths that end in the upper of two basins, and its `low` and `high`."""
     saddle_gain: float = 0.0
     """What the planner was seen to gain along a direction of negative curvature."""
 
@@ -47,15 +83,28 @@ class Verdict:
         return self._residual(value - 1.96 * stderr), self._residual(max(value, 0) + 1.96 * stderr)
 
     @property
+    def control_error(self) -> float | None:
+        return None if self.control_gap is None else root_of(self.control_gap)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The 95% interval of what decides: the control's error, or a black box's residual."""
+        if self.control_gap is None or not math.isfinite(self.residual):
+            return self.residual_bounds
+        value, stderr = self.control_gap
+        return math.sqrt(max(value - 1.96 * stderr, 0)), math.sqrt(max(value, 0) + 1.96 * stderr)
+
+    @property
     def shortfall(self) -> float:
         """The largest figure that must be under the tolerance, for the game or any population."""
         everyone = self, *self.populations.values()
-        return max(max(one.residual_bounds[1], one.mean_error or 0) for one in everyone)
+        return max(max(one.bounds[1], one.mean_error or 0) for one in everyone)
 
     def figures(self) -> dict[str, Any]:
         """The entries of `summary.json`."""
         figures = self._own_figures()
         figures |= {"time_step_error": self.time_step_error, "caveats": list(self.caveats)}
+        figures |= {"split": self.split} if self.split else {}
         if self.populations:
             each = {name: one._own_figures() for name, one in self.populations.items()}
             costs = {name: one["cost"] for name, one in each.items()}
@@ -68,6 +117,8 @@ class Verdict:
             gain, stderr = self.defection
             planner = {"defection_gain": gain, "defection_gain_stderr": stderr}
         return planner | {
+            "control_error": self.control_error,
+            "control_error_upper": self.control_gap and self.bounds[1],
             "cost": self.cost and self.cost.value,
             "cost_stderr": self.cost and self.cost.stderr,
             "exploitability": self.exploitability.value,

@@ -1,32 +1,75 @@
-"""Whether the population splits between basins."""
+"""Whether the population splits between basins, and how well the odds of that are known.
+
+The log of the odds is a difference between two basins' costs, over the noise's variance. That cost
+is known only as well as the control is, so with peaks a distance d apart and a control error e,
+
+    the log of the odds is uncertain by about  e d² / (ε² T).
+
+It is an order of magnitude, and not a bound: the odds are set on a ridge that few paths visit.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.arrays import Array
-
-_BINS = 30
-_DEPTH = 5
-"""A valley counts when the peaks on both its sides are this many times as high, …"""
-_LEAST_PEAK = 15
-"""… and hold this many paths in three bins, so that chance in a tail makes none."""
+from mfg_tf.game.problem import Problem
 
 
-def has_several_peaks(ends: Array) -> bool:
-    """Whether the samples `[paths, dim]` have a deep valley along a leading principal axis.
+class Split(NamedTuple):
+    """A `share` of the terminal means lies beyond a valley, along a unit `axis`."""
 
-    Noise that is not small beside the distance between the peaks would have filled it.
+    axis: Array
+    share: float
+    distance: float
+    """Between the centres of the two sides."""
+    paths: int
 
-    >>> x = np.random.default_rng(0).standard_normal([2000, 1])
-    >>> has_several_peaks(x), has_several_peaks(np.exp(x)), has_several_peaks(x + 9 * (x > 1.5))
-    (False, False, True)
-    """
-    centred = ends - ends.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred)
-    for axis in axes.T[variances > 1e-6 * variances[-1]][-2:]:
-        along = centred @ axis
-        counts = np.histogram(along, _BINS, tuple(np.quantile(along, [0.002, 0.998])))[0]
-        heights = np.convolve(counts, np.ones(3))
-        left, right = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
-        if (np.minimum(left, right) >= np.maximum(_DEPTH * heights, _LEAST_PEAK)).any():
-            return True
-    return False
+    def bounds(self, problem: Problem, error: float) -> tuple[float, float]:
+        """Of the equilibrium's own share, for a feedback with this relative `error`."""
+        sources, start = problem.noise.sources, problem.initial.mean
+        middle, means = problem.times[[problem.steps // 2]], np.tile(start, [sources, 1])
+        loading = problem.noise.shocks(middle, means, np.eye(sources), problem.epsilon) @ self.axis
+        variance = max(problem.horizon * loading @ loading, (1e-3 * self.distance) ** 2)
+        sampling = 1.96 / np.sqrt(self.paths * self.share * (1 - self.share))
+        width = np.hypot(error * self.distance**2 / variance, sampling)
+        centre = np.log(self.share / (1 - self.share))
+        low, high = (1 + np.tanh((centre + np.array([-width, width])) / 2)) / 2
+        return float(low), float(high)
+
+
+@dataclass(frozen=True)
+class Valleys:
+    bins: int = 30
+    depth: float = 5.0
+    """A valley counts when the peaks on both its sides are this many times as high, …"""
+    least_peak: int = 15
+    """… and hold this many paths in three bins, so that chance in a tail makes none."""
+
+    def split(self, ends: Array) -> Split | None:
+        """At the deepest valley of the samples `[paths, dim]`, along a leading principal axis.
+
+        Noise that is not small beside the distance between the peaks would have filled it.
+
+        >>> x = np.random.default_rng(0).standard_normal([2000, 1])
+        >>> Valleys().split(x), Valleys().split(np.exp(x))
+        (None, None)
+        >>> round(Valleys().split(x + 9 * (x > 1.5)).share, 2)
+        0.06
+        """
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(ends.T, bias=True)))
+        for axis in axes.T[variances > 1e-6 * variances[-1]][:-3:-1]:
+            along = ends @ (axis := axis * np.sign(axis[np.abs(axis).argmax()]))
+            counts, edges = np.histogram(
+                along, self.bins, tuple(np.quantile(along, [0.002, 0.998]))
+            )
+            heights = np.convolve(counts, np.ones(3), "same")
+            sides = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
+            depths = np.minimum(*sides) / np.maximum(self.depth * heights, self.least_peak)
+            if depths.max() >= 1:
+                floor = np.flatnonzero(depths == depths.max())
+                beyond = along > edges[floor[heights[floor].argmin()] :][:2].mean()
+                distance = along[beyond].mean() - along[~beyond].mean()
+                return Split(axis, float(beyond.mean()), float(distance), len(ends))
+        return None

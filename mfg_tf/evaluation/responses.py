@@ -1,118 +1,183 @@
 """What a single player would rather do while all others keep a feedback, or a planner would."""
 
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact
 from mfg_tf.game.box import Box
-from mfg_tf.game.conditions import adjoint
+from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.terms import Field
 from mfg_tf.game.walks import Policy, Walk
-from mfg_tf.solvers.backbone import Backbone
-from mfg_tf.solvers.variates import variate_of
+from mfg_tf.solvers.backbone import Backbone, Excess
+from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.solvers.local import Secants
+from mfg_tf.solvers.variates import (
+    least_noisy,
+    linear_variate,
+    other_ends,
+    other_pairs,
+    variate_of,
+    with_other_ends,
+)
 
 BOX_BRANCHES = 256
 """Continuations from each root. A box has no control variate, and noise of its own."""
 
 
+class Replies(NamedTuple):
+    """The best reply's intercept Z, and Newton's step δ unless the costs are hidden."""
+
+    targets: Array
+    steps: Array | None
+
+
 class BestResponse(Protocol):
+    problem: Problem
     gain: Array
     curvature: Array
     """K, the cost's Hessian in a player's control, …"""
     mean_curvature: Array
     """… and in the mean player's, which differs only for a planner."""
-    branches: int
-    """The continuations to draw from each root. With 1, the targets are exact."""
     needs_whole_paths: bool
 
     @property
     def trajectories(self) -> int:
         """What it has spent of a black box's budget."""
 
-    def targets_at(self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator) -> Array:
-        """Z `[rows, controls]` at some (step, path) pairs of `paths`."""
+    def branches(self, steps: int) -> int:
+        """The continuations to draw from a root with so many `steps` left."""
+
+    def at(self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator) -> Replies:
+        """`[rows, controls]`, at some (step, path) pairs of `paths`."""
+
+    def screen(self, paths: Walk, weights: Array, rng: np.random.Generator) -> Array | None:
+        """δ all along `paths`, if that is cheap."""
 
 
 class KnownResponse:
-    """From the Riccati recursion. The `backbone` serves only a control variate, of mean zero."""
+    """From the Riccati recursion. For Z, the `backbone` serves only a control variate."""
 
-    needs_whole_paths, trajectories = False, 0
+    needs_whole_paths, trajectories, numbers_a_root = False, 0, 2**11
 
-    def __init__(self, riccati: Riccati, policy: Policy, backbone: Backbone) -> None:
-        self.riccati, self.policy, self.backbone = riccati, policy, backbone
+    def __init__(
+        self, riccati: Riccati, policy: Policy, backbone: Backbone, secants: Secants | None = None
+    ) -> None:
+        self.riccati, self.policy, self.backbone, self.secants = riccati, policy, backbone, secants
         self.problem, self.gain = riccati.problem, riccati.full_gain
-        self.curvature = self.mean_curvature = riccati.full_curvature
-        self.branches = int(np.clip(2**11 // len(self.gain), 8, 64)) if self.problem.epsilon else 1
-        self._variate = variate_of(self.problem, backbone)
+        self.curvature = self.mean_curvature = self.riccati.full_curvature
+        self._variate = variate_of(self.problem, self.backbone)
 
-    def _martingale(self, paths: Walk, field: Field) -> Array:
-        """The part of λ[k+1] that is odd in the last shock, as far as the policy predicts it."""
-        (means, _, controls, shocks), first = paths, self.problem.steps - len(paths.shocks)
-        mirrors = np.concatenate([means[:1], means[1:] - 2 * shocks])
-        mirrored = np.array(
-            [self.policy.intercept(*pair) for pair in enumerate(mirrors[:-1], first)]
+    def branches(self, steps: int) -> int:
+        """Short ones are cheap, and a kink in the terminal cost makes them the noisiest."""
+        return int(np.clip(self.numbers_a_root // (steps * max(self.problem.dim // 8, 1)), 8, 512))
+
+    def at(self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator) -> Replies:
+        targets, steps = self.along(paths, np.ones(1), rng)
+        return Replies(targets[rows], steps[rows])
+
+    def screen(self, paths: Walk, weights: Array, rng: np.random.Generator) -> Array:
+        return self.along(paths, weights, rng)[1]
+
+    def along(self, paths: Walk, weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Z and δ at every step of `paths`, which run from any step to the last."""
+        problem, backbone, played = (
+            self.problem,
+            self.backbone,
+            MeanPaths(paths.means, paths.controls),
         )
-        mirrored = control(compact(self.policy.gain)[first:], mirrors[:-1], mirrored)
-        gap = field.minus(self.problem.field(mirrors, mirrored))
-        return np.asarray(self._variate(self.problem, means - mirrors, controls - mirrored, gap))
+        excess = self.secants and self.secants.excess(
+            problem, backbone, self._variate, played, self._mean_control
+        )
+        respond = partial(self._respond, paths, field := problem.field(*played), excess)
+        targets, steps = respond(odd := self._martingale(paths, field, rng))
+        if problem.reads_controls and problem.epsilon:
+            others, other_steps = respond(linear_variate(backbone, paths.shocks, odd))
+            own = self._played(paths)
+            targets = own + least_noisy(targets - own, others - own, weights)
+            steps = least_noisy(steps, other_steps, weights)
+        return targets, steps
+
+    def _mean_control(self, means: Array) -> Array:
+        first = self.problem.steps - len(means)
+        intercepts = np.array([self.policy.intercept(*pair) for pair in enumerate(means, first)])
+        return np.asarray(control(compact(self.policy.gain)[first:], means, intercepts))
+
+    def _martingale(self, paths: Walk, field: Field, rng: np.random.Generator) -> Array:
+        """The part of λ[k+1] that is odd in the last shock, as far as the policy predicts it."""
+        problem, (means, _, controls, shocks) = self.problem, paths
+        mirrors = np.concatenate([means[:1], means[1:] - 2 * shocks])
+        mirrored = self._mean_control(mirrors[:-1])
+        gap = field.minus(problem.field(mirrors, mirrored))
+        odd = self._variate(problem, means - mirrors, controls - mirrored, gap)
+        shape = other_pairs(len(shocks)), means.shape[1], problem.noise.sources
+        increments = np.sqrt(problem.dt) * rng.standard_normal(shape)
+        ends = other_ends(problem, means, shocks, increments, problem.epsilon)
+        terminal = problem.product("G", 0, means[-1]) + field.terminal[0]
+        return np.asarray(with_other_ends(problem, odd, terminal, ends) if problem.epsilon else odd)
 
     def _played(self, paths: Walk) -> Array:
         """(η̂ − η) m + H: the intercept that would give the same mean control with the best gain."""
         gaps = compact(self.policy.gain - self.gain)[-len(paths.shocks) :]
         return np.asarray(apply(gaps, paths.means[:-1]) + paths.intercepts)
 
-    def targets(self, paths: Walk) -> Array:
-        """Z at every step of `paths`, which run from any step to the last."""
-        field, values = self.problem.field(paths.means, paths.controls), self.riccati.values
-        own = apply(values[-len(paths.shocks) :], paths.shocks)  # s = λ − P m
-        targets = self.riccati.targets(field, self._martingale(paths, field) - own)
-        return np.broadcast_to(targets, paths.intercepts.shape)
-
-    def targets_at(self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator) -> Array:
-        return self.targets(paths)[rows]
-
-    def newton_steps(self, paths: Walk) -> Array:
-        """δ along whole `paths`, from the gap e = (η̂ − η) m + H − Z. With ν[p] = 0:
+    def _respond(
+        self, paths: Walk, field: Field, excess: Excess | None, martingale: Array
+    ) -> tuple[Array, Array]:
+        """δ follows from the gap e = (η̂ − η) m + H − Z, and not as the learner's does:
 
         δ[k] = J⁻¹ (K e − γ Bᵀν[k+1])        ν[k] = γ (I + Δ A)ᵀν[k+1] − Δ ηᵀK e + W δ[k]
         """
-        riccati, backbone, problem = self.riccati, self.backbone, self.problem
-        pulls = apply(riccati.curvature, self._played(paths) - self.targets(paths))
+        riccati, backbone, problem, count = (
+            self.riccati,
+            self.backbone,
+            self.problem,
+            len(martingale),
+        )
+        own = apply(riccati.values[-count:], paths.shocks)  # s = λ − P m
+        targets = np.broadcast_to(riccati.targets(field, martingale - own), paths.intercepts.shape)
+        pulls = apply(riccati.curvature[-count:], self._played(paths) - targets)
         steps, nu = np.empty_like(pulls), np.zeros_like(paths.means[0])
-        for k in reversed(range(problem.steps)):
-            later = problem.gamma * nu
-            steps[k] = apply(backbone.inverse[k], pulls[k] - problem.product("B", k, later, True))
-            own = problem.product("A", k, later, True) - apply(riccati.gain[k].T, pulls[k])
-            nu = later + problem.dt * own + apply(backbone.carry[k], steps[k])
-        return steps
+        for row in reversed(range(count)):
+            k, later = problem.steps - count + row, problem.gamma * nu
+            step = apply(backbone.inverse[k], pulls[row] - problem.product("B", k, later, True))
+            steps[row], carried = excess.on(row, step) if excess else (step, 0.0)
+            own = problem.product("A", k, later, True) - apply(riccati.gain[k].T, pulls[row])
+            nu = later + problem.dt * own + apply(backbone.carry[k], steps[row]) + carried
+        return targets, steps
 
 
 class PlannerResponse(KnownResponse):
-    """From the gradient of each path's cost, and the curvature J of the `backbone`."""
+    """From the gradient of each path's cost, and the curvature J of the backbone."""
 
-    def __init__(self, riccati: Riccati, policy: Policy, backbone: Backbone) -> None:
-        super().__init__(riccati, policy, backbone)
-        self.mean_curvature = np.linalg.inv((backbone.inverse + backbone.inverse.mT) / 2)
+    def __init__(
+        self, riccati: Riccati, policy: Policy, backbone: Backbone, secants: Secants | None = None
+    ) -> None:
+        super().__init__(riccati, policy, backbone, secants)
+        self.mean_curvature = np.linalg.inv((self.backbone.inverse + self.backbone.inverse.mT) / 2)
 
-    def targets(self, paths: Walk) -> Array:
-        return np.asarray(self._played(paths) - self.newton_steps(paths))
+    def _respond(
+        self, paths: Walk, field: Field, excess: Excess | None, martingale: Array
+    ) -> tuple[Array, Array]:
+        played = MeanPaths(paths.means, paths.controls)
+        gradients = Gradients.along(self.problem, *played, field)
+        steps = self.backbone.corrections(self.problem, played, gradients, martingale, excess)
+        return self._played(paths) - steps, steps
 
-    def newton_steps(self, paths: Walk) -> Array:
-        sample, backbone = MeanPaths(paths.means, paths.controls), self.backbone
-        martingale = self._martingale(paths, self.problem.field(*sample))
-        _, gradients = adjoint(self.problem, sample, backbone.control_slopes, martingale)
-        return np.asarray(-apply(backbone.inverse[-len(gradients) :], gradients))
+
+def response_to(linear: Linearisation, policy: Policy) -> KnownResponse:
+    kind = PlannerResponse if linear.riccati.problem.planner else KnownResponse
+    return kind(linear.riccati, policy, linear.backbone, linear.secants)
 
 
 class ObservedResponse:
     """From a black box, whose probed `gain` and `curvature` are taken to be exact."""
 
     needs_whole_paths = True
-    branches = BOX_BRANCHES
 
     def __init__(self, problem: Problem, gain: Array, curvature: Array) -> None:
         self.problem, self.box, self.gain = problem, Box(problem), gain
@@ -122,7 +187,13 @@ class ObservedResponse:
     def trajectories(self) -> int:
         return self.box.trajectories
 
-    def targets_at(self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator) -> Array:
+    def branches(self, steps: int) -> int:
+        return BOX_BRANCHES
+
+    def screen(self, paths: Walk, weights: Array, rng: np.random.Generator) -> None:
+        return None
+
+    def at(self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator) -> Replies:
         slopes, seed = [], int(rng.integers(2**31))
         for axis in np.eye(self.problem.dim):
             direction = np.zeros_like(paths.intercepts)
@@ -131,4 +202,4 @@ class ObservedResponse:
                 self.box.derivatives(self.gain, paths.means, paths.intercepts, direction, seed)
             )
         steps = np.linalg.solve(self.curvature[rows[0]], np.stack(slopes, axis=1)[..., None])
-        return np.asarray(paths.intercepts[rows] - steps[..., 0] / self.problem.dt)
+        return Replies(paths.intercepts[rows] - steps[..., 0] / self.problem.dt, None)

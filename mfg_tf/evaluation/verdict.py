@@ -2,38 +2,78 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.evaluation.cost import outcomes
+from mfg_tf.evaluation.cost import Outcome, outcomes
 from mfg_tf.evaluation.distance import mean_errors
 from mfg_tf.evaluation.exploitability import PASSES, Deviation
-from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict
-from mfg_tf.evaluation.peaks import has_several_peaks
-from mfg_tf.evaluation.responses import (
-    BestResponse,
-    KnownResponse,
-    ObservedResponse,
-    PlannerResponse,
-)
+from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict, root_of
+from mfg_tf.evaluation.peaks import Valleys
+from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse, response_to
+from mfg_tf.evaluation.roots import Screening, Trunks
 from mfg_tf.evaluation.time_step import linearised_step_error
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.tails import Tails
 from mfg_tf.game.walks import Policy, paths_of
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.saddles import escape
 
+StepError = Callable[[Linearisation, float], tuple[float | None, list[str]]]
+"""The gap to continuous time, with caveats if it is over a tolerance."""
 _BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "
     "feedback; exploitability takes the probed gain as exact, and neither the distance to the "
     "equilibrium nor the time step's error is measured"
 )
-_PEAKS_CAVEAT = (
+_SPLIT_CAVEAT = (
     "the terminal mean has several peaks, and under so little noise their odds are uncertain: "
-    "a small error in the feedback moves them, and no figure here would show it"
+    "{share:.0%} of the paths end on the upper side, and the equilibrium may send {low:.0%} to "
+    "{high:.0%}"
 )
+
+
+@dataclass(frozen=True)
+class _Passes:
+    """Draws roots until the figures are clear enough, or it has made the most passes."""
+
+    policy: Policy
+    outcomes: list[Outcome]
+    rng: np.random.Generator
+    tolerance: float
+    effort: int
+    heartbeat: Callable[[], None]
+    resolution: float = 0.005
+    """The estimate of the control's error need not be sharper than this, or than a quarter."""
+    deepest: int = 16
+
+    def __call__(
+        self, best: BestResponse, screening: Screening, trunks: Trunks, most: int = PASSES
+    ) -> list[Verdict]:
+        """The game's verdict, and then each population's. The first pass is on these `trunks`."""
+        problem, least_energy = best.problem, NEGLIGIBLE * self.outcomes[0].energy
+        deviation, passes = Deviation(problem, self.policy, best), 0
+        while True:
+            self.heartbeat()
+            gains, passes = deviation.sample(trunks, self.rng, screening), passes + 1
+            verdicts = [
+                Verdict(one.cost, *found, max(one.energy, least_energy), best.trajectories)
+                for one, found in zip(self.outcomes, gains, strict=True)
+            ]
+            is_open = any(low < self.tolerance < high for low, high in (x.bounds for x in verdicts))
+            is_vague = screening.depth < self.deepest and any(
+                gap.stderr > max(gap.value / 2, self.resolution**2)
+                for gap in (one.control_gap for one in gains)
+                if gap
+            )
+            wanted = max(self.effort, most if is_open or is_vague else 1)
+            if deviation.is_exact or passes >= wanted:
+                return verdicts
+            screening = screening.deeper() if is_vague else screening
+            trunks = screening.trunks(problem, self.policy, best, self.rng)
 
 
 def judge(
@@ -44,58 +84,57 @@ def judge(
     tolerance: float = math.inf,
     effort: int = 1,
     curvature: Array | None = None,
+    step_error: StepError = linearised_step_error,
     heartbeat: Callable[[], None] = lambda: None,
 ) -> Verdict:
     """Judges `policy` on samples of `effort` times the usual size.
 
-    More are drawn, up to a limit, while the residual's interval holds `tolerance`. A black box
-    needs the `curvature` that its probe measured.
+    More are drawn, up to a limit, while the control error's interval is wide or holds `tolerance`.
+    A black box needs the `curvature` that its probe measured.
     """
     rng = np.random.default_rng([seed, effort])
     found = outcomes(problem, policy, rng, effort)
-    caveats = [_PEAKS_CAVEAT] if has_several_peaks(found[0].ends) else []
-    least_energy = NEGLIGIBLE * found[0].energy
-
-    def deviate(problem: Problem, best: BestResponse) -> list[Verdict]:
-        """The game's verdict, and then each population's."""
-        deviation, passes = Deviation(problem, policy, best), 0
-        while True:
-            heartbeat()
-            verdicts = [
-                Verdict(one.cost, *gains, max(one.energy, least_energy), best.trajectories)
-                for one, gains in zip(found, deviation.sample(rng), strict=True)
-            ]
-            passes, bounds = passes + 1, [one.residual_bounds for one in verdicts]
-            is_open = any(low < tolerance < high for low, high in bounds)
-            if deviation.is_exact or passes >= (max(effort, PASSES) if is_open else effort):
-                return verdicts
-
+    sampled = _Passes(policy, found, rng, tolerance, effort, heartbeat)
     if problem.form.box:
         assert curvature is not None
-        (verdict,) = deviate(problem, ObservedResponse(problem, policy.gain, curvature))
-        return replace(verdict, cost=None, caveats=[_BOX_CAVEAT, *caveats])
+        box, screening = ObservedResponse(problem, policy.gain, curvature), Screening(Tails(1.0))
+        (verdict,) = sampled(box, screening, screening.trunks(problem, policy, box, rng))
+        return _with_split(replace(verdict, cost=None, caveats=[_BOX_CAVEAT]), problem, found[0])
     linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
-    best = (PlannerResponse if problem.planner else KnownResponse)(
-        linear.riccati, policy, linear.backbone
-    )
-    verdicts = deviate(problem, best)
+    best, screening = response_to(linear, policy), Screening(linear.tails)
+    trunks = screening.trunks(problem, policy, best, rng, effort)
+    verdicts = sampled(best, screening, trunks)
     if problem.planner:
-        selfish = KnownResponse(
-            replace(linear.riccati, problem=problem.selfish), policy, linear.backbone
-        )
-        verdicts = _of_planner(verdicts, deviate(problem.selfish, selfish), linear)
+        riccati = replace(linear.riccati, problem=problem.selfish)
+        own = KnownResponse(riccati, policy, linear.backbone)
+        selfish = sampled(own, screening, trunks._replace(steps=None), most=1)
+        verdicts = _of_planner(verdicts, selfish, linear)
     verdict, *parts = (
         replace(one, mean_error=distance)
-        for one, distance in zip(verdicts, mean_errors(best, rng, effort), strict=True)
+        for one, distance in zip(verdicts, mean_errors(best, trunks), strict=True)
     )
     heartbeat()
-    step_error, coarseness = linearised_step_error(linear, tolerance)
-    return replace(
-        verdict,
-        time_step_error=step_error,
-        caveats=[*coarseness, *caveats],
-        populations={one.name: part for one, part in zip(problem.populations, parts, strict=True)},
-    )
+    gap, caveats = step_error(linear, tolerance)
+    populations = {one.name: part for one, part in zip(problem.populations, parts, strict=True)}
+    verdict = replace(verdict, time_step_error=gap, caveats=caveats, populations=populations)
+    return _with_split(verdict, problem, found[0])
+
+
+def _with_split(verdict: Verdict, problem: Problem, outcome: Outcome) -> Verdict:
+    if (found := Valleys().split(outcome.ends)) is None:
+        return verdict
+    low, high = found.bounds(problem, verdict.bounds[1])
+    split = {"share": found.share, "low": low, "high": high}
+    return replace(verdict, split=split, caveats=[*verdict.caveats, _SPLIT_CAVEAT.format(**split)])
+
+
+def control_error(linear: Linearisation, policy: Policy, rng: np.random.Generator) -> float:
+    """That figure alone, on a smaller sample: the largest for the game or any population."""
+    problem, best = linear.riccati.problem, response_to(linear, policy)
+    screening = Screening(linear.tails, Screening.roots // 2, 2, Screening.rows // 2)
+    trunks = screening.trunks(problem, policy, best, rng)
+    gains = Deviation(problem, policy, best).sample(trunks, rng, screening)
+    return float(np.max([root_of(one.control_gap) for one in gains if one.control_gap]))
 
 
 def _of_planner(own: list[Verdict], selfish: list[Verdict], linear: Linearisation) -> list[Verdict]:

@@ -19,7 +19,7 @@ _STILL = 0.01
 """A mean that stays put is measured against this share of the players' spread about it."""
 
 
-def _newton_step(player: Deviator) -> tuple[Curve, Curve]:
+def newton_step(player: Deviator) -> tuple[Curve, Curve]:
     """The step δ on y that would take the mean control to the equilibrium's, and what it reads.
 
     A best reply's gap e is only its first term, since the others would answer it in turn:
@@ -84,9 +84,9 @@ def _follower(
     return law.clock.solve(equation, np.zeros(shape), inputs=inputs, tolerance=tolerance)
 
 
-def _distances(law: Law, leader: Deviator) -> Curve:
+def _distances(law: Law, step: Curve, read: Curve) -> Curve:
     """E[δm δmᵀ], where d δm = (closed loop) δm dt + B̄ δ y dt."""
-    (step, read), dt = _newton_step(leader), law.clock.step
+    dt = law.clock.step
 
     def closed(at: Array) -> Array:
         return law.closed(at)[:, :-1, :-1]
@@ -128,11 +128,11 @@ def displacement(law: Law, has_gap: bool) -> list[Curve]:
     ]
 
 
-def mean_errors(law: Law, leader: Deviator, blocks: list[slice]) -> list[float]:
+def mean_errors(law: Law, step: Curve, read: Curve, blocks: list[slice]) -> list[float]:
     """For each block of states: the largest root mean square of δm, over how far the mean moves."""
     clock, dim = law.clock, law.form.dim
     try:
-        gaps = _distances(law, leader)
+        gaps = _distances(law, step, read)
     except (NumericalFailure, np.linalg.LinAlgError):
         return [math.inf] * len(blocks)
     at = np.append(clock.quadrature([gaps])[0], law.game.end)

@@ -11,9 +11,15 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
-from mfg_tf.evaluation.affine.distances import centred, displacement, mean_errors, second_moments
+from mfg_tf.evaluation.affine.distances import (
+    centred,
+    displacement,
+    mean_errors,
+    newton_step,
+    second_moments,
+)
 from mfg_tf.evaluation.affine.replies import Deviator
-from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict
+from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict, control_norms
 from mfg_tf.game.affine import widened
 from mfg_tf.game.clocks import Curve, batches
 from mfg_tf.game.convexity import is_positive
@@ -53,6 +59,43 @@ def _rates(law: Law, player: Deviator, leader: Deviator, moved: list[Curve], at:
     return np.stack([led, own, alone, apart, energy, floor], axis=1)
 
 
+def _control_squares(law: Law, player: Deviator, step: Curve, at: Array) -> Array:
+    """`[instants, 3, controls]`: mean squares of each one's error and size, and its cost."""
+    played, mean_gain, spread, mean = (one(at) for one in law.curves[:4])
+    moments, unit = second_moments(law, at), np.eye(law.form.controls)
+    apart = _squares(unit, played - player.reply(at)[1], spread)
+    rounding = RESOLUTION * (np.abs(mean_gain) + widened(np.abs(played), 0, 1)) @ np.abs(mean)
+    size = _squares(unit, played, spread) + _squares(unit, centred(mean_gain, mean), moments)
+    floor, weights = rounding[..., 0] ** 2, np.einsum("kii->ki", law.game.matrices(at).N)
+    apart *= 1 + floor / np.where(size > 0, size, np.inf)
+    error = apart + _squares(unit, centred(step(at), mean), moments)
+    return np.stack([error, size + floor, weights + 0 * size], axis=1)
+
+
+def _distances(
+    law: Law, player: Deviator, leader: Deviator, blocks: list[tuple[slice, slice]]
+) -> list[tuple[float, float]]:
+    """For each block of states and controls: the mean's error, and the square of the control's."""
+    try:
+        step, read = newton_step(leader)
+        at, weights = law.clock.quadrature([*law.curves, read])
+        with np.errstate(all="ignore"):
+            errors, sizes, costs = np.sum(
+                [
+                    np.tensordot(weights[rows], _control_squares(law, player, step, at[rows]), 1)
+                    for rows in batches(len(at), 4 * law.form.dim**2)
+                ],
+                axis=0,
+            )
+    except (NumericalFailure, np.linalg.LinAlgError):
+        return [(math.inf, math.inf)] * len(blocks)
+    # A factor in large units must not hide an error in the players' states.
+    own, *means = mean_errors(law, step, read, [slice(law.form.states), *(x for x, _ in blocks)])
+    means[0] = float(np.max([own, means[0]]))
+    gaps = (float(np.max(control_norms(sizes, costs, block) @ errors)) for _, block in blocks)
+    return list(zip(means, gaps, strict=True))
+
+
 def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     """The game's verdict, and then each named population's. The `costs` are theirs too."""
     form, game, clock = law.form, law.game, law.clock
@@ -76,11 +119,8 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         halved = np.tensordot(weights * np.exp(-form.discount * clock.times(at)) / 2, rates, 1)
 
     blocks = [(slice(None), slice(None)), *form.blocks * bool(form.populations[0].name)]
-    # A factor in large units must not hide an error in the players' states.
-    own, *errors = mean_errors(law, leader, [slice(form.states), *(x for x, _ in blocks)])
-    errors[0] = float(np.max([own, errors[0]]))
-    verdicts = []
-    for (_, controls), cost, error in zip(blocks, costs, errors, strict=True):
+    verdicts, distances = [], _distances(law, player, leader, blocks)
+    for (_, controls), cost, (error, gap) in zip(blocks, costs, distances, strict=True):
         led, selfish, alone, *_ = (Estimate(float(one), 0.0) for one in halved[:, controls].sum(1))
         gain, _, _, apart, energy, floor = map(float, plain[:, controls].sum(axis=1))
         gain += apart * floor / (energy or math.inf)  # A distant mean is no excuse for a wrong η.
@@ -90,6 +130,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
                 exploitability=led,
                 without_common_noise=alone if is_known else Estimate(math.inf, 0.0),
                 undiscounted=Estimate(gain / 2, 0.0),
+                control_gap=Estimate(gap, 0.0),
                 energy=max(energy + floor, NEGLIGIBLE * plain[4].sum()),
                 mean_error=error,
                 defection=selfish if leader.is_planner else None,

@@ -1,0 +1,97 @@
+"""Where the verdict looks: at steps of paths that reach the tails, most often where δ is large.
+
+Nearly all of an error can lie on a thousandth of the paths. So many trunks are drawn, with one
+sample of Newton's step at each of their steps, which is cheap. The roots are drawn from those.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.evaluation.responses import BestResponse
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.tails import Tails
+from mfg_tf.game.walks import Policy, Walk, draw_increments, walk
+from mfg_tf.records import Estimate
+
+
+class Trunks(NamedTuple):
+    """Paths whose `weights` average 1, and Newton's `steps` along them unless it is a box."""
+
+    increments: Array
+    paths: Walk
+    weights: Array
+    steps: Array | None
+
+    def average(self, values: Array) -> Array:
+        """Of `[steps, paths, ·]`, over the paths."""
+        return np.asarray(self.weights @ values / len(self.weights))
+
+
+class Roots(NamedTuple):
+    """Each is one of the `steps` of one of the `trunks`, in the order of time."""
+
+    steps: Array
+    trunks: Array
+    weights: Array
+
+    def followed_by(self, other: "Roots") -> "Roots":
+        other = other._replace(trunks=other.trunks + self.trunks.max() + 1)
+        return Roots(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def mean(self, values: Array, least_variances: Array, shift: float) -> Estimate:
+        """Roots on one trunk are not independent, so the standard error is from their sums."""
+        shares = self.weights / self.weights.sum()
+        mean = shares @ values
+        sums = np.bincount(self.trunks, shares * (values - mean))
+        variance = max(sums @ sums if self.trunks.any() else 0.0, shares**2 @ least_variances)
+        return Estimate(float(mean + shift), float(np.sqrt(variance)))
+
+
+@dataclass(frozen=True)
+class Screening:
+    tails: Tails
+    roots: int = 256
+    depth: int = 1
+    """A factor on the branches of each root, and on its weight."""
+    rows: int = 2**17
+    """The trunks' steps × paths, …"""
+    numbers: int = 2**21
+    """… and a cap on that times the dimension."""
+
+    def deeper(self) -> "Screening":
+        """At twice the cost, the noise of the branches has an eighth of the variance."""
+        return replace(self, roots=self.roots // 2, depth=4 * self.depth)
+
+    def trunks(
+        self,
+        problem: Problem,
+        policy: Policy,
+        best: BestResponse,
+        rng: np.random.Generator,
+        effort: int = 1,
+    ) -> Trunks:
+        rows = min(self.rows * effort, self.numbers // problem.dim)
+        count = 4 * int(np.clip(rows // problem.steps // 4, 64, 512 * effort))
+        count = count if problem.epsilon or problem.form.box else 1
+        increments, weights = draw_increments(problem, rng, count), np.ones(count)
+        if problem.epsilon and not problem.form.box:
+            increments, weights = self.tails.reach(problem, increments)
+        paths = walk(problem, policy, increments)
+        return Trunks(increments, paths, weights / weights.mean(), best.screen(paths, weights, rng))
+
+    def choose(self, problem: Problem, trunks: Trunks, rng: np.random.Generator) -> Roots:
+        """Half as the population goes, and half as |δ|² does, with a like share for each one."""
+        mass = np.broadcast_to(trunks.weights, trunks.increments.shape[:2])
+        odds = mass / mass.sum()
+        for block in problem.control_blocks * (trunks.steps is not None):
+            assert trunks.steps is not None
+            squares = mass * np.sum(trunks.steps[..., block] ** 2, axis=-1)
+            if 0 < squares.sum() < np.inf:
+                odds = odds + squares / squares.sum() / len(problem.control_blocks)
+        ladder, rungs = odds.cumsum(), (np.arange(self.roots) + rng.random(self.roots)) / self.roots
+        rows = np.unravel_index(ladder.searchsorted(rungs * ladder[-1]), odds.shape)
+        weights = mass[rows] / odds[rows]
+        return Roots(rows[0], rows[1], self.depth * weights / weights.mean())
