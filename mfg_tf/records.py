@@ -1,7 +1,7 @@
 """What a run reports: a record of each iteration, and figures with their uncertainty."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -45,9 +45,18 @@ class Iteration:
     """Evenly spaced quantiles of the first component of the terminal mean."""
     cost_stderr: float | None = None
     """The standard error of `cost`. All iterations share the sample, and so most of this error."""
+    control_error: float | None = None
+    """The estimate of the control's relative error, at the end of each round but the first."""
 
     def scalars(self) -> dict[str, float | str | None]:
         return {name: value for name, value in vars(self).items() if not isinstance(value, list)}
+
+
+class Stop(NamedTuple):
+    """Why a run ended, and the `limit` that it met."""
+
+    reason: str
+    limit: Literal["accuracy", "iterations", "budget", "paths", "model"] = "accuracy"
 
 
 def quantiles(values: Array, weights: Array | None = None) -> list[float]:

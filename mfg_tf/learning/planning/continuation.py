@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import rms
+from mfg_tf.arrays import apply, rms
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import Undefined, bad_value
 from mfg_tf.learning.planning.pilot import Pilot, PilotPaths
@@ -28,6 +28,8 @@ class Strength(NamedTuple):
     """The part of their pull that no affine function explains."""
     reinforcing: float
     """The part that drives two populations apart. It is 0 in a monotone game."""
+    repelling: float
+    """What is left of that against the players' own feedback, which draws them together."""
 
 
 def _strength(paths: PilotPaths, stretch: float) -> Strength:
@@ -43,8 +45,13 @@ def _strength(paths: PilotPaths, stretch: float) -> Strength:
     noise = epsilon / np.sqrt(problem.horizon)
     bent = rms(pulls[0] + pulls[1] - 2 * pulls[2]) / np.sqrt(problem.dim)
     apart = (first - second) / np.linalg.norm(first - second, axis=1, keepdims=True)
-    outward = np.maximum(np.sum((pulls[0] - pulls[1]).mean(axis=0) * apart, axis=1), 0)
-    return Strength(epsilon, bent / noise, rms(outward[:, None]) / noise)
+    pushed = (pulls[0] - pulls[1]).mean(axis=0)
+    restored = apply(paths.riccati.closed.mean(axis=0), first - second) - (first - second)
+    outward = (
+        rms(np.maximum(np.sum(one * apart, axis=1, keepdims=True), 0)) / noise
+        for one in (pushed, pushed + restored / problem.dt)
+    )
+    return Strength(epsilon, bent / noise, *outward)
 
 
 def strengths(paths: PilotPaths) -> list[Strength]:
@@ -63,9 +70,10 @@ def starting_noise(found: list[Strength]) -> float | None:
     noise cannot be drowned, so continuation would not help.
     """
     depths = [min(one.nonlinear, 3 * one.reinforcing) for one in found]
-    # A shallow basin that the game's own noise already outweighs holds no one.
+    # A shallow basin, which the players' feedback or the game's own noise outweighs, holds no one.
     reaches = [
-        depth * one.epsilon / found[0].epsilon for depth, one in zip(depths, found, strict=True)
+        min(depth, 3 * one.repelling) * one.epsilon / found[0].epsilon
+        for depth, one in zip(depths, found, strict=True)
     ]
     if not any(3 * depth > _STRONG < reach for depth, reach in zip(depths, reaches, strict=True)):
         return None

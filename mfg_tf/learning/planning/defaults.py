@@ -139,10 +139,11 @@ def _with_widenings(
     return _fill(config, model=_fill(config.model, widenings=times), force=True)
 
 
-def _is_usual(config: Config, problem: Problem, parts: Parts) -> bool:
-    """Whether short iterations may do: whole Newton steps, and the default accuracy."""
-    is_plain = parts.target == "newton" and not (config.continuation or problem.planner)
-    return is_plain and config.accuracy >= Config.model_fields["accuracy"].default
+def _is_brief(config: Config, problem: Problem, parts: Parts) -> bool:
+    """Whether short iterations do: whole Newton steps, for the narrowest network of its kind."""
+    is_whole = parts.target == "newton" and not (config.continuation or problem.planner)
+    is_narrow = config.model.width <= _WIDTHS[bool(config.model.waves)]
+    return is_whole and is_narrow and config.accuracy >= Config.model_fields["accuracy"].default
 
 
 def _sized_for(hardware: Hardware, config: Config, problem: Problem, parts: Parts) -> Config:
@@ -164,9 +165,8 @@ def _with_training(config: Config, problem: Problem, parts: Parts, factor: int) 
     model, is_observed = config.model, parts.target == "observed"
     # A model with weights of its own at each step needs a whole batch at each step.
     is_shared = model.kind in ("mlp", "keras") or (model.kind == "hermite" and model.degree < 2)
-    is_usual = _is_usual(config, problem, parts)
-    is_easy = is_usual and not model.waves and model.width <= _WIDTHS[0]
-    rows = _ROWS_A_BATCH // 2 if is_easy else _ROWS_A_BATCH
+    is_brief = _is_brief(config, problem, parts)
+    rows = _ROWS_A_BATCH // 2 if is_brief else _ROWS_A_BATCH
     if model.waves and not is_observed:
         rows = min(max(_INPUTS_A_BATCH // model.inputs, _LEAST_ROWS), rows)
     batch = factor * (max(rows // problem.steps, 8) if is_shared else 256)
@@ -178,15 +178,16 @@ def _with_training(config: Config, problem: Problem, parts: Parts, factor: int) 
         # Fresh paths lower the error more than a second pass does, but cost too much if the
         # model reads few of their directions. Weights need all paths in one bank.
         is_cheap = parts.target == "newton" and problem.dim <= 4 * model.inputs
-        is_fresh = is_observed or is_cheap or model.waves
-        is_plain = is_usual and model.waves and model.width <= _WIDTHS[1]
-        steps = 32 if is_easy else 40 if is_plain else 64
+        is_fresh = is_observed or model.waves or is_cheap
+        steps = 40 if is_brief else 64
         paths = batch * (steps if is_fresh else steps // 2)
     has_variate = config.estimator == "noiseless" and parts.gain in ("probe", "riccati")
     averaging_rate = 1.4 if problem.epsilon else 1.0
     config = _fill(config, paths=paths, averaging_rate=averaging_rate, control_variate=has_variate)
 
     rate = 0.02 if model.kind == "hermite" else 0.01
+    if model.kind == "mlp" and parts.target == "newton" and not config.continuation:
+        rate = round(0.03 * math.sqrt(_WIDTHS[0] / max(model.width, model.waves, _WIDTHS[0])), 3)
     rate /= 3 if is_observed else 2 if config.continuation else 1
     adam = _fill(config.adam, batch=batch, learning_rate=rate)
     adam = _fill(adam, batch=min(adam.batch, config.paths), force=True)

@@ -22,11 +22,6 @@ from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.state import Fit, State
 from mfg_tf.learning.training.weighted import effective_size
 
-_ROWS_A_BLOCK = 2**23
-"""Caps the work in one compiled call, during which no signal is noticed."""
-_LARGEST_WARM_UP = 2**22
-"""In steps × paths × dimension. Programs that run side by side hold their memory all at once."""
-
 
 class Objective(NamedTuple):
     """A `loss`, and what it takes to prepare a bank for it."""
@@ -44,6 +39,13 @@ class Objective(NamedTuple):
 
 class Learner:
     """What is built and compiled once. `heartbeat` is called between blocks, and may raise."""
+
+    rows_a_block = 2**23
+    """Caps the work in one compiled call, during which no signal is noticed."""
+    largest_warm_up = 2**22
+    """In steps × paths × dimension. Programs that run side by side hold their memory at once."""
+    least_weights = most_rows = 4096
+    """In `work`: paths cost about as much as so many weights, and a GPU does more rows for free."""
 
     def __init__(
         self,
@@ -66,19 +68,31 @@ class Learner:
         """What a black box evaluates for so many banks."""
         return self.objective.trajectories_a_path * self.setup.bank_size * banks
 
+    def work(self, state: State) -> float:
+        """The rows × weights of Adam's steps so far. It stands for time, on any machine."""
+        steps, is_per_step = (
+            self.problem.steps,
+            self.config.model.kind in ("hermite", "mlp_per_step"),
+        )
+        weights = state.weights.trainable.shape[0] / (steps if is_per_step else 1)
+        rows = min(steps * self.config.adam.batch, self.most_rows)
+        return float(
+            state.iteration * self.config.adam.steps * rows * max(weights, self.least_weights)
+        )
+
     def warm_up(self, state: State, epsilon: float) -> None:
         """Compiles the programs of an iteration side by side, where none calls back into Python.
 
         The wait goes to importing what the verdict and the report will need.
         """
         is_pure = self.setup.compiles_costs and not self.objective.host
-        is_small = self.problem.steps * self.setup.bank_size * self.problem.dim <= _LARGEST_WARM_UP
+        is_small = (
+            self.problem.steps * self.setup.bank_size * self.problem.dim <= self.largest_warm_up
+        )
         if is_pure and is_small and self.replicas.count == 1 and isinstance(self.sampler, Direct):
             context = self.objective.loss.context(state, epsilon)
             with warm_up(["scipy.stats", *["matplotlib.figure"] * self.config.report]):
-                bank = self.bank(
-                    state.weights, self.sampler.draw(state.weights, epsilon, 0, 0), context
-                )
+                bank = self.bank(state.weights, self.sampler.draw(state, epsilon, 0), context)
                 self.descent(state.weights, state.moments, bank, np.zeros(1))
 
     def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
@@ -104,7 +118,7 @@ class Learner:
     def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
         """Adam on one bank, a block at a time, until the `rates` run out or the loss is lost."""
         rows = self.problem.steps * self.descent.batch * self.objective.players
-        length = int(np.clip(_ROWS_A_BLOCK // rows, 1, BLOCK))
+        length = int(np.clip(self.rows_a_block // rows, 1, BLOCK))
         for block in np.array_split(rates, math.ceil(len(rates) / length)):
             self.heartbeat()
             weights, moments, loss = self.descent(fit.weights, fit.moments, bank, block)
@@ -155,8 +169,7 @@ class Learner:
             if np.abs(error.point - problem.initial.mean).max() < 100 * reach:
                 raise  # Farther out, it is training that has gone astray.
         can_switch = self.config.method != "newton" and not self.objective.host
-        other = ", or use method: newton, which does not overshoot" if can_switch else ""
-        raise Diverged(
-            f"training blew up in iteration {state.iteration + 1}; lower adam.learning_rate or "
-            f"raise time_steps{other}"
-        )
+        slower = f"set adam.learning_rate to {self.config.adam.learning_rate / 10:.2g}"
+        is_hasty = self.config.adam.learning_rate > 0.05
+        advice = "set method to newton" if can_switch and not is_hasty else slower
+        raise Diverged(f"training blew up in iteration {state.iteration + 1}; {advice}")

@@ -16,13 +16,11 @@ from mfg_tf.learning.training.learner import Learner
 from mfg_tf.learning.training.monitor import Validation
 from mfg_tf.learning.training.samplers import Step
 from mfg_tf.learning.training.state import State
-from mfg_tf.records import Iteration, quantiles
+from mfg_tf.records import Iteration, Stop, quantiles
 from mfg_tf.solvers.bounds import check_rays
 
-Iterations = Generator[tuple[State, Iteration], None, str]
+Iterations = Generator[tuple[State, Iteration], None, Stop]
 """Yields each new state with its record, and returns the reason for stopping."""
-_WIDER_PACE = 2.5
-"""About how much longer an iteration takes with twice the units."""
 
 
 def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> State:
@@ -35,11 +33,12 @@ def play(learner: Learner, state: State, stages: float = math.inf) -> Iterations
     """Trains from `state` on, through at most so many `stages` of noise."""
     schedule, first = learner.schedule, state.iteration
     while True:
-        current = schedule.next_round(state.round, state.iteration, _affordable(learner, state))
-        if isinstance(current, str):
+        affordable, work = _affordable(learner, state), learner.work(state)
+        current = schedule.next_round(state.round, state.iteration, affordable, work)
+        if isinstance(current, Stop):
             return current
         if current.stage >= stages:
-            return "the stages are done"
+            return Stop("the stages are done")
         anchor = state.weights if current.start == state.iteration else state.anchor
         state, started = replace(state, round=current, anchor=anchor), time.perf_counter()
         epsilon = schedule.levels[current.stage]
@@ -52,7 +51,7 @@ def play(learner: Learner, state: State, stages: float = math.inf) -> Iterations
 
 def widen(learner: Learner, state: State, shortfall: float) -> State | None:
     """A finished `state` with a wider model and a round to train it, unless there is no room."""
-    slower = replace(state, pace=_WIDER_PACE * state.pace)
+    slower = replace(state, pace=2.5 * state.pace)  # About that of twice the units.
     current = learner.schedule.widened(state.round, _affordable(learner, slower), shortfall)
     if current is None or state.proxies:  # On one bank, more units would only fit its noise.
         return None
@@ -86,9 +85,13 @@ def _conclude(
         learner.explain_failure(state, validation.sample.means)
     if len(levels) > 1 and current.start == state.iteration and not state.round.changes:
         notes = [f"stage {current.stage + 1} of {len(levels)}: epsilon = {epsilon:g}", *notes]
-    seconds, change = learner.replicas.agree(time.perf_counter() - started, validation.change)
-    if number == current.end and current.rejections == state.round.rejections:
-        current = current.after(change)
+    pace, error = time.perf_counter() - started, 0.0
+    is_finished = number == current.end and current.rejections == state.round.rejections
+    if is_finished and learner.schedule.wants_error(current):
+        error = learner.monitor.control_error(fit.weights, epsilon, number)
+    seconds = time.perf_counter() - started
+    seconds, pace, change, error = learner.replicas.agree(seconds, pace, validation.change, error)
+    current = current.after(change, error) if is_finished else current
     state = replace(
         state,
         weights=fit.weights,
@@ -98,7 +101,7 @@ def _conclude(
         round=current,
         seconds=state.seconds + seconds,
         # Compiling inflates the first iteration, and any other that meets a new kind of sampling.
-        pace=0 if number == 1 else min(seconds, 1.2 * state.pace or seconds),
+        pace=0 if number == 1 else min(pace, 1.2 * state.pace or pace),
         trajectories=state.trajectories + learner.trajectories(step.banks),
     )
     # A black box cannot price a feedback.
@@ -114,6 +117,7 @@ def _conclude(
         cost_stderr=cost_stderr,
         effective_sample_size=step.effective_size,
         change=change,
+        control_error=error or None,
         mean_gap=step.mean_gap,
         seconds=state.seconds,
         trajectories=state.trajectories,

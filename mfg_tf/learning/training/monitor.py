@@ -9,23 +9,16 @@ import tensorflow as tf
 
 from mfg_tf.arrays import Array, Tensor, compact, rms
 from mfg_tf.errors import InputError
+from mfg_tf.evaluation.verdict import control_error
 from mfg_tf.game.problem import control
-from mfg_tf.game.riccati import spread_terms
+from mfg_tf.game.riccati import Riccati, spread_terms
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.walks import Policy, walk
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Setup, play_model
 from mfg_tf.records import Estimate
-
-_ROWS, _NUMBERS = 2**13, 2**19
-"""Caps on the sample's steps × paths, and on that times the dimension."""
-_NUMPY_STEPS = 64
-_BLOW_UP = 100
-"""A mean that goes this many times farther in one round will not be brought back by Adam."""
-_STANDARD_ERRORS, _TAILS = 3, 10
-"""A rise in the cost counts from so many standard errors. The standard deviation behind them is
-at most so many median deviations."""
+from mfg_tf.solvers.linearisation import Linearisation
 
 
 class Validation(NamedTuple):
@@ -52,20 +45,30 @@ class _Played(NamedTuple):
 class Monitor:
     """Lets the population play the model under the real dynamics."""
 
+    rows, numbers = 2**13, 2**19
+    """Caps on the sample's steps × paths, and on that times the dimension."""
+    numpy_steps = 64
+    """For a small model on so few steps, compiling takes longer than a whole run does in NumPy."""
+    blow_up = 100
+    """A mean that goes this many times farther in one round will not be brought back by Adam."""
+    standard_errors, median_deviations = 3, 10
+    """A rise in the cost counts from so many standard errors. The standard deviation behind them is
+    at most so many median deviations."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup, self.problem, self.model = setup, setup.problem, setup.model
         self._compiled = compiled(self._play_in_tensorflow, xla=setup.compiles_dynamics)
-        # For a small model on a short grid, compiling takes longer than a whole run does in NumPy.
         is_small = self.model.intercept.has_numpy and not setup.config.model.waves
-        self._is_short = is_small and self.problem.steps <= _NUMPY_STEPS
+        self._is_short = is_small and self.problem.steps <= self.numpy_steps
         self._spread: tuple[Array, float] | None = None
         self._anchor: tuple[Weights, float, MeanPaths] | None = None
+        self._linear: Linearisation | None = None
         self._earlier: tuple[Weights, Policy] | None = None
 
     @cached_property
     def _increments(self) -> Array:
         problem = self.problem
-        rows = min(_ROWS, _NUMBERS // problem.dim)
+        rows = min(self.rows, self.numbers // problem.dim)
         shape = [problem.steps, max(rows // problem.steps // 2, 32), problem.noise.sources]
         noise = np.random.default_rng(0).standard_normal(shape)
         noise = np.concatenate([noise, -noise], axis=1)
@@ -83,7 +86,7 @@ class Monitor:
         with np.errstate(all="ignore"):
             if self._spread is None or not np.array_equal(self._spread[0], gain):
                 self._spread = gain, spread_terms(self.problem, self.problem.full(gain))[0]
-            is_far = self._excursion(sample) > _BLOW_UP * reach
+            is_far = self._excursion(sample) > self.blow_up * reach
             cost = Estimate.of_pairs(self._costs(sample), self._spread[1])
             return Validation(cost, self._change(played), sample, is_far)
 
@@ -93,8 +96,10 @@ class Monitor:
             before = self._costs(self.sample(anchor, epsilon))
             rises = (self._costs(validation.sample) - before).reshape(2, -1).mean(axis=0)
             # A few paths that go far astray must not hide behind the spread that they cause.
-            spread = min(rises.std(), _TAILS * np.median(np.abs(rises - np.median(rises))))
-        noise = _STANDARD_ERRORS * spread / np.sqrt(len(rises))
+            spread = min(
+                rises.std(), self.median_deviations * np.median(np.abs(rises - np.median(rises)))
+            )
+        noise = self.standard_errors * spread / np.sqrt(len(rises))
         return not rises.mean() <= noise + 1e-12 * np.abs(before).mean()
 
     def sample(self, anchor: Weights, epsilon: float) -> MeanPaths:
@@ -102,6 +107,29 @@ class Monitor:
         if self._anchor is None or self._anchor[0] is not anchor or self._anchor[1] != epsilon:
             self._anchor = anchor, epsilon, self._play(anchor, anchor, epsilon).sample
         return self._anchor[2]
+
+    def linearisation(self, anchor: Weights, epsilon: float) -> Linearisation:
+        """The game about that `sample`: the same object all round."""
+        sample = self.sample(anchor, epsilon)
+        if self._linear is None or self._linear.sample is not sample:
+            self._linear = Linearisation.of(self._riccati.at_level(epsilon), sample)
+        return self._linear
+
+    def control_error(self, weights: Weights, epsilon: float, iteration: int) -> float:
+        """The verdict's figure, on fresh noise, for a round that ends on `weights`. A box gives 0.
+
+        The next round begins with the same linearisation.
+        """
+        if self.problem.form.box:
+            return 0.0
+        rng = np.random.default_rng([self.setup.config.seed, iteration, 1])
+        linear = self.linearisation(weights, epsilon)
+        with self.model.using(weights), np.errstate(all="ignore"):
+            return control_error(linear, self.model.policy(), rng)
+
+    @cached_property
+    def _riccati(self) -> Riccati:
+        return Riccati.of(self.problem)
 
     def _excursion(self, sample: MeanPaths) -> float:
         return rms(sample.means - self.problem.initial.mean)
