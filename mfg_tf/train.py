@@ -15,7 +15,6 @@ from mfg_tf.commands import device_flags, required, run_command
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text
-from mfg_tf.learning.planning.time_steps import AIM
 from mfg_tf.runs.driver import Driver
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
 from mfg_tf.views.coefficients import coefficient_lines
@@ -88,7 +87,7 @@ def _print_config(job: Job) -> None:
             f"time_steps: none, for continuous time; arrays have {job.problem.steps} steps"
         )
     elif job.chose_steps:
-        notes.append(f"time_steps: chosen for an error of about {AIM:.0%}, within a cap")
+        notes.append("time_steps: chosen")
     replicas = job.hardware.replicas if job.parts else 1
     notes.append(
         f"memory: about {job.memory_gb():.1f} GB"

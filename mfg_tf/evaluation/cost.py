@@ -1,5 +1,7 @@
 """The cost of a feedback when everyone plays it."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +11,7 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import spread_terms
 from mfg_tf.game.walks import Policy, walk
 from mfg_tf.records import Estimate
-
-_REPLICATES = 16
-_ROWS_A_REPLICATE = 2**14
-_SOBOL_DIMENSIONS = 128
+from mfg_tf.solvers.extrapolation import Extrapolated
 
 
 class Outcome(NamedTuple):
@@ -28,35 +27,63 @@ class Outcome(NamedTuple):
         return Estimate.mean_of(self.replicates)
 
 
-def quasi_random_increments(problem: Problem, rng: np.random.Generator, paths: int) -> Array:
+@dataclass(frozen=True)
+class SobolNoise:
     """√Δ ξ with its slowest cosine modes, which decide most of the cost, from scrambled Sobol."""
-    sources = problem.noise.sources
-    modes = rng.standard_normal([problem.steps, paths, sources])
-    if not problem.epsilon:
-        return modes
-    from scipy import fft, special, stats  # A second to import, which a refusal need not wait for.
 
-    slow = min(problem.steps, 8, max(_SOBOL_DIMENSIONS // sources, 1))
-    points = stats.qmc.Sobol(slow * sources, rng=rng).random(paths) + 2.0**-31
-    modes[:slow] = special.ndtri(points).reshape(paths, slow, -1).swapaxes(0, 1)
-    return np.asarray(np.sqrt(problem.dt) * fft.idct(modes, axis=0, norm="ortho"))
+    replicates: int = 16
+    rows: int = 2**14
+    """The steps × paths of one."""
+    dimensions: int = 128
+
+    def batches(self, problem: Problem, rng: np.random.Generator, effort: int) -> Iterator[Array]:
+        """`[steps, replicates, paths, sources]`, a few replicates at a time."""
+        if not problem.epsilon:
+            yield np.zeros([problem.steps, 1, 1, problem.noise.sources])
+            return
+        paths = 2 ** int(np.log2(np.clip(self.rows // problem.steps, 32, 512)))
+        count = self.replicates * effort
+        together = int(np.clip(2**22 // (paths * problem.steps * problem.dim), 1, count))
+        for first in range(0, count, together):
+            size = min(together, count - first)
+            yield np.stack([self._draw(problem, rng, paths) for _ in range(size)], axis=1)
+
+    def _draw(self, problem: Problem, rng: np.random.Generator, paths: int) -> Array:
+        from scipy import fft, special, stats  # A second to import, which a refusal is spared.
+
+        sources = problem.noise.sources
+        modes = rng.standard_normal([problem.steps, paths, sources])
+        slow = min(problem.steps, 8, max(self.dimensions // sources, 1))
+        points = stats.qmc.Sobol(slow * sources, rng=rng).random(paths) + 2.0**-31
+        modes[:slow] = special.ndtri(points).reshape(paths, slow, -1).swapaxes(0, 1)
+        return np.asarray(np.sqrt(problem.dt) * fft.idct(modes, axis=0, norm="ortho"))
 
 
 def outcomes(
     problem: Problem, policy: Policy, rng: np.random.Generator, effort: int = 1
 ) -> list[Outcome]:
     """What `policy` leads to, on Sobol replicates: for the game, and then for each population."""
-    wanted = np.clip(_ROWS_A_REPLICATE // problem.steps, 32, 512)
-    paths, replicates = (
-        (2 ** int(np.log2(wanted)), _REPLICATES * effort) if problem.epsilon else (1, 1)
-    )
-    together = int(np.clip(2**22 // (paths * problem.steps * problem.dim), 1, replicates))
+    return _outcomes(problem, policy, SobolNoise().batches(problem, rng, effort))
+
+
+def continuous_costs(solution: Extrapolated, rng: np.random.Generator, effort: int = 1) -> Array:
+    """`[replicates, 1 + populations]`, by Richardson's rule on the same Brownian paths."""
+    costs, halved = [], solution.halved
+    for noise in SobolNoise(rows=2 * SobolNoise.rows).batches(halved.problem, rng, effort):
+        fine, coarse = (
+            np.stack([x.replicates for x in _outcomes(one.problem, one.policy, [increments])], 1)
+            for one, increments in ((halved, noise), (solution, noise[::2] + noise[1::2]))
+        )
+        costs.append(2 * fine - coarse)
+    return np.concatenate(costs)
+
+
+def _outcomes(problem: Problem, policy: Policy, batches: Iterable[Array]) -> list[Outcome]:
     payers = [problem, *map(problem.paid_by, problem.populations)]
     costs, energies, ends = [], [], []
-    for first in range(0, replicates, together):
-        count = min(together, replicates - first)
-        increments = [quasi_random_increments(problem, rng, paths) for _ in range(count)]
-        means, _, controls, _ = walk(problem, policy, np.concatenate(increments, axis=1))
+    for noise in batches:
+        steps, count, _, sources = noise.shape
+        means, _, controls, _ = walk(problem, policy, noise.reshape(steps, -1, sources))
         costs.append([one.mean_cost(means, controls).reshape(count, -1).mean(1) for one in payers])
         energies.append([one.energy(controls) for one in payers])
         ends.append(means[-1].copy())

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost, simulated_costs
 from mfg_tf.evaluation.affine.verdict import judge_exactly
-from mfg_tf.evaluation.cost import outcomes
+from mfg_tf.evaluation.cost import continuous_costs, outcomes
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.evaluation.finite import FinitePopulation, finite_population
 from mfg_tf.evaluation.time_step import affine_step_error
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.law import Law
 from mfg_tf.records import Estimate
+from mfg_tf.solvers.extrapolation import Extrapolated
 from mfg_tf.solvers.solutions import Solution
 
 _NUMBERS_AN_EFFORT = 2**22
@@ -28,8 +30,12 @@ def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
         return exact_costs(law)
     if law and solution.is_continuous:
         return simulated_costs(law, rng, effort)
-    whole, *parts = outcomes(solution.problem, solution.policy, rng, effort)
-    return np.stack([one.replicates for one in parts or [whole]], axis=1)
+    if isinstance(solution, Extrapolated):
+        costs = continuous_costs(solution, rng, effort)
+    else:
+        found = outcomes(solution.problem, solution.policy, rng, effort)
+        costs = np.stack([one.replicates for one in found], axis=1)
+    return costs[:, bool(solution.problem.populations) :]
 
 
 def verdict_on(
@@ -39,22 +45,25 @@ def verdict_on(
     effort: int = 1,
     heartbeat: Callable[[], None] = lambda: None,
 ) -> Verdict:
-    if (law := solution.law) is None:
-        return judge(
-            solution.problem,
-            solution.policy,
-            seed,
-            tolerance=tolerance,
-            effort=effort,
-            curvature=solution.arrays.get("curvature"),
-            heartbeat=heartbeat,
+    """A feedback that was extrapolated is judged as it was stepped, but for its costs."""
+    sampled = partial(judge, seed=seed, tolerance=tolerance, effort=effort, heartbeat=heartbeat)
+    if (law := solution.law) is None and not isinstance(solution, Extrapolated):
+        return sampled(
+            solution.problem, solution.policy, curvature=solution.arrays.get("curvature")
         )
-    costs, names = (
-        costs_of(solution, seed, effort),
-        [one.name for one in solution.problem.populations],
-    )
-    each = [costs.sum(axis=1), *costs.T[: len(names)]]
-    verdict, *parts = judge_exactly(law, [Estimate.mean_of(one) for one in each])
+    names = [one.name for one in solution.problem.populations]
+    samples = costs_of(solution, seed, effort)
+    costs = [Estimate.mean_of(one) for one in [samples.sum(axis=1), *samples.T[: len(names)]]]
+    if isinstance(solution, Extrapolated):
+        left = solution.correction.error
+        verdict = sampled(
+            solution.problem, solution.stepped.policy, step_error=lambda *_: (left, [])
+        )
+        own = zip(verdict.populations.items(), costs[1:], strict=True)
+        populations = {name: replace(one, cost=cost) for (name, one), cost in own}
+        return replace(verdict, cost=costs[0], populations=populations)
+    assert law is not None
+    verdict, *parts = judge_exactly(law, costs)
     heartbeat()
     error, caveats = (0.0, []) if solution.is_continuous else affine_step_error(law, tolerance)
     populations = dict(zip(names, parts, strict=True))
@@ -75,4 +84,6 @@ def with_players(solution: Solution, players: int, seed: int, effort: int) -> Fi
             return FinitePopulation(players, Estimate.mean_of(costs.sum(axis=1)), distance)
     affordable = _NUMBERS_AN_EFFORT // (players * problem.steps * problem.dim)
     paths = effort * int(np.clip(affordable, 4, 1024))
+    if isinstance(solution, Extrapolated):
+        solution = solution.stepped
     return finite_population(problem, solution.policy, players, paths, seed)

@@ -16,12 +16,10 @@ from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost
 from mfg_tf.game.clocks import batches
 from mfg_tf.game.law import Law
 from mfg_tf.game.problem import RESOLUTION, control
-from mfg_tf.game.riccati import Riccati, spread_terms, spreads
-from mfg_tf.game.slopes import average_field
-from mfg_tf.game.walks import Policy, paired_increments, walk
+from mfg_tf.game.riccati import spread_terms, spreads
+from mfg_tf.game.walks import paired_increments, walk
 from mfg_tf.solvers.affine import solve_affine
 from mfg_tf.solvers.linearisation import Linearisation
-from mfg_tf.solvers.newton import AffineFeedback
 
 _MARGIN = 1.2
 """How many more steps to name than first order calls for."""
@@ -29,7 +27,7 @@ _MOST_STEPS, _MOST_NUMBERS = 2000, 2**17
 """Up to so many steps, and steps × dim², a number of steps is tried before it is named."""
 _NEGLIGIBLE = 1e-3
 """A cost under this share of the control's energy is measured against that."""
-_FAILURES = Undefined, NoEquilibrium, NumericalFailure, np.linalg.LinAlgError
+FAILURES = Undefined, NoEquilibrium, NumericalFailure, np.linalg.LinAlgError
 _UNKNOWN = "the gap to continuous time could not be estimated; compare a run with twice the steps"
 
 
@@ -38,14 +36,14 @@ def _attempt(gap: Callable[..., float], *arguments: object) -> float | None:
     try:
         with np.errstate(all="ignore"):
             error = gap(*arguments)
-    except _FAILURES:
+    except FAILURES:
         return None
     return error if math.isfinite(error) else None
 
 
 def time_step_error(coarse: Linearisation) -> float | None:
     """The larger of the relative gaps in the cost and in the control."""
-    return _attempt(lambda: _gap(coarse, _with_steps(coarse, 2 * coarse.riccati.problem.steps)))
+    return _attempt(lambda: euler_gap(coarse, coarse.on_steps(2 * coarse.riccati.problem.steps)))
 
 
 def linearised_step_error(
@@ -54,7 +52,7 @@ def linearised_step_error(
     """The error, and a caveat if it is over the `tolerance`."""
 
     def on_grid(steps: int) -> float:
-        return _gap(*(_with_steps(coarse, count) for count in (steps, 2 * steps)))
+        return euler_gap(coarse.on_steps(steps), coarse.on_steps(2 * steps))
 
     error, problem = time_step_error(coarse), coarse.riccati.problem
     return error, _caveats(error, tolerance, problem.steps, problem.dim, on_grid)
@@ -138,20 +136,11 @@ def _round_up(number: float) -> int:
     return int(math.ceil(number / unit) * unit)
 
 
-def _with_steps(coarse: Linearisation, steps: int) -> Linearisation:
-    return coarse.on_grid(Riccati.of(coarse.riccati.problem.rebuild(steps)))
-
-
-def _policy(one: Linearisation) -> Policy:
-    problem, path = one.riccati.problem, one.sample.centre
-    move = one.backbone.newton_step(problem, path, average_field(problem, one.sample))
-    feedback = AffineFeedback(path.plus(move), one.backbone.control_slopes)
-    return feedback.policy(one.riccati.full_gain)
-
-
-def _gap(coarse: Linearisation, fine: Linearisation) -> float:
+def euler_gap(coarse: Linearisation, fine: Linearisation) -> float:
+    """Twice the gap between a game and the same on twice the steps."""
     problem, finer = coarse.riccati.problem, fine.riccati.problem
-    policy, refined, increments = _policy(coarse), _policy(fine), paired_increments(finer)
+    policy, refined = (one.feedback.policy(one.riccati.full_gain) for one in (coarse, fine))
+    increments = paired_increments(finer)
     paths, close = (
         walk(problem, policy, increments[::2] + increments[1::2]),
         walk(finer, refined, increments),

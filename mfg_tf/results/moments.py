@@ -152,7 +152,8 @@ class _Moments:
     def _sample(self) -> tuple[Array, Array, Array, Array]:
         """Means, mean controls, spreads and gains, at the distinct times."""
         problem, times = self.solution.problem, self._distinct
-        rows = (len(times) if self.solution.is_continuous else problem.steps) * problem.dim
+        is_exact = self.solution.law and self.solution.is_continuous
+        rows = (len(times) if is_exact else problem.steps) * problem.dim
         paths = int(np.clip(_NUMBERS // 4 // rows, _FEWEST_PATHS, _PATHS)) if problem.epsilon else 1
         means, controls = self.solution.sample(times, np.random.default_rng(0), paths, self.shift)
         return means, controls, self.solution.spreads(times), self.solution.gains(times)

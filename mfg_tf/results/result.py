@@ -12,6 +12,7 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
+from mfg_tf.solvers.extrapolation import Extrapolated
 from mfg_tf.solvers.solutions import Solution, saved_exactly
 
 
@@ -30,9 +31,10 @@ def restored_problem(config: Config, steps: int, is_affine: bool) -> tuple[Confi
 
 
 def restored(config: Config, problem: Problem, arrays: Mapping[str, Array]) -> Solution:
-    if exact := saved_exactly(problem, arrays):
-        return exact
-    load_tensorflow()
-    from mfg_tf.learning.models.model import Feedback
+    if (solution := saved_exactly(problem, arrays)) is None:
+        load_tensorflow()
+        from mfg_tf.learning.models.model import Feedback
 
-    return Solution(problem, Feedback.restored(problem, Resolved(config), arrays).policy(), arrays)
+        policy = Feedback.restored(problem, Resolved(config), arrays).policy()
+        solution = Solution(problem, policy, arrays)
+    return Extrapolated.if_saved(solution, arrays)

@@ -18,8 +18,8 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.walks import Policy
 from mfg_tf.learning.planning.configuring import (
     given_steps,
-    is_continuous,
     may_be_exact,
+    needs_no_grid,
     on_grid,
     recognised,
     with_grid,
@@ -75,7 +75,7 @@ def choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Choi
 
 def _choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Choice:
     is_affine = AffineSolver().objection(form) is None
-    if is_continuous(config, form):
+    if needs_no_grid(config, form):
         try:
             return _solved(config, on_grid(config, form, FIRST_TRIAL), AffineSolver(True))
         except NumericalFailure as error:

@@ -20,9 +20,10 @@ from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.evaluation.judging import verdict_on
+from mfg_tf.evaluation.richardson import extrapolated
 from mfg_tf.game.walks import Policy
 from mfg_tf.learning.planning.parts import Hardware
-from mfg_tf.records import CAVEAT, QUANTILES, Iteration, quantiles
+from mfg_tf.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
 from mfg_tf.reference.truth import Truth
 from mfg_tf.results.result import Result
 from mfg_tf.runs import summary
@@ -148,6 +149,11 @@ class Driver:
         seconds = time.monotonic() - self.started
         return figures | {"seconds": seconds, "warnings": self.display.warnings} | self.machine
 
+    def in_time(self, solution: Solution) -> Solution:
+        """A stepped `solution` is taken to continuous time, unless the config has steps."""
+        is_wanted = self.job.is_continuous and not solution.is_continuous
+        return extrapolated(solution) if is_wanted else solution
+
     def judge(self, solution: Solution) -> Verdict:
         config, started = self.job.config, time.monotonic()
         try:
@@ -164,14 +170,15 @@ class Driver:
         try:
             self.heartbeat()
             answer = self.job.exact.solve(start, self.heartbeat)
-            seconds, solution = time.monotonic() - started, answer.solution
+            solution = self.in_time(answer.solution)
+            seconds = time.monotonic() - started
             verdict = self.judge(solution)
         except (Diverged, InputError, Interrupted) as error:
             if self.recorder:
                 ending = () if isinstance(error, Interrupted) else ("diverged", str(error))
                 self.recorder.note(self.unjudged(*ending))
             raise
-        record = _record(answer, verdict, self.history, seconds)
+        record = _record(answer._replace(solution=solution), verdict, self.history, seconds)
         record = self.add(record, lambda: solution.policy)
         return self._keep(solution, verdict, record)
 
@@ -182,10 +189,10 @@ class Driver:
             self.recorder.save(solution.arrays, self.history, self.unjudged())
         if self.callback and new:
             self.callback(new)
-        return self.conclude(solution, verdict, self.history[-1].notes[0])
+        return self.conclude(solution, verdict, Stop(self.history[-1].notes[0]))
 
     def conclude(
-        self, solution: Solution, verdict: Verdict, stopped: str, widenings: int = 0
+        self, solution: Solution, verdict: Verdict, stopped: Stop, widenings: int = 0
     ) -> Result:
         job, problem, path = self.job, solution.problem, None
         figures = summary.judged(verdict, self.history, job, stopped, solution)

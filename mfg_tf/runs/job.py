@@ -25,16 +25,17 @@ from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
-from mfg_tf.learning.planning.configuring import given_steps, may_be_exact, on_grid, with_method
+from mfg_tf.learning.planning.configuring import is_continuous, may_be_exact, on_grid, with_method
 from mfg_tf.learning.planning.defaults import Plan
 from mfg_tf.learning.planning.memory import estimate_gb, exact_gb
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
-from mfg_tf.learning.planning.time_steps import AIM
+from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
 from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.locking import locked
+from mfg_tf.solvers.extrapolation import Extrapolated
 from mfg_tf.solvers.solutions import Solution, saved_exactly
 
 Expected = Hardware | Callable[[], Hardware]
@@ -82,11 +83,16 @@ class Job:
             how = "judging its exact answer again"
         elif self.exact and not self.parts:
             how = self.exact.how
-        steps = f"{config.time_steps} steps"
-        steps += f" (time_steps chosen for an error of about {AIM:.0%})" * self.chose_steps
         whose = "the social optimum, " * (form.objective == "social")
-        when = "in continuous time" if self.is_continuous else steps
-        return f"method {config.method}: {how}; {whose}dimension {form.dim}, {when}"
+        return f"method {config.method}: {how}; {whose}dimension {form.dim}, {self.when}"
+
+    @property
+    def when(self) -> str:
+        steps = f"{self.problem.steps} steps"
+        if not self.is_continuous:
+            return steps + " (time_steps chosen)" * self.chose_steps
+        has_grid = self.parts or not self.problem.form.is_affine
+        return "in continuous time" + f", extrapolated from {steps}" * bool(has_grid)
 
     def memory_gb(self, widenings: int = 0) -> float:
         """The estimate for each device."""
@@ -96,12 +102,18 @@ class Job:
 
     @property
     def is_continuous(self) -> bool:
-        return not given_steps(self.config)
+        return is_continuous(self.config)
 
     @property
     def chose_steps(self) -> bool:
         """Whether `time_steps` was left for planning to choose."""
         return "time_steps" not in self.manifest.get("request", {"time_steps": None})
+
+    @property
+    def has_most_steps(self) -> bool:
+        """Whether that choice met its cap."""
+        choice = StepChoice.of(self.problem.form, is_trained=bool(self.parts))
+        return self.chose_steps and self.problem.steps >= choice.most
 
     @property
     def is_finished(self) -> bool:
@@ -189,7 +201,7 @@ def resumed_job(
             and history[-1].sampling == "exact"
             and (found := saved_exactly(problem, arrays))
         ):
-            return replace(job, solved=(found, history))
+            return replace(job, solved=(Extrapolated.if_saved(found, arrays), history))
     if may_be_exact(config) and (problem.form.is_affine or (job.exact and not config.continuation)):
         return job
     return replace(job, parts=choose_parts(config, problem))

@@ -6,8 +6,9 @@ from typing import Any
 from mfg_tf.cautions import caution, cautions_to
 from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.judging import verdict_on
+from mfg_tf.evaluation.richardson import extrapolated
 from mfg_tf.game.walks import Policy
-from mfg_tf.records import Iteration
+from mfg_tf.records import Iteration, Stop
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder
@@ -53,11 +54,14 @@ def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iterati
     if job.solved:
         return job.solved
     try:
-        return restored(job.config, job.problem, results[0]), results[1]
+        solution = restored(job.config, job.problem, results[0])
     except (KeyError, ValueError) as error:
         raise InputError(
             f"{folder.path}: its weights do not fit config.yaml ({error}); undo any edit to it"
         ) from error
+    # A checkpoint of training has no correction, and nor has a run that was cut short.
+    is_lost = job.is_continuous and not solution.is_continuous
+    return extrapolated(solution) if is_lost else solution, results[1]
 
 
 def _judged_again(job: Job, solution: Solution, history: list[Iteration]) -> dict[str, Any]:
@@ -68,4 +72,5 @@ def _judged_again(job: Job, solution: Solution, history: list[Iteration]) -> dic
         verdict = verdict_on(solution, config.seed, config.tolerance)
     except (InputError, NumericalFailure) as error:  # It may need a function that is not trusted.
         return summary.unjudged("interrupted", history, config, [f"it cannot be judged: {error}"])
-    return summary.judged(verdict, history, job, "the reason was lost with summary.json", solution)
+    stop = Stop("the reason was lost with summary.json")
+    return summary.judged(verdict, history, job, stop, solution)

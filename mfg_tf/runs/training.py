@@ -13,7 +13,7 @@ from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.learning.training.loop import first_state, play, widen
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Setup
-from mfg_tf.records import Iteration
+from mfg_tf.records import Iteration, Stop
 from mfg_tf.reference.assembly import make_learner, setup_of
 from mfg_tf.results.result import Result
 from mfg_tf.runs.checkpoints import Checkpoints
@@ -73,11 +73,14 @@ class Training:
             while True:
                 stopped = self._train(math.inf)
                 solution = Solution(job.problem, self._policy(), self.model.arrays())
+                solution = driver.in_time(solution)
                 verdict = driver.judge(solution) if driver.is_chief else None
                 if not self._widen(verdict):
                     break
             result = Result(job.config, solution, {}, driver.history)
             if verdict:
+                if driver.recorder and solution.is_continuous:
+                    driver.recorder.save(solution.arrays, driver.history, driver.unjudged())
                 result = driver.conclude(solution, verdict, stopped, self.model.widenings)
         self.replicas.agree(0)  # No worker leaves before the chief is done.
         return result
@@ -90,7 +93,7 @@ class Training:
         if number := int(self.replicas.agree(self.driver.stop.signal_number)[0]):
             raise Interrupted(number)
 
-    def _train(self, stages: float) -> str:
+    def _train(self, stages: float) -> Stop:
         """Through so many `stages` of noise. However it ends, the last whole iteration is saved."""
         self._save()
         try:
@@ -111,14 +114,14 @@ class Training:
         self._save()
         return stopped
 
-    def _iterate(self, stages: float) -> str:
+    def _iterate(self, stages: float) -> Stop:
         driver, iterations = self.driver, play(self.learner, self.state, stages)
         _ = driver.truth  # A reference that fails does so before any training.
         while True:
             try:
                 self.state, record = next(iterations)
             except StopIteration as end:
-                return str(end.value)
+                return Stop(*end.value)
             self.display.show(record := driver.add(record, self._policy), self.state.pace)
             is_due = bool(driver.recorder and driver.recorder.is_due)
             if self.checkpoints and self.replicas.agree(is_due)[0]:

@@ -15,6 +15,7 @@ from mfg_tf.errors import InputError, RunError
 from mfg_tf.game.problem import control
 from mfg_tf.game.walks import AffineIntercept
 from mfg_tf.learning.models.model import Feedback
+from mfg_tf.solvers.extrapolation import Extrapolated
 from mfg_tf.solvers.solutions import Solution
 
 
@@ -41,15 +42,21 @@ def export(solution: Solution, config: Config, directory: Path) -> None:
         ) from error
 
 
+def _affine(intercept: AffineIntercept) -> Callable[[Tensor, Tensor], Tensor]:
+    def values(step: Tensor, means: Tensor) -> Tensor:
+        centre, offset, slope = (tf.gather(one, step) for one in vars(intercept).values())
+        return offset + apply(slope, means - centre)
+
+    return values
+
+
 def _intercepts(solution: Solution, config: Config) -> Callable[[Tensor, Tensor], Tensor]:
     """h at a step and some means, in float64."""
+    if isinstance(solution, Extrapolated):
+        parts = _intercepts(solution.stepped, config), _affine(solution.correction.intercept)
+        return lambda step, means: parts[0](step, means) + parts[1](step, means)
     if isinstance(affine := solution.policy.intercept, AffineIntercept):
-
-        def exact(step: Tensor, means: Tensor) -> Tensor:
-            centre, offset, slope = (tf.gather(one, step) for one in vars(affine).values())
-            return offset + apply(slope, means - centre)
-
-        return exact
+        return _affine(affine)
     model = Feedback.restored(solution.problem, Resolved(config), solution.arrays)
     weights = model.read()
 

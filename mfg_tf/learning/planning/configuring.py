@@ -11,7 +11,7 @@ from mfg_tf.game.euler import euler
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning import memory
-from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, choose_steps
+from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.solvers.exact import AffineSolver
 from mfg_tf.solvers.probing import probed
@@ -32,16 +32,19 @@ def may_be_exact(config: Config) -> bool:
     return method_of(config) == "newton" and config.model.network is None
 
 
-def is_continuous(config: Config, form: Form) -> bool:
+def is_continuous(config: Config) -> bool:
     """A reference solver is on a grid, so an answer that it checks must be too."""
-    is_open = not given_steps(config) and config.reference == "none"
-    return is_open and form.is_affine and may_be_exact(config)
+    return not given_steps(config) and config.reference == "none"
+
+
+def needs_no_grid(config: Config, form: Form) -> bool:
+    return is_continuous(config) and form.is_affine and may_be_exact(config)
 
 
 def configured_problem(config: Config) -> tuple[Config, Problem]:
     """The game on the steps that a run of `config` has, and `config` with them and its method."""
     config, form = lower(config)
-    if is_continuous(config, form := recognised(config, form)):
+    if needs_no_grid(config, form := recognised(config, form)):
         with contextlib.suppress(NumericalFailure):
             shown = AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL)).solution.problem
             config = config.model_copy(update={"time_steps": shown.steps})
@@ -50,11 +53,12 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
 
 def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
     """A lowered game on the steps of `config`, which are chosen if it has none."""
-    if not given_steps(config):
+    if not (steps := given_steps(config)):
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
-        steps = choose_steps(partial(on_grid, config, form), is_trained)
-        config = config.model_copy(update={"time_steps": steps})
-    problem = on_grid(config, form, config.time_steps)
+        steps = StepChoice.of(form, is_trained).choose(partial(on_grid, config, form))
+        if needs_no_grid(config, form) or not is_continuous(config):  # It stays Euler's game.
+            config = config.model_copy(update={"time_steps": steps})
+    problem = on_grid(config, form, steps)
     return with_method(config, problem), problem
 
 

@@ -1,13 +1,15 @@
-"""Choosing `time_steps`, so that the gap to continuous time is about 1%."""
+"""Choosing the steps of a game that names none, so that Euler's scheme is nearly right."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
 
 from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.time_step import affine_step_error, time_step_error
+from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.walks import paths_of
@@ -15,29 +17,34 @@ from mfg_tf.solvers.affine import solve_affine
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.linearisation import Linearisation
 
-AIM = 0.01
-_FEWEST, FIRST_TRIAL = 11, 23
-_GROWTH = 4
-"""How far the first order of Euler's scheme is trusted, as a factor on the steps of a trial."""
-_MOST_EXACT, _MOST_TRAINED, _MOST_NUMBERS = 2000, 500, 2**21
-"""The caps for a game that is solved exactly, for one that is learnt, and on steps × dim²."""
+FIRST_TRIAL = 23
 
 
-def choose_steps(on_grid: Callable[[int], Problem], is_trained: bool) -> int:
-    """Solves the game roughly on ever finer grids, until one is near enough to extrapolate from."""
-    problem = on_grid(FIRST_TRIAL)
-    if problem.form.box:
-        raise InputError("time_steps is missing; a black box has steps of its own, so add them")
-    if _MOST_NUMBERS // problem.dim**2 <= FIRST_TRIAL:  # No trial is worth its time.
+@dataclass(frozen=True)
+class StepChoice:
+    most: int
+    aim: float = 0.01
+    """Euler's gap to continuous time, before any extrapolation."""
+    fewest: int = 11
+    growth: int = 4
+    """How far Euler's first order is trusted, as a factor on the steps of a trial."""
+
+    @classmethod
+    def of(cls, form: Form, is_trained: bool) -> "StepChoice":
+        return cls(max(min(500 if is_trained else 2000, 2**21 // form.dim**2), FIRST_TRIAL))
+
+    def choose(self, on_grid: Callable[[int], Problem]) -> int:
+        """Solves the game roughly on ever finer grids, until one is near enough to go by."""
+        problem = on_grid(FIRST_TRIAL)
+        if problem.form.box:
+            raise InputError("time_steps is missing; a black box has steps of its own, so add them")
+        while self.most != FIRST_TRIAL:  # Else no trial is worth its time.
+            finer = self.growth * problem.steps
+            wanted = min(max(problem.steps * _trial(problem) / self.aim, self.fewest), self.most)
+            if wanted <= finer:
+                return min(_prime_from(wanted), self.most)
+            problem = on_grid(_prime_from(finer))
         return FIRST_TRIAL
-    while True:
-        error = _trial(problem)
-        most = min(_MOST_TRAINED if is_trained else _MOST_EXACT, _MOST_NUMBERS // problem.dim**2)
-        finer = _GROWTH * problem.steps
-        wanted = min(max(problem.steps * error / AIM, _FEWEST), most)
-        if wanted <= finer:
-            return min(_prime_from(wanted), most)
-        problem = on_grid(_prime_from(finer))
 
 
 def _prime_from(least: float) -> int:

@@ -1,0 +1,146 @@
+"""Euler's answer, taken to continuous time.
+
+Its error is of first order, so Richardson's rule removes it: with b(p) the affine feedback of the
+game linearised on p steps, 2 (b(2p) − b(p)) is added to the answer. The result is read between the
+steps by linear interpolation, and the population that plays it is stepped by the midpoint rule.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array, apply, compact, pick
+from mfg_tf.game.problem import Problem, control
+from mfg_tf.game.riccati import spreads
+from mfg_tf.game.walks import AffineIntercept, Policy, draw_increments
+from mfg_tf.solvers.solutions import Solution
+
+
+def neighbours(positions: Array, count: int) -> tuple[Array, Array, Array]:
+    """The two of `count` rows to draw a line through at each position, and the second's weight.
+
+    >>> [one.tolist() for one in neighbours(np.array([0, 1.25, 3]), 3)]
+    [[0, 1, 1], [1, 2, 2], [0.0, 0.25, 2.0]]
+    """
+    positions = np.round(positions, 9).astype(float)
+    first = np.clip(positions.astype(int), 0, max(count - 2, 0))
+    return first, np.minimum(first + 1, count - 1), positions - first
+
+
+def interpolated(table: Array, positions: Array) -> Array:
+    first, second, later = neighbours(positions, len(table))
+    later = later.reshape(-1, *[1] * (table.ndim - 1))
+    return np.asarray((1 - later) * table[first] + later * table[second])
+
+
+class Correction(NamedTuple):
+    """What is added to a feedback's gain and intercept, and the `error` that this leaves."""
+
+    gain: Array
+    intercept: AffineIntercept
+    error: float
+
+    def arrays(self) -> dict[str, Array]:
+        named = {"gain": self.gain, "error": np.array(self.error)} | vars(self.intercept)
+        return {f"correction.{name}": one for name, one in named.items()}
+
+    @classmethod
+    def saved(cls, problem: Problem, arrays: Mapping[str, Array]) -> "Correction | None":
+        if "correction.gain" not in arrays:
+            return None
+        names = "gain", "error", "centre", "offset", "slope"
+        gain, error, *intercept = (arrays[f"correction.{name}"] for name in names)
+        if gain.shape != (problem.steps, problem.controls, problem.dim):
+            raise ValueError("they are of another size")
+        return cls(gain, AffineIntercept(*intercept), float(error))
+
+
+class Extrapolated(Solution):
+    """The `stepped` answer, with a `correction`."""
+
+    is_continuous = True
+
+    def __init__(self, stepped: Solution, correction: Correction) -> None:
+        def intercept(step: int, means: Array) -> Array:
+            return stepped.policy.intercept(step, means) + correction.intercept(step, means)
+
+        policy = Policy(stepped.policy.gain + correction.gain, intercept)
+        super().__init__(stepped.problem, policy, {**stepped.arrays, **correction.arrays()})
+        self.stepped, self.correction = stepped, correction
+
+    @classmethod
+    def if_saved(cls, stepped: Solution, arrays: Mapping[str, Array]) -> Solution:
+        correction = Correction.saved(stepped.problem, arrays)
+        return cls(stepped, correction) if correction else stepped
+
+    @cached_property
+    def halved(self) -> Solution:
+        """The same feedback, played on twice the steps."""
+        problem = self.problem.rebuild(2 * self.problem.steps)
+        times = problem.times[:-1]
+        policy = Policy(self.gains(times), lambda step, means: self.intercepts(times[step], means))
+        return Solution(problem, policy, {})
+
+    def control_times(self, times: Array) -> Array:
+        return times
+
+    def state_times(self, times: Array) -> Array:
+        return times
+
+    def gains(self, times: Array) -> Array:
+        return interpolated(self.policy.gain, times / self.problem.dt)
+
+    def intercepts(self, time: float, means: Array) -> Array:
+        first, second, later = neighbours(np.array(time / self.problem.dt), self.problem.steps)
+        pairs = (int(first), 1 - later), (int(second), later)
+        return np.sum([share * self.policy.intercept(k, means) for k, share in pairs if share], 0)
+
+    def spreads(self, times: Array) -> Array:
+        return interpolated(self._spreads, times / self.problem.dt)
+
+    @cached_property
+    def _spreads(self) -> Array:
+        """By Richardson's rule, less any negative variance that it makes where one collapses."""
+        coarse, fine = (spreads(one.problem, one.policy.gain) for one in (self, self.halved))
+        both = 2 * fine[::2] - coarse
+        is_lost = (np.einsum("kii->ki", both) < 0).any(axis=1)
+        return np.where(is_lost[:, None, None], fine[::2], both)
+
+    def sample(
+        self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        problem, policy = self.halved.problem, self.halved.policy
+        gain, increments = compact(policy.gain), draw_increments(problem, rng, paths)
+
+        def half_step(step: int, means: Array) -> tuple[Array, Array]:
+            controls = control(gain[step], means, policy.intercept(step, means))
+            return problem.advance_mean(step, means, controls, increments[step], problem.epsilon)
+
+        start = np.broadcast_to(self.form.initial.mean + shift, [paths, problem.dim])
+        means = self._midpoint(half_step, start, times)
+        intercepts = np.array([self.intercepts(*pair) for pair in zip(times, means, strict=True)])
+        return means, control(compact(self.gains(times)), means, intercepts)
+
+    def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
+        problem, gain = self.halved.problem, compact(self.halved.policy.gain)
+
+        def half_step(step: int, gaps: Array) -> tuple[Array, Array]:
+            noise = rng.standard_normal([players, problem.matrices.Sigma.shape[-1]])
+            shocks = apply(problem.dt**0.5 * pick(problem.operators.Sigma, step), noise)
+            return problem.advance(step, gaps, -apply(gain[step], gaps), 0.0) + shocks, shocks
+
+        start = problem.initial.draw(rng, players) - problem.initial.mean
+        return self._midpoint(half_step, start, times)
+
+    def _midpoint(
+        self, half_step: Callable[[int, Array], tuple[Array, Array]], start: Array, times: Array
+    ) -> Array:
+        """A `half_step` is Euler's. It gives the next point, and the shock in that."""
+        points = [start]
+        for step in range(self.problem.steps):
+            middle, first = half_step(2 * step, points[-1])
+            end, second = half_step(2 * step + 1, middle)
+            points.append(points[-1] + 2 * (end - second - middle) + first + second)
+        return interpolated(np.array(points), times / self.problem.dt)
