@@ -62,7 +62,7 @@ class Equilibrium:
 
     def __repr__(self) -> str:
         figures = ", ".join(
-            f"{key}={self.summary.get(key)}" for key in ("status", "cost", "residual")
+            f"{key}={self.summary.get(key)}" for key in ("status", "cost", "control_error")
         )
         return f"Equilibrium(dim={self.gain.shape[-1]}, steps={len(self.gain)}, {figures})"
 

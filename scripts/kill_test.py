@@ -25,7 +25,7 @@ def numbers(workdir: Path) -> dict[str, Any]:
     summary = json.loads((workdir / "summary.json").read_text())
     history = json.loads((workdir / "history.json").read_text())
     found = {name: array.tobytes() for name, array in read_arrays(workdir / "feedback.npz").items()}
-    found |= {key: summary[key] for key in ("status", "cost", "exploitability", "residual")}
+    found |= {key: summary[key] for key in ("status", "cost", "control_error", "residual")}
     return found | {"history": [record | {"seconds": 0} for record in history]}
 
 

@@ -125,7 +125,7 @@ def test_one_short_iteration_is_not_converged_and_a_time_budget_caps_a_run():
     settings = {"time_budget": 1e-3, "accuracy": 1e-4, "tolerance": 0.01}
     summary = mfg_tf.solve("quickstart", overrides=settings).summary
     assert (summary["status"], summary["iterations"]) == ("not_converged", 1)
-    assert "raise time_budget" in summary["advice"][0]
+    assert "set time_budget to" in summary["advice"][0]
 
 
 @pytest.mark.slow

@@ -138,7 +138,7 @@ def test_a_crawling_mean_has_a_small_residual_and_is_not_converged():
     assert summary["residual_upper"] < 0.05 < 0.3 < distance
     assert summary["mean_error"] == pytest.approx(distance, rel=1e-6)
     assert summary["status"] == "not_converged"
-    assert "method: newton" in summary["advice"][-1]
+    assert "set method to newton" in summary["advice"][-1]
     assert "degree" not in " ".join(summary["advice"])
 
 

@@ -81,13 +81,13 @@ class Config(Section):
 
     game: Game | Equations = Field(description="The game, as equations or as matrices.")
     time_steps: Count = auto(
-        1, "The number p of Euler steps. Left out, an affine game is solved in continuous time."
+        1, "The number p of Euler steps. Left out, the game is solved in continuous time."
     )
     seed: Whole = Field(default=0, description="The seed of all noise.", ge=0, lt=2**31)
     accuracy: Positive = Field(
         default=0.04,
-        description="Training stops when doubling the work moves the intercept by less than this "
-        "fraction. Lower it for a better answer.",
+        description="Training aims for a round that moves the intercept by less than this "
+        "fraction, and leaves a tenth of it as `control_error`. Halve it to halve the error.",
         le=1,
     )
     time_budget: Positive | None = Field(
@@ -100,7 +100,7 @@ class Config(Section):
     )
     tolerance: Positive = Field(
         default=0.05,
-        description="A run has converged when its residual and `mean_error` are under this.",
+        description="A run has converged when its `control_error` and `mean_error` are under this.",
     )
     method: Annotated[Literal["newton", "best_response"], Choice] | None = auto(
         None,

@@ -24,6 +24,7 @@ from mfg_tf.files import cannot_write
 from mfg_tf.records import Iteration
 
 _VERDICT = (
+    "control_error", "control_error_upper",
     "cost", "cost_stderr", "exploitability", "exploitability_stderr", "residual", "residual_upper",
     "mean_error", "time_step_error", "defection_gain",
 )  # fmt: skip

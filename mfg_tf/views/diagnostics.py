@@ -54,6 +54,9 @@ def _convergence(history: list[Iteration], verdict: float | None) -> Figure:
     left.set(xlabel="iteration", ylabel=name)
     ends = [record for record in history if record.number == record.planned]
     right.plot(_series(ends, "number"), _series(ends, "change"), "o-", label="change over a round")
+    if judged := [record for record in ends if record.control_error]:
+        errors = _series(judged, "control_error")
+        right.plot(_series(judged, "number"), errors, "s-", label="control error")
     for name, label in (
         ("relative_error", "true relative error"),
         ("mean_gap", "answer − average"),

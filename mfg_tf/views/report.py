@@ -32,8 +32,8 @@ _PAGE = """<!doctype html>
 </style>
 <h1>{name}</h1>
 {verdict}
-<p>± is one standard error. The residual bounds what {gain}, and the mean
-error estimates the distance to the nearest {answer}. Neither tells one {answer} from
+<p>± is one standard error. The control error and the mean error estimate the distance to the
+nearest {answer}, and the residual bounds what {gain}. None tells one {answer} from
 another.</p>
 <h2>The game</h2>
 {game}

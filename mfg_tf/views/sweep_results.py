@@ -16,7 +16,7 @@ from mfg_tf.files import write_bytes, write_csv
 from mfg_tf.views.figures import panels, png
 from mfg_tf.views.numbers import rounded
 
-_FIGURES = ("cost", "exploitability", "residual", "relative_error", "seconds")
+_FIGURES = ("cost", "exploitability", "residual", "relative_error", "seconds", "control_error")
 _OBJECTIVE = "game.objective"
 Row = dict[str, Any]
 
@@ -65,7 +65,9 @@ def _plot(keys: list[str], groups: list[Row]) -> bytes:
     if compares:
         _plot_objectives(axes[3], [key for key in keys if key != _OBJECTIVE], groups)
     figure.set_figheight(min(max(3, 0.3 * len(groups)), 60))
-    for one, name in zip(axes, ("cost", "residual", "seconds"), strict=False):
+    has_error = any(group["control_error_mean"] is not None for group in groups)
+    names = "cost", "control_error" if has_error else "residual", "seconds"
+    for one, name in zip(axes, names, strict=False):
         means, stds = (
             np.array([g[f"{name}_{part}"] for g in groups], float) for part in ("mean", "std")
         )

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from mfg_tf.learning.planning.time_steps import AIM
 from mfg_tf.views.numbers import rounded
 
 _ROUNDING = 1e-7
@@ -17,25 +16,34 @@ def plus_minus(figures: dict[str, Any], name: str) -> str:
     return rounded(value, stderr) + " (exact)" * (not stderr)
 
 
+def _with_upper(figures: dict[str, Any], name: str) -> str:
+    upper = figures.get(f"{name}_upper")
+    return f"{figures[name]:.2%}" + (f" (at most {upper:.2%})" if upper is not None else "")
+
+
 def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     """The judged figures as text."""
-    rows = {name: plus_minus(figures, name) for name in ("cost", "exploitability")}
+    rows = {}
+    if figures.get("control_error") is not None:
+        rows["control error"] = _with_upper(figures, "control_error")
+    rows |= {name: plus_minus(figures, name) for name in ("cost", "exploitability")}
     if figures.get("residual_upper") is not None and figures["residual_upper"] < _ROUNDING:
         rows["exploitability"] = "0, to rounding"
     if "defection_gain" in figures:
         rows["planner's gain"] = rows.pop("exploitability")
         rows["defector's gain"] = plus_minus(figures, "defection_gain")
-    if figures.get("residual") is not None and figures.get("residual_upper") is not None:
-        rows["residual"] = f"{figures['residual']:.2%} (at most {figures['residual_upper']:.2%})"
+    if figures.get("residual") is not None:
+        rows["residual"] = _with_upper(figures, "residual")
     for name in ("mean_error", "time_step_error"):
         if figures.get(name) is not None:
             rows[name.replace("_", " ")] = f"{figures[name]:.2%}"
     for name, own in figures.get("populations", {}).items():
         rows[f"population {name}"] = ", ".join(map(" ".join, figure_rows(own).items()))
-    if figures.get("continuous_time"):
+    if figures.get("continuous_time") and not figures["time_step_error"]:
         rows["time step error"] = "0, in continuous time"
     elif figures.get("time_steps_chosen"):
-        rows["time steps"] = f"{figures['time_steps']:,}, chosen for an error of about {AIM:.0%}"
+        how = "extrapolated to continuous time" if figures.get("continuous_time") else "chosen"
+        rows["time steps"] = f"{figures['time_steps']:,}, {how}"
     if figures.get("relative_error") is not None:
         rows["true error"] = f"{figures['error']:.3g} ({figures['relative_error']:.2%})"
     if figures.get("terminal_mean"):
