@@ -180,6 +180,12 @@ def test_a_coarse_step_draws_a_caveat_with_steps_that_would_do():
 
 def test_a_population_that_splits_draws_a_caveat(solution):
     split = solve_grid(config := read_config("benchmarks/two_peaks", {"time_steps": 40}))
-    (caveat,) = judge(problem_of(config), Policy(split.gain, split.intercept), 0).caveats
-    assert "odds are uncertain" in caveat
+    problem, share = problem_of(config), np.mean(split.sample_means(20000)[-1] > 0)
+    for shift in (0, 0.005, -0.02):
+        moved = Policy(split.gain, lambda k, m, shift=shift: split.intercept(k, m - shift))
+        found = (verdict := judge(problem, moved, 0)).split
+        assert "odds are uncertain" in verdict.caveats[0]
+        assert found["low"] < share < found["high"]
+        assert shift or found["high"] - found["low"] < 0.2
+    assert abs(found["share"] - share) > 0.03
     assert judge(problem_of(GAME), Policy(solution.gain, solution.intercept), 0).caveats == []

@@ -3,9 +3,10 @@
 The log of the odds is a difference between two basins' costs, over the noise's variance. That cost
 is known only as well as the control is, so with peaks a distance d apart and a control error e,
 
-    the log of the odds is uncertain by about  e d² / (ε² T).
+    the log of the odds is uncertain by about  2 e d² / (ε² T).
 
-It is an order of magnitude, and not a bound: the odds are set on a ridge that few paths visit.
+That covers an error which does nothing but move the ridge between the basins. It is no bound, since
+few paths visit that ridge.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class Split(NamedTuple):
         loading = problem.noise.shocks(middle, means, np.eye(sources), problem.epsilon) @ self.axis
         variance = max(problem.horizon * loading @ loading, (1e-3 * self.distance) ** 2)
         sampling = 1.96 / np.sqrt(self.paths * self.share * (1 - self.share))
-        width = np.hypot(error * self.distance**2 / variance, sampling)
+        width = np.hypot(2 * error * self.distance**2 / variance, sampling)
         centre = np.log(self.share / (1 - self.share))
         low, high = (1 + np.tanh((centre + np.array([-width, width])) / 2)) / 2
         return float(low), float(high)

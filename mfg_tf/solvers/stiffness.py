@@ -22,7 +22,8 @@ Undo = Callable[[Problem, Backbone, MeanPaths, Array], Array]
 @dataclass(frozen=True)
 class StiffnessTest:
     overshoot: float = 2.0
-    """What the averaged step may miss by, over the move that it should undo."""
+    """What the averaged step may miss by, over the move that it should undo. A miss over the
+    horizon is partly averaged out by the noise, so one that comes at once counts double."""
     stretch: float = 2.0
     """The paths are taken so much farther from their centre, to reach the tails."""
     move: float = 0.25
@@ -39,7 +40,7 @@ class StiffnessTest:
                 size = self.move * rms(apply(np.linalg.pinv(units), paths.deviations.controls))
                 misses = [_misses(problem, backbone, paths, size * units, _over_the_horizon)]
                 if problem.reads_controls:
-                    misses.append(_misses(problem, backbone, paths, size * units, _at_once))
+                    misses.append(2 * _misses(problem, backbone, paths, size * units, _at_once))
                 return np.asarray(units @ self._span(np.concatenate(misses)))
         return units[:, :0]
 

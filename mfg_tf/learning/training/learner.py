@@ -168,8 +168,9 @@ class Learner:
             reach = problem.horizon * self.model.intercept.scale.numpy().max() + problem.epsilon
             if np.abs(error.point - problem.initial.mean).max() < 100 * reach:
                 raise  # Farther out, it is training that has gone astray.
-        can_switch = self.config.method != "newton" and not self.objective.host
-        slower = f"set adam.learning_rate to {self.config.adam.learning_rate / 10:.2g}"
-        is_hasty = self.config.adam.learning_rate > 0.05
-        advice = "set method to newton" if can_switch and not is_hasty else slower
-        raise Diverged(f"training blew up in iteration {state.iteration + 1}; {advice}")
+        rate = self.config.adam.learning_rate
+        can_switch = self.config.method != "newton" and not self.objective.host and rate < 0.1
+        advice = (
+            "method to newton" if can_switch else f"adam.learning_rate to {min(rate / 4, 0.01):.2g}"
+        )
+        raise Diverged(f"training blew up in iteration {state.iteration + 1}; set {advice}")

@@ -10,6 +10,7 @@ import numpy as np
 
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.walks import Policy
+from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.imitation import imitate
 from mfg_tf.learning.training.learner import Learner
@@ -73,7 +74,7 @@ def _conclude(
     )
     epsilon, notes = levels[current.stage], step.notes
     validation = learner.monitor(fit.weights, state.anchor, epsilon)
-    if _is_rejected(learner, state, validation, epsilon):
+    if _is_rejected(learner, state, fit.weights, validation):
         fit = fit._replace(weights=state.anchor, moments=state.moments.at_rest())
         validation = learner.monitor(fit.weights, state.anchor, epsilon)
         current = current.rejected(number)
@@ -127,12 +128,15 @@ def _conclude(
     )
 
 
-def _is_rejected(learner: Learner, state: State, validation: Validation, epsilon: float) -> bool:
+def _is_rejected(learner: Learner, state: State, weights: Weights, validation: Validation) -> bool:
     """Whether a planner's round, at its end or as it blows up, has raised the cost."""
     is_over = state.iteration + 1 == state.round.end or validation.is_blowing_up
     if not (learner.problem.planner and is_over):
         return False
+    epsilon = learner.schedule.levels[state.round.stage]
     has_raised = learner.monitor.has_raised_cost(validation, state.anchor, epsilon)
+    if has_raised and not validation.is_blowing_up:
+        has_raised = not learner.monitor.gains_in_tails(weights, state.anchor, epsilon)
     if validation.is_blowing_up and not has_raised:
         check_rays(Riccati.of(learner.problem), validation.sample)
     return bool(learner.replicas.agree(has_raised)[0])

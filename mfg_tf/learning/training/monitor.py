@@ -13,7 +13,7 @@ from mfg_tf.evaluation.verdict import control_error
 from mfg_tf.game.problem import control
 from mfg_tf.game.riccati import Riccati, spread_terms
 from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.walks import Policy, walk
+from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Setup, play_model
@@ -52,8 +52,8 @@ class Monitor:
     blow_up = 100
     """A mean that goes this many times farther in one round will not be brought back by Adam."""
     standard_errors, median_deviations = 3, 10
-    """A rise in the cost counts from so many standard errors. The standard deviation behind them is
-    at most so many median deviations."""
+    """A rise in the cost counts from so many standard errors. In those, no path's rise is over so
+    many median deviations."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.problem, self.model = setup, setup.problem, setup.model
@@ -95,12 +95,29 @@ class Monitor:
         with np.errstate(all="ignore"):
             before = self._costs(self.sample(anchor, epsilon))
             rises = (self._costs(validation.sample) - before).reshape(2, -1).mean(axis=0)
-            # A few paths that go far astray must not hide behind the spread that they cause.
-            spread = min(
-                rises.std(), self.median_deviations * np.median(np.abs(rises - np.median(rises)))
-            )
-        noise = self.standard_errors * spread / np.sqrt(len(rises))
-        return not rises.mean() <= noise + 1e-12 * np.abs(before).mean()
+            return self._is_rise(rises, before)
+
+    def gains_in_tails(self, weights: Weights, anchor: Weights, epsilon: float) -> bool:
+        """Whether a larger sample denies that. Insurance raises the cost on nearly every path."""
+        problem, costs = self.problem.at_level(epsilon), []
+        if not epsilon:
+            return False
+        plain = draw_increments(problem, np.random.default_rng(1), 8 * self._increments.shape[1])
+        with contextlib.suppress(InputError), np.errstate(all="ignore"):
+            increments, shares = self.linearisation(anchor, epsilon).tails.reach(problem, plain)
+            for one in (anchor, weights):
+                with self.model.using(one):
+                    means, _, controls, _ = walk(problem, self.model.policy(), increments)
+                costs.append(shares * problem.mean_cost(means, controls))
+            return not self._is_rise(costs[1] - costs[0], costs[0])
+        return False
+
+    def _is_rise(self, rises: Array, costs: Array) -> bool:
+        """A few paths that go far astray must not hide behind the spread that they cause."""
+        middle = np.median(rises)
+        highest = middle + self.median_deviations * np.median(np.abs(rises - middle))
+        noise = self.standard_errors * np.minimum(rises, highest).std() / np.sqrt(len(rises))
+        return not rises.mean() <= noise + 1e-12 * np.abs(costs).mean()
 
     def sample(self, anchor: Weights, epsilon: float) -> MeanPaths:
         """The paths that the model played when the round began: the same object all round."""
