@@ -189,3 +189,11 @@ def test_a_population_that_splits_draws_a_caveat(solution):
         assert shift or found["high"] - found["low"] < 0.2
     assert abs(found["share"] - share) > 0.03
     assert judge(problem_of(GAME), Policy(solution.gain, solution.intercept), 0).caveats == []
+
+
+@pytest.mark.slow
+def test_a_split_that_continuation_has_lost_draws_a_caveat():
+    settings = {"game.epsilon": 0.05, "time_steps": 50, "continuation": [0.6, 0.3, 0.15, 0.1]}
+    summary = mfg_tf.solve("benchmarks/two_peaks", overrides=settings | {"adam.steps": 16}).summary
+    assert "split" not in summary
+    assert any("now ends on one side" in caveat for caveat in summary["caveats"])

@@ -40,6 +40,16 @@ class Split(NamedTuple):
         return float(low), float(high)
 
 
+def has_gap(quantiles: list[float]) -> bool:
+    """Whether over half of the range of a sample is one gap, once its outliers are left out.
+
+    >>> has_gap([*range(100)]), has_gap([*range(90), *range(300, 310)])
+    (False, True)
+    """
+    inner = np.array(quantiles[4:-4])
+    return bool(inner.size and 2 * np.diff(inner).max() > np.ptp(inner))
+
+
 @dataclass(frozen=True)
 class Valleys:
     bins: int = 30
