@@ -84,7 +84,7 @@ def test_other_numbers_compile_nothing_and_give_what_a_first_solve_would(kept, g
 @pytest.mark.parametrize(("paths", "warm_ups"), [(256, 1), (512, 0)])
 def test_only_small_programs_compile_side_by_side(paths, warm_ups, monkeypatch):
     calls = []
-    monkeypatch.setattr(learner, "_LARGEST_WARM_UP", 4 * 256 * 2)
+    monkeypatch.setattr(learner.Learner, "largest_warm_up", 4 * 256 * 2)
     monkeypatch.setattr(learner, "warm_up", lambda _: calls.append(1) or programs.warm_up())
     mfg_tf.solve("quickstart", overrides={"time_steps": 4, "paths": paths, "iterations": 1})
     assert len(calls) == warm_ups

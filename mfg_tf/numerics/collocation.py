@@ -29,14 +29,6 @@ _UPPER = _SHIFTS.imag > 0
 """The others are their conjugates."""
 _TO_MODES, _FROM_MODES = np.linalg.inv(_MODES)[_UPPER], 2 * _MODES[:, _UPPER]
 
-_GENTLE = 1.0
-"""Up to this width × rate of growth or decay, plain iteration converges fast enough."""
-_MOST_ITERATIONS, _PATIENCE = 40, 4
-_CONVERGED = 0.01
-"""The share of a panel's tolerance that its iteration may use."""
-_POLE = 1e6
-"""The logarithmic derivative, times the distance from 0, of a solution that is blowing up."""
-
 
 class Terms(NamedTuple):
     source: Array
@@ -61,6 +53,14 @@ class Collocation(Subdivision):
 
     If it `restarts`, each panel begins at `value` again.
     """
+
+    gentle = 1.0
+    """Up to this width × rate of growth or decay, plain iteration converges fast enough."""
+    most_iterations, patience = 40, 4
+    converged = 0.01
+    """The share of a panel's tolerance that its iteration may use."""
+    pole = 1e6
+    """The logarithmic derivative, times the distance from 0, of a solution that is blowing up."""
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class Collocation(Subdivision):
         if not all(np.isfinite(one).all() for one in terms):
             return None
         correct, least, waited = self._corrector(terms, width), np.inf, 0
-        for count in range(_MOST_ITERATIONS):
+        for count in range(self.most_iterations):
             step = correct(self.value - values + mixed(weights, self._rates(terms, values)))
             values, change = values + step, np.abs(step).max(axis=0)
             if (is_review := count % 3 == 1) or not count:
@@ -103,10 +103,10 @@ class Collocation(Subdivision):
                 return None
             if excess < least < np.inf:  # What is left, if it goes on contracting so.
                 change = change * min(1, 4 * excess / least)
-            if excess * min(1, 4 * excess / least if count else 1) < _CONVERGED:
+            if excess * min(1, 4 * excess / least if count else 1) < self.converged:
                 break
             least, waited = (excess, 0) if excess < least else (least, waited + 1)
-            if waited == _PATIENCE:
+            if waited == self.patience:
                 break
             if is_review:
                 tail = mixed(_TO_SERIES[-1:, 1:], values - self.value)[0]
@@ -121,13 +121,16 @@ class Collocation(Subdivision):
     def _corrector(self, terms: Terms, width: float) -> Callable[[Array], Array]:
         """Newton's step for a panel's residuals, with the Jacobian of its middle."""
         sides = [one[len(one) // 2] for one in terms[1:]]
-        if width * (sum(np.abs(one).sum(axis=0).max() for one in sides) + self.discount) <= _GENTLE:
+        if (
+            width * (sum(np.abs(one).sum(axis=0).max() for one in sides) + self.discount)
+            <= self.gentle
+        ):
             return lambda residuals: residuals
         left, right = (
             factors(one, width, old) for one, old in zip(sides, self._factors, strict=True)
         )
         self._factors, shifts = (left, right), 1 / (width * _SHIFTS[_UPPER])
-        if width * (left.radius + right.radius + self.discount) <= _GENTLE:
+        if width * (left.radius + right.radius + self.discount) <= self.gentle:
             return lambda residuals: residuals
         to_modes = shifts[:, None] * _TO_MODES
         solve = sylvester_solver(shifts + self.discount, left, right)
@@ -140,5 +143,5 @@ class Collocation(Subdivision):
     def explain(self, start: float, end: float) -> None:
         scaled = self.value / np.abs(self.value).max()
         rates = self._nearby_rates(np.array([start]))[0] / np.abs(self.value).max()
-        if start * np.sum(scaled * rates) > _POLE * np.sum(scaled**2):
+        if start * np.sum(scaled * rates) > self.pole * np.sum(scaled**2):
             raise Pole(start)

@@ -18,13 +18,6 @@ DEGREE = 14
 """High enough for one panel to span a factor of two in the distance to a pole or a layer."""
 TOLERANCE = 1e-8
 """On the last two terms of a series. Its error is some hundred times smaller."""
-_NEGLIGIBLE = 1e-30
-"""Of the largest entry so far: room for any units, and an end to following a decay."""
-_STEADY = 1e-4
-"""Of its size: the least that an entry is measured against, as about a distant origin."""
-_NARROWEST, _NARROWEST_AT_ZERO = 1e-11, 1e-20
-"""A panel's least width: over its distance from 0, where rounding begins, and over the span."""
-_MOST_PANELS, _MOST_NUMBERS = 50_000, 2**27
 _LOBATTO = chebyshev.chebpts2(DEGREE + 1)
 _SLIVERS = _LOBATTO / 1000 + np.array([[-0.3], [0.4]])
 """Rounding is in both. A jump, which one of them may happen to hold, is not."""
@@ -101,6 +94,14 @@ class Subdivision:
     The `tolerance` is relative to an entry's size, or to the `floor` if that is larger.
     """
 
+    negligible = 1e-30
+    """Of the largest entry so far: room for any units, and an end to following a decay."""
+    steady = 1e-4
+    """Of its size: the least that an entry is measured against, as about a distant origin."""
+    narrowest, narrowest_at_zero = 1e-11, 1e-20
+    """A panel's least width: over its distance from 0, where rounding begins, and over the span."""
+    most_panels, most_numbers = 50_000, 2**27
+
     def __init__(
         self,
         function: Callable[[Array], Array],
@@ -124,7 +125,7 @@ class Subdivision:
     def accept(self, panel: Panel) -> None:
         self.low = np.minimum(self.low, panel.values.min(axis=0))
         self.high = np.maximum(self.high, panel.values.max(axis=0))
-        self.floor = max(self.floor, _NEGLIGIBLE * np.abs(panel.values).max())
+        self.floor = max(self.floor, self.negligible * np.abs(panel.values).max())
 
     def explain(self, start: float, end: float) -> None:
         """May raise the reason why a panel that cannot be halved does not fit."""
@@ -136,8 +137,8 @@ class Subdivision:
             np.maximum(high, -low),
             np.maximum(high, self.high) - np.minimum(low, self.low),
         )
-        size = np.minimum(size, 10 * varied + _STEADY * size)
-        return self.tolerance * (envelope(size) + max(self.floor, _NEGLIGIBLE * size.max()))
+        size = np.minimum(size, 10 * varied + self.steady * size)
+        return self.tolerance * (envelope(size) + max(self.floor, self.negligible * size.max()))
 
     def _fits(self, panel: Panel, start: float, end: float) -> bool:
         excess = panel.error - self.allowed(panel.values)
@@ -159,7 +160,8 @@ class Subdivision:
                 if panel and self._fits(panel, start, end):
                     peak = np.maximum(peak, np.abs(panel.values).max(axis=0))
                 elif abs(end - start) > max(
-                    _NARROWEST * max(start, end), _NARROWEST_AT_ZERO * max(edges[0], edges[-1])
+                    self.narrowest * max(start, end),
+                    self.narrowest_at_zero * max(edges[0], edges[-1]),
                 ):
                     pending.append((start + end) / 2)
                     continue
@@ -172,7 +174,7 @@ class Subdivision:
             self.accept(panel)
             found.append(panel.series)
             reached.append(pending.pop())
-            if len(found) > _MOST_PANELS or len(found) * panel.series.size > _MOST_NUMBERS:
+            if len(found) > self.most_panels or len(found) * panel.series.size > self.most_numbers:
                 raise NumericalFailure("it varies too fast to follow over the whole horizon")
         if (
             is_strict

@@ -14,8 +14,6 @@ from mfg_tf.learning.training.samplers import Draw
 from mfg_tf.learning.training.state import Fit, Proxies, State
 from mfg_tf.learning.training.weighted import Weighted
 
-_RIDGE = 1e-9
-
 
 class FixedPaths(Weighted):
     """m[k+1] = m[k] + Δ (A − B η) m[k] + ε √Δ ξ[k], whose weights at step k sum from k on."""
@@ -44,6 +42,8 @@ class FixedPaths(Weighted):
 class Picard(Learner):
     """Fits Hermite polynomials by least squares and networks by Adam, and clips the fit."""
 
+    ridge = 1e-9
+
     def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
         fit, intercept = super().fit(state, epsilon, draws, banks), self.model.intercept
         self.model.write(fit.weights)
@@ -62,7 +62,7 @@ class Picard(Learner):
         ):
             self.heartbeat()
             weighed = (basis * weight[:, None].astype(float) / len(weight)).T
-            gram = weighed @ basis + _RIDGE * np.eye(len(weighed))
+            gram = weighed @ basis + self.ridge * np.eye(len(weighed))
             coefficients.append(np.linalg.solve(gram, weighed @ target))
             misfits.append(np.mean(weight @ (basis @ coefficients[-1] - target) ** 2) / len(weight))
         self.model.write(fit.weights)

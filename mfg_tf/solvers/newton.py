@@ -33,8 +33,6 @@ EXACT, ROUGH = 1e-12, 1e-2
 SETTLED = 1e-6
 """Steps under this may be mostly rounding, so they are not damped, and need not shrink."""
 MOST_STEPS, MOST_ROUGH_STEPS = 200, 12
-_CONTRACTION = 0.5
-"""A step is kept if what the linearisation missed would move it by less than this share."""
 _STUCK, _UNDAMPED = 1e-9, 1e3
 """The pseudo-time steps at which the search gives up, and at which the step is Newton's own."""
 
@@ -121,6 +119,9 @@ class _Search:
     Otherwise only the step is shortened.
     """
 
+    contraction = 0.5
+    """A step is kept if what the linearisation missed would move it by less than this share."""
+
     def __init__(
         self, riccati: Riccati, sample: MeanPaths, follows_play: bool, shocks: Array | None = None
     ) -> None:
@@ -169,12 +170,12 @@ class _Search:
         corrected = average_field(problem, moved).minus(Field(*predicted))
         missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
         contraction = rms(missed.controls) / (rms(move.controls) or 1)
-        is_trusted = contraction <= _CONTRACTION * min(1, 2 * share) or size < SETTLED
+        is_trusted = contraction <= self.contraction * min(1, 2 * share) or size < SETTLED
         if not (is_trusted and np.isfinite(size)):
             return None
         if self.shocks is not None:
             moved = moved.centre.plus(backbone.follow(0 * path.controls, self.shocks))
         self._linearise(moved)
-        if contraction < _CONTRACTION / 2 or size < SETTLED:
+        if contraction < self.contraction / 2 or size < SETTLED:
             self.time_step *= 4
         return backbone.control_slopes, size

@@ -12,11 +12,6 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey
 
-_CLAMPED_MASS = 0.002
-"""The share of a Gaussian that lies past the clamp: radius 3.5 in two dimensions."""
-_TOLERATED_DRIFT = 0.2
-"""How far the population may move, in standard deviations, before the basis follows it."""
-
 
 class Hermite(Intercept):
     """H[k](m) = Σ_j c[k, j] He_j(z), over the multi-indices j of total degree ≤ D.
@@ -24,6 +19,11 @@ class Hermite(Intercept):
     z = W[k] (m − centre[k]) is standardised, and its norm is clamped, because polynomials blow
     up off the data. Until a step's means have a spread, only its constant is fitted.
     """
+
+    clamped_mass = 0.002
+    """The share of a Gaussian that lies past the clamp: radius 3.5 in two dimensions."""
+    tolerated_drift = 0.2
+    """How far the population may move, in standard deviations, before the basis follows it."""
 
     def __init__(self, problem: Problem, model: Model, survey: Survey, dtype: str) -> None:
         squares = survey.scale**2 + survey.offset**2
@@ -33,7 +33,7 @@ class Hermite(Intercept):
         steps, dim = problem.steps, problem.dim
         self.degree, self.diagonal = model.degree, model.standardise == "diagonal"
         self.follows_population = model.degree > 0
-        self.radius = float(np.sqrt(chdtri(dim, _CLAMPED_MASS)))
+        self.radius = float(np.sqrt(chdtri(dim, self.clamped_mass)))
         self.factors = _factors(dim, model.degree)
         terms = len(self.factors)
         self.centre = self.fixed("centre", np.zeros([steps, 1, dim]))
@@ -73,7 +73,7 @@ class Hermite(Intercept):
         has_spread[0] = False
         shift = np.abs((centres[:, None] - centre) @ whitening).max(axis=(1, 2))
         stretch = np.abs(whitening.mT @ covariances @ whitening - identity).max(axis=(1, 2))
-        steps = np.flatnonzero(has_spread & (np.maximum(shift, stretch / 2) > _TOLERATED_DRIFT))
+        steps = np.flatnonzero(has_spread & (np.maximum(shift, stretch / 2) > self.tolerated_drift))
         if not steps.size:
             return
         # Refit the old function in the new basis, on points spread like the new population.

@@ -12,8 +12,6 @@ from mfg_tf.arrays import Array, Tensor
 from mfg_tf.backend import full_precision
 from mfg_tf.game.problem import Problem
 
-_ROWS_A_CALL = 2**14
-
 
 class Intercept(keras.Model):
     """H[k](m): from `means [s, paths, dim]` at the `steps [s]` to `[s, paths, controls]`.
@@ -28,6 +26,7 @@ class Intercept(keras.Model):
     """Whether it must hold all of the intercept, and not only what a backbone leaves."""
     has_numpy = False
     """Whether `in_numpy` works on a copy of the weights, with no call to TensorFlow."""
+    rows_a_call = 2**14
 
     def __init__(self, problem: Problem, scale: Array, dtype: str) -> None:
         super().__init__(name="intercept", dtype=dtype)
@@ -65,7 +64,7 @@ class Intercept(keras.Model):
 
         @full_precision()
         def at_step(step: int, means: Array) -> Array:
-            parts = np.array_split(means.astype(self.dtype), len(means) // _ROWS_A_CALL + 1)
+            parts = np.array_split(means.astype(self.dtype), len(means) // self.rows_a_call + 1)
             values = [self._traced(np.int32(step), part).numpy() for part in parts]
             return np.concatenate(values, dtype=float)
 

@@ -18,8 +18,6 @@ from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.models.networks import StepNetworks, TimeNetwork
 from mfg_tf.learning.planning.survey import Survey
 
-_ROWS_AT_ONCE = 2**19
-
 
 class Weights(NamedTuple):
     """A model's state as immutable tensors: all that Adam moves in one vector, and the rest."""
@@ -63,6 +61,8 @@ class Feedback(keras.Model):
     Its `dtype` is that of states and controls. About a backbone it is float64, and the model, in
     the config's precision, sees only what is small: the gap to the backbone's centre.
     """
+
+    rows_at_once = 2**19
 
     def __init__(self, problem: Problem, config: Resolved, survey: Survey) -> None:
         has_backbone = config.method == "newton"
@@ -116,7 +116,7 @@ class Feedback(keras.Model):
 
     def along(self, means: Tensor) -> Tensor:
         """H at every step of `means [steps, paths, dim]`: a step at a time, if they are many."""
-        if means.shape[0] * means.shape[1] <= _ROWS_AT_ONCE:
+        if means.shape[0] * means.shape[1] <= self.rows_at_once:
             return self.intercepts(means, np.arange(means.shape[0], dtype=np.int32))
         return tf.map_fn(
             lambda pair: self.intercepts(pair[0][None], pair[1][None])[0],

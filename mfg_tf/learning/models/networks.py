@@ -14,9 +14,6 @@ from mfg_tf.language.operations import operate, take
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey
 
-_KNOTS, _BROAD_KNOTS = 12, 4
-_NUMBERS_IN_CACHE = 2**15
-
 
 def silu(x: Tensor) -> Tensor:
     if not is_numpy(x):
@@ -77,12 +74,14 @@ class TimeNetwork(_Network):
     """
 
     has_numpy = True
+    knots, broad_knots = 12, 4
+    numbers_in_cache = 2**15
 
     def __init__(
         self, problem: Problem, model: Model, survey: Survey, dtype: str, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, model, survey, dtype)
-        self.splines = self.fixed("splines", _splines(problem.steps, _KNOTS))
+        self.splines = self.fixed("splines", _splines(problem.steps, self.knots))
         knots, layers = self.splines.shape[1], self.draw_layers(rng)
         if model.waves and survey.ridges is not None and len(survey.ridges) == model.inputs:
             layers[0] = _along(survey.ridges, layers[0][0], rng), layers[0][1]
@@ -96,7 +95,7 @@ class TimeNetwork(_Network):
             if model.depth > 1:
                 self.learnt("direct", np.zeros([model.waves, problem.controls]))
             # A large matrix at every knot would fit mostly noise.
-            knots = self.fixed("broad_splines", _splines(problem.steps, _BROAD_KNOTS)).shape[1]
+            knots = self.fixed("broad_splines", _splines(problem.steps, self.broad_knots)).shape[1]
         self.learnt("linear", np.zeros([knots, model.inputs, problem.controls]))
 
     def inherit(self, narrower: "TimeNetwork") -> None:
@@ -124,7 +123,7 @@ class TimeNetwork(_Network):
         """A verdict makes thousands of small calls, and each costs TensorFlow a millisecond."""
         w = {name: weight.numpy() for name, weight in self.named.items()}
         layers_at = cache(lambda step: _Layers.at(w, np.array([step])))
-        rows = max(_NUMBERS_IN_CACHE // max(self.sizes), 256)
+        rows = max(self.numbers_in_cache // max(self.sizes), 256)
 
         def at_step(step: int, means: Array) -> Array:
             codes = (means.astype(self.dtype) - w["centre"][step]) @ w["directions"]

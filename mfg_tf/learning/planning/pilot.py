@@ -30,10 +30,6 @@ from mfg_tf.solvers.backbone import guarded_backbone, slopes_on
 from mfg_tf.solvers.bounds import check_python_terms, check_rays
 from mfg_tf.solvers.descent import best_affine
 
-_ITERATIONS = 14
-_LEAST_SCALE = 1e-3
-"""Of the control: the room left to a model where the pilot meets nothing but the backbone."""
-
 
 @dataclass(frozen=True)
 class PilotPaths:
@@ -56,6 +52,7 @@ class Pilot:
 
     sees_couplings = True
     box: Box | None = None
+    iterations = 14
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.riccati = problem, Riccati.of(problem)
@@ -87,7 +84,7 @@ class Pilot:
 
         offset = self._first_offset()
         paths, targets, move = play(offset, seed=0)
-        for n in range(1, _ITERATIONS):
+        for n in range(1, self.iterations):
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
                 trial = play(offset + damping * move, seed=n)
                 if rms(trial[2]) < rms(move):
@@ -164,6 +161,9 @@ class BoxPilot(Pilot):
 class NewtonPilot(Pilot):
     """The population plays the backbone, and the model has Newton's correction to learn."""
 
+    least_scale = 1e-3
+    """Of the control: the room left to a model where the pilot meets nothing but the backbone."""
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._backbones: dict[float, PilotPaths] = {}
@@ -214,7 +214,7 @@ class NewtonPilot(Pilot):
 
         def scale(block: slice) -> float:
             steps, controls = corrections[..., block], sample.controls[..., block]
-            return max(rms(steps), _LEAST_SCALE * rms(controls)) / steps.shape[-1] ** 0.5 or 1.0
+            return max(rms(steps), self.least_scale * rms(controls)) / steps.shape[-1] ** 0.5 or 1.0
 
         return PilotPaths(riccati, sample, offset, problem.by_population(scale), backbone=intercept)
 

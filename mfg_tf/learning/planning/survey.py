@@ -14,9 +14,6 @@ from mfg_tf.learning.planning.ridges import distinct_directions, wave_vectors
 
 FEW_DIRECTIONS = 3
 """Up to this rank, random directions cover the space, and a narrow network serves best."""
-_RIDGE_POINTS = 64
-_SURPLUS = 4 / 3
-"""The ridges for each direction that the decomposition may find where there is only one."""
 
 
 @dataclass(frozen=True)
@@ -38,11 +35,15 @@ class Survey:
     backbone: AffineIntercept | None = None
     ridges: Array | None = None
     """`[rank, ·]`: wave vectors along which the couplings bend, in the `directions`."""
+    surplus = 4 / 3
+    """The ridges for each direction that the decomposition may find where there is only one."""
 
     @property
     def is_mixed(self) -> bool:
         """Whether the couplings are more than a sum of one ridge function for each direction."""
-        return self.ridges is not None and distinct_directions(self.ridges) > _SURPLUS * self.rank
+        return (
+            self.ridges is not None and distinct_directions(self.ridges) > self.surplus * self.rank
+        )
 
     @classmethod
     def blank(cls, problem: Problem) -> "Survey":
@@ -82,6 +83,8 @@ def _spreads(means: Array) -> Array:
 
 class _Sensitivities:
     """How much each coupling feels each direction of the mean."""
+
+    ridge_points = 64
 
     def __init__(self, paths: PilotPaths, sees_couplings: bool) -> None:
         self.riccati, self.problem = paths.riccati, paths.riccati.problem
@@ -149,7 +152,7 @@ class _Sensitivities:
         gram = np.tensordot(jacobians, jacobians, ((0, 1, 3), (0, 1, 3))) / (
             len(values) * len(points)
         )
-        each = np.arange(min(len(points), _RIDGE_POINTS))
+        each = np.arange(min(len(points), self.ridge_points))
         bends = (jacobians - jacobians.mean(axis=1, keepdims=True))[each % len(values), each]
         return gram, bends if rms(bends) > 1e-4 * rms(jacobians) else None
 

@@ -25,12 +25,6 @@ from mfg_tf.learning.training.samplers import (
 from mfg_tf.learning.training.state import Proxies, State
 from mfg_tf.records import quantiles
 
-_DEGENERATE_SHARE = 0.01
-_USEFUL_SHARE = 0.3
-"""`auto` goes direct when the effective sample is under this share of the bank, …"""
-_USEFUL_WEIGHT = 0.1
-"""… or when π_n is under this, as m̄ then hardly moves and the bank has little more to teach."""
-
 
 def averaging_weight(iteration: int, rate: float) -> float:
     """π_n, the share of the newest answer in the average, for the rate ϖ.
@@ -61,6 +55,7 @@ class Weighted:
     banks = 1
     noisy_from = 2
     """The first iteration whose m̄ carries the common noise. Before it, m̄ is constant."""
+    degenerate_share = 0.01
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -100,7 +95,7 @@ class Weighted:
             state.iteration + 1,
         )
         size, notes = effective_size(girsanov), []
-        if size < _DEGENERATE_SHARE * self.setup.bank_size:
+        if size < self.degenerate_share * self.setup.bank_size:
             notes = [
                 f"warning: the weights are degenerate: {self.usable(size)}; use sampling: direct"
             ]
@@ -202,6 +197,11 @@ class Weighted:
 class WeightedThenDirect:
     """`sampling: auto`: weights for as long as they are of use, and fresh paths after that."""
 
+    useful_share = 0.3
+    """`auto` goes direct when the effective sample is under this share of the bank, …"""
+    useful_weight = 0.1
+    """… or when π_n is under this, as m̄ then hardly moves and the bank has little more to teach."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup, self.weighted, self.direct = setup, Weighted(setup), Direct(setup)
         self.banks = self.direct.banks
@@ -214,9 +214,9 @@ class WeightedThenDirect:
             return self.direct.iterate(state, epsilon, respond)
         girsanov = self.weighted.weights(state.proxies)
         size, rate = effective_size(girsanov), self.setup.config.averaging_rate
-        if averaging_weight(state.iteration + 1, rate) < _USEFUL_WEIGHT:
+        if averaging_weight(state.iteration + 1, rate) < self.useful_weight:
             why = "the average has settled"
-        elif not size >= _USEFUL_SHARE * self.setup.bank_size:
+        elif not size >= self.useful_share * self.setup.bank_size:
             why = f"the weights leave {self.weighted.usable(size)}"
         else:
             return self.weighted.iterate(state, epsilon, respond, girsanov)
