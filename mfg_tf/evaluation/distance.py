@@ -17,17 +17,12 @@ from mfg_tf.evaluation.responses import KnownResponse
 from mfg_tf.evaluation.roots import Trunks
 from mfg_tf.game.riccati import spreads
 
-_PATHS_A_FEATURE = 4
-_CURVED_AXES = 8
-"""The principal axes of the mean along which the fit is cubic. Along the others it is linear."""
-_FLOOR = 0.01
-"""A mean that stays put is measured against this share of the players' spread about it."""
 
-
-def mean_errors(best: KnownResponse, trunks: Trunks) -> list[float]:
+def mean_errors(best: KnownResponse, trunks: Trunks, still: float = 0.01) -> list[float]:
     """The largest root mean square of δm over the steps, over how far the corrected mean moves.
 
-    The first is the game's, and the rest are each population's.
+    The first is the game's, and the rest are each population's. A mean that stays put is measured
+    against the share `still` of the players' spread about it.
     """
     problem, policy = best.riccati.problem, best.policy
     (_, paths, weights, steps), average = trunks, trunks.average
@@ -43,7 +38,7 @@ def mean_errors(best: KnownResponse, trunks: Trunks) -> list[float]:
         travel = np.linalg.norm(np.ptp(centres := average(means), axis=0))
         deviation = np.sqrt(average((means - centres[:, None]) ** 2).sum(axis=-1).max())
         spread = np.sqrt(variances[:, axes].sum(axis=1).max())
-        floor = max(_FLOOR * spread, problem.resolution(corrected))
+        floor = max(still * spread, problem.resolution(corrected))
         return float(error and error / max(travel, deviation, floor or error))
 
     # A factor in large units must not hide an error in the players' states.
@@ -51,8 +46,13 @@ def mean_errors(best: KnownResponse, trunks: Trunks) -> list[float]:
     return [whole, *(relative(one.states) for one in problem.populations)]
 
 
-def _conditional_means(means: Array, values: Array, weights: Array) -> list[Array]:
-    """Two fits of E[values | means] at each step, each from one half of the paths, on all."""
+def _conditional_means(
+    means: Array, values: Array, weights: Array, curved_axes: int = 8, paths_a_feature: int = 4
+) -> list[Array]:
+    """Two fits of E[values | means] at each step, each from one half of the paths, on all.
+
+    They are cubic along the leading `curved_axes` of the mean, and linear along the others.
+    """
     half = means.shape[1] // 2
     centred = means - means.mean(axis=1, keepdims=True)
     variances, axes = (
@@ -61,9 +61,9 @@ def _conditional_means(means: Array, values: Array, weights: Array) -> list[Arra
     rounding = (1e-13 * np.abs(means).max(axis=(1, 2))[:, None]) ** 2
     has_spread = variances > np.maximum(1e-12 * variances[:, :1], rounding)
     z = centred @ (axes / np.sqrt(np.where(has_spread, variances, np.inf))[:, None])
-    curved = np.clip(z[..., :_CURVED_AXES], -3, 3)  # A few far paths must not set a cubic.
+    curved = np.clip(z[..., :curved_axes], -3, 3)  # A few far paths must not set a cubic.
     features = np.concatenate([1 + 0 * z[..., :1], z, curved**2, curved**3], axis=-1)
-    features = features[..., : half // _PATHS_A_FEATURE]
+    features = features[..., : half // paths_a_feature]
 
     def fit(rows: slice) -> Array:
         weighed = features[:, rows].mT * weights[rows]

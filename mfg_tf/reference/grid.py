@@ -19,7 +19,7 @@ from mfg_tf.game.riccati import Riccati, spread_terms
 from mfg_tf.game.terms import MeanFunction
 from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
-from mfg_tf.learning.planning.continuation import starting_noise, strengths
+from mfg_tf.learning.planning.continuation import Continuation, strengths
 from mfg_tf.learning.planning.pilot import NewtonPilot
 from mfg_tf.reference.expectation import Expectation, expectation, step_covariances
 from mfg_tf.reference.fixed_points import fixed_points
@@ -127,7 +127,7 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     pilot = NewtonPilot(problem)
     visited = [paths.sample.means for paths in pilot.visits(problem.epsilon)]
     extents = [_extent(means, 7) for means in visited]
-    start = None if problem.planner else starting_noise(strengths(pilot.at(problem.epsilon)))
+    start = None if problem.planner else Continuation().start(strengths(pilot.at(problem.epsilon)))
     if start and start > problem.epsilon:
         extents.append(_extent(pilot.at(start).sample.means, 4))  # To hold the other basins.
     covariances = [step_covariances(problem, *pair) for pair in enumerate(visited[-1][:-1])]

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,6 @@ from mfg_tf.arrays import apply, rms
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import Undefined, bad_value
 from mfg_tf.learning.planning.pilot import Pilot, PilotPaths
-
-_DOUBLINGS = 20
-_STRONG = 1.5
-"""Noise is small when the couplings move the mean this many times as far as it does."""
-_NOISE_RATIO = 0.6
-"""The fall of ε from one stage of continuation to the next, at most."""
-_VANISHING = 0.02
-"""On the way to ε = 0, the last noisy stage as a fraction of the first."""
 
 
 class Strength(NamedTuple):
@@ -54,39 +47,57 @@ def _strength(paths: PilotPaths, stretch: float) -> Strength:
     return Strength(epsilon, bent / noise, *outward)
 
 
-def strengths(paths: PilotPaths) -> list[Strength]:
+def strengths(paths: PilotPaths, doublings: int = 20) -> list[Strength]:
     """The strength at ever larger ε, for as long as the couplings are defined there."""
     found = []
     with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-        for stretch in 2.0 ** np.arange(_DOUBLINGS):
+        for stretch in 2.0 ** np.arange(doublings):
             found.append(_strength(paths, stretch))
     return found
 
 
-def starting_noise(found: list[Strength]) -> float | None:
-    """The ε that just drowns the couplings' basins, or None if they seem to make none.
+@dataclass(frozen=True)
+class Continuation:
+    strong: float = 1.5
+    """Noise is small when the couplings move the mean this many times as far as it does."""
+    ratio: float = 0.6
+    """The fall of ε from one stage to the next, at most."""
+    vanishing: float = 0.02
+    """On the way to ε = 0, the last noisy stage as a fraction of the first."""
 
-    Basins need a pull that is both nonlinear and self-reinforcing. A pull that outgrows every
-    noise cannot be drowned, so continuation would not help.
-    """
-    depths = [min(one.nonlinear, 3 * one.reinforcing) for one in found]
-    # A shallow basin, which the players' feedback or the game's own noise outweighs, holds no one.
-    reaches = [
-        min(depth, 3 * one.repelling) * one.epsilon / found[0].epsilon
-        for depth, one in zip(depths, found, strict=True)
-    ]
-    if not any(3 * depth > _STRONG < reach for depth, reach in zip(depths, reaches, strict=True)):
-        return None
-    level = min(_STRONG, max(depths))
-    last = max(i for i, depth in enumerate(depths) if depth >= level)
-    if last == len(found) - 1:
-        return None
-    return found[last].epsilon * min(2, depths[last] / level)
+    def start(self, found: list[Strength]) -> float | None:
+        """The ε that just drowns the couplings' basins, or None if they seem to make none.
+
+        Basins need a pull that is both nonlinear and self-reinforcing. A pull that outgrows every
+        noise cannot be drowned, so continuation would not help.
+        """
+        depths = [min(one.nonlinear, 3 * one.reinforcing) for one in found]
+        # A shallow basin, which the players' feedback or the game's noise outweighs, holds no one.
+        reaches = [
+            min(depth, 3 * one.repelling) * one.epsilon / found[0].epsilon
+            for depth, one in zip(depths, found, strict=True)
+        ]
+        pairs = zip(depths, reaches, strict=True)
+        if not any(3 * depth > self.strong < reach for depth, reach in pairs):
+            return None
+        level = min(self.strong, max(depths))
+        last = max(i for i, depth in enumerate(depths) if depth >= level)
+        if last == len(found) - 1:
+            return None
+        return found[last].epsilon * min(2, depths[last] / level)
+
+    def stages(self, start: float, epsilon: float) -> list[float]:
+        end = epsilon or self.vanishing * start
+        if not start or start < 1.5 * end:
+            return []
+        count = math.ceil(math.log(end / start) / math.log(self.ratio))
+        levels = [float(f"{level:.3g}") for level in np.geomspace(start, end, count + 1)]
+        return levels[:-1] if epsilon else levels
 
 
 def choose_stages(config: Config, pilot: Pilot) -> list[float]:
     """The values of ε to solve at before the game's own."""
-    epsilon = pilot.problem.epsilon
+    epsilon, rule = pilot.problem.epsilon, Continuation()
     if isinstance(config.continuation, list):
         levels = [*config.continuation, epsilon]
         if levels[-2:-1] == [epsilon]:
@@ -97,17 +108,17 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
     if config.continuation:
         # With no common noise, a nominal one lets the pilot feel the couplings around its path.
         found = strengths(pilot.at(epsilon or 1e-4 * _natural_noise(pilot)))
-        start = starting_noise(found)
+        start = rule.start(found)
         if start is None:
             start = min(_natural_noise(pilot), found[-1].epsilon if found else 0)
-        return _falling(max(start, 2 * epsilon), epsilon)
+        return rule.stages(max(start, 2 * epsilon), epsilon)
     is_open = "continuation" not in config.model_fields_set and not config.start_from
     # A planner's couplings grow with the mean, so more noise makes its problem harder.
     is_open = is_open and not pilot.problem.planner
     can_sample = config.algorithm in (2, 3) and config.sampling != "weighted"
     if is_open and can_sample and pilot.sees_couplings and not pilot.problem.form.is_affine:
-        starts = (starting_noise(strengths(paths)) or 0 for paths in pilot.visits(epsilon))
-        return _falling(max(starts), epsilon)
+        starts = (rule.start(strengths(paths)) or 0 for paths in pilot.visits(epsilon))
+        return rule.stages(max(starts), epsilon)
     return []
 
 
@@ -115,12 +126,3 @@ def _natural_noise(pilot: Pilot) -> float:
     """The ε whose reach is that of the intercept, in a game with no noise to set a scale."""
     size = pilot.at(0).pull * math.sqrt(pilot.problem.horizon)
     return size if size > 1e-9 else pilot.problem.sigma or 1  # It is 0 on some equilibria.
-
-
-def _falling(start: float, epsilon: float) -> list[float]:
-    end = epsilon or _VANISHING * start
-    if not start or start < 1.5 * end:
-        return []
-    count = math.ceil(math.log(end / start) / math.log(_NOISE_RATIO))
-    levels = [float(f"{level:.3g}") for level in np.geomspace(start, end, count + 1)]
-    return levels[:-1] if epsilon else levels

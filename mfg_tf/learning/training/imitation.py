@@ -7,20 +7,21 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.game.walks import Policy, carried_over, draw_increments, walk
-from mfg_tf.learning.training.adam import Descent, Moments, cosine_rates
+from mfg_tf.learning.training.adam import BLOCK, Descent, Moments, cosine_rates
 from mfg_tf.learning.training.losses import misfit
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Setup
 from mfg_tf.learning.training.state import State
 
-_BLOCKS, _STEPS_A_BLOCK, _BATCHES = 4, 256, 16
 
-
-def imitate(setup: Setup, state: State, earlier: Policy, epsilon: float) -> State:
+def imitate(
+    setup: Setup, state: State, earlier: Policy, epsilon: float, blocks: int = 4, batches: int = 16
+) -> State:
     """Fits the intercept to that of `earlier`, on the paths that it would cause in this game."""
     problem, config, model = setup.problem.at_level(epsilon), setup.config, setup.model
     batch = min(config.adam.batch, 256)
-    increments = draw_increments(problem, np.random.default_rng(config.seed), _BATCHES * batch)
+    count = batches * batch
+    increments = draw_increments(problem, np.random.default_rng(config.seed), count)
     model.write(state.weights)
     policy = carried_over(earlier, model.policy().gain, np.asarray(model.backbone.origin()))
     paths = walk(problem, policy, increments)
@@ -32,10 +33,10 @@ def imitate(setup: Setup, state: State, earlier: Policy, epsilon: float) -> Stat
         model.intercept.follow(centres[:, 0], covariances)
     codes, targets = model.examples(means, targets, setup.steps)
     bank = {"codes": codes, "targets": targets, "weights": tf.ones([1, 1], config.dtype)}
-    descent = Descent(partial(misfit, setup), _BATCHES * batch, batch, Replicas())
-    weights, total = model.read(), _BLOCKS * _STEPS_A_BLOCK
+    descent = Descent(partial(misfit, setup), count, batch, Replicas())
+    weights, total = model.read(), blocks * BLOCK
     moments = Moments.zeros(weights.trainable)
     rates = config.adam.learning_rate * cosine_rates(np.arange(total), total)
-    for block in np.split(rates, _BLOCKS):
+    for block in np.split(rates, blocks):
         weights, moments, _ = descent(weights, moments, bank, block)
     return replace(state, weights=weights, anchor=weights)

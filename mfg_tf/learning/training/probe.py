@@ -18,9 +18,6 @@ from mfg_tf.game.riccati import Riccati, algebra
 from mfg_tf.learning.training.adam import Moments, adam_step, cosine_rates
 from mfg_tf.learning.training.programs import compiled
 
-_ADAM_STEPS = 400
-_NEWTON_STEPS = 100
-
 
 def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> Tensor:
     """What the players' spread adds to their mean cost.
@@ -46,7 +43,7 @@ def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> T
     return copies * tf.reduce_sum(discounts * hessians * spreads) / 2
 
 
-def learn_gain(problem: Problem) -> Riccati:
+def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100) -> Riccati:
     """Adam on the probe's spread cost from a zero gain, finished by Newton steps on the same.
 
     Adam alone stalls where the cost is stiff, and an error in the gain would never be forgotten.
@@ -56,7 +53,7 @@ def learn_gain(problem: Problem) -> Riccati:
         1 / (problem.horizon * np.linalg.norm(B, 2, axis=(1, 2)).max()),
         np.eye(problem.dim),
     )
-    rates = 0.05 * unit * cosine_rates(np.arange(_ADAM_STEPS), _ADAM_STEPS)
+    rates = 0.05 * unit * cosine_rates(np.arange(adam_steps), adam_steps)
 
     def step(state: tuple[Tensor, Moments], rate: Tensor) -> tuple[Tensor, Moments]:
         gain, moments = state
@@ -71,7 +68,7 @@ def learn_gain(problem: Problem) -> Riccati:
     gain = compiled(descend)(tf.zeros([problem.steps, *L.shape[1:]], tf.float64)).numpy()
     # Only a positive cost has a logarithm; the gain that ignores the future is then a safe start.
     riccati = Riccati.of(problem, np.where(np.isfinite(gain), gain, np.linalg.pinv(N) @ L))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(newton_steps):
         if np.allclose(riccati.improved, riccati.gain, rtol=1e-10, atol=1e-12 * unit):
             break
         riccati = Riccati.of(problem, riccati.improved)
