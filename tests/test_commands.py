@@ -80,7 +80,7 @@ def test_warnings_about_input_are_printed_with_the_config_and_kept_with_the_run(
 def test_divergence_is_status_3_and_keeps_the_last_good_model(tmp_path, config):
     result = run("train", config, f"--workdir={tmp_path / 'run'}", "--set=adam.learning_rate=1e30")
     assert result.returncode == 3
-    assert "lower adam.learning_rate" in result.stderr
+    assert "set adam.learning_rate to" in result.stderr
     equilibrium = mfg_tf.load(tmp_path / "run")
     assert equilibrium.summary["status"] == "diverged"
     assert np.isfinite(equilibrium.intercept(2, [[0.1]])).all()

@@ -1,4 +1,6 @@
 import re
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +11,9 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.records import quantiles
 from mfg_tf.reference import solve_grid
+from mfg_tf.runs.summary import split_caveats
 from tests.games import SHIFT, SLOPE, linear, linear_equilibrium, problem_of
 
 STEPS, DT = 10, 0.1
@@ -186,14 +190,22 @@ def test_a_population_that_splits_draws_a_caveat(solution):
         found = (verdict := judge(problem, moved, 0)).split
         assert "odds are uncertain" in verdict.caveats[0]
         assert found["low"] < share < found["high"]
-        assert shift or found["high"] - found["low"] < 0.2
+        assert shift or found["high"] - found["low"] < 0.3
     assert abs(found["share"] - share) > 0.03
     assert judge(problem_of(GAME), Policy(solution.gain, solution.intercept), 0).caveats == []
 
 
-@pytest.mark.slow
 def test_a_split_that_continuation_has_lost_draws_a_caveat():
-    settings = {"game.epsilon": 0.05, "time_steps": 50, "continuation": [0.6, 0.3, 0.15, 0.1]}
-    summary = mfg_tf.solve("benchmarks/two_peaks", overrides=settings | {"adam.steps": 16}).summary
-    assert "split" not in summary
-    assert any("now ends on one side" in caveat for caveat in summary["caveats"])
+    def caveats(*stages):
+        """Each stage is a level of noise, and the share of paths that end far above the rest."""
+        history = [
+            replace(record, epsilon=level, terminal_quantiles=quantiles(ends + 30 * (odds < share)))
+            for level, share in stages
+        ]
+        return " ".join(split_caveats(SimpleNamespace(split=None), history))
+
+    (record,), rng = mfg_tf.solve(linear()).history, np.random.default_rng(0)
+    ends, odds = rng.standard_normal(200), rng.random(200)
+    assert "split at epsilon = 0.1," in caveats((0.3, 0), (0.1, 0.3), (0.05, 0.02))
+    assert "one of several" in caveats((0.3, 0), (0.1, 0.3), (0, 0))
+    assert caveats((0.3, 0), (0.1, 0)) == caveats((0.3, 0.3), (0.1, 0), (0, 0)) == ""

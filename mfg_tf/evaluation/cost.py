@@ -51,8 +51,9 @@ class SobolNoise:
     def _draw(self, problem: Problem, rng: np.random.Generator, paths: int) -> Array:
         from scipy import fft, special, stats  # A second to import, which a refusal is spared.
 
-        sources = problem.noise.sources
-        modes = rng.standard_normal([problem.steps, paths, sources])
+        # The slow modes have a stream of their own, so that other steps see the same ones.
+        sources, (rng, fast) = problem.noise.sources, rng.spawn(2)
+        modes = fast.standard_normal([problem.steps, paths, sources])
         slow = min(problem.steps, 8, max(self.dimensions // sources, 1))
         points = stats.qmc.Sobol(slow * sources, rng=rng).random(paths) + 2.0**-31
         modes[:slow] = special.ndtri(points).reshape(paths, slow, -1).swapaxes(0, 1)

@@ -60,6 +60,9 @@ class Screening:
     """The trunks' steps × paths, …"""
     numbers: int = 2**21
     """… and a cap on that times the dimension."""
+    neighbours: int = 8
+    noise_share: float = 0.01
+    """What is left of a sample's noise once a root has branched."""
 
     def deeper(self) -> "Screening":
         """At twice the cost, the noise of the branches has an eighth of the variance."""
@@ -74,7 +77,8 @@ class Screening:
         effort: int = 1,
     ) -> Trunks:
         rows = min(self.rows * effort, self.numbers // problem.dim)
-        count = 4 * int(np.clip(rows // problem.steps // 4, 64, 512 * effort))
+        groups = np.clip(rows // problem.steps // self.neighbours, 32, 256 * effort)
+        count = self.neighbours * int(groups)
         count = count if problem.epsilon or problem.form.box else 1
         increments, weights = draw_increments(problem, rng, count), np.ones(count)
         if problem.epsilon and not problem.form.box:
@@ -83,15 +87,31 @@ class Screening:
         return Trunks(increments, paths, weights / weights.mean(), best.screen(paths, weights, rng))
 
     def choose(self, problem: Problem, trunks: Trunks, rng: np.random.Generator) -> Roots:
-        """Half as the population goes, and half as |δ|² does, with a like share for each one."""
+        """Half evenly over the trunks, and half by `_promise`, with a share for each population."""
         mass = np.broadcast_to(trunks.weights, trunks.increments.shape[:2])
-        odds = mass / mass.sum()
+        odds = np.full(mass.shape, 1 / mass.size)
         for block in problem.control_blocks * (trunks.steps is not None):
             assert trunks.steps is not None
-            squares = mass * np.sum(trunks.steps[..., block] ** 2, axis=-1)
+            squares = mass * self._promise(trunks.paths.means, trunks.steps[..., block])
             if 0 < squares.sum() < np.inf:
                 odds = odds + squares / squares.sum() / len(problem.control_blocks)
         ladder, rungs = odds.cumsum(), (np.arange(self.roots) + rng.random(self.roots)) / self.roots
         rows = np.unravel_index(ladder.searchsorted(rungs * ladder[-1]), odds.shape)
         weights = mass[rows] / odds[rows]
         return Roots(rows[0], rows[1], self.depth * weights / weights.mean())
+
+    def _promise(self, means: Array, steps: Array) -> Array:
+        """`[steps, paths]`: roughly |E[δ | m]|², and a little of the noise about it.
+
+        At a cliff, the noise of δ would take every root from a quiet error elsewhere. So δ counts
+        in full only where it agrees with its neighbours along a leading axis of the mean.
+        """
+        promise = self.noise_share * np.sum(steps**2, axis=-1)
+        axes = np.linalg.eigh(np.atleast_2d(np.cov(means[-1].T)))[1]
+        for axis in axes.T[-2:]:
+            order = np.arange(len(steps))[:, None], np.argsort(means[:-1] @ axis, axis=1)
+            groups = steps[order].reshape(len(steps), -1, self.neighbours, steps.shape[-1])
+            signal, whole = np.sum(groups.mean(2) ** 2, -1), np.sum(np.mean(groups**2, 2), -1)
+            agreed = signal * (signal / np.where(whole > 0, whole, 1)) ** 3
+            promise[order] += agreed.repeat(self.neighbours, axis=1)
+        return np.asarray(promise)

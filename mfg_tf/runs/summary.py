@@ -66,10 +66,10 @@ def judged(
         summary["caveats"].append(
             f"the steps were chosen within a cap, and miss their aim of {StepChoice.aim:.0%}"
         )
-    return summary | {"caveats": summary["caveats"] + _split_caveats(verdict, history)}
+    return summary | {"caveats": summary["caveats"] + split_caveats(verdict, history)}
 
 
-def _split_caveats(verdict: Verdict, history: list[Iteration]) -> list[str]:
+def split_caveats(verdict: Verdict, history: list[Iteration]) -> list[str]:
     """What the stages of a continuation show, and the answer's own paths do not."""
     ends = {record.epsilon: record for record in history if record.epsilon}
     splits = [level for level, record in ends.items() if has_gap(record.terminal_quantiles)]
@@ -81,7 +81,7 @@ def _split_caveats(verdict: Verdict, history: list[Iteration]) -> list[str]:
     if verdict.split or not splits:
         return []
     return [
-        f"the population splits at epsilon = {splits[-1]:g}, and nearly all of it now ends on one "
+        f"the population split at epsilon = {splits[-1]:g}, and nearly all of it now ends on one "
         "side: under so little noise the odds are uncertain, and the other may be as likely"
     ]
 

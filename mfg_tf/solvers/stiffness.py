@@ -1,7 +1,8 @@
 """The directions of the control in which a coupling is far steeper somewhere than on average.
 
 Some paths have their control moved, and the averaged Newton step is asked to undo that. Where it
-goes over twice as far as it should, repeating it would diverge.
+goes over twice as far as it should, repeating it would diverge. Where it goes under a fifth as far,
+it would crawl, and hide the error.
 """
 
 import contextlib
@@ -69,12 +70,17 @@ def _over_the_horizon(problem: Problem, backbone: Backbone, paths: MeanPaths, pu
 
 
 def _at_once(problem: Problem, backbone: Backbone, paths: MeanPaths, push: Array) -> Array:
-    """The same, from the slope of Γ in the control alone."""
+    """The same, from the slope of Γ in the control alone.
+
+    Nothing cancels here, so a step that is several times too short is returned as one too long.
+    """
     point, coupling = (problem.times[:-1], paths.means[:-1]), problem.couplings.control
     up, down = (coupling(*point, paths.controls + sign * push) + 0 * push for sign in (1, -1))
     changes = (up - down) / 2
     average = np.linalg.pinv(push, rcond=1e-9) @ changes
-    return np.asarray(push + apply(backbone.inverse, changes - push @ average))
+    misses = apply(backbone.inverse, changes - push @ average)
+    along = np.sum(misses * push, -1, keepdims=True) / np.sum(push**2, -1, keepdims=True)
+    return np.asarray(push + misses * np.where(along < 0, -0.25 / (1 + along).clip(0.01), 1))
 
 
 def _misses(

@@ -6,7 +6,11 @@ from pathlib import Path
 import numpy as np
 
 import mfg_tf
+from mfg_tf.arrays import rms
 from mfg_tf.config.reading import read_config
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.riccati import spreads
+from mfg_tf.game.walks import Policy, draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.reference.truth import Truth
 from scripts.exact import exact_policy
@@ -32,7 +36,10 @@ ROWS = {
     "congestion": ["benchmarks/congestion"],
     "congestion_social": ["benchmarks/congestion", "game.objective=social"],
     "trig2d_k1_social": ["quickstart", "game.objective=social"],
-    "storage": ["storage"],
+    "storage": ["storage", "time_steps=109"],
+    "merit_order": ["benchmarks/merit_order"],
+    "fire_sale": ["benchmarks/fire_sale"],
+    "sqrt_impact": ["benchmarks/sqrt_impact"],
     "systemic_risk": ["systemic_risk"],
     "systemic_risk_stiff": ["benchmarks/systemic_risk_stiff"],
     "dense_12_equations": ["benchmarks/dense_12_equations"],
@@ -78,6 +85,20 @@ def rows(folder: Path, names: list[str], seeds: list[int]) -> Iterator[list[str]
         yield [name, _result(name, runs), f"{seconds:.0f}", f"{memory:.1f}"]
 
 
+def _control_error(problem: Problem, exact: Policy, run: "mfg_tf.Equilibrium") -> float:
+    paths = int(np.clip(2**22 // (problem.steps * problem.dim**2), 256, 20_000))
+    means, _, controls, _ = walk(
+        problem, exact, draw_increments(problem, np.random.default_rng(1), paths)
+    )
+    played = np.array([run.control(k, m, m) for k, m in enumerate(means[:-1])])
+    spread = spreads(problem, exact.gain)[:-1]
+    gap, size = (
+        rms(values) ** 2 + np.sum(gain @ spread * gain) / problem.steps
+        for gain, values in ((run.gain - exact.gain, played - controls), (exact.gain, controls))
+    )
+    return float(np.sqrt(gap / size))
+
+
 def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
     problem, parts = runs[0]._solution.problem, []
     if problem.form.box:
@@ -88,12 +109,15 @@ def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
         truth = Truth(problem, exact, rows=2**16)
         error, relative = np.max([truth.errors(run._solution.policy) for run in runs], axis=0)
         parts.append(f"error {error:.2g} ({relative:.2%})")
+        parts.append(f"control {max(_control_error(problem, exact, run) for run in runs):.2%}")
     if name.startswith("selection"):
         ends = sorted(run.simulate(4000).means[-1].mean() for run in runs)
         parts.append(f"end mean {ends[0]:.4f} to {ends[-1]:.4f}")
     converged = sum(run.summary["status"] == "converged" for run in runs)
     residual = max(run.summary["residual_upper"] for run in runs)
     parts.append(f"residual ≤ {residual:.1%}")
+    if not runs[0]._solution.form.box:
+        parts.append(f"control_error {max(run.summary['control_error'] for run in runs):.2%}")
     if distances := [run.summary["mean_error"] for run in runs if run.summary["cost"] is not None]:
         parts.append(f"mean error {max(distances):.1%}")
     return ", ".join([*parts, f"{converged}/{len(runs)} converged"])

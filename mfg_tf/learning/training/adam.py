@@ -14,7 +14,6 @@ from mfg_tf.learning.training.replicas import Replicas
 BLOCK = 256
 """The most Adam steps in one call."""
 FIRST_DECAY, SECOND_DECAY, FLOOR = 0.9, 0.99, 1e-12
-_WARM_UP = 32
 
 Bank = dict[str, Tensor]
 """What a loss needs of some paths. Every tensor is `[steps, paths or 1, …]`."""
@@ -46,9 +45,9 @@ def adam_step(
     return vector - rate * step, Moments(first, second, moments.count + 1)
 
 
-def cosine_rates(steps: Array, total: int) -> Array:
+def cosine_rates(steps: Array, total: int, warm_up: int = 32) -> Array:
     """The fraction of the peak rate at `steps` of `total`: a short rise, then a fall to 0."""
-    rise = np.minimum((steps + 1) / min(_WARM_UP, total / 8), 1)
+    rise = np.minimum((steps + 1) / np.clip(total / 8, 4, warm_up), 1)
     return np.asarray(rise * (1 + np.cos(np.pi * steps / total)) / 2)
 
 
