@@ -145,3 +145,8 @@ def test_the_learner_holds_at_kinks_in_several_directions():
     error = control_error(config, Policy(found.gain, found.intercept), Policy(gain, intercept))
     assert (found.summary["status"], error < 0.03) == ("converged", True)
     assert 1 / 2.5 < found.summary["control_error"] / error < 2.5
+
+
+def test_the_grid_solver_holds_under_an_exponential_price():
+    config = read_config(CAP, {"game.running_cost": "0.1 * u^2 + u * exp(1.5 * E[u]) + x^2"})
+    assert judge(problem_of(config), exact_policy(config), 0).control_error < 0.005

@@ -132,7 +132,7 @@ def test_one_short_iteration_is_not_converged_and_a_time_budget_caps_a_run():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_best_responses_that_blow_up_stop_early(tmp_path, dtype):
     settings = {"sampling": "direct", "dtype": dtype, "adam.learning_rate": 3}
-    with pytest.raises(mfg_tf.Diverged, match="set adam.learning_rate to"):
+    with pytest.raises(mfg_tf.Diverged, match=r"set adam\.learning_rate to"):
         mfg_tf.solve("benchmarks/strong_affine", tmp_path, overrides=settings)
     summary = mfg_tf.load(tmp_path).summary
     assert summary["status"] == "diverged"

@@ -34,9 +34,11 @@ def fixed_points(target: Target, theta: Array, is_stiff: bool) -> tuple[Array, A
 
 
 def _newton_step(target: Target, rows: Array, theta: Array, move: Array) -> Array:
-    width, identity = 1e-6 * (np.abs([theta, move]).max() or 1), np.eye(theta.shape[1])
+    # Z can be vast at the edge of a lattice, where it must not set the width for every node.
+    sizes, identity = np.abs(theta).max(axis=1, keepdims=True), np.eye(theta.shape[1])
+    width = 1e-6 * (sizes + (np.median(np.abs([theta, move]).max(axis=(0, 2))) or 1))
     gaps = [target(rows, theta + width * axis) - theta - move for axis in identity]
-    jacobians = identity - np.stack(gaps, axis=-1) / width
+    jacobians = identity - np.stack(gaps, axis=-1) / width[..., None]
     is_regular = np.linalg.det(jacobians)[:, None, None] > 1e-6
     step = np.linalg.solve(np.where(is_regular, jacobians, identity), move[..., None])[..., 0]
     length, most = (np.abs(one).max(axis=1, keepdims=True) for one in (step, _REACH * move))

@@ -38,6 +38,8 @@ class Secants(NamedTuple):
     """… and V, with V U = I."""
     narrow: Tensor
     """The half-width of a secant in the control, …"""
+    reach: Tensor
+    """… how far to either side a steeper slope is looked for, …"""
     wide: Tensor
     """… and `[steps, 1, ·]` that of one in the next mean, which spans about a shock."""
     gamma_control: Tensor
@@ -77,6 +79,7 @@ class Secants(NamedTuple):
             U,
             V,
             narrow,
+            narrow,
             np.maximum(wide, narrow),
             slopes.by_control.control @ U,
             problem.dt * slopes.by_control.state @ U,
@@ -84,6 +87,10 @@ class Secants(NamedTuple):
             np.minimum(least, 1)[:, None],
             *by_costate(problem, backbone),
         )
+
+    def reaching(self, factor: float) -> "Secants":
+        """For a feedback so far off that a step from a flat place may cross a steep one."""
+        return self._replace(reach=max(factor, 1) * self.narrow)
 
     def excess(
         self,
@@ -108,7 +115,7 @@ class Secants(NamedTuple):
             gap = problem.field(high, more).minus(problem.field(low, less))
             return variate(problem, high - low, more - less, gap)
 
-        on_step, on_psi = [], []
+        on_step, on_psi, here = [], [], problem.couplings.control(times, m, a)
         for i in range(self.duals.shape[0]):
             u, narrow = cast(self.directions[:, i], m), cast(self.narrow[i], m)
             b = by_gamma = by_psi = 0.0
@@ -117,6 +124,10 @@ class Secants(NamedTuple):
                     (one(times, m, a + narrow * u) - one(times, m, a - narrow * u)) / (2 * narrow)
                     for one in problem.couplings[:3]
                 )
+                for far in (cast(self.reach[i], m) * sign for sign in (1, -1)):
+                    other = (problem.couplings.control(times, m, a + far * u) - here) / far
+                    is_steeper = total((other - by_gamma) * u, -1)[..., None] > 0
+                    by_gamma = operate("where", is_steeper, other, by_gamma)
                 by_gamma = by_gamma - column(self.gamma_control, i)
                 by_psi = scaled(problem.dt, f) - column(self.psi_control, i)
             wide = cast(self.wide[k][..., i : i + 1], m)

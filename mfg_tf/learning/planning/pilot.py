@@ -14,7 +14,7 @@ from mfg_tf.errors import Undefined, bad_value
 from mfg_tf.evaluation.exploitability import box_reserve
 from mfg_tf.game.box import DIRECTIONS, Box, targets_from_slopes
 from mfg_tf.game.conditions import Gradients
-from mfg_tf.game.problem import Problem
+from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.walks import (
@@ -26,9 +26,10 @@ from mfg_tf.game.walks import (
     resting_policy,
     walk,
 )
-from mfg_tf.solvers.backbone import guarded_backbone, slopes_on
 from mfg_tf.solvers.bounds import check_python_terms, check_rays
 from mfg_tf.solvers.descent import best_affine
+from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.solvers.variates import variate_of
 
 
 @dataclass(frozen=True)
@@ -204,13 +205,20 @@ class NewtonPilot(Pilot):
         intercept = best_affine(riccati).intercept(gain)
         paths = walk(problem, Policy(gain, intercept), paired_increments(problem))
         sample = MeanPaths(paths.means, paths.controls)
-        _, backbone = guarded_backbone(riccati, slopes_on(riccati, sample))
-        corrections = backbone.corrections(
+        linear, field = Linearisation.of(riccati, sample).for_learning(), problem.field(*sample)
+        backbone = linear.backbone
+        excess = linear.secants and linear.secants.excess(
             problem,
+            backbone,
+            variate_of(problem, backbone),
             sample,
-            Gradients.along(problem, *sample, problem.field(*sample)),
-            apply(backbone.costate_slopes[1:], paths.shocks),
+            lambda at: control(
+                gain, at, intercept.offset + apply(intercept.slope, at - intercept.centre)
+            ),
         )
+        martingale = apply(backbone.costate_slopes[1:], paths.shocks)
+        gradients = Gradients.along(problem, *sample, field)
+        corrections = backbone.corrections(problem, sample, gradients, martingale, excess)
 
         def scale(block: slice) -> float:
             steps, controls = corrections[..., block], sample.controls[..., block]

@@ -58,6 +58,9 @@ class NewtonTarget:
     """TD(λ) bootstraps from the model up to so many times over the horizon. Each holds a correction
     back by an iteration, so a short round has fewer, or none if it is the first."""
 
+    reach_an_error, most_reach = 200, 20
+    """In narrow secants: how far a step may go, for the last round's error and at most."""
+
     def __init__(self, setup: Setup, monitor: Monitor) -> None:
         self.setup, self.monitor = setup, monitor
         self._last: tuple[Linearisation, _Step] | None = None
@@ -79,6 +82,9 @@ class NewtonTarget:
         if (current.changes or bootstraps == self.most_bootstraps) and not problem.planner:
             least = linear.riccati.full_curvature if secants else np.linalg.inv(backbone.inverse)
             backbone = backbone.with_td_lambda(problem, min(bootstraps / problem.steps, 0.5), least)
+        if secants:
+            error = max([*current.errors[-1:], current.changes[-1] / 10]) if current.changes else 1
+            secants = secants.reaching(min(self.reach_an_error * error, self.most_reach))
         return _Step(backbone, variate_of(problem, backbone), secants, 1.0)
 
     def __call__(self, draw: Draw, seed: Tensor, context: _Step) -> Tensor:
