@@ -9,7 +9,7 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.cost import Outcome, outcomes
 from mfg_tf.evaluation.distance import mean_errors
-from mfg_tf.evaluation.exploitability import PASSES, Deviation
+from mfg_tf.evaluation.exploitability import PASSES, Deviation, Gains
 from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict, root_of
 from mfg_tf.evaluation.peaks import Valleys
 from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse, response_to
@@ -47,7 +47,6 @@ class _Passes:
     effort: int
     heartbeat: Callable[[], None]
     resolution: float = 0.005
-    """The estimate of the control's error need not be sharper than this, or than a quarter."""
     deepest: int = 16
 
     def __call__(
@@ -64,11 +63,7 @@ class _Passes:
                 for one, found in zip(self.outcomes, gains, strict=True)
             ]
             is_open = any(low < self.tolerance < high for low, high in (x.bounds for x in verdicts))
-            is_vague = screening.depth < self.deepest and any(
-                gap.stderr > max(gap.value / 2, self.resolution**2)
-                for gap in (one.control_gap for one in gains)
-                if gap
-            )
+            is_vague = screening.depth < self.deepest and _is_vague(gains, self.resolution)
             wanted = max(self.effort, most if is_open or is_vague else 1)
             if deviation.is_exact or passes >= wanted:
                 return verdicts
@@ -128,13 +123,26 @@ def _with_split(verdict: Verdict, problem: Problem, outcome: Outcome) -> Verdict
     return replace(verdict, split=split, caveats=[*verdict.caveats, _SPLIT_CAVEAT.format(**split)])
 
 
-def control_error(linear: Linearisation, policy: Policy, rng: np.random.Generator) -> float:
-    """That figure alone, on a smaller sample: the largest for the game or any population."""
+def control_error(
+    linear: Linearisation, policy: Policy, rng: np.random.Generator, resolution: float = 0.015
+) -> float:
+    """That figure alone, more roughly: the largest for the game or any population."""
     problem, best = linear.riccati.problem, response_to(linear, policy)
-    screening = Screening(linear.tails, Screening.roots // 2, 2, Screening.rows // 2)
-    trunks = screening.trunks(problem, policy, best, rng)
-    gains = Deviation(problem, policy, best).sample(trunks, rng, screening)
+    screening = Screening(linear.tails, Screening.roots // 2, 2, Screening.rows // 2, 2**19)
+    deviation, trunks = (
+        Deviation(problem, policy, best),
+        screening.trunks(problem, policy, best, rng),
+    )
+    gains = deviation.sample(trunks, rng, screening)
+    if _is_vague(gains, resolution):
+        gains = deviation.sample(trunks, rng, screening.deeper())
     return float(np.max([root_of(one.control_gap) for one in gains if one.control_gap]))
+
+
+def _is_vague(gains: list[Gains], resolution: float) -> bool:
+    """Whether the control's error is known neither to a quarter, nor to the `resolution`."""
+    gaps = (one.control_gap for one in gains)
+    return any(gap.stderr > max(gap.value / 2, resolution**2) for gap in gaps if gap)
 
 
 def _of_planner(own: list[Verdict], selfish: list[Verdict], linear: Linearisation) -> list[Verdict]:

@@ -133,12 +133,10 @@ class Monitor:
         return self._linear
 
     def control_error(self, weights: Weights, epsilon: float, iteration: int) -> float:
-        """The verdict's figure, on fresh noise, for a round that ends on `weights`. A box gives 0.
+        """The verdict's figure, on fresh noise, for a round that ends on `weights`.
 
         The next round begins with the same linearisation.
         """
-        if self.problem.form.box:
-            return 0.0
         rng = np.random.default_rng([self.setup.config.seed, iteration, 1])
         linear = self.linearisation(weights, epsilon)
         with self.model.using(weights), np.errstate(all="ignore"):

@@ -70,6 +70,8 @@ class Schedule:
     """With no common noise an iteration is one path, and the aim is this many times lower, …"""
     one_path_rounds: int = 7
     """… for so many rounds, and two more for each halving of `accuracy`."""
+    box_rounds: int = 4
+    """The same for a black box, whose error is not estimated and whose work is not Adam's."""
 
     @property
     def levels(self) -> list[float]:
@@ -91,8 +93,11 @@ class Schedule:
 
     @property
     def _most_rounds(self) -> float:
-        if self.parts.is_deterministic:
-            return self.one_path_rounds + math.ceil(2 * max(math.log2(self._care), 0) - 1e-9)
+        if self.parts.is_deterministic or (
+            self.parts.target == "observed" and not self.parts.keeps_one_bank
+        ):
+            rounds = self.one_path_rounds if self.parts.is_deterministic else self.box_rounds
+            return rounds + math.ceil(2 * max(math.log2(self._care), 0) - 1e-9)
         if self.parts.keeps_one_bank:  # More work on the same paths would only fit their noise.
             return 1 if self.parts.sampler == "fixed_paths" else 2
         return math.inf
@@ -157,16 +162,18 @@ class Schedule:
         errors = [max(error, self.error_a_change * change) for change, error in pairs][1:]
         aim = self.error_a_change * self.config.accuracy
         if self.parts.is_deterministic:
-            aim, work = aim / self.one_path_strictness, 0
+            aim /= self.one_path_strictness
         if errors and errors[-1] < aim:
             return Stop(f"the error is down to about {errors[-1]:.2%}")
         if len(last.changes) >= self._most_rounds:
             done = f"the rounds are done; the last moved the intercept by {last.changes[-1]:.2%}"
-            return Stop(done, "accuracy" if self.parts.is_deterministic else "paths")
+            return Stop(done, "paths" if self._most_rounds <= 2 else "accuracy")
         has_stalled = len(errors) > 2 and min(errors[-2:]) > self.progress * errors[-3]
         if has_stalled and not self.parts.is_deterministic:
             return Stop(f"progress has ended, at an error of about {errors[-1]:.2%}", "model")
-        if errors and errors[-1] < aim * math.sqrt(work / self.cheap_work) / self._care:
+        is_steady = len(errors) > 1 or (errors and last.changes[-1] < self.config.accuracy)
+        gives_way = is_steady and self._most_rounds == math.inf
+        if gives_way and errors[-1] < aim * math.sqrt(work / self.cheap_work) / self._care:
             return Stop(f"the error is about {errors[-1]:.2%}; a lower accuracy would go on")
         return None
 
