@@ -19,7 +19,7 @@ BOX = linear(8, terminal_cost={"state": 1, "mean_field": "cos(2 * m)"}, black_bo
 SLOW = {"adam.steps": 4}
 CASES = {
     "iterations": (WAVY, SLOW | {"iterations": 2}),
-    "time_budget": (WAVY, {"time_budget": 0.001}),
+    "time_budget": (WAVY, SLOW | {"time_budget": 0.001}),
     "box_budget": (BOX, {"box_budget": 600_000, "adam.steps": 4, "paths": 2048}),
     "accuracy": (WAVY, SLOW | {"accuracy": 1, "tolerance": 0.01, "model.widenings": 0}),
     "model.width": (WAVY, {"model.width": 1, "tolerance": 0.01}),
