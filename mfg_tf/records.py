@@ -70,9 +70,9 @@ class Estimate(NamedTuple):
     stderr: float
 
     @classmethod
-    def mean_of(cls, samples: Array, shift: float = 0.0, least_variance: float = 0.0) -> "Estimate":
+    def mean_of(cls, samples: Array, shift: float = 0.0) -> "Estimate":
         """The mean of independent `samples`, plus an exact `shift`. A single one is exact."""
-        variance = max(samples.var(ddof=1), least_variance) if len(samples) > 1 else 0.0
+        variance = samples.var(ddof=1) if len(samples) > 1 else 0.0
         return cls(float(samples.mean() + shift), float(np.sqrt(variance / len(samples))))
 
     @classmethod

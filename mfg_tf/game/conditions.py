@@ -69,9 +69,7 @@ def drift_externality(
     return both[:, : problem.dim], both[:, problem.dim :]
 
 
-def adjoint(
-    problem: Problem, paths: MeanPaths, control_slopes: Array, martingale: Array | None = None
-) -> tuple[Array, Array]:
+def adjoint(problem: Problem, paths: MeanPaths, control_slopes: Array) -> tuple[Array, Array]:
     """λ′ and Γ at each step of `paths`, which run from any step to the last.
 
     For a planner, γ^k Δ Γ[k] is the derivative of a path's cost in a[k], when the later controls
@@ -82,7 +80,6 @@ def adjoint(
     later, costates, slacks = gradients.terminal, [], []
     for i in reversed(range(len(controls))):
         step = problem.steps - len(controls) + i
-        later = later if martingale is None else later - martingale[i]
         by_state, by_control = drift_externality(problem, step, means[i], controls[i], later)
         costates.append(later)
         slacks.append(stationarity(problem, step, gradients.control[i] + by_control, later))

@@ -20,7 +20,6 @@ from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.evaluation.richardson import extrapolated
 from mfg_tf.game.walks import Policy
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
@@ -149,11 +148,6 @@ class Driver:
         seconds = time.monotonic() - self.started
         return figures | {"seconds": seconds, "warnings": self.display.warnings} | self.machine
 
-    def in_time(self, solution: Solution) -> Solution:
-        """A stepped `solution` is taken to continuous time, unless the config has steps."""
-        is_wanted = self.job.is_continuous and not solution.is_continuous
-        return extrapolated(solution) if is_wanted else solution
-
     def judge(self, solution: Solution) -> Verdict:
         config, started = self.job.config, time.monotonic()
         try:
@@ -170,7 +164,7 @@ class Driver:
         try:
             self.heartbeat()
             answer = self.job.exact.solve(start, self.heartbeat)
-            solution = self.in_time(answer.solution)
+            solution = self.job.in_time(answer.solution)
             seconds = time.monotonic() - started
             verdict = self.judge(solution)
         except (Diverged, InputError, Interrupted) as error:

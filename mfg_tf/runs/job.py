@@ -23,6 +23,7 @@ from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
+from mfg_tf.evaluation.richardson import extrapolated
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import is_continuous, may_be_exact, on_grid, with_method
@@ -103,6 +104,11 @@ class Job:
     @property
     def is_continuous(self) -> bool:
         return is_continuous(self.config)
+
+    def in_time(self, solution: Solution) -> Solution:
+        """A stepped `solution` is taken to continuous time, unless the config has steps."""
+        is_wanted = self.is_continuous and not solution.is_continuous
+        return extrapolated(solution) if is_wanted else solution
 
     @property
     def chose_steps(self) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 from mfg_tf.cautions import caution, cautions_to
 from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.evaluation.richardson import extrapolated
 from mfg_tf.game.walks import Policy
 from mfg_tf.records import Iteration, Stop
 from mfg_tf.results.result import Result, restored, restored_problem
@@ -60,8 +59,7 @@ def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iterati
             f"{folder.path}: its weights do not fit config.yaml ({error}); undo any edit to it"
         ) from error
     # A checkpoint of training has no correction, and nor has a run that was cut short.
-    is_lost = job.is_continuous and not solution.is_continuous
-    return extrapolated(solution) if is_lost else solution, results[1]
+    return job.in_time(solution), results[1]
 
 
 def _judged_again(job: Job, solution: Solution, history: list[Iteration]) -> dict[str, Any]:

@@ -73,7 +73,7 @@ class Training:
             while True:
                 stopped = self._train(math.inf)
                 solution = Solution(job.problem, self._policy(), self.model.arrays())
-                solution = driver.in_time(solution)
+                solution = job.in_time(solution)
                 verdict = driver.judge(solution) if driver.is_chief else None
                 if not self._widen(verdict):
                     break
