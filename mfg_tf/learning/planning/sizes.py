@@ -32,6 +32,8 @@ class Sizes:
     """A network with many inputs hides it with fewer rows, and learns more from more steps, …"""
     least_rows: int = 384
     """… down to so many."""
+    numbers_a_bank: int = 2**21
+    """Caps a bank's rows × dimension. Larger ones take more memory, and are no faster."""
     gpu_factor: int = 16
     """Each GPU takes this many times a CPU's rows, so that a product has some 10⁵ of them, …"""
     gpu_gigabytes: float = 4.0
@@ -105,6 +107,8 @@ class Sizes:
         is_free = not (
             is_on_host or parts.is_deterministic or "batch" in config.adam.model_fields_set
         )
+        if config.bank_rows * problem.dim > self.numbers_a_bank and not hardware.has_gpus:
+            config = filled(config, bank_rows=self.numbers_a_bank // problem.dim)
         factor = self.gpu_factor * hardware.replicas if hardware.has_gpus and is_free else 1
         room = min(self.gpu_gigabytes, config.max_memory_gb)
         while factor > 1:
