@@ -15,7 +15,8 @@ from mfg_tf.errors import InputError
 from mfg_tf.evaluation.time_step import FAILURES, euler_gap
 from mfg_tf.game.riccati import Riccati, spreads
 from mfg_tf.game.walks import AffineIntercept, Policy, paths_of
-from mfg_tf.solvers.extrapolation import Correction, Extrapolated, interpolated
+from mfg_tf.numerics.interpolation import interpolated
+from mfg_tf.solvers.extrapolation import Correction, Extrapolated
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.solutions import Solution
 

@@ -41,9 +41,10 @@ def _attempt(gap: Callable[..., float], *arguments: object) -> float | None:
     return error if math.isfinite(error) else None
 
 
-def time_step_error(coarse: Linearisation) -> float | None:
+def time_step_error(coarse: Linearisation, least_cost: float = _NEGLIGIBLE) -> float | None:
     """The larger of the relative gaps in the cost and in the control."""
-    return _attempt(lambda: euler_gap(coarse, coarse.on_steps(2 * coarse.riccati.problem.steps)))
+    steps = 2 * coarse.riccati.problem.steps
+    return _attempt(lambda: euler_gap(coarse, coarse.on_steps(steps), least_cost))
 
 
 def linearised_step_error(
@@ -102,11 +103,11 @@ def _affine_gap(coarse: Law, fine: Law) -> float:
     if not has_exact_cost(fine):
         return gap
     cost, limit = exact_costs(coarse).sum(), exact_costs(fine).sum()
-    return float(np.max([gap, _cost_gap(cost, limit, weights[0] * energy)]))
+    return float(np.max([gap, _cost_gap(cost, limit, _NEGLIGIBLE * weights[0] * energy)]))
 
 
-def _cost_gap(cost: float, limit: float, energy: float) -> float:
-    return abs(cost - limit) / (max(abs(limit), _NEGLIGIBLE * energy) or 1)
+def _cost_gap(cost: float, limit: float, least: float) -> float:
+    return abs(cost - limit) / (max(abs(limit), least) or 1)
 
 
 def _caveats(
@@ -136,8 +137,11 @@ def _round_up(number: float) -> int:
     return int(math.ceil(number / unit) * unit)
 
 
-def euler_gap(coarse: Linearisation, fine: Linearisation) -> float:
-    """Twice the gap between a game and the same on twice the steps."""
+def euler_gap(coarse: Linearisation, fine: Linearisation, least_cost: float = _NEGLIGIBLE) -> float:
+    """Twice the gap between a game and the same on twice the steps.
+
+    A cost counts as no smaller than `least_cost` times the control's energy.
+    """
     problem, finer = coarse.riccati.problem, fine.riccati.problem
     policy, refined = (one.feedback.policy(one.riccati.full_gain) for one in (coarse, fine))
     increments = paired_increments(finer)
@@ -161,5 +165,5 @@ def euler_gap(coarse: Linearisation, fine: Linearisation) -> float:
     energy = finer.energy(close.controls).mean() + spread_energy
     energy += problem.least_energy(policy.gain, means)
 
-    cost_gap = _cost_gap(cost, fine_cost, energy)
+    cost_gap = _cost_gap(cost, fine_cost, least_cost * energy)
     return float(2 * np.max([cost_gap, np.sqrt(squares / (energy or 1))]))

@@ -15,24 +15,8 @@ from mfg_tf.arrays import Array, apply, compact, pick
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import spreads
 from mfg_tf.game.walks import AffineIntercept, Policy, draw_increments
+from mfg_tf.numerics.interpolation import interpolated, neighbours
 from mfg_tf.solvers.solutions import Solution
-
-
-def neighbours(positions: Array, count: int) -> tuple[Array, Array, Array]:
-    """The two of `count` rows to draw a line through at each position, and the second's weight.
-
-    >>> [one.tolist() for one in neighbours(np.array([0, 1.25, 3]), 3)]
-    [[0, 1, 1], [1, 2, 2], [0.0, 0.25, 2.0]]
-    """
-    positions = np.round(positions, 9).astype(float)
-    first = np.clip(positions.astype(int), 0, max(count - 2, 0))
-    return first, np.minimum(first + 1, count - 1), positions - first
-
-
-def interpolated(table: Array, positions: Array) -> Array:
-    first, second, later = neighbours(positions, len(table))
-    later = later.reshape(-1, *[1] * (table.ndim - 1))
-    return np.asarray((1 - later) * table[first] + later * table[second])
 
 
 class Correction(NamedTuple):

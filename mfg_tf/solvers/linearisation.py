@@ -8,6 +8,7 @@ import numpy as np
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths, Slopes, average_field
 from mfg_tf.game.tails import Tails
+from mfg_tf.numerics.interpolation import interpolated
 from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 from mfg_tf.solvers.local import Secants
 from mfg_tf.solvers.newton import AffineFeedback
@@ -66,10 +67,8 @@ class Linearisation:
         riccati = Riccati.of(self.riccati.problem.rebuild(steps))
         old, new = self.riccati.problem.steps, riccati.problem.steps
         positions = np.arange(new + 1) * old / new
-        before = np.minimum(positions.astype(int), old - 1)
-        means, later = self.sample.means, (positions - before)[:, None, None]
-        between = means[before] + later * (means[before + 1] - means[before])
-        sample = MeanPaths(between, self.sample.controls[before[:-1]])
+        means, controls = (interpolated(one, positions) for one in self.sample)
+        sample = MeanPaths(means, controls[:-1])
         slopes = slopes_on(riccati, sample)
         kept = slopes.times(self.share, keeps_drift=riccati.problem.planner is not None)
         backbone = full_backbone(riccati.problem, kept)

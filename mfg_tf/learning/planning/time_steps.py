@@ -61,7 +61,8 @@ def _trial(problem: Problem) -> float:
             else:
                 riccati = Riccati.of(problem)
                 sample = paths_of(problem, best_affine(riccati).policy(riccati.full_gain))
-                error = time_step_error(Linearisation.of(riccati, sample))
+                # A cost whose terms happen to cancel is no reason for more steps.
+                error = time_step_error(Linearisation.of(riccati, sample), least_cost=1.0)
     except (InputError, NumericalFailure, np.linalg.LinAlgError):
         return math.inf  # If that is the game's fault, planning says so.
     return math.inf if error is None else error
