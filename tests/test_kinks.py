@@ -11,6 +11,7 @@ from mfg_tf.game.riccati import Riccati, spreads
 from mfg_tf.game.tails import Tails
 from mfg_tf.game.walks import Policy, draw_increments, paths_of, resting_policy, walk
 from mfg_tf.reference import solve_grid
+from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.linearisation import Linearisation
 from tests.games import equations, problem_of
 
@@ -145,6 +146,24 @@ def test_the_learner_holds_at_kinks_in_several_directions():
     error = control_error(config, Policy(found.gain, found.intercept), Policy(gain, intercept))
     assert (found.summary["status"], error < 0.03) == ("converged", True)
     assert 1 / 2.5 < found.summary["control_error"] / error < 2.5
+
+
+def merit_order(steps):
+    return read_config("benchmarks/merit_order", {"time_steps": steps})
+
+
+def test_the_backbone_at_a_kink_is_smooth_in_time():
+    """A model could not undo a jump, or sampling noise, between one step and the next."""
+    slopes = best_affine(Riccati.of(problem_of(merit_order(200)))).control_slopes[:, 0, 1]
+    assert np.ptp(slopes) > 0.3
+    assert np.abs(np.diff(slopes, 2)).mean() < 0.002
+
+
+@pytest.mark.slow
+def test_more_steps_do_not_make_a_kinked_run_less_accurate():
+    coarse, fine = (mfg_tf.solve(merit_order(steps)).summary for steps in (53, 212))
+    assert (coarse["status"], fine["status"]) == ("converged", "converged")
+    assert fine["control_error"] < max(coarse["control_error_upper"], 0.01)
 
 
 def test_the_grid_solver_holds_under_an_exponential_price():

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, cast, pick, scan_back, total
+from mfg_tf.arrays import Array, Tensor, apply, cast, matrix_root, pick, scan_back, total
 from mfg_tf.game.clocks import stepped
 from mfg_tf.game.conditions import (
     Gradients,
@@ -101,6 +101,11 @@ class Backbone(NamedTuple):
         """Whether J stays positive, so that it has not passed through 0 between two steps."""
         return bool(np.linalg.eigvalsh(self.inverse + self.inverse.mT).min() > 0)
 
+    def with_control_slopes(self, slopes: Array) -> "Backbone":
+        """For a population that plays another D."""
+        closed = self.closed + self.push @ (self.control_slopes - slopes)
+        return self._replace(control_slopes=slopes, closed=closed)
+
     def with_td_lambda(self, problem: Problem, weight: float, least: Array) -> "Backbone":
         """With a W that replaces this `weight` of each λ′ by what the control played says of it.
 
@@ -150,6 +155,26 @@ class Backbone(NamedTuple):
         for step, push in enumerate(pushes):
             means[step + 1] = means[step] @ self.closed[step].T + push
         return MeanPaths(means, corrections - apply(self.control_slopes, means[:-1]))
+
+    def smooth_spread(self, shocks: Array) -> MeanPaths:
+        """Deviations with the covariance that `shocks` give each step, and no noise between steps.
+
+        Each path keeps, at every step, the standardised place that it reaches at the end.
+        """
+        ends = self.follow(np.zeros([*shocks.shape[:2], self.push.shape[-1]]), shocks).means[-1]
+        means, covariance = (
+            np.zeros([len(shocks) + 1, *ends.shape]),
+            np.zeros(self.closed.shape[1:]),
+        )
+        roots = []
+        for closed, shock in zip(self.closed, shocks, strict=True):
+            covariance = closed @ covariance @ closed.T + shock.T @ shock / len(shock)
+            sizes = np.sqrt(np.diag(covariance))
+            units = np.where(sizes > 0, sizes, np.inf)
+            correlation = covariance / units / units[:, None]
+            roots.append(matrix_root(correlation) * sizes)
+        means[1:] = (ends / units) @ matrix_root(correlation, -0.5) @ np.array(roots)
+        return MeanPaths(means, -apply(self.control_slopes, means[:-1]))
 
     def newton_step(self, problem: Problem, paths: MeanPaths, field: Field) -> MeanPaths:
         """The move from noise-free `paths` to the equilibrium of the game linearised on them."""

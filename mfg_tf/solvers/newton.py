@@ -110,6 +110,24 @@ def _fictitious_play(riccati: Riccati) -> MeanPaths:
     return resting
 
 
+class _Relaxation(NamedTuple):
+    """The D that the population plays. It takes a `weight` of each `gap` to the backbone's.
+
+    D sets the population's spread, over which the slopes that give the next D are averaged. At a
+    kink, whole steps flip between a D that keeps every path off it and one that does not.
+    """
+
+    value: Array
+    gap: Array
+    weight: float = 1.0
+
+    def towards(self, target: Array) -> "_Relaxation":
+        gap = target - self.value
+        has_overshot = np.sum((gap + self.gap / 4) * self.gap) < 0
+        weight = self.weight / 2 if has_overshot else self.weight
+        return _Relaxation(self.value + weight * gap, gap, weight)
+
+
 class _Search:
     """Newton's method, damped by a pseudo-time step τ, as a share s = τ / (1 + τ).
 
@@ -127,6 +145,7 @@ class _Search:
     ) -> None:
         self.riccati, self.problem, self.sample = riccati, riccati.problem, sample
         self.follows_play, self.shocks, self.time_step = follows_play, shocks, 1.0
+        self._relaxation = _Relaxation(riccati.full_gain, 0 * riccati.full_gain)
 
     def run(
         self, tolerance: float, most_steps: int, heartbeat: Callable[[], None] = lambda: None
@@ -151,6 +170,13 @@ class _Search:
         field, slopes = average_field(self.problem, sample), average_slopes(self.problem, sample)
         self.sample, self.field, self.slopes = sample, field, slopes
 
+    def _linearise_about(self, centre: MeanPaths, backbone: Backbone, shocks: Array) -> None:
+        """A model that is smooth in time could not undo the sampling error of rough paths."""
+        try:
+            self._linearise(centre.plus(backbone.smooth_spread(shocks)))
+        except Undefined:  # They go where no real path does.
+            self._linearise(centre.plus(backbone.follow(0 * centre.controls, shocks)))
+
     def _try_step(self) -> tuple[Array, float] | None:
         """Takes a step if the linearisation holds over it. Returns D and the full step's size."""
         problem, path = self.problem, self.sample.centre
@@ -174,8 +200,11 @@ class _Search:
         if not (is_trusted and np.isfinite(size)):
             return None
         if self.shocks is not None:
-            moved = moved.centre.plus(backbone.follow(0 * path.controls, self.shocks))
-        self._linearise(moved)
+            self._relaxation = self._relaxation.towards(backbone.control_slopes)
+            backbone = backbone.with_control_slopes(self._relaxation.value)
+            self._linearise_about(moved.centre, backbone, self.shocks)
+        else:
+            self._linearise(moved)
         if contraction < self.contraction / 2 or size < SETTLED:
             self.time_step *= 4
         return backbone.control_slopes, size
