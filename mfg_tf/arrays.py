@@ -141,6 +141,14 @@ def matrix_roots(covariances: Array) -> Array:
     return np.asarray(sizes * vectors * np.sqrt(np.maximum(values, 0))[:, None])
 
 
+def correlated_root(covariance: Array, power: float = 0.5) -> Array:
+    """R with Rᵀ R equal to it, which moves smoothly with it, in any units. Or R's inverse."""
+    sizes = np.sqrt(np.abs(np.diag(covariance)))
+    units = np.where(sizes > 0, sizes, np.inf)
+    root = matrix_root(covariance / units / units[:, None], power)
+    return np.asarray(root * sizes if power > 0 else root / units[:, None])
+
+
 def matrix_root(covariance: Array, power: float = 0.5) -> Array:
     """A power of a covariance matrix, on the directions where it does not vanish."""
     values, vectors = np.linalg.eigh(covariance)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, cast, matrix_root, pick, scan_back, total
+from mfg_tf.arrays import Array, Tensor, apply, cast, correlated_root, pick, scan_back, total
 from mfg_tf.game.clocks import stepped
 from mfg_tf.game.conditions import (
     Gradients,
@@ -169,11 +169,8 @@ class Backbone(NamedTuple):
         roots = []
         for closed, shock in zip(self.closed, shocks, strict=True):
             covariance = closed @ covariance @ closed.T + shock.T @ shock / len(shock)
-            sizes = np.sqrt(np.diag(covariance))
-            units = np.where(sizes > 0, sizes, np.inf)
-            correlation = covariance / units / units[:, None]
-            roots.append(matrix_root(correlation) * sizes)
-        means[1:] = (ends / units) @ matrix_root(correlation, -0.5) @ np.array(roots)
+            roots.append(correlated_root(covariance))
+        means[1:] = ends @ correlated_root(covariance, -0.5) @ np.array(roots)
         return MeanPaths(means, -apply(self.control_slopes, means[:-1]))
 
     def newton_step(self, problem: Problem, paths: MeanPaths, field: Field) -> MeanPaths:
