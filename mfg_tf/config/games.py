@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -15,6 +15,24 @@ _CONTROLS = "The same for a player's controls."
 _PRIVATE_NOISES = "A player's own Brownian motions."
 _INITIAL = "By name: a value, or a state's law. 0 if left out."
 _RUNNING, _TERMINAL = "The rate at which a player pays.", "What a player pays at the horizon."
+_RUNNING_REWARD = "The rate at which a player earns. A reward is maximised."
+_TERMINAL_REWARD = "What a player earns at the horizon."
+_NEXT_VALUE = re.compile(r"(.+?) *(?:['′’]|\[ *t *\+ *1 *\]|\( *t *\+ *1 *\))")
+INFINITE = "infinite"
+
+
+def next_value_of(key: str) -> str | None:
+    """The name whose next value a key of `dynamics` gives, if it is in periods.
+
+    >>> [next_value_of(key) for key in ("x'", "debt[t + 1]", "dx")]
+    ['x', 'debt', None]
+    """
+    return match[1] if (match := _NEXT_VALUE.fullmatch(key)) else None
+
+
+def _horizon(value: Any) -> Any:
+    spellings = ("inf", INFINITE, "infinity", "∞")
+    return INFINITE if str(value).strip().lower().lstrip("+.") in spellings else value
 
 
 def _by_name(value: Any) -> Any:
@@ -24,6 +42,7 @@ def _by_name(value: Any) -> Any:
 
 
 Objective = Annotated[Literal["nash", "social"], Choice]
+Horizon = Annotated[Any, BeforeValidator(_horizon)]
 Table = Annotated[dict[str, Any], BeforeValidator(_by_name)]
 
 
@@ -68,7 +87,7 @@ class Game(Section):
         def __init__(self, **keys: Any) -> None: ...
 
     dim: Count = Field(description="The dimension of the state.")
-    horizon: Any = Field(default=1, description="The final time T.")
+    horizon: Horizon = Field(default=1, description="The final time T.")
     sigma: Any = Field(default=0, description="The size σ of the private noise.")
     epsilon: Any = Field(default=0, description="The size ε of the common noise.")
     objective: Objective = Field(default="nash", description=_OBJECTIVE)
@@ -83,6 +102,8 @@ class Game(Section):
         description="`{python: module:function}` in place of the two costs, or `true` to hide "
         "the configured costs from the learner.",
     )
+    has_periods: ClassVar[bool] = False
+    has_rewards: ClassVar[bool] = False
 
 
 class Population(Section):
@@ -92,16 +113,23 @@ class Population(Section):
     controls: Any = Field(description=_CONTROLS)
     private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
     initial: Table = Field(default={}, description=_INITIAL)
-    dynamics: Table = Field(description="For each state x, `dx: drift * dt + volatility * dW`.")
+    dynamics: Table = Field(description="The equation of each state.")
     running_cost: Any = Field(default=0, description=_RUNNING)
     terminal_cost: Any = Field(default=0, description=_TERMINAL)
+    running_reward: Any = Field(default=0, description=_RUNNING_REWARD)
+    terminal_reward: Any = Field(default=0, description=_TERMINAL_REWARD)
 
 
 class Equations(Section):
     """A game as its paper writes it."""
 
-    horizon: Any = Field(default=1, description="The final time T.")
+    horizon: Horizon = Field(
+        default=1, description="The final time T, the number of periods, or `infinite`."
+    )
     discount: Any = Field(default=0, description="The rate ρ at which costs are discounted.")
+    discount_factor: Any = Field(
+        default=1, description="In periods, in its place: the weight β of the next period."
+    )
     objective: Objective = Field(default="nash", description=_OBJECTIVE)
     parameters: Table = Field(default={}, description=_PARAMETERS)
     states: Any = Field(default=[], description=_STATES)
@@ -114,15 +142,37 @@ class Equations(Section):
         default={}, description="Named formulas, for use below them and in the results."
     )
     dynamics: Table = Field(
-        default={}, description="For each state or factor x, `dx: drift * dt + volatility * dW`."
+        default={},
+        description="For each state or factor x, `dx: drift * dt + volatility * dW`, or in periods "
+        "its next value, `x': …`.",
     )
     running_cost: Any = Field(default=0, description=_RUNNING)
     terminal_cost: Any = Field(default=0, description=_TERMINAL)
+    running_reward: Any = Field(default=0, description=_RUNNING_REWARD)
+    terminal_reward: Any = Field(default=0, description=_TERMINAL_REWARD)
     populations: Annotated[dict[str, Population], BeforeValidator(_by_name)] = Field(
         default={},
         description="By name, each with its own `states`, `controls`, `private_noises`, "
-        "`initial`, `dynamics` and two costs, in place of those above.",
+        "`initial`, `dynamics` and costs or rewards, in place of those above.",
     )
+
+    @property
+    def has_periods(self) -> bool:
+        tables = (self.dynamics, *(one.dynamics for one in self.populations.values()))
+        return any(next_value_of(key) for table in tables for key in table)
+
+    @property
+    def has_rewards(self) -> bool:
+        """Whether people are shown a reward, which is minus the cost."""
+        return all(map(has_reward, self.populations.values() or [self]))
+
+
+def has_reward(section: Equations | Population) -> bool:
+    return not all(map(is_zero, (section.running_reward, section.terminal_reward)))
+
+
+def is_zero(entry: Any) -> bool:
+    return isinstance(entry, int | float) and not entry
 
 
 DECLARATIONS = ("states", "controls", "factors", "private_noises", "common_noises")

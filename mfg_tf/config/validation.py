@@ -28,6 +28,8 @@ _OTHER_WORDS = {
     "T": "game.horizon", "steps": "time_steps", "n_steps": "time_steps", "num_steps": "time_steps",
     "dimension": "game.dim", "params": "game.parameters", "lr": "adam.learning_rate",
     "batch_size": "adam.batch", "final_cost": "game.terminal_cost",
+    "reward": "game.running_reward", "utility": "game.running_reward",
+    "payoff": "game.running_reward", "profit": "game.running_reward",
 }  # fmt: skip
 """Keys that mean the same as one of ours, and are not spelt like it."""
 

@@ -4,15 +4,17 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError, NoEquilibrium
-from mfg_tf.game.form import Form, Population
+from mfg_tf.game.form import Cost, Form, Population
 from mfg_tf.game.terms import Matrices
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell
-from mfg_tf.language.tensors import zeros
+from mfg_tf.language.tensors import elementwise, zeros
 
 _ROUNDING = 1e-12
 """An eigenvalue under this, in a matrix scaled to a unit diagonal, is 0."""
+_SHAPES = "convex", "concave"
+"""What a cost must be, and a reward."""
 
 
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
@@ -24,26 +26,28 @@ def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
         _check_weights(population, matrices.N[:, u, u], times)
 
 
-def no_best_response(form: Form, times: Array, time: float) -> NoEquilibrium:
-    """For a cost to go that is not convex at `time`. It quotes what is concave at the `times`."""
+def concave_terms(form: Form, times: Array) -> str:
+    """Quotes each cost that is not convex at some of the `times`."""
     (_, _, M, L, N, G, _), concave = form.matrices(times), []
     for one, (x, u) in zip(form.populations, form.blocks, strict=True):
         hessian = np.block([[M[:, x, x], L[:, u, x].mT], [L[:, u, x], N[:, u, u]]])
         pairs = ((one.running, hessian), (one.terminal, G[:, x, x]))
         concave += [cost for cost, matrix in pairs if _least(matrix)[0].min() < -_ROUNDING]
-    cause = f"a player has no best response at t = {time:.4g}"
-    if not concave:
-        return NoEquilibrium(
-            f"{cause}, where the cost to go is not convex in the control",
-            "weigh the control more",
-            time,
-        )
-    quotes = " and ".join(f"{cost.key} has {spell(cost.quadratic)!r}" for cost in concave)
-    return NoEquilibrium(
-        f"{concave[0].key}: {cause}, and could gain without bound: {quotes}, which is not convex",
-        "weigh the control more",
-        time,
+    return " and ".join(
+        f"{cost.key} has {_as_written(cost, cost.quadratic)!r}, which is not "
+        + _SHAPES[cost.is_reward]
+        for cost in concave
     )
+
+
+def no_best_response(form: Form, times: Array, time: float) -> NoEquilibrium:
+    """For a cost to go that is not convex at `time`. It quotes what is concave at the `times`."""
+    cause = f"a player has no best response at t = {time:.4g}"
+    if quotes := concave_terms(form, times):
+        cause = f"{quotes.partition(' has ')[0]}: {cause}, and could gain without bound: {quotes}"
+    else:
+        cause += ", where the cost to go is not convex in the control"
+    return NoEquilibrium(cause, "weigh the control more", time)
 
 
 def is_positive(matrices: Array) -> Array:
@@ -54,24 +58,36 @@ def is_positive(matrices: Array) -> Array:
 
 def _check_weights(population: Population, weights: Array, times: Array) -> None:
     """N may vanish at some times, where the cost to go may yet be convex in the control."""
-    key, controls = population.running.key, population.controls
+    cost, controls = population.running, population.controls
+    key, squares = cost.key, _as_written(cost, _in_controls(population))
     if (is_concave := _least(weights)[0] < -_ROUNDING).any():
         when = f" at t = {times[is_concave.argmax()]:.4g}" * (not is_concave.all())
+        advice = "costs are minimised, so if this is a reward, write it under running_reward"
+        if cost.is_reward:
+            advice = "rewards are maximised, so if this is a cost, write it under running_cost"
         raise InputError(
-            f"{key}: {spell(_in_controls(population))!r} is concave in the control{when}, so a "
-            "player could gain without bound; costs are minimised, so if this is a reward, "
-            "negate it"
+            f"{key}: {squares!r} is {_SHAPES[not cost.is_reward]} in the control{when}, so a "
+            f"player could gain without bound; {advice}"
         )
     (lowest,), (direction,) = _least(weights.mean(axis=0, keepdims=True))
     if lowest < _ROUNDING:
         owners = [name for name, one in controls.items() for _ in range(one.size)]
         name = owners[np.abs(direction).argmax()]
         square = f"sum({name}^2)" if controls[name].shape else f"{name}^2"
+        kind, mend = ("reward", "subtract") if cost.is_reward else ("cost", "add")
         raise InputError(
-            f"{key}: its squares of the controls, {spell(_in_controls(population))!r}, "
-            f"leave some use of {name} free, and a cost must be strictly convex in them; add a "
-            f"term such as {square} / 2"
+            f"{key}: its squares of the controls, {squares!r}, leave some use of {name} free, "
+            f"and a {kind} must be strictly {_SHAPES[cost.is_reward]} in them; {mend} a term such "
+            f"as {square} / 2"
         )
+
+
+def _as_written(cost: Cost, term: Formula) -> str:
+    """A reward's terms were negated, to make a cost."""
+    is_negated = term.operation == "negative"
+    return spell(
+        (term.parts[0] if is_negated else elementwise("negative", term)) if cost.is_reward else term
+    )
 
 
 def _in_controls(population: Population) -> Formula:

@@ -44,7 +44,7 @@ def total_size(variables: Variables) -> int:
 
 
 class Symbols(NamedTuple):
-    """The variables of each kind, by name and in order. A noise goes by its differential."""
+    """The variables of each kind, by name and in order. A noise goes as formulas write it."""
 
     states: Variables
     controls: Variables
@@ -85,6 +85,8 @@ class Cost(NamedTuple):
     """For each state and control, its coefficient among the terms of degree one: f, u or g."""
     at_means: Formula
     """The whole cost of a player who is at the mean."""
+    is_reward: bool = False
+    """Whether the user wrote its negative."""
 
 
 class Population(NamedTuple):
@@ -96,6 +98,10 @@ class Population(NamedTuple):
     controls: Variables
     running: Cost
     terminal: Cost
+
+    @property
+    def has_reward(self) -> bool:
+        return self.running.is_reward or self.terminal.is_reward
 
 
 @dataclass(frozen=True)
@@ -109,6 +115,10 @@ class Form:
     objective: Literal["nash", "social"] = "nash"
     discount: float = 0.0
     """The rate ρ."""
+    has_periods: bool = False
+    """Whether the game is Euler's with Δ = 1, and has no other."""
+    is_endless: bool = False
+    """Whether it lasts for ever. A finite `horizon` is then only a window on it."""
     definitions: Variables = field(default_factory=dict)
     variances: tuple[Formula, ...] = ()
     """The linear functions of the states whose variances the formulas read, in order."""
@@ -126,6 +136,31 @@ class Form:
     @property
     def dim(self) -> int:
         return len(self.initial.mean)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether its feedback ignores time. One that is solved along a path does not."""
+        return self.is_endless and (self.is_affine or self.has_common_noise)
+
+    @property
+    def step(self) -> float:
+        """The game's own Δ."""
+        return float(self.has_periods)
+
+    @property
+    def finer(self) -> str:
+        """What to try when a computation on it breaks down."""
+        if self.is_endless:
+            return "start nearer to the steady state, or give a finite horizon"
+        return "raise time_steps, or " * (not self.has_periods) + "shorten the horizon"
+
+    @property
+    def noise_names(self) -> Variables:
+        """The common noises, as they were declared."""
+        return {k[not self.has_periods :]: one for k, one in self.symbols.common_noises.items()}
+
+    def until(self, horizon: float) -> "Form":
+        return self if horizon == self.horizon else replace(self, horizon=horizon)
 
     @cached_property
     def controls(self) -> int:

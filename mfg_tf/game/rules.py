@@ -16,6 +16,7 @@ from mfg_tf.language.spelling import spell
 ONE_DIFFERENTIAL = (
     "each term has exactly one differential, as a factor: write drift * dt + volatility * dW"
 )
+ONE_NOISE = "a noise enters linearly, as in x': x + u + 0.1 * noise"
 AFFINE_DRIFT = (
     "a drift must be affine in a player's own states and controls; linearise it, or apply it to "
     "the population's mean, E[x], of which any function will do"
@@ -57,6 +58,12 @@ OWN_NOISE = (
     "common noise"
 )
 NO_DIFFERENTIAL = "a cost has no dt or noise in it: write the rate, and it is integrated for you"
+NO_NOISE = "a cost has no noise in it; to use this period's draw, keep it in a state or a factor"
+STATIONARY_SPREAD = (
+    "Var and Std change as the players spread out, so for ever they cannot move a drift, a noise "
+    "or a player's choice, which must be stationary; give a finite horizon. A number in their "
+    "place makes another game, which has the same long run if it is their steady value"
+)
 NO_TERMINAL_CONTROL = (
     "there is no control at the horizon, so the terminal cost cannot read one or its mean; move "
     "it to running_cost"

@@ -39,7 +39,7 @@ FUNCTIONS = {
 _SYNTAX = {
     r"‖|\|\|": "for a norm, write norm(x)",
     r"\|": "for |x|, write abs(x), or norm(x) for a vector's length",
-    r"(?<=[\w)\]])\.?['′’]": _TRANSPOSE,
+    r"(?<=[\w)\]])\.?['′’]": f"{_TRANSPOSE}; for a value in the next period, write x[t+1]",
     r"[•⟨⊙∘]|^<.*,.*>$": "write a @ b for the dot product, or a .* b for the elementwise one",
     r"^[^\[]*;": "put a matrix in brackets, as [1 0; 0 1]",
     r"√": "for a root, write sqrt(x)",

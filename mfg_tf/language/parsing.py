@@ -1,6 +1,7 @@
 """From text to a formula. Only the arithmetic in its syntax tree is accepted."""
 
 import ast
+import re
 import unicodedata
 from collections.abc import Callable
 from copy import copy
@@ -21,6 +22,7 @@ _COMPARISONS = {
     ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
     ast.Eq: "equal", ast.NotEq: "not_equal",
 }  # fmt: skip
+_DATE = r"t *([-+] *\d+)?"
 
 
 def _built_in() -> dict[str, Formula]:
@@ -38,6 +40,8 @@ class Scope:
     """Names whose formulas are made when they are first used."""
     operators: dict[str, Callable[[Formula], Formula]] = field(default_factory=dict)
     """Those such as E, whose argument is in round or square brackets."""
+    dated: Callable[[str, Formula, int], Formula] | None = None
+    """In periods: from a name, its formula and a k, to the meaning of name[t + k]."""
     advice: str = "add it to game.parameters"
     has_equations: bool = False
     """Such a game refuses ambiguous notation. One as matrices keeps its reading, and warns."""
@@ -162,6 +166,11 @@ class _Parser:
                 | ast.Subscript(value=ast.Name() as head, slice=inner)
             ) if self._name(head) in operators:
                 return operators[self._name(head)](visit(inner))
+            case (
+                ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
+                | ast.Subscript(value=ast.Name() as head, slice=inner)
+            ) if dated := self._dated(self._name(head), inner):
+                return dated
             case ast.Call(func=ast.Name() as head, keywords=[]):
                 return self._call(node, self._name(head), visit)
             case ast.List():
@@ -179,6 +188,12 @@ class _Parser:
         )
         hint = hints.for_syntax(self.syntax.quote(node))
         raise ValueError(only + f"; {hint}" * bool(hint))
+
+    def _dated(self, name: str, date: ast.expr) -> Formula | None:
+        now, lead = self.scope.known.get(name), re.fullmatch(_DATE, self.syntax.quote(date))
+        if not (self.scope.dated and lead and now and now.reads):
+            return None
+        return self.scope.dated(name, now, int((lead[1] or "0").replace(" ", "")))
 
     def _call(self, node: ast.Call, name: str, visit: Callable[[ast.expr], Formula]) -> Formula:
         if name.lower() == "where" and len(node.args) == 3:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mfg_tf.config import limits
-from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population
+from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population, next_value_of
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game import initial
 from mfg_tf.game.form import Variables, total_size
@@ -21,6 +21,7 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.lowering.populations import Members, population_sections
+from mfg_tf.lowering.timing import check_one_kind
 
 Sizes = list[tuple[str, str, Any]]
 """Names in order: the key that declares one, the name, and its size as written, or None."""
@@ -30,7 +31,8 @@ _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
 
 
 class Declarations:
-    """The variables of each kind, by name and in order. A noise goes by its differential.
+    """The variables of each kind, by name and in order. A noise goes by its differential,
+    or in periods by its name.
 
     Populations stack into one player, whose states and controls are all of theirs. In the mean m,
     the factors follow the states. Each of these `coordinates` must have an equation, and may have
@@ -40,13 +42,14 @@ class Declarations:
     def __init__(self, game: Equations) -> None:
         self.populations = population_sections(game)
         self.sections = {"game": game} | self.populations
+        self.has_periods = game.has_periods
         sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
         for prefix, section in self.sections.items():
             for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
                 found = list(_sizes(key := f"{prefix}.{kind}", getattr(section, kind)))
                 if not found and kind in ("states", "controls") and prefix in self.populations:
                     raise bad_value(key, getattr(section, kind), "name at least one")
-                mark = "d" * kind.endswith("noises")
+                mark = "d" * (kind.endswith("noises") and not game.has_periods)
                 sizes[kind] += [(key, mark + name, size) for name, size in found]
         self.owners = _owners(game, sizes)
         """The key that declares each name."""
@@ -77,6 +80,7 @@ class Declarations:
             Members(key, *(self._declared_in(key, variables) for variables in own))
             for key in self.populations
         ]
+        check_one_kind(self.sections, self.coordinates)
         for prefix, section in self.sections.items():
             self._check_tables(prefix, section)
         self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
@@ -98,31 +102,31 @@ class Declarations:
     def _declared_in(self, prefix: str, variables: Variables) -> Variables:
         return {name: one for name, one in variables.items() if self.section_of(name) == prefix}
 
+    def subject(self, key: str) -> str | None:
+        """The name whose equation a `key` of the dynamics would be."""
+        return next_value_of(key) if self.has_periods else key[1:] if key[:1] == "d" else None
+
     def _check_tables(self, prefix: str, section: Equations | Population) -> None:
         """A section has the equations of all its coordinates, and nothing of any other's."""
         own = self._declared_in(prefix, self.coordinates)
-        for table, mark in (("dynamics", "d"), ("initial", "")):
-            for name in self.coordinates.keys() - own.keys():
-                if mark + name in getattr(section, table):
+        subjects = {key: self.subject(key) for key in section.dynamics}
+        for table, names in (("dynamics", subjects), ("initial", {k: k for k in section.initial})):
+            for key, name in names.items():
+                if name in self.coordinates and name not in own:
                     home = f"{self.section_of(name)}.{table}"
-                    raise InputError(f"{prefix}.{table}.{mark}{name} belongs in {home}; move it")
-        wanted = {f"d{name}": name for name in own}
-        for key in section.dynamics:
-            if key not in wanted:
-                advice = f"declare it in {prefix}.states or game.factors"
-                advice += f", or {suggestion(key, wanted)}" * bool(wanted)
-                if "[" in key:
-                    advice = "give a vector one equation, or a list of one for each component"
-                elif f"d{key}" in wanted:
-                    advice = f"write its change, d{key}"
-                raise InputError(
-                    f"{prefix}.dynamics.{key} is not d and a state or factor; {advice}"
-                )
-        for key, name in wanted.items():
-            if key not in section.dynamics:
+                    raise InputError(f"{prefix}.{table}.{key} belongs in {home}; move it")
+        wanted = {name: f"{name}'" if self.has_periods else f"d{name}" for name in own}
+        for key, name in subjects.items():
+            if name not in wanted:
+                raise self._stray_equation(prefix, key, wanted)
+            if list(subjects.values()).count(name) > 1:
+                raise InputError(f"{prefix}.dynamics: {name} has two equations; keep one")
+        for name, key in wanted.items():
+            if name not in subjects.values():
+                moves, stays = ("its next value", name) if self.has_periods else ("drift * dt", 0)
                 raise InputError(
                     f"{prefix}.dynamics: {name} has no equation, and each state and factor needs "
-                    f"one; add {key}: drift * dt, or {key}: 0 if it stays put"
+                    f"one; add {key}: {moves}, or {key}: {stays} if it stays put"
                 )
         for name, value in section.initial.items():
             if name not in own:
@@ -131,6 +135,17 @@ class Declarations:
                     advice = f"put the law under a name, as {next(iter(own or self.states))}: {{…}}"
                 problem = f"not a state or factor; {advice}"
                 raise bad_value(f"{prefix}.initial.{name}", value, problem)
+
+    def _stray_equation(self, prefix: str, key: str, wanted: dict[str, str]) -> InputError:
+        advice = f"declare it in {prefix}.states or game.factors"
+        advice += f", or {suggestion(key, wanted.values())}" * bool(wanted)
+        if key in wanted or key.partition("[t")[0] in wanted:
+            name = key.partition("[")[0]
+            advice = f"write its change, d{name}, or in periods its next value, {name}'"
+        elif "[" in (self.subject(key) or key):
+            advice = "give a vector one equation, or a list of one for each component"
+        what = "the next value of" if self.has_periods else "d and"
+        return InputError(f"{prefix}.dynamics.{key} is not {what} a state or factor; {advice}")
 
     def _initial_law(self, name: str) -> initial.InitialLaw:
         prefix, size = self.section_of(name), self.coordinates[name].size
@@ -175,7 +190,7 @@ def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
         if other := owners.get(name):
             raise InputError(f"{key}: {name} is already in {other}; rename one")
         owners[name] = key
-    for _, name, _ in (*sizes["states"], *sizes["factors"]):
+    for _, name, _ in () if game.has_periods else (*sizes["states"], *sizes["factors"]):
         if (key := owners.get(f"d{name}", "")).endswith("noises"):
             raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
     return owners

@@ -1,5 +1,6 @@
 """The entries of a config's `game` as formulas, arrays and laws, with every shape checked."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -63,7 +64,9 @@ class Reader:
         self.scope.has_equations = isinstance(game, games.Equations)
         self._parameters = game.parameters
         below = dict.fromkeys(game.parameters, "is not defined above this; move it up")
-        for name, reason in (below | dict(withheld)).items():
+        if game.horizon == games.INFINITE:
+            withheld = {"T": "is infinite, so no formula can read it"} | dict(withheld)
+        for name, reason in (dict(withheld) | below).items():
             self.scope.withhold(name, reason)
         for name, value in game.parameters.items():
             self.scope.define(name, constant(self.array(f"game.parameters.{name}", value)))
@@ -73,9 +76,11 @@ class Reader:
             self.scope.define("T", constant(self.horizon))
 
     def _horizon(self, game: games.Game | games.Equations) -> float:
-        if str(game.horizon).lower().lstrip("+.") in ("inf", "infinity", "∞"):
-            advice = "take a long one, such as 5 / discount, in a game as equations with a discount"
-            raise bad_value("game.horizon", game.horizon, f"must be finite; {advice}")
+        if game.horizon == games.INFINITE:
+            if isinstance(game, games.Equations):
+                return math.inf
+            problem = "needs a game written as equations, which has states in place of dim"
+            raise bad_value("game.horizon", game.horizon, problem)
         if not (horizon := self.size("game.horizon", game.horizon)):
             raise bad_value("game.horizon", game.horizon, "must be above 0")
         return horizon

@@ -1,11 +1,12 @@
 """A game written as equations, sorted into the terms of the standard form by exact algebra."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import Equations
+from mfg_tf.config.games import Equations, is_zero
 from mfg_tf.config.games import Population as Section
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
@@ -20,13 +21,15 @@ from mfg_tf.language.formulas import (
     POPULATION,
     PRIVATE_NOISE,
     TIME,
+    VARIANCES,
     Formula,
     constant,
     variable,
 )
 from mfg_tf.language.parsing import Scope
 from mfg_tf.language.spelling import spell
-from mfg_tf.language.tensors import index, stretched, summed, zeros
+from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
+from mfg_tf.lowering import timing
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import read_formula
 from mfg_tf.lowering.moments import Moments
@@ -52,7 +55,9 @@ def sorted_cost(key: str, cost: Formula, own: Variables, at_means: Substitution)
 class _Sorting:
     def __init__(self, game: Equations) -> None:
         self.names = names = Declarations(game)
-        discount = names.read.size("game.discount", game.discount)
+        discount = timing.discount_rate(game, names.read)
+        self.horizon = timing.checked_horizon(game, names.read.horizon)
+        self._dates = timing.Dates(names.private_noises | names.common_noises)
         self.moments = Moments(names)
         _check_length(game, names.sections.values())
         self._scope = self._open_scope(game)
@@ -64,15 +69,16 @@ class _Sorting:
         self._private_of = Substitution(_vanishing([names.dt, *common]))
         self._common_of = Substitution(_vanishing([names.dt, *private]))
         motions = {
-            key[1:]: self._motion(prefix, key, text)
+            names.subject(key): self._motion(prefix, key, text)
             for prefix, section in names.sections.items()
             for key, text in section.dynamics.items()
         }
-        running = [self._cost(members, "running_cost") for members in names.members]
-        terminal = [self._cost(members, "terminal_cost") for members in names.members]
+        self._dates.following.clear()
+        running = [self._cost(members, "running") for members in names.members]
+        terminal = [self._cost(members, "terminal") for members in names.members]
         each = zip(game.populations or [""], names.members, running, terminal, strict=True)
         self.form = Form(
-            horizon=names.read.horizon,
+            horizon=self.horizon,
             initial=names.initial,
             symbols=Symbols(*(getattr(names, kind) for kind in Symbols._fields)),
             names=names.places(),
@@ -83,9 +89,15 @@ class _Sorting:
             ],
             objective=game.objective,
             discount=discount,
+            has_periods=game.has_periods,
+            is_endless=self.horizon == math.inf,
             definitions=definitions,
             variances=tuple(self.moments.variances),
         )
+        if self.form.is_endless:
+            for vector in (*self.form.couplings, self.form.common_noise):
+                for key, part in vector.parts:
+                    rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
 
     def _open_scope(self, game: Equations) -> Scope:
         names, moments, scope = self.names, self.moments, self.names.read.scope.copy()
@@ -93,11 +105,15 @@ class _Sorting:
         scope.withheld = {}
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
         noises = names.private_noises | names.common_noises
-        reasons = {key[1:]: f"is a noise, which enters as {key} in the dynamics" for key in noises}
-        reasons |= {
-            f"d{name}": "can be used only in an equation below its own"
-            for name in names.coordinates
-        }
+        if names.has_periods:
+            scope.dated = self._dates
+            reasons = {
+                f"d{name}": timing.WITHHELD_IN_PERIODS for name in noises | names.coordinates
+            }
+        else:
+            reasons = {k[1:]: f"is a noise, which enters as {k} in the dynamics" for k in noises}
+            early = "can be used only in an equation below its own"
+            reasons |= {f"d{name}": early for name in names.coordinates}
         for name in reasons.keys() - names.owners.keys() - {"T"}:
             scope.withhold(name, reasons[name])
         for name in game.definitions:
@@ -105,6 +121,11 @@ class _Sorting:
         variables = names.coordinates | names.controls | noises
         for name, formula in (variables | {"t": variable("t", TIME), "dt": names.dt}).items():
             scope.define(name, formula)
+        if names.has_periods:
+            scope.withhold("dt", timing.WITHHELD_IN_PERIODS)
+        if self.horizon == math.inf:
+            for name in {"t", "T"} - names.owners.keys():
+                scope.withhold(name, timing.WITHHELD_FOR_EVER)
         return scope
 
     def _read(self, key: str, value: Any) -> Formula:
@@ -118,20 +139,30 @@ class _Sorting:
         self._scope.define(name, formula := self._read(f"game.definitions.{name}", value))
         return formula
 
-    def _motion(self, prefix: str, differential: str, value: Any) -> Motion:
-        key, name = f"{prefix}.dynamics.{differential}", differential[1:]
-        shape, change = self.names.coordinates[name].shape, self._read(key, value)
+    def _change(self, key: str, name: str, value: Any) -> Formula:
+        """In a coordinate: each of its terms has one differential."""
+        own, change = self.names.coordinates[name], self._read(key, value)
+        shape = own.shape
         change = index(change, (0,)) if change.shape == (1,) != shape else change
         if change.shape not in ((), shape):
             wanted = f"has {shape[0]} component(s)" if shape else "is one number"
             raise bad_value(key, value, f"has the shape {list(change.shape)}, and {name} {wanted}")
-        terms = rules.sorted_by(self._by_differential, key, change, rules.ONE_DIFFERENTIAL)
+        rule = rules.ONE_NOISE if self.names.has_periods else rules.ONE_DIFFERENTIAL
+        terms = rules.sorted_by(self._by_differential, key, change, rule)
+        sure, moved = (stretched(terms.get(degree) or zeros(shape), shape) for degree in (0, 1))
+        if self.names.has_periods:
+            self._dates.following[name] = stretched(change, shape)
+            return plus(times(elementwise("subtract", sure, own), self.names.dt), moved)
         if 0 in terms:
-            text = spell(terms[0])
-            raise InputError(f"{key}: {text!r} lacks a dt or a noise: {rules.ONE_DIFFERENTIAL}")
-        change = stretched(terms.get(1) or zeros(shape), shape)
-        if differential not in self.names.owners:
-            self._scope.define(differential, change)
+            raise InputError(f"{key}: {spell(terms[0])!r} lacks a dt or a noise: {rule}")
+        if f"d{name}" not in self.names.owners:
+            self._scope.define(f"d{name}", moved)
+        return moved
+
+    def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
+        key, name = f"{prefix}.dynamics.{entry}", self.names.subject(entry)
+        assert name is not None
+        shape, change = self.names.coordinates[name].shape, self._change(key, name, value)
         if name in self.names.factors:
             rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
         else:
@@ -148,19 +179,37 @@ class _Sorting:
         rules.forbid(key, common, {MEAN_CONTROLS}, rules.COMMON_NOISE_SIZE, DIFFERENTIALS)
         return Motion(key, steering, coupling, private, common)
 
-    def _cost(self, members: Members, kind: str) -> Cost:
-        key, value = f"{members.key}.{kind}", getattr(self.names.sections[members.key], kind)
-        cost, own = self._read(key, value), members.states | members.controls
-        if cost.size > 1:
+    def _cost(self, members: Members, when: str) -> Cost:
+        """The `running` or `terminal` cost, less the reward."""
+        section, own = self.names.sections[members.key], members.states
+        given = {
+            kind: self._payment(members, f"{when}_{kind}", value)
+            for kind in ("cost", "reward")
+            if not is_zero(value := getattr(section, f"{when}_{kind}"))
+        }
+        cost = given.get("cost") or zeros(())
+        if "reward" in given:
+            cost = elementwise("subtract", cost, given["reward"])
+        key = f"{members.key}.{when}_{'reward' if 'reward' in given else 'cost'}"
+        own = own | members.controls if when == "running" else own
+        found = sorted_cost(key, cost, own, self.moments.at_means)
+        return found._replace(is_reward="reward" in given)
+
+    def _payment(self, members: Members, entry: str, value: Any) -> Formula:
+        key, is_terminal = f"{members.key}.{entry}", entry.startswith("terminal")
+        if is_terminal and self.horizon == math.inf:
+            problem = "there is no end when the horizon is infinite; remove it, or give a horizon"
+            raise bad_value(key, value, problem)
+        if (paid := self._read(key, value)).size > 1:
             problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
-            raise bad_value(key, value, f"has the shape {list(cost.shape)}, but {problem}")
-        cost = summed(cost)
-        rules.forbid(key, cost, DIFFERENTIALS, rules.NO_DIFFERENTIAL)
-        forbid_others(key, cost, members, self.names.members)
-        if kind == "terminal_cost":
-            rules.forbid(key, cost, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
-            own = members.states
-        return sorted_cost(key, cost, own, self.moments.at_means)
+            raise bad_value(key, value, f"has the shape {list(paid.shape)}, but {problem}")
+        paid = summed(paid)
+        rule = rules.NO_NOISE if self.names.has_periods else rules.NO_DIFFERENTIAL
+        rules.forbid(key, paid, DIFFERENTIALS, rule)
+        forbid_others(key, paid, members, self.names.members)
+        if is_terminal:
+            rules.forbid(key, paid, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
+        return paid
 
 
 def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
@@ -171,7 +220,8 @@ def _check_length(game: Equations, sections: Iterable[Equations | Section]) -> N
     def length(value: Any) -> int:
         return len(value) if isinstance(value, str) else sum(map(length, _entries(value)))
 
-    texts = [[one.dynamics, one.running_cost, one.terminal_cost] for one in sections]
+    keys = "dynamics", "running_cost", "terminal_cost", "running_reward", "terminal_reward"
+    texts = [getattr(one, key) for one in sections for key in keys]
     if (found := length([game.definitions, texts])) > limits.EQUATIONS_LENGTH:
         raise InputError(
             f"game: its formulas have {found:,} characters, over the limit of "
