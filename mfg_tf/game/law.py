@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.arrays import Array, matrix_roots
-from mfg_tf.game.affine import AffineGame, Feedback
+from mfg_tf.game.affine import AffineGame, Feedback, widened
 from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.numerics.collocation import Terms
 
@@ -56,17 +56,24 @@ class Law:
         drift, push = self.game.dynamics(at)
         return np.asarray(drift - push @ self.feedback.mean_gain(at))
 
+    def about_mean(self, at: Array) -> Array:
+        """The same for ỹ = (m − `mean`, 1)."""
+        return widened(self.closed(at)[:, :-1, :-1], 1, 1)
+
     @cached_property
     def mean(self) -> Curve:
         return self.carried(np.append(self.form.initial.mean, 1))
 
-    def carried(self, start: Array) -> Curve:
-        """Where the closed loop takes a y from `start`, as a column."""
-        zero = np.zeros([1, 1, 1])
-        equation = Equation(lambda at: (zero, self.closed(at), zero))
-        return self.clock.solve(
-            equation, start[:, None], inputs=[self.feedback.mean_gain, self.spread]
-        )
+    def carried(self, start: Array, is_late: bool = False) -> Curve:
+        """Where the closed loop takes a y from `start`, as a column. If `is_late`, from step 1."""
+        zero, column = np.zeros([1, 1, 1]), start[:, None]
+
+        def coefficients(at: Array) -> Terms:
+            source = (at == 0)[:, None, None] * column / self.clock.step if is_late else zero
+            return Terms(source, self.closed(at), zero)
+
+        inputs = [self.feedback.mean_gain, self.spread]
+        return self.clock.solve(Equation(coefficients), column * (not is_late), inputs=inputs)
 
     def shocks(self, at: Array) -> Array:
         """The covariance of the noise in m, in a unit of time, on the mean's path."""
@@ -75,14 +82,18 @@ class Law:
 
     @cached_property
     def covariance(self) -> Curve:
-        game, start = self.game, self.form.initial.covariance / self.players
-        if not game.has_noise and self.players == np.inf:
+        start = self.form.initial.covariance / self.players
+        if not self.game.has_noise and self.players == np.inf:
             return lambda at: np.zeros([len(at), *start.shape])
+        return self._covariance(start)
+
+    def _covariance(self, start: Array, more: Array | float = 0.0) -> Curve:
+        game = self.game
         multiplies = game.has_affine_noise and not game.has_additive_noise
 
         def coefficients(at: Array) -> tuple[Array, ...]:
             slopes = [game.loading_slopes(at)] if multiplies else []
-            return self.shocks(at), self.closed(at)[:, :-1, :-1], *slopes
+            return self.shocks(at) + more, self.closed(at)[:, :-1, :-1], *slopes
 
         def terms(covariance: Array, source: Array, closed: Array, *slopes: Array) -> Terms:
             for G in slopes:

@@ -5,6 +5,7 @@ conditions on the mean give the slope Λ of its costate, λ = Λ y, and so the m
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -57,14 +58,7 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
         raise no_best_response(form, times, end.time) from None
     game = game.with_spread(spread := spread_under(game, gain))
 
-    def jacobians(at: Array) -> Jacobians:
-        (A, B, M, L, N, *_), (drift, push) = game.matrices(at), game.dynamics(at)
-        f, u = (game.slopes(one, at) for one in game.conditions[1:3])
-        felt = (drift[:, :-1, :-1], push[:, :-1]) if is_planned else (A, B)
-        by_state = widened(M, 0, 1) + f.means, L.mT + f.mean_controls
-        by_control = widened(L, 0, 1) + u.means, N + u.mean_controls
-        return Jacobians(drift, push, *felt, *by_state, *by_control)
-
+    jacobians = partial(mean_jacobians, game)
     is_planned, caveats = form.objective == "social", []
     terminal = (widened(G, 0, 1) + game.slopes(game.conditions[3], None).means)[0]
     try:
@@ -79,6 +73,16 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
             raise _no_equilibrium(form, end.time) from None
         mean_gain, caveats = _along(game, gain, path), [_UNSTABLE.format(end.time)]
     return Solved(Law(game, Feedback(gain, mean_gain), spread), caveats)
+
+
+def mean_jacobians(game: AffineGame, at: Array) -> Jacobians:
+    """Of the conditions on y."""
+    (A, B, M, L, N, *_), (drift, push) = game.matrices(at), game.dynamics(at)
+    f, u = (game.slopes(one, at) for one in game.conditions[1:3])
+    felt = (drift[:, :-1, :-1], push[:, :-1]) if game.form.objective == "social" else (A, B)
+    by_state = widened(M, 0, 1) + f.means, L.mT + f.mean_controls
+    by_control = widened(L, 0, 1) + u.means, N + u.mean_controls
+    return Jacobians(drift, push, *felt, *by_state, *by_control)
 
 
 def _gain(

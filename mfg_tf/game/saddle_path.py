@@ -1,0 +1,176 @@
+"""The stabilising solution of constant linear conditions, by Blanchard and Kahn's count.
+
+The conditions are those of `riccati.py`. With z = (m, λ, a), a mode that moves by s z solves
+
+    s m = Ā m + B̄ a
+    s γ (I + Δ A)ᵀλ = λ (1 − γ) / Δ − γ Aᵀλ − M m − W a
+    s γ Δ Bᵀλ = −(L m + N a + γ Bᵀλ)
+
+It is *stable* if it grows at less than ρ / 2. As many stable modes as coordinates span λ = Λ m.
+A factor that nothing steers keeps its own root, so it is left out of the choice.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.game.clocks import Equation
+from mfg_tf.game.riccati import Elimination, Jacobians, eliminate
+from mfg_tf.game.steady import Steady
+from mfg_tf.numerics.spectra import UNCERTAIN, growth
+
+
+class Roots(NamedTuple):
+    """The `values` of s, slowest to grow first. So many stable ones are `needed`."""
+
+    values: Array
+    needed: int
+    clock: Steady
+
+    @property
+    def rates(self) -> Array:
+        return growth(self.values, self.clock.step)
+
+    @property
+    def stable(self) -> int:
+        return int(np.sum(self.rates < self.clock.discount / 2))
+
+    @property
+    def shown(self) -> list[complex]:
+        """In periods, each is the factor on its mode in one."""
+        return [complex(one + bool(self.clock.step)) for one in self.values if np.isfinite(one)]
+
+    def __str__(self) -> str:
+        texts = [f"{one if one.imag else one.real:.5g}".replace("j", "i") for one in self.shown]
+        listed = ", ".join(texts[:12]) + ", …" * (len(texts) > 12)
+        line = self.clock.discount / 2
+        rule = (
+            f"a modulus under {np.exp(line):.5g}"
+            if self.clock.step
+            else f"a real part under {line:.5g}"
+        )
+        return f"its roots are {listed}; {self.stable} have {rule}, where {self.needed} should"
+
+
+class NoSaddlePath(Exception):
+    """No stable path is a function of the state. The text says why."""
+
+    def __init__(self, reason: str, roots: Roots) -> None:
+        super().__init__(reason)
+        self.roots = roots
+
+
+class SaddlePath(NamedTuple):
+    costate_slopes: Array
+    """Λ"""
+    step: Elimination
+    """Its `gain` is D."""
+    roots: Roots
+
+
+def saddle_path(d: Jacobians, states: int, is_planned: bool, clock: Steady) -> SaddlePath:
+    """Of several, the one that decays fastest. The first coordinates are a player's `states`.
+
+    The Jacobians may act on y = (m, 1). Raises `NoSaddlePath`.
+    """
+    dim = len(d.own_drift)
+    is_steered = (np.arange(dim) < states) | d.push[:dim].any(axis=1)
+    for _ in range(dim - states):
+        is_steered |= d.drift[:dim, :dim][:, is_steered].any(axis=1)
+    steered, free = np.flatnonzero(is_steered), np.flatnonzero(~is_steered)
+    priced = steered if is_planned else np.arange(states)
+    pencil, own = _Pencil(d, steered, priced, clock), np.linalg.eigvals(d.drift[np.ix_(free, free)])
+    values = np.concatenate([pencil.values, own])
+    roots = Roots(values[np.argsort(growth(values, clock.step), kind="stable")], dim, clock)
+    if not (np.abs(roots.rates - clock.discount / 2) > UNCERTAIN * pencil.scale).all():
+        raise NoSaddlePath("a root is on the line between stable and unstable", roots)
+    if (growth(own, clock.step) > clock.discount / 2).any():
+        raise NoSaddlePath("no path is stable, since a factor that no control moves is not", roots)
+    if roots.stable < dim:
+        raise NoSaddlePath("no path is stable", roots)
+    slopes = np.zeros(d.state_by_mean.shape)
+    if (found := pencil.slopes()) is None:
+        reason = "the stable paths do not reach every start"
+        if roots.stable > dim:
+            reason = "many paths are stable, and none of the fastest is a function of the means"
+        raise NoSaddlePath(reason, roots)
+    slopes[np.ix_(priced, steered)] = found
+
+    def step(later: Array) -> Elimination:
+        return eliminate(d, clock.gamma * later, clock.step)
+
+    try:  # What is left is linear, so Newton's method finds it as it polishes the rest.
+        equation = Equation(lambda _: (), lambda later: step(later).terms)
+        (slopes,) = clock.solve(equation, slopes, is_backward=True)(np.zeros(1))
+    except NumericalFailure as error:
+        raise NoSaddlePath(str(error), roots) from None
+    return SaddlePath(slopes, step(slopes), roots)
+
+
+class _Pencil:
+    """F z = s E z on the `steered` coordinates and the costates of the `priced`, with a removed."""
+
+    singular = 1e-11
+    """The least singular value of a stable basis, on the coordinates alone."""
+
+    def __init__(self, d: Jacobians, steered: Array, priced: Array, clock: Steady) -> None:
+        from scipy.linalg import eig, matrix_balance
+
+        n, c, gamma, self.clock = len(steered), len(priced), clock.gamma, clock
+        A, B = gamma * d.own_drift[np.ix_(priced, priced)].T, gamma * d.own_push[priced].T
+        M, W = d.state_by_mean[np.ix_(priced, steered)], d.state_by_control[priced]
+        F = np.block([
+            [d.drift[np.ix_(steered, steered)], np.zeros([n, c]), d.push[steered]],
+            [-M, clock.leak * np.eye(c) - A, -W],
+            [-d.control_by_mean[:, steered], -B, -d.control_by_control],
+        ])  # fmt: skip
+        E = np.zeros_like(F)
+        E[:n, :n], E[n:, n : n + c] = np.eye(n), clock.step * np.vstack([A, B])
+        E[n : n + c, n : n + c] += gamma * np.eye(c)
+        if np.linalg.cond(d.control_by_control) < 1 / self.singular:  # It removes the cost's unit.
+            F[n + c :], E[n + c :] = (
+                np.linalg.solve(d.control_by_control, x[n + c :]) for x in (F, E)
+            )
+        sizes = (np.abs(F) + np.abs(E)) * (1 - np.eye(len(F)))
+        units = matrix_balance(sizes, permute=False, separate=True)[1][0]
+        F, E = (one * units / units[:, None] for one in (F, E))
+        rest = np.linalg.qr(F[:, n + c :], mode="complete")[0][:, len(B) :].T
+        self.F, self.E, self.units, self.size = rest @ F[:, : n + c], rest @ E[:, : n + c], units, n
+        self.values, self.vectors = eig(self.F, self.E)
+        self.scale = (
+            1 / clock.step if clock.step else np.linalg.norm(self.F) / np.linalg.norm(self.E)
+        )
+
+    def _chosen(self) -> Array:
+        """The stable roots. Of too many, the fastest that each move the mean in a new direction."""
+        rates, chosen = growth(self.values, self.clock.step), list[int]()
+        stable = [i for i in np.argsort(rates) if rates[i] < self.clock.discount / 2]
+        if len(stable) == self.size:
+            return np.array(stable)
+        for i in stable:
+            if self.values[i].imag >= 0:  # Its conjugate comes next.
+                trial = [*chosen, i, *[i + 1] * bool(self.values[i].imag)]
+                rank = np.linalg.matrix_rank(self.vectors[: self.size, trial], UNCERTAIN)
+                chosen = trial if rank == len(trial) else chosen
+        return np.array(chosen, int)
+
+    def slopes(self) -> Array | None:
+        """Λ, unless the chosen modes are not a graph over the coordinates."""
+        from scipy.linalg import ordqz
+
+        n, chosen = self.size, self._chosen()
+
+        def is_chosen(alpha: Array, beta: Array) -> Array:
+            with np.errstate(all="ignore"):
+                gaps = np.nan_to_num(np.abs((alpha / beta)[:, None] - self.values), nan=np.inf)
+            return np.isin(gaps.argmin(axis=1), chosen) & (beta != 0)
+
+        if len(chosen) != n:
+            return None
+        basis = ordqz(self.F, self.E, sort=is_chosen)[-1][:, :n]
+        if np.linalg.svd(basis[:n], compute_uv=False).min() < self.singular:
+            return None
+        found = np.linalg.solve(basis[:n].T, basis[n:].T).T
+        return np.asarray(found * self.units[n : len(basis), None] / self.units[:n])

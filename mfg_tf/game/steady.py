@@ -1,0 +1,169 @@
+"""For ever as one instant: a clock whose equations are algebraic, and the law that goes with it.
+
+Going back, an equation's solution is its fixed point. Going forward, it is the average over all
+time with the weight exp(−ρ t), which with no discount is the limit. That average is the steady
+state of a process that restarts at the rate ρ, so it solves an equation of the same form:
+
+    0 = source + γ (left Y + Y right + Δ left Y right) − Y (1 − γ) / Δ
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mfg_tf.arrays import Array, pick
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.game.affine import AffineGame, Feedback, side_by_side
+from mfg_tf.game.clocks import Continuum, Curve, Equation, Grid
+from mfg_tf.game.law import Law
+from mfg_tf.game.pace import Pace
+from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.spectra import fastest_growth, sylvester
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: Array
+
+    def __call__(self, at: Array) -> Array:
+        return np.repeat(self.value[None], len(at), axis=0)
+
+
+@dataclass(frozen=True)
+class Steady:
+    step: float
+    discount: float
+    most_iterations: int = 5000
+    """Newton's method takes a few. A source that reads Y, as a noise's may, converges linearly."""
+    settled: float = 1e-7
+    """A change under this share of Y that has stopped shrinking is rounding."""
+
+    @property
+    def gamma(self) -> float:
+        return math.exp(-self.discount * self.step)
+
+    @property
+    def leak(self) -> float:
+        """(1 − γ) / Δ"""
+        return -math.expm1(-self.discount * self.step) / self.step if self.step else self.discount
+
+    def times(self, at: Array) -> Array:
+        return np.zeros(len(at))
+
+    def instants(self, times: Array) -> Array:
+        return np.zeros(len(times), int)
+
+    def after(self, at: Array) -> Array:
+        return at
+
+    def solve(
+        self,
+        equation: Equation,
+        start: Array,
+        *,
+        is_backward: bool = False,
+        discount: float = 0.0,
+        inputs: Sequence[Curve] = (),
+        tolerance: float = 0.0,
+    ) -> Curve:
+        """Going back, `start` is where Newton's method begins."""
+        coefficients = [pick(one, 0) for one in equation.coefficients(np.zeros(1, int))]
+        value, last, solver = start, math.inf, _Corrections(self, must_decay=not is_backward)
+        for _ in range(self.most_iterations):
+            with np.errstate(all="ignore"):
+                source, left, right = equation.terms(value, *coefficients)
+                source = source if is_backward else self.gamma * source + self.leak * start
+                moved = left @ value + (value + self.step * left @ value) @ right
+                change = solver(left, right, source + self.gamma * moved - self.leak * value)
+            value, size = value + change, np.abs(change).max()
+            if not size or last <= size <= self.settled * np.abs(value).max():
+                return Constant(value)
+            if size <= np.finfo(float).eps * max(np.abs(value).max(), np.abs(start).max()):
+                return Constant(value)
+            last = size
+        raise NumericalFailure("its stationary equation does not settle")
+
+    def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
+        return Constant(function(np.zeros(1, int))[0])
+
+    def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
+        return np.zeros(1, int), np.array([1 / (self.leak or 1)])
+
+
+class _Corrections:
+    """From a residual to Newton's step. Rows and columns that nothing moves stay as they are."""
+
+    def __init__(self, clock: Steady, must_decay: bool) -> None:
+        self.clock, self.must_decay = clock, must_decay
+        self._last: tuple[bytes, Callable[[Array], Array]] | None = None
+
+    def __call__(self, left: Array, right: Array, residual: Array) -> Array:
+        if not all(np.isfinite(one).all() for one in (left, right, residual)):
+            raise NumericalFailure("its stationary equation overflows")
+        clock, change = self.clock, np.zeros_like(residual)
+        if not residual.any():
+            return change
+        rows = np.flatnonzero(left.any(axis=1) | residual.any(axis=1))
+        columns = np.flatnonzero(right.any(axis=0) | residual.any(axis=0))
+        left, right = left[np.ix_(rows, rows)], right[np.ix_(columns, columns)]
+        if self._last is None or self._last[0] != left.tobytes() + right.tobytes():
+            rate = fastest_growth(left, clock.step) + fastest_growth(right, clock.step)
+            if self.must_decay and not rate < clock.discount:
+                raise NumericalFailure("its moments grow faster than the discount shrinks them")
+            solver = sylvester(left, right, clock.step, clock.leak / clock.gamma)
+            self._last = left.tobytes() + right.tobytes(), solver
+        try:
+            change[np.ix_(rows, columns)] = self._last[1](residual[np.ix_(rows, columns)])
+        except np.linalg.LinAlgError:
+            raise NumericalFailure("its stationary equation is singular") from None
+        return change / clock.gamma
+
+
+class Occupation(Law):
+    """The law of a stationary feedback at a random time, whose density is that of the discount.
+
+    Its covariance has the mean's own transition in it. A cost for ever is a rate under this law.
+    """
+
+    @classmethod
+    def of(cls, law: Law) -> "Occupation":
+        first, form = law.clock.instants(np.zeros(1)), law.form
+        feedback = Feedback(*(Constant(curve(first)[0]) for curve in law.feedback))
+        game = AffineGame(form, Steady(form.step, form.discount))
+        return cls(game, feedback, players=law.players)
+
+    @cached_property
+    def mean(self) -> Curve:
+        closed = self.closed(self.game.end)
+        terms = Terms(closed[:, :-1, -1:], closed[:, :-1, :-1], np.zeros([1, 1, 1]))
+        found = self.clock.solve(Equation(lambda _: terms), self.form.initial.mean[:, None])
+        return Constant(np.append(found(self.game.end)[0], [[1]], axis=0))
+
+    @cached_property
+    def covariance(self) -> Curve:
+        (mean,), (closed,) = self.mean(self.game.end), self.about_mean(self.game.end)
+        away, drift = self.form.initial.mean - mean[:-1, 0], closed[:-1, -1]
+        start = self.form.initial.covariance / self.players + np.outer(away, away)
+        return self._covariance(start, self.clock.step * np.outer(drift, drift))
+
+    @cached_property
+    def pace(self) -> Pace:
+        (gain,), (closed,) = self.feedback.gain(self.game.end), self.closed(self.game.end)
+        return Pace.of(self.form, gain, closed)
+
+    def until(self, horizon: float) -> Law:
+        """The law of the same feedback, in time."""
+        form = self.form.until(horizon)
+        clock = (
+            Grid(horizon, round(horizon)) if form.has_periods else Continuum(np.array([0, horizon]))
+        )
+        return Law(
+            AffineGame(form, clock), Feedback(*(clock.tabulate(one, []) for one in self.feedback))
+        )
+
+    def about_mean(self, at: Array) -> Array:
+        closed = self.closed(at)
+        return side_by_side(closed[..., :-1], closed @ self.mean(at))
