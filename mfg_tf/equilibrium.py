@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.cautions import cautions_to
+from mfg_tf.config import limits
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
 from mfg_tf.errors import Diverged, InputError, NoEquilibrium, bad_value, suggestion
@@ -23,7 +24,7 @@ from mfg_tf.results.labels import checked_times
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.runs.driver import run_request
-from mfg_tf.runs.folder import start_manifest
+from mfg_tf.runs.folder import grid_facts, start_manifest
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.report import verdict_html
 
@@ -45,7 +46,7 @@ class Equilibrium:
     def __init__(self, result: Result) -> None:
         self.config, self._solution, self.summary, self.history = result
         self.gain: Array = result.solution.policy.gain
-        self._arrays, self._is_affine = result.solution.arrays, result.solution.form.is_affine
+        self._arrays, self._facts = result.solution.arrays, grid_facts(result.solution.problem)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data. The game and the model are made again when they are first needed."""
@@ -57,7 +58,7 @@ class Equilibrium:
     @cached_property
     def _solution(self) -> Solution:
         with cautions_to():
-            config, problem = restored_problem(self.config, len(self.gain), self._is_affine)
+            config, problem = restored_problem(self.config, self._facts)
         return restored(config, problem, self._arrays)
 
     def __repr__(self) -> str:
@@ -110,17 +111,43 @@ class Equilibrium:
         """Each name's `mean`, its `std` over the common noise, and its `spread` among players."""
         from mfg_tf.results.moments import moments
 
-        return moments(self._solution, self._times(times))
+        return moments(*self._over(times))
 
     def impulse_response(self, noise: str, times: ArrayLike | None = None) -> "DataFrame":
         """The change in each name's expected mean, when that common noise gains 1 at time 0."""
         from mfg_tf.results.moments import impulse_response
 
-        return impulse_response(self._solution, noise, self._times(times))
+        solution, times = self._over(times)
+        return impulse_response(solution, noise, times)
 
-    def _times(self, times: ArrayLike | None) -> Array:
-        problem = self._solution.problem
-        return problem.times if times is None else checked_times(problem.form, "times", times)
+    def steady_state(self) -> "DataFrame":
+        """For an infinite horizon, the limit of `moments`: a row a name, and inf where it grows."""
+        from mfg_tf.results.steady_state import steady_state
+
+        return steady_state(self._solution)
+
+    def _over(self, times: ArrayLike | None) -> tuple[Solution, Array]:
+        solution, problem = self._solution, self._solution.problem
+        times = problem.times if times is None else checked_times(problem.form, "times", times)
+        if problem.form.is_endless and times.max(initial=0) >= problem.horizon:
+            solution = self._window("times", float(times.max()), problem.dt)
+        return solution, times
+
+    def _until(self, until: float | None) -> Solution:
+        if until is None:
+            return self._solution
+        if not self._solution.form.is_endless:
+            raise bad_value("until", until, "is for an infinite horizon; leave it out")
+        if isinstance(until, bool) or not isinstance(until, Real) or not 0 < until < math.inf:
+            raise bad_value("until", until, "must be a finite time above 0")
+        return self._window("until", float(until))
+
+    def _window(self, name: str, time: float, margin: float = 0.0) -> Solution:
+        solution = self._solution
+        most = limits.TIME_STEPS * solution.problem.dt
+        if time > most and not (solution.law and solution.is_continuous):
+            raise bad_value(name, time, f"is past {most:.3g}; steady_state gives the limit")
+        return solution.until(time + margin)
 
     def with_parameters(self, /, **values: Any) -> "Equilibrium":
         """The equilibrium of the same game with other parameters. Nothing is written."""
@@ -129,8 +156,8 @@ class Equilibrium:
         return Equilibrium(run_request(self.config, overrides))
 
     def vary(self, name: str, values: Iterable[Any]) -> "DataFrame":
-        """For each value of a parameter: the status, the costs, and the moments at the horizon."""
-        from mfg_tf.results.moments import comparison
+        """For each value of a parameter: the status, the costs, and the last or steady moments."""
+        from mfg_tf.results.comparison import comparison
 
         def outcome(value: Any) -> tuple[dict[str, Any], Solution | None]:
             try:
@@ -153,20 +180,29 @@ class Equilibrium:
             advice = suggestion(str(name), known) if known else "it has no game.parameters"
             raise InputError(f"{name!r} is not a parameter of this game; {advice}")
 
-    def simulate(self, paths: int = 1000, seed: int = 0, *, players: int = 0) -> Simulation:
-        """The population playing this feedback on fresh common noise, and so many `players`."""
+    def simulate(
+        self, paths: int = 1000, seed: int = 0, *, players: int = 0, until: float | None = None
+    ) -> Simulation:
+        """The population playing this feedback on fresh common noise, and so many `players`.
+
+        A game that lasts for ever is played `until` a time, or else until it has settled.
+        """
+        return self._simulate(self._until(until), paths, seed, players)
+
+    def _simulate(self, solution: Solution, paths: int, seed: int, players: int) -> Simulation:
         paths, players = _whole("paths", paths, 1), _whole("players", players, 0)
         rng = np.random.default_rng(_whole("seed", seed, 0) if np.isscalar(seed) else seed)
         try:
-            return simulate(self._solution, rng, paths, players)
+            return simulate(solution, rng, paths, players)
         except MemoryError as error:
             raise bad_value("paths", paths, f"{error}; lower paths or players") from None
 
-    def plot(self, paths: int = 1000, seed: int = 0) -> "Figure":
+    def plot(self, paths: int = 1000, seed: int = 0, *, until: float | None = None) -> "Figure":
         """Fan charts of the mean states, controls, factors and definitions, and the spread."""
         from mfg_tf.views.answers import overview
 
-        return overview(self._solution, self.simulate(paths, seed))
+        solution = self._until(until)
+        return overview(solution, self._simulate(solution, paths, seed, 0))
 
     def export(self, directory: str | os.PathLike[str]) -> None:
         """Writes a SavedModel with `intercept(step, means)` and `control(step, states, means)`."""

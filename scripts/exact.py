@@ -7,7 +7,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.reference import GridSolution, solve_grid
 from mfg_tf.reference.grid import solve_problem

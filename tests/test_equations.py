@@ -12,7 +12,7 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.reference import solve_grid
 from tests.games import equations, error_against, linear, linear_error, problem_of, run
 

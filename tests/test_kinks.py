@@ -9,7 +9,8 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.riccati import Riccati, spreads
 from mfg_tf.game.tails import Tails
-from mfg_tf.game.walks import Policy, draw_increments, paths_of, resting_policy, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import draw_increments, paths_of, resting_policy, walk
 from mfg_tf.reference import solve_grid
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.linearisation import Linearisation

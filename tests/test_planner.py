@@ -11,7 +11,8 @@ from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.conditions import adjoint
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.reference import solve_grid
 from tests.games import equations, error_against, linear, problem_of, run
 

@@ -9,7 +9,7 @@ import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.reference import solve_grid
 from tests.games import equations, problem_of, run
 

@@ -8,7 +8,7 @@ import pytest
 from mfg_tf import InputError, solve
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from tests.standard import dense_control, expected_cost, in_units, random_affine
 
 

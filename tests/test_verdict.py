@@ -10,7 +10,8 @@ import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.records import quantiles
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs.summary import split_caveats

@@ -9,9 +9,10 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import spread_terms
-from mfg_tf.game.walks import Policy, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import walk
 from mfg_tf.records import Estimate
-from mfg_tf.solvers.extrapolation import Extrapolated
+from mfg_tf.solvers.extrapolation import Interpolated
 
 
 class Outcome(NamedTuple):
@@ -67,7 +68,7 @@ def outcomes(
     return _outcomes(problem, policy, SobolNoise().batches(problem, rng, effort))
 
 
-def continuous_costs(solution: Extrapolated, rng: np.random.Generator, effort: int = 1) -> Array:
+def continuous_costs(solution: Interpolated, rng: np.random.Generator, effort: int = 1) -> Array:
     """`[replicates, 1 + populations]`, by Richardson's rule on the same Brownian paths."""
     costs, halved = [], solution.halved
     for noise in SobolNoise(rows=2 * SobolNoise.rows).batches(halved.problem, rng, effort):

@@ -28,8 +28,9 @@ def mean_errors(best: KnownResponse, trunks: Trunks, still: float = 0.01) -> lis
     (_, paths, weights, steps), average = trunks, trunks.average
     assert steps is not None
     fits = _conditional_means(paths.means[:-1], steps, weights) if problem.epsilon else [steps] * 2
-    first, second = (best.backbone.follow(fit).means for fit in fits)
-    corrected = paths.means + (first + second) / 2
+    head = slice(problem.head + 1)
+    first, second = (best.backbone.follow(fit).means[head] for fit in fits)
+    corrected = paths.means[head] + (first + second) / 2
     variances = np.diagonal(spreads(problem, policy.gain), axis1=1, axis2=2)
 
     def relative(axes: slice) -> float:

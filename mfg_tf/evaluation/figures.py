@@ -1,7 +1,7 @@
 """The figures of a verdict, with their uncertainty."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -65,6 +65,17 @@ class Verdict:
     """The `share` of the paths that end in the upper of two basins, and its `low` and `high`."""
     saddle_gain: float = 0.0
     """What the planner was seen to gain along a direction of negative curvature."""
+    long_run: dict[str, Any] = field(default_factory=dict)
+    """The figures of a game for ever, …"""
+    objections: list[str] = field(default_factory=list)
+    """… and any reason why its answer will not do for ever."""
+    is_reward: bool = False
+
+    def as_rewards(self, have_rewards: list[bool]) -> "Verdict":
+        """With a reward beside each such population's cost, and the game's if all have one."""
+        each = zip(self.populations.items(), have_rewards, strict=False)
+        populations = {name: replace(one, is_reward=has) for (name, one), has in each}
+        return replace(self, is_reward=all(have_rewards), populations=populations)
 
     def _residual(self, exploitability: float) -> float:
         if exploitability <= 0:
@@ -104,7 +115,7 @@ class Verdict:
         """The entries of `summary.json`."""
         figures = self._own_figures()
         figures |= {"time_step_error": self.time_step_error, "caveats": list(self.caveats)}
-        figures |= {"split": self.split} if self.split else {}
+        figures |= ({"split": self.split} if self.split else {}) | self.long_run
         if self.populations:
             each = {name: one._own_figures() for name, one in self.populations.items()}
             costs = {name: one["cost"] for name, one in each.items()}
@@ -112,11 +123,13 @@ class Verdict:
         return figures
 
     def _own_figures(self) -> dict[str, Any]:
-        upper, planner = self.residual_bounds[1], {}
+        upper, optional = self.residual_bounds[1], {}
         if self.defection:
             gain, stderr = self.defection
-            planner = {"defection_gain": gain, "defection_gain_stderr": stderr}
-        return planner | {
+            optional = {"defection_gain": gain, "defection_gain_stderr": stderr}
+        if self.is_reward and self.cost:
+            optional |= {"reward": -self.cost.value, "reward_stderr": self.cost.stderr}
+        return optional | {
             "control_error": self.control_error,
             "control_error_upper": self.control_gap and self.bounds[1],
             "cost": self.cost and self.cost.value,

@@ -6,8 +6,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact, pick, rms
 from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.terms import Field
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.terms import Field, Policy
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.records import Estimate
 
 _NUMBERS = 2**21

@@ -11,8 +11,8 @@ from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.terms import Field
-from mfg_tf.game.walks import Policy, Walk
+from mfg_tf.game.terms import Field, Policy
+from mfg_tf.game.walks import Walk
 from mfg_tf.solvers.backbone import Backbone, Excess
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.local import Secants

@@ -13,8 +13,11 @@ import numpy as np
 from mfg_tf.arrays import Array, apply
 from mfg_tf.errors import InputError
 from mfg_tf.evaluation.time_step import FAILURES, euler_gap
-from mfg_tf.game.riccati import Riccati, spreads
-from mfg_tf.game.walks import AffineIntercept, Policy, paths_of
+from mfg_tf.game.problem import EVERY_STEP, Problem
+from mfg_tf.game.riccati import Riccati, spread_terms, spreads
+from mfg_tf.game.slopes import MeanPaths
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import AffineIntercept, paths_of
 from mfg_tf.numerics.interpolation import interpolated
 from mfg_tf.solvers.extrapolation import Correction, Extrapolated
 from mfg_tf.solvers.linearisation import Linearisation
@@ -44,10 +47,29 @@ def extrapolated(stepped: Solution) -> Solution:
     """The answer in continuous time, or else the `stepped` one if that is not seen to be nearer."""
     problem, policy = stepped.problem, stepped.policy
     with contextlib.suppress(InputError, *FAILURES), np.errstate(all="ignore"):
-        linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
-        if correction := _correction(linear, policy):
+        sample = paths_of(problem, policy)
+        if problem.form.is_stationary:
+            return Extrapolated(stepped, _stationary_correction(problem, policy, sample))
+        if correction := _correction(Linearisation.of(Riccati.of(problem), sample), policy):
             return Extrapolated(stepped, correction)
     return stepped
+
+
+def _stationary_correction(problem: Problem, policy: Policy, sample: MeanPaths) -> Correction:
+    """For ever, the linearised game is known in continuous time itself."""
+    assert problem.window is not None
+    (gain, own), (other_gain, limit) = problem.window.linear, problem.window.limit
+    assert isinstance(own, AffineIntercept) and isinstance(limit, AffineIntercept)
+    change = AffineIntercept(own.centre, limit.offset - own.offset, limit.slope - own.slope)
+    means, controls = sample.means[:-1], sample.controls
+    drift = problem.couplings.drift(problem.times[:-1], means, controls)
+    now, then = (
+        np.array([policy.intercept(0, m) - own(0, m) for m in points])
+        for points in (means, problem.advance(EVERY_STEP, means, controls, drift))
+    )
+    whole = problem.energy(controls).mean() + spread_terms(problem, gain)[1]
+    lag = np.sqrt(problem.energy(then - now).mean() / (whole or 1))
+    return Correction(other_gain - gain, change, float(lag))
 
 
 def _correction(linear: Linearisation, policy: Policy, harmless: float = 1e-3) -> Correction | None:

@@ -13,7 +13,8 @@ from mfg_tf.arrays import Array
 from mfg_tf.evaluation.responses import BestResponse
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.tails import Tails
-from mfg_tf.game.walks import Policy, Walk, draw_increments, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import Walk, draw_increments, walk
 from mfg_tf.records import Estimate
 
 
@@ -88,11 +89,12 @@ class Screening:
 
     def choose(self, problem: Problem, trunks: Trunks, rng: np.random.Generator) -> Roots:
         """Half evenly over the trunks, and half by `_promise`, with a share for each population."""
-        mass = np.broadcast_to(trunks.weights, trunks.increments.shape[:2])
+        head, means = slice(problem.head), trunks.paths.means[: problem.head + 1]
+        mass = np.broadcast_to(trunks.weights, trunks.increments[head].shape[:2])
         odds = np.full(mass.shape, 1 / mass.size)
         for block in problem.control_blocks * (trunks.steps is not None):
             assert trunks.steps is not None
-            squares = mass * self._promise(trunks.paths.means, trunks.steps[..., block])
+            squares = mass * self._promise(means, trunks.steps[head, :, block])
             if 0 < squares.sum() < np.inf:
                 odds = odds + squares / squares.sum() / len(problem.control_blocks)
         ladder, rungs = odds.cumsum(), (np.arange(self.roots) + rng.random(self.roots)) / self.roots

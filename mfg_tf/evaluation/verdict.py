@@ -18,7 +18,8 @@ from mfg_tf.evaluation.time_step import linearised_step_error
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.tails import Tails
-from mfg_tf.game.walks import Policy, paths_of
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.saddles import escape
 

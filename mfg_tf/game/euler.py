@@ -18,9 +18,18 @@ from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTH
 from mfg_tf.language.operations import nearest_row
 
 
-def euler(form: Form, steps: int, spread: Callable[[Array], Array] | None = None) -> Problem:
-    """The couplings see the players' covariance on this grid, or else `spread(times)`."""
+def euler(
+    form: Form,
+    steps: int,
+    spread: Callable[[Array], Array] | None = None,
+    closing: Array | None = None,
+) -> Problem:
+    """The couplings see the players' covariance on this grid, or else `spread(times)`.
+
+    On a window of a game for ever, a player's stationary P is the `closing` G.
+    """
     matrices = form.matrices(np.linspace(0, form.horizon, steps + 1)[:-1])
+    matrices = matrices if closing is None else matrices._replace(G=closing[None])
     is_scalar = all(compact(one).shape[1:] == (1, 1) for one in matrices[:6])
     alone = Problem(
         form=form,
@@ -30,7 +39,7 @@ def euler(form: Form, steps: int, spread: Callable[[Array], Array] | None = None
         running_cost=Coupling(1),
         terminal_cost=Coupling(1),
         noise=IsotropicNoise(0, form.dim),
-        rebuild=partial(euler, form),
+        rebuild=partial(euler, form, closing=closing),
         is_isotropic=is_scalar and form.allows_scalar_gain,
     )
 

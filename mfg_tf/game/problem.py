@@ -14,6 +14,7 @@ written once, for NumPy and TensorFlow.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,7 @@ from mfg_tf.arrays import (
 from mfg_tf.game.form import Form
 from mfg_tf.game.initial import InitialLaw
 from mfg_tf.game.noise import CommonNoise
+from mfg_tf.game.pace import Pace, lasting_weights
 from mfg_tf.game.terms import (
     Couplings,
     Field,
@@ -39,12 +41,26 @@ from mfg_tf.game.terms import (
     MeanFunction,
     Payer,
     Planner,
+    Policy,
     PullBack,
 )
 
 EVERY_STEP = slice(None)
 RESOLUTION, LEAST_SIZE = 1e-9, 1e-12
 """Well above float64's rounding, once a recursion has added it up: relative, and absolute."""
+
+
+class Window(NamedTuple):
+    """On a nonlinear game for ever. Its `head` is the steps before those that its end affects."""
+
+    head: int
+    leak: float
+    """The share of an error at the end that reaches the head."""
+    pace: Pace
+    linear: Policy
+    """The feedback of the linearised game on these steps, …"""
+    limit: Policy
+    """… and in the game's own time."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +88,7 @@ class Problem:
     """Those that the game names, if it names any. The cost is the sum of theirs."""
     planner: Planner | None = None
     """If set, the social optimum is sought, and not the Nash equilibrium."""
+    window: Window | None = None
 
     @property
     def dim(self) -> int:
@@ -94,6 +111,11 @@ class Problem:
         return self.horizon / self.steps
 
     @property
+    def head(self) -> int:
+        """How many of the first steps are fitted and judged."""
+        return self.window.head if self.window else self.steps
+
+    @property
     def epsilon(self) -> float:
         return self.noise.epsilon
 
@@ -112,8 +134,21 @@ class Problem:
 
     @cached_property
     def discounts(self) -> Array:
-        """γ^k `[steps + 1]`."""
-        return np.exp(-self.form.discount * self.times)
+        """γ^k `[steps + 1]`. For ever, they give the whole cost, or else the long-run average."""
+        if self.form.is_endless and not self.window:
+            return np.append(self.head_discounts, 0)
+        is_average = self.form.is_endless and not self.form.discount
+        return np.asarray(
+            np.exp(-self.form.discount * self.times) / (self.horizon if is_average else 1)
+        )
+
+    @cached_property
+    def head_discounts(self) -> Array:
+        """The same `[head]`, for a rate that is known on the head alone."""
+        if not self.form.is_endless:
+            return self.discounts[:-1]
+        widths = np.full(self.head, self.dt)
+        return lasting_weights(self.form, self.times[: self.head], widths) / self.dt
 
     @cached_property
     def operators(self) -> Matrices:

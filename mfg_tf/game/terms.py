@@ -60,6 +60,13 @@ class Field(NamedTuple):
         return Field(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
 
 
+class Policy(NamedTuple):
+    """A feedback: `gain [steps, controls, dim]` and `intercept(step, means)`."""
+
+    gain: Array
+    intercept: Callable[[int, Array], Array]
+
+
 class Payer(NamedTuple):
     """A population that the game names: its place in the stack, and its costs at the mean."""
 

@@ -11,6 +11,7 @@ from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.form import Cost
 from mfg_tf.game.law import Law
+from mfg_tf.game.steady import Constant
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import Jump, gradients
@@ -19,7 +20,10 @@ from mfg_tf.numerics.collocation import Terms
 
 
 def value_hessian(law: Law, payers: list[int]) -> Curve:
-    """V, for the sum of the costs of the populations with these indices."""
+    """V, for the sum of the costs of the populations with these indices.
+
+    For a long-run average it is the relative value, which is 0 at the origin.
+    """
     form, game, n, dim = law.form, law.game, law.form.states, law.form.dim
     if not game.has_affine_noise:
         raise InputError("value_function: the common noise is not affine, so it is not quadratic")
@@ -58,15 +62,21 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
             shaken = np.sum(value * noise, axis=(-2, -1), keepdims=True) * corner
         else:
             shaken = np.sum(noise.mT @ value[..., None, :, :] @ noise, axis=-3)
-        return Terms(paid + game.gamma * shaken, drift.mT, drift)
+        return Terms(paid + game.gamma * shaken, drift.mT - is_average * corner, drift)
 
-    return law.clock.solve(
+    is_average = form.is_endless and not form.discount
+    found = law.clock.solve(
         Equation(coefficients, terms),
         terminal(None, np.zeros([1, 2 * form.controls, n + dim + 1]))[0],
         is_backward=True,
         discount=form.discount,
         inputs=[*law.feedback, law.spread],
     )
+    if not is_average:
+        return found
+    # The last entry grows for ever, so its row was given a decay, and is taken from the column.
+    value = np.triu(found(game.end)[0]) * (1 - corner)
+    return Constant(value + np.triu(value, 1).T)
 
 
 class _Quadratic:

@@ -1,6 +1,5 @@
 """A population that plays a feedback, in NumPy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,13 +8,7 @@ import numpy as np
 from mfg_tf.arrays import Array, compact
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.slopes import MeanPaths
-
-
-class Policy(NamedTuple):
-    """A feedback: `gain [steps, controls, dim]` and `intercept(step, means)`."""
-
-    gain: Array
-    intercept: Callable[[int, Array], Array]
+from mfg_tf.game.terms import Policy
 
 
 @dataclass(frozen=True)
@@ -56,7 +49,13 @@ def paired_increments(problem: Problem, most_pairs: int = 128) -> Array:
     return np.concatenate([increments, -increments], axis=1)
 
 
-def walk(problem: Problem, policy: Policy, increments: Array, start: Array | None = None) -> Walk:
+def walk(
+    problem: Problem,
+    policy: Policy,
+    increments: Array,
+    start: Array | None = None,
+    first_shock: Array | float = 0.0,
+) -> Walk:
     """The population plays `policy` over the last steps, as many as there are `increments`."""
     steps, paths, _ = increments.shape
     gain, means = compact(policy.gain), np.empty([steps + 1, paths, problem.dim])
@@ -69,6 +68,8 @@ def walk(problem: Problem, policy: Policy, increments: Array, start: Array | Non
         means[i + 1], shocks[i] = problem.advance_mean(
             step, means[i], controls[i], increments[i], problem.epsilon
         )
+        if not i:
+            means[1] += first_shock
     return Walk(means, intercepts, controls, shocks)
 
 

@@ -11,7 +11,7 @@ from mfg_tf.errors import RunError
 from mfg_tf.evaluation.exploitability import box_reserve
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.defaults import Plan, plan_for
 from mfg_tf.learning.planning.parts import Parts

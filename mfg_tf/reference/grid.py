@@ -16,8 +16,8 @@ from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game.conditions import drift_externality
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import Riccati, spread_terms
-from mfg_tf.game.terms import MeanFunction
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.terms import MeanFunction, Policy
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.continuation import Continuation, strengths
 from mfg_tf.learning.planning.pilot import NewtonPilot

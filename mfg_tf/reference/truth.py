@@ -5,7 +5,8 @@ import numpy as np
 from mfg_tf.arrays import rms
 from mfg_tf.config.schema import Config
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.reference.grid import solve_problem
 
 

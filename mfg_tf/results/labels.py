@@ -50,6 +50,11 @@ def checked_times(form: Form, name: str, times: Any) -> Array:
         raise bad_value(name, times, "needs numbers") from None
     if values.ndim > 1:
         raise bad_value(name, times, "give one time, or a flat list of them")
+    if form.is_endless:
+        if not (is_inside := (values >= 0) & np.isfinite(values)).all():
+            span = "must be finite, and not negative; steady_state gives the limit"
+            raise bad_value(name, float(values[np.argmin(is_inside)]), span)
+        return values
     is_inside = np.abs(values / form.horizon - 0.5) <= 0.5 + _ROUNDING
     if not is_inside.all():
         span = f"must be from 0 to the horizon, {form.horizon:g}"

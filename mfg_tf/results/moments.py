@@ -3,9 +3,8 @@
 They are exact for an affine name under an exact law. Any other is simulated, on fixed noise.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,27 +26,27 @@ _PLAYERS, _PATHS_WITH_PLAYERS = 2**9, 2**11
 
 
 def moments(solution: Solution, times: Array) -> pd.DataFrame:
-    columns = pd.MultiIndex.from_product([_labels(solution.form), FIGURES])
-    return _table(_Moments(solution, times).of, solution.form, times, columns)
+    columns = pd.MultiIndex.from_product([labels_of(solution.form), FIGURES])
+    return _table(Moments(solution, times).of, solution.form, times, columns)
 
 
 def impulse_response(solution: Solution, noise: str, times: Array) -> pd.DataFrame:
     form, shock = solution.form, _shock(solution, noise)
-    still, moved = _Moments(solution, times), _Moments(solution, times, shock)
-    gap = solution.law and solution.law.carried(np.append(shock, 0))
+    still, moved = Moments(solution, times), Moments(solution, times, shock)
+    gap = solution.law and solution.law.carried(np.append(shock, 0), form.has_periods)
 
     def response(vector: Vector) -> Array:
         if gap and is_polynomial(vector, 1, MOVING | OWN):
             return still.in_batches(vector, lambda at, on_mean, _: on_mean @ gap(at))
         return np.asarray(moved.of(vector) - still.of(vector))[..., 0]
 
-    return _table(response, form, times, pd.Index(_labels(form)))
+    return _table(response, form, times, pd.Index(labels_of(form)))
 
 
 def _shock(solution: Solution, noise: str) -> Array:
-    """What a unit of that common noise adds to the mean at time 0."""
+    """What a unit of that common noise adds to the mean at time 0, or in periods at time 1."""
     form, start = solution.form, np.zeros(1)
-    sizes = {k[1:]: one for k, one in form.symbols.common_noises.items()}
+    sizes = form.noise_names
     is_vector = {k: one.size > 1 or (one.shape and form.has_names) for k, one in sizes.items()}
     names = components({k: slice(0, one.size) if is_vector[k] else 0 for k, one in sizes.items()})
     if noise not in names:
@@ -62,44 +61,20 @@ def _shock(solution: Solution, noise: str) -> Array:
 def _table(
     figures: Callable[[Vector], Array], form: Form, times: Array, columns: pd.Index
 ) -> pd.DataFrame:
-    vectors = (Unchecked([(k, one)]) for k, one in _named(form).items())
+    vectors = (Unchecked([(k, one)]) for k, one in named_in(form).items())
     with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
         parts = [figures(one).reshape(len(times), -1) for one in vectors] if len(times) else []
     values = np.hstack(parts) if parts else np.zeros([0, len(columns)])
     return pd.DataFrame(values, pd.Index(times, name="t"), columns)
 
 
-def comparison(
-    form: Form,
-    name: str,
-    values: list[Any],
-    outcomes: Iterable[tuple[dict[str, Any], Solution | None]],
-) -> pd.DataFrame:
-    """A row for each of a parameter's `values`, from its summary and any solution."""
-    rows, payers = [], [one.name for one in form.populations if one.name]
-    for summary, solution in outcomes:
-        row: dict[Any, Any] = {("status", ""): summary["status"]}
-        row |= {(key, ""): summary.get(key) for key in ("cost", "cost_stderr")}
-        row |= {("population_costs", k): summary.get("population_costs", {}).get(k) for k in payers}
-        if solution:
-            row |= dict(moments(solution, np.array([solution.form.horizon])).iloc[0].items())
-        rows.append(row | {("advice", ""): "; ".join(summary["advice"])})
-    fixed = [(key, "") for key in ("status", "cost", "cost_stderr")]
-    fixed += [("population_costs", one) for one in payers]
-    named = [(label, figure) for label in _labels(form) for figure in FIGURES]
-    keys = [*dict.fromkeys([*fixed, *named, ("advice", ""), *(k for row in rows for k in row)])]
-    index = pd.Index([one if np.isscalar(one) else str(one) for one in values], name=name)
-    cells = [[np.nan if row.get(key) is None else row[key] for key in keys] for row in rows]
-    return pd.DataFrame(cells, index, pd.MultiIndex.from_tuples(keys))
-
-
-def _named(form: Form) -> Variables:
+def named_in(form: Form) -> Variables:
     return form.observed() | form.symbols.states | form.symbols.controls
 
 
-def _labels(form: Form) -> list[str]:
+def labels_of(form: Form) -> list[str]:
     places = {name: at for table in form.names for name, at in table.items()}
-    own = {k: slice(0, one.size) if one.shape else 0 for k, one in _named(form).items()}
+    own = {k: slice(0, one.size) if one.shape else 0 for k, one in named_in(form).items()}
     return components(own | places)
 
 
@@ -111,7 +86,7 @@ def _row(vector: Vector) -> int:
     return int(not vector.reads.isdisjoint({CONTROLS, MEAN_CONTROLS}))
 
 
-class _Moments:
+class Moments:
     def __init__(self, solution: Solution, times: Array, shift: Array | float = 0.0) -> None:
         self.solution, self.form, self.shift = solution, solution.form, shift
         self.times = np.stack([solution.state_times(times), solution.control_times(times)])

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.config.schema import Config, Resolved
-from mfg_tf.game.euler import euler
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
 from mfg_tf.solvers.extrapolation import Extrapolated
 from mfg_tf.solvers.solutions import Solution, saved_exactly
+from mfg_tf.solvers.windows import stepped
 
 
 class Result(NamedTuple):
@@ -23,10 +23,12 @@ class Result(NamedTuple):
     history: list[Iteration]
 
 
-def restored_problem(config: Config, steps: int, is_affine: bool) -> tuple[Config, Problem]:
-    """The game of a run that has begun. It calls none of the user's Python."""
+def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, Problem]:
+    """The game of a run that has begun, from its manifest. It calls none of the user's Python."""
     config, form = lower(config)
-    problem = euler(replace(form, is_affine=is_affine or form.is_affine), steps)
+    form = replace(form, is_affine=facts.get("is_affine") or form.is_affine)
+    form = form.until(facts.get("window", form.horizon))
+    problem = stepped(form, facts.get("time_steps", config.time_steps))
     return with_method(config, problem), problem
 
 

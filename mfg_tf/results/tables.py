@@ -10,6 +10,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game.law import Law
 from mfg_tf.game.problem import control
+from mfg_tf.game.steady import Occupation
 from mfg_tf.game.values import value_hessian
 from mfg_tf.results.labels import Labels, checked_times, feedback_matrix
 from mfg_tf.solvers.exact import AffineSolver
@@ -22,7 +23,7 @@ _UNSEEN = 1e-7
 def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
     form, labels, given = solution.form, Labels.of(solution.form), _columns(points)
     frame, needed = given.columns, labels.states + labels.means
-    is_read = dict(zip(needed, _read(solution), strict=True)) | {"t": True}
+    is_read = dict(zip(needed, _read(solution), strict=True)) | {"t": not form.is_stationary}
     for name in (name for name, is_needed in is_read.items() if is_needed and name not in frame):
         spare = [one for one in map(str, frame) if one not in is_read]
         raise InputError(
@@ -33,7 +34,8 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
     values = np.column_stack([_numbers(given, name) for name in needed]).reshape(-1, len(needed))
     states, means = values[:, : form.states], values[:, form.states :]
     states = np.hstack([states, means[:, form.states :]])
-    times, groups = np.unique(checked_times(form, "t", _numbers(given, "t")), return_inverse=True)
+    times = solution.held(checked_times(form, "t", _numbers(given, "t")))
+    times, groups = np.unique(times, return_inverse=True)
     controls = np.empty([len(values), form.controls])
     for i in range(len(times)):
         rows = groups == i
@@ -100,6 +102,7 @@ def value_function(solution: Solution, time: float, population: str | None) -> p
         advice = suggestion(str(population), names) if names[0] else "leave it out"
         raise bad_value("population", population, f"the game has no such population; {advice}")
     payers = [i for i, name in enumerate(names) if population in (None, name)]
+    law = Occupation.of(law) if form.is_endless else law
     (hessian,) = value_hessian(law, payers)(law.clock.instants(_time(solution, time)))
     columns = Labels.of(form).columns
     return pd.DataFrame((hessian + hessian.T) / 2, columns, columns)
@@ -108,7 +111,7 @@ def value_function(solution: Solution, time: float, population: str | None) -> p
 def _time(solution: Solution, time: Any) -> Array:
     if len(times := checked_times(solution.form, "t", time)) != 1:
         raise bad_value("t", time, "give one time")
-    return times
+    return solution.held(times)
 
 
 def _law(solution: Solution, table: str) -> Law:

@@ -74,4 +74,6 @@ def _for_exact(verdict: Verdict, job: Job) -> str:
             "edge of a formula's domain"
         )
     failed = "Newton's method found no equilibrium from this start, and the game may have none"
-    return failed + f": {change('continuation', True)}" * (not job.config.continuation)
+    return failed + f": {change('continuation', True)}" * (
+        not (job.config.continuation or job.problem.window)
+    )

@@ -3,6 +3,7 @@
 An affine game is solved here and now, so that one with no equilibrium leaves no folder behind.
 """
 
+import bisect
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +16,7 @@ from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.learning.planning.configuring import (
     given_steps,
     may_be_exact,
@@ -63,14 +64,13 @@ def path_step(config: Config, problem: Problem) -> Exact | None:
 
 
 def choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Choice:
-    form = recognised(config, form)
     try:
-        return _choose(config, form, hardware)
+        return _choose(config, form := recognised(config, form), hardware)
     except NoEquilibrium as error:
-        raise _with_longest_horizon(error, config, form) from None
+        raise error if form.is_endless else _with_longest_horizon(error, config, form) from None
     except NumericalFailure as error:
-        advice = "raise time_steps, or shorten the horizon"
-        raise InputError(f"the game cannot be solved on these steps: {error}; {advice}") from None
+        where = " on these steps" * (not form.has_periods and not form.is_endless)
+        raise InputError(f"the game cannot be solved{where}: {error}; {form.finer}") from None
 
 
 def _choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Choice:
@@ -79,6 +79,8 @@ def _choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Cho
         try:
             return _solved(config, on_grid(config, form, FIRST_TRIAL), AffineSolver(True))
         except NumericalFailure as error:
+            if form.is_endless:
+                raise
             caution(f"the game is solved on a grid, and not in continuous time: {error}")
     config, problem = with_grid(config, form)
     if is_affine and may_be_exact(config):
@@ -116,7 +118,12 @@ def _with_longest_horizon(error: NoEquilibrium, config: Config, form: Form) -> N
             return False
         return True
 
-    steps, facts, guess = given_steps(config), [], form.horizon - error.time
+    if form.has_periods and form.is_affine:
+        counts = range(1, round(form.horizon))
+        most = bisect.bisect(counts, False, key=lambda count: not has_one(count, count))
+        fact = f"the most periods that have one are {most:,}" if most else "nor has one period"
+        return NoEquilibrium(f"{error.cause}; {fact}", error.remedy, error.time, bool(most))
+    steps, facts, guess = given_steps(config, form), [], form.horizon - error.time
     is_too_long = True
     for count in dict.fromkeys([steps, None] if form.is_affine else []):
         where = f"with {count:,} time steps" if count else "in continuous time"

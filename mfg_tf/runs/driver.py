@@ -20,7 +20,7 @@ from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
 from mfg_tf.reference.truth import Truth
@@ -154,7 +154,7 @@ class Driver:
             with self.display.busy("judging"):
                 verdict = verdict_on(solution, config.seed, config.tolerance, 1, self.heartbeat)
         except NumericalFailure as error:
-            raise Diverged(f"the answer cannot be judged: {error}; shorten the horizon") from None
+            raise Diverged(f"the answer cannot be judged: {error}; {solution.form.finer}") from None
         self.judging_seconds += time.monotonic() - started
         return verdict
 
@@ -197,7 +197,7 @@ class Driver:
         }
         if not problem.epsilon:
             path = solution.sample(problem.times, np.random.default_rng(0), 1)[0][:, 0]
-            figures["terminal_mean"] = path[-1].tolist()
+            figures |= {} if problem.form.is_endless else {"terminal_mean": path[-1].tolist()}
         result = Result(job.config, solution, self._described(figures), self.history)
         if self.recorder:
             self.recorder.conclude(result, path)

@@ -148,7 +148,12 @@ class RunFolder:
             write_bytes(file, data)
 
 
+def grid_facts(problem: Problem) -> dict[str, Any]:
+    """What planning found, and a config does not say."""
+    window = {"window": problem.horizon} if problem.form.is_endless else {}
+    return {"is_affine": problem.form.is_affine, "time_steps": problem.steps} | window
+
+
 def start_manifest(problem: Problem) -> bytes:
     """The `run.json` of an equilibrium that another run starts from, and keeps in its folder."""
-    facts = {"is_affine": problem.form.is_affine, "time_steps": problem.steps}
-    return json.dumps(facts | {"format_version": FORMAT_VERSION}).encode()
+    return json.dumps(grid_facts(problem) | {"format_version": FORMAT_VERSION}).encode()

@@ -34,7 +34,7 @@ from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
 from mfg_tf.runs.choosing import Exact, choose, path_step
-from mfg_tf.runs.folder import RunFolder
+from mfg_tf.runs.folder import RunFolder, grid_facts
 from mfg_tf.runs.locking import locked
 from mfg_tf.solvers.extrapolation import Extrapolated
 from mfg_tf.solvers.solutions import Solution, saved_exactly
@@ -89,11 +89,15 @@ class Job:
 
     @property
     def when(self) -> str:
-        steps = f"{self.problem.steps} steps"
+        form, steps = self.problem.form, f"{self.problem.steps} steps"
+        ever = "for ever, " * form.is_endless
+        if form.has_periods:
+            return f"{ever}in periods" if ever else f"{self.problem.steps} periods"
         if not self.is_continuous:
             return steps + " (time_steps chosen)" * self.chose_steps
-        has_grid = self.parts or not self.problem.form.is_affine
-        return "in continuous time" + f", extrapolated from {steps}" * bool(has_grid)
+        steps = f"steps of {self.problem.dt:.2g}" if ever else steps
+        has_grid = self.parts or not form.is_affine
+        return f"{ever}in continuous time" + f", extrapolated from {steps}" * bool(has_grid)
 
     def memory_gb(self, widenings: int = 0) -> float:
         """The estimate for each device."""
@@ -113,7 +117,8 @@ class Job:
     @property
     def chose_steps(self) -> bool:
         """Whether `time_steps` was left for planning to choose."""
-        return "time_steps" not in self.manifest.get("request", {"time_steps": None})
+        is_open = "time_steps" not in self.manifest.get("request", {"time_steps": None})
+        return is_open and not self.problem.form.has_periods
 
     @property
     def has_most_steps(self) -> bool:
@@ -168,7 +173,9 @@ def match_job(
     if folder and manifest and saved:
         steps = manifest.get("time_steps", saved.time_steps)
         form = replace(form, is_affine=manifest.get("is_affine") or form.is_affine)
-        problem = on_grid(config, form, steps)
+        if form.is_endless or "window" in manifest:  # Another game may not fit on its window.
+            _check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
+        problem = on_grid(config, form.until(manifest.get("window", form.horizon)), steps)
         _check_same_run(request, problem, folder, manifest)
         config = _continued(saved, config)
         if folder.has_model():
@@ -187,7 +194,7 @@ def match_job(
         "signature": _signature(problem, plan.pilot.box if plan else None),
         "attempts": [],
     }
-    manifest |= {"is_affine": problem.form.is_affine, "time_steps": problem.steps}
+    manifest |= grid_facts(problem)
     job = Job(config, problem, folder, manifest, request, ONE_CPU, exact=exact)
     if plan:
         plan = replace(plan, config=Resolved(config))
@@ -241,14 +248,7 @@ def _check_same_run(
             if key not in flatten(given(saved)) and key != "time_steps"
         }
         resolved = defaults | fingerprint(saved)
-    for key in sorted(asked.keys() | first.keys(), key=lambda key: not key.startswith("game")):
-        if key not in asked or asked[key] not in (first.get(key), resolved.get(key)):
-            what = "game" if key.startswith(("game", "time_steps")) else "run"
-            there, here = (str(one.get(key, "unset"))[:60] for one in (resolved | first, asked))
-            raise InputError(
-                f"{folder.path} holds a different {what}: {key} is {there} there and {here} here; "
-                "choose another workdir"
-            )
+    _check_same_keys(folder, asked, first, resolved)
     signature = _signature(problem)
     is_same = len(signature) == len(manifest["signature"])
     if not (is_same and np.allclose(signature, manifest["signature"], rtol=1e-6, atol=1e-12)):
@@ -256,6 +256,25 @@ def _check_same_run(
             f"{folder.path} holds a different game: a Python function of this one now gives "
             "other values; choose another workdir"
         )
+
+
+def _check_same_keys(
+    folder: RunFolder,
+    asked: dict[str, Any],
+    first: dict[str, Any],
+    resolved: dict[str, Any] | None = None,
+    prefix: str = "",
+) -> None:
+    resolved = resolved or first
+    keys = (key for key in asked.keys() | first.keys() if key.startswith(prefix))
+    for key in sorted(keys, key=lambda key: not key.startswith("game")):
+        if key not in asked or asked[key] not in (first.get(key), resolved.get(key)):
+            what = "game" if key.startswith(("game", "time_steps")) else "run"
+            there, here = (str(one.get(key, "unset"))[:60] for one in (resolved | first, asked))
+            raise InputError(
+                f"{folder.path} holds a different {what}: {key} is {there} there and {here} here; "
+                "choose another workdir"
+            )
 
 
 def _signature(problem: Problem, box: Box | None = None) -> list[float]:

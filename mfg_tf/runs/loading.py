@@ -6,7 +6,7 @@ from typing import Any
 from mfg_tf.cautions import caution, cautions_to
 from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.records import Iteration, Stop
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.runs import summary
@@ -40,9 +40,7 @@ def _saved_job(folder: RunFolder, trusted: bool) -> Job:
     if not ((manifest := folder.manifest()) and folder.has_model()):
         raise InputError(f"{folder.path} holds no saved run; give the workdir of one")
     with cautions_to():
-        saved = folder.config(trusted=trusted)
-        steps = manifest.get("time_steps", saved.time_steps)
-        config, problem = restored_problem(saved, steps, manifest.get("is_affine", False))
+        config, problem = restored_problem(folder.config(trusted=trusted), manifest)
     return resumed_job(config, problem, folder, manifest, config)
 
 

@@ -55,6 +55,8 @@ def judged(
     summary["trajectories"] += verdict.trajectories
     summary |= {"time_steps": job.problem.steps, "time_steps_chosen": job.chose_steps}
     summary |= {"continuous_time": solution.is_continuous, "feedback_law": law_lines(solution)}
+    if job.problem.form.has_periods:
+        summary["periods"] = True
     notes = history[-1].notes
     summary["caveats"] += [one.removeprefix(CAVEAT) for one in notes if one.startswith(CAVEAT)]
     if job.is_continuous and not solution.is_continuous:
@@ -88,7 +90,7 @@ def split_caveats(verdict: Verdict, history: list[Iteration]) -> list[str]:
 
 def _objections(verdict: Verdict, last: Iteration, job: Job, stop: Stop) -> list[str]:
     """Why the run has not converged, and what to change. Empty if it has."""
-    problem, config, objections = job.problem, job.config, []
+    problem, config, objections = job.problem, job.config, list(verdict.objections)
     if last.epsilon != problem.epsilon:
         stopped = f"continuation stopped at epsilon = {last.epsilon:g}"
         objections.append(f"{stopped}: {past_limit(last, job, stop)}")
@@ -109,7 +111,7 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stop: Stop) -> list
     ):
         objections.append(
             "no steps were asked for, and the answer is not seen to be within the tolerance of "
-            "continuous time: set time_steps, to solve Euler's game"
+            "continuous time" + ": set time_steps, to solve Euler's game" * (not problem.window)
         )
     if verdict.saddle_gain:
         objections.append(

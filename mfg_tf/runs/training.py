@@ -7,7 +7,7 @@ from mfg_tf.backend import full_precision, load_tensorflow
 from mfg_tf.config.schema import Resolved
 from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.evaluation.figures import Verdict
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.learning.training.loop import first_state, play, widen

@@ -14,7 +14,8 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.python_terms import PythonTerm
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.walks import Policy, paths_of, resting_policy, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import paths_of, resting_policy, walk
 
 _STRETCHES, _LENGTHS = 8.0 ** np.arange(11), 2.0 ** np.arange(-5, 5)
 _DIRECTIONS = 6

@@ -11,11 +11,13 @@ from mfg_tf.game.affinity import affine_terms, is_polynomial
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.walks import Policy, carried_over, paths_of, resting_policy
-from mfg_tf.solvers.affine import solve_affine
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import AffineIntercept, carried_over, paths_of, resting_policy
+from mfg_tf.solvers.affine import Solved, solve_affine
 from mfg_tf.solvers.bounds import check_python_terms, check_rays
 from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.solutions import Continuous, Solution, Tabulated
+from mfg_tf.solvers.solutions import Solution, Tabulated, exact_solution
+from mfg_tf.solvers.stationary import solve_stationary
 
 
 class Answer(NamedTuple):
@@ -58,8 +60,12 @@ class AffineSolver:
         start: Policy | None = None,
         heartbeat: Callable[[], None] = lambda: None,
     ) -> Answer:
-        law, caveats = solve_affine(problem.form, None if self.is_continuous else problem.steps)
-        found = Continuous(problem.form, law) if self.is_continuous else Tabulated.of(problem, law)
+        form = problem.form
+        if form.is_endless:
+            solved = Solved(solve_stationary(form).law.until(form.horizon), [])
+        else:
+            solved = solve_affine(form, None if self.is_continuous else problem.steps)
+        found, caveats = exact_solution(form, solved.law, problem), solved.caveats
         return Answer(found, "the game is affine, and is solved exactly", caveats=tuple(caveats))
 
 
@@ -85,13 +91,15 @@ class PathSolver:
         gain = (riccati := Riccati.of(problem)).full_gain
         first = start and paths_of(problem, carried_over(start, gain, problem.initial.mean))
         found = best_affine(riccati, first, heartbeat)
-        solution = Tabulated(problem, gain, found.intercept(gain))
+        rows = np.minimum(np.arange(problem.steps), problem.head)  # A window's tail is not kept.
+        intercept = AffineIntercept(*(one[rows] for one in vars(found.intercept(gain)).values()))
+        solution = Tabulated(problem, gain, intercept)
         with np.errstate(all="ignore"):
             cost = problem.mean_cost(*paths_of(problem, solution.policy)).item()
         if not np.isfinite([cost, found.last_step]).all():
             raise Diverged(
                 "Newton's method left the finite numbers, so the game may have no equilibrium; "
-                "raise time_steps, or shorten the horizon"
+                + problem.form.finer
             )
         note = f"Newton's last step moved the control by {found.last_step:.1g} of its size"
         return Answer(solution, note, found.last_step)

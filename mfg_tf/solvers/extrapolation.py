@@ -5,6 +5,7 @@ game linearised on p steps, 2 (b(2p) − b(p)) is added to the answer. The resul
 steps by linear interpolation, and the population that plays it is stepped by the midpoint rule.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +15,8 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, compact, pick
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import spreads
-from mfg_tf.game.walks import AffineIntercept, Policy, draw_increments
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import AffineIntercept, draw_increments
 from mfg_tf.numerics.interpolation import interpolated, neighbours
 from mfg_tf.solvers.solutions import Solution
 
@@ -41,23 +43,13 @@ class Correction(NamedTuple):
         return cls(gain, AffineIntercept(*intercept), float(error))
 
 
-class Extrapolated(Solution):
-    """The `stepped` answer, with a `correction`."""
+class Interpolated(Solution):
+    """A feedback in continuous time, which is known at the steps."""
 
     is_continuous = True
 
-    def __init__(self, stepped: Solution, correction: Correction) -> None:
-        def intercept(step: int, means: Array) -> Array:
-            return stepped.policy.intercept(step, means) + correction.intercept(step, means)
-
-        policy = Policy(stepped.policy.gain + correction.gain, intercept)
-        super().__init__(stepped.problem, policy, {**stepped.arrays, **correction.arrays()})
-        self.stepped, self.correction = stepped, correction
-
-    @classmethod
-    def if_saved(cls, stepped: Solution, arrays: Mapping[str, Array]) -> Solution:
-        correction = Correction.saved(stepped.problem, arrays)
-        return cls(stepped, correction) if correction else stepped
+    def until(self, time: float) -> "Interpolated":
+        return Interpolated(*self._held(time, max(math.ceil(time / self.problem.dt), 2)), {})
 
     @cached_property
     def halved(self) -> Solution:
@@ -77,6 +69,8 @@ class Extrapolated(Solution):
         return interpolated(self.policy.gain, times / self.problem.dt)
 
     def intercepts(self, time: float, means: Array) -> Array:
+        if self.form.is_stationary:
+            return self.policy.intercept(0, means)
         first, second, later = neighbours(np.array(time / self.problem.dt), self.problem.steps)
         pairs = (int(first), 1 - later), (int(second), later)
         return np.sum([share * self.policy.intercept(k, means) for k, share in pairs if share], 0)
@@ -128,3 +122,28 @@ class Extrapolated(Solution):
             end, second = half_step(2 * step + 1, middle)
             points.append(points[-1] + 2 * (end - second - middle) + first + second)
         return interpolated(np.array(points), times / self.problem.dt)
+
+
+class Extrapolated(Interpolated):
+    """The `stepped` answer, with a `correction`."""
+
+    def __init__(self, stepped: Solution, correction: Correction) -> None:
+        def intercept(step: int, means: Array) -> Array:
+            return stepped.policy.intercept(step, means) + correction.intercept(step, means)
+
+        policy = Policy(stepped.policy.gain + correction.gain, intercept)
+        super().__init__(stepped.problem, policy, {**stepped.arrays, **correction.arrays()})
+        self._stepped, self.correction = stepped, correction
+
+    @property
+    def stepped(self) -> Solution:
+        return self._stepped
+
+    @property
+    def step_error(self) -> float:
+        return self.correction.error
+
+    @classmethod
+    def if_saved(cls, stepped: Solution, arrays: Mapping[str, Array]) -> Solution:
+        correction = Correction.saved(stepped.problem, arrays)
+        return cls(stepped, correction) if correction else stepped

@@ -15,15 +15,8 @@ from mfg_tf.errors import Undefined
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths, Slopes, average_field, average_slopes
-from mfg_tf.game.terms import Field
-from mfg_tf.game.walks import (
-    AffineIntercept,
-    Policy,
-    paired_increments,
-    paths_of,
-    resting_policy,
-    walk,
-)
+from mfg_tf.game.terms import Field, Policy
+from mfg_tf.game.walks import AffineIntercept, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone
 
 _PLAYS = 32
@@ -110,7 +103,7 @@ def _fictitious_play(riccati: Riccati) -> MeanPaths:
     return resting
 
 
-class _Relaxation(NamedTuple):
+class Relaxation(NamedTuple):
     """The D that the population plays. It takes a `weight` of each `gap` to the backbone's.
 
     D sets the population's spread, over which the slopes that give the next D are averaged. At a
@@ -121,11 +114,11 @@ class _Relaxation(NamedTuple):
     gap: Array
     weight: float = 1.0
 
-    def towards(self, target: Array) -> "_Relaxation":
+    def towards(self, target: Array) -> "Relaxation":
         gap = target - self.value
         has_overshot = np.sum((gap + self.gap / 4) * self.gap) < 0
         weight = self.weight / 2 if has_overshot else self.weight
-        return _Relaxation(self.value + weight * gap, gap, weight)
+        return Relaxation(self.value + weight * gap, gap, weight)
 
 
 class _Search:
@@ -145,7 +138,7 @@ class _Search:
     ) -> None:
         self.riccati, self.problem, self.sample = riccati, riccati.problem, sample
         self.follows_play, self.shocks, self.time_step = follows_play, shocks, 1.0
-        self._relaxation = _Relaxation(riccati.full_gain, 0 * riccati.full_gain)
+        self._relaxation = Relaxation(riccati.full_gain, 0 * riccati.full_gain)
 
     def run(
         self, tolerance: float, most_steps: int, heartbeat: Callable[[], None] = lambda: None

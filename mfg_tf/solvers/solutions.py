@@ -1,6 +1,7 @@
 """What a solver returns: a feedback that can be asked about any time, sampled and saved."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +13,13 @@ from mfg_tf.game.clocks import Continuum, Grid, Table
 from mfg_tf.game.euler import euler
 from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law
+from mfg_tf.game.pace import Pace
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import spreads
 from mfg_tf.game.sampling import sample_gaps, sample_means
-from mfg_tf.game.walks import AffineIntercept, Policy, draw_increments, walk
+from mfg_tf.game.steady import Occupation
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import AffineIntercept, draw_increments, walk
 from mfg_tf.numerics.piecewise import Piecewise
 
 _FEWEST_STEPS, _MOST_STEPS, _MOST_NUMBERS, _STEPS_A_PANEL = 100, 2000, 2**21, 16
@@ -36,6 +40,43 @@ class Solution:
     def law(self) -> Law | None:
         """Its moments, if it is the exact solution of an affine game."""
         return None
+
+    @property
+    def stepped(self) -> "Solution":
+        """The answer to the game on its steps, if this one was taken beyond them."""
+        return self
+
+    @property
+    def step_error(self) -> float | None:
+        """The gap to the game's own time, if that is known."""
+        return 0.0 if self.is_continuous or self.form.has_periods else None
+
+    @property
+    def pace(self) -> Pace:
+        """Of a game for ever."""
+        if self.problem.window:
+            return self.problem.window.pace
+        assert self.law is not None
+        return Occupation.of(self.law).pace
+
+    def until(self, time: float) -> "Solution":
+        """A game for ever on another window, past whose own the last feedback holds."""
+        steps = max(math.ceil(time / self.problem.dt - 1e-9), 1)
+        if self.law:
+            form = self.form.until(float(steps) if self.form.has_periods else time)
+            return exact_solution(form, Occupation.of(self.law).until(form.horizon))
+        return Solution(*self._held(steps * self.problem.dt, steps), {})
+
+    def _held(self, horizon: float, steps: int) -> tuple[Problem, Policy]:
+        problem = euler(self.form.until(horizon), steps, closing=self.problem.matrices.G[0])
+        times = self.held(problem.times[:-1])
+        return problem, Policy(self.gains(times), lambda k, means: self.intercepts(times[k], means))
+
+    def held(self, times: Array) -> Array:
+        """Times on this window that have the same feedback."""
+        if not self.form.is_endless:
+            return times
+        return np.minimum(times, self.problem.times[0 if self.form.is_stationary else -2])
 
     def _steps(self, times: Array) -> tuple[Array, Array]:
         """Those of the states, and of the controls."""
@@ -67,11 +108,11 @@ class Solution:
         self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
     ) -> tuple[Array, Array]:
         """The means and the mean controls, as `[times, paths, ·]`, from a start with a `shift`."""
-        increments, start = (
-            draw_increments(self.problem, rng, paths),
-            self.form.initial.mean + shift,
-        )
-        found = walk(self.problem, self.policy, increments, start)
+        increments, start = draw_increments(self.problem, rng, paths), self.form.initial.mean
+        if self.form.has_periods and np.any(shift):  # The first period's noise brings it.
+            found = walk(self.problem, self.policy, increments, first_shock=shift)
+        else:
+            found = walk(self.problem, self.policy, increments, start + shift)
         states, controls = self._steps(times)
         return found.means[states], found.controls[controls]
 
@@ -154,6 +195,17 @@ class Continuous(Solution):
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
         return sample_gaps(self.law, self._at(times), rng, players)
+
+
+def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Solution:
+    """On a grid, it is on the steps of the `problem` or else of the law."""
+    if not law.clock.step:
+        return Continuous(form, law)
+    return Tabulated.of(problem or euler(form, int(law.game.end[0]), _spreads_of(law)), law)
+
+
+def _spreads_of(law: Law) -> Callable[[Array], Array]:
+    return lambda times: law.spread(law.clock.instants(times))
 
 
 def _on_steps(law: Law, times: Array) -> tuple[Array, AffineIntercept]:

@@ -6,8 +6,7 @@ from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.terms import components
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy, components
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.simulation import Simulation
 from mfg_tf.views.figures import Picture, grid, label_lines, unzoom

@@ -10,7 +10,8 @@ from mfg_tf.arrays import rms
 from mfg_tf.config.reading import read_config
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import spreads
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.reference.truth import Truth
 from scripts.exact import exact_policy

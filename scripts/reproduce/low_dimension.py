@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from mfg_tf.arrays import Array, rms
 from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.cost import outcomes
-from mfg_tf.game.walks import Policy, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import walk
 from mfg_tf.learning.training.loop import play
 from mfg_tf.learning.training.state import Proxies
 from mfg_tf.learning.training.weighted import Weighted

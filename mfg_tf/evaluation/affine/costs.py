@@ -10,14 +10,17 @@ from mfg_tf.arrays import Array
 from mfg_tf.game.affinity import is_polynomial, seems_polynomial
 from mfg_tf.game.clocks import Curve, batches
 from mfg_tf.game.law import Law
+from mfg_tf.game.pace import lasting_weights
 from mfg_tf.game.sampling import sample_means
+from mfg_tf.game.steady import Occupation
 
 _REPLICATES, _NUMBERS = 16, 2**20
 
 
 def has_exact_cost(law: Law) -> bool:
+    """An `Occupation` is used only where it has."""
     game, form = law.game, law.form
-    if not game.has_noise and law.players == np.inf:
+    if isinstance(law, Occupation) or (not game.has_noise and law.players == np.inf):
         return True
     running = law.clock.quadrature(law.feedback)[0]
     running = running[:: len(running) // 64 + 1]
@@ -53,6 +56,8 @@ def _rates(law: Law, at: Array | None, points: Array) -> Array:
 def _weights(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
     """Instants, their discounted weights, and the horizon's."""
     at, weights = law.clock.quadrature(inputs)
+    if law.form.is_endless and not isinstance(law, Occupation):
+        return at, lasting_weights(law.form, law.clock.times(at), weights), 0.0
     discounts = np.exp(-law.form.discount * np.append(law.clock.times(at), law.form.horizon))
     return at, weights * discounts[:-1], discounts[-1]
 

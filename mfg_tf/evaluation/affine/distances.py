@@ -32,7 +32,8 @@ def newton_step(player: Deviator) -> tuple[Curve, Curve]:
 
     def parts(at: Array) -> tuple[Array, ...]:
         (A, B, _, L, N, *_), (K, gain, gap) = game.matrices(at), player.reply(at)
-        if not game.has_noise:  # The gap off the one path is no error, and may be large.
+        # The gap off the one path is no error, and may be large.
+        if not (game.has_noise or law.form.is_endless):
             gap = side_by_side(0 * gap[..., :-1], gap @ law.mean(at))
         f, u = (game.slopes(one, at).mean_controls for one in player.couplings[1:3])
         costate = player.at_mean(player.later(at))
@@ -91,10 +92,6 @@ def _distances(law: Law, step: Curve, read: Curve) -> Curve:
     def closed(at: Array) -> Array:
         return law.closed(at)[:, :-1, :-1]
 
-    def about_mean(at: Array) -> Array:
-        """The drift of ỹ."""
-        return widened(closed(at), 1, 1)
-
     def forcing(at: Array) -> Array:
         def work() -> Array:
             return centred(law.game.dynamics(at)[1][:, :-1] @ step(at), law.mean(at))
@@ -103,7 +100,7 @@ def _distances(law: Law, step: Curve, read: Curve) -> Curve:
 
     def with_mean(at: Array) -> Array:
         pushed = forcing(at) @ second_moments(law, at)
-        return np.asarray(pushed + dt * pushed @ about_mean(at).mT) if dt else pushed
+        return np.asarray(pushed + dt * pushed @ law.about_mean(at).mT) if dt else pushed
 
     def with_itself(at: Array) -> Array:
         push = forcing(at)
@@ -112,7 +109,7 @@ def _distances(law: Law, step: Curve, read: Curve) -> Curve:
             half += dt * (closed(at) @ half + push @ second_moments(law, at) @ push.mT / 2)
         return np.asarray(half + half.mT)
 
-    cross = _follower(law, closed, with_mean, about_mean, [read, *law.curves], _ESTIMATE)
+    cross = _follower(law, closed, with_mean, law.about_mean, [read, *law.curves], _ESTIMATE)
     return _follower(law, closed, with_itself, closed, [cross], _ESTIMATE)
 
 

@@ -4,6 +4,7 @@ One player solves their own control problem, on the state w = (x − m, y). A pl
 mean's, on y. This shares no recursion with the solver, of whose work it has only the feedback.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +12,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.game.affine import side_by_side, widened
-from mfg_tf.game.clocks import Equation
+from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.law import Law
+from mfg_tf.game.steady import Occupation
 from mfg_tf.numerics.collocation import Terms
 
 
@@ -73,8 +75,17 @@ class Deviator:
         gamma, dt, rest = self.game.gamma, law.clock.step, terminal.shape[-1] - dim
         back = partial(law.clock.solve, is_backward=True, discount=law.form.discount)
         self.dim, inputs = dim, [*law.feedback, law.spread]
-        self.own = back(Equation(self.problem, own_terms), terminal[0, :, :dim], inputs=inputs)
+        first = self._played(back) if isinstance(law, Occupation) else terminal[0, :, :dim]
+        self.own = back(Equation(self.problem, own_terms), first, inputs=inputs)
         self.other = back(Equation(other_terms), terminal[0, :, dim:], inputs=[self.own])
+
+    def _played(self, back: Callable[..., Curve]) -> Array:
+        """For ever, policy iteration starts from the value of the feedback that is played."""
+        at, dim = self.game.end, self.dim
+        (F, B, H, L, N), gain = self.problem(at), self.law.feedback[self.is_planner](at)[..., :dim]
+        closed, cross = F[..., :dim, :dim] - B @ gain, gain.mT @ L[..., :dim]
+        terms = Terms(H[..., :dim] - cross - cross.mT + gain.mT @ N @ gain, closed.mT, closed)
+        return np.asarray(back(Equation(lambda _: terms), np.zeros([dim, dim]))(at)[0])
 
     def later(self, at: Array) -> Array:
         """γ times the leading rows of the value's Hessian, one step on."""

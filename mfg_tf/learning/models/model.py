@@ -10,7 +10,7 @@ import tensorflow as tf
 from mfg_tf.arrays import Array, Tensor, expand
 from mfg_tf.config.schema import Resolved
 from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.learning.models.backbone import BackboneLayer, NoBackbone
 from mfg_tf.learning.models.custom import UserNetwork
 from mfg_tf.learning.models.hermite import Hermite

@@ -66,7 +66,7 @@ class TimeNetwork(_Network):
     The first layer is periodic, which learns an oscillating coupling in far fewer steps. The
     biases and gains are quadratic splines of time, so the intercept is smooth in time and every
     path informs every step. The knots crowd towards the horizon, where noise has yet to blur the
-    couplings.
+    couplings. For ever there is one knot, so the intercept is stationary.
 
     With `model.waves`, the first layer also feeds the output directly, since a narrow layer cannot
     pass on what happens in many directions. Each of its units then has a second harmonic: the
@@ -81,7 +81,7 @@ class TimeNetwork(_Network):
         self, problem: Problem, model: Model, survey: Survey, dtype: str, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, model, survey, dtype)
-        self.splines = self.fixed("splines", _splines(problem.steps, self.knots))
+        self.splines = self.fixed("splines", _splines(problem, self.knots))
         knots, layers = self.splines.shape[1], self.draw_layers(rng)
         if model.waves and survey.ridges is not None and len(survey.ridges) == model.inputs:
             layers[0] = _along(survey.ridges, layers[0][0], rng), layers[0][1]
@@ -95,7 +95,7 @@ class TimeNetwork(_Network):
             if model.depth > 1:
                 self.learnt("direct", np.zeros([model.waves, problem.controls]))
             # A large matrix at every knot would fit mostly noise.
-            knots = self.fixed("broad_splines", _splines(problem.steps, self.broad_knots)).shape[1]
+            knots = self.fixed("broad_splines", _splines(problem, self.broad_knots)).shape[1]
         self.learnt("linear", np.zeros([knots, model.inputs, problem.controls]))
 
     def inherit(self, narrower: "TimeNetwork") -> None:
@@ -215,9 +215,11 @@ def _along(ridges: Array, kernel: Array, rng: np.random.Generator) -> Array:
     return np.asarray(chosen * rng.uniform(0.7, 1.3, count) + 0.2 * kernel)
 
 
-def _splines(steps: int, knots: int) -> Array:
+def _splines(problem: Problem, knots: int) -> Array:
     """Quadratic B-splines `[steps, knots]`, evenly spaced in the square root of the time left."""
-    knots = min(knots, steps + 2)
+    if problem.form.is_stationary:
+        return np.ones([problem.steps, 1])
+    steps, knots = problem.steps, min(knots, problem.steps + 2)
     root = np.sqrt(np.arange(steps, 0, -1))
     position = (root - 1) / (root[0] - 1 or 1) * (knots - 2) + 0.5
     distance = np.abs(position[:, None] - np.arange(knots))

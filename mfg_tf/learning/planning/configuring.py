@@ -1,30 +1,44 @@
 """A config's game on a grid, and the time steps, method and algorithm that go with it."""
 
 import contextlib
+import math
 from functools import partial
+
+import numpy as np
 
 from mfg_tf.config.choices import method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import NumericalFailure, bad_value
 from mfg_tf.game.convexity import check_controls
-from mfg_tf.game.euler import euler
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning import memory
+from mfg_tf.learning.planning.conflicts import check_time
 from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.solvers.exact import AffineSolver
 from mfg_tf.solvers.probing import probed
+from mfg_tf.solvers.windows import Windows, stepped
 
 
-def given_steps(config: Config) -> int | None:
+def given_steps(config: Config, form: Form) -> int | None:
+    """Those that the user has named, or the periods."""
+    if form.has_periods:
+        return round(form.horizon) if form.horizon < math.inf else None
     return config.time_steps if "time_steps" in config.model_fields_set else None
 
 
 def recognised(config: Config, form: Form) -> Form:
-    """`form`, which knows whether it is affine. Finding out may take a solve."""
-    memory.check_grid(config, given_steps(config) or FIRST_TRIAL, form.dim)
-    return probed(form, given_steps(config))
+    """`form`, which knows whether it is affine, and has a window if it lasts for ever.
+
+    Finding either may take a solve.
+    """
+    check_time(config, form)
+    memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL, form.dim)
+    if form.is_endless:
+        check_controls(form, form.matrices(start := np.zeros(1)), start)
+        return form.until(Windows().span(form))
+    return probed(form, given_steps(config, form))
 
 
 def may_be_exact(config: Config) -> bool:
@@ -34,7 +48,8 @@ def may_be_exact(config: Config) -> bool:
 
 def is_continuous(config: Config) -> bool:
     """A reference solver is on a grid, so an answer that it checks must be too."""
-    return not given_steps(config) and config.reference == "none"
+    has_steps = "time_steps" in config.model_fields_set or config.game.has_periods
+    return not has_steps and config.reference == "none"
 
 
 def needs_no_grid(config: Config, form: Form) -> bool:
@@ -47,15 +62,18 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
     if needs_no_grid(config, form := recognised(config, form)):
         with contextlib.suppress(NumericalFailure):
             shown = AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL)).solution.problem
+            if form.is_endless:
+                return with_method(config, shown), shown
             config = config.model_copy(update={"time_steps": shown.steps})
     return with_grid(config, form)
 
 
 def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
     """A lowered game on the steps of `config`, which are chosen if it has none."""
-    if not (steps := given_steps(config)):
+    if not (steps := given_steps(config, form)):
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
-        steps = StepChoice.of(form, is_trained).choose(partial(on_grid, config, form))
+        first = Windows().fewest_steps(form) if form.is_endless else 0
+        steps = StepChoice.of(form, is_trained).choose(partial(on_grid, config, form), first)
         if needs_no_grid(config, form) or not is_continuous(config):  # It stays Euler's game.
             config = config.model_copy(update={"time_steps": steps})
     problem = on_grid(config, form, steps)
@@ -65,7 +83,7 @@ def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
 def on_grid(config: Config, form: Form, steps: int) -> Problem:
     """Refuses a game that is too large, or that lacks what `config` needs of it."""
     memory.check_grid(config, steps, form.dim)
-    problem = euler(form, steps)
+    problem = stepped(form, steps)
     check_controls(form, problem.matrices, problem.times)
     if "algorithm" in config.model_fields_set:
         if config.algorithm < 4 and not problem.epsilon:

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from mfg_tf.config.choices import PAPER_SETTINGS
+from mfg_tf.config.choices import PAPER_SETTINGS, method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import bad_value
+from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.parts import allows_weights
 
@@ -16,6 +17,29 @@ _NO_PLANNER = (
     "best responses lead to a Nash equilibrium, so the planner needs method: newton; remove the "
     "algorithm or the other settings of the paper's loop, or set that method too"
 )
+
+
+def check_time(config: Config, form: Form) -> None:
+    """Refuses the settings that have no meaning in periods, or for ever."""
+    given = config.model_fields_set
+    if "time_steps" in given and form.has_periods:
+        problem = "a game in periods has no other steps; remove it, and count them in game.horizon"
+        raise bad_value("time_steps", config.time_steps, problem)
+    if not form.is_endless:
+        return
+    paper = next(
+        (key for key in ("method", "algorithm", *PAPER_SETTINGS) if key in given), "method"
+    )
+    for key, value, is_broken, what in (
+        ("time_steps", config.time_steps, "time_steps" in given, "divides a finite horizon"),
+        (paper, getattr(config, paper), method_of(config) != "newton", "selects the paper's loop"),
+        ("reference", config.reference, config.reference != "none", "goes back from a horizon"),
+        ("continuation", config.continuation, config.continuation, "is for a finite horizon"),
+        ("model.kind", config.model.kind, config.model.kind != "mlp", "is not stationary"),
+        ("model.network", "…", config.model.network is not None, "reads t"),
+    ):
+        if is_broken:
+            raise bad_value(key, value, f"{what}, and game.horizon is infinite; remove it")
 
 
 def check_conflicts(config: Config, problem: Problem) -> None:

@@ -114,7 +114,7 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
         return rule.stages(max(start, 2 * epsilon), epsilon)
     is_open = "continuation" not in config.model_fields_set and not config.start_from
     # A planner's couplings grow with the mean, so more noise makes its problem harder.
-    is_open = is_open and not pilot.problem.planner
+    is_open = is_open and not (pilot.problem.planner or pilot.problem.window)
     can_sample = config.algorithm in (2, 3) and config.sampling != "weighted"
     if is_open and can_sample and pilot.sees_couplings and not pilot.problem.form.is_affine:
         starts = (rule.start(strengths(paths)) or 0 for paths in pilot.visits(epsilon))

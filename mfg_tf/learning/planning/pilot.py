@@ -17,9 +17,9 @@ from mfg_tf.game.conditions import Gradients
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths
+from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import (
     AffineIntercept,
-    Policy,
     Walk,
     paired_increments,
     paths_of,
@@ -202,7 +202,12 @@ class NewtonPilot(Pilot):
         if not problem.epsilon:  # One path has no slopes to learn.
             sample = paths_of(problem, resting_policy(problem, gain))
             return PilotPaths(riccati, sample, offset, problem.by_population(lambda _: 1.0))
-        intercept = best_affine(riccati).intercept(gain)
+        intercept = (
+            problem.window.linear.intercept
+            if problem.window
+            else best_affine(riccati).intercept(gain)
+        )
+        assert isinstance(intercept, AffineIntercept)
         paths = walk(problem, Policy(gain, intercept), paired_increments(problem))
         sample = MeanPaths(paths.means, paths.controls)
         linear, field = Linearisation.of(riccati, sample).for_learning(), problem.field(*sample)
@@ -221,7 +226,7 @@ class NewtonPilot(Pilot):
         corrections = backbone.corrections(problem, sample, gradients, martingale, excess)
 
         def scale(block: slice) -> float:
-            steps, controls = corrections[..., block], sample.controls[..., block]
+            steps, controls = (x[: problem.head, :, block] for x in (corrections, sample.controls))
             return max(rms(steps), self.least_scale * rms(controls)) / steps.shape[-1] ** 0.5 or 1.0
 
         return PilotPaths(riccati, sample, offset, problem.by_population(scale), backbone=intercept)

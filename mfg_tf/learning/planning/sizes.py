@@ -127,7 +127,8 @@ class Sizes:
         rows = self.rows // 2 if is_brief else self.rows
         if model.waves and not is_observed:
             rows = min(max(self.inputs_a_batch // model.inputs, self.least_rows), rows)
-        batch = factor * (max(rows // problem.steps, 8) if is_shared else 256)
+        least = 2 if problem.form.is_stationary else 8  # Every step then informs every other.
+        batch = factor * (max(rows // problem.head, least) if is_shared else 256)
         if parts.is_deterministic and not is_observed:
             paths, steps = 1, 32
         elif config.sampling == "weighted" or parts.sampler == "fixed_paths":

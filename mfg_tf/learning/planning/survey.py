@@ -66,6 +66,8 @@ def survey_of(paths: PilotPaths, sees_couplings: bool) -> Survey:
     except Undefined:  # It looks farther than the population goes, where a coupling may fail.
         directions, rank, sharpness = np.diag(1 / _spreads(paths.sample.means)), problem.dim, 1.0
     centre, backbone = paths.sample.centre.means[:-1], paths.backbone
+    if problem.form.is_stationary:
+        centre = np.broadcast_to(centre[: problem.head].mean(axis=0), centre.shape)
     if backbone:
         # The model could not undo a slope, left by finite differences, where it does not look.
         read = directions[:, :rank] / np.linalg.norm(directions[:, :rank], axis=0)
@@ -113,7 +115,10 @@ class _Sensitivities:
         rank = 0 if reads_all else int(np.sum(energies > 1e-9 * energies[0]))
         if not rank or not all(self._ignores(coupling, axes[:, rank:]) for coupling in active):
             rank, energies = problem.dim, np.ones(problem.dim)
-        spreads = _spreads(self.fluctuations @ axes)
+        points = self.fluctuations
+        if problem.form.is_stationary:  # One function serves the whole transition.
+            points = (points + self.centre.means)[: problem.head].reshape(1, -1, problem.dim)
+        spreads = _spreads(points @ axes)
         emphasis = np.maximum(energies / energies[0], 1e-4) ** 0.25
         turns = [np.sqrt(np.linalg.eigvalsh(gram)[-1]) * spreads[0] for gram in grams]
         return axes * emphasis / spreads, rank, float(np.clip(max(turns, default=1), 1, 8))

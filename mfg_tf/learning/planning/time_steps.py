@@ -16,6 +16,7 @@ from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.affine import solve_affine
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.solvers.windows import Windows
 
 FIRST_TRIAL = 23
 
@@ -31,16 +32,22 @@ class StepChoice:
 
     @classmethod
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
-        return cls(max(min(500 if is_trained else 2000, 2**21 // form.dim**2), FIRST_TRIAL))
+        most = max(min(Windows.most_steps, 2**21 // form.dim**2), FIRST_TRIAL)
+        if (
+            form.is_endless
+        ):  # A stationary feedback has no layer at a horizon, and extrapolates well.
+            return cls(most, 2 * cls.aim if is_trained else cls.aim)
+        return cls(min(most, 500) if is_trained else most)
 
-    def choose(self, on_grid: Callable[[int], Problem]) -> int:
+    def choose(self, on_grid: Callable[[int], Problem], first: int = 0) -> int:
         """Solves the game roughly on ever finer grids, until one is near enough to go by."""
-        problem = on_grid(FIRST_TRIAL)
+        problem = on_grid(max(first, FIRST_TRIAL))
         if problem.form.box:
             raise InputError("time_steps is missing; a black box has steps of its own, so add them")
         while self.most != FIRST_TRIAL:  # Else no trial is worth its time.
             finer = self.growth * problem.steps
-            wanted = min(max(problem.steps * _trial(problem) / self.aim, self.fewest), self.most)
+            wanted = problem.steps * _trial(problem) / self.aim
+            wanted = min(max(wanted, self.fewest, first), self.most)
             if wanted <= finer:
                 return min(_prime_from(wanted), self.most)
             problem = on_grid(_prime_from(finer))

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.game.walks import Policy, carried_over, draw_increments, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import carried_over, draw_increments, walk
 from mfg_tf.learning.training.adam import BLOCK, Descent, Moments, cosine_rates
 from mfg_tf.learning.training.losses import misfit
 from mfg_tf.learning.training.replicas import Replicas
@@ -25,13 +26,13 @@ def imitate(
     model.write(state.weights)
     policy = carried_over(earlier, model.policy().gain, np.asarray(model.backbone.origin()))
     paths = walk(problem, policy, increments)
-    means, targets = (tf.constant(one, model.dtype) for one in (paths.means[:-1], paths.intercepts))
+    means, targets = (tf.constant(one[: problem.head], model.dtype) for one in paths[:2])
     if model.intercept.follows_population:
-        inputs = np.asarray(model.backbone.centred(means, setup.steps), float)
+        inputs = np.asarray(model.backbone.centred(means, setup.fitted), float)
         centres = inputs.mean(axis=1, keepdims=True)
         covariances = (inputs - centres).mT @ (inputs - centres) / inputs.shape[1]
         model.intercept.follow(centres[:, 0], covariances)
-    codes, targets = model.examples(means, targets, setup.steps)
+    codes, targets = model.examples(means, targets, setup.fitted)
     bank = {"codes": codes, "targets": targets, "weights": tf.ones([1, 1], config.dtype)}
     descent = Descent(partial(misfit, setup), count, batch, Replicas())
     weights, total = model.read(), blocks * BLOCK

@@ -75,7 +75,7 @@ class Learner:
             self.config.model.kind in ("hermite", "mlp_per_step"),
         )
         weights = state.weights.trainable.shape[0] / (steps if is_per_step else 1)
-        rows = min(steps * self.config.adam.batch, self.most_rows)
+        rows = min(self.problem.head * self.config.adam.batch, self.most_rows)
         return float(
             state.iteration * self.config.adam.steps * rows * max(weights, self.least_weights)
         )

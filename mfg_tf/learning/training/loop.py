@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.walks import Policy
+from mfg_tf.game.terms import Policy
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.imitation import imitate

@@ -31,9 +31,9 @@ def misfit(setup: Setup, weights: Weights, bank: Bank) -> Tensor:
     units = problem.by_population(lambda block: diagonal[:, block].mean() or 1.0)
     unit = units.reshape(-1, 1)[: model.gain.curvature.shape[1]]
     with model.using(weights):
-        gaps = model.intercept.decode(bank["codes"], setup.steps) - bank["targets"]
+        gaps = model.intercept.decode(bank["codes"], setup.fitted) - bank["targets"]
         gaps /= model.intercept.scale
-        curvature = tf.identity(model.gain.curvature)
+        curvature = tf.identity(model.gain.curvature)[: problem.head]
         squares = tf.reduce_sum(gaps * apply(curvature / like(unit, curvature), gaps), -1)
     return tf.reduce_mean(bank["weights"] * squares) / 2
 
@@ -52,8 +52,9 @@ class Regression:
         with model.using(weights):
             targets = self.target(draw, seed, context)
             weighing = tf.broadcast_to(paths.weights, targets.shape[:2])
-            means, targets, weighing = map(self._stagger, (paths.means[:-1], targets, weighing))
-            codes, targets = model.examples(means, targets, self.setup.steps)
+            rows = (one[: len(self.setup.fitted)] for one in (paths.means, targets, weighing))
+            means, targets, weighing = map(self._stagger, rows)
+            codes, targets = model.examples(means, targets, self.setup.fitted)
         return {"codes": codes, "targets": targets, "weights": weighing}
 
     def _stagger(self, values: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ from mfg_tf.evaluation.verdict import control_error
 from mfg_tf.game.problem import control
 from mfg_tf.game.riccati import Riccati, spread_terms
 from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.walks import Policy, draw_increments, walk
+from mfg_tf.game.terms import Policy
+from mfg_tf.game.walks import draw_increments, walk
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Setup, play_model

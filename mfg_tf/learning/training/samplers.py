@@ -37,6 +37,11 @@ class Setup(NamedTuple):
         return np.arange(self.problem.steps, dtype=np.int32)
 
     @property
+    def fitted(self) -> Tensor:
+        """The steps on which a model is fitted."""
+        return self.steps[: self.problem.head]
+
+    @property
     def bank_size(self) -> int:
         """`bank_paths`, rounded up to share them evenly between the replicas."""
         return self.replicas.share(self.bank_paths) * self.replicas.count

@@ -1,0 +1,43 @@
+"""Comparative statics: a row for each value of a parameter."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mfg_tf.game.form import Form
+from mfg_tf.results.moments import FIGURES, labels_of, moments
+from mfg_tf.results.steady_state import steady_state
+from mfg_tf.solvers.solutions import Solution
+
+
+def comparison(
+    form: Form,
+    name: str,
+    values: list[Any],
+    outcomes: Iterable[tuple[dict[str, Any], Solution | None]],
+) -> pd.DataFrame:
+    """From each one's summary and any solution."""
+    rows, payers = [], [one.name for one in form.populations if one.name]
+    figures = ["status", "cost", "cost_stderr"]
+    figures += ["reward"] * all(one.has_reward for one in form.populations)
+    figures += ["determinacy"] * form.is_endless
+    for summary, solution in outcomes:
+        row: dict[Any, Any] = {(key, ""): summary.get(key) for key in figures}
+        row |= {("population_costs", k): summary.get("population_costs", {}).get(k) for k in payers}
+        row |= _final_moments(solution) if solution else {}
+        rows.append(row | {("advice", ""): "; ".join(summary["advice"])})
+    fixed = [*((key, "") for key in figures), *(("population_costs", one) for one in payers)]
+    named = [(label, figure) for label in labels_of(form) for figure in FIGURES]
+    keys = [*dict.fromkeys([*fixed, *named, ("advice", ""), *(k for row in rows for k in row)])]
+    index = pd.Index([one if np.isscalar(one) else str(one) for one in values], name=name)
+    cells = [[np.nan if row.get(key) is None else row[key] for key in keys] for row in rows]
+    return pd.DataFrame(cells, index, pd.MultiIndex.from_tuples(keys))
+
+
+def _final_moments(solution: Solution) -> dict[Any, Any]:
+    if not solution.form.is_endless:
+        return dict(moments(solution, np.array([solution.form.horizon])).iloc[0].items())
+    table = steady_state(solution)
+    return {(name, figure): table.at[name, figure] for name in table.index for figure in FIGURES}

@@ -1,0 +1,197 @@
+"""A nonlinear game for ever, linearised about its steady state.
+
+With no noise that is a perturbation of first order, as Dynare's. With noise, the couplings and
+their slopes are averaged over the stationary law of the linearised game itself.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mfg_tf.arrays import Array, correlated_root, rms
+from mfg_tf.errors import NoEquilibrium, Undefined
+from mfg_tf.game.affine import widened
+from mfg_tf.game.clocks import Equation
+from mfg_tf.game.conditions import jacobians_at
+from mfg_tf.game.euler import euler
+from mfg_tf.game.form import Form
+from mfg_tf.game.pace import Pace
+from mfg_tf.game.problem import Problem
+from mfg_tf.game.saddle_path import SaddlePath
+from mfg_tf.game.slopes import MeanPaths, Slopes, average_field, average_slopes, drift_curvature
+from mfg_tf.game.stationary import mean_solution, own_solution
+from mfg_tf.game.steady import Steady
+from mfg_tf.game.terms import Field, Policy
+from mfg_tf.game.vectors import show
+from mfg_tf.game.walks import AffineIntercept
+from mfg_tf.numerics.collocation import Terms
+from mfg_tf.solvers.newton import Relaxation
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The affine game with this `field` and these `slopes`, at a `mean` and its `control`.
+
+    It is solved on steps of `step`, about y = (m − `mean`, 1). The `problem` has the couplings.
+    """
+
+    problem: Problem
+    mean: Array
+    control: Array
+    field: Field
+    slopes: Slopes
+    step: float
+
+    @property
+    def clock(self) -> Steady:
+        return Steady(self.step, self.problem.form.discount)
+
+    @cached_property
+    def own(self) -> SaddlePath:
+        return own_solution(self.problem.form, self.clock)
+
+    @cached_property
+    def solution(self) -> SaddlePath:
+        """Raises `NoEquilibrium`."""
+        d, (A, _, M, L, *_) = jacobians_at(self.problem, self.slopes, 0), self.problem.matrices
+        b, f, u = (
+            matrix[0] @ self.mean + value[0, 0] - by_control[0] @ self.control
+            for matrix, value, by_control in zip(
+                (A, M, L), self.field, self.slopes.by_control, strict=False
+            )
+        )
+        d = d._replace(
+            drift=widened(np.column_stack([d.drift, b]), 1),
+            push=widened(d.push, 1),
+            state_by_mean=np.column_stack([d.state_by_mean, f]),
+            control_by_mean=np.column_stack([d.control_by_mean, u]),
+        )
+        what = f"linearised about the means {show(self.mean)}, this game"
+        return mean_solution(self.problem.form, d, self.clock, what)
+
+    @property
+    def closed(self) -> Array:
+        """The drift of m, on y."""
+        return self.solution.step.terms.right[:-1]
+
+    @cached_property
+    def pace(self) -> Pace:
+        return Pace.of(self.problem.form, self.own.step.gain, self.closed)
+
+    def long_run(self, source: Array, right: Array, start: Array) -> Array:
+        """The limit of a moment of the mean. If that does not settle, its discounted average."""
+        clock = Steady(self.step, 0.0) if self.pace.of_mean.settles else self.clock
+        terms = Terms(source[None], self.closed[None, :, :-1], right[None])
+        return np.asarray(clock.solve(Equation(lambda _: terms), start)(np.zeros(1))[0])
+
+    @cached_property
+    def move(self) -> tuple[Array, Array]:
+        """To the steady mean and control of the linearised game."""
+        away = (self.problem.initial.mean - self.mean)[:, None]
+        change = self.long_run(self.closed[:, -1:], np.zeros([1, 1]), away)[:, 0]
+        return change, -self.solution.step.gain @ np.append(change, 1) - self.control
+
+    def policy(self, steps: int) -> Policy:
+        gain, D = self.own.step.gain, self.solution.step.gain
+        rows = gain, self.mean[None], (D[:, -1] - gain @ self.mean)[None], D[:, :-1] - gain
+        gains, *intercept = (np.repeat(one[None], steps, axis=0) for one in rows)
+        return Policy(gains, AffineIntercept(*intercept))
+
+
+@dataclass(frozen=True)
+class AnchorSearch:
+    """Newton's method, damped until the step that is left shrinks, as Deuflhard does."""
+
+    has_noise: bool = True
+    most_steps: int = 60
+    halvings: int = 20
+    exact: float = 1e-9
+    rough: float = 1e-3
+    """The last step, over the distance come and the population's spread: with no noise and with."""
+    shares: tuple[float, ...] = (1.0, 0.5, 0.0)
+    """Of the costs' slopes. On the way, the first that leaves a saddle path is taken."""
+    pairs: int = 128
+
+    def __call__(self, form: Form, start: Array | None = None) -> Anchor:
+        """The one nearest to `start`. If that has no stable path, one to either side may."""
+        problem = euler(
+            form.until(form.step or self.exact), 1, lambda _: np.zeros([2, form.dim, form.dim])
+        )
+        start = form.initial.mean if start is None else start
+        side = max(rms(start), problem.epsilon, 1) * (np.arange(form.dim) < form.states)
+        try:
+            return self._run(problem, start)
+        except NoEquilibrium:
+            for other in (start + side, start - side):
+                with contextlib.suppress(NoEquilibrium, Undefined):
+                    return self._run(problem, other)
+            raise
+
+    def _run(self, problem: Problem, start: Array) -> Anchor:
+        still = np.zeros([1, problem.dim + problem.controls])
+        point, cloud = np.append(start, np.zeros(problem.controls)), still
+        costate, played = np.zeros(problem.dim), None
+        tolerance = self.rough if self.has_noise and problem.epsilon else self.exact
+        for _ in range(self.most_steps):
+            whole, before = self._about(problem, point, cloud, costate), cloud
+            guarded = self._guarded(whole)
+            move, D = np.concatenate(guarded.move), guarded.solution.step.gain[:, :-1]
+            point = point + (share := self._share(guarded, point, move, cloud)) * move
+            costate = guarded.solution.costate_slopes @ np.append(share * guarded.move[0], 1)
+            played = played.towards(D) if played else Relaxation(D, 0 * D)
+            cloud = self._cloud(guarded, point, played.value) if tolerance == self.rough else still
+            size = rms(point[: problem.dim] - start) + rms(point[problem.dim :]) + rms(cloud)
+            if not share or rms(move) + rms(cloud - before) <= tolerance * size:
+                break
+        _ = (found := self._about(problem, point, cloud, costate)).solution
+        return found
+
+    def _about(self, problem: Problem, point: Array, cloud: Array, costate: Array) -> Anchor:
+        sample = _sample(problem, point + cloud)
+        slopes = average_slopes(problem, sample)
+        if problem.pull_back:
+            slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
+        mean, control = np.split(point, [problem.dim])
+        return Anchor(
+            problem, mean, control, average_field(problem, sample), slopes, problem.form.step
+        )
+
+    def _guarded(self, anchor: Anchor) -> Anchor:
+        for share in self.shares:
+            with contextlib.suppress(NoEquilibrium):
+                _ = (found := replace(anchor, slopes=anchor.slopes.times(share, True))).move
+                return found
+        return anchor
+
+    def _share(self, anchor: Anchor, point: Array, move: Array, cloud: Array) -> float:
+        for share in 0.5 ** np.arange(self.halvings):
+            with contextlib.suppress(Undefined, NoEquilibrium), np.errstate(all="ignore"):
+                there = point + share * move
+                field = average_field(anchor.problem, _sample(anchor.problem, there + cloud))
+                mean, control = np.split(there, [len(anchor.mean)])
+                left = replace(anchor, mean=mean, control=control, field=field).move
+                if rms(np.concatenate(left)) <= (1 - share / 2) * rms(move):
+                    return float(share)
+        return 0.0
+
+    def _cloud(self, anchor: Anchor, point: Array, played: Array) -> Array:
+        """Deviations of the mean and its control, drawn in until the game is defined on them."""
+        problem, units = anchor.problem, np.eye(anchor.problem.noise.sources)
+        at = np.tile(anchor.mean, [len(units), 1])
+        loading = problem.noise.shocks(np.zeros(1), at, units, problem.epsilon)
+        covariance = loading.T @ loading
+        covariance = anchor.long_run(covariance, anchor.closed[:, :-1].T, 0 * covariance)
+        draws = np.random.default_rng(0).standard_normal([self.pairs, problem.dim])
+        means = np.concatenate([draws, -draws]) @ correlated_root(covariance)
+        cloud = np.hstack([means, -means @ played.T])
+        for share in 0.5 ** np.arange(self.halvings):
+            with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+                problem.field(*_sample(problem, point + share * cloud))
+                return np.asarray(share * cloud)
+        return 0 * cloud
+
+
+def _sample(problem: Problem, points: Array) -> MeanPaths:
+    return MeanPaths(np.stack([points[:, : problem.dim]] * 2), points[None, :, problem.dim :])

@@ -1,0 +1,154 @@
+"""A game for ever on a finite window, from the start until the population has settled.
+
+A nonlinear game is solved on that window. Its end is closed by the costate of the `Anchor`, whose
+error fades going back, at the rate of the slowest unstable root. So the window has a *head*, which
+is fitted and judged, and then a tail that is long enough for that error to die out.
+"""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mfg_tf.arrays import Array, Tensor, apply, like, quadratic, rms, total
+from mfg_tf.errors import InputError, NumericalFailure
+from mfg_tf.game.euler import euler
+from mfg_tf.game.form import Form
+from mfg_tf.game.pace import round_up
+from mfg_tf.game.problem import Problem, Window
+from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.stationary import own_solution
+from mfg_tf.game.steady import Steady
+from mfg_tf.game.terms import Coupling
+from mfg_tf.game.walks import paths_of
+from mfg_tf.solvers.anchor import Anchor, AnchorSearch
+from mfg_tf.solvers.descent import best_affine
+from mfg_tf.solvers.stationary import solve_stationary
+
+
+def stepped(form: Form, steps: int) -> Problem:
+    """Any game on Euler's steps."""
+    if not form.is_endless:
+        return euler(form, steps)
+    if form.is_affine:
+        own = own_solution(form, Steady(form.step, form.discount))
+        return euler(form, steps, closing=own.costate_slopes)
+    return Windows().closed(AnchorSearch()(form), form.horizon, steps)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Lengths are in time constants."""
+
+    shown: float = 4.0
+    """The window of an exact answer, and the head of a learnt one."""
+    along_path: float = 10.0
+    tail: float = 5.0
+    most_steps: int = 2000
+    fewest_periods: int = 10
+    longest_step: float = 0.3
+    """Of the fastest mode: in a rough solve. A head is cut short for steps five times finer."""
+
+    def span(self, form: Form) -> float:
+        if form.is_affine:
+            return self._rounded(form, self.shown * solve_stationary(form).law.pace.relaxation)
+        anchor = AnchorSearch()(form)
+        pace, tail = anchor.pace.of_mean, self._tail(anchor)
+        most = self.most_steps * (form.step or self.longest_step / 5 / anchor.pace.fastest)
+        longest = max(most - tail, tail) if not form.step else most
+        head = pace.relaxation if pace.settles else max(pace.relaxation, 1 / form.discount)
+        head = min(head * self._length(form), longest)
+        while pace.settles and 2 * head < longest and not self._settles(anchor, head + tail):
+            head *= 2
+        span = float(f"{head + tail:.2g}")
+        return float(np.clip(math.ceil(span), self.fewest_periods, most)) if form.step else span
+
+    def fewest_steps(self, form: Form) -> int:
+        return self._rough_steps(AnchorSearch()(form), form.horizon)
+
+    def has_settled(self, problem: Problem, means: Array) -> bool:
+        """Whether the last quarter of the head moves the mean no more than is due by then."""
+        centres = means[: problem.head + 1].mean(axis=1)
+        left = rms(centres[-1] - centres[3 * problem.head // 4])
+        due = math.exp(-0.7 * self._length(problem.form)) * rms(np.ptp(centres, axis=0))
+        return left <= due + rms(means[problem.head] - centres[-1]) / 4 + problem.resolution(means)
+
+    def closed(self, anchor: Anchor, span: float, steps: int) -> Problem:
+        form, here = anchor.problem.form.until(span), replace(anchor, step=span / steps)
+        problem = euler(form, steps, closing=here.own.costate_slopes)
+        terminal, value = _closure(here)
+        tail = min(math.ceil(self._tail(anchor) / problem.dt), 3 * steps // 4)
+        leak = math.exp(-_fading(anchor) * tail * problem.dt) if form.has_common_noise else 0.0
+        planner = problem.planner and problem.planner._replace(
+            own=problem.planner.own._replace(terminal=terminal)
+        )
+        return replace(
+            problem,
+            couplings=problem.couplings._replace(terminal=terminal),
+            terminal_cost=value,
+            planner=planner,
+            rebuild=partial(self.closed, anchor, span),
+            window=Window(
+                steps - tail, leak, anchor.pace, here.policy(steps), anchor.policy(steps)
+            ),
+        )
+
+    def _length(self, form: Form) -> float:
+        return self.shown if form.has_common_noise else self.along_path
+
+    def _rounded(self, form: Form, time: float) -> float:
+        span = round_up(time)
+        return float(np.clip(span, self.fewest_periods, self.most_steps)) if form.step else span
+
+    def _tail(self, anchor: Anchor) -> float:
+        roots, form = anchor.solution.roots, anchor.problem.form
+        if roots.stable == roots.needed:
+            return self.tail / _fading(anchor)
+        if form.has_common_noise:
+            raise InputError(
+                f"linearised, this game has many stationary equilibria: {roots}. The learner "
+                "cannot choose among them; weaken the couplings, or give a finite horizon"
+            )
+        return self.tail * anchor.pace.of_mean.relaxation
+
+    def _rough_steps(self, anchor: Anchor, span: float) -> int:
+        form = anchor.problem.form
+        steps = math.ceil(span / (form.step or self.longest_step / anchor.pace.fastest))
+        return min(steps, self.most_steps)
+
+    def _settles(self, anchor: Anchor, span: float) -> bool:
+        """By a rough solve. If that fails, the real one will say why."""
+        span = math.ceil(span) if anchor.step else span
+        with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
+            problem = self.closed(anchor, span, self._rough_steps(anchor, span))
+            riccati = Riccati.of(problem)
+            means = paths_of(problem, best_affine(riccati).policy(riccati.full_gain)).means
+            return self.has_settled(problem, means) or not np.isfinite(means).all()
+        return True
+
+
+def _fading(anchor: Anchor) -> float:
+    roots = anchor.solution.roots
+    return min(
+        float(roots.rates[roots.needed :].min()), 1 / anchor.step if anchor.step else math.inf
+    )
+
+
+def _closure(anchor: Anchor) -> tuple[Coupling, Coupling]:
+    """g, and the cost to go of a player at the mean, which only a planner's search relies on."""
+    problem, slopes, centre = anchor.problem, anchor.solution.costate_slopes, anchor.mean
+    P, Lambda, costate = anchor.own.costate_slopes, slopes[:, :-1], slopes[:, -1]
+    rate = problem.running_cost(np.zeros(1), centre[None, None], anchor.control[None, None]).item()
+    rest = rate / anchor.clock.leak if anchor.clock.leak else 0.0
+
+    def terminal(times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
+        return apply(Lambda - P, means - like(centre, means)) + like(costate - P @ centre, means)
+
+    def value(times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
+        away = means - like(centre, means)
+        moved = quadratic(away, Lambda, away) / 2 + total(like(costate, means) * away, -1)
+        return like(np.array(rest), means) + bool(problem.planner) * moved
+
+    return Coupling(problem.dim, terminal), Coupling(1, value)
