@@ -82,7 +82,9 @@ def _print_config(job: Job) -> None:
     config, notes = job.config, []
     if job.problem.form.has_names:
         notes = coefficient_lines(job.problem)
-    if job.is_continuous:
+    if job.problem.form.is_endless:
+        notes.append(f"arrays have {job.problem.steps} steps, up to t = {job.problem.horizon:g}")
+    elif job.is_continuous:
         notes.append(
             f"time_steps: none, for continuous time; arrays have {job.problem.steps} steps"
         )

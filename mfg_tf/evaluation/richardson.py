@@ -13,7 +13,7 @@ import numpy as np
 from mfg_tf.arrays import Array, apply
 from mfg_tf.errors import InputError
 from mfg_tf.evaluation.time_step import FAILURES, euler_gap
-from mfg_tf.game.problem import EVERY_STEP, Problem
+from mfg_tf.game.problem import EVERY_STEP, Problem, control
 from mfg_tf.game.riccati import Riccati, spread_terms, spreads
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.terms import Policy
@@ -68,8 +68,12 @@ def _stationary_correction(problem: Problem, policy: Policy, sample: MeanPaths) 
         for points in (means, problem.advance(EVERY_STEP, means, controls, drift))
     )
     whole = problem.energy(controls).mean() + spread_terms(problem, gain)[1]
-    lag = np.sqrt(problem.energy(then - now).mean() / (whole or 1))
-    return Correction(other_gain - gain, change, float(lag))
+    lag = problem.energy(then - now).mean()
+    moved = control(
+        other_gain - gain, means, change.offset + apply(change.slope, means - own.centre)
+    )
+    gap = problem.energy(moved).mean()
+    return Correction(other_gain - gain, change, float(np.sqrt(min(lag, gap) / (whole or 1))))
 
 
 def _correction(linear: Linearisation, policy: Policy, harmless: float = 1e-3) -> Correction | None:

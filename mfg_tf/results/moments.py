@@ -43,12 +43,16 @@ def impulse_response(solution: Solution, noise: str, times: Array) -> pd.DataFra
     return _table(response, form, times, pd.Index(labels_of(form)))
 
 
-def _shock(solution: Solution, noise: str) -> Array:
-    """What a unit of that common noise adds to the mean at time 0, or in periods at time 1."""
-    form, start = solution.form, np.zeros(1)
+def noises_of(form: Form) -> list[str]:
+    """Each component of the common noises."""
     sizes = form.noise_names
     is_vector = {k: one.size > 1 or (one.shape and form.has_names) for k, one in sizes.items()}
-    names = components({k: slice(0, one.size) if is_vector[k] else 0 for k, one in sizes.items()})
+    return components({k: slice(0, one.size) if is_vector[k] else 0 for k, one in sizes.items()})
+
+
+def _shock(solution: Solution, noise: str) -> Array:
+    """What a unit of that common noise adds to the mean at time 0, or in periods at time 1."""
+    form, start, names = solution.form, np.zeros(1), noises_of(solution.form)
     if noise not in names:
         advice = suggestion(str(noise), names) if names else "the game has none"
         raise bad_value("noise", noise, f"is not a common noise; {advice}")

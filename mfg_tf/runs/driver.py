@@ -87,6 +87,7 @@ class Driver:
         self.history: list[Iteration] = []
         self.machine = describe_machine(job.hardware.replicas if job.parts else 0)
         self.recorder = Recorder(job, job.folder) if job.folder and is_chief else None
+        display.shows_reward = job.config.game.has_rewards
         display.warnings[:0] = [
             one for one in earlier.get("warnings", []) if one not in display.warnings
         ]

@@ -24,8 +24,10 @@ def inspect_run(
     for size in players:
         found = with_players(solution, size, seed, effort)
         cost, stderr = (None, None) if verdict.cost is None else found.cost
+        own = {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}
+        is_reward = verdict.is_reward and cost is not None
         populations.append(
-            {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}
+            own | ({"reward": -found.cost.value, "reward_stderr": stderr} if is_reward else {})
         )
     figures = verdict.figures() | {"finite_populations": populations}
     write_json(output / "evaluation.json", figures)

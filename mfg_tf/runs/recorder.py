@@ -13,7 +13,7 @@ from mfg_tf.results.result import Result
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job
 from mfg_tf.views.equations import game_html
-from mfg_tf.views.report import Image, render_report
+from mfg_tf.views.report import Image, Section, render_report
 
 if TYPE_CHECKING:
     from mfg_tf.views.board import Board
@@ -74,11 +74,15 @@ class Recorder:
         from mfg_tf.views.pictures import draw_run  # Matplotlib is slow to import.
 
         parts, name = self.job.parts, self.folder.path.absolute().name
-        answers, diagnostics = draw_run(result, bool(parts and parts.gain != "riccati"))
-        game, config = game_html(result.config, result.solution.problem), config_text(result.config)
-        page = render_report(name, result.summary, game, answers, diagnostics, config)
+        sections, problem = (
+            draw_run(result, bool(parts and parts.gain != "riccati")),
+            result.solution.problem,
+        )
+        game = Section("The game", game_html(result.config, problem), [])
+        sections.insert(-1 if problem.form.is_endless else 0, game)
+        page = render_report(name, result.summary, sections, config_text(result.config))
         write_bytes(self.folder.report_file, page)
-        return answers + diagnostics
+        return [image for one in sections for image in one.images]
 
     def close(self) -> None:
         if self.board:

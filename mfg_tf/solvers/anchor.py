@@ -43,6 +43,14 @@ class Anchor:
     field: Field
     slopes: Slopes
     step: float
+    cloud: Array
+    """The deviations of (m, ā) that they were averaged over."""
+
+    @cached_property
+    def rate(self) -> float:
+        """The running cost of a player at the mean."""
+        means, controls = _sample(self.problem, np.append(self.mean, self.control) + self.cloud)
+        return float(self.problem.running_cost(np.zeros(1), means[:1], controls).mean())
 
     @property
     def clock(self) -> Steady:
@@ -155,7 +163,7 @@ class AnchorSearch:
             slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
         mean, control = np.split(point, [problem.dim])
         return Anchor(
-            problem, mean, control, average_field(problem, sample), slopes, problem.form.step
+            problem, mean, control, average_field(problem, sample), slopes, problem.form.step, cloud
         )
 
     def _guarded(self, anchor: Anchor) -> Anchor:

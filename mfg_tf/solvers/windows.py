@@ -140,8 +140,7 @@ def _closure(anchor: Anchor) -> tuple[Coupling, Coupling]:
     """g, and the cost to go of a player at the mean, which only a planner's search relies on."""
     problem, slopes, centre = anchor.problem, anchor.solution.costate_slopes, anchor.mean
     P, Lambda, costate = anchor.own.costate_slopes, slopes[:, :-1], slopes[:, -1]
-    rate = problem.running_cost(np.zeros(1), centre[None, None], anchor.control[None, None]).item()
-    rest = rate / anchor.clock.leak if anchor.clock.leak else 0.0
+    rest = anchor.rate / anchor.clock.leak if anchor.clock.leak else 0.0
 
     def terminal(times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
         return apply(Lambda - P, means - like(centre, means)) + like(costate - P @ centre, means)

@@ -37,7 +37,7 @@ class Board:
     """
 
     def __init__(self, folder: Path, config: Config, history: list[Iteration]) -> None:
-        self.folder = folder
+        self.folder, self.shows_reward = folder, config.game.has_rewards
         for stale in folder.glob("events.out.tfevents.*"):
             stale.unlink()
         name = f"events.out.tfevents.{int(time.time())}.{os.getpid()}"
@@ -83,7 +83,10 @@ class Board:
     def _record(self, record: Iteration) -> None:
         idle = ("number", "planned", *["trajectories"] * (not record.trajectories))
         figures = {name: value for name, value in record.scalars().items() if name not in idle}
-        self._write(_scalars("iteration", figures), record.number)
+        self._write(
+            _scalars("iteration", _as_reward(figures) if self.shows_reward else figures),
+            record.number,
+        )
         for steps, loss, rate in record.blocks:
             self._write(_scalars("adam", {"loss": loss, "learning_rate": rate}), steps)
         if record.number % max(1, record.number // 16) == 0:
@@ -95,7 +98,10 @@ class Board:
             each = summary.get("populations", {})
             sections = {"verdict": summary} | {f"population_{name}": each[name] for name in each}
             for section, figures in sections.items():
-                self._write(_scalars(section, {name: figures.get(name) for name in _VERDICT}), step)
+                shown = {name: figures.get(name) for name in _VERDICT}
+                self._write(
+                    _scalars(section, _as_reward(shown) if "reward" in figures else shown), step
+                )
             lines = "\n".join([summary["status"], *summary["advice"]])
             self._write([_text("verdict/status", lines)], step)
             self._write([_image(f"pictures/{title}", png) for title, png in pictures.items()], step)
@@ -103,6 +109,11 @@ class Board:
     def close(self) -> None:
         with contextlib.suppress(OSError):  # Events can be rebuilt; a failure may be in flight.
             self.writer.close()
+
+
+def _as_reward(figures: dict[str, Any]) -> dict[str, Any]:
+    renamed = {name.replace("cost", "reward"): value for name, value in figures.items()}
+    return renamed | {"reward": figures["cost"] and -figures["cost"]}
 
 
 def _scalars(section: str, figures: dict[str, Any]) -> list[Any]:

@@ -30,6 +30,8 @@ def coefficient_lines(problem: Problem) -> list[str]:
     }
     return [
         *_STANDARD_FORM,
+        *["in periods, dx is x' − x, and dt is 1"] * game.has_periods,
+        *["a cost is minus the reward"] * any(one.has_reward for one in game.populations),
         ", ".join(f"{symbol} = ({_listed(one)})" for symbol, one in vectors.items() if one),
         *_matrices(problem),
         *(
@@ -48,7 +50,7 @@ def _listed(variables: Variables) -> str:
 
 def _matrices(problem: Problem) -> Iterator[str]:
     """One that varies is shown at the first, middle and last steps."""
-    for symbol, series in problem.matrices._asdict().items():
+    for symbol, series in problem.form.matrices(problem.times[:-1])._asdict().items():
         steps = sorted({0, len(series) // 2, len(series) - 1})
         shown = (f"{spell_numbers(series[k])} at t = {problem.times[k]:.4g}" for k in steps)
         text = spell_numbers(series[0]) if (series == series[0]).all() else ", ".join(shown)

@@ -13,6 +13,7 @@ from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.terms import components
 from mfg_tf.records import Iteration
 from mfg_tf.views.figures import Picture, grid, unzoom
+from mfg_tf.views.text import payment
 
 _BAND = (
     "The curve is taken on one small sample, and its band is two standard errors. The verdict has "
@@ -26,7 +27,7 @@ def diagnostic_pictures(
     found = []
     if len(history) > 1:
         caption = _BAND if history[-1].cost_stderr else ""
-        found.append(Picture("Convergence", _convergence(history, summary["cost"]), caption))
+        found.append(Picture("Convergence", _convergence(history, summary), caption))
     if problem.epsilon and any(record.sampling == "weighted" for record in history):
         found.append(Picture("Effective sample size", _sample_size(history)))
     if learnt_gain is not None and problem.form.knows_costs:
@@ -41,10 +42,12 @@ def _series(history: list[Iteration], name: str) -> Array:
     return np.array([getattr(record, name) for record in history], dtype=float)
 
 
-def _convergence(history: list[Iteration], verdict: float | None) -> Figure:
+def _convergence(history: list[Iteration], summary: dict[str, Any]) -> Figure:
     figure, (left, right) = grid(2, width=4.6)
     numbers, name = _series(history, "number"), "loss" if history[0].cost is None else "cost"
     values, margins = _series(history, name), 2 * _series(history, "cost_stderr")
+    if (verdict := summary[payment(summary)]) is not None and "reward" in summary:
+        name, values = "reward", -values
     left.plot(numbers, values, ".-", markersize=3)
     left.fill_between(numbers, values - margins, values + margins, alpha=0.2, linewidth=0)
     if verdict is not None:

@@ -5,7 +5,16 @@ from html import escape
 from typing import Any
 
 from mfg_tf.cautions import cautions_to
-from mfg_tf.config.games import Equations, Game, Initial, Population
+from mfg_tf.config.games import (
+    INFINITE,
+    Equations,
+    Game,
+    Initial,
+    Population,
+    has_reward,
+    is_zero,
+    next_value_of,
+)
 from mfg_tf.config.schema import Config
 from mfg_tf.game.problem import Problem
 from mfg_tf.lowering.entries import Reader
@@ -21,11 +30,13 @@ def game_html(config: Config, problem: Problem) -> str:
     game, is_continuous = config.game, "time_steps" not in config.model_fields_set
     rows = _equations(game) if isinstance(game, Equations) else _matrices(game, problem)
     when = "in continuous time" if is_continuous else f"{problem.steps:,} Euler steps"
-    grid = [_equal(name("T"), game.horizon), words(when)]
+    when = "in periods" if game.has_periods else when
+    grid = [_equal(name("T"), "∞" if problem.form.is_endless else game.horizon), words(when)]
     ends = [("parameters", _table(game.parameters)), ("horizon", grid)]
     table = "".join(_row(*one) for one in (*rows, *ends) if one[1])
-    who = "A planner minimises the players' mean cost." if problem.planner else ""
-    who = who or "Each player minimises their own cost, and takes the population as given."
+    aim = "maximises {} reward" if game.has_rewards else "minimises {} cost"
+    who = f"Each player {aim.format('their own')}, and takes the population as given."
+    who = "A planner " + aim.format("the players' mean") + "." if problem.planner else who
     page = f'<p>{who}</p><table class="game">{table}</table>'
     if not isinstance(game, Equations):
         return page
@@ -61,27 +72,37 @@ def _start(state: str, law: Any) -> str:
     return row(left, sign("∼"), words(law.distribution), fenced(row(settings)))
 
 
-def _cost(running: Any, terminal: Any, discount: Any = 0) -> str:
-    """E[∫ running dt + terminal], without a term that is 0."""
+def _cost(running: Any, terminal: Any, game: Game | Equations) -> str:
+    """E[∫ running dt + terminal], or its sum or its long-run average, without a term that is 0."""
+    rate, factor = _discounts(game)
 
     def discounted(cost: Any, time: str) -> str:
-        if discount == 0:
-            return value(cost)
-        factor = f"<msup>{name('e')}{row(sign('−'), name('rho'), name(time))}</msup>"
-        return row(factor, fenced(value(cost)))
+        exponential = f"<msup>{name('e')}{row(sign('−'), name('rho'), name(time))}</msup>"
+        power = f"<msup>{name('beta')}{name(time)}</msup>"
+        return row(exponential * (rate != 0) + power * (factor != 1), fenced(value(cost)))
 
-    integral = f"<msubsup>{sign('∫')}{value(0)}{name('T')}</msubsup>"
-    rate = discounted(running, "t") if discount != 0 else fenced(value(running))
-    terms = [row(integral, rate, SPACE, name("dt"))] * (not _is_zero(running))
-    terms += [discounted(terminal, "T")] * (not _is_zero(terminal))
+    is_average = game.horizon == INFINITE and (rate, factor) == (0, 1)
+    end = sign("∞") if game.horizon == INFINITE and not is_average else name("T")
+    over_time = row(
+        f"<msubsup>{sign('∫')}{value(0)}{end}</msubsup>",
+        discounted(running, "t"),
+        SPACE,
+        name("dt"),
+    )
+    if game.has_periods:
+        first, last = _equal(name("t"), 0), value("T - 1") if "T" in end else end
+        over_time = row(
+            f"<munderover>{sign('∑')}{first}{last}</munderover>", discounted(running, "t")
+        )
     at_end = f"<msub>{sign('|')}{row(name('t'), sign('='), name('T'))}</msub>"
-    if not _is_zero(terminal):
-        terms[-1] = row(fenced(terms[-1]) if discount == 0 else terms[-1], at_end)
-    return row(words("E"), fenced(row(sign("+").join(terms) or value(0)), "[]"))
+    terms = [over_time] * (not is_zero(running))
+    terms += [row(discounted(terminal, "T"), at_end)] * (not is_zero(terminal))
+    limit = f"<munder>{words('lim')}{row(name('T'), sign('→'), sign('∞'))}</munder>{value('1 / T')}"
+    return row(limit * is_average, words("E"), fenced(row(sign("+").join(terms) or value(0)), "[]"))
 
 
-def _is_zero(entry: Any) -> bool:
-    return isinstance(entry, int | float) and not entry
+def _discounts(game: Game | Equations) -> tuple[Any, Any]:
+    return (game.discount, game.discount_factor) if isinstance(game, Equations) else (0, 1)
 
 
 def _equations(game: Equations) -> Iterator[Row]:
@@ -91,14 +112,25 @@ def _equations(game: Equations) -> Iterator[Row]:
         yield from _motion("factors", game)
     for label, one in sections.items():
         yield from _motion(label, one)
-        yield f"{label} cost".strip(), [_cost(one.running_cost, one.terminal_cost, game.discount)]
+        costs, rewards = (
+            (one.running_cost, one.terminal_cost),
+            (one.running_reward, one.terminal_reward),
+        )
+        has_cost = not (has_reward(one) and all(map(is_zero, costs)))
+        yield f"{label} reward".strip(), [_cost(*rewards, game)] * has_reward(one)
+        yield f"{label} {'less ' * has_reward(one)}cost".strip(), [_cost(*costs, game)] * has_cost
     yield "discount", [_equal(name("rho"), game.discount)] * (game.discount != 0)
+    yield "discount", [_equal(name("beta"), game.discount_factor)] * (game.discount_factor != 1)
 
 
 def _motion(label: str, section: Equations | Population) -> Iterator[Row]:
-    starts = [_start(key[1:], section.initial.get(key[1:], 0)) for key in section.dynamics]
-    yield f"{label} dynamics".strip(), _table(section.dynamics)
-    yield f"{label} start".strip(), starts
+    subjects = [next_value_of(key) or key[1:] for key in section.dynamics]
+    equations = [
+        _equal(name(f"{own}′" if (own := next_value_of(key)) else key), entry)
+        for key, entry in section.dynamics.items()
+    ]
+    yield f"{label} dynamics".strip(), equations
+    yield f"{label} start".strip(), [_start(one, section.initial.get(one, 0)) for one in subjects]
 
 
 def _matrices(game: Game, problem: Problem) -> Iterator[Row]:
@@ -108,10 +140,10 @@ def _matrices(game: Game, problem: Problem) -> Iterator[Row]:
     sums: dict[str, list[str]] = {key: [] for key in symbols}
     for key, letters in symbols.items():
         term, call = getattr(game, key), f"{letters[1]}({'m' if 'g' in letters else 't, m'})"
-        if not _is_zero(term.state):
+        if not is_zero(term.state):
             sums[key].append(f"{letters[0]} * x")
             given.append(_matrix(letters[0], term.state, game))
-        if not _is_zero(term.mean_field):
+        if not is_zero(term.mean_field):
             sums[key].append(call)
             given.append(_equal(value(call), term.mean_field))
     drift = " + ".join(["alpha" if problem.control_is_velocity else "B * alpha", *sums["drift"]])
@@ -121,13 +153,13 @@ def _matrices(game: Game, problem: Problem) -> Iterator[Row]:
     yield "start", [_start("x", game.initial), words(f"in dimension {game.dim:,}")]
     insides = [["alpha", *sums["control_offset"]], sums["running_cost"], sums["terminal_cost"]]
     effort, running, terminal = (f"norm({' + '.join(one)})^2 / 2" * bool(one) for one in insides)
-    cost = _cost(" + ".join(filter(None, (effort, running))), terminal or 0)
+    cost = _cost(" + ".join(filter(None, (effort, running))), terminal or 0, game)
     yield (
         "cost",
         [cost if problem.form.knows_costs else words(f"from the black box {problem.form.box}")],
     )
     sizes = {"sigma": game.sigma, "epsilon": game.epsilon}
-    yield "where", given + _table({key: one for key, one in sizes.items() if not _is_zero(one)})
+    yield "where", given + _table({key: one for key, one in sizes.items() if not is_zero(one)})
 
 
 def _matrix(symbol: str, entry: Any, game: Game) -> str:

@@ -8,21 +8,38 @@ from mfg_tf.views.answers import answer_pictures
 from mfg_tf.views.diagnostics import diagnostic_pictures
 from mfg_tf.views.feedback import feedback_pictures
 from mfg_tf.views.figures import Picture, png
-from mfg_tf.views.report import Image
+from mfg_tf.views.report import Image, Section, run_html
 
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 2**21, 100, 500
 
 
-def draw_run(result: Result, is_gain_learnt: bool) -> tuple[list[Image], list[Image]]:
-    """Those of the answer, and the diagnostics."""
+def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
+    """The sections of the answer, and last the diagnostics."""
     _, solution, summary, history = result
-    problem, policy = solution.problem, solution.policy
+    problem, policy, form = solution.problem, solution.policy, solution.form
     paths = int(np.clip(_NUMBERS // (problem.steps * problem.dim), _FEWEST_PATHS, _MOST_PATHS))
     sample = simulate(solution, np.random.default_rng(0), paths if problem.epsilon else 1)
     answers = answer_pictures(solution, sample)
-    answers += feedback_pictures(problem, policy, sample)
-    learnt_gain = policy.gain if is_gain_learnt else None
-    return _images(answers), _images(diagnostic_pictures(problem, learnt_gain, history, summary))
+    if form.is_endless:
+        from mfg_tf.views import long_run  # It needs pandas, which is slow to import.
+
+        is_learnt = form.is_stationary and not solution.law
+        policies = long_run.policy_pictures(solution, sample.means) if is_learnt else []
+        sections = [
+            Section("The steady state", long_run.steady_html(solution), []),
+            Section("The policy", long_run.policy_html(solution), _images(policies)),
+            Section("Impulse responses", "", _images(long_run.response_pictures(solution))),
+            Section("The transition from the start", "", _images(answers)),
+        ]
+    else:
+        title = "The local optimum" if problem.planner else "The equilibrium"
+        sections = [
+            Section(title, "", _images(answers + feedback_pictures(problem, policy, sample)))
+        ]
+    diagnostics = diagnostic_pictures(
+        problem, policy.gain if is_gain_learnt else None, history, summary
+    )
+    return [*sections, Section("Diagnostics", run_html(summary), _images(diagnostics))]
 
 
 def _images(pictures: list[Picture]) -> list[Image]:

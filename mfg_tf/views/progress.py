@@ -24,6 +24,7 @@ class Silent:
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
+        self.shows_reward = False
 
     def __enter__(self) -> Self:
         return self
@@ -109,7 +110,7 @@ class Display(_Watched):
 
     def show(self, record: Iteration, pace: float) -> None:
         super().show(record, pace)
-        text = _status(record, pace)
+        text = _status(record, pace, self.shows_reward)
         self.bar.update(self.task, completed=record.number, total=record.planned, description=text)
         is_due = (
             record.number == record.planned or time.monotonic() > self.last_line + _SECONDS_A_LINE
@@ -136,7 +137,8 @@ class Notebook(_Watched):
 
     def show(self, record: Iteration, pace: float) -> None:
         super().show(record, pace)
-        text = f"iteration {record.number}/{record.planned}  {_status(record, pace)}"
+        status = _status(record, pace, self.shows_reward)
+        text = f"iteration {record.number}/{record.planned}  {status}"
         self.output.update(_bar(text, f'value="{record.number}" max="{record.planned}"'), raw=True)
 
 
@@ -149,10 +151,11 @@ def _bar(text: str, attributes: str) -> dict[str, str]:
     return {"text/plain": text, "text/html": f"<progress {attributes}></progress> {escape(text)}"}
 
 
-def _status(record: Iteration, pace: float) -> str:
+def _status(record: Iteration, pace: float, is_reward: bool) -> str:
     price = f"{record.trajectories:,} trajectories"
     if record.cost is not None:
-        price = f"cost {rounded(record.cost, record.cost_stderr)}"
+        name, value = ("reward", -record.cost) if is_reward else ("cost", record.cost)
+        price = f"{name} {rounded(value, record.cost_stderr)}"
     steps_left = record.planned - record.number
     left = f"  {pace * steps_left:.0f} s left in round" if pace and steps_left else ""
     error = "" if record.relative_error is None else f"  error {record.relative_error:.2%}"

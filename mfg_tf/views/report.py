@@ -23,6 +23,7 @@ _PAGE = """<!doctype html>
   .game th {{ width: 8rem; overflow-wrap: anywhere; }}
   .game div {{ display: flex; flex-wrap: wrap; gap: 0 2.5rem; align-items: center; }}
   .game span {{ max-width: 100%; overflow-x: auto; padding: .45rem 0; font-size: 1.1rem; }}
+  .numbers td, .numbers tr:first-child th {{ text-align: right; padding: 0 0 0 2rem; }}
   .matrix {{ border-inline: 1px solid; border-radius: .4em; }}
   .pictures {{ display: flex; flex-wrap: wrap; gap: 0 .5rem; }}
   figure {{ margin: 0; max-width: 100%; }}
@@ -35,13 +36,7 @@ _PAGE = """<!doctype html>
 <p>± is one standard error. The control error and the mean error estimate the distance to the
 nearest {answer}, and the residual bounds what {gain}. None tells one {answer} from
 another.</p>
-<h2>The game</h2>
-{game}
-<h2>The {answer}</h2>
-<div class="pictures">{answers}</div>
-<h2>Diagnostics</h2>
-{run}
-<div class="pictures">{diagnostics}</div>
+{sections}
 <details><summary>Resolved config</summary><pre>{config}</pre></details>
 </html>
 """
@@ -52,6 +47,14 @@ class Image(NamedTuple):
     title: str
     png: bytes
     caption: str
+
+
+class Section(NamedTuple):
+    """One with neither `html` nor `images` is left out."""
+
+    title: str
+    html: str
+    images: list[Image]
 
 
 def verdict_html(summary: dict[str, Any]) -> str:
@@ -66,32 +69,31 @@ def verdict_html(summary: dict[str, Any]) -> str:
     return heading + table + f"<ul>{listed}</ul>" * bool(listed)
 
 
-def render_report(
-    name: str,
-    summary: dict[str, Any],
-    game: str,
-    answers: list[Image],
-    diagnostics: list[Image],
-    config: str,
-) -> bytes:
-    """`game` is HTML, and all else is text."""
-    run = {
+def run_html(summary: dict[str, Any]) -> str:
+    return _table({
         "work": f"{summary['iterations']} iteration(s) in {summary['training_seconds']:.2f} s",
         "stopped because": summary["stopped_because"],
         "devices": ", ".join(summary["devices"]),
-    }
+    })  # fmt: skip
+
+
+def render_report(
+    name: str, summary: dict[str, Any], sections: list[Section], config: str
+) -> bytes:
     is_social = summary.get("objective") == "social"
     return _PAGE.format(
         gain="the planner could still gain" if is_social else "one player gains by deviating",
         answer="local optimum" if is_social else "equilibrium",
         name=escape(name),
         verdict=verdict_html(summary),
-        game=game,
-        answers="".join(map(_figure, answers)),
-        run=_table(run),
-        diagnostics="".join(map(_figure, diagnostics)),
+        sections="\n".join(_section(*one) for one in sections if one.html or one.images),
         config=escape(config),
     ).encode(errors="replace")
+
+
+def _section(title: str, html: str, images: list[Image]) -> str:
+    pictures = "".join(map(_figure, images))
+    return f'<h2>{escape(title)}</h2>\n{html}\n<div class="pictures">{pictures}</div>'
 
 
 def _table(rows: dict[str, str]) -> str:

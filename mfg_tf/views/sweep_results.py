@@ -26,8 +26,9 @@ def collect(points: list[Point], summaries: list[Row], workdir: Path) -> tuple[T
     keys, settings = list(points[0].values), [str(one.folder.parent) for one in points]
     values = pd.DataFrame([one.values for one in points], range(len(points)), dtype=object)
     values = values.map(lambda one: json.dumps(one) if isinstance(one, list | dict) else one)
-    outcomes = pd.DataFrame(summaries).reindex(columns=["status", *_FIGURES])
-    status, figures = outcomes["status"], outcomes[list(_FIGURES)].astype(float)
+    names = [*_FIGURES, *["reward"] * any("reward" in one for one in summaries)]
+    outcomes = pd.DataFrame(summaries).reindex(columns=["status", *names])
+    status, figures = outcomes["status"], outcomes[names].astype(float)
     seeds = pd.Series([one.seed for one in points], name="seed")
     write_csv(workdir / "runs.csv", pd.concat([values, seeds, status, figures], axis=1))
 
@@ -43,12 +44,20 @@ def collect(points: list[Point], summaries: list[Row], workdir: Path) -> tuple[T
     return _table(keys, groups), int(table["failed"].sum())
 
 
+def _payment(groups: list[Row]) -> str:
+    return "reward" if "reward_mean" in groups[0] else "cost"
+
+
 def _table(keys: list[str], groups: list[Row]) -> Table:
     def spread(group: Row, name: str) -> str:
         mean, std = group[f"{name}_mean"], group[f"{name}_std"]
         return "" if mean is None else rounded(mean, std)
 
-    shown = [name for name in _FIGURES if any(spread(group, name) for group in groups)]
+    shown = [
+        name
+        for name in (_payment(groups), *_FIGURES[1:])
+        if any(spread(group, name) for group in groups)
+    ]
     table = Table(box=None)
     for heading in (*keys, "converged", "failed", *shown):
         table.add_column(Text(heading), overflow="fold")
@@ -66,7 +75,7 @@ def _plot(keys: list[str], groups: list[Row]) -> bytes:
         _plot_objectives(axes[3], [key for key in keys if key != _OBJECTIVE], groups)
     figure.set_figheight(min(max(3, 0.3 * len(groups)), 60))
     has_error = any(group["control_error_mean"] is not None for group in groups)
-    names = "cost", "control_error" if has_error else "residual", "seconds"
+    names = _payment(groups), "control_error" if has_error else "residual", "seconds"
     for one, name in zip(axes, names, strict=False):
         means, stds = (
             np.array([g[f"{name}_{part}"] for g in groups], float) for part in ("mean", "std")
@@ -90,11 +99,11 @@ def _plot_objectives(axes: Axes, keys: list[str], groups: list[Row]) -> None:
     values = list(dict.fromkeys(group[along] for group in groups))
     for name, line in lines.items():
         places = [one[along] if is_numeric else values.index(one[along]) for one in line]
-        points = np.array([places, [one["cost_mean"] for one in line]], float)
+        points = np.array([places, [one[f"{_payment(groups)}_mean"] for one in line]], float)
         axes.plot(*points[:, np.argsort(places)], "o-", label=name)
     if not is_numeric:
         axes.set_xticks(range(len(values)), [str(one)[:20] for one in values], parse_math=False)
     axes.set_xlabel(along, parse_math=False)
-    axes.set_ylabel("cost")
+    axes.set_ylabel(_payment(groups))
     for text in axes.legend(frameon=False).get_texts():
         text.set_parse_math(False)

@@ -16,6 +16,11 @@ def plus_minus(figures: dict[str, Any], name: str) -> str:
     return rounded(value, stderr) + " (exact)" * (not stderr)
 
 
+def payment(figures: dict[str, Any]) -> str:
+    """What people are shown."""
+    return "reward" if "reward" in figures else "cost"
+
+
 def _with_upper(figures: dict[str, Any], name: str) -> str:
     upper = figures.get(f"{name}_upper")
     return f"{figures[name]:.2%}" + (f" (at most {upper:.2%})" if upper is not None else "")
@@ -26,7 +31,7 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     rows = {}
     if figures.get("control_error") is not None:
         rows["control error"] = _with_upper(figures, "control_error")
-    rows |= {name: plus_minus(figures, name) for name in ("cost", "exploitability")}
+    rows |= {name: plus_minus(figures, name) for name in (payment(figures), "exploitability")}
     if figures.get("residual_upper") is not None and figures["residual_upper"] < _ROUNDING:
         rows["exploitability"] = "0, to rounding"
     if "defection_gain" in figures:
@@ -39,7 +44,20 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
             rows[name.replace("_", " ")] = f"{figures[name]:.2%}"
     for name, own in figures.get("populations", {}).items():
         rows[f"population {name}"] = ", ".join(map(" ".join, figure_rows(own).items()))
-    if figures.get("continuous_time") and not figures["time_step_error"]:
+    if "determinacy" in figures:
+        roots = [f"{complex(x):.4g}".replace("+0j", "").replace("j", "i") for x in figures["roots"]]
+        whose = (
+            "; linearised, its roots are "
+            if figures["determinacy"] == "unknown"
+            else "; its roots are "
+        )
+        listed = whose + ", ".join(roots[:8]) + ", …" * (len(roots) > 8)
+        rows["determinacy"] = figures["determinacy"] + listed * bool(roots)
+    if "linearisation_gap" in figures:
+        rows["linearised policy"] = f"{figures['linearisation_gap']:.1%} from this one"
+    if figures.get("periods"):
+        rows.pop("time step error", None)
+    elif figures.get("continuous_time") and not figures["time_step_error"]:
         rows["time step error"] = "0, in continuous time"
     elif figures.get("time_steps_chosen"):
         how = "extrapolated to continuous time" if figures.get("continuous_time") else "chosen"
@@ -69,8 +87,9 @@ def inspection_lines(figures: dict[str, Any]) -> list[str]:
         figures, "exploitability_without_common_noise"
     )
     for one in figures["finite_populations"]:
+        paid = f"{payment(one)} {plus_minus(one, payment(one))}"
         rows[f"{one['players']:,} players"] = (
-            f"cost {plus_minus(one, 'cost')}, distance from the mean field {one['distance']:.3g}"
+            f"{paid}, distance from the mean field {one['distance']:.3g}"
         )
     return [*_aligned(rows), *figures["caveats"]]
 
