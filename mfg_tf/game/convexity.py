@@ -84,10 +84,9 @@ def _check_weights(population: Population, weights: Array, times: Array) -> None
 
 def _as_written(cost: Cost, term: Formula) -> str:
     """A reward's terms were negated, to make a cost."""
-    is_negated = term.operation == "negative"
-    return spell(
-        (term.parts[0] if is_negated else elementwise("negative", term)) if cost.is_reward else term
-    )
+    if not cost.is_reward or term.is_zero:
+        return spell(term)
+    return spell(term.parts[0] if term.operation == "negative" else elementwise("negative", term))
 
 
 def _in_controls(population: Population) -> Formula:

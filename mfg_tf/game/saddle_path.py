@@ -28,6 +28,8 @@ class Roots(NamedTuple):
     values: Array
     needed: int
     clock: Steady
+    margin: float
+    """A rate that is this near to ρ / 2 is on the line."""
 
     @property
     def rates(self) -> Array:
@@ -35,12 +37,13 @@ class Roots(NamedTuple):
 
     @property
     def stable(self) -> int:
-        return int(np.sum(self.rates < self.clock.discount / 2))
+        return int(np.sum(self.rates < self.clock.discount / 2 - self.margin))
 
     @property
     def shown(self) -> list[complex]:
         """In periods, each is the factor on its mode in one."""
-        return [complex(one + bool(self.clock.step)) for one in self.values if np.isfinite(one)]
+        finite = self.values[np.abs(self.values) * UNCERTAIN**2 < self.margin]
+        return [complex(one + bool(self.clock.step)) for one in finite]
 
     def __str__(self) -> str:
         texts = [f"{one if one.imag else one.real:.5g}".replace("j", "i") for one in self.shown]
@@ -57,9 +60,9 @@ class Roots(NamedTuple):
 class NoSaddlePath(Exception):
     """No stable path is a function of the state. The text says why."""
 
-    def __init__(self, reason: str, roots: Roots) -> None:
+    def __init__(self, reason: str, roots: Roots, remedy: str = "") -> None:
         super().__init__(reason)
-        self.roots = roots
+        self.roots, self.remedy = roots, remedy
 
 
 class SaddlePath(NamedTuple):
@@ -83,11 +86,13 @@ def saddle_path(d: Jacobians, states: int, is_planned: bool, clock: Steady) -> S
     priced = steered if is_planned else np.arange(states)
     pencil, own = _Pencil(d, steered, priced, clock), np.linalg.eigvals(d.drift[np.ix_(free, free)])
     values = np.concatenate([pencil.values, own])
-    roots = Roots(values[np.argsort(growth(values, clock.step), kind="stable")], dim, clock)
-    if not (np.abs(roots.rates - clock.discount / 2) > UNCERTAIN * pencil.scale).all():
+    values = values[np.argsort(growth(values, clock.step), kind="stable")]
+    roots = Roots(values, dim, clock, UNCERTAIN * pencil.scale)
+    if not (np.abs(roots.rates - clock.discount / 2) > roots.margin).all():
         raise NoSaddlePath("a root is on the line between stable and unstable", roots)
     if (growth(own, clock.step) > clock.discount / 2).any():
-        raise NoSaddlePath("no path is stable, since a factor that no control moves is not", roots)
+        reason = "no path is stable, since a factor that no control moves grows too fast"
+        raise NoSaddlePath(reason, roots, "make that factor decay, give a larger discount")
     if roots.stable < dim:
         raise NoSaddlePath("no path is stable", roots)
     slopes = np.zeros(d.state_by_mean.shape)

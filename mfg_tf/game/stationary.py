@@ -36,7 +36,7 @@ def mean_solution(form: Form, jacobians: Jacobians, clock: Steady, what: str) ->
         found = saddle_path(jacobians, form.states, is_planned, clock)
     except NoSaddlePath as error:
         whose = "optimum" if is_planned else "equilibrium"
-        remedy = "weaken the couplings" + ", give a discount" * (not form.discount)
+        remedy = error.remedy or "weaken the couplings" + ", give a discount" * (not form.discount)
         cause = f"{what} has no stationary {whose}, as {error}: {error.roots}"
         raise _refusal(cause, f"{remedy}, or give a finite horizon") from None
     if is_planned and not is_positive(found.step.curvature[None]).all():

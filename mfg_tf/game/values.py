@@ -15,7 +15,7 @@ from mfg_tf.game.steady import Constant
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import Jump, gradients
-from mfg_tf.language.formulas import OWN
+from mfg_tf.language.formulas import OWN, VARIANCES
 from mfg_tf.numerics.collocation import Terms
 
 
@@ -27,6 +27,8 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
     form, game, n, dim = law.form, law.game, law.form.states, law.form.dim
     if not game.has_affine_noise:
         raise InputError("value_function: the common noise is not affine, so it is not quadratic")
+    if form.is_endless and VARIANCES in form.mean_costs[0].reads:
+        raise InputError("value_function: the cost reads Var or Std, so it is not stationary")
     running, terminal = (
         _Quadratic(law, [costs[i] for i in payers]) for costs in (form.running, form.terminal)
     )

@@ -19,8 +19,9 @@ def growth(roots: Array, step: float) -> Array:
     >>> growth(np.array([-0.5]), 0).tolist(), np.exp(growth(np.array([-1.5]), 1)).tolist()
     ([-0.5], [0.5])
     """
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(np.abs(1 + step * roots)) / step if step else roots.real)
+    with np.errstate(all="ignore"):
+        rates = np.log(np.abs(1 + step * roots)) / step if step else roots.real
+    return np.where(np.isfinite(roots), rates, np.inf)
 
 
 def fastest_growth(matrix: Array, step: float) -> float:

@@ -21,7 +21,7 @@ from mfg_tf.language.formulas import COMMON_NOISE, CONTROLS, MEAN_CONTROLS, OWN,
 from mfg_tf.solvers.solutions import Solution
 
 FIGURES = ("mean", "std", "spread")
-_PATHS, _FEWEST_PATHS, _NUMBERS = 2**14, 2**8, 2**24
+PATHS, _FEWEST_PATHS, _NUMBERS = 2**14, 2**8, 2**24
 _PLAYERS, _PATHS_WITH_PLAYERS = 2**9, 2**11
 
 
@@ -30,9 +30,11 @@ def moments(solution: Solution, times: Array) -> pd.DataFrame:
     return _table(Moments(solution, times).of, solution.form, times, columns)
 
 
-def impulse_response(solution: Solution, noise: str, times: Array) -> pd.DataFrame:
+def impulse_response(
+    solution: Solution, noise: str, times: Array, paths: int = PATHS
+) -> pd.DataFrame:
     form, shock = solution.form, _shock(solution, noise)
-    still, moved = Moments(solution, times), Moments(solution, times, shock)
+    still, moved = (Moments(solution, times, one, paths) for one in (0.0, shock))
     gap = solution.law and solution.law.carried(np.append(shock, 0), form.has_periods)
 
     def response(vector: Vector) -> Array:
@@ -91,8 +93,10 @@ def _row(vector: Vector) -> int:
 
 
 class Moments:
-    def __init__(self, solution: Solution, times: Array, shift: Array | float = 0.0) -> None:
-        self.solution, self.form, self.shift = solution, solution.form, shift
+    def __init__(
+        self, solution: Solution, times: Array, shift: Array | float = 0.0, paths: int = PATHS
+    ) -> None:
+        self.solution, self.form, self.shift, self.paths = solution, solution.form, shift, paths
         self.times = np.stack([solution.state_times(times), solution.control_times(times)])
         """Those of a name that reads no control, and of one that does."""
         self._distinct, places = np.unique(self.times, return_inverse=True)
@@ -133,7 +137,9 @@ class Moments:
         problem, times = self.solution.problem, self._distinct
         is_exact = self.solution.law and self.solution.is_continuous
         rows = (len(times) if is_exact else problem.steps) * problem.dim
-        paths = int(np.clip(_NUMBERS // 4 // rows, _FEWEST_PATHS, _PATHS)) if problem.epsilon else 1
+        paths = (
+            int(np.clip(_NUMBERS // 4 // rows, _FEWEST_PATHS, self.paths)) if problem.epsilon else 1
+        )
         means, controls = self.solution.sample(times, np.random.default_rng(0), paths, self.shift)
         return means, controls, self.solution.spreads(times), self.solution.gains(times)
 

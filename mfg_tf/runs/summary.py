@@ -64,16 +64,21 @@ def judged(
             "the answer is Euler's on the chosen steps: extrapolation to continuous time did not "
             "settle, as when a coefficient jumps in time"
         )
-    if job.has_most_steps and (verdict.time_step_error or 0) > 2 * StepChoice.aim:
+    aim = StepChoice.of(job.problem.form, is_trained=bool(job.parts)).aim
+    if job.has_most_steps and (verdict.time_step_error or 0) > 2 * aim:
         summary["caveats"].append(
-            f"the steps were chosen within a cap, and miss their aim of {StepChoice.aim:.0%}"
+            f"the steps were chosen within a cap, and miss their aim of {aim:.0%}"
         )
     return summary | {"caveats": summary["caveats"] + split_caveats(verdict, history)}
 
 
 def split_caveats(verdict: Verdict, history: list[Iteration]) -> list[str]:
     """What the stages of a continuation show, and the answer's own paths do not."""
-    ends = {record.epsilon: record for record in history if record.epsilon}
+    ends = {
+        record.epsilon: record
+        for record in history
+        if record.sampling != "exact" and record.epsilon
+    }
     splits = [level for level, record in ends.items() if has_gap(record.terminal_quantiles)]
     if not history[-1].epsilon:
         vanishes = (

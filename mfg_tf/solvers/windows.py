@@ -44,7 +44,7 @@ class Windows:
 
     shown: float = 4.0
     """The window of an exact answer, and the head of a learnt one."""
-    along_path: float = 10.0
+    along_path: float = 8.0
     tail: float = 5.0
     most_steps: int = 2000
     fewest_periods: int = 10

@@ -19,6 +19,8 @@ from mfg_tf.views.figures import Picture, grid, label_lines, unzoom
 
 _ROWS, _COLUMNS, _NOISES, _PANELS, _POINTS = 24, 12, 3, 6, 100
 """The most that are shown."""
+_PATHS = 512
+"""Of a response that is simulated. Its two sets of paths share their noise."""
 _UNSEEN = 1e-9
 """Of its row: an entry that is rounding."""
 _STEADY = (
@@ -102,7 +104,7 @@ def response_pictures(solution: Solution) -> list[Picture]:
     return [
         Picture(
             f"The response to {one}",
-            _responses(impulse_response(shown, one, span)),
+            _responses(impulse_response(shown, one, span, _PATHS)),
             caption.format(one),
         )
         for one in noises_of(solution.form)[: _NOISES * bool(solution.problem.epsilon)]

@@ -36,7 +36,7 @@ class StepChoice:
         if (
             form.is_endless
         ):  # A stationary feedback has no layer at a horizon, and extrapolates well.
-            return cls(most, 2 * cls.aim if is_trained else cls.aim)
+            return cls(most, 2 * cls.aim)
         return cls(min(most, 500) if is_trained else most)
 
     def choose(self, on_grid: Callable[[int], Problem], first: int = 0) -> int:

@@ -73,9 +73,8 @@ class Monitor:
         shape = [problem.steps, max(rows // problem.steps // 2, 32), problem.noise.sources]
         noise = np.random.default_rng(0).standard_normal(shape)
         noise = np.concatenate([noise, -noise], axis=1)
-        noise /= (
-            noise.sum(axis=0).std(axis=0) / problem.steps**0.5
-        )  # The end has its exact variance.
+        if not problem.window:  # The end then has its exact variance.
+            noise /= noise.sum(axis=0).std(axis=0) / problem.steps**0.5
         return np.asarray(noise * problem.dt**0.5)
 
     def __call__(self, weights: Weights, anchor: Weights, epsilon: float) -> Validation:
