@@ -99,3 +99,9 @@ def equations(steps=10, **game):
     costs = {"running_cost": "u^2 / 2 + (x - E[x])^2", "terminal_cost": "x^2"}
     dynamics = {"dx": "u * dt + dB + 0.5 * dW"}
     return {"game": names | {"dynamics": dynamics} | costs | game, "time_steps": steps}
+
+
+def for_ever(**game):
+    return {
+        "game": {"horizon": "infinite", "discount": 0.1, "states": ["x"], "controls": ["u"]} | game
+    }

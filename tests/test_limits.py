@@ -117,7 +117,7 @@ VECTORS |= {"running_cost": "u @ u", "terminal_cost": "sum((x + cos(E[x]))^2)"}
         linear(40, dim=1500, terminal_cost=COSINE),
         linear("auto", dim=1900, terminal_cost=COSINE),
         linear(50_000, terminal_cost=COSINE) | {"sampling": "weighted"},
-        equations(30, **VECTORS) | {"max_memory_gb": 2.2},
+        equations(30, **VECTORS) | {"max_memory_gb": 2.2, "bank_rows": 2**18},
     ],
     ids=["dim", "no steps", "steps", "equations"],
 )

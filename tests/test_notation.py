@@ -104,7 +104,7 @@ def test_rows_with_spaces_for_commas_are_not_taken_silently():
         ("drift.state=2*I", "write eye(n)"),
         ("drift.state=[1 0, 0 1]", "commas between numbers"),
         ("control_cost=2", "the control costs ½ |α|²"),
-        ("horizon=.inf", "with a discount"),
+        ("horizon=.inf", "written as equations"),
         ("T=2", "did you mean 'game.horizon'"),
         ("drift.mean_field='|m|'", "write abs(x)"),
         ("drift.mean_field=‖m‖", "write norm(x)"),

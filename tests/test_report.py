@@ -82,9 +82,12 @@ def test_a_formula_is_typeset_with_the_brackets_that_it_needs(formula, shown):
 
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if "/" not in name])
 def test_every_shipped_game_is_typeset(name):
-    html = game_html(*configured_problem(read_config(name, {"time_steps": 50})))
+    has_periods = read_config(name).game.has_periods
+    html = game_html(
+        *configured_problem(read_config(name, {} if has_periods else {"time_steps": 50}))
+    )
     formulas = "".join(re.findall(r"<math.*?</math>", html))
-    assert "∫" in formulas and not re.search(r"[*^]", formulas)
+    assert "∫∑"[has_periods] in formulas and not re.search(r"[*^]", formulas)
 
 
 def test_a_plot_has_a_named_fan_for_each_result():

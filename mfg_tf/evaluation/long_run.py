@@ -58,10 +58,10 @@ def with_long_run(
         figures["roots"] = _listed(roots := anchor.solution.roots)
         caveats += [_MANY.format("linearised, this game", roots)] * (roots.stable > roots.needed)
         figures["linearisation_gap"] = _gap(solution, anchor, means, controls)
-    if not Windows().has_settled(problem, means):
+    if not (solution.pace.of_mean.settles and Windows().has_settled(problem, means)):
         caveats.append(
-            f"the mean has not settled by t = {problem.times[problem.head]:.3g}, and the answer "
-            "was checked only up to then"
+            f"the population has not settled by t = {problem.times[problem.head]:.3g}, and the "
+            "answer was checked only up to then"
         )
     objections = _objections(solution, tolerance, rng, means.shape[1])
     return replace(verdict, long_run=figures, caveats=caveats, objections=objections)

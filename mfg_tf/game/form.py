@@ -12,10 +12,10 @@ coordinate that no control or private noise moves, so it equals its own mean. It
 couplings alone, and its rows and columns of every matrix are 0.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -119,6 +119,8 @@ class Form:
     """Whether the game is Euler's with Δ = 1, and has no other."""
     is_endless: bool = False
     """Whether it lasts for ever. A finite `horizon` is then only a window on it."""
+    settles_near: Array | None = None
+    """With a window on a nonlinear game: a mean near the steady state that the start leads to."""
     definitions: Variables = field(default_factory=dict)
     variances: tuple[Formula, ...] = ()
     """The linear functions of the states whose variances the formulas read, in order."""
@@ -158,6 +160,15 @@ class Form:
     def noise_names(self) -> Variables:
         """The common noises, as they were declared."""
         return {k[not self.has_periods :]: one for k, one in self.symbols.common_noises.items()}
+
+    def on_window(self, facts: Mapping[str, Any]) -> "Form":
+        """With the one that a run has saved, if any."""
+        near = facts.get("settles_near")
+        return (
+            replace(self, horizon=facts["window"], settles_near=near and np.array(near))
+            if "window" in facts
+            else self
+        )
 
     def until(self, horizon: float) -> "Form":
         return self if horizon == self.horizon else replace(self, horizon=horizon)

@@ -56,6 +56,8 @@ class Window(NamedTuple):
     head: int
     leak: float
     """The share of an error at the end that reaches the head."""
+    steady_means: Array
+    """`[2, dim]`: that of the linearised game in its own time, and on these steps."""
     pace: Pace
     linear: Policy
     """The feedback of the linearised game on these steps, …"""

@@ -1,8 +1,9 @@
 """Importance sampling of the common noise, so that paths reach the tails.
 
-Every other path has the end point of one Brownian motion stretched. Its weight is the true density
-over that of the whole mixture, which is at most 2. So a weighted mean is unbiased, and is never
-much noisier than a plain one, however many noises there are.
+Every other path has the end point of one Brownian motion stretched: over the horizon, or for ever
+over one part of the window. Its weight is the true density over that of the whole mixture, which is
+at most 2. So a weighted mean is unbiased, and is never much noisier than a plain one, however many
+noises there are.
 """
 
 import contextlib
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Tensor, like, scaled, total
+from mfg_tf.arrays import Array, Tensor, like, scaled, total
 from mfg_tf.errors import Undefined
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.slopes import MeanPaths
@@ -39,11 +40,23 @@ class Tails(NamedTuple):
     def reach(self, problem: Problem, increments: Tensor) -> tuple[Tensor, Tensor]:
         """Other `increments [steps, paths, sources]`, and their weights `[paths]`."""
         (_, paths, sources), stretch = increments.shape, self.stretch
-        chosen = np.zeros([paths, sources])
-        chosen[1::2] = np.eye(sources)[np.arange(paths // 2) % problem.noise.own_sources]
-        ends = total(increments, 0)
+        spans, own = _spans(problem), problem.noise.own_sources
+        chosen, turns = np.zeros([len(spans), paths, sources]), np.arange(paths // 2)
+        chosen[turns // own % len(spans), 2 * turns + 1, turns % own] = 1
+        length = int(spans[0].sum())
+        ends = operate("tensordot", like(spans, increments), increments, axes=1)
         added = (stretch - 1) * like(chosen, ends) * ends
-        exponents = (1 - stretch**-2) * scaled(0.5 / problem.horizon, (ends + added) ** 2)
-        ratios = like(chosen.mean(axis=0), ends) / stretch * operate("exp", exponents)
-        mixture = like(1 - chosen.sum() / paths, ends) + total(ratios, -1)
-        return increments + scaled(1 / problem.steps, added), 1 / mixture
+        exponents = (1 - stretch**-2) * scaled(0.5 / (length * problem.dt), (ends + added) ** 2)
+        ratios = (
+            like(chosen.mean(axis=1, keepdims=True), ends) / stretch * operate("exp", exponents)
+        )
+        mixture = like(1 - chosen.sum() / paths, ends) + total(ratios, (0, 2))
+        moves = operate("tensordot", like(spans.T / length, added), added, axes=1)
+        return increments + moves, 1 / mixture
+
+
+def _spans(problem: Problem, count: int = 4) -> Array:
+    """`[spans, steps]`, which is 1 inside each. A population that settles forgets a longer one."""
+    count = min(count, problem.head) if problem.window else 1
+    which = np.arange(problem.steps) // (problem.head // count)
+    return np.asarray(which == np.arange(count)[:, None], float)

@@ -27,8 +27,7 @@ def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, 
     """The game of a run that has begun, from its manifest. It calls none of the user's Python."""
     config, form = lower(config)
     form = replace(form, is_affine=facts.get("is_affine") or form.is_affine)
-    form = form.until(facts.get("window", form.horizon))
-    problem = stepped(form, facts.get("time_steps", config.time_steps))
+    problem = stepped(form.on_window(facts), facts.get("time_steps", config.time_steps))
     return with_method(config, problem), problem
 
 

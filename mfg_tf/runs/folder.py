@@ -150,8 +150,10 @@ class RunFolder:
 
 def grid_facts(problem: Problem) -> dict[str, Any]:
     """What planning found, and a config does not say."""
-    window = {"window": problem.horizon} if problem.form.is_endless else {}
-    return {"is_affine": problem.form.is_affine, "time_steps": problem.steps} | window
+    form, near = problem.form, problem.form.settles_near
+    facts = {"is_affine": form.is_affine, "time_steps": problem.steps}
+    window = {"window": form.horizon, "settles_near": None if near is None else near.tolist()}
+    return facts | window if form.is_endless else facts
 
 
 def start_manifest(problem: Problem) -> bytes:

@@ -175,7 +175,7 @@ def match_job(
         form = replace(form, is_affine=manifest.get("is_affine") or form.is_affine)
         if form.is_endless or "window" in manifest:  # Another game may not fit on its window.
             _check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
-        problem = on_grid(config, form.until(manifest.get("window", form.horizon)), steps)
+        problem = on_grid(config, form.on_window(manifest), steps)
         _check_same_run(request, problem, folder, manifest)
         config = _continued(saved, config)
         if folder.has_model():

@@ -74,18 +74,14 @@ def judged(
 
 def split_caveats(verdict: Verdict, history: list[Iteration]) -> list[str]:
     """What the stages of a continuation show, and the answer's own paths do not."""
-    ends = {
-        record.epsilon: record
-        for record in history
-        if record.sampling != "exact" and record.epsilon
-    }
+    ends = {record.epsilon: record for record in history if record.epsilon}
     splits = [level for level, record in ends.items() if has_gap(record.terminal_quantiles)]
     if not history[-1].epsilon:
         vanishes = (
             "the population splits as the noise vanishes, so this path is one of several selected"
         )
         return [vanishes] * (bool(splits) and splits[-1] == min(ends))
-    if verdict.split or not splits:
+    if verdict.split or not splits or len(ends) == 1:
         return []
     return [
         f"the population split at epsilon = {splits[-1]:g}, and nearly all of it now ends on one "

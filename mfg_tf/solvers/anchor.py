@@ -127,7 +127,9 @@ class AnchorSearch:
         problem = euler(
             form.until(form.step or self.exact), 1, lambda _: np.zeros([2, form.dim, form.dim])
         )
-        start = form.initial.mean if start is None else start
+        start = next(
+            one for one in (start, form.settles_near, form.initial.mean) if one is not None
+        )
         side = max(rms(start), problem.epsilon, 1) * (np.arange(form.dim) < form.states)
         try:
             return self._run(problem, start)

@@ -48,39 +48,54 @@ class Windows:
     tail: float = 5.0
     most_steps: int = 2000
     fewest_periods: int = 10
+    most_trials: int = 8
     longest_step: float = 0.3
     """Of the fastest mode: in a rough solve. A head is cut short for steps five times finer."""
 
-    def span(self, form: Form) -> float:
+    def on(self, form: Form) -> Form:
+        """With a window. Rough solves show where a nonlinear game's mean goes, and how soon."""
         if form.is_affine:
-            return self._rounded(form, self.shown * solve_stationary(form).law.pace.relaxation)
-        anchor = AnchorSearch()(form)
-        pace, tail = anchor.pace.of_mean, self._tail(anchor)
-        most = self.most_steps * (form.step or self.longest_step / 5 / anchor.pace.fastest)
-        longest = max(most - tail, tail) if not form.step else most
-        head = pace.relaxation if pace.settles else max(pace.relaxation, 1 / form.discount)
-        head = min(head * self._length(form), longest)
-        while pace.settles and 2 * head < longest and not self._settles(anchor, head + tail):
-            head *= 2
-        span = float(f"{head + tail:.2g}")
-        return float(np.clip(math.ceil(span), self.fewest_periods, most)) if form.step else span
+            return form.until(
+                self._rounded(
+                    form, round_up(self.shown * solve_stationary(form).law.pace.relaxation)
+                )
+            )
+        anchor, stretch = AnchorSearch()(form), 1
+        for _ in range(self.most_trials):
+            span, is_longest = self._span(anchor, stretch)
+            if (
+                is_longest
+                or not anchor.pace.of_mean.settles
+                or (reached := self._unsettled(anchor, span)) is None
+            ):
+                break
+            other = anchor
+            with contextlib.suppress(InputError):
+                other = AnchorSearch()(form, reached)
+            is_nearer = 2 * rms(other.mean - reached) < rms(anchor.mean - reached)
+            anchor, stretch = (other, stretch) if is_nearer else (anchor, 2 * stretch)
+        return replace(form, horizon=self._span(anchor, stretch)[0], settles_near=anchor.mean)
 
     def fewest_steps(self, form: Form) -> int:
         return self._rough_steps(AnchorSearch()(form), form.horizon)
 
     def has_settled(self, problem: Problem, means: Array) -> bool:
-        """Whether the last quarter of the head moves the mean no more than is due by then."""
+        """Whether the mean is as near to the closing steady state as is due, at the head's end."""
+        assert problem.window is not None
         centres = means[: problem.head + 1].mean(axis=1)
-        left = rms(centres[-1] - centres[3 * problem.head // 4])
         due = math.exp(-0.7 * self._length(problem.form)) * rms(np.ptp(centres, axis=0))
-        return left <= due + rms(means[problem.head] - centres[-1]) / 4 + problem.resolution(means)
+        own, stepped = problem.window.steady_means
+        due += 2 * rms(stepped - own) + rms(means[problem.head] - centres[-1])
+        return rms(centres[-1] - own) <= due + problem.resolution(means)
 
     def closed(self, anchor: Anchor, span: float, steps: int) -> Problem:
+        """The game on that window, with the `anchor`'s costate at its end."""
         form, here = anchor.problem.form.until(span), replace(anchor, step=span / steps)
         problem = euler(form, steps, closing=here.own.costate_slopes)
         terminal, value = _closure(here)
         tail = min(math.ceil(self._tail(anchor) / problem.dt), 3 * steps // 4)
         leak = math.exp(-_fading(anchor) * tail * problem.dt) if form.has_common_noise else 0.0
+        steady = np.stack([anchor.mean, anchor.mean + here.move[0]])
         planner = problem.planner and problem.planner._replace(
             own=problem.planner.own._replace(terminal=terminal)
         )
@@ -91,16 +106,30 @@ class Windows:
             planner=planner,
             rebuild=partial(self.closed, anchor, span),
             window=Window(
-                steps - tail, leak, anchor.pace, here.policy(steps), anchor.policy(steps)
+                steps - tail,
+                leak,
+                steady,
+                anchor.pace,
+                here.policy(steps),
+                anchor.policy(steps),
             ),
         )
 
     def _length(self, form: Form) -> float:
         return self.shown if form.has_common_noise else self.along_path
 
-    def _rounded(self, form: Form, time: float) -> float:
-        span = round_up(time)
-        return float(np.clip(span, self.fewest_periods, self.most_steps)) if form.step else span
+    def _rounded(self, form: Form, span: float) -> float:
+        periods = np.clip(math.ceil(span), self.fewest_periods, self.most_steps)
+        return float(periods if form.has_periods else f"{span:.2g}")
+
+    def _span(self, anchor: Anchor, stretch: int) -> tuple[float, bool]:
+        """Also whether its head has been cut short."""
+        form, pace, tail = anchor.problem.form, anchor.pace.of_mean, self._tail(anchor)
+        head = pace.relaxation if pace.settles else max(pace.relaxation, 1 / form.discount)
+        head *= stretch * self._length(form)
+        most = self.most_steps * (form.step or self.longest_step / 5 / anchor.pace.fastest)
+        longest = max(most - tail, tail)
+        return self._rounded(form, min(head, longest) + tail), head > longest
 
     def _tail(self, anchor: Anchor) -> float:
         roots, form = anchor.solution.roots, anchor.problem.form
@@ -118,15 +147,15 @@ class Windows:
         steps = math.ceil(span / (form.step or self.longest_step / anchor.pace.fastest))
         return min(steps, self.most_steps)
 
-    def _settles(self, anchor: Anchor, span: float) -> bool:
-        """By a rough solve. If that fails, the real one will say why."""
-        span = math.ceil(span) if anchor.step else span
+    def _unsettled(self, anchor: Anchor, span: float) -> Array | None:
+        """Where the head ends, unless it has settled. The real solve will explain a failure."""
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             problem = self.closed(anchor, span, self._rough_steps(anchor, span))
             riccati = Riccati.of(problem)
             means = paths_of(problem, best_affine(riccati).policy(riccati.full_gain)).means
-            return self.has_settled(problem, means) or not np.isfinite(means).all()
-        return True
+            if np.isfinite(means).all() and not self.has_settled(problem, means):
+                return np.asarray(means[problem.head].mean(axis=0))
+        return None
 
 
 def _fading(anchor: Anchor) -> float:

@@ -37,7 +37,7 @@ def recognised(config: Config, form: Form) -> Form:
     memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL, form.dim)
     if form.is_endless:
         check_controls(form, form.matrices(start := np.zeros(1)), start)
-        return form.until(Windows().span(form))
+        return Windows().on(form)
     return probed(form, given_steps(config, form))
 
 

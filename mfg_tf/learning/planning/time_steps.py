@@ -33,10 +33,8 @@ class StepChoice:
     @classmethod
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
         most = max(min(Windows.most_steps, 2**21 // form.dim**2), FIRST_TRIAL)
-        if (
-            form.is_endless
-        ):  # A stationary feedback has no layer at a horizon, and extrapolates well.
-            return cls(most, 2 * cls.aim)
+        if form.is_endless:  # One path has no layer at a horizon, and extrapolates well.
+            return cls(most, cls.aim if is_trained else 2 * cls.aim)
         return cls(min(most, 500) if is_trained else most)
 
     def choose(self, on_grid: Callable[[int], Problem], first: int = 0) -> int:
