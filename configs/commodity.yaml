@@ -1,6 +1,6 @@
 # Traders store a commodity for ever. Its price spikes when the harvest falls short.
-# After Deaton and Laroque, "On the Behaviour of Commodity Prices" (1992), with a convex demand
-# curve, and a quadratic cost of holding stocks in place of their floor at zero.
+# It is the model of competitive storage, with a convex demand curve, and a quadratic cost of
+# holding stocks in place of their floor at zero.
 game:
   horizon: infinite
   discount_factor: 0.95

@@ -1,4 +1,4 @@
-# A discounted game on a long horizon, whose mean settles at 0.8.
+# A discounted game. With horizon: infinite, its mean settles at 0.8.
 # After Angiuli, Fouque and Laurière, "Unified reinforcement Q-learning for mean field game and
 # control problems".
 game:

@@ -31,6 +31,8 @@ PUBLISHED = {
     "price_formation": ({0: "holding"}, ["price"]),
     "storage": ({0: "charge"}, ["demand", "price"]),
     "kinetic_flocking": ({0: "x[0]", 2: "v[0]"}, []),
+    "industry": ({0: "capital"}, ["invest", "price"]),
+    "commodity": ({0: "stock"}, ["harvest", "price"]),
 }
 """The coordinates in which to draw players, and the results to draw by name."""
 
@@ -68,7 +70,7 @@ def published(name: str) -> Figure:
     paths = equilibrium.simulate(8)
     for one, result in zip(axes, results, strict=True):
         one.plot(paths.times[: len(paths[result])], paths[result], color="C3", linewidth=0.8)
-        is_own = result in (*labels.values(), "u")
+        is_own = result in (*labels.values(), "u", "invest")
         one.set(xlabel="t", ylabel=f"E[{result}]" if is_own else result)
     return figure
 

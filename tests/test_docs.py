@@ -48,6 +48,14 @@ def test_the_populations_example_runs_and_is_the_shipped_game(tmp_path, monkeypa
     assert variables["position"].min() < min(-0.3, 2 * variables["position"][-1])
 
 
+def test_the_example_for_ever_runs(tmp_path, monkeypatch):
+    variables = run_page("time.md", tmp_path, monkeypatch)
+    np.testing.assert_allclose(
+        variables["policy"].loc["invest"], [0, -0.135, 0.271, 3.84], atol=0.005
+    )
+    assert variables["paths"]["price"].shape == (201, 1000)
+
+
 def test_the_planners_example_runs(tmp_path, monkeypatch):
     variables = run_page("planner.md", tmp_path, monkeypatch)
     assert round(variables["result"].ratio, 2) == 1.04

@@ -122,3 +122,12 @@ def test_a_flock_steers_by_the_stationary_riccati_gain_far_from_the_horizon():
     moved = paths.times[1] * (paths["v"][:-1] + paths["v"][1:]) / 2
     assert gap(np.diff(paths["x"], axis=0), moved) < 0.05
     assert paths["v"][-1].std(axis=0) == pytest.approx(0.2 * np.sqrt(15), rel=0.3)
+
+
+def test_the_industry_follows_the_stable_root_of_its_euler_equation():
+    """8 a[t] = β (price[t+1] + 8 · 0.9 a[t+1]), where m[t+1] = 0.9 m[t] + a[t]."""
+    equilibrium, beta = solved("industry")[0], 0.96
+    root = np.roots([7.2 * beta, -(8 + 6.48 * beta + 0.5 * beta), 7.2]).min()
+    rest = 10 * beta / (0.8 * (1 - 0.9 * beta) + 0.5 * beta)
+    means = equilibrium.moments(range(30))["capital", "mean"]
+    assert gap(means, rest + (5 - rest) * root ** np.arange(30)) < 1e-10

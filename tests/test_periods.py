@@ -5,6 +5,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mfg_tf
+from mfg_tf.cluster.points import Point
+from mfg_tf.views.sweep_results import collect
 from tests.games import equations, run
 
 FIRMS = {
@@ -143,6 +145,15 @@ def test_a_reward_is_minus_a_cost_and_the_two_add_up():
     np.testing.assert_allclose(earned.policy(), paid.policy())
     assert earned.summary["reward"] == pytest.approx(-paid.summary["cost"])
     assert "reward" not in paid.summary
+
+
+def test_a_sweep_shows_the_reward(tmp_path):
+    points = [
+        Point({"game.horizon": T}, 0, tmp_path / str(T) / "0", [], True, False, 0) for T in (2, 3)
+    ]
+    summaries = [mfg_tf.solve(firms(horizon=T)).summary for T in (2, 3)]
+    headings = [str(one.header) for one in collect(points, summaries, tmp_path)[0].columns]
+    assert "reward" in headings and "cost" not in headings
 
 
 def test_the_price_of_anarchy_keeps_the_periods():

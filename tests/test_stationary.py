@@ -11,6 +11,8 @@ from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.tails import Tails
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import draw_increments
+from mfg_tf.runs.inspection import inspect_run
+from mfg_tf.runs.loading import load_run
 from mfg_tf.solvers.solutions import Solution
 from tests.games import for_ever, problem_of
 
@@ -190,4 +192,31 @@ def test_the_commodity_game_matches_time_iteration(tmp_path):
     assert found.summary["linearisation_gap"] > 0.1
     assert abs(found.steady_state().at["stock", "mean"] - rest) < 0.2
     page = (tmp_path / "report.html").read_text()
-    assert "linearised policy" in page and 'alt="The policy"' in page
+    assert "linearised policy" in page and 'alt="Learnt and linearised"' in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", ["infinite", 1])
+def test_a_learnt_run_in_continuous_time_is_continued_evaluated_and_exported(horizon, tmp_path):
+    import tensorflow as tf
+
+    config, folder = bent(0.8, horizon=horizon, discount=2) | {"report": False}, tmp_path / "run"
+    mfg_tf.solve(config | {"iterations": 4}, folder)
+    found = mfg_tf.solve(config | {"iterations": 12}, folder)
+    assert (found.summary["iterations"], found.summary["continuous_time"]) == (12, True)
+    figures = inspect_run(load_run(folder, trusted=False), tmp_path / "out", 1, [200], 10, 0)
+    for one in (figures, *figures["finite_populations"]):
+        assert one["cost"] == pytest.approx(
+            found.summary["cost"], abs=4 * one["cost_stderr"] + 0.02
+        )
+    found.export(tmp_path / "model")
+    served = tf.saved_model.load(tmp_path / "model").intercept(3, [[0.5]])
+    assert served.numpy() == pytest.approx(found.intercept(3, 0.5), rel=1e-5)
+    again = mfg_tf.solve(config | {"iterations": 1, "start_from": found})
+    assert again.intercept(3, 0.5) == pytest.approx(served.numpy(), abs=0.05)
+
+
+def test_the_price_of_anarchy_for_ever():
+    result = mfg_tf.price_of_anarchy(bent(0, discount=0))
+    nash, social = (rate(brentq(source, 0, 0.5, (one,)), 0) for one in ("nash", "social"))
+    assert result.difference == pytest.approx(nash - social, rel=0.01)

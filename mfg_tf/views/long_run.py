@@ -94,7 +94,7 @@ def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
     caption += " The linearisation is of first order, about the steady state with no noise." * bool(
         anchor
     )
-    return [Picture("The policy", figure, caption)]
+    return [Picture("Learnt and linearised", figure, caption)]
 
 
 def response_pictures(solution: Solution) -> list[Picture]:
