@@ -272,3 +272,49 @@ def test_comparative_statics_are_of_the_steady_state():
     assert list(table["status"]) == ["converged", "converged", "no_equilibrium"]
     assert table["determinacy"].iloc[0] == "many"
     assert table["x", "mean"].iloc[0] == pytest.approx(-1 / 0.3)
+
+
+def random_game(seed, decades):
+    """The same game for a seed, in units that are up to so many `decades` from 1."""
+    rng = np.random.default_rng(seed)
+    n, k, f = (int(one) for one in rng.integers(1, 4, 3))
+    shapes = {"A": [n, n], "B": [n, k], "C": [n, n], "F": [n, f], "Z": [f, f], "Y": [f, n]}
+    shapes |= {"K": [n, n], "U": [k, k], "V": [k, f], "G": [n, n]}
+    parameters = {name: rng.normal(size=shape) / 3 for name, shape in shapes.items()}
+    state, factor, control, cost = 10.0 ** (decades * rng.integers(-1, 2, 4))
+    x, z, u, rate = f"(x / {state})", f"(z / {factor})", f"(u / {control})", seed // 2 % 3 / 5
+    drifts = {
+        "x": f"{state} * (A @ {x} + B @ {u} + C @ E[{x}] + F @ {z})",
+        "z": f"{factor} * (Z @ {z} - 0.7 * {z} + Y @ E[{x}] + 1)",
+    }
+    noises = {"x": f"{state} * d_b", "z": f"{factor} * d_w"}
+    time = {
+        "discount": rate,
+        "dynamics": {f"d{a}": f"{b} * dt + {noises[a]}" for a, b in drifts.items()},
+    }
+    if seed % 2:
+        dynamics = {
+            f"{a}'": f"{a} + {b} + {noises[a].replace('d_', '_')}" for a, b in drifts.items()
+        }
+        time = {"discount": 0, "discount_factor": np.exp(-rate), "dynamics": dynamics}
+    paid = f"sum((G @ {x})^2) + {u} @ ({u} + U @ E[{u}] + V @ {z}) + {x} @ K @ E[{x}]"
+    names = {"states": {"x": n}, "controls": {"u": k}, "factors": {"z": f}}
+    names |= {"private_noises": ["_b"], "common_noises": ["_w"], "parameters": parameters}
+    objective = "nash" if seed % 5 else "social"
+    return for_ever(**names, **time, objective=objective, running_cost=f"{cost} * ({paid})"), cost
+
+
+def test_a_random_game_has_no_deviation_that_pays_or_is_refused_in_any_units():
+    def outcome(seed, decades):
+        config, unit = random_game(seed, decades)
+        try:
+            summary = mfg_tf.solve(config).summary
+        except mfg_tf.InputError as error:
+            assert "its roots are" in str(error) or "no lower bound" in str(error)
+            return None
+        assert summary["status"] == "converged" and summary["residual"] < 1e-6
+        return summary["cost"] / unit
+
+    costs = [outcome(seed, 0) for seed in range(40)]
+    assert 2 < costs.count(None) < 25
+    assert [outcome(seed, 4) for seed in range(40)] == pytest.approx(costs, rel=1e-6)

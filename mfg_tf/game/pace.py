@@ -42,9 +42,13 @@ class Pace(NamedTuple):
 
     @property
     def relaxation(self) -> float:
-        """The time constant of the slowest mode that decays, or else that of the discount."""
+        """The time constant of the slowest mode that decays, or else that of the discount.
+
+        It is no longer than that of a mode that grows, which would else overflow on a window.
+        """
         rates = self._decays[self._decays > UNCERTAIN * self.fastest]
-        return max(1 / float(rates.min() if len(rates) else self.form.discount), self.form.step)
+        slowest = float(rates.min() if len(rates) else self.form.discount)
+        return max(1 / max(slowest, -float(self._decays.min())), self.form.step)
 
     @property
     def memory(self) -> float:

@@ -138,8 +138,10 @@ class _Pencil:
             F[n + c :], E[n + c :] = (
                 np.linalg.solve(d.control_by_control, x[n + c :]) for x in (F, E)
             )
-        sizes = (np.abs(F) + np.abs(E)) * (1 - np.eye(len(F)))
-        units = matrix_balance(sizes, permute=False, separate=True)[1][0]
+        units = np.ones(len(F))  # Balancing cannot find the costates' unit if no state has a cost.
+        units[n : n + c] = np.abs(d.control_by_control).max() / (np.abs(B).max() or 1) ** 2 or 1
+        sizes = (np.abs(F) + np.abs(E)) * (1 - np.eye(len(F))) * units / units[:, None]
+        units *= matrix_balance(sizes, permute=False, separate=True)[1][0]
         F, E = (one * units / units[:, None] for one in (F, E))
         rest = np.linalg.qr(F[:, n + c :], mode="complete")[0][:, len(B) :].T
         self.F, self.E, self.units, self.size = rest @ F[:, : n + c], rest @ E[:, : n + c], units, n
