@@ -1,6 +1,5 @@
 """What the commands share: flags, one-line errors and exit statuses."""
 
-import ctypes
 import io
 import os
 import signal
@@ -11,8 +10,7 @@ from typing import NoReturn
 from absl import app, flags
 
 from mfg_tf.errors import InputError, RunError, suggestion
-
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+from mfg_tf.heap import keep_freed_memory
 
 
 def run_command(main: Callable[[], int | None]) -> NoReturn:
@@ -64,13 +62,3 @@ def required(holder: "flags.FlagHolder[str | None]") -> str:
     if not holder.value:
         raise InputError(f"--{holder.name} is missing; see --help")
     return holder.value
-
-
-def keep_freed_memory() -> None:
-    """Stops glibc from handing XLA's scratch buffers back to the system after every call.
-
-    Faulting their pages in again costs about as much as the sampling that uses them.
-    """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_MMAP_THRESHOLD, 2**25)
-        mallopt(_TRIM_THRESHOLD, 2**28)

@@ -311,10 +311,10 @@ def test_a_random_game_has_no_deviation_that_pays_or_is_refused_in_any_units():
             summary = mfg_tf.solve(config).summary
         except mfg_tf.InputError as error:
             assert "its roots are" in str(error) or "no lower bound" in str(error)
-            return None
+            return np.nan
         assert summary["status"] == "converged" and summary["residual"] < 1e-6
         return summary["cost"] / unit
 
     costs = [outcome(seed, 0) for seed in range(40)]
-    assert 2 < costs.count(None) < 25
-    assert [outcome(seed, 4) for seed in range(40)] == pytest.approx(costs, rel=1e-6)
+    assert 2 < np.isnan(costs).sum() < 25
+    assert [outcome(seed, 4) for seed in range(40)] == pytest.approx(costs, rel=1e-6, nan_ok=True)

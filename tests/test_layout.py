@@ -10,10 +10,10 @@ import mfg_tf
 
 PACKAGE = Path(mfg_tf.__file__).parent
 ORDER = (
-    "errors", "cautions", "arrays", "backend", "records", "config", "files", "numerics", "language",
-    "game", "lowering", "solvers", "evaluation", "learning", "reference", "results", "cluster",
-    "views", "runs", "equilibrium", "api", "anarchy", "trials", "commands", "train", "evaluate",
-    "sweep", "selftest", "worker",
+    "errors", "cautions", "arrays", "heap", "backend", "records", "config", "files", "numerics",
+    "language", "game", "lowering", "solvers", "evaluation", "learning", "reference", "results",
+    "cluster", "views", "runs", "equilibrium", "api", "anarchy", "trials", "commands",
+    "train", "evaluate", "sweep", "selftest", "worker",
 )  # fmt: skip
 PARTS = sorted(
     {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")} - {"__init__.py"}

@@ -21,6 +21,7 @@ from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.terms import Policy
+from mfg_tf.heap import release_freed_memory
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
 from mfg_tf.reference.truth import Truth
@@ -151,6 +152,7 @@ class Driver:
 
     def judge(self, solution: Solution) -> Verdict:
         config, started = self.job.config, time.monotonic()
+        release_freed_memory()
         try:
             with self.display.busy("judging"):
                 verdict = verdict_on(solution, config.seed, config.tolerance, 1, self.heartbeat)

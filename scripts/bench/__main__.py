@@ -10,7 +10,7 @@ import platform
 from pathlib import Path
 
 from mfg_tf.cluster.devices import describe_machine
-from mfg_tf.commands import keep_freed_memory
+from mfg_tf.heap import keep_freed_memory
 from scripts.bench import accuracy, affine, scaling, speed
 from scripts.running import fresh_folder
 

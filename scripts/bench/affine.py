@@ -65,6 +65,8 @@ def rows(folder: Path) -> Iterator[list[str]]:
         found = mfg_tf.load(workdir)
         result = f"error {_error(game, found):.0e}, residual {found.summary['residual']:.0e}"
         yield [name, f"{result}, {found.summary['status']}", f"{seconds:.1f}", f"{memory:.2f}"]
+    seconds, memory = train("industry", folder / "industry")
+    yield ["industry, in periods and for ever", "", f"{seconds:.1f}", f"{memory:.2f}"]
     for name, settings in (("interbank", []), ("interbank, with no report", ["report=false"])):
         seconds, memory = train("interbank", folder / f"interbank-{len(settings)}", *settings)
         yield [name, "", f"{seconds:.1f}", f"{memory:.2f}"]

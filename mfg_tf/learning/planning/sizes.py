@@ -32,7 +32,7 @@ class Sizes:
     """A network with many inputs hides it with fewer rows, and learns more from more steps, …"""
     least_rows: int = 384
     """… down to so many."""
-    numbers_a_bank: int = 2**21
+    numbers_a_bank: int = 2**22
     """Caps a bank's rows × dimension. Larger ones take more memory, and are no faster."""
     gpu_factor: int = 16
     """Each GPU takes this many times a CPU's rows, so that a product has some 10⁵ of them, …"""

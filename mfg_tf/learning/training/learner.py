@@ -11,6 +11,7 @@ from mfg_tf.arrays import Array, Tensor
 from mfg_tf.errors import Diverged
 from mfg_tf.game.python_terms import HostCall
 from mfg_tf.game.vectors import NotFinite
+from mfg_tf.heap import release_freed_memory
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import BLOCK, Bank, Descent
 from mfg_tf.learning.training.losses import Loss
@@ -94,6 +95,7 @@ class Learner:
             with warm_up(["scipy.stats", *["matplotlib.figure"] * self.config.report]):
                 bank = self.bank(state.weights, self.sampler.draw(state, epsilon, 0), context)
                 self.descent(state.weights, state.moments, bank, np.zeros(1))
+            release_freed_memory()
 
     def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
         """An iteration's Adam steps, shared between the `draws`, of which there are `banks`."""

@@ -15,6 +15,7 @@ from mfg_tf.game.riccati import Riccati, spread_terms
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import draw_increments, walk
+from mfg_tf.heap import release_freed_memory
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Setup, play_model
@@ -137,6 +138,7 @@ class Monitor:
 
         The next round begins with the same linearisation.
         """
+        release_freed_memory()
         rng = np.random.default_rng([self.setup.config.seed, iteration, 1])
         linear = self.linearisation(weights, epsilon)
         with self.model.using(weights), np.errstate(all="ignore"):
