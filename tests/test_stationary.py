@@ -220,3 +220,22 @@ def test_the_price_of_anarchy_for_ever():
     result = mfg_tf.price_of_anarchy(bent(0, discount=0))
     nash, social = (rate(brentq(source, 0, 0.5, (one,)), 0) for one in ("nash", "social"))
     assert result.difference == pytest.approx(nash - social, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_path_that_outlasts_the_longest_window_has_not_converged():
+    game = {
+        "factors": ["z"],
+        "initial": {"z": 2},
+        "running_cost": "u^2 + (x - tanh(z + E[x] / 2))^2",
+    }
+
+    def solved(persistence):
+        dynamics = {"x'": "x + u", "z'": f"{persistence} * z"}
+        return mfg_tf.solve(
+            for_ever(**game, dynamics=dynamics, discount=0, discount_factor=0.9)
+        ).summary
+
+    slow, unit = solved(0.9999), solved(1)
+    assert slow["status"] == "not_converged" and "has not settled" in slow["advice"][0]
+    assert unit["status"] == "converged" and "has not settled" in unit["caveats"][0]

@@ -18,25 +18,30 @@ from mfg_tf.solvers.stationary import solve_stationary
 from mfg_tf.solvers.windows import Windows
 
 _MANY = "{} has many stationary equilibria: {}. This is the one that decays fastest"
+_LEAKS = (
+    "the players look further ahead than the longest window that is solved: give a finite horizon, "
+    "which is another game"
+)
+_UNSETTLED = "the population has not settled by t = {:.3g}, and the answer holds only up to then"
+_UNSTABLE = "this feedback does not stabilise the mean, and the game may have none that does"
 
 
 def lasting(solution: Solution, memories: float = 16, most_steps: int = 20_000) -> Solution:
     """On a window whose later half stands for all that follows, in the cost."""
     problem, rate = solution.problem, solution.form.discount
-    span = max(
-        memories * solution.pace.memory, min(problem.horizon, memories / rate if rate else math.inf)
+    span = min(problem.horizon, memories / rate) if rate else problem.horizon
+    span, has_steps = (
+        max(span, memories * solution.pace.memory),
+        not (solution.law and solution.is_continuous),
     )
-    return solution.until(
-        span if solution.law and solution.is_continuous else min(span, most_steps * problem.dt)
-    )
+    return solution.until(min(span, most_steps * problem.dt) if has_steps else span)
 
 
 def first_order(solution: Solution, means: Array) -> Anchor | None:
     """The game linearised, with no noise, at the steady state nearest to where the `means` go."""
     with contextlib.suppress(InputError, NumericalFailure):
-        return AnchorSearch(has_noise=False)(
-            solution.form, means[solution.problem.head].mean(axis=0)
-        )
+        reached = means[solution.problem.head].mean(axis=0)
+        return AnchorSearch(has_noise=False)(solution.form, reached)
     return None
 
 
@@ -47,9 +52,8 @@ def with_long_run(
         roots = solve_stationary(solution.form).roots
         is_many = roots.stable > roots.needed
         figures = {"determinacy": "many" if is_many else "unique", "roots": _listed(roots)}
-        return replace(
-            verdict, long_run=figures, caveats=[_MANY.format("this game", roots)] * is_many
-        )
+        caveats = [_MANY.format("this game", roots)] * is_many
+        return replace(verdict, long_run=figures, caveats=caveats)
 
     problem, rng, caveats = solution.problem, np.random.default_rng(0), list(verdict.caveats)
     means, controls = solution.sample(problem.times, rng, paths if problem.epsilon else 1)
@@ -58,12 +62,16 @@ def with_long_run(
         figures["roots"] = _listed(roots := anchor.solution.roots)
         caveats += [_MANY.format("linearised, this game", roots)] * (roots.stable > roots.needed)
         figures["linearisation_gap"] = _gap(solution, anchor, means, controls)
-    if not (solution.pace.of_mean.settles and Windows().has_settled(problem, means)):
-        caveats.append(
-            f"the population has not settled by t = {problem.times[problem.head]:.3g}, and the "
-            "answer was checked only up to then"
-        )
-    objections = _objections(solution, tolerance, rng, means.shape[1])
+    assert problem.window is not None
+    objections = [] if _is_stable(solution, rng, means.shape[1]) else [_UNSTABLE]
+    can_settle, unsettled = (
+        solution.pace.of_mean.settles,
+        _UNSETTLED.format(problem.times[problem.head]),
+    )
+    if not (has_settled := can_settle and Windows().has_settled(problem, means)):
+        (objections if can_settle else caveats).append(unsettled)
+    if problem.window.leak > tolerance and (problem.epsilon or not has_settled):
+        objections.append(_LEAKS)
     return replace(verdict, long_run=figures, caveats=caveats, objections=objections)
 
 
@@ -80,24 +88,12 @@ def _gap(solution: Solution, anchor: Anchor, means: Array, controls: Array) -> f
     return rms(controls[head] - linear) / (rms(controls[head]) or 1)
 
 
-def _objections(
-    solution: Solution, tolerance: float, rng: np.random.Generator, paths: int, most: float = 4
-) -> list[str]:
-    """A stable path's discounted mean square does not grow `most` times in the later half."""
-    window, found = solution.problem.window, []
-    if window and window.leak > tolerance:
-        found.append(
-            "the game looks further ahead than the longest window that is trained on: give a "
-            "finite horizon, which is another game"
-        )
+def _is_stable(solution: Solution, rng: np.random.Generator, paths: int, most: float = 4) -> bool:
+    """Whether the discounted mean square grows under `most` times, late in a long window."""
     later = lasting(solution)
     times = later.problem.horizon * np.array([0.5, 1])
     with np.errstate(all="ignore"):
         means = later.sample(times, rng, paths)[0]
         middle, end = (rms(one - solution.form.initial.mean) ** 2 for one in means)
     floor = solution.problem.resolution(means[0]) ** 2
-    if not end * math.exp(-solution.form.discount * times[0]) <= most * middle + floor:
-        found.append(
-            "this feedback does not stabilise the mean, and the game may have none that does"
-        )
-    return found
+    return end * math.exp(-solution.form.discount * times[0]) <= most * middle + floor

@@ -49,15 +49,24 @@ def extrapolated(stepped: Solution) -> Solution:
     with contextlib.suppress(InputError, *FAILURES), np.errstate(all="ignore"):
         sample = paths_of(problem, policy)
         if problem.form.is_stationary:
-            return Extrapolated(stepped, _stationary_correction(problem, policy, sample))
-        if correction := _correction(Linearisation.of(Riccati.of(problem), sample), policy):
+            correction = _stationary_correction(problem, policy, sample)
+        else:
+            correction = _correction(Linearisation.of(Riccati.of(problem), sample), policy)
+        if correction:
             return Extrapolated(stepped, correction)
     return stepped
 
 
-def _stationary_correction(problem: Problem, policy: Policy, sample: MeanPaths) -> Correction:
-    """For ever, the linearised game is known in continuous time itself."""
+def _stationary_correction(
+    problem: Problem, policy: Policy, sample: MeanPaths
+) -> Correction | None:
+    """For ever, the linearised game is known in continuous time itself.
+
+    None if a step is longer than that game's fastest time constant.
+    """
     assert problem.window is not None
+    if problem.dt * problem.window.pace.fastest > 1:
+        return None
     (gain, own), (other_gain, limit) = problem.window.linear, problem.window.limit
     assert isinstance(own, AffineIntercept) and isinstance(limit, AffineIntercept)
     change = AffineIntercept(own.centre, limit.offset - own.offset, limit.slope - own.slope)

@@ -56,6 +56,8 @@ def linearised_step_error(
         return euler_gap(coarse.on_steps(steps), coarse.on_steps(2 * steps))
 
     error, problem = time_step_error(coarse), coarse.riccati.problem
+    if problem.window:  # It takes no time_steps, so there is no advice to give.
+        return error, []
     return error, _caveats(error, tolerance, problem.steps, problem.dim, on_grid)
 
 

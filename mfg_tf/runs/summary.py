@@ -62,7 +62,7 @@ def judged(
     if job.is_continuous and not solution.is_continuous:
         summary["caveats"].append(
             "the answer is Euler's on the chosen steps: extrapolation to continuous time did not "
-            "settle, as when a coefficient jumps in time"
+            "settle, as when a coefficient jumps in time or the game is stiff"
         )
     aim = StepChoice.of(job.problem.form, is_trained=bool(job.parts)).aim
     if job.has_most_steps and (verdict.time_step_error or 0) > 2 * aim:

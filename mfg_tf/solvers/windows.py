@@ -49,25 +49,20 @@ class Windows:
     most_steps: int = 2000
     fewest_periods: int = 10
     most_trials: int = 8
-    longest_step: float = 0.3
-    """Of the fastest mode: in a rough solve. A head is cut short for steps five times finer."""
+    rough_step: float = 0.3
+    longest_step: float = 0.9
+    """Of the fastest mode. A head that would need longer steps is cut short."""
 
     def on(self, form: Form) -> Form:
         """With a window. Rough solves show where a nonlinear game's mean goes, and how soon."""
         if form.is_affine:
-            return form.until(
-                self._rounded(
-                    form, round_up(self.shown * solve_stationary(form).law.pace.relaxation)
-                )
-            )
+            span = round_up(self.shown * solve_stationary(form).law.pace.relaxation)
+            return form.until(self._rounded(form, span))
         anchor, stretch = AnchorSearch()(form), 1
         for _ in range(self.most_trials):
             span, is_longest = self._span(anchor, stretch)
-            if (
-                is_longest
-                or not anchor.pace.of_mean.settles
-                or (reached := self._unsettled(anchor, span)) is None
-            ):
+            can_settle = anchor.pace.of_mean.settles and not is_longest
+            if (reached := self._unsettled(anchor, span) if can_settle else None) is None:
                 break
             other = anchor
             with contextlib.suppress(InputError):
@@ -82,6 +77,8 @@ class Windows:
     def has_settled(self, problem: Problem, means: Array) -> bool:
         """Whether the mean is as near to the closing steady state as is due, at the head's end."""
         assert problem.window is not None
+        if problem.times[problem.head] < self.shown / 2 * problem.window.pace.of_mean.relaxation:
+            return False
         centres = means[: problem.head + 1].mean(axis=1)
         due = math.exp(-0.7 * self._length(problem.form)) * rms(np.ptp(centres, axis=0))
         own, stepped = problem.window.steady_means
@@ -94,8 +91,9 @@ class Windows:
         problem = euler(form, steps, closing=here.own.costate_slopes)
         terminal, value = _closure(here)
         tail = min(math.ceil(self._tail(anchor) / problem.dt), 3 * steps // 4)
-        leak = math.exp(-_fading(anchor) * tail * problem.dt) if form.has_common_noise else 0.0
+        leak = math.exp(-_fading(anchor) * tail * problem.dt)
         steady = np.stack([anchor.mean, anchor.mean + here.move[0]])
+        policies = here.policy(steps), anchor.policy(steps)
         planner = problem.planner and problem.planner._replace(
             own=problem.planner.own._replace(terminal=terminal)
         )
@@ -105,14 +103,7 @@ class Windows:
             terminal_cost=value,
             planner=planner,
             rebuild=partial(self.closed, anchor, span),
-            window=Window(
-                steps - tail,
-                leak,
-                steady,
-                anchor.pace,
-                here.policy(steps),
-                anchor.policy(steps),
-            ),
+            window=Window(steps - tail, leak, steady, anchor.pace, *policies),
         )
 
     def _length(self, form: Form) -> float:
@@ -127,7 +118,7 @@ class Windows:
         form, pace, tail = anchor.problem.form, anchor.pace.of_mean, self._tail(anchor)
         head = pace.relaxation if pace.settles else max(pace.relaxation, 1 / form.discount)
         head *= stretch * self._length(form)
-        most = self.most_steps * (form.step or self.longest_step / 5 / anchor.pace.fastest)
+        most = self.most_steps * (form.step or self.longest_step / anchor.pace.fastest)
         longest = max(most - tail, tail)
         return self._rounded(form, min(head, longest) + tail), head > longest
 
@@ -144,7 +135,7 @@ class Windows:
 
     def _rough_steps(self, anchor: Anchor, span: float) -> int:
         form = anchor.problem.form
-        steps = math.ceil(span / (form.step or self.longest_step / anchor.pace.fastest))
+        steps = math.ceil(span / (form.step or self.rough_step / anchor.pace.fastest))
         return min(steps, self.most_steps)
 
     def _unsettled(self, anchor: Anchor, span: float) -> Array | None:
@@ -159,10 +150,9 @@ class Windows:
 
 
 def _fading(anchor: Anchor) -> float:
+    """The rate at which an error at the end fades, going back: by at most e in a period."""
     roots = anchor.solution.roots
-    return min(
-        float(roots.rates[roots.needed :].min()), 1 / anchor.step if anchor.step else math.inf
-    )
+    return float(min(roots.rates[roots.needed :].min(), 1 if anchor.step else math.inf))
 
 
 def _closure(anchor: Anchor) -> tuple[Coupling, Coupling]:
