@@ -187,8 +187,9 @@ def test_a_written_config_reads_back_the_same(parameters, formulas, accuracy, st
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", shipped_configs())
+@pytest.mark.parametrize("name", [one for one in shipped_configs() if one != "industry"])
 def test_a_shipped_config_resolves_to_itself(name):
+    """An affine game for ever has no learner to plan. Another test reruns that one's config."""
     first = make_plan(read_config(name))
     second = make_plan(read_config(first.config))
     assert fingerprint(second.config) == fingerprint(first.config)

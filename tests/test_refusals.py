@@ -21,7 +21,7 @@ REFUSALS = {
     "running_cost=u^2 + p;definitions.p=x^3": ("running_cost", "'x^3', in game.definitions.p"),
     "running_cost=x^2 + (1 + E[x]) * u^2": ("'(1 + E[x]) * u^2'", "t and the parameters alone"),
     "running_cost=u^2 + (x / Std[x])^2": ("'x / Std[x]'", "t and the parameters alone"),
-    "running_cost=-u^2 - x^2": ("running_cost", "'-u^2'", "concave", "reward, negate it"),
+    "running_cost=-u^2 - x^2": ("running_cost", "'-u^2'", "concave", "under running_reward"),
     "running_cost=(0.5 - t) * u^2": ("concave in the control at t = 0.6",),
     "running_cost=x^2": ("u free", "add a term such as u^2"),
     "controls=[u, w];running_cost=(u + 1e6 * w)^2": ("free", "strictly convex"),
