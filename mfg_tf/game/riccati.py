@@ -67,18 +67,28 @@ def inverted(matrices: Array) -> Array:
         return np.asarray(invert(matrices))
 
 
-def eliminate(jacobians: Jacobians, later: Array, step: float) -> Elimination:
-    """One step back from U = `later`. With a `step` of 0 it is Riccati's differential equation."""
-    drift, push, A, B, M, W, L, N = jacobians
+def control_terms(jacobians: Jacobians, later: Array, step: float) -> tuple[Array, Array, Array]:
+    """Given U = `later`: the matrices of the last condition on a and on y, and ∂λ[k]/∂a over Δ."""
+    drift, push, A, B, _, W, L, N = jacobians
     felt, pushed = B.mT @ later, later @ push
     J, slope, carry = N, L + felt, W + pushed
     if step:
         J, slope = N + step * felt @ push, slope + step * felt @ drift
         carry = carry + step * A.mT @ pushed
-    inverse = inverted(J)
-    D, E = inverse @ slope, carry @ inverse
-    terms = Terms(M - W @ D - E @ (L - N @ D), A.mT - E @ B.mT, drift - push @ D)
-    return Elimination(J, inverse, D, carry, terms)
+    return J, slope, carry
+
+
+def terms_under(jacobians: Jacobians, D: Array, E: Array) -> Terms:
+    """Those of Λ's step if a = −D y, less E times the control's condition."""
+    drift, push, A, B, M, W, L, N = jacobians
+    return Terms(M - W @ D - E @ (L - N @ D), A.mT - E @ B.mT, drift - push @ D)
+
+
+def eliminate(jacobians: Jacobians, later: Array, step: float) -> Elimination:
+    """One step back from U = `later`. With a `step` of 0 it is Riccati's differential equation."""
+    J, slope, carry = control_terms(jacobians, later, step)
+    D = (inverse := inverted(J)) @ slope
+    return Elimination(J, inverse, D, carry, terms_under(jacobians, D, carry @ inverse))
 
 
 def algebra(problem: Problem) -> Matrices:

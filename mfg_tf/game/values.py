@@ -6,7 +6,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.game.affine import side_by_side, widened
+from mfg_tf.game.affine import AffineGame, side_by_side, widened
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.form import Cost
@@ -30,14 +30,15 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
     if form.is_endless and VARIANCES in form.mean_costs[0].reads:
         raise InputError("value_function: the cost reads Var or Std, so it is not stationary")
     running, terminal = (
-        _Quadratic(law, [costs[i] for i in payers]) for costs in (form.running, form.terminal)
+        CostHessian(game, [costs[i] for i in payers]) for costs in (form.running, form.terminal)
     )
 
-    def plays(at: Array) -> Array:
-        """(α, ā) on w."""
+    def paid(at: Array) -> Array:
         gain, mean_gain = (curve(at) for curve in law.feedback)
         own = side_by_side(-gain[..., :n], widened(gain, 0, 1) - mean_gain)
-        return side_by_side(own, side_by_side(0 * gain[..., :n], -mean_gain), axis=-2)
+        mean = side_by_side(0 * gain[..., :n], -mean_gain)
+        moves = side_by_side(np.eye(n + dim + 1)[None], own, mean, axis=-2)
+        return np.asarray(moves.mT @ running(at) @ moves)
 
     def coefficients(at: Array) -> tuple[Array, ...]:
         A, B, *_, Sigma = game.matrices(at)
@@ -50,11 +51,11 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
         lifted = np.eye(size)[n:-1] + widened(np.eye(dim, n), 0, dim + 1)
         fixed = side_by_side(loading @ lifted, widened(Sigma.mT[..., :n], 0, dim + 1), axis=-2)
         if game.has_additive_noise:
-            return running(at, plays(at)), drift, fixed.mT @ fixed
+            return paid(at), drift, fixed.mT @ fixed
         noises = np.zeros([*fixed.shape, size])
         noises[..., -1] = fixed
         noises[:, : loading.shape[1], :, n:-1] = lifted.T @ game.loading_slopes(at)
-        return running(at, plays(at)), drift, noises
+        return paid(at), drift, noises
 
     corner = np.zeros([n + dim + 1] * 2)
     corner[-1, -1] = 1
@@ -69,7 +70,7 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
     is_average = form.is_endless and not form.discount
     found = law.clock.solve(
         Equation(coefficients, terms),
-        terminal(None, np.zeros([1, 2 * form.controls, n + dim + 1]))[0],
+        terminal(None)[0, : n + dim + 1, : n + dim + 1],
         is_backward=True,
         discount=form.discount,
         inputs=[*law.feedback, law.spread],
@@ -81,11 +82,11 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
     return Constant(value + np.triu(value, 1).T)
 
 
-class _Quadratic:
-    """The Hessian on w of the sum of some `costs`, given the controls (α, ā) as a matrix on w."""
+class CostHessian:
+    """That of the sum of some `costs`, as they were written, on (x, m, 1, α, ā)."""
 
-    def __init__(self, law: Law, costs: list[Cost]) -> None:
-        self.law, symbols, key = law, law.form.symbols, " or ".join(one.key for one in costs)
+    def __init__(self, game: AffineGame, costs: list[Cost]) -> None:
+        self.game, symbols, key = game, game.form.symbols, " or ".join(one.key for one in costs)
         total = reduce(tensors.plus, (one.formula for one in costs))
         means = symbols.state_means | symbols.factors
         groups = symbols.states, means, symbols.controls, symbols.control_means
@@ -102,15 +103,13 @@ class _Quadratic:
                 f"value_function: {key} is not quadratic in the means, so neither is it"
             )
 
-    def __call__(self, at: Array | None, plays: Array) -> Array:
-        form, (times, variances) = self.law.form, self.law.game.arguments(at)
-        rows, size = self.law.game.slopes(self.gradient, at), form.states + form.dim
-        on_state = side_by_side(rows.states[..., : form.states], rows.means)
-        gradient = on_state + side_by_side(rows.controls, rows.mean_controls) @ plays
+    def __call__(self, at: Array | None) -> Array:
+        form, (times, variances) = self.game.form, self.game.arguments(at)
+        rows, unit = self.game.slopes(self.gradient, at), form.states + form.dim
+        on_own = rows.states[..., : form.states]
+        gradient = side_by_side(on_own, rows.means, rows.controls, rows.mean_controls)
         own, idle = np.zeros([len(times), 1, form.dim]), np.zeros([len(times), 1, form.controls])
         level = self.cost(times, own, states=own, controls=idle, mean_controls=idle, **variances)
-        moves = side_by_side(np.eye(size, size + 1)[None], plays, axis=-2)
-        hessian = moves.mT @ gradient
-        hessian[:, -1] += (rows.means[..., -1:].mT @ moves)[:, 0]
-        hessian[:, -1, -1] += 2 * level[:, 0, 0]
-        return np.asarray(hessian)
+        slopes = gradient[..., unit, None].mT
+        row = side_by_side(slopes[..., :unit], 2 * level, slopes[..., unit:])
+        return side_by_side(gradient[:, :unit], row, gradient[:, unit:], axis=-2)
