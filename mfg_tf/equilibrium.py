@@ -150,13 +150,12 @@ class Equilibrium:
         return solution.until(time + margin)
 
     def with_parameters(self, /, **values: Any) -> "Equilibrium":
-        """The equilibrium of the same game with other parameters. Nothing is written."""
-        self._check_parameters(values)
-        overrides = {f"game.parameters.{name}": value for name, value in values.items()}
+        """The same game solved with other parameters, or other `players`. Nothing is written."""
+        overrides = {key: value for name, value in values.items() for key in self._keys_of(name)}
         return Equilibrium(run_request(self.config, overrides))
 
     def vary(self, name: str, values: Iterable[Any]) -> "DataFrame":
-        """For each value of a parameter: the status, the costs, and the last or steady moments."""
+        """For each value of a parameter or of `players`: the status, costs and final moments."""
         from mfg_tf.results.comparison import comparison
 
         def outcome(value: Any) -> tuple[dict[str, Any], Solution | None]:
@@ -168,23 +167,29 @@ class Equilibrium:
                 return {"status": status, "advice": [str(error)]}, None
             return found.summary, found._solution
 
-        self._check_parameters([name])
+        self._keys_of(name)
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise bad_value("values", values, "give a list, such as [0.5, 1, 2]")
         values = list(values)
         return comparison(self._solution.form, name, values, map(outcome, values))
 
-    def _check_parameters(self, names: Iterable[str]) -> None:
-        known = self.config.game.parameters
-        for name in (name for name in names if name not in known):
-            advice = suggestion(str(name), known) if known else "it has no game.parameters"
-            raise InputError(f"{name!r} is not a parameter of this game; {advice}")
+    def _keys_of(self, name: str) -> list[str]:
+        """Those of a parameter, or the `players` of each population that is not a major player."""
+        known, form = self.config.game.parameters, self._solution.form
+        if name in known:
+            return [f"game.parameters.{name}"]
+        if name == "players" and form.has_names:
+            several = [one for one in form.populations if one.players > 1]
+            return [f"{one.key}.players" for one in several or form.populations]
+        advice = suggestion(str(name), known) if known else "it has no game.parameters"
+        raise InputError(f"{name!r} is not a parameter of this game; {advice}")
 
     def simulate(
         self, paths: int = 1000, seed: int = 0, *, players: int = 0, until: float | None = None
     ) -> Simulation:
         """The population playing this feedback on fresh common noise, and so many `players`.
 
+        A population of N players has exactly those, if any are asked for.
         A game that lasts for ever is played `until` a time, or else until it has settled.
         """
         return self._simulate(self._until(until), paths, seed, players)

@@ -10,6 +10,7 @@ from mfg_tf.config.sections import Choice, Count, Section
 
 _PARAMETERS = "Named numbers, lists, matrices or files, or formulas of those above."
 _OBJECTIVE = "Each player minimises their own cost, or a planner minimises the population's."
+_PLAYERS = "How many there are. With 1, everyone may read that player's states and controls."
 _STATES = "The names of a player's own states, or `{name: size}`."
 _CONTROLS = "The same for a player's controls."
 _PRIVATE_NOISES = "A player's own Brownian motions."
@@ -30,7 +31,7 @@ def next_value_of(key: str) -> str | None:
     return match[1] if (match := _NEXT_VALUE.fullmatch(key)) else None
 
 
-def _horizon(value: Any) -> Any:
+def _or_infinite(value: Any) -> Any:
     spellings = ("inf", INFINITE, "infinity", "∞")
     return INFINITE if str(value).strip().lower().lstrip("+.") in spellings else value
 
@@ -42,7 +43,7 @@ def _by_name(value: Any) -> Any:
 
 
 Objective = Annotated[Literal["nash", "social"], Choice]
-Horizon = Annotated[Any, BeforeValidator(_horizon)]
+MayBeInfinite = Annotated[Any, BeforeValidator(_or_infinite)]
 Table = Annotated[dict[str, Any], BeforeValidator(_by_name)]
 
 
@@ -87,7 +88,7 @@ class Game(Section):
         def __init__(self, **keys: Any) -> None: ...
 
     dim: Count = Field(description="The dimension of the state.")
-    horizon: Horizon = Field(default=1, description="The final time T.")
+    horizon: MayBeInfinite = Field(default=1, description="The final time T.")
     sigma: Any = Field(default=0, description="The size σ of the private noise.")
     epsilon: Any = Field(default=0, description="The size ε of the common noise.")
     objective: Objective = Field(default="nash", description=_OBJECTIVE)
@@ -109,11 +110,15 @@ class Game(Section):
 class Population(Section):
     """One kind of player."""
 
-    states: Any = Field(description=_STATES)
+    players: MayBeInfinite = Field(default=INFINITE, description=_PLAYERS)
+    objective: Objective = Field(
+        default="nash", description="With `social` it is a team, which plays against the rest."
+    )
+    states: Any = Field(default=[], description=_STATES)
     controls: Any = Field(description=_CONTROLS)
     private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
     initial: Table = Field(default={}, description=_INITIAL)
-    dynamics: Table = Field(description="The equation of each state.")
+    dynamics: Table = Field(default={}, description="The equation of each state.")
     running_cost: Any = Field(default=0, description=_RUNNING)
     terminal_cost: Any = Field(default=0, description=_TERMINAL)
     running_reward: Any = Field(default=0, description=_RUNNING_REWARD)
@@ -123,7 +128,7 @@ class Population(Section):
 class Equations(Section):
     """A game as its paper writes it."""
 
-    horizon: Horizon = Field(
+    horizon: MayBeInfinite = Field(
         default=1, description="The final time T, the number of periods, or `infinite`."
     )
     discount: Any = Field(default=0, description="The rate ρ at which costs are discounted.")
@@ -132,6 +137,7 @@ class Equations(Section):
     )
     objective: Objective = Field(default="nash", description=_OBJECTIVE)
     parameters: Table = Field(default={}, description=_PARAMETERS)
+    players: MayBeInfinite = Field(default=INFINITE, description=_PLAYERS)
     states: Any = Field(default=[], description=_STATES)
     controls: Any = Field(default=[], description=_CONTROLS)
     factors: Any = Field(default=[], description="The same for states that all players share.")
@@ -152,8 +158,9 @@ class Equations(Section):
     terminal_reward: Any = Field(default=0, description=_TERMINAL_REWARD)
     populations: Annotated[dict[str, Population], BeforeValidator(_by_name)] = Field(
         default={},
-        description="By name, each with its own `states`, `controls`, `private_noises`, "
-        "`initial`, `dynamics` and costs or rewards, in place of those above.",
+        description="By name, each with its own `players`, `states`, `controls`, "
+        "`private_noises`, `initial`, `dynamics` and costs or rewards, in place of those above. "
+        "One with `objective: social` is a team.",
     )
 
     @property

@@ -65,11 +65,14 @@ class Verdict:
     """The `share` of the paths that end in the upper of two basins, and its `low` and `high`."""
     saddle_gain: float = 0.0
     """What the planner was seen to gain along a direction of negative curvature."""
-    long_run: dict[str, Any] = field(default_factory=dict)
-    """The figures of a game for ever, …"""
+    others: dict[str, Any] = field(default_factory=dict)
+    """The figures that only some kinds of game have."""
     objections: list[str] = field(default_factory=list)
-    """… and any reason why its answer will not do for ever."""
+    """Any reason why the answer will not do for ever."""
     is_reward: bool = False
+
+    def adding(self, figures: dict[str, Any], caveats: list[str]) -> "Verdict":
+        return replace(self, others=self.others | figures, caveats=self.caveats + caveats)
 
     def as_rewards(self, have_rewards: list[bool]) -> "Verdict":
         """With a reward beside each such population's cost, and the game's if all have one."""
@@ -115,7 +118,7 @@ class Verdict:
         """The entries of `summary.json`."""
         figures = self._own_figures()
         figures |= {"time_step_error": self.time_step_error, "caveats": list(self.caveats)}
-        figures |= ({"split": self.split} if self.split else {}) | self.long_run
+        figures |= ({"split": self.split} if self.split else {}) | self.others
         if self.populations:
             each = {name: one._own_figures() for name, one in self.populations.items()}
             costs = {name: one["cost"] for name, one in each.items()}

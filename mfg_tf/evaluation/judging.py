@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfg_tf.arrays import Array
+from mfg_tf.evaluation.affine.comparisons import limit_figures
 from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost, simulated_costs
 from mfg_tf.evaluation.affine.verdict import judge_exactly
 from mfg_tf.evaluation.cost import continuous_costs, outcomes
@@ -15,7 +16,9 @@ from mfg_tf.evaluation.finite import FinitePopulation, finite_population
 from mfg_tf.evaluation.long_run import lasting, with_long_run
 from mfg_tf.evaluation.time_step import affine_step_error, linearised_step_error
 from mfg_tf.evaluation.verdict import judge
+from mfg_tf.game.affine import AffineGame
 from mfg_tf.game.affinity import is_polynomial
+from mfg_tf.game.deciders import with_crowds_of
 from mfg_tf.game.law import Law
 from mfg_tf.game.steady import Occupation
 from mfg_tf.records import Estimate
@@ -73,6 +76,7 @@ def verdict_on(
         error, caveats = affine_step_error(law, tolerance) if known is None else (known, [])
         populations = dict(zip(names, parts, strict=True))
         verdict = replace(verdict, time_step_error=error, caveats=caveats, populations=populations)
+        verdict = verdict.adding(*limit_figures(law))
     else:
         verdict = judge(
             solution.problem,
@@ -94,10 +98,11 @@ def verdict_on(
 
 
 def with_players(solution: Solution, players: int, seed: int, effort: int) -> FinitePopulation:
-    """So many players in each population, who play the feedback against their empirical mean."""
+    """So many players in each crowd, who play the feedback against their empirical mean."""
     solution, limit = _priced(solution)
     if limit:
-        law = type(limit)(limit.game, limit.feedback, limit.spread, players)
+        game = AffineGame(with_crowds_of(limit.form, players), limit.clock)
+        law = type(limit)(game.with_spread(limit.spread), limit.feedback)
         if (is_exact := has_exact_cost(law)) or solution.is_continuous:
             rng = np.random.default_rng([seed, players])
             costs = exact_costs(law) if is_exact else simulated_costs(law, rng, effort)

@@ -49,13 +49,13 @@ def with_long_run(
     verdict: Verdict, solution: Solution, tolerance: float, paths: int = 256
 ) -> Verdict:
     if solution.law:
-        roots = solve_stationary(solution.form).roots
+        if solution.form.is_strategic or not (roots := solve_stationary(solution.form).roots):
+            return verdict.adding({"determinacy": "unknown", "roots": []}, [])
         is_many = roots.stable > roots.needed
         figures = {"determinacy": "many" if is_many else "unique", "roots": _listed(roots)}
-        caveats = [_MANY.format("this game", roots)] * is_many
-        return replace(verdict, long_run=figures, caveats=caveats)
+        return verdict.adding(figures, [_MANY.format("this game", roots)] * is_many)
 
-    problem, rng, caveats = solution.problem, np.random.default_rng(0), list(verdict.caveats)
+    problem, rng, caveats = solution.problem, np.random.default_rng(0), list[str]()
     means, controls = solution.sample(problem.times, rng, paths if problem.epsilon else 1)
     figures = {"determinacy": "unknown", "roots": []}
     if anchor := first_order(solution, means):
@@ -72,7 +72,7 @@ def with_long_run(
         (objections if can_settle else caveats).append(unsettled)
     if problem.window.leak > tolerance and (problem.epsilon or not has_settled):
         objections.append(_LEAKS)
-    return replace(verdict, long_run=figures, caveats=caveats, objections=objections)
+    return replace(verdict.adding(figures, caveats), objections=objections)
 
 
 def _listed(roots: Roots) -> Any:

@@ -12,10 +12,10 @@ import numpy as np
 
 from mfg_tf.config import limits
 from mfg_tf.errors import NoEquilibrium, NumericalFailure, Undefined
+from mfg_tf.evaluation.affine.comparisons import feedback_gap
 from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost
-from mfg_tf.game.clocks import batches
 from mfg_tf.game.law import Law
-from mfg_tf.game.problem import RESOLUTION, control
+from mfg_tf.game.problem import control
 from mfg_tf.game.riccati import spread_terms, spreads
 from mfg_tf.game.walks import paired_increments, walk
 from mfg_tf.solvers.affine import solve_affine
@@ -84,28 +84,11 @@ def affine_step_error(law: Law, tolerance: float = math.inf) -> tuple[float | No
 
 
 def _affine_gap(coarse: Law, fine: Law) -> float:
-    """Both feedbacks are asked about the same players: those of the finer game."""
-    steps, weights = coarse.clock.quadrature([])
-    at, squares, energy = fine.clock.instants(coarse.clock.times(steps)), 0.0, 0.0
-    for rows in batches(len(at), 4 * fine.form.dim**2):
-        N, points = coarse.game.matrices(steps[rows]).N, fine.sigma_points(at[rows]).mT
-        moments = fine.spread(at[rows]), np.eye(points.shape[-1]) / points.shape[-1]
-        gains, mean_gains = zip(
-            *([one(k[rows]) for one in law.feedback] for law, k in ((coarse, steps), (fine, at))),
-            strict=True,
-        )
-        rounding = RESOLUTION * np.abs(mean_gains[1]) @ np.abs(points)
-        for (played, best), moment in zip(
-            (gains, [one @ points for one in mean_gains]), moments, strict=True
-        ):
-            squares += np.sum(N @ (played - best) @ moment * (played - best))
-            energy += np.sum(N @ best @ moment * best)
-        energy += np.sum(N @ rounding * rounding) / points.shape[-1]
-    gap = math.sqrt(squares / (energy or 1))
+    gap, energy = feedback_gap(coarse, fine)
     if not has_exact_cost(fine):
         return gap
     cost, limit = exact_costs(coarse).sum(), exact_costs(fine).sum()
-    return float(np.max([gap, _cost_gap(cost, limit, _NEGLIGIBLE * weights[0] * energy)]))
+    return float(np.max([gap, _cost_gap(cost, limit, _NEGLIGIBLE * energy)]))
 
 
 def _cost_gap(cost: float, limit: float, least: float) -> float:

@@ -14,6 +14,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.game.affinity import MOVING, affine_terms, is_polynomial, wide_differences
 from mfg_tf.game.clocks import Clock, Curve
 from mfg_tf.game.form import Form, total_size
+from mfg_tf.game.riccati import Jacobians
 from mfg_tf.game.terms import Matrices
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.algebra import NotPolynomial, Sorter
@@ -128,6 +129,15 @@ class AffineGame:
             return widened(widened(A, 0, 1) + b.means, 1), widened(B + b.mean_controls, 1)
 
         return self.remembered("dynamics", at, both)
+
+    def mean_jacobians(self, at: Array) -> Jacobians:
+        """Of the conditions on y."""
+        (A, B, M, L, N, *_), (drift, push) = self.matrices(at), self.dynamics(at)
+        f, u = (self.slopes(one, at) for one in self.conditions[1:3])
+        felt = (drift[:, :-1, :-1], push[:, :-1]) if self.form.has_planner else (A, B)
+        by_state = widened(M, 0, 1) + f.means, L.mT + f.mean_controls
+        by_control = widened(L, 0, 1) + u.means, N + u.mean_controls
+        return Jacobians(drift, push, *felt, *by_state, *by_control)
 
     def loading(self, at: Array, means: Array) -> Array:
         """E(t, m)ᵀ `[instants, noises, dim]`, at one mean `[instants, dim]` for each."""

@@ -40,7 +40,7 @@ def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MOVING)
 
 def affine_terms(form: Form) -> list[Vector]:
     """b, f, u and g in the conditions of the game's objective."""
-    return planned_couplings(form)[:4] if form.objective == "social" else form.couplings
+    return planned_couplings(form)[:4] if form.has_planner else form.couplings
 
 
 def seems_polynomial(

@@ -1,5 +1,7 @@
 """Whether a player has a best response, and if not, why not."""
 
+import math
+
 import numpy as np
 
 from mfg_tf.arrays import Array
@@ -20,7 +22,9 @@ _SHAPES = "convex", "concave"
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
     """Each population's controls must move its states, and must cost something."""
     for population, (_, u) in zip(form.populations, form.blocks, strict=True):
-        if not matrices.B[..., u].any():
+        if population.players < math.inf:  # They feel their own weight in the means too.
+            continue
+        if population.states and not matrices.B[..., u].any():
             advice = "put one in a drift, as u * dt"
             raise InputError(f"{population.key}.dynamics: no control moves a state; {advice}")
         _check_weights(population, matrices.N[:, u, u], times)
@@ -32,7 +36,7 @@ def concave_terms(form: Form, times: Array) -> str:
     for one, (x, u) in zip(form.populations, form.blocks, strict=True):
         hessian = np.block([[M[:, x, x], L[:, u, x].mT], [L[:, u, x], N[:, u, u]]])
         pairs = ((one.running, hessian), (one.terminal, G[:, x, x]))
-        concave += [cost for cost, matrix in pairs if _least(matrix)[0].min() < -_ROUNDING]
+        concave += [cost for cost, x in pairs if x.size and _least(x)[0].min() < -_ROUNDING]
     return " and ".join(
         f"{cost.key} has {_as_written(cost, cost.quadratic)!r}, which is not "
         + _SHAPES[cost.is_reward]

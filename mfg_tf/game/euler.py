@@ -71,7 +71,7 @@ def euler(
 
     own = couplings = Couplings(*map(coupling, form.couplings))
     planner, vectors = None, form.couplings
-    if form.objective == "social":
+    if form.has_planner:
         *planned, pulls = planned_couplings(form)
         pull_back = None if pulls.is_zero else function(pulls, MEAN_CONTROLS, COSTATES)
         planner, couplings = Planner(own, pull_back), Couplings(*map(coupling, planned))

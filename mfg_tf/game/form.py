@@ -12,6 +12,7 @@ coordinate that no control or private noise moves, so it equals its own mean. It
 couplings alone, and its rows and columns of every matrix are 0.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -98,6 +99,16 @@ class Population(NamedTuple):
     controls: Variables
     running: Cost
     terminal: Cost
+    players: float = math.inf
+    is_team: bool = False
+
+    @property
+    def is_few(self) -> bool:
+        return 1 < self.players < math.inf
+
+    @property
+    def acts_as_one(self) -> bool:
+        return self.is_team or self.players == 1
 
     @property
     def has_reward(self) -> bool:
@@ -143,6 +154,43 @@ class Form:
     def is_stationary(self) -> bool:
         """Whether its feedback ignores time. One that is solved along a path does not."""
         return self.is_endless and (self.is_affine or self.has_common_noise)
+
+    @cached_property
+    def strategic_reason(self) -> str:
+        """What makes someone answer a feedback, and not a path that they cannot move, if any."""
+        counts = [one.players for one in self.populations]
+        reasons = {
+            "a major player": 1 in counts,
+            "finitely many players": min(counts) < math.inf,
+            "a team": self.objective == "nash" and any(one.is_team for one in self.populations),
+        }
+        return next((reason for reason, holds in reasons.items() if holds), "")
+
+    @property
+    def is_strategic(self) -> bool:
+        """Whether its answer is a Markov equilibrium, with coupled Riccati equations."""
+        return bool(self.strategic_reason)
+
+    @property
+    def has_planner(self) -> bool:
+        """Whether its conditions are those of mean field control."""
+        return self.objective == "social" and not self.is_strategic
+
+    @cached_property
+    def shares(self) -> Array:
+        """`[dim, 1]`: one player's share 1/N in each coordinate of m."""
+        shares = np.zeros([self.dim, 1])
+        for one, (states, _) in zip(self.populations, self.blocks, strict=True):
+            shares[states] = 1 / one.players
+        return shares
+
+    @cached_property
+    def has_random_mean(self) -> bool:
+        """The mean of finitely many players keeps some of their own noise, and of their start's."""
+        few = (x for one in self.populations if one.players < math.inf for x in one.states)
+        is_shaken = not all(self.motions[name].private_noise.is_zero for name in few)
+        starts_anywhere = bool((self.shares * self.initial.covariance).any())
+        return self.has_common_noise or is_shaken or starts_anywhere
 
     @property
     def step(self) -> float:
@@ -254,7 +302,7 @@ class Form:
         (steering, running, terminal, noise), n = self._linear_terms, self.states
         own = {STATES: n, CONTROLS: self.controls}
         AB, H = steering.matrix(own, times), running.matrix(own, times)
-        G = terminal.matrix({STATES: n}, np.array([self.horizon]))
+        G = terminal.matrix({STATES: n}, np.array([self.horizon])) if n else np.zeros([1, 0, 0])
         H, G, factors = (H + H.mT) / 2, (G + G.mT) / 2, self.dim - n
 
         def padded(matrix: Array, rows: int) -> Array:

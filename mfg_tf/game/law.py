@@ -12,35 +12,26 @@ from mfg_tf.numerics.collocation import Terms
 
 def spread_under(game: AffineGame, gain: Curve) -> Curve:
     """The players' covariance about their mean, which neither couplings nor common noise move."""
+    kept = 1 - game.form.shares
 
     def coefficients(at: Array) -> Terms:
         A, B, *_, Sigma = game.matrices(at)
-        return Terms(Sigma @ Sigma.mT, closed := A - B @ gain(at), closed.mT)
+        return Terms(kept * Sigma @ Sigma.mT, closed := A - B @ gain(at), closed.mT)
 
-    return game.clock.solve(Equation(coefficients), game.form.initial.covariance, inputs=[gain])
+    start = kept * game.form.initial.covariance
+    return game.clock.solve(Equation(coefficients), start, inputs=[gain])
 
 
 class Law:
     """The `mean` of y = (m, 1), its `covariance` over the common noise, and the players' `spread`.
 
-    They are kept apart, so that a small variance about a distant mean is not lost. With so many
-    `players`, m is their empirical mean. A noise that is not affine is taken along the mean's path,
-    which leaves the covariance a first-order estimate.
+    They are kept apart, so that a small variance about a distant mean is not lost. With finitely
+    many players, m is their empirical mean. A noise that is not affine is taken along the mean's
+    path, which leaves the covariance a first-order estimate.
     """
 
-    def __init__(
-        self,
-        game: AffineGame,
-        feedback: Feedback,
-        spread: Curve | None = None,
-        players: float = np.inf,
-    ) -> None:
-        self.feedback, self.clock, self.form, self.players = (
-            feedback,
-            game.clock,
-            game.form,
-            players,
-        )
+    def __init__(self, game: AffineGame, feedback: Feedback, spread: Curve | None = None) -> None:
+        self.feedback, self.clock, self.form = feedback, game.clock, game.form
         self._game, self._spread = game, spread
 
     @cached_property
@@ -49,7 +40,7 @@ class Law:
 
     @cached_property
     def game(self) -> AffineGame:
-        return self._game.with_spread(self.spread)
+        return self._game if self._game.spread else self._game.with_spread(self.spread)
 
     def closed(self, at: Array) -> Array:
         """The matrix of y's drift."""
@@ -78,12 +69,12 @@ class Law:
     def shocks(self, at: Array) -> Array:
         """The covariance of the noise in m, in a unit of time, on the mean's path."""
         loading, Sigma = self.game.loading(at, self.mean(at)[:, :-1, 0]), self.game.matrices(at)[-1]
-        return np.asarray(loading.mT @ loading + Sigma @ Sigma.mT / self.players)
+        return np.asarray(loading.mT @ loading + self.form.shares * Sigma @ Sigma.mT)
 
     @cached_property
     def covariance(self) -> Curve:
-        start = self.form.initial.covariance / self.players
-        if not self.game.has_noise and self.players == np.inf:
+        start = self.form.shares * self.form.initial.covariance
+        if not self.form.has_random_mean:
             return lambda at: np.zeros([len(at), *start.shape])
         return self._covariance(start)
 

@@ -19,8 +19,9 @@ class Pace(NamedTuple):
     @classmethod
     def of(cls, form: Form, gain: Array, closed: Array) -> "Pace":
         """The mean's drift is `closed` y."""
-        (A, B, *_), n, dim = form.matrices(np.zeros(1)), form.states, form.dim
-        loops = closed[:dim, :dim], (A[0] - B[0] @ gain)[:n, :n]
+        (A, B, *_), dim = form.matrices(np.zeros(1)), form.dim
+        apart = np.flatnonzero(form.shares[: form.states] < 1)  # A major player has no gap.
+        loops = closed[:dim, :dim], (A[0] - B[0] @ gain)[np.ix_(apart, apart)]
         return cls(form, np.concatenate([np.linalg.eigvals(one) for one in loops]))
 
     @property

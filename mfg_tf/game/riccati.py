@@ -186,8 +186,8 @@ class Riccati:
 
 def spreads(problem: Problem, gain: Array) -> Array:
     """The covariance `[steps + 1, dim, dim]` of the players about their mean, under `gain`."""
-    A, B, *_, Sigma = problem.matrices
-    added, covariances = problem.dt * Sigma @ Sigma.mT, [problem.initial.covariance]
+    (A, B, *_, Sigma), kept = problem.matrices, 1 - problem.form.shares
+    added, covariances = problem.dt * kept * Sigma @ Sigma.mT, [kept * problem.initial.covariance]
     for step, closed in enumerate(np.eye(problem.dim) + problem.dt * (A - B @ gain)):
         covariances.append(closed @ covariances[-1] @ closed.T + pick(added, step))
     return np.array(covariances)

@@ -47,11 +47,13 @@ COMMON_NOISE_SIZE = (
 )
 COMMON_FACTOR = (
     "a factor is the same for all players, so it cannot read a player's own state, control or "
-    "noise; use E[x] or a common noise, or declare it as a state"
+    "noise; use E[x] or a common noise, declare it as a state, or if there is only one such "
+    "player, give it players: 1"
 )
 OTHERS_BY_MOMENTS = (
-    "a player meets no single player of another population, and sees it only through E, Var and "
-    "Std; write E[{}]"
+    "a player meets no single player of a crowd. If {0} is one large player's, add players: 1 to "
+    "{1}, and everyone may read it. If it is a crowd's, write E[{0}] for its mean. These are "
+    "different games"
 )
 OWN_NOISE = (
     "a private noise shakes one population alone; declare another for this one, or make it a "
@@ -67,6 +69,19 @@ STATIONARY_SPREAD = (
 NO_TERMINAL_CONTROL = (
     "there is no control at the horizon, so the terminal cost cannot read one or its mean; move "
     "it to running_cost"
+)
+ONLY_AFFINE = (
+    "a game with {} is solved only if it is affine: its drifts and noises affine, and its costs "
+    "quadratic, in all states, controls, means and factors. A line or a square in that term's "
+    "place makes another game"
+)
+SPREAD_OF_FEW = (
+    "among finitely many players Var and Std are random, and each player moves them. A player's "
+    "own (x - E[x])^2 has Var[x] as its mean, but makes another game unless they are a team"
+)
+TEAM_SPREAD = (
+    "a team chooses its own spread, so its Var may only be added to a cost, with a coefficient of "
+    "t and the parameters, and no Std or other function of it is solved"
 )
 PLANNER_SPREAD = (
     "with objective: social, Var and Std would change the planner's gain, which is not solved; "

@@ -139,16 +139,17 @@ class _Pencil:
                 np.linalg.solve(d.control_by_control, x[n + c :]) for x in (F, E)
             )
         units = np.ones(len(F))  # Balancing cannot find the costates' unit if no state has a cost.
-        units[n : n + c] = np.abs(d.control_by_control).max() / (np.abs(B).max() or 1) ** 2 or 1
+        units[n : n + c] = (
+            np.abs(d.control_by_control).max() / (np.abs(B).max(initial=0) or 1) ** 2 or 1
+        )
         sizes = (np.abs(F) + np.abs(E)) * (1 - np.eye(len(F))) * units / units[:, None]
         units *= matrix_balance(sizes, permute=False, separate=True)[1][0]
         F, E = (one * units / units[:, None] for one in (F, E))
         rest = np.linalg.qr(F[:, n + c :], mode="complete")[0][:, len(B) :].T
         self.F, self.E, self.units, self.size = rest @ F[:, : n + c], rest @ E[:, : n + c], units, n
         self.values, self.vectors = eig(self.F, self.E)
-        self.scale = (
-            1 / clock.step if clock.step else np.linalg.norm(self.F) / np.linalg.norm(self.E)
-        )
+        rate = np.linalg.norm(self.F) / np.linalg.norm(self.E) if n else np.abs(d.drift).max()
+        self.scale = 1 / clock.step if clock.step else rate
 
     def _chosen(self) -> Array:
         """The stable roots. Of too many, the fastest that each move the mean in a new direction."""
@@ -174,8 +175,8 @@ class _Pencil:
                 gaps = np.nan_to_num(np.abs((alpha / beta)[:, None] - self.values), nan=np.inf)
             return np.isin(gaps.argmin(axis=1), chosen) & (beta != 0)
 
-        if len(chosen) != n:
-            return None
+        if len(chosen) != n or not n:
+            return None if n else np.zeros([0, 0])
         basis = ordqz(self.F, self.E, sort=is_chosen)[-1][:, :n]
         if np.linalg.svd(basis[:n], compute_uv=False).min() < self.singular:
             return None

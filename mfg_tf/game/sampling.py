@@ -1,19 +1,21 @@
-"""Paths of an affine game in continuous time, at any instants, by its own transitions.
+"""Paths of an affine game at any instants, by its own transitions.
 
-The mean's path is the law's. What is drawn is the gap to it, which a step carries by the closed
-loop's flow and shakes by the covariance that the law has gained. So long steps add no bias.
+In continuous time the mean's path is the law's. What is drawn is the gap to it, which a step
+carries by the closed loop's flow and shakes by the covariance that the law has gained. So long
+steps add no bias.
 """
 
 import numpy as np
 
 from mfg_tf.arrays import Array, matrix_roots
 from mfg_tf.game.clocks import Continuum, Curve, batches
-from mfg_tf.game.form import total_size
+from mfg_tf.game.form import Form, total_size
 from mfg_tf.game.law import Law
 from mfg_tf.language.formulas import COMMON_NOISE
 
 _FLOW_STEPS, _NOISE_STEPS = 64, 512
 """The fewest steps over the horizon: of a flow, and of a noise whose size follows the mean."""
+_FIRST_DRAWS = 64
 _NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _EARLY, _LATE = 0.25 + np.array([1, -1]) * 3**0.5 / 6
 
@@ -61,18 +63,63 @@ def _from_start(law: Law, at: Array) -> tuple[Array, Array]:
     return -ordered, places[1:]
 
 
-def sample_means(
-    law: Law, at: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
+def _first_gaps(form: Form, rng: np.random.Generator, paths: int) -> Array:
+    """m − E m at the start: the mean of a population's draws, or of some of them rescaled."""
+    gaps = np.zeros([paths, form.dim])
+    for one, (x, _) in zip(form.populations, form.blocks, strict=True):
+        if one.players < np.inf:
+            count = int(min(one.players, _FIRST_DRAWS))
+            total = sum(form.initial.draw(rng, paths) - form.initial.mean for _ in range(count))
+            gaps[:, x] = np.asarray(total)[:, x] / np.sqrt(count * one.players)
+    return gaps
+
+
+def _shocks(law: Law, at: Array, means: Array, rng: np.random.Generator) -> Array:
+    """The noise in m `[paths, dim]` over a unit of time, with its size at one instant."""
+    form, (times, variances), (Sigma,) = law.form, law.game.arguments(at), law.game.matrices(at)[-1]
+    draws = rng.standard_normal([1, len(means), total_size(form.symbols.common_noises) or 1])
+    common = form.common_noise(times, means[None], **variances, **{COMMON_NOISE: draws})[0]
+    own = rng.standard_normal([len(means), Sigma.shape[1]]) @ (np.sqrt(form.shares) * Sigma).T
+    return np.asarray(common + own)
+
+
+def _on_grid(
+    law: Law, at: Array, rng: np.random.Generator, means: Array, shift: Array | float
 ) -> Array:
-    """m `[instants, paths, dim]`. A common noise may `shift` its start."""
-    game, form, (steps, places) = law.game, law.form, _from_start(law, at)
-    (root,) = matrix_roots(form.initial.covariance[None] / law.players)
-    gaps = rng.standard_normal([paths, form.dim]) @ root.T + shift
+    """In periods, it is the first period's noise that brings the `shift`."""
+    dt, is_late = law.clock.step, law.form.has_periods
+    found = [means if is_late else means + shift]
+    for step in np.arange(at.max())[:, None]:
+        (closed,), means = law.closed(step), found[-1]
+        moved = means + dt * (means @ closed[:-1, :-1].T + closed[:-1, -1])
+        found.append(
+            moved + dt**0.5 * _shocks(law, step, means, rng) + shift * (is_late and not step)
+        )
+    return np.array(found)[at]
+
+
+def sample_means(
+    law: Law,
+    at: Array,
+    rng: np.random.Generator,
+    paths: int,
+    shift: Array | float = 0.0,
+    first: Array | None = None,
+) -> Array:
+    """m `[instants, paths, dim]`. A common noise may `shift` its start.
+
+    With finitely many players that start is drawn, unless its `first` gaps to E m are given.
+    """
+    game, form = law.game, law.form
+    gaps = _first_gaps(form, rng, paths) if first is None else first
+    if law.clock.step:
+        return _on_grid(law, at, rng, form.initial.mean + gaps, shift)
+    gaps, (steps, places) = gaps + shift, _from_start(law, at)
 
     def drift(at: Array) -> Array:
         return law.closed(at)[:, :-1, :-1]
 
-    if not game.has_noise and law.players == np.inf:
+    if not form.has_random_mean:
         return law.mean(at)[:, :-1].mT + 0 * gaps
     if game.has_additive_noise:
         gaps = _gaussian_steps(_flows(law, drift, steps), law.covariance(steps), gaps, rng)
@@ -84,20 +131,17 @@ def sample_means(
     flows = _flows(law, drift, np.union1d(fine, middles)[::-1]) if len(middles) else np.zeros(0)
     halves = (-np.union1d(fine, middles)[::-1]).searchsorted(-np.stack([fine[:-1], middles]))
     for k, middle in enumerate(middles[:, None]):
-        size, (times, variances) = np.sqrt(fine[k] - fine[k + 1]), game.arguments(middle)
-        first, second = halves[:, k]
-        gaps = gaps @ flows[first].T if first < second else gaps
-        draws = size * rng.standard_normal([1, paths, total_size(form.symbols.common_noises)])
-        means, (Sigma,) = law.mean(middle)[:, :-1].mT + gaps, game.matrices(middle).Sigma
-        gaps = gaps + form.common_noise(times, means, **variances, **{COMMON_NOISE: draws})[0]
-        gaps += size * rng.standard_normal([paths, Sigma.shape[1]]) @ Sigma.T / law.players**0.5
-        gaps = gaps @ flows[second].T if middle[0] > fine[k + 1] else gaps
+        early, late = halves[:, k]
+        gaps = gaps @ flows[early].T if early < late else gaps
+        shocks = _shocks(law, middle, law.mean(middle)[0, :-1, 0] + gaps, rng)
+        gaps = gaps + np.sqrt(fine[k] - fine[k + 1]) * shocks
+        gaps = gaps @ flows[late].T if middle[0] > fine[k + 1] else gaps
         found += [gaps] * (fine[k + 1] in steps)
     return np.asarray(law.mean(at)[:, :-1].mT + np.array(found)[places])
 
 
 def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> Array:
-    """x − m `[instants, players, dim]`."""
+    """`[instants, players, dim]`: independent players' gaps to the mean of infinitely many."""
     initial, (steps, places) = law.form.initial, _from_start(law, at)
 
     def drift(at: Array) -> Array:
@@ -105,5 +149,6 @@ def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> 
         return np.asarray(A - B @ law.feedback.gain(at))
 
     is_quiet = all(one.private_noise.is_zero for one in law.form.motions.values())
-    spreads, start = None if is_quiet else law.spread(steps), initial.draw(rng, players)
+    kept, start = 1 - law.form.shares, initial.draw(rng, players)
+    spreads = None if is_quiet else law.spread(steps) / np.where(kept, kept, 1)
     return _gaussian_steps(_flows(law, drift, steps), spreads, start - initial.mean, rng)[places]

@@ -7,8 +7,8 @@ from mfg_tf.errors import NoEquilibrium
 from mfg_tf.game.affine import widened
 from mfg_tf.game.convexity import concave_terms, is_positive
 from mfg_tf.game.form import Form
-from mfg_tf.game.riccati import Jacobians
-from mfg_tf.game.saddle_path import NoSaddlePath, SaddlePath, saddle_path
+from mfg_tf.game.riccati import Jacobians, eliminate
+from mfg_tf.game.saddle_path import NoSaddlePath, Roots, SaddlePath, saddle_path
 from mfg_tf.game.steady import Steady
 from mfg_tf.game.terms import components
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
@@ -18,6 +18,9 @@ def own_solution(form: Form, clock: Steady) -> SaddlePath:
     """A player's P and η, on all the coordinates."""
     A, B, M, L, N = (one[0] for one in form.matrices(np.zeros(1))[:5])
     n, factors = form.states, form.dim - form.states
+    if not n:
+        step = eliminate(Jacobians.of_player((A, B, M, L, N)), M, clock.step)
+        return SaddlePath(M, step, Roots(np.zeros(0), 0, clock, 0.0))
     own = A[:n, :n], B[:n], M[:n, :n], L[:, :n], N
     try:
         slopes, step, roots = saddle_path(Jacobians.of_player(own), n, False, clock)

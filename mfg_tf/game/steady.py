@@ -76,8 +76,7 @@ class Steady:
             with np.errstate(all="ignore"):
                 source, left, right = equation.terms(value, *coefficients)
                 source = source if is_backward else self.gamma * source + self.leak * start
-                moved = left @ value + (value + self.step * left @ value) @ right
-                change = solver(left, right, source + self.gamma * moved - self.leak * value)
+                change = solver(left, right, self._residual(Terms(source, left, right), value))
             value, size = value + change, np.abs(change).max()
             if not size or last <= size <= self.settled * np.abs(value).max():
                 return Constant(value)
@@ -85,6 +84,40 @@ class Steady:
                 return Constant(value)
             last = size
         raise NumericalFailure("its stationary equation does not settle")
+
+    def _residual(self, terms: Terms, value: Array) -> Array:
+        source, left, right = terms
+        moved = left @ value + (value + self.step * left @ value) @ right
+        return np.asarray(source + self.gamma * moved - self.leak * value)
+
+    def polish(self, equation: Equation, near: Array) -> Array:
+        """A fixed point going back, where `left` and `right` are only part of the Jacobian.
+
+        They precondition the Newton–Krylov method, which is run on each entry in its own unit.
+        """
+        from scipy.optimize import root
+
+        coefficients = [pick(one, 0) for one in equation.coefficients(np.zeros(1, int))]
+        sides, solver = equation.terms(near, *coefficients)[1:], _Corrections(self, False)
+
+        def change(value: Array) -> Array:
+            return solver(*sides, self._residual(equation.terms(value, *coefficients), value))
+
+        with np.errstate(all="ignore"):
+            sizes = np.abs(near) + np.abs(change(near))
+            units = np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
+
+            def scaled(point: Array) -> Array:
+                return change(near + units * point) / np.where(units > 0, units, np.inf)
+
+            options = {"fatol": self.settled**2, "maxiter": 20, "line_search": None}
+            try:
+                point = root(scaled, 0 * near, method="krylov", options=options).x
+            except (ValueError, OverflowError) as error:
+                raise NumericalFailure(str(error)) from None
+            if not np.abs(scaled(point)).max() < self.settled / 100:
+                raise NumericalFailure("its stationary equation does not settle")
+        return np.asarray(near + units * point)
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
         return Constant(function(np.zeros(1, int))[0])
@@ -133,7 +166,7 @@ class Occupation(Law):
         first, form = law.clock.instants(np.zeros(1)), law.form
         feedback = Feedback(*(Constant(curve(first)[0]) for curve in law.feedback))
         game = AffineGame(form, Steady(form.step, form.discount))
-        return cls(game, feedback, players=law.players)
+        return cls(game, feedback)
 
     @cached_property
     def mean(self) -> Curve:
@@ -146,7 +179,7 @@ class Occupation(Law):
     def covariance(self) -> Curve:
         (mean,), (closed,) = self.mean(self.game.end), self.about_mean(self.game.end)
         away, drift = self.form.initial.mean - mean[:-1, 0], closed[:-1, -1]
-        start = self.form.initial.covariance / self.players + np.outer(away, away)
+        start = self.form.shares * self.form.initial.covariance + np.outer(away, away)
         return self._covariance(start, self.clock.step * np.outer(drift, drift))
 
     @cached_property

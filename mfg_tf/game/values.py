@@ -49,7 +49,7 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
         # Each noise adds G w dβ, and the common ones move x as they do m.
         loading = game.loading(at, np.zeros([len(at), dim]))
         lifted = np.eye(size)[n:-1] + widened(np.eye(dim, n), 0, dim + 1)
-        fixed = side_by_side(loading @ lifted, widened(Sigma.mT[..., :n], 0, dim + 1), axis=-2)
+        fixed = side_by_side(loading @ lifted, *(Sigma.mT @ one for one in private), axis=-2)
         if game.has_additive_noise:
             return paid(at), drift, fixed.mT @ fixed
         noises = np.zeros([*fixed.shape, size])
@@ -57,7 +57,10 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
         noises[:, : loading.shape[1], :, n:-1] = lifted.T @ game.loading_slopes(at)
         return paid(at), drift, noises
 
-    corner = np.zeros([n + dim + 1] * 2)
+    # A player's own noise moves m by their share, and the other players' moves m alone.
+    on_mean, shares = np.eye(n + dim + 1)[n:-1], form.shares
+    own = widened(np.eye(dim, n), 0, dim + 1) + shares * on_mean
+    private, corner = (own, np.sqrt(shares - shares**2) * on_mean), np.zeros([n + dim + 1] * 2)
     corner[-1, -1] = 1
 
     def terms(value: Array, paid: Array, drift: Array, noise: Array) -> Terms:

@@ -21,6 +21,7 @@ _ALIASES = {
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "arcsinh": "asinh",
     "ln": "log", "min": "minimum", "max": "maximum", "power": "pow", "expit": "sigmoid",
 }  # fmt: skip
+_EVEN = ("norm", "abs")
 _SINGULAR = 1e14
 """The condition number past which an inverse has no correct digit to speak of."""
 
@@ -38,15 +39,15 @@ def _power(base: Formula, exponent: Formula) -> Formula:
         raise ValueError(f"a power above {limits.POWER} is refused; lower it")
     if exponent.value is None or exponent.shape or exponent.value % 1:
         return elementwise("pow", base, exponent)
-    if (whole := float(exponent.value)) == 2 and base.reads & OWN:
+    if (whole := float(exponent.value)) == 2 and (base.reads & OWN or base.operation in _EVEN):
         return _square(base)
     # A whole power stays inside a compiled program, where it becomes a few products.
     return elementwise("pow", base, exponent, function=lambda values, _: values**whole)
 
 
 def _square(base: Formula) -> Formula:
-    """A player's `norm(x)^2` and `abs(x)^2` are quadratic, though their bases are not linear."""
-    if base.reads & OWN and base.operation == "norm":
+    """`norm(x)^2` and `abs(x)^2` are quadratic, though their bases are not linear."""
+    if base.operation == "norm":
         return summed(elementwise("square", base.parts[0]))
     return elementwise("square", base.parts[0] if base.operation == "abs" else base)
 

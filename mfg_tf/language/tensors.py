@@ -148,6 +148,8 @@ def stack(entries: Sequence[Formula]) -> Formula:
 
 def concatenate(entries: Sequence[Formula]) -> Formula:
     """One vector of the numbers and vectors `entries`."""
+    if not entries:
+        return zeros((0,))
     if len(entries) == 1 and entries[0].shape:
         return entries[0]
 

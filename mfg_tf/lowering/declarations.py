@@ -20,7 +20,7 @@ from mfg_tf.language.formulas import (
     variable,
 )
 from mfg_tf.lowering.entries import Reader
-from mfg_tf.lowering.populations import Members, population_sections
+from mfg_tf.lowering.populations import Members, player_count, population_sections
 from mfg_tf.lowering.timing import check_one_kind
 
 Sizes = list[tuple[str, str, Any]]
@@ -47,10 +47,13 @@ class Declarations:
         for prefix, section in self.sections.items():
             for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
                 found = list(_sizes(key := f"{prefix}.{kind}", getattr(section, kind)))
-                if not found and kind in ("states", "controls") and prefix in self.populations:
+                if not found and kind == "controls" and prefix in self.populations:
                     raise bad_value(key, getattr(section, kind), "name at least one")
                 mark = "d" * (kind.endswith("noises") and not game.has_periods)
                 sizes[kind] += [(key, mark + name, size) for name, size in found]
+        if not sizes["states"] + sizes["factors"]:
+            key = f"{next(iter(self.populations))}.states"
+            raise InputError(f"{key}: name at least one, or else one of game.factors")
         self.owners = _owners(game, sizes)
         """The key that declares each name."""
         variables = [name for name in (*_RESERVED, *self.owners) if name not in game.parameters]
@@ -75,11 +78,23 @@ class Declarations:
         self.common_noises = declare("common_noises", COMMON_NOISE)
         self.dt = variable("dt", DT)
         self.coordinates = self.states | self.factors
-        own = self.states, self.controls, self.private_noises
         self.members = [
-            Members(key, *(self._declared_in(key, variables) for variables in own))
-            for key in self.populations
+            Members(
+                key,
+                self._declared_in(key, self.states),
+                self._declared_in(key, self.controls),
+                self._declared_in(key, self.private_noises),
+                players=player_count(key, section.players, self.read),
+                is_team=section is not game and section.objective == "social",
+            )
+            for key, section in self.populations.items()
         ]
+        self.visible = self.coordinates | self.controls
+        """What formulas mean by each of those names. A major player's x is its m."""
+        for major in (one for one in self.members if one.players == 1):
+            for name in major.states | major.controls:
+                self.visible[name] = (self.state_means | self.control_means)[name]
+                self.visible[name].name = name
         check_one_kind(self.sections, self.coordinates)
         for prefix, section in self.sections.items():
             self._check_tables(prefix, section)
@@ -132,7 +147,9 @@ class Declarations:
             if name not in own:
                 advice = suggestion(name, self.coordinates)
                 if name in Initial.model_fields:
-                    advice = f"put the law under a name, as {next(iter(own or self.states))}: {{…}}"
+                    advice = (
+                        f"put the law under a name, as {next(iter(own or self.coordinates))}: {{…}}"
+                    )
                 problem = f"not a state or factor; {advice}"
                 raise bad_value(f"{prefix}.initial.{name}", value, problem)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from mfg_tf.config import limits
@@ -34,6 +35,7 @@ from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import read_formula
 from mfg_tf.lowering.moments import Moments
 from mfg_tf.lowering.populations import Members, forbid_others
+from mfg_tf.lowering.strategic import check_strategic
 
 
 def lower_equations(game: Equations) -> Form:
@@ -84,7 +86,9 @@ class _Sorting:
             names=names.places(),
             motions={name: motions[name] for name in names.coordinates},
             populations=[
-                Population(name, one.key, one.states, one.controls, rate, end)
+                Population(
+                    name, one.key, one.states, one.controls, rate, end, one.players, one.is_team
+                )
                 for name, one, rate, end in each
             ],
             objective=game.objective,
@@ -92,8 +96,12 @@ class _Sorting:
             has_periods=game.has_periods,
             is_endless=self.horizon == math.inf,
             definitions=definitions,
-            variances=tuple(self.moments.variances),
         )
+        read = [*self.form.formulas(), *definitions.values()]
+        if any(VARIANCES in one.reads for one in read):
+            self.form = replace(self.form, variances=tuple(self.moments.variances))
+        if self.form.is_strategic:
+            check_strategic(self.form, self.moments.variances)
         if self.form.is_endless:
             for vector in (*self.form.couplings, self.form.common_noise):
                 for key, part in vector.parts:
@@ -118,7 +126,7 @@ class _Sorting:
             scope.withhold(name, reasons[name])
         for name in game.definitions:
             scope.withhold(name, "is not defined above this; move it up")
-        variables = names.coordinates | names.controls | noises
+        variables = names.visible | noises
         for name, formula in (variables | {"t": variable("t", TIME), "dt": names.dt}).items():
             scope.define(name, formula)
         if names.has_periods:
@@ -141,7 +149,7 @@ class _Sorting:
 
     def _change(self, key: str, name: str, value: Any) -> Formula:
         """In a coordinate: each of its terms has one differential."""
-        own, change = self.names.coordinates[name], self._read(key, value)
+        own, change = self.names.visible[name], self._read(key, value)
         shape = own.shape
         change = index(change, (0,)) if change.shape == (1,) != shape else change
         if change.shape not in ((), shape):
@@ -204,6 +212,8 @@ class _Sorting:
             problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
             raise bad_value(key, value, f"has the shape {list(paid.shape)}, but {problem}")
         paid = summed(paid)
+        if members.is_team:
+            paid = self.moments.as_squares(key, paid, members.states)
         rule = rules.NO_NOISE if self.names.has_periods else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)
         forbid_others(key, paid, members, self.names.members)

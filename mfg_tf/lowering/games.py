@@ -12,12 +12,20 @@ from mfg_tf.lowering.equations import lower_equations
 from mfg_tf.lowering.matrices import lower_matrices
 
 _SILENCED = {3: ("private_noise", "sigma"), 4: ("common_noise", "epsilon")}
+_TOP_LEVEL_PLAYERS = (
+    "players at the top level is the size of the paper's simulated population, so it selects "
+    "method: best_response, and the answer is still the mean field game's; for the game of "
+    "exactly {} players, indent it, as game.players"
+)
 
 
 def lower(config: Config) -> tuple[Config, Form]:
     """The form has no noise that `algorithm` silences. A game as matrices has that set to 0."""
     game = config.game
     form = lower_equations(game) if isinstance(game, Equations) else lower_matrices(game)
+    given = config.model_fields_set
+    if form.has_names and "players" in given and "algorithm" not in given and not form.is_strategic:
+        caution(_TOP_LEVEL_PLAYERS.format(config.players))
     noise, size = _SILENCED.get(config.algorithm, ("", ""))
     if noise and not all(getattr(one, noise).is_zero for one in form.motions.values()):
         if isinstance(game, Equations):

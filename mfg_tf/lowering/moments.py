@@ -4,6 +4,9 @@ E[…] is its argument at the means. A variance is a function of time alone, whi
 gain is. Until then it is a variable.
 """
 
+from mfg_tf.game import rules
+from mfg_tf.game.affinity import MOVING
+from mfg_tf.game.form import Variables
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import (
     CONTROLS,
@@ -13,6 +16,7 @@ from mfg_tf.language.formulas import (
     VARIANCES,
     Formula,
     variable,
+    walk,
 )
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, zeros
@@ -47,6 +51,19 @@ class Moments:
 
     def deviation(self, formula: Formula) -> Formula:
         return elementwise("sqrt", self.variance(formula))
+
+    def as_squares(self, key: str, cost: Formula, states: Variables) -> Formula:
+        """A team's `cost`, with each Var of its own `states` as the square whose mean it is."""
+        own, squares = set(states.values()), {}
+        for linear, variance in self.variances.items():
+            if all(node in own for node in walk(linear) if not node.parts and node.reads & OWN):
+                gap = elementwise("subtract", linear, self.at_means(linear))
+                squares[variance] = elementwise("square", gap)
+        if squares.keys().isdisjoint(walk(cost)):
+            return cost
+        cost = Substitution(squares)(cost)
+        rules.sorted_by(Sorter(MOVING | OWN, 2), key, cost, rules.TEAM_SPREAD)
+        return cost
 
     def _linear_part(self, formula: Formula, operator: str, rule: str) -> Formula | None:
         if formula.reads & DIFFERENTIALS:

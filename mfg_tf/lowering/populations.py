@@ -1,15 +1,18 @@
 """Who is who in a game as equations: the section of the config that each kind of player has."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-from mfg_tf.config.games import Equations, Population
+from mfg_tf.cautions import caution
+from mfg_tf.config.games import INFINITE, Equations, Population
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
 from mfg_tf.game.form import Variables
 from mfg_tf.language.formulas import Formula, walk
+from mfg_tf.lowering.entries import Reader
 
-_SHARED_TABLES = ("initial", "dynamics")
-"""The keys of a population that the game keeps too, for its factors."""
+_SHARED = ("initial", "dynamics", "objective")
+"""The keys of a population that the game keeps too: for its factors, and for one planner of all."""
 
 
 class Members(NamedTuple):
@@ -19,6 +22,8 @@ class Members(NamedTuple):
     states: Variables
     controls: Variables
     private_noises: Variables
+    players: float
+    is_team: bool
 
 
 def population_sections(game: Equations) -> dict[str, Equations | Population]:
@@ -26,13 +31,27 @@ def population_sections(game: Equations) -> dict[str, Equations | Population]:
     if not game.populations:
         return {"game": game}
     for key in Population.model_fields:
-        if key not in _SHARED_TABLES and key in game.model_fields_set:
+        if key not in _SHARED and key in game.model_fields_set:
             advice = "in a game with populations, each has its own; move it under one of them"
             raise bad_value(f"game.{key}", getattr(game, key), advice)
-    for name in game.populations:
+    for name, one in game.populations.items():
+        if game.objective == "social" != one.objective and "objective" in one.model_fields_set:
+            caution(
+                f"game.objective: social is one planner for all, so {name} is not selfish; for "
+                "teams beside selfish players, put objective: social in each team alone"
+            )
         if not name.strip() or "." in name or not name.isprintable():
             raise InputError(f"game.populations: {name!r} must be a name with no dot in it")
     return {f"game.populations.{name}": one for name, one in game.populations.items()}
+
+
+def player_count(key: str, value: Any, read: Reader) -> float:
+    if isinstance(value, str) and value == INFINITE:
+        return math.inf
+    count = read.array(f"{key}.players", value)
+    if count.size != 1 or count.item() < 1 or count.item() % 1:
+        raise bad_value(f"{key}.players", value, "must be a whole number from 1 up, or infinite")
+    return float(count.item())
 
 
 def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Members]) -> None:
@@ -47,6 +66,10 @@ def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Membe
     if stranger := next((node for node in nodes if node in others), None):
         owner = others[stranger]
         is_noise = stranger in owner.private_noises.values()
-        rule = rules.OWN_NOISE if is_noise else rules.OTHERS_BY_MOMENTS.format(stranger.name)
+        rule = (
+            rules.OWN_NOISE
+            if is_noise
+            else rules.OTHERS_BY_MOMENTS.format(stranger.name, owner.key)
+        )
         culprit = next((node for node in nodes if stranger in node.parts), stranger)
         raise rules.refusal(key, culprit, f"reads {stranger.name}, of {owner.key}", rule)

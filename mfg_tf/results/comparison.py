@@ -23,6 +23,7 @@ def comparison(
     figures = ["status", "cost", "cost_stderr"]
     figures += ["reward"] * all(one.has_reward for one in form.populations)
     figures += ["determinacy"] * form.is_endless
+    figures += ["mean_field_gap"] * (name == "players" or any(x.is_few for x in form.populations))
     for summary, solution in outcomes:
         row: dict[Any, Any] = {(key, ""): summary.get(key) for key in figures}
         row |= {("population_costs", k): summary.get("population_costs", {}).get(k) for k in payers}

@@ -18,14 +18,19 @@ class Labels(NamedTuple):
     """One for each component."""
 
     states: list[str]
+    """Those in which players differ, which a major player's do not."""
     means: list[str]
     """The mean of each state, and then the factors."""
     controls: list[str]
+    own: Array
+    """Where the `states` are among the coordinates."""
 
     @classmethod
     def of(cls, form: Form) -> "Labels":
         states, controls, factors = map(components, form.names)
-        return cls(states, [*(f"E[{one}]" for one in states), *factors], controls)
+        own = np.flatnonzero(form.shares[: form.states] < 1)
+        means = [f"E[{one}]" if i in own else one for i, one in enumerate(states)]
+        return cls([states[i] for i in own], [*means, *factors], controls, own)
 
     @property
     def columns(self) -> list[str]:
@@ -39,7 +44,7 @@ def feedback_matrix(solution: Solution, times: Array) -> Array:
     gain, mean_gain = (
         one(law.clock.instants(solution.control_times(times))) for one in law.feedback
     )
-    parts = -gain[..., : law.form.states], gain - mean_gain[..., :-1], -mean_gain[..., -1:]
+    parts = -gain[..., Labels.of(law.form).own], gain - mean_gain[..., :-1], -mean_gain[..., -1:]
     return np.concatenate(parts, axis=-1) + 0.0
 
 

@@ -17,7 +17,8 @@ from mfg_tf.game.clocks import batches
 from mfg_tf.game.form import Form, Variables
 from mfg_tf.game.terms import components
 from mfg_tf.game.vectors import Unchecked, Vector
-from mfg_tf.language.formulas import COMMON_NOISE, CONTROLS, MEAN_CONTROLS, OWN, VARIANCES
+from mfg_tf.language.formulas import COMMON_NOISE, CONTROLS, MEAN_CONTROLS, OWN, VARIANCES, walk
+from mfg_tf.results.simulation import population
 from mfg_tf.solvers.solutions import Solution
 
 FIGURES = ("mean", "std", "spread")
@@ -101,6 +102,7 @@ class Moments:
         """Those of a name that reads no control, and of one that does."""
         self._distinct, places = np.unique(self.times, return_inverse=True)
         self._places = places.reshape(2, -1)
+        self._populations: dict[int, tuple[Array, Array, Array]] = {}
 
     def of(self, vector: Vector) -> Array:
         """`[times, components, figures]`."""
@@ -137,9 +139,8 @@ class Moments:
         problem, times = self.solution.problem, self._distinct
         is_exact = self.solution.law and self.solution.is_continuous
         rows = (len(times) if is_exact else problem.steps) * problem.dim
-        paths = (
-            int(np.clip(_NUMBERS // 4 // rows, _FEWEST_PATHS, self.paths)) if problem.epsilon else 1
-        )
+        paths = int(np.clip(_NUMBERS // 4 // rows, _FEWEST_PATHS, self.paths))
+        paths = paths if self.form.has_random_mean else 1
         means, controls = self.solution.sample(times, np.random.default_rng(0), paths, self.shift)
         return means, controls, self.solution.spreads(times), self.solution.gains(times)
 
@@ -156,6 +157,25 @@ class Moments:
             gaps[k] = one @ matrix_root(one.T @ one / players, -0.5) @ matrix_root(spreads[k])
         return np.asarray(gaps * sizes)
 
+    def _few(self, vector: Vector) -> tuple[int, tuple[Array, Array, Array]] | None:
+        """For a name of so few players that all are simulated: their count and `population`."""
+        read, kinds = set(walk(vector.formula)), self.form.populations
+        counts = [x.players for x in kinds if read.intersection((x.states | x.controls).values())]
+        if not counts or max(counts) > _PLAYERS:
+            return None
+        if (count := int(min(counts))) not in self._populations:
+            times, each = (
+                self._distinct,
+                [int(x.players if x.players in counts else count) for x in kinds],
+            )
+            rows = max(len(times), self.solution.problem.steps * (not self.solution.is_continuous))
+            paths = int(np.clip(_NUMBERS // (rows * max(each) * self.form.dim), 16, self.paths))
+            rng = np.random.default_rng(0)
+            self._populations[count] = population(
+                self.solution, times, rng, paths, each, self.shift
+            )
+        return count, self._populations[count]
+
     def _simulated(self, vector: Vector, k: int) -> Array:
         sample, form, row = self._sample, self.form, _row(vector)
         i = self._places[row, k]
@@ -164,7 +184,10 @@ class Moments:
         if form.variances:
             given[VARIANCES] = form.variances_from(time, spread[None])
         gaps = np.zeros([1, form.dim])
-        if not is_polynomial(vector, 1, OWN):
+        if few := self._few(vector):
+            means, controls, gaps = (one[i] for one in few[1])
+            gaps = gaps[:, : few[0]]
+        elif not is_polynomial(vector, 1, OWN):
             gaps, means, controls = (
                 self._gaps[i],
                 *(x[:_PATHS_WITH_PLAYERS] for x in (means, controls)),
@@ -173,9 +196,9 @@ class Moments:
             gaps = np.sqrt(form.dim) * matrix_roots(spread[None])[0].T
             gaps = np.concatenate([gaps, -gaps])
         centres, variances = [], []
-        for paths in batches(len(means), len(gaps) * form.dim):
-            m, a = means[paths, None], controls[paths, None]
-            own = {"states": m + gaps, "controls": a - gaps @ gain.T}
+        for paths in batches(len(means), gaps.shape[-2] * form.dim):
+            m, a, apart = means[paths, None], controls[paths, None], gaps[paths] if few else gaps
+            own = {"states": m + apart, "controls": a - apart @ gain.T}
             values = vector(time, m, mean_controls=a, **own, **given)
             centres.append(values.mean(axis=1))
             variances.append(values.var(axis=1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.terms import Names
+from mfg_tf.game.form import Form
 from mfg_tf.results.simulation import Simulation
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -19,6 +19,7 @@ class Series(NamedTuple):
     component: int | None
     values: Array
     """`[steps + 1, paths]`, or `[steps, paths]` if it reads a control."""
+    is_mean: bool
 
     @property
     def label(self) -> str:
@@ -30,8 +31,9 @@ class Series(NamedTuple):
         return np.asarray(np.quantile(self.values, LEVELS, axis=1))
 
 
-def series_of(names: Names, simulation: Simulation) -> list[Series]:
-    means, controls = simulation.means, simulation.controls
+def series_of(form: Form, simulation: Simulation) -> list[Series]:
+    names, means, controls = form.names, simulation.means, simulation.controls
+    averaged = {k for one in form.populations if one.players > 1 for k in one.states | one.controls}
     declared = names.states | names.controls | names.factors
     kinds = {
         "state": {name: means[..., at] for name, at in names.states.items()},
@@ -40,7 +42,7 @@ def series_of(names: Names, simulation: Simulation) -> list[Series]:
         "definition": {k: one for k, one in simulation.named.items() if k not in declared},
     }
     return [
-        Series(kind, name, i, values if i is None else values[..., i])
+        Series(kind, name, i, values if i is None else values[..., i], name in averaged)
         for kind, named in kinds.items()
         for name, values in named.items()
         for i in (range(values.shape[2]) if values.ndim == 3 else [None])

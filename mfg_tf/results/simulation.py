@@ -1,5 +1,6 @@
 """A population that plays a feedback: its mean, and some of its players."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,23 +15,27 @@ from mfg_tf.solvers.solutions import Solution
 
 @dataclass(frozen=True)
 class Players:
-    """Individuals in each path's population. They face its mean, and do not move it."""
+    """Individuals in each path's population. A crowd's face its mean, and do not move it.
+
+    A population of N has exactly those, whose average is its mean. In the arrays a major player is
+    repeated, and any other population with fewer than the most is filled up with NaN.
+    """
 
     states: Array
     """`[steps + 1, paths, players, dim]`"""
     controls: Array
     """`[steps, paths, players, controls]`"""
     _names: Names = field(repr=False)
+    _counts: dict[str, int] = field(repr=False)
 
     def __getitem__(self, name: str) -> Array:
         """One state or control, as `[steps + 1 or steps, paths, players]` and a vector's axis."""
-        states, controls, _ = self._names
-        if name not in states | controls:
-            advice = suggestion(str(name), states | controls)
+        if name not in self._counts:
+            advice = suggestion(str(name), self._counts)
             raise bad_value("name", name, f"not a player's state or control; {advice}")
-        return (
-            self.states[..., states[name]] if name in states else self.controls[..., controls[name]]
-        )
+        states, controls = self._names[:2]
+        values = self.states if name in states else self.controls
+        return values[:, :, : self._counts[name], (states | controls)[name]]
 
 
 @dataclass(frozen=True)
@@ -64,18 +69,56 @@ class Simulation:
         return name in self.named
 
 
+def population(
+    solution: Solution,
+    times: Array,
+    rng: np.random.Generator,
+    paths: int,
+    counts: list[int],
+    shift: Array | float = 0.0,
+) -> tuple[Array, Array, Array]:
+    """The means and mean controls, and x − m `[times, paths, most, dim]` for so many of each kind.
+
+    Where that is all of a population's players, the mean is their own.
+    """
+    form, shape = solution.form, (len(times), paths, max(counts), -1)
+    if not form.shares.any():
+        sample = solution.sample(times, rng, paths, shift)
+        return *sample, solution.gaps(times, rng, paths * max(counts)).reshape(shape)
+    starts, gaps = np.split(solution.gaps(np.append(0, times), rng, paths * max(counts)), [1])
+    starts, gaps, first = (
+        starts.reshape(shape[1:]),
+        gaps.reshape(shape),
+        np.zeros([paths, form.dim]),
+    )
+    for one, (x, _), count in zip(form.populations, form.blocks, counts, strict=True):
+        if one.players < math.inf:
+            first[:, x] = starts[:, :count, x].mean(axis=1) * math.sqrt(count / one.players)
+            gaps[..., x] -= gaps[:, :, :count, x].mean(axis=2, keepdims=True)
+            gaps[:, :, count:, x] = 0
+    return *solution.sample_law(times, rng, paths, shift, first), gaps
+
+
 def simulate(
     solution: Solution, rng: np.random.Generator, paths: int, players: int = 0
 ) -> Simulation:
-    times, gain = solution.problem.times, compact(solution.policy.gain)
-    means, controls = solution.sample(times, rng, paths)
+    form, times, gain = solution.form, solution.problem.times, compact(solution.policy.gain)
+    counts = [players if one.players == math.inf else int(one.players) for one in form.populations]
+    if players:
+        means, controls, gaps = population(solution, times, rng, paths, counts)
+    else:
+        means, controls = solution.sample(times, rng, paths)
     controls, named = controls[:-1], _named(solution, means, controls[:-1])
     found = Simulation(times, means, -(controls + apply(gain, means[:-1])), controls, named)
     if not players:
         return found
-    gaps = solution.gaps(times, rng, paths * players).reshape(len(times), paths, players, -1)
-    own = means[:, :, None] + gaps, controls[:, :, None] - apply(gain[:, None], gaps[:-1])
-    return replace(found, players=Players(*own, solution.form.names))
+    states, own = means[:, :, None] + gaps, controls[:, :, None] - apply(gain[:, None], gaps[:-1])
+    by_name: dict[str, int] = {}
+    for one, (x, u), count in zip(form.populations, form.blocks, counts, strict=True):
+        by_name |= dict.fromkeys(one.states | one.controls, count)
+        if one.players > 1:
+            states[:, :, count:, x] = own[:, :, count:, u] = np.nan
+    return replace(found, players=Players(states, own, form.names, by_name))
 
 
 def _named(solution: Solution, means: Array, controls: Array) -> dict[str, Array]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mfg_tf.arrays import Array, matrix_roots
 from mfg_tf.errors import InputError
+from mfg_tf.game.affine import widened
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.vectors import Unchecked, Vector
 from mfg_tf.language.formulas import OWN
@@ -46,28 +47,29 @@ class _SteadyState:
         )
 
     @cached_property
-    def _modes(self) -> tuple[Array, Limits, Limits]:
-        """The first instant, and the limits of y and of x − m."""
+    def _modes(self) -> tuple[Limits, Limits]:
+        """The limits of y and of x − m."""
         law, step, scale = self.solution.law, self.solution.form.step, self.pace.fastest
         assert law is not None
         at = law.clock.instants(np.zeros(1))
         A, B, *_ = law.game.matrices(at)
         loops = law.closed(at)[0], (A - B @ law.feedback.gain(at))[0]
-        return at, Limits(loops[0], step, scale), Limits(loops[1], step, scale)
+        return Limits(loops[0], step, scale), Limits(loops[1], step, scale)
 
     def _by_modes(self, vector: Vector) -> Array:
         law, initial = self.solution.law, self.solution.form.initial
         assert law is not None
 
         def figures(at: Array, on_mean: Array, on_gap: Array) -> Array:
-            (_, means, gaps), start = self._modes, np.append(initial.mean, 1)
+            (means, gaps), start = self._modes, np.append(initial.mean, 1)
             (on_mean,), (on_gap,) = on_mean, on_gap
             sizes = np.abs(np.hstack([on_mean[:, :-1], on_gap])).max(axis=1)
-            common = np.pad(law.game.loading(at, initial.mean[None])[0].T, [(0, 1), (0, 0)])
-            apart = matrix_roots(initial.covariance[None])[0], law.game.matrices(at).Sigma[0]
+            own = matrix_roots(initial.covariance[None])[0], law.game.matrices(at).Sigma[0]
+            first, noise = (np.sqrt(law.form.shares) * one for one in own)
+            noise = np.hstack([law.game.loading(at, initial.mean[None])[0].T, noise])
             variances = (
-                means.variance(on_mean, sizes, 0 * common, common),
-                gaps.variance(on_gap, sizes, *apart),
+                means.variance(on_mean, sizes, widened(first, 1), widened(noise, 1)),
+                gaps.variance(on_gap, sizes, *(np.sqrt(1 - law.form.shares) * one for one in own)),
             )
             return np.column_stack([means.mean(on_mean, sizes, start), *np.sqrt(np.abs(variances))])
 

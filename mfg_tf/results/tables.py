@@ -32,8 +32,9 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
             + f"; it needs {', '.join([k for k in is_read if is_read[k]][:40])}"
         )
     values = np.column_stack([_numbers(given, name) for name in needed]).reshape(-1, len(needed))
-    states, means = values[:, : form.states], values[:, form.states :]
-    states = np.hstack([states, means[:, form.states :]])
+    own, means = np.hsplit(values, [len(labels.own)])
+    states = means.copy()
+    states[:, labels.own] = own
     times = solution.held(checked_times(form, "t", _numbers(given, "t")))
     times, groups = np.unique(times, return_inverse=True)
     controls = np.empty([len(values), form.controls])
@@ -81,11 +82,11 @@ def _numbers(points: pd.DataFrame, name: str) -> Array:
 
 def _read(solution: Solution) -> list[bool]:
     """Whether the feedback reads each state, and each mean. A learnt one may read any mean."""
-    form, gains = solution.form, np.abs(solution.policy.gain).max(axis=0)
-    is_read = np.concatenate([gains[:, : form.states] > 0, np.ones(gains.shape, bool)], axis=1)
+    own, gains = Labels.of(solution.form).own, np.abs(solution.policy.gain).max(axis=0)
+    is_read = np.concatenate([gains[:, own] > 0, np.ones(gains.shape, bool)], axis=1)
     if solution.law:
         sizes = np.abs(feedback_matrix(solution, solution.problem.times)).max(axis=0)
-        is_read[:, form.states :] = sizes[:, form.states : -1] > _UNSEEN * gains
+        is_read[:, len(own) :] = sizes[:, len(own) : -1] > _UNSEEN * gains
     return list(np.ravel(is_read.any(axis=0)))
 
 
@@ -104,8 +105,10 @@ def value_function(solution: Solution, time: float, population: str | None) -> p
     payers = [i for i, name in enumerate(names) if population in (None, name)]
     law = Occupation.of(law) if form.is_endless else law
     (hessian,) = value_hessian(law, payers)(law.clock.instants(_time(solution, time)))
-    columns = Labels.of(form).columns
-    return pd.DataFrame((hessian + hessian.T) / 2, columns, columns)
+    labels = Labels.of(form)
+    kept = np.append(labels.own, np.arange(form.states, len(hessian)))
+    hessian = hessian[np.ix_(kept, kept)]
+    return pd.DataFrame((hessian + hessian.T) / 2, labels.columns, labels.columns)
 
 
 def _time(solution: Solution, time: Any) -> Array:

@@ -198,7 +198,7 @@ class Driver:
             "goal": job.goal,
             "widenings": widenings,
         }
-        if not problem.epsilon:
+        if not problem.form.has_random_mean:
             path = solution.sample(problem.times, np.random.default_rng(0), 1)[0][:, 0]
             figures |= {} if problem.form.is_endless else {"terminal_mean": path[-1].tolist()}
         result = Result(job.config, solution, self._described(figures), self.history)

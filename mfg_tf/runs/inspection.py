@@ -1,5 +1,6 @@
 """The work of `mfg_tf.evaluate`: precise figures, finite populations and exports."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from mfg_tf.evaluation.judging import verdict_on, with_players
 from mfg_tf.files import write_arrays, write_csv, write_json
-from mfg_tf.game.terms import Names
+from mfg_tf.game.form import Form
 from mfg_tf.results.result import Result
 from mfg_tf.results.series import path_columns, quantile_columns, series_of
 from mfg_tf.results.simulation import Simulation, simulate
@@ -21,7 +22,7 @@ def inspect_run(
 ) -> dict[str, Any]:
     solution, populations = result.solution, []
     verdict = verdict_on(solution, 2**31 + seed, result.config.tolerance, effort)
-    for size in players:
+    for size in players * any(one.players == math.inf for one in solution.form.populations):
         found = with_players(solution, size, seed, effort)
         cost, stderr = (None, None) if verdict.cost is None else found.cost
         own = {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}
@@ -31,18 +32,16 @@ def inspect_run(
         )
     figures = verdict.figures() | {"finite_populations": populations}
     write_json(output / "evaluation.json", figures)
-    _write_paths(
-        simulate(solution, np.random.default_rng(seed), paths), solution.form.names, output
-    )
+    _write_paths(simulate(solution, np.random.default_rng(seed), paths), solution.form, output)
     write_csv(output / "history.csv", [record.scalars() for record in result.history])
     return figures
 
 
-def _write_paths(simulation: Simulation, names: Names, output: Path) -> None:
+def _write_paths(simulation: Simulation, form: Form, output: Path) -> None:
     arrays = {key: getattr(simulation, key) for key in ("times", "means", "intercepts", "controls")}
     named = {f"named.{name}": values for name, values in simulation.named.items()}
     write_arrays(output / "paths.npz", arrays | named)
-    times, series = simulation.times, series_of(names, simulation)
+    times, series = simulation.times, series_of(form, simulation)
     paths = int(np.clip(_CELLS // (len(times) * (len(series) + 2)), 1, simulation.means.shape[1]))
     write_csv(output / "paths.csv", path_columns(times, series, paths))
     write_csv(output / "quantiles.csv", quantile_columns(times, series))

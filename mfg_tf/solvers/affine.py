@@ -4,9 +4,9 @@ Going back from the horizon it is solved twice. A player's own problem gives the
 conditions on the mean give the slope Λ of its costate, λ = Λ y, and so the mean control ā = −D y.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +18,14 @@ from mfg_tf.game.affinity import without_python
 from mfg_tf.game.breakpoints import continuum
 from mfg_tf.game.clocks import Curve, Grid
 from mfg_tf.game.convexity import is_positive, no_best_response
+from mfg_tf.game.deciders import on_controls
 from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law, spread_under
 from mfg_tf.game.riccati import Elimination, Jacobians, eliminate
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.solvers.backward import Breakdown, has_no_pole, solve_backward
 from mfg_tf.solvers.boundary_value import solve_boundary_value
+from mfg_tf.solvers.markov import markov_feedback
 
 _UNSTABLE = (
     "the mean's Riccati equation blows up at t = {:.4g}: this equilibrium solves a boundary value "
@@ -69,16 +71,13 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
     """
     form = without_python(form)
     game = AffineGame(form, Grid(form.horizon, steps) if steps else continuum(form))
-    G = game.matrices(game.end * 0).G
-    try:
-        own = _OneRiccati(game, lambda at: Jacobians.of_player(game.matrices(at)), True)
-        gain = solve_backward(own, G[0])
-    except Breakdown as end:
-        times = np.linspace(0, form.horizon, steps or 100, endpoint=False)
-        raise no_best_response(form, times, end.time) from None
+    if form.is_strategic:
+        game = game.with_spread(spread_under(game, _own_gain(game))) if form.variances else game
+        return Solved(Law(game, markov_feedback(game)), [])
+    gain, G = _own_gain(game), game.matrices(0 * game.end).G
     game = game.with_spread(spread := spread_under(game, gain))
 
-    jacobians = partial(mean_jacobians, game)
+    jacobians = game.mean_jacobians
     is_planned, caveats = form.objective == "social", []
     terminal = (widened(G, 0, 1) + game.slopes(game.conditions[3], None).means)[0]
     try:
@@ -95,14 +94,26 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
     return Solved(Law(game, Feedback(gain, mean_gain), spread), caveats)
 
 
-def mean_jacobians(game: AffineGame, at: Array) -> Jacobians:
-    """Of the conditions on y."""
-    (A, B, M, L, N, *_), (drift, push) = game.matrices(at), game.dynamics(at)
-    f, u = (game.slopes(one, at) for one in game.conditions[1:3])
-    felt = (drift[:, :-1, :-1], push[:, :-1]) if game.form.objective == "social" else (A, B)
-    by_state = widened(M, 0, 1) + f.means, L.mT + f.mean_controls
-    by_control = widened(L, 0, 1) + u.means, N + u.mean_controls
-    return Jacobians(drift, push, *felt, *by_state, *by_control)
+def _own_gain(game: AffineGame) -> Curve:
+    """η, for players who move no mean. It is 0 for those who do."""
+    form = game.form
+    many = on_controls(form, [one.players == math.inf for one in form.populations])
+    own = form.shares == 0
+
+    def jacobians(at: Array) -> Jacobians:
+        A, B, M, L, N, *_ = game.matrices(at)
+        if not many.all():
+            B, M, L, N = own * B, own * M, many * L, many * N + np.diag(1 - many[:, 0])
+        return Jacobians.of_player((A, B, M, L, N))
+
+    try:
+        return solve_backward(
+            _OneRiccati(game, jacobians, True), own * game.matrices(0 * game.end).G[0]
+        )
+    except Breakdown as end:
+        count = int(game.end[0]) or 100
+        times = np.linspace(0, form.horizon, count, endpoint=False)
+        raise no_best_response(form, times, end.time) from None
 
 
 def _along(game: AffineGame, gain: Curve, path: tuple[Curve, Curve]) -> Curve:

@@ -108,6 +108,8 @@ class Solution:
         self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
     ) -> tuple[Array, Array]:
         """The means and the mean controls, as `[times, paths, ·]`, from a start with a `shift`."""
+        if self.form.is_strategic:
+            return self.sample_law(times, rng, paths, shift)
         increments, start = draw_increments(self.problem, rng, paths), self.form.initial.mean
         if self.form.has_periods and np.any(shift):  # The first period's noise brings it.
             found = walk(self.problem, self.policy, increments, first_shock=shift)
@@ -115,6 +117,22 @@ class Solution:
             found = walk(self.problem, self.policy, increments, start + shift)
         states, controls = self._steps(times)
         return found.means[states], found.controls[controls]
+
+    def sample_law(
+        self,
+        times: Array,
+        rng: np.random.Generator,
+        paths: int,
+        shift: Array | float = 0.0,
+        first: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """The same from its `law`, which knows finitely many players' `first` gaps and noise."""
+        law = self.law
+        assert law is not None
+        at = law.clock.instants(np.append(self.state_times(times), self.control_times(times)))
+        means, seen = np.split(sample_means(law, at, rng, paths, shift, first), 2)
+        mean_gain = law.feedback.mean_gain(at[len(times) :])
+        return means, control(mean_gain[..., :-1], seen, mean_gain[:, None, :, -1])
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
         """x − m `[times, players, dim]`, which neither the couplings nor the common noise move."""
@@ -189,9 +207,7 @@ class Continuous(Solution):
     def sample(
         self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
     ) -> tuple[Array, Array]:
-        means = sample_means(self.law, at := self._at(times), rng, paths, shift)
-        mean_gain = self.law.feedback.mean_gain(at)
-        return means, control(mean_gain[..., :-1], means, mean_gain[:, None, :, -1])
+        return self.sample_law(times, rng, paths, shift)
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
         return sample_gaps(self.law, self._at(times), rng, players)

@@ -14,19 +14,22 @@ from mfg_tf.game.riccati import Jacobians
 from mfg_tf.game.saddle_path import Roots
 from mfg_tf.game.stationary import mean_solution, own_solution
 from mfg_tf.game.steady import Constant, Occupation, Steady
-from mfg_tf.solvers.affine import mean_jacobians
+from mfg_tf.solvers.markov import StationaryMarkov
 
 
 class Stationary(NamedTuple):
     law: Occupation
-    roots: Roots
+    roots: Roots | None
+    """Those that count the equilibria, if any do."""
 
 
 def solve_stationary(form: Form) -> Stationary:
     """Raises `NoEquilibrium`, with the roots."""
+    if form.is_strategic:
+        return Stationary(StationaryMarkov(form).solve(), None)
     game = AffineGame(form, clock := Steady(form.step, form.discount))
     own = own_solution(form, clock)
-    jacobians = Jacobians(*(one[0] for one in mean_jacobians(game, game.end)))
+    jacobians = Jacobians(*(one[0] for one in game.mean_jacobians(game.end)))
     mean = mean_solution(form, jacobians, clock, "this affine game")
     law = Occupation(game, Feedback(Constant(own.step.gain), Constant(mean.step.gain)))
     try:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.terms import components
+from mfg_tf.results.labels import Labels
 from mfg_tf.results.series import Series, series_of
 from mfg_tf.results.simulation import Simulation
 from mfg_tf.solvers.solutions import Solution
@@ -22,32 +22,32 @@ _KINDS = {
     "factor": ("Factors", "C2"),
     "definition": ("Definitions", "C4"),
 }
-_FAN = (
-    "The median, and the middle 50% and 90% of {:,} paths of the common noise, with three of them."
-)
+_FAN = "The median, and the middle 50% and 90% of {:,} paths of the noise, with three of them."
 _SPREAD = "Their standard deviation about the mean, which is the same on every path."
+_SPREAD_OF_FEW = "Their root mean square distance from their mean, over all paths."
 Panel = Callable[[Any], None]
 
 
 def answer_pictures(solution: Solution, simulation: Simulation) -> list[Picture]:
     problem = solution.problem
     found: list[Picture] = []
-    every = series_of(problem.form.names, simulation)
+    every, is_random = series_of(problem.form, simulation), problem.form.has_random_mean
     for kind, (title, _) in _KINDS.items():
         if shown := _shown(own := [one for one in every if one.kind == kind]):
-            notes = [_FAN.format(simulation.means.shape[1])] * bool(problem.epsilon and not found)
+            notes = [_FAN.format(simulation.means.shape[1])] * (is_random and not found)
             notes += [f"The first {len(shown)} of {len(own)}."] * (len(shown) < len(own))
             panels: list[Panel] = [partial(_fan, problem.times, one) for one in shown]
             found.append(Picture(title, _drawn(panels), " ".join(notes)))
     if spread := _spread(solution):
-        found.append(Picture("The players' spread", _drawn(spread), _SPREAD))
+        caption = _SPREAD_OF_FEW if any(x.is_few for x in problem.form.populations) else _SPREAD
+        found.append(Picture("The players' spread", _drawn(spread), caption))
     return found
 
 
 def overview(solution: Solution, simulation: Simulation) -> Figure:
     """The same in one figure."""
     problem = solution.problem
-    every = series_of(problem.form.names, simulation)
+    every = series_of(problem.form, simulation)
     shown = [one for kind in _KINDS for one in _shown([x for x in every if x.kind == kind])]
     return _drawn([*(partial(_fan, problem.times, one) for one in shown), *_spread(solution)])
 
@@ -73,15 +73,15 @@ def _fan(times: Array, series: Series, axes: Any) -> None:
             axes.fill_between(times, bottom, top, color=colour, alpha=0.2, linewidth=0)
         axes.plot(times, series.values[:, :_SAMPLE_PATHS], color="0.35", linewidth=0.6)
     axes.plot(times, median, "-" if len(times) > 1 else "o", color=colour, linewidth=2)
-    is_mean = series.kind in ("state", "control")
-    axes.set(xlabel="t", title=f"E[{series.label}]" if is_mean else series.label)
+    axes.set(xlabel="t", title=f"E[{series.label}]" if series.is_mean else series.label)
 
 
 def _spread(solution: Solution) -> list[Panel]:
     """One panel, unless the players are all alike."""
     problem = solution.problem
-    labels = components(problem.form.names.states)[:_LINES]
-    variances = np.diagonal(solution.spreads(problem.times), axis1=1, axis2=2)[:, : len(labels)]
+    names = Labels.of(problem.form)
+    labels, own = names.states[:_LINES], names.own[:_LINES]
+    variances = solution.spreads(problem.times)[:, own, own]
 
     def draw(axes: Any) -> None:
         lines = axes.plot(problem.times, np.sqrt(np.maximum(variances, 0)), linewidth=2)

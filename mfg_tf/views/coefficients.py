@@ -39,8 +39,10 @@ def coefficient_lines(problem: Problem) -> list[str]:
             for symbol, parts in couplings.items()
             for name, formula in parts.items()
         ),
-        *["f, u and g are a player's. The planner adds the derivatives in the means."]
-        * bool(problem.planner),
+        *["f, u and g hold the means fixed. Whoever moves them adds the derivatives in them."]
+        * (game.has_planner or game.is_strategic),
+        *["A major player's states and controls are means, so its terms are not in the matrices."]
+        * any(one.players == 1 for one in game.populations),
     ]
 
 

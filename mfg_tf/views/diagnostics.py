@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from mfg_tf.arrays import Array
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.terms import components
 from mfg_tf.records import Iteration
+from mfg_tf.results.labels import Labels
 from mfg_tf.views.figures import Picture, grid, unzoom
 from mfg_tf.views.text import payment
 
@@ -33,7 +33,7 @@ def diagnostic_pictures(
     if learnt_gain is not None and problem.form.knows_costs:
         found.append(Picture("The learnt gain", _gain_error(problem, learnt_gain)))
     if len({record.stage for record in history}) > 1:
-        label = f"E[{components(problem.form.names.states)[0]}] at the horizon"
+        label = f"{Labels.of(problem.form).means[0]} at the horizon"
         found.append(Picture("Terminal mean by iteration", _histograms(history, label)))
     return found
 

@@ -16,6 +16,8 @@ from mfg_tf.config.games import (
     next_value_of,
 )
 from mfg_tf.config.schema import Config
+from mfg_tf.game.form import Form
+from mfg_tf.game.form import Population as Kind
 from mfg_tf.game.problem import Problem
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.views.coefficients import coefficient_lines
@@ -34,10 +36,7 @@ def game_html(config: Config, problem: Problem) -> str:
     grid = [_equal(name("T"), "∞" if problem.form.is_endless else game.horizon), words(when)]
     ends = [("parameters", _table(game.parameters)), ("horizon", grid)]
     table = "".join(_row(*one) for one in (*rows, *ends) if one[1])
-    aim = "maximises {} reward" if game.has_rewards else "minimises {} cost"
-    who = f"Each player {aim.format('their own')}, and takes the population as given."
-    who = "A planner " + aim.format("the players' mean") + "." if problem.planner else who
-    page = f'<p>{who}</p><table class="game">{table}</table>'
+    page = f'<p>{escape(_who(problem.form))}</p><table class="game">{table}</table>'
     if not isinstance(game, Equations):
         return page
     if "algorithm" in config.model_fields_set and config.algorithm > 2:
@@ -45,6 +44,30 @@ def game_html(config: Config, problem: Problem) -> str:
         page += f"<p>Algorithm {config.algorithm} has set every {noise} noise to 0.</p>"
     lines = escape("\n".join(coefficient_lines(problem)))
     return f"{page}<details><summary>Its coefficients</summary><pre>{lines}</pre></details>"
+
+
+def _who(form: Form) -> str:
+    def aim(populations: list[Kind], whose: str) -> str:
+        is_reward = all(one.has_reward for one in populations)
+        return f"maximises {whose} reward" if is_reward else f"minimises {whose} cost"
+
+    def role(one: Kind) -> str:
+        if one.players == 1:
+            return f"One player {aim([one], 'their own')}, and knows that any others answer."
+        count = f"{one.players:,.0f} players" if one.is_few else "players"
+        if one.is_team:
+            return f"A team of {count} {aim([one], 'their mean')}."
+        if one.is_few:
+            return f"Each of {count} {aim([one], 'their own')}, and knows that they move the mean."
+        return f"Each player {aim([one], 'their own')}, and takes the population as given."
+
+    if form.objective == "social":
+        return "A planner " + aim(form.populations, "the players' mean") + "."
+    if not form.is_strategic:
+        return (
+            f"Each player {aim(form.populations, 'their own')}, and takes the population as given."
+        )
+    return " ".join(f"{one.name}: " * bool(one.name) + role(one) for one in form.populations)
 
 
 def _row(heading: str, formulas: list[str]) -> str:

@@ -19,10 +19,12 @@ _INTERCEPT = "The intercept h follows the population, and is drawn where that go
 
 
 def feedback_pictures(problem: Problem, policy: Policy, simulation: Simulation) -> list[Picture]:
-    return [
-        Picture("The feedback's gain", _gain(problem, policy.gain), _GAIN),
-        Picture("The feedback's intercept", _intercept(problem, policy, simulation), _INTERCEPT),
+    found = [
+        Picture("The feedback's intercept", _intercept(problem, policy, simulation), _INTERCEPT)
     ]
+    if Labels.of(problem.form).states:
+        found.insert(0, Picture("The feedback's gain", _gain(problem, policy.gain), _GAIN))
+    return found
 
 
 def _gain(problem: Problem, gain: Array) -> Figure:

@@ -21,7 +21,7 @@ def law_lines(solution: Solution) -> list[str]:
     variances = np.einsum("kii->ki", law.covariance(at) + law.spread(at))
     sizes = np.sqrt(law.mean(at)[:, :-1, 0] ** 2 + np.abs(variances)).max(axis=0)
     sizes = np.where(sizes > 0, sizes, 1)
-    terms = np.abs(matrices) * np.concatenate([sizes[: law.form.states], sizes, [1]])
+    terms = np.abs(matrices) * np.concatenate([sizes[labels.own], sizes, [1]])
     matrices = np.where(terms > _UNSEEN * terms.max(axis=-1, keepdims=True), matrices, 0)
     each = [
         [

@@ -18,7 +18,7 @@ def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
     _, solution, summary, history = result
     problem, policy, form = solution.problem, solution.policy, solution.form
     paths = int(np.clip(_NUMBERS // (problem.steps * problem.dim), _FEWEST_PATHS, _MOST_PATHS))
-    sample = simulate(solution, np.random.default_rng(0), paths if problem.epsilon else 1)
+    sample = simulate(solution, np.random.default_rng(0), paths if form.has_random_mean else 1)
     answers = answer_pictures(solution, sample)
     if form.is_endless:
         from mfg_tf.views import long_run  # It needs pandas, which is slow to import.

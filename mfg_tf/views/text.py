@@ -53,6 +53,12 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
         )
         listed = whose + ", ".join(roots[:8]) + ", …" * (len(roots) > 8)
         rows["determinacy"] = figures["determinacy"] + listed * bool(roots)
+    if figures.get("mean_field_gap") is not None:
+        paid = rounded(figures["mean_field_cost"] * (-1 if "reward" in figures else 1), 0)
+        gap = f"{100 * figures['mean_field_gap']:.3g}%"
+        rows["mean field limit"] = (
+            f"its control is {gap} away, and its {payment(figures)} is {paid}"
+        )
     if "linearisation_gap" in figures:
         rows["linearised policy"] = f"{figures['linearisation_gap']:.1%} from this one"
     if figures.get("periods"):

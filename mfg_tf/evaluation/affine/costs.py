@@ -20,7 +20,7 @@ _REPLICATES, _NUMBERS = 16, 2**20
 def has_exact_cost(law: Law) -> bool:
     """An `Occupation` is used only where it has."""
     game, form = law.game, law.form
-    if isinstance(law, Occupation) or (not game.has_noise and law.players == np.inf):
+    if isinstance(law, Occupation) or not form.has_random_mean:
         return True
     running = law.clock.quadrature(law.feedback)[0]
     running = running[:: len(running) // 64 + 1]
@@ -49,7 +49,7 @@ def _rates(law: Law, at: Array | None, points: Array) -> Array:
     else:
         (_, _, M, L, N, *_), gain, spread = game.matrices(at), law.feedback.gain(at), law.spread(at)
         hessian = M + gain.mT @ (N @ gain - 2 * L)
-    by_state = (1 - 1 / law.players) * np.sum(hessian * spread, axis=-1) / 2
+    by_state = np.sum(hessian * spread, axis=-1) / 2
     return np.asarray(paid + np.stack([by_state[:, x].sum(1) for x, _ in form.blocks], -1)[:, None])
 
 

@@ -6,62 +6,15 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
-from mfg_tf.evaluation.affine.replies import Deviator
 from mfg_tf.game.affine import side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation, batches
 from mfg_tf.game.law import Law
 from mfg_tf.game.problem import RESOLUTION
-from mfg_tf.numerics.collocation import Terms
 
-_ESTIMATE, _FIGURE = 0.1, 1e-5
+ESTIMATE, _FIGURE = 0.1, 1e-5
 """Tolerances: for the distance, which is mostly that of a rounding error, and for a side figure."""
 _STILL = 0.01
 """A mean that stays put is measured against this share of the players' spread about it."""
-
-
-def newton_step(player: Deviator) -> tuple[Curve, Curve]:
-    """The step δ on y that would take the mean control to the equilibrium's, and what it reads.
-
-    A best reply's gap e is only its first term, since the others would answer it in turn:
-
-        δ = J⁻¹ (K e − γ Bᵀν[k+1])        ν[k] = γ (I + Δ A)ᵀν[k+1] − Δ ηᵀK e + Δ W δ
-    """
-    law, game, dt = player.law, player.game, player.law.clock.step
-    if player.is_planner:  # No one answers a planner.
-        return lambda at: player.reply(at)[2], player.other
-
-    def parts(at: Array) -> tuple[Array, ...]:
-        (A, B, _, L, N, *_), (K, gain, gap) = game.matrices(at), player.reply(at)
-        # The gap off the one path is no error, and may be large.
-        if not (game.has_noise or law.form.is_endless):
-            gap = side_by_side(0 * gap[..., :-1], gap @ law.mean(at))
-        f, u = (game.slopes(one, at).mean_controls for one in player.couplings[1:3])
-        costate = player.at_mean(player.later(at))
-        pushed = costate @ game.dynamics(at)[1]
-        inverse = np.linalg.inv(N + u + dt * B.mT @ pushed)
-        return A, B, gain, K @ gap, inverse, (L.mT + f + pushed + dt * A.mT @ pushed) @ inverse
-
-    def coefficients(at: Array) -> Terms:
-        A, B, gain, pull, _, carried = parts(at)
-        return Terms((carried - gain.mT) @ pull, A.mT - carried @ B.mT, law.closed(at))
-
-    nu = law.clock.solve(
-        Equation(coefficients),
-        np.zeros([player.dim, player.dim + 1]),
-        is_backward=True,
-        discount=law.form.discount,
-        inputs=[player.other, law.mean],
-        tolerance=_ESTIMATE,
-    )
-
-    def step(at: Array) -> Array:
-        _, B, _, pull, inverse, _ = parts(at)
-        later = game.gamma * B.mT @ nu(law.clock.after(at))
-        return np.asarray(
-            inverse @ (pull - later - dt * later @ law.closed(at) if dt else pull - later)
-        )
-
-    return step, nu
 
 
 def centred(matrix: Array, mean: Array) -> Array:
@@ -85,7 +38,7 @@ def _follower(
     return law.clock.solve(equation, np.zeros(shape), inputs=inputs, tolerance=tolerance)
 
 
-def _distances(law: Law, step: Curve, read: Curve) -> Curve:
+def _distances(law: Law, step: Curve, read: list[Curve]) -> Curve:
     """E[δm δmᵀ], where d δm = (closed loop) δm dt + B̄ δ y dt."""
     dt = law.clock.step
 
@@ -109,8 +62,8 @@ def _distances(law: Law, step: Curve, read: Curve) -> Curve:
             half += dt * (closed(at) @ half + push @ second_moments(law, at) @ push.mT / 2)
         return np.asarray(half + half.mT)
 
-    cross = _follower(law, closed, with_mean, law.about_mean, [read, *law.curves], _ESTIMATE)
-    return _follower(law, closed, with_itself, closed, [cross], _ESTIMATE)
+    cross = _follower(law, closed, with_mean, law.about_mean, [*read, *law.curves], ESTIMATE)
+    return _follower(law, closed, with_itself, closed, [cross], ESTIMATE)
 
 
 def displacement(law: Law, has_gap: bool) -> list[Curve]:
@@ -125,7 +78,7 @@ def displacement(law: Law, has_gap: bool) -> list[Curve]:
     ]
 
 
-def mean_errors(law: Law, step: Curve, read: Curve, blocks: list[slice]) -> list[float]:
+def mean_errors(law: Law, step: Curve, read: list[Curve], blocks: list[slice]) -> list[float]:
     """For each block of states: the largest root mean square of δm, over how far the mean moves."""
     clock, dim = law.clock, law.form.dim
     try:

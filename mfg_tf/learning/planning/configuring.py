@@ -13,7 +13,7 @@ from mfg_tf.game.convexity import check_controls
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning import memory
-from mfg_tf.learning.planning.conflicts import check_time
+from mfg_tf.learning.planning.conflicts import check_kind
 from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.solvers.exact import AffineSolver
@@ -33,7 +33,7 @@ def recognised(config: Config, form: Form) -> Form:
 
     Finding either may take a solve.
     """
-    check_time(config, form)
+    check_kind(config, form)
     memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL, form.dim)
     if form.is_endless:
         check_controls(form, form.matrices(start := np.zeros(1)), start)

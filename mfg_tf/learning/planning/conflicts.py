@@ -19,17 +19,37 @@ _NO_PLANNER = (
 )
 
 
-def check_time(config: Config, form: Form) -> None:
-    """Refuses the settings that have no meaning in periods, or for ever."""
+def check_kind(config: Config, form: Form) -> None:
+    """Refuses the settings that have no meaning in this kind of game."""
+    _check_time(config, form)
+    if form.is_strategic:
+        _check_exact(config, f"a game with {form.strategic_reason} is solved exactly")
+
+
+def _paper_key(config: Config) -> str:
+    keys = ("method", "algorithm", *PAPER_SETTINGS)
+    return next((key for key in keys if key in config.model_fields_set), "method")
+
+
+def _check_exact(config: Config, reason: str) -> None:
+    paper = _paper_key(config)
+    for key, value, is_broken, what in (
+        (paper, getattr(config, paper), method_of(config) != "newton", "selects the paper's loop"),
+        ("reference", config.reference, config.reference != "none", "solves a mean field game"),
+        ("model.network", "…", config.model.network is not None, "is for the learner"),
+    ):
+        if is_broken:
+            raise bad_value(key, value, f"{what}, and {reason}; remove it")
+
+
+def _check_time(config: Config, form: Form) -> None:
     given = config.model_fields_set
     if "time_steps" in given and form.has_periods:
         problem = "a game in periods has no other steps; remove it, and count them in game.horizon"
         raise bad_value("time_steps", config.time_steps, problem)
     if not form.is_endless:
         return
-    paper = next(
-        (key for key in ("method", "algorithm", *PAPER_SETTINGS) if key in given), "method"
-    )
+    paper = _paper_key(config)
     for key, value, is_broken, what in (
         ("time_steps", config.time_steps, "time_steps" in given, "divides a finite horizon"),
         (paper, getattr(config, paper), method_of(config) != "newton", "selects the paper's loop"),

@@ -1,0 +1,64 @@
+"""How far one affine feedback is from another, as N players' is from its mean field limit."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfg_tf.errors import NoEquilibrium, NumericalFailure
+from mfg_tf.evaluation.affine.costs import exact_costs
+from mfg_tf.game.clocks import batches
+from mfg_tf.game.deciders import mean_field_limit
+from mfg_tf.game.law import Law
+from mfg_tf.game.problem import RESOLUTION
+from mfg_tf.game.steady import Occupation
+from mfg_tf.solvers.affine import solve_affine
+from mfg_tf.solvers.stationary import solve_stationary
+
+
+def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
+    """The relative root mean square gap between their controls, and the `reference`'s energy.
+
+    Both are asked about the players of the `reference`, at the instants of the other.
+    """
+    steps, weights = played.clock.quadrature([*played.feedback, *reference.curves])
+    at, squares, energy = reference.clock.instants(played.clock.times(steps)), 0.0, 0.0
+    for rows in batches(len(at), 4 * reference.form.dim**2):
+        points, N = reference.sigma_points(at[rows]).mT, played.game.matrices(steps[rows]).N
+        # One of a few players may have no square of their own.
+        N = np.eye(N.shape[-1]) if reference.form.is_strategic else N
+        N = N * weights[rows, None, None]
+        moments = reference.spread(at[rows]), np.eye(points.shape[-1]) / points.shape[-1]
+        gains, mean_gains = (
+            (mine(steps[rows]), theirs(at[rows]))
+            for mine, theirs in zip(played.feedback, reference.feedback, strict=True)
+        )
+        rounding = RESOLUTION * np.abs(mean_gains[1]) @ np.abs(points)
+        for (first, second), moment in zip(
+            (gains, [one @ points for one in mean_gains]), moments, strict=True
+        ):
+            squares += np.sum(N @ (first - second) @ moment * (first - second))
+            energy += np.sum(N @ second @ moment * second)
+        energy += np.sum(N @ rounding * rounding) / points.shape[-1]
+    return math.sqrt(squares / (energy or 1)), energy
+
+
+def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
+    """The limit's cost and its feedback's distance, with a caveat if there is no limit.
+
+    It has the same equations and parameters, with infinitely many players in place of several.
+    """
+    if (form := mean_field_limit(law.form)) is None:
+        return {}, []
+    try:
+        if form.is_endless:
+            limit: Law = solve_stationary(form).law
+            law = Occupation.of(law)
+        else:
+            limit = solve_affine(form, int(law.game.end[0]) or None).law
+    except (NoEquilibrium, NumericalFailure) as error:
+        cause = getattr(error, "cause", error)
+        figures = {"mean_field_gap": None, "mean_field_cost": None}
+        return figures, [f"there is no mean field limit to compare with: there, {cause}"]
+    cost = float(exact_costs(limit).sum())
+    return {"mean_field_gap": feedback_gap(limit, law)[0], "mean_field_cost": cost}, []
