@@ -45,7 +45,7 @@ class Equilibrium:
 
     def __init__(self, result: Result) -> None:
         self.config, self._solution, self.summary, self.history = result
-        self.gain: Array = result.solution.policy.gain
+        self.gain: Array = result.solution.policy.gain[:, : result.solution.form.choices]
         self._arrays, self._facts = result.solution.arrays, grid_facts(result.solution.problem)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,7 +78,8 @@ class Equilibrium:
     def intercept(self, step: int, means: ArrayLike) -> Array:
         """h `[n, controls]` at the population's `means [n, dim]`."""
         step = _whole("step", step, 0, len(self.gain) - 1)
-        return self._solution.policy.intercept(step, self._points("means", means))
+        intercepts = self._solution.policy.intercept(step, self._points("means", means))
+        return intercepts[..., : self.gain.shape[1]]
 
     def control(self, step: int, states: ArrayLike, means: ArrayLike) -> Array:
         """α `[n, controls]` for players at `states [n or 1, dim]`, facing `means [n or 1, dim]`."""
@@ -90,7 +91,7 @@ class Equilibrium:
         return np.asarray(control(self.gain[int(step)], states, intercepts))
 
     def act(self, points: "DataFrame | Mapping[str, Any]") -> "DataFrame":
-        """The controls at `points`, which have `t`, the states, each `E[x]`, and the factors."""
+        """The controls and prices at `points`, which have `t`, the states, means and factors."""
         from mfg_tf.results import tables
 
         return tables.act(self._solution, points)

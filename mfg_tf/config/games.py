@@ -141,6 +141,10 @@ class Equations(Section):
     states: Any = Field(default=[], description=_STATES)
     controls: Any = Field(default=[], description=_CONTROLS)
     factors: Any = Field(default=[], description="The same for states that all players share.")
+    prices: Any = Field(default=[], description="The same for unknowns that clear a market.")
+    clearing: Any = Field(
+        default=[], description='One equation for each price, as `["E[buy] = supply"]`.'
+    )
     private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
     common_noises: Any = Field(default=[], description="Those that all players share.")
     initial: Table = Field(default={}, description=_INITIAL)
@@ -182,7 +186,7 @@ def is_zero(entry: Any) -> bool:
     return isinstance(entry, int | float) and not entry
 
 
-DECLARATIONS = ("states", "controls", "factors", "private_noises", "common_noises")
+DECLARATIONS = ("states", "controls", "factors", "prices", "private_noises", "common_noises")
 """The keys that declare names. Their order is that of the coordinates in arrays."""
 _NAME_TABLES = (*DECLARATIONS, "parameters", "initial", "definitions", "dynamics", "populations")
 

@@ -9,7 +9,7 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import spread_terms
-from mfg_tf.game.terms import Policy
+from mfg_tf.game.terms import Payer, Policy
 from mfg_tf.game.walks import walk
 from mfg_tf.records import Estimate
 from mfg_tf.solvers.extrapolation import Interpolated
@@ -81,7 +81,9 @@ def continuous_costs(solution: Interpolated, rng: np.random.Generator, effort: i
 
 
 def _outcomes(problem: Problem, policy: Policy, batches: Iterable[Array]) -> list[Outcome]:
-    payers = [problem, *map(problem.paid_by, problem.populations)]
+    everyone = slice(None), slice(problem.form.choices), problem.running_cost, problem.terminal_cost
+    whole = problem.paid_by(Payer("", *everyone)) if problem.form.market else problem
+    payers = [whole, *map(problem.paid_by, problem.populations)]
     costs, energies, ends = [], [], []
     for noise in batches:
         steps, count, _, sources = noise.shape

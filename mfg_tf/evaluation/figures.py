@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import product
 from statistics import NormalDist
 from typing import Any
 
@@ -14,16 +15,17 @@ NEGLIGIBLE = 1e-20
 """A population's control with this share of the game's energy may be nothing but rounding."""
 
 
-def control_norms(sizes: Array, weights: Array, block: slice) -> list[Array]:
+def control_norms(sizes: Array, weights: Array, block: slice, choices: int) -> list[Array]:
     """Weights on each control's squared error, for the squared relative error of a `block` of them.
 
     The `sizes` are their mean squares. One norm is Euclid's. The other has the cost's `weights`, so
-    that a control in large units cannot hide the error of another.
+    that a control in large units cannot hide the error of another. The prices, which follow the
+    players' `choices`, count as one more block for the whole game.
     """
-    norms = []
-    for each in (np.ones_like(sizes), np.abs(weights)):
+    norms, blocks = [], [block, *[slice(choices, None)] * (block == slice(choices))]
+    for each, rows in product((np.ones_like(sizes), np.abs(weights)), blocks):
         norm = np.zeros_like(sizes)
-        norm[block] = each[block]
+        norm[rows] = each[rows]
         norms.append(
             norm / max(norm @ sizes, NEGLIGIBLE * each @ sizes, np.finfo(float).tiny ** 0.25)
         )

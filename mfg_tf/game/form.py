@@ -9,7 +9,8 @@ population's mean m, its mean control ā and its variances.
 
 Several populations stack into one player, whose matrices are block diagonal. A factor is a
 coordinate that no control or private noise moves, so it equals its own mean. It enters through the
-couplings alone, and its rows and columns of every matrix are 0.
+couplings alone, and its rows and columns of every matrix are 0. In the same way a price follows
+the mean controls in ā, and the `Market` gives it a condition.
 """
 
 import math
@@ -34,8 +35,9 @@ from mfg_tf.language.formulas import (
     PRIVATE_NOISE,
     STATES,
     Formula,
+    constant,
 )
-from mfg_tf.language.tensors import concatenate, zeros
+from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
 
 Variables = dict[str, Formula]
 
@@ -52,13 +54,14 @@ class Symbols(NamedTuple):
     factors: Variables
     state_means: Variables
     control_means: Variables
+    prices: Variables
     private_noises: Variables
     common_noises: Variables
 
     @property
     def means(self) -> Variables:
         """The parts of m, and then those of ā."""
-        return self.state_means | self.factors | self.control_means
+        return self.state_means | self.factors | self.control_means | self.prices
 
 
 class Motion(NamedTuple):
@@ -115,6 +118,21 @@ class Population(NamedTuple):
         return self.running.is_reward or self.terminal.is_reward
 
 
+class Market(NamedTuple):
+    """The prices p, as the controls of an auctioneer who pays ½ |α − p + `scales` `gap` / w|²_w.
+
+    So the condition on them is that the `gap` in the clearing equations is 0. The rest only guides
+    a search.
+    """
+
+    gap: Formula
+    weights: Array
+    """w, in the players' units of cost."""
+    scales: Array
+    start: Array
+    """An ā, with its prices, at which the game is defined."""
+
+
 @dataclass(frozen=True)
 class Form:
     horizon: float
@@ -133,6 +151,7 @@ class Form:
     settles_near: Array | None = None
     """With a window on a nonlinear game: a mean near the steady state that the start leads to."""
     definitions: Variables = field(default_factory=dict)
+    market: Market | None = None
     variances: tuple[Formula, ...] = ()
     """The linear functions of the states whose variances the formulas read, in order."""
     has_names: bool = True
@@ -162,6 +181,7 @@ class Form:
         reasons = {
             "a major player": 1 in counts,
             "finitely many players": min(counts) < math.inf,
+            "a planner and prices": self.objective == "social" and bool(self.market),
             "a team": self.objective == "nash" and any(one.is_team for one in self.populations),
         }
         return next((reason for reason, holds in reasons.items() if holds), "")
@@ -222,8 +242,22 @@ class Form:
         return self if horizon == self.horizon else replace(self, horizon=horizon)
 
     @cached_property
-    def controls(self) -> int:
+    def choices(self) -> int:
+        """How many controls are the players' own. The prices follow them."""
         return total_size(self.symbols.controls)
+
+    @cached_property
+    def prices(self) -> int:
+        return total_size(self.symbols.prices)
+
+    @property
+    def controls(self) -> int:
+        return self.choices + self.prices
+
+    @property
+    def resting_controls(self) -> Array:
+        """The ā from which a search starts."""
+        return self.market.start if self.market else np.zeros(self.controls)
 
     @cached_property
     def states(self) -> int:
@@ -252,10 +286,19 @@ class Form:
         """b, f, u and g, as one player sees them."""
         states, controls, factors = self.symbols[:3]
         unpaid = [("game.factors", zeros(one.shape)) for one in factors.values()]
+        auctioneer = []
+        if market := self.market:
+            paid = elementwise(
+                "multiply",
+                constant(market.weights),
+                concatenate(list(self.symbols.prices.values())),
+            )
+            pull = elementwise("subtract", product(constant(market.scales), market.gap), paid)
+            auctioneer = [("game.clearing", pull)]
         return [
             self._motions("drift"),
             Vector([*_stacked(self.running, "slopes", states), *unpaid]),
-            Vector(_stacked(self.running, "slopes", controls)),
+            Vector([*_stacked(self.running, "slopes", controls), *auctioneer]),
             Vector([*_stacked(self.terminal, "slopes", states), *unpaid]),
         ]
 
@@ -302,6 +345,9 @@ class Form:
         (steering, running, terminal, noise), n = self._linear_terms, self.states
         own = {STATES: n, CONTROLS: self.controls}
         AB, H = steering.matrix(own, times), running.matrix(own, times)
+        if self.market:
+            auctioneer = np.pad(np.diag(self.market.weights), [(0, 0), (n + self.choices, 0)])
+            H = np.concatenate([H, np.tile(auctioneer, [len(H), 1, 1])], axis=1)
         G = terminal.matrix({STATES: n}, np.array([self.horizon])) if n else np.zeros([1, 0, 0])
         H, G, factors = (H + H.mT) / 2, (G + G.mT) / 2, self.dim - n
 
@@ -328,9 +374,9 @@ class Form:
         return np.maximum(np.concatenate(columns, axis=1), 0)[:, None]
 
     def observed(self) -> Variables:
-        """What results go by: the mean of each state and control, the factors, and definitions."""
+        """What results go by: the mean of each state and control, and all that is named besides."""
         symbols, definitions = self.symbols, self.definitions.items()
-        named = symbols.state_means | symbols.control_means | symbols.factors
+        named = symbols.state_means | symbols.control_means | symbols.factors | symbols.prices
         return named | {
             name: one
             for name, one in definitions
@@ -341,6 +387,7 @@ class Form:
         """Those of the dynamics and the costs."""
         for motion in self.motions.values():
             yield from motion[1:]
+        yield from self.market[:1] if self.market else ()
         yield from (cost.formula for cost in self.running + self.terminal * with_terminal)
 
     def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":

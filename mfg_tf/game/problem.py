@@ -185,14 +185,15 @@ class Problem:
 
     @property
     def control_blocks(self) -> list[slice]:
-        """Each population's controls."""
-        return [one.controls for one in self.populations] or [slice(None)]
+        """Each population's controls, and any prices."""
+        blocks = [one.controls for one in self.populations] or [slice(0, self.form.choices)]
+        return blocks + [slice(self.form.choices, self.controls)] * bool(self.form.market)
 
     def by_population(self, measure: Callable[[slice], float]) -> Array:
-        """`[controls]`: the `measure` of each one's block. It is one number with no populations."""
+        """`[controls]`: the `measure` of each one's block, or one number if the game has none."""
         values = [measure(block) for block in self.control_blocks]
-        sizes = [block.stop - block.start for block in self.control_blocks if self.populations]
-        return np.repeat(values, sizes) if sizes else np.array(values[0])
+        sizes = [block.stop - block.start for block in self.control_blocks]
+        return np.repeat(values, sizes) if self.populations or values[1:] else np.array(values[0])
 
     def paid_by(self, population: Payer) -> "Problem":
         """The game with only this `population`'s share of `mean_cost`, the spread and `energy`."""

@@ -43,7 +43,8 @@ FIXED_PRIVATE_NOISE = (
     "noise's may read a mean or a factor"
 )
 COMMON_NOISE_SIZE = (
-    "the size of a common noise cannot read a mean control; it may read mean states and factors"
+    "the size of a common noise cannot read a mean control or a price; it may read mean states "
+    "and factors"
 )
 COMMON_FACTOR = (
     "a factor is the same for all players, so it cannot read a player's own state, control or "
@@ -67,8 +68,25 @@ STATIONARY_SPREAD = (
     "place makes another game, which has the same long run if it is their steady value"
 )
 NO_TERMINAL_CONTROL = (
-    "there is no control at the horizon, so the terminal cost cannot read one or its mean; move "
-    "it to running_cost"
+    "there is no control at the horizon, so the terminal cost cannot read one, its mean or a "
+    "price; move it to running_cost"
+)
+COMMON_CLEARING = (
+    "a market clears for all players together, so its equation has no noise, and no player's own "
+    "state or control; write E[u] for their mean"
+)
+CLEARS_A_FLOW = (
+    "it reads no price and no mean control, and a state cannot answer a price at once; write it "
+    "for the flow, as E[buy] = the change in the supply"
+)
+ANSWERS_ITS_PRICE = (
+    "no equation changes with it, or two say the same. Each must read a price, or the mean of a "
+    "control that a price multiplies in a cost, as in price * buy"
+)
+PRICE_TAKERS = (
+    "game.prices are taken as given, and one of finitely many players would move them. Remove "
+    "players, for the competitive market, or write each price as a formula of the means under "
+    "game.definitions, which the players then know that they move. These are different games"
 )
 ONLY_AFFINE = (
     "a game with {} is solved only if it is affine: its drifts and noises affine, and its costs "

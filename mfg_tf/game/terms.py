@@ -97,11 +97,13 @@ Places = dict[str, int | slice]
 
 
 class Names(NamedTuple):
-    """What the user calls the parts of x and α. The factors follow the states."""
+    """What the user calls the parts of x and α. The factors follow the states, and the prices
+    the controls."""
 
     states: Places
     controls: Places
     factors: Places
+    prices: Places
 
 
 def components(places: Places) -> list[str]:

@@ -15,7 +15,7 @@ from mfg_tf.game.steady import Constant
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import Jump, gradients
-from mfg_tf.language.formulas import OWN, VARIANCES
+from mfg_tf.language.formulas import CONTROLS, OWN, VARIANCES, variable
 from mfg_tf.numerics.collocation import Terms
 
 
@@ -92,7 +92,15 @@ class CostHessian:
         self.game, symbols, key = game, game.form.symbols, " or ".join(one.key for one in costs)
         total = reduce(tensors.plus, (one.formula for one in costs))
         means = symbols.state_means | symbols.factors
-        groups = symbols.states, means, symbols.controls, symbols.control_means
+        unread = {"": variable("", CONTROLS, (game.form.prices,))} if symbols.prices else {}
+        groups = (
+            symbols.states,
+            means,
+            symbols.controls,
+            unread,
+            symbols.control_means,
+            symbols.prices,
+        )
         try:
             slopes = gradients(total, [one for group in groups for one in group.values()])
         except Jump:

@@ -74,8 +74,9 @@ def walk(
 
 
 def resting_policy(problem: Problem, gain: Array) -> Policy:
-    """α = −η (x − E x[0]): a stable start, wherever the origin is."""
-    return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean)
+    """α = −η (x − E x[0]), about the resting controls: a stable start, wherever the origin is."""
+    resting = problem.form.resting_controls
+    return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean - resting)
 
 
 def carried_over(earlier: Policy, gain: Array, origin: Array | float) -> Policy:

@@ -74,6 +74,7 @@ class Declarations:
         self.factors = declare("factors", MEANS, start=total_size(self.states))
         self.state_means = declare("states", MEANS, "E[{}]")
         self.control_means = declare("controls", MEAN_CONTROLS, "E[{}]")
+        self.prices = declare("prices", MEAN_CONTROLS, start=total_size(self.controls))
         self.private_noises = declare("private_noises", PRIVATE_NOISE)
         self.common_noises = declare("common_noises", COMMON_NOISE)
         self.dt = variable("dt", DT)
@@ -89,7 +90,7 @@ class Declarations:
             )
             for key, section in self.populations.items()
         ]
-        self.visible = self.coordinates | self.controls
+        self.visible = self.coordinates | self.controls | self.prices
         """What formulas mean by each of those names. A major player's x is its m."""
         for major in (one for one in self.members if one.players == 1):
             for name in major.states | major.controls:
@@ -108,7 +109,11 @@ class Declarations:
                 start += one.size
             return found
 
-        return Names(of(self.states), of(self.controls), of(self.factors, total_size(self.states)))
+        factors, prices = (
+            of(self.factors, total_size(self.states)),
+            of(self.prices, total_size(self.controls)),
+        )
+        return Names(of(self.states), of(self.controls), factors, prices)
 
     def section_of(self, name: str) -> str:
         """The key of the section that declares `name`."""

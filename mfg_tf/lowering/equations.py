@@ -11,7 +11,7 @@ from mfg_tf.config.games import Equations, is_zero
 from mfg_tf.config.games import Population as Section
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
-from mfg_tf.game.form import Cost, Form, Motion, Population, Symbols, Variables
+from mfg_tf.game.form import Cost, Form, Motion, Population, Symbols, Variables, total_size
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.derivatives import gradients
 from mfg_tf.language.formulas import (
@@ -31,6 +31,7 @@ from mfg_tf.language.parsing import Scope
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
 from mfg_tf.lowering import timing
+from mfg_tf.lowering.clearing import calibrated, market_of
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import read_formula
 from mfg_tf.lowering.moments import Moments
@@ -96,10 +97,13 @@ class _Sorting:
             has_periods=game.has_periods,
             is_endless=self.horizon == math.inf,
             definitions=definitions,
+            market=market_of(game.clearing, names.prices, total_size(names.controls), self._read),
         )
         read = [*self.form.formulas(), *definitions.values()]
         if any(VARIANCES in one.reads for one in read):
             self.form = replace(self.form, variances=tuple(self.moments.variances))
+        if self.form.market:
+            self.form = calibrated(self.form)
         if self.form.is_strategic:
             check_strategic(self.form, self.moments.variances)
         if self.form.is_endless:
@@ -232,7 +236,7 @@ def _check_length(game: Equations, sections: Iterable[Equations | Section]) -> N
 
     keys = "dynamics", "running_cost", "terminal_cost", "running_reward", "terminal_reward"
     texts = [getattr(one, key) for one in sections for key in keys]
-    if (found := length([game.definitions, texts])) > limits.EQUATIONS_LENGTH:
+    if (found := length([game.definitions, game.clearing, texts])) > limits.EQUATIONS_LENGTH:
         raise InputError(
             f"game: its formulas have {found:,} characters, over the limit of "
             f"{limits.EQUATIONS_LENGTH:,}; write them with vectors and matrices"

@@ -70,8 +70,8 @@ def lower_matrices(game: Game) -> Form:
     form = Form(
         horizon=read.horizon,
         initial=initial,
-        symbols=Symbols(*own, {}, {"x": m}, {"alpha": mean_alpha}, {"dB": dB}, {"dW": dW}),
-        names=Names({"x": place[0]}, {"alpha": place[1]}, {}),
+        symbols=Symbols(*own, {}, {"x": m}, {"alpha": mean_alpha}, {}, {"dB": dB}, {"dW": dW}),
+        names=Names({"x": place[0]}, {"alpha": place[1]}, {}, {}),
         motions={"x": Motion(drift.key or "game.drift", steering, drift.coupling, *noises)},
         populations=[Population("", "game", *own, *costs)],
         objective=game.objective,

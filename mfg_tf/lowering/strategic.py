@@ -35,6 +35,8 @@ def _formulas(form: Form) -> Iterator[tuple[str, Formula, int]]:
     """Each with its key, and the degree that it may have."""
     for motion in form.motions.values():
         yield from ((motion.key, one, 1) for one in (motion.drift, motion.common_noise))
+    if form.market:
+        yield "game.clearing", form.market.gap, 1
     yield from ((cost.key, cost.formula, 2) for cost in form.running + form.terminal)
 
 

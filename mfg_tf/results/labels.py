@@ -22,15 +22,16 @@ class Labels(NamedTuple):
     means: list[str]
     """The mean of each state, and then the factors."""
     controls: list[str]
+    """The prices follow them."""
     own: Array
     """Where the `states` are among the coordinates."""
 
     @classmethod
     def of(cls, form: Form) -> "Labels":
-        states, controls, factors = map(components, form.names)
+        states, controls, factors, prices = map(components, form.names)
         own = np.flatnonzero(form.shares[: form.states] < 1)
         means = [f"E[{one}]" if i in own else one for i, one in enumerate(states)]
-        return cls([states[i] for i in own], [*means, *factors], controls, own)
+        return cls([states[i] for i in own], [*means, *factors], [*controls, *prices], own)
 
     @property
     def columns(self) -> list[str]:

@@ -12,7 +12,7 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 class Series(NamedTuple):
-    """One component of a state's or control's mean, of a factor, or of a definition."""
+    """One component of a state's or control's mean, of a factor, a price or a definition."""
 
     kind: str
     name: str
@@ -34,10 +34,11 @@ class Series(NamedTuple):
 def series_of(form: Form, simulation: Simulation) -> list[Series]:
     names, means, controls = form.names, simulation.means, simulation.controls
     averaged = {k for one in form.populations if one.players > 1 for k in one.states | one.controls}
-    declared = names.states | names.controls | names.factors
+    declared = names.states | names.controls | names.factors | names.prices
     kinds = {
         "state": {name: means[..., at] for name, at in names.states.items()},
         "control": {name: controls[..., at] for name, at in names.controls.items()},
+        "price": {name: simulation[name] for name in names.prices},
         "factor": {name: means[..., at] for name, at in names.factors.items()},
         "definition": {k: one for k, one in simulation.named.items() if k not in declared},
     }

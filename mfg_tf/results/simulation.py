@@ -51,9 +51,9 @@ class Simulation:
     controls: Array
     """`[steps, paths, controls]`"""
     named: dict[str, Array] = field(default_factory=dict, repr=False)
-    """In a game written as equations: each state's or control's mean, factor and common
+    """In a game written as equations: each state's or control's mean, factor, price and common
     definition. It is `[steps + 1, paths]`, with a last axis if it is a vector, and has `steps`
-    rows if it reads a control."""
+    rows if it reads a control or a price."""
     players: Players | None = field(default=None, repr=False)
     """Individuals on these paths, if any were asked for."""
 
@@ -62,7 +62,9 @@ class Simulation:
             return self.named[name]
         if not self.named:
             raise bad_value("name", name, "a game written as matrices has no names; use .means")
-        problem = "not a state, a control, a factor, or a definition that all players share"
+        problem = (
+            "not a state, a control, a factor, a price, or a definition that all players share"
+        )
         raise bad_value("name", name, f"{problem}; {suggestion(str(name), self.named)}")
 
     def __contains__(self, name: object) -> bool:
@@ -109,7 +111,8 @@ def simulate(
     else:
         means, controls = solution.sample(times, rng, paths)
     controls, named = controls[:-1], _named(solution, means, controls[:-1])
-    found = Simulation(times, means, -(controls + apply(gain, means[:-1])), controls, named)
+    intercepts, chosen = -(controls + apply(gain, means[:-1])), slice(form.choices)
+    found = Simulation(times, means, intercepts[..., chosen], controls[..., chosen], named)
     if not players:
         return found
     states, own = means[:, :, None] + gaps, controls[:, :, None] - apply(gain[:, None], gaps[:-1])
@@ -118,7 +121,7 @@ def simulate(
         by_name |= dict.fromkeys(one.states | one.controls, count)
         if one.players > 1:
             states[:, :, count:, x] = own[:, :, count:, u] = np.nan
-    return replace(found, players=Players(states, own, form.names, by_name))
+    return replace(found, players=Players(states, own[..., chosen], form.names, by_name))
 
 
 def _named(solution: Solution, means: Array, controls: Array) -> dict[str, Array]:

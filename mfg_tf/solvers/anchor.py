@@ -141,7 +141,7 @@ class AnchorSearch:
 
     def _run(self, problem: Problem, start: Array) -> Anchor:
         still = np.zeros([1, problem.dim + problem.controls])
-        point, cloud = np.append(start, np.zeros(problem.controls)), still
+        point, cloud = np.append(start, problem.form.resting_controls), still
         costate, played = np.zeros(problem.dim), None
         tolerance = self.rough if self.has_noise and problem.epsilon else self.exact
         for _ in range(self.most_steps):

@@ -28,7 +28,7 @@ from mfg_tf.game.conditions import (
     terminal_jacobian,
 )
 from mfg_tf.game.problem import EVERY_STEP, Problem
-from mfg_tf.game.riccati import Riccati, eliminate
+from mfg_tf.game.riccati import Riccati, eliminate, inverted
 from mfg_tf.game.slopes import MeanPaths, Slopes, average_slopes, drift_curvature
 from mfg_tf.game.terms import Field
 
@@ -96,10 +96,22 @@ class Backbone(NamedTuple):
         slopes_of_costate, *rest = (np.array(series[::-1]) for series in zip(*rows, strict=True))
         return cls(np.concatenate([slopes_of_costate, [last]]), *rest)
 
-    @property
-    def is_regular(self) -> bool:
+    def compliance(self, problem: Problem) -> Array:
+        """J⁻¹, less what ties the prices to the controls. It is positive in a monotone game.
+
+        A market's J is not, since a rigid supply leaves a 0 on its diagonal. So the controls have
+        their own block's inverse, and the prices that of its Schur complement.
+        """
+        found, n = np.array(self.inverse), problem.form.choices
+        if problem.form.market:
+            found[:, :n, :n] -= found[:, :n, n:] @ inverted(found[:, n:, n:]) @ found[:, n:, :n]
+            found[:, :n, n:] = found[:, n:, :n] = 0
+        return found
+
+    def is_regular(self, problem: Problem) -> bool:
         """Whether J stays positive, so that it has not passed through 0 between two steps."""
-        return bool(np.linalg.eigvalsh(self.inverse + self.inverse.mT).min() > 0)
+        both = (compliance := self.compliance(problem)) + compliance.mT
+        return bool(np.isfinite(both).all() and np.linalg.eigvalsh(both).min() > 0)
 
     def with_control_slopes(self, slopes: Array) -> "Backbone":
         """For a population that plays another D."""
@@ -217,10 +229,10 @@ def guarded_backbone(
     """
     problem = riccati.problem
     unscaled = _candidates(problem, slopes, [0] if problem.pull_back else [])
-    safe = next((backbone for _, backbone in unscaled if backbone.is_regular), None)
+    safe = next((backbone for _, backbone in unscaled if backbone.is_regular(problem)), None)
     limit = growth * max(1, _growth((safe or riccati).closed)) if problem.epsilon else np.inf
     for share, backbone in _candidates(problem, slopes, [most * share for share in _SHARES]):
-        if backbone.is_regular and _growth(backbone.closed) <= limit:
+        if backbone.is_regular(problem) and _growth(backbone.closed) <= limit:
             return share, backbone
     return 0.0, safe or Backbone.of(problem, Slopes.zero(problem))
 

@@ -65,7 +65,8 @@ class Secants(NamedTuple):
         width: float = 0.05,
     ) -> "Secants":
         """The `backbone` has these `slopes`. The `width` is of the control's standard deviation."""
-        problem, U, J = riccati.problem, directions, np.linalg.inv(backbone.inverse).mean(axis=0)
+        problem, U, compliance = riccati.problem, directions, backbone.compliance(riccati.problem)
+        J = np.linalg.inv(compliance).mean(axis=0)
         V = np.linalg.solve(U.T @ J @ U, U.T @ J)
         narrow = width * np.sqrt(np.mean(apply(V, sample.deviations.controls) ** 2, axis=(0, 1)))
         means, controls = sample.means[:-1], sample.controls
@@ -74,7 +75,7 @@ class Secants(NamedTuple):
         pushes = backbone.push @ U
         along = np.sqrt(np.mean((shocks @ pushes) ** 2, axis=1, keepdims=True))
         wide = along / np.sum(pushes**2, axis=1, keepdims=True).clip(1e-300)
-        least = np.einsum("kii->ki", V @ backbone.inverse @ riccati.full_curvature @ U)
+        least = np.einsum("kii->ki", V @ compliance @ riccati.full_curvature @ U)
         return cls(
             U,
             V,

@@ -90,7 +90,8 @@ def _fictitious_play(riccati: Riccati) -> MeanPaths:
     problem = riccati.problem
     resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
     frozen = Backbone.of(problem, Slopes.zero(problem))
-    average = MeanPaths(problem.initial.mean + 0 * resting.means, 0 * resting.controls)
+    still = MeanPaths(problem.initial.mean, problem.form.resting_controls)
+    average = still.plus(resting, 0)
     with contextlib.suppress(Undefined), np.errstate(all="ignore"):
         gaps = []
         for n in range(1, _PLAYS + 1):

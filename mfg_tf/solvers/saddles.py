@@ -60,7 +60,7 @@ def _least_curved(riccati: Riccati, sample: MeanPaths) -> tuple[MeanPaths, Array
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         with contextlib.suppress(np.linalg.LinAlgError):
-            if (backbone := scaled_backbone(problem, slopes, middle)).is_regular:
+            if (backbone := scaled_backbone(problem, slopes, middle)).is_regular(problem):
                 low, critical = middle, backbone
                 continue
         high = middle

@@ -34,7 +34,8 @@ class StiffnessTest:
 
     def directions(self, problem: Problem, backbone: Backbone, sample: MeanPaths) -> Array:
         """Columns `[controls, ·]`, which are orthonormal under a typical J."""
-        units = matrix_root(np.mean(backbone.inverse + backbone.inverse.mT, axis=0) / 2)
+        compliance = backbone.compliance(problem).mean(axis=0)
+        units = matrix_root((compliance + compliance.T) / 2)
         for stretch in (self.stretch, 1.0):
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
                 paths = sample.plus(sample.deviations, stretch - 1)

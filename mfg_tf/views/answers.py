@@ -19,6 +19,7 @@ _COMPONENTS, _PANELS, _LINES, _SAMPLE_PATHS = 3, 9, 6, 3
 _KINDS = {
     "state": ("Mean states", "C0"),
     "control": ("Mean controls", "C1"),
+    "price": ("Prices", "C3"),
     "factor": ("Factors", "C2"),
     "definition": ("Definitions", "C4"),
 }

@@ -52,7 +52,9 @@ def _listed(variables: Variables) -> str:
 
 def _matrices(problem: Problem) -> Iterator[str]:
     """One that varies is shown at the first, middle and last steps."""
-    for symbol, series in problem.form.matrices(problem.times[:-1])._asdict().items():
+    matrices, n = problem.form.matrices(problem.times[:-1]), problem.form.choices
+    own = matrices._replace(B=matrices.B[..., :n], L=matrices.L[:, :n], N=matrices.N[:, :n, :n])
+    for symbol, series in own._asdict().items():
         steps = sorted({0, len(series) // 2, len(series) - 1})
         shown = (f"{spell_numbers(series[k])} at t = {problem.times[k]:.4g}" for k in steps)
         text = spell_numbers(series[0]) if (series == series[0]).all() else ", ".join(shown)

@@ -19,6 +19,7 @@ from mfg_tf.config.schema import Config
 from mfg_tf.game.form import Form
 from mfg_tf.game.form import Population as Kind
 from mfg_tf.game.problem import Problem
+from mfg_tf.lowering.clearing import equations_in, sides_of
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.mathml import SPACE, fenced, name, row, sign, value, words
@@ -142,6 +143,8 @@ def _equations(game: Equations) -> Iterator[Row]:
         has_cost = not (has_reward(one) and all(map(is_zero, costs)))
         yield f"{label} reward".strip(), [_cost(*rewards, game)] * has_reward(one)
         yield f"{label} {'less ' * has_reward(one)}cost".strip(), [_cost(*costs, game)] * has_cost
+    cleared = map(sides_of, equations_in(game.clearing))
+    yield "clearing", [_equal(value(left), right) for left, right in cleared]
     yield "discount", [_equal(name("rho"), game.discount)] * (game.discount != 0)
     yield "discount", [_equal(name("beta"), game.discount_factor)] * (game.discount_factor != 1)
 

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.long_run import first_order
 from mfg_tf.game.problem import control
-from mfg_tf.game.terms import components
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.moments import impulse_response, noises_of
 from mfg_tf.results.steady_state import steady_state
@@ -71,7 +70,7 @@ def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
     form, head = solution.form, solution.problem.head
     anchor, points = first_order(solution, means), means[:head].reshape(-1, form.dim)
     centre, (low, high) = means[head].mean(axis=0), np.quantile(points, [0.005, 0.995], axis=0)
-    names, controls = Labels.of(form).means, components(form.names.controls)
+    _, names, controls, _ = Labels.of(form)
     moving = np.flatnonzero(high > low)
     pairs = [(i, j) for i in range(form.controls) for j in moving][:_PANELS]
     if not pairs:
@@ -87,7 +86,7 @@ def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
             lines += one.plot(
                 line[:, j], control(gain, line, intercept(0, line))[:, i], "k--", linewidth=1
             )
-        one.set(xlabel=names[j], title=f"E[{controls[i]}]")
+        one.set(xlabel=names[j], title=f"E[{controls[i]}]" if i < form.choices else controls[i])
         unzoom(one)
     label_lines(axes[-1], lines, ["learnt", "linearised"][: len(lines)])
     caption = "The other coordinates are at their steady means."

@@ -42,6 +42,8 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     for name in ("mean_error", "time_step_error"):
         if figures.get(name) is not None:
             rows[name.replace("_", " ")] = f"{figures[name]:.2%}"
+    if figures.get("clearing_gap") is not None:
+        rows["clearing gap"] = f"at most {figures['clearing_gap']:.2g}"
     for name, own in figures.get("populations", {}).items():
         rows[f"population {name}"] = ", ".join(map(" ".join, figure_rows(own).items()))
     if "determinacy" in figures:

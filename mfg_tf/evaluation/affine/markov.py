@@ -119,6 +119,11 @@ class MarkovReplies:
             u, (curvature, change, _) = one.decider.controls, replies[one]
             found.curvature[:, u, u] = curvature
             found.gain[:, u] -= change
+        if self.law.form.market:  # The auctioneer has no future.
+            p, game = slice(self.law.form.choices, None), self.law.game
+            N, pull = game.matrices(at).N[:, p, p], game.slopes(game.form.couplings[2], at)
+            found.mean_curvature[:, p, p] = N
+            found.step[:, p] = mean_gain[:, p] - np.linalg.solve(N, pull.under(mean_gain)[:, p])
         return found
 
     def defection(self, at: Array) -> None:

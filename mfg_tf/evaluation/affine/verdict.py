@@ -90,7 +90,9 @@ def _distances(
     # A factor in large units must not hide an error in the players' states.
     own, *means = mean_errors(law, step, read, [slice(law.form.states), *(x for x, _ in blocks)])
     means[0] = float(np.max([own, means[0]]))
-    gaps = (float(np.max(control_norms(sizes, costs, block) @ errors)) for _, block in blocks)
+    gaps = (
+        float(np.max(control_norms(sizes, costs, u, law.form.choices) @ errors)) for _, u in blocks
+    )
     return list(zip(means, gaps, strict=True))
 
 
@@ -113,7 +115,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         plain = np.tensordot(weights, rates, 1)
         halved = np.tensordot(weights * np.exp(-form.discount * clock.times(at)) / 2, rates, 1)
 
-    blocks = [(slice(None), slice(None)), *form.blocks * bool(form.populations[0].name)]
+    blocks = [(slice(None), slice(form.choices)), *form.blocks * bool(form.populations[0].name)]
     verdicts, distances = [], _distances(law, replies, blocks)
     for (_, controls), cost, (error, gap) in zip(blocks, costs, distances, strict=True):
         led, selfish, alone, *_ = (Estimate(float(one), 0.0) for one in halved[:, controls].sum(1))

@@ -69,11 +69,12 @@ def _intercepts(solution: Solution, config: Config) -> Callable[[Tensor, Tensor]
 
 
 def _module(solution: Solution, config: Config) -> Any:
-    gain, dtype, intercepts = (
-        compact(solution.policy.gain),
-        config.dtype,
-        _intercepts(solution, config),
-    )
+    chosen, with_prices = slice(solution.form.choices), _intercepts(solution, config)
+    gain, dtype = compact(solution.policy.gain[:, chosen]), config.dtype
+
+    def intercepts(step: Tensor, means: Tensor) -> Tensor:
+        return with_prices(step, means)[..., chosen]
+
     step, steps, dim = tf.TensorSpec([], tf.int32, "step"), len(gain), solution.form.dim
     states, means = (tf.TensorSpec([None, dim], dtype, name) for name in ("states", "means"))
 

@@ -24,6 +24,9 @@ def check_kind(config: Config, form: Form) -> None:
     _check_time(config, form)
     if form.is_strategic:
         _check_exact(config, f"a game with {form.strategic_reason} is solved exactly")
+    elif form.market and method_of(config) != "newton":
+        key, problem = _paper_key(config), "selects the paper's loop, which clears no market"
+        raise bad_value(key, getattr(config, key), f"{problem}; remove it")
 
 
 def _paper_key(config: Config) -> str:

@@ -195,7 +195,9 @@ class NewtonPilot(Pilot):
         return replace(paths, scale=np.maximum(paths.scale, pull / 2))
 
     def _first_offset(self) -> Array:
-        return -self.riccati.full_gain @ self.problem.initial.mean
+        return (
+            -self.riccati.full_gain @ self.problem.initial.mean - self.problem.form.resting_controls
+        )
 
     def _about_backbone(self, riccati: Riccati) -> PilotPaths:
         problem, gain, offset = riccati.problem, riccati.full_gain, 0 * self._first_offset()

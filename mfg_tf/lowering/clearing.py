@@ -1,0 +1,160 @@
+"""Prices, and the equations that clear their markets.
+
+A price is lowered as one more mean control. It is that of an auctioneer with no state, whose
+condition is the clearing equation, so every solver and verdict takes it as it takes a control.
+"""
+
+import contextlib
+import itertools
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import InputError, Undefined, bad_value
+from mfg_tf.game import rules
+from mfg_tf.game.convexity import check_controls
+from mfg_tf.game.form import Form, Market, Variables, total_size
+from mfg_tf.game.terms import components
+from mfg_tf.language.formulas import DIFFERENTIALS, MEAN_CONTROLS, OWN, VARIANCES, Formula
+from mfg_tf.language.tensors import concatenate, elementwise
+
+KEY = "game.clearing"
+_EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'
+
+
+def sides_of(equation: str) -> list[str]:
+    """
+    >>> sides_of("E[u] = where(t == 1, 2, 0)"), sides_of("E[u]==1"), sides_of("E[u] <= 1")
+    (['E[u]', 'where(t == 1, 2, 0)'], ['E[u]', '1'], ['E[u] <= 1'])
+    """
+    sides = re.split(r"(?<![<>=!])=(?!=)", equation)
+    return [one.strip() for one in (sides if len(sides) > 1 else equation.split("=="))]
+
+
+def equations_in(clearing: Any) -> list[Any]:
+    return clearing if isinstance(clearing, list) else [clearing] * (clearing is not None)
+
+
+def market_of(
+    clearing: Any, prices: Variables, controls: int, read: Callable[[str, Any], Formula]
+) -> Market | None:
+    """With a scale and a start that `calibrated` has yet to choose."""
+    gaps, count = [_gap(one, read) for one in equations_in(clearing)], total_size(prices)
+    if not prices:
+        if gaps:
+            raise InputError(f"{KEY} needs game.prices, the unknowns that it determines")
+        return None
+    if (found := sum(one.size for one in gaps)) != count:
+        raise InputError(
+            f"{KEY} has {found} equation(s) for {count} price(s); write {_EXAMPLE}. A price that a "
+            "formula gives goes under game.definitions"
+        )
+    return Market(concatenate(gaps), np.ones(count), np.eye(count), np.zeros(controls + count))
+
+
+def _gap(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
+    """Its left side less its right."""
+    if not isinstance(equation, str) or len(sides := sides_of(equation)) != 2 or not all(sides):
+        raise bad_value(KEY, equation, f"needs one = sign, and no inequality; write {_EXAMPLE}")
+    left, right = (read(KEY, one) for one in sides)
+    shapes = {one.shape for one in (left, right) if one.size > 1}
+    if len(shapes) > 1 or max(len(left.shape), len(right.shape)) > 1:
+        found = f"{list(left.shape)} and {list(right.shape)}"
+        raise bad_value(KEY, equation, f"its sides have the shapes {found}; write them as vectors")
+    gap = elementwise("subtract", left, right)
+    rules.forbid(KEY, gap, OWN | DIFFERENTIALS, rules.COMMON_CLEARING)
+    if gap.is_zero or MEAN_CONTROLS not in gap.reads:
+        raise bad_value(KEY, equation, f"does not determine a price: {rules.CLEARS_A_FLOW}")
+    return gap
+
+
+def calibrated(form: Form) -> Form:
+    """With a market whose first step is Newton's. Refuses one that leaves a price open."""
+    assert form.market is not None
+    if few := next((one for one in form.populations if one.players < math.inf), None):
+        raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
+    times = np.linspace(0, form.horizon if form.horizon < math.inf else 1, 7, endpoint=False)
+    times = np.unique(np.floor(times)) if form.has_periods else times
+    check_controls(form, form.matrices(times), times)
+    failure: InputError | None = None
+    for time, control, price in itertools.product(times[:2], (0, 1, -1), (0, 1, -1)):
+        guess = np.repeat([control, price], [form.choices, form.prices]).astype(float)
+        try:
+            return replace(form, market=_StaticMarket(form, time).cleared_from(guess))
+        except InputError as error:
+            failure = failure if isinstance(error, Undefined) and failure else error
+    assert failure is not None
+    raise failure
+
+
+@dataclass(frozen=True)
+class _StaticMarket:
+    """The conditions on ā and the prices at one `time` and the first mean, with no future."""
+
+    form: Form
+    time: float
+    width: float = 1e-4
+    singular: float = 1e-8
+    most_steps: int = 30
+
+    def _values(self, points: Array) -> Array:
+        """The conditions, and then the drift, at `[points, controls]`."""
+        form, times = self.form, np.array([self.time])
+        _, B, _, L, N, *_ = (one[0] for one in form.matrices(times))
+        means, given = (
+            np.tile(form.initial.mean, [1, len(points), 1]),
+            {MEAN_CONTROLS: points[None]},
+        )
+        if form.variances:
+            spread = form.initial.covariance
+            given[VARIANCES] = form.variances_from(times, (spread + (not spread.any()))[None])
+        b, _, u = (one(times, means, **given)[0] for one in form.couplings[:3])
+        return np.hstack([L @ form.initial.mean + points @ N + u, points @ B.T + b])
+
+    def _jacobian(self, point: Array) -> Array:
+        """In periods the conditions also feel the drift, through a value that is taken for 1."""
+        moves = np.diag(self.width * np.where(point, np.abs(point), 1))
+        slopes = (
+            (self._values(point + moves) - self._values(point - moves)).T / moves.diagonal() / 2
+        )
+        B, count = self.form.matrices(np.array([self.time])).B[0], len(point)
+        return np.asarray(slopes[:count] + self.form.step * B.T @ slopes[count:])
+
+    def _scaled(self, J: Array, start: Array) -> Market:
+        """The Schur complement, which is how the gaps answer the prices, becomes the `weights`."""
+        form, n = self.form, self.form.choices
+        inverse, N = np.linalg.pinv(J[:n, :n]), form.matrices(np.array([self.time])).N[0, :n, :n]
+        answers = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
+        sizes = np.abs(J[n:, n:]) + np.abs(J[n:, :n]) @ np.abs(inverse) @ np.abs(J[:n, n:])
+        rows = sizes.max(axis=1, keepdims=True).clip(1e-300)
+        columns = (sizes / rows).max(axis=0).clip(1e-300)
+        _, values, vectors = np.linalg.svd(answers / rows / columns)
+        if not values[-1] > self.singular:
+            name = components(form.names.prices)[np.abs(vectors[-1]).argmax()]
+            raise InputError(
+                f"{KEY} does not determine the price {name}: {rules.ANSWERS_ITS_PRICE}"
+            )
+        weights = np.diag(J[:n, n:].T @ np.linalg.pinv(N) @ J[:n, n:])
+        weights = np.where(weights > 0, weights, 1)
+        assert form.market is not None
+        return Market(form.market.gap, weights, weights[:, None] * np.linalg.inv(answers), start)
+
+    def cleared_from(self, point: Array) -> Market:
+        """By damped Newton steps, as far as they go."""
+        market, count = self._scaled(J := self._jacobian(point), point), len(point)
+        for _ in range(self.most_steps):
+            step = -(inverse := np.linalg.pinv(J, rcond=0)) @ self._values(point[None])[0, :count]
+            for share in 0.5 ** np.arange(self.most_steps):
+                with contextlib.suppress(InputError), np.errstate(all="ignore"):
+                    left = inverse @ self._values((trial := point + share * step)[None])[0, :count]
+                    if np.abs(left).max() < (1 - share / 2) * np.abs(step).max():
+                        market, point = self._scaled(J := self._jacobian(trial), trial), trial
+                        break
+            if point is not trial or np.abs(step).max() <= self.width * np.abs(point).max():
+                break
+        return market
