@@ -22,7 +22,8 @@ def control_norms(sizes: Array, weights: Array, block: slice, choices: int) -> l
     that a control in large units cannot hide the error of another. The prices, which follow the
     players' `choices`, count as one more block for the whole game.
     """
-    norms, blocks = [], [block, *[slice(choices, None)] * (block == slice(choices))]
+    has_prices = block == slice(choices) and choices < len(sizes)
+    norms, blocks = [], [block, *[slice(choices, None)] * has_prices]
     for each, rows in product((np.ones_like(sizes), np.abs(weights)), blocks):
         norm = np.zeros_like(sizes)
         norm[rows] = each[rows]

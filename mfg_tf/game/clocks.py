@@ -17,7 +17,7 @@ import numpy as np
 
 from mfg_tf.arrays import Array, pick
 from mfg_tf.numerics.collocation import Collocation, Terms
-from mfg_tf.numerics.piecewise import DEGREE, TOLERANCE, Piecewise, Subdivision
+from mfg_tf.numerics.piecewise import DEGREE, TOLERANCE, Piecewise, Subdivision, envelope
 
 Curve = Callable[[Array], Array]
 """A matrix at each of some instants, as `[instants or 1, rows, columns]`."""
@@ -32,6 +32,8 @@ class Equation(NamedTuple):
 
     coefficients: Callable[[Array], Sequence[Array]]
     terms: Callable[..., Terms] = lambda _, *coefficients: Terms(*coefficients)
+    cancelling: Curve | None = None
+    """The size of terms in its source that may cancel, and leave a Y that is only rounding."""
 
 
 class Clock(Protocol):
@@ -190,7 +192,11 @@ class Continuum:
             coefficients = equation.coefficients(at)
             return lambda values: equation.terms(values, *coefficients)
 
-        method = Collocation(self.one_sided(terms_at), start, discount, tolerance)
+        floor: Array | float = 0.0
+        if equation.cancelling:
+            sizes = equation.cancelling(self.horizon * (_GAUSS[0] + 1) / 2)
+            floor = 16 * _ULP / tolerance * self.horizon * envelope(np.median(sizes, axis=0))
+        method = Collocation(self.one_sided(terms_at), start, discount, tolerance, floor=floor)
         return method.run(self.mesh(inputs)[:: 1 if is_backward else -1])
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:

@@ -21,6 +21,7 @@ from mfg_tf.game.clocks import Continuum, Curve, Equation, Grid
 from mfg_tf.game.law import Law
 from mfg_tf.game.pace import Pace
 from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.piecewise import envelope
 from mfg_tf.numerics.spectra import fastest_growth, sylvester
 
 
@@ -90,10 +91,11 @@ class Steady:
         moved = left @ value + (value + self.step * left @ value) @ right
         return np.asarray(source + self.gamma * moved - self.leak * value)
 
-    def polish(self, equation: Equation, near: Array) -> Array:
+    def polish(self, equation: Equation, near: Array, sizes: Array) -> Array:
         """A fixed point going back, where `left` and `right` are only part of the Jacobian.
 
-        They precondition the Newton–Krylov method, which is run on each entry in its own unit.
+        They precondition the Newton–Krylov method, which takes each entry in a unit of its own.
+        The `sizes` keep that above the rounding of an entry that should be 0.
         """
         from scipy.optimize import root
 
@@ -104,8 +106,7 @@ class Steady:
             return solver(*sides, self._residual(equation.terms(value, *coefficients), value))
 
         with np.errstate(all="ignore"):
-            sizes = np.abs(near) + np.abs(change(near))
-            units = np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
+            units = envelope(np.abs(near) + np.abs(change(near)) + sizes)
 
             def scaled(point: Array) -> Array:
                 return change(near + units * point) / np.where(units > 0, units, np.inf)

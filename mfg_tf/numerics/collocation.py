@@ -69,8 +69,9 @@ class Collocation(Subdivision):
         discount: float = 0.0,
         tolerance: float = TOLERANCE,
         restarts: bool = False,
+        floor: Array | float = 0.0,
     ) -> None:
-        super().__init__(self._nearby_rates, tolerance)
+        super().__init__(self._nearby_rates, tolerance, floor)
         self.equation, self.value, self.discount = equation, value, discount
         self.restarts = restarts
         self._factors: tuple[Factors | None, Factors | None] = None, None

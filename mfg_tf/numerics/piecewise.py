@@ -106,9 +106,9 @@ class Subdivision:
         self,
         function: Callable[[Array], Array],
         tolerance: float = TOLERANCE,
-        floor: float = 1e-290,
+        floor: Array | float = 0.0,
     ) -> None:
-        self.function, self.tolerance, self.floor = function, tolerance, floor
+        self.function, self.tolerance, self.floor = function, tolerance, floor + np.array(1e-290)
         self.low, self.high = np.array(np.inf), np.array(-np.inf)
 
     def attempt(self, start: float, end: float) -> Panel | None:
@@ -125,7 +125,7 @@ class Subdivision:
     def accept(self, panel: Panel) -> None:
         self.low = np.minimum(self.low, panel.values.min(axis=0))
         self.high = np.maximum(self.high, panel.values.max(axis=0))
-        self.floor = max(self.floor, self.negligible * np.abs(panel.values).max())
+        self.floor = np.maximum(self.floor, self.negligible * np.abs(panel.values).max())
 
     def explain(self, start: float, end: float) -> None:
         """May raise the reason why a panel that cannot be halved does not fit."""
@@ -138,7 +138,8 @@ class Subdivision:
             np.maximum(high, self.high) - np.minimum(low, self.low),
         )
         size = np.minimum(size, 10 * varied + self.steady * size)
-        return self.tolerance * (envelope(size) + max(self.floor, self.negligible * size.max()))
+        floor = np.maximum(self.floor, self.negligible * size.max())
+        return np.asarray(self.tolerance * (envelope(size) + floor))
 
     def _fits(self, panel: Panel, start: float, end: float) -> bool:
         excess = panel.error - self.allowed(panel.values)

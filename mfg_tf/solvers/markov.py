@@ -12,9 +12,17 @@ from mfg_tf.game.affine import AffineGame, Feedback
 from mfg_tf.game.clocks import Continuum, Curve, Equation, Grid
 from mfg_tf.game.form import Form
 from mfg_tf.game.steady import Constant, Occupation, Steady
+from mfg_tf.numerics.piecewise import Piecewise
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
 from mfg_tf.solvers.strategic import CoupledRiccati
+
+_NOT_FOUND = (
+    "no stationary Markov equilibrium was found: as the horizon grows, the feedback does not "
+    "settle on one that keeps the states stable",
+    "let each state decay or be steered, weigh the controls more, or give a larger discount or a "
+    "finite horizon",
+)
 
 
 def markov_feedback(game: AffineGame) -> Feedback:
@@ -26,7 +34,7 @@ def markov_feedback(game: AffineGame) -> Feedback:
             regular_gain(riccati, riccati.at_horizon()[None].repeat(len(at), axis=0), at)
         gains = solve_backward(riccati, riccati.at_horizon())
     except Breakdown as end:
-        raise _no_equilibrium(riccati, end) from None
+        raise NoEquilibrium(*_reason(riccati, end), end.time) from None
 
     def part(i: int) -> Curve:
         return clock.tabulate(lambda at: riccati.feedback(gains(at))[i], [gains])
@@ -34,9 +42,9 @@ def markov_feedback(game: AffineGame) -> Feedback:
     return Feedback(part(0), part(1))
 
 
-def _no_equilibrium(riccati: CoupledRiccati, end: Breakdown) -> NoEquilibrium:
-    is_endless = riccati.game.form.is_endless
-    when = f" at t = {end.time:.4g}" * (not is_endless)
+def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
+    """The cause, and a remedy."""
+    when = f" at t = {end.time:.4g}" * (not riccati.game.form.is_endless)
     if end.step and (population := riccati.not_convex(*end.step)):
         cost = population.running
         shape, other = ("concave", "cost") if cost.is_reward else ("convex", "reward")
@@ -54,7 +62,7 @@ def _no_equilibrium(riccati: CoupledRiccati, end: Breakdown) -> NoEquilibrium:
     else:
         cause = f"this game has no affine Markov equilibrium: its Riccati equations blow up{when}"
         remedy = "weigh the controls more, weaken the couplings"
-    return NoEquilibrium(cause, remedy, end.time, is_too_long=not is_endless)
+    return cause, remedy
 
 
 class StationaryMarkov:
@@ -66,7 +74,9 @@ class StationaryMarkov:
     terminal_weights = (1e-6, 1.0, 1e3)
     """In the game's own units. The first selects the limit with no terminal cost, if that is
     stable. The others get past a short horizon that has no equilibrium."""
-    stretch, most_stretches, most_periods = 4, 10, 2**12
+    stretch, most_stretches = 4, 10
+    most_periods, most_panels = 2**10, 2**6
+    """A stretch that has taken so many is the last, as when the values swing for ever."""
     settled = 0.02
     """The feedback's change over the last stretch, and then by Newton's method, over its size."""
 
@@ -76,24 +86,19 @@ class StationaryMarkov:
         self.at = self.riccati.game.end
         self.coefficients = self.riccati.coefficients(self.at)
         self.equation = Equation(lambda _: self.coefficients, self.riccati.terms)
+        self.rate, self.hessian = self._units()
 
     def solve(self) -> Occupation:
         """Raises `NoEquilibrium`."""
-        (rate, value), failure = self._units(), None
+        failure = _NOT_FOUND
         for weight in self.terminal_weights:
             try:
-                for near, must_stay in self._long_horizons(weight * value, rate):
+                for near, must_stay in self._long_horizons(weight * self.hessian):
                     if law := self._polished(near, must_stay):
                         return law
             except Breakdown as end:
-                failure = failure or _no_equilibrium(self.riccati, end)
-        raise failure or NoEquilibrium(
-            "no stationary Markov equilibrium was found that keeps the states stable, as the "
-            "limit of long horizons",
-            "let each state decay or be steered, or give a larger discount or a finite horizon",
-            math.inf,
-            is_too_long=False,
-        )
+                failure = _reason(self.riccati, end)
+        raise NoEquilibrium(*failure, math.inf, is_too_long=False)
 
     def _units(self) -> tuple[float, float]:
         """A rate and a value's Hessian that are neither small nor large in this game."""
@@ -111,31 +116,37 @@ class StationaryMarkov:
         first, second = (self._gains(one)[:, :-1] for one in (first, second))
         return bool(np.abs(first - second).max() <= self.settled * np.abs(second).max())
 
-    def _long_horizons(self, weight: float, rate: float) -> Iterator[tuple[Array, bool]]:
+    def _long_horizons(self, weight: float) -> Iterator[tuple[Array, bool]]:
         """Values that have nearly settled, and lastly one that need not have."""
         value = self.riccati.at_horizon(weight)
         self._gains(value)
         for count in range(1, self.most_stretches + 1):
-            span, before = self.stretch**count / rate, value
-            if self.form.has_periods and span > self.most_periods:
-                break
+            span, before = self.stretch**count / self.rate, value
             clock = Grid(span, round(span)) if self.form.step else Continuum(np.array([0, span]))
             try:
                 curve = clock.solve(
                     self.equation, value, is_backward=True, discount=self.form.discount
                 )
             except NumericalFailure:
-                raise Breakdown(math.inf) from None
-            if not np.isfinite(value := curve(clock.instants(np.zeros(1)))[0]).all():
-                return
+                break
+            if not np.isfinite(last := curve(clock.instants(np.zeros(1)))[0]).all():
+                break
+            value = last
             if self._is_near(before, value):
                 yield value, True
+            if (
+                len(curve.edges) > self.most_panels and count > 1
+                if isinstance(curve, Piecewise)
+                else span > self.most_periods
+            ):
+                break
         yield value, False
 
     def _polished(self, near: Array, must_stay: bool) -> Occupation | None:
         """The equilibrium that Newton's method finds from there, if it is stable."""
         with contextlib.suppress(NumericalFailure, Breakdown):
-            value = self.clock.polish(self.equation, near)
+            (sizes,) = self.riccati.source_sizes(near[None], *self.coefficients)
+            value = self.clock.polish(self.equation, near, sizes / self.rate)
             gains = self.riccati.feedback(self._gains(value))
             law = Occupation(self.riccati.game, Feedback(*map(Constant, gains)))
             line = self.form.discount / 2 - UNCERTAIN * law.pace.fastest

@@ -112,17 +112,24 @@ class CoupledRiccati:
         inverse = inverted(self._mixed(J, planned[0]))
         return _Step(gain, inverse @ self._mixed(mean[1], planned[1]), inverse, (K, J, planned[0]))
 
+    def _terms_under(self, coefficients: Sequence[Array], gain: Array, D: Array) -> list[Terms]:
+        own, mean, planned = self.families(coefficients)
+        S = terms_under(planned, D[..., None, :, :], D[..., None, :, : self.dim].mT)
+        return [terms_under(own, gain, gain.mT), terms_under(mean, D, gain.mT), S]
+
     def terms(self, later: Array, *coefficients: Array) -> Terms:
-        (own, mean, planned), dim = self.families(coefficients), self.dim
-        gain, D, *_ = self._step(later, coefficients)
-        P, slopes = terms_under(own, gain, gain.mT), terms_under(mean, D, gain.mT)
-        S = terms_under(planned, D[..., None, :, :], D[..., None, :, :dim].mT)
-        G, values = coefficients[-2][..., None, :, :, :], self._values(later)[2][..., None, :, :dim]
-        source = _stacked(
-            P.source, slopes.source, S.source + np.sum(G[..., :dim].mT @ values @ G, -3)
-        )
+        P, slopes, S = self._terms_under(coefficients, *self._step(later, coefficients)[:2])
+        G, values = coefficients[-2][..., None, :, :, :], self._values(later)[2]
+        shaken = np.sum(G[..., :-1].mT @ values[..., None, :, :-1] @ G, axis=-3)
         left = _diagonal([P.left, *[S.left[..., 0, :, :]] * len(self.movers)])
+        source = _stacked(P.source, slopes.source, S.source + shaken)
         return Terms(source, left, _diagonal([P.right, slopes.right]))
+
+    def source_sizes(self, later: Array, *coefficients: Array) -> Array:
+        """What the source would be if none of its terms cancelled."""
+        gain, D = (-np.abs(one) for one in self._step(later, coefficients)[:2])
+        terms = self._terms_under([np.abs(one) for one in coefficients], gain, D)
+        return _stacked(*(one.source for one in terms))
 
     def gain(self, later: Array, *coefficients: Array) -> tuple[Array, Array]:
         step, form = self._step(later, coefficients), self.game.form

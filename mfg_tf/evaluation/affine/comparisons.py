@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.errors import NoEquilibrium, NumericalFailure
+from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.affine.costs import exact_costs
 from mfg_tf.game.clocks import batches
 from mfg_tf.game.deciders import mean_field_limit
@@ -56,7 +56,7 @@ def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
             law = Occupation.of(law)
         else:
             limit = solve_affine(form, int(law.game.end[0]) or None).law
-    except (NoEquilibrium, NumericalFailure) as error:
+    except (InputError, NumericalFailure) as error:
         cause = getattr(error, "cause", error)
         figures = {"mean_field_gap": None, "mean_field_cost": None}
         return figures, [f"there is no mean field limit to compare with: there, {cause}"]

@@ -57,22 +57,30 @@ class _Deviator:
             shaken = G[..., :size].mT @ later[..., None, :, :size] @ G
             return Terms(source + np.sum(shaken, axis=-3), left, right)
 
-        equation = Equation(lambda at: (*self.problem(at), self._noises(at)), terms)
+        def cancelling(at: Array) -> Array:
+            moves = np.abs(self._moves(at))[..., : size + 1]
+            return np.asarray(moves[..., :size].mT @ np.abs(self.running(at)) @ moves)
+
+        equation = Equation(lambda at: (*self.problem(at), self._noises(at)), terms, cancelling)
         inputs = [*law.feedback, law.spread]
         return law.clock.solve(
             equation, last, is_backward=True, discount=law.form.discount, inputs=inputs
         )
 
-    def problem(self, at: Array) -> Control:
-        law, theta, n, dim = self.law, self.decider.on_mean, self.count, self.law.form.dim
-        (A, B, *_), (gain, mean_gain) = law.game.matrices(at), (one(at) for one in law.feedback)
-        drift = np.zeros([len(at), n + dim + 1, n + dim + 1])
-        drift[:, :n, :n], drift[:, n:, n:] = self.gap.T @ (A - B @ gain) @ self.gap, law.closed(at)
-        pushes = (1 - theta) * self.gap.T @ B, theta * law.game.dynamics(at)[1][:, :-1]
+    def _moves(self, at: Array) -> Array:
+        """(x, y, α, ā) on (w, δ)."""
+        gain, mean_gain = (one(at) for one in self.law.feedback)
         own = side_by_side(-gain @ self.gap, -mean_gain, self.own[None])
-        mean = side_by_side(0 * gain @ self.gap, -mean_gain, theta * self.own[None])
-        moves = side_by_side(widened(self.places, 0, self.own.shape[1])[None], own, mean, axis=-2)
-        cost, size = moves.mT @ self.running(at) @ moves, n + dim + 1
+        mean = side_by_side(0 * gain @ self.gap, -mean_gain, self.decider.on_mean * self.own[None])
+        return side_by_side(widened(self.places, 0, self.own.shape[1])[None], own, mean, axis=-2)
+
+    def problem(self, at: Array) -> Control:
+        law, theta, n, moves = self.law, self.decider.on_mean, self.count, self._moves(at)
+        (A, B, *_), size = law.game.matrices(at), n + law.form.dim + 1
+        drift, apart = np.zeros([len(at), size, size]), A - B @ law.feedback.gain(at)
+        drift[:, :n, :n], drift[:, n:, n:] = self.gap.T @ apart @ self.gap, law.closed(at)
+        pushes = (1 - theta) * self.gap.T @ B, theta * law.game.dynamics(at)[1][:, :-1]
+        cost = moves.mT @ self.running(at) @ moves
         H, L, N = cost[:, : size - 1, :size], cost[:, size:, :size], cost[:, size:, size:]
         return Control(drift, side_by_side(*pushes, axis=-2) @ self.own, H, L, N)
 

@@ -1,0 +1,178 @@
+"""Any affine game of scalars on a grid, by one dense recursion that has none of the package's code.
+
+Each population has a value ½ wᵀV w on w = (x, m, factors, 1). Python evaluates the formulas.
+"""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+
+
+class Recursion:
+    def __init__(self, game):
+        self.game, self.kinds = game, game.get("populations") or {"": game}
+        self.states, self.controls, own = (
+            [name for one in self.kinds.values() for name in one.get(key, [])]
+            for key in ("states", "controls", "private_noises")
+        )
+        self.w = [*self.states, *(f"E_{x}" for x in self.states), *game.get("factors", []), "1"]
+        self.shared = [*(f"E_{u}" for u in self.controls), *game.get("prices", [])]
+        self.z = [*self.w, *self.controls, *self.shared]
+        self.noises = own + game.get("common_noises", [])
+        self.majors = [
+            name
+            for one in self.kinds.values()
+            for name in one.get("states", []) + one["controls"]
+            if one.get("players") == 1
+        ]
+        self.unit = dict(zip(self.z, np.eye(len(self.z)), strict=True))
+
+    def value(self, formula, t, z, on=""):
+        """With the differential `on` at 1."""
+        names = dict(zip(self.z, z, strict=True)) | vars(math) | {"t": t}
+        names |= {name: names[f"E_{name}"] for name in self.majors}
+        names |= {f"d{one}": float(one == on) for one in [*self.noises, "t"]}
+        return eval(re.sub(r"E\[(\w+)\]", r"E_\1", str(formula)).replace("^", "**"), names)
+
+    def row(self, formula, t, on=""):
+        level = self.value(formula, t, 0 * self.unit["1"], on)
+        slopes = [self.value(formula, t, one, on) - level for one in self.unit.values()]
+        return np.array(slopes) + level * self.unit["1"]
+
+    def hessian(self, formula, t):
+        units, one = np.eye(len(self.z)), self.unit["1"]
+        points = np.vstack([units, 0 * one])
+        pairs = (points[:, None] + points).transpose(2, 0, 1)
+        f = self.value(formula, t, pairs) + 0 * pairs[0]
+        H = f[:-1, :-1] - f[-1, :-1] - f[:-1, -1:] + f[-1, -1]
+        slopes = f[-1, :-1] - f[-1, -1] - np.diag(H) / 2
+        return (
+            H + np.outer(slopes, one) + np.outer(one, slopes) + 2 * f[-1, -1] * np.outer(one, one)
+        )
+
+    def at_means(self):
+        matrix = np.eye(len(self.z))
+        for name in self.states + self.controls:
+            matrix[self.z.index(name)] = self.unit[f"E_{name}"]
+        return matrix
+
+    def motion(self, t, on):
+        """The change in w, on z, for one differential."""
+        rows = np.zeros([len(self.w), len(self.z)])
+        for one in [self.game, *self.kinds.values()]:
+            for key, formula in one.get("dynamics", {}).items():
+                rows[self.w.index(key[1:])] = row = self.row(formula, t, on)
+                if key[1:] in self.states:
+                    rows[self.w.index(f"E_{key[1:]}")] = row @ self.at_means()
+        return rows
+
+    def loadings(self, t):
+        yield from (self.motion(t, noise) for noise in self.game.get("common_noises", []))
+        is_mean = np.array([name.startswith("E_") for name in self.w])[:, None]
+        for one in self.kinds.values():
+            share = 1 / one.get("players", math.inf)
+            for G in (self.motion(t, noise) for noise in one.get("private_noises", [])):
+                yield from (
+                    G * np.where(is_mean, share, 1),
+                    G * is_mean * (share - share**2) ** 0.5,
+                )
+
+    def play(self, Q, t):
+        """z on w."""
+        unit, n, means, conditions = self.unit, len(self.w), self.at_means(), []
+        plays, gaps = np.eye(len(self.z), n), {}
+        for name, one in self.kinds.items():
+            share, controls = 1 / one.get("players", math.inf), one["controls"]
+            own, mean = (np.array([unit[f"{E}{u}"] for u in controls]) for E in ("", "E_"))
+            payer = sum(Q.values()) if self.game.get("objective") == "social" else Q[name]
+            is_team = "social" in (one.get("objective"), self.game.get("objective"))
+            conditions += list((own @ Q[name] + (1 if is_team else share) * mean @ payer) @ means)
+            if share < 1:
+                apart = (own + (not is_team) * share * mean) @ Q[name]
+                for x in one.get("states", []):
+                    gain = np.linalg.solve(apart @ own.T, apart @ unit[x])
+                    gaps[x] = own.T @ gain
+        for equation in self.game.get("clearing", []):
+            conditions.append(self.row("({}) - ({})".format(*equation.split("=")), t))
+        conditions, count = np.array(conditions), len(self.shared)
+        plays[-count:] = -np.linalg.solve(conditions[:, -count:], conditions[:, :n])
+        plays[n:] = means[n:] @ plays
+        for x, push in gaps.items():
+            plays -= np.outer(push, (unit[x] - unit[f"E_{x}"])[:n])
+        return plays
+
+    def solve(self, steps):
+        """The first step's policy, and each population's value, as tables."""
+        dt, n = self.game.get("horizon", 1) / steps, len(self.w)
+        gamma, pick = math.exp(-self.game.get("discount", 0) * dt), np.eye(n, len(self.z))
+        values = {
+            name: self.hessian(one.get("terminal_cost", 0), steps * dt)[:n, :n]
+            for name, one in self.kinds.items()
+        }
+        for t in dt * np.arange(steps)[::-1]:
+            moves = [pick + dt * self.motion(t, "t"), *(dt**0.5 * G for G in self.loadings(t))]
+            Q = {
+                name: dt * self.hessian(one["running_cost"], t)
+                + gamma * sum(G.T @ values[name] @ G for G in moves)
+                for name, one in self.kinds.items()
+            }
+            plays = self.play(Q, t)
+            values = {name: plays.T @ (one + one.T) @ plays / 2 for name, one in Q.items()}
+        # A major player's x is its m.
+        names = [x[2:] if x[2:] in self.majors else re.sub(r"E_(.*)", r"E[\1]", x) for x in self.w]
+        fold = pd.get_dummies(pd.Series(names, self.w), dtype=float)
+        policy = pd.DataFrame(plays, self.z, self.w) @ fold
+        tables = {k: fold.T @ pd.DataFrame(V, self.w, self.w) @ fold for k, V in values.items()}
+        return policy.loc[self.controls + self.game.get("prices", [])], tables
+
+
+def random_game(seed, steps=6):
+    """Crowds, few players, majors and teams, who all read each other's means, and any prices."""
+    rng = np.random.default_rng(seed)
+    has_prices, count = rng.random() < 0.3, rng.integers(1, 4)
+    kinds = {f"kind{i}": {"states": [f"x{i}", f"y{i}"][: rng.integers(3)]} for i in range(count)}
+    for i, one in enumerate(kinds.values()):
+        one["controls"] = [f"u{i}", f"v{i}"][: rng.integers(1, 3)]
+        if not has_prices and rng.random() < 0.7:
+            one["players"] = int(rng.choice([1, 2, 5]))
+        if rng.random() < 0.3:
+            one["objective"] = "social"
+    means, flows = (
+        [k if one.get("players") == 1 else f"E[{k}]" for one in kinds.values() for k in one[key]]
+        for key in ("states", "controls")
+    )
+    means, flows = [*means, "f"], flows + ["p"] * has_prices
+
+    def line(names, size):
+        return "(" + " + ".join(f"{size * rng.standard_normal():.3f} * {k}" for k in names) + ")"
+
+    for i, one in enumerate(kinds.values()):
+        states, controls = one["states"], one["controls"]
+        others = means + flows + ["1", "t"]
+        one |= {"private_noises": [f"B{i}"], "dynamics": {}, "initial": {}}
+        for x in states:
+            drift = f"{line(controls, 1)} + {line(states, 0.5)} + {line(others, 0.2)}"
+            noise = line([f"dB{i}", "dW"], 0.4) + f" + {line(means, 0.1)} * dW"
+            one["dynamics"][f"d{x}"] = f"({drift}) * dt + {noise}"
+            one["initial"][x] = {"distribution": "uniform", "low": -rng.random(), "high": 1}
+        own = states + controls
+        squares = [f"({k} + {line(own + others, 0.2)})^2" for k in own]
+        one["running_cost"] = " + ".join(squares + [f"p * {controls[0]}"] * has_prices)
+        one["terminal_cost"] = " + ".join(
+            [f"({x} + {line(means, 0.3)})^2" for x in states] or ["f"]
+        )
+    game = {
+        "populations": kinds,
+        "factors": ["f"],
+        "common_noises": ["W"],
+        "dynamics": {"df": f"({line(means + flows, 0.3)} - f) * dt + 0.3 * dW"},
+        "initial": {"f": 0.5},
+        "discount": 0.2,
+    }
+    if has_prices:
+        game |= {"prices": ["p"], "clearing": [f"E[u0] = {line([*means, '1'], 0.5)} + 0.3 * p"]}
+    if rng.random() < 0.15:
+        game["objective"] = "social"
+    return {"game": game, "time_steps": steps}
