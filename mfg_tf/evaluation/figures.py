@@ -71,7 +71,7 @@ class Verdict:
     others: dict[str, Any] = field(default_factory=dict)
     """The figures that only some kinds of game have."""
     objections: list[str] = field(default_factory=list)
-    """Any reason why the answer will not do for ever."""
+    """Any reason why the answer will not do, whatever its errors."""
     is_reward: bool = False
 
     def adding(self, figures: dict[str, Any], caveats: list[str]) -> "Verdict":

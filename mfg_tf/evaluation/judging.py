@@ -10,7 +10,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.evaluation.affine.comparisons import limit_figures
 from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost, simulated_costs
 from mfg_tf.evaluation.affine.verdict import judge_exactly
-from mfg_tf.evaluation.clearing import clearing_gap
+from mfg_tf.evaluation.clearing import with_clearing
 from mfg_tf.evaluation.cost import continuous_costs, outcomes
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.evaluation.finite import FinitePopulation, finite_population
@@ -95,7 +95,7 @@ def verdict_on(
             populations = {name: replace(one, cost=cost) for (name, one), cost in own}
             verdict = replace(verdict, cost=whole, populations=populations)
     if form.market:
-        verdict = verdict.adding({"clearing_gap": clearing_gap(solution, seed)}, [])
+        verdict = with_clearing(verdict, solution, seed, tolerance)
     verdict = with_long_run(verdict, solution, tolerance) if form.is_endless else verdict
     return verdict.as_rewards([one.has_reward for one in form.populations])
 

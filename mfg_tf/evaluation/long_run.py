@@ -72,7 +72,7 @@ def with_long_run(
         (objections if can_settle else caveats).append(unsettled)
     if problem.window.leak > tolerance and (problem.epsilon or not has_settled):
         objections.append(_LEAKS)
-    return replace(verdict.adding(figures, caveats), objections=objections)
+    return replace(verdict.adding(figures, caveats), objections=verdict.objections + objections)
 
 
 def _listed(roots: Roots) -> Any:

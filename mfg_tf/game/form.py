@@ -125,12 +125,17 @@ class Market(NamedTuple):
     a search.
     """
 
-    gap: Formula
+    equations: Keyed
+    """Each as it was written, with its left side less its right."""
     weights: Array
     """w, in the players' units of cost."""
     scales: Array
     start: Array
     """An ā, with its prices, at which the game is defined."""
+
+    @property
+    def gap(self) -> Formula:
+        return concatenate([gap for _, gap in self.equations])
 
 
 @dataclass(frozen=True)
@@ -387,7 +392,7 @@ class Form:
         """Those of the dynamics and the costs."""
         for motion in self.motions.values():
             yield from motion[1:]
-        yield from self.market[:1] if self.market else ()
+        yield from [self.market.gap] if self.market else ()
         yield from (cost.formula for cost in self.running + self.terminal * with_terminal)
 
     def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":

@@ -9,7 +9,7 @@ state of a process that restarts at the rate ρ, so it solves an equation of the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -187,6 +187,19 @@ class Occupation(Law):
     def pace(self) -> Pace:
         (gain,), (closed,) = self.feedback.gain(self.game.end), self.closed(self.game.end)
         return Pace.of(self.form, gain, closed)
+
+    def with_transition(self) -> "Occupation":
+        """With no discount the law is the long run's, which may be a point and show no error.
+
+        This one restarts about as often as it relaxes, while its game keeps its discount.
+        """
+        if self.form.discount:
+            return self
+        form = replace(self.form, discount=1 / self.pace.relaxation)
+        restarted = Occupation(AffineGame(form, Steady(form.step, form.discount)), self.feedback)
+        law = Occupation(self.game, self.feedback, restarted.spread)
+        vars(law).update(mean=restarted.mean, covariance=restarted.covariance)
+        return law
 
     def until(self, horizon: float) -> Law:
         """The law of the same feedback, in time."""

@@ -9,6 +9,7 @@ from mfg_tf.arrays import Array, compact
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.terms import Policy
+from mfg_tf.numerics.spectra import fastest_growth
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,19 @@ def walk(
 
 
 def resting_policy(problem: Problem, gain: Array) -> Policy:
-    """α = −η (x − E x[0]), about the resting controls: a stable start, wherever the origin is."""
-    resting = problem.form.resting_controls
+    """α = −η (x − E x[0]): a stable start, wherever the origin is.
+
+    A market may be defined only near its resting ā, so there the mean holds that if it is stable.
+    """
+    form, resting = problem.form, problem.form.resting_controls
+    if (
+        form.market
+        and fastest_growth(
+            problem.matrices.A.mean(axis=0)[:, : form.states][: form.states], problem.dt
+        )
+        <= 0
+    ):
+        return Policy(gain, lambda step, means: -means @ gain[step].T - resting)
     return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean - resting)
 
 

@@ -19,9 +19,11 @@ from mfg_tf.errors import InputError, Undefined, bad_value
 from mfg_tf.game import rules
 from mfg_tf.game.convexity import check_controls
 from mfg_tf.game.form import Form, Market, Variables, total_size
+from mfg_tf.game.riccati import inverted
 from mfg_tf.game.terms import components
+from mfg_tf.game.vectors import Vector
 from mfg_tf.language.formulas import DIFFERENTIALS, MEAN_CONTROLS, OWN, VARIANCES, Formula
-from mfg_tf.language.tensors import concatenate, elementwise
+from mfg_tf.language.tensors import elementwise
 
 KEY = "game.clearing"
 _EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'
@@ -44,17 +46,17 @@ def market_of(
     clearing: Any, prices: Variables, controls: int, read: Callable[[str, Any], Formula]
 ) -> Market | None:
     """With a scale and a start that `calibrated` has yet to choose."""
-    gaps, count = [_gap(one, read) for one in equations_in(clearing)], total_size(prices)
+    gaps, count = [(one, _gap(one, read)) for one in equations_in(clearing)], total_size(prices)
     if not prices:
         if gaps:
             raise InputError(f"{KEY} needs game.prices, the unknowns that it determines")
         return None
-    if (found := sum(one.size for one in gaps)) != count:
+    if (found := sum(one.size for _, one in gaps)) != count:
         raise InputError(
             f"{KEY} has {found} equation(s) for {count} price(s); write {_EXAMPLE}. A price that a "
             "formula gives goes under game.definitions"
         )
-    return Market(concatenate(gaps), np.ones(count), np.eye(count), np.zeros(controls + count))
+    return Market(gaps, np.ones(count), np.eye(count), np.zeros(controls + count))
 
 
 def _gap(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
@@ -78,18 +80,26 @@ def calibrated(form: Form) -> Form:
     assert form.market is not None
     if few := next((one for one in form.populations if one.players < math.inf), None):
         raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
-    times = np.linspace(0, form.horizon if form.horizon < math.inf else 1, 7, endpoint=False)
-    times = np.unique(np.floor(times)) if form.has_periods else times
+    end = form.horizon - form.step if form.horizon < math.inf else 0
+    times = np.unique(np.linspace(0, 0.999 * end, 8))
+    times = np.unique(np.ceil(times)) if form.has_periods else times
     check_controls(form, form.matrices(times), times)
-    failure: InputError | None = None
-    for time, control, price in itertools.product(times[:2], (0, 1, -1), (0, 1, -1)):
-        guess = np.repeat([control, price], [form.choices, form.prices]).astype(float)
+    market = _first_market(_StaticMarket(form, 0.0))
+    for time in times[1:]:
+        with contextlib.suppress(Undefined):
+            _StaticMarket(form, time).linearised(market.start)
+    return replace(form, market=market)
+
+
+def _first_market(static: "_StaticMarket") -> Market:
+    """From the first of a few guesses at which the game is defined, and determines its prices."""
+    failures: list[InputError] = []
+    for guess in itertools.product((0.0, 1.0, -1.0), repeat=2):
         try:
-            return replace(form, market=_StaticMarket(form, time).cleared_from(guess))
+            return static.cleared_from(np.repeat(guess, [static.form.choices, static.form.prices]))
         except InputError as error:
-            failure = failure if isinstance(error, Undefined) and failure else error
-    assert failure is not None
-    raise failure
+            failures.append(error)
+    raise min(failures, key=lambda error: isinstance(error, Undefined))
 
 
 @dataclass(frozen=True)
@@ -100,7 +110,14 @@ class _StaticMarket:
     time: float
     width: float = 1e-4
     singular: float = 1e-8
-    most_steps: int = 30
+    most_steps: int = 700
+    """Down an exponential each gains one e, of which a float has about so many."""
+    halvings: int = 30
+
+    @property
+    def market(self) -> Market:
+        assert self.form.market is not None
+        return self.form.market
 
     def _values(self, points: Array) -> Array:
         """The conditions, and then the drift, at `[points, controls]`."""
@@ -114,7 +131,9 @@ class _StaticMarket:
             spread = form.initial.covariance
             given[VARIANCES] = form.variances_from(times, (spread + (not spread.any()))[None])
         b, _, u = (one(times, means, **given)[0] for one in form.couplings[:3])
-        return np.hstack([L @ form.initial.mean + points @ N + u, points @ B.T + b])
+        own = (L @ form.initial.mean + points @ N + u)[:, : form.choices]
+        gaps = Vector([(KEY, self.market.gap)])(times, means, **given)[0]
+        return np.hstack([own, gaps, points @ B.T + b])
 
     def _jacobian(self, point: Array) -> Array:
         """In periods the conditions also feel the drift, through a value that is taken for 1."""
@@ -125,9 +144,9 @@ class _StaticMarket:
         B, count = self.form.matrices(np.array([self.time])).B[0], len(point)
         return np.asarray(slopes[:count] + self.form.step * B.T @ slopes[count:])
 
-    def _scaled(self, J: Array, start: Array) -> Market:
-        """The Schur complement, which is how the gaps answer the prices, becomes the `weights`."""
-        form, n = self.form, self.form.choices
+    def linearised(self, start: Array) -> tuple[Market, Array]:
+        """With J⁻¹. The scales turn J's Schur complement, the gaps' slope, into the weights."""
+        form, n, J = self.form, self.form.choices, self._jacobian(start)
         inverse, N = np.linalg.pinv(J[:n, :n]), form.matrices(np.array([self.time])).N[0, :n, :n]
         answers = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
         sizes = np.abs(J[n:, n:]) + np.abs(J[n:, :n]) @ np.abs(inverse) @ np.abs(J[:n, n:])
@@ -136,25 +155,29 @@ class _StaticMarket:
         _, values, vectors = np.linalg.svd(answers / rows / columns)
         if not values[-1] > self.singular:
             name = components(form.names.prices)[np.abs(vectors[-1]).argmax()]
-            raise InputError(
-                f"{KEY} does not determine the price {name}: {rules.ANSWERS_ITS_PRICE}"
-            )
+            what = f"the price {name}" + f" at t = {self.time:.4g}" * bool(self.time)
+            raise InputError(f"{KEY} does not determine {what}: {rules.ANSWERS_ITS_PRICE}")
         weights = np.diag(J[:n, n:].T @ np.linalg.pinv(N) @ J[:n, n:])
         weights = np.where(weights > 0, weights, 1)
-        assert form.market is not None
-        return Market(form.market.gap, weights, weights[:, None] * np.linalg.inv(answers), start)
+        scales = weights[:, None] * np.linalg.inv(answers)
+        return Market(self.market.equations, weights, scales, start), inverted(J)
 
     def cleared_from(self, point: Array) -> Market:
         """By damped Newton steps, as far as they go."""
-        market, count = self._scaled(J := self._jacobian(point), point), len(point)
+        market, inverse = self.linearised(point)
+
+        def step_at(point: Array) -> Array:
+            return np.asarray(-inverse @ self._values(point[None])[0, : len(point)])
+
         for _ in range(self.most_steps):
-            step = -(inverse := np.linalg.pinv(J, rcond=0)) @ self._values(point[None])[0, :count]
-            for share in 0.5 ** np.arange(self.most_steps):
+            size = np.abs(step := step_at(point := market.start)).max()
+            if not size > self.width * np.abs(point).max():
+                break
+            for share in 0.5 ** np.arange(self.halvings):
                 with contextlib.suppress(InputError), np.errstate(all="ignore"):
-                    left = inverse @ self._values((trial := point + share * step)[None])[0, :count]
-                    if np.abs(left).max() < (1 - share / 2) * np.abs(step).max():
-                        market, point = self._scaled(J := self._jacobian(trial), trial), trial
+                    if np.abs(step_at(point + share * step)).max() < (1 - share / 2) * size:
+                        market, inverse = self.linearised(point + share * step)
                         break
-            if point is not trial or np.abs(step).max() <= self.width * np.abs(point).max():
+            else:
                 break
         return market

@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mfg_tf.cautions import caution
 from mfg_tf.config.games import INFINITE, Equations, Population
 from mfg_tf.errors import InputError, bad_value
@@ -48,7 +50,8 @@ def population_sections(game: Equations) -> dict[str, Equations | Population]:
 def player_count(key: str, value: Any, read: Reader) -> float:
     if isinstance(value, str) and value == INFINITE:
         return math.inf
-    count = read.array(f"{key}.players", value)
+    is_word = value is None or isinstance(value, bool)
+    count = np.zeros(1) if is_word else read.array(f"{key}.players", value)
     if count.size != 1 or count.item() < 1 or count.item() % 1:
         raise bad_value(f"{key}.players", value, "must be a whole number from 1 up, or infinite")
     return float(count.item())

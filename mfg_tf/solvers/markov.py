@@ -52,7 +52,9 @@ def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
             f"{cost.key}: a player has no best response{when}, since what is at stake is not "
             f"strictly {shape} in {', '.join(population.controls)}"
         )
-        remedy = f"weigh the control more, or if this is a {other}, write it under running_{other}"
+        is_own_fault = riccati.not_convex(0 * end.step[0], *end.step[1:]) is population
+        swap = f"if this is a {other}, write it under running_{other}; otherwise "
+        remedy = swap * is_own_fault + "weigh the control more"
     elif end.step:
         cause = (
             f"this game has no Markov equilibrium, or infinitely many: the players' conditions "
@@ -77,6 +79,8 @@ class StationaryMarkov:
     stretch, most_stretches = 4, 10
     most_periods, most_panels = 2**10, 2**6
     """A stretch that has taken so many is the last, as when the values swing for ever."""
+    rough = 1e-4
+    """The tolerance of their integration, which has only to end near the answer."""
     settled = 0.02
     """The feedback's change over the last stretch, and then by Newton's method, over its size."""
 
@@ -125,7 +129,11 @@ class StationaryMarkov:
             clock = Grid(span, round(span)) if self.form.step else Continuum(np.array([0, span]))
             try:
                 curve = clock.solve(
-                    self.equation, value, is_backward=True, discount=self.form.discount
+                    self.equation,
+                    value,
+                    is_backward=True,
+                    discount=self.form.discount,
+                    tolerance=self.rough,
                 )
             except NumericalFailure:
                 break

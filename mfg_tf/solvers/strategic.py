@@ -64,7 +64,7 @@ class CoupledRiccati:
         """The values there, if everyone paid `more` for the square of each coordinate."""
         game, dim, unit = self.game, self.dim, more * np.eye(self.dim, self.dim + 1)
         (G,), (g,) = game.matrices(0 * game.end).G, game.slopes(game.conditions[3], None).means
-        own = np.diag(np.arange(dim) < game.form.states) @ unit
+        own = ((np.arange(dim)[:, None] < game.form.states) & (game.form.shares < 1)) * unit
         each = [game.slopes(one, None).means[0, :dim] + unit for one in self.terminal]
         return _stacked(G + own[:, :dim], widened(G, 0, 1) + g + own, np.array(each))
 

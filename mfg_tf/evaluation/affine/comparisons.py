@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.errors import InputError, NumericalFailure
+from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.evaluation.affine.costs import exact_costs
 from mfg_tf.game.clocks import batches
+from mfg_tf.game.convexity import check_controls
 from mfg_tf.game.deciders import mean_field_limit
 from mfg_tf.game.law import Law
 from mfg_tf.game.problem import RESOLUTION
@@ -51,14 +52,16 @@ def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
     if (form := mean_field_limit(law.form)) is None:
         return {}, []
     try:
+        times = np.linspace(0, form.horizon, 7, endpoint=False)
+        check_controls(form, form.matrices(times), times)
         if form.is_endless:
             limit: Law = solve_stationary(form).law
-            law = Occupation.of(law)
+            law = Occupation.of(law).with_transition()
         else:
             limit = solve_affine(form, int(law.game.end[0]) or None).law
     except (InputError, NumericalFailure) as error:
-        cause = getattr(error, "cause", error)
-        figures = {"mean_field_gap": None, "mean_field_cost": None}
-        return figures, [f"there is no mean field limit to compare with: there, {cause}"]
+        caveat = "the mean field limit is not solved, so there is no distance from it"
+        caveat += f"; there, {error.cause}" if isinstance(error, NoEquilibrium) else ""
+        return {"mean_field_gap": None, "mean_field_cost": None}, [caveat]
     cost = float(exact_costs(limit).sum())
     return {"mean_field_gap": feedback_gap(limit, law)[0], "mean_field_cost": cost}, []

@@ -26,6 +26,7 @@ from mfg_tf.game.clocks import Curve, batches
 from mfg_tf.game.convexity import is_positive
 from mfg_tf.game.law import Law
 from mfg_tf.game.problem import RESOLUTION
+from mfg_tf.game.steady import Occupation
 from mfg_tf.records import Estimate
 
 
@@ -117,6 +118,10 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
 
     blocks = [(slice(None), slice(form.choices)), *form.blocks * bool(form.populations[0].name)]
     verdicts, distances = [], _distances(law, replies, blocks)
+    if isinstance(law, Occupation) and not form.discount:
+        distances = np.maximum(
+            distances, _distances(law.with_transition(), replies, blocks)
+        ).tolist()
     for (_, controls), cost, (error, gap) in zip(blocks, costs, distances, strict=True):
         led, selfish, alone, *_ = (Estimate(float(one), 0.0) for one in halved[:, controls].sum(1))
         gain, _, _, apart, energy, floor = map(float, plain[:, controls].sum(axis=1))
