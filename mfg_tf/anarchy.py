@@ -10,6 +10,7 @@ from mfg_tf.api import solve
 from mfg_tf.cautions import cautions_to
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
+from mfg_tf.errors import InputError
 from mfg_tf.evaluation.judging import costs_of
 from mfg_tf.game.riccati import spread_terms
 from mfg_tf.game.walks import paths_of
@@ -53,6 +54,11 @@ def price_of_anarchy(
     The arguments are those of `solve`. The runs are kept in `nash` and `social` under `workdir`.
     """
     given = read_config(config, overrides)
+    if getattr(given.game, "prices", None):
+        raise InputError(
+            "game.prices: a planner who takes them as given need not pay less than selfish "
+            "players; to compare the two, write each price as a formula under game.definitions"
+        )
     requests = {
         "nash": read_config(given, {"game.objective": "nash"}),
         "social": read_config(given, {"game.objective": "social", "method": "newton"}),

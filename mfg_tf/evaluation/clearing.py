@@ -19,6 +19,10 @@ _OPEN = (
     "the market does not clear: the sides of {!r} differ by {:.0%} of its terms, and there may be "
     "no price that makes them equal"
 )
+_TAKER = (
+    "this planner takes each price as given when it acts, so it may pay more than selfish players; "
+    "for one who counts its effect on a price, write that price as a formula in game.definitions"
+)
 _NUDGE = 1e-6
 """Of a control: the move that gives a slope. Of what the couplings call for: its least size."""
 
@@ -52,7 +56,9 @@ def with_clearing(
             objections.append(_OPEN.format(text, share))
         largest.append(np.abs(gaps).max())
     figures = {"clearing_gap": float(np.max(largest))}
-    return replace(verdict.adding(figures, []), objections=objections)
+    return replace(
+        verdict.adding(figures, [_TAKER] * (form.objective == "social")), objections=objections
+    )
 
 
 def _size(values: Array) -> Array:

@@ -112,6 +112,9 @@ def solve_grid(config: Source, points: int | None = None) -> GridSolution:
 
 
 def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
+    if problem.form.is_strategic or problem.form.market:
+        feature = problem.form.strategic_reason or "prices"
+        raise InputError(f"the grid solver takes no game with {feature}; use mfg_tf.solve")
     if problem.dim > 2:
         raise InputError(
             f"the grid solver needs 1 or 2 coordinates, and this game has {problem.dim}; "

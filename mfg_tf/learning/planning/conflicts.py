@@ -22,11 +22,8 @@ _NO_PLANNER = (
 def check_kind(config: Config, form: Form) -> None:
     """Refuses the settings that have no meaning in this kind of game."""
     _check_time(config, form)
-    if form.is_strategic:
-        _check_exact(config, f"a game with {form.strategic_reason} is solved exactly")
-    elif form.market and method_of(config) != "newton":
-        key, problem = _paper_key(config), "selects the paper's loop, which clears no market"
-        raise bad_value(key, getattr(config, key), f"{problem}; remove it")
+    if form.is_strategic or form.market:
+        _check_default_solver(config, form.strategic_reason or "prices")
 
 
 def _paper_key(config: Config) -> str:
@@ -34,15 +31,15 @@ def _paper_key(config: Config) -> str:
     return next((key for key in keys if key in config.model_fields_set), "method")
 
 
-def _check_exact(config: Config, reason: str) -> None:
+def _check_default_solver(config: Config, feature: str) -> None:
     paper = _paper_key(config)
     for key, value, is_broken, what in (
         (paper, getattr(config, paper), method_of(config) != "newton", "selects the paper's loop"),
-        ("reference", config.reference, config.reference != "none", "solves a mean field game"),
-        ("model.network", "…", config.model.network is not None, "is for the learner"),
+        ("reference", config.reference, config.reference != "none", "selects another solver"),
+        ("model.network", "…", config.model.network is not None, "selects your own network"),
     ):
         if is_broken:
-            raise bad_value(key, value, f"{what}, and {reason}; remove it")
+            raise bad_value(key, value, f"{what}, which takes no game with {feature}; remove it")
 
 
 def _check_time(config: Config, form: Form) -> None:
