@@ -52,7 +52,7 @@ def with_clearing(
         gaps, moves = values(gap), _NUDGE * np.diag(sizes)[: form.choices]
         slopes = ((values(gap, move) - gaps) / _NUDGE for move in moves)
         scale = sum(map(_size, (*map(values, _terms(gap)), *slopes)))
-        if not (share := np.max(_size(gaps) / np.maximum(scale, 1e-300))) < tolerance:
+        if not (share := np.max(_size(gaps) / np.where(scale == 0, 1, scale))) < tolerance:
             objections.append(_OPEN.format(text, share))
         largest.append(np.abs(gaps).max())
     figures = {"clearing_gap": float(np.max(largest))}
@@ -62,8 +62,9 @@ def with_clearing(
 
 
 def _size(values: Array) -> Array:
-    """The root mean square of each component."""
-    return np.asarray(np.sqrt(np.mean(values**2, axis=(0, 1))))
+    """The root mean square of each component, even if its squares would underflow."""
+    rows = values.reshape(-1, values.shape[-1])
+    return np.asarray(np.hypot.reduce(rows, initial=0) / len(rows) ** 0.5)
 
 
 def _terms(formula: Formula) -> Iterator[Formula]:

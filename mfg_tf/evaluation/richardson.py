@@ -76,7 +76,8 @@ def _stationary_correction(
         np.array([policy.intercept(0, m) - own(0, m) for m in points])
         for points in (means, problem.advance(EVERY_STEP, means, controls, drift))
     )
-    whole = problem.energy(controls).mean() + spread_terms(problem, gain)[1]
+    problem = problem.balanced(controls, apart := spread_terms(problem, gain)[1])
+    whole = problem.energy(controls).mean() + apart
     lag = problem.energy(then - now).mean()
     moved = control(
         other_gain - gain, means, change.offset + apply(change.slope, means - own.centre)
@@ -92,6 +93,7 @@ def _correction(linear: Linearisation, policy: Policy, harmless: float = 1e-3) -
     finer, spread = linear.on_steps(2 * steps), spreads(problem, policy.gain)[:-1]
     coarse, own, fine = (_Table.of(one, centre) for one in (linear.on_steps(half), linear, finer))
     change, rough = own.towards(fine, 2), coarse.towards(own, half / (steps - half))
+    problem = problem.balanced(linear.sample.controls, spread_terms(problem, policy.gain)[1])
 
     def energy(gain: Array, controls: Array) -> float:
         apart = problem.dt * np.sum(problem.matrices.N @ gain @ spread * gain)

@@ -141,6 +141,10 @@ def euler_gap(coarse: Linearisation, fine: Linearisation, least_cost: float = _N
     )
     fine_cost = finer.mean_cost(close.means, close.controls).mean() + spread_cost
 
+    problem, finer = (
+        one.balanced(each.controls, spread_energy)
+        for one, each in ((problem, paths), (finer, close))
+    )
     # Both feedbacks are asked about the same players: those of the finer game, at the shared times.
     means, gain_gap = close.means[:-1:2], policy.gain - refined.gain[::2]
     intercepts = np.array([policy.intercept(*pair) for pair in enumerate(means)])

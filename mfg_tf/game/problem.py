@@ -266,6 +266,19 @@ class Problem:
         """Σ Δ αᵀN α `[paths]`, with no discount."""
         return np.asarray(self.dt * quadratic(controls, self.operators.N, controls).sum(axis=0))
 
+    def balanced(self, controls: Array, apart: float) -> "Problem":
+        """For measuring errors: its prices have as much `energy` as the players' `controls` do.
+
+        So a high price hides no error of theirs. Their spread adds the energy `apart`.
+        """
+        if not self.form.market:
+            return self
+        is_price = np.arange(self.controls) >= self.form.choices
+        own, prices = (self.energy(controls * one).mean() for one in (~is_price, is_price))
+        share = np.clip((own + apart) / (prices or 1), RESOLUTION, 1)
+        N = self.matrices.N * np.where(is_price, share, 1)
+        return replace(self, matrices=self.matrices._replace(N=N))
+
     def resolution(self, means: Array) -> float:
         """A distance between states that is too small to tell from rounding, near `means`.
 

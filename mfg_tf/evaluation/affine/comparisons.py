@@ -20,14 +20,16 @@ from mfg_tf.solvers.stationary import solve_stationary
 def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
     """The relative root mean square gap between their controls, and the `reference`'s energy.
 
-    Both are asked about the players of the `reference`, at the instants of the other.
+    Both are asked about the players of the `reference`, at the instants of the other. Any prices
+    are measured apart, and the larger gap counts.
     """
     steps, weights = played.clock.quadrature([*played.feedback, *reference.curves])
-    at, squares, energy = reference.clock.instants(played.clock.times(steps)), 0.0, 0.0
-    for rows in batches(len(at), 4 * reference.form.dim**2):
+    at, form = reference.clock.instants(played.clock.times(steps)), reference.form
+    squares, energy = np.zeros([2, form.controls])
+    for rows in batches(len(at), 4 * form.dim**2):
         points, N = reference.sigma_points(at[rows]).mT, played.game.matrices(steps[rows]).N
         # One of a few players may have no square of their own.
-        N = np.eye(N.shape[-1]) if reference.form.is_strategic else N
+        N = np.eye(N.shape[-1]) if form.is_strategic else N
         N = N * weights[rows, None, None]
         moments = reference.spread(at[rows]), np.eye(points.shape[-1]) / points.shape[-1]
         gains, mean_gains = (
@@ -38,10 +40,12 @@ def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
         for (first, second), moment in zip(
             (gains, [one @ points for one in mean_gains]), moments, strict=True
         ):
-            squares += np.sum(N @ (first - second) @ moment * (first - second))
-            energy += np.sum(N @ second @ moment * second)
-        energy += np.sum(N @ rounding * rounding) / points.shape[-1]
-    return math.sqrt(squares / (energy or 1)), energy
+            squares += np.sum(N @ (first - second) @ moment * (first - second), axis=(0, 2))
+            energy += np.sum(N @ second @ moment * second, axis=(0, 2))
+        energy += np.sum(N @ rounding * rounding, axis=(0, 2)) / points.shape[-1]
+    blocks = slice(form.choices), slice(form.choices, None)
+    gap = max(squares[one].sum() / (energy[one].sum() or 1) for one in blocks)
+    return math.sqrt(gap), float(energy[blocks[0]].sum())
 
 
 def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
