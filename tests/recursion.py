@@ -128,7 +128,7 @@ class Recursion:
         return policy.loc[self.controls + self.game.get("prices", [])], tables
 
 
-def random_game(seed, steps=6):
+def random_game(seed, varies=True):
     """Crowds, few players, majors and teams, who all read each other's means, and any prices."""
     rng = np.random.default_rng(seed)
     has_prices, count = rng.random() < 0.3, rng.integers(1, 4)
@@ -150,7 +150,7 @@ def random_game(seed, steps=6):
 
     for i, one in enumerate(kinds.values()):
         states, controls = one["states"], one["controls"]
-        others = means + flows + ["1", "t"]
+        others = means + flows + ["1", "t" if varies else "1"]
         one |= {"private_noises": [f"B{i}"], "dynamics": {}, "initial": {}}
         for x in states:
             drift = f"{line(controls, 1)} + {line(states, 0.5)} + {line(others, 0.2)}"
@@ -175,4 +175,4 @@ def random_game(seed, steps=6):
         game |= {"prices": ["p"], "clearing": [f"E[u0] = {line([*means, '1'], 0.5)} + 0.3 * p"]}
     if rng.random() < 0.15:
         game["objective"] = "social"
-    return {"game": game, "time_steps": steps}
+    return {"game": game, "time_steps": 6}
