@@ -15,7 +15,7 @@ from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.numerics.piecewise import Piecewise
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
-from mfg_tf.solvers.strategic import CoupledRiccati
+from mfg_tf.solvers.coupled import CoupledRiccati
 
 _NOT_FOUND = (
     "no stationary Markov equilibrium was found: as the horizon grows, the feedback does not "
