@@ -11,9 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mfg_tf
-from mfg_tf.evaluation.finite import play_finitely
 from mfg_tf.files import write_bytes
-from mfg_tf.game.walks import draw_increments
 from mfg_tf.views.figures import panels, png
 from scripts.running import PICTURES
 
@@ -33,6 +31,9 @@ PUBLISHED = {
     "kinetic_flocking": ({0: "x[0]", 2: "v[0]"}, []),
     "industry": ({0: "capital"}, ["invest", "price"]),
     "commodity": ({0: "stock"}, ["harvest", "price"]),
+    "duopoly": ({0: "output"}, ["price"]),
+    "large_trader": ({1: "position"}, ["block", "price_trend"]),
+    "permit_market": ({0: "shortfall"}, ["emissions", "price"]),
 }
 """The coordinates in which to draw players, and the results to draw by name."""
 
@@ -41,15 +42,15 @@ def _players(
     name: str, labels: dict[int, str], others: int
 ) -> tuple["mfg_tf.Equilibrium", Figure, list[Any]]:
     """Players about their mean on one path of the common noise, and some `others` panels."""
-    equilibrium, rng = mfg_tf.solve(name), np.random.default_rng(3)
+    equilibrium = mfg_tf.solve(name)
     print(name, equilibrium, flush=True)
-    problem = equilibrium._solution.problem
-    increments = draw_increments(problem, rng, 1)
-    states = play_finitely(problem, equilibrium._solution.policy, increments, 400, rng)[0][:, 0]
+    path = equilibrium.simulate(1, seed=3, players=30)
+    assert path.players is not None
     figure, axes = panels(len(labels) + others, width=3.8)
     for one, (component, label) in zip(axes, labels.items(), strict=False):
-        one.plot(problem.times, states[:, :30, component], color="C0", alpha=0.3, linewidth=0.8)
-        one.plot(problem.times, states[..., component].mean(axis=1), color="C3", label="mean")
+        states = path.players.states[:, 0, :, component]
+        one.plot(path.times, states, color="C0", alpha=len(states.T) ** -0.35, linewidth=0.8)
+        one.plot(path.times, path.means[:, 0, component], color="C3", label="mean")
         one.set(xlabel="t", ylabel=label)
     axes[0].legend(frameon=False)
     return equilibrium, figure, axes[len(labels) :]

@@ -5,10 +5,13 @@ Each runs as shipped, so the affine ones are in continuous time.
 
 import numpy as np
 import pytest
+import yaml
 from scipy.integrate import solve_bvp, solve_ivp
-from scipy.linalg import solve_continuous_are
+from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import mfg_tf
+from mfg_tf.config.reading import shipped_configs
+from tests.recursion import Recursion
 
 STORAGE = np.array(
     [
@@ -131,3 +134,34 @@ def test_the_industry_follows_the_stable_root_of_its_euler_equation():
     rest = 10 * beta / (0.8 * (1 - 0.9 * beta) + 0.5 * beta)
     means = equilibrium.moments(range(30))["capital", "mean"]
     assert gap(means, rest + (5 - rest) * root ** np.arange(30)) < 1e-10
+
+
+def test_the_duopolists_each_answer_the_others_feedback():
+    """On (own output, the rival's, 1), by iterating one firm's best reply."""
+    equilibrium, root = solved("duopoly")[0], 0.96**0.5
+    own, rival, level = 0.0, 0.0, 0.0
+    for _ in range(60):
+        A = np.array([[1, 0, 0], [rival, 1 + own, level], [0, 0, 1]])
+        B, Q = np.eye(3, 1), np.array([[2, 1, -5], [1, 0, 0], [-5, 0, 0]])
+        P = solve_discrete_are(root * A, root * B, Q, [[12]])
+        own, rival, level = -0.96 * P[0] @ A / (12 + 0.96 * P[0, 0])
+    assert gap(equilibrium.policy().loc["change"], [own - rival, 2 * rival, level]) < 1e-9
+
+
+def test_the_large_trader_follows_the_dense_recursion():
+    game = yaml.safe_load(shipped_configs()["large_trader"].read_text())["game"]
+    for one in game["populations"].values():
+        trend = "0.5 * (sale + E[trade])"
+        one["running_cost"] = one["running_cost"].replace("price_trend", trend)
+    coarse, fine = (Recursion(game).solve(steps)[0] for steps in (200, 400))
+    found = solved("large_trader")[0].policy(0)
+    assert gap(found, (2 * fine - coarse)[found.columns]) < 1e-3
+
+
+def test_a_permit_costs_the_expected_marginal_penalty():
+    """It is a martingale, and it sets the rate of abating for all the time that is left."""
+    _, paths = solved("permit_market")
+    left = 3 - paths.times[:-1, None]
+    to_come = left + (paths["emissions"][:-1] - 1) * -np.expm1(-0.8 * left) / 0.8
+    assert gap(paths["price"], (paths["shortfall"][:-1] + to_come) / (1 / 4 + left)) < 1e-7
+    assert np.abs(paths["buy"]).max() < 1e-7
