@@ -56,6 +56,18 @@ def test_the_example_for_ever_runs(tmp_path, monkeypatch):
     assert variables["paths"]["price"].shape == (201, 1000)
 
 
+def test_the_example_of_a_few_players_runs(tmp_path, monkeypatch):
+    variables = run_page("players.md", tmp_path, monkeypatch)
+    assert variables["policy"].loc["q"].round(3).tolist() == [0.867, -1.205]
+    assert round(variables["gap"], 2) == 0.32
+    assert variables["table"]["mean_field_gap"].iloc[:3].is_monotonic_decreasing
+
+
+def test_the_example_of_a_market_runs(tmp_path, monkeypatch):
+    variables = run_page("prices.md", tmp_path, monkeypatch)
+    assert variables["policy"].round(3).tolist() == [0, -10, -1.839]
+
+
 def test_the_planners_example_runs(tmp_path, monkeypatch):
     variables = run_page("planner.md", tmp_path, monkeypatch)
     assert round(variables["result"].ratio, 2) == 1.04
