@@ -13,7 +13,8 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.game.affinity import MOVING, affine_terms, is_polynomial, wide_differences
 from mfg_tf.game.clocks import Clock, Curve
-from mfg_tf.game.form import Form, total_size
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import total_size
 from mfg_tf.game.riccati import Jacobians
 from mfg_tf.game.terms import Matrices
 from mfg_tf.game.vectors import Vector

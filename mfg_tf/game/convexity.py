@@ -6,7 +6,8 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError, NoEquilibrium
-from mfg_tf.game.form import Cost, Form, Population
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Cost, Population
 from mfg_tf.game.terms import Matrices
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula

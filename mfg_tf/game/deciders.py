@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.form import Form, Population
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Population
 
 
 class Decider(NamedTuple):

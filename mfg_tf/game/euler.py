@@ -8,8 +8,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, compact, like, matrix_root, total
 from mfg_tf.game.externalities import planned_couplings
-from mfg_tf.game.form import Cost, Form, total_size
+from mfg_tf.game.form import Form
 from mfg_tf.game.noise import CommonNoise, IsotropicNoise, MatrixNoise
+from mfg_tf.game.pieces import Cost, total_size
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati, spreads
 from mfg_tf.game.terms import Coupling, Couplings, MeanFunction, Payer, Planner

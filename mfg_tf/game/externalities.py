@@ -8,7 +8,8 @@ from collections.abc import Iterable
 from functools import reduce
 
 from mfg_tf.game import rules
-from mfg_tf.game.form import Cost, Form, Variables
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Cost, Variables
 from mfg_tf.game.vectors import Keyed, Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import Substitution

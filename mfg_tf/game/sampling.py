@@ -9,8 +9,9 @@ import numpy as np
 
 from mfg_tf.arrays import Array, matrix_roots
 from mfg_tf.game.clocks import Continuum, Curve, batches
-from mfg_tf.game.form import Form, total_size
+from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law
+from mfg_tf.game.pieces import total_size
 from mfg_tf.language.formulas import COMMON_NOISE
 
 _FLOW_STEPS, _NOISE_STEPS = 64, 512

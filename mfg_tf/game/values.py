@@ -9,8 +9,8 @@ from mfg_tf.errors import InputError
 from mfg_tf.game.affine import AffineGame, side_by_side, widened
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.clocks import Curve, Equation
-from mfg_tf.game.form import Cost
 from mfg_tf.game.law import Law
+from mfg_tf.game.pieces import Cost
 from mfg_tf.game.steady import Constant
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors

@@ -18,7 +18,8 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError, Undefined, bad_value
 from mfg_tf.game import rules
 from mfg_tf.game.convexity import check_controls
-from mfg_tf.game.form import Form, Market, Variables, total_size
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Market, Variables, total_size
 from mfg_tf.game.riccati import inverted
 from mfg_tf.game.terms import components
 from mfg_tf.game.vectors import Vector

@@ -7,7 +7,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population, next_value_of
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game import initial
-from mfg_tf.game.form import Variables, total_size
+from mfg_tf.game.pieces import Variables, total_size
 from mfg_tf.game.terms import Names, Places
 from mfg_tf.language.formulas import (
     COMMON_NOISE,

@@ -11,9 +11,9 @@ from mfg_tf.config.games import Equations, is_zero
 from mfg_tf.config.games import Population as Section
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
-from mfg_tf.game.form import Cost, Form, Motion, Population, Symbols, Variables, total_size
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Cost, Motion, Population, Symbols, sorted_cost, total_size
 from mfg_tf.language.algebra import Sorter, Substitution
-from mfg_tf.language.derivatives import gradients
 from mfg_tf.language.formulas import (
     CONTROLS,
     DIFFERENTIALS,
@@ -42,17 +42,6 @@ from mfg_tf.lowering.strategic import check_strategic
 def lower_equations(game: Equations) -> Form:
     """Refuses a `game` outside the class."""
     return _Sorting(game).form
-
-
-def sorted_cost(key: str, cost: Formula, own: Variables, at_means: Substitution) -> Cost:
-    terms = rules.sorted_by(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
-    linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
-    rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
-    hessian, slopes = (
-        dict(zip(own, gradients(term, list(own.values())), strict=True))
-        for term in (quadratic, linear)
-    )
-    return Cost(key, cost, quadratic, hessian, slopes, at_means(cost))
 
 
 class _Sorting:

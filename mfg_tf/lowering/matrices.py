@@ -14,14 +14,14 @@ from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Game
 from mfg_tf.errors import bad_value
 from mfg_tf.game.box import as_box
-from mfg_tf.game.form import Form, Motion, Population, Symbols
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Motion, Population, Symbols, sorted_cost
 from mfg_tf.game.python_terms import PythonTerm
 from mfg_tf.game.terms import Names
 from mfg_tf.language import formulas, tensors
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
 from mfg_tf.lowering.entries import Reader, read_formula
-from mfg_tf.lowering.equations import sorted_cost
 
 
 class _Term(NamedTuple):

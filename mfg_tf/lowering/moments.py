@@ -6,7 +6,7 @@ gain is. Until then it is a variable.
 
 from mfg_tf.game import rules
 from mfg_tf.game.affinity import MOVING
-from mfg_tf.game.form import Variables
+from mfg_tf.game.pieces import Variables
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import (
     CONTROLS,

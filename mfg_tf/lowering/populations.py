@@ -9,7 +9,7 @@ from mfg_tf.cautions import caution
 from mfg_tf.config.games import INFINITE, Equations, Population
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
-from mfg_tf.game.form import Variables
+from mfg_tf.game.pieces import Variables
 from mfg_tf.language.formulas import Formula, walk
 from mfg_tf.lowering.entries import Reader
 

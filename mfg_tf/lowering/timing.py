@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from mfg_tf.config import limits
 from mfg_tf.config.games import Equations, Population, next_value_of
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.form import Variables
+from mfg_tf.game.pieces import Variables
 from mfg_tf.language.formulas import Formula
 from mfg_tf.lowering.entries import Reader
 

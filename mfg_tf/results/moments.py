@@ -14,7 +14,8 @@ from mfg_tf.errors import bad_value, suggestion
 from mfg_tf.game.affine import widened
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.clocks import batches
-from mfg_tf.game.form import Form, Variables
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Variables
 from mfg_tf.game.terms import components
 from mfg_tf.game.vectors import Unchecked, Vector
 from mfg_tf.language.formulas import COMMON_NOISE, CONTROLS, MEAN_CONTROLS, OWN, VARIANCES, walk

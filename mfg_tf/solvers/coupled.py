@@ -23,7 +23,8 @@ from mfg_tf.arrays import Array
 from mfg_tf.game.affine import AffineGame, side_by_side, widened
 from mfg_tf.game.convexity import is_positive
 from mfg_tf.game.deciders import deciders, on_controls
-from mfg_tf.game.form import Cost, Form, Population
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Cost, Population
 from mfg_tf.game.riccati import Jacobians, control_terms, inverted, terms_under
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mfg_tf.game.form import Variables
+from mfg_tf.game.pieces import Variables
 from mfg_tf.game.problem import Problem
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell, spell_numbers

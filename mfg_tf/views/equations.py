@@ -17,7 +17,7 @@ from mfg_tf.config.games import (
 )
 from mfg_tf.config.schema import Config
 from mfg_tf.game.form import Form
-from mfg_tf.game.form import Population as Kind
+from mfg_tf.game.pieces import Population as Kind
 from mfg_tf.game.problem import Problem
 from mfg_tf.lowering.clearing import equations_in, sides_of
 from mfg_tf.lowering.entries import Reader
