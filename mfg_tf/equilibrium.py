@@ -20,11 +20,12 @@ from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
 from mfg_tf.errors import Diverged, InputError, NoEquilibrium, bad_value, suggestion
 from mfg_tf.game.problem import control
-from mfg_tf.results.labels import checked_times
+from mfg_tf.results.labels import checked_times, regime_number
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.runs.driver import run_request
 from mfg_tf.runs.folder import grid_facts, start_manifest
+from mfg_tf.solvers.affine_solution import extended
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.report import verdict_html
 
@@ -32,12 +33,15 @@ if TYPE_CHECKING:  # Both are slow to import, so each waits until it is used.
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+Regime = str | int | None
+"""By its name or its number. None is the one that the game starts in."""
+
 
 class Equilibrium:
     """A feedback α = −(η x + h(m)). `mfg_tf.solve` and `mfg_tf.load` return one.
 
     Attributes:
-        gain: η, as `[steps, controls, dim]`.
+        gain: η, as `[steps, controls, dim]`. With regimes, it is that of the first.
         config: the resolved config.
         summary: the verdict, as in `summary.json`.
         history: one record for each iteration.
@@ -72,23 +76,32 @@ class Equilibrium:
 
     @property
     def covariance(self) -> Array:
-        """Of the players' states about their mean, `[steps + 1, dim, dim]`, on any path."""
+        """Of the players' states about their mean, `[steps + 1, dim, dim]`, over all paths."""
         return self._solution.spreads(self._solution.problem.times)
 
-    def intercept(self, step: int, means: ArrayLike) -> Array:
+    def _in(self, regime: Regime) -> Solution:
+        return self._solution.in_regimes[regime_number(self._solution.form, regime)]
+
+    def intercept(self, step: int, means: ArrayLike, *, regime: Regime = None) -> Array:
         """h `[n, controls]` at the population's `means [n, dim]`."""
         step = _whole("step", step, 0, len(self.gain) - 1)
-        intercepts = self._solution.policy.intercept(step, self._points("means", means))
+        intercepts = self._in(regime).policy.intercept(step, self._points("means", means))
         return intercepts[..., : self.gain.shape[1]]
 
-    def control(self, step: int, states: ArrayLike, means: ArrayLike) -> Array:
+    def control(
+        self, step: int, states: ArrayLike, means: ArrayLike, *, regime: Regime = None
+    ) -> Array:
         """α `[n, controls]` for players at `states [n or 1, dim]`, facing `means [n or 1, dim]`."""
-        intercepts, states = self.intercept(step, means), self._points("states", states)
+        intercepts, states = (
+            self.intercept(step, means, regime=regime),
+            self._points("states", states),
+        )
         if len(intercepts) != len(states) and 1 not in (len(intercepts), len(states)):
             raise InputError(
                 f"{len(states)} states need 1 or {len(states)} means, not {len(intercepts)}"
             )
-        return np.asarray(control(self.gain[int(step)], states, intercepts))
+        gain = self._in(regime).policy.gain[int(step), : self.gain.shape[1]]
+        return np.asarray(control(gain, states, intercepts))
 
     def act(self, points: "DataFrame | Mapping[str, Any]") -> "DataFrame":
         """The controls and prices at `points`, which have `t`, the states, means and factors."""
@@ -96,17 +109,21 @@ class Equilibrium:
 
         return tables.act(self._solution, points)
 
-    def policy(self, t: float = 0) -> "DataFrame":
+    def policy(self, t: float = 0, *, regime: Regime = None) -> "DataFrame":
         """In an affine game, each control's coefficients on the states, means, factors and 1."""
         from mfg_tf.results import tables
 
-        return tables.policy(self._solution, t)
+        return tables.policy(self._in(regime), t)
 
-    def value_function(self, t: float = 0, *, population: str | None = None) -> "DataFrame":
+    def value_function(
+        self, t: float = 0, *, population: str | None = None, regime: Regime = None
+    ) -> "DataFrame":
         """In an affine game, the V for which the cost to go is ½ wᵀV w, over `policy`'s columns."""
         from mfg_tf.results import tables
 
-        return tables.value_function(self._solution, t, population)
+        return tables.value_function(
+            self._solution, t, population, regime_number(self._solution.form, regime)
+        )
 
     def moments(self, times: ArrayLike | None = None) -> "DataFrame":
         """Each name's `mean`, its `std` over the common noise, and its `spread` among players."""
@@ -148,7 +165,7 @@ class Equilibrium:
         most = limits.TIME_STEPS * solution.problem.dt
         if time > most and not (solution.law and solution.is_continuous):
             raise bad_value(name, time, f"is past {most:.3g}; steady_state gives the limit")
-        return solution.until(time + margin)
+        return extended(solution, time + margin)
 
     def with_parameters(self, /, **values: Any) -> "Equilibrium":
         """The same game solved with other parameters, or other `players`. Nothing is written."""
@@ -179,6 +196,8 @@ class Equilibrium:
         known, form = self.config.game.parameters, self._solution.form
         if name in known:
             return [f"game.parameters.{name}"]
+        if name in getattr(getattr(self.config.game, "regimes", None), "parameters", ()):
+            return [f"game.regimes.parameters.{name}"]
         if name == "players" and form.has_names:
             several = [one for one in form.populations if one.players > 1]
             return [f"{one.key}.players" for one in several or form.populations]

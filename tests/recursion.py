@@ -5,9 +5,11 @@ Each population has a value ½ wᵀV w on w = (x, m, factors, 1). Python evaluat
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import expm
 
 
 class Recursion:
@@ -20,7 +22,11 @@ class Recursion:
         self.w = [*self.states, *(f"E_{x}" for x in self.states), *game.get("factors", []), "1"]
         self.shared = [*(f"E_{u}" for u in self.controls), *game.get("prices", [])]
         self.z = [*self.w, *self.controls, *self.shared]
-        self.noises = own + game.get("common_noises", [])
+        self.chain = game.get("regimes", {"names": [None], "rates": [[0]], "parameters": {}})
+        self.regime, self.jumps = 0, dict(game.get("common_jumps", {}))
+        for one in self.kinds.values():
+            self.jumps |= one.get("private_jumps", {})
+        self.noises = own + game.get("common_noises", []) + [*self.jumps]
         self.majors = [
             name
             for one in self.kinds.values()
@@ -32,6 +38,7 @@ class Recursion:
     def value(self, formula, t, z, on=""):
         """With the differential `on` at 1."""
         names = dict(zip(self.z, z, strict=True)) | vars(math) | {"t": t}
+        names |= {name: each[self.regime] for name, each in self.chain["parameters"].items()}
         names |= {name: names[f"E_{name}"] for name in self.majors}
         names |= {f"d{one}": float(one == on) for one in [*self.noises, "t"]}
         return eval(re.sub(r"E\[(\w+)\]", r"E_\1", str(formula)).replace("^", "**"), names)
@@ -68,12 +75,20 @@ class Recursion:
                     rows[self.w.index(f"E_{key[1:]}")] = row @ self.at_means()
         return rows
 
-    def loadings(self, t):
-        yield from (self.motion(t, noise) for noise in self.game.get("common_noises", []))
+    def rate(self, noise):
+        return self.value(self.jumps.get(noise, 1), 0, self.unit["1"])
+
+    def moves(self, t, dt):
+        """The next w on z: its mean, and then a root of each independent part of its variance."""
+        drift = self.motion(t, "t") + sum(self.rate(k) * self.motion(t, k) for k in self.jumps)
+        yield np.eye(*drift.shape) + dt * drift
         is_mean = np.array([name.startswith("E_") for name in self.w])[:, None]
+        for noise in [*self.game.get("common_noises", []), *self.game.get("common_jumps", [])]:
+            yield (dt * self.rate(noise)) ** 0.5 * self.motion(t, noise)
         for one in self.kinds.values():
             share = 1 / one.get("players", math.inf)
-            for G in (self.motion(t, noise) for noise in one.get("private_noises", [])):
+            for noise in [*one.get("private_noises", []), *one.get("private_jumps", [])]:
+                G = (dt * self.rate(noise)) ** 0.5 * self.motion(t, noise)
                 yield from (
                     G * np.where(is_mean, share, 1),
                     G * is_mean * (share - share**2) ** 0.5,
@@ -103,23 +118,35 @@ class Recursion:
             plays -= np.outer(push, (unit[x] - unit[f"E_{x}"])[:n])
         return plays
 
-    def solve(self, steps):
+    def each(self, work, *arguments):
+        """In each regime."""
+        found = []
+        for regime in range(len(self.chain["names"])):
+            self.regime = regime
+            found.append(work(*(one[self.regime] for one in arguments)))
+        return found
+
+    def solve(self, steps, regime=0):
         """The first step's policy, and each population's value, as tables."""
-        dt, n = self.game.get("horizon", 1) / steps, len(self.w)
-        gamma, pick = math.exp(-self.game.get("discount", 0) * dt), np.eye(n, len(self.z))
-        values = {
-            name: self.hessian(one.get("terminal_cost", 0), steps * dt)[:n, :n]
-            for name, one in self.kinds.items()
-        }
+        dt, n, kinds = self.game.get("horizon", 1) / steps, len(self.w), self.kinds.values()
+        gamma = math.exp(-self.game.get("discount", 0) * dt)
+
+        def step(t, later):
+            moves = list(self.moves(t, dt))
+            Q = [
+                dt * self.hessian(one["running_cost"], t) + gamma * sum(G.T @ V @ G for G in moves)
+                for one, V in zip(kinds, later, strict=True)
+            ]
+            plays = self.play(dict(zip(self.kinds, Q, strict=True)), t)
+            return plays, [plays.T @ (one + one.T) @ plays / 2 for one in Q]
+
+        values = self.each(
+            lambda: [self.hessian(x.get("terminal_cost", 0), steps * dt)[:n, :n] for x in kinds]
+        )
         for t in dt * np.arange(steps)[::-1]:
-            moves = [pick + dt * self.motion(t, "t"), *(dt**0.5 * G for G in self.loadings(t))]
-            Q = {
-                name: dt * self.hessian(one["running_cost"], t)
-                + gamma * sum(G.T @ values[name] @ G for G in moves)
-                for name, one in self.kinds.items()
-            }
-            plays = self.play(Q, t)
-            values = {name: plays.T @ (one + one.T) @ plays / 2 for name, one in Q.items()}
+            later = np.tensordot(expm(dt * np.array(self.chain["rates"])), values, 1)
+            plays, values = zip(*self.each(partial(step, t), later), strict=True)
+        plays, values = plays[regime], dict(zip(self.kinds, values[regime], strict=True))
         # A major player's x is its m.
         names = [x[2:] if x[2:] in self.majors else re.sub(r"E_(.*)", r"E[\1]", x) for x in self.w]
         fold = pd.get_dummies(pd.Series(names, self.w), dtype=float)
@@ -128,7 +155,7 @@ class Recursion:
         return policy.loc[self.controls + self.game.get("prices", [])], tables
 
 
-def random_game(seed, varies=True):
+def random_game(seed, varies=True, is_rough=False):
     """Crowds, few players, majors and teams, who all read each other's means, and any prices."""
     rng = np.random.default_rng(seed)
     has_prices, count = rng.random() < 0.3, rng.integers(1, 4)
@@ -175,4 +202,33 @@ def random_game(seed, varies=True):
         game |= {"prices": ["p"], "clearing": [f"E[u0] = {line([*means, '1'], 0.5)} + 0.3 * p"]}
     if rng.random() < 0.15:
         game["objective"] = "social"
+    if is_rough:
+        _roughen(game, line, means + flows, rng)
     return {"game": game, "time_steps": 6}
+
+
+def _roughen(game, line, shared, rng):
+    """Adds some of: noises that multiply, private and common jumps, and regimes."""
+    has_regimes, has_crash = rng.random(2) < 0.5
+    switch = "k" if has_regimes else "1"
+    if has_regimes:
+        rates = rng.uniform(0, 2, [count := rng.integers(2, 4), count]).round(2)
+        rates -= np.diag(rates.sum(axis=1))
+        names, values = ["calm", "storm", "lull"][:count], [1, 0.4, 1.5][:count]
+        game["regimes"] = {"names": names, "rates": rates.tolist(), "parameters": {"k": values}}
+        game["clearing"] = [f"{one} + k * f" for one in game.get("clearing", [])]
+    if has_crash:
+        game["common_jumps"] = {"C": f"0.6 * {switch}"}
+        game["dynamics"]["df"] += f" + {line(['f', '1'], 0.2)} * dC"
+    for i, one in enumerate(game["populations"].values()):
+        own = one["states"] + one["controls"]
+        alone = shared + own * (one.get("players") in (None, 1))
+        sizes = {f"B{i}": alone, "W": shared + own, f"N{i}": alone, "C": own * int(has_crash)}
+        sizes = {k: names for k, names in sizes.items() if names and rng.random() < 0.6}
+        if f"N{i}" in sizes:
+            one["private_jumps"] = {f"N{i}": 1.5}
+        for key in one["dynamics"]:
+            terms = (f"{switch} * {line([*names, '1'], 0.12)} * d{k}" for k, names in sizes.items())
+            one["dynamics"][key] += "".join(f" + {term}" for term in terms) + f" + {switch} * dt"
+        one["running_cost"] += f" + {switch} * {one['controls'][0]}^2"
+        one["terminal_cost"] += f" + {switch} * f^2"

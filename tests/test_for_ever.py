@@ -10,8 +10,9 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 import mfg_tf
 from mfg_tf.evaluation.judging import verdict_on, with_players
 from mfg_tf.game.affine import Feedback
+from mfg_tf.game.laws import occupation_of
 from mfg_tf.game.steady import Constant, Occupation
-from mfg_tf.solvers.solutions import exact_solution
+from mfg_tf.solvers.affine_solution import exact_solution
 from tests.games import for_ever, run
 
 STORAGE = for_ever(
@@ -119,7 +120,7 @@ def test_the_stabilising_equilibrium_is_not_the_limit_of_long_horizons():
 @pytest.mark.parametrize("part", ["gain", "slope", "constant"])
 def test_the_verdict_measures_a_spoilt_feedback(part):
     solution = mfg_tf.solve(STORAGE)._solution
-    law = Occupation.of(solution.law)
+    law = occupation_of(solution.law)
     gain, mean_gain = (one.value for one in law.feedback)
     factors = {"gain": (1.2, 1), "slope": (1, [1, 1.1, 1]), "constant": (1, [1, 1, 0])}[part]
     feedback = Feedback(Constant(factors[0] * gain), Constant(factors[1] * mean_gain))

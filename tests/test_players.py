@@ -12,7 +12,7 @@ from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.affine import Feedback
 from mfg_tf.game.law import Law
 from mfg_tf.reference import solve_grid
-from mfg_tf.solvers.solutions import exact_solution
+from mfg_tf.solvers.affine_solution import exact_solution
 from tests.games import equations, for_ever, run
 from tests.recursion import Recursion, random_game
 

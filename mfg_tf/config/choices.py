@@ -95,3 +95,8 @@ def method_of(config: Config) -> Literal["newton", "best_response"]:
     has_box = box is not None and box is not False
     keys = config.model_fields_set - ({"sampling"} if config.sampling == "auto" else set())
     return "best_response" if has_box or names_the_paper(keys) else "newton"
+
+
+def may_be_exact(config: Config) -> bool:
+    """A user's network is the whole intercept, so it always trains."""
+    return method_of(config) == "newton" and config.model.network is None

@@ -14,6 +14,7 @@ _PLAYERS = "How many there are. With 1, everyone may read that player's states a
 _STATES = "The names of a player's own states, or `{name: size}`."
 _CONTROLS = "The same for a player's controls."
 _PRIVATE_NOISES = "A player's own Brownian motions."
+_PRIVATE_JUMPS = "A player's own Poisson processes, as `{N: rate}`. Each enters as `dN`."
 _INITIAL = "By name: a value, or a state's law. 0 if left out."
 _RUNNING, _TERMINAL = "The rate at which a player pays.", "What a player pays at the horizon."
 _RUNNING_REWARD = "The rate at which a player earns. A reward is maximised."
@@ -117,12 +118,23 @@ class Population(Section):
     states: Any = Field(default=[], description=_STATES)
     controls: Any = Field(description=_CONTROLS)
     private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
+    private_jumps: Table = Field(default={}, description=_PRIVATE_JUMPS)
     initial: Table = Field(default={}, description=_INITIAL)
     dynamics: Table = Field(default={}, description="The equation of each state.")
     running_cost: Any = Field(default=0, description=_RUNNING)
     terminal_cost: Any = Field(default=0, description=_TERMINAL)
     running_reward: Any = Field(default=0, description=_RUNNING_REWARD)
     terminal_reward: Any = Field(default=0, description=_TERMINAL_REWARD)
+
+
+class Regimes(Section):
+    """A common Markov chain that switches some parameters."""
+
+    names: Any = Field(description="A name for each regime.")
+    rates: Any = Field(default=None, description="The generator, with a row for each regime.")
+    probabilities: Any = Field(default=None, description="In periods, the transition matrix.")
+    initial: Any = Field(default=None, description="The first regime; the first name if left out.")
+    parameters: Table = Field(default={}, description="For each, a value for each regime.")
 
 
 class Equations(Section):
@@ -147,6 +159,13 @@ class Equations(Section):
     )
     private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
     common_noises: Any = Field(default=[], description="Those that all players share.")
+    private_jumps: Table = Field(default={}, description=_PRIVATE_JUMPS)
+    common_jumps: Table = Field(default={}, description="Those that all players share.")
+    regimes: Regimes | None = Field(
+        default=None,
+        description="A Markov chain that all see, with `names`, `rates` or in periods "
+        "`probabilities`, the `initial` one, and `parameters` that list a value for each.",
+    )
     initial: Table = Field(default={}, description=_INITIAL)
     definitions: Table = Field(
         default={}, description="Named formulas, for use below them and in the results."
@@ -162,9 +181,9 @@ class Equations(Section):
     terminal_reward: Any = Field(default=0, description=_TERMINAL_REWARD)
     populations: Annotated[dict[str, Population], BeforeValidator(_by_name)] = Field(
         default={},
-        description="By name, each with its own `players`, `states`, `controls`, "
-        "`private_noises`, `initial`, `dynamics` and costs or rewards, in place of those above. "
-        "One with `objective: social` is a team.",
+        description="By name, each with its own `players`, `states`, `controls`, private noises "
+        "and jumps, `initial`, `dynamics` and costs or rewards, in place of those above. One with "
+        "`objective: social` is a team.",
     )
 
     @property
@@ -188,7 +207,10 @@ def is_zero(entry: Any) -> bool:
 
 DECLARATIONS = ("states", "controls", "factors", "prices", "private_noises", "common_noises")
 """The keys that declare names. Their order is that of the coordinates in arrays."""
-_NAME_TABLES = (*DECLARATIONS, "parameters", "initial", "definitions", "dynamics", "populations")
+_NAME_TABLES = (
+    *DECLARATIONS, "private_jumps", "common_jumps", "parameters", "regimes.parameters", "initial",
+    "definitions", "dynamics", "populations",
+)  # fmt: skip
 
 
 def as_in_one_population(key: str) -> str:

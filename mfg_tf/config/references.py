@@ -83,7 +83,7 @@ class Resolver:
             raise InputError(f"{key}.file: {error}") from None
         # A table cannot say that it is a vector or a number, so a parameter's shape is guessed.
         is_table = path.suffix.lower() not in (".npy", ".npz")
-        array = array.squeeze() if is_table and key.startswith("game.parameters.") else array
+        array = array.squeeze() if is_table and ".parameters." in key else array
         return array if array.ndim else float(array)
 
     def _doubt(self, table: Array, key: str) -> None:

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from mfg_tf.config.games import Equations, Game, Initial, Population, form_of
+from mfg_tf.config.games import Equations, Game, Initial, Population, Regimes, form_of
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import Section
 from mfg_tf.errors import InputError, bad_value, suggestion
@@ -38,6 +38,8 @@ def validated(data: dict[str, Any]) -> Config:
     game = data.get("game")
     if isinstance(game, dict) and form_of(game) is Equations:
         _validate_laws(game, ("game",))
+        if game.get("regimes") is not None:
+            game["regimes"] = _validate(Regimes, game["regimes"], ("game", "regimes"))
         if isinstance(populations := game.get("populations"), dict):
             for name, population in populations.items():
                 _validate_laws(population, path := ("game", "populations", name))
@@ -91,6 +93,8 @@ def _advice_on_key(path: list[str], siblings: list[str], form: type[Section], da
     *parents, name = path
     if parents[:-1] == ["game", "populations"] and name in Equations.model_fields:
         return f"all populations share it, so move it up to game.{name}"
+    if parents == ["game", "regimes"]:
+        return f"unknown key; {suggestion(name, siblings)}"
     if parents == ["game"]:
         if name in ("control_cost", "control_weight", "control_penalty"):
             return f"unknown key; {_PAYS_FOR_CONTROL[form]}"

@@ -11,8 +11,10 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.figures import Verdict
+from mfg_tf.game.form import Form
 from mfg_tf.game.vectors import Unchecked
 from mfg_tf.language.formulas import VARIANCES, Formula
+from mfg_tf.solvers.affine_solution import AffineSolution
 from mfg_tf.solvers.solutions import Solution
 
 _OPEN = (
@@ -30,11 +32,33 @@ _NUDGE = 1e-6
 def with_clearing(
     verdict: Verdict, solution: Solution, seed: int, tolerance: float, paths: int = 256
 ) -> Verdict:
-    """With the largest gap between an equation's sides, at each step of some fresh paths."""
+    """With the largest gap between an equation's sides, at each step of some fresh paths.
+
+    Each regime's equations are tried on all the paths.
+    """
     form, times = solution.form, solution.problem.times[: solution.problem.head]
-    assert form.market is not None
-    rng, spreads = np.random.default_rng([seed, paths]), solution.spreads(times)
+    rng = np.random.default_rng([seed, paths])
     means, controls = solution.sample(times, rng, paths if form.has_random_mean else 1)
+    largest, objections = [], list(verdict.objections)
+    for regime, (own, played) in enumerate(zip(form.in_regimes, solution.in_regimes, strict=True)):
+        if isinstance(solution, AffineSolution):
+            controls = solution.mean_controls(times, means, regime)
+        for text, gap, share in _gaps(own, played, times, means, controls):
+            objections += [_OPEN.format(text, share)] * (not share < tolerance)
+            largest.append(gap)
+    figures, caveats = (
+        {"clearing_gap": float(np.max(largest))},
+        [_TAKER] * (form.objective == "social"),
+    )
+    return replace(verdict.adding(figures, caveats), objections=objections)
+
+
+def _gaps(
+    form: Form, solution: Solution, times: Array, means: Array, controls: Array
+) -> Iterator[tuple[str, float, float]]:
+    """Each equation, its largest gap, and its root mean square gap over its terms."""
+    assert form.market is not None
+    spreads = solution.spreads(times)
     given = {VARIANCES: form.variances_from(times, spreads)} if form.variances else {}
 
     def values(formula: Formula, move: Array | float = 0.0) -> Array:
@@ -47,18 +71,12 @@ def with_clearing(
     )
     sizes = np.sqrt(_size(controls) ** 2 + np.abs(np.sum(gains @ spreads * gains, -1).mean(axis=0)))
     sizes += _NUDGE * _size(values(form.couplings[2].formula)) / weights
-    largest, objections = [], list(verdict.objections)
     for text, gap in form.market.equations:
         gaps, moves = values(gap), _NUDGE * np.diag(sizes)[: form.choices]
         slopes = ((values(gap, move) - gaps) / _NUDGE for move in moves)
         scale = sum(map(_size, (*map(values, _terms(gap)), *slopes)))
-        if not (share := np.max(_size(gaps) / np.where(scale == 0, 1, scale))) < tolerance:
-            objections.append(_OPEN.format(text, share))
-        largest.append(np.abs(gaps).max())
-    figures = {"clearing_gap": float(np.max(largest))}
-    return replace(
-        verdict.adding(figures, [_TAKER] * (form.objective == "social")), objections=objections
-    )
+        share = np.max(_size(gaps) / np.where(scale == 0, 1, scale))
+        yield text, np.abs(gaps).max(), share
 
 
 def _size(values: Array) -> Array:

@@ -77,6 +77,11 @@ class Verdict:
     def adding(self, figures: dict[str, Any], caveats: list[str]) -> "Verdict":
         return replace(self, others=self.others | figures, caveats=self.caveats + caveats)
 
+    def without_defection(self) -> "Verdict":
+        populations = {name: one.without_defection() for name, one in self.populations.items()}
+        unknown = Estimate(math.inf, 0.0) if self.defection else self.without_common_noise
+        return replace(self, defection=None, without_common_noise=unknown, populations=populations)
+
     def as_rewards(self, have_rewards: list[bool]) -> "Verdict":
         """With a reward beside each such population's cost, and the game's if all have one."""
         each = zip(self.populations.items(), have_rewards, strict=False)

@@ -21,7 +21,7 @@ from mfg_tf.game.affine import AffineGame
 from mfg_tf.game.affinity import is_polynomial
 from mfg_tf.game.deciders import with_crowds_of
 from mfg_tf.game.law import Law
-from mfg_tf.game.steady import Occupation
+from mfg_tf.game.laws import law_of, occupation_of
 from mfg_tf.records import Estimate
 from mfg_tf.solvers.extrapolation import Interpolated
 from mfg_tf.solvers.solutions import Solution
@@ -36,8 +36,9 @@ def _priced(solution: Solution, memories: float = 48) -> tuple[Solution, Law | N
         return solution, law
     if not law:
         return lasting(solution), None
-    if law.game.has_affine_noise and not form.variances and is_polynomial(form.mean_costs[0], 2):
-        return solution, Occupation.of(law)
+    is_quadratic = law.game.has_affine_noise and is_polynomial(form.mean_costs[0], 2)
+    if is_quadratic and not form.variances:
+        return solution, occupation_of(law)
     return (solution := lasting(solution, memories)), solution.law
 
 
@@ -72,7 +73,7 @@ def verdict_on(
         return [Estimate.mean_of(one) for one in [samples.sum(axis=1), *samples.T[: len(names)]]]
 
     if law:
-        verdict, *parts = judge_exactly(Occupation.of(law) if form.is_endless else law, costs())
+        verdict, *parts = judge_exactly(occupation_of(law) if form.is_endless else law, costs())
         heartbeat()
         error, caveats = affine_step_error(law, tolerance) if known is None else (known, [])
         populations = dict(zip(names, parts, strict=True))
@@ -94,6 +95,8 @@ def verdict_on(
             own = zip(verdict.populations.items(), each, strict=True)
             populations = {name: replace(one, cost=cost) for (name, one), cost in own}
             verdict = replace(verdict, cost=whole, populations=populations)
+    if form.pays_variance:  # A selfish player would not pay for it as the rewritten cost has it.
+        verdict = verdict.without_defection()
     if form.market:
         verdict = with_clearing(verdict, solution, seed, tolerance)
     verdict = with_long_run(verdict, solution, tolerance) if form.is_endless else verdict
@@ -105,7 +108,7 @@ def with_players(solution: Solution, players: int, seed: int, effort: int) -> Fi
     solution, limit = _priced(solution)
     if limit:
         game = AffineGame(with_crowds_of(limit.form, players), limit.clock)
-        law = type(limit)(game.with_spread(limit.spread), limit.feedback)
+        law = law_of(game.with_spread(limit.spread), limit.feedback)
         if (is_exact := has_exact_cost(law)) or solution.is_continuous:
             rng = np.random.default_rng([seed, players])
             costs = exact_costs(law) if is_exact else simulated_costs(law, rng, effort)

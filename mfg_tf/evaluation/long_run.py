@@ -10,8 +10,13 @@ import numpy as np
 from mfg_tf.arrays import Array, rms
 from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
+from mfg_tf.game.law import Law
+from mfg_tf.game.laws import occupation_of
+from mfg_tf.game.mixed import MixedOccupation
 from mfg_tf.game.problem import control
 from mfg_tf.game.saddle_path import Roots
+from mfg_tf.game.terms import components
+from mfg_tf.solvers.affine_solution import extended
 from mfg_tf.solvers.anchor import Anchor, AnchorSearch
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.solvers.stationary import solve_stationary
@@ -22,6 +27,7 @@ _LEAKS = (
     "the players look further ahead than the longest window that is solved: give a finite horizon, "
     "which is another game"
 )
+_GROWS = "{} {} grows without bound, though the discount keeps the cost finite"
 _UNSETTLED = "the population has not settled by t = {:.3g}, and the answer holds only up to then"
 _UNSTABLE = "this feedback does not stabilise the mean, and the game may have none that does"
 
@@ -34,7 +40,7 @@ def lasting(solution: Solution, memories: float = 16, most_steps: int = 20_000) 
         max(span, memories * solution.pace.memory),
         not (solution.law and solution.is_continuous),
     )
-    return solution.until(min(span, most_steps * problem.dt) if has_steps else span)
+    return extended(solution, min(span, most_steps * problem.dt) if has_steps else span)
 
 
 def first_order(solution: Solution, means: Array) -> Anchor | None:
@@ -49,8 +55,8 @@ def with_long_run(
     verdict: Verdict, solution: Solution, tolerance: float, paths: int = 256
 ) -> Verdict:
     if solution.law:
-        if solution.form.is_strategic or not (roots := solve_stationary(solution.form).roots):
-            return verdict.adding({"determinacy": "unknown", "roots": []}, [])
+        if solution.form.is_coupled or not (roots := solve_stationary(solution.form).roots):
+            return verdict.adding({"determinacy": "unknown", "roots": []}, _unbounded(solution.law))
         is_many = roots.stable > roots.needed
         figures = {"determinacy": "many" if is_many else "unique", "roots": _listed(roots)}
         return verdict.adding(figures, [_MANY.format("this game", roots)] * is_many)
@@ -58,6 +64,8 @@ def with_long_run(
     problem, rng, caveats = solution.problem, np.random.default_rng(0), list[str]()
     means, controls = solution.sample(problem.times, rng, paths if problem.epsilon else 1)
     figures = {"determinacy": "unknown", "roots": []}
+    if solution.form.scaled_noises:
+        caveats += _spreading(solution)
     if anchor := first_order(solution, means):
         figures["roots"] = _listed(roots := anchor.solution.roots)
         caveats += [_MANY.format("linearised, this game", roots)] * (roots.stable > roots.needed)
@@ -73,6 +81,25 @@ def with_long_run(
     if problem.window.leak > tolerance and (problem.epsilon or not has_settled):
         objections.append(_LEAKS)
     return replace(verdict.adding(figures, caveats), objections=verdict.objections + objections)
+
+
+def _unbounded(law: Law) -> list[str]:
+    """A caveat, if a noise that multiplies or switches lets a second moment grow for ever."""
+    if not isinstance(steady := occupation_of(law), MixedOccupation):
+        return []
+    form, names = law.form, components(law.form.names.states | law.form.names.factors)
+    units = np.tile(np.eye(form.states + form.dim + 1)[:-1], [len(law.cases), 1, 1])
+    apart, of_mean = np.split(~np.isfinite(steady.limit(units, units)), [form.states])
+    found = {"the players' spread in": apart, "the mean square of the mean of": of_mean}
+    return [_GROWS.format(what, names[one.argmax()]) for what, one in found.items() if one.any()]
+
+
+def _spreading(solution: Solution, most: float = 1.5) -> list[str]:
+    """The same where only the spread is known, if it grows by over `most` late in a long window."""
+    later, names = lasting(solution), components(solution.form.names.states)
+    middle, end = np.einsum("kii->ki", later.spreads(later.problem.horizon * np.array([0.5, 1])))
+    grows = ~(end <= most * middle)
+    return [_GROWS.format("the players' spread in", names[grows.argmax()])] if grows.any() else []
 
 
 def _listed(roots: Roots) -> Any:

@@ -4,8 +4,8 @@ They act on y = (m, 1), so the last column of each holds its constant.
 """
 
 import copy
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -57,6 +57,36 @@ class Slopes(NamedTuple):
         return np.asarray(self.means - self.mean_controls @ mean_gain)
 
 
+class Noises(NamedTuple):
+    """The matrices `[instants or 1, noises, dim, ·]` of each noise's size. The private come first.
+
+    A player's is that of the mean player, on y and ā, plus C (x − m) + D (α − ā).
+    """
+
+    on_gap: Array
+    on_control: Array
+    on_means: Array
+    on_mean_controls: Array
+    is_common: Array
+    """`[1, noises, 1, 1]`"""
+
+    def under(self, gain: Array, mean_gain: Array) -> tuple[Array, Array]:
+        """The matrices on x − m and on y."""
+        apart = self.on_gap - self.on_control @ gain[:, None]
+        return apart, self.on_means - self.on_mean_controls @ mean_gain[:, None]
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Of matrices whose leading axes broadcast."""
+    if len(blocks) == 1:
+        return blocks[0]
+    ends = np.cumsum([(0, 0), *(one.shape[-2:] for one in blocks)], axis=0)
+    matrix = np.zeros([*np.broadcast_shapes(*(one.shape[:-2] for one in blocks)), *ends[-1]])
+    for one, (top, left), (bottom, right) in zip(blocks, ends, ends[1:], strict=False):
+        matrix[..., top:bottom, left:right] = one
+    return matrix
+
+
 def widened(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
     """With more rows and columns, of zeros."""
     *leading, height, width = matrix.shape
@@ -83,7 +113,7 @@ class AffineGame:
         """b, f, u and g, with a planner's externalities."""
         noise = form.common_noise
         self.has_noise = form.has_common_noise
-        self.has_additive_noise = noise.is_zero or MEANS not in noise.reads
+        self.has_additive_noise = not form.is_mixed and (noise.is_zero or MEANS not in noise.reads)
         self.has_affine_noise = is_polynomial(noise, 1)
         self._tables: dict[Vector, Callable[..., Slopes]] = {}
         self._recent: dict[tuple[object, bytes], Any] = {}
@@ -93,7 +123,15 @@ class AffineGame:
             return self
         game = copy.copy(self)
         game.spread, game._recent = spread, {}
+        vars(game).pop("in_regimes", None)
         return game
+
+    @cached_property
+    def in_regimes(self) -> list["AffineGame"]:
+        if not self.form.chain:
+            return [self]
+        games = (AffineGame(one, self.clock) for one in self.form.in_regimes)
+        return [one.with_spread(self.spread) if self.spread else one for one in games]
 
     def remembered(self, name: object, at: Array, work: Callable[[], T]) -> T:
         """One equation after another asks for the same coefficients at the same instants."""
@@ -149,13 +187,32 @@ class AffineGame:
             self.form.common_noise(times, points, **variances, **{COMMON_NOISE: units})
         )
 
-    def loading_slopes(self, at: Array) -> Array:
-        """∂E/∂m `[instants, noises, dim, dim]`, for a noise that is affine."""
-        dim, width = self.form.dim, wide_differences(self.form)
-        *moved, still = (
-            self.loading(at, np.tile(point, [len(at), 1])) for point in width * np.eye(dim + 1, dim)
-        )
-        return np.stack([one - still for one in moved], axis=-1) / width
+    @cached_property
+    def _channels(self) -> list[tuple[Vector, ...]]:
+        return [self.form.channels(is_common) for is_common in (False, True)]
+
+    def noises(self, at: Array) -> Noises:
+        """Of a game whose noise is affine."""
+
+        def work() -> Noises:
+            (private, common), dim, controls = self._channels, self.form.dim, self.form.controls
+            each = [self.slopes(one, at) for one in private + common]
+            on_y, on_a, C, D = (
+                side_by_side(np.zeros([1, 0, dim, size]), *(x[i][:, None] for x in each), axis=1)
+                for i, size in enumerate((dim + 1, controls, dim, controls))
+            )
+            is_common = np.arange(len(each)).reshape(1, -1, 1, 1) >= len(private)
+            return Noises(C, D, on_y + widened(C, 0, 1), on_a + D, is_common)
+
+        return self.remembered("noises", at, work)
+
+    def varying_noises(self, at: Array) -> Noises:
+        """The same, or none if their sizes are fixed, since those move no choice."""
+        if not self.has_additive_noise:
+            return self.noises(at)
+        dim, controls = self.form.dim, self.form.controls
+        sizes = (dim, dim), (dim, controls), (dim, dim + 1), (dim, controls), (1, 1)
+        return Noises(*(np.zeros([1, 0, *one]) for one in sizes))
 
 
 def _tabulator(form: Form, vector: Vector) -> Callable[..., Slopes]:

@@ -23,7 +23,7 @@ _SHAPES = "convex", "concave"
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
     """Each population's controls must move its states, and must cost something."""
     for population, (_, u) in zip(form.populations, form.blocks, strict=True):
-        if population.players < math.inf:  # They feel their own weight in the means too.
+        if population.players < math.inf or form.is_mixed:  # The means or the noise may bound them.
             continue
         if population.states and not matrices.B[..., u].any():
             advice = "put one in a drift, as u * dt"

@@ -5,6 +5,7 @@ it fully, and so does a major player, whose x is its m.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,13 +13,13 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Population
+from mfg_tf.language.formulas import OWN
 
 
 class Decider(NamedTuple):
-    """One player, a team or the planner: the populations that it pays for, and their places."""
+    """One player, a team or the planner: the keys and places of the populations it pays for."""
 
-    populations: list[Population]
+    keys: list[str]
     states: slice
     controls: slice
     on_mean: float
@@ -30,19 +31,28 @@ class Decider(NamedTuple):
 def deciders(form: Form) -> list[Decider]:
     if form.objective == "social":
         states, controls = (slice(0, one.stop) for one in form.blocks[-1])
-        return [Decider(form.populations, states, controls, 1.0, 0.0)]
+        return [Decider([one.key for one in form.populations], states, controls, 1.0, 0.0)]
     return [
-        Decider([one], *block, *((1.0, 0.0) if one.acts_as_one else (1 / one.players,) * 2))
+        Decider([one.key], *block, *((1.0, 0.0) if one.acts_as_one else (1 / one.players,) * 2))
         for one, block in zip(form.populations, form.blocks, strict=True)
     ]
 
 
-def on_controls(form: Form, values: list[float]) -> Array:
+def on_controls(form: Form, values: Sequence[float]) -> Array:
     """`[controls, 1]`, from a value for each population."""
     column = np.zeros([form.controls, 1])
     for value, (_, controls) in zip(values, form.blocks, strict=True):
         column[controls] = value
     return column
+
+
+def has_finite_form(form: Form) -> bool:
+    """Whether it has crowds, and they would still close on their means if they were finite."""
+    has_crowd = any(one.players == math.inf for one in form.populations)
+    motions = (one for regime in form.in_regimes for one in regime.motions.values())
+    return has_crowd and not (
+        form.scaled_noises or any(x.private_noise.reads & OWN for x in motions)
+    )
 
 
 def with_crowds_of(form: Form, players: float) -> Form:

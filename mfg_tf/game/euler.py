@@ -13,6 +13,7 @@ from mfg_tf.game.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.game.pieces import Cost, total_size
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati, spreads
+from mfg_tf.game.scaled import priced_on
 from mfg_tf.game.terms import Coupling, Couplings, MeanFunction, Payer, Planner
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTHON, VARIANCES, walk
@@ -29,18 +30,19 @@ def euler(
 
     On a window of a game for ever, a player's stationary P is the `closing` G.
     """
+    written, form = form, priced_on(form, steps)
     matrices = form.matrices(np.linspace(0, form.horizon, steps + 1)[:-1])
     matrices = matrices if closing is None else matrices._replace(G=closing[None])
     is_scalar = all(compact(one).shape[1:] == (1, 1) for one in matrices[:6])
     alone = Problem(
-        form=form,
+        form=written,
         steps=steps,
         matrices=matrices,
         couplings=Couplings(*(Coupling(one.size) for one in form.couplings)),
         running_cost=Coupling(1),
         terminal_cost=Coupling(1),
         noise=IsotropicNoise(0, form.dim),
-        rebuild=partial(euler, form, closing=closing),
+        rebuild=partial(euler, written, closing=closing),
         is_isotropic=is_scalar and form.allows_scalar_gain,
     )
 
@@ -94,6 +96,8 @@ def euler(
 
 
 def _noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> CommonNoise:
+    if form.is_mixed:  # Only its law knows that noise, so a problem has no more than its presence.
+        return IsotropicNoise(float(form.has_common_noise), form.dim)
     columns = total_size(form.symbols.common_noises) or 1
     if any(not one.is_zero and one.reads != {COMMON_NOISE} for _, one in form.common_noise.parts):
         return MatrixNoise.varying(shocks, columns, times[:-1], form.initial.mean)

@@ -22,7 +22,7 @@ def planned_couplings(form: Form) -> list[Vector]:
     It refuses a game whose planner would need more than these terms.
     """
     symbols, steered, (b, f, u, g) = form.symbols, _steered(form), form.couplings
-    _check(form, steered)
+    _check(form)
     own = symbols.states | symbols.controls
     at_means = Substitution({one: symbols.means[name] for name, one in own.items()})
 
@@ -49,15 +49,18 @@ def planned_couplings(form: Form) -> list[Vector]:
     return [b, *running, *added(form.terminal, (g, form.motions)), pulls]
 
 
-def _check(form: Form, steered: Variables) -> None:
+def _check(form: Form) -> None:
     for cost in (*form.running, *form.terminal):
         rules.forbid(cost.key, cost.formula, {VARIANCES}, rules.PLANNER_SPREAD)
     for motion in form.motions.values():
         rules.forbid(motion.key, motion.drift, {VARIANCES}, rules.PLANNER_SPREAD)
         rules.forbid(motion.key, motion.common_noise, {VARIANCES}, rules.PLANNER_SPREAD)
-        if mean := _first_read(motion.common_noise, steered.values()):
-            fault = f"reads {mean.name}, which the planner steers"
-            raise rules.refusal(motion.key, motion.common_noise, fault, rules.PLANNER_NOISE)
+
+
+def steers_noise(form: Form) -> bool:
+    """Whether the size of a common noise reads a mean that a planner moves."""
+    steered = _steered(form).values()
+    return any(_first_read(one.common_noise, steered) for one in form.motions.values())
 
 
 def _steered(form: Form) -> Variables:

@@ -11,6 +11,9 @@ Several populations stack into one player, whose matrices are block diagonal. A 
 coordinate that no control or private noise moves, so it equals its own mean. It enters through the
 couplings alone, and its rows and columns of every matrix are 0. In the same way a price follows
 the mean controls in ā, and the `Market` gives it a condition.
+
+A noise's size may also be affine in x and α. A jump dN of rate λ is λ dt plus √λ times a noise of
+unit variance. A `Chain` may switch all of these terms.
 """
 
 import math
@@ -24,15 +27,27 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.game.initial import InitialLaw
-from mfg_tf.game.pieces import Cost, Market, Motion, Population, Symbols, Variables, total_size
+from mfg_tf.game.pieces import (
+    Chain,
+    Cost,
+    Market,
+    Motion,
+    Population,
+    Regime,
+    Symbols,
+    Variables,
+    total_size,
+)
 from mfg_tf.game.python_terms import PythonTerm
 from mfg_tf.game.terms import Matrices, Names
 from mfg_tf.game.vectors import Keyed, Vector
-from mfg_tf.language.algebra import matrix_of
+from mfg_tf.language.algebra import Substitution, matrix_of
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
     DIFFERENTIALS,
+    OWN,
+    POPULATION,
     PRIVATE_NOISE,
     STATES,
     Formula,
@@ -60,8 +75,19 @@ class Form:
     """With a window on a nonlinear game: a mean near the steady state that the start leads to."""
     definitions: Variables = field(default_factory=dict)
     market: Market | None = None
-    variances: tuple[Formula, ...] = ()
-    """The linear functions of the states whose variances the formulas read, in order."""
+    variances: dict[Formula, Formula] = field(default_factory=dict)
+    """The linear functions of the states whose variances are read, with their variables."""
+    pays_variance: bool = False
+    """Whether a cost's Var was rewritten as a square, which a selfish player would feel."""
+    jump_rates: Array = field(default_factory=lambda: np.zeros(0))
+    """Of each component of the private and then the common noises. It is 0 for a Brownian one."""
+    chain: Chain | None = None
+    regimes: tuple[Regime, ...] = ()
+    """With a `chain`, the pieces of each. The form's own are then the first one's."""
+    general_reason: str = ""
+    """What, in its noise, only the coupled Riccati equations solve."""
+    scaled_noises: tuple[Vector, ...] = ()
+    """The sizes of private noises that multiply, if they are left to be priced into the costs."""
     has_names: bool = True
     """Whether the `names` are the user's own."""
     allows_scalar_gain: bool = True
@@ -95,14 +121,65 @@ class Form:
         return next((reason for reason, holds in reasons.items() if holds), "")
 
     @property
-    def is_strategic(self) -> bool:
-        """Whether its answer is a Markov equilibrium, with coupled Riccati equations."""
-        return bool(self.strategic_reason)
+    def exact_reason(self) -> str:
+        """What makes it a game that is solved only if it is affine."""
+        return self.strategic_reason or self.general_reason
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether a player's Riccati equation and the means' must be solved together."""
+        return bool(self.exact_reason) or self._has_scaled_noise
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the same holds for their moments, or its paths are not Gaussian."""
+        return bool(self.general_reason) or self._has_scaled_noise
+
+    @cached_property
+    def _has_scaled_noise(self) -> bool:
+        return any(x.reads & (OWN | POPULATION) for x in self._all("private_noise"))
+
+    @cached_property
+    def common_reads(self) -> frozenset[str]:
+        """What the common noise reads, in any regime."""
+        return frozenset().union(*(one.reads for one in self._all("common_noise")))
+
+    def _all(self, term: str) -> list[Formula]:
+        terms = (getattr(x, term) for one in self.in_regimes for x in one.motions.values())
+        return [one for one in terms if not one.is_zero]
+
+    def has_known_spread(self, population: Population) -> bool:
+        """Whether its gain and its spread follow from its own matrices alone."""
+        motions = [self.motions[name] for name in population.states]
+        is_scaled = any(
+            one.private_noise.reads & (OWN | POPULATION) or one.common_noise.reads & OWN
+            for one in motions
+        )
+        return population.players == math.inf and not (is_scaled or self.chain)
+
+    @property
+    def has_jumps(self) -> bool:
+        return any(one.jump_rates.any() for one in self.in_regimes)
 
     @property
     def has_planner(self) -> bool:
         """Whether its conditions are those of mean field control."""
-        return self.objective == "social" and not self.is_strategic
+        return self.objective == "social" and not self.is_coupled
+
+    @property
+    def first_regime(self) -> int:
+        return self.chain.first if self.chain else 0
+
+    @cached_property
+    def in_regimes(self) -> list["Form"]:
+        """The game as it is in each regime, which is itself if it has none."""
+        return [self._in(one) for one in self.regimes] or [self]
+
+    def _in(self, regime: Regime) -> "Form":
+        pieces, pairs = regime._asdict(), zip(self.populations, regime.costs, strict=True)
+        del pieces["costs"]
+        populations = [one._replace(running=rate, terminal=end) for one, (rate, end) in pairs]
+        return replace(self, populations=populations, chain=None, regimes=(), **pieces)
 
     @cached_property
     def shares(self) -> Array:
@@ -118,7 +195,7 @@ class Form:
         few = (x for one in self.populations if one.players < math.inf for x in one.states)
         is_shaken = not all(self.motions[name].private_noise.is_zero for name in few)
         starts_anywhere = bool((self.shares * self.initial.covariance).any())
-        return self.has_common_noise or is_shaken or starts_anywhere
+        return self.has_common_noise or is_shaken or starts_anywhere or bool(self.chain)
 
     @property
     def step(self) -> float:
@@ -214,6 +291,16 @@ class Form:
     def common_noise(self) -> Vector:
         return self._motions("common_noise")
 
+    def channels(self, is_common: bool) -> tuple[Vector, ...]:
+        """The size of each component of the private noises, or of the common ones."""
+        term, found = "common_noise" if is_common else "private_noise", []
+        noises = getattr(self.symbols, f"{term}s").values()
+        for noise in noises:
+            for unit in np.eye(noise.size).reshape(-1, *noise.shape):
+                alone = Substitution({x: zeros(x.shape) for x in noises} | {noise: constant(unit)})
+                found.append(Vector([(key, alone(one)) for key, one in self._motions(term).parts]))
+        return tuple(found)
+
     @cached_property
     def has_common_noise(self) -> bool:
         noise, columns = self.common_noise, total_size(self.symbols.common_noises)
@@ -238,7 +325,13 @@ class Form:
         states, controls = self.symbols[:2]
         running = Vector(_stacked(self.running, "hessian", states | controls))
         terminal = Vector(_stacked(self.terminal, "hessian", states))
-        return self._motions("steering"), running, terminal, self._motions("private_noise")
+        noise = Vector(
+            [  # Σ has only the sizes that are fixed.
+                (key, zeros(one.shape) if one.reads & (OWN | POPULATION) else one)
+                for key, one in self._motions("private_noise").parts
+            ]
+        )
+        return self._motions("steering"), running, terminal, noise
 
     @cached_property
     def _constant_matrices(self) -> Matrices | None:
@@ -293,10 +386,11 @@ class Form:
 
     def formulas(self, with_terminal: bool = True) -> Iterator[Formula]:
         """Those of the dynamics and the costs."""
-        for motion in self.motions.values():
-            yield from motion[1:]
-        yield from [self.market.gap] if self.market else ()
-        yield from (cost.formula for cost in self.running + self.terminal * with_terminal)
+        for form in self.in_regimes:
+            for motion in form.motions.values():
+                yield from motion[1:]
+            yield from [form.market.gap] if form.market else ()
+            yield from (cost.formula for cost in form.running + form.terminal * with_terminal)
 
     def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":
         """With `rewrite` applied to each formula that may hold a coupling."""

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.arrays import Array, matrix_roots
-from mfg_tf.game.affine import AffineGame, Feedback, widened
+from mfg_tf.game.affine import AffineGame, Feedback, block_diagonal, side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.numerics.collocation import Terms
 
@@ -40,7 +40,38 @@ class Law:
 
     @cached_property
     def game(self) -> AffineGame:
-        return self._game if self._game.spread else self._game.with_spread(self.spread)
+        needs_spread = self.form.variances and not self._game.spread
+        return self._game.with_spread(self.spread) if needs_spread else self._game
+
+    @property
+    def cases(self) -> list["Law"]:
+        """The law given each regime."""
+        return [self]
+
+    def probability(self, at: Array) -> Array:
+        """That of a case."""
+        return np.ones(len(at))
+
+    def on_gap_and_mean(self, at: Array) -> tuple[Array, Array]:
+        """The matrices on w = (x − m, y) of its drift, and of each of its `varying_noises`."""
+        n, shares, (gain, mean_gain) = (
+            self.form.states,
+            self.form.shares,
+            (x(at) for x in self.feedback),
+        )
+        (A, B, *_), noises = self.game.matrices(at), self.game.varying_noises(at)
+        (apart, shared), is_common = noises.under(gain, mean_gain), noises.is_common
+        # A private noise moves the mean of N players by a part that is independent of their gaps.
+        own = side_by_side(apart[..., :n], (1 - is_common) * np.sqrt(1 - shares) * shared)[
+            ..., :n, :
+        ]
+        on_mean = np.pad(shared, [(0, 0), (0, 0), (0, 1), (n, 0)])
+        each = [side_by_side(own, is_common * on_mean, axis=-2)]
+        if shares.any():
+            kept = (1 - is_common) * np.sqrt(widened(shares, 1)) * on_mean
+            each.append(side_by_side(0 * own, kept, axis=-2))
+        drift = block_diagonal([(A - B @ gain)[:, :n, :n], self.closed(at)])
+        return drift, side_by_side(*each, axis=1)
 
     def closed(self, at: Array) -> Array:
         """The matrix of y's drift."""
@@ -63,7 +94,7 @@ class Law:
             source = (at == 0)[:, None, None] * column / self.clock.step if is_late else zero
             return Terms(source, self.closed(at), zero)
 
-        inputs = [self.feedback.mean_gain, self.spread]
+        inputs = [self.feedback.mean_gain, self.game.spread or self.feedback.gain]
         return self.clock.solve(Equation(coefficients), column * (not is_late), inputs=inputs)
 
     def shocks(self, at: Array) -> Array:
@@ -83,7 +114,7 @@ class Law:
         multiplies = game.has_affine_noise and not game.has_additive_noise
 
         def coefficients(at: Array) -> tuple[Array, ...]:
-            slopes = [game.loading_slopes(at)] if multiplies else []
+            slopes = [game.noises(at).on_means[..., :-1]] if multiplies else []
             return self.shocks(at) + more, self.closed(at)[:, :-1, :-1], *slopes
 
         def terms(covariance: Array, source: Array, closed: Array, *slopes: Array) -> Terms:

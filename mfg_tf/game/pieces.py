@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from mfg_tf.arrays import Array
 from mfg_tf.game import rules
 from mfg_tf.game.vectors import Keyed
@@ -49,7 +51,7 @@ class Motion(NamedTuple):
     drift: Formula
     """b"""
     private_noise: Formula
-    """Σ dB"""
+    """Σ dB. It and the next may also be affine in x and α, and hold compensated jumps."""
     common_noise: Formula
     """E dW"""
 
@@ -80,6 +82,8 @@ class Population(NamedTuple):
     terminal: Cost
     players: float = math.inf
     is_team: bool = False
+    noise_count: int = 0
+    """The components of its private noises and jumps, which follow those of the last one."""
 
     @property
     def is_few(self) -> bool:
@@ -112,6 +116,36 @@ class Market(NamedTuple):
     @property
     def gap(self) -> Formula:
         return concatenate([gap for _, gap in self.equations])
+
+
+class Chain(NamedTuple):
+    """A common Markov chain, which starts in its regime `first`."""
+
+    names: list[str]
+    generator: Array
+    """In periods, the matrix of probabilities less the identity."""
+    first: int
+
+    @property
+    def numbers(self) -> list[int]:
+        """What each goes by in arrays: its place, unless the names are numbers themselves."""
+        return [int(name) if name.isdecimal() else i for i, name in enumerate(self.names)]
+
+    def transition(self, time: float) -> Array:
+        """The probabilities over a `time` that is continuous."""
+        from scipy.linalg import expm
+
+        return np.asarray(expm(time * self.generator))
+
+
+class Regime(NamedTuple):
+    """All that a parameter can change from one regime to the next."""
+
+    motions: dict[str, Motion]
+    costs: list[tuple[Cost, Cost]]
+    definitions: Variables
+    market: Market | None
+    jump_rates: Array
 
 
 def sorted_cost(key: str, cost: Formula, own: Variables, at_means: Substitution) -> Cost:

@@ -126,6 +126,10 @@ class Problem:
         """The root mean square size of the private noise in one coordinate."""
         return float(np.sqrt(np.mean(np.sum(self.matrices.Sigma**2, axis=-1))))
 
+    @property
+    def has_private_noise(self) -> bool:
+        return bool(self.sigma or self.form.scaled_noises)
+
     @cached_property
     def gamma(self) -> float:
         return float(np.exp(-self.form.discount * self.dt))

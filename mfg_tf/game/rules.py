@@ -1,8 +1,8 @@
 """The rules of the linear-quadratic class, and the refusal of a formula that breaks one.
 
 Call *common* whatever is made of t, parameters, factors, E, Var and Std. A drift is affine, and a
-cost quadratic, in a player's own states and controls. Their highest coefficients, and those of
-private noise, depend on t and the parameters alone. Lower ones may be any common formula.
+cost quadratic, in a player's own states and controls. So is a noise's size affine. Their highest
+coefficients depend on t and the parameters alone. Lower ones may be any common formula.
 """
 
 from collections.abc import Sequence, Set
@@ -34,17 +34,23 @@ FIXED_CURVATURE = (
     "depend on t and the parameters alone; a mean or factor may multiply a linear term, as in "
     "E[u] * u"
 )
-ADDITIVE_NOISE = (
-    "a noise cannot multiply a player's own state or control; use a constant volatility, take "
-    "the state's logarithm as the state, or multiply a common noise by E[x]"
+AFFINE_NOISE = (
+    "the size of a noise or a jump must be affine in a player's own states and controls; a line in "
+    "that term's place, or the same function of E[x], makes another game"
 )
-FIXED_PRIVATE_NOISE = (
-    "the size of a private noise may depend on t and the parameters alone; only a common "
-    "noise's may read a mean or a factor"
+FIXED_NOISE = (
+    "in a noise or a jump, the coefficient of a player's own state or control may depend on t and "
+    "the parameters alone; a number or a regime's parameter in that place makes another game"
 )
-COMMON_NOISE_SIZE = (
-    "the size of a common noise cannot read a mean control or a price; it may read mean states "
-    "and factors"
+NOISE_OF_FEW = (
+    "among finitely many players, a private noise or jump cannot multiply a player's own state or "
+    "control, since the value would depend on each of them. Give each a population of their own, "
+    "with players: 1, for the same game; infinitely many players make another"
+)
+RANDOM_SPREAD = (
+    "under regimes, or a noise that multiplies, Var and Std follow the paths of the mean. A "
+    "planner's or a team's cost may have its own Var. For selfish players, (x - E[x])^2 has the "
+    "same mean, but makes another game"
 )
 COMMON_FACTOR = (
     "a factor is the same for all players, so it cannot read a player's own state, control or "
@@ -98,16 +104,12 @@ SPREAD_OF_FEW = (
     "own (x - E[x])^2 has Var[x] as its mean, but makes another game unless they are a team"
 )
 TEAM_SPREAD = (
-    "a team chooses its own spread, so its Var may only be added to a cost, with a coefficient of "
-    "t and the parameters, and no Std or other function of it is solved"
+    "a team or a planner chooses its own spread, so Var may only be added to a cost, with a "
+    "coefficient of t and the parameters, and no Std or other function of it is solved"
 )
 PLANNER_SPREAD = (
-    "with objective: social, Var and Std would change the planner's gain, which is not solved; "
-    "for a cost of the spread, write (x - E[x])^2, whose mean is Var[x]"
-)
-PLANNER_NOISE = (
-    "with objective: social, the size of a common noise may read only t and factors that no mean "
-    "state or control drives"
+    "with objective: social the planner chooses the spread, so Var may only be added to the cost "
+    "of the population that it is of, with a coefficient of t and the parameters"
 )
 PLANNER_SMOOTH = (
     "with objective: social, a formula must be continuous in the means that the planner steers, "

@@ -21,7 +21,7 @@ _NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _EARLY, _LATE = 0.25 + np.array([1, -1]) * 3**0.5 / 6
 
 
-def _flows(law: Law, drift: Curve, at: Array) -> Array:
+def flows(law: Law, drift: Curve, at: Array) -> Array:
     """What carries z′ = drift z from each instant to the next.
 
     It is the commutator-free Magnus method of order four, which is stable however stiff z is.
@@ -32,24 +32,24 @@ def _flows(law: Law, drift: Curve, at: Array) -> Array:
     assert isinstance(clock, Continuum)
     mesh = np.union1d(clock.mesh(law.feedback), np.linspace(0, clock.horizon, _FLOW_STEPS + 1))
     mesh = np.union1d(at, mesh[(at[-1] < mesh) & (mesh < at[0])])[::-1]
-    starts, widths, dim = mesh[:-1], -np.diff(mesh), law.form.dim
-    flows, owners = np.tile(np.eye(dim), [len(at) - 1, 1, 1]), (-at).searchsorted(-starts, "right")
+    starts, widths, dim = mesh[:-1], -np.diff(mesh), drift(at[:1]).shape[-1]
+    found, owners = np.tile(np.eye(dim), [len(at) - 1, 1, 1]), (-at).searchsorted(-starts, "right")
     for batch in batches(len(starts), 4 * dim**2):
         width = widths[batch]
         first, last = (width[:, None, None] * drift(starts[batch] - x * width) for x in _NODES)
         steps = expm(_LATE * first + _EARLY * last) @ expm(_EARLY * first + _LATE * last)
         for owner, step in zip(owners[batch] - 1, steps, strict=True):
-            flows[owner] = step @ flows[owner]
-    return flows
+            found[owner] = step @ found[owner]
+    return found
 
 
 def _gaussian_steps(
-    flows: Array, covariances: Array | None, start: Array, rng: np.random.Generator
+    carried: Array, covariances: Array | None, start: Array, rng: np.random.Generator
 ) -> Array:
     """`[instants, paths, dim]`, whose `covariances` are None if there is no noise."""
-    values = np.empty([len(flows) + 1, *start.shape])
+    values = np.empty([len(carried) + 1, *start.shape])
     values[0] = start
-    for k, flow in enumerate(flows):
+    for k, flow in enumerate(carried):
         values[k + 1] = values[k] @ flow.T
         if covariances is not None:
             (root,) = matrix_roots((covariances[k + 1] - flow @ covariances[k] @ flow.T)[None])
@@ -64,7 +64,7 @@ def _from_start(law: Law, at: Array) -> tuple[Array, Array]:
     return -ordered, places[1:]
 
 
-def _first_gaps(form: Form, rng: np.random.Generator, paths: int) -> Array:
+def first_gaps(form: Form, rng: np.random.Generator, paths: int) -> Array:
     """m − E m at the start: the mean of a population's draws, or of some of them rescaled."""
     gaps = np.zeros([paths, form.dim])
     for one, (x, _) in zip(form.populations, form.blocks, strict=True):
@@ -112,7 +112,7 @@ def sample_means(
     With finitely many players that start is drawn, unless its `first` gaps to E m are given.
     """
     game, form = law.game, law.form
-    gaps = _first_gaps(form, rng, paths) if first is None else first
+    gaps = first_gaps(form, rng, paths) if first is None else first
     if law.clock.step:
         return _on_grid(law, at, rng, form.initial.mean + gaps, shift)
     gaps, (steps, places) = gaps + shift, _from_start(law, at)
@@ -123,20 +123,20 @@ def sample_means(
     if not form.has_random_mean:
         return law.mean(at)[:, :-1].mT + 0 * gaps
     if game.has_additive_noise:
-        gaps = _gaussian_steps(_flows(law, drift, steps), law.covariance(steps), gaps, rng)
+        gaps = _gaussian_steps(flows(law, drift, steps), law.covariance(steps), gaps, rng)
         return np.asarray(law.mean(at)[:, :-1].mT + gaps[places])
 
     # The shock of each short step falls in its middle.
     fine = np.union1d(steps, np.linspace(steps[-1], steps[0], _NOISE_STEPS + 1))[::-1]
     middles, found = (fine[:-1] + fine[1:]) / 2, [gaps]
-    flows = _flows(law, drift, np.union1d(fine, middles)[::-1]) if len(middles) else np.zeros(0)
+    carried = flows(law, drift, np.union1d(fine, middles)[::-1]) if len(middles) else np.zeros(0)
     halves = (-np.union1d(fine, middles)[::-1]).searchsorted(-np.stack([fine[:-1], middles]))
     for k, middle in enumerate(middles[:, None]):
         early, late = halves[:, k]
-        gaps = gaps @ flows[early].T if early < late else gaps
+        gaps = gaps @ carried[early].T if early < late else gaps
         shocks = _shocks(law, middle, law.mean(middle)[0, :-1, 0] + gaps, rng)
         gaps = gaps + np.sqrt(fine[k] - fine[k + 1]) * shocks
-        gaps = gaps @ flows[late].T if middle[0] > fine[k + 1] else gaps
+        gaps = gaps @ carried[late].T if middle[0] > fine[k + 1] else gaps
         found += [gaps] * (fine[k + 1] in steps)
     return np.asarray(law.mean(at)[:, :-1].mT + np.array(found)[places])
 
@@ -152,4 +152,4 @@ def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> 
     is_quiet = all(one.private_noise.is_zero for one in law.form.motions.values())
     kept, start = 1 - law.form.shares, initial.draw(rng, players)
     spreads = None if is_quiet else law.spread(steps) / np.where(kept, kept, 1)
-    return _gaussian_steps(_flows(law, drift, steps), spreads, start - initial.mean, rng)[places]
+    return _gaussian_steps(flows(law, drift, steps), spreads, start - initial.mean, rng)[places]

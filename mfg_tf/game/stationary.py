@@ -14,9 +14,9 @@ from mfg_tf.game.terms import components
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
 
 
-def own_solution(form: Form, clock: Steady) -> SaddlePath:
-    """A player's P and η, on all the coordinates."""
-    A, B, M, L, N = (one[0] for one in form.matrices(np.zeros(1))[:5])
+def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) -> SaddlePath:
+    """A player's P and η, on all the coordinates, with the game's `matrices` or others."""
+    A, B, M, L, N = matrices or (one[0] for one in form.matrices(np.zeros(1))[:5])
     n, factors = form.states, form.dim - form.states
     if not n:
         step = eliminate(Jacobians.of_player((A, B, M, L, N)), M, clock.step)

@@ -9,15 +9,15 @@ state of a process that restarts at the rate ρ, so it solves an equation of the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mfg_tf.arrays import Array, pick
 from mfg_tf.errors import NumericalFailure
-from mfg_tf.game.affine import AffineGame, Feedback, side_by_side
-from mfg_tf.game.clocks import Continuum, Curve, Equation, Grid
+from mfg_tf.game.affine import side_by_side
+from mfg_tf.game.clocks import Curve, Equation, stepped
 from mfg_tf.game.law import Law
 from mfg_tf.game.pace import Pace
 from mfg_tf.numerics.collocation import Terms
@@ -38,7 +38,9 @@ class Steady:
     step: float
     discount: float
     most_iterations: int = 5000
-    """Newton's method takes a few. A source that reads Y, as a noise's may, converges linearly."""
+    """Newton's method takes a few. With a source that reads Y it converges linearly, …"""
+    patience: int = 30
+    """… so going back it is `polish`ed after so many."""
     settled: float = 1e-7
     """A change under this share of Y that has stopped shrinking is rounding."""
 
@@ -73,7 +75,7 @@ class Steady:
         """Going back, `start` is where Newton's method begins."""
         coefficients = [pick(one, 0) for one in equation.coefficients(np.zeros(1, int))]
         value, last, solver = start, math.inf, _Corrections(self, must_decay=not is_backward)
-        for _ in range(self.most_iterations):
+        for _ in range(self.patience if is_backward else self.most_iterations):
             with np.errstate(all="ignore"):
                 source, left, right = equation.terms(value, *coefficients)
                 source = source if is_backward else self.gamma * source + self.leak * start
@@ -84,12 +86,27 @@ class Steady:
             if size <= np.finfo(float).eps * max(np.abs(value).max(), np.abs(start).max()):
                 return Constant(value)
             last = size
+        if is_backward:
+            sizes = equation.cancelling(np.zeros(1, int))[0] if equation.cancelling else 0 * value
+            return Constant(self.polish(equation, value, sizes / np.abs(left).max()))
         raise NumericalFailure("its stationary equation does not settle")
 
     def _residual(self, terms: Terms, value: Array) -> Array:
         source, left, right = terms
         moved = left @ value + (value + self.step * left @ value) @ right
         return np.asarray(source + self.gamma * moved - self.leak * value)
+
+    def relaxed(self, terms: Terms, value: Array, time: float) -> tuple[Array, float]:
+        """A `value` some `time` further back, by one linearly implicit Euler step, and that time.
+
+        It is cut short to follow a mode that grows. In periods it is one of them.
+        """
+        if self.step:
+            return stepped(value, terms, self.step, self.gamma), self.step
+        growth = sum(fastest_growth(one, 0) for one in terms[1:]) - self.discount
+        time = min(time, 0.5 / growth) if growth > 0 else time
+        solver = _Corrections(Steady(0.0, self.discount + 1 / time), must_decay=False)
+        return value + solver(*terms[1:], self._residual(terms, value)), time
 
     def polish(self, equation: Equation, near: Array, sizes: Array) -> Array:
         """A fixed point going back, where `left` and `right` are only part of the Jacobian.
@@ -162,13 +179,6 @@ class Occupation(Law):
     Its covariance has the mean's own transition in it. A cost for ever is a rate under this law.
     """
 
-    @classmethod
-    def of(cls, law: Law) -> "Occupation":
-        first, form = law.clock.instants(np.zeros(1)), law.form
-        feedback = Feedback(*(Constant(curve(first)[0]) for curve in law.feedback))
-        game = AffineGame(form, Steady(form.step, form.discount))
-        return cls(game, feedback)
-
     @cached_property
     def mean(self) -> Curve:
         closed = self.closed(self.game.end)
@@ -187,29 +197,6 @@ class Occupation(Law):
     def pace(self) -> Pace:
         (gain,), (closed,) = self.feedback.gain(self.game.end), self.closed(self.game.end)
         return Pace.of(self.form, gain, closed)
-
-    def with_transition(self) -> "Occupation":
-        """With no discount the law is the long run's, which may be a point and show no error.
-
-        This one restarts about as often as it relaxes, while its game keeps its discount.
-        """
-        if self.form.discount:
-            return self
-        form = replace(self.form, discount=1 / self.pace.relaxation)
-        restarted = Occupation(AffineGame(form, Steady(form.step, form.discount)), self.feedback)
-        law = Occupation(self.game, self.feedback, restarted.spread)
-        vars(law).update(mean=restarted.mean, covariance=restarted.covariance)
-        return law
-
-    def until(self, horizon: float) -> Law:
-        """The law of the same feedback, in time."""
-        form = self.form.until(horizon)
-        clock = (
-            Grid(horizon, round(horizon)) if form.has_periods else Continuum(np.array([0, horizon]))
-        )
-        return Law(
-            AffineGame(form, clock), Feedback(*(clock.tabulate(one, []) for one in self.feedback))
-        )
 
     def about_mean(self, at: Array) -> Array:
         closed = self.closed(at)

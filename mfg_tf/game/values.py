@@ -6,12 +6,12 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.game.affine import AffineGame, side_by_side, widened
+from mfg_tf.game.affine import AffineGame, block_diagonal, side_by_side, widened
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.law import Law
 from mfg_tf.game.pieces import Cost
-from mfg_tf.game.steady import Constant
+from mfg_tf.game.switching import Switching
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import Jump, gradients
@@ -19,7 +19,7 @@ from mfg_tf.language.formulas import CONTROLS, OWN, VARIANCES, variable
 from mfg_tf.numerics.collocation import Terms
 
 
-def value_hessian(law: Law, payers: list[int]) -> Curve:
+def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
     """V, for the sum of the costs of the populations with these indices.
 
     For a long-run average it is the relative value, which is 0 at the origin.
@@ -29,60 +29,65 @@ def value_hessian(law: Law, payers: list[int]) -> Curve:
         raise InputError("value_function: the common noise is not affine, so it is not quadratic")
     if form.is_endless and VARIANCES in form.mean_costs[0].reads:
         raise InputError("value_function: the cost reads Var or Std, so it is not stationary")
-    running, terminal = (
-        CostHessian(game, [costs[i] for i in payers]) for costs in (form.running, form.terminal)
+    is_average, size = form.is_endless and not form.discount, n + dim + 1
+    if is_average and form.chain:
+        raise InputError("value_function: with regimes, it needs a discount or a finite horizon")
+    # It is solved on (x − m, y), of which (x, y) is this function.
+    states, corner = (
+        np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None],
+        np.zeros([size, size]),
     )
-
-    def paid(at: Array) -> Array:
-        gain, mean_gain = (curve(at) for curve in law.feedback)
-        own = side_by_side(-gain[..., :n], widened(gain, 0, 1) - mean_gain)
-        mean = side_by_side(0 * gain[..., :n], -mean_gain)
-        moves = side_by_side(np.eye(n + dim + 1)[None], own, mean, axis=-2)
-        return np.asarray(moves.mT @ running(at) @ moves)
-
-    def coefficients(at: Array) -> tuple[Array, ...]:
-        A, B, *_, Sigma = game.matrices(at)
-        closed, size = law.closed(at), n + dim + 1
-        drift, gaps = np.zeros([len(at), size, size]), (A - B @ law.feedback.gain(at))[:, :n, :n]
-        drift[:, :n, :n], drift[:, n:, n:] = gaps, closed
-        drift[:, :n, n:] = closed[:, :n] - widened(gaps, 0, dim + 1 - n)
-        # Each noise adds G w dβ, and the common ones move x as they do m.
-        loading = game.loading(at, np.zeros([len(at), dim]))
-        lifted = np.eye(size)[n:-1] + widened(np.eye(dim, n), 0, dim + 1)
-        fixed = side_by_side(loading @ lifted, *(Sigma.mT @ one for one in private), axis=-2)
-        if game.has_additive_noise:
-            return paid(at), drift, fixed.mT @ fixed
-        noises = np.zeros([*fixed.shape, size])
-        noises[..., -1] = fixed
-        noises[:, : loading.shape[1], :, n:-1] = lifted.T @ game.loading_slopes(at)
-        return paid(at), drift, noises
-
-    # A player's own noise moves m by their share, and the other players' moves m alone.
-    on_mean, shares = np.eye(n + dim + 1)[n:-1], form.shares
-    own = widened(np.eye(dim, n), 0, dim + 1) + shares * on_mean
-    private, corner = (own, np.sqrt(shares - shares**2) * on_mean), np.zeros([n + dim + 1] * 2)
     corner[-1, -1] = 1
 
-    def terms(value: Array, paid: Array, drift: Array, noise: Array) -> Terms:
-        if game.has_additive_noise:
-            shaken = np.sum(value * noise, axis=(-2, -1), keepdims=True) * corner
-        else:
-            shaken = np.sum(noise.mT @ value[..., None, :, :] @ noise, axis=-3)
+    def in_case(case: Law) -> tuple[Equation, Array]:
+        running, terminal = (
+            CostHessian(case.game, [costs[i] for i in payers])
+            for costs in (case.form.running, case.form.terminal)
+        )
+
+        def coefficients(at: Array) -> tuple[Array, ...]:
+            gain, mean_gain = (curve(at) for curve in case.feedback)
+            own, mean = (side_by_side(share * gain[..., :n], -mean_gain) for share in (-1, 0))
+            moves = side_by_side(states[None], own, mean, axis=-2)
+            return (
+                moves.mT @ running(at) @ moves,
+                _fixed_shocks(case, at),
+                *case.on_gap_and_mean(at),
+            )
+
+        return Equation(coefficients, terms), states.T @ terminal(None)[0, :size, :size] @ states
+
+    def terms(value: Array, paid: Array, fixed: Array, drift: Array, noises: Array) -> Terms:
+        shaken = np.sum(value * fixed, axis=(-2, -1), keepdims=True) * corner
+        shaken = shaken + np.sum(noises.mT @ value[..., None, :, :] @ noises, axis=-3)
         return Terms(paid + game.gamma * shaken, drift.mT - is_average * corner, drift)
 
-    is_average = form.is_endless and not form.discount
+    switching, (equations, ends) = Switching(game), zip(*map(in_case, law.cases), strict=True)
     found = law.clock.solve(
-        Equation(coefficients, terms),
-        terminal(None)[0, : n + dim + 1, : n + dim + 1],
+        switching.backward(list(equations)),
+        block_diagonal(ends),
         is_backward=True,
         discount=form.discount,
-        inputs=[*law.feedback, law.spread],
+        inputs=law.curves,
     )
-    if not is_average:
-        return found
-    # The last entry grows for ever, so its row was given a decay, and is taken from the column.
-    value = np.triu(found(game.end)[0]) * (1 - corner)
-    return Constant(value + np.triu(value, 1).T)
+
+    def hessians(at: Array) -> Array:
+        value, gaps = switching.blocks(found(at))[regime], 2 * np.eye(size) - states
+        if is_average:  # The last entry grows for ever, so its row was given a decay.
+            value = np.triu(value) * (1 - corner)
+            value = value + np.triu(value, 1).mT
+        return np.asarray(gaps.T @ value @ gaps)
+
+    return hessians
+
+
+def _fixed_shocks(law: Law, at: Array) -> Array:
+    """The covariance of the noise in (x − m, y), if it is additive, and else 0."""
+    form, Sigma = law.form, law.game.matrices(at).Sigma
+    if not law.game.has_additive_noise:
+        return np.zeros([1, 1, 1])
+    apart = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
+    return block_diagonal([apart, widened(law.shocks(at), 1, 1)])
 
 
 class CostHessian:

@@ -46,7 +46,7 @@ def equations_in(clearing: Any) -> list[Any]:
 def market_of(
     clearing: Any, prices: Variables, controls: int, read: Callable[[str, Any], Formula]
 ) -> Market | None:
-    """With a scale and a start that `calibrated` has yet to choose."""
+    """With a scale and a start that `with_markets` has yet to choose."""
     gaps, count = [(one, _gap(one, read)) for one in equations_in(clearing)], total_size(prices)
     if not prices:
         if gaps:
@@ -76,9 +76,15 @@ def _gap(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
     return gap
 
 
-def calibrated(form: Form) -> Form:
-    """With a market whose first step is Newton's. Refuses one that leaves a price open."""
-    assert form.market is not None
+def with_markets(form: Form) -> Form:
+    """With each regime's market calibrated. Refuses one that leaves a price open."""
+    markets = [_calibrated(one) for one in form.in_regimes]
+    regimes = tuple(one._replace(market=x) for one, x in zip(form.regimes, markets, strict=False))
+    return replace(form, market=markets[form.first_regime], regimes=regimes)
+
+
+def _calibrated(form: Form) -> Market:
+    """One whose first step is Newton's."""
     if few := next((one for one in form.populations if one.players < math.inf), None):
         raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
     end = form.horizon - form.step if form.horizon < math.inf else 0
@@ -89,7 +95,7 @@ def calibrated(form: Form) -> Form:
     for time in times[1:]:
         with contextlib.suppress(Undefined):
             _StaticMarket(form, time).linearised(market.start)
-    return replace(form, market=market)
+    return market
 
 
 def _first_market(static: "_StaticMarket") -> Market:

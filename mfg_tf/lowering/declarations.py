@@ -1,6 +1,7 @@
 """The names that a game written as equations declares, each as a variable of its formulas."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 from mfg_tf.config import limits
@@ -21,6 +22,7 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.lowering.populations import Members, player_count, population_sections
+from mfg_tf.lowering.regimes import SWITCHED
 from mfg_tf.lowering.timing import check_one_kind
 
 Sizes = list[tuple[str, str, Any]]
@@ -51,13 +53,22 @@ class Declarations:
                     raise bad_value(key, getattr(section, kind), "name at least one")
                 mark = "d" * (kind.endswith("noises") and not game.has_periods)
                 sizes[kind] += [(key, mark + name, size) for name, size in found]
+        self.jumps: dict[str, tuple[str, Any]] = {}
+        """The key and the rate of each, which goes as a noise does."""
+        for (prefix, section), kind in product(self.sections.items(), ("private", "common")):
+            for name, rate in getattr(section, table := f"{kind}_jumps", {}).items():
+                written = "d" * (not game.has_periods) + name
+                sizes[f"{kind}_noises"].append((f"{prefix}.{table}", written, None))
+                self.jumps[written] = f"{prefix}.{table}.{name}", rate
+        sizes["private_noises"].sort(key=lambda x: [*self.sections].index(x[0].rpartition(".")[0]))
         if not sizes["states"] + sizes["factors"]:
             key = f"{next(iter(self.populations))}.states"
             raise InputError(f"{key}: name at least one, or else one of game.factors")
         self.owners = _owners(game, sizes)
         """The key that declares each name."""
         variables = [name for name in (*_RESERVED, *self.owners) if name not in game.parameters]
-        self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT))
+        switched = dict.fromkeys(game.regimes.parameters if game.regimes else (), SWITCHED)
+        self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT) | switched)
 
         def declare(kind: str, source: str, label: str = "{}", start: int = 0) -> Variables:
             found = {}
@@ -203,6 +214,9 @@ def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
     declared = [(key, name) for kind in sizes.values() for key, name, _ in kind]
     for table in ("parameters", "definitions"):
         declared += [(f"game.{table}", name) for name in getattr(game, table)]
+    if game.regimes:
+        declared += [("game.regimes.parameters", name) for name in game.regimes.parameters]
+        declared.insert(0, ("game.regimes, as the name of the current one", "regime"))
     owners: dict[str, str] = {}
     for key, name in declared:
         if not name.isidentifier():
@@ -213,6 +227,6 @@ def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
             raise InputError(f"{key}: {name} is already in {other}; rename one")
         owners[name] = key
     for _, name, _ in () if game.has_periods else (*sizes["states"], *sizes["factors"]):
-        if (key := owners.get(f"d{name}", "")).endswith("noises"):
+        if (key := owners.get(f"d{name}", "")).endswith(("noises", "jumps")):
             raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
     return owners

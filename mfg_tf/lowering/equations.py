@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, is_zero
@@ -12,7 +14,16 @@ from mfg_tf.config.games import Population as Section
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
 from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Cost, Motion, Population, Symbols, sorted_cost, total_size
+from mfg_tf.game.pieces import (
+    Cost,
+    Motion,
+    Population,
+    Regime,
+    Symbols,
+    Variables,
+    sorted_cost,
+    total_size,
+)
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.formulas import (
     CONTROLS,
@@ -27,16 +38,15 @@ from mfg_tf.language.formulas import (
     constant,
     variable,
 )
-from mfg_tf.language.parsing import Scope
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
 from mfg_tf.lowering import timing
-from mfg_tf.lowering.clearing import calibrated, market_of
+from mfg_tf.lowering.clearing import market_of, with_markets
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import read_formula
 from mfg_tf.lowering.moments import Moments
 from mfg_tf.lowering.populations import Members, forbid_others
-from mfg_tf.lowering.strategic import check_strategic
+from mfg_tf.lowering.regimes import switched_parameters
 
 
 def lower_equations(game: Equations) -> Form:
@@ -49,59 +59,89 @@ class _Sorting:
         self.names = names = Declarations(game)
         discount = timing.discount_rate(game, names.read)
         self.horizon = timing.checked_horizon(game, names.read.horizon)
-        self._dates = timing.Dates(names.private_noises | names.common_noises)
-        self.moments = Moments(names)
+        self.moments, self.game = Moments(names), game
         _check_length(game, names.sections.values())
-        self._scope = self._open_scope(game)
-        definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
-
         self._by_differential, self._affine = Sorter(DIFFERENTIALS, 1), Sorter(OWN, 1)
         private, common = names.private_noises.values(), names.common_noises.values()
         self._drift_of = Substitution(_vanishing([*private, *common]) | {names.dt: constant(1)})
         self._private_of = Substitution(_vanishing([names.dt, *common]))
         self._common_of = Substitution(_vanishing([names.dt, *private]))
+
+        chain, values = switched_parameters(game, names.read)
+        regimes = tuple(map(self._regime, values))
+        first = regimes[chain.first if chain else 0]
+        each = zip(game.populations or [""], names.members, first.costs, strict=True)
+        form = Form(
+            horizon=self.horizon,
+            initial=names.initial,
+            symbols=Symbols(*(getattr(names, kind) for kind in Symbols._fields)),
+            names=names.places(),
+            motions=first.motions,
+            populations=[
+                Population(
+                    name,
+                    one.key,
+                    one.states,
+                    one.controls,
+                    *costs,
+                    one.players,
+                    one.is_team,
+                    total_size(one.private_noises),
+                )
+                for name, one, costs in each
+            ],
+            objective=game.objective,
+            discount=discount,
+            has_periods=game.has_periods,
+            is_endless=self.horizon == math.inf,
+            definitions=first.definitions,
+            market=first.market,
+            pays_variance=self.moments.has_squares,
+            jump_rates=first.jump_rates,
+            chain=chain,
+            regimes=regimes if chain else (),
+        )
+        named = (one for regime in regimes for one in regime.definitions.values())
+        if any(VARIANCES in one.reads for one in (*form.formulas(), *named)):
+            form = replace(form, variances=self.moments.variances)
+        for vector in (*form.couplings, form.common_noise) * form.is_endless:
+            for key, part in vector.parts:
+                rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
+        self.form = with_markets(form) if form.market else form
+
+    def _regime(self, parameters: Variables) -> Regime:
+        """The equations and costs, with these values of the parameters that switch."""
+        game, names = self.game, self.names
+        noises = names.private_noises | names.common_noises
+        self._dates, self._scope = timing.Dates(noises), names.read.scope.copy()
+        for name, value in parameters.items():
+            self._scope.define(name, value)
+        rates = {name: self._rate(*entry) for name, entry in names.jumps.items()}
+        self._open_scope(rates)
+        definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
         motions = {
             names.subject(key): self._motion(prefix, key, text)
             for prefix, section in names.sections.items()
             for key, text in section.dynamics.items()
         }
         self._dates.following.clear()
-        running = [self._cost(members, "running") for members in names.members]
-        terminal = [self._cost(members, "terminal") for members in names.members]
-        each = zip(game.populations or [""], names.members, running, terminal, strict=True)
-        self.form = Form(
-            horizon=self.horizon,
-            initial=names.initial,
-            symbols=Symbols(*(getattr(names, kind) for kind in Symbols._fields)),
-            names=names.places(),
-            motions={name: motions[name] for name in names.coordinates},
-            populations=[
-                Population(
-                    name, one.key, one.states, one.controls, rate, end, one.players, one.is_team
-                )
-                for name, one, rate, end in each
-            ],
-            objective=game.objective,
-            discount=discount,
-            has_periods=game.has_periods,
-            is_endless=self.horizon == math.inf,
-            definitions=definitions,
-            market=market_of(game.clearing, names.prices, total_size(names.controls), self._read),
+        return Regime(
+            {name: motions[name] for name in names.coordinates},
+            [(self._cost(one, "running"), self._cost(one, "terminal")) for one in names.members],
+            definitions,
+            market_of(game.clearing, names.prices, total_size(names.controls), self._read),
+            np.array([rates.get(k, 0.0) for k, one in noises.items() for _ in range(one.size)]),
         )
-        read = [*self.form.formulas(), *definitions.values()]
-        if any(VARIANCES in one.reads for one in read):
-            self.form = replace(self.form, variances=tuple(self.moments.variances))
-        if self.form.market:
-            self.form = calibrated(self.form)
-        if self.form.is_strategic:
-            check_strategic(self.form, self.moments.variances)
-        if self.form.is_endless:
-            for vector in (*self.form.couplings, self.form.common_noise):
-                for key, part in vector.parts:
-                    rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
 
-    def _open_scope(self, game: Equations) -> Scope:
-        names, moments, scope = self.names, self.moments, self.names.read.scope.copy()
+    def _rate(self, key: str, value: Any) -> float:
+        rate = read_formula(key, value, self._scope).value
+        if rate is None or rate.size != 1 or rate.item() < 0:
+            raise bad_value(key, value, "a rate is one number, and not negative")
+        return float(rate.item())
+
+    def _open_scope(self, rates: dict[str, float]) -> None:
+        """To all the game's names. A jump of one of these `rates` is its mean plus a noise."""
+        game, names, moments, scope = self.game, self.names, self.moments, self._scope
         scope.advice = "declare it as a parameter, a state, a control, a factor or a noise"
         scope.withheld = {}
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
@@ -122,12 +162,14 @@ class _Sorting:
         variables = names.visible | noises
         for name, formula in (variables | {"t": variable("t", TIME), "dt": names.dt}).items():
             scope.define(name, formula)
+        for name, rate in rates.items():
+            mean = times(constant(rate), constant(1) if names.has_periods else names.dt)
+            scope.define(name, elementwise("add", mean, times(constant(rate**0.5), noises[name])))
         if names.has_periods:
             scope.withhold("dt", timing.WITHHELD_IN_PERIODS)
         if self.horizon == math.inf:
             for name in {"t", "T"} - names.owners.keys():
                 scope.withhold(name, timing.WITHHELD_FOR_EVER)
-        return scope
 
     def _read(self, key: str, value: Any) -> Formula:
         if isinstance(value, UserFunction):
@@ -174,10 +216,9 @@ class _Sorting:
         steering, coupling = (drift.get(degree) or zeros(shape) for degree in (1, 0))
         private, common = self._private_of(change), self._common_of(change)
         rules.forbid(key, steering, POPULATION, rules.FIXED_DRIFT, OWN)
-        rules.forbid(key, private, OWN, rules.ADDITIVE_NOISE, DIFFERENTIALS)
-        rules.forbid(key, common, OWN, rules.ADDITIVE_NOISE, DIFFERENTIALS)
-        rules.forbid(key, private, POPULATION, rules.FIXED_PRIVATE_NOISE, DIFFERENTIALS)
-        rules.forbid(key, common, {MEAN_CONTROLS}, rules.COMMON_NOISE_SIZE, DIFFERENTIALS)
+        for noise in (private, common):
+            if own_part := rules.sorted_by(self._affine, key, noise, rules.AFFINE_NOISE).get(1):
+                rules.forbid(key, own_part, POPULATION, rules.FIXED_NOISE, OWN)
         return Motion(key, steering, coupling, private, common)
 
     def _cost(self, members: Members, when: str) -> Cost:
@@ -205,7 +246,7 @@ class _Sorting:
             problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
             raise bad_value(key, value, f"has the shape {list(paid.shape)}, but {problem}")
         paid = summed(paid)
-        if members.is_team:
+        if members.is_team or self.game.objective == "social":
             paid = self.moments.as_squares(key, paid, members.states)
         rule = rules.NO_NOISE if self.names.has_periods else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)

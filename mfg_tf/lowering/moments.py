@@ -5,7 +5,6 @@ gain is. Until then it is a variable.
 """
 
 from mfg_tf.game import rules
-from mfg_tf.game.affinity import MOVING
 from mfg_tf.game.pieces import Variables
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import (
@@ -31,6 +30,7 @@ class Moments:
         self._sort = Sorter(OWN, 1)
         self.variances: dict[Formula, Formula] = {}
         """For each linear function of the states, the variable that stands for its variance."""
+        self.has_squares = False
 
     def mean(self, formula: Formula) -> Formula:
         self._linear_part(formula, "E", "states and controls; for E[x^2], write Var[x] + E[x]^2")
@@ -53,7 +53,7 @@ class Moments:
         return elementwise("sqrt", self.variance(formula))
 
     def as_squares(self, key: str, cost: Formula, states: Variables) -> Formula:
-        """A team's `cost`, with each Var of its own `states` as the square whose mean it is."""
+        """With each Var of its own `states` as the square whose mean it is, for a team."""
         own, squares = set(states.values()), {}
         for linear, variance in self.variances.items():
             if all(node in own for node in walk(linear) if not node.parts and node.reads & OWN):
@@ -61,8 +61,9 @@ class Moments:
                 squares[variance] = elementwise("square", gap)
         if squares.keys().isdisjoint(walk(cost)):
             return cost
-        cost = Substitution(squares)(cost)
-        rules.sorted_by(Sorter(MOVING | OWN, 2), key, cost, rules.TEAM_SPREAD)
+        cost, self.has_squares = Substitution(squares)(cost), True
+        if quadratic := rules.sorted_by(Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD).get(2):
+            rules.forbid(key, quadratic, POPULATION, rules.TEAM_SPREAD, OWN)
         return cost
 
     def _linear_part(self, formula: Formula, operator: str, rule: str) -> Formula | None:

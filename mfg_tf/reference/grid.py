@@ -112,8 +112,10 @@ def solve_grid(config: Source, points: int | None = None) -> GridSolution:
 
 
 def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
-    if problem.form.is_strategic or problem.form.market:
-        feature = problem.form.strategic_reason or "prices"
+    if problem.form.is_coupled or problem.form.market:
+        feature = problem.form.exact_reason or (
+            "prices" if problem.form.market else "a noise that multiplies"
+        )
         raise InputError(f"the grid solver takes no game with {feature}; use mfg_tf.solve")
     if problem.dim > 2:
         raise InputError(

@@ -1,13 +1,18 @@
 """The user's names for the entries of a feedback, and the times at which one may be asked for."""
 
+from collections.abc import Callable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import bad_value
+from mfg_tf.errors import bad_value, suggestion
 from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Variables
 from mfg_tf.game.terms import components
+from mfg_tf.game.vectors import Unchecked, Vector
+from mfg_tf.language.formulas import CONTROLS, MEAN_CONTROLS
 from mfg_tf.solvers.solutions import Solution
 
 _ROUNDING = 1e-9
@@ -38,9 +43,38 @@ class Labels(NamedTuple):
         return [*self.states, *self.means, "1"]
 
 
+def _with_own(form: Form) -> Variables:
+    return form.observed() | form.symbols.states | form.symbols.controls
+
+
+def named_in(form: Form, table: Callable[[Form], Variables] = _with_own) -> dict[str, list[Vector]]:
+    """What each name of the results is, in each regime."""
+    each = [table(one) for one in form.in_regimes]
+    names = (name for name in each[0] if all(name in one for one in each))
+    return {name: [Unchecked([(name, one[name])]) for one in each] for name in names}
+
+
+def reads_controls(vectors: list[Vector]) -> bool:
+    return any(one.reads & {CONTROLS, MEAN_CONTROLS} for one in vectors)
+
+
+def regime_number(form: Form, regime: Any, name: str = "regime") -> int:
+    """Its place, from its name or its number. With None it is the first."""
+    if regime is None:
+        return form.first_regime
+    if not form.chain:
+        raise bad_value(name, regime, "the game has no regimes; leave it out")
+    names = form.chain.names
+    if isinstance(regime, str) and regime in names:
+        return names.index(regime)
+    if isinstance(regime, Real) and not isinstance(regime, bool) and regime in form.chain.numbers:
+        return form.chain.numbers.index(int(float(regime)))
+    raise bad_value(name, regime, f"is not a regime; {suggestion(str(regime), names)}")
+
+
 def feedback_matrix(solution: Solution, times: Array) -> Array:
     """An exact affine solution's controls on `Labels.columns`, as `[times, controls, columns]`."""
-    law = solution.law
+    law = solution.case
     assert law is not None
     gain, mean_gain = (
         one(law.clock.instants(solution.control_times(times))) for one in law.feedback

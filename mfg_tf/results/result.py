@@ -11,8 +11,9 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
+from mfg_tf.solvers.affine_solution import saved_exactly
 from mfg_tf.solvers.extrapolation import Extrapolated
-from mfg_tf.solvers.solutions import Solution, saved_exactly
+from mfg_tf.solvers.solutions import Solution
 from mfg_tf.solvers.windows import stepped
 
 

@@ -35,12 +35,16 @@ def series_of(form: Form, simulation: Simulation) -> list[Series]:
     names, means, controls = form.names, simulation.means, simulation.controls
     averaged = {k for one in form.populations if one.players > 1 for k in one.states | one.controls}
     declared = names.states | names.controls | names.factors | names.prices
+    switched = {"regime": simulation["regime"]} if form.chain else {}
     kinds = {
         "state": {name: means[..., at] for name, at in names.states.items()},
         "control": {name: controls[..., at] for name, at in names.controls.items()},
         "price": {name: simulation[name] for name in names.prices},
         "factor": {name: means[..., at] for name, at in names.factors.items()},
-        "definition": {k: one for k, one in simulation.named.items() if k not in declared},
+        "definition": {
+            k: one for k, one in simulation.named.items() if k not in declared | switched
+        },
+        "regime": switched,
     }
     return [
         Series(kind, name, i, values if i is None else values[..., i], name in averaged)

@@ -7,9 +7,12 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact
 from mfg_tf.errors import bad_value, suggestion
+from mfg_tf.game.form import Form
 from mfg_tf.game.terms import Names
-from mfg_tf.game.vectors import Unchecked
-from mfg_tf.language.formulas import MEAN_CONTROLS, OWN
+from mfg_tf.language.formulas import OWN
+from mfg_tf.results.labels import named_in, reads_controls
+from mfg_tf.solvers.affine_solution import by_regime
+from mfg_tf.solvers.population import population
 from mfg_tf.solvers.solutions import Solution
 
 
@@ -53,7 +56,7 @@ class Simulation:
     named: dict[str, Array] = field(default_factory=dict, repr=False)
     """In a game written as equations: each state's or control's mean, factor, price and common
     definition. It is `[steps + 1, paths]`, with a last axis if it is a vector, and has `steps`
-    rows if it reads a control or a price."""
+    rows if it reads a control or a price. Under regimes, `regime` has the number of each."""
     players: Players | None = field(default=None, repr=False)
     """Individuals on these paths, if any were asked for."""
 
@@ -71,68 +74,43 @@ class Simulation:
         return name in self.named
 
 
-def population(
-    solution: Solution,
-    times: Array,
-    rng: np.random.Generator,
-    paths: int,
-    counts: list[int],
-    shift: Array | float = 0.0,
-) -> tuple[Array, Array, Array]:
-    """The means and mean controls, and x − m `[times, paths, most, dim]` for so many of each kind.
-
-    Where that is all of a population's players, the mean is their own.
-    """
-    form, shape = solution.form, (len(times), paths, max(counts), -1)
-    if not form.shares.any():
-        sample = solution.sample(times, rng, paths, shift)
-        return *sample, solution.gaps(times, rng, paths * max(counts)).reshape(shape)
-    starts, gaps = np.split(solution.gaps(np.append(0, times), rng, paths * max(counts)), [1])
-    starts, gaps, first = (
-        starts.reshape(shape[1:]),
-        gaps.reshape(shape),
-        np.zeros([paths, form.dim]),
-    )
-    for one, (x, _), count in zip(form.populations, form.blocks, counts, strict=True):
-        if one.players < math.inf:
-            first[:, x] = starts[:, :count, x].mean(axis=1) * math.sqrt(count / one.players)
-            gaps[..., x] -= gaps[:, :, :count, x].mean(axis=2, keepdims=True)
-            gaps[:, :, count:, x] = 0
-    return *solution.sample_law(times, rng, paths, shift, first), gaps
-
-
 def simulate(
     solution: Solution, rng: np.random.Generator, paths: int, players: int = 0
 ) -> Simulation:
-    form, times, gain = solution.form, solution.problem.times, compact(solution.policy.gain)
-    counts = [players if one.players == math.inf else int(one.players) for one in form.populations]
-    if players:
-        means, controls, gaps = population(solution, times, rng, paths, counts)
-    else:
-        means, controls = solution.sample(times, rng, paths)
-    controls, named = controls[:-1], _named(solution, means, controls[:-1])
-    intercepts, chosen = -(controls + apply(gain, means[:-1])), slice(form.choices)
+    form, times, chosen = solution.form, solution.problem.times, slice(solution.form.choices)
+    counts = [
+        players and int(x.players if x.players < math.inf else players) for x in form.populations
+    ]
+    means, controls, regimes, gaps, moves = population(solution, times, rng, paths, counts)
+    controls = controls[:-1]
+    own = [apply(compact(one.policy.gain), means[:-1]) for one in solution.in_regimes]
+    intercepts, named = -(controls + by_regime(regimes[:-1], own)), {}
+    if form.has_names:
+        named = _named(solution, means, controls, regimes)
+    if form.chain:
+        named["regime"] = np.array(form.chain.numbers)[regimes]
     found = Simulation(times, means, intercepts[..., chosen], controls[..., chosen], named)
     if not players:
         return found
-    states, own = means[:, :, None] + gaps, controls[:, :, None] - apply(gain[:, None], gaps[:-1])
+    states, played = means[:, :, None] + gaps, controls[:, :, None] + moves[:-1]
     by_name: dict[str, int] = {}
     for one, (x, u), count in zip(form.populations, form.blocks, counts, strict=True):
         by_name |= dict.fromkeys(one.states | one.controls, count)
         if one.players > 1:
-            states[:, :, count:, x] = own[:, :, count:, u] = np.nan
-    return replace(found, players=Players(states, own[..., chosen], form.names, by_name))
+            states[:, :, count:, x] = played[:, :, count:, u] = np.nan
+    return replace(found, players=Players(states, played[..., chosen], form.names, by_name))
 
 
-def _named(solution: Solution, means: Array, controls: Array) -> dict[str, Array]:
-    """What all players share. A game as matrices has no names."""
+def _named(solution: Solution, means: Array, controls: Array, regimes: Array) -> dict[str, Array]:
+    """What all players share."""
     form, times, named = solution.form, solution.problem.times, {}
     variances = form.variances_from(times, solution.spreads(times)) if form.variances else means
-    for name, formula in form.observed().items() if form.has_names else ():
-        if not formula.reads & OWN:
-            rows = slice(-1 if MEAN_CONTROLS in formula.reads else None)
-            values = Unchecked([(name, formula)])(
-                times[rows], means[rows], mean_controls=controls, variances=variances[rows]
+    for name, vectors in named_in(form, Form.observed).items():
+        if not any(one.reads & OWN for one in vectors):
+            rows = slice(-1 if reads_controls(vectors) else None)
+            given = {"mean_controls": controls, "variances": variances[rows]}
+            values = by_regime(
+                regimes[rows], [x(times[rows], means[rows], **given) for x in vectors]
             )
-            named[name] = np.array(values if formula.shape else values[..., 0])
+            named[name] = np.array(values if vectors[0].parts[0][1].shape else values[..., 0])
     return named

@@ -9,10 +9,10 @@ import pandas as pd
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game.law import Law
+from mfg_tf.game.laws import occupation_of
 from mfg_tf.game.problem import control
-from mfg_tf.game.steady import Occupation
 from mfg_tf.game.values import value_hessian
-from mfg_tf.results.labels import Labels, checked_times, feedback_matrix
+from mfg_tf.results.labels import Labels, checked_times, feedback_matrix, regime_number
 from mfg_tf.solvers.exact import AffineSolver
 from mfg_tf.solvers.solutions import Solution
 
@@ -23,7 +23,9 @@ _UNSEEN = 1e-7
 def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
     form, labels, given = solution.form, Labels.of(solution.form), _columns(points)
     frame, needed = given.columns, labels.states + labels.means
-    is_read = dict(zip(needed, _read(solution), strict=True)) | {"t": not form.is_stationary}
+    read = np.any([_read(one) for one in solution.in_regimes], axis=0)
+    is_read = dict(zip(needed, read, strict=True)) | {"t": not form.is_stationary}
+    is_read |= {"regime": True} if form.chain else {}
     for name in (name for name, is_needed in is_read.items() if is_needed and name not in frame):
         spare = [one for one in map(str, frame) if one not in is_read]
         raise InputError(
@@ -36,11 +38,16 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
     states = means.copy()
     states[:, labels.own] = own
     times = solution.held(checked_times(form, "t", _numbers(given, "t")))
-    times, groups = np.unique(times, return_inverse=True)
+    regimes = np.zeros(len(times), int)
+    if form.chain:
+        regimes[:] = [
+            regime_number(form, one, "points['regime']") for one in given["regime"].fillna("")
+        ]
+    pairs, groups = np.unique(np.column_stack([times, regimes]), axis=0, return_inverse=True)
     controls = np.empty([len(values), form.controls])
-    for i in range(len(times)):
-        rows = groups == i
-        (gain,), intercepts = solution.gains(times[[i]]), solution.intercepts(times[i], means[rows])
+    for i, (time, regime) in enumerate(pairs):
+        rows, played = groups == i, solution.in_regimes[int(regime)]
+        (gain,), intercepts = played.gains(np.array([time])), played.intercepts(time, means[rows])
         controls[rows] = control(gain, states[rows], intercepts)
     return pd.DataFrame(controls, given.index, labels.controls)
 
@@ -96,15 +103,17 @@ def policy(solution: Solution, time: float) -> pd.DataFrame:
     return pd.DataFrame(matrix, labels.controls, labels.columns)
 
 
-def value_function(solution: Solution, time: float, population: str | None) -> pd.DataFrame:
+def value_function(
+    solution: Solution, time: float, population: str | None, regime: int
+) -> pd.DataFrame:
     law, form = _law(solution, "value_function"), solution.form
     names = [one.name for one in form.populations]
     if population is not None and population not in filter(None, names):
         advice = suggestion(str(population), names) if names[0] else "leave it out"
         raise bad_value("population", population, f"the game has no such population; {advice}")
     payers = [i for i, name in enumerate(names) if population in (None, name)]
-    law = Occupation.of(law) if form.is_endless else law
-    (hessian,) = value_hessian(law, payers)(law.clock.instants(_time(solution, time)))
+    law = occupation_of(law) if form.is_endless else law
+    (hessian,) = value_hessian(law, payers, regime)(law.clock.instants(_time(solution, time)))
     labels = Labels.of(form)
     kept = np.append(labels.own, np.arange(form.states, len(hessian)))
     hessian = hessian[np.ix_(kept, kept)]

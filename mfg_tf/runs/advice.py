@@ -22,7 +22,7 @@ def remedy(verdict: Verdict, last: Iteration, job: Job, stop: Stop) -> str:
     if last.sampling == "exact" or not job.parts:
         return _for_exact(verdict, job)
     if last.sampling == "weighted" and last.effective_sample_size < 0.05 * config.paths:
-        other = ("algorithm", 2 if problem.sigma else 3)
+        other = ("algorithm", 2 if problem.has_private_noise else 3)
         direct = other if config.algorithm == 1 else ("sampling", "direct")
         return f"the weights are degenerate: {change(*direct)}"
     if config.gain == "joint":

@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from mfg_tf.cautions import caution, cautions_to
+from mfg_tf.config.choices import may_be_exact
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
@@ -19,7 +20,6 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Policy
 from mfg_tf.learning.planning.configuring import (
     given_steps,
-    may_be_exact,
     needs_no_grid,
     on_grid,
     recognised,

@@ -1,6 +1,5 @@
 """The work of `mfg_tf.evaluate`: precise figures, finite populations and exports."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from mfg_tf.evaluation.judging import verdict_on, with_players
 from mfg_tf.files import write_arrays, write_csv, write_json
+from mfg_tf.game.deciders import has_finite_form
 from mfg_tf.game.form import Form
 from mfg_tf.results.result import Result
 from mfg_tf.results.series import path_columns, quantile_columns, series_of
@@ -22,7 +22,7 @@ def inspect_run(
 ) -> dict[str, Any]:
     solution, populations = result.solution, []
     verdict = verdict_on(solution, 2**31 + seed, result.config.tolerance, effort)
-    for size in players * any(one.players == math.inf for one in solution.form.populations):
+    for size in players * has_finite_form(solution.form):
         found = with_players(solution, size, seed, effort)
         cost, stderr = (None, None) if verdict.cost is None else found.cost
         own = {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}

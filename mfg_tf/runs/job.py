@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.cautions import cautions_to
-from mfg_tf.config.choices import method_of, with_choices
+from mfg_tf.config.choices import may_be_exact, method_of, with_choices
 from mfg_tf.config.schema import ADJUSTABLE, Config, Resolved
 from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.starts import Start
@@ -26,7 +26,7 @@ from mfg_tf.errors import InputError, bad_value
 from mfg_tf.evaluation.richardson import extrapolated
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
-from mfg_tf.learning.planning.configuring import is_continuous, may_be_exact, on_grid, with_method
+from mfg_tf.learning.planning.configuring import is_continuous, on_grid, with_method
 from mfg_tf.learning.planning.defaults import Plan
 from mfg_tf.learning.planning.memory import estimate_gb, exact_gb
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
@@ -36,8 +36,9 @@ from mfg_tf.records import Iteration
 from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder, grid_facts
 from mfg_tf.runs.locking import locked
+from mfg_tf.solvers.affine_solution import saved_exactly
 from mfg_tf.solvers.extrapolation import Extrapolated
-from mfg_tf.solvers.solutions import Solution, saved_exactly
+from mfg_tf.solvers.solutions import Solution
 
 Expected = Hardware | Callable[[], Hardware]
 """As a function, it is asked only if a learner has to be planned."""

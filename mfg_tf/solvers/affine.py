@@ -4,7 +4,6 @@ Going back from the horizon it is solved twice. A player's own problem gives the
 conditions on the mean give the slope Λ of its costate, λ = Λ y, and so the mean control ā = −D y.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from mfg_tf.game.convexity import is_positive, no_best_response
 from mfg_tf.game.deciders import on_controls
 from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law, spread_under
+from mfg_tf.game.laws import law_of
 from mfg_tf.game.riccati import Elimination, Jacobians, eliminate
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.solvers.backward import Breakdown, has_no_pole, solve_backward
@@ -71,9 +71,9 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
     """
     form = without_python(form)
     game = AffineGame(form, Grid(form.horizon, steps) if steps else continuum(form))
-    if form.is_strategic:
+    if form.is_coupled:
         game = game.with_spread(spread_under(game, _own_gain(game))) if form.variances else game
-        return Solved(Law(game, markov_feedback(game)), [])
+        return Solved(law_of(AffineGame(form, game.clock), markov_feedback(game)), [])
     gain, G = _own_gain(game), game.matrices(0 * game.end).G
     game = game.with_spread(spread := spread_under(game, gain))
 
@@ -95,10 +95,12 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
 
 
 def _own_gain(game: AffineGame) -> Curve:
-    """η, for players who move no mean. It is 0 for those who do."""
-    form = game.form
-    many = on_controls(form, [one.players == math.inf for one in form.populations])
-    own = form.shares == 0
+    """η, for players who move no mean. It is 0 for any whose spread no one may read."""
+    form, own = game.form, np.ones([game.form.dim, 1])
+    many = on_controls(form, is_read := [form.has_known_spread(one) for one in form.populations])
+    many[form.choices :] = 1
+    for (states, _), is_known in zip(form.blocks, is_read, strict=True):
+        own[states] = is_known
 
     def jacobians(at: Array) -> Jacobians:
         A, B, M, L, N, *_ = game.matrices(at)

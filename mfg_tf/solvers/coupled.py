@@ -1,4 +1,4 @@
-"""The coupled Riccati equations of a Markov Nash equilibrium, where someone moves the means.
+"""The coupled Riccati equations of a Markov Nash equilibrium, where one equation will not do.
 
 A player's value is quadratic in their gap g = x − m and in y = (m, 1), with the Hessian
 
@@ -11,6 +11,9 @@ cost. Its part on y gives the mean gain D, and its part on g the gain η. No siz
 
 The populations' P and Λ stack as in a mean field game. Each decider with θ > 0 has its own S, of
 which the row of the constant is not needed. They are solved as one matrix, [P Λ; 0 S₁; 0 S₂; …].
+
+A noise whose size is affine adds its variance, weighed by those values, to each cost. Each regime
+has values of its own.
 """
 
 from collections.abc import Sequence
@@ -20,12 +23,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.game.affine import AffineGame, side_by_side, widened
+from mfg_tf.game.affine import AffineGame, Noises, block_diagonal, side_by_side, widened
+from mfg_tf.game.clocks import Equation
 from mfg_tf.game.convexity import is_positive
 from mfg_tf.game.deciders import deciders, on_controls
 from mfg_tf.game.form import Form
 from mfg_tf.game.pieces import Cost, Population
 from mfg_tf.game.riccati import Jacobians, control_terms, inverted, terms_under
+from mfg_tf.game.switching import Switching
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import gradients
@@ -34,17 +39,65 @@ from mfg_tf.solvers.backward import has_no_pole
 
 
 class _Step(NamedTuple):
+    families: list[Jacobians]
+    """Those of the conditions behind P, Λ and each S, with what the noise adds to them."""
     gain: Array
     mean_gain: Array
     inverse: Array
     """J⁻¹, of the conditions on the mean controls."""
     curvatures: tuple[Array, Array, Array]
-    """The J of the conditions behind P, Λ and each S."""
+    """Their J."""
 
 
 class CoupledRiccati:
-    """A `RiccatiEquation` whose gain is η and D side by side."""
+    """A `RiccatiEquation` whose gain is η and D side by side, for each regime in turn."""
 
+    def __init__(self, game: AffineGame) -> None:
+        self.game, self.switching = game, Switching(game)
+        self.regimes = [_InRegime(one) for one in game.in_regimes]
+        whole = self.switching.backward([Equation(x.coefficients, x.terms) for x in self.regimes])
+        self._coefficients, self._terms = whole[:2]
+
+    def at_horizon(self, more: float = 0.0) -> Array:
+        """The values there, if everyone paid `more` for the square of each coordinate."""
+        return block_diagonal([one.at_horizon(more) for one in self.regimes])
+
+    def coefficients(self, at: Array) -> Sequence[Array]:
+        return self._coefficients(at)
+
+    def terms(self, later: Array, *coefficients: Array) -> Terms:
+        return self._terms(later, *coefficients)
+
+    def _steps(self, later: Array, given: Sequence[Array]) -> list[tuple["_InRegime", "_Step"]]:
+        each = zip(
+            self.regimes, self.switching.expected(later), self.switching.each(given), strict=True
+        )
+        return [(one, one.step(value, coefficients)) for one, value, coefficients in each]
+
+    def gain(self, later: Array, *coefficients: Array) -> tuple[Array, Array]:
+        steps = self._steps(later, coefficients)
+        gains = side_by_side(*(side_by_side(x.gain, x.mean_gain) for _, x in steps), axis=-2)
+        is_regular = np.all([one.is_regular(step) for one, step in steps], axis=0)
+        return gains, is_regular & np.isfinite(gains).all(axis=(1, 2))
+
+    def not_convex(self, later: Array, *coefficients: Array) -> Population | None:
+        """A population that has no best response at this one step."""
+        with np.errstate(all="ignore"):
+            found = [
+                x for one, step in self._steps(later, coefficients) for x in one.convexity(step)
+            ]
+        return next((population for population, is_convex in found if not is_convex.all()), None)
+
+    def source_sizes(self, later: Array, *coefficients: Array) -> Array:
+        """What the source would be if none of its terms cancelled."""
+        return block_diagonal([one.source_sizes(x) for one, x in self._steps(later, coefficients)])
+
+    def feedback(self, gains: Array) -> tuple[Array, Array]:
+        """η and D."""
+        return gains[..., : self.game.form.dim], gains[..., self.game.form.dim :]
+
+
+class _InRegime:
     def __init__(self, game: AffineGame) -> None:
         self.game, form = game, game.form
         self.dim, self.movers = form.dim, [one for one in deciders(form) if one.on_mean]
@@ -53,42 +106,49 @@ class CoupledRiccati:
         self.own_states = np.zeros([form.controls, form.dim])
         for owns, (_, x, u, on_mean, on_gap) in zip(self.owns, self.movers, strict=True):
             owns[u], self.on_mean[u], self.on_gap[u], self.own_states[u, x] = 1, on_mean, on_gap, 1
+        self.pays_for = np.zeros([len(self.movers), 1, form.dim, 1])
+        for states, one in zip(self.pays_for, self.movers, strict=True):
+            states[0, one.states] = 1
         self.own_controls = np.sum(self.owns * self.owns.mT, axis=0)
         # A major player has no gap, so the condition on its gain is η = 0.
         self.lone = np.diag(on_controls(form, [one.players == 1 for one in form.populations])[:, 0])
+        self.kinds = kinds = {one.key: one for one in form.populations}
         self.running, self.terminal = (
-            [_gradient(form, [getattr(x, when) for x in one.populations]) for one in self.movers]
+            [_gradient(form, [getattr(kinds[k], when) for k in one.keys]) for one in self.movers]
             for when in ("running", "terminal")
         )
 
-    def at_horizon(self, more: float = 0.0) -> Array:
-        """The values there, if everyone paid `more` for the square of each coordinate."""
+    def at_horizon(self, more: float) -> Array:
         game, dim, unit = self.game, self.dim, more * np.eye(self.dim, self.dim + 1)
         (G,), (g,) = game.matrices(0 * game.end).G, game.slopes(game.conditions[3], None).means
         own = ((np.arange(dim)[:, None] < game.form.states) & (game.form.shares < 1)) * unit
         each = [game.slopes(one, None).means[0, :dim] + unit for one in self.terminal]
-        return _stacked(G + own[:, :dim], widened(G, 0, 1) + g + own, np.array(each))
+        return _stacked(
+            G + own[:, :dim], widened(G, 0, 1) + g + own, np.reshape(each, [-1, dim, dim + 1])
+        )
 
     def coefficients(self, at: Array) -> list[Array]:
-        """The Jacobians behind P, Λ and the S; any slopes of the noise; and J with Δ = 0."""
-        game, dim = self.game, self.dim
+        """The Jacobians behind P, Λ and the S; the `Noises`; and J with no Δ and no noise."""
+        game, dim, controls = self.game, self.dim, self.game.form.controls
         mean, slopes = game.mean_jacobians(at), [game.slopes(one, at) for one in self.running]
-        on_y, on_a = (side_by_side(*(x[i][:, None] for x in slopes), axis=1) for i in (0, 1))
+        on_y, on_a = (
+            side_by_side(
+                np.zeros([1, 0, dim + controls, size]), *(x[i][:, None] for x in slopes), axis=1
+            )
+            for i, size in enumerate((dim + 1, controls))
+        )
         drift, push = mean.drift[:, None], mean.push[:, None]
         by_state, by_control = ([x[:, :, k] for x in (on_y, on_a)] for k in _halves(dim))
         felt = drift[..., :-1, :-1], push[..., :-1, :]
         planned = Jacobians(drift, push, *felt, *by_state, *by_control)
-        noises = np.zeros([1, 0, dim, dim + 1])
-        if not game.has_additive_noise:
-            level = game.loading(at, np.zeros([len(at), dim]))
-            noises = side_by_side(game.loading_slopes(at), level[..., None])
         instant = self._mixed(mean.control_by_control, planned.control_by_control)
-        return [*Jacobians.of_player(game.matrices(at)), *mean, *planned, noises, instant]
-
-    @staticmethod
-    def families(coefficients: Sequence[Array]) -> list[Jacobians]:
-        count = len(Jacobians._fields)
-        return [Jacobians(*coefficients[i * count : (i + 1) * count]) for i in range(3)]
+        return [
+            *Jacobians.of_player(game.matrices(at)),
+            *mean,
+            *planned,
+            *game.varying_noises(at),
+            instant,
+        ]
 
     def _mixed(self, selfish: Array, planned: Array) -> Array:
         own = np.sum(self.owns * planned, axis=-3)
@@ -97,69 +157,80 @@ class CoupledRiccati:
     def _values(self, later: Array) -> tuple[Array, Array, Array]:
         """γ times P, Λ and the S."""
         dim, U = self.dim, self.game.gamma * later
-        each = U[..., dim:, dim:].reshape(*U.shape[:-2], -1, dim, dim + 1)
+        each = U[..., dim:, dim:].reshape(*U.shape[:-2], len(self.movers), dim, dim + 1)
         return U[..., :dim, :dim], U[..., :dim, dim:], each
 
-    def _step(self, later: Array, coefficients: tuple[Array, ...]) -> _Step:
+    def _shaken(self, given: Sequence[Array], values: tuple[Array, ...]) -> list[Jacobians]:
+        """The families, with the cost that each noise's variance adds through the `values`."""
+        C, D, on_y, on_a, is_common = noises = Noises(*given[-1 - len(Noises._fields) : -1])
+        if not is_common.size:
+            return families(given)
+        P, slopes, S = (one[..., None, :, : self.dim] for one in values)
+        shares, is_shared = self.game.form.shares, is_common[..., None, :, :, :]
+        private = (1 - shares) * self.pays_for * P[..., None, :, :, :] + shares * S * (shares.T > 0)
+        each = [one[..., None, :, :, :] for one in noises[2:4]]
+        sides = (
+            ((C, D), P, (C, D)),
+            ((C, D), np.where(is_common, slopes, P), (on_y, on_a)),
+            ((each[0][..., :-1], each[1]), np.where(is_shared, S, private), each),
+        )
+        found = []
+        for family, (lefts, value, rights) in zip(families(given), sides, strict=True):
+            more = (np.sum(left.mT @ value @ right, axis=-3) for left in lefts for right in rights)
+            found.append(Jacobians(*family[:4], *map(np.add, family[4:], more)))
+        return found
+
+    def step(self, later: Array, coefficients: Sequence[Array]) -> _Step:
+        shaken = self._shaken(coefficients, values := self._values(later))
         own, mean, planned = (
             control_terms(jacobians, value, self.game.clock.step)
-            for jacobians, value in zip(
-                self.families(coefficients), self._values(later), strict=True
-            )
+            for jacobians, value in zip(shaken, values, strict=True)
         )
         (K, slope, _), (J, _, carry), theta = own, mean, self.on_gap
         on_gain = (1 - theta) * K + theta * self.own_controls * J.mT + self.lone
         gain = inverted(on_gain) @ ((1 - theta) * slope + theta * self.own_states * carry.mT)
         inverse = inverted(self._mixed(J, planned[0]))
-        return _Step(gain, inverse @ self._mixed(mean[1], planned[1]), inverse, (K, J, planned[0]))
+        mean_gain = inverse @ self._mixed(mean[1], planned[1])
+        return _Step(shaken, gain, mean_gain, inverse, (K, J, planned[0]))
 
-    def _terms_under(self, coefficients: Sequence[Array], gain: Array, D: Array) -> list[Terms]:
-        own, mean, planned = self.families(coefficients)
+    def _terms_under(self, families: list[Jacobians], gain: Array, D: Array) -> list[Terms]:
+        own, mean, planned = families
         S = terms_under(planned, D[..., None, :, :], D[..., None, :, : self.dim].mT)
         return [terms_under(own, gain, gain.mT), terms_under(mean, D, gain.mT), S]
 
     def terms(self, later: Array, *coefficients: Array) -> Terms:
-        P, slopes, S = self._terms_under(coefficients, *self._step(later, coefficients)[:2])
-        G, values = coefficients[-2][..., None, :, :, :], self._values(later)[2]
-        shaken = np.sum(G[..., :-1].mT @ values[..., None, :, :-1] @ G, axis=-3)
-        left = _diagonal([P.left, *[S.left[..., 0, :, :]] * len(self.movers)])
-        source = _stacked(P.source, slopes.source, S.source + shaken)
-        return Terms(source, left, _diagonal([P.right, slopes.right]))
+        P, slopes, S = self._terms_under(*self.step(later, coefficients)[:3])
+        left = block_diagonal([P.left, *[S.left[..., 0, :, :]] * len(self.movers)])
+        source = _stacked(P.source, slopes.source, S.source)
+        return Terms(source, left, block_diagonal([P.right, slopes.right]))
 
-    def source_sizes(self, later: Array, *coefficients: Array) -> Array:
-        """What the source would be if none of its terms cancelled."""
-        gain, D = (-np.abs(one) for one in self._step(later, coefficients)[:2])
-        terms = self._terms_under([np.abs(one) for one in coefficients], gain, D)
+    def source_sizes(self, step: _Step) -> Array:
+        sizes = [Jacobians(*map(np.abs, one)) for one in step.families]
+        terms = self._terms_under(sizes, -np.abs(step.gain), -np.abs(step.mean_gain))
         return _stacked(*(one.source for one in terms))
 
-    def gain(self, later: Array, *coefficients: Array) -> tuple[Array, Array]:
-        step, form = self._step(later, coefficients), self.game.form
-        gains = side_by_side(step.gain, step.mean_gain)
-        is_regular = has_no_pole(step.inverse, coefficients[-1], may_cross=form.has_periods)
-        is_regular = is_regular & np.isfinite(gains).all(axis=(1, 2))
-        return gains, is_regular & np.all([one for _, one in self._convexity(step)], axis=0)
+    def is_regular(self, step: _Step) -> Array:
+        instant = self._mixed(*(one.control_by_control for one in step.families[1:]))
+        is_regular = has_no_pole(step.inverse, instant, may_cross=self.game.form.has_periods)
+        return np.asarray(is_regular & np.all([one for _, one in self.convexity(step)], axis=0))
 
-    def not_convex(self, later: Array, *coefficients: Array) -> Population | None:
-        """A population that has no best response at this one step."""
-        with np.errstate(all="ignore"):
-            found = self._convexity(self._step(later, coefficients))
-        return next((population for population, is_convex in found if not is_convex.all()), None)
-
-    def _convexity(self, step: _Step) -> list[tuple[Population, Array]]:
+    def convexity(self, step: _Step) -> list[tuple[Population, Array]]:
         """Of each one's cost to go, in the controls that it chooses."""
         (K, J, planned), form, found = step.curvatures, self.game.form, []
-        for i, (populations, _, u, theta, _) in enumerate(self.movers):
+        for i, (keys, _, u, theta, _) in enumerate(self.movers):
             both = (1 - theta) ** 2 * K + theta * (1 - theta) * (J + J.mT)
-            found.append((populations[0], (both + theta**2 * planned[:, i])[:, u, u]))
+            found.append((self.kinds[keys[0]], (both + theta**2 * planned[:, i])[:, u, u]))
         for one, (_, u) in zip(form.populations, form.blocks, strict=True):
             if one.players > 1 and not self.on_gap[u].any():
                 found.append((one, K[:, u, u]))
         count = len(step.mean_gain)
         return [(one, np.broadcast_to(is_positive(each), count)) for one, each in found]
 
-    def feedback(self, gains: Array) -> tuple[Array, Array]:
-        """η and D."""
-        return gains[..., : self.dim], gains[..., self.dim :]
+
+def families(coefficients: Sequence[Array]) -> list[Jacobians]:
+    """Those of the first regime, with no noise."""
+    count = len(Jacobians._fields)
+    return [Jacobians(*coefficients[i * count : (i + 1) * count]) for i in range(3)]
 
 
 def _gradient(form: Form, costs: list[Cost]) -> Vector:
@@ -176,14 +247,5 @@ def _stacked(P: Array, slopes: Array, S: Array) -> Array:
     *leading, count, dim, _ = S.shape
     both = np.zeros([*leading, (1 + count) * dim, 2 * dim + 1])
     both[..., :dim, :dim], both[..., :dim, dim:] = P, slopes
-    both[..., dim:, dim:] = S.reshape(*leading, -1, dim + 1)
+    both[..., dim:, dim:] = S.reshape(*leading, count * dim, dim + 1)
     return both
-
-
-def _diagonal(blocks: list[Array]) -> Array:
-    leading, ends = np.broadcast_shapes(*(one.shape[:-2] for one in blocks)), [0]
-    matrix = np.zeros([*leading, *[sum(one.shape[-1] for one in blocks)] * 2])
-    for one in blocks:
-        ends.append(ends[-1] + one.shape[-1])
-        matrix[..., ends[-2] : ends[-1], ends[-2] : ends[-1]] = one
-    return matrix

@@ -9,14 +9,16 @@ from mfg_tf.cautions import caution
 from mfg_tf.errors import Diverged
 from mfg_tf.game.affinity import affine_terms, is_polynomial
 from mfg_tf.game.form import Form
+from mfg_tf.game.laws import in_time
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import AffineIntercept, carried_over, paths_of, resting_policy
 from mfg_tf.solvers.affine import Solved, solve_affine
+from mfg_tf.solvers.affine_solution import exact_solution
 from mfg_tf.solvers.bounds import check_python_terms, check_rays
 from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.solutions import Solution, Tabulated, exact_solution
+from mfg_tf.solvers.solutions import Solution, Tabulated
 from mfg_tf.solvers.stationary import solve_stationary
 
 
@@ -50,6 +52,8 @@ class AffineSolver:
     def objection(self, form: Form) -> str | None:
         if form.is_affine:
             return None
+        if form.scaled_noises:
+            return "it is solved with its private noise priced into its costs"
         parts = (part for vector in affine_terms(form) for part in vector.each())
         key = next((one.keys[0] for one in parts if not is_polynomial(one, 1)), "game.black_box")
         return f"{key} is not affine in the means"
@@ -62,7 +66,7 @@ class AffineSolver:
     ) -> Answer:
         form = problem.form
         if form.is_endless:
-            solved = Solved(solve_stationary(form).law.until(form.horizon), [])
+            solved = Solved(in_time(solve_stationary(form).law, form.horizon), [])
         else:
             solved = solve_affine(form, None if self.is_continuous else problem.steps)
         found, caveats = exact_solution(form, solved.law, problem), solved.caveats

@@ -14,7 +14,6 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact, pick
 from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import spreads
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import AffineIntercept, draw_increments
 from mfg_tf.numerics.interpolation import interpolated, neighbours
@@ -48,7 +47,7 @@ class Interpolated(Solution):
 
     is_continuous = True
 
-    def until(self, time: float) -> "Interpolated":
+    def held_until(self, time: float) -> "Interpolated":
         return Interpolated(*self._held(time, max(math.ceil(time / self.problem.dt), 2)), {})
 
     @cached_property
@@ -81,7 +80,7 @@ class Interpolated(Solution):
     @cached_property
     def _spreads(self) -> Array:
         """By Richardson's rule, less any negative variance that it makes where one collapses."""
-        coarse, fine = (spreads(one.problem, one.policy.gain) for one in (self, self.halved))
+        coarse, fine = (one.stepped_spreads() for one in (self, self.halved))
         both = 2 * fine[::2] - coarse
         is_lost = (np.einsum("kii->ki", both) < 0).any(axis=1)
         return np.where(is_lost[:, None, None], fine[::2], both)

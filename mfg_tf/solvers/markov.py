@@ -1,4 +1,4 @@
-"""The exact Markov Nash equilibrium of a game with few players, major players or teams."""
+"""The exact Markov Nash equilibrium of a game whose Riccati equations are coupled."""
 
 import contextlib
 import math
@@ -6,22 +6,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import NoEquilibrium, NumericalFailure
+from mfg_tf.arrays import Array, pick
+from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback
-from mfg_tf.game.clocks import Continuum, Curve, Equation, Grid
+from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.form import Form
+from mfg_tf.game.laws import law_of, occupation_of
+from mfg_tf.game.mixed import MOST_MOMENTS, moment_count
 from mfg_tf.game.steady import Constant, Occupation, Steady
-from mfg_tf.numerics.piecewise import Piecewise
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
-from mfg_tf.solvers.coupled import CoupledRiccati
+from mfg_tf.solvers.coupled import CoupledRiccati, families
 
 _NOT_FOUND = (
     "no stationary Markov equilibrium was found: as the horizon grows, the feedback does not "
-    "settle on one that keeps the states stable",
-    "let each state decay or be steered, weigh the controls more, or give a larger discount or a "
-    "finite horizon",
+    "settle on one that keeps the states stable in mean square",
+    "let each state decay or be steered, weigh the controls more, weaken any noise that "
+    "multiplies, or give a larger discount or a finite horizon",
 )
 
 
@@ -29,8 +30,8 @@ def markov_feedback(game: AffineGame) -> Feedback:
     """To a horizon. Raises `NoEquilibrium`."""
     riccati, clock = CoupledRiccati(game), game.clock
     try:
-        if not clock.step:  # No value can then mend a step, so the fault is the costs' own.
-            at = clock.quadrature([game.spread] if game.spread else [])[0]
+        if not clock.step:  # Only a noise then lets a value mend a step.
+            at = np.zeros(1) if game.form.is_mixed else clock.quadrature([])[0]
             regular_gain(riccati, riccati.at_horizon()[None].repeat(len(at), axis=0), at)
         gains = solve_backward(riccati, riccati.at_horizon())
     except Breakdown as end:
@@ -76,15 +77,21 @@ class StationaryMarkov:
     terminal_weights = (1e-6, 1.0, 1e3)
     """In the game's own units. The first selects the limit with no terminal cost, if that is
     stable. The others get past a short horizon that has no equilibrium."""
-    stretch, most_stretches = 4, 10
-    most_periods, most_panels = 2**10, 2**6
-    """A stretch that has taken so many is the last, as when the values swing for ever."""
-    rough = 1e-4
-    """The tolerance of their integration, which has only to end near the answer."""
+    stretch = 4
+    most_steps, most_periods = 400, 4000
+    """Back from one terminal cost. The values may swing or grow for ever."""
+    stride = 0.1
+    """The most that a step in continuous time may change the feedback, over its size."""
     settled = 0.02
     """The feedback's change over the last stretch, and then by Newton's method, over its size."""
 
     def __init__(self, form: Form) -> None:
+        count = moment_count(form.states, form.dim, len(form.in_regimes))
+        if form.is_mixed and count > MOST_MOMENTS:
+            raise InputError(
+                f"game.horizon: for ever, this game has {count:,} second moments in one system, "
+                f"over the limit of {MOST_MOMENTS:,}; give a finite horizon, which is another game"
+            )
         self.form, self.clock = form, Steady(form.step, form.discount)
         self.riccati = CoupledRiccati(AffineGame(form, self.clock))
         self.at = self.riccati.game.end
@@ -107,47 +114,48 @@ class StationaryMarkov:
     def _units(self) -> tuple[float, float]:
         """A rate and a value's Hessian that are neither small nor large in this game."""
         dim, sizes = self.form.dim, []
-        for drift, push, _, _, M, _, _, N in self.riccati.families(self.coefficients):
-            sizes.append([np.abs(one).max() for one in (drift[..., :dim], push, M[..., :dim], N)])
+        for drift, push, _, _, M, _, _, N in families(self.coefficients):
+            sizes.append(
+                [np.abs(one).max(initial=0) for one in (drift[..., :dim], push, M[..., :dim], N)]
+            )
         A, B, M, N = np.max(sizes, axis=0)
         rate = self.form.step or max(A, self.form.discount, B * math.sqrt(M / (N or 1))) or 1.0
-        return rate, M / rate or N * rate / (B or 1) ** 2
+        return rate, M / rate or N * rate / (B or 1) ** 2 or 1.0
 
     def _gains(self, value: Array) -> Array:
         return regular_gain(self.riccati, value[None], self.at)[0]
 
-    def _is_near(self, first: Array, second: Array) -> bool:
+    def _change(self, first: Array, second: Array) -> float:
+        """From one value's feedback to another's, but for its constant."""
         first, second = (self._gains(one)[:, :-1] for one in (first, second))
-        return bool(np.abs(first - second).max() <= self.settled * np.abs(second).max())
+        return float(np.abs(first - second).max() / (np.abs(second).max() or 1))
+
+    def _march(self, value: Array) -> Iterator[tuple[float, Array]]:
+        """Ever longer horizons, and their values. It follows them only roughly."""
+        horizon, time, given = 0.0, 1 / self.rate, [pick(one, 0) for one in self.coefficients]
+        for _ in range(self.most_periods if self.form.has_periods else self.most_steps):
+            with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure, Breakdown):
+                found, time = self.clock.relaxed(self.riccati.terms(value, *given), value, time)
+                # While the feedback is too weak to matter, it may change as fast as it likes.
+                is_weak = np.abs(found).max() < self.stride * self.hessian
+                if self.form.has_periods or is_weak or self._change(value, found) < self.stride:
+                    if not np.isfinite(found).all():
+                        return
+                    yield (horizon := horizon + time), (value := found)
+                    time = min(1.5 * time, horizon)
+                    continue
+            time /= 2
 
     def _long_horizons(self, weight: float) -> Iterator[tuple[Array, bool]]:
         """Values that have nearly settled, and lastly one that need not have."""
-        value = self.riccati.at_horizon(weight)
+        before = value = self.riccati.at_horizon(weight)
         self._gains(value)
-        for count in range(1, self.most_stretches + 1):
-            span, before = self.stretch**count / self.rate, value
-            clock = Grid(span, round(span)) if self.form.step else Continuum(np.array([0, span]))
-            try:
-                curve = clock.solve(
-                    self.equation,
-                    value,
-                    is_backward=True,
-                    discount=self.form.discount,
-                    tolerance=self.rough,
-                )
-            except NumericalFailure:
-                break
-            if not np.isfinite(last := curve(clock.instants(np.zeros(1)))[0]).all():
-                break
-            value = last
-            if self._is_near(before, value):
-                yield value, True
-            if (
-                len(curve.edges) > self.most_panels and count > 1
-                if isinstance(curve, Piecewise)
-                else span > self.most_periods
-            ):
-                break
+        mark = self.stretch / self.rate
+        for horizon, value in self._march(before):
+            if horizon >= mark:
+                if self._change(before, value) <= self.settled:
+                    yield value, True
+                before, mark = value, self.stretch * horizon
         yield value, False
 
     def _polished(self, near: Array, must_stay: bool) -> Occupation | None:
@@ -156,10 +164,10 @@ class StationaryMarkov:
             (sizes,) = self.riccati.source_sizes(near[None], *self.coefficients)
             value = self.clock.polish(self.equation, near, sizes / self.rate)
             gains = self.riccati.feedback(self._gains(value))
-            law = Occupation(self.riccati.game, Feedback(*map(Constant, gains)))
+            law = occupation_of(law_of(self.riccati.game, Feedback(*map(Constant, gains))))
             line = self.form.discount / 2 - UNCERTAIN * law.pace.fastest
             is_stable = growth(law.pace.roots, self.form.step).max() < line
-            if is_stable and (self._is_near(near, value) or not must_stay):
-                _ = law.covariance
+            if is_stable and (self._change(near, value) <= self.settled or not must_stay):
+                _ = law.curves
                 return law
         return None

@@ -19,7 +19,7 @@ _NODES_A_PROBE = 4
 
 def probed(form: Form, steps: int | None) -> Form:
     """`form`, marked as affine if it is so numerically: about its start, and about its solution."""
-    if form.is_affine or form.box or form.is_endless:
+    if form.is_affine or form.box or form.is_endless or form.scaled_noises:
         return form
     times = np.linspace(0, form.horizon, steps or _FIRST_TIMES, endpoint=False)
     times = times[:: -(-len(times) // _FIRST_TIMES)]

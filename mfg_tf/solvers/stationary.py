@@ -25,7 +25,7 @@ class Stationary(NamedTuple):
 
 def solve_stationary(form: Form) -> Stationary:
     """Raises `NoEquilibrium`, with the roots."""
-    if form.is_strategic:
+    if form.is_coupled:
         return Stationary(StationaryMarkov(form).solve(), None)
     game = AffineGame(form, clock := Steady(form.step, form.discount))
     own = own_solution(form, clock)

@@ -30,7 +30,7 @@ from mfg_tf.solvers.stationary import solve_stationary
 
 def stepped(form: Form, steps: int) -> Problem:
     """Any game on Euler's steps."""
-    if not form.is_endless or form.is_strategic:
+    if not form.is_endless or form.is_coupled:
         return euler(form, steps)
     if form.is_affine:
         own = own_solution(form, Steady(form.step, form.discount))

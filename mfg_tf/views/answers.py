@@ -25,7 +25,8 @@ _KINDS = {
 }
 _FAN = "The median, and the middle 50% and 90% of {:,} paths of the noise, with three of them."
 _SPREAD = "Their standard deviation about the mean, which is the same on every path."
-_SPREAD_OF_FEW = "Their root mean square distance from their mean, over all paths."
+_REGIMES = "Those of the three paths above, and the share of all paths in each."
+_RANDOM_SPREAD = "Their root mean square distance from their mean, over all paths."
 Panel = Callable[[Any], None]
 
 
@@ -39,8 +40,12 @@ def answer_pictures(solution: Solution, simulation: Simulation) -> list[Picture]
             notes += [f"The first {len(shown)} of {len(own)}."] * (len(shown) < len(own))
             panels: list[Panel] = [partial(_fan, problem.times, one) for one in shown]
             found.append(Picture(title, _drawn(panels), " ".join(notes)))
+    if regimes := _regimes(solution, simulation):
+        found.append(Picture("Regimes", _drawn(regimes), _REGIMES))
     if spread := _spread(solution):
-        caption = _SPREAD_OF_FEW if any(x.is_few for x in problem.form.populations) else _SPREAD
+        form = problem.form
+        is_fixed = all(map(form.has_known_spread, form.populations)) and not form.scaled_noises
+        caption = _SPREAD if is_fixed else _RANDOM_SPREAD
         found.append(Picture("The players' spread", _drawn(spread), caption))
     return found
 
@@ -50,7 +55,8 @@ def overview(solution: Solution, simulation: Simulation) -> Figure:
     problem = solution.problem
     every = series_of(problem.form, simulation)
     shown = [one for kind in _KINDS for one in _shown([x for x in every if x.kind == kind])]
-    return _drawn([*(partial(_fan, problem.times, one) for one in shown), *_spread(solution)])
+    fans = (partial(_fan, problem.times, one) for one in shown)
+    return _drawn([*fans, *_regimes(solution, simulation), *_spread(solution)])
 
 
 def _shown(series: list[Series]) -> list[Series]:
@@ -75,6 +81,27 @@ def _fan(times: Array, series: Series, axes: Any) -> None:
         axes.plot(times, series.values[:, :_SAMPLE_PATHS], color="0.35", linewidth=0.6)
     axes.plot(times, median, "-" if len(times) > 1 else "o", color=colour, linewidth=2)
     axes.set(xlabel="t", title=f"E[{series.label}]" if series.is_mean else series.label)
+
+
+def _regimes(solution: Solution, simulation: Simulation) -> list[Panel]:
+    if not (chain := solution.form.chain):
+        return []
+    regimes, numbers = simulation["regime"], np.array(chain.numbers)
+    names = [one.replace("$", r"\$") for one in chain.names]
+
+    def paths(axes: Any) -> None:
+        shown = regimes[:, :_SAMPLE_PATHS]
+        apart = 0.06 * (np.arange(shown.shape[1]) - 1)
+        axes.step(simulation.times, shown + apart, where="post", color="0.35", linewidth=0.6)
+        axes.set(xlabel="t", title="regime")
+        axes.set_yticks(numbers[:_LINES], names[:_LINES])
+
+    def shares(axes: Any) -> None:
+        odds = (regimes[..., None] == numbers[:_LINES]).mean(axis=1)
+        label_lines(axes, axes.plot(simulation.times, odds, linewidth=2), names[:_LINES])
+        axes.set(xlabel="t", title="share of the paths", ylim=(0, 1.05))
+
+    return [paths, shares]
 
 
 def _spread(solution: Solution) -> list[Panel]:

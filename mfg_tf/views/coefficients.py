@@ -28,8 +28,14 @@ def coefficient_lines(problem: Problem) -> list[str]:
         "u": {name: running[name] for name in names.controls},
         "g": terminal,
     }
+    if game.is_mixed:
+        couplings["Σ dB"] = {name: motion.private_noise for name, motion in motions.items()}
     return [
         *_STANDARD_FORM,
+        *[f"these are in the regime {one.names[one.first]}" for one in [game.chain] if one],
+        *["a jump's mean is in the drift, and what is left is a noise of unit variance"]
+        * game.has_jumps,
+        *["the private noise multiplies, and is priced into the costs"] * bool(game.scaled_noises),
         *["in periods, dx is x' − x, and dt is 1"] * game.has_periods,
         *["a cost is minus the reward"] * any(one.has_reward for one in game.populations),
         ", ".join(f"{symbol} = ({_listed(one)})" for symbol, one in vectors.items() if one),
@@ -40,7 +46,7 @@ def coefficient_lines(problem: Problem) -> list[str]:
             for name, formula in parts.items()
         ),
         *["f, u and g hold the means fixed. Whoever moves them adds the derivatives in them."]
-        * (game.has_planner or game.is_strategic),
+        * (game.objective == "social" or bool(game.strategic_reason)),
         *["A major player's states and controls are means, so its terms are not in the matrices."]
         * any(one.players == 1 for one in game.populations),
     ]

@@ -64,7 +64,7 @@ def _who(form: Form) -> str:
 
     if form.objective == "social":
         return "A planner " + aim(form.populations, "the players' mean") + "."
-    if not form.is_strategic:
+    if not form.strategic_reason:
         return (
             f"Each player {aim(form.populations, 'their own')}, and takes the population as given."
         )
@@ -143,6 +143,16 @@ def _equations(game: Equations) -> Iterator[Row]:
         has_cost = not (has_reward(one) and all(map(is_zero, costs)))
         yield f"{label} reward".strip(), [_cost(*rewards, game)] * has_reward(one)
         yield f"{label} {'less ' * has_reward(one)}cost".strip(), [_cost(*costs, game)] * has_cost
+    jumps = [x for one in sections.values() for x in one.private_jumps.items()]
+    yield "jump rates", _table(dict(jumps) | game.common_jumps)
+    if game.regimes:
+        given = {key: one for key, one in game.regimes if one is not None and key != "parameters"}
+        listed = [
+            row(words(key), sign("="), words(str(given.pop(key))))
+            for key in ("names", "initial")
+            if key in given
+        ]
+        yield "regimes", listed + _table(given | game.regimes.parameters)
     cleared = map(sides_of, equations_in(game.clearing))
     yield "clearing", [_equal(value(left), right) for left, right in cleared]
     yield "discount", [_equal(name("rho"), game.discount)] * (game.discount != 0)

@@ -3,19 +3,27 @@
 import numpy as np
 
 from mfg_tf.arrays import Array
+from mfg_tf.game.law import Law
 from mfg_tf.results.labels import Labels, feedback_matrix
 from mfg_tf.solvers.solutions import Solution
 
-_MOST_CONTROLS, _MOST_COLUMNS = 4, 9
+_MOST_CONTROLS, _MOST_COLUMNS, _MOST_REGIMES = 4, 9, 4
 _UNSEEN = 1e-8
 """A term under this share of its control is below the solver's tolerance, and is left out."""
 
 
 def law_lines(solution: Solution) -> list[str]:
     """At the start and midway, or once if that is the law throughout. Empty for any other game."""
-    labels, law, horizon = Labels.of(solution.form), solution.law, solution.form.horizon
+    labels, law, chain = Labels.of(solution.form), solution.law, solution.form.chain
     if not law or len(labels.controls) > _MOST_CONTROLS or len(labels.columns) > _MOST_COLUMNS:
         return []
+    prefixes = [f"in {name}, " for name in chain.names[:_MOST_REGIMES]] if chain else [""]
+    pairs = zip(prefixes, solution.in_regimes, strict=False)
+    return [prefix + line for prefix, one in pairs for line in _lines(one, law, labels)]
+
+
+def _lines(solution: Solution, law: Law, labels: Labels) -> list[str]:
+    horizon = solution.form.horizon
     times = solution.control_times(np.linspace(0, horizon, 17))
     at, matrices = law.clock.instants(times), feedback_matrix(solution, times)
     variances = np.einsum("kii->ki", law.covariance(at) + law.spread(at))

@@ -13,6 +13,7 @@ from mfg_tf.results.labels import Labels
 from mfg_tf.results.moments import impulse_response, noises_of
 from mfg_tf.results.steady_state import steady_state
 from mfg_tf.results.tables import policy
+from mfg_tf.solvers.affine_solution import extended
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.figures import Picture, grid, label_lines, unzoom
 
@@ -36,7 +37,12 @@ def steady_html(solution: Solution) -> str:
 def policy_html(solution: Solution) -> str:
     """A learnt one has pictures instead."""
     if solution.law:
-        return f"<p>Each control's coefficients.</p>{_table(policy(solution, 0), 6)}"
+        chain = solution.form.chain
+        names = [f", in {one}" for one in chain.names] if chain else [""]
+        return "".join(
+            f"<p>Each control's coefficients{escape(name)}.</p>{_table(policy(one, 0), 6)}"
+            for name, one in zip(names, solution.in_regimes, strict=True)
+        )
     if solution.form.is_stationary:
         return ""
     labels, time = Labels.of(solution.form), solution.problem.times[-2]
@@ -98,7 +104,7 @@ def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
 
 def response_pictures(solution: Solution) -> list[Picture]:
     span = solution.problem.times[: solution.problem.head]
-    shown = solution if solution.law else solution.until(span[-1] + solution.problem.dt)
+    shown = solution if solution.law else extended(solution, span[-1] + solution.problem.dt)
     caption = "The change in each expected mean, when {} gains 1 at time 0."
     return [
         Picture(

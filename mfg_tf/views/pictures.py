@@ -3,7 +3,8 @@
 import numpy as np
 
 from mfg_tf.results.result import Result
-from mfg_tf.results.simulation import simulate
+from mfg_tf.results.simulation import Simulation, simulate
+from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.answers import answer_pictures
 from mfg_tf.views.diagnostics import diagnostic_pictures
 from mfg_tf.views.feedback import feedback_pictures
@@ -33,13 +34,22 @@ def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
         ]
     else:
         title = "The local optimum" if problem.planner else "The equilibrium"
-        sections = [
-            Section(title, "", _images(answers + feedback_pictures(problem, policy, sample)))
-        ]
+        sections = [Section(title, "", _images(answers + _feedback(solution, sample)))]
     diagnostics = diagnostic_pictures(
         problem, policy.gain if is_gain_learnt else None, history, summary
     )
     return [*sections, Section("Diagnostics", run_html(summary), _images(diagnostics))]
+
+
+def _feedback(solution: Solution, sample: Simulation, most: int = 3) -> list[Picture]:
+    """In each of the first regimes."""
+    chain = solution.form.chain
+    names = [f", in {one}" for one in chain.names[:most]] if chain else [""]
+    return [
+        picture._replace(title=picture.title + name)
+        for name, one in zip(names, solution.in_regimes, strict=False)
+        for picture in feedback_pictures(solution.problem, one.policy, sample)
+    ]
 
 
 def _images(pictures: list[Picture]) -> list[Image]:

@@ -1,6 +1,7 @@
 """How far one affine feedback is from another, as N players' is from its mean field limit."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from mfg_tf.game.clocks import batches
 from mfg_tf.game.convexity import check_controls
 from mfg_tf.game.deciders import mean_field_limit
 from mfg_tf.game.law import Law
+from mfg_tf.game.laws import occupation_of, with_transition
 from mfg_tf.game.problem import RESOLUTION
-from mfg_tf.game.steady import Occupation
 from mfg_tf.solvers.affine import solve_affine
 from mfg_tf.solvers.stationary import solve_stationary
 
@@ -26,15 +27,16 @@ def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
     steps, weights = played.clock.quadrature([*played.feedback, *reference.curves])
     at, form = reference.clock.instants(played.clock.times(steps)), reference.form
     squares, energy = np.zeros([2, form.controls])
-    for rows in batches(len(at), 4 * form.dim**2):
-        points, N = reference.sigma_points(at[rows]).mT, played.game.matrices(steps[rows]).N
-        # One of a few players may have no square of their own.
-        N = np.eye(N.shape[-1]) if form.is_strategic else N
-        N = N * weights[rows, None, None]
-        moments = reference.spread(at[rows]), np.eye(points.shape[-1]) / points.shape[-1]
+    cases = zip(played.cases, reference.cases, strict=True)
+    for (mine, theirs), rows in product(cases, batches(len(at), 4 * form.dim**2)):
+        points, N = theirs.sigma_points(at[rows]).mT, mine.game.matrices(steps[rows]).N
+        # A control may have no square of its own.
+        N = np.eye(N.shape[-1]) if form.is_coupled else N
+        N = N * (weights[rows] * theirs.probability(at[rows]))[:, None, None]
+        moments = theirs.spread(at[rows]), np.eye(points.shape[-1]) / points.shape[-1]
         gains, mean_gains = (
-            (mine(steps[rows]), theirs(at[rows]))
-            for mine, theirs in zip(played.feedback, reference.feedback, strict=True)
+            (first(steps[rows]), second(at[rows]))
+            for first, second in zip(mine.feedback, theirs.feedback, strict=True)
         )
         rounding = RESOLUTION * np.abs(mean_gains[1]) @ np.abs(points)
         for (first, second), moment in zip(
@@ -60,7 +62,7 @@ def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
         check_controls(form, form.matrices(times), times)
         if form.is_endless:
             limit: Law = solve_stationary(form).law
-            law = Occupation.of(law).with_transition()
+            law = with_transition(occupation_of(law))
         else:
             limit = solve_affine(form, int(law.game.end[0]) or None).law
     except (InputError, NumericalFailure) as error:

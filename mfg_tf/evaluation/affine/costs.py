@@ -20,7 +20,7 @@ _REPLICATES, _NUMBERS = 16, 2**20
 def has_exact_cost(law: Law) -> bool:
     """An `Occupation` is used only where it has."""
     game, form = law.game, law.form
-    if isinstance(law, Occupation) or not form.has_random_mean:
+    if isinstance(law, Occupation) or form.is_coupled or not form.has_random_mean:
         return True
     running = law.clock.quadrature(law.feedback)[0]
     running = running[:: len(running) // 64 + 1]
@@ -65,16 +65,22 @@ def _weights(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
 def exact_costs(law: Law) -> Array:
     """`[1, populations]`, if the law `has_exact_cost`."""
 
+    def expected(at: Array | None) -> Array:
+        when, paid = law.game.end if at is None else at, []
+        for case in law.cases:
+            rates = _rates(case, at, case.sigma_points(when)).mean(axis=1)
+            paid.append(case.probability(when)[:, None] * rates)
+        return np.asarray(np.sum(paid, axis=0))
+
     def mean_rates(at: Array) -> Array:
-        return np.asarray(_rates(law, at, law.sigma_points(at)).mean(axis=1)[..., None])
+        return expected(at)[..., None]
 
     inputs = law.curves
     if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):  # It may have kinks.
         inputs = [*inputs, law.clock.tabulate(mean_rates, inputs)]
     at, weights, last = _weights(law, inputs)
     rates = [mean_rates(at[rows])[..., 0] for rows in batches(len(at), 4 * law.form.dim**2)]
-    terminal = _rates(law, None, law.sigma_points(law.game.end)).mean(axis=1)
-    return np.asarray(weights @ np.concatenate(rates) + last * terminal)
+    return np.asarray(weights @ np.concatenate(rates) + last * expected(None))
 
 
 def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Array:

@@ -9,6 +9,7 @@ from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.affine import side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation, batches
 from mfg_tf.game.law import Law
+from mfg_tf.game.laws import law_of
 from mfg_tf.game.problem import RESOLUTION
 
 ESTIMATE, _FIGURE = 0.1, 1e-5
@@ -78,18 +79,41 @@ def displacement(law: Law, has_gap: bool) -> list[Curve]:
     ]
 
 
-def mean_errors(law: Law, step: Curve, read: list[Curve], blocks: list[slice]) -> list[float]:
-    """For each block of states: the largest root mean square of δm, over how far the mean moves."""
-    clock, dim = law.clock, law.form.dim
+def _diagonals(curve: Curve, at: Array, dim: int) -> Array:
+    return np.concatenate(
+        [np.einsum("kii->ki", curve(at[rows])) for rows in batches(len(at), dim**2)]
+    )
+
+
+def _squared_errors(law: Law, steps: list[Curve], read: list[Curve]) -> tuple[Array, Array]:
+    """Some instants, and the mean square of each component of δm at them."""
+    clock = law.clock
+    if not law.form.is_mixed:
+        gaps = _distances(law, steps[0], read)
+        at = np.append(clock.quadrature([gaps])[0], law.game.end)
+        return at, _diagonals(gaps, at, law.form.dim)
+
+    def corrected(at: Array) -> Array:
+        return np.asarray(law.feedback.mean_gain(at) - np.hstack([one(at) for one in steps]))
+
+    # Only the move of its expectation is taken.
+    feedback = law.feedback._replace(mean_gain=clock.tabulate(corrected, [*law.feedback, *read]))
+    at = np.append(clock.quadrature(law.curves)[0], law.game.end)
+    return at, (law_of(law.game, feedback).mean(at) - law.mean(at))[:, :-1, 0] ** 2
+
+
+def mean_errors(
+    law: Law, steps: list[Curve], read: list[Curve], blocks: list[slice]
+) -> list[float]:
+    """For each block of states: the largest root mean square of δm, over how far the mean moves.
+
+    The `steps` are those of each regime.
+    """
     try:
-        gaps = _distances(law, step, read)
+        at, errors = _squared_errors(law, steps, read)
     except (NumericalFailure, np.linalg.LinAlgError):
         return [math.inf] * len(blocks)
-    at = np.append(clock.quadrature([gaps])[0], law.game.end)
-    errors, variances, spreads = (
-        np.concatenate([np.einsum("kii->ki", curve(at[rows])) for rows in batches(len(at), dim**2)])
-        for curve in (gaps, law.covariance, law.spread)
-    )
+    variances, spreads = (_diagonals(one, at, law.form.dim) for one in (law.covariance, law.spread))
     means = law.mean(at)[:, :-1, 0]
 
     def relative(axes: slice) -> float:

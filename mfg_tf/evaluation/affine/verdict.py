@@ -6,6 +6,8 @@ under the law of the feedback that is played.
 """
 
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from mfg_tf.evaluation.affine.distances import (
     mean_errors,
     second_moments,
 )
-from mfg_tf.evaluation.affine.markov import MarkovReplies
+from mfg_tf.evaluation.affine.markov import markov_replies
 from mfg_tf.evaluation.affine.mean_field import MeanFieldReplies
 from mfg_tf.evaluation.affine.replies import Replies
 from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict, control_norms
@@ -25,8 +27,10 @@ from mfg_tf.game.affine import widened
 from mfg_tf.game.clocks import Curve, batches
 from mfg_tf.game.convexity import is_positive
 from mfg_tf.game.law import Law
+from mfg_tf.game.laws import with_transition
 from mfg_tf.game.problem import RESOLUTION
 from mfg_tf.game.steady import Occupation
+from mfg_tf.language.formulas import COMMON_NOISE
 from mfg_tf.records import Estimate
 
 
@@ -35,14 +39,14 @@ def _squares(weight: Array, matrix: Array, moments: Array, other: Array | None =
     return np.asarray(np.sum(weight @ matrix @ moments * (matrix if other is None else other), -1))
 
 
-def _rates(law: Law, replies: Replies, moved: list[Curve], at: Array) -> Array:
+def _rates(replies: Replies, moved: list[Curve], law: Law, at: Array) -> Array:
     """`[instants, 6, controls]`.
 
     Twice the gains of whoever decides, of one player, of one with no common noise, and from η
     alone. Then the control's energy, and that of one which is only the rounding of η m.
     """
     dim, N = law.form.dim, replies.weights(at)
-    played, mean_gain, spread, mean = (one(at) for one in law.curves[:4])
+    played, mean_gain, spread, mean = (x(at) for x in (*law.feedback, law.spread, law.mean))
     moments, (K, gain, J, step) = second_moments(law, at), replies.best(at)
     gap, apart = centred(step, mean), _squares(K, played - gain, spread)
     own = led = apart + _squares(J, gap, moments)
@@ -58,9 +62,9 @@ def _rates(law: Law, replies: Replies, moved: list[Curve], at: Array) -> Array:
     return np.stack([led, own, alone, apart, energy, floor], axis=1)
 
 
-def _control_squares(law: Law, replies: Replies, step: Curve, at: Array) -> Array:
+def _control_squares(replies: Replies, step: Curve, law: Law, at: Array) -> Array:
     """`[instants, 3, controls]`: mean squares of each one's error and size, and its cost."""
-    played, mean_gain, spread, mean = (one(at) for one in law.curves[:4])
+    played, mean_gain, spread, mean = (x(at) for x in (*law.feedback, law.spread, law.mean))
     moments, unit = second_moments(law, at), np.eye(law.form.controls)
     apart = _squares(unit, played - replies.best(at).gain, spread)
     rounding = RESOLUTION * (np.abs(mean_gain) + widened(np.abs(played), 0, 1)) @ np.abs(mean)
@@ -71,25 +75,40 @@ def _control_squares(law: Law, replies: Replies, step: Curve, at: Array) -> Arra
     return np.stack([error, size + floor, weights + 0 * size], axis=1)
 
 
+def _over_cases(law: Law, at: Array, rates: Sequence[Callable[[Law, Array], Array]]) -> Array:
+    """The expectation of the regimes' `rates`, which are `[instants, figures, controls]`."""
+    with np.errstate(all="ignore"):
+        return np.concatenate(
+            [
+                sum(
+                    np.where(
+                        (odds := case.probability(at[rows])[:, None, None]) > 0,
+                        odds * rate(case, at[rows]),
+                        0,
+                    )
+                    for case, rate in zip(law.cases, rates, strict=True)
+                )
+                for rows in batches(
+                    len(at),
+                    4 * law.form.dim**2 * (1 + len(law.form.jump_rates) * law.form.is_mixed),
+                )
+            ]
+        )
+
+
 def _distances(
-    law: Law, replies: Replies, blocks: list[tuple[slice, slice]]
+    law: Law, replies: Sequence[Replies], blocks: list[tuple[slice, slice]]
 ) -> list[tuple[float, float]]:
     """For each block of states and controls: the mean's error, and the square of the control's."""
     try:
-        step, read = replies.newton_step()
+        steps, (read, *_) = map(list, zip(*(one.newton_step() for one in replies), strict=True))
         at, weights = law.clock.quadrature([*law.curves, *read])
-        with np.errstate(all="ignore"):
-            errors, sizes, costs = np.sum(
-                [
-                    np.tensordot(weights[rows], _control_squares(law, replies, step, at[rows]), 1)
-                    for rows in batches(len(at), 4 * law.form.dim**2)
-                ],
-                axis=0,
-            )
+        each = [partial(_control_squares, *pair) for pair in zip(replies, steps, strict=True)]
+        errors, sizes, costs = np.tensordot(weights, _over_cases(law, at, each), 1)
     except (NumericalFailure, np.linalg.LinAlgError):
         return [(math.inf, math.inf)] * len(blocks)
     # A factor in large units must not hide an error in the players' states.
-    own, *means = mean_errors(law, step, read, [slice(law.form.states), *(x for x, _ in blocks)])
+    own, *means = mean_errors(law, steps, read, [slice(law.form.states), *(x for x, _ in blocks)])
     means[0] = float(np.max([own, means[0]]))
     gaps = (
         float(np.max(control_norms(sizes, costs, u, law.form.choices) @ errors)) for _, u in blocks
@@ -100,9 +119,9 @@ def _distances(
 def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     """The game's verdict, and then each named population's. The `costs` are theirs too."""
     form, game, clock = law.form, law.game, law.clock
-    replies = MarkovReplies(law) if form.is_strategic else MeanFieldReplies(law)
-    inputs, moved = [*law.curves, *replies.curves], []
-    is_known = not (game.has_noise and form.is_strategic)
+    replies: Sequence[Replies] = markov_replies(law) if form.is_coupled else [MeanFieldReplies(law)]
+    inputs, moved = [*law.curves, *replies[0].curves], []
+    is_known = not (form.is_coupled and COMMON_NOISE in form.common_reads)
     if game.has_noise and is_known:
         try:
             moved = displacement(law, has_gap=form.has_planner)
@@ -110,9 +129,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
             is_known = False
     at, weights = clock.quadrature([*inputs, *moved])
     with np.errstate(all="ignore"):
-        rates = np.concatenate(
-            [_rates(law, replies, moved, at[rows]) for rows in batches(len(at), 4 * form.dim**2)]
-        )
+        rates = _over_cases(law, at, [partial(_rates, one, moved) for one in replies])
         plain = np.tensordot(weights, rates, 1)
         halved = np.tensordot(weights * np.exp(-form.discount * clock.times(at)) / 2, rates, 1)
 
@@ -120,7 +137,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     verdicts, distances = [], _distances(law, replies, blocks)
     if isinstance(law, Occupation) and not form.discount:
         distances = np.maximum(
-            distances, _distances(law.with_transition(), replies, blocks)
+            distances, _distances(with_transition(law), replies, blocks)
         ).tolist()
     for (_, controls), cost, (error, gap) in zip(blocks, costs, distances, strict=True):
         led, selfish, alone, *_ = (Estimate(float(one), 0.0) for one in halved[:, controls].sum(1))

@@ -20,14 +20,16 @@ from mfg_tf.solvers.solutions import Solution
 
 
 def export(solution: Solution, config: Config, directory: Path) -> None:
-    """If it fails, it leaves nothing in the way of another try."""
+    """If it fails, it leaves nothing in the way of another try. A regime goes in `NUMBER/`."""
     existed = directory.exists()
     if existed and (directory.is_file() or any(directory.iterdir())):
         raise InputError(f"{directory} already holds something; export to a new folder")
-    module = _module(solution, config)
-    signatures = {"serving_default": module.control, "intercept": module.intercept}
+    modules = [_module(one, config) for one in solution.in_regimes]
     try:
-        tf.saved_model.save(module, os.fspath(directory), signatures)
+        for i, module in enumerate(modules):
+            signatures = {"serving_default": module.control, "intercept": module.intercept}
+            path = directory / str(i) if solution.form.chain else directory
+            tf.saved_model.save(module, os.fspath(path), signatures)
     except BaseException as error:
         for part in directory.iterdir() if directory.is_dir() else ():
             shutil.rmtree(part) if part.is_dir() else part.unlink()

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from mfg_tf.config.choices import method_of
+from mfg_tf.config.choices import may_be_exact, method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import NumericalFailure, bad_value
 from mfg_tf.game.convexity import check_controls
@@ -39,11 +39,6 @@ def recognised(config: Config, form: Form) -> Form:
         check_controls(form, form.matrices(start := np.zeros(1)), start)
         return Windows().on(form)
     return probed(form, given_steps(config, form))
-
-
-def may_be_exact(config: Config) -> bool:
-    """A user's network is the whole intercept, so it always trains."""
-    return method_of(config) == "newton" and config.model.network is None
 
 
 def is_continuous(config: Config) -> bool:
@@ -89,7 +84,7 @@ def on_grid(config: Config, form: Form, steps: int) -> Problem:
         if config.algorithm < 4 and not problem.epsilon:
             need = "needs game.epsilon above 0, or a common noise in game.dynamics; or use 4"
             raise bad_value("algorithm", config.algorithm, need)
-        if config.algorithm == 2 and not problem.sigma:
+        if config.algorithm == 2 and not problem.has_private_noise:
             need = "needs game.sigma above 0, or a private noise in game.dynamics; or use 3"
             raise bad_value("algorithm", 2, need)
     return problem
@@ -100,7 +95,7 @@ def with_method(config: Config, problem: Problem) -> Config:
 
     Those two are not marked as set, and so not saved, unless they were: either changes the run.
     """
-    algorithm = 4 if not problem.epsilon else 2 if problem.sigma else 3
+    algorithm = 4 if not problem.epsilon else 2 if problem.has_private_noise else 3
     implied = {"algorithm": algorithm, "time_steps": problem.steps}
     implied = {key: one for key, one in implied.items() if key not in config.model_fields_set}
     resolved = config.model_copy(update=implied | {"method": method_of(config)})

@@ -22,8 +22,8 @@ _NO_PLANNER = (
 def check_kind(config: Config, form: Form) -> None:
     """Refuses the settings that have no meaning in this kind of game."""
     _check_time(config, form)
-    if form.is_strategic or form.market:
-        _check_default_solver(config, form.strategic_reason or "prices")
+    if form.exact_reason or form.market:
+        _check_default_solver(config, form.exact_reason or "prices")
 
 
 def _paper_key(config: Config) -> str:

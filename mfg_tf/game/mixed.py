@@ -1,0 +1,245 @@
+"""The moments of an affine game whose noise multiplies a player's own state, jumps or switches.
+
+The spread is then random, and tied to the mean. So the second moments of w = (x − m, m − c, 1) are
+solved together, about the centre c = E m, and on each regime's share of the paths. The feedback has
+each regime's rows in turn.
+"""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.game.affine import AffineGame, Feedback, block_diagonal, side_by_side, widened
+from mfg_tf.game.clocks import Curve, Equation
+from mfg_tf.game.law import Law
+from mfg_tf.game.pace import Pace
+from mfg_tf.game.steady import Constant, Occupation, Steady
+from mfg_tf.game.switching import Switching
+from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.spectra import UNCERTAIN, Limits, growth
+
+MOST_MOMENTS = 2000
+"""For ever they are one dense system, whose work grows with their cube."""
+
+
+def moment_count(states: int, dim: int, regimes: int) -> int:
+    return regimes * (states * (states + 1) + (dim + 1) * (dim + 2)) // 2
+
+
+class _Case(Law):
+    """The `whole` law, given one regime."""
+
+    def __init__(self, whole: "MixedLaw", regime: int) -> None:
+        self.whole, self.regime = whole, regime
+        super().__init__(whole.game.in_regimes[regime], whole.plays[regime].feedback)
+
+    def _given(self, at: Array) -> tuple[Array, Array]:
+        """Its probability, and the second moments of w in it."""
+        moments = self.whole.switching.blocks(self.whole.second_moments(at))[self.regime]
+        weight = moments[:, -1:, -1:]
+        return weight[:, 0, 0], moments / np.where(weight > 0, weight, np.inf)
+
+    def probability(self, at: Array) -> Array:
+        return self._given(at)[0]
+
+    @cached_property
+    def spread(self) -> Curve:
+        n, factors = self.form.states, self.form.dim - self.form.states
+        return lambda at: widened(self._given(at)[1][:, :n, :n], factors, factors)
+
+    @cached_property
+    def mean(self) -> Curve:
+        n = self.form.states
+        return lambda at: self.whole.mean(at) + widened(self._given(at)[1][:, n:-1, -1:], 1)
+
+    @cached_property
+    def covariance(self) -> Curve:
+        def values(at: Array) -> Array:
+            moments = self._given(at)[1][:, self.form.states :, self.form.states :]
+            return np.asarray(moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1])
+
+        return values
+
+
+class MixedLaw(Law):
+    @cached_property
+    def switching(self) -> Switching:
+        return Switching(self._game)
+
+    @cached_property
+    def game(self) -> AffineGame:
+        return self._game.with_spread(self._game.spread or (lambda at: self.spread(at)))
+
+    @cached_property
+    def plays(self) -> list[Law]:
+        """Each regime's feedback in its game. A variance that moves a state is an ordinary one."""
+
+        def rows(regime: int, curve: Curve) -> Curve:
+            return lambda at: np.split(curve(at), self.switching.count, axis=1)[regime]
+
+        games = enumerate(self._game.in_regimes)
+        return [Law(one, Feedback(*(rows(i, x) for x in self.feedback))) for i, one in games]
+
+    @cached_property
+    def cases(self) -> list[Law]:
+        return [_Case(self, regime) for regime in range(self.switching.count)]
+
+    def _lifted(self, loops: list[Array]) -> Array:
+        """The drift of a vector on each regime's share of the paths, from its own in each."""
+        own, arrivals = block_diagonal(loops), self.switching.rates.T
+        arrivals = np.kron(arrivals, np.eye(loops[0].shape[-1]))
+        return np.asarray(own + arrivals + self.clock.step * arrivals @ own)
+
+    def closed(self, at: Array) -> Array:
+        return self._lifted([one.closed(at) for one in self.plays])
+
+    def carried(self, start: Array, is_late: bool = False) -> Curve:
+        odds = np.eye(self.switching.count) + is_late * self.switching.rates
+        return super().carried(np.kron(odds[self.switching.first], start), is_late)
+
+    @cached_property
+    def _means(self) -> Curve:
+        """E[y; regime], one after another."""
+        return self.carried(np.append(self.form.initial.mean, 1))
+
+    def _total(self, lifted: Array) -> Array:
+        return np.asarray(np.sum(np.split(lifted, self.switching.count, axis=1), axis=0))
+
+    @cached_property
+    def mean(self) -> Curve:
+        return lambda at: self._total(self._means(at))
+
+    def _centre_drift(self, at: Array) -> Array:
+        return self._total(self.closed(at) @ self._means(at))
+
+    def _coefficients(self, case: Law, at: Array) -> tuple[Array, Array]:
+        """The matrices on w of its drift, and of each of its noises."""
+        n, (drift, noises) = self.form.states, case.on_gap_and_mean(at)
+        centre = np.pad(self.mean(at), [(0, 0), (n, 0), (0, 0)])
+        drift = side_by_side(drift[..., :-1], drift @ centre)
+        drift[:, n:, -1:] -= self._centre_drift(at)
+        return drift, side_by_side(noises[..., :-1], noises @ centre[:, None])
+
+    def _start(self, away: Array) -> Array:
+        """The second moments at first, when the mean is so far `away` from the centre."""
+        form, n, point = self.form, self.form.states, np.append(away, 1)
+        shared = form.shares * form.initial.covariance
+        apart, of_mean = form.initial.covariance - shared, widened(shared, 1, 1)
+        first = block_diagonal([apart[:n, :n], of_mean + np.outer(point, point)])
+        return np.kron(np.diag(np.arange(self.switching.count) == self.switching.first), first)
+
+    @cached_property
+    def second_moments(self) -> Curve:
+        def terms(moments: Array, drift: Array, noises: Array) -> Terms:
+            shaken = np.sum(noises @ moments[..., None, :, :] @ noises.mT, axis=-3)
+            return Terms(shaken, drift, drift.mT)
+
+        each = [Equation(partial(self._coefficients, one), terms) for one in self.plays]
+        start, inputs = self._start(np.zeros(self.form.dim)), [self._means, *self.feedback]
+        return self.clock.solve(self.switching.forward(each), start, inputs=inputs)
+
+    def _whole(self, at: Array) -> Array:
+        return np.asarray(np.sum(self.switching.blocks(self.second_moments(at)), axis=0))
+
+    @cached_property
+    def spread(self) -> Curve:
+        n, factors = self.form.states, self.form.dim - self.form.states
+        return lambda at: widened(self._whole(at)[:, :n, :n], factors, factors)
+
+    @cached_property
+    def covariance(self) -> Curve:
+        n = self.form.states
+        return lambda at: self._whole(at)[:, n:-1, n:-1] * self.form.has_random_mean
+
+    @property
+    def curves(self) -> list[Curve]:
+        return [*self.feedback, self._means, self.second_moments]
+
+
+class MixedOccupation(MixedLaw, Occupation):
+    """For ever, the entries of those moments are one linear system with constant coefficients."""
+
+    @cached_property
+    def _entries(self) -> tuple[Array, Array]:
+        """The rows and columns of those that may not vanish, on or above the diagonal."""
+        n, size = self.form.states, self.form.states + self.form.dim + 1
+        rows, columns = np.triu_indices(size)
+        has_gap = np.append(self.form.shares[:n, 0] < 1, np.ones(size - n, bool))
+        kept = ((rows < n) == (columns < n)) & has_gap[rows] & has_gap[columns]
+        return rows[kept], columns[kept]
+
+    def _operator(self, coefficients: list[tuple[Array, Array]]) -> Array:
+        (a, b), loops = self._entries, []
+
+        def sandwich(left: Array, right: Array) -> Array:
+            """Z ↦ left Z rightᵀ."""
+            straight, crossed = left[a][:, a] * right[b][:, b], left[a][:, b] * right[b][:, a]
+            return np.asarray(straight + (a != b) * crossed)
+
+        for (drift,), (noises,) in coefficients:
+            unit = np.eye(len(drift))
+            moved = sandwich(drift, unit + self.clock.step * drift) + sandwich(unit, drift)
+            loops.append(sum((sandwich(one, one) for one in noises), moved))
+        return self._lifted(loops)
+
+    @cached_property
+    def pace(self) -> Pace:
+        """Its roots are those of the root mean square of w's variable part, and of the chain."""
+        operator = self._operator([one.on_gap_and_mean(self.game.end) for one in self.plays])
+        varies = np.tile(self._entries[1] < self._entries[1].max(), self.switching.count)
+        squares = np.linalg.eigvals(operator[np.ix_(varies, varies)]).astype(complex)
+        roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
+        chain = np.linalg.eigvals(rates := self.switching.rates)
+        return Pace(
+            self.form, np.append(roots, chain[np.abs(chain) > UNCERTAIN * np.abs(rates).max()])
+        )
+
+    def _average(self, operator: Array, start: Array) -> Array:
+        """Of z, where z′ = `operator` z."""
+        line = self.form.discount / 2 - UNCERTAIN * self.pace.fastest
+        if not growth(self.pace.roots, self.clock.step).max() < line:
+            raise NumericalFailure("its moments grow faster than the discount shrinks them")
+        if not self.form.discount:
+            limits = Limits(operator, self.clock.step, self.pace.fastest)
+            return np.asarray(
+                limits.basis[:, limits.count :] @ limits.inverse[limits.count :] @ start
+            )
+        steady = Steady(self.clock.step, self.form.discount)
+        return np.linalg.solve(np.eye(len(start)) - steady.gamma / steady.leak * operator, start)
+
+    @cached_property
+    def _means(self) -> Curve:
+        odds = np.arange(self.switching.count) == self.switching.first
+        start = np.kron(odds, np.append(self.form.initial.mean, 1))
+        return Constant(self._average(self.closed(self.game.end)[0], start)[:, None])
+
+    def _centre_drift(self, at: Array) -> Array:
+        return np.zeros([1, self.form.dim + 1, 1])
+
+    @cached_property
+    def _system(self) -> tuple[Array, Array]:
+        """The operator on the entries, about the centre, and their start."""
+        start = self._start(self.form.initial.mean - self.mean(at := self.game.end)[0, :-1, 0])
+        operator = self._operator([self._coefficients(one, at) for one in self.plays])
+        return operator, np.concatenate(
+            [one[self._entries] for one in self.switching.blocks(start)]
+        )
+
+    @cached_property
+    def second_moments(self) -> Curve:
+        (a, b), size = self._entries, self.form.states + self.form.dim + 1
+        each = np.zeros([self.switching.count, size, size])
+        each[:, a, b] = each[:, b, a] = self._average(*self._system).reshape(len(each), -1)
+        return Constant(block_diagonal(list(each)))
+
+    @cached_property
+    def _limits(self) -> Limits:
+        return Limits(self._system[0], self.clock.step, self.pace.fastest)
+
+    def limit(self, left: Array, right: Array) -> Array:
+        """Of E[(left w) (right w)] in time, for rows `[regimes, rows, w]`. It may be inf."""
+        (a, b), start = self._entries, self._system[1]
+        rows = np.hstack(left[..., a] * right[..., b] + (a != b) * left[..., b] * right[..., a])
+        return self._limits.mean(rows, np.abs(rows).max(axis=1), start)

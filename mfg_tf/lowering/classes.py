@@ -1,0 +1,111 @@
+"""Which class a game as equations is in, and the refusal of a term that puts it in none.
+
+Few players, teams, jumps, regimes and some noises are solved only exactly, so their game must be
+affine. A private noise that multiplies may also be priced into the costs of any other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mfg_tf.errors import InputError
+from mfg_tf.game import rules
+from mfg_tf.game.affinity import MOVING
+from mfg_tf.game.externalities import steers_noise
+from mfg_tf.game.form import Form
+from mfg_tf.game.pieces import Population
+from mfg_tf.game.scaled import with_noise_aside
+from mfg_tf.language.algebra import Sorter
+from mfg_tf.language.formulas import (
+    DIFFERENTIALS,
+    MEAN_CONTROLS,
+    OWN,
+    POPULATION,
+    VARIANCES,
+    Formula,
+    walk,
+)
+
+Keyed = list[tuple[str, Formula]]
+
+
+def classified(form: Form, may_be_exact: bool) -> Form:
+    form = replace(form, general_reason=_general_reason(form))
+    if not form.is_coupled:
+        return form
+    try:
+        incentives = _incentives(form)
+    except InputError:
+        if form.exact_reason:
+            raise
+        may_be_exact = False
+    if not (may_be_exact or form.exact_reason):
+        _forbid(_everywhere(form), set(form.variances.values()), rules.RANDOM_SPREAD)
+        return with_noise_aside(form)
+    for key, term in incentives * form.is_endless:
+        rules.forbid(key, term, {VARIANCES}, rules.STATIONARY_SPREAD)
+    for one in form.populations:
+        _check_population(form, one, incentives)
+    return form
+
+
+def _general_reason(form: Form) -> str:
+    common = form.common_reads
+    reasons = {
+        "regimes": bool(form.chain),
+        "jumps": form.has_jumps,
+        "a common noise that multiplies a player's own state": not common.isdisjoint(OWN),
+        "a common noise that multiplies a mean control or a price": MEAN_CONTROLS in common,
+    }
+    if form.objective == "social" and not any(reasons.values()):
+        reasons["a planner who steers the size of a common noise"] = steers_noise(form)
+    return next((reason for reason, holds in reasons.items() if holds), "")
+
+
+def _formulas(form: Form) -> Iterator[tuple[str, Formula, int]]:
+    """Each with its key, and the degree that it may have."""
+    for regime in form.in_regimes:
+        for motion in regime.motions.values():
+            yield from ((motion.key, one, 1) for one in motion[2:])
+        if regime.market:
+            yield "game.clearing", regime.market.gap, 1
+        yield from ((cost.key, cost.formula, 2) for cost in regime.running + regime.terminal)
+
+
+def _everywhere(form: Form) -> Keyed:
+    tables = (one.definitions.items() for one in form.in_regimes)
+    named = [(f"game.definitions.{name}", one) for table in tables for name, one in table]
+    return [(key, one) for key, one, _ in _formulas(form)] + named
+
+
+def _incentives(form: Form) -> Keyed:
+    """The terms that move anyone's choice. It refuses a game that is not affine."""
+    rule, found = rules.ONLY_AFFINE.format(form.exact_reason), []
+    for key, formula, degree in _formulas(form):
+        terms = rules.sorted_by(Sorter(MOVING | OWN, degree), key, formula, rule)
+        found += [(key, term) for k, term in terms.items() if k or degree == 1]
+    return found
+
+
+def _check_population(form: Form, population: Population, incentives: Keyed) -> None:
+    """Its private noise must close on the means, and its variance be known where it is read."""
+    states, everywhere = set(population.states.values()), _everywhere(form)
+    motions = [one.motions[name] for one in form.in_regimes for name in population.states]
+    for motion in motions * population.is_few:
+        rules.forbid(motion.key, motion.private_noise, OWN, rules.NOISE_OF_FEW, DIFFERENTIALS)
+    own = {var for linear, var in form.variances.items() if not states.isdisjoint(walk(linear))}
+    is_scaled = any(one.private_noise.reads & (OWN | POPULATION) for one in motions)
+    is_shaken = any(one.common_noise.reads & OWN for one in motions)
+    if population.is_few:
+        _forbid(everywhere, own, rules.SPREAD_OF_FEW)
+    elif form.chain or is_shaken or (is_scaled and form.has_random_mean):
+        _forbid(everywhere, own, rules.RANDOM_SPREAD)
+    elif form.objective == "social":
+        _forbid([(key, one) for key, one, _ in _formulas(form)], own, rules.TEAM_SPREAD)
+    elif population.is_team or is_scaled:
+        _forbid(incentives, own, rules.TEAM_SPREAD if population.is_team else rules.RANDOM_SPREAD)
+
+
+def _forbid(formulas: Keyed, variances: set[Formula], rule: str) -> None:
+    for key, formula in formulas if variances else ():
+        if found := next((node for node in walk(formula) if node in variances), None):
+            raise rules.refusal(key, found, "is not known in advance", rule)

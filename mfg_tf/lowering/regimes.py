@@ -1,0 +1,88 @@
+"""A common Markov chain, and the values that it gives to some parameters."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.config.games import Equations
+from mfg_tf.errors import InputError, bad_value, suggestion
+from mfg_tf.game.pieces import Chain, Variables
+from mfg_tf.language.formulas import constant
+from mfg_tf.lowering.entries import Reader
+
+KEY = "game.regimes"
+SWITCHED = "differs between regimes, so only equations, costs, definitions and jumps can read it"
+_ROUNDING = 1e-9
+
+
+class Switched(NamedTuple):
+    chain: Chain | None
+    values: list[Variables]
+    """Each regime's parameters. A game with no regimes has one, which has none."""
+
+
+def switched_parameters(game: Equations, read: Reader) -> Switched:
+    if (section := game.regimes) is None:
+        return Switched(None, [{}])
+    names = _names(section.names)
+    first = names[0] if section.initial is None else str(section.initial).strip()
+    if first not in names:
+        problem = f"is not one of the regimes' names; {suggestion(first, names)}"
+        raise bad_value(f"{KEY}.initial", section.initial, problem)
+    tables = {
+        name: _values(f"{KEY}.parameters.{name}", value, len(names), read)
+        for name, value in section.parameters.items()
+    }
+    values = [{k: constant(one[i]) for k, one in tables.items()} for i in range(len(names))]
+    return Switched(Chain(names, _generator(game, names, read), names.index(first)), values)
+
+
+def _names(value: Any) -> list[str]:
+    entries = value.replace(",", " ").split() if isinstance(value, str) else value
+    is_flat = isinstance(entries, list) and all(type(one) in (str, int) for one in entries)
+    names = [str(one).strip() for one in entries] if is_flat else []
+    if not names or not all(one and one.isprintable() for one in names):
+        raise bad_value(f"{KEY}.names", value, "list them, as [calm, storm]")
+    if len(set(names)) < len(names) or len(set(Chain(names, np.zeros(0), 0).numbers)) < len(names):
+        raise bad_value(f"{KEY}.names", value, "two have the same name or number; rename one")
+    return names
+
+
+def _values(key: str, value: Any, count: int, read: Reader) -> list[Array]:
+    entries = (
+        value if isinstance(value, list | np.ndarray) else np.atleast_1d(read.array(key, value))
+    )
+    if len(entries) != count:
+        problem = f"has {len(entries)} value(s) for {count} regimes; list one for each, in order"
+        raise bad_value(key, value, problem)
+    found = [read.array(key, one) for one in entries]
+    if len({one.shape for one in found}) > 1:
+        raise bad_value(key, value, "its values must all have one shape")
+    return found
+
+
+def _generator(game: Equations, names: list[str], read: Reader) -> Array:
+    """In periods, it is the matrix of probabilities less the identity."""
+    assert game.regimes is not None
+    wanted, other = ("rates", "probabilities")[:: -1 if game.has_periods else 1]
+    key, value, count = f"{KEY}.{wanted}", getattr(game.regimes, wanted), len(names)
+    if getattr(game.regimes, other) is not None:
+        when = "in periods" if game.has_periods else "in continuous time"
+        raise InputError(f"{KEY}.{other}: a chain {when} has {wanted}, which are other numbers")
+    if value is None:
+        raise InputError(f"{key} is missing; give a row for each regime that the chain leaves")
+    if (matrix := read.array(key, value)).shape != (count, count):
+        raise bad_value(key, value, f"must have {count} rows of {count} numbers")
+    total, is_move = int(game.has_periods), ~np.eye(count, dtype=bool)
+    for name, row, moves in zip(names, matrix, is_move, strict=True):
+        if (is_negative := (row < 0) & (moves | game.has_periods)).any():
+            to = names[is_negative.argmax()]
+            raise bad_value(key, value, f"the entry from {name} to {to} is negative")
+        if abs(row.sum() - total) > _ROUNDING * np.abs(row).sum():
+            advice = "write a third as 1/3" if total else "its own entry is minus the others' sum"
+            problem = f"the row of {name} sums to {row.sum():.6g}, and not to {total}"
+            raise bad_value(
+                key, value, f"{problem}; each row is for leaving a regime, and {advice}"
+            )
+    return np.asarray(matrix * is_move - np.diag(np.sum(matrix * is_move, axis=1)))

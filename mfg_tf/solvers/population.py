@@ -1,0 +1,97 @@
+"""A population that plays any solution: its means, its regimes, and some of its players."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array, apply, compact
+from mfg_tf.game.form import Form
+from mfg_tf.game.sampling import first_gaps, sample_means
+from mfg_tf.game.scaled_spread import scaled_gaps
+from mfg_tf.game.splitting import Splitting
+from mfg_tf.solvers.affine_solution import AffineSolution, by_regime
+from mfg_tf.solvers.solutions import Solution
+
+
+class Sample(NamedTuple):
+    """Each is `[times, paths, …]`. The last two then have an axis of players."""
+
+    means: Array
+    controls: Array
+    regimes: Array
+    gaps: Array
+    """x − m"""
+    moves: Array
+    """α − ā"""
+
+
+def population(
+    solution: Solution,
+    times: Array,
+    rng: np.random.Generator,
+    paths: int,
+    counts: list[int],
+    shift: Array | float = 0.0,
+) -> Sample:
+    """With so many players of each kind. Where that is all of them, the mean is their own."""
+    form, most = solution.form, max(counts)
+    regimes, gaps = np.zeros([len(times), paths], int), np.zeros([len(times), paths, 0, form.dim])
+    if isinstance(solution, AffineSolution) and form.is_coupled:
+        at = solution.law.clock.instants(times)
+        if form.is_mixed:
+            starts = form.initial.draw(rng, paths * most) - form.initial.mean
+            starts = starts.reshape(paths, most, form.dim)
+            first = _centre(form, counts, starts[None], rng)
+            splitting = Splitting(solution.law, rng)
+            means, regimes, gaps = splitting(at, form.initial.mean + first, starts, shift)
+        else:
+            gaps = solution.gaps(np.append(0, times), rng, paths * most)
+            first = _centre(
+                form, counts, gaps := gaps.reshape(len(times) + 1, paths, most, form.dim), rng
+            )
+            means, gaps = sample_means(solution.law, at, rng, paths, shift, first), gaps[1:]
+        controls = solution.mean_controls(times, means, regimes)
+    elif form.scaled_noises and most:
+        means, controls, gaps = _with_scaled_gaps(solution, times, rng, paths, most, shift)
+    else:
+        means, controls = solution.sample(times, rng, paths, shift)
+        if most:
+            gaps = solution.gaps(times, rng, paths * most).reshape(len(times), paths, most, -1)
+    each = [-apply(compact(one.gains(times))[:, None], gaps) for one in solution.in_regimes]
+    return Sample(means, controls, regimes, gaps, by_regime(regimes, each))
+
+
+def _centre(form: Form, counts: list[int], gaps: Array, rng: np.random.Generator) -> Array:
+    """Takes each finite population's own mean out of its `gaps`, and returns that at the start."""
+    if not max(counts):
+        return first_gaps(form, rng, gaps.shape[1])
+    first = np.zeros([gaps.shape[1], form.dim])
+    for one, (x, _), count in zip(form.populations, form.blocks, counts, strict=True):
+        if one.players < math.inf:
+            centres = gaps[:, :, :count, x].mean(axis=2, keepdims=True)
+            first[:, x] = centres[0, :, 0] * math.sqrt(count / one.players)
+            gaps[..., x] -= centres
+            gaps[:, :, count:, x] = 0
+    return first
+
+
+def _with_scaled_gaps(
+    solution: Solution,
+    times: Array,
+    rng: np.random.Generator,
+    paths: int,
+    players: int,
+    shift: Array | float,
+    finer: int = 4,
+) -> tuple[Array, Array, Array]:
+    """In continuous time the players take steps so many times `finer` than the solution's."""
+    steps = solution.problem.steps * (finer if solution.is_continuous else 1)
+    fine = np.union1d(np.linspace(0, solution.form.horizon, steps + 1), solution.state_times(times))
+    fine = fine[np.append(np.diff(fine) > 1e-9 * fine[-1], True)]
+    rows = fine.searchsorted(solution.state_times(times) - 1e-9 * fine[-1])
+    means, controls = solution.sample(fine, rng, paths, shift)
+    found = scaled_gaps(
+        solution.form, fine, solution.gains(fine), means, controls, rng, players, rows
+    )
+    return means[rows], controls[rows], found
