@@ -34,6 +34,8 @@ PUBLISHED = {
     "duopoly": ({0: "output"}, ["price"]),
     "large_trader": ({1: "position"}, ["block", "price_trend"]),
     "permit_market": ({0: "shortfall"}, ["emissions", "price"]),
+    "mean_variance": ({0: "wealth"}, ["stock"]),
+    "crashes": ({0: "reserve"}, ["regime", "borrow"]),
 }
 """The coordinates in which to draw players, and the results to draw by name."""
 
@@ -71,7 +73,7 @@ def published(name: str) -> Figure:
     paths = equilibrium.simulate(8)
     for one, result in zip(axes, results, strict=True):
         one.plot(paths.times[: len(paths[result])], paths[result], color="C3", linewidth=0.8)
-        is_own = result in (*labels.values(), "u", "invest")
+        is_own = result in (*labels.values(), "u", "invest", "stock", "borrow")
         one.set(xlabel="t", ylabel=f"E[{result}]" if is_own else result)
     return figure
 

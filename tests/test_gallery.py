@@ -165,3 +165,36 @@ def test_a_permit_costs_the_expected_marginal_penalty():
     to_come = left + (paths["emissions"][:-1] - 1) * -np.expm1(-0.8 * left) / 0.8
     assert gap(paths["price"], (paths["shortfall"][:-1] + to_come) / (1 / 4 + left)) < 1e-7
     assert np.abs(paths["buy"]).max() < 1e-7
+
+
+def test_mean_variance_investment_is_zhou_and_lis():
+    """The stock held is (b − r) / σ² times the gap to a discounted target, and the frontier is
+    Var = (E − bond)² / (exp(ρ T) − 1), with ρ the square of the Sharpe ratio."""
+    equilibrium, (r, excess, sigma, aversion) = solved("mean_variance")[0], (0.02, 0.06, 0.2, 3)
+    bond, gain, t = np.exp(5 * r), np.exp(5 * (excess / sigma) ** 2), np.array([0, 1, 4.5])
+    means = equilibrium.moments(t)["wealth", "mean"].to_numpy()
+    found = equilibrium.act({"t": t, "wealth": 0.7, "E[wealth]": means})["stock"]
+    target = (bond + gain / aversion) * np.exp(-r * (5 - t))
+    assert gap(found, excess / sigma**2 * (target - 0.7)) < 1e-8
+    mean, std, spread = equilibrium.moments([5])["wealth"].iloc[0]
+    assert (mean, std) == pytest.approx((bond + (gain - 1) / aversion, 0), rel=1e-8)
+    assert spread**2 == pytest.approx((mean - bond) ** 2 / (gain - 1), rel=1e-7)
+    assert equilibrium.summary["reward"] == pytest.approx(mean - aversion * spread**2 / 2)
+
+
+def test_banks_borrow_against_crashes_by_a_riccati_equation_for_each_regime():
+    """On their gap, and on the mean with its constant. A crash leaves 0.7 of each."""
+    hazard, Q = np.array([0.05, 1]), np.array([[-0.3, 0.3], [0.8, -0.8]])
+
+    def slope(values):
+        P, S, s = values.reshape(3, 2)
+        apart = P**2 + (1 + 0.51 * hazard) * P - 2 - Q @ P
+        mean = S**2 + 0.51 * hazard * S - 1 - Q @ S
+        return np.ravel(
+            [apart, mean + 0.5 * S, S * s + (0.5 + 0.3 * hazard) * s + [1, 1.5] - Q @ s]
+        )
+
+    equilibrium = solved("crashes")[0]
+    P, S, s = backward(slope, np.zeros(6), np.array([0.0, 10]))[:, 0].reshape(3, 2)
+    found = [equilibrium.policy(0, regime=one).loc["borrow"] for one in ("calm", "storm")]
+    assert gap(found, np.column_stack([-P, P - S, -s])) < 1e-7

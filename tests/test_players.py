@@ -10,11 +10,11 @@ from scipy.integrate import solve_ivp
 import mfg_tf
 from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.affine import Feedback
-from mfg_tf.game.law import Law
+from mfg_tf.game.laws import law_of
 from mfg_tf.reference import solve_grid
 from mfg_tf.solvers.affine_solution import exact_solution
 from tests.games import equations, for_ever, run
-from tests.recursion import Recursion, random_game
+from tests.recursion import random_game
 
 START = {"distribution": "uniform", "low": 0, "high": 1}
 TIMES = {
@@ -77,7 +77,7 @@ def solved(config):
 
 def judged_with(equilibrium, feedback):
     law = equilibrium._solution.law
-    return verdict_on(exact_solution(law.form, Law(law.game, feedback)), 0)
+    return verdict_on(exact_solution(law.form, law_of(law.game, feedback)), 0)
 
 
 @pytest.mark.parametrize("time", TIMES)
@@ -99,17 +99,6 @@ def test_three_players_as_one_population_are_the_three_written_out(time):
         together.moments([1])["x"].values[0],
     )
     np.testing.assert_allclose(one, [mean, np.hypot(std, spread), 0], rtol=1e-7)
-
-
-@pytest.mark.parametrize("seed", range(16))
-def test_any_mix_of_players_and_prices_follows_the_dense_recursion(seed):
-    config = random_game(seed)
-    equilibrium, (policy, values) = solved(config), Recursion(config["game"]).solve(6)
-    found = equilibrium.policy(0)
-    np.testing.assert_allclose(found, policy.loc[found.index, found.columns], atol=1e-10)
-    for name, value in values.items():
-        found = equilibrium.value_function(0, population=name)
-        np.testing.assert_allclose(found, value.loc[found.index, found.columns], atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", [1, 16, 22, 37])

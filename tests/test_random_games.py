@@ -1,5 +1,6 @@
 """Properties of random affine games, which have every term of the standard form."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,13 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import mfg_tf
+from mfg_tf.evaluation.judging import verdict_on
+from mfg_tf.game.laws import law_of
+from mfg_tf.solvers.affine_solution import exact_solution
+from tests.recursion import Recursion, random_game
 from tests.standard import random_affine
 
 games = st.integers(0, 10**6).map(
@@ -111,6 +117,56 @@ def test_the_value_function_prices_the_start(game, objective, steps):
     )
     priced = (start @ value @ start + np.sum(value[:dim, :dim] * game.covariance)) / 2
     assert priced == pytest.approx(equilibrium.summary["cost"], rel=1e-7)
+
+
+@pytest.mark.parametrize("is_rough", [False, True])
+@pytest.mark.parametrize("seed", range(16))
+def test_any_mix_of_features_follows_the_dense_recursion(seed, is_rough):
+    config = random_game(seed, is_rough=is_rough)
+    equilibrium, last = mfg_tf.solve(config), 1 if "regimes" in config["game"] else None
+    policy, values = Recursion(config["game"]).solve(6, last or 0)
+    assert equilibrium.summary["control_error"] < 1e-9
+    found = equilibrium.policy(0, regime=last)
+    np.testing.assert_allclose(found, policy.loc[found.index, found.columns], atol=1e-10)
+    for name, value in values.items():
+        found = equilibrium.value_function(0, population=name, regime=last)
+        np.testing.assert_allclose(found, value.loc[found.index, found.columns], atol=1e-10)
+
+
+def in_time(game, time):
+    """For ever, or in periods of a quarter, with rewards."""
+    kinds, periods = game["populations"].values(), "periods" in time
+    if "for ever" in time:
+        game["horizon"] = "infinite"
+        for one in kinds:
+            del one["terminal_cost"]
+    for one in [game, *kinds] * periods:
+        steps = {k[1:]: re.sub(r"\bd(?=[A-Z])", "0.5 * ", x) for k, x in one["dynamics"].items()}
+        one["dynamics"] = {f"{k}'": f"{k} + {x.replace('dt', '0.25')}" for k, x in steps.items()}
+    for one in kinds if periods else ():
+        one["running_reward"] = f"-0.25 * ({one.pop('running_cost')})"
+    if periods:
+        game |= {"discount": 0, "discount_factor": 0.95, "horizon": game.get("horizon", 4)}
+        if regimes := game.get("regimes"):
+            regimes["probabilities"] = expm(0.25 * np.array(regimes.pop("rates"))).tolist()
+    return {"game": game}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("time", ["continuous", "for ever", "periods", "periods for ever"])
+@pytest.mark.parametrize("seed", range(100, 108))
+def test_any_mix_in_any_time_has_no_deviation_that_pays_or_is_refused(seed, time):
+    """The verdict solves each one's own control problem. It must also see a feedback 5% off."""
+    try:
+        equilibrium = mfg_tf.solve(in_time(random_game(seed, False, True)["game"], time))
+    except mfg_tf.InputError as error:
+        assert re.search("no (stationary|affine) Markov equilibrium|no best response", str(error))
+        return
+    summary, law = equilibrium.summary, equilibrium._solution.law
+    assert summary["status"] == "converged" and summary["residual"] < 1e-6
+    off = law.clock.tabulate(lambda at: 1.05 * law.feedback.mean_gain(at), law.feedback)
+    played = law_of(law.game, law.feedback._replace(mean_gain=off))
+    assert verdict_on(exact_solution(law.form, played), 0).residual > 1e-3
 
 
 def test_each_coordinate_may_have_units_of_its_own():

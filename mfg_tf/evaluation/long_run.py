@@ -55,7 +55,8 @@ def with_long_run(
     verdict: Verdict, solution: Solution, tolerance: float, paths: int = 256
 ) -> Verdict:
     if solution.law:
-        if solution.form.is_coupled or not (roots := solve_stationary(solution.form).roots):
+        form = solution.form
+        if form.is_coupled or not (roots := (form.stationary or solve_stationary(form)).roots):
             return verdict.adding({"determinacy": "unknown", "roots": []}, _unbounded(solution.law))
         is_many = roots.stable > roots.needed
         figures = {"determinacy": "many" if is_many else "unique", "roots": _listed(roots)}
@@ -89,7 +90,7 @@ def _unbounded(law: Law) -> list[str]:
         return []
     form, names = law.form, components(law.form.names.states | law.form.names.factors)
     units = np.tile(np.eye(form.states + form.dim + 1)[:-1], [len(law.cases), 1, 1])
-    apart, of_mean = np.split(~np.isfinite(steady.limit(units, units)), [form.states])
+    apart, of_mean = np.split(np.isinf(steady.limit(units, units)), [form.states])
     found = {"the players' spread in": apart, "the mean square of the mean of": of_mean}
     return [_GROWS.format(what, names[one.argmax()]) for what, one in found.items() if one.any()]
 

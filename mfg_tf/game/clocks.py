@@ -34,6 +34,8 @@ class Equation(NamedTuple):
     terms: Callable[..., Terms] = lambda _, *coefficients: Terms(*coefficients)
     cancelling: Curve | None = None
     """The size of terms in its source that may cancel, and leave a Y that is only rounding."""
+    is_partial: bool = False
+    """Whether its source reads Y, and so has some of the Jacobian."""
 
 
 class Clock(Protocol):
@@ -196,7 +198,14 @@ class Continuum:
         if equation.cancelling:
             sizes = equation.cancelling(self.horizon * (_GAUSS[0] + 1) / 2)
             floor = 16 * _ULP / tolerance * self.horizon * envelope(np.median(sizes, axis=0))
-        method = Collocation(self.one_sided(terms_at), start, discount, tolerance, floor=floor)
+        method = Collocation(
+            self.one_sided(terms_at),
+            start,
+            discount,
+            tolerance,
+            floor=floor,
+            is_partial=equation.is_partial,
+        )
         return method.run(self.mesh(inputs)[:: 1 if is_backward else -1])
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:

@@ -58,7 +58,7 @@ def has_finite_form(form: Form) -> bool:
 def with_crowds_of(form: Form, players: float) -> Form:
     """With so many `players` in each population that has infinitely many."""
     each = (x._replace(players=players) if x.players == math.inf else x for x in form.populations)
-    return replace(form, populations=list(each))
+    return replace(form, populations=list(each), stationary=None)
 
 
 def mean_field_limit(form: Form) -> Form | None:
@@ -66,4 +66,4 @@ def mean_field_limit(form: Form) -> Form | None:
     if not any(one.is_few for one in form.populations):
         return None
     each = (one._replace(players=math.inf) if one.is_few else one for one in form.populations)
-    return replace(form, populations=list(each))
+    return replace(form, populations=list(each), stationary=None)

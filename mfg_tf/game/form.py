@@ -20,7 +20,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -55,6 +55,9 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
 
+if TYPE_CHECKING:
+    from mfg_tf.game.stationary import Stationary
+
 
 @dataclass(frozen=True)
 class Form:
@@ -73,6 +76,8 @@ class Form:
     """Whether it lasts for ever. A finite `horizon` is then only a window on it."""
     settles_near: Array | None = None
     """With a window on a nonlinear game: a mean near the steady state that the start leads to."""
+    stationary: "Stationary | None" = None
+    """With a window on an affine game: the answer from which it was chosen, unless it was saved."""
     definitions: Variables = field(default_factory=dict)
     market: Market | None = None
     variances: dict[Formula, Formula] = field(default_factory=dict)

@@ -131,7 +131,7 @@ class Chain(NamedTuple):
         """What each goes by in arrays: its place, unless the names are numbers themselves."""
         return [int(name) if name.isdecimal() else i for i, name in enumerate(self.names)]
 
-    def transition(self, time: float) -> Array:
+    def transition(self, time: Array | float) -> Array:
         """The probabilities over a `time` that is continuous."""
         from scipy.linalg import expm
 

@@ -73,13 +73,13 @@ class Splitting:
             for store, now in zip(found, (y[:, :-1], regimes, gaps), strict=True):
                 store[places == k] = now
             if k + 1 < len(points):
-                width, each = next(steps)
-                regimes = regimes if clock.step else self._switched(regimes, width / 2)
+                width, odds, each = next(steps)
+                regimes = regimes if clock.step else self._switched(regimes, odds)
                 for i, step in enumerate(each):
                     rows = slice(None) if len(each) == 1 else regimes == i
                     y[rows], gaps[rows] = self._moved(i, step, width, y[rows], gaps[rows])
                 y[:, :-1] += shift * (is_late and not k)
-                regimes = self._switched(regimes, width / 2)
+                regimes = self._switched(regimes, odds)
         return found
 
     def _points(self, at: Array) -> Array:
@@ -144,8 +144,8 @@ class Splitting:
             drift[:, dim:-1, dim:] -= np.tensordot(roots * ~is_crowd, shared, (0, 1))
         return drift
 
-    def _steps(self, points: Array) -> Iterator[tuple[float, list[_Step]]]:
-        """The width of each, and its matrices in each regime."""
+    def _steps(self, points: Array) -> Iterator[tuple[float, Array, list[_Step]]]:
+        """Each one's width, the chain's odds in it or in half of it, and its matrices."""
         dt = self.law.clock.step
         moves: tuple[Sequence[Array | None], Array]
         for rows in batches(len(points) - 1, self._size):
@@ -164,20 +164,16 @@ class Splitting:
                     moves = list(both[::2]), both[1::2]
                 each.append(list(map(_Step, moves[0], *noises, moves[1])))
             widths = np.abs(ends - starts) * (dt or 1)
-            yield from zip(widths, map(list, zip(*each, strict=True)), strict=True)
+            odds = np.eye(len(each)) + widths[:, None, None] * Switching(self.law.game).rates
+            if self.form.chain and not dt:
+                odds = self.form.chain.transition(widths[:, None, None] / 2)
+            yield from zip(widths, odds, map(list, zip(*each, strict=True)), strict=True)
 
-    def _switched(self, regimes: Array, time: float) -> Array:
-        """On a grid, over a whole step."""
+    def _switched(self, regimes: Array, odds: Array) -> Array:
         if not self.form.chain:
             return regimes
-        odds = self._grid_odds if self.law.clock.step else self.form.chain.transition(time)
         bounds = np.cumsum(odds, axis=1)[regimes, :-1]
         return np.asarray(np.sum(self.rng.random([len(regimes), 1]) >= bounds, axis=1))
-
-    @cached_property
-    def _grid_odds(self) -> Array:
-        rates = Switching(self.law.game).rates
-        return np.asarray(np.eye(len(rates)) + self.law.clock.step * rates)
 
     def _moved(
         self, regime: int, step: _Step, width: float, y: Array, gaps: Array

@@ -1,5 +1,7 @@
 """The two stationary Riccati equations of a game for ever, and why one has no solution."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mfg_tf.arrays import Array
@@ -9,9 +11,15 @@ from mfg_tf.game.convexity import concave_terms, is_positive
 from mfg_tf.game.form import Form
 from mfg_tf.game.riccati import Jacobians, eliminate
 from mfg_tf.game.saddle_path import NoSaddlePath, Roots, SaddlePath, saddle_path
-from mfg_tf.game.steady import Steady
+from mfg_tf.game.steady import Occupation, Steady
 from mfg_tf.game.terms import components
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
+
+
+class Stationary(NamedTuple):
+    law: Occupation
+    roots: Roots | None
+    """Those that count the equilibria, if any do."""
 
 
 def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) -> SaddlePath:

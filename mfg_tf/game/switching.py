@@ -90,10 +90,11 @@ class Switching:
 
     def _one(self, equations: list[Equation], terms: Callable[..., Terms]) -> Equation:
         if self.count == 1:
-            return equations[0]
+            return equations[0]._replace(is_partial=self.form.is_coupled)
         sizes = [one.cancelling for one in equations if one.cancelling]
         return Equation(
             lambda at: [x for one in equations for x in one.coefficients(at)],
             terms,
             (lambda at: block_diagonal([one(at) for one in sizes])) if sizes else None,
+            is_partial=True,
         )

@@ -63,6 +63,9 @@ def _pull_back(node: Formula, i: int, outer: Formula, is_guarded: bool) -> Formu
         return combine(PYTHON, part.shape, pull_back, *node.parts, outer)
     if operation == "stack":
         return tensors.index(outer, (i,))
+    if operation == "concatenate":
+        start = sum(one.size for one in node.parts[:i])
+        return tensors.index(outer, (slice(start, start + part.size) if part.shape else start,))
     if operation == "sum":
         return tensors.stretched(outer, part.shape)
     if operation == "matmul":

@@ -4,7 +4,8 @@
 
 The three terms may depend on Y, as in a Riccati equation, so long as `left` and `right` are about
 the Jacobian. Newton's method on a panel then solves only Sylvester equations, in n³ operations.
-SciPy's implicit solvers would treat the n² entries as one dense system, in n⁶.
+SciPy's implicit solvers would treat the n² entries as one dense system, in n⁶. That is done only
+for a small equation whose `source` has much of the Jacobian, as when regimes switch fast.
 """
 
 import math
@@ -16,7 +17,15 @@ from numpy.polynomial import chebyshev, legendre
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
-from mfg_tf.numerics.piecewise import DEGREE, TOLERANCE, Panel, Subdivision, mixed, nodes_in
+from mfg_tf.numerics.piecewise import (
+    DEGREE,
+    TOLERANCE,
+    Panel,
+    Subdivision,
+    envelope,
+    mixed,
+    nodes_in,
+)
 from mfg_tf.numerics.sylvester import Factors, factors, sylvester_solver
 
 _NODES = np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
@@ -28,6 +37,7 @@ _SHIFTS, _MODES = np.linalg.eig(_BUTCHER)
 _UPPER = _SHIFTS.imag > 0
 """The others are their conjugates."""
 _TO_MODES, _FROM_MODES = np.linalg.inv(_MODES)[_UPPER], 2 * _MODES[:, _UPPER]
+_NUDGE = 1e-7
 
 
 class Terms(NamedTuple):
@@ -51,12 +61,15 @@ class Pole(NumericalFailure):
 class Collocation(Subdivision):
     """Carries `value` along the edges that it is `run` over, and lets it decay at `discount`.
 
-    If it `restarts`, each panel begins at `value` again.
+    If it `restarts`, each panel begins at `value` again. If it `is_partial`, its `left` and
+    `right` are only a part of the Jacobian.
     """
 
     gentle = 1.0
     """Up to this width × rate of growth or decay, plain iteration converges fast enough."""
     most_iterations, patience = 40, 4
+    most_entries, slow = 300, 12
+    """Once a panel takes so many iterations, one with so few entries gets its whole Jacobian."""
     converged = 0.01
     """The share of a panel's tolerance that its iteration may use."""
     pole = 1e6
@@ -70,10 +83,11 @@ class Collocation(Subdivision):
         tolerance: float = TOLERANCE,
         restarts: bool = False,
         floor: Array | float = 0.0,
+        is_partial: bool = False,
     ) -> None:
         super().__init__(self._nearby_rates, tolerance, floor)
         self.equation, self.value, self.discount = equation, value, discount
-        self.restarts = restarts
+        self.restarts, self.is_partial, self._is_dense = restarts, is_partial, False
         self._factors: tuple[Factors | None, Factors | None] = None, None
 
     def _rates(self, terms: Terms, values: Array) -> Array:
@@ -94,7 +108,8 @@ class Collocation(Subdivision):
         terms = terms_at(values)
         if not all(np.isfinite(one).all() for one in terms):
             return None
-        correct, least, waited = self._corrector(terms, width), np.inf, 0
+        dense = self._is_dense and self._dense_corrector((start + end) / 2, width)
+        correct, least, waited = dense or self._corrector(terms, width), np.inf, 0
         for count in range(self.most_iterations):
             step = correct(self.value - values + mixed(weights, self._rates(terms, values)))
             values, change = values + step, np.abs(step).max(axis=0)
@@ -114,6 +129,7 @@ class Collocation(Subdivision):
                 if (np.abs(tail) / allowed).max() > max(excess / count, 1e3):
                     break  # It is already plain that the panel is too wide.
             terms = terms_at(values)
+        self._is_dense |= self.is_partial and count >= self.slow
         values = np.concatenate([self.value[None], values])
         series = mixed(_TO_SERIES, values - self.value)
         series[0] += self.value
@@ -136,6 +152,32 @@ class Collocation(Subdivision):
         to_modes = shifts[:, None] * _TO_MODES
         solve = sylvester_solver(shifts + self.discount, left, right)
         return lambda residuals: mixed(_FROM_MODES, solve(mixed(to_modes, residuals))).real
+
+    def _dense_corrector(self, point: float, width: float) -> Callable[[Array], Array] | None:
+        """The same with the whole Jacobian, by differences, on the entries that are not 0."""
+        from scipy.linalg import lu_factor, lu_solve
+
+        rows, columns = np.nonzero(self.value)
+        if not 0 < (count := len(rows)) <= self.most_entries:
+            return None
+        units = envelope(np.abs(self.value))[rows, columns]
+        values = np.repeat(self.value[None], count + 1, axis=0)
+        values[np.arange(count), rows, columns] += _NUDGE * units
+        rates = self._rates(self.equation(np.array([point]))(values), values)[:, rows, columns]
+        if not np.isfinite(jacobian := (rates[:-1] - rates[-1]).T / _NUDGE / units[:, None]).all():
+            return None
+        shifts = 1 / (width * _SHIFTS[_UPPER])
+        factored = [lu_factor(one * np.eye(count) - jacobian) for one in shifts]
+
+        def correct(residuals: Array) -> Array:
+            sides = shifts[:, None] * _TO_MODES @ (residuals[:, rows, columns] / units)
+            modes = [
+                lu_solve(*pair, check_finite=False) for pair in zip(factored, sides, strict=True)
+            ]
+            residuals[:, rows, columns] = (_FROM_MODES @ modes).real * units
+            return residuals
+
+        return correct
 
     def accept(self, panel: Panel) -> None:
         super().accept(panel)

@@ -57,7 +57,7 @@ def solve_backward(equation: RiccatiEquation, terminal: Array) -> Curve:
         _check_bounded(equation, form.horizon)
     try:
         value = clock.solve(
-            Equation(equation.coefficients, equation.terms),
+            Equation(equation.coefficients, equation.terms, is_partial=form.is_coupled),
             terminal,
             is_backward=True,
             discount=form.discount,

@@ -74,9 +74,11 @@ class CoupledRiccati:
         )
         return [(one, one.step(value, coefficients)) for one, value, coefficients in each]
 
+    def unchecked_gain(self, later: Array, *coefficients: Array) -> Array:
+        return _gains(self._steps(later, coefficients))
+
     def gain(self, later: Array, *coefficients: Array) -> tuple[Array, Array]:
-        steps = self._steps(later, coefficients)
-        gains = side_by_side(*(side_by_side(x.gain, x.mean_gain) for _, x in steps), axis=-2)
+        gains = _gains(steps := self._steps(later, coefficients))
         is_regular = np.all([one.is_regular(step) for one, step in steps], axis=0)
         return gains, is_regular & np.isfinite(gains).all(axis=(1, 2))
 
@@ -225,6 +227,10 @@ class _InRegime:
                 found.append((one, K[:, u, u]))
         count = len(step.mean_gain)
         return [(one, np.broadcast_to(is_positive(each), count)) for one, each in found]
+
+
+def _gains(steps: list[tuple[_InRegime, _Step]]) -> Array:
+    return side_by_side(*(side_by_side(one.gain, one.mean_gain) for _, one in steps), axis=-2)
 
 
 def families(coefficients: Sequence[Array]) -> list[Jacobians]:

@@ -66,11 +66,12 @@ class AffineSolver:
     ) -> Answer:
         form = problem.form
         if form.is_endless:
-            solved = Solved(in_time(solve_stationary(form).law, form.horizon), [])
+            found = form.stationary or solve_stationary(form)
+            solved = Solved(in_time(found.law, form.horizon), [])
         else:
             solved = solve_affine(form, None if self.is_continuous else problem.steps)
-        found, caveats = exact_solution(form, solved.law, problem), solved.caveats
-        return Answer(found, "the game is affine, and is solved exactly", caveats=tuple(caveats))
+        solution, caveats = exact_solution(form, solved.law, problem), solved.caveats
+        return Answer(solution, "the game is affine, and is solved exactly", caveats=tuple(caveats))
 
 
 class PathSolver:

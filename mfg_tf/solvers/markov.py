@@ -53,7 +53,9 @@ def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
             f"{cost.key}: a player has no best response{when}, since what is at stake is not "
             f"strictly {shape} in {', '.join(population.controls)}"
         )
-        is_own_fault = riccati.not_convex(0 * end.step[0], *end.step[1:]) is population
+        # A cost of the right sign is mended by some value, or by none if the control is free.
+        trials = (0 * end.step[0], riccati.at_horizon(1.0)[None])[: 1 + riccati.game.form.is_mixed]
+        is_own_fault = all(riccati.not_convex(one, *end.step[1:]) is population for one in trials)
         swap = f"if this is a {other}, write it under running_{other}; otherwise "
         remedy = swap * is_own_fault + "weigh the control more"
     elif end.step:
@@ -77,7 +79,7 @@ class StationaryMarkov:
     terminal_weights = (1e-6, 1.0, 1e3)
     """In the game's own units. The first selects the limit with no terminal cost, if that is
     stable. The others get past a short horizon that has no equilibrium."""
-    stretch = 4
+    stretch, most_tries = 4, 2
     most_steps, most_periods = 400, 4000
     """Back from one terminal cost. The values may swing or grow for ever."""
     stride = 0.1
@@ -127,14 +129,16 @@ class StationaryMarkov:
 
     def _change(self, first: Array, second: Array) -> float:
         """From one value's feedback to another's, but for its constant."""
-        first, second = (self._gains(one)[:, :-1] for one in (first, second))
+        with np.errstate(all="ignore"):
+            both = self.riccati.unchecked_gain(np.stack([first, second]), *self.coefficients)
+        first, second = both[..., :-1]
         return float(np.abs(first - second).max() / (np.abs(second).max() or 1))
 
     def _march(self, value: Array) -> Iterator[tuple[float, Array]]:
         """Ever longer horizons, and their values. It follows them only roughly."""
         horizon, time, given = 0.0, 1 / self.rate, [pick(one, 0) for one in self.coefficients]
         for _ in range(self.most_periods if self.form.has_periods else self.most_steps):
-            with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure, Breakdown):
+            with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure):
                 found, time = self.clock.relaxed(self.riccati.terms(value, *given), value, time)
                 # While the feedback is too weak to matter, it may change as fast as it likes.
                 is_weak = np.abs(found).max() < self.stride * self.hessian
@@ -150,11 +154,13 @@ class StationaryMarkov:
         """Values that have nearly settled, and lastly one that need not have."""
         before = value = self.riccati.at_horizon(weight)
         self._gains(value)
-        mark = self.stretch / self.rate
+        mark, tries = self.stretch / self.rate, self.most_tries
         for horizon, value in self._march(before):
             if horizon >= mark:
                 if self._change(before, value) <= self.settled:
                     yield value, True
+                    if not (tries := tries - 1):
+                        return
                 before, mark = value, self.stretch * horizon
         yield value, False
 

@@ -3,24 +3,15 @@
 It is not always the limit of long horizons, so it is found from the roots and not by iterating.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mfg_tf.errors import NoEquilibrium, NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback
 from mfg_tf.game.form import Form
 from mfg_tf.game.riccati import Jacobians
-from mfg_tf.game.saddle_path import Roots
-from mfg_tf.game.stationary import mean_solution, own_solution
+from mfg_tf.game.stationary import Stationary, mean_solution, own_solution
 from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.solvers.markov import StationaryMarkov
-
-
-class Stationary(NamedTuple):
-    law: Occupation
-    roots: Roots | None
-    """Those that count the equilibria, if any do."""
 
 
 def solve_stationary(form: Form) -> Stationary:

@@ -56,8 +56,8 @@ class Windows:
     def on(self, form: Form) -> Form:
         """With a window. Rough solves show where a nonlinear game's mean goes, and how soon."""
         if form.is_affine:
-            span = round_up(self.shown * solve_stationary(form).law.pace.relaxation)
-            return form.until(self._rounded(form, span))
+            span = round_up(self.shown * (found := solve_stationary(form)).law.pace.relaxation)
+            return replace(form, horizon=self._rounded(form, span), stationary=found)
         anchor, stretch = AnchorSearch()(form), 1
         for _ in range(self.most_trials):
             span, is_longest = self._span(anchor, stretch)
