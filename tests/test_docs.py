@@ -68,6 +68,14 @@ def test_the_example_of_a_market_runs(tmp_path, monkeypatch):
     assert variables["policy"].round(3).tolist() == [0, -10, -1.839]
 
 
+def test_the_example_of_other_noise_runs(tmp_path, monkeypatch):
+    variables = run_page("noise.md", tmp_path, monkeypatch)
+    assert variables["actions"]["u"].tolist() == pytest.approx(
+        [variables[one].to_numpy().sum() for one in ("calm", "storm")]
+    )
+    assert variables["stormy"][-1].mean() == pytest.approx(0.3 / 1.1, abs=0.05)
+
+
 def test_the_planners_example_runs(tmp_path, monkeypatch):
     variables = run_page("planner.md", tmp_path, monkeypatch)
     assert round(variables["result"].ratio, 2) == 1.04

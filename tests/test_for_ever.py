@@ -10,7 +10,7 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 import mfg_tf
 from mfg_tf.evaluation.judging import verdict_on, with_players
 from mfg_tf.game.affine import Feedback
-from mfg_tf.game.laws import occupation_of
+from mfg_tf.game.laws import in_time, occupation_of
 from mfg_tf.game.steady import Constant, Occupation
 from mfg_tf.solvers.affine_solution import exact_solution
 from tests.games import for_ever, run
@@ -125,7 +125,7 @@ def test_the_verdict_measures_a_spoilt_feedback(part):
     factors = {"gain": (1.2, 1), "slope": (1, [1, 1.1, 1]), "constant": (1, [1, 1, 0])}[part]
     feedback = Feedback(Constant(factors[0] * gain), Constant(factors[1] * mean_gain))
     spoilt = Occupation(law.game, feedback)
-    verdict = verdict_on(exact_solution(solution.form, spoilt.until(solution.form.horizon)), 0)
+    verdict = verdict_on(exact_solution(solution.form, in_time(spoilt, solution.form.horizon)), 0)
     at = law.game.end
     (points,), (spread,) = spoilt.sigma_points(at), spoilt.spread(at)
 

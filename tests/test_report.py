@@ -87,7 +87,8 @@ def test_every_shipped_game_is_typeset(name):
         *configured_problem(read_config(name, {} if has_periods else {"time_steps": 50}))
     )
     formulas = "".join(re.findall(r"<math.*?</math>", html))
-    assert "∫∑"[has_periods] in formulas and not re.search(r"[*^]", formulas)
+    assert ("∫∑"[has_periods] in formulas) == (name != "mean_variance")  # It pays at the end.
+    assert not re.search(r"[*^]", formulas)
 
 
 def test_a_plot_has_a_named_fan_for_each_result():

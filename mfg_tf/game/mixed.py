@@ -136,7 +136,16 @@ class MixedLaw(Law):
             shaken = np.sum(noises @ moments[..., None, :, :] @ noises.mT, axis=-3)
             return Terms(shaken, drift, drift.mT)
 
-        each = [Equation(partial(self._coefficients, one), terms) for one in self.plays]
+        def cancelling(play: Law, at: Array) -> Array:
+            """The drift of m − c is a difference, and is 0 if the mean is not random."""
+            sizes = np.abs(play.closed(at)) @ np.abs(self.mean(at))
+            sizes = widened(sizes, 0, self.form.dim)[..., ::-1]
+            return block_diagonal([np.zeros([self.form.states] * 2), sizes + sizes.mT])
+
+        each = [
+            Equation(partial(self._coefficients, one), terms, partial(cancelling, one))
+            for one in self.plays
+        ]
         start, inputs = self._start(np.zeros(self.form.dim)), [self._means, *self.feedback]
         return self.clock.solve(self.switching.forward(each), start, inputs=inputs)
 

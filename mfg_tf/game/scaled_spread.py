@@ -1,7 +1,7 @@
-"""The players' spread under a private noise that multiplies, by Euler's steps on paths of the mean.
+"""The players' spread under a private noise that multiplies, on some paths of the mean."""
 
-Each function takes the `times` of those steps, and at each the gain, the means and their controls.
-"""
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,26 @@ from mfg_tf.game.clocks import Grid
 from mfg_tf.game.form import Form
 from mfg_tf.game.scaled import own_slopes
 
+_STEP, _MOST_STEPS = 0.01, 20_000
+"""In continuous time: of a player's steps in time constants, and over the horizon."""
 
-def scaled_spreads(form: Form, times: Array, gains: Array, means: Array, controls: Array) -> Array:
-    """Their covariance about the mean, averaged over the paths. The `times` are evenly spaced."""
-    game = AffineGame(form, grid := Grid(form.horizon, len(times) - 1))
+
+class MeanPath(NamedTuple):
+    """At each of some `times`: the gain, and the means and their controls `[times, paths, ·]`."""
+
+    times: Array
+    gains: Array
+    means: Array
+    controls: Array
+
+
+def scaled_spreads(form: Form, along: MeanPath) -> Array:
+    """Their covariance about the mean, averaged over the paths. The times are Euler's steps."""
+    times, gains, means, controls = along
+    game = AffineGame(form, grid := Grid(form.horizon, len(times)))
     (A, B, *_), (C, D) = game.matrices(at := np.arange(grid.steps)), own_slopes(game, at)
     given = {"states": means, "controls": controls, "mean_controls": controls}
-    sizes = (one(times[:-1], means, **given) for one in form.scaled_noises)
+    sizes = (one(times, means, **given) for one in form.scaled_noises)
     added = np.sum([one.mT @ one / one.shape[1] for one in sizes], axis=0)
     closed, apart = np.eye(form.dim) + grid.step * (A - B @ gains), C - D @ gains[:, None]
     found = [form.initial.covariance]
@@ -29,24 +42,27 @@ def scaled_spreads(form: Form, times: Array, gains: Array, means: Array, control
 
 def scaled_gaps(
     form: Form,
-    times: Array,
-    gains: Array,
-    means: Array,
-    controls: Array,
+    along: MeanPath,
+    is_continuous: bool,
     rng: np.random.Generator,
     players: int,
     kept: Array,
 ) -> Array:
-    """x − m `[kept, paths, players, dim]`, at the steps that are `kept`."""
-    shape, (A, B, *_) = (means.shape[1], players, form.dim), form.matrices(times[:-1])
+    """x − m `[kept, paths, players, dim]`, at the times with those indices."""
+    shape, (A, B, *_) = (along.means.shape[1], players, form.dim), form.matrices(along.times[:-1])
+    rates = np.abs(np.linalg.eigvals(A - B @ along.gains[:-1])).max(axis=1)
     gaps = (form.initial.draw(rng, shape[0] * players) - form.initial.mean).reshape(shape)
-    found = np.empty([len(kept), *shape])
+    found, most = np.empty([len(kept), *shape]), _MOST_STEPS / len(rates) * is_continuous
     found[kept == 0] = gaps
-    for k, width in enumerate(np.diff(times)[: kept.max()]):
-        m, a, moves = means[k, :, None], controls[k, :, None], -gaps @ gains[k].T
-        given = {"states": m + gaps, "controls": a + moves, "mean_controls": a}
-        gaps = gaps + width * (gaps @ pick(A, k).T + moves @ pick(B, k).T)
-        for size in form.scaled_noises:
-            gaps += size(times[[k]], m, **given) * width**0.5 * rng.standard_normal([*shape[:2], 1])
+    for k, width in enumerate(np.diff(along.times)[: kept.max()]):
+        count = max(math.ceil(min(width * rates[k] / _STEP, most)), 1)
+        for later in np.arange(count) / count:
+            time, gain, m, a = ((1 - later) * one[k] + later * one[k + 1] for one in along)
+            m, a, moves = m[:, None], a[:, None], -gaps @ gain.T
+            given = {"states": m + gaps, "controls": a + moves, "mean_controls": a}
+            gaps = gaps + width / count * (gaps @ pick(A, k).T + moves @ pick(B, k).T)
+            for size in form.scaled_noises:
+                noise = rng.normal(0, (width / count) ** 0.5, [*shape[:2], 1])
+                gaps += size(np.array([time]), m, **given) * noise
         found[kept == k + 1] = gaps
     return found

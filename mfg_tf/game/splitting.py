@@ -62,6 +62,9 @@ class Splitting:
     def __call__(self, at: Array, means: Array, gaps: Array, shift: Array | float = 0.0) -> Draw:
         """From these first `means` and `gaps`. In periods, a `shift` comes one later."""
         clock, is_late = self.law.clock, self.form.has_periods
+        if not (gaps.size or self.form.has_random_mean or np.any(shift)):
+            path = self.law.mean(at)[:, :-1].mT + 0 * means
+            return Draw(path, np.zeros(path.shape[:2], int), np.zeros([len(at), *gaps.shape]))
         points = np.arange(at.max() + 1) if clock.step else self._points(at)
         order = 1 if clock.step else -1
         places = (order * points).searchsorted(order * at).clip(max=len(points) - 1)

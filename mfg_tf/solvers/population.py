@@ -8,7 +8,7 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, compact
 from mfg_tf.game.form import Form
 from mfg_tf.game.sampling import first_gaps, sample_means
-from mfg_tf.game.scaled_spread import scaled_gaps
+from mfg_tf.game.scaled_spread import MeanPath, scaled_gaps
 from mfg_tf.game.splitting import Splitting
 from mfg_tf.solvers.affine_solution import AffineSolution, by_regime
 from mfg_tf.solvers.solutions import Solution
@@ -83,15 +83,15 @@ def _with_scaled_gaps(
     paths: int,
     players: int,
     shift: Array | float,
-    finer: int = 4,
 ) -> tuple[Array, Array, Array]:
-    """In continuous time the players take steps so many times `finer` than the solution's."""
-    steps = solution.problem.steps * (finer if solution.is_continuous else 1)
-    fine = np.union1d(np.linspace(0, solution.form.horizon, steps + 1), solution.state_times(times))
-    fine = fine[np.append(np.diff(fine) > 1e-9 * fine[-1], True)]
-    rows = fine.searchsorted(solution.state_times(times) - 1e-9 * fine[-1])
-    means, controls = solution.sample(fine, rng, paths, shift)
-    found = scaled_gaps(
-        solution.form, fine, solution.gains(fine), means, controls, rng, players, rows
+    """The players follow the mean through each of the solution's steps."""
+    near = 1e-9 * solution.form.horizon
+    steps = np.union1d(solution.problem.times, wanted := solution.state_times(times))
+    steps = steps[np.append(np.diff(steps) > near, True)]
+    rows, (means, controls) = (
+        steps.searchsorted(wanted - near),
+        solution.sample(steps, rng, paths, shift),
     )
-    return means[rows], controls[rows], found
+    along = MeanPath(steps, solution.gains(steps), means, controls)
+    gaps = scaled_gaps(solution.form, along, solution.is_continuous, rng, players, rows)
+    return means[rows], controls[rows], gaps

@@ -16,7 +16,7 @@ from mfg_tf.game.laws import occupation_of
 from mfg_tf.game.pace import Pace
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import spreads
-from mfg_tf.game.scaled_spread import scaled_spreads
+from mfg_tf.game.scaled_spread import MeanPath, scaled_spreads
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import AffineIntercept, draw_increments, paths_of, walk
 
@@ -109,7 +109,9 @@ class Solution:
         if not self.form.scaled_noises:
             return spreads(self.problem, self.policy.gain)
         times, (means, controls) = self.problem.times, paths_of(self.problem, self.policy)
-        return scaled_spreads(self.form, times, self.policy.gain, means[:-1], controls)
+        return scaled_spreads(
+            self.form, MeanPath(times[:-1], self.policy.gain, means[:-1], controls)
+        )
 
     def intercepts(self, time: float, means: Array) -> Array:
         return self.policy.intercept(int(self._steps(np.array(time))[1]), means)

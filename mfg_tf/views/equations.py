@@ -146,13 +146,11 @@ def _equations(game: Equations) -> Iterator[Row]:
     jumps = [x for one in sections.values() for x in one.private_jumps.items()]
     yield "jump rates", _table(dict(jumps) | game.common_jumps)
     if game.regimes:
-        given = {key: one for key, one in game.regimes if one is not None and key != "parameters"}
-        listed = [
-            row(words(key), sign("="), words(str(given.pop(key))))
-            for key in ("names", "initial")
-            if key in given
-        ]
-        yield "regimes", listed + _table(given | game.regimes.parameters)
+        chain = game.regimes
+        names = ", ".join(map(str, chain.names)) if isinstance(chain.names, list) else chain.names
+        first = f", from {chain.initial}" * (chain.initial is not None)
+        moves = {k: one for k, one in chain if k in ("rates", "probabilities") and one is not None}
+        yield "regimes", [words(names + first), *_table(moves | chain.parameters)]
     cleared = map(sides_of, equations_in(game.clearing))
     yield "clearing", [_equal(value(left), right) for left, right in cleared]
     yield "discount", [_equal(name("rho"), game.discount)] * (game.discount != 0)
