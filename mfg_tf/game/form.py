@@ -47,7 +47,6 @@ from mfg_tf.language.formulas import (
     CONTROLS,
     DIFFERENTIALS,
     OWN,
-    POPULATION,
     PRIVATE_NOISE,
     STATES,
     Formula,
@@ -142,24 +141,22 @@ class Form:
 
     @cached_property
     def _has_scaled_noise(self) -> bool:
-        return any(x.reads & (OWN | POPULATION) for x in self._all("private_noise"))
+        return any(one.is_scaled for one in self._all_motions)
 
     @cached_property
     def common_reads(self) -> frozenset[str]:
         """What the common noise reads, in any regime."""
-        return frozenset().union(*(one.reads for one in self._all("common_noise")))
+        noises = (one.common_noise for one in self._all_motions)
+        return frozenset().union(*(one.reads for one in noises if not one.is_zero))
 
-    def _all(self, term: str) -> list[Formula]:
-        terms = (getattr(x, term) for one in self.in_regimes for x in one.motions.values())
-        return [one for one in terms if not one.is_zero]
+    @property
+    def _all_motions(self) -> list[Motion]:
+        return [motion for one in self.in_regimes for motion in one.motions.values()]
 
     def has_known_spread(self, population: Population) -> bool:
         """Whether its gain and its spread follow from its own matrices alone."""
         motions = [self.motions[name] for name in population.states]
-        is_scaled = any(
-            one.private_noise.reads & (OWN | POPULATION) or one.common_noise.reads & OWN
-            for one in motions
-        )
+        is_scaled = any(one.is_scaled or one.common_noise.reads & OWN for one in motions)
         return population.players == math.inf and not (is_scaled or self.chain)
 
     @property
@@ -332,8 +329,8 @@ class Form:
         terminal = Vector(_stacked(self.terminal, "hessian", states))
         noise = Vector(
             [  # Σ has only the sizes that are fixed.
-                (key, zeros(one.shape) if one.reads & (OWN | POPULATION) else one)
-                for key, one in self._motions("private_noise").parts
+                (one.key, zeros(one.private_noise.shape) if one.is_scaled else one.private_noise)
+                for one in self.motions.values()
             ]
         )
         return self._motions("steering"), running, terminal, noise

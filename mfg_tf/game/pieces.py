@@ -55,6 +55,11 @@ class Motion(NamedTuple):
     common_noise: Formula
     """E dW"""
 
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the size of its private noise moves with a player or with the population."""
+        return bool(self.private_noise.reads & (OWN | POPULATION))
+
 
 class Cost(NamedTuple):
     key: str

@@ -20,6 +20,7 @@ from mfg_tf.game.clocks import batches
 from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law
 from mfg_tf.game.sampling import flows
+from mfg_tf.game.shocks import Shock, Shocks
 from mfg_tf.game.switching import Switching
 
 
@@ -28,7 +29,7 @@ class Draw(NamedTuple):
 
     means: Array
     regimes: Array
-    """The number of each."""
+    """The place of each among the chain's."""
     gaps: Array
     """x − m `[times, paths, players, dim]`. A population's N players are the first N."""
 
@@ -58,6 +59,10 @@ class Splitting:
     @property
     def form(self) -> Form:
         return self.law.form
+
+    @cached_property
+    def _shocks(self) -> Shocks:
+        return Shocks(self.form, self.rng)
 
     def __call__(self, at: Array, means: Array, gaps: Array, shift: Array | float = 0.0) -> Draw:
         """From these first `means` and `gaps`. In periods, a `shift` comes one later."""
@@ -125,23 +130,14 @@ class Splitting:
             rates.append((radius(drift) + switches) / self.drift_step + shaken / self.noise_step)
         return np.asarray(np.max(rates, axis=0))
 
-    @cached_property
-    def _players(self) -> Array:
-        """For each noise, how many draws of it move a mean: N, 1 if it is common, or else inf."""
-        private = [x.players for x in self.form.populations for _ in range(x.noise_count)]
-        return np.array(private + [1] * (len(self.form.jump_rates) - len(private)))
-
     def _drift(self, case: Law, at: Array) -> Array:
         """On (x − m, y). In continuous time it is that between the jumps."""
         dim, (gain, mean_gain) = self.form.dim, (one(at) for one in case.feedback)
         A, B, *_ = case.game.matrices(at)
         drift = block_diagonal([A - B @ gain, case.closed(at)])
         if not self.law.clock.step and case.form.jump_rates.any():
-            (apart, shared), roots = (
-                case.game.noises(at).under(gain, mean_gain),
-                np.sqrt(case.form.jump_rates),
-            )
-            is_crowd = self._players == np.inf
+            apart, shared = case.game.noises(at).under(gain, mean_gain)
+            roots, is_crowd = np.sqrt(case.form.jump_rates), self._shocks.players == np.inf
             drift[:, :dim, :dim] -= np.tensordot(roots, apart, (0, 1))
             drift[:, :dim, dim:] -= np.tensordot(roots * is_crowd, shared, (0, 1))
             drift[:, dim:-1, dim:] -= np.tensordot(roots * ~is_crowd, shared, (0, 1))
@@ -181,61 +177,29 @@ class Splitting:
     def _moved(
         self, regime: int, step: _Step, width: float, y: Array, gaps: Array
     ) -> tuple[Array, Array]:
-        if step.before is not None:
-            y, gaps = _flowed(step.before, y, gaps)
-        rates, (moved, apart) = self.form.in_regimes[regime].jump_rates, (0 * y, 0 * gaps)
-        for noise in (
-            np.flatnonzero(rates == 0).tolist() if step.before is not None else range(len(rates))
-        ):
-            on_mean, on_own = self._increments(noise, rates[noise], width, gaps.shape[:2])
-            first, second = self._struck(step, noise, on_mean, on_own, y, gaps)
-            moved, apart = moved + first, apart + second
+        rates = self.form.in_regimes[regime].jump_rates
         if step.before is None:
+            moved, apart = self._shaken(step, dict(enumerate(rates)), width, y, gaps)
             y, gaps = _flowed(step.after, y, gaps)
             return y + moved, gaps + apart
+        y, gaps = _flowed(step.before, y, gaps)
+        brownian = {noise: rate for noise, rate in enumerate(rates) if not rate}
+        moved, apart = self._shaken(step, brownian, width, y, gaps)
         y, gaps = y + moved, gaps + apart
         for noise in np.flatnonzero(rates).tolist():
             y, gaps = self._jumped(step, noise, rates[noise], width, y, gaps)
         return _flowed(step.after, y, gaps)
 
-    def _draws(
-        self, noise: int, rate: float, width: float, shape: tuple[int, ...]
+    def _shaken(
+        self, step: _Step, rates: dict[int, float], width: float, y: Array, gaps: Array
     ) -> tuple[Array, Array]:
-        """The mean's increment `[paths, 1]`, and each player's. A jump's is its count."""
-
-        def draw(size: tuple[int, ...], players: float = 1) -> Array:
-            if rate:
-                return np.asarray(self.rng.poisson(rate * width * players, size) / players)
-            return math.sqrt(width / players) * self.rng.standard_normal(size)
-
-        players, (paths, most) = self._players[noise], shape
-        if players == 1:
-            return (both := draw((paths, 1))), both
-        own = draw(shape)
-        if players == np.inf:
-            return np.zeros([paths, 1]), own
-        return own[:, : int(players)].mean(1, keepdims=True) if players <= most else draw(
-            (paths, 1), players
-        ), own
-
-    def _increments(
-        self, noise: int, rate: float, width: float, shape: tuple[int, ...]
-    ) -> tuple[Array, Array]:
-        """The same with no mean, and with the variance `width`."""
-        on_mean, on_own = self._draws(noise, rate, width, shape)
-        if not rate:
-            return on_mean, on_own
-        expected = rate * width * (self._players[noise] < np.inf)
-        return (on_mean - expected) / rate**0.5, (on_own - rate * width) / rate**0.5
-
-    def _struck(
-        self, step: _Step, noise: int, on_mean: Array, on_own: Array, y: Array, gaps: Array
-    ) -> tuple[Array, Array]:
-        """What those increments add to y and to the gaps."""
-        size = y @ step.shared[noise].T
-        apart = gaps @ step.apart[noise].T * on_own[..., None]
-        apart += size[:, None] * (on_own - on_mean)[..., None]
-        return np.column_stack([size * on_mean, np.zeros(len(y))]), apart
+        """What the noises with these `rates`, all struck at once, add to y and to the gaps."""
+        moved, apart = 0 * y, 0 * gaps
+        for noise, rate in rates.items():
+            shock = self._shocks.standard(noise, rate, width, gaps.shape[:2])
+            first, second = _struck(step, noise, shock, y, gaps)
+            moved, apart = moved + first, apart + second
+        return moved, apart
 
     def _jumped(
         self,
@@ -248,15 +212,23 @@ class Splitting:
         apart: int = 3,
     ) -> tuple[Array, Array]:
         """Up to so many jumps in one step are taken one after another, and any more as one."""
-        counts = self._draws(noise, rate, width, gaps.shape[:2])
+        counts = self._shocks.raw(noise, rate, width, gaps.shape[:2])
         for done in range(apart):
             most = 1 if done + 1 < apart else None
-            on_mean, on_own = (np.clip(one - done, 0, most) / rate**0.5 for one in counts)
-            if not (on_mean.any() or on_own.any()):
+            shock = Shock(*(np.clip(one - done, 0, most) / rate**0.5 for one in counts))
+            if not any(one.any() for one in shock):
                 break
-            first, second = self._struck(step, noise, on_mean, on_own, y, gaps)
+            first, second = _struck(step, noise, shock, y, gaps)
             y, gaps = y + first, gaps + second
         return y, gaps
+
+
+def _struck(step: _Step, noise: int, shock: Shock, y: Array, gaps: Array) -> tuple[Array, Array]:
+    """What it adds to y and to the gaps."""
+    size = y @ step.shared[noise].T
+    apart = gaps @ step.apart[noise].T * shock.on_own[..., None]
+    apart += size[:, None] * (shock.on_own - shock.on_mean)[..., None]
+    return np.column_stack([size * shock.on_mean, np.zeros(len(y))]), apart
 
 
 def _flowed(flow: Array, y: Array, gaps: Array) -> tuple[Array, Array]:

@@ -19,7 +19,6 @@ from mfg_tf.language.formulas import (
     DIFFERENTIALS,
     MEAN_CONTROLS,
     OWN,
-    POPULATION,
     VARIANCES,
     Formula,
     walk,
@@ -93,7 +92,7 @@ def _check_population(form: Form, population: Population, incentives: Keyed) -> 
     for motion in motions * population.is_few:
         rules.forbid(motion.key, motion.private_noise, OWN, rules.NOISE_OF_FEW, DIFFERENTIALS)
     own = {var for linear, var in form.variances.items() if not states.isdisjoint(walk(linear))}
-    is_scaled = any(one.private_noise.reads & (OWN | POPULATION) for one in motions)
+    is_scaled = any(one.is_scaled for one in motions)
     is_shaken = any(one.common_noise.reads & OWN for one in motions)
     if population.is_few:
         _forbid(everywhere, own, rules.SPREAD_OF_FEW)

@@ -1,0 +1,59 @@
+"""Draws of a game's noises and jumps over one step, for each player and for the means."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.game.form import Form
+
+
+class Shock(NamedTuple):
+    on_mean: Array
+    """`[paths, 1]`"""
+    on_own: Array
+    """`[paths, players]`"""
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """A `noise` is a place among the form's `jump_rates`, and a `shape` is `[paths, players]`."""
+
+    form: Form
+    rng: np.random.Generator
+
+    @cached_property
+    def players(self) -> Array:
+        """For each noise, how many draws of it move a mean: N, 1 if it is common, or else inf."""
+        private = [x.players for x in self.form.populations for _ in range(x.noise_count)]
+        return np.array(private + [1] * (len(self.form.jump_rates) - len(private)))
+
+    def raw(self, noise: int, rate: float, width: float, shape: tuple[int, ...]) -> Shock:
+        """A Brownian increment, or a count of jumps. A crowd's adds nothing to its mean."""
+
+        def draw(size: tuple[int, ...], players: float = 1) -> Array:
+            if rate:
+                return np.asarray(self.rng.poisson(rate * width * players, size) / players)
+            return math.sqrt(width / players) * self.rng.standard_normal(size)
+
+        players, (paths, drawn) = self.players[noise], shape
+        if players == 1:
+            both = draw((paths, 1))
+            return Shock(both, both)
+        own = draw(shape)
+        if players == np.inf:
+            return Shock(np.zeros([paths, 1]), own)
+        if players <= drawn:
+            return Shock(own[:, : int(players)].mean(1, keepdims=True), own)
+        return Shock(draw((paths, 1), players), own)
+
+    def standard(self, noise: int, rate: float, width: float, shape: tuple[int, ...]) -> Shock:
+        """The same with no mean, and with the variance `width` for one player."""
+        on_mean, on_own = found = self.raw(noise, rate, width, shape)
+        if not rate:
+            return found
+        expected = rate * width * (self.players[noise] < np.inf)
+        return Shock((on_mean - expected) / rate**0.5, (on_own - rate * width) / rate**0.5)
