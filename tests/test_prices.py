@@ -195,3 +195,21 @@ def test_a_planner_who_takes_prices_is_told_so():
 def test_what_is_not_solved_is_refused_with_its_cause(config, message):
     with pytest.raises(mfg_tf.InputError, match=message):
         mfg_tf.solve(config)
+
+
+@pytest.mark.parametrize(("noise", "hedged"), [("dB", 0.09), ("dW", 0)])
+def test_a_price_clears_a_control_that_only_its_noise_bounds(noise, hedged):
+    """The price is -0.06 E[Y] - 0.2 E[Z], and the costate Y is a martingale that ends at s - 2.
+
+    One player can trade their own shock away at the rate (0.06 / 0.2)^2, but the crowd cannot.
+    """
+    config = market(
+        "E[buy] = 1",
+        dynamics={"ds": f"0.06 * buy * dt + 0.2 * buy * {noise}", "dd": "-d * dt"},
+        running_cost="p * buy",
+        terminal_cost="(s - 2)^2 / 2",
+        **{"common_noises" if noise == "dB" else "private_noises": []},
+    )
+    times = np.array([0, 0.7, 1.9])
+    price = -0.06 * (0.5 + 0.06 * 2 - 2) - 0.04 * np.exp(hedged * (times - 2))
+    assert gap(solved(config).moments(times)["p"]["mean"], price) < 1e-8

@@ -46,10 +46,8 @@ def with_clearing(
         for text, gap, share in _gaps(own, played, times, means, controls):
             objections += [_OPEN.format(text, share)] * (not share < tolerance)
             largest.append(gap)
-    figures, caveats = (
-        {"clearing_gap": float(np.max(largest))},
-        [_TAKER] * (form.objective == "social"),
-    )
+    figures = {"clearing_gap": float(np.max(largest))}
+    caveats = [_TAKER] * (form.objective == "social")
     return replace(verdict.adding(figures, caveats), objections=objections)
 
 
@@ -65,12 +63,10 @@ def _gaps(
         vector = Unchecked([("", formula)])
         return np.asarray(vector(times, means, mean_controls=controls + move, **given))
 
-    gains, weights = (
-        solution.gains(times),
-        np.einsum("kii->ki", form.matrices(times).N).mean(axis=0),
-    )
+    gains = solution.gains(times)
+    weights = np.einsum("kii->ki", form.matrices(times).N).mean(axis=0)
     sizes = np.sqrt(_size(controls) ** 2 + np.abs(np.sum(gains @ spreads * gains, -1).mean(axis=0)))
-    sizes += _NUDGE * _size(values(form.couplings[2].formula)) / weights
+    sizes += _NUDGE * _size(values(form.couplings[2].formula)) / np.where(weights, weights, np.inf)
     for text, gap in form.market.equations:
         gaps, moves = values(gap), _NUDGE * np.diag(sizes)[: form.choices]
         slopes = ((values(gap, move) - gaps) / _NUDGE for move in moves)

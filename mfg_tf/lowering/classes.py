@@ -23,12 +23,14 @@ from mfg_tf.language.formulas import (
     Formula,
     walk,
 )
+from mfg_tf.lowering.clearing import with_markets
 
 Keyed = list[tuple[str, Formula]]
 
 
 def classified(form: Form, may_be_exact: bool) -> Form:
     form = replace(form, general_reason=_general_reason(form))
+    form = with_markets(form) if form.market else form
     if not form.is_coupled:
         return form
     try:

@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,16 @@ from mfg_tf.game.pieces import Market, Variables, total_size
 from mfg_tf.game.riccati import inverted
 from mfg_tf.game.terms import components
 from mfg_tf.game.vectors import Vector
-from mfg_tf.language.formulas import DIFFERENTIALS, MEAN_CONTROLS, OWN, VARIANCES, Formula
+from mfg_tf.language.algebra import Sorter
+from mfg_tf.language.formulas import (
+    CONTROLS,
+    DIFFERENTIALS,
+    MEAN_CONTROLS,
+    OWN,
+    STATES,
+    VARIANCES,
+    Formula,
+)
 from mfg_tf.language.tensors import elementwise
 
 KEY = "game.clearing"
@@ -149,7 +159,19 @@ class _StaticMarket:
             (self._values(point + moves) - self._values(point - moves)).T / moves.diagonal() / 2
         )
         B, count = self.form.matrices(np.array([self.time])).B[0], len(point)
-        return np.asarray(slopes[:count] + self.form.step * B.T @ slopes[count:])
+        return np.asarray(slopes[:count] + self.form.step * B.T @ slopes[count:] + self._risk)
+
+    @cached_property
+    def _risk(self) -> Array:
+        """DᵀD, on the controls that cost nothing: their noise bounds them, through that value."""
+        form, times, sort = self.form, np.array([self.time]), Sorter(OWN, 1)
+        N, own = form.matrices(times).N[0], {STATES: form.states, CONTROLS: form.controls}
+        free, risk = N.diagonal() == 0, np.zeros_like(N)
+        for size in form.channels(is_common=False) + form.channels(is_common=True):
+            if linear := sort(size.formula).get(1):
+                D = size.like(linear).matrix(own, times)[0, :, form.states :] * free
+                risk += D.T @ D
+        return risk
 
     def linearised(self, start: Array) -> tuple[Market, Array]:
         """With J⁻¹. The scales turn J's Schur complement, the gaps' slope, into the weights."""

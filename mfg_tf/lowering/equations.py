@@ -41,7 +41,7 @@ from mfg_tf.language.formulas import (
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
 from mfg_tf.lowering import timing
-from mfg_tf.lowering.clearing import market_of, with_markets
+from mfg_tf.lowering.clearing import market_of
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import read_formula
 from mfg_tf.lowering.moments import Moments
@@ -107,7 +107,7 @@ class _Sorting:
         for vector in (*form.couplings, form.common_noise) * form.is_endless:
             for key, part in vector.parts:
                 rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
-        self.form = with_markets(form) if form.market else form
+        self.form = form
 
     def _regime(self, parameters: Variables) -> Regime:
         """The equations and costs, with these values of the parameters that switch."""
