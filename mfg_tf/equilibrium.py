@@ -92,10 +92,8 @@ class Equilibrium:
         self, step: int, states: ArrayLike, means: ArrayLike, *, regime: Regime = None
     ) -> Array:
         """α `[n, controls]` for players at `states [n or 1, dim]`, facing `means [n or 1, dim]`."""
-        intercepts, states = (
-            self.intercept(step, means, regime=regime),
-            self._points("states", states),
-        )
+        intercepts = self.intercept(step, means, regime=regime)
+        states = self._points("states", states)
         if len(intercepts) != len(states) and 1 not in (len(intercepts), len(states)):
             raise InputError(
                 f"{len(states)} states need 1 or {len(states)} means, not {len(intercepts)}"

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.array_files import read_array
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
@@ -186,10 +187,21 @@ def test_a_written_config_reads_back_the_same(parameters, formulas, accuracy, st
     assert (fingerprint(again), again.accuracy) == (fingerprint(config), accuracy)
 
 
+NEVER_LEARNT = ["crashes", "duopoly", "industry", "large_trader", "mean_variance"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [one for one in shipped_configs() if one != "industry"])
+@pytest.mark.parametrize("name", NEVER_LEARNT)
+def test_the_saved_config_of_a_shipped_game_solves_it_again(name, tmp_path):
+    first = mfg_tf.solve(name, tmp_path, overrides={"report": False})
+    second = mfg_tf.solve(tmp_path / "config.yaml")
+    assert fingerprint(second.config) == fingerprint(first.config)
+    assert second.summary["cost"] == first.summary["cost"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [one for one in shipped_configs() if one not in NEVER_LEARNT])
 def test_a_shipped_config_resolves_to_itself(name):
-    """An affine game for ever has no learner to plan. Another test reruns that one's config."""
     first = make_plan(read_config(name))
     second = make_plan(read_config(first.config))
     assert fingerprint(second.config) == fingerprint(first.config)

@@ -72,8 +72,8 @@ def test_replicas_give_the_one_device_gradient_and_each_does_its_own_work(device
 _SPOILT = """
 import runpy, mfg_tf
 right = mfg_tf.Equilibrium.intercept
-def intercept(self, *arguments):
-    return right(self, *arguments) * (1.05 if self.config.sampling == "weighted" else 1)
+def intercept(self, *arguments, **named):
+    return right(self, *arguments, **named) * (1.05 if self.config.sampling == "weighted" else 1)
 mfg_tf.Equilibrium.intercept = intercept
 runpy.run_module("mfg_tf.selftest", run_name="__main__", alter_sys=True)
 """
