@@ -110,6 +110,21 @@ def test_regimes_that_are_named_by_numbers_go_by_those():
     assert equilibrium.policy(regime=1).equals(solved(switching()).policy(regime="calm"))
 
 
+@pytest.mark.slow
+def test_each_regime_is_exported_under_its_number(tmp_path):
+    from mfg_tf.backend import load_tensorflow
+
+    equilibrium = solved(switching(names=[1, 2]))
+    equilibrium.export(tmp_path)
+    assert sorted(one.name for one in tmp_path.iterdir()) == ["1", "2"]
+    states = np.full([1, equilibrium.gain.shape[-1]], 0.5, "float32")
+    exact = {k: equilibrium.control(7, states, 4 * states, regime=k) for k in (1, 2)}
+    assert not np.allclose(exact[1], exact[2], rtol=1e-3)
+    for number, control in exact.items():
+        served = load_tensorflow().saved_model.load(str(tmp_path / str(number)))
+        np.testing.assert_allclose(served.control(7, states, 4 * states), control, rtol=1e-5)
+
+
 def test_a_regimes_name_stays_text_in_the_report(tmp_path):
     mfg_tf.solve(switching("for ever", names=["<b>$^$", "storm"]), tmp_path)
     assert "<b>$" not in (tmp_path / "report.html").read_text()

@@ -24,11 +24,11 @@ def export(solution: Solution, config: Config, directory: Path) -> None:
     existed = directory.exists()
     if existed and (directory.is_file() or any(directory.iterdir())):
         raise InputError(f"{directory} already holds something; export to a new folder")
-    modules = [_module(one, config) for one in solution.in_regimes]
+    modules, chain = [_module(one, config) for one in solution.in_regimes], solution.form.chain
+    paths = [directory / str(one) for one in chain.numbers] if chain else [directory]
     try:
-        for i, module in enumerate(modules):
+        for path, module in zip(paths, modules, strict=True):
             signatures = {"serving_default": module.control, "intercept": module.intercept}
-            path = directory / str(i) if solution.form.chain else directory
             tf.saved_model.save(module, os.fspath(path), signatures)
     except BaseException as error:
         for part in directory.iterdir() if directory.is_dir() else ():
