@@ -52,7 +52,7 @@ from mfg_tf.language.formulas import (
     Formula,
     constant,
 )
-from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
+from mfg_tf.language.tensors import concatenate, zeros
 
 if TYPE_CHECKING:
     from mfg_tf.game.stationary import Stationary
@@ -273,15 +273,8 @@ class Form:
         """b, f, u and g, as one player sees them."""
         states, controls, factors = self.symbols[:3]
         unpaid = [("game.factors", zeros(one.shape)) for one in factors.values()]
-        auctioneer = []
-        if market := self.market:
-            paid = elementwise(
-                "multiply",
-                constant(market.weights),
-                concatenate(list(self.symbols.prices.values())),
-            )
-            pull = elementwise("subtract", product(constant(market.scales), market.gap), paid)
-            auctioneer = [("game.clearing", pull)]
+        market = self.market
+        auctioneer = [("game.clearing", market.pull(self.symbols.prices))] if market else []
         return [
             self._motions("drift"),
             Vector([*_stacked(self.running, "slopes", states), *unpaid]),

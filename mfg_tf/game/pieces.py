@@ -14,8 +14,9 @@ from mfg_tf.language.formulas import (
     OWN,
     POPULATION,
     Formula,
+    constant,
 )
-from mfg_tf.language.tensors import concatenate, zeros
+from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
 
 Variables = dict[str, Formula]
 
@@ -121,6 +122,11 @@ class Market(NamedTuple):
     @property
     def gap(self) -> Formula:
         return concatenate([gap for _, gap in self.equations])
+
+    def pull(self, prices: Variables) -> Formula:
+        """The auctioneer's coupling u."""
+        paid = elementwise("multiply", constant(self.weights), concatenate(list(prices.values())))
+        return elementwise("subtract", product(constant(self.scales), self.gap), paid)
 
 
 class Chain(NamedTuple):

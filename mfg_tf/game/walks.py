@@ -79,14 +79,8 @@ def resting_policy(problem: Problem, gain: Array) -> Policy:
 
     A market may be defined only near its resting ā, so there the mean holds that if it is stable.
     """
-    form, resting = problem.form, problem.form.resting_controls
-    if (
-        form.market
-        and fastest_growth(
-            problem.matrices.A.mean(axis=0)[:, : form.states][: form.states], problem.dt
-        )
-        <= 0
-    ):
+    form, resting, n = problem.form, problem.form.resting_controls, problem.form.states
+    if form.market and fastest_growth(problem.matrices.A.mean(axis=0)[:n, :n], problem.dt) <= 0:
         return Policy(gain, lambda step, means: -means @ gain[step].T - resting)
     return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean - resting)
 

@@ -14,6 +14,7 @@ from mfg_tf.game.externalities import steers_noise
 from mfg_tf.game.form import Form
 from mfg_tf.game.pieces import Population
 from mfg_tf.game.scaled import with_noise_aside
+from mfg_tf.game.vectors import Keyed
 from mfg_tf.language.algebra import Sorter
 from mfg_tf.language.formulas import (
     DIFFERENTIALS,
@@ -24,8 +25,6 @@ from mfg_tf.language.formulas import (
     walk,
 )
 from mfg_tf.lowering.clearing import with_markets
-
-Keyed = list[tuple[str, Formula]]
 
 
 def classified(form: Form, may_be_exact: bool) -> Form:
@@ -42,7 +41,7 @@ def classified(form: Form, may_be_exact: bool) -> Form:
     if not (may_be_exact or form.exact_reason):
         _forbid(_everywhere(form), set(form.variances.values()), rules.RANDOM_SPREAD)
         return with_noise_aside(form)
-    for key, term in incentives * form.is_endless:
+    for key, term in incentives if form.is_endless else ():
         rules.forbid(key, term, {VARIANCES}, rules.STATIONARY_SPREAD)
     for one in form.populations:
         _check_population(form, one, incentives)

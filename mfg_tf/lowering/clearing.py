@@ -167,6 +167,8 @@ class _StaticMarket:
         form, times, sort = self.form, np.array([self.time]), Sorter(OWN, 1)
         N, own = form.matrices(times).N[0], {STATES: form.states, CONTROLS: form.controls}
         free, risk = N.diagonal() == 0, np.zeros_like(N)
+        if not free.any():
+            return risk
         for size in form.channels(is_common=False) + form.channels(is_common=True):
             if linear := sort(size.formula).get(1):
                 D = size.like(linear).matrix(own, times)[0, :, form.states :] * free

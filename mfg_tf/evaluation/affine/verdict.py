@@ -77,23 +77,17 @@ def _control_squares(replies: Replies, step: Curve, law: Law, at: Array) -> Arra
 
 def _over_cases(law: Law, at: Array, rates: Sequence[Callable[[Law, Array], Array]]) -> Array:
     """The expectation of the regimes' `rates`, which are `[instants, figures, controls]`."""
+
+    def expected(at: Array) -> Array:
+        each = []
+        for case, rate in zip(law.cases, rates, strict=True):
+            odds = case.probability(at)[:, None, None]
+            each.append(np.where(odds > 0, odds * rate(case, at), 0))
+        return np.asarray(sum(each))
+
+    size = 4 * law.form.dim**2 * (1 + len(law.form.jump_rates) * law.form.is_mixed)
     with np.errstate(all="ignore"):
-        return np.concatenate(
-            [
-                sum(
-                    np.where(
-                        (odds := case.probability(at[rows])[:, None, None]) > 0,
-                        odds * rate(case, at[rows]),
-                        0,
-                    )
-                    for case, rate in zip(law.cases, rates, strict=True)
-                )
-                for rows in batches(
-                    len(at),
-                    4 * law.form.dim**2 * (1 + len(law.form.jump_rates) * law.form.is_mixed),
-                )
-            ]
-        )
+        return np.concatenate([expected(at[rows]) for rows in batches(len(at), size)])
 
 
 def _distances(
