@@ -10,7 +10,8 @@ from mfg_tf import InputError
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.language.formulas import MEANS, TIME, constant, variable
 from mfg_tf.language.functions import UNARY
-from mfg_tf.language.parsing import Scope, parse_formula
+from mfg_tf.language.parsing import parse_formula
+from mfg_tf.language.scopes import Scope
 from tests.games import linear, problem_of
 
 THETA = np.array([[1.0, 2.0], [-3.0, 0.5]])

@@ -10,7 +10,8 @@ from mfg_tf import InputError
 from mfg_tf.config.array_files import read_array
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
-from mfg_tf.language.parsing import Scope, parse_formula
+from mfg_tf.language.parsing import parse_formula
+from mfg_tf.language.scopes import Scope
 from mfg_tf.learning.planning import defaults, memory
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.equations import lower_equations

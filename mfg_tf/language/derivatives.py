@@ -11,7 +11,8 @@ from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS
 from mfg_tf.language.formulas import PYTHON, Formula, combine, constant, walk
 from mfg_tf.language.functions import compare
-from mfg_tf.language.parsing import Scope, parse_formula
+from mfg_tf.language.parsing import parse_formula
+from mfg_tf.language.scopes import Scope
 from mfg_tf.language.tensors import elementwise, gathered, product, transposed
 
 _SLOPES = {

@@ -11,7 +11,8 @@ from mfg_tf.config import games
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import initial
 from mfg_tf.language.formulas import Formula, constant
-from mfg_tf.language.parsing import Scope, parse_formula
+from mfg_tf.language.parsing import parse_formula
+from mfg_tf.language.scopes import Scope
 from mfg_tf.language.tensors import stack
 
 _INITIAL_KEYS = {
