@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
-from mfg_tf.cautions import cautions_to
+from mfg_tf.cautions import as_saved
 from mfg_tf.config import limits
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
@@ -61,7 +61,7 @@ class Equilibrium:
 
     @cached_property
     def _solution(self) -> Solution:
-        with cautions_to():
+        with as_saved():
             config, problem = restored_problem(self.config, self._facts)
         return restored(config, problem, self._arrays)
 

@@ -4,6 +4,7 @@ import copyreg
 import difflib
 import re
 import reprlib
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -71,9 +72,26 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     ("did you mean 'running_cost'?", 'use one of pi, t')
     """
     names = list(known)
-    if likely := [name for name in names if _is_slip(word, name)]:
-        return f"did you mean '{max(likely, key=lambda name: _likeness(word, name))}'?"
-    return f"use one of {', '.join(names[:40])}"
+    likely = nearest(word, names)
+    return f"did you mean '{likely}'?" if likely else f"use one of {', '.join(names[:40])}"
+
+
+def nearest(word: str, names: Iterable[str]) -> str | None:
+    """The name that `word` is most likely a slip for, if any."""
+    likely = (name for name in names if _is_slip(_in_latin(word), _in_latin(name)))
+    return max(likely, key=lambda name: _likeness(word, name), default=None)
+
+
+def _in_latin(name: str) -> str:
+    """
+    >>> _in_latin("λ₁")
+    'lambda1'
+    """
+
+    def spelt(letter: re.Match[str]) -> str:
+        return unicodedata.name(letter[0]).split()[-1].lower().replace("lamda", "lambda")
+
+    return re.sub("[α-ω]", spelt, unicodedata.normalize("NFKC", name.replace("ϖ", "varpi")))
 
 
 def _likeness(first: str, second: str) -> float:

@@ -7,7 +7,8 @@ from mfg_tf.backend import load_tensorflow
 from mfg_tf.language.derivatives import Jump, gradients
 from mfg_tf.language.formulas import MEANS, TIME, constant, variable
 from mfg_tf.language.functions import UNARY
-from mfg_tf.language.parsing import Scope, parse_formula
+from mfg_tf.language.parsing import parse_formula
+from mfg_tf.language.scopes import Scope
 
 STEPS = ("sign", "floor", "ceil")
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, [1, 20, 3])

@@ -9,7 +9,6 @@ FORMULA_LENGTH = 10_000
 EQUATIONS_LENGTH = 100_000
 """Characters in all the definitions, dynamics and costs of a game."""
 FORMULA_DEPTH = 200
-POWER = 100
 HERMITE_TERMS = 5_000
 DIMENSION = 2_000
 TIME_STEPS = 100_000

@@ -18,6 +18,8 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\ufeff\u200b", "")
 )
 _NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+_PRODUCT = re.compile(r"([+-]?(?!1[a-zA-Z])(?:\d+|\d*\.\d*[1-9]))([dDeE])(?:([+-])([1-9]\d*)|(\d))")
+_LOWERED = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 
 
 def check_file(path: Path, limit: int, advice: str) -> None:
@@ -66,3 +68,22 @@ def as_number(text: str) -> int | float | None:
     if len(text) < 20 and re.fullmatch(r"[+-]?[\d_]+", text):
         return int(text)
     return float(text.lower().replace("d", "e"))
+
+
+def as_product(number: str) -> tuple[str, str] | None:
+    """A name that the exponent of a `number` may be instead, and the formula that it then is.
+
+    Nobody writes a factor of 1 or 2.0, or a term of 05, so those are only numbers.
+
+    >>> as_product("2d-1"), as_product("0.5e1"), as_product("1e-3")
+    (('d', '2 * d - 1'), ('e1', '0.5 * e1'), None)
+    """
+    if not (match := _PRODUCT.fullmatch(plain(number))):
+        return None
+    factor, letter, sign, term, digit = match.groups("")
+    return letter + digit, f"{factor} * {letter}{digit}" + f" {sign} {term}" * bool(sign)
+
+
+def is_name(text: str) -> bool:
+    """Letters of any script, digits, which may be subscripts, and _."""
+    return text.translate(_LOWERED).isidentifier()

@@ -35,8 +35,6 @@ def compare(name: str, left: Formula, right: Formula) -> Formula:
 
 
 def _power(base: Formula, exponent: Formula) -> Formula:
-    if exponent.value is not None and np.abs(exponent.value).max() > limits.POWER:
-        raise ValueError(f"a power above {limits.POWER} is refused; lower it")
     if exponent.value is None or exponent.shape or exponent.value % 1:
         return elementwise("pow", base, exponent)
     if (whole := float(exponent.value)) == 2 and (base.reads & OWN or base.operation in _EVEN):
@@ -76,6 +74,14 @@ def _diag(values: Formula) -> Formula:
     if not values.shape or values.shape[0] > limits.DIMENSION:
         raise ValueError(f"diag takes a vector of up to {limits.DIMENSION:,} numbers, or a matrix")
     return gathered(values, np.diag(np.arange(1, values.size + 1).reshape(values.shape)))
+
+
+def _outer(column: Formula, row: Formula) -> Formula:
+    if len(column.shape) != 1 or len(row.shape) != 1:
+        raise ValueError("outer takes two vectors")
+    if max(column.size, row.size) > limits.DIMENSION:
+        raise ValueError(f"outer takes vectors of up to {limits.DIMENSION:,} numbers")
+    return elementwise("multiply", gathered(column, np.arange(1, column.size + 1)[:, None]), row)
 
 
 def _inverse(matrix: Formula) -> Formula:
@@ -123,16 +129,21 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Formula]]] = {
     "norm": (1, _norm),
     "eye": (1, _eye),
     "diag": (1, _diag),
+    "outer": (2, _outer),
     "inv": (1, _inverse),
     "interp": (3, _interpolate),
 }
 """Each function, and how many arguments it takes."""
 
 
+def function_named(name: str) -> str | None:
+    known = _ALIASES.get(name.lower(), name.lower())
+    return known if known in _FUNCTIONS else None
+
+
 def call(name: str, arguments: list[Formula], advice: str = "") -> Formula:
     """`name(*arguments)`. The `advice` is for a name that is no function's."""
-    known = _ALIASES.get(name.lower(), name.lower())
-    if known not in _FUNCTIONS:
+    if not (known := function_named(name)):
         raise ValueError(f"unknown function {name!r}; {advice or suggestion(name, _FUNCTIONS)}")
     arity, build = _FUNCTIONS[known]
     if len(arguments) != arity:

@@ -2,20 +2,23 @@
 
 import ast
 import re
+import unicodedata
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
-from mfg_tf.cautions import caution
+from mfg_tf.cautions import caution, refuse
 from mfg_tf.config import limits
+from mfg_tf.config.text import as_product
 from mfg_tf.errors import bad_value
 from mfg_tf.language import ambiguities, functions, hints, tensors
+from mfg_tf.language.ambiguities import Ambiguity
 from mfg_tf.language.formulas import Formula, NotANumber, Quote, constant
-from mfg_tf.language.scopes import Scope
-from mfg_tf.language.syntax import Syntax
+from mfg_tf.language.scopes import PI, Scope
+from mfg_tf.language.syntax import Syntax, unchained
 
-_OPERATORS = {ast.Add: "add", ast.Sub: "subtract"}
+Visit = Callable[[ast.expr], Formula]
 _COMPARISONS = {
     ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
     ast.Eq: "equal", ast.NotEq: "not_equal",
@@ -37,7 +40,7 @@ def parse_formula(key: str, text: str, scope: Scope) -> Formula:
         problem = f"nested deeper than {limits.FORMULA_DEPTH} levels; use matrices, or Python"
     except SyntaxError as error:
         cause = error.msg.split(".")[0]
-        advice = hints.for_syntax(text) or "check brackets, and write 2 * a for 2a"
+        advice = hints.for_syntax(text) or f"check its brackets; {hints.PRODUCTS}"
         problem = f"not a formula ({cause}); {advice}"
     except (ValueError, OverflowError) as error:
         problem = str(error)
@@ -48,63 +51,83 @@ class _Parser:
     def __init__(self, key: str, text: str, scope: Scope) -> None:
         self.key, self.syntax, self.scope = key, Syntax(text), scope
         self._name = self.syntax.name
-        self._doubt(self.syntax.tree, ambiguities.in_entry(self.syntax.text, key.endswith("]")))
-        self.formula = self._visit(self.syntax.tree, 0)
+        self._rows: set[ast.expr] = set()
+        """The vectors that are written as rows: x.T, and x @ A."""
+        self.formula = self._entry(self.syntax.tree, partial(self._visit, 0), key.endswith("]"))
 
-    def _quote(self, node: ast.expr) -> Quote:
-        return Quote(self.key, self.syntax.quote(node))
+    def _entry(self, node: ast.expr, visit: Visit, is_listed: bool = True) -> Formula:
+        formula = visit(node)
+        self._doubt(node, ambiguities.in_entry(self.syntax.quote(node), formula, is_listed))
+        return formula
 
-    def _doubt(self, node: ast.expr, ambiguity: ambiguities.Ambiguity | None) -> None:
+    def _doubt(self, node: ast.expr, ambiguity: Ambiguity | None) -> None:
         if ambiguity is None:
             return
         text = self.syntax.quote(node)[:200]
-        if self.scope.has_equations:
-            raise ValueError(f"{text!r} is ambiguous; {ambiguity.fix}")
-        caution(f"{text!r} in {self.key} is read as {ambiguity.reading}: {ambiguity.fix}")
+        if self.scope.has_equations and not ambiguity.is_usual:
+            refuse(ValueError(f"{text!r} is ambiguous; {ambiguity.fix}"))
+        else:
+            caution(f"{text!r} in {self.key} is read as {ambiguity.reading}: {ambiguity.fix}")
 
-    def _visit(self, node: ast.expr, depth: int) -> Formula:
+    def _visit(self, depth: int, node: ast.expr) -> Formula:
         if depth > limits.FORMULA_DEPTH:
             raise RecursionError
-        formula = self._build(node, lambda child: self._visit(child, depth + 1))
-        if not formula.name:
-            formula.quote = formula.quote or self._quote(node)
+        (first, links), visit = unchained(node), partial(self._visit, depth + 1)
+        formula = self._quoted(first, self._build(first, visit))
+        for link in links:
+            formula = self._quoted(link, self._binary(link, formula, visit(link.right)))
         return formula
 
-    def _build(self, node: ast.expr, visit: Callable[[ast.expr], Formula]) -> Formula:
+    def _quoted(self, node: ast.expr, formula: Formula) -> Formula:
+        if not formula.name:
+            formula.quote = formula.quote or Quote(self.key, self.syntax.quote(node))
+        return formula
+
+    def _binary(self, node: ast.BinOp, left: Formula, right: Formula) -> Formula:
+        sign, sides = self.syntax.operator(node), [left, right]
+        match node.op:
+            case ast.Add() | ast.Sub():
+                self._doubt(node, ambiguities.in_sum(*sides))
+                name = "add" if isinstance(node.op, ast.Add) else "subtract"
+                return tensors.elementwise(name, *sides)
+            case ast.Mult():
+                is_transposed = any(isinstance(x, ast.Attribute) for x in (node.left, node.right))
+                self._doubt(node, ambiguities.in_product(sign, left, right, is_transposed))
+                return tensors.elementwise("multiply", *sides)
+            case ast.Div():
+                self._doubt(node, ambiguities.in_quotient(sign, *sides))
+                return tensors.elementwise("divide", *sides)
+            case ast.Pow():
+                if re.match(r"[-+] *[-+]", self.syntax.quote(node.right)):  # As in x^+ - y.
+                    refuse(ValueError(f"a sign alone is no power; {hints.PART}"))
+                self._doubt(node, ambiguities.in_power(sign, *sides))
+                return functions.call("pow", sides)
+            case ast.MatMult():
+                if isinstance(node.right, ast.Attribute) and node.left not in self._rows:
+                    self._doubt(node, ambiguities.in_column_by_row(*sides))
+                if len(left.shape) == 1:
+                    self._rows.add(node)
+                return tensors.product(*sides)
+        raise self._not_arithmetic(node)
+
+    def _build(self, node: ast.expr, visit: Visit) -> Formula:
         operators = self.scope.operators
         match node:
             case ast.Constant(value=int() | float() as number):
-                if not np.isfinite(float(number)):
-                    raise ValueError(f"{self._quote(node).text} is not a finite number")
-                return constant(float(number))
+                return self._number(node, float(number))
             case ast.Name():
-                return self.scope.look_up(self._name(node))
+                return self._named(node)
             case ast.UnaryOp(op=ast.UAdd()):
                 return visit(node.operand)
             case ast.UnaryOp(op=ast.USub()):
                 return tensors.elementwise("negative", visit(node.operand))
-            case ast.BinOp(op=ast.MatMult()):
-                return tensors.product(visit(node.left), visit(node.right))
-            case ast.BinOp(op=ast.Pow()):
-                sides = [visit(node.left), visit(node.right)]
-                self._doubt(node, ambiguities.in_power(self.syntax.operator(node), *sides))
-                return functions.call("pow", sides)
-            case ast.BinOp(op=ast.Mult()):
-                sides = [visit(node.left), visit(node.right)]
-                self._doubt(node, ambiguities.in_product(self.syntax.operator(node), *sides))
-                return tensors.elementwise("multiply", *sides)
-            case ast.BinOp(op=ast.Div()):
-                sides = [visit(node.left), visit(node.right)]
-                self._doubt(node, ambiguities.in_quotient(self.syntax.operator(node), sides[1]))
-                return tensors.elementwise("divide", *sides)
-            case ast.BinOp() if type(node.op) in _OPERATORS:
-                name = _OPERATORS[type(node.op)]
-                return tensors.elementwise(name, visit(node.left), visit(node.right))
             case ast.Compare() if all(type(one) in _COMPARISONS for one in node.ops):
                 sides = [visit(one) for one in (node.left, *node.comparators)]
+                self._doubt(node, ambiguities.in_shapes(sides))
                 names = [_COMPARISONS[type(one)] for one in node.ops]
                 return reduce(tensors.times, map(functions.compare, names, sides, sides[1:]))
             case ast.Attribute(attr="T"):
+                self._rows.add(node)
                 return tensors.transposed(visit(node.value))
             case (
                 ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
@@ -117,60 +140,112 @@ class _Parser:
             ) if dated := self._dated(self._name(head), inner):
                 return dated
             case ast.Call(func=ast.Name() as head, keywords=[]):
-                return self._call(node, self._name(head), visit)
+                return self._call(node, head, visit)
             case ast.List():
-                for one in node.elts:
-                    self._doubt(one, ambiguities.in_entry(self.syntax.quote(one), True))
-                return tensors.stack([visit(one) for one in node.elts])
+                return tensors.stack([self._entry(one, visit) for one in node.elts])
             case ast.Subscript():
                 whole = visit(node.value)
                 parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
                 return tensors.index(whole, tuple(_position(one, visit) for one in parts))
             case ast.Tuple():
-                raise ValueError("a stray comma; write decimals as 0.5, and vectors as [a, b]")
+                raise ValueError(
+                    "a stray comma; write decimals as 0.5, thousands as 1500, and vectors as [a, b]"
+                )
+        raise self._not_arithmetic(node)
+
+    def _not_arithmetic(self, node: ast.expr) -> ValueError:
         only = (
             "a formula has only numbers, names, + - * / ^ @, comparisons, indices, .T and functions"
         )
-        hint = hints.for_syntax(self.syntax.quote(node))
-        raise ValueError(only + f"; {hint}" * bool(hint))
+        is_product = isinstance(node, ast.Call) and not node.keywords
+        hint = hints.for_syntax(self.syntax.quote(node)) or hints.PRODUCTS * is_product
+        return ValueError(only + f"; {hint}" * bool(hint))
 
-    def _dated(self, name: str, date: ast.expr) -> Formula | None:
-        now, lead = self.scope.known.get(name), re.fullmatch(_DATE, self.syntax.quote(date))
-        if not (self.scope.dated and lead and now and now.reads):
-            return None
-        return self.scope.dated(name, now, int((lead[1] or "0").replace(" ", "")))
+    def _number(self, node: ast.expr, number: float) -> Formula:
+        text = self.syntax.quote(node)
+        if not np.isfinite(number):
+            raise ValueError(f"{text} is not a finite number")
+        if (other := as_product(text)) and self.scope.is_declared(other[0]):
+            fix = f"for a product, write {other[1]}"
+            self._doubt(node, Ambiguity(f"the number {number:g}", fix, is_usual=True))
+        return constant(number)
 
-    def _call(self, node: ast.Call, name: str, visit: Callable[[ast.expr], Formula]) -> Formula:
-        if name.lower() == "where" and len(node.args) == 3:
-            return _where(node.args, visit)
-        arguments, advice = [visit(one) for one in node.args], hints.FUNCTIONS.get(name.lower(), "")
-        if len(arguments) == 1:
-            self._doubt(node, ambiguities.in_call(name.lower(), arguments[0]))
-        if name in self.scope.known:
-            advice = f"write {name}[0], or {name} * (…)"
-        elif spelt := [one for one in self.scope.operators if one.lower() == name.lower()]:
-            advice = f"write {spelt[0]}[x], with one argument"
-        return functions.call(name, arguments, advice)
-
-
-def _where(arguments: list[ast.expr], visit: Callable[[ast.expr], Formula]) -> Formula:
-    """A condition on the parameters settles the choice, and the other branch may be undefined."""
-    condition = visit(arguments[0])
-    if condition.value is None or condition.shape:
-        return tensors.where(condition, visit(arguments[1]), visit(arguments[2]))
-    chosen, other = arguments[1:] if condition.value else arguments[:0:-1]
-    formula = visit(chosen)
-    try:
-        return tensors.stretched(formula, tensors.where(condition, formula, visit(other)).shape)
-    except NotANumber:
+    def _named(self, node: ast.Name) -> Formula:
+        """A game that declares pi or π has two meanings for one letter."""
+        name = self._name(node)
+        formula = self.scope.look_up(name)
+        if formula is not PI and self.syntax.has_prefix(node):
+            refuse(ValueError(f"{self.syntax.quote(node)} is hidden by your {name}; rename that"))
+        own = self.scope.other_pi
+        if formula is PI and own and not self.key.endswith(f".{own}"):
+            fix = f"write {own} for your own, or rename that if you mean 3.14…"
+            if self._is_in_angle(node):
+                self._doubt(node, Ambiguity("3.14…", fix, is_usual=True))
+            elif not self.syntax.has_prefix(node):
+                refuse(ValueError(f"{name} is ambiguous, since {own} is declared; {fix}"))
         return formula
 
+    def _is_in_angle(self, node: ast.expr) -> bool:
+        calls = (one for one in ast.walk(self.syntax.tree) if isinstance(one, ast.Call))
+        waves = (one for one in calls if self.syntax.quote(one.func).endswith(("sin", "cos")))
+        return any(node in ast.walk(one) for one in waves)
 
-def _position(node: ast.expr, visit: Callable[[ast.expr], Formula]) -> int | slice:
+    def _dated(self, name: str, date: ast.expr) -> Formula | None:
+        """x(t) is x. In periods, x[t+1] may have a meaning too."""
+        now, lead = self.scope.known.get(name), re.fullmatch(_DATE, self.syntax.quote(date))
+        if not (lead and now and now.reads):
+            return None
+        if self.scope.dated:
+            periods = int((lead[1] or "0").replace(" ", ""))
+            return self.scope.dated(name, self.scope.look_up(name), periods)
+        return None if lead[1] or functions.function_named(name) else self.scope.look_up(name)
+
+    def _call(self, node: ast.Call, head: ast.Name, visit: Visit) -> Formula:
+        name = self._name(head)
+        function, own = functions.function_named(name), self.scope.known.get(name)
+        if not function and name in self.scope.withheld:
+            self.scope.look_up(name)
+        if own and len(node.args) == 1 and not self.syntax.has_prefix(head):
+            advice = hints.for_call(name, own, self.syntax.quote(node.args[0]))
+            if not function:
+                raise ValueError(f"{name} is not a function; {advice}")
+            fix = f"{name} is also your own name, so {advice}; for the function, write np.{name}(…)"
+            self._doubt(node, Ambiguity(f"the function {function}", fix))
+        if function == "where" and len(node.args) == 3:
+            return self._where(node, visit)
+        advice = hints.for_call(name, own, "") if own else hints.FUNCTIONS.get(name.lower(), "")
+        spelt = unicodedata.normalize("NFKC", name).lower().removesuffix("_t")
+        if not own and (meant := [one for one in self.scope.operators if one.lower() == spelt]):
+            advice = f"write {meant[0]}[x], with one argument"
+        arguments = [visit(one) for one in node.args]
+        self._doubt(node, ambiguities.in_call(function, arguments) if function else None)
+        formula = functions.call(name, arguments, advice)
+        if function == "interp":
+            self._doubt(node, ambiguities.in_series(arguments[0], arguments[1], self.scope.horizon))
+        return formula
+
+    def _where(self, node: ast.Call, visit: Visit) -> Formula:
+        """A condition on the parameters settles the choice. The other branch may be undefined."""
+        condition = visit(node.args[0])
+        if condition.value is None or condition.shape:
+            parts = [condition, *map(visit, node.args[1:])]
+            self._doubt(node, ambiguities.in_shapes(parts))
+            return tensors.where(*parts)
+        chosen, other = node.args[1:] if condition.value else node.args[:0:-1]
+        formula = visit(chosen)
+        try:
+            parts = [condition, formula, visit(other)]
+        except NotANumber:
+            return formula
+        self._doubt(node, ambiguities.in_shapes(parts))
+        return tensors.stretched(formula, tensors.where(*parts).shape)
+
+
+def _position(node: ast.expr, visit: Visit) -> int | slice:
     def whole(part: ast.expr) -> int:
         value = visit(part).value
         if value is None or value.shape or value % 1:
-            raise ValueError("an index must be a whole number")
+            raise ValueError("an index must be a whole number; for a product, write a * (…)")
         return int(value)
 
     if not isinstance(node, ast.Slice):

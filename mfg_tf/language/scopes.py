@@ -1,24 +1,25 @@
 """The names that a formula may use."""
 
+import math
 import unicodedata
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
+from mfg_tf.cautions import caution, refuse
 from mfg_tf.errors import suggestion
 from mfg_tf.language import hints
 from mfg_tf.language.formulas import Formula, constant
 
-
-def _built_in() -> dict[str, Formula]:
-    return dict.fromkeys(("pi", "π"), replace(constant(np.pi), name="pi"))
+PI = replace(constant(math.pi), name="pi")
+_SPELLINGS_OF_PI = ("pi", "π")
+_VARIANTS = "ϐϑϕϖϰϱϵ"
+"""Unicode takes these for β θ φ π κ ρ ε, but a paper may use both forms, for two things."""
 
 
 @dataclass
 class Scope:
-    known: dict[str, Formula] = field(default_factory=_built_in)
+    known: dict[str, Formula] = field(default_factory=lambda: dict.fromkeys(_SPELLINGS_OF_PI, PI))
     withheld: dict[str, str] = field(default_factory=dict)
     """Names that have a meaning elsewhere, each with the reason that it has none here."""
     deferred: dict[str, Callable[[], Formula]] = field(default_factory=dict)
@@ -30,9 +31,12 @@ class Scope:
     advice: str = "add it to game.parameters"
     has_equations: bool = False
     """Such a game refuses ambiguous notation. One as matrices keeps its reading, and warns."""
+    horizon: float = math.inf
+    read: set[str] = field(default_factory=set)
+    """The names that have been looked up, here or in any copy."""
 
     def copy(self) -> "Scope":
-        return Scope(**{name: copy(value) for name, value in vars(self).items()})
+        return Scope(**{name: copy(one) for name, one in vars(self).items()} | {"read": self.read})
 
     def define(self, name: str, formula: Formula) -> None:
         """A formula keeps the first name that it is given."""
@@ -44,20 +48,50 @@ class Scope:
         self.withheld[name] = reason
         self.known.pop(name, None)
 
+    def is_declared(self, name: str) -> bool:
+        return name in self.withheld or self.known.get(name, PI) is not PI
+
+    @property
+    def other_pi(self) -> str | None:
+        """The spelling of pi that is declared, as something that does not round to 3.14."""
+        for name in filter(self.is_declared, _SPELLINGS_OF_PI):
+            value = self.known[name].value if name in self.known else None
+            if value is None or (value.round(2) != round(math.pi, 2)).any():
+                return name
+        return None
+
     def look_up(self, name: str) -> Formula:
-        if name in self.known:
-            return self.known[name]
         if name in self.withheld:
             raise ValueError(f"{name} {self.withheld[name]}")
-        if name in self.deferred:
+        if name in self.deferred and name not in self.known:
             self.define(name, self.deferred.pop(name)())
-            return self.known[name]
+        if name not in self.known:
+            name = self._in_another_form(name)
+        self.read.add(name)
+        return self.known[name]
+
+    def _in_another_form(self, name: str) -> str:
+        """The known name that Unicode takes for the same, as it does μ for µ."""
         if name in self.operators:
             raise ValueError(f"{name} needs an argument; write {name}[x]")
-        for other, formula in self.known.items():
-            if unicodedata.normalize("NFKC", other) == unicodedata.normalize("NFKC", name):
-                return formula
-        if hint := hints.for_name(name, self.known, self.has_equations):
-            raise ValueError(f"unknown name {name!r}; {hint}")
-        advice = suggestion(name, [*self.known, *self.deferred])
-        raise ValueError(f"unknown name {name!r}; {self.advice}, or {advice}")
+        spelt = unicodedata.normalize("NFKC", name)
+        other = next((k for k in self.known if unicodedata.normalize("NFKC", k) == spelt), None)
+        if other is None:
+            raise ValueError(f"unknown name {name!r}; {self._advice_on(name)}")
+        if _distinct_letters(name) == _distinct_letters(other):
+            return other
+        if self.is_declared(other):
+            caution(f"{name} is read as {other}: if they are two things, {self.advice}")
+        else:
+            refuse(ValueError(f"unknown name {name!r}; {self.advice}, or for 3.14… write pi"))
+        return other
+
+    def _advice_on(self, name: str) -> str:
+        hint = hints.for_name(name, self.known, self.has_equations)
+        names = [*self.known, *self.deferred, *self.operators]
+        return hint or f"{self.advice}, or {suggestion(name, names)}"
+
+
+def _distinct_letters(name: str) -> list[str]:
+    """The variant, raised and lowered letters of a name, as in ϖ and xᵢ."""
+    return [one for one in name if one in _VARIANTS or unicodedata.category(one) == "Lm"]

@@ -71,9 +71,14 @@ def spell_numbers(values: Array) -> str:
     if values.ndim == 2 and np.array_equal(values, first * np.eye(len(values))):
         return f"{first:.6g} * eye({len(values)})".removeprefix("1 * ")
     if values.size > _MOST_NUMBERS:
-        shape = " × ".join(map(str, values.shape))
-        return f"({shape} numbers from {values.min():.6g} to {values.max():.6g})"
+        return (
+            f"({spell_shape(values.shape)} numbers from {values.min():.6g} to {values.max():.6g})"
+        )
     return _nested(np.char.mod("%.6g", values))
+
+
+def spell_shape(shape: tuple[int, ...]) -> str:
+    return " × ".join(map(str, shape))
 
 
 def _nested(entries: Array) -> str:

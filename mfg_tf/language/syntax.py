@@ -54,6 +54,10 @@ class Syntax:
             raise ValueError(f"unknown name {self.quote(node)!r}")
         return self._names[int(node.id[1:])]
 
+    def has_prefix(self, node: ast.Name) -> bool:
+        """As in np.pi."""
+        return self.quote(node) != self.name(node)
+
     def _span(self, node: ast.expr) -> tuple[int, int]:
         return self._spans[node.col_offset][0], self._spans[(node.end_col_offset or 0) - 1][1]
 
@@ -63,6 +67,18 @@ class Syntax:
     def operator(self, node: ast.BinOp) -> str:
         """As it was written. It is empty for a raised number."""
         return self.text[self._span(node.left)[1] : self._span(node.right)[0]].strip("() ")
+
+
+def unchained(node: ast.expr) -> tuple[ast.expr, list[ast.BinOp]]:
+    """The first operand of `a + b * c - d`, and each operation that then takes what is left of it.
+
+    Python nests such a chain as deep as it is long, so no pass may recurse along it.
+    """
+    links = []
+    while isinstance(node, ast.BinOp):
+        links.append(node)
+        node = node.left
+    return node, links[::-1]
 
 
 def _as_rows(match: re.Match[str]) -> str:

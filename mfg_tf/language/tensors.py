@@ -97,7 +97,9 @@ def index(whole: Formula, positions: tuple[int | slice, ...]) -> Formula:
         raise ValueError(f"too many indices for the shape {list(whole.shape)}")
     for position, size in zip(positions, whole.shape, strict=False):
         if isinstance(position, int) and not -size <= position < size:
-            raise ValueError(f"index {position} is out of range; indices run from 0 to {size - 1}")
+            span = f"indices run from 0 to {size - 1}"
+            advice = ", so if you count from 1, lower every index" * (position == size)
+            raise ValueError(f"index {position} is out of range; {span}{advice}")
         if isinstance(position, slice) and (position.stop or 0) > size:
             raise ValueError(f"the slice ends at {position.stop}, past the size {size}")
     shape = np.broadcast_to(0, whole.shape)[positions].shape

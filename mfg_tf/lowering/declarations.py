@@ -6,6 +6,7 @@ from typing import Any
 
 from mfg_tf.config import limits
 from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population, next_value_of
+from mfg_tf.config.text import is_name
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game import initial
 from mfg_tf.game.pieces import Variables, total_size
@@ -203,7 +204,7 @@ def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         value = value.replace(",", " ").split()
     for entry in value if isinstance(value, list) else [] if value is None else [value]:
         for name, size in entry.items() if isinstance(entry, dict) else [(entry, None)]:
-            if not isinstance(name, str) or not name.strip().isidentifier():
+            if not isinstance(name, str) or not is_name(name.strip()):
                 problem = "list names of letters, digits and _, as [x, v], or sizes, as {x: 3}"
                 raise bad_value(key, value, problem)
             yield name.strip(), size
@@ -219,7 +220,7 @@ def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
         declared.insert(0, ("game.regimes, as the name of the current one", "regime"))
     owners: dict[str, str] = {}
     for key, name in declared:
-        if not name.isidentifier():
+        if not is_name(name):
             raise InputError(f"{key}: {name!r} is not a name of letters, digits and _")
         if name in _RESERVED:
             raise InputError(f"{key}: {name} is reserved, as are {', '.join(_RESERVED)}; rename it")

@@ -13,6 +13,7 @@ from mfg_tf.game import initial
 from mfg_tf.language.formulas import Formula, constant
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
+from mfg_tf.language.spelling import spell_shape
 from mfg_tf.language.tensors import stack
 
 _INITIAL_KEYS = {
@@ -72,7 +73,7 @@ class Reader:
         for name, value in game.parameters.items():
             self.scope.define(name, constant(self.array(f"game.parameters.{name}", value)))
         self.scope.deferred.clear()
-        self.horizon = self._horizon(game)
+        self.horizon = self.scope.horizon = self._horizon(game)
         if "T" not in (*below, *withheld):
             self.scope.define("T", constant(self.horizon))
 
@@ -110,7 +111,7 @@ class Reader:
             array = np.diag(array) if self.is_diagonal(key, value) else array[:, None]
         if rows not in (0, array.shape[0]) or columns not in (0, array.shape[1]):
             wanted = f"{rows or 'any'} × {columns or 'any'}"
-            found = " × ".join(map(str, array.shape))
+            found = spell_shape(array.shape)
             raise bad_value(key, value, f"is {found} but must be {wanted}; write it as rows")
         return array
 

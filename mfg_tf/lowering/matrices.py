@@ -12,6 +12,7 @@ import numpy as np
 from mfg_tf.arrays import Array, compact
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Game
+from mfg_tf.config.text import is_name
 from mfg_tf.errors import bad_value
 from mfg_tf.game.box import as_box
 from mfg_tf.game.form import Form
@@ -93,7 +94,7 @@ def lower_matrices(game: Game) -> Form:
 
 def _reader(game: Game) -> Reader:
     for name, value in game.parameters.items():
-        if not name.isidentifier() or name in ("m", "t", "pi"):
+        if not is_name(name) or name in ("m", "t", "pi"):
             problem = "name it with letters, digits and _, and not m, t or pi"
             raise bad_value(f"game.parameters.{name}", value, problem)
     return Reader(game, dict.fromkeys(("m", "t"), "has a meaning only in a mean_field"))

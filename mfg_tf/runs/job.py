@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.cautions import cautions_to
+from mfg_tf.cautions import as_saved
 from mfg_tf.config.choices import may_be_exact, method_of, with_choices
 from mfg_tf.config.schema import ADJUSTABLE, Config, Resolved
 from mfg_tf.config.sections import flatten, given
@@ -301,7 +301,7 @@ def _check_start(config: Config, problem: Problem) -> None:
         earlier = RunFolder(Path(start))
         if not (earlier.manifest() and earlier.has_model()):
             raise bad_value("start_from", start, "holds no saved run; give a run folder")
-        with cautions_to():
+        with as_saved():
             form = lower(earlier.config())[1]
         controls, dim = form.controls, form.dim
     if (dim, controls) != (problem.dim, problem.controls):

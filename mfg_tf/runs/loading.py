@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.cautions import caution, cautions_to
+from mfg_tf.cautions import as_saved, caution
 from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.terms import Policy
@@ -39,8 +39,10 @@ def load_policy(workdir: Path) -> Policy:
 def _saved_job(folder: RunFolder, trusted: bool) -> Job:
     if not ((manifest := folder.manifest()) and folder.has_model()):
         raise InputError(f"{folder.path} holds no saved run; give the workdir of one")
-    with cautions_to():
+    with as_saved() as misreadings:
         config, problem = restored_problem(folder.config(trusted=trusted), manifest)
+    if misreadings:
+        caution(f"{folder.path} may hold another game than was meant: {'. '.join(misreadings)}")
     return resumed_job(config, problem, folder, manifest, config)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.language.spelling import spell_numbers
-from mfg_tf.language.syntax import Syntax
+from mfg_tf.language.syntax import Syntax, unchained
 from mfg_tf.lowering.entries import as_text
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
@@ -93,11 +93,18 @@ class _Typesetter:
 
     def __init__(self, text: str) -> None:
         self.syntax = Syntax(text)
+        self._done: dict[ast.expr, tuple[str, int]] = {}
         self.markup = self._part(self.syntax.tree)
 
     def _part(self, node: ast.expr, least: int = _COMPARISON) -> str:
-        markup, binding = self._set(node)
-        return fenced(markup) if binding < least else markup
+        if node not in self._done:
+            first, links = unchained(node)
+            for one in (first, *links):
+                self._done[one] = self._set(one)
+        markup, binding = self._done.pop(node)
+        if binding < least:
+            return fenced(markup)
+        return row(markup) if binding == _SUM != least else markup  # A browser limits nesting too.
 
     def _listed(self, nodes: list[ast.expr]) -> str:
         return row(sign(",").join(map(self._part, nodes)))
@@ -113,7 +120,7 @@ class _Typesetter:
                 return row(sign(_SIGNS[type(node.op)]), part(node.operand, _PRODUCT)), _SUM
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 terms = part(node.left, _SUM), part(node.right, _PRODUCT)
-                return row(sign(_SIGNS[type(node.op)]).join(terms)), _SUM
+                return sign(_SIGNS[type(node.op)]).join(terms), _SUM
             case ast.BinOp(op=ast.Div()):
                 return f"<mfrac>{part(node.left)}{part(node.right)}</mfrac>", _POWER
             case ast.BinOp(op=ast.Pow()):
