@@ -71,8 +71,9 @@ def _as_asked(config: Config, overridden: Collection[str] = ()) -> Config:
 
 
 def _digest(keys: dict[str, Any]) -> str:
-    """No choice depends on the seed, or on where an earlier run is kept."""
+    """No choice depends on the seed, or on which earlier run there is to start from."""
     kept = {key: value for key, value in keys.items() if key not in ("seed", "start_from")}
+    kept |= {"start_from": True} if keys.get("start_from") is not None else {}
     return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()[:16]
 
 

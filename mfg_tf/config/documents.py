@@ -1,21 +1,37 @@
 """YAML and JSON text as plain data.
 
 PyYAML finds the structure. The scalars are read here, because YAML 1.1 takes `1e-2` for text,
-`010` for eight and `no` for false, and lets a repeated key silently win.
+`010` for eight and `no` for false, and lets a repeated key silently win. YAML also has its own use
+for the signs that a formula may begin with, and those are given back.
 """
 
 import json
 import re
+from itertools import accumulate
 from typing import Any
 
 import yaml
 
 from mfg_tf.config import limits
-from mfg_tf.config.text import as_number
+from mfg_tf.config.text import as_number, as_product
 from mfg_tf.errors import InputError
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _QUOTE_IT = 'inside [...] or {...}, put a formula with brackets or commas in quotes: "max(m[0], 1)"'
+DASH = 'YAML takes "- " at the start of a line for a list; leave no space after a minus sign'
+_AS_TEXT = "\ue000"
+"""A character of no meaning. A value that begins with it is text, whatever follows."""
+_LINE = re.compile(r"""(?m)^( *(?:- +)*)((?:[^\s#\[{|][^#\n]*?: +)??)([-|\[].*)""")
+
+
+class Dashed(list[Any]):
+    """A list whose dashes may be the minus signs of a formula on lines of its own."""
+
+
+class Exponential(float):
+    """A number whose `text`, such as 2d-1, may be a formula with no *."""
+
+    text: str
 
 
 def parse_document(text: str, origin: str) -> Any:
@@ -24,6 +40,7 @@ def parse_document(text: str, origin: str) -> Any:
         if text.lstrip().startswith("{") and _is_json(text):
             text = text.replace("\t", " ")  # The one liberty of JSON that YAML forbids.
         text = re.sub(r"(?m)(?<=[:\-,])[\t\u00a0]+|(?<![\t ])[\t ]+$|(?<!\t)\t+(?=#)", " ", text)
+        text = _LINE.sub(_keeping_formula, text)
         documents = [
             node for node in yaml.compose_all(text, yaml.BaseLoader) if not _is_blank(node)
         ]
@@ -43,12 +60,34 @@ def parse_document(text: str, origin: str) -> Any:
             advice = "indent with ordinary spaces, not tabs"
         elif "flow" in (error.context or ""):
             advice = f"check that its brackets close; {_QUOTE_IT}"
+        elif error.context == "while parsing a block collection":
+            advice += f". {DASH}"
         raise InputError(f"{origin}, line {number + 1}: {error.problem}; {advice}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{origin}: not YAML or JSON ({str(error).splitlines()[0]})") from None
 
 
-def _is_blank(node: yaml.Node) -> bool:
+def parse_value(text: str, origin: str) -> Any:
+    """As `parse_document`, for what would follow a key on its line."""
+    is_negative = "\n" not in text and text.lstrip().startswith("- ")
+    return parse_document(_AS_TEXT * is_negative + text.lstrip(" " * is_negative), origin)
+
+
+def _keeping_formula(line: re.Match[str]) -> str:
+    """Marks a value that cannot be YAML: `- x` beside its key, `|x|^2`, or `[u - x] * dt`."""
+    indent, key, value = line.groups()
+    if value[0] == "-":
+        is_formula = bool(key) and value.startswith("- ")
+    elif value[0] == "|":
+        is_formula = not re.fullmatch(r"\|[-+\d]{0,2}( +#.*| *)", value)
+    else:
+        depths = accumulate((one == "[") - (one == "]") for one in value)
+        end = next((i + 1 for i, depth in enumerate(depths) if not depth), len(value))
+        is_formula = value[end:].lstrip()[:1] not in "#,:]}" and '"' not in value[:end]
+    return indent + key + _AS_TEXT * is_formula + value
+
+
+def _is_blank(node: yaml.Node | None) -> bool:
     return isinstance(node, yaml.ScalarNode) and not node.value and not node.style
 
 
@@ -80,10 +119,8 @@ def _check_size(node: yaml.Node, sizes: dict[int, int], depth: int, origin: str)
 
 def _data(node: yaml.Node, origin: str) -> Any:
     if isinstance(node, yaml.ScalarNode):
-        if node.style:
-            return node.value
-        number = as_number(node.value)
-        return _WORDS.get(node.value.lower(), node.value) if number is None else number
+        text = node.value.replace(_AS_TEXT, "")
+        return text if node.style else _scalar(text)
     if isinstance(node, yaml.MappingNode):
         return _mapping(node, origin)
     assert isinstance(node, yaml.SequenceNode)
@@ -96,18 +133,33 @@ def _data(node: yaml.Node, origin: str) -> Any:
     return items
 
 
+def _scalar(text: str) -> Any:
+    if (number := as_number(text)) is None:
+        return _WORDS.get(text.lower(), text)
+    if as_product(text):
+        number = Exponential(number)
+        number.text = text
+    return number
+
+
 def _mapping(node: yaml.MappingNode, origin: str) -> dict[str, Any]:
     merged: dict[str, Any] = {}
     own: dict[str, Any] = {}
-    for key_node, value_node in node.value:
+    pairs = iter(node.value)
+    for key_node, value_node in pairs:
         where = f"{origin}, line {key_node.start_mark.line + 1}"
         if not isinstance(key_node.value, str):
             raise InputError(f"{where}: a key must be a name")
         key, value = key_node.value.strip(), _data(value_node, origin)
         if key in own:
             raise InputError(f"{where}: the key {key!r} is repeated; keep one")
-        if node.flow_style and not getattr(value_node, "style", None) and _is_cut(value):
-            raise InputError(f"{where}: {key} = {value!r} is cut short; {_QUOTE_IT}")
+        while node.flow_style and not getattr(value_node, "style", None) and _is_cut(value):
+            rest, nothing = next(pairs, (None, None))  # YAML took the next argument for a key.
+            if not (rest and isinstance(rest.value, str) and _is_blank(nothing)):
+                raise InputError(f"{where}: {key} = {value!r} is cut short; {_QUOTE_IT}")
+            value += f", {rest.value}"
+        if _may_be_formula(key_node, value_node):
+            value = Dashed(value)
         if key != "<<":
             own[key] = value
             continue
@@ -120,3 +172,13 @@ def _mapping(node: yaml.MappingNode, origin: str) -> dict[str, Any]:
 
 def _is_cut(value: object) -> bool:
     return isinstance(value, str) and value.count("(") > value.count(")")
+
+
+def _may_be_formula(key: yaml.Node, value: yaml.Node) -> bool:
+    """A formula has no quotes, and is indented past its key. Programs seldom write a list so."""
+    return (
+        isinstance(value, yaml.SequenceNode)
+        and not value.flow_style
+        and value.start_mark.column > key.start_mark.column
+        and all(isinstance(one, yaml.ScalarNode) and not one.style for one in value.value)
+    )

@@ -39,7 +39,11 @@ def _or_infinite(value: Any) -> Any:
 
 def _by_name(value: Any) -> Any:
     if not isinstance(value, Mapping | None):
-        raise ValueError("write one `name: value` a line")
+        first = value[0] if isinstance(value, list) and value else value
+        advice = ', with no "- " before it' * isinstance(value, list)
+        if equation := re.fullmatch(r"([^=\n]{1,30}?) *= *([^=].{0,60})", str(first)):
+            advice += f", and a colon for its =, as {equation[1]}: {equation[2]}"
+        raise ValueError(f"write one `name: value` a line{advice}")
     return value or {}
 
 
@@ -221,6 +225,15 @@ def as_in_one_population(key: str) -> str:
 def is_name_table(key: str) -> bool:
     """Whether the mapping at `key` may have a user's own names as keys."""
     return as_in_one_population(key) in [f"game.{table}" for table in _NAME_TABLES]
+
+
+def declared_names(section: object) -> frozenset[str]:
+    """Every name that a `game`, which need not be valid, may declare. Its keys are among them."""
+    names: set[str] = set()
+    for key, value in dict(section).items() if isinstance(section, Mapping | Section) else ():
+        listed = re.findall(r"\w+", str(value)) if key in DECLARATIONS else ()
+        names.update([key], listed, declared_names(value))
+    return frozenset(names)
 
 
 def form_of(game: object) -> type[Game] | type[Equations]:

@@ -6,10 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from mfg_tf.cautions import cautions_to
 from mfg_tf.config import limits
 from mfg_tf.config.choices import choices_beside, names_the_paper, without_stale_choices
-from mfg_tf.config.documents import parse_document
-from mfg_tf.config.games import Equations, form_of
+from mfg_tf.config.documents import parse_document, parse_value
+from mfg_tf.config.games import Equations, declared_names, form_of
 from mfg_tf.config.references import Resolver
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import put
@@ -49,7 +50,8 @@ def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
 
 def read_saved_config(path: Path, *, trusted: bool) -> Config:
     """A run's own config, just as it ran, whatever limits have been set since."""
-    return validated(_read(path, trusted)[0])
+    with cautions_to():
+        return validated(_read(path, trusted)[0])
 
 
 def _read(source: Source, trusted: bool) -> tuple[dict[str, Any], Resolver]:
@@ -59,7 +61,8 @@ def _read(source: Source, trusted: bool) -> tuple[dict[str, Any], Resolver]:
         source, folder = parse_document(read_text(source), str(source)), source.absolute().parent
     if not isinstance(source, Mapping | Config):
         raise bad_value("config", source, "needs the key game")
-    resolve = Resolver(folder, trusted, form_of(dict(source).get("game")) is Equations)
+    game = dict(source).get("game")
+    resolve = Resolver(folder, trusted, form_of(game) is Equations, declared_names(game))
     return resolve(source, ""), resolve
 
 
@@ -79,7 +82,7 @@ def parse_overrides(settings: Iterable[str]) -> dict[str, Any]:
         key, equals, text = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"{setting!r}: write KEY=VALUE, such as game.epsilon=0.5")
-        overrides[key.strip()] = parse_document(text, key)
+        overrides[key.strip()] = parse_value(text, key)
     return overrides
 
 

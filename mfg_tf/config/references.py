@@ -13,10 +13,12 @@ from mfg_tf.arrays import Array
 from mfg_tf.cautions import caution
 from mfg_tf.config.array_files import read_array
 from mfg_tf.config.distributions import samples_of
+from mfg_tf.config.documents import Dashed, Exponential
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import as_in_one_population, is_name_table
 from mfg_tf.config.sections import Section, given
 from mfg_tf.config.tables import Header
+from mfg_tf.config.text import as_product
 from mfg_tf.errors import InputError, bad_value, suggestion
 
 _FILE_KEYS = ("file", "name", "header")
@@ -30,6 +32,8 @@ class Resolver:
     folder: Path
     trusted: bool
     is_strict: bool
+    names: frozenset[str]
+    """Those that the game declares."""
 
     def __call__(self, value: Any, key: str) -> Any:
         """A copy of `value` with its files read, and its functions and distributions wrapped."""
@@ -51,7 +55,10 @@ class Resolver:
             prefix = f"{key}." if key else ""
             return {str(k): self(v, f"{prefix}{k}") for k, v in value.items()}
         if isinstance(value, list | tuple):
-            return [self(entry, key) for entry in value]
+            entries = [self(entry, key) for entry in value]
+            return Dashed(entries) if isinstance(value, Dashed) else entries
+        if isinstance(value, Exponential):
+            return self._number(value, key)
         if as_in_one_population(key).startswith("game.initial") and _is_distribution(value, key):
             return {"distribution": "samples", "values": samples_of(key, value)}
         if callable(value):
@@ -60,6 +67,15 @@ class Resolver:
             array = np.array(value)
             return array if array.ndim and key.startswith("game.") else array.tolist()
         return value
+
+    def _number(self, number: Exponential, key: str) -> float:
+        name, product = as_product(number.text) or ("", "")
+        if key.startswith("game.") and name in self.names:
+            fix = f"write {product} for the formula, or {number:g} for the number"
+            if self.is_strict and name[0] in "dD":
+                raise bad_value(key, number.text, f"is ambiguous, since {name} is declared; {fix}")
+            caution(f"{number.text!r} in {key} is read as the number {number:g}: {fix}")
+        return float(number)
 
     def _locate(self, name: object) -> Path:
         """The file `name` as typed, or else with its slashes and accents spelt the other way."""

@@ -1,10 +1,20 @@
 """Checking plain data against the schema, with errors that name the key and the fix."""
 
+import re
 from typing import Any, TypeVar
+from unicodedata import normalize
 
 from pydantic import ValidationError
 
-from mfg_tf.config.games import Equations, Game, Initial, Population, Regimes, form_of
+from mfg_tf.config.games import (
+    Equations,
+    Game,
+    Initial,
+    Population,
+    Regimes,
+    declared_names,
+    form_of,
+)
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import Section
 from mfg_tf.errors import InputError, bad_value, suggestion
@@ -32,30 +42,57 @@ _OTHER_WORDS = {
     "payoff": "game.running_reward", "profit": "game.running_reward",
 }  # fmt: skip
 """Keys that mean the same as one of ours, and are not spelt like it."""
+_LAW = re.compile(
+    r"[~∼ ]*(?:\\mathcal *\{?)?(n|normal|gauss(?:ian)?|u|unif(?:orm)?)\}? *([(\[]) *"
+    r"(\[.{1,60}?\]|[^,]{1,60}?) *, *(.{1,60}?) *[)\]] *",
+    re.IGNORECASE,
+)
 
 
 def validated(data: dict[str, Any]) -> Config:
     game = data.get("game")
     if isinstance(game, dict) and form_of(game) is Equations:
-        _validate_laws(game, ("game",))
+        _validate_laws(game, ("game",), game)
         if game.get("regimes") is not None:
             game["regimes"] = _validate(Regimes, game["regimes"], ("game", "regimes"))
         if isinstance(populations := game.get("populations"), dict):
             for name, population in populations.items():
-                _validate_laws(population, path := ("game", "populations", name))
+                _validate_laws(population, path := ("game", "populations", name), game)
                 populations[name] = _validate(Population, population, path)
     elif isinstance(game, dict) and "initial" in game:
+        _forbid_printed_law("game.initial", game["initial"], game)
         game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))
     return _validate(Config, data, ())
 
 
-def _validate_laws(section: Any, path: tuple[str, ...]) -> None:
+def _validate_laws(section: Any, path: tuple[str, ...], game: dict[str, Any]) -> None:
     if isinstance(section, dict) and isinstance(section.get("initial"), dict):
+        for name, law in section["initial"].items():
+            _forbid_printed_law(".".join([*path, "initial", name]), law, game)
         section["initial"] |= {
             name: _validate(Initial, law, (*path, "initial", name))
             for name, law in section["initial"].items()
             if isinstance(law, dict)
         }
+
+
+def _forbid_printed_law(key: str, law: Any, game: dict[str, Any]) -> None:
+    """Papers differ on whether N(0, 4) has a variance or a standard deviation of 4."""
+    if not isinstance(law, str) or not (
+        match := _LAW.fullmatch(normalize("NFKC", law.replace("²", "^2")))
+    ):
+        return
+    name, bracket, first, second = match.groups()
+    if bracket == "[" and name in declared_names(game):  # An entry of a matrix.
+        return
+    if name[0] in "Uu":
+        raise bad_value(key, law, f"write {{distribution: uniform, low: {first}, high: {second}}}")
+    advice = f"write {{distribution: normal, mean: {first}, std: {second}}}"
+    if root := re.fullmatch(r"(1)|([\w.]+) *(?:\^|\*\*) *2", second):
+        advice = f"write {{distribution: normal, mean: {first}, std: {root[1] or root[2]}}}"
+    else:
+        advice += f" if {second} is the standard deviation, or covariance: {second} if the variance"
+    raise bad_value(key, law, advice)
 
 
 def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:

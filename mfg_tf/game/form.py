@@ -77,6 +77,7 @@ class Form:
     """With a window on a nonlinear game: a mean near the steady state that the start leads to."""
     stationary: "Stationary | None" = None
     """With a window on an affine game: the answer from which it was chosen, unless it was saved."""
+    parameters: dict[str, Array] = field(default_factory=dict)
     definitions: Variables = field(default_factory=dict)
     market: Market | None = None
     variances: dict[Formula, Formula] = field(default_factory=dict)

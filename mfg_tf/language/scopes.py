@@ -36,7 +36,9 @@ class Scope:
     """The names that have been looked up, here or in any copy."""
 
     def copy(self) -> "Scope":
-        return Scope(**{name: copy(one) for name, one in vars(self).items()} | {"read": self.read})
+        return replace(
+            Scope(**{name: copy(one) for name, one in vars(self).items()}), read=self.read
+        )
 
     def define(self, name: str, formula: Formula) -> None:
         """A formula keeps the first name that it is given."""

@@ -1,5 +1,6 @@
 """The names that a game written as equations declares, each as a variable of its formulas."""
 
+import re
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
@@ -167,6 +168,8 @@ class Declarations:
                     advice = (
                         f"put the law under a name, as {next(iter(own or self.coordinates))}: {{…}}"
                     )
+                elif name in type(section).model_fields:
+                    advice = f"it is a key of {prefix}, so outdent it"
                 problem = f"not a state or factor; {advice}"
                 raise bad_value(f"{prefix}.initial.{name}", value, problem)
 
@@ -176,6 +179,12 @@ class Declarations:
         if key in wanted or key.partition("[t")[0] in wanted:
             name = key.partition("[")[0]
             advice = f"write its change, d{name}, or in periods its next value, {name}'"
+        elif (bare := re.sub(r"(_\{?i?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted.values():
+            advice = f"write {bare}, with no time"
+        elif dated := re.fullmatch(r"(.+?)_[{(]?t *\+ *1[})]?", key):
+            advice = f"for the next value, write {dated[1]}' or {dated[1]}[t+1]"
+        elif key in type(self.sections[prefix]).model_fields:
+            advice = f"it is a key of {prefix}, so outdent it"
         elif "[" in (self.subject(key) or key):
             advice = "give a vector one equation, or a list of one for each component"
         what = "the next value of" if self.has_periods else "d and"

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
+from mfg_tf.cautions import caution
 from mfg_tf.config import games
+from mfg_tf.config.documents import DASH, Dashed
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import initial
 from mfg_tf.language.formulas import Formula, constant
@@ -37,8 +39,16 @@ def as_text(value: Any) -> Any:
     return f"[{', '.join(map(str, value))}]" if is_cut else value
 
 
+def forbid_dashes(key: str, value: Any) -> None:
+    """For a `value` that cannot be meant as the list that it is."""
+    if isinstance(value, Dashed):
+        raise bad_value(key, value, f"is read as a list: {DASH}")
+
+
 def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}") -> Formula:
     """A number, an array, a formula, or lists of them. The key may take `others` too."""
+    if isinstance(value, Dashed) and len(value) == 1:
+        caution(f"{key} is read as a list of one: {DASH}, or put a list in [ ]")
     if isinstance(value := as_text(value), str):
         return parse_formula(key, value, scope)
     if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
@@ -64,14 +74,16 @@ class Reader:
     def __init__(self, game: games.Game | games.Equations, withheld: Mapping[str, str]) -> None:
         self.scope = Scope(deferred={"T": lambda: constant(self._horizon(game))})
         self.scope.has_equations = isinstance(game, games.Equations)
-        self._parameters = game.parameters
+        self._written = game.parameters
         below = dict.fromkeys(game.parameters, "is not defined above this; move it up")
         if game.horizon == games.INFINITE:
             withheld = {"T": "is infinite, so no formula can read it"} | dict(withheld)
         for name, reason in (dict(withheld) | below).items():
             self.scope.withhold(name, reason)
+        self.parameters: dict[str, Array] = {}
         for name, value in game.parameters.items():
-            self.scope.define(name, constant(self.array(f"game.parameters.{name}", value)))
+            self.parameters[name] = self.array(f"game.parameters.{name}", value)
+            self.scope.define(name, constant(self.parameters[name]))
         self.scope.deferred.clear()
         self.horizon = self.scope.horizon = self._horizon(game)
         if "T" not in (*below, *withheld):
@@ -91,6 +103,7 @@ class Reader:
         return np.asarray(read_formula(key, value, self.scope).value)
 
     def size(self, key: str, value: Any) -> float:
+        forbid_dashes(key, value)
         array = self.array(key, value)
         if array.size != 1 or not 0 <= array.item() < 1e30:
             raise bad_value(key, value, "must be one number, and not negative")
@@ -99,6 +112,7 @@ class Reader:
     def vector(self, key: str, value: Any, dim: int) -> Array:
         array = self.array(key, value)
         if array.ndim and array.squeeze().shape != np.empty(dim).squeeze().shape:
+            forbid_dashes(key, value)
             raise bad_value(key, value, "needs one number" + f", or {dim} of them" * (dim > 1))
         return np.broadcast_to(array.ravel(), dim).copy()
 
@@ -117,7 +131,7 @@ class Reader:
 
     def is_diagonal(self, key: str, value: Any) -> bool:
         """Where a matrix is wanted, a vector is one, unless it is written as a column, [0; 1]."""
-        written = self._parameters.get(value.strip(), value) if isinstance(value, str) else value
+        written = self._written.get(value.strip(), value) if isinstance(value, str) else value
         return self.array(key, value).ndim == 1 and not is_matlab(written)
 
     def initial_law(self, key: str, law: games.Initial, dim: int) -> initial.InitialLaw:

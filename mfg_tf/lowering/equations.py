@@ -43,10 +43,11 @@ from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed,
 from mfg_tf.lowering import timing
 from mfg_tf.lowering.clearing import market_of
 from mfg_tf.lowering.declarations import Declarations
-from mfg_tf.lowering.entries import read_formula
+from mfg_tf.lowering.entries import forbid_dashes, read_formula
 from mfg_tf.lowering.moments import Moments
 from mfg_tf.lowering.populations import Members, forbid_others
 from mfg_tf.lowering.regimes import switched_parameters
+from mfg_tf.lowering.unread import warn_of_unread
 
 
 def lower_equations(game: Equations) -> Form:
@@ -76,6 +77,7 @@ class _Sorting:
             initial=names.initial,
             symbols=Symbols(*(getattr(names, kind) for kind in Symbols._fields)),
             names=names.places(),
+            parameters=names.read.parameters,
             motions=first.motions,
             populations=[
                 Population(
@@ -107,6 +109,7 @@ class _Sorting:
         for vector in (*form.couplings, form.common_noise) * form.is_endless:
             for key, part in vector.parts:
                 rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
+        warn_of_unread(game, names.read)
         self.form = form
 
     def _regime(self, parameters: Variables) -> Regime:
@@ -134,6 +137,7 @@ class _Sorting:
         )
 
     def _rate(self, key: str, value: Any) -> float:
+        forbid_dashes(key, value)
         rate = read_formula(key, value, self._scope).value
         if rate is None or rate.size != 1 or rate.item() < 0:
             raise bad_value(key, value, "a rate is one number, and not negative")
@@ -179,16 +183,22 @@ class _Sorting:
         return read_formula(key, value, self._scope)
 
     def _define(self, name: str, value: Any) -> Formula:
-        self._scope.define(name, formula := self._read(f"game.definitions.{name}", value))
+        key = f"game.definitions.{name}"
+        if isinstance(value, list) and len(value) == 1:
+            forbid_dashes(key, value)
+        self._scope.define(name, formula := self._read(key, value))
         return formula
 
     def _change(self, key: str, name: str, value: Any) -> Formula:
         """In a coordinate: each of its terms has one differential."""
-        own, change = self.names.visible[name], self._read(key, value)
-        shape = own.shape
+        shape = (own := self.names.visible[name]).shape
+        if isinstance(value, list) and (len(value),) != shape:
+            forbid_dashes(key, value)
+        change = self._read(key, value)
         change = index(change, (0,)) if change.shape == (1,) != shape else change
         if change.shape not in ((), shape):
             wanted = f"has {shape[0]} component(s)" if shape else "is one number"
+            wanted += "; [ ] makes a list, so group with ( )" * (change.shape == (1, *shape))
             raise bad_value(key, value, f"has the shape {list(change.shape)}, and {name} {wanted}")
         rule = rules.ONE_NOISE if self.names.has_periods else rules.ONE_DIFFERENTIAL
         terms = rules.sorted_by(self._by_differential, key, change, rule)
@@ -242,6 +252,7 @@ class _Sorting:
         if is_terminal and self.horizon == math.inf:
             problem = "there is no end when the horizon is infinite; remove it, or give a horizon"
             raise bad_value(key, value, problem)
+        forbid_dashes(key, value)
         if (paid := self._read(key, value)).size > 1:
             problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
             raise bad_value(key, value, f"has the shape {list(paid.shape)}, but {problem}")

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mfg_tf.cautions import caution
+from mfg_tf.cautions import caution, cautions_to
 from mfg_tf.config.choices import may_be_exact
 from mfg_tf.config.games import Equations
 from mfg_tf.config.schema import Config
@@ -44,7 +44,8 @@ def lower(config: Config) -> tuple[Config, Form]:
             form, what = replace(form, motions=motions), f"every {noise.replace('_', ' ')}"
         else:
             game, what = game.model_copy(update={size: 0}), f"game.{size}"
-            config, form = config.model_copy(update={"game": game}), lower_matrices(game)
+            with cautions_to():  # Only the silenced noise may have read some parameter.
+                config, form = config.model_copy(update={"game": game}), lower_matrices(game)
         advice = "remove the algorithm to keep that noise"
         caution(f"algorithm {config.algorithm} sets {what} to 0: {advice}")
     if form.has_names:

@@ -22,7 +22,8 @@ from mfg_tf.game.terms import Names
 from mfg_tf.language import formulas, tensors
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
-from mfg_tf.lowering.entries import Reader, read_formula
+from mfg_tf.lowering.entries import Reader, forbid_dashes, read_formula
+from mfg_tf.lowering.unread import warn_of_unread
 
 
 class _Term(NamedTuple):
@@ -77,11 +78,13 @@ def lower_matrices(game: Game) -> Form:
         populations=[Population("", "game", *own, *costs)],
         objective=game.objective,
         has_names=False,
+        parameters=read.parameters,
         allows_scalar_gain=all(compact(one.matrix).size == 1 for one in terms),
         python_terms=tuple(
             call for one in terms if isinstance(call := one.coupling.function, PythonTerm)
         ),
     )
+    warn_of_unread(game, read)
     if game.black_box is None or game.black_box is False:
         return form
     if game.objective == "social":
@@ -113,6 +116,7 @@ def _term(game: Game, read: Reader, m: Formula, unit: float, name: str, rows: in
     if len(formula.shape) == 1 and not rows and not matrix.any():
         matrix = np.zeros([formula.shape[0], dim])
     if formula.shape not in ((), (len(matrix),)):
+        forbid_dashes(key, term.mean_field)
         problem = f"has the shape {list(formula.shape)}; give it {len(matrix)} component(s)"
         raise bad_value(key, term.mean_field, problem)
     return _Term(key * (not formula.is_zero), matrix, tensors.stretched(formula, (len(matrix),)))
