@@ -12,20 +12,21 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.config import limits
-from mfg_tf.config.tables import Header, numbers_of, read_table
+from mfg_tf.config.marks import EXACT, SHEET, Rows
+from mfg_tf.config.tables import Layout, numbers_of, read_table
 from mfg_tf.config.text import check_file, plain
 from mfg_tf.errors import InputError, suggestion
 
 _MOST_NUMBERS = limits.TABLE_BYTES // 8
 
 
-def read_array(path: Path, name: str | None = None, header: Header = None) -> Array:
+def read_array(path: Path, name: str | None = None, layout: Layout | None = None) -> Array:
     """The finite float64 numbers of a file, or of the array or sheet `name` in it.
 
     Only `.npy` and `.npz` can hold anything but two axes.
     """
     check_file(path, limits.TABLE_BYTES, "use a smaller matrix")
-    suffix = path.suffix.lower()
+    suffix, layout = path.suffix.lower(), layout or Layout()
     if suffix in (".xls", ".ods", ".xlsb", ".h5", ".hdf5", ".parquet", ".pkl", ".rds"):
         raise InputError(f"{path}: {suffix} files are not read; save it as .csv, .xlsx or .npy")
     if name is not None and suffix not in (".npz", ".mat", ".xlsx", ".xlsm"):
@@ -34,10 +35,10 @@ def read_array(path: Path, name: str | None = None, header: Header = None) -> Ar
         is_market = suffix == ".mtx" or b"%%matrixmarket" in file.read(20).lower()
     try:
         if suffix in (".xlsx", ".xlsm"):
-            return numbers_of(_read_sheet(path, name), ";", header)
+            return numbers_of(_read_sheet(path, name), SHEET, layout)
         if reader := _read_market if is_market else _BINARY.get(suffix):
             return _finite(reader(path, name))
-        return read_table(path, header)
+        return read_table(path, layout)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -118,7 +119,7 @@ def _read_market(path: Path, _: str | None) -> Any:
         return io.mmread(path, spmatrix=False)
 
 
-def _read_sheet(path: Path, name: str | None) -> dict[int, list[str]]:
+def _read_sheet(path: Path, name: str | None) -> Rows:
     """Its cells as text, by row, so that labels are found as in any other table."""
     import openpyxl
 
@@ -127,18 +128,27 @@ def _read_sheet(path: Path, name: str | None) -> dict[int, list[str]]:
             book = openpyxl.load_workbook(file, data_only=computed)
         for sheet in book.worksheets:
             _check_size(sheet.max_row * sheet.max_column * 8)  # A cell is a large object.
-        return {sheet.title: list(sheet.values) for sheet in book.worksheets}
+        return {sheet.title: list(sheet.rows) for sheet in book.worksheets}
 
     with _as("an .xlsx workbook"):
         _check_archive(path)
         typed, computed = cells(False), cells(True)
-    filled = [one for one, rows in typed.items() if any(x is not None for row in rows for x in row)]
+    filled = [
+        one for one, rows in typed.items() if any(x.value is not None for row in rows for x in row)
+    ]
     name, rows = _chosen(filled, name, "sheet"), {}
     for number, (sources, values) in enumerate(zip(typed[name], computed[name], strict=True), 1):
-        if any(a is not None and b is None for a, b in zip(sources, values, strict=True)):
-            raise InputError(f"row {number} has a formula with no value; open it, and save it")
-        rows[number] = ["" if value is None else plain(str(value)) for value in values]
+        for source, cell in zip(sources, values, strict=True):
+            # A formula that was worked out as empty text keeps that type.
+            if source.value is not None and cell.value is None and cell.data_type != "str":
+                raise InputError(f"row {number} has a formula with no value; open it, and save it")
+        rows[number] = [_as_text(cell.value) for cell in values]
     return rows
+
+
+def _as_text(value: Any) -> str:
+    text = "" if value is None else plain(str(value))
+    return text + EXACT * (isinstance(value, float) and "." in text and "e" not in text)
 
 
 _BINARY: dict[str, Callable[[Path, str | None], Any]] = {

@@ -10,7 +10,6 @@ from mfg_tf.cautions import cautions_to
 from mfg_tf.config import limits
 from mfg_tf.config.choices import choices_beside, names_the_paper, without_stale_choices
 from mfg_tf.config.documents import parse_document, parse_value
-from mfg_tf.config.games import Equations, declared_names, form_of
 from mfg_tf.config.references import Resolver
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import put
@@ -61,8 +60,7 @@ def _read(source: Source, trusted: bool) -> tuple[dict[str, Any], Resolver]:
         source, folder = parse_document(read_text(source), str(source)), source.absolute().parent
     if not isinstance(source, Mapping | Config):
         raise bad_value("config", source, "needs the key game")
-    game = dict(source).get("game")
-    resolve = Resolver(folder, trusted, form_of(game) is Equations, declared_names(game))
+    resolve = Resolver(folder, trusted, dict(source).get("game"))
     return resolve(source, ""), resolve
 
 

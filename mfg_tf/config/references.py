@@ -1,9 +1,11 @@
 """What a config refers to, brought in: files, Python functions, distributions and arrays."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,25 +17,37 @@ from mfg_tf.config.array_files import read_array
 from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import Dashed, Exponential
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import as_in_one_population, is_name_table
+from mfg_tf.config.games import (
+    Equations,
+    as_in_one_population,
+    declared_names,
+    form_of,
+    is_name_table,
+)
 from mfg_tf.config.sections import Section, given
-from mfg_tf.config.tables import Header
+from mfg_tf.config.tables import HEADER_FIX, Layout
 from mfg_tf.config.text import as_product
 from mfg_tf.errors import InputError, bad_value, suggestion
 
-_FILE_KEYS = ("file", "name", "header")
-_HEADER_FIX = "say which, as {file: …, header: true} or header: false"
+_FILE_KEYS = ("file", "name", "header", "index", "decimal")
 
 
 @dataclass(frozen=True)
 class Resolver:
-    """Files are in `folder`. What may be misread is refused if it `is_strict`, and else named."""
+    """Files are in `folder`. The `game`, which need not be valid, shows what may be misread."""
 
     folder: Path
     trusted: bool
-    is_strict: bool
-    names: frozenset[str]
-    """Those that the game declares."""
+    game: Any
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether what may be misread is refused, and not only named."""
+        return form_of(self.game) is Equations
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return declared_names(self.game)
 
     def __call__(self, value: Any, key: str) -> Any:
         """A copy of `value` with its files read, and its functions and distributions wrapped."""
@@ -89,12 +103,22 @@ class Resolver:
             advice = "write name" if other in ("sheet", "variable", "key") else None
             problem = f"unknown key; {advice or suggestion(str(other), _FILE_KEYS)}"
             raise bad_value(f"{key}.{other}", entry[other], problem)
-        if not isinstance(header := entry.get("header"), bool | None):
-            raise bad_value(f"{key}.header", header, "write true or false")
+        for switch in ("header", "index"):
+            if not isinstance(entry.get(switch), bool | None):
+                raise bad_value(f"{key}.{switch}", entry[switch], "write true or false")
+        if entry.get("decimal", ".") not in (".", ","):
+            raise bad_value(f"{key}.decimal", entry["decimal"], 'write "." or ",", in quotes')
         path, name = self._locate(entry["file"]), entry.get("name")
-        decision: Header = header if header is not None else lambda table: self._doubt(table, key)
+        layout = Layout(
+            entry.get("header"),
+            entry.get("index"),
+            entry.get("decimal"),
+            warn=lambda text: caution(f"in {key}.file, {text}"),
+            doubt_header=partial(self._doubt_header, key),
+            doubt_index=partial(self._doubt_index, key),
+        )
         try:
-            array = read_array(path, None if name is None else str(name), decision)
+            array = read_array(path, None if name is None else str(name), layout)
         except (InputError, OSError) as error:
             raise InputError(f"{key}.file: {error}") from None
         # A table cannot say that it is a vector or a number, so a parameter's shape is guessed.
@@ -102,7 +126,16 @@ class Resolver:
         array = array.squeeze() if is_table and ".parameters." in key else array
         return array if array.ndim else float(array)
 
-    def _doubt(self, table: Array, key: str) -> None:
+    def _doubt_index(self, key: str, sign: str) -> None:
+        """A game that reads only the other columns has allowed for it."""
+        problem = f"may only number the rows, since {sign}"
+        fix = "drop it with {file: …, index: true}, or keep it with index: false"
+        column = rf"(?<!\w){re.escape(key.rpartition('.')[2])} *\[ *: *, *0 *\]"
+        if re.search(column, str(self.game)):
+            raise InputError(f"its first column {problem}; {fix}")
+        caution(f"the first column of {key}.file is read as data: it {problem}; {fix}")
+
+    def _doubt_header(self, key: str, table: Array) -> None:
         """For a `table` whose first row counts its columns, as pandas writes for an array."""
         (rows, columns), rest = table.shape, table[1:]
         is_whole, is_sample = not (rest % 1).any(), key.endswith(".values")
@@ -116,8 +149,8 @@ class Resolver:
             return
         problem = "may be a header of column numbers, or data"
         if self.is_strict:
-            raise InputError(f"its first row {problem}; {_HEADER_FIX}")
-        caution(f"the first row of {key}.file is read as data: it {problem}; {_HEADER_FIX}")
+            raise InputError(f"its first row {problem}; {HEADER_FIX}")
+        caution(f"the first row of {key}.file is read as data: it {problem}; {HEADER_FIX}")
 
 
 def _is_distribution(value: Any, key: str) -> bool:
