@@ -14,17 +14,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mfg_tf.cautions import as_saved
-from mfg_tf.config.choices import may_be_exact, method_of, with_choices
+from mfg_tf.config.choices import may_be_exact, with_choices
 from mfg_tf.config.schema import ADJUSTABLE, Config, Resolved
-from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.evaluation.richardson import extrapolated
-from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import is_continuous, on_grid, with_method
 from mfg_tf.learning.planning.defaults import Plan
@@ -35,6 +31,7 @@ from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
 from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder, grid_facts
+from mfg_tf.runs.identity import check_same_keys, check_same_run, signature
 from mfg_tf.runs.locking import locked
 from mfg_tf.solvers.affine_solution import saved_exactly
 from mfg_tf.solvers.extrapolation import Extrapolated
@@ -175,9 +172,9 @@ def match_job(
         steps = manifest.get("time_steps", saved.time_steps)
         form = replace(form, is_affine=manifest.get("is_affine") or form.is_affine)
         if form.is_endless or "window" in manifest:  # Another game may not fit on its window.
-            _check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
+            check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
         problem = on_grid(config, form.on_window(manifest), steps)
-        _check_same_run(request, problem, folder, manifest)
+        check_same_run(request, problem, folder, manifest)
         config = _continued(saved, config)
         if folder.has_model():
             job = resumed_job(with_method(config, problem), problem, folder, manifest, request)
@@ -187,12 +184,12 @@ def match_job(
         folder.check_vacant()
     config, problem, exact, plan = choose(config, form, expected)
     if folder and manifest and not saved:
-        _check_same_run(request, problem, folder, manifest)
+        check_same_run(request, problem, folder, manifest)
     config = config if saved else with_choices(request, config)
     _check_start(config, problem)
     manifest = manifest or {
         "request": fingerprint(request),
-        "signature": _signature(problem, plan.pilot.box if plan else None),
+        "signature": signature(problem, plan.pilot.box if plan else None),
         "attempts": [],
     }
     manifest |= grid_facts(problem)
@@ -228,68 +225,6 @@ def _continued(saved: Config, request: Config) -> Config:
         key: value for key, value in request if key in request.model_fields_set & ADJUSTABLE
     }
     return Config(**kept | adjusted | {"game": request.game})
-
-
-def _check_same_run(
-    request: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any]
-) -> None:
-    """Accepts the config that began the run, its resolved config, or anything between the two."""
-    asked, first = fingerprint(request), manifest["request"]
-    resolved = first
-    if folder.config_file.exists():
-        saved = with_method(folder.config(), problem)
-        if method_of(request) == "best_response" != saved.method:
-            raise InputError(
-                f"{folder.path} holds a different run: its method is {saved.method}, and these "
-                "settings ask for best_response; choose another workdir"
-            )
-        defaults = {
-            key: value
-            for key, value in flatten(saved.model_dump()).items()
-            if key not in flatten(given(saved)) and key != "time_steps"
-        }
-        resolved = defaults | fingerprint(saved)
-    _check_same_keys(folder, asked, first, resolved)
-    signature = _signature(problem)
-    is_same = len(signature) == len(manifest["signature"])
-    if not (is_same and np.allclose(signature, manifest["signature"], rtol=1e-6, atol=1e-12)):
-        raise InputError(
-            f"{folder.path} holds a different game: a Python function of this one now gives "
-            "other values; choose another workdir"
-        )
-
-
-def _check_same_keys(
-    folder: RunFolder,
-    asked: dict[str, Any],
-    first: dict[str, Any],
-    resolved: dict[str, Any] | None = None,
-    prefix: str = "",
-) -> None:
-    resolved = resolved or first
-    keys = (key for key in asked.keys() | first.keys() if key.startswith(prefix))
-    for key in sorted(keys, key=lambda key: not key.startswith("game")):
-        if key not in asked or asked[key] not in (first.get(key), resolved.get(key)):
-            what = "game" if key.startswith(("game", "time_steps")) else "run"
-            there, here = (str(one.get(key, "unset"))[:60] for one in (resolved | first, asked))
-            raise InputError(
-                f"{folder.path} holds a different {what}: {key} is {there} there and {here} here; "
-                "choose another workdir"
-            )
-
-
-def _signature(problem: Problem, box: Box | None = None) -> list[float]:
-    """A few values of the game's Python functions, which their names alone do not pin down."""
-    wobble = np.sin(np.arange(1, 1 + (problem.steps + 1) * 2 * problem.dim)).reshape(
-        -1, 2, problem.dim
-    )
-    means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
-    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.form.python_terms]
-    if not problem.form.knows_costs:
-        box = box or Box(problem)
-        costs = [box.costs(means[0], wobble[1:], means, seed=0) for _ in range(2)]
-        values += costs[:1] if np.array_equal(costs[0], costs[1]) else []
-    return [float(value) for part in values for value in part.ravel()]
 
 
 def _check_start(config: Config, problem: Problem) -> None:
