@@ -16,6 +16,7 @@ from mfg_tf.config.games import DECLARATIONS
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.sections import flatten, given
 
+NETWORK_FILE = "inputs/network.keras"
 _LONGEST_INLINE = 400
 
 
@@ -64,8 +65,8 @@ def config_files(config: Config) -> dict[str, bytes]:
 
     data = given(config)
     if config.model.network is not None:
-        files["inputs/network.keras"] = _network_bytes(config.model.network)
-        data["model"]["network"] = {"file": "inputs/network.keras"}
+        files[NETWORK_FILE] = network_bytes(config.model.network)
+        data["model"]["network"] = {"file": NETWORK_FILE}
     text = yaml.dump(
         store(data, ""), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1e6
     )
@@ -115,7 +116,7 @@ def _large_array(value: Any) -> Any:
     return np.ascontiguousarray(array, dtype=float) if is_large else None
 
 
-def _network_bytes(network: Any) -> bytes:
+def network_bytes(network: Any) -> bytes:
     if isinstance(network, Path):
         return network.read_bytes()
     with tempfile.TemporaryDirectory() as folder:

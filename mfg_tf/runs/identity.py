@@ -1,18 +1,35 @@
 """Whether a run folder holds the run that is asked for."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mfg_tf.cautions import caution
 from mfg_tf.config.choices import method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
-from mfg_tf.config.writing import fingerprint
+from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
 from mfg_tf.errors import InputError
+from mfg_tf.files import DAMAGE
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import with_method
+from mfg_tf.runs.digests import code_digest, network_digests
 from mfg_tf.runs.folder import RunFolder
+from mfg_tf.runs.probes import probes, signature
+
+
+def identity(request: Config, problem: Problem, box: Box | None) -> dict[str, Any]:
+    """The entries of `run.json` by which `check_same_run` will know it. `box` counts its calls."""
+    return {
+        "request": fingerprint(request),
+        "signature": signature(problem, box),
+        "probes": probes(problem, box),
+        "code": _code(problem),
+        "start": _start_digest(request),
+    }
 
 
 def check_same_run(
@@ -35,13 +52,10 @@ def check_same_run(
         }
         resolved = defaults | fingerprint(saved)
     check_same_keys(folder, asked, first, resolved)
-    values = signature(problem)
-    is_same = len(values) == len(manifest["signature"])
-    if not (is_same and np.allclose(values, manifest["signature"], rtol=1e-6, atol=1e-12)):
-        raise InputError(
-            f"{folder.path} holds a different game: a Python function of this one now gives "
-            "other values; choose another workdir"
-        )
+    _check_functions(problem, folder, manifest)
+    _check_network(request, folder)
+    if (start := _start_digest(request)) and start != (manifest.get("start") or start):
+        _doubt(folder, "the run in start_from has changed", "it began from the earlier one")
 
 
 def check_same_keys(
@@ -63,15 +77,60 @@ def check_same_keys(
             )
 
 
-def signature(problem: Problem, box: Box | None = None) -> list[float]:
-    """A few values of the game's Python functions, which their names alone do not pin down."""
-    wobble = np.sin(np.arange(1, 1 + (problem.steps + 1) * 2 * problem.dim)).reshape(
-        -1, 2, problem.dim
+def _check_functions(problem: Problem, folder: RunFolder, manifest: dict[str, Any]) -> None:
+    """Other values disprove that they are the same, and only the same code proves it."""
+    if not _are_close(signature(problem), manifest["signature"]) or (
+        "probes" in manifest and not _are_close(probes(problem), manifest["probes"])
+    ):
+        raise InputError(
+            f"{folder.path} holds a different game: a Python function of this one now gives "
+            "other values; choose another workdir"
+        )
+    for key, now in _code(problem).items():
+        then = manifest.get("code", {}).get(key)
+        if now is None or now != then:
+            sign = "or what it reads has changed" if now and then else "cannot be compared"
+            _doubt(folder, f"the Python function of {key} {sign}", "its values agree where tried")
+
+
+def _check_network(request: Config, folder: RunFolder) -> None:
+    if request.model.network is None or not (saved := folder.path / NETWORK_FILE).exists():
+        return
+    try:
+        then = network_digests(saved.read_bytes())
+        now = network_digests(network_bytes(request.model.network))
+    except (*DAMAGE, AttributeError, TypeError, NotImplementedError):
+        return _doubt(folder, "model.network cannot be compared", "the saved one is used")
+    if now[0] != then[0]:
+        raise InputError(
+            f"{folder.path} holds a different run: model.network has other layers there; "
+            "choose another workdir"
+        )
+    if now != then:
+        _doubt(folder, "model.network has other weights", "the saved ones are used")
+
+
+def _doubt(folder: RunFolder, sign: str, comfort: str) -> None:
+    caution(
+        f"{sign}, so {folder.path} may hold another run: {comfort}; "
+        "to be sure, choose another workdir"
     )
-    means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
-    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.form.python_terms]
-    if not problem.form.knows_costs:
-        box = box or Box(problem)
-        costs = [box.costs(means[0], wobble[1:], means, seed=0) for _ in range(2)]
-        values += costs[:1] if np.array_equal(costs[0], costs[1]) else []
-    return [float(value) for part in values for value in part.ravel()]
+
+
+def _are_close(now: Sequence[float | None], then: Sequence[float | None]) -> bool:
+    a, b = np.array(now, float), np.array(then, float)
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-12, equal_nan=True)
+
+
+def _code(problem: Problem) -> dict[str, str | None]:
+    form = problem.form
+    sources = {one.key: one.source for one in form.python_terms}
+    sources |= {"game.black_box": form.box} if form.box and not form.knows_costs else {}
+    return {key: code_digest(one.load()) for key, one in sources.items()}
+
+
+def _start_digest(request: Config) -> str | None:
+    """Of the feedback in the folder that it starts from, if it has one."""
+    start = request.start_from
+    results = RunFolder(Path(start)).results() if isinstance(start, str) else None
+    return code_digest(results[0]) if results else None

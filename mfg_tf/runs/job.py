@@ -31,7 +31,7 @@ from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
 from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder, grid_facts
-from mfg_tf.runs.identity import check_same_keys, check_same_run, signature
+from mfg_tf.runs.identity import check_same_keys, check_same_run, identity
 from mfg_tf.runs.locking import locked
 from mfg_tf.solvers.affine_solution import saved_exactly
 from mfg_tf.solvers.extrapolation import Extrapolated
@@ -187,11 +187,8 @@ def match_job(
         check_same_run(request, problem, folder, manifest)
     config = config if saved else with_choices(request, config)
     _check_start(config, problem)
-    manifest = manifest or {
-        "request": fingerprint(request),
-        "signature": signature(problem, plan.pilot.box if plan else None),
-        "attempts": [],
-    }
+    box = plan.pilot.box if plan else None
+    manifest = manifest or identity(request, problem, box) | {"attempts": []}
     manifest |= grid_facts(problem)
     job = Job(config, problem, folder, manifest, request, ONE_CPU, exact=exact)
     if plan:
