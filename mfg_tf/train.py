@@ -19,6 +19,7 @@ from mfg_tf.runs.driver import Driver
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.progress import Display, Silent
+from mfg_tf.views.readback import readback
 from mfg_tf.views.text import IDLE_GPU, closing_lines
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
@@ -106,7 +107,8 @@ def _run(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None
             importlib.import_module("mfg_tf.runs.training")
     if job.parts:
         job, where = job.on(hardware_of(strategy)), name_devices(strategy)
-    display.say(f"{job.description}; on {where}, in {job.folder and job.folder.path}")
+    display.say(readback(job.problem.form, job.description))
+    display.say(f"solving on {where}, in {job.folder and job.folder.path}")
     if job.parts and devices.gpus and not job.hardware.has_gpus and devices.is_chief:
         display.warn(IDLE_GPU)
     with stop_requests(stop):  # Again, since a multi-worker strategy may take SIGTERM for itself.

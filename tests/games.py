@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.configuring import configured_problem
@@ -105,3 +106,7 @@ def for_ever(**game):
     return {
         "game": {"horizon": "infinite", "discount": 0.1, "states": ["x"], "controls": ["u"]} | game
     }
+
+
+SPARE_PARAMETERS = pytest.mark.filterwarnings("ignore:game.parameters.* is never read")
+"""For tests whose games share one table of parameters, and each read some of it."""

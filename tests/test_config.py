@@ -16,7 +16,7 @@ from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.writing import config_files, fingerprint
 from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.runs.job import match_job
-from tests.games import linear, problem_of
+from tests.games import SPARE_PARAMETERS, linear, problem_of
 
 TEXT = """\
 game:
@@ -107,6 +107,7 @@ def test_an_ambiguous_file_is_refused_with_its_cause(tmp_path, data, cause):
         ("start_from=nowhere", "holds no saved run"),
     ],
 )
+@SPARE_PARAMETERS
 def test_a_bad_setting_is_named_with_its_fix(settings, message):
     with pytest.raises(InputError, match=message) as error:
         match_job(read_config("quickstart", parse_overrides(settings.split(";"))), None)

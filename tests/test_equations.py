@@ -211,7 +211,7 @@ def test_a_declared_name_hides_a_built_in_one():
         controls=["pi"],
         parameters={"exp": 3},
         dynamics={"dT": "exp * pi * dt"},
-        running_cost="pi^2 + exp(0) * T^2",
+        running_cost="pi^2 + np.exp(0) * T^2",
         terminal_cost=0,
     )
     matrices = problem_of(config).matrices

@@ -23,7 +23,7 @@ from mfg_tf.records import Estimate
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.solvers.probing import probed
-from tests.games import equations, run, tracking
+from tests.games import SPARE_PARAMETERS, equations, run, tracking
 
 TIMES = np.linspace(0, 1, 7)
 POLE = {"horizon": 2, "running_cost": "u^2 / 2 + x^2 / 2 - 2 * x * E[x]", "terminal_cost": 0}
@@ -79,6 +79,7 @@ TARGETS = {
 
 
 @pytest.mark.parametrize("formula", TARGETS)
+@SPARE_PARAMETERS
 def test_no_kink_jump_or_pulse_is_stepped_over(formula):
     equilibrium = solved(
         parameters={"knots": KNOTS, "levels": LEVELS},

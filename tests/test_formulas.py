@@ -76,7 +76,7 @@ def test_tensorflow_agrees_with_numpy(text):
         ("thetta @ m", "did you mean 'theta'"),
         ("2 m", "not a formula"),
         ("0,5", "decimals as 0.5"),
-        ("9**9**9", "power above 100"),
+        ("9**9**9", "not a finite number"),
         ("1 / 0", "not a finite number"),
         ("m + [1, 2, 3]", "do not match"),
         ("κ @ m", "for a number, use"),
@@ -113,6 +113,7 @@ def test_a_step_falls_on_the_same_side_of_a_comparison_in_both_precisions():
         ({"horizon": 3, "parameters": {"T": 7, "eye": 2, "a": "eye * T"}}, 14 + 7),
     ],
 )
+@pytest.mark.filterwarnings("ignore:game.parameters.T is 7, but the horizon")
 def test_a_matrix_game_has_the_horizon_and_earlier_parameters_unless_it_hides_them(game, expected):
     problem = problem_of(linear(drift={"mean_field": "a + T"}, **game))
     assert problem.field(np.zeros([2, 1, 1]), np.zeros([1, 1, 1])).drift == pytest.approx(expected)

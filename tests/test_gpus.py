@@ -23,7 +23,7 @@ from mfg_tf.learning.planning.parts import ONE_CPU, Hardware
 from mfg_tf.runs import driver
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job
-from tests.games import SMALL, run
+from tests.games import SMALL, SPARE_PARAMETERS, run
 
 settings = tf.config.experimental
 
@@ -62,6 +62,7 @@ def planned(hardware, name="quickstart", **overrides):
     return match_job(read_config(name, overrides), None, hardware)
 
 
+@SPARE_PARAMETERS
 def test_the_batch_grows_with_the_gpus_unless_the_user_or_the_host_sets_the_pace():
     batch = planned(ONE_CPU).config.adam.batch
     assert planned(Hardware(1, True)).config.adam.batch == 16 * batch
@@ -114,7 +115,7 @@ def test_the_first_line_names_the_device_and_an_idle_gpu_is_not_silent(tmp_path,
         pytest.skip("TensorFlow can use this machine's GPU")
     result = run("train", "--config=game.yaml", "--workdir=run", cwd=tmp_path, env=environment)
     assert result.returncode == 0
-    assert "; on CPU, in run" in result.stdout.splitlines()[0]
+    assert "solving on CPU, in run" in result.stdout
     assert "cannot use this machine's GPU" in result.stderr
     assert "bank_rows" not in (tmp_path / "run" / "config.yaml").read_text()
 

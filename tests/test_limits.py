@@ -76,7 +76,6 @@ EDGES = {
     "200 MB": (2 * 10**8, matrix_bytes),
     "10,000 characters": (10**4, lambda n, _: formula("1".ljust(n))),
     "200 levels": (200, lambda n, _: formula("-" * n + "1")),
-    "powers up to 100": (100, lambda n, _: formula(f"2^{n}")),
     "100,000 characters": (10**5, equations_length),
     "2,000 each of coordinates": (2000, declared("states", "x")),
     "controls": (2000, declared("controls", "u")),

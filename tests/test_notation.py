@@ -8,7 +8,9 @@ import pytest
 from mfg_tf import InputError
 from mfg_tf.config.reading import parse_overrides
 from mfg_tf.errors import suggestion
-from tests.games import equations, problem_of
+from tests.games import SPARE_PARAMETERS, equations, problem_of
+
+pytestmark = SPARE_PARAMETERS
 
 A, V, M = np.array([[1.0, 2], [3, 4]]), np.array([1.0, 2]), np.array([0.3, 0.7])
 PARAMETERS = {"A": A, "v": V, "D": np.diag(V), "a": 3, "column": "[1; 2]"}

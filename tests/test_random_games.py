@@ -14,8 +14,11 @@ import mfg_tf
 from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.laws import law_of
 from mfg_tf.solvers.affine_solution import exact_solution
+from tests.games import SPARE_PARAMETERS
 from tests.recursion import Recursion, random_game
 from tests.standard import random_affine
+
+pytestmark = SPARE_PARAMETERS
 
 games = st.integers(0, 10**6).map(
     lambda seed: replace(random_affine(seed, coupling=0.3), steps=None)

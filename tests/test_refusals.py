@@ -9,7 +9,7 @@ import yaml
 from mfg_tf import InputError
 from mfg_tf.config.reading import parse_overrides, read_config
 from mfg_tf.runs.job import match_job
-from tests.games import equations
+from tests.games import SPARE_PARAMETERS, equations
 
 FACTOR = "factors=[p];dynamics.dp="
 # Each is some settings of `game`, and what its message must have, in order.
@@ -94,6 +94,7 @@ def test_a_refusal_names_the_key_the_term_the_rule_and_the_fix(settings, parts):
         ({"time_steps": 10**5, "max_memory_gb": 0.1}, "lower time_steps"),
     ],
 )
+@SPARE_PARAMETERS
 def test_a_setting_that_cannot_apply_is_refused_with_the_reason(overrides, cause):
     with pytest.raises(InputError, match=cause):
         match_job(read_config("storage", {"time_steps": 5} | overrides), None)

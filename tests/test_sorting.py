@@ -14,7 +14,9 @@ from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
 from mfg_tf.language.formulas import walk
 from mfg_tf.lowering.equations import lower_equations
-from tests.games import equations, problem_of
+from tests.games import SPARE_PARAMETERS, equations, problem_of
+
+pytestmark = SPARE_PARAMETERS
 
 PARAMETERS = {"k": 0.7, "c": [0.5, -1.5], "Q": [[1, 0.3], [-0.8, 0.4]]}
 SHAPES = {"x": (2,), "y": (), "u": (2,), "w": (), "p": (), "dB": (2,), "dC": (), "dW": (2,)}

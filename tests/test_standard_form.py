@@ -9,6 +9,7 @@ from mfg_tf import InputError, solve
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.terms import Policy
+from tests.games import SPARE_PARAMETERS
 from tests.standard import dense_control, expected_cost, in_units, random_affine
 
 
@@ -133,6 +134,7 @@ def test_a_factor_with_singular_noise_is_learnt():
     assert not equilibrium.gain[..., 1].any()
 
 
+@SPARE_PARAMETERS
 def test_common_noise_that_reads_the_mean_sets_the_spread_and_not_the_feedback():
     game = replace(random_affine(4), steps=3)
     equilibrium = solve(game.config(noise="(s + E[x]) * dW[0]"))
@@ -180,6 +182,7 @@ def test_a_discount_does_not_hide_a_late_error():
     assert verdict.residual > 0.05 > 1e-6 > judge(problem, exact, 0).residual
 
 
+@SPARE_PARAMETERS
 def test_many_players_pay_the_mean_fields_cost():
     game = random_affine(3)
     equilibrium = solve(game.config())

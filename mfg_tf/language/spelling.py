@@ -29,6 +29,10 @@ def spell(formula: Formula) -> str:
         if node.value is not None:
             text = spell_numbers(node.value)
             binding = _NEGATIVE if text.startswith("-") or "*" in text else _ATOM
+        elif operation == "subtract" and parts[1].is_zero:
+            text, binding = part(parts[0], 1), 1
+        elif operation == "subtract" and parts[0].is_zero:
+            text, binding = f"-{part(parts[1], _NEGATIVE)}", _NEGATIVE
         elif operation in _SIGNS:
             sign, binding = _SIGNS[operation]
             left, right = part(parts[0], binding + (binding in (0, 4))), part(parts[1], binding + 1)

@@ -33,6 +33,7 @@ from mfg_tf.runs.recorder import Recorder
 from mfg_tf.solvers.exact import Answer
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.progress import Silent, make_display
+from mfg_tf.views.readback import readback
 
 Callback = Callable[[Iteration], object]
 _UNFINISHED = "the run has not finished; the same command continues it"
@@ -61,6 +62,8 @@ def run_request(
         if path and job.is_finished:
             return load_run(path, trusted=True, job=job)
         job = job.on(hardware_of(strategy)) if job.parts else job
+        if progress:
+            display.say(readback(job.problem.form, job.description))
         with stop_requests() if path else contextlib.nullcontext(StopRequest()) as stop:
             try:
                 return Driver(job, display, stop, is_chief, callback).run(strategy)
@@ -203,7 +206,7 @@ class Driver:
             figures |= {} if problem.form.is_endless else {"terminal_mean": path[-1].tolist()}
         result = Result(job.config, solution, self._described(figures), self.history)
         if self.recorder:
-            self.recorder.conclude(result, path)
+            self.recorder.conclude(result, path, self.display.warn)
         return result
 
 

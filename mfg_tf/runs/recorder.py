@@ -1,7 +1,7 @@
 """Keeping a run folder up to date while its run goes on. Only the chief has one."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mfg_tf.arrays import Array
@@ -56,28 +56,33 @@ class Recorder:
         self.folder.report_file.unlink(missing_ok=True)  # It shows an earlier state.
         self.saved_at = time.monotonic()
 
-    def conclude(self, result: Result, mean_path: Array | None) -> None:
-        """The summary comes last, since it marks the run as finished."""
+    def conclude(
+        self, result: Result, mean_path: Array | None, warn: Callable[[str], None]
+    ) -> None:
+        """The verdict is saved first. Its `goal` comes last, and marks the run as finished."""
         assert self.board is not None
+        self.note({key: one for key, one in result.summary.items() if key != "goal"})
         problem, names = result.solution.problem, result.solution.form.names
         if mean_path is not None:
             labels = [f"m[{i}]" for i in range(problem.dim)]
             labels = components(names.states | names.factors) if problem.form.has_names else labels
             columns = zip(["t", *labels], [problem.times, *mean_path.T], strict=True)
             write_csv(self.folder.mean_path_file, dict(columns))
-        images = self._report(result) if self.job.config.report else []
+        images = self._report(result, warn) if self.job.config.report else []
         self.board.conclude(result.summary, {image.title: image.png for image in images})
         self.close()
         self.note(result.summary)
 
-    def _report(self, result: Result) -> list[Image]:
-        from mfg_tf.views.pictures import draw_run  # Matplotlib is slow to import.
-
+    def _report(self, result: Result, warn: Callable[[str], None]) -> list[Image]:
         parts, name = self.job.parts, self.folder.path.absolute().name
-        sections, problem = (
-            draw_run(result, bool(parts and parts.gain != "riccati")),
-            result.solution.problem,
-        )
+        try:
+            from mfg_tf.views.pictures import draw_run  # Matplotlib is slow to import.
+
+            sections = draw_run(result, bool(parts and parts.gain != "riccati"))
+        except Exception as error:  # No picture is worth an answer.
+            warn(f"the report has no pictures: {type(error).__name__}: {error}")
+            sections = []
+        problem = result.solution.problem
         game = Section("The game", game_html(result.config, problem), [])
         sections.insert(-1 if problem.form.is_endless else 0, game)
         page = render_report(name, result.summary, sections, config_text(result.config))

@@ -1,15 +1,21 @@
 """Figures that need no display."""
 
+import contextlib
 import io
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import matplotlib
+from matplotlib import font_manager, style
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.75, 0.15, 0.5, 0.35
 """The margins of a panel, in inches."""
 _COLUMNS, _HEIGHT, _DOTS_AN_INCH = 3, 2.8, 90
 _ROUNDING = 1e-9
+_FONTS = ("font.family", "font.sans-serif", "font.serif")
 
 
 class Picture(NamedTuple):
@@ -23,6 +29,9 @@ class _Shown(Figure):
 
     def _repr_png_(self) -> bytes:
         return png(self)
+
+    def _repr_svg_(self) -> str | None:
+        return (svg_if_needed(self) or b"").decode() or None
 
 
 def panels(columns: int = 1, rows: int = 1, width: float = 4.6) -> tuple[Figure, list[Any]]:
@@ -61,8 +70,35 @@ def unzoom(axes: Any) -> None:
         axes.set_ylim(low - margin, high + margin)
 
 
+@contextlib.contextmanager
+def own_style() -> Iterator[None]:
+    """Whatever the user's matplotlibrc says, but for its fonts, which may have more scripts."""
+    fonts = {str(key): one for key, one in matplotlib.rcParams.items() if key in _FONTS}
+    with style.context(["default", fonts]):
+        yield
+
+
 def png(figure: Figure) -> bytes:
-    with warnings.catch_warnings():  # A name in a script that the font lacks is no fault.
+    return _saved(figure, format="png", dpi=_DOTS_AN_INCH)
+
+
+def svg_if_needed(figure: Figure) -> bytes | None:
+    """If its font lacks some letter: the picture with its text left for a browser to set."""
+    if not any(map(_lacks_glyphs, figure.findobj(Text))):
+        return None
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        return _saved(figure, format="svg")
+
+
+def _lacks_glyphs(text: Text) -> bool:
+    if (letters := text.get_text()).isascii():
+        return False
+    font = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
+    return not all(font.get_char_index(ord(one)) for one in letters if not one.isascii())
+
+
+def _saved(figure: Figure, **options: Any) -> bytes:
+    with warnings.catch_warnings():  # `svg_if_needed` is the answer to these.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=_DOTS_AN_INCH)
+        figure.savefig(buffer := io.BytesIO(), **options)
     return buffer.getvalue()

@@ -8,12 +8,13 @@ from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.answers import answer_pictures
 from mfg_tf.views.diagnostics import diagnostic_pictures
 from mfg_tf.views.feedback import feedback_pictures
-from mfg_tf.views.figures import Picture, png
+from mfg_tf.views.figures import Picture, own_style, png, svg_if_needed
 from mfg_tf.views.report import Image, Section, run_html
 
 _NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 2**21, 100, 500
 
 
+@own_style()
 def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
     """The sections of the answer, and last the diagnostics."""
     _, solution, summary, history = result
@@ -53,4 +54,4 @@ def _feedback(solution: Solution, sample: Simulation, most: int = 3) -> list[Pic
 
 
 def _images(pictures: list[Picture]) -> list[Image]:
-    return [Image(title, png(figure), caption) for title, figure, caption in pictures]
+    return [Image(title, png(one), caption, svg_if_needed(one)) for title, one, caption in pictures]

@@ -47,6 +47,8 @@ class Image(NamedTuple):
     title: str
     png: bytes
     caption: str
+    svg: bytes | None = None
+    """If there is one, the page shows it instead."""
 
 
 class Section(NamedTuple):
@@ -104,8 +106,9 @@ def _table(rows: dict[str, str]) -> str:
 
 
 def _figure(image: Image) -> str:
-    title, source = escape(image.title), base64.b64encode(image.png).decode()
+    title, source = escape(image.title), base64.b64encode(image.svg or image.png).decode()
+    kind = "svg+xml" if image.svg else "png"
     return (
-        f'<figure><h3>{title}</h3><img alt="{title}" src="data:image/png;base64,{source}">'
+        f'<figure><h3>{title}</h3><img alt="{title}" src="data:image/{kind};base64,{source}">'
         f"<figcaption>{escape(image.caption)}</figcaption></figure>"
     )

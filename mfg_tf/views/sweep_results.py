@@ -13,7 +13,7 @@ from rich.text import Text
 
 from mfg_tf.cluster.points import Point
 from mfg_tf.files import write_bytes, write_csv
-from mfg_tf.views.figures import panels, png
+from mfg_tf.views.figures import own_style, panels, png
 from mfg_tf.views.numbers import rounded
 
 _FIGURES = ("cost", "exploitability", "residual", "relative_error", "seconds", "control_error")
@@ -68,6 +68,7 @@ def _table(keys: list[str], groups: list[Row]) -> Table:
     return table
 
 
+@own_style()
 def _plot(keys: list[str], groups: list[Row]) -> bytes:
     compares = _OBJECTIVE in keys and len(keys) > 1
     figure, axes = panels(3 + compares, width=4)
