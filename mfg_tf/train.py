@@ -107,8 +107,8 @@ def _run(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None
             importlib.import_module("mfg_tf.runs.training")
     if job.parts:
         job, where = job.on(hardware_of(strategy)), name_devices(strategy)
-    display.say(readback(job.problem.form, job.description))
-    display.say(f"solving on {where}, in {job.folder and job.folder.path}")
+    heading = f"{job.description}; on {where}, in {job.folder and job.folder.path}"
+    display.say(readback(job.problem.form, heading))
     if job.parts and devices.gpus and not job.hardware.has_gpus and devices.is_chief:
         display.warn(IDLE_GPU)
     with stop_requests(stop):  # Again, since a multi-worker strategy may take SIGTERM for itself.

@@ -110,3 +110,13 @@ def for_ever(**game):
 
 SPARE_PARAMETERS = pytest.mark.filterwarnings("ignore:game.parameters.* is never read")
 """For tests whose games share one table of parameters, and each read some of it."""
+
+
+def tracking_cost(drift=0, weight=1, target=lambda t: 0, horizon=1, steps=50):
+    """The least Σ (u² + weight (x − target)²) dt from x = 1, by least squares in the controls."""
+    dt, k = horizon / steps, np.arange(steps)
+    growth, lags = 1 + drift * dt, k[:, None] - 1 - k
+    moves = np.where(lags >= 0, dt * growth ** np.maximum(lags, 0), 0)
+    gaps = np.array([target(t) for t in k * dt]) - growth**k
+    rows = np.vstack([np.eye(steps), weight**0.5 * moves])
+    return dt * np.linalg.lstsq(rows, np.r_[np.zeros(steps), weight**0.5 * gaps])[1].item()

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.writing import config_text, fingerprint
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware
@@ -52,6 +53,15 @@ def test_the_same_game_keeps_its_choices_on_another_machine_or_seed():
     on_gpu = resolved("quickstart", hardware=Hardware(1, True))
     assert resolved(on_gpu, {"seed": 3}) == on_gpu | {"seed": 3}
     assert resolved(on_gpu, {"game.sigma": 2})["paths"] < on_gpu["paths"]
+
+
+def test_a_saved_config_that_gains_a_start_loses_its_stages_of_large_noise(tmp_path):
+    first = linear(epsilon=0.1, terminal_cost={"state": 1, "mean_field": "-2 * tanh(4 * m)"})
+    mfg_tf.solve(linear() | {"report": False}, tmp_path)
+    saved, start = resolved(first), {"start_from": str(tmp_path)}
+    assert saved["continuation"]
+    assert not resolved(saved, start)["continuation"]
+    assert resolved(saved, start) == resolved(first, start)
 
 
 def test_the_config_of_a_format_1_folder_is_freed_too(tmp_path):

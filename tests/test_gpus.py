@@ -115,7 +115,7 @@ def test_the_first_line_names_the_device_and_an_idle_gpu_is_not_silent(tmp_path,
         pytest.skip("TensorFlow can use this machine's GPU")
     result = run("train", "--config=game.yaml", "--workdir=run", cwd=tmp_path, env=environment)
     assert result.returncode == 0
-    assert "solving on CPU, in run" in result.stdout
+    assert "; on CPU, in run" in result.stdout.splitlines()[0]
     assert "cannot use this machine's GPU" in result.stderr
     assert "bank_rows" not in (tmp_path / "run" / "config.yaml").read_text()
 

@@ -1,9 +1,12 @@
 """What a person reads: the report, the plot and the figures."""
 
+import base64
+import json
 import re
 import shutil
 from html.parser import HTMLParser
 
+import matplotlib
 import numpy as np
 import pytest
 from hypothesis import given
@@ -114,3 +117,33 @@ def test_a_value_ends_on_the_digit_of_its_error(number, stderr):
     assert abs(float(text) - number) <= max(float(error) / 2, 1e-9 * abs(number)) * 1.01
     unit = 10 ** np.floor(np.log10(float(error)) + 1e-9)
     assert float(text) / unit == pytest.approx(round(float(text) / unit), abs=1e-3, rel=1e-12)
+
+
+def test_a_name_that_the_font_lacks_is_left_to_the_browser(tmp_path):
+    names = {"states": ["库存"], "dynamics": {"d库存": "u * dt + dB + dW"}}
+    mfg_tf.solve(equations(**names, running_cost="u^2 + 库存^2", terminal_cost=0), tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    drawn = [base64.b64decode(one).decode() for one in re.findall(r'svg\+xml;base64,(.*?)"', page)]
+    assert any(re.search("<text[^>]*>[^<]*库存", one) for one in drawn)
+
+
+def test_the_report_does_not_follow_the_users_style(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")  # No LaTeX.
+    with matplotlib.rc_context({"text.usetex": True}):
+        assert not mfg_tf.solve(linear(), tmp_path).summary["warnings"]
+        assert matplotlib.rcParams["text.usetex"]
+    assert "image/png" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_verdict_is_saved_before_the_pictures_and_outlives_them(tmp_path, monkeypatch):
+    def saved():
+        return json.loads((tmp_path / "summary.json").read_text())
+
+    def fail(*_):
+        raise RuntimeError(f"no ink, once {saved()['status']}")
+
+    monkeypatch.setattr("mfg_tf.views.pictures.png", fail)
+    with pytest.warns(UserWarning, match="no pictures: RuntimeError: no ink, once converged"):
+        mfg_tf.solve(linear(), tmp_path)
+    assert "no ink" in saved()["warnings"][0]
+    assert "no ink" in (tmp_path / "report.html").read_text("utf-8")

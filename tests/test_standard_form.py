@@ -12,6 +12,8 @@ from mfg_tf.game.terms import Policy
 from tests.games import SPARE_PARAMETERS
 from tests.standard import dense_control, expected_cost, in_units, random_affine
 
+pytestmark = SPARE_PARAMETERS
+
 
 def gap_to_dense(game, equilibrium):
     """The largest relative gap in the control, at random points of the first and last steps."""
@@ -134,7 +136,6 @@ def test_a_factor_with_singular_noise_is_learnt():
     assert not equilibrium.gain[..., 1].any()
 
 
-@SPARE_PARAMETERS
 def test_common_noise_that_reads_the_mean_sets_the_spread_and_not_the_feedback():
     game = replace(random_affine(4), steps=3)
     equilibrium = solve(game.config(noise="(s + E[x]) * dW[0]"))
@@ -182,7 +183,6 @@ def test_a_discount_does_not_hide_a_late_error():
     assert verdict.residual > 0.05 > 1e-6 > judge(problem, exact, 0).residual
 
 
-@SPARE_PARAMETERS
 def test_many_players_pay_the_mean_fields_cost():
     game = random_affine(3)
     equilibrium = solve(game.config())

@@ -180,5 +180,13 @@ def _may_be_formula(key: yaml.Node, value: yaml.Node) -> bool:
         isinstance(value, yaml.SequenceNode)
         and not value.flow_style
         and value.start_mark.column > key.start_mark.column
-        and all(isinstance(one, yaml.ScalarNode) and not one.style for one in value.value)
+        and all(map(_may_be_term, value.value))
     )
+
+
+def _may_be_term(node: yaml.Node) -> bool:
+    """Also one in square brackets, unless that is a number, as in a column."""
+    if isinstance(node, yaml.SequenceNode) and node.flow_style and len(node.value) == 1:
+        (inner,) = node.value
+        return _may_be_term(inner) and as_number(str(inner.value)) is None
+    return isinstance(node, yaml.ScalarNode) and not node.style

@@ -58,7 +58,7 @@ def _check_marks(
     commas, points = ([x for one in columns for x in one if mark in x] for mark in ",.")
     if commas and points:
         raise ValueError(
-            f"{commas[0]!r} and {points[0]!r} mix commas and points; "
+            f"{commas[0]!r} and {points[0].removesuffix(EXACT)!r} mix commas and points; "
             f"remove any thousands separator, or {SAY_WHICH}"
         )
     marked = [one for one in commas + points if delimiter != SHEET or not one.endswith(EXACT)]

@@ -11,7 +11,7 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.python_terms import PythonTerm
 
 _TIMES, _PATHS = 33, 8
-_REACHES = (0.1, 1.0, 5.0)
+_REACHES = (0.1, 1.0, 10.0, 100.0)
 """How far from the start the means are, in the game's own unit of distance."""
 
 

@@ -17,6 +17,7 @@ _WIDEST, _MOST_ROWS, _MOST_NAMES, _MOST_NUMBERS = 160, 6, 12, 4
 
 
 def readback(form: Form, solver: str) -> str:
+    """Its first line says who solves it."""
     rows = [
         ("horizon", _horizon(form)),
         ("players", _players(form)),
@@ -24,12 +25,11 @@ def readback(form: Form, solver: str) -> str:
         ("start", _start(form)),
         *_first([_motion(name, one, form) for name, one in form.motions.items()], "equations"),
         *_first([("clearing", f"{spell(gap)} = 0") for _, gap in _markets(form)], "markets"),
-        *_first([row for one in form.populations for row in _costs(one, form)], "costs"),
-        ("solver", solver),
+        *_first([row for one in form.populations for row in _costs(one)], "costs"),
     ]
     width = max(len(name) for name, text in rows if text) + 2
     lines = (f"  {name:<{width}}{_cut(text)}" for name, text in rows if text)
-    return "\n".join(["the game, as it was read", *lines])
+    return "\n".join([solver, *lines])
 
 
 def _cut(text: str) -> str:
@@ -112,11 +112,12 @@ def _markets(form: Form) -> list[tuple[str, Formula]]:
     return list(form.market.equations) if form.market else []
 
 
-def _costs(population: Population, form: Form) -> Iterator[Row]:
-    ends = {"running": population.running} | {"terminal": population.terminal}
-    for when, cost in list(ends.items())[: 1 if form.is_endless else 2]:
-        whose = f"{population.name}: " * bool(population.name)
-        yield f"{when} {'reward' if cost.is_reward else 'cost'}", whose + spell(_as_written(cost))
+def _costs(population: Population) -> Iterator[Row]:
+    whose = f"{population.name}: " * bool(population.name)
+    for when, cost in (("running", population.running), ("terminal", population.terminal)):
+        if not cost.formula.is_zero:
+            kind = "reward" if cost.is_reward else "cost"
+            yield f"{when} {kind}", whose + spell(_as_written(cost))
 
 
 def _as_written(cost: Cost) -> Formula:
