@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+INSTALL := $(BIN)/pip install -q -c constraints/tested.txt
 
-.PHONY: run test quick lint bench reproduce docs kill-test slurm-test install-test peer
+.PHONY: run test quick oldest lint bench reproduce docs kill-test slurm-test install-test peer
 
 run: $(READY)  ## Solve the quickstart game by the paper's Algorithm 2.
 	$(BIN)/python -m mfg_tf.train --config=quickstart --algorithm=2
@@ -10,8 +11,11 @@ run: $(READY)  ## Solve the quickstart game by the paper's Algorithm 2.
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-quick: $(READY)  ## The tests that take about a minute together.
+quick: $(READY)  ## The tests that take a few minutes together.
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+oldest:  ## The quick tests, of a wheel, on the oldest stack that is admitted.
+	PYTHON=$(PYTHON) scripts/oldest_test.sh
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -19,6 +23,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(READY)  ## Accuracy, speed and scaling, as one table. ONLY names some of the parts.
+	$(INSTALL) -e '.[bench]'
 	$(BIN)/python -m scripts.bench $(ONLY)
 
 reproduce: $(READY)  ## The paper's experiments. ONLY lists some of their numbers.
@@ -42,7 +47,7 @@ peer: $(READY)  ## Side by side with mean-field-tools, in a venv of its own.
 	.venv-peer/bin/pip install -q torch==2.13.0 mean-field-tools==0.1.0
 	$(BIN)/python -m scripts.peer.compare .venv-peer/bin/python
 
-$(READY): setup.cfg pyproject.toml
+$(READY): setup.cfg pyproject.toml constraints/tested.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e '.[dev]'
+	$(INSTALL) -e '.[dev]'
 	touch $@

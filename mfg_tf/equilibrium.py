@@ -19,6 +19,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
 from mfg_tf.errors import Diverged, InputError, NoEquilibrium, bad_value, suggestion
+from mfg_tf.files import save_arrays
 from mfg_tf.game.problem import control
 from mfg_tf.results.labels import checked_times, regime_number
 from mfg_tf.results.result import Result, restored, restored_problem
@@ -236,7 +237,7 @@ class Equilibrium:
 
     def _as_start(self) -> Start:
         arrays = self._arrays
-        np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+        save_arrays(buffer := io.BytesIO(), arrays)
         files = config_files(self.config.model_copy(update={"start_from": None}))
         files["run.json"] = start_manifest(self._solution.problem)
         files |= {"feedback.npz": buffer.getvalue(), "history.json": b"[]"}

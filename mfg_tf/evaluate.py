@@ -1,4 +1,6 @@
-"""Looks closely at a saved run: python -m mfg_tf.evaluate --workdir=DIR
+"""Looks closely at a saved run. For example:
+
+mfg-tf evaluate --workdir=runs/interbank --players=10,100
 
 It imports any Python function that the run's config names, as training did.
 """

@@ -73,7 +73,13 @@ def write_json(path: Path, data: Any) -> None:
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     with replacing(path) as file:
-        np.savez(file, allow_pickle=False, **arrays)
+        save_arrays(file, arrays)
+
+
+def save_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    plain: dict[str, Any] = {name: np.asarray(one) for name, one in arrays.items()}
+    assert not any(one.dtype.hasobject for one in plain.values()), "NumPy would pickle it"
+    np.savez(file, **plain)
 
 
 def read_arrays(path: Path) -> dict[str, Array]:

@@ -1,6 +1,6 @@
-"""Runs a grid of configs, here or on Slurm:
+"""Runs a grid of configs, here or on Slurm. For example:
 
-python -m mfg_tf.sweep --config=quickstart --grid='game.epsilon=[0.5, 1]' --seeds=0,1 --workdir=DIR
+mfg-tf sweep --config=quickstart --grid='game.epsilon=[0.5, 1]' --seeds=0,1 --workdir=DIR
 """
 
 import shlex

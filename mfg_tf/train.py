@@ -1,4 +1,7 @@
-"""Finds the equilibrium of a game: python -m mfg_tf.train --config=FILE_OR_NAME"""
+"""Finds the equilibrium of a game. For example:
+
+mfg-tf train --config=interbank --set game.horizon=2 --workdir=runs/interbank
+"""
 
 import contextlib
 import importlib
@@ -103,7 +106,7 @@ def _run(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None
     strategy, where = None, "CPU"
     if job.parts or _REQUIRE_GPU.value:
         with lean_imports():
-            strategy = devices.strategy(require_gpu=_REQUIRE_GPU.value)
+            strategy = devices.join(stop, require_gpu=_REQUIRE_GPU.value)
             importlib.import_module("mfg_tf.runs.training")
     if job.parts:
         job, where = job.on(hardware_of(strategy)), name_devices(strategy)

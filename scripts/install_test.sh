@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the committed code from a wheel and from a git URL, each into a clean venv outside the
-# checkout, and runs the quickstart and the self-test there, on one device and on two.
+# checkout, and there runs an affine game, the quickstart, and the self-test on one device and two.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -19,6 +19,8 @@ for source in wheel git; do
     fi
     test -f "$source"/lib/python*/site-packages/mfg_tf/py.typed
     "$source/bin/python" -m mfg_tf.train --config=accurate/dense_12 --print_config >/dev/null
+    "$source/bin/mfg-tf" --version
+    "$source/bin/mfg-tf" train --config=interbank --workdir="affine-$source" | grep '^converged'
     "$source/bin/python" -m mfg_tf.train --config=quickstart --workdir="run-$source" | grep '^converged'
 done
 wheel/bin/python -m mfg_tf.selftest

@@ -13,7 +13,7 @@ ORDER = (
     "errors", "cautions", "arrays", "heap", "backend", "records", "config", "files", "numerics",
     "language", "game", "lowering", "solvers", "evaluation", "learning", "reference", "results",
     "cluster", "views", "runs", "equilibrium", "api", "anarchy", "trials", "commands",
-    "train", "evaluate", "sweep", "selftest", "worker",
+    "train", "evaluate", "sweep", "selftest", "worker", "__main__",
 )  # fmt: skip
 PARTS = sorted(
     {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")} - {"__init__.py"}

@@ -9,7 +9,7 @@ from html.parser import HTMLParser
 import matplotlib
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import mfg_tf
@@ -112,6 +112,7 @@ def test_the_cost_curve_is_within_its_uncertainty_of_the_verdict():
 
 @given(st.floats(-1e12, 1e12), st.floats(1e-12, 1e9))
 def test_a_value_ends_on_the_digit_of_its_error(number, stderr):
+    assume(stderr >= 1e-10 * abs(number))
     text, error = rounded(number, stderr).split(" ± ")
     assert len(error.partition("e")[0].replace(".", "").strip("0")) == 1
     assert abs(float(text) - number) <= max(float(error) / 2, 1e-9 * abs(number)) * 1.01

@@ -3,6 +3,8 @@
 import math
 
 _MOST_DIGITS = 10
+_NOTHING = 1e-20
+"""A standard error under this is what rounding leaves of 0, once squared."""
 
 
 def rounded(value: float, stderr: float | None) -> str:
@@ -10,12 +12,14 @@ def rounded(value: float, stderr: float | None) -> str:
 
     >>> rounded(2.02503, 0.00041), rounded(-7.9502e-07, 2e-06), rounded(15234.0, 96)
     ('2.0250 ± 0.0004', '-1e-06 ± 2e-06', '15200 ± 100')
+    >>> rounded(0.25, 1e-35)
+    '0.25'
     """
     if not stderr or not math.isfinite(value + stderr):
         return f"{value:.6g}"
+    if stderr < max(abs(value) * 10**-_MOST_DIGITS, _NOTHING):  # It is only rounding.
+        return f"{value:.6g}"
     place = int(f"{stderr:.0e}".partition("e")[2])
-    if value:  # An error that is only rounding does not call for every digit.
-        place = max(place, math.floor(math.log10(abs(value))) + 1 - _MOST_DIGITS)
     value, stderr = round(value, -place) + 0.0, float(f"{stderr:.0e}")
     if place >= -5 and stderr >= 1e-5 and max(abs(value), stderr) < 1e7:
         return f"{value:.{max(-place, 0)}f} ± {stderr:.{max(-place, 0)}f}"

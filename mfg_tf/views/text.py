@@ -13,7 +13,7 @@ def plus_minus(figures: dict[str, Any], name: str) -> str:
     value, stderr = figures.get(name), figures.get(f"{name}_stderr")
     if value is None:
         return "not available"
-    return rounded(value, stderr) + " (exact)" * (not stderr)
+    return (text := rounded(value, stderr)) + " (exact)" * ("±" not in text)
 
 
 def payment(figures: dict[str, Any]) -> str:

@@ -1,0 +1,44 @@
+"""Finds equilibria of linear-quadratic mean field games.
+
+usage: mfg-tf COMMAND [FLAGS]
+
+  train      finds the equilibrium of a game
+  evaluate   looks closely at a saved run
+  sweep      runs a grid of configs, here or on Slurm
+  selftest   checks this machine on games with known answers
+
+For example:
+
+  mfg-tf train --config=interbank --workdir=runs/interbank
+
+`mfg-tf COMMAND --help` lists a command's flags, and `mfg-tf --version` prints the version.
+"""
+
+import runpy
+import sys
+
+from mfg_tf.commands import HELP_FLAGS, VERSION, prepare_streams
+from mfg_tf.errors import InputError, suggestion
+
+_COMMANDS = ("train", "evaluate", "sweep", "selftest")
+
+
+def main() -> int:
+    """Runs a command just as `python -m mfg_tf.COMMAND` does."""
+    prepare_streams()
+    word, *flags = sys.argv[1:] or ["help"]
+    if word in _COMMANDS:
+        sys.argv[1:] = flags
+        runpy.run_module(f"mfg_tf.{word}", run_name="__main__", alter_sys=True)
+    elif word in ("help", *HELP_FLAGS):
+        print(__doc__, end="")
+    elif word == "--version":
+        print(VERSION)
+    else:
+        print(f"error: unknown command {word!r}; {suggestion(word, _COMMANDS)}", file=sys.stderr)
+        return InputError.exit_status
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# Installs a wheel of the committed code into the oldest stack, checks that this replaces no
+# package, and runs the quick tests of the source distribution against it.
+set -euo pipefail
+checkout=$(cd "$(dirname "$0")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+
+"${PYTHON:-python3}" -m venv venv
+venv/bin/pip install -q -r "$checkout/constraints/oldest.txt" build
+git clone -q "$checkout" clone
+venv/bin/python -m build --outdir dist clone >/dev/null
+venv/bin/pip freeze >before
+venv/bin/pip install -q dist/*.whl
+if venv/bin/pip freeze | grep -vxFf - before; then
+    echo "installing the wheel replaced those packages" >&2
+    exit 1
+fi
+echo "the wheel replaced none of $(wc -l <before) packages"
+
+venv/bin/pip install -q -c before "$(echo dist/*.whl)[test]"
+mkdir source
+tar -xzf dist/*.tar.gz -C source --strip-components=1
+cd source
+rm -r mfg_tf
+../venv/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" tests
