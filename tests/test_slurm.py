@@ -74,10 +74,10 @@ def submitted(tmp_path, program):
     program("scontrol", "echo 'MaxArraySize            = 3'")
     (point,) = make_points("quickstart", [], {}, [0], tmp_path)
 
-    def submit(runs=2, settings=(), at_once=3, gpus=0):
+    def submit(runs=2, settings=(), at_once=3, gpus=0, workdir=tmp_path):
         points = [replace(point, seed=seed, memory_gb=seed + 1) for seed in range(runs)]
         options = slurm.sbatch_options(points, 60, 2, gpus, list(settings))
-        slurm.submit(points, [], tmp_path, options, at_once, lambda _: None)
+        slurm.submit(points, [], workdir, options, at_once, lambda _: None)
         return [call.read_text() for call in sorted(calls.iterdir())]
 
     return submit
@@ -121,6 +121,31 @@ def test_a_job_that_submits_keeps_its_variables_to_itself(submitted, monkeypatch
     assert "SLURM_CPU_BIND=" not in seen
     assert "SLURM_CONF=set" in seen and "SBATCH_ACCOUNT=set" in seen
     assert os.environ["SLURM_CPU_BIND"] == "set"
+
+
+def test_no_variable_outranks_a_flag(submitted, monkeypatch):
+    rivals = ["SBATCH_TIMELIMIT", "SBATCH_PARTITION", "SBATCH_MEM_PER_CPU", "SBATCH_OUTPUT"]
+    for name in (*rivals, "SBATCH_QOS"):
+        monkeypatch.setenv(name, "set")
+    (seen,) = submitted(settings=["partition=gpu"])
+    assert "SBATCH_QOS=set" in seen and not any(name in seen for name in rivals)
+    assert all(os.environ[name] == "set" for name in rivals)
+
+
+@pytest.mark.parametrize("is_flag", [True, False])
+def test_a_sweep_is_awaited_on_its_own_cluster(submitted, tmp_path, program, monkeypatch, is_flag):
+    monkeypatch.setenv("SBATCH_CLUSTERS", "near" if is_flag else "far")
+    assert "#SBATCH --clusters=far" in submitted(settings=["clusters=far"] * is_flag)[0]
+    monkeypatch.delenv("SBATCH_CLUSTERS")  # A rerun may not name it.
+    program("squeue", f'echo "$*" > {tmp_path}/asked; echo CLUSTER: far')
+    slurm.wait_for_slurm(tmp_path, StopRequest())
+    assert "--clusters=far" in (tmp_path / "asked").read_text()
+
+
+def test_slurm_is_given_no_percent_sign_of_the_workdir(submitted, tmp_path):
+    (script,) = submitted(workdir=(workdir := tmp_path / "5%jump" / "sweep"))
+    assert f"--output={tmp_path}/slurm-" in script and "5%" not in script
+    assert (workdir / "slurm" / "array").read_text() == "70"
 
 
 _AS_SUBMITIT = """

@@ -1,17 +1,17 @@
 """Keeping a second process out of a folder, with a claim that does not outlive its holder."""
 
 import contextlib
-import errno
+import inspect
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 
 from mfg_tf.errors import InputError
 
 LEASE_SECONDS = 30.0
-_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextlib.contextmanager
@@ -23,7 +23,7 @@ def locked(folder: Path) -> Iterator[None]:
         raise InputError(
             f"another live process is using {folder}; wait, or choose another workdir"
         ) from None
-    except (OSError, NotImplementedError) as error:
+    except OSError as error:
         raise InputError(f"workdir {folder} cannot be used ({error}); choose another") from None
     try:
         yield
@@ -33,18 +33,26 @@ def locked(folder: Path) -> Iterator[None]:
 
 def _flock(folder: Path) -> filelock.BaseFileLock | None:
     """The system lifts it when its holder dies. A plain marker file would stay for good."""
-    lock = filelock.FileLock(folder / ".lock", blocking=False, fallback_to_soft=False)
+    has_fallback = "fallback_to_soft" in inspect.signature(filelock.FileLock.__init__).parameters
+    options: dict[str, Any] = {"fallback_to_soft": False} if has_fallback else {}
+    lock = filelock.FileLock(folder / ".lock", blocking=False, **options)
     try:
         lock.acquire()
-    except OSError as error:
-        if error.errno in _NO_FLOCK:
-            return None
-        raise
+    except (OSError, NotImplementedError) as error:
+        # File systems refuse flock with many codes. A failure to open the file has its name.
+        if isinstance(error, filelock.Timeout) or getattr(error, "filename", None):
+            raise
+        return None
     return lock
 
 
 def _lease(folder: Path) -> filelock.BaseFileLock:
     """A marker that its holder keeps touching. Whoever sees it lie still may take it over."""
+    if not getattr(filelock, "SoftFileLease", None):
+        raise InputError(
+            f"{folder} is on a file system with no flock, which needs a newer filelock; "
+            "run pip install --upgrade filelock, or choose another workdir"
+        )
     lease = filelock.SoftFileLease(folder / ".lease", lease_duration=LEASE_SECONDS)
     try:
         lease.acquire(timeout=LEASE_SECONDS / 100)
