@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-from mfg_tf.errors import RunError
+from mfg_tf.errors import InputError, RunError
 
 _UNUSED_BY_KERAS = ("scipy.signal", "matplotlib.pyplot")
 _precision_lock = threading.Lock()
@@ -59,6 +59,12 @@ def lean_imports() -> Iterator[None]:
 
 def load_tensorflow() -> Any:
     """TensorFlow, with GPU memory growth on. Set TF_CPP_MIN_LOG_LEVEL=0 to see its messages."""
+    keras: Any = getattr(sys.modules.get("keras"), "backend", None)
+    if hasattr(keras, "backend") and (name := keras.backend()) != "tensorflow":
+        raise InputError(
+            f"Keras has been imported on {name}, and learning needs it on TensorFlow; set "
+            "KERAS_BACKEND=tensorflow before importing keras, and start Python again"
+        )
     tf, process = _first_import()
     if process != os.getpid():
         raise RunError(
@@ -79,7 +85,7 @@ def _first_import() -> tuple[Any, int]:
     if quiet:
         tf.get_logger().setLevel("ERROR")
     for gpu in gpus:
-        with contextlib.suppress(RuntimeError):  # The caller has already set the GPUs up.
+        with contextlib.suppress(RuntimeError, ValueError):  # The caller has set it up, or a limit.
             tf.config.experimental.set_memory_growth(gpu, True)
     return tf, os.getpid()
 

@@ -1,4 +1,7 @@
-"""Checks this machine on three games with known answers: python -m mfg_tf.selftest"""
+"""Checks this machine on three games with known answers. For example:
+
+mfg-tf selftest --require_gpu
+"""
 
 import contextlib
 import hashlib
@@ -9,6 +12,7 @@ from pathlib import Path
 
 from mfg_tf.backend import lean_imports
 from mfg_tf.cluster.devices import Devices, describe_machine, hardware_of, name_devices
+from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.commands import device_flags, run_command
 from mfg_tf.trials import run_trials
 from mfg_tf.views.text import IDLE_GPU
@@ -35,7 +39,7 @@ def main() -> int:
     devices = Devices(_DEVICES.value)
     say = print if devices.is_chief else lambda _: None
     with lean_imports():
-        strategy = devices.strategy(require_gpu=_REQUIRE_GPU.value)
+        strategy = devices.join(StopRequest(), require_gpu=_REQUIRE_GPU.value)
     hardware = hardware_of(strategy)
     machine = describe_machine(hardware.replicas)
     say(f"on {name_devices(strategy)}, {machine['platform']}")

@@ -12,6 +12,8 @@ from typing import Any
 
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.cluster.gpus import visible_gpus, why_no_gpu
+from mfg_tf.cluster.meeting import bypass_proxy, meet
+from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.step import Step
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.learning.planning.parts import Hardware
@@ -20,7 +22,7 @@ _PACKAGES = ("mfg_tf", "tensorflow", "keras", "tensorflow-probability", "numpy",
 
 
 class Devices:
-    """What a value of `--devices` asks for. Only `strategy` imports TensorFlow."""
+    """What a value of `--devices` asks for. Only `join` and `strategy` import TensorFlow."""
 
     def __init__(self, choice: str) -> None:
         if not re.fullmatch(r"auto|one|slurm|cpu:[1-9]\d?", choice):
@@ -38,24 +40,38 @@ class Devices:
     @property
     def is_chief(self) -> bool:
         """Whether this process writes the run folder."""
-        if self.workers is None:
-            return True
-        task, first = (
-            self.workers["task"],
-            "chief" if "chief" in self.workers["cluster"] else "worker",
-        )
-        return bool(task["type"] == first and int(task["index"]) == 0)
+        return self.workers is None or self._place == 0
+
+    @property
+    def _addresses(self) -> list[str]:
+        """Of those who train, with the chief first."""
+        cluster = self.workers["cluster"] if self.workers else {}
+        return [*cluster.get("chief", []), *cluster.get("worker", [])]
+
+    @property
+    def _place(self) -> int | None:
+        assert self.workers is not None
+        task, chiefs = self.workers["task"], len(self.workers["cluster"].get("chief", []))
+        first = {"chief": 0, "worker": chiefs}.get(task["type"])
+        return None if first is None else first + int(task["index"])
 
     @property
     def expected(self) -> Hardware:
         """What `strategy` will have, if TensorFlow can use the GPUs."""
-        cluster = self.workers["cluster"] if self.workers else {}
-        workers = sum(len(cluster.get(kind, [])) for kind in ("chief", "worker")) or 1
         each = 1 if self.choice == "one" else self.cpus or len(self.gpus) or 1
-        return Hardware(workers * each, bool(self.gpus))
+        return Hardware((len(self._addresses) or 1) * each, bool(self.gpus))
 
-    def strategy(self, *, require_gpu: bool = False) -> Any:
-        """The `tf.distribute` strategy, or None for the one default device."""
+    def join(self, stop: StopRequest, *, require_gpu: bool) -> Any:
+        """The `strategy`, once any other workers have come."""
+        self._load(require_gpu)
+        if len(self._addresses) > 1 and self._place is not None:
+            meet(self._addresses, self._place, stop)
+        return self.strategy()
+
+    def _load(self, require_gpu: bool) -> tuple[Any, list[Any]]:
+        """TensorFlow, and its GPUs."""
+        if self.workers:
+            bypass_proxy(self._addresses)
         if require_gpu and self.cpus:
             raise InputError(f"--require_gpu: --devices={self.choice} leaves no GPU; drop either")
         if self.choice == "slurm":
@@ -69,6 +85,11 @@ class Devices:
                 f"--require_gpu: TensorFlow has no GPU to use ({why_no_gpu()}); request one from "
                 "the scheduler, and install the gpu extra"
             )
+        return tf, gpus
+
+    def strategy(self, *, require_gpu: bool = False) -> Any:
+        """The `tf.distribute` strategy, or None for the one default device."""
+        tf, gpus = self._load(require_gpu)
         if self.cpus:
             tf.config.set_visible_devices([], "GPU")
             logical = [tf.config.LogicalDeviceConfiguration()] * self.cpus
@@ -92,8 +113,13 @@ def _tf_config() -> dict[str, Any] | None:
     try:
         setting: dict[str, Any] = json.loads(text)
         setting["cluster"][setting["task"]["type"]][int(setting["task"]["index"])]
-    except (ValueError, KeyError, TypeError, IndexError):
-        problem = 'needs JSON with a "cluster", and a "task" whose type and index are in it'
+        for addresses in setting["cluster"].values():
+            for address in addresses:
+                int(address.rpartition(":")[2])
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError):
+        problem = (
+            'needs JSON with a "cluster" of host:port, and a "task" whose type and index are in it'
+        )
         raise bad_value("TF_CONFIG", text, problem) from None
     return setting
 

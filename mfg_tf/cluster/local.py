@@ -3,11 +3,11 @@
 import contextlib
 import json
 import os
-import select
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from mfg_tf.cluster.gpus import visible_gpus
 from mfg_tf.cluster.points import Point
@@ -26,6 +26,8 @@ class _Slot:
         self.flags, self.runs = ["--require_gpu"] * bool(gpus), 0
         self.point: Point | None = None
         self.worker: subprocess.Popen[bytes] | None = None
+        self.reader = ThreadPoolExecutor(1)  # Windows cannot poll a pipe.
+        self.answer: Future[bytes] = Future()
 
     def start(self, point: Point) -> None:
         if self.worker is None or self.worker.poll() is not None:
@@ -41,17 +43,18 @@ class _Slot:
             )
         point.folder.mkdir(parents=True, exist_ok=True)
         self.point, self.runs = point, self.runs + 1
-        assert self.worker.stdin is not None
+        assert self.worker.stdin is not None and self.worker.stdout is not None
         request = json.dumps([str(point.log.absolute()), point.flags + self.flags])
         with contextlib.suppress(BrokenPipeError):  # `poll` will report its death.
             self.worker.stdin.write(request.encode() + b"\n")
+        self.answer = self.reader.submit(self.worker.stdout.readline)
 
     def poll(self) -> int | None:
         """The exit status of its run, once that has ended."""
-        assert self.worker is not None and self.worker.stdout is not None and self.point is not None
-        if not select.select([self.worker.stdout], [], [], 0)[0]:
+        assert self.worker is not None and self.point is not None
+        if not self.answer.done():
             return None
-        answer = self.worker.stdout.readline()
+        answer = self.answer.result()
         status = int(answer) if answer else self.worker.wait() or 1
         if status or self.point.calls_python or self.runs == _RUNS_A_WORKER:
             self.close()
@@ -64,6 +67,7 @@ class _Slot:
 
     def close(self) -> None:
         if self.worker:
+            self.answer.result()
             self.worker.communicate()
         self.worker, self.runs = None, 0
 

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 def train(driver: "Driver", strategy: Any) -> Result:
     errors = load_tensorflow().errors
     try:
-        return Training(driver, Replicas(strategy)).run()
+        with (replicas := Replicas(strategy)).placement():
+            return Training(driver, replicas).run()
     except (errors.UnavailableError, errors.AbortedError, errors.CancelledError) as error:
         raise RunError(
             "a worker was lost; restart them all, and the run continues from its checkpoint"

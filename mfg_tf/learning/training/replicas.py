@@ -4,6 +4,7 @@ Only paths are split. The weights are plain tensors, of which every replica move
 the same all-reduced gradient, so no mirrored variable or distributed optimiser is involved.
 """
 
+import contextlib
 import enum
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +37,13 @@ class Replicas:
         self.count = int(self.strategy.num_replicas_in_sync)
         self.is_one_process = not isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
         self._gather = compiled(self.strategy.gather, xla=False)
+
+    def placement(self) -> contextlib.AbstractContextManager[object]:
+        """A lone replica is run without its strategy, so this puts it on that one's device."""
+        with contextlib.suppress(RuntimeError):  # The default strategy names no device.
+            if self.count == 1:
+                return tf.device(self.strategy.extended.worker_devices[0])
+        return contextlib.nullcontext()
 
     def share(self, paths: int) -> int:
         """How many of `paths` one replica takes."""
