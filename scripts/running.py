@@ -29,14 +29,19 @@ def train_command(config: str, workdir: Path, *settings: str) -> list[str]:
 
 
 def train(config: str, workdir: Path, *settings: str) -> tuple[float, float]:
-    """Trains in a process of its own, and returns its wall time and its peak memory in GB."""
+    """Trains in a process of its own."""
     workdir.mkdir(parents=True, exist_ok=True)
+    return metered(train_command(config, workdir, *settings), workdir / "train.log")
+
+
+def metered(command: list[str], log_file: Path) -> tuple[float, float]:
+    """Runs it, and returns its wall time and its peak memory in GB."""
     started = time.perf_counter()
-    with (workdir / "train.log").open("a") as log:
-        command = [sys.executable, "-c", _METER, *train_command(config, workdir, *settings)]
-        process = subprocess.run(command, stdout=subprocess.PIPE, stderr=log, check=False)
+    with log_file.open("a") as log:
+        words = [sys.executable, "-c", _METER, *command]
+        process = subprocess.run(words, stdout=subprocess.PIPE, stderr=log, check=False)
     if process.returncode:
-        raise RuntimeError(f"{config} failed; see {workdir / 'train.log'}")
+        raise RuntimeError(f"{' '.join(command[1:])} failed; see {log_file}")
     return time.perf_counter() - started, int(process.stdout) / 1e6
 
 

@@ -108,17 +108,16 @@ def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
     # With so little noise the game on the grid has many equilibria, and only the end is known.
     if name != "selection_001" and (exact := exact_policy(runs[0].config, problem)):
         truth = Truth(problem, exact, rows=2**16)
-        error, relative = np.max([truth.errors(run._solution.policy) for run in runs], axis=0)
-        parts.append(f"error {error:.2g} ({relative:.2%})")
-        parts.append(f"control {max(_control_error(problem, exact, run) for run in runs):.2%}")
-    if name.startswith("selection"):
-        ends = sorted(run.simulate(4000).means[-1].mean() for run in runs)
-        parts.append(f"end mean {ends[0]:.4f} to {ends[-1]:.4f}")
-    converged = sum(run.summary["status"] == "converged" for run in runs)
-    residual = max(run.summary["residual_upper"] for run in runs)
-    parts.append(f"residual ≤ {residual:.1%}")
+        relative = max(truth.errors(run._solution.policy)[1] for run in runs)
+        control = max(_control_error(problem, exact, run) for run in runs)
+        parts += [f"error {_percent(relative)}", f"control {_percent(control)}"]
     if not runs[0]._solution.form.box:
-        parts.append(f"control_error {max(run.summary['control_error'] for run in runs):.2%}")
-    if distances := [run.summary["mean_error"] for run in runs if run.summary["cost"] is not None]:
-        parts.append(f"mean error {max(distances):.1%}")
-    return ", ".join([*parts, f"{converged}/{len(runs)} converged"])
+        parts.append(f"estimate {_percent(max(run.summary['control_error'] for run in runs))}")
+    if name == "selection_001":
+        parts.append(f"ends at {max(run.simulate(4000).means[-1].mean() for run in runs):.4f}")
+    failed = sum(run.summary["status"] != "converged" for run in runs)
+    return ", ".join(parts + [f"{failed} NOT CONVERGED"] * bool(failed))
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share > 1e-5 else f"{share:.0e}"

@@ -63,7 +63,7 @@ def rows(folder: Path) -> Iterator[list[str]]:
         (config := folder / f"affine-{number}.json").write_text(json.dumps({"game": game}))
         seconds, memory = train(str(config), workdir := folder / config.stem)
         found = mfg_tf.load(workdir)
-        result = f"error {_error(game, found):.0e}, residual {found.summary['residual']:.0e}"
+        result = f"error {_error(game, found):.0e}"
         yield [name, f"{result}, {found.summary['status']}", f"{seconds:.1f}", f"{memory:.2f}"]
     seconds, memory = train("industry", folder / "industry")
     yield ["industry, in periods and for ever", "", f"{seconds:.1f}", f"{memory:.2f}"]
