@@ -22,14 +22,14 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(READY)  ## Accuracy, speed and scaling, as one table. ONLY names some of the parts.
+bench: $(READY)  ## Writes docs/benchmarks.md. With ONLY, it prints some of the parts.
 	$(INSTALL) -e '.[bench]'
 	$(BIN)/python -m scripts.bench $(ONLY)
 
 reproduce: $(READY)  ## The paper's experiments. ONLY lists some of their numbers.
 	$(BIN)/python -m scripts.reproduce $(ONLY)
 
-docs: $(READY)  ## The config reference, and the pictures of the shipped games and the black box.
+docs: $(READY)  ## The config reference, the gallery, and the pictures of the games.
 	$(BIN)/python -m scripts.config_reference
 	$(BIN)/python -m scripts.gallery
 

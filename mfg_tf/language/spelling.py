@@ -37,7 +37,7 @@ def spell(formula: Formula) -> str:
             sign, binding = _SIGNS[operation]
             left, right = part(parts[0], binding + (binding in (0, 4))), part(parts[1], binding + 1)
             text = f"{left}^{right}" if sign == "^" else f"{left} {sign} {right}"
-            text = text.replace(" + -", " - ")
+            text = text.replace(" + -", " - ").replace(" - -", " + ")
         elif operation == "negative":
             text, binding = f"-{part(parts[0], _NEGATIVE + 1)}", _NEGATIVE
         elif operation == "square":

@@ -23,13 +23,20 @@ def readback(form: Form, solver: str) -> str:
         ("players", _players(form)),
         *_names(form),
         ("start", _start(form)),
-        *_first([_motion(name, one, form) for name, one in form.motions.items()], "equations"),
-        *_first([("clearing", f"{spell(gap)} = 0") for _, gap in _markets(form)], "markets"),
-        *_first([row for one in form.populations for row in _costs(one)], "costs"),
+        *equation_rows(form),
     ]
     width = max(len(name) for name, text in rows if text) + 2
     lines = (f"  {name:<{width}}{_cut(text)}" for name, text in rows if text)
     return "\n".join([solver, *lines])
+
+
+def equation_rows(form: Form) -> list[Row]:
+    markets = form.market.equations if form.market else []
+    return [
+        *_first([_motion(name, one, form) for name, one in form.motions.items()], "equations"),
+        *_first([("clearing", f"{spell(gap)} = 0") for _, gap in markets], "markets"),
+        *_first([row for one in form.populations for row in _costs(one)], "costs"),
+    ]
 
 
 def _cut(text: str) -> str:
@@ -106,10 +113,6 @@ def _motion(name: str, motion: Motion, form: Form) -> Row:
 
 def _sum(terms: list[str]) -> str:
     return " + ".join(terms).replace(" + -", " - ") or "0"
-
-
-def _markets(form: Form) -> list[tuple[str, Formula]]:
-    return list(form.market.equations) if form.market else []
 
 
 def _costs(population: Population) -> Iterator[Row]:

@@ -1,0 +1,1 @@
+"""The gallery of shipped games: its page and its pictures."""
