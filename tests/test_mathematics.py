@@ -56,10 +56,11 @@ def test_the_systemic_risk_gain_tends_to_the_continuous_one(name, a, e, c, gap):
     assert errors[0] < gap
 
 
-def test_the_probe_finds_the_gain_that_least_squares_finds():
-    config = read_config(
-        "benchmarks/general_2d", {"game.sigma": 0, "game.running_cost.state": [[300, 1], [0, 2]]}
-    )
+@pytest.mark.parametrize("weight", [1, 300])
+def test_adam_alone_finds_the_gain_of_least_squares_unless_the_cost_is_stiff(weight):
+    """There it is the policy iteration after it, on the known matrices, that finds it."""
+    costs = {"game.sigma": 0, "game.running_cost.state": [[weight, 1], [0, 2]]}
+    config = read_config("benchmarks/general_2d", costs)
     problem, game = problem_of(config), config.game
     terms = game.drift, game.running_cost, game.terminal_cost, game.control_offset
     (A, Q, R, S), B = (np.array(term.state) for term in terms), np.array(game.drift.control)
@@ -71,6 +72,8 @@ def test_the_probe_finds_the_gain_that_least_squares_finds():
         state = state + dt * (A @ state + B @ control)
     system = np.vstack([*rows, R @ state])
     first_gain = np.linalg.lstsq(system[:, 2:], system[:, :2])[0][:1]
+    by_adam = learn_gain(problem, newton_steps=0).gain[0]
+    assert np.allclose(by_adam, first_gain, rtol=1e-5) == (weight == 1)
     np.testing.assert_allclose(learn_gain(problem).gain[0], first_gain, rtol=1e-7)
 
 

@@ -140,13 +140,9 @@ def learnt_costs() -> Figure:
 
 
 def common_noise_errors() -> Figure:
-    """Algorithm 3's error with the gain known, trained jointly, and probed"""
+    """Algorithm 3's error with the gain known, and trained jointly"""
     figure, axes = panels(2, 2)
-    styles = {
-        "riccati": ("known", "o-"),
-        "joint": ("trained jointly", "s-"),
-        "probe": ("probed", "x:"),
-    }
+    styles = {"riccati": ("known", "o-"), "joint": ("trained jointly", "s-")}
     for one, (kappa, rate) in zip(axes, ((10, 1.0), (10, 1.1), (2, 1.0), (2, 1.1)), strict=True):
         for gain, (label, style) in styles.items():
             curves = run(

@@ -44,9 +44,10 @@ def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> T
 
 
 def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100) -> Riccati:
-    """Adam on the probe's spread cost from a zero gain, finished by Newton steps on the same.
+    """Adam on the probe's spread cost from a zero gain, finished by policy iteration.
 
     Adam alone stalls where the cost is stiff, and an error in the gain would never be forgotten.
+    Policy iteration reads the known matrices, so the result is the Riccati gain whatever Adam did.
     """
     _, B, _, L, N, *_ = algebra(problem)
     unit, probe = (
