@@ -1,97 +1,132 @@
+"""The manual: its code runs, its figures hold, and what is generated is up to date."""
+
 import re
+import shlex
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
 
-from mfg_tf.config.documents import parse_document
-from mfg_tf.config.reading import read_config
+import mfg_tf
+from mfg_tf.config.reading import read_config, shipped_configs
+from mfg_tf.reference import solve_grid
 from scripts.config_reference import PAGE, updated
+from scripts.gallery import page as gallery
+from scripts.gallery import pictures
+from scripts.gallery.entries import ENTRIES
 from scripts.reproduce.high_dimension import sparse_theta
-from tests.games import problem_of
+from tests.games import error_against, linear, problem_of
 
 ROOT = Path(__file__).parents[1]
 
 
-def run_page(name, folder, monkeypatch):
-    """Saves the page's YAML as game.yaml, runs its Python, and returns the variables."""
-    monkeypatch.chdir(folder)
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / name).read_text(), re.DOTALL)
-    Path("game.yaml").write_text(next((code for kind, code in blocks if kind == "yaml"), ""))
-    exec(
-        "\n".join(code for kind, code in blocks if kind == "python"),
-        variables := {"__name__": "page"},
+TRAINED = {
+    "storage",
+    "commodity",
+    "quickstart",
+    "selection",
+    "vanishing_noise",
+    "flocking",
+    "position_velocity",
+}
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```(\w*)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def run_page(page):
+    """Its blocks in turn: YAML is saved as game.yaml and planned, and all else is run."""
+    variables = {"__name__": "page"}
+    for kind, code in blocks(page):
+        if kind == "yaml":
+            Path("game.yaml").write_text(code, "utf-8")
+            problem_of("game.yaml")
+        elif kind == "python":
+            exec(code, variables)
+        else:
+            assert kind == "console"
+            for line in code.replace("\\\n", "").splitlines():
+                run_line(shlex.split(line.removeprefix("$ "), comments=True))
+    return SimpleNamespace(**variables)
+
+
+def run_line(words):
+    """`make` only plans its targets, since they run these tests, and the quickstart."""
+    start = {"mfg-tf": [sys.executable, "-m", "mfg_tf"], "make": ["make", "-n", "-C", ROOT]}
+    result = subprocess.run([*start[words[0]], *words[1:]], capture_output=True, text=True)
+    assert result.returncode == 0 and "not_converged" not in result.stdout, result.stderr
+
+
+def readme(page):
+    assert page.equilibrium.moments([4])["price", "mean"].item() == pytest.approx(1, abs=0.01)
+
+
+def tutorial(page):
+    assert page.equilibrium.summary["status"] == "converged" and page.relative_error < 0.03
+    assert Path("prices.png").exists()
+
+
+def games(page):
+    assert page.industry.policy().loc["invest"].tolist() == pytest.approx(
+        [0, -0.135, 0.271, 3.84], abs=0.005
     )
-    return variables
+    assert page.firms.policy().loc["q"].round(3).tolist() == [0.867, -1.205]
+    assert round(page.firms.summary["mean_field_gap"], 2) == 0.32
+    assert page.market.policy(0).loc["price"].round(3).tolist() == [0, -10, -1.839]
+    assert page.stormy[-1].mean() == pytest.approx(0.3 / 1.1, abs=0.05)
+    assert round(page.result.ratio, 2) == 1.04
+    known = linear(sigma=0.2, epsilon=0.5, terminal_cost={"state": 1, "mean_field": "tanh(m) - 1"})
+    assert error_against(solve_grid(known), page.depots) < 0.08
+
+
+def python(page):
+    np.testing.assert_allclose(page.fit.x, [0.3, 0.25], rtol=0.05)
+    assert page.equilibrium.summary["status"] == "converged"
+
+
+def results(page):
+    expected = mfg_tf.load("runs/banks").control(3, [[0.1]], [[0.5]])
+    np.testing.assert_allclose(page.borrowed, expected, rtol=1e-5)
+
+
+def dynare(page):
+    """What QuantEcon's nnash returns."""
+    np.testing.assert_allclose(page.F, [-0.668466, 0.295125, 0.075847], atol=1e-6)
+
+
+CLAIMS = {one.__name__: one for one in (readme, tutorial, games, python, results, dynare)}
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs(tmp_path, monkeypatch):
-    variables = run_page("tutorial.md", tmp_path, monkeypatch)
-    assert variables["equilibrium"].summary["status"] == "converged"
-    assert variables["relative_error"] < 0.03
-    assert (tmp_path / "prices.png").exists()
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_every_code_block_runs_and_gives_what_its_page_says(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    CLAIMS.get(page.stem.lower(), lambda _: None)(run_page(page))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/equations.md", "docs/games.md"])
-def test_a_pages_game_is_in_the_class(page):
-    (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert problem_of(parse_document(text, page)).steps > 10
-
-
-def test_the_populations_example_runs_and_is_the_shipped_game(tmp_path, monkeypatch):
-    variables = run_page("populations.md", tmp_path, monkeypatch)
-    assert read_config("game.yaml") == read_config("liquidation")
-    assert variables["costs"]["funds"] > 0 > variables["costs"]["dealers"]
-    assert variables["position"].min() < min(-0.3, 2 * variables["position"][-1])
-
-
-def test_the_example_for_ever_runs(tmp_path, monkeypatch):
-    variables = run_page("time.md", tmp_path, monkeypatch)
-    np.testing.assert_allclose(
-        variables["policy"].loc["invest"], [0, -0.135, 0.271, 3.84], atol=0.005
-    )
-    assert variables["paths"]["price"].shape == (201, 1000)
-
-
-def test_the_example_of_a_few_players_runs(tmp_path, monkeypatch):
-    variables = run_page("players.md", tmp_path, monkeypatch)
-    assert variables["policy"].loc["q"].round(3).tolist() == [0.867, -1.205]
-    assert round(variables["gap"], 2) == 0.32
-    assert variables["table"]["mean_field_gap"].iloc[:3].is_monotonic_decreasing
-
-
-def test_the_example_of_a_market_runs(tmp_path, monkeypatch):
-    variables = run_page("prices.md", tmp_path, monkeypatch)
-    assert variables["policy"].round(3).tolist() == [0, -10, -1.839]
-
-
-def test_the_example_of_other_noise_runs(tmp_path, monkeypatch):
-    variables = run_page("noise.md", tmp_path, monkeypatch)
-    assert variables["actions"]["u"].tolist() == pytest.approx(
-        [variables[one].to_numpy().sum() for one in ("calm", "storm")]
-    )
-    assert variables["stormy"][-1].mean() == pytest.approx(0.3 / 1.1, abs=0.05)
-
-
-def test_the_planners_example_runs(tmp_path, monkeypatch):
-    variables = run_page("planner.md", tmp_path, monkeypatch)
-    assert round(variables["result"].ratio, 2) == 1.04
-    assert variables["selfish"].mean() > variables["planned"].mean()
+def test_the_gallery_has_every_shipped_game_as_its_config_has_it():
+    assert set(ENTRIES) == {name for name in shipped_configs() if "/" not in name}
+    assert gallery.PAGE.read_text("utf-8") == gallery.page(), "run: make docs"
 
 
 @pytest.mark.slow
-def test_the_calibration_example_recovers_its_parameters(tmp_path, monkeypatch):
-    variables = run_page("calibration.md", tmp_path, monkeypatch)
-    np.testing.assert_allclose(variables["fit"].x, [0.3, 0.25], rtol=0.05)
+@pytest.mark.parametrize("name", ENTRIES)
+def test_the_gallerys_script_draws_each_game_and_meets_its_closed_form(name):
+    """A game that trains does so briefly."""
+    overrides = {"iterations": 1, "continuation": False} if name in TRAINED else {}
+    figure = pictures.game(name, overrides)
+    assert all(one.lines or one.patches for one in figure.axes)
 
 
-@pytest.mark.slow
-def test_the_black_box_example_runs(tmp_path, monkeypatch):
-    variables = run_page("black-box.md", tmp_path, monkeypatch)
-    assert variables["relative_error"] < 0.08
+def test_the_readmes_picture_is_of_its_game():
+    assert "price" in [one.get_title() for one in pictures.readme().axes]
 
 
 @pytest.mark.slow
@@ -108,22 +143,18 @@ def test_the_notebook_runs_and_shows_its_progress_verdict_and_plot(tmp_path, mon
     assert used[0].data["text/plain"].startswith("array([[-")  # It sells while demand is high.
 
 
-def test_the_affine_example_runs(tmp_path, monkeypatch):
-    variables = run_page("affine.md", tmp_path, monkeypatch)
-    assert variables["equilibrium"].policy(0.5).iloc[0].round(2).tolist() == [-1.21, 1.21, 0]
-    assert variables["table"]["cost"].is_monotonic_decreasing
-
-
 def test_the_config_reference_follows_the_schema():
     assert PAGE.read_text() == updated(PAGE.read_text()), "run: python -m scripts.config_reference"
 
 
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([\w/-]+\.\w+)[)#]", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        target = page.parent / (path or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*?)(?:\(.*\))?$", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
 
 
 def test_the_shipped_matrices_are_what_their_configs_say():

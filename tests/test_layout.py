@@ -29,7 +29,7 @@ def imported(part):
 
 
 def test_every_package_is_installed():
-    (settings := configparser.ConfigParser()).read(PACKAGE.parent / "setup.cfg")
+    (settings := configparser.ConfigParser()).read(Path(__file__).parents[1] / "setup.cfg")
     found = {".".join(one.relative_to(PACKAGE.parent).parts[:-1]) for one in PACKAGE.rglob("*.py")}
     assert found <= set(settings["options"]["packages"].split())
 

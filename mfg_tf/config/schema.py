@@ -136,7 +136,7 @@ class Config(Section):
     )
     gain: Annotated[Literal["probe", "joint", "riccati"], Choice] = Field(
         default="probe",
-        description="Learnt first from a probe, trained with the intercept, or given.",
+        description="Found first from a probe, trained with the intercept, or given.",
     )
     model: Model = Field(default=Model(), description="The model of the intercept.")
     adam: Adam = Field(default=Adam(), description="The optimiser.")
