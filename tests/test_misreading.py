@@ -201,6 +201,11 @@ def test_the_game_is_read_back_before_it_is_solved(typed, capsys):
     assert re.match("method newton: exact.*50 steps", printed[0])
 
 
+def test_a_noise_of_no_size_is_not_read_back():
+    text = readback(lower(read_config("selection"))[1], "any")
+    assert "common noises" in text and "private noises" not in text
+
+
 @pytest.mark.parametrize("name", [one for one in shipped_configs() if "/" not in one])
 def test_a_shipped_game_is_read_back_in_one_screen(name):
     form = lower(read_config(name))[1]

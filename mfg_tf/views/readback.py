@@ -72,8 +72,12 @@ def _players(form: Form) -> str:
 
 def _names(form: Form) -> Iterator[Row]:
     symbols, chain = form.symbols, form.chain
-    for kind in ("states", "controls", "factors", "prices", "private_noises", "common_noises"):
-        yield kind.replace("_", " "), _shaped(getattr(symbols, kind))
+    for kind in ("states", "controls", "factors", "prices"):
+        yield kind, _shaped(getattr(symbols, kind))
+    for kind in ("private_noise", "common_noise"):
+        # A game as matrices has both noises, whatever their sizes.
+        if form.has_names or not all(getattr(x, kind).is_zero for x in form.motions.values()):
+            yield f"{kind.replace('_', ' ')}s", _shaped(getattr(symbols, f"{kind}s"))
     if chain:
         yield "regimes", f"{_listed(chain.names)}; what follows is in {chain.names[chain.first]}"
     yield "parameters", _listed([_parameter(*one) for one in form.parameters.items()])
