@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs a wheel of the committed code into the oldest stack, checks that this replaces no
-# package, and runs the quick tests of the source distribution against it.
+# package, and runs the quickstart and the source distribution's quick tests against it.
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
@@ -18,6 +18,7 @@ if venv/bin/pip freeze | grep -vxFf - before; then
     exit 1
 fi
 echo "the wheel replaced none of $(wc -l <before) packages"
+venv/bin/mfg-tf train --config=quickstart --workdir=run | grep '^converged'
 
 venv/bin/pip install -q -c before "$(echo dist/*.whl)[test]"
 mkdir source
