@@ -17,9 +17,16 @@ _precision_lock = threading.Lock()
 _earlier_precisions: list[bool] = []
 
 
+def _is_quiet() -> bool:
+    return os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
+
+
 @contextlib.contextmanager
 def _held_stderr() -> Iterator[None]:
     """Holds back what native code writes to standard error, and shows it only on a failure."""
+    if not _is_quiet():
+        yield
+        return
     sys.stderr.flush()
     original = os.dup(2)
     with tempfile.TemporaryFile() as held:
@@ -77,17 +84,26 @@ def load_tensorflow() -> Any:
 @cache
 def _first_import() -> tuple[Any, int]:
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
-    with _held_stderr() if quiet else contextlib.nullcontext():
+    with _held_stderr():
         import tensorflow as tf
 
         gpus = tf.config.list_physical_devices("GPU")
-    if quiet:
+    if _is_quiet():
         tf.get_logger().setLevel("ERROR")
     for gpu in gpus:
         with contextlib.suppress(RuntimeError, ValueError):  # The caller has set it up, or a limit.
             tf.config.experimental.set_memory_growth(gpu, True)
     return tf, os.getpid()
+
+
+def start_xla() -> None:
+    """Has XLA announce itself unseen, as TensorFlow 2.19 does at any log level.
+
+    The devices cannot be configured after this. A run's own programs will meet any error.
+    """
+    tf = load_tensorflow()
+    with _held_stderr(), contextlib.suppress(tf.errors.OpError):
+        tf.function(lambda x: -x, jit_compile=True, autograph=False)(tf.constant(1.0))
 
 
 @contextlib.contextmanager

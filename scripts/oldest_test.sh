@@ -18,7 +18,11 @@ if venv/bin/pip freeze | grep -vxFf - before; then
     exit 1
 fi
 echo "the wheel replaced none of $(wc -l <before) packages"
-venv/bin/mfg-tf train --config=quickstart --workdir=run | grep '^converged'
+venv/bin/mfg-tf train --config=quickstart --workdir=run 2>said | grep '^converged'
+if grep . said; then
+    echo "the quickstart wrote that to standard error" >&2
+    exit 1
+fi
 
 venv/bin/pip install -q -c before "$(echo dist/*.whl)[test]"
 mkdir source

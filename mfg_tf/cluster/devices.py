@@ -10,7 +10,7 @@ from functools import cache
 from importlib import metadata
 from typing import Any
 
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.backend import load_tensorflow, start_xla
 from mfg_tf.cluster.gpus import visible_gpus, why_no_gpu
 from mfg_tf.cluster.meeting import bypass_proxy, meet
 from mfg_tf.cluster.signals import StopRequest
@@ -66,7 +66,9 @@ class Devices:
         self._load(require_gpu)
         if len(self._addresses) > 1 and self._place is not None:
             meet(self._addresses, self._place, stop)
-        return self.strategy()
+        strategy = self.strategy()
+        start_xla()
+        return strategy
 
     def _load(self, require_gpu: bool) -> tuple[Any, list[Any]]:
         """TensorFlow, and its GPUs."""
