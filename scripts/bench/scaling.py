@@ -10,6 +10,7 @@ from scripts.running import begin, train
 # Every direction matters in this game, so a larger dimension is not reduced away.
 BASE = {
     "game.dim": 4,
+    "game.parameters": {},
     "game.terminal_cost.mean_field": "cos(m)",
     "time_steps": 20,
     "paths": 13_056,
