@@ -171,3 +171,11 @@ def test_a_sweep_keeps_its_worker_and_each_run_has_its_own_log_and_numbers(
     for point in points:
         assert point.log.read_text().count(f"run folder:  {point.folder}") == 1
     assert numbers(points[1].folder) == numbers(small_run)
+
+
+def test_a_sweep_whose_first_folder_cannot_be_made_ends_with_that_error(tmp_path):
+    (point,) = make_points("interbank", [], {}, [0], tmp_path)
+    point.folder.parent.mkdir(parents=True, exist_ok=True)
+    point.folder.write_text("a file")
+    with pytest.raises(FileExistsError):
+        run_locally([point], [[]], StopRequest(), print)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 from mfg_tf.cluster.gpus import visible_gpus
 from mfg_tf.cluster.points import Point
@@ -27,7 +27,6 @@ class _Slot:
         self.point: Point | None = None
         self.worker: subprocess.Popen[bytes] | None = None
         self.reader = ThreadPoolExecutor(1)  # Windows cannot poll a pipe.
-        self.answer: Future[bytes] = Future()
 
     def start(self, point: Point) -> None:
         if self.worker is None or self.worker.poll() is not None:
@@ -67,8 +66,7 @@ class _Slot:
 
     def close(self) -> None:
         if self.worker:
-            self.answer.result()
-            self.worker.communicate()
+            self.reader.submit(self.worker.communicate).result()  # After any answer is read.
         self.worker, self.runs = None, 0
 
 
