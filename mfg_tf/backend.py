@@ -18,7 +18,7 @@ _earlier_precisions: list[bool] = []
 
 
 def _is_quiet() -> bool:
-    return os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
+    return os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3"
 
 
 @contextlib.contextmanager
@@ -84,6 +84,7 @@ def load_tensorflow() -> Any:
 @cache
 def _first_import() -> tuple[Any, int]:
     os.environ["KERAS_BACKEND"] = "tensorflow"
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     with _held_stderr():
         import tensorflow as tf
 

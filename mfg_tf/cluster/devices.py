@@ -6,13 +6,13 @@ import platform
 import re
 import sys
 from collections import Counter
-from functools import cache
+from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
 from mfg_tf.backend import load_tensorflow, start_xla
 from mfg_tf.cluster.gpus import visible_gpus, why_no_gpu
-from mfg_tf.cluster.meeting import bypass_proxy, meet
+from mfg_tf.cluster.meeting import bypass_proxy, meet, split_address
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.step import Step
 from mfg_tf.errors import InputError, bad_value
@@ -63,35 +63,35 @@ class Devices:
 
     def join(self, stop: StopRequest, *, require_gpu: bool) -> Any:
         """The `strategy`, once any other workers have come."""
-        self._load(require_gpu)
+        if require_gpu and self.cpus:
+            raise InputError(f"--require_gpu: --devices={self.choice} leaves no GPU; drop either")
+        gpus = self._tensorflow.config.list_physical_devices("GPU")
+        if require_gpu and not gpus:
+            raise InputError(
+                f"--require_gpu: TensorFlow has no GPU to use ({why_no_gpu()}); request one from "
+                "the scheduler, and install the gpu extra"
+            )
         if len(self._addresses) > 1 and self._place is not None:
             meet(self._addresses, self._place, stop)
         strategy = self.strategy()
         start_xla()
         return strategy
 
-    def _load(self, require_gpu: bool) -> tuple[Any, list[Any]]:
-        """TensorFlow, and its GPUs."""
+    @cached_property
+    def _tensorflow(self) -> Any:
+        """It is imported after the variables that it reads are set."""
         if self.workers:
             bypass_proxy(self._addresses)
-        if require_gpu and self.cpus:
-            raise InputError(f"--require_gpu: --devices={self.choice} leaves no GPU; drop either")
         if self.choice == "slurm":
             os.environ["TF_CONFIG"] = json.dumps(self.workers)
             if self.gpus:
                 os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(self.gpus)
-        tf = load_tensorflow()
-        gpus = tf.config.list_physical_devices("GPU")
-        if require_gpu and not gpus:
-            raise InputError(
-                f"--require_gpu: TensorFlow has no GPU to use ({why_no_gpu()}); request one from "
-                "the scheduler, and install the gpu extra"
-            )
-        return tf, gpus
+        return load_tensorflow()
 
-    def strategy(self, *, require_gpu: bool = False) -> Any:
+    def strategy(self) -> Any:
         """The `tf.distribute` strategy, or None for the one default device."""
-        tf, gpus = self._load(require_gpu)
+        tf = self._tensorflow
+        gpus = tf.config.list_physical_devices("GPU")
         if self.cpus:
             tf.config.set_visible_devices([], "GPU")
             logical = [tf.config.LogicalDeviceConfiguration()] * self.cpus
@@ -117,7 +117,7 @@ def _tf_config() -> dict[str, Any] | None:
         setting["cluster"][setting["task"]["type"]][int(setting["task"]["index"])]
         for addresses in setting["cluster"].values():
             for address in addresses:
-                int(address.rpartition(":")[2])
+                split_address(address)
     except (ValueError, KeyError, TypeError, IndexError, AttributeError):
         problem = (
             'needs JSON with a "cluster" of host:port, and a "task" whose type and index are in it'

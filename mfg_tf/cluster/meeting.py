@@ -21,7 +21,7 @@ _GO = b"go"
 def bypass_proxy(addresses: list[str]) -> None:
     """gRPC obeys http_proxy, even on loopback. It reads no_proxy only if this is not set."""
     earlier = os.environ.get("no_grpc_proxy") or os.environ.get("no_proxy", "")  # noqa: SIM112
-    hosts = [*earlier.split(","), *(_split(one)[0] for one in addresses)]
+    hosts = [*earlier.split(","), *(split_address(one)[0] for one in addresses)]
     os.environ["no_grpc_proxy"] = ",".join(filter(None, dict.fromkeys(hosts)))  # noqa: SIM112
 
 
@@ -43,7 +43,7 @@ def meet(addresses: list[str], place: int, stop: StopRequest) -> None:
             reminder *= 2
 
 
-def _split(address: str) -> tuple[str, int]:
+def split_address(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
     return host.strip("[]"), int(port)
 
@@ -68,7 +68,7 @@ def _answer(addresses: list[str]) -> Iterator[str]:
 
 def _listening(address: str) -> socket.socket:
     """On every interface, as TensorFlow will, since a node's own name may lead to its loopback."""
-    is_dual, port = socket.has_dualstack_ipv6(), _split(address)[1]
+    is_dual, port = socket.has_dualstack_ipv6(), split_address(address)[1]
     family = socket.AF_INET6 if is_dual else socket.AF_INET
     try:
         server = socket.create_server(("", port), family=family, dualstack_ipv6=is_dual)
@@ -83,7 +83,7 @@ def _call(chief: str, place: int) -> Iterator[str]:
         yield f"the chief at {chief}"
         with (
             contextlib.suppress(OSError),
-            socket.create_connection(_split(chief), _FIRST_REMINDER) as line,
+            socket.create_connection(split_address(chief), _FIRST_REMINDER) as line,
         ):
             line.sendall(str(place).encode())
             line.settimeout(_PAUSE)
