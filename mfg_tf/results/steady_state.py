@@ -16,6 +16,7 @@ from mfg_tf.language.formulas import OWN
 from mfg_tf.numerics.spectra import Limits
 from mfg_tf.results.labels import named_in
 from mfg_tf.results.moments import FIGURES, Moments, Slopes, labels_of
+from mfg_tf.results.simulated_steady_state import simulated_steady_state
 from mfg_tf.solvers.affine_solution import extended
 from mfg_tf.solvers.solutions import Solution
 
@@ -25,10 +26,13 @@ def steady_state(solution: Solution) -> pd.DataFrame:
         raise InputError(
             "steady_state needs game.horizon: infinite; for the end of this game, use moments"
         )
-    limits, named = _SteadyState(solution), named_in(solution.form)
     with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
-        rows = [limits.of(one) for one in named.values()]
-    return pd.DataFrame(np.concatenate(rows), labels_of(solution.form), list(FIGURES))
+        if solution.law:
+            limits = _SteadyState(solution)
+            rows = np.concatenate([limits.of(name) for name in named_in(solution.form).values()])
+        else:
+            rows = simulated_steady_state(solution)
+    return pd.DataFrame(rows, labels_of(solution.form), list(FIGURES))
 
 
 class _SteadyState:
