@@ -1,0 +1,20 @@
+game:
+  states:
+  - x
+  controls:
+  - u
+  private_noises:
+  - B
+  initial:
+    x: 1
+  dynamics:
+    dx: "u * dt + 0.3 * dB"
+  running_cost: "u^2 / 2 + (x - cos(E[x]))^2 / 2"
+time_steps: 6
+method: newton
+report: false
+chosen:
+  digest: "03e55415e03ab3d7"
+  values:
+    method: newton
+  in_place_of: {}
