@@ -27,7 +27,7 @@ _LEAKS = (
     "the players look further ahead than the longest window that is solved: give a finite horizon, "
     "which is another game"
 )
-_GROWS = "{} {} grows without bound, though the discount keeps the cost finite"
+_GROWS = "{} {} grows without bound"
 _UNSETTLED = "the population has not settled by t = {:.3g}, and the answer holds only up to then"
 _UNSTABLE = "this feedback does not stabilise the mean, and the game may have none that does"
 

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from mfg_tf.arrays import Array, Tensor, apply, like, quadratic, rms, total
-from mfg_tf.errors import InputError, NumericalFailure
+from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.game.euler import euler
 from mfg_tf.game.form import Form
 from mfg_tf.game.pace import round_up
@@ -33,9 +33,16 @@ def stepped(form: Form, steps: int) -> Problem:
     if not form.is_endless or form.is_coupled:
         return euler(form, steps)
     if form.is_affine:
-        own = own_solution(form, Steady(form.step, form.discount))
-        return euler(form, steps, closing=own.costate_slopes)
+        return euler(form, steps, closing=_stationary_value(form))
     return Windows().closed(AnchorSearch()(form), form.horizon, steps)
+
+
+def _stationary_value(form: Form) -> Array | None:
+    """A player's stationary P. A game that is solved as a limit of other games may have none."""
+    try:
+        return own_solution(form, Steady(form.step, form.discount)).costate_slopes
+    except NoEquilibrium:
+        return None
 
 
 @dataclass(frozen=True)
