@@ -58,7 +58,7 @@ class SobolNoise:
         slow = min(problem.steps, 8, max(self.dimensions // sources, 1))
         points = stats.qmc.Sobol(slow * sources, rng=rng).random(paths) + 2.0**-31
         modes[:slow] = special.ndtri(points).reshape(paths, slow, -1).swapaxes(0, 1)
-        return np.asarray(np.sqrt(problem.dt) * fft.idct(modes, axis=0, norm="ortho"))
+        return np.asarray(problem.increments(fft.idct(modes, axis=0, norm="ortho")))
 
 
 def outcomes(

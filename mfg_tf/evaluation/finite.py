@@ -33,7 +33,9 @@ def play_finitely(
         drift = problem.couplings.drift(time, means[None], controls[-1].mean(axis=1)[None])[0]
         common = problem.noise.shocks(time, means, increment, problem.epsilon)
         noise = rng.standard_normal([*shape[:2], problem.matrices.Sigma.shape[-1]])
-        private = apply(np.sqrt(problem.dt) * pick(problem.operators.Sigma, step), noise)
+        private = apply(
+            np.sqrt(problem.grid.widths[step]) * pick(problem.operators.Sigma, step), noise
+        )
         moved = problem.advance(step, states[-1], controls[-1], drift[:, None])
         states.append(moved + private + common[:, None])
     return np.array(states), np.array(controls)

@@ -115,7 +115,7 @@ class KnownResponse:
         gap = field.minus(problem.field(mirrors, mirrored))
         odd = self._variate(problem, means - mirrors, controls - mirrored, gap)
         shape = other_pairs(len(shocks)), means.shape[1], problem.noise.sources
-        increments = np.sqrt(problem.dt) * rng.standard_normal(shape)
+        increments = np.sqrt(problem.widths[-1]) * rng.standard_normal(shape)
         ends = other_ends(problem, means, shocks, increments, problem.epsilon)
         terminal = problem.product("G", 0, means[-1]) + field.terminal[0]
         return np.asarray(with_other_ends(problem, odd, terminal, ends) if problem.epsilon else odd)
@@ -143,11 +143,12 @@ class KnownResponse:
         pulls = apply(riccati.curvature[-count:], self._played(paths) - targets)
         steps, nu = np.empty_like(pulls), np.zeros_like(paths.means[0])
         for row in reversed(range(count)):
-            k, later = problem.steps - count + row, problem.gamma * nu
+            k = problem.steps - count + row
+            later = problem.discounted(k, nu)
             step = apply(backbone.inverse[k], pulls[row] - problem.product("B", k, later, True))
             steps[row], carried = excess.on(row, step) if excess else (step, 0.0)
             own = problem.product("A", k, later, True) - apply(riccati.gain[k].T, pulls[row])
-            nu = later + problem.dt * own + apply(backbone.carry[k], steps[row]) + carried
+            nu = later + problem.over_step(k, own) + apply(backbone.carry[k], steps[row]) + carried
         return targets, steps
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, cast, like, pick, scaled
+from mfg_tf.arrays import Array, Tensor, cast, like, pick
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Jacobians
 from mfg_tf.game.slopes import MeanPaths, Slopes
@@ -48,13 +48,13 @@ def last_steps(problem: Problem, controls: Tensor) -> slice:
 
 def costate(problem: Problem, step: Tensor, by_state: Tensor, later: Tensor) -> Tensor:
     """Ψ, from the running cost's gradient `by_state` and λ′."""
-    carried = later + scaled(problem.dt, problem.product("A", step, later, True))
-    return scaled(problem.dt, by_state) + scaled(problem.gamma, carried)
+    carried = later + problem.over_step(step, problem.product("A", step, later, True))
+    return problem.over_step(step, by_state) + problem.discounted(step, carried)
 
 
 def stationarity(problem: Problem, step: Tensor, by_control: Tensor, later: Tensor) -> Tensor:
     """Γ, from the running cost's gradient `by_control` and λ′."""
-    return by_control + scaled(problem.gamma, problem.product("B", step, later, True))
+    return by_control + problem.discounted(step, problem.product("B", step, later, True))
 
 
 def drift_externality(
@@ -65,7 +65,7 @@ def drift_externality(
         return 0.0, 0.0
     time, costates = like(problem.times, means)[step][None], cast(later, means)[None]
     both = cast(problem.pull_back(time, means[None], controls[None], costates)[0], later)
-    both = scaled(problem.gamma, both)
+    both = problem.discounted(step, both)
     return both[:, : problem.dim], both[:, problem.dim :]
 
 

@@ -15,14 +15,14 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati, spreads
 from mfg_tf.game.scaled import priced_on
 from mfg_tf.game.terms import Coupling, Couplings, MeanFunction, Payer, Planner
+from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTHON, VARIANCES, walk
-from mfg_tf.language.operations import nearest_row
 
 
 def euler(
     form: Form,
-    steps: int,
+    steps: Steps,
     spread: Callable[[Array], Array] | None = None,
     closing: Array | None = None,
 ) -> Problem:
@@ -30,13 +30,14 @@ def euler(
 
     On a window of a game for ever, a player's stationary P is the `closing` G.
     """
-    written, form = form, priced_on(form, steps)
-    matrices = form.matrices(np.linspace(0, form.horizon, steps + 1)[:-1])
+    grid = TimeGrid.of(form.horizon, steps)
+    written, form = form, priced_on(form, grid)
+    matrices = form.matrices(grid.times[:-1])
     matrices = matrices if closing is None else matrices._replace(G=closing[None])
     is_scalar = all(compact(one).shape[1:] == (1, 1) for one in matrices[:6])
     alone = Problem(
         form=written,
-        steps=steps,
+        grid=grid,
         matrices=matrices,
         couplings=Couplings(*(Coupling(one.size) for one in form.couplings)),
         running_cost=Coupling(1),
@@ -57,7 +58,7 @@ def euler(
         def values(times: Tensor, means: Tensor, *others: Tensor) -> Tensor:
             times, given = like(times, means), dict(zip(sources, others, strict=True))
             if VARIANCES in vector.reads:
-                given[VARIANCES] = nearest_row(variances(), times / like(alone.dt, times))
+                given[VARIANCES] = grid.look_up(variances(), times)
             return vector(times, means, **given)
 
         return values

@@ -64,11 +64,14 @@ def lasting_weights(form: Form, times: Array, widths: Array) -> Array:
 
     Their later half also stands for all that follows. With no discount it stands for everything.
     """
-    late, rate, step = widths * (times >= times[-1] / 2), form.discount, float(widths[0])
-    weights = widths * np.exp(-rate * times) * bool(rate)
+    late, rate = widths * (times >= times[-1] / 2), form.discount
+    if not rate:
+        return np.asarray(late / late.sum())
+    weights = widths * np.exp(-rate * times)
     is_grid = not times[0]
-    whole = (step / -math.expm1(-rate * step) if is_grid else 1 / rate) if rate else 1.0
-    return np.asarray(weights + max(whole - weights.sum(), 0) * late / late.sum())
+    # After a grid's last step come more steps of the same length.
+    rest = weights[-1] / math.expm1(rate * widths[-1]) if is_grid else 1 / rate - weights.sum()
+    return np.asarray(weights + max(rest, 0) * late / late.sum())
 
 
 def round_up(time: float) -> float:

@@ -4,6 +4,8 @@
     ℓ      = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
     cost   = Σ γ^k Δ ℓ(t_k) + γ^p (½ xᵀG x + gᵀx + c_T),    γ = exp(−ρ Δ)
 
+The steps need not be even. Δ and γ are then those of step k, and γ^k stands for exp(−ρ t_k).
+
 The matrices depend on t alone. The couplings b, f, u and c are any functions of t, the
 population's mean m and its mean control ā; g and c_T are functions of m.
 
@@ -44,6 +46,7 @@ from mfg_tf.game.terms import (
     Policy,
     PullBack,
 )
+from mfg_tf.game.time_grid import Steps, TimeGrid
 
 EVERY_STEP = slice(None)
 RESOLUTION, LEAST_SIZE = 1e-9, 1e-12
@@ -74,14 +77,14 @@ class Problem:
     """
 
     form: Form
-    steps: int
+    grid: TimeGrid
     matrices: Matrices
     couplings: Couplings
     running_cost: MeanFunction
     terminal_cost: MeanFunction
     noise: CommonNoise
-    rebuild: Callable[[int], "Problem"]
-    """The game with other `steps`."""
+    rebuild: Callable[[Steps], "Problem"]
+    """The game on other steps."""
     reads_controls: bool = False
     """Whether a coupling reads ā."""
     is_isotropic: bool = False
@@ -91,6 +94,17 @@ class Problem:
     planner: Planner | None = None
     """If set, the social optimum is sought, and not the Nash equilibrium."""
     window: Window | None = None
+    starts: Array | None = None
+    """`[starts, dim]`. If set, the paths to fit and to judge begin at these means in turn."""
+
+    def first_means(self, paths: int) -> Array:
+        """`[paths, dim]`: where each path of a sample begins."""
+        starts = self.initial.mean[None] if self.starts is None else self.starts
+        return starts[np.arange(paths) % len(starts)]
+
+    @property
+    def steps(self) -> int:
+        return self.grid.steps
 
     @property
     def dim(self) -> int:
@@ -110,7 +124,30 @@ class Problem:
 
     @property
     def dt(self) -> float:
+        """The mean length of a step. Code that may meet uneven steps uses `widths`."""
         return self.horizon / self.steps
+
+    @cached_property
+    def widths(self) -> Array:
+        """Δ, shaped as the matrices are: `[steps, 1, 1]`, or `[1, 1, 1]` if the steps are even."""
+        return self.grid.widths[: 1 if self.grid.is_even else None, None, None]
+
+    @cached_property
+    def gammas(self) -> Array:
+        """γ, in the same shape."""
+        return np.exp(-self.form.discount * self.widths)
+
+    def over_step(self, step: Tensor, rates: Tensor) -> Tensor:
+        """Δ times the `rates` at a `step`, which is a number, a slice or a tensor."""
+        return _times_at_step(self.widths, step, rates)
+
+    def discounted(self, step: Tensor, later: Tensor) -> Tensor:
+        """γ times the values that come one step `later` than `step`."""
+        return _times_at_step(self.gammas, step, later)
+
+    def increments(self, normals: Tensor) -> Tensor:
+        """Brownian increments √Δ ξ, from standard normals that run from any step to the last."""
+        return _times_at_step(np.sqrt(self.widths), slice(-normals.shape[0], None), normals)
 
     @property
     def head(self) -> int:
@@ -132,11 +169,12 @@ class Problem:
 
     @cached_property
     def gamma(self) -> float:
+        """The discount over `dt`. Code that may meet uneven steps uses `gammas`."""
         return float(np.exp(-self.form.discount * self.dt))
 
-    @cached_property
+    @property
     def times(self) -> Array:
-        return np.linspace(0, self.horizon, self.steps + 1)
+        return self.grid.times
 
     @cached_property
     def discounts(self) -> Array:
@@ -153,8 +191,8 @@ class Problem:
         """The same `[head]`, for a rate that is known on the head alone."""
         if not self.form.is_endless:
             return self.discounts[:-1]
-        widths = np.full(self.head, self.dt)
-        return lasting_weights(self.form, self.times[: self.head], widths) / self.dt
+        widths = self.grid.widths[: self.head]
+        return lasting_weights(self.form, self.times[: self.head], widths) / widths
 
     @cached_property
     def operators(self) -> Matrices:
@@ -224,7 +262,7 @@ class Problem:
     def advance(self, step: Tensor, states: Tensor, controls: Tensor, drift: Tensor) -> Tensor:
         """The next states, before any noise."""
         velocity = self.product("B", step, controls) + drift + self.product("A", step, states)
-        return states + scaled(self.dt, velocity)
+        return states + self.over_step(step, velocity)
 
     def advance_mean(
         self, step: Tensor, means: Tensor, controls: Tensor, increments: Tensor, epsilon: Tensor
@@ -263,12 +301,12 @@ class Problem:
         return self._discounted(running, total(gap[-1:] * at_end, -1))
 
     def _discounted(self, running: Tensor, terminal: Tensor) -> Tensor:
-        weights = like(self.dt * self.discounts[:-1, None], running)
+        weights = like((self.grid.widths * self.discounts[:-1])[:, None], running)
         return total(weights * running, 0) + scaled(float(self.discounts[-1]), terminal[0])
 
     def energy(self, controls: Array) -> Array:
         """Σ Δ αᵀN α `[paths]`, with no discount."""
-        return np.asarray(self.dt * quadratic(controls, self.operators.N, controls).sum(axis=0))
+        return np.sum(self.widths[:, 0] * quadratic(controls, self.operators.N, controls), axis=0)
 
     def balanced(self, controls: Array, apart: float) -> "Problem":
         """For measuring errors: its prices have as much `energy` as the players' `controls` do.
@@ -300,6 +338,13 @@ class Problem:
     def full(self, gain: Array) -> Array:
         """A gain as `[steps, controls, dim]`, even if it is held as a scalar."""
         return expand(gain, self.dim)
+
+
+def _times_at_step(factors: Array, step: Tensor, values: Tensor) -> Tensor:
+    """The `values` times the `factors [steps or 1, 1, 1]` of a step."""
+    if len(factors) == 1 or isinstance(values, float):  # A vanishing product is the number 0.
+        return scaled(float(factors[0, 0, 0]), values)
+    return pick(like(factors, values), step) * values
 
 
 def control(gain: Tensor, states: Tensor, intercepts: Tensor) -> Tensor:

@@ -120,9 +120,10 @@ class Riccati:
     @classmethod
     def of(cls, problem: Problem, gain: Array | None = None) -> "Riccati":
         """Evaluates `gain`, or with none given solves the Riccati recursion."""
-        matrices, dt, gamma = algebra(problem), problem.dt, problem.gamma
+        matrices = algebra(problem)
         values, curvature, improved = [matrices.G[0]], [], []
         for step in reversed(range(problem.steps)):
+            dt, gamma = pick(problem.widths, step).item(), pick(problem.gammas, step).item()
             A, B, M, L, N = here = tuple(pick(series, step) for series in matrices[:5])
             with np.errstate(all="ignore"):
                 found = eliminate(Jacobians.of_player(here), gamma * values[-1], dt)
@@ -156,7 +157,7 @@ class Riccati:
     @cached_property
     def closed(self) -> Array:
         A, B, *_ = algebra(self.problem)
-        return np.asarray(np.eye(A.shape[-1]) + self.problem.dt * (A - B @ self.gain))
+        return np.asarray(np.eye(A.shape[-1]) + self.problem.widths * (A - B @ self.gain))
 
     @cached_property
     def _inverse(self) -> Array:
@@ -167,9 +168,10 @@ class Riccati:
     ) -> tuple[Array, Array]:
         """Z[k] and s[k], from s[k+1] and the couplings b, f and u at step k."""
         problem = self.problem
-        q = problem.gamma * (problem.dt * apply(self.values[step + 1], drift) + costate)
+        pushed = problem.over_step(step, apply(self.values[step + 1], drift))
+        q = problem.discounted(step, pushed + costate)
         target = apply(self._inverse[step], control + problem.product("B", step, q, True))
-        own = problem.dt * (state - apply(self.gain[step].T, control))
+        own = problem.over_step(step, state - apply(self.gain[step].T, control))
         return target, own + apply(self.closed[step].T, q)
 
     def targets(self, field: Field, martingale: Array | None = None) -> Array:
@@ -187,8 +189,9 @@ class Riccati:
 def spreads(problem: Problem, gain: Array) -> Array:
     """The covariance `[steps + 1, dim, dim]` of the players about their mean, under `gain`."""
     (A, B, *_, Sigma), kept = problem.matrices, 1 - problem.form.shares
-    added, covariances = problem.dt * kept * Sigma @ Sigma.mT, [kept * problem.initial.covariance]
-    for step, closed in enumerate(np.eye(problem.dim) + problem.dt * (A - B @ gain)):
+    added = problem.widths * kept * Sigma @ Sigma.mT
+    covariances = [kept * problem.initial.covariance]
+    for step, closed in enumerate(np.eye(problem.dim) + problem.widths * (A - B @ gain)):
         covariances.append(closed @ covariances[-1] @ closed.T + pick(added, step))
     return np.array(covariances)
 
@@ -197,6 +200,6 @@ def spread_terms(problem: Problem, gain: Array) -> tuple[float, float]:
     """What the players' spread about their mean adds to the cost, and to E Σ Δ αᵀN α."""
     _, _, M, L, N, G, _ = problem.matrices
     covariances = spreads(problem, gain)
-    hessians = np.concatenate([problem.dt * _running_hessian(M, L, N, gain), G])
+    hessians = np.concatenate([problem.widths * _running_hessian(M, L, N, gain), G])
     cost = problem.discounts @ np.sum(hessians * covariances, axis=(1, 2)) / 2
-    return float(cost), float(problem.dt * np.sum(N @ gain @ covariances[:-1] * gain))
+    return float(cost), float(np.sum(problem.widths * N @ gain @ covariances[:-1] * gain))

@@ -9,21 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, like, pick
+from mfg_tf.arrays import Array, Tensor, pick
 from mfg_tf.errors import NoEquilibrium
 from mfg_tf.game.affine import AffineGame, side_by_side
-from mfg_tf.game.clocks import Grid, stepped
+from mfg_tf.game.clocks import Continuum, stepped
 from mfg_tf.game.convexity import is_positive, no_best_response
 from mfg_tf.game.form import Form
 from mfg_tf.game.pieces import sorted_cost
 from mfg_tf.game.riccati import Jacobians, eliminate
 from mfg_tf.game.stationary import own_solution
 from mfg_tf.game.steady import Steady
+from mfg_tf.game.time_grid import TimeGrid
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.formulas import OWN, TIME, Formula, combine, constant, variable
-from mfg_tf.language.operations import nearest_row
 
 _MOST_ITERATIONS, _SETTLED = 2000, 1e-13
 
@@ -38,28 +38,34 @@ def with_noise_aside(form: Form) -> Form:
     return _priced(form, constant(_stationary_value(form))) if form.is_endless else form
 
 
-def priced_on(form: Form, steps: int) -> Form:
+def priced_on(form: Form, grid: TimeGrid) -> Form:
     """The game whose costs stand for that noise on these steps."""
     if form.is_endless or not form.scaled_noises:
         return form
-    game, values = AffineGame(form, grid := Grid(form.horizon, steps)), []
-    at = np.arange(steps)
-    matrices, (C, D) = game.matrices(at), own_slopes(game, at)
+    times, values = grid.times[:-1], []
+    matrices, (C, D) = form.matrices(times), own_slopes_at(form, times)
     value = matrices.G[0]
-    for k in at[::-1]:
-        values.append(later := game.gamma * value)
+    for k, width in reversed(list(enumerate(grid.widths))):
+        gamma = np.exp(-form.discount * width)
+        values.append(later := gamma * value)
         here = [pick(one, k) for one in (*matrices[:5], C, D)]
         with np.errstate(all="ignore"):
-            step = eliminate(Jacobians.of_player(_with_noise(here, later)), later, grid.step)
+            step = eliminate(Jacobians.of_player(_with_noise(here, later)), later, width)
         if not is_positive(step.curvature[None]).all():
-            raise no_best_response(form, grid.times(at), k * grid.step)
-        value = stepped(value, step.terms, grid.step, game.gamma)
+            raise no_best_response(form, times, times[k])
+        value = stepped(value, step.terms, width, gamma)
     table = np.array([*values[::-1], values[0]])[:, None]
 
     def lookup(times: Tensor) -> Tensor:
-        return nearest_row(table, times[:, 0] / like(grid.step, times))
+        return grid.look_up(table, times[:, 0])
 
     return _priced(form, combine("table", value.shape, lookup, variable("t", TIME)))
+
+
+def own_slopes_at(form: Form, times: Array) -> tuple[Array, Array]:
+    """`own_slopes` at any times."""
+    clock = Continuum(np.array([0, form.horizon]))
+    return own_slopes(AffineGame(form, clock), clock.horizon - times)
 
 
 def own_slopes(game: AffineGame, at: Array) -> tuple[Array, Array]:

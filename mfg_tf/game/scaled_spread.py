@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array, pick
-from mfg_tf.game.affine import AffineGame
-from mfg_tf.game.clocks import Grid
 from mfg_tf.game.form import Form
-from mfg_tf.game.scaled import own_slopes
+from mfg_tf.game.scaled import own_slopes_at
 
 _STEP, _MOST_STEPS = 0.01, 20_000
 """In continuous time: of a player's steps in time constants, and over the horizon."""
@@ -27,16 +25,16 @@ class MeanPath(NamedTuple):
 def scaled_spreads(form: Form, along: MeanPath) -> Array:
     """Their covariance about the mean, averaged over the paths. The times are Euler's steps."""
     times, gains, means, controls = along
-    game = AffineGame(form, grid := Grid(form.horizon, len(times)))
-    (A, B, *_), (C, D) = game.matrices(at := np.arange(grid.steps)), own_slopes(game, at)
+    (A, B, *_), (C, D) = form.matrices(times), own_slopes_at(form, times)
+    widths = np.diff(times, append=form.horizon)[:, None, None]
     given = {"states": means, "controls": controls, "mean_controls": controls}
     sizes = (one(times, means, **given) for one in form.scaled_noises)
     added = np.sum([one.mT @ one / one.shape[1] for one in sizes], axis=0)
-    closed, apart = np.eye(form.dim) + grid.step * (A - B @ gains), C - D @ gains[:, None]
+    closed, apart = np.eye(form.dim) + widths * (A - B @ gains), C - D @ gains[:, None]
     found = [form.initial.covariance]
     for k, loop in enumerate(closed):
         shaken = np.sum(apart[k] @ found[-1] @ apart[k].mT, axis=0) + pick(added, k)
-        found.append(loop @ found[-1] @ loop.T + grid.step * shaken)
+        found.append(loop @ found[-1] @ loop.T + widths[k] * shaken)
     return np.array(found)
 
 

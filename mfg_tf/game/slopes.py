@@ -95,7 +95,7 @@ def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slo
         for argument, zero in enumerate(Slopes.zero(problem), 1):
             assert problem.pull_back is not None
             width = widths[argument - 1][: problem.steps]
-            both = problem.gamma * _jacobian(problem.pull_back, point, argument, width)
+            both = problem.gammas * _jacobian(problem.pull_back, point, argument, width)
             fields.append(zero._replace(state=both[:, :dim], control=both[:, dim:]))
         return Slopes(*fields)
 

@@ -43,15 +43,16 @@ class Tails(NamedTuple):
         spans, own = _spans(problem), problem.noise.own_sources
         chosen, turns = np.zeros([len(spans), paths, sources]), np.arange(paths // 2)
         chosen[turns // own % len(spans), 2 * turns + 1, turns % own] = 1
-        length = int(spans[0].sum())
+        durations = spans * problem.grid.widths
+        duration = float(durations[0].sum())
         ends = operate("tensordot", like(spans, increments), increments, axes=1)
         added = (stretch - 1) * like(chosen, ends) * ends
-        exponents = (1 - stretch**-2) * scaled(0.5 / (length * problem.dt), (ends + added) ** 2)
+        exponents = (1 - stretch**-2) * scaled(0.5 / duration, (ends + added) ** 2)
         ratios = (
             like(chosen.mean(axis=1, keepdims=True), ends) / stretch * operate("exp", exponents)
         )
         mixture = like(1 - chosen.sum() / paths, ends) + total(ratios, (0, 2))
-        moves = operate("tensordot", like(spans.T / length, added), added, axes=1)
+        moves = operate("tensordot", like(durations.T / duration, added), added, axes=1)
         return increments + moves, 1 / mixture
 
 

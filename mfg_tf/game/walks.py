@@ -38,7 +38,7 @@ def draw_increments(
 ) -> Array:
     """√Δ ξ from step `first` on."""
     shape = [problem.steps - first, paths, problem.noise.sources]
-    return np.asarray(np.sqrt(problem.dt) * rng.standard_normal(shape))
+    return np.asarray(problem.increments(rng.standard_normal(shape)))
 
 
 def paired_increments(problem: Problem, most_pairs: int = 128) -> Array:
@@ -62,7 +62,7 @@ def walk(
     gain, means = compact(policy.gain), np.empty([steps + 1, paths, problem.dim])
     intercepts, controls = np.empty([2, steps, paths, problem.controls])
     shocks = np.empty_like(means[1:])
-    means[0] = problem.initial.mean if start is None else start
+    means[0] = problem.first_means(paths) if start is None else start
     for i, step in enumerate(range(problem.steps - steps, problem.steps)):
         intercepts[i] = policy.intercept(step, means[i])
         controls[i] = control(gain[step], means[i], intercepts[i])
@@ -80,7 +80,8 @@ def resting_policy(problem: Problem, gain: Array) -> Policy:
     A market may be defined only near its resting ā, so there the mean holds that if it is stable.
     """
     form, resting, n = problem.form, problem.form.resting_controls, problem.form.states
-    if form.market and fastest_growth(problem.matrices.A.mean(axis=0)[:n, :n], problem.dt) <= 0:
+    drift = problem.matrices.A.mean(axis=0)[:n, :n]
+    if form.market and fastest_growth(drift, float(problem.widths.max())) <= 0:
         return Policy(gain, lambda step, means: -means @ gain[step].T - resting)
     return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean - resting)
 

@@ -81,17 +81,15 @@ class Backbone(NamedTuple):
     def of(cls, problem: Problem, slopes: Slopes) -> "Backbone":
         """Raises `LinAlgError` if some J is singular, or the recursion overflows."""
         later, rows = terminal_jacobian(problem, slopes), []
-        last, dt, identity = later, problem.dt, np.eye(problem.dim)
+        last, identity = later, np.eye(problem.dim)
         with np.errstate(all="ignore"):
             for step in reversed(range(problem.steps)):
+                dt, gamma = pick(problem.widths, step).item(), pick(problem.gammas, step).item()
                 d = jacobians_at(problem, slopes, step)
-                J, inverse, D, carry, terms = eliminate(d, problem.gamma * later, dt)
+                J, inverse, D, carry, terms = eliminate(d, gamma * later, dt)
                 if not np.abs(inverse @ (J - d.control_by_control)).max() * _SINGULAR < 1:
                     raise np.linalg.LinAlgError(f"J is singular at t = {problem.times[step]:.4g}")
-                later, closed = (
-                    stepped(later, terms, dt, problem.gamma),
-                    identity + dt * terms.right,
-                )
+                later, closed = stepped(later, terms, dt, gamma), identity + dt * terms.right
                 rows.append((later, D, inverse, dt * carry, closed, dt * d.push))
         slopes_of_costate, *rest = (np.array(series[::-1]) for series in zip(*rows, strict=True))
         return cls(np.concatenate([slopes_of_costate, [last]]), *rest)
@@ -126,8 +124,8 @@ class Backbone(NamedTuple):
 
         J δ is what the control misses of Γ = 0, and the `least` that J can be stands for it.
         """
-        psi = problem.gamma * (np.eye(problem.dim) + problem.dt * problem.matrices.A).mT
-        revealed = psi @ reveal(problem.gamma * problem.matrices.B.mT) @ least
+        psi = problem.gammas * (np.eye(problem.dim) + problem.widths * problem.matrices.A).mT
+        revealed = psi @ reveal(problem.gammas * problem.matrices.B.mT) @ least
         return self._replace(carry=(1 - weight) * self.carry + weight * revealed)
 
     def corrections(

@@ -15,6 +15,7 @@ import numpy as np
 from mfg_tf.arrays import Array, apply, compact, pick
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.terms import Policy
+from mfg_tf.game.time_grid import TimeGrid
 from mfg_tf.game.walks import AffineIntercept, draw_increments
 from mfg_tf.numerics.interpolation import interpolated, neighbours
 from mfg_tf.solvers.solutions import Solution
@@ -48,12 +49,17 @@ class Interpolated(Solution):
     is_continuous = True
 
     def held_until(self, time: float) -> "Interpolated":
-        return Interpolated(*self._held(time, max(math.ceil(time / self.problem.dt), 2)), {})
+        grid = self.problem.grid
+        if grid.is_even:
+            grid = TimeGrid.even(time, max(math.ceil(time / self.problem.dt), 2))
+        else:
+            grid = grid.continued(max(time, grid.times[2]))
+        return Interpolated(*self._held(grid), {})
 
     @cached_property
     def halved(self) -> Solution:
         """The same feedback, played on twice the steps."""
-        problem = self.problem.rebuild(2 * self.problem.steps)
+        problem = self.problem.rebuild(self.problem.grid.halved())
         times = problem.times[:-1]
         policy = Policy(self.gains(times), lambda step, means: self.intercepts(times[step], means))
         return Solution(problem, policy, {})
@@ -65,17 +71,18 @@ class Interpolated(Solution):
         return times
 
     def gains(self, times: Array) -> Array:
-        return interpolated(self.policy.gain, times / self.problem.dt)
+        return interpolated(self.policy.gain, self.problem.grid.positions(times))
 
     def intercepts(self, time: float, means: Array) -> Array:
         if self.form.is_stationary:
             return self.policy.intercept(0, means)
-        first, second, later = neighbours(np.array(time / self.problem.dt), self.problem.steps)
+        position = np.asarray(self.problem.grid.positions(np.array(time)))
+        first, second, later = neighbours(position, self.problem.steps)
         pairs = (int(first), 1 - later), (int(second), later)
         return np.sum([share * self.policy.intercept(k, means) for k, share in pairs if share], 0)
 
     def spreads(self, times: Array) -> Array:
-        return interpolated(self._spreads, times / self.problem.dt)
+        return interpolated(self._spreads, self.problem.grid.positions(times))
 
     @cached_property
     def _spreads(self) -> Array:
@@ -102,10 +109,11 @@ class Interpolated(Solution):
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
         problem, gain = self.halved.problem, compact(self.halved.policy.gain)
+        loadings = np.sqrt(problem.widths) * problem.operators.Sigma
 
         def half_step(step: int, gaps: Array) -> tuple[Array, Array]:
             noise = rng.standard_normal([players, problem.matrices.Sigma.shape[-1]])
-            shocks = apply(problem.dt**0.5 * pick(problem.operators.Sigma, step), noise)
+            shocks = apply(pick(loadings, step), noise)
             return problem.advance(step, gaps, -apply(gain[step], gaps), 0.0) + shocks, shocks
 
         start = problem.initial.draw(rng, players) - problem.initial.mean
@@ -120,7 +128,7 @@ class Interpolated(Solution):
             middle, first = half_step(2 * step, points[-1])
             end, second = half_step(2 * step + 1, middle)
             points.append(points[-1] + 2 * (end - second - middle) + first + second)
-        return interpolated(np.array(points), times / self.problem.dt)
+        return interpolated(np.array(points), self.problem.grid.positions(times))
 
 
 class Extrapolated(Interpolated):

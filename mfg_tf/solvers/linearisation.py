@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths, Slopes, average_field
 from mfg_tf.game.tails import Tails
+from mfg_tf.game.time_grid import Steps
 from mfg_tf.numerics.interpolation import interpolated
 from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 from mfg_tf.solvers.local import Secants
@@ -62,11 +61,10 @@ class Linearisation:
         move = self.backbone.newton_step(problem, path, average_field(problem, self.sample))
         return AffineFeedback(path.plus(move), self.backbone.control_slopes)
 
-    def on_steps(self, steps: int) -> "Linearisation":
+    def on_steps(self, steps: Steps) -> "Linearisation":
         """The same for the game on other `steps`."""
         riccati = Riccati.of(self.riccati.problem.rebuild(steps))
-        old, new = self.riccati.problem.steps, riccati.problem.steps
-        positions = np.arange(new + 1) * old / new
+        positions = self.riccati.problem.grid.positions(riccati.problem.times)
         means, controls = (interpolated(one, positions) for one in self.sample)
         sample = MeanPaths(means, controls[:-1])
         slopes = slopes_on(riccati, sample)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, cast, join, like, scaled, total
+from mfg_tf.arrays import Array, Tensor, apply, cast, join, like, total
 from mfg_tf.game.conditions import last_steps
 from mfg_tf.game.problem import EVERY_STEP, Problem
 from mfg_tf.game.riccati import Riccati
@@ -83,7 +83,7 @@ class Secants(NamedTuple):
             narrow,
             np.maximum(wide, narrow),
             slopes.by_control.control @ U,
-            problem.dt * slopes.by_control.state @ U,
+            problem.widths * slopes.by_control.state @ U,
             backbone.costate_slopes[1:] @ pushes,
             np.minimum(least, 1)[:, None],
             *by_costate(problem, backbone),
@@ -130,9 +130,9 @@ class Secants(NamedTuple):
                     is_steeper = total((other - by_gamma) * u, -1)[..., None] > 0
                     by_gamma = operate("where", is_steeper, other, by_gamma)
                 by_gamma = by_gamma - column(self.gamma_control, i)
-                by_psi = scaled(problem.dt, f) - column(self.psi_control, i)
+                by_psi = problem.over_step(k, f) - column(self.psi_control, i)
             wide = cast(self.wide[k][..., i : i + 1], m)
-            push = scaled(problem.dt, problem.product("B", k, u + 0 * a[:, :1]) + b)
+            push = problem.over_step(k, problem.product("B", k, u + 0 * a[:, :1]) + b)
             slope = implied_change(wide * push) / wide - column(self.pushed, i)
             adds = total(apply(self.gamma_costate[k], slope) * u, -1)[..., None] > 0
             slope = operate("where", adds, slope, 0 * slope)

@@ -1,6 +1,5 @@
 """What a solver returns: a feedback that can be asked about any time, sampled and saved."""
 
-import math
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -18,6 +17,7 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import spreads
 from mfg_tf.game.scaled_spread import MeanPath, scaled_spreads
 from mfg_tf.game.terms import Policy
+from mfg_tf.game.time_grid import TimeGrid
 from mfg_tf.game.walks import AffineIntercept, draw_increments, paths_of, walk
 
 
@@ -67,11 +67,10 @@ class Solution:
 
     def held_until(self, time: float) -> "Solution":
         """A game for ever on another window, past whose own the last feedback holds."""
-        steps = max(math.ceil(time / self.problem.dt - 1e-9), 1)
-        return Solution(*self._held(steps * self.problem.dt, steps), {})
+        return Solution(*self._held(self.problem.grid.continued(time)), {})
 
-    def _held(self, horizon: float, steps: int) -> tuple[Problem, Policy]:
-        problem = euler(self.form.until(horizon), steps, closing=self.problem.matrices.G[0])
+    def _held(self, grid: TimeGrid) -> tuple[Problem, Policy]:
+        problem = euler(self.form.until(grid.horizon), grid, closing=self.problem.matrices.G[0])
         times = self.held(problem.times[:-1])
         return problem, Policy(self.gains(times), lambda k, means: self.intercepts(times[k], means))
 
@@ -83,7 +82,7 @@ class Solution:
 
     def _steps(self, times: Array) -> tuple[Array, Array]:
         """Those of the states, and of the controls."""
-        steps = Grid(self.form.horizon, self.problem.steps).instants(times)
+        steps = self.problem.grid.steps_at(times)
         return steps, np.minimum(steps, self.problem.steps - 1)
 
     def control_times(self, times: Array) -> Array:
@@ -132,11 +131,12 @@ class Solution:
         """x − m `[times, players, dim]`, which neither the couplings nor the common noise move."""
         problem, gain = self.problem, compact(self.policy.gain)
         gaps = np.empty([problem.steps + 1, players, problem.dim])
+        loadings = np.sqrt(problem.widths) * problem.operators.Sigma
         gaps[0] = problem.initial.draw(rng, players) - problem.initial.mean
         for step in range(problem.steps):
             noise = rng.standard_normal([players, problem.matrices.Sigma.shape[-1]])
             gaps[step + 1] = problem.advance(step, gaps[step], -apply(gain[step], gaps[step]), 0.0)
-            gaps[step + 1] += apply(problem.dt**0.5 * pick(problem.operators.Sigma, step), noise)
+            gaps[step + 1] += apply(pick(loadings, step), noise)
         return gaps[self._steps(times)[0]]
 
 

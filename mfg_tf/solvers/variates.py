@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, cast, join, like, pick, scaled, total
+from mfg_tf.arrays import Array, Tensor, apply, cast, join, like, pick, total
 from mfg_tf.game.conditions import Gradients, costate, last_steps, stationarity
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.terms import Field
@@ -24,7 +24,7 @@ def control_variate(
     A control reveals Bᵀλ′, through Γ = 0. The rest of λ′ is taken to be `costate_slopes` times Φ.
     """
     k, gradients = last_steps(problem, controls), Gradients.along(problem, means, controls, field)
-    B = problem.gamma * problem.operators.B
+    B = problem.gammas * problem.operators.B
     inverse, later = reveal(B.mT), 0 * means[1:]
     if not np.allclose(inverse @ B.mT, np.eye(B.shape[1])):
         ahead = problem.advance(k, means[:-1], controls, field.drift)
@@ -56,7 +56,7 @@ class PlannerVariate(NamedTuple):
         ahead = problem.advance(k, means[:-1], controls, field.drift)
         later = apply(self.costate_slopes[1:][k], ahead)
         later = later - apply(self.reveal[k], own.control + apply(self.gamma_costate[k], later))
-        costates = scaled(problem.dt, own.state) + apply(self.psi_costate[k], later)
+        costates = problem.over_step(k, own.state) + apply(self.psi_costate[k], later)
         return join([costates[1:], own.terminal[None]]) / 2
 
 
@@ -66,12 +66,12 @@ Variate = OwnVariate | PlannerVariate
 def by_costate(problem: Problem, backbone: Backbone) -> tuple[Array, Array]:
     """Γ_λ and Ψ_λ at each step. A planner's have the drift's average slopes."""
     if problem.pull_back:
-        push = backbone.push / problem.dt
+        push = backbone.push / problem.widths
         moved = backbone.closed + backbone.push @ backbone.control_slopes
     else:
         (A, B, *_), each = problem.matrices, np.zeros([problem.steps, 1, 1])
-        push, moved = B + each, np.eye(problem.dim) + problem.dt * A + each
-    return problem.gamma * push.mT, problem.gamma * moved.mT
+        push, moved = B + each, np.eye(problem.dim) + problem.widths * A + each
+    return problem.gammas * push.mT, problem.gammas * moved.mT
 
 
 def variate_of(problem: Problem, backbone: Backbone) -> Variate:

@@ -22,13 +22,14 @@ from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.stationary import own_solution
 from mfg_tf.game.steady import Steady
 from mfg_tf.game.terms import Coupling
+from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.anchor import Anchor, AnchorSearch
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.stationary import solve_stationary
 
 
-def stepped(form: Form, steps: int) -> Problem:
+def stepped(form: Form, steps: Steps) -> Problem:
     """Any game on Euler's steps."""
     if not form.is_endless or form.is_coupled:
         return euler(form, steps)
@@ -92,15 +93,17 @@ class Windows:
         due += 2 * rms(stepped - own) + rms(means[problem.head] - centres[-1])
         return rms(centres[-1] - own) <= due + problem.resolution(means)
 
-    def closed(self, anchor: Anchor, span: float, steps: int) -> Problem:
+    def closed(self, anchor: Anchor, span: float, steps: Steps) -> Problem:
         """The game on that window, with the `anchor`'s costate at its end."""
-        form, here = anchor.problem.form.until(span), replace(anchor, step=span / steps)
-        problem = euler(form, steps, closing=here.own.costate_slopes)
+        form, grid = anchor.problem.form.until(span), TimeGrid.of(span, steps)
+        here = replace(anchor, step=float(grid.widths[-1]))
+        problem = euler(form, grid, closing=here.own.costate_slopes)
         terminal, value = _closure(here)
-        tail = min(math.ceil(self._tail(anchor) / problem.dt), 3 * steps // 4)
-        leak = math.exp(-_fading(anchor) * tail * problem.dt)
+        head = int(grid.steps_at(np.array(max(span - self._tail(anchor), 0))))
+        head = min(max(head, math.ceil(grid.positions(np.array(span / 4)) - 1e-9)), grid.steps - 1)
+        leak = math.exp(-_fading(anchor) * (span - grid.times[head]))
         steady = np.stack([anchor.mean, anchor.mean + here.move[0]])
-        policies = here.policy(steps), anchor.policy(steps)
+        policies = here.policy(grid.steps), anchor.policy(grid.steps)
         planner = problem.planner and problem.planner._replace(
             own=problem.planner.own._replace(terminal=terminal)
         )
@@ -110,7 +113,7 @@ class Windows:
             terminal_cost=value,
             planner=planner,
             rebuild=partial(self.closed, anchor, span),
-            window=Window(steps - tail, leak, steady, anchor.pace, *policies),
+            window=Window(head, leak, steady, anchor.pace, *policies),
         )
 
     def _length(self, form: Form) -> float:

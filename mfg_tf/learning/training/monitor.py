@@ -76,7 +76,7 @@ class Monitor:
         noise = np.concatenate([noise, -noise], axis=1)
         if not problem.window:  # The end then has its exact variance.
             noise /= noise.sum(axis=0).std(axis=0) / problem.steps**0.5
-        return np.asarray(noise * problem.dt**0.5)
+        return np.asarray(problem.increments(noise))
 
     def __call__(self, weights: Weights, anchor: Weights, epsilon: float) -> Validation:
         played = self._play(weights, anchor, epsilon)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, like, scaled
+from mfg_tf.arrays import Tensor, like
 from mfg_tf.config.schema import Resolved
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.tails import Tails
@@ -111,7 +111,7 @@ def draw_increments(setup: Setup, seed: Tensor, paths: int) -> Tensor:
     """√Δ ξ, in the precision of the states."""
     problem = setup.problem
     draws = normal(seed, [problem.steps, paths, problem.noise.sources], setup.config.dtype)
-    return scaled(problem.dt**0.5, tf.cast(draws, setup.model.dtype))
+    return problem.increments(tf.cast(draws, setup.model.dtype))
 
 
 def play_model(
