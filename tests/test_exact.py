@@ -75,6 +75,14 @@ TARGETS = {
         lambda t: 99 * np.exp(-(((t - 0.41) / 0.002) ** 2)),
         (0.4, 0.42),
     ),
+    "1e5 * exp(-((t - 0.41) / 1e-6)^2)": (
+        lambda t: 1e5 * np.exp(-(((t - 0.41) / 1e-6) ** 2)),
+        (0.40999, 0.41001),
+    ),
+    "1e5 * ((t - 0.41)^2 < 1e-10)": (
+        lambda t: 1e5 * (abs(t - 0.41) < 1e-5),
+        (0.40999, 0.41001),
+    ),
 }
 
 
@@ -108,9 +116,22 @@ def test_a_python_coupling_with_a_kink_and_a_jump_is_solved_exactly():
     )
 
 
-@pytest.mark.parametrize("coupling", ["m + (t > 0.995) * m^3", "-100 + 3 * exp(-(m - 35)^2)"])
-def test_a_bend_that_is_late_or_far_is_not_taken_for_affine(coupling):
-    form = lower(read_config(tracking(coupling, 1, None, 0)))[1]
+@pytest.mark.parametrize(
+    "coupling",
+    [
+        "m + (t > 0.995) * m^3",
+        "-100 + 3 * exp(-(m - 35)^2)",
+        "min(m, 0)",
+        "1e-15 * abs(m)",
+        lambda t, m: m + (t > 0.995) * m**3,
+        lambda t, m: -100 + 3 * np.exp(-((m - 35) ** 2)),
+        lambda t, m: np.minimum(m, 0),
+        lambda t, m: np.abs(m),
+        lambda t, m: m + (np.abs(m - 0.2) < 1e-3),
+    ],
+)
+def test_a_bend_that_is_late_far_narrow_or_at_the_start_is_not_taken_for_affine(coupling):
+    form = lower(read_config(tracking(coupling, 1, None, 0, epsilon=0.5)))[1]
     assert not probed(form, None).is_affine
 
 
@@ -121,13 +142,6 @@ def test_a_planner_with_a_python_coupling_has_the_formulas_optimum():
     )
     np.testing.assert_allclose(python.policy(0.2), formula.policy(0.2), rtol=1e-9)
     assert python.policy(0).loc["alpha"].iloc[:2].sum() == pytest.approx(-np.tanh(0.5) / 2)
-
-
-def test_a_formula_that_is_affine_only_numerically_is_solved_exactly():
-    cost = "u^2 / 2 + (x - E[x] * (sin(E[x])^2 + cos(E[x])^2) / 2 - 1)^2 / 2"
-    np.testing.assert_allclose(
-        laws(solved(running_cost=cost, terminal_cost=0)), follower(lambda t: 1), atol=1e-8
-    )
 
 
 @pytest.mark.parametrize(("weight", "penalty"), [(1e-8, 0), (1, 1e12), (2e-5, 100)])

@@ -1,12 +1,10 @@
-"""Whether formulas are affine or quadratic in the means: by their algebra, or else by probing."""
+"""Whether formulas are affine or quadratic in the means, which their algebra alone decides."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import Undefined
 from mfg_tf.game.externalities import planned_couplings
 from mfg_tf.game.form import Form
 from mfg_tf.game.python_terms import PythonTerm
@@ -25,9 +23,6 @@ from mfg_tf.language.formulas import (
 )
 
 MOVING = frozenset({MEANS, MEAN_CONTROLS})
-_STRETCHES = 4.0 ** np.arange(11)
-"""How far beyond the population's reach a formula is probed."""
-_PROBES, _ROUNDING = 16, 1e-12
 
 
 def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MOVING) -> bool:
@@ -43,65 +38,29 @@ def affine_terms(form: Form) -> list[Vector]:
     return planned_couplings(form)[:4] if form.has_planner else form.couplings
 
 
-def seems_polynomial(
-    vector: Vector, degree: int, times: Array, centres: tuple[Array, Array], **sources: Array
-) -> bool:
-    """Whether its differences of the next order vanish, about `centres` and far around them.
-
-    Those are means and mean controls `[times, paths, size]`.
-    """
-    if is_polynomial(vector, degree):
-        return True
-    rng, reaches = np.random.default_rng(0), [_reach(one) for one in centres]
-    try:
-        for stretch in _STRETCHES:
-            moves = [
-                stretch * reach * rng.standard_normal([len(times), _PROBES, len(reach)])
-                for reach in reaches
-            ]
-            (m, a), (dm, da) = (one[:, :1] for one in centres), moves
-            line = np.array(
-                [
-                    vector(times, m + share * dm, mean_controls=a + share * da, **sources)
-                    for share in np.linspace(0, 1, degree + 2)
-                ]
-            )
-            # A formula such as m − 10⁶ is small beside the numbers that were rounded to get it.
-            remoteness = max(
-                np.max(np.abs(one) / reach) for one, reach in zip(centres, reaches, strict=True)
-            )
-            rounded = np.abs(line) + remoteness / stretch * np.abs(line - line[0])
-            gaps = np.abs(np.diff(line, degree + 1, axis=0))
-            if not (gaps <= _ROUNDING * rounded.max(axis=(0, 1, 2))).all():
-                return False
-    except Undefined:
-        return False
-    return True
-
-
-def _reach(values: Array) -> Array:
-    """The range of each component. One that stays put takes its size, or else 1."""
-    ranges, sizes = np.ptp(values, axis=(0, 1)), np.abs(values).max(axis=(0, 1))
-    return np.where(ranges > 1e-9 * sizes, ranges, np.where(sizes > 1e-12, sizes, 1.0))
-
-
 def wide_differences(form: Form) -> float:
     """A width that is exact for an affine function, and loses no digit to its constant."""
     size = max(np.abs(form.initial.mean).max(), np.sqrt(form.initial.covariance.max()), 1)
     return float(2 ** (10 + np.ceil(np.log2(size))))
 
 
+def affine_fit(term: PythonTerm, form: Form, times: Array) -> Array:
+    """The matrices `[times, size, dim + 1]` on (m, 1) of a Python coupling, if it is affine."""
+    width = wide_differences(form)
+    points = width * np.eye(form.dim + 1, form.dim)
+    values = term(times, np.broadcast_to(points, [len(times), *points.shape]))
+    slopes = (values[:, :-1] - values[:, -1:]) / width
+    return np.concatenate([slopes, values[:, -1:]], axis=1).mT
+
+
 def without_python(form: Form) -> Form:
     """An affine game with each Python coupling as c(t) + S(t) m, whose derivatives are exact."""
     if not form.python_terms:
         return form
-    width, nodes = wide_differences(form), (node for one in form.formulas() for node in walk(one))
-    points = width * np.eye(form.dim + 1, form.dim)
+    nodes = (node for formula in form.formulas() for node in walk(formula))
 
-    def table(term: Callable[..., Array], times: Array) -> Array:
-        values = term(times, np.broadcast_to(points, [len(times), *points.shape]))
-        slopes = (values[:, :-1] - values[:, -1:]) / width
-        return np.concatenate([slopes, values[:, -1:]], axis=1).mT[:, None]
+    def table(term: PythonTerm, times: Array) -> Array:
+        return affine_fit(term, form, times)[:, None]
 
     def affine(node: Formula) -> Formula:
         assert isinstance(node.function, PythonTerm)

@@ -6,6 +6,7 @@ verdict's. So every function of time in the game is looked at first, on its own.
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.clocks import Continuum, batches
 from mfg_tf.game.form import Form
+from mfg_tf.game.landmarks import landmarks, values_in_time
 from mfg_tf.language.algebra import POLYNOMIAL
 from mfg_tf.language.formulas import TIME, Formula, walk
 from mfg_tf.language.functions import COMPARISONS
@@ -22,7 +24,7 @@ from mfg_tf.numerics.piecewise import Piecewise, Subdivision
 Signal = Callable[[Array], Array]
 """From `times`, to `[times, …]`."""
 _SCAN = 2**13
-"""The evenly spaced times that are looked at. A smooth feature between two of them is missed."""
+"""The evenly spaced times that are looked at. The `landmarks` find what lies between them."""
 _MOST_SWITCHES, _MOST_ENTRIES = 50_000, 32
 _MOST_COORDINATES = 400
 """The work grows with their cube, and past this it takes many minutes and gigabytes."""
@@ -30,38 +32,52 @@ _SEEN = 1e-7
 """Of a signal's range: how closely the panels follow it."""
 _APART = 1e-12
 """Of the horizon: switches that are nearer than this are one."""
+_BESIDE = 1e-11
+"""Of the horizon: how far from a landmark a formula is looked at. A narrower pulse is missed."""
 _STEPS = COMPARISONS | {"sign", "floor", "ceil"}
+
+
+class Breakpoints(NamedTuple):
+    """Both are rising times."""
+
+    switches: Array
+    """Where a formula goes from one smooth piece to another, at a jump or a kink."""
+    edges: Array
+    """The ends of panels on which polynomials follow every function of time. They are in the time
+    to go, as the instants of a `Continuum` are."""
 
 
 def continuum(form: Form) -> Continuum:
     if form.dim > _MOST_COORDINATES:
         raise NumericalFailure(f"it has over {_MOST_COORDINATES} coordinates")
+    return Continuum(breakpoints(form).edges)
+
+
+def breakpoints(form: Form) -> Breakpoints:
+    """Raises `NumericalFailure` if there are too many."""
     nodes = dict.fromkeys(
         node
         for formula in form.formulas(with_terminal=False)
-        for node in walk(formula, lambda one: one.is_zero or TIME not in one.reads)
+        for node in walk(formula, lambda part: part.is_zero or TIME not in part.reads)
         if node.reads == {TIME} and node.parts and node.operation not in POLYNOMIAL
     )
-    horizon = form.horizon
-    switches = _switches([one for node in nodes if (one := _branch(node))], horizon)
+    horizon, scan = form.horizon, np.linspace(0, form.horizon, _SCAN + 1)
+    peaks = landmarks(nodes, scan)
+    branches = [branch for branch in map(_branch, nodes) if branch]
+    switches = _switches(branches, np.union1d(scan, peaks))
     signals: list[Signal] = [partial(_mixture, node) for node in nodes]
-    signals += [lambda times: np.exp(-form.discount * times)] * (form.discount * horizon > 1)
+    if form.discount * horizon > 1:
+        signals.append(lambda times: np.exp(-form.discount * times))
     edges = np.concatenate([[0], horizon - switches[::-1], [horizon]])
-    return Continuum(_resolved(signals, edges) if signals else edges)
-
-
-def _values(node: Formula, times: Array) -> Array:
-    with np.errstate(all="ignore"):  # It may lie in a branch that is not taken then.
-        values = np.nan_to_num(node.evaluate(times) + 0.0, posinf=0, neginf=0)
-    return np.broadcast_to(values, [len(times), *values.shape[1:]])
+    return Breakpoints(switches, _resolved(signals, edges, horizon - peaks) if signals else edges)
 
 
 def _mixture(node: Formula, times: Array) -> Array:
     """Its entries, or one fixed combination of them if they are many."""
     if node.size <= _MOST_ENTRIES:
-        return _values(node, times)
+        return values_in_time(node, times)
     weights = np.random.default_rng(0).uniform(1, 2, node.size)
-    parts = (_values(node, times[rows]) for rows in batches(len(times), node.size))
+    parts = (values_in_time(node, times[rows]) for rows in batches(len(times), node.size))
     return np.concatenate([one.reshape(-1, node.size) @ weights for one in parts])
 
 
@@ -71,27 +87,27 @@ def _side_by_side(signals: list[Signal], times: Array) -> Array:
 
 def _branch(node: Formula) -> Signal | None:
     """Which smooth piece of `node` each time is on, if it has several."""
-    first = partial(_values, node.parts[0])
+    first = partial(values_in_time, node.parts[0])
     if node.operation in _STEPS:
-        return partial(_values, node)
+        return partial(values_in_time, node)
     if node.operation == "abs":
         return lambda times: first(times) < 0
     if node.operation in ("minimum", "maximum"):
-        return partial(_values, elementwise("less", *node.parts))
+        return partial(values_in_time, elementwise("less", *node.parts))
     if node.operation == "interp":
         knots = node.function.keywords["knots"]  # type: ignore[attr-defined]
         return lambda times: knots.searchsorted(first(times))
     return None
 
 
-def _switches(branches: list[Signal], horizon: float) -> Array:
+def _switches(branches: list[Signal], first_scan: Array) -> Array:
     """The times at which a branch changes, by bisection.
 
     They join the scan for a second pass, which finds a pulse about a kink, as in |t − 1| < ε.
     """
-    found = np.zeros(0)
+    found, horizon = np.zeros(0), first_scan[-1]
     for _ in range(2 if branches else 0):
-        scan = np.union1d(np.linspace(0, horizon, _SCAN + 1), found)
+        scan = np.union1d(first_scan, found)
         low, high = scan[:-1], scan[1:]
         while True:
             differs = (_side_by_side(branches, low) != _side_by_side(branches, high)).any(axis=1)
@@ -107,10 +123,16 @@ def _switches(branches: list[Signal], horizon: float) -> Array:
     return found[is_apart & (found < (1 - _APART) * horizon)]
 
 
-def _resolved(signals: list[Signal], edges: Array) -> Array:
-    """`edges`, refined until polynomials between them follow the `signals` at each scanned time."""
+def _resolved(signals: list[Signal], edges: Array, peaks: Array) -> Array:
+    """`edges`, refined until polynomials between them follow the `signals`.
+
+    They must do so at each scanned time, and at the `peaks` however narrow a panel has to be.
+    """
     horizon = edges[-1]
-    scan = (np.arange(_SCAN) + 0.5**0.5) * horizon / _SCAN
+    # A formula may jump or be 0 / 0 at a peak itself, so it is looked at just beside it.
+    peaks = np.minimum(peaks + _BESIDE * horizon, (1 - _BESIDE) * horizon)
+    scan = np.append((np.arange(_SCAN) + 0.5**0.5) * horizon / _SCAN, peaks)
+    narrowest = horizon * np.where(np.arange(len(scan)) < _SCAN, 1 / _SCAN, 10 * _BESIDE)
     values = _side_by_side(signals, horizon - scan)
     low = values.min(axis=0)
     ranges = np.maximum(values.max(axis=0) - low, 1e-6 * np.abs(low)) + 1e-300
@@ -125,9 +147,10 @@ def _resolved(signals: list[Signal], edges: Array) -> Array:
         while True:
             curve = Subdivision(clock.one_sided(scaled), _SEEN, 1.0).run(edges, is_strict=False)
             is_missed = np.abs(curve(scan)[..., 0] - values).max(axis=1) > 100 * _SEEN
-            panels = np.unique(curve.edges.searchsorted(scan[is_missed]))
+            panels = curve.edges.searchsorted(scan[is_missed])
             below, above = curve.edges[panels - 1], curve.edges[panels]
-            if not (is_wide := above - below > horizon / _SCAN).any():
+            is_wide = above - below > narrowest[is_missed]
+            if not is_wide.any():
                 return curve
             edges = np.union1d(curve.edges, (below + above)[is_wide] / 2)
 

@@ -1,58 +1,93 @@
-"""Finding that a game is affine where its algebra does not show it, as with a Python coupling."""
+"""Whether a game whose couplings are Python functions is affine.
+
+A formula is affine only if its algebra says so. A Python function has no algebra to read, so the
+game is solved with an affine fit in its place, and the two are then compared on a large sample of
+the means that this solution visits, and on others far beyond them. A bend that escapes the
+comparison lies where the population hardly ever goes.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.arrays import Array, matrix_roots
 from mfg_tf.errors import NoEquilibrium, NumericalFailure, Undefined
-from mfg_tf.game.affinity import seems_polynomial
+from mfg_tf.game.affinity import affine_fit, affine_terms, is_polynomial, without_python
+from mfg_tf.game.clocks import batches
 from mfg_tf.game.form import Form
-from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.solvers.affine import solve_affine
 
 _FIRST_TIMES = 61
 """A prime, so that no seasonal term vanishes at all of them."""
-_NODES_A_PROBE = 4
-"""In continuous time. Each panel of the solution is then probed at several times."""
+_STRETCHES = 4.0 ** np.arange(11)
+"""The distances of the far points, over the range of the mean."""
+_NEAR_POINTS, _FAR_POINTS = 256, 16
+"""At each time, and at each distance. More would find rarer bends, and take longer."""
+_ROUNDING = 1e-12
+"""A gap between a function and its fit that is under this share of the fit's terms is no bend."""
 
 
 def probed(form: Form, steps: int | None) -> Form:
-    """`form`, marked as affine if it is so numerically: about its start, and about its solution."""
-    if form.is_affine or form.box or form.is_endless or form.scaled_noises:
+    """`form`, marked as affine if its formulas are, and its Python functions match their fits."""
+    if form.box or not form.python_terms:
         return form
-    times = np.linspace(0, form.horizon, steps or _FIRST_TIMES, endpoint=False)
-    times = times[:: -(-len(times) // _FIRST_TIMES)]
-    means = np.tile(form.initial.mean, [len(times) + 1, 1, 1])
-    spreads = (form.initial.covariance + np.eye(form.dim))[None]
-    if not _seems_affine(form, times, means, np.zeros([len(times), 1, form.controls]), spreads):
+    if not all(is_polynomial(term, 1) for term in affine_terms(without_python(form))):
+        return form
+    times = np.linspace(0, form.horizon, _FIRST_TIMES + 1)
+    means = np.tile(form.initial.mean, [len(times), 1])
+    if not _matches_fits(form, times, means, np.zeros([len(times), form.dim, form.dim])):
         return form
     affine = replace(form, is_affine=True)
     try:
         law = solve_affine(affine, steps).law
-        running = law.clock.quadrature(law.curves)[0][:: 1 if steps else _NODES_A_PROBE]
     except Undefined:
         return form
     except (NoEquilibrium, NumericalFailure):  # Solving it will say so.
         return affine
-    points = law.sigma_points(at := np.append(running, law.game.end))
-    centres = points[..., :-1], -points[:-1] @ law.feedback.mean_gain(running).mT
-    return (
-        affine if _seems_affine(form, law.clock.times(running), *centres, law.spread(at)) else form
-    )
+    instants = np.append(law.clock.quadrature(law.curves)[0], law.game.end)
+    times = np.append(law.clock.times(instants[:-1]), form.horizon)
+    means, covariances = law.mean(instants)[:, :-1, 0], law.covariance(instants)
+    return affine if _matches_fits(form, times, means, covariances) else form
 
 
-def _seems_affine(form: Form, times: Array, means: Array, controls: Array, spreads: Array) -> bool:
-    """The last `means` and `spreads` are the horizon's. A planner's cost must be quadratic."""
-    times, variances = np.append(times, form.horizon), np.zeros(0)
-    if form.variances:
-        variances = form.variances_from(times, spreads) + np.zeros([len(times), 1, 1])
-    *running, terminal = ((vector, 1) for vector in form.couplings)
-    ends = [terminal]
-    if form.objective == "social":
-        running, ends = [*running, (form.mean_costs[0], 2)], [terminal, (form.mean_costs[1], 2)]
-    for rows, tests in ((slice(-1), running), (slice(-1, None), ends)):
-        centres, given = (means[rows], controls[-len(times[rows]) :]), {VARIANCES: variances[rows]}
-        if not all(seems_polynomial(v, k, times[rows], centres, **given) for v, k in tests):
+def _matches_fits(form: Form, times: Array, means: Array, covariances: Array) -> bool:
+    """Whether each Python function equals its affine fit, on normal laws and far around them.
+
+    The last of the `times` is the horizon. The terminal cost is compared there alone, and the other
+    terms at all the others.
+    """
+    rng, roots = np.random.default_rng(0), matrix_roots(covariances)
+    reach = _reach(means, np.sqrt(np.einsum("kii->ki", covariances).clip(0)))
+    for rows in batches(len(times), _NEAR_POINTS * form.dim):
+        centres = means[rows, None]
+        # Twice the deviations reach the tails, and still leave most points where the mass is.
+        near = 2 * rng.standard_normal([len(centres), _NEAR_POINTS, form.dim]) @ roots[rows].mT
+        far = reach * rng.standard_normal([len(centres), _FAR_POINTS, form.dim])
+        for moves in (near, *(stretch * far for stretch in _STRETCHES)):
+            if not _equal_at(form, times[rows], centres + moves, reach):
+                return False
+    return True
+
+
+def _equal_at(form: Form, times: Array, points: Array, reach: Array) -> bool:
+    for term in form.python_terms:
+        is_read = (times == form.horizon) == term.key.startswith("game.terminal_cost")
+        if not is_read.any():
+            continue
+        try:
+            values = term(times[is_read], points[is_read])
+            fit = affine_fit(term, form, times[is_read]).mT
+        except Undefined:
+            return False
+        slopes, constants = fit[:, :-1], fit[:, -1:]
+        sizes = (np.abs(points[is_read]) + reach) @ np.abs(slopes) + np.abs(constants)
+        gaps = np.abs(values - points[is_read] @ slopes - constants)
+        if not (gaps <= _ROUNDING * sizes.max(axis=(0, 1))).all():
             return False
     return True
+
+
+def _reach(means: Array, deviations: Array) -> Array:
+    """The range of each coordinate. One that stays put takes its size, or else 1."""
+    ranges, sizes = np.ptp(means, axis=0) + deviations.max(axis=0), np.abs(means).max(axis=0)
+    return np.where(ranges > 1e-9 * sizes, ranges, np.where(sizes > 1e-12, sizes, 1.0))

@@ -6,30 +6,28 @@ quadratic, its average over points that have the law's two moments is exact.
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.affinity import is_polynomial, seems_polynomial
+from mfg_tf.arrays import Array, matrix_roots
+from mfg_tf.errors import Undefined
+from mfg_tf.game.affine import widened
+from mfg_tf.game.affinity import is_polynomial
 from mfg_tf.game.clocks import Curve, batches
 from mfg_tf.game.law import Law
 from mfg_tf.game.pace import lasting_weights
 from mfg_tf.game.sampling import sample_means
 from mfg_tf.game.steady import Occupation
+from mfg_tf.numerics.normal_points import normal_points
 
 _REPLICATES, _NUMBERS = 16, 2**20
+_TAIL_STRETCH = 3.0
+"""The wider law's standard deviations over the mean's own. It then reaches about ten of those."""
 
 
 def has_exact_cost(law: Law) -> bool:
-    """An `Occupation` is used only where it has."""
-    game, form = law.game, law.form
+    """Whether the law's two moments give the cost. An `Occupation` is used only if they do."""
+    form = law.form
     if isinstance(law, Occupation) or form.is_coupled or not form.has_random_mean:
         return True
-    running = law.clock.quadrature(law.feedback)[0]
-    running = running[:: len(running) // 64 + 1]
-    for vector, at in zip(form.mean_costs, (running, None), strict=True):
-        (times, variances), points = game.arguments(at), law.mean(game.end if at is None else at).mT
-        centres = points[..., :-1], _controls(law, at, points)
-        if not seems_polynomial(vector, 2, times, centres, **variances):
-            return False
-    return game.has_affine_noise
+    return law.game.has_affine_noise and all(is_polynomial(cost, 2) for cost in form.mean_costs)
 
 
 def _controls(law: Law, at: Array | None, points: Array) -> Array:
@@ -84,7 +82,9 @@ def exact_costs(law: Law) -> Array:
 
 
 def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Array:
-    """`[replicates, populations]`, in continuous time."""
+    """Independent estimates `[replicates, populations]` of the costs, in continuous time."""
+    if law.game.has_additive_noise:
+        return _gaussian_costs(law, rng, effort)
     at, weights, last = _weights(law, law.curves)
     paths = int(np.clip(_NUMBERS // (len(at) * law.form.dim), 4 * _REPLICATES, 2**14))
     paths, found = paths - paths % _REPLICATES, []
@@ -95,3 +95,30 @@ def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Arra
         costs += last * _rates(law, None, points[-1:])[0]
         found.append(costs.reshape(_REPLICATES, -1, costs.shape[1]).mean(axis=1))
     return np.concatenate(found)
+
+
+def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
+    """The same by randomised quasi-Monte Carlo, for a mean whose law is normal at every time.
+
+    A cost is a sum over time of expectations, so it needs no paths. Half of the points are drawn
+    from a wider law and weighted back, since a cost such as exp(z) is decided far in a tail.
+    """
+    at, weights, last = _weights(law, law.curves)
+    count = 2 ** int(np.log2(np.clip(_NUMBERS // (len(at) * law.form.dim), 32, 2**12)))
+
+    def expected(instants: Array | None, normals: Array, shares: Array) -> Array:
+        when = law.game.end if instants is None else instants
+        moves = widened(normals @ matrix_roots(law.covariance(when)).mT, 0, 1)
+        return np.asarray(shares @ _rates(law, instants, law.mean(when).mT + moves))
+
+    def estimate(stretch: float) -> Array:
+        normals, shares = normal_points(law.form.dim, count, stretch, rng)
+        parts = batches(len(at), count * law.form.dim)
+        rates = np.concatenate([expected(at[rows], normals, shares) for rows in parts])
+        return np.asarray(weights @ rates + last * expected(None, normals, shares)[0])
+
+    replicates = range(_REPLICATES * effort)
+    try:
+        return np.array([estimate(_TAIL_STRETCH) for _ in replicates])
+    except Undefined:  # The cost may be undefined where the mean never goes, as a logarithm is.
+        return np.array([estimate(1.0) for _ in replicates])
