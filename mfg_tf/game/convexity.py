@@ -61,6 +61,16 @@ def is_positive(matrices: Array) -> Array:
     return np.asarray(_least(np.where(is_finite, matrices + matrices.mT, 0))[0] > _ROUNDING)
 
 
+def is_semidefinite(matrix: Array, tolerance: float = 1e-7) -> bool:
+    """Whether a symmetric matrix is positive semidefinite, whatever the units.
+
+    A row whose diagonal entry is rounding beside the largest one is measured against that rounding.
+    """
+    sizes = np.abs(matrix.diagonal())
+    floor = np.diag(np.full(len(matrix), _ROUNDING * sizes.max(initial=0)))
+    return not matrix.size or bool(_least((matrix + floor)[None])[0][0] > -tolerance)
+
+
 def _check_weights(population: Population, weights: Array, times: Array) -> None:
     """N may vanish at some times, where the cost to go may yet be convex in the control."""
     cost, controls = population.running, population.controls

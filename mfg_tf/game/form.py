@@ -74,7 +74,8 @@ class Form:
     is_endless: bool = False
     """Whether it lasts for ever. A finite `horizon` is then only a window on it."""
     settles_near: Array | None = None
-    """With a window on a nonlinear game: a mean near the steady state that the start leads to."""
+    """With a window on a nonlinear game: a mean near the steady state that the start leads to, as
+    `[dim]`. As `[basins, dim]`, the later rows are other steady states that the noise can reach."""
     stationary: "Stationary | None" = None
     """With a window on an affine game: the answer from which it was chosen, unless it was saved."""
     parameters: dict[str, Array] = field(default_factory=dict)

@@ -18,11 +18,14 @@ from mfg_tf.arrays import Array, pick
 from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.affine import side_by_side
 from mfg_tf.game.clocks import Curve, Equation, stepped
+from mfg_tf.game.convexity import is_semidefinite
 from mfg_tf.game.law import Law
 from mfg_tf.game.pace import Pace
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.piecewise import envelope
+from mfg_tf.numerics.fixed_point import Correction, fixed_point
 from mfg_tf.numerics.spectra import fastest_growth, sylvester
+
+OUTGROWS_DISCOUNT = "its moments grow faster than the discount shrinks them"
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,11 @@ class Constant:
 class Steady:
     step: float
     discount: float
-    most_iterations: int = 5000
-    """Newton's method takes a few. With a source that reads Y it converges linearly, …"""
     patience: int = 30
-    """… so going back it is `polish`ed after so many."""
+    """The most plain iterations. They converge only linearly if the source depends on Y, so what
+    they leave is found by `polish`."""
+    few: int = 4
+    """The same, for an equation that is known to need `polish`."""
     settled: float = 1e-7
     """A change under this share of Y that has stopped shrinking is rounding."""
 
@@ -72,24 +76,32 @@ class Steady:
         inputs: Sequence[Curve] = (),
         tolerance: float = 0.0,
     ) -> Curve:
-        """Going back, `start` is where Newton's method begins."""
-        coefficients = [pick(one, 0) for one in equation.coefficients(np.zeros(1, int))]
-        value, last, solver = start, math.inf, _Corrections(self, must_decay=not is_backward)
-        for _ in range(self.patience if is_backward else self.most_iterations):
-            with np.errstate(all="ignore"):
-                source, left, right = equation.terms(value, *coefficients)
-                source = source if is_backward else self.gamma * source + self.leak * start
-                change = solver(left, right, self._residual(Terms(source, left, right), value))
-            value, size = value + change, np.abs(change).max()
-            if not size or last <= size <= self.settled * np.abs(value).max():
-                return Constant(value)
-            if size <= np.finfo(float).eps * max(np.abs(value).max(), np.abs(start).max()):
-                return Constant(value)
-            last = size
+        """Going back, `start` is where Newton's method begins. Going forward, it is the value at
+        time 0, and the iteration begins at 0 so that a moment which vanishes is exactly 0."""
         if is_backward:
-            sizes = equation.cancelling(np.zeros(1, int))[0] if equation.cancelling else 0 * value
-            return Constant(self.polish(equation, value, sizes / np.abs(left).max()))
-        raise NumericalFailure("its stationary equation does not settle")
+            return Constant(self._fixed_point(equation, start, must_decay=False))
+
+        def restarted(value: Array, *coefficients: Array) -> Terms:
+            source, left, right = equation.terms(value, *coefficients)
+            return Terms(self.gamma * source + self.leak * start, left, right)
+
+        average = equation._replace(terms=restarted)
+        return Constant(self._fixed_point(average, np.zeros_like(start), must_decay=True))
+
+    def _fixed_point(self, equation: Equation, start: Array, must_decay: bool) -> Array:
+        coefficients = _coefficients_of(equation)
+        value, last, solver = start, math.inf, _Corrections(self, must_decay)
+        for _ in range(self.few if equation.is_partial else self.patience):
+            with np.errstate(all="ignore"):
+                terms = equation.terms(value, *coefficients)
+                change = solver(terms.left, terms.right, self._residual(terms, value))
+                value, size = value + change, np.abs(change).max()
+            largest = np.abs(value).max()
+            is_rounding = size <= np.finfo(float).eps * max(largest, np.abs(start).max())
+            if np.isfinite(size) and (is_rounding or last <= size <= self.settled * largest):
+                return self.polish(equation, value) if equation.is_partial else value
+            last = size
+        return self.polish(equation, value)
 
     def _residual(self, terms: Terms, value: Array) -> Array:
         source, left, right = terms
@@ -108,40 +120,49 @@ class Steady:
         solver = _Corrections(Steady(0.0, self.discount + 1 / time), must_decay=False)
         return value + solver(*terms[1:], self._residual(terms, value)), time
 
-    def polish(self, equation: Equation, near: Array, sizes: Array) -> Array:
-        """A fixed point going back, where `left` and `right` are only part of the Jacobian.
+    def polish(self, equation: Equation, near: Array) -> Array:
+        """The fixed point, by the Newton–Krylov method, from a value that is `near` it.
 
-        They precondition the Newton–Krylov method, which takes each entry in a unit of its own.
-        The `sizes` keep that above the rounding of an entry that should be 0.
+        The equation's `left` and `right` may be only part of its Jacobian. They precondition it.
         """
-        from scipy.optimize import root
+        coefficients, solver = _coefficients_of(equation), _Corrections(self, must_decay=False)
 
-        coefficients = [pick(one, 0) for one in equation.coefficients(np.zeros(1, int))]
-        sides, solver = equation.terms(near, *coefficients)[1:], _Corrections(self, False)
+        def correction_near(centre: Array) -> Correction:
+            _, left, right = equation.terms(centre, *coefficients)
+            return lambda value: solver(
+                left, right, self._residual(equation.terms(value, *coefficients), value)
+            )
 
-        def change(value: Array) -> Array:
-            return solver(*sides, self._residual(equation.terms(value, *coefficients), value))
-
-        with np.errstate(all="ignore"):
-            units = envelope(np.abs(near) + np.abs(change(near)) + sizes)
-
-            def scaled(point: Array) -> Array:
-                return change(near + units * point) / np.where(units > 0, units, np.inf)
-
-            options = {"fatol": self.settled**2, "maxiter": 20, "line_search": None}
-            try:
-                point = root(scaled, 0 * near, method="krylov", options=options).x
-            except (ValueError, OverflowError) as error:
-                raise NumericalFailure(str(error)) from None
-            if not np.abs(scaled(point)).max() < self.settled / 100:
-                raise NumericalFailure("its stationary equation does not settle")
-        return np.asarray(near + units * point)
+        return fixed_point(correction_near, near)
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
         return Constant(function(np.zeros(1, int))[0])
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
         return np.zeros(1, int), np.array([1 / (self.leak or 1)])
+
+
+def _coefficients_of(equation: Equation) -> list[Array]:
+    return [pick(series, 0) for series in equation.coefficients(np.zeros(1, int))]
+
+
+def _sparse_sylvester(
+    left: Array, right: Array, step: float, shift: float
+) -> Callable[[Array], Array]:
+    """A Sylvester solver whose solution is exactly 0 wherever the patterns of zeros imply it.
+
+    Schur's method would leave rounding there, which may be large in the units of those entries.
+    """
+    solve, reaches = sylvester(left, right, step, shift), (_reach(left), _reach(right))
+    return lambda side: np.where(reaches[0] @ (side != 0) @ reaches[1] > 0, solve(side), 0)
+
+
+def _reach(matrix: Array) -> Array:
+    """1 where some power of the `matrix` may be nonzero, and 0 elsewhere."""
+    reach = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
+    for _ in range(len(matrix).bit_length()):
+        reach = np.sign(reach @ reach)
+    return reach
 
 
 class _Corrections:
@@ -163,8 +184,8 @@ class _Corrections:
         if self._last is None or self._last[0] != left.tobytes() + right.tobytes():
             rate = fastest_growth(left, clock.step) + fastest_growth(right, clock.step)
             if self.must_decay and not rate < clock.discount:
-                raise NumericalFailure("its moments grow faster than the discount shrinks them")
-            solver = sylvester(left, right, clock.step, clock.leak / clock.gamma)
+                raise NumericalFailure(OUTGROWS_DISCOUNT)
+            solver = _sparse_sylvester(left, right, clock.step, clock.leak / clock.gamma)
             self._last = left.tobytes() + right.tobytes(), solver
         try:
             change[np.ix_(rows, columns)] = self._last[1](residual[np.ix_(rows, columns)])
@@ -191,7 +212,11 @@ class Occupation(Law):
         (mean,), (closed,) = self.mean(self.game.end), self.about_mean(self.game.end)
         away, drift = self.form.initial.mean - mean[:-1, 0], closed[:-1, -1]
         start = self.form.shares * self.form.initial.covariance + np.outer(away, away)
-        return self._covariance(start, self.clock.step * np.outer(drift, drift))
+        found = self._covariance(start, self.clock.step * np.outer(drift, drift))
+        # If a multiplicative noise outgrows the discount, the solution is not a covariance.
+        if not self.game.has_additive_noise and not is_semidefinite(found(self.game.end)[0]):
+            raise NumericalFailure(OUTGROWS_DISCOUNT)
+        return found
 
     @cached_property
     def pace(self) -> Pace:

@@ -58,8 +58,8 @@ class CoupledRiccati:
         whole = self.switching.backward([Equation(x.coefficients, x.terms) for x in self.regimes])
         self._coefficients, self._terms = whole[:2]
 
-    def at_horizon(self, more: float = 0.0) -> Array:
-        """The values there, if everyone paid `more` for the square of each coordinate."""
+    def at_horizon(self, more: Array | float = 0.0) -> Array:
+        """The values there, if everyone paid `more` `[dim, 1]` for each coordinate's square."""
         return block_diagonal([one.at_horizon(more) for one in self.regimes])
 
     def coefficients(self, at: Array) -> Sequence[Array]:
@@ -90,10 +90,6 @@ class CoupledRiccati:
             ]
         return next((population for population, is_convex in found if not is_convex.all()), None)
 
-    def source_sizes(self, later: Array, *coefficients: Array) -> Array:
-        """What the source would be if none of its terms cancelled."""
-        return block_diagonal([one.source_sizes(x) for one, x in self._steps(later, coefficients)])
-
     def feedback(self, gains: Array) -> tuple[Array, Array]:
         """η and D."""
         return gains[..., : self.game.form.dim], gains[..., self.game.form.dim :]
@@ -120,7 +116,7 @@ class _InRegime:
             for when in ("running", "terminal")
         )
 
-    def at_horizon(self, more: float) -> Array:
+    def at_horizon(self, more: Array | float) -> Array:
         game, dim, unit = self.game, self.dim, more * np.eye(self.dim, self.dim + 1)
         (G,), (g,) = game.matrices(0 * game.end).G, game.slopes(game.conditions[3], None).means
         own = ((np.arange(dim)[:, None] < game.form.states) & (game.form.shares < 1)) * unit
@@ -205,11 +201,6 @@ class _InRegime:
         left = block_diagonal([P.left, *[S.left[..., 0, :, :]] * len(self.movers)])
         source = _stacked(P.source, slopes.source, S.source)
         return Terms(source, left, block_diagonal([P.right, slopes.right]))
-
-    def source_sizes(self, step: _Step) -> Array:
-        sizes = [Jacobians(*map(np.abs, one)) for one in step.families]
-        terms = self._terms_under(sizes, -np.abs(step.gain), -np.abs(step.mean_gain))
-        return _stacked(*(one.source for one in terms))
 
     def is_regular(self, step: _Step) -> Array:
         instant = self._mixed(*(one.control_by_control for one in step.families[1:]))

@@ -167,8 +167,7 @@ class StationaryMarkov:
     def _polished(self, near: Array, must_stay: bool) -> Occupation | None:
         """The equilibrium that Newton's method finds from there, if it is stable."""
         with contextlib.suppress(NumericalFailure, Breakdown):
-            (sizes,) = self.riccati.source_sizes(near[None], *self.coefficients)
-            value = self.clock.polish(self.equation, near, sizes / self.rate)
+            value = self.clock.polish(self.equation, near)
             gains = self.riccati.feedback(self._gains(value))
             law = occupation_of(law_of(self.riccati.game, Feedback(*map(Constant, gains))))
             line = self.form.discount / 2 - UNCERTAIN * law.pace.fastest

@@ -1,0 +1,86 @@
+"""The fixed point of a map on matrices, by a Newton–Krylov method that does not depend on units.
+
+Each entry is measured in a unit of its own: its size, or its rounding error magnified, whichever
+is larger. So entries of very different sizes all converge, and one that should be 0 is not chased.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import NumericalFailure
+
+Correction = Callable[[Array], Array]
+"""From a matrix to a step towards the fixed point, which is 0 only there."""
+
+_WIDTH = 1e-7
+"""The relative width of a finite difference, which balances rounding against curvature."""
+_ROUNDING = 1e-13
+"""An entry's unit is at least its rounding error over this."""
+_ACCEPTED = 1e-10
+"""In those units: a step under this that has stopped shrinking is rounding."""
+_MOST_NEWTON_STEPS, _MOST_KRYLOV_STEPS = 25, 150
+"""More would only delay the failure of a start that is too far away."""
+
+
+def fixed_point(correction_near: Callable[[Array], Correction], start: Array) -> Array:
+    """Inexact Newton's method, with GMRES on finite differences for each step.
+
+    `correction_near` gives a correction that is preconditioned for the points near its argument.
+    Raises `NumericalFailure`.
+    """
+    value, last_size, rng = start, np.inf, np.random.default_rng(0)
+    units = np.zeros_like(start)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_NEWTON_STEPS):
+            correction = correction_near(value)
+            step = correction(value)
+            # An entry that tends to 0 keeps its unit, or it would never be seen to converge.
+            kept = np.where(10 * np.abs(step) >= np.abs(value), units, 0)
+            units = np.maximum(kept, _units(correction, value, step, rng))
+            size = np.abs(step / np.where(units > 0, units, np.inf)).max()
+            if not np.isfinite(size):
+                break
+            if size <= _ROUNDING / 10 or last_size / 4 <= size <= _ACCEPTED:
+                return value
+            value, last_size = value + _newton_step(correction, value, step, units), size
+    raise NumericalFailure("its stationary equation does not settle")
+
+
+def _units(correction: Correction, value: Array, step: Array, rng: np.random.Generator) -> Array:
+    """Rounding is measured as the departure from linearity along small random moves."""
+    sizes = np.abs(value) + np.abs(step)
+    units = sizes.copy()
+    for share in (0.37, 0.61):
+        move = _WIDTH * sizes * rng.uniform(-1, 1, value.shape)
+        response = correction(value + move) - step
+        rounding = response - (correction(value + share * move) - step) / share
+        units += np.abs(response) / _WIDTH + np.abs(rounding) / _ROUNDING
+    return units
+
+
+def _newton_step(correction: Correction, value: Array, step: Array, units: Array) -> Array:
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    is_free = units > 0
+    count = int(is_free.sum())
+
+    def unpacked(entries: Array) -> Array:
+        matrix = np.zeros_like(value)
+        matrix[is_free] = units[is_free] * entries
+        return matrix
+
+    def derivative(entries: Array) -> Array:
+        width = _WIDTH / (np.abs(entries).max() or 1)
+        fall = step - correction(value + unpacked(width * entries))
+        return np.asarray(fall[is_free] / units[is_free] / width)
+
+    entries, _ = gmres(
+        LinearOperator((count, count), derivative, dtype=float),
+        step[is_free] / units[is_free],
+        rtol=100 * _WIDTH,
+        restart=_MOST_KRYLOV_STEPS,
+        maxiter=1,
+    )
+    return unpacked(entries)
