@@ -87,6 +87,9 @@ class Form:
     """Whether a cost's Var was rewritten as a square, which a selfish player would feel."""
     jump_rates: Array = field(default_factory=lambda: np.zeros(0))
     """Of each component of the private and then the common noises. It is 0 for a Brownian one."""
+    unit_jump_noise: Vector | None = None
+    """The common noise as it would be if every jump had the rate 1. It is set only if a jump has
+    the rate 0 at the start, since that jump's size is then missing from the `motions`."""
     chain: Chain | None = None
     regimes: tuple[Regime, ...] = ()
     """With a `chain`, the pieces of each. The form's own are then the first one's."""

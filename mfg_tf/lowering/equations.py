@@ -1,5 +1,6 @@
 """A game written as equations, sorted into the terms of the standard form by exact algebra."""
 
+import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mfg_tf.cautions import cautions_to
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, is_zero
@@ -24,6 +26,7 @@ from mfg_tf.game.pieces import (
     sorted_cost,
     total_size,
 )
+from mfg_tf.game.vectors import Vector
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.formulas import (
     CONTROLS,
@@ -71,6 +74,9 @@ class _Sorting:
         chain, values = switched_parameters(game, names.read)
         regimes = tuple(map(self._regime, values))
         first = regimes[chain.first if chain else 0]
+        unit_jump_noise = None
+        if np.count_nonzero(first.jump_rates) < len(names.jumps):
+            unit_jump_noise = self._unit_jump_noise(values[chain.first if chain else 0])
         each = zip(game.populations or [""], names.members, first.costs, strict=True)
         form = Form(
             horizon=self.horizon,
@@ -100,6 +106,7 @@ class _Sorting:
             market=first.market,
             pays_variance=self.moments.has_squares,
             jump_rates=first.jump_rates,
+            unit_jump_noise=unit_jump_noise,
             chain=chain,
             regimes=regimes if chain else (),
         )
@@ -112,7 +119,14 @@ class _Sorting:
         warn_of_unread(game, names.read)
         self.form = form
 
-    def _regime(self, parameters: Variables) -> Regime:
+    def _unit_jump_noise(self, parameters: Variables) -> Vector | None:
+        """None if a jump that never happens has a size that is outside the class."""
+        with contextlib.suppress(InputError), cautions_to():
+            motions = self._regime(parameters, has_unit_rates=True).motions
+            return Vector([(motion.key, motion.common_noise) for motion in motions.values()])
+        return None
+
+    def _regime(self, parameters: Variables, has_unit_rates: bool = False) -> Regime:
         """The equations and costs, with these values of the parameters that switch."""
         game, names = self.game, self.names
         noises = names.private_noises | names.common_noises
@@ -120,6 +134,8 @@ class _Sorting:
         for name, value in parameters.items():
             self._scope.define(name, value)
         rates = {name: self._rate(*entry) for name, entry in names.jumps.items()}
+        if has_unit_rates:
+            rates = dict.fromkeys(rates, 1.0)
         self._open_scope(rates)
         definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
         motions = {
