@@ -20,6 +20,8 @@ _ROUNDING = 1e-13
 """An entry's unit is at least its rounding error over this."""
 _ACCEPTED = 1e-10
 """In those units: a step under this that has stopped shrinking is rounding."""
+_SLACK, _MOST_PROBES = 30, 6
+"""A unit is raised if it is too small by over this factor, for at most so many rounds."""
 _MOST_NEWTON_STEPS, _MOST_KRYLOV_STEPS = 25, 150
 """More would only delay the failure of a start that is too far away."""
 
@@ -49,14 +51,19 @@ def fixed_point(correction_near: Callable[[Array], Correction], start: Array) ->
 
 
 def _units(correction: Correction, value: Array, step: Array, rng: np.random.Generator) -> Array:
-    """Rounding is measured as the departure from linearity along small random moves."""
-    sizes = np.abs(value) + np.abs(step)
-    units = sizes.copy()
-    for share in (0.37, 0.61):
-        move = _WIDTH * sizes * rng.uniform(-1, 1, value.shape)
+    """Each entry's unit covers its size, its rounding, and its response to the others' units.
+
+    Both are measured along small random moves. Rounding is the departure from linearity.
+    """
+    units, share = np.abs(value) + np.abs(step), 0.37
+    for _ in range(_MOST_PROBES):
+        move = _WIDTH * units * rng.uniform(-1, 1, value.shape)
         response = correction(value + move) - step
         rounding = response - (correction(value + share * move) - step) / share
-        units += np.abs(response) / _WIDTH + np.abs(rounding) / _ROUNDING
+        seen = np.maximum(np.abs(response) / _WIDTH, np.abs(rounding) / _ROUNDING)
+        if (seen <= _SLACK * units).all():
+            break
+        units = np.where(seen > _SLACK * units, seen, units)
     return units
 
 
