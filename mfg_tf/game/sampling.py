@@ -2,45 +2,35 @@
 
 In continuous time the mean's path is the law's. What is drawn is the gap to it, which a step
 carries by the closed loop's flow and shakes by the covariance that the law has gained. So long
-steps add no bias.
+steps add no bias. Only a noise whose size follows the mean needs short steps.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from mfg_tf.arrays import Array, matrix_roots
-from mfg_tf.game.clocks import Continuum, Curve, batches
+from mfg_tf.game.clocks import Curve
 from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law
 from mfg_tf.game.pieces import total_size
-from mfg_tf.language.formulas import COMMON_NOISE
+from mfg_tf.game.shocks import players_behind
+from mfg_tf.game.stepping import (
+    DRIFT_STEP,
+    flows,
+    half_flows,
+    spectral_radius,
+    step_points,
+    subdivided,
+)
+from mfg_tf.language.formulas import COMMON_NOISE, MEAN_CONTROLS, MEANS, OWN
 
-_FLOW_STEPS, _NOISE_STEPS = 64, 512
-"""The fewest steps over the horizon: of a flow, and of a noise whose size follows the mean."""
+_LARGEST_CHANGE = 0.005
+"""The most that a noise's size may change over a step, in relative mean square. Euler's rule leaves
+a variance low by half of this, for each time constant of the noise."""
+_PILOT_PATHS = 256
+"""Of the first pass, which measures that change."""
 _FIRST_DRAWS = 64
-_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
-_EARLY, _LATE = 0.25 + np.array([1, -1]) * 3**0.5 / 6
-
-
-def flows(law: Law, drift: Curve, at: Array) -> Array:
-    """What carries z′ = drift z from each instant to the next.
-
-    It is the commutator-free Magnus method of order four, which is stable however stiff z is.
-    """
-    from scipy.linalg import expm
-
-    clock = law.clock
-    assert isinstance(clock, Continuum)
-    mesh = np.union1d(clock.mesh(law.feedback), np.linspace(0, clock.horizon, _FLOW_STEPS + 1))
-    mesh = np.union1d(at, mesh[(at[-1] < mesh) & (mesh < at[0])])[::-1]
-    starts, widths, dim = mesh[:-1], -np.diff(mesh), drift(at[:1]).shape[-1]
-    found, owners = np.tile(np.eye(dim), [len(at) - 1, 1, 1]), (-at).searchsorted(-starts, "right")
-    for batch in batches(len(starts), 4 * dim**2):
-        width = widths[batch]
-        first, last = (width[:, None, None] * drift(starts[batch] - x * width) for x in _NODES)
-        steps = expm(_LATE * first + _EARLY * last) @ expm(_EARLY * first + _LATE * last)
-        for owner, step in zip(owners[batch] - 1, steps, strict=True):
-            found[owner] = step @ found[owner]
-    return found
 
 
 def _gaussian_steps(
@@ -99,6 +89,15 @@ def _on_grid(
     return np.array(found)[at]
 
 
+def has_gaussian_mean(form: Form) -> bool:
+    """Whether all that moves the mean at random is Brownian noise whose size depends on t alone."""
+    few = (name for x in form.populations if x.players < np.inf for name in x.states)
+    is_scaled = any(form.motions[name].is_scaled for name in few)
+    has_jumps = form.has_jumps and form.jump_rates[players_behind(form) < np.inf].any()
+    multiplies = form.common_reads & (OWN | {MEANS, MEAN_CONTROLS})
+    return not (form.chain or is_scaled or has_jumps or multiplies)
+
+
 def sample_means(
     law: Law,
     at: Array,
@@ -111,7 +110,7 @@ def sample_means(
 
     With finitely many players that start is drawn, unless its `first` gaps to E m are given.
     """
-    game, form = law.game, law.form
+    form = law.form
     gaps = first_gaps(form, rng, paths) if first is None else first
     if law.clock.step:
         return _on_grid(law, at, rng, form.initial.mean + gaps, shift)
@@ -120,25 +119,58 @@ def sample_means(
     def drift(at: Array) -> Array:
         return law.closed(at)[:, :-1, :-1]
 
-    if not form.has_random_mean:
+    if not (form.has_random_mean or gaps.any()):
         return law.mean(at)[:, :-1].mT + 0 * gaps
-    if game.has_additive_noise:
+    if has_gaussian_mean(form):
         gaps = _gaussian_steps(flows(law, drift, steps), law.covariance(steps), gaps, rng)
         return np.asarray(law.mean(at)[:, :-1].mT + gaps[places])
 
-    # The shock of each short step falls in its middle.
-    fine = np.union1d(steps, np.linspace(steps[-1], steps[0], _NOISE_STEPS + 1))[::-1]
-    middles, found = (fine[:-1] + fine[1:]) / 2, [gaps]
-    carried = flows(law, drift, np.union1d(fine, middles)[::-1]) if len(middles) else np.zeros(0)
-    halves = (-np.union1d(fine, middles)[::-1]).searchsorted(-np.stack([fine[:-1], middles]))
-    for k, middle in enumerate(middles[:, None]):
-        early, late = halves[:, k]
-        gaps = gaps @ carried[early].T if early < late else gaps
-        shocks = _shocks(law, middle, law.mean(middle)[0, :-1, 0] + gaps, rng)
-        gaps = gaps + np.sqrt(fine[k] - fine[k + 1]) * shocks
-        gaps = gaps @ carried[late].T if middle[0] > fine[k + 1] else gaps
-        found += [gaps] * (fine[k + 1] in steps)
+    points = _points_for_varying_noise(law, drift, steps)
+    kept, found = set(steps.tolist()), [gaps]
+    for end, (_, _, moved) in zip(points[1:], _walk(law, drift, points, gaps, rng), strict=True):
+        if end in kept:
+            found.append(moved)
     return np.asarray(law.mean(at)[:, :-1].mT + np.array(found)[places])
+
+
+def _walk(
+    law: Law, drift: Curve, points: Array, gaps: Array, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array, Array]]:
+    """For each step: its middle, where the shock falls, m there, and m − E m at its end."""
+    middles = (points[:-1] + points[1:])[:, None] / 2
+    halves = half_flows(law, drift, points)
+    for middle, width, (early, late) in zip(middles, -np.diff(points), halves, strict=True):
+        gaps = gaps @ early.T
+        means = law.mean(middle)[0, :-1, 0] + gaps
+        gaps = (gaps + np.sqrt(width) * _shocks(law, middle, means, rng)) @ late.T
+        yield middle, means, gaps
+
+
+def _points_for_varying_noise(law: Law, drift: Curve, at: Array) -> Array:
+    """Steps that are short beside the drift, and shorter where the noise's size moves fast."""
+    form, rng = law.form, np.random.default_rng(0)
+    points = step_points(law, at, lambda x: spectral_radius(drift(x)) / DRIFT_STEP, form.dim**2)
+    columns = total_size(form.symbols.common_noises) or 1
+    probes = {
+        COMMON_NOISE: rng.standard_normal([1, 1, _PILOT_PATHS, columns])
+        .repeat(2, 1)
+        .reshape(1, -1, columns)
+    }
+    changes, before = [], None
+    for middle, means, _ in _walk(law, drift, points, first_gaps(form, rng, _PILOT_PATHS), rng):
+        times, variances = law.game.arguments(middle)
+        both = np.vstack([means if before is None else before, means])[None]
+        old, new = np.split(form.common_noise(times, both, **variances, **probes)[0], 2)
+        sizes = np.mean(old**2 + new**2, axis=0) / 2
+        changes.append(np.max(np.mean((new - old) ** 2, axis=0) / np.where(sizes > 0, sizes, 1)))
+        before = means
+    # A step's change is seen in it or in the next.
+    counts = (
+        np.nan_to_num(np.maximum(changes, [*changes[1:], 0])) / _LARGEST_CHANGE
+        if changes
+        else np.zeros(0)
+    )
+    return subdivided(points, counts)
 
 
 def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> Array:

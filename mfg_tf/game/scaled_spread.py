@@ -1,6 +1,5 @@
 """The players' spread under a private noise that multiplies, on some paths of the mean."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,8 @@ import numpy as np
 from mfg_tf.arrays import Array, pick
 from mfg_tf.game.form import Form
 from mfg_tf.game.scaled import own_slopes_at
-
-_STEP, _MOST_STEPS = 0.01, 20_000
-"""In continuous time: of a player's steps in time constants, and over the horizon."""
+from mfg_tf.game.stepping import DRIFT_STEP, NOISE_STEP, check_step_count, spectral_radius
+from mfg_tf.game.vectors import Vector
 
 
 class MeanPath(NamedTuple):
@@ -47,20 +45,69 @@ def scaled_gaps(
     kept: Array,
 ) -> Array:
     """x − m `[kept, paths, players, dim]`, at the times with those indices."""
-    shape, (A, B, *_) = (along.means.shape[1], players, form.dim), form.matrices(along.times[:-1])
-    rates = np.abs(np.linalg.eigvals(A - B @ along.gains[:-1])).max(axis=1)
+    shape = along.means.shape[1], players, form.dim
     gaps = (form.initial.draw(rng, shape[0] * players) - form.initial.mean).reshape(shape)
-    found, most = np.empty([len(kept), *shape]), _MOST_STEPS / len(rates) * is_continuous
+    found, along = np.empty([len(kept), *shape]), MeanPath(*(x[: kept.max() + 1] for x in along))
     found[kept == 0] = gaps
-    for k, width in enumerate(np.diff(along.times)[: kept.max()]):
-        count = max(math.ceil(min(width * rates[k] / _STEP, most)), 1)
-        for later in np.arange(count) / count:
-            time, gain, m, a = ((1 - later) * one[k] + later * one[k + 1] for one in along)
-            m, a, moves = m[:, None], a[:, None], -gaps @ gain.T
-            given = {"states": m + gaps, "controls": a + moves, "mean_controls": a}
-            gaps = gaps + width / count * (gaps @ pick(A, k).T + moves @ pick(B, k).T)
-            for size in form.scaled_noises:
-                noise = rng.normal(0, (width / count) ** 0.5, [*shape[:2], 1])
-                gaps += size(np.array([time]), m, **given) * noise
+    counts = _step_counts(form, along) if is_continuous and kept.max() else None
+    for k, width in enumerate(np.diff(along.times)):
+        if counts is None:
+            gaps = _euler_step(form, _within(along, k, 0.0), width, gaps, rng)
+        else:
+            for share in (np.arange(counts[k]) + 0.5) / counts[k]:
+                gaps = _split_step(form, _within(along, k, share), width / counts[k], gaps, rng)
         found[kept == k + 1] = gaps
     return found
+
+
+def _within(along: MeanPath, step: int, share: float) -> MeanPath:
+    """The path at one time, a `share` of the way through a `step`."""
+    return MeanPath(*((1 - share) * x[step, None] + share * x[step + 1, None] for x in along))
+
+
+def _step_counts(form: Form, along: MeanPath) -> Array:
+    """How many steps the players need within each of the mean's."""
+    (A, B, *_), (C, D) = form.matrices(along.times), own_slopes_at(form, along.times)
+    noises = C - D @ along.gains[:, None]
+    densities = spectral_radius(A - B @ along.gains) / DRIFT_STEP
+    densities += spectral_radius(np.sum(noises**2, axis=1)) / NOISE_STEP
+    counts = np.ceil(np.diff(along.times) * np.maximum(densities[1:], densities[:-1]))
+    check_step_count(counts.sum(), along.times[-1])
+    return np.asarray(np.maximum(counts, 1), int)
+
+
+def _noise_size(size: Vector, point: MeanPath, gaps: Array) -> Array:
+    means, controls = point.means[0, :, None], point.controls[0, :, None]
+    own = {"states": means + gaps, "controls": controls - gaps @ point.gains[0].T}
+    return np.asarray(size(point.times, means, mean_controls=controls, **own))
+
+
+def _drift(form: Form, point: MeanPath) -> Array:
+    A, B, *_ = form.matrices(point.times)
+    return np.asarray(A[0] - B[0] @ point.gains[0])
+
+
+def _euler_step(
+    form: Form, start: MeanPath, width: float, gaps: Array, rng: np.random.Generator
+) -> Array:
+    moved = gaps + width * gaps @ _drift(form, start).T
+    for size in form.scaled_noises:
+        moved += _noise_size(size, start, gaps) * rng.normal(0, width**0.5, [*gaps.shape[:2], 1])
+    return np.asarray(moved)
+
+
+def _split_step(
+    form: Form, middle: MeanPath, width: float, gaps: Array, rng: np.random.Generator
+) -> Array:
+    """Strang's splitting: the drift flows exactly, and each noise strikes by Milstein's rule."""
+    from scipy.linalg import expm
+
+    half_flow = expm(width / 2 * _drift(form, middle)).T
+    gaps = gaps @ half_flow
+    for place in rng.permutation(len(form.scaled_noises)):
+        size, noise = form.scaled_noises[place], rng.normal(0, width**0.5, [*gaps.shape[:2], 1])
+        first = _noise_size(size, middle, gaps)
+        # The size is affine in the gap, so this difference is its derivative along itself.
+        second = _noise_size(size, middle, gaps + first) - first
+        gaps = gaps + first * noise + second * (noise**2 - width) / 2
+    return np.asarray(gaps @ half_flow)

@@ -18,6 +18,12 @@ class Shock(NamedTuple):
     """`[paths, players]`"""
 
 
+def players_behind(form: Form) -> Array:
+    """For each noise, how many draws of it move a mean: N, 1 if it is common, or else inf."""
+    private = [x.players for x in form.populations for _ in range(x.noise_count)]
+    return np.array(private + [1] * (len(form.jump_rates) - len(private)))
+
+
 @dataclass(frozen=True)
 class Shocks:
     """A `noise` is a place among the form's `jump_rates`, and a `shape` is `[paths, players]`."""
@@ -27,9 +33,7 @@ class Shocks:
 
     @cached_property
     def players(self) -> Array:
-        """For each noise, how many draws of it move a mean: N, 1 if it is common, or else inf."""
-        private = [x.players for x in self.form.populations for _ in range(x.noise_count)]
-        return np.array(private + [1] * (len(self.form.jump_rates) - len(private)))
+        return players_behind(self.form)
 
     def raw(self, noise: int, rate: float, width: float, shape: tuple[int, ...]) -> Shock:
         """A Brownian increment, or a count of jumps. A crowd's adds nothing to its mean."""
@@ -50,10 +54,9 @@ class Shocks:
             return Shock(own[:, : int(players)].mean(1, keepdims=True), own)
         return Shock(draw((paths, 1), players), own)
 
-    def standard(self, noise: int, rate: float, width: float, shape: tuple[int, ...]) -> Shock:
-        """The same with no mean, and with the variance `width` for one player."""
-        on_mean, on_own = found = self.raw(noise, rate, width, shape)
+    def standard(self, noise: int, rate: float, width: float, raw: Shock) -> Shock:
+        """A `raw` shock with no mean, and with the variance `width` for one player."""
         if not rate:
-            return found
+            return raw
         expected = rate * width * (self.players[noise] < np.inf)
-        return Shock((on_mean - expected) / rate**0.5, (on_own - rate * width) / rate**0.5)
+        return Shock((raw.on_mean - expected) / rate**0.5, (raw.on_own - rate * width) / rate**0.5)

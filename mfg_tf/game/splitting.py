@@ -2,12 +2,11 @@
 
 On a grid they are Euler's, which is the game itself. In continuous time a step is Strang's
 splitting: the chain moves, the drift flows exactly, the noise and the jumps strike in the middle,
-and the first two follow again. The steps are as short as the game's own rates call for.
+and the first two follow again. A Brownian noise strikes by Milstein's rule, and jumps strike one
+after another, exactly. The steps are as short as the game's own rates call for.
 """
 
-import math
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -19,9 +18,17 @@ from mfg_tf.game.affine import block_diagonal
 from mfg_tf.game.clocks import batches
 from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law
-from mfg_tf.game.sampling import flows
+from mfg_tf.game.rare_events import RareEvents
+from mfg_tf.game.sampling import has_gaussian_mean
 from mfg_tf.game.shocks import Shock, Shocks
+from mfg_tf.game.stepping import DRIFT_STEP, NOISE_STEP, half_flows, spectral_radius, step_points
 from mfg_tf.game.switching import Switching
+
+
+def needs_splitting(law: Law) -> bool:
+    """Whether the means alone do. If they are Gaussian, they have an exact transition."""
+    form = law.form
+    return form.is_mixed and bool(law.clock.step or not has_gaussian_mean(form))
 
 
 class Draw(NamedTuple):
@@ -32,29 +39,37 @@ class Draw(NamedTuple):
     """The place of each among the chain's."""
     gaps: Array
     """x − m `[times, paths, players, dim]`. A population's N players are the first N."""
+    weights: Array
+    """The likelihood ratio of each path so far. It is 1 unless rare events were made likelier."""
 
 
 class _Step(NamedTuple):
     """In one regime: the flows on (x − m, y) before and after the noise, and that noise."""
 
     before: Array | None
+    after: Array
     apart: Array
     shared: Array
-    after: Array
+    compensators: dict[int, Array]
+    """In continuous time, for each jump: the flow that takes its mean effect back out."""
+
+
+class _Paths(NamedTuple):
+    """Where some paths are."""
+
+    y: Array
+    gaps: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
 class Splitting:
-    """If it has any players, it has all those of each finite population."""
+    """If it `has_players`, it has all those of each finite population."""
 
     law: Law
     rng: np.random.Generator
-    drift_step: float = 0.15
-    """In time constants. It biases a variance by a sixth of its square, …"""
-    noise_step: float = 0.01
-    """… and this by half of itself, for each time constant of the noise."""
-    fewest_steps: int = 200
-    most_steps: int = 50_000
+    has_players: bool
+    rare: RareEvents | None = None
 
     @property
     def form(self) -> Form:
@@ -64,163 +79,191 @@ class Splitting:
     def _shocks(self) -> Shocks:
         return Shocks(self.form, self.rng)
 
+    @cached_property
+    def _noises(self) -> list[int]:
+        """Those that are drawn. A crowd's private noise moves no mean."""
+        return np.flatnonzero((self._shocks.players < np.inf) | self.has_players).tolist()
+
     def __call__(self, at: Array, means: Array, gaps: Array, shift: Array | float = 0.0) -> Draw:
         """From these first `means` and `gaps`. In periods, a `shift` comes one later."""
         clock, is_late = self.law.clock, self.form.has_periods
-        if not (gaps.size or self.form.has_random_mean or np.any(shift)):
-            path = self.law.mean(at)[:, :-1].mT + 0 * means
-            return Draw(path, np.zeros(path.shape[:2], int), np.zeros([len(at), *gaps.shape]))
-        points = np.arange(at.max() + 1) if clock.step else self._points(at)
-        order = 1 if clock.step else -1
+        if clock.step:
+            points, order = np.arange(at.max() + 1), 1
+        else:
+            points, order = step_points(self.law, at, self._density, self._size), -1
         places = (order * points).searchsorted(order * at).clip(max=len(points) - 1)
         y = np.pad(means + shift * (not is_late), [(0, 0), (0, 1)], constant_values=1)
-        regimes = np.full(len(y), self.form.first_regime)
-        found = Draw(*(np.empty([len(at), *x.shape], x.dtype) for x in (means, regimes, gaps)))
-        steps = self._steps(points)
+        regimes, weights = np.full(len(y), self.form.first_regime), np.ones(len(y))
+        found = Draw(
+            *(np.empty([len(at), *x.shape], x.dtype) for x in (means, regimes, gaps, weights))
+        )
+        steps, times, kept = self._steps(points), clock.times(points), set(places.tolist())
         for k in range(len(points)):
-            for store, now in zip(found, (y[:, :-1], regimes, gaps), strict=True):
-                store[places == k] = now
-            if k + 1 < len(points):
-                width, odds, each = next(steps)
-                regimes = regimes if clock.step else self._switched(regimes, odds)
-                for i, step in enumerate(each):
-                    rows = slice(None) if len(each) == 1 else regimes == i
-                    y[rows], gaps[rows] = self._moved(i, step, width, y[rows], gaps[rows])
-                y[:, :-1] += shift * (is_late and not k)
-                regimes = self._switched(regimes, odds)
+            if k in kept:
+                for store, now in zip(found, (y[:, :-1], regimes, gaps, weights), strict=True):
+                    store[places == k] = now
+            if k + 1 == len(points):
+                break
+            width, odds, each = next(steps)
+            extra = self.rare.extra(times[k], times[k + 1]) if self.rare else 0.0
+            if not clock.step:
+                regimes = self._switched(regimes, odds, weights, extra / 2)
+            for i, step in enumerate(each):
+                rows = slice(None) if len(each) == 1 else regimes == i
+                paths = _Paths(y[rows], gaps[rows], weights[rows])
+                y[rows], gaps[rows], weights[rows] = self._moved(i, step, width, extra, paths)
+            if is_late and not k:
+                y[:, :-1] += shift
+            regimes = self._switched(regimes, odds, weights, extra if clock.step else extra / 2)
         return found
-
-    def _points(self, at: Array) -> Array:
-        """Instants from time 0 to the last of `at`, and among them."""
-        clock, start = self.law.clock, self.law.clock.instants(np.zeros(1))[0]
-        inner = clock.quadrature(self.law.feedback)[0]
-        edges = np.union1d(np.minimum(at, start), [start, *inner[inner > at.min()]])[::-1]
-        if len(edges) == 1:
-            return edges
-        rates = np.concatenate(
-            [self._rates(edges[rows]) for rows in batches(len(edges), self._size)]
-        )
-        rates = np.maximum(
-            np.maximum(rates[1:], rates[:-1]), self.fewest_steps / (start - edges[-1])
-        )
-        needed = np.append(0, np.cumsum(-np.diff(edges) * rates))
-        if needed[-1] > self.most_steps:
-            warnings.warn(
-                f"this game's rates call for {needed[-1]:,.0f} steps, and it is simulated on "
-                f"{self.most_steps:,}, so its fastest modes are biased; moments is exact",
-                stacklevel=2,
-            )
-        marks = np.linspace(0, needed[-1], min(math.ceil(needed[-1]), self.most_steps) + 1)
-        return np.union1d(np.interp(marks, needed, edges), np.minimum(at, start))[::-1]
 
     @property
     def _size(self) -> int:
         return 8 * (self.form.dim + 1) ** 2 * (len(self.form.jump_rates) + 1) * len(self.law.cases)
 
-    def _rates(self, at: Array) -> Array:
+    def _density(self, at: Array) -> Array:
         """The steps in a unit of time."""
-
-        def radius(matrices: Array) -> Array:
-            return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1))
-
-        leaving, rates = -Switching(self.law.game).rates.diagonal(), []
+        leaving, densities = -Switching(self.law.game).rates.diagonal(), []
+        moved = slice(0 if self.has_players else self.form.states, None)
         for case, switches in zip(self.law.cases, leaving, strict=True):
-            drift, noises = case.on_gap_and_mean(at)
-            shaken = radius(np.sum(noises * noises, axis=1))
-            rates.append((radius(drift) + switches) / self.drift_step + shaken / self.noise_step)
-        return np.asarray(np.max(rates, axis=0))
+            drift, noises = (matrix[..., moved, moved] for matrix in case.on_gap_and_mean(at))
+            shaken = spectral_radius(np.sum(noises * noises, axis=1))
+            densities.append((spectral_radius(drift) + switches) / DRIFT_STEP + shaken / NOISE_STEP)
+        return np.asarray(np.max(densities, axis=0))
 
     def _drift(self, case: Law, at: Array) -> Array:
-        """On (x − m, y). In continuous time it is that between the jumps."""
-        dim, (gain, mean_gain) = self.form.dim, (one(at) for one in case.feedback)
+        """On (x − m, y), with the mean effect of the jumps."""
         A, B, *_ = case.game.matrices(at)
-        drift = block_diagonal([A - B @ gain, case.closed(at)])
-        if not self.law.clock.step and case.form.jump_rates.any():
-            apart, shared = case.game.noises(at).under(gain, mean_gain)
-            roots, is_crowd = np.sqrt(case.form.jump_rates), self._shocks.players == np.inf
-            drift[:, :dim, :dim] -= np.tensordot(roots, apart, (0, 1))
-            drift[:, :dim, dim:] -= np.tensordot(roots * is_crowd, shared, (0, 1))
-            drift[:, dim:-1, dim:] -= np.tensordot(roots * ~is_crowd, shared, (0, 1))
-        return drift
+        return block_diagonal([A - B @ case.feedback.gain(at), case.closed(at)])
 
-    def _steps(self, points: Array) -> Iterator[tuple[float, Array, list[_Step]]]:
+    def _jump_matrix(self, noise: int, rate: float, apart: Array, shared: Array) -> Array:
+        """On (x − m, y): the mean effect of jumps at a unit rate, from the noise's two matrices."""
+        dim = self.form.dim
+        matrix = np.zeros(
+            [*np.broadcast_shapes(apart.shape[:-2], shared.shape[:-2]), 2 * dim + 1, 2 * dim + 1]
+        )
+        matrix[..., :dim, :dim] = apart
+        rows = slice(dim) if self._shocks.players[noise] == np.inf else slice(dim, -1)
+        matrix[..., rows, dim:] = shared
+        return np.asarray(matrix / rate**0.5)
+
+    def _steps(self, points: Array) -> Iterator[tuple[float, Array, tuple[_Step, ...]]]:
         """Each one's width, the chain's odds in it or in half of it, and its matrices."""
         dt = self.law.clock.step
-        moves: tuple[Sequence[Array | None], Array]
         for rows in batches(len(points) - 1, self._size):
-            starts, ends, each = points[:-1][rows], points[1:][rows], []
-            at = starts if dt else (starts + ends) / 2
-            for case in self.law.cases:
-                noises = case.game.noises(at).under(*(one(at) for one in case.feedback))
-                if dt:
-                    moves = (
-                        [None] * len(at),
-                        np.eye(2 * self.form.dim + 1) + dt * self._drift(case, at),
-                    )
-                else:
-                    halves = np.append(np.column_stack([starts, at]), ends[-1])
-                    both = flows(self.law, partial(self._drift, case), halves)
-                    moves = list(both[::2]), both[1::2]
-                each.append(list(map(_Step, moves[0], *noises, moves[1])))
-            widths = np.abs(ends - starts) * (dt or 1)
+            own = np.append(points[:-1][rows], points[1:][rows][-1])
+            widths = np.abs(np.diff(own)) * (dt or 1)
+            each = [self._steps_in(case, own, widths) for case in self.law.cases]
             odds = np.eye(len(each)) + widths[:, None, None] * Switching(self.law.game).rates
             if self.form.chain and not dt:
                 odds = self.form.chain.transition(widths[:, None, None] / 2)
-            yield from zip(widths, odds, map(list, zip(*each, strict=True)), strict=True)
+            yield from zip(widths, odds, zip(*each, strict=True), strict=True)
 
-    def _switched(self, regimes: Array, odds: Array) -> Array:
+    def _steps_in(self, case: Law, points: Array, widths: Array) -> Iterator[_Step]:
+        from scipy.linalg import expm
+
+        dt = self.law.clock.step
+        at = points[:-1] if dt else (points[:-1] + points[1:]) / 2
+        apart, shared = case.game.noises(at).under(*(curve(at) for curve in case.feedback))
+        if dt:
+            for k, drift in enumerate(self._drift(case, at)):
+                yield _Step(None, np.eye(len(drift)) + dt * drift, apart[k], shared[k], {})
+            return
+        compensators, rates = {}, case.form.jump_rates
+        for noise in (noise for noise in self._noises if rates[noise]):
+            effect = self._jump_matrix(noise, rates[noise], apart[:, noise], shared[:, noise])
+            compensators[noise] = expm(-rates[noise] * widths[:, None, None] / 2 * effect)
+        for k, flows in enumerate(half_flows(self.law, partial(self._drift, case), points)):
+            own = {noise: flow[k] for noise, flow in compensators.items()}
+            yield _Step(*flows, apart[k], shared[k], own)
+
+    def _switched(self, regimes: Array, odds: Array, weights: Array, extra: float) -> Array:
+        """It updates the `weights` in place."""
         if not self.form.chain:
             return regimes
-        bounds = np.cumsum(odds, axis=1)[regimes, :-1]
-        return np.asarray(np.sum(self.rng.random([len(regimes), 1]) >= bounds, axis=1))
+        drawn = odds
+        if self.rare:
+            drawn = odds + extra * self.rare.switches
+            drawn /= drawn.sum(axis=1, keepdims=True)
+        bounds = np.cumsum(drawn, axis=1)[regimes, :-1]
+        following = np.sum(self.rng.random([len(regimes), 1]) >= bounds, axis=1)
+        if self.rare:
+            weights *= odds[regimes, following] / drawn[regimes, following]
+        return np.asarray(following)
 
-    def _moved(
-        self, regime: int, step: _Step, width: float, y: Array, gaps: Array
-    ) -> tuple[Array, Array]:
-        rates = self.form.in_regimes[regime].jump_rates
+    def _moved(self, regime: int, step: _Step, width: float, extra: float, paths: _Paths) -> _Paths:
+        (y, gaps, weights), rates = paths, self.form.in_regimes[regime].jump_rates
+        shocks = {}
+        for noise in self._noises:
+            rate = rates[noise]
+            more = extra / width if self.rare and self.rare.jumps[regime, noise] else 0.0
+            shocks[noise] = self._shocks.raw(noise, rate + more, width, gaps.shape[:2])
+            if more:
+                weights = (
+                    weights * np.exp(extra) * (rate / (rate + more)) ** shocks[noise].on_mean[:, 0]
+                )
         if step.before is None:
-            moved, apart = self._shaken(step, dict(enumerate(rates)), width, y, gaps)
-            y, gaps = _flowed(step.after, y, gaps)
-            return y + moved, gaps + apart
+            moved, apart = _flowed(step.after, y, gaps)
+            for noise, shock in shocks.items():
+                standard = self._shocks.standard(noise, rates[noise], width, shock)
+                first, second = _struck(step, noise, standard, y, gaps)
+                moved, apart = moved + first, apart + second
+            return _Paths(moved, apart, weights)
         y, gaps = _flowed(step.before, y, gaps)
-        brownian = {noise: rate for noise, rate in enumerate(rates) if not rate}
-        moved, apart = self._shaken(step, brownian, width, y, gaps)
-        y, gaps = y + moved, gaps + apart
-        for noise in np.flatnonzero(rates).tolist():
-            y, gaps = self._jumped(step, noise, rates[noise], width, y, gaps)
-        return _flowed(step.after, y, gaps)
+        # Noises need not commute, so each order of them is taken half of the time.
+        is_reversed = len(shocks) > 1 and self.rng.random() < 0.5
+        for noise in reversed(shocks) if is_reversed else shocks:
+            if rates[noise]:
+                y, gaps = _flowed(step.compensators[noise], y, gaps)
+                y, gaps = self._jumped(step, noise, rates[noise], shocks[noise], y, gaps)
+                y, gaps = _flowed(step.compensators[noise], y, gaps)
+            else:
+                y, gaps = self._shaken(step, noise, width, shocks[noise], y, gaps)
+        return _Paths(*_flowed(step.after, y, gaps), weights)
 
     def _shaken(
-        self, step: _Step, rates: dict[int, float], width: float, y: Array, gaps: Array
+        self, step: _Step, noise: int, width: float, shock: Shock, y: Array, gaps: Array
     ) -> tuple[Array, Array]:
-        """What the noises with these `rates`, all struck at once, add to y and to the gaps."""
-        moved, apart = 0 * y, 0 * gaps
-        for noise, rate in rates.items():
-            shock = self._shocks.standard(noise, rate, width, gaps.shape[:2])
-            first, second = _struck(step, noise, shock, y, gaps)
-            moved, apart = moved + first, apart + second
-        return moved, apart
+        """Milstein's rule: the noise also strikes its own first effect, by (ΔW² − Δ) / 2."""
+        moved, apart = _struck(step, noise, shock, y, gaps)
+        shared, players = step.shared[noise], self._shocks.players[noise]
+        if players < np.inf and shared[:, :-1].any():
+            twice = y @ (shared[:, :-1] @ shared).T
+            moved[:, :-1] += twice * (shock.on_mean**2 - width / players) / 2
+        if gaps.size and step.apart[noise].any():
+            once = gaps @ step.apart[noise].T
+            if players == np.inf:
+                once += (y @ shared.T)[:, None]
+            apart += once @ step.apart[noise].T * (shock.on_own[..., None] ** 2 - width) / 2
+        return y + moved, gaps + apart
 
     def _jumped(
-        self,
-        step: _Step,
-        noise: int,
-        rate: float,
-        width: float,
-        y: Array,
-        gaps: Array,
-        apart: int = 3,
+        self, step: _Step, noise: int, rate: float, counts: Shock, y: Array, gaps: Array
     ) -> tuple[Array, Array]:
-        """Up to so many jumps in one step are taken one after another, and any more as one."""
-        counts = self._shocks.raw(noise, rate, width, gaps.shape[:2])
-        for done in range(apart):
-            most = 1 if done + 1 < apart else None
-            shock = Shock(*(np.clip(one - done, 0, most) / rate**0.5 for one in counts))
-            if not any(one.any() for one in shock):
-                break
-            first, second = _struck(step, noise, shock, y, gaps)
-            y, gaps = y + first, gaps + second
-        return y, gaps
+        """A count of n jumps applies the nth power of one jump's matrix."""
+        dim, players = self.form.dim, self._shocks.players[noise]
+        effect = self._jump_matrix(noise, rate, step.apart[noise], step.shared[noise])
+        if players == np.inf:
+            shared = np.broadcast_to(y[:, None], [*gaps.shape[:2], dim + 1])
+            both = np.concatenate([gaps, shared], axis=-1)
+            return y, _powers(effect, counts.on_own, both)[..., :dim]
+        totals = np.rint(counts.on_mean * players)
+        moved = _powers(effect[dim:, dim:] / players, totals[:, 0], y)
+        if players == 1:
+            return moved, _powers(effect[:dim, :dim], np.broadcast_to(totals, gaps.shape[:2]), gaps)
+        # Each of finitely many players has moved by their share of the population's jumps.
+        shares = counts.on_own * players / np.maximum(totals, 1) - 1
+        return moved, gaps + (moved - y)[:, None, :-1] * shares[..., None]
+
+
+def _powers(effect: Array, counts: Array, vectors: Array) -> Array:
+    """Each of the `vectors` times (I + `effect`) to the power of its count, by squaring."""
+    counts, vectors = counts.astype(np.int64), vectors.copy()
+    while counts.any():
+        is_odd = counts % 2 == 1
+        vectors[is_odd] += vectors[is_odd] @ effect.T
+        counts, effect = counts // 2, 2 * effect + effect @ effect
+    return vectors
 
 
 def _struck(step: _Step, noise: int, shock: Shock, y: Array, gaps: Array) -> tuple[Array, Array]:
@@ -233,4 +276,6 @@ def _struck(step: _Step, noise: int, shock: Shock, y: Array, gaps: Array) -> tup
 
 def _flowed(flow: Array, y: Array, gaps: Array) -> tuple[Array, Array]:
     dim = gaps.shape[-1]
-    return y @ flow[dim:, dim:].T, gaps @ flow[:dim, :dim].T + (y @ flow[:dim, dim:].T)[:, None]
+    if gaps.size:
+        gaps = gaps @ flow[:dim, :dim].T + (y @ flow[:dim, dim:].T)[:, None]
+    return y @ flow[dim:, dim:].T, gaps

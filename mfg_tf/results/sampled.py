@@ -97,7 +97,7 @@ class SampledMoments:
 
     def _at(self, vectors: list[Vector], count: int, k: int) -> Array:
         """The mean, and the two variances."""
-        (means, controls, regimes, gaps, moves), time = (
+        (means, controls, regimes, gaps, moves, _), time = (
             (x[k] for x in self._sample(count)),
             self.times[[k]],
         )

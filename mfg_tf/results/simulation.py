@@ -81,7 +81,7 @@ def simulate(
     counts = [
         players and int(x.players if x.players < math.inf else players) for x in form.populations
     ]
-    means, controls, regimes, gaps, moves = population(solution, times, rng, paths, counts)
+    means, controls, regimes, gaps, moves, _ = population(solution, times, rng, paths, counts)
     controls = controls[:-1]
     own = [apply(compact(one.policy.gain), means[:-1]) for one in solution.in_regimes]
     intercepts, named = -(controls + by_regime(regimes[:-1], own)), {}

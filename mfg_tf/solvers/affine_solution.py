@@ -15,7 +15,7 @@ from mfg_tf.game.law import Law
 from mfg_tf.game.laws import in_time, law_of
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.sampling import first_gaps, sample_gaps, sample_means
-from mfg_tf.game.splitting import Splitting
+from mfg_tf.game.splitting import Splitting, needs_splitting
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import AffineIntercept
 from mfg_tf.numerics.piecewise import Piecewise
@@ -80,12 +80,10 @@ class AffineSolution(Solution):
         self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
     ) -> tuple[Array, Array]:
         at, form = self.law.clock.instants(times), self.form
-        if form.is_mixed:
-            first, nobody = (
-                form.initial.mean + first_gaps(form, rng, paths),
-                np.zeros([paths, 0, form.dim]),
-            )
-            means, regimes, _ = Splitting(self.law, rng)(at, first, nobody, shift)
+        if needs_splitting(self.law):
+            first = form.initial.mean + first_gaps(form, rng, paths)
+            nobody = np.zeros([paths, 0, form.dim])
+            means, regimes, *_ = Splitting(self.law, rng, False)(at, first, nobody, shift)
             return means, self.mean_controls(times, means, regimes)
         means = sample_means(self.law, at, rng, paths, shift)
         return means, self.mean_controls(times, means)

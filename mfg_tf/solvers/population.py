@@ -7,15 +7,16 @@ import numpy as np
 
 from mfg_tf.arrays import Array, apply, compact
 from mfg_tf.game.form import Form
+from mfg_tf.game.rare_events import RareEvents
 from mfg_tf.game.sampling import first_gaps, sample_means
 from mfg_tf.game.scaled_spread import MeanPath, scaled_gaps
-from mfg_tf.game.splitting import Splitting
+from mfg_tf.game.splitting import Splitting, needs_splitting
 from mfg_tf.solvers.affine_solution import AffineSolution, by_regime
 from mfg_tf.solvers.solutions import Solution
 
 
 class Sample(NamedTuple):
-    """Each is `[times, paths, …]`. The last two then have an axis of players."""
+    """Each is `[times, paths, …]`. The gaps and the moves then have an axis of players."""
 
     means: Array
     controls: Array
@@ -24,6 +25,8 @@ class Sample(NamedTuple):
     """x − m"""
     moves: Array
     """α − ā"""
+    weights: Array
+    """The likelihood ratio of each path so far. It is 1 unless rare events were made likelier."""
 
 
 def population(
@@ -33,18 +36,23 @@ def population(
     paths: int,
     counts: list[int],
     shift: Array | float = 0.0,
+    favours_rare_events: bool = False,
 ) -> Sample:
     """With so many players of each kind. Where that is all of them, the mean is their own."""
+    weights = np.ones([len(times), paths])
     form, most = solution.form, max(counts)
     regimes, gaps = np.zeros([len(times), paths], int), np.zeros([len(times), paths, 0, form.dim])
     if isinstance(solution, AffineSolution) and form.is_coupled:
         at = solution.law.clock.instants(times)
-        if form.is_mixed:
+        if needs_splitting(solution.law) or (form.is_mixed and most):
             starts = form.initial.draw(rng, paths * most) - form.initial.mean
             starts = starts.reshape(paths, most, form.dim)
             first = _centre(form, counts, starts[None], rng)
-            splitting = Splitting(solution.law, rng)
-            means, regimes, gaps = splitting(at, form.initial.mean + first, starts, shift)
+            rare = RareEvents(solution.law, times) if favours_rare_events else None
+            splitting = Splitting(solution.law, rng, bool(most), rare)
+            means, regimes, gaps, weights = splitting(at, form.initial.mean + first, starts, shift)
+        elif not most:
+            means = sample_means(solution.law, at, rng, paths, shift)
         else:
             gaps = solution.gaps(np.append(0, times), rng, paths * most)
             first = _centre(
@@ -59,7 +67,7 @@ def population(
         if most:
             gaps = solution.gaps(times, rng, paths * most).reshape(len(times), paths, most, -1)
     each = [-apply(compact(one.gains(times))[:, None], gaps) for one in solution.in_regimes]
-    return Sample(means, controls, regimes, gaps, by_regime(regimes, each))
+    return Sample(means, controls, regimes, gaps, by_regime(regimes, each), weights)
 
 
 def _centre(form: Form, counts: list[int], gaps: Array, rng: np.random.Generator) -> Array:
