@@ -14,11 +14,13 @@ from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback, block_diagonal, side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.law import Law
+from mfg_tf.game.moment_system import MomentSystem, initial_second_moments, over_regimes
 from mfg_tf.game.pace import Pace
 from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.game.switching import Switching
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.spectra import UNCERTAIN, Limits, growth
+from mfg_tf.numerics.modes import Modes
+from mfg_tf.numerics.spectra import UNCERTAIN, growth
 
 MOST_MOMENTS = 2000
 """For ever they are one dense system, whose work grows with their cube."""
@@ -34,6 +36,13 @@ class _Case(Law):
     def __init__(self, whole: "MixedLaw", regime: int) -> None:
         self.whole, self.regime = whole, regime
         super().__init__(whole.game.in_regimes[regime], whole.plays[regime].feedback)
+
+    @cached_property
+    def game(self) -> AffineGame:
+        """A cost that is linear in a variance takes that variance's mean in this regime."""
+        if self.whole.form.chain and self.form.variances:
+            return self._game.with_spread(self.spread)
+        return self._game
 
     def _given(self, at: Array) -> tuple[Array, Array]:
         """Its probability, and the second moments of w in it."""
@@ -86,14 +95,9 @@ class MixedLaw(Law):
     def cases(self) -> list[Law]:
         return [_Case(self, regime) for regime in range(self.switching.count)]
 
-    def _lifted(self, loops: list[Array]) -> Array:
-        """The drift of a vector on each regime's share of the paths, from its own in each."""
-        own, arrivals = block_diagonal(loops), self.switching.rates.T
-        arrivals = np.kron(arrivals, np.eye(loops[0].shape[-1]))
-        return np.asarray(own + arrivals + self.clock.step * arrivals @ own)
-
     def closed(self, at: Array) -> Array:
-        return self._lifted([one.closed(at) for one in self.plays])
+        drifts = [play.closed(at) for play in self.plays]
+        return over_regimes(drifts, self.switching.rates, self.clock.step)
 
     def carried(self, start: Array, is_late: bool = False) -> Curve:
         odds = np.eye(self.switching.count) + is_late * self.switching.rates
@@ -114,21 +118,13 @@ class MixedLaw(Law):
     def _centre_drift(self, at: Array) -> Array:
         return self._total(self.closed(at) @ self._means(at))
 
-    def _coefficients(self, case: Law, at: Array) -> tuple[Array, Array]:
+    def about_centre(self, case: Law, at: Array) -> tuple[Array, Array]:
         """The matrices on w of its drift, and of each of its noises."""
         n, (drift, noises) = self.form.states, case.on_gap_and_mean(at)
         centre = np.pad(self.mean(at), [(0, 0), (n, 0), (0, 0)])
         drift = side_by_side(drift[..., :-1], drift @ centre)
         drift[:, n:, -1:] -= self._centre_drift(at)
         return drift, side_by_side(noises[..., :-1], noises @ centre[:, None])
-
-    def _start(self, away: Array) -> Array:
-        """The second moments at first, when the mean is so far `away` from the centre."""
-        form, n, point = self.form, self.form.states, np.append(away, 1)
-        shared = form.shares * form.initial.covariance
-        apart, of_mean = form.initial.covariance - shared, widened(shared, 1, 1)
-        first = block_diagonal([apart[:n, :n], of_mean + np.outer(point, point)])
-        return np.kron(np.diag(np.arange(self.switching.count) == self.switching.first), first)
 
     @cached_property
     def second_moments(self) -> Curve:
@@ -143,10 +139,14 @@ class MixedLaw(Law):
             return block_diagonal([np.zeros([self.form.states] * 2), sizes + sizes.mT])
 
         each = [
-            Equation(partial(self._coefficients, one), terms, partial(cancelling, one))
+            Equation(partial(self.about_centre, one), terms, partial(cancelling, one))
             for one in self.plays
         ]
-        start, inputs = self._start(np.zeros(self.form.dim)), [self._means, *self.feedback]
+        is_first = np.arange(self.switching.count) == self.switching.first
+        start = np.kron(
+            np.diag(is_first), initial_second_moments(self.form, self.form.initial.mean)
+        )
+        inputs = [self._means, *self.feedback]
         return self.clock.solve(self.switching.forward(each), start, inputs=inputs)
 
     def _whole(self, at: Array) -> Array:
@@ -171,33 +171,19 @@ class MixedOccupation(MixedLaw, Occupation):
     """For ever, the entries of those moments are one linear system with constant coefficients."""
 
     @cached_property
-    def _entries(self) -> tuple[Array, Array]:
-        """The rows and columns of those that may not vanish, on or above the diagonal."""
-        n, size = self.form.states, self.form.states + self.form.dim + 1
-        rows, columns = np.triu_indices(size)
-        has_gap = np.append(self.form.shares[:n, 0] < 1, np.ones(size - n, bool))
-        kept = ((rows < n) == (columns < n)) & has_gap[rows] & has_gap[columns]
-        return rows[kept], columns[kept]
+    def _system(self) -> MomentSystem:
+        return MomentSystem(self.form, self.switching.rates, self.clock.step)
 
     def _operator(self, coefficients: list[tuple[Array, Array]]) -> Array:
-        (a, b), loops = self._entries, []
-
-        def sandwich(left: Array, right: Array) -> Array:
-            """Z ↦ left Z rightᵀ."""
-            straight, crossed = left[a][:, a] * right[b][:, b], left[a][:, b] * right[b][:, a]
-            return np.asarray(straight + (a != b) * crossed)
-
-        for (drift,), (noises,) in coefficients:
-            unit = np.eye(len(drift))
-            moved = sandwich(drift, unit + self.clock.step * drift) + sandwich(unit, drift)
-            loops.append(sum((sandwich(one, one) for one in noises), moved))
-        return self._lifted(loops)
+        drifts, noises = ([part[0] for part in each] for each in zip(*coefficients, strict=True))
+        return self._system.operator(drifts, noises)
 
     @cached_property
     def pace(self) -> Pace:
         """Its roots are those of the root mean square of w's variable part, and of the chain."""
         operator = self._operator([one.on_gap_and_mean(self.game.end) for one in self.plays])
-        varies = np.tile(self._entries[1] < self._entries[1].max(), self.switching.count)
+        columns = self._system.entries[1]
+        varies = np.tile(columns < columns.max(), self.switching.count)
         squares = np.linalg.eigvals(operator[np.ix_(varies, varies)]).astype(complex)
         roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
         chain = np.linalg.eigvals(rates := self.switching.rates)
@@ -207,14 +193,11 @@ class MixedOccupation(MixedLaw, Occupation):
 
     def _average(self, operator: Array, start: Array) -> Array:
         """Of z, where z′ = `operator` z."""
+        if not self.form.discount:
+            return Modes(operator, self.clock.step).average(start)
         line = self.form.discount / 2 - UNCERTAIN * self.pace.fastest
         if not growth(self.pace.roots, self.clock.step).max() < line:
             raise NumericalFailure("its moments grow faster than the discount shrinks them")
-        if not self.form.discount:
-            limits = Limits(operator, self.clock.step, self.pace.fastest)
-            return np.asarray(
-                limits.basis[:, limits.count :] @ limits.inverse[limits.count :] @ start
-            )
         steady = Steady(self.clock.step, self.form.discount)
         return np.linalg.solve(np.eye(len(start)) - steady.gamma / steady.leak * operator, start)
 
@@ -228,27 +211,20 @@ class MixedOccupation(MixedLaw, Occupation):
         return np.zeros([1, self.form.dim + 1, 1])
 
     @cached_property
-    def _system(self) -> tuple[Array, Array]:
-        """The operator on the entries, about the centre, and their start."""
-        start = self._start(self.form.initial.mean - self.mean(at := self.game.end)[0, :-1, 0])
-        operator = self._operator([self._coefficients(one, at) for one in self.plays])
-        return operator, np.concatenate(
-            [one[self._entries] for one in self.switching.blocks(start)]
-        )
-
-    @cached_property
     def second_moments(self) -> Curve:
-        (a, b), size = self._entries, self.form.states + self.form.dim + 1
+        (a, b), size = self._system.entries, self.form.states + self.form.dim + 1
+        operator = self._operator([self.about_centre(play, self.game.end) for play in self.plays])
+        start = self._system.start(self.mean(self.game.end)[0, :-1, 0])
         each = np.zeros([self.switching.count, size, size])
-        each[:, a, b] = each[:, b, a] = self._average(*self._system).reshape(len(each), -1)
+        each[:, a, b] = each[:, b, a] = self._average(operator, start).reshape(len(each), -1)
         return Constant(block_diagonal(list(each)))
 
-    @cached_property
-    def _limits(self) -> Limits:
-        return Limits(self._system[0], self.clock.step, self.pace.fastest)
-
     def limit(self, left: Array, right: Array) -> Array:
-        """Of E[(left w) (right w)] in time, for rows `[regimes, rows, w]`. It may be inf."""
-        (a, b), start = self._entries, self._system[1]
-        rows = np.hstack(left[..., a] * right[..., b] + (a != b) * left[..., b] * right[..., a])
-        return self._limits.mean(rows, np.abs(rows).max(axis=1), start)
+        """Of E[(left w) (right w)] in time, for rows `[regimes, rows, w]` on (x − m, m, 1)."""
+        operator = self._operator([play.on_gap_and_mean(self.game.end) for play in self.plays])
+        rows, start = (
+            self._system.products(left, right),
+            self._system.start(np.zeros(self.form.dim)),
+        )
+        expansions = Modes(operator, self.clock.step).expansions(rows, start)
+        return np.array([expansion.limit() for expansion in expansions])

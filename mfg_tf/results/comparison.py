@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mfg_tf.errors import InputError
 from mfg_tf.game.form import Form
 from mfg_tf.results.moments import FIGURES, labels_of, moments
-from mfg_tf.results.steady_state import steady_state
+from mfg_tf.results.steady_state import known_limits
 from mfg_tf.solvers.solutions import Solution
 
 
@@ -27,8 +28,8 @@ def comparison(
     for summary, solution in outcomes:
         row: dict[Any, Any] = {(key, ""): summary.get(key) for key in figures}
         row |= {("population_costs", k): summary.get("population_costs", {}).get(k) for k in payers}
-        row |= _final_moments(solution) if solution else {}
-        rows.append(row | {("advice", ""): "; ".join(summary["advice"])})
+        final, refusals = _final_moments(solution) if solution else ({}, [])
+        rows.append(row | final | {("advice", ""): "; ".join([*summary["advice"], *refusals])})
     fixed = [*((key, "") for key in figures), *(("population_costs", one) for one in payers)]
     named = [(label, figure) for label in labels_of(form) for figure in FIGURES]
     keys = [*dict.fromkeys([*fixed, *named, ("advice", ""), *(k for row in rows for k in row)])]
@@ -37,8 +38,12 @@ def comparison(
     return pd.DataFrame(cells, index, pd.MultiIndex.from_tuples(keys))
 
 
-def _final_moments(solution: Solution) -> dict[Any, Any]:
-    if not solution.form.is_endless:
-        return dict(moments(solution, np.array([solution.form.horizon])).iloc[0].items())
-    table = steady_state(solution)
-    return {(name, figure): table.at[name, figure] for name in table.index for figure in FIGURES}
+def _final_moments(solution: Solution) -> tuple[dict[Any, Any], list[str]]:
+    """Those that can be known, and why the others cannot."""
+    if solution.form.is_endless:
+        table, refusals = known_limits(solution)
+        return {(name, k): table.at[name, k] for name in table.index for k in FIGURES}, refusals
+    try:
+        return dict(moments(solution, np.array([solution.form.horizon])).iloc[0].items()), []
+    except InputError as error:
+        return {}, [str(error)]

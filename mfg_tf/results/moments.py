@@ -1,9 +1,11 @@
 """The mean, standard deviation and spread of everything that a game names.
 
-They are exact for an affine name under an exact law. Any other is simulated, on fixed noise.
+Under an exact law they are exact for an affine name, and for most others. The rest are simulated,
+on fixed noise.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import bad_value, suggestion
 from mfg_tf.game.affine import widened
 from mfg_tf.game.affinity import MOVING, is_polynomial
-from mfg_tf.game.clocks import batches
+from mfg_tf.game.clocks import Curve, batches
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import control
 from mfg_tf.game.terms import components
@@ -25,11 +27,20 @@ from mfg_tf.language.formulas import (
     STATES,
     VARIANCES,
 )
+from mfg_tf.results.arguments import Composite
 from mfg_tf.results.labels import named_in, reads_controls
-from mfg_tf.results.sampled import PATHS, SampledMoments, root
+from mfg_tf.results.nonlinear_moments import (
+    Slopes,
+    by_higher_moments,
+    by_quadrature,
+    quadratic_means,
+)
+from mfg_tf.results.sampled import PATHS, SampledMoments, UnreliableSample, root
 from mfg_tf.solvers.solutions import Solution
 
 FIGURES = ("mean", "std", "spread")
+_MISSED = 0.2
+"""A sample has missed a law if a standard deviation is off by this share, which noise seldom is."""
 
 
 def moments(solution: Solution, times: Array) -> pd.DataFrame:
@@ -42,11 +53,15 @@ def impulse_response(
 ) -> pd.DataFrame:
     form, shock = solution.form, _shock(solution, noise)
     still, moved = (Moments(solution, times, one, paths) for one in (0.0, shock))
-    gap = solution.law and solution.law.carried(np.append(shock, 0), form.has_periods)
+    gap = solution.law.carried(np.append(shock, 0), form.has_periods) if solution.law else None
 
     def response(vectors: list[Vector]) -> Array:
         if not (gap and _is_affine(vectors)):
-            return np.asarray(moved.of(vectors) - still.of(vectors))[..., 0]
+            before = still.integrated(vectors) if gap else None
+            after = None if before is None else still.integrated(vectors, gap)
+            if before is None or after is None:
+                before, after = still.simulated(vectors), moved.simulated(vectors)
+            return np.asarray(after - before)[..., 0]
         return still.in_batches(
             vectors,
             lambda at, slopes: np.concatenate([on_mean for on_mean, _ in slopes], -1) @ gap(at),
@@ -75,7 +90,9 @@ def _shock(solution: Solution, noise: str) -> Array:
     played = control(gain, mean, solution.intercepts(0.0, mean))[None]
     given |= {STATES: mean[None], CONTROLS: played, MEAN_CONTROLS: played}
     rate = form.jump_rates[names.index(noise) - len(names)] if form.jump_rates.size else 0
-    return np.asarray(form.common_noise(start, mean[None], **given)[0, 0] / (rate**0.5 or 1))
+    # A jump is in the noise with the root of its rate, so one of rate 0 is missing from it.
+    size = form.common_noise if rate else form.unit_jump_noise or form.common_noise
+    return np.asarray(size(start, mean[None], **given)[0, 0] / (rate**0.5 or 1))
 
 
 def _table(
@@ -98,10 +115,6 @@ def _is_affine(vectors: list[Vector]) -> bool:
     return all(is_polynomial(one, 1, MOVING | OWN) for one in vectors)
 
 
-Slopes = list[tuple[Array, Array]]
-"""In each regime, an affine name's matrices on y and on x − m."""
-
-
 class Moments:
     """A name is given as what it is in each regime."""
 
@@ -118,8 +131,74 @@ class Moments:
     def of(self, vectors: list[Vector]) -> Array:
         """`[times, components, figures]`."""
         law = self.solution.law
-        if not (law and law.game.has_affine_noise and _is_affine(vectors)):
-            return self._sampled.of(vectors, self._places[int(reads_controls(vectors))])
+        if law and _is_affine(vectors):
+            exact = self._of_affine(vectors)
+            if not law.game.has_affine_noise:  # The variance alone has no closed equation.
+                exact[..., 1] = self.simulated(vectors)[..., 1]
+            return exact
+        if not (law and law.game.has_affine_noise):
+            return self.simulated(vectors)
+        found = self.integrated(vectors)
+        if found is None:
+            found = self._of_arguments(vectors, partial(by_higher_moments, law), is_batched=False)
+        return self._checked_simulation(vectors) if found is None else found
+
+    def simulated(self, vectors: list[Vector]) -> Array:
+        return self._sampled.of(vectors, self._places[int(reads_controls(vectors))]).figures
+
+    def integrated(self, vectors: list[Vector], shift: Curve | None = None) -> Array | None:
+        """By quadrature, if the name's arguments are Gaussian. Their mean may have a `shift`."""
+        law = self.solution.law
+        assert law is not None
+
+        def figures(names: list[Composite], at: Array, slopes: Slopes) -> Array | None:
+            return by_quadrature(law, names[0], at, slopes, shift(at) if shift else 0.0)
+
+        return self._of_arguments(vectors, figures) if law.game.has_additive_noise else None
+
+    def _checked_simulation(self, vectors: list[Vector]) -> Array:
+        """Refuses a figure that few paths carry, if the sample misses its arguments' law."""
+        law, places = self.solution.law, self._places[int(reads_controls(vectors))]
+        assert law is not None
+        found, is_thin = self._sampled.of(vectors, places)
+        if not law.game.has_additive_noise and is_thin[..., 1:].any():
+            arguments = [Composite(vectors[0]).arguments] * len(vectors)
+            figures = self._of_affine(arguments)
+            exact, sizes = figures[..., 1:], np.abs(figures).max(axis=(0, 2))[:, None]
+            seen = self._sampled.of(arguments, places, like=vectors).figures[..., 1:]
+            # Early in a table, a deviation that is still small need not be known as well.
+            matters = (exact > 0.1 * exact.max(axis=(0, 2))[:, None]) & (exact > 1e-6 * sizes)
+            is_missed = (matters & (np.abs(seen - exact) > _MISSED * exact)).any(axis=1)
+            is_wrong = (is_missed & is_thin[..., 1:].any(axis=1)).any(axis=1)
+            if is_wrong.any():
+                raise UnreliableSample(
+                    f"the moments of {vectors[0].keys[0]} at t = {self.times[0][is_wrong][0]:.4g} "
+                    "depend on jumps or tails that are too rare for a sample to show; ask for "
+                    "fewer or earlier times, or remove that definition"
+                )
+        if all(is_polynomial(vector, 2, MOVING | OWN) for vector in vectors):
+            found[..., 0] = self._of_arguments(vectors, partial(quadratic_means, law))
+        return found
+
+    def _of_arguments(
+        self,
+        vectors: list[Vector],
+        figures: Callable[[list[Composite], Array, Slopes], Array | None],
+        is_batched: bool = True,
+    ) -> Array | None:
+        """The `figures` of a nonlinear name, from some instants and its arguments' slopes there."""
+        names, found = [Composite(vector) for vector in vectors], []
+        arguments = [name.arguments for name in names]
+        size = self.form.dim**2 if is_batched else 1
+        for at, slopes in self._slopes(arguments, size):
+            found.append(figures(names, at, slopes))
+            if found[-1] is None:
+                return None
+        return np.concatenate(found)  # type: ignore[arg-type]
+
+    def _of_affine(self, vectors: list[Vector]) -> Array:
+        law = self.solution.law
+        assert law is not None
 
         def exact(at: Array, slopes: Slopes) -> Array:
             each = []
@@ -138,16 +217,21 @@ class Moments:
 
     def in_batches(self, vectors: list[Vector], figures: Callable[[Array, Slopes], Array]) -> Array:
         """The `figures` of an affine name, from some instants and its slopes at them."""
-        law, found = self.solution.law, []
+        return np.concatenate(
+            [figures(*batch) for batch in self._slopes(vectors, self.form.dim**2)]
+        )
+
+    def _slopes(self, vectors: list[Vector], size: int) -> Iterator[tuple[Array, Slopes]]:
+        """Some of the instants at a time, if each needs matrices of `size` entries."""
+        law = self.solution.law
         assert law is not None
         instants = law.clock.instants(self.times[int(reads_controls(vectors))])
         played = law.clock.instants(self.times[1])
-        for rows in batches(len(instants), self.form.dim**2):
+        for rows in batches(len(instants), size):
             each = []
             for case, vector in zip(law.cases, vectors, strict=True):
                 slopes = case.game.slopes(vector, instants[rows])
                 gain, mean_gain = (curve(played[rows]) for curve in case.feedback)
                 own = widened(slopes.states, 0, 1) - slopes.controls @ mean_gain
                 each.append((slopes.under(mean_gain) + own, slopes.states - slopes.controls @ gain))
-            found.append(figures(instants[rows], each))
-        return np.concatenate(found)
+            yield instants[rows], each

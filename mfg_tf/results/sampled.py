@@ -2,10 +2,12 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.arrays import Array, matrix_root, matrix_roots
+from mfg_tf.errors import InputError
 from mfg_tf.game.affinity import is_polynomial
 from mfg_tf.game.clocks import batches
 from mfg_tf.game.vectors import Vector
@@ -15,10 +17,23 @@ from mfg_tf.solvers.population import Sample, population
 from mfg_tf.solvers.solutions import Solution
 
 PATHS = 2**14
+_FEWEST_CARRIERS = 50
+"""A variance that fewer paths carry, in effect, gives a standard deviation that is 7% uncertain."""
 
 
 def root(variances: Array) -> Array:
     return np.asarray(np.sqrt(np.maximum(variances, 0)))
+
+
+class UnreliableSample(InputError):
+    """A figure depends on events that the sample has too few of."""
+
+
+class Estimate(NamedTuple):
+    figures: Array
+    """`[times, components, figures]`"""
+    is_thin: Array
+    """Of the same shape: whether a few paths, or none, carry the figure's variance."""
 
 
 class SampledMoments:
@@ -45,7 +60,9 @@ class SampledMoments:
             paths = int(np.clip(paths, self.fewest_paths // max(count // 16, 1), self.paths))
             counts = [int(min(one.players, count)) for one in form.populations]
             paths, rng = paths if form.has_random_mean or count else 1, np.random.default_rng(0)
-            self._samples[count] = population(solution, self.times, rng, paths, counts, self.shift)
+            self._samples[count] = population(
+                solution, self.times, rng, paths, counts, self.shift, favours_rare_events=True
+            )
         return self._samples[count]
 
     @cached_property
@@ -85,19 +102,24 @@ class SampledMoments:
         gaps = np.sqrt(self.form.dim) * matrix_roots(self._spreads[[k]])[0].T
         return np.concatenate([gaps, -gaps])  # Points with the players' two moments are exact.
 
-    def of(self, vectors: list[Vector], places: Array) -> Array:
-        """`[places, components, figures]` at those of the times, from the name in each regime."""
-        count, whole = self._players_of(vectors)
-        found = np.stack([self._at(vectors, count, k) for k in places])
+    def of(
+        self, vectors: list[Vector], places: Array, like: list[Vector] | None = None
+    ) -> Estimate:
+        """At those of the times, from the name in each regime, or on the sample `like` needs."""
+        count, whole = self._players_of(like or vectors)
+        found, carriers = map(
+            np.array, zip(*(self._at(vectors, count, k) for k in places), strict=True)
+        )
         if 0 < count < whole:  # A sample of the players lends some of their spread to its mean.
             found[..., 2] *= count / (count - 1)
             found[..., 1] -= found[..., 2] * (1 / count - 1 / whole)
             found[..., 1] *= self.form.has_random_mean
-        return np.concatenate([found[..., :1], root(found[..., 1:])], axis=-1)
+        figures = np.concatenate([found[..., :1], root(found[..., 1:])], axis=-1)
+        return Estimate(figures, carriers < _FEWEST_CARRIERS)
 
-    def _at(self, vectors: list[Vector], count: int, k: int) -> Array:
-        """The mean, and the two variances."""
-        (means, controls, regimes, gaps, moves, _), time = (
+    def _at(self, vectors: list[Vector], count: int, k: int) -> tuple[Array, Array]:
+        """The mean and the two variances, and the effective number of paths that carry each."""
+        (means, controls, regimes, gaps, moves, weights), time = (
             (x[k] for x in self._sample(count)),
             self.times[[k]],
         )
@@ -120,5 +142,12 @@ class SampledMoments:
             )
             centres.append(values.mean(axis=1))
             variances.append(values.var(axis=1))
-        centre = np.concatenate(centres)
-        return np.stack([centre.mean(0), centre.var(0), np.concatenate(variances).mean(0)], -1)
+        centre, weights = np.concatenate(centres), weights[: len(means), None]
+        weights = weights / weights.sum()
+        mean = np.sum(weights * centre, axis=0)
+        parts = weights * np.array(
+            [np.ones_like(centre), (centre - mean) ** 2, np.concatenate(variances)]
+        )
+        totals, squares = parts.sum(axis=1), np.sum(parts**2, axis=1)
+        carriers = totals**2 / np.where(squares > 0, squares, np.inf)
+        return np.column_stack([mean, *totals[1:]]), carriers.T

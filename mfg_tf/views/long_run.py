@@ -11,7 +11,7 @@ from mfg_tf.evaluation.long_run import first_order
 from mfg_tf.game.problem import control
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.moments import impulse_response, noises_of
-from mfg_tf.results.steady_state import steady_state
+from mfg_tf.results.steady_state import known_limits
 from mfg_tf.results.tables import policy
 from mfg_tf.solvers.affine_solution import extended
 from mfg_tf.solvers.solutions import Solution
@@ -30,8 +30,13 @@ _STEADY = (
 
 def steady_html(solution: Solution) -> str:
     is_simulated = bool(solution.problem.epsilon and not solution.law)
-    table = _table(steady_state(solution), 3 if is_simulated else 6 if solution.law else 4)
-    return f"<p>{_STEADY}{' These are simulated.' * is_simulated}</p>{table}"
+    limits, refusals = known_limits(solution)
+    notes = "".join(f"<p>{escape(text[0].upper() + text[1:])}.</p>" for text in refusals)
+    if limits.isna().to_numpy().all() and refusals:
+        return notes
+    table = _table(limits, 3 if is_simulated else 6 if solution.law else 4)
+    caption = f"{_STEADY} These are simulated." if is_simulated else _STEADY
+    return f"<p>{caption}</p>{table}{notes}"
 
 
 def policy_html(solution: Solution) -> str:

@@ -1,8 +1,14 @@
 """Every picture of a finished run that has something to show."""
 
+from collections.abc import Callable
+from functools import cache, partial
+from html import escape
+
 import numpy as np
 
+from mfg_tf.game.stepping import TooManySteps
 from mfg_tf.results.result import Result
+from mfg_tf.results.sampled import UnreliableSample
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.answers import answer_pictures
@@ -19,27 +25,50 @@ def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
     """The sections of the answer, and last the diagnostics."""
     _, solution, summary, history = result
     problem, policy, form = solution.problem, solution.policy, solution.form
-    paths = int(np.clip(_NUMBERS // (problem.steps * problem.dim), _FEWEST_PATHS, _MOST_PATHS))
-    sample = simulate(solution, np.random.default_rng(0), paths if form.has_random_mean else 1)
-    answers = answer_pictures(solution, sample)
     if form.is_endless:
-        from mfg_tf.views import long_run  # It needs pandas, which is slow to import.
-
-        is_learnt = form.is_stationary and not solution.law
-        policies = long_run.policy_pictures(solution, sample.means) if is_learnt else []
-        sections = [
-            Section("The steady state", long_run.steady_html(solution), []),
-            Section("The policy", long_run.policy_html(solution), _images(policies)),
-            Section("Impulse responses", "", _images(long_run.response_pictures(solution))),
-            Section("The transition from the start", "", _images(answers)),
-        ]
+        sections = _long_run(solution)
     else:
         title = "The local optimum" if problem.planner else "The equilibrium"
-        sections = [Section(title, "", _images(answers + _feedback(solution, sample)))]
+
+        def pictures() -> list[Picture]:
+            sample = _sample(solution)
+            return answer_pictures(solution, sample) + _feedback(solution, sample)
+
+        sections = [_section(title, pictures)]
     diagnostics = diagnostic_pictures(
         problem, policy.gain if is_gain_learnt else None, history, summary
     )
     return [*sections, Section("Diagnostics", run_html(summary), _images(diagnostics))]
+
+
+def _sample(solution: Solution) -> Simulation:
+    problem = solution.problem
+    paths = int(np.clip(_NUMBERS // (problem.steps * problem.dim), _FEWEST_PATHS, _MOST_PATHS))
+    return simulate(
+        solution, np.random.default_rng(0), paths if solution.form.has_random_mean else 1
+    )
+
+
+def _section(title: str, pictures: Callable[[], list[Picture]]) -> Section:
+    """If what it shows cannot be simulated without bias, it says so instead."""
+    try:
+        return Section(title, "", _images(pictures()))
+    except (TooManySteps, UnreliableSample) as error:
+        return Section(title, f"<p>This is not drawn, since {escape(str(error))}.</p>", [])
+
+
+def _long_run(solution: Solution) -> list[Section]:
+    from mfg_tf.views import long_run  # It needs pandas, which is slow to import.
+
+    sample = cache(partial(_sample, solution))
+    is_learnt = solution.form.is_stationary and not solution.law
+    policies = long_run.policy_pictures(solution, sample().means) if is_learnt else []
+    return [
+        Section("The steady state", long_run.steady_html(solution), []),
+        Section("The policy", long_run.policy_html(solution), _images(policies)),
+        _section("Impulse responses", lambda: long_run.response_pictures(solution)),
+        _section("The transition from the start", lambda: answer_pictures(solution, sample())),
+    ]
 
 
 def _feedback(solution: Solution, sample: Simulation, most: int = 3) -> list[Picture]:

@@ -1,0 +1,220 @@
+"""The long run of every name, in a game whose law is known exactly.
+
+| the name | the method |
+|---|---|
+| affine | the closed equations of the first two moments |
+| a function of Gaussian quantities | closed forms, or quadrature |
+| any other polynomial | the closed equations of higher moments |
+| anything else | simulation, once the exact moments of its arguments have settled |
+"""
+
+import contextlib
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.game.affinity import MOVING, is_polynomial
+from mfg_tf.game.closed_loop import ClosedLoop
+from mfg_tf.game.higher_moments import HigherMoments
+from mfg_tf.game.laws import in_time
+from mfg_tf.game.moment_system import over_regimes
+from mfg_tf.game.stepping import TooManySteps
+from mfg_tf.game.vectors import Unchecked, Vector
+from mfg_tf.language.formulas import OWN, VARIANCES, constant
+from mfg_tf.language.functions import call
+from mfg_tf.numerics.modes import ROUNDING, Modes, without_rounding
+from mfg_tf.numerics.polynomials import TooManyTerms
+from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
+from mfg_tf.results.arguments import Composite
+from mfg_tf.results.gaussian_limits import GaussianLimit
+from mfg_tf.results.moments import Moments
+from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
+from mfg_tf.results.sampled import UnreliableSample, root
+from mfg_tf.solvers.affine_solution import extended
+from mfg_tf.solvers.solutions import Solution
+
+_MOST_HIGHER_MOMENTS = 1000
+"""They are one dense system, whose modes take seconds at this size."""
+_TIME_CONSTANTS = 7.0
+"""Of the slowest mode: how long a simulation runs before it is read. 0.1% of the start is left."""
+_SETTLED = 0.005
+"""Of a standard deviation: how near their limits the arguments' exact moments must then be."""
+_MOST_DOUBLINGS = 6
+"""Of that time, for a start that is far from the limit or a variance that settles slowly."""
+_HIGHEST_ORDER = 4
+"""Of a name's growth, for which the equations of higher moments are asked whether it has any."""
+_AGREEMENT = 0.2
+"""Of a standard deviation: a change between late times that is not sampling error."""
+
+
+class ExactLimits:
+    def __init__(self, solution: Solution) -> None:
+        assert solution.law is not None
+        self.solution, self.form = solution, solution.form
+        self.loop = ClosedLoop(solution.law)
+        self.affine = AffineLimits(self.loop)
+
+    def of(self, vectors: list[Vector]) -> Array:
+        """`[components, figures]`, from what the name is in each regime."""
+        if all(is_polynomial(x, 1, MOVING | OWN) and not x.reads_time for x in vectors):
+            return self._of_affine(vectors)
+        names = [Composite(vector, keeps_variances=True) for vector in vectors]
+        variances = self._variances if any(VARIANCES in x.reads for x in vectors) else None
+        rows = [self.loop.rows(name.arguments, regime) for regime, name in enumerate(names)]
+        if all(
+            self.affine.has_gaussian_limit(x) and has_independent_gaps(self.form, x) for x in rows
+        ):
+            return self._of_gaussian(names, rows, variances)
+        if all(self.loop.has_closed_moments(x).all() for x in rows):
+            with contextlib.suppress(TooManyTerms):
+                found = self._of_polynomial(names, rows, variances)
+                if found is not None:
+                    return found
+        return self._simulated(vectors, names, np.vstack(rows))
+
+    def _rows(self, vectors: list[Vector]) -> Array:
+        return np.array([self.loop.rows(vector, regime) for regime, vector in enumerate(vectors)])
+
+    def _of_affine(self, vectors: list[Vector]) -> Array:
+        rows = self._rows(vectors)
+        means = [mean.limit() for mean in self.affine.means(rows)]
+        deviations = []
+        for figure, part in enumerate(self.affine.parts(rows), 1):
+            if self.affine.knows_deviations(part):
+                deviations.append(self.affine.deviations(part))
+            else:
+                deviations.append(self._simulated(vectors, [], np.concatenate(rows))[:, figure])
+        return np.column_stack([means, *deviations])
+
+    @cached_property
+    def _variances(self) -> Array:
+        """The limit of each Var that the game's formulas use."""
+        count = len(self.loop.rates)
+        linear = (self._rows([Unchecked([("", term)])] * count) for term in self.form.variances)
+        return (
+            np.concatenate([self.affine.deviations(self.affine.parts(x)[1]) for x in linear]) ** 2
+        )
+
+    def _of_gaussian(
+        self, names: list[Composite], rows: list[Array], variances: Array | None
+    ) -> Array:
+        """Gaussian quantities are independent of the regime, so the regimes' laws are mixed."""
+        pairs = zip(names, rows, strict=True)
+        each = np.array([GaussianLimit(self.affine, *pair, variances).figures() for pair in pairs])
+        if all(np.array_equal(found, each[0], equal_nan=True) for found in each):
+            return np.asarray(each[0])
+        odds = np.array([probability.limit() for probability in self.affine.probabilities()])
+        if not np.isfinite(each).all():
+            raise UnknownLimit("it differs between the regimes, and does not settle in all of them")
+        mean = odds @ each[..., 0]
+        variance = odds @ (each[..., 1] ** 2 + (each[..., 0] - mean) ** 2)
+        return np.column_stack([mean, np.sqrt(variance), np.sqrt(odds @ each[..., 2] ** 2)])
+
+    def _of_polynomial(
+        self, names: list[Composite], rows: list[Array], variances: Array | None
+    ) -> Array | None:
+        loop, centred = self.loop, self.affine.centred
+        name = polynomial_name(self.form, names, list(map(centred, rows)), variances)
+        if name is None:
+            return None
+        drifts, noises = centred(loop.drifts)[:, None], centred(loop.noises)[:, None]
+        system = HigherMoments(self.form, loop.step, drifts, noises, name.all, _MOST_HIGHER_MOMENTS)
+        (sizes,) = system.operator(np.abs(drifts), np.abs(noises), np.abs(loop.rates))
+        operator = without_rounding(system.operator(drifts, noises, loop.rates)[0], sizes, ROUNDING)
+        modes, start = Modes(operator, loop.step), system.start(self.affine.centre)
+        found = []
+        for level, *products in name.components:
+            weights = np.array([system.row(product) for product in products])
+            mean, shared, square = modes.expansions(weights, start)
+            deviations = ((shared - mean * mean).root_limit(), (square - shared).root_limit())
+            found.append([(mean + float(level)).limit(), *deviations])
+        return np.array(found)
+
+    def _simulated(self, vectors: list[Vector], names: list[Composite], rows: Array) -> Array:
+        """At times after the `rows` of the name's arguments have settled."""
+        every_regime = np.tile(rows, [len(self.loop.rates), 1, 1])
+        means = np.array([mean.limit() for mean in self.affine.means(every_regime)])
+        parts = self.affine.parts(every_regime)
+        is_exact = all(map(self.affine.knows_deviations, parts))
+        deviations = np.array([self.affine.deviations(x) for x in parts if is_exact])
+        if not (np.isfinite(means).all() and np.isfinite(deviations).all()):
+            raise UnknownLimit(
+                "it has no closed form, and depends on a quantity that never settles"
+            )
+        inputs, loop = self.loop.inputs(rows), self.loop
+        inputs = np.union1d(inputs, rows.shape[1] - 1)
+        drift = over_regimes(
+            [x[np.ix_(inputs, inputs)] for x in loop.drifts], loop.rates, loop.step
+        )
+        rates = Modes(drift, loop.step).decay_rates
+        if is_exact:
+            self._check_tails(names, rows)
+        elif len(rates) < len(inputs) - 1:
+            raise UnknownLimit(
+                "it depends on a quantity that does not revert to a mean, and whose variance has "
+                "no closed equation"
+            )
+        time = max(_TIME_CONSTANTS / rates.min(initial=np.inf), 8 * loop.step) or self.form.horizon
+        for _ in range(_MOST_DOUBLINGS):
+            if self._has_settled(time, rows, means, deviations):
+                return self._late_figures(vectors, time)
+            time *= 2
+        raise UnknownLimit(f"what it depends on has not settled by t = {time / 2:.3g}")
+
+    def _check_tails(self, names: list[Composite], rows: Array) -> None:
+        """A noise that multiplies makes tails that fall as a power, so high moments may be inf."""
+        inputs, order = self.loop.inputs(rows), max(name.growth for name in names)
+        if order <= 1 or not self.loop.noises[:, :, inputs, :-1].any():
+            return
+        with contextlib.suppress(TooManyTerms):
+            if order <= _HIGHEST_ORDER:
+                power, count = math.ceil(order), len(self.loop.rates)
+                for name in names:
+                    argument = name.arguments.formula
+                    powers = Unchecked([("", call("pow", [argument, constant(power)]))])
+                    raised = [Composite(powers)] * count
+                    own = [self.loop.rows(x.arguments, i) for i, x in enumerate(raised)]
+                    found = self._of_polynomial(raised, own, None)
+                    if found is None or not np.isfinite(found).all():
+                        break
+                else:
+                    return
+        raise UnknownLimit(
+            "it grows quickly in a quantity whose noise multiplies it, and whose tails are "
+            "therefore heavy, so its moments may be infinite"
+        )
+
+    def _has_settled(self, time: float, rows: Array, means: Array, deviations: Array) -> bool:
+        """Whether the exact moments of the `rows` at that time are near their limits."""
+        law = in_time(self.loop.law, math.ceil(time) if self.loop.step else time)
+        on_gap, on_mean, at = rows[:, self.loop.gaps], rows[:, self.loop.means], law.game.end
+        pairs = (
+            (on_mean[:, :-1], law.covariance(at)[0]),
+            (on_gap, law.spread(at)[0, self.loop.gaps, self.loop.gaps]),
+        )
+        found = np.array([root(np.sum(left @ matrix * left, axis=1)) for left, matrix in pairs])
+        travel = np.abs(on_mean) @ np.abs(np.append(self.form.initial.mean - self.affine.centre, 0))
+        error = _SETTLED * np.hypot(*found) + 1e-6 * (np.abs(means) + travel)
+        is_near = np.abs(on_mean @ law.mean(at)[0, :, 0] - means) <= error
+        return bool(
+            is_near.all() and (not deviations.size or (np.abs(found - deviations) <= error).all())
+        )
+
+    def _late_figures(self, vectors: list[Vector], time: float) -> Array:
+        """Averaged over times from that one on. They are unevenly spaced, to show any cycle."""
+        times = time * (1 + np.sqrt([0, 0.02, 0.07, 0.19, 0.53]) / 2)
+        if self.loop.step:
+            times = np.floor(times) // 12 * 12 + 12 + np.arange(len(times))
+        try:
+            later = extended(self.solution, times[-1] + self.solution.problem.dt)
+            values = Moments(later, times).of(vectors)
+        except (TooManySteps, UnreliableSample, NumericalFailure) as error:
+            raise UnknownLimit(f"it can only be simulated, and {error}") from None
+        sizes = np.abs(values).max(axis=0)
+        allowed = _AGREEMENT * sizes[:, 1:].max(axis=1) + 1e-4 * sizes[:, 0]
+        if (np.ptp(values, axis=0) > allowed[:, None]).any():
+            raise UnknownLimit(f"its simulated moments have not settled by t = {times[-1]:.3g}")
+        return np.asarray(values.mean(axis=0))

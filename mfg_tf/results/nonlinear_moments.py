@@ -1,0 +1,115 @@
+"""The moments of a nonlinear name at given times, from an exact law and with no simulation.
+
+The `slopes` of a name's affine arguments are their matrices on y and on x − m, at each instant.
+"""
+
+import numpy as np
+
+from mfg_tf.arrays import Array, matrix_roots
+from mfg_tf.errors import NumericalFailure
+from mfg_tf.game.affine import side_by_side
+from mfg_tf.game.clocks import Equation
+from mfg_tf.game.higher_moments import HigherMoments
+from mfg_tf.game.law import Law
+from mfg_tf.game.mixed import MixedLaw
+from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.polynomials import TooManyTerms
+from mfg_tf.results.arguments import Composite
+from mfg_tf.results.gaussian_integrals import GaussianLaw, gaussian_integrals
+from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
+from mfg_tf.results.sampled import root
+
+Slopes = list[tuple[Array, Array]]
+"""In each regime, an affine name's matrices on y and on x − m."""
+
+_POINTS = 2**14
+"""Of the quadrature at each time."""
+_MOST_MOMENTS = 150
+"""Of higher order. Solving for more, on every panel, would take longer than a simulation."""
+
+
+def by_quadrature(
+    law: Law, name: Composite, at: Array, slopes: Slopes, shift: Array | float = 0.0
+) -> Array | None:
+    """`[instants, components, figures]`, if the arguments are Gaussian. y has a `shift`.
+
+    The standard deviation and the spread are NaN where they do not exist, as beside a pole.
+    """
+    form, ((on_mean, on_gap), *_) = law.form, slopes
+    reads_gaps = bool((on_gap * (form.shares.T < 1)).any())
+    random_start = form.initial.covariance if reads_gaps else form.shares * form.initial.covariance
+    if (
+        not law.game.has_additive_noise
+        or random_start.any()
+        or not has_independent_gaps(form, on_gap)
+    ):
+        return None
+    common = on_mean[..., :-1] @ law.covariance(at) @ on_mean[..., :-1].mT
+    means, private = (on_mean @ (law.mean(at) + shift))[..., 0], on_gap @ law.spread(at) @ on_gap.mT
+    found = []
+    for moments in zip(means, common, private, strict=True):
+        figures, is_resolved = gaussian_integrals(name, GaussianLaw(*moments), _POINTS)
+        if name.may_have_poles:
+            figures[:, 1:] = np.where(
+                is_resolved[:, None] | (figures[:, 1:] == 0), figures[:, 1:], np.nan
+            )
+        found.append(figures)
+    return np.array(found)
+
+
+def by_higher_moments(law: Law, names: list[Composite], at: Array, slopes: Slopes) -> Array | None:
+    """The same, if the name is a polynomial of few terms, under noise that is not additive."""
+    if law.game.has_additive_noise:
+        return None
+    joint = law if isinstance(law, MixedLaw) else MixedLaw(law.game, law.feedback)
+    form, centre = law.form, joint.mean(at)
+    rows = [
+        side_by_side(on_gap[..., : form.states], on_mean[..., :-1], on_mean @ centre)
+        for on_mean, on_gap in slopes
+    ]
+    try:
+        name = polynomial_name(form, names, rows)
+        if name is None:
+            return None
+        probes = law.clock.quadrature(law.curves)[0]
+        pattern = _coefficients(joint, probes[:: len(probes) // 2000 + 1])
+        system = HigherMoments(form, law.clock.step, *pattern, name.all, _MOST_MOMENTS)
+        zero = np.zeros([1, 1, 1])
+
+        def terms(instants: Array) -> Terms:
+            return Terms(
+                zero, system.operator(*_coefficients(joint, instants), joint.switching.rates), zero
+            )
+
+        start = system.start(form.initial.mean)[:, None]
+        moments = law.clock.solve(Equation(terms), start, inputs=joint.curves)(at)[..., 0]
+    except (TooManyTerms, NumericalFailure):
+        return None
+    found = []
+    for level, *products in name.components:
+        mean, shared, square = (np.sum(system.row(x, at.shape) * moments, -1) for x in products)
+        found.append(
+            [mean + level, root(shared - mean**2) * form.has_random_mean, root(square - shared)]
+        )
+    return np.transpose(found, (2, 0, 1))
+
+
+def _coefficients(law: MixedLaw, at: Array) -> tuple[Array, Array]:
+    """The drifts and the noises about the mean's path, as `[regimes, instants, …]`."""
+    drifts, noises = map(np.array, zip(*(law.about_centre(x, at) for x in law.plays), strict=True))
+    if not law.form.chain:  # The mean follows its own drift, and all that is left is rounding.
+        drifts[..., -1] = 0
+    return drifts, noises
+
+
+def quadratic_means(law: Law, names: list[Composite], at: Array, slopes: Slopes) -> Array:
+    """`[instants, components]`: a quadratic's mean is its average over points with two moments."""
+    total = np.zeros([len(at), names[0].size])
+    for case, name, (on_mean, on_gap) in zip(law.cases, names, slopes, strict=True):
+        covariance = on_mean[..., :-1] @ case.covariance(at) @ on_mean[..., :-1].mT
+        roots = matrix_roots(covariance + on_gap @ case.spread(at) @ on_gap.mT).mT
+        moves = np.sqrt(roots.shape[1]) * np.concatenate([roots, -roots], axis=1)
+        points = (on_mean @ case.mean(at)).mT + moves
+        values = name(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
+        total += case.probability(at)[:, None] * values.mean(axis=1)
+    return total
