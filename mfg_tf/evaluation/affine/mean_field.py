@@ -11,9 +11,10 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.affine.distances import ESTIMATE
-from mfg_tf.evaluation.affine.replies import Control, Reply, best_control, minimised
+from mfg_tf.evaluation.affine.replies import Reply
 from mfg_tf.game.affine import side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation
+from mfg_tf.game.control_problem import Control, best_control, minimised
 from mfg_tf.game.law import Law
 from mfg_tf.game.steady import Occupation
 from mfg_tf.numerics.collocation import Terms
