@@ -169,8 +169,12 @@ def test_with_no_stable_path_the_command_shows_the_roots(tmp_path):
         ({"running_cost": "u^2 - x^2"}, "no best response"),
         ({"states": ["x", "y"], "dynamics": {"dx": "u * dt", "dy": "y * dt"}}, "y cannot be stab"),
         ({"factors": ["z"], "dynamics": {"dx": "u * dt", "dz": "z * dt"}}, "factor .* too fast"),
-        ({"discount": 0, "dynamics": {"dx": "u * dt"}, "running_cost": "u^2"}, "pulls the state x"),
-        ({"discount": 0, "dynamics": {"dx": "u * dt"}}, "a root is on the line"),
+        (
+            {"discount": 0, "dynamics": {"dx": "u * dt"}, "running_cost": "u^2 + x"},
+            "feedback grows or does not settle as the discount vanishes",
+        ),
+        ({"dynamics": {"dx": "(0.05 * x + u) * dt"}, "running_cost": "u^2"}, "pulls the state x"),
+        ({"dynamics": {"dx": "(0.05 * x + u) * dt"}}, "a root is on the line"),
         (herding(-2, 3)["game"], "none of the fastest is a function of the means"),
         (herding(0)["game"] | {"objective": "social"}, "no stationary optimum"),
         (

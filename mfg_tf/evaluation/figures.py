@@ -73,6 +73,8 @@ class Verdict:
     objections: list[str] = field(default_factory=list)
     """Any reason why the answer will not do, whatever its errors."""
     is_reward: bool = False
+    total_cost: float | None = None
+    """With no discount and a long-run average `cost` of 0: the finite cost over all time."""
 
     def adding(self, figures: dict[str, Any], caveats: list[str]) -> "Verdict":
         return replace(self, others=self.others | figures, caveats=self.caveats + caveats)
@@ -139,7 +141,12 @@ class Verdict:
             gain, stderr = self.defection
             optional = {"defection_gain": gain, "defection_gain_stderr": stderr}
         if self.is_reward and self.cost:
-            optional |= {"reward": -self.cost.value, "reward_stderr": self.cost.stderr}
+            # Subtracting from 0 keeps a cost of 0 from becoming a reward of −0.
+            optional |= {"reward": 0.0 - self.cost.value, "reward_stderr": self.cost.stderr}
+        if self.total_cost is not None:
+            optional["total_cost"] = self.total_cost
+            if self.is_reward:
+                optional["total_reward"] = 0.0 - self.total_cost
         return optional | {
             "control_error": self.control_error,
             "control_error_upper": self.control_gap and self.bounds[1],

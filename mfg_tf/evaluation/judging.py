@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from mfg_tf.arrays import Array
+from mfg_tf.evaluation.affine.averages import expected_costs
 from mfg_tf.evaluation.affine.comparisons import limit_figures
-from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost, simulated_costs
+from mfg_tf.evaluation.affine.costs import has_exact_cost, simulated_costs
 from mfg_tf.evaluation.affine.verdict import judge_exactly
 from mfg_tf.evaluation.clearing import with_clearing
 from mfg_tf.evaluation.cost import continuous_costs, outcomes
@@ -18,10 +19,9 @@ from mfg_tf.evaluation.long_run import lasting, with_long_run
 from mfg_tf.evaluation.time_step import affine_step_error, linearised_step_error
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.affine import AffineGame
-from mfg_tf.game.affinity import is_polynomial
 from mfg_tf.game.deciders import with_crowds_of
 from mfg_tf.game.law import Law
-from mfg_tf.game.laws import law_of, occupation_of
+from mfg_tf.game.laws import is_priced_by_moments, law_of, occupation_of
 from mfg_tf.records import Estimate
 from mfg_tf.solvers.extrapolation import Interpolated
 from mfg_tf.solvers.solutions import Solution
@@ -36,8 +36,7 @@ def _priced(solution: Solution, memories: float = 48) -> tuple[Solution, Law | N
         return solution, law
     if not law:
         return lasting(solution), None
-    is_quadratic = law.game.has_affine_noise and is_polynomial(form.mean_costs[0], 2)
-    if is_quadratic and not form.variances:
+    if is_priced_by_moments(form):
         return solution, occupation_of(law)
     return (solution := lasting(solution, memories)), solution.law
 
@@ -46,7 +45,7 @@ def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
     """Independent estimates `[replicates, populations]` of the costs. A single one is exact."""
     (solution, law), rng = _priced(solution), np.random.default_rng([seed, effort])
     if law and has_exact_cost(law):
-        return exact_costs(law)
+        return expected_costs(law)
     if law and solution.is_continuous:
         return simulated_costs(law, rng, effort)
     if isinstance(solution, Interpolated):
@@ -111,7 +110,7 @@ def with_players(solution: Solution, players: int, seed: int, effort: int) -> Fi
         law = law_of(game.with_spread(limit.spread), limit.feedback)
         if (is_exact := has_exact_cost(law)) or solution.is_continuous:
             rng = np.random.default_rng([seed, players])
-            costs = exact_costs(law) if is_exact else simulated_costs(law, rng, effort)
+            costs = expected_costs(law) if is_exact else simulated_costs(law, rng, effort)
             at, weights = law.clock.quadrature(law.curves)
             added = np.einsum("kii->k", law.covariance(at) - limit.covariance(at))
             distance = math.sqrt(max(weights @ added / weights.sum(), 0))

@@ -21,14 +21,35 @@ _SHAPES = "convex", "concave"
 
 
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
-    """Each population's controls must move its states, and must cost something."""
+    """Each population's controls must matter, and a player must have a reason to bound them."""
     for population, (_, u) in zip(form.populations, form.blocks, strict=True):
         if population.players < math.inf or form.is_mixed:  # The means or the noise may bound them.
             continue
-        if population.states and not matrices.B[..., u].any():
+        B, N = matrices.B[..., u], matrices.N[:, u, u]
+        has_motive = matrices.L[:, u].any() or any(
+            not population.running.slopes[name].is_zero for name in population.controls
+        )
+        # A state that no control moves is a player's type. If the controls would be 0 whatever it
+        # is, they were most likely left out of the drift by mistake.
+        if population.states and not (B.any() or has_motive):
             advice = "put one in a drift, as u * dt"
-            raise InputError(f"{population.key}.dynamics: no control moves a state; {advice}")
-        _check_weights(population, matrices.N[:, u, u], times)
+            raise InputError(
+                f"{population.key}.dynamics: no control moves a state, and the cost gives no "
+                f"reason to use one; {advice}"
+            )
+        _check_weights(population, N, times, B if form.has_free_controls else 0 * B)
+
+
+def has_free_controls(form: Form) -> bool:
+    """Whether, in discrete time, some use of the controls has no square in the running cost.
+
+    The cost of the next period's state may then bound it.
+    """
+    if not form.has_periods:
+        return False
+    times = np.arange(form.horizon if form.horizon < math.inf else 1)
+    weights = form.matrices(times).N[:, : form.choices, : form.choices].mean(axis=0, keepdims=True)
+    return bool(abs(_least(weights)[0][0]) < _ROUNDING)
 
 
 def concave_terms(form: Form, times: Array) -> str:
@@ -71,8 +92,26 @@ def is_semidefinite(matrix: Array, tolerance: float = 1e-7) -> bool:
     return not matrix.size or bool(_least((matrix + floor)[None])[0][0] > -tolerance)
 
 
-def _check_weights(population: Population, weights: Array, times: Array) -> None:
-    """N may vanish at some times, where the cost to go may yet be convex in the control."""
+def is_bounded_below(hessian: Array, slopes: Array, tolerance: float = 1e-11) -> bool:
+    """Whether ½ vᵀ hessian v + vᵀ s is bounded below in v, for each column s of the `slopes`."""
+    sizes = np.sqrt(np.abs(hessian.diagonal()))
+    is_free = sizes**2 <= np.finfo(float).eps ** 2 * np.max(sizes, initial=0) ** 2
+    rest = np.abs(np.hstack([hessian, slopes]))
+    if (rest[is_free] > _ROUNDING * rest.max(axis=0, initial=0)).any():
+        return False
+    sizes = sizes[~is_free, None]
+    values, vectors = np.linalg.eigh(hessian[np.ix_(~is_free, ~is_free)] / sizes / sizes.T)
+    scaled = slopes[~is_free] / sizes
+    unopposed = np.abs(vectors[:, values < tolerance].T @ scaled)
+    is_flat = unopposed <= tolerance**0.5 * np.abs(scaled).max(axis=0, initial=0)
+    return bool((values > -tolerance).all() and is_flat.all())
+
+
+def _check_weights(population: Population, weights: Array, times: Array, B: Array) -> None:
+    """N may vanish at some times, where the cost to go may yet be convex in the control.
+
+    It may vanish at all times for a use of the controls that moves the states by `B`.
+    """
     cost, controls = population.running, population.controls
     key, squares = cost.key, _as_written(cost, _in_controls(population))
     if (is_concave := _least(weights)[0] < -_ROUNDING).any():
@@ -85,6 +124,12 @@ def _check_weights(population: Population, weights: Array, times: Array) -> None
             f"player could gain without bound; {advice}"
         )
     (lowest,), (direction,) = _least(weights.mean(axis=0, keepdims=True))
+    rows = np.abs(B).max(axis=(0, 2), keepdims=True)
+    moves = B / np.where(rows > 0, rows, 1)
+    moved = (moves.mT @ moves).mean(axis=0, keepdims=True)
+    if lowest < _ROUNDING and moved.any():
+        scale = np.abs(weights).max() / moved.max() or 1
+        (lowest,), (direction,) = _least(weights.mean(axis=0, keepdims=True) + scale * moved)
     if lowest < _ROUNDING:
         owners = [name for name, one in controls.items() for _ in range(one.size)]
         name = owners[np.abs(direction).argmax()]

@@ -95,6 +95,8 @@ class Form:
     """With a `chain`, the pieces of each. The form's own are then the first one's."""
     general_reason: str = ""
     """What, in its noise, only the coupled Riccati equations solve."""
+    has_free_controls: bool = False
+    """Whether, in discrete time, only the cost of later states bounds some use of the controls."""
     scaled_noises: tuple[Vector, ...] = ()
     """The sizes of private noises that multiply, if they are left to be priced into the costs."""
     has_names: bool = True
@@ -132,7 +134,8 @@ class Form:
     @property
     def exact_reason(self) -> str:
         """What makes it a game that is solved only if it is affine."""
-        return self.strategic_reason or self.general_reason
+        free = "a control that has no cost of its own" if self.has_free_controls else ""
+        return self.strategic_reason or self.general_reason or free
 
     @property
     def is_coupled(self) -> bool:

@@ -5,10 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from mfg_tf.game.affine import AffineGame, Feedback
+from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.clocks import Continuum, Grid
+from mfg_tf.game.form import Form
+from mfg_tf.game.growth import GrowingOccupation
 from mfg_tf.game.law import Law
 from mfg_tf.game.mixed import MixedLaw, MixedOccupation
 from mfg_tf.game.steady import Constant, Occupation, Steady
+from mfg_tf.language.algebra import NotPolynomial, Sorter
+from mfg_tf.language.formulas import OWN, VARIANCES, Formula
 
 
 def law_of(game: AffineGame, feedback: Feedback) -> Law:
@@ -18,7 +23,33 @@ def law_of(game: AffineGame, feedback: Feedback) -> Law:
 
 
 def _occupation(game: AffineGame, feedback: Feedback) -> Occupation:
-    return (MixedOccupation if game.form.is_mixed else Occupation)(game, feedback)
+    if game.form.is_mixed:
+        return MixedOccupation(game, feedback)
+    law = Occupation(game, feedback)
+    if game.form.discount and not law.pace.is_stable:
+        growing = GrowingOccupation(game, feedback)
+        return growing if growing.has_finite_cost else law
+    return law
+
+
+def is_priced_by_moments(form: Form) -> bool:
+    """Whether the running costs are linear in the first two moments, which an `Occupation` has."""
+    for regime in form.in_regimes:
+        costs = regime.mean_costs[0]
+        if not (is_polynomial(costs, 2) and is_polynomial(regime.common_noise, 1)):
+            return False
+        if not is_linear_in_variances(costs.formula):
+            return False
+    return True
+
+
+def is_linear_in_variances(cost: Formula) -> bool:
+    """With coefficients that depend on no mean."""
+    try:
+        linear = Sorter(frozenset({VARIANCES}), 1)(cost).get(1)
+    except NotPolynomial:
+        return False
+    return linear is None or linear.reads.isdisjoint(MOVING | OWN)
 
 
 def occupation_of(law: Law) -> Occupation:
@@ -40,7 +71,10 @@ def with_transition(law: Occupation) -> Occupation:
 
     This one restarts about as often as it relaxes.
     """
-    if law.form.discount:
-        return law
-    form = replace(law.form, discount=1 / law.pace.relaxation)
-    return _occupation(AffineGame(form, Steady(form.step, form.discount)), law.feedback)
+    return law if law.form.discount else with_discount(law, 1 / law.pace.relaxation)
+
+
+def with_discount(law: Law, discount: float) -> Occupation:
+    """That of the same constant feedback, in the game with another discount rate."""
+    form = replace(law.form, discount=discount)
+    return _occupation(AffineGame(form, Steady(form.step, discount)), law.feedback)

@@ -31,7 +31,19 @@ class Pace(NamedTuple):
     @property
     def fastest(self) -> float:
         """A rate that is not small in this game."""
-        return float(max(np.abs(self.roots).max(), self.form.discount, self.form.step))
+        return (
+            float(max(np.abs(self.roots).max(initial=0), self.form.discount, self.form.step)) or 1.0
+        )
+
+    @property
+    def growth(self) -> float:
+        """The rate at which the least stable mode grows."""
+        return -float(self._decays.min())
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the discounted mean square tends to 0."""
+        return self.growth < self.form.discount / 2 - UNCERTAIN * self.fastest
 
     @property
     def _decays(self) -> Array:
@@ -43,19 +55,20 @@ class Pace(NamedTuple):
 
     @property
     def relaxation(self) -> float:
-        """The time constant of the slowest mode that decays, or else that of the discount.
+        """The time constant of the slowest mode that decays, or else that of the discount
+        or of the fastest mode.
 
         It is no longer than that of a mode that grows, which would else overflow on a window.
         """
         rates = self._decays[self._decays > UNCERTAIN * self.fastest]
-        slowest = float(rates.min() if len(rates) else self.form.discount)
+        slowest = float(rates.min() if len(rates) else self.form.discount or self.fastest)
         return max(1 / max(slowest, -float(self._decays.min())), self.form.step)
 
     @property
     def memory(self) -> float:
         """The time constant with which late costs fade, or come to be the same as later ones."""
         fading = self.form.discount + 2 * min(float(self._decays.min()), 0)
-        settling = self.relaxation if self.settles else math.inf
+        settling = self.relaxation if self.settles or not self.form.discount else math.inf
         return max(min(settling, 1 / fading if fading > 0 else math.inf), self.form.step)
 
 

@@ -19,7 +19,7 @@ from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.clocks import Equation
 from mfg_tf.game.riccati import Elimination, Jacobians, eliminate
 from mfg_tf.game.steady import Steady
-from mfg_tf.numerics.spectra import UNCERTAIN, growth
+from mfg_tf.numerics.spectra import UNCERTAIN, growth, sylvester
 
 
 class Roots(NamedTuple):
@@ -112,6 +112,22 @@ def saddle_path(d: Jacobians, states: int, is_planned: bool, clock: Steady) -> S
     except NumericalFailure as error:
         raise NoSaddlePath(str(error), roots) from None
     return SaddlePath(slopes, step(slopes), roots)
+
+
+def unconstrained_gains(d: Jacobians, found: SaddlePath, clock: Steady) -> tuple[Array, Array]:
+    """How a minimum over stable paths compares with the limit of long horizons.
+
+    With W the closed loop's controllability Gramian, weighted by the inverse curvature, it returns
+    the eigenvalues and eigenvectors of W P. Long horizons with no terminal cost tend to P if all
+    are under 1. At 1, they leave the eigenvector's mode unstable, since no quadratic cost sees it.
+    Over 1, their cost has no lower bound.
+    """
+    dim = len(d.own_drift)
+    closed, B = found.step.terms.right[:dim, :dim], d.push[:dim]
+    reach = sylvester(closed, closed.T, clock.step, clock.leak / clock.gamma)
+    gramian = reach(B @ found.step.inverse @ B.T)
+    values, vectors = np.linalg.eig(gramian @ found.costate_slopes[:, :dim])
+    return values.real, vectors
 
 
 class _Pencil:

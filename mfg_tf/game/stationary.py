@@ -7,13 +7,38 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.errors import NoEquilibrium
 from mfg_tf.game.affine import widened
-from mfg_tf.game.convexity import concave_terms, is_positive
+from mfg_tf.game.convexity import concave_terms, is_positive, is_semidefinite
 from mfg_tf.game.form import Form
 from mfg_tf.game.riccati import Jacobians, eliminate
-from mfg_tf.game.saddle_path import NoSaddlePath, Roots, SaddlePath, saddle_path
+from mfg_tf.game.saddle_path import (
+    NoSaddlePath,
+    Roots,
+    SaddlePath,
+    saddle_path,
+    unconstrained_gains,
+)
 from mfg_tf.game.steady import Occupation, Steady
 from mfg_tf.game.terms import components
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
+
+_NEAR_ONE = 1e-6
+"""How far rounding may move one of the `unconstrained_gains` from 1."""
+_CANCELLED, _ROUNDING = 1e-9, 1e-20
+"""A cost on a mode is 0 if it is under these shares of its terms, or of the largest cost."""
+
+
+class GrowthPays(NoEquilibrium):
+    """The stabilising solution may not be the best, as an unstable state has only a linear cost."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"the state {name} grows by itself and no cost is quadratic in it, so a path on which "
+            "it grows pays more than any stable one. Such a path is solved only if its cost is "
+            "finite, in an affine game with additive noise and no Var or Std",
+            f"add a cost such as {name}^2, or give a larger discount or a finite horizon",
+            np.inf,
+            is_too_long=False,
+        )
 
 
 class Stationary(NamedTuple):
@@ -36,6 +61,12 @@ def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) ->
         raise _no_own_solution(form, *own[:2], clock) from None
     if not is_positive(step.curvature[None]).all():
         raise _no_own_solution(form, *own[:2], clock)
+    unseen = _unseen_modes(Jacobians.of_player(own), SaddlePath(slopes, step, roots), clock)
+    if unseen is None:
+        raise _no_best_response(form)
+    moves = np.vstack([unseen, step.inverse @ own[3] @ unseen])
+    if (np.abs(moves[_has_linear_cost(form)]) > _CANCELLED).any():
+        raise GrowthPays(_name_of(form, unseen))
     step = step._replace(gain=widened(step.gain, 0, factors))
     return SaddlePath(widened((slopes + slopes.T) / 2, factors, factors), step, roots)
 
@@ -49,14 +80,69 @@ def mean_solution(form: Form, jacobians: Jacobians, clock: Steady, what: str) ->
         whose = "optimum" if is_planned else "equilibrium"
         remedy = error.remedy or "weaken the couplings" + ", give a discount" * (not form.discount)
         cause = f"{what} has no stationary {whose}, as {error}: {error.roots}"
-        raise _refusal(cause, f"{remedy}, or give a finite horizon") from None
-    if is_planned and not is_positive(found.step.curvature[None]).all():
+        raise refusal(cause, f"{remedy}, or give a finite horizon") from None
+    if not is_planned:
+        return found
+    is_convex = is_positive(found.step.curvature[None]).all()
+    unseen = _unseen_modes(jacobians, found, clock) if is_convex else None
+    if unseen is None:
         cause = "game.objective = 'social': the planner's cost has no lower bound, for ever"
-        raise _refusal(cause, "weigh the controls more, or bound what the means can earn")
+        raise refusal(cause, "weigh the controls more, or bound what the means can earn")
+    cost, sizes = _least_running_cost(jacobians)
+    if (np.abs(unseen.T @ cost) > UNCERTAIN * sizes.max(axis=0)).any():
+        raise GrowthPays(_name_of(form, unseen))
     return found
 
 
-def _refusal(cause: str, remedy: str) -> NoEquilibrium:
+def _least_running_cost(d: Jacobians) -> tuple[Array, Array]:
+    """Its Hessian in the states under the cheapest control, and the sizes of that one's terms."""
+    M, W, L, N = d[4:]
+    cheapest = np.linalg.lstsq(N, L)[0] if np.linalg.det(N) == 0 else np.linalg.solve(N, L)
+    return M - W @ cheapest, np.abs(M) + np.abs(W) @ np.abs(cheapest)
+
+
+def _unseen_modes(d: Jacobians, found: SaddlePath, clock: Steady) -> Array | None:
+    """As columns: the unstable modes that a minimum stabilises, though no quadratic cost sees them.
+
+    It is None if an unstable path gains without bound. A mode that no cost depends on at all stays
+    stabilised, as a constraint like that against Ponzi schemes. One with a linear cost does not.
+    """
+    dim = len(d.own_drift)
+    gains, modes = unconstrained_gains(d, found, clock)
+    modes = modes[:, gains > 1 - _NEAR_ONE]
+    if not modes.size:
+        return modes
+    cost, sizes = (matrix[:, :dim] for matrix in _least_running_cost(d))
+    cost = np.where(np.abs(cost) > _CANCELLED * sizes, cost, 0)
+    if gains.max() > 1 + _NEAR_ONE and not is_semidefinite((cost + cost.T) / 2):
+        return None
+    paid = np.sum(modes.conj() * (cost @ modes), axis=0).real
+    rounding = _CANCELLED * np.sum(np.abs(modes) * (sizes @ np.abs(modes)), axis=0)
+    rounding += _ROUNDING * sizes.max()
+    return None if (paid < -rounding).any() else modes[:, paid <= rounding]
+
+
+def _name_of(form: Form, modes: Array) -> str:
+    return components(form.names.states | form.names.factors)[np.abs(modes).max(axis=1).argmax()]
+
+
+def _has_linear_cost(form: Form) -> Array:
+    """Whether each of a player's states, and then each control, has a term of degree one."""
+    _, f, u, _ = form.couplings
+    on_states, on_controls = (
+        [not term.is_zero for _, term in vector.parts for _ in range(term.size)]
+        for vector in (f, u)
+    )
+    return np.array(on_states[: form.states] + on_controls)
+
+
+def _no_best_response(form: Form) -> NoEquilibrium:
+    quotes = concave_terms(form, np.zeros(1))
+    cause = f"a player has no best response, and could gain without bound: {quotes}"
+    return refusal(cause, "weigh the control more")
+
+
+def refusal(cause: str, remedy: str) -> NoEquilibrium:
     return NoEquilibrium(cause, remedy, np.inf, is_too_long=False)
 
 
@@ -71,17 +157,19 @@ def _no_own_solution(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilib
         if rate > form.discount / 2 - UNCERTAIN * scale and sizes[-1] < UNCERTAIN:
             more = f"a discount over {2 * rate:.4g}"
             more = f"a discount_factor under {np.exp(-2 * rate):.4g}" if form.has_periods else more
-            return _refusal(
+            return refusal(
                 f"the state {names[np.abs(left[:, -1]).argmax()]} cannot be stabilised: no control "
                 f"reaches it, and it {'grows' if rate > 0 else 'does not decay'} by itself",
                 f"put a control in its equation, make it decay, or give {more} or a finite horizon",
             )
-    if quotes := concave_terms(form, np.zeros(1)):
-        cause = f"a player has no best response, and could gain without bound: {quotes}"
-        return _refusal(cause, "weigh the control more")
+    if concave_terms(form, np.zeros(1)):
+        return _no_best_response(form)
     nearest = np.abs(rates - form.discount / 2).argmin()
-    return _refusal(
-        f"no cost pulls the state {names[np.abs(modes[:, nearest]).argmax()]} back, and it is on "
+    name = names[np.abs(modes[:, nearest]).argmax()]
+    if form.discount and _has_linear_cost(form).any():
+        return GrowthPays(name)
+    return refusal(
+        f"no cost pulls the state {name} back, and it is on "
         "the line between stable and unstable, so no feedback that stabilises it is the best",
         "give it a cost, make it decay, or give a larger discount or a finite horizon",
     )

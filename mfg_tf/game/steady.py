@@ -28,7 +28,7 @@ from mfg_tf.numerics.spectra import fastest_growth, sylvester
 OUTGROWS_DISCOUNT = "its moments grow faster than the discount shrinks them"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Constant:
     value: Array
 

@@ -1,22 +1,19 @@
 """A player's cost to go under an affine feedback, as ½ wᵀV w on w = (x, m, 1), in current value."""
 
-from functools import reduce
-
 import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
-from mfg_tf.game.affine import AffineGame, block_diagonal, side_by_side, widened
-from mfg_tf.game.affinity import MOVING, is_polynomial
+from mfg_tf.game.affine import block_diagonal, side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation
+from mfg_tf.game.cost_hessian import CostHessian
 from mfg_tf.game.law import Law
-from mfg_tf.game.pieces import Cost
+from mfg_tf.game.laws import with_discount
+from mfg_tf.game.steady import Constant, Occupation
 from mfg_tf.game.switching import Switching
-from mfg_tf.game.vectors import Vector
-from mfg_tf.language import tensors
-from mfg_tf.language.derivatives import Jump, gradients
-from mfg_tf.language.formulas import CONTROLS, OWN, VARIANCES, variable
+from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
 
 
 def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
@@ -24,14 +21,43 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
 
     For a long-run average it is the relative value, which is 0 at the origin.
     """
-    form, game, n, dim = law.form, law.game, law.form.states, law.form.dim
+    form, game = law.form, law.game
     if not game.has_affine_noise:
         raise InputError("value_function: the common noise is not affine, so it is not quadratic")
     if form.is_endless and VARIANCES in form.mean_costs[0].reads:
         raise InputError("value_function: the cost reads Var or Std, so it is not stationary")
-    is_average, size = form.is_endless and not form.discount, n + dim + 1
-    if is_average and form.chain:
+    costs = (x for regime in form.in_regimes for x in regime.mean_costs)
+    if form.is_mixed and form.has_random_mean and any(VARIANCES in x.reads for x in costs):
+        raise InputError("value_function: the cost depends on Var, which is random in this game")
+    if not form.is_endless or form.discount:
+        return _value_hessian(law, payers, regime)
+    if form.chain:
         raise InputError("value_function: with regimes, it needs a discount or a finite horizon")
+    if isinstance(law, Occupation) and not law.pace.settles:
+        return _relative_value_in_the_limit(law, payers)
+    return _value_hessian(law, payers, regime)
+
+
+def _relative_value_in_the_limit(law: Occupation, payers: list[int]) -> Curve:
+    """That of a vanishing discount, less its value at the origin."""
+
+    def relative_value(discount: float) -> Array:
+        (value,) = _value_hessian(with_discount(law, discount), payers, 0)(law.game.end)
+        value[-1, -1] = 0
+        return np.asarray(value)
+
+    limit = limit_of(map(relative_value, vanishing_rates(1 / law.pace.relaxation)))
+    if not limit.exists_as_matrix():
+        raise InputError(
+            "value_function: the long-run average cost depends on the start, so the relative value "
+            "is infinite; give a discount or a finite horizon"
+        )
+    return Constant(limit.value)
+
+
+def _value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
+    form, game, n, dim = law.form, law.game, law.form.states, law.form.dim
+    is_average, size = form.is_endless and not form.discount, n + dim + 1
     # It is solved on (x − m, y), of which (x, y) is this function.
     states, corner = (
         np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None],
@@ -88,44 +114,3 @@ def _fixed_shocks(law: Law, at: Array) -> Array:
         return np.zeros([1, 1, 1])
     apart = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
     return block_diagonal([apart, widened(law.shocks(at), 1, 1)])
-
-
-class CostHessian:
-    """That of the sum of some `costs`, as they were written, on (x, m, 1, α, ā)."""
-
-    def __init__(self, game: AffineGame, costs: list[Cost]) -> None:
-        self.game, symbols, key = game, game.form.symbols, " or ".join(one.key for one in costs)
-        total = reduce(tensors.plus, (one.formula for one in costs))
-        means = symbols.state_means | symbols.factors
-        unread = {"": variable("", CONTROLS, (game.form.prices,))} if symbols.prices else {}
-        groups = (
-            symbols.states,
-            means,
-            symbols.controls,
-            unread,
-            symbols.control_means,
-            symbols.prices,
-        )
-        try:
-            slopes = gradients(total, [one for group in groups for one in group.values()])
-        except Jump:
-            slopes = None
-        self.cost, self.gradient = (
-            Vector([(key, total)]),
-            Vector([(key, x) for x in slopes or [total]]),
-        )
-        if not (slopes and is_polynomial(self.gradient, 1, MOVING | OWN)):
-            raise InputError(
-                f"value_function: {key} is not quadratic in the means, so neither is it"
-            )
-
-    def __call__(self, at: Array | None) -> Array:
-        form, (times, variances) = self.game.form, self.game.arguments(at)
-        rows, unit = self.game.slopes(self.gradient, at), form.states + form.dim
-        on_own = rows.states[..., : form.states]
-        gradient = side_by_side(on_own, rows.means, rows.controls, rows.mean_controls)
-        own, idle = np.zeros([len(times), 1, form.dim]), np.zeros([len(times), 1, form.controls])
-        level = self.cost(times, own, states=own, controls=idle, mean_controls=idle, **variances)
-        slopes = gradient[..., unit, None].mT
-        row = side_by_side(slopes[..., :unit], 2 * level, slopes[..., unit:])
-        return side_by_side(gradient[:, :unit], row, gradient[:, unit:], axis=-2)

@@ -6,7 +6,7 @@ w = (x − m, y), with their cost as it was written.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from mfg_tf.arrays import Array
 from mfg_tf.game.affine import block_diagonal, side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.control_problem import Control, best_control, minimised
-from mfg_tf.game.deciders import Decider
+from mfg_tf.game.cost_hessian import CostHessian
+from mfg_tf.game.deciders import Decider, deciders
 from mfg_tf.game.law import Law
 from mfg_tf.game.steady import Occupation
 from mfg_tf.game.switching import Switching
-from mfg_tf.game.values import CostHessian
 from mfg_tf.numerics.collocation import Terms
 
 
@@ -110,14 +110,20 @@ class BestReply:
             Switching(law.game),
         )
         self.regimes = [Deviation(one, decider) for one in law.cases]
-        value = block_diagonal([one.at_horizon() for one in self.regimes])
-        if isinstance(law, Occupation):  # Policy iteration starts from the value of δ = 0.
-            value = self._solve(value, is_best=False)(law.game.end)[0]
-        self.value = self._solve(value, is_best=True)
 
-    def _solve(self, last: Array, is_best: bool) -> Curve:
-        law, inputs = self.law, [*self.law.curves, *(one.value for one in self.members)]
-        equation = self.switching.backward(
+    def at_horizon(self) -> Array:
+        return block_diagonal([regime.at_horizon() for regime in self.regimes])
+
+    @cached_property
+    def value(self) -> Curve:
+        last = self.at_horizon()
+        if isinstance(self.law, Occupation):  # Policy iteration starts from the value of δ = 0.
+            last = self._solve(last, is_best=False)(self.law.game.end)[0]
+        return self._solve(last, is_best=True)
+
+    def equation(self, is_best: bool) -> Equation:
+        """That of the value of the best δ, or else of δ = 0."""
+        return self.switching.backward(
             [
                 Equation(
                     partial(self._coefficients, i), partial(one.terms, is_best), one.cancelling
@@ -125,8 +131,15 @@ class BestReply:
                 for i, one in enumerate(self.regimes)
             ]
         )
+
+    def _solve(self, last: Array, is_best: bool) -> Curve:
+        law, inputs = self.law, [*self.law.curves, *(member.value for member in self.members)]
         return law.clock.solve(
-            equation, last, is_backward=True, discount=law.form.discount, inputs=inputs
+            self.equation(is_best),
+            last,
+            is_backward=True,
+            discount=law.form.discount,
+            inputs=inputs,
         )
 
     def _later(self, regime: int, at: Array) -> Array:
@@ -146,3 +159,20 @@ class BestReply:
         problem = one.problem(later, *self._coefficients(regime, at))
         K, best = best_control(problem, later, self.law.clock.step)
         return K, -best[..., : one.count] @ one.gap.T, -best[..., one.count :]
+
+
+def best_replies(law: Law) -> tuple[list[BestReply], list[BestReply]]:
+    """Those that choose the mean controls, and those that choose the gain.
+
+    A team chooses its mean control with θ = 1, and its gain with θ = 0.
+    """
+    form, means, gains = law.form, [], []
+    for decider in deciders(form):
+        members = [
+            BestReply(law, Decider([one.key], *block, 0.0, 0.0))
+            for one, block in zip(form.populations, form.blocks, strict=True)
+            if one.key in decider.keys and decider.on_mean == 1 < one.players
+        ]
+        means.append(BestReply(law, decider, members))
+        gains += members or means[-1:] * (decider.on_mean < 1)
+    return means, gains

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -10,13 +11,17 @@ from mfg_tf.arrays import Array, pick
 from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback
 from mfg_tf.game.clocks import Curve, Equation
+from mfg_tf.game.deciders import Decider
 from mfg_tf.game.form import Form
+from mfg_tf.game.growth import GrowingOccupation
 from mfg_tf.game.laws import law_of, occupation_of
 from mfg_tf.game.mixed import MOST_MOMENTS, moment_count
+from mfg_tf.game.stationary import refusal
 from mfg_tf.game.steady import Constant, Occupation, Steady
-from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
 from mfg_tf.solvers.coupled import CoupledRiccati, families
+from mfg_tf.solvers.horizons import SETTLED, LongHorizons
+from mfg_tf.solvers.transversality import with_better_path
 
 _NOT_FOUND = (
     "no stationary Markov equilibrium was found: as the horizon grows, the feedback does not "
@@ -50,7 +55,7 @@ def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
         cost = population.running
         shape, other = ("concave", "cost") if cost.is_reward else ("convex", "reward")
         cause = (
-            f"{cost.key}: a player has no best response{when}, since what is at stake is not "
+            f"{cost.key}: a player has no best response{when}, since the cost-to-go is not "
             f"strictly {shape} in {', '.join(population.controls)}"
         )
         # A cost of the right sign is mended by some value, or by none if the control is free.
@@ -70,22 +75,43 @@ def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
     return cause, remedy
 
 
+def natural_rate(game: AffineGame) -> float:
+    """A rate that is neither small nor large in an infinite-horizon game, whatever its units.
+
+    It is the fastest of the drifts' roots, and of those that a cost and a control make together.
+    """
+    form = game.form
+    if form.has_periods:
+        return 1.0
+    rates = [form.discount]
+    for regime in game.in_regimes:
+        drift, push, _, own_push, M, _, _, N = (x[0] for x in regime.mean_jacobians(game.end))
+        pulled = (push[:-1] * _inverse_weights(N)) @ own_push.T @ M[:, :-1]
+        rates += [_spectral_radius(drift), math.sqrt(_spectral_radius(pulled))]
+    return max(rates) or 1.0
+
+
+def _spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
+
+
+def _inverse_weights(N: Array) -> Array:
+    """One over the weight of each control's square, or 0 if it has none."""
+    weights = np.abs(N.diagonal(axis1=-2, axis2=-1))
+    return np.asarray(1 / np.where(weights > 0, weights, np.inf))
+
+
 class StationaryMarkov:
-    """For ever: the stable limit of long horizons. Nothing counts the equilibria of such a game.
+    """With an infinite horizon: the limit of long horizons. Nothing counts such equilibria.
 
     The horizon grows until the feedback has nearly settled, and Newton's method does the rest.
     """
 
-    terminal_weights = (1e-6, 1.0, 1e3)
-    """In the game's own units. The first selects the limit with no terminal cost, if that is
-    stable. The others get past a short horizon that has no equilibrium."""
-    stretch, most_tries = 4, 2
-    most_steps, most_periods = 400, 4000
-    """Back from one terminal cost. The values may swing or grow for ever."""
-    stride = 0.1
-    """The most that a step in continuous time may change the feedback, over its size."""
-    settled = 0.02
-    """The feedback's change over the last stretch, and then by Newton's method, over its size."""
+    terminal_weights = (0.0, 1e-6, 1.0, 1e3)
+    """In each coordinate's own units. The first two select the limit with no terminal cost, and
+    then the stable one nearest to it. The others get past a short horizon with no equilibrium."""
+    most_tries = 3
+    """How often Newton's method is tried along one march."""
 
     def __init__(self, form: Form) -> None:
         count = moment_count(form.states, form.dim, len(form.in_regimes))
@@ -99,80 +125,94 @@ class StationaryMarkov:
         self.at = self.riccati.game.end
         self.coefficients = self.riccati.coefficients(self.at)
         self.equation = Equation(lambda _: self.coefficients, self.riccati.terms)
-        self.rate, self.hessian = self._units()
+        given = [pick(series, 0) for series in self.coefficients]
+        self.horizons = LongHorizons(
+            self.clock,
+            lambda value: self.riccati.terms(value, *given),
+            natural_rate(self.riccati.game),
+        )
+        self.value: Array | None = None
+        """That of the last solution that Newton's method found."""
 
-    def solve(self) -> Occupation:
-        """Raises `NoEquilibrium`."""
-        failure = _NOT_FOUND
+    def solve(self, near: Array | None = None) -> Occupation:
+        """From a value that is `near` the answer, if one is known. Raises `NoEquilibrium`."""
+        if near is not None and (law := self._polished(near)):
+            return law
+        failure, growing, is_refuted = _NOT_FOUND, None, False
         for weight in self.terminal_weights:
             try:
-                for near, must_stay in self._long_horizons(weight * self.hessian):
-                    if law := self._polished(near, must_stay):
-                        return law
+                law = next(self._limits(weight), None)
             except Breakdown as end:
-                failure = _reason(self.riccati, end)
-        raise NoEquilibrium(*failure, math.inf, is_too_long=False)
+                failure = failure if is_refuted else _reason(self.riccati, end)
+                continue
+            if isinstance(law, GrowingOccupation):  # A stable equilibrium is preferred to this.
+                growing = growing or law
+            elif law and (decider := with_better_path(law)):
+                failure, is_refuted = self._better_path(decider), True
+            elif law:
+                return law
+            elif not self.form.discount:  # The caller's vanishing discount tries the other weights.
+                break
+        if growing:
+            return growing
+        raise refusal(*failure)
 
-    def _units(self) -> tuple[float, float]:
-        """A rate and a value's Hessian that are neither small nor large in this game."""
-        dim, sizes = self.form.dim, []
-        for drift, push, _, _, M, _, _, N in families(self.coefficients):
-            sizes.append(
-                [np.abs(one).max(initial=0) for one in (drift[..., :dim], push, M[..., :dim], N)]
-            )
-        A, B, M, N = np.max(sizes, axis=0)
-        rate = self.form.step or max(A, self.form.discount, B * math.sqrt(M / (N or 1))) or 1.0
-        return rate, M / rate or N * rate / (B or 1) ** 2 or 1.0
+    def with_no_terminal_cost(self) -> Occupation | None:
+        """The limit of long horizons, if it has a finite cost."""
+        with contextlib.suppress(Breakdown):
+            return next(self._limits(0.0), None)
+        return None
+
+    def _better_path(self, decider: Decider) -> tuple[str, str]:
+        """The cause, and a remedy."""
+        (cost, *_) = (kind.running for kind in self.form.populations if kind.key in decider.keys)
+        return (
+            f"{cost.key}: no stationary Markov equilibrium was found: the Riccati equations have a "
+            "stable solution, but against it this player does better over a long horizon by "
+            "letting the state grow",
+            "weigh their control more, or give a larger discount or a finite horizon",
+        )
+
+    def _terminal_units(self) -> Array:
+        """`[dim, 1]`: a value's Hessian in each coordinate that is neither small nor large."""
+        dim, rate = self.form.dim, self.horizons.rate
+        paid, steered = np.zeros([2, dim])
+        for _, push, _, _, M, _, _, N in families(self.coefficients):
+            squares = np.abs(M.diagonal(axis1=-2, axis2=-1)).reshape(-1, dim)
+            reach = (push[..., :dim, :] ** 2 @ _inverse_weights(N)[..., None]).reshape(-1, dim)
+            paid = np.maximum(paid, squares.max(axis=0, initial=0))
+            steered = np.maximum(steered, reach.max(axis=0, initial=0))
+        units = np.where(paid > 0, paid / rate, rate / np.where(steered > 0, steered, np.inf))
+        typical = np.exp(np.log(units[units > 0]).mean()) if units.any() else 1.0
+        return np.where(units > 0, units, typical)[:, None]
 
     def _gains(self, value: Array) -> Array:
         return regular_gain(self.riccati, value[None], self.at)[0]
 
-    def _change(self, first: Array, second: Array) -> float:
-        """From one value's feedback to another's, but for its constant."""
-        with np.errstate(all="ignore"):
-            both = self.riccati.unchecked_gain(np.stack([first, second]), *self.coefficients)
-        first, second = both[..., :-1]
-        return float(np.abs(first - second).max() / (np.abs(second).max() or 1))
+    def _limits(self, weight: float) -> Iterator[Occupation]:
+        """Equilibria from a terminal cost of this `weight`. Those that the march leads to come
+        before any that Newton's method strays to. Raises `Breakdown` if it cannot start."""
+        terminal, strays = self.riccati.at_horizon(weight * self._terminal_units()), []
+        self._gains(terminal)
+        for near, horizon in islice(self.horizons.values(terminal), self.most_tries):
+            if law := self._polished(near):
+                assert self.value is not None
+                with np.errstate(all="ignore"):
+                    loops = [self.horizons.terms(value).right for value in (near, self.value)]
+                if self.horizons.distance(loops[0], loops[1], horizon) <= 5 * SETTLED:
+                    yield law
+                else:
+                    strays.append(law)
+        yield from reversed(strays)
 
-    def _march(self, value: Array) -> Iterator[tuple[float, Array]]:
-        """Ever longer horizons, and their values. It follows them only roughly."""
-        horizon, time, given = 0.0, 1 / self.rate, [pick(one, 0) for one in self.coefficients]
-        for _ in range(self.most_periods if self.form.has_periods else self.most_steps):
-            with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure):
-                found, time = self.clock.relaxed(self.riccati.terms(value, *given), value, time)
-                # While the feedback is too weak to matter, it may change as fast as it likes.
-                is_weak = np.abs(found).max() < self.stride * self.hessian
-                if self.form.has_periods or is_weak or self._change(value, found) < self.stride:
-                    if not np.isfinite(found).all():
-                        return
-                    yield (horizon := horizon + time), (value := found)
-                    time = min(1.5 * time, horizon)
-                    continue
-            time /= 2
-
-    def _long_horizons(self, weight: float) -> Iterator[tuple[Array, bool]]:
-        """Values that have nearly settled, and lastly one that need not have."""
-        before = value = self.riccati.at_horizon(weight)
-        self._gains(value)
-        mark, tries = self.stretch / self.rate, self.most_tries
-        for horizon, value in self._march(before):
-            if horizon >= mark:
-                if self._change(before, value) <= self.settled:
-                    yield value, True
-                    if not (tries := tries - 1):
-                        return
-                before, mark = value, self.stretch * horizon
-        yield value, False
-
-    def _polished(self, near: Array, must_stay: bool) -> Occupation | None:
-        """The equilibrium that Newton's method finds from there, if it is stable."""
-        with contextlib.suppress(NumericalFailure, Breakdown):
+    def _polished(self, near: Array) -> Occupation | None:
+        """The solution that Newton's method finds from there, if its costs are finite."""
+        with contextlib.suppress(NumericalFailure, Breakdown, np.linalg.LinAlgError):
             value = self.clock.polish(self.equation, near)
             gains = self.riccati.feedback(self._gains(value))
             law = occupation_of(law_of(self.riccati.game, Feedback(*map(Constant, gains))))
-            line = self.form.discount / 2 - UNCERTAIN * law.pace.fastest
-            is_stable = growth(law.pace.roots, self.form.step).max() < line
-            if is_stable and (self._change(near, value) <= self.settled or not must_stay):
+            if law.pace.is_stable or isinstance(law, GrowingOccupation):
                 _ = law.curves
+                self.value = value
                 return law
         return None

@@ -1,32 +1,156 @@
-"""The exact equilibrium of an affine game that lasts for ever: the stabilising, stationary one.
+"""The exact equilibrium of an affine game with an infinite horizon, which is stationary.
 
-It is not always the limit of long horizons, so it is found from the roots and not by iterating.
+It is the stabilising solution, which is not always the limit of long horizons, so it is found from
+the roots where there are any to count. Two kinds of game have no stabilising solution, or a better
+path than that one, and are solved as limits:
+
+- a state that only pays in proportion to its size may grow: that is the limit of long horizons;
+- with no discount, a mode may neither grow nor decay: that is the limit of a vanishing discount.
 """
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from mfg_tf.arrays import Array
 from mfg_tf.errors import NoEquilibrium, NumericalFailure
-from mfg_tf.game.affine import AffineGame, Feedback
+from mfg_tf.game.affine import AffineGame, Feedback, side_by_side
 from mfg_tf.game.form import Form
+from mfg_tf.game.laws import is_priced_by_moments, law_of, occupation_of
 from mfg_tf.game.riccati import Jacobians
-from mfg_tf.game.stationary import Stationary, mean_solution, own_solution
+from mfg_tf.game.stationary import GrowthPays, Stationary, mean_solution, own_solution, refusal
 from mfg_tf.game.steady import Constant, Occupation, Steady
-from mfg_tf.solvers.markov import StationaryMarkov
+from mfg_tf.game.terms import components
+from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
+from mfg_tf.solvers.markov import StationaryMarkov, natural_rate
 
 
 def solve_stationary(form: Form) -> Stationary:
-    """Raises `NoEquilibrium`, with the roots."""
+    """Raises `NoEquilibrium`, with the roots if there are any."""
+    if form.discount:
+        return _solved(form)
+    try:
+        return _solved(form)
+    except NoEquilibrium as error:
+        return Stationary(_VanishingDiscount(form, error).solve(), None)
+
+
+def _solved(form: Form) -> Stationary:
     if form.is_coupled:
         return Stationary(StationaryMarkov(form).solve(), None)
-    game = AffineGame(form, clock := Steady(form.step, form.discount))
-    own = own_solution(form, clock)
-    jacobians = Jacobians(*(one[0] for one in game.mean_jacobians(game.end)))
+    try:
+        return _by_roots(form)
+    except GrowthPays:
+        if law := StationaryMarkov(form).with_no_terminal_cost():
+            return Stationary(law, None)
+        raise
+
+
+def _by_roots(form: Form) -> Stationary:
+    clock = Steady(form.step, form.discount)
+    game, own = AffineGame(form, clock), own_solution(form, clock)
+    jacobians = Jacobians(*(series[0] for series in game.mean_jacobians(game.end)))
     mean = mean_solution(form, jacobians, clock, "this affine game")
     law = Occupation(game, Feedback(Constant(own.step.gain), Constant(mean.step.gain)))
     try:
         _ = law.covariance
     except NumericalFailure:
-        cause = "no path is stable in mean square, under the common noise that multiplies the means"
-        remedy = "weaken that noise, or give a larger discount or a finite horizon"
-        raise NoEquilibrium(cause, remedy, np.inf, is_too_long=False) from None
+        raise _outgrows_discount(law) from None
     return Stationary(law, mean.roots)
+
+
+def _outgrows_discount(law: Occupation, most_coordinates: int = 40) -> NoEquilibrium:
+    """With the rate of growth, unless the dense operator on the second moments is too large."""
+    form, at = law.form, law.game.end
+    cause = "no path is stable in mean square, under the common noise that multiplies the means"
+    if form.dim <= most_coordinates and law.game.has_affine_noise:
+        closed, unit = law.closed(at)[0, :-1, :-1], np.eye(form.dim)
+        operator = np.kron(closed, unit + form.step * closed) + np.kron(unit, closed)
+        operator += sum(np.kron(G, G) for G in law.game.noises(at).on_means[0, ..., :-1])
+        roots, modes = np.linalg.eig(operator)
+        fastest = roots.real.argmax()
+        squares = np.abs(modes[:, fastest].reshape(form.dim, form.dim).diagonal())
+        is_shaken = law.game.noises(at).on_means[0, ..., :-1].any(axis=(0, 2))
+        name = components(form.names.states | form.names.factors)[(squares * is_shaken).argmax()]
+        root = roots[fastest].real
+        if form.has_periods:
+            how = f"by the factor {1 + root:.4g} a period, against a discount_factor of "
+            how += f"{math.exp(-form.discount):.4g}"
+        else:
+            how = f"at the rate {root:.4g}, against a discount of {form.discount:.4g}"
+        cause += f": the mean square of {name} grows {how}"
+    return refusal(cause, "weaken that noise, or give a larger discount or a finite horizon")
+
+
+class _VanishingDiscount:
+    """The limit of the discounted equilibria, for a game with no discount and a `failure`."""
+
+    pilots = (1e-5, 1e-3)
+    """Discounts for a first solve, as shares of the game's rate. The smaller shows slower modes,
+    and the larger is clear of the rounding in a multiple root."""
+    slow = 30
+    """A root under this many times the pilot's discount is taken to vanish with it."""
+    growing = 1e-5
+    """As a share of the game's rate: growth under this is the rounding of a double root."""
+
+    def __init__(self, form: Form, failure: NoEquilibrium) -> None:
+        self.form, self.failure = form, failure
+        self.game = AffineGame(form, Steady(form.step, 0.0))
+        self.rate = natural_rate(self.game)
+        self._last_value: Array | None = None
+
+    def solve(self) -> Occupation:
+        """Raises `NoEquilibrium`."""
+        limit = limit_of(self._ladder(self._slowest_rate()))
+        if not limit.exists_as_matrix():
+            raise refusal(
+                "with no discount, this game has no stationary equilibrium that is the limit of "
+                "discounted ones: their feedback grows or does not settle as the discount vanishes",
+                "give a discount, or a finite horizon",
+            )
+        gains = np.hsplit(limit.value, [self.form.dim])
+        law = occupation_of(law_of(self.game, Feedback(*map(Constant, gains))))
+        if law.pace.growth > self.growing * self.rate:
+            raise self.failure
+        if not (law.pace.settles or is_priced_by_moments(self.form)):
+            raise refusal(
+                "with no discount the population never settles, and the long-run average of a cost "
+                "that is not quadratic is then not solved",
+                "make every state and factor decay, or give a discount or a finite horizon",
+            )
+        return law
+
+    def _discounted(self, discount: float) -> Occupation:
+        form = replace(self.form, discount=discount)
+        if not form.is_coupled:
+            return _solved(form).law
+        solver = StationaryMarkov(form)
+        law = solver.solve(near=self._last_value)
+        self._last_value = solver.value
+        return law
+
+    def _slowest_rate(self) -> float:
+        """That of the closed loop's slowest mode, of those that do not vanish with the discount."""
+        for share in self.pilots:
+            try:
+                rates = np.abs(self._discounted(share * self.rate).pace.roots)
+            except NoEquilibrium as error:
+                # Coupled equations are searched more widely with a discount than without.
+                self.failure = error if self.form.is_coupled else self.failure
+            else:
+                return float(rates[rates > self.slow * share * self.rate].min(initial=self.rate))
+        raise self.failure
+
+    def _ladder(self, rate: float) -> Iterator[Array]:
+        """η and D side by side at each discount, until one is too small to be solved."""
+        count = 0
+        with contextlib.suppress(NoEquilibrium):
+            for discount in vanishing_rates(rate):
+                law = self._discounted(discount)
+                yield side_by_side(*(curve(law.game.end) for curve in law.feedback))[0]
+                count += 1
+        if count < 3:
+            raise self.failure

@@ -31,7 +31,12 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
     rows = {}
     if figures.get("control_error") is not None:
         rows["control error"] = _with_upper(figures, "control_error")
-    rows |= {name: plus_minus(figures, name) for name in (payment(figures), "exploitability")}
+    paid = payment(figures)
+    rows[paid] = plus_minus(figures, paid)
+    if f"total_{paid}" in figures:
+        rows[paid] = "0, as a long-run average"
+        rows[f"total {paid}"] = plus_minus(figures, f"total_{paid}")
+    rows["exploitability"] = plus_minus(figures, "exploitability")
     if figures.get("residual_upper") is not None and figures["residual_upper"] < _ROUNDING:
         rows["exploitability"] = "0, to rounding"
     if "defection_gain" in figures:
@@ -56,11 +61,9 @@ def figure_rows(figures: dict[str, Any]) -> dict[str, str]:
         listed = whose + ", ".join(roots[:8]) + ", …" * (len(roots) > 8)
         rows["determinacy"] = figures["determinacy"] + listed * bool(roots)
     if figures.get("mean_field_gap") is not None:
-        paid = rounded(figures["mean_field_cost"] * (-1 if "reward" in figures else 1), 0)
+        limit = rounded(figures["mean_field_cost"] * (-1 if "reward" in figures else 1), 0)
         gap = f"{100 * figures['mean_field_gap']:.3g}%"
-        rows["mean field limit"] = (
-            f"its control is {gap} away, and its {payment(figures)} is {paid}"
-        )
+        rows["mean field limit"] = f"its control is {gap} away, and its {paid} is {limit}"
     if "linearisation_gap" in figures:
         rows["linearised policy"] = f"{figures['linearisation_gap']:.1%} from this one"
     if figures.get("periods"):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
-from mfg_tf.evaluation.affine.costs import exact_costs
+from mfg_tf.evaluation.affine.averages import expected_costs
 from mfg_tf.game.clocks import batches
 from mfg_tf.game.convexity import check_controls
 from mfg_tf.game.deciders import mean_field_limit
@@ -69,5 +69,5 @@ def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
         caveat = "the mean field limit is not solved, so there is no distance from it"
         caveat += f"; there, {error.cause}" if isinstance(error, NoEquilibrium) else ""
         return {"mean_field_gap": None, "mean_field_cost": None}, [caveat]
-    cost = float(exact_costs(limit).sum())
+    cost = float(expected_costs(limit).sum())
     return {"mean_field_gap": feedback_gap(limit, law)[0], "mean_field_cost": cost}, []

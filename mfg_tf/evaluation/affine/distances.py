@@ -8,6 +8,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.affine import side_by_side, widened
 from mfg_tf.game.clocks import Curve, Equation, batches
+from mfg_tf.game.growth import GrowingOccupation
 from mfg_tf.game.law import Law
 from mfg_tf.game.laws import law_of
 from mfg_tf.game.problem import RESOLUTION
@@ -88,7 +89,7 @@ def _diagonals(curve: Curve, at: Array, dim: int) -> Array:
 def _squared_errors(law: Law, steps: list[Curve], read: list[Curve]) -> tuple[Array, Array]:
     """Some instants, and the mean square of each component of δm at them."""
     clock = law.clock
-    if not law.form.is_mixed:
+    if not (law.form.is_mixed or isinstance(law, GrowingOccupation)):
         gaps = _distances(law, steps[0], read)
         at = np.append(clock.quadrature([gaps])[0], law.game.end)
         return at, _diagonals(gaps, at, law.form.dim)

@@ -5,22 +5,13 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.affine.replies import Reply
 from mfg_tf.game.clocks import Curve
-from mfg_tf.game.deciders import Decider, deciders
 from mfg_tf.game.law import Law
-from mfg_tf.solvers.deviations import BestReply
+from mfg_tf.solvers.deviations import BestReply, best_replies
 
 
 def markov_replies(law: Law) -> list["MarkovReplies"]:
-    """In each regime. A team chooses its mean control with θ = 1, and its gain with θ = 0."""
-    form, means, gains = law.form, [], []
-    for decider in deciders(form):
-        members = [
-            BestReply(law, Decider([one.key], *block, 0.0, 0.0))
-            for one, block in zip(form.populations, form.blocks, strict=True)
-            if one.key in decider.keys and decider.on_mean == 1 < one.players
-        ]
-        means.append(BestReply(law, decider, members))
-        gains += members or means[-1:] * (decider.on_mean < 1)
+    """In each regime."""
+    means, gains = best_replies(law)
     return [MarkovReplies(case, i, means, gains) for i, case in enumerate(law.cases)]
 
 

@@ -7,12 +7,14 @@ under the law of the feedback that is played.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
+from mfg_tf.evaluation.affine.averages import is_average, limit_replies, total_costs
 from mfg_tf.evaluation.affine.distances import (
     centred,
     displacement,
@@ -27,11 +29,16 @@ from mfg_tf.game.affine import widened
 from mfg_tf.game.clocks import Curve, batches
 from mfg_tf.game.convexity import is_positive
 from mfg_tf.game.law import Law
-from mfg_tf.game.laws import with_transition
+from mfg_tf.game.laws import is_priced_by_moments, with_transition
 from mfg_tf.game.problem import RESOLUTION
 from mfg_tf.game.steady import Occupation
 from mfg_tf.language.formulas import COMMON_NOISE
 from mfg_tf.records import Estimate
+
+_INFINITE = (
+    "the cost is not finite: under this feedback a state or factor that it depends on grows "
+    "without bound; let a control reach it, make it decay, or give a discount or a finite horizon"
+)
 
 
 def _squares(weight: Array, matrix: Array, moments: Array, other: Array | None = None) -> Array:
@@ -110,10 +117,31 @@ def _distances(
     return list(zip(means, gaps, strict=True))
 
 
+def _replies_to(law: Law) -> Sequence[Replies]:
+    return markov_replies(law) if law.form.is_coupled else [MeanFieldReplies(law)]
+
+
+def _total_costs(law: Law, costs: list[Estimate]) -> list[float | None]:
+    """For each of the `costs` that is a long-run average of 0, the total, if that is finite."""
+    has_total = isinstance(law, Occupation) and is_average(law) and is_priced_by_moments(law.form)
+    if not (has_total and any(cost.value == 0 for cost in costs)):
+        return [None] * len(costs)
+    assert isinstance(law, Occupation)
+    each = total_costs(law)
+    totals = [each.sum(), *each][: len(costs)]
+    return [None if math.isnan(total) else float(total) for total in totals]
+
+
 def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     """The game's verdict, and then each named population's. The `costs` are theirs too."""
+    totals = _total_costs(law, costs)
+    if isinstance(law, Occupation) and is_average(law) and not law.pace.settles:
+        # There is no long-run law to judge under, so one with a transition stands in for it.
+        replies: Sequence[Replies] = limit_replies(law, _replies_to)
+        law = with_transition(law)
+    else:
+        replies = _replies_to(law)
     form, game, clock = law.form, law.game, law.clock
-    replies: Sequence[Replies] = markov_replies(law) if form.is_coupled else [MeanFieldReplies(law)]
     inputs, moved = [*law.curves, *replies[0].curves], []
     is_known = not (form.is_coupled and COMMON_NOISE in form.common_reads)
     if game.has_noise and is_known:
@@ -133,20 +161,24 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         distances = np.maximum(
             distances, _distances(with_transition(law), replies, blocks)
         ).tolist()
-    for (_, controls), cost, (error, gap) in zip(blocks, costs, distances, strict=True):
+    each = zip(blocks, costs, totals, distances, strict=True)
+    for (_, controls), cost, total, (error, gap) in each:
         led, selfish, alone, *_ = (Estimate(float(one), 0.0) for one in halved[:, controls].sum(1))
         gain, _, _, apart, energy, floor = map(float, plain[:, controls].sum(axis=1))
         gain += apart * floor / (energy or math.inf)  # A distant mean is no excuse for a wrong η.
         verdicts.append(
             Verdict(
                 cost=cost,
+                total_cost=total,
                 exploitability=led,
                 without_common_noise=alone if is_known else Estimate(math.inf, 0.0),
                 undiscounted=Estimate(gain / 2, 0.0),
                 control_gap=Estimate(gap, 0.0),
-                energy=max(energy + floor, NEGLIGIBLE * plain[4].sum()),
+                energy=max(energy + floor, NEGLIGIBLE * plain[4].sum(), 0.0),
                 mean_error=error,
                 defection=selfish if form.has_planner else None,
             )
         )
+    if not math.isfinite(costs[0].value) and form.is_endless:
+        verdicts[0] = replace(verdicts[0], objections=[_INFINITE])
     return verdicts
