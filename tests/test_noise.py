@@ -177,7 +177,7 @@ def test_a_selfish_players_variance_is_a_known_cost_under_a_private_noise():
         (game("u * dt + x * dW", "u^2 + x * sin(E[x])"), r"'sin\(E\[x\]\)'.*a common noise that"),
         (game("u * dt + dN", "u^2 + x * sin(E[x])", **JUMPS), "a game with jumps.*another game"),
         (game("u * dt + x * dB", players=3), "finitely many.*players: 1, for the same game"),
-        (game("u * dt + x * dW", "u^2 + Var[x]"), r"'Var\[x\]' is not known.*another game"),
+        (game("u * dt + x * dW", "u^2 + Var[x]^2"), r"'Var\[x\]' is not known.*another game"),
         (game("u * dt + x * dB", "u^2 + u * Var[x]"), r"'Var\[x\]' is not known"),
         (game("u * dt + x * dB", "u^2 + x * sin(E[x]) + Var[x]"), r"'Var\[x\]' is not known"),
         (game("u * dt", "u^2 + Std[x]", objective="social"), r"'Std\[x\]'.*its own spread"),

@@ -167,7 +167,7 @@ def test_a_price_clears_in_each_regime():
         (switching(names=["a", "a"]), "the same name"),
         (switching(rate=1), "did you mean 'rates'"),
         (switching(more={"initial": {"x": "h"}}), "h differs between regimes"),
-        (switching(more={"terminal_cost": "Var[x]"}), r"'Var\[x\]' is not known"),
+        (switching(more={"terminal_cost": "Var[x]^2"}), r"'Var\[x\]' is not known"),
         (switching(more={"terminal_cost": "x * sin(E[x])"}), "a game with regimes.*another game"),
     ],
 )

@@ -48,9 +48,9 @@ NOISE_OF_FEW = (
     "with players: 1, for the same game; infinitely many players make another"
 )
 RANDOM_SPREAD = (
-    "under regimes, or a noise that multiplies, Var and Std follow the paths of the mean. A "
-    "planner's or a team's cost may have its own Var. For selfish players, (x - E[x])^2 has the "
-    "same mean, but makes another game"
+    "under regimes, or a noise that multiplies, Var and Std follow the paths of the mean. In an "
+    "affine game, Var may still be added to a cost, with a coefficient of t and the parameters. "
+    "Elsewhere, (x - E[x])^2 has the same mean, but makes another game"
 )
 COMMON_FACTOR = (
     "a factor is the same for all players, so it cannot read a player's own state, control or "

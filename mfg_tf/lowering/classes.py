@@ -4,14 +4,17 @@ Few players, teams, jumps, regimes and some noises are solved only exactly, so t
 affine. A private noise that multiplies may also be priced into the costs of any other.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 from mfg_tf.errors import InputError
 from mfg_tf.game import rules
 from mfg_tf.game.affinity import MOVING
+from mfg_tf.game.convexity import has_free_controls
 from mfg_tf.game.externalities import steers_noise
 from mfg_tf.game.form import Form
+from mfg_tf.game.laws import is_linear_in_variances
 from mfg_tf.game.pieces import Population
 from mfg_tf.game.scaled import with_noise_aside
 from mfg_tf.game.vectors import Keyed
@@ -28,7 +31,9 @@ from mfg_tf.lowering.clearing import with_markets
 
 
 def classified(form: Form, may_be_exact: bool) -> Form:
-    form = replace(form, general_reason=_general_reason(form))
+    form = replace(
+        form, general_reason=_general_reason(form), has_free_controls=has_free_controls(form)
+    )
     form = with_markets(form) if form.market else form
     if not form.is_coupled:
         return form
@@ -77,6 +82,27 @@ def _everywhere(form: Form) -> Keyed:
     return [(key, one) for key, one, _ in _formulas(form)] + named
 
 
+def _beyond_added_variances(form: Form, is_scaled: bool) -> Keyed:
+    """Every formula, but for the costs to which variances are only added, and which take them as
+    given. Such a variance moves no choice, and a cost needs no more of it than its expectation.
+    """
+    steered = {formula for _, formula in _costs_of_those_who_steer(form, is_scaled)}
+    costs = (cost for regime in form.in_regimes for cost in regime.running + regime.terminal)
+    added = {cost.formula for cost in costs if is_linear_in_variances(cost.formula)} - steered
+    return [(key, formula) for key, formula in _everywhere(form) if formula not in added]
+
+
+def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> Keyed:
+    """A planner chooses every spread. Whoever moves a mean moves one that `is_scaled` by it."""
+    return [
+        (cost.key, cost.formula)
+        for regime in form.in_regimes
+        for kind in regime.populations
+        if form.objective == "social" or (is_scaled and (kind.is_team or kind.players < math.inf))
+        for cost in (kind.running, kind.terminal)
+    ]
+
+
 def _incentives(form: Form) -> Keyed:
     """The terms that move anyone's choice. It refuses a game that is not affine."""
     rule, found = rules.ONLY_AFFINE.format(form.exact_reason), []
@@ -98,11 +124,12 @@ def _check_population(form: Form, population: Population, incentives: Keyed) -> 
     if population.is_few:
         _forbid(everywhere, own, rules.SPREAD_OF_FEW)
     elif form.chain or is_shaken or (is_scaled and form.has_random_mean):
-        _forbid(everywhere, own, rules.RANDOM_SPREAD)
+        _forbid(_beyond_added_variances(form, is_scaled), own, rules.RANDOM_SPREAD)
     elif form.objective == "social":
         _forbid([(key, one) for key, one, _ in _formulas(form)], own, rules.TEAM_SPREAD)
     elif population.is_team or is_scaled:
         _forbid(incentives, own, rules.TEAM_SPREAD if population.is_team else rules.RANDOM_SPREAD)
+        _forbid(_costs_of_those_who_steer(form, is_scaled), own, rules.TEAM_SPREAD)
 
 
 def _forbid(formulas: Keyed, variances: set[Formula], rule: str) -> None:
