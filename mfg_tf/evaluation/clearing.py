@@ -12,6 +12,7 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.game.form import Form
+from mfg_tf.game.stepping import TooManySteps
 from mfg_tf.game.vectors import Unchecked
 from mfg_tf.language.formulas import VARIANCES, Formula
 from mfg_tf.solvers.affine_solution import AffineSolution
@@ -20,6 +21,10 @@ from mfg_tf.solvers.solutions import Solution
 _OPEN = (
     "the market does not clear: the sides of {!r} differ by {:.0%} of its terms, and there may be "
     "no price that makes them equal"
+)
+_UNDEFINED = (
+    "the market does not clear: {!r} is undefined at the prices found on some paths, and there may "
+    "be no price that makes its sides equal there"
 )
 _TAKER = (
     "this planner takes each price as given when it acts, so it may pay more than selfish players; "
@@ -38,13 +43,21 @@ def with_clearing(
     """
     form, times = solution.form, solution.problem.times[: solution.problem.head]
     rng = np.random.default_rng([seed, paths])
-    means, controls = solution.sample(times, rng, paths if form.has_random_mean else 1)
+    try:
+        means, controls = solution.sample(times, rng, paths if form.has_random_mean else 1)
+    except TooManySteps:  # Points that have the exact law's two moments serve as well as paths.
+        assert isinstance(solution, AffineSolution)
+        means = solution.law.sigma_points(solution.law.clock.instants(times))[..., :-1]
+        controls = solution.mean_controls(times, means)
     largest, objections = [], list(verdict.objections)
     for regime, (own, played) in enumerate(zip(form.in_regimes, solution.in_regimes, strict=True)):
         if isinstance(solution, AffineSolution):
             controls = solution.mean_controls(times, means, regime)
         for text, gap, share in _gaps(own, played, times, means, controls):
-            objections += [_OPEN.format(text, share)] * (not share < tolerance)
+            if np.isnan(share):
+                objections.append(_UNDEFINED.format(text))
+            elif share >= tolerance:
+                objections.append(_OPEN.format(text, share))
             largest.append(gap)
     figures = {"clearing_gap": float(np.max(largest))}
     caveats = [_TAKER] * (form.objective == "social")

@@ -118,10 +118,12 @@ class Market(NamedTuple):
     scales: Array
     start: Array
     """An ā, with its prices, at which the game is defined."""
+    rewritten: tuple[Formula, ...] = ()
+    """If given, the gaps of equivalent equations, which the solvers use in place of those."""
 
     @property
     def gap(self) -> Formula:
-        return concatenate([gap for _, gap in self.equations])
+        return concatenate(self.rewritten or [gap for _, gap in self.equations])
 
     def pull(self, prices: Variables) -> Formula:
         """The auctioneer's coupling u."""

@@ -35,6 +35,7 @@ from mfg_tf.language.formulas import (
     Formula,
 )
 from mfg_tf.language.tensors import elementwise
+from mfg_tf.lowering.inversion import defined_at_every_price
 
 KEY = "game.clearing"
 _EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'
@@ -101,11 +102,21 @@ def _calibrated(form: Form) -> Market:
     times = np.unique(np.linspace(0, 0.999 * end, 8))
     times = np.unique(np.ceil(times)) if form.has_periods else times
     check_controls(form, form.matrices(times), times)
+    if form.has_common_noise:  # On a single path, Newton's method steps back into the domain.
+        form = replace(form, market=_without_restricted_prices(form))
     market = _first_market(_StaticMarket(form, 0.0))
     for time in times[1:]:
         with contextlib.suppress(Undefined):
             _StaticMarket(form, time).linearised(market.start)
     return market
+
+
+def _without_restricted_prices(form: Form) -> Market:
+    """The market with equations that are defined at every price, where algebra can make them so."""
+    assert form.market is not None
+    prices = list(form.symbols.prices.values())
+    gaps = (defined_at_every_price(gap, prices) for _, gap in form.market.equations)
+    return form.market._replace(rewritten=tuple(gaps))
 
 
 def _first_market(static: "_StaticMarket") -> Market:
@@ -191,7 +202,7 @@ class _StaticMarket:
         weights = np.diag(J[:n, n:].T @ np.linalg.pinv(N) @ J[:n, n:])
         weights = np.where(weights > 0, weights, 1)
         scales = weights[:, None] * np.linalg.inv(answers)
-        return Market(self.market.equations, weights, scales, start), inverted(J)
+        return self.market._replace(weights=weights, scales=scales, start=start), inverted(J)
 
     def cleared_from(self, point: Array) -> Market:
         """By damped Newton steps, as far as they go."""
