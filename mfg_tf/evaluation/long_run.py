@@ -10,17 +10,28 @@ import numpy as np
 from mfg_tf.arrays import Array, rms
 from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
+from mfg_tf.evaluation.settling import (
+    CouplingTest,
+    Settling,
+    objection_to_feedback,
+    obstacle_to_limit,
+    settling_of,
+)
+from mfg_tf.evaluation.verdict import control_error
 from mfg_tf.game.law import Law
 from mfg_tf.game.laws import occupation_of
 from mfg_tf.game.mixed import MixedOccupation
 from mfg_tf.game.problem import control
+from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.saddle_path import Roots
 from mfg_tf.game.terms import components
+from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.affine_solution import extended
 from mfg_tf.solvers.anchor import Anchor, AnchorSearch
+from mfg_tf.solvers.linearisation import Linearisation
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.solvers.stationary import solve_stationary
-from mfg_tf.solvers.windows import Windows
+from mfg_tf.solvers.windows import Windows, stepped
 
 _MANY = "{} has many stationary equilibria: {}. This is the one that decays fastest"
 _LEAKS = (
@@ -28,7 +39,12 @@ _LEAKS = (
     "which is another game"
 )
 _GROWS = "{} {} grows without bound"
-_UNSETTLED = "the population has not settled by t = {:.3g}, and the answer holds only up to then"
+_UNSETTLED = (
+    "the population has not settled by t = {:.3g}, and the answer holds only up to then; give a "
+    "finite horizon, which is another game"
+)
+_NO_LIMIT = "a mode of the population's mean does not decay, so there is no steady state"
+NO_AVERAGE = "the long-run average cost cannot be found: {}; give a discount, or a finite horizon"
 _UNSTABLE = "this feedback does not stabilise the mean, and the game may have none that does"
 
 
@@ -73,15 +89,81 @@ def with_long_run(
         figures["linearisation_gap"] = _gap(solution, anchor, means, controls)
     assert problem.window is not None
     objections = [] if _is_stable(solution, rng, means.shape[1]) else [_UNSTABLE]
-    can_settle, unsettled = (
-        solution.pace.of_mean.settles,
-        _UNSETTLED.format(problem.times[problem.head]),
-    )
-    if not (has_settled := can_settle and Windows().has_settled(problem, means)):
-        (objections if can_settle else caveats).append(unsettled)
-    if problem.window.leak > tolerance and (problem.epsilon or not has_settled):
+    has_settled = not problem.epsilon and steady_state_of_path(solution) is not None
+    if not (objections or has_settled):
+        check = _beyond_window if problem.epsilon else _beyond_path
+        objections = list(filter(None, [check(solution, tolerance)]))
+        if not (objections or solution.pace.of_mean.settles):
+            caveats.append(_NO_LIMIT)
+    if problem.window.leak > tolerance and not has_settled:
         objections.append(_LEAKS)
-    return replace(verdict.adding(figures, caveats), objections=verdict.objections + objections)
+    objections = list(dict.fromkeys(objections + verdict.objections))
+    return replace(verdict.adding(figures, caveats), objections=objections)
+
+
+def steady_state_of_path(solution: Solution, at_rest: float = 1e-3) -> Anchor | None:
+    """With no common noise: the game linearised where the path comes to rest, if it does.
+
+    A mode that does not decay may be at rest all the same, as a constant factor is. The mean must
+    then move by under `at_rest` of its whole travel, over the last quarter of the head.
+    """
+    problem, policy = solution.problem, solution.stepped.policy
+    paths = paths_of(problem, policy)
+    if solution.pace.of_mean.settles:
+        has_settled = Windows().has_settled(problem, policy, paths)
+    else:
+        means = paths.means[: problem.head + 1]
+        late = means[problem.times[: len(means)] >= 0.75 * problem.times[problem.head]]
+        allowed = at_rest * np.ptp(means, axis=0) + problem.resolution(means)
+        has_settled = bool((np.ptp(late, axis=0) <= allowed).all())
+    return first_order(solution, paths.means) if has_settled else None
+
+
+def _beyond_path(solution: Solution, tolerance: float, stretch: int = 3) -> str:
+    """An objection to a path that has not come to rest, unless its last feedback stays right.
+
+    That feedback is held for all later times. If the mean has a trend or a cycle, it is judged on a
+    window `stretch` times as long.
+    """
+    problem, own = solution.problem, solution.stepped
+    unsettled = _UNSETTLED.format(problem.times[problem.head])
+    if solution.pace.of_mean.settles:
+        return unsettled
+    with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
+        later = own.held_until(stretch * problem.horizon)
+        longer = stepped(later.form, later.problem.grid)
+        linear = Linearisation.of(Riccati.of(longer), paths_of(longer, later.policy))
+        if control_error(linear, later.policy, np.random.default_rng(0)) < tolerance:
+            return ""
+    return unsettled
+
+
+def _beyond_window(solution: Solution, tolerance: float, covered: float = 3.0) -> str:
+    """An objection to a learnt feedback, where the population goes after the window's head.
+
+    With no discount, that is the long-run law. With one, it is where the population is at a random
+    time with the discount's density, unless the head has `covered` so many of its time constants.
+    """
+    problem, discount = solution.problem, solution.form.discount
+    if not discount:
+        obstacle = obstacle_to_limit(solution, tolerance)
+        return obstacle and NO_AVERAGE.format(obstacle)
+    if discount * problem.times[problem.head] >= covered:
+        return ""
+    settling = settling_for_cost(solution)
+    if settling.is_prompt:
+        return ""
+    rng, paths = np.random.default_rng(0), 127
+    longest = min(2 * settling.time, 2 * covered / discount, CouplingTest.most_steps * problem.dt)
+    times = np.minimum(np.sort(rng.exponential(1 / discount, paths)), longest)
+    means = extended(solution, longest).sample(times, rng, paths)[0]
+    return objection_to_feedback(solution, np.einsum("kki->ki", means), tolerance)
+
+
+def settling_for_cost(solution: Solution, memories: float = 8.0) -> Settling:
+    """The coupling test, which need not go on for over so many time constants of a discount."""
+    discount = solution.form.discount
+    return settling_of(solution, memories / discount if discount else math.inf)
 
 
 def _unbounded(law: Law) -> list[str]:

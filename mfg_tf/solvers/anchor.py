@@ -5,13 +5,14 @@ their slopes are averaged over the stationary law of the linearised game itself.
 """
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mfg_tf.arrays import Array, correlated_root, rms
-from mfg_tf.errors import NoEquilibrium, Undefined
+from mfg_tf.errors import NoEquilibrium, NumericalFailure, Undefined
 from mfg_tf.game.affine import widened
 from mfg_tf.game.clocks import Equation
 from mfg_tf.game.conditions import jacobians_at
@@ -49,8 +50,13 @@ class Anchor:
     @cached_property
     def rate(self) -> float:
         """The running cost of a player at the mean."""
-        means, controls = _sample(self.problem, np.append(self.mean, self.control) + self.cloud)
+        means, controls = _sample(self.problem, self.point + self.cloud)
         return float(self.problem.running_cost(np.zeros(1), means[:1], controls).mean())
+
+    @property
+    def point(self) -> Array:
+        """(m, ā)"""
+        return np.append(self.mean, self.control)
 
     @property
     def clock(self) -> Steady:
@@ -121,26 +127,71 @@ class AnchorSearch:
     shares: tuple[float, ...] = (1.0, 0.5, 0.0)
     """Of the costs' slopes. On the way, the first that leaves a saddle path is taken."""
     pairs: int = 128
+    most_responses: int = 300
+    """Best responses crawl where a steady state has only just vanished, so many are allowed."""
 
     def __call__(self, form: Form, start: Array | None = None) -> Anchor:
-        """The one nearest to `start`. If that has no stable path, one to either side may."""
+        """The steady state nearest to `start`, or else the first that is found from other starts.
+
+        If the game linearised at the nearest has no stable path, the population cannot stay there.
+        """
         problem = euler(
             form.until(form.step or self.exact), 1, lambda _: np.zeros([2, form.dim, form.dim])
         )
-        start = next(
-            one for one in (start, form.settles_near, form.initial.mean) if one is not None
-        )
-        side = max(rms(start), problem.epsilon, 1) * (np.arange(form.dim) < form.states)
+        if start is None:
+            near = form.settles_near
+            start = form.initial.mean if near is None else np.atleast_2d(near)[0]
         try:
-            return self._run(problem, start)
+            return self.from_point(problem, start)
         except NoEquilibrium:
-            for other in (start + side, start - side):
+            for other in self._other_starts(problem, start):
                 with contextlib.suppress(NoEquilibrium, Undefined):
-                    return self._run(problem, other)
+                    return self.from_point(problem, other)
             raise
 
-    def _run(self, problem: Problem, start: Array) -> Anchor:
-        still = np.zeros([1, problem.dim + problem.controls])
+    def _other_starts(self, problem: Problem, start: Array) -> Iterator[Array]:
+        """Points to either side, and where best responses lead.
+
+        The last are far away, for a steady state near the `start` that the noise washes out.
+        """
+        is_state = np.arange(problem.dim) < problem.form.states
+        side = max(rms(start), problem.epsilon, 1) * is_state
+        yield from (start + side, start - side)
+        with contextlib.suppress(NoEquilibrium, NumericalFailure, Undefined):
+            start = self._after_best_responses(problem, start)
+            yield start
+        if self.has_noise and problem.epsilon:
+            for length in problem.epsilon * 2.0 ** np.arange(2, 8):
+                yield from (start + length * is_state, start - length * is_state)
+
+    def _after_best_responses(self, problem: Problem, start: Array) -> Array:
+        """Damped best responses to a population that is expected to stay where it is.
+
+        Unlike Newton's method, they leave an unstable steady state, and pass a place where the
+        population only slows down.
+        """
+        point = np.append(start, problem.form.resting_controls)
+        for _ in range(self.most_responses):
+            move = self.best_response(problem, point)
+            point = point + move / 2
+            if not rms(point) * self.exact < max(rms(start), 1):
+                raise NumericalFailure("best responses diverge")
+            if rms(move) <= self.rough**2 * rms(point[: problem.dim] - start):
+                break
+        return np.asarray(point[: problem.dim])
+
+    def best_response(self, problem: Problem, point: Array) -> Array:
+        """The move from (m, ā) to where players would go if they expected m to stay as it is."""
+        anchor = self._about(problem, point, _no_cloud(problem), np.zeros(problem.dim))
+        by_mean, by_control = anchor.slopes
+        # Factors and prices keep their slopes, since no player's response determines them.
+        is_factor = (np.arange(problem.dim) >= problem.form.states)[:, None]
+        frozen = anchor.slopes.times(0).by_mean._replace(drift=is_factor * by_mean.drift)
+        return np.concatenate(replace(anchor, slopes=Slopes(frozen, by_control)).move)
+
+    def from_point(self, problem: Problem, start: Array) -> Anchor:
+        """Newton's method from `start` alone, on the `problem` of any anchor of the game."""
+        still = _no_cloud(problem)
         point, cloud = np.append(start, problem.form.resting_controls), still
         costate, played = np.zeros(problem.dim), None
         tolerance = self.rough if self.has_noise and problem.epsilon else self.exact
@@ -182,7 +233,8 @@ class AnchorSearch:
                 field = average_field(anchor.problem, _sample(anchor.problem, there + cloud))
                 mean, control = np.split(there, [len(anchor.mean)])
                 left = replace(anchor, mean=mean, control=control, field=field).move
-                if rms(np.concatenate(left)) <= (1 - share / 2) * rms(move):
+                is_nearer = rms(np.concatenate(left)) <= (1 - share / 2) * rms(move)
+                if is_nearer and is_passable(anchor.problem, point, there):
                     return float(share)
         return 0.0
 
@@ -201,6 +253,40 @@ class AnchorSearch:
                 problem.field(*_sample(problem, point + share * cloud))
                 return np.asarray(share * cloud)
         return 0 * cloud
+
+
+def is_passable(problem: Problem, first: Array, last: Array, growth: float = 8.0) -> bool:
+    """Whether the couplings are defined, and have no pole, on the line between two points (m, ā).
+
+    A population does not cross a pole, so a steady state beyond one is not its own. The search
+    zooms in where a coupling bends most. At a pole, its range there grows over `growth` times.
+    """
+
+    def couplings(shares: Array) -> Array:
+        points = first + shares[:, None] * (last - first)
+        field = problem.field(*_sample(problem, points))
+        return np.hstack([values[0] + 0 * points[:, :1] for values in field[:3]])
+
+    shares, ranges = np.linspace(0, 1, 65), []
+    try:
+        with np.errstate(all="ignore"):
+            for _ in range(4):
+                values = couplings(shares)
+                sizes = np.abs(values).max(axis=0)
+                bends = np.abs(np.diff(values, 2, axis=0)) / np.where(sizes > 0, sizes, 1)
+                row, column = np.unravel_index(bends.argmax(), bends.shape)
+                near = slice(max(row - 1, 0), row + 4)
+                ranges.append(np.ptp(values[near], axis=0))
+                if bends[row, column] < 1e-9:
+                    return True
+                shares = np.linspace(shares[near][0], shares[near][-1], len(shares))
+    except Undefined:
+        return False
+    return bool(ranges[-1][column] <= growth * ranges[0][column])
+
+
+def _no_cloud(problem: Problem) -> Array:
+    return np.zeros([1, problem.dim + problem.controls])
 
 
 def _sample(problem: Problem, points: Array) -> MeanPaths:

@@ -17,15 +17,18 @@ from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.game.euler import euler
 from mfg_tf.game.form import Form
 from mfg_tf.game.pace import round_up
-from mfg_tf.game.problem import Problem, Window
+from mfg_tf.game.problem import Problem, Window, control
 from mfg_tf.game.riccati import Riccati
+from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.stationary import own_solution
 from mfg_tf.game.steady import Steady
-from mfg_tf.game.terms import Coupling
+from mfg_tf.game.terms import Coupling, Policy
 from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.anchor import Anchor, AnchorSearch
+from mfg_tf.solvers.basins import BasinSearch, starting_means
 from mfg_tf.solvers.descent import best_affine
+from mfg_tf.solvers.newton import SETTLED
 from mfg_tf.solvers.stationary import solve_stationary
 
 
@@ -35,7 +38,10 @@ def stepped(form: Form, steps: Steps) -> Problem:
         return euler(form, steps)
     if form.is_affine:
         return euler(form, steps, closing=_stationary_value(form))
-    return Windows().closed(AnchorSearch()(form), form.horizon, steps)
+    problem = Windows().closed(AnchorSearch()(form), form.horizon, steps)
+    if form.settles_near is None or form.settles_near.ndim == 1:
+        return problem
+    return replace(problem, starts=starting_means(form.initial.mean, form.settles_near))
 
 
 def _stationary_value(form: Form) -> Array | None:
@@ -60,38 +66,87 @@ class Windows:
     rough_step: float = 0.3
     longest_step: float = 0.9
     """Of the fastest mode. A head that would need longer steps is cut short."""
+    control_gap: float = 1e-3
+    """Of the control: how nearly the feedback that is held past a path's head must keep the
+    population at its steady state. A smaller gap needs a longer window."""
 
     def on(self, form: Form) -> Form:
         """With a window. Rough solves show where a nonlinear game's mean goes, and how soon."""
         if form.is_affine:
             span = round_up(self.shown * (found := solve_stationary(form)).law.pace.relaxation)
             return replace(form, horizon=self._rounded(form, span), stationary=found)
-        anchor, stretch = AnchorSearch()(form), 1
+        anchor, stretch = AnchorSearch()(form, form.initial.mean), 1
+        anchor = self._where_play_leads(anchor)
         for _ in range(self.most_trials):
             span, is_longest = self._span(anchor, stretch)
             can_settle = anchor.pace.of_mean.settles and not is_longest
-            if (reached := self._unsettled(anchor, span) if can_settle else None) is None:
+            reached = self._unsettled(anchor, span) if can_settle else None
+            if reached is None:
                 break
-            other = anchor
-            with contextlib.suppress(InputError):
-                other = AnchorSearch()(form, reached)
-            is_nearer = 2 * rms(other.mean - reached) < rms(anchor.mean - reached)
-            anchor, stretch = (other, stretch) if is_nearer else (anchor, 2 * stretch)
-        return replace(form, horizon=self._span(anchor, stretch)[0], settles_near=anchor.mean)
+            other = _nearer_anchor(anchor, reached)
+            anchor, stretch = (other, stretch) if other else (anchor, 2 * stretch)
+        basins = BasinSearch()(anchor) if anchor.pace.of_mean.settles else []
+        others = [basin.mean for basin in basins if basin.is_in_reach]
+        near = np.stack([anchor.mean, *others]) if others else anchor.mean
+        return replace(form, horizon=self._span(anchor, stretch)[0], settles_near=near)
 
     def fewest_steps(self, form: Form) -> int:
         return self._rough_steps(AnchorSearch()(form), form.horizon)
 
-    def has_settled(self, problem: Problem, means: Array) -> bool:
-        """Whether the mean is as near to the closing steady state as is due, at the head's end."""
+    def has_settled(self, problem: Problem, policy: Policy, paths: MeanPaths) -> bool:
+        """Whether the mean is as near to the closing steady state as is due, at the head's end.
+
+        The `paths` are those of the `policy`, on the steps of the `problem`.
+        """
         assert problem.window is not None
         if problem.times[problem.head] < self.shown / 2 * problem.window.pace.of_mean.relaxation:
             return False
+        means = paths.means
         centres = means[: problem.head + 1].mean(axis=1)
         due = math.exp(-0.7 * self._length(problem.form)) * rms(np.ptp(centres, axis=0))
         own, stepped = problem.window.steady_means
         due += 2 * rms(stepped - own) + rms(means[problem.head] - centres[-1])
-        return rms(centres[-1] - own) <= due + problem.resolution(means)
+        if rms(centres[-1] - own) > due + problem.resolution(means):
+            return False
+        return bool(problem.epsilon) or self._holds_steady_state(problem, policy, paths)
+
+    def _holds_steady_state(self, problem: Problem, policy: Policy, paths: MeanPaths) -> bool:
+        """Whether the feedback at the head's end, which holds ever after, is right at the limit.
+
+        That feedback is affine. After a long way, a gap that is small beside the distance come may
+        still be too large for it to be extended to the steady state.
+        """
+        assert problem.window is not None
+        steady, step = problem.window.steady_means[1:], problem.head
+        held, linear, limit = (
+            control(gain[step], steady, intercept(step, steady))
+            for gain, intercept in (policy, problem.window.linear, problem.window.limit)
+        )
+        # The steps move the steady state, and the linear feedback is right only to first order in
+        # that move. So a share of their effect is allowed for.
+        allowed = self.control_gap * (rms(paths.controls[:step]) + 100 * rms(linear - limit))
+        rounding = problem.resolution(paths.means) * np.abs(policy.gain[step]).max()
+        return bool(rms(held - linear) <= allowed + rounding)
+
+    def _where_play_leads(self, anchor: Anchor) -> Anchor:
+        """Newton's method may jump over a steady state, at which fictitious play would stop.
+
+        Play starts from rest, where the window's closure may be far from true and can send the
+        path anywhere. So for selfish players its end counts only if that is nearer to the start.
+        """
+        problem = anchor.problem
+        if problem.epsilon or problem.planner or not anchor.pace.of_mean.settles:
+            return anchor
+        span = self._span(anchor, 1)[0]
+        with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
+            window = self.closed(anchor, span, self._rough_steps(anchor, span))
+            found = best_affine(Riccati.of(replace(window, window=None)))
+            if found.last_step <= SETTLED:
+                other = _nearer_anchor(anchor, found.path.means[window.head, 0])
+                start = problem.initial.mean
+                if other and rms(other.mean - start) < rms(anchor.mean - start):
+                    return other
+        return anchor
 
     def closed(self, anchor: Anchor, span: float, steps: Steps) -> Problem:
         """The game on that window, with the `anchor`'s costate at its end."""
@@ -126,7 +181,9 @@ class Windows:
     def _span(self, anchor: Anchor, stretch: int) -> tuple[float, bool]:
         """Also whether its head has been cut short."""
         form, pace, tail = anchor.problem.form, anchor.pace.of_mean, self._tail(anchor)
-        head = pace.relaxation if pace.settles else max(pace.relaxation, 1 / form.discount)
+        head = pace.relaxation
+        if form.discount and not pace.settles:
+            head = max(head, 1 / form.discount)
         head *= stretch * self._length(form)
         most = self.most_steps * (form.step or self.longest_step / anchor.pace.fastest)
         longest = max(most - tail, tail)
@@ -153,10 +210,22 @@ class Windows:
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             problem = self.closed(anchor, span, self._rough_steps(anchor, span))
             riccati = Riccati.of(problem)
-            means = paths_of(problem, best_affine(riccati).policy(riccati.full_gain)).means
-            if np.isfinite(means).all() and not self.has_settled(problem, means):
-                return np.asarray(means[problem.head].mean(axis=0))
+            policy = best_affine(riccati).policy(riccati.full_gain)
+            paths = paths_of(problem, policy)
+            # The verdict is on other steps, so this keeps a margin.
+            strict = replace(self, control_gap=self.control_gap / 4)
+            if np.isfinite(paths.means).all() and not strict.has_settled(problem, policy, paths):
+                return np.asarray(paths.means[problem.head].mean(axis=0))
         return None
+
+
+def _nearer_anchor(anchor: Anchor, reached: Array) -> Anchor | None:
+    """A steady state that is much nearer than the `anchor` to a mean that has been `reached`."""
+    with contextlib.suppress(InputError):
+        other = AnchorSearch()(anchor.problem.form, reached)
+        if 2 * rms(other.mean - reached) < rms(anchor.mean - reached):
+            return other
+    return None
 
 
 def _fading(anchor: Anchor) -> float:

@@ -143,7 +143,7 @@ def play_model(
 
     zero = tf.zeros([paths, problem.dim], increments.dtype)
     none = tf.zeros([paths * (1 + mirrored), problem.controls], increments.dtype)
-    start = arrive(0, like(problem.initial.mean, zero) + zero)
+    start = arrive(0, like(problem.first_means(paths), zero) + zero)
     inputs = (setup.steps, model.gain(setup.steps), increments)
     later, both, shocks = tf.scan(step, inputs, (start, none, zero))
     means, weights = tf.concat([start[None], later], 0), tf.ones([1, paths], setup.config.dtype)
