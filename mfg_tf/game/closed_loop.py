@@ -24,11 +24,26 @@ _SMALL_TERM, _SMALL_EFFECT, _NO_EFFECT = 1e-11, 1e-9, 1e-14
 moves each state by less than the second share of its size. Under the third, it always is."""
 
 
+def _without_false_differences(gains: list[Array]) -> list[Array]:
+    """Entries that differ between regimes by rounding alone are made equal."""
+    found: list[Array] = []
+    for gain in gains:
+        own = gain
+        for earlier in found:
+            own = np.where(np.abs(own - earlier) <= _SMALL_TERM * np.abs(earlier), earlier, own)
+        found.append(own)
+    return found
+
+
 class ClosedLoop:
     def __init__(self, law: Law) -> None:
         self.law, self.form, self.step = law, law.form, law.clock.step
         self.rates, self._at = Switching(law.game).rates, law.clock.instants(np.zeros(1))
-        self._plays = [Law(case.game, self._cleared(case)) for case in law.cases]
+        gains, dim = _without_false_differences([self._cleared(x) for x in law.cases]), law.form.dim
+        self._plays = [
+            Law(case.game, Feedback(Constant(both[:, :dim]), Constant(both[:, dim:])))
+            for case, both in zip(law.cases, gains, strict=True)
+        ]
         self.gaps, self.means = slice(self.form.states), slice(self.form.states, None)
         """Where x − m and y = (m, 1) lie in w."""
 
@@ -43,8 +58,8 @@ class ClosedLoop:
         means = np.abs(self.law.mean(at)[..., 0]) + widened(np.sqrt(variances), 0, 1)
         return np.sqrt(spreads).max(axis=0), means.max(axis=0)
 
-    def _cleared(self, case: Law) -> Feedback:
-        """The feedback without the terms that are negligible in their control and in its effect."""
+    def _cleared(self, case: Law) -> Array:
+        """Both gains, without the terms that are negligible in their control and in its effect."""
         (gap_sizes, mean_sizes), dim = self._sizes, self.form.dim
         both = np.hstack([curve(self._at)[0] for curve in case.feedback])
         terms = np.abs(both) * np.concatenate([gap_sizes, mean_sizes])
@@ -56,8 +71,7 @@ class ClosedLoop:
         is_rounding = np.where(
             is_small, effects < _SMALL_EFFECT, (effects > 0) & (effects < _NO_EFFECT)
         )
-        both = np.where(is_rounding & (terms > 0), 0, both)
-        return Feedback(Constant(both[:, :dim]), Constant(both[:, dim:]))
+        return np.where(is_rounding & (terms > 0), 0, both)
 
     @cached_property
     def drifts(self) -> Array:

@@ -184,6 +184,12 @@ class HigherMoments:
         values = [math.prod(map(moment, independent_parts(found))) for found in self.monomials]
         return np.kron(np.arange(len(form.in_regimes)) == form.first_regime, values)
 
+    def units(self, sizes: Array) -> Array:
+        """Of each moment in each regime, from the typical size of each coordinate of w."""
+        sizes = np.tile(np.where((sizes > 1e-30) & (sizes < 1e30), sizes, 1), 2)
+        own = [sizes[list(monomial)].prod() for monomial in self.monomials]
+        return np.tile(own, len(self.form.in_regimes))
+
     def row(self, polynomials: list[Polynomial], shape: tuple[int, ...] = ()) -> Array:
         """`[*shape, moments]`: the weights that give the mean of a polynomial in each regime."""
         found = np.zeros([*shape, len(polynomials), len(self.monomials)])

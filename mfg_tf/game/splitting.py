@@ -24,6 +24,10 @@ from mfg_tf.game.shocks import Shock, Shocks
 from mfg_tf.game.stepping import DRIFT_STEP, NOISE_STEP, half_flows, spectral_radius, step_points
 from mfg_tf.game.switching import Switching
 
+_COMPENSATOR_STEP = 10.0
+"""The longest step, in time constants of the mean effect of jumps that multiply. A step takes that
+effect out and puts it back, which is exact but for the digits that its exponential costs."""
+
 
 def needs_splitting(law: Law) -> bool:
     """Whether the means alone do. If they are Gaussian, they have an exact transition."""
@@ -128,7 +132,9 @@ class Splitting:
         for case, switches in zip(self.law.cases, leaving, strict=True):
             drift, noises = (matrix[..., moved, moved] for matrix in case.on_gap_and_mean(at))
             shaken = spectral_radius(np.sum(noises * noises, axis=1))
-            densities.append((spectral_radius(drift) + switches) / DRIFT_STEP + shaken / NOISE_STEP)
+            density = (spectral_radius(drift) + switches) / DRIFT_STEP + shaken / NOISE_STEP
+            compensation = np.sqrt(shaken * case.form.jump_rates.max(initial=0))
+            densities.append(np.maximum(density, compensation / _COMPENSATOR_STEP))
         return np.asarray(np.max(densities, axis=0))
 
     def _drift(self, case: Law, at: Array) -> Array:
@@ -214,9 +220,7 @@ class Splitting:
         is_reversed = len(shocks) > 1 and self.rng.random() < 0.5
         for noise in reversed(shocks) if is_reversed else shocks:
             if rates[noise]:
-                y, gaps = _flowed(step.compensators[noise], y, gaps)
                 y, gaps = self._jumped(step, noise, rates[noise], shocks[noise], y, gaps)
-                y, gaps = _flowed(step.compensators[noise], y, gaps)
             else:
                 y, gaps = self._shaken(step, noise, width, shocks[noise], y, gaps)
         return _Paths(*_flowed(step.after, y, gaps), weights)
@@ -240,20 +244,24 @@ class Splitting:
     def _jumped(
         self, step: _Step, noise: int, rate: float, counts: Shock, y: Array, gaps: Array
     ) -> tuple[Array, Array]:
-        """A count of n jumps applies the nth power of one jump's matrix."""
+        """A count of n jumps applies the nth power of one jump's matrix.
+
+        The drift has their mean effect, so half of that is taken out before them and half after.
+        """
         dim, players = self.form.dim, self._shocks.players[noise]
         effect = self._jump_matrix(noise, rate, step.apart[noise], step.shared[noise])
+        if 1 < players < np.inf:  # A jump's size does not depend on the gaps of finitely many.
+            excess = (counts.on_own - counts.on_mean)[..., None]
+            gaps = gaps + (y @ effect[dim:-1, dim:].T)[:, None] * excess
+        y, gaps = _flowed(step.compensators[noise], y, gaps)
         if players == np.inf:
             shared = np.broadcast_to(y[:, None], [*gaps.shape[:2], dim + 1])
-            both = np.concatenate([gaps, shared], axis=-1)
-            return y, _powers(effect, counts.on_own, both)[..., :dim]
-        totals = np.rint(counts.on_mean * players)
-        moved = _powers(effect[dim:, dim:] / players, totals[:, 0], y)
-        if players == 1:
-            return moved, _powers(effect[:dim, :dim], np.broadcast_to(totals, gaps.shape[:2]), gaps)
-        # Each of finitely many players has moved by their share of the population's jumps.
-        shares = counts.on_own * players / np.maximum(totals, 1) - 1
-        return moved, gaps + (moved - y)[:, None, :-1] * shares[..., None]
+            gaps = _powers(effect, counts.on_own, np.concatenate([gaps, shared], -1))[..., :dim]
+        else:
+            totals = np.rint(counts.on_mean * players)
+            y = _powers(effect[dim:, dim:] / players, totals[:, 0], y)
+            gaps = _powers(effect[:dim, :dim], np.broadcast_to(totals, gaps.shape[:2]), gaps)
+        return _flowed(step.compensators[noise], y, gaps)
 
 
 def _powers(effect: Array, counts: Array, vectors: Array) -> Array:

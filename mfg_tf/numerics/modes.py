@@ -17,6 +17,8 @@ from mfg_tf.numerics.spectra import growth, triangular_sylvester
 
 ROUNDING = 1e-12
 """The relative error of an entry of C, or of a root beside the norm of its block."""
+_LAST_DIGITS = 1e-14
+"""A sum under this share of its terms has no correct digit."""
 _WIDEST_SPLIT = 1e-4
 """Of a block's norm: how far rounding may move the parts of a triple root."""
 _DECAYING = -1
@@ -28,9 +30,9 @@ def without_rounding(values: Array, sizes: Array, share: float = CANCELLED) -> A
     return np.where(np.abs(values) > share * sizes, values, 0)
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array, share: float = CANCELLED) -> Array:
     """The matrix product, with an exact 0 wherever the terms of a sum cancel."""
-    return without_rounding(left @ right, np.abs(left) @ np.abs(right))
+    return without_rounding(left @ right, np.abs(left) @ np.abs(right), share)
 
 
 class Modes:
@@ -51,9 +53,9 @@ class Modes:
         """Of the modes that are left out of the expansions."""
         return -growth(self._blocks.diagonal()[self._labels == _DECAYING], self.step)
 
-    def _on_modes(self, rows: Array) -> Array:
+    def _on_modes(self, rows: Array, share: float = CANCELLED) -> Array:
         """`rows` V"""
-        return product(product(rows, self._rotation), self._shear)
+        return product(product(rows, self._rotation, share), self._shear, share)
 
     def _in_modes(self, columns: Array) -> Array:
         """V⁻¹ `columns`, by back substitution."""
@@ -62,22 +64,35 @@ class Modes:
             found[i] = product(np.append(1, -self._shear[i, i + 1 :]), found[i:])
         return found
 
-    def _lasting_terms(self, rows: Array, columns: Array) -> Iterator[tuple[Array, complex, int]]:
+    def _lasting_terms(
+        self, rows: Array, columns: Array, share: float = CANCELLED
+    ) -> Iterator[tuple[Array, complex, int]]:
         """The coefficients `[rows, columns]`, rate and degree of each term of rows z(t)."""
-        left, right = self._on_modes(rows), self._in_modes(columns)
+        left, right = self._on_modes(rows, share), self._in_modes(columns)
         for label in np.unique(self._labels[self._labels != _DECAYING]):
             places = np.flatnonzero(self._labels == label)
             rate, nilpotent = _generator(self._blocks[np.ix_(places, places)], self.step)
             moved, degree = right[places], 0
             while moved.any():
-                yield product(left[:, places], moved), rate, degree
+                yield product(left[:, places], moved, share), rate, degree
                 degree += 1
                 moved = product(nilpotent, moved) / degree
 
     def expansions(self, rows: Array, start: Array) -> list[Expansion]:
         """What lasts of each of the `rows` times z(t), from z(0) = `start`."""
         terms = list(self._lasting_terms(rows, start[:, None]))
-        return [self._expansion(terms, i, 0) for i in range(len(rows))]
+        found = [self._expansion(terms, i, 0) for i in range(len(rows))]
+        # A limit may be a small difference of large numbers, and keeps all the digits that it has.
+        limits = self._constants(rows, start, _LAST_DIGITS)
+        for i, expansion in enumerate(found):
+            if not any(term.rate or term.degree for term in expansion.terms):
+                found[i] = Expansion([Term(limits[i])], bool(self.step))
+        return found
+
+    def _constants(self, rows: Array, start: Array, share: float) -> Array:
+        terms = self._lasting_terms(rows, start[:, None], share)
+        constants = (c[:, 0].real for c, rate, degree in terms if not rate and not degree)
+        return sum(constants, np.zeros(len(rows)))
 
     def _expansion(self, terms: list[tuple[Array, complex, int]], i: int, j: int) -> Expansion:
         own = (Term(complex(c[i, j]), rate, degree) for c, rate, degree in terms if c[i, j])
@@ -85,9 +100,7 @@ class Modes:
 
     def average(self, start: Array) -> Array:
         """The constant term of z(t), which is its average over time if z is bounded."""
-        terms = self._lasting_terms(np.eye(len(start)), start[:, None])
-        constants = (c[:, 0].real for c, rate, degree in terms if not rate and not degree)
-        return sum(constants, np.zeros(len(start)))
+        return self._constants(np.eye(len(start)), start, CANCELLED)
 
     def remembers(self, rows: Array, columns: Array) -> Array:
         """Whether each of the `rows` keeps a trace of a move of z along any of the `columns`."""
@@ -113,7 +126,7 @@ class Modes:
     def settled_covariance(self, rows: Array, noise: Array) -> Array:
         """The covariance that `noise` gives to rows z through the decaying modes, in the limit."""
         decays = self._labels == _DECAYING
-        shocks, left = self._in_modes(noise)[decays], self._on_modes(rows)[:, decays]
+        shocks, left = self._in_modes(noise)[decays], self._on_modes(rows, 0)[:, decays]
         block = self._blocks[np.ix_(decays, decays)]
         # Reversing the order of the columns makes the transposed block upper triangular.
         source, transposed = (shocks @ shocks.conj().T)[:, ::-1], block.conj().T[::-1, ::-1]

@@ -6,12 +6,12 @@ The `slopes` of a name's affine arguments are their matrices on y and on x − m
 import numpy as np
 
 from mfg_tf.arrays import Array, matrix_roots
-from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.affine import side_by_side
-from mfg_tf.game.clocks import Equation
+from mfg_tf.game.clocks import Equation, batches
 from mfg_tf.game.higher_moments import HigherMoments
 from mfg_tf.game.law import Law
 from mfg_tf.game.mixed import MixedLaw
+from mfg_tf.game.stepping import flows, step_points
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.results.arguments import Composite
@@ -74,17 +74,9 @@ def by_higher_moments(law: Law, names: list[Composite], at: Array, slopes: Slope
         probes = law.clock.quadrature(law.curves)[0]
         pattern = _coefficients(joint, probes[:: len(probes) // 2000 + 1])
         system = HigherMoments(form, law.clock.step, *pattern, name.all, _MOST_MOMENTS)
-        zero = np.zeros([1, 1, 1])
-
-        def terms(instants: Array) -> Terms:
-            return Terms(
-                zero, system.operator(*_coefficients(joint, instants), joint.switching.rates), zero
-            )
-
-        start = system.start(form.initial.mean)[:, None]
-        moments = law.clock.solve(Equation(terms), start, inputs=joint.curves)(at)[..., 0]
-    except (TooManyTerms, NumericalFailure):
+    except TooManyTerms:
         return None
+    moments = _solved(joint, system, at)
     found = []
     for level, *products in name.components:
         mean, shared, square = (np.sum(system.row(x, at.shape) * moments, -1) for x in products)
@@ -92,6 +84,31 @@ def by_higher_moments(law: Law, names: list[Composite], at: Array, slopes: Slope
             [mean + level, root(shared - mean**2) * form.has_random_mean, root(square - shared)]
         )
     return np.transpose(found, (2, 0, 1))
+
+
+def _solved(law: MixedLaw, system: HigherMoments, at: Array) -> Array:
+    """`[instants, moments]`. In continuous time this is a Magnus method, on scaled moments."""
+    start, zero = system.start(law.form.initial.mean), np.zeros([1, 1, 1])
+
+    def operator(instants: Array) -> Array:
+        return system.operator(*_coefficients(law, instants), law.switching.rates)
+
+    if law.clock.step:
+        equation = Equation(lambda instants: Terms(zero, operator(instants), zero))
+        return law.clock.solve(equation, start[:, None])(at)[..., 0]
+    points = step_points(law, at, np.zeros_like, 1)
+    squares = np.einsum("kii->ki", law.second_moments(points[:: len(points) // 64 + 1]))
+    units = system.units(
+        np.sqrt(np.abs(squares).max(axis=0).reshape(len(law.plays), -1).max(axis=0))
+    )
+    found = [start / units]
+    for rows in batches(len(points) - 1, 4 * len(start) ** 2):
+        own = np.append(points[:-1][rows], points[1:][rows][-1])
+        for flow in flows(law, lambda instants: operator(instants) * units / units[:, None], own):
+            found.append(flow @ found[-1])
+    return np.asarray(
+        np.array(found)[(-points).searchsorted(-at).clip(max=len(points) - 1)] * units
+    )
 
 
 def _coefficients(law: MixedLaw, at: Array) -> tuple[Array, Array]:
