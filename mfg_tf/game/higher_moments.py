@@ -186,7 +186,7 @@ class HigherMoments:
 
     def units(self, sizes: Array) -> Array:
         """Of each moment in each regime, from the typical size of each coordinate of w."""
-        sizes = np.tile(np.where((sizes > 1e-30) & (sizes < 1e30), sizes, 1), 2)
+        sizes = np.tile(np.minimum(sizes, 1e30), 2)
         own = [sizes[list(monomial)].prod() for monomial in self.monomials]
         return np.tile(own, len(self.form.in_regimes))
 

@@ -11,7 +11,7 @@ from mfg_tf.game.clocks import Equation, batches
 from mfg_tf.game.higher_moments import HigherMoments
 from mfg_tf.game.law import Law
 from mfg_tf.game.mixed import MixedLaw
-from mfg_tf.game.stepping import flows, step_points
+from mfg_tf.game.stepping import flows, spectral_radius, step_points
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.results.arguments import Composite
@@ -97,10 +97,7 @@ def _solved(law: MixedLaw, system: HigherMoments, at: Array) -> Array:
         equation = Equation(lambda instants: Terms(zero, operator(instants), zero))
         return law.clock.solve(equation, start[:, None])(at)[..., 0]
     points = step_points(law, at, np.zeros_like, 1)
-    squares = np.einsum("kii->ki", law.second_moments(points[:: len(points) // 64 + 1]))
-    units = system.units(
-        np.sqrt(np.abs(squares).max(axis=0).reshape(len(law.plays), -1).max(axis=0))
-    )
+    units = system.units(_typical_sizes(law, points[:: len(points) // 64 + 1]))
     found = [start / units]
     for rows in batches(len(points) - 1, 4 * len(start) ** 2):
         own = np.append(points[:-1][rows], points[1:][rows][-1])
@@ -109,6 +106,22 @@ def _solved(law: MixedLaw, system: HigherMoments, at: Array) -> Array:
     return np.asarray(
         np.array(found)[(-points).searchsorted(-at).clip(max=len(points) - 1)] * units
     )
+
+
+def _typical_sizes(law: MixedLaw, at: Array) -> Array:
+    """Of each coordinate of w, and no smaller than a share of what drives it."""
+    squares = np.abs(np.einsum("kii->ki", law.second_moments(at))).reshape(
+        len(at), len(law.plays), -1
+    )
+    sizes, drifts = np.sqrt(squares.max(axis=(0, 1))), _coefficients(law, at)[0]
+    sizes, rate = (
+        np.where(sizes > 1e-30, sizes, 1),
+        spectral_radius(drifts).max() + 1 / law.form.horizon,
+    )
+    couplings = np.abs(drifts).max(axis=(0, 1)) / rate
+    for _ in sizes:
+        sizes = np.maximum(sizes, 1e-3 * np.max(couplings * sizes, axis=1))
+    return np.asarray(sizes)
 
 
 def _coefficients(law: MixedLaw, at: Array) -> tuple[Array, Array]:
