@@ -62,6 +62,7 @@ def test_any_definition_sees_a_rare_regime():
     np.testing.assert_allclose(table["f"].iloc[0, :2], expected, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_a_players_own_rare_jump_counts_in_a_polynomial_and_is_refused_in_any_other_name():
     def table(formula):
         keys = {"states": ["x", "y"], "private_jumps": {"N": 1e-8}, "definitions": {"f": formula}}
@@ -129,6 +130,7 @@ def test_a_stiff_gaussian_mean_is_drawn_from_its_exact_transition():
 
 
 @pytest.mark.parametrize("size", ["0.3 * z", "0.3 * sqrt(z^2)"], ids=["affine", "nonlinear"])
+@pytest.mark.slow
 def test_a_stiff_factor_whose_noise_follows_it_gets_the_steps_that_it_needs(size):
     found = solved({"dx": "u * dt", "dz": f"500 * (1 - z) * dt + {size} * dW"}, initial={"z": 1})
     assert_moments(found.simulate(200)["z"][10:].ravel(), 1, np.sqrt(0.09 / (1000 - 0.09)))
@@ -155,6 +157,7 @@ def test_a_report_says_what_cannot_be_simulated_and_keeps_the_rest(tmp_path):
 def test_a_jump_has_its_response_even_where_its_rate_is_zero(hazard):
     """The gain tanh(2 − t) is the same in both regimes."""
     keys = {"regimes": chain(0.3, 0.8, hazard=hazard), "common_jumps": {"crash": "hazard"}}
+    keys["running_cost"] = "u^2 + (x - 1)^2"
     found = solved({"dx": "u * dt - 0.3 * dcrash"}, horizon=2, initial={"x": 1}, **keys)
     expected = -0.3 * np.cosh([2, 1]) / np.cosh(2)
     np.testing.assert_allclose(found.impulse_response("crash", [0, 1])["x"], expected, rtol=1e-6)
@@ -168,3 +171,33 @@ def test_a_jump_that_never_happens_has_a_response_with_no_regimes():
         np.testing.assert_allclose(
             found.impulse_response("crash", [0, 1])[name], expected, rtol=1e-6
         )
+
+
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_a_crash_that_multiplies_also_narrows_the_players_spread(time):
+    """y only ever crashes, so E[y²] = (1 + 1/3) (1 + λ (0.5² − 1))ᵗ, or its exponential."""
+    dynamics = {"dx": "u * dt", "dy": "-0.5 * y * dC"}
+    if time == "discrete":
+        dynamics = {"x'": "x + u", "y'": "y - 0.5 * y * C"}
+    start = {"y": {"distribution": "uniform", "low": 0, "high": 2}}
+    keys = {"states": ["x", "y"], "initial": start, "definitions": {"f": "y^2"}}
+    found = solved(dynamics, horizon=2, common_jumps={"C": 1e-6}, **keys)
+    assert found.impulse_response("C", [1]).at[1, "f"] == pytest.approx(-0.75 * 4 / 3, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_stiff_game_with_additive_jumps_is_simulated_over_a_long_horizon():
+    """y adds up a fast factor, and so has that factor's jumps over its rate of decay."""
+    dynamics = {"dx": "u * dt", "dz": "-1e6 * z * dt + dJ + 100 * dW", "dy": "z * dt"}
+    paths = solved(dynamics, horizon=100, common_jumps={"J": 1e4}).simulate(400)
+    assert_moments(paths["z"][1:].ravel(), 0.01, 0.1)
+    assert_moments(paths["y"][-1], 1, np.sqrt(2e4 * 100) / 1e6)
+
+
+def test_an_exponential_of_a_normal_start_has_its_exact_spread():
+    start = {"y": {"distribution": "normal", "mean": 0, "std": 2}}
+    keys = {"states": ["x", "y"], "initial": start, "definitions": {"f": "exp(y)"}}
+    found = solved({"dx": "u * dt", "dy": "0 * dt"}, horizon="infinite", discount=1, **keys)
+    law = stats.lognorm(2)
+    for figures in (found.moments([1])["f"].iloc[0], found.steady_state().loc["f"]):
+        np.testing.assert_allclose(figures, [law.mean(), 0, law.std()], rtol=1e-6)

@@ -32,7 +32,7 @@ def limits(dynamics, **keys):
 def of_factor(dz, formula, **keys):
     """The mean and the standard deviation of a definition."""
     dynamics = {"dx": "(u - x) * dt", "dz": dz} if "dt" in dz or "dW" in dz else None
-    dynamics = dynamics or {"x'": "0.5 * x + u", "z'": dz}
+    dynamics = dynamics or {"x'": "x + u", "z'": dz}
     return limits(dynamics, definitions={"f": formula}, **keys).loc["f"].to_numpy()[:2]
 
 
@@ -74,6 +74,7 @@ def test_a_geometric_brownian_motion_has_its_known_limits(rate, volatility, star
         assert_figures(table.loc["x"] * (0.2 - rate) * 0.1, [*expected, 0])
 
 
+@pytest.mark.slow
 def test_vary_and_the_report_show_a_variance_that_grows(tmp_path):
     found = mfg_tf.solve(geometric(-0.001, 0.1), tmp_path)
     assert "<img" in (tmp_path / "report.html").read_text() and not found.summary["warnings"]
@@ -161,14 +162,14 @@ def test_a_slow_factor_settles_beside_a_fast_control(rate, weight, discount, noi
     assert table.at["x", "std"] == pytest.approx(table.at["z", "std"], rel=2e-3)
 
 
-@pytest.mark.parametrize("rate", [1e-8, 1e-11])
-def test_slow_regimes_mix_the_steady_states_of_each(rate):
-    """With g fixed, x settles at g / (2 + ρ). The chain is high a quarter of the time."""
-    regimes = TWO_REGIMES | {"rates": [[-rate, rate], [3 * rate, -3 * rate]]}
+@pytest.mark.parametrize(("rate", "odds"), [(1e-8, 1), (1e-11, 3)])
+def test_slow_regimes_mix_the_steady_states_of_each(rate, odds):
+    """With g fixed, x settles at g / (2 + ρ). The `odds` are those of the low regime."""
+    regimes = TWO_REGIMES | {"rates": [[-rate, rate], [odds * rate, -odds * rate]]}
     keys = {"regimes": regimes, "definitions": {"cube": "x^3"}}
     table = limits({"dx": "(u - x) * dt"}, running_cost="u^2 + (x - g)^2", **keys)
     for name, high in (("x", 2 / 2.1), ("cube", (2 / 2.1) ** 3)):
-        assert_figures(table.loc[name], [high / 4, high * 3**0.5 / 4, 0], atol=1e-7)
+        assert_figures(table.loc[name], np.array([1, odds**0.5, 0]) * high / (1 + odds), atol=1e-7)
 
 
 @pytest.mark.parametrize(("penalty", "has_unit_root"), [(1e-9, False), (1e-6, False), (0, True)])
@@ -228,6 +229,7 @@ def test_a_rare_jump_counts_in_the_long_run():
     assert_figures(found, [chance, chance**0.5], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_square_root_diffusion_has_an_exact_mean_and_a_simulated_deviation():
     dynamics = {"dx": "u * dt", "dz": "(2 - z) * dt + 0.5 * sqrt(abs(z)) * dW"}
     table = limits(dynamics, initial={"z": 1})
@@ -249,6 +251,7 @@ def test_a_limit_that_cannot_be_known_is_refused(dz, formula, cause):
         of_factor(dz, formula, initial={"z": 1})
 
 
+@pytest.mark.slow
 def test_vary_and_the_report_keep_the_rest_of_a_steady_state_that_is_refused(tmp_path):
     game = geometric(0.01, 0.2)
     game["game"]["definitions"] = {"f": "log(a)"}

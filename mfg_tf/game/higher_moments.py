@@ -17,7 +17,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.game.form import Form
 from mfg_tf.game.moment_system import initial_second_moments, over_regimes
 from mfg_tf.game.sampling import first_gaps
-from mfg_tf.game.shocks import players_behind
+from mfg_tf.game.shocks import Impulse, players_behind
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
 
 Factors = tuple[int, ...]
@@ -162,13 +162,19 @@ class HigherMoments:
             each.append(np.reshape(matrices, [instants, count, count]))
         return over_regimes(each, rates, self.step)
 
-    def start(self, centre: Array) -> Array:
-        """The moments at time 0."""
+    def start(self, centre: Array, impulse: Impulse | None = None) -> Array:
+        """The moments at time 0, just after any `impulse`."""
         form, size, rng = self.form, self._size, np.random.default_rng(0)
+        centre = centre - impulse.shift if impulse else centre
         second = initial_second_moments(form, centre)
         draws = _INITIAL_DRAWS if form.initial.covariance.any() else 1
         gaps = (form.initial.draw(rng, draws) - form.initial.mean) * (form.shares.T < 1)
         means = form.initial.mean - centre + first_gaps(form, rng, draws)
+        if impulse:
+            own = slice(form.states)
+            widened = np.eye(form.dim) + impulse.stretch
+            gaps = gaps @ widened.T
+            second[own, own] = widened[own, own] @ second[own, own] @ widened[own, own].T
         sample = np.hstack([gaps[:, : form.states], means])
 
         def moment(factors: list[int]) -> float:

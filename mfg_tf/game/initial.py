@@ -22,6 +22,8 @@ class InitialLaw:
     covariance: Array
     draw: Callable[[np.random.Generator, int], Array]
     draw_tensor: Callable[[Any, int, Tensor], Tensor]
+    is_normal: bool = False
+    """Whether it is known to be a normal law, as a point is."""
 
     def sample(self, count: int, seed: Tensor) -> Tensor:
         """`[count, dim]` states in float64, from a stateless `seed` of two int32."""
@@ -47,7 +49,7 @@ def normal(mean: Array, covariance: Array) -> InitialLaw:
             rng.standard_normal([count, len(mean)]) @ matrix_roots(covariance[None])[0].T + mean
         )
 
-    return InitialLaw(mean, covariance, draw, draw_tensor)
+    return InitialLaw(mean, covariance, draw, draw_tensor, is_normal=True)
 
 
 def uniform(low: Array, high: Array) -> InitialLaw:
@@ -86,4 +88,4 @@ def product(laws: Sequence[InitialLaw]) -> InitialLaw:
     for law in laws:
         block = slice(start, start := start + len(law.mean))
         covariance[block, block] = law.covariance
-    return InitialLaw(mean, covariance, draw, draw_tensor)
+    return InitialLaw(mean, covariance, draw, draw_tensor, all(law.is_normal for law in laws))

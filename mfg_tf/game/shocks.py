@@ -18,6 +18,15 @@ class Shock(NamedTuple):
     """`[paths, players]`"""
 
 
+class Impulse(NamedTuple):
+    """What one unit of a common noise does at time 0. In discrete time it shows a period later."""
+
+    shift: Array
+    """`[dim]`, added to the mean."""
+    stretch: Array
+    """`[dim, dim]`: this times a player's gap to the mean is added to that gap."""
+
+
 def players_behind(form: Form) -> Array:
     """For each noise, how many draws of it move a mean: N, 1 if it is common, or else inf."""
     private = [x.players for x in form.populations for _ in range(x.noise_count)]

@@ -21,7 +21,14 @@ from mfg_tf.game.law import Law
 from mfg_tf.game.rare_events import RareEvents
 from mfg_tf.game.sampling import has_gaussian_mean
 from mfg_tf.game.shocks import Shock, Shocks
-from mfg_tf.game.stepping import DRIFT_STEP, NOISE_STEP, half_flows, spectral_radius, step_points
+from mfg_tf.game.stepping import (
+    DRIFT_STEP,
+    NOISE_STEP,
+    graded_points,
+    half_flows,
+    spectral_radius,
+    step_points,
+)
 from mfg_tf.game.switching import Switching
 
 _COMPENSATOR_STEP = 10.0
@@ -88,13 +95,22 @@ class Splitting:
         """Those that are drawn. A crowd's private noise moves no mean."""
         return np.flatnonzero((self._shocks.players < np.inf) | self.has_players).tolist()
 
-    def __call__(self, at: Array, means: Array, gaps: Array, shift: Array | float = 0.0) -> Draw:
-        """From these first `means` and `gaps`. In periods, a `shift` comes one later."""
+    def __call__(
+        self,
+        at: Array,
+        means: Array,
+        gaps: Array,
+        shift: Array | float = 0.0,
+        stretch: Array | None = None,
+    ) -> Draw:
+        """From these first `means` and `gaps`, with the `shift` and `stretch` of an `Impulse`."""
         clock, is_late = self.law.clock, self.form.has_periods
+        widening = 0.0 if stretch is None else gaps @ stretch.T
+        gaps = gaps if is_late else gaps + widening
         if clock.step:
             points, order = np.arange(at.max() + 1), 1
         else:
-            points, order = step_points(self.law, at, self._density, self._size), -1
+            points, order = self._points(at), -1
         places = (order * points).searchsorted(order * at).clip(max=len(points) - 1)
         y = np.pad(means + shift * (not is_late), [(0, 0), (0, 1)], constant_values=1)
         regimes, weights = np.full(len(y), self.form.first_regime), np.ones(len(y))
@@ -118,6 +134,7 @@ class Splitting:
                 y[rows], gaps[rows], weights[rows] = self._moved(i, step, width, extra, paths)
             if is_late and not k:
                 y[:, :-1] += shift
+                gaps += widening
             regimes = self._switched(regimes, odds, weights, extra if clock.step else extra / 2)
         return found
 
@@ -125,12 +142,26 @@ class Splitting:
     def _size(self) -> int:
         return 8 * (self.form.dim + 1) ** 2 * (len(self.form.jump_rates) + 1) * len(self.law.cases)
 
+    def _points(self, at: Array) -> Array:
+        """The ends of the steps in continuous time."""
+        clock = self.law.clock
+        probes = clock.quadrature(self.law.feedback)[0]
+        probes = probes[:: len(probes) // 256 + 1]
+        if self.form.chain or self._moved_parts(self.law, probes)[1][..., :-1].any():
+            return step_points(self.law, at, self._density, self._size)
+        return graded_points(self.law, at, lambda x: self._moved_parts(self.law, x)[0], probes)
+
+    def _moved_parts(self, case: Law, at: Array) -> tuple[Array, Array]:
+        """The drift and the noises, on those coordinates of (x − m, y) that are simulated."""
+        moved = slice(0 if self.has_players else self.form.states, None)
+        drift, noises = case.on_gap_and_mean(at)
+        return drift[..., moved, moved], noises[..., moved, moved]
+
     def _density(self, at: Array) -> Array:
         """The steps in a unit of time."""
         leaving, densities = -Switching(self.law.game).rates.diagonal(), []
-        moved = slice(0 if self.has_players else self.form.states, None)
         for case, switches in zip(self.law.cases, leaving, strict=True):
-            drift, noises = (matrix[..., moved, moved] for matrix in case.on_gap_and_mean(at))
+            drift, noises = self._moved_parts(case, at)
             shaken = spectral_radius(np.sum(noises * noises, axis=1))
             density = (spectral_radius(drift) + switches) / DRIFT_STEP + shaken / NOISE_STEP
             compensation = np.sqrt(shaken * case.form.jump_rates.max(initial=0))

@@ -15,6 +15,8 @@ gives a variance that is low by a sixth of this number's square, which is 0.4%."
 NOISE_STEP = 0.03
 """The longest step, in time constants of a noise that multiplies. Milstein's rule then leaves a
 variance low by a sixth of this number's square, for each time constant."""
+_FORGOTTEN = 5.0
+"""In a mode's time constants: after so long, 0.005% is left of a variance that it had gained."""
 _MOST_STEPS = 300_000
 """With a thousand paths, so many steps take about a minute."""
 _FEWEST_STEPS, _STEPS_A_PANEL = 200, 8
@@ -62,6 +64,30 @@ def step_points(law: Law, at: Array, density: Callable[[Array], Array], size: in
     own_panels = np.diff(panels)[panels[1:-1].searchsorted(middles)]
     least = np.maximum(_FEWEST_STEPS / widths.sum(), _STEPS_A_PANEL / own_panels)
     return subdivided(edges, widths * np.maximum(densities.reshape(-1, 3).max(axis=1), least))
+
+
+def graded_points(law: Law, at: Array, drift: Curve, probes: Array) -> Array:
+    """The same under additive noise, where the steps need be short only just before each of `at`.
+
+    What a fast mode gains any earlier has faded by then, and what it has passed on to slower modes
+    does not depend on the step. The `probes` are instants that sample the whole horizon.
+    """
+    roots = np.sort_complex(np.linalg.eigvals(drift(probes)))
+    decays = np.maximum(-roots.real, 0).min(axis=0)
+    with np.errstate(divide="ignore"):
+        memories = _FORGOTTEN / decays
+    wanted, start = np.unique(at), law.clock.instants(np.zeros(1))[0]
+    # Instants count the time to go, so the steps before one lie above it.
+    room = np.diff(wanted, append=start)[:, None]
+    distances = np.unique(2 ** np.ceil(np.log2(memories[memories < start])))
+    marks = (wanted[:, None] + distances)[distances < room]
+
+    def density(instants: Array) -> Array:
+        waits = instants - wanted[np.maximum(wanted.searchsorted(instants) - 1, 0)]
+        own = np.abs(np.sort_complex(np.linalg.eigvals(drift(instants))))
+        return np.asarray(np.max(own * (waits[:, None] < memories), axis=1) / DRIFT_STEP)
+
+    return step_points(law, np.append(at, marks), density, roots.shape[1] ** 2)
 
 
 def subdivided(edges: Array, counts: Array) -> Array:

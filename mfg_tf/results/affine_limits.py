@@ -101,22 +101,24 @@ class AffineLimits:
         return self.means(rows, max(mean.growth for mean in self.means(rows)))
 
     def has_gaussian_limit(self, rows: Array) -> bool:
-        """Whether `rows` `[components, w]` tend to a Gaussian law, whatever the initial one is."""
+        """Whether `rows` `[components, w]` tend to a Gaussian law that can be worked out."""
         loop, modes = self.loop, self.gaussian_modes
         if not loop.is_gaussian(rows).all():
             return False
         for part in self.parts(rows):
             keeps_start = modes.remembers(part, loop.initial_noise)
             is_shaken = modes.remembers(part, loop.additive_noise)
-            is_too_large = is_shaken.any() and len(loop.inputs(part)) ** 2 > _MOST_MOMENTS
-            if is_too_large or (keeps_start & ~is_shaken).any():
+            if (keeps_start & ~is_shaken).any() and not self.form.initial.is_normal:
+                return False
+            if (keeps_start | is_shaken).any() and len(loop.inputs(part)) ** 2 > _MOST_MOMENTS:
                 return False
         return True
 
     def gaussian_covariances(self, rows: Array) -> list[list[Expansion]]:
         """Of one of the `parts` of rows that have a Gaussian limit."""
         loop, step, count = self.loop, self.loop.step, len(rows)
-        if not self.gaussian_modes.remembers(rows, loop.additive_noise).any():
+        randomness = np.hstack([loop.additive_noise, loop.initial_noise])
+        if not self.gaussian_modes.remembers(rows, randomness).any():
             settled = self.gaussian_modes.settled_covariance(rows, loop.additive_noise)
             return [[Expansion([Term(entry)], bool(step)) for entry in row] for row in settled]
         # Lyapunov's equation, on the entries of the covariance and a constant.

@@ -48,7 +48,7 @@ class Composite:
             stand_in = variable("", _ARGUMENTS, (part.size,), first)
             stand_ins[part] = tensors.gathered(stand_in, places.reshape(part.shape))
             first += part.size
-        self.size = name.size
+        self.key, self.size = name.keys[0], name.size
         self.arguments: Vector = Unchecked(
             [("", tensors.concatenate(flat or [tensors.zeros((1,))]))]
         )
@@ -77,6 +77,11 @@ class Composite:
     def growth(self) -> float:
         """A p for which it grows no faster than its arguments to the power p. It may be inf."""
         return _envelope_of(self._outer).growth
+
+    @property
+    def is_explosive(self) -> bool:
+        """Whether it may grow faster than any power, so that far tails decide its moments."""
+        return self.growth == math.inf
 
     @cached_property
     def is_bounded(self) -> bool:

@@ -14,7 +14,7 @@ _WIDE, _MOST_WIDENED = 3.0, 4
 """In up to so many dimensions, a quarter of the points are spread so much wider, to see tails."""
 _NESTED_POINTS = 2**9
 """Of each of two rules that are nested: one over the paths, and one over the players."""
-_UNDEFINED = 1e-6
+_UNDEFINED = 1e-4
 """A function may be undefined with this probability, as the logarithm of a level far above 0 is."""
 _AGREEMENT = 0.1
 """Two halves of the points must give mean squares within this share of each other."""

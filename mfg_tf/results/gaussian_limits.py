@@ -131,7 +131,7 @@ class GaussianLimit:
     def _integrated(self, time: float = 0.0) -> Array:
         function = partial(self.name, variances=self.variances)
         figures, is_resolved = gaussian_integrals(function, self._law_at(time), _POINTS)
-        if self.name.may_have_poles and not is_resolved.all():
+        if (self.name.may_have_poles or self.name.is_explosive) and not is_resolved.all():
             raise UnknownLimit(
                 "rare values dominate its variance, as they do where a divisor comes near 0, so "
                 "its moments may not exist"

@@ -14,15 +14,17 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import bad_value, suggestion
 from mfg_tf.game.affine import widened
 from mfg_tf.game.affinity import MOVING, is_polynomial
-from mfg_tf.game.clocks import Curve, batches
+from mfg_tf.game.clocks import batches
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import control
+from mfg_tf.game.shocks import Impulse
 from mfg_tf.game.terms import components
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
     MEAN_CONTROLS,
+    MEANS,
     OWN,
     STATES,
     VARIANCES,
@@ -35,11 +37,14 @@ from mfg_tf.results.nonlinear_moments import (
     by_quadrature,
     quadratic_means,
 )
-from mfg_tf.results.sampled import PATHS, SampledMoments, UnreliableSample, root
+from mfg_tf.results.sampled import PATHS, Estimate, SampledMoments, UnreliableSample, root
 from mfg_tf.solvers.solutions import Solution
 
 FIGURES = ("mean", "std", "spread")
-_MISSED = 0.2
+_FEW_PATHS, _VERY_FEW_PATHS = 20, 5
+"""A variance that so many paths carry gives a standard deviation that is uncertain by 11%, or by
+over 20%. The first is doubted if there is other evidence, and the second if tails decide it."""
+_MISSED = 0.4
 """A sample has missed a law if a standard deviation is off by this share, which noise seldom is."""
 
 
@@ -51,17 +56,15 @@ def moments(solution: Solution, times: Array) -> pd.DataFrame:
 def impulse_response(
     solution: Solution, noise: str, times: Array, paths: int = PATHS
 ) -> pd.DataFrame:
-    form, shock = solution.form, _shock(solution, noise)
-    still, moved = (Moments(solution, times, one, paths) for one in (0.0, shock))
-    gap = solution.law.carried(np.append(shock, 0), form.has_periods) if solution.law else None
+    form, impulse, law = solution.form, _impulse(solution, noise), solution.law
+    # Both have an impulse, so that they are worked out by one method and on the same noise.
+    nothing = Impulse(0 * impulse.shift, 0 * impulse.stretch)
+    still, moved = (Moments(solution, times, given, paths) for given in (nothing, impulse))
+    gap = law.carried(np.append(impulse.shift, 0), form.has_periods) if law else None
 
     def response(vectors: list[Vector]) -> Array:
         if not (gap and _is_affine(vectors)):
-            before = still.integrated(vectors) if gap else None
-            after = None if before is None else still.integrated(vectors, gap)
-            if before is None or after is None:
-                before, after = still.simulated(vectors), moved.simulated(vectors)
-            return np.asarray(after - before)[..., 0]
+            return np.asarray(moved.nonlinear_means(vectors) - still.nonlinear_means(vectors))
         return still.in_batches(
             vectors,
             lambda at, slopes: np.concatenate([on_mean for on_mean, _ in slopes], -1) @ gap(at),
@@ -77,8 +80,8 @@ def noises_of(form: Form) -> list[str]:
     return components({k: slice(0, one.size) if is_vector[k] else 0 for k, one in sizes.items()})
 
 
-def _shock(solution: Solution, noise: str) -> Array:
-    """What a unit of that common noise or jump adds to the mean at first."""
+def _impulse(solution: Solution, noise: str) -> Impulse:
+    """What a unit of that common noise or jump does at first."""
     form, start, names = solution.form, np.zeros(1), noises_of(solution.form)
     if noise not in names:
         advice = suggestion(str(noise), names) if names else "the game has none"
@@ -88,11 +91,15 @@ def _shock(solution: Solution, noise: str) -> Array:
         given[VARIANCES] = form.variances_from(start, solution.spreads(start))
     (gain,), mean = solution.gains(start), form.initial.mean[None]
     played = control(gain, mean, solution.intercepts(0.0, mean))[None]
-    given |= {STATES: mean[None], CONTROLS: played, MEAN_CONTROLS: played}
+    # The size is affine in a player's own state, so these players give its slopes as well.
+    gaps = np.vstack([np.zeros(form.dim), np.diag(np.sqrt(form.initial.covariance.diagonal()))])
+    given |= {STATES: (mean + gaps)[None], CONTROLS: played - gaps @ gain.T, MEAN_CONTROLS: played}
     rate = form.jump_rates[names.index(noise) - len(names)] if form.jump_rates.size else 0
     # A jump is in the noise with the root of its rate, so one of rate 0 is missing from it.
     size = form.common_noise if rate else form.unit_jump_noise or form.common_noise
-    return np.asarray(size(start, mean[None], **given)[0, 0] / (rate**0.5 or 1))
+    moves = np.broadcast_to(size(start, mean[None], **given)[0], gaps.shape) / (rate**0.5 or 1)
+    widths = gaps[1:].diagonal()
+    return Impulse(moves[0], (moves[1:] - moves[0]).T / np.where(widths > 0, widths, np.inf))
 
 
 def _table(
@@ -115,18 +122,23 @@ def _is_affine(vectors: list[Vector]) -> bool:
     return all(is_polynomial(one, 1, MOVING | OWN) for one in vectors)
 
 
+def _matters(deviations: Array) -> Array:
+    """Of `[times, components, 2]`. Early in a table, one that is still small may be less sure."""
+    return np.asarray(deviations > 0.1 * deviations.max(axis=(0, 2))[:, None])
+
+
 class Moments:
     """A name is given as what it is in each regime."""
 
     def __init__(
-        self, solution: Solution, times: Array, shift: Array | float = 0.0, paths: int = PATHS
+        self, solution: Solution, times: Array, impulse: Impulse | None = None, paths: int = PATHS
     ) -> None:
-        self.solution, self.form = solution, solution.form
+        self.solution, self.form, self._impulse = solution, solution.form, impulse
         self.times = np.stack([solution.state_times(times), solution.control_times(times)])
         """Those of a name that reads no control, and of one that does."""
         distinct, places = np.unique(self.times, return_inverse=True)
         self._places = places.reshape(2, -1)
-        self._sampled = SampledMoments(solution, distinct, shift, paths)
+        self._sampled = SampledMoments(solution, distinct, impulse, paths)
 
     def of(self, vectors: list[Vector]) -> Array:
         """`[times, components, figures]`."""
@@ -134,67 +146,69 @@ class Moments:
         if law and _is_affine(vectors):
             exact = self._of_affine(vectors)
             if not law.game.has_affine_noise:  # The variance alone has no closed equation.
-                exact[..., 1] = self.simulated(vectors)[..., 1]
+                exact[..., 1] = self._estimate(vectors).figures[..., 1]
             return exact
-        if not (law and law.game.has_affine_noise):
-            return self.simulated(vectors)
-        found = self.integrated(vectors)
-        if found is None:
-            found = self._of_arguments(vectors, partial(by_higher_moments, law), is_batched=False)
-        return self._checked_simulation(vectors) if found is None else found
-
-    def simulated(self, vectors: list[Vector]) -> Array:
-        return self._sampled.of(vectors, self._places[int(reads_controls(vectors))]).figures
-
-    def integrated(self, vectors: list[Vector], shift: Curve | None = None) -> Array | None:
-        """By quadrature, if the name's arguments are Gaussian. Their mean may have a `shift`."""
-        law = self.solution.law
-        assert law is not None
-
-        def figures(names: list[Composite], at: Array, slopes: Slopes) -> Array | None:
-            return by_quadrature(law, names[0], at, slopes, shift(at) if shift else 0.0)
-
-        return self._of_arguments(vectors, figures) if law.game.has_additive_noise else None
-
-    def _checked_simulation(self, vectors: list[Vector]) -> Array:
-        """Refuses a figure that few paths carry, if the sample misses its arguments' law."""
-        law, places = self.solution.law, self._places[int(reads_controls(vectors))]
-        assert law is not None
-        found, is_thin = self._sampled.of(vectors, places)
-        if not law.game.has_additive_noise and is_thin[..., 1:].any():
-            arguments = [Composite(vectors[0]).arguments] * len(vectors)
-            figures = self._of_affine(arguments)
-            exact, sizes = figures[..., 1:], np.abs(figures).max(axis=(0, 2))[:, None]
-            seen = self._sampled.of(arguments, places, like=vectors).figures[..., 1:]
-            # Early in a table, a deviation that is still small need not be known as well.
-            matters = (exact > 0.1 * exact.max(axis=(0, 2))[:, None]) & (exact > 1e-6 * sizes)
-            is_missed = (matters & (np.abs(seen - exact) > _MISSED * exact)).any(axis=1)
-            is_wrong = (is_missed & is_thin[..., 1:].any(axis=1)).any(axis=1)
-            if is_wrong.any():
-                raise UnreliableSample(
-                    f"the moments of {vectors[0].keys[0]} at t = {self.times[0][is_wrong][0]:.4g} "
-                    "depend on jumps or tails that are too rare for a sample to show; ask for "
-                    "fewer or earlier times, or remove that definition"
-                )
-        if all(is_polynomial(vector, 2, MOVING | OWN) for vector in vectors):
-            found[..., 0] = self._of_arguments(vectors, partial(quadratic_means, law))
+        found = self._without_simulation(vectors)
+        if found is not None:
+            return found
+        found, carriers = self._estimate(vectors)
+        self._check_tails(vectors, found[..., 1:], carriers[..., 1:])
+        if law and law.game.has_affine_noise:
+            self._check_arguments(vectors, carriers[..., 1:])
+            if all(is_polynomial(vector, 2, MOVING | OWN) for vector in vectors):
+                found[..., 0] = self._of_arguments(vectors, partial(quadratic_means, law))
         return found
+
+    def nonlinear_means(self, vectors: list[Vector]) -> Array:
+        """`[times, components]`, after the impulse, of a name that is not affine or has no law."""
+        found = self._without_simulation(vectors)
+        return (self._estimate(vectors).figures if found is None else found)[..., 0]
+
+    def _without_simulation(self, vectors: list[Vector]) -> Array | None:
+        law = self.solution.law
+        if not (law and law.game.has_affine_noise):
+            return None
+        method = by_quadrature if law.game.has_additive_noise else by_higher_moments
+        return self._of_arguments(vectors, partial(method, law, self._impulse))
+
+    def _estimate(self, vectors: list[Vector], like: list[Vector] | None = None) -> Estimate:
+        places = self._places[int(reads_controls(like or vectors))]
+        return self._sampled.of(vectors, places, like)
+
+    def _check_tails(self, vectors: list[Vector], deviations: Array, carriers: Array) -> None:
+        """Refuses an exponential whose variance a handful of many paths carry."""
+        is_thin = _matters(deviations) & (carriers < _VERY_FEW_PATHS) & self.form.has_random_mean
+        if is_thin.any() and any(Composite(vector).is_explosive for vector in vectors):
+            raise UnreliableSample(vectors[0].keys[0], self.times[0][is_thin.any(axis=(1, 2))][0])
+
+    def _check_arguments(self, vectors: list[Vector], carriers: Array) -> None:
+        """Refuses a figure that few paths carry, if the sample misses its arguments' exact law."""
+        is_thin = (carriers < _FEW_PATHS).any(axis=1)
+        if not (is_thin.any() and (self.form.is_mixed or MEANS in self.form.common_reads)):
+            return
+        arguments = [Composite(vectors[0]).arguments] * len(vectors)
+        figures = self._of_affine(arguments)
+        exact, sizes = figures[..., 1:], np.abs(figures).max(axis=(0, 2))[:, None]
+        seen = self._estimate(arguments, like=vectors).figures[..., 1:]
+        matters = _matters(exact) & (exact > 1e-6 * sizes)
+        is_missed = (matters & (np.abs(seen - exact) > _MISSED * exact)).any(axis=1)
+        is_wrong = (is_missed & is_thin).any(axis=1)
+        if is_wrong.any():
+            raise UnreliableSample(vectors[0].keys[0], self.times[0][is_wrong][0])
 
     def _of_arguments(
         self,
         vectors: list[Vector],
         figures: Callable[[list[Composite], Array, Slopes], Array | None],
-        is_batched: bool = True,
     ) -> Array | None:
         """The `figures` of a nonlinear name, from some instants and its arguments' slopes there."""
-        names, found = [Composite(vector) for vector in vectors], []
-        arguments = [name.arguments for name in names]
-        size = self.form.dim**2 if is_batched else 1
-        for at, slopes in self._slopes(arguments, size):
-            found.append(figures(names, at, slopes))
-            if found[-1] is None:
+        names, parts = [Composite(vector) for vector in vectors], []
+        for at, slopes in self._slopes([name.arguments for name in names]):
+            part = figures(names, at, slopes)
+            if part is None:
                 return None
-        return np.concatenate(found)  # type: ignore[arg-type]
+            parts.append(part)
+        return np.concatenate(parts)
 
     def _of_affine(self, vectors: list[Vector]) -> Array:
         law = self.solution.law
@@ -217,17 +231,15 @@ class Moments:
 
     def in_batches(self, vectors: list[Vector], figures: Callable[[Array, Slopes], Array]) -> Array:
         """The `figures` of an affine name, from some instants and its slopes at them."""
-        return np.concatenate(
-            [figures(*batch) for batch in self._slopes(vectors, self.form.dim**2)]
-        )
+        return np.concatenate([figures(*batch) for batch in self._slopes(vectors)])
 
-    def _slopes(self, vectors: list[Vector], size: int) -> Iterator[tuple[Array, Slopes]]:
-        """Some of the instants at a time, if each needs matrices of `size` entries."""
+    def _slopes(self, vectors: list[Vector]) -> Iterator[tuple[Array, Slopes]]:
+        """Some of the instants at a time, with an affine name's slopes at them."""
         law = self.solution.law
         assert law is not None
         instants = law.clock.instants(self.times[int(reads_controls(vectors))])
         played = law.clock.instants(self.times[1])
-        for rows in batches(len(instants), size):
+        for rows in batches(len(instants), self.form.dim**2):
             each = []
             for case, vector in zip(law.cases, vectors, strict=True):
                 slopes = case.game.slopes(vector, instants[rows])

@@ -11,13 +11,14 @@ from mfg_tf.game.clocks import Equation, batches
 from mfg_tf.game.higher_moments import HigherMoments
 from mfg_tf.game.law import Law
 from mfg_tf.game.mixed import MixedLaw
+from mfg_tf.game.shocks import Impulse
 from mfg_tf.game.stepping import flows, spectral_radius, step_points
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.results.arguments import Composite
 from mfg_tf.results.gaussian_integrals import GaussianLaw, gaussian_integrals
 from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
-from mfg_tf.results.sampled import root
+from mfg_tf.results.sampled import UnreliableSample, root
 
 Slopes = list[tuple[Array, Array]]
 """In each regime, an affine name's matrices on y and on x − m."""
@@ -29,37 +30,39 @@ _MOST_MOMENTS = 150
 
 
 def by_quadrature(
-    law: Law, name: Composite, at: Array, slopes: Slopes, shift: Array | float = 0.0
+    law: Law, impulse: Impulse | None, names: list[Composite], at: Array, slopes: Slopes
 ) -> Array | None:
-    """`[instants, components, figures]`, if the arguments are Gaussian. y has a `shift`.
+    """`[instants, components, figures]`, if the name's arguments are Gaussian.
 
     The standard deviation and the spread are NaN where they do not exist, as beside a pole.
     """
-    form, ((on_mean, on_gap), *_) = law.form, slopes
+    form, name, (on_mean, on_gap) = law.form, names[0], slopes[0]
     reads_gaps = bool((on_gap * (form.shares.T < 1)).any())
     random_start = form.initial.covariance if reads_gaps else form.shares * form.initial.covariance
-    if (
-        not law.game.has_additive_noise
-        or random_start.any()
-        or not has_independent_gaps(form, on_gap)
+    has_normal_start = form.initial.is_normal or not random_start.any()
+    if not (
+        law.game.has_additive_noise and has_normal_start and has_independent_gaps(form, on_gap)
     ):
         return None
+    shift = law.carried(np.append(impulse.shift, 0), form.has_periods)(at) if impulse else 0.0
     common = on_mean[..., :-1] @ law.covariance(at) @ on_mean[..., :-1].mT
     means, private = (on_mean @ (law.mean(at) + shift))[..., 0], on_gap @ law.spread(at) @ on_gap.mT
     found = []
-    for moments in zip(means, common, private, strict=True):
+    for time, *moments in zip(law.clock.times(at), means, common, private, strict=True):
         figures, is_resolved = gaussian_integrals(name, GaussianLaw(*moments), _POINTS)
         if name.may_have_poles:
-            figures[:, 1:] = np.where(
-                is_resolved[:, None] | (figures[:, 1:] == 0), figures[:, 1:], np.nan
-            )
+            figures[~is_resolved, 1:] = np.where(figures[~is_resolved, 1:], np.nan, 0)
+        elif name.is_explosive and not is_resolved.all():
+            raise UnreliableSample(name.key, time)
         found.append(figures)
     return np.array(found)
 
 
-def by_higher_moments(law: Law, names: list[Composite], at: Array, slopes: Slopes) -> Array | None:
+def by_higher_moments(
+    law: Law, impulse: Impulse | None, names: list[Composite], at: Array, slopes: Slopes
+) -> Array | None:
     """The same, if the name is a polynomial of few terms, under noise that is not additive."""
-    if law.game.has_additive_noise:
+    if law.game.has_additive_noise or (impulse and law.form.has_periods):
         return None
     joint = law if isinstance(law, MixedLaw) else MixedLaw(law.game, law.feedback)
     form, centre = law.form, joint.mean(at)
@@ -76,7 +79,7 @@ def by_higher_moments(law: Law, names: list[Composite], at: Array, slopes: Slope
         system = HigherMoments(form, law.clock.step, *pattern, name.all, _MOST_MOMENTS)
     except TooManyTerms:
         return None
-    moments = _solved(joint, system, at)
+    moments = _solved(joint, system, system.start(form.initial.mean, impulse), at)
     found = []
     for level, *products in name.components:
         mean, shared, square = (np.sum(system.row(x, at.shape) * moments, -1) for x in products)
@@ -86,9 +89,9 @@ def by_higher_moments(law: Law, names: list[Composite], at: Array, slopes: Slope
     return np.transpose(found, (2, 0, 1))
 
 
-def _solved(law: MixedLaw, system: HigherMoments, at: Array) -> Array:
+def _solved(law: MixedLaw, system: HigherMoments, start: Array, at: Array) -> Array:
     """`[instants, moments]`. In continuous time this is a Magnus method, on scaled moments."""
-    start, zero = system.start(law.form.initial.mean), np.zeros([1, 1, 1])
+    zero = np.zeros([1, 1, 1])
 
     def operator(instants: Array) -> Array:
         return system.operator(*_coefficients(law, instants), law.switching.rates)

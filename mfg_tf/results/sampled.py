@@ -10,6 +10,7 @@ from mfg_tf.arrays import Array, matrix_root, matrix_roots
 from mfg_tf.errors import InputError
 from mfg_tf.game.affinity import is_polynomial
 from mfg_tf.game.clocks import batches
+from mfg_tf.game.shocks import Impulse
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.formulas import OWN, VARIANCES, walk
 from mfg_tf.solvers.affine_solution import by_regime
@@ -17,8 +18,6 @@ from mfg_tf.solvers.population import Sample, population
 from mfg_tf.solvers.solutions import Solution
 
 PATHS = 2**14
-_FEWEST_CARRIERS = 50
-"""A variance that fewer paths carry, in effect, gives a standard deviation that is 7% uncertain."""
 
 
 def root(variances: Array) -> Array:
@@ -28,16 +27,22 @@ def root(variances: Array) -> Array:
 class UnreliableSample(InputError):
     """A figure depends on events that the sample has too few of."""
 
+    def __init__(self, name: str, time: float) -> None:
+        super().__init__(
+            f"the moments of {name} at t = {time:.4g} depend on jumps or tails that are too rare "
+            "for a sample to show; ask for fewer or earlier times, or remove that definition"
+        )
+
 
 class Estimate(NamedTuple):
     figures: Array
     """`[times, components, figures]`"""
-    is_thin: Array
-    """Of the same shape: whether a few paths, or none, carry the figure's variance."""
+    carriers: Array
+    """Of the same shape: how many paths carry the figure, in effect. It is 0 if the figure is."""
 
 
 class SampledMoments:
-    """At some distinct `times`, from a start with a `shift`."""
+    """At some distinct `times`, after any `impulse` at the start."""
 
     fewest_paths, numbers = 2**8, 2**24
     players, paths_with_players = 2**9, 2**11
@@ -45,9 +50,11 @@ class SampledMoments:
     players_a_path = 2**4
     """Of a crowd whose gaps follow the path."""
 
-    def __init__(self, solution: Solution, times: Array, shift: Array | float, paths: int) -> None:
+    def __init__(
+        self, solution: Solution, times: Array, impulse: Impulse | None, paths: int
+    ) -> None:
         self.solution, self.form, self.times = solution, solution.form, times
-        self.shift, self.paths = shift, paths
+        self.impulse, self.paths = impulse, paths
         self._samples: dict[int, Sample] = {}
 
     def _sample(self, count: int) -> Sample:
@@ -61,7 +68,7 @@ class SampledMoments:
             counts = [int(min(one.players, count)) for one in form.populations]
             paths, rng = paths if form.has_random_mean or count else 1, np.random.default_rng(0)
             self._samples[count] = population(
-                solution, self.times, rng, paths, counts, self.shift, favours_rare_events=True
+                solution, self.times, rng, paths, counts, self.impulse, favours_rare_events=True
             )
         return self._samples[count]
 
@@ -115,7 +122,7 @@ class SampledMoments:
             found[..., 1] -= found[..., 2] * (1 / count - 1 / whole)
             found[..., 1] *= self.form.has_random_mean
         figures = np.concatenate([found[..., :1], root(found[..., 1:])], axis=-1)
-        return Estimate(figures, carriers < _FEWEST_CARRIERS)
+        return Estimate(figures, carriers)
 
     def _at(self, vectors: list[Vector], count: int, k: int) -> tuple[Array, Array]:
         """The mean and the two variances, and the effective number of paths that carry each."""

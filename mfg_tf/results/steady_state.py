@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfg_tf.errors import InputError
+from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.results.affine_limits import UnknownLimit
 from mfg_tf.results.exact_limits import ExactLimits
 from mfg_tf.results.labels import named_in
@@ -42,7 +42,7 @@ def known_limits(solution: Solution) -> KnownLimits:
             for name, vectors in named_in(solution.form).items():
                 try:
                     values[first : first + vectors[0].size] = limits.of(vectors)
-                except UnknownLimit as error:
+                except (UnknownLimit, NumericalFailure) as error:
                     refusals.append(
                         f"the steady state of {name} cannot be known, since {error}; moments "
                         "gives it at finite times"

@@ -10,6 +10,7 @@ from mfg_tf.game.form import Form
 from mfg_tf.game.rare_events import RareEvents
 from mfg_tf.game.sampling import first_gaps, sample_means
 from mfg_tf.game.scaled_spread import MeanPath, scaled_gaps
+from mfg_tf.game.shocks import Impulse
 from mfg_tf.game.splitting import Splitting, needs_splitting
 from mfg_tf.solvers.affine_solution import AffineSolution, by_regime
 from mfg_tf.solvers.solutions import Solution
@@ -35,11 +36,12 @@ def population(
     rng: np.random.Generator,
     paths: int,
     counts: list[int],
-    shift: Array | float = 0.0,
+    impulse: Impulse | None = None,
     favours_rare_events: bool = False,
 ) -> Sample:
     """With so many players of each kind. Where that is all of them, the mean is their own."""
     weights = np.ones([len(times), paths])
+    shift: Array | float = impulse.shift if impulse else 0.0
     form, most = solution.form, max(counts)
     regimes, gaps = np.zeros([len(times), paths], int), np.zeros([len(times), paths, 0, form.dim])
     if isinstance(solution, AffineSolution) and form.is_coupled:
@@ -50,7 +52,10 @@ def population(
             first = _centre(form, counts, starts[None], rng)
             rare = RareEvents(solution.law, times) if favours_rare_events else None
             splitting = Splitting(solution.law, rng, bool(most), rare)
-            means, regimes, gaps, weights = splitting(at, form.initial.mean + first, starts, shift)
+            stretch = impulse.stretch if impulse else None
+            means, regimes, gaps, weights = splitting(
+                at, form.initial.mean + first, starts, shift, stretch
+            )
         elif not most:
             means = sample_means(solution.law, at, rng, paths, shift)
         else:
