@@ -261,3 +261,8 @@ def test_vary_and_the_report_keep_the_rest_of_a_steady_state_that_is_refused(tmp
     row = found.vary("rate", [0.02]).iloc[0]
     assert row["a", "mean"] == INF and np.isnan(row["f", "mean"])
     assert "steady state of f cannot be known" in row["advice", ""]
+
+
+def test_a_time_at_which_the_moments_overflow_is_refused():
+    with pytest.raises(mfg_tf.InputError, match=r"cannot be followed up to t = 1e\+06.*overflows"):
+        mfg_tf.solve(geometric(0.01, 0.2)).moments([1e6])

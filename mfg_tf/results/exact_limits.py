@@ -15,13 +15,12 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import NumericalFailure
+from mfg_tf.errors import InputError
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.closed_loop import ClosedLoop
 from mfg_tf.game.higher_moments import HigherMoments
 from mfg_tf.game.laws import in_time
 from mfg_tf.game.moment_system import over_regimes
-from mfg_tf.game.stepping import TooManySteps
 from mfg_tf.game.vectors import Unchecked, Vector
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
@@ -32,7 +31,7 @@ from mfg_tf.results.arguments import Composite
 from mfg_tf.results.gaussian_limits import GaussianLimit
 from mfg_tf.results.moments import Moments
 from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
-from mfg_tf.results.sampled import UnreliableSample, root
+from mfg_tf.results.sampled import root
 from mfg_tf.solvers.affine_solution import extended
 from mfg_tf.solvers.solutions import Solution
 
@@ -211,7 +210,7 @@ class ExactLimits:
         try:
             later = extended(self.solution, times[-1] + self.solution.problem.dt)
             values = Moments(later, times).of(vectors)
-        except (TooManySteps, UnreliableSample, NumericalFailure) as error:
+        except InputError as error:
             raise UnknownLimit(f"it can only be simulated, and {error}") from None
         sizes = np.abs(values).max(axis=0)
         allowed = _AGREEMENT * sizes[:, 1:].max(axis=1) + 1e-4 * sizes[:, 0]

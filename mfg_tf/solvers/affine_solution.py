@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.arrays import Array
+from mfg_tf.errors import InputError, NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback
 from mfg_tf.game.affinity import without_python
 from mfg_tf.game.clocks import Clock, Continuum, Curve, Grid, Table
@@ -120,7 +121,13 @@ def extended(solution: Solution, time: float) -> Solution:
         return solution.held_until(time)
     form = solution.form
     form = form.until(float(max(np.ceil(time - 1e-9), 1)) if form.has_periods else time)
-    return exact_solution(form, in_time(solution.law, form.horizon))
+    try:
+        return exact_solution(form, in_time(solution.law, form.horizon))
+    except NumericalFailure as error:
+        raise InputError(
+            f"the population's law cannot be followed up to t = {time:.4g}, since {error}; ask for "
+            "an earlier time"
+        ) from None
 
 
 def _spreads_of(law: Law) -> Callable[[Array], Array]:
