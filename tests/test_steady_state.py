@@ -244,6 +244,8 @@ def test_a_square_root_diffusion_has_an_exact_mean_and_a_simulated_deviation():
         ("(1 - z) * dt + 0.5 * z * dW", "exp(z)", "tails are therefore heavy"),
         ("(1 - z) * dt + dW", "1 / z", "divisor comes near 0"),
         ("-0.001 * dt + 0.1 * dW", "max(exp(z) - 1, 0)", "never settles"),
+        ("0.1 * dW", "max(z, 0) - max(z - 1, 0)", "small difference"),
+        ("-0.001 * z * dt + 0.1 * abs(z) * dW", "z", "variance may be infinite"),
     ],
 )
 def test_a_limit_that_cannot_be_known_is_refused(dz, formula, cause):
@@ -266,3 +268,22 @@ def test_vary_and_the_report_keep_the_rest_of_a_steady_state_that_is_refused(tmp
 def test_a_time_at_which_the_moments_overflow_is_refused():
     with pytest.raises(mfg_tf.InputError, match=r"cannot be followed up to t = 1e\+06.*overflows"):
         mfg_tf.solve(geometric(0.01, 0.2)).moments([1e6])
+
+
+def test_a_comparison_settles_where_only_the_difference_of_its_sides_does():
+    """y lags a trend by 0.5 on average, with a variance of 1 / 2."""
+    dynamics = {"dx": "u * dt", "dz": "0.5 * dt + dW", "dy": "(z - y) * dt"}
+    chance = stats.norm.cdf(0, 0.5, 0.5**0.5)
+    table = limits(dynamics, definitions={"ahead": "y > z"})
+    assert_figures(table.loc["ahead"], [chance, np.sqrt(chance * (1 - chance)), 0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("dynamics", [{"dx": "u * dt"}, {"x'": "x + u"}])
+def test_a_function_that_jumps_at_the_point_of_rest_has_the_limit_of_its_approach(dynamics):
+    definitions = {"ratio": "E[u] / E[x]", "above": "E[x] > 0", "log": "log(E[x])"}
+    definitions |= {"root": "E[x]^0.5", "side": "sign(x - E[x])"}
+    start = {"x": {"distribution": "normal", "mean": 1, "std": 1}}
+    found = mfg_tf.solve(config(dynamics, initial=start, definitions=definitions))
+    table, gain = found.steady_state(), found.policy().at["u", "x"]
+    assert_figures(table.loc[list(definitions), "mean"], [gain, 1, -INF, 0, 0])
+    assert table.at["side", "spread"] == pytest.approx(1)

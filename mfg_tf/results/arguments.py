@@ -12,13 +12,15 @@ from mfg_tf.game.vectors import Unchecked, Vector
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS, NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk
-from mfg_tf.language.functions import COMPARISONS
+from mfg_tf.language.functions import COMPARISONS, compare
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
 
 _ARGUMENTS = "arguments"
 _BOUNDED = dict.fromkeys(("sin", "cos", "tanh", "erf", "sign"), (-1.0, 1.0))
 _BOUNDED |= dict.fromkeys(("sigmoid", *COMPARISONS), (0.0, 1.0))
 _BOUNDED |= dict.fromkeys(("asin", "acos", "atan", "atan2"), (-math.pi, math.pi))
+_DISCONTINUOUS = COMPARISONS | {"sign", "floor", "ceil", "where", "atan2", "divide", "pow", "log"}
+"""The operations that may jump, or be undefined, at a single point."""
 
 
 class Composite:
@@ -40,7 +42,8 @@ class Composite:
             parts[node] = None
             return True
 
-        list(walk(name.formula, is_argument))
+        formula = _with_differences_compared(name.formula)
+        list(walk(formula, is_argument))
         flat, stand_ins, first = [], {}, 0
         for part in parts:
             places = np.arange(1, part.size + 1)
@@ -52,7 +55,7 @@ class Composite:
         self.arguments: Vector = Unchecked(
             [("", tensors.concatenate(flat or [tensors.zeros((1,))]))]
         )
-        self._outer = Substitution(stand_ins)(name.formula)
+        self._outer = Substitution(stand_ins)(formula)
 
     def __call__(self, arguments: Array, variances: Array | None = None) -> Array:
         """`[points, components]` at `arguments [points, arguments]`."""
@@ -88,6 +91,10 @@ class Composite:
         return _envelope_of(self._outer).is_bounded
 
     @cached_property
+    def is_continuous(self) -> bool:
+        return not any(node.operation in _DISCONTINUOUS for node in walk(self._outer))
+
+    @cached_property
     def may_have_poles(self) -> bool:
         def is_singular(node: Formula) -> bool:
             if node.operation == "pow":
@@ -98,6 +105,18 @@ class Composite:
             return node.operation in ("tan", "inv")
 
         return not self.is_bounded and any(map(is_singular, walk(self._outer)))
+
+
+def _with_differences_compared(formula: Formula) -> Formula:
+    """With a > b as a − b > 0, since the difference may settle where neither side does."""
+    rewritten = {
+        node: compare(
+            node.operation, tensors.elementwise("subtract", *node.parts), tensors.zeros(())
+        )
+        for node in walk(formula)
+        if node.operation in COMPARISONS and all(part.reads & (MOVING | OWN) for part in node.parts)
+    }
+    return Substitution(rewritten)(formula)
 
 
 class _Envelope(NamedTuple):

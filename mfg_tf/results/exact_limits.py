@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
+from mfg_tf.errors import InputError, Undefined
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.closed_loop import ClosedLoop
 from mfg_tf.game.higher_moments import HigherMoments
@@ -26,6 +26,7 @@ from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
 from mfg_tf.numerics.modes import ROUNDING, Modes, without_rounding
 from mfg_tf.numerics.polynomials import TooManyTerms
+from mfg_tf.numerics.spectra import fastest_growth
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
 from mfg_tf.results.arguments import Composite
 from mfg_tf.results.gaussian_limits import GaussianLimit
@@ -45,6 +46,8 @@ _MOST_DOUBLINGS = 6
 """Of that time, for a start that is far from the limit or a variance that settles slowly."""
 _HIGHEST_ORDER = 4
 """Of a name's growth, for which the equations of higher moments are asked whether it has any."""
+_FAR = 1e12
+"""Times a mean's own size: where a noise that grows less than linearly has no slope to speak of."""
 _AGREEMENT = 0.2
 """Of a standard deviation: a change between late times that is not sampling error."""
 
@@ -156,6 +159,8 @@ class ExactLimits:
                 "it depends on a quantity that does not revert to a mean, and whose variance has "
                 "no closed equation"
             )
+        elif not loop.law.game.has_affine_noise:
+            self._check_far_noise(inputs[inputs >= self.form.states][:-1])
         time = max(_TIME_CONSTANTS / rates.min(initial=np.inf), 8 * loop.step) or self.form.horizon
         for _ in range(_MOST_DOUBLINGS):
             if self._has_settled(time, rows, means, deviations):
@@ -185,6 +190,30 @@ class ExactLimits:
             "it grows quickly in a quantity whose noise multiplies it, and whose tails are "
             "therefore heavy, so its moments may be infinite"
         )
+
+    def _check_far_noise(self, inputs: Array) -> None:
+        """A variance stays finite if it would under the slopes that the noise has far away."""
+        game, dim, own = self.loop.law.game, self.form.dim, inputs - self.form.states
+        at, far = game.clock.instants(np.zeros(1)), _FAR * (np.abs(self.affine.centre) + 1)
+
+        def slopes(j: int, side: float) -> Array:
+            try:
+                return (
+                    game.loading(at, (self.affine.centre + side * far * np.eye(dim)[j])[None])[0]
+                    / far[j]
+                )
+            except Undefined:  # No path goes there.
+                return 0 * game.loading(at, self.form.initial.mean[None])[0]
+
+        drift, unit = self.loop.drifts[0][np.ix_(inputs, inputs)], np.eye(len(inputs))
+        for side in (1, -1):
+            noises = np.stack([slopes(j, side)[:, own] for j in own], axis=-1)
+            operator = np.kron(drift, unit + self.loop.step * drift) + np.kron(unit, drift)
+            if fastest_growth(operator + sum(np.kron(x, x) for x in noises), self.loop.step) >= 0:
+                raise UnknownLimit(
+                    "it depends on a noise that is not affine, and that grows so fast with the "
+                    "state that the variance may be infinite"
+                )
 
     def _has_settled(self, time: float, rows: Array, means: Array, deviations: Array) -> bool:
         """Whether the exact moments of the `rows` at that time are near their limits."""

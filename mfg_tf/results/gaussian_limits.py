@@ -6,12 +6,14 @@ times if they have no limit.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache, cached_property, partial
 
 import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.numerics.expansions import Expansion, Term
+from mfg_tf.numerics.modes import Modes, without_rounding
 from mfg_tf.numerics.polynomials import Monomial, Polynomial, TooManyTerms
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
 from mfg_tf.results.arguments import Composite
@@ -20,9 +22,11 @@ from mfg_tf.results.gaussian_integrals import GaussianLaw, gaussian_integrals
 _POINTS = 2**16
 _MOST_TERMS = 3000
 """Of a square whose closed form is worked out, which takes about a second."""
-_LATE_SIZES = (1e30, 3e44, 1e60)
-"""The sizes of the largest argument at the late times: far past any scale in a formula, and small
-enough that a few powers of them do not overflow."""
+_LATE_SIZES = (1e8, 1e12, 1e30, 3e44, 1e60)
+"""The sizes of the largest argument at the late times. At the first two, rounding hides no offset
+of about 1. The others are far past any scale in a formula, yet their low powers do not overflow."""
+_TIME_CONSTANTS = np.array([16, 17.3, 19.1, 20])
+"""When a transient is read that has almost died out, but is not yet lost to rounding."""
 _SETTLED = 0.01
 """Figures at the late times agree if they differ by less than this share of their size."""
 
@@ -43,7 +47,7 @@ class GaussianLimit:
         try:
             return self._closed_form()
         except (TooManyTerms, OverflowError, _NoClosedForm):
-            return self._integrated() if self._settles else self._at_late_times()
+            return self._at_the_limit() if self._settles else self._at_late_times()
 
     def _closed_form(self) -> Array:
         """The variables are two players' arguments, less the constant parts of their means."""
@@ -128,9 +132,50 @@ class GaussianLimit:
         )
         return GaussianLaw(np.array([mean.at(time) for mean in self.means]), common, private)
 
-    def _integrated(self, time: float = 0.0) -> Array:
+    def _at_the_limit(self) -> Array:
+        """A function may jump just where an argument comes to rest, so the approach counts too."""
+        law = self._law_at(0.0)
+        found, is_fixed = self._integrated(law), np.diag(law.common + law.private) == 0
+        if self.name.is_continuous or not is_fixed.any():
+            return found
+        values = np.array([self._integrated(late) for late in self._approach(law, is_fixed)])
+        errors = _errors(values)
+        distances = np.abs(values - found)
+        # A root of a transient dies out more slowly than the transient itself.
+        shrinks = (np.diff(distances, axis=0) < 0).all(axis=0) & (
+            distances[-1] < 0.7 * distances[0]
+        )
+        is_reached = shrinks | (distances[-1] <= errors)
+        steps = np.diff(values, axis=0)
+        is_reached |= np.isinf(found) & (np.sign(steps) == np.sign(found)).all(axis=0)
+        is_level = np.ptp(values, axis=0) <= errors
+        if not (is_reached | is_level | np.isnan(values).all(axis=0)).all():
+            raise UnknownLimit("it is not continuous at the point where its arguments come to rest")
+        return np.where(is_reached, found, values[-1])
+
+    def _approach(self, limit: GaussianLaw, is_fixed: Array) -> Iterator[GaussianLaw]:
+        """The `limit`, with what is left of the start in the arguments that come to rest."""
+        from scipy.linalg import expm
+
+        loop = self.limits.loop
+        kept = np.union1d(loop.inputs(self.rows[is_fixed]), self.rows.shape[1] - 1)
+        drift, rows = loop.drifts[0][np.ix_(kept, kept)], self.rows * is_fixed[:, None]
+        modes = Modes(drift, loop.step)
+        start = np.concatenate([np.zeros(loop.form.states), loop.form.initial.mean, [1]])[kept]
+        away = without_rounding(start - modes.average(start), np.abs(start))
+        for k, time in enumerate(_TIME_CONSTANTS / modes.decay_rates.min(initial=np.inf)):
+            if loop.step:
+                flow = np.linalg.matrix_power(np.eye(len(kept)) + drift, int(time) + len(kept) + k)
+            else:
+                flow = expm(time * drift)
+            roots = (x[:, kept] @ flow @ loop.initial_noise[kept] for x in self.limits.parts(rows))
+            common, private = (root @ root.T for root in roots)
+            mean = limit.mean + rows[:, kept] @ flow @ away
+            yield GaussianLaw(mean, limit.common + common, limit.private + private)
+
+    def _integrated(self, law: GaussianLaw) -> Array:
         function = partial(self.name, variances=self.variances)
-        figures, is_resolved = gaussian_integrals(function, self._law_at(time), _POINTS)
+        figures, is_resolved = gaussian_integrals(function, law, _POINTS)
         if (self.name.may_have_poles or self.name.is_explosive) and not is_resolved.all():
             raise UnknownLimit(
                 "rare values dominate its variance, as they do where a divisor comes near 0, so "
@@ -143,28 +188,29 @@ class GaussianLimit:
         if all(entry.is_bounded for entry in self._entries):
             return self._over_a_cycle()
         laws = [self._law_at(self._time_of(size)) for size in _LATE_SIZES]
-        self._check_scales(laws[0])
+        self._check_scales(laws[2])
         function = partial(self.name, variances=self.variances)
         each = [gaussian_integrals(function, law, _POINTS, sees_tails=False) for law in laws]
-        first, middle, last = values = np.array([found.figures for found in each])
-        sizes = np.abs(values).max(axis=(0, 2))[:, None]
-        is_level = np.ptp(values, axis=0) <= _SETTLED * sizes
+        early, values = np.split(np.array([found.figures for found in each]), [2])
+        last, early_errors = values[-1], _errors(early)
+        was_level = (np.ptp(early, axis=0) <= early_errors) & (np.abs(early[1]) > 3 * early_errors)
+        if (was_level & (last == 0)).any():
+            raise UnknownLimit("it depends on a small difference of quantities that grow")
+        is_level = np.isfinite(last) & (np.ptp(values, axis=0) <= _errors(values[:1]))
         if self.name.is_bounded:
             return np.where(is_level, last, np.nan)
-        rises = (np.abs(middle) > 1.1 * np.abs(first)) & (np.abs(last) > 1.1 * np.abs(middle))
-        grows = (rises | np.isinf(last)) & (np.sign(middle) == np.sign(last))
+        # Even a logarithm rises by a third from one of those times to the next.
+        rises = (np.abs(values[1:]) > 1.1 * np.abs(values[:-1])).all(axis=0)
+        grows = (rises | np.isinf(last)) & (np.sign(values[-2]) == np.sign(last))
+        vanishes = np.abs(last) <= 1e-6 * np.abs(values[0])
         # A mean that is small beside a growing deviation cannot be told from the rule's error.
-        is_clear = ~(np.abs(last[:, :1]) < 0.02 * last[:, 1:].max(axis=1, keepdims=True))
-        is_level &= np.isfinite(sizes) & (
-            np.ptp(values, axis=0) <= _SETTLED * np.abs(first).max(axis=1, keepdims=True)
+        is_drowned = grows.any(axis=1) & (
+            np.abs(last[:, 0]) < 2 * _SETTLED * last[:, 1:].max(axis=1)
         )
-        vanishes = np.abs(last) <= 1e-6 * np.abs(first)
-        has_light_tails = math.isfinite(self.name.growth) or np.isinf(last[:, 0]).all()
-        is_known = (grows | is_level | vanishes) & (is_clear | ~grows.any(axis=1, keepdims=True))
-        if not (has_light_tails and is_known.all()):
-            raise UnknownLimit(
-                "what it depends on never settles, and its own limit has no closed form"
-            )
+        # Tails that no point reaches may decide the mean of an exponential.
+        hides_tails = self.name.is_explosive and not np.isinf(last[:, 0]).all()
+        if hides_tails or is_drowned.any() or not (grows | is_level | vanishes).all():
+            raise UnknownLimit("what it depends on never settles, and its limit has no closed form")
         return np.where(grows, np.copysign(np.inf, last), np.where(is_level, last, 0.0))
 
     def _over_a_cycle(self) -> Array:
@@ -172,7 +218,7 @@ class GaussianLimit:
         frequencies = [abs(t.rate.imag) for x in self._entries for t in x.terms if t.rate.imag]
         times = np.sqrt([0, 2, 7, 19, 53]) / min(frequencies)
         times = np.floor(times) + np.arange(len(times)) if self.is_discrete else times
-        values = np.array([self._integrated(time) for time in times])
+        values = np.array([self._integrated(self._law_at(time)) for time in times])
         is_level = np.ptp(values, axis=0) <= 1e-4 * np.abs(values).max(axis=(0, 2))[:, None]
         return np.where(is_level, values.mean(axis=0), np.nan)
 
@@ -196,10 +242,11 @@ class GaussianLimit:
         diagonal = [self._covariance(i, i) for i in range(self.count)]
         pairs = zip(self.means, diagonal, strict=True)
         growing = np.flatnonzero([not (m.is_bounded and v.is_bounded) for m, v in pairs])
-        directions = self.rows[growing] / np.abs(self.rows[growing]).max(axis=1, keepdims=True)
+        slopes = self.rows[growing, :-1]
+        directions = slopes / np.abs(slopes).max(axis=1, keepdims=True)
         are_several = np.linalg.matrix_rank(directions) > 1
-        has_no_close_pair = self.name.is_bounded or not are_several or self._are_apart(law, growing)
-        if self._sizes(law)[growing].min() < 1e4 or not has_no_close_pair:
+        has_close_pair = are_several and not self._are_apart(law, growing)
+        if has_close_pair or self._sizes(law)[growing].min() < 1e4:
             raise UnknownLimit("it depends on several quantities that grow without bound")
 
     def _are_apart(self, law: GaussianLaw, growing: Array) -> bool:
@@ -210,6 +257,11 @@ class GaussianLimit:
 
 class _NoClosedForm(Exception):
     """The name's moments are no exponential polynomials in time."""
+
+
+def _errors(values: Array) -> Array:
+    """`[components, 1]`: the change in `[times, components, figures]` that counts as none."""
+    return np.asarray(_SETTLED * np.abs(values).max(axis=(0, 2))[:, None])
 
 
 def _exponential(exponent: Expansion) -> Expansion:
