@@ -76,6 +76,11 @@ class Equilibrium:
         return verdict_html(self.summary)
 
     @property
+    def times(self) -> Array:
+        """The time of each step of the arrays, and then the horizon. They may be uneven."""
+        return self._solution.problem.times.copy()
+
+    @property
     def covariance(self) -> Array:
         """Of the players' states about their mean, `[steps + 1, dim, dim]`, over all paths."""
         return self._solution.spreads(self._solution.problem.times)
@@ -103,7 +108,10 @@ class Equilibrium:
         return np.asarray(control(gain, states, intercepts))
 
     def act(self, points: "DataFrame | Mapping[str, Any]") -> "DataFrame":
-        """The controls and prices at `points`, which have `t`, the states, means and factors."""
+        """The controls and prices at `points`, which have `t`, the states, means and factors.
+
+        A nonlinear game with no common noise is solved again from each mean that is off its path.
+        """
         from mfg_tf.results import tables
 
         return tables.act(self._solution, points)

@@ -159,9 +159,9 @@ def test_a_live_run_a_foreign_file_and_a_newer_format_are_refused(copy, tmp_path
     (tmp_path / "summary.json").write_text("mine")
     with pytest.raises(mfg_tf.InputError, match="belongs to no run"):
         mfg_tf.solve(SMALL, tmp_path)
-    (copy / "run.json").write_text('{"format_version": 4}')
+    (copy / "run.json").write_text('{"format_version": 5}')
     for action in (lambda: mfg_tf.load(copy), lambda: mfg_tf.solve(SMALL, copy)):
-        with pytest.raises(mfg_tf.InputError, match=r"newer format 4.*upgrade"):
+        with pytest.raises(mfg_tf.InputError, match=r"newer format 5.*upgrade"):
             action()
 
 
@@ -196,7 +196,7 @@ def test_a_run_folder_of_a_released_format_loads_and_resumes(tmp_path, name):
     equilibrium = mfg_tf.solve(workdir / "config.yaml", workdir, callback=records.append)
     assert records[0].number == 4
     assert error_against(solve_grid(workdir / "config.yaml"), equilibrium) < 0.05
-    assert RunFolder(workdir).manifest()["format_version"] == 3
+    assert RunFolder(workdir).manifest()["format_version"] == 4
 
 
 @pytest.mark.slow
@@ -228,7 +228,7 @@ def test_an_exact_run_of_format_2_is_judged_again_and_keeps_its_answer(tmp_path,
     before = mfg_tf.load(workdir)
     mfg_tf.solve(workdir / "config.yaml", workdir, overrides={"tolerance": 0.04})
     after = mfg_tf.load(workdir)
-    assert RunFolder(workdir).manifest()["format_version"] == 3
+    assert RunFolder(workdir).manifest()["format_version"] == 4
     assert (after.summary["status"], after.history) == ("converged", before.history)
     np.testing.assert_array_equal(after.simulate(3).controls, before.simulate(3).controls)
     stderr = before.summary["cost_stderr"]

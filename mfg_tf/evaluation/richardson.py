@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, apply
+from mfg_tf.arrays import Array, apply, quadratic
 from mfg_tf.errors import InputError
 from mfg_tf.evaluation.time_step import FAILURES, euler_gap
 from mfg_tf.game.problem import EVERY_STEP, Problem, control
@@ -32,10 +32,10 @@ class _Table(NamedTuple):
     level: Array
 
     @classmethod
-    def of(cls, linear: Linearisation, centre: Array) -> "_Table":
-        """The linearised game's feedback, at the steps of the `centre`."""
+    def of(cls, linear: Linearisation, times: Array, centre: Array) -> "_Table":
+        """The linearised game's feedback, at the `times` of the `centre`."""
         (path, slopes, *_), gain = linear.feedback, linear.riccati.full_gain
-        positions = np.arange(len(centre)) * len(gain) / len(centre)
+        positions = linear.riccati.problem.grid.positions(times)
         gain, slopes, means, controls = (interpolated(x, positions) for x in (gain, slopes, *path))
         return cls(gain, slopes, apply(slopes, centre - means) - controls)
 
@@ -51,7 +51,7 @@ def extrapolated(stepped: Solution) -> Solution:
         if problem.form.is_stationary:
             correction = _stationary_correction(problem, policy, sample)
         else:
-            correction = _correction(Linearisation.of(Riccati.of(problem), sample), policy)
+            correction = _correction(Linearisation.of(Riccati.of(problem), sample), stepped)
         if correction:
             return Extrapolated(stepped, correction)
     return stepped
@@ -86,24 +86,35 @@ def _stationary_correction(
     return Correction(other_gain - gain, change, float(np.sqrt(min(lag, gap) / (whole or 1))))
 
 
-def _correction(linear: Linearisation, policy: Policy, harmless: float = 1e-3) -> Correction | None:
+def _correction(
+    linear: Linearisation, stepped: Solution, harmless: float = 1e-3
+) -> Correction | None:
     """None if it leaves more than it removes, unless that is `harmless`."""
-    problem, means = linear.riccati.problem, linear.sample.means[:-1]
-    steps, half, centre = problem.steps, (problem.steps + 1) // 2, linear.sample.centre.means[:-1]
-    finer, spread = linear.on_steps(2 * steps), spreads(problem, policy.gain)[:-1]
-    coarse, own, fine = (_Table.of(one, centre) for one in (linear.on_steps(half), linear, finer))
+    problem, policy, means = stepped.problem, stepped.policy, linear.sample.means[:-1]
+    times, centre = problem.times[:-1], linear.sample.centre.means[:-1]
+    coarser, finer = (linear.on_steps(x) for x in (problem.grid.coarsened(), problem.grid.halved()))
+    steps, half = problem.steps, coarser.riccati.problem.steps
+    spread = spreads(problem, policy.gain)[:-1]
+    coarse, own, fine = (_Table.of(each, times, centre) for each in (coarser, linear, finer))
     change, rough = own.towards(fine, 2), coarse.towards(own, half / (steps - half))
     problem = problem.balanced(linear.sample.controls, spread_terms(problem, policy.gain)[1])
 
-    def energy(gain: Array, controls: Array) -> float:
-        apart = problem.dt * np.sum(problem.matrices.N @ gain @ spread * gain)
-        return float(problem.energy(controls).mean() + apart)
+    # A long horizon must not hide an error at the start, so the larger of two norms counts.
+    weights = problem.grid.widths * np.exp(-np.outer([0, problem.form.discount], times))
+
+    def energy(gain: Array, controls: Array) -> Array:
+        """Without the discount, and with it."""
+        apart = np.sum(problem.matrices.N @ gain @ spread * gain, axis=(1, 2))
+        return np.asarray(
+            weights @ (quadratic(controls, problem.operators.N, controls).mean(1) + apart)
+        )
 
     whole = energy(policy.gain, linear.sample.controls) + problem.least_energy(policy.gain, means)
+    whole = np.where(whole, whole, 1)
 
     def size(table: _Table) -> float:
         controls = apply(table.slope, means - centre) + table.level
-        return float(np.sqrt(energy(table.gain, controls) / (whole or 1)))
+        return float(np.sqrt(energy(table.gain, controls) / whole).max())
 
     left = size(change.towards(rough, 1 / 3))
     if not left <= max(size(change), harmless):
@@ -117,9 +128,35 @@ def _correction(linear: Linearisation, policy: Policy, harmless: float = 1e-3) -
             )
             for at in (range(steps), later.tolist())
         )
-        lag = np.sqrt(problem.energy(then - now).mean() / (whole or 1))
+        lag = np.sqrt(energy(0 * policy.gain, then - now) / whole).max()
         left = max(left, min(float(lag), euler_gap(linear, finer)))
     offset = change.level - apply(change.gain, centre)
-    return Correction(
-        change.gain, AffineIntercept(centre, offset, change.slope - change.gain), left
-    )
+    intercept = AffineIntercept(centre, offset, change.slope - change.gain)
+    correction = Correction(change.gain, intercept, left, frame=centre)
+    if problem.epsilon:
+        return correction
+    cost_error = _cost_error(linear, finer, Extrapolated(stepped, correction), float(whole[1]))
+    if not cost_error <= max(euler_gap(linear, finer), harmless):
+        return None
+    return correction._replace(error=max(left, cost_error))
+
+
+def _cost_error(
+    linear: Linearisation, finer: Linearisation, solution: Extrapolated, energy: float
+) -> float:
+    """With no common noise: the relative gap between two ways to the cost in continuous time.
+
+    One plays the extrapolated feedback, and the other extrapolates the costs of the two grids.
+    """
+
+    def cost(problem: Problem, policy: Policy) -> float:
+        paid = problem.mean_cost(*paths_of(problem, policy)).item()
+        return float(paid + spread_terms(problem, policy.gain)[0])
+
+    played = [cost(each.problem, each.policy) for each in (solution, solution.halved)]
+    solved = [
+        cost(each.riccati.problem, each.feedback.policy(each.riccati.full_gain))
+        for each in (linear, finer)
+    ]
+    limit = 2 * solved[1] - solved[0]
+    return abs(2 * played[1] - played[0] - limit) / max(abs(limit), energy)

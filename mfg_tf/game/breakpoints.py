@@ -145,7 +145,9 @@ def _resolved(signals: list[Signal], edges: Array, peaks: Array) -> Array:
             return ((_side_by_side(signals, clock.times(at)) - low) / ranges)[..., None]
 
         while True:
-            curve = Subdivision(clock.one_sided(scaled), _SEEN, 1.0).run(edges, is_strict=False)
+            fit = Subdivision(clock.one_sided(scaled), _SEEN, 1.0)
+            fit.narrowest_at_zero = _BESIDE  # Nearer to the horizon, a formula of t is rounding.
+            curve = fit.run(edges, is_strict=False)
             is_missed = np.abs(curve(scan)[..., 0] - values).max(axis=1) > 100 * _SEEN
             panels = curve.edges.searchsorted(scan[is_missed])
             below, above = curve.edges[panels - 1], curve.edges[panels]

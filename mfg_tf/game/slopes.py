@@ -11,6 +11,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import Undefined
 from mfg_tf.game.problem import LEAST_SIZE, Problem
 from mfg_tf.game.terms import Field
+from mfg_tf.numerics.interpolation import interpolated
 
 _NUMBERS = 2**22
 """Caps the points × dimension at which one coupling is differenced, which sets the paths used."""
@@ -34,6 +35,11 @@ class MeanPaths(NamedTuple):
     @property
     def deviations(self) -> "MeanPaths":
         return self.plus(self.centre, -1)
+
+    def at(self, positions: Array) -> "MeanPaths":
+        """The paths on other steps, whose times lie at these `positions` among their own."""
+        means = interpolated(self.means, positions)
+        return MeanPaths(means, interpolated(self.controls, positions[:-1]))
 
     def plus(self, other: "MeanPaths", factor: float = 1.0) -> "MeanPaths":
         return MeanPaths(self.means + factor * other.means, self.controls + factor * other.controls)

@@ -13,7 +13,7 @@ from mfg_tf.language.operations import interpolate, nearest_row
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """The `times [steps + 1]`, which rise from 0 to the horizon."""
+    """The `times [steps + 1]`, which rise to the horizon. Even ones start at 0."""
 
     times: Array
     is_even: bool = False
@@ -33,6 +33,10 @@ class TimeGrid:
     @property
     def horizon(self) -> float:
         return float(self.times[-1])
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1] - self.times[0])
 
     @cached_property
     def widths(self) -> Array:

@@ -20,7 +20,7 @@ def step_covariances(problem: Problem, step: int, means: Array) -> Array:
     noise, time = problem.noise, problem.times[step, None]
     units = np.eye(noise.sources)[:, None].repeat(len(means), axis=1)
     loading = np.stack([noise.shocks(time, means, unit, noise.epsilon) for unit in units], axis=-1)
-    return np.asarray(problem.dt * loading @ loading.mT)
+    return np.asarray(problem.grid.widths[step] * loading @ loading.mT)
 
 
 def expectation(lattice: Lattice, table: Array, covariances: Array) -> Expectation:

@@ -59,9 +59,9 @@ class GridSolution:
             theta, unsettled = fixed_points(stage.target, theta, is_stiff=problem.reads_controls)
             _, costate, ahead = stage.respond(everywhere, theta)
             controls = control(self.gain[step], nodes, theta)
-            paid = problem.dt * _at(problem.running_cost, problem.times[step], nodes, controls)
+            rate = _at(problem.running_cost, problem.times[step], nodes, controls)
             later = expectation(lattice, value, covariances)(everywhere, ahead)
-            value = paid + problem.gamma * later
+            value = problem.over_step(step, rate) + problem.discounted(step, later)
             self._intercepts.insert(0, lattice.smoothed(theta))
             self._unsettled.insert(0, nodes[unsettled])
         return float(lattice.smoothed(value)(problem.initial.mean[None])[0, 0])

@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.game.problem import Problem
+from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
@@ -24,11 +27,18 @@ class Result(NamedTuple):
     history: list[Iteration]
 
 
+def saved_steps(facts: Mapping[str, Any], config: Config) -> Steps:
+    """Those that a run's manifest lists, or counts if they are even."""
+    if "times" in facts:
+        return TimeGrid(np.array(facts["times"]))
+    return int(facts.get("time_steps", config.time_steps))
+
+
 def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, Problem]:
     """The game of a run that has begun, from its manifest. It calls none of the user's Python."""
     config, form = lower(config)
     form = replace(form, is_affine=facts.get("is_affine") or form.is_affine)
-    problem = stepped(form.on_window(facts), facts.get("time_steps", config.time_steps))
+    problem = stepped(form.on_window(facts), saved_steps(facts, config))
     return with_method(config, problem), problem
 
 

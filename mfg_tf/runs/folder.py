@@ -16,7 +16,7 @@ from mfg_tf.files import DAMAGE, read_arrays, write_arrays, write_bytes, write_j
 from mfg_tf.game.problem import Problem
 from mfg_tf.records import Iteration
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEPT = 3
 """Checkpoints."""
 T = TypeVar("T")
@@ -151,7 +151,9 @@ class RunFolder:
 def grid_facts(problem: Problem) -> dict[str, Any]:
     """What planning found, and a config does not say."""
     form, near = problem.form, problem.form.settles_near
-    facts = {"is_affine": form.is_affine, "time_steps": problem.steps}
+    facts: dict[str, Any] = {"is_affine": form.is_affine, "time_steps": problem.steps}
+    if not problem.grid.is_even:
+        facts["times"] = problem.times.tolist()
     window = {"window": form.horizon, "settles_near": None if near is None else near.tolist()}
     return facts | window if form.is_endless else facts
 

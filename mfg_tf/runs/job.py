@@ -29,6 +29,7 @@ from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_part
 from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
+from mfg_tf.results.result import saved_steps
 from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder, grid_facts
 from mfg_tf.runs.identity import check_same_keys, check_same_run, identity
@@ -93,7 +94,10 @@ class Job:
             return f"{ever}in periods" if ever else f"{self.problem.steps} periods"
         if not self.is_continuous:
             return steps + " (time_steps chosen)" * self.chose_steps
-        steps = f"steps of {self.problem.dt:.2g}" if ever else steps
+        if not self.problem.grid.is_even:
+            steps = f"{self.problem.steps} uneven steps"
+        elif ever:
+            steps = f"steps of {self.problem.dt:.2g}"
         has_grid = self.parts or not form.is_affine
         return f"{ever}in continuous time" + f", extrapolated from {steps}" * bool(has_grid)
 
@@ -120,9 +124,9 @@ class Job:
 
     @property
     def has_most_steps(self) -> bool:
-        """Whether that choice met its cap."""
+        """Whether that choice met its cap, of which uneven steps fall a little short."""
         choice = StepChoice.of(self.problem.form, is_trained=bool(self.parts))
-        return self.chose_steps and self.problem.steps >= choice.most
+        return self.chose_steps and self.problem.steps >= 0.9 * choice.most
 
     @property
     def is_finished(self) -> bool:
@@ -169,7 +173,7 @@ def match_job(
     expected = cache(hardware if callable(hardware) else lambda: hardware)
     started, (config, form) = time.monotonic(), lower(request)
     if folder and manifest and saved:
-        steps = manifest.get("time_steps", saved.time_steps)
+        steps = saved_steps(manifest, saved)
         form = replace(form, is_affine=manifest.get("is_affine") or form.is_affine)
         if form.is_endless or "window" in manifest:  # Another game may not fit on its window.
             check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")

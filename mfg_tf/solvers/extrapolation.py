@@ -27,9 +27,13 @@ class Correction(NamedTuple):
     gain: Array
     intercept: AffineIntercept
     error: float
+    frame: Array | None = None
+    """`[steps, 1, dim]`: the path along which the corrected feedback is read between the steps."""
 
     def arrays(self) -> dict[str, Array]:
         named = {"gain": self.gain, "error": np.array(self.error)} | vars(self.intercept)
+        if self.frame is not None:
+            named["frame"] = self.frame
         return {f"correction.{name}": one for name, one in named.items()}
 
     @classmethod
@@ -40,13 +44,19 @@ class Correction(NamedTuple):
         gain, error, *intercept = (arrays[f"correction.{name}"] for name in names)
         if gain.shape != (problem.steps, problem.controls, problem.dim):
             raise ValueError("they are of another size")
-        return cls(gain, AffineIntercept(*intercept), float(error))
+        return cls(gain, AffineIntercept(*intercept), float(error), arrays.get("correction.frame"))
 
 
 class Interpolated(Solution):
     """A feedback in continuous time, which is known at the steps."""
 
     is_continuous = True
+    frame: Array | None = None
+    """A path of the mean `[steps, 1, dim]`. Two steps are mixed at the same distance from it.
+
+    Mixed at the same mean, each would push against the path's own movement in that time, which
+    near a stiff terminal cost is as large as the control.
+    """
 
     def held_until(self, time: float) -> "Interpolated":
         grid = self.problem.grid
@@ -79,7 +89,15 @@ class Interpolated(Solution):
         position = np.asarray(self.problem.grid.positions(np.array(time)))
         first, second, later = neighbours(position, self.problem.steps)
         pairs = (int(first), 1 - later), (int(second), later)
-        return np.sum([share * self.policy.intercept(k, means) for k, share in pairs if share], 0)
+        intercepts = np.zeros([len(means), self.problem.controls])
+        for step, share in pairs:
+            if share and self.frame is not None:
+                lead = self.frame[step] - interpolated(self.frame, position[None])[0]
+                moved = self.policy.intercept(step, means + lead) + lead @ self.policy.gain[step].T
+                intercepts += share * moved
+            elif share:
+                intercepts += share * self.policy.intercept(step, means)
+        return intercepts
 
     def spreads(self, times: Array) -> Array:
         return interpolated(self._spreads, self.problem.grid.positions(times))
@@ -140,7 +158,7 @@ class Extrapolated(Interpolated):
 
         policy = Policy(stepped.policy.gain + correction.gain, intercept)
         super().__init__(stepped.problem, policy, {**stepped.arrays, **correction.arrays()})
-        self._stepped, self.correction = stepped, correction
+        self._stepped, self.correction, self.frame = stepped, correction, correction.frame
 
     @property
     def stepped(self) -> Solution:

@@ -7,7 +7,6 @@ from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.slopes import MeanPaths, Slopes, average_field
 from mfg_tf.game.tails import Tails
 from mfg_tf.game.time_grid import Steps
-from mfg_tf.numerics.interpolation import interpolated
 from mfg_tf.solvers.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 from mfg_tf.solvers.local import Secants
 from mfg_tf.solvers.newton import AffineFeedback
@@ -64,9 +63,7 @@ class Linearisation:
     def on_steps(self, steps: Steps) -> "Linearisation":
         """The same for the game on other `steps`."""
         riccati = Riccati.of(self.riccati.problem.rebuild(steps))
-        positions = self.riccati.problem.grid.positions(riccati.problem.times)
-        means, controls = (interpolated(one, positions) for one in self.sample)
-        sample = MeanPaths(means, controls[:-1])
+        sample = self.sample.at(self.riccati.problem.grid.positions(riccati.problem.times))
         slopes = slopes_on(riccati, sample)
         kept = slopes.times(self.share, keeps_drift=riccati.problem.planner is not None)
         backbone = full_backbone(riccati.problem, kept)

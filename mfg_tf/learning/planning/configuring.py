@@ -12,6 +12,7 @@ from mfg_tf.errors import NumericalFailure, bad_value
 from mfg_tf.game.convexity import check_controls
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
+from mfg_tf.game.time_grid import Steps
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.conflicts import check_kind
 from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, StepChoice
@@ -65,19 +66,27 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
 
 def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
     """A lowered game on the steps of `config`, which are chosen if it has none."""
-    if not (steps := given_steps(config, form)):
+    steps: Steps | None = given_steps(config, form)
+    if not steps:
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
         first = Windows().fewest_steps(form) if form.is_endless else 0
-        steps = StepChoice.of(form, is_trained).choose(partial(on_grid, config, form), first)
+        choice = StepChoice.of(form, is_trained)
+        steps = choice.choose(partial(on_grid, config, form), first, _may_be_uneven(config, form))
         if needs_no_grid(config, form) or not is_continuous(config):  # It stays Euler's game.
             config = config.model_copy(update={"time_steps": steps})
     problem = on_grid(config, form, steps)
     return with_method(config, problem), problem
 
 
-def on_grid(config: Config, form: Form, steps: int) -> Problem:
+def _may_be_uneven(config: Config, form: Form) -> bool:
+    """Only Newton's method takes uneven steps, and a stationary feedback needs one length."""
+    is_newton = method_of(config) == "newton" and config.model.network is None
+    return is_newton and is_continuous(config) and not (form.is_affine or form.is_stationary)
+
+
+def on_grid(config: Config, form: Form, steps: Steps) -> Problem:
     """Refuses a game that is too large, or that lacks what `config` needs of it."""
-    memory.check_grid(config, steps, form.dim)
+    memory.check_grid(config, steps if isinstance(steps, int) else steps.steps, form.dim)
     problem = stepped(form, steps)
     check_controls(form, problem.matrices, problem.times)
     if "algorithm" in config.model_fields_set:

@@ -5,17 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-import numpy as np
-
-from mfg_tf.errors import InputError, NumericalFailure
-from mfg_tf.evaluation.time_step import affine_step_error, time_step_error
+from mfg_tf.errors import InputError
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.walks import paths_of
-from mfg_tf.solvers.affine import solve_affine
-from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.game.time_grid import Steps
+from mfg_tf.learning.planning.step_trials import StepTrial, try_steps
+from mfg_tf.learning.planning.uneven_steps import UnevenSteps
 from mfg_tf.solvers.windows import Windows
 
 FIRST_TRIAL = 23
@@ -26,6 +21,8 @@ class StepChoice:
     most: int
     aim: float = 0.01
     """Euler's gap to continuous time, before any extrapolation."""
+    local_aim: float = 0.1
+    """The same for the mean control at any one time, which extrapolation about squares."""
     fewest: int = 11
     growth: int = 4
     """How far Euler's first order is trusted, as a factor on the steps of a trial."""
@@ -37,37 +34,49 @@ class StepChoice:
             return cls(most, cls.aim if is_trained else 2 * cls.aim)
         return cls(min(most, 500) if is_trained else most)
 
-    def choose(self, on_grid: Callable[[int], Problem], first: int = 0) -> int:
-        """Solves the game roughly on ever finer grids, until one is near enough to go by."""
+    def choose(
+        self, on_grid: Callable[[Steps], Problem], first: int = 0, may_be_uneven: bool = False
+    ) -> Steps:
+        """Even steps, of which there are at least `first`, unless only uneven ones will do."""
         problem = on_grid(max(first, FIRST_TRIAL))
         if problem.form.box:
             raise InputError("time_steps is missing; a black box has steps of its own, so add them")
-        while self.most != FIRST_TRIAL:  # Else no trial is worth its time.
-            finer = self.growth * problem.steps
-            wanted = problem.steps * _trial(problem) / self.aim
-            wanted = min(max(wanted, self.fewest, first), self.most)
-            if wanted <= finer:
-                return min(_prime_from(wanted), self.most)
-            problem = on_grid(_prime_from(finer))
-        return FIRST_TRIAL
+        if self.most == FIRST_TRIAL:  # In so high a dimension, no trial is worth its time.
+            return FIRST_TRIAL
+        trial = try_steps(problem)
+        while True:
+            finer, wanted = self.growth * trial.grid.steps, trial.grid.steps * trial.seen / self.aim
+            steps = min(max(wanted, self.fewest, first), self.most)
+            is_hopeless = self.growth * self.most < wanted < math.inf and finer > self.most / 8
+            if steps <= finer or (is_hopeless and may_be_uneven):
+                break
+            trial = try_steps(on_grid(_prime_from(finer)))
+        steps = min(_prime_from(steps), self.most)
+        if may_be_uneven and 2 * first < self.most:
+            return self._even_or_not(on_grid, problem, trial, steps)
+        return steps
+
+    def _even_or_not(
+        self, on_grid: Callable[[Steps], Problem], problem: Problem, trial: StepTrial, steps: int
+    ) -> Steps:
+        """So many even `steps` if a `trial` shows them to be enough, and else any better ones.
+
+        Uneven steps are sought at half their number, and then halved, as Richardson's rule needs.
+        """
+        # A backbone is only a rough guide to a learnt answer at any one time.
+        local_aim = math.inf if problem.epsilon else self.local_aim
+        search = UnevenSteps(self.most // 2, 2 * self.aim, local_aim)
+        factor = trial.grid.steps / steps  # By first order, on all but what is missed.
+        local = None if trial.local is None else factor * trial.local
+        expected = search.shortfall(trial._replace(seen=factor * trial.seen, local=local))
+        if expected > 1 and steps < self.most and trial.missed:
+            expected = search.shortfall(try_steps(on_grid(steps)))
+        if expected <= 1 or trial.shares is None:
+            return steps
+        best = search.search(on_grid, problem.form, trial)
+        return best.grid.halved() if search.shortfall(best) / 2 < expected else steps
 
 
 def _prime_from(least: float) -> int:
     """With a round number of steps, a seasonal term could have the same value at every one."""
     return next(n for n in count(math.ceil(least)) if all(n % k for k in range(2, n)))
-
-
-def _trial(problem: Problem) -> float:
-    """The time step's error, which is infinite if the grid is too coarse to solve the game on."""
-    try:
-        with np.errstate(all="ignore"):
-            if problem.form.is_affine:
-                error = affine_step_error(solve_affine(problem.form, problem.steps).law)[0]
-            else:
-                riccati = Riccati.of(problem)
-                sample = paths_of(problem, best_affine(riccati).policy(riccati.full_gain))
-                # A cost whose terms happen to cancel is no reason for more steps.
-                error = time_step_error(Linearisation.of(riccati, sample), least_cost=1.0)
-    except (InputError, NumericalFailure, np.linalg.LinAlgError):
-        return math.inf  # If that is the game's fault, planning says so.
-    return math.inf if error is None else error
