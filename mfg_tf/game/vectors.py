@@ -1,6 +1,8 @@
 """Formulas side by side, evaluated with a check that names the key of the config at fault."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from mfg_tf.language.tensors import concatenate
 
 Keyed = Sequence[tuple[str, Formula]]
 """The parts of one vector, each with the key of the config that it came from."""
+_IS_CHECKED = ContextVar("is_checked", default=True)
 
 
 class NotFinite(Undefined):
@@ -26,11 +29,21 @@ class NotFinite(Undefined):
         self.point = point
 
 
+@contextlib.contextmanager
+def undefined_as_nan() -> Iterator[None]:
+    """Lets a search try many points at once, at some of which a formula may be undefined."""
+    token = _IS_CHECKED.set(False)
+    try:
+        yield
+    finally:
+        _IS_CHECKED.reset(token)
+
+
 def check_finite(
     keys: Sequence[str], values: Array, times: Array, means: Array, controls: Array | None = None
 ) -> None:
     """Blames the key of a component of `values` that is not finite where its arguments are."""
-    if np.isfinite(values).all():
+    if np.isfinite(values).all() or not _IS_CHECKED.get():
         return
     bad = ~np.isfinite(values) & np.isfinite(means).all(-1, keepdims=True)
     if controls is not None:

@@ -1,4 +1,4 @@
-"""The planner's cost at a distance: whether it has a lower bound, and where else it is low.
+"""Whether the planner's cost has a lower bound.
 
 In a game that is not affine, a cost that keeps falling along a ray of controls shows that it has
 none, and finding no such ray proves nothing.
@@ -17,7 +17,7 @@ from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import paths_of, resting_policy, walk
 
-_STRETCHES, _LENGTHS = 8.0 ** np.arange(11), 2.0 ** np.arange(-5, 5)
+_STRETCHES = 8.0 ** np.arange(11)
 _DIRECTIONS = 6
 """Rays go along so many of the controls' axes at most, and as many mixtures of them."""
 _FALL = 1e6
@@ -41,9 +41,9 @@ def check_rays(riccati: Riccati, towards: MeanPaths | None = None) -> None:
         move = towards.centre.plus(start, -1)
         rays = move.controls + apply(gain, move.means[:-1])
     else:
-        rays = max(rms(start.controls), 1) * _rays(problem)
+        rays = max(rms(start.controls), 1) * steady_rays(problem)
     with np.errstate(all="ignore"):
-        costs = np.array([_costs(problem, resting, stretch * rays) for stretch in _STRETCHES])
+        costs = np.array([plan_costs(problem, resting, stretch * rays) for stretch in _STRETCHES])
     size = abs(problem.mean_cost(*start).item()) + problem.energy(rays)
     for along, least in zip(costs.T, _FALL * size, strict=True):
         falls = -np.diff(along[np.isfinite(along)][-3:])
@@ -51,22 +51,12 @@ def check_rays(riccati: Riccati, towards: MeanPaths | None = None) -> None:
             raise Unbounded("since it keeps falling as the mean control grows")
 
 
-def lowest_on_rays(riccati: Riccati) -> MeanPaths:
-    """The cheapest of some noise-free paths at ordinary distances: a start in a good basin."""
-    problem = riccati.problem.at_level(0)
-    resting = resting_policy(problem, riccati.full_gain)
-    rays = max(rms(paths_of(problem, resting).controls), 1) * _rays(problem)
-    with np.errstate(all="ignore"):
-        costs = np.array([_costs(problem, resting, length * rays) for length in _LENGTHS])
-    length, ray = np.unravel_index(np.nan_to_num(costs, nan=np.inf).argmin(), costs.shape)
-    return paths_of(problem, _shifted(resting, _LENGTHS[length] * rays[:, ray]))
-
-
-def _shifted(policy: Policy, offsets: Array) -> Policy:
+def shifted(policy: Policy, offsets: Array) -> Policy:
+    """The `policy` with `offsets [steps, …, controls]` added to its control."""
     return Policy(policy.gain, lambda step, means: policy.intercept(step, means) - offsets[step])
 
 
-def _rays(problem: Problem) -> Array:
+def steady_rays(problem: Problem) -> Array:
     """`[steps, rays, controls]`: controls that are held throughout, or early, or late."""
     is_early = np.arange(problem.steps) < problem.steps / 2
     profiles = np.stack([is_early, ~is_early, 2 * is_early - 1, np.ones(problem.steps)], axis=1)
@@ -77,12 +67,12 @@ def _rays(problem: Problem) -> Array:
     return np.concatenate([rays, -rays], axis=1)
 
 
-def _costs(problem: Problem, resting: Policy, offsets: Array) -> Array:
+def plan_costs(problem: Problem, resting: Policy, offsets: Array) -> Array:
     """The cost of adding each of the `offsets` to the control, or NaN where it is undefined."""
 
     def costs(rays: Array) -> Array:
         quiet = np.zeros([problem.steps, len(rays), problem.noise.sources])
-        means, _, controls, _ = walk(problem, _shifted(resting, offsets[:, rays]), quiet)
+        means, _, controls, _ = walk(problem, shifted(resting, offsets[:, rays]), quiet)
         return _where_defined(
             lambda some: problem.mean_cost(means[:, some], controls[:, some]), np.arange(len(rays))
         )

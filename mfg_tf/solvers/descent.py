@@ -17,13 +17,17 @@ from mfg_tf.game.slopes import MeanPaths
 from mfg_tf.game.walks import Walk, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.solvers import newton
 from mfg_tf.solvers.backbone import guarded_backbone, slopes_on
-from mfg_tf.solvers.bounds import check_rays, lowest_on_rays
+from mfg_tf.solvers.bounds import check_rays
 from mfg_tf.solvers.newton import AffineFeedback
+from mfg_tf.solvers.plan_search import PlanSearch
 from mfg_tf.solvers.saddles import escape
 
 _HALVINGS, _ROUGH_HALVINGS = 24, 5
 _ROUNDING = 1e-13
 """Near the optimum a step moves the cost by less than this share, so it cannot be seen to fall."""
+_SAME_COST = 1e-9
+"""A cost that is lower by less than this share is the same minimum, or its mirror image."""
+_MOST_SEARCHES = 4
 
 
 class _Point(NamedTuple):
@@ -41,28 +45,50 @@ def best_affine(
 ) -> AffineFeedback:
     """For either objective, in a game that is not affine. With no noise it may have a `start`.
 
-    Without one, the planner keeps the best of three descents: from rest, from the cheapest of a
-    few steady controls, and from the Nash equilibrium, so as to do no worse.
+    Without one, the planner descends from rest and from the Nash equilibrium, so as to do no worse
+    than selfish players. It then descends from any other basins that a search finds.
     """
     problem, gain = riccati.problem, riccati.full_gain
     if not problem.planner:
         if problem.epsilon:
             return newton.approximate(riccati)
+        if problem.window and not start:
+            # The window's end is closed by a linearisation, which holds only near its steady state.
+            # A search that starts far from there can end on a path that the closure alone supports.
+            with contextlib.suppress(Undefined):
+                linear = paths_of(problem, problem.window.linear)
+                found = newton.solve_path(riccati, linear, heartbeat)
+                if found.last_step <= newton.SETTLED:
+                    return found
         return newton.solve_path(riccati, start, heartbeat)
     check_rays(riccati)
     first = start or paths_of(problem, resting_policy(problem, gain)).centre
-    ends = [_descend(riccati, AffineFeedback(first, gain), heartbeat)]
+    best = _descend(riccati, AffineFeedback(first, gain), heartbeat)
     if not start:
         with contextlib.suppress(Undefined):
-            steady = AffineFeedback(lowest_on_rays(riccati), gain)
-            ends.append(_descend(riccati, steady, heartbeat))
-        with contextlib.suppress(Undefined):
             nash = best_affine(Riccati.of(problem.selfish), None, heartbeat)
-            ends.append(_descend(riccati, nash, heartbeat))
-    best = min(ends, key=lambda end: end.cost)
+            best = min(best, _descend(riccati, nash, heartbeat), key=lambda end: end.cost)
+        best = _best_basin(riccati, best, heartbeat)
     if not best.feedback.last_step < newton.SETTLED:
         check_rays(riccati, best.sample)
     return best.feedback
+
+
+def _best_basin(riccati: Riccati, best: _Point, heartbeat: Callable[[], None]) -> _Point:
+    """Searches around the `best` point so far, and again around each better one that it finds."""
+    quiet, gain = riccati.problem.at_level(0), riccati.full_gain
+    for _ in range(_MOST_SEARCHES):
+        searched = best
+        with contextlib.suppress(Undefined):
+            known = paths_of(quiet, searched.feedback.policy(gain))
+            for start in PlanSearch(quiet, gain, known).starts():
+                with contextlib.suppress(Undefined):
+                    end = _descend(riccati, AffineFeedback(start, gain), heartbeat)
+                    if end.cost < best.cost - _SAME_COST * abs(end.cost):
+                        best = end
+        if best is searched:
+            break
+    return best
 
 
 def _descend(riccati: Riccati, start: AffineFeedback, heartbeat: Callable[[], None]) -> _Point:
