@@ -13,6 +13,7 @@ from mfg_tf.game.laws import occupation_of
 from mfg_tf.game.problem import control
 from mfg_tf.game.values import value_hessian
 from mfg_tf.results.labels import Labels, checked_times, feedback_matrix, regime_number
+from mfg_tf.results.off_path import OffPath, is_along_path
 from mfg_tf.solvers.exact import AffineSolver
 from mfg_tf.solvers.solutions import Solution
 
@@ -45,10 +46,14 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
         ]
     pairs, groups = np.unique(np.column_stack([times, regimes]), axis=0, return_inverse=True)
     controls = np.empty([len(values), form.controls])
-    for i, (time, regime) in enumerate(pairs):
-        rows, played = groups == i, solution.in_regimes[int(regime)]
-        (gain,), intercepts = played.gains(np.array([time])), played.intercepts(time, means[rows])
-        controls[rows] = control(gain, states[rows], intercepts)
+    has_means = all(name in frame for name in labels.means)
+    off_path = OffPath(solution) if has_means and is_along_path(solution) else None
+    order = np.argsort(groups, kind="stable")
+    ends = np.cumsum(np.bincount(groups))
+    for (time, regime), rows in zip(pairs, np.split(order, ends)[:-1], strict=True):
+        played = solution.in_regimes[int(regime)]
+        intercepts = (off_path or played).intercepts(time, means[rows])
+        controls[rows] = control(played.gains(np.array([time]))[0], states[rows], intercepts)
     return pd.DataFrame(controls, given.index, labels.controls)
 
 
