@@ -1,20 +1,15 @@
 import re
-from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import mfg_tf
-from mfg_tf.config.reading import read_config
 from mfg_tf.evaluation.finite import finite_population
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.terms import Policy
 from mfg_tf.game.walks import draw_increments, walk
-from mfg_tf.records import quantiles
 from mfg_tf.reference import solve_grid
-from mfg_tf.runs.summary import split_caveats
 from tests.games import SHIFT, SLOPE, linear, linear_equilibrium, problem_of
 
 STEPS, DT = 10, 0.1
@@ -181,32 +176,3 @@ def test_a_coarse_step_draws_a_caveat_with_steps_that_would_do():
     (caveat,) = mfg_tf.solve(game).summary["caveats"]
     steps = int(re.search(r"time_steps: (\d+)", caveat)[1])
     assert 0.02 < mfg_tf.solve(game | {"time_steps": steps}).summary["time_step_error"] < 0.05
-
-
-def test_a_population_that_splits_draws_a_caveat(solution):
-    split = solve_grid(config := read_config("benchmarks/two_peaks", {"time_steps": 40}))
-    problem, share = problem_of(config), np.mean(split.sample_means(20000)[-1] > 0)
-    for shift in (0, 0.005, -0.02):
-        moved = Policy(split.gain, lambda k, m, shift=shift: split.intercept(k, m - shift))
-        found = (verdict := judge(problem, moved, 0)).split
-        assert "odds are uncertain" in verdict.caveats[0]
-        assert found["low"] < share < found["high"]
-        assert shift or found["high"] - found["low"] < 0.3
-    assert abs(found["share"] - share) > 0.03
-    assert judge(problem_of(GAME), Policy(solution.gain, solution.intercept), 0).caveats == []
-
-
-def test_a_split_that_continuation_has_lost_draws_a_caveat():
-    def caveats(*stages):
-        """Each stage is a level of noise, and the share of paths that end far above the rest."""
-        history = [
-            replace(record, epsilon=level, terminal_quantiles=quantiles(ends + 30 * (odds < share)))
-            for level, share in stages
-        ]
-        return " ".join(split_caveats(SimpleNamespace(split=None), history))
-
-    (record,), rng = mfg_tf.solve(linear()).history, np.random.default_rng(0)
-    ends, odds = rng.standard_normal(200), rng.random(200)
-    assert "split at epsilon = 0.1," in caveats((0.3, 0), (0.1, 0.3), (0.05, 0.02))
-    assert "one of several" in caveats((0.3, 0), (0.1, 0.3), (0, 0))
-    assert caveats((0.3, 0), (0.1, 0)) == caveats((0.3, 0.3), (0.1, 0), (0, 0)) == ""

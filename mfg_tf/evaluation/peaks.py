@@ -5,8 +5,8 @@ is known only as well as the control is, so with peaks a distance d apart and a 
 
     the log of the odds is uncertain by about  2 e d² / (ε² T).
 
-That covers an error which does nothing but move the ridge between the basins. It is no bound, since
-few paths visit that ridge.
+That covers an error which does nothing but move the ridge between the basins. Few paths visit that
+ridge, so the estimate of e is too small there, and a multiple of it is taken.
 """
 
 from dataclasses import dataclass
@@ -17,24 +17,33 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.game.problem import Problem
 
+_UNDERSTATED = 4
+"""The most by which the control's true error was seen to exceed its estimate, in a split."""
+
 
 class Split(NamedTuple):
     """A `share` of the terminal means lies beyond a valley, along a unit `axis`."""
 
     axis: Array
+    valley: float
+    """Its place along the axis."""
     share: float
     distance: float
     """Between the centres of the two sides."""
     paths: int
 
+    def share_of(self, ends: Array) -> float:
+        """The share of other terminal means that lies beyond the valley."""
+        return float(np.mean(ends @ self.axis > self.valley))
+
     def bounds(self, problem: Problem, error: float) -> tuple[float, float]:
-        """Of the equilibrium's own share, for a feedback with this relative `error`."""
+        """Of the equilibrium's own share, for a feedback with this estimate of its `error`."""
         sources, start = problem.noise.sources, problem.initial.mean
         middle, means = problem.times[[problem.steps // 2]], np.tile(start, [sources, 1])
         loading = problem.noise.shocks(middle, means, np.eye(sources), problem.epsilon) @ self.axis
         variance = max(problem.horizon * loading @ loading, (1e-3 * self.distance) ** 2)
         sampling = 1.96 / np.sqrt(self.paths * self.share * (1 - self.share))
-        width = np.hypot(2 * error * self.distance**2 / variance, sampling)
+        width = np.hypot(2 * _UNDERSTATED * error * self.distance**2 / variance, sampling)
         centre = np.log(self.share / (1 - self.share))
         low, high = (1 + np.tanh((centre + np.array([-width, width])) / 2)) / 2
         return float(low), float(high)
@@ -80,7 +89,8 @@ class Valleys:
             depths = np.minimum(*sides) / np.maximum(self.depth * heights, self.least_peak)
             if depths.max() >= 1:
                 floor = np.flatnonzero(depths == depths.max())
-                beyond = along > edges[floor[heights[floor].argmin()] :][:2].mean()
+                valley = float(edges[floor[heights[floor].argmin()] :][:2].mean())
+                beyond = along > valley
                 distance = along[beyond].mean() - along[~beyond].mean()
-                return Split(axis, float(beyond.mean()), float(distance), len(ends))
+                return Split(axis, valley, float(beyond.mean()), float(distance), len(ends))
         return None

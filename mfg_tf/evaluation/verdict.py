@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfg_tf.arrays import Array
+from mfg_tf.evaluation.between_steps import BetweenSteps
 from mfg_tf.evaluation.cost import Outcome, outcomes
 from mfg_tf.evaluation.distance import mean_errors
 from mfg_tf.evaluation.exploitability import PASSES, Deviation, Gains
@@ -14,7 +15,7 @@ from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict, root_of
 from mfg_tf.evaluation.peaks import Valleys
 from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse, response_to
 from mfg_tf.evaluation.roots import Screening, Trunks
-from mfg_tf.evaluation.time_step import linearised_step_error
+from mfg_tf.evaluation.time_step import linearised_step_error, with_missed
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
 from mfg_tf.game.tails import Tails
@@ -29,11 +30,6 @@ _BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "
     "feedback; exploitability takes the probed gain as exact, and neither the distance to the "
     "equilibrium nor the time step's error is measured"
-)
-_SPLIT_CAVEAT = (
-    "the terminal mean has several peaks, and under so little noise their odds are uncertain: "
-    "{share:.0%} of the paths end on the upper side, and the equilibrium may send {low:.0%} to "
-    "{high:.0%}"
 )
 
 
@@ -111,17 +107,17 @@ def judge(
     )
     heartbeat()
     gap, caveats = step_error(linear, tolerance)
+    gap, caveats = with_missed(gap, caveats, BetweenSteps(problem, linear.sample), tolerance)
     populations = {one.name: part for one, part in zip(problem.populations, parts, strict=True)}
     verdict = replace(verdict, time_step_error=gap, caveats=caveats, populations=populations)
     return _with_split(verdict, problem, found[0])
 
 
 def _with_split(verdict: Verdict, problem: Problem, outcome: Outcome) -> Verdict:
-    if (found := Valleys().split(outcome.ends)) is None:
+    if problem.window or (found := Valleys().split(outcome.ends)) is None:
         return verdict
     low, high = found.bounds(problem, verdict.bounds[1])
-    split = {"share": found.share, "low": low, "high": high}
-    return replace(verdict, split=split, caveats=[*verdict.caveats, _SPLIT_CAVEAT.format(**split)])
+    return replace(verdict, split={"share": found.share, "low": low, "high": high})
 
 
 def control_error(

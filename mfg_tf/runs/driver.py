@@ -19,7 +19,6 @@ from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
-from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.terms import Policy
 from mfg_tf.heap import release_freed_memory
 from mfg_tf.learning.planning.parts import Hardware
@@ -30,6 +29,7 @@ from mfg_tf.runs import summary
 from mfg_tf.runs.job import Job, open_job
 from mfg_tf.runs.loading import load_policy, load_run
 from mfg_tf.runs.recorder import Recorder
+from mfg_tf.runs.splits import verdict_on_run
 from mfg_tf.solvers.exact import Answer
 from mfg_tf.solvers.solutions import Solution
 from mfg_tf.views.progress import Silent, make_display
@@ -158,7 +158,9 @@ class Driver:
         release_freed_memory()
         try:
             with self.display.busy("judging"):
-                verdict = verdict_on(solution, config.seed, config.tolerance, 1, self.heartbeat)
+                verdict = verdict_on_run(
+                    solution, self.history, config.seed, config.tolerance, 1, self.heartbeat
+                )
         except NumericalFailure as error:
             raise Diverged(f"the answer cannot be judged: {error}; {solution.form.finer}") from None
         self.judging_seconds += time.monotonic() - started

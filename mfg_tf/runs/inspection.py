@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.evaluation.judging import verdict_on, with_players
+from mfg_tf.evaluation.judging import with_players
 from mfg_tf.files import write_arrays, write_csv, write_json
 from mfg_tf.game.deciders import has_finite_form
 from mfg_tf.game.form import Form
 from mfg_tf.results.result import Result
 from mfg_tf.results.series import path_columns, quantile_columns, series_of
 from mfg_tf.results.simulation import Simulation, simulate
+from mfg_tf.runs.splits import verdict_on_run
 
 _CELLS = 2**21
 """The most in `paths.csv`, which is for spreadsheets. `paths.npz` has every path."""
@@ -21,7 +22,9 @@ def inspect_run(
     result: Result, output: Path, effort: int, players: list[int], paths: int, seed: int
 ) -> dict[str, Any]:
     solution, populations = result.solution, []
-    verdict = verdict_on(solution, 2**31 + seed, result.config.tolerance, effort)
+    verdict = verdict_on_run(
+        solution, result.history, 2**31 + seed, result.config.tolerance, effort
+    )
     for size in players * has_finite_form(solution.form):
         found = with_players(solution, size, seed, effort)
         cost, stderr = (None, None) if verdict.cost is None else found.cost

@@ -5,13 +5,13 @@ from typing import Any
 
 from mfg_tf.cautions import as_saved, caution
 from mfg_tf.errors import InputError, NumericalFailure
-from mfg_tf.evaluation.judging import verdict_on
 from mfg_tf.game.terms import Policy
 from mfg_tf.records import Iteration, Stop
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job, resumed_job
+from mfg_tf.runs.splits import verdict_on_run
 from mfg_tf.solvers.solutions import Solution
 
 _MEND = "rerun its train command to mend the folder"
@@ -67,7 +67,7 @@ def _judged_again(job: Job, solution: Solution, history: list[Iteration]) -> dic
     if not history:
         return summary.unjudged("interrupted", history, config, [_MEND])
     try:
-        verdict = verdict_on(solution, config.seed, config.tolerance)
+        verdict = verdict_on_run(solution, history, config.seed, config.tolerance)
     except (InputError, NumericalFailure) as error:  # It may need a function that is not trusted.
         return summary.unjudged("interrupted", history, config, [f"it cannot be judged: {error}"])
     stop = Stop("the reason was lost with summary.json")

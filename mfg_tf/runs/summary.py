@@ -5,7 +5,6 @@ from typing import Any
 
 from mfg_tf.config.schema import Config
 from mfg_tf.evaluation.figures import Verdict
-from mfg_tf.evaluation.peaks import has_gap
 from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.records import CAVEAT, Iteration, Stop
 from mfg_tf.runs.advice import change, past_limit, remedy
@@ -69,24 +68,7 @@ def judged(
         summary["caveats"].append(
             f"the steps were chosen within a cap, and miss their aim of {aim:.0%}"
         )
-    return summary | {"caveats": summary["caveats"] + split_caveats(verdict, history)}
-
-
-def split_caveats(verdict: Verdict, history: list[Iteration]) -> list[str]:
-    """What the stages of a continuation show, and the answer's own paths do not."""
-    ends = {record.epsilon: record for record in history if record.epsilon}
-    splits = [level for level, record in ends.items() if has_gap(record.terminal_quantiles)]
-    if not history[-1].epsilon:
-        vanishes = (
-            "the population splits as the noise vanishes, so this path is one of several selected"
-        )
-        return [vanishes] * (bool(splits) and splits[-1] == min(ends))
-    if verdict.split or not splits or len(ends) == 1:
-        return []
-    return [
-        f"the population split at epsilon = {splits[-1]:g}, and nearly all of it now ends on one "
-        "side: under so little noise the odds are uncertain, and the other may be as likely"
-    ]
+    return summary
 
 
 def _objections(verdict: Verdict, last: Iteration, job: Job, stop: Stop) -> list[str]:
