@@ -238,4 +238,4 @@ def test_a_path_that_outlasts_the_longest_window_has_not_converged():
 
     slow, unit = solved(0.9999), solved(1)
     assert slow["status"] == "not_converged" and "has not settled" in slow["advice"][0]
-    assert unit["status"] == "converged" and "has not settled" in unit["caveats"][0]
+    assert unit["status"] == "converged" and not unit["caveats"]

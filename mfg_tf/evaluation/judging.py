@@ -15,8 +15,8 @@ from mfg_tf.evaluation.clearing import with_clearing
 from mfg_tf.evaluation.cost import continuous_costs, outcomes
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.evaluation.finite import FinitePopulation, finite_population
-from mfg_tf.evaluation.long_run import NO_AVERAGE, lasting, settling_for_cost, with_long_run
-from mfg_tf.evaluation.long_run_cost import KnownLimit, LongRunPricing, UnknownCost, has_heavy_tails
+from mfg_tf.evaluation.long_run import lasting, with_long_run
+from mfg_tf.evaluation.long_run_cost import UnknownCost, costs_beyond_window
 from mfg_tf.evaluation.time_step import affine_step_error, linearised_step_error
 from mfg_tf.evaluation.verdict import judge
 from mfg_tf.game.affine import AffineGame
@@ -42,35 +42,6 @@ def _priced(solution: Solution, memories: float = 48) -> tuple[Solution, Law | N
     return (solution := lasting(solution, memories)), solution.law
 
 
-def _beyond_any_window(solution: Solution, rng: np.random.Generator, effort: int) -> Array | None:
-    """The costs over an infinite horizon, unless `_priced` gives them as well or better."""
-    form, pace, law = solution.form, solution.pace, solution.law
-    if law and (form.is_coupled or is_priced_by_moments(form)):
-        return None
-    is_known = pace.settles and not form.scaled_noises
-    if not form.has_random_mean or (law and has_exact_cost(law)):
-        if is_known:
-            return None
-        found = LongRunPricing()(solution, rng, effort, None)
-        # A window's quadrature is more accurate, if its cost fades nearly as fast as the discount.
-        return found.samples if found.growth > form.discount / 8 > 0 else None
-    known = None
-    if law:
-        if is_known and law.game.has_additive_noise:
-            known = KnownLimit(8 * pace.relaxation, "heavy")
-        return LongRunPricing()(solution, rng, effort, known).samples
-    settling = settling_for_cost(solution)
-    if settling.obstacle and not form.discount:
-        raise UnknownCost(NO_AVERAGE.format(settling.obstacle))
-    if is_known and not settling.failure:
-        is_heavy = has_heavy_tails(solution, settling)
-        if settling.is_prompt and not is_heavy:
-            return None
-        time = max(settling.time, 8 * pace.relaxation)
-        known = KnownLimit(time, "heavy" if is_heavy else "light", settling.means)
-    return LongRunPricing()(solution, rng, effort, known).samples
-
-
 def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
     """Independent estimates `[replicates, populations]` of the costs. A single one is exact.
 
@@ -78,7 +49,7 @@ def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
     """
     rng = np.random.default_rng([seed, effort])
     if solution.form.is_endless:
-        samples = _beyond_any_window(solution, rng, effort)
+        samples = costs_beyond_window(solution, rng, effort)
         if samples is not None:
             return samples
     solution, law = _priced(solution)
@@ -139,7 +110,8 @@ def verdict_on(
             own = zip(verdict.populations.items(), each, strict=True)
             populations = {name: replace(one, cost=cost) for (name, one), cost in own}
             verdict = replace(verdict, cost=whole, populations=populations)
-    verdict = replace(verdict, objections=verdict.objections + unpriced)
+    if unpriced:  # It says more than an exact verdict's own objection to such a cost.
+        verdict = replace(verdict, objections=unpriced + ([] if law else verdict.objections))
     if form.pays_variance:  # A selfish player would not pay for it as the rewritten cost has it.
         verdict = verdict.without_defection()
     if form.market:

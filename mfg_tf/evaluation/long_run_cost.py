@@ -13,8 +13,11 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
+from mfg_tf.evaluation.affine.costs import has_exact_cost
+from mfg_tf.evaluation.long_run import NO_AVERAGE, settling_for_cost
 from mfg_tf.evaluation.particles import CostTails, Ensemble
 from mfg_tf.evaluation.settling import Settling
+from mfg_tf.game.laws import is_priced_by_moments
 from mfg_tf.game.vectors import Unchecked
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.solvers.solutions import Solution
@@ -39,7 +42,7 @@ _TOO_LATE = (
 )
 _TOO_NOISY = (
     "the cost cannot be found: it depends on paths so rare that its estimate, {:.3g}, has a "
-    "standard error of {:.2g}"
+    "standard error of {:.0%}"
 )
 
 
@@ -63,8 +66,42 @@ class KnownLimit(NamedTuple):
 class LongRunCost(NamedTuple):
     samples: Array
     """`[replicates, populations]`: independent estimates."""
+    noise: float
+    """The standard error of their mean, as a share of the absolute cost."""
     growth: float
     """The exponential rate at which the running cost was growing at the end."""
+
+
+def costs_beyond_window(solution: Solution, rng: np.random.Generator, effort: int) -> Array | None:
+    """`[replicates, populations]`, or None if moments or a window give them as well or better.
+
+    Raises `UnknownCost`.
+    """
+    form, pace, law = solution.form, solution.pace, solution.law
+    if law and (form.is_coupled or is_priced_by_moments(form)):
+        return None
+    is_known = pace.settles and not form.scaled_noises
+    if not form.has_random_mean or (law and has_exact_cost(law)):
+        if is_known:
+            return None
+        found = LongRunPricing()(solution, rng, effort, None)
+        # A window's quadrature is more accurate, if its cost fades nearly as fast as the discount.
+        return found.samples if found.growth > form.discount / 8 > 0 else None
+    known = None
+    if law:
+        if is_known and law.game.has_additive_noise:
+            known = KnownLimit(8 * pace.relaxation, "heavy")
+        return LongRunPricing()(solution, rng, effort, known).samples
+    settling = settling_for_cost(solution)
+    if settling.obstacle and not form.discount:
+        raise UnknownCost(NO_AVERAGE.format(settling.obstacle))
+    if is_known and not settling.failure:
+        is_heavy = _has_heavy_tails(solution, settling)
+        if settling.is_prompt and not is_heavy:
+            return None
+        time = max(settling.time, 8 * pace.relaxation)
+        known = KnownLimit(time, "heavy" if is_heavy else "light", settling.means)
+    return LongRunPricing()(solution, rng, effort, known).samples
 
 
 @dataclass(frozen=True)
@@ -82,13 +119,24 @@ class LongRunPricing:
     """The share of the cost that may be extrapolated without looking further, …"""
     most_extrapolated: float = 0.5
     """… and the share that may be, once the longest simulation has ended."""
+    wanted_noise: float = 0.025
     most_noise: float = 0.05
-    """The largest standard error, as a share of the absolute cost."""
+    """The standard errors, over the absolute cost, that call for more work and for a refusal."""
 
     def __call__(
         self, solution: Solution, rng: np.random.Generator, effort: int, known: KnownLimit | None
     ) -> LongRunCost:
-        """Raises `UnknownCost`."""
+        """Raises `UnknownCost`. A noisy estimate is repeated, on four times the replicates."""
+        found = self._estimate(solution, rng, effort, known)
+        if self.wanted_noise < found.noise < 3 * self.most_noise:
+            found = self._estimate(solution, rng, 4 * effort, known)
+        if not found.noise <= self.most_noise:
+            raise UnknownCost(_TOO_NOISY.format(found.samples.sum(axis=1).mean(), found.noise))
+        return found
+
+    def _estimate(
+        self, solution: Solution, rng: np.random.Generator, effort: int, known: KnownLimit | None
+    ) -> LongRunCost:
         form, shape = solution.form, (1, 1)
         if form.has_random_mean:
             count = self.particles if solution.law else self.learnt_particles
@@ -141,9 +189,9 @@ class LongRunPricing:
         samples = np.tensordot(record.weights, record.rates, 1)
         totals = samples.sum(axis=1)
         noise = totals.std() / math.sqrt(max(len(totals) - 1, 1))
-        if noise > self.most_noise * record.weights @ record.sizes[:, 0]:
-            raise UnknownCost(_TOO_NOISY.format(totals.mean(), noise))
-        return LongRunCost(samples, record.growth)
+        return LongRunCost(
+            samples, noise / (record.weights @ record.sizes[:, 0] or 1), record.growth
+        )
 
 
 class _Record:
@@ -216,7 +264,7 @@ class _Record:
         return self.extrapolated_share < negligible
 
 
-def has_heavy_tails(solution: Solution, settling: Settling, most: float = 0.2) -> bool:
+def _has_heavy_tails(solution: Solution, settling: Settling, most: float = 0.2) -> bool:
     """Whether the costliest 1% of a settled sample has over `most` of its absolute cost.
 
     A square of a Gaussian has 8% there, and the exponential of one with a deviation of 1.5 has 20%.

@@ -4,8 +4,8 @@ If a cost grows like exp(z) in a random walk z, nearly all of its expectation at
 paths that a plain simulation never draws. So the particles are resampled in proportion to their
 weight times the size of each term of the cost, and reweighted to keep every expectation unbiased.
 
-The noise is drawn by array-RQMC (L'Ecuyer, Lécot and Tuffin): the particles are sorted by that
-size, and take the points of a randomly shifted Kronecker sequence in that order.
+The noise is drawn by array-RQMC (L'Ecuyer, Lécot and Tuffin): the particles are sorted along a
+line, and take the points of a randomly shifted Kronecker sequence in that order.
 """
 
 import math
@@ -33,9 +33,8 @@ that keep a sum of 1, which stops their total from drifting over a long run."""
 class Ensemble:
     """Independent `replicates` of a weighted population of means, and the costs that they met."""
 
-    least_effective_share = 0.9
-    """A replicate is resampled when its effective size falls under this share. Resampling more
-    often follows a growing term more closely, and adds noise to the others."""
+    least_explained = 0.8
+    """The share of their variance that a line must explain, for particles to be sorted along it."""
 
     def __init__(
         self, solution: Solution, rng: np.random.Generator, means: Array, tails: CostTails
@@ -46,6 +45,7 @@ class Ensemble:
         self._costs = Unchecked(self.form.mean_costs[0].parts)
         self._terms = Unchecked([("", term) for term in term_sizes(self.form)])
         self._means, self._weights = means, np.full(means.shape[:2], 1 / particles)
+        self._axis = np.sqrt(np.arange(1.0, self.form.dim + 1))
         steps = _kronecker_steps(self.transition.sources)
         self._lattice = np.arange(particles)[:, None] * steps
 
@@ -106,31 +106,47 @@ class Ensemble:
         expected = self._weights[:, None] @ sizes
         rates = (self._weights[:, None] @ costs)[:, 0]
 
+        # The 1 keeps a share of the particles where the population usually is.
         importance = 1 + (terms / np.maximum(expected[..., 1:], 1e-300)).sum(axis=-1)
-        chosen = self._select(importance)
+        chosen = self._select(importance, self._sort_keys(means, importance))
         normals = self._normals(replicates).reshape(len(means), -1)
         moved = self.transition.advance(time, means[chosen], controls[chosen], normals)
         self._means = moved.reshape(replicates, particles, dim)
         self.rates.append(rates)
         self.sizes.append(expected.mean(axis=(0, 1)))
 
-    def _select(self, importance: Array) -> Array:
-        """The rows of the particles that go on, sorted by `importance`. It updates their weights.
+    def _sort_keys(self, means: Array, sizes: Array) -> Array:
+        """The place along the means' first principal axis, if they lie near it, or else `sizes`.
 
-        A replicate whose weights have degenerated is resampled systematically.
+        The axis is followed by one step of the power method each time.
+        """
+        deviations = means - means.mean(axis=0)
+        scales = np.sqrt(np.mean(deviations**2, axis=0))
+        scores = deviations / np.where(scales > 1e-12 * np.abs(means[0]), scales, np.inf)
+        places = scores @ self._axis
+        axis = places @ scores
+        if not axis.any():
+            return sizes
+        self._axis = axis / np.linalg.norm(axis)
+        is_line = np.sum(places**2) > self.least_explained * np.sum(scores**2)
+        return places.reshape(sizes.shape) if is_line else sizes
+
+    def _select(self, importance: Array, keys: Array) -> Array:
+        """The rows of the particles that go on, sorted by their `keys`. It updates their weights.
+
+        Systematic resampling at every step gives neighbours nearly equal weights, which is what
+        lets their evenly spread noises cancel.
         """
         replicates, particles = importance.shape
-        rows = np.argsort(importance, axis=1) + particles * np.arange(replicates)[:, None]
+        rows = np.argsort(keys, axis=1) + particles * np.arange(replicates)[:, None]
+        if self.tails == "light":
+            return np.asarray(rows.ravel())
         importance, weights = importance.ravel()[rows], self._weights.ravel()[rows]
-        masses = weights * importance
-        totals = masses.sum(axis=1)
-        effective = totals**2 / np.sum(masses**2, axis=1)
-        is_due = (effective < self.least_effective_share * particles) & (self.tails != "light")
-        for index in np.flatnonzero(is_due):
-            rungs = (np.arange(particles) + self.rng.random()) / particles * totals[index]
-            kept = masses[index].cumsum().searchsorted(rungs).clip(max=particles - 1)
-            rows[index] = rows[index, kept]
-            weights[index] = totals[index] / particles / importance[index, kept]
+        for index, ladder in enumerate(np.cumsum(weights * importance, axis=1)):
+            share = ladder[-1] / particles
+            rungs = (np.arange(particles) + self.rng.random()) * share
+            kept = ladder.searchsorted(rungs).clip(max=particles - 1)
+            rows[index], weights[index] = rows[index, kept], share / importance[index, kept]
         if self.tails == "heavy":
             weights /= weights.sum(axis=1, keepdims=True)
         self._weights = weights

@@ -152,6 +152,14 @@ class Windows:
         """The game on that window, with the `anchor`'s costate at its end."""
         form, grid = anchor.problem.form.until(span), TimeGrid.of(span, steps)
         here = replace(anchor, step=float(grid.widths[-1]))
+        try:
+            _ = here.own, here.solution
+        except NoEquilibrium:
+            raise InputError(
+                f"the game cannot be solved on a window of {grid.steps:,} steps: it has a stable "
+                f"path in continuous time, but none on Euler's steps of {here.step:.2g}, as when a "
+                "cycle hardly decays; damp it, or give a larger discount or a finite horizon"
+            ) from None
         problem = euler(form, grid, closing=here.own.costate_slopes)
         terminal, value = _closure(here)
         head = int(grid.steps_at(np.array(max(span - self._tail(anchor), 0))))
@@ -202,8 +210,12 @@ class Windows:
 
     def _rough_steps(self, anchor: Anchor, span: float) -> int:
         form = anchor.problem.form
-        steps = math.ceil(span / (form.step or self.rough_step / anchor.pace.fastest))
-        return min(steps, self.most_steps)
+        # Euler's scheme makes a mode s grow faster by Δ |s|² / 2. That may take half of its margin.
+        roots = anchor.pace.of_mean.roots
+        cycles = roots[roots.imag != 0]
+        rates = np.abs(cycles) ** 2 / (form.discount / 2 - cycles.real)
+        rate = max(anchor.pace.fastest / self.rough_step, rates.max(initial=0))
+        return min(math.ceil(span / form.step if form.step else span * rate), self.most_steps)
 
     def _unsettled(self, anchor: Anchor, span: float) -> Array | None:
         """Where the head ends, unless it has settled. The real solve will explain a failure."""
