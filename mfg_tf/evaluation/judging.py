@@ -96,7 +96,7 @@ def verdict_on(
         verdict = verdict.adding(*limit_figures(law))
     else:
         verdict = judge(
-            replace(solution.problem, starts=None),
+            solution.problem,
             solution.stepped.policy,
             seed,
             tolerance=tolerance,

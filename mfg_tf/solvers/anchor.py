@@ -5,7 +5,7 @@ their slopes are averaged over the stationary law of the linearised game itself.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -189,8 +189,13 @@ class AnchorSearch:
         frozen = anchor.slopes.times(0).by_mean._replace(drift=is_factor * by_mean.drift)
         return np.concatenate(replace(anchor, slopes=Slopes(frozen, by_control)).move)
 
-    def from_point(self, problem: Problem, start: Array) -> Anchor:
-        """Newton's method from `start` alone, on the `problem` of any anchor of the game."""
+    def from_point(
+        self, problem: Problem, start: Array, is_known: Callable[[Array], bool] = lambda _: False
+    ) -> Anchor:
+        """Newton's method from `start` alone, on the `problem` of any anchor of the game.
+
+        It stops early at a mean that `is_known` to be near a steady state.
+        """
         still = _no_cloud(problem)
         point, cloud = np.append(start, problem.form.resting_controls), still
         costate, played = np.zeros(problem.dim), None
@@ -205,6 +210,8 @@ class AnchorSearch:
             cloud = self._cloud(guarded, point, played.value) if tolerance == self.rough else still
             size = rms(point[: problem.dim] - start) + rms(point[problem.dim :]) + rms(cloud)
             if not share or rms(move) + rms(cloud - before) <= tolerance * size:
+                break
+            if is_known(point[: problem.dim]):
                 break
         _ = (found := self._about(problem, point, cloud, costate)).solution
         return found

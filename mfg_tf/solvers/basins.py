@@ -5,13 +5,15 @@ switches decide the long-run law. So the basins are sought by Newton's method, a
 """
 
 import contextlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.arrays import Array, rms
 from mfg_tf.errors import InputError, NumericalFailure
+from mfg_tf.game.problem import Problem
 from mfg_tf.solvers.anchor import Anchor, AnchorSearch, is_passable
 
 
@@ -52,13 +54,14 @@ class BasinSearch:
             return float(np.max(np.abs(first - second)[is_random] / sizes[is_random]))
 
         found: list[Basin] = []
-        for start in self._starts(anchor, deviations, np.where(is_random, sizes, np.inf)):
-            other = _stable_steady_state(anchor, start)
-            if other is None:
-                continue
+
+        def is_known(mean: Array) -> bool:
             known = [anchor.mean, *(basin.mean for basin in found)]
-            is_new = all(distance(other.mean, mean) > self.nearest for mean in known)
-            if is_new and is_passable(anchor.problem, anchor.point, other.point):
+            return any(distance(mean, other) <= self.nearest for other in known)
+
+        for start in self._starts(anchor, deviations, np.where(is_random, sizes, np.inf)):
+            other = _new_steady_state(anchor, start, is_known)
+            if other is not None and is_passable(anchor.problem, anchor.point, other.point):
                 share = _share_to_ridge(anchor, other)
                 to_ridge = min(share, 1 - share) * distance(other.mean, anchor.mean)
                 found.append(Basin(other.mean, to_ridge <= self.reach))
@@ -78,6 +81,14 @@ class BasinSearch:
         return starts
 
 
+def in_every_basin(problem: Problem) -> Problem:
+    """The problem as a learner samples it: with paths that begin in each basin that is in reach."""
+    steady_states = problem.form.settles_near
+    if steady_states is None or steady_states.ndim == 1:
+        return problem
+    return replace(problem, starts=starting_means(problem.initial.mean, steady_states))
+
+
 def starting_means(start: Array, steady_states: Array, count: int = 127) -> Array:
     """`[count, dim]`: where to begin the paths on which a feedback is fitted and judged.
 
@@ -92,12 +103,19 @@ def starting_means(start: Array, steady_states: Array, count: int = 127) -> Arra
     return rng.permutation(np.concatenate([np.tile(start, [count - away, 1]), moved]))
 
 
-def _stable_steady_state(anchor: Anchor, start: Array) -> Anchor | None:
-    """Where Newton's method goes from `start`, if that is a steady state that attracts."""
+def _new_steady_state(
+    anchor: Anchor, start: Array, is_known: Callable[[Array], bool]
+) -> Anchor | None:
+    """Where Newton's method goes from `start`, if that is a new steady state that attracts.
+
+    A search that is slow is given up, since one of the starts lies deep in any large basin.
+    """
+    search = AnchorSearch(has_noise=False, most_steps=10, halvings=4, exact=1e-6)
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-        found = AnchorSearch(has_noise=False).from_point(anchor.problem, start)
-        is_steady = rms(found.move[0]) <= 1e-4 * rms(start - anchor.mean)
-        if is_steady and found.pace.of_mean.settles:
+        found = search.from_point(anchor.problem, start, is_known)
+        if is_known(found.mean) or not found.pace.of_mean.settles:
+            return None
+        if rms(found.move[0]) <= 1e-3 * rms(found.mean - anchor.mean):
             return found
     return None
 

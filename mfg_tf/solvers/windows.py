@@ -26,7 +26,7 @@ from mfg_tf.game.terms import Coupling, Policy
 from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.anchor import Anchor, AnchorSearch
-from mfg_tf.solvers.basins import BasinSearch, starting_means
+from mfg_tf.solvers.basins import BasinSearch
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.newton import SETTLED
 from mfg_tf.solvers.stationary import solve_stationary
@@ -38,10 +38,7 @@ def stepped(form: Form, steps: Steps) -> Problem:
         return euler(form, steps)
     if form.is_affine:
         return euler(form, steps, closing=_stationary_value(form))
-    problem = Windows().closed(AnchorSearch()(form), form.horizon, steps)
-    if form.settles_near is None or form.settles_near.ndim == 1:
-        return problem
-    return replace(problem, starts=starting_means(form.initial.mean, form.settles_near))
+    return Windows().closed(AnchorSearch()(form), form.horizon, steps)
 
 
 def _stationary_value(form: Form) -> Array | None:

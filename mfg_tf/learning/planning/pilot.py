@@ -26,6 +26,7 @@ from mfg_tf.game.walks import (
     resting_policy,
     walk,
 )
+from mfg_tf.solvers.basins import in_every_basin
 from mfg_tf.solvers.bounds import check_python_terms, check_rays
 from mfg_tf.solvers.descent import best_affine
 from mfg_tf.solvers.linearisation import Linearisation
@@ -56,7 +57,8 @@ class Pilot:
     iterations = 14
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.riccati = problem, Riccati.of(problem)
+        self.problem = in_every_basin(problem)
+        self.riccati = Riccati.of(self.problem)
         self.gain, self.curvature = self.riccati.gain, self.riccati.curvature
         self._found: dict[float, PilotPaths] = {}
 

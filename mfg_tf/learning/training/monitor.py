@@ -20,6 +20,7 @@ from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Setup, play_model
 from mfg_tf.records import Estimate
+from mfg_tf.solvers.basins import in_every_basin
 from mfg_tf.solvers.linearisation import Linearisation
 
 
@@ -58,7 +59,7 @@ class Monitor:
     many median deviations."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.problem, self.model = setup, setup.problem, setup.model
+        self.setup, self.problem, self.model = setup, in_every_basin(setup.problem), setup.model
         self._compiled = compiled(self._play_in_tensorflow, xla=setup.compiles_dynamics)
         is_small = self.model.intercept.has_numpy and not setup.config.model.waves
         self._is_short = is_small and self.problem.steps <= self.numpy_steps

@@ -19,6 +19,7 @@ from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
 from mfg_tf.learning.training.scouts import Restarts, Scouts
 from mfg_tf.learning.training.state import Fit, Proxies, State
+from mfg_tf.solvers.basins import in_every_basin
 from mfg_tf.solvers.variates import other_ends, other_pairs
 
 
@@ -143,7 +144,7 @@ def play_model(
 
     zero = tf.zeros([paths, problem.dim], increments.dtype)
     none = tf.zeros([paths * (1 + mirrored), problem.controls], increments.dtype)
-    start = arrive(0, like(problem.first_means(paths), zero) + zero)
+    start = arrive(0, like(in_every_basin(problem).first_means(paths), zero) + zero)
     inputs = (setup.steps, model.gain(setup.steps), increments)
     later, both, shocks = tf.scan(step, inputs, (start, none, zero))
     means, weights = tf.concat([start[None], later], 0), tf.ones([1, paths], setup.config.dtype)
