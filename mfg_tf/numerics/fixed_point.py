@@ -20,6 +20,8 @@ _ROUNDING = 1e-13
 """An entry's unit is at least its rounding error over this."""
 _ACCEPTED = 1e-10
 """In those units: a step under this that has stopped shrinking is rounding."""
+_DIVERGED = 1e4
+"""A step that is this many times the start and the first step together will not come back."""
 _SLACK, _MOST_PROBES = 30, 6
 """A unit is raised if it is too small by over this factor, for at most so many rounds."""
 _MOST_NEWTON_STEPS, _MOST_KRYLOV_STEPS = 25, 150
@@ -33,18 +35,24 @@ def fixed_point(correction_near: Callable[[Array], Correction], start: Array) ->
     Raises `NumericalFailure`.
     """
     value, last_size, rng = start, np.inf, np.random.default_rng(0)
-    units = np.zeros_like(start)
+    units, largest_at_start, reach = np.zeros_like(start), np.abs(start).max(), 0.0
     with np.errstate(all="ignore"):
         for _ in range(_MOST_NEWTON_STEPS):
+            if np.abs(value).max() <= _ROUNDING * largest_at_start:  # It may be tending to 0.
+                value, largest_at_start = np.zeros_like(value), 0.0
             correction = correction_near(value)
-            step = correction(value)
+            step, largest = correction(value), np.abs(value).max()
+            reach = reach or _DIVERGED * (largest + np.abs(step).max())
+            if not np.abs(step).max() <= reach:
+                break
             # An entry that tends to 0 keeps its unit, or it would never be seen to converge.
-            kept = np.where(10 * np.abs(step) >= np.abs(value), units, 0)
+            kept = np.where(10 * np.abs(step) >= np.abs(value), np.minimum(units, largest), 0)
             units = np.maximum(kept, _units(correction, value, step, rng))
             size = np.abs(step / np.where(units > 0, units, np.inf)).max()
             if not np.isfinite(size):
                 break
-            if size <= _ROUNDING / 10 or last_size / 4 <= size <= _ACCEPTED:
+            has_converged = size <= _ROUNDING / 10 or last_size / 4 <= size <= _ACCEPTED
+            if has_converged and np.abs(step).max() <= _WIDTH * largest:
                 return value
             value, last_size = value + _newton_step(correction, value, step, units), size
     raise NumericalFailure("its stationary equation does not settle")
@@ -55,15 +63,21 @@ def _units(correction: Correction, value: Array, step: Array, rng: np.random.Gen
 
     Both are measured along small random moves. Rounding is the departure from linearity.
     """
-    units, share = np.abs(value) + np.abs(step), 0.37
+    sizes, share = np.abs(value) + np.abs(step), 0.37
+    units, ceiling = sizes, np.full(sizes.shape, np.inf)
     for _ in range(_MOST_PROBES):
         move = _WIDTH * units * rng.uniform(-1, 1, value.shape)
         response = correction(value + move) - step
         rounding = response - (correction(value + share * move) - step) / share
         seen = np.maximum(np.abs(response) / _WIDTH, np.abs(rounding) / _ROUNDING)
-        if (seen <= _SLACK * units).all():
+        raised = np.where(seen > _SLACK * units, np.minimum(seen, ceiling), units)
+        if (raised <= units).all():
             break
-        units = np.where(seen > _SLACK * units, seen, units)
+        # Entries that amplify each other would raise their units without end. So after the first
+        # round, only those that may be nothing but rounding are raised.
+        is_rounding = sizes <= _ROUNDING * sizes.max()
+        units = np.maximum(units, raised)
+        ceiling = np.where(is_rounding | (_WIDTH * units > sizes), sizes.max(), units)
     return units
 
 
