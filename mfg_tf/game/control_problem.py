@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
+from mfg_tf.game.convexity import pins
 from mfg_tf.numerics.collocation import Terms
 
 
@@ -30,7 +31,9 @@ def best_control(problem: Control, later: Array, step: float) -> tuple[Array, Ar
     if not step:
         return N, np.linalg.inv(N) @ (L + seen)
     K = N + step * seen[..., : B.shape[-2]] @ B
-    return K, np.linalg.solve(K, L + seen + step * seen @ F)
+    slope = L + seen + step * seen @ F
+    K = K + pins(K, slope)
+    return K, np.linalg.solve(K, slope)
 
 
 def minimised(problem: Control, later: Array, step: float) -> Terms:

@@ -82,6 +82,15 @@ def is_positive(matrices: Array) -> Array:
     return np.asarray(_least(np.where(is_finite, matrices + matrices.mT, 0))[0] > _ROUNDING)
 
 
+def pins(curvature: Array, slope: Array) -> Array:
+    """A diagonal to add to the `curvature`, which sets to 0 each control that nothing depends on.
+
+    The last period's control is one, if it is free and there is no terminal cost.
+    """
+    is_idle = ~(curvature.any(axis=-1) | curvature.any(axis=-2) | slope.any(axis=-1))
+    return np.asarray(np.expand_dims(is_idle, -1) * np.eye(curvature.shape[-1]))
+
+
 def is_semidefinite(matrix: Array, tolerance: float = 1e-7) -> bool:
     """Whether a symmetric matrix is positive semidefinite, whatever the units.
 

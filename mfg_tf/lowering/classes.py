@@ -76,10 +76,13 @@ def _formulas(form: Form) -> Iterator[tuple[str, Formula, int]]:
         yield from ((cost.key, cost.formula, 2) for cost in regime.running + regime.terminal)
 
 
+def _definitions(form: Form) -> list[tuple[str, Formula]]:
+    tables = (regime.definitions.items() for regime in form.in_regimes)
+    return [(f"game.definitions.{name}", formula) for table in tables for name, formula in table]
+
+
 def _everywhere(form: Form) -> Keyed:
-    tables = (one.definitions.items() for one in form.in_regimes)
-    named = [(f"game.definitions.{name}", one) for table in tables for name, one in table]
-    return [(key, one) for key, one, _ in _formulas(form)] + named
+    return [(key, formula) for key, formula, _ in _formulas(form)] + _definitions(form)
 
 
 def _beyond_added_variances(form: Form, is_scaled: bool) -> Keyed:
@@ -89,7 +92,12 @@ def _beyond_added_variances(form: Form, is_scaled: bool) -> Keyed:
     steered = {formula for _, formula in _costs_of_those_who_steer(form, is_scaled)}
     costs = (cost for regime in form.in_regimes for cost in regime.running + regime.terminal)
     added = {cost.formula for cost in costs if is_linear_in_variances(cost.formula)} - steered
-    return [(key, formula) for key, formula in _everywhere(form) if formula not in added]
+    others = [
+        (key, formula)
+        for key, formula, degree in _formulas(form)
+        if degree < 2 or formula not in added
+    ]
+    return others + _definitions(form)
 
 
 def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> Keyed:

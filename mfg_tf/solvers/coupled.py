@@ -25,7 +25,7 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.game.affine import AffineGame, Noises, block_diagonal, side_by_side, widened
 from mfg_tf.game.clocks import Equation
-from mfg_tf.game.convexity import is_positive
+from mfg_tf.game.convexity import is_positive, pins
 from mfg_tf.game.deciders import deciders, on_controls
 from mfg_tf.game.form import Form
 from mfg_tf.game.pieces import Cost, Population
@@ -184,6 +184,10 @@ class _InRegime:
             control_terms(jacobians, value, self.game.clock.step)
             for jacobians, value in zip(shaken, values, strict=True)
         )
+        if self.game.form.has_free_controls and not self.game.form.is_endless:
+            own, mean, planned = (
+                (J + pins(J, slope), slope, carry) for J, slope, carry in (own, mean, planned)
+            )
         (K, slope, _), (J, _, carry), theta = own, mean, self.on_gap
         on_gain = (1 - theta) * K + theta * self.own_controls * J.mT + self.lone
         gain = inverted(on_gain) @ ((1 - theta) * slope + theta * self.own_states * carry.mT)
