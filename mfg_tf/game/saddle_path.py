@@ -130,6 +130,20 @@ def unconstrained_gains(d: Jacobians, found: SaddlePath, clock: Steady) -> tuple
     return values.real, vectors
 
 
+def _least_norm(F: Array, size: int) -> float:
+    """That of the system on the first `size` unknowns of a pencil, in the units that suit it best.
+
+    It is the Perron root of its entries' sizes, which no change of units moves. It is 0 if the
+    other unknowns cannot be eliminated.
+    """
+    try:
+        eliminated = np.linalg.solve(F[size:, size:], F[size:, :size])
+        sizes = np.abs(F[:size, :size]) + np.abs(F[:size, size:]) @ np.abs(eliminated)
+        return float(np.abs(np.linalg.eigvals(sizes)).max(initial=0))
+    except np.linalg.LinAlgError:
+        return 0.0
+
+
 class _Pencil:
     """F z = s E z on the `steered` coordinates and the costates of the `priced`, with a removed."""
 
@@ -155,9 +169,8 @@ class _Pencil:
                 np.linalg.solve(d.control_by_control, x[n + c :]) for x in (F, E)
             )
         units = np.ones(len(F))  # Balancing cannot find the costates' unit if no state has a cost.
-        units[n : n + c] = (
-            np.abs(d.control_by_control).max() / (np.abs(B).max(initial=0) or 1) ** 2 or 1
-        )
+        weight, reach = np.abs(d.control_by_control).max(), np.abs(B).max(initial=0) or 1
+        units[n : n + c] = weight / reach**2 or 1
         sizes = (np.abs(F) + np.abs(E)) * (1 - np.eye(len(F))) * units / units[:, None]
         units *= matrix_balance(sizes, permute=False, separate=True)[1][0]
         F, E = (one * units / units[:, None] for one in (F, E))
@@ -165,7 +178,7 @@ class _Pencil:
         self.F, self.E, self.units, self.size = rest @ F[:, : n + c], rest @ E[:, : n + c], units, n
         self.values, self.vectors = eig(self.F, self.E)
         rate = np.linalg.norm(self.F) / np.linalg.norm(self.E) if n else np.abs(d.drift).max()
-        self.scale = 1 / clock.step if clock.step else rate
+        self.scale = 1 / clock.step if clock.step else _least_norm(F, n + c) or rate
 
     def _chosen(self) -> Array:
         """The stable roots. Of too many, the fastest that each move the mean in a new direction."""

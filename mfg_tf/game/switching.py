@@ -30,8 +30,11 @@ class Switching:
         return np.asarray((chain.transition(self.step) - np.eye(self.count)) / self.step)
 
     def blocks(self, value: Array) -> list[Array]:
-        rows = np.split(value, self.count, axis=-2)
-        return [np.split(row, self.count, axis=-1)[i] for i, row in enumerate(rows)]
+        height, width = (size // self.count for size in value.shape[-2:])
+        return [
+            value[..., i * height : (i + 1) * height, i * width : (i + 1) * width]
+            for i in range(self.count)
+        ]
 
     def each(self, coefficients: Sequence[Array]) -> list[Sequence[Array]]:
         size = len(coefficients) // self.count

@@ -8,6 +8,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.steady import Steady
 from mfg_tf.numerics.collocation import Terms
 
-SETTLED = 0.02
-"""A distance between feedbacks from which Newton's method can be trusted to finish."""
+_SETTLED, _NEAR = 0.02, 0.1
+"""Distances between feedbacks: the change under which Newton's method is tried, and the most that
+it may then move without having strayed to another solution."""
 _STRETCH = 4
 """The feedback is compared between horizons that are this many times apart."""
 _STRIDE = 0.15
@@ -29,6 +31,12 @@ _LEAST_STEP = 1e-6
 """As a share of the horizon so far: steps shrink below this only at a pole."""
 
 
+class Reached(NamedTuple):
+    value: Array
+    horizon: float
+    has_settled: bool
+
+
 @dataclass(frozen=True)
 class LongHorizons:
     """The `right` of the `terms` at a value is the closed loop. The `rate` is one of the game's."""
@@ -36,6 +44,15 @@ class LongHorizons:
     clock: Steady
     terms: Callable[[Array], Terms]
     rate: float
+    is_regular: Callable[[Array], bool] = lambda _: True
+    """In discrete time, the march ends at a value from which this is false."""
+
+    def is_near(self, reached: Reached, closed: Array) -> bool:
+        """Whether its feedback is near that of a stationary `closed` loop, even in slow modes."""
+        terms = self._terms_at(reached.value)
+        if terms is None:
+            return False
+        return self.distance(terms.right, closed, reached.horizon / _LEAST_STEP) <= _NEAR
 
     def distance(self, first: Array, second: Array, horizon: float) -> float:
         """The largest change in a mode between two closed loops, over that mode's own rate.
@@ -49,8 +66,8 @@ class LongHorizons:
             return float(np.abs(np.linalg.eigvals(change)).max(initial=0))
         return math.inf
 
-    def values(self, terminal: Array) -> Iterator[tuple[Array, float]]:
-        """Values with their horizons, each time the feedback has nearly settled.
+    def values(self, terminal: Array) -> Iterator[Reached]:
+        """The values each time the feedback has nearly settled.
 
         The last is where the march ended, and need not have settled.
         """
@@ -62,11 +79,11 @@ class LongHorizons:
             if before is not None:
                 change = self.distance(before, closed, horizon)
                 # A feedback that is still too weak to matter changes little, but ever faster.
-                if change <= SETTLED and change <= max(last_change, SETTLED**4):
-                    yield value, horizon
+                if change <= _SETTLED and change <= max(last_change, _SETTLED**4):
+                    yield Reached(value, horizon, has_settled=True)
                 last_change = change
             before, mark = closed, _STRETCH * horizon
-        yield value, horizon
+        yield Reached(value, horizon, has_settled=False)
 
     def can_start_from(self, terminal: Array) -> bool:
         return self._terms_at(terminal) is not None
@@ -87,7 +104,7 @@ class LongHorizons:
             with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure):
                 next_value, time = self.clock.relaxed(terms, value, time)
                 next_terms = self._terms_at(next_value)
-            if self.clock.step and next_terms is None:
+            if self.clock.step and (next_terms is None or not self.is_regular(value)):
                 return
             if next_terms is not None and (
                 self.clock.step or self.distance(terms.right, next_terms.right, time) < _STRIDE

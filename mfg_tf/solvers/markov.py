@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -16,11 +16,12 @@ from mfg_tf.game.form import Form
 from mfg_tf.game.growth import GrowingOccupation
 from mfg_tf.game.laws import law_of, occupation_of
 from mfg_tf.game.mixed import MOST_MOMENTS, moment_count
+from mfg_tf.game.riccati import Jacobians
 from mfg_tf.game.stationary import refusal
 from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
 from mfg_tf.solvers.coupled import CoupledRiccati, families
-from mfg_tf.solvers.horizons import SETTLED, LongHorizons
+from mfg_tf.solvers.horizons import LongHorizons
 from mfg_tf.solvers.transversality import with_better_path
 
 _NOT_FOUND = (
@@ -55,8 +56,8 @@ def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
         cost = population.running
         shape, other = ("concave", "cost") if cost.is_reward else ("convex", "reward")
         cause = (
-            f"{cost.key}: a player has no best response{when}, since the cost-to-go is not "
-            f"strictly {shape} in {', '.join(population.controls)}"
+            f"{cost.key}: a player has no best response{when}, or many, since the cost-to-go is "
+            f"not strictly {shape} in {', '.join(population.controls)}"
         )
         # A cost of the right sign is mended by some value, or by none if the control is free.
         trials = (0 * end.step[0], riccati.at_horizon(1.0)[None])[: 1 + riccati.game.form.is_mixed]
@@ -85,9 +86,14 @@ def natural_rate(game: AffineGame) -> float:
         return 1.0
     rates = [form.discount]
     for regime in game.in_regimes:
-        drift, push, _, own_push, M, _, _, N = (x[0] for x in regime.mean_jacobians(game.end))
-        pulled = (push[:-1] * _inverse_weights(N)) @ own_push.T @ M[:, :-1]
-        rates += [_spectral_radius(drift), math.sqrt(_spectral_radius(pulled))]
+        own = Jacobians.of_player(regime.matrices(game.end))
+        for jacobians in (own, regime.mean_jacobians(game.end)):
+            drift, push, _, own_push, M, _, _, N = (series[0] for series in jacobians)
+            pulled = (push[: form.dim] * _inverse_weights(N)) @ own_push.T @ M[:, : form.dim]
+            rates += [
+                _spectral_radius(drift[: form.dim, : form.dim]),
+                math.sqrt(_spectral_radius(pulled)),
+            ]
     return max(rates) or 1.0
 
 
@@ -110,8 +116,9 @@ class StationaryMarkov:
     terminal_weights = (0.0, 1e-6, 1.0, 1e3)
     """In each coordinate's own units. The first two select the limit with no terminal cost, and
     then the stable one nearest to it. The others get past a short horizon with no equilibrium."""
-    most_tries = 3
-    """How often Newton's method is tried along one march."""
+    most_tries = 4
+    """How often Newton's method is tried along one march. With no discount it is half as often,
+    since a vanishing discount comes next."""
 
     def __init__(self, form: Form) -> None:
         count = moment_count(form.states, form.dim, len(form.in_regimes))
@@ -141,12 +148,14 @@ class StationaryMarkov:
         failure, growing, is_refuted = _NOT_FOUND, None, False
         for weight in self.terminal_weights:
             try:
-                law = next(self._limits(weight), None)
+                law, is_limit = self._from_terminal_cost(weight)
             except Breakdown as end:
                 failure = failure if is_refuted else _reason(self.riccati, end)
                 continue
             if isinstance(law, GrowingOccupation):  # A stable equilibrium is preferred to this.
                 growing = growing or law
+            elif law and is_limit and not weight:  # Every finite horizon vouches for this one.
+                return law
             elif law and (decider := with_better_path(law)):
                 failure, is_refuted = self._better_path(decider), True
             elif law:
@@ -160,7 +169,8 @@ class StationaryMarkov:
     def with_no_terminal_cost(self) -> Occupation | None:
         """The limit of long horizons, if it has a finite cost."""
         with contextlib.suppress(Breakdown):
-            return next(self._limits(0.0), None)
+            law, is_limit = self._from_terminal_cost(0.0)
+            return law if is_limit else None
         return None
 
     def _better_path(self, decider: Decider) -> tuple[str, str]:
@@ -189,21 +199,28 @@ class StationaryMarkov:
     def _gains(self, value: Array) -> Array:
         return regular_gain(self.riccati, value[None], self.at)[0]
 
-    def _limits(self, weight: float) -> Iterator[Occupation]:
-        """Equilibria from a terminal cost of this `weight`. Those that the march leads to come
-        before any that Newton's method strays to. Raises `Breakdown` if it cannot start."""
-        terminal, strays = self.riccati.at_horizon(weight * self._terminal_units()), []
+    def _from_terminal_cost(self, weight: float) -> tuple[Occupation | None, bool]:
+        """A solution, and whether it is the limit of long horizons with that terminal cost.
+
+        Newton's method may also stray to one that is not. Raises `Breakdown` if it cannot start.
+        """
+        terminal, stray = self.riccati.at_horizon(weight * self._terminal_units()), None
         self._gains(terminal)
-        for near, horizon in islice(self.horizons.values(terminal), self.most_tries):
-            if law := self._polished(near):
+        # With a terminal cost, the march may pass through horizons that have no equilibrium.
+        horizons = self.horizons if weight else replace(self.horizons, is_regular=self._is_regular)
+        tries = self.most_tries if self.form.discount else self.most_tries // 2
+        for reached in islice(horizons.values(terminal), tries):
+            if law := self._polished(reached.value):
                 assert self.value is not None
-                with np.errstate(all="ignore"):
-                    loops = [self.horizons.terms(value).right for value in (near, self.value)]
-                if self.horizons.distance(loops[0], loops[1], horizon) <= 5 * SETTLED:
-                    yield law
-                else:
-                    strays.append(law)
-        yield from reversed(strays)
+                closed = horizons.terms(self.value).right
+                if reached.has_settled and horizons.is_near(reached, closed):
+                    return law, True
+                stray = law
+        return stray, False
+
+    def _is_regular(self, value: Array) -> bool:
+        with np.errstate(all="ignore"):
+            return bool(self.riccati.gain(value[None], *self.coefficients)[1].all())
 
     def _polished(self, near: Array) -> Occupation | None:
         """The solution that Newton's method finds from there, if its costs are finite."""

@@ -107,8 +107,8 @@ class _VanishingDiscount:
         limit = limit_of(self._ladder(self._slowest_rate()))
         if not limit.exists_as_matrix():
             raise refusal(
-                "with no discount, this game has no stationary equilibrium that is the limit of "
-                "discounted ones: their feedback grows or does not settle as the discount vanishes",
+                "with no discount, no stationary equilibrium was found: the feedback of the "
+                "discounted game grows or does not settle as the discount vanishes",
                 "give a discount, or a finite horizon",
             )
         gains = np.hsplit(limit.value, [self.form.dim])
@@ -135,14 +135,17 @@ class _VanishingDiscount:
     def _slowest_rate(self) -> float:
         """That of the closed loop's slowest mode, of those that do not vanish with the discount."""
         for share in self.pilots:
+            discount = share * self.rate
             try:
-                rates = np.abs(self._discounted(share * self.rate).pace.roots)
+                rates = np.abs(self._discounted(discount).pace.roots)
             except NoEquilibrium as error:
-                # Coupled equations are searched more widely with a discount than without.
-                self.failure = error if self.form.is_coupled else self.failure
+                failure = error
             else:
-                return float(rates[rates > self.slow * share * self.rate].min(initial=self.rate))
-        raise self.failure
+                return float(rates[rates > self.slow * discount].min(initial=self.rate))
+        if failure.cause.partition(":")[0] == self.failure.cause.partition(":")[0]:
+            raise self.failure
+        where = f"at a discount rate of {discount:.2g}, on the way to none"
+        raise refusal(f"{failure.cause} ({where})", failure.remedy)
 
     def _ladder(self, rate: float) -> Iterator[Array]:
         """η and D side by side at each discount, until one is too small to be solved."""

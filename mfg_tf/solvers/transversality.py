@@ -4,23 +4,25 @@ The equations only compare paths that are stable. A player may do better on one 
 nature does past the breakdown point of robust control. So each decider's own problem, against the
 others' feedback, must tend to what they play as its horizon grows with no terminal cost.
 
+A limit of long horizons with no terminal cost needs no such check, and need not pass it: against
+nature's stationary feedback, the controller of an unstable state could bleed nature without end.
+
 A decider whose running cost is bounded below is exempt. For them an unstable path can only be a
 state that their cost ignores, as a debt is, and keeping it stable is taken as their constraint.
 """
-
-from itertools import islice
 
 import numpy as np
 
 from mfg_tf.arrays import Array, pick
 from mfg_tf.game.convexity import is_bounded_below
 from mfg_tf.game.deciders import Decider
+from mfg_tf.game.pace import Pace
 from mfg_tf.game.steady import Occupation, Steady
 from mfg_tf.solvers.deviations import BestReply, best_replies
-from mfg_tf.solvers.horizons import SETTLED, LongHorizons
+from mfg_tf.solvers.horizons import LongHorizons
 
-_MOST_TRIES = 4
-"""How often a reply may nearly settle on another feedback before it is taken to stay there."""
+_PATIENCE = 100
+"""In time constants of the slowest discounted mode: a reply that is not near by then never is."""
 _SEED = 1e-9
 """The share of the stationary value that stands in for no terminal cost, if a control is free."""
 
@@ -29,7 +31,7 @@ def with_better_path(law: Occupation) -> Decider | None:
     """A decider who gains by leaving the `law`'s feedback for an unstable path, if there is one."""
     means, gains = best_replies(law)
     for reply in dict.fromkeys(means + gains):
-        if not _has_floor(reply) and not _is_limit_of_long_horizons(reply, law.pace.fastest):
+        if not _has_floor(reply) and not _is_limit_of_long_horizons(reply, law.pace):
             return reply.decider
     return None
 
@@ -49,18 +51,19 @@ def _has_floor(reply: BestReply) -> bool:
     return True
 
 
-def _is_limit_of_long_horizons(reply: BestReply, rate: float) -> bool:
+def _is_limit_of_long_horizons(reply: BestReply, pace: Pace) -> bool:
     clock, at = reply.law.clock, reply.law.game.end
     assert isinstance(clock, Steady)
     best, played = reply.equation(is_best=True), reply.equation(is_best=False)
     coefficients = [pick(series, 0) for series in best.coefficients(at)]
-    horizons = LongHorizons(clock, lambda value: best.terms(value, *coefficients), rate)
+    horizons = LongHorizons(clock, lambda value: best.terms(value, *coefficients), pace.fastest)
     terminal: Array = reply.at_horizon()
     closed = played.terms(terminal, *coefficients).right
     if not horizons.can_start_from(terminal):
         terminal = _SEED * reply.value(at)[0]
-    for value, horizon in islice(horizons.values(terminal), _MOST_TRIES):
-        with np.errstate(all="ignore"):
-            if horizons.distance(horizons.terms(value).right, closed, horizon) <= 2 * SETTLED:
-                return True
+    for reached in horizons.values(terminal):
+        if horizons.is_near(reached, closed):
+            return True
+        if reached.horizon * (clock.discount / 2 - pace.growth) > _PATIENCE:
+            break
     return False

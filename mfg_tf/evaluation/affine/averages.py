@@ -50,7 +50,8 @@ def total_costs(law: Occupation) -> Array:
     """`[populations]`, with no discount. It is NaN for any whose total does not converge."""
     floor = 1e4 * _ROUNDING * _uncancelled_rate(next(_discounted(law))) * law.pace.relaxation
     limit = limit_of(_along_vanishing_discount(law, exact_costs))
-    return np.where(limit.exists(floor), limit.value, np.nan)[0]
+    totals = np.where(np.abs(limit.value) <= _ROUNDING * floor, 0.0, limit.value)
+    return np.where(limit.exists(floor), totals, np.nan)[0]
 
 
 def _discounted(law: Occupation) -> Iterator[Occupation]:
