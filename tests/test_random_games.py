@@ -158,13 +158,9 @@ def in_time(game, time):
 @pytest.mark.slow
 @pytest.mark.parametrize("time", ["continuous", "for ever", "periods", "periods for ever"])
 @pytest.mark.parametrize("seed", range(100, 108))
-def test_any_mix_in_any_time_has_no_deviation_that_pays_or_is_refused(seed, time):
+def test_any_mix_in_any_time_has_no_deviation_that_pays(seed, time):
     """The verdict solves each one's own control problem. It must also see a feedback 5% off."""
-    try:
-        equilibrium = mfg_tf.solve(in_time(random_game(seed, False, True)["game"], time))
-    except mfg_tf.InputError as error:
-        assert re.search("no (stationary|affine) Markov equilibrium|no best response", str(error))
-        return
+    equilibrium = mfg_tf.solve(in_time(random_game(seed, False, True)["game"], time))
     summary, law = equilibrium.summary, equilibrium._solution.law
     assert summary["status"] == "converged" and summary["residual"] < 1e-6
     off = law.clock.tabulate(lambda at: 1.05 * law.feedback.mean_gain(at), law.feedback)
