@@ -101,14 +101,33 @@ def dynare(page):
     np.testing.assert_allclose(page.F, [-0.668466, 0.295125, 0.075847], atol=1e-6)
 
 
-CLAIMS = {one.__name__: one for one in (readme, tutorial, games, python, results, dynare)}
+def runs(page):
+    assert Path("runs/lending/sweep.csv").exists()
+
+
+def solvers(page):
+    assert mfg_tf.load("runs/tilted").config.method == "best_response"
+
+
+def config(page):
+    """Its commands solve nothing, and claim only that they run."""
+
+
+CLAIMS = {
+    claim.__name__: claim
+    for claim in (readme, tutorial, games, python, results, dynare, runs, solvers, config)
+}
+
+
+def test_every_page_with_code_has_its_claims_and_every_claim_its_page():
+    assert {page.stem.lower() for page in PAGES if blocks(page)} == set(CLAIMS)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_every_code_block_runs_and_gives_what_its_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    CLAIMS.get(page.stem.lower(), lambda _: None)(run_page(page))
+    CLAIMS[page.stem.lower()](run_page(page))
 
 
 def test_the_gallery_has_every_shipped_game_as_its_config_has_it():

@@ -1,6 +1,5 @@
 """The algebra that sorts equations into coefficients, against Python's own evaluation of them."""
 
-import contextlib
 import re
 from itertools import pairwise
 
@@ -230,8 +229,12 @@ def test_mangled_text_gives_a_game_or_a_refusal_that_names_a_key(key, edits, oth
     except InputError as error:
         assert str(error).startswith(("game.", "a player"))
         return
-    with contextlib.suppress(InputError):
-        means, controls = np.ones([4, 2, 1]), np.ones([3, 2, 1])
-        assert np.isfinite(problem.mean_cost(means, controls)).shape == (2,)
-        assert [one.shape[-1] for one in problem.field(means, controls)] == [1] * 4
-        assert problem.form.observed()["x"].shape == ()
+    assert problem.form.observed()["x"].shape == ()
+    means, controls = np.ones([4, 2, 1]), np.ones([3, 2, 1])
+    try:
+        costs, field = problem.mean_cost(means, controls), problem.field(means, controls)
+    except InputError as error:
+        assert str(error).startswith("game.") and "is not finite" in str(error)
+        return
+    assert costs.shape == (2,) and np.isfinite(costs).all()
+    assert [(term.shape[-1], np.isfinite(term).all()) for term in field] == [(1, True)] * 4
