@@ -105,3 +105,15 @@ def test_a_box_that_fails_midway_leaves_the_last_good_state(tmp_path):
     ):
         mfg_tf.solve(boxed(failing), tmp_path, callback=records.append)
     assert mfg_tf.load(tmp_path).summary["iterations"] == 2
+
+
+@pytest.mark.slow
+def test_a_box_that_is_far_from_quadratic_has_not_converged():
+    def quartic(starts, actions, means, seed):
+        return linear_box(starts, actions, means, seed) + np.mean(actions**4, axis=(1, 2))
+
+    game = {"dim": 1, "sigma": 0.3, "epsilon": 1, "black_box": quartic}
+    with pytest.warns(UserWarning, match="not quadratic"):
+        summary = mfg_tf.solve({"game": game, "time_steps": 3, "iterations": 1}).summary
+    assert summary["status"] == "not_converged"
+    assert "not quadratic in the actions" in summary["advice"][0]

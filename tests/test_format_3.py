@@ -48,6 +48,7 @@ def assert_answers_as_released(equilibrium, kind):
     assert moments == pytest.approx(expected["moments"], abs=0.01 if kind in TRAINED else 1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*was solved as an affine one")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_folder_opens_unchanged_with_its_answers(tmp_path, kind):
     workdir, expected = copy_of(kind, tmp_path), ANSWERS[f"format_3_{kind}"]
@@ -68,6 +69,14 @@ def test_a_finished_run_is_judged_again_and_keeps_its_answers(tmp_path, kind):
     assert equilibrium.summary["status"] == "converged"
     allowed = 5 * equilibrium.summary["cost_stderr"] + 1e-7
     assert equilibrium.summary["cost"] == pytest.approx(expected["cost"], abs=allowed)
+
+
+def test_a_game_that_was_wrongly_taken_for_affine_warns_and_is_not_returned_as_solved(tmp_path):
+    workdir = copy_of("probed", tmp_path)
+    with pytest.warns(UserWarning, match="was solved as an affine one"):
+        mfg_tf.load(workdir)
+    with pytest.raises(mfg_tf.InputError, match="solve it again in another workdir"):
+        mfg_tf.solve(workdir / "config.yaml", workdir)
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.evaluation.between_steps import BetweenSteps
 from mfg_tf.evaluation.cost import Outcome, outcomes
 from mfg_tf.evaluation.distance import mean_errors
-from mfg_tf.evaluation.exploitability import PASSES, Deviation, Gains
+from mfg_tf.evaluation.exploitability import BOX_CHECKS, PASSES, Deviation, Gains
 from mfg_tf.evaluation.figures import NEGLIGIBLE, Verdict, root_of
 from mfg_tf.evaluation.peaks import Valleys
 from mfg_tf.evaluation.responses import BestResponse, KnownResponse, ObservedResponse, response_to
@@ -90,8 +90,11 @@ def judge(
     if problem.form.box:
         assert curvature is not None
         box, screening = ObservedResponse(problem, policy.gain, curvature), Screening(Tails(1.0))
-        (verdict,) = sampled(box, screening, screening.trunks(problem, policy, box, rng))
-        return _with_split(replace(verdict, cost=None, caveats=[_BOX_CAVEAT]), problem, found[0])
+        trunks = screening.trunks(problem, policy, box, rng)
+        objections = box.box.doubts(trunks.paths.means[:, :BOX_CHECKS], tolerance)
+        (verdict,) = sampled(box, screening, trunks)
+        verdict = replace(verdict, cost=None, caveats=[_BOX_CAVEAT], objections=objections)
+        return _with_split(verdict, problem, found[0])
     linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
     best, screening = response_to(linear, policy), Screening(linear.tails)
     trunks = screening.trunks(problem, policy, best, rng, effort)

@@ -147,15 +147,15 @@ class Box:
             gain[step] = np.linalg.solve(curvature[step], cross)
         return gain, curvature
 
-    def doubts(self, means: Array) -> list[str]:
-        """Warnings if the box is measurably not repeatable, or not quadratic in the actions."""
+    def doubts(self, means: Array, allowed: float = 1e-3) -> list[str]:
+        """Says if the box is not repeatable, or is further from quadratic than is `allowed`."""
         start, rng = self.problem.initial.mean, np.random.default_rng(0)
         base, line = self.size * rng.standard_normal([2, *means[1:].shape])
         again, *costs = (self.costs(start, base + x * line, means, 0) for x in (0, 0, 1, 2, 3))
         bend = np.abs(np.diff(costs, 2, axis=0)).mean() or 1.0
         if np.abs(again - costs[0]).mean() > 1e-6 * bend:
             return ["the black box gave two answers for one seed: draw its noise from the seed"]
-        if (excess := np.abs(np.diff(costs, 3, axis=0)).mean() / bend) > 1e-3:
+        if (excess := np.abs(np.diff(costs, 3, axis=0)).mean() / bend) > allowed:
             return [
                 f"the black box is not quadratic in the actions (third differences are "
                 f"{excess:.1%} of the second), so the feedback and its verdict are biased"

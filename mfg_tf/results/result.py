@@ -8,7 +8,10 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
+from mfg_tf.cautions import refuse
 from mfg_tf.config.schema import Config, Resolved
+from mfg_tf.errors import InputError
+from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.learning.planning.configuring import with_method
@@ -34,10 +37,24 @@ def saved_steps(facts: Mapping[str, Any], config: Config) -> Steps:
     return int(facts.get("time_steps", config.time_steps))
 
 
+def with_saved_affinity(form: Form, facts: Mapping[str, Any]) -> Form:
+    """A run's manifest says whether its Python couplings were found to be affine."""
+    if form.is_affine or not facts.get("is_affine"):
+        return form
+    if not form.python_terms:
+        refuse(
+            InputError(
+                "this folder's game was solved as an affine one, though its formulas are not "
+                "affine, so the answer may be wrong; solve it again in another workdir"
+            )
+        )
+    return replace(form, is_affine=True)
+
+
 def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, Problem]:
     """The game of a run that has begun, from its manifest. It calls none of the user's Python."""
     config, form = lower(config)
-    form = replace(form, is_affine=facts.get("is_affine") or form.is_affine)
+    form = with_saved_affinity(form, facts)
     problem = stepped(form.on_window(facts), saved_steps(facts, config))
     return with_method(config, problem), problem
 

@@ -29,7 +29,7 @@ from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_part
 from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
-from mfg_tf.results.result import saved_steps
+from mfg_tf.results.result import saved_steps, with_saved_affinity
 from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder, grid_facts
 from mfg_tf.runs.identity import check_same_keys, check_same_run, identity
@@ -174,7 +174,7 @@ def match_job(
     started, (config, form) = time.monotonic(), lower(request)
     if folder and manifest and saved:
         steps = saved_steps(manifest, saved)
-        form = replace(form, is_affine=manifest.get("is_affine") or form.is_affine)
+        form = with_saved_affinity(form, manifest)
         if form.is_endless or "window" in manifest:  # Another game may not fit on its window.
             check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
         problem = on_grid(config, form.on_window(manifest), steps)

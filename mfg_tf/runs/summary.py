@@ -87,11 +87,7 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stop: Stop) -> list
         objections.append(f"{moving}; {fix}")
     is_fallback = last.sampling == "exact" and problem.form.is_affine and job.chose_steps
     gap = verdict.time_step_error
-    if (
-        is_fallback
-        if gap is None
-        else (is_fallback or job.is_continuous) and gap >= config.tolerance
-    ):
+    if (is_fallback or job.is_continuous) and (gap is None or not gap < config.tolerance):
         objections.append(
             "no steps were asked for, and the answer is not seen to be within the tolerance of "
             "continuous time" + ": set time_steps, to solve Euler's game" * (not problem.window)

@@ -75,7 +75,9 @@ def exact_costs(law: Law) -> Array:
 
     inputs = law.curves
     if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):  # It may have kinks.
-        inputs = [*inputs, law.clock.tabulate(mean_rates, inputs)]
+        # Only the mesh is wanted. The offset keeps it from chasing the rounding of a small rate.
+        offset = 2 * np.abs(mean_rates(law.clock.quadrature([])[0][[0, -1]])).max()
+        inputs = [*inputs, law.clock.tabulate(lambda at: offset + mean_rates(at), inputs)]
     at, weights, last = _weights(law, inputs)
     rates = [mean_rates(at[rows])[..., 0] for rows in batches(len(at), 4 * law.form.dim**2)]
     return np.asarray(weights @ np.concatenate(rates) + last * expected(None))
