@@ -10,8 +10,9 @@ from mfg_tf.api import solve
 from mfg_tf.cautions import cautions_to
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
-from mfg_tf.errors import InputError
+from mfg_tf.errors import InputError, RunError
 from mfg_tf.evaluation.judging import costs_of
+from mfg_tf.faults import public
 from mfg_tf.game.riccati import spread_terms
 from mfg_tf.game.walks import paths_of
 from mfg_tf.records import Estimate
@@ -42,6 +43,7 @@ class PriceOfAnarchy:
     ratio_stderr: float | None
 
 
+@public
 def price_of_anarchy(
     config: Source,
     workdir: str | os.PathLike[str] | None = None,
@@ -52,6 +54,7 @@ def price_of_anarchy(
     """Solves a game for both objectives, whichever its config names, and compares their costs.
 
     The arguments are those of `solve`. The runs are kept in `nash` and `social` under `workdir`.
+    A planner who ends above selfish players starts again from them, in `social_from_nash`.
     """
     given = read_config(config, overrides)
     if getattr(given.game, "prices", None):
@@ -72,11 +75,23 @@ def price_of_anarchy(
         name: solve(one, None if workdir is None else Path(workdir, name), progress=progress)
         for name, one in requests.items()
     }
+    compared = _compared(*solved.values())
+    if _is_local(compared):
+        folder = None if workdir is None else Path(workdir, "social_from_nash")
+        overrides = {"start_from": solved["nash"]}
+        solved["social"] = solve(requests["social"], folder, overrides=overrides, progress=progress)
+        compared = _compared(*solved.values())
+    if _is_local(compared):
+        raise RunError(
+            f"the planner's search ends at the cost {compared.social_cost:.6g}, above the "
+            f"{compared.nash_cost:.6g} of selfish players, even when it starts from their "
+            "feedback; lower accuracy"
+        )
     for name, one in solved.items():
         if one.summary["status"] != "converged":
             advice = "; ".join(one.summary["advice"])
-            warnings.warn(f"the {name} run has not converged: {advice}", stacklevel=2)
-    return _compared(*solved.values())
+            warnings.warn(f"the {name} run has not converged: {advice}", stacklevel=3)
+    return compared
 
 
 def _compared(nash: Equilibrium, social: Equilibrium) -> PriceOfAnarchy:
@@ -87,19 +102,19 @@ def _compared(nash: Equilibrium, social: Equilibrium) -> PriceOfAnarchy:
         [Estimate.mean_of(one) for one in (selfish, planned)],
         Estimate.mean_of(selfish - planned),
     )
-    optimum = social._solution
-    # An affine game's optimum is global.
-    if not optimum.law and difference.value < -4 * difference.stderr - 1e-3 * _energy(optimum):
-        warnings.warn(
-            "the planner pays more than selfish players do, so its optimum is only local; solve "
-            "it again with start_from set to the Nash run",
-            stacklevel=3,
-        )
     ratio = stderr = None
     if min(one.interval[0] for one in costs) > 0:
         ratio = costs[0].value / costs[1].value
         stderr = Estimate.mean_of((selfish - ratio * planned) / costs[1].value).stderr
     return PriceOfAnarchy(nash, social, *costs[0], *costs[1], *difference, ratio, stderr)
+
+
+def _is_local(compared: PriceOfAnarchy) -> bool:
+    """Whether the planner pays clearly more than selfish players. An affine optimum is global."""
+    optimum = compared.social._solution
+    if optimum.law:
+        return False
+    return compared.difference < -4 * compared.difference_stderr - 1e-3 * _energy(optimum)
 
 
 def _energy(solution: Solution) -> float:

@@ -8,12 +8,14 @@ from typing import Any
 from mfg_tf.arrays import Array
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
+from mfg_tf.faults import public
 from mfg_tf.lowering.games import lower
 from mfg_tf.records import Iteration
 from mfg_tf.runs.driver import run_request
 from mfg_tf.runs.loading import load_run
 
 
+@public
 def solve(
     config: Source,
     workdir: str | os.PathLike[str] | None = None,
@@ -41,6 +43,7 @@ def solve(
     return Equilibrium(run_request(config, overrides, path, callback, progress, strategy))
 
 
+@public
 def load(workdir: str | os.PathLike[str], *, trust_code: bool = False) -> Equilibrium:
     """Opens a run folder. This executes no code of the run's, and unpickles nothing.
 
@@ -50,6 +53,7 @@ def load(workdir: str | os.PathLike[str], *, trust_code: bool = False) -> Equili
     return Equilibrium(load_run(Path(workdir).expanduser(), trusted=trust_code))
 
 
+@public
 def as_black_box(config: Source) -> Callable[[Array, Array, Array, int], Array]:
     """The costs of a game with no drift or offset, as `(starts, actions, means, seed) -> costs`."""
     box = lower(read_config(config, {"game.black_box": True}))[1].box

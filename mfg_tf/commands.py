@@ -12,6 +12,7 @@ from absl import app, flags, logging
 
 import mfg_tf
 from mfg_tf.errors import InputError, RunError, suggestion
+from mfg_tf.faults import public
 from mfg_tf.heap import keep_freed_memory
 
 HELP_FLAGS = ("--help", "-h", "-help", "--helpshort")
@@ -29,6 +30,7 @@ def prepare_streams() -> None:
 def run_command(main: Callable[[], int | None]) -> NoReturn:
     """Parses the flags, calls `main`, and exits with its status or that of its error."""
 
+    @public
     def quietly(_: list[str]) -> int | None:
         if not flags.FLAGS["verbosity"].present:  # absl would show every library's INFO lines.
             logging.set_verbosity(logging.WARNING)

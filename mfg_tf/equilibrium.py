@@ -18,7 +18,8 @@ from mfg_tf.cautions import as_saved
 from mfg_tf.config import limits
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
-from mfg_tf.errors import Diverged, InputError, NoEquilibrium, bad_value, suggestion
+from mfg_tf.errors import InputError, NoEquilibrium, RunError, bad_value, suggestion
+from mfg_tf.faults import public
 from mfg_tf.files import save_arrays
 from mfg_tf.game.problem import control
 from mfg_tf.results.labels import checked_times, regime_number
@@ -81,6 +82,7 @@ class Equilibrium:
         return self._solution.problem.times.copy()
 
     @property
+    @public
     def covariance(self) -> Array:
         """Of the players' states about their mean, `[steps + 1, dim, dim]`, over all paths."""
         return self._solution.spreads(self._solution.problem.times)
@@ -88,12 +90,14 @@ class Equilibrium:
     def _in(self, regime: Regime) -> Solution:
         return self._solution.in_regimes[regime_number(self._solution.form, regime)]
 
+    @public
     def intercept(self, step: int, means: ArrayLike, *, regime: Regime = None) -> Array:
         """h `[n, controls]` at the population's `means [n, dim]`."""
         step = _whole("step", step, 0, len(self.gain) - 1)
         intercepts = self._in(regime).policy.intercept(step, self._points("means", means))
         return intercepts[..., : self.gain.shape[1]]
 
+    @public
     def control(
         self, step: int, states: ArrayLike, means: ArrayLike, *, regime: Regime = None
     ) -> Array:
@@ -107,6 +111,7 @@ class Equilibrium:
         gain = self._in(regime).policy.gain[int(step), : self.gain.shape[1]]
         return np.asarray(control(gain, states, intercepts))
 
+    @public
     def act(self, points: "DataFrame | Mapping[str, Any]") -> "DataFrame":
         """The controls and prices at `points`, which have `t`, the states, means and factors.
 
@@ -116,12 +121,14 @@ class Equilibrium:
 
         return tables.act(self._solution, points)
 
+    @public
     def policy(self, t: float = 0, *, regime: Regime = None) -> "DataFrame":
         """In an affine game, each control's coefficients on the states, means, factors and 1."""
         from mfg_tf.results import tables
 
         return tables.policy(self._in(regime), t)
 
+    @public
     def value_function(
         self, t: float = 0, *, population: str | None = None, regime: Regime = None
     ) -> "DataFrame":
@@ -132,12 +139,14 @@ class Equilibrium:
             self._solution, t, population, regime_number(self._solution.form, regime)
         )
 
+    @public
     def moments(self, times: ArrayLike | None = None) -> "DataFrame":
         """Each name's `mean`, its `std` over the common noise, and its `spread` among players."""
         from mfg_tf.results.moments import moments
 
         return moments(*self._over(times))
 
+    @public
     def impulse_response(self, noise: str, times: ArrayLike | None = None) -> "DataFrame":
         """The change in each name's expected mean, when that common noise gains 1 at time 0."""
         from mfg_tf.results.moments import impulse_response
@@ -145,6 +154,7 @@ class Equilibrium:
         solution, times = self._over(times)
         return impulse_response(solution, noise, times)
 
+    @public
     def steady_state(self) -> "DataFrame":
         """For an infinite horizon, the limit of `moments`: a row a name, and inf where it grows."""
         from mfg_tf.results.steady_state import steady_state
@@ -174,11 +184,13 @@ class Equilibrium:
             raise bad_value(name, time, f"is past {most:.3g}; steady_state gives the limit")
         return extended(solution, time + margin)
 
+    @public
     def with_parameters(self, /, **values: Any) -> "Equilibrium":
         """The same game solved with other parameters, or other `players`. Nothing is written."""
         overrides = {key: value for name, value in values.items() for key in self._keys_of(name)}
         return Equilibrium(run_request(self.config, overrides))
 
+    @public
     def vary(self, name: str, values: Iterable[Any]) -> "DataFrame":
         """For each value of a parameter or of `players`: the status, costs and final moments."""
         from mfg_tf.results.comparison import comparison
@@ -186,8 +198,8 @@ class Equilibrium:
         def outcome(value: Any) -> tuple[dict[str, Any], Solution | None]:
             try:
                 found = self.with_parameters(**{name: value})
-            except (InputError, Diverged) as error:
-                status = "diverged" if isinstance(error, Diverged) else "refused"
+            except RunError as error:
+                status = "refused" if isinstance(error, InputError) else "diverged"
                 status = "no_equilibrium" if isinstance(error, NoEquilibrium) else status
                 return {"status": status, "advice": [str(error)]}, None
             return found.summary, found._solution
@@ -211,6 +223,7 @@ class Equilibrium:
         advice = suggestion(str(name), known) if known else "it has no game.parameters"
         raise InputError(f"{name!r} is not a parameter of this game; {advice}")
 
+    @public
     def simulate(
         self, paths: int = 1000, seed: int = 0, *, players: int = 0, until: float | None = None
     ) -> Simulation:
@@ -229,6 +242,7 @@ class Equilibrium:
         except MemoryError as error:
             raise bad_value("paths", paths, f"{error}; lower paths or players") from None
 
+    @public
     def plot(self, paths: int = 1000, seed: int = 0, *, until: float | None = None) -> "Figure":
         """Fan charts of the mean states, controls, factors and definitions, and the spread."""
         from mfg_tf.views.answers import overview
@@ -236,6 +250,7 @@ class Equilibrium:
         solution = self._until(until)
         return overview(solution, self._simulate(solution, paths, seed, 0))
 
+    @public
     def export(self, directory: str | os.PathLike[str]) -> None:
         """Writes a SavedModel with `intercept(step, means)` and `control(step, states, means)`."""
         load_tensorflow()

@@ -10,9 +10,9 @@ import mfg_tf
 
 PACKAGE = Path(mfg_tf.__file__).parent
 ORDER = (
-    "errors", "cautions", "arrays", "heap", "backend", "records", "config", "files", "numerics",
-    "language", "game", "lowering", "solvers", "evaluation", "learning", "reference", "results",
-    "cluster", "views", "runs", "equilibrium", "api", "anarchy", "trials", "commands",
+    "errors", "faults", "cautions", "arrays", "heap", "backend", "records", "config", "files",
+    "numerics", "language", "game", "lowering", "solvers", "evaluation", "learning", "reference",
+    "results", "cluster", "views", "runs", "equilibrium", "api", "anarchy", "trials", "commands",
     "train", "evaluate", "sweep", "selftest", "worker", "__main__",
 )  # fmt: skip
 PARTS = sorted(

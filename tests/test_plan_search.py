@@ -6,6 +6,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import mfg_tf
+from mfg_tf.game.walks import paths_of, resting_policy
+from mfg_tf.solvers import descent, exact
 
 MEANS = np.linspace(-300, 300, 3_000_001)
 TERMINAL_COSTS = {
@@ -91,3 +93,22 @@ def test_a_threshold_in_the_running_cost_is_crossed():
     game = {"horizon": 20, "dynamics": {"x'": "x + u"}}
     found = planned(**game, running_cost="u^2 / 2 + 20 * sigmoid(4 * (12 - E[x]))").summary["cost"]
     assert found == pytest.approx(least, rel=1e-6) and least < cost(np.zeros(20)) / 4
+
+
+def test_the_price_of_anarchy_never_compares_with_a_planner_who_pays_more(monkeypatch):
+    """Selfish players head for 13, where the crowd is rewarded. The first search is spoilt."""
+    from_rest = descent.best_affine
+
+    def stuck(riccati, start, heartbeat):
+        problem, gain = riccati.problem, riccati.full_gain
+        if problem.planner and not start:
+            start = paths_of(problem, resting_policy(problem, gain))
+        return from_rest(riccati, start, heartbeat)
+
+    monkeypatch.setattr(exact, "best_affine", stuck)
+    names = {"states": ["x"], "controls": ["u"], "dynamics": {"dx": "u * dt"}}
+    terminal = "-x * 13 + 100 * sigmoid(4 * (9 - E[x])) + 12 * E[x]"
+    game = names | {"running_cost": "u^2 / 2", "terminal_cost": terminal}
+    result = mfg_tf.price_of_anarchy({"game": game, "time_steps": 4})
+    least = np.min(MEANS**2 / 2 - MEANS + 100 * expit(4 * (9 - MEANS)))
+    assert (result.nash_cost, result.social_cost) == pytest.approx((71.5, least), rel=1e-6)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mfg_tf.arrays import Array, apply
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import InputError, bad_value
+from mfg_tf.faults import public
 from mfg_tf.game.conditions import drift_externality
 from mfg_tf.game.problem import Problem, control
 from mfg_tf.game.riccati import Riccati, spread_terms
@@ -101,6 +102,7 @@ def _at(function: MeanFunction, time: float, means: Array, controls: Array) -> A
     return np.asarray(values.reshape(len(values), -1) + 0 * means[:, :1])
 
 
+@public
 def solve_grid(config: Source, points: int | None = None) -> GridSolution:
     """Solves a game with common noise in one or two dimensions.
 

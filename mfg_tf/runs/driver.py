@@ -19,6 +19,7 @@ from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
+from mfg_tf.faults import call_back
 from mfg_tf.game.terms import Policy
 from mfg_tf.heap import release_freed_memory
 from mfg_tf.learning.planning.parts import Hardware
@@ -190,7 +191,7 @@ class Driver:
         if self.recorder:
             self.recorder.save(solution.arrays, self.history, self.unjudged())
         if self.callback and new:
-            self.callback(new)
+            call_back(self.callback, new)
         return self.conclude(solution, verdict, Stop(self.history[-1].notes[0]))
 
     def conclude(

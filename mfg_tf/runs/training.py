@@ -7,6 +7,7 @@ from mfg_tf.backend import full_precision, load_tensorflow
 from mfg_tf.config.schema import Resolved
 from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.evaluation.figures import Verdict
+from mfg_tf.faults import call_back
 from mfg_tf.game.terms import Policy
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.survey import Survey
@@ -128,7 +129,7 @@ class Training:
             if self.checkpoints and self.replicas.agree(is_due)[0]:
                 self._save()
             if driver.callback:
-                driver.callback(record)
+                call_back(driver.callback, record)
 
     def _save(self, *ending: str) -> None:
         """The checkpoint comes first: everything else can be rebuilt from it."""
