@@ -166,9 +166,10 @@ def test_a_slow_factor_settles_beside_a_fast_control(rate, weight, discount, noi
 def test_slow_regimes_mix_the_steady_states_of_each(rate, odds):
     """With g fixed, x settles at g / (2 + ρ). The `odds` are those of the low regime."""
     regimes = TWO_REGIMES | {"rates": [[-rate, rate], [odds * rate, -odds * rate]]}
-    keys = {"regimes": regimes, "definitions": {"cube": "x^3"}}
+    keys = {"regimes": regimes, "definitions": {"cube": "x^3", "size": "abs(x)"}}
     table = limits({"dx": "(u - x) * dt"}, running_cost="u^2 + (x - g)^2", **keys)
-    for name, high in (("x", 2 / 2.1), ("cube", (2 / 2.1) ** 3)):
+    for name, power in (("x", 1), ("cube", 3), ("size", 1)):
+        high = (2 / 2.1) ** power
         assert_figures(table.loc[name], np.array([1, odds**0.5, 0]) * high / (1 + odds), atol=1e-7)
 
 
@@ -287,3 +288,10 @@ def test_a_function_that_jumps_at_the_point_of_rest_has_the_limit_of_its_approac
     table, gain = found.steady_state(), found.policy().at["u", "x"]
     assert_figures(table.loc[list(definitions), "mean"], [gain, 1, -INF, 0, 0])
     assert table.at["side", "spread"] == pytest.approx(1)
+
+
+def test_an_exponential_has_moments_under_a_crash_that_only_shrinks_its_argument():
+    """Each crash resets z to 0, and it then climbs as 1 − exp(−t), so it is uniform on (0, 1)."""
+    found = of_factor("(1 - z) * dt - z * dJ", "exp(z)", common_jumps={"J": 1})
+    mean = np.e - 1
+    assert_figures(found, [mean, np.sqrt((np.e**2 - 1) / 2 - mean**2)], rtol=0.015)

@@ -14,6 +14,7 @@ from mfg_tf.game.affine import Feedback, block_diagonal, widened
 from mfg_tf.game.affinity import is_polynomial
 from mfg_tf.game.law import Law
 from mfg_tf.game.steady import Constant
+from mfg_tf.game.stepping import spectral_radius
 from mfg_tf.game.switching import Switching
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.formulas import MEANS
@@ -148,6 +149,22 @@ class ClosedLoop:
         else:
             is_source |= self._with_noise(lambda noise: MEANS in noise.reads and not noise.is_zero)
         return np.asarray(self._dependencies[:, is_source].any(axis=1))
+
+    def has_heavy_tails(self, inputs: Array) -> bool:
+        """Whether a noise multiplies those coordinates of w, but for jumps that shrink them."""
+        inputs = np.setdiff1d(inputs, self.drifts.shape[1] - 1)
+        for regime, noises in zip(self.form.in_regimes, self.noises, strict=False):
+            for place, noise in enumerate(noises):
+                rate = regime.jump_rates[place] if place < len(regime.jump_rates) else 0
+                if not noise[inputs, :-1].any():
+                    continue
+                # In discrete time a period's jumps add up, so that enough of them overshoot.
+                if self.step or not rate:
+                    return True
+                jump = np.eye(len(inputs)) + noise[np.ix_(inputs, inputs)] / rate**0.5
+                if spectral_radius(np.abs(jump)) > 1 + ROUNDING:
+                    return True
+        return False
 
     def has_closed_moments(self, rows: Array) -> Array:
         """Whether every noise that reaches each of the `rows` times w is affine."""

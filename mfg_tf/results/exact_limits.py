@@ -5,6 +5,7 @@
 | affine | the closed equations of the first two moments |
 | a function of Gaussian quantities | closed forms, or quadrature |
 | any other polynomial | the closed equations of higher moments |
+| any other name, under very slow regimes | the mixture of its limits within the regimes |
 | anything else | simulation, once the exact moments of its arguments have settled |
 """
 
@@ -16,11 +17,13 @@ import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError, Undefined
+from mfg_tf.game.affine import AffineGame
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.closed_loop import ClosedLoop
 from mfg_tf.game.higher_moments import HigherMoments
-from mfg_tf.game.laws import in_time
+from mfg_tf.game.laws import in_time, law_of
 from mfg_tf.game.moment_system import over_regimes
+from mfg_tf.game.stepping import spectral_radius
 from mfg_tf.game.vectors import Unchecked, Vector
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
@@ -33,7 +36,7 @@ from mfg_tf.results.gaussian_limits import GaussianLimit
 from mfg_tf.results.moments import Moments
 from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
 from mfg_tf.results.sampled import root
-from mfg_tf.solvers.affine_solution import extended
+from mfg_tf.solvers.affine_solution import exact_solution, extended
 from mfg_tf.solvers.solutions import Solution
 
 _MOST_HIGHER_MOMENTS = 1000
@@ -46,6 +49,9 @@ _MOST_DOUBLINGS = 6
 """Of that time, for a start that is far from the limit or a variance that settles slowly."""
 _HIGHEST_ORDER = 4
 """Of a name's growth, for which the equations of higher moments are asked whether it has any."""
+_SLOW_CHAIN = 1e-3
+"""Of the slowest other rate. Under a slower chain, the transitions after its switches are left
+out, which is an error of about this share."""
 _FAR = 1e12
 """Times a mean's own size: where a noise that grows less than linearly has no slope to speak of."""
 _AGREEMENT = 0.2
@@ -75,7 +81,25 @@ class ExactLimits:
                 found = self._of_polynomial(names, rows, variances)
                 if found is not None:
                     return found
+        if self._switches_slowly(np.vstack(rows)):
+            return self._mixed(np.array([self._frozen(i).of([x]) for i, x in enumerate(vectors)]))
         return self._simulated(vectors, names, np.vstack(rows))
+
+    def _switches_slowly(self, rows: Array) -> bool:
+        """Whether all that the `rows` depend on settles within a regime, long before it ends."""
+        loop = self.loop
+        inputs = np.setdiff1d(loop.inputs(rows), rows.shape[1] - 1)
+        slowest = -max(fastest_growth(x[np.ix_(inputs, inputs)], loop.step) for x in loop.drifts)
+        is_slow = np.abs(loop.rates).max() < _SLOW_CHAIN * min(slowest, 1 / (loop.step or 1e-300))
+        return bool(self.form.chain and is_slow and not loop.has_heavy_tails(inputs))
+
+    def _frozen(self, regime: int) -> "ExactLimits":
+        """The limits of a population that plays one regime's feedback, and stays in that regime."""
+        case = self.loop.law.cases[regime]
+        law = law_of(AffineGame(case.form, case.clock), case.feedback)
+        window = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.horizon)
+        law = in_time(law, math.ceil(window) if self.loop.step else float(window))
+        return ExactLimits(exact_solution(law.form, law))
 
     def _rows(self, vectors: list[Vector]) -> Array:
         return np.array([self.loop.rows(vector, regime) for regime, vector in enumerate(vectors)])
@@ -106,11 +130,15 @@ class ExactLimits:
         """Gaussian quantities are independent of the regime, so the regimes' laws are mixed."""
         pairs = zip(names, rows, strict=True)
         each = np.array([GaussianLimit(self.affine, *pair, variances).figures() for pair in pairs])
+        return self._mixed(each)
+
+    def _mixed(self, each: Array) -> Array:
+        """From the figures `[regimes, components, figures]` that hold within each regime."""
         if all(np.array_equal(found, each[0], equal_nan=True) for found in each):
             return np.asarray(each[0])
-        odds = np.array([probability.limit() for probability in self.affine.probabilities()])
         if not np.isfinite(each).all():
             raise UnknownLimit("it differs between the regimes, and does not settle in all of them")
+        odds = np.array([probability.limit() for probability in self.affine.probabilities()])
         mean = odds @ each[..., 0]
         variance = odds @ (each[..., 1] ** 2 + (each[..., 0] - mean) ** 2)
         return np.column_stack([mean, np.sqrt(variance), np.sqrt(odds @ each[..., 2] ** 2)])
@@ -171,7 +199,7 @@ class ExactLimits:
     def _check_tails(self, names: list[Composite], rows: Array) -> None:
         """A noise that multiplies makes tails that fall as a power, so high moments may be inf."""
         inputs, order = self.loop.inputs(rows), max(name.growth for name in names)
-        if order <= 1 or not self.loop.noises[:, :, inputs, :-1].any():
+        if order <= 1 or not self.loop.has_heavy_tails(inputs):
             return
         with contextlib.suppress(TooManyTerms):
             if order <= _HIGHEST_ORDER:
@@ -232,10 +260,10 @@ class ExactLimits:
         )
 
     def _late_figures(self, vectors: list[Vector], time: float) -> Array:
-        """Averaged over times from that one on. They are unevenly spaced, to show any cycle."""
-        times = time * (1 + np.sqrt([0, 0.02, 0.07, 0.19, 0.53]) / 2)
+        """Averaged over that time and a later one. In discrete time, one is even and one odd."""
+        times = time * np.array([1, 2**0.5])
         if self.loop.step:
-            times = np.floor(times) // 12 * 12 + 12 + np.arange(len(times))
+            times = 2 * np.ceil(times / 2) + [0, 1]
         try:
             later = extended(self.solution, times[-1] + self.solution.problem.dt)
             values = Moments(later, times).of(vectors)
@@ -244,5 +272,8 @@ class ExactLimits:
         sizes = np.abs(values).max(axis=0)
         allowed = _AGREEMENT * sizes[:, 1:].max(axis=1) + 1e-4 * sizes[:, 0]
         if (np.ptp(values, axis=0) > allowed[:, None]).any():
-            raise UnknownLimit(f"its simulated moments have not settled by t = {times[-1]:.3g}")
+            raise UnknownLimit(
+                f"its simulated moments differ between t = {times[0]:.3g} and t = {times[1]:.3g}: "
+                "they have not settled, or events that a sample seldom shows decide them"
+            )
         return np.asarray(values.mean(axis=0))
