@@ -21,6 +21,7 @@ from mfg_tf.game.problem import Problem
 from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.game.vectors import show
 from mfg_tf.learning.planning.time_steps import StepChoice
+from mfg_tf.solvers.affine import solve_affine
 from mfg_tf.solvers.exact import PathSolver
 from mfg_tf.solvers.newton import SETTLED
 from mfg_tf.solvers.solutions import Solution
@@ -47,7 +48,10 @@ def is_along_path(solution: Solution) -> bool:
     if form.is_coupled or form.is_endless or not any(x.reads & MOVING for x in form.couplings):
         return False
     gain, mean_gain = (curve(law.clock.quadrature([])[0]) for curve in law.feedback)
-    return bool(np.allclose(gain, mean_gain[..., :-1], rtol=1e-9, atol=0))
+    if not np.allclose(gain, mean_gain[..., :-1], rtol=1e-9, atol=0):
+        return False
+    # So do they if the couplings cancel, and only the solver tells the two apart.
+    return bool(solve_affine(form, int(law.game.end[0]) or None).caveats)
 
 
 class OffPath:
