@@ -23,9 +23,9 @@ def with_factor(motion, term, coupling="0", **more):
     return for_ever(**game | more) | {"report": False}
 
 
-def in_periods(noise):
+def in_periods(noise, coupling="0"):
     dynamics = {"x'": "0.5 * x + u", "z'": f"z + {noise} * W"}
-    return with_factor("W", "exp(z)", discount=0, discount_factor=0.95, dynamics=dynamics)
+    return with_factor("W", "exp(z)", coupling, discount=0, discount_factor=0.95, dynamics=dynamics)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def in_periods(noise):
         pytest.param(with_factor("0.08 * dt", "exp(z)"), id="trend"),
         pytest.param(in_periods(0.4), id="discrete time"),
         pytest.param(with_factor("0.4 * dW", "1 + 1e-12 * exp(z)"), id="small term", marks=SLOW),
-        pytest.param(with_factor("0.4 * dW", "exp(z)", "tanh(z)"), id="learnt", marks=SLOW),
+        pytest.param(in_periods(0.4, "tanh(z)"), id="learnt", marks=SLOW),
     ],
 )
 def test_a_cost_that_outgrows_the_discount_is_infinite(config):

@@ -177,3 +177,21 @@ def test_a_feedback_that_is_wrong_in_the_other_basin_gives_no_steady_state():
     solution = TWO_BASINS.played(fault=lambda means: -0.05 * (means < -0.5))
     with pytest.raises(mfg_tf.InputError, match="where the control's error is"):
         steady_state(solution)
+
+
+@pytest.mark.parametrize(("motion", "basins"), [("z", 2), ("z + 0.1 * W", 1)])
+def test_basins_are_found_beside_a_constant_factor_but_not_a_random_walk(motion, basins):
+    config = TWO_BASINS.config
+    config["game"] |= {"factors": ["z"], "initial": {"x": 1, "z": 1}}
+    config["game"]["dynamics"]["z'"] = motion
+    config["game"]["running_cost"] = "10 * u^2 + 0.3 * (x - z)^2"
+    steady_states = np.atleast_2d(problem_of(config).form.settles_near)
+    assert len(steady_states) == basins
+
+    def drift(mean):
+        """With no noise, the costate of a mean at rest is 0.6 (m − 1) / (1 − 0.8 β)."""
+        bought = -0.95 * 0.6 * (mean - 1) / (1 - 0.8 * 0.95) / 20
+        return -0.2 * mean + bought - 0.4 + 0.3 * (1 + np.tanh(6 * mean))
+
+    for other in steady_states[1:]:
+        np.testing.assert_allclose(other, [brentq(drift, -2, -0.5), 1], rtol=0.01)

@@ -93,7 +93,10 @@ def with_long_run(
     if not (objections or has_settled):
         check = _beyond_window if problem.epsilon else _beyond_path
         objections = list(filter(None, [check(solution, tolerance)]))
-        if not (objections or solution.pace.of_mean.settles):
+        can_settle = solution.pace.of_mean.settles
+        if problem.epsilon and not can_settle:
+            can_settle = AnchorSearch()(solution.form).is_confined
+        if not (objections or can_settle):
             caveats.append(_NO_LIMIT)
     if problem.window.leak > tolerance and not has_settled:
         objections.append(_LEAKS)

@@ -55,9 +55,10 @@ class UnknownCost(InputError):
 
 
 class KnownLimit(NamedTuple):
-    """The population is known to have a stationary law from this `time` on."""
+    """The population's mean is known to have a stationary law."""
 
     time: float
+    """When that and the players' spread have both settled. It is infinite if the spread may not."""
     tails: CostTails
     means: Array | None = None
     """A sample of that law, if there is one."""
@@ -95,11 +96,11 @@ def costs_beyond_window(solution: Solution, rng: np.random.Generator, effort: in
     settling = settling_for_cost(solution)
     if settling.obstacle and not form.discount:
         raise UnknownCost(NO_AVERAGE.format(settling.obstacle))
-    if is_known and not settling.failure:
+    if not settling.failure:
         is_heavy = _has_heavy_tails(solution, settling)
-        if settling.is_prompt and not is_heavy:
+        if is_known and settling.is_prompt and not is_heavy:
             return None
-        time = max(settling.time, 8 * pace.relaxation)
+        time = max(settling.time, 8 * pace.relaxation) if is_known else math.inf
         known = KnownLimit(time, "heavy" if is_heavy else "light", settling.means)
     return LongRunPricing()(solution, rng, effort, known).samples
 
@@ -150,7 +151,7 @@ class LongRunPricing:
         ensemble = Ensemble(solution, rng, means, known.tails if known else "growing")
         unit = max(1 / form.discount if form.discount else solution.pace.relaxation, form.step)
         length = self.first_length * unit
-        if known:
+        if settled < math.inf:
             length = min(length, 4 * settled) if form.discount else 4 * settled
         earlier_growth = math.inf
         while True:
@@ -249,13 +250,14 @@ class _Record:
 
     @property
     def extrapolated_share(self) -> float:
-        """With no discount, it is twice the change in the average since half the length."""
+        """With no discount, it is twice the significant change in the average over one doubling."""
         size = self.weights @ self.sizes[:, 0] or 1.0
         if self.discount:
             return float(self._remainder @ self.sizes[:, 0] / size)
         earlier = self._between(0.25, 0.5)
-        change = (self.weights - earlier / earlier.sum()) @ self.rates.mean(axis=1).sum(axis=-1)
-        return float(2 * abs(change) / max(size, 1e-3 * self.sizes[:, 0].max()))
+        changes = (self.weights - earlier / earlier.sum()) @ self.rates.sum(axis=-1)
+        change = max(abs(changes.mean()) - 2 * changes.std() / math.sqrt(len(changes)), 0)
+        return float(2 * change / max(size, 1e-3 * self.sizes[:, 0].max()))
 
     def is_complete(self, negligible: float) -> bool:
         """Whether little is left, and no term that is still small is about to take over."""

@@ -93,7 +93,7 @@ class CouplingTest:
     def __call__(self, solution: Solution, most_time: float) -> Settling:
         problem, pace, start = solution.problem, solution.pace.of_mean, solution.form.initial.mean
         anchor = AnchorSearch()(solution.form)
-        if not pace.settles:
+        if not anchor.is_confined:
             return Settling(math.inf, _NO_LAW, start[None], anchor.mean, [], False)
         basins = BasinSearch()(anchor)
         others = [basin.mean for basin in basins if basin.is_in_reach]

@@ -28,6 +28,7 @@ from mfg_tf.game.terms import Field, Policy
 from mfg_tf.game.vectors import show
 from mfg_tf.game.walks import AffineIntercept
 from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.solvers.newton import Relaxation
 
 
@@ -46,6 +47,8 @@ class Anchor:
     step: float
     cloud: Array
     """The deviations of (m, ā) that they were averaged over."""
+    impatience: float = 1.0
+    """The factor on the discount with which a moment that does not settle is averaged over time."""
 
     @cached_property
     def rate(self) -> float:
@@ -94,9 +97,23 @@ class Anchor:
     def pace(self) -> Pace:
         return Pace.of(self.problem.form, self.own.step.gain, self.closed)
 
+    @cached_property
+    def lasting_modes(self) -> Array:
+        """`[modes, dim]`: the linear functions of the mean that its drift does not pull back."""
+        roots, vectors = np.linalg.eig(self.closed[:, :-1].T)
+        return np.asarray(vectors.T[growth(roots, self.step) >= -UNCERTAIN * self.pace.fastest])
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether the mean has a stationary law: each mode decays, or nothing ever moves it."""
+        away = self.problem.initial.mean - self.mean
+        moves = np.vstack([self.closed @ np.append(away, 1), self.cloud[:, : len(away)]])
+        return bool(np.abs(moves @ self.lasting_modes.T).max(initial=0) <= 1e-9 * rms(moves))
+
     def long_run(self, source: Array, right: Array, start: Array) -> Array:
         """The limit of a moment of the mean. If that does not settle, its discounted average."""
-        clock = Steady(self.step, 0.0) if self.pace.of_mean.settles else self.clock
+        rate = 0.0 if self.pace.of_mean.settles else self.impatience * self.clock.discount
+        clock = Steady(self.step, rate)
         terms = Terms(source[None], self.closed[None, :, :-1], right[None])
         return np.asarray(clock.solve(Equation(lambda _: terms), start)(np.zeros(1))[0])
 
@@ -127,6 +144,8 @@ class AnchorSearch:
     shares: tuple[float, ...] = (1.0, 0.5, 0.0)
     """Of the costs' slopes. On the way, the first that leaves a saddle path is taken."""
     pairs: int = 128
+    impatience: float = 1.0
+    """That of the anchors. Near 0, one with a constant coordinate is a true steady state."""
     most_responses: int = 300
     """Best responses crawl where a steady state has only just vanished, so many are allowed."""
 
@@ -222,9 +241,8 @@ class AnchorSearch:
         if problem.pull_back:
             slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
         mean, control = np.split(point, [problem.dim])
-        return Anchor(
-            problem, mean, control, average_field(problem, sample), slopes, problem.form.step, cloud
-        )
+        field, step = average_field(problem, sample), problem.form.step
+        return Anchor(problem, mean, control, field, slopes, step, cloud, self.impatience)
 
     def _guarded(self, anchor: Anchor) -> Anchor:
         for share in self.shares:
@@ -262,11 +280,11 @@ class AnchorSearch:
         return 0 * cloud
 
 
-def is_passable(problem: Problem, first: Array, last: Array, growth: float = 8.0) -> bool:
+def is_passable(problem: Problem, first: Array, last: Array, factor: float = 8.0) -> bool:
     """Whether the couplings are defined, and have no pole, on the line between two points (m, ā).
 
     A population does not cross a pole, so a steady state beyond one is not its own. The search
-    zooms in where a coupling bends most. At a pole, its range there grows over `growth` times.
+    zooms in where a coupling bends most. At a pole, its range there grows by over this `factor`.
     """
 
     def couplings(shares: Array) -> Array:
@@ -289,7 +307,7 @@ def is_passable(problem: Problem, first: Array, last: Array, growth: float = 8.0
                 shares = np.linspace(shares[near][0], shares[near][-1], len(shares))
     except Undefined:
         return False
-    return bool(ranges[-1][column] <= growth * ranges[0][column])
+    return bool(ranges[-1][column] <= factor * ranges[0][column])
 
 
 def _no_cloud(problem: Problem) -> Array:

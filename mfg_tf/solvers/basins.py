@@ -46,7 +46,7 @@ class BasinSearch:
         """The basins other than the `anchor`'s own."""
         deviations = anchor.cloud[:, : len(anchor.mean)]
         sizes = deviations.std(axis=0)
-        if not sizes.any():
+        if not (sizes.any() and anchor.is_confined):
             return []
         is_random = sizes > 1e-9 * sizes.max()
 
@@ -110,10 +110,10 @@ def _new_steady_state(
 
     A search that is slow is given up, since one of the starts lies deep in any large basin.
     """
-    search = AnchorSearch(has_noise=False, most_steps=10, halvings=4, exact=1e-6)
+    search = AnchorSearch(has_noise=False, most_steps=10, halvings=4, exact=1e-6, impatience=1e-4)
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
         found = search.from_point(anchor.problem, start, is_known)
-        if is_known(found.mean) or not found.pace.of_mean.settles:
+        if is_known(found.mean) or len(found.lasting_modes) > len(anchor.lasting_modes):
             return None
         if rms(found.move[0]) <= 1e-3 * rms(found.mean - anchor.mean):
             return found
@@ -123,7 +123,7 @@ def _new_steady_state(
 def _share_to_ridge(first: Anchor, second: Anchor, points: int = 32) -> float:
     """How far along the line between two steady states best responses last pull back."""
     start, line = first.point, second.point - first.point
-    dim, search = len(first.mean), AnchorSearch(has_noise=False)
+    dim, search = len(first.mean), AnchorSearch(has_noise=False, impatience=1e-4)
     for share in np.arange(points - 1, 0, -1) / points:
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             if search.best_response(first.problem, start + share * line)[:dim] @ line[:dim] < 0:

@@ -82,8 +82,7 @@ class Windows:
                 break
             other = _nearer_anchor(anchor, reached)
             anchor, stretch = (other, stretch) if other else (anchor, 2 * stretch)
-        basins = BasinSearch()(anchor) if anchor.pace.of_mean.settles else []
-        others = [basin.mean for basin in basins if basin.is_in_reach]
+        others = [basin.mean for basin in BasinSearch()(anchor) if basin.is_in_reach]
         near = np.stack([anchor.mean, *others]) if others else anchor.mean
         return replace(form, horizon=self._span(anchor, stretch)[0], settles_near=near)
 
