@@ -182,6 +182,8 @@ class Play:
             [game.A @ gap + game.B @ (u - mean_u), (game.A + game.pull * np.eye(n)) @ mean, 0 * one]
         )
         F[n : 2 * n] += game.B @ mean_u
+        if game.players == 1:  # Its gap is always 0, so any stable drift will do.
+            F[:n] = -0.5 * gap
         miss = gap + (1 - game.follow) * mean - game.target[:, None] @ one
         H = miss.T @ miss + game.weight * u.T @ u + game.impact * (u.T @ mean_u + mean_u.T @ u) / 2
         return F, H

@@ -20,6 +20,8 @@ _ROUNDING = 1e-13
 """An entry's unit is at least its rounding error over this."""
 _ACCEPTED = 1e-10
 """In those units: a step under this that has stopped shrinking is rounding."""
+_FORCING = 1e-4
+"""The share of a step that GMRES may leave. Much less would be lost in the finite differences."""
 _DIVERGED = 1e4
 """A step that is this many times the start and the first step together will not come back."""
 _SLACK, _MOST_PROBES = 30, 6
@@ -51,7 +53,7 @@ def fixed_point(correction_near: Callable[[Array], Correction], start: Array) ->
             size = np.abs(step / np.where(units > 0, units, np.inf)).max()
             if not np.isfinite(size):
                 break
-            has_converged = size <= _ROUNDING / 10 or last_size / 4 <= size <= _ACCEPTED
+            has_converged = size <= _ROUNDING or last_size / 4 <= size <= _ACCEPTED
             if has_converged and np.abs(step).max() <= _WIDTH * largest:
                 return value
             value, last_size = value + _newton_step(correction, value, step, units), size
@@ -100,7 +102,8 @@ def _newton_step(correction: Correction, value: Array, step: Array, units: Array
     entries, _ = gmres(
         LinearOperator((count, count), derivative, dtype=float),
         step[is_free] / units[is_free],
-        rtol=100 * _WIDTH,
+        rtol=_FORCING,
+        atol=_ROUNDING / 2,
         restart=_MOST_KRYLOV_STEPS,
         maxiter=1,
     )

@@ -140,6 +140,8 @@ class StationaryMarkov:
         )
         self.value: Array | None = None
         """That of the last solution that Newton's method found."""
+        self._unstable: list[Array] = []
+        """The closed loops of solutions whose cost is infinite, which need not be found again."""
 
     def solve(self, near: Array | None = None) -> Occupation:
         """From a value that is `near` the answer, if one is known. Raises `NoEquilibrium`."""
@@ -210,6 +212,8 @@ class StationaryMarkov:
         horizons = self.horizons if weight else replace(self.horizons, is_regular=self._is_regular)
         tries = self.most_tries if self.form.discount else self.most_tries // 2
         for reached in islice(horizons.values(terminal), tries):
+            if any(horizons.is_near(reached, closed) for closed in self._unstable):
+                continue
             if law := self._polished(reached.value):
                 assert self.value is not None
                 closed = horizons.terms(self.value).right
@@ -232,4 +236,5 @@ class StationaryMarkov:
                 _ = law.curves
                 self.value = value
                 return law
+            self._unstable.append(self.horizons.terms(value).right)
         return None
