@@ -66,7 +66,9 @@ class OffPath:
         intercepts = np.array(solution.intercepts(time, means))
         position = solution.problem.grid.positions(solution.control_times(times))
         on_path = [np.interp(position, np.arange(len(column)), column) for column in self._path.T]
-        near = _ON_PATH * np.ptp(self._path, axis=0) + solution.problem.resolution(self._path)
+        # The path itself is known only to within its time step's error.
+        share = np.clip(4 * (solution.step_error or 0), _ON_PATH, 10 * _ON_PATH)
+        near = share * np.ptp(self._path, axis=0) + solution.problem.resolution(self._path)
         is_off = (np.abs(means - np.transpose(on_path)) > near).any(axis=1)
         if is_off.any():
             points, places = np.unique(means[is_off], axis=0, return_inverse=True)
