@@ -79,6 +79,13 @@ def test_a_game_that_was_wrongly_taken_for_affine_warns_and_is_not_returned_as_s
         mfg_tf.solve(workdir / "config.yaml", workdir)
 
 
+def test_a_game_that_is_now_refused_opens_as_it_was_solved():
+    """Its major player pays for a variance that it moves, which that release ignored."""
+    with pytest.warns(UserWarning, match="may hold another game"):
+        equilibrium = mfg_tf.load(DATA / "format_3_steered_variance")
+    assert equilibrium.policy(0).loc["v", "y"] == pytest.approx(-np.tanh(1))
+
+
 @pytest.mark.slow
 def test_an_interrupted_run_goes_on_from_its_last_iteration(tmp_path):
     workdir, records = copy_of("interrupted", tmp_path), []

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from mfg_tf.cautions import refuse
 from mfg_tf.errors import InputError
 from mfg_tf.game import rules
 from mfg_tf.game.affinity import MOVING
@@ -143,4 +144,4 @@ def _check_population(form: Form, population: Population, incentives: Keyed) -> 
 def _forbid(formulas: Keyed, variances: set[Formula], rule: str) -> None:
     for key, formula in formulas if variances else ():
         if found := next((node for node in walk(formula) if node in variances), None):
-            raise rules.refusal(key, found, "is not known in advance", rule)
+            refuse(rules.refusal(key, found, "is not known in advance", rule))
