@@ -14,7 +14,9 @@ from mfg_tf.game.stepping import spectral_radius
 from mfg_tf.game.switching import Switching
 
 _RARE = 0.02
-"""An event is rare if fewer than this share of the paths have it within the shortest memory."""
+"""An event is rare if fewer than this share of the paths have it within the shortest time that
+matters: the time constant of the fastest mode, or the first time that is asked for if that is less.
+In discrete time it is at least one period."""
 _EXTRA_EVENTS = 0.7
 """On each path. More would show rare events better, and add noise to every other figure."""
 

@@ -40,22 +40,28 @@ from mfg_tf.solvers.affine_solution import exact_solution, extended
 from mfg_tf.solvers.solutions import Solution
 
 _MOST_HIGHER_MOMENTS = 1000
-"""They are one dense system, whose modes take seconds at this size."""
+"""The higher moments are one dense system, whose modes take seconds at this size."""
 _TIME_CONSTANTS = 7.0
-"""Of the slowest mode: how long a simulation runs before it is read. 0.1% of the start is left."""
+"""How long a simulation runs before it is read, in time constants of the slowest mode. By then,
+0.1% of the start is left."""
 _SETTLED = 0.005
-"""Of a standard deviation: how near their limits the arguments' exact moments must then be."""
+"""As a fraction of a standard deviation, how near their limits the exact moments of the arguments
+must be when a simulation is read."""
 _MOST_DOUBLINGS = 6
-"""Of that time, for a start that is far from the limit or a variance that settles slowly."""
+"""How often the length of a simulation may be doubled, for a start that is far from the limit or a
+variance that settles slowly."""
 _HIGHEST_ORDER = 4
-"""Of a name's growth, for which the equations of higher moments are asked whether it has any."""
+"""The highest power of growth for which the equations of higher moments are used to check that a
+name's moments are finite."""
 _SLOW_CHAIN = 1e-3
-"""Of the slowest other rate. Under a slower chain, the transitions after its switches are left
-out, which is an error of about this share."""
+"""As a fraction of the slowest other rate, the rate of switching under which the transitions after
+each switch are left out. That is a relative error of about this fraction."""
 _FAR = 1e12
-"""Times a mean's own size: where a noise that grows less than linearly has no slope to speak of."""
+"""As a multiple of a mean's own size, the distance at which a noise that grows less than linearly
+has a negligible slope."""
 _AGREEMENT = 0.2
-"""Of a standard deviation: a change between late times that is not sampling error."""
+"""As a fraction of a standard deviation, the largest change between two late times that is put down
+to sampling error."""
 
 
 class ExactLimits:

@@ -39,11 +39,13 @@ class Reached(NamedTuple):
 
 @dataclass(frozen=True)
 class LongHorizons:
-    """The `right` of the `terms` at a value is the closed loop. The `rate` is one of the game's."""
+    """A march of a Riccati equation backward in time, from a terminal cost."""
 
     clock: Steady
     terms: Callable[[Array], Terms]
+    """The equation's terms at a given value function. Their `right` matrix is the closed loop."""
     rate: float
+    """A typical rate of the game. Its inverse is the first time step."""
     is_regular: Callable[[Array], bool] = lambda _: True
     """In discrete time, the march ends at a value from which this is false."""
 

@@ -22,7 +22,7 @@ from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
 from mfg_tf.solvers.coupled import CoupledRiccati, families
 from mfg_tf.solvers.horizons import LongHorizons
-from mfg_tf.solvers.transversality import with_better_path
+from mfg_tf.solvers.transversality import decider_with_better_path
 
 _NOT_FOUND = (
     "no stationary Markov equilibrium was found: as the horizon grows, the feedback does not "
@@ -158,7 +158,7 @@ class StationaryMarkov:
                 growing = growing or law
             elif law and is_limit and not weight:  # Every finite horizon vouches for this one.
                 return law
-            elif law and (decider := with_better_path(law)):
+            elif law and (decider := decider_with_better_path(law)):
                 failure, is_refuted = self._better_path(decider), True
             elif law:
                 return law

@@ -5,7 +5,8 @@ nature does past the breakdown point of robust control. So each decider's own pr
 others' feedback, must tend to what they play as its horizon grows with no terminal cost.
 
 A limit of long horizons with no terminal cost needs no such check, and need not pass it: against
-nature's stationary feedback, the controller of an unstable state could bleed nature without end.
+nature's stationary feedback, which pays for a push in proportion to the state, the controller might
+let the state grow, so that nature's penalty grows without bound and offsets the controller's cost.
 
 A decider whose running cost is bounded below is exempt. For them an unstable path can only be a
 state that their cost ignores, as a debt is, and keeping it stable is taken as their constraint.
@@ -27,7 +28,7 @@ _SEED = 1e-9
 """The share of the stationary value that stands in for no terminal cost, if a control is free."""
 
 
-def with_better_path(law: Occupation) -> Decider | None:
+def decider_with_better_path(law: Occupation) -> Decider | None:
     """A decider who gains by leaving the `law`'s feedback for an unstable path, if there is one."""
     means, gains = best_replies(law)
     for reply in dict.fromkeys(means + gains):
