@@ -171,7 +171,7 @@ def test_with_no_stable_path_the_command_shows_the_roots(tmp_path):
         ({"factors": ["z"], "dynamics": {"dx": "u * dt", "dz": "z * dt"}}, "factor .* too fast"),
         (
             {"discount": 0, "dynamics": {"dx": "u * dt"}, "running_cost": "u^2 + x"},
-            "grows or does not settle as the discount vanishes",
+            "has no limit as the discount vanishes",
         ),
         ({"dynamics": {"dx": "(0.05 * x + u) * dt"}, "running_cost": "u^2"}, "pulls the state x"),
         ({"dynamics": {"dx": "(0.05 * x + u) * dt"}}, "a root is on the line"),

@@ -119,3 +119,105 @@ def test_a_factor_that_the_discount_just_outweighs_is_solved():
     summary = mfg_tf.solve(tracking(0.2235)).summary
     assert summary["status"] == "converged"
     assert summary["cost"] == pytest.approx((1 - q**2) / (0.05 - 0.2235**2), rel=1e-7)
+
+
+NOISES = {"B": {"private_noises": ["B"]}, "W": {"common_noises": ["W"]}}
+
+
+def assert_reward(config, expected):
+    summary = mfg_tf.solve(config).summary
+    assert summary["status"] == "converged"
+    assert summary["reward"] == pytest.approx(expected, rel=1e-8)
+
+
+def linear_asset(drift, reward="x - u^2 / 2", **game):
+    return for_ever(initial={"x": 1}, dynamics={"dx": drift}, running_reward=reward, **game)
+
+
+def asset_reward(rate):
+    """A unit of x is worth 1 / (ρ − rate), and that is also how much is bought."""
+    worth = 1 / (0.1 - rate)
+    return worth + worth**2 / 2 / 0.1
+
+
+@pytest.mark.parametrize("game", [{}, {"objective": "social"}, {"players": 2}])
+def test_an_asset_that_grows_at_half_the_discount_rate_is_solved(game):
+    assert_reward(linear_asset("(0.05 * x + u) * dt", **game), asset_reward(0.05))
+
+
+def test_the_same_asset_is_solved_in_discrete_time():
+    worth = 1 / (1 - 0.64 * 1.25)
+    config = asset(1.25, "k - i^2 / 2")
+    config["game"]["discount_factor"] = 0.64
+    assert_reward(config, worth + (0.64 * worth) ** 2 / 2 / 0.36)
+
+
+@pytest.mark.parametrize(("rate", "noise"), [(0.04, "B"), (0.03, "B"), (0.04, "W")])
+def test_a_noise_that_multiplies_an_asset_leaves_its_worth_unchanged(rate, noise):
+    drift = f"({rate} * x + u) * dt + 0.2 * x * d{noise}"
+    assert_reward(linear_asset(drift, **NOISES[noise]), asset_reward(rate))
+
+
+def test_a_noisy_asset_keeps_its_covariance_with_a_price():
+    """The value is q x z + r z², and the shared noise adds 0.2 · 0.1 to the growth of x z."""
+    dynamics = {"dx": "(0.04 * x + u) * dt + 0.2 * x * dW", "dz": "-z * dt + 0.1 * z * dW"}
+    names = {"factors": ["z"], "initial": {"x": 1, "z": 1}, **NOISES["W"]}
+    q = 1 / (0.1 - 0.04 + 1 - 0.02)
+    config = for_ever(**names, dynamics=dynamics, running_reward="x * z - u^2 / 2")
+    assert_reward(config, q + q**2 / 2 / (0.1 + 2 - 0.01))
+
+
+def test_a_noisy_asset_that_outgrows_the_discount_is_refused():
+    with pytest.raises(mfg_tf.InputError, match=r"A noise that multiplies.*cost on the square"):
+        mfg_tf.solve(linear_asset("(0.11 * x + u) * dt + 0.2 * x * dB", **NOISES["B"]))
+
+
+def dividend(drift, reward="z + x - u^2 / 2", **game):
+    dynamics = {"dx": "(u - x) * dt", "dz": drift}
+    return for_ever(
+        factors=["z"], initial={"z": 1}, dynamics=dynamics, running_reward=reward, **game
+    )
+
+
+@pytest.mark.parametrize(
+    ("rate", "noise", "game"),
+    [
+        (0.07, "", {}),
+        (0.05, "", {"objective": "social"}),
+        (0.07, " + 0.2 * z * dW", NOISES["W"]),
+        (0.03, " + 0.3 * z * dW", NOISES["W"]),
+    ],
+)
+def test_a_growing_dividend_is_worth_what_gordon_says(rate, noise, game):
+    config = dividend(f"{rate} * z * dt{noise}", **game)
+    assert_reward(config, 1 / (0.1 - rate) + 1 / 1.1**2 / 2 / 0.1)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        dividend("0.1 * z * dt"),
+        dividend("0.05 * z * dt", "z * x - u^2 / 2"),
+        dividend("0.07 * z * dt", "z * x - u^2 / 2", players=1),
+    ],
+)
+def test_a_factor_that_makes_the_cost_infinite_is_named(config):
+    with pytest.raises(mfg_tf.InputError, match="the factor z grows too fast"):
+        mfg_tf.solve(config)
+
+
+def test_rates_that_are_too_far_apart_are_named_as_a_cause():
+    names = {"states": ["x", "y"], "controls": ["u", "v"], "discount": 0}
+    cost = "u^2 + 1e6 * x^2 + v^2 + 1e-8 * y^2"
+    config = for_ever(**names, dynamics={"dx": "u * dt", "dy": "v * dt"}, running_cost=cost)
+    with pytest.raises(mfg_tf.InputError, match=r"fastest rate of 1000.*more slowly than the rest"):
+        mfg_tf.solve(config)
+
+
+def test_an_asset_whose_growth_switches_is_solved():
+    """Its worth in each regime solves (ρ − growth − rates) worth = 1."""
+    rates, growth = np.array([[-1, 1], [2, -2]]), [0.08, 0.03]
+    regimes = {"names": ["boom", "bust"], "rates": rates.tolist(), "parameters": {"g": growth}}
+    worth = np.linalg.solve(0.1 * np.eye(2) - np.diag(growth) - rates, np.ones(2))
+    rest = np.linalg.solve(0.1 * np.eye(2) - rates, worth**2 / 2)
+    assert_reward(linear_asset("(g * x + u) * dt", regimes=regimes), worth[0] + rest[0])

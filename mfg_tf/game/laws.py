@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback
 from mfg_tf.game.affinity import MOVING, is_polynomial
 from mfg_tf.game.clocks import Continuum, Grid
 from mfg_tf.game.form import Form
-from mfg_tf.game.growth import GrowingOccupation
+from mfg_tf.game.growth import AdditiveGrowth, GrowingOccupation, MixedGrowth
 from mfg_tf.game.law import Law
 from mfg_tf.game.mixed import MixedLaw, MixedOccupation
 from mfg_tf.game.steady import Constant, Occupation, Steady
@@ -18,18 +19,32 @@ from mfg_tf.language.formulas import OWN, VARIANCES, Formula
 
 def law_of(game: AffineGame, feedback: Feedback) -> Law:
     if isinstance(game.clock, Steady):
-        return _occupation(game, feedback)
+        return stationary_law(game, feedback)
     return (MixedLaw if game.form.is_mixed else Law)(game, feedback)
 
 
-def _occupation(game: AffineGame, feedback: Feedback) -> Occupation:
-    if game.form.is_mixed:
-        return MixedOccupation(game, feedback)
-    law = Occupation(game, feedback)
-    if game.form.discount and not law.pace.is_stable:
-        growing = GrowingOccupation(game, feedback)
-        return growing if growing.has_finite_cost else law
-    return law
+def stationary_law(game: AffineGame, feedback: Feedback) -> Occupation:
+    """It is a `GrowingOccupation` if a mean square outgrows the discount at a finite cost."""
+    form = game.form
+    law = (MixedOccupation if form.is_mixed else Occupation)(game, feedback)
+    if not form.discount or form.variances or _has_finite_mean_square(law):
+        return law
+    growing: GrowingOccupation
+    if game.has_additive_noise and not form.is_mixed:
+        growing = AdditiveGrowth(game, feedback)
+    else:
+        growing = MixedGrowth(game, feedback)
+    return growing if growing.has_finite_cost else law
+
+
+def _has_finite_mean_square(law: Occupation) -> bool:
+    if not law.pace.is_stable or law.form.is_mixed or law.game.has_additive_noise:
+        return law.pace.is_stable
+    try:  # This law's pace leaves out a common noise that multiplies the means.
+        _ = law.covariance
+    except NumericalFailure:
+        return False
+    return True
 
 
 def is_priced_by_moments(form: Form) -> bool:
@@ -56,7 +71,7 @@ def occupation_of(law: Law) -> Occupation:
     """Of a stationary feedback."""
     first, form = law.clock.instants(np.zeros(1)), law.form
     feedback = Feedback(*(Constant(curve(first)[0]) for curve in law.feedback))
-    return _occupation(AffineGame(form, Steady(form.step, form.discount)), feedback)
+    return stationary_law(AffineGame(form, Steady(form.step, form.discount)), feedback)
 
 
 def in_time(law: Law, horizon: float) -> Law:
@@ -77,4 +92,4 @@ def with_transition(law: Occupation) -> Occupation:
 def with_discount(law: Law, discount: float) -> Occupation:
     """That of the same constant feedback, in the game with another discount rate."""
     form = replace(law.form, discount=discount)
-    return _occupation(AffineGame(form, Steady(form.step, discount)), law.feedback)
+    return stationary_law(AffineGame(form, Steady(form.step, discount)), law.feedback)

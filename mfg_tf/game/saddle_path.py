@@ -7,7 +7,8 @@ The conditions are those of `riccati.py`. With z = (m, λ, a), a mode that moves
     s γ Δ Bᵀλ = −(L m + N a + γ Bᵀλ)
 
 It is *stable* if it grows at less than ρ / 2. As many stable modes as coordinates span λ = Λ m.
-A factor that nothing steers keeps its own root, so it is left out of the choice.
+A factor that nothing steers keeps its own root, so it is left out of the choice. It need not be
+stable: whether the cost is then finite is for the caller to check.
 """
 
 from typing import NamedTuple
@@ -18,8 +19,8 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.clocks import Equation
 from mfg_tf.game.riccati import Elimination, Jacobians, eliminate
-from mfg_tf.game.steady import Steady
-from mfg_tf.numerics.spectra import UNCERTAIN, growth, sylvester
+from mfg_tf.game.steady import Steady, sparse_sylvester
+from mfg_tf.numerics.spectra import UNCERTAIN, growth
 
 
 class Roots(NamedTuple):
@@ -54,15 +55,16 @@ class Roots(NamedTuple):
             if self.clock.step
             else f"a real part under {line:.5g}"
         )
-        return f"its roots are {listed}; {self.stable} have {rule}, where {self.needed} should"
+        verb = "has" if self.stable == 1 else "have"
+        return f"its roots are {listed}; {self.stable} {verb} {rule}, where {self.needed} should"
 
 
 class NoSaddlePath(Exception):
     """No stable path is a function of the state. The text says why."""
 
-    def __init__(self, reason: str, roots: Roots, remedy: str = "") -> None:
+    def __init__(self, reason: str, roots: Roots) -> None:
         super().__init__(reason)
-        self.roots, self.remedy = roots, remedy
+        self.roots = roots
 
 
 class SaddlePath(NamedTuple):
@@ -73,32 +75,40 @@ class SaddlePath(NamedTuple):
     roots: Roots
 
 
+def free_factors(d: Jacobians, states: int) -> Array:
+    """The coordinates that no control and no state moves. The first are a player's `states`."""
+    dim = len(d.own_drift)
+    is_steered = (np.arange(dim) < states) | d.push[:dim].any(axis=1)
+    for _ in range(dim - states):
+        is_steered |= d.drift[:dim, :dim][:, is_steered].any(axis=1)
+    return np.flatnonzero(~is_steered)
+
+
 def saddle_path(d: Jacobians, states: int, is_planned: bool, clock: Steady) -> SaddlePath:
     """Of several, the one that decays fastest. The first coordinates are a player's `states`.
 
     The Jacobians may act on y = (m, 1). Raises `NoSaddlePath`.
     """
     dim = len(d.own_drift)
-    is_steered = (np.arange(dim) < states) | d.push[:dim].any(axis=1)
-    for _ in range(dim - states):
-        is_steered |= d.drift[:dim, :dim][:, is_steered].any(axis=1)
-    steered, free = np.flatnonzero(is_steered), np.flatnonzero(~is_steered)
+    free = free_factors(d, states)
+    steered = np.setdiff1d(np.arange(dim), free)
     priced = steered if is_planned else np.arange(states)
     pencil, own = _Pencil(d, steered, priced, clock), np.linalg.eigvals(d.drift[np.ix_(free, free)])
     values = np.concatenate([pencil.values, own])
     values = values[np.argsort(growth(values, clock.step), kind="stable")]
-    roots = Roots(values, dim, clock, UNCERTAIN * pencil.scale)
-    if not (np.abs(roots.rates - clock.discount / 2) > roots.margin).all():
+    margin = UNCERTAIN * pencil.scale
+    fast_factors = int(np.sum(growth(own, clock.step) >= clock.discount / 2 - margin))
+    roots = Roots(values, dim - fast_factors, clock, margin)
+    # With no discount, a factor on the line is left to the limit of a vanishing discount.
+    counted = growth(pencil.values if clock.discount else values, clock.step)
+    if not (np.abs(counted - clock.discount / 2) > margin).all():
         raise NoSaddlePath("a root is on the line between stable and unstable", roots)
-    if (growth(own, clock.step) > clock.discount / 2).any():
-        reason = "no path is stable, since a factor that no control moves grows too fast"
-        raise NoSaddlePath(reason, roots, "make that factor decay, give a larger discount")
-    if roots.stable < dim:
+    if roots.stable < roots.needed:
         raise NoSaddlePath("no path is stable", roots)
     slopes = np.zeros(d.state_by_mean.shape)
     if (found := pencil.slopes()) is None:
         reason = "the stable paths do not reach every start"
-        if roots.stable > dim:
+        if roots.stable > roots.needed:
             reason = "many paths are stable, and none of the fastest is a function of the means"
         raise NoSaddlePath(reason, roots)
     slopes[np.ix_(priced, steered)] = found
@@ -124,7 +134,7 @@ def unconstrained_gains(d: Jacobians, found: SaddlePath, clock: Steady) -> tuple
     """
     dim = len(d.own_drift)
     closed, B = found.step.terms.right[:dim, :dim], d.push[:dim]
-    reach = sylvester(closed, closed.T, clock.step, clock.leak / clock.gamma)
+    reach = sparse_sylvester(closed, closed.T, clock.step, clock.leak / clock.gamma)
     gramian = reach(B @ found.step.inverse @ B.T)
     values, vectors = np.linalg.eig(gramian @ found.costate_slopes[:, :dim])
     return values.real, vectors

@@ -14,6 +14,7 @@ from mfg_tf.game.saddle_path import (
     NoSaddlePath,
     Roots,
     SaddlePath,
+    free_factors,
     saddle_path,
     unconstrained_gains,
 )
@@ -33,8 +34,8 @@ class GrowthPays(NoEquilibrium):
     def __init__(self, name: str) -> None:
         super().__init__(
             f"the state {name} grows by itself and no cost is quadratic in it, so a path on which "
-            "it grows pays more than any stable one. Such a path is solved only if its cost is "
-            "finite, in an affine game with additive noise and no Var or Std",
+            "it grows pays more than any stable one. Such a path is solved only if the discount "
+            "outweighs its growth, in an affine game with no Var or Std",
             f"add a cost such as {name}^2, or give a larger discount or a finite horizon",
             np.inf,
             is_too_long=False,
@@ -71,16 +72,26 @@ def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) ->
     return SaddlePath(widened((slopes + slopes.T) / 2, factors, factors), step, roots)
 
 
-def mean_solution(form: Form, jacobians: Jacobians, clock: Steady, what: str) -> SaddlePath:
-    """The mean's Λ and D on y, in `what` game these `jacobians` are of."""
+def mean_solution(
+    form: Form, jacobians: Jacobians, clock: Steady, what: str, *, factors_may_grow: bool = False
+) -> SaddlePath:
+    """The mean's Λ and D on y, in `what` game these `jacobians` are of.
+
+    If `factors_may_grow` at over half the discount rate, the caller checks that the cost is finite.
+    """
     is_planned = form.objective == "social"
+    line = form.discount if factors_may_grow else form.discount / 2
+    if form.discount:
+        check_factor_growth(form, jacobians, line)
     try:
         found = saddle_path(jacobians, form.states, is_planned, clock)
     except NoSaddlePath as error:
         whose = "optimum" if is_planned else "equilibrium"
-        remedy = error.remedy or "weaken the couplings" + ", give a discount" * (not form.discount)
+        remedy = "weaken the couplings" + ", give a discount" * (not form.discount)
         cause = f"{what} has no stationary {whose}, as {error}: {error.roots}"
         raise refusal(cause, f"{remedy}, or give a finite horizon") from None
+    if not form.discount:  # Only now is it known that no factor's growth is rounding.
+        check_factor_growth(form, jacobians, line)
     if not is_planned:
         return found
     is_convex = is_positive(found.step.curvature[None]).all()
@@ -92,6 +103,33 @@ def mean_solution(form: Form, jacobians: Jacobians, clock: Steady, what: str) ->
     if (np.abs(unseen.T @ cost) > UNCERTAIN * sizes.max(axis=0)).any():
         raise GrowthPays(_name_of(form, unseen))
     return found
+
+
+def check_factor_growth(form: Form, d: Jacobians, line: float) -> None:
+    """Refuses by name the fastest factor that no control moves, if its rate reaches the `line`."""
+    free = free_factors(d, form.states)
+    roots, modes = np.linalg.eig(d.drift[np.ix_(free, free)].T)
+    rates = growth(roots, form.step)
+    rate = rates.max(initial=-np.inf)
+    if rate < (1 - UNCERTAIN) * line:
+        return
+    place = free[np.abs(modes[:, rates.argmax()]).argmax()]
+    name = components(form.names.states | form.names.factors)[place]
+    how, more = f"at the rate {rate:.4g}", f"a discount over {2 * rate:.4g}"
+    if form.has_periods:
+        how = f"by the factor {np.exp(rate):.4g} a period"
+        more = f"a discount_factor under {np.exp(-2 * rate):.4g}"
+    why = "so its discounted value does not tend to 0"
+    if rate < (1 - UNCERTAIN) * form.discount:
+        why = (
+            "so its discounted square does not tend to 0. That is solved only in an affine game "
+            "with no Var or Std, where the equilibrium's cost is not quadratic in it, and "
+            "the discount outweighs its product with every slower variable"
+        )
+    raise refusal(
+        f"the factor {name} grows too fast: no control moves it, and it grows {how}, {why}",
+        f"make it grow more slowly, or give {more} or a finite horizon",
+    )
 
 
 def _least_running_cost(d: Jacobians) -> tuple[Array, Array]:

@@ -26,6 +26,9 @@ from mfg_tf.numerics.fixed_point import Correction, fixed_point
 from mfg_tf.numerics.spectra import fastest_growth, sylvester
 
 OUTGROWS_DISCOUNT = "its moments grow faster than the discount shrinks them"
+_NUDGE = 1e-10
+"""The relative change of the discount that makes a singular equation regular. A larger one leaves
+more for Newton's method to correct, and a smaller one magnifies rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,15 +149,29 @@ def _coefficients_of(equation: Equation) -> list[Array]:
     return [pick(series, 0) for series in equation.coefficients(np.zeros(1, int))]
 
 
-def _sparse_sylvester(
+def sparse_sylvester(
     left: Array, right: Array, step: float, shift: float
 ) -> Callable[[Array], Array]:
     """A Sylvester solver whose solution is exactly 0 wherever the patterns of zeros imply it.
 
     Schur's method would leave rounding there, which may be large in the units of those entries.
+    The equation may be singular in entries that stay 0, as it is in the square of a state that
+    grows at half the discount rate and has no quadratic cost. Otherwise it raises `LinAlgError`.
     """
     solve, reaches = sylvester(left, right, step, shift), (_reach(left), _reach(right))
-    return lambda side: np.where(reaches[0] @ (side != 0) @ reaches[1] > 0, solve(side), 0)
+
+    def solution(side: Array) -> Array:
+        is_reached = reaches[0] @ (side != 0) @ reaches[1] > 0
+        try:
+            return np.where(is_reached, solve(side), 0)
+        except np.linalg.LinAlgError:
+            nudge = _NUDGE * shift
+            found = np.where(is_reached, sylvester(left, right, step, shift + nudge)(side), 0)
+            if nudge * np.abs(found).max() > math.sqrt(_NUDGE) * np.abs(side).max():
+                raise
+            return found
+
+    return solution
 
 
 def _reach(matrix: Array) -> Array:
@@ -185,7 +202,7 @@ class _Corrections:
             rate = fastest_growth(left, clock.step) + fastest_growth(right, clock.step)
             if self.must_decay and not rate < clock.discount:
                 raise NumericalFailure(OUTGROWS_DISCOUNT)
-            solver = _sparse_sylvester(left, right, clock.step, clock.leak / clock.gamma)
+            solver = sparse_sylvester(left, right, clock.step, clock.leak / clock.gamma)
             self._last = left.tobytes() + right.tobytes(), solver
         try:
             change[np.ix_(rows, columns)] = self._last[1](residual[np.ix_(rows, columns)])

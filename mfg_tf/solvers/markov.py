@@ -11,13 +11,14 @@ from mfg_tf.arrays import Array, pick
 from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback
 from mfg_tf.game.clocks import Curve, Equation
+from mfg_tf.game.convexity import concave_terms
 from mfg_tf.game.deciders import Decider
 from mfg_tf.game.form import Form
 from mfg_tf.game.growth import GrowingOccupation
 from mfg_tf.game.laws import law_of, occupation_of
 from mfg_tf.game.mixed import MOST_MOMENTS, moment_count
 from mfg_tf.game.riccati import Jacobians
-from mfg_tf.game.stationary import refusal
+from mfg_tf.game.stationary import check_factor_growth, refusal
 from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
 from mfg_tf.solvers.coupled import CoupledRiccati, families
@@ -166,6 +167,9 @@ class StationaryMarkov:
                 break
         if growing:
             return growing
+        if failure is _NOT_FOUND and self.form.discount and not self.form.chain:
+            jacobians = Jacobians(*(x[0] for x in self.riccati.game.mean_jacobians(self.at)))
+            check_factor_growth(self.form, jacobians, self.form.discount / 2)
         raise refusal(*failure)
 
     def with_no_terminal_cost(self) -> Occupation | None:
@@ -178,12 +182,18 @@ class StationaryMarkov:
     def _better_path(self, decider: Decider) -> tuple[str, str]:
         """The cause, and a remedy."""
         (cost, *_) = (kind.running for kind in self.form.populations if kind.key in decider.keys)
-        return (
+        cause = (
             f"{cost.key}: no stationary Markov equilibrium was found: the Riccati equations have a "
             "stable solution, but against it this player does better over a long horizon by "
-            "letting the state grow",
-            "weigh their control more, or give a larger discount or a finite horizon",
+            "letting the state grow. A growing path is solved only if the discount outweighs its "
+            "growth, no cost is quadratic in it, and the game has no Var or Std"
         )
+        remedy = "add a cost on the square of that state"
+        if any(concave_terms(regime, np.zeros(1)) for regime in self.form.in_regimes):
+            remedy = "weigh their control more"
+        elif not self.riccati.game.has_additive_noise:
+            cause += ". A noise that multiplies a state adds to the growth of its square"
+        return cause, f"{remedy}, or give a larger discount or a finite horizon"
 
     def _terminal_units(self) -> Array:
         """`[dim, 1]`: a value's Hessian in each coordinate that is neither small nor large."""

@@ -19,9 +19,17 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import NoEquilibrium, NumericalFailure
 from mfg_tf.game.affine import AffineGame, Feedback, side_by_side
 from mfg_tf.game.form import Form
-from mfg_tf.game.laws import is_priced_by_moments, law_of, occupation_of
+from mfg_tf.game.growth import GrowingOccupation
+from mfg_tf.game.laws import is_priced_by_moments, law_of, occupation_of, stationary_law
 from mfg_tf.game.riccati import Jacobians
-from mfg_tf.game.stationary import GrowthPays, Stationary, mean_solution, own_solution, refusal
+from mfg_tf.game.stationary import (
+    GrowthPays,
+    Stationary,
+    check_factor_growth,
+    mean_solution,
+    own_solution,
+    refusal,
+)
 from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.game.terms import components
 from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
@@ -53,11 +61,14 @@ def _by_roots(form: Form) -> Stationary:
     clock = Steady(form.step, form.discount)
     game, own = AffineGame(form, clock), own_solution(form, clock)
     jacobians = Jacobians(*(series[0] for series in game.mean_jacobians(game.end)))
-    mean = mean_solution(form, jacobians, clock, "this affine game")
-    law = Occupation(game, Feedback(Constant(own.step.gain), Constant(mean.step.gain)))
+    mean = mean_solution(form, jacobians, clock, "this affine game", factors_may_grow=True)
+    law = stationary_law(game, Feedback(Constant(own.step.gain), Constant(mean.step.gain)))
+    if form.discount and not (law.pace.is_stable or isinstance(law, GrowingOccupation)):
+        check_factor_growth(form, jacobians, form.discount / 2)
     try:
         _ = law.covariance
     except NumericalFailure:
+        check_factor_growth(form, jacobians, form.discount / 2)
         raise _outgrows_discount(law) from None
     return Stationary(law, mean.roots)
 
@@ -101,6 +112,8 @@ class _VanishingDiscount:
         self.game = AffineGame(form, Steady(form.step, 0.0))
         self.rate = natural_rate(self.game)
         self._last_value: Array | None = None
+        self._least = math.inf
+        """The least discount rate that has been solved on the way to the limit."""
 
     def solve(self) -> Occupation:
         """Raises `NoEquilibrium`."""
@@ -108,8 +121,11 @@ class _VanishingDiscount:
         if not limit.exists_as_matrix():
             raise refusal(
                 "with no discount, no stationary equilibrium was found: the feedback of the "
-                "discounted game grows or does not settle as the discount vanishes",
-                "give a discount, or a finite horizon",
+                f"discounted game was still changing at a discount rate of {self._least:.2g}, the "
+                f"least that was solved beside the game's fastest rate of {self.rate:.4g}. Either "
+                "it has no limit as the discount vanishes, or a part of the game moves so much "
+                "more slowly than the rest that it cannot be told from one that stands still",
+                "give a discount or a finite horizon, or solve any such slow part as its own game",
             )
         gains = np.hsplit(limit.value, [self.form.dim])
         law = occupation_of(law_of(self.game, Feedback(*map(Constant, gains))))
@@ -152,7 +168,7 @@ class _VanishingDiscount:
         count = 0
         with contextlib.suppress(NoEquilibrium):
             for discount in vanishing_rates(rate):
-                law = self._discounted(discount)
+                law, self._least = self._discounted(discount), discount
                 yield side_by_side(*(curve(law.game.end) for curve in law.feedback))[0]
                 count += 1
         if count < 3:
