@@ -154,3 +154,53 @@ def test_a_grid_finds_its_steps_and_undoes_halving():
     assert grid.steps_at(np.array([0, 0.0999, 0.1, 0.5, 1])).tolist() == [0, 0, 1, 2, 3]
     np.testing.assert_allclose(grid.positions(np.array([0.05, 0.10005])), [0.5, 1.5])
     np.testing.assert_allclose(grid.continued(2.5).times[-2:], [1.8999, 2.7998])
+
+
+def without_spread(**game):
+    """All players are at the mean, so no comparison of their controls sees the gain."""
+    names = {"states": ["x"], "controls": ["u"], "dynamics": {"dx": "u * dt"}}
+    return mfg_tf.solve({"game": names | {"running_cost": "u^2 / 2"} | game, "report": False})
+
+
+def gains_at(solved, times):
+    means = solved.moments(times)["x", "mean"].to_numpy()
+    at, above = (solved.act({"t": times, "x": means + gap, "E[x]": means}) for gap in (0, 1))
+    return (at - above).u.to_numpy()
+
+
+@pytest.mark.parametrize("weight", [10, 100])
+def test_the_gain_is_right_near_a_heavy_terminal_cost(weight):
+    cost = f"{weight} * x^2 / 2 + x * tanh(E[x])"
+    solved = without_spread(initial={"x": 1}, terminal_cost=cost)
+    times = np.array([0, 0.85, 0.95, 0.99])
+    assert gains_at(solved, times) == pytest.approx(weight / (1 + weight * (1 - times)), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("weight", "expected"),
+    [("400", 20), ("1e3 / sqrt(pi) * exp(-((t - 0.37) * 1e3)^2)", 1 / 1.37)],
+)
+def test_the_gain_is_right_in_a_population_at_rest(weight, expected):
+    solved = without_spread(running_cost=f"u^2 / 2 + {weight} * x^2 / 2 + x * E[x]^3")
+    assert gains_at(solved, np.zeros(1)) == pytest.approx([expected], rel=0.002)
+
+
+def with_fast_factor(rate):
+    dynamics = {"dz": f"-{rate} * z * dt", "dx": "(u + z) * dt"}
+    cost = "x^2 / 2 + x * tanh(E[x])"
+    return without_spread(factors=["z"], initial={"z": 1}, dynamics=dynamics, terminal_cost=cost)
+
+
+@pytest.mark.parametrize("rate", [30, 100])
+def test_a_fast_decay_does_not_explode_on_the_chosen_steps(rate):
+    solved, multiples = with_fast_factor(rate), np.array([0.5, 1, 3])
+    assert solved.summary["status"] == "converged"
+    decayed = solved.moments(multiples / rate)["z", "mean"].to_numpy()
+    assert decayed == pytest.approx(np.exp(-multiples), rel=0.02)
+    # The factor pushes x by 1 / rate in all. The mean then ends at a third of that.
+    assert solved.summary["cost"] == pytest.approx(7 / 18 / rate**2, rel=1e-3)
+
+
+def test_a_decay_that_no_chosen_steps_can_follow_is_refused():
+    with pytest.raises(mfg_tf.InputError, match=r"decays at the rate 1e\+04.*10,000 steps"):
+        with_fast_factor(10_000)

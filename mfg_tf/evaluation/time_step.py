@@ -18,6 +18,7 @@ from mfg_tf.errors import NoEquilibrium, NumericalFailure, Undefined
 from mfg_tf.evaluation.affine.comparisons import feedback_gap
 from mfg_tf.evaluation.affine.costs import exact_costs, has_exact_cost
 from mfg_tf.evaluation.between_steps import BetweenSteps
+from mfg_tf.evaluation.gain_gap import gain_gap
 from mfg_tf.game.euler import euler
 from mfg_tf.game.law import Law
 from mfg_tf.game.problem import control
@@ -75,7 +76,9 @@ def missed_error(between: BetweenSteps, paths: int = 32) -> float:
     stride = -(-between.sample.means.shape[1] // paths)
     few = MeanPaths(*(values[:, ::stride] for values in between.sample))
     linear = Linearisation.of(Riccati.of(problem), few)
-    return compared(linear.on_steps(problem.grid.halved()), linear.on_steps(grid)).largest
+    halved, resolved = linear.on_steps(problem.grid.halved()), linear.on_steps(grid)
+    gaps = compared(halved, resolved).largest, gain_gap(halved.riccati, resolved.riccati)
+    return float(np.max(gaps))
 
 
 def with_missed(
@@ -186,6 +189,8 @@ class Gap(NamedTuple):
     """The control's at each step of the coarser grid, over its root mean square on the horizon."""
     of_mean_by_step: Array
     """The mean control's, over its own size at that step if that is larger."""
+    of_states_by_step: Array
+    """What each step adds to the gap in the mean state, over the range of that state."""
 
     @property
     def largest(self) -> float:
@@ -232,9 +237,13 @@ def compared(coarse: Linearisation, fine: Linearisation, least_cost: float = _NE
     weights = np.stack([widths, widths * np.exp(-problem.form.discount * problem.times[:-1])])
     energies = weights @ sizes
     typical = energies[0] / problem.grid.duration or 1.0
+    ends = close.means[np.append(shared, -1)]
+    ranges = np.ptp(close.means, axis=(0, 1)) + 1e3 * problem.resolution(close.means)
+    added = np.abs(np.diff(paths.means - ends, axis=0)) / np.where(ranges, ranges, np.inf)
     return Gap(
         _cost_gap(cost, fine_cost, least_cost * energies[1]),
         float(np.sqrt(weights @ squares / np.where(energies, energies, 1)).max()),
         np.sqrt(np.abs(squares) / typical),
         np.sqrt(np.abs(mean_squares) / np.maximum(sizes, typical)),
+        added.mean(axis=1).max(axis=1),
     )

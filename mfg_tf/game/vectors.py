@@ -24,7 +24,7 @@ class NotFinite(Undefined):
         playing = "" if controls is None else f" and the mean control {show(controls)}"
         super().__init__(
             f"{key} is not finite at t = {time:.4g}, m = {show(point)}{playing}; "
-            "define it for every m that the noise can reach"
+            "define it for every m that the mean can reach"
         )
         self.point = point
 

@@ -8,10 +8,11 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.errors import InputError
 from mfg_tf.evaluation.between_steps import BetweenSteps
+from mfg_tf.evaluation.gain_gap import gain_gaps_by_step
 from mfg_tf.evaluation.time_step import FAILURES, affine_step_error, compared, missed_error
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths
+from mfg_tf.game.slopes import MeanPaths, average_slopes
 from mfg_tf.game.time_grid import TimeGrid
 from mfg_tf.game.walks import paths_of
 from mfg_tf.solvers.affine import solve_affine
@@ -30,13 +31,34 @@ class StepTrial(NamedTuple):
     shares: Array | None = None
     """What each step adds to the error, up to a common factor."""
     local: Array | None = None
-    """The relative error of the mean control at each step."""
+    """The relative error at each step: the largest of those in the gain and, if they are not
+    random, in the mean control and the mean state."""
+    gain_error: float = 0.0
+    """The largest of the gain's."""
     path: MeanPaths | None = None
     """The mean's path, if it is not random."""
 
     @property
     def error(self) -> float:
         return self.seen + self.missed
+
+
+def lasting_decay(problem: Problem) -> float:
+    """The fastest rate at which the mean decays with no control, at most times.
+
+    A rate that holds only near the start does not count, so the lesser of two means' is taken.
+    """
+    start, rates = problem.initial.mean, []
+    controls = np.zeros([problem.steps, 1, problem.controls])
+    for mean in (start, start + 1 + np.abs(start)):
+        held = MeanPaths(np.tile(mean, [problem.steps + 1, 1, 1]), controls)
+        try:
+            with np.errstate(all="ignore"):
+                drifts = problem.matrices.A + average_slopes(problem, held).by_mean.drift
+                rates.append(np.median(-np.linalg.eigvals(drifts).real.min(axis=1)))
+        except (InputError, *FAILURES):
+            return 0.0
+    return float(min(rates))
 
 
 def try_steps(problem: Problem, earlier: StepTrial | None = None) -> StepTrial:
@@ -59,12 +81,16 @@ def _on_backbone(problem: Problem, earlier: StepTrial | None) -> StepTrial:
         start = earlier.path.at(earlier.grid.positions(grid.times))
     sample = paths_of(problem, best_affine(riccati, start).policy(riccati.full_gain))
     linear, between = Linearisation.of(riccati, sample), BetweenSteps(problem, sample)
+    halved = linear.on_steps(grid.halved())
     # A cost whose terms happen to cancel is no reason for more steps.
-    gap = compared(linear, linear.on_steps(grid.halved()), least_cost=1.0)
+    gap = compared(linear, halved, least_cost=1.0)
     try:
         missed, shares = missed_error(between), between.euler_errors
     except (InputError, *FAILURES):  # The verdict will say that the error is unknown.
         missed, shares = 0.0, np.zeros(grid.steps)
     shares = shares + 2 * gap.by_step * grid.widths / grid.duration
-    path = None if problem.epsilon else sample
-    return StepTrial(grid, 2 * gap.largest, missed, shares, 2 * gap.of_mean_by_step, path)
+    of_gain = 2 * gain_gaps_by_step(riccati, halved.riccati)
+    if problem.epsilon:  # A backbone is only a rough guide to a learnt control at any one time.
+        return StepTrial(grid, 2 * gap.largest, missed, shares, of_gain, of_gain.max())
+    local = np.max([of_gain, 2 * gap.of_mean_by_step, 2 * gap.of_states_by_step], axis=0)
+    return StepTrial(grid, 2 * gap.largest, missed, shares, local, of_gain.max(), sample)

@@ -9,7 +9,7 @@ from mfg_tf.errors import InputError
 from mfg_tf.game.form import Form
 from mfg_tf.game.problem import Problem
 from mfg_tf.game.time_grid import Steps
-from mfg_tf.learning.planning.step_trials import StepTrial, try_steps
+from mfg_tf.learning.planning.step_trials import StepTrial, lasting_decay, try_steps
 from mfg_tf.learning.planning.uneven_steps import UnevenSteps
 from mfg_tf.solvers.windows import Windows
 
@@ -22,8 +22,10 @@ class StepChoice:
     aim: float = 0.01
     """Euler's gap to continuous time, before any extrapolation."""
     local_aim: float = 0.1
-    """The same for the mean control at any one time, which extrapolation about squares."""
+    """The same for the gain and the means at any one time, which extrapolation about squares."""
     fewest: int = 11
+    cheap: int = 100
+    """So many even steps are preferred to fewer uneven ones."""
     growth: int = 4
     """How far Euler's first order is trusted, as a factor on the steps of a trial."""
 
@@ -43,6 +45,8 @@ class StepChoice:
             raise InputError("time_steps is missing; a black box has steps of its own, so add them")
         if self.most == FIRST_TRIAL:  # In so high a dimension, no trial is worth its time.
             return FIRST_TRIAL
+        if (stable := self._stable_steps(problem)) > problem.steps:
+            first, problem = stable, on_grid(stable)
         trial = try_steps(problem)
         while True:
             finer, wanted = self.growth * trial.grid.steps, trial.grid.steps * trial.seen / self.aim
@@ -51,10 +55,33 @@ class StepChoice:
             if steps <= finer or (is_hopeless and may_be_uneven):
                 break
             trial = try_steps(on_grid(_prime_from(finer)))
+        for_gain = trial.grid.steps * trial.gain_error / self.local_aim
+        if for_gain <= max(2 * steps, self.cheap) or not may_be_uneven:
+            steps = max(steps, for_gain)
         steps = min(_prime_from(steps), self.most)
+        # First order may not hold on fewer steps than were tried, where a fast decay can explode.
+        if steps < trial.grid.steps and try_steps(on_grid(steps)).seen > 2 * self.aim:
+            steps = trial.grid.steps
         if may_be_uneven and 2 * first < self.most:
             return self._even_or_not(on_grid, problem, trial, steps)
         return steps
+
+    def _stable_steps(self, problem: Problem) -> int:
+        """So many steps as follow the fastest decay that lasts for most of the horizon.
+
+        On steps over twice as long, Euler's scheme turns that decay into an explosion.
+        """
+        if problem.form.is_affine or problem.window:
+            return 0
+        rate = lasting_decay(problem)
+        steps = math.ceil(rate * problem.grid.duration)
+        if steps > 2 * self.most:
+            raise InputError(
+                f"a state of this game decays at the rate {rate:.3g}, which Euler's scheme follows "
+                f"only on about {steps:,} steps. At most {self.most:,} are chosen automatically, "
+                "so set time_steps, or replace that state by the value at which it settles"
+            )
+        return min(steps, self.most)
 
     def _even_or_not(
         self, on_grid: Callable[[Steps], Problem], problem: Problem, trial: StepTrial, steps: int
@@ -63,9 +90,7 @@ class StepChoice:
 
         Uneven steps are sought at half their number, and then halved, as Richardson's rule needs.
         """
-        # A backbone is only a rough guide to a learnt answer at any one time.
-        local_aim = math.inf if problem.epsilon else self.local_aim
-        search = UnevenSteps(self.most // 2, 2 * self.aim, local_aim)
+        search = UnevenSteps(self.most // 2, 2 * self.aim, self.local_aim)
         factor = trial.grid.steps / steps  # By first order, on all but what is missed.
         local = None if trial.local is None else factor * trial.local
         expected = search.shortfall(trial._replace(seen=factor * trial.seen, local=local))

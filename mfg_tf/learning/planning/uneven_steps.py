@@ -21,8 +21,8 @@ from mfg_tf.game.time_grid import Steps, TimeGrid
 from mfg_tf.learning.planning.step_trials import StepTrial, try_steps
 
 _AROUND_A_JUMP = np.array([-1e-9, 1e-13])
-"""Of the horizon: the ends of one very short step that holds a jump. So no other step has a value
-from the wrong side of it, and a feedback that is read between the steps jumps there too."""
+"""The ends of one very short step that holds a jump, as fractions of the horizon. So no other step
+has a value from the wrong side of it, and a feedback that is read between steps jumps there too."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class UnevenSteps:
     most: int
     aim: float
     local_aim: float
-    """The aim for the mean control at any one time."""
+    """The aim for the gain and the means at any one time."""
     most_rounds: int = 10
     most_parts: int = 8
     """One round divides a step in no more parts, since a coarse trial is a poor guide."""
@@ -81,11 +81,11 @@ class UnevenSteps:
 
     def _parts(self, trial: StepTrial, budget: int) -> Array:
         """How many new steps each one of the trial should become. It need not be a whole number."""
-        if trial.shares is None or trial.local is None or not trial.shares.any():
+        if trial.shares is None or trial.local is None:
             return np.full(trial.grid.steps, min(2, budget / trial.grid.steps))
         roots = np.sqrt(trial.shares)
-        wanted_error = trial.shares.sum() * np.clip(self.progress * self.aim / trial.error, 0.25, 4)
-        for_whole = roots * roots.sum() / wanted_error
+        kept = np.clip(self.progress * self.aim / (trial.error or self.aim / 8), 0.25, 4)
+        for_whole = roots * roots.sum() / (kept * trial.shares.sum() or 1)
         # An error in the control comes from its own step, and from those on either side.
         beside = np.pad(trial.local, 1)
         local = np.max([beside[:-2], trial.local, beside[2:]], axis=0)
