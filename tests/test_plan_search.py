@@ -112,3 +112,45 @@ def test_the_price_of_anarchy_never_compares_with_a_planner_who_pays_more(monkey
     result = mfg_tf.price_of_anarchy({"game": game, "time_steps": 4})
     least = np.min(MEANS**2 / 2 - MEANS + 100 * expit(4 * (9 - MEANS)))
     assert (result.nash_cost, result.social_cost) == pytest.approx((71.5, least), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [100, "infinite"])
+def test_the_planner_leaves_for_a_deeper_well_at_the_best_time(horizon):
+    def cost(first_means):
+        means = np.concatenate([[0], first_means, np.full(300, first_means[-1])])
+        rates = -np.exp(-(means**2)) - 3 * np.exp(-((means - 5) ** 2)) + 0.001 * means**2
+        paid = 0.9 ** np.arange(len(means) - 1) * (np.diff(means) ** 2 / 2 + rates[:-1])
+        return paid[: None if horizon == "infinite" else horizon].sum()
+
+    starts = [np.minimum(5 * np.arange(1, 11) / moves, 5) for moves in range(1, 6)]
+    best = min(minimize(cost, start).fun for start in starts)
+    wells = "u^2 / 2 - exp(-E[x]^2) - 3 * exp(-(E[x] - 5)^2) + 0.001 * x^2"
+    game = {"dynamics": {"x'": "x + u"}, "running_cost": wells, "discount_factor": 0.9}
+    assert planned(horizon=horizon, **game).summary["cost"] == pytest.approx(best, rel=1e-4)
+
+
+def test_the_planner_visits_two_wells_in_turn():
+    def cost(means):
+        wells = np.exp(-(((means - [2, -1]) / 0.3) ** 2))
+        return np.sum(np.diff(means, prepend=0) ** 2) / 2 - wells @ [10, 15]
+
+    solved = planned(
+        horizon=2,
+        dynamics={"x'": "x + u"},
+        running_cost="u^2 / 2 - 10 * t * exp(-((E[x] - 2) / 0.3)^2)",
+        terminal_cost="-15 * exp(-((E[x] + 1) / 0.3)^2)",
+    )
+    assert solved.summary["cost"] == pytest.approx(minimize(cost, [2, -1]).fun)
+
+
+@pytest.mark.parametrize(
+    ("game", "unit"),
+    [
+        ({"running_cost": "u^2 / 2 - 20 * exp(-((E[u] - 5) / 0.2)^2)"}, 1),
+        ({"terminal_cost": "-20e12 * exp(-((E[x] / 1e6 - 5) / 0.2)^2)"}, 1e12),
+    ],
+)
+def test_a_well_in_the_control_or_in_large_units_is_found(game, unit):
+    best = np.min(MEANS**2 / 2 - 20 * np.exp(-(((MEANS - 5) / 0.2) ** 2)))
+    assert planned(**game).summary["cost"] == pytest.approx(unit * best, rel=1e-5)

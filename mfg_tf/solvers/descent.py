@@ -28,6 +28,8 @@ _ROUNDING = 1e-13
 _SAME_COST = 1e-9
 """A cost that is lower by less than this share is the same minimum, or its mirror image."""
 _MOST_SEARCHES = 4
+_TRIAL_STEPS = 20
+"""A descent from another basin is given up if it has not beaten the best plan in so many steps."""
 
 
 class _Point(NamedTuple):
@@ -83,15 +85,18 @@ def _best_basin(riccati: Riccati, best: _Point, heartbeat: Callable[[], None]) -
             known = paths_of(quiet, searched.feedback.policy(gain))
             for start in PlanSearch(quiet, gain, known).starts():
                 with contextlib.suppress(Undefined):
-                    end = _descend(riccati, AffineFeedback(start, gain), heartbeat)
-                    if end.cost < best.cost - _SAME_COST * abs(end.cost):
+                    to_beat = best.cost - _SAME_COST * abs(best.cost)
+                    end = _descend(riccati, AffineFeedback(start, gain), heartbeat, to_beat)
+                    if end.cost < to_beat:
                         best = end
         if best is searched:
             break
     return best
 
 
-def _descend(riccati: Riccati, start: AffineFeedback, heartbeat: Callable[[], None]) -> _Point:
+def _descend(
+    riccati: Riccati, start: AffineFeedback, heartbeat: Callable[[], None], to_beat: float = np.inf
+) -> _Point:
     is_rough = bool(riccati.problem.epsilon)
     tolerance = newton.ROUGH if is_rough else newton.EXACT
     point, size, count = _play(riccati, start), np.inf, 0
@@ -100,6 +105,8 @@ def _descend(riccati: Riccati, start: AffineFeedback, heartbeat: Callable[[], No
         count, before = count + 1, size
         lower, size = _line_search(riccati, point)
         point = lower or point
+        if count >= _TRIAL_STEPS and point.cost > to_beat:
+            break
         if not lower or size <= tolerance or before <= size < newton.SETTLED:
             if not (way := escape(riccati, point.sample)):
                 break

@@ -12,8 +12,10 @@ a second, even one covers the distances that it leaves.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from mfg_tf.arrays import Array, matrix_root, quadratic
 from mfg_tf.game.bends import bends, curved_arguments
@@ -28,24 +30,36 @@ from mfg_tf.solvers.bounds import plan_costs, shifted, steady_rays
 from mfg_tf.solvers.newton import AffineFeedback
 
 _GROWING = 2.0 ** np.arange(-4, 13)
-"""The lengths of the first scan, over that at which a ray spends what the known plan costs."""
+"""The lengths of the first scan. At the length 1, a ray spends as much on control as the known
+plan costs in all."""
 _NEAR_BEND = 2.0 ** -np.arange(1, 12, 1.5)
 _PAST_BEND = np.concatenate([1 - _NEAR_BEND, [1], 1 + _NEAR_BEND, [2]])
 """More lengths for a ray that reaches a bend at the length 1. They crowd about it."""
 
 
+class _Target(NamedTuple):
+    """A ray is sought on which the `formula` is 0 at these `steps`."""
+
+    formula: Formula
+    steps: Array
+    returns: bool = False
+    """Whether the mean must then come back, to end where the known plan does."""
+
+
 @dataclass(frozen=True)
 class PlanSearch:
-    """Around a `known` noise-free path of the mean, which is played with the players' `gain`."""
+    """The search around a `known` path of the mean, with no noise and with the players' `gain`."""
 
     problem: Problem
     gain: Array
     known: MeanPaths
     even_lengths: int = 40
-    """Those of the second scan. More would find a narrower basin that no formula points to."""
+    """The number of lengths in the second scan. More would find a narrower basin that no formula
+    points to."""
     most_bends: int = 16
-    onsets: tuple[float, ...] = (1 / 16, 1 / 2)
-    """The shares of the steps from which a ray holds the mean at a bend of a running term."""
+    onset_ratio: int = 8
+    """A ray holds the mean at a bend of a running term from half of the horizon on. Others do so
+    from times that are each so many times earlier, down to the first step."""
     most_starts: int = 3
     """Each costs a descent by Newton's method."""
 
@@ -95,17 +109,20 @@ class PlanSearch:
         moves = self._play(sizes * offsets).plus(self.known, -1)
         return MeanPaths(*(np.nan_to_num(values / sizes, posinf=0, neginf=0) for values in moves))
 
-    def _targets(self, find: Callable[[Formula], list[Formula]]) -> list[tuple[Formula, Array]]:
-        """What is to `find` in the game's formulas, each with the steps at which to make it 0."""
+    def _targets(self, find: Callable[[Formula], list[Formula]]) -> list[_Target]:
+        """The targets for the expressions that `find` picks out of the costs and the drifts."""
         form, last = self.problem.form, self.problem.steps
         running = [cost.at_means for cost in form.running]
         running += [motion.drift for motion in form.motions.values()]
         at_end = [found for cost in form.terminal for found in find(cost.at_means)]
-        targets = [(found, np.array([last])) for found in at_end[: self.most_bends]]
+        targets = [_Target(found, np.array([last])) for found in at_end[: self.most_bends]]
+        onsets = np.unique(last // 2 // self.onset_ratio ** np.arange(6))
+        if form.has_periods:  # A descent cannot slide a move from one period to the next.
+            onsets = np.union1d(onsets, np.arange(min(last, 5)))
         for found in [found for formula in running for found in find(formula)][: self.most_bends]:
-            for onset in self.onsets:
-                steps = np.linspace(np.ceil(onset * (last - 1)), last - 1, 16)
-                targets.append((found, np.unique(steps.astype(int))))
+            targets += [_Target(found, _some_steps(onset, last - 1)) for onset in onsets]
+            if at_end:  # A plan may visit one well on its way to another.
+                targets.append(_Target(found, _some_steps(2 * last // 5, 3 * last // 5), True))
         return targets
 
     def _values(self, formula: Formula, steps: Array, paths: MeanPaths) -> Array:
@@ -121,7 +138,7 @@ class PlanSearch:
             return rays[0]
         moves = self._responses(steady)
         units = np.sqrt(self._unit / self._effort(moves.controls).clip(1e-300))
-        for argument, steps in targets:
+        for argument, steps, _ in targets:
             lengths = self._first_zeros(argument, steps[:1], moves, units)
             if np.isfinite(lengths).any():
                 ray = int(lengths.argmin())
@@ -157,28 +174,39 @@ class PlanSearch:
         weighted = self._weights[:, None, None] * (moves.controls @ problem.matrices.N)
         # In these coordinates, the shortest solution is the one that takes the least effort.
         whitening = matrix_root(np.einsum("kic,kjc->ij", weighted, moves.controls), -0.5)
-        rays = [self._to_zero(bend, steps, moves, whitening) for bend, steps in targets]
+        rays = [self._to_zero(target, moves, whitening) for target in targets]
         return np.einsum("ri,kic->krc", np.array(rays), basis)
 
     def _basis(self) -> Array:
-        """Offsets of one control over one span of time. Many controls get fewer spans."""
+        """Offsets of one control over one span of time. Early spans are short, for a quick move.
+
+        Many controls get fewer spans.
+        """
         steps, controls = self.problem.steps, self.problem.controls
-        ends = steps * np.array(
-            [1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1] if controls <= 8 else [0.25, 1]
-        )
+        if controls <= 8:
+            ends = np.append(steps * np.append(2.0 ** -np.arange(8), 3 / 4), np.arange(1, 7))
+        else:
+            ends = steps * np.array([1 / 4, 1])
         spans = np.unique(np.ceil(ends)).searchsorted(np.arange(steps), side="right")
         inside = spans[:, None] == np.unique(spans)
         return np.asarray(inside[:, :, None, None] * np.eye(controls)).reshape(steps, -1, controls)
 
-    def _to_zero(self, bend: Formula, steps: Array, moves: MeanPaths, whitening: Array) -> Array:
-        """The mix of the `moves` that brings an affine `bend` nearest to 0 at those `steps`."""
-        known, moves = _at_steps(self.known, steps), _at_steps(moves, steps)
+    def _to_zero(self, target: _Target, moves: MeanPaths, whitening: Array) -> Array:
+        """The mix of the `moves` that brings the `target`'s affine formula nearest to 0."""
+        bend, steps, returns = target
+        known, at_steps = _at_steps(self.known, steps), _at_steps(moves, steps)
         here = np.nan_to_num(self._values(bend, steps, known))
-        slopes = (np.nan_to_num(self._values(bend, steps, moves.plus(known))) - here).T @ whitening
-        return np.asarray(whitening @ np.linalg.lstsq(slopes, -here[0], rcond=1e-4)[0])
+        slopes = (np.nan_to_num(self._values(bend, steps, at_steps.plus(known))) - here).T
+        mixes = whitening
+        if returns:
+            mixes = whitening @ null_space(moves.means[-1].T @ whitening)
+        return np.asarray(mixes @ np.linalg.lstsq(slopes @ mixes, -here[0], rcond=1e-4)[0])
 
     def _scan(self, rays: Array, to_bends: int) -> tuple[Array, Array]:
-        """Rising lengths `[rays, lengths]` and their costs. The first rays lead `to_bends`."""
+        """Rising lengths `[rays, lengths]` along each ray, and the cost of the plan at each.
+
+        `to_bends` is the number of rays, at the front, that reach a bend at the length 1.
+        """
         efforts = self._effort(self._responses(rays).controls)[:, None]
         efforts = np.where(efforts > 0, efforts, self._unit)  # A bend may be on the known path.
         growing = np.sqrt(self._unit / efforts) * _GROWING
@@ -188,7 +216,8 @@ class PlanSearch:
         costs = self._costs(rays, lengths)
         # Half of the effort is left in the rest, since a cross term may repay some of it.
         floor = np.min(costs - efforts * lengths**2 / 2, initial=self._known_cost)
-        longest = np.minimum(np.sqrt(2 * (self._known_cost - floor) / efforts), growing[:, -1:])
+        affordable = np.sqrt(2 * (self._known_cost - floor) / efforts)
+        longest = np.minimum(affordable, lengths.max(axis=1, keepdims=True))
         even = longest * np.arange(self.even_lengths + 1) / self.even_lengths
         lengths, costs = np.hstack([lengths, even]), np.hstack([costs, self._costs(rays, even)])
         order = np.argsort(lengths, axis=1)
@@ -207,7 +236,10 @@ class PlanSearch:
         )
 
     def _beyond_ridges(self, lengths: Array, costs: Array) -> list[tuple[int, int]]:
-        """The cheapest places where the cost has under half of its steepest rise so far."""
+        """The cheapest places that lie past a ridge, each as a ray and a position along it.
+
+        A ray is past a ridge where its cost rises less than half as steeply as it has before.
+        """
         places, rounding = [], 1e-9 * abs(self._known_cost)
         for ray, (along, paid) in enumerate(zip(lengths, costs, strict=True)):
             rows = np.flatnonzero(np.isfinite(paid) & (np.diff(along, prepend=-1) > 1e-9 * along))
@@ -219,6 +251,12 @@ class PlanSearch:
                 beyond = rows[1:][is_beyond]
                 places.append((ray, int(beyond[paid[beyond].argmin()])))
         return sorted(places, key=lambda place: costs[place])[: 4 * self.most_starts]
+
+
+def _some_steps(first: int, last: int) -> Array:
+    """Steps from the `first` to the `last`: some evenly spaced, and more soon after the first."""
+    even, early = np.linspace(0, last - first, 16), np.geomspace(1, last - first + 1, 8) - 1
+    return np.asarray(first + np.unique(np.rint(np.append(even, early)).astype(int)))
 
 
 def _at_steps(paths: MeanPaths, steps: Array) -> MeanPaths:

@@ -63,6 +63,10 @@ class Windows:
     rough_step: float = 0.3
     longest_step: float = 0.9
     """Of the fastest mode. A head that would need longer steps is cut short."""
+    plan_horizon: float = 6.0
+    """The horizon on which a planner's other steady states are sought, times the discount rate."""
+    fewest_plan_steps: int = 60
+    most_plan_steps: int = 300
     control_gap: float = 1e-3
     """Of the control: how nearly the feedback that is held past a path's head must keep the
     population at its steady state. A smaller gap needs a longer window."""
@@ -73,7 +77,9 @@ class Windows:
             span = round_up(self.shown * (found := solve_stationary(form)).law.pace.relaxation)
             return replace(form, horizon=self._rounded(form, span), stationary=found)
         anchor, stretch = AnchorSearch()(form, form.initial.mean), 1
-        anchor = self._where_play_leads(anchor)
+        if not anchor.problem.epsilon and anchor.pace.of_mean.settles:
+            leads = self._where_plan_leads if anchor.problem.planner else self._where_play_leads
+            anchor = leads(anchor)
         for _ in range(self.most_trials):
             span, is_longest = self._span(anchor, stretch)
             can_settle = anchor.pace.of_mean.settles and not is_longest
@@ -130,10 +136,7 @@ class Windows:
         Play starts from rest, where the window's closure may be far from true and can send the
         path anywhere. So for selfish players its end counts only if that is nearer to the start.
         """
-        problem = anchor.problem
-        if problem.epsilon or problem.planner or not anchor.pace.of_mean.settles:
-            return anchor
-        span = self._span(anchor, 1)[0]
+        problem, span = anchor.problem, self._span(anchor, 1)[0]
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             window = self.closed(anchor, span, self._rough_steps(anchor, span))
             found = best_affine(Riccati.of(replace(window, window=None)))
@@ -142,6 +145,22 @@ class Windows:
                 start = problem.initial.mean
                 if other and rms(other.mean - start) < rms(anchor.mean - start):
                     return other
+        return anchor
+
+    def _where_plan_leads(self, anchor: Anchor) -> Anchor:
+        """A planner may do better at a steady state that is further from the start.
+
+        The closure at the `anchor` would hide that, so the search for a better plan is run on a
+        long horizon with nothing after it. The plan is read well before that horizon.
+        """
+        form, span = anchor.problem.form, self._span(anchor, 1)[0]
+        wanted = max(self.plan_horizon / form.discount, span) if form.discount else 4 * span
+        step = form.step or self.longest_step / anchor.pace.fastest
+        steps = int(np.clip(wanted / step, self.fewest_plan_steps, self.most_plan_steps))
+        span = steps * step if form.step else min(wanted, steps * step)
+        with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
+            found = best_affine(Riccati.of(euler(form.until(span), steps)))
+            return _nearer_anchor(anchor, found.path.means[2 * steps // 3, 0]) or anchor
         return anchor
 
     def closed(self, anchor: Anchor, span: float, steps: Steps) -> Problem:
