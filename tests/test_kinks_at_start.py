@@ -48,3 +48,9 @@ def test_a_target_with_a_kink_is_learnt():
     controls = found.act({"t": 1, "x": 0, "E[x]": 0, "z": [-1, 0, 1]})["u"]
     assert found.summary["status"] == "converged"
     np.testing.assert_allclose(controls, [control(z) for z in (-1, 0, 1)], atol=0.005)
+
+
+def test_a_cost_on_a_deviation_that_starts_at_zero_is_integrated_exactly():
+    game = {"states": ["x"], "controls": ["u"], "private_noises": ["B"]}
+    game |= {"dynamics": {"dx": "u * dt + dB"}, "running_cost": "u^2 / 2 + Std[x]"}
+    assert mfg_tf.solve({"game": game}).summary["cost"] == pytest.approx(2 / 3, rel=1e-7)

@@ -4,17 +4,20 @@ A player's cost is that of one at the mean, plus a term in the players' spread. 
 quadratic, its average over points that have the law's two moments is exact.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mfg_tf.arrays import Array, matrix_roots
 from mfg_tf.errors import Undefined
 from mfg_tf.game.affine import widened
-from mfg_tf.game.affinity import is_polynomial
-from mfg_tf.game.clocks import Curve, batches
+from mfg_tf.game.affinity import MOVING, is_polynomial
+from mfg_tf.game.clocks import Clock, Continuum, Curve, batches
 from mfg_tf.game.law import Law
 from mfg_tf.game.pace import lasting_weights
 from mfg_tf.game.sampling import sample_means
 from mfg_tf.game.steady import Occupation
+from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.normal_points import normal_points
 
 _REPLICATES, _NUMBERS = 16, 2**20
@@ -51,9 +54,22 @@ def _rates(law: Law, at: Array | None, points: Array) -> Array:
     return np.asarray(paid + np.stack([by_state[:, x].sum(1) for x, _ in form.blocks], -1)[:, None])
 
 
+def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
+    """The law's clock, with shorter panels near t = 0 if the running cost is not quadratic.
+
+    A standard deviation that starts at 0 grows like √t, which one long panel integrates badly.
+    """
+    clock, running = law.clock, law.form.mean_costs[0]
+    if not isinstance(clock, Continuum) or is_polynomial(running, 2, MOVING | {VARIANCES}):
+        return clock
+    first_width = np.diff(clock.mesh(inputs))[-1]
+    graded = clock.instants(first_width * 4.0 ** -np.arange(1, 6))
+    return replace(clock, edges=np.union1d(clock.edges, graded))
+
+
 def _weights(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
     """Instants, their discounted weights, and the horizon's."""
-    at, weights = law.clock.quadrature(inputs)
+    at, weights = _graded_clock(law, inputs).quadrature(inputs)
     if law.form.is_endless and not isinstance(law, Occupation):
         return at, lasting_weights(law.form, law.clock.times(at), weights), 0.0
     discounts = np.exp(-law.form.discount * np.append(law.clock.times(at), law.form.horizon))
