@@ -85,7 +85,7 @@ def price_of_anarchy(
         raise RunError(
             f"the planner's search ends at the cost {compared.social_cost:.6g}, above the "
             f"{compared.nash_cost:.6g} of selfish players, even when it starts from their "
-            "feedback; lower accuracy"
+            "feedback; set accuracy to a smaller value"
         )
     for name, one in solved.items():
         if one.summary["status"] != "converged":

@@ -29,11 +29,12 @@ _MOST_SWITCHES, _MOST_ENTRIES = 50_000, 32
 _MOST_COORDINATES = 400
 """The work grows with their cube, and past this it takes many minutes and gigabytes."""
 _SEEN = 1e-7
-"""Of a signal's range: how closely the panels follow it."""
+"""The panels follow a signal to within this fraction of its range."""
 _APART = 1e-12
-"""Of the horizon: switches that are nearer than this are one."""
+"""Switches that are nearer than this fraction of the horizon count as one."""
 _BESIDE = 1e-11
-"""Of the horizon: how far from a landmark a formula is looked at. A narrower pulse is missed."""
+"""A formula is looked at this fraction of the horizon away from a landmark. A narrower pulse is
+missed."""
 _STEPS = COMPARISONS | {"sign", "floor", "ceil"}
 
 

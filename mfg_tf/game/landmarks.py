@@ -18,7 +18,7 @@ _ZOOM_POINTS, _ZOOMS = 17, 10
 _MOST_NUMBERS = 2**24
 """A part with more entries than this over the scan is not searched, since it would take seconds."""
 _FLAT = 1e-12
-"""Of a part's size: a turn that is smaller than this is rounding."""
+"""A turn that is smaller than this fraction of a part's size is rounding."""
 
 
 def values_in_time(node: Formula, times: Array) -> Array:

@@ -28,13 +28,14 @@ from mfg_tf.solvers.solutions import Solution
 from mfg_tf.solvers.windows import Windows, stepped
 
 _ON_PATH = 1e-3
-"""Of each coordinate's range: so near the path, the tangent's error is under the time step's."""
+"""A mean is on the path if it is within this fraction of each coordinate's range. So near to it,
+the tangent's error is under the time step's."""
 _AIM = 0.03
 """Euler's error on the new steps. Extrapolation about squares it, and fewer steps are quicker."""
 _LARGEST_ERROR = 0.05
 """An answer whose time step's error is larger is not given."""
 _LAST_MOMENT = 1 - 1e-6
-"""Of the horizon: the control at the horizon itself is that of a game which starts just before."""
+"""The control at the horizon itself is that of a game which starts at this fraction of it."""
 
 
 def is_along_path(solution: Solution) -> bool:
@@ -50,7 +51,8 @@ def is_along_path(solution: Solution) -> bool:
     gain, mean_gain = (curve(law.clock.quadrature([])[0]) for curve in law.feedback)
     if not np.allclose(gain, mean_gain[..., :-1], rtol=1e-9, atol=0):
         return False
-    # So do they if the couplings cancel, and only the solver tells the two apart.
+    # The two gains are also equal if the couplings merely cancel. The solver gives a caveat only
+    # for a pole, which tells the two cases apart.
     return bool(solve_affine(form, int(law.game.end[0]) or None).caveats)
 
 

@@ -25,7 +25,7 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
     form, labels, given = solution.form, Labels.of(solution.form), _columns(points)
     frame, needed = given.columns, labels.states + labels.means
     read = np.any([_read(one) for one in solution.in_regimes], axis=0)
-    is_read = dict(zip(needed, read, strict=True)) | {"t": not form.is_stationary}
+    is_read = dict(zip(needed, read, strict=True)) | {"t": not form.is_endless}
     is_read |= {"regime": True} if form.chain else {}
     for name in (name for name, is_needed in is_read.items() if is_needed and name not in frame):
         spare = [one for one in map(str, frame) if one not in is_read]

@@ -30,12 +30,12 @@ _ROWS = 2**21
 """The steps × paths on which the two feedbacks are compared. That gives the odds to about 1%."""
 _WRONG_ODDS = (
     "the population splits, and {:.0%} of the paths end on the upper side, where the equilibrium "
-    "sends {:.0%}; lower accuracy"
+    "sends {:.0%}; set accuracy to a smaller value"
 )
 _UNKNOWN_ODDS = (
     "the population splits, and under so little noise the odds are uncertain: {share:.0%} of the "
     "paths end on the upper side, and the equilibrium may send {low:.0%} to {high:.0%}; "
-    "lower accuracy"
+    "set accuracy to a smaller value"
 )
 _LOST_SPLIT = (
     "the population split at epsilon = {:g}, and nearly all of it now ends on one side. Under so "
@@ -45,7 +45,8 @@ _SEVERAL_PEAKS = (
     "the terminal mean has several peaks: {share:.0%} of the paths end on the upper side"
 )
 _SEVERAL_PATHS = (
-    "the population splits as the noise vanishes, so this path is one of several selected"
+    "the population splits as the noise vanishes, so this path is one of several that a vanishing "
+    "noise selects"
 )
 
 

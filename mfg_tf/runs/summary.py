@@ -88,9 +88,12 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stop: Stop) -> list
     is_fallback = last.sampling == "exact" and problem.form.is_affine and job.chose_steps
     gap = verdict.time_step_error
     if (is_fallback or job.is_continuous) and (gap is None or not gap < config.tolerance):
+        found = "could not be estimated" if gap is None else f"is about {gap:.1%}"
         objections.append(
             "no steps were asked for, and the answer is not seen to be within the tolerance of "
-            "continuous time" + ": set time_steps, to solve Euler's game" * (not problem.window)
+            f"continuous time, since the time step's error {found}"
+            + ": set time_steps, to solve Euler's game"
+            * (not problem.window)
         )
     if verdict.saddle_gain:
         objections.append(
