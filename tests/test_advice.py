@@ -66,7 +66,7 @@ def test_a_tolerance_under_the_rounding_is_raised():
     ("config", "settings", "key"),
     [
         (WAVY, {"adam.learning_rate": 1000, "iterations": 8}, "adam.learning_rate"),
-        (equations(terminal_cost="x * (40 * E[x] + sin(E[x]))"), {"algorithm": 2}, "method"),
+        (equations(terminal_cost="x * (400 * E[x] + sin(E[x]))"), {"algorithm": 2}, "method"),
     ],
 )
 def test_following_the_advice_ends_a_divergence(config, settings, key):

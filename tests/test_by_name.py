@@ -82,8 +82,9 @@ def test_moments_are_exact_for_affine_names_and_simulated_for_others(chase):
     for name, figures in exact.items():
         np.testing.assert_allclose(found[name][["mean", "std", "spread"]].T, figures, atol=1e-8)
     level = np.exp(z + std**2 / 2)
+    # The level starts at 20, and so has 20 times the rounding that is allowed in z above.
     np.testing.assert_allclose(
-        found["level"].T, [level, level * np.sqrt(np.expm1(std**2)), 0 * z], rtol=0.03, atol=1e-9
+        found["level"].T, [level, level * np.sqrt(np.expm1(std**2)), 0 * z], rtol=0.03, atol=2e-7
     )
     np.testing.assert_allclose(found["square", "mean"], mean**2 + spread**2, rtol=1e-7)
     assert found["square", "spread"].iloc[0] == pytest.approx(np.sqrt(64 / 45), rel=0.05)

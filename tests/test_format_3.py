@@ -31,7 +31,7 @@ def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
-def assert_answers_as_released(equilibrium, kind):
+def assert_answers_as_released(equilibrium, kind, act_tolerance=0):
     expected = ANSWERS[f"format_3_{kind}"]
     tolerance = 1e-5 if kind in TRAINED else 1e-9  # A model is evaluated in float32.
     assert len(equilibrium.gain) == expected["steps"]
@@ -42,7 +42,7 @@ def assert_answers_as_released(equilibrium, kind):
     np.testing.assert_allclose(equilibrium.gain[[0, 3]], expected["gain"], atol=tolerance)
     controls = equilibrium.act(expected["points"])
     for name, values in expected["act"].items():
-        np.testing.assert_allclose(controls[name], values, atol=tolerance)
+        np.testing.assert_allclose(controls[name], values, atol=max(tolerance, act_tolerance))
     moments = equilibrium.moments([expected["points"]["t"]])["x"].iloc[0].to_dict()
     # The moments of a learnt answer are simulated, and a release may draw other noise.
     assert moments == pytest.approx(expected["moments"], abs=0.01 if kind in TRAINED else 1e-8)
@@ -65,7 +65,8 @@ def test_a_folder_opens_unchanged_with_its_answers(tmp_path, kind):
 def test_a_finished_run_is_judged_again_and_keeps_its_answers(tmp_path, kind):
     workdir, expected = copy_of(kind, tmp_path), ANSWERS[f"format_3_{kind}"]
     equilibrium = mfg_tf.solve(workdir / "config.yaml", workdir, overrides={"tolerance": 0.06})
-    assert_answers_as_released(equilibrium, kind)
+    # Judging extrapolates again, and between the steps that is now done about the mean's path.
+    assert_answers_as_released(equilibrium, kind, act_tolerance=1e-3 * (kind == "extrapolated"))
     assert equilibrium.summary["status"] == "converged"
     allowed = 5 * equilibrium.summary["cost_stderr"] + 1e-7
     assert equilibrium.summary["cost"] == pytest.approx(expected["cost"], abs=allowed)

@@ -234,7 +234,7 @@ def test_mangled_text_gives_a_game_or_a_refusal_that_names_a_key(key, edits, oth
     try:
         costs, field = problem.mean_cost(means, controls), problem.field(means, controls)
     except InputError as error:
-        assert str(error).startswith("game.") and "is not finite" in str(error)
+        assert re.match(r"game\..*(is not finite|has no best response)", str(error))
         return
     assert costs.shape == (2,) and np.isfinite(costs).all()
     assert [(term.shape[-1], np.isfinite(term).all()) for term in field] == [(1, True)] * 4

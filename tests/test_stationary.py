@@ -213,7 +213,9 @@ def test_a_learnt_run_in_continuous_time_is_continued_evaluated_and_exported(hor
     served = tf.saved_model.load(tmp_path / "model").intercept(3, [[0.5]])
     assert served.numpy() == pytest.approx(found.intercept(3, 0.5), rel=1e-5)
     again = mfg_tf.solve(config | {"iterations": 1, "start_from": found})
-    assert again.intercept(3, 0.5) == pytest.approx(served.numpy(), abs=0.05)
+    # On the short horizon the mean is still near −1 at this step, and nothing is learnt at 0.5.
+    mean, gap = (0.5, 0.05) if horizon == "infinite" else (-0.5, 0.02)
+    assert again.intercept(3, mean) == pytest.approx(found.intercept(3, mean), abs=gap)
 
 
 def test_the_price_of_anarchy_for_ever():
