@@ -125,7 +125,7 @@ def test_only_a_run_that_meets_the_cap_says_so(monkeypatch, is_capped):
 def test_the_run_names_its_steps_and_keeps_them(tmp_path, monkeypatch):
     output = run("train", "--config=charging", f"--workdir={tmp_path}", "--set=report=false").stdout
     steps = (first := mfg_tf.load(tmp_path)).config.time_steps
-    assert f"in continuous time, extrapolated from {steps} steps" in output.splitlines()[0]
+    assert f"in continuous time, extrapolated from {steps} uneven steps" in output.splitlines()[0]
     np.testing.assert_array_equal(mfg_tf.solve(tmp_path / "config.yaml").gain, first.gain)
     monkeypatch.setattr(StepChoice, "choose", lambda *_: 11)
     again = mfg_tf.solve("charging", tmp_path, overrides={"tolerance": 0.04})
