@@ -14,11 +14,11 @@ from mfg_tf.game.affine import Feedback, block_diagonal, widened
 from mfg_tf.game.affinity import is_polynomial
 from mfg_tf.game.law import Law
 from mfg_tf.game.steady import Constant
-from mfg_tf.game.stepping import spectral_radius
 from mfg_tf.game.switching import Switching
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.formulas import MEANS
-from mfg_tf.numerics.modes import ROUNDING, dependencies, product, without_rounding
+from mfg_tf.numerics.modes import ROUNDING, product, without_rounding
+from mfg_tf.numerics.spectra import dependencies, spectral_radius
 
 _SMALL_TERM, _SMALL_EFFECT, _NO_EFFECT = 1e-11, 1e-9, 1e-14
 """A term of a control is the solver's rounding if it is under the first share of that control, and

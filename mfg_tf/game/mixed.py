@@ -16,7 +16,7 @@ from mfg_tf.game.clocks import Curve, Equation
 from mfg_tf.game.law import Law
 from mfg_tf.game.moment_system import MomentSystem, initial_second_moments, over_regimes
 from mfg_tf.game.pace import Pace
-from mfg_tf.game.steady import Constant, Occupation, Steady
+from mfg_tf.game.steady import OUTGROWS_DISCOUNT, Constant, Occupation, Steady
 from mfg_tf.game.switching import Switching
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.modes import Modes
@@ -197,7 +197,7 @@ class MixedOccupation(MixedLaw, Occupation):
             return Modes(operator, self.clock.step).average(start)
         line = self.form.discount / 2 - UNCERTAIN * self.pace.fastest
         if not growth(self.pace.roots, self.clock.step).max() < line:
-            raise NumericalFailure("its moments grow faster than the discount shrinks them")
+            raise NumericalFailure(OUTGROWS_DISCOUNT)
         steady = Steady(self.clock.step, self.form.discount)
         return np.linalg.solve(np.eye(len(start)) - steady.gamma / steady.leak * operator, start)
 

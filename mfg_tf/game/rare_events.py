@@ -10,8 +10,8 @@ import numpy as np
 from mfg_tf.arrays import Array
 from mfg_tf.game.law import Law
 from mfg_tf.game.shocks import players_behind
-from mfg_tf.game.stepping import spectral_radius
 from mfg_tf.game.switching import Switching
+from mfg_tf.numerics.spectra import spectral_radius
 
 _RARE = 0.02
 """An event is rare if fewer than this share of the paths have it within the shortest time that

@@ -20,7 +20,7 @@ from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.clocks import Equation
 from mfg_tf.game.riccati import Elimination, Jacobians, eliminate
 from mfg_tf.game.steady import Steady, sparse_sylvester
-from mfg_tf.numerics.spectra import UNCERTAIN, growth
+from mfg_tf.numerics.spectra import UNCERTAIN, growth, spectral_radius
 
 
 class Roots(NamedTuple):
@@ -149,7 +149,7 @@ def _least_norm(F: Array, size: int) -> float:
     try:
         eliminated = np.linalg.solve(F[size:, size:], F[size:, :size])
         sizes = np.abs(F[:size, :size]) + np.abs(F[:size, size:]) @ np.abs(eliminated)
-        return float(np.abs(np.linalg.eigvals(sizes)).max(initial=0))
+        return float(spectral_radius(sizes))
     except np.linalg.LinAlgError:
         return 0.0
 

@@ -15,15 +15,9 @@ from mfg_tf.game.form import Form
 from mfg_tf.game.law import Law
 from mfg_tf.game.pieces import total_size
 from mfg_tf.game.shocks import players_behind
-from mfg_tf.game.stepping import (
-    DRIFT_STEP,
-    flows,
-    half_flows,
-    spectral_radius,
-    step_points,
-    subdivided,
-)
+from mfg_tf.game.stepping import DRIFT_STEP, flows, half_flows, step_points, subdivided
 from mfg_tf.language.formulas import COMMON_NOISE, MEAN_CONTROLS, MEANS, OWN
+from mfg_tf.numerics.spectra import spectral_radius
 
 _LARGEST_CHANGE = 0.005
 """The most that a noise's size may change over a step, in relative mean square. Euler's rule leaves

@@ -7,8 +7,9 @@ import numpy as np
 from mfg_tf.arrays import Array, pick
 from mfg_tf.game.form import Form
 from mfg_tf.game.scaled import own_slopes_at
-from mfg_tf.game.stepping import DRIFT_STEP, NOISE_STEP, check_step_count, spectral_radius
+from mfg_tf.game.stepping import DRIFT_STEP, NOISE_STEP, check_step_count
 from mfg_tf.game.vectors import Vector
+from mfg_tf.numerics.spectra import spectral_radius
 
 
 class MeanPath(NamedTuple):

@@ -21,15 +21,9 @@ from mfg_tf.game.law import Law
 from mfg_tf.game.rare_events import RareEvents
 from mfg_tf.game.sampling import has_gaussian_mean
 from mfg_tf.game.shocks import Shock, Shocks
-from mfg_tf.game.stepping import (
-    DRIFT_STEP,
-    NOISE_STEP,
-    graded_points,
-    half_flows,
-    spectral_radius,
-    step_points,
-)
+from mfg_tf.game.stepping import DRIFT_STEP, NOISE_STEP, graded_points, half_flows, step_points
 from mfg_tf.game.switching import Switching
+from mfg_tf.numerics.spectra import spectral_radius
 
 _COMPENSATOR_STEP = 10.0
 """The longest step, in time constants of the mean effect of jumps that multiply. A step takes that

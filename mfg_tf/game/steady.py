@@ -23,7 +23,7 @@ from mfg_tf.game.law import Law
 from mfg_tf.game.pace import Pace
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.fixed_point import Correction, fixed_point
-from mfg_tf.numerics.spectra import fastest_growth, sylvester
+from mfg_tf.numerics.spectra import dependencies, fastest_growth, sylvester
 
 OUTGROWS_DISCOUNT = "its moments grow faster than the discount shrinks them"
 _NUDGE = 1e-10
@@ -158,7 +158,8 @@ def sparse_sylvester(
     The equation may be singular in entries that stay 0, as it is in the square of a state that
     grows at half the discount rate and has no quadratic cost. Otherwise it raises `LinAlgError`.
     """
-    solve, reaches = sylvester(left, right, step, shift), (_reach(left), _reach(right))
+    solve = sylvester(left, right, step, shift)
+    reaches = [dependencies(matrix).astype(float) for matrix in (left, right)]
 
     def solution(side: Array) -> Array:
         is_reached = reaches[0] @ (side != 0) @ reaches[1] > 0
@@ -172,14 +173,6 @@ def sparse_sylvester(
             return found
 
     return solution
-
-
-def _reach(matrix: Array) -> Array:
-    """1 where some power of the `matrix` may be nonzero, and 0 elsewhere."""
-    reach = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
-    for _ in range(len(matrix).bit_length()):
-        reach = np.sign(reach @ reach)
-    return reach
 
 
 class _Corrections:

@@ -42,10 +42,6 @@ def check_step_count(count: float, duration: float) -> None:
         )
 
 
-def spectral_radius(matrices: Array) -> Array:
-    return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1, initial=0))
-
-
 def step_points(law: Law, at: Array, density: Callable[[Array], Array], size: int) -> Array:
     """The ends of the steps, in the order of time, from time 0 to the last of `at` and among them.
 

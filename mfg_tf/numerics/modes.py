@@ -134,13 +134,6 @@ class Modes:
         return np.asarray((left @ covariance @ left.conj().T).real)
 
 
-def dependencies(matrix: Array) -> Array:
-    """`[i, j]` tells whether coordinate i depends on j, directly or not. Each depends on itself."""
-    from scipy.sparse.csgraph import shortest_path
-
-    return np.asarray(np.isfinite(shortest_path(matrix != 0, unweighted=True)))
-
-
 def _connected_blocks(matrix: Array) -> list[Array]:
     """The strongly connected components, each before all those that it depends on."""
     from graphlib import TopologicalSorter

@@ -28,6 +28,24 @@ def fastest_growth(matrix: Array, step: float) -> float:
     return float(growth(np.linalg.eigvals(matrix), step).max(initial=-np.inf))
 
 
+def spectral_radius(matrices: Array) -> Array:
+    return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1, initial=0))
+
+
+def second_moment_drift(matrix: Array, step: float) -> Array:
+    """The matrix of the system that the entries of z zᵀ follow, row after row."""
+    unit = np.eye(len(matrix))
+    return np.asarray(np.kron(matrix, unit + step * matrix) + np.kron(unit, matrix))
+
+
+def dependencies(matrix: Array) -> Array:
+    """`[i, j]` tells whether coordinate i depends on j, directly or not. Each depends on itself."""
+    reach = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
+    for _ in range(len(matrix).bit_length()):
+        reach = np.sign(reach @ reach)
+    return reach > 0
+
+
 def sylvester(left: Array, right: Array, step: float, shift: float) -> Callable[[Array], Array]:
     """From C to the X with shift X − left X − X right − Δ left X right = C, by Schur's forms."""
     from scipy.linalg import matrix_balance, schur

@@ -14,6 +14,7 @@ from mfg_tf.game.closed_loop import ClosedLoop
 from mfg_tf.game.moment_system import MomentSystem, over_regimes
 from mfg_tf.numerics.expansions import Expansion, Term
 from mfg_tf.numerics.modes import ROUNDING, Modes, product, without_rounding
+from mfg_tf.numerics.spectra import second_moment_drift
 
 _MOST_MOMENTS = 2500
 """The second moments are one dense system, whose work grows with the cube of their number."""
@@ -123,9 +124,9 @@ class AffineLimits:
             return [[Expansion([Term(entry)], bool(step)) for entry in row] for row in settled]
         # Lyapunov's equation, on the entries of the covariance and a constant.
         kept = np.setdiff1d(loop.inputs(rows), rows.shape[1] - 1)
-        drift, unit = loop.drifts[0][np.ix_(kept, kept)], np.eye(len(kept))
+        drift = loop.drifts[0][np.ix_(kept, kept)]
         gained, first = (x[kept] @ x[kept].T for x in (loop.additive_noise, loop.initial_noise))
-        operator = np.kron(drift, unit + step * drift) + np.kron(unit, drift)
+        operator = second_moment_drift(drift, step)
         operator = widened(np.column_stack([operator, gained.ravel()]), 1)
         products = widened(np.kron(rows[:, kept], rows[:, kept]), 0, 1)
         entries = Modes(operator, step).expansions(products, np.append(first, 1))

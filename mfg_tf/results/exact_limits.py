@@ -23,13 +23,12 @@ from mfg_tf.game.closed_loop import ClosedLoop
 from mfg_tf.game.higher_moments import HigherMoments
 from mfg_tf.game.laws import in_time, law_of
 from mfg_tf.game.moment_system import over_regimes
-from mfg_tf.game.stepping import spectral_radius
 from mfg_tf.game.vectors import Unchecked, Vector
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
 from mfg_tf.numerics.modes import ROUNDING, Modes, without_rounding
 from mfg_tf.numerics.polynomials import TooManyTerms
-from mfg_tf.numerics.spectra import fastest_growth
+from mfg_tf.numerics.spectra import fastest_growth, second_moment_drift, spectral_radius
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
 from mfg_tf.results.arguments import Composite
 from mfg_tf.results.gaussian_limits import GaussianLimit
@@ -239,10 +238,9 @@ class ExactLimits:
             except Undefined:  # No path goes there.
                 return 0 * game.loading(at, self.form.initial.mean[None])[0]
 
-        drift, unit = self.loop.drifts[0][np.ix_(inputs, inputs)], np.eye(len(inputs))
+        operator = second_moment_drift(self.loop.drifts[0][np.ix_(inputs, inputs)], self.loop.step)
         for side in (1, -1):
             noises = np.stack([slopes(j, side)[:, own] for j in own], axis=-1)
-            operator = np.kron(drift, unit + self.loop.step * drift) + np.kron(unit, drift)
             if fastest_growth(operator + sum(np.kron(x, x) for x in noises), self.loop.step) >= 0:
                 raise UnknownLimit(
                     "it depends on a noise that is not affine, and that grows so fast with the "

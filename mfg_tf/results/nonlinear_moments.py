@@ -12,9 +12,10 @@ from mfg_tf.game.higher_moments import HigherMoments
 from mfg_tf.game.law import Law
 from mfg_tf.game.mixed import MixedLaw
 from mfg_tf.game.shocks import Impulse
-from mfg_tf.game.stepping import flows, spectral_radius, step_points
+from mfg_tf.game.stepping import flows, step_points
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.polynomials import TooManyTerms
+from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.results.arguments import Composite
 from mfg_tf.results.gaussian_integrals import GaussianLaw, gaussian_integrals
 from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name

@@ -31,6 +31,7 @@ from mfg_tf.game.problem import EVERY_STEP, Problem
 from mfg_tf.game.riccati import Riccati, eliminate, inverted
 from mfg_tf.game.slopes import MeanPaths, Slopes, average_slopes, drift_curvature
 from mfg_tf.game.terms import Field
+from mfg_tf.numerics.spectra import spectral_radius
 
 _SINGULAR = 1e-9
 """J is singular when a singular value is under this share of the largest of its two terms."""
@@ -251,4 +252,4 @@ def _growth(closed: Array) -> float:
     with np.errstate(all="ignore"):
         for matrix in closed[1:]:
             product = matrix @ product
-    return float(np.abs(np.linalg.eigvals(product)).max()) if np.isfinite(product).all() else np.inf
+    return float(spectral_radius(product)) if np.isfinite(product).all() else np.inf

@@ -16,6 +16,7 @@ from mfg_tf.arrays import Array
 from mfg_tf.errors import NumericalFailure
 from mfg_tf.game.steady import Steady
 from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.spectra import spectral_radius
 
 _SETTLED, _NEAR = 0.02, 0.1
 """Distances between feedbacks: the change under which Newton's method is tried, and the most that
@@ -65,7 +66,7 @@ class LongHorizons:
         shift = (math.expm1(half) if self.clock.step else half) + 1 / horizon
         with contextlib.suppress(np.linalg.LinAlgError):
             change = np.linalg.solve(shift * np.eye(len(second)) - second, second - first)
-            return float(np.abs(np.linalg.eigvals(change)).max(initial=0))
+            return float(spectral_radius(change))
         return math.inf
 
     def values(self, terminal: Array) -> Iterator[Reached]:

@@ -20,6 +20,7 @@ from mfg_tf.game.mixed import MOST_MOMENTS, moment_count
 from mfg_tf.game.riccati import Jacobians
 from mfg_tf.game.stationary import check_factor_growth, refusal
 from mfg_tf.game.steady import Constant, Occupation, Steady
+from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.solvers.backward import Breakdown, regular_gain, solve_backward
 from mfg_tf.solvers.coupled import CoupledRiccati, families
 from mfg_tf.solvers.horizons import LongHorizons
@@ -92,14 +93,10 @@ def natural_rate(game: AffineGame) -> float:
             drift, push, _, own_push, M, _, _, N = (series[0] for series in jacobians)
             pulled = (push[: form.dim] * _inverse_weights(N)) @ own_push.T @ M[:, : form.dim]
             rates += [
-                _spectral_radius(drift[: form.dim, : form.dim]),
-                math.sqrt(_spectral_radius(pulled)),
+                float(spectral_radius(drift[: form.dim, : form.dim])),
+                math.sqrt(spectral_radius(pulled)),
             ]
     return max(rates) or 1.0
-
-
-def _spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
 
 
 def _inverse_weights(N: Array) -> Array:

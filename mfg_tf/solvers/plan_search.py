@@ -15,7 +15,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from mfg_tf.arrays import Array, matrix_root, quadratic
 from mfg_tf.game.bends import bends, curved_arguments
@@ -193,6 +192,8 @@ class PlanSearch:
 
     def _to_zero(self, target: _Target, moves: MeanPaths, whitening: Array) -> Array:
         """The mix of the `moves` that brings the `target`'s affine formula nearest to 0."""
+        from scipy.linalg import null_space
+
         bend, steps, returns = target
         known, at_steps = _at_steps(self.known, steps), _at_steps(moves, steps)
         here = np.nan_to_num(self._values(bend, steps, known))

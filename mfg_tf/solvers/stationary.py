@@ -32,6 +32,7 @@ from mfg_tf.game.stationary import (
 )
 from mfg_tf.game.steady import Constant, Occupation, Steady
 from mfg_tf.game.terms import components
+from mfg_tf.numerics.spectra import second_moment_drift
 from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
 from mfg_tf.solvers.markov import StationaryMarkov, natural_rate
 
@@ -78,8 +79,7 @@ def _outgrows_discount(law: Occupation, most_coordinates: int = 40) -> NoEquilib
     form, at = law.form, law.game.end
     cause = "no path is stable in mean square, under the common noise that multiplies the means"
     if form.dim <= most_coordinates and law.game.has_affine_noise:
-        closed, unit = law.closed(at)[0, :-1, :-1], np.eye(form.dim)
-        operator = np.kron(closed, unit + form.step * closed) + np.kron(unit, closed)
+        operator = second_moment_drift(law.closed(at)[0, :-1, :-1], form.step)
         operator += sum(np.kron(G, G) for G in law.game.noises(at).on_means[0, ..., :-1])
         roots, modes = np.linalg.eig(operator)
         fastest = roots.real.argmax()
