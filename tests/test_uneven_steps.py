@@ -201,6 +201,13 @@ def test_a_fast_decay_does_not_explode_on_the_chosen_steps(rate):
     assert solved.summary["cost"] == pytest.approx(7 / 18 / rate**2, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_a_decay_that_is_over_within_two_chosen_steps_has_not_converged():
+    summary = with_fast_factor(1200).summary
+    assert summary["status"] == "not_converged"
+    assert any("decays at the rate 1.2e+03" in line for line in summary["advice"])
+
+
 def test_a_decay_that_no_chosen_steps_can_follow_is_refused():
     with pytest.raises(mfg_tf.InputError, match=r"decays at the rate 1e\+04.*10,000 steps"):
         with_fast_factor(10_000)

@@ -95,6 +95,13 @@ def _objections(verdict: Verdict, last: Iteration, job: Job, stop: Stop) -> list
             + ": set time_steps, to solve Euler's game"
             * (not problem.window)
         )
+    choice = StepChoice.of(problem.form, is_trained=bool(job.parts))
+    if job.chose_steps and (rate := choice.unresolved_decay(problem)):
+        objections.append(
+            f"a state decays at the rate {rate:.3g}, which is too fast for the chosen steps to "
+            "follow from the start: set time_steps to many more, to solve Euler's game, or replace "
+            "that state by the value at which it settles"
+        )
     if verdict.saddle_gain:
         objections.append(
             f"this is not a minimum: the planner gains {verdict.saddle_gain:.2g} by moving the "

@@ -66,6 +66,17 @@ class StepChoice:
             return self._even_or_not(on_grid, problem, trial, steps)
         return steps
 
+    def unresolved_decay(self, problem: Problem) -> float:
+        """The rate of a decay that is over within two steps, if no room was left for uneven ones.
+
+        It is 0 if there is none. The cost may be right on such steps, but the early means are not.
+        """
+        is_crowded = problem.grid.is_even and 2 * problem.steps >= self.most
+        if not is_crowded or problem.form.is_affine or problem.window:
+            return 0.0
+        rate = lasting_decay(problem)
+        return rate if 2 * rate * problem.dt > 1 else 0.0
+
     def _stable_steps(self, problem: Problem) -> int:
         """So many steps as follow the fastest decay that lasts for most of the horizon.
 
