@@ -153,3 +153,21 @@ def test_there_is_no_relative_value_if_the_average_cost_depends_on_the_start():
 def test_a_flock_that_is_not_solved_is_refused_with_its_cause(cost, words):
     with pytest.raises(mfg_tf.InputError, match=words):
         flock(cost)
+
+
+@pytest.mark.parametrize(
+    ("cost", "expected", "distance"),
+    [("u^2 + (x - E[x])^2", 1 - 1 / 10, np.inf), ("u^2 + x^2", 1, np.sqrt(1 / 2 / 10))],
+)
+def test_ten_players_are_evaluated_where_a_mode_never_settles(cost, expected, distance, tmp_path):
+    """The gain is 1, so a gap has the variance 1 / 2. The factor z is a random walk."""
+    from mfg_tf.runs.inspection import inspect_run
+    from mfg_tf.runs.loading import load_run
+
+    game = {"horizon": "infinite", "states": ["x"], "controls": ["u"], "factors": ["z"]}
+    game |= {"private_noises": ["B"], "common_noises": ["W"], "running_cost": cost}
+    game |= {"dynamics": {"dx": "u * dt + dB", "dz": "dW"}}
+    mfg_tf.solve({"game": game, "report": False}, tmp_path / "run")
+    figures = inspect_run(load_run(tmp_path / "run", trusted=False), tmp_path, 1, [10], 10, 0)
+    (found,) = figures["finite_populations"]
+    assert (found["cost"], found["distance"]) == pytest.approx((expected, distance), rel=1e-6)

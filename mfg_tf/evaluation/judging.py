@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.evaluation.affine.averages import expected_costs
+from mfg_tf.evaluation.affine.averages import added_variance, expected_costs
 from mfg_tf.evaluation.affine.comparisons import limit_figures
 from mfg_tf.evaluation.affine.costs import has_exact_cost, simulated_costs
 from mfg_tf.evaluation.affine.verdict import judge_exactly
@@ -129,9 +129,7 @@ def with_players(solution: Solution, players: int, seed: int, effort: int) -> Fi
         if (is_exact := has_exact_cost(law)) or solution.is_continuous:
             rng = np.random.default_rng([seed, players])
             costs = expected_costs(law) if is_exact else simulated_costs(law, rng, effort)
-            at, weights = law.clock.quadrature(law.curves)
-            added = np.einsum("kii->k", law.covariance(at) - limit.covariance(at))
-            distance = math.sqrt(max(weights @ added / weights.sum(), 0))
+            distance = math.sqrt(max(added_variance(law, limit), 0))
             return FinitePopulation(players, Estimate.mean_of(costs.sum(axis=1)), distance)
     problem = solution.problem
     affordable = _NUMBERS_AN_EFFORT // (players * problem.steps * problem.dim)

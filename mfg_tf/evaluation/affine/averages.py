@@ -54,6 +54,27 @@ def total_costs(law: Occupation) -> Array:
     return np.where(limit.exists(floor), totals, np.nan)[0]
 
 
+def added_variance(law: Law, limit: Law) -> float:
+    """The mean's variance under `law` less that under `limit`, as an average over time.
+
+    It is infinite if it keeps growing, as when the mean of a finite flock is a random walk.
+    """
+
+    def added(own: Law, other: Law) -> Array:
+        at, weights = own.clock.quadrature(own.curves)
+        variances = np.einsum("kii->k", own.covariance(at) - other.covariance(at))
+        return np.array([weights @ variances / weights.sum()])
+
+    if not (isinstance(law, Occupation) and is_average(law)) or law.pace.settles:
+        return float(added(law, limit)[0])
+    found = limit_of(
+        _along_vanishing_discount(
+            law, lambda own: added(own, with_discount(limit, own.form.discount))
+        )
+    )
+    return float(np.where(found.exists(), found.value, np.inf)[0])
+
+
 def _discounted(law: Occupation) -> Iterator[Occupation]:
     return (with_discount(law, rate) for rate in vanishing_rates(1 / law.pace.relaxation))
 
