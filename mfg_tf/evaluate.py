@@ -13,7 +13,7 @@ from mfg_tf.cautions import cautions_to
 from mfg_tf.commands import required, run_command
 from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import bad_value
-from mfg_tf.runs.inspection import inspect_run
+from mfg_tf.runs.inspection import evaluation_folder, inspect_run
 from mfg_tf.runs.loading import load_run
 from mfg_tf.views.progress import Display
 from mfg_tf.views.text import inspection_lines
@@ -43,11 +43,12 @@ def _main() -> None:
         Equilibrium(result).export(_EXPORT.value)
         print(f"wrote the SavedModel {_EXPORT.value}")
         return
-    output = Path(_OUTPUT.value or workdir / "evaluation")
+    output = evaluation_folder(Path(_OUTPUT.value or workdir / "evaluation").expanduser())
     players = [int(size) for size in _PLAYERS.value]
     figures = inspect_run(result, output, _EFFORT.value, players, _PATHS.value, _SEED.value)
     print(*inspection_lines(figures), sep="\n")
-    print(f"wrote evaluation.json, paths.npz, paths.csv, quantiles.csv and history.csv in {output}")
+    names = "evaluation.json, paths.npz, paths.csv, quantiles.csv and history.csv"
+    print(f"wrote {names} in {output.path}")
 
 
 if __name__ == "__main__":

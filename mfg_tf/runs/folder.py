@@ -1,6 +1,8 @@
 """The run folder. docs/runs.md describes its format."""
 
 import json
+import os
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,13 +14,13 @@ from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
 from mfg_tf.errors import InputError
-from mfg_tf.files import DAMAGE, read_arrays, write_arrays, write_bytes, write_json
+from mfg_tf.files import DAMAGE, OutputFolder, Recogniser, json_bytes, read_arrays, save_arrays
 from mfg_tf.game.problem import Problem
 from mfg_tf.records import Iteration
 
 FORMAT_VERSION = 4
-_KEPT = 3
-"""Checkpoints."""
+REPORT, MEAN_PATH, EVENTS = "report.html", "mean_path.csv", "tensorboard"
+_KEPT_CHECKPOINTS = 3
 T = TypeVar("T")
 _SUMMARY_KEYS = {"status", "iterations", "advice"}
 
@@ -27,18 +29,58 @@ class _Damaged(InputError):
     pass
 
 
+def _has_format_version(file: Path) -> bool:
+    return "format_version" in json.loads(file.read_bytes())
+
+
+def _is_mean_path(file: Path) -> bool:
+    """Its columns have the user's names, so it is known by its layout: numbers from t = 0.0 on."""
+    return bool(re.fullmatch(rb"(\xef\xbb\xbf)?t,.*\r\n0\.0,[-+.,e\d\r\n]*\r\n", file.read_bytes()))
+
+
+def _is_report(file: Path) -> bool:
+    page = file.read_text("utf-8")
+    return " · mfg_tf</title>" in page and page.endswith("</html>\n")
+
+
+def _is_event_file(file: Path) -> bool:
+    """Format 1 had TensorFlow name its event files, and so may a user's own callback."""
+    if re.fullmatch(r"events\.out\.tfevents\.\d+\.\d+", file.name):
+        return True
+    return file.suffix == ".v2" and b"iteration/effective_sample_size" in file.read_bytes()
+
+
+_RECOGNISERS: dict[str, Recogniser] = {
+    "run.json": _has_format_version,
+    "summary.json": _has_format_version,
+    "history.json": lambda file: all("stage" in row for row in json.loads(file.read_bytes())),
+    "feedback.npz": lambda file: any(name.startswith("gain") for name in read_arrays(file)),
+    "checkpoints/[0-9][0-9][0-9][0-9][0-9][0-9].npz": lambda file: "progress" in read_arrays(file),
+    "config.yaml": lambda file: b"#" not in file.read_bytes(),  # A comment is the user's.
+    REPORT: _is_report,
+    MEAN_PATH: _is_mean_path,
+    f"{EVENTS}/*": _is_event_file,
+}
+"""How the files of a run folder that has no ledger are told from a user's."""
+
+
 class RunFolder:
+    """A run's files. Its state is `run.json`, `config.yaml`, the results and the checkpoints.
+
+    The state is rebuilt if it is damaged, and what was in its place is set aside. Under any other
+    name, a file that mfg_tf did not write is refused.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.output = OutputFolder(path, recognisers=_RECOGNISERS)
         self.manifest_file = path / "run.json"
         self.config_file = path / "config.yaml"
         self.summary_file = path / "summary.json"
         self.history_file = path / "history.json"
         self.feedback_file = path / "feedback.npz"
-        self.report_file = path / "report.html"
-        self.mean_path_file = path / "mean_path.csv"
+        self.report_file = path / REPORT
         self.checkpoints = path / "checkpoints"
-        self.events = path / "tensorboard"
 
     def manifest(self) -> dict[str, Any] | None:
         """What identifies the run, or None if the folder holds none."""
@@ -70,12 +112,22 @@ class RunFolder:
     ) -> None:
         """`checkpoints/000123.npz` is named for its iteration."""
         text = json.dumps(progress | {"history": [vars(record) for record in history]})
-        file = self.checkpoints / f"{len(history):06}.npz"
-        write_arrays(file, {**arrays, "progress": np.frombuffer(text.encode(), np.uint8)})
-        for old in [one for one in self.checkpoint_files() if int(one.stem) <= len(history)][
-            :-_KEPT
-        ]:
-            old.unlink()
+        progress_bytes = np.frombuffer(text.encode(), np.uint8)
+        name = f"checkpoints/{len(history):06}.npz"
+        with self.output.replacing(name, set_aside=True) as stream:
+            save_arrays(stream, {**arrays, "progress": progress_bytes})
+        earlier = [file for file in self.checkpoint_files() if int(file.stem) <= len(history)]
+        for file in earlier[:-_KEPT_CHECKPOINTS]:
+            self.output.remove(f"checkpoints/{file.name}")
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        self.output.write(self.summary_file.name, json_bytes(summary), set_aside=True)
+
+    def write_results(self, arrays: Mapping[str, Array], history: list[Iteration]) -> None:
+        with self.output.replacing(self.feedback_file.name, set_aside=True) as stream:
+            save_arrays(stream, arrays)
+        records = json_bytes([vars(record) for record in history])
+        self.output.write(self.history_file.name, records, set_aside=True)
 
     def newest_checkpoint(
         self,
@@ -127,25 +179,54 @@ class RunFolder:
             )
         return data
 
+    @property
+    def _state_names(self) -> list[str]:
+        files = self.manifest_file, self.config_file, self.summary_file, self.history_file
+        return [file.name for file in (*files, self.feedback_file)]
+
     def check_vacant(self) -> None:
-        """Refuses a folder with no run in it, if a run would write over one of its files."""
-        for file in vars(self).values():
-            if file != self.path and file.exists():
-                raise InputError(f"{file} exists and belongs to no run; choose another workdir")
+        """Refuses a folder with no run in it, if it has anything under a name that runs use."""
+        for name in (*self._state_names, self.checkpoints.name, EVENTS, REPORT, MEAN_PATH):
+            if os.path.lexists(self.path / name):
+                raise InputError(
+                    f"{self.path / name} exists and belongs to no run; choose another workdir"
+                )
+
+    def check_writable(self, config: Config, problem: Problem) -> None:
+        """Refuses to start work that would end by replacing a file of the user's."""
+        in_subfolders = ["checkpoints/000000.npz", f"{EVENTS}/events"]  # Neither may be a file.
+        self.output.check([*self._state_names, *in_subfolders], set_aside=True)
+        if config.report:
+            self.output.check([REPORT])
+        if not problem.form.has_random_mean:
+            self.output.check([MEAN_PATH])
+        if self.path.is_dir():
+            self._config_changes(config)
 
     def establish(self, manifest: dict[str, Any], config: Config) -> None:
         """Writes the manifest, which claims the folder, and then the config with its inputs."""
-        files = {self.path / name: data for name, data in config_files(config).items()}
-        stale = {
-            file: data
-            for file, data in files.items()
-            if not file.exists() or file.read_bytes() != data
+        changes = self._config_changes(config)
+        manifest = manifest | {"format_version": FORMAT_VERSION}
+        self.output.write(self.manifest_file.name, json_bytes(manifest), set_aside=True)
+        for name, data in changes.items():
+            self.output.write(name, data, set_aside=True)
+
+    def _config_changes(self, config: Config) -> dict[str, bytes]:
+        """The files of `config` that the folder lacks. It raises if an input may not be written.
+
+        An input that is already there is left as it is. It may be the user's own module.
+        """
+        changes = {
+            name: data
+            for name, data in config_files(config).items()
+            if not (self.path / name).is_file() or (self.path / name).read_bytes() != data
         }
-        if not self.manifest_file.exists() and (taken := [file for file in stale if file.exists()]):
-            raise InputError(f"{taken[0]} exists and belongs to no run; choose another workdir")
-        write_json(self.manifest_file, manifest | {"format_version": FORMAT_VERSION})
-        for file, data in stale.items():
-            write_bytes(file, data)
+        config_name = self.config_file.name
+        # With no ledger, an input that the run once copied cannot be told from a user's file.
+        lacks_ledger = self.config_file.exists() and not self.output.recorded_digests(config_name)
+        inputs = [name for name in changes if name != config_name]
+        self.output.check(inputs, set_aside=lacks_ledger)
+        return changes
 
 
 def grid_facts(problem: Problem) -> dict[str, Any]:

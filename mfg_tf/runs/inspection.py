@@ -1,12 +1,21 @@
 """The work of `mfg_tf.evaluate`: precise figures, finite populations and exports."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfg_tf.evaluation.judging import with_players
-from mfg_tf.files import write_arrays, write_csv, write_json
+from mfg_tf.files import (
+    OutputFolder,
+    Recogniser,
+    csv_bytes,
+    csv_header,
+    json_bytes,
+    read_arrays,
+    save_arrays,
+)
 from mfg_tf.game.deciders import has_finite_form
 from mfg_tf.game.form import Form
 from mfg_tf.results.result import Result
@@ -18,8 +27,41 @@ _CELLS = 2**21
 """The most in `paths.csv`, which is for spreadsheets. `paths.npz` has every path."""
 
 
+def _is_evaluation(file: Path) -> bool:
+    return "finite_populations" in json.loads(file.read_bytes())
+
+
+def _is_quantile_table(file: Path) -> bool:
+    header = csv_header(file)
+    return header[0] == "t" and any(name.endswith(" mean") for name in header[1:2])
+
+
+def _beside_an_evaluation(recognise: Recogniser) -> Recogniser:
+    """Every release has written `evaluation.json` first. A table without it is someone's copy."""
+    return lambda file: _is_evaluation(file.with_name("evaluation.json")) and recognise(file)
+
+
+_RECOGNISERS: dict[str, Recogniser] = {
+    "evaluation.json": _is_evaluation,
+    "paths.npz": _beside_an_evaluation(lambda file: "intercepts" in read_arrays(file)),
+    "paths.csv": _beside_an_evaluation(lambda file: csv_header(file)[:2] == ["path number", "t"]),
+    "quantiles.csv": _beside_an_evaluation(_is_quantile_table),
+    "history.csv": _beside_an_evaluation(
+        lambda file: csv_header(file)[:2] == ["number", "planned"]
+    ),
+}
+"""The files of an evaluation, and how each is told from a user's in a folder with no ledger."""
+
+
+def evaluation_folder(path: Path) -> OutputFolder:
+    """The folder for `inspect_run`. It raises if a file of the user's is in the way."""
+    output = OutputFolder(path, "--output", _RECOGNISERS)
+    output.check(_RECOGNISERS)
+    return output
+
+
 def inspect_run(
-    result: Result, output: Path, effort: int, players: list[int], paths: int, seed: int
+    result: Result, output: OutputFolder, effort: int, players: list[int], paths: int, seed: int
 ) -> dict[str, Any]:
     solution, populations = result.solution, []
     verdict = verdict_on_run(
@@ -34,17 +76,19 @@ def inspect_run(
             own | ({"reward": -found.cost.value, "reward_stderr": stderr} if is_reward else {})
         )
     figures = verdict.figures() | {"finite_populations": populations}
-    write_json(output / "evaluation.json", figures)
-    _write_paths(simulate(solution, np.random.default_rng(seed), paths), solution.form, output)
-    write_csv(output / "history.csv", [record.scalars() for record in result.history])
+    simulation = simulate(solution, np.random.default_rng(seed), paths)
+    output.write("evaluation.json", json_bytes(figures))
+    _write_paths(simulation, solution.form, output)
+    output.write("history.csv", csv_bytes([record.scalars() for record in result.history]))
     return figures
 
 
-def _write_paths(simulation: Simulation, form: Form, output: Path) -> None:
+def _write_paths(simulation: Simulation, form: Form, output: OutputFolder) -> None:
     arrays = {key: getattr(simulation, key) for key in ("times", "means", "intercepts", "controls")}
     named = {f"named.{name}": values for name, values in simulation.named.items()}
-    write_arrays(output / "paths.npz", arrays | named)
+    with output.replacing("paths.npz") as stream:
+        save_arrays(stream, arrays | named)
     times, series = simulation.times, series_of(form, simulation)
     paths = int(np.clip(_CELLS // (len(times) * (len(series) + 2)), 1, simulation.means.shape[1]))
-    write_csv(output / "paths.csv", path_columns(times, series, paths))
-    write_csv(output / "quantiles.csv", quantile_columns(times, series))
+    output.write("paths.csv", csv_bytes(path_columns(times, series, paths)))
+    output.write("quantiles.csv", csv_bytes(quantile_columns(times, series)))

@@ -148,12 +148,10 @@ def open_job(
 ) -> Iterator[Job]:
     """The job for `request`, with its folder locked if this process is the one that writes."""
     folder = RunFolder(workdir) if workdir else None
-    # A new run is checked before its folder is made, so that bad input leaves none behind.
-    job = (
-        match_job(request, folder, hardware, is_chief=is_chief)
-        if folder and not folder.path.is_dir()
-        else None
-    )
+    # A new run is checked before its folder is locked, so that bad input leaves nothing behind.
+    job = None
+    if folder and not folder.manifest():
+        job = match_job(request, folder, hardware, is_chief=is_chief)
     with locked(folder.path) if folder and is_chief else contextlib.nullcontext():
         if job is None or (folder and folder.manifest()):
             job = match_job(request, folder, hardware, is_chief=is_chief)
@@ -168,6 +166,15 @@ def match_job(
     is_chief: bool = True,
 ) -> Job:
     """Checks `request` and its folder, and writes nothing."""
+    job = _planned_job(request, folder, hardware, is_chief)
+    if folder and is_chief and not job.is_finished:
+        folder.check_writable(job.config, job.problem)
+    return job
+
+
+def _planned_job(
+    request: Config, folder: RunFolder | None, hardware: Expected, is_chief: bool
+) -> Job:
     manifest = folder.manifest() if folder else None
     saved = folder.config() if folder and manifest and folder.config_file.exists() else None
     expected = cache(hardware if callable(hardware) else lambda: hardware)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from mfg_tf.arrays import Array
 from mfg_tf.config.writing import config_text
-from mfg_tf.files import write_arrays, write_bytes, write_csv, write_json
+from mfg_tf.files import csv_bytes
 from mfg_tf.game.terms import components
 from mfg_tf.records import Iteration
 from mfg_tf.results.result import Result
-from mfg_tf.runs.folder import RunFolder
+from mfg_tf.runs.folder import EVENTS, MEAN_PATH, REPORT, RunFolder
 from mfg_tf.runs.job import Job
 from mfg_tf.views.equations import game_html
 from mfg_tf.views.report import Image, Section, render_report
@@ -30,7 +30,7 @@ class Recorder:
 
         manifest = self.job.manifest | {"attempts": [*self.job.manifest["attempts"], attempt]}
         self.folder.establish(manifest, self.job.config)
-        self.board = Board(self.folder.events, self.job.config, history)
+        self.board = Board(self.folder.output, EVENTS, self.job.config, history)
 
     def add(self, record: Iteration) -> None:
         if self.board:
@@ -45,15 +45,14 @@ class Recorder:
         self.folder.write_checkpoint({f"weights/{k}": one for k, one in arrays.items()}, history)
 
     def note(self, summary: dict[str, Any]) -> None:
-        write_json(self.folder.summary_file, summary)
+        self.folder.write_summary(summary)
 
     def save(
         self, arrays: Mapping[str, Array], history: list[Iteration], summary: dict[str, Any]
     ) -> None:
         self.note(summary)
-        write_arrays(self.folder.feedback_file, arrays)
-        write_json(self.folder.history_file, [vars(record) for record in history])
-        self.folder.report_file.unlink(missing_ok=True)  # It shows an earlier state.
+        self.folder.write_results(arrays, history)
+        self.folder.output.remove(REPORT)  # It shows an earlier state.
         self.saved_at = time.monotonic()
 
     def conclude(
@@ -67,7 +66,7 @@ class Recorder:
             labels = [f"m[{i}]" for i in range(problem.dim)]
             labels = components(names.states | names.factors) if problem.form.has_names else labels
             columns = zip(["t", *labels], [problem.times, *mean_path.T], strict=True)
-            write_csv(self.folder.mean_path_file, dict(columns))
+            self.folder.output.write(MEAN_PATH, csv_bytes(dict(columns)))
         images = self._report(result, warn) if self.job.config.report else []
         self.board.conclude(result.summary, {image.title: image.png for image in images})
         self.close()
@@ -86,7 +85,7 @@ class Recorder:
         game = Section("The game", game_html(result.config, problem), [])
         sections.insert(-1 if problem.form.is_endless else 0, game)
         page = render_report(name, result.summary, sections, config_text(result.config))
-        write_bytes(self.folder.report_file, page)
+        self.folder.output.write(REPORT, page)
         return [image for one in sections for image in one.images]
 
     def close(self) -> None:

@@ -6,7 +6,6 @@ import struct
 import textwrap
 import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text, fingerprint
-from mfg_tf.files import cannot_write
+from mfg_tf.files import OutputFolder, reporting_failure
 from mfg_tf.records import Iteration
 
 _VERDICT = (
@@ -36,20 +35,20 @@ class Board:
     Events from after that checkpoint are dropped, so no step ever appears twice.
     """
 
-    def __init__(self, folder: Path, config: Config, history: list[Iteration]) -> None:
-        self.folder, self.shows_reward = folder, config.game.has_rewards
-        for stale in folder.glob("events.out.tfevents.*"):
-            stale.unlink()
+    def __init__(
+        self, output: OutputFolder, subfolder: str, config: Config, history: list[Iteration]
+    ) -> None:
+        self.folder, self.shows_reward = output.path / subfolder, config.game.has_rewards
+        for stale in self.folder.glob("events.out.tfevents.*"):
+            output.remove(f"{subfolder}/{stale.name}")
         name = f"events.out.tfevents.{int(time.time())}.{os.getpid()}"
-        with self._guarded():
-            folder.mkdir(parents=True, exist_ok=True)
-            self.writer = RecordWriter((folder / name).open("wb"))
+        self.writer = RecordWriter(output.open_log(f"{subfolder}/{name}"))
         try:
             with self._writing():
                 self.writer.write(
                     Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString()
                 )
-                settings = hparams_pb(_hyperparameters(config), str(folder.parent.absolute()))
+                settings = hparams_pb(_hyperparameters(config), str(output.path.absolute()))
                 self._write([_text("config", config_text(config)), settings], 0)
                 for record in history:
                     self._record(record)
@@ -58,15 +57,8 @@ class Board:
             raise
 
     @contextlib.contextmanager
-    def _guarded(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise cannot_write(self.folder, error.strerror or str(error)) from error
-
-    @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
-        with self._guarded():
+        with reporting_failure(self.folder):
             yield
             self.writer.flush()
 

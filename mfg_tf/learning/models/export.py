@@ -1,8 +1,7 @@
 """A feedback as a SavedModel, which plain TensorFlow can serve."""
 
-import contextlib
 import os
-import shutil
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import tensorflow as tf
 from mfg_tf.arrays import Tensor, apply, compact
 from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.errors import InputError, RunError
+from mfg_tf.files import OutputFolder, reporting_failure
 from mfg_tf.game.problem import control
 from mfg_tf.game.walks import AffineIntercept
 from mfg_tf.learning.models.model import Feedback
@@ -20,28 +20,39 @@ from mfg_tf.solvers.solutions import Solution
 
 
 def export(solution: Solution, config: Config, directory: Path) -> None:
-    """If it fails, it leaves nothing in the way of another try. A regime goes in `NUMBER/`."""
-    existed = directory.exists()
-    if existed and (directory.is_file() or any(directory.iterdir())):
+    """Writes to a new or empty `directory`. Each regime goes in a subfolder named by its number.
+
+    The folder has a ledger only until the export is whole. So an export that was cut short can be
+    repeated, while a finished one, which may be in service, is the user's and is never replaced.
+    """
+    output = OutputFolder(directory, "folder", ledger_name=".mfg_tf-unfinished-export")
+    leftovers = output.file_names()
+    if directory.is_file() or not all(map(output.owns, leftovers)):
         raise InputError(f"{directory} already holds something; export to a new folder")
-    modules, chain = [_module(one, config) for one in solution.in_regimes], solution.form.chain
-    paths = [directory / str(one) for one in chain.numbers] if chain else [directory]
-    try:
-        for path, module in zip(paths, modules, strict=True):
-            signatures = {"serving_default": module.control, "intercept": module.intercept}
+    output.check(["saved_model.pb"])
+    with reporting_failure(directory), tempfile.TemporaryDirectory() as scratch:
+        _save(solution, config, Path(scratch))
+        for name in leftovers:
+            output.remove(name)
+        for path in sorted(Path(scratch).rglob("*"), reverse=True):
+            if path.is_file():
+                output.write(path.relative_to(scratch).as_posix(), path.read_bytes())
+        output.ledger.unlink()
+
+
+def _save(solution: Solution, config: Config, directory: Path) -> None:
+    chain = solution.form.chain
+    paths = [directory / str(number) for number in chain.numbers] if chain else [directory]
+    for path, regime in zip(paths, solution.in_regimes, strict=True):
+        module = _module(regime, config)
+        signatures = {"serving_default": module.control, "intercept": module.intercept}
+        try:
             tf.saved_model.save(module, os.fspath(path), signatures)
-    except BaseException as error:
-        for part in directory.iterdir() if directory.is_dir() else ():
-            shutil.rmtree(part) if part.is_dir() else part.unlink()
-        if not existed:
-            with contextlib.suppress(OSError):
-                directory.rmdir()
-        if not isinstance(error, OSError | tf.errors.OpError):
-            raise
-        cause = str(getattr(error, "message", error)).splitlines()[0]
-        raise RunError(
-            f"cannot write {directory}: {cause}; make room or fix the permissions, and export again"
-        ) from error
+        except tf.errors.OpError as error:
+            raise RunError(
+                f"cannot write {path}: {error.message.splitlines()[0]}; make room or fix the "
+                "permissions, and export again"
+            ) from error
 
 
 def _affine(intercept: AffineIntercept) -> Callable[[Tensor, Tensor], Tensor]:
