@@ -6,6 +6,7 @@ mfg-tf train --config=interbank --set game.horizon=2 --workdir=runs/interbank
 import contextlib
 import importlib
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 
 from absl import flags
@@ -39,7 +40,13 @@ _PRINT = flags.DEFINE_bool(
 )
 
 
-def main() -> None:
+def _config_from_flags() -> Config:
+    shortcuts = {flag.name: flag.value for flag in (_ALGORITHM, _SEED) if flag.value is not None}
+    return read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
+
+
+def main(read: Callable[[], Config] = _config_from_flags) -> None:
+    """Runs the command. A sweep's worker passes `read`, which returns the config it was given."""
     if _LIST.value:
         for name, path in shipped_configs().items():
             print(f"{name:<28}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
@@ -47,8 +54,7 @@ def main() -> None:
     devices = Devices(_DEVICES.value)
     display = Display() if devices.is_chief else Silent()
     with cautions_to(display.warn):
-        shortcuts = {one.name: one.value for one in (_ALGORITHM, _SEED) if one.value is not None}
-        config = read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
+        config = read()
         if _PRINT.value:
             with display.busy("planning"):
                 job = match_job(config, None, devices.expected)

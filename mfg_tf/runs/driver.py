@@ -17,6 +17,7 @@ from mfg_tf.cautions import cautions_to
 from mfg_tf.cluster.devices import Devices, describe_machine, hardware_of
 from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
+from mfg_tf.config.start_copies import start_folder
 from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
 from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.faults import call_back
@@ -123,7 +124,9 @@ class Driver:
     def start(self) -> Policy | None:
         """The feedback that the config says to start from."""
         start = self.job.config.start_from
-        return load_policy(Path(start)) if isinstance(start, str) else start and start.policy
+        if isinstance(start, str):
+            return load_policy(start_folder(start))
+        return start.policy if start else None
 
     def heartbeat(self) -> None:
         if self.stop.signal_number:

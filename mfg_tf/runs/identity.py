@@ -1,7 +1,6 @@
 """Whether a run folder holds the run that is asked for."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from mfg_tf.cautions import caution
 from mfg_tf.config.choices import method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
+from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
 from mfg_tf.errors import InputError
 from mfg_tf.files import DAMAGE
@@ -132,5 +132,5 @@ def _code(problem: Problem) -> dict[str, str | None]:
 def _start_digest(request: Config) -> str | None:
     """Of the feedback in the folder that it starts from, if it has one."""
     start = request.start_from
-    results = RunFolder(Path(start)).results() if isinstance(start, str) else None
+    results = RunFolder(start_folder(start)).results() if isinstance(start, str) else None
     return code_digest(results[0]) if results else None

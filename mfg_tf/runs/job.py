@@ -17,6 +17,7 @@ from typing import Any
 from mfg_tf.cautions import as_saved
 from mfg_tf.config.choices import may_be_exact, with_choices
 from mfg_tf.config.schema import ADJUSTABLE, Config, Resolved
+from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.errors import InputError, bad_value
@@ -241,7 +242,7 @@ def _check_start(config: Config, problem: Problem) -> None:
     if isinstance(start, Start):
         controls, dim = start.policy.gain.shape[1:]
     else:
-        earlier = RunFolder(Path(start))
+        earlier = RunFolder(start_folder(start))
         if not (earlier.manifest() and earlier.has_model()):
             raise bad_value("start_from", start, "holds no saved run; give a run folder")
         with as_saved():
