@@ -104,8 +104,9 @@ def test_a_header_of_column_numbers_is_never_silently_a_sample(tmp_path, text, m
         return problem_of(linear(dim=len(mean), initial=law(**keys))).initial.mean.tolist()
 
     assert start(header=True) == mean
-    with pytest.warns(UserWarning, match="may be a header.*header: true"):
-        assert start() == start(header=False) != mean
+    assert start(header=False) != mean
+    with pytest.raises(InputError, match=r"may be a header.*header: true"):
+        start()
     with pytest.raises(InputError, match=r"may be a header.*header: true"):
         read_config(equations(initial={"x": law()}))
 

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.config.array_files import read_array
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.writing import config_files, fingerprint
 from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.runs.job import match_job
 from tests.games import SPARE_PARAMETERS, linear, problem_of
+from tests.test_array_files import parameter
 
 TEXT = """\
 game:
@@ -137,18 +137,19 @@ def test_a_config_is_checked_and_resolved_without_tensorflow():
 )
 def test_a_matrix_as_programs_write_it(tmp_path, text):
     (path := tmp_path / "théta 1.csv").write_bytes(text.encode())
-    assert read_array(path).tolist() == [[1.5, -2], [0.25, 1000]]
+    assert parameter(path).tolist() == [[1.5, -2], [0.25, 1000]]
 
 
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("1,2\n3\n", "line 2 has 1 numbers"),
+        ("1,2\n3\n", "line 2 has 1 numbers where line 1 has 2"),
         ("1,x\n3,4\n", "line 1: 'x'"),
         ("NaN,NaN\n3,4\n", "line 1: 'NaN'"),
         ("1,,2\n3,4,5\n", "line 1: ''"),
         ("1,234\t2\n3\t4\n", "decimals or thousands"),
-        ("1.234,5;2\n3;4\n", "mix commas and points"),
+        ("1.234,5;2\n3;4\n", "line 1: '1.234,5' has a thousands separator"),
+        ("1.5;2\n3,5;4\n", "'1.5' on line 1 and '3,5' on line 2 mix commas and points"),
         ("0,1\n1,2\n3,4\n", "may be a header"),
         ("a,b\n", "no numbers"),
         ("a,b,c\n1,2,\n3,4,\n", "column 'c' has no numbers"),
@@ -157,13 +158,13 @@ def test_a_matrix_as_programs_write_it(tmp_path, text):
 def test_an_ambiguous_matrix_is_refused(tmp_path, text, cause):
     (path := tmp_path / "theta.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
-        read_array(path)
+        parameter(path)
 
 
 def test_a_pickled_array_is_refused(tmp_path):
     np.save(path := tmp_path / "theta.npy", np.array([{}]), allow_pickle=True)
     with pytest.raises(InputError, match=r"not a \.npy array of numbers"):
-        read_array(path)
+        parameter(path)
 
 
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(10**9), 10**9)

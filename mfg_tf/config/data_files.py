@@ -11,27 +11,27 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array
 from mfg_tf.cautions import caution
-from mfg_tf.config.array_files import read_array
-from mfg_tf.config.games import Equations, form_of
-from mfg_tf.config.tables import HEADER_FIX, Layout
+from mfg_tf.config import limits
+from mfg_tf.config.array_files import read_array, reader_of
+from mfg_tf.config.text import check_file
 from mfg_tf.errors import InputError, bad_value, suggestion
 
-_FILE_KEYS = ("file", "name", "header", "index", "decimal")
+_FILE_KEYS = ("file", "name", "column", "header", "index", "decimal")
+_OTHER_SPELLINGS = dict.fromkeys(("sheet", "variable", "key"), "name") | dict.fromkeys(
+    ("columns", "col", "usecols"), "column"
+)
+_WORKBOOKS = (".xlsx", ".xlsm")
+_NOT_READ = (".xls", ".ods", ".xlsb", ".h5", ".hdf5", ".parquet", ".pkl", ".rds")
+_SQUARE_MATRICES = ("drift.state", ".covariance", "regimes.rates", "regimes.probabilities")
 
 
 @dataclass(frozen=True)
 class DataFiles:
-    """Files are in `folder`. The `game`, which need not be valid, shows what may be misread."""
+    """The files in `folder`. The `game`, which need not be valid, shows how they are used."""
 
     folder: Path
     game: Any
-
-    @property
-    def is_strict(self) -> bool:
-        """Whether what may be misread is refused, and not only named."""
-        return form_of(self.game) is Equations
 
     def locate(self, name: object) -> Path:
         """The file `name` as typed, or else with its slashes and accents spelt the other way."""
@@ -41,55 +41,92 @@ class DataFiles:
         return next((path for path in paths if os.path.exists(path)), paths[0])
 
     def read(self, entry: Mapping[str, Any], key: str) -> Any:
-        for other in entry.keys() - set(_FILE_KEYS):
-            advice = "write name" if other in ("sheet", "variable", "key") else None
-            problem = f"unknown key; {advice or suggestion(str(other), _FILE_KEYS)}"
-            raise bad_value(f"{key}.{other}", entry[other], problem)
-        for switch in ("header", "index"):
-            if not isinstance(entry.get(switch), bool | None):
-                raise bad_value(f"{key}.{switch}", entry[switch], "write true or false")
-        if entry.get("decimal", ".") not in (".", ","):
-            raise bad_value(f"{key}.decimal", entry["decimal"], 'write "." or ",", in quotes')
-        path, name = self.locate(entry["file"]), entry.get("name")
-        layout = Layout(
-            entry.get("header"),
-            entry.get("index"),
-            entry.get("decimal"),
-            warn=lambda text: caution(f"in {key}.file, {text}"),
-            doubt_header=partial(self._doubt_header, key),
-            doubt_index=partial(self._doubt_index, key),
-        )
+        """The numbers of the file that `entry` names, which is the value of `key` in a config.
+
+        The result is a float or an array if the file has no labels. Otherwise it is a DataFrame,
+        or a Series for a vector, whose labels are the file's row names and headers as strings.
+        An axis without labels has a RangeIndex.
+        """
+        _check_entry(entry, key)
+        path = self.locate(entry["file"])
         try:
-            array = read_array(path, None if name is None else str(name), layout)
+            check_file(path, limits.TABLE_BYTES, "use a smaller matrix")
+            try:
+                values = self._read(path, entry, key)
+            except ValueError as error:
+                raise InputError(f"{path}: {error}") from None
         except (InputError, OSError) as error:
             raise InputError(f"{key}.file: {error}") from None
-        # A table cannot say that it is a vector or a number, so a parameter's shape is guessed.
-        is_table = path.suffix.lower() not in (".npy", ".npz")
-        array = array.squeeze() if is_table and ".parameters." in key else array
-        return array if array.ndim else float(array)
 
-    def _doubt_index(self, key: str, sign: str) -> None:
-        """A game that reads only the other columns has allowed for it."""
-        problem = f"may only number the rows, since {sign}"
-        fix = "drop it with {file: …, index: true}, or keep it with index: false"
-        column = rf"(?<!\w){re.escape(key.rpartition('.')[2])} *\[ *: *, *0 *\]"
-        if re.search(column, str(self.game)):
-            raise InputError(f"its first column {problem}; {fix}")
-        caution(f"the first column of {key}.file is read as data: it {problem}; {fix}")
+        # Only NumPy's files can say that they hold a vector or a number. For the others, the shape
+        # of a parameter follows from `column`, or else from the number of rows and columns.
+        if ".parameters." in key and path.suffix.lower() not in (".npy", ".npz"):
+            if entry.get("column") is None:
+                values = values.squeeze()
+            elif not _is_list(entry["column"]):
+                values = values.squeeze(axis=1)
+        return values if values.ndim else float(values)
 
-    def _doubt_header(self, key: str, table: Array) -> None:
-        """For a `table` whose first row counts its columns, as pandas writes for an array."""
-        (rows, columns), rest = table.shape, table[1:]
-        is_whole, is_sample = not (rest % 1).any(), key.endswith(".values")
-        if table[0, 0]:  # 1, 2 begins too many matrices to be suspect.
-            is_likely = columns > 2 and not is_whole
-        elif columns == 1:  # So does 0 a column of times.
-            is_likely = is_sample or not (is_whole or (np.diff(table[:, 0]) > 0).all())
-        else:
-            is_likely = is_sample or rows != columns or not is_whole
-        if not is_likely or (rows == columns and key.endswith(("drift.state", ".covariance"))):
-            return
-        problem = "may be a header of column numbers, or data"
-        if self.is_strict:
-            raise InputError(f"its first row {problem}; {HEADER_FIX}")
-        caution(f"the first row of {key}.file is read as data: it {problem}; {HEADER_FIX}")
+    def _read(self, path: Path, entry: Mapping[str, Any], key: str) -> Any:
+        suffix, column = path.suffix.lower(), entry.get("column")
+        name = None if entry.get("name") is None else str(entry["name"])
+        if suffix in _NOT_READ:
+            raise InputError(f"{suffix} files are not read; save it as .csv, .xlsx or .npy")
+        reader = reader_of(path)
+        if name is not None and suffix not in (".npz", ".mat", *_WORKBOOKS):
+            advice = "remove name" if reader else f"to read a column, write column: {name}"
+            raise InputError(f"it holds one array, with no name; {advice}")
+        if reader and column is not None:
+            raise InputError("it has no headers; remove column, and write A[:, 0] in a formula")
+        if reader:
+            return read_array(reader, path, name)
+
+        # These modules import pandas, which is slow to load.
+        from mfg_tf.config.cells import cells_of_text
+        from mfg_tf.config.sheets import cells_of_sheet
+        from mfg_tf.config.tables import Layout, read_table
+
+        headers = [] if column is None else column if _is_list(column) else [column]
+        layout = Layout(
+            columns=[str(header) for header in headers],
+            header=entry.get("header"),
+            index=entry.get("index"),
+            decimal=entry.get("decimal"),
+            holds_samples=key.endswith(".values"),
+            must_be_square=key.endswith(_SQUARE_MATRICES),
+            skips_first_column=partial(self._skips_first_column, key),
+            warn=lambda text: caution(f"in {key}.file, {text}"),
+        )
+        if suffix in _WORKBOOKS:
+            return read_table(cells_of_sheet(path, name), layout)
+        return read_table(cells_of_text(path, layout.decimal), layout)
+
+    def _skips_first_column(self, key: str, width: int) -> bool:
+        """Whether the game's formulas use the last of a table's columns, and never the first."""
+        name = re.escape(key.rpartition(".")[2])
+        subscripts = re.findall(rf"(?<!\w){name} *\[[^,\]]*, *([-\d:]+) *\]", str(self.game))
+        uses_last = not {str(width - 1), "-1", "1:", f"1:{width}"}.isdisjoint(subscripts)
+        return uses_last and not any(subscript[0] in "0:" for subscript in subscripts)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
+
+
+def _check_entry(entry: Mapping[str, Any], key: str) -> None:
+    for unknown in entry.keys() - set(_FILE_KEYS):
+        meant = _OTHER_SPELLINGS.get(unknown)
+        advice = f"write {meant}" if meant else suggestion(str(unknown), _FILE_KEYS)
+        raise bad_value(f"{key}.{unknown}", entry[unknown], f"unknown key; {advice}")
+    for switch in ("header", "index"):
+        if not isinstance(entry.get(switch), bool | np.bool_ | None):
+            raise bad_value(f"{key}.{switch}", entry[switch], "write true or false")
+    if entry.get("decimal", ".") not in (".", ","):
+        raise bad_value(f"{key}.decimal", entry["decimal"], 'write "." or ",", in quotes')
+    if "column" in entry:
+        column = entry["column"]
+        headers = list(column) if _is_list(column) else [column]
+        if not headers or any(header is None or not str(header).strip() for header in headers):
+            raise bad_value(f"{key}.column", column, "write a header, or a list of headers")
+        if entry.get("header") is not None and not entry["header"]:
+            raise bad_value(f"{key}.header", False, "a column is found by its header; remove this")

@@ -58,7 +58,8 @@ class Resolver:
             return self.files.locate(value["file"]) if is_file else value
         if isinstance(value, Mapping):
             if not is_name_table(key) and "file" in value and key not in ("", "game"):
-                return self.files.read(value, key)
+                numbers = self.files.read(value, key)
+                return numbers if isinstance(numbers, float) else np.array(numbers)
             if not is_name_table(key) and set(value) == {"python"}:
                 name = str(value["python"]).replace(" ", "").replace(".py:", ":")
                 if name.count(":") != 1:

@@ -1,169 +1,261 @@
-"""Numbers from a table of text, as spreadsheets, pandas, R and MATLAB write one."""
+"""The numbers of a table, told apart from its row names, dates and notes."""
 
-import csv
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from mfg_tf.arrays import Array
-from mfg_tf.cautions import caution
-from mfg_tf.config.marks import SAY_WHICH, Rows, numbers_in
-from mfg_tf.config.text import as_number, plain, read_text
+from mfg_tf.config.cells import Cells, is_label, is_number
+from mfg_tf.config.dates import is_date, run_backwards
+from mfg_tf.config.headers import (
+    HEADER_FIX,
+    counts,
+    find_header,
+    first_rows,
+    position_of,
+    split_header,
+)
+from mfg_tf.config.marks import Numbers, likely_decimal
 
-HEADER_FIX = "say which, as {file: …, header: true} or header: false"
-_NOT_A_LABEL = re.compile(r"[-+(=$]*[.,]?\d.*|[+-]?(nan|inf|infinity)|n/?a|#.*", re.IGNORECASE)
+Kind = Literal["numbers", "dates", "words", "empty"]
+
+_INDEX_FIX = "drop it with {file: …, index: true}, or keep it with index: false"
 _INDEX = re.compile(r"|unnamed: 0|index|level_0|x|\.\.\.1|row.?(names?|number|id)?|obs|id|no\.?")
 _TIME = re.compile(r"(t|times?|years?|months?|days?|hours?|periods?|quarters?)(\W.*|_.*)?")
-_GAP = re.compile(r"[\d.] +[-+.\d]")
-_THOUSAND_GAP = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?: \d{3})+(?!\d)")
+_DATE = re.compile(r"dates?|datum|date.?time|time.?stamp")
+_TOTAL = re.compile(r"(grand |sub)?totals?\b.*|(sum|summe|gesamt)\W*", re.IGNORECASE)
+_SAME_DIGITS = str.maketrans("023456789", "111111111")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What a config says of its table, and whom to tell of what it leaves in doubt."""
+    """What a config says of its table, and what the game does with it."""
 
-    header: bool | None = None
-    index: bool | None = None
-    decimal: str | None = None
-    warn: Callable[[str], None] = caution
-    doubt_header: Callable[[Array], None] = lambda _: None
-    """It is given a table whose first row counts its columns."""
-    doubt_index: Callable[[str], None] = lambda _: None
-    """It is given the sign that the first column numbers the rows."""
-
-
-def read_table(path: Path, layout: Layout) -> Array:
-    lines = {
-        number: line
-        for number, line in enumerate(read_text(path, names_matter=False).split("\n"), 1)
-        if plain(line).strip(',;|"\t ') and not re.match(r'\s*([#%](?![A-Z/]+[!?0])|"?sep=)', line)
-    }
-    delimiter, rows = _delimiter([*lines.values()] or [""], layout), {}
-    for number, line in lines.items():
-        line = plain(line) if delimiter == " " else line
-        line = line if delimiter == ";" else line.rstrip().rstrip(";")
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise ValueError(error) from None
-        rows[number] = [plain(cell) for cell in cells]
-    return numbers_of(rows, delimiter, layout)
+    columns: list[str]
+    """The headers of the columns to read. If there are none, all columns of numbers are read."""
+    header: bool | None
+    index: bool | None
+    decimal: str | None
+    holds_samples: bool
+    must_be_square: bool
+    skips_first_column: Callable[[int], bool]
+    """Whether the game plainly leaves out the first of so many columns."""
+    warn: Callable[[str], None]
 
 
-def numbers_of(rows: Rows, delimiter: str, layout: Layout) -> Array:
-    """The table without its labels. It has two axes."""
-    for cells in rows.values():
-        while cells and not cells[-1]:
-            cells.pop()
-    rows, header = _without_header({k: cells for k, cells in rows.items() if cells}, layout.header)
-    is_open = len(rows) > 1 and not header and layout.header is None
-    is_open = is_open and _counts(first := next(iter(rows.values())))
-    if is_open and len(rows) == len(first) + 1 > 2:
-        raise ValueError(
-            f"line {min(rows)} may be a header of column numbers or a row of data; {HEADER_FIX}"
-        )
-    rows, has_index = _without_side_labels(rows, header, layout.index)
-    table = numbers_in(rows, delimiter, layout.decimal, layout.warn)
-    if is_open:
-        layout.doubt_header(table)
-    if not has_index and layout.index is None and (sign := _sign_of_index(header, table)):
-        layout.doubt_index(sign)
-    return table
+def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
+    """The numbers of a table, with two axes. They are a DataFrame if the table has labels."""
+    rows = first_rows(cells)
+    if layout.columns:
+        header, data = find_header(rows, cells, layout.columns)
+    else:
+        headings, data = split_header(rows, layout.header)
+        header = headings[-1] if headings else []
+    body = cells.from_line(data[0].line)
+    sample = [cell for row in data for cell in row.cells]
+    width = max(len(header), len(next(body.rows()).cells), *(len(row.cells) for row in data))
+    frame = body.frame(width, decimal=layout.decimal or likely_decimal(sample))
+    kinds = [
+        "numbers" if dtype.kind in "iuf" else _kind(_texts(frame, position))
+        for position, dtype in enumerate(frame.dtypes)
+    ]
+    if layout.columns:
+        header = _aligned(header, body, frame, kinds, layout)
+        positions = [position_of(name, header) for name in layout.columns]
+    else:
+        positions = _columns_of_numbers(header, frame, kinds, layout)
+    first = next((position for position, kind in enumerate(kinds) if kind != "empty"), 0)
+    has_row_labels = first not in positions and (
+        kinds[first] != "numbers" or not layout.columns or layout.index or not header[first]
+    )
+    _check_last_row(body, frame, kinds, first)
+
+    sample = [row.cells[place] for row in data for place in positions if place < len(row.cells)]
+    values = Numbers(body, frame[positions], len(kinds), layout.decimal, layout.warn).values(sample)
+    if not layout.columns and not header and layout.header is None:
+        _check_first_row(data[0].line, data[0].cells[first:], values, layout)
+    if first == positions[0] and not layout.columns and layout.index is None:
+        _check_first_column(header[first:], values, layout)
+    if not layout.holds_samples:
+        _check_order(header, frame, kinds, positions)
+
+    row_labels = [text.strip() for text in _texts(frame, first)] if has_row_labels else None
+    column_labels = _column_labels(header, positions)
+    if row_labels is None and column_labels is None:
+        return values
+    return pd.DataFrame(values, row_labels, column_labels, copy=False)
 
 
-def _delimiter(lines: list[str], layout: Layout) -> str:
-    """The last line is data, so no title or header can mislead the choice."""
-    last = re.sub(r'"[^"]*"', "0", plain(lines[-1])).rstrip(";")
-    if mark := next((mark for mark in ";\t|" if mark in last), None):
-        return mark
-    if not _GAP.search(last):
-        return ","
-    data = [plain(one) for one in lines if not _is_label(plain(one).lstrip('"'))]
-    if any(_GAP.search(_THOUSAND_GAP.sub("0", one)) for one in data):
-        return " "
-    # Every space between digits may separate thousands, as in 2,2 500.
-    names = next((plain(one) for one in lines[::-1] if _is_label(plain(one).lstrip('"'))), "")
-    is_grouped = bool(re.search(r"\d[\u00a0\u2009\u202f]\d|\d 0\d\d", "\n".join(lines)))
-    if "," in last:
-        is_grouped = is_grouped or not all(map(_GAP.search, data)) or layout.decimal == "."
-        if is_grouped or 0 < names.count(",") == last.count(","):
-            return ","
-    elif is_grouped:
-        return ";"
-    if layout.decimal is None and len(names.split()) < len(last.split()) and (names or "," in last):
-        problem = (
-            f"the space in {last[:60]!r} may separate thousands, and is read as between columns"
-        )
-        layout.warn(f"{problem}: remove it if it does, or {SAY_WHICH}")
-    return " "
+def _texts(frame: pd.DataFrame, position: int) -> list[str]:
+    return list(map(str, np.asarray(frame[position]).tolist()))
 
 
-def _is_label(cell: str) -> bool:
-    return not _NOT_A_LABEL.fullmatch(cell)
+def _kind(texts: list[str]) -> Kind:
+    """What a column holds that pandas could not convert. A wrong number counts as a number."""
+    if is_number(texts[0]):
+        return "numbers"
+    # A long column has only a few different cells once all digits are made the same.
+    shapes = {text.strip() for text in set("\0".join(texts).translate(_SAME_DIGITS).split("\0"))}
+    others = {shape for shape in shapes if not is_date(shape)}
+    if not all(map(is_label, others)):
+        return "numbers"
+    if others != shapes:
+        return "dates"
+    return "words" if any(shapes) else "empty"
 
 
-def _is_number(cell: str) -> bool:
-    return as_number(re.sub(r"(?<=\d)[ '’.,](?=\d)", "", cell)) is not None
-
-
-def _without_header(rows: Rows, is_header: bool | None) -> tuple[Rows, list[str]]:
-    """Drops titles and empty first columns too, and gives the row that was nearest the numbers."""
-    header: list[str] = []
-    while rows and all(map(_is_label, next(iter(rows.values())))):
-        header = rows.pop(next(iter(rows)))
-    if not rows:
+def _columns_of_numbers(
+    header: list[str], frame: pd.DataFrame, kinds: list[Kind], layout: Layout
+) -> list[int]:
+    """All columns but dates, the row names or index on the left, and notes on the right."""
+    filled = [position for position, kind in enumerate(kinds) if kind != "empty"]
+    if "numbers" not in kinds:
         raise ValueError("there are no numbers in it")
-    while not any(cells[0] for cells in rows.values()):
-        rows, header = {number: cells[1:] for number, cells in rows.items()}, header[1:]
-    (line, first), *rest = rows.items()
-    if not rest:
-        return rows, header
-    pairs = zip(first, rest[-1][1], strict=False)
-    word = next((a for a, b in pairs if a and _is_number(b) and not _is_number(a)), None)
-    is_frame = not first[0] and _counts(first[1:])  # A data frame, with its index.
-    if is_frame or (is_header and (word or not header)):
-        return dict(rest), first
-    if word and not header:
+    first, end = filled[0], filled[-1] + 1
+    if len(header) > end > first + 1:
+        raise ValueError(f"the column {header[end]!r} has no numbers; fill it in or delete it")
+    has_index = layout.index
+    if has_index is None:
+        has_index = header[first : first + 1] == [""] and counts(_texts(frame, first))
+    numbers = [
+        position
+        for position, kind in enumerate(kinds)
+        if kind == "numbers" and not (has_index and position == first)
+    ]
+    if not numbers:
+        raise ValueError("there are no numbers beside its first column; remove index: true")
+    # Words between the row names and the numbers may be numbers that are spelt wrongly.
+    start = first + 1 if has_index or kinds[first] == "words" else first
+    return [position for position in range(start, numbers[-1] + 1) if kinds[position] != "dates"]
+
+
+def _aligned(
+    header: list[str], body: Cells, frame: pd.DataFrame, kinds: list[Kind], layout: Layout
+) -> list[str]:
+    """The header with a cell for each column. Refuses a row whose cells may have shifted."""
+    end = max((position + 1 for position, kind in enumerate(kinds) if kind != "empty"), default=0)
+    has_spaces = body.delimiter == " "
+    if end <= len(header) and not has_spaces:
+        return header
+    shift = end - len(header)
+    is_filled = (frame[max(end, len(header)) - 1] != "").to_numpy()
+    # R and pandas print no header above row names, and a timestamp has a space in it.
+    unheaded = kinds[1 if layout.index else 0 : max(shift, 0)]
+    may_shift = layout.index or (has_spaces and kinds[end - 1] == "numbers")
+    if is_filled.all() and (not shift or (may_shift and "numbers" not in unheaded)):
+        return [""] * shift + header
+    row = is_filled.argmax() if shift > 0 else is_filled.argmin()
+    if shift > 0:
         raise ValueError(
-            f"line {line}: {word!r} is not a finite number; write one, or if that line is a "
-            "header, say so, as {file: …, header: true}"
+            f"line {body.line_of(int(row))} has more cells than the header; give each column a "
+            'header, or write index: true if the first has none, or decimal: "," if that is why'
         )
-    return rows, header
+    raise ValueError(
+        f"line {body.line_of(int(row))} has fewer cells than the header, so its columns cannot be "
+        "told apart; separate them with commas, or put quotes around a header with a space"
+    )
 
 
-def _without_side_labels(rows: Rows, header: list[str], is_index: bool | None) -> tuple[Rows, bool]:
-    """Drops notes on the right. It says whether it has dropped names or an index on the left."""
-    if len(header) > (width := max(map(len, rows.values()))) > 1:
-        raise ValueError(f"the column {header[width]!r} has no numbers; fill it in or delete it")
-    while width > 1 and all(all(map(_is_label, cells[width - 1 :])) for cells in rows.values()):
-        width -= 1
-    names = [cells[0] for cells in rows.values()]
-    if is_index is None:
-        is_index = bool(header) and not header[0] and _counts(names)
-    first = int(is_index or all(map(_is_label, names)))
-    return {number: cells[first:width] for number, cells in rows.items()}, bool(first)
+def _column_labels(header: list[str], positions: list[int]) -> list[str] | None:
+    if len(header) > max(positions):
+        return [header[position] for position in positions]
+    return header if len(header) == len(positions) else None
 
 
-def _counts(cells: list[str]) -> bool:
-    return any(cells == [str(i + start) for i in range(len(cells))] for start in (0, 1))
+def _check_last_row(body: Cells, frame: pd.DataFrame, kinds: list[Kind], first: int) -> None:
+    """Refuses a row of totals, which would otherwise be read as one more period or state."""
+    position = kinds.index("dates") if "dates" in kinds else first
+    if len(frame) < 2:
+        return
+    before, last = (str(cell).strip() for cell in frame[position].iloc[-2:])
+    if (is_date(before) and not is_date(last)) or (_TOTAL.fullmatch(last) and last != before):
+        raise ValueError(
+            f"line {body.line_of(len(frame) - 1)} is labelled {last[:60]!r}, and may be a total or "
+            "a footnote; delete it, or if it is data, label it like the rows above"
+        )
 
 
-def _sign_of_index(header: list[str], table: Array) -> str | None:
-    """That the first column was added by a program, ahead of a series and its times."""
-    if min(table.shape) < 2 or table.shape[1] < 3 or (table[:, 0] % 1).any():
+def _check_first_row(line: int, cells: list[str], values: Array, layout: Layout) -> None:
+    """Refuses a first row that counts the columns, as pandas writes one above an array."""
+    (rows, columns), rest = values.shape, values[1:]
+    if rows < 2 or not counts(cells[-columns:]):
+        return
+    is_whole = not (rest % 1).any()
+    if rows == columns + 1 > 2:  # The rest is a square matrix.
+        is_likely = True
+    elif len(cells) > columns or (rows == columns and layout.must_be_square):
+        is_likely = False
+    elif values[0, 0]:  # Too many matrices begin with 1, 2 for that to be suspect.
+        is_likely = columns > 2 and not is_whole
+    elif columns == 1:  # So do too many columns of times with 0.
+        is_likely = layout.holds_samples or not (is_whole or (np.diff(values[:, 0]) > 0).all())
+    else:
+        is_likely = layout.holds_samples or rows != columns or not is_whole
+    if is_likely:
+        raise ValueError(f"line {line} may be a header of column numbers, or data; {HEADER_FIX}")
+
+
+def _check_first_column(header: list[str], values: Array, layout: Layout) -> None:
+    """Refuses a first column that may be an index, or dates that were saved as numbers."""
+    sign = _sign_of_index([cell.lower() for cell in header], values)
+    if sign is None:
+        return
+    if not layout.skips_first_column(values.shape[1]):
+        raise ValueError(f"its first column may only number the rows, since {sign}; {_INDEX_FIX}")
+    layout.warn(
+        f"the first column may only number the rows, since {sign}, but is read as data; "
+        f"{_INDEX_FIX}"
+    )
+
+
+def _sign_of_index(header: list[str], values: Array) -> str | None:
+    (rows, columns), column = values.shape, values[:, 0]
+    # Spreadsheets count days from 1900. The forms 20170619 and Unix time are larger still.
+    if columns > 1 and header and _DATE.fullmatch(header[0]) and column.min() > 10_000:
+        return f"it is headed {header[0]!r}"
+    if rows < 2 or columns < 3 or (column % 1).any():
         return None
-    counts = _counts([f"{one:.0f}" for one in table[:, 0]])
+    is_count = column[0] in (0, 1) and (np.diff(column) == 1).all()
     if not header:
-        steps = np.diff(table[:, 1])
-        is_grid = (
-            len(steps) > 1 and not table[0, 1] and steps[0] > 0 and np.allclose(steps, steps[0])
-        )
-        return "it counts them, and the next looks like times" if counts and is_grid else None
-    is_short = len(header) == table.shape[1] - 1
-    first, second, *_ = [one.lower() for one in [""] * is_short + header] + [""]
-    if not _INDEX.fullmatch(first) or not (counts or _TIME.fullmatch(second)):
+        steps = np.diff(values[:, 1])
+        is_grid = rows > 2 and not values[0, 1] and steps[0] > 0 and np.allclose(steps, steps[0])
+        return "it counts them, and the next looks like times" if is_count and is_grid else None
+    is_short = len(header) == columns - 1
+    first, second, *_ = ["", *header] if is_short else [*header, ""]
+    if not _INDEX.fullmatch(first) or not (is_count or _TIME.fullmatch(second)):
         return None
-    return "the header is shorter than the rows" if is_short else f"it is headed {header[0]!r}"
+    return "the header is shorter than the rows" if is_short else f"it is headed {first!r}"
+
+
+def _check_order(
+    header: list[str], frame: pd.DataFrame, kinds: list[Kind], positions: list[int]
+) -> None:
+    """Refuses a series with its newest value first. Without its dates, it would run backwards."""
+    fix = "sort it so that the oldest comes first"
+    if all(map(is_date, header[positions[0] :])) and run_backwards(header[positions[0] :]):
+        raise ValueError(f"its dates run backwards, from left to right; {fix}")
+    # The first column of dates, or of years or periods that are left out, sets the order.
+    for position, kind in enumerate(kinds):
+        name = header[position].lower() if position < len(header) else ""
+        column = frame[position] if kind == "dates" or _is_time(name) else None
+        if column is None:
+            continue
+        if kind == "dates":
+            is_backwards = run_backwards(np.asarray(column).tolist())
+        elif column.dtype.kind in "iuf" and position not in positions:
+            is_backwards = column.is_monotonic_decreasing and column.iloc[0] > column.iloc[-1]
+        else:
+            continue
+        if is_backwards:
+            span = f"from {column.iloc[0]} to {column.iloc[-1]}"
+            raise ValueError(f"its rows run backwards in time, {span}; {fix}")
+        return
+
+
+def _is_time(name: str) -> bool:
+    """Whether a header names the time itself, and not a duration such as `days left`."""
+    return name in ("t", "time", "year", "period") or bool(_DATE.fullmatch(name))

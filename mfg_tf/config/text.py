@@ -1,18 +1,12 @@
 """Text and numbers as editors, Windows and spreadsheets save them."""
 
-import codecs
+import json
 import re
 from pathlib import Path
 
 from mfg_tf.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_TYPOGRAPHY = str.maketrans(
+_TYPOGRAPHY = (
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("\ufeff\u200b", "")
@@ -30,30 +24,41 @@ def check_file(path: Path, limit: int, advice: str) -> None:
         raise InputError(f"{path}: {size:,} bytes is over the limit of {limit:,}; {advice}")
 
 
-def read_text(path: Path, *, names_matter: bool = True) -> str:
-    """The file's text with `\\n` line ends, decoded as its first bytes declare.
+def decoded(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with `\\n` line ends.
 
-    A legacy code page cannot be told from another. It is refused if `names_matter`, and
-    otherwise its letters are replaced, which leaves the numbers intact.
+    Any other byte becomes U+FFFD. A legacy code page therefore loses its accented letters, and
+    none of its bytes is ever guessed to be a digit or a sign.
     """
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace")
-    text = re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
-    for number, line in enumerate(text.split("\n") if names_matter else [], 1):
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def read_text(path: Path) -> str:
+    """The text of a config. Its names matter, so only a comment may have lost a letter."""
+    text = decoded(path)
+    for number, line in enumerate(text.split("\n"), 1):
         if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
-            raise InputError(f"{path}, line {number}: not {encoding} text; save it as UTF-8")
+            raise InputError(f"{path}, line {number}: not Unicode text; save it as UTF-8")
+    return text
+
+
+def without_typography(text: str) -> str:
+    """`text` with typographic minus signs and spaces made ordinary."""
+    for typographic, ordinary in _TYPOGRAPHY.items():
+        text = text.replace(typographic, ordinary)
     return text
 
 
 def plain(text: str) -> str:
-    """`text` with typographic minus signs and spaces made ordinary, and trimmed."""
-    return text.translate(_TYPOGRAPHY).strip()
+    """`text` without typography, and trimmed."""
+    return without_typography(text).strip()
 
 
 def as_number(text: str) -> int | float | None:
@@ -81,9 +86,10 @@ def as_product(number: str) -> tuple[str, str] | None:
     if not (match := _PRODUCT.fullmatch(plain(number))):
         return None
     factor, letter, sign, term, digit = match.groups("")
-    return letter + digit, f"{factor} * {letter}{digit}" + f" {sign} {term}" * bool(sign)
+    product = f"{factor} * {letter}{digit}"
+    return letter + digit, f"{product} {sign} {term}" if sign else product
 
 
 def is_name(text: str) -> bool:
-    """Letters of any script, digits, which may be subscripts, and _."""
+    """Whether `text` is a name: letters of any script, digits or subscript digits, and _."""
     return text.translate(_LOWERED).isidentifier()
