@@ -21,6 +21,11 @@ _QUOTE_IT = 'inside [...] or {...}, put a formula with brackets or commas in quo
 DASH = 'YAML takes "- " at the start of a line for a list; leave no space after a minus sign'
 _AS_TEXT = "\ue000"
 """A character of no meaning. A value that begins with it is text, whatever follows."""
+_HIDDEN = dict(zip("[],:", "\ue001\ue002\ue003\ue004", strict=True))
+"""Stand-ins for the signs of an index, such as `q[0]`, which YAML would take for a list."""
+_INDEX = re.compile(r"(?<=[\w)\ue002])\[[^\[\]\n\"']*\]")
+_HIDE = str.maketrans(_HIDDEN)
+_SHOW = str.maketrans({hidden: sign for sign, hidden in _HIDDEN.items()} | {_AS_TEXT: None})
 _LINE = re.compile(r"""(?m)^( *(?:- +)*)((?:[^\s#\[{|][^#\n]*?: +)??)([-|\[].*)""")
 
 
@@ -40,7 +45,7 @@ def parse_document(text: str, origin: str) -> Any:
         if text.lstrip().startswith("{") and _is_json(text):
             text = text.replace("\t", " ")  # The one liberty of JSON that YAML forbids.
         text = re.sub(r"(?m)(?<=[:\-,])[\t\u00a0]+|(?<![\t ])[\t ]+$|(?<!\t)\t+(?=#)", " ", text)
-        text = _LINE.sub(_keeping_formula, text)
+        text = _LINE.sub(_keeping_formula, _hiding_indices(text))
         documents = [
             node for node in yaml.compose_all(text, yaml.BaseLoader) if not _is_blank(node)
         ]
@@ -58,11 +63,12 @@ def parse_document(text: str, origin: str) -> Any:
         advice = "check its indentation, colons and quotes"
         if re.search(r"^\s*[\t\u00a0]", line):
             advice = "indent with ordinary spaces, not tabs"
-        elif "flow" in (error.context or ""):
+        elif re.search("flow|alias", error.context or ""):
             advice = f"check that its brackets close; {_QUOTE_IT}"
         elif error.context == "while parsing a block collection":
             advice += f". {DASH}"
-        raise InputError(f"{origin}, line {number + 1}: {error.problem}; {advice}") from None
+        problem = str(error.problem).translate(_SHOW)
+        raise InputError(f"{origin}, line {number + 1}: {problem}; {advice}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{origin}: not YAML or JSON ({str(error).splitlines()[0]})") from None
 
@@ -71,6 +77,15 @@ def parse_value(text: str, origin: str) -> Any:
     """As `parse_document`, for what would follow a key on its line."""
     is_negative = "\n" not in text and text.lstrip().startswith("- ")
     return parse_document(_AS_TEXT * is_negative + text.lstrip(" " * is_negative), origin)
+
+
+def _hiding_indices(text: str) -> str:
+    """A bracket straight after a name is never YAML's, so `[q[1], E[x]]` is a list of two."""
+    for _ in range(limits.CONFIG_DEPTH):  # Each pass hides the innermost brackets.
+        text, count = _INDEX.subn(lambda index: index[0].translate(_HIDE), text)
+        if not count:
+            break
+    return text
 
 
 def _keeping_formula(line: re.Match[str]) -> str:
@@ -119,7 +134,7 @@ def _check_size(node: yaml.Node, sizes: dict[int, int], depth: int, origin: str)
 
 def _data(node: yaml.Node, origin: str) -> Any:
     if isinstance(node, yaml.ScalarNode):
-        text = node.value.replace(_AS_TEXT, "")
+        text = node.value.translate(_SHOW)
         return text if node.style else _scalar(text)
     if isinstance(node, yaml.MappingNode):
         return _mapping(node, origin)
@@ -127,7 +142,7 @@ def _data(node: yaml.Node, origin: str) -> Any:
     items: list[Any] = []
     for child in node.value:
         if node.flow_style and items and _is_cut(items[-1]) and isinstance(child.value, str):
-            items[-1] += f", {child.value}"  # YAML cut a formula at its comma.
+            items[-1] += f", {child.value.translate(_SHOW)}"  # YAML cut a formula at its comma.
         else:
             items.append(_data(child, origin))
     return items
@@ -150,14 +165,14 @@ def _mapping(node: yaml.MappingNode, origin: str) -> dict[str, Any]:
         where = f"{origin}, line {key_node.start_mark.line + 1}"
         if not isinstance(key_node.value, str):
             raise InputError(f"{where}: a key must be a name")
-        key, value = key_node.value.strip(), _data(value_node, origin)
+        key, value = key_node.value.translate(_SHOW).strip(), _data(value_node, origin)
         if key in own:
             raise InputError(f"{where}: the key {key!r} is repeated; keep one")
         while node.flow_style and not getattr(value_node, "style", None) and _is_cut(value):
             rest, nothing = next(pairs, (None, None))  # YAML took the next argument for a key.
             if not (rest and isinstance(rest.value, str) and _is_blank(nothing)):
                 raise InputError(f"{where}: {key} = {value!r} is cut short; {_QUOTE_IT}")
-            value += f", {rest.value}"
+            value += f", {rest.value.translate(_SHOW)}"
         if _may_be_formula(key_node, value_node):
             value = Dashed(value)
         if key != "<<":
