@@ -1,5 +1,7 @@
 """A common Markov chain that switches parameters."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,3 +176,28 @@ def test_a_price_clears_in_each_regime():
 def test_what_is_not_solved_is_refused_with_its_cause(config, message):
     with pytest.raises(mfg_tf.InputError, match=message):
         mfg_tf.solve(config)
+
+
+def test_the_player_does_not_foresee_the_next_regime():
+    """The figures of docs/dynare.md, where QuantEcon's LQMarkov minimises before it averages."""
+    beta, growth, moves = 0.95, np.array([0.5, 2]), np.full([2, 2], 0.5)
+
+    def after_choice(value):
+        return beta * value / (1 + beta * value)
+
+    def gains(next_value):
+        value = np.ones(2)
+        for _ in range(500):
+            value = 1 + growth**2 * next_value(value)
+        return growth * after_choice(moves @ value)
+
+    unforeseen = gains(lambda value: after_choice(moves @ value))
+    foreseen = gains(lambda value: moves @ after_choice(value))
+    regimes = {"names": ["low", "high"], "probabilities": moves, "parameters": {"a": growth}}
+    game = {"horizon": "infinite", "discount_factor": beta, "regimes": regimes, "states": ["x"]}
+    game |= {"controls": ["u"], "dynamics": {"x'": "a * x + u"}, "running_cost": "x^2 + u^2"}
+    solved = mfg_tf.solve({"game": game})
+    found = [-solved.policy(regime=name).loc["u", "x"] for name in regimes["names"]]
+    np.testing.assert_allclose(found, unforeseen, rtol=1e-8)
+    page = (Path(__file__).parents[1] / "docs" / "dynare.md").read_text("utf-8")
+    assert f"{unforeseen[1]:.5f} here and {foreseen[1]:.5f} in `LQMarkov`" in " ".join(page.split())
