@@ -1,4 +1,9 @@
-"""Warnings about input, from wherever it is read to whoever is listening."""
+"""What happens to input that may not mean what it says.
+
+Where the literal reading is a common intention, the input draws a `caution`. Where nobody would
+mean it, the input is refused. If a release once accepted it, the refusal goes through `refuse`, so
+that a run folder which holds it still opens.
+"""
 
 import contextlib
 import warnings
@@ -10,13 +15,13 @@ _misreadings: ContextVar[list[str] | None] = ContextVar("misreadings", default=N
 
 
 def caution(text: str) -> None:
-    """With no listener, it is a warning of Python's own."""
+    """Sends a warning to the current listener, or raises it as a Python warning."""
     _listener.get(warnings.warn)(text)
 
 
 @contextlib.contextmanager
 def cautions_to(listener: Callable[[str], object] = lambda _: None) -> Iterator[None]:
-    """By default cautions are dropped."""
+    """Sends every caution to `listener`. By default they are dropped."""
     token = _listener.set(listener)
     try:
         yield
@@ -25,21 +30,24 @@ def cautions_to(listener: Callable[[str], object] = lambda _: None) -> Iterator[
 
 
 def refuse(error: ValueError) -> None:
-    """Raises it, unless a saved run is being opened. For input that a release used to accept."""
-    if (kept := _misreadings.get()) is None:
+    """Raises `error`, except inside `as_saved`, where the caller keeps the literal reading."""
+    misreadings = _misreadings.get()
+    if misreadings is None:
         raise error
-    kept.append(str(error))
+    misreadings.append(str(error))
 
 
 @contextlib.contextmanager
 def as_saved() -> Iterator[list[str]]:
-    """Reads a game as the release that solved it did, and lists what would now be refused.
+    """Reads literally a game that has been accepted before, and lists what it would now refuse.
 
-    Its cautions are dropped, since its summary has them.
+    It is for opening a saved run, and for reading a checked game again with a small change.
+    Cautions are dropped, since the user has had them.
     """
-    token = _misreadings.set(kept := list[str]())
+    misreadings: list[str] = []
+    token = _misreadings.set(misreadings)
     try:
         with cautions_to():
-            yield kept
+            yield misreadings
     finally:
         _misreadings.reset(token)

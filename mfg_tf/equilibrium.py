@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,13 +15,14 @@ from mfg_tf.arrays import Array
 from mfg_tf.backend import load_tensorflow
 from mfg_tf.cautions import as_saved
 from mfg_tf.config import limits
+from mfg_tf.config.python_values import as_python, as_whole, is_labelled
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
 from mfg_tf.errors import InputError, NoEquilibrium, RunError, bad_value, suggestion
 from mfg_tf.faults import public
 from mfg_tf.files import save_arrays
 from mfg_tf.game.problem import control
-from mfg_tf.results.labels import checked_times, regime_number
+from mfg_tf.results.labels import checked_times, in_order_of_coordinates, regime_number
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.runs.driver import run_request
@@ -102,13 +102,14 @@ class Equilibrium:
         self, step: int, states: ArrayLike, means: ArrayLike, *, regime: Regime = None
     ) -> Array:
         """α `[n, controls]` for players at `states [n or 1, dim]`, facing `means [n or 1, dim]`."""
+        step = _whole("step", step, 0, len(self.gain) - 1)
         intercepts = self.intercept(step, means, regime=regime)
         states = self._points("states", states)
         if len(intercepts) != len(states) and 1 not in (len(intercepts), len(states)):
             raise InputError(
                 f"{len(states)} states need 1 or {len(states)} means, not {len(intercepts)}"
             )
-        gain = self._in(regime).policy.gain[int(step), : self.gain.shape[1]]
+        gain = self._in(regime).policy.gain[step, : self.gain.shape[1]]
         return np.asarray(control(gain, states, intercepts))
 
     @public
@@ -173,7 +174,12 @@ class Equilibrium:
             return self._solution
         if not self._solution.form.is_endless:
             raise bad_value("until", until, "is for an infinite horizon; leave it out")
-        if isinstance(until, bool) or not isinstance(until, Real) or not 0 < until < math.inf:
+        until = as_python(until)
+        if (
+            isinstance(until, bool)
+            or not isinstance(until, int | float)
+            or not 0 < until < math.inf
+        ):
             raise bad_value("until", until, "must be a finite time above 0")
         return self._window("until", float(until))
 
@@ -204,10 +210,16 @@ class Equilibrium:
                 return {"status": status, "advice": [str(error)]}, None
             return found.summary, found._solution
 
+        if not isinstance(name, str):
+            advice = "to change several together, call with_parameters for each combination"
+            raise bad_value("name", name, f"give the name of one parameter; {advice}")
         self._keys_of(name)
-        if isinstance(values, str) or not isinstance(values, Iterable):
+        values = as_python(values)
+        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise bad_value("values", values, "give a list, such as [0.5, 1, 2]")
-        values = list(values)
+        if is_labelled(values) and np.ndim(values) == 2:  # type: ignore[arg-type]
+            values = [row for _, row in values.iterrows()]  # type: ignore[attr-defined]
+        values = list(map(as_python, values))
         return comparison(self._solution.form, name, values, map(outcome, values))
 
     def _keys_of(self, name: str) -> list[str]:
@@ -236,6 +248,7 @@ class Equilibrium:
 
     def _simulate(self, solution: Solution, paths: int, seed: int, players: int) -> Simulation:
         paths, players = _whole("paths", paths, 1), _whole("players", players, 0)
+        seed = as_python(seed)
         rng = np.random.default_rng(_whole("seed", seed, 0) if np.isscalar(seed) else seed)
         try:
             return simulate(solution, rng, paths, players)
@@ -271,6 +284,7 @@ class Equilibrium:
     def _points(self, name: str, values: ArrayLike) -> Array:
         """A flat array is many points in one dimension, and one point in more."""
         dim = self.gain.shape[-1]
+        values = in_order_of_coordinates(self._solution.form, name, values)
         try:
             points = np.asarray(values, dtype=float)
         except (TypeError, ValueError):
@@ -284,8 +298,8 @@ class Equilibrium:
 
 def _whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """Such as 3, `np.int32(3)` or 1e3, and not `True`."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if not (is_number and least <= value <= most and value < math.inf and value % 1 == 0):
+    whole = as_whole(value)
+    if whole is None or not least <= whole <= most:
         span = f"from {least} " + ("up" if most == math.inf else f"to {most}")
         raise bad_value(name, value, f"must be a whole number {span}")
-    return int(value)
+    return whole

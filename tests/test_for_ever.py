@@ -164,7 +164,7 @@ def test_with_no_stable_path_the_command_shows_the_roots(tmp_path):
         ({"running_cost": "u^2 + t * x"}, "t cannot be read .* add a factor"),
         ({"parameters": {"k": "1 / T"}}, "T is infinite"),
         ({"terminal_reward": "x"}, "terminal_reward.*no end"),
-        ({"discount_factor": 0.9}, r"write discount: 0\.105361"),
+        ({"discount_factor": 0.9}, r"write discount: -log\(0.9\)"),
         ({"running_cost": "u^2 + (x - Std[x])^2"}, "Var and Std change"),
         ({"running_cost": "u^2 - x^2"}, "no best response"),
         ({"states": ["x", "y"], "dynamics": {"dx": "u * dt", "dy": "y * dt"}}, "y cannot be stab"),

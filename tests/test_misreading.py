@@ -1,5 +1,6 @@
 """Maths as people type it: the right value, or a refusal or warning that names the cause."""
 
+import pickle
 import re
 import shutil
 from pathlib import Path
@@ -9,9 +10,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.config.reading import read_config, shipped_configs
-from mfg_tf.lowering.games import lower
-from mfg_tf.views.readback import readback
+from mfg_tf.views.progress import Silent
 from tests.games import run, tracking_cost
 
 LINES = {
@@ -91,6 +90,11 @@ def test_what_has_one_reading_has_its_value(typed, lines, game):
         ({"dynamics": "\n    - dx = u * dt"}, "dx: "),
         (pi_as("pi", "π"), "write pi for your own"),
         (pi_as("π", "pi"), "write π for your own"),
+        ({"parameters": "{T: 5}"}, "add horizon: T"),
+        ({"parameters": "{discount: 0.1}"}, "discount is a key of game; outdent"),
+        ({"parameters": "{time_steps: 5, seed: 3}"}, "is a key of the top level; outdent"),
+        ({"definitions": "\n    terminal_cost: x^2"}, "terminal_cost is a key of game; outdent"),
+        ({"parameters": "\n    a:\n      - 3", "terminal_cost": "a * x"}, "YAML takes"),
         ({"terminal_cost": "|x|^2"}, r"abs\(x\), or norm\(x\)"),
         ({"running_cost": "u^2 + (x - ϖ)^2"}, "unknown name 'ϖ'"),
         ({"parameters": "{floor: 0.4}", "terminal_cost": "x * floor(1 - t)"}, r"floor \* \(…\)"),
@@ -132,35 +136,35 @@ def test_shapes_do_not_broadcast_and_the_advice_gives_the_right_game(
 
 
 @pytest.mark.parametrize(
-    ("lines", "overrides", "words"),
+    ("lines", "words"),
     [
         (
-            {"parameters": "{kappa: 1}", "running_cost": "u^2 + kappa * x^2"},
-            {"game.parameters.kapa": 5},
+            {"parameters": "{kappa: 1, kapa: 5}", "running_cost": "u^2 + kappa * x^2"},
             "kapa is never read: did you mean kappa",
         ),
-        ({"parameters": "{T: 5}", "running_cost": "u^2 + (x - t / T)^2"}, {}, "write horizon: T"),
-        ({"parameters": "{horizon: 5}"}, {}, "horizon is a key of game"),
-        ({"parameters": "{rho: 0.1}"}, {}, "write discount: rho"),
-        ({"definitions": "\n    terminal_cost: x^2"}, {}, "terminal_cost is a key of game"),
+        ({"parameters": "{T: 5}", "horizon": 2, "terminal_cost": "(x - T)^2"}, "write horizon: T"),
+        ({"parameters": "{rho: 0.1}"}, "write discount: rho"),
+        ({"parameters": "{beta: 0.9}"}, r"write discount: -log.beta"),
     ],
 )
-def test_a_name_that_nothing_reads_is_in_the_summary(typed, lines, overrides, words):
+def test_a_name_that_nothing_reads_is_in_the_summary(typed, lines, words):
     with pytest.warns(UserWarning, match=words):
-        (warning,) = mfg_tf.solve(typed(**lines), overrides=overrides).summary["warnings"]
-    assert words in warning
+        (warning,) = mfg_tf.solve(typed(**lines)).summary["warnings"]
+    assert re.search(words, warning)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("module", "flag"), [("train", "--set={}=5"), ("sweep", "--grid={}=[5]")])
-def test_a_slip_in_a_flag_is_named_in_the_terminal(typed, module, flag, tmp_path):
+def test_a_slip_in_a_flag_is_refused_in_the_terminal(typed, module, flag, tmp_path):
     path = typed(parameters="{kappa: 1}", running_cost="u^2 + kappa * x^2")
     flags = (
         flag.format("game.parameters.kapa"),
         "--set=report=false",
         f"--workdir={tmp_path / 'run'}",
     )
-    assert "did you mean kappa" in run(module, f"--config={path}", *flags).stderr
+    done = run(module, f"--config={path}", *flags)
+    assert done.returncode == 2 and "did you mean 'kappa'" in done.stderr
+    assert not (tmp_path / "run").exists()
 
 
 def test_a_hundred_states_may_each_have_a_name():
@@ -186,29 +190,33 @@ def test_a_released_run_that_was_misread_opens_and_says_so(tmp_path):
         mfg_tf.solve(saved / "config.yaml")
 
 
-def test_the_game_is_read_back_before_it_is_solved(typed, capsys):
-    lines = {"parameters": "{C: [[1, 1]], k: 1/4}", "terminal_cost": "k * norm(C @ x)^2"}
-    printed = []
-    mfg_tf.solve(
-        typed(**PLANE, **lines, horizon=2, common_noises="{W: 2}", **dx(" - x * dt + u * dt + dW")),
-        progress=True,
-        callback=lambda _: printed.append(capsys.readouterr().out),
-    )
-    rows = {line[:17].strip(): line[17:] for line in printed[0].splitlines()[1:]}
-    assert (rows["horizon"], rows["states"], rows["controls"]) == ("from 0 to 2", "x (2)", "u (2)")
-    assert rows["parameters"] == "C (1 × 2) = [[1, 1]], k = 0.25"
-    assert (rows["common noises"], rows["dx"]) == ("dW (2)", "(-x + u) dt + dW")
-    assert re.match("method newton: exact.*50 steps", printed[0])
+@pytest.mark.parametrize(
+    ("name", "control"),
+    [
+        ("format_3_misread_periods", [[0.4108108108108108]]),
+        ("format_3_misread_matrices", [[-0.8799259308912171, -0.769033146162309]]),
+    ],
+)
+def test_a_released_run_of_what_is_now_refused_answers_as_it_was_solved(name, control, tmp_path):
+    saved = shutil.copytree(Path(__file__).parent / "data" / name, tmp_path / "run")
+    with pytest.warns(UserWarning, match="may hold another game than was meant"):
+        opened = mfg_tf.load(saved)
+    for copy in (opened, pickle.loads(pickle.dumps(opened))):
+        np.testing.assert_allclose(copy.control(0, [1, 2], [1, 2]), control, rtol=1e-9)
+        assert np.isfinite(copy.simulate(2).means).all()
+    with pytest.raises(InputError):
+        mfg_tf.solve(saved / "config.yaml")
 
 
-def test_a_noise_of_no_size_is_not_read_back():
-    text = readback(lower(read_config("selection"))[1], "any")
-    assert "common noises" in text and "private noises" not in text
+def test_two_warnings_that_begin_alike_are_both_shown():
+    display, texts = Silent(), ["in d.file: its first row", "in d.file: its marks"]
+    with pytest.warns(UserWarning) as shown:
+        for text in texts * 2:
+            display.warn(text)
+    assert [str(warning.message) for warning in shown] == display.warnings == texts
 
 
-@pytest.mark.parametrize("name", [one for one in shipped_configs() if "/" not in one])
-def test_a_shipped_game_is_read_back_in_one_screen(name):
-    form = lower(read_config(name))[1]
-    text = readback(form, "any")
-    assert len(text.splitlines()) <= 24
-    assert all(one in text for one in form.symbols.states | form.symbols.controls)
+def test_two_doubts_about_slices_in_one_formula_are_both_in_the_summary(typed):
+    path = typed(**PLANE, terminal_cost="x[0:2] @ x.T + x[0:2] @ (2 * x).T")
+    with pytest.warns(UserWarning, match="is read as a dot product"):
+        assert len(mfg_tf.solve(path).summary["warnings"]) == 2

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mfg_tf import InputError
+from mfg_tf.cautions import as_saved
 from mfg_tf.config.reading import parse_overrides
 from mfg_tf.errors import suggestion
 from tests.games import SPARE_PARAMETERS, equations, problem_of
@@ -46,6 +47,7 @@ def as_equations(formula):
         ("2.*m + 2.^2", 2 * M + 4),
         ("(D^2 + sqrt(D) + A^1 + pow(A, 2)) @ m", (np.diag(V**2 + V**0.5) + A + A**2) @ M),
         ("[1 -1; 2 - a, max(a, 1) * m[0]] @ m", [-0.4, -0.3 + 0.9 * 0.7]),
+        ("(1 .- A) @ m + (A .+ v) @ m + (1.-a)", (1 - A) @ M + (A + V) @ M - 2),
         ("[1; -a] + column", [2, -1]),
         ("[a - 1, a-2] + m[0] -1", [1.3, 0.3]),
     ],
@@ -66,6 +68,8 @@ def test_notation_with_one_reading_has_its_value(read, formula, expected):
         ("[m[0] -m[1], 1]", [-0.4, 1], "commas between entries"),
         ("A^-1 @ m", (1 / A) @ M, "inv(A)"),
         ("A⁻¹ @ m", (1 / A) @ M, "inv(A)"),
+        ("(1 - A) @ m", (1 - A) @ M, "eye(2)"),
+        ("(A + v) @ m", (A + V) @ M, "diag(v)"),
         ("A**2 @ m", A**2 @ M, "A @ A"),
         ("sqrt(A) @ m", A**0.5 @ M, ".^ p"),
         ("m^T @ v", M**2 @ V, "A.T"),
@@ -73,11 +77,12 @@ def test_notation_with_one_reading_has_its_value(read, formula, expected):
         ("[2, a -a]", [2, 0], "commas between entries"),
     ],
 )
-def test_two_readings_warn_as_matrices_and_are_refused_as_equations(formula, kept, fix):
-    with pytest.warns(UserWarning, match=f"drift.mean_field is read as .*{re.escape(fix)}"):
-        np.testing.assert_allclose(as_matrices(formula), kept)
+@pytest.mark.parametrize("read", [as_matrices, as_equations])
+def test_two_readings_are_refused_however_the_game_is_written(read, formula, kept, fix):
     with pytest.raises(InputError, match=f"is ambiguous; .*{re.escape(fix)}"):
-        as_equations(formula)
+        read(formula)
+    with as_saved():
+        np.testing.assert_allclose(read(formula), kept)
 
 
 @pytest.mark.parametrize(
@@ -96,8 +101,8 @@ def test_a_matrix_as_matlab_writes_it(text, expected):
 
 
 def test_rows_with_spaces_for_commas_are_not_taken_silently():
-    with pytest.warns(UserWarning, match=r"'\d -1' in game.drift.state\[\d\] is read as one"):
-        assert matrices("drift.state=[1 -1, 2 -1]").matrices.A[0].tolist() == [[0, 0], [0, 1]]
+    with pytest.raises(InputError, match="'1 -1' is ambiguous; write commas"):
+        matrices("drift.state=[1 -1, 2 -1]")
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,7 @@ def test_an_impulse_response_is_the_difference_of_two_simulations(horizon):
         ({"dynamics": {"x'": "u", "x[t+1]": "u", "z'": 0}}, "x has two equations"),
         ({"dynamics": {"x'": "u"}}, "z': z if it stays put"),
         ({"dynamics": {"x": "u", "z": 0}}, "its next value, x'"),
-        ({"discount": 0.1}, "in periods write discount_factor"),
+        ({"discount": 0.1}, r"write discount_factor: 1 / \(1 \+ 0.1\)"),
         ({"discount_factor": 1.05}, "at most 1"),
         ({"horizon": 2.5}, "counts the periods"),
         ({"running_reward": "e * x - u^2"}, "no noise in it"),

@@ -13,7 +13,7 @@ from mfg_tf.game.affine import Feedback
 from mfg_tf.game.laws import law_of
 from mfg_tf.reference import solve_grid
 from mfg_tf.solvers.affine_solution import exact_solution
-from tests.games import equations, for_ever, run
+from tests.games import equations, for_ever
 from tests.recursion import random_game
 
 START = {"distribution": "uniform", "low": 0, "high": 1}
@@ -314,16 +314,6 @@ def test_what_is_not_solved_is_refused_with_its_cause(config, message):
 def test_the_grid_solver_does_not_answer_with_the_mean_field():
     with pytest.raises(mfg_tf.InputError, match="takes no game with finitely many players"):
         solve_grid(symmetric(2))
-
-
-def test_players_at_the_top_level_draws_a_warning():
-    def printed(*flags):
-        return run(
-            "train", "--config=interbank", "--set=players=2", "--print_config", *flags
-        ).stderr
-
-    assert "as game.players" in printed()
-    assert "game.players" not in printed("--algorithm=2")
 
 
 def test_a_selfish_population_under_one_planner_draws_a_warning():

@@ -180,7 +180,7 @@ def test_a_planner_who_takes_prices_is_told_so():
         (market("E[buy] = 1", running_cost="buy^2"), "does not determine the price p:"),
         (market(["E[buy] = 1", "2 * E[buy] = 2"], prices=["p", "q"]), "determine the price q"),
         (market("E[buy] = 1", running_cost="buy^2 + (t < 1) * p * buy"), "price p at t = 1"),
-        (market("buy = 1"), r"reads buy.*write E\[u\]"),
+        (market("buy = 1"), r"reads buy.*Write E\[u\]"),
         (market("E[buy] <= 1"), "needs one = sign"),
         (market("E[buy] - 1"), "needs one = sign"),
         (market({"p": "E[buy] = 1"}), "needs one = sign"),

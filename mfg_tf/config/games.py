@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
+from mfg_tf.config.python_values import as_mapping
 from mfg_tf.config.sections import Choice, Count, Section
 
 _PARAMETERS = "Named numbers, lists, matrices or files, or formulas of those above."
@@ -19,15 +20,15 @@ _INITIAL = "By name: a value, or a state's law. 0 if left out."
 _RUNNING, _TERMINAL = "The rate at which a player pays.", "What a player pays at the horizon."
 _RUNNING_REWARD = "The rate at which a player earns. A reward is maximised."
 _TERMINAL_REWARD = "What a player earns at the horizon."
-_NEXT_VALUE = re.compile(r"(.+?) *(?:['′’]|\[ *t *\+ *1 *\]|\( *t *\+ *1 *\))")
+_NEXT_VALUE = re.compile(r"(.+?) *(?:['′’]|\[ *t *\+ *1 *\]|\( *t? *\+ *1 *\))")
 INFINITE = "infinite"
 
 
 def next_value_of(key: str) -> str | None:
     """The name whose next value a key of `dynamics` gives, if it is in periods.
 
-    >>> [next_value_of(key) for key in ("x'", "debt[t + 1]", "dx")]
-    ['x', 'debt', None]
+    >>> [next_value_of(key) for key in ("x'", "debt[t + 1]", "k(+1)", "dx")]
+    ['x', 'debt', 'k', None]
     """
     return match[1] if (match := _NEXT_VALUE.fullmatch(key)) else None
 
@@ -38,6 +39,7 @@ def _or_infinite(value: Any) -> Any:
 
 
 def _by_name(value: Any) -> Any:
+    value = as_mapping(value)
     if not isinstance(value, Mapping | None):
         first = value[0] if isinstance(value, list) and value else value
         advice = ', with no "- " before it' * isinstance(value, list)
@@ -97,7 +99,7 @@ class Game(Section):
     sigma: Any = Field(default=0, description="The size σ of the private noise.")
     epsilon: Any = Field(default=0, description="The size ε of the common noise.")
     objective: Objective = Field(default="nash", description=_OBJECTIVE)
-    parameters: dict[str, Any] = Field(default={}, description=_PARAMETERS)
+    parameters: Table = Field(default={}, description=_PARAMETERS)
     initial: Any = Field(default=Initial(), description="The initial law; the point 0 if left out.")
     terminal_cost: Term = Field(default=Term(), description="R and g in ½ ‖R x + g(m)‖².")
     running_cost: Term = Field(default=Term(), description="Q and f in ½ ‖Q x + f(t, m)‖².")
@@ -145,7 +147,9 @@ class Equations(Section):
     """A game as its paper writes it."""
 
     horizon: MayBeInfinite = Field(
-        default=1, description="The final time T, the number of periods, or `infinite`."
+        default=1,
+        description="The final time T, or `infinite`. In discrete time it counts the periods, and "
+        "must be given.",
     )
     discount: Any = Field(default=0, description="The rate ρ at which costs are discounted.")
     discount_factor: Any = Field(
@@ -225,6 +229,19 @@ def as_in_one_population(key: str) -> str:
 def is_name_table(key: str) -> bool:
     """Whether the mapping at `key` may have a user's own names as keys."""
     return as_in_one_population(key) in [f"game.{table}" for table in _NAME_TABLES]
+
+
+def names_in(declaration: Any) -> list[tuple[Any, Any]]:
+    """Each name with its size or None, from `x`, `x, v`, `[x, v]`, `{x: 3}` or `[x, {v: 3}]`."""
+    if isinstance(declaration, str):
+        declaration = declaration.replace(",", " ").split()
+    if not isinstance(declaration, list):
+        declaration = [] if declaration is None else [declaration]
+    return [
+        pair
+        for entry in declaration
+        for pair in (entry.items() if isinstance(entry, dict) else [(entry, None)])
+    ]
 
 
 def declared_names(section: object) -> frozenset[str]:

@@ -6,10 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mfg_tf.cautions import cautions_to
+from mfg_tf.cautions import as_saved
 from mfg_tf.config import limits
 from mfg_tf.config.choices import choices_beside, names_the_paper, without_stale_choices
 from mfg_tf.config.documents import parse_document, parse_value
+from mfg_tf.config.labels import without_labels
+from mfg_tf.config.new_names import check_new_names, new_names
+from mfg_tf.config.python_values import as_mapping
 from mfg_tf.config.references import Resolver
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import put
@@ -37,20 +40,24 @@ def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
     data, resolve = _read(path or source, trusted=True)
     if path and path.name == "config.yaml" and "chosen" not in data:
         data |= {"chosen": chosen} if (chosen := choices_beside(path, data)) else {}
-    overrides, resolve = overrides or {}, replace(resolve, folder=Path.cwd())
+    overrides = {} if overrides is None else as_mapping(overrides)
+    if not isinstance(overrides, Mapping) or not all(isinstance(key, str) for key in overrides):
+        raise bad_value("overrides", overrides, 'give a dict, such as {"game.horizon": 2}')
+    resolve, added = replace(resolve, folder=Path.cwd()), new_names(data, overrides)
     if names_the_paper(overrides) and data.get("method") == "newton":
         del data["method"]  # An override outranks the config.
     for key, value in overrides.items():
         put(data, key, resolve(value, key))
-    config = without_stale_choices(validated(data), overrides)
+    check_new_names(data.get("game"), added, overrides)
+    config = without_stale_choices(validated(without_labels(data)), overrides)
     _check_limits(config)
     return config
 
 
 def read_saved_config(path: Path, *, trusted: bool) -> Config:
     """A run's own config, just as it ran, whatever limits have been set since."""
-    with cautions_to():
-        return validated(_read(path, trusted)[0])
+    with as_saved():
+        return validated(without_labels(_read(path, trusted)[0]))
 
 
 def _read(source: Source, trusted: bool) -> tuple[dict[str, Any], Resolver]:
@@ -58,9 +65,9 @@ def _read(source: Source, trusted: bool) -> tuple[dict[str, Any], Resolver]:
     if isinstance(source, Path):
         check_file(source, limits.CONFIG_BYTES, "put large matrices in .npy or .csv files")
         source, folder = parse_document(read_text(source), str(source)), source.absolute().parent
-    if not isinstance(source, Mapping | Config):
+    if not isinstance(source := as_mapping(source), Mapping | Config):
         raise bad_value("config", source, "needs the key game")
-    resolve = Resolver(folder, trusted, dict(source).get("game"))
+    resolve = Resolver(folder, trusted, as_mapping(dict(source).get("game")))
     return resolve(source, ""), resolve
 
 

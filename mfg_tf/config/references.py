@@ -1,13 +1,12 @@
 """What a config refers to, brought in: files, Python functions, distributions and arrays."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from mfg_tf.cautions import caution
 from mfg_tf.config.data_files import DataFiles
@@ -15,15 +14,20 @@ from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import Dashed, Exponential
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import (
-    Equations,
+    DECLARATIONS,
+    Initial,
     as_in_one_population,
     declared_names,
-    form_of,
     is_name_table,
 )
+from mfg_tf.config.python_values import as_array, as_mapping, as_python, is_labelled
 from mfg_tf.config.sections import Section, given
 from mfg_tf.config.text import as_product
 from mfg_tf.errors import bad_value
+
+_SECTIONS = re.compile(
+    r"model|adam|game(\.(regimes|drift|\w+_cost|control_offset|populations\.[^.]+))?"
+)
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,6 @@ class Resolver:
     game: Any
 
     @property
-    def is_strict(self) -> bool:
-        """Whether what may be misread is refused, and not only named."""
-        return form_of(self.game) is Equations
-
-    @property
     def files(self) -> DataFiles:
         return DataFiles(self.folder, self.game)
 
@@ -48,9 +47,13 @@ class Resolver:
         return declared_names(self.game)
 
     def __call__(self, value: Any, key: str) -> Any:
-        """A copy of `value` with its files read, and its functions and distributions wrapped."""
-        if isinstance(value, Section):
-            value = given(value)
+        """A copy of `value` with its files read, and its functions and distributions wrapped.
+
+        A table that has labels keeps them, for `without_labels`.
+        """
+        value = given(value) if isinstance(value, Section) else as_python(value)
+        if is_labelled(value) and _holds_names(value, key):
+            value = as_mapping(value)
         if key == "start_from" and isinstance(value, str | os.PathLike):
             return os.path.abspath(self.files.locate(os.fspath(value)))
         if key == "model.network":
@@ -58,8 +61,7 @@ class Resolver:
             return self.files.locate(value["file"]) if is_file else value
         if isinstance(value, Mapping):
             if not is_name_table(key) and "file" in value and key not in ("", "game"):
-                numbers = self.files.read(value, key)
-                return numbers if isinstance(numbers, float) else np.array(numbers)
+                return self.files.read(value, key)
             if not is_name_table(key) and set(value) == {"python"}:
                 name = str(value["python"]).replace(" ", "").replace(".py:", ":")
                 if name.count(":") != 1:
@@ -76,19 +78,26 @@ class Resolver:
             return {"distribution": "samples", "values": samples_of(key, value)}
         if callable(value):
             return UserFunction.wrap(value)
-        if hasattr(value, "__array__"):
-            array = np.array(value)
-            return array if array.ndim and key.startswith("game.") else array.tolist()
-        return value
+        is_array = hasattr(value, "__array__") and not is_labelled(value)
+        return as_array(value, key) if is_array else value
 
     def _number(self, number: Exponential, key: str) -> float:
         name, product = as_product(number.text) or ("", "")
         if key.startswith("game.") and name in self.names:
             fix = f"write {product} for the formula, or {number:g} for the number"
-            if self.is_strict and name[0] in "dD":
+            if name[0] in "dD":
                 raise bad_value(key, number.text, f"is ambiguous, since {name} is declared; {fix}")
             caution(f"{number.text!r} in {key} is read as the number {number:g}: {fix}")
         return float(number)
+
+
+def _holds_names(table: Any, key: str) -> bool:
+    """Whether a Series or DataFrame at `key` stands for a dict, and not for a list or an array."""
+    if as_in_one_population(key).removeprefix("game.") in DECLARATIONS:
+        return bool(table.to_numpy().dtype.kind in "iuf")  # It gives a size for each name.
+    if as_in_one_population(key).rpartition(".")[0] == "game.initial":
+        return set(table.keys()) <= set(Initial.model_fields)  # It is a law, and not a vector.
+    return is_name_table(key) or bool(_SECTIONS.fullmatch(key))
 
 
 def _is_distribution(value: Any, key: str) -> bool:

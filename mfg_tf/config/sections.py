@@ -8,15 +8,22 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from mfg_tf.config.python_values import as_mapping, as_python, as_whole
 from mfg_tf.config.text import as_number
 from mfg_tf.errors import bad_value
 
 
 def _number(value: Any) -> Any:
+    value = as_python(value)
     if isinstance(value, bool):
         raise ValueError("write a number")
     number = as_number(value) if isinstance(value, str) else None
     return value if number is None else number
+
+
+def _whole(value: Any) -> Any:
+    whole = as_whole(number := _number(value))
+    return number if whole is None else whole
 
 
 def word(value: Any) -> Any:
@@ -28,8 +35,8 @@ def auto(placeholder: Any, description: str, **bounds: Any) -> Any:
 
 
 Choice = BeforeValidator(word)
-Whole = Annotated[int, BeforeValidator(_number)]
-Count = Annotated[int, Field(ge=1, le=10**12), BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1, le=10**12), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
 Switch = Annotated[bool, Choice]
 
@@ -41,6 +48,7 @@ class Section(BaseModel):
     @classmethod
     def _drop_auto(cls, data: Any) -> Any:
         """`auto` or `null` for a key that can be chosen automatically leaves it unset."""
+        data = as_mapping(data)
         if not isinstance(data, dict):
             return data
         automatic = {name for name, field in cls.model_fields.items() if field.json_schema_extra}

@@ -87,6 +87,8 @@ class Form:
     """Whether a cost's Var was rewritten as a square, which a selfish player would feel."""
     jump_rates: Array = field(default_factory=lambda: np.zeros(0))
     """Of each component of the private and then the common noises. It is 0 for a Brownian one."""
+    jump_names: tuple[str, ...] = ()
+    """The noises that are Poisson processes, as formulas write them."""
     unit_jump_noise: Vector | None = None
     """The common noise as it would be if every jump had the rate 1. It is set only if a jump has
     the rate 0 at the start, since that jump's size is then missing from the `motions`."""
@@ -187,7 +189,7 @@ class Form:
 
     def _in(self, regime: Regime) -> "Form":
         pieces, pairs = regime._asdict(), zip(self.populations, regime.costs, strict=True)
-        del pieces["costs"]
+        del pieces["costs"], pieces["switched_values"]
         populations = [one._replace(running=rate, terminal=end) for one, (rate, end) in pairs]
         return replace(self, populations=populations, chain=None, regimes=(), **pieces)
 

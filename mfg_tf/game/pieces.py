@@ -55,6 +55,8 @@ class Motion(NamedTuple):
     """Σ dB. It and the next may also be affine in x and α, and hold compensated jumps."""
     common_noise: Formula
     """E dW"""
+    right_side: Formula
+    """The whole equation as it was read: the change, or in discrete time the next value."""
 
     @property
     def is_scaled(self) -> bool:
@@ -159,6 +161,8 @@ class Regime(NamedTuple):
     definitions: Variables
     market: Market | None
     jump_rates: Array
+    switched_values: dict[str, Array]
+    """The values, in this regime, of the parameters that switch."""
 
 
 def sorted_cost(key: str, cost: Formula, own: Variables, at_means: Substitution) -> Cost:

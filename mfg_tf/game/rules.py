@@ -18,16 +18,17 @@ ONE_DIFFERENTIAL = (
 )
 ONE_NOISE = "a noise enters linearly, as in x': x + u + 0.1 * noise"
 AFFINE_DRIFT = (
-    "a drift must be affine in a player's own states and controls; linearise it, or apply it to "
-    "the population's mean, E[x], of which any function will do"
+    "a drift must be affine in a player's own states and controls. Any function of the "
+    "population's mean, E[x], is solved, but that makes another game, as linearising the term does"
 )
 QUADRATIC_COST = (
-    "a cost must be at most quadratic in a player's own states and controls; use a square, or "
-    "apply it to the population's mean, E[x], of which any function will do"
+    "a cost must be at most quadratic in a player's own states and controls. Any function of the "
+    "population's mean, E[x], is solved, but that makes another game, as a square in its place does"
 )
 FIXED_DRIFT = (
     "in a drift, the coefficient of a player's own state or control may depend on t and the "
-    "parameters alone; add the mean or factor as a term, or multiply it by E[x] and not by x"
+    "parameters alone. A mean or a factor may multiply E[x] in place of x, but that makes another "
+    "game"
 )
 FIXED_CURVATURE = (
     "in a cost, the coefficient of a square or product of a player's own states and controls may "
@@ -54,8 +55,8 @@ RANDOM_SPREAD = (
 )
 COMMON_FACTOR = (
     "a factor is the same for all players, so it cannot read a player's own state, control or "
-    "noise; use E[x] or a common noise, declare it as a state, or if there is only one such "
-    "player, give it players: 1"
+    "noise. If each player has their own, declare it as a state. If there is only one such "
+    "player, give it players: 1. It may read E[x] or a common noise, but that makes another game"
 )
 OTHERS_BY_MOMENTS = (
     "a player meets no single player of a crowd. If {0} is one large player's, add players: 1 to "
@@ -79,7 +80,8 @@ NO_TERMINAL_CONTROL = (
 )
 COMMON_CLEARING = (
     "a market clears for all players together, so its equation has no noise, and no player's own "
-    "state or control; write E[u] for their mean"
+    "state or control. Write E[u] for their mean; that is another game than one in which each "
+    "player's own u must meet the equation, which is a constraint and is not solved"
 )
 CLEARS_A_FLOW = (
     "it reads no price and no mean control, and a state cannot answer a price at once; write it "

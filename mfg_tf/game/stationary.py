@@ -26,6 +26,7 @@ _NEAR_ONE = 1e-6
 """How far rounding may move one of the `unconstrained_gains` from 1."""
 _CANCELLED, _ROUNDING = 1e-9, 1e-20
 """A cost on a mode is 0 if it is under these shares of its terms, or of the largest cost."""
+_MOST_TERMS = 12
 
 
 class GrowthPays(NoEquilibrium):
@@ -195,10 +196,12 @@ def _no_own_solution(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilib
         if rate > form.discount / 2 - UNCERTAIN * scale and sizes[-1] < UNCERTAIN:
             more = f"a discount over {2 * rate:.4g}"
             more = f"a discount_factor under {np.exp(-2 * rate):.4g}" if form.has_periods else more
+            weights = _simplest_row(left[:, sizes < UNCERTAIN].conj().T)
+            what, remedy = _unreachable(weights, names)
             return refusal(
-                f"the state {names[np.abs(left[:, -1]).argmax()]} cannot be stabilised: no control "
-                f"reaches it, and it {'grows' if rate > 0 else 'does not decay'} by itself",
-                f"put a control in its equation, make it decay, or give {more} or a finite horizon",
+                f"{what} cannot be stabilised: no control reaches it, and it "
+                f"{'grows' if rate > 0 else 'does not decay'} by itself",
+                f"{remedy}, make it decay, or give {more} or a finite horizon",
             )
     if concave_terms(form, np.zeros(1)):
         return _no_best_response(form)
@@ -211,3 +214,26 @@ def _no_own_solution(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilib
         "the line between stable and unstable, so no feedback that stabilises it is the best",
         "give it a cost, make it decay, or give a larger discount or a finite horizon",
     )
+
+
+def _simplest_row(rows: Array) -> Array:
+    """A real combination of the complex `rows` with few entries, the first of which is 1."""
+    from scipy.linalg import qr
+
+    pivots = qr(rows, pivoting=True, mode="r")[1][: len(rows)]
+    row = np.linalg.solve(rows[:, pivots], rows)[0].real
+    row[np.abs(row) < _NEAR_ONE] = 0
+    return np.asarray(row / row[np.flatnonzero(row)[0]])
+
+
+def _unreachable(weights: Array, names: list[str]) -> tuple[str, str]:
+    """Names the combination of the states with these `weights`, and says how to steer it."""
+    places = np.flatnonzero(weights)
+    if len(places) == 1:
+        return f"the state {names[places[0]]}", "put a control in its equation"
+    terms = [f"{weights[place]:+.4g} * {names[place]}" for place in places[:_MOST_TERMS]]
+    text = " ".join(f"{term[0]} {term[1:].removeprefix('1 * ')}" for term in terms)[2:]
+    if len(places) > _MOST_TERMS:
+        text += " + …"
+    remedy = f"the controls cancel in it, so give {names[places[0]]} a control of its own"
+    return f"the combination {text} of the states", remedy

@@ -1,17 +1,20 @@
 """Notation that a paper or MATLAB reads in one way, and NumPy in another.
 
-The rule for shapes: an elementwise operation takes one shape, or a number with anything. Whatever
-else NumPy would broadcast is found here.
+Each function looks at one kind of operation, and returns an `Ambiguity` if it finds one. The rule
+for shapes is that an elementwise operation takes operands of one shape, or a number with anything.
+Whatever else NumPy would broadcast is found here. A dotted operator, such as `.*`, asks for the
+elementwise reading and is never ambiguous.
 """
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.language.formulas import TIME, Formula, constant
+from mfg_tf.language.algebra import NotPolynomial, Sorter
+from mfg_tf.language.formulas import OWN, Formula, constant, walk
 from mfg_tf.language.spelling import spell_shape
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -20,51 +23,66 @@ _SIGN_AFTER_GAP = re.compile(r"(?<=[\w.)\]]) (?=[-+]\S)")
 
 
 class Ambiguity(NamedTuple):
+    """Notation with two readings. It is refused, unless its literal reading is commonly meant."""
+
     reading: str
-    """What it is taken for, where it is not refused."""
+    """The literal reading, in words."""
     fix: str
-    is_usual: bool = False
-    """Whether that is often what is meant, so that even a game as equations only warns."""
+    """How to write each reading plainly."""
+    is_commonly_meant: bool = False
 
 
 def in_shapes(operands: Sequence[Formula], is_dotted: bool = False) -> Ambiguity | None:
-    """Of any elementwise operation. A dotted one, as `A .* v`, asks for a row to be repeated."""
-    arrays = [one for one in operands if one.size > 1]
+    """Checks the operands of any elementwise operation. `A .* v` asks for v to be repeated."""
+    arrays = [operand for operand in operands if operand.size > 1]
     try:
-        size = math.prod(np.broadcast_shapes(*(one.shape for one in arrays)))
-    except ValueError:  # The operation itself says so.
+        size = math.prod(np.broadcast_shapes(*(array.shape for array in arrays)))
+    except ValueError:  # The operation itself reports shapes that do not match.
         return None
-    if all(one.size == size for one in arrays):
+    if all(array.size == size for array in arrays):
         return None
-    shapes = " and ".join(dict.fromkeys(spell_shape(one.shape) for one in arrays))
-    if all(one.size < size for one in arrays):
+    shapes = " and ".join(dict.fromkeys(spell_shape(array.shape) for array in arrays))
+    if all(array.size < size for array in arrays):
         fix = (
             f"it pairs every entry with every other, since its shapes are {shapes}. Write a vector "
             "flat, as [1, 3], or take it from a column as z[:, 0]; outer(a, b) is the outer product"
         )
         return Ambiguity("a matrix", fix)
-    fix = f"its shapes are {shapes}, so the smaller is repeated; diag(v) is a diagonal matrix"
-    return None if is_dotted else Ambiguity("elementwise", fix, is_usual=True)
+    if is_dotted:
+        return None
+    fix = (
+        f"its shapes are {shapes}. Write diag(v) for a diagonal matrix. To repeat the smaller "
+        "one, put a point before the operator, as in A .+ v, or in a function write 0 * A .+ v"
+    )
+    # Beside a table that is not square, a vector cannot stand for a diagonal matrix.
+    is_table = not any(map(_is_square, arrays))
+    return Ambiguity("elementwise, with the smaller operand repeated", fix, is_table)
 
 
-def in_sum(left: Formula, right: Formula) -> Ambiguity | None:
+def in_sum(operator: str, left: Formula, right: Formula) -> Ambiguity | None:
+    """In a paper, `1 - A` is the identity less A."""
+    if operator.startswith("."):
+        return in_shapes([left, right], is_dotted=True)
     for matrix, number in ((left, right), (right, left)):
         if _is_square(matrix) and number.size == 1 and not number.is_zero:
-            fix = f"for a multiple of the identity, multiply the number by eye({matrix.shape[0]})"
-            return Ambiguity("a number added to every entry", fix, is_usual=True)
+            fix = (
+                f"for a multiple of the identity, multiply the number by eye({matrix.shape[0]}); "
+                f"to apply the number to every entry, write .{operator} with a space before it"
+            )
+            return Ambiguity("a number added to every entry", fix)
     return in_shapes([left, right])
 
 
 def in_product(
     operator: str, left: Formula, right: Formula, is_transposed: bool
 ) -> Ambiguity | None:
-    """One side `is_transposed` if it is written with .T."""
+    """`is_transposed` says whether either side is written with .T."""
     if operator.startswith(".") or min(left.size, right.size) == 1:
         return in_shapes([left, right], is_dotted=True)
     is_vector = len(left.shape) == len(right.shape) == 1
     if operator != "*" or (is_vector and is_transposed):
         fix = "write a @ b for the dot or matrix product, or a .* b for the elementwise one"
-        return Ambiguity("an elementwise product", fix + ", or outer(a, b)" * is_vector)
+        return Ambiguity("an elementwise product", f"{fix}, or outer(a, b)" if is_vector else fix)
     is_matrix = left.shape != right.shape or _is_square(left)
     if is_matrix and not is_vector and not (_is_diagonal(left) and _is_diagonal(right)):
         fix = "write A @ B for the matrix product, or A .* B for the elementwise one"
@@ -73,11 +91,11 @@ def in_product(
 
 
 def in_column_by_row(left: Formula, right: Formula) -> Ambiguity | None:
-    """Of `a @ b.T`, where a is not written as a row."""
+    """Checks `a @ b.T`, where a is not written as a row. Between variables it is often a cost."""
     if len(left.shape) != 1 or len(right.shape) != 1 or left.size == right.size == 1:
         return None
     fix = "write outer(a, b) for the matrix, or a @ b for the number"
-    return Ambiguity("a dot product", fix, is_usual=bool(left.reads | right.reads))
+    return Ambiguity("a dot product", fix, is_commonly_meant=bool(left.reads | right.reads))
 
 
 def in_quotient(operator: str, dividend: Formula, divisor: Formula) -> Ambiguity | None:
@@ -112,22 +130,37 @@ def in_call(function: str, arguments: Sequence[Formula]) -> Ambiguity | None:
     return in_power("", argument, constant(0.5)) if function == "sqrt" else None
 
 
-def in_series(points: Formula, knots: Formula, horizon: float) -> Ambiguity | None:
-    """Of interp at a function of time: its times may be years, hours or row numbers."""
-    if points.reads != {TIME} or knots.value is None or horizon == math.inf:
+def in_aggregate(
+    function: str, text: str, argument: Formula, player_counts: Mapping[Formula, str | None]
+) -> Ambiguity | None:
+    """Checks `sum` or `mean` of an `argument`, written as `text`, for a sum over the players.
+
+    Both go over a vector's components, so on a single number they do nothing. `player_counts` is
+    that of the `Scope`.
+    """
+    counts = [player_counts[node] for node in walk(argument) if node in player_counts]
+    is_own = bool(argument.reads & OWN)
+    if argument.shape or not counts or not (is_own or (function == "sum" and counts[0])):
         return None
-    with np.errstate(all="ignore"):
-        asked, times = points.evaluate(np.linspace(0, horizon, 101)), knots.value
-    low, high = asked.min(), asked.max()
-    span = f"its times, {times[0]:g} to {times[-1]:g},"
-    fix = "shift or scale them, or set game.horizon"
-    if high <= times[0] or low >= times[-1]:
-        where = f"lie wholly outside [{low:g}, {high:g}]"
-        return Ambiguity("a constant", f"{span} {where}; {fix}", is_usual=True)
-    if len(times) > 2 and high <= times[1]:
-        where = f"are read only up to {high:g}"
-        return Ambiguity("its first two values alone", f"{span} {where}; {fix}", is_usual=True)
-    return None
+    try:
+        Sorter(OWN, 1)(argument)
+        is_linear = True
+    except NotPolynomial:
+        is_linear = False
+    mean = f"E[{text}]" if is_own else f"({text})"
+    if function == "mean":
+        over_players = f"for their mean, write {mean}"
+    elif counts[0]:
+        over_players = f"for their sum, write {counts[0]} * {mean}"
+    else:
+        over_players = f"a continuum has no sum, and for its mean write {mean}"
+    fix = (
+        f"{function}(…) goes over a vector's components, and not over the players; "
+        f"{over_players}. For the number itself, write {text} alone"
+    )
+    # A cost such as sum(u^2) is often carried over from a game in which u is a vector.
+    is_habit = function == "sum" and not is_linear and not counts[0]
+    return Ambiguity(f"{text} alone", fix, is_commonly_meant=is_habit)
 
 
 def in_entry(text: str, entry: Formula, is_listed: bool) -> Ambiguity | None:
@@ -139,10 +172,11 @@ def in_entry(text: str, entry: Formula, is_listed: bool) -> Ambiguity | None:
     count = 1
     while count:
         text, count = re.subn(r"\([^()]*\)|\[[^\[\]]*\]", "_", text)
-    if not is_listed or len(terms := _SIGN_AFTER_GAP.split(text)) == 1:
+    terms = _SIGN_AFTER_GAP.split(text)
+    if not is_listed or len(terms) == 1:
         return None
-    is_formula = bool(entry.reads) or any(" " in one for one in terms)
-    return Ambiguity("one number, a sum", fix, is_usual=is_formula)
+    is_formula = bool(entry.reads) or any(" " in term for term in terms)
+    return Ambiguity("one number, a sum", fix, is_commonly_meant=is_formula)
 
 
 def _is_square(formula: Formula) -> bool:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.cautions import cautions_to
+from mfg_tf.cautions import as_saved
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS
 from mfg_tf.language.formulas import PYTHON, Formula, combine, constant, walk
@@ -107,7 +107,7 @@ def _times_slope(node: Formula, i: int, outer: Formula) -> Formula:
     scope = Scope()
     scope.known |= dict(zip("xz", node.parts, strict=False)) | {"y": node}
     key = node.quote.key if node.quote else "game"
-    with cautions_to():  # These formulas are elementwise, whatever the shapes.
+    with as_saved():  # These formulas are elementwise, whatever the shapes.
         return tensors.times(outer, parse_formula(key, _SLOPES[node.operation][i], scope))
 
 

@@ -115,11 +115,16 @@ def for_call(name: str, formula: Formula, argument: str) -> str:
     """For `name(argument)`, where the name is that of a `formula` and not of a function."""
     if formula.shape and argument.isdecimal():
         return _for_component(name, formula)
+    if not formula.reads and argument == "t" and formula.shape:
+        return (
+            f"for its row in period t, write {name}[t], or for a series in continuous time, "
+            f"interp(t, times, {name})"
+        )
     if not formula.reads and argument == "t":
         return (
             f"{name} is a constant, so drop the (t); a function of time goes under game.definitions"
         )
-    if formula.reads and re.fullmatch(r"[Ts0]|t *[-+].*", argument):
+    if formula.reads and re.fullmatch(r"[Ts0]|t *[-+].*|[-+] *1", argument):
         return (
             f"{name} {_NOW}. No other time can be read: give a start as a parameter, and a delay "
             "as a state of its own"

@@ -14,6 +14,7 @@ from mfg_tf.config.text import as_product
 from mfg_tf.errors import bad_value
 from mfg_tf.language import ambiguities, functions, hints, tensors
 from mfg_tf.language.ambiguities import Ambiguity
+from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast
 from mfg_tf.language.formulas import Formula, NotANumber, Quote, constant
 from mfg_tf.language.scopes import PI, Scope
 from mfg_tf.language.syntax import Syntax, unchained
@@ -23,7 +24,9 @@ _COMPARISONS = {
     ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
     ast.Eq: "equal", ast.NotEq: "not_equal",
 }  # fmt: skip
-_DATE = r"t *([-+] *\d+)?"
+_DATE = re.compile(r"t *([-+] *\d+)?")
+_DYNARE_DATE = re.compile(r"[-+] *[1-9]\d?|1")
+_LEAD = re.compile(r"[\[(] *t? *\+ *\d+ *[\])]")
 
 
 def parse_formula(key: str, text: str, scope: Scope) -> Formula:
@@ -64,10 +67,10 @@ class _Parser:
         if ambiguity is None:
             return
         text = self.syntax.quote(node)[:200]
-        if self.scope.has_equations and not ambiguity.is_usual:
-            refuse(ValueError(f"{text!r} is ambiguous; {ambiguity.fix}"))
-        else:
+        if ambiguity.is_commonly_meant:
             caution(f"{text!r} in {self.key} is read as {ambiguity.reading}: {ambiguity.fix}")
+        else:
+            refuse(ValueError(f"{text!r} is ambiguous; {ambiguity.fix}"))
 
     def _visit(self, depth: int, node: ast.expr) -> Formula:
         if depth > limits.FORMULA_DEPTH:
@@ -87,7 +90,7 @@ class _Parser:
         sign, sides = self.syntax.operator(node), [left, right]
         match node.op:
             case ast.Add() | ast.Sub():
-                self._doubt(node, ambiguities.in_sum(*sides))
+                self._doubt(node, ambiguities.in_sum(sign, *sides))
                 name = "add" if isinstance(node.op, ast.Add) else "subtract"
                 return tensors.elementwise(name, *sides)
             case ast.Mult():
@@ -132,21 +135,24 @@ class _Parser:
             case (
                 ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
                 | ast.Subscript(value=ast.Name() as head, slice=inner)
+            ) if self._is_forecast(head, inner):
+                raise ValueError(f"{NO_FORECAST}. {self._advice_on_forecast(inner, visit)}")
+            case (
+                ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
+                | ast.Subscript(value=ast.Name() as head, slice=inner)
             ) if self._name(head) in operators:
                 return operators[self._name(head)](visit(inner))
             case (
                 ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
                 | ast.Subscript(value=ast.Name() as head, slice=inner)
-            ) if dated := self._dated(self._name(head), inner):
+            ) if dated := self._dated(node, self._name(head), inner):
                 return dated
             case ast.Call(func=ast.Name() as head, keywords=[]):
                 return self._call(node, head, visit)
             case ast.List():
                 return tensors.stack([self._entry(one, visit) for one in node.elts])
             case ast.Subscript():
-                whole = visit(node.value)
-                parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
-                return tensors.index(whole, tuple(_position(one, visit) for one in parts))
+                return self._indexed(node, visit)
             case ast.Tuple():
                 raise ValueError(
                     "a stray comma; write decimals as 0.5, thousands as 1500, and vectors as [a, b]"
@@ -167,20 +173,22 @@ class _Parser:
             raise ValueError(f"{text} is not a finite number")
         if (other := as_product(text)) and self.scope.is_declared(other[0]):
             fix = f"for a product, write {other[1]}"
-            self._doubt(node, Ambiguity(f"the number {number:g}", fix, is_usual=True))
+            self._doubt(node, Ambiguity(f"the number {number:g}", fix, is_commonly_meant=True))
         return constant(number)
 
     def _named(self, node: ast.Name) -> Formula:
         """A game that declares pi or π has two meanings for one letter."""
         name = self._name(node)
         formula = self.scope.look_up(name)
+        if self.scope.dates:
+            self.scope.dates.note_draw(name, formula)
         if formula is not PI and self.syntax.has_prefix(node):
             refuse(ValueError(f"{self.syntax.quote(node)} is hidden by your {name}; rename that"))
         own = self.scope.other_pi
         if formula is PI and own and not self.key.endswith(f".{own}"):
             fix = f"write {own} for your own, or rename that if you mean 3.14…"
             if self._is_in_angle(node):
-                self._doubt(node, Ambiguity("3.14…", fix, is_usual=True))
+                self._doubt(node, Ambiguity("3.14…", fix, is_commonly_meant=True))
             elif not self.syntax.has_prefix(node):
                 refuse(ValueError(f"{name} is ambiguous, since {own} is declared; {fix}"))
         return formula
@@ -190,15 +198,43 @@ class _Parser:
         waves = (one for one in calls if self.syntax.quote(one.func).endswith(("sin", "cos")))
         return any(node in ast.walk(one) for one in waves)
 
-    def _dated(self, name: str, date: ast.expr) -> Formula | None:
-        """x(t) is x. In periods, x[t+1] may have a meaning too."""
-        now, lead = self.scope.known.get(name), re.fullmatch(_DATE, self.syntax.quote(date))
-        if not (lead and now and now.reads):
+    def _dated(self, node: ast.expr, name: str, date: ast.expr) -> Formula | None:
+        """Reads `x(t)` as x. In discrete time, `x[t+1]` may have a meaning too."""
+        now, dates, text = self.scope.known.get(name), self.scope.dates, self.syntax.quote(date)
+        if not (now and now.reads):
             return None
-        if self.scope.dated:
-            periods = int((lead[1] or "0").replace(" ", ""))
-            return self.scope.dated(name, self.scope.look_up(name), periods)
-        return None if lead[1] or functions.function_named(name) else self.scope.look_up(name)
+        is_index = now.shape and (isinstance(node, ast.Subscript) or text == "1")
+        if (
+            dates
+            and _DYNARE_DATE.fullmatch(text)
+            and not (is_index or functions.function_named(name))
+        ):
+            raise dates.refuse_dynare_date(name, now, int(text.replace(" ", "")))
+        match = _DATE.fullmatch(text)
+        if not match:
+            return None
+        lead = int((match[1] or "0").replace(" ", ""))
+        if dates:
+            return dates.read(name, self.scope.look_up(name), lead)
+        return None if lead or functions.function_named(name) else self.scope.look_up(name)
+
+    def _is_forecast(self, head: ast.Name, argument: ast.expr) -> bool:
+        """Whether this is `E_t[z[t+1]]`, or an `E` of a next value that cannot be a mean."""
+        name, dates = unicodedata.normalize("NFKC", self._name(head)), self.scope.dates
+        text = self.syntax.quote(argument)
+        if not dates or name not in ("E", "E_t", "Et") or not _LEAD.search(text):
+            return False
+        if name != "E":
+            return not self.scope.is_declared(self._name(head))
+        return not dates.subject
+
+    def _advice_on_forecast(self, argument: ast.expr, visit: Visit) -> str:
+        assert self.scope.dates is not None
+        try:
+            with self.scope.dates.looking_ahead():
+                return advice_on_forecast(visit(argument))
+        except ValueError as error:
+            return str(error)
 
     def _call(self, node: ast.Call, head: ast.Name, visit: Visit) -> Formula:
         name = self._name(head)
@@ -219,10 +255,29 @@ class _Parser:
             advice = f"write {meant[0]}[x], with one argument"
         arguments = [visit(one) for one in node.args]
         self._doubt(node, ambiguities.in_call(function, arguments) if function else None)
+        if function in ("sum", "mean") and len(arguments) == 1:
+            self._check_over_components(node, function, arguments[0])
         formula = functions.call(name, arguments, advice)
         if function == "interp":
-            self._doubt(node, ambiguities.in_series(arguments[0], arguments[1], self.scope.horizon))
+            self._doubt(node, self.scope.timeline.doubt_on(arguments[0], arguments[1]))
         return formula
+
+    def _check_over_components(self, node: ast.Call, function: str, argument: Formula) -> None:
+        """`sum` and `mean` go over components, and are often meant to go over the players."""
+        text = self.syntax.quote(node.args[0])
+        ambiguity = ambiguities.in_aggregate(function, text, argument, self.scope.player_counts)
+        self._doubt(node, ambiguity)
+
+    def _indexed(self, node: ast.Subscript, visit: Visit) -> Formula:
+        whole = visit(node.value)
+        parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+        first = None if not parts or isinstance(parts[0], ast.Slice) else visit(parts[0])
+        others = tuple(_position(part, visit) for part in parts[1:])
+        if first is None or first.value is not None:
+            leading = [_whole_number(first)] if first else [_position(x, visit) for x in parts[:1]]
+            return tensors.index(whole, (*leading, *others))
+        table = tensors.index(whole, (slice(None), *others)) if others else whole
+        return self.scope.timeline.row(self.syntax.quote(node.value), table, first)
 
     def _where(self, node: ast.Call, visit: Visit) -> Formula:
         """A condition on the parameters settles the choice. The other branch may be undefined."""
@@ -242,12 +297,13 @@ class _Parser:
 
 
 def _position(node: ast.expr, visit: Visit) -> int | slice:
-    def whole(part: ast.expr) -> int:
-        value = visit(part).value
-        if value is None or value.shape or value % 1:
-            raise ValueError("an index must be a whole number; for a product, write a * (…)")
-        return int(value)
-
     if not isinstance(node, ast.Slice):
-        return whole(node)
-    return slice(*(part and whole(part) for part in (node.lower, node.upper, node.step)))
+        return _whole_number(visit(node))
+    bounds = (node.lower, node.upper, node.step)
+    return slice(*(bound and _whole_number(visit(bound)) for bound in bounds))
+
+
+def _whole_number(index: Formula) -> int:
+    if index.value is None or index.shape or index.value % 1:
+        raise ValueError("an index must be a whole number; for a product, write a * (…)")
+    return int(index.value)

@@ -9,7 +9,9 @@ from dataclasses import dataclass, field, replace
 from mfg_tf.cautions import caution, refuse
 from mfg_tf.errors import suggestion
 from mfg_tf.language import hints
+from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import Formula, constant
+from mfg_tf.language.series import Timeline
 
 PI = replace(constant(math.pi), name="pi")
 _SPELLINGS_OF_PI = ("pi", "π")
@@ -26,23 +28,28 @@ class Scope:
     """Names whose formulas are made when they are first used."""
     operators: dict[str, Callable[[Formula], Formula]] = field(default_factory=dict)
     """Those such as E, whose argument is in round or square brackets."""
-    dated: Callable[[str, Formula, int], Formula] | None = None
-    """In periods: from a name, its formula and a k, to the meaning of name[t + k]."""
+    dates: Dates | None = None
+    """In discrete time, the reader of `x[t+1]` and the like."""
+    player_counts: dict[Formula, str | None] = field(default_factory=dict)
+    """For each state and control and its mean: the number of its players, as it was written, or
+    None for a continuum. A major player's are left out."""
     advice: str = "add it to game.parameters"
+    """What to do about a name that is not known."""
     has_equations: bool = False
-    """Such a game refuses ambiguous notation. One as matrices keeps its reading, and warns."""
-    horizon: float = math.inf
+    """Whether the game is written as equations, and not as matrices."""
+    timeline: Timeline = field(default_factory=Timeline)
     read: set[str] = field(default_factory=set)
     """The names that have been looked up, here or in any copy."""
 
     def copy(self) -> "Scope":
-        return replace(
-            Scope(**{name: copy(one) for name, one in vars(self).items()}), read=self.read
-        )
+        """A scope in which more names can be defined. It shares `read` and the `timeline`."""
+        copied = Scope(**{name: copy(value) for name, value in vars(self).items()})
+        return replace(copied, read=self.read, timeline=self.timeline)
 
-    def define(self, name: str, formula: Formula) -> None:
-        """A formula keeps the first name that it is given."""
-        formula.name = formula.name or name
+    def define(self, name: str, formula: Formula, *, is_printed: bool = True) -> None:
+        """A formula is printed as the first name that it is given, if that name `is_printed`."""
+        if is_printed:
+            formula.name = formula.name or name
         self.known[name] = formula
         self.withheld.pop(name, None)
 

@@ -1,4 +1,10 @@
-"""A formula as text, so that a user can check what the algebra found."""
+"""A formula as text, so that a user can check what was read and what the algebra found.
+
+The text can be parsed again to the same formula, but for rounding to six digits and for what is
+too long to show.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,50 +18,131 @@ _SIGNS = {
     "multiply": ("*", 2), "divide": ("/", 2), "matmul": ("@", 2), "pow": ("^", 4),
 }  # fmt: skip
 """Each infix operation, and how tightly it binds."""
-_NEGATIVE, _ATOM = 2, 5
-_LONGEST, _MOST_NUMBERS = 300, 36
+_COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = 0, 1, 2, 4, 5
+_MOST_NUMBERS = 36
+"""A larger array is described, and not listed."""
+
+Spelt = tuple[str, int]
+"""Some text, and how tightly its outermost operation binds."""
+Operand = Callable[[Formula, int], str]
+"""Gives the text of a part, in brackets if it binds less tightly than is asked."""
 
 
-def spell(formula: Formula) -> str:
-    """It uses the names of definitions, and is cut short if it is long."""
-    spelt: dict[Formula, tuple[str, int]] = {}
+def spell(
+    formula: Formula, *, longest: int = 300, defining: str | None = None, is_parsed: bool = False
+) -> str:
+    """The text of `formula`, cut short after `longest` characters.
 
-    def part(node: Formula, binding: int = 0) -> str:
-        text, own = (node.name, _ATOM) if node.name else spelt[node]
-        return f"({text})" if own < binding else text
+    A part that has a name is given by it, unless that is the name that the text is `defining`.
+    If the formula `is_parsed`, and not derived by algebra, its data is quoted as it was written.
+    """
+    spelt: dict[Formula, Spelt] = {}
 
-    for node in walk(formula, lambda node: bool(node.name)):
-        operation, parts, binding = node.operation, node.parts, _ATOM
-        if node.value is not None:
-            text = spell_numbers(node.value)
-            binding = _NEGATIVE if text.startswith("-") or "*" in text else _ATOM
-        elif operation == "subtract" and parts[1].is_zero:
-            text, binding = part(parts[0], 1), 1
-        elif operation == "subtract" and parts[0].is_zero:
-            text, binding = f"-{part(parts[1], _NEGATIVE)}", _NEGATIVE
-        elif operation in _SIGNS:
-            sign, binding = _SIGNS[operation]
-            left, right = part(parts[0], binding + (binding in (0, 4))), part(parts[1], binding + 1)
-            text = f"{left}^{right}" if sign == "^" else f"{left} {sign} {right}"
-            text = text.replace(" + -", " - ").replace(" - -", " + ")
-        elif operation == "negative":
-            text, binding = f"-{part(parts[0], _NEGATIVE + 1)}", _NEGATIVE
-        elif operation == "square":
-            text, binding = f"{part(parts[0], _ATOM)}^2", 4
-        elif operation == "transpose":
-            text = f"{part(parts[0], _ATOM)}.T"
-        elif operation in ("index", "gather"):
-            text = _rearranged(node, part(parts[0], _ATOM))
-        elif operation == "stack":
-            text = f"[{', '.join(map(part, parts))}]"
-        else:
-            text = f"{operation}({', '.join(map(part, parts))}{', …' * (operation == 'interp')})"
-        spelt[node] = text[:_LONGEST] + "…" * (len(text) > _LONGEST), binding
-    return part(formula)
+    def is_named(node: Formula) -> bool:
+        return bool(node.name) and node.name != defining
+
+    def operand(node: Formula, binding: int) -> str:
+        text, own_binding = (node.name, _ATOM) if is_named(node) else spelt[node]
+        return f"({text})" if own_binding < binding else text
+
+    for node in walk(formula, is_named):
+        text, binding = (is_parsed and _quoted_data(node)) or _spelt(node, operand)
+        spelt[node] = (text if len(text) <= longest else text[:longest] + "…"), binding
+    return operand(formula, 0)
+
+
+def _quoted_data(node: Formula) -> Spelt | None:
+    """The text of a series, or of an array that is too large to list."""
+    if node.quote and node.operation == "interp":
+        return node.quote.text, _ATOM
+    is_large = node.value is not None and node.size > _MOST_NUMBERS and not node.is_zero
+    return (node.quote.text, _COMPARISON) if node.quote and is_large else None
+
+
+def _spelt(node: Formula, operand: Operand) -> Spelt:
+    operation, parts = node.operation, node.parts
+    if node.value is not None:
+        text = spell_numbers(node.value, keeps_shape=True)
+        return text, _PRODUCT if text.startswith("-") or "*" in text else _ATOM
+    if operation == "subtract" and parts[0].is_zero and parts[1].shape == node.shape:
+        return f"-{operand(parts[1], _PRODUCT)}", _PRODUCT
+    if operation == "multiply" and _is_column(parts[0]) and len(parts[1].shape) == 1:
+        return f"outer({operand(parts[0].parts[0], 0)}, {operand(parts[1], 0)})", _ATOM
+    if operation in _SIGNS:
+        return _infix(node, operand)
+    if operation == "negative":
+        return f"-{operand(parts[0], _PRODUCT + 1)}", _PRODUCT
+    if operation == "square":
+        power = " .^ 2" if len(node.shape) == 2 else "^2"
+        return operand(parts[0], _ATOM) + power, _POWER
+    if operation == "transpose":
+        return f"{operand(parts[0], _ATOM)}.T", _ATOM
+    if operation == "index":
+        positions = node.function.keywords["positions"]  # type: ignore[attr-defined]
+        return f"{operand(parts[0], _ATOM)}[{', '.join(map(_position, positions))}]", _ATOM
+    if operation == "gather" and _is_diag(node):
+        return f"diag({operand(parts[0], 0)})", _ATOM
+    if operation == "gather":
+        return _rearranged(node, operand(parts[0], _ATOM)), _ATOM
+    arguments = ", ".join(operand(part, 0) for part in parts)
+    if operation == "stack":
+        return f"[{arguments}]", _ATOM
+    return f"{operation}({arguments}{', …' if operation == 'interp' else ''})", _ATOM
+
+
+def _infix(node: Formula, operand: Operand) -> Spelt:
+    (left, right), (sign, binding) = node.parts, _SIGNS[node.operation]
+    if sign == "-" and right.is_zero and left.shape == node.shape:
+        return operand(left, _SUM), _SUM
+    is_chained = binding in (_COMPARISON, _POWER)  # Neither of these groups from the left.
+    texts = [operand(left, binding + is_chained), operand(right, binding + 1)]
+    for place, (part, other) in enumerate([(left, right), (right, left)]):
+        # Beside a vector, one number stands for a vector of equal ones.
+        is_beside_vector = sign != "@" and len(part.shape) == 1 and other.shape == part.shape
+        if is_beside_vector and part.value is not None and not part.name and not np.ptp(part.value):
+            number = spell_numbers(part.value)
+            texts[place] = f"({number})" if number.startswith("-") else number
+            break
+    if _needs_point(sign, left, right):
+        sign = f".{sign}"
+    elif sign in "+-" and texts[1].startswith("-"):
+        sign, texts[1] = "-" if sign == "+" else "+", texts[1][1:]
+    return (sign if sign == "^" else f" {sign} ").join(texts), binding
+
+
+def _needs_point(sign: str, left: Formula, right: Formula) -> bool:
+    """Whether an elementwise operation on a matrix would look like linear algebra without it."""
+    if sign not in "+-*/^" or max(len(left.shape), len(right.shape)) < 2:
+        return False
+    if sign in "+-":
+        return left.shape != right.shape
+    return {"*": min(left.size, right.size), "/": right.size, "^": left.size}[sign] > 1
+
+
+def _position(position: int | slice) -> str:
+    if isinstance(position, int):
+        return str(position)
+    bounds = (position.start, position.stop, position.step)
+    return ":".join("" if bound is None else str(bound) for bound in bounds).removesuffix(":")
+
+
+def _is_column(node: Formula) -> bool:
+    """Whether it stands a vector upright, as an outer product does."""
+    if node.operation != "gather" or node.shape != (*node.parts[0].shape, 1):
+        return False
+    return np.array_equal(origins(node), np.arange(1, node.size + 1))
+
+
+def _is_diag(node: Formula) -> bool:
+    (part,) = node.parts
+    if {len(node.shape), len(part.shape)} != {1, 2}:
+        return False
+    positions = np.diag(np.arange(1, part.size + 1).reshape(part.shape))
+    return np.array_equal(origins(node).reshape(node.shape), positions)
 
 
 def _rearranged(node: Formula, whole: str) -> str:
-    """Each entry by its indices in the `whole`."""
+    """Gives each entry by its indices in the `whole`."""
     (part,) = node.parts
     if node.size > _MOST_NUMBERS:
         return f"(entries of {whole})"
@@ -67,10 +154,11 @@ def _rearranged(node: Formula, whole: str) -> str:
     return _nested(entries.reshape(node.shape))
 
 
-def spell_numbers(values: Array) -> str:
-    """As a formula would have them. One number stands for a vector of equal ones."""
+def spell_numbers(values: Array, *, keeps_shape: bool = False) -> str:
+    """As a formula would have them. Unless it `keeps_shape`, one number may stand for many."""
     first = values.flat[0]
-    if (values == first).all() and (values.ndim < 2 or values.size == 1 or not first):
+    is_uniform = (values == first).all() and (values.ndim < 2 or values.size == 1 or not first)
+    if is_uniform and not (keeps_shape and values.ndim and values.size <= _MOST_NUMBERS):
         return f"{first:.6g}"
     if values.ndim == 2 and np.array_equal(values, first * np.eye(len(values))):
         return f"{first:.6g} * eye({len(values)})".removeprefix("1 * ")

@@ -12,10 +12,11 @@ _LOWERED = str.maketrans(_RAISED, "0123456789+-")
 _LETTER = rf"[^\W{_RAISED}]"
 _TOKEN = re.compile(
     rf"(?<!{_LETTER})(?<!\.)(?:(?:np|numpy|math|tf\.math|tf)\.(?!T\b)(?:linalg\.)?)?"
-    rf"((?!\d){_LETTER}(?:{_LETTER}|[\u0300-\u036f])*)|([{_RAISED}]+)|(\.(?=[*/^]))|."
+    rf"((?!\d){_LETTER}(?:{_LETTER}|[\u0300-\u036f])*)|([{_RAISED}]+)|(\.(?=[*/^])|(?<!\d)\.(?=[-+]))|."
 )
 """A name, with any accents as in x̄, and without a library's prefix. Or a raised number, or the
-point of an elementwise operator such as `.*`, or else one character."""
+point of an elementwise operator such as `.*`, or else one character. The point in `1.-A` belongs
+to the number."""
 _MATLAB_ROWS = re.compile(r"\[((?:[^\[\]]|\[[^\[\];]*\])*)\]")
 _MATLAB_GAP = re.compile(r"\s*,\s*|(?<=[\w.)\]])\s+(?=[-+]?[\w.(])")
 

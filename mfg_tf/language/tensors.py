@@ -108,7 +108,11 @@ def index(whole: Formula, positions: tuple[int | slice, ...]) -> Formula:
     if whole.operation == "stack" and isinstance(positions[0], int):  # The rest is not read.
         entry = whole.parts[positions[0]]
         return index(entry, positions[1:]) if positions[1:] else entry
-    return combine("index", shape, lambda value: value[:, :, *positions], whole)
+    return combine("index", shape, partial(_entries_at, positions=positions), whole)
+
+
+def _entries_at(values: Tensor, positions: tuple[int | slice, ...]) -> Tensor:
+    return values[:, :, *positions]
 
 
 def gathered(formula: Formula, positions: Array) -> Formula:

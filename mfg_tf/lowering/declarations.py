@@ -1,12 +1,21 @@
 """The names that a game written as equations declares, each as a variable of its formulas."""
 
+import math
 import re
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
 from mfg_tf.config import limits
-from mfg_tf.config.games import DECLARATIONS, Equations, Initial, Population, next_value_of
+from mfg_tf.config.games import (
+    DECLARATIONS,
+    Equations,
+    Initial,
+    Population,
+    names_in,
+    next_value_of,
+)
+from mfg_tf.config.python_values import as_whole
 from mfg_tf.config.text import is_name
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game import initial
@@ -20,6 +29,7 @@ from mfg_tf.language.formulas import (
     MEANS,
     PRIVATE_NOISE,
     STATES,
+    Formula,
     variable,
 )
 from mfg_tf.lowering.entries import Reader
@@ -128,6 +138,18 @@ class Declarations:
         )
         return Names(of(self.states), of(self.controls), factors, prices)
 
+    def player_counts(self) -> dict[Formula, str | None]:
+        """The `player_counts` of a `Scope`."""
+        counts: dict[Formula, str | None] = {}
+        for members in self.members:
+            written = str(self.sections[members.key].players).strip()
+            count = written if is_name(written) else f"{members.players:.0f}"
+            for name, own in (members.states | members.controls).items():
+                for formula in (own, (self.state_means | self.control_means)[name]):
+                    if members.players > 1:
+                        counts[formula] = count if members.players < math.inf else None
+        return counts
+
     def section_of(self, name: str) -> str:
         """The key of the section that declares `name`."""
         return self.owners[name].rpartition(".")[0]
@@ -176,9 +198,10 @@ class Declarations:
     def _stray_equation(self, prefix: str, key: str, wanted: dict[str, str]) -> InputError:
         advice = f"declare it in {prefix}.states or game.factors"
         advice += f", or {suggestion(key, wanted.values())}" * bool(wanted)
-        if key in wanted or key.partition("[t")[0] in wanted:
-            name = key.partition("[")[0]
+        if (name := re.sub(r"(_\{?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted:
             advice = f"write its change, d{name}, or in periods its next value, {name}'"
+            alike = self.states if name in self.states else self.factors
+            advice += _without_lags(name, self.sections[prefix].dynamics[key], alike)
         elif (bare := re.sub(r"(_\{?i?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted.values():
             advice = f"write {bare}, with no time"
         elif dated := re.fullmatch(r"(.+?)_[{(]?t *\+ *1[})]?", key):
@@ -202,21 +225,30 @@ class Declarations:
 
     def _size(self, key: str, name: str, value: Any) -> int:
         size = self.read.size(f"{key}.{name}", value)
-        if size < 1 or size % 1:
+        if (whole := as_whole(size)) is None or whole < 1:
             raise bad_value(f"{key}.{name}", value, "a size must be a whole number, from 1 up")
-        return int(size)
+        return whole
+
+
+def _without_lags(name: str, equation: Any, coordinates: Variables) -> str:
+    """More advice for an equation that gives today's value from yesterday's, as Dynare's do."""
+    names = "|".join(map(re.escape, coordinates))
+    lag = rf"(?<!\w)({names})(?: *[\[(] *t? *- *1 *[\])]|_\{{t *- *1\}})"
+    shifted, count = re.subn(lag, r"\1", str(equation))
+    if not count:
+        return ""
+    return (
+        f". A state is dated when it is known, so this equation is {name}': {shifted}. Wherever "
+        f"else the value on its right is meant, write {name} with no date"
+    )
 
 
 def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """From `x`, `x, v`, `[x, v]`, `{x: 3, v: 3}` or `[x, {v: 3}]`."""
-    if isinstance(value, str):
-        value = value.replace(",", " ").split()
-    for entry in value if isinstance(value, list) else [] if value is None else [value]:
-        for name, size in entry.items() if isinstance(entry, dict) else [(entry, None)]:
-            if not isinstance(name, str) or not is_name(name.strip()):
-                problem = "list names of letters, digits and _, as [x, v], or sizes, as {x: 3}"
-                raise bad_value(key, value, problem)
-            yield name.strip(), size
+    for name, size in names_in(value):
+        if not isinstance(name, str) or not is_name(name.strip()):
+            problem = "list names of letters, digits and _, as [x, v], or sizes, as {x: 3}"
+            raise bad_value(key, value, problem)
+        yield name.strip(), size
 
 
 def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.cautions import caution
+from mfg_tf.cautions import refuse
 from mfg_tf.config import games
 from mfg_tf.config.documents import DASH, Dashed
 from mfg_tf.errors import InputError, bad_value
@@ -15,6 +15,7 @@ from mfg_tf.game import initial
 from mfg_tf.language.formulas import Formula, constant
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
+from mfg_tf.language.series import Timeline
 from mfg_tf.language.spelling import spell_shape
 from mfg_tf.language.tensors import stack
 
@@ -48,7 +49,7 @@ def forbid_dashes(key: str, value: Any) -> None:
 def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}") -> Formula:
     """A number, an array, a formula, or lists of them. The key may take `others` too."""
     if isinstance(value, Dashed) and len(value) == 1:
-        caution(f"{key} is read as a list of one: {DASH}, or put a list in [ ]")
+        refuse(bad_value(key, value, f"is ambiguous: {DASH}, or put a list of one in [ ]"))
     if isinstance(value := as_text(value), str):
         return parse_formula(key, value, scope)
     if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
@@ -63,6 +64,14 @@ def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}
     if not np.isfinite(array).all():
         raise bad_value(key, value, "every number must be finite")
     return constant(array)
+
+
+def check_rows_at_horizon(key: str, value: Any, terminal_cost: Formula, scope: Scope) -> None:
+    """Refuses a terminal cost that reads a series past its last row."""
+    try:
+        scope.timeline.check_at_horizon(terminal_cost)
+    except ValueError as error:
+        raise bad_value(key, value, str(error)) from None
 
 
 class Reader:
@@ -85,7 +94,9 @@ class Reader:
             self.parameters[name] = self.array(f"game.parameters.{name}", value)
             self.scope.define(name, constant(self.parameters[name]))
         self.scope.deferred.clear()
-        self.horizon = self.scope.horizon = self._horizon(game)
+        self.horizon = self._horizon(game)
+        is_given = "horizon" in game.model_fields_set
+        self.scope.timeline = Timeline(self.horizon, game.has_periods, is_given)
         if "T" not in (*below, *withheld):
             self.scope.define("T", constant(self.horizon))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.cautions import cautions_to
+from mfg_tf.cautions import as_saved
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, is_zero
@@ -28,6 +28,7 @@ from mfg_tf.game.pieces import (
 )
 from mfg_tf.game.vectors import Vector
 from mfg_tf.language.algebra import Sorter, Substitution
+from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import (
     CONTROLS,
     DIFFERENTIALS,
@@ -43,14 +44,14 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
-from mfg_tf.lowering import timing
+from mfg_tf.lowering import discounting, timing
 from mfg_tf.lowering.clearing import market_of
 from mfg_tf.lowering.declarations import Declarations
-from mfg_tf.lowering.entries import forbid_dashes, read_formula
+from mfg_tf.lowering.entries import check_rows_at_horizon, forbid_dashes, read_formula
 from mfg_tf.lowering.moments import Moments
 from mfg_tf.lowering.populations import Members, forbid_others
 from mfg_tf.lowering.regimes import switched_parameters
-from mfg_tf.lowering.unread import warn_of_unread
+from mfg_tf.lowering.unread import check_unread
 
 
 def lower_equations(game: Equations) -> Form:
@@ -61,7 +62,7 @@ def lower_equations(game: Equations) -> Form:
 class _Sorting:
     def __init__(self, game: Equations) -> None:
         self.names = names = Declarations(game)
-        discount = timing.discount_rate(game, names.read)
+        discount = discounting.discount_rate(game, names.read)
         self.horizon = timing.checked_horizon(game, names.read.horizon)
         self.moments, self.game = Moments(names), game
         _check_length(game, names.sections.values())
@@ -106,6 +107,7 @@ class _Sorting:
             market=first.market,
             pays_variance=self.moments.has_squares,
             jump_rates=first.jump_rates,
+            jump_names=tuple(names.jumps),
             unit_jump_noise=unit_jump_noise,
             chain=chain,
             regimes=regimes if chain else (),
@@ -116,12 +118,15 @@ class _Sorting:
         for vector in (*form.couplings, form.common_noise) * form.is_endless:
             for key, part in vector.parts:
                 rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
-        warn_of_unread(game, names.read)
+        timing.require_horizon(game)
+        check_unread(game, names.read)
+        if game.has_periods:
+            timing.warn_of_derivatives(game, first.motions, names.visible)
         self.form = form
 
     def _unit_jump_noise(self, parameters: Variables) -> Vector | None:
         """None if a jump that never happens has a size that is outside the class."""
-        with contextlib.suppress(InputError), cautions_to():
+        with contextlib.suppress(InputError), as_saved():
             motions = self._regime(parameters, has_unit_rates=True).motions
             return Vector([(motion.key, motion.common_noise) for motion in motions.values()])
         return None
@@ -130,7 +135,8 @@ class _Sorting:
         """The equations and costs, with these values of the parameters that switch."""
         game, names = self.game, self.names
         noises = names.private_noises | names.common_noises
-        self._dates, self._scope = timing.Dates(noises), names.read.scope.copy()
+        self._dates, self._scope = Dates(noises), names.read.scope.copy()
+        self._time_dependent: list[tuple[str, Any]] = []
         for name, value in parameters.items():
             self._scope.define(name, value)
         rates = {name: self._rate(*entry) for name, entry in names.jumps.items()}
@@ -143,14 +149,22 @@ class _Sorting:
             for prefix, section in names.sections.items()
             for key, text in section.dynamics.items()
         }
-        self._dates.following.clear()
-        return Regime(
+        self._dates.subject = None
+        regime = Regime(
             {name: motions[name] for name in names.coordinates},
             [(self._cost(one, "running"), self._cost(one, "terminal")) for one in names.members],
             definitions,
             market_of(game.clearing, names.prices, total_size(names.controls), self._read),
             np.array([rates.get(k, 0.0) for k, one in noises.items() for _ in range(one.size)]),
+            {name: np.asarray(formula.value) for name, formula in parameters.items()},
         )
+        self._forbid_time()
+        return regime
+
+    def _forbid_time(self) -> None:
+        """Refuses t under an infinite horizon. It waits for the costs, which may be discounting."""
+        if self._time_dependent and self.horizon == math.inf:
+            raise bad_value(*self._time_dependent[0], f"t {timing.NO_TIME_WITHOUT_HORIZON}")
 
     def _rate(self, key: str, value: Any) -> float:
         forbid_dashes(key, value)
@@ -163,13 +177,14 @@ class _Sorting:
         """To all the game's names. A jump of one of these `rates` is its mean plus a noise."""
         game, names, moments, scope = self.game, self.names, self.moments, self._scope
         scope.advice = "declare it as a parameter, a state, a control, a factor or a noise"
-        scope.withheld = {}
+        scope.withheld, scope.player_counts = {}, names.player_counts()
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
         noises = names.private_noises | names.common_noises
         if names.has_periods:
-            scope.dated = self._dates
+            scope.dates = self._dates
             reasons = {
-                f"d{name}": timing.WITHHELD_IN_PERIODS for name in noises | names.coordinates
+                f"d{name}": timing.NO_DIFFERENTIAL_IN_DISCRETE_TIME
+                for name in noises | names.coordinates
             }
         else:
             reasons = {k[1:]: f"is a noise, which enters as {k} in the dynamics" for k in noises}
@@ -186,17 +201,19 @@ class _Sorting:
             mean = times(constant(rate), constant(1) if names.has_periods else names.dt)
             scope.define(name, elementwise("add", mean, times(constant(rate**0.5), noises[name])))
         if names.has_periods:
-            scope.withhold("dt", timing.WITHHELD_IN_PERIODS)
-        if self.horizon == math.inf:
-            for name in {"t", "T"} - names.owners.keys():
-                scope.withhold(name, timing.WITHHELD_FOR_EVER)
+            scope.withhold("dt", timing.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
+        if self.horizon == math.inf and "T" not in names.owners:
+            scope.withhold("T", timing.NO_TIME_WITHOUT_HORIZON)
 
     def _read(self, key: str, value: Any) -> Formula:
         if isinstance(value, UserFunction):
             raise bad_value(key, value, "Python needs a game written as matrices; write a formula")
         if isinstance(value, dict | None):
             raise bad_value(key, value, "in a game written as equations, write one formula")
-        return read_formula(key, value, self._scope)
+        formula = read_formula(key, value, self._scope)
+        if TIME in formula.reads:
+            self._time_dependent.append((key, value))
+        return formula
 
     def _define(self, name: str, value: Any) -> Formula:
         key = f"game.definitions.{name}"
@@ -205,9 +222,9 @@ class _Sorting:
         self._scope.define(name, formula := self._read(key, value))
         return formula
 
-    def _change(self, key: str, name: str, value: Any) -> Formula:
-        """In a coordinate: each of its terms has one differential."""
-        shape = (own := self.names.visible[name]).shape
+    def _right_side(self, key: str, name: str, value: Any) -> Formula:
+        """The equation of the state or factor `name`, which may be one number for a vector."""
+        shape, self._dates.subject = self.names.visible[name].shape, name
         if isinstance(value, list) and (len(value),) != shape:
             forbid_dashes(key, value)
         change = self._read(key, value)
@@ -216,22 +233,31 @@ class _Sorting:
             wanted = f"has {shape[0]} component(s)" if shape else "is one number"
             wanted += "; [ ] makes a list, so group with ( )" * (change.shape == (1, *shape))
             raise bad_value(key, value, f"has the shape {list(change.shape)}, and {name} {wanted}")
-        rule = rules.ONE_NOISE if self.names.has_periods else rules.ONE_DIFFERENTIAL
-        terms = rules.sorted_by(self._by_differential, key, change, rule)
+        return change
+
+    def _change(self, key: str, name: str, right_side: Formula) -> Formula:
+        """The change in a state or factor, each of whose terms has one differential."""
+        own = self.names.visible[name]
+        shape, rule = (
+            own.shape,
+            rules.ONE_NOISE if self.names.has_periods else rules.ONE_DIFFERENTIAL,
+        )
+        terms = rules.sorted_by(self._by_differential, key, right_side, rule)
         sure, moved = (stretched(terms.get(degree) or zeros(shape), shape) for degree in (0, 1))
         if self.names.has_periods:
-            self._dates.following[name] = stretched(change, shape)
+            self._dates.next_values[name] = stretched(right_side, shape)
             return plus(times(elementwise("subtract", sure, own), self.names.dt), moved)
         if 0 in terms:
             raise InputError(f"{key}: {spell(terms[0])!r} lacks a dt or a noise: {rule}")
         if f"d{name}" not in self.names.owners:
-            self._scope.define(f"d{name}", moved)
+            self._scope.define(f"d{name}", moved, is_printed=False)
         return moved
 
     def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
         key, name = f"{prefix}.dynamics.{entry}", self.names.subject(entry)
         assert name is not None
-        shape, change = self.names.coordinates[name].shape, self._change(key, name, value)
+        right_side = self._right_side(key, name, value)
+        shape, change = self.names.coordinates[name].shape, self._change(key, name, right_side)
         if name in self.names.factors:
             rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
         else:
@@ -245,7 +271,7 @@ class _Sorting:
         for noise in (private, common):
             if own_part := rules.sorted_by(self._affine, key, noise, rules.AFFINE_NOISE).get(1):
                 rules.forbid(key, own_part, POPULATION, rules.FIXED_NOISE, OWN)
-        return Motion(key, steering, coupling, private, common)
+        return Motion(key, steering, coupling, private, common, right_side)
 
     def _cost(self, members: Members, when: str) -> Cost:
         """The `running` or `terminal` cost, less the reward."""
@@ -273,6 +299,13 @@ class _Sorting:
             problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
             raise bad_value(key, value, f"has the shape {list(paid.shape)}, but {problem}")
         paid = summed(paid)
+        if is_terminal:
+            check_rows_at_horizon(key, value, paid, self._scope)
+        elif self.horizon == math.inf and TIME in paid.reads:
+            parameters = self.names.read.parameters
+            if advice := discounting.advice_on_discounted_cost(self.game, paid, parameters):
+                raise bad_value(key, value, advice)
+            self._forbid_time()
         if members.is_team or self.game.objective == "social":
             paid = self.moments.as_squares(key, paid, members.states)
         rule = rules.NO_NOISE if self.names.has_periods else rules.NO_DIFFERENTIAL

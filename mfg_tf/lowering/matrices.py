@@ -22,8 +22,8 @@ from mfg_tf.game.terms import Names
 from mfg_tf.language import formulas, tensors
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
-from mfg_tf.lowering.entries import Reader, forbid_dashes, read_formula
-from mfg_tf.lowering.unread import warn_of_unread
+from mfg_tf.lowering.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
+from mfg_tf.lowering.unread import check_unread
 
 
 class _Term(NamedTuple):
@@ -67,14 +67,17 @@ def lower_matrices(game: Game) -> Form:
         ),
     )
     steering = tensors.plus(_applied(drift.matrix, x), _applied(B, alpha))
-    noises = (_applied(size * np.eye(1), one) for size, one in ((sigma, dB), (epsilon, dW)))
+    private, common = _applied(sigma * np.eye(1), dB), _applied(epsilon * np.eye(1), dW)
+    change = tensors.times(tensors.plus(steering, drift.coupling), variable("dt", formulas.DT))
+    change = tensors.plus(tensors.plus(change, private), common)
+    motion = Motion(drift.key or "game.drift", steering, drift.coupling, private, common, change)
     own, place = ({"x": x}, {"alpha": alpha}), [slice(0, n) if n > 1 else 0 for n in B.shape]
     form = Form(
         horizon=read.horizon,
         initial=initial,
         symbols=Symbols(*own, {}, {"x": m}, {"alpha": mean_alpha}, {}, {"dB": dB}, {"dW": dW}),
         names=Names({"x": place[0]}, {"alpha": place[1]}, {}, {}),
-        motions={"x": Motion(drift.key or "game.drift", steering, drift.coupling, *noises)},
+        motions={"x": motion},
         populations=[Population("", "game", *own, *costs)],
         objective=game.objective,
         has_names=False,
@@ -84,7 +87,7 @@ def lower_matrices(game: Game) -> Form:
             call for one in terms if isinstance(call := one.coupling.function, PythonTerm)
         ),
     )
-    warn_of_unread(game, read)
+    check_unread(game, read)
     if game.black_box is None or game.black_box is False:
         return form
     if game.objective == "social":
@@ -113,6 +116,8 @@ def _term(game: Game, read: Reader, m: Formula, unit: float, name: str, rows: in
     scope.define("m", m)
     scope.define("t", variable("t", formulas.TIME))
     formula = read_formula(key, term.mean_field, scope, '{python: "module:function"}')
+    if name == "terminal_cost":
+        check_rows_at_horizon(key, term.mean_field, formula, scope)
     if len(formula.shape) == 1 and not rows and not matrix.any():
         matrix = np.zeros([formula.shape[0], dim])
     if formula.shape not in ((), (len(matrix),)):

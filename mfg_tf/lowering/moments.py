@@ -7,6 +7,7 @@ gain is. Until then it is a variable.
 from mfg_tf.game import rules
 from mfg_tf.game.pieces import Variables
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
+from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast
 from mfg_tf.language.formulas import (
     CONTROLS,
     DIFFERENTIALS,
@@ -28,6 +29,7 @@ class Moments:
         self.at_means = Substitution({own[name]: means[name] for name in own})
         """Puts the mean player in a player's place."""
         self._sort = Sorter(OWN, 1)
+        self._is_discrete = names.has_periods
         self.variances: dict[Formula, Formula] = {}
         """For each linear function of the states, the variable that stands for its variance."""
         self.has_squares = False
@@ -67,6 +69,11 @@ class Moments:
         return cost
 
     def _linear_part(self, formula: Formula, operator: str, rule: str) -> Formula | None:
+        if formula.reads & DIFFERENTIALS and self._is_discrete and operator == "E":
+            advice = advice_on_forecast(formula)
+            if formula.reads & OWN:
+                advice += ", or put that in E[…] for the forecast of the players' mean"
+            raise ValueError(f"{NO_FORECAST}, so it cannot take a noise. {advice}")
         if formula.reads & DIFFERENTIALS:
             raise ValueError(f"{operator} cannot take dt or a noise; write it outside the brackets")
         try:

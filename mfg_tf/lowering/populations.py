@@ -7,6 +7,7 @@ import numpy as np
 
 from mfg_tf.cautions import caution
 from mfg_tf.config.games import INFINITE, Equations, Population
+from mfg_tf.config.python_values import as_whole
 from mfg_tf.errors import InputError, bad_value
 from mfg_tf.game import rules
 from mfg_tf.game.pieces import Variables
@@ -52,9 +53,10 @@ def player_count(key: str, value: Any, read: Reader) -> float:
         return math.inf
     is_word = value is None or isinstance(value, bool)
     count = np.zeros(1) if is_word else read.array(f"{key}.players", value)
-    if count.size != 1 or count.item() < 1 or count.item() % 1:
+    whole = as_whole(count.item()) if count.size == 1 else None
+    if whole is None or whole < 1:
         raise bad_value(f"{key}.players", value, "must be a whole number from 1 up, or infinite")
-    return float(count.item())
+    return float(whole)
 
 
 def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Members]) -> None:

@@ -9,11 +9,14 @@ from mfg_tf.config.games import Equations
 from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game.pieces import Chain, Variables
 from mfg_tf.language.formulas import constant
+from mfg_tf.language.spelling import spell_numbers
 from mfg_tf.lowering.entries import Reader
 
 KEY = "game.regimes"
 SWITCHED = "differs between regimes, so only equations, costs, definitions and jumps can read it"
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6
+"""How far a row's sum may be off. It admits float32, and numbers printed with seven digits."""
+_MOST_SHOWN = 6
 
 
 class Switched(NamedTuple):
@@ -74,15 +77,38 @@ def _generator(game: Equations, names: list[str], read: Reader) -> Array:
         raise InputError(f"{key} is missing; give a row for each regime that the chain leaves")
     if (matrix := read.array(key, value)).shape != (count, count):
         raise bad_value(key, value, f"must have {count} rows of {count} numbers")
-    total, is_move = int(game.has_periods), ~np.eye(count, dtype=bool)
+    is_move = ~np.eye(count, dtype=bool)
     for name, row, moves in zip(names, matrix, is_move, strict=True):
         if (is_negative := (row < 0) & (moves | game.has_periods)).any():
             to = names[is_negative.argmax()]
             raise bad_value(key, value, f"the entry from {name} to {to} is negative")
-        if abs(row.sum() - total) > _ROUNDING * np.abs(row).sum():
-            advice = "write a third as 1/3" if total else "its own entry is minus the others' sum"
-            problem = f"the row of {name} sums to {row.sum():.6g}, and not to {total}"
-            raise bad_value(
-                key, value, f"{problem}; each row is for leaving a regime, and {advice}"
-            )
+    if problem := _wrong_sums(matrix, names, total=int(game.has_periods)):
+        raise bad_value(key, value, problem)
+    if game.has_periods:
+        matrix = matrix / matrix.sum(axis=1, keepdims=True)
     return np.asarray(matrix * is_move - np.diag(np.sum(matrix * is_move, axis=1)))
+
+
+def _wrong_sums(matrix: Array, names: list[str], total: int) -> str | None:
+    """What is wrong, if a row does not sum to the `total`: 1 for probabilities, and 0 for rates."""
+
+    def is_off(rows: Array) -> Array:
+        return np.abs(rows.sum(axis=1) - total) > _ROUNDING * np.abs(rows).sum(axis=1)
+
+    if not is_off(matrix).any():
+        return None
+    if not is_off(matrix.T).any():
+        transposed = (
+            spell_numbers(matrix.T) if len(names) <= _MOST_SHOWN else "P.T, of a parameter P"
+        )
+        return (
+            f"its columns sum to {total}, and its rows do not. Each row is for leaving a regime, "
+            f"so transpose it: {transposed}"
+        )
+    place = is_off(matrix).argmax()
+    found = matrix[place].sum()
+    advice = "write a third as 1/3" if total else "its own entry is minus the others' sum"
+    return (
+        f"the row of {names[place]} sums to {found:.9g}, and not to {total}, a gap of "
+        f"{abs(found - total):.2g}; each row is for leaving a regime, and {advice}"
+    )

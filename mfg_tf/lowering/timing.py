@@ -1,4 +1,4 @@
-"""The kind of time in a game written as equations: continuous or in periods, finite or for ever.
+"""The kind of time in a game written as equations: continuous or discrete, finite or infinite.
 
 A period is one of Euler's steps with Δ = 1, so `x': f` is lowered as dx = (f − x) dt.
 """
@@ -6,50 +6,42 @@ A period is one of Euler's steps with Δ = 1, so `x': f` is lowered as dx = (f �
 import math
 from collections.abc import Mapping
 
+import numpy as np
+
+from mfg_tf.arrays import Array
+from mfg_tf.cautions import caution, refuse
 from mfg_tf.config import limits
 from mfg_tf.config.games import Equations, Population, next_value_of
 from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.pieces import Variables
-from mfg_tf.language.formulas import Formula
-from mfg_tf.lowering.entries import Reader
+from mfg_tf.game.pieces import Motion, Variables
+from mfg_tf.language.algebra import Substitution
+from mfg_tf.language.formulas import TIME, Formula, constant, walk
 
-WITHHELD_FOR_EVER = (
+NO_TIME_WITHOUT_HORIZON = (
     "cannot be read when the horizon is infinite, since the equilibrium is stationary; for a "
     "trend or a season add a factor that follows it, or else give a finite horizon"
 )
-WITHHELD_IN_PERIODS = "has no meaning in periods; write the next value, as x': x + u + 0.1 * noise"
+NO_DIFFERENTIAL_IN_DISCRETE_TIME = (
+    "has no meaning in periods; write the next value, as x': x + u + 0.1 * noise"
+)
+PRIME_IS_NO_DERIVATIVE = "x' is the next value of x and not its derivative"
+_PRIMES = "'′’"
 
 
 def check_one_kind(sections: Mapping[str, Equations | Population], coordinates: Variables) -> None:
-    keys = [(f"{prefix}.dynamics.{k}", k) for prefix, one in sections.items() for k in one.dynamics]
-    stepped = next((where for where, key in keys if next_value_of(key)), None)
-    flowing = next((where for where, key in keys if key[0] == "d" and key[1:] in coordinates), None)
-    if stepped and flowing:
+    """Refuses a game that has equations both in discrete and in continuous time."""
+    keys = {
+        f"{prefix}.dynamics.{key}": key
+        for prefix, section in sections.items()
+        for key in section.dynamics
+    }
+    discrete = [where for where, key in keys.items() if next_value_of(key)]
+    continuous = [where for where, key in keys.items() if key[0] == "d" and key[1:] in coordinates]
+    if discrete and continuous:
         raise InputError(
-            f"{stepped} is in periods, and {flowing} in continuous time; write every equation as "
-            "a next value, x': …, or every one as a change, dx: … * dt"
+            f"{discrete[0]} is in periods, and {continuous[0]} in continuous time; write every "
+            "equation as a next value, x': …, or every one as a change, dx: … * dt"
         )
-
-
-def discount_rate(game: Equations, read: Reader) -> float:
-    """ρ, which in periods is −log β."""
-    rate = read.size("game.discount", game.discount)
-    factor = read.size("game.discount_factor", game.discount_factor)
-    if not 0 < factor <= 1:
-        raise bad_value(
-            "game.discount_factor", game.discount_factor, "must be above 0, and at most 1"
-        )
-    if not game.has_periods and factor != 1:
-        same = f"discount: {-math.log(factor):.6g}, the rate with that factor over a unit of time"
-        problem = f"needs equations in periods, as x': …; with dx, write {same}"
-        raise bad_value("game.discount_factor", game.discount_factor, problem)
-    if game.has_periods and rate:
-        problem = (
-            "is a rate in continuous time; in periods write discount_factor, the weight β of the "
-            f"next period: it is {1 / (1 + rate):.6g} if {rate:g} is the interest in one period"
-        )
-        raise bad_value("game.discount", game.discount, problem)
-    return rate or abs(math.log(factor))
 
 
 def checked_horizon(game: Equations, horizon: float) -> float:
@@ -61,25 +53,51 @@ def checked_horizon(game: Equations, horizon: float) -> float:
     return float(round(horizon))
 
 
-class Dates:
-    """Reads x[t], and x[t+1] below the equation that gives it."""
-
-    def __init__(self, noises: Variables) -> None:
-        self.following: Variables = {}
-        self._noises, self._first = noises, dict[str, int]()
-
-    def __call__(self, name: str, now: Formula, lead: int) -> Formula:
-        if name in self._noises and lead in (0, 1) and self._first.setdefault(name, lead) == lead:
-            return now
-        if lead == 0 and name not in self._noises:
-            return now
-        if lead == 1 and name in self.following:
-            return self.following[name]
-        if lead == 1 and name not in self._noises:
-            raise ValueError(
-                f"{name}[t+1] can be used only in the dynamics, below its own equation"
+def require_horizon(game: Equations) -> None:
+    """The default horizon of 1 suits continuous time. Nobody means a single period by it."""
+    if game.has_periods and "horizon" not in game.model_fields_set:
+        refuse(
+            InputError(
+                "game.horizon is missing, and a game in discrete time needs it; write horizon: "
+                f"infinite, or the number of periods. It is in discrete time since "
+                f"{PRIME_IS_NO_DERIVATIVE}; for a derivative, write dx: (…) * dt"
             )
-        raise ValueError(
-            f"{name} is read in another period; to keep a past value, add a state or factor for "
-            f"it, as past_{name}': {name}"
         )
+
+
+def warn_of_derivatives(game: Equations, motions: Mapping[str, Motion], own: Variables) -> None:
+    """Warns if the equations `x': …` look like differential equations.
+
+    In discrete time some state nearly always carries over, so that its next value rises with its
+    present one. In a differential equation that slope is usually 0 or negative.
+    """
+    keys = [motion.key for motion in motions.values()]
+    if "discount_factor" in game.model_fields_set or not all(key[-1] in _PRIMES for key in keys):
+        return
+    for name, motion in motions.items():
+        low, high = (
+            Substitution({own[name]: constant(np.full(own[name].shape, level))})(motion.right_side)
+            for level in (0.25, 0.5)
+        )
+        if not (sample_values(high) - sample_values(low) <= 0).all():
+            return
+    first = next(iter(motions))
+    caution(
+        f"{PRIME_IS_NO_DERIVATIVE}, and in this game no next value rises with its present one: "
+        f"for a differential equation, write d{first}: (…) * dt; for discrete time, write "
+        f"{first}[t+1] in place of {first}'"
+    )
+
+
+def sample_values(formula: Formula, times: Array | None = None) -> Array:
+    """The values of `formula` at some `times`, with every variable held at one arbitrary point."""
+    times = np.zeros(1) if times is None else times
+    variables = [node for node in walk(formula) if not node.parts and node.reads - {TIME}]
+    levels = np.random.default_rng(0)
+    point = {node: constant(levels.uniform(0.5, 1, node.shape)) for node in variables}
+    try:
+        with np.errstate(all="ignore"):
+            values = Substitution(point)(formula).evaluate(times)
+    except ValueError:  # It is not defined at that point.
+        values = np.full([1, 1], np.nan)
+    return np.broadcast_to(values, [len(times), 1, *formula.shape])[:, 0]

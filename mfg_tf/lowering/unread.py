@@ -1,47 +1,98 @@
 """Names that a config defines to no effect: slips, and keys that are indented too far."""
 
-from mfg_tf.cautions import caution
+import math
+import re
+
+from mfg_tf.cautions import caution, refuse
 from mfg_tf.config.games import Equations, Game
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import nearest
+from mfg_tf.errors import InputError, nearest
+from mfg_tf.lowering.discounting import discount_setting, forgotten_discount
 from mfg_tf.lowering.entries import Reader
 
-_LETTERS = {
-    "T": "horizon", "N": "players", "rho": "discount", "ρ": "discount", "r": "discount",
-    "beta": "discount_factor", "β": "discount_factor", "σ": "sigma", "ε": "epsilon",
-}  # fmt: skip
+_LETTERS = {"N": "players", "σ": "sigma", "ε": "epsilon"}
 """What papers often call some keys of a game."""
+_DISCOUNTS = ("beta", "β", "rho", "ρ", "r")
+_HORIZONS = ("T", "horizon")
 
 
-def warn_of_unread(game: Game | Equations, read: Reader) -> None:
-    """A definition may be there only for the results, so it needs some other sign of a slip."""
+def check_unread(game: Game | Equations, read: Reader) -> None:
+    """Refuses a name that can only be meant as a key, and warns of the others that nothing reads.
+
+    A definition may be there only for the results, so it needs some other sign of a slip.
+    """
+    _check_horizon(game, read)
     tables = {"parameters": game.parameters}
     if isinstance(game, Equations):
         tables["regimes.parameters"] = game.regimes.parameters if game.regimes else {}
         tables["definitions"] = game.definitions
     used = [name for table in tables.values() for name in table if name in read.scope.read]
     for table, names in tables.items():
-        for name in (name for name in names if name not in used):
-            advice = _advice(name, game, used, is_parameter=table != "definitions")
-            if advice or table != "definitions":
-                caution(f"game.{table}.{name} is never read: {advice or 'use it, or remove it'}")
-    for name in {"T", "horizon"}.intersection(used, read.parameters):
-        value = read.parameters[name]
-        if not isinstance(game.horizon, str) and value.size == 1 and value != read.horizon:
-            caution(
-                f"game.parameters.{name} is {value.item():g}, but the horizon is {read.horizon:g}: "
-                f"if it is meant as the horizon, write horizon: {name}, and if not, rename it"
-            )
+        for name in names:
+            if name not in used:
+                _check_name(game, read, f"game.{table}.{name}", used)
+    if isinstance(game, Equations):
+        _warn_of_missing_discount(game, read, used)
 
 
-def _advice(name: str, game: Game | Equations, used: list[str], is_parameter: bool) -> str | None:
-    keys = type(game).model_fields
-    if name in keys or name in Config.model_fields:
-        home = "game" if name in keys else "the top level"
-        return f"{name} is a key of {home}, so if you mean that key, outdent it"
+def _check_horizon(game: Game | Equations, read: Reader) -> None:
+    """T may also be a tax or a temperature, but not in a game that gives no horizon."""
+    for name in _HORIZONS:
+        value = read.parameters.get(name)
+        if value is None or value.size != 1 or value == read.horizon:
+            continue
+        differs = f"game.parameters.{name} is {value.item():g}, but the horizon is {read.horizon:g}"
+        if "horizon" not in game.model_fields_set:
+            fix = f"add horizon: {name} to game, or if it is something else, give the horizon too"
+            refuse(InputError(f"{differs}, since game.horizon is not set; {fix}"))
+        elif name in read.scope.read and not isinstance(game.horizon, str):
+            fix = f"if it is meant as the horizon, write horizon: {name}, and if not, rename it"
+            caution(f"{differs}: {fix}")
+
+
+def _check_name(game: Game | Equations, read: Reader, key: str, used: list[str]) -> None:
+    """For the parameter or definition at `key`, which nothing reads."""
+    name, is_definition = key.rpartition(".")[2], key.startswith("game.definitions.")
+    game_keys, given = type(game).model_fields, set(game.model_fields_set)
+    for population in getattr(game, "populations", {}).values():
+        given |= population.model_fields_set
+    is_open_key = name in game_keys and name not in given
+    if is_open_key or (name in Config.model_fields and name not in given and not is_definition):
+        home = "game" if is_open_key else "the top level"
+        fix = "outdent it if you mean that key, and otherwise remove or rename it"
+        refuse(InputError(f"{key} is never read, and {name} is a key of {home}; {fix}"))
+        return
+    advice = None if is_definition else "use it, or remove it"
+    meant = nearest(name, game_keys) or (None if is_definition else _LETTERS.get(name))
     if other := nearest(name, used):
-        return f"did you mean {other}?"
-    key = nearest(name, keys) or (_LETTERS.get(name) if is_parameter else None)
-    if key in keys and key not in game.model_fields_set and (is_parameter or "_" in key):
-        return f"if it is meant as game.{key}, write {key}: {name}"
-    return None
+        advice = f"did you mean {other}?"
+    elif setting := _as_discount(game, read, name):
+        advice = f"if it is meant as game.{setting.partition(':')[0]}, write {setting}"
+    elif meant in game_keys and meant not in given and (not is_definition or "_" in meant):
+        advice = f"if it is meant as game.{meant}, write {meant}: {name}"
+    if advice:
+        caution(f"{key} is never read: {advice}")
+
+
+def _as_discount(game: Game | Equations, read: Reader, name: str) -> str | None:
+    """The setting that would make the unread parameter `name` the game's discount."""
+    value = read.parameters.get(name)
+    if not isinstance(game, Equations) or name not in _DISCOUNTS or value is None:
+        return None
+    is_open = not {"discount", "discount_factor"} & game.model_fields_set
+    return discount_setting(game, name, value.item()) if is_open and value.size == 1 else None
+
+
+def _warn_of_missing_discount(game: Equations, read: Reader, used: list[str]) -> None:
+    """A discount that other formulas read, as r = 1 / β − 1 does, may still have been left out."""
+    formulas = str([game.definitions, *(dict(part) for part in (game, *game.populations.values()))])
+    for name in used:
+        setting = name in read.parameters and forgotten_discount(game, name, read.parameters[name])
+        # Over a finite horizon, the cost may do its own discounting, as in beta^t or exp(-rho * t).
+        weight = rf"(?<!\w){re.escape(name)}\)? *(\^|\*\*|, *t|\* *[tT(])"
+        if setting and (read.horizon == math.inf or not re.search(weight, formulas)):
+            key, neutral = ("discount_factor", 1) if game.has_periods else ("discount", 0)
+            caution(
+                f"the game has no discount, though it has the parameter {name}: if it is meant as "
+                f"game.{key}, write {setting}; for no discount, write {key}: {neutral}"
+            )

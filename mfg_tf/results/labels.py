@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.errors import bad_value, suggestion
+from mfg_tf.config.python_values import as_python, is_labelled
+from mfg_tf.errors import InputError, bad_value, suggestion
 from mfg_tf.game.form import Form
 from mfg_tf.game.pieces import Variables
 from mfg_tf.game.terms import components
@@ -60,6 +61,7 @@ def reads_controls(vectors: list[Vector]) -> bool:
 
 def regime_number(form: Form, regime: Any, name: str = "regime") -> int:
     """Its place, from its name or its number. With None it is the first."""
+    regime = as_python(regime)
     if regime is None:
         return form.first_regime
     if not form.chain:
@@ -70,6 +72,24 @@ def regime_number(form: Form, regime: Any, name: str = "regime") -> int:
     if isinstance(regime, Real) and not isinstance(regime, bool) and regime in form.chain.numbers:
         return form.chain.numbers.index(int(float(regime)))
     raise bad_value(name, regime, f"is not a regime; {suggestion(str(regime), names)}")
+
+
+def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
+    """Reads a pandas table by its labels, if they are the game's names. Others go by position."""
+    if not is_labelled(points):
+        return points
+    labels = [str(label) for label in points.axes[-1]]
+    names = components(form.names.states | form.names.factors)
+    means = [f"E[{name}]" if f"E[{name}]" in labels else name for name in names]
+    spellings = [means, names] if argument == "means" else [names, means]
+    for wanted in spellings:
+        if set(wanted) <= set(labels):
+            return points.take([labels.index(name) for name in wanted], axis=points.ndim - 1)
+    if not set(labels).isdisjoint([*names, *means]):
+        raise InputError(
+            f"{argument} is labelled {', '.join(labels[:40])}, and needs {', '.join(names[:40])}"
+        )
+    return points
 
 
 def feedback_matrix(solution: Solution, times: Array) -> Array:
@@ -85,6 +105,8 @@ def feedback_matrix(solution: Solution, times: Array) -> Array:
 
 def checked_times(form: Form, name: str, times: Any) -> Array:
     try:
+        if np.asarray(times).dtype.kind in "mM":  # NumPy would count their nanoseconds.
+            raise TypeError
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError):
         raise bad_value(name, times, "needs numbers") from None

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from mfg_tf.cautions import caution, cautions_to
+from mfg_tf.cautions import as_saved, caution
 from mfg_tf.config.choices import may_be_exact
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
@@ -110,7 +110,7 @@ def _with_longest_horizon(error: NoEquilibrium, config: Config, form: Form) -> N
     """Coefficients may read t and T, so each horizon that is tried is a game of its own."""
 
     def has_one(steps: int | None, horizon: float) -> bool:
-        with cautions_to():
+        with as_saved():
             shorter = lower(read_config(config, {"game.horizon": horizon}))[1]
         try:
             solve_affine(replace(shorter, is_affine=True), steps)

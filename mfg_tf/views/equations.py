@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from mfg_tf.cautions import cautions_to
+from mfg_tf.cautions import as_saved
 from mfg_tf.config.games import (
     INFINITE,
     Equations,
@@ -197,6 +197,6 @@ def _matrices(game: Game, problem: Problem) -> Iterator[Row]:
 
 
 def _matrix(symbol: str, entry: Any, game: Game) -> str:
-    with cautions_to():
+    with as_saved():
         is_diagonal = Reader(game, {}).is_diagonal(symbol, entry)
     return row(name(symbol), sign("="), (words("diag") + SPACE) * is_diagonal, value(entry))

@@ -40,8 +40,8 @@ class Silent:
         return contextlib.nullcontext()
 
     def warn(self, text: str) -> None:
-        """Passes a warning on, unless an earlier one began with the same words."""
-        if not any(text.split(":")[0] == earlier.split(":")[0] for earlier in self.warnings):
+        """Passes a warning on, unless it has been given already."""
+        if text not in self.warnings:
             self.warnings.append(text)
             self._warn(text)
 

@@ -1,130 +1,205 @@
-"""A game as it was read, in a few lines that its author can check before it is solved."""
+"""A game as it was read, in a few lines that its author can check before it is solved.
+
+It is printed from the formulas that are solved, and not from the config's text. Every formula
+can be typed again as it stands. Whatever is left out for its length is marked with "…".
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.arrays import Array
 from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Cost, Motion, Population
+from mfg_tf.game.pieces import Cost, Population
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell, spell_numbers, spell_shape
 from mfg_tf.language.tensors import elementwise
 
-Row = tuple[str, str]
-_WIDEST, _MOST_ROWS, _MOST_NAMES, _MOST_NUMBERS = 160, 6, 12, 4
+_LONGEST_FORMULA, _MOST_LINES, _MOST_NAMES = 1000, 16, 24
+"""These keep a game of hundreds of equations to a few screens."""
+
+
+class Section(NamedTuple):
+    heading: str
+    lines: list[str]
 
 
 def readback(form: Form, solver: str) -> str:
-    """Its first line says who solves it."""
-    rows = [
-        ("horizon", _horizon(form)),
-        ("players", _players(form)),
-        *_names(form),
-        ("start", _start(form)),
-        *equation_rows(form),
+    """The text that is printed. Its first line, `solver`, says how the game is solved."""
+    sections = [
+        Section("horizon", [_horizon(form)]),
+        Section("players", [_players(form)]),
+        *_declarations(form),
+        *_regimes(form),
+        Section("parameters", _parameters(form.parameters)),
+        Section("start", list(_start(form))),
+        *equation_sections(form),
     ]
-    width = max(len(name) for name, text in rows if text) + 2
-    lines = (f"  {name:<{width}}{_cut(text)}" for name, text in rows if text)
-    return "\n".join([solver, *lines])
+    sections = [section for section in sections if any(section.lines)]
+    width = max(len(section.heading) for section in sections) + 2
+    printed = [solver]
+    for heading, lines in sections:
+        for number, line in enumerate(_first(lines, _MOST_LINES)):
+            printed.append(f"  {'' if number else heading:<{width}}{line}")
+    return "\n".join(printed)
 
 
-def equation_rows(form: Form) -> list[Row]:
-    markets = form.market.equations if form.market else []
-    return [
-        *_first([_motion(name, one, form) for name, one in form.motions.items()], "equations"),
-        *_first([("clearing", f"{spell(gap)} = 0") for _, gap in markets], "markets"),
-        *_first([row for one in form.populations for row in _costs(one)], "costs"),
-    ]
+def equation_sections(form: Form) -> Iterator[Section]:
+    """The parts of the game that are formulas, and so may differ between regimes."""
+    yield _in_each_regime(form, "jump rates", _jump_rates)
+    yield _in_each_regime(form, "definitions", _definitions)
+    yield _in_each_regime(form, "dynamics", _dynamics)
+    yield _in_each_regime(form, "clearing", _clearing)
+    for when in ("running", "terminal"):
+        for kind in ("cost", "reward"):
+            yield _in_each_regime(form, f"{when} {kind}", _payments(when, kind))
 
 
-def _cut(text: str) -> str:
-    return text if len(text) <= _WIDEST else text[:_WIDEST] + "…"
+def _in_each_regime(form: Form, heading: str, lines_of: Callable[[Form], list[str]]) -> Section:
+    """A line that is the same in all regimes is given once."""
+    names, lines = form.chain.names if form.chain else [""], []
+    for versions in zip(*map(lines_of, form.in_regimes), strict=True):
+        if len(set(versions)) == 1:
+            lines.append(versions[0])
+        else:
+            lines += [f"in {name}: {line}" for name, line in zip(names, versions, strict=True)]
+    return Section(heading, [line for line in lines if line])
 
 
-def _first(rows: list[Row], what: str) -> list[Row]:
-    more = len(rows) - _MOST_ROWS
-    return [*rows[:_MOST_ROWS], ("…", f"and {more:,} more {what}")] if more > 1 else rows
+def _first(items: list[str], most: int) -> list[str]:
+    more = len(items) - most
+    return [*items[:most], f"… and {more:,} more"] if more > 1 else items
 
 
-def _listed(items: list[str]) -> str:
-    more = len(items) - _MOST_NAMES
-    return ", ".join(items[:_MOST_NAMES]) + f", and {more:,} more" * (more > 0)
+def _listed(items: list[str], separator: str = ", ") -> str:
+    return separator.join(_first(items, _MOST_NAMES))
+
+
+def _text(formula: Formula, defining: str | None = None) -> str:
+    return spell(formula, longest=_LONGEST_FORMULA, defining=defining, is_parsed=True)
 
 
 def _horizon(form: Form) -> str:
-    span = "for ever" if form.is_endless else f"from 0 to {form.horizon:g}"
-    if form.has_periods:
-        discount = f", discount factor {math.exp(-form.discount):g}"
-        return f"{span}, in periods" + discount * bool(form.discount)
-    return span + f", discount rate {form.discount:g}" * bool(form.discount)
+    span = "infinite" if form.is_endless else f"from 0 to {form.horizon:g}"
+    if not form.has_periods:
+        return f"{span}, discount rate {form.discount:g}" if form.discount else span
+    span += ", in discrete time"
+    return f"{span}, discount factor {math.exp(-form.discount):g}" if form.discount else span
 
 
 def _players(form: Form) -> str:
-    def count(one: Population) -> str:
-        text = "a continuum" if one.players == math.inf else f"{one.players:,.0f}"
-        return f"{one.name}: " * bool(one.name) + text + " as a team" * one.is_team
+    def count(population: Population) -> str:
+        text = "a continuum" if population.players == math.inf else f"{population.players:.0f}"
+        if population.is_team:
+            text += " as a team"
+        if population.name:
+            names = ", ".join(population.states | population.controls)
+            text = f"{population.name}: {text}, with {names}"
+        return text
 
     aim = "under a planner" if form.objective == "social" else "in a Nash equilibrium"
-    return f"{_listed([count(one) for one in form.populations])}, {aim}"
+    return "; ".join([_listed(list(map(count, form.populations)), "; "), aim])
 
 
-def _names(form: Form) -> Iterator[Row]:
-    symbols, chain = form.symbols, form.chain
+def _declarations(form: Form) -> Iterator[Section]:
     for kind in ("states", "controls", "factors", "prices"):
-        yield kind, _shaped(getattr(symbols, kind))
+        yield Section(kind, [_with_shapes(getattr(form.symbols, kind))])
     for kind in ("private_noise", "common_noise"):
-        # A game as matrices has both noises, whatever their sizes.
-        if form.has_names or not all(getattr(x, kind).is_zero for x in form.motions.values()):
-            yield f"{kind.replace('_', ' ')}s", _shaped(getattr(symbols, f"{kind}s"))
-    if chain:
-        yield "regimes", f"{_listed(chain.names)}; what follows is in {chain.names[chain.first]}"
-    yield "parameters", _listed([_parameter(*one) for one in form.parameters.items()])
-    yield "definitions", _shaped(form.definitions)
+        # A game as matrices declares both noises, whatever their sizes.
+        is_silent = all(getattr(motion, kind).is_zero for motion in form.motions.values())
+        if form.has_names or not is_silent:
+            noises = getattr(form.symbols, f"{kind}s")
+            yield Section(f"{kind.replace('_', ' ')}s", [_with_shapes(noises)])
 
 
-def _shaped(variables: Mapping[str, Formula]) -> str:
-    return _listed([name + _shape(one.shape) for name, one in variables.items()])
+def _with_shapes(variables: Mapping[str, Formula]) -> str:
+    return _listed([name + _shape(variable.shape) for name, variable in variables.items()])
 
 
 def _shape(shape: tuple[int, ...]) -> str:
-    return f" ({spell_shape(shape)})" * bool(shape)
+    return f" ({spell_shape(shape)})" if shape else ""
 
 
-def _parameter(name: str, value: Array) -> str:
-    is_short = 0 < value.size <= _MOST_NUMBERS
-    return name + _shape(value.shape) + (f" = {spell_numbers(value)}" if is_short else "")
+def _regimes(form: Form) -> Iterator[Section]:
+    if not (chain := form.chain):
+        return
+    moves = f"rates = {spell_numbers(chain.generator, keeps_shape=True)}"
+    if form.has_periods:
+        probabilities = (chain.generator + np.eye(len(chain.names))).round(12)
+        moves = f"probabilities = {spell_numbers(probabilities, keeps_shape=True)}"
+    values = {
+        name: np.array([regime.switched_values[name] for regime in form.regimes])
+        for name in form.regimes[0].switched_values
+    }
+    names = f"{_listed(chain.names)}; starting in {chain.names[chain.first]}"
+    yield Section("regimes", [names, moves, *_parameters(values)])
 
 
-def _start(form: Form) -> str:
-    deviations = np.sqrt(np.diagonal(form.initial.covariance))
-    spread = f", standard deviation {spell_numbers(deviations)}" * bool(deviations.any())
-    return f"mean {spell_numbers(form.initial.mean)}{spread}"
+def _parameters(parameters: Mapping[str, Array]) -> list[str]:
+    """Numbers share a line, and each array has its own."""
+    texts = {name: spell_numbers(value, keeps_shape=True) for name, value in parameters.items()}
+    numbers = [f"{name} = {texts[name]}" for name, value in parameters.items() if not value.ndim]
+    arrays = [
+        f"{name}{_shape(value.shape)} = {texts[name]}"
+        for name, value in parameters.items()
+        if value.ndim
+    ]
+    return [_listed(numbers), *arrays] if numbers else arrays
 
 
-def _motion(name: str, motion: Motion, form: Form) -> Row:
-    own = (form.symbols.states | form.symbols.factors)[name]
-    drift = [one for one in (motion.steering, motion.drift) if not one.is_zero]
-    noises = [spell(one) for one in (motion.private_noise, motion.common_noise) if not one.is_zero]
-    if not form.has_periods:
-        return f"d{name}", _sum([f"({_sum([spell(one) for one in drift])}) dt", *noises])
-    # The form holds x' − x.
-    kept = [x.parts[0] if x.operation == "subtract" and x.parts[1] is own else x for x in drift]
-    is_change = all(a is b for a, b in zip(kept, drift, strict=True))
-    return f"{name}'", _sum([*[name] * is_change, *map(spell, kept), *noises])
+def _start(form: Form) -> Iterator[str]:
+    """The mean and covariance of each name, which are all that the equilibrium depends on."""
+    points = []
+    for name, place in (form.names.states | form.names.factors).items():
+        mean = spell_numbers(np.asarray(form.initial.mean[place]))
+        covariance = np.atleast_2d(form.initial.covariance[place, place])
+        variances = np.diagonal(covariance)
+        if not covariance.any():
+            points.append(f"{name} = {mean}")
+        elif np.array_equal(covariance, np.diag(variances)):
+            yield f"{name} has mean {mean} and standard deviation {spell_numbers(variances**0.5)}"
+        else:
+            yield f"{name} has mean {mean} and covariance {spell_numbers(covariance)}"
+    if points:
+        yield _listed(points)
 
 
-def _sum(terms: list[str]) -> str:
-    return " + ".join(terms).replace(" + -", " - ") or "0"
+def _jump_rates(form: Form) -> list[str]:
+    noises = form.symbols.private_noises | form.symbols.common_noises
+    names = [name for name, noise in noises.items() for _ in range(noise.size)]
+    rates = dict(zip(names, form.jump_rates, strict=False))
+    return [f"{name} = {rates[name]:g}" for name in form.jump_names]
 
 
-def _costs(population: Population) -> Iterator[Row]:
-    whose = f"{population.name}: " * bool(population.name)
-    for when, cost in (("running", population.running), ("terminal", population.terminal)):
-        if not cost.formula.is_zero:
-            kind = "reward" if cost.is_reward else "cost"
-            yield f"{when} {kind}", whose + spell(_as_written(cost))
+def _definitions(form: Form) -> list[str]:
+    return [f"{name} = {_text(formula, name)}" for name, formula in form.definitions.items()]
+
+
+def _dynamics(form: Form) -> list[str]:
+    left_side = "{}'" if form.has_periods else "d{}"
+    return [
+        f"{left_side.format(name)} = {_text(motion.right_side)}"
+        for name, motion in form.motions.items()
+    ]
+
+
+def _clearing(form: Form) -> list[str]:
+    return [f"{_text(gap)} = 0" for _, gap in form.market.equations] if form.market else []
+
+
+def _payments(when: str, kind: str) -> Callable[[Form], list[str]]:
+    """The lines of the `running` or `terminal` payments that were written as this `kind`."""
+
+    def line(population: Population) -> str:
+        cost = getattr(population, when)
+        if cost.is_reward != (kind == "reward") or cost.formula.value == 0:
+            return ""
+        text = _text(_as_written(cost))
+        return f"{population.name}: {text}" if population.name else text
+
+    return lambda form: list(map(line, form.populations))
 
 
 def _as_written(cost: Cost) -> Formula:

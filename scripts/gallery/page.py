@@ -6,7 +6,7 @@ from typing import Any
 from mfg_tf.config.games import Equations
 from mfg_tf.config.reading import read_config
 from mfg_tf.lowering.games import lower
-from mfg_tf.views.readback import equation_rows
+from mfg_tf.views.readback import equation_sections
 from scripts.gallery.closed_forms import CLOSED_FORMS
 from scripts.gallery.entries import ENTRIES
 from scripts.running import PICTURES
@@ -42,7 +42,8 @@ def _section(name: str) -> str:
 def _equations(name: str) -> Iterator[str]:
     config = read_config(name)
     if not isinstance(game := config.game, Equations):
-        yield from (f"{left} = {right}" for left, right in equation_rows(lower(config)[1]))
+        for heading, lines in equation_sections(lower(config)[1]):
+            yield from (line if heading == "dynamics" else f"{heading} = {line}" for line in lines)
         return
     yield from (f"{left} = {right}" for left, right in game.definitions.items())
     sections: list[Any] = [game, *game.populations.values()]

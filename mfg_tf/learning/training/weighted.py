@@ -96,8 +96,10 @@ class Weighted:
         )
         size, notes = effective_size(girsanov), []
         if size < self.degenerate_share * self.setup.bank_size:
+            # The text has no figure of this iteration, so that it is shown only once.
             notes = [
-                f"warning: the weights are degenerate: {self.usable(size)}; use sampling: direct"
+                "warning: the weights are degenerate, since their effective sample size is under "
+                f"{self.degenerate_share:.1%} of the paths; use sampling: direct"
             ]
 
         draw = self.draw(state.weights, state.proxies, girsanov, n)

@@ -1,0 +1,66 @@
+"""NumPy's, pandas's and the standard library's values, as the plain Python ones they stand for."""
+
+import math
+import sys
+from collections.abc import KeysView, ValuesView
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+_ROUNDING = 1e-12
+"""How far from a whole number, relatively, a count such as `np.geomspace` gives may be."""
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether `value` is a pandas Series or DataFrame. This does not import pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def as_python(value: Any) -> Any:
+    """One number, word or list of them, whatever library it comes from. Others are unchanged.
+
+    >>> as_python(np.array(3)), as_python(Fraction(1, 2)), as_python(range(2))
+    (3, 0.5, [0, 1])
+    """
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
+        value = value.item()
+    if isinstance(value, Fraction | Decimal | np.floating):
+        return float(value)
+    return list(value) if isinstance(value, range | KeysView | ValuesView) else value
+
+
+def as_array(value: Any, key: str) -> Any:
+    """The array at a config's `key`. Only a game keeps arrays, and only those of numbers.
+
+    >>> as_array(np.array(["x", "v"]), "game.states")
+    ['x', 'v']
+    """
+    array = np.array(value)
+    if array.dtype.kind in "iuf" and array.ndim and key.startswith("game."):
+        return array
+    if array.dtype.kind == "b" and array.ndim and ".parameters." in key:
+        return array.astype(float)
+    return np.frompyfunc(as_python, 1, 1)(array).tolist() if array.ndim else as_python(array)
+
+
+def as_mapping(value: Any) -> Any:
+    """A Series as a dict by its index, and a DataFrame as a dict of its columns."""
+    return dict(value.items()) if is_labelled(value) else value
+
+
+def as_whole(value: Any) -> int | None:
+    """The whole number that `value` is, but for rounding.
+
+    >>> as_whole(7.999999999999999), as_whole(np.int32(3)), as_whole(2.5), as_whole(True)
+    (8, 3, None, None)
+    """
+    value = as_python(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return None
+    if isinstance(value, int):
+        return value
+    is_whole = math.isfinite(value) and math.isclose(value, round(value), rel_tol=_ROUNDING)
+    return round(value) if is_whole else None

@@ -1,0 +1,112 @@
+"""Dated names in discrete time: `x[t]`, `x[t+1]`, and the notation that has no meaning here.
+
+A state is dated when it is known, so a formula can depend only on this period's values. The one
+exception is a next value below its own equation, which stands for that equation's right side.
+"""
+
+import contextlib
+from collections.abc import Collection, Iterator
+
+from mfg_tf.cautions import refuse
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
+from mfg_tf.language.formulas import DIFFERENTIALS, OWN, PRIVATE_NOISE, Formula, walk
+from mfg_tf.language.spelling import spell
+from mfg_tf.language.tensors import zeros
+
+NO_FORECAST = "E is the mean over the players, and not a forecast"
+
+
+class Dates:
+    """Reads the dated names of one game, whose `noises` have these names."""
+
+    def __init__(self, noises: Collection[str]) -> None:
+        self.next_values: dict[str, Formula] = {}
+        """The right side of each equation that has been read so far."""
+        self.subject: str | None = None
+        """The name whose equation is being read, if any is."""
+        self._noises = noises
+        self._noise_leads: dict[str, int] = {}
+        self._may_look_ahead = False
+
+    @contextlib.contextmanager
+    def looking_ahead(self) -> Iterator[None]:
+        """Lets a next value be read in a cost too, to work out the advice on its forecast."""
+        self._may_look_ahead = True
+        try:
+            yield
+        finally:
+            self._may_look_ahead = False
+
+    def read(self, name: str, now: Formula, lead: int) -> Formula:
+        """The meaning of `name[t + lead]`, where `now` is the formula of the bare name."""
+        if name in self._noises and lead in (0, 1):
+            self.note_draw(name, now, lead)
+            return now
+        if lead == 0:
+            return now
+        if lead < 0:
+            raise ValueError(self._advice_on_lag(name, now, -lead))
+        if lead == 1 and name in self.next_values and (self.subject or self._may_look_ahead):
+            return self.next_values[name]
+        raise ValueError(
+            f"{name}[t+{lead}] is not known in period t. A next value can be used only in the "
+            f"dynamics, below its own equation. {self._advice_on_lead(name, lead)}"
+        )
+
+    def refuse_dynare_date(self, name: str, now: Formula, lead: int) -> ValueError:
+        """In Dynare `z(+1)` is a forecast, so it is never taken for the realised `z[t+1]`."""
+        date = f"{name}({lead:+d}) is Dynare's date"
+        if lead < 0:
+            return ValueError(f"{date}: {self._advice_on_lag(name, now, -lead)}")
+        return ValueError(
+            f"{date}. {self._advice_on_lead(name, lead)}. For the value that is realised, shock "
+            f"included, write {name}[t+1] in the dynamics, below its own equation"
+        )
+
+    def note_draw(self, name: str, now: Formula, lead: int = 0) -> None:
+        """Papers date a period's draw t or t + 1. A game that uses both means two draws by them."""
+        if name not in self._noises or self._noise_leads.setdefault(name, lead) == lead:
+            return
+        refuse(
+            ValueError(
+                f"{name} is read in another period, since it is used both as {name}[t+1] and as "
+                f"{name} or {name}[t]. If the two are one draw, write them alike. If not, "
+                f"{_keeping(name, now, '[t+1]')} for last period's draw"
+            )
+        )
+
+    def _advice_on_lag(self, name: str, now: Formula, lag: int) -> str:
+        advice = f"{name} is read in another period; {_keeping(name, now)}"
+        if lag > 1:
+            advice += ", with one more such equation for each further period"
+        if name == self.subject and lag == 1:
+            advice = (
+                f"{name} is read in another period. The equation already gives the next value, so "
+                f"for the period before that one write {name}, with no date. If you mean a second "
+                f"lag: {_keeping(name, now)}"
+            )
+        return advice
+
+    def _advice_on_lead(self, name: str, lead: int) -> str:
+        if lead == 1 and name in self.next_values:
+            return advice_on_forecast(self.next_values[name])
+        return "For a forecast, write the right side of its equation without the noise"
+
+
+def _keeping(name: str, now: Formula, date: str = "") -> str:
+    kind = "state" if now.reads & (OWN | {PRIVATE_NOISE}) else "factor"
+    return (
+        f"to keep a past value, add a {kind} for it, as past_{name}': {name}{date}, and write "
+        f"past_{name}"
+    )
+
+
+def advice_on_forecast(formula: Formula) -> str:
+    """Spells the expectation of `formula` given this period, if it is affine in the noises."""
+    try:
+        Sorter(DIFFERENTIALS, 1)(formula)
+    except NotPolynomial:
+        return "For a forecast, work out the expectation over the noise, and write that"
+    noises = [node for node in walk(formula) if not node.parts and node.reads & DIFFERENTIALS]
+    forecast = Substitution({noise: zeros(noise.shape) for noise in noises})(formula)
+    return f"For the forecast, write {spell(forecast)}"
