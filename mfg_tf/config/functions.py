@@ -1,15 +1,20 @@
 """A user's Python function, named in a config and imported only when it is first called."""
 
+import contextlib
 import importlib
 import importlib.util
+import os
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 from mfg_tf.errors import InputError
+
+_helpers: dict[str, tuple[Path, bytes]] = {}
+"""The file and source of each module that a function has imported from beside its config."""
 
 
 class UserFunction:
@@ -48,9 +53,13 @@ class UserFunction:
         return state | ({"_function": None} if self.folder else {})
 
     @property
+    def module_name(self) -> str:
+        return self.name.partition(":")[0]
+
+    @property
     def local_file(self) -> Path | None:
         """The module's file, if it lies beside the config."""
-        module = self.name.partition(":")[0]
+        module = self.module_name
         if self.folder is None or not all(part.isidentifier() for part in module.split(".")):
             return None
         file = self.folder / f"{module.replace('.', '/')}.py"
@@ -65,28 +74,70 @@ class UserFunction:
         if not self.trusted:
             raise InputError(
                 f"this needs the Python function {self.name}, and loading a run executes no "
-                "code; if you trust the run, use mfg_tf.load(workdir, trust_code=True)"
+                "code; if you trust the run, pass --trust_code to mfg-tf evaluate, or "
+                "trust_code=True to mfg_tf.load"
             )
         module_name, _, attribute = self.name.partition(":")
-        search_path = sys.path.copy()
-        sys.path[:0] = [str(self.folder)] if self.folder else []
         try:
-            # Loading by path keeps two configs' modules of the same name apart.
-            file = self.local_file
-            spec = file and importlib.util.spec_from_file_location(f"_user_{hash(file):x}", file)
-            if spec and spec.loader:
-                module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-                spec.loader.exec_module(module)
-            else:
-                module = importlib.import_module(module_name)
+            with _importing_from(self.folder):
+                # Loading by path keeps two configs' modules of the same name apart.
+                file = self.local_file
+                spec = file and importlib.util.spec_from_file_location(
+                    f"_user_{hash(file):x}", file
+                )
+                if file and spec:
+                    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+                    exec(compile(file.read_bytes(), file, "exec", dont_inherit=True), vars(module))
+                else:
+                    module = importlib.import_module(module_name)
             function: Any = reduce(getattr, attribute.split("."), module)
         except Exception as error:
             raise InputError(
                 f"cannot import {self.name} ({type(error).__name__}: {error}); define it at the "
                 "top level of a module beside the config or on PYTHONPATH"
             ) from error
-        finally:
-            sys.path[:] = search_path
         if not callable(function):
             raise InputError(f"{self.name} is not a function")
         return function
+
+
+@contextlib.contextmanager
+def _importing_from(folder: Path | None) -> Iterator[None]:
+    """Puts `folder` first on Python's path, and has its modules imported as they now are."""
+    if folder is None:
+        yield
+        return
+    if any(_is_outdated(name, folder) for name in _helpers):
+        while _helpers:  # The others may hold what they took from the outdated one.
+            _forget(_helpers.popitem()[0])
+    search_path, skips_bytecode, known = sys.path.copy(), sys.dont_write_bytecode, set(sys.modules)
+    sys.path.insert(0, str(folder))
+    # Python trusts a .pyc file by the source's size and second, so it could miss a quick edit.
+    sys.dont_write_bytecode = True
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path[:], sys.dont_write_bytecode = search_path, skips_bytecode
+        for name in sys.modules.keys() - known:
+            file = _source_file(name, folder)
+            if file and str(file) == getattr(sys.modules[name], "__file__", None):
+                _helpers[name] = file, file.read_bytes()
+
+
+def _source_file(module_name: str, folder: Path) -> Path | None:
+    path = folder.joinpath(*module_name.split("."))
+    return next(filter(os.path.isfile, (path / "__init__.py", Path(f"{path}.py"))), None)
+
+
+def _is_outdated(module_name: str, folder: Path) -> bool:
+    """Whether `folder` has a module of this name that is not the one that was imported."""
+    file = _source_file(module_name, folder)
+    return file is not None and (file, file.read_bytes()) != _helpers[module_name]
+
+
+def _forget(module_name: str) -> None:
+    """Unloads a module, and the packages above it, which keep it as an attribute."""
+    while module_name:
+        sys.modules.pop(module_name, None)
+        module_name = module_name.rpartition(".")[0]
