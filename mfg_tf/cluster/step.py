@@ -47,7 +47,15 @@ class Step:
     def own_gpus(self) -> list[str]:
         """This task's share. With `--gres`, every task on a node sees all of the job's GPUs."""
         visible, sharers = visible_gpus(), self.tasks[self.node]
-        if not visible or _is_bound(len(visible)):
+        if not visible:
+            return visible
+        if _are_bound_to_one_gpu(len(visible), sharers):
+            raise InputError(
+                f"Slurm has bound several of the {sharers} tasks on {self.hosts[self.node]} to the "
+                "same GPU, and workers cannot share one; start one task a node, or one a GPU, "
+                "as with --ntasks-per-gpu=1"
+            )
+        if _is_bound(len(visible)):
             return visible
         each, rest = divmod(len(visible), sharers)
         if rest:
@@ -58,14 +66,37 @@ class Step:
         return visible[self.local * each :][:each]
 
 
-def _is_bound(visible: int) -> bool:
-    """Whether Slurm has already given each task GPUs of its own."""
-    env = os.environ
-    if "SLURM_GPUS_ON_NODE" in env and visible < int(env["SLURM_GPUS_ON_NODE"]):
+def _binding() -> str:
+    """The step's `--gpu-bind`, which newer releases of Slurm report under another name."""
+    return os.environ.get("SLURM_GPU_BIND", "") + os.environ.get("SLURM_TRES_BIND", "")
+
+
+def _tasks_per_gpu() -> int | None:
+    """The step's `--ntasks-per-gpu`, or else the N of `--gpu-bind=single:N`."""
+    if "none" in _binding():
+        return None
+    single = re.search(r"single:(\d+)", _binding())
+    count = os.environ.get("SLURM_NTASKS_PER_GPU") or (single and single[1])
+    return int(count) if count else None
+
+
+def _gpus_on_node(visible: int) -> int:
+    return int(os.environ.get("SLURM_GPUS_ON_NODE", visible))
+
+
+def _are_bound_to_one_gpu(visible: int, tasks: int) -> bool:
+    """Whether Slurm has given two of this node's `tasks`, which see so many GPUs, the same one."""
+    if tasks > 1 and (_tasks_per_gpu() or 1) > 1:
         return True
-    binding = env.get("SLURM_GPU_BIND", "") + env.get("SLURM_TRES_BIND", "")
-    asked = "SLURM_GPUS_PER_TASK" in env or "per_task" in binding
-    return asked and "none" not in binding
+    return visible < _gpus_on_node(visible) < visible * tasks
+
+
+def _is_bound(visible: int) -> bool:
+    """Whether Slurm has already chosen this task's GPUs."""
+    if visible < _gpus_on_node(visible) or (visible == 1 and _tasks_per_gpu()):
+        return True
+    is_per_task = "SLURM_GPUS_PER_TASK" in os.environ or "per_task" in _binding()
+    return is_per_task and "none" not in _binding()
 
 
 def _hostnames(nodelist: str) -> list[str]:
