@@ -256,13 +256,3 @@ def csv_header(file: Path) -> list[str]:
     """The column names of a table that `csv_bytes` may have made, for a `Recogniser`."""
     with file.open(encoding="utf-8-sig") as stream:
         return stream.readline().rstrip("\n").split(",")
-
-
-def write_bytes(path: Path, data: bytes) -> None:
-    with reporting_failure(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(data)
-
-
-def write_csv(path: Path, table: Any) -> None:
-    write_bytes(path, csv_bytes(table))

@@ -3,6 +3,7 @@
 mfg-tf sweep --config=quickstart --grid='game.epsilon=[0.5, 1]' --seeds=0,1 --workdir=DIR
 """
 
+import contextlib
 import shlex
 from pathlib import Path
 
@@ -10,16 +11,17 @@ from absl import flags
 from rich.console import Console
 
 from mfg_tf.cautions import cautions_to
-from mfg_tf.cluster import slurm
+from mfg_tf.cluster import sbatch, slurm
 from mfg_tf.cluster.local import run_locally, share_gpus
 from mfg_tf.cluster.points import Point, parse_grid
-from mfg_tf.cluster.signals import stop_requests
+from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.commands import required, run_command
 from mfg_tf.errors import bad_value
 from mfg_tf.runs.locking import locked
-from mfg_tf.runs.sweeps import make_points, outcome_of
+from mfg_tf.runs.snapshots import remove_snapshots
+from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots
 from mfg_tf.views.progress import Display
-from mfg_tf.views.sweep_results import collect
+from mfg_tf.views.sweep_results import check_writable, collect
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that holds the sweep's runs.")
@@ -38,38 +40,53 @@ _SBATCH = flags.DEFINE_multi_string(
 )
 
 
-def _points(workdir: Path) -> list[Point]:
+def _checked_points(workdir: Path, gpus: int) -> list[Point]:
     if not _SEEDS.value or not all(seed.isdecimal() for seed in _SEEDS.value):
         raise bad_value("--seeds", _SEEDS.value, "list whole numbers, such as 0,1,2")
     seeds = list(dict.fromkeys(map(int, _SEEDS.value)))
-    grid = parse_grid(_GRID.value)
-    with cautions_to((display := Display()).warn), display.busy("checking the runs"):
-        return make_points(required(_CONFIG), _SET.value, grid, seeds, workdir, _GPUS.value)
+    grid, display = parse_grid(_GRID.value), Display()
+    with cautions_to(display.warn), display.busy("checking the runs"):
+        return make_points(required(_CONFIG), _SET.value, grid, seeds, workdir, gpus)
+
+
+def _run_on_slurm(points: list[Point], flags: list[str], workdir: Path, stop: StopRequest) -> None:
+    options = slurm.sbatch_options(points, _MINUTES.value, _CPUS.value, _GPUS.value, _SBATCH.value)
+    slurm.submit(points, flags, workdir, options, _JOBS.value or 256, print)
+    slurm.wait_for_slurm(workdir, stop)
 
 
 def _main() -> int:
     workdir = Path(required(_WORKDIR)).expanduser()
     if _SLURM.value:
-        slurm.check_slurm()
-    shares = [] if _SLURM.value else share_gpus(_JOBS.value or 1, _GPUS.value)
-    points = _points(workdir)
-    with locked(workdir), stop_requests() as stop:
-        if (workdir / "slurm" / "array").exists():
+        gpus = required_gpus = sbatch.gpus_per_run(sbatch.parse_options(_SBATCH.value), _GPUS.value)
+        slurm.check_slurm(workdir)
+    else:
+        shares = share_gpus(_JOBS.value or 1, _GPUS.value)
+        gpus, required_gpus = len(shares[0]), _GPUS.value
+    train_flags = ["--require_gpu"] if required_gpus else []
+    check_writable(workdir)
+
+    with contextlib.ExitStack() as stack:
+        # A new sweep is checked before its folder is made, so that bad input leaves nothing behind.
+        points = [] if slurm.may_have_jobs(workdir) else _checked_points(workdir, gpus)
+        stack.enter_context(locked(workdir))
+        stop = stack.enter_context(stop_requests())
+        if slurm.may_have_jobs(workdir) or not points:
             print("waiting for the runs that are already on Slurm")
             slurm.wait_for_slurm(workdir, stop)
-            points = _points(workdir)
+            points = _checked_points(workdir, gpus)
+
         missing = [point for point in points if not point.is_finished]
+        if missing:
+            write_snapshots(required(_CONFIG), _SET.value, points, workdir)
         print(f"{len(points)} run(s), of which {len(missing)} to do")
         if missing and _SLURM.value:
-            options = slurm.sbatch_options(
-                missing, _MINUTES.value, _CPUS.value, _GPUS.value, _SBATCH.value
-            )
-            demand = ["--require_gpu"] * bool(_GPUS.value)
-            slurm.submit(missing, demand, workdir, options, _JOBS.value or 256, print)
-            slurm.wait_for_slurm(workdir, stop)
-        else:
-            run_locally(missing, shares, stop, print)
-        table, failures = collect(points, [outcome_of(one) for one in points], workdir)
+            _run_on_slurm(missing, train_flags, workdir, stop)
+        elif missing:
+            run_locally(missing, train_flags, shares, stop, print)
+        table, failures = collect(points, [outcome_of(point) for point in points], workdir)
+        if not failures and not slurm.may_have_jobs(workdir):  # A failed job may be requeued.
+            remove_snapshots(workdir)
     console = Console()
     console.width = console.width if console.is_terminal else 200
     console.print(table)

@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
-# Starts a private one-node Slurm on loopback, and on it runs a sweep of six in two arrays, with
-# one job requeued midway, and then train.sbatch with two workers.
+# Starts a private one-node Slurm on loopback, with two pretend GPUs, and checks on it:
+# - a sweep of six in two arrays, whose config is deleted and one of whose jobs is requeued midway;
+# - each way to ask a sweep for a GPU, and that Slurm records a failed run as FAILED;
+# - that workers are refused a shared GPU, and that odd characters in a path stay text;
+# - train.sbatch with two workers, which is requeued too.
 # Needs root and Debian's slurm-wlm and munge.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -34,9 +37,13 @@ MaxArraySize=4
 SlurmdParameters=config_overrides
 SchedulerParameters=sched_interval=2
 ReturnToService=2
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000
+GresTypes=gpu
+MinJobAge=3600
+NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000 Gres=gpu:a100:2
 PartitionName=test Nodes=localhost Default=YES State=UP
 CONF
+touch "$state"/gpu{0,1}
+echo "Name=gpu Type=a100 File=$state/gpu[0-1]" > "$state/gres.conf"
 
 daemons=()
 finish() {
@@ -65,22 +72,59 @@ slurmd -D -N localhost 2>"$work/slurmd.log" &
 daemons+=($!)
 await sh -c 'sinfo -h -o %t | grep idle'
 
-small=(--config=quickstart --set iterations=24 --set report=false)
-python -m mfg_tf.sweep "${small[@]}" --grid 'game.parameters.kappa=[0.5, 1, 1.5]' --seeds=0,1 \
-    --workdir="$work/sweep" --slurm --cpus=1 &
+jobs_named() {  # Prints these fields of each job with this name, whether or not it has ended.
+    squeue --noheader --array --states=all --name="$1" --Format="$2" | xargs
+}
+
+expect() {
+    echo "$1: $2"
+    [ "$2" = "$3" ] || { echo "expected $3; see the logs in $work" >&2; return 1; }
+}
+
+small=(--set iterations=24 --set report=false)
+cp configs/quickstart.yaml "$work/game.yaml"
+python -m mfg_tf.sweep --config="$work/game.yaml" "${small[@]}" --seeds=0,1 \
+    --grid 'game.parameters.kappa=[0.5, 1, 1.5]' --workdir="$work/sweep" --slurm --cpus=1 &
 sweep=$!
 first="$work/sweep/game.parameters.kappa=0.5/seed=0"
 await grep '^iteration' "$first/train.log"
+rm "$work/game.yaml"
 scontrol requeue "$(cut -d ' ' -f 1 "$work/sweep/slurm/array")_0"
 wait "$sweep"
 grep -H 'resuming after iteration [1-9]' "$first/train.log"
 test "$(grep -c ',converged,' "$work/sweep/runs.csv")" -eq 6
+expect "the sweep's jobs" "$(jobs_named mfg_tf State | tr ' ' '\n' | sort -u)" COMPLETED
+
+# TensorFlow cannot use a pretend GPU, so each of these runs must fail for want of one.
+exact=(--config=interbank --set report=false --slurm --cpus=1)
+for request in gpus=a100:1 gpus-per-node=1 gpus-per-task=1 gres=gpu:a100:1; do
+    name=${request%%=*}
+    own_request=(--gpus=2)
+    [ "$name" = gres ] && own_request=()
+    status=0
+    python -m mfg_tf.sweep "${exact[@]}" "${own_request[@]}" --workdir="$work/$name" \
+        --sbatch="$request" --sbatch=job-name="$name" >/dev/null || status=$?
+    expect "$request" "$status $(jobs_named "$name" State,MinMemory)" "1 FAILED 5G"
+    jobs_named "$name" tres-alloc:200 | grep -E 'gres/gpu(:a100)?=1'
+    grep -q -e --require_gpu "$work/$name/base/seed=0/train.log"
+done
+
+odd="a 'b' \"c\"; \$(touch RAN) #"
+python -m mfg_tf.sweep "${exact[@]}" --workdir="$work/$odd" --sbatch=job-name="$odd" >/dev/null
+expect "odd characters" "$(jobs_named "$odd" State)" COMPLETED
+test ! -e RAN
+
+print_config=(python -m mfg_tf.train --config=interbank --devices=slurm --print_config)
+srun --gpus=2 --ntasks-per-gpu=1 "${print_config[@]}" >/dev/null
+srun --gpus=2 --ntasks-per-gpu=2 --overcommit "${print_config[@]}" &>"$work/shared.log" || true
+grep -m 1 'to the same GPU' "$work/shared.log"
 
 job=$(sbatch --parsable --gres=none --ntasks=2 --cpus-per-task=1 --output="$work/sbatch.log" \
-    scripts/train.sbatch "${small[@]}" --devices=slurm --workdir="$work/workers")
+    scripts/train.sbatch --config=quickstart "${small[@]}" --devices=slurm \
+    --workdir="$work/workers")
 await grep '^iteration' "$work/sbatch.log"
 scancel --signal=USR1 "$job"
 await grep '^converged' "$work/sbatch.log"
 grep -H 'resuming after iteration [1-9]' "$work/sbatch.log"
 grep -H '"replicas": 2' "$work/workers/summary.json"
-echo "the sweep and the batch script both survived a requeue"
+echo "every check passed"

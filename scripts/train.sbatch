@@ -10,7 +10,8 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
-srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" python -m mfg_tf.train "$@"
+# With -P, Python imports nothing from the working directory, just as `mfg-tf train` does not.
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" python -P -m mfg_tf.train "$@"
 status=$?
 
 # USR1 came before the time limit, and the run has saved itself: queue it again.

@@ -13,8 +13,8 @@ import yaml
 import mfg_tf
 from mfg_tf.cluster.local import run_locally
 from mfg_tf.cluster.signals import StopRequest
-from mfg_tf.files import write_csv
-from mfg_tf.runs.sweeps import make_points
+from mfg_tf.files import csv_bytes
+from mfg_tf.runs.sweeps import make_points, write_snapshots
 from scripts.kill_test import kill_once, numbers
 from tests.games import SMALL, command, run
 
@@ -133,9 +133,9 @@ def test_evaluate_sharpens_the_figures_and_exports(small_run, tmp_path):
     assert len((tmp_path / "history.csv").read_text().splitlines()) == 10
 
 
-def test_a_spreadsheet_runs_no_formula(tmp_path):
-    write_csv(tmp_path / "table.csv", [{"a": "-cos(m)", "b": -1.5, "=c": "=1+1"}])
-    assert (tmp_path / "table.csv").read_text().splitlines() == ["a,b,'=c", "'-cos(m),-1.5,'=1+1"]
+def test_a_spreadsheet_runs_no_formula():
+    table = csv_bytes([{"a": "-cos(m)", "b": -1.5, "=c": "=1+1"}])
+    assert table.decode().splitlines() == ["a,b,'=c", "'-cos(m),-1.5,'=1+1"]
 
 
 @pytest.mark.slow
@@ -165,9 +165,11 @@ def test_a_sweep_keeps_its_worker_and_each_run_has_its_own_log_and_numbers(
         subprocess, "Popen", lambda *a, **k: workers.append(start(*a, **k)) or workers[-1]
     )
     grid = {"game.horizon": [2, 1]}
-    points = make_points(config.removeprefix("--config="), [], grid, [0], tmp_path)
-    run_locally(points, [[]], StopRequest(), print)
-    assert [worker.returncode for worker in workers] == [0]
+    path = config.removeprefix("--config=")
+    points = make_points(path, [], grid, [0], tmp_path)
+    write_snapshots(path, [], points, tmp_path)
+    run_locally(points, [], [[]], StopRequest(), print)
+    assert [worker.returncode for worker in workers if "-m" in worker.args] == [0]
     for point in points:
         assert point.log.read_text().count(f"run folder:  {point.folder}") == 1
     assert numbers(points[1].folder) == numbers(small_run)
@@ -177,5 +179,5 @@ def test_a_sweep_whose_first_folder_cannot_be_made_ends_with_that_error(tmp_path
     (point,) = make_points("interbank", [], {}, [0], tmp_path)
     point.folder.parent.mkdir(parents=True, exist_ok=True)
     point.folder.write_text("a file")
-    with pytest.raises(FileExistsError):
-        run_locally([point], [[]], StopRequest(), print)
+    with pytest.raises(mfg_tf.InputError, match="seed=0 is not a folder"):
+        run_locally([point], [], [[]], StopRequest(), print)

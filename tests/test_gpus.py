@@ -178,6 +178,31 @@ def test_a_local_sweep_with_too_few_gpus_is_refused_before_it_starts(tmp_path, m
     assert share_gpus(2, 2) == [["5", "6"], ["7", "8"]]
 
 
+@pytest.mark.parametrize(
+    ("jobs", "shares"),
+    [(1, [["5", "6", "7"]]), (2, [["5"], ["6"]]), (3, [["5"], ["6"], ["7"]]), (4, [[]] * 4)],
+)
+def test_local_jobs_that_ask_for_no_gpus_share_none(jobs, shares, monkeypatch, capsys):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,6,7")
+    assert share_gpus(jobs, 0) == shares
+    assert ("the runs use the CPU" in capsys.readouterr().out) == (jobs == 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("gpus", "seen"), [("5,6", ["'5'", "'6'"]), ("5", ["''", "''"])])
+def test_each_local_worker_sees_its_own_gpus_alone(gpus, seen, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", gpus)
+    source = "import os\nprint(repr(os.environ['CUDA_VISIBLE_DEVICES']))\nf = lambda t, m: 0.5 * m"
+    (tmp_path / "telltale.py").write_text(source)
+    game = {"dim": 1, "sigma": 1, "terminal_cost": {"mean_field": {"python": "telltale:f"}}}
+    config = {"game": game, "time_steps": 4, "report": False}
+    (tmp_path / "game.yaml").write_text(yaml.safe_dump(config))
+    flags = "--config=game.yaml", "--workdir=s", "--seeds=0,1", "--jobs=2"
+    assert run("sweep", *flags, cwd=tmp_path).returncode == 0
+    logs = sorted(tmp_path.glob("s/base/*/train.log"))
+    assert [log.read_text().splitlines()[0] for log in logs] == seen
+
+
 @pytest.mark.slow
 def test_tensorboard_sees_each_iteration_as_it_ends(tmp_path):
     seen = []

@@ -1,21 +1,23 @@
 """Slurm, against small scripts in place of its commands. `make slurm-test` uses the real ones."""
 
 import os
+import shlex
 import signal
 import subprocess
 import sys
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import yaml
 
 import mfg_tf
-from mfg_tf.cluster import slurm
+from mfg_tf.cluster import sbatch, slurm
 from mfg_tf.cluster.devices import Devices
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.runs.sweeps import make_points
-from tests.games import SMALL
+from tests.games import SMALL, run
 
 
 @pytest.fixture
@@ -49,6 +51,25 @@ def test_four_tasks_on_four_gpus_make_four_replicas(task):
     assert task("a", "4", node=0, local=2, gpus="0").gpus == ["0"]  # Slurm has bound this one.
     with pytest.raises(mfg_tf.InputError, match="3 tasks on a cannot share its 4 GPU"):
         task("a", "3", node=0, local=0, gpus="0,1,2,3")
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"GPUS_ON_NODE": 2, "NTASKS_PER_GPU": 2},
+        {"GPUS_ON_NODE": 1, "NTASKS_PER_GPU": 2, "GPUS_PER_TASK": 1},
+        {"GPUS_ON_NODE": 2, "GPU_BIND": "single:2"},
+        {"GPUS_ON_NODE": 2, "GPU_BIND": "map_gpu:0,0,1,1"},
+    ],
+)
+def test_tasks_that_slurm_has_bound_to_one_gpu_are_refused(task, variables):
+    with pytest.raises(mfg_tf.InputError, match="4 tasks on a to the same GPU"):
+        task("a", "4", node=0, local=1, gpus="0", **variables)
+
+
+def test_one_task_for_each_gpu_is_accepted(task):
+    devices = task("a", "2", node=0, local=1, gpus="1", GPUS_ON_NODE=1, NTASKS_PER_GPU=1)
+    assert devices.gpus == ["1"]
 
 
 def test_a_task_shows_tensorflow_its_own_gpus_alone(task, monkeypatch):
@@ -114,6 +135,140 @@ def test_a_job_asks_for_the_memory_of_its_largest_run(submitted, program):
     assert "#SBATCH --mem" not in submitted()[-1]
 
 
+@pytest.mark.parametrize("gpus_flag", [0, 1])
+@pytest.mark.parametrize(
+    ("setting", "line"),
+    [
+        ("gpus=a100:2", "--gpus=a100:2"),
+        ("gpus-per-node=2", "--gpus-per-node=2"),
+        ("--gpus-per-n=2", "--gpus-per-node=2"),
+        ("gpus-per-socket=2", "--gpus-per-socket=2"),
+        ("gpus-per-task=2", "--gpus-per-task=2"),
+        ("gres=gpu:2080:2", "--gres=gpu:2080:2"),
+        ("gres=tmp:9,gpu:a100,gpu:v100:1", "--gres=tmp:9,gpu:a100,gpu:v100:1"),
+        ("tres-per-task=gres/gpu:a100=2", "--tres-per-task=gres/gpu:a100=2"),
+    ],
+)
+def test_any_request_for_gpus_replaces_ours_and_gets_a_gpu_jobs_memory(
+    submitted, monkeypatch, setting, line, gpus_flag
+):
+    monkeypatch.setenv("SBATCH_GRES", "gpu:4")
+    monkeypatch.setenv("SBATCH_GPUS", "4")
+    (script,) = submitted(runs=1, settings=[setting], gpus=gpus_flag)
+    options = [text.split()[1] for text in script.splitlines() if text.startswith("#SBATCH")]
+    assert [option for option in options if option.startswith(("--g", "--tres"))] == [line]
+    assert "--mem=6G" in options
+    assert "SBATCH_G" not in script
+    assert sbatch.gpus_per_run(sbatch.parse_options([setting]), gpus_flag) == 2
+
+
+def test_other_resources_are_requested_beside_our_gpus_and_none_means_none(submitted):
+    assert "#SBATCH --gres=tmp:9,gpu:1\n" in submitted(1, ["gres=tmp:9"], gpus=1)[-1]
+    script = submitted(1, ["gres=none"], gpus=1)[-1]
+    assert "#SBATCH --gres=none\n" in script and "#SBATCH --mem=2G" in script
+
+
+@pytest.mark.parametrize(
+    ("setting", "ours"),
+    [
+        ("mem-per-g=9G", "--mem="),
+        ("cpus-per-g=3", "--cpus-per-task"),
+        ("tres-per-task=cpu=3", "--cpus-per-task"),
+    ],
+)
+def test_any_request_for_memory_or_cores_replaces_ours(submitted, setting, ours):
+    assert f"#SBATCH {ours}" not in submitted(runs=1, settings=[setting], gpus=1)[0]
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("comment=a\ntouch RAN #", r"character '\\n'"),
+        ("job-name=a\rb", r"character '\\r'"),
+        ("a\ntouch RAN #=b", r"character '\\n'"),
+        ("comment=\x1b[0m", r"character '\\x1b'"),
+        ("hold --wrap=ls", "one option by its long name"),
+        ("ntasks-per-gpu=2", "each run of a sweep is one task"),
+        ("ntasks=2", "each run of a sweep is one task"),
+        ("nodes=2", "each run of a sweep is one task"),
+    ],
+)
+def test_an_option_that_would_spoil_the_script_is_refused(submitted, setting, cause):
+    with pytest.raises(mfg_tf.InputError, match=cause):
+        submitted(settings=[setting])
+
+
+def test_a_line_break_in_the_clusters_variable_is_refused(submitted, monkeypatch):
+    monkeypatch.setenv("SBATCH_CLUSTERS", "far\ntouch RAN #")
+    with pytest.raises(mfg_tf.InputError, match="SBATCH_CLUSTERS"):
+        submitted()
+
+
+@pytest.fixture
+def cluster(tmp_path_factory, program):
+    """A Slurm that runs a job when its queue is next read. Returns the file of exit statuses."""
+    statuses = tmp_path_factory.mktemp("cluster") / "statuses"
+    job = 'SLURM_JOB_ID=77 bash "$1" >&2'
+    program("sbatch", f'cp "$1" {statuses}.sh; echo Submitted batch job 77')
+    run_once = f"set -- {statuses}.sh; if [ -e $1 ]; then {job}; echo $? >> {statuses}; rm $1; fi"
+    program("squeue", run_once)
+    program("srun", f'while [ "$1" != {shlex.quote(sys.executable)} ]; do shift; done; exec "$@"')
+    program("sinfo", "echo 64000")
+    program("scontrol", "true")
+    return statuses
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("directory", "workdir"), [("a", "b\ntouch RAN #"), ("a\nb", "c")])
+def test_a_line_break_in_the_path_of_the_workdir_is_refused(cluster, tmp_path, directory, workdir):
+    (tmp_path / directory).mkdir()
+    flags = "--config=interbank", "--slurm", f"--workdir={workdir}"
+    result = run("sweep", *flags, cwd=tmp_path / directory)
+    assert (result.returncode, list((tmp_path / directory).iterdir())) == (2, [])
+    assert "--workdir holds the character '\\n'" in result.stderr
+
+
+@pytest.mark.slow
+def test_a_job_runs_no_text_of_the_user_and_no_file_of_the_working_directory(cluster, tmp_path):
+    text = "a 'b' \"c\"; touch RAN $(touch RAN) `touch RAN` #"
+    (tmp_path / "random.py").write_text("open('RAN', 'a')")
+    flags = ["--config=interbank", "--set=report=false", "--slurm", f"--workdir={text}"]
+    command = [sys.executable, "-P", "-m", "mfg_tf.sweep", *flags, f"--sbatch=job-name={text}"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    assert cluster.read_text() == "0\n"
+    assert not (tmp_path / "RAN").exists()
+
+
+@pytest.mark.slow
+def test_a_job_that_asked_for_a_gpu_requires_one_and_a_failed_run_fails_its_job(
+    cluster, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    flags = "--config=interbank", "--slurm", "--sbatch=gres=gpu:a100:1", f"--workdir={tmp_path}"
+    assert run("sweep", *flags).returncode == 1
+    assert "--require_gpu" in (tmp_path / "base" / "seed=0" / "train.log").read_text()
+    assert cluster.read_text() == "1\n"
+
+
+@pytest.mark.slow
+def test_the_batch_script_imports_nothing_from_the_working_directory(cluster, tmp_path, program):
+    program("srun", f'shift 2; exec {shlex.quote(sys.executable)} "$@"')
+    (tmp_path / "random.py").write_text("open('RAN', 'a')")
+    script = Path(__file__).parents[1] / "scripts" / "train.sbatch"
+    subprocess.run(["bash", script, "--list_configs"], cwd=tmp_path, check=True)
+    assert not (tmp_path / "RAN").exists()
+
+
+@pytest.mark.parametrize("name", ["array", "clusters", "77_submission.sh"])
+def test_a_users_file_in_the_slurm_folder_is_refused(cluster, tmp_path, name):
+    (tmp_path / "slurm").mkdir()
+    (tmp_path / "slurm" / "job.sh").write_text("my own script")
+    slurm.check_slurm(tmp_path)
+    (tmp_path / "slurm" / name).write_text("my own notes")
+    with pytest.raises(mfg_tf.InputError, match=f"{name} exists and belongs to no run"):
+        slurm.check_slurm(tmp_path)
+
+
 def test_a_job_that_submits_keeps_its_variables_to_itself(submitted, monkeypatch):
     for name in ("SLURM_CPU_BIND", "SLURM_CONF", "SBATCH_ACCOUNT"):
         monkeypatch.setenv(name, "set")
@@ -149,7 +304,7 @@ def test_slurm_is_given_no_percent_sign_of_the_workdir(submitted, tmp_path):
 
 
 _AS_SUBMITIT = """
-import signal, sys
+import signal
 from pathlib import Path
 from mfg_tf.cluster import slurm
 from mfg_tf.runs import sweeps
@@ -157,16 +312,18 @@ from mfg_tf.runs import sweeps
 signal.signal(signal.SIGTERM, lambda *_: None)
 slurm._SECONDS_TO_SAVE = 0
 (point,) = sweeps.make_points("game.yaml", [], {}, [0], Path())
-sys.exit(slurm.SlurmRun()(point, []))
+sweeps.write_snapshots("game.yaml", [], [point], Path())
+slurm.SlurmRun()(point, [])
 """
 
 
 @pytest.mark.slow
 def test_a_run_saves_itself_when_slurm_signals_its_parent_alone(tmp_path):
     (tmp_path / "game.yaml").write_text(yaml.safe_dump(SMALL | {"iterations": 1000}))
-    with subprocess.Popen([sys.executable, "-c", _AS_SUBMITIT], cwd=tmp_path) as parent:
+    command = [sys.executable, "-c", _AS_SUBMITIT]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as parent:
         while parent.poll() is None and not list(tmp_path.glob("*/*/summary.json")):
             time.sleep(0.05)
         parent.terminate()
-    assert parent.returncode == 128 + signal.SIGTERM
+        assert f"exit status {128 + signal.SIGTERM}" in parent.communicate()[1]
     assert "stopped by signal 15" in next(tmp_path.glob("*/*/train.log")).read_text()

@@ -25,7 +25,7 @@ def visible_gpus() -> list[str]:
 
 def why_no_gpu() -> str:
     """What TensorFlow says as it looks for one. It says so once a process, so another is asked."""
-    said = _output([sys.executable, "-c", _PROBE], TF_CPP_MIN_LOG_LEVEL="0")
+    said = _output([sys.executable, "-P", "-c", _PROBE], TF_CPP_MIN_LOG_LEVEL="0")
     lines = [re.sub(r"^[IWEF]\d{4} .*?\] ", "", line).strip() for line in said.splitlines()]
     reasons = [line for line in lines if re.search(r"\b(cuda|gpu)\b.* ", line, re.IGNORECASE)]
     reasons += [line for line in lines if line.endswith("has no CUDA")]

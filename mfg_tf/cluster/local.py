@@ -1,17 +1,13 @@
 """A sweep's runs on this machine, in a few worker processes."""
 
-import contextlib
-import json
-import os
-import subprocess
-import sys
+import signal
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 from mfg_tf.cluster.gpus import visible_gpus
 from mfg_tf.cluster.points import Point
 from mfg_tf.cluster.signals import StopRequest
+from mfg_tf.cluster.workers import Worker
 from mfg_tf.errors import InputError, Interrupted
 
 _RUNS_A_WORKER = 32
@@ -19,72 +15,60 @@ _RUNS_A_WORKER = 32
 
 
 class _Slot:
-    """One run at a time. Its worker is replaced whenever a run might have left a trace in it."""
+    """One run at a time. Its process is replaced whenever a run might have left a trace in it."""
 
     def __init__(self, gpus: list[str]) -> None:
-        self.environment = os.environ | ({"CUDA_VISIBLE_DEVICES": ",".join(gpus)} if gpus else {})
-        self.flags, self.runs = ["--require_gpu"] * bool(gpus), 0
+        has_all = gpus == visible_gpus()  # It then keeps any GPU that only TensorFlow can find.
+        self.worker = Worker({} if has_all else {"CUDA_VISIBLE_DEVICES": ",".join(gpus)})
         self.point: Point | None = None
-        self.worker: subprocess.Popen[bytes] | None = None
-        self.reader = ThreadPoolExecutor(1)  # Windows cannot poll a pipe.
+        self.runs = 0
 
-    def start(self, point: Point) -> None:
-        if self.worker is None or self.worker.poll() is not None:
-            self.close()
-            # In a session of its own, a run hears a signal once: from whoever started it.
-            self.worker = subprocess.Popen(
-                [sys.executable, "-m", "mfg_tf.worker"],
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=self.environment,
-                start_new_session=True,
-            )
-        point.folder.mkdir(parents=True, exist_ok=True)
+    def start(self, point: Point, flags: list[str]) -> None:
+        self.worker.start(point, flags)
         self.point, self.runs = point, self.runs + 1
-        assert self.worker.stdin is not None and self.worker.stdout is not None
-        request = json.dumps([str(point.log.absolute()), point.flags + self.flags])
-        with contextlib.suppress(BrokenPipeError):  # `poll` will report its death.
-            self.worker.stdin.write(request.encode() + b"\n")
-        self.answer = self.reader.submit(self.worker.stdout.readline)
 
     def poll(self) -> int | None:
         """The exit status of its run, once that has ended."""
-        assert self.worker is not None and self.point is not None
-        if not self.answer.done():
+        assert self.point is not None
+        status = self.worker.poll()
+        if status is None:
             return None
-        answer = self.answer.result()
-        status = int(answer) if answer else self.worker.wait() or 1
         if status or self.point.calls_python or self.runs == _RUNS_A_WORKER:
-            self.close()
+            self.worker.close()
+            self.runs = 0
         self.point = None
         return status
 
-    def interrupt(self) -> None:
-        if self.worker and self.point:
-            self.worker.terminate()
 
-    def close(self) -> None:
-        if self.worker:
-            self.reader.submit(self.worker.communicate).result()  # After any answer is read.
-        self.worker, self.runs = None, 0
+def share_gpus(jobs: int, gpus: int, say: Callable[[str], None] = print) -> list[list[str]]:
+    """The GPUs of each of the `jobs` that run at once. No two jobs share a GPU.
 
-
-def share_gpus(jobs: int, gpus: int) -> list[list[str]]:
-    """For each of the `jobs` that run at once, so many `gpus` of its own."""
-    visible = visible_gpus() if gpus else []
+    Each gets `gpus` of them, or if that is 0, an equal share of all. Default batch sizes depend on
+    the hardware, so with too few GPUs no job gets one: all seeds must be trained alike.
+    """
+    visible = visible_gpus()
     if jobs * gpus > len(visible):
         raise InputError(
             f"--jobs={jobs} with --gpus={gpus} needs {jobs * gpus} GPU(s), and this machine shows "
             f"{len(visible)}; lower them, or list more in CUDA_VISIBLE_DEVICES"
         )
-    return [visible[job * gpus :][:gpus] for job in range(jobs)]
+    each = gpus or len(visible) // jobs
+    if visible and not each:
+        say(
+            f"the runs use the CPU, since --jobs={jobs} is more than the {len(visible)} GPU(s) "
+            f"here; for a GPU each, set --jobs={len(visible)}"
+        )
+    return [visible[job * each : (job + 1) * each] for job in range(jobs)]
 
 
 def run_locally(
-    points: list[Point], shares: list[list[str]], stop: StopRequest, say: Callable[[str], None]
+    points: list[Point],
+    flags: list[str],
+    shares: list[list[str]],
+    stop: StopRequest,
+    say: Callable[[str], None],
 ) -> None:
-    """Runs one point at a time for each of the `shares` of the GPUs."""
+    """Runs one point at a time for each of the `shares` of the GPUs, with `train`'s `flags`."""
     slots, waiting = [_Slot(gpus) for gpus in shares], list(points)
     try:
         while (waiting or any(slot.point for slot in slots)) and not stop.signal_number:
@@ -93,12 +77,13 @@ def run_locally(
                     outcome = f"exit status {status}; see train.log" if status else "done"
                     say(f"{point.folder}: {outcome}")
                 if waiting and not slot.point:
-                    slot.start(waiting.pop(0))
+                    slot.start(waiting.pop(0), flags)
             time.sleep(0.05)
     finally:
         for slot in slots:
-            slot.interrupt()
+            if slot.point:
+                slot.worker.send_signal(signal.SIGTERM)
         for slot in slots:
-            slot.close()
+            slot.worker.close()
     if stop.signal_number:
         raise Interrupted(stop.signal_number)

@@ -4,6 +4,7 @@ import hashlib
 import io
 import re
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -41,9 +42,19 @@ _Dumper.add_representer(str, _text)
 _Dumper.add_representer(list, _list)
 
 
-def config_files(config: Config) -> dict[str, bytes]:
-    """`config.yaml`, last, and the arrays, modules and network that it names, by relative path."""
+def config_files(
+    config: Config, name_input: Callable[[str, bytes], str] = lambda name, _: name
+) -> dict[str, bytes]:
+    """`config.yaml`, last, and the arrays, modules and network that it names, by relative path.
+
+    `name_input` chooses the name of an array or a network, from its usual name and its contents.
+    """
     files: dict[str, bytes] = {}
+
+    def store_input(name: str, data: bytes) -> dict[str, str]:
+        name = name_input(name, data)
+        files[name] = data
+        return {"file": name}
 
     def store(value: Any, key: str) -> Any:
         if isinstance(value, dict):
@@ -57,16 +68,14 @@ def config_files(config: Config) -> dict[str, bytes]:
             return starts.FOLDER
         if (array := _large_array(value)) is not None:
             np.save(buffer := io.BytesIO(), array)
-            files[name := f"inputs/{len(files)}_{key}.npy"] = buffer.getvalue()
-            return {"file": name}
+            return store_input(f"inputs/{len(files)}_{key}.npy", buffer.getvalue())
         if isinstance(value, list | np.ndarray):
             return [store(entry, key) for entry in value]
         return value.item() if isinstance(value, np.generic) else value
 
     data = given(config)
     if config.model.network is not None:
-        files[NETWORK_FILE] = network_bytes(config.model.network)
-        data["model"]["network"] = {"file": NETWORK_FILE}
+        data["model"]["network"] = store_input(NETWORK_FILE, network_bytes(config.model.network))
     text = yaml.dump(
         store(data, ""), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=1e6
     )

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,15 +11,23 @@ from typing import Any
 import filelock
 
 from mfg_tf.errors import InputError
+from mfg_tf.files import OutputFolder
 
 LEASE_SECONDS = 30.0
+_RECOGNISERS = {
+    ".lock": lambda file: not file.stat().st_size,
+    ".lease": lambda file: bool(re.fullmatch(rb"(\d+\n|filelock).*|", file.read_bytes(), re.S)),
+}
+"""filelock empties or deletes these files. Its lock is empty, and its lease names a process."""
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, seconds_to_wait: float = 0) -> Iterator[None]:
+    """Claims the folder, and makes it if need be. It is refused if another process keeps it."""
+    OutputFolder(folder, recognisers=_RECOGNISERS).check(_RECOGNISERS)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = _flock(folder) or _lease(folder)
+        lock = _flock(folder, seconds_to_wait) or _lease(folder)
     except filelock.Timeout:
         raise InputError(
             f"another live process is using {folder}; wait, or choose another workdir"
@@ -31,11 +40,11 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _flock(folder: Path) -> filelock.BaseFileLock | None:
+def _flock(folder: Path, seconds_to_wait: float) -> filelock.BaseFileLock | None:
     """The system lifts it when its holder dies. A plain marker file would stay for good."""
     has_fallback = "fallback_to_soft" in inspect.signature(filelock.FileLock.__init__).parameters
     options: dict[str, Any] = {"fallback_to_soft": False} if has_fallback else {}
-    lock = filelock.FileLock(folder / ".lock", blocking=False, **options)
+    lock = filelock.FileLock(folder / ".lock", timeout=seconds_to_wait, **options)
     try:
         lock.acquire()
     except (OSError, NotImplementedError) as error:

@@ -1,5 +1,6 @@
-"""The runs of a sweep, each checked beforehand, and their outcomes afterwards."""
+"""The runs of a sweep: checking each beforehand, copying what was checked, and their outcomes."""
 
+import contextlib
 import hashlib
 import itertools
 import json
@@ -8,13 +9,19 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.cluster.points import Point
+from mfg_tf.cautions import caution, cautions_to
+from mfg_tf.cluster.points import LOG, Point
+from mfg_tf.cluster.workers import log_folder
 from mfg_tf.config import limits
 from mfg_tf.config.reading import parse_overrides, read_config
+from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError
 from mfg_tf.learning.planning.parts import Hardware
+from mfg_tf.lowering.games import lower
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job
+from mfg_tf.runs.snapshots import Copies, describe, functions_of, snapshot_folder, with_seed
+from mfg_tf.runs.watching import Dependencies
 
 
 def make_points(
@@ -26,34 +33,102 @@ def make_points(
     gpus: int = 0,
 ) -> list[Point]:
     """Every run, each checked as `train` would check it. Nothing is written."""
-    if (count := math.prod(map(len, grid.values())) * len(seeds)) > limits.SWEEP_RUNS:
+    count = math.prod(map(len, grid.values())) * len(seeds)
+    if count > limits.SWEEP_RUNS:
         raise InputError(f"the sweep has {count:,} runs, over the limit of {limits.SWEEP_RUNS:,}")
-    points, hardware = [], Hardware(max(gpus, 1), gpus > 0)
-    for combination, seed in itertools.product(itertools.product(*grid.values()), seeds):
+    checker = _Checker(config, settings, seeds, workdir, Hardware(max(gpus, 1), gpus > 0))
+    points = []
+    for combination in itertools.product(*grid.values()):
         values = dict(zip(grid, combination, strict=True))
-        own = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in values.items()]
-        overrides, folder = [*settings, *own, f"seed={seed}"], workdir / _name(own) / f"seed={seed}"
         try:
-            request = read_config(config, parse_overrides(overrides))
-            job = match_job(request, RunFolder(folder), hardware)
+            points += checker.points_at(values)
         except InputError as error:
-            raise InputError(f"at {', '.join(own) or 'the only point'}: {error}") from error
-        flags = [f"--config={config}", f"--workdir={folder}", *(f"--set={x}" for x in overrides)]
-        calls_python = bool(job.problem.form.python_terms or job.problem.form.box)
-        memory = hardware.replicas * job.memory_gb(job.config.model.widenings)
-        points.append(Point(values, seed, folder, flags, job.is_finished, calls_python, memory))
+            place = ", ".join(_as_settings(values)) or "the only point"
+            raise InputError(f"at {place}: {error}") from error
     return points
 
 
-def _name(settings: list[str]) -> str:
-    """A folder name that TensorBoard shows legibly, with a hash if anything had to be left out."""
-    text = ",".join(sorted(settings)).replace('"', "") or "base"
+class _Checker:
+    """Checks the points of a grid in turn, and keeps track of what their functions depend on."""
+
+    def __init__(
+        self, config: str, settings: list[str], seeds: list[int], workdir: Path, hardware: Hardware
+    ) -> None:
+        self.config, self.settings, self.seeds = config, settings, seeds
+        self.workdir, self.hardware = workdir, hardware
+        self.dependencies = Dependencies()
+        self.copied_modules: set[Path] = set()
+
+    def points_at(self, values: dict[str, Any]) -> list[Point]:
+        """One run for each seed. The config is read once, so that all the seeds have one game."""
+        warnings: list[str] = []
+        with cautions_to(warnings.append):
+            request = _read(self.config, self.settings, values)
+        copies = Copies.of(request)
+        self.copied_modules |= copies.module_files()
+        snapshot_folder(self.workdir).check(copies.files, set_aside=True)
+
+        runs = []
+        with self.dependencies if functions_of(request) else contextlib.nullcontext():
+            with cautions_to(warnings.append):
+                lower(request)  # It warns of spellings that the copy of the config does not keep.
+            for warning in warnings:
+                caution(warning)
+            for seed in self.seeds:
+                folder = self.workdir / _folder_name(values) / f"seed={seed}"
+                job = match_job(with_seed(request, seed), RunFolder(folder), self.hardware)
+                is_finished = job.is_finished
+                if not is_finished:
+                    log_folder(folder).check([LOG])
+                memory = self.hardware.replicas * job.memory_gb(job.config.model.widenings)
+                runs.append((seed, folder, is_finished, memory))
+        snapshot = describe(
+            request, copies, self.workdir, warnings, self.dependencies, self.copied_modules
+        )
+        calls_python = bool(job.problem.form.python_terms or job.problem.form.box)
+        return [
+            Point(values, seed, folder, snapshot, is_finished, calls_python, memory)
+            for seed, folder, is_finished, memory in runs
+        ]
+
+
+def write_snapshots(config: str, settings: list[str], points: list[Point], workdir: Path) -> None:
+    """Copies into `workdir` what the unfinished `points` were checked with.
+
+    Each config is read a second time. That shows that no file was edited between the checks of two
+    points, and it spares holding the data of the whole grid in memory.
+    """
+    for _, group in itertools.groupby(points, key=lambda point: point.folder.parent):
+        runs = list(group)
+        with cautions_to():
+            copies = Copies.of(_read(config, settings, runs[0].values))
+        if copies.digests() != runs[0].snapshot.digests:
+            raise InputError(
+                f"{config} or a file that it names changed while the sweep was checking its runs; "
+                "rerun the sweep"
+            )
+        if not all(run.is_finished for run in runs):
+            copies.write(workdir)
+
+
+def _read(config: str, settings: list[str], values: dict[str, Any]) -> Config:
+    """The config at one point of the grid. Its seed is a placeholder."""
+    return read_config(config, parse_overrides([*settings, *_as_settings(values), "seed=0"]))
+
+
+def _as_settings(values: dict[str, Any]) -> list[str]:
+    return [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in values.items()]
+
+
+def _folder_name(values: dict[str, Any]) -> str:
+    """A name that TensorBoard shows legibly, with a hash if anything had to be left out."""
+    text = ",".join(sorted(_as_settings(values))).replace('"', "") or "base"
     safe = re.sub(r"[^a-z0-9_.,=+-]+", "_", text)[:100]
     return safe if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
 def outcome_of(point: Point) -> dict[str, Any]:
-    """Its summary, whose status is `failed` if it has none."""
+    """The run's summary, whose status is `failed` if it has none."""
     try:
         summary = RunFolder(point.folder).summary()
     except InputError:

@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mfg_tf.cluster.points import Point
-from mfg_tf.files import write_bytes, write_csv
+from mfg_tf.files import OutputFolder, csv_bytes, csv_header
 from mfg_tf.views.figures import own_style, panels, png
 from mfg_tf.views.numbers import rounded
 
@@ -21,8 +21,37 @@ _OBJECTIVE = "game.objective"
 Row = dict[str, Any]
 
 
+def _is_table_of_runs(file: Path) -> bool:
+    return ",".join(["seed", "status", *_FIGURES[:5]]) in ",".join(csv_header(file))
+
+
+def _is_table_of_means(file: Path) -> bool:
+    return "runs,converged,failed,cost_mean,cost_std" in ",".join(csv_header(file))
+
+
+def _is_plot(file: Path) -> bool:
+    """A PNG file that is as wide as `_plot` makes it, beside the table that it shows."""
+    data = file.read_bytes()
+    has_our_width = data.startswith(b"\x89PNG") and int.from_bytes(data[16:20]) in (1080, 1440)
+    return has_our_width and _is_table_of_means(file.with_name("sweep.csv"))
+
+
+_RECOGNISERS = {
+    "runs.csv": _is_table_of_runs,
+    "sweep.csv": _is_table_of_means,
+    "sweep.png": _is_plot,
+}
+"""How the results of a release that kept no ledger are told from a user's files."""
+
+
+def check_writable(workdir: Path) -> None:
+    """Refuses a workdir in which `collect` would replace a file of the user's."""
+    OutputFolder(workdir, recognisers=_RECOGNISERS).check(_RECOGNISERS)
+
+
 def collect(points: list[Point], summaries: list[Row], workdir: Path) -> tuple[Table, int]:
     """Writes `runs.csv`, `sweep.csv` and `sweep.png`. Returns a table, and the failures' count."""
+    output = OutputFolder(workdir, recognisers=_RECOGNISERS)
     keys, settings = list(points[0].values), [str(one.folder.parent) for one in points]
     values = pd.DataFrame([one.values for one in points], range(len(points)), dtype=object)
     values = values.map(lambda one: json.dumps(one) if isinstance(one, list | dict) else one)
@@ -30,7 +59,7 @@ def collect(points: list[Point], summaries: list[Row], workdir: Path) -> tuple[T
     outcomes = pd.DataFrame(summaries).reindex(columns=["status", *names])
     status, figures = outcomes["status"], outcomes[names].astype(float)
     seeds = pd.Series([one.seed for one in points], name="seed")
-    write_csv(workdir / "runs.csv", pd.concat([values, seeds, status, figures], axis=1))
+    output.write("runs.csv", csv_bytes(pd.concat([values, seeds, status, figures], axis=1)))
 
     is_judged, by = status.str.endswith("converged"), np.array(settings)
     counts = pd.DataFrame({"runs": 1, "converged": status == "converged", "failed": ~is_judged})
@@ -38,9 +67,9 @@ def collect(points: list[Point], summaries: list[Row], workdir: Path) -> tuple[T
     spreads.columns = pd.Index(["_".join(pair) for pair in spreads.columns])
     firsts = values.set_axis(by).loc[spreads.index].loc[lambda rows: ~rows.index.duplicated()]
     table = pd.concat([firsts, counts.groupby(by, sort=False).sum(), spreads], axis=1)
-    write_csv(workdir / "sweep.csv", table)
+    output.write("sweep.csv", csv_bytes(table))
     groups: list[Any] = table.astype(object).where(table.notna(), None).to_dict("records")
-    write_bytes(workdir / "sweep.png", _plot(keys, groups))
+    output.write("sweep.png", _plot(keys, groups))
     return _table(keys, groups), int(table["failed"].sum())
 
 

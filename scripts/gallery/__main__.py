@@ -6,7 +6,6 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from mfg_tf.files import write_bytes
 from mfg_tf.views.figures import png
 from scripts.gallery import pictures
 from scripts.gallery.entries import ENTRIES
@@ -15,11 +14,11 @@ from scripts.running import PICTURES
 
 
 def main() -> None:
-    write_bytes(PAGE, page().encode())
+    PAGE.write_bytes(page().encode())
     drawers: dict[str, Callable[[], Figure]] = {one: partial(pictures.game, one) for one in ENTRIES}
     drawers |= {"readme": pictures.readme, "black_box": pictures.black_box}
     for name in sys.argv[1:] or drawers:
-        write_bytes(PICTURES / f"{name}.png", png(drawers[name]()))
+        (PICTURES / f"{name}.png").write_bytes(png(drawers[name]()))
 
 
 main()

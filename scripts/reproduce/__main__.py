@@ -7,7 +7,6 @@ import argparse
 import time
 from pathlib import Path
 
-from mfg_tf.files import write_bytes
 from mfg_tf.heap import keep_freed_memory
 from mfg_tf.views.figures import png
 from scripts.reproduce import high_dimension, low_dimension, selection
@@ -40,7 +39,8 @@ def main() -> None:
     for number in arguments.numbers:
         print(f"experiment {number}: {EXPERIMENTS[number].__doc__}", flush=True)
         started, path = time.perf_counter(), arguments.output / f"paper_{number}.png"
-        write_bytes(path, png(EXPERIMENTS[number]()))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(png(EXPERIMENTS[number]()))
         print(f"  drew {path.name} in {time.perf_counter() - started:.0f} s", flush=True)
 
 
