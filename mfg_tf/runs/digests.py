@@ -1,110 +1,45 @@
-"""Digests of what a config only names: Python functions and Keras networks."""
+"""Digests of what a config only names: Python modules, Keras networks and earlier runs."""
 
+import ast
 import hashlib
 import io
 import json
-import sys
-import sysconfig
-import types
 import zipfile
 from collections.abc import Iterator, Mapping
-from functools import partial
-from pathlib import PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-_PLAIN = bool | int | float | complex | str | bytes | PurePath | range | slice | np.generic | None
-_LIBRARIES = tuple(sysconfig.get_path(one) for one in ("stdlib", "purelib", "platlib"))
+from mfg_tf.arrays import Array
+
 _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
 """What two builds of one Keras architecture need not share."""
 
 
-def code_digest(function: object) -> str | None:
-    """Of its code and of all that the code names, or None if some of that cannot be seen.
-
-    Installed libraries go by their names, and a file that it opens is not followed.
-    """
+def source_digest(file: Path) -> str:
+    """The digest of a Python file, apart from its comments and its layout. It runs nothing."""
     try:
-        return _digest("\n".join(_parts(function, (), {})))
-    except Exception:  # Any object may be met, and may refuse to be taken apart in any way.
-        return None
+        return text_digest(ast.unparse(ast.parse(file.read_bytes())))
+    except (SyntaxError, ValueError):
+        return text_digest(repr(file.read_bytes()))
 
 
-def _parts(value: Any, names: tuple[str, ...], seen: dict[int, Any]) -> Iterator[str]:
-    """`names` are those that the nearest code uses, and so all that it can ask of a module."""
-    if isinstance(value, _PLAIN) or value is Ellipsis:
-        yield repr(value)
-    elif isinstance(value, np.ndarray):
-        yield array_digest(value)
-    elif isinstance(value, set | frozenset):
-        yield from sorted("".join(_parts(one, names, seen)) for one in value)
-    elif _is_installed(value):
-        yield getattr(value, "__qualname__", value.__name__)
-    elif isinstance(value, list | tuple):
-        yield f"{len(value)} entries"
-        for one in value:
-            yield from _parts(one, names, seen)
-    elif id(value) not in seen:
-        seen[id(value)] = value  # Held, so that nothing else takes its id.
-        if isinstance(value, types.FunctionType):
-            names = _names_in(value.__code__)
-        yield from _parts(_contents(value, names), names, seen)
-
-
-def _contents(value: Any, names: tuple[str, ...]) -> list[Any]:
-    if isinstance(value, Mapping):
-        return list(value.items())
-    if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, types.FunctionType):
-        cells = [one.cell_contents for one in value.__closure__ or ()]
-        read = [value.__globals__.get(name) for name in names]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read]
-    if isinstance(value, types.ModuleType):
-        return [vars(value).get(name) for name in names]
-    if isinstance(value, type):
-        own = [(k, one) for k, one in vars(value).items() if callable(one) or k[0] != "_"]
-        return [value.__bases__, own]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, property):
-        return [value.fget]
-    if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
-    if hasattr(value, "__wrapped__"):
-        return [value.__wrapped__]
-    return [one if not isinstance(one, Iterator) else list(one) for one in value.__reduce_ex__(4)]
-
-
-def _names_in(code: types.CodeType) -> tuple[str, ...]:
-    inner = (one for one in code.co_consts if isinstance(one, types.CodeType))
-    return (*code.co_names, *(name for one in inner for name in _names_in(one)))
-
-
-def _is_installed(value: Any) -> bool:
-    """Whether it is a library's module, class or function, and holds nothing of the user's."""
-    if isinstance(value, np.ufunc):
-        return True
-    if isinstance(value, types.BuiltinFunctionType):
-        return isinstance(value.__self__, types.ModuleType | type | None)
-    if isinstance(value, type | types.FunctionType) and "<" not in value.__qualname__:
-        value = sys.modules.get(value.__module__)
-    if not isinstance(value, types.ModuleType):
-        return False
-    file = getattr(value, "__file__", None) or ""
-    return value.__name__ in sys.builtin_module_names or file.startswith(_LIBRARIES)
+def feedback_digest(arrays: Mapping[str, Array]) -> str:
+    """The digest of a run's `feedback.npz`. Saved folders hold it, so its text must not change."""
+    entries = (f"2 entries\n{name!r}\n{array_digest(array)}" for name, array in arrays.items())
+    return text_digest("\n".join([f"{len(arrays)} entries", *entries]))
 
 
 def network_digests(data: bytes) -> tuple[str, str]:
-    """Of the architecture and the weights in a `.keras` file. It does not start TensorFlow."""
+    """The digests of a `.keras` file's architecture and weights, without starting TensorFlow."""
     import h5py
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         layers, weights = archive.read("config.json"), archive.read("model.weights.h5")
     arrays: list[Any] = []
     with h5py.File(io.BytesIO(weights)) as file:
-        file.visititems(lambda _, one: arrays.append(one[()]) if hasattr(one, "dtype") else None)
+        file.visititems(lambda _, item: arrays.append(item[()]) if hasattr(item, "dtype") else None)
     places: dict[str, int] = {}
 
     def unnamed(node: Any) -> Any:
@@ -112,13 +47,39 @@ def network_digests(data: bytes) -> tuple[str, str]:
         if isinstance(node, dict):
             if isinstance(node.get("name"), str):
                 places.setdefault(node["name"], len(places))
-            return {key: unnamed(one) for key, one in node.items() if key not in _LABELS}
+            return {key: unnamed(entry) for key, entry in node.items() if key not in _LABELS}
         if isinstance(node, list):
             return [places.get(x, x) if isinstance(x, str) else unnamed(x) for x in node]
         return node
 
     architecture = json.dumps(unnamed(json.loads(layers)), sort_keys=True)
-    return _digest(architecture), _digest("".join(map(array_digest, arrays)))
+    return text_digest(architecture), text_digest("".join(map(array_digest, arrays)))
+
+
+def has_random_weights(network: Any) -> bool:
+    """Whether a Keras model still has the weights that its unseeded initializers drew.
+
+    A script that builds such a model gets other weights each time, without having asked for any.
+    An initializer repeats its draw when it is called again, which shows if a weight was changed.
+    """
+    is_random = False
+    for layer in _innermost_layers(network):
+        for weight in layer.weights:
+            initializer = getattr(layer, f"{weight.name}_initializer", None)
+            if initializer is None:  # A custom layer need not keep its initializer.
+                is_random = True
+            elif np.array_equal(initializer(weight.shape, weight.dtype), weight.numpy()):
+                is_random |= initializer.get_config().get("seed", 0) is None
+            else:
+                return False
+    return is_random
+
+
+def _innermost_layers(layer: Any) -> Iterator[Any]:
+    if not hasattr(layer, "layers"):
+        yield layer
+    for inner in getattr(layer, "layers", ()):
+        yield from _innermost_layers(inner)
 
 
 def array_digest(array: Any) -> str:
@@ -127,5 +88,5 @@ def array_digest(array: Any) -> str:
     return f"{array.dtype} {array.shape} {hashlib.sha256(data).hexdigest()[:16]}"
 
 
-def _digest(text: str) -> str:
+def text_digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]

@@ -1,9 +1,7 @@
 """Whether a run folder holds the run that is asked for."""
 
-from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from mfg_tf.cautions import caution
 from mfg_tf.config.choices import method_of
@@ -16,26 +14,24 @@ from mfg_tf.files import DAMAGE
 from mfg_tf.game.box import Box
 from mfg_tf.game.problem import Problem
 from mfg_tf.learning.planning.configuring import with_method
-from mfg_tf.runs.digests import code_digest, network_digests
+from mfg_tf.runs.digests import feedback_digest, has_random_weights, network_digests
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.probes import probes, signature
+from mfg_tf.runs.function_identity import check_same_functions, function_identity
 
 
 def identity(request: Config, problem: Problem, box: Box | None) -> dict[str, Any]:
     """The entries of `run.json` by which `check_same_run` will know it. `box` counts its calls."""
-    return {
-        "request": fingerprint(request),
-        "signature": signature(problem, box),
-        "probes": probes(problem, box),
-        "code": _code(problem),
-        "start": _start_digest(request),
-    }
+    entries = {"request": fingerprint(request), "start": _start_digest(request)}
+    return entries | function_identity(problem, box)
 
 
 def check_same_run(
     request: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any]
-) -> None:
-    """Accepts the config that began the run, its resolved config, or anything between the two."""
+) -> dict[str, Any]:
+    """Accepts the config that began the run, its resolved config, or anything between the two.
+
+    It returns the `manifest`, with what an earlier format did not record about Python functions.
+    """
     asked, first = fingerprint(request), manifest["request"]
     resolved = first
     if folder.config_file.exists():
@@ -52,10 +48,15 @@ def check_same_run(
         }
         resolved = defaults | fingerprint(saved)
     check_same_keys(folder, asked, first, resolved)
-    _check_functions(problem, folder, manifest)
+    functions = check_same_functions(problem, folder, manifest)
     _check_network(request, folder)
-    if (start := _start_digest(request)) and start != (manifest.get("start") or start):
-        _doubt(folder, "the run in start_from has changed", "it began from the earlier one")
+    start_then, start_now = manifest.get("start"), _start_digest(request)
+    if start_then and start_now and start_then != start_now:
+        raise InputError(
+            f"{folder.path} holds a different run: the run in start_from has changed since this "
+            "one began from it; choose another workdir"
+        )
+    return functions | manifest
 
 
 def check_same_keys(
@@ -66,71 +67,50 @@ def check_same_keys(
     prefix: str = "",
 ) -> None:
     resolved = resolved or first
-    keys = (key for key in asked.keys() | first.keys() if key.startswith(prefix))
-    for key in sorted(keys, key=lambda key: not key.startswith("game")):
+    compared = (key for key in asked.keys() | first.keys() if key.startswith(prefix))
+    for key in sorted(compared, key=lambda key: not key.startswith("game")):
         if key not in asked or asked[key] not in (first.get(key), resolved.get(key)):
             what = "game" if key.startswith(("game", "time_steps")) else "run"
-            there, here = (str(one.get(key, "unset"))[:60] for one in (resolved | first, asked))
+            there, here = (str(keys.get(key, "unset"))[:60] for keys in (resolved | first, asked))
             raise InputError(
                 f"{folder.path} holds a different {what}: {key} is {there} there and {here} here; "
                 "choose another workdir"
             )
 
 
-def _check_functions(problem: Problem, folder: RunFolder, manifest: dict[str, Any]) -> None:
-    """Other values disprove that they are the same, and only the same code proves it."""
-    if not _are_close(signature(problem), manifest["signature"]) or (
-        "probes" in manifest and not _are_close(probes(problem), manifest["probes"])
-    ):
-        raise InputError(
-            f"{folder.path} holds a different game: a Python function of this one now gives "
-            "other values; choose another workdir"
-        )
-    for key, now in _code(problem).items():
-        then = manifest.get("code", {}).get(key)
-        if now is None or now != then:
-            sign = "or what it reads has changed" if now and then else "cannot be compared"
-            _doubt(folder, f"the Python function of {key} {sign}", "its values agree where tried")
-
-
 def _check_network(request: Config, folder: RunFolder) -> None:
-    if request.model.network is None or not (saved := folder.path / NETWORK_FILE).exists():
+    network, saved = request.model.network, folder.path / NETWORK_FILE
+    if network is None or not saved.exists():
         return
     try:
-        then = network_digests(saved.read_bytes())
-        now = network_digests(network_bytes(request.model.network))
+        layers_then, weights_then = network_digests(saved.read_bytes())
+        layers_now, weights_now = network_digests(network_bytes(network))
     except (*DAMAGE, AttributeError, TypeError, NotImplementedError):
-        return _doubt(folder, "model.network cannot be compared", "the saved one is used")
-    if now[0] != then[0]:
+        caution(
+            f"model.network cannot be compared with the one saved in {folder.path}, which is "
+            "used; if you have changed the network, choose another workdir"
+        )
+        return
+    if layers_now != layers_then:
         raise InputError(
             f"{folder.path} holds a different run: model.network has other layers there; "
             "choose another workdir"
         )
-    if now != then:
-        _doubt(folder, "model.network has other weights", "the saved ones are used")
-
-
-def _doubt(folder: RunFolder, sign: str, comfort: str) -> None:
+    if weights_now == weights_then:
+        return
+    if isinstance(network, Path) or not has_random_weights(network):
+        raise InputError(
+            f"{folder.path} holds a different run: model.network has other weights there; choose "
+            f"another workdir, or continue that run with model.network: {{file: {saved}}}"
+        )
     caution(
-        f"{sign}, so {folder.path} may hold another run: {comfort}; "
-        "to be sure, choose another workdir"
+        f"model.network has other weights, which were drawn at random, so {folder.path} goes on "
+        "with its saved ones; to start from the new draw, choose another workdir"
     )
 
 
-def _are_close(now: Sequence[float | None], then: Sequence[float | None]) -> bool:
-    a, b = np.array(now, float), np.array(then, float)
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-12, equal_nan=True)
-
-
-def _code(problem: Problem) -> dict[str, str | None]:
-    form = problem.form
-    sources = {one.key: one.source for one in form.python_terms}
-    sources |= {"game.black_box": form.box} if form.box and not form.knows_costs else {}
-    return {key: code_digest(one.load()) for key, one in sources.items()}
-
-
 def _start_digest(request: Config) -> str | None:
-    """Of the feedback in the folder that it starts from, if it has one."""
+    """The digest of the feedback in the folder that the run starts from, if there is one."""
     start = request.start_from
     results = RunFolder(start_folder(start)).results() if isinstance(start, str) else None
-    return code_digest(results[0]) if results else None
+    return feedback_digest(results[0]) if results else None

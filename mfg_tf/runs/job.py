@@ -186,7 +186,7 @@ def _planned_job(
         if form.is_endless or "window" in manifest:  # Another game may not fit on its window.
             check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
         problem = on_grid(config, form.on_window(manifest), steps)
-        check_same_run(request, problem, folder, manifest)
+        manifest = check_same_run(request, problem, folder, manifest)
         config = _continued(saved, config)
         if folder.has_model():
             job = resumed_job(with_method(config, problem), problem, folder, manifest, request)
@@ -196,7 +196,7 @@ def _planned_job(
         folder.check_vacant()
     config, problem, exact, plan = choose(config, form, expected)
     if folder and manifest and not saved:
-        check_same_run(request, problem, folder, manifest)
+        manifest = check_same_run(request, problem, folder, manifest)
     config = config if saved else with_choices(request, config)
     _check_start(config, problem)
     box = plan.pilot.box if plan else None

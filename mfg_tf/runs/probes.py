@@ -15,13 +15,13 @@ _REACHES = (0.1, 1.0, 10.0, 100.0)
 """How far from the start the means are, in the game's own unit of distance."""
 
 
-def signature(problem: Problem, box: Box | None = None) -> list[float]:
-    """A few, near the start and the horizon. Folders of every format have these."""
+def signature(problem: Problem) -> list[float]:
+    """The few values that folders of formats 1 and 2 hold in place of `probes`."""
     wobble = _wobble(problem.steps + 1, 2, problem.dim)
     means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
     values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.form.python_terms]
     if not problem.form.knows_costs:
-        values += _repeated_costs(box or Box(problem), means, wobble[1:])
+        values += _repeated_costs(Box(problem), means, wobble[1:])
     return [float(value) for part in values for value in part.ravel()]
 
 

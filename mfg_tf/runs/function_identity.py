@@ -1,0 +1,141 @@
+"""Whether a game's Python functions are those that a run folder was solved with.
+
+Three things are recorded, and a change in any of them makes another game: the functions' values at
+some points, the code and data that each function reaches, and the source of the modules beside the
+config. Each sees something that the others miss.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfg_tf.cautions import caution
+from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.modules import local_modules
+from mfg_tf.errors import InputError
+from mfg_tf.game.box import Box
+from mfg_tf.game.problem import Problem
+from mfg_tf.runs.digests import source_digest
+from mfg_tf.runs.folder import RunFolder
+from mfg_tf.runs.probes import probes, signature
+from mfg_tf.runs.reachable import describe, differences, opaque_parts, without_changes
+
+
+def function_identity(problem: Problem, box: Box | None = None) -> dict[str, Any]:
+    """The entries of `run.json` about the game's Python functions. `box` counts its calls."""
+    functions = _functions(problem)
+    before = {key: describe(function.load()) for key, function in functions.items()}
+    values = probes(problem, box)
+    reached = {
+        key: without_changes(before[key], describe(function.load()))
+        for key, function in functions.items()
+    }
+    sources = {
+        name: source_digest(file)
+        for function in functions.values()
+        for name, file in _source_files(function).items()
+    }
+    python = sys.implementation.cache_tag
+    return {"probes": values, "functions": reached, "python": python, "sources": sources}
+
+
+def check_same_functions(
+    problem: Problem, folder: RunFolder, manifest: dict[str, Any]
+) -> dict[str, Any]:
+    """Refuses to reuse the run if a function has changed. It returns `function_identity`."""
+    now = function_identity(problem)
+    sources = manifest["sources"] if "sources" in manifest else _copied_sources(problem, folder)
+    change = _changed_behaviour(problem, manifest, now) or _changed_source(sources, now)
+    if change:
+        raise InputError(
+            f"{folder.path} holds a different game: {change}; undo the change, or choose another "
+            "workdir (--workdir, in a command)"
+        )
+    for key, function in _functions(problem).items():
+        files = _source_files(function)
+        if manifest.get("python") == now["python"]:
+            unseen = next(opaque_parts(now["functions"][key]), None)
+        else:  # Only the source can vouch for the function as a whole.
+            unseen = None if files and files.keys() <= sources.keys() else ()
+        if unseen is not None:
+            caution(
+                f"{_subject(key, unseen)} cannot be compared with what {folder.path} was solved "
+                "with, though its values agree where tried; if it has changed, choose another "
+                "workdir"
+            )
+    return now
+
+
+def check_saved_functions(problem: Problem, folder: RunFolder) -> None:
+    """Refuses to judge a saved answer against functions other than those it was solved with."""
+    manifest = folder.manifest() or {}
+    if change := _changed_behaviour(problem, manifest, function_identity(problem)):
+        raise InputError(
+            f"{folder.path} was solved for a different game: {change}; undo the change, or train "
+            "again in another workdir"
+        )
+
+
+def _changed_behaviour(problem: Problem, then: dict[str, Any], now: dict[str, Any]) -> str | None:
+    if "probes" in then:
+        values_agree = _are_close(now["probes"], then["probes"])
+    else:
+        values_agree = _are_close(signature(problem), then.get("signature", []))
+    if not values_agree:
+        return "a Python function of this one now gives other values"
+    if then.get("python") != now["python"]:
+        return None
+    for key, tree in then["functions"].items():
+        for path in differences(tree, now["functions"].get(key)):
+            return f"{_subject(key, path)} has changed"
+    return None
+
+
+def _changed_source(sources: dict[str, str], now: dict[str, Any]) -> str | None:
+    for name, digest in now["sources"].items():
+        if sources.get(name, digest) != digest:
+            return f"the source of {name} has changed"
+    return None
+
+
+def _copied_sources(problem: Problem, folder: RunFolder) -> dict[str, str]:
+    """Up to format 3, a run recorded no source, but kept a copy of the module that was named."""
+    digests = {}
+    for function in _functions(problem).values():
+        if function.folder and function.local_file:
+            name = function.local_file.relative_to(function.folder).as_posix()
+            copy = folder.path / name
+            if copy.is_file() and not copy.samefile(function.local_file):
+                digests[name] = source_digest(copy)
+    return digests
+
+
+def _source_files(function: UserFunction) -> dict[str, Path]:
+    """The function's module and all that it imports from beside the config, by relative path."""
+    if function.folder is None:
+        return {}
+    files = local_modules(function.folder, function.name.partition(":")[0])
+    return {file.relative_to(function.folder).as_posix(): file for file in files}
+
+
+def _functions(problem: Problem) -> dict[str, UserFunction]:
+    form = problem.form
+    functions = {term.key: term.source for term in form.python_terms}
+    if form.box and not form.knows_costs:
+        functions["game.black_box"] = form.box
+    return functions
+
+
+def _subject(key: str, path: tuple[str, ...]) -> str:
+    function = f"the Python function of {key}"
+    return f"{'.'.join(path)}, which {function} uses," if path else function
+
+
+def _are_close(now: Sequence[float | None], then: Sequence[float | None]) -> bool:
+    first, second = np.array(now, float), np.array(then, float)
+    if first.shape != second.shape:
+        return False
+    return np.allclose(first, second, rtol=1e-6, atol=1e-12, equal_nan=True)
