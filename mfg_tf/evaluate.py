@@ -2,7 +2,7 @@
 
 mfg-tf evaluate --workdir=runs/interbank --players=10,100
 
-It imports any Python function that the run's config names, as training did.
+It runs no code from the run's folder. A game with a Python function needs --trust_code.
 """
 
 from pathlib import Path
@@ -13,8 +13,10 @@ from mfg_tf.cautions import cautions_to
 from mfg_tf.commands import required, run_command
 from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import bad_value
+from mfg_tf.runs.folder import RunFolder
+from mfg_tf.runs.function_identity import check_saved_functions
 from mfg_tf.runs.inspection import evaluation_folder, inspect_run
-from mfg_tf.runs.loading import load_run
+from mfg_tf.runs.loading import load_run, saved_job
 from mfg_tf.views.progress import Display
 from mfg_tf.views.text import inspection_lines
 
@@ -31,6 +33,9 @@ _SEED = flags.DEFINE_integer("seed", 0, "The seed of the evaluation's noise.", 0
 _EXPORT = flags.DEFINE_string(
     "export", None, "Only write the feedback to this new folder, as a SavedModel."
 )
+_TRUST_CODE = flags.DEFINE_bool(
+    "trust_code", False, "Import the Python functions that the run names, which runs their code."
+)
 
 
 def _main() -> None:
@@ -38,12 +43,15 @@ def _main() -> None:
     if not all(size.isdecimal() and 0 < int(size) <= 10**6 for size in _PLAYERS.value):
         raise bad_value("--players", _PLAYERS.value, "list whole numbers from 1 to 1000000")
     with cautions_to(Display().warn):
-        result = load_run(workdir, trusted=not _EXPORT.value)
-    if _EXPORT.value:
-        Equilibrium(result).export(_EXPORT.value)
-        print(f"wrote the SavedModel {_EXPORT.value}")
-        return
-    output = evaluation_folder(Path(_OUTPUT.value or workdir / "evaluation").expanduser())
+        folder = RunFolder(workdir)
+        job = saved_job(folder, _TRUST_CODE.value)
+        result = load_run(workdir, trusted=_TRUST_CODE.value, job=job)
+        if _EXPORT.value:
+            Equilibrium(result).export(_EXPORT.value)
+            print(f"wrote the SavedModel {_EXPORT.value}")
+            return
+        output = evaluation_folder(Path(_OUTPUT.value or workdir / "evaluation").expanduser())
+        check_saved_functions(job.problem, folder)
     players = [int(size) for size in _PLAYERS.value]
     figures = inspect_run(result, output, _EFFORT.value, players, _PATHS.value, _SEED.value)
     print(*inspection_lines(figures), sep="\n")

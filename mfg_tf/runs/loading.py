@@ -23,7 +23,7 @@ def load_run(workdir: Path, *, trusted: bool, job: Job | None = None) -> Result:
     What is damaged is made again from the checkpoints, in memory: loading writes nothing.
     """
     folder = RunFolder(workdir)
-    job, figures = job or _saved_job(folder, trusted), folder.summary()
+    job, figures = job or saved_job(folder, trusted), folder.summary()
     solution, history = _saved_solution(folder, job)
     if figures.get("iterations") != len(history) and figures.get("status") != "interrupted":
         caution(f"summary.json in {workdir} is lost: the feedback is judged again; {_MEND}")
@@ -33,10 +33,11 @@ def load_run(workdir: Path, *, trusted: bool, job: Job | None = None) -> Result:
 
 def load_policy(workdir: Path) -> Policy:
     folder = RunFolder(workdir)
-    return _saved_solution(folder, _saved_job(folder, trusted=False))[0].policy
+    return _saved_solution(folder, saved_job(folder, trusted=False))[0].policy
 
 
-def _saved_job(folder: RunFolder, trusted: bool) -> Job:
+def saved_job(folder: RunFolder, trusted: bool) -> Job:
+    """The job that the folder describes. Unless `trusted`, its functions refuse to be called."""
     if not ((manifest := folder.manifest()) and folder.has_model()):
         raise InputError(f"{folder.path} holds no saved run; give the workdir of one")
     with as_saved() as misreadings:
