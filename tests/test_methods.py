@@ -43,7 +43,12 @@ def test_an_override_outranks_a_saved_method():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"algorithm": 1}, {"sampling": "weighted"}, {"players": 5}, {"game.black_box": True}],
+    [
+        {"algorithm": 1},
+        {"sampling": "weighted"},
+        {"population": "particles"},
+        {"game.black_box": True},
+    ],
 )
 def test_a_setting_that_newton_would_ignore_is_refused(settings):
     with pytest.raises(mfg_tf.InputError, match=r"best_response|black box"):

@@ -18,7 +18,7 @@ from tests.games import SPARE_PARAMETERS
 from tests.recursion import Recursion, random_game
 from tests.standard import random_affine
 
-pytestmark = SPARE_PARAMETERS
+pytestmark = [SPARE_PARAMETERS, pytest.mark.filterwarnings("ignore:game.discount is a rate")]
 
 games = st.integers(0, 10**6).map(
     lambda seed: replace(random_affine(seed, coupling=0.3), steps=None)
