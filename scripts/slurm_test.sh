@@ -42,8 +42,9 @@ MinJobAge=3600
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000 Gres=gpu:a100:2
 PartitionName=test Nodes=localhost Default=YES State=UP
 CONF
-touch "$state"/gpu{0,1}
-echo "Name=gpu Type=a100 File=$state/gpu[0-1]" > "$state/gres.conf"
+ln -s /dev/null "$state/gpu0"
+ln -s /dev/zero "$state/gpu1"
+echo "Name=gpu Type=a100 File=$state/gpu[0-1] Flags=nvidia_gpu_env" > "$state/gres.conf"
 
 daemons=()
 finish() {
@@ -105,7 +106,8 @@ for request in gpus=a100:1 gpus-per-node=1 gpus-per-task=1 gres=gpu:a100:1; do
     python -m mfg_tf.sweep "${exact[@]}" "${own_request[@]}" --workdir="$work/$name" \
         --sbatch="$request" --sbatch=job-name="$name" >/dev/null || status=$?
     expect "$request" "$status $(jobs_named "$name" State,MinMemory)" "1 FAILED 5G"
-    jobs_named "$name" tres-alloc:200 | grep -E 'gres/gpu(:a100)?=1'
+    requests=$(jobs_named "$name" tres-per-job:40,tres-per-node:40,tres-per-task:40)
+    expect "its GPUs" "$(grep -oE 'gpu[:=][^ ]*' <<<"$requests" | grep -oE '[0-9]+$')" 1
     grep -q -e --require_gpu "$work/$name/base/seed=0/train.log"
 done
 
@@ -116,7 +118,7 @@ test ! -e RAN
 
 print_config=(python -m mfg_tf.train --config=interbank --devices=slurm --print_config)
 srun --gpus=2 --ntasks-per-gpu=1 "${print_config[@]}" >/dev/null
-srun --gpus=2 --ntasks-per-gpu=2 --overcommit "${print_config[@]}" &>"$work/shared.log" || true
+srun --gpus=1 --ntasks-per-gpu=2 "${print_config[@]}" &>"$work/shared.log" || true
 grep -m 1 'to the same GPU' "$work/shared.log"
 
 job=$(sbatch --parsable --gres=none --ntasks=2 --cpus-per-task=1 --output="$work/sbatch.log" \

@@ -57,9 +57,10 @@ def test_four_tasks_on_four_gpus_make_four_replicas(task):
     "variables",
     [
         {"GPUS_ON_NODE": 2, "NTASKS_PER_GPU": 2},
-        {"GPUS_ON_NODE": 1, "NTASKS_PER_GPU": 2, "GPUS_PER_TASK": 1},
+        {"GPUS_ON_NODE": 1, "NTASKS_PER_TRES": 2, "GPUS_PER_TASK": 1},
         {"GPUS_ON_NODE": 2, "GPU_BIND": "single:2"},
-        {"GPUS_ON_NODE": 2, "GPU_BIND": "map_gpu:0,0,1,1"},
+        {"GPUS_ON_NODE": 2, "GPU_BIND": "closest"},
+        {"GPUS_ON_NODE": 4, "GPU_BIND": "map_gpu:0*2,1,2,3"},
     ],
 )
 def test_tasks_that_slurm_has_bound_to_one_gpu_are_refused(task, variables):

@@ -67,16 +67,18 @@ class Step:
 
 
 def _binding() -> str:
-    """The step's `--gpu-bind`, which newer releases of Slurm report under another name."""
-    return os.environ.get("SLURM_GPU_BIND", "") + os.environ.get("SLURM_TRES_BIND", "")
+    """The step's `--gpu-bind`, which each release of Slurm reports under some of these names."""
+    names = "SLURM_GPU_BIND", "SLURM_TRES_BIND", "SLURMD_TRES_BIND"
+    return " ".join(os.environ.get(name, "") for name in names)
 
 
 def _tasks_per_gpu() -> int | None:
-    """The step's `--ntasks-per-gpu`, or else the N of `--gpu-bind=single:N`."""
+    """The N of the step's `--gpu-bind=single:N`, or else its `--ntasks-per-gpu`."""
     if "none" in _binding():
         return None
     single = re.search(r"single:(\d+)", _binding())
-    count = os.environ.get("SLURM_NTASKS_PER_GPU") or (single and single[1])
+    asked = os.environ.get("SLURM_NTASKS_PER_GPU") or os.environ.get("SLURM_NTASKS_PER_TRES")
+    count = single[1] if single else asked
     return int(count) if count else None
 
 
@@ -88,6 +90,10 @@ def _are_bound_to_one_gpu(visible: int, tasks: int) -> bool:
     """Whether Slurm has given two of this node's `tasks`, which see so many GPUs, the same one."""
     if tasks > 1 and (_tasks_per_gpu() or 1) > 1:
         return True
+    if listed := re.search(r"(?:map|mask)_gpu:([\w,*]+)", _binding()):
+        entries = (entry.partition("*") for entry in listed[1].split(","))  # 0*2 stands for 0,0.
+        gpus = [gpu for gpu, _, times in entries for _ in range(int(times or 1))]
+        return len(set(gpus[:tasks])) < tasks
     return visible < _gpus_on_node(visible) < visible * tasks
 
 
