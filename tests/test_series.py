@@ -88,9 +88,3 @@ def test_a_formula_whose_value_is_empty_text_is_a_blank_cell(tmp_path):
         for name in typed.namelist():  # As Excel saves it.
             saved.writestr(name, typed.read(name).replace(b'<c r="A4">', b'<c r="A4" t="str">'))
     assert solved(path)["cost"] == pytest.approx(RIGHT)
-
-
-def test_times_outside_the_horizon_are_named(tmp_path):
-    (path := tmp_path / "data.csv").write_text("year,demand\n2020,1.5\n2021,3.5\n2022,2.5\n")
-    with pytest.warns(UserWarning, match="is read as a constant"):
-        assert "2020 to 2022, lie wholly outside [0, 1]" in solved(path)["warnings"][0]

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mfg_tf.config.dates import DATE
+from mfg_tf.config.dates import DATE, is_date
 from mfg_tf.config.text import as_number, decoded, plain, without_typography
+
+SAY_WHICH = 'say which mark is for decimals, as {file: …, decimal: "."} or decimal: ","'
 
 # A comment or a line of bare separators. Spreadsheet errors such as #N/A are no comments, and a
 # lone "" above more rows is how a table of one column writes a missing value.
@@ -109,13 +111,13 @@ def cells_of_text(path: Path, decimal: str | None) -> Cells:
     text = f"\n{decoded(path)}\n"
     if "\0" in text:
         raise ValueError("it is not text; save it as .csv, .xlsx or .npy")
-    comment = re.match(r"(?:\s*[#%](.*))*", text)
+    comments = re.match(r"(?:\s*[#%](.*))+", text)
     text = _SKIPPED_LINE.sub("\n", text)[1:]
-    first_lines = [match[0][:10_000] for match in islice(re.finditer(r".+", text), 200)]
+    first_lines = [match[0][:10_000] for match in islice(re.finditer(r".+\n+", text), 200)]
     delimiter = _delimiter(first_lines, decimal)
     if delimiter != ";" and ";" in text:  # MATLAB ends each row with a semicolon.
         text = re.sub(r";+ *\n", "\n", text)
-    return Cells(without_typography(text), delimiter, comment=comment[1] or "" if comment else "")
+    return Cells(without_typography(text), delimiter, comment=comments[1] if comments else "")
 
 
 def is_label(cell: str) -> bool:
@@ -125,31 +127,44 @@ def is_label(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number, whatever its decimal mark and its thousands separator."""
-    return as_number(re.sub(r"(?<=\d)[ '’.,](?=\d)", "", cell).replace(",", ".")) is not None
+    digits = re.sub(r"(?<=\d)[ '’.,](?=\d)", "", cell).replace(",", ".")
+    return as_number(digits) is not None and not is_date(cell)
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
-    """The separator of the last of `lines` with a digit, so that no title misleads the choice."""
+    """The separator in the last of `lines` that has a digit, so that no title misleads the choice.
+
+    A table of one column gets a separator that does not occur in it.
+    """
     # The punctuation of dates and of quoted text says nothing about the separator.
     masked = [DATE.sub("0", re.sub(r'"[^"]*"', "0", plain(line))).rstrip(";") for line in lines]
     last = next((line for line in masked[::-1] if re.search(r"\d", line)), "")
-    for mark in ";\t|":
-        if mark in last and ("," not in last or any(map(is_number, last.split(mark)))):
-            return mark
+    data, header = [], ""
+    for line, original in zip(masked, lines, strict=True):
+        if '"' in line:  # It is part of a note that spans lines.
+            continue
+        if not is_label(plain(original).lstrip('"')):
+            data.append(line)
+        elif line != last and not (header and (data or re.search(r"[ ,][-+.]?\d", line))):
+            header = line
+    has_header_of_commas = 0 < header.count(",") == last.count(",")
 
-    starts_with_name = [is_label(plain(line).lstrip('"')) for line in lines]
-    data = [line for line, named in zip(masked, starts_with_name, strict=True) if not named]
-    names = next((line for line in masked[::-1] if line not in data and line != last), "")
-    commas_match = 0 < names.count(",") == last.count(",")
-    if not _GAP.search(last):
-        if "," not in last and " " in last and is_number(last.split()[-1]):
+    for mark in ";\t|":
+        is_in_one_note = has_header_of_commas and not all(mark in line for line in data)
+        splits_numbers = any(map(is_number, last.split(mark))) and not is_in_one_note
+        if mark in last and ("," not in last or splits_numbers):
+            return mark
+    gaps = [cell for cell in last.split(",") if _GAP.search(cell)]
+    if has_header_of_commas and all(re.search(r"[^\W\deE]", cell) for cell in gaps):
+        return ","  # Any space is in a name or a note.
+    if not gaps:
+        if "," in last and (decimal != "," or last.count(",") > 1 or '"' in lines[-1]):
+            if decimal is None:
+                _check_pairs(lines)
+            return ","
+        if " " in last and is_number(last.split()[-1]):
             return " "  # A row name and one number.
-        is_one_number = last.count(",") == 1 and '"' not in "".join(lines) and not commas_match
-        return ";" if decimal == "," and is_one_number and is_number(last) else ","
-    if commas_match and all(
-        re.search(r"[^\W\deE]", cell) for cell in last.split(",") if _GAP.search(cell)
-    ):
-        return ","  # The only spaces are in notes.
+        return ";" if "," in last else ","
     if any(_GAP.search(_THOUSANDS_GAP.sub("0", line)) for line in data):
         return " "
 
@@ -157,14 +172,28 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     is_grouped = bool(re.search(r"\d[\u00a0\u2009\u202f]\d|\d 0\d\d", "\n".join(lines)))
     if "," in last:
         is_grouped = is_grouped or not all(map(_GAP.search, data)) or decimal == "."
-        if commas_match or (is_grouped and decimal != ","):
+        if has_header_of_commas or (is_grouped and decimal != ","):
             return ","
-    may_be_grouped = data and len(names.split()) < len(last.split()) and (names or "," in last)
+    may_be_grouped = data and len(header.split()) < len(last.split()) and (header or "," in last)
     if is_grouped or (may_be_grouped and decimal):
-        return ";"  # There is one column.
+        return ";"
     if may_be_grouped:
         raise ValueError(
-            f"the space in {last[:60]!r} may separate thousands or columns; for thousands write "
-            '{file: …, decimal: "."} or decimal: ",", and for columns use semicolons'
+            f"the space in {last[:60]!r} may separate thousands or columns; for thousands, "
+            f"{SAY_WHICH}, and for columns, separate them with semicolons"
         )
     return " "
+
+
+def _check_pairs(lines: list[str]) -> None:
+    """Refuses to read lines such as 1,05 as two numbers, if they look like one column."""
+    numbers = [line for line in lines if "," in line and not is_label(plain(line))]
+    pairs = [plain(line).rstrip(";") for line in numbers]
+    if not pairs or not all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", pair) for pair in pairs):
+        return
+    odd = next((pair for pair in pairs if re.search(r"^-0,|,0\d|,\d\d+[eE]", pair)), None)
+    # One name directly above the numbers, perhaps with its unit, is a header rather than a title.
+    names = [line for line in lines if is_label(plain(line))]
+    has_one_header = names and re.fullmatch(r' *"?\w+( ?[(\[].*)?"?;? *\n', names[-1])
+    if odd or has_one_header:
+        raise ValueError(f"{odd or pairs[0]!r} may be one number or two; {SAY_WHICH}")

@@ -121,13 +121,7 @@ def _split_words(rows: list[Row]) -> tuple[list[list[str]], list[Row]]:
         if not all(map(is_label, cells)):
             continue
         if position == start:
-            # Below a header, a date such as Q1 2017 with nothing beside it is a row with a gap.
-            if (
-                start
-                and is_date(cells[0])
-                and all(map(_MISSING.fullmatch, cells[1:]))
-                and len(rows[start - 1].cells) > 1
-            ):
+            if start and _is_damaged_row(rows[start - 1 : start + 2]):
                 break
             start += 1
         elif all(len(row) < len(cells) and not is_number(row[0]) for _, row in rows[:position]):
@@ -135,6 +129,18 @@ def _split_words(rows: list[Row]) -> tuple[list[list[str]], list[Row]]:
     if start == len(rows):
         raise ValueError("there are no numbers in it")
     return [row.cells for row in rows[:start]], rows[start:]
+
+
+def _is_damaged_row(rows: list[Row]) -> bool:
+    """Whether the second of three rows, which has only words, is a first row of data."""
+    if len(rows) < 3:
+        return False
+    above, (first, *others), below = (row.cells for row in rows)
+    if is_date(first) and len(above) > 1:  # It is a date such as Q1 2017, with no value.
+        return all(map(_MISSING.fullmatch, others))
+    # In a table of one column, it is a gap, or a number with a word before it.
+    is_one_column = not others and len(below) == 1 and is_number(below[0])
+    return is_one_column and bool(re.fullmatch(r"|.* [+-]?\d+[.,]\d+", first))
 
 
 def _has_full_header(headings: list[list[str]], first: list[str]) -> bool:

@@ -3,15 +3,15 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mfg_tf.arrays import Array
-from mfg_tf.config.cells import Cells
+from mfg_tf.config.cells import SAY_WHICH, Cells
 
-_SAY_WHICH = 'say which mark is for decimals, as {file: …, decimal: "."} or decimal: ","'
 _NUMBER = r"[+-]?+(?:[0-9]++(?:_[0-9]++)*+[.,]?+[0-9]*+|[.,][0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 """A number whose mark may be for decimals or for thousands."""
@@ -43,24 +43,30 @@ class Numbers:
     def values(self, sample: list[str]) -> Array:
         """The numbers, of which `sample` is the text in the first rows."""
         kinds = {dtype.kind for dtype in set(self.converted.dtypes)}
-        marked = [cell for cell in sample if "," in cell or "." in cell]
-        is_clear = (
-            self.decimal is not None
-            or "f" not in kinds
-            or self._is_english(likely_decimal(sample))
-            or not all(re.fullmatch(_EITHER, cell) for cell in marked)
-        )
-        if kinds <= set("iuf") and is_clear:
-            values = np.array(self.converted.to_numpy(float), order="C")
-            if np.isfinite(values).all() and not self._has_whole_minus_zero(values):
-                return values
-        return self._from_text()
+        values = np.array(self.converted, float, order="C") if kinds <= set("iuf") else None
+        if values is None or self._has_whole_minus_zero(values):
+            values = self._from_text()
+        if not np.isfinite(values).all():
+            raise self._not_a_number(int(np.isfinite(values).argmin()))
 
-    def _is_english(self, mark: str) -> bool:
-        """Whether the separator shows that points are decimal marks."""
-        if self.cells.delimiter == " ":
-            return mark == "." and self.converted.shape[1] > 1
-        return mark == "." and self.cells.delimiter == "," and self.width > 1
+        marked = [cell for cell in sample if "," in cell or "." in cell]
+        is_clear = kinds <= set("iu") or not all(re.fullmatch(_EITHER, cell) for cell in marked)
+        # Where commas or spaces separate the columns, a point is a decimal mark.
+        has_columns = {",": self.width > 1, " ": values.shape[1] > 1}.get(self.cells.delimiter)
+        is_english = has_columns and "f" in kinds and marked and "." in marked[0]
+        if not (self.decimal or is_clear or is_english):
+            self._check_three_places(values)
+        return values
+
+    @cached_property
+    def _table(self) -> Any:
+        """The text of each cell, as an array with two axes."""
+        return self.cells.frame(self.width, dtype=object)[self.converted.columns].to_numpy()
+
+    @cached_property
+    def _text(self) -> str:
+        """All the cells with NUL around each, so that one search can check millions of them."""
+        return "\0".join(["", *map(str.strip, self._table.ravel().tolist()), ""])
 
     def _has_whole_minus_zero(self, values: Array) -> bool:
         """The cell `-0` is the integer 0, but pandas reads it as -0.0, which has another digest."""
@@ -68,58 +74,42 @@ class Numbers:
         return np.signbit(values[values == 0]).any() and bool(re.search(whole, self.cells.text))
 
     def _from_text(self) -> Array:
-        """Checks and converts all the cells at once, as one text with NUL around each cell."""
-        frame = self.cells.frame(self.width, dtype=object)
-        table = frame[self.converted.columns].to_numpy()
-        text = "\0".join(["", *map(str.strip, table.ravel().tolist()), ""])
-
-        def cell_at(offset: int) -> int:
-            return text.count("\0", 0, offset + 1) - 1
-
+        """Converts what pandas does not, such as 1d3 and thousands, or names the wrong cell."""
+        text = self._text
         if self.decimal:
             text = re.sub(rf"\0{_GROUPED}(?=\0)", self._without_thousands, text)
         if wrong := re.search(rf"\0(?!{_NUMBER}\0|\Z)", text):
-            raise self._not_a_number(table, cell_at(wrong.start()))
-        first = {mark: cell_at(text.find(mark)) for mark in ",." if mark in text}
+            raise self._not_a_number(_cell_at(text, wrong.start()))
+        first = {mark: _cell_at(text, text.find(mark)) for mark in ",." if mark in text}
         for mark, cell in first.items():
             if self.decimal not in (None, mark):
-                raise ValueError(
-                    f"{self._named(table, cell)} does not fit decimal: {self.decimal!r}"
-                )
+                raise ValueError(f"{self._named(cell)} does not fit decimal: {self.decimal!r}")
         if len(first) == 2:
-            cells = " and ".join(self._named(table, cell) for cell in sorted(first.values()))
+            cells = " and ".join(map(self._named, sorted(first.values())))
             raise ValueError(
-                f"{cells} mix commas and points; remove any thousands separator, or {_SAY_WHICH}"
+                f"{cells} mix commas and points; remove any thousands separator, or {SAY_WHICH}"
             )
-
-        standard = (
-            re.sub(r"\0-0+(?=\0)", "\0" + "0", text).lower().replace(",", ".").replace("d", "e")
-        )
-        values = np.array(standard[1:-1].split("\0"), float).reshape(table.shape)
-        if not np.isfinite(values).all():
-            raise self._not_a_number(table, int(np.isfinite(values).argmin()))
-        if first and not self.decimal and not re.search(rf"\0(?!{_EITHER}\0)[^\0.,]*+[.,]", text):
-            self._check_three_places(
-                table, values, *first.popitem(), is_padded=bool(re.search(r"[.,]\d\d0", text))
-            )
-        return values
+        text = re.sub(r"\0-0+(?=\0)", "\0+0", text).lower().replace(",", ".").replace("d", "e")
+        return np.array(text[1:-1].split("\0"), float).reshape(self._table.shape)
 
     def _without_thousands(self, number: re.Match[str]) -> str:
         return number[0] if number[1] == self.decimal else number[0].replace(number[1], "")
 
-    def _check_three_places(
-        self, table: Any, values: Array, mark: str, first: int, *, is_padded: bool
-    ) -> None:
-        """Decides on a table in which every mark has three digits after it, as in 1.250."""
-        if self._is_english(mark):
+    def _check_three_places(self, values: Array) -> None:
+        """Refuses a table whose every mark has three digits after it, if it may be in thousands."""
+        text = self._text
+        mark = "," if "," in text else "."
+        if mark not in text or re.search(rf"\0(?!{_EITHER}\0)[^\0.,]*+[.,]", text):
             return
         # A program gives all the numbers of a column three places, or else it drops trailing
         # zeros. So 1.250 beside 950 is in thousands.
-        is_marked = np.array([mark in cell for cell in table.flat]).reshape(table.shape)
+        is_marked = np.array([mark in cell for cell in self._table.flat]).reshape(values.shape)
         is_whole = ~is_marked & (values != 0) & (values % 1 == 0)
         is_hundreds = is_whole & (abs(values) >= 100) & (abs(values) < 1000)
         marked_columns = is_marked.any(axis=0)
-        has_hundreds = is_hundreds[:, 1:].any() or is_hundreds[:, marked_columns].any()
+        is_among_hundreds = is_hundreds[:, marked_columns].any()
+        has_hundreds = is_among_hundreds or is_hundreds[:, 1:].any()
+        is_padded = re.search(rf"\{mark}\d\d0", text)
         looks_grouped = is_padded and (has_hundreds or is_whole[:, marked_columns].any())
 
         # Semicolons are used where the decimal mark is a comma, and points separate thousands.
@@ -127,20 +117,20 @@ class Numbers:
         if mark == ",":
             is_ambiguous = not has_semicolons
         else:
-            is_ambiguous = (
-                has_semicolons or self.cells.is_sheet or is_hundreds[:, marked_columns].any()
-            )
-        problem = f"the mark in {self._named(table, first)} may be for decimals or thousands"
+            is_ambiguous = has_semicolons or self.cells.is_sheet or is_among_hundreds
+        first = self._named(_cell_at(text, text.find(mark)))
+        problem = f"the mark in {first} may be for decimals or thousands"
         if is_ambiguous or looks_grouped:
-            raise ValueError(f"{problem}; {_SAY_WHICH}")
+            raise ValueError(f"{problem}; {SAY_WHICH}")
         if has_semicolons or has_hundreds:
-            self.warn(f"{problem}, and is read as a decimal mark; {_SAY_WHICH}")
+            self.warn(f"{problem}, and is read as a decimal mark; {SAY_WHICH}")
 
-    def _named(self, table: Any, cell: int) -> str:
-        line = self.cells.line_of(cell // table.shape[1])
-        return f"{table.flat[cell].strip()[:60]!r} on line {line}"
+    def _named(self, cell: int) -> str:
+        line = self.cells.line_of(cell // self._table.shape[1])
+        return f"{self._table.flat[cell].strip()[:60]!r} on line {line}"
 
-    def _not_a_number(self, table: Any, cell: int) -> ValueError:
+    def _not_a_number(self, cell: int) -> ValueError:
+        table = self._table
         row, column = divmod(cell, table.shape[1])
         text = table[row, column].strip()
         if column and not any(table[row, column:]):
@@ -153,11 +143,16 @@ class Numbers:
                 )
         where = f"line {self.cells.line_of(row)}: {text[:60]!r}"
         if re.fullmatch(_GROUPED, text):
-            advice = "check its marks" if self.decimal else _SAY_WHICH
+            advice = "check its marks" if self.decimal else SAY_WHICH
             return ValueError(f"{where} has a thousands separator; remove it, or {advice}")
         advice = "write one"
         if "\ufffd" in text:
             advice += ", or save the file as UTF-8"
-        elif text and not row:
+        elif text and not row and table.shape[1] > 1:
             advice += ", or name the columns to read, as {file: …, column: …}"
         return ValueError(f"{where} is not a finite number; {advice}")
+
+
+def _cell_at(text: str, offset: int) -> int:
+    """The number of the cell that holds an offset of a text with NUL around each cell."""
+    return text.count("\0", 0, offset + 1) - 1

@@ -57,8 +57,8 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
         header = headings[-1] if headings else []
     body = cells.from_line(data[0].line)
     sample = [cell for row in data for cell in row.cells]
-    width = max(len(header), len(next(body.rows()).cells), *(len(row.cells) for row in data))
-    frame = body.frame(width, decimal=layout.decimal or likely_decimal(sample))
+    width = max(len(next(body.rows()).cells), *(len(row.cells) for row in data))
+    frame = body.frame(max(width, len(header)), decimal=layout.decimal or likely_decimal(sample))
     kinds = [
         "numbers" if dtype.kind in "iuf" else _kind(_texts(frame, position))
         for position, dtype in enumerate(frame.dtypes)
@@ -67,7 +67,7 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
         header = _aligned(header, body, frame, kinds, layout)
         positions = [position_of(name, header) for name in layout.columns]
     else:
-        positions = _columns_of_numbers(header, frame, kinds, layout)
+        positions = _columns_of_numbers(header, width, frame, kinds, layout)
     first = next((position for position, kind in enumerate(kinds) if kind != "empty"), 0)
     has_row_labels = first not in positions and (
         kinds[first] != "numbers" or not layout.columns or layout.index or not header[first]
@@ -91,7 +91,7 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
 
 
 def _texts(frame: pd.DataFrame, position: int) -> list[str]:
-    return list(map(str, np.asarray(frame[position]).tolist()))
+    return np.asarray(frame[position].astype(str)).tolist()
 
 
 def _kind(texts: list[str]) -> Kind:
@@ -109,14 +109,15 @@ def _kind(texts: list[str]) -> Kind:
 
 
 def _columns_of_numbers(
-    header: list[str], frame: pd.DataFrame, kinds: list[Kind], layout: Layout
+    header: list[str], width: int, frame: pd.DataFrame, kinds: list[Kind], layout: Layout
 ) -> list[int]:
     """All columns but dates, the row names or index on the left, and notes on the right."""
     filled = [position for position, kind in enumerate(kinds) if kind != "empty"]
     if "numbers" not in kinds:
         raise ValueError("there are no numbers in it")
     first, end = filled[0], filled[-1] + 1
-    if len(header) > end > first + 1:
+    # Above rows of one cell, a longer header is a title with a comma in it.
+    if len(header) > end and (end > first + 1 or width > end):
         raise ValueError(f"the column {header[end]!r} has no numbers; fill it in or delete it")
     has_index = layout.index
     if has_index is None:
