@@ -1,10 +1,14 @@
-"""Importing TensorFlow without its start-up noise, and the settings that a run needs."""
+"""Importing TensorFlow, and the settings that a run needs.
+
+Standard error is never redirected. Native code can end the process with no Python exception, and
+what it has printed is then the only explanation.
+"""
 
 import contextlib
 import gc
+import logging
 import os
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 from functools import cache
@@ -13,33 +17,10 @@ from typing import Any
 from mfg_tf.errors import InputError, RunError
 
 _UNUSED_BY_KERAS = ("scipy.signal", "matplotlib.pyplot")
+_PYTHON_LOG_LEVELS = {"1": logging.WARNING, "2": logging.ERROR, "3": logging.ERROR}
+"""The level of TensorFlow's Python logger that goes with each `TF_CPP_MIN_LOG_LEVEL`."""
 _precision_lock = threading.Lock()
 _earlier_precisions: list[bool] = []
-
-
-def _is_quiet() -> bool:
-    return os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3"
-
-
-@contextlib.contextmanager
-def _held_stderr() -> Iterator[None]:
-    """Holds back what native code writes to standard error, and shows it only on a failure."""
-    if not _is_quiet():
-        yield
-        return
-    sys.stderr.flush()
-    original = os.dup(2)
-    with tempfile.TemporaryFile() as held:
-        os.dup2(held.fileno(), 2)
-        try:
-            yield
-        except Exception:
-            held.seek(0)
-            os.write(original, held.read())
-            raise
-        finally:
-            os.dup2(original, 2)
-            os.close(original)
 
 
 @contextlib.contextmanager
@@ -65,12 +46,12 @@ def lean_imports() -> Iterator[None]:
 
 
 def load_tensorflow() -> Any:
-    """TensorFlow, with GPU memory growth on. Set TF_CPP_MIN_LOG_LEVEL=0 to see its messages."""
+    """TensorFlow, with GPU memory growth on and its INFO messages off."""
     keras: Any = getattr(sys.modules.get("keras"), "backend", None)
-    if hasattr(keras, "backend") and (name := keras.backend()) != "tensorflow":
+    if hasattr(keras, "backend") and keras.backend() != "tensorflow":
         raise InputError(
-            f"Keras has been imported on {name}, and learning needs it on TensorFlow; set "
-            "KERAS_BACKEND=tensorflow before importing keras, and start Python again"
+            f"Keras has been imported on {keras.backend()}, and learning needs it on TensorFlow; "
+            "set KERAS_BACKEND=tensorflow before importing keras, and start Python again"
         )
     tf, process = _first_import()
     if process != os.getpid():
@@ -84,27 +65,15 @@ def load_tensorflow() -> Any:
 @cache
 def _first_import() -> tuple[Any, int]:
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    with _held_stderr():
-        import tensorflow as tf
+    native_level = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")
+    import tensorflow as tf
 
-        gpus = tf.config.list_physical_devices("GPU")
-    if _is_quiet():
-        tf.get_logger().setLevel("ERROR")
-    for gpu in gpus:
+    if native_level in _PYTHON_LOG_LEVELS and tf.get_logger().level <= logging.INFO:
+        tf.get_logger().setLevel(_PYTHON_LOG_LEVELS[native_level])
+    for gpu in tf.config.list_physical_devices("GPU"):
         with contextlib.suppress(RuntimeError, ValueError):  # The caller has set it up, or a limit.
             tf.config.experimental.set_memory_growth(gpu, True)
     return tf, os.getpid()
-
-
-def start_xla() -> None:
-    """Has XLA announce itself unseen, as TensorFlow 2.19 does at any log level.
-
-    The devices cannot be configured after this. A run's own programs will meet any error.
-    """
-    tf = load_tensorflow()
-    with _held_stderr(), contextlib.suppress(tf.errors.OpError):
-        tf.function(lambda x: -x, jit_compile=True, autograph=False)(tf.constant(1.0))
 
 
 @contextlib.contextmanager

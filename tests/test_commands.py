@@ -17,6 +17,7 @@ from mfg_tf.files import csv_bytes
 from mfg_tf.runs.sweeps import make_points, write_snapshots
 from scripts.kill_test import kill_once, numbers
 from tests.games import SMALL, command, run
+from tests.test_native_messages import own_messages
 
 
 @pytest.fixture
@@ -101,7 +102,7 @@ def test_signals_and_kills_change_no_number(tmp_path, config, small_run):
     assert json.loads((workdir / "summary.json").read_text())["status"] == "interrupted"
     assert kill_once(train, workdir, 0.5, in_a_write=True).startswith("killed")
     result = subprocess.run(train, capture_output=True, text=True, check=True)
-    assert result.stderr == ""
+    assert own_messages(result.stderr) == []
     assert "tensorboard --logdir=" in result.stdout
     assert numbers(workdir) == numbers(small_run)
 
@@ -111,7 +112,7 @@ def test_evaluate_sharpens_the_figures_and_exports(small_run, tmp_path):
     result = run(
         "evaluate", f"--workdir={small_run}", f"--output={tmp_path}", "--players=2,200", "--paths=9"
     )
-    assert (result.returncode, result.stderr) == (0, "")
+    assert (result.returncode, own_messages(result.stderr)) == (0, [])
     figures, summary = (
         json.loads((tmp_path / "evaluation.json").read_text()),
         mfg_tf.load(small_run).summary,

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
-from mfg_tf.backend import load_tensorflow, start_xla
+from mfg_tf.backend import load_tensorflow
 from mfg_tf.cluster.gpus import visible_gpus, why_no_gpu
 from mfg_tf.cluster.meeting import bypass_proxy, meet, split_address
 from mfg_tf.cluster.signals import StopRequest
@@ -73,9 +73,7 @@ class Devices:
             )
         if len(self._addresses) > 1 and self._place is not None:
             meet(self._addresses, self._place, stop)
-        strategy = self.strategy()
-        start_xla()
-        return strategy
+        return self.strategy()
 
     @cached_property
     def _tensorflow(self) -> Any:

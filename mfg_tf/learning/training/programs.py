@@ -13,6 +13,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,11 @@ _background: ContextVar[Executor | None] = ContextVar("background", default=None
 
 def compiled(function: Callable[..., Any], *, xla: bool = True) -> Callable[..., Any]:
     """`function` of nested tensors, as one XLA program or else as a plain graph."""
-    return _Program(function) if xla else tf.function(function, autograph=False)
+    if xla:
+        return _Program(function)
+    # TensorFlow counts traces by code object, which all the closures of one `def` share, and would
+    # warn of retracing at the fifth closure. A partial has no code object, and is counted alone.
+    return tf.function(partial(function), autograph=False)
 
 
 @contextlib.contextmanager
