@@ -15,7 +15,7 @@ from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.errors import bad_value
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.function_identity import check_saved_functions
-from mfg_tf.runs.inspection import evaluation_folder, inspect_run
+from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run, saved_job
 from mfg_tf.views.progress import Display
 from mfg_tf.views.text import inspection_lines
@@ -50,13 +50,13 @@ def _main() -> None:
             Equilibrium(result).export(_EXPORT.value)
             print(f"wrote the SavedModel {_EXPORT.value}")
             return
-        output = evaluation_folder(Path(_OUTPUT.value or workdir / "evaluation").expanduser())
         check_saved_functions(job.problem, folder)
+    output = Path(_OUTPUT.value or workdir / "evaluation").expanduser()
     players = [int(size) for size in _PLAYERS.value]
     figures = inspect_run(result, output, _EFFORT.value, players, _PATHS.value, _SEED.value)
     print(*inspection_lines(figures), sep="\n")
     names = "evaluation.json, paths.npz, paths.csv, quantiles.csv and history.csv"
-    print(f"wrote {names} in {output.path}")
+    print(f"wrote {names} in {output}")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pytest
 import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.files import OutputFolder
-from mfg_tf.runs.inspection import evaluation_folder, inspect_run
+from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
 from tests.games import run
 
@@ -49,8 +49,7 @@ def contents(folder="."):
 
 
 def evaluate(output, seed=0):
-    folder = evaluation_folder(Path(output))
-    inspect_run(load_run(Path("run"), trusted=False), folder, 1, [10], 2, seed)
+    inspect_run(load_run(Path("run"), trusted=False), Path(output), 1, [10], 2, seed)
 
 
 def drop_ledgers():
@@ -79,7 +78,7 @@ def test_an_evaluation_replaces_its_own_files_and_no_others(has_ledger):
         ours = Path("out", name).read_bytes()
         Path("out", name).write_text("t,price\n0,1\n")
         with pytest.raises(InputError, match=f"{name} exists"):
-            evaluation_folder(Path("out"))
+            evaluate("out")
         Path("out", name).write_bytes(ours)
     Path("out").rename("moved")
     Path("moved/paths.npz").unlink()

@@ -53,16 +53,12 @@ _RECOGNISERS: dict[str, Recogniser] = {
 """The files of an evaluation, and how each is told from a user's in a folder with no ledger."""
 
 
-def evaluation_folder(path: Path) -> OutputFolder:
-    """The folder for `inspect_run`. It raises if a file of the user's is in the way."""
-    output = OutputFolder(path, "--output", _RECOGNISERS)
-    output.check(_RECOGNISERS)
-    return output
-
-
 def inspect_run(
-    result: Result, output: OutputFolder, effort: int, players: list[int], paths: int, seed: int
+    result: Result, folder: Path, effort: int, players: list[int], paths: int, seed: int
 ) -> dict[str, Any]:
+    """Writes an evaluation to `folder`. It first checks that no user's file is in the way."""
+    output = OutputFolder(folder, "--output", _RECOGNISERS)
+    output.check(_RECOGNISERS)
     solution, populations = result.solution, []
     verdict = verdict_on_run(
         solution, result.history, 2**31 + seed, result.config.tolerance, effort
