@@ -84,6 +84,8 @@ def test_columns_are_found_by_their_headers_and_dates_are_no_data(read, text):
 def test_the_other_columns_may_hold_anything(read):
     text = 'site,load,price,note\nUnit 1 2,1.5,n/a,"a, b\nc"\n,2.5,,\n7,3.5,"1,5",x; y | 3 4\n'
     assert read(text, column="load") == [1.5, 2.5, 3.5]
+    text = "span,load,code\n00:00 - 01:00,1,a;5\n01:00 - 02:00,2,b;6\n"
+    assert read(text, column="load") == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -141,6 +143,7 @@ def test_a_column_that_cannot_be_read_safely_is_refused(read, text, column, caus
         ('load\n""\n2\n3\n', "line 2: '' is not a finite number"),
         ("load\nabout 1.5\n2\n3\n", "line 2: 'about 1.5' is not a finite number"),
         ("1.5\n#N/A\n3\n", "line 2: '#N/A' is not a finite number"),
+        ("Feb 2020,Jan 2020\n1,2\n", "backwards, from left to right"),
         ("t,load\n0,\n1,\n", "the column 'load' has no numbers"),
         ("site,load\nnorth,1\nsouth,2\nTotal,3\n", "line 4 is labelled 'Total'"),
     ],
@@ -192,6 +195,12 @@ def test_a_sheet_has_columns_and_dates_too(tmp_path):
         parameter(path, name="A", column="note")
     with pytest.raises(InputError, match="backwards in time"):
         parameter(path, name="B", column="load (MW)")
+
+
+def test_an_empty_column_of_a_sheet_is_refused(tmp_path):
+    workbook(path := tmp_path / "grid.xlsx", A=[["t", "load"], [0], [1]])
+    with pytest.raises(InputError, match="the column 'load' has no numbers"):
+        parameter(path)
 
 
 @pytest.mark.parametrize("form", [linear, equations])

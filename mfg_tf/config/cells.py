@@ -148,6 +148,8 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         elif line != last and not (header and (data or re.search(r"[ ,][-+.]?\d", line))):
             header = line
     has_header_of_commas = 0 < header.count(",") == last.count(",")
+    if has_header_of_commas and not re.search(r", |[;\t|]", header):
+        return ","  # A title would have a space after its comma.
 
     for mark in ";\t|":
         is_in_one_note = has_header_of_commas and not all(mark in line for line in data)

@@ -34,8 +34,9 @@ def cells_of_sheet(path: Path, name: str | None) -> Cells:
                 sheets[title] = frame.to_numpy().tolist()
         name = chosen([title for title, rows in sheets.items() if rows or name], name, "sheet")
         _check_formulas(path, name, sheets[name])
-    lines = ("\t".join(map(_as_text, row)).rstrip("\t") for row in sheets[name])
-    return Cells("\n".join(lines) + "\n", "\t", is_sheet=True)
+    lines = ("\t".join(map(_as_text, row)) for row in sheets[name])
+    text = "".join(f"{line}\n" if line.strip() else "\n" for line in lines)
+    return Cells(text, "\t", is_sheet=True)
 
 
 def _as_text(value: Any) -> str:

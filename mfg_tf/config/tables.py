@@ -237,14 +237,15 @@ def _check_order(
 ) -> None:
     """Refuses a series with its newest value first. Without its dates, it would run backwards."""
     fix = "sort it so that the oldest comes first"
-    if all(map(is_date, header[positions[0] :])) and run_backwards(header[positions[0] :]):
+    headers = _column_labels(header, positions)
+    if headers and all(map(is_date, headers)) and run_backwards(headers):
         raise ValueError(f"its dates run backwards, from left to right; {fix}")
     # The first column of dates, or of years or periods that are left out, sets the order.
     for position, kind in enumerate(kinds):
         name = header[position].lower() if position < len(header) else ""
-        column = frame[position] if kind == "dates" or _is_time(name) else None
-        if column is None:
+        if kind != "dates" and not _is_time(name):
             continue
+        column = frame[position]
         if kind == "dates":
             is_backwards = run_backwards(np.asarray(column).tolist())
         elif column.dtype.kind in "iuf" and position not in positions:
