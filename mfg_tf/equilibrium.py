@@ -248,8 +248,8 @@ class Equilibrium:
 
     def _simulate(self, solution: Solution, paths: int, seed: int, players: int) -> Simulation:
         paths, players = _whole("paths", paths, 1), _whole("players", players, 0)
-        seed = as_python(seed)
-        rng = np.random.default_rng(_whole("seed", seed, 0) if np.isscalar(seed) else seed)
+        is_numpys = isinstance(seed, np.random.Generator | np.random.SeedSequence | None)
+        rng = np.random.default_rng(seed if is_numpys or np.ndim(seed) else _whole("seed", seed, 0))
         try:
             return simulate(solution, rng, paths, players)
         except MemoryError as error:

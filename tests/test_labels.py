@@ -40,6 +40,8 @@ def switching(**regimes):
     [
         {"probabilities": SORTED},
         {"probabilities": MOVES.sort_index()},
+        {"probabilities": SORTED.reset_index(drop=True)},
+        {"probabilities": SORTED.set_axis(["V1", "V2"], axis=1)},
         {"probabilities": SORTED.rename(str.title).add_prefix("to_")},
         {"probabilities": pd.DataFrame(MOVES.to_numpy())},
         {"probabilities": MOVES.set_axis(["a", "b"]).set_axis(["V1", "V2"], axis=1)},
@@ -85,6 +87,9 @@ PAIR = {"states": ["x", "v"], "controls": ["u"], "dynamics": {"dx": "v * dt", "d
     ("game", "words"),
     [
         (switching(probabilities=MOVES.rename({"crisis": "crash"})), "one label for each"),
+        (PAIR | {"parameters": {"c": pd.Series({"x[1]": 1, "x[0]": 2})}}, "rising order"),
+        (PAIR | {"parameters": {"c": pd.Series(1, pd.to_datetime(["2021", "2020"]))}}, "rising"),
+        (PAIR | {"parameters": {"c": np.ma.array([1, 2], mask=[0, 1])}}, "must be finite"),
         (switching(parameters={"g": {"normal": 2}}), "one label for each"),
         (switching(probabilities="P") | {"parameters": {"P": SORTED}}, "game.regimes.names"),
         (ASSETS | {"parameters": {"risk": RISK, "gain": GAIN.sort_index()}}, "one order"),
@@ -165,6 +170,13 @@ def test_calls_on_an_equilibrium_take_them_too():
     for name, values in ((["weight"], [[2]]), ("weight", np.array(3)), ("weight", {"a": 1})):
         with pytest.raises(InputError):
             solved.vary(name, values)
+    for value in (pd.NA, pd.Timestamp("2020"), np.array([1j]), Decimal("sNaN"), Fraction(10**400)):
+        with pytest.raises(InputError):
+            solved.with_parameters(weight=value)
+    with pytest.raises(InputError):
+        solved.simulate(seed=pd.NA)
+    with pytest.raises(InputError, match="dim = 0"):
+        mfg_tf.Game(dim=0)
     with pytest.raises(InputError, match="needs numbers"):
         solved.moments(pd.date_range("2020-01-01", periods=2))
 

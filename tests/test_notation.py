@@ -68,6 +68,7 @@ def test_notation_with_one_reading_has_its_value(read, formula, expected):
         ("[m[0] -m[1], 1]", [-0.4, 1], "commas between entries"),
         ("A^-1 @ m", (1 / A) @ M, "inv(A)"),
         ("A⁻¹ @ m", (1 / A) @ M, "inv(A)"),
+        ("pow(A, -1) @ m", (1 / A) @ M, "inv(A)"),
         ("(1 - A) @ m", (1 - A) @ M, "eye(2)"),
         ("(A + v) @ m", (A + V) @ M, "diag(v)"),
         ("A**2 @ m", A**2 @ M, "A @ A"),

@@ -187,6 +187,9 @@ GAMES = {
         factors=["z"], dynamics={"dz": "0.4 * dW", "dx": "u * dt - 2 * dz"}
     ),
     "a jump": with_factor(private_jumps={"N": 0.25}, dynamics={"dx": "u * dt + 2 * dN"}),
+    "an equation that uses a jump": equations(
+        factors=["z"], common_jumps={"J": 0.1}, dynamics={"dz": "dJ", "dx": "u * dt - 2 * dz"}
+    ),
     "definitions": with_factor(
         definitions={"a": 2, "b": "a", "shock": "0.4 * dW", "c": "E[x]", "d": "x + b * c"},
         dynamics={"dtheta": "shock"},

@@ -134,7 +134,7 @@ def test_a_finite_cost_may_do_its_own_discounting():
         ("beta**t * (k - z)^2 + pow(beta, t) * i^2", "beta"),
         ("((k - z)^2 + i^2) / (1 / beta)^t", "beta"),
         ("0.95^t * ((k - z)^2 + i^2)", 0.95),
-        ("weight * ((k - z)^2 + i^2)", 0.95),
+        ("weight * ((k - z)^2 + i^2)", "beta"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:game.parameters.beta is never read")
@@ -178,9 +178,56 @@ def test_a_lag_is_kept_in_a_factor(lag):
 def test_an_equation_dated_as_in_dynare_gains_no_second_lag(key, equation):
     dynamics = without(CAPITAL["dynamics"], "k'")
     message = refusal(CAPITAL | {"dynamics": dynamics | {key: equation}})
-    mended = dynamics | advised(message, r"this equation is (.*)\. Wherever")
+    mended = dynamics | advised(message, r"this equation is (.*)\. In other")
     assert cost(CAPITAL | {"dynamics": mended}) == pytest.approx(CAPITAL_COST, abs=1e-5)
     assert "write k, with no date" in refusal(with_equations(CAPITAL, k="0.9 * k(-1) + i"))
+
+
+def test_a_second_lag_dated_as_in_dynare_needs_one_more_factor():
+    dynamics = {"k'": "0.9 * k + i", "z": "0.5 * z(-1) + 0.3 * z(-2) + 0.5 * e"}
+    message = refusal(CAPITAL | {"dynamics": dynamics})
+    assert "z keeps its meaning" in message
+    mended = without(dynamics, "z") | advised(message, r"this equation is (.*)\. In other")
+    mended |= advised(message, "such as (.*)")
+    A = [[0.9, 0, 0], [0, 0.5, 0.3], [0, 1, 0]]
+    right = discrete_cost(A, [1, 0, 0], [0, 0.5, 0], [1, -1, 0], [1, 0, 0])
+    assert cost(CAPITAL | {"factors": ["z", "past_z"], "dynamics": mended}) == pytest.approx(right)
+
+
+@pytest.mark.parametrize("forecast", ["E[k[t+1]]", "E_t[E[k[t+1]]]"])
+def test_the_forecast_of_a_mean_keeps_the_mean(forecast):
+    message = refusal(CAPITAL | {"running_cost": f"i^2 + k^2 + k * {forecast}"})
+    assert message.count("not a forecast") == 1
+    written = message.rpartition("mean, " if forecast[1] == "[" else "write ")[2]
+    assert cost(CAPITAL | {"running_cost": f"i^2 + k^2 + k * ({written})"}) == pytest.approx(
+        cost(CAPITAL | {"running_cost": "i^2 + k^2 + k * (0.9 * E[k] + E[i])"})
+    )
+
+
+@pytest.mark.parametrize(
+    "game",
+    [
+        CAPITAL | {"running_cost": "0.95^t * (k^2 + i^2)"},
+        CAPITAL | {"horizon": 9, "running_cost": "0.95^t * (k^2 + i^2)"},
+        CAPITAL | {"horizon": 9, "terminal_cost": "0.95^T * k^2"},
+        TRACKING | {"discount": 0.1, "running_cost": "exp(-0.1 * t) * u^2"},
+        TRACKING | {"discount": 0.1, "terminal_cost": "exp(-0.1 * T) * x^2"},
+    ],
+)
+def test_a_cost_is_not_discounted_twice(game):
+    assert "would be discounted twice" in refusal(game)
+
+
+def test_a_second_discount_is_merged_with_the_first():
+    game = CAPITAL | {"running_cost": "0.99^t * ((k - z)^2 + i^2)"}
+    right = discrete_cost([[0.9, 0], [0, 0.8]], [1, 0], [0, 0.5], [1, -1], [1, 0], beta=0.99 * 0.95)
+    assert cost(CAPITAL | advised(refusal(game), "write (.*), which")) == pytest.approx(right)
+
+
+def test_a_finite_game_may_use_beta_and_rho_for_other_things():
+    game = TRACKING | {"parameters": {"beta": 0.9, "rho": 0.1}}
+    found = cost(game | {"running_cost": "rho * u^2 + beta * x^2"})
+    assert found == pytest.approx(0.3 * np.tanh(3))
 
 
 def test_dynares_lead_is_the_next_value_of_an_equation():
@@ -265,6 +312,13 @@ def test_a_sum_over_the_players_is_their_number_times_their_mean(count, total, s
     ).groups()
     assert advice == spelt
     mended = FIRMS | count | {"running_reward": reward.replace(call, advice)}
+    assert cost(mended) == pytest.approx(-129.502, abs=1e-3)
+
+
+def test_a_parameter_for_the_number_of_players_is_given_to_the_game():
+    game = without(FIRMS, "players") | {"parameters": {"players": 3}}
+    game["running_reward"] = "(10 - players * E[q]) * q - 12 * i^2"
+    mended = game | advised(refusal(game), r"add (players: \w+)")
     assert cost(mended) == pytest.approx(-129.502, abs=1e-3)
 
 

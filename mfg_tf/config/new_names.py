@@ -34,7 +34,7 @@ def new_names(data: dict[str, Any], keys: Iterable[str]) -> dict[str, list[str]]
 def check_new_names(
     game: Any, added: Mapping[str, list[str]], overrides: Mapping[str, Any]
 ) -> None:
-    """Refuses an override that has `added` to the `game` a name which no formula uses.
+    """Refuses each of the `added` names, from `new_names`, that no formula of the `game` uses.
 
     A definition may be added for the results alone, unless it looks like a slip for another.
     """
@@ -70,5 +70,5 @@ def _formulas_in(section: Any) -> list[str]:
 
 
 def _normal(text: str) -> str:
-    """Without raised numbers, and with one spelling of letters such as μ that have two."""
+    """Without superscripts, and with one spelling of letters such as μ that have two."""
     return unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]", " ", text))

@@ -28,17 +28,21 @@ def as_python(value: Any) -> Any:
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and not value.ndim):
         value = value.item()
     if isinstance(value, Fraction | Decimal | np.floating):
-        return float(value)
+        try:
+            return float(value)
+        except (ValueError, OverflowError):  # Whoever takes it refuses what is not finite.
+            return math.nan
     return list(value) if isinstance(value, range | KeysView | ValuesView) else value
 
 
 def as_array(value: Any, key: str) -> Any:
-    """The array at a config's `key`. Only a game keeps arrays, and only those of numbers.
+    """An array of numbers under a `key` of the game stays an array. Any other becomes a list.
 
     >>> as_array(np.array(["x", "v"]), "game.states")
     ['x', 'v']
     """
-    array = np.array(value)
+    array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else value
+    array = np.array(array)
     if array.dtype.kind in "iuf" and array.ndim and key.startswith("game."):
         return array
     if array.dtype.kind == "b" and array.ndim and ".parameters." in key:

@@ -21,6 +21,8 @@ from mfg_tf.config.validation import validated
 from mfg_tf.errors import InputError, bad_value, suggestion
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
+_WHOLE_GAME = frozenset({"dim", "controls", "populations"})
+"""Every game has one of these keys."""
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -43,6 +45,9 @@ def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
     overrides = {} if overrides is None else as_mapping(overrides)
     if not isinstance(overrides, Mapping) or not all(isinstance(key, str) for key in overrides):
         raise bad_value("overrides", overrides, 'give a dict, such as {"game.horizon": 2}')
+    if isinstance(game := overrides.get("game"), Mapping) and _WHOLE_GAME.isdisjoint(game):
+        problem = 'would replace the whole game; write dotted keys, such as {"game.horizon": 2}'
+        raise bad_value("the override of game", game, problem)
     resolve, added = replace(resolve, folder=Path.cwd()), new_names(data, overrides)
     if names_the_paper(overrides) and data.get("method") == "newton":
         del data["method"]  # An override outranks the config.

@@ -25,6 +25,7 @@ from mfg_tf.config.sections import Section, given
 from mfg_tf.config.text import as_product
 from mfg_tf.errors import bad_value
 
+_PLAIN = int | float | str | UserFunction | None
 _SECTIONS = re.compile(
     r"model|adam|game(\.(regimes|drift|\w+_cost|control_offset|populations\.[^.]+))?"
 )
@@ -78,8 +79,14 @@ class Resolver:
             return {"distribution": "samples", "values": samples_of(key, value)}
         if callable(value):
             return UserFunction.wrap(value)
-        is_array = hasattr(value, "__array__") and not is_labelled(value)
-        return as_array(value, key) if is_array else value
+        if is_labelled(value):
+            return value
+        if hasattr(value, "__array__"):
+            array = as_array(value, key)
+            return array if hasattr(array, "__array__") else self(array, key)
+        if key.startswith("game.") and not isinstance(value, _PLAIN):
+            raise bad_value(key, value, "write a real number, a formula, a list or an array")
+        return value
 
     def _number(self, number: Exponential, key: str) -> float:
         name, product = as_product(number.text) or ("", "")

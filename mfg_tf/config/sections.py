@@ -4,13 +4,18 @@ A key made by `auto` is chosen from the game unless the user sets it. Its stated
 a placeholder until `planning` fills it in.
 """
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from mfg_tf.config.python_values import as_mapping, as_python, as_whole
 from mfg_tf.config.text import as_number
 from mfg_tf.errors import bad_value
+
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
 
 
 def _number(value: Any) -> Any:
@@ -41,7 +46,19 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_n
 Switch = Annotated[bool, Choice]
 
 
-class Section(BaseModel):
+class _ReportsInputErrors(ModelMetaclass):
+    """Makes `Game(dim=0)` raise an `InputError`, as the same key in a config does."""
+
+    def __call__(cls, *arguments: Any, **keys: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **keys)
+        except ValidationError as failure:
+            error = failure.errors()[0]
+        key = ".".join([cls.__name__, *map(str, error["loc"])])
+        raise bad_value(key, error["input"], error["msg"].removeprefix("Value error, "))
+
+
+class Section(BaseModel, metaclass=_ReportsInputErrors):
     model_config = ConfigDict(extra="forbid", frozen=True, protected_namespaces=())
 
     @model_validator(mode="before")

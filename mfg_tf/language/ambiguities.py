@@ -52,7 +52,8 @@ def in_shapes(operands: Sequence[Formula], is_dotted: bool = False) -> Ambiguity
         return None
     fix = (
         f"its shapes are {shapes}. Write diag(v) for a diagonal matrix. To repeat the smaller "
-        "one, put a point before the operator, as in A .+ v, or in a function write 0 * A .+ v"
+        "one, put a point before the operator, as in A .+ v. To repeat it for a function or a "
+        "comparison, add it to a matrix of zeros, as in max(A, 0 * A .+ v)"
     )
     # Beside a table that is not square, a vector cannot stand for a diagonal matrix.
     is_table = not any(map(_is_square, arrays))
@@ -91,7 +92,7 @@ def in_product(
 
 
 def in_column_by_row(left: Formula, right: Formula) -> Ambiguity | None:
-    """Checks `a @ b.T`, where a is not written as a row. Between variables it is often a cost."""
+    """Checks `a @ b.T`, where a is not written as a row. In a cost it is a number."""
     if len(left.shape) != 1 or len(right.shape) != 1 or left.size == right.size == 1:
         return None
     fix = "write outer(a, b) for the matrix, or a @ b for the number"
@@ -118,6 +119,8 @@ def in_power(operator: str, base: Formula, exponent: Formula) -> Ambiguity | Non
 
 
 def in_call(function: str, arguments: Sequence[Formula]) -> Ambiguity | None:
+    if function == "pow" and len(arguments) == 2 and _is_minus_one(arguments[1]):
+        return in_power("", *arguments)
     if len(arguments) != 1:
         return None if function in ("interp", "outer") else in_shapes(arguments)
     (argument,) = arguments
@@ -135,18 +138,20 @@ def in_aggregate(
 ) -> Ambiguity | None:
     """Checks `sum` or `mean` of an `argument`, written as `text`, for a sum over the players.
 
-    Both go over a vector's components, so on a single number they do nothing. `player_counts` is
-    that of the `Scope`.
+    Both go over a vector's components, so on a single number they do nothing. `player_counts` has
+    the number of players behind each state and control, which is None for a continuum.
     """
     counts = [player_counts[node] for node in walk(argument) if node in player_counts]
     is_own = bool(argument.reads & OWN)
-    if argument.shape or not counts or not (is_own or (function == "sum" and counts[0])):
+    if argument.size > 1 or not counts or not (is_own or (function == "sum" and counts[0])):
         return None
     try:
         Sorter(OWN, 1)(argument)
         is_linear = True
     except NotPolynomial:
         is_linear = False
+    if argument.shape and not (function == "sum" and is_linear and counts[0]):
+        return None
     mean = f"E[{text}]" if is_own else f"({text})"
     if function == "mean":
         over_players = f"for their mean, write {mean}"
@@ -158,9 +163,9 @@ def in_aggregate(
         f"{function}(…) goes over a vector's components, and not over the players; "
         f"{over_players}. For the number itself, write {text} alone"
     )
-    # A cost such as sum(u^2) is often carried over from a game in which u is a vector.
-    is_habit = function == "sum" and not is_linear and not counts[0]
-    return Ambiguity(f"{text} alone", fix, is_commonly_meant=is_habit)
+    # A cost such as sum(u^2) is often carried over from a game in which u has more components.
+    is_carried_over = function == "sum" and not is_linear and not counts[0]
+    return Ambiguity(f"{text} alone", fix, is_carried_over or bool(argument.shape))
 
 
 def in_entry(text: str, entry: Formula, is_listed: bool) -> Ambiguity | None:
@@ -177,6 +182,10 @@ def in_entry(text: str, entry: Formula, is_listed: bool) -> Ambiguity | None:
         return None
     is_formula = bool(entry.reads) or any(" " in term for term in terms)
     return Ambiguity("one number, a sum", fix, is_commonly_meant=is_formula)
+
+
+def _is_minus_one(formula: Formula) -> bool:
+    return not formula.shape and formula.value == -1
 
 
 def _is_square(formula: Formula) -> bool:

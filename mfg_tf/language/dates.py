@@ -1,6 +1,6 @@
 """Dated names in discrete time: `x[t]`, `x[t+1]`, and the notation that has no meaning here.
 
-A state is dated when it is known, so a formula can depend only on this period's values. The one
+`x` is the value that is known in period t, and a formula can depend only on such values. The one
 exception is a next value below its own equation, which stands for that equation's right side.
 """
 
@@ -17,14 +17,14 @@ NO_FORECAST = "E is the mean over the players, and not a forecast"
 
 
 class Dates:
-    """Reads the dated names of one game, whose `noises` have these names."""
+    """Reads the dated names of one game, whose states and factors are its `coordinates`."""
 
-    def __init__(self, noises: Collection[str]) -> None:
+    def __init__(self, coordinates: Collection[str], noises: Collection[str]) -> None:
         self.next_values: dict[str, Formula] = {}
         """The right side of each equation that has been read so far."""
         self.subject: str | None = None
         """The name whose equation is being read, if any is."""
-        self._noises = noises
+        self._coordinates, self._noises = coordinates, noises
         self._noise_leads: dict[str, int] = {}
         self._may_look_ahead = False
 
@@ -37,6 +37,10 @@ class Dates:
         finally:
             self._may_look_ahead = False
 
+    @property
+    def allows_next_values(self) -> bool:
+        return bool(self.subject) or self._may_look_ahead
+
     def read(self, name: str, now: Formula, lead: int) -> Formula:
         """The meaning of `name[t + lead]`, where `now` is the formula of the bare name."""
         if name in self._noises and lead in (0, 1):
@@ -46,7 +50,7 @@ class Dates:
             return now
         if lead < 0:
             raise ValueError(self._advice_on_lag(name, now, -lead))
-        if lead == 1 and name in self.next_values and (self.subject or self._may_look_ahead):
+        if lead == 1 and name in self.next_values and self.allows_next_values:
             return self.next_values[name]
         raise ValueError(
             f"{name}[t+{lead}] is not known in period t. A next value can be used only in the "
@@ -58,42 +62,48 @@ class Dates:
         date = f"{name}({lead:+d}) is Dynare's date"
         if lead < 0:
             return ValueError(f"{date}: {self._advice_on_lag(name, now, -lead)}")
+        if name in self._noises:
+            return ValueError(f"{date}. A noise's forecast is 0; for its draw, write {name}")
+        if name not in self._coordinates:
+            return ValueError(f"{date}. {self._advice_on_lead(name, lead)}")
         return ValueError(
             f"{date}. {self._advice_on_lead(name, lead)}. For the value that is realised, shock "
             f"included, write {name}[t+1] in the dynamics, below its own equation"
         )
 
     def note_draw(self, name: str, now: Formula, lead: int = 0) -> None:
-        """Papers date a period's draw t or t + 1. A game that uses both means two draws by them."""
+        """Papers date a period's draw t or t + 1. If a game has both, two draws are meant."""
         if name not in self._noises or self._noise_leads.setdefault(name, lead) == lead:
             return
         refuse(
             ValueError(
                 f"{name} is read in another period, since it is used both as {name}[t+1] and as "
                 f"{name} or {name}[t]. If the two are one draw, write them alike. If not, "
-                f"{_keeping(name, now, '[t+1]')} for last period's draw"
+                f"{_how_to_keep(name, now, '[t+1]')} for last period's draw"
             )
         )
 
     def _advice_on_lag(self, name: str, now: Formula, lag: int) -> str:
-        advice = f"{name} is read in another period; {_keeping(name, now)}"
+        advice = f"{name} is read in another period than t; {_how_to_keep(name, now)}"
         if lag > 1:
             advice += ", with one more such equation for each further period"
         if name == self.subject and lag == 1:
             advice = (
-                f"{name} is read in another period. The equation already gives the next value, so "
+                f"{name} is read in another period than t. The equation gives the next value, so "
                 f"for the period before that one write {name}, with no date. If you mean a second "
-                f"lag: {_keeping(name, now)}"
+                f"lag: {_how_to_keep(name, now)}"
             )
         return advice
 
     def _advice_on_lead(self, name: str, lead: int) -> str:
+        if name not in self._coordinates:
+            return f"Only a state or a factor has a next value, so write {name} in terms of those"
         if lead == 1 and name in self.next_values:
             return advice_on_forecast(self.next_values[name])
         return "For a forecast, write the right side of its equation without the noise"
 
 
-def _keeping(name: str, now: Formula, date: str = "") -> str:
+def _how_to_keep(name: str, now: Formula, date: str = "") -> str:
     kind = "state" if now.reads & (OWN | {PRIVATE_NOISE}) else "factor"
     return (
         f"to keep a past value, add a {kind} for it, as past_{name}': {name}{date}, and write "
@@ -109,4 +119,7 @@ def advice_on_forecast(formula: Formula) -> str:
         return "For a forecast, work out the expectation over the noise, and write that"
     noises = [node for node in walk(formula) if not node.parts and node.reads & DIFFERENTIALS]
     forecast = Substitution({noise: zeros(noise.shape) for noise in noises})(formula)
-    return f"For the forecast, write {spell(forecast)}"
+    text = spell(forecast)
+    if forecast.reads & OWN:
+        return f"For a player's own forecast, write {text}, and for the players' mean, E[{text}]"
+    return f"For the forecast, write {text}"

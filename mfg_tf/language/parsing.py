@@ -211,6 +211,8 @@ class _Parser:
         ):
             raise dates.refuse_dynare_date(name, now, int(text.replace(" ", "")))
         match = _DATE.fullmatch(text)
+        if text == "T" and not now.shape and isinstance(node, ast.Subscript):
+            raise ValueError(hints.for_call(name, now, text))
         if not match:
             return None
         lead = int((match[1] or "0").replace(" ", ""))
@@ -226,7 +228,7 @@ class _Parser:
             return False
         if name != "E":
             return not self.scope.is_declared(self._name(head))
-        return not dates.subject
+        return not dates.allows_next_values
 
     def _advice_on_forecast(self, argument: ast.expr, visit: Visit) -> str:
         assert self.scope.dates is not None
@@ -234,7 +236,7 @@ class _Parser:
             with self.scope.dates.looking_ahead():
                 return advice_on_forecast(visit(argument))
         except ValueError as error:
-            return str(error)
+            return str(error).removeprefix(f"{NO_FORECAST}. ")
 
     def _call(self, node: ast.Call, head: ast.Name, visit: Visit) -> Formula:
         name = self._name(head)
@@ -259,7 +261,7 @@ class _Parser:
             self._check_over_components(node, function, arguments[0])
         formula = functions.call(name, arguments, advice)
         if function == "interp":
-            self._doubt(node, self.scope.timeline.doubt_on(arguments[0], arguments[1]))
+            self._doubt(node, self.scope.timeline.ambiguity_of_knots(arguments[0], arguments[1]))
         return formula
 
     def _check_over_components(self, node: ast.Call, function: str, argument: Formula) -> None:

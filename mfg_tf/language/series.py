@@ -13,7 +13,8 @@ from mfg_tf.language.formulas import TIME, Formula, constant, walk
 _SAMPLED_TIMES = 1000
 """How many times of a continuous horizon are checked."""
 _MOST_KNOTS_OF_A_RAMP = 4
-"""A broken line with no more knots than this may be a ramp that was placed past the horizon."""
+"""A broken line with no more knots than this may describe a change that is meant to come
+after the horizon, as in a sweep over its date."""
 
 
 @dataclass
@@ -78,7 +79,7 @@ class Timeline:
             f"last rows with {name}[clip(…, 0, {rows - 1})]"
         )
 
-    def doubt_on(self, points: Formula, knots: Formula) -> Ambiguity | None:
+    def ambiguity_of_knots(self, points: Formula, knots: Formula) -> Ambiguity | None:
         """Checks `interp(points, knots, …)`, whose knots may be years, hours or row numbers."""
         if points.reads != {TIME} or knots.value is None or self.horizon == math.inf:
             return None
@@ -96,7 +97,7 @@ class Timeline:
             return None
         start = "t" if not times[0] else f"t + {times[0]:.12g}".replace("+ -", "- ")
         fix = (
-            f"{problem}. To play the whole series, write interp({start}, …) with horizon: "
+            f"{problem}. To use the whole series, write interp({start}, …) with horizon: "
             f"{times[-1] - times[0]:.12g}. To use only a part of it, give only that part"
         )
         is_ramp = len(times) <= _MOST_KNOTS_OF_A_RAMP and gap <= high - low

@@ -200,8 +200,11 @@ class Declarations:
         advice += f", or {suggestion(key, wanted.values())}" * bool(wanted)
         if (name := re.sub(r"(_\{?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted:
             advice = f"write its change, d{name}, or in periods its next value, {name}'"
-            alike = self.states if name in self.states else self.factors
-            advice += _without_lags(name, self.sections[prefix].dynamics[key], alike)
+            if self.has_periods:
+                advice = f"write its next value, {name}'"
+            is_state, equation = name in self.states, self.sections[prefix].dynamics[key]
+            alike = self.states if is_state else self.factors
+            advice += _without_lags(name, equation, alike, is_state)
         elif (bare := re.sub(r"(_\{?i?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted.values():
             advice = f"write {bare}, with no time"
         elif dated := re.fullmatch(r"(.+?)_[{(]?t *\+ *1[})]?", key):
@@ -230,17 +233,29 @@ class Declarations:
         return whole
 
 
-def _without_lags(name: str, equation: Any, coordinates: Variables) -> str:
-    """More advice for an equation that gives today's value from yesterday's, as Dynare's do."""
-    names = "|".join(map(re.escape, coordinates))
-    lag = rf"(?<!\w)({names})(?: *[\[(] *t? *- *1 *[\])]|_\{{t *- *1\}})"
-    shifted, count = re.subn(lag, r"\1", str(equation))
+def _without_lags(name: str, equation: Any, alike: Variables, is_state: bool) -> str:
+    """Advice for an equation that gives today's value from earlier ones, as Dynare's do.
+
+    The equation moves on by one period, along with the lags of the names that are `alike`.
+    """
+    names = "|".join(map(re.escape, alike))
+    lag = rf"(?<!\w)({names})(?: *[\[(] *t? *- *(\d+) *[\])]|_\{{t *- *(\d+)\}})"
+
+    def moved_on(match: re.Match[str]) -> str:
+        periods = int(match[2] or match[3]) - 1
+        return f"{'past_' * periods}{match[1]}" if 0 <= periods < 10 else match[0]
+
+    shifted, count = re.subn(lag, moved_on, str(equation))
     if not count:
         return ""
-    return (
-        f". A state is dated when it is known, so this equation is {name}': {shifted}. Wherever "
-        f"else the value on its right is meant, write {name} with no date"
-    )
+    advice = f". Moved on by one period, this equation is {name}': {shifted}. "
+    if is_state:
+        advice += f"In other formulas, {name} then stands for what you wrote as its first lag"
+    else:
+        advice += f"In other formulas, {name} keeps its meaning"
+    if "past_" in shifted:
+        advice += f". Declare each past value too, with an equation such as past_{name}': {name}"
+    return advice
 
 
 def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -12,17 +12,20 @@ from typing import Any
 import numpy as np
 
 from mfg_tf.arrays import Array
-from mfg_tf.cautions import caution
+from mfg_tf.cautions import caution, refuse
 from mfg_tf.config.games import Equations
 from mfg_tf.errors import bad_value
 from mfg_tf.language.formulas import TIME, Formula, walk
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.lowering.timing import PRIME_IS_NO_DERIVATIVE, sample_values
 
-FACTOR_NAMES, RATE_NAMES = ("beta", "β"), ("rho", "ρ")
-"""What papers call the two."""
+_FACTOR_NAMES = ("beta", "β")
 _LEAST_USUAL_FACTOR, _MOST_USUAL_RATE = 0.85, 0.15
 """Between these a number is common neither as a rate nor as a factor, and draws no warning."""
+_DISCOUNTED_TWICE = (
+    "the game's discount already weighs this cost by {0}, so it would be discounted twice; take "
+    "{0} out of it"
+)
 
 
 def discount_rate(game: Equations, read: Reader) -> float:
@@ -63,7 +66,7 @@ def _check_continuous(game: Equations, rate: float, factor: float) -> None:
             + discount_setting(game, game.discount_factor, factor)
         )
         raise bad_value("game.discount_factor", game.discount_factor, problem)
-    is_called_beta = str(game.discount).strip() in FACTOR_NAMES
+    is_called_beta = str(game.discount).strip() in _FACTOR_NAMES
     if _is_factor(rate) and rate < 1 and (is_called_beta or rate >= _LEAST_USUAL_FACTOR):
         caution(
             f"game.discount is a rate, as in exp(-rate * t), and {rate:g} looks like a factor: if "
@@ -88,31 +91,63 @@ def forgotten_discount(game: Equations, name: str, value: Array) -> str | None:
     if {"discount", "discount_factor"} & game.model_fields_set or value.size != 1:
         return None
     number = value.item()
-    is_factor = name in (*FACTOR_NAMES, "discount_factor", "discount") and _is_factor(number)
-    is_rate = name in (*RATE_NAMES, "discount") and 0 < number <= _MOST_USUAL_RATE
+    # In discrete time, rho is more often the persistence of a shock.
+    rate_names = ("discount",) if game.has_periods else ("discount", "rho", "ρ")
+    is_factor = name in (*_FACTOR_NAMES, "discount_factor", "discount") and _is_factor(number)
+    is_rate = name in rate_names and 0 < number <= _MOST_USUAL_RATE
     return discount_setting(game, name, number) if (is_factor and number < 1) or is_rate else None
 
 
-def advice_on_discounted_cost(
-    game: Equations, cost: Formula, parameters: Mapping[str, Array]
-) -> str | None:
-    """If the whole `cost` shrinks geometrically in t, how to say so with the discount."""
-    values = sample_values(cost, np.array([0.0, 1.0, 2.0, 3.5]))
+def check_running_cost(
+    game: Equations, key: str, written: Any, cost: Formula, read: Reader, rate: float
+) -> None:
+    """Refuses a cost that carries its own discount, in a game whose discount is this `rate`.
+
+    That is a slip if the game's discount is the same one, and is not solved if the horizon is
+    infinite. Otherwise it is a fair way to discount.
+    """
+    times = np.array([0, 1, 2, 3.5])
+    values = sample_values(cost, times)
     with np.errstate(all="ignore"):
         factor = values[1] / values[0]
-        is_geometric = np.allclose(values / values[0], factor ** np.array([0, 1, 2, 3.5]))
+        is_geometric = np.allclose(values / values[0], factor**times, atol=0)
     if not (is_geometric and 0 < factor < 1):
-        return None
-    weight = [node for node in walk(cost) if node.reads == {TIME} and node.quote][-1:]
-    text = weight[0].name or weight[0].quote.text if weight and weight[0].quote else "its t"
+        return
+    quotes = [node.quote for node in walk(cost) if node.reads == {TIME} and node.quote]
+    weight = quotes[-1].text if quotes else "its weight in t"
+    if math.isclose(-math.log(factor), rate):
+        refuse(bad_value(key, written, _DISCOUNTED_TWICE.format(weight)))
+    elif read.horizon == math.inf:
+        total = factor * math.exp(-rate)
+        setting = _setting_for(game, total, weight, read.parameters)
+        problem = (
+            "a cost is discounted for you, and cannot depend on t when the horizon is infinite; "
+            f"take {weight} out of it, and write {setting}"
+        )
+        if rate:
+            problem += ", which includes the discount that the game already has"
+        raise bad_value(key, written, problem)
+
+
+def _setting_for(
+    game: Equations, factor: float, weight: str, parameters: Mapping[str, Array]
+) -> str:
+    """The line of a config for a discount `factor`, by a parameter of the `weight` if one fits."""
     number = factor if game.has_periods else -math.log(factor)
-    setting = f"{number:.12g}"
+    text = f"{number:.12g}"
     for name, value in parameters.items():
-        is_mentioned = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
+        is_mentioned = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", weight)
         if is_mentioned and value.size == 1 and math.isclose(value.item(), number):
-            setting = name
-    key = "discount_factor" if game.has_periods else "discount"
-    return (
-        f"a cost is discounted for you, and cannot depend on t when the horizon is infinite; take "
-        f"{text} out of it, and write {key}: {setting}"
-    )
+            text = name
+    return f"discount_factor: {text}" if game.has_periods else f"discount: {text}"
+
+
+def check_terminal_cost(game: Equations, key: str, written: Any) -> None:
+    """Refuses a terminal cost that repeats the game's discount, as β^T or exp(−ρ T)."""
+    if not {"discount", "discount_factor"} & game.model_fields_set:
+        return
+    discount = re.escape(str(game.discount_factor if game.has_periods else game.discount).strip())
+    power = rf"(?<![\w.]){discount} *(\^|\*\*) *T\b"
+    exponential = rf"exp\( *- *({discount} *\* *T|T *\* *{discount}) *\)"
+    if weight := re.search(power if game.has_periods else exponential, str(written)):
+        refuse(bad_value(key, written, _DISCOUNTED_TWICE.format(weight[0])))

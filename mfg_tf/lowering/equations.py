@@ -62,7 +62,7 @@ def lower_equations(game: Equations) -> Form:
 class _Sorting:
     def __init__(self, game: Equations) -> None:
         self.names = names = Declarations(game)
-        discount = discounting.discount_rate(game, names.read)
+        self._rho = discount = discounting.discount_rate(game, names.read)
         self.horizon = timing.checked_horizon(game, names.read.horizon)
         self.moments, self.game = Moments(names), game
         _check_length(game, names.sections.values())
@@ -135,7 +135,7 @@ class _Sorting:
         """The equations and costs, with these values of the parameters that switch."""
         game, names = self.game, self.names
         noises = names.private_noises | names.common_noises
-        self._dates, self._scope = Dates(noises), names.read.scope.copy()
+        self._dates, self._scope = Dates(names.coordinates, noises), names.read.scope.copy()
         self._time_dependent: list[tuple[str, Any]] = []
         for name, value in parameters.items():
             self._scope.define(name, value)
@@ -164,7 +164,7 @@ class _Sorting:
     def _forbid_time(self) -> None:
         """Refuses t under an infinite horizon. It waits for the costs, which may be discounting."""
         if self._time_dependent and self.horizon == math.inf:
-            raise bad_value(*self._time_dependent[0], f"t {timing.NO_TIME_WITHOUT_HORIZON}")
+            raise bad_value(*self._time_dependent[0], f"t {timing.NO_TIME_IF_HORIZON_IS_INFINITE}")
 
     def _rate(self, key: str, value: Any) -> float:
         forbid_dashes(key, value)
@@ -203,7 +203,7 @@ class _Sorting:
         if names.has_periods:
             scope.withhold("dt", timing.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
         if self.horizon == math.inf and "T" not in names.owners:
-            scope.withhold("T", timing.NO_TIME_WITHOUT_HORIZON)
+            scope.withhold("T", timing.NO_TIME_IF_HORIZON_IS_INFINITE)
 
     def _read(self, key: str, value: Any) -> Formula:
         if isinstance(value, UserFunction):
@@ -250,7 +250,7 @@ class _Sorting:
         if 0 in terms:
             raise InputError(f"{key}: {spell(terms[0])!r} lacks a dt or a noise: {rule}")
         if f"d{name}" not in self.names.owners:
-            self._scope.define(f"d{name}", moved, is_printed=False)
+            self._scope.define(f"d{name}", stretched(right_side, shape), is_printed=False)
         return moved
 
     def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
@@ -301,10 +301,9 @@ class _Sorting:
         paid = summed(paid)
         if is_terminal:
             check_rows_at_horizon(key, value, paid, self._scope)
-        elif self.horizon == math.inf and TIME in paid.reads:
-            parameters = self.names.read.parameters
-            if advice := discounting.advice_on_discounted_cost(self.game, paid, parameters):
-                raise bad_value(key, value, advice)
+            discounting.check_terminal_cost(self.game, key, value)
+        elif TIME in paid.reads:
+            discounting.check_running_cost(self.game, key, value, paid, self.names.read, self._rho)
             self._forbid_time()
         if members.is_team or self.game.objective == "social":
             paid = self.moments.as_squares(key, paid, members.states)

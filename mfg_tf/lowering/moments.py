@@ -70,10 +70,7 @@ class Moments:
 
     def _linear_part(self, formula: Formula, operator: str, rule: str) -> Formula | None:
         if formula.reads & DIFFERENTIALS and self._is_discrete and operator == "E":
-            advice = advice_on_forecast(formula)
-            if formula.reads & OWN:
-                advice += ", or put that in E[…] for the forecast of the players' mean"
-            raise ValueError(f"{NO_FORECAST}, so it cannot take a noise. {advice}")
+            raise ValueError(f"{NO_FORECAST}. {advice_on_forecast(formula)}")
         if formula.reads & DIFFERENTIALS:
             raise ValueError(f"{operator} cannot take dt or a noise; write it outside the brackets")
         try:

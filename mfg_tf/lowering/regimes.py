@@ -108,6 +108,8 @@ def _wrong_sums(matrix: Array, names: list[str], total: int) -> str | None:
     place = is_off(matrix).argmax()
     found = matrix[place].sum()
     advice = "write a third as 1/3" if total else "its own entry is minus the others' sum"
+    if total and not is_off(matrix / 100).any():
+        advice = "a percentage is written as a decimal, 0.9 for 90%"
     return (
         f"the row of {names[place]} sums to {found:.9g}, and not to {total}, a gap of "
         f"{abs(found - total):.2g}; each row is for leaving a regime, and {advice}"

@@ -1,6 +1,6 @@
 """The kind of time in a game written as equations: continuous or discrete, finite or infinite.
 
-A period is one of Euler's steps with Δ = 1, so `x': f` is lowered as dx = (f − x) dt.
+A period is one of Euler's steps with Δ = 1, so `x': f` is solved as dx = (f − x) dt.
 """
 
 import math
@@ -17,7 +17,7 @@ from mfg_tf.game.pieces import Motion, Variables
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
 
-NO_TIME_WITHOUT_HORIZON = (
+NO_TIME_IF_HORIZON_IS_INFINITE = (
     "cannot be read when the horizon is infinite, since the equilibrium is stationary; for a "
     "trend or a season add a factor that follows it, or else give a finite horizon"
 )
@@ -83,7 +83,7 @@ def warn_of_derivatives(game: Equations, motions: Mapping[str, Motion], own: Var
             return
     first = next(iter(motions))
     caution(
-        f"{PRIME_IS_NO_DERIVATIVE}, and in this game no next value rises with its present one: "
+        f"{PRIME_IS_NO_DERIVATIVE}, and no state of this game carries over to the next period: "
         f"for a differential equation, write d{first}: (…) * dt; for discrete time, write "
         f"{first}[t+1] in place of {first}'"
     )

@@ -5,6 +5,7 @@ import re
 
 from mfg_tf.cautions import caution, refuse
 from mfg_tf.config.games import Equations, Game
+from mfg_tf.config.labels import texts_in
 from mfg_tf.config.schema import Config
 from mfg_tf.errors import InputError, nearest
 from mfg_tf.lowering.discounting import discount_setting, forgotten_discount
@@ -19,7 +20,8 @@ _HORIZONS = ("T", "horizon")
 def check_unread(game: Game | Equations, read: Reader) -> None:
     """Refuses a name that can only be meant as a key, and warns of the others that nothing reads.
 
-    A definition may be there only for the results, so it needs some other sign of a slip.
+    A definition may be there only for the results, so it is named only if it is spelt like a key or
+    like another name.
     """
     _check_horizon(game, read)
     tables = {"parameters": game.parameters}
@@ -33,6 +35,9 @@ def check_unread(game: Game | Equations, read: Reader) -> None:
                 _check_name(game, read, f"game.{table}.{name}", used)
     if isinstance(game, Equations):
         _warn_of_missing_discount(game, read, used)
+        if "players" in game.parameters and "players" not in _keys_given(game):
+            fix = "add players: players to game, or for a continuum, players: infinite"
+            refuse(InputError(f"game.parameters.players is set, and game.players is not; {fix}"))
 
 
 def _check_horizon(game: Game | Equations, read: Reader) -> None:
@@ -50,15 +55,21 @@ def _check_horizon(game: Game | Equations, read: Reader) -> None:
             caution(f"{differs}: {fix}")
 
 
+def _keys_given(game: Game | Equations) -> set[str]:
+    """The keys that are set in the game, or in any of its populations."""
+    sections = [game, *getattr(game, "populations", {}).values()]
+    return {key for section in sections for key in section.model_fields_set}
+
+
 def _check_name(game: Game | Equations, read: Reader, key: str, used: list[str]) -> None:
     """For the parameter or definition at `key`, which nothing reads."""
     name, is_definition = key.rpartition(".")[2], key.startswith("game.definitions.")
-    game_keys, given = type(game).model_fields, set(game.model_fields_set)
-    for population in getattr(game, "populations", {}).values():
-        given |= population.model_fields_set
-    is_open_key = name in game_keys and name not in given
-    if is_open_key or (name in Config.model_fields and name not in given and not is_definition):
-        home = "game" if is_open_key else "the top level"
+    game_keys, given = type(game).model_fields, _keys_given(game)
+    is_unset_game_key = name in game_keys and name not in given
+    if is_unset_game_key or (
+        name in Config.model_fields and name not in given and not is_definition
+    ):
+        home = "game" if is_unset_game_key else "the top level"
         fix = "outdent it if you mean that key, and otherwise remove or rename it"
         refuse(InputError(f"{key} is never read, and {name} is a key of {home}; {fix}"))
         return
@@ -85,12 +96,11 @@ def _as_discount(game: Game | Equations, read: Reader, name: str) -> str | None:
 
 def _warn_of_missing_discount(game: Equations, read: Reader, used: list[str]) -> None:
     """A discount that other formulas read, as r = 1 / β − 1 does, may still have been left out."""
-    formulas = str([game.definitions, *(dict(part) for part in (game, *game.populations.values()))])
+    other_parameters = re.findall(r"\w+", " ".join(texts_in(game.parameters)))
     for name in used:
         setting = name in read.parameters and forgotten_discount(game, name, read.parameters[name])
-        # Over a finite horizon, the cost may do its own discounting, as in beta^t or exp(-rho * t).
-        weight = rf"(?<!\w){re.escape(name)}\)? *(\^|\*\*|, *t|\* *[tT(])"
-        if setting and (read.horizon == math.inf or not re.search(weight, formulas)):
+        # A finite game often has no discount, and a beta or a rho that means something else.
+        if setting and (read.horizon == math.inf or name in other_parameters):
             key, neutral = ("discount_factor", 1) if game.has_periods else ("discount", 0)
             caution(
                 f"the game has no discount, though it has the parameter {name}: if it is meant as "

@@ -85,7 +85,7 @@ def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
     for wanted in spellings:
         if set(wanted) <= set(labels):
             return points.take([labels.index(name) for name in wanted], axis=points.ndim - 1)
-    if not set(labels).isdisjoint([*names, *means]):
+    if not set(map(str.casefold, labels)).isdisjoint(map(str.casefold, [*names, *means])):
         raise InputError(
             f"{argument} is labelled {', '.join(labels[:40])}, and needs {', '.join(names[:40])}"
         )
@@ -105,10 +105,10 @@ def feedback_matrix(solution: Solution, times: Array) -> Array:
 
 def checked_times(form: Form, name: str, times: Any) -> Array:
     try:
-        if np.asarray(times).dtype.kind in "mM":  # NumPy would count their nanoseconds.
+        if np.asarray(times).dtype.kind in "mMc":  # Dates, or complex numbers.
             raise TypeError
         values = np.atleast_1d(np.asarray(times, float))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise bad_value(name, times, "needs numbers") from None
     if values.ndim > 1:
         raise bad_value(name, times, "give one time, or a flat list of them")

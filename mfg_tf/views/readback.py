@@ -190,7 +190,7 @@ def _clearing(form: Form) -> list[str]:
 
 
 def _payments(when: str, kind: str) -> Callable[[Form], list[str]]:
-    """The lines of the `running` or `terminal` payments that were written as this `kind`."""
+    """Gives each population's `running` or `terminal` cost or reward, if it is of this `kind`."""
 
     def line(population: Population) -> str:
         cost = getattr(population, when)
