@@ -168,6 +168,43 @@ def test_dates_label_the_rows_and_must_not_run_backwards(read, dates):
             read("when,load\n" + "".join(lines[::-1]), **keys)
 
 
+def read_by_period(folder, text):
+    (folder / "grid.csv").write_text(text)
+    files = DataFiles(folder, {"running_cost": "(u - load[t])^2"})
+    return np.array(files.read({"file": "grid.csv", "column": "load"}, "game.parameters.load"))
+
+
+@pytest.mark.parametrize(
+    ("times", "has_gap"),
+    [
+        ("0,1,3,4", True),
+        ("2017-06-19,2017-06-20,2017-06-22", True),
+        ("19.06.2017 12:00,19.06.2017 13:00,19.06.2017 15:00", True),
+        ("2017Q1,2017Q2,2017Q4", True),
+        ("2017-01-31,2017-02-28,2017-04-30", True),
+        ("22,23,0,1", False),
+        ("2017-06-29,2017-06-30,2017-07-03,2017-07-05", False),
+        ("2017-03-26 00:00,2017-03-26 01:00,2017-03-26 03:00", False),
+        ("2017-06-19 16:00,2017-06-19 17:00,2017-06-20 09:00", False),
+        ("01/11/2017,01/12/2017,01/01/2018", False),
+        ("2017-01-31,2017-02-28,2017-03-31", False),
+    ],
+)
+def test_a_missing_row_does_not_shift_the_periods(tmp_path, read, times, has_gap):
+    text = "t,load\n" + "".join(f"{time},1\n" for time in times.split(","))
+    ones = read(text, column="load")  # A game that does not take rows by period may have gaps.
+    if has_gap:
+        with pytest.raises(InputError, match=r"line 4 skips from .* add the missing rows"):
+            read_by_period(tmp_path, text)
+    else:
+        assert read_by_period(tmp_path, text).tolist() == ones
+
+
+def test_a_blank_line_does_not_shift_the_periods(tmp_path):
+    with pytest.raises(InputError, match="line 3 may be a missing value"):
+        read_by_period(tmp_path, "load\n1\n\n2\n3\n")
+
+
 def test_the_order_of_samples_does_not_matter(tmp_path):
     FRAME[::-1].to_csv(path := tmp_path / "starts.csv")
     initial = {"distribution": "samples", "values": {"file": str(path), "column": "load"}}
@@ -234,6 +271,8 @@ def test_an_ambiguous_table_is_refused_until_the_config_says(
         ("a b\nb 0.6 0.4\na 0.1 0.9\n", ["b", "a"], ["a", "b"]),
         (",2,1\nb,0.6,0.4\na,0.1,0.9\n", ["b", "a"], ["2", "1"]),
         (",0,1\n0,0.6,0.4\n1,0.1,0.9\n", ["0", "1"], ["0", "1"]),
+        ("# b a\n0.6 0.4\n0.1 0.9\n", [0, 1], ["b", "a"]),
+        ("# b a\n0.6,0.4\n0.1,0.9\n", [0, 1], ["b", "a"]),
         ("b,a\n0.6,0.4\n0.1,0.9\n", [0, 1], ["b", "a"]),
         ("Moves\nb,0.6,0.4\na,0.1,0.9\n", ["b", "a"], [0, 1]),
     ],

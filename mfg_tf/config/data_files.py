@@ -94,6 +94,7 @@ class DataFiles:
             decimal=entry.get("decimal"),
             holds_samples=key.endswith(".values"),
             must_be_square=key.endswith(_SQUARE_MATRICES),
+            has_row_per_period=any(re.search(r"\bt\b", row) for row, _ in self._subscripts(key)),
             skips_first_column=partial(self._skips_first_column, key),
             warn=lambda text: caution(f"in {key}.file, {text}"),
         )
@@ -101,10 +102,14 @@ class DataFiles:
             return read_table(cells_of_sheet(path, name), layout)
         return read_table(cells_of_text(path, layout.decimal), layout)
 
+    def _subscripts(self, key: str) -> list[tuple[str, str]]:
+        """The row, and the column if it is a plain one, wherever a formula indexes the table."""
+        name = re.escape(key.rpartition(".")[2])
+        return re.findall(rf"(?<!\w){name} *\[([^,\]]*)(?:, *([-\d:]+) *\])?", str(self.game))
+
     def _skips_first_column(self, key: str, width: int) -> bool:
         """Whether the game's formulas use the last of a table's columns, and never the first."""
-        name = re.escape(key.rpartition(".")[2])
-        subscripts = re.findall(rf"(?<!\w){name} *\[[^,\]]*, *([-\d:]+) *\]", str(self.game))
+        subscripts = [column for _, column in self._subscripts(key) if column]
         uses_last = not {str(width - 1), "-1", "1:", f"1:{width}"}.isdisjoint(subscripts)
         return uses_last and not any(subscript[0] in "0:" for subscript in subscripts)
 

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from dataclasses import replace
 from itertools import islice
 
 from mfg_tf.config.cells import Cells, Row, is_label, is_number
@@ -64,8 +63,8 @@ def find_header(rows: list[Row], cells: Cells, wanted: list[str]) -> tuple[list[
     first = data[0].cells
     # The header may have units below it. A title is shorter than the row nearest the data.
     candidates = [(row, data) for row in headings[::-1] if len(row) >= len(headings[-1])]
-    if cells.comment.strip() and not headings:
-        candidates.append((first_rows(replace(cells, text=cells.comment + "\n"))[0].cells, data))
+    if not headings and (commented := header_in_comment(cells, len(first))):
+        candidates.append((commented, data))
     word = _word_above_data(first, data[-1].cells)
     if len(data) > 1 and (word or not _has_full_header(headings, first)):
         # In a row of numbers, a small whole number is more likely meant as a column's position.
@@ -81,6 +80,14 @@ def find_header(rows: list[Row], cells: Cells, wanted: list[str]) -> tuple[list[
         )
     _check_units([row for row in rows if row.line < below[0].line], header, wanted)
     return header, below
+
+
+def header_in_comment(cells: Cells, width: int) -> list[str]:
+    """The comment above the table as a header, if it has one name for each of `width` columns."""
+    for names in (cells.comment.split(cells.delimiter), cells.comment.split()):
+        if len(names) == width and cells.comment.strip():
+            return [plain(name) for name in names]
+    return []
 
 
 def position_of(name: str, header: list[str]) -> int:

@@ -10,12 +10,13 @@ import pandas as pd
 
 from mfg_tf.arrays import Array
 from mfg_tf.config.cells import Cells, is_label, is_number
-from mfg_tf.config.dates import is_date, run_backwards
+from mfg_tf.config.dates import first_gap, is_date, run_backwards, skipped_steps
 from mfg_tf.config.headers import (
     HEADER_FIX,
     counts,
     find_header,
     first_rows,
+    header_in_comment,
     position_of,
     split_header,
 )
@@ -27,6 +28,7 @@ _INDEX_FIX = "drop it with {file: …, index: true}, or keep it with index: fals
 _INDEX = re.compile(r"|unnamed: 0|index|level_0|x|\.\.\.1|row.?(names?|number|id)?|obs|id|no\.?")
 _TIME = re.compile(r"(t|times?|years?|months?|days?|hours?|periods?|quarters?)(\W.*|_.*)?")
 _DATE = re.compile(r"dates?|datum|date.?time|time.?stamp")
+_COUNTERS = ("t", "time", "period", "step", "hour", "month", "quarter", "year")
 _TOTAL = re.compile(r"(grand |sub)?totals?\b.*|(sum|summe|gesamt)\W*", re.IGNORECASE)
 _SAME_DIGITS = str.maketrans("023456789", "111111111")
 
@@ -42,6 +44,8 @@ class Layout:
     decimal: str | None
     holds_samples: bool
     must_be_square: bool
+    has_row_per_period: bool
+    """Whether the game takes the row of period t, so that a missing row shifts all the rest."""
     skips_first_column: Callable[[int], bool]
     """Whether the game plainly leaves out the first of so many columns."""
     warn: Callable[[str], None]
@@ -82,8 +86,11 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
         _check_first_column(header[first:], values, layout)
     if not layout.holds_samples:
         _check_order(header, frame, kinds, positions)
+    if layout.has_row_per_period:
+        _check_gaps(header, body, frame, kinds)
 
     row_labels = [text.strip() for text in _texts(frame, first)] if has_row_labels else None
+    header = header or header_in_comment(cells, len(data[0].cells))
     column_labels = _column_labels(header, positions)
     if row_labels is None and column_labels is None:
         return values
@@ -255,6 +262,31 @@ def _check_order(
         if is_backwards:
             span = f"from {column.iloc[0]} to {column.iloc[-1]}"
             raise ValueError(f"its rows run backwards in time, {span}; {fix}")
+        return
+
+
+def _check_gaps(header: list[str], body: Cells, frame: pd.DataFrame, kinds: list[Kind]) -> None:
+    """Refuses a series that plainly lacks the row of some period."""
+    text = body.text.rstrip()
+    if len(kinds) == 1 and 0 < text.count("\n\n") < max(2, len(frame) - 1):
+        line = body.first_line + text.count("\n", 0, text.index("\n\n")) + 1
+        raise ValueError(f"line {line} may be a missing value; write one, or delete the line")
+    for position, kind in enumerate(kinds):
+        name = header[position].lower() if position < len(header) else ""
+        if kind == "dates":
+            row = first_gap(_texts(frame, position))
+        elif name in _COUNTERS and frame[position].dtype.kind in "iuf":
+            # Larger numbers, such as 201712, are dates whose steps are uneven.
+            skipped = skipped_steps(frame[position]) & (frame[position].max() < 100_000)
+            row = int(skipped.argmax()) + 1 if skipped.any() else None
+        else:
+            continue
+        if row is not None:
+            before, after = frame[position].iloc[row - 1 : row + 1]
+            raise ValueError(
+                f"line {body.line_of(row)} skips from {before} to {after}, but the game takes one "
+                "row for each period; add the missing rows, or else delete that column"
+            )
         return
 
 
