@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Starts a private one-node Slurm on loopback, with two pretend GPUs, and checks on it:
-# - a sweep of six in two arrays, whose config is deleted and one of whose jobs is requeued midway;
+# - a sweep of six in two arrays, whose config is deleted and two of whose jobs are requeued;
 # - each way to ask a sweep for a GPU, and that Slurm records a failed run as FAILED;
 # - that workers are refused a shared GPU, and that odd characters in a path stay text;
 # - train.sbatch with two workers, which is requeued too.
@@ -91,8 +91,12 @@ first="$work/sweep/game.parameters.kappa=0.5/seed=0"
 await grep '^iteration' "$first/train.log"
 rm "$work/game.yaml"
 scontrol requeue "$(cut -d ' ' -f 1 "$work/sweep/slurm/array")_0"
+second="$work/sweep/game.parameters.kappa=1/seed=1"
+await grep '^iteration' "$second/train.log"
+scancel --signal=USR2 "$(cut -d ' ' -f 1 "$work/sweep/slurm/array")_3"  # As at the time limit.
 wait "$sweep"
 grep -H 'resuming after iteration [1-9]' "$first/train.log"
+grep -H 'resuming after iteration [1-9]' "$second/train.log"
 test "$(grep -c ',converged,' "$work/sweep/runs.csv")" -eq 6
 expect "the sweep's jobs" "$(jobs_named mfg_tf State | tr ' ' '\n' | sort -u)" COMPLETED
 

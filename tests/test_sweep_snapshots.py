@@ -21,18 +21,8 @@ from mfg_tf.runs.snapshots import SNAPSHOTS, Copies, describe, read_snapshot
 from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots
 from mfg_tf.runs.watching import Dependencies
 from tests.games import SMALL, run
+from tests.test_users_files import GAME as TRACKING
 
-TRACKING = """report: false
-game:
-  horizon: 1
-  parameters: {d: {file: history.csv}}
-  states: [x]
-  controls: [u]
-  private_noises: [B]
-  initial: {x: 1}
-  dynamics: {dx: u*dt + 0.3*dB}
-  running_cost: u^2 + (x - interp(t, d[:,0], d[:,1]))^2
-"""
 CALLS_PYTHON = """report: false
 time_steps: 4
 game:
