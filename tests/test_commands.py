@@ -69,9 +69,9 @@ def test_a_reader_that_leaves_early_causes_no_traceback():
 
 @pytest.mark.slow
 def test_warnings_about_input_are_printed_with_the_config_and_kept_with_the_run(tmp_path):
-    flags = ["--config=benchmarks/slow_mean", "--set=game.sigma=1 -1", "--set=report=false"]
+    flags = ["--config=interbank", "--set=game.discount=0.95", "--set=report=false"]
     printed = run("train", *flags, "--print_config")
-    assert printed.stderr.startswith("warning: '1 -1' in game.sigma is read as one number")
+    assert printed.stderr.startswith("warning: game.discount is a rate")
     assert run("train", *flags, f"--workdir={tmp_path}").stderr == printed.stderr
     (warning,) = mfg_tf.load(tmp_path).summary["warnings"]
     assert printed.stderr == f"warning: {warning}\n"

@@ -201,14 +201,18 @@ def test_a_table_is_copied_once_and_an_edited_copy_is_refused(project):
 
 @pytest.mark.slow
 def test_each_run_keeps_the_warnings_of_reading_its_config(project):
-    flags = "--config=benchmarks/slow_mean", "--set=game.sigma=1 -1", "--set=report=false"
+    """The copy has the number 0.2, and not the spelling 2e-1 that looks like a formula in e."""
+    config = TRACKING.replace("{d: ", "{e: 1, d: ").replace("{x: 1}", "{x: 2e-1}")
+    write(project, {"game.yaml": config, "history.csv": "t,price\n0,1\n1,3\n"})
+    flags = (f"--config={CONFIG}",)
     assert run("train", *flags, "--workdir=alone").returncode == 0
     assert run("sweep", *flags, "--workdir=sweep", "--seeds=0,1").returncode == 0
     alone, *runs = (
         json.loads(Path(folder, "summary.json").read_text())["warnings"]
         for folder in ("alone", "sweep/base/seed=0", "sweep/base/seed=1")
     )
-    assert alone and runs == [alone, alone]
+    assert "is read as the number 0.2" in alone[0]
+    assert runs == [alone, alone]
 
 
 @pytest.mark.parametrize("name", shipped_configs())
