@@ -17,8 +17,8 @@ For example:
 import runpy
 import sys
 
-from mfg_tf.commands import HELP_FLAGS, VERSION, prepare_streams
-from mfg_tf.errors import InputError, suggestion
+from mfg_tf.base.errors import InputError, suggestion
+from mfg_tf.cli.commands import HELP_FLAGS, VERSION, prepare_streams
 
 _COMMANDS = ("train", "evaluate", "sweep", "selftest")
 

@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from mfg_tf.api import solve
-from mfg_tf.cautions import cautions_to
+from mfg_tf.base.cautions import cautions_to
+from mfg_tf.base.errors import InputError, RunError
+from mfg_tf.base.faults import public
+from mfg_tf.base.records import Estimate
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
-from mfg_tf.errors import InputError, RunError
-from mfg_tf.evaluation.judging import costs_of
-from mfg_tf.faults import public
-from mfg_tf.game.riccati import spread_terms
-from mfg_tf.game.walks import paths_of
-from mfg_tf.records import Estimate
+from mfg_tf.euler.best_response import spread_terms
+from mfg_tf.euler.walks import paths_of
 from mfg_tf.runs.job import match_job
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.judging import costs_of
 
 _EFFORT = 4
 """The sample, over that of a run's own cost."""

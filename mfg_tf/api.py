@@ -5,12 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.faults import public
+from mfg_tf.base.records import Iteration
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
-from mfg_tf.faults import public
 from mfg_tf.lowering.games import lower
-from mfg_tf.records import Iteration
 from mfg_tf.runs.driver import run_request
 from mfg_tf.runs.loading import load_run
 

@@ -11,24 +11,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_tf.arrays import Array
-from mfg_tf.backend import load_tensorflow
-from mfg_tf.cautions import as_saved
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.backend import load_tensorflow
+from mfg_tf.base.cautions import as_saved
+from mfg_tf.base.errors import InputError, NoEquilibrium, RunError, bad_value, suggestion
+from mfg_tf.base.faults import public
 from mfg_tf.config import limits
 from mfg_tf.config.python_values import as_python, as_whole, is_labelled
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
-from mfg_tf.errors import InputError, NoEquilibrium, RunError, bad_value, suggestion
-from mfg_tf.faults import public
-from mfg_tf.files import save_arrays
-from mfg_tf.game.problem import control
+from mfg_tf.euler.problem import control
 from mfg_tf.results.labels import checked_times, in_order_of_coordinates, regime_number
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.runs.driver import run_request
 from mfg_tf.runs.folder import grid_facts, start_manifest
-from mfg_tf.solvers.affine_solution import extended
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.storage.files import save_arrays
 from mfg_tf.views.report import verdict_html
 
 if TYPE_CHECKING:  # Both are slow to import, so each waits until it is used.

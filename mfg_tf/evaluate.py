@@ -9,10 +9,10 @@ from pathlib import Path
 
 from absl import flags
 
-from mfg_tf.cautions import cautions_to
-from mfg_tf.commands import required, run_command
+from mfg_tf.base.cautions import cautions_to
+from mfg_tf.base.errors import bad_value
+from mfg_tf.cli.commands import required, run_command
 from mfg_tf.equilibrium import Equilibrium
-from mfg_tf.errors import bad_value
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.function_identity import check_saved_functions
 from mfg_tf.runs.inspection import inspect_run

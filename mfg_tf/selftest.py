@@ -10,11 +10,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from mfg_tf.backend import lean_imports
+from mfg_tf.base.backend import lean_imports
+from mfg_tf.cli.commands import device_flags, run_command
+from mfg_tf.cli.trials import run_trials
 from mfg_tf.cluster.devices import Devices, describe_machine, hardware_of, name_devices
 from mfg_tf.cluster.signals import StopRequest
-from mfg_tf.commands import device_flags, run_command
-from mfg_tf.trials import run_trials
 from mfg_tf.views.text import IDLE_GPU
 
 _DEVICES, _REQUIRE_GPU = device_flags()

@@ -10,13 +10,13 @@ from pathlib import Path
 from absl import flags
 from rich.console import Console
 
-from mfg_tf.cautions import cautions_to
+from mfg_tf.base.cautions import cautions_to
+from mfg_tf.base.errors import bad_value
+from mfg_tf.cli.commands import required, run_command
 from mfg_tf.cluster import sbatch, slurm
 from mfg_tf.cluster.local import run_locally, share_gpus
 from mfg_tf.cluster.points import Point, parse_grid
 from mfg_tf.cluster.signals import StopRequest, stop_requests
-from mfg_tf.commands import required, run_command
-from mfg_tf.errors import bad_value
 from mfg_tf.runs.locking import locked
 from mfg_tf.runs.snapshots import remove_snapshots
 from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots

@@ -11,11 +11,11 @@ from pathlib import Path
 
 from absl import flags
 
-from mfg_tf.backend import lean_imports
-from mfg_tf.cautions import cautions_to
+from mfg_tf.base.backend import lean_imports
+from mfg_tf.base.cautions import cautions_to
+from mfg_tf.cli.commands import device_flags, required, run_command
 from mfg_tf.cluster.devices import Devices, hardware_of, name_devices
 from mfg_tf.cluster.signals import StopRequest, stop_requests
-from mfg_tf.commands import device_flags, required, run_command
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text

@@ -38,8 +38,8 @@ def _solve(request: dict[str, Any]) -> int | str:
     from absl import flags
 
     from mfg_tf import train
+    from mfg_tf.cli.commands import run_command
     from mfg_tf.cluster.points import LOG, Snapshot
-    from mfg_tf.commands import run_command
     from mfg_tf.runs.locking import locked
     from mfg_tf.runs.snapshots import read_snapshot
 

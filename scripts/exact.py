@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.terms import Policy
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.configuring import configured_problem
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import GridSolution, solve_grid
 from mfg_tf.reference.grid import solve_problem
 from mfg_tf.reference.lattice import Lattice

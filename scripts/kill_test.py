@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.files import read_arrays
+from mfg_tf.storage.files import read_arrays
 from scripts.running import fresh_folder, train, train_command
 
 SETTINGS = ("game.epsilon=0.7", "iterations=14", "checkpoint_seconds=0.001", "report=false")

@@ -33,9 +33,9 @@ def main():
     from tensorflow.python.eager import context
 
     from mfg_tf.learning.training.adam import FIRST_DECAY, Moments
+    from mfg_tf.learning.training.assembly import make_learner, setup_of
     from mfg_tf.learning.training.replicas import Replicas
     from mfg_tf.learning.training.state import Proxies
-    from mfg_tf.reference.assembly import make_learner, setup_of
 
     sizes = {
         "sampling": "weighted",

@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 import mfg_tf
+from mfg_tf.base.errors import Diverged
 from mfg_tf.config.reading import read_config
-from mfg_tf.errors import Diverged
 from tests.games import equations, linear
 
 pytestmark = pytest.mark.slow

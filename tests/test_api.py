@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 import mfg_tf
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.reference import solve_grid
 from tests.games import SHIFT, SLOPE, SMALL, error_against, linear, linear_error, problem_of
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from mfg_tf.backend import load_tensorflow
-from mfg_tf.game.box import Box
-from mfg_tf.game.riccati import Riccati
+from mfg_tf.base.backend import load_tensorflow
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.box import Box
 from mfg_tf.learning.training.simulated import SimulatedCost
 from scripts.running import begin
 from tests.games import SHIFT, SLOPE, linear_equilibrium, linear_error, problem_of

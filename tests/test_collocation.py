@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are
 
-from mfg_tf.errors import NumericalFailure
+from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.numerics.collocation import Collocation, Pole, Terms
 from mfg_tf.numerics.piecewise import Subdivision
 

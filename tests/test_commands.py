@@ -13,8 +13,8 @@ import yaml
 import mfg_tf
 from mfg_tf.cluster.local import run_locally
 from mfg_tf.cluster.signals import StopRequest
-from mfg_tf.files import csv_bytes
 from mfg_tf.runs.sweeps import make_points, write_snapshots
+from mfg_tf.storage.files import csv_bytes
 from scripts.kill_test import kill_once, numbers
 from tests.games import SMALL, command, run
 from tests.test_native_messages import own_messages

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from mfg_tf.errors import NumericalFailure
+from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.numerics.fixed_point import fixed_point
 from tests.recursion import random_game
 from tests.test_random_games import in_time

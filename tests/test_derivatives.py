@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.language.derivatives import Jump, gradients
 from mfg_tf.language.formulas import MEANS, TIME, constant, variable
 from mfg_tf.language.functions import UNARY

@@ -57,7 +57,7 @@ def test_one_command_leads_to_the_others_and_shows_no_librarys_lines(tmp_path):
 _WITH_A_LIMIT = """
 import tensorflow as tf
 from tensorflow.python.eager import context
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 
 gpu, state = context.PhysicalDevice("/physical_device:GPU:0", "GPU"), context.context()
 state.list_physical_devices().append(gpu)

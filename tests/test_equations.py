@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
-from mfg_tf.evaluation.finite import finite_population
-from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.terms import Policy
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
+from mfg_tf.verdict.finite import finite_population
+from mfg_tf.verdict.sampled import judge
 from tests.games import equations, error_against, linear, linear_error, problem_of, run
 
 LINEAR = equations(

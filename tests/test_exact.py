@@ -13,16 +13,16 @@ from scipy.integrate import quad, solve_ivp
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mfg_tf
+from mfg_tf.base.records import Estimate
 from mfg_tf.config.reading import read_config
-from mfg_tf.evaluation.affine.verdict import judge_exactly
-from mfg_tf.evaluation.judging import verdict_on, with_players
-from mfg_tf.game.affine import AffineGame, Feedback
-from mfg_tf.game.law import Law
+from mfg_tf.exact.affine_game import AffineGame, Feedback
+from mfg_tf.exact.law import Law
+from mfg_tf.exact.probing import probed
 from mfg_tf.lowering.games import lower
-from mfg_tf.records import Estimate
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.solvers.probing import probed
+from mfg_tf.verdict.affine.judging import judge_exactly
+from mfg_tf.verdict.judging import verdict_on, with_players
 from tests.games import SPARE_PARAMETERS, equations, run, tracking
 
 TIMES = np.linspace(0, 1, 7)
@@ -498,7 +498,7 @@ def test_the_price_of_anarchy_is_exact():
 
 @pytest.mark.slow
 def test_an_exact_answer_is_exported_and_starts_a_learner(folder, tmp_path):
-    from mfg_tf.backend import load_tensorflow
+    from mfg_tf.base.backend import load_tensorflow
 
     exact = mfg_tf.load(folder)
     exact.export(tmp_path / "model")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from mfg_tf.errors import NumericalFailure
+from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.results import tables
 from mfg_tf.runs.driver import Driver
 from tests.games import equations

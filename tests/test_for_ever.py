@@ -8,11 +8,11 @@ import pytest
 from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on, with_players
-from mfg_tf.game.affine import Feedback
-from mfg_tf.game.laws import in_time, occupation_of
-from mfg_tf.game.steady import Constant, Occupation
-from mfg_tf.solvers.affine_solution import exact_solution
+from mfg_tf.exact.affine_game import Feedback
+from mfg_tf.exact.algebraic_clock import Constant, Occupation
+from mfg_tf.exact.law_selection import in_time, occupation_of
+from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.verdict.judging import verdict_on, with_players
 from tests.games import for_ever, run
 
 STORAGE = for_ever(

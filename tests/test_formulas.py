@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mfg_tf import InputError
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.language.formulas import MEANS, TIME, constant, variable
 from mfg_tf.language.functions import UNARY
 from mfg_tf.language.parsing import parse_formula

@@ -6,8 +6,8 @@ import pytest
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.defaults import make_plan
+from mfg_tf.learning.training.assembly import setup_of
 from mfg_tf.reference import solve_grid
-from mfg_tf.reference.assembly import setup_of
 from scripts.kill_test import numbers
 from tests.games import error_against, linear
 

@@ -6,14 +6,14 @@ from scipy.stats import norm
 
 import mfg_tf
 from mfg_tf.config.reading import read_config
-from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.riccati import Riccati, spreads
-from mfg_tf.game.tails import Tails
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import draw_increments, paths_of, resting_policy, walk
+from mfg_tf.euler.best_response import Riccati, spreads
+from mfg_tf.euler.tails import Tails
+from mfg_tf.euler.walks import draw_increments, paths_of, resting_policy, walk
+from mfg_tf.newton.descent import best_affine
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.verdict.sampled import judge
 from tests.games import equations, problem_of
 
 STEPS = 20

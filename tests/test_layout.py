@@ -10,10 +10,10 @@ import mfg_tf
 
 PACKAGE = Path(mfg_tf.__file__).parent
 ORDER = (
-    "errors", "faults", "cautions", "arrays", "heap", "backend", "records", "config", "files",
-    "numerics", "language", "game", "lowering", "solvers", "evaluation", "learning", "reference",
-    "results", "cluster", "views", "runs", "equilibrium", "api", "anarchy", "trials", "commands",
-    "train", "evaluate", "sweep", "selftest", "worker", "__main__",
+    "base", "config", "storage", "numerics", "language", "quadratic", "exact", "euler", "lowering",
+    "solutions", "newton", "verdict", "methods", "learning", "reference", "results", "cluster",
+    "views", "runs", "equilibrium", "api", "anarchy", "cli", "train", "evaluate", "sweep",
+    "selftest", "worker", "__main__",
 )  # fmt: skip
 PARTS = sorted(
     {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")} - {"__init__.py"}

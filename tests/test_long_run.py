@@ -8,10 +8,10 @@ from scipy.integrate import solve_bvp, trapezoid
 from scipy.optimize import brentq
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.terms import Policy
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.steady_state import steady_state
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.judging import verdict_on
 from tests.games import for_ever, problem_of
 
 

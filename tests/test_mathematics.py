@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.config.reading import read_config
-from mfg_tf.game.riccati import Riccati
+from mfg_tf.euler.best_response import Riccati
 from mfg_tf.learning.training.adam import Moments, adam_step
 from mfg_tf.learning.training.loop import play
 from mfg_tf.learning.training.losses import Regression

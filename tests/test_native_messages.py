@@ -42,7 +42,7 @@ def warn_natively(event, arguments):
     if event == "import" and arguments[0] == "tensorflow":
         os.write(2, b"no kernels for this GPU\\n")
 sys.addaudithook(warn_natively)
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 tf = load_tensorflow()
 tf.get_logger().info("a remark from Python")
 tf.get_logger().warning("a warning from Python")

@@ -5,9 +5,9 @@ import pytest
 from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.laws import law_of
-from mfg_tf.solvers.affine_solution import exact_solution
+from mfg_tf.exact.law_selection import law_of
+from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.verdict.judging import verdict_on
 from mfg_tf.views.text import closing_lines
 from tests.games import for_ever
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mfg_tf import InputError
-from mfg_tf.cautions import as_saved
+from mfg_tf.base.cautions import as_saved
+from mfg_tf.base.errors import suggestion
 from mfg_tf.config.reading import parse_overrides
-from mfg_tf.errors import suggestion
 from tests.games import SPARE_PARAMETERS, equations, problem_of
 
 pytestmark = SPARE_PARAMETERS

@@ -7,13 +7,13 @@ import pytest
 from scipy.optimize import minimize
 
 import mfg_tf
-from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.conditions import adjoint
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import draw_increments, walk
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.conditions import adjoint
+from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.walks import draw_increments, walk
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
+from mfg_tf.verdict.sampled import judge
 from tests.games import equations, error_against, linear, problem_of, run
 
 SOCIAL = {"game.objective": "social"}

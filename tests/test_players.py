@@ -8,11 +8,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.affine import Feedback
-from mfg_tf.game.laws import law_of
+from mfg_tf.exact.affine_game import Feedback
+from mfg_tf.exact.law_selection import law_of
 from mfg_tf.reference import solve_grid
-from mfg_tf.solvers.affine_solution import exact_solution
+from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.verdict.judging import verdict_on
 from tests.games import equations, for_ever
 from tests.recursion import random_game
 

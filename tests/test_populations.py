@@ -8,9 +8,9 @@ import pytest
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.writing import fingerprint
-from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.terms import Policy
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
+from mfg_tf.verdict.sampled import judge
 from tests.games import equations, problem_of, run
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.terms import Policy
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.judging import verdict_on
 
 TIMES = {
     "continuous": {},

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 import mfg_tf
-from mfg_tf.arrays import like
+from mfg_tf.base.arrays import like
 from mfg_tf.learning.training import learner, programs
 from tests.games import SMALL, equations
 

@@ -11,9 +11,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.laws import law_of
-from mfg_tf.solvers.affine_solution import exact_solution
+from mfg_tf.exact.law_selection import law_of
+from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.verdict.judging import verdict_on
 from tests.games import SPARE_PARAMETERS
 from tests.recursion import Recursion, random_game
 from tests.standard import random_affine

@@ -8,9 +8,9 @@ import pytest
 from scipy.linalg import expm
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.laws import law_of
-from mfg_tf.solvers.affine_solution import exact_solution
+from mfg_tf.exact.law_selection import law_of
+from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.verdict.judging import verdict_on
 from tests.test_noise import FOR_EVER, assert_mean, game, solved
 
 RATES = [[-0.5, 0.5], [2, -2]]
@@ -114,7 +114,7 @@ def test_regimes_that_are_named_by_numbers_go_by_those():
 
 @pytest.mark.slow
 def test_each_regime_is_exported_under_its_number(tmp_path):
-    from mfg_tf.backend import load_tensorflow
+    from mfg_tf.base.backend import load_tensorflow
 
     equilibrium = solved(switching(names=[1, 2]))
     equilibrium.export(tmp_path)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from mfg_tf.errors import Interrupted
+from mfg_tf.base.errors import Interrupted
 from tests.games import SHIFT, SLOPE, equations, linear, linear_error
 
 

@@ -11,10 +11,10 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mfg_tf
-from mfg_tf.files import read_arrays
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.locking import locked
+from mfg_tf.storage.files import read_arrays
 from scripts.kill_test import numbers
 from tests.games import SMALL, SMALL_NEWTON, error_against, linear, linear_error
 

@@ -3,9 +3,9 @@ import math
 import pytest
 
 from mfg_tf import Config
+from mfg_tf.base.records import Stop
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.schedule import Round, Schedule
-from mfg_tf.records import Stop
 from tests.games import linear
 
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import mfg_tf
+from mfg_tf.base.records import quantiles
 from mfg_tf.config.reading import read_config
-from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.terms import Policy
-from mfg_tf.records import quantiles
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs import splits
 from mfg_tf.runs.splits import verdict_on_run, with_odds_checked
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.sampled import judge
 from tests.games import linear, problem_of
 
 TWO_PEAKS = read_config("benchmarks/two_peaks", {"time_steps": 40})

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mfg_tf import InputError, solve
-from mfg_tf.evaluation.finite import finite_population
-from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.terms import Policy
+from mfg_tf.quadratic.terms import Policy
+from mfg_tf.verdict.finite import finite_population
+from mfg_tf.verdict.sampled import judge
 from tests.games import SPARE_PARAMETERS
 from tests.standard import dense_control, expected_cost, in_units, random_affine
 

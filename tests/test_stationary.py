@@ -7,13 +7,13 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import brentq
 
 import mfg_tf
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.game.tails import Tails
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import draw_increments
+from mfg_tf.euler.tails import Tails
+from mfg_tf.euler.walks import draw_increments
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.judging import verdict_on
 from tests.games import for_ever, problem_of
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_bvp
 
 import mfg_tf
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.reference import solve_grid

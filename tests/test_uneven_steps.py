@@ -8,7 +8,7 @@ from scipy.integrate import solve_bvp
 
 import mfg_tf
 from mfg_tf.config.reading import read_config
-from mfg_tf.game.time_grid import TimeGrid
+from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.learning.planning.time_steps import StepChoice
 
 BOX = "where(abs(t - 0.3138) < 0.0005, 2000, 0)"

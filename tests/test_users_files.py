@@ -8,9 +8,9 @@ import pytest
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.files import OutputFolder
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
+from mfg_tf.storage.files import OutputFolder
 from tests.games import run
 
 GAME = """

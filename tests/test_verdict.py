@@ -5,11 +5,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mfg_tf
-from mfg_tf.evaluation.finite import finite_population
-from mfg_tf.evaluation.verdict import judge
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import draw_increments, walk
+from mfg_tf.euler.walks import draw_increments, walk
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
+from mfg_tf.verdict.finite import finite_population
+from mfg_tf.verdict.sampled import judge
 from tests.games import SHIFT, SLOPE, linear, linear_equilibrium, problem_of
 
 STEPS, DT = 10, 0.1

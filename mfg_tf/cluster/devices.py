@@ -10,12 +10,12 @@ from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
+from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.cluster.gpus import visible_gpus, why_no_gpu
 from mfg_tf.cluster.meeting import bypass_proxy, meet, split_address
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.step import Step
-from mfg_tf.errors import InputError, bad_value
 from mfg_tf.learning.planning.parts import Hardware
 
 _PACKAGES = ("mfg_tf", "tensorflow", "keras", "tensorflow-probability", "numpy", "scipy")

@@ -4,11 +4,11 @@ import signal
 import time
 from collections.abc import Callable
 
+from mfg_tf.base.errors import InputError, Interrupted
 from mfg_tf.cluster.gpus import visible_gpus
 from mfg_tf.cluster.points import Point
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.workers import Worker
-from mfg_tf.errors import InputError, Interrupted
 
 _RUNS_A_WORKER = 32
 """TensorFlow never frees a compiled program, and each run might have a shape of its own."""

@@ -10,8 +10,8 @@ import sys
 import time
 from collections.abc import Iterator
 
+from mfg_tf.base.errors import Interrupted, RunError
 from mfg_tf.cluster.signals import StopRequest
-from mfg_tf.errors import Interrupted, RunError
 
 PATIENCE_SECONDS = 600.0
 _FIRST_REMINDER, _PAUSE = 5.0, 0.2

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config.reading import parse_overrides
-from mfg_tf.errors import bad_value
 
 LOG = "train.log"
 

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from mfg_tf.errors import InputError, bad_value
+from mfg_tf.base.errors import InputError, bad_value
 
 _GPU_COUNTS = ("gpus", "gpus_per_node", "gpus_per_socket", "gpus_per_task")
 _RESOURCE_LISTS = ("gres", "tres_per_task")

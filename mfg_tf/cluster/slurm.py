@@ -17,12 +17,12 @@ from typing import Any
 
 import submitit
 
+from mfg_tf.base.errors import InputError, Interrupted, RunError
 from mfg_tf.cluster import sbatch
 from mfg_tf.cluster.points import Point
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.workers import PYTHON, Worker, package_variables
-from mfg_tf.errors import InputError, Interrupted, RunError
-from mfg_tf.files import OutputFolder
+from mfg_tf.storage.files import OutputFolder
 
 _REQUEUES = 100
 _SECONDS_TO_SAVE = 90

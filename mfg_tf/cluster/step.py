@@ -6,8 +6,8 @@ import subprocess
 from dataclasses import dataclass
 from typing import Any
 
+from mfg_tf.base.errors import InputError, RunError, bad_value
 from mfg_tf.cluster.gpus import visible_gpus
-from mfg_tf.errors import InputError, RunError, bad_value
 
 _FIRST_PORT, _PORTS_A_JOB, _JOBS = 20_000, 16, 500
 """Jobs that share a node listen on different ports, unless their numbers are 500 apart."""

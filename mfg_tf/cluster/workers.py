@@ -11,7 +11,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from mfg_tf.cluster.points import LOG, Point
-from mfg_tf.files import OutputFolder
+from mfg_tf.storage.files import OutputFolder
 
 PYTHON = (sys.executable, "-P")
 """Without `-P`, a file in the working directory would hide any module of the same name."""

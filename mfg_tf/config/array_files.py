@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, suggestion
 from mfg_tf.config import limits
-from mfg_tf.errors import InputError, suggestion
 
 Reader = Callable[[Path, str | None], Any]
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.cautions import caution
+from mfg_tf.base.cautions import caution
+from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config import limits
 from mfg_tf.config.array_files import read_array, reader_of
 from mfg_tf.config.text import check_file
-from mfg_tf.errors import InputError, bad_value, suggestion
 
 _FILE_KEYS = ("file", "name", "column", "header", "index", "decimal")
 _OTHER_SPELLINGS = dict.fromkeys(("sheet", "variable", "key"), "name") | dict.fromkeys(

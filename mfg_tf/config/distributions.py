@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array, matrix_root
-from mfg_tf.errors import bad_value
+from mfg_tf.base.arrays import Array, matrix_root
+from mfg_tf.base.errors import bad_value
 
 _SAMPLES = 2**15
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import yaml
 
+from mfg_tf.base.errors import InputError
 from mfg_tf.config import limits
 from mfg_tf.config.text import as_number, as_product
-from mfg_tf.errors import InputError
 
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _QUOTE_IT = 'inside [...] or {...}, put a formula with brackets or commas in quotes: "max(m[0], 1)"'

@@ -11,7 +11,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.errors import InputError
+from mfg_tf.base.errors import InputError
 
 _helpers: dict[str, tuple[Path, bytes]] = {}
 """The file and source of each module that a function has imported from beside its config."""

@@ -4,10 +4,10 @@ import re
 import unicodedata
 from itertools import islice
 
+from mfg_tf.base.errors import suggestion
 from mfg_tf.config.cells import Cells, Row, is_label, is_number
 from mfg_tf.config.dates import is_date
 from mfg_tf.config.text import as_number, plain
-from mfg_tf.errors import suggestion
 
 HEADER_FIX = "say which, as {file: …, header: true} or header: false"
 _MISSING = re.compile(r"\W*|null|none|missing|n\.[ad]\.?", re.IGNORECASE)

@@ -8,10 +8,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from mfg_tf.base.errors import InputError
 from mfg_tf.config import limits
 from mfg_tf.config.games import names_in
 from mfg_tf.config.python_values import as_array, is_labelled
-from mfg_tf.errors import InputError
 
 _REGIMES = "game.regimes"
 _DECLARED = ("states", "controls", "factors")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.config.cells import SAY_WHICH, Cells
 
 _NUMBER = r"[+-]?+(?:[0-9]++(?:_[0-9]++)*+[.,]?+[0-9]*+|[.,][0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"

@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from mfg_tf.base.errors import bad_value, nearest, suggestion
 from mfg_tf.config.games import DECLARATIONS, as_in_one_population
 from mfg_tf.config.labels import texts_in
-from mfg_tf.errors import bad_value, nearest, suggestion
 
 _TABLES = ("parameters", "regimes.parameters", "private_jumps", "common_jumps", "definitions")
 """The tables of a game in which a mistyped name would be accepted as a new entry."""

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mfg_tf.cautions import as_saved
+from mfg_tf.base.cautions import as_saved
+from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config import limits
 from mfg_tf.config.choices import choices_beside, names_the_paper, without_stale_choices
 from mfg_tf.config.documents import parse_document, parse_value
@@ -18,7 +19,6 @@ from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import put
 from mfg_tf.config.text import check_file, read_text
 from mfg_tf.config.validation import validated
-from mfg_tf.errors import InputError, bad_value, suggestion
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
 _WHOLE_GAME = frozenset({"dim", "controls", "populations"})

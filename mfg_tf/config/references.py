@@ -8,7 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.cautions import caution
+from mfg_tf.base.cautions import caution
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config.data_files import DataFiles
 from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import Dashed, Exponential
@@ -23,7 +24,6 @@ from mfg_tf.config.games import (
 from mfg_tf.config.python_values import as_array, as_mapping, as_python, is_labelled
 from mfg_tf.config.sections import Section, given
 from mfg_tf.config.text import as_product
-from mfg_tf.errors import bad_value
 
 _PLAIN = int | float | str | UserFunction | None
 _SECTIONS = re.compile(

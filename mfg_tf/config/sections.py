@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config.python_values import as_mapping, as_python, as_whole
 from mfg_tf.config.text import as_number
-from mfg_tf.errors import bad_value
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass

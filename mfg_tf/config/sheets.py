@@ -12,10 +12,10 @@ from typing import Any
 import openpyxl
 import pandas as pd
 
+from mfg_tf.base.errors import InputError
 from mfg_tf.config.array_files import check_archive, check_size, chosen, read_as
 from mfg_tf.config.cells import Cells
 from mfg_tf.config.text import plain
-from mfg_tf.errors import InputError
 
 
 def cells_of_sheet(path: Path, name: str | None) -> Cells:

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.config.cells import Cells, is_label, is_number
 from mfg_tf.config.dates import first_gap, is_date, run_backwards, skipped_steps
 from mfg_tf.config.headers import (

@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from mfg_tf.errors import InputError
+from mfg_tf.base.errors import InputError
 
 _TYPOGRAPHY = (
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")

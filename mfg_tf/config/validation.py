@@ -6,6 +6,7 @@ from unicodedata import normalize
 
 from pydantic import ValidationError
 
+from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config.games import (
     Equations,
     Game,
@@ -17,7 +18,6 @@ from mfg_tf.config.games import (
 )
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import Section
-from mfg_tf.errors import InputError, bad_value, suggestion
 
 S = TypeVar("S", bound=Section)
 

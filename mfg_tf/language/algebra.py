@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.language import tensors
 from mfg_tf.language.formulas import Formula, constant, walk
 

@@ -7,7 +7,7 @@ exception is a next value below its own equation, which stands for that equation
 import contextlib
 from collections.abc import Collection, Iterator
 
-from mfg_tf.cautions import refuse
+from mfg_tf.base.cautions import refuse
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import DIFFERENTIALS, OWN, PRIVATE_NOISE, Formula, walk
 from mfg_tf.language.spelling import spell

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.cautions import as_saved
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.cautions import as_saved
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS
 from mfg_tf.language.formulas import PYTHON, Formula, combine, constant, walk

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, like
+from mfg_tf.base.arrays import Array, Tensor, like
 
 TIME, MEANS, MEAN_CONTROLS, VARIANCES = "times", "means", "mean_controls", "variances"
 STATES, CONTROLS, COSTATES = "states", "controls", "costates"

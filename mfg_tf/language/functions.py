@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from mfg_tf.arrays import Array, total
+from mfg_tf.base.arrays import Array, total
+from mfg_tf.base.errors import suggestion
 from mfg_tf.config import limits
-from mfg_tf.errors import suggestion
 from mfg_tf.language import operations
 from mfg_tf.language.formulas import OWN, TIME, Formula, NotANumber, combine, constant
 from mfg_tf.language.tensors import elementwise, gathered, summed, where

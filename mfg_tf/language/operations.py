@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, is_numpy, like
+from mfg_tf.base.arrays import Array, Tensor, is_numpy, like
 
 _TOP_LEVEL = ("einsum", "tensordot", "where")
 _TIES = 4

@@ -8,10 +8,10 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mfg_tf.cautions import caution, refuse
+from mfg_tf.base.cautions import caution, refuse
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.text import as_product
-from mfg_tf.errors import bad_value
 from mfg_tf.language import ambiguities, functions, hints, tensors
 from mfg_tf.language.ambiguities import Ambiguity
 from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast

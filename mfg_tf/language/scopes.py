@@ -6,8 +6,8 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 
-from mfg_tf.cautions import caution, refuse
-from mfg_tf.errors import suggestion
+from mfg_tf.base.cautions import caution, refuse
+from mfg_tf.base.errors import suggestion
 from mfg_tf.language import hints
 from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import Formula, constant

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.language import functions
 from mfg_tf.language.ambiguities import Ambiguity
 from mfg_tf.language.formulas import TIME, Formula, constant, walk

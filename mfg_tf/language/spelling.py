@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.language.formulas import Formula, walk
 from mfg_tf.language.tensors import origins
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mfg_tf.arrays import Array, Tensor, apply, broadcast, join, like, total
+from mfg_tf.base.arrays import Array, Tensor, apply, broadcast, join, like, total
 from mfg_tf.language import operations
 from mfg_tf.language.formulas import Formula, combine, constant
 

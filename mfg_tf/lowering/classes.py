@@ -8,17 +8,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from mfg_tf.cautions import refuse
-from mfg_tf.errors import InputError
-from mfg_tf.game import rules
-from mfg_tf.game.affinity import MOVING
-from mfg_tf.game.convexity import has_free_controls
-from mfg_tf.game.externalities import steers_noise
-from mfg_tf.game.form import Form
-from mfg_tf.game.laws import is_linear_in_variances
-from mfg_tf.game.pieces import Population
-from mfg_tf.game.scaled import with_noise_aside
-from mfg_tf.game.vectors import Keyed
+from mfg_tf.base.cautions import refuse
+from mfg_tf.base.errors import InputError
+from mfg_tf.euler.scaled import with_noise_aside
+from mfg_tf.exact.law_selection import is_linear_in_variances
 from mfg_tf.language.algebra import Sorter
 from mfg_tf.language.formulas import (
     DIFFERENTIALS,
@@ -29,6 +22,13 @@ from mfg_tf.language.formulas import (
     walk,
 )
 from mfg_tf.lowering.clearing import with_markets
+from mfg_tf.quadratic import rules
+from mfg_tf.quadratic.affinity import MOVING
+from mfg_tf.quadratic.convexity import has_free_controls
+from mfg_tf.quadratic.externalities import steers_noise
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import Population
+from mfg_tf.quadratic.vectors import Keyed
 
 
 def classified(form: Form, may_be_exact: bool) -> Form:

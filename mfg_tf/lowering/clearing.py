@@ -15,15 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError, Undefined, bad_value
-from mfg_tf.game import rules
-from mfg_tf.game.convexity import check_controls
-from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Market, Variables, total_size
-from mfg_tf.game.riccati import inverted
-from mfg_tf.game.terms import components
-from mfg_tf.game.vectors import Vector
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, Undefined, bad_value
+from mfg_tf.exact.riccati import inverted
 from mfg_tf.language.algebra import Sorter
 from mfg_tf.language.formulas import (
     CONTROLS,
@@ -36,6 +30,12 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.tensors import elementwise
 from mfg_tf.lowering.inversion import defined_at_every_price
+from mfg_tf.quadratic import rules
+from mfg_tf.quadratic.convexity import check_controls
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import Market, Variables, total_size
+from mfg_tf.quadratic.terms import components
+from mfg_tf.quadratic.vectors import Vector
 
 KEY = "game.clearing"
 _EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
+from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config import limits
 from mfg_tf.config.games import (
     DECLARATIONS,
@@ -17,10 +18,6 @@ from mfg_tf.config.games import (
 )
 from mfg_tf.config.python_values import as_whole
 from mfg_tf.config.text import is_name
-from mfg_tf.errors import InputError, bad_value, suggestion
-from mfg_tf.game import initial
-from mfg_tf.game.pieces import Variables, total_size
-from mfg_tf.game.terms import Names, Places
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
@@ -36,6 +33,9 @@ from mfg_tf.lowering.entries import Reader
 from mfg_tf.lowering.populations import Members, player_count, population_sections
 from mfg_tf.lowering.regimes import SWITCHED
 from mfg_tf.lowering.timing import check_one_kind
+from mfg_tf.quadratic import initial
+from mfg_tf.quadratic.pieces import Variables, total_size
+from mfg_tf.quadratic.terms import Names, Places
 
 Sizes = list[tuple[str, str, Any]]
 """Names in order: the key that declares one, the name, and its size as written, or None."""

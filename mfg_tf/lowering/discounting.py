@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.cautions import caution, refuse
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.cautions import caution, refuse
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config.games import Equations
-from mfg_tf.errors import bad_value
 from mfg_tf.language.formulas import TIME, Formula, walk
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.lowering.timing import PRIME_IS_NO_DERIVATIVE, sample_values

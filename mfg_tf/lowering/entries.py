@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.cautions import refuse
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.cautions import refuse
+from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import games
 from mfg_tf.config.documents import DASH, Dashed
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game import initial
 from mfg_tf.language.formulas import Formula, constant
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
 from mfg_tf.language.series import Timeline
 from mfg_tf.language.spelling import spell_shape
 from mfg_tf.language.tensors import stack
+from mfg_tf.quadratic import initial
 
 _INITIAL_KEYS = {
     "point": {"value"},

@@ -8,25 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.cautions import as_saved
+from mfg_tf.base.cautions import as_saved
+from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, is_zero
 from mfg_tf.config.games import Population as Section
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game import rules
-from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import (
-    Cost,
-    Motion,
-    Population,
-    Regime,
-    Symbols,
-    Variables,
-    sorted_cost,
-    total_size,
-)
-from mfg_tf.game.vectors import Vector
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import (
@@ -52,6 +39,19 @@ from mfg_tf.lowering.moments import Moments
 from mfg_tf.lowering.populations import Members, forbid_others
 from mfg_tf.lowering.regimes import switched_parameters
 from mfg_tf.lowering.unread import check_unread
+from mfg_tf.quadratic import rules
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import (
+    Cost,
+    Motion,
+    Population,
+    Regime,
+    Symbols,
+    Variables,
+    sorted_cost,
+    total_size,
+)
+from mfg_tf.quadratic.vectors import Vector
 
 
 def lower_equations(game: Equations) -> Form:

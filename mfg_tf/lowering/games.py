@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
-from mfg_tf.cautions import as_saved, caution, refuse
+from mfg_tf.base.cautions import as_saved, caution, refuse
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config.choices import may_be_exact
 from mfg_tf.config.games import Equations
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import bad_value
-from mfg_tf.game.affinity import affine_terms, is_polynomial
-from mfg_tf.game.form import Form
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.tensors import zeros
 from mfg_tf.lowering.classes import classified
 from mfg_tf.lowering.equations import lower_equations
 from mfg_tf.lowering.matrices import lower_matrices
+from mfg_tf.quadratic.affinity import affine_terms, is_polynomial
+from mfg_tf.quadratic.form import Form
 
 _SILENCED = {3: ("private_noise", "sigma"), 4: ("common_noise", "epsilon")}
 

@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, compact
+from mfg_tf.base.arrays import Array, compact
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Game
 from mfg_tf.config.text import is_name
-from mfg_tf.errors import bad_value
-from mfg_tf.game.box import as_box
-from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Motion, Population, Symbols, sorted_cost
-from mfg_tf.game.python_terms import PythonTerm
-from mfg_tf.game.terms import Names
+from mfg_tf.euler.box import as_box
 from mfg_tf.language import formulas, tensors
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
 from mfg_tf.lowering.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
 from mfg_tf.lowering.unread import check_unread
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import Motion, Population, Symbols, sorted_cost
+from mfg_tf.quadratic.python_terms import PythonTerm
+from mfg_tf.quadratic.terms import Names
 
 
 class _Term(NamedTuple):

@@ -4,8 +4,6 @@ E[…] is its argument at the means. A variance is a function of time alone, whi
 gain is. Until then it is a variable.
 """
 
-from mfg_tf.game import rules
-from mfg_tf.game.pieces import Variables
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
 from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast
 from mfg_tf.language.formulas import (
@@ -21,6 +19,8 @@ from mfg_tf.language.formulas import (
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, zeros
 from mfg_tf.lowering.declarations import Declarations
+from mfg_tf.quadratic import rules
+from mfg_tf.quadratic.pieces import Variables
 
 
 class Moments:

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_tf.cautions import caution
+from mfg_tf.base.cautions import caution
+from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config.games import INFINITE, Equations, Population
 from mfg_tf.config.python_values import as_whole
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game import rules
-from mfg_tf.game.pieces import Variables
 from mfg_tf.language.formulas import Formula, walk
 from mfg_tf.lowering.entries import Reader
+from mfg_tf.quadratic import rules
+from mfg_tf.quadratic.pieces import Variables
 
 _SHARED = ("initial", "dynamics", "objective")
 """The keys of a population that the game keeps too: for its factors, and for one planner of all."""

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config.games import Equations
-from mfg_tf.errors import InputError, bad_value, suggestion
-from mfg_tf.game.pieces import Chain, Variables
 from mfg_tf.language.formulas import constant
 from mfg_tf.language.spelling import spell_numbers
 from mfg_tf.lowering.entries import Reader
+from mfg_tf.quadratic.pieces import Chain, Variables
 
 KEY = "game.regimes"
 SWITCHED = "differs between regimes, so only equations, costs, definitions and jumps can read it"

@@ -8,14 +8,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.cautions import caution, refuse
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.cautions import caution, refuse
+from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.games import Equations, Population, next_value_of
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.pieces import Motion, Variables
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
+from mfg_tf.quadratic.pieces import Motion, Variables
 
 NO_TIME_IF_HORIZON_IS_INFINITE = (
     "cannot be read when the horizon is infinite, since the equilibrium is stationary; for a "

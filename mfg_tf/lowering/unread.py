@@ -3,11 +3,11 @@
 import math
 import re
 
-from mfg_tf.cautions import caution, refuse
+from mfg_tf.base.cautions import caution, refuse
+from mfg_tf.base.errors import InputError, nearest
 from mfg_tf.config.games import Equations, Game
 from mfg_tf.config.labels import texts_in
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import InputError, nearest
 from mfg_tf.lowering.discounting import discount_setting, forgotten_discount
 from mfg_tf.lowering.entries import Reader
 

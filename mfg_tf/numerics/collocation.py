@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import NumericalFailure
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.numerics.piecewise import (
     DEGREE,
     TOLERANCE,

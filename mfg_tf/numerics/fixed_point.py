@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import NumericalFailure
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import NumericalFailure
 
 Correction = Callable[[Array], Array]
 """From a matrix to a step towards the fixed point, which is 0 only there."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 
 def neighbours(positions: Array, count: int) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.numerics.expansions import CANCELLED, Expansion, Term
 from mfg_tf.numerics.spectra import growth, triangular_sylvester
 

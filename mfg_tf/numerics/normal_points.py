@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 
 def normal_points(

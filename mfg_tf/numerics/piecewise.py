@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import NumericalFailure
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import NumericalFailure
 
 DEGREE = 14
 """High enough for one panel to span a factor of two in the distance to a pole or a layer."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 UNCERTAIN = 1e-7
 """Of a matrix's size: how far rounding may move a double root."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 _STALE = 0.1
 """The change in a matrix, times the width of a panel, past which it is factored again."""

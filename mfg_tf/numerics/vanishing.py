@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.numerics.piecewise import envelope
 
 _FIRST, _COUNT = 0.0618, 9

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.problem import Problem
+from mfg_tf.base.arrays import Array
+from mfg_tf.euler.problem import Problem
 from mfg_tf.reference.lattice import Lattice
 
 Expectation = Callable[[Array, Array], Array]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 Target = Callable[[Array, Array], Array]
 """Z `[rows, controls]` at the nodes numbered `rows`, given their θ."""

@@ -10,18 +10,18 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfg_tf.arrays import Array, apply
+from mfg_tf.base.arrays import Array, apply
+from mfg_tf.base.errors import InputError, bad_value
+from mfg_tf.base.faults import public
 from mfg_tf.config.reading import Source, read_config
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.faults import public
-from mfg_tf.game.conditions import drift_externality
-from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import Riccati, spread_terms
-from mfg_tf.game.terms import MeanFunction, Policy
-from mfg_tf.game.walks import draw_increments, walk
+from mfg_tf.euler.best_response import Riccati, spread_terms
+from mfg_tf.euler.conditions import drift_externality
+from mfg_tf.euler.problem import Problem, control
+from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.continuation import Continuation, strengths
 from mfg_tf.learning.planning.pilot import NewtonPilot
+from mfg_tf.quadratic.terms import MeanFunction, Policy
 from mfg_tf.reference.expectation import Expectation, expectation, step_covariances
 from mfg_tf.reference.fixed_points import fixed_points
 from mfg_tf.reference.lattice import Lattice

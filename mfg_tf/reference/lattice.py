@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mfg_tf.arrays import rms
+from mfg_tf.base.arrays import rms
 from mfg_tf.config.schema import Config
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import draw_increments, walk
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.walks import draw_increments, walk
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.grid import solve_problem
 
 
@@ -25,7 +25,7 @@ class Truth:
         if config.reference == "grid":
             solution = solve_problem(problem)
             return cls(problem, Policy(solution.gain, solution.intercept))
-        from mfg_tf.reference.assembly import algorithm_1  # It trains, so it loads TensorFlow.
+        from mfg_tf.learning.training.assembly import algorithm_1
 
         return cls(problem, algorithm_1(problem, config))
 

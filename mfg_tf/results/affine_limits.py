@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
-from mfg_tf.game.affine import widened
-from mfg_tf.game.closed_loop import ClosedLoop
-from mfg_tf.game.moment_system import MomentSystem, over_regimes
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError
+from mfg_tf.exact.affine_game import widened
+from mfg_tf.exact.closed_loop import ClosedLoop
+from mfg_tf.exact.moment_system import MomentSystem, over_regimes
 from mfg_tf.numerics.expansions import Expansion, Term
 from mfg_tf.numerics.modes import ROUNDING, Modes, product, without_rounding
 from mfg_tf.numerics.spectra import second_moment_drift

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.affinity import MOVING
-from mfg_tf.game.vectors import Unchecked, Vector
+from mfg_tf.base.arrays import Array
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS, NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk
 from mfg_tf.language.functions import COMPARISONS, compare
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
+from mfg_tf.quadratic.affinity import MOVING
+from mfg_tf.quadratic.vectors import Unchecked, Vector
 
 _ARGUMENTS = "arguments"
 _BOUNDED = dict.fromkeys(("sin", "cos", "tanh", "erf", "sign"), (-1.0, 1.0))

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfg_tf.errors import InputError
-from mfg_tf.game.form import Form
+from mfg_tf.base.errors import InputError
+from mfg_tf.quadratic.form import Form
 from mfg_tf.results.moments import FIGURES, labels_of, moments
 from mfg_tf.results.steady_state import known_limits
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 
 
 def comparison(

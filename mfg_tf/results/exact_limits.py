@@ -15,28 +15,28 @@ from functools import cached_property
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError, Undefined
-from mfg_tf.game.affine import AffineGame
-from mfg_tf.game.affinity import MOVING, is_polynomial
-from mfg_tf.game.closed_loop import ClosedLoop
-from mfg_tf.game.higher_moments import HigherMoments
-from mfg_tf.game.laws import in_time, law_of
-from mfg_tf.game.moment_system import over_regimes
-from mfg_tf.game.vectors import Unchecked, Vector
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, Undefined
+from mfg_tf.exact.affine_game import AffineGame
+from mfg_tf.exact.closed_loop import ClosedLoop
+from mfg_tf.exact.higher_moments import HigherMoments
+from mfg_tf.exact.law_selection import in_time, law_of
+from mfg_tf.exact.moment_system import over_regimes
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
 from mfg_tf.numerics.modes import ROUNDING, Modes, without_rounding
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.numerics.spectra import fastest_growth, second_moment_drift, spectral_radius
+from mfg_tf.quadratic.affinity import MOVING, is_polynomial
+from mfg_tf.quadratic.vectors import Unchecked, Vector
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
 from mfg_tf.results.arguments import Composite
 from mfg_tf.results.gaussian_limits import GaussianLimit
 from mfg_tf.results.moments import Moments
 from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
 from mfg_tf.results.sampled import root
-from mfg_tf.solvers.affine_solution import exact_solution, extended
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.affine_solution import exact_solution, extended
+from mfg_tf.solutions.solution import Solution
 
 _MOST_HIGHER_MOMENTS = 1000
 """The higher moments are one dense system, whose modes take seconds at this size."""

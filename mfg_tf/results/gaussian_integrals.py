@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, matrix_roots
+from mfg_tf.base.arrays import Array, matrix_roots
 
 _REACH = 25.0
 """In standard deviations: the ends of the grid in one dimension, where the density is 1e-136."""

@@ -11,7 +11,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.numerics.expansions import Expansion, Term
 from mfg_tf.numerics.modes import Modes, without_rounding
 from mfg_tf.numerics.polynomials import Monomial, Polynomial, TooManyTerms

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config.python_values import as_python, is_labelled
-from mfg_tf.errors import InputError, bad_value, suggestion
-from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Variables
-from mfg_tf.game.terms import components
-from mfg_tf.game.vectors import Unchecked, Vector
 from mfg_tf.language.formulas import CONTROLS, MEAN_CONTROLS
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import Variables
+from mfg_tf.quadratic.terms import components
+from mfg_tf.quadratic.vectors import Unchecked, Vector
+from mfg_tf.solutions.solution import Solution
 
 _ROUNDING = 1e-9
 """Of the horizon: how far outside it a time may fall."""

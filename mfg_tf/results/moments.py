@@ -10,16 +10,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import bad_value, suggestion
-from mfg_tf.game.affine import widened
-from mfg_tf.game.affinity import MOVING, is_polynomial
-from mfg_tf.game.clocks import batches
-from mfg_tf.game.form import Form
-from mfg_tf.game.problem import control
-from mfg_tf.game.shocks import Impulse
-from mfg_tf.game.terms import components
-from mfg_tf.game.vectors import Vector
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import bad_value, suggestion
+from mfg_tf.euler.problem import control
+from mfg_tf.exact.affine_game import widened
+from mfg_tf.exact.clocks import batches
+from mfg_tf.exact.shocks import Impulse
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
@@ -29,6 +25,10 @@ from mfg_tf.language.formulas import (
     STATES,
     VARIANCES,
 )
+from mfg_tf.quadratic.affinity import MOVING, is_polynomial
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.terms import components
+from mfg_tf.quadratic.vectors import Vector
 from mfg_tf.results.arguments import Composite
 from mfg_tf.results.labels import named_in, reads_controls
 from mfg_tf.results.nonlinear_moments import (
@@ -38,7 +38,7 @@ from mfg_tf.results.nonlinear_moments import (
     quadratic_means,
 )
 from mfg_tf.results.sampled import PATHS, Estimate, SampledMoments, UnreliableSample, root
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 
 FIGURES = ("mean", "std", "spread")
 _FEW_PATHS, _VERY_FEW_PATHS = 20, 5

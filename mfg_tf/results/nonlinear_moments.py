@@ -5,14 +5,14 @@ The `slopes` of a name's affine arguments are their matrices on y and on x − m
 
 import numpy as np
 
-from mfg_tf.arrays import Array, matrix_roots
-from mfg_tf.game.affine import side_by_side
-from mfg_tf.game.clocks import Equation, batches
-from mfg_tf.game.higher_moments import HigherMoments
-from mfg_tf.game.law import Law
-from mfg_tf.game.mixed import MixedLaw
-from mfg_tf.game.shocks import Impulse
-from mfg_tf.game.stepping import flows, step_points
+from mfg_tf.base.arrays import Array, matrix_roots
+from mfg_tf.exact.affine_game import side_by_side
+from mfg_tf.exact.clocks import Equation, batches
+from mfg_tf.exact.higher_moments import HigherMoments
+from mfg_tf.exact.joint_moments import MixedLaw
+from mfg_tf.exact.law import Law
+from mfg_tf.exact.shocks import Impulse
+from mfg_tf.exact.stepping import flows, step_points
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.numerics.spectra import spectral_radius

@@ -10,22 +10,22 @@ from functools import cached_property
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import Diverged, InputError, NumericalFailure
-from mfg_tf.evaluation.richardson import extrapolated
-from mfg_tf.game.affinity import MOVING
-from mfg_tf.game.euler import euler
-from mfg_tf.game.form import Form
-from mfg_tf.game.initial import normal
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.time_grid import Steps, TimeGrid
-from mfg_tf.game.vectors import show
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import Diverged, InputError, NumericalFailure
+from mfg_tf.euler.discretisation import euler
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.exact.finite_horizon import solve_affine
 from mfg_tf.learning.planning.time_steps import StepChoice
-from mfg_tf.solvers.affine import solve_affine
-from mfg_tf.solvers.exact import PathSolver
-from mfg_tf.solvers.newton import SETTLED
-from mfg_tf.solvers.solutions import Solution
-from mfg_tf.solvers.windows import Windows, stepped
+from mfg_tf.methods.richardson import extrapolated
+from mfg_tf.methods.untrained import PathSolver
+from mfg_tf.newton.iteration import SETTLED
+from mfg_tf.newton.windows import Windows, stepped
+from mfg_tf.quadratic.affinity import MOVING
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.initial import normal
+from mfg_tf.quadratic.vectors import show
+from mfg_tf.solutions.solution import Solution
 
 _ON_PATH = 1e-3
 """A mean is on the path if it is within this fraction of each coordinate's range. So near to it,

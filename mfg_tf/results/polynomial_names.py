@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.form import Form
-from mfg_tf.game.higher_moments import linear_forms
+from mfg_tf.base.arrays import Array
+from mfg_tf.exact.higher_moments import linear_forms
 from mfg_tf.numerics.polynomials import Polynomial
+from mfg_tf.quadratic.form import Form
 from mfg_tf.results.arguments import Composite
 
 

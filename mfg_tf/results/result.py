@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.backend import load_tensorflow
-from mfg_tf.cautions import refuse
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.backend import load_tensorflow
+from mfg_tf.base.cautions import refuse
+from mfg_tf.base.errors import InputError
+from mfg_tf.base.records import Iteration
 from mfg_tf.config.schema import Config, Resolved
-from mfg_tf.errors import InputError
-from mfg_tf.game.form import Form
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.time_grid import Steps, TimeGrid
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
-from mfg_tf.records import Iteration
-from mfg_tf.solvers.affine_solution import saved_exactly
-from mfg_tf.solvers.extrapolation import Extrapolated
-from mfg_tf.solvers.solutions import Solution
-from mfg_tf.solvers.windows import stepped
+from mfg_tf.newton.windows import stepped
+from mfg_tf.quadratic.form import Form
+from mfg_tf.solutions.affine_solution import saved_exactly
+from mfg_tf.solutions.extrapolation import Extrapolated
+from mfg_tf.solutions.solution import Solution
 
 
 class Result(NamedTuple):

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array, matrix_root, matrix_roots
-from mfg_tf.errors import InputError
-from mfg_tf.game.affinity import is_polynomial
-from mfg_tf.game.clocks import batches
-from mfg_tf.game.shocks import Impulse
-from mfg_tf.game.vectors import Vector
+from mfg_tf.base.arrays import Array, matrix_root, matrix_roots
+from mfg_tf.base.errors import InputError
+from mfg_tf.exact.clocks import batches
+from mfg_tf.exact.shocks import Impulse
 from mfg_tf.language.formulas import OWN, VARIANCES, walk
-from mfg_tf.solvers.affine_solution import by_regime
-from mfg_tf.solvers.population import Sample, population
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.quadratic.affinity import is_polynomial
+from mfg_tf.quadratic.vectors import Vector
+from mfg_tf.solutions.affine_solution import by_regime
+from mfg_tf.solutions.population import Sample, population
+from mfg_tf.solutions.solution import Solution
 
 PATHS = 2**14
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.form import Form
+from mfg_tf.base.arrays import Array
+from mfg_tf.quadratic.form import Form
 from mfg_tf.results.simulation import Simulation
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -7,16 +7,16 @@ import math
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
-from mfg_tf.evaluation.long_run import steady_state_of_path
-from mfg_tf.evaluation.settling import obstacle_to_limit, settling_of
-from mfg_tf.game.terms import Policy
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.labels import named_in
 from mfg_tf.results.moments import Moments
-from mfg_tf.solvers.affine_solution import extended
-from mfg_tf.solvers.extrapolation import Interpolated
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.extrapolation import Interpolated
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.long_run import steady_state_of_path
+from mfg_tf.verdict.settling import obstacle_to_limit, settling_of
 
 _SETTLING, _SETTLING_WITHOUT_NOISE = 6.0, 24.0
 """The time constants after which moments are taken. With noise, sampling error hides the rest."""

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mfg_tf.arrays import Array, apply, compact
-from mfg_tf.errors import bad_value, suggestion
-from mfg_tf.game.form import Form
-from mfg_tf.game.terms import Names
+from mfg_tf.base.arrays import Array, apply, compact
+from mfg_tf.base.errors import bad_value, suggestion
 from mfg_tf.language.formulas import OWN
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.terms import Names
 from mfg_tf.results.labels import named_in, reads_controls
-from mfg_tf.solvers.affine_solution import by_regime
-from mfg_tf.solvers.population import population
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.affine_solution import by_regime
+from mfg_tf.solutions.population import population
+from mfg_tf.solutions.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfg_tf.errors import InputError, NumericalFailure
+from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.results.affine_limits import UnknownLimit
 from mfg_tf.results.exact_limits import ExactLimits
 from mfg_tf.results.labels import named_in
 from mfg_tf.results.moments import FIGURES, labels_of
 from mfg_tf.results.simulated_steady_state import simulated_steady_state
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 
 
 class KnownLimits(NamedTuple):

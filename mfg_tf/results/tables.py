@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError, bad_value, suggestion
-from mfg_tf.game.law import Law
-from mfg_tf.game.laws import occupation_of
-from mfg_tf.game.problem import control
-from mfg_tf.game.values import value_hessian
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, bad_value, suggestion
+from mfg_tf.euler.problem import control
+from mfg_tf.exact.law import Law
+from mfg_tf.exact.law_selection import occupation_of
+from mfg_tf.exact.values import value_hessian
+from mfg_tf.methods.untrained import AffineSolver
 from mfg_tf.results.labels import Labels, checked_times, feedback_matrix, regime_number
 from mfg_tf.results.off_path import OffPath, is_along_path
-from mfg_tf.solvers.exact import AffineSolver
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 
 _UNSEEN = 1e-7
 """Of the coefficient on x: one on E[x] that is smaller is the solver's tolerance, and not read."""

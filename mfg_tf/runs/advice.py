@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from mfg_tf.errors import InputError
-from mfg_tf.evaluation.figures import Verdict
+from mfg_tf.base.errors import InputError
+from mfg_tf.base.records import Iteration, Stop
 from mfg_tf.learning.planning.conflicts import check_conflicts
-from mfg_tf.records import Iteration, Stop
 from mfg_tf.runs.job import Job
+from mfg_tf.verdict.figures import Verdict
 
 
 def change(key: str, value: Any) -> str:

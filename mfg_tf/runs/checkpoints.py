@@ -6,14 +6,14 @@ from typing import Any
 
 import tensorflow as tf
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError
+from mfg_tf.base.records import Iteration
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import Proxies, State
-from mfg_tf.records import Iteration
 from mfg_tf.runs.folder import RunFolder
 
 _COUNTERS = ("iteration", "seconds", "pace", "trajectories")

@@ -10,14 +10,13 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from mfg_tf.cautions import as_saved, caution
+from mfg_tf.base.cautions import as_saved, caution
+from mfg_tf.base.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.config.choices import may_be_exact
 from mfg_tf.config.reading import read_config
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import InputError, NoEquilibrium, NumericalFailure
-from mfg_tf.game.form import Form
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.terms import Policy
+from mfg_tf.euler.problem import Problem
+from mfg_tf.exact.finite_horizon import solve_affine
 from mfg_tf.learning.planning.configuring import (
     given_steps,
     needs_no_grid,
@@ -31,8 +30,9 @@ from mfg_tf.learning.planning.defaults import Plan, plan_for
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.learning.planning.time_steps import FIRST_TRIAL
 from mfg_tf.lowering.games import lower
-from mfg_tf.solvers.affine import solve_affine
-from mfg_tf.solvers.exact import AffineSolver, Answer, PathSolver
+from mfg_tf.methods.untrained import AffineSolver, Answer, PathSolver
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.terms import Policy
 
 _DIGITS = 2e-5
 """The relative width to which the longest horizon is found."""

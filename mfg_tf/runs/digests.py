@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
 """What two builds of one Keras architecture need not share."""

@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.cautions import cautions_to
+from mfg_tf.base.cautions import cautions_to
+from mfg_tf.base.errors import Diverged, InputError, Interrupted, NumericalFailure
+from mfg_tf.base.faults import call_back
+from mfg_tf.base.heap import release_freed_memory
+from mfg_tf.base.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
 from mfg_tf.cluster.devices import Devices, describe_machine, hardware_of
 from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.config.start_copies import start_folder
-from mfg_tf.errors import Diverged, InputError, Interrupted, NumericalFailure
-from mfg_tf.evaluation.figures import Verdict
-from mfg_tf.faults import call_back
-from mfg_tf.game.terms import Policy
-from mfg_tf.heap import release_freed_memory
 from mfg_tf.learning.planning.parts import Hardware
-from mfg_tf.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
+from mfg_tf.methods.untrained import Answer
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.truth import Truth
 from mfg_tf.results.result import Result
 from mfg_tf.runs import summary
@@ -32,8 +32,8 @@ from mfg_tf.runs.job import Job, open_job
 from mfg_tf.runs.loading import load_policy, load_run
 from mfg_tf.runs.recorder import Recorder
 from mfg_tf.runs.splits import verdict_on_run
-from mfg_tf.solvers.exact import Answer
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.figures import Verdict
 from mfg_tf.views.progress import Silent, make_display
 from mfg_tf.views.readback import readback
 

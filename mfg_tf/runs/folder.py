@@ -9,14 +9,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError
+from mfg_tf.base.records import Iteration
 from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
-from mfg_tf.errors import InputError
-from mfg_tf.files import DAMAGE, OutputFolder, Recogniser, json_bytes, read_arrays, save_arrays
-from mfg_tf.game.problem import Problem
-from mfg_tf.records import Iteration
+from mfg_tf.euler.problem import Problem
+from mfg_tf.storage.files import (
+    DAMAGE,
+    OutputFolder,
+    Recogniser,
+    json_bytes,
+    read_arrays,
+    save_arrays,
+)
 
 FORMAT_VERSION = 4
 REPORT, MEAN_PATH, EVENTS = "report.html", "mean_path.csv", "tensorboard"

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.cautions import caution
+from mfg_tf.base.cautions import caution
+from mfg_tf.base.errors import InputError
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.modules import local_modules
-from mfg_tf.errors import InputError
-from mfg_tf.game.box import Box
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.box import Box
+from mfg_tf.euler.problem import Problem
 from mfg_tf.runs.digests import source_digest
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.probes import probes, signature

@@ -3,20 +3,20 @@
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.cautions import caution
+from mfg_tf.base.cautions import caution
+from mfg_tf.base.errors import InputError
 from mfg_tf.config.choices import method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
-from mfg_tf.errors import InputError
-from mfg_tf.files import DAMAGE
-from mfg_tf.game.box import Box
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.box import Box
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.runs.digests import feedback_digest, has_random_weights, network_digests
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.function_identity import check_same_functions, function_identity
+from mfg_tf.storage.files import DAMAGE
 
 
 def identity(request: Config, problem: Problem, box: Box | None) -> dict[str, Any]:

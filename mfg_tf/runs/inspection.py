@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.evaluation.judging import with_players
-from mfg_tf.files import (
+from mfg_tf.quadratic.deciders import has_finite_form
+from mfg_tf.quadratic.form import Form
+from mfg_tf.results.result import Result
+from mfg_tf.results.series import path_columns, quantile_columns, series_of
+from mfg_tf.results.simulation import Simulation, simulate
+from mfg_tf.runs.splits import verdict_on_run
+from mfg_tf.storage.files import (
     OutputFolder,
     Recogniser,
     csv_bytes,
@@ -16,12 +21,7 @@ from mfg_tf.files import (
     read_arrays,
     save_arrays,
 )
-from mfg_tf.game.deciders import has_finite_form
-from mfg_tf.game.form import Form
-from mfg_tf.results.result import Result
-from mfg_tf.results.series import path_columns, quantile_columns, series_of
-from mfg_tf.results.simulation import Simulation, simulate
-from mfg_tf.runs.splits import verdict_on_run
+from mfg_tf.verdict.judging import with_players
 
 _CELLS = 2**21
 """The most in `paths.csv`, which is for spreadsheets. `paths.npz` has every path."""

@@ -14,30 +14,30 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.cautions import as_saved
+from mfg_tf.base.cautions import as_saved
+from mfg_tf.base.errors import InputError, bad_value
+from mfg_tf.base.records import Iteration
 from mfg_tf.config.choices import may_be_exact, with_choices
 from mfg_tf.config.schema import ADJUSTABLE, Config, Resolved
 from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import fingerprint
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.evaluation.richardson import extrapolated
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.configuring import is_continuous, on_grid, with_method
 from mfg_tf.learning.planning.defaults import Plan
 from mfg_tf.learning.planning.memory import estimate_gb, exact_gb
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
 from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.lowering.games import lower
-from mfg_tf.records import Iteration
+from mfg_tf.methods.richardson import extrapolated
 from mfg_tf.results.result import saved_steps, with_saved_affinity
 from mfg_tf.runs.choosing import Exact, choose, path_step
 from mfg_tf.runs.folder import RunFolder, grid_facts
 from mfg_tf.runs.identity import check_same_keys, check_same_run, identity
 from mfg_tf.runs.locking import locked
-from mfg_tf.solvers.affine_solution import saved_exactly
-from mfg_tf.solvers.extrapolation import Extrapolated
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.affine_solution import saved_exactly
+from mfg_tf.solutions.extrapolation import Extrapolated
+from mfg_tf.solutions.solution import Solution
 
 Expected = Hardware | Callable[[], Hardware]
 """As a function, it is asked only if a learner has to be planned."""

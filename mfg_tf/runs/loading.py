@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.cautions import as_saved, caution
-from mfg_tf.errors import InputError, NumericalFailure
-from mfg_tf.game.terms import Policy
-from mfg_tf.records import Iteration, Stop
+from mfg_tf.base.cautions import as_saved, caution
+from mfg_tf.base.errors import InputError, NumericalFailure
+from mfg_tf.base.records import Iteration, Stop
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.result import Result, restored, restored_problem
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job, resumed_job
 from mfg_tf.runs.splits import verdict_on_run
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 
 _MEND = "rerun its train command to mend the folder"
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import filelock
 
-from mfg_tf.errors import InputError
-from mfg_tf.files import OutputFolder
+from mfg_tf.base.errors import InputError
+from mfg_tf.storage.files import OutputFolder
 
 LEASE_SECONDS = 30.0
 _RECOGNISERS = {

@@ -4,11 +4,11 @@ import contextlib
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError, Undefined
-from mfg_tf.game.box import Box
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.python_terms import PythonTerm
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, Undefined
+from mfg_tf.euler.box import Box
+from mfg_tf.euler.problem import Problem
+from mfg_tf.quadratic.python_terms import PythonTerm
 
 _TIMES, _PATHS = 33, 8
 _REACHES = (0.1, 1.0, 10.0, 100.0)

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.records import Iteration
 from mfg_tf.config.writing import config_text
-from mfg_tf.files import csv_bytes
-from mfg_tf.game.terms import components
-from mfg_tf.records import Iteration
+from mfg_tf.quadratic.terms import components
 from mfg_tf.results.result import Result
 from mfg_tf.runs.folder import EVENTS, MEAN_PATH, REPORT, RunFolder
 from mfg_tf.runs.job import Job
+from mfg_tf.storage.files import csv_bytes
 from mfg_tf.views.equations import game_html
 from mfg_tf.views.report import Image, Section, render_report
 

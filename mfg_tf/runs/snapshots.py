@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from mfg_tf.cautions import caution
+from mfg_tf.base.cautions import caution
 from mfg_tf.cluster.points import Snapshot
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.modules import local_modules
@@ -23,9 +23,9 @@ from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.start_copies import starting_from_copies
 from mfg_tf.config.validation import validated
 from mfg_tf.config.writing import config_files
-from mfg_tf.files import OutputFolder
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.watching import Dependencies, check_unchanged, file_digest, refuse_later_changes
+from mfg_tf.storage.files import OutputFolder
 
 SNAPSHOTS = ".mfg_tf-snapshots"
 """The subfolder of a sweep's workdir that holds the copies."""

@@ -13,18 +13,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError, NumericalFailure
-from mfg_tf.evaluation.figures import Verdict
-from mfg_tf.evaluation.judging import verdict_on
-from mfg_tf.evaluation.peaks import Valleys, has_gap
-from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import spreads
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import Walk, draw_increments, walk
-from mfg_tf.records import Estimate, Iteration
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, NumericalFailure
+from mfg_tf.base.records import Estimate, Iteration
+from mfg_tf.euler.best_response import spreads
+from mfg_tf.euler.problem import Problem, control
+from mfg_tf.euler.walks import Walk, draw_increments, walk
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.grid import solve_problem
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.figures import Verdict
+from mfg_tf.verdict.judging import verdict_on
+from mfg_tf.verdict.peaks import Valleys, has_gap
 
 _ROWS = 2**21
 """The steps × paths on which the two feedbacks are compared. That gives the odds to about 1%."""

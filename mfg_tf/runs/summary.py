@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
+from mfg_tf.base.records import CAVEAT, Iteration, Stop
 from mfg_tf.config.schema import Config
-from mfg_tf.evaluation.figures import Verdict
 from mfg_tf.learning.planning.time_steps import StepChoice
-from mfg_tf.records import CAVEAT, Iteration, Stop
 from mfg_tf.runs.advice import change, past_limit, remedy
 from mfg_tf.runs.folder import FORMAT_VERSION
 from mfg_tf.runs.job import Job
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.figures import Verdict
 from mfg_tf.views.law import law_lines
 
 _UNJUDGED = (

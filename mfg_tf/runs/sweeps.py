@@ -9,13 +9,13 @@ import re
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.cautions import caution, cautions_to
+from mfg_tf.base.cautions import caution, cautions_to
+from mfg_tf.base.errors import InputError
 from mfg_tf.cluster.points import LOG, Point
 from mfg_tf.cluster.workers import log_folder
 from mfg_tf.config import limits
 from mfg_tf.config.reading import parse_overrides, read_config
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import InputError
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.lowering.games import lower
 from mfg_tf.runs.folder import RunFolder

@@ -3,22 +3,22 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from mfg_tf.backend import full_precision, load_tensorflow
+from mfg_tf.base.backend import full_precision, load_tensorflow
+from mfg_tf.base.errors import Diverged, InputError, Interrupted, RunError
+from mfg_tf.base.faults import call_back
+from mfg_tf.base.records import Iteration, Stop
 from mfg_tf.config.schema import Resolved
-from mfg_tf.errors import Diverged, InputError, Interrupted, RunError
-from mfg_tf.evaluation.figures import Verdict
-from mfg_tf.faults import call_back
-from mfg_tf.game.terms import Policy
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.survey import Survey
+from mfg_tf.learning.training.assembly import make_learner, setup_of
 from mfg_tf.learning.training.loop import first_state, play, widen
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Setup
-from mfg_tf.records import Iteration, Stop
-from mfg_tf.reference.assembly import make_learner, setup_of
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.result import Result
 from mfg_tf.runs.checkpoints import Checkpoints
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.figures import Verdict
 
 if TYPE_CHECKING:
     from mfg_tf.runs.driver import Driver

@@ -13,8 +13,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from mfg_tf.base.errors import InputError
 from mfg_tf.config.modules import is_library
-from mfg_tf.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
 _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.series import Series, series_of
 from mfg_tf.results.simulation import Simulation
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 from mfg_tf.views.figures import Picture, grid, label_lines, unzoom
 
 _COMPONENTS, _PANELS, _LINES, _SAMPLE_PATHS = 3, 9, 6, 3

@@ -17,10 +17,10 @@ from tensorboard.plugins.scalar.summary_v2 import scalar_pb
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from mfg_tf.base.records import Iteration
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text, fingerprint
-from mfg_tf.files import OutputFolder, reporting_failure
-from mfg_tf.records import Iteration
+from mfg_tf.storage.files import OutputFolder, reporting_failure
 
 _VERDICT = (
     "control_error", "control_error_upper",

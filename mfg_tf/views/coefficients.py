@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from mfg_tf.game.pieces import Variables
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell, spell_numbers
+from mfg_tf.quadratic.pieces import Variables
 
 _STANDARD_FORM = (
     "dx = (A x + B α + b) dt + Σ dB + E dW",

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.records import Iteration
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.records import Iteration
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.problem import Problem
 from mfg_tf.results.labels import Labels
 from mfg_tf.views.figures import Picture, grid, unzoom
 from mfg_tf.views.text import payment

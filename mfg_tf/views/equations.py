@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from html import escape
 from typing import Any
 
-from mfg_tf.cautions import as_saved
+from mfg_tf.base.cautions import as_saved
 from mfg_tf.config.games import (
     INFINITE,
     Equations,
@@ -16,11 +16,11 @@ from mfg_tf.config.games import (
     next_value_of,
 )
 from mfg_tf.config.schema import Config
-from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Population as Kind
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.lowering.clearing import equations_in, sides_of
 from mfg_tf.lowering.entries import Reader
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import Population as Kind
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.mathml import SPACE, fenced, name, row, sign, value, words
 

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.terms import Policy, components
+from mfg_tf.base.arrays import Array
+from mfg_tf.euler.problem import Problem
+from mfg_tf.quadratic.terms import Policy, components
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.simulation import Simulation
 from mfg_tf.views.figures import Picture, grid, label_lines, unzoom

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.law import Law
+from mfg_tf.base.arrays import Array
+from mfg_tf.exact.law import Law
 from mfg_tf.results.labels import Labels, feedback_matrix
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 
 _MOST_CONTROLS, _MOST_COLUMNS, _MOST_REGIMES = 4, 9, 4
 _UNSEEN = 1e-8

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mfg_tf.arrays import Array
-from mfg_tf.evaluation.long_run import first_order
-from mfg_tf.game.problem import control
+from mfg_tf.base.arrays import Array
+from mfg_tf.euler.problem import control
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.moments import impulse_response, noises_of
 from mfg_tf.results.steady_state import known_limits
 from mfg_tf.results.tables import policy
-from mfg_tf.solvers.affine_solution import extended
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.long_run import first_order
 from mfg_tf.views.figures import Picture, grid, label_lines, unzoom
 
 _ROWS, _COLUMNS, _NOISES, _PANELS, _POINTS = 24, 12, 3, 6, 100

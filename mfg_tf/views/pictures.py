@@ -6,11 +6,11 @@ from html import escape
 
 import numpy as np
 
-from mfg_tf.game.stepping import TooManySteps
+from mfg_tf.exact.stepping import TooManySteps
 from mfg_tf.results.result import Result
 from mfg_tf.results.sampled import UnreliableSample
 from mfg_tf.results.simulation import Simulation, simulate
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.solution import Solution
 from mfg_tf.views.answers import answer_pictures
 from mfg_tf.views.diagnostics import diagnostic_pictures
 from mfg_tf.views.feedback import feedback_pictures

@@ -13,7 +13,7 @@ from typing import Any, Self
 from rich import progress
 from rich.console import Console
 
-from mfg_tf.records import Iteration
+from mfg_tf.base.records import Iteration
 from mfg_tf.views.numbers import rounded
 
 _SECONDS_A_LINE, _FIRST_REMINDER = 5, 4

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.game.form import Form
-from mfg_tf.game.pieces import Cost, Population
+from mfg_tf.base.arrays import Array
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell, spell_numbers, spell_shape
 from mfg_tf.language.tensors import elementwise
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import Cost, Population
 
 _LONGEST_FORMULA, _MOST_LINES, _MOST_NAMES = 1000, 16, 24
 """These keep a game of hundreds of equations to a few screens."""

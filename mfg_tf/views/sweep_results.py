@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from mfg_tf.cluster.points import Point
-from mfg_tf.files import OutputFolder, csv_bytes, csv_header
+from mfg_tf.storage.files import OutputFolder, csv_bytes, csv_header
 from mfg_tf.views.figures import own_style, panels, png
 from mfg_tf.views.numbers import rounded
 

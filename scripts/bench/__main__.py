@@ -11,8 +11,8 @@ import re
 import sys
 from pathlib import Path
 
+from mfg_tf.base.heap import keep_freed_memory
 from mfg_tf.cluster.devices import describe_machine
-from mfg_tf.heap import keep_freed_memory
 from scripts.bench import accuracy, affine, peers, scaling, speed
 from scripts.running import PICTURES, fresh_folder
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 import mfg_tf
-from mfg_tf.arrays import rms
+from mfg_tf.base.arrays import rms
 from mfg_tf.config.reading import read_config
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import spreads
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import draw_increments, walk
+from mfg_tf.euler.best_response import spreads
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.truth import Truth
 from scripts.exact import exact_policy
 from scripts.running import train

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import mfg_tf
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from scripts.running import train
 
 _TIMES = np.array([0.75, 0.5, 0.25, 0])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import mfg_tf
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from scripts.gallery.closed_forms import interbank_eta
 from scripts.running import metered, train_command
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator
 
 import mfg_tf
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.reference.truth import Truth
 from mfg_tf.views.figures import panels, png
 from scripts.exact import exact_policy

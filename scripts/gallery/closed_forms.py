@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf import Equilibrium, solve
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 MOST_GAP = 1e-6
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 import mfg_tf
-from mfg_tf.arrays import Array, rms
-from mfg_tf.game.walks import draw_increments
+from mfg_tf.base.arrays import Array, rms
+from mfg_tf.euler.walks import draw_increments
 from scripts.exact import systemic_risk_gain
 from scripts.running import fresh_folder, train
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mfg_tf
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 from mfg_tf.learning.training.loop import play
 from mfg_tf.learning.training.simulated import SimulatedCost
 from mfg_tf.reference.truth import Truth

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfg_tf.arrays import Array, rms
+from mfg_tf.base.arrays import Array, rms
 from mfg_tf.config.reading import read_config
-from mfg_tf.evaluation.cost import outcomes
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import walk
+from mfg_tf.euler.walks import walk
 from mfg_tf.learning.training.loop import play
 from mfg_tf.learning.training.state import Proxies
 from mfg_tf.learning.training.weighted import Weighted
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import GridSolution, solve_grid
+from mfg_tf.verdict.cost import outcomes
 from mfg_tf.views.figures import panels
 from scripts.running import begin
 

@@ -1,5 +1,5 @@
 """The Keras models that hold a feedback."""
 
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 
 load_tensorflow()

@@ -5,9 +5,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, apply
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.walks import AffineIntercept
+from mfg_tf.base.arrays import Tensor, apply
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.walks import AffineIntercept
 
 
 class BackboneLayer(keras.Layer):

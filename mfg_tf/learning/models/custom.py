@@ -9,9 +9,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.problem import Problem
+from mfg_tf.base.arrays import Tensor
+from mfg_tf.base.errors import InputError, bad_value
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, apply, compact
+from mfg_tf.base.arrays import Tensor, apply, compact
+from mfg_tf.base.errors import InputError, RunError
 from mfg_tf.config.schema import Config, Resolved
-from mfg_tf.errors import InputError, RunError
-from mfg_tf.files import OutputFolder, reporting_failure
-from mfg_tf.game.problem import control
-from mfg_tf.game.walks import AffineIntercept
+from mfg_tf.euler.problem import control
+from mfg_tf.euler.walks import AffineIntercept
 from mfg_tf.learning.models.model import Feedback
-from mfg_tf.solvers.extrapolation import Extrapolated
-from mfg_tf.solvers.solutions import Solution
+from mfg_tf.solutions.extrapolation import Extrapolated
+from mfg_tf.solutions.solution import Solution
+from mfg_tf.storage.files import OutputFolder, reporting_failure
 
 
 def export(solution: Solution, config: Config, directory: Path) -> None:

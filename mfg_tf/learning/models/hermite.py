@@ -6,9 +6,9 @@ import numpy as np
 import tensorflow as tf
 from scipy.special import chdtri
 
-from mfg_tf.arrays import Array, Tensor
+from mfg_tf.base.arrays import Array, Tensor
 from mfg_tf.config.schema import Model
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey
 

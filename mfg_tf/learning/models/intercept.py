@@ -8,9 +8,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor
-from mfg_tf.backend import full_precision
-from mfg_tf.game.problem import Problem
+from mfg_tf.base.arrays import Array, Tensor
+from mfg_tf.base.backend import full_precision
+from mfg_tf.euler.problem import Problem
 
 
 class Intercept(keras.Model):

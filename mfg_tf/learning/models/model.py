@@ -7,16 +7,16 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor, expand
+from mfg_tf.base.arrays import Array, Tensor, expand
 from mfg_tf.config.schema import Resolved
-from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.terms import Policy
+from mfg_tf.euler.problem import Problem, control
 from mfg_tf.learning.models.backbone import BackboneLayer, NoBackbone
 from mfg_tf.learning.models.custom import UserNetwork
 from mfg_tf.learning.models.hermite import Hermite
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.models.networks import StepNetworks, TimeNetwork
 from mfg_tf.learning.planning.survey import Survey
+from mfg_tf.quadratic.terms import Policy
 
 
 class Weights(NamedTuple):

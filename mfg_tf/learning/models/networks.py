@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor, is_numpy
+from mfg_tf.base.arrays import Array, Tensor, is_numpy
 from mfg_tf.config.schema import Model
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.language.operations import operate, take
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey

@@ -6,20 +6,20 @@ from functools import partial
 
 import numpy as np
 
+from mfg_tf.base.errors import NumericalFailure, bad_value
 from mfg_tf.config.choices import may_be_exact, method_of
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import NumericalFailure, bad_value
-from mfg_tf.game.convexity import check_controls
-from mfg_tf.game.form import Form
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.time_grid import Steps
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.time_grid import Steps
+from mfg_tf.exact.probing import probed
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.conflicts import check_kind
 from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, StepChoice
 from mfg_tf.lowering.games import lower
-from mfg_tf.solvers.exact import AffineSolver
-from mfg_tf.solvers.probing import probed
-from mfg_tf.solvers.windows import Windows, stepped
+from mfg_tf.methods.untrained import AffineSolver
+from mfg_tf.newton.windows import Windows, stepped
+from mfg_tf.quadratic.convexity import check_controls
+from mfg_tf.quadratic.form import Form
 
 
 def given_steps(config: Config, form: Form) -> int | None:

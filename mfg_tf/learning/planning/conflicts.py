@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from mfg_tf.base.errors import bad_value
 from mfg_tf.config.choices import PAPER_SETTINGS, method_of
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import bad_value
-from mfg_tf.game.form import Form
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.parts import allows_weights
+from mfg_tf.quadratic.form import Form
 
 _NO_WEIGHTS = (
     "its weights need a fixed invertible common noise, which shakes every coordinate, no planner, "

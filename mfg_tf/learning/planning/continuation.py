@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import apply, rms
+from mfg_tf.base.arrays import apply, rms
+from mfg_tf.base.errors import Undefined, bad_value
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import Undefined, bad_value
 from mfg_tf.learning.planning.pilot import Pilot, PilotPaths
 
 

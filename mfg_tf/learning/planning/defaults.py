@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from mfg_tf.config.schema import Config, Resolved
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.conflicts import check_conflicts

@@ -2,11 +2,11 @@
 
 import math
 
+from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import InputError, bad_value
-from mfg_tf.game.box import DIRECTIONS
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.box import DIRECTIONS
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.parts import Parts
 
 _LIBRARIES = 1.0e9

@@ -1,11 +1,11 @@
-"""The parts of a run. They are chosen here, once, and `reference/assembly.py` builds them."""
+"""The parts of a run. They are chosen here, once, and `learning/training/assembly.py` builds them."""
 
 import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from mfg_tf.config.schema import Config
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 
 Sampler = Literal["weighted", "weighted_then_direct", "direct", "fixed_paths"]
 Target = Literal["newton", "simulated", "observed"]

@@ -8,17 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfg_tf.arrays import Array, apply, rms
+from mfg_tf.base.arrays import Array, apply, rms
+from mfg_tf.base.errors import Undefined, bad_value
 from mfg_tf.config.schema import Config
-from mfg_tf.errors import Undefined, bad_value
-from mfg_tf.evaluation.exploitability import box_reserve
-from mfg_tf.game.box import DIRECTIONS, Box, targets_from_slopes
-from mfg_tf.game.conditions import Gradients
-from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import (
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.box import DIRECTIONS, Box, targets_from_slopes
+from mfg_tf.euler.conditions import Gradients
+from mfg_tf.euler.problem import Problem, control
+from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.walks import (
     AffineIntercept,
     Walk,
     paired_increments,
@@ -26,11 +24,13 @@ from mfg_tf.game.walks import (
     resting_policy,
     walk,
 )
-from mfg_tf.solvers.basins import in_every_basin
-from mfg_tf.solvers.bounds import check_python_terms, check_rays
-from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.linearisation import Linearisation
-from mfg_tf.solvers.variates import variate_of
+from mfg_tf.newton.basins import in_every_basin
+from mfg_tf.newton.bounds import check_python_terms, check_rays
+from mfg_tf.newton.descent import best_affine
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.variates import variate_of
+from mfg_tf.quadratic.terms import Policy
+from mfg_tf.verdict.exploitability import box_reserve
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
 
 
 def wave_vectors(points: Array, jacobians: Array, highest: float = 8.0) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import Section
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.parts import Hardware, Parts
 from mfg_tf.learning.planning.survey import FEW_DIRECTIONS

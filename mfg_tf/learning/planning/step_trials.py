@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import InputError
-from mfg_tf.evaluation.between_steps import BetweenSteps
-from mfg_tf.evaluation.gain_gap import gain_gaps_by_step
-from mfg_tf.evaluation.time_step import FAILURES, affine_step_error, compared, missed_error
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.slopes import MeanPaths, average_slopes
-from mfg_tf.game.time_grid import TimeGrid
-from mfg_tf.game.walks import paths_of
-from mfg_tf.solvers.affine import solve_affine
-from mfg_tf.solvers.descent import best_affine
-from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.slopes import MeanPaths, average_slopes
+from mfg_tf.euler.time_grid import TimeGrid
+from mfg_tf.euler.walks import paths_of
+from mfg_tf.exact.finite_horizon import solve_affine
+from mfg_tf.newton.descent import best_affine
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.verdict.between_steps import BetweenSteps
+from mfg_tf.verdict.gain_gap import gain_gaps_by_step
+from mfg_tf.verdict.time_step import FAILURES, affine_step_error, compared, missed_error
 
 
 class StepTrial(NamedTuple):

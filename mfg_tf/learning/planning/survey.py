@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfg_tf.arrays import Array, apply, rms
-from mfg_tf.errors import Undefined
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.terms import Coupling
-from mfg_tf.game.walks import AffineIntercept
+from mfg_tf.base.arrays import Array, apply, rms
+from mfg_tf.base.errors import Undefined
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.walks import AffineIntercept
 from mfg_tf.learning.planning.pilot import PilotPaths
 from mfg_tf.learning.planning.ridges import distinct_directions, wave_vectors
+from mfg_tf.quadratic.terms import Coupling
 
 FEW_DIRECTIONS = 3
 """Up to this rank, random directions cover the space, and a narrow network serves best."""

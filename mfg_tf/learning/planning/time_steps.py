@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-from mfg_tf.errors import InputError
-from mfg_tf.game.form import Form
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.time_grid import Steps
+from mfg_tf.base.errors import InputError
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.time_grid import Steps
 from mfg_tf.learning.planning.step_trials import StepTrial, lasting_decay, try_steps
 from mfg_tf.learning.planning.uneven_steps import UnevenSteps
-from mfg_tf.solvers.windows import Windows
+from mfg_tf.newton.windows import Windows
+from mfg_tf.quadratic.form import Form
 
 FIRST_TRIAL = 23
 

@@ -12,13 +12,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from mfg_tf.arrays import Array
-from mfg_tf.errors import NumericalFailure
-from mfg_tf.game.breakpoints import breakpoints
-from mfg_tf.game.form import Form
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.time_grid import Steps, TimeGrid
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import NumericalFailure
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.exact.breakpoints import breakpoints
 from mfg_tf.learning.planning.step_trials import StepTrial, try_steps
+from mfg_tf.quadratic.form import Form
 
 _AROUND_A_JUMP = np.array([-1e-9, 1e-13])
 """The ends of one very short step that holds a jump, as fractions of the horizon. So no other step

@@ -1,5 +1,5 @@
 """Tilted fictitious play: environments, losses, the Adam loop and the outer loop."""
 
-from mfg_tf.backend import load_tensorflow
+from mfg_tf.base.backend import load_tensorflow
 
 load_tensorflow()

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import carried_over, draw_increments, walk
+from mfg_tf.euler.walks import carried_over, draw_increments, walk
 from mfg_tf.learning.training.adam import BLOCK, Descent, Moments, cosine_rates
 from mfg_tf.learning.training.losses import misfit
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Setup
 from mfg_tf.learning.training.state import State
+from mfg_tf.quadratic.terms import Policy
 
 
 def imitate(

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor
-from mfg_tf.errors import Diverged
-from mfg_tf.game.python_terms import HostCall
-from mfg_tf.game.vectors import NotFinite
-from mfg_tf.heap import release_freed_memory
+from mfg_tf.base.arrays import Array, Tensor
+from mfg_tf.base.errors import Diverged
+from mfg_tf.base.heap import release_freed_memory
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import BLOCK, Bank, Descent
 from mfg_tf.learning.training.losses import Loss
@@ -22,6 +20,8 @@ from mfg_tf.learning.training.samplers import Direct, Draw, Paths, Sampler, Setu
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.state import Fit, State
 from mfg_tf.learning.training.weighted import effective_size
+from mfg_tf.quadratic.python_terms import HostCall
+from mfg_tf.quadratic.vectors import NotFinite
 
 
 class Objective(NamedTuple):

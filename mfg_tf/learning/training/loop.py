@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.terms import Policy
+from mfg_tf.base.records import Iteration, Stop, quantiles
+from mfg_tf.euler.best_response import Riccati
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.imitation import imitate
@@ -17,8 +17,8 @@ from mfg_tf.learning.training.learner import Learner
 from mfg_tf.learning.training.monitor import Validation
 from mfg_tf.learning.training.samplers import Step
 from mfg_tf.learning.training.state import State
-from mfg_tf.records import Iteration, Stop, quantiles
-from mfg_tf.solvers.bounds import check_rays
+from mfg_tf.newton.bounds import check_rays
+from mfg_tf.quadratic.terms import Policy
 
 Iterations = Generator[tuple[State, Iteration], None, Stop]
 """Yields each new state with its record, and returns the reason for stopping."""

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, apply, like
+from mfg_tf.base.arrays import Tensor, apply, like
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import Bank
 from mfg_tf.learning.training.samplers import Draw, Setup

@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor, compact, rms
-from mfg_tf.errors import InputError
-from mfg_tf.evaluation.verdict import control_error
-from mfg_tf.game.problem import control
-from mfg_tf.game.riccati import Riccati, spread_terms
-from mfg_tf.game.slopes import MeanPaths
-from mfg_tf.game.terms import Policy
-from mfg_tf.game.walks import draw_increments, walk
-from mfg_tf.heap import release_freed_memory
+from mfg_tf.base.arrays import Array, Tensor, compact, rms
+from mfg_tf.base.errors import InputError
+from mfg_tf.base.heap import release_freed_memory
+from mfg_tf.base.records import Estimate
+from mfg_tf.euler.best_response import Riccati, spread_terms
+from mfg_tf.euler.problem import control
+from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Setup, play_model
-from mfg_tf.records import Estimate
-from mfg_tf.solvers.basins import in_every_basin
-from mfg_tf.solvers.linearisation import Linearisation
+from mfg_tf.newton.basins import in_every_basin
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.quadratic.terms import Policy
+from mfg_tf.verdict.sampled import control_error
 
 
 class Validation(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, apply
+from mfg_tf.base.arrays import Tensor, apply
 from mfg_tf.config.schema import Resolved
-from mfg_tf.game.problem import Problem
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
 
 

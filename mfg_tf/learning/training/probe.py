@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor, like, scaled
-from mfg_tf.game.problem import Problem
-from mfg_tf.game.riccati import Riccati, algebra
+from mfg_tf.base.arrays import Array, Tensor, like, scaled
+from mfg_tf.euler.best_response import Riccati, algebra
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.training.adam import Moments, adam_step, cosine_rates
 from mfg_tf.learning.training.programs import compiled
 

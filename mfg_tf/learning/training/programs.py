@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import AS_TENSOR, Array, Tensor
+from mfg_tf.base.arrays import AS_TENSOR, Array, Tensor
 
 KEPT = 64
 """The programs that are kept for later runs. A run has three to seven."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor
+from mfg_tf.base.arrays import Array, Tensor
 from mfg_tf.learning.training.programs import compiled
 
 

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, like
+from mfg_tf.base.arrays import Tensor, like
 from mfg_tf.config.schema import Resolved
-from mfg_tf.game.problem import Problem, control
-from mfg_tf.game.tails import Tails
+from mfg_tf.euler.problem import Problem, control
+from mfg_tf.euler.tails import Tails
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
 from mfg_tf.learning.training.scouts import Restarts, Scouts
 from mfg_tf.learning.training.state import Fit, Proxies, State
-from mfg_tf.solvers.basins import in_every_basin
-from mfg_tf.solvers.variates import other_ends, other_pairs
+from mfg_tf.newton.basins import in_every_basin
+from mfg_tf.newton.variates import other_ends, other_pairs
 
 
 class Setup(NamedTuple):

@@ -10,11 +10,11 @@ from itertools import zip_longest
 
 import numpy as np
 
-from mfg_tf.arrays import Array
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.records import Stop
 from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.adam import cosine_rates
-from mfg_tf.records import Stop
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, like, scaled
-from mfg_tf.game.problem import Problem
+from mfg_tf.base.arrays import Tensor, like, scaled
+from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.training.replicas import normal
 
 

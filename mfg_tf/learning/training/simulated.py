@@ -4,17 +4,17 @@ from typing import Any
 
 import tensorflow as tf
 
-from mfg_tf.arrays import Tensor, apply, like, scaled
-from mfg_tf.game.problem import control
-from mfg_tf.game.riccati import Riccati
-from mfg_tf.game.terms import Field
+from mfg_tf.base.arrays import Tensor, apply, like, scaled
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.problem import control
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import Bank
 from mfg_tf.learning.training.probe import spread_cost
 from mfg_tf.learning.training.samplers import Draw, Paths, Setup
 from mfg_tf.learning.training.state import State
 from mfg_tf.learning.training.weighted import trajectory
-from mfg_tf.solvers.variates import control_variate
+from mfg_tf.newton.variates import control_variate
+from mfg_tf.quadratic.terms import Field
 
 
 def mirrored_gaps(setup: Setup, gain: Tensor, paths: Paths, field: Field) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from mfg_tf.arrays import Tensor
+from mfg_tf.base.arrays import Tensor
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.schedule import Round

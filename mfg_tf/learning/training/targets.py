@@ -7,27 +7,21 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor, apply, scaled
-from mfg_tf.game.box import DIRECTIONS, Box
-from mfg_tf.game.conditions import Gradients
-from mfg_tf.game.problem import control
-from mfg_tf.game.python_terms import HostCall
-from mfg_tf.game.slopes import MeanPaths
+from mfg_tf.base.arrays import Array, Tensor, apply, scaled
+from mfg_tf.euler.box import DIRECTIONS, Box
+from mfg_tf.euler.conditions import Gradients
+from mfg_tf.euler.problem import control
+from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.samplers import Draw, Setup
 from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.simulated import mirrored_gaps
 from mfg_tf.learning.training.state import State
-from mfg_tf.solvers.backbone import Backbone
-from mfg_tf.solvers.linearisation import Linearisation
-from mfg_tf.solvers.local import Secants
-from mfg_tf.solvers.variates import (
-    Variate,
-    least_noisy,
-    linear_variate,
-    variate_of,
-    with_other_ends,
-)
+from mfg_tf.newton.backbone import Backbone
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.local import Secants
+from mfg_tf.newton.variates import Variate, least_noisy, linear_variate, variate_of, with_other_ends
+from mfg_tf.quadratic.python_terms import HostCall
 
 
 class Target(Protocol):

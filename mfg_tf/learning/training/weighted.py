@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.arrays import Array, Tensor, apply, like, scaled
-from mfg_tf.game.problem import control
+from mfg_tf.base.arrays import Array, Tensor, apply, like, scaled
+from mfg_tf.base.records import quantiles
+from mfg_tf.euler.problem import control
 from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.replicas import Stream
@@ -23,7 +24,6 @@ from mfg_tf.learning.training.samplers import (
     draw_increments,
 )
 from mfg_tf.learning.training.state import Proxies, State
-from mfg_tf.records import quantiles
 
 
 def averaging_weight(iteration: int, rate: float) -> float:

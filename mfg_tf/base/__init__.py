@@ -1,0 +1,1 @@
+"""What every other package uses: errors, warnings, array helpers and loading TensorFlow."""

@@ -1,0 +1,93 @@
+"""Importing TensorFlow, and the settings that a run needs.
+
+Standard error is never redirected. Native code can end the process with no Python exception, and
+what it has printed is then the only explanation.
+"""
+
+import contextlib
+import gc
+import logging
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+from mfg_tf.base.errors import InputError, RunError
+
+_UNUSED_BY_KERAS = ("scipy.signal", "matplotlib.pyplot")
+_PYTHON_LOG_LEVELS = {"1": logging.WARNING, "2": logging.ERROR, "3": logging.ERROR}
+"""The level of TensorFlow's Python logger that goes with each `TF_CPP_MIN_LOG_LEVEL`."""
+_precision_lock = threading.Lock()
+_earlier_precisions: list[bool] = []
+
+
+@contextlib.contextmanager
+def lean_imports() -> Iterator[None]:
+    """Loads libraries sooner, for a command, which has its process to itself.
+
+    Their objects last until it ends, so the garbage collector need never look at them. And Keras
+    goes without the modules that it would import, if it found them, for sound and for galleries.
+    """
+    if "tensorflow" in sys.modules:
+        yield
+        return
+    hidden = [name for name in _UNUSED_BY_KERAS if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        for name in hidden:
+            del sys.modules[name]
+
+
+def load_tensorflow() -> Any:
+    """TensorFlow, with GPU memory growth on and its INFO messages off."""
+    keras: Any = getattr(sys.modules.get("keras"), "backend", None)
+    if hasattr(keras, "backend") and keras.backend() != "tensorflow":
+        raise InputError(
+            f"Keras has been imported on {keras.backend()}, and learning needs it on TensorFlow; "
+            "set KERAS_BACKEND=tensorflow before importing keras, and start Python again"
+        )
+    tf, process = _first_import()
+    if process != os.getpid():
+        raise RunError(
+            "TensorFlow hangs in a process that was forked after it had run; start workers with "
+            'spawn, as in multiprocessing.get_context("spawn").Pool()'
+        )
+    return tf
+
+
+@cache
+def _first_import() -> tuple[Any, int]:
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    native_level = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")
+    import tensorflow as tf
+
+    if native_level in _PYTHON_LOG_LEVELS and tf.get_logger().level <= logging.INFO:
+        tf.get_logger().setLevel(_PYTHON_LOG_LEVELS[native_level])
+    for gpu in tf.config.list_physical_devices("GPU"):
+        with contextlib.suppress(RuntimeError, ValueError):  # The caller has set it up, or a limit.
+            tf.config.experimental.set_memory_growth(gpu, True)
+    return tf, os.getpid()
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Turns TensorFloat-32 off, with which recent GPUs round a product's inputs to 10 bits.
+
+    The setting is the whole process's, so the last thread to leave restores the caller's.
+    """
+    settings = load_tensorflow().config.experimental
+    with _precision_lock:
+        _earlier_precisions.append(settings.tensor_float_32_execution_enabled())
+        settings.enable_tensor_float_32_execution(False)
+    try:
+        yield
+    finally:
+        with _precision_lock:
+            settings.enable_tensor_float_32_execution(_earlier_precisions.pop())

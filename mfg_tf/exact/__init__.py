@@ -1,0 +1,1 @@
+"""Affine games, solved exactly by Riccati equations, with their moments and sample paths."""

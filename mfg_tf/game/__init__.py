@@ -1,1 +1,0 @@
-"""The standard form, its Euler steps and its conditions. Only a tensor makes it load TensorFlow."""

@@ -1,0 +1,1 @@
+"""The solvers that train nothing, and the extrapolation of an answer to continuous time."""

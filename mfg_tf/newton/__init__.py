@@ -1,0 +1,1 @@
+"""Newton's method for an affine feedback, along the paths of the population's mean."""

@@ -1,0 +1,154 @@
+"""The rules of the linear-quadratic class, and the refusal of a formula that breaks one.
+
+Call *common* whatever is made of t, parameters, factors, E, Var and Std. A drift is affine, and a
+cost quadratic, in a player's own states and controls. So is a noise's size affine. Their highest
+coefficients depend on t and the parameters alone. Lower ones may be any common formula.
+"""
+
+from collections.abc import Sequence, Set
+
+from mfg_tf.base.errors import InputError
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Terms
+from mfg_tf.language.derivatives import Jump, gradients
+from mfg_tf.language.formulas import Formula, walk
+from mfg_tf.language.spelling import spell
+
+ONE_DIFFERENTIAL = (
+    "each term has exactly one differential, as a factor: write drift * dt + volatility * dW"
+)
+ONE_NOISE = "a noise enters linearly, as in x': x + u + 0.1 * noise"
+AFFINE_DRIFT = (
+    "a drift must be affine in a player's own states and controls. Any function of the "
+    "population's mean, E[x], is solved, but that makes another game, as linearising the term does"
+)
+QUADRATIC_COST = (
+    "a cost must be at most quadratic in a player's own states and controls. Any function of the "
+    "population's mean, E[x], is solved, but that makes another game, as a square in its place does"
+)
+FIXED_DRIFT = (
+    "in a drift, the coefficient of a player's own state or control may depend on t and the "
+    "parameters alone. A mean or a factor may multiply E[x] in place of x, but that makes another "
+    "game"
+)
+FIXED_CURVATURE = (
+    "in a cost, the coefficient of a square or product of a player's own states and controls may "
+    "depend on t and the parameters alone; a mean or factor may multiply a linear term, as in "
+    "E[u] * u"
+)
+AFFINE_NOISE = (
+    "the size of a noise or a jump must be affine in a player's own states and controls; a line in "
+    "that term's place, or the same function of E[x], makes another game"
+)
+FIXED_NOISE = (
+    "in a noise or a jump, the coefficient of a player's own state or control may depend on t and "
+    "the parameters alone; a number or a regime's parameter in that place makes another game"
+)
+NOISE_OF_FEW = (
+    "among finitely many players, a private noise or jump cannot multiply a player's own state or "
+    "control, since the value would depend on each of them. Give each a population of their own, "
+    "with players: 1, for the same game; infinitely many players make another"
+)
+RANDOM_SPREAD = (
+    "under regimes, or a noise that multiplies, Var and Std follow the paths of the mean. In an "
+    "affine game, Var may still be added to a cost, with a coefficient of t and the parameters. "
+    "Elsewhere, (x - E[x])^2 has the same mean, but makes another game"
+)
+COMMON_FACTOR = (
+    "a factor is the same for all players, so it cannot read a player's own state, control or "
+    "noise. If each player has their own, declare it as a state. If there is only one such "
+    "player, give it players: 1. It may read E[x] or a common noise, but that makes another game"
+)
+OTHERS_BY_MOMENTS = (
+    "a player meets no single player of a crowd. If {0} is one large player's, add players: 1 to "
+    "{1}, and everyone may read it. If it is a crowd's, write E[{0}] for its mean. These are "
+    "different games"
+)
+OWN_NOISE = (
+    "a private noise shakes one population alone; declare another for this one, or make it a "
+    "common noise"
+)
+NO_DIFFERENTIAL = "a cost has no dt or noise in it: write the rate, and it is integrated for you"
+NO_NOISE = "a cost has no noise in it; to use this period's draw, keep it in a state or a factor"
+STATIONARY_SPREAD = (
+    "Var and Std change as the players spread out, so for ever they cannot move a drift, a noise "
+    "or a player's choice, which must be stationary; give a finite horizon. A number in their "
+    "place makes another game, which has the same long run if it is their steady value"
+)
+NO_TERMINAL_CONTROL = (
+    "there is no control at the horizon, so the terminal cost cannot read one, its mean or a "
+    "price; move it to running_cost"
+)
+COMMON_CLEARING = (
+    "a market clears for all players together, so its equation has no noise, and no player's own "
+    "state or control. Write E[u] for their mean; that is another game than one in which each "
+    "player's own u must meet the equation, which is a constraint and is not solved"
+)
+CLEARS_A_FLOW = (
+    "it reads no price and no mean control, and a state cannot answer a price at once; write it "
+    "for the flow, as E[buy] = the change in the supply"
+)
+ANSWERS_ITS_PRICE = (
+    "no equation changes with it, or two say the same. Each must read a price, or the mean of a "
+    "control that a price multiplies in a cost, as in price * buy"
+)
+PRICE_TAKERS = (
+    "game.prices are taken as given, and one of finitely many players would move them. Remove "
+    "players, for the competitive market, or write each price as a formula of the means under "
+    "game.definitions, which the players then know that they move. These are different games"
+)
+ONLY_AFFINE = (
+    "a game with {} is solved only if it is affine: its drifts and noises affine, and its costs "
+    "quadratic, in all states, controls, means and factors. A line or a square in that term's "
+    "place makes another game"
+)
+SPREAD_OF_FEW = (
+    "among finitely many players Var and Std are random, and each player moves them. A player's "
+    "own (x - E[x])^2 has Var[x] as its mean, but makes another game unless they are a team"
+)
+TEAM_SPREAD = (
+    "a team or a planner chooses its own spread, so Var may only be added to a cost, with a "
+    "coefficient of t and the parameters, and no Std or other function of it is solved"
+)
+PLANNER_SPREAD = (
+    "with objective: social the planner chooses the spread, so Var may only be added to the cost "
+    "of the population that it is of, with a coefficient of t and the parameters"
+)
+PLANNER_SMOOTH = (
+    "with objective: social, a formula must be continuous in the means that the planner steers, "
+    "since its derivative would miss a jump; use tanh, sigmoid, abs, max or min"
+)
+
+
+def refusal(key: str, culprit: Formula, fault: str, rule: str) -> InputError:
+    """Quotes the `culprit`, and says where it is written if that is not under `key`."""
+    quote = culprit.quote
+    text = quote.text if quote else spell(culprit)
+    place = f", in {quote.key}," if quote and not quote.key.startswith(key) else ""
+    return InputError(f"{key}: {text[:200] + '…' * (len(text) > 200)!r}{place} {fault}: {rule}")
+
+
+def sorted_by(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
+    try:
+        return sort(formula)
+    except NotPolynomial as error:
+        fault = "is not a polynomial" if error.degree is None else f"has degree {error.degree:g}"
+        raise refusal(key, error.node, fault, rule) from None
+
+
+def smooth_gradients(key: str, term: Formula, means: Sequence[Formula]) -> list[Formula]:
+    try:
+        return gradients(term, means)
+    except Jump as error:
+        raise refusal(key, error.node, "may jump", PLANNER_SMOOTH) from None
+
+
+def forbid(
+    key: str, formula: Formula, sources: Set[str], rule: str, beside: Set[str] = frozenset()
+) -> None:
+    """Refuses a `formula` that reads `sources`, quoting the least part with them and `beside`."""
+    if not formula.reads & sources:
+        return
+    parts = [node for node in walk(formula) if node.reads & sources]
+    name = parts[0].name
+    meets = (node for node in parts if node.quote and (node.reads & beside or not beside))
+    raise refusal(key, next(meets, formula), f"reads {name}", rule)
