@@ -68,7 +68,7 @@ def price_of_anarchy(
     }
     with cautions_to():  # What either refuses is refused before any training.
         jobs = [match_job(one, None) for one in requests.values()]
-    if not (given.game.has_periods or all(job.is_continuous for job in jobs)):
+    if not (given.game.is_discrete_time or all(job.is_continuous for job in jobs)):
         steps = {"time_steps": max(job.problem.steps for job in jobs)}
         requests = {name: read_config(one, steps) for name, one in requests.items()}
     solved = {

@@ -51,7 +51,7 @@ class Equilibrium:
 
     def __init__(self, result: Result) -> None:
         self.config, self._solution, self.summary, self.history = result
-        self.gain: Array = result.solution.policy.gain[:, : result.solution.form.choices]
+        self.gain: Array = result.solution.policy.gain[:, : result.solution.form.n_player_controls]
         self._arrays, self._facts = result.solution.arrays, grid_facts(result.solution.problem)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -165,14 +165,14 @@ class Equilibrium:
     def _over(self, times: ArrayLike | None) -> tuple[Solution, Array]:
         solution, problem = self._solution, self._solution.problem
         times = problem.times if times is None else checked_times(problem.form, "times", times)
-        if problem.form.is_endless and times.max(initial=0) >= problem.horizon:
+        if problem.form.has_infinite_horizon and times.max(initial=0) >= problem.horizon:
             solution = self._window("times", float(times.max()), problem.dt)
         return solution, times
 
     def _until(self, until: float | None) -> Solution:
         if until is None:
             return self._solution
-        if not self._solution.form.is_endless:
+        if not self._solution.form.has_infinite_horizon:
             raise bad_value("until", until, "is for an infinite horizon; leave it out")
         until = as_python(until)
         if (

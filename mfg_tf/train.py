@@ -92,7 +92,7 @@ def _print_config(job: Job) -> None:
     config, notes = job.config, []
     if job.problem.form.has_names:
         notes = coefficient_lines(job.problem)
-    if job.problem.form.is_endless:
+    if job.problem.form.has_infinite_horizon:
         notes.append(f"arrays have {job.problem.steps} steps, up to t = {job.problem.horizon:g}")
     elif job.is_continuous:
         notes.append(

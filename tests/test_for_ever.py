@@ -44,12 +44,12 @@ def herding(pull, weight=1.5):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("has_periods", [False, True])
 @pytest.mark.parametrize("rate", [0, 0.2])
-def test_a_game_with_no_coupling_is_scipys_regulator(rate, has_periods, seed):
+def test_a_game_with_no_coupling_is_scipys_regulator(rate, is_discrete_time, seed):
     rng = np.random.default_rng(seed)
     A, B, root, start = (rng.normal(size=shape) for shape in ([3, 3], [3, 2], [5, 5], [3]))
     H, beta = root @ root.T, np.exp(-rate)
     Q, S, R = H[:3, :3], H[:3, 3:], H[3:, 3:]
-    if has_periods:
+    if is_discrete_time:
         P = solve_discrete_are(beta**0.5 * A, beta**0.5 * B, Q, R, s=S)
         gain = np.linalg.solve(R + beta * B.T @ P @ B, S.T + beta * B.T @ P @ A)
         time = {

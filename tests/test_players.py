@@ -168,7 +168,7 @@ def test_the_verdict_rejects_the_mean_field_answer_to_a_major_players_game():
 def test_the_verdict_sees_a_wrong_feedback(time, fault):
     equilibrium = solved(symmetric(2, time))
     law, limit = equilibrium._solution.law, solved(symmetric("infinite", time))._solution.law
-    (gain, mean_gain), is_timed = law.feedback, not law.form.is_endless
+    (gain, mean_gain), is_timed = law.feedback, not law.form.has_infinite_horizon
     wrong = {
         "the limit's": [lambda at, one=one: one(at * is_timed) for one in limit.feedback],
         "no intercept": [gain, lambda at: mean_gain(at) * [1, 0]],

@@ -85,12 +85,12 @@ def test_a_formula_is_typeset_with_the_brackets_that_it_needs(formula, shown):
 
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if "/" not in name])
 def test_every_shipped_game_is_typeset(name):
-    has_periods = read_config(name).game.has_periods
+    is_discrete_time = read_config(name).game.is_discrete_time
     html = game_html(
-        *configured_problem(read_config(name, {} if has_periods else {"time_steps": 50}))
+        *configured_problem(read_config(name, {} if is_discrete_time else {"time_steps": 50}))
     )
     formulas = "".join(re.findall(r"<math.*?</math>", html))
-    assert ("∫∑"[has_periods] in formulas) == (name != "mean_variance")  # It pays at the end.
+    assert ("∫∑"[is_discrete_time] in formulas) == (name != "mean_variance")  # It pays at the end.
     assert not re.search(r"[*^]", formulas)
 
 

@@ -130,7 +130,7 @@ class Indenting(yaml.SafeDumper):
 
 @cache
 def cost(config):
-    steps = {} if read_config(config).game.has_periods else {"time_steps": 20}
+    steps = {} if read_config(config).game.is_discrete_time else {"time_steps": 20}
     return mfg_tf.solve(config, overrides=steps).summary["cost"]
 
 

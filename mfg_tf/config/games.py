@@ -110,7 +110,7 @@ class Game(Section):
         description="`{python: module:function}` in place of the two costs, or `true` to hide "
         "the configured costs from the learner.",
     )
-    has_periods: ClassVar[bool] = False
+    is_discrete_time: ClassVar[bool] = False
     has_rewards: ClassVar[bool] = False
 
 
@@ -195,7 +195,7 @@ class Equations(Section):
     )
 
     @property
-    def has_periods(self) -> bool:
+    def is_discrete_time(self) -> bool:
         tables = (self.dynamics, *(one.dynamics for one in self.populations.values()))
         return any(next_value_of(key) for table in tables for key in table)
 

@@ -97,7 +97,9 @@ def euler(
 
 
 def _noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> CommonNoise:
-    if form.is_mixed:  # Only its law knows that noise, so a problem has no more than its presence.
+    if (
+        form.needs_joint_moments
+    ):  # Only its law knows that noise, so a problem has no more than its presence.
         return IsotropicNoise(float(form.has_common_noise), form.dim)
     columns = total_size(form.symbols.common_noises) or 1
     if any(not one.is_zero and one.reads != {COMMON_NOISE} for _, one in form.common_noise.parts):

@@ -34,7 +34,7 @@ from mfg_tf.base.arrays import (
 )
 from mfg_tf.euler.noise import CommonNoise
 from mfg_tf.euler.time_grid import Steps, TimeGrid
-from mfg_tf.exact.closed_loop_spectrum import Pace, lasting_weights
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum, lasting_weights
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.terms import (
@@ -61,7 +61,7 @@ class Window(NamedTuple):
     """The share of an error at the end that reaches the head."""
     steady_means: Array
     """`[2, dim]`: that of the linearised game in its own time, and on these steps."""
-    pace: Pace
+    pace: ClosedLoopSpectrum
     linear: Policy
     """The feedback of the linearised game on these steps, …"""
     limit: Policy
@@ -179,9 +179,9 @@ class Problem:
     @cached_property
     def discounts(self) -> Array:
         """γ^k `[steps + 1]`. For ever, they give the whole cost, or else the long-run average."""
-        if self.form.is_endless and not self.window:
+        if self.form.has_infinite_horizon and not self.window:
             return np.append(self.head_discounts, 0)
-        is_average = self.form.is_endless and not self.form.discount
+        is_average = self.form.has_infinite_horizon and not self.form.discount
         return np.asarray(
             np.exp(-self.form.discount * self.times) / (self.horizon if is_average else 1)
         )
@@ -189,7 +189,7 @@ class Problem:
     @cached_property
     def head_discounts(self) -> Array:
         """The same `[head]`, for a rate that is known on the head alone."""
-        if not self.form.is_endless:
+        if not self.form.has_infinite_horizon:
             return self.discounts[:-1]
         widths = self.grid.widths[: self.head]
         return lasting_weights(self.form, self.times[: self.head], widths) / widths
@@ -228,8 +228,10 @@ class Problem:
     @property
     def control_blocks(self) -> list[slice]:
         """Each population's controls, and any prices."""
-        blocks = [one.controls for one in self.populations] or [slice(0, self.form.choices)]
-        return blocks + [slice(self.form.choices, self.controls)] * bool(self.form.market)
+        blocks = [one.controls for one in self.populations] or [
+            slice(0, self.form.n_player_controls)
+        ]
+        return blocks + [slice(self.form.n_player_controls, self.controls)] * bool(self.form.market)
 
     def by_population(self, measure: Callable[[slice], float]) -> Array:
         """`[controls]`: the `measure` of each one's block, or one number if the game has none."""
@@ -315,7 +317,7 @@ class Problem:
         """
         if not self.form.market:
             return self
-        is_price = np.arange(self.controls) >= self.form.choices
+        is_price = np.arange(self.controls) >= self.form.n_player_controls
         own, prices = (self.energy(controls * one).mean() for one in (~is_price, is_price))
         share = np.clip((own + apart) / (prices or 1), RESOLUTION, 1)
         N = self.matrices.N * np.where(is_price, share, 1)

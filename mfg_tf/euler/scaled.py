@@ -35,12 +35,12 @@ def with_noise_aside(form: Form) -> Form:
         for name, one in form.motions.items()
     }
     form = replace(form, motions=quiet, scaled_noises=form.channels(is_common=False))
-    return _priced(form, constant(_stationary_value(form))) if form.is_endless else form
+    return _priced(form, constant(_stationary_value(form))) if form.has_infinite_horizon else form
 
 
 def priced_on(form: Form, grid: TimeGrid) -> Form:
     """The game whose costs stand for that noise on these steps."""
-    if form.is_endless or not form.scaled_noises:
+    if form.has_infinite_horizon or not form.scaled_noises:
         return form
     times, values = grid.times[:-1], []
     matrices, (C, D) = form.matrices(times), own_slopes_at(form, times)

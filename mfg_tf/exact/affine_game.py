@@ -113,7 +113,9 @@ class AffineGame:
         """b, f, u and g, with a planner's externalities."""
         noise = form.common_noise
         self.has_noise = form.has_common_noise
-        self.has_additive_noise = not form.is_mixed and (noise.is_zero or MEANS not in noise.reads)
+        self.has_additive_noise = not form.needs_joint_moments and (
+            noise.is_zero or MEANS not in noise.reads
+        )
         self.has_affine_noise = is_polynomial(noise, 1)
         self._tables: dict[Vector, Callable[..., Slopes]] = {}
         self._recent: dict[tuple[object, bytes], Any] = {}

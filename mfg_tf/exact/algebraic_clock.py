@@ -18,7 +18,7 @@ from mfg_tf.base.arrays import Array, pick
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.affine_game import side_by_side
 from mfg_tf.exact.clocks import Curve, Equation, stepped
-from mfg_tf.exact.closed_loop_spectrum import Pace
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.fixed_point import Correction, fixed_point
@@ -229,9 +229,9 @@ class Occupation(Law):
         return found
 
     @cached_property
-    def pace(self) -> Pace:
+    def pace(self) -> ClosedLoopSpectrum:
         (gain,), (closed,) = self.feedback.gain(self.game.end), self.closed(self.game.end)
-        return Pace.of(self.form, gain, closed)
+        return ClosedLoopSpectrum.of(self.form, gain, closed)
 
     def about_mean(self, at: Array) -> Array:
         closed = self.closed(at)

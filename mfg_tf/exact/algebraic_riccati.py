@@ -117,7 +117,7 @@ def check_factor_growth(form: Form, d: Jacobians, line: float) -> None:
     place = free[np.abs(modes[:, rates.argmax()]).argmax()]
     name = components(form.names.states | form.names.factors)[place]
     how, more = f"at the rate {rate:.4g}", f"a discount over {2 * rate:.4g}"
-    if form.has_periods:
+    if form.is_discrete_time:
         how = f"by the factor {np.exp(rate):.4g} a period"
         more = f"a discount_factor under {np.exp(-2 * rate):.4g}"
     why = "so its discounted value does not tend to 0"
@@ -195,7 +195,11 @@ def _no_own_solution(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilib
         )
         if rate > form.discount / 2 - UNCERTAIN * scale and sizes[-1] < UNCERTAIN:
             more = f"a discount over {2 * rate:.4g}"
-            more = f"a discount_factor under {np.exp(-2 * rate):.4g}" if form.has_periods else more
+            more = (
+                f"a discount_factor under {np.exp(-2 * rate):.4g}"
+                if form.is_discrete_time
+                else more
+            )
             weights = _simplest_row(left[:, sizes < UNCERTAIN].conj().T)
             what, remedy = _unreachable(weights, names)
             return refusal(

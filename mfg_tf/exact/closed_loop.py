@@ -113,7 +113,7 @@ class ClosedLoop:
     def additive_noise(self) -> Array:
         """`[w, noises]`: a square root of the covariance that the Gaussian coordinates gain."""
         form, game = self.form, self._plays[0].game
-        if form.is_mixed:
+        if form.needs_joint_moments:
             return np.asarray(self.noises[0, ..., -1].T)
         (Sigma,), common = (
             game.matrices(self._at).Sigma,
@@ -141,7 +141,7 @@ class ClosedLoop:
         """The coordinates that depend on a jump, a regime, or a noise whose size varies."""
         form = self.form
         is_source = (self.drifts != self.drifts[0]).any(axis=(0, 2))
-        if form.is_mixed:
+        if form.needs_joint_moments:
             noises = self.noises
             is_jump = np.any([regime.jump_rates for regime in form.in_regimes], axis=0)
             is_source |= noises[..., :-1].any(axis=(0, 1, 3)) | (noises != noises[0]).any((0, 1, 3))

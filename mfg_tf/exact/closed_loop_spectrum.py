@@ -10,14 +10,14 @@ from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.quadratic.form import Form
 
 
-class Pace(NamedTuple):
+class ClosedLoopSpectrum(NamedTuple):
     """The `roots` of the closed loops of a `form`: the mean's, and then a player's about it."""
 
     form: Form
     roots: Array
 
     @classmethod
-    def of(cls, form: Form, gain: Array, closed: Array) -> "Pace":
+    def of(cls, form: Form, gain: Array, closed: Array) -> "ClosedLoopSpectrum":
         """The mean's drift is `closed` y."""
         (A, B, *_), dim = form.matrices(np.zeros(1)), form.dim
         apart = np.flatnonzero(form.shares[: form.states] < 1)  # A major player has no gap.
@@ -25,7 +25,7 @@ class Pace(NamedTuple):
         return cls(form, np.concatenate([np.linalg.eigvals(one) for one in loops]))
 
     @property
-    def of_mean(self) -> "Pace":
+    def of_mean(self) -> "ClosedLoopSpectrum":
         return self._replace(roots=self.roots[: self.form.dim])
 
     @property

@@ -184,7 +184,7 @@ class _InRegime:
             control_terms(jacobians, value, self.game.clock.step)
             for jacobians, value in zip(shaken, values, strict=True)
         )
-        if self.game.form.has_free_controls and not self.game.form.is_endless:
+        if self.game.form.has_free_controls and not self.game.form.has_infinite_horizon:
             own, mean, planned = (
                 (J + pins(J, slope), slope, carry) for J, slope, carry in (own, mean, planned)
             )
@@ -208,7 +208,7 @@ class _InRegime:
 
     def is_regular(self, step: _Step) -> Array:
         instant = self._mixed(*(one.control_by_control for one in step.families[1:]))
-        is_regular = has_no_pole(step.inverse, instant, may_cross=self.game.form.has_periods)
+        is_regular = has_no_pole(step.inverse, instant, may_cross=self.game.form.is_discrete_time)
         return np.asarray(is_regular & np.all([one for _, one in self.convexity(step)], axis=0))
 
     def convexity(self, step: _Step) -> list[tuple[Population, Array]]:

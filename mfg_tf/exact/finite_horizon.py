@@ -98,7 +98,7 @@ def _own_gain(game: AffineGame) -> Curve:
     """η, for players who move no mean. It is 0 for any whose spread no one may read."""
     form, own = game.form, np.ones([game.form.dim, 1])
     many = on_controls(form, is_read := [form.has_known_spread(one) for one in form.populations])
-    many[form.choices :] = 1
+    many[form.n_player_controls :] = 1
     for (states, _), is_known in zip(form.blocks, is_read, strict=True):
         own[states] = is_known
 

@@ -87,7 +87,7 @@ def _outgrows_discount(law: Occupation, most_coordinates: int = 40) -> NoEquilib
         is_shaken = law.game.noises(at).on_means[0, ..., :-1].any(axis=(0, 2))
         name = components(form.names.states | form.names.factors)[(squares * is_shaken).argmax()]
         root = roots[fastest].real
-        if form.has_periods:
+        if form.is_discrete_time:
             how = f"by the factor {1 + root:.4g} a period, against a discount_factor of "
             how += f"{math.exp(-form.discount):.4g}"
         else:

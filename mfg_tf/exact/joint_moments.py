@@ -14,7 +14,7 @@ from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, Feedback, block_diagonal, side_by_side, widened
 from mfg_tf.exact.algebraic_clock import OUTGROWS_DISCOUNT, Constant, Occupation, Steady
 from mfg_tf.exact.clocks import Curve, Equation
-from mfg_tf.exact.closed_loop_spectrum import Pace
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.moment_system import MomentSystem, initial_second_moments, over_regimes
 from mfg_tf.exact.switching import Switching
@@ -179,7 +179,7 @@ class MixedOccupation(MixedLaw, Occupation):
         return self._system.operator(drifts, noises)
 
     @cached_property
-    def pace(self) -> Pace:
+    def pace(self) -> ClosedLoopSpectrum:
         """Its roots are those of the root mean square of w's variable part, and of the chain."""
         operator = self._operator([one.on_gap_and_mean(self.game.end) for one in self.plays])
         columns = self._system.entries[1]
@@ -187,7 +187,7 @@ class MixedOccupation(MixedLaw, Occupation):
         squares = np.linalg.eigvals(operator[np.ix_(varies, varies)]).astype(complex)
         roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
         chain = np.linalg.eigvals(rates := self.switching.rates)
-        return Pace(
+        return ClosedLoopSpectrum(
             self.form, np.append(roots, chain[np.abs(chain) > UNCERTAIN * np.abs(rates).max()])
         )
 

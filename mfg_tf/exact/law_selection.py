@@ -20,17 +20,17 @@ from mfg_tf.quadratic.form import Form
 def law_of(game: AffineGame, feedback: Feedback) -> Law:
     if isinstance(game.clock, Steady):
         return stationary_law(game, feedback)
-    return (MixedLaw if game.form.is_mixed else Law)(game, feedback)
+    return (MixedLaw if game.form.needs_joint_moments else Law)(game, feedback)
 
 
 def stationary_law(game: AffineGame, feedback: Feedback) -> Occupation:
     """It is a `GrowingOccupation` if a mean square outgrows the discount at a finite cost."""
     form = game.form
-    law = (MixedOccupation if form.is_mixed else Occupation)(game, feedback)
+    law = (MixedOccupation if form.needs_joint_moments else Occupation)(game, feedback)
     if not form.discount or form.variances or _has_finite_mean_square(law):
         return law
     growing: GrowingOccupation
-    if game.has_additive_noise and not form.is_mixed:
+    if game.has_additive_noise and not form.needs_joint_moments:
         growing = AdditiveGrowth(game, feedback)
     else:
         growing = MixedGrowth(game, feedback)
@@ -38,7 +38,7 @@ def stationary_law(game: AffineGame, feedback: Feedback) -> Occupation:
 
 
 def _has_finite_mean_square(law: Occupation) -> bool:
-    if not law.pace.is_stable or law.form.is_mixed or law.game.has_additive_noise:
+    if not law.pace.is_stable or law.form.needs_joint_moments or law.game.has_additive_noise:
         return law.pace.is_stable
     try:  # This law's pace leaves out a common noise that multiplies the means.
         _ = law.covariance
@@ -77,7 +77,11 @@ def occupation_of(law: Law) -> Occupation:
 def in_time(law: Law, horizon: float) -> Law:
     """That of the same stationary feedback, from the start."""
     form, feedback = law.form.until(horizon), occupation_of(law).feedback
-    clock = Grid(horizon, round(horizon)) if form.has_periods else Continuum(np.array([0, horizon]))
+    clock = (
+        Grid(horizon, round(horizon))
+        if form.is_discrete_time
+        else Continuum(np.array([0, horizon]))
+    )
     return law_of(AffineGame(form, clock), Feedback(*(clock.tabulate(one, []) for one in feedback)))
 
 

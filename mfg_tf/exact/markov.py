@@ -39,7 +39,7 @@ def markov_feedback(game: AffineGame) -> Feedback:
     riccati, clock = CoupledRiccati(game), game.clock
     try:
         if not clock.step:  # Only a noise then lets a value mend a step.
-            at = np.zeros(1) if game.form.is_mixed else clock.quadrature([])[0]
+            at = np.zeros(1) if game.form.needs_joint_moments else clock.quadrature([])[0]
             regular_gain(riccati, riccati.at_horizon()[None].repeat(len(at), axis=0), at)
         gains = solve_backward(riccati, riccati.at_horizon())
     except Breakdown as end:
@@ -53,7 +53,7 @@ def markov_feedback(game: AffineGame) -> Feedback:
 
 def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
     """The cause, and a remedy."""
-    when = f" at t = {end.time:.4g}" * (not riccati.game.form.is_endless)
+    when = f" at t = {end.time:.4g}" * (not riccati.game.form.has_infinite_horizon)
     if end.step and (population := riccati.not_convex(*end.step)):
         cost = population.running
         shape, other = ("concave", "cost") if cost.is_reward else ("convex", "reward")
@@ -62,7 +62,9 @@ def _reason(riccati: CoupledRiccati, end: Breakdown) -> tuple[str, str]:
             f"not strictly {shape} in {', '.join(population.controls)}"
         )
         # A cost of the right sign is mended by some value, or by none if the control is free.
-        trials = (0 * end.step[0], riccati.at_horizon(1.0)[None])[: 1 + riccati.game.form.is_mixed]
+        trials = (0 * end.step[0], riccati.at_horizon(1.0)[None])[
+            : 1 + riccati.game.form.needs_joint_moments
+        ]
         is_own_fault = all(riccati.not_convex(one, *end.step[1:]) is population for one in trials)
         swap = f"if this is a {other}, write it under running_{other}; otherwise "
         remedy = swap * is_own_fault + "weigh the control more"
@@ -84,7 +86,7 @@ def natural_rate(game: AffineGame) -> float:
     It is the fastest of the drifts' roots, and of those that a cost and a control make together.
     """
     form = game.form
-    if form.has_periods:
+    if form.is_discrete_time:
         return 1.0
     rates = [form.discount]
     for regime in game.in_regimes:
@@ -120,7 +122,7 @@ class StationaryMarkov:
 
     def __init__(self, form: Form) -> None:
         count = moment_count(form.states, form.dim, len(form.in_regimes))
-        if form.is_mixed and count > MOST_MOMENTS:
+        if form.needs_joint_moments and count > MOST_MOMENTS:
             raise InputError(
                 f"game.horizon: for ever, this game has {count:,} second moments in one system, "
                 f"over the limit of {MOST_MOMENTS:,}; give a finite horizon, which is another game"

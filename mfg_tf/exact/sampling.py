@@ -72,7 +72,7 @@ def _on_grid(
     law: Law, at: Array, rng: np.random.Generator, means: Array, shift: Array | float
 ) -> Array:
     """In periods, it is the first period's noise that brings the `shift`."""
-    dt, is_late = law.clock.step, law.form.has_periods
+    dt, is_late = law.clock.step, law.form.is_discrete_time
     found = [means if is_late else means + shift]
     for step in np.arange(at.max())[:, None]:
         (closed,), means = law.closed(step), found[-1]

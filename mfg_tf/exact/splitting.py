@@ -33,7 +33,7 @@ effect out and puts it back, which is exact but for the digits that its exponent
 def needs_splitting(law: Law) -> bool:
     """Whether the means alone do. If they are Gaussian, they have an exact transition."""
     form = law.form
-    return form.is_mixed and bool(law.clock.step or not has_gaussian_mean(form))
+    return form.needs_joint_moments and bool(law.clock.step or not has_gaussian_mean(form))
 
 
 class Draw(NamedTuple):
@@ -98,7 +98,7 @@ class Splitting:
         stretch: Array | None = None,
     ) -> Draw:
         """From these first `means` and `gaps`, with the `shift` and `stretch` of an `Impulse`."""
-        clock, is_late = self.law.clock, self.form.has_periods
+        clock, is_late = self.law.clock, self.form.is_discrete_time
         widening = 0.0 if stretch is None else gaps @ stretch.T
         gaps = gaps if is_late else gaps + widening
         if clock.step:

@@ -25,7 +25,7 @@ class Switching:
         """Q, which on a grid is the change over a whole step, over Δ."""
         if not (chain := self.form.chain):
             return np.zeros([1, 1])
-        if self.form.has_periods or not self.step:
+        if self.form.is_discrete_time or not self.step:
             return chain.generator
         return np.asarray((chain.transition(self.step) - np.eye(self.count)) / self.step)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, pick
 from mfg_tf.exact.algebraic_clock import Occupation, Steady
-from mfg_tf.exact.closed_loop_spectrum import Pace
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.deviations import BestReply, best_replies
 from mfg_tf.exact.horizons import LongHorizons
 from mfg_tf.quadratic.convexity import is_bounded_below
@@ -52,7 +52,7 @@ def _has_floor(reply: BestReply) -> bool:
     return True
 
 
-def _is_limit_of_long_horizons(reply: BestReply, pace: Pace) -> bool:
+def _is_limit_of_long_horizons(reply: BestReply, pace: ClosedLoopSpectrum) -> bool:
     clock, at = reply.law.clock, reply.law.game.end
     assert isinstance(clock, Steady)
     best, played = reply.equation(is_best=True), reply.equation(is_best=False)

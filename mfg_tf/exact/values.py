@@ -24,12 +24,16 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
     form, game = law.form, law.game
     if not game.has_affine_noise:
         raise InputError("value_function: the common noise is not affine, so it is not quadratic")
-    if form.is_endless and VARIANCES in form.mean_costs[0].reads:
+    if form.has_infinite_horizon and VARIANCES in form.mean_costs[0].reads:
         raise InputError("value_function: the cost reads Var or Std, so it is not stationary")
     costs = (x for regime in form.in_regimes for x in regime.mean_costs)
-    if form.is_mixed and form.has_random_mean and any(VARIANCES in x.reads for x in costs):
+    if (
+        form.needs_joint_moments
+        and form.has_random_mean
+        and any(VARIANCES in x.reads for x in costs)
+    ):
         raise InputError("value_function: the cost depends on Var, which is random in this game")
-    if not form.is_endless or form.discount:
+    if not form.has_infinite_horizon or form.discount:
         return _value_hessian(law, payers, regime)
     if form.chain:
         raise InputError("value_function: with regimes, it needs a discount or a finite horizon")
@@ -57,7 +61,7 @@ def _relative_value_in_the_limit(law: Occupation, payers: list[int]) -> Curve:
 
 def _value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
     form, game, n, dim = law.form, law.game, law.form.states, law.form.dim
-    is_average, size = form.is_endless and not form.discount, n + dim + 1
+    is_average, size = form.has_infinite_horizon and not form.discount, n + dim + 1
     # It is solved on (x − m, y), of which (x, y) is this function.
     states, corner = (
         np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None],

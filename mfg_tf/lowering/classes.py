@@ -47,7 +47,7 @@ def classified(form: Form, may_be_exact: bool) -> Form:
     if not (may_be_exact or form.exact_reason):
         _forbid(_everywhere(form), set(form.variances.values()), rules.RANDOM_SPREAD)
         return with_noise_aside(form)
-    for key, term in incentives if form.is_endless else ():
+    for key, term in incentives if form.has_infinite_horizon else ():
         rules.forbid(key, term, {VARIANCES}, rules.STATIONARY_SPREAD)
     for one in form.populations:
         _check_population(form, one, incentives)

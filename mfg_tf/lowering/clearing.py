@@ -100,7 +100,7 @@ def _calibrated(form: Form) -> Market:
         raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
     end = form.horizon - form.step if form.horizon < math.inf else 0
     times = np.unique(np.linspace(0, 0.999 * end, 8))
-    times = np.unique(np.ceil(times)) if form.has_periods else times
+    times = np.unique(np.ceil(times)) if form.is_discrete_time else times
     check_controls(form, form.matrices(times), times)
     if form.has_common_noise:  # On a single path, Newton's method steps back into the domain.
         form = replace(form, market=_without_restricted_prices(form))
@@ -124,7 +124,9 @@ def _first_market(static: "_StaticMarket") -> Market:
     failures: list[InputError] = []
     for guess in itertools.product((0.0, 1.0, -1.0), repeat=2):
         try:
-            return static.cleared_from(np.repeat(guess, [static.form.choices, static.form.prices]))
+            return static.cleared_from(
+                np.repeat(guess, [static.form.n_player_controls, static.form.prices])
+            )
         except InputError as error:
             failures.append(error)
     raise min(failures, key=lambda error: isinstance(error, Undefined))
@@ -159,7 +161,7 @@ class _StaticMarket:
             spread = form.initial.covariance
             given[VARIANCES] = form.variances_from(times, (spread + (not spread.any()))[None])
         b, _, u = (one(times, means, **given)[0] for one in form.couplings[:3])
-        own = (L @ form.initial.mean + points @ N + u)[:, : form.choices]
+        own = (L @ form.initial.mean + points @ N + u)[:, : form.n_player_controls]
         gaps = Vector([(KEY, self.market.gap)])(times, means, **given)[0]
         return np.hstack([own, gaps, points @ B.T + b])
 
@@ -188,7 +190,7 @@ class _StaticMarket:
 
     def linearised(self, start: Array) -> tuple[Market, Array]:
         """With J⁻¹. The scales turn J's Schur complement, the gaps' slope, into the weights."""
-        form, n, J = self.form, self.form.choices, self._jacobian(start)
+        form, n, J = self.form, self.form.n_player_controls, self._jacobian(start)
         inverse, N = np.linalg.pinv(J[:n, :n]), form.matrices(np.array([self.time])).N[0, :n, :n]
         answers = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
         sizes = np.abs(J[n:, n:]) + np.abs(J[n:, :n]) @ np.abs(inverse) @ np.abs(J[:n, n:])

@@ -56,20 +56,20 @@ class Declarations:
     def __init__(self, game: Equations) -> None:
         self.populations = population_sections(game)
         self.sections = {"game": game} | self.populations
-        self.has_periods = game.has_periods
+        self.is_discrete_time = game.is_discrete_time
         sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
         for prefix, section in self.sections.items():
             for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
                 found = list(_sizes(key := f"{prefix}.{kind}", getattr(section, kind)))
                 if not found and kind == "controls" and prefix in self.populations:
                     raise bad_value(key, getattr(section, kind), "name at least one")
-                mark = "d" * (kind.endswith("noises") and not game.has_periods)
+                mark = "d" * (kind.endswith("noises") and not game.is_discrete_time)
                 sizes[kind] += [(key, mark + name, size) for name, size in found]
         self.jumps: dict[str, tuple[str, Any]] = {}
         """The key and the rate of each, which goes as a noise does."""
         for (prefix, section), kind in product(self.sections.items(), ("private", "common")):
             for name, rate in getattr(section, table := f"{kind}_jumps", {}).items():
-                written = "d" * (not game.has_periods) + name
+                written = "d" * (not game.is_discrete_time) + name
                 sizes[f"{kind}_noises"].append((f"{prefix}.{table}", written, None))
                 self.jumps[written] = f"{prefix}.{table}.{name}", rate
         sizes["private_noises"].sort(key=lambda x: [*self.sections].index(x[0].rpartition(".")[0]))
@@ -159,7 +159,7 @@ class Declarations:
 
     def subject(self, key: str) -> str | None:
         """The name whose equation a `key` of the dynamics would be."""
-        return next_value_of(key) if self.has_periods else key[1:] if key[:1] == "d" else None
+        return next_value_of(key) if self.is_discrete_time else key[1:] if key[:1] == "d" else None
 
     def _check_tables(self, prefix: str, section: Equations | Population) -> None:
         """A section has the equations of all its coordinates, and nothing of any other's."""
@@ -170,7 +170,7 @@ class Declarations:
                 if name in self.coordinates and name not in own:
                     home = f"{self.section_of(name)}.{table}"
                     raise InputError(f"{prefix}.{table}.{key} belongs in {home}; move it")
-        wanted = {name: f"{name}'" if self.has_periods else f"d{name}" for name in own}
+        wanted = {name: f"{name}'" if self.is_discrete_time else f"d{name}" for name in own}
         for key, name in subjects.items():
             if name not in wanted:
                 raise self._stray_equation(prefix, key, wanted)
@@ -178,7 +178,9 @@ class Declarations:
                 raise InputError(f"{prefix}.dynamics: {name} has two equations; keep one")
         for name, key in wanted.items():
             if name not in subjects.values():
-                moves, stays = ("its next value", name) if self.has_periods else ("drift * dt", 0)
+                moves, stays = (
+                    ("its next value", name) if self.is_discrete_time else ("drift * dt", 0)
+                )
                 raise InputError(
                     f"{prefix}.dynamics: {name} has no equation, and each state and factor needs "
                     f"one; add {key}: {moves}, or {key}: {stays} if it stays put"
@@ -200,7 +202,7 @@ class Declarations:
         advice += f", or {suggestion(key, wanted.values())}" * bool(wanted)
         if (name := re.sub(r"(_\{?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted:
             advice = f"write its change, d{name}, or in periods its next value, {name}'"
-            if self.has_periods:
+            if self.is_discrete_time:
                 advice = f"write its next value, {name}'"
             is_state, equation = name in self.states, self.sections[prefix].dynamics[key]
             alike = self.states if is_state else self.factors
@@ -213,7 +215,7 @@ class Declarations:
             advice = f"it is a key of {prefix}, so outdent it"
         elif "[" in (self.subject(key) or key):
             advice = "give a vector one equation, or a list of one for each component"
-        what = "the next value of" if self.has_periods else "d and"
+        what = "the next value of" if self.is_discrete_time else "d and"
         return InputError(f"{prefix}.dynamics.{key} is not {what} a state or factor; {advice}")
 
     def _initial_law(self, name: str) -> initial.InitialLaw:
@@ -283,7 +285,7 @@ def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
         if other := owners.get(name):
             raise InputError(f"{key}: {name} is already in {other}; rename one")
         owners[name] = key
-    for _, name, _ in () if game.has_periods else (*sizes["states"], *sizes["factors"]):
+    for _, name, _ in () if game.is_discrete_time else (*sizes["states"], *sizes["factors"]):
         if (key := owners.get(f"d{name}", "")).endswith(("noises", "jumps")):
             raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
     return owners

@@ -36,7 +36,7 @@ def discount_rate(game: Equations, read: Reader) -> float:
         raise bad_value(
             "game.discount_factor", game.discount_factor, "must be above 0, and at most 1"
         )
-    if game.has_periods:
+    if game.is_discrete_time:
         _check_discrete(game, rate, factor)
     else:
         _check_continuous(game, rate, factor)
@@ -82,8 +82,8 @@ def discount_setting(game: Equations, written: Any, value: float) -> str:
     """The line of a config that discounts by `written`, whose `value` may be a rate or a factor."""
     text = written.strip() if isinstance(written, str) else f"{value:g}"
     if _is_factor(value):
-        return f"discount_factor: {text}" if game.has_periods else f"discount: -log({text})"
-    return f"discount_factor: 1 / (1 + {text})" if game.has_periods else f"discount: {text}"
+        return f"discount_factor: {text}" if game.is_discrete_time else f"discount: -log({text})"
+    return f"discount_factor: 1 / (1 + {text})" if game.is_discrete_time else f"discount: {text}"
 
 
 def forgotten_discount(game: Equations, name: str, value: Array) -> str | None:
@@ -92,7 +92,7 @@ def forgotten_discount(game: Equations, name: str, value: Array) -> str | None:
         return None
     number = value.item()
     # In discrete time, rho is more often the persistence of a shock.
-    rate_names = ("discount",) if game.has_periods else ("discount", "rho", "ρ")
+    rate_names = ("discount",) if game.is_discrete_time else ("discount", "rho", "ρ")
     is_factor = name in (*_FACTOR_NAMES, "discount_factor", "discount") and _is_factor(number)
     is_rate = name in rate_names and 0 < number <= _MOST_USUAL_RATE
     return discount_setting(game, name, number) if (is_factor and number < 1) or is_rate else None
@@ -133,21 +133,23 @@ def _setting_for(
     game: Equations, factor: float, weight: str, parameters: Mapping[str, Array]
 ) -> str:
     """The line of a config for a discount `factor`, by a parameter of the `weight` if one fits."""
-    number = factor if game.has_periods else -math.log(factor)
+    number = factor if game.is_discrete_time else -math.log(factor)
     text = f"{number:.12g}"
     for name, value in parameters.items():
         is_mentioned = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", weight)
         if is_mentioned and value.size == 1 and math.isclose(value.item(), number):
             text = name
-    return f"discount_factor: {text}" if game.has_periods else f"discount: {text}"
+    return f"discount_factor: {text}" if game.is_discrete_time else f"discount: {text}"
 
 
 def check_terminal_cost(game: Equations, key: str, written: Any) -> None:
     """Refuses a terminal cost that repeats the game's discount, as β^T or exp(−ρ T)."""
     if not {"discount", "discount_factor"} & game.model_fields_set:
         return
-    discount = re.escape(str(game.discount_factor if game.has_periods else game.discount).strip())
+    discount = re.escape(
+        str(game.discount_factor if game.is_discrete_time else game.discount).strip()
+    )
     power = rf"(?<![\w.]){discount} *(\^|\*\*) *T\b"
     exponential = rf"exp\( *- *({discount} *\* *T|T *\* *{discount}) *\)"
-    if weight := re.search(power if game.has_periods else exponential, str(written)):
+    if weight := re.search(power if game.is_discrete_time else exponential, str(written)):
         refuse(bad_value(key, written, _DISCOUNTED_TWICE.format(weight[0])))

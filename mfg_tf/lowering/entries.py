@@ -96,7 +96,7 @@ class Reader:
         self.scope.deferred.clear()
         self.horizon = self._horizon(game)
         is_given = "horizon" in game.model_fields_set
-        self.scope.timeline = Timeline(self.horizon, game.has_periods, is_given)
+        self.scope.timeline = Timeline(self.horizon, game.is_discrete_time, is_given)
         if "T" not in (*below, *withheld):
             self.scope.define("T", constant(self.horizon))
 

@@ -101,8 +101,8 @@ class _Sorting:
             ],
             objective=game.objective,
             discount=discount,
-            has_periods=game.has_periods,
-            is_endless=self.horizon == math.inf,
+            is_discrete_time=game.is_discrete_time,
+            has_infinite_horizon=self.horizon == math.inf,
             definitions=first.definitions,
             market=first.market,
             pays_variance=self.moments.has_squares,
@@ -115,12 +115,12 @@ class _Sorting:
         named = (one for regime in regimes for one in regime.definitions.values())
         if any(VARIANCES in one.reads for one in (*form.formulas(), *named)):
             form = replace(form, variances=self.moments.variances)
-        for vector in (*form.couplings, form.common_noise) * form.is_endless:
+        for vector in (*form.couplings, form.common_noise) * form.has_infinite_horizon:
             for key, part in vector.parts:
                 rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
         timing.require_horizon(game)
         check_unread(game, names.read)
-        if game.has_periods:
+        if game.is_discrete_time:
             timing.warn_of_derivatives(game, first.motions, names.visible)
         self.form = form
 
@@ -180,7 +180,7 @@ class _Sorting:
         scope.withheld, scope.player_counts = {}, names.player_counts()
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
         noises = names.private_noises | names.common_noises
-        if names.has_periods:
+        if names.is_discrete_time:
             scope.dates = self._dates
             reasons = {
                 f"d{name}": timing.NO_DIFFERENTIAL_IN_DISCRETE_TIME
@@ -198,9 +198,9 @@ class _Sorting:
         for name, formula in (variables | {"t": variable("t", TIME), "dt": names.dt}).items():
             scope.define(name, formula)
         for name, rate in rates.items():
-            mean = times(constant(rate), constant(1) if names.has_periods else names.dt)
+            mean = times(constant(rate), constant(1) if names.is_discrete_time else names.dt)
             scope.define(name, elementwise("add", mean, times(constant(rate**0.5), noises[name])))
-        if names.has_periods:
+        if names.is_discrete_time:
             scope.withhold("dt", timing.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
         if self.horizon == math.inf and "T" not in names.owners:
             scope.withhold("T", timing.NO_TIME_IF_HORIZON_IS_INFINITE)
@@ -240,11 +240,11 @@ class _Sorting:
         own = self.names.visible[name]
         shape, rule = (
             own.shape,
-            rules.ONE_NOISE if self.names.has_periods else rules.ONE_DIFFERENTIAL,
+            rules.ONE_NOISE if self.names.is_discrete_time else rules.ONE_DIFFERENTIAL,
         )
         terms = rules.sorted_by(self._by_differential, key, right_side, rule)
         sure, moved = (stretched(terms.get(degree) or zeros(shape), shape) for degree in (0, 1))
-        if self.names.has_periods:
+        if self.names.is_discrete_time:
             self._dates.next_values[name] = stretched(right_side, shape)
             return plus(times(elementwise("subtract", sure, own), self.names.dt), moved)
         if 0 in terms:
@@ -307,7 +307,7 @@ class _Sorting:
             self._forbid_time()
         if members.is_team or self.game.objective == "social":
             paid = self.moments.as_squares(key, paid, members.states)
-        rule = rules.NO_NOISE if self.names.has_periods else rules.NO_DIFFERENTIAL
+        rule = rules.NO_NOISE if self.names.is_discrete_time else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)
         forbid_others(key, paid, members, self.names.members)
         if is_terminal:

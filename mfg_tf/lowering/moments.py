@@ -29,7 +29,7 @@ class Moments:
         self.at_means = Substitution({own[name]: means[name] for name in own})
         """Puts the mean player in a player's place."""
         self._sort = Sorter(OWN, 1)
-        self._is_discrete = names.has_periods
+        self._is_discrete = names.is_discrete_time
         self.variances: dict[Formula, Formula] = {}
         """For each linear function of the states, the variable that stands for its variance."""
         self.has_squares = False

@@ -68,10 +68,10 @@ def _values(key: str, value: Any, count: int, read: Reader) -> list[Array]:
 def _generator(game: Equations, names: list[str], read: Reader) -> Array:
     """In periods, it is the matrix of probabilities less the identity."""
     assert game.regimes is not None
-    wanted, other = ("rates", "probabilities")[:: -1 if game.has_periods else 1]
+    wanted, other = ("rates", "probabilities")[:: -1 if game.is_discrete_time else 1]
     key, value, count = f"{KEY}.{wanted}", getattr(game.regimes, wanted), len(names)
     if getattr(game.regimes, other) is not None:
-        when = "in periods" if game.has_periods else "in continuous time"
+        when = "in periods" if game.is_discrete_time else "in continuous time"
         raise InputError(f"{KEY}.{other}: a chain {when} has {wanted}, which are other numbers")
     if value is None:
         raise InputError(f"{key} is missing; give a row for each regime that the chain leaves")
@@ -79,12 +79,12 @@ def _generator(game: Equations, names: list[str], read: Reader) -> Array:
         raise bad_value(key, value, f"must have {count} rows of {count} numbers")
     is_move = ~np.eye(count, dtype=bool)
     for name, row, moves in zip(names, matrix, is_move, strict=True):
-        if (is_negative := (row < 0) & (moves | game.has_periods)).any():
+        if (is_negative := (row < 0) & (moves | game.is_discrete_time)).any():
             to = names[is_negative.argmax()]
             raise bad_value(key, value, f"the entry from {name} to {to} is negative")
-    if problem := _wrong_sums(matrix, names, total=int(game.has_periods)):
+    if problem := _wrong_sums(matrix, names, total=int(game.is_discrete_time)):
         raise bad_value(key, value, problem)
-    if game.has_periods:
+    if game.is_discrete_time:
         matrix = matrix / matrix.sum(axis=1, keepdims=True)
     return np.asarray(matrix * is_move - np.diag(np.sum(matrix * is_move, axis=1)))
 

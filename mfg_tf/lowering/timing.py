@@ -45,7 +45,7 @@ def check_one_kind(sections: Mapping[str, Equations | Population], coordinates: 
 
 
 def checked_horizon(game: Equations, horizon: float) -> float:
-    if not game.has_periods or horizon == math.inf:
+    if not game.is_discrete_time or horizon == math.inf:
         return horizon
     if abs(horizon - round(horizon)) > 1e-9 * horizon or horizon > limits.TIME_STEPS:
         problem = f"counts the periods, so it is a whole number up to {limits.TIME_STEPS:,}"
@@ -55,7 +55,7 @@ def checked_horizon(game: Equations, horizon: float) -> float:
 
 def require_horizon(game: Equations) -> None:
     """The default horizon of 1 suits continuous time. Nobody means a single period by it."""
-    if game.has_periods and "horizon" not in game.model_fields_set:
+    if game.is_discrete_time and "horizon" not in game.model_fields_set:
         refuse(
             InputError(
                 "game.horizon is missing, and a game in discrete time needs it; write horizon: "

@@ -101,7 +101,7 @@ def _warn_of_missing_discount(game: Equations, read: Reader, used: list[str]) ->
         setting = name in read.parameters and forgotten_discount(game, name, read.parameters[name])
         # A finite game often has no discount, and a beta or a rho that means something else.
         if setting and (read.horizon == math.inf or name in other_parameters):
-            key, neutral = ("discount_factor", 1) if game.has_periods else ("discount", 0)
+            key, neutral = ("discount_factor", 1) if game.is_discrete_time else ("discount", 0)
             caution(
                 f"the game has no discount, though it has the parameter {name}: if it is meant as "
                 f"game.{key}, write {setting}; for no discount, write {key}: {neutral}"

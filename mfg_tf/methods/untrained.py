@@ -65,7 +65,7 @@ class AffineSolver:
         heartbeat: Callable[[], None] = lambda: None,
     ) -> Answer:
         form = problem.form
-        if form.is_endless:
+        if form.has_infinite_horizon:
             found = form.stationary or solve_stationary(form)
             solved = Solved(in_time(found.law, form.horizon), [])
         else:
@@ -104,7 +104,7 @@ class PathSolver:
         if not np.isfinite([cost, found.last_step]).all():
             raise Diverged(
                 "Newton's method left the finite numbers, so the game may have no equilibrium; "
-                + problem.form.finer
+                + problem.form.failure_advice
             )
         note = f"Newton's last step moved the control by {found.last_step:.1g} of its size"
         return Answer(solution, note, found.last_step)

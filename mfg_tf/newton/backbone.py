@@ -44,7 +44,7 @@ _GROWTH = 2.0
 what the gain alone does. Its step multiplies the error of slopes that are only an average."""
 
 
-class Excess(NamedTuple):
+class LocalJacobianCorrection(NamedTuple):
     """What J and W have on each path, beyond a backbone's, in some `directions` U of a."""
 
     directions: Tensor
@@ -102,7 +102,7 @@ class Backbone(NamedTuple):
         A market's J is not, since a rigid supply leaves a 0 on its diagonal. So the controls have
         their own block's inverse, and the prices that of its Schur complement.
         """
-        found, n = np.array(self.inverse), problem.form.choices
+        found, n = np.array(self.inverse), problem.form.n_player_controls
         if problem.form.market:
             found[:, :n, :n] -= found[:, :n, n:] @ inverted(found[:, n:, n:]) @ found[:, n:, :n]
             found[:, :n, n:] = found[:, n:, :n] = 0
@@ -136,7 +136,7 @@ class Backbone(NamedTuple):
         paths: MeanPaths,
         gradients: Gradients,
         martingale: Tensor,
-        excess: Excess | None = None,
+        excess: LocalJacobianCorrection | None = None,
     ) -> Tensor:
         """Newton's step δ `[steps, paths, controls]` in the control, along each of the `paths`.
 

@@ -14,7 +14,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array, rms
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.euler.problem import Problem
-from mfg_tf.newton.steady_state import Anchor, AnchorSearch, is_passable
+from mfg_tf.newton.steady_state import AnchorSearch, SteadyStateLinearisation, is_passable
 
 
 class Basin(NamedTuple):
@@ -42,7 +42,7 @@ class BasinSearch:
     axes: int = 2
     """More axes find more basins in high dimension, and each costs ten Newton searches."""
 
-    def __call__(self, anchor: Anchor) -> list[Basin]:
+    def __call__(self, anchor: SteadyStateLinearisation) -> list[Basin]:
         """The basins other than the `anchor`'s own."""
         deviations = anchor.cloud[:, : len(anchor.mean)]
         sizes = deviations.std(axis=0)
@@ -67,7 +67,9 @@ class BasinSearch:
                 found.append(Basin(other.mean, to_ridge <= self.reach))
         return found
 
-    def _starts(self, anchor: Anchor, deviations: Array, sizes: Array) -> list[Array]:
+    def _starts(
+        self, anchor: SteadyStateLinearisation, deviations: Array, sizes: Array
+    ) -> list[Array]:
         """They reach well past the noise, the origin and the initial mean."""
         axes = np.linalg.svd(deviations / sizes, full_matrices=False)[2]
         axes = axes[: min(self.axes, int(np.isfinite(sizes).sum()))]
@@ -104,8 +106,8 @@ def starting_means(start: Array, steady_states: Array, count: int = 127) -> Arra
 
 
 def _new_steady_state(
-    anchor: Anchor, start: Array, is_known: Callable[[Array], bool]
-) -> Anchor | None:
+    anchor: SteadyStateLinearisation, start: Array, is_known: Callable[[Array], bool]
+) -> SteadyStateLinearisation | None:
     """Where Newton's method goes from `start`, if that is a new steady state that attracts.
 
     A search that is slow is given up, since one of the starts lies deep in any large basin.
@@ -120,7 +122,9 @@ def _new_steady_state(
     return None
 
 
-def _share_to_ridge(first: Anchor, second: Anchor, points: int = 32) -> float:
+def _share_to_ridge(
+    first: SteadyStateLinearisation, second: SteadyStateLinearisation, points: int = 32
+) -> float:
     """How far along the line between two steady states best responses last pull back."""
     start, line = first.point, second.point - first.point
     dim, search = len(first.mean), AnchorSearch(has_noise=False, impatience=1e-4)

@@ -22,7 +22,7 @@ from mfg_tf.euler.conditions import last_steps
 from mfg_tf.euler.problem import EVERY_STEP, Problem
 from mfg_tf.euler.slopes import MeanPaths, Slopes
 from mfg_tf.language.operations import operate
-from mfg_tf.newton.backbone import Backbone, Excess
+from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
 from mfg_tf.newton.variates import Variate, by_costate
 
 MeanControl = Callable[[Tensor], Tensor]
@@ -30,7 +30,7 @@ MeanControl = Callable[[Tensor], Tensor]
 
 
 class Secants(NamedTuple):
-    """How to measure an `Excess`. The last axis of each but V counts the directions."""
+    """How to measure an `LocalJacobianCorrection`. The last axis of each but V counts the directions."""
 
     directions: Tensor
     """U `[controls, ·]`, …"""
@@ -100,7 +100,7 @@ class Secants(NamedTuple):
         variate: Variate,
         paths: MeanPaths,
         mean_control: MeanControl,
-    ) -> Excess:
+    ) -> LocalJacobianCorrection:
         """On `paths` that run from any step to the last."""
         k, m, a = last_steps(problem, paths.controls), paths.means[:-1], paths.controls
         times = problem.times[:-1][k]
@@ -140,7 +140,7 @@ class Secants(NamedTuple):
             on_step.append(apply(self.duals, apply(backbone.inverse[k], by_gamma)))
             on_psi.append(by_psi + apply(self.psi_costate[k], slope))
         shrink = _inverse(_stacked(on_step), cast(self.least[k], m))
-        return Excess(self.directions, self.duals, shrink, _stacked(on_psi))
+        return LocalJacobianCorrection(self.directions, self.duals, shrink, _stacked(on_psi))
 
 
 def _stacked(columns: list[Tensor]) -> Tensor:

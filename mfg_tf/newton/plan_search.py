@@ -116,7 +116,7 @@ class PlanSearch:
         at_end = [found for cost in form.terminal for found in find(cost.at_means)]
         targets = [_Target(found, np.array([last])) for found in at_end[: self.most_bends]]
         onsets = np.unique(last // 2 // self.onset_ratio ** np.arange(6))
-        if form.has_periods:  # A descent cannot slide a move from one period to the next.
+        if form.is_discrete_time:  # A descent cannot slide a move from one period to the next.
             onsets = np.union1d(onsets, np.arange(min(last, 5)))
         for found in [found for formula in running for found in find(formula)][: self.most_bends]:
             targets += [_Target(found, _some_steps(onset, last - 1)) for onset in onsets]

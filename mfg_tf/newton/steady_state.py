@@ -22,7 +22,7 @@ from mfg_tf.exact.affine_game import widened
 from mfg_tf.exact.algebraic_clock import Steady
 from mfg_tf.exact.algebraic_riccati import mean_solution, own_solution
 from mfg_tf.exact.clocks import Equation
-from mfg_tf.exact.closed_loop_spectrum import Pace
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.saddle_path import SaddlePath
 from mfg_tf.newton.iteration import Relaxation
 from mfg_tf.numerics.collocation import Terms
@@ -33,7 +33,7 @@ from mfg_tf.quadratic.vectors import show
 
 
 @dataclass(frozen=True)
-class Anchor:
+class SteadyStateLinearisation:
     """The affine game with this `field` and these `slopes`, at a `mean` and its `control`.
 
     It is solved on steps of `step`, about y = (m − `mean`, 1). The `problem` has the couplings.
@@ -94,8 +94,8 @@ class Anchor:
         return self.solution.step.terms.right[:-1]
 
     @cached_property
-    def pace(self) -> Pace:
-        return Pace.of(self.problem.form, self.own.step.gain, self.closed)
+    def pace(self) -> ClosedLoopSpectrum:
+        return ClosedLoopSpectrum.of(self.problem.form, self.own.step.gain, self.closed)
 
     @cached_property
     def lasting_modes(self) -> Array:
@@ -149,7 +149,7 @@ class AnchorSearch:
     most_responses: int = 300
     """Best responses crawl where a steady state has only just vanished, so many are allowed."""
 
-    def __call__(self, form: Form, start: Array | None = None) -> Anchor:
+    def __call__(self, form: Form, start: Array | None = None) -> SteadyStateLinearisation:
         """The steady state nearest to `start`, or else the first that is found from other starts.
 
         If the game linearised at the nearest has no stable path, the population cannot stay there.
@@ -210,7 +210,7 @@ class AnchorSearch:
 
     def from_point(
         self, problem: Problem, start: Array, is_known: Callable[[Array], bool] = lambda _: False
-    ) -> Anchor:
+    ) -> SteadyStateLinearisation:
         """Newton's method from `start` alone, on the `problem` of any anchor of the game.
 
         It stops early at a mean that `is_known` to be near a steady state.
@@ -235,23 +235,29 @@ class AnchorSearch:
         _ = (found := self._about(problem, point, cloud, costate)).solution
         return found
 
-    def _about(self, problem: Problem, point: Array, cloud: Array, costate: Array) -> Anchor:
+    def _about(
+        self, problem: Problem, point: Array, cloud: Array, costate: Array
+    ) -> SteadyStateLinearisation:
         sample = _sample(problem, point + cloud)
         slopes = average_slopes(problem, sample)
         if problem.pull_back:
             slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
         mean, control = np.split(point, [problem.dim])
         field, step = average_field(problem, sample), problem.form.step
-        return Anchor(problem, mean, control, field, slopes, step, cloud, self.impatience)
+        return SteadyStateLinearisation(
+            problem, mean, control, field, slopes, step, cloud, self.impatience
+        )
 
-    def _guarded(self, anchor: Anchor) -> Anchor:
+    def _guarded(self, anchor: SteadyStateLinearisation) -> SteadyStateLinearisation:
         for share in self.shares:
             with contextlib.suppress(NoEquilibrium):
                 _ = (found := replace(anchor, slopes=anchor.slopes.times(share, True))).move
                 return found
         return anchor
 
-    def _share(self, anchor: Anchor, point: Array, move: Array, cloud: Array) -> float:
+    def _share(
+        self, anchor: SteadyStateLinearisation, point: Array, move: Array, cloud: Array
+    ) -> float:
         for share in 0.5 ** np.arange(self.halvings):
             with contextlib.suppress(Undefined, NoEquilibrium), np.errstate(all="ignore"):
                 there = point + share * move
@@ -263,7 +269,7 @@ class AnchorSearch:
                     return float(share)
         return 0.0
 
-    def _cloud(self, anchor: Anchor, point: Array, played: Array) -> Array:
+    def _cloud(self, anchor: SteadyStateLinearisation, point: Array, played: Array) -> Array:
         """Deviations of the mean and its control, drawn in until the game is defined on them."""
         problem, units = anchor.problem, np.eye(anchor.problem.noise.sources)
         at = np.tile(anchor.mean, [len(units), 1])

@@ -1,6 +1,6 @@
 """A game for ever on a finite window, from the start until the population has settled.
 
-A nonlinear game is solved on that window. Its end is closed by the costate of the `Anchor`, whose
+A nonlinear game is solved on that window. Its end is closed by the costate of the `SteadyStateLinearisation`, whose
 error fades going back, at the rate of the slowest unstable root. So the window has a *head*, which
 is fitted and judged, and then a tail that is long enough for that error to die out.
 """
@@ -27,14 +27,14 @@ from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.newton.basins import BasinSearch
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.iteration import SETTLED
-from mfg_tf.newton.steady_state import Anchor, AnchorSearch
+from mfg_tf.newton.steady_state import AnchorSearch, SteadyStateLinearisation
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Coupling, Policy
 
 
 def stepped(form: Form, steps: Steps) -> Problem:
     """Any game on Euler's steps."""
-    if not form.is_endless or form.is_coupled:
+    if not form.has_infinite_horizon or form.is_coupled:
         return euler(form, steps)
     if form.is_affine:
         return euler(form, steps, closing=_stationary_value(form))
@@ -130,7 +130,7 @@ class Windows:
         rounding = problem.resolution(paths.means) * np.abs(policy.gain[step]).max()
         return bool(rms(held - linear) <= allowed + rounding)
 
-    def _where_play_leads(self, anchor: Anchor) -> Anchor:
+    def _where_play_leads(self, anchor: SteadyStateLinearisation) -> SteadyStateLinearisation:
         """Newton's method may jump over a steady state, at which fictitious play would stop.
 
         Play starts from rest, where the window's closure may be far from true and can send the
@@ -147,7 +147,7 @@ class Windows:
                     return other
         return anchor
 
-    def _where_plan_leads(self, anchor: Anchor) -> Anchor:
+    def _where_plan_leads(self, anchor: SteadyStateLinearisation) -> SteadyStateLinearisation:
         """A planner may do better at a steady state that is further from the start.
 
         The closure at the `anchor` would hide that, so the search for a better plan is run on a
@@ -163,7 +163,7 @@ class Windows:
             return _nearer_anchor(anchor, found.path.means[2 * steps // 3, 0]) or anchor
         return anchor
 
-    def closed(self, anchor: Anchor, span: float, steps: Steps) -> Problem:
+    def closed(self, anchor: SteadyStateLinearisation, span: float, steps: Steps) -> Problem:
         """The game on that window, with the `anchor`'s costate at its end."""
         form, grid = anchor.problem.form.until(span), TimeGrid.of(span, steps)
         here = replace(anchor, step=float(grid.widths[-1]))
@@ -199,9 +199,9 @@ class Windows:
 
     def _rounded(self, form: Form, span: float) -> float:
         periods = np.clip(math.ceil(span), self.fewest_periods, self.most_steps)
-        return float(periods if form.has_periods else f"{span:.2g}")
+        return float(periods if form.is_discrete_time else f"{span:.2g}")
 
-    def _span(self, anchor: Anchor, stretch: int) -> tuple[float, bool]:
+    def _span(self, anchor: SteadyStateLinearisation, stretch: int) -> tuple[float, bool]:
         """Also whether its head has been cut short."""
         form, pace, tail = anchor.problem.form, anchor.pace.of_mean, self._tail(anchor)
         head = pace.relaxation
@@ -212,7 +212,7 @@ class Windows:
         longest = max(most - tail, tail)
         return self._rounded(form, min(head, longest) + tail), head > longest
 
-    def _tail(self, anchor: Anchor) -> float:
+    def _tail(self, anchor: SteadyStateLinearisation) -> float:
         roots, form = anchor.solution.roots, anchor.problem.form
         if roots.stable == roots.needed:
             return self.tail / _fading(anchor)
@@ -223,7 +223,7 @@ class Windows:
             )
         return self.tail * anchor.pace.of_mean.relaxation
 
-    def _rough_steps(self, anchor: Anchor, span: float) -> int:
+    def _rough_steps(self, anchor: SteadyStateLinearisation, span: float) -> int:
         form = anchor.problem.form
         # Euler's scheme makes a mode s grow faster by Δ |s|² / 2. That may take half of its margin.
         roots = anchor.pace.of_mean.roots
@@ -232,7 +232,7 @@ class Windows:
         rate = max(anchor.pace.fastest / self.rough_step, rates.max(initial=0))
         return min(math.ceil(span / form.step if form.step else span * rate), self.most_steps)
 
-    def _unsettled(self, anchor: Anchor, span: float) -> Array | None:
+    def _unsettled(self, anchor: SteadyStateLinearisation, span: float) -> Array | None:
         """Where the head ends, unless it has settled. The real solve will explain a failure."""
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             problem = self.closed(anchor, span, self._rough_steps(anchor, span))
@@ -246,7 +246,9 @@ class Windows:
         return None
 
 
-def _nearer_anchor(anchor: Anchor, reached: Array) -> Anchor | None:
+def _nearer_anchor(
+    anchor: SteadyStateLinearisation, reached: Array
+) -> SteadyStateLinearisation | None:
     """A steady state that is much nearer than the `anchor` to a mean that has been `reached`."""
     with contextlib.suppress(InputError):
         other = AnchorSearch()(anchor.problem.form, reached)
@@ -255,13 +257,13 @@ def _nearer_anchor(anchor: Anchor, reached: Array) -> Anchor | None:
     return None
 
 
-def _fading(anchor: Anchor) -> float:
+def _fading(anchor: SteadyStateLinearisation) -> float:
     """The rate at which an error at the end fades, going back: by at most e in a period."""
     roots = anchor.solution.roots
     return float(min(roots.rates[roots.needed :].min(), 1 if anchor.step else math.inf))
 
 
-def _closure(anchor: Anchor) -> tuple[Coupling, Coupling]:
+def _closure(anchor: SteadyStateLinearisation) -> tuple[Coupling, Coupling]:
     """g, and the cost to go of a player at the mean, which only a planner's search relies on."""
     problem, slopes, centre = anchor.problem, anchor.solution.costate_slopes, anchor.mean
     P, Lambda, costate = anchor.own.costate_slopes, slopes[:, :-1], slopes[:, -1]

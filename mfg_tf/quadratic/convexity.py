@@ -23,7 +23,9 @@ _SHAPES = "convex", "concave"
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
     """Each population's controls must matter, and a player must have a reason to bound them."""
     for population, (_, u) in zip(form.populations, form.blocks, strict=True):
-        if population.players < math.inf or form.is_mixed:  # The means or the noise may bound them.
+        if (
+            population.players < math.inf or form.needs_joint_moments
+        ):  # The means or the noise may bound them.
             continue
         B, N = matrices.B[..., u], matrices.N[:, u, u]
         has_motive = matrices.L[:, u].any() or any(
@@ -45,10 +47,14 @@ def has_free_controls(form: Form) -> bool:
 
     The cost of the next period's state may then bound it.
     """
-    if not form.has_periods:
+    if not form.is_discrete_time:
         return False
     times = np.arange(form.horizon if form.horizon < math.inf else 1)
-    weights = form.matrices(times).N[:, : form.choices, : form.choices].mean(axis=0, keepdims=True)
+    weights = (
+        form.matrices(times)
+        .N[:, : form.n_player_controls, : form.n_player_controls]
+        .mean(axis=0, keepdims=True)
+    )
     return bool(abs(_least(weights)[0][0]) < _ROUNDING)
 
 

@@ -66,9 +66,9 @@ class Form:
     objective: Literal["nash", "social"] = "nash"
     discount: float = 0.0
     """The rate ρ."""
-    has_periods: bool = False
+    is_discrete_time: bool = False
     """Whether the game is Euler's with Δ = 1, and has no other."""
-    is_endless: bool = False
+    has_infinite_horizon: bool = False
     """Whether it lasts for ever. A finite `horizon` is then only a window on it."""
     settles_near: Array | None = None
     """With a window on a nonlinear game: a mean near the steady state that the start leads to, as
@@ -116,7 +116,7 @@ class Form:
     @property
     def is_stationary(self) -> bool:
         """Whether its feedback ignores time. One that is solved along a path does not."""
-        return self.is_endless and (self.is_affine or self.has_common_noise)
+        return self.has_infinite_horizon and (self.is_affine or self.has_common_noise)
 
     @cached_property
     def strategic_reason(self) -> str:
@@ -142,7 +142,7 @@ class Form:
         return bool(self.exact_reason) or self._has_scaled_noise
 
     @property
-    def is_mixed(self) -> bool:
+    def needs_joint_moments(self) -> bool:
         """Whether the same holds for their moments, or its paths are not Gaussian."""
         return bool(self.general_reason) or self._has_scaled_noise
 
@@ -209,19 +209,21 @@ class Form:
     @property
     def step(self) -> float:
         """The game's own Δ."""
-        return float(self.has_periods)
+        return float(self.is_discrete_time)
 
     @property
-    def finer(self) -> str:
+    def failure_advice(self) -> str:
         """What to try when a computation on it breaks down."""
-        if self.is_endless:
+        if self.has_infinite_horizon:
             return "start nearer to the steady state, or give a finite horizon"
-        return "raise time_steps, or " * (not self.has_periods) + "shorten the horizon"
+        return "raise time_steps, or " * (not self.is_discrete_time) + "shorten the horizon"
 
     @property
     def noise_names(self) -> Variables:
         """The common noises, as they were declared."""
-        return {k[not self.has_periods :]: one for k, one in self.symbols.common_noises.items()}
+        return {
+            k[not self.is_discrete_time :]: one for k, one in self.symbols.common_noises.items()
+        }
 
     def on_window(self, facts: Mapping[str, Any]) -> "Form":
         """With the one that a run has saved, if any."""
@@ -236,7 +238,7 @@ class Form:
         return self if horizon == self.horizon else replace(self, horizon=horizon)
 
     @cached_property
-    def choices(self) -> int:
+    def n_player_controls(self) -> int:
         """How many controls are the players' own. The prices follow them."""
         return total_size(self.symbols.controls)
 
@@ -246,7 +248,7 @@ class Form:
 
     @property
     def controls(self) -> int:
-        return self.choices + self.prices
+        return self.n_player_controls + self.prices
 
     @property
     def resting_controls(self) -> Array:
@@ -349,7 +351,9 @@ class Form:
         own = {STATES: n, CONTROLS: self.controls}
         AB, H = steering.matrix(own, times), running.matrix(own, times)
         if self.market:
-            auctioneer = np.pad(np.diag(self.market.weights), [(0, 0), (n + self.choices, 0)])
+            auctioneer = np.pad(
+                np.diag(self.market.weights), [(0, 0), (n + self.n_player_controls, 0)]
+            )
             H = np.concatenate([H, np.tile(auctioneer, [len(H), 1, 1])], axis=1)
         G = terminal.matrix({STATES: n}, np.array([self.horizon])) if n else np.zeros([1, 0, 0])
         H, G, factors = (H + H.mT) / 2, (G + G.mT) / 2, self.dim - n

@@ -23,7 +23,7 @@ def comparison(
     rows, payers = [], [one.name for one in form.populations if one.name]
     figures = ["status", "cost", "cost_stderr"]
     figures += ["reward"] * all(one.has_reward for one in form.populations)
-    figures += ["determinacy"] * form.is_endless
+    figures += ["determinacy"] * form.has_infinite_horizon
     figures += ["mean_field_gap"] * (name == "players" or any(x.is_few for x in form.populations))
     for summary, solution in outcomes:
         row: dict[Any, Any] = {(key, ""): summary.get(key) for key in figures}
@@ -40,7 +40,7 @@ def comparison(
 
 def _final_moments(solution: Solution) -> tuple[dict[Any, Any], list[str]]:
     """Those that can be known, and why the others cannot."""
-    if solution.form.is_endless:
+    if solution.form.has_infinite_horizon:
         table, refusals = known_limits(solution)
         return {(name, k): table.at[name, k] for name in table.index for k in FIGURES}, refusals
     try:

@@ -112,7 +112,7 @@ def checked_times(form: Form, name: str, times: Any) -> Array:
         raise bad_value(name, times, "needs numbers") from None
     if values.ndim > 1:
         raise bad_value(name, times, "give one time, or a flat list of them")
-    if form.is_endless:
+    if form.has_infinite_horizon:
         if not (is_inside := (values >= 0) & np.isfinite(values)).all():
             span = "must be finite, and not negative; steady_state gives the limit"
             raise bad_value(name, float(values[np.argmin(is_inside)]), span)

@@ -60,7 +60,7 @@ def impulse_response(
     # Both have an impulse, so that they are worked out by one method and on the same noise.
     nothing = Impulse(0 * impulse.shift, 0 * impulse.stretch)
     still, moved = (Moments(solution, times, given, paths) for given in (nothing, impulse))
-    gap = law.carried(np.append(impulse.shift, 0), form.has_periods) if law else None
+    gap = law.carried(np.append(impulse.shift, 0), form.is_discrete_time) if law else None
 
     def response(vectors: list[Vector]) -> Array:
         if not (gap and _is_affine(vectors)):
@@ -184,7 +184,9 @@ class Moments:
     def _check_arguments(self, vectors: list[Vector], carriers: Array) -> None:
         """Refuses a figure that few paths carry, if the sample misses its arguments' exact law."""
         is_thin = (carriers < _FEW_PATHS).any(axis=1)
-        if not (is_thin.any() and (self.form.is_mixed or MEANS in self.form.common_reads)):
+        if not (
+            is_thin.any() and (self.form.needs_joint_moments or MEANS in self.form.common_reads)
+        ):
             return
         arguments = [Composite(vectors[0]).arguments] * len(vectors)
         figures = self._of_affine(arguments)

@@ -45,7 +45,7 @@ def by_quadrature(
         law.game.has_additive_noise and has_normal_start and has_independent_gaps(form, on_gap)
     ):
         return None
-    shift = law.carried(np.append(impulse.shift, 0), form.has_periods)(at) if impulse else 0.0
+    shift = law.carried(np.append(impulse.shift, 0), form.is_discrete_time)(at) if impulse else 0.0
     common = on_mean[..., :-1] @ law.covariance(at) @ on_mean[..., :-1].mT
     means, private = (on_mean @ (law.mean(at) + shift))[..., 0], on_gap @ law.spread(at) @ on_gap.mT
     found = []
@@ -63,7 +63,7 @@ def by_higher_moments(
     law: Law, impulse: Impulse | None, names: list[Composite], at: Array, slopes: Slopes
 ) -> Array | None:
     """The same, if the name is a polynomial of few terms, under noise that is not additive."""
-    if law.game.has_additive_noise or (impulse and law.form.has_periods):
+    if law.game.has_additive_noise or (impulse and law.form.is_discrete_time):
         return None
     joint = law if isinstance(law, MixedLaw) else MixedLaw(law.game, law.feedback)
     form, centre = law.form, joint.mean(at)

@@ -46,7 +46,11 @@ def is_along_path(solution: Solution) -> bool:
     if law is None:
         return True
     # Past a pole of Riccati's equation, the players of an affine game answer one path of the mean.
-    if form.is_coupled or form.is_endless or not any(x.reads & MOVING for x in form.couplings):
+    if (
+        form.is_coupled
+        or form.has_infinite_horizon
+        or not any(x.reads & MOVING for x in form.couplings)
+    ):
         return False
     gain, mean_gain = (curve(law.clock.quadrature([])[0]) for curve in law.feedback)
     if not np.allclose(gain, mean_gain[..., :-1], rtol=1e-9, atol=0):
@@ -114,7 +118,7 @@ class OffPath:
         (time,) = np.minimum(solution.control_times(np.array([time])), _LAST_MOMENT * form.horizon)
         start = normal(mean, solution.spreads(np.array([time]))[0])
         form = replace(form, initial=start, is_affine=False, box=None)
-        if form.is_endless:
+        if form.has_infinite_horizon:
             return _on_window(Windows().on(replace(form, horizon=np.inf, settles_near=None)))
         if not solution.is_continuous:
             return euler(form, TimeGrid(solution.problem.times[solution.problem.times >= time]))
@@ -129,7 +133,7 @@ class OffPath:
 
 def _on_window(form: Form) -> Problem:
     """With an infinite horizon nothing depends on time, so the game starts again at 0."""
-    if form.has_periods:
+    if form.is_discrete_time:
         return stepped(form, round(form.horizon))
     first = Windows().fewest_steps(form)
     steps = _step_choice(form).choose(lambda steps: stepped(form, steps), first, may_be_uneven=True)

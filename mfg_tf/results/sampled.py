@@ -95,7 +95,7 @@ class SampledMoments:
         whole = max((one.players for one in own), default=0)
         if whole <= self.players:
             return int(whole), whole
-        follows_path = form.is_mixed or (
+        follows_path = form.needs_joint_moments or (
             form.scaled_noises and not is_polynomial(vectors[0], 1, OWN)
         )
         return self.players_a_path * bool(follows_path), whole

@@ -77,7 +77,11 @@ class Simulation:
 def simulate(
     solution: Solution, rng: np.random.Generator, paths: int, players: int = 0
 ) -> Simulation:
-    form, times, chosen = solution.form, solution.problem.times, slice(solution.form.choices)
+    form, times, chosen = (
+        solution.form,
+        solution.problem.times,
+        slice(solution.form.n_player_controls),
+    )
     counts = [
         players and int(x.players if x.players < math.inf else players) for x in form.populations
     ]

@@ -22,7 +22,7 @@ class KnownLimits(NamedTuple):
 
 
 def steady_state(solution: Solution) -> pd.DataFrame:
-    if not solution.form.is_endless:
+    if not solution.form.has_infinite_horizon:
         raise InputError(
             "steady_state needs game.horizon: infinite; for the end of this game, use moments"
         )

@@ -25,7 +25,7 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
     form, labels, given = solution.form, Labels.of(solution.form), _columns(points)
     frame, needed = given.columns, labels.states + labels.means
     read = np.any([_read(one) for one in solution.in_regimes], axis=0)
-    is_read = dict(zip(needed, read, strict=True)) | {"t": not form.is_endless}
+    is_read = dict(zip(needed, read, strict=True)) | {"t": not form.has_infinite_horizon}
     is_read |= {"regime": True} if form.chain else {}
     for name in (name for name, is_needed in is_read.items() if is_needed and name not in frame):
         spare = [one for one in map(str, frame) if one not in is_read]
@@ -117,7 +117,7 @@ def value_function(
         advice = suggestion(str(population), names) if names[0] else "leave it out"
         raise bad_value("population", population, f"the game has no such population; {advice}")
     payers = [i for i, name in enumerate(names) if population in (None, name)]
-    law = occupation_of(law) if form.is_endless else law
+    law = occupation_of(law) if form.has_infinite_horizon else law
     (hessian,) = value_hessian(law, payers, regime)(law.clock.instants(_time(solution, time)))
     labels = Labels.of(form)
     kept = np.append(labels.own, np.arange(form.states, len(hessian)))

@@ -67,10 +67,14 @@ def choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Choi
     try:
         return _choose(config, form := recognised(config, form), hardware)
     except NoEquilibrium as error:
-        raise error if form.is_endless else _with_longest_horizon(error, config, form) from None
+        raise (
+            error if form.has_infinite_horizon else _with_longest_horizon(error, config, form)
+        ) from None
     except NumericalFailure as error:
-        where = " on these steps" * (not form.has_periods and not form.is_endless)
-        raise InputError(f"the game cannot be solved{where}: {error}; {form.finer}") from None
+        where = " on these steps" * (not form.is_discrete_time and not form.has_infinite_horizon)
+        raise InputError(
+            f"the game cannot be solved{where}: {error}; {form.failure_advice}"
+        ) from None
 
 
 def _choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Choice:
@@ -79,7 +83,7 @@ def _choose(config: Config, form: Form, hardware: Callable[[], Hardware]) -> Cho
         try:
             return _solved(config, on_grid(config, form, FIRST_TRIAL), AffineSolver(True))
         except NumericalFailure as error:
-            if form.is_endless:
+            if form.has_infinite_horizon:
                 raise
             caution(f"the game is solved on a grid, and not in continuous time: {error}")
     config, problem = with_grid(config, form)
@@ -118,7 +122,7 @@ def _with_longest_horizon(error: NoEquilibrium, config: Config, form: Form) -> N
             return False
         return True
 
-    if form.has_periods and form.is_affine:
+    if form.is_discrete_time and form.is_affine:
         counts = range(1, round(form.horizon))
         most = bisect.bisect(counts, False, key=lambda count: not has_one(count, count))
         fact = f"the most periods that have one are {most:,}" if most else "nor has one period"

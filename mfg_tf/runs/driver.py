@@ -166,7 +166,9 @@ class Driver:
                     solution, self.history, config.seed, config.tolerance, 1, self.heartbeat
                 )
         except NumericalFailure as error:
-            raise Diverged(f"the answer cannot be judged: {error}; {solution.form.finer}") from None
+            raise Diverged(
+                f"the answer cannot be judged: {error}; {solution.form.failure_advice}"
+            ) from None
         self.judging_seconds += time.monotonic() - started
         return verdict
 
@@ -209,7 +211,9 @@ class Driver:
         }
         if not problem.form.has_random_mean:
             path = solution.sample(problem.times, np.random.default_rng(0), 1)[0][:, 0]
-            figures |= {} if problem.form.is_endless else {"terminal_mean": path[-1].tolist()}
+            figures |= (
+                {} if problem.form.has_infinite_horizon else {"terminal_mean": path[-1].tolist()}
+            )
         result = Result(job.config, solution, self._described(figures), self.history)
         if self.recorder:
             self.recorder.conclude(result, path, self.display.warn)

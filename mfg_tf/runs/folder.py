@@ -243,7 +243,7 @@ def grid_facts(problem: Problem) -> dict[str, Any]:
     if not problem.grid.is_even:
         facts["times"] = problem.times.tolist()
     window = {"window": form.horizon, "settles_near": None if near is None else near.tolist()}
-    return facts | window if form.is_endless else facts
+    return facts | window if form.has_infinite_horizon else facts
 
 
 def start_manifest(problem: Problem) -> bytes:

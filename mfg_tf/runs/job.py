@@ -90,8 +90,8 @@ class Job:
     @property
     def when(self) -> str:
         form, steps = self.problem.form, f"{self.problem.steps} steps"
-        ever = "for ever, " * form.is_endless
-        if form.has_periods:
+        ever = "for ever, " * form.has_infinite_horizon
+        if form.is_discrete_time:
             return f"{ever}in periods" if ever else f"{self.problem.steps} periods"
         if not self.is_continuous:
             return steps + " (time_steps chosen)" * self.chose_steps
@@ -121,7 +121,7 @@ class Job:
     def chose_steps(self) -> bool:
         """Whether `time_steps` was left for planning to choose."""
         is_open = "time_steps" not in self.manifest.get("request", {"time_steps": None})
-        return is_open and not self.problem.form.has_periods
+        return is_open and not self.problem.form.is_discrete_time
 
     @property
     def has_most_steps(self) -> bool:
@@ -183,7 +183,9 @@ def _planned_job(
     if folder and manifest and saved:
         steps = saved_steps(manifest, saved)
         form = with_saved_affinity(form, manifest)
-        if form.is_endless or "window" in manifest:  # Another game may not fit on its window.
+        if (
+            form.has_infinite_horizon or "window" in manifest
+        ):  # Another game may not fit on its window.
             check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
         problem = on_grid(config, form.on_window(manifest), steps)
         manifest = check_same_run(request, problem, folder, manifest)

@@ -83,7 +83,7 @@ class Recorder:
             sections = []
         problem = result.solution.problem
         game = Section("The game", game_html(result.config, problem), [])
-        sections.insert(-1 if problem.form.is_endless else 0, game)
+        sections.insert(-1 if problem.form.has_infinite_horizon else 0, game)
         page = render_report(name, result.summary, sections, config_text(result.config))
         self.folder.output.write(REPORT, page)
         return [image for one in sections for image in one.images]

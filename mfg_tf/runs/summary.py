@@ -54,7 +54,7 @@ def judged(
     summary["trajectories"] += verdict.trajectories
     summary |= {"time_steps": job.problem.steps, "time_steps_chosen": job.chose_steps}
     summary |= {"continuous_time": solution.is_continuous, "feedback_law": law_lines(solution)}
-    if job.problem.form.has_periods:
+    if job.problem.form.is_discrete_time:
         summary["periods"] = True
     notes = history[-1].notes
     summary["caveats"] += [one.removeprefix(CAVEAT) for one in notes if one.startswith(CAVEAT)]

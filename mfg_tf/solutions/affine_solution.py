@@ -120,7 +120,7 @@ def extended(solution: Solution, time: float) -> Solution:
     if not solution.law:
         return solution.held_until(time)
     form = solution.form
-    form = form.until(float(max(np.ceil(time - 1e-9), 1)) if form.has_periods else time)
+    form = form.until(float(max(np.ceil(time - 1e-9), 1)) if form.is_discrete_time else time)
     try:
         return exact_solution(form, in_time(solution.law, form.horizon))
     except NumericalFailure as error:

@@ -46,7 +46,7 @@ def population(
     regimes, gaps = np.zeros([len(times), paths], int), np.zeros([len(times), paths, 0, form.dim])
     if isinstance(solution, AffineSolution) and form.is_coupled:
         at = solution.law.clock.instants(times)
-        if needs_splitting(solution.law) or (form.is_mixed and most):
+        if needs_splitting(solution.law) or (form.needs_joint_moments and most):
             starts = form.initial.draw(rng, paths * most) - form.initial.mean
             starts = starts.reshape(paths, most, form.dim)
             first = _centre(form, counts, starts[None], rng)

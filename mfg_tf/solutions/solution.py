@@ -14,7 +14,7 @@ from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.euler.walks import AffineIntercept, draw_increments, paths_of, walk
 from mfg_tf.exact.affine_game import AffineGame, Feedback
 from mfg_tf.exact.clocks import Grid, Table
-from mfg_tf.exact.closed_loop_spectrum import Pace
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
 from mfg_tf.quadratic.affinity import without_python
@@ -55,10 +55,10 @@ class Solution:
     @property
     def step_error(self) -> float | None:
         """The gap to the game's own time, if that is known."""
-        return 0.0 if self.is_continuous or self.form.has_periods else None
+        return 0.0 if self.is_continuous or self.form.is_discrete_time else None
 
     @property
-    def pace(self) -> Pace:
+    def pace(self) -> ClosedLoopSpectrum:
         """Of a game for ever."""
         if self.problem.window:
             return self.problem.window.pace
@@ -76,7 +76,7 @@ class Solution:
 
     def held(self, times: Array) -> Array:
         """Times on this window that have the same feedback."""
-        if not self.form.is_endless:
+        if not self.form.has_infinite_horizon:
             return times
         return np.minimum(times, self.problem.times[0 if self.form.is_stationary else -2])
 
@@ -120,7 +120,7 @@ class Solution:
     ) -> tuple[Array, Array]:
         """The means and the mean controls, as `[times, paths, ·]`, from a start with a `shift`."""
         increments, start = draw_increments(self.problem, rng, paths), self.form.initial.mean
-        if self.form.has_periods and np.any(shift):  # The first period's noise brings it.
+        if self.form.is_discrete_time and np.any(shift):  # The first period's noise brings it.
             found = walk(self.problem, self.policy, increments, first_shock=shift)
         else:
             found = walk(self.problem, self.policy, increments, start + shift)

@@ -135,7 +135,7 @@ class AffineTransition:
         from scipy.linalg import expm
 
         dim, loading = self.form.dim, self._loading(self.form.initial.mean)
-        if self.form.has_periods:
+        if self.form.is_discrete_time:
             return [(np.eye(dim + 1) + self._closed, matrix_roots((loading.T @ loading)[None])[0])]
         width, found = self._longest / 2**self._doublings, []
         half = expm(width / 2 * self._closed)
@@ -166,7 +166,7 @@ class AffineTransition:
 
         if self._is_additive:
             return np.asarray(carried(means) + normals @ root.T)
-        if self.form.has_periods:
+        if self.form.is_discrete_time:
             return np.asarray(carried(means) + self._shocks(means, normals))
         middle = carried(means)
         return carried(middle + math.sqrt(self.width(time)) * self._shocks(middle, normals))

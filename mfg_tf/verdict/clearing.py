@@ -81,7 +81,7 @@ def _gaps(
     sizes = np.sqrt(_size(controls) ** 2 + np.abs(np.sum(gains @ spreads * gains, -1).mean(axis=0)))
     sizes += _NUDGE * _size(values(form.couplings[2].formula)) / np.where(weights, weights, np.inf)
     for text, gap in form.market.equations:
-        gaps, moves = values(gap), _NUDGE * np.diag(sizes)[: form.choices]
+        gaps, moves = values(gap), _NUDGE * np.diag(sizes)[: form.n_player_controls]
         slopes = ((values(gap, move) - gaps) / _NUDGE for move in moves)
         scale = sum(map(_size, (*map(values, _terms(gap)), *slopes)))
         share = np.max(_size(gaps) / np.where(scale == 0, 1, scale))

@@ -81,7 +81,12 @@ def continuous_costs(solution: Interpolated, rng: np.random.Generator, effort: i
 
 
 def _outcomes(problem: Problem, policy: Policy, batches: Iterable[Array]) -> list[Outcome]:
-    everyone = slice(None), slice(problem.form.choices), problem.running_cost, problem.terminal_cost
+    everyone = (
+        slice(None),
+        slice(problem.form.n_player_controls),
+        problem.running_cost,
+        problem.terminal_cost,
+    )
     whole = problem.paid_by(Payer("", *everyone)) if problem.form.market else problem
     payers = [whole, *map(problem.paid_by, problem.populations)]
     costs, energies, ends = [], [], []

@@ -15,10 +15,10 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.euler.best_response import spreads
 from mfg_tf.verdict.responses import KnownResponse
-from mfg_tf.verdict.roots import Trunks
+from mfg_tf.verdict.roots import OuterPaths
 
 
-def mean_errors(best: KnownResponse, trunks: Trunks, still: float = 0.01) -> list[float]:
+def mean_errors(best: KnownResponse, trunks: OuterPaths, still: float = 0.01) -> list[float]:
     """The largest root mean square of δm over the steps, over how far the corrected mean moves.
 
     The first is the game's, and the rest are each population's. A mean that stays put is measured

@@ -20,7 +20,7 @@ def control_norms(sizes: Array, weights: Array, block: slice, choices: int) -> l
 
     The `sizes` are their mean squares. One norm is Euclid's. The other has the cost's `weights`, so
     that a control in large units cannot hide the error of another. The prices, which follow the
-    players' `choices`, count as one more block for the whole game.
+    players' `n_player_controls`, count as one more block for the whole game.
     """
     has_prices = block == slice(choices) and choices < len(sizes)
     norms, blocks = [], [block, *[slice(choices, None)] * has_prices]

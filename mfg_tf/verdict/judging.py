@@ -33,7 +33,7 @@ _NUMBERS_AN_EFFORT = 2**22
 def _priced(solution: Solution, memories: float = 48) -> tuple[Solution, Law | None]:
     """Where its costs are taken. For ever, a quadratic one needs two moments, and no window."""
     form, law = solution.form, solution.law
-    if not form.is_endless:
+    if not form.has_infinite_horizon:
         return solution, law
     if not law:
         return lasting(solution), None
@@ -48,7 +48,7 @@ def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
     Raises `UnknownCost` if the horizon is infinite, and so is the cost or it cannot be found.
     """
     rng = np.random.default_rng([seed, effort])
-    if solution.form.is_endless:
+    if solution.form.has_infinite_horizon:
         samples = costs_beyond_window(solution, rng, effort)
         if samples is not None:
             return samples
@@ -88,7 +88,9 @@ def verdict_on(
         return [Estimate.mean_of(one) for one in [samples.sum(axis=1), *samples.T[: len(names)]]]
 
     if law:
-        verdict, *parts = judge_exactly(occupation_of(law) if form.is_endless else law, costs())
+        verdict, *parts = judge_exactly(
+            occupation_of(law) if form.has_infinite_horizon else law, costs()
+        )
         heartbeat()
         error, caveats = affine_step_error(law, tolerance) if known is None else (known, [])
         populations = dict(zip(names, parts, strict=True))
@@ -105,7 +107,7 @@ def verdict_on(
             step_error=linearised_step_error if known is None else lambda *_: (known, []),
             heartbeat=heartbeat,
         )
-        if solution.is_continuous or form.is_endless:
+        if solution.is_continuous or form.has_infinite_horizon:
             whole, *each = costs()
             own = zip(verdict.populations.items(), each, strict=True)
             populations = {name: replace(one, cost=cost) for (name, one), cost in own}
@@ -116,7 +118,7 @@ def verdict_on(
         verdict = verdict.without_defection()
     if form.market:
         verdict = with_clearing(verdict, solution, seed, tolerance)
-    verdict = with_long_run(verdict, solution, tolerance) if form.is_endless else verdict
+    verdict = with_long_run(verdict, solution, tolerance) if form.has_infinite_horizon else verdict
     return verdict.as_rewards([one.has_reward for one in form.populations])
 
 

@@ -18,7 +18,7 @@ from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
 from mfg_tf.exact.saddle_path import Roots
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.steady_state import Anchor, AnchorSearch
+from mfg_tf.newton.steady_state import AnchorSearch, SteadyStateLinearisation
 from mfg_tf.newton.windows import Windows, stepped
 from mfg_tf.quadratic.terms import components
 from mfg_tf.solutions.affine_solution import extended
@@ -59,7 +59,7 @@ def lasting(solution: Solution, memories: float = 16, most_steps: int = 20_000) 
     return extended(solution, min(span, most_steps * problem.dt) if has_steps else span)
 
 
-def first_order(solution: Solution, means: Array) -> Anchor | None:
+def first_order(solution: Solution, means: Array) -> SteadyStateLinearisation | None:
     """The game linearised, with no noise, at the steady state nearest to where the `means` go."""
     with contextlib.suppress(InputError, NumericalFailure):
         reached = means[solution.problem.head].mean(axis=0)
@@ -104,7 +104,9 @@ def with_long_run(
     return replace(verdict.adding(figures, caveats), objections=objections)
 
 
-def steady_state_of_path(solution: Solution, at_rest: float = 1e-3) -> Anchor | None:
+def steady_state_of_path(
+    solution: Solution, at_rest: float = 1e-3
+) -> SteadyStateLinearisation | None:
     """With no common noise: the game linearised where the path comes to rest, if it does.
 
     A mode that does not decay may be at rest all the same, as a constant factor is. The mean must
@@ -193,7 +195,9 @@ def _listed(roots: Roots) -> Any:
     return [f"{one:.12g}" if one.imag else one.real for one in roots.shown]
 
 
-def _gap(solution: Solution, anchor: Anchor, means: Array, controls: Array) -> float:
+def _gap(
+    solution: Solution, anchor: SteadyStateLinearisation, means: Array, controls: Array
+) -> float:
     """The mean control's distance from the linearised one, over its own size, on the head."""
     (gain,), intercept = anchor.policy(1)
     head = slice(solution.problem.head)

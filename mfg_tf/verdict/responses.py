@@ -12,7 +12,7 @@ from mfg_tf.euler.conditions import Gradients
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.walks import Walk
-from mfg_tf.newton.backbone import Backbone, Excess
+from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.local import Secants
 from mfg_tf.newton.variates import (
@@ -126,7 +126,7 @@ class KnownResponse:
         return np.asarray(apply(gaps, paths.means[:-1]) + paths.intercepts)
 
     def _respond(
-        self, paths: Walk, field: Field, excess: Excess | None, martingale: Array
+        self, paths: Walk, field: Field, excess: LocalJacobianCorrection | None, martingale: Array
     ) -> tuple[Array, Array]:
         """δ follows from the gap e = (η̂ − η) m + H − Z, and not as the learner's does:
 
@@ -162,7 +162,7 @@ class PlannerResponse(KnownResponse):
         self.mean_curvature = np.linalg.inv((self.backbone.inverse + self.backbone.inverse.mT) / 2)
 
     def _respond(
-        self, paths: Walk, field: Field, excess: Excess | None, martingale: Array
+        self, paths: Walk, field: Field, excess: LocalJacobianCorrection | None, martingale: Array
     ) -> tuple[Array, Array]:
         played = MeanPaths(paths.means, paths.controls)
         gradients = Gradients.along(self.problem, *played, field)

@@ -18,7 +18,7 @@ from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.responses import BestResponse
 
 
-class Trunks(NamedTuple):
+class OuterPaths(NamedTuple):
     """Paths whose `weights` average 1, and Newton's `steps` along them unless it is a box."""
 
     increments: Array
@@ -76,7 +76,7 @@ class Screening:
         best: BestResponse,
         rng: np.random.Generator,
         effort: int = 1,
-    ) -> Trunks:
+    ) -> OuterPaths:
         rows = min(self.rows * effort, self.numbers // problem.dim)
         groups = np.clip(rows // problem.steps // self.neighbours, 32, 256 * effort)
         count = self.neighbours * int(groups)
@@ -85,9 +85,11 @@ class Screening:
         if problem.epsilon and not problem.form.box:
             increments, weights = self.tails.reach(problem, increments)
         paths = walk(problem, policy, increments)
-        return Trunks(increments, paths, weights / weights.mean(), best.screen(paths, weights, rng))
+        return OuterPaths(
+            increments, paths, weights / weights.mean(), best.screen(paths, weights, rng)
+        )
 
-    def choose(self, problem: Problem, trunks: Trunks, rng: np.random.Generator) -> Roots:
+    def choose(self, problem: Problem, trunks: OuterPaths, rng: np.random.Generator) -> Roots:
         """Half evenly over the trunks, and half by `_promise`, with a share for each population."""
         head, means = slice(problem.head), trunks.paths.means[: problem.head + 1]
         mass = np.broadcast_to(trunks.weights, trunks.increments[head].shape[:2])

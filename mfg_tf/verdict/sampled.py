@@ -21,7 +21,7 @@ from mfg_tf.verdict.exploitability import BOX_CHECKS, PASSES, Deviation, Gains
 from mfg_tf.verdict.figures import NEGLIGIBLE, Verdict, root_of
 from mfg_tf.verdict.peaks import Valleys
 from mfg_tf.verdict.responses import BestResponse, KnownResponse, ObservedResponse, response_to
-from mfg_tf.verdict.roots import Screening, Trunks
+from mfg_tf.verdict.roots import OuterPaths, Screening
 from mfg_tf.verdict.time_step import linearised_step_error, with_missed
 
 StepError = Callable[[Linearisation, float], tuple[float | None, list[str]]]
@@ -47,7 +47,7 @@ class _Passes:
     deepest: int = 16
 
     def __call__(
-        self, best: BestResponse, screening: Screening, trunks: Trunks, most: int = PASSES
+        self, best: BestResponse, screening: Screening, trunks: OuterPaths, most: int = PASSES
     ) -> list[Verdict]:
         """The game's verdict, and then each population's. The first pass is on these `trunks`."""
         problem, least_energy = best.problem, NEGLIGIBLE * self.outcomes[0].energy

@@ -85,7 +85,7 @@ def with_missed(
     error: float | None, caveats: list[str], between: BetweenSteps, tolerance: float
 ) -> tuple[float | None, list[str]]:
     """An `error` from a comparison of grids, and its `caveats`, with the `missed_error` added."""
-    if error is None or between.problem.form.has_periods:
+    if error is None or between.problem.form.is_discrete_time:
         return error, caveats
     missed = _attempt(missed_error, between)
     if missed is None:

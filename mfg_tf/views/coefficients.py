@@ -28,7 +28,7 @@ def coefficient_lines(problem: Problem) -> list[str]:
         "u": {name: running[name] for name in names.controls},
         "g": terminal,
     }
-    if game.is_mixed:
+    if game.needs_joint_moments:
         couplings["Σ dB"] = {name: motion.private_noise for name, motion in motions.items()}
     return [
         *_STANDARD_FORM,
@@ -36,7 +36,7 @@ def coefficient_lines(problem: Problem) -> list[str]:
         *["a jump's mean is in the drift, and what is left is a noise of unit variance"]
         * game.has_jumps,
         *["the private noise multiplies, and is priced into the costs"] * bool(game.scaled_noises),
-        *["in periods, dx is x' − x, and dt is 1"] * game.has_periods,
+        *["in periods, dx is x' − x, and dt is 1"] * game.is_discrete_time,
         *["a cost is minus the reward"] * any(one.has_reward for one in game.populations),
         ", ".join(f"{symbol} = ({_listed(one)})" for symbol, one in vectors.items() if one),
         *_matrices(problem),
@@ -58,7 +58,7 @@ def _listed(variables: Variables) -> str:
 
 def _matrices(problem: Problem) -> Iterator[str]:
     """One that varies is shown at the first, middle and last steps."""
-    matrices, n = problem.form.matrices(problem.times[:-1]), problem.form.choices
+    matrices, n = problem.form.matrices(problem.times[:-1]), problem.form.n_player_controls
     own = matrices._replace(B=matrices.B[..., :n], L=matrices.L[:, :n], N=matrices.N[:, :n, :n])
     for symbol, series in own._asdict().items():
         steps = sorted({0, len(series) // 2, len(series) - 1})

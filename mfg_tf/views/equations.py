@@ -33,8 +33,11 @@ def game_html(config: Config, problem: Problem) -> str:
     game, is_continuous = config.game, "time_steps" not in config.model_fields_set
     rows = _equations(game) if isinstance(game, Equations) else _matrices(game, problem)
     when = "in continuous time" if is_continuous else f"{problem.steps:,} Euler steps"
-    when = "in periods" if game.has_periods else when
-    grid = [_equal(name("T"), "∞" if problem.form.is_endless else game.horizon), words(when)]
+    when = "in periods" if game.is_discrete_time else when
+    grid = [
+        _equal(name("T"), "∞" if problem.form.has_infinite_horizon else game.horizon),
+        words(when),
+    ]
     ends = [("parameters", _table(game.parameters)), ("horizon", grid)]
     table = "".join(_row(*one) for one in (*rows, *ends) if one[1])
     page = f'<p>{escape(_who(problem.form))}</p><table class="game">{table}</table>'
@@ -113,7 +116,7 @@ def _cost(running: Any, terminal: Any, game: Game | Equations) -> str:
         SPACE,
         name("dt"),
     )
-    if game.has_periods:
+    if game.is_discrete_time:
         first, last = _equal(name("t"), 0), value("T - 1") if "T" in end else end
         over_time = row(
             f"<munderover>{sign('∑')}{first}{last}</munderover>", discounted(running, "t")

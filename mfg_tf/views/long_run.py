@@ -97,7 +97,10 @@ def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
             lines += one.plot(
                 line[:, j], control(gain, line, intercept(0, line))[:, i], "k--", linewidth=1
             )
-        one.set(xlabel=names[j], title=f"E[{controls[i]}]" if i < form.choices else controls[i])
+        one.set(
+            xlabel=names[j],
+            title=f"E[{controls[i]}]" if i < form.n_player_controls else controls[i],
+        )
         unzoom(one)
     label_lines(axes[-1], lines, ["learnt", "linearised"][: len(lines)])
     caption = "The other coordinates are at their steady means."

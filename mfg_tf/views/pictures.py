@@ -25,7 +25,7 @@ def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
     """The sections of the answer, and last the diagnostics."""
     _, solution, summary, history = result
     problem, policy, form = solution.problem, solution.policy, solution.form
-    if form.is_endless:
+    if form.has_infinite_horizon:
         sections = _long_run(solution)
     else:
         title = "The local optimum" if problem.planner else "The equilibrium"

@@ -82,8 +82,8 @@ def _text(formula: Formula, defining: str | None = None) -> str:
 
 
 def _horizon(form: Form) -> str:
-    span = "infinite" if form.is_endless else f"from 0 to {form.horizon:g}"
-    if not form.has_periods:
+    span = "infinite" if form.has_infinite_horizon else f"from 0 to {form.horizon:g}"
+    if not form.is_discrete_time:
         return f"{span}, discount rate {form.discount:g}" if form.discount else span
     span += ", in discrete time"
     return f"{span}, discount factor {math.exp(-form.discount):g}" if form.discount else span
@@ -126,7 +126,7 @@ def _regimes(form: Form) -> Iterator[Section]:
     if not (chain := form.chain):
         return
     moves = f"rates = {spell_numbers(chain.generator, keeps_shape=True)}"
-    if form.has_periods:
+    if form.is_discrete_time:
         probabilities = (chain.generator + np.eye(len(chain.names))).round(12)
         moves = f"probabilities = {spell_numbers(probabilities, keeps_shape=True)}"
     values = {
@@ -178,7 +178,7 @@ def _definitions(form: Form) -> list[str]:
 
 
 def _dynamics(form: Form) -> list[str]:
-    left_side = "{}'" if form.has_periods else "d{}"
+    left_side = "{}'" if form.is_discrete_time else "d{}"
     return [
         f"{left_side.format(name)} = {_text(motion.right_side)}"
         for name, motion in form.motions.items()

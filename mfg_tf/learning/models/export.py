@@ -82,7 +82,7 @@ def _intercepts(solution: Solution, config: Config) -> Callable[[Tensor, Tensor]
 
 
 def _module(solution: Solution, config: Config) -> Any:
-    chosen, with_prices = slice(solution.form.choices), _intercepts(solution, config)
+    chosen, with_prices = slice(solution.form.n_player_controls), _intercepts(solution, config)
     gain, dtype = compact(solution.policy.gain[:, chosen]), config.dtype
 
     def intercepts(step: Tensor, means: Tensor) -> Tensor:

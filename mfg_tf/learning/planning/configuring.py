@@ -24,7 +24,7 @@ from mfg_tf.quadratic.form import Form
 
 def given_steps(config: Config, form: Form) -> int | None:
     """Those that the user has named, or the periods."""
-    if form.has_periods:
+    if form.is_discrete_time:
         return round(form.horizon) if form.horizon < math.inf else None
     return config.time_steps if "time_steps" in config.model_fields_set else None
 
@@ -36,7 +36,7 @@ def recognised(config: Config, form: Form) -> Form:
     """
     check_kind(config, form)
     memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL, form.dim)
-    if form.is_endless:
+    if form.has_infinite_horizon:
         check_controls(form, form.matrices(start := np.zeros(1)), start)
         return Windows().on(form)
     return probed(form, given_steps(config, form))
@@ -44,7 +44,7 @@ def recognised(config: Config, form: Form) -> Form:
 
 def is_continuous(config: Config) -> bool:
     """A reference solver is on a grid, so an answer that it checks must be too."""
-    has_steps = "time_steps" in config.model_fields_set or config.game.has_periods
+    has_steps = "time_steps" in config.model_fields_set or config.game.is_discrete_time
     return not has_steps and config.reference == "none"
 
 
@@ -58,7 +58,7 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
     if needs_no_grid(config, form := recognised(config, form)):
         with contextlib.suppress(NumericalFailure):
             shown = AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL)).solution.problem
-            if form.is_endless:
+            if form.has_infinite_horizon:
                 return with_method(config, shown), shown
             config = config.model_copy(update={"time_steps": shown.steps})
     return with_grid(config, form)
@@ -69,7 +69,7 @@ def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
     steps: Steps | None = given_steps(config, form)
     if not steps:
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
-        first = Windows().fewest_steps(form) if form.is_endless else 0
+        first = Windows().fewest_steps(form) if form.has_infinite_horizon else 0
         choice = StepChoice.of(form, is_trained)
         steps = choice.choose(partial(on_grid, config, form), first, _may_be_uneven(config, form))
         if needs_no_grid(config, form) or not is_continuous(config):  # It stays Euler's game.

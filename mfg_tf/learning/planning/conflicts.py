@@ -44,10 +44,10 @@ def _check_default_solver(config: Config, feature: str) -> None:
 
 def _check_time(config: Config, form: Form) -> None:
     given = config.model_fields_set
-    if "time_steps" in given and form.has_periods:
+    if "time_steps" in given and form.is_discrete_time:
         problem = "a game in periods has no other steps; remove it, and count them in game.horizon"
         raise bad_value("time_steps", config.time_steps, problem)
-    if not form.is_endless:
+    if not form.has_infinite_horizon:
         return
     paper = _paper_key(config)
     for key, value, is_broken, what in (

@@ -46,7 +46,7 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     is_sized = bool(config.model.model_fields_set & {"width", "depth", "waves"})
     config = sizes.sized_for(
         hardware,
-        sizes.with_model(config, problem, parts, survey.rank, survey.is_mixed),
+        sizes.with_model(config, problem, parts, survey.rank, survey.needs_joint_moments),
         problem,
         parts,
     )

@@ -40,7 +40,12 @@ class Sizes:
     """… as long as that fits in a small card. These two are worked out, and not measured."""
 
     def with_model(
-        self, config: Config, problem: Problem, parts: Parts, rank: int, is_mixed: bool = False
+        self,
+        config: Config,
+        problem: Problem,
+        parts: Parts,
+        rank: int,
+        needs_joint_moments: bool = False,
     ) -> Config:
         model, given = config.model, config.model.model_fields_set
         exact_degree = 0 if parts.is_deterministic else 1 if problem.form.is_affine else None
@@ -65,11 +70,13 @@ class Sizes:
             model = filled(model, degree=usual if exact_degree is None else exact_degree)
         elif model.kind != "keras":
             # One notch wider for many inputs or outputs, and one for high accuracy or mixed ridges.
-            notch = (max(4 * rank, problem.controls) > 8) + (config.accuracy < 0.005 or is_mixed)
+            notch = (max(4 * rank, problem.controls) > 8) + (
+                config.accuracy < 0.005 or needs_joint_moments
+            )
             width = 32 if model.kind == "mlp_per_step" else self.widths[notch]
             model = filled(model, width=width, depth=2, inputs=rank)
         if model.kind == "mlp":
-            ridges = model.inputs * (2 if is_mixed else 1)
+            ridges = model.inputs * (2 if needs_joint_moments else 1)
             waves = max(16 * math.ceil(ridges / 8) + 32, model.width)
             model = filled(model, waves=waves if model.inputs > FEW_DIRECTIONS else 0)
         return filled(config, model=model, force=True)

@@ -39,7 +39,7 @@ class Survey:
     """The ridges for each direction that the decomposition may find where there is only one."""
 
     @property
-    def is_mixed(self) -> bool:
+    def needs_joint_moments(self) -> bool:
         """Whether the couplings are more than a sum of one ridge function for each direction."""
         return (
             self.ridges is not None and distinct_directions(self.ridges) > self.surplus * self.rank

@@ -32,7 +32,7 @@ class StepChoice:
     @classmethod
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
         most = max(min(Windows.most_steps, 2**21 // form.dim**2), FIRST_TRIAL)
-        if form.is_endless:  # One path has no layer at a horizon, and extrapolates well.
+        if form.has_infinite_horizon:  # One path has no layer at a horizon, and extrapolates well.
             return cls(most, cls.aim if is_trained else 2 * cls.aim)
         return cls(min(most, 500) if is_trained else most)
 

@@ -17,7 +17,7 @@ from mfg_tf.euler.tails import Tails
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
-from mfg_tf.learning.training.scouts import Restarts, Scouts
+from mfg_tf.learning.training.scouts import Restarts, RestartSampler
 from mfg_tf.learning.training.state import Fit, Proxies, State
 from mfg_tf.newton.basins import in_every_basin
 from mfg_tf.newton.variates import other_ends, other_pairs
@@ -197,7 +197,7 @@ class Direct:
         with model.using(weights):
             restarts = None
             if isinstance(stages := config.continuation, list) and stages:
-                scouts = Scouts(problem, stages[0])
+                scouts = RestartSampler(problem, stages[0])
                 guides = play_model(setup, draw_increments(setup, seed + 1, scouts.guides), epsilon)
                 count = increments.shape[1]
                 restarts = scouts.place(model.intercepts, guides.means, count, epsilon, seed + 2)

@@ -30,7 +30,7 @@ class Restarts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scouts:
+class RestartSampler:
     problem: Problem
     first_noise: float
     """The ε of the first stage."""

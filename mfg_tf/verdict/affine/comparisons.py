@@ -45,7 +45,7 @@ def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
             squares += np.sum(N @ (first - second) @ moment * (first - second), axis=(0, 2))
             energy += np.sum(N @ second @ moment * second, axis=(0, 2))
         energy += np.sum(N @ rounding * rounding, axis=(0, 2)) / points.shape[-1]
-    blocks = slice(form.choices), slice(form.choices, None)
+    blocks = slice(form.n_player_controls), slice(form.n_player_controls, None)
     gap = max(squares[one].sum() / (energy[one].sum() or 1) for one in blocks)
     return math.sqrt(gap), float(energy[blocks[0]].sum())
 
@@ -60,7 +60,7 @@ def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
     try:
         times = np.linspace(0, form.horizon, 7, endpoint=False)
         check_controls(form, form.matrices(times), times)
-        if form.is_endless:
+        if form.has_infinite_horizon:
             limit: Law = solve_stationary(form).law
             law = with_transition(occupation_of(law))
         else:

@@ -70,7 +70,7 @@ def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
 def _weights(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
     """Instants, their discounted weights, and the horizon's."""
     at, weights = _graded_clock(law, inputs).quadrature(inputs)
-    if law.form.is_endless and not isinstance(law, Occupation):
+    if law.form.has_infinite_horizon and not isinstance(law, Occupation):
         return at, lasting_weights(law.form, law.clock.times(at), weights), 0.0
     discounts = np.exp(-law.form.discount * np.append(law.clock.times(at), law.form.horizon))
     return at, weights * discounts[:-1], discounts[-1]

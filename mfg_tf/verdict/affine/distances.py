@@ -89,7 +89,7 @@ def _diagonals(curve: Curve, at: Array, dim: int) -> Array:
 def _squared_errors(law: Law, steps: list[Curve], read: list[Curve]) -> tuple[Array, Array]:
     """Some instants, and the mean square of each component of δm at them."""
     clock = law.clock
-    if not (law.form.is_mixed or isinstance(law, GrowingOccupation)):
+    if not (law.form.needs_joint_moments or isinstance(law, GrowingOccupation)):
         gaps = _distances(law, steps[0], read)
         at = np.append(clock.quadrature([gaps])[0], law.game.end)
         return at, _diagonals(gaps, at, law.form.dim)

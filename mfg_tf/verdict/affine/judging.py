@@ -87,7 +87,7 @@ def _over_cases(law: Law, at: Array, rates: Sequence[Callable[[Law, Array], Arra
             each.append(np.where(odds > 0, odds * rate(case, at), 0))
         return np.asarray(sum(each))
 
-    size = 4 * law.form.dim**2 * (1 + len(law.form.jump_rates) * law.form.is_mixed)
+    size = 4 * law.form.dim**2 * (1 + len(law.form.jump_rates) * law.form.needs_joint_moments)
     with np.errstate(all="ignore"):
         return np.concatenate([expected(at[rows]) for rows in batches(len(at), size)])
 
@@ -107,7 +107,8 @@ def _distances(
     own, *means = mean_errors(law, steps, read, [slice(law.form.states), *(x for x, _ in blocks)])
     means[0] = float(np.max([own, means[0]]))
     gaps = (
-        float(np.max(control_norms(sizes, costs, u, law.form.choices) @ errors)) for _, u in blocks
+        float(np.max(control_norms(sizes, costs, u, law.form.n_player_controls) @ errors))
+        for _, u in blocks
     )
     return list(zip(means, gaps, strict=True))
 
@@ -150,7 +151,10 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         plain = np.tensordot(weights, rates, 1)
         halved = np.tensordot(weights * np.exp(-form.discount * clock.times(at)) / 2, rates, 1)
 
-    blocks = [(slice(None), slice(form.choices)), *form.blocks * bool(form.populations[0].name)]
+    blocks = [
+        (slice(None), slice(form.n_player_controls)),
+        *form.blocks * bool(form.populations[0].name),
+    ]
     verdicts, distances = [], _distances(law, replies, blocks)
     if isinstance(law, Occupation) and not form.discount:
         distances = np.maximum(
@@ -174,6 +178,6 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
                 defection=selfish if form.has_planner else None,
             )
         )
-    if not math.isfinite(costs[0].value) and form.is_endless:
+    if not math.isfinite(costs[0].value) and form.has_infinite_horizon:
         verdicts[0] = replace(verdicts[0], objections=[_INFINITE])
     return verdicts

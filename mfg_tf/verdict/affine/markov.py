@@ -40,7 +40,7 @@ class MarkovReplies:
             found.curvature[:, u, u] = curvature
             found.gain[:, u] -= change
         if self.law.form.market:  # The auctioneer has no future.
-            p, game = slice(self.law.form.choices, None), self.law.game
+            p, game = slice(self.law.form.n_player_controls, None), self.law.game
             N, pull = game.matrices(at).N[:, p, p], game.slopes(game.form.couplings[2], at)
             found.mean_curvature[:, p, p] = N
             found.step[:, p] = mean_gain[:, p] - np.linalg.solve(N, pull.under(mean_gain)[:, p])

@@ -126,7 +126,7 @@ def _newton_step(player: Deviator) -> tuple[Curve, list[Curve]]:
     def parts(at: Array) -> tuple[Array, ...]:
         (A, B, _, L, N, *_), (K, gain, gap) = game.matrices(at), player.reply(at)
         # The gap off the one path is no error, and may be large.
-        if not (game.has_noise or law.form.is_endless):
+        if not (game.has_noise or law.form.has_infinite_horizon):
             gap = side_by_side(0 * gap[..., :-1], gap @ law.mean(at))
         f, u = (game.slopes(one, at).mean_controls for one in player.couplings[1:3])
         costate = player.at_mean(player.later(at))
