@@ -6,7 +6,7 @@ from hypothesis import settings
 
 import mfg_tf
 from mfg_tf.base.heap import keep_freed_memory
-from tests.games import SMALL
+from tests.support.games import SMALL
 
 # The tests run two at a time on small problems, where more threads only contend.
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")

@@ -1,0 +1,40 @@
+"""The packages: imports go one way, and each is shipped."""
+
+import ast
+import configparser
+from pathlib import Path
+
+import pytest
+
+import mfg_tf
+
+PACKAGE = Path(mfg_tf.__file__).parent
+ORDER = (
+    "base", "config", "storage", "numerics", "language", "quadratic", "exact", "euler", "lowering",
+    "solutions", "newton", "verdict", "methods", "learning", "reference", "results", "cluster",
+    "views", "runs", "equilibrium", "api", "anarchy", "cli", "train", "evaluate", "sweep",
+    "selftest", "worker", "__main__",
+)  # fmt: skip
+PARTS = sorted(
+    {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")} - {"__init__.py"}
+)
+
+
+def imported(part):
+    """The parts of the package that it imports, inside functions too."""
+    for path in [PACKAGE / part] if part.endswith(".py") else (PACKAGE / part).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "mfg_tf":
+                yield from node.module.split(".")[1:2] or [one.name for one in node.names]
+
+
+def test_every_package_is_installed():
+    (settings := configparser.ConfigParser()).read(Path(__file__).parents[2] / "setup.cfg")
+    found = {".".join(one.relative_to(PACKAGE.parent).parts[:-1]) for one in PACKAGE.rglob("*.py")}
+    assert found <= set(settings["options"]["packages"].split())
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_nothing_imports_back_up(part):
+    allowed = ORDER[: ORDER.index(part.removesuffix(".py")) + 1]
+    assert set(imported(part)) <= set(allowed)
