@@ -30,7 +30,8 @@ MeanControl = Callable[[Tensor], Tensor]
 
 
 class Secants(NamedTuple):
-    """How to measure an `LocalJacobianCorrection`. The last axis of each but V counts the directions."""
+    """How to measure an `LocalJacobianCorrection`. The last axis of each but V counts the
+    directions."""
 
     directions: Tensor
     """U `[controls, ·]`, …"""

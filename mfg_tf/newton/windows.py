@@ -1,6 +1,7 @@
 """A game for ever on a finite window, from the start until the population has settled.
 
-A nonlinear game is solved on that window. Its end is closed by the costate of the `SteadyStateLinearisation`, whose
+A nonlinear game is solved on that window. Its end is closed by the costate of the
+`SteadyStateLinearisation`, whose
 error fades going back, at the rate of the slowest unstable root. So the window has a *head*, which
 is fitted and judged, and then a tail that is long enough for that error to die out.
 """

@@ -1,13 +1,14 @@
 """The packages: imports go one way, and each is shipped."""
 
 import ast
-import configparser
 from pathlib import Path
 
 import pytest
+from setuptools import Distribution
 
 import mfg_tf
 
+ROOT = Path(__file__).parents[2]
 PACKAGE = Path(mfg_tf.__file__).parent
 ORDER = (
     "base", "config", "storage", "numerics", "language", "quadratic", "exact", "euler", "lowering",
@@ -28,10 +29,14 @@ def imported(part):
                 yield from node.module.split(".")[1:2] or [one.name for one in node.names]
 
 
-def test_every_package_is_installed():
-    (settings := configparser.ConfigParser()).read(Path(__file__).parents[2] / "setup.cfg")
-    found = {".".join(one.relative_to(PACKAGE.parent).parts[:-1]) for one in PACKAGE.rglob("*.py")}
-    assert found <= set(settings["options"]["packages"].split())
+def test_every_package_is_installed(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    (distribution := Distribution()).parse_config_files()
+    distribution.set_defaults()
+    found = {
+        ".".join(file.relative_to(PACKAGE.parent).parts[:-1]) for file in PACKAGE.rglob("*.py")
+    }
+    assert found | {"mfg_tf.configs", "mfg_tf.configs.paper"} <= set(distribution.packages)
 
 
 @pytest.mark.parametrize("part", PARTS)

@@ -1,4 +1,4 @@
-"""The parts of a run. They are chosen here, once, and `learning/training/assembly.py` builds them."""
+"""The parts of a run. They are chosen here, once, and `training/assembly.py` builds them."""
 
 import math
 from dataclasses import dataclass
