@@ -1,4 +1,9 @@
-"""The choice of method, and planning's, marked so that none outlives the game that it is for."""
+"""Which method a config asks for, and the record of the settings that a run chose by itself.
+
+A saved config holds every automatic choice, so that it reruns the same run. If the user edits its
+game, those choices must be made again. So the config also lists them under `chosen`, with a digest
+of what the user asked for, and they are dropped when that digest no longer matches.
+"""
 
 import hashlib
 import json
@@ -16,27 +21,27 @@ from mfg_tf.config.writing import fingerprint
 def with_choices(request: Config, resolved: Config) -> Config:
     """`resolved`, with a record of where it differs from what the user asked for."""
     asked = fingerprint(_as_asked(request))
-    values = {key: one for key, one in fingerprint(resolved).items() if asked.get(key) != one}
+    values = {key: value for key, value in fingerprint(resolved).items() if asked.get(key) != value}
     replaced = {key: asked[key] for key in values if key in asked}
     chosen = Choices(digest=_digest(asked), values=values, in_place_of=replaced)
     return resolved.model_copy(update={"chosen": chosen})
 
 
 def without_stale_choices(config: Config, overridden: Collection[str]) -> Config:
-    """`config` if it is still the one that its choices were made for, and else the user's part.
+    """The `config` as it is if its choices were made for it, and otherwise without them.
 
     A Python function may have changed under its name, so its game is always planned anew.
     """
     if config.chosen is None:
         return config
     asked = _as_asked(config, overridden)
-    calls_python = any(isinstance(one, UserFunction) for one in flatten(given(config)).values())
+    calls_python = any(isinstance(value, UserFunction) for value in flatten(given(config)).values())
     is_same = _digest(fingerprint(asked)) == config.chosen.digest and not calls_python
     return config if is_same else asked
 
 
 def choices_beside(path: Path, data: dict[str, Any]) -> Choices | None:
-    """Those in the `data` of a run's `config.yaml` that has no record of them, from `run.json`."""
+    """The choices in a saved config of format 1, which has no record of them, from `run.json`."""
     try:
         asked = dict(json.loads(path.with_name("run.json").read_bytes())["request"])
         saved = fingerprint(validated(dict(data)))
@@ -56,13 +61,14 @@ def _is_automatic(key: str) -> bool:
 
 
 def _as_asked(config: Config, overridden: Collection[str] = ()) -> Config:
-    """A chosen key that the user has since edited or overridden is the user's."""
-    if (chosen := config.chosen) is None:
+    """The `config` without its choices, except those that the user has edited or overridden."""
+    chosen = config.chosen
+    if chosen is None:
         return config
     data, now = given(config), fingerprint(config)
     del data["chosen"]
     for key, value in chosen.values.items():
-        is_users = any(f"{key}.".startswith(f"{one}.") for one in overridden)
+        is_users = any(f"{key}.".startswith(f"{override}.") for override in overridden)
         if key in now and now[key] == value and not is_users:
             put(data, key, chosen.in_place_of.get(key, "auto"))
             if key == "algorithm" and "method" not in now:
@@ -71,7 +77,7 @@ def _as_asked(config: Config, overridden: Collection[str] = ()) -> Config:
 
 
 def _digest(keys: dict[str, Any]) -> str:
-    """No choice depends on the seed, or on which earlier run there is to start from."""
+    """A digest of what choices depend on: not the seed, nor which run there is to start from."""
     kept = {key: value for key, value in keys.items() if key not in ("seed", "start_from")}
     kept |= {"start_from": True} if keys.get("start_from") is not None else {}
     return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()[:16]
@@ -99,5 +105,5 @@ def method_of(config: Config) -> Literal["newton", "best_response"]:
 
 
 def may_be_exact(config: Config) -> bool:
-    """A user's network is the whole intercept, so it always trains."""
+    """Whether the settings allow a solver that trains nothing. A user's network always trains."""
     return method_of(config) == "newton" and config.model.network is None

@@ -37,6 +37,7 @@ def samples_of(key: str, distribution: Any) -> Array:
 
 
 def _moment(key: str, distribution: Any, name: str) -> Array | None:
+    """The distribution's `mean`, `variance` or `covariance`, or None if it does not know it."""
     try:
         value = np.array(getattr(distribution, name)(), float)
     except NotImplementedError:

@@ -43,7 +43,7 @@ def parse_document(text: str, origin: str) -> Any:
     """Dicts, lists, numbers and strings from `text`; errors name `origin` and the line."""
     try:
         if text.lstrip().startswith("{") and _is_json(text):
-            text = text.replace("\t", " ")  # The one liberty of JSON that YAML forbids.
+            text = text.replace("\t", " ")  # JSON allows tabs, and YAML does not.
         text = re.sub(r"(?m)(?<=[:\-,])[\t\u00a0]+|(?<![\t ])[\t ]+$|(?<!\t)\t+(?=#)", " ", text)
         text = _LINE.sub(_keeping_formula, _hiding_indices(text))
         documents = [
@@ -96,7 +96,7 @@ def _keeping_formula(line: re.Match[str]) -> str:
     elif value[0] == "|":
         is_formula = not re.fullmatch(r"\|[-+\d]{0,2}( +#.*| *)", value)
     else:
-        depths = accumulate((one == "[") - (one == "]") for one in value)
+        depths = accumulate((sign == "[") - (sign == "]") for sign in value)
         end = next((i + 1 for i, depth in enumerate(depths) if not depth), len(value))
         is_formula = value[end:].lstrip()[:1] not in "#,:]}" and '"' not in value[:end]
     return indent + key + _AS_TEXT * is_formula + value
@@ -123,7 +123,9 @@ def _check_size(node: yaml.Node, sizes: dict[int, int], depth: int, origin: str)
     if id(node) not in sizes:
         is_mapping = isinstance(node, yaml.MappingNode)
         children = [value for _, value in node.value] if is_mapping else node.value
-        sizes[id(node)] = 1 + sum(_check_size(one, sizes, depth + 1, origin) for one in children)
+        sizes[id(node)] = 1 + sum(
+            _check_size(child, sizes, depth + 1, origin) for child in children
+        )
     if sizes[id(node)] > limits.CONFIG_VALUES:
         raise InputError(
             f"{origin}: its aliases expand to over {limits.CONFIG_VALUES:,} values; "
@@ -149,7 +151,8 @@ def _data(node: yaml.Node, origin: str) -> Any:
 
 
 def _scalar(text: str) -> Any:
-    if (number := as_number(text)) is None:
+    number = as_number(text)
+    if number is None:
         return _WORDS.get(text.lower(), text)
     if as_product(text):
         number = Exponential(number)
@@ -186,11 +189,12 @@ def _mapping(node: yaml.MappingNode, origin: str) -> dict[str, Any]:
 
 
 def _is_cut(value: object) -> bool:
+    """Whether `value` has an open bracket, so that YAML has cut a formula at a comma."""
     return isinstance(value, str) and value.count("(") > value.count(")")
 
 
 def _may_be_formula(key: yaml.Node, value: yaml.Node) -> bool:
-    """A formula has no quotes, and is indented past its key. Programs seldom write a list so."""
+    """Whether a list with dashes may be a formula: it has no quotes, and is indented."""
     return (
         isinstance(value, yaml.SequenceNode)
         and not value.flow_style
@@ -200,7 +204,7 @@ def _may_be_formula(key: yaml.Node, value: yaml.Node) -> bool:
 
 
 def _may_be_term(node: yaml.Node) -> bool:
-    """Also one in square brackets, unless that is a number, as in a column."""
+    """Whether a list's entry may be a term of a sum, which may be in square brackets."""
     if isinstance(node, yaml.SequenceNode) and node.flow_style and len(node.value) == 1:
         (inner,) = node.value
         return _may_be_term(inner) and as_number(str(inner.value)) is None

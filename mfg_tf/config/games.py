@@ -11,7 +11,7 @@ from mfg_tf.config.sections import Choice, Count, Section
 
 _PARAMETERS = "Named numbers, lists, matrices or files, or formulas of those above."
 _OBJECTIVE = "Each player minimises their own cost, or a planner minimises the population's."
-_PLAYERS = "How many there are. With 1, everyone may read that player's states and controls."
+_PLAYERS = "The number of players. With 1, any formula may use that player's states and controls."
 _STATES = "The names of a player's own states, or `{name: size}`."
 _CONTROLS = "The names of a player's controls, or `{name: size}`."
 _PRIVATE_NOISES = "A player's own Brownian motions."
@@ -25,12 +25,13 @@ INFINITE = "infinite"
 
 
 def next_value_of(key: str) -> str | None:
-    """The name whose next value a key of `dynamics` gives, if it is in periods.
+    """The name whose next value a key of `dynamics` gives, in discrete time.
 
     >>> [next_value_of(key) for key in ("x'", "debt[t + 1]", "k(+1)", "dx")]
     ['x', 'debt', 'k', None]
     """
-    return match[1] if (match := _NEXT_VALUE.fullmatch(key)) else None
+    match = _NEXT_VALUE.fullmatch(key)
+    return match[1] if match else None
 
 
 def _or_infinite(value: Any) -> Any:
@@ -39,10 +40,11 @@ def _or_infinite(value: Any) -> Any:
 
 
 def _by_name(value: Any) -> Any:
+    """Validates a table of names and values, with advice for one that was typed as a list."""
     value = as_mapping(value)
     if not isinstance(value, Mapping | None):
         first = value[0] if isinstance(value, list) and value else value
-        advice = ', with no "- " before it' * isinstance(value, list)
+        advice = ', with no "- " before it' if isinstance(value, list) else ""
         if equation := re.fullmatch(r"([^=\n]{1,30}?) *= *([^=].{0,60})", str(first)):
             advice += f", and a colon for its =, as {equation[1]}: {equation[2]}"
         raise ValueError(f"write one `name: value` a line{advice}")
@@ -85,7 +87,7 @@ class Drift(Term):
 
 
 class Game(Section):
-    """A game as matrices. Given the keys of a game as equations, it makes that instead."""
+    """A game written as matrices. Given the keys of a game as equations, it returns that kind."""
 
     def __new__(cls, **keys: Any) -> Any:
         return Equations(**keys) if form_of(keys) is Equations else super().__new__(cls)
@@ -138,13 +140,13 @@ class Regimes(Section):
 
     names: Any = Field(description="A name for each regime.")
     rates: Any = Field(default=None, description="The generator, with a row for each regime.")
-    probabilities: Any = Field(default=None, description="In periods, the transition matrix.")
+    probabilities: Any = Field(default=None, description="In discrete time, the transition matrix.")
     initial: Any = Field(default=None, description="The first regime; the first name if left out.")
     parameters: Table = Field(default={}, description="For each, a value for each regime.")
 
 
 class Equations(Section):
-    """A game as its paper writes it."""
+    """A game written as equations, with names of the user's own."""
 
     horizon: MayBeInfinite = Field(
         default=1,
@@ -153,26 +155,30 @@ class Equations(Section):
     )
     discount: Any = Field(default=0, description="The rate ρ at which costs are discounted.")
     discount_factor: Any = Field(
-        default=1, description="In periods, in its place: the weight β of the next period."
+        default=1, description="In discrete time, the weight β of the next period."
     )
     objective: Objective = Field(default="nash", description=_OBJECTIVE)
     parameters: Table = Field(default={}, description=_PARAMETERS)
     players: MayBeInfinite = Field(default=INFINITE, description=_PLAYERS)
     states: Any = Field(default=[], description=_STATES)
     controls: Any = Field(default=[], description=_CONTROLS)
-    factors: Any = Field(default=[], description="The same for states that all players share.")
-    prices: Any = Field(default=[], description="The same for unknowns that clear a market.")
+    factors: Any = Field(default=[], description="The names of the states that all players share.")
+    prices: Any = Field(default=[], description="The names of the unknowns that clear a market.")
     clearing: Any = Field(
         default=[], description='One equation for each price, as `["E[buy] = supply"]`.'
     )
     private_noises: Any = Field(default=[], description=_PRIVATE_NOISES)
-    common_noises: Any = Field(default=[], description="Those that all players share.")
+    common_noises: Any = Field(
+        default=[], description="The Brownian motions that all players share."
+    )
     private_jumps: Table = Field(default={}, description=_PRIVATE_JUMPS)
-    common_jumps: Table = Field(default={}, description="Those that all players share.")
+    common_jumps: Table = Field(
+        default={}, description="The Poisson processes that all players share."
+    )
     regimes: Regimes | None = Field(
         default=None,
-        description="A Markov chain that all see, with `names`, `rates` or in periods "
-        "`probabilities`, the `initial` one, and `parameters` that list a value for each.",
+        description="A Markov chain that all see, with `names`, `rates` or in discrete "
+        "time `probabilities`, the `initial` one, and `parameters` that list a value for each.",
     )
     initial: Table = Field(default={}, description=_INITIAL)
     definitions: Table = Field(
@@ -180,8 +186,8 @@ class Equations(Section):
     )
     dynamics: Table = Field(
         default={},
-        description="For each state or factor x, `dx: drift * dt + volatility * dW`, or in periods "
-        "its next value, `x': …`.",
+        description="For each state or factor x, `dx: drift * dt + volatility * dW`, or in "
+        "discrete time its next value, `x': …`.",
     )
     running_cost: Any = Field(default=0, description=_RUNNING)
     terminal_cost: Any = Field(default=0, description=_TERMINAL)
@@ -196,7 +202,7 @@ class Equations(Section):
 
     @property
     def is_discrete_time(self) -> bool:
-        tables = (self.dynamics, *(one.dynamics for one in self.populations.values()))
+        tables = (self.dynamics, *(section.dynamics for section in self.populations.values()))
         return any(next_value_of(key) for table in tables for key in table)
 
     @property

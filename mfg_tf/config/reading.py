@@ -41,11 +41,13 @@ def read_config(source: Source, overrides: Mapping[str, Any] | None = None) -> C
     path = _find(os.fspath(source)) if isinstance(source, str | os.PathLike) else None
     data, resolve = _read(path or source, trusted=True)
     if path and path.name == "config.yaml" and "chosen" not in data:
-        data |= {"chosen": chosen} if (chosen := choices_beside(path, data)) else {}
+        chosen = choices_beside(path, data)
+        data |= {"chosen": chosen} if chosen else {}
     overrides = {} if overrides is None else as_mapping(overrides)
     if not isinstance(overrides, Mapping) or not all(isinstance(key, str) for key in overrides):
         raise bad_value("overrides", overrides, 'give a dict, such as {"game.horizon": 2}')
-    if isinstance(game := overrides.get("game"), Mapping) and _WHOLE_GAME.isdisjoint(game):
+    game = overrides.get("game")
+    if isinstance(game, Mapping) and _WHOLE_GAME.isdisjoint(game):
         problem = 'would replace the whole game; write dotted keys, such as {"game.horizon": 2}'
         raise bad_value("the override of game", game, problem)
     resolve, added = replace(resolve, folder=Path.cwd()), new_names(data, overrides)
@@ -70,7 +72,8 @@ def _read(source: Source, trusted: bool) -> tuple[dict[str, Any], Resolver]:
     if isinstance(source, Path):
         check_file(source, limits.CONFIG_BYTES, "put large matrices in .npy or .csv files")
         source, folder = parse_document(read_text(source), str(source)), source.absolute().parent
-    if not isinstance(source := as_mapping(source), Mapping | Config):
+    source = as_mapping(source)
+    if not isinstance(source, Mapping | Config):
         raise bad_value("config", source, "needs the key game")
     resolve = Resolver(folder, trusted, as_mapping(dict(source).get("game")))
     return resolve(source, ""), resolve

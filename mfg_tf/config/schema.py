@@ -45,7 +45,7 @@ class Model(Section):
 
 
 class Adam(Section):
-    """The search for a best response."""
+    """The settings of the Adam optimiser, which searches for a best response."""
 
     steps: Count = auto(64, "Adam steps an iteration.")
     batch: Count = auto(1, "Paths a step; `full` takes them all.")
@@ -62,9 +62,10 @@ class Adam(Section):
 
 
 class Choices(Section):
-    """The `values` that planning gave to dotted keys, some `in_place_of` the user's own.
+    """The settings that a run chose by itself.
 
-    The `digest` is of the config that they were chosen for.
+    `values` has them by dotted key, and `in_place_of` has any value of the user's that one of them
+    replaced. `digest` identifies the config that they were chosen for.
     """
 
     digest: str

@@ -27,15 +27,18 @@ def _number(value: Any) -> Any:
 
 
 def _whole(value: Any) -> Any:
-    whole = as_whole(number := _number(value))
+    number = _number(value)
+    whole = as_whole(number)
     return number if whole is None else whole
 
 
 def word(value: Any) -> Any:
+    """A choice as the schema spells it: `Best-Response` is `best_response`."""
     return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
 
 
 def auto(placeholder: Any, description: str, **bounds: Any) -> Any:
+    """A field whose value is chosen from the game, unless the user sets it."""
     return Field(placeholder, description=description, json_schema_extra={"auto": True}, **bounds)
 
 
@@ -59,6 +62,8 @@ class _ReportsInputErrors(ModelMetaclass):
 
 
 class Section(BaseModel, metaclass=_ReportsInputErrors):
+    """A part of a config. It is frozen, and refuses a key that it does not know."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, protected_namespaces=())
 
     @model_validator(mode="before")
@@ -91,7 +96,8 @@ def put(data: dict[str, Any], key: str, value: Any) -> None:
     """Sets a dotted `key` of nested dicts."""
     *parents, last = key.split(".")
     for parent in parents:
-        if not isinstance(data := data.setdefault(parent, {}), dict):
+        data = data.setdefault(parent, {})
+        if not isinstance(data, dict):
             raise bad_value(key, value, f"{parent} has no keys of its own; set it whole")
     data[last] = value
 

@@ -8,7 +8,10 @@ FOLDER = "inputs/start"
 
 
 class Start:
-    """Its `policy`, and the `files` that load it. It holds no earlier start, so no chain grows."""
+    """The `policy` of an earlier run, and the `files` of a run folder from which it loads.
+
+    It leaves out the run from which that one started, so a chain of starts does not grow.
+    """
 
     def __init__(self, policy: Any, files: dict[str, bytes], weights: bytes) -> None:
         self.policy, self.files = policy, files

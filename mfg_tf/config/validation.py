@@ -50,14 +50,17 @@ _LAW = re.compile(
 
 
 def validated(data: dict[str, Any]) -> Config:
+    """The `Config` of plain `data`. Inner sections go first, so that errors have full keys."""
     game = data.get("game")
     if isinstance(game, dict) and form_of(game) is Equations:
         _validate_laws(game, ("game",), game)
         if game.get("regimes") is not None:
             game["regimes"] = _validate(Regimes, game["regimes"], ("game", "regimes"))
-        if isinstance(populations := game.get("populations"), dict):
+        populations = game.get("populations")
+        if isinstance(populations, dict):
             for name, population in populations.items():
-                _validate_laws(population, path := ("game", "populations", name), game)
+                path = ("game", "populations", name)
+                _validate_laws(population, path, game)
                 populations[name] = _validate(Population, population, path)
     elif isinstance(game, dict) and "initial" in game:
         _forbid_printed_law("game.initial", game["initial"], game)
@@ -77,10 +80,10 @@ def _validate_laws(section: Any, path: tuple[str, ...], game: dict[str, Any]) ->
 
 
 def _forbid_printed_law(key: str, law: Any, game: dict[str, Any]) -> None:
-    """Papers differ on whether N(0, 4) has a variance or a standard deviation of 4."""
-    if not isinstance(law, str) or not (
-        match := _LAW.fullmatch(normalize("NFKC", law.replace("²", "^2")))
-    ):
+    """Refuses N(0, 4), since papers differ on whether 4 is the variance or standard deviation."""
+    text = normalize("NFKC", law.replace("²", "^2")) if isinstance(law, str) else ""
+    match = _LAW.fullmatch(text)
+    if not match:
         return
     name, bracket, first, second = match.groups()
     if bracket == "[" and name in declared_names(game):  # An entry of a matrix.
@@ -96,6 +99,7 @@ def _forbid_printed_law(key: str, law: Any, game: dict[str, Any]) -> None:
 
 
 def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:
+    """Validates the `section` at the key `prefix`, and rewords pydantic's first error."""
     try:
         return section.model_validate(data)
     except ValidationError as failure:
@@ -135,7 +139,8 @@ def _advice_on_key(path: list[str], siblings: list[str], form: type[Section], da
     if parents == ["game"]:
         if name in ("control_cost", "control_weight", "control_penalty"):
             return f"unknown key; {_PAYS_FOR_CONTROL[form]}"
-        if isinstance(named := data["game"].get("parameters"), dict) and name in named:
+        parameters = data["game"].get("parameters")
+        if isinstance(parameters, dict) and name in parameters:
             return f"unknown key; did you mean 'game.parameters.{name}'?"
         if form is Equations and name in _NOT_IN_EQUATIONS:
             return _NOT_IN_EQUATIONS[name]

@@ -67,7 +67,8 @@ def config_files(
             files.update({f"{starts.FOLDER}/{name}": data for name, data in value.files.items()})
             return starts.FOLDER
         if (array := _large_array(value)) is not None:
-            np.save(buffer := io.BytesIO(), array)
+            buffer = io.BytesIO()
+            np.save(buffer, array)
             return store_input(f"inputs/{len(files)}_{key}.npy", buffer.getvalue())
         if isinstance(value, list | np.ndarray):
             return [store(entry, key) for entry in value]
@@ -117,6 +118,7 @@ def fingerprint(config: Config) -> dict[str, Any]:
 
 
 def _large_array(value: Any) -> Any:
+    """`value` as an array of floats if it has too many numbers for config.yaml, and else None."""
     try:
         array = np.asarray(value) if isinstance(value, list | np.ndarray) else np.empty(0)
     except ValueError:
@@ -129,5 +131,6 @@ def network_bytes(network: Any) -> bytes:
     if isinstance(network, Path):
         return network.read_bytes()
     with tempfile.TemporaryDirectory() as folder:
-        network.save(path := Path(folder, "network.keras"))
+        path = Path(folder, "network.keras")
+        network.save(path)
         return path.read_bytes()

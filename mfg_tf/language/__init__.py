@@ -1,1 +1,1 @@
-"""Formulas: parsed, checked, sorted into coefficients, and evaluated in NumPy or TensorFlow."""
+"""The language of formulas: parsing, evaluation, exact derivatives, and sorting by degree."""

@@ -22,7 +22,7 @@ POLYNOMIAL = _LINEAR | {"add", "subtract", "multiply", "matmul", "square"}
 
 
 class NotPolynomial(Exception):
-    """`node` is the first part that has too high a `degree`, or None if it has none at all."""
+    """`node` is the first part whose `degree` is too high. That is None if it is no polynomial."""
 
     def __init__(self, node: Formula, degree: float | None = None) -> None:
         super().__init__(node.operation)
@@ -30,7 +30,11 @@ class NotPolynomial(Exception):
 
 
 class Sorter:
-    """Sorts formulas by their degree, up to `most`, in the variables of some `sources`."""
+    """Splits formulas into homogeneous polynomials in the variables of some `sources`.
+
+    It raises `NotPolynomial` for a degree above `most`. It remembers each node that it has sorted,
+    so formulas that share a definition share its terms too.
+    """
 
     def __init__(self, sources: frozenset[str], most: int) -> None:
         self.sources, self.most = sources, most
@@ -55,7 +59,7 @@ class Sorter:
         is_common = [set(part) <= {0} for part in parts]
         if operation == "variable":
             return {1: node}
-        if all(is_common):  # What it read was multiplied by 0.
+        if all(is_common):  # Every variable in it was multiplied by 0.
             return {0: self._linear(node, 0)}
         if operation in ("add", "subtract"):
             return {k: self._sum(node, k) for k in parts[0] | parts[1]}
@@ -69,15 +73,18 @@ class Sorter:
             return self._product(node, *parts)
         if operation == "square":
             return self._square(node, parts[0])
-        if operation == "pow" and (exponent := node.parts[1].value) is not None:
-            return self._power(node, parts[0], np.unique(exponent))
+        if operation == "pow" and node.parts[1].value is not None:
+            return self._power(node, parts[0], np.unique(node.parts[1].value))
         raise NotPolynomial(node)
 
     def _term(self, node: Formula, degree: int) -> Formula:
         return self._terms(node).get(degree) or tensors.zeros(node.shape)
 
     def _linear(self, node: Formula, degree: int, common: int | None = None) -> Formula:
-        """An operation that is linear in all of its parts, but for the one that is `common`."""
+        """The term of this `degree` of a `node` that is linear in its parts.
+
+        The part at the position `common` is a divisor or a condition, and is kept whole.
+        """
         parts = [
             self._term(part, 0 if i == common else degree) for i, part in enumerate(node.parts)
         ]

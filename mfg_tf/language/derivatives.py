@@ -1,4 +1,8 @@
-"""Exact derivatives of formulas, as formulas."""
+"""Exact derivatives of formulas, by reverse-mode automatic differentiation.
+
+A derivative is itself a formula, so it can be evaluated in NumPy or TensorFlow, sorted by degree
+and printed, as the original can.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -30,7 +34,7 @@ _SLOPES = {
 
 
 class Jump(ValueError):
-    """`node` is a step or a comparison, whose derivative is 0 wherever it has one."""
+    """Raised at a `node` such as a comparison, whose derivative of 0 would miss its jump."""
 
     def __init__(self, node: Formula) -> None:
         super().__init__(node.operation)
@@ -44,6 +48,7 @@ def gradients(term: Formula, variables: Sequence[Formula]) -> list[Formula]:
     for node in nodes:
         if not node.is_zero and not moving.isdisjoint(node.parts):
             moving.add(node)
+    # A branch that is not taken may be undefined, so its share must be masked, not multiplied by 0.
     is_guarded = any(node.operation in ("where", "minimum", "maximum") for node in nodes)
     found = {term: constant(1)} if term in moving else {}
     for node in reversed(nodes):
@@ -55,7 +60,7 @@ def gradients(term: Formula, variables: Sequence[Formula]) -> list[Formula]:
 
 
 def _pull_back(node: Formula, i: int, outer: Formula, is_guarded: bool) -> Formula:
-    """The derivative in part `i` of `node`, given the `outer` one in `node` itself."""
+    """One step of the chain rule: the derivative in part `i`, from the `outer` one in `node`."""
     operation, part, zero = node.operation, node.parts[i], constant(0)
     if operation in REARRANGEMENTS:
         return gathered(outer, _inverse_positions(node))
@@ -65,7 +70,7 @@ def _pull_back(node: Formula, i: int, outer: Formula, is_guarded: bool) -> Formu
     if operation == "stack":
         return tensors.index(outer, (i,))
     if operation == "concatenate":
-        start = sum(one.size for one in node.parts[:i])
+        start = sum(earlier.size for earlier in node.parts[:i])
         return tensors.index(outer, (slice(start, start + part.size) if part.shape else start,))
     if operation == "sum":
         return tensors.stretched(outer, part.shape)
@@ -92,6 +97,7 @@ def _pull_back(node: Formula, i: int, outer: Formula, is_guarded: bool) -> Formu
 
 
 def _times_slope(node: Formula, i: int, outer: Formula) -> Formula:
+    """`outer` times the derivative of an elementwise `node` in its part `i`."""
     if node.operation == "multiply":
         return tensors.times(outer, node.parts[1 - i])
     if node.operation == "square":
@@ -120,6 +126,8 @@ def _inverse_positions(node: Formula) -> Array:
 
 
 def _through_product(node: Formula, i: int, outer: Formula) -> Formula:
+    """The chain rule for C = A @ B: the derivative is `outer` @ Bᵀ in A, and Aᵀ @ `outer` in B."""
+
     def outer_product(column: Formula, row: Formula) -> Formula:
         return tensors.times(gathered(column, np.arange(1, column.size + 1)[:, None]), row)
 

@@ -20,11 +20,13 @@ from mfg_tf.base.arrays import Array, Tensor, like
 TIME, MEANS, MEAN_CONTROLS, VARIANCES = "times", "means", "mean_controls", "variances"
 STATES, CONTROLS, COSTATES = "states", "controls", "costates"
 DT, PRIVATE_NOISE, COMMON_NOISE = "dt", "private_noise", "common_noise"
-"""The sources that a formula can read. Each is a vector, of which a variable is a part."""
+"""The sources that a formula can depend on. Each is a vector, and a variable is a slice of one."""
 PYTHON = "python"
 """The operation of a user's function of t and m, whose `function` also has a `pull_back`."""
 OWN = frozenset({STATES, CONTROLS})
+"""The sources that are a single player's own."""
 POPULATION = frozenset({MEANS, MEAN_CONTROLS, VARIANCES})
+"""The sources that all players share. Factors are among the means, and prices the mean controls."""
 DIFFERENTIALS = frozenset({DT, PRIVATE_NOISE, COMMON_NOISE})
 
 
@@ -48,10 +50,11 @@ class Formula:
     function: Callable[..., Tensor]
     parts: tuple["Formula", ...] = ()
     reads: frozenset[str] = frozenset()
+    """The sources that it depends on."""
     value: Array | None = None
-    """Set if it is a constant."""
+    """Its value if it is a constant, and otherwise None."""
     is_zero: bool = False
-    """Whether it vanishes whatever it reads, as `k * m` does when k is 0."""
+    """Whether it is 0 at every point, as `k * m` is when k is 0."""
     name: str = ""
     quote: Quote | None = None
     """What it was parsed or derived from, for error messages."""
@@ -65,7 +68,7 @@ class Formula:
         """Each node in order, with the values that nothing after it needs."""
         nodes = list(walk(self))
         last_use = {part: node for node in nodes for part in node.parts}
-        return [(node, [one for one in node.parts if last_use[one] is node]) for node in nodes]
+        return [(node, [part for part in node.parts if last_use[part] is node]) for node in nodes]
 
     def evaluate(self, times: Tensor, **sources: Tensor) -> Tensor:
         """Its value at `times [steps]`, given each source that it reads as `[steps, paths, ·]`."""
@@ -84,7 +87,7 @@ class Formula:
 
 
 def walk(root: Formula, skip: Callable[[Formula], bool] = lambda _: False) -> Iterator[Formula]:
-    """Each node once, after its parts. It does not enter the nodes to `skip`."""
+    """Yields each node of the graph once, after its parts. It leaves out the nodes to `skip`."""
     seen, pending = set(), [(root, False)]
     while pending:
         node, is_ready = pending.pop()

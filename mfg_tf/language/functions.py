@@ -27,7 +27,7 @@ _SINGULAR = 1e14
 
 
 def compare(name: str, left: Formula, right: Formula) -> Formula:
-    """1 where it holds, and 0 elsewhere."""
+    """The formula that is 1 where the comparison `name`, such as `less`, holds, and 0 elsewhere."""
     has_ties = left.reads | right.reads == {TIME}
     return elementwise(
         name, left, right, function=partial(operations.compare, name, has_ties=has_ties)
@@ -37,7 +37,8 @@ def compare(name: str, left: Formula, right: Formula) -> Formula:
 def _power(base: Formula, exponent: Formula) -> Formula:
     if exponent.value is None or exponent.shape or exponent.value % 1:
         return elementwise("pow", base, exponent)
-    if (whole := float(exponent.value)) == 2 and (base.reads & OWN or base.operation in _EVEN):
+    whole = float(exponent.value)
+    if whole == 2 and (base.reads & OWN or base.operation in _EVEN):
         return _square(base)
     # A whole power stays inside a compiled program, where it becomes a few products.
     return elementwise("pow", base, exponent, function=lambda values, _: values**whole)
@@ -95,7 +96,7 @@ def _inverse(matrix: Formula) -> Formula:
 
 
 def _condition(matrix: Array) -> float:
-    """With each row and column scaled, so that their units do not count."""
+    """The condition number, with each row and column scaled so that their units do not count."""
     for axis in (0, 1):
         sizes = np.abs(matrix).max(axis=axis, keepdims=True)
         matrix = matrix / np.where(sizes > 0, sizes, 1)
@@ -137,13 +138,15 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Formula]]] = {
 
 
 def function_named(name: str) -> str | None:
+    """Our name for the function that a formula calls `name`, such as `log` for `ln`."""
     known = _ALIASES.get(name.lower(), name.lower())
     return known if known in _FUNCTIONS else None
 
 
 def call(name: str, arguments: list[Formula], advice: str = "") -> Formula:
-    """`name(*arguments)`. The `advice` is for a name that is no function's."""
-    if not (known := function_named(name)):
+    """The formula `name(*arguments)`. If there is no such function, the error has the `advice`."""
+    known = function_named(name)
+    if not known:
         raise ValueError(f"unknown function {name!r}; {advice or suggestion(name, _FUNCTIONS)}")
     arity, build = _FUNCTIONS[known]
     if len(arguments) != arity:

@@ -1,4 +1,4 @@
-"""The form that works, for notation from papers and from other languages."""
+"""Advice for notation from papers and other languages: how to write the same thing in a formula."""
 
 import re
 import unicodedata
@@ -40,7 +40,7 @@ FUNCTIONS = {
     **dict.fromkeys(("n", "normal", "randn", "rand", "uniform"), _NOISE),
     **dict.fromkeys(("expm", "sqrtm", "logm"), "work the matrix out, and give it as a parameter"),
 }
-"""Functions that do not exist, though one of a near spelling may."""
+"""Advice on functions that do not exist here, for which a near spelling would mislead."""
 _SYNTAX = {
     r"‖|\|\|": "for a norm, write norm(x)",
     r"\bE *[\[(][^|]*\|[^|]*$": "E[x] is already conditional on the common noise; write it alone",
@@ -65,11 +65,12 @@ _SYNTAX = {
 
 
 def for_syntax(text: str) -> str | None:
+    """Advice on a `text` that does not parse, if it has a sign that is known from elsewhere."""
     return next((hint for pattern, hint in _SYNTAX.items() if re.search(pattern, text)), None)
 
 
 def for_name(name: str, known: Mapping[str, Formula], has_equations: bool) -> str | None:
-    """For a `name` that is not `known`, in a game as equations or else as matrices."""
+    """Advice on a `name` that is not `known`, in a game as equations or else as matrices."""
     if name.endswith("ᵀ"):
         return _TRANSPOSE
     spelt = unicodedata.normalize("NFKC", name)
@@ -78,8 +79,8 @@ def for_name(name: str, known: Mapping[str, Formula], has_equations: bool) -> st
     if hint := _for_subscript(name, known):
         return hint
     numbered = re.fullmatch(r"(.+?)_?(\d+)", spelt)
-    if numbered and (whole := numbered[1]) in known and known[whole].shape:
-        return _for_component(whole, known[whole])
+    if numbered and numbered[1] in known and known[numbered[1]].shape:
+        return _for_component(numbered[1], known[numbered[1]])
     barred = re.fullmatch(r"(.+?)(_?bar|_mean|\u0304)", unicodedata.normalize("NFD", name))
     if has_equations and (name == "m" or (barred and barred[1] in known)):
         return f"for the population's mean, write E[{barred[1] if barred else 'x'}]"
@@ -98,7 +99,7 @@ def _for_component(name: str, vector: Formula) -> str:
 
 
 def _for_subscript(name: str, known: Mapping[str, Formula]) -> str | None:
-    """`x_t`, `dWt` or `x_i`, where x is known."""
+    """Advice on `x_t`, `dWt` or `x_i`, where the name without its subscript is known."""
     match = re.fullmatch(r"(.+?)(?:_(i?t|s|T|i)|([ₜᵢ])|(?<=^d.)(t))", name)
     if not match or (match[1] != "E" and not (match[1] in known and known[match[1]].reads)):
         return None
@@ -107,12 +108,12 @@ def _for_subscript(name: str, known: Mapping[str, Formula]) -> str | None:
         return f"{bare} {_NOW}, so there, and only there, write {bare} for {name}"
     if mark == "i" and bare != "E":
         whose = f"a player's own has no index, so write {bare} for {name}"
-        return whose + f", or {bare}[0] for its first component" * bool(known[bare].shape)
+        return f"{whose}, or {bare}[0] for its first component" if known[bare].shape else whose
     return f"write {bare} for {name}, with no subscript"
 
 
 def for_call(name: str, formula: Formula, argument: str) -> str:
-    """For `name(argument)`, where the name is that of a `formula` and not of a function."""
+    """Advice on `name(argument)`, where the name is that of a `formula` and not of a function."""
     if formula.shape and argument.isdecimal():
         return _for_component(name, formula)
     if not formula.reads and argument == "t" and formula.shape:

@@ -29,11 +29,11 @@ def choose(condition: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 def compare(name: str, left: Tensor, right: Tensor, has_ties: bool) -> Tensor:
     """1 where the comparison `name` holds, and 0 elsewhere."""
-    gap, one, zero = left - right, like(np.ones([]), left), like(np.zeros([]), left)
+    gap, true, zero = left - right, like(np.ones([]), left), like(np.zeros([]), left)
     if has_ties:
         rounding = np.finfo(gap.dtype if is_numpy(gap) else gap.dtype.as_numpy_dtype).eps
         gap = operate("where", abs(gap) <= _TIES * float(rounding) * abs(left), zero, gap)
-    return operate("where", operate(name, gap, zero), one, zero)
+    return operate("where", operate(name, gap, zero), true, zero)
 
 
 def reshape(values: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -58,7 +58,7 @@ def transpose(matrices: Tensor) -> Tensor:
 
 
 def invert(matrices: Tensor) -> Tensor:
-    """NumPy's are NaN where they are singular."""
+    """The inverse of each matrix. In NumPy, that of a singular one is NaN and no error."""
     if not is_numpy(matrices):
         import tensorflow as tf
 
@@ -80,7 +80,9 @@ def interpolate(points: Tensor, knots: Array, values: Array, gives_slopes: bool 
 
         found = tf.searchsorted(like(knots[1:], points), tf.reshape(inside, [-1]), side="right")
         pieces = tf.reshape(tf.minimum(found, len(slopes) - 1), inside.shape)
-    start, level, slope = (take(like(one, points), pieces, 0) for one in (knots, values, slopes))
+    start, level, slope = (
+        take(like(table, points), pieces, 0) for table in (knots, values, slopes)
+    )
     columns = (..., *[None] * (values.ndim - 1))
     if gives_slopes:
         return slope * compare("equal", inside, points, has_ties=False)[columns]

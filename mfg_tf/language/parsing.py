@@ -1,4 +1,8 @@
-"""From text to a formula. Only the arithmetic in its syntax tree is accepted."""
+"""From the text of a formula to its graph.
+
+Python's own parser finds the syntax tree, and a visitor builds the `Formula` from it. Only
+arithmetic is accepted, and nothing is executed. On the way, notation with two readings is refused.
+"""
 
 import ast
 import re
@@ -51,6 +55,8 @@ def parse_formula(key: str, text: str, scope: Scope) -> Formula:
 
 
 class _Parser:
+    """Visits the syntax tree of one `text`, and holds the result as `formula`."""
+
     def __init__(self, key: str, text: str, scope: Scope) -> None:
         self.key, self.syntax, self.scope = key, Syntax(text), scope
         self._name = self.syntax.name
@@ -64,6 +70,7 @@ class _Parser:
         return formula
 
     def _doubt(self, node: ast.expr, ambiguity: Ambiguity | None) -> None:
+        """Refuses the `ambiguity` at `node`, or warns if its literal reading is commonly meant."""
         if ambiguity is None:
             return
         text = self.syntax.quote(node)[:200]
@@ -124,10 +131,10 @@ class _Parser:
                 return visit(node.operand)
             case ast.UnaryOp(op=ast.USub()):
                 return tensors.elementwise("negative", visit(node.operand))
-            case ast.Compare() if all(type(one) in _COMPARISONS for one in node.ops):
-                sides = [visit(one) for one in (node.left, *node.comparators)]
+            case ast.Compare() if all(type(sign) in _COMPARISONS for sign in node.ops):
+                sides = [visit(side) for side in (node.left, *node.comparators)]
                 self._doubt(node, ambiguities.in_shapes(sides))
-                names = [_COMPARISONS[type(one)] for one in node.ops]
+                names = [_COMPARISONS[type(sign)] for sign in node.ops]
                 return reduce(tensors.times, map(functions.compare, names, sides, sides[1:]))
             case ast.Attribute(attr="T"):
                 self._rows.add(node)
@@ -150,7 +157,7 @@ class _Parser:
             case ast.Call(func=ast.Name() as head, keywords=[]):
                 return self._call(node, head, visit)
             case ast.List():
-                return tensors.stack([self._entry(one, visit) for one in node.elts])
+                return tensors.stack([self._entry(entry, visit) for entry in node.elts])
             case ast.Subscript():
                 return self._indexed(node, visit)
             case ast.Tuple():
@@ -165,19 +172,20 @@ class _Parser:
         )
         is_product = isinstance(node, ast.Call) and not node.keywords
         hint = hints.for_syntax(self.syntax.quote(node)) or hints.PRODUCTS * is_product
-        return ValueError(only + f"; {hint}" * bool(hint))
+        return ValueError(f"{only}; {hint}" if hint else only)
 
     def _number(self, node: ast.expr, number: float) -> Formula:
         text = self.syntax.quote(node)
         if not np.isfinite(number):
             raise ValueError(f"{text} is not a finite number")
-        if (other := as_product(text)) and self.scope.is_declared(other[0]):
+        other = as_product(text)
+        if other and self.scope.is_declared(other[0]):
             fix = f"for a product, write {other[1]}"
             self._doubt(node, Ambiguity(f"the number {number:g}", fix, is_commonly_meant=True))
         return constant(number)
 
     def _named(self, node: ast.Name) -> Formula:
-        """A game that declares pi or π has two meanings for one letter."""
+        """Looks a name up. If the game declares pi or π, the other spelling is ambiguous."""
         name = self._name(node)
         formula = self.scope.look_up(name)
         if self.scope.dates:
@@ -194,9 +202,10 @@ class _Parser:
         return formula
 
     def _is_in_angle(self, node: ast.expr) -> bool:
-        calls = (one for one in ast.walk(self.syntax.tree) if isinstance(one, ast.Call))
-        waves = (one for one in calls if self.syntax.quote(one.func).endswith(("sin", "cos")))
-        return any(node in ast.walk(one) for one in waves)
+        """Whether `node` is inside a sine or a cosine, where π is nearly always 3.14…"""
+        calls = (part for part in ast.walk(self.syntax.tree) if isinstance(part, ast.Call))
+        waves = (call for call in calls if self.syntax.quote(call.func).endswith(("sin", "cos")))
+        return any(node in ast.walk(wave) for wave in waves)
 
     def _dated(self, node: ast.expr, name: str, date: ast.expr) -> Formula | None:
         """Reads `x(t)` as x. In discrete time, `x[t+1]` may have a meaning too."""
@@ -253,9 +262,10 @@ class _Parser:
             return self._where(node, visit)
         advice = hints.for_call(name, own, "") if own else hints.FUNCTIONS.get(name.lower(), "")
         spelt = unicodedata.normalize("NFKC", name).lower().removesuffix("_t")
-        if not own and (meant := [one for one in self.scope.operators if one.lower() == spelt]):
+        meant = [known for known in self.scope.operators if known.lower() == spelt]
+        if meant and not own:
             advice = f"write {meant[0]}[x], with one argument"
-        arguments = [visit(one) for one in node.args]
+        arguments = [visit(argument) for argument in node.args]
         self._doubt(node, ambiguities.in_call(function, arguments) if function else None)
         if function in ("sum", "mean") and len(arguments) == 1:
             self._check_over_components(node, function, arguments[0])
@@ -282,7 +292,7 @@ class _Parser:
         return self.scope.timeline.row(self.syntax.quote(node.value), table, first)
 
     def _where(self, node: ast.Call, visit: Visit) -> Formula:
-        """A condition on the parameters settles the choice. The other branch may be undefined."""
+        """Reads `where`. If its condition is constant, the branch not taken may be undefined."""
         condition = visit(node.args[0])
         if condition.value is None or condition.shape:
             parts = [condition, *map(visit, node.args[1:])]

@@ -21,13 +21,15 @@ _VARIANTS = "ϐϑϕϖϰϱϵ"
 
 @dataclass
 class Scope:
+    """The names that are `known` at some place in a config, and what is known of the others."""
+
     known: dict[str, Formula] = field(default_factory=lambda: dict.fromkeys(_SPELLINGS_OF_PI, PI))
     withheld: dict[str, str] = field(default_factory=dict)
     """Names that have a meaning elsewhere, each with the reason that it has none here."""
     deferred: dict[str, Callable[[], Formula]] = field(default_factory=dict)
     """Names whose formulas are made when they are first used."""
     operators: dict[str, Callable[[Formula], Formula]] = field(default_factory=dict)
-    """Those such as E, whose argument is in round or square brackets."""
+    """E, Var and Std, whose argument may be in round or in square brackets."""
     dates: Dates | None = None
     """In discrete time, the reader of `x[t+1]` and the like."""
     player_counts: dict[Formula, str | None] = field(default_factory=dict)
@@ -62,7 +64,7 @@ class Scope:
 
     @property
     def other_pi(self) -> str | None:
-        """The spelling of pi that is declared, as something that does not round to 3.14."""
+        """`pi` or `π`, if the game declares it as something that does not round to 3.14."""
         for name in filter(self.is_declared, _SPELLINGS_OF_PI):
             value = self.known[name].value if name in self.known else None
             if value is None or (value.round(2) != round(math.pi, 2)).any():
@@ -103,4 +105,6 @@ class Scope:
 
 def _distinct_letters(name: str) -> list[str]:
     """The variant, raised and lowered letters of a name, as in ϖ and xᵢ."""
-    return [one for one in name if one in _VARIANTS or unicodedata.category(one) == "Lm"]
+    return [
+        letter for letter in name if letter in _VARIANTS or unicodedata.category(letter) == "Lm"
+    ]

@@ -37,7 +37,8 @@ class Timeline:
                 "an index must be a whole number, or a formula of t that picks the row of a "
                 "parameter; for a product, write a * (…)"
             )
-        if self.horizon < math.inf and (problem := self._missing_row(name, table, position)):
+        problem = self._missing_row(name, table, position) if self.horizon < math.inf else None
+        if problem:
             raise ValueError(problem)
         # The last row is repeated, so that a table of one row is a broken line too.
         rows = np.concatenate([table.value, table.value[-1:]])

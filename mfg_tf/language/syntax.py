@@ -22,7 +22,7 @@ _MATLAB_GAP = re.compile(r"\s*,\s*|(?<=[\w.)\]])\s+(?=[-+]?[\w.(])")
 
 
 class Syntax:
-    """The `tree` of a `text`. Its names are placeholders, which `name` turns back."""
+    """The syntax `tree` of a `text`. The names in it are placeholders, which `name` translates."""
 
     def __init__(self, text: str) -> None:
         self.text = " ".join(plain(text).split())
@@ -56,7 +56,7 @@ class Syntax:
         return self._names[int(node.id[1:])]
 
     def has_prefix(self, node: ast.Name) -> bool:
-        """As in np.pi."""
+        """Whether the name was written with a library's prefix, as in np.pi."""
         return self.quote(node) != self.name(node)
 
     def _span(self, node: ast.expr) -> tuple[int, int]:
@@ -66,7 +66,7 @@ class Syntax:
         return self.text[slice(*self._span(node))]
 
     def operator(self, node: ast.BinOp) -> str:
-        """As it was written. It is empty for a raised number."""
+        """The operator as it was written, such as `.*`. It is empty for a superscript, as in x²."""
         return self.text[self._span(node.left)[1] : self._span(node.right)[0]].strip("() ")
 
 

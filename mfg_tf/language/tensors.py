@@ -17,7 +17,7 @@ def zeros(shape: tuple[int, ...]) -> Formula:
 def elementwise(
     name: str, *parts: Formula, function: Callable[..., Tensor] | None = None
 ) -> Formula:
-    """The library's function `name`, or else `function`, with NumPy's broadcasting."""
+    """Applies NumPy's or TensorFlow's function `name`, or else `function`, with broadcasting."""
     distinct = {part.shape for part in parts} - {()}
     try:
         shape = np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
@@ -98,8 +98,9 @@ def index(whole: Formula, positions: tuple[int | slice, ...]) -> Formula:
     for position, size in zip(positions, whole.shape, strict=False):
         if isinstance(position, int) and not -size <= position < size:
             span = f"indices run from 0 to {size - 1}"
-            advice = ", so if you count from 1, lower every index" * (position == size)
-            raise ValueError(f"index {position} is out of range; {span}{advice}")
+            if position == size:
+                span += ", so if you count from 1, lower every index"
+            raise ValueError(f"index {position} is out of range; {span}")
         if isinstance(position, slice) and (position.stop or 0) > size:
             raise ValueError(f"the slice ends at {position.stop}, past the size {size}")
     shape = np.broadcast_to(0, whole.shape)[positions].shape
@@ -142,8 +143,9 @@ def stack(entries: Sequence[Formula]) -> Formula:
     shapes = {
         () if entry.shape == (1,) and entry.value is None else entry.shape for entry in entries
     }
-    if len(shapes) != 1 or len(shape := shapes.pop()) > 1:
+    if len(shapes) != 1 or any(len(shape) > 1 for shape in shapes):
         raise ValueError("a list needs one number an entry, or rows of equal length")
+    (shape,) = shapes
     entries = [entry if entry.shape == shape else index(entry, (0,)) for entry in entries]
 
     def function(*values: Tensor) -> Tensor:

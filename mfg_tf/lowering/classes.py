@@ -1,7 +1,11 @@
-"""Which class a game as equations is in, and the refusal of a term that puts it in none.
+"""Which solvers can take a game written as equations, and the refusal of a game that none can.
 
-Few players, teams, jumps, regimes and some noises are solved only exactly, so their game must be
-affine. A private noise that multiplies may also be priced into the costs of any other.
+Finitely many players, teams, jumps, regimes and some kinds of noise are solved only by coupled
+Riccati equations, so a game that has any of them must be affine. A private noise whose size depends
+on the player's state is also solved in other games, where its effect is added to the costs.
+
+The solvers also need each variance that the game depends on to be a known function of time, unless
+it is only added to a cost. Most of the checks here are of that.
 """
 
 import math
@@ -32,6 +36,10 @@ from mfg_tf.quadratic.vectors import Keyed
 
 
 def classified(form: Form, may_be_exact: bool) -> Form:
+    """The `form`, marked with what it needs of a solver. It refuses one that no solver takes.
+
+    `may_be_exact` says whether the config's settings allow the Riccati equations to be used.
+    """
     form = replace(
         form, general_reason=_general_reason(form), has_free_controls=has_free_controls(form)
     )
@@ -49,12 +57,13 @@ def classified(form: Form, may_be_exact: bool) -> Form:
         return with_noise_aside(form)
     for key, term in incentives if form.has_infinite_horizon else ():
         rules.forbid(key, term, {VARIANCES}, rules.STATIONARY_SPREAD)
-    for one in form.populations:
-        _check_population(form, one, incentives)
+    for population in form.populations:
+        _check_population(form, population, incentives)
     return form
 
 
 def _general_reason(form: Form) -> str:
+    """The feature of the game's noise that needs the coupled Riccati equations, if it has one."""
     common = form.common_reads
     reasons = {
         "regimes": bool(form.chain),
@@ -68,10 +77,11 @@ def _general_reason(form: Form) -> str:
 
 
 def _formulas(form: Form) -> Iterator[tuple[str, Formula, int]]:
-    """Each with its key, and the degree that it may have."""
+    """Each drift, noise, clearing equation and cost, with its key and its degree if affine."""
     for regime in form.in_regimes:
         for motion in regime.motions.values():
-            yield from ((motion.key, one, 1) for one in motion[2:])
+            for term in (motion.drift, motion.private_noise, motion.common_noise):
+                yield motion.key, term, 1
         if regime.market:
             yield "game.clearing", regime.market.gap, 1
         yield from ((cost.key, cost.formula, 2) for cost in regime.running + regime.terminal)
@@ -87,8 +97,10 @@ def _everywhere(form: Form) -> Keyed:
 
 
 def _beyond_added_variances(form: Form, is_scaled: bool) -> Keyed:
-    """Every formula, but for the costs to which variances are only added, and which take them as
-    given. Such a variance moves no choice, and a cost needs no more of it than its expectation.
+    """The formulas in which a random variance is refused.
+
+    They are all but the costs that are linear in the variances, and whose players take those as
+    given. Such a variance changes no choice, and the cost needs only its expectation.
     """
     steered = {formula for _, formula in _costs_of_those_who_steer(form, is_scaled)}
     costs = (cost for regime in form.in_regimes for cost in regime.running + regime.terminal)
@@ -102,7 +114,11 @@ def _beyond_added_variances(form: Form, is_scaled: bool) -> Keyed:
 
 
 def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> Keyed:
-    """A planner chooses every spread. Whoever moves a mean moves one that `is_scaled` by it."""
+    """The costs of those whose choices change a variance.
+
+    A planner's choices change every variance. If the size of a private noise depends on the means,
+    so that it `is_scaled`, then so do the choices of a team or of one of finitely many players.
+    """
     return [
         (cost.key, cost.formula)
         for regime in form.in_regimes
@@ -113,35 +129,38 @@ def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> Keyed:
 
 
 def _incentives(form: Form) -> Keyed:
-    """The terms that move anyone's choice. It refuses a game that is not affine."""
-    rule, found = rules.ONLY_AFFINE.format(form.exact_reason), []
+    """The terms that affect any player's choice. This refuses a game that is not affine."""
+    rule = rules.ONLY_AFFINE.format(form.exact_reason)
+    incentives = []
     for key, formula, degree in _formulas(form):
         terms = rules.sorted_by(Sorter(MOVING | OWN, degree), key, formula, rule)
-        found += [(key, term) for k, term in terms.items() if k or degree == 1]
-    return found
+        # A term of a cost that is free of all states, controls and means affects no choice.
+        incentives += [(key, term) for power, term in terms.items() if power or degree == 1]
+    return incentives
 
 
 def _check_population(form: Form, population: Population, incentives: Keyed) -> None:
-    """Its private noise must close on the means, and its variance be known where it is read."""
+    """Refuses a private noise or a use of Var for which the moment equations would not close."""
     states, everywhere = set(population.states.values()), _everywhere(form)
-    motions = [one.motions[name] for one in form.in_regimes for name in population.states]
-    for motion in motions * population.is_few:
+    motions = [regime.motions[name] for regime in form.in_regimes for name in population.states]
+    for motion in motions if population.is_few else ():
         rules.forbid(motion.key, motion.private_noise, OWN, rules.NOISE_OF_FEW, DIFFERENTIALS)
     own = {var for linear, var in form.variances.items() if not states.isdisjoint(walk(linear))}
-    is_scaled = any(one.is_scaled for one in motions)
-    is_shaken = any(one.common_noise.reads & OWN for one in motions)
+    is_scaled = any(motion.is_scaled for motion in motions)
+    common_noise_multiplies = any(motion.common_noise.reads & OWN for motion in motions)
     if population.is_few:
         _forbid(everywhere, own, rules.SPREAD_OF_FEW)
-    elif form.chain or is_shaken or (is_scaled and form.has_random_mean):
+    elif form.chain or common_noise_multiplies or (is_scaled and form.has_random_mean):
         _forbid(_beyond_added_variances(form, is_scaled), own, rules.RANDOM_SPREAD)
     elif form.objective == "social":
-        _forbid([(key, one) for key, one, _ in _formulas(form)], own, rules.TEAM_SPREAD)
+        _forbid([(key, formula) for key, formula, _ in _formulas(form)], own, rules.TEAM_SPREAD)
     elif population.is_team or is_scaled:
         _forbid(incentives, own, rules.TEAM_SPREAD if population.is_team else rules.RANDOM_SPREAD)
         _forbid(_costs_of_those_who_steer(form, is_scaled), own, rules.TEAM_SPREAD)
 
 
 def _forbid(formulas: Keyed, variances: set[Formula], rule: str) -> None:
+    """Refuses any of the `formulas` that depends on one of the `variances`."""
     for key, formula in formulas if variances else ():
         if found := next((node for node in walk(formula) if node in variances), None):
             refuse(rules.refusal(key, found, "is not known in advance", rule))

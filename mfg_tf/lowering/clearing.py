@@ -1,7 +1,9 @@
 """Prices, and the equations that clear their markets.
 
-A price is lowered as one more mean control. It is that of an auctioneer with no state, whose
-condition is the clearing equation, so every solver and verdict takes it as it takes a control.
+A price is treated as one more mean control: that of a Walrasian auctioneer with no state, whose
+optimality condition is the clearing equation. So every solver and verdict takes a price as it takes
+a control. This module reads the equations, checks that they determine the prices, and scales the
+auctioneer's cost so that a best response to it is a Newton step on the clearing equations.
 """
 
 import contextlib
@@ -42,41 +44,48 @@ _EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'
 
 
 def sides_of(equation: str) -> list[str]:
-    """
+    """The texts on either side of the equals sign, which may be written as == if it is alone.
+
     >>> sides_of("E[u] = where(t == 1, 2, 0)"), sides_of("E[u]==1"), sides_of("E[u] <= 1")
     (['E[u]', 'where(t == 1, 2, 0)'], ['E[u]', '1'], ['E[u] <= 1'])
     """
     sides = re.split(r"(?<![<>=!])=(?!=)", equation)
-    return [one.strip() for one in (sides if len(sides) > 1 else equation.split("=="))]
+    return [side.strip() for side in (sides if len(sides) > 1 else equation.split("=="))]
 
 
 def equations_in(clearing: Any) -> list[Any]:
-    return clearing if isinstance(clearing, list) else [clearing] * (clearing is not None)
+    """The entries of `game.clearing`, which may be a single equation with no list round it."""
+    if isinstance(clearing, list):
+        return clearing
+    return [] if clearing is None else [clearing]
 
 
 def market_of(
     clearing: Any, prices: Variables, controls: int, read: Callable[[str, Any], Formula]
 ) -> Market | None:
-    """With a scale and a start that `with_markets` has yet to choose."""
-    gaps, count = [(one, _gap(one, read)) for one in equations_in(clearing)], total_size(prices)
+    """The game's market, if it has prices. `with_markets` chooses its scales and start later."""
+    gaps = [(equation, _gap(equation, read)) for equation in equations_in(clearing)]
+    count = total_size(prices)
     if not prices:
         if gaps:
             raise InputError(f"{KEY} needs game.prices, the unknowns that it determines")
         return None
-    if (found := sum(one.size for _, one in gaps)) != count:
+    equations = sum(gap.size for _, gap in gaps)
+    if equations != count:
         raise InputError(
-            f"{KEY} has {found} equation(s) for {count} price(s); write {_EXAMPLE}. A price that a "
-            "formula gives goes under game.definitions"
+            f"{KEY} has {equations} equation(s) for {count} price(s); write {_EXAMPLE}. A price "
+            "that a formula gives goes under game.definitions"
         )
     return Market(gaps, np.ones(count), np.eye(count), np.zeros(controls + count))
 
 
 def _gap(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
-    """Its left side less its right."""
-    if not isinstance(equation, str) or len(sides := sides_of(equation)) != 2 or not all(sides):
+    """The left side of a clearing equation less its right side."""
+    sides = sides_of(equation) if isinstance(equation, str) else []
+    if len(sides) != 2 or not all(sides):
         raise bad_value(KEY, equation, f"needs one = sign, and no inequality; write {_EXAMPLE}")
-    left, right = (read(KEY, one) for one in sides)
-    shapes = {one.shape for one in (left, right) if one.size > 1}
+    left, right = (read(KEY, side) for side in sides)
+    shapes = {side.shape for side in (left, right) if side.size > 1}
     if len(shapes) > 1 or max(len(left.shape), len(right.shape)) > 1:
         found = f"{list(left.shape)} and {list(right.shape)}"
         raise bad_value(KEY, equation, f"its sides have the shapes {found}; write them as vectors")
@@ -88,15 +97,20 @@ def _gap(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
 
 
 def with_markets(form: Form) -> Form:
-    """With each regime's market calibrated. Refuses one that leaves a price open."""
-    markets = [_calibrated(one) for one in form.in_regimes]
-    regimes = tuple(one._replace(market=x) for one, x in zip(form.regimes, markets, strict=False))
+    """The `form` with each regime's market calibrated. It refuses a price that is undetermined."""
+    markets = [_calibrated(regime) for regime in form.in_regimes]
+    regimes = tuple(
+        regime._replace(market=market)
+        for regime, market in zip(form.regimes, markets, strict=False)
+    )
     return replace(form, market=markets[form.first_regime], regimes=regimes)
 
 
 def _calibrated(form: Form) -> Market:
-    """One whose first step is Newton's."""
-    if few := next((one for one in form.populations if one.players < math.inf), None):
+    """The market, scaled at t = 0 so that the auctioneer's best response is a Newton step."""
+    if few := next(
+        (population for population in form.populations if population.players < math.inf), None
+    ):
         raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
     end = form.horizon - form.step if form.horizon < math.inf else 0
     times = np.unique(np.linspace(0, 0.999 * end, 8))
@@ -120,7 +134,7 @@ def _without_restricted_prices(form: Form) -> Market:
 
 
 def _first_market(static: "_StaticMarket") -> Market:
-    """From the first of a few guesses at which the game is defined, and determines its prices."""
+    """Calibrates from the first guess, among 0, 1 and −1, at which the prices are determined."""
     failures: list[InputError] = []
     for guess in itertools.product((0.0, 1.0, -1.0), repeat=2):
         try:
@@ -134,15 +148,23 @@ def _first_market(static: "_StaticMarket") -> Market:
 
 @dataclass(frozen=True)
 class _StaticMarket:
-    """The conditions on ā and the prices at one `time` and the first mean, with no future."""
+    """The market at one `time` and at the initial mean, as if there were no future.
+
+    Its unknowns are the mean controls and the prices. Its equations are the players' first-order
+    conditions with a costate of 0, and the clearing equations. It is solved by Newton's method,
+    with a Jacobian J from central differences.
+    """
 
     form: Form
     time: float
     width: float = 1e-4
+    """The relative step of the differences, and that at which Newton's method stops."""
     singular: float = 1e-8
+    """A scaled singular value under this means that the equations do not determine the prices."""
     most_steps: int = 700
-    """Down an exponential each gains one e, of which a float has about so many."""
+    """Newton's method on exp(x) lowers x by 1 a step, and float64 spans about 700."""
     halvings: int = 30
+    """How often the line search halves a step before it gives up."""
 
     @property
     def market(self) -> Market:
@@ -150,23 +172,21 @@ class _StaticMarket:
         return self.form.market
 
     def _values(self, points: Array) -> Array:
-        """The conditions, and then the drift, at `[points, controls]`."""
+        """At `points [n, controls + prices]`: the equations' residuals, and then the drift."""
         form, times = self.form, np.array([self.time])
-        _, B, _, L, N, *_ = (one[0] for one in form.matrices(times))
-        means, given = (
-            np.tile(form.initial.mean, [1, len(points), 1]),
-            {MEAN_CONTROLS: points[None]},
-        )
+        _, B, _, L, N, *_ = (matrix[0] for matrix in form.matrices(times))
+        means = np.tile(form.initial.mean, [1, len(points), 1])
+        given = {MEAN_CONTROLS: points[None]}
         if form.variances:
             spread = form.initial.covariance
             given[VARIANCES] = form.variances_from(times, (spread + (not spread.any()))[None])
-        b, _, u = (one(times, means, **given)[0] for one in form.couplings[:3])
+        b, _, u = (coupling(times, means, **given)[0] for coupling in form.couplings[:3])
         own = (L @ form.initial.mean + points @ N + u)[:, : form.n_player_controls]
         gaps = Vector([(KEY, self.market.gap)])(times, means, **given)[0]
         return np.hstack([own, gaps, points @ B.T + b])
 
     def _jacobian(self, point: Array) -> Array:
-        """In periods the conditions also feel the drift, through a value that is taken for 1."""
+        """J. In discrete time it includes the next state's cost, with a value Hessian of I."""
         moves = np.diag(self.width * np.where(point, np.abs(point), 1))
         slopes = (
             (self._values(point + moves) - self._values(point - moves)).T / moves.diagonal() / 2
@@ -176,7 +196,10 @@ class _StaticMarket:
 
     @cached_property
     def _risk(self) -> Array:
-        """DᵀD, on the controls that cost nothing: their noise bounds them, through that value."""
+        """DᵀD, where D is the slope of the noises' sizes in the controls that cost nothing.
+
+        Only the variance that such a control adds bounds it, as in a portfolio choice.
+        """
         form, times, sort = self.form, np.array([self.time]), Sorter(OWN, 1)
         N, own = form.matrices(times).N[0], {STATES: form.states, CONTROLS: form.controls}
         free, risk = N.diagonal() == 0, np.zeros_like(N)
@@ -189,7 +212,11 @@ class _StaticMarket:
         return risk
 
     def linearised(self, start: Array) -> tuple[Market, Array]:
-        """With J⁻¹. The scales turn J's Schur complement, the gaps' slope, into the weights."""
+        """The market as scaled at the point `start`, and J⁻¹ there.
+
+        The Schur complement of the players' block of J is the slope of the clearing gaps in the
+        prices, once the players have responded. The market's scales are its inverse, weighted.
+        """
         form, n, J = self.form, self.form.n_player_controls, self._jacobian(start)
         inverse, N = np.linalg.pinv(J[:n, :n]), form.matrices(np.array([self.time])).N[0, :n, :n]
         answers = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
@@ -199,7 +226,7 @@ class _StaticMarket:
         _, values, vectors = np.linalg.svd(answers / rows / columns)
         if not values[-1] > self.singular:
             name = components(form.names.prices)[np.abs(vectors[-1]).argmax()]
-            what = f"the price {name}" + f" at t = {self.time:.4g}" * bool(self.time)
+            what = f"the price {name} at t = {self.time:.4g}" if self.time else f"the price {name}"
             raise InputError(f"{KEY} does not determine {what}: {rules.ANSWERS_ITS_PRICE}")
         weights = np.diag(J[:n, n:].T @ np.linalg.pinv(N) @ J[:n, n:])
         weights = np.where(weights > 0, weights, 1)
@@ -207,14 +234,16 @@ class _StaticMarket:
         return self.market._replace(weights=weights, scales=scales, start=start), inverted(J)
 
     def cleared_from(self, point: Array) -> Market:
-        """By damped Newton steps, as far as they go."""
+        """The market as scaled where damped Newton steps from `point` converge, or stall."""
         market, inverse = self.linearised(point)
 
         def step_at(point: Array) -> Array:
             return np.asarray(-inverse @ self._values(point[None])[0, : len(point)])
 
         for _ in range(self.most_steps):
-            size = np.abs(step := step_at(point := market.start)).max()
+            point = market.start
+            step = step_at(point)
+            size = np.abs(step).max()
             if not size > self.width * np.abs(point).max():
                 break
             for share in 0.5 ** np.arange(self.halvings):

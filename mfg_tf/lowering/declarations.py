@@ -45,34 +45,40 @@ _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
 
 
 class Declarations:
-    """The variables of each kind, by name and in order. A noise goes by its differential,
-    or in periods by its name.
+    """The game's variables of each kind, by name and in the order declared.
 
-    Populations stack into one player, whose states and controls are all of theirs. In the mean m,
-    the factors follow the states. Each of these `coordinates` must have an equation, and may have
-    a start, in the section that declares it.
+    A noise W is listed as formulas write it: `dW` in continuous time, and `W` in discrete time.
+
+    Several populations are stacked into one representative player, who has the states and controls
+    of them all. The mean m has the means of the states, and then the factors. Each of these
+    `coordinates` must have an equation, and may have a start, in the section that declares it.
     """
 
     def __init__(self, game: Equations) -> None:
         self.populations = population_sections(game)
         self.sections = {"game": game} | self.populations
         self.is_discrete_time = game.is_discrete_time
+        differential = "" if game.is_discrete_time else "d"
         sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
         for prefix, section in self.sections.items():
             for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
-                found = list(_sizes(key := f"{prefix}.{kind}", getattr(section, kind)))
-                if not found and kind == "controls" and prefix in self.populations:
+                key = f"{prefix}.{kind}"
+                declared = list(_sizes(key, getattr(section, kind)))
+                if not declared and kind == "controls" and prefix in self.populations:
                     raise bad_value(key, getattr(section, kind), "name at least one")
-                mark = "d" * (kind.endswith("noises") and not game.is_discrete_time)
-                sizes[kind] += [(key, mark + name, size) for name, size in found]
+                mark = differential if kind.endswith("noises") else ""
+                sizes[kind] += [(key, mark + name, size) for name, size in declared]
         self.jumps: dict[str, tuple[str, Any]] = {}
-        """The key and the rate of each, which goes as a noise does."""
+        """The config's key and the rate of each jump. A jump is also listed among the noises."""
         for (prefix, section), kind in product(self.sections.items(), ("private", "common")):
-            for name, rate in getattr(section, table := f"{kind}_jumps", {}).items():
-                written = "d" * (not game.is_discrete_time) + name
+            table = f"{kind}_jumps"
+            for name, rate in getattr(section, table, {}).items():
+                written = differential + name
                 sizes[f"{kind}_noises"].append((f"{prefix}.{table}", written, None))
                 self.jumps[written] = f"{prefix}.{table}.{name}", rate
-        sizes["private_noises"].sort(key=lambda x: [*self.sections].index(x[0].rpartition(".")[0]))
+        # Each population's private noises and jumps must be next to one another.
+        order = list(self.sections)
+        sizes["private_noises"].sort(key=lambda entry: order.index(entry[0].rpartition(".")[0]))
         if not sizes["states"] + sizes["factors"]:
             key = f"{next(iter(self.populations))}.states"
             raise InputError(f"{key}: name at least one, or else one of game.factors")
@@ -114,8 +120,8 @@ class Declarations:
             for key, section in self.populations.items()
         ]
         self.visible = self.coordinates | self.controls | self.prices
-        """What formulas mean by each of those names. A major player's x is its m."""
-        for major in (one for one in self.members if one.players == 1):
+        """The variable that each name stands for in a formula. A major player is their own mean."""
+        for major in (members for members in self.members if members.players == 1):
             for name in major.states | major.controls:
                 self.visible[name] = (self.state_means | self.control_means)[name]
                 self.visible[name].name = name
@@ -125,21 +131,21 @@ class Declarations:
         self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
 
     def places(self) -> Names:
+        """The position of each name in the arrays of coordinates, or of controls and prices."""
+
         def of(variables: Variables, start: int = 0) -> Places:
             found: Places = {}
-            for name, one in variables.items():
-                found[name] = slice(start, start + one.size) if one.shape else start
-                start += one.size
+            for name, symbol in variables.items():
+                found[name] = slice(start, start + symbol.size) if symbol.shape else start
+                start += symbol.size
             return found
 
-        factors, prices = (
-            of(self.factors, total_size(self.states)),
-            of(self.prices, total_size(self.controls)),
-        )
+        factors = of(self.factors, total_size(self.states))
+        prices = of(self.prices, total_size(self.controls))
         return Names(of(self.states), of(self.controls), factors, prices)
 
     def player_counts(self) -> dict[Formula, str | None]:
-        """The `player_counts` of a `Scope`."""
+        """For each state and control and its mean, the number of its players, as it was written."""
         counts: dict[Formula, str | None] = {}
         for members in self.members:
             written = str(self.sections[members.key].players).strip()
@@ -155,14 +161,16 @@ class Declarations:
         return self.owners[name].rpartition(".")[0]
 
     def _declared_in(self, prefix: str, variables: Variables) -> Variables:
-        return {name: one for name, one in variables.items() if self.section_of(name) == prefix}
+        return {
+            name: symbol for name, symbol in variables.items() if self.section_of(name) == prefix
+        }
 
     def subject(self, key: str) -> str | None:
         """The name whose equation a `key` of the dynamics would be."""
         return next_value_of(key) if self.is_discrete_time else key[1:] if key[:1] == "d" else None
 
     def _check_tables(self, prefix: str, section: Equations | Population) -> None:
-        """A section has the equations of all its coordinates, and nothing of any other's."""
+        """Checks that a section has one equation for each of its coordinates, and for no other."""
         own = self._declared_in(prefix, self.coordinates)
         subjects = {key: self.subject(key) for key in section.dynamics}
         for table, names in (("dynamics", subjects), ("initial", {k: k for k in section.initial})):
@@ -198,16 +206,20 @@ class Declarations:
                 raise bad_value(f"{prefix}.initial.{name}", value, problem)
 
     def _stray_equation(self, prefix: str, key: str, wanted: dict[str, str]) -> InputError:
+        """The error for a `key` of the dynamics that is not among the `wanted` ones, by name."""
         advice = f"declare it in {prefix}.states or game.factors"
-        advice += f", or {suggestion(key, wanted.values())}" * bool(wanted)
-        if (name := re.sub(r"(_\{?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted:
-            advice = f"write its change, d{name}, or in periods its next value, {name}'"
+        if wanted:
+            advice += f", or {suggestion(key, wanted.values())}"
+        name = re.sub(r"(_\{?t\}?|ₜ|\(t\)|\[t\])$", "", key)
+        bare = re.sub(r"(_\{?i?t\}?|ₜ|\(t\)|\[t\])$", "", key)
+        if name in wanted:
+            advice = f"write its change, d{name}, or in discrete time its next value, {name}'"
             if self.is_discrete_time:
                 advice = f"write its next value, {name}'"
             is_state, equation = name in self.states, self.sections[prefix].dynamics[key]
             alike = self.states if is_state else self.factors
             advice += _without_lags(name, equation, alike, is_state)
-        elif (bare := re.sub(r"(_\{?i?t\}?|ₜ|\(t\)|\[t\])$", "", key)) in wanted.values():
+        elif bare in wanted.values():
             advice = f"write {bare}, with no time"
         elif dated := re.fullmatch(r"(.+?)_[{(]?t *\+ *1[})]?", key):
             advice = f"for the next value, write {dated[1]}' or {dated[1]}[t+1]"
@@ -215,7 +227,7 @@ class Declarations:
             advice = f"it is a key of {prefix}, so outdent it"
         elif "[" in (self.subject(key) or key):
             advice = "give a vector one equation, or a list of one for each component"
-        what = "the next value of" if self.is_discrete_time else "d and"
+        what = "the next value of" if self.is_discrete_time else "the differential of"
         return InputError(f"{prefix}.dynamics.{key} is not {what} a state or factor; {advice}")
 
     def _initial_law(self, name: str) -> initial.InitialLaw:
@@ -229,8 +241,8 @@ class Declarations:
         return law
 
     def _size(self, key: str, name: str, value: Any) -> int:
-        size = self.read.size(f"{key}.{name}", value)
-        if (whole := as_whole(size)) is None or whole < 1:
+        whole = as_whole(self.read.size(f"{key}.{name}", value))
+        if whole is None or whole < 1:
             raise bad_value(f"{key}.{name}", value, "a size must be a whole number, from 1 up")
         return whole
 
@@ -269,7 +281,7 @@ def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
-    """Refuses a name that is reserved, or has two meanings."""
+    """The key that declares each name. It refuses a name that is reserved, or declared twice."""
     declared = [(key, name) for kind in sizes.values() for key, name, _ in kind]
     for table in ("parameters", "definitions"):
         declared += [(f"game.{table}", name) for name in getattr(game, table)]
@@ -286,6 +298,7 @@ def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
             raise InputError(f"{key}: {name} is already in {other}; rename one")
         owners[name] = key
     for _, name, _ in () if game.is_discrete_time else (*sizes["states"], *sizes["factors"]):
-        if (key := owners.get(f"d{name}", "")).endswith(("noises", "jumps")):
+        key = owners.get(f"d{name}", "")  # A noise x and a state x would both be written dx.
+        if key.endswith(("noises", "jumps")):
             raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
     return owners

@@ -62,7 +62,7 @@ def _check_discrete(game: Equations, rate: float, factor: float) -> None:
 def _check_continuous(game: Equations, rate: float, factor: float) -> None:
     if factor != 1:
         problem = (
-            "needs equations in periods, as x': …; with dx, in its place write "
+            "needs equations in discrete time, as x': …; with dx, in its place write "
             + discount_setting(game, game.discount_factor, factor)
         )
         raise bad_value("game.discount_factor", game.discount_factor, problem)

@@ -1,4 +1,7 @@
-"""The entries of a config's `game` as formulas, arrays and laws, with every shape checked."""
+"""The entries of a config's `game`, read as formulas, arrays and initial distributions.
+
+Every shape is checked here, and each error names the config's key.
+"""
 
 import math
 from collections.abc import Mapping
@@ -41,16 +44,20 @@ def as_text(value: Any) -> Any:
 
 
 def forbid_dashes(key: str, value: Any) -> None:
-    """For a `value` that cannot be meant as the list that it is."""
+    """Refuses a YAML list where no list can be meant, since its dashes were then minus signs."""
     if isinstance(value, Dashed):
         raise bad_value(key, value, f"is read as a list: {DASH}")
 
 
 def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}") -> Formula:
-    """A number, an array, a formula, or lists of them. The key may take `others` too."""
+    """Reads a number, an array, the text of a formula, or nested lists of those.
+
+    `others` says, for the error message, what else this key would take.
+    """
     if isinstance(value, Dashed) and len(value) == 1:
         refuse(bad_value(key, value, f"is ambiguous: {DASH}, or put a list of one in [ ]"))
-    if isinstance(value := as_text(value), str):
+    value = as_text(value)
+    if isinstance(value, str):
         return parse_formula(key, value, scope)
     if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
         entries = [read_formula(f"{key}[{i}]", entry, scope) for i, entry in enumerate(value)]
@@ -106,7 +113,8 @@ class Reader:
                 return math.inf
             problem = "needs a game written as equations, which has states in place of dim"
             raise bad_value("game.horizon", game.horizon, problem)
-        if not (horizon := self.size("game.horizon", game.horizon)):
+        horizon = self.size("game.horizon", game.horizon)
+        if not horizon:
             raise bad_value("game.horizon", game.horizon, "must be above 0")
         return horizon
 
@@ -114,6 +122,7 @@ class Reader:
         return np.asarray(read_formula(key, value, self.scope).value)
 
     def size(self, key: str, value: Any) -> float:
+        """Reads a single number that is not negative."""
         forbid_dashes(key, value)
         array = self.array(key, value)
         if array.size != 1 or not 0 <= array.item() < 1e30:
@@ -121,14 +130,19 @@ class Reader:
         return float(array.item())
 
     def vector(self, key: str, value: Any, dim: int) -> Array:
+        """Reads `dim` numbers, or one that stands for them all."""
         array = self.array(key, value)
         if array.ndim and array.squeeze().shape != np.empty(dim).squeeze().shape:
             forbid_dashes(key, value)
-            raise bad_value(key, value, "needs one number" + f", or {dim} of them" * (dim > 1))
+            problem = f"needs one number, or {dim} of them" if dim > 1 else "needs one number"
+            raise bad_value(key, value, problem)
         return np.broadcast_to(array.ravel(), dim).copy()
 
     def matrix(self, key: str, value: Any, dim: int, rows: int = 0, columns: int = 0) -> Array:
-        """A number times the identity of size `dim`, a diagonal, or rows. A size of 0 is free."""
+        """Reads a matrix from its rows, from its diagonal, or as a multiple of the identity.
+
+        The identity has the size `dim`. The shape must be `rows` × `columns`, where 0 allows any.
+        """
         array = self.array(key, value)
         if array.ndim == 0:
             array = array * np.eye(dim) if array else np.zeros([rows or dim, dim])
@@ -141,11 +155,12 @@ class Reader:
         return array
 
     def is_diagonal(self, key: str, value: Any) -> bool:
-        """Where a matrix is wanted, a vector is one, unless it is written as a column, [0; 1]."""
+        """Whether `value` is a vector that stands for a diagonal matrix, as [0; 1] does not."""
         written = self._written.get(value.strip(), value) if isinstance(value, str) else value
         return self.array(key, value).ndim == 1 and not is_matlab(written)
 
     def initial_law(self, key: str, law: games.Initial, dim: int) -> initial.InitialLaw:
+        """Reads the distribution of `dim` initial states from the section at `key`."""
         kind = law.distribution
         given = {name for name, value in law if value is not None} - {"distribution"}
         if stray := sorted(given - _INITIAL_KEYS[kind]):

@@ -1,4 +1,13 @@
-"""A game written as equations, sorted into the terms of the standard form by exact algebra."""
+"""A game written as equations, sorted into the terms of the standard form by exact algebra.
+
+Each equation is a polynomial in the differentials and in a player's own states x and controls α,
+and is split by its degree in them:
+
+    dx = (A x + B α) dt + b dt + (private noise) + (common noise)
+
+Each cost is split into its terms of degree 0, 1 and 2 in x and α. A term that does not fit is
+refused, and quoted. With regimes, all of this is done once for each regime.
+"""
 
 import contextlib
 import math
@@ -55,14 +64,16 @@ from mfg_tf.quadratic.vectors import Vector
 
 
 def lower_equations(game: Equations) -> Form:
-    """Refuses a `game` outside the class."""
+    """The standard form of `game`. It refuses a game that is not linear-quadratic."""
     return _Sorting(game).form
 
 
 class _Sorting:
+    """Parses one game's formulas in the order in which they may use one another, into `form`."""
+
     def __init__(self, game: Equations) -> None:
         self.names = names = Declarations(game)
-        self._rho = discount = discounting.discount_rate(game, names.read)
+        self._discount = discounting.discount_rate(game, names.read)
         self.horizon = timing.checked_horizon(game, names.read.horizon)
         self.moments, self.game = Moments(names), game
         _check_length(game, names.sections.values())
@@ -78,7 +89,7 @@ class _Sorting:
         unit_jump_noise = None
         if np.count_nonzero(first.jump_rates) < len(names.jumps):
             unit_jump_noise = self._unit_jump_noise(values[chain.first if chain else 0])
-        each = zip(game.populations or [""], names.members, first.costs, strict=True)
+        populations = zip(game.populations or [""], names.members, first.costs, strict=True)
         form = Form(
             horizon=self.horizon,
             initial=names.initial,
@@ -89,18 +100,18 @@ class _Sorting:
             populations=[
                 Population(
                     name,
-                    one.key,
-                    one.states,
-                    one.controls,
+                    members.key,
+                    members.states,
+                    members.controls,
                     *costs,
-                    one.players,
-                    one.is_team,
-                    total_size(one.private_noises),
+                    members.players,
+                    members.is_team,
+                    total_size(members.private_noises),
                 )
-                for name, one, costs in each
+                for name, members, costs in populations
             ],
             objective=game.objective,
-            discount=discount,
+            discount=self._discount,
             is_discrete_time=game.is_discrete_time,
             has_infinite_horizon=self.horizon == math.inf,
             definitions=first.definitions,
@@ -112,10 +123,10 @@ class _Sorting:
             chain=chain,
             regimes=regimes if chain else (),
         )
-        named = (one for regime in regimes for one in regime.definitions.values())
-        if any(VARIANCES in one.reads for one in (*form.formulas(), *named)):
+        named = (formula for regime in regimes for formula in regime.definitions.values())
+        if any(VARIANCES in formula.reads for formula in (*form.formulas(), *named)):
             form = replace(form, variances=self.moments.variances)
-        for vector in (*form.couplings, form.common_noise) * form.has_infinite_horizon:
+        for vector in (*form.couplings, form.common_noise) if form.has_infinite_horizon else ():
             for key, part in vector.parts:
                 rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
         timing.require_horizon(game)
@@ -125,7 +136,10 @@ class _Sorting:
         self.form = form
 
     def _unit_jump_noise(self, parameters: Variables) -> Vector | None:
-        """None if a jump that never happens has a size that is outside the class."""
+        """The common noise as it would be if every jump had the rate 1, for impulse responses.
+
+        It is None if a jump that never happens has a size that would be refused.
+        """
         with contextlib.suppress(InputError), as_saved():
             motions = self._regime(parameters, has_unit_rates=True).motions
             return Vector([(motion.key, motion.common_noise) for motion in motions.values()])
@@ -152,10 +166,13 @@ class _Sorting:
         self._dates.subject = None
         regime = Regime(
             {name: motions[name] for name in names.coordinates},
-            [(self._cost(one, "running"), self._cost(one, "terminal")) for one in names.members],
+            [
+                (self._cost(members, "running"), self._cost(members, "terminal"))
+                for members in names.members
+            ],
             definitions,
             market_of(game.clearing, names.prices, total_size(names.controls), self._read),
-            np.array([rates.get(k, 0.0) for k, one in noises.items() for _ in range(one.size)]),
+            np.array([rates.get(k, 0.0) for k, noise in noises.items() for _ in range(noise.size)]),
             {name: np.asarray(formula.value) for name, formula in parameters.items()},
         )
         self._forbid_time()
@@ -174,7 +191,10 @@ class _Sorting:
         return float(rate.item())
 
     def _open_scope(self, rates: dict[str, float]) -> None:
-        """To all the game's names. A jump of one of these `rates` is its mean plus a noise."""
+        """Lets formulas use all the game's names, and not only its parameters.
+
+        A jump with the rate λ in `rates` stands for λ dt plus √λ times a noise of unit variance.
+        """
         game, names, moments, scope = self.game, self.names, self.moments, self._scope
         scope.advice = "declare it as a parameter, a state, a control, a factor or a noise"
         scope.withheld, scope.player_counts = {}, names.player_counts()
@@ -219,7 +239,8 @@ class _Sorting:
         key = f"game.definitions.{name}"
         if isinstance(value, list) and len(value) == 1:
             forbid_dashes(key, value)
-        self._scope.define(name, formula := self._read(key, value))
+        formula = self._read(key, value)
+        self._scope.define(name, formula)
         return formula
 
     def _right_side(self, key: str, name: str, value: Any) -> Formula:
@@ -231,29 +252,34 @@ class _Sorting:
         change = index(change, (0,)) if change.shape == (1,) != shape else change
         if change.shape not in ((), shape):
             wanted = f"has {shape[0]} component(s)" if shape else "is one number"
-            wanted += "; [ ] makes a list, so group with ( )" * (change.shape == (1, *shape))
+            if change.shape == (1, *shape):
+                wanted += "; [ ] makes a list, so group with ( )"
             raise bad_value(key, value, f"has the shape {list(change.shape)}, and {name} {wanted}")
         return change
 
     def _change(self, key: str, name: str, right_side: Formula) -> Formula:
         """The change in a state or factor, each of whose terms has one differential."""
         own = self.names.visible[name]
-        shape, rule = (
-            own.shape,
-            rules.ONE_NOISE if self.names.is_discrete_time else rules.ONE_DIFFERENTIAL,
-        )
+        shape = own.shape
+        rule = rules.ONE_NOISE if self.names.is_discrete_time else rules.ONE_DIFFERENTIAL
         terms = rules.sorted_by(self._by_differential, key, right_side, rule)
-        sure, moved = (stretched(terms.get(degree) or zeros(shape), shape) for degree in (0, 1))
+        without_differential, with_differential = (
+            stretched(terms.get(degree) or zeros(shape), shape) for degree in (0, 1)
+        )
         if self.names.is_discrete_time:
             self._dates.next_values[name] = stretched(right_side, shape)
-            return plus(times(elementwise("subtract", sure, own), self.names.dt), moved)
+            return plus(
+                times(elementwise("subtract", without_differential, own), self.names.dt),
+                with_differential,
+            )
         if 0 in terms:
             raise InputError(f"{key}: {spell(terms[0])!r} lacks a dt or a noise: {rule}")
         if f"d{name}" not in self.names.owners:
             self._scope.define(f"d{name}", stretched(right_side, shape), is_printed=False)
-        return moved
+        return with_differential
 
     def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
+        """The `entry` of the dynamics in the section `prefix`, split into drifts and noises."""
         key, name = f"{prefix}.dynamics.{entry}", self.names.subject(entry)
         assert name is not None
         right_side = self._right_side(key, name, value)
@@ -261,7 +287,7 @@ class _Sorting:
         if name in self.names.factors:
             rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
         else:
-            (own,) = (one for one in self.names.members if one.key == prefix)
+            (own,) = (members for members in self.names.members if members.key == prefix)
             forbid_others(key, change, own, self.names.members)
 
         drift = rules.sorted_by(self._affine, key, self._drift_of(change), rules.AFFINE_DRIFT)
@@ -276,10 +302,11 @@ class _Sorting:
     def _cost(self, members: Members, when: str) -> Cost:
         """The `running` or `terminal` cost, less the reward."""
         section, own = self.names.sections[members.key], members.states
+        written = {kind: getattr(section, f"{when}_{kind}") for kind in ("cost", "reward")}
         given = {
             kind: self._payment(members, f"{when}_{kind}", value)
-            for kind in ("cost", "reward")
-            if not is_zero(value := getattr(section, f"{when}_{kind}"))
+            for kind, value in written.items()
+            if not is_zero(value)
         }
         cost = given.get("cost") or zeros(())
         if "reward" in given:
@@ -290,12 +317,14 @@ class _Sorting:
         return found._replace(is_reward="reward" in given)
 
     def _payment(self, members: Members, entry: str, value: Any) -> Formula:
+        """Reads and checks a cost or a reward, such as the `entry` `terminal_reward`."""
         key, is_terminal = f"{members.key}.{entry}", entry.startswith("terminal")
         if is_terminal and self.horizon == math.inf:
             problem = "there is no end when the horizon is infinite; remove it, or give a horizon"
             raise bad_value(key, value, problem)
         forbid_dashes(key, value)
-        if (paid := self._read(key, value)).size > 1:
+        paid = self._read(key, value)
+        if paid.size > 1:
             problem = "a cost is one number; write sum(x^2), x @ Q @ x or norm(x)^2"
             raise bad_value(key, value, f"has the shape {list(paid.shape)}, but {problem}")
         paid = summed(paid)
@@ -303,7 +332,9 @@ class _Sorting:
             check_rows_at_horizon(key, value, paid, self._scope)
             discounting.check_terminal_cost(self.game, key, value)
         elif TIME in paid.reads:
-            discounting.check_running_cost(self.game, key, value, paid, self.names.read, self._rho)
+            discounting.check_running_cost(
+                self.game, key, value, paid, self.names.read, self._discount
+            )
             self._forbid_time()
         if members.is_team or self.game.objective == "social":
             paid = self.moments.as_squares(key, paid, members.states)
@@ -316,7 +347,7 @@ class _Sorting:
 
 
 def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
-    return {one: zeros(one.shape) for one in variables}
+    return {symbol: zeros(symbol.shape) for symbol in variables}
 
 
 def _check_length(game: Equations, sections: Iterable[Equations | Section]) -> None:
@@ -324,10 +355,11 @@ def _check_length(game: Equations, sections: Iterable[Equations | Section]) -> N
         return len(value) if isinstance(value, str) else sum(map(length, _entries(value)))
 
     keys = "dynamics", "running_cost", "terminal_cost", "running_reward", "terminal_reward"
-    texts = [getattr(one, key) for one in sections for key in keys]
-    if (found := length([game.definitions, game.clearing, texts])) > limits.EQUATIONS_LENGTH:
+    texts = [getattr(section, key) for section in sections for key in keys]
+    characters = length([game.definitions, game.clearing, texts])
+    if characters > limits.EQUATIONS_LENGTH:
         raise InputError(
-            f"game: its formulas have {found:,} characters, over the limit of "
+            f"game: its formulas have {characters:,} characters, over the limit of "
             f"{limits.EQUATIONS_LENGTH:,}; write them with vectors and matrices"
         )
 

@@ -1,4 +1,4 @@
-"""A config's game as the standard form, whichever way it is written."""
+"""The entry to this package: it lowers a config's game, whichever way that is written."""
 
 from dataclasses import replace
 
@@ -16,10 +16,15 @@ from mfg_tf.quadratic.affinity import affine_terms, is_polynomial
 from mfg_tf.quadratic.form import Form
 
 _SILENCED = {3: ("private_noise", "sigma"), 4: ("common_noise", "epsilon")}
+"""The noise that an algorithm goes without, and the key of its size in a game as matrices."""
 
 
 def lower(config: Config) -> tuple[Config, Form]:
-    """The form has no noise that `algorithm` silences. A game as matrices has that set to 0."""
+    """The standard form of the config's game, and the config that goes with it.
+
+    The paper's Algorithm 3 has no private noise, and its Algorithm 4 has no common noise. That
+    noise is removed from the form, and in a game as matrices its size is set to 0 in the config.
+    """
     game = config.game
     form = lower_equations(game) if isinstance(game, Equations) else lower_matrices(game)
     _check_top_level_players(config)
@@ -38,12 +43,12 @@ def lower(config: Config) -> tuple[Config, Form]:
     if form.has_names:
         form = classified(form, may_be_exact(config) and config.reference == "none")
     is_affine = not (form.box or form.scaled_noises)
-    is_affine = is_affine and all(is_polynomial(one, 1) for one in affine_terms(form))
+    is_affine = is_affine and all(is_polynomial(term, 1) for term in affine_terms(form))
     return config, replace(form, is_affine=is_affine)
 
 
 def _check_top_level_players(config: Config) -> None:
-    """Without `population`, that key would do nothing but select the paper's loop."""
+    """Refuses a top-level `players` without `population`, since `game.players` is then meant."""
     if "players" not in config.model_fields_set or "population" in config.model_fields_set:
         return
     if isinstance(config.game, Equations):

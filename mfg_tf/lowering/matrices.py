@@ -27,7 +27,7 @@ from mfg_tf.quadratic.terms import Names
 
 
 class _Term(NamedTuple):
-    """`matrix` x + `coupling`, whose `key` is empty if the coupling is 0."""
+    """The vector `matrix` x + `coupling`. `key` is the coupling's, or empty if that is 0."""
 
     key: str
     matrix: Array
@@ -35,7 +35,7 @@ class _Term(NamedTuple):
 
 
 def lower_matrices(game: Game) -> Form:
-    """No Python function that the `game` names is imported or called."""
+    """The standard form of `game`. No Python function that it names is imported or called."""
     read, dim = _reader(game), game.dim
     B = read.matrix("game.drift.control", game.drift.control, dim, rows=dim)
     sigma, epsilon = read.size("game.sigma", game.sigma), read.size("game.epsilon", game.epsilon)
@@ -59,7 +59,7 @@ def lower_matrices(game: Game) -> Form:
 
     at_means = Substitution({x: m, alpha: mean_alpha})
     rate = tensors.plus(half_square(offset, alpha), half_square(running))
-    key = " or ".join(one.key for one in (running, offset) if one.key) or "game.running_cost"
+    key = " or ".join(term.key for term in (running, offset) if term.key) or "game.running_cost"
     costs = (
         sorted_cost(key, rate, {"x": x, "alpha": alpha}, at_means),
         sorted_cost(
@@ -82,9 +82,11 @@ def lower_matrices(game: Game) -> Form:
         objective=game.objective,
         has_names=False,
         parameters=read.parameters,
-        allows_scalar_gain=all(compact(one.matrix).size == 1 for one in terms),
+        allows_scalar_gain=all(compact(term.matrix).size == 1 for term in terms),
         python_terms=tuple(
-            call for one in terms if isinstance(call := one.coupling.function, PythonTerm)
+            function
+            for function in (term.coupling.function for term in terms)
+            if isinstance(function, PythonTerm)
         ),
     )
     check_unread(game, read)
@@ -93,7 +95,7 @@ def lower_matrices(game: Game) -> Form:
     if game.objective == "social":
         need = "needs the costs' derivatives in the mean, which a black box hides; remove one"
         raise bad_value("game.objective", "social", need)
-    is_used = [bool(one.key or one.matrix.any()) for one in terms]
+    is_used = [bool(term.key or term.matrix.any()) for term in terms]
     is_plain = np.array_equal(B, np.eye(dim)) and not any(is_used[:2])
     return _with_box(form, game.black_box, is_plain, has_costs=any(is_used[2:]))
 
@@ -107,7 +109,10 @@ def _reader(game: Game) -> Reader:
 
 
 def _term(game: Game, read: Reader, m: Formula, unit: float, name: str, rows: int) -> _Term:
-    """Its size is `rows` if the dynamics fix it."""
+    """Reads the section `name` of the game. It must have so many `rows`, unless that is 0.
+
+    `unit` is the typical size of the mean, by which a Python coupling's differences are scaled.
+    """
     term, key, dim = getattr(game, name), f"game.{name}.mean_field", game.dim
     matrix = read.matrix(f"game.{name}.state", term.state, dim, rows, dim)
     if isinstance(term.mean_field, UserFunction):
@@ -128,8 +133,9 @@ def _term(game: Game, read: Reader, m: Formula, unit: float, name: str, rows: in
 
 
 def _applied(matrix: Array, vector: Formula) -> Formula:
-    """A multiple of the identity is applied as a number."""
-    is_number = (small := compact(matrix)).size == 1
+    """The product `matrix` @ `vector`. A multiple of the identity is applied as a number."""
+    small = compact(matrix)
+    is_number = small.size == 1
     if not matrix.any():
         return tensors.zeros(vector.shape if is_number else (len(matrix),))
     if is_number:
@@ -138,6 +144,7 @@ def _applied(matrix: Array, vector: Formula) -> Formula:
 
 
 def _with_box(form: Form, box: Any, is_plain: bool, has_costs: bool) -> Form:
+    """The `form` with its costs behind a black box, which needs the plain dynamics dx = α dt."""
     key = "game.black_box"
     if not is_plain:
         raise bad_value(key, box, "cannot go with drift or control_offset; remove them")

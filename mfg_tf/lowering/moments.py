@@ -1,7 +1,8 @@
-"""E, Var and Std: the population's moments, given the common noise.
+"""The operators E, Var and Std: the population's moments, given the common noise.
 
-E[…] is its argument at the means. A variance is a function of time alone, which is known once the
-gain is. Until then it is a variable.
+Their argument must be linear in a player's own states and controls. So E[…] is the argument with
+each of those replaced by its mean. A variance is a function of time that is known only once the
+game is solved, so until then it is a variable of the formulas.
 """
 
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
@@ -24,10 +25,12 @@ from mfg_tf.quadratic.pieces import Variables
 
 
 class Moments:
+    """The three operators for one game, and the variances that its formulas have asked for."""
+
     def __init__(self, names: Declarations) -> None:
         own, means = names.states | names.controls, names.state_means | names.control_means
         self.at_means = Substitution({own[name]: means[name] for name in own})
-        """Puts the mean player in a player's place."""
+        """Replaces each of a player's own states and controls by its mean."""
         self._sort = Sorter(OWN, 1)
         self._is_discrete = names.is_discrete_time
         self.variances: dict[Formula, Formula] = {}
@@ -46,7 +49,7 @@ class Moments:
         if len(formula.shape) > 1 or linear.reads & (POPULATION | {CONTROLS}):
             raise _refusal(formula, "Var or Std", rule)
         if linear not in self.variances:
-            start = sum(one.size for one in self.variances.values())
+            start = sum(variance.size for variance in self.variances.values())
             name = f"Var[{spell(formula)}]"
             self.variances[linear] = variable(name, VARIANCES, formula.shape, start)
         return self.variances[linear]
@@ -55,7 +58,10 @@ class Moments:
         return elementwise("sqrt", self.variance(formula))
 
     def as_squares(self, key: str, cost: Formula, states: Variables) -> Formula:
-        """With each Var of its own `states` as the square whose mean it is, for a team."""
+        """The `cost` with (x − E[x])² in place of each Var[x] of a team's own `states`.
+
+        The two have the same mean over the team, which is all that its planner minimises.
+        """
         own, squares = set(states.values()), {}
         for linear, variance in self.variances.items():
             if all(node in own for node in walk(linear) if not node.parts and node.reads & OWN):

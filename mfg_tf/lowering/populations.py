@@ -1,4 +1,4 @@
-"""Who is who in a game as equations: the section of the config that each kind of player has."""
+"""The populations of a game written as equations: their sections, their sizes and what they see."""
 
 import math
 from typing import Any, NamedTuple
@@ -30,25 +30,29 @@ class Members(NamedTuple):
 
 
 def population_sections(game: Equations) -> dict[str, Equations | Population]:
-    """Each population's section, by its key. A game with no `populations` is its own one."""
+    """Each population's section, by its key. With no `populations`, that is `game` itself."""
     if not game.populations:
         return {"game": game}
     for key in Population.model_fields:
         if key not in _SHARED and key in game.model_fields_set:
             advice = "in a game with populations, each has its own; move it under one of them"
             raise bad_value(f"game.{key}", getattr(game, key), advice)
-    for name, one in game.populations.items():
-        if game.objective == "social" != one.objective and "objective" in one.model_fields_set:
+    for name, population in game.populations.items():
+        if (
+            game.objective == "social" != population.objective
+            and "objective" in population.model_fields_set
+        ):
             caution(
                 f"game.objective: social is one planner for all, so {name} is not selfish; for "
                 "teams beside selfish players, put objective: social in each team alone"
             )
         if not name.strip() or "." in name or not name.isprintable():
             raise InputError(f"game.populations: {name!r} must be a name with no dot in it")
-    return {f"game.populations.{name}": one for name, one in game.populations.items()}
+    return {f"game.populations.{name}": population for name, population in game.populations.items()}
 
 
 def player_count(key: str, value: Any, read: Reader) -> float:
+    """The number of players of the section at `key`, which is infinite for a continuum."""
     if isinstance(value, str) and value == INFINITE:
         return math.inf
     is_word = value is None or isinstance(value, bool)
@@ -60,7 +64,7 @@ def player_count(key: str, value: Any, read: Reader) -> float:
 
 
 def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Members]) -> None:
-    """Refuses a `formula` of one population that reads a single player of another."""
+    """Refuses a `formula` of the population `own` that depends on a single player of another."""
     others = {
         variable: members
         for members in everyone

@@ -20,13 +20,17 @@ _MOST_SHOWN = 6
 
 
 class Switched(NamedTuple):
+    """The game's Markov chain, if it has one, and the parameters that it switches."""
+
     chain: Chain | None
     values: list[Variables]
-    """Each regime's parameters. A game with no regimes has one, which has none."""
+    """The switched parameters in each regime. With no chain it is one empty table."""
 
 
 def switched_parameters(game: Equations, read: Reader) -> Switched:
-    if (section := game.regimes) is None:
+    """Reads and checks `game.regimes`."""
+    section = game.regimes
+    if section is None:
         return Switched(None, [{}])
     names = _names(section.names)
     first = names[0] if section.initial is None else str(section.initial).strip()
@@ -37,15 +41,15 @@ def switched_parameters(game: Equations, read: Reader) -> Switched:
         name: _values(f"{KEY}.parameters.{name}", value, len(names), read)
         for name, value in section.parameters.items()
     }
-    values = [{k: constant(one[i]) for k, one in tables.items()} for i in range(len(names))]
+    values = [{k: constant(table[i]) for k, table in tables.items()} for i in range(len(names))]
     return Switched(Chain(names, _generator(game, names, read), names.index(first)), values)
 
 
 def _names(value: Any) -> list[str]:
     entries = value.replace(",", " ").split() if isinstance(value, str) else value
-    is_flat = isinstance(entries, list) and all(type(one) in (str, int) for one in entries)
-    names = [str(one).strip() for one in entries] if is_flat else []
-    if not names or not all(one and one.isprintable() for one in names):
+    is_flat = isinstance(entries, list) and all(type(entry) in (str, int) for entry in entries)
+    names = [str(entry).strip() for entry in entries] if is_flat else []
+    if not names or not all(name and name.isprintable() for name in names):
         raise bad_value(f"{KEY}.names", value, "list them, as [calm, storm]")
     if len(set(names)) < len(names) or len(set(Chain(names, np.zeros(0), 0).numbers)) < len(names):
         raise bad_value(f"{KEY}.names", value, "two have the same name or number; rename one")
@@ -59,27 +63,30 @@ def _values(key: str, value: Any, count: int, read: Reader) -> list[Array]:
     if len(entries) != count:
         problem = f"has {len(entries)} value(s) for {count} regimes; list one for each, in order"
         raise bad_value(key, value, problem)
-    found = [read.array(key, one) for one in entries]
-    if len({one.shape for one in found}) > 1:
+    found = [read.array(key, entry) for entry in entries]
+    if len({array.shape for array in found}) > 1:
         raise bad_value(key, value, "its values must all have one shape")
     return found
 
 
 def _generator(game: Equations, names: list[str], read: Reader) -> Array:
-    """In periods, it is the matrix of probabilities less the identity."""
+    """The chain's generator. In discrete time it is the transition matrix less the identity."""
     assert game.regimes is not None
-    wanted, other = ("rates", "probabilities")[:: -1 if game.is_discrete_time else 1]
+    wanted = "probabilities" if game.is_discrete_time else "rates"
+    other = "rates" if game.is_discrete_time else "probabilities"
     key, value, count = f"{KEY}.{wanted}", getattr(game.regimes, wanted), len(names)
     if getattr(game.regimes, other) is not None:
-        when = "in periods" if game.is_discrete_time else "in continuous time"
+        when = "in discrete time" if game.is_discrete_time else "in continuous time"
         raise InputError(f"{KEY}.{other}: a chain {when} has {wanted}, which are other numbers")
     if value is None:
         raise InputError(f"{key} is missing; give a row for each regime that the chain leaves")
-    if (matrix := read.array(key, value)).shape != (count, count):
+    matrix = read.array(key, value)
+    if matrix.shape != (count, count):
         raise bad_value(key, value, f"must have {count} rows of {count} numbers")
     is_move = ~np.eye(count, dtype=bool)
     for name, row, moves in zip(names, matrix, is_move, strict=True):
-        if (is_negative := (row < 0) & (moves | game.is_discrete_time)).any():
+        is_negative = (row < 0) & (moves | game.is_discrete_time)
+        if is_negative.any():
             to = names[is_negative.argmax()]
             raise bad_value(key, value, f"the entry from {name} to {to} is negative")
     if problem := _wrong_sums(matrix, names, total=int(game.is_discrete_time)):

@@ -22,7 +22,7 @@ NO_TIME_IF_HORIZON_IS_INFINITE = (
     "trend or a season add a factor that follows it, or else give a finite horizon"
 )
 NO_DIFFERENTIAL_IN_DISCRETE_TIME = (
-    "has no meaning in periods; write the next value, as x': x + u + 0.1 * noise"
+    "has no meaning in discrete time; write the next value, as x': x + u + 0.1 * noise"
 )
 PRIME_IS_NO_DERIVATIVE = "x' is the next value of x and not its derivative"
 _PRIMES = "'′’"
@@ -39,8 +39,8 @@ def check_one_kind(sections: Mapping[str, Equations | Population], coordinates: 
     continuous = [where for where, key in keys.items() if key[0] == "d" and key[1:] in coordinates]
     if discrete and continuous:
         raise InputError(
-            f"{discrete[0]} is in periods, and {continuous[0]} in continuous time; write every "
-            "equation as a next value, x': …, or every one as a change, dx: … * dt"
+            f"{discrete[0]} is in discrete time, and {continuous[0]} in continuous time; write "
+            "every equation as a next value, x': …, or every one as a change, dx: … * dt"
         )
 
 

@@ -98,10 +98,10 @@ def test_an_impulse_response_is_the_difference_of_two_simulations(horizon):
     [
         (
             {"dynamics": {"x'": "x + u", "dz": "dt"}},
-            "x' is in periods, and game.dynamics.dz in cont",
+            "x' is in discrete time, and game.dynamics.dz in cont",
         ),
-        ({"dynamics": {"x'": "x + u * dt", "z'": 0}}, "dt has no meaning in periods"),
-        ({"dynamics": {"x'": "x + u + de", "z'": 0}}, "de has no meaning in periods"),
+        ({"dynamics": {"x'": "x + u * dt", "z'": 0}}, "dt has no meaning in discrete time"),
+        ({"dynamics": {"x'": "x + u + de", "z'": 0}}, "de has no meaning in discrete time"),
         ({"dynamics": {"x'": "x + u", "z'": "exp(e)"}}, "a noise enters linearly"),
         ({"dynamics": {"x'": "x[t-1] + u", "z'": 0}}, "as past_x': x"),
         ({"dynamics": {"x'": "x + u + e[t]", "z'": "e[t+1]"}}, "e is read in another period"),

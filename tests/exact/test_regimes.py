@@ -160,7 +160,7 @@ def test_a_price_clears_in_each_regime():
         (switching(rates=[[0]]), "must have 2 rows of 2 numbers"),
         (switching(rates=None), "game.regimes.rates is missing"),
         (switching(probabilities=[[1, 0], [0, 1]]), "in continuous time has rates"),
-        (switching("periods", rates=RATES), "in periods has probabilities"),
+        (switching("periods", rates=RATES), "in discrete time has probabilities"),
         (switching("periods", probabilities=[[0.33, 0.66], [0, 1]]), "calm sums to 0.99"),
         (switching("periods", probabilities=[[-1, 2], [0, 1]]), "from calm to calm is negative"),
         (switching(h=[1]), r"parameters.h = \[1\]: has 1 value\(s\) for 2 regimes"),
