@@ -1,7 +1,8 @@
 """The part of a run that trains: begin or resume, iterate, save, and widen the model."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 from mfg_tf.base.backend import full_precision, load_tensorflow
 from mfg_tf.base.errors import Diverged, InputError, Interrupted, RunError
@@ -16,20 +17,18 @@ from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Setup
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.result import Result
+from mfg_tf.runs.attempt import Attempt
 from mfg_tf.runs.checkpoints import Checkpoints
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 
-if TYPE_CHECKING:
-    from mfg_tf.runs.driver import Driver
-
 
 @full_precision()
-def train(driver: "Driver", strategy: Any) -> Result:
+def train(attempt: Attempt, strategy: Any, solve_exactly: Callable[[Policy], Result]) -> Result:
     errors = load_tensorflow().errors
     try:
         with (replicas := Replicas(strategy)).placement():
-            return Training(driver, replicas).run()
+            return Training(attempt, replicas).run(solve_exactly)
     except (errors.UnavailableError, errors.AbortedError, errors.CancelledError) as error:
         raise RunError(
             "a worker was lost; restart them all, and the run continues from its checkpoint"
@@ -41,8 +40,13 @@ def train(driver: "Driver", strategy: Any) -> Result:
 class Training:
     """Every worker has one. They take the same steps, and only the chief judges and writes."""
 
-    def __init__(self, driver: "Driver", replicas: Replicas) -> None:
-        job, self.driver, self.replicas, self.display = driver.job, driver, replicas, driver.display
+    def __init__(self, attempt: Attempt, replicas: Replicas) -> None:
+        job, self.attempt, self.replicas, self.display = (
+            attempt.job,
+            attempt,
+            replicas,
+            attempt.display,
+        )
         assert job.parts is not None
         if job.plan:
             setup = setup_of(job.plan, replicas)
@@ -53,10 +57,12 @@ class Training:
         self.model, self.learner = setup.model, make_learner(setup, job.parts, self._heartbeat)
         self.checkpoints = None
         if job.folder:
-            self.checkpoints = Checkpoints(job.folder, self.model, replicas, driver.is_chief)
+            self.checkpoints = Checkpoints(job.folder, self.model, replicas, attempt.is_chief)
         history: list[Iteration] = []
         if job.plan:
-            self.state = first_state(self.learner, job.plan.pilot.trajectories, driver.start())
+            self.state = first_state(
+                self.learner, job.plan.pilot.trajectories, attempt.starting_policy()
+            )
         else:
             assert self.checkpoints is not None
             self.state, history = self.checkpoints.restore(self.display.warn)
@@ -64,26 +70,28 @@ class Training:
         latest, earliest = replicas.agree(self.state.iteration, -self.state.iteration)
         if latest != -earliest:
             raise InputError("the workers see different checkpoints; give them one shared workdir")
-        driver.open(history)
+        attempt.begin(history)
 
-    def run(self) -> Result:
-        driver, job = self.driver, self.driver.job
+    def run(self, solve_exactly: Callable[[Policy], Result]) -> Result:
+        attempt, job = self.attempt, self.attempt.job
         if job.exact:  # Its last stage has no noise.
             self._train(self.learner.schedule.last_stage)
-            result = driver.solve_exactly(self._policy())
+            result = solve_exactly(self._policy())
         else:
             while True:
                 stopped = self._train(math.inf)
                 solution = Solution(job.problem, self._policy(), self.model.arrays())
                 solution = job.in_time(solution)
-                verdict = driver.judge(solution) if driver.is_chief else None
+                verdict = attempt.judge(solution) if attempt.is_chief else None
                 if not self._widen(verdict):
                     break
-            result = Result(job.config, solution, {}, driver.history)
+            result = Result(job.config, solution, {}, attempt.history)
             if verdict:
-                if driver.recorder and solution.is_continuous:
-                    driver.recorder.save(solution.arrays, driver.history, driver.unjudged())
-                result = driver.conclude(solution, verdict, stopped, self.model.widenings)
+                if attempt.recorder and solution.is_continuous:
+                    attempt.recorder.save(
+                        solution.arrays, attempt.history, attempt.interim_summary()
+                    )
+                result = attempt.conclude(solution, verdict, stopped, self.model.widenings)
         self.replicas.agree(0)  # No worker leaves before the chief is done.
         return result
 
@@ -92,7 +100,7 @@ class Training:
         return self.model.policy()
 
     def _heartbeat(self) -> None:
-        if number := int(self.replicas.agree(self.driver.stop.signal_number)[0]):
+        if number := int(self.replicas.agree(self.attempt.stop.signal_number)[0]):
             raise Interrupted(number)
 
     def _train(self, stages: float) -> Stop:
@@ -117,33 +125,37 @@ class Training:
         return stopped
 
     def _iterate(self, stages: float) -> Stop:
-        driver, iterations = self.driver, play(self.learner, self.state, stages)
-        _ = driver.truth  # A reference that fails does so before any training.
+        attempt, iterations = self.attempt, play(self.learner, self.state, stages)
+        _ = attempt.reference  # A reference that fails does so before any training.
         while True:
             try:
                 self.state, record = next(iterations)
             except StopIteration as end:
                 return Stop(*end.value)
-            self.display.show(record := driver.add(record, self._policy), self.state.pace)
-            is_due = bool(driver.recorder and driver.recorder.is_due)
+            self.display.show(
+                record := attempt.add_iteration(record, self._policy), self.state.pace
+            )
+            is_due = bool(attempt.recorder and attempt.recorder.is_due)
             if self.checkpoints and self.replicas.agree(is_due)[0]:
                 self._save()
-            if driver.callback:
-                call_back(driver.callback, record)
+            if attempt.callback:
+                call_back(attempt.callback, record)
 
     def _save(self, *ending: str) -> None:
         """The checkpoint comes first: everything else can be rebuilt from it."""
-        driver = self.driver
+        attempt = self.attempt
         if self.checkpoints:
-            self.checkpoints.save(self.state, driver.history)
-        if driver.recorder:
+            self.checkpoints.save(self.state, attempt.history)
+        if attempt.recorder:
             self.model.write(self.state.weights)
-            driver.recorder.save(self.model.arrays(), driver.history, driver.unjudged(*ending))
+            attempt.recorder.save(
+                self.model.arrays(), attempt.history, attempt.interim_summary(*ending)
+            )
 
     def _widen(self, verdict: Verdict | None) -> bool:
         """Whether the run has stalled above its tolerance, and goes on with a wider model."""
         (shortfall,) = self.replicas.agree(verdict.shortfall if verdict else 0)
-        if not self.driver.job.config.tolerance <= shortfall < math.inf:
+        if not self.attempt.job.config.tolerance <= shortfall < math.inf:
             return False
         if (state := widen(self.learner, self.state, shortfall)) is None:
             return False
