@@ -30,16 +30,16 @@ class Result(NamedTuple):
     history: list[Iteration]
 
 
-def saved_steps(facts: Mapping[str, Any], config: Config) -> Steps:
+def saved_steps(facts: Mapping[str, Any]) -> Steps:
     """Those that a run's manifest lists, or counts if they are even."""
     if "times" in facts:
         return TimeGrid(np.array(facts["times"]))
-    return int(facts.get("time_steps", config.time_steps))
+    return int(facts["time_steps"])
 
 
 def with_saved_affinity(form: Form, facts: Mapping[str, Any]) -> Form:
     """A run's manifest says whether its Python couplings were found to be affine."""
-    if form.is_affine or not facts.get("is_affine"):
+    if form.is_affine or not facts["is_affine"]:
         return form
     if not form.python_terms:
         refuse(
@@ -55,7 +55,7 @@ def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, 
     """The game of a run that has begun, from its manifest. It calls none of the user's Python."""
     config, form = lower(config)
     form = with_saved_affinity(form, facts)
-    problem = stepped(form.on_window(facts), saved_steps(facts, config))
+    problem = stepped(form.on_window(facts), saved_steps(facts))
     return with_method(config, problem), problem
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,10 +15,10 @@ from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
 from mfg_tf.euler.problem import Problem
+from mfg_tf.runs.upgrade import RECOGNISERS, upgrade_manifest, upgrade_progress, upgrade_record
 from mfg_tf.storage.files import (
     DAMAGE,
     OutputFolder,
-    Recogniser,
     json_bytes,
     read_arrays,
     save_arrays,
@@ -36,41 +35,6 @@ class _Damaged(InputError):
     pass
 
 
-def _has_format_version(file: Path) -> bool:
-    return "format_version" in json.loads(file.read_bytes())
-
-
-def _is_mean_path(file: Path) -> bool:
-    """Its columns have the user's names, so it is known by its layout: numbers from t = 0.0 on."""
-    return bool(re.fullmatch(rb"(\xef\xbb\xbf)?t,.*\r\n0\.0,[-+.,e\d\r\n]*\r\n", file.read_bytes()))
-
-
-def _is_report(file: Path) -> bool:
-    page = file.read_text("utf-8")
-    return " · mfg_tf</title>" in page and page.endswith("</html>\n")
-
-
-def _is_event_file(file: Path) -> bool:
-    """Format 1 had TensorFlow name its event files, and so may a user's own callback."""
-    if re.fullmatch(r"events\.out\.tfevents\.\d+\.\d+", file.name):
-        return True
-    return file.suffix == ".v2" and b"iteration/effective_sample_size" in file.read_bytes()
-
-
-_RECOGNISERS: dict[str, Recogniser] = {
-    "run.json": _has_format_version,
-    "summary.json": _has_format_version,
-    "history.json": lambda file: all("stage" in row for row in json.loads(file.read_bytes())),
-    "feedback.npz": lambda file: any(name.startswith("gain") for name in read_arrays(file)),
-    "checkpoints/[0-9][0-9][0-9][0-9][0-9][0-9].npz": lambda file: "progress" in read_arrays(file),
-    "config.yaml": lambda file: b"#" not in file.read_bytes(),  # A comment is the user's.
-    REPORT: _is_report,
-    MEAN_PATH: _is_mean_path,
-    f"{EVENTS}/*": _is_event_file,
-}
-"""How the files of a run folder that has no ledger are told from a user's."""
-
-
 class RunFolder:
     """A run's files. Its state is `run.json`, `config.yaml`, the results and the checkpoints.
 
@@ -80,7 +44,7 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.output = OutputFolder(path, recognisers=_RECOGNISERS)
+        self.output = OutputFolder(path, recognisers=RECOGNISERS)
         self.manifest_file = path / "run.json"
         self.config_file = path / "config.yaml"
         self.summary_file = path / "summary.json"
@@ -91,7 +55,8 @@ class RunFolder:
 
     def manifest(self) -> dict[str, Any] | None:
         """What identifies the run, or None if the folder holds none."""
-        return self._versioned(self.manifest_file)
+        manifest = self._versioned(self.manifest_file)
+        return manifest and upgrade_manifest(manifest, self.config)
 
     def summary(self) -> dict[str, Any]:
         """Empty if it is missing or damaged, since it can be made again."""
@@ -104,7 +69,7 @@ class RunFolder:
     def results(self) -> tuple[dict[str, Array], list[Iteration]] | None:
         """The feedback's arrays and the history, unless either is missing or damaged."""
         try:
-            records = json.loads(self.history_file.read_bytes())
+            records = map(upgrade_record, json.loads(self.history_file.read_bytes()))
             return read_arrays(self.feedback_file), [Iteration(**record) for record in records]
         except (*DAMAGE, TypeError):
             return None
@@ -144,7 +109,8 @@ class RunFolder:
         """What is `read` from its arrays and progress. A damaged one stays until written over."""
         for file in reversed(self.checkpoint_files()):
             try:
-                progress = json.loads((arrays := read_arrays(file))["progress"].tobytes())
+                arrays = read_arrays(file)
+                progress = upgrade_progress(json.loads(arrays["progress"].tobytes()))
                 return read(arrays, progress), [Iteration(**one) for one in progress["history"]]
             except InputError:
                 raise

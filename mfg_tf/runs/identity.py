@@ -50,7 +50,7 @@ def check_same_run(
     check_same_keys(folder, asked, first, resolved)
     functions = check_same_functions(problem, folder, manifest)
     _check_network(request, folder)
-    start_then, start_now = manifest.get("start"), _start_digest(request)
+    start_then, start_now = manifest["start"], _start_digest(request)
     if start_then and start_now and start_then != start_now:
         raise InputError(
             f"{folder.path} holds a different run: the run in start_from has changed since this "

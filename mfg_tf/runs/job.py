@@ -181,7 +181,7 @@ def _planned_job(
     expected = cache(hardware if callable(hardware) else lambda: hardware)
     started, (config, form) = time.monotonic(), lower(request)
     if folder and manifest and saved:
-        steps = saved_steps(manifest, saved)
+        steps = saved_steps(manifest)
         form = with_saved_affinity(form, manifest)
         if (
             form.has_infinite_horizon or "window" in manifest

@@ -9,20 +9,11 @@ from mfg_tf.base.errors import InputError, Undefined
 from mfg_tf.euler.box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.quadratic.python_terms import PythonTerm
+from mfg_tf.runs.upgrade import signature as signature
 
 _TIMES, _PATHS = 33, 8
 _REACHES = (0.1, 1.0, 10.0, 100.0)
 """How far from the start the means are, in the game's own unit of distance."""
-
-
-def signature(problem: Problem) -> list[float]:
-    """The few values that folders of formats 1 and 2 hold in place of `probes`."""
-    wobble = _wobble(problem.steps + 1, 2, problem.dim)
-    means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * wobble
-    values = [one(problem.times[-2:], means[-2:]).sum(axis=-1) for one in problem.form.python_terms]
-    if not problem.form.knows_costs:
-        values += _repeated_costs(Box(problem), means, wobble[1:])
-    return [float(value) for part in values for value in part.ravel()]
 
 
 def probes(problem: Problem, box: Box | None = None) -> list[float | None]:
