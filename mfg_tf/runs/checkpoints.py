@@ -1,7 +1,11 @@
-"""Saving and restoring the whole state of a run."""
+"""Saving and restoring the whole state of a run that trains.
+
+A checkpoint holds the model's weights, Adam's moments, the state of fictitious play and the place
+in the schedule. No random state is saved, because the noise of an iteration follows from the seed
+and the iteration's number. A resumed run therefore repeats the numbers of one that never stopped.
+"""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 import tensorflow as tf
@@ -14,66 +18,78 @@ from mfg_tf.learning.training.adam import Moments
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import Proxies, State
+from mfg_tf.runs import keys
 from mfg_tf.runs.folder import RunFolder
-
-_COUNTERS = ("iteration", "seconds", "pace", "trajectories")
 
 
 class Checkpoints:
-    """Those of a run that trains, in its `folder`."""
+    """Converts the training `State` to and from the checkpoints of a run's `folder`.
+
+    A state holds its weights as unnamed tensors. They pass through the `model` to get their names,
+    so both saving and restoring overwrite the model's variables.
+    """
 
     def __init__(
         self, folder: RunFolder, model: Feedback, replicas: Replicas, is_chief: bool
     ) -> None:
-        self.folder, self.model, self.replicas, self.is_chief = folder, model, replicas, is_chief
+        self.folder = folder
+        self.model = model
+        self.replicas = replicas
+        self.is_chief = is_chief
 
     def save(self, state: State, history: list[Iteration]) -> None:
-        """Every worker must call this, since the proxies are gathered from all of them."""
+        """Writes a checkpoint. Every worker must call it, as the proxies are gathered from all."""
         arrays: dict[str, Any] = {}
         if state.proxies:
-            arrays |= {
-                f"proxies/{name}": self.replicas.gather(one)
-                for name, one in state.proxies._asdict().items()
-            }
+            for key, shards in keys.PROXIES.entries(state.proxies).items():
+                arrays[key] = self.replicas.gather(shards)
         if not self.is_chief:
             return
-        for role in ("anchor", "weights"):
-            self.model.write(getattr(state, role))
-            arrays |= {f"{role}/{name}": array for name, array in self.model.arrays().items()}
-        arrays |= {
-            f"adam/{name}": tensor.numpy() for name, tensor in state.moments._asdict().items()
+        arrays |= self._named_arrays(keys.ANCHOR_PREFIX, state.anchor)
+        arrays |= self._named_arrays(keys.WEIGHTS_PREFIX, state.weights)
+        arrays |= {key: tensor.numpy() for key, tensor in keys.ADAM.entries(state.moments).items()}
+        progress = keys.COUNTERS.entries(state) | {
+            keys.ROUND: keys.ROUND_FIELDS.entries(state.round),
+            keys.REPLICAS: self.replicas.count,
         }
-        counters = {name: getattr(state, name) for name in _COUNTERS}
-        course, replicas = asdict(state.round), self.replicas.count
-        self.folder.write_checkpoint(arrays, history, **counters, course=course, replicas=replicas)
+        self.folder.write_checkpoint(arrays, history, **progress)
 
     def restore(self, warn: Callable[[str], None]) -> tuple[State, list[Iteration]]:
-        return self.folder.newest_checkpoint(self._read, warn)
+        """Returns the state and the history of the newest checkpoint that is not damaged."""
+        return self.folder.newest_checkpoint(self._read_state, warn)
 
-    def _read(self, arrays: dict[str, Array], progress: dict[str, Any]) -> State:
-        def weights(role: str) -> Weights:
-            self.model.restore({name: arrays[f"{role}/{name}"] for name in self.model.named})
-            return self.model.read()
+    def _named_arrays(self, prefix: str, weights: Weights) -> dict[str, Array]:
+        self.model.write(weights)
+        return {prefix + name: array for name, array in self.model.arrays().items()}
 
-        proxies = None
-        if "proxies/means" in arrays:
-            if progress["replicas"] != self.replicas.count:
-                raise InputError(
-                    f"this run's bank of noise is split between {progress['replicas']} device(s), "
-                    f"not {self.replicas.count}; continue it on as many"
-                )
-            proxies = Proxies(
-                *(self.replicas.scatter(arrays[f"proxies/{name}"]) for name in Proxies._fields)
+    def _read_weights(self, prefix: str, arrays: dict[str, Array]) -> Weights:
+        self.model.restore({name: arrays[prefix + name] for name in self.model.named})
+        return self.model.read()
+
+    def _read_proxies(self, arrays: dict[str, Array], saved_replicas: int) -> Proxies | None:
+        """Spreads the proxies over the replicas. There are none if sampling was direct."""
+        if arrays.keys().isdisjoint(keys.PROXIES.field_of_key):
+            return None
+        if saved_replicas != self.replicas.count:
+            raise InputError(
+                f"this run's bank of noise is split between {saved_replicas} device(s), "
+                f"not {self.replicas.count}; continue it on as many"
             )
-        course: dict[str, Any] = {
-            key: tuple(value) if isinstance(value, list) else value
-            for key, value in progress["course"].items()
+        saved = keys.PROXIES.fields(arrays)
+        return Proxies(**{field: self.replicas.scatter(array) for field, array in saved.items()})
+
+    def _read_state(self, arrays: dict[str, Array], progress: dict[str, Any]) -> State:
+        proxies = self._read_proxies(arrays, progress[keys.REPLICAS])
+        round_fields: dict[str, Any] = {
+            field: tuple(value) if isinstance(value, list) else value  # JSON has no tuples.
+            for field, value in keys.ROUND_FIELDS.fields(progress[keys.ROUND]).items()
         }
+        moments = {field: tf.constant(array) for field, array in keys.ADAM.fields(arrays).items()}
         return State(
-            weights=weights("weights"),
-            moments=Moments(*(tf.constant(arrays[f"adam/{name}"]) for name in Moments._fields)),
-            anchor=weights("anchor"),
+            weights=self._read_weights(keys.WEIGHTS_PREFIX, arrays),
+            moments=Moments(**moments),
+            anchor=self._read_weights(keys.ANCHOR_PREFIX, arrays),
             proxies=proxies,
-            round=Round(**course),
-            **{name: progress[name] for name in _COUNTERS},
+            round=Round(**round_fields),
+            **keys.COUNTERS.fields(progress),
         )

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
 from mfg_tf.euler.problem import Problem
+from mfg_tf.runs import keys
 from mfg_tf.runs.upgrade import RECOGNISERS, upgrade_manifest, upgrade_progress, upgrade_record
 from mfg_tf.storage.files import (
     DAMAGE,
@@ -70,7 +71,7 @@ class RunFolder:
         """The feedback's arrays and the history, unless either is missing or damaged."""
         try:
             records = map(upgrade_record, json.loads(self.history_file.read_bytes()))
-            return read_arrays(self.feedback_file), [Iteration(**record) for record in records]
+            return read_arrays(self.feedback_file), _read_history(records)
         except (*DAMAGE, TypeError):
             return None
 
@@ -83,11 +84,13 @@ class RunFolder:
         self, arrays: Mapping[str, Any], history: list[Iteration], **progress: Any
     ) -> None:
         """`checkpoints/000123.npz` is named for its iteration."""
-        text = json.dumps(progress | {"history": [vars(record) for record in history]})
+        text = json.dumps(
+            progress | {keys.HISTORY: [keys.ITERATION.entries(record) for record in history]}
+        )
         progress_bytes = np.frombuffer(text.encode(), np.uint8)
         name = f"checkpoints/{len(history):06}.npz"
         with self.output.replacing(name, set_aside=True) as stream:
-            save_arrays(stream, {**arrays, "progress": progress_bytes})
+            save_arrays(stream, {**arrays, keys.PROGRESS: progress_bytes})
         earlier = [file for file in self.checkpoint_files() if int(file.stem) <= len(history)]
         for file in earlier[:-_KEPT_CHECKPOINTS]:
             self.output.remove(f"checkpoints/{file.name}")
@@ -98,7 +101,7 @@ class RunFolder:
     def write_results(self, arrays: Mapping[str, Array], history: list[Iteration]) -> None:
         with self.output.replacing(self.feedback_file.name, set_aside=True) as stream:
             save_arrays(stream, arrays)
-        records = json_bytes([vars(record) for record in history])
+        records = json_bytes([keys.ITERATION.entries(record) for record in history])
         self.output.write(self.history_file.name, records, set_aside=True)
 
     def newest_checkpoint(
@@ -110,8 +113,8 @@ class RunFolder:
         for file in reversed(self.checkpoint_files()):
             try:
                 arrays = read_arrays(file)
-                progress = upgrade_progress(json.loads(arrays["progress"].tobytes()))
-                return read(arrays, progress), [Iteration(**one) for one in progress["history"]]
+                progress = upgrade_progress(json.loads(arrays[keys.PROGRESS].tobytes()))
+                return read(arrays, progress), _read_history(progress[keys.HISTORY])
             except InputError:
                 raise
             except DAMAGE:
@@ -125,9 +128,9 @@ class RunFolder:
         """What `results` gives, from the newest checkpoint that is whole."""
         return self.newest_checkpoint(
             lambda arrays, _: {
-                name.removeprefix("weights/"): one
+                name.removeprefix(keys.WEIGHTS_PREFIX): one
                 for name, one in arrays.items()
-                if name.startswith("weights/")
+                if name.startswith(keys.WEIGHTS_PREFIX)
             }
         )
 
@@ -200,6 +203,10 @@ class RunFolder:
         inputs = [name for name in changes if name != config_name]
         self.output.check(inputs, set_aside=lacks_ledger)
         return changes
+
+
+def _read_history(records: Iterable[dict[str, Any]]) -> list[Iteration]:
+    return [Iteration(**keys.ITERATION.fields(record)) for record in records]
 
 
 def grid_facts(problem: Problem) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from mfg_tf.quadratic.terms import components
 from mfg_tf.results.result import Result
 from mfg_tf.runs.folder import EVENTS, MEAN_PATH, REPORT, RunFolder
 from mfg_tf.runs.job import Job
+from mfg_tf.runs.keys import WEIGHTS_PREFIX
 from mfg_tf.storage.files import csv_bytes
 from mfg_tf.views.equations import game_html
 from mfg_tf.views.report import Image, Section, render_report
@@ -42,7 +43,9 @@ class Recorder:
 
     def checkpoint(self, arrays: Mapping[str, Array], history: list[Iteration]) -> None:
         """An exact answer's, which has no state of training."""
-        self.folder.write_checkpoint({f"weights/{k}": one for k, one in arrays.items()}, history)
+        self.folder.write_checkpoint(
+            {WEIGHTS_PREFIX + k: one for k, one in arrays.items()}, history
+        )
 
     def note(self, summary: dict[str, Any]) -> None:
         self.folder.write_summary(summary)

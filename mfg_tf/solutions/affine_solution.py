@@ -20,6 +20,7 @@ from mfg_tf.numerics.piecewise import Piecewise
 from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
+from mfg_tf.solutions import keys
 from mfg_tf.solutions.solution import Solution, Tabulated, on_steps
 
 _FEWEST_STEPS, _MOST_STEPS, _MOST_NUMBERS, _STEPS_A_PANEL = 100, 2000, 2**21, 16
@@ -32,12 +33,14 @@ class AffineSolution(Solution):
     """
 
     def __init__(self, problem: Problem, law: Law, regime: int | None = None) -> None:
-        self._law, self.is_continuous, arrays = law, not law.clock.step, {}
+        self._law, self.is_continuous = law, not law.clock.step
         self.regime = problem.form.first_regime if regime is None else regime
+        gain, mean_gain = law.feedback
         if isinstance(law.clock, Continuum):
-            arrays = {"breakpoints": law.clock.edges, "steps": np.array(problem.steps)}
-        for name, curve in law.feedback._asdict().items():
-            arrays |= {f"{name}.{field}": values for field, values in vars(curve).items()}
+            arrays = {keys.BREAKPOINTS: law.clock.edges, keys.SHOWN_STEPS: np.array(problem.steps)}
+            arrays |= keys.GAIN_SERIES.entries(gain) | keys.MEAN_GAIN_SERIES.entries(mean_gain)
+        else:
+            arrays = keys.GAIN_VALUES.entries(gain) | keys.MEAN_GAIN_VALUES.entries(mean_gain)
         super().__init__(problem, Policy(*on_steps(self.case, problem.times[:-1])), arrays)
 
     @property
@@ -149,22 +152,29 @@ def saved_exactly(problem: Problem, arrays: Mapping[str, Array]) -> Solution | N
     """
     form, curves = problem.form, list[Curve]()
     clock: Clock = Grid(form.horizon, problem.steps)
-    if "breakpoints" in arrays:
-        curves = [Piecewise(arrays[f"{k}.edges"], arrays[f"{k}.series"]) for k in Feedback._fields]
-        clock, length = Continuum(arrays["breakpoints"]), arrays["breakpoints"][-1] / form.horizon
+    if keys.BREAKPOINTS in arrays:
+        curves = [
+            Piecewise(**table.fields(arrays)) for table in (keys.GAIN_SERIES, keys.MEAN_GAIN_SERIES)
+        ]
+        clock, length = (
+            Continuum(arrays[keys.BREAKPOINTS]),
+            arrays[keys.BREAKPOINTS][-1] / form.horizon,
+        )
     elif "gain.values" in arrays:
-        curves = [Table(arrays[f"{name}.values"]) for name in Feedback._fields]
+        curves = [
+            Table(**table.fields(arrays)) for table in (keys.GAIN_VALUES, keys.MEAN_GAIN_VALUES)
+        ]
         length = len(arrays["gain.values"]) / problem.steps
     if curves:
         shape = len(form.in_regimes) * form.controls, form.dim
         if (curves[0](clock.instants(np.zeros(1))).shape[1:], length) != (shape, 1):
             raise ValueError("they are of another size or horizon")
         law = law_of(AffineGame(without_python(form), clock), Feedback(*curves))
-        steps = int(arrays.get("steps", problem.steps))
+        steps = int(arrays.get(keys.SHOWN_STEPS, problem.steps))
         return AffineSolution(euler(form, steps, _spreads_of(law)), law)
     if "backbone.slope" not in arrays or np.any(arrays.get("intercept.scale", 0)):
         return None
     if arrays["backbone.slope"].shape != (problem.steps, problem.controls, problem.dim):
         raise ValueError("they are of another size")
-    intercept = AffineIntercept(*(arrays[f"backbone.{k}"] for k in ("centre", "offset", "slope")))
-    return Tabulated(problem, problem.full(arrays["gain"]), intercept)
+    intercept = AffineIntercept(**keys.BACKBONE.fields(arrays))
+    return Tabulated(problem, problem.full(arrays[keys.GAIN]), intercept)

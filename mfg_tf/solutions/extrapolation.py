@@ -18,6 +18,7 @@ from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.euler.walks import AffineIntercept, draw_increments
 from mfg_tf.numerics.interpolation import interpolated, neighbours
 from mfg_tf.quadratic.terms import Policy
+from mfg_tf.solutions import keys
 from mfg_tf.solutions.solution import Solution
 
 
@@ -31,20 +32,21 @@ class Correction(NamedTuple):
     """`[steps, 1, dim]`: the path along which the corrected feedback is read between the steps."""
 
     def arrays(self) -> dict[str, Array]:
-        named = {"gain": self.gain, "error": np.array(self.error)} | vars(self.intercept)
+        arrays = {keys.CORRECTION_GAIN: self.gain, keys.CORRECTION_ERROR: np.array(self.error)}
+        arrays |= keys.CORRECTION_INTERCEPT.entries(self.intercept)
         if self.frame is not None:
-            named["frame"] = self.frame
-        return {f"correction.{name}": one for name, one in named.items()}
+            arrays[keys.CORRECTION_FRAME] = self.frame
+        return arrays
 
     @classmethod
     def saved(cls, problem: Problem, arrays: Mapping[str, Array]) -> "Correction | None":
-        if "correction.gain" not in arrays:
+        if keys.CORRECTION_GAIN not in arrays:
             return None
-        names = "gain", "error", "centre", "offset", "slope"
-        gain, error, *intercept = (arrays[f"correction.{name}"] for name in names)
+        gain, error = arrays[keys.CORRECTION_GAIN], arrays[keys.CORRECTION_ERROR]
+        intercept = AffineIntercept(**keys.CORRECTION_INTERCEPT.fields(arrays))
         if gain.shape != (problem.steps, problem.controls, problem.dim):
             raise ValueError("they are of another size")
-        return cls(gain, AffineIntercept(*intercept), float(error), arrays.get("correction.frame"))
+        return cls(gain, intercept, float(error), arrays.get(keys.CORRECTION_FRAME))
 
 
 class Interpolated(Solution):

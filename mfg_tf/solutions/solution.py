@@ -19,6 +19,7 @@ from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
 from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.terms import Policy
+from mfg_tf.solutions import keys
 
 
 class Solution:
@@ -144,7 +145,7 @@ class Tabulated(Solution):
     """An affine feedback at each step: exact for an affine game, or along one path."""
 
     def __init__(self, problem: Problem, gain: Array, intercept: AffineIntercept) -> None:
-        arrays = {"gain": gain} | {f"backbone.{k}": one for k, one in vars(intercept).items()}
+        arrays = {keys.GAIN: gain} | keys.BACKBONE.entries(intercept)
         super().__init__(problem, Policy(gain, intercept), arrays)
         self.intercept = intercept
 
