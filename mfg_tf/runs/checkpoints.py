@@ -20,6 +20,7 @@ from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import Proxies, State
 from mfg_tf.runs import keys
 from mfg_tf.runs.folder import RunFolder
+from mfg_tf.solutions.keys import tag
 
 
 class Checkpoints:
@@ -60,7 +61,8 @@ class Checkpoints:
 
     def _named_arrays(self, prefix: str, weights: Weights) -> dict[str, Array]:
         self.model.write(weights)
-        return {prefix + name: array for name, array in self.model.arrays().items()}
+        answer = self.model.arrays() | tag("learnt")
+        return {prefix + name: array for name, array in answer.items()}
 
     def _read_weights(self, prefix: str, arrays: dict[str, Array]) -> Weights:
         self.model.restore({name: arrays[prefix + name] for name in self.model.named})

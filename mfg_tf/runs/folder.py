@@ -16,7 +16,13 @@ from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
 from mfg_tf.euler.problem import Problem
 from mfg_tf.runs import keys
-from mfg_tf.runs.upgrade import RECOGNISERS, upgrade_manifest, upgrade_progress, upgrade_record
+from mfg_tf.runs.upgrade import (
+    RECOGNISERS,
+    upgrade_answer,
+    upgrade_manifest,
+    upgrade_progress,
+    upgrade_record,
+)
 from mfg_tf.storage.files import (
     DAMAGE,
     OutputFolder,
@@ -71,7 +77,7 @@ class RunFolder:
         """The feedback's arrays and the history, unless either is missing or damaged."""
         try:
             records = map(upgrade_record, json.loads(self.history_file.read_bytes()))
-            return read_arrays(self.feedback_file), _read_history(records)
+            return upgrade_answer(read_arrays(self.feedback_file)), _read_history(records)
         except (*DAMAGE, TypeError):
             return None
 
@@ -127,11 +133,13 @@ class RunFolder:
     def last_results(self) -> tuple[dict[str, Array], list[Iteration]]:
         """What `results` gives, from the newest checkpoint that is whole."""
         return self.newest_checkpoint(
-            lambda arrays, _: {
-                name.removeprefix(keys.WEIGHTS_PREFIX): one
-                for name, one in arrays.items()
-                if name.startswith(keys.WEIGHTS_PREFIX)
-            }
+            lambda arrays, _: upgrade_answer(
+                {
+                    name.removeprefix(keys.WEIGHTS_PREFIX): one
+                    for name, one in arrays.items()
+                    if name.startswith(keys.WEIGHTS_PREFIX)
+                }
+            )
         )
 
     def has_model(self) -> bool:

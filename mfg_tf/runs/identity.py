@@ -16,6 +16,7 @@ from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.runs.digests import feedback_digest, has_random_weights, network_digests
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.function_identity import check_same_functions, function_identity
+from mfg_tf.solutions.keys import without_tag
 from mfg_tf.storage.files import DAMAGE
 
 
@@ -113,4 +114,4 @@ def _start_digest(request: Config) -> str | None:
     """The digest of the feedback in the folder that the run starts from, if there is one."""
     start = request.start_from
     results = RunFolder(start_folder(start)).results() if isinstance(start, str) else None
-    return feedback_digest(results[0]) if results else None
+    return feedback_digest(without_tag(results[0])) if results else None

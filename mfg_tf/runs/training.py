@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from mfg_tf.base.arrays import Array
 from mfg_tf.base.backend import full_precision, load_tensorflow
 from mfg_tf.base.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.base.faults import call_back
@@ -19,6 +20,7 @@ from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.result import Result
 from mfg_tf.runs.attempt import Attempt
 from mfg_tf.runs.checkpoints import Checkpoints
+from mfg_tf.solutions.keys import tag
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 
@@ -80,7 +82,7 @@ class Training:
         else:
             while True:
                 stopped = self._train(math.inf)
-                solution = Solution(job.problem, self._policy(), self.model.arrays())
+                solution = Solution(job.problem, self._policy(), self._tagged_arrays())
                 solution = job.in_time(solution)
                 verdict = attempt.judge(solution) if attempt.is_chief else None
                 if not self._widen(verdict):
@@ -98,6 +100,10 @@ class Training:
     def _policy(self) -> Policy:
         self.model.write(self.state.weights)
         return self.model.policy()
+
+    def _tagged_arrays(self) -> dict[str, Array]:
+        """Returns the model's present weights, as they are saved in `feedback.npz`."""
+        return self.model.arrays() | tag("learnt")
 
     def _heartbeat(self) -> None:
         if number := int(self.replicas.agree(self.attempt.stop.signal_number)[0]):
@@ -149,7 +155,7 @@ class Training:
         if attempt.recorder:
             self.model.write(self.state.weights)
             attempt.recorder.save(
-                self.model.arrays(), attempt.history, attempt.interim_summary(*ending)
+                self._tagged_arrays(), attempt.history, attempt.interim_summary(*ending)
             )
 
     def _widen(self, verdict: Verdict | None) -> bool:

@@ -24,10 +24,12 @@ from typing import Any
 
 import numpy as np
 
+from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.box import Box
 from mfg_tf.euler.problem import Problem
+from mfg_tf.solutions.keys import KIND, Kind, tag
 from mfg_tf.storage.files import Recogniser, read_arrays
 
 
@@ -45,6 +47,25 @@ def upgrade_manifest(
         with contextlib.suppress(InputError):
             missing["time_steps"] = saved_config().time_steps
     return manifest | {key: value for key, value in missing.items() if key not in manifest}
+
+
+def upgrade_answer(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Adds the tag to the arrays of a saved answer, by inferring its kind from their names.
+
+    The arrays themselves stay as they are, because a run that started from them has their digest.
+    """
+    if KIND in arrays:
+        return arrays
+    kind: Kind
+    if "breakpoints" in arrays:
+        kind = "continuous"
+    elif "gain.values" in arrays:
+        kind = "coupled"
+    elif "backbone.slope" in arrays and not np.any(arrays.get("intercept.scale", 0)):
+        kind = "tabulated"  # There is no model, or else format 2's model with a scale of 0.
+    else:
+        kind = "learnt"
+    return arrays | tag(kind, is_extrapolated="correction.gain" in arrays)
 
 
 def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:

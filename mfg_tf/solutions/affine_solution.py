@@ -39,8 +39,10 @@ class AffineSolution(Solution):
         if isinstance(law.clock, Continuum):
             arrays = {keys.BREAKPOINTS: law.clock.edges, keys.SHOWN_STEPS: np.array(problem.steps)}
             arrays |= keys.GAIN_SERIES.entries(gain) | keys.MEAN_GAIN_SERIES.entries(mean_gain)
+            arrays |= keys.tag("continuous")
         else:
             arrays = keys.GAIN_VALUES.entries(gain) | keys.MEAN_GAIN_VALUES.entries(mean_gain)
+            arrays |= keys.tag("coupled")
         super().__init__(problem, Policy(*on_steps(self.case, problem.times[:-1])), arrays)
 
     @property
@@ -146,35 +148,39 @@ def _steps_to_show(law: Law, clock: Continuum) -> int:
 
 
 def saved_exactly(problem: Problem, arrays: Mapping[str, Array]) -> Solution | None:
-    """The solution in a run's `arrays`, unless it needs a Keras model.
+    """Rebuilds the exact solution in a run's saved `arrays`, without any correction.
 
-    Format 2 held an exact answer as a model whose scale is 0, about the same backbone.
+    It returns None for a learnt answer, which needs its Keras model. It raises `KeyError` or
+    `ValueError` if the arrays do not fit the `problem`.
     """
-    form, curves = problem.form, list[Curve]()
-    clock: Clock = Grid(form.horizon, problem.steps)
-    if keys.BREAKPOINTS in arrays:
-        curves = [
-            Piecewise(**table.fields(arrays)) for table in (keys.GAIN_SERIES, keys.MEAN_GAIN_SERIES)
-        ]
-        clock, length = (
-            Continuum(arrays[keys.BREAKPOINTS]),
-            arrays[keys.BREAKPOINTS][-1] / form.horizon,
-        )
-    elif "gain.values" in arrays:
-        curves = [
-            Table(**table.fields(arrays)) for table in (keys.GAIN_VALUES, keys.MEAN_GAIN_VALUES)
-        ]
-        length = len(arrays["gain.values"]) / problem.steps
-    if curves:
-        shape = len(form.in_regimes) * form.controls, form.dim
-        if (curves[0](clock.instants(np.zeros(1))).shape[1:], length) != (shape, 1):
-            raise ValueError("they are of another size or horizon")
-        law = law_of(AffineGame(without_python(form), clock), Feedback(*curves))
-        steps = int(arrays.get(keys.SHOWN_STEPS, problem.steps))
-        return AffineSolution(euler(form, steps, _spreads_of(law)), law)
-    if "backbone.slope" not in arrays or np.any(arrays.get("intercept.scale", 0)):
+    form, kind = problem.form, arrays[keys.KIND].item()
+    if kind == "learnt":
         return None
-    if arrays["backbone.slope"].shape != (problem.steps, problem.controls, problem.dim):
-        raise ValueError("they are of another size")
-    intercept = AffineIntercept(**keys.BACKBONE.fields(arrays))
-    return Tabulated(problem, problem.full(arrays[keys.GAIN]), intercept)
+    if kind == "tabulated":
+        intercept = AffineIntercept(**keys.BACKBONE.fields(arrays))
+        if intercept.slope.shape != (problem.steps, problem.controls, problem.dim):
+            raise ValueError("they are of another size")
+        # The gain of an isotropic game may be saved as one scalar for each step.
+        return Tabulated(problem, problem.full(arrays[keys.GAIN]), intercept)
+    clock: Clock
+    if kind == "continuous":
+        clock = Continuum(arrays[keys.BREAKPOINTS])
+        feedback = Feedback(
+            Piecewise(**keys.GAIN_SERIES.fields(arrays)),
+            Piecewise(**keys.MEAN_GAIN_SERIES.fields(arrays)),
+        )
+        fits_horizon = clock.horizon == form.horizon
+        steps = int(arrays[keys.SHOWN_STEPS])
+    elif kind == "coupled":
+        clock = Grid(form.horizon, problem.steps)
+        gain = Table(**keys.GAIN_VALUES.fields(arrays))
+        feedback = Feedback(gain, Table(**keys.MEAN_GAIN_VALUES.fields(arrays)))
+        fits_horizon = len(gain.values) == problem.steps
+        steps = problem.steps
+    else:
+        raise ValueError(f"they are of the unknown kind {kind!r}")
+    gain_shape = feedback.gain(clock.instants(np.zeros(1))).shape[1:]
+    if not fits_horizon or gain_shape != (len(form.in_regimes) * form.controls, form.dim):
+        raise ValueError("they are of another size or horizon")
+    law = law_of(AffineGame(without_python(form), clock), feedback)
+    return AffineSolution(euler(form, steps, _spreads_of(law)), law)

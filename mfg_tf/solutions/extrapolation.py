@@ -36,11 +36,11 @@ class Correction(NamedTuple):
         arrays |= keys.CORRECTION_INTERCEPT.entries(self.intercept)
         if self.frame is not None:
             arrays[keys.CORRECTION_FRAME] = self.frame
-        return arrays
+        return arrays | {keys.IS_EXTRAPOLATED: np.array(True)}
 
     @classmethod
     def saved(cls, problem: Problem, arrays: Mapping[str, Array]) -> "Correction | None":
-        if keys.CORRECTION_GAIN not in arrays:
+        if not arrays[keys.IS_EXTRAPOLATED]:
             return None
         gain, error = arrays[keys.CORRECTION_GAIN], arrays[keys.CORRECTION_ERROR]
         intercept = AffineIntercept(**keys.CORRECTION_INTERCEPT.fields(arrays))

@@ -5,6 +5,12 @@ answer are named by its model, in `mfg_tf.learning.models`. In each `KeyTable`, 
 on the left and the Python field on the right.
 """
 
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from mfg_tf.base.arrays import Array
 from mfg_tf.storage.key_tables import KeyTable
 
 # An affine feedback α = −(η x + h(m)) at each step: the gain η, and the affine intercept h.
@@ -31,3 +37,19 @@ CORRECTION_INTERCEPT = KeyTable(
     {"correction.centre": "centre", "correction.offset": "offset", "correction.slope": "slope"}
 )
 CORRECTION_FRAME = "correction.frame"
+
+# The tag, which tells a reader which of the arrays above to expect. It is saved among them, so
+# that the two cannot disagree after a crash.
+KIND = "kind"
+IS_EXTRAPOLATED = "is_extrapolated"
+Kind = Literal["learnt", "tabulated", "coupled", "continuous"]
+
+
+def tag(kind: Kind, is_extrapolated: bool = False) -> dict[str, Array]:
+    """Returns the entries that say which kind of answer a set of arrays holds."""
+    return {KIND: np.array(kind), IS_EXTRAPOLATED: np.array(is_extrapolated)}
+
+
+def without_tag(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Returns only the numbers of an answer, whose digest is then the same in every format."""
+    return {key: array for key, array in arrays.items() if key not in (KIND, IS_EXTRAPOLATED)}

@@ -145,7 +145,7 @@ class Tabulated(Solution):
     """An affine feedback at each step: exact for an affine game, or along one path."""
 
     def __init__(self, problem: Problem, gain: Array, intercept: AffineIntercept) -> None:
-        arrays = {keys.GAIN: gain} | keys.BACKBONE.entries(intercept)
+        arrays = {keys.GAIN: gain} | keys.BACKBONE.entries(intercept) | keys.tag("tabulated")
         super().__init__(problem, Policy(gain, intercept), arrays)
         self.intercept = intercept
 
