@@ -96,6 +96,7 @@ class DataFiles:
             must_be_square=key.endswith(_SQUARE_MATRICES),
             has_row_per_period=any(re.search(r"\bt\b", row) for row, _ in self._subscripts(key)),
             skips_first_column=partial(self._skips_first_column, key),
+            uses_last_column=partial(self._uses_last_column, key),
             warn=lambda text: caution(f"in {key}.file, {text}"),
         )
         if suffix in _WORKBOOKS:
@@ -103,15 +104,21 @@ class DataFiles:
         return read_table(cells_of_text(path, layout.decimal), layout)
 
     def _subscripts(self, key: str) -> list[tuple[str, str]]:
-        """The row, and the column if it is a plain one, wherever a formula indexes the table."""
+        """Each pair of indices that a formula gives the table. The second is empty unless it is
+        a number or a slice of numbers.
+        """
         name = re.escape(key.rpartition(".")[2])
         return re.findall(rf"(?<!\w){name} *\[([^,\]]*)(?:, *([-\d:]+) *\])?", str(self.game))
 
     def _skips_first_column(self, key: str, width: int) -> bool:
         """Whether the game's formulas use the last of a table's columns, and never the first."""
-        subscripts = [column for _, column in self._subscripts(key) if column]
-        uses_last = not {str(width - 1), "-1", "1:", f"1:{width}"}.isdisjoint(subscripts)
-        return uses_last and not any(subscript[0] in "0:" for subscript in subscripts)
+        columns = [column for _, column in self._subscripts(key) if column]
+        uses_first = any(column[0] in "0:" for column in columns)
+        return self._uses_last_column(key, width) and not uses_first
+
+    def _uses_last_column(self, key: str, width: int) -> bool:
+        columns = [column for _, column in self._subscripts(key)]
+        return not {str(width - 1), "-1", "1:", f"1:{width}"}.isdisjoint(columns)
 
 
 def _is_list(value: Any) -> bool:

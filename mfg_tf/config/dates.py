@@ -18,8 +18,9 @@ _DAY = rf"""
     | \d{{4}}[-: ]?[QMWH]\d\d? | [QH]\d[-/ ]?\d{{4}} | \dQ\d{{2,4}}    # 2017Q1, Q1 2017, 1Q17
 """
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:[ ]?[AP]M)?(?:[ ]?(?:Z|UTC|GMT|CES?T|[+-]\d\d:?\d\d))?"
+_WEEKDAY = r"(?:[a-z]{3,6}day,[ ])?"
 DATE = re.compile(
-    rf"(?<![\w.])(?:(?:{_DAY})(?:[T_ ]{_CLOCK}|T\d{{2,6}}Z?)?|{_CLOCK})(?![\w.])",
+    rf"(?<![\w.])(?:{_WEEKDAY}(?:{_DAY})(?:[T_ ]{_CLOCK}|T\d{{2,6}}Z?)?|{_CLOCK})(?![\w.])",
     re.IGNORECASE | re.VERBOSE,
 )
 """It treats all digits alike, so it also matches a date whose digits have been replaced."""

@@ -29,7 +29,7 @@ def first_rows(cells: Cells) -> list[Row]:
     return rows
 
 
-def counts(cells: list[str]) -> bool:
+def is_a_count(cells: list[str]) -> bool:
     """Whether the cells are 0, 1, 2, … or 1, 2, 3, …"""
     return bool(cells) and any(
         all(cell == str(number) for number, cell in enumerate(cells, start)) for start in (0, 1)
@@ -46,7 +46,7 @@ def split_header(rows: list[Row], has_header: bool | None) -> tuple[list[list[st
     # A data frame has an empty corner above its index, and its headers may be numbers.
     corner = next((place for place, cell in enumerate(last) if cell), 0)
     has_corner = not any(first[: corner + 1]) and not _has_full_header(headings, first)
-    is_frame = has_corner and (counts(first[corner + 1 :]) or not is_number(last[corner]))
+    is_frame = has_corner and (is_a_count(first[corner + 1 :]) or not is_number(last[corner]))
     if is_frame or (has_header and (word or not headings)):
         return [*headings, first], data[1:]
     if word and not headings:
@@ -63,13 +63,14 @@ def find_header(rows: list[Row], cells: Cells, wanted: list[str]) -> tuple[list[
     first = data[0].cells
     # The header may have units below it. A title is shorter than the row nearest the data.
     candidates = [(row, data) for row in headings[::-1] if len(row) >= len(headings[-1])]
-    if not headings and (commented := header_in_comment(cells, len(first))):
+    commented = header_in_comment(cells, len(first))
+    if commented and not headings:
         candidates.append((commented, data))
     word = _word_above_data(first, data[-1].cells)
     if len(data) > 1 and (word or not _has_full_header(headings, first)):
         # In a row of numbers, a small whole number is more likely meant as a column's position.
         is_position = wanted[0].isdecimal() and int(wanted[0]) <= len(first)
-        if word or not first[0] or counts(first) or not is_position:
+        if word or not first[0] or is_a_count(first) or not is_position:
             candidates.insert(0 if word and not headings else len(candidates), (first, data[1:]))
     matching = [pair for pair in candidates if any(_matches(name, pair[0]) for name in wanted)]
     header, below = [*matching, *candidates, ([], data)][0]
@@ -139,7 +140,10 @@ def _split_words(rows: list[Row]) -> tuple[list[list[str]], list[Row]]:
 
 
 def _is_damaged_row(rows: list[Row]) -> bool:
-    """Whether the second of three rows, which has only words, is a first row of data."""
+    """Whether a row of words is the first row of data with its value missing, and no header.
+
+    `rows` has that row, with the row above it and the row below it.
+    """
     if len(rows) < 3:
         return False
     above, (first, *others), below = (row.cells for row in rows)

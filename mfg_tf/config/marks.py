@@ -13,7 +13,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.config.cells import SAY_WHICH, Cells
 
 _NUMBER = r"[+-]?+(?:[0-9]++(?:_[0-9]++)*+[.,]?+[0-9]*+|[.,][0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"
-_EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+_THREE_PLACES = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 """A number whose mark may be for decimals or for thousands."""
 _GROUPED = r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?"
 
@@ -50,11 +50,13 @@ class Numbers:
             raise self._not_a_number(int(np.isfinite(values).argmin()))
 
         marked = [cell for cell in sample if "," in cell or "." in cell]
-        is_clear = kinds <= set("iu") or not all(re.fullmatch(_EITHER, cell) for cell in marked)
+        is_clear = kinds <= set("iu") or not all(
+            re.fullmatch(_THREE_PLACES, cell) for cell in marked
+        )
         # Where commas or spaces separate the columns, a point is a decimal mark.
         has_columns = {",": self.width > 1, " ": values.shape[1] > 1}.get(self.cells.delimiter)
-        is_english = has_columns and "f" in kinds and marked and "." in marked[0]
-        if not (self.decimal or is_clear or is_english):
+        has_decimal_points = has_columns and "f" in kinds and marked and "." in marked[0]
+        if not (self.decimal or is_clear or has_decimal_points):
             self._check_three_places(values)
         return values
 
@@ -99,7 +101,7 @@ class Numbers:
         """Refuses a table whose every mark has three digits after it, if it may be in thousands."""
         text = self._text
         mark = "," if "," in text else "."
-        if mark not in text or re.search(rf"\0(?!{_EITHER}\0)[^\0.,]*+[.,]", text):
+        if mark not in text or re.search(rf"\0(?!{_THREE_PLACES}\0)[^\0.,]*+[.,]", text):
             return
         # A program gives all the numbers of a column three places, or else it drops trailing
         # zeros. So 1.250 beside 950 is in thousands.

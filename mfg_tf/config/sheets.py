@@ -77,5 +77,6 @@ def _check_formulas(path: Path, name: str, rows: list[list[Any]]) -> None:
         if row > len(rows) or rows[row - 1][column - 1 : column] in ([], [""])
     }
     # A formula whose value is empty text is saved with the type "str".
-    if empty and (unsaved := empty - cells_of_type("str", data_only=True)):
+    unsaved = empty - cells_of_type("str", data_only=True) if empty else set()
+    if unsaved:
         raise InputError(f"row {min(unsaved)[0]} has a formula with no value; open it, and save it")

@@ -13,10 +13,10 @@ from mfg_tf.config.cells import Cells, is_label, is_number
 from mfg_tf.config.dates import first_gap, is_date, run_backwards, skipped_steps
 from mfg_tf.config.headers import (
     HEADER_FIX,
-    counts,
     find_header,
     first_rows,
     header_in_comment,
+    is_a_count,
     position_of,
     split_header,
 )
@@ -29,7 +29,8 @@ _INDEX = re.compile(r"|unnamed: 0|index|level_0|x|\.\.\.1|row.?(names?|number|id
 _TIME = re.compile(r"(t|times?|years?|months?|days?|hours?|periods?|quarters?)(\W.*|_.*)?")
 _DATE = re.compile(r"dates?|datum|date.?time|time.?stamp")
 _COUNTERS = ("t", "time", "period", "step", "hour", "month", "quarter", "year")
-_TOTAL = re.compile(r"(grand |sub)?totals?\b.*|(sum|summe|gesamt)\W*", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub)?totals?\b.*|(sum|summe|gesamt|all)\W*", re.IGNORECASE)
+_YEAR = re.compile(r"(19|20)\d\d")
 _SAME_DIGITS = str.maketrans("023456789", "111111111")
 
 
@@ -48,6 +49,8 @@ class Layout:
     """Whether the game takes the row of period t, so that a missing row shifts all the rest."""
     skips_first_column: Callable[[int], bool]
     """Whether the game plainly leaves out the first of so many columns."""
+    uses_last_column: Callable[[int], bool]
+    """Whether a formula takes the last of so many columns, which shows that the user counts so."""
     warn: Callable[[str], None]
 
 
@@ -71,12 +74,14 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
         header = _aligned(header, body, frame, kinds, layout)
         positions = [position_of(name, header) for name in layout.columns]
     else:
-        positions = _columns_of_numbers(header, width, frame, kinds, layout)
+        # R puts its row names in quotes, and its numbers not.
+        has_quoted_names = bool(re.match(r' *"\d+"[,; \t]+[^"]*\n', body.text))
+        positions = _columns_of_numbers(header, width, frame, kinds, layout, has_quoted_names)
     first = next((position for position, kind in enumerate(kinds) if kind != "empty"), 0)
     has_row_labels = first not in positions and (
         kinds[first] != "numbers" or not layout.columns or layout.index or not header[first]
     )
-    _check_last_row(body, frame, kinds, first)
+    _check_last_row(body, frame, kinds, first, is_label_column=first not in positions)
 
     sample = [row.cells[place] for row in data for place in positions if place < len(row.cells)]
     values = Numbers(body, frame[positions], len(kinds), layout.decimal, layout.warn).values(sample)
@@ -87,7 +92,8 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
     if not layout.holds_samples:
         _check_order(header, frame, kinds, positions)
     if layout.has_row_per_period:
-        _check_gaps(header, body, frame, kinds)
+        above = [row.line for row in rows if row.line < data[0].line]
+        _check_gaps(header, body, frame, kinds, line_above=max(above, default=None))
 
     row_labels = [text.strip() for text in _texts(frame, first)] if has_row_labels else None
     header = header or header_in_comment(cells, len(data[0].cells))
@@ -102,7 +108,10 @@ def _texts(frame: pd.DataFrame, position: int) -> list[str]:
 
 
 def _kind(texts: list[str]) -> Kind:
-    """What a column holds that pandas could not convert. A wrong number counts as a number."""
+    """What a column holds that pandas could not convert.
+
+    A mistyped number makes it a column of numbers, so that the mistake is reported later.
+    """
     if is_number(texts[0]):
         return "numbers"
     # A long column has only a few different cells once all digits are made the same.
@@ -116,7 +125,12 @@ def _kind(texts: list[str]) -> Kind:
 
 
 def _columns_of_numbers(
-    header: list[str], width: int, frame: pd.DataFrame, kinds: list[Kind], layout: Layout
+    header: list[str],
+    width: int,
+    frame: pd.DataFrame,
+    kinds: list[Kind],
+    layout: Layout,
+    has_quoted_names: bool,
 ) -> list[int]:
     """All columns but dates, the row names or index on the left, and notes on the right."""
     filled = [position for position, kind in enumerate(kinds) if kind != "empty"]
@@ -128,7 +142,9 @@ def _columns_of_numbers(
         raise ValueError(f"the column {header[end]!r} has no numbers; fill it in or delete it")
     has_index = layout.index
     if has_index is None:
-        has_index = header[first : first + 1] == [""] and counts(_texts(frame, first))
+        has_empty_corner = header[first : first + 1] == [""]
+        has_index = has_empty_corner and is_a_count(_texts(frame, first))
+        has_index |= has_quoted_names and end == 2 and (has_empty_corner or len(header) == 1)
     numbers = [
         position
         for position, kind in enumerate(kinds)
@@ -174,13 +190,18 @@ def _column_labels(header: list[str], positions: list[int]) -> list[str] | None:
     return header if len(header) == len(positions) else None
 
 
-def _check_last_row(body: Cells, frame: pd.DataFrame, kinds: list[Kind], first: int) -> None:
+def _check_last_row(
+    body: Cells, frame: pd.DataFrame, kinds: list[Kind], first: int, is_label_column: bool
+) -> None:
     """Refuses a row of totals, which would otherwise be read as one more period or state."""
     position = kinds.index("dates") if "dates" in kinds else first
     if len(frame) < 2:
         return
     before, last = (str(cell).strip() for cell in frame[position].iloc[-2:])
-    if (is_date(before) and not is_date(last)) or (_TOTAL.fullmatch(last) and last != before):
+    # A label with a digit in it may be a date whose month is named in another language.
+    has_times = is_date(before) or (is_label_column and bool(_YEAR.fullmatch(before)))
+    lacks_time = has_times and (not re.search(r"\d", last) or len(last.split()) > 2)
+    if (lacks_time and not is_date(last)) or (_TOTAL.fullmatch(last) and last != before):
         raise ValueError(
             f"line {body.line_of(len(frame) - 1)} is labelled {last[:60]!r}, and may be a total or "
             "a footnote; delete it, or if it is data, label it like the rows above"
@@ -188,9 +209,12 @@ def _check_last_row(body: Cells, frame: pd.DataFrame, kinds: list[Kind], first: 
 
 
 def _check_first_row(line: int, cells: list[str], values: Array, layout: Layout) -> None:
-    """Refuses a first row that counts the columns, as pandas writes one above an array."""
+    """Refuses a first row of years, or one that counts the columns as pandas's headers do."""
     (rows, columns), rest = values.shape, values[1:]
-    if rows < 2 or not counts(cells[-columns:]):
+    are_years = all(map(_YEAR.fullmatch, cells[-columns:])) and (np.diff(values[0]) == 1).all()
+    if are_years and min(rows, columns) > 1:
+        raise ValueError(f"line {line} may be a header of years, or data; {HEADER_FIX}")
+    if rows < 2 or not is_a_count(cells[-columns:]):
         return
     is_whole = not (rest % 1).any()
     if rows == columns + 1 > 2:  # The rest is a square matrix.
@@ -199,7 +223,7 @@ def _check_first_row(line: int, cells: list[str], values: Array, layout: Layout)
         is_likely = False
     elif values[0, 0]:  # Too many matrices begin with 1, 2 for that to be suspect.
         is_likely = columns > 2 and not is_whole
-    elif columns == 1:  # So do too many columns of times with 0.
+    elif columns == 1:  # A column of times, or of whole numbers, often begins with 0.
         is_likely = layout.holds_samples or not (is_whole or (np.diff(values[:, 0]) > 0).all())
     else:
         is_likely = layout.holds_samples or rows != columns or not is_whole
@@ -210,6 +234,10 @@ def _check_first_row(line: int, cells: list[str], values: Array, layout: Layout)
 def _check_first_column(header: list[str], values: Array, layout: Layout) -> None:
     """Refuses a first column that may be an index, or dates that were saved as numbers."""
     sign = _sign_of_index([cell.lower() for cell in header], values)
+    # A data frame that was sliced or filtered has an index that need not count from 0.
+    is_unheaded = header[:1] == [""] and len(header) == values.shape[1] > 1
+    if is_unheaded and not (values[:, 0] % 1).any() and not layout.uses_last_column(len(header)):
+        sign = sign or "it has no header"
     if sign is None:
         return
     if not layout.skips_first_column(values.shape[1]):
@@ -250,9 +278,12 @@ def _check_order(
     # The first column of dates, or of years or periods that are left out, sets the order.
     for position, kind in enumerate(kinds):
         name = header[position].lower() if position < len(header) else ""
-        if kind != "dates" and not _is_time(name):
-            continue
         column = frame[position]
+        is_month_of_year = position and name == "month" and header[position - 1].lower() == "year"
+        if not (kind == "dates" or _is_time(name) or is_month_of_year):
+            continue
+        if column.iloc[0] == column.iloc[-1]:  # The next column may have the months or the hours.
+            continue
         if kind == "dates":
             is_backwards = run_backwards(np.asarray(column).tolist())
         elif column.dtype.kind in "iuf" and position not in positions:
@@ -265,12 +296,15 @@ def _check_order(
         return
 
 
-def _check_gaps(header: list[str], body: Cells, frame: pd.DataFrame, kinds: list[Kind]) -> None:
-    """Refuses a series that plainly lacks the row of some period."""
-    text = body.text.rstrip()
-    if len(kinds) == 1 and 0 < text.count("\n\n") < max(2, len(frame) - 1):
-        line = body.first_line + text.count("\n", 0, text.index("\n\n")) + 1
-        raise ValueError(f"line {line} may be a missing value; write one, or delete the line")
+def _check_gaps(
+    header: list[str], body: Cells, frame: pd.DataFrame, kinds: list[Kind], line_above: int | None
+) -> None:
+    """Refuses a series that plainly lacks the row of some period.
+
+    Its columns of times show that if it has any, and otherwise its empty lines do. `line_above` is
+    the line of its header.
+    """
+    has_times = False
     for position, kind in enumerate(kinds):
         name = header[position].lower() if position < len(header) else ""
         if kind == "dates":
@@ -287,7 +321,21 @@ def _check_gaps(header: list[str], body: Cells, frame: pd.DataFrame, kinds: list
                 f"line {body.line_of(row)} skips from {before} to {after}, but the game takes one "
                 "row for each period; add the missing rows, or else delete that column"
             )
+        has_times = True
+        if frame[position].iloc[:100].is_unique:  # If not, the next column has the finer steps.
+            break
+    text = body.text.rstrip()
+    empty_lines = text.count("\n\n")
+    is_double_spaced = empty_lines >= max(2, len(frame) - 1)
+    if has_times or is_double_spaced:
         return
+    if empty_lines:
+        line = body.first_line + text.count("\n", 0, text.index("\n\n")) + 1
+    elif len(kinds) == 1 and line_above and body.first_line > line_above + 1:
+        line = line_above + 1
+    else:
+        return
+    raise ValueError(f"line {line} may be a missing value; write one, or delete the line")
 
 
 def _is_time(name: str) -> bool:

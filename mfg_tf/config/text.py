@@ -20,7 +20,8 @@ def check_file(path: Path, limit: int, advice: str) -> None:
     """Refuses anything but a regular file of at most `limit` bytes."""
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
-    if (size := path.stat().st_size) > limit:
+    size = path.stat().st_size
+    if size > limit:
         raise InputError(f"{path}: {size:,} bytes is over the limit of {limit:,}; {advice}")
 
 
@@ -83,7 +84,8 @@ def as_product(number: str) -> tuple[str, str] | None:
     >>> as_product("2d-1"), as_product("0.5e1"), as_product("1e-3")
     (('d', '2 * d - 1'), ('e1', '0.5 * e1'), None)
     """
-    if not (match := _PRODUCT.fullmatch(plain(number))):
+    match = _PRODUCT.fullmatch(plain(number))
+    if not match:
         return None
     factor, letter, sign, term, digit = match.groups("")
     product = f"{factor} * {letter}{digit}"

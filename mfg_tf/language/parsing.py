@@ -19,7 +19,7 @@ from mfg_tf.config.text import as_product
 from mfg_tf.language import ambiguities, functions, hints, tensors
 from mfg_tf.language.ambiguities import Ambiguity
 from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast
-from mfg_tf.language.formulas import Formula, NotANumber, Quote, constant
+from mfg_tf.language.formulas import TIME, Formula, NotANumber, Quote, constant
 from mfg_tf.language.scopes import PI, Scope
 from mfg_tf.language.syntax import Syntax, unchained
 
@@ -316,6 +316,8 @@ def _position(node: ast.expr, visit: Visit) -> int | slice:
 
 
 def _whole_number(index: Formula) -> int:
+    if index.reads == {TIME}:
+        raise ValueError("only the first index may depend on t; for a column, write A.T[t]")
     if index.value is None or index.shape or index.value % 1:
         raise ValueError("an index must be a whole number; for a product, write a * (…)")
     return int(index.value)

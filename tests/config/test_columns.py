@@ -313,3 +313,57 @@ def test_a_config_without_a_table_is_read_without_pandas():
         "read_config('accurate/dense_12'); print('pandas' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
+def by_period(tmp_path, text, row="d[t]", **keys):
+    """The parameter d that a file gives, in a game that takes its `row` in each period."""
+    (tmp_path / "d.csv").write_text(text, "utf-8")
+    game = {"states": ["x"], "controls": ["u"], "running_cost": f"(u - {row})^2"}
+    game["parameters"] = {"d": {"file": str(tmp_path / "d.csv")} | keys}
+    return read_config({"game": game}).game.parameters["d"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "cause"),
+    [
+        (",load\n10,75.5\n11,74.25\n12,72\n", {}, "it has no header"),
+        ("load,solar\n1.5,2\n,\n2.5,3\n3.5,4\n", {"column": "load"}, "line 3 may be a missing"),
+        ("load\n\n1.5\n2.5\n3.5\n", {}, "line 2 may be a missing"),
+        ("country,2020,2021\nFR,75.5,74.25\nDE,1.5,2\n", {}, "header of years"),
+        (
+            "year,month,load\n2020,1,5\n2020,2,6\n2020,5,7\n",
+            {"column": "load"},
+            "skips from 2 to 5",
+        ),
+        ("year,month,load\n2020,3,5\n2020,2,6\n2020,1,7\n", {"column": "load"}, "backwards"),
+        (
+            "date,time,load\n2020-01-01,10:00,5\n2020-01-01,11:00,6\n2020-01-01,13:00,7\n",
+            {"column": "load"},
+            "skips from 11:00 to 13:00",
+        ),
+        ('day,load\n"Friday, May 8, 2020",5\n"Thursday, May 7, 2020",6\n', {}, "backwards"),
+        ("year,load\n2021,5\n2022,6\n,11\n", {"column": "load"}, "may be a total"),
+        ("name,load\na,5\nb,6\nAll,11\n", {}, "may be a total"),
+    ],
+)
+def test_a_table_that_would_give_the_wrong_periods_is_refused(tmp_path, text, keys, cause):
+    with pytest.raises(InputError, match=cause):
+        by_period(tmp_path, text, **keys)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","load"\n"1",1.5\n"2",2.5\n"4",3.5\n',
+        '"x"\n"1" 1.5\n"2" 2.5\n"3" 3.5\n',
+        "mois;load\nfévr.-20;1,5\nmars-20;2,5\navr.-20;3,5\n",
+        "date,load\n2020-01-01,1.5\n\n2020-01-02,2.5\n2020-01-03,3.5\n",
+    ],
+)
+def test_row_names_and_foreign_months_are_left_out(tmp_path, text):
+    assert by_period(tmp_path, text) == [1.5, 2.5, 3.5]
+
+
+def test_years_with_no_header_are_data_if_a_formula_counts_their_column(tmp_path):
+    text, series = ",load\n2020,1.5\n2021,2.5\n", "interp(t + 2020, d[:, 0], d[:, 1])"
+    assert by_period(tmp_path, text, series) == [[2020, 1.5], [2021, 2.5]]
