@@ -10,17 +10,8 @@ import pytest
 from packaging.requirements import Requirement
 
 from scripts import tensorboard_check
-from tests.cluster.test_environment import python
 from tests.support.games import SMALL, run
-
-_NATIVE_LINE = re.compile(
-    r"[IWE]0000 |[\d-]{10} [\d:.]+: [WE] |WARNING: All log messages|=== Source Location|external/"
-)
-
-
-def own_messages(stderr):
-    """The lines that are not TensorFlow's native log, which reports a missing NVIDIA driver."""
-    return [line for line in stderr.splitlines() if line and not _NATIVE_LINE.match(line)]
+from tests.support.processes import python
 
 
 def script(text, **variables):

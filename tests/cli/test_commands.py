@@ -16,8 +16,8 @@ from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.runs.sweeps import make_points, write_snapshots
 from mfg_tf.storage.files import csv_bytes
 from scripts.kill_test import kill_once, numbers
-from tests.base.test_native_messages import own_messages
 from tests.support.games import SMALL, command, run
+from tests.support.processes import own_messages
 
 
 @pytest.fixture

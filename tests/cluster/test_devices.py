@@ -1,13 +1,9 @@
 """Two logical devices, and two worker processes on loopback."""
 
-import contextlib
 import json
-import os
-import socket
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,38 +13,7 @@ import mfg_tf
 from mfg_tf.reference import solve_grid
 from scripts.kill_test import numbers
 from tests.support.games import SMALL, command, error_against
-
-
-@contextlib.contextmanager
-def processes(arguments, workers):
-    """Starts `arguments` once, or as a cluster of two workers. None outlives the block."""
-    environments = [os.environ]
-    if workers:
-        with (
-            socket.create_server(("127.0.0.1", 0)) as a,
-            socket.create_server(("127.0.0.1", 0)) as b,
-        ):
-            cluster = {"worker": [f"127.0.0.1:{one.getsockname()[1]}" for one in (a, b)]}
-        settings = [{"cluster": cluster, "task": {"type": "worker", "index": i}} for i in (0, 1)]
-        environments = [os.environ | {"TF_CONFIG": json.dumps(setting)} for setting in settings]
-    with contextlib.ExitStack() as stack:
-        started = []
-        for environment in environments:
-            options = {
-                "env": environment,
-                "stdout": subprocess.PIPE,
-                "cwd": Path(__file__).parents[2],
-            }
-            started.append(stack.enter_context(subprocess.Popen(arguments, text=True, **options)))
-            stack.callback(started[-1].kill)
-        yield started
-
-
-def outputs(arguments, workers):
-    with processes(arguments, workers) as started:
-        texts = [process.communicate(timeout=400)[0] for process in started]
-        assert [process.returncode for process in started] == [0] * len(started)
-    return texts
+from tests.support.processes import outputs, processes
 
 
 @pytest.mark.slow

@@ -13,14 +13,8 @@ import pytest
 import mfg_tf
 from mfg_tf.cluster import meeting
 from mfg_tf.cluster.signals import StopRequest
-from tests.cluster.test_devices import outputs
 from tests.support.games import SMALL, command
-
-
-def python(*words, **options):
-    return subprocess.run(
-        [sys.executable, *map(str, words)], capture_output=True, text=True, **options
-    )
+from tests.support.processes import outputs, python
 
 
 def script(text, *arguments):

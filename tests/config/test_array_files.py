@@ -3,29 +3,15 @@
 import zipfile
 
 import numpy as np
-import openpyxl
 import pytest
 from scipy import io, sparse
 
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
+from tests.support.files import parameter, workbook
 from tests.support.games import equations, linear, problem_of
 
 A = np.array([[1.5, -2], [0.25, 1000]])
-
-
-def parameter(path, **keys):
-    config = read_config(linear(parameters={"A": {"file": str(path)} | keys}))
-    return np.asarray(config.game.parameters["A"])
-
-
-def workbook(path, **sheets):
-    book = openpyxl.Workbook()
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(list(row))
-    book.save(path)
 
 
 WRITERS = {

@@ -12,7 +12,7 @@ import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.data_files import DataFiles
 from mfg_tf.config.reading import read_config
-from tests.config.test_array_files import parameter, workbook
+from tests.support.files import parameter, workbook
 from tests.support.games import equations, linear
 
 STAMPED = """\

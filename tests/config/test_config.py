@@ -15,7 +15,7 @@ from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
 from mfg_tf.config.writing import config_files, fingerprint
 from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.runs.job import match_job
-from tests.config.test_array_files import parameter
+from tests.support.files import parameter
 from tests.support.games import SPARE_PARAMETERS, linear, problem_of
 
 TEXT = """\

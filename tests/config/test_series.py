@@ -8,7 +8,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf import InputError
-from tests.config.test_array_files import workbook
+from tests.support.files import workbook
 from tests.support.games import tracking_cost
 
 TIMES, DEMAND = [0, 0.5, 1], [1500, 3500, 2500]
@@ -16,7 +16,7 @@ FRAME = pd.DataFrame({"t": TIMES, "demand": DEMAND})
 RIGHT = tracking_cost(target=lambda t: np.interp(t, TIMES, DEMAND))
 
 
-def solved(path, columns=(0, 1), **keys):
+def summary_with_series(path, columns=(0, 1), **keys):
     series = "interp(t, data[:, {}], data[:, {}])".format(*columns)
     game = {"states": ["x"], "controls": ["u"], "initial": {"x": 1}, "dynamics": {"dx": "u * dt"}}
     game |= {"parameters": {"data": {"file": str(path)} | keys}}
@@ -40,7 +40,7 @@ def solved(path, columns=(0, 1), **keys):
 )
 def test_a_series_has_its_value(tmp_path, text, encoding, newline):
     (path := tmp_path / "data.csv").write_bytes(text.replace("\n", newline).encode(encoding))
-    assert solved(path)["cost"] == pytest.approx(RIGHT)
+    assert summary_with_series(path)["cost"] == pytest.approx(RIGHT)
 
 
 @pytest.mark.parametrize(
@@ -59,15 +59,15 @@ def test_a_series_has_its_value(tmp_path, text, encoding, newline):
 def test_what_is_in_doubt_is_refused_until_the_config_says(tmp_path, text, cause, keys):
     (path := tmp_path / "data.csv").write_text(text, "utf-8")
     with pytest.raises(InputError, match=cause):
-        solved(path)
-    assert solved(path, **keys)["cost"] == pytest.approx(RIGHT)
+        summary_with_series(path)
+    assert summary_with_series(path, **keys)["cost"] == pytest.approx(RIGHT)
 
 
 def test_a_game_that_allows_for_an_index_goes_on_working(tmp_path):
     FRAME.reset_index().to_csv(path := tmp_path / "data.csv", index=False)
     with pytest.warns(UserWarning, match="first column .* is read as data"):
-        assert solved(path, columns=(1, 2))["cost"] == pytest.approx(RIGHT)
-    assert solved(path, columns=(1, 2), index=False)["cost"] == pytest.approx(RIGHT)
+        assert summary_with_series(path, columns=(1, 2))["cost"] == pytest.approx(RIGHT)
+    assert summary_with_series(path, columns=(1, 2), index=False)["cost"] == pytest.approx(RIGHT)
 
 
 def test_thousands_beside_whole_numbers_are_not_taken_for_decimals(tmp_path):
@@ -75,8 +75,8 @@ def test_thousands_beside_whole_numbers_are_not_taken_for_decimals(tmp_path):
     workbook(sheet := tmp_path / "data.xlsx", A=[[0, 1500], [0.5, 3500], [1, "2,500"]])
     for path in (text, sheet):
         with pytest.raises(InputError, match="which mark is for decimals"):
-            solved(path)
-    assert solved(sheet, decimal=".")["cost"] == pytest.approx(RIGHT)
+            summary_with_series(path)
+    assert summary_with_series(sheet, decimal=".")["cost"] == pytest.approx(RIGHT)
 
 
 def test_a_formula_whose_value_is_empty_text_is_a_blank_cell(tmp_path):
@@ -87,4 +87,4 @@ def test_a_formula_whose_value_is_empty_text_is_a_blank_cell(tmp_path):
     ):
         for name in typed.namelist():  # As Excel saves it.
             saved.writestr(name, typed.read(name).replace(b'<c r="A4">', b'<c r="A4" t="str">'))
-    assert solved(path)["cost"] == pytest.approx(RIGHT)
+    assert summary_with_series(path)["cost"] == pytest.approx(RIGHT)

@@ -10,8 +10,7 @@ import pytest
 import mfg_tf
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.numerics.fixed_point import fixed_point
-from tests.exact.test_random_games import in_time
-from tests.support.recursion import random_game
+from tests.support.recursion import in_time, random_game
 
 pytestmark = pytest.mark.filterwarnings("ignore:game.regimes.parameters.* is never read")
 GAMES = Path(__file__).parents[1] / "data" / "games"

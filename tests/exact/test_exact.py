@@ -23,7 +23,7 @@ from mfg_tf.reference import solve_grid
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.verdict.affine.judging import judge_exactly
 from mfg_tf.verdict.judging import verdict_on, with_players
-from tests.support.games import SPARE_PARAMETERS, equations, run, tracking
+from tests.support.games import SPARE_PARAMETERS, converged, equations, run, tracking
 
 TIMES = np.linspace(0, 1, 7)
 POLE = {"horizon": 2, "running_cost": "u^2 / 2 + x^2 / 2 - 2 * x * E[x]", "terminal_cost": 0}
@@ -34,9 +34,8 @@ def game(steps=None, **keys):
     return equations(steps, **{"initial": {"x": 1}} | keys) | {"report": False}
 
 
-def solved(steps=None, **keys):
-    equilibrium = mfg_tf.solve(game(steps, **keys))
-    assert equilibrium.summary["status"] == "converged"
+def solved_exactly(steps=None, **keys):
+    equilibrium = converged(game(steps, **keys))
     assert equilibrium.summary["residual"] < 1e-6
     return equilibrium
 
@@ -89,7 +88,7 @@ TARGETS = {
 @pytest.mark.parametrize("formula", TARGETS)
 @SPARE_PARAMETERS
 def test_no_kink_jump_or_pulse_is_stepped_over(formula):
-    equilibrium = solved(
+    equilibrium = solved_exactly(
         parameters={"knots": KNOTS, "levels": LEVELS},
         running_cost=f"u^2 / 2 + (x - E[x] / 2 - ({formula}))^2 / 2",
         terminal_cost=0,
@@ -102,7 +101,9 @@ def test_no_kink_jump_or_pulse_is_stepped_over(formula):
 def test_at_a_jump_in_the_weight_the_law_is_the_later_one():
     cost = "(1 + 3 * (t >= 0.5)) * u^2 / 2 + (x - E[x] / 2 - 1)^2 / 2"
     exact = follower(lambda t: 1, weight=lambda t: 1 + 3 * (t >= 0.5))
-    np.testing.assert_allclose(laws(solved(running_cost=cost, terminal_cost=0)), exact, atol=1e-8)
+    np.testing.assert_allclose(
+        laws(solved_exactly(running_cost=cost, terminal_cost=0)), exact, atol=1e-8
+    )
 
 
 def test_a_python_coupling_with_a_kink_and_a_jump_is_solved_exactly():
@@ -146,7 +147,9 @@ def test_a_planner_with_a_python_coupling_has_the_formulas_optimum():
 
 @pytest.mark.parametrize(("weight", "penalty"), [(1e-8, 0), (1, 1e12), (2e-5, 100)])
 def test_a_cheap_control_or_a_hard_target_has_its_closed_form(weight, penalty):
-    equilibrium = solved(running_cost=f"{weight} * u^2 + x^2", terminal_cost=f"{penalty} * x^2")
+    equilibrium = solved_exactly(
+        running_cost=f"{weight} * u^2 + x^2", terminal_cost=f"{penalty} * x^2"
+    )
     times, rate = 1 - np.geomspace(1e-6, 1, 7), weight**-0.5
     slope, share = np.tanh(rate * (1 - times)), penalty * rate
     np.testing.assert_allclose(
@@ -156,7 +159,7 @@ def test_a_cheap_control_or_a_hard_target_has_its_closed_form(weight, penalty):
 
 def test_a_fast_oscillator_has_its_cost():
     normal = {"distribution": "normal", "mean": 1, "std": 0.3}
-    summary = solved(
+    summary = solved_exactly(
         horizon=10,
         states=["x", "v"],
         private_noises=["B", "C"],
@@ -172,7 +175,7 @@ def test_a_fast_oscillator_has_its_cost():
 
 def test_a_mean_that_grows_leaves_the_gain_and_the_cost_alone():
     dynamics = {"dx": "(u + 2 * E[x]) * dt + dB + dW"}
-    equilibrium = solved(
+    equilibrium = solved_exactly(
         horizon=50, dynamics=dynamics, running_cost="u^2 / 2 + (x - E[x])^2 / 2", terminal_cost=0
     )
     assert equilibrium.gain[0].item() == pytest.approx(1)
@@ -182,20 +185,20 @@ def test_a_mean_that_grows_leaves_the_gain_and_the_cost_alone():
 
 def test_a_cost_that_no_player_can_change_is_simulated_if_it_is_not_quadratic():
     plain, curved = (
-        solved(running_cost=f"u^2 / 2 + {k} * cos(E[x])", terminal_cost=0) for k in (0, 1)
+        solved_exactly(running_cost=f"u^2 / 2 + {k} * cos(E[x])", terminal_cost=0) for k in (0, 1)
     )
     exact = quad(lambda t: np.cos(1) * np.exp(-t / 8), 0, 1)[0]
     assert (plain.summary["cost"], plain.summary["cost_stderr"]) == (0, 0)
     assert 0 < curved.summary["cost_stderr"] < 0.01
     assert curved.summary["cost"] == pytest.approx(exact, abs=4 * curved.summary["cost_stderr"])
-    kinked = solved(
+    kinked = solved_exactly(
         dynamics={"dx": "(u - 1) * dt"}, running_cost="u^2 + abs(E[x] - 0.3)", terminal_cost=0
     )
     assert kinked.summary["cost"] == pytest.approx((0.3**2 + 0.7**2) / 2, rel=1e-8)
 
 
 def test_noise_that_multiplies_the_mean_has_exact_moments_and_unbiased_paths():
-    equilibrium = solved(
+    equilibrium = solved_exactly(
         dynamics={"dx": "u * dt + 0.4 * E[x] * dW"}, running_cost="u^2 + E[x]^2", terminal_cost=0
     )
     std = np.sqrt(np.expm1(0.16))
@@ -207,7 +210,7 @@ def test_noise_that_multiplies_the_mean_has_exact_moments_and_unbiased_paths():
 
 def test_paths_of_a_stiff_game_have_the_exact_moments():
     """A step of the grid that they are shown on is a hundred times too long for Euler's scheme."""
-    equilibrium = solved(running_cost="1e-8 * u^2 + (x - 2)^2", terminal_cost=0)
+    equilibrium = solved_exactly(running_cost="1e-8 * u^2 + (x - 2)^2", terminal_cost=0)
     paths = equilibrium.simulate(4000, players=1)
     middle = len(paths.times) // 2
     means, gaps = paths["x"][middle], paths.players["x"][middle, :, 0] - paths["x"][middle]
@@ -217,14 +220,16 @@ def test_paths_of_a_stiff_game_have_the_exact_moments():
 
 def test_a_finite_population_pays_the_price_of_its_own_noise():
     """With no feedback on the mean, the empirical one is the mean field plus B / √n."""
-    solution = solved(running_cost="u^2 / 2 + (x - E[x])^2 / 2 + E[x]^2", terminal_cost=0)._solution
+    solution = solved_exactly(
+        running_cost="u^2 / 2 + (x - E[x])^2 / 2 + E[x]^2", terminal_cost=0
+    )._solution
     found = with_players(solution, 4, 0, 1)
     assert found.distance == pytest.approx(np.sqrt(1 / 8))
     assert found.cost.value == pytest.approx(0.75 * np.log(np.cosh(1)) / 2 + 1 + (0.25 + 0.25) / 2)
 
 
 def test_the_gap_of_eulers_game_is_measured_against_continuous_time():
-    limit, coarse = solved().summary["cost"], solved(5).summary
+    limit, coarse = solved_exactly().summary["cost"], solved_exactly(5).summary
     assert coarse["time_step_error"] >= abs(coarse["cost"] / limit - 1) > 0.05
     assert "with time_steps left out" in coarse["caveats"][0]
 
@@ -252,7 +257,7 @@ def spoilt(equilibrium, gain=0.0, slope=0.0, level=0.0, window=(0, 1)):
 @pytest.mark.parametrize("objective", ["nash", "social"])
 @pytest.mark.parametrize("fault", [{"gain": 0.3}, {"slope": 0.3}, {"level": -0.3}])
 def test_the_verdict_rejects_a_perturbed_answer(steps, objective, fault):
-    equilibrium = solved(
+    equilibrium = solved_exactly(
         steps, objective=objective, running_cost="u^2 / 2 + (x - E[x] / 2)^2 + u * E[u] / 4"
     )
     verdict = spoilt(equilibrium, **fault)
@@ -266,7 +271,7 @@ def test_the_verdict_rejects_a_perturbed_answer(steps, objective, fault):
 
 def test_exploitability_is_what_a_player_gains_in_closed_form():
     """With no coupling, it is the excess cost. The fault lasts for an eighth of the horizon."""
-    equilibrium = solved(running_cost="u^2 / 2 + x^2 / 2", discount=0.5)
+    equilibrium = solved_exactly(running_cost="u^2 / 2 + x^2 / 2", discount=0.5)
     verdict = spoilt(equilibrium, level=2, window=(0.25, 0.375))
     exact = 2 * (np.exp(-0.125) - np.exp(-0.1875)) / 0.5
     assert verdict.exploitability.value == pytest.approx(exact)
@@ -280,7 +285,7 @@ def test_the_mean_error_sees_a_slow_drift_that_the_residual_hides(steps):
         "running_cost": "u^2 / 2 + (x - 0.99 * E[x])^2 / 2",
         "terminal_cost": 0,
     } | QUIET
-    equilibrium = solved(steps, **keys)
+    equilibrium = solved_exactly(steps, **keys)
     exact = equilibrium.moments()["x", "mean"].to_numpy()
     verdict = spoilt(equilibrium, level=0.01, window=(0, 21))
     moved = equilibrium.moments()["x", "mean"].to_numpy()
@@ -291,18 +296,18 @@ def test_the_mean_error_sees_a_slow_drift_that_the_residual_hides(steps):
 
 
 def test_the_verdict_sees_for_itself_that_a_player_has_no_best_reply():
-    solution = solved(5)._solution
+    solution = solved_exactly(5)._solution
     form = lower(read_config(game(5, terminal_cost="-9 * x^2")))[1]
     law = Law(AffineGame(form, solution.law.clock), solution.law.feedback)
     assert judge_exactly(law, [Estimate(0, 0)])[0].residual == np.inf
 
 
 def test_a_distant_mean_does_not_hide_a_wrong_gain():
-    assert spoilt(solved(initial={"x": 1e12}, terminal_cost=0), gain=0.3).residual > 0.05
+    assert spoilt(solved_exactly(initial={"x": 1e12}, terminal_cost=0), gain=0.3).residual > 0.05
 
 
 def test_the_price_of_exploring_has_its_closed_form():
-    summary = solved(running_cost="u^2 / 2 + x^2 / 2", terminal_cost=0).summary
+    summary = solved_exactly(running_cost="u^2 / 2 + x^2 / 2", terminal_cost=0).summary
     exact = quad(lambda t: np.tanh(1 - t) ** 2 * t / 4, 0, 1)[0] / 2
     assert summary["exploitability_without_common_noise"] == pytest.approx(exact, rel=1e-5)
 
@@ -337,7 +342,7 @@ def test_the_longest_horizon_holds_when_coefficients_read_the_time(steps):
     with pytest.raises(mfg_tf.InputError) as error:
         mfg_tf.solve(game(steps, **keys))
     longest = float(str(error.value).split("has one ")[1].split(" is ")[1].split(";")[0])
-    solved(steps, **keys | {"horizon": 0.999 * longest})
+    solved_exactly(steps, **keys | {"horizon": 0.999 * longest})
     with pytest.raises(mfg_tf.InputError, match="no equilibrium"):
         mfg_tf.solve(game(steps, **keys | {"horizon": 1.001 * longest}))
 
@@ -354,7 +359,7 @@ def test_a_learner_is_not_sent_after_an_equilibrium_that_does_not_exist():
 
 
 def test_a_grid_that_hides_the_pole_says_so():
-    summary = solved(1, **POLE).summary
+    summary = solved_exactly(1, **POLE).summary
     assert summary["time_step_error"] is None
     assert "exists only on the grid" in summary["caveats"][0]
 
@@ -362,7 +367,7 @@ def test_a_grid_that_hides_the_pole_says_so():
 @pytest.mark.slow
 @pytest.mark.parametrize(("steps", "bound"), [(None, 1e-8), (1000, 0.02)])
 def test_with_no_common_noise_the_path_passes_the_pole(steps, bound):
-    equilibrium = solved(steps, **POLE | QUIET)
+    equilibrium = solved_exactly(steps, **POLE | QUIET)
     found = equilibrium.moments(times := np.linspace(0, 2, 5))["x", "mean"]
     np.testing.assert_allclose(found, np.cos(2 - times) / np.cos(2), atol=bound)
     assert "may be unstable" in equilibrium.summary["caveats"][-1]
@@ -372,7 +377,9 @@ def test_with_no_common_noise_the_path_passes_the_pole(steps, bound):
 
 
 def test_a_noise_that_cancels_is_no_noise():
-    assert solved(**POLE, dynamics={"dx": "u * dt + dW - dW"}).summary["terminal_mean"][0] < -2
+    assert (
+        solved_exactly(**POLE, dynamics={"dx": "u * dt + dW - dW"}).summary["terminal_mean"][0] < -2
+    )
 
 
 def test_a_singular_coefficient_falls_back_to_a_grid_and_is_not_passed_as_exact():
@@ -428,7 +435,7 @@ def test_the_command_refuses_a_game_with_no_equilibrium(tmp_path):
 
 
 def test_a_saved_or_pickled_answer_is_the_same_between_the_steps(folder):
-    first = solved()
+    first = solved_exactly()
     for other in (mfg_tf.load(folder), pickle.loads(pickle.dumps(first))):
         np.testing.assert_array_equal(other.policy(0.123456), first.policy(0.123456))
         np.testing.assert_array_equal(other.simulate(3).means, first.simulate(3).means)

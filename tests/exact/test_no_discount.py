@@ -9,26 +9,24 @@ from mfg_tf.exact.law_selection import law_of
 from mfg_tf.solutions.affine_solution import exact_solution
 from mfg_tf.verdict.judging import verdict_on
 from mfg_tf.views.text import closing_lines
-from tests.support.games import for_ever
+from tests.support.games import converged, for_ever
 
 A, B = np.eye(2, k=1), np.array([[0.0], [1.0]])
 
 
-def solved(dynamics, cost, **game):
+def undiscounted(dynamics, cost, **game):
     game = {"discount": 0, "initial": {"x": 1}, "dynamics": dynamics} | game
-    equilibrium = mfg_tf.solve(for_ever(running_cost=cost, **game))
-    assert equilibrium.summary["status"] == "converged"
-    return equilibrium
+    return converged(for_ever(running_cost=cost, **game))
 
 
 def flock(cost="(x - E[x])^2 + u^2", dx="u * dt + dB", **game):
-    return solved({"dx": dx}, cost, private_noises=["B"], initial={"x": 2}, **game)
+    return undiscounted({"dx": dx}, cost, private_noises=["B"], initial={"x": 2}, **game)
 
 
 @pytest.mark.parametrize("players", ["infinite", 1])
 def test_a_double_integrator_has_no_average_cost_and_scipys_total(players):
     dynamics = {"dx": "v * dt", "dv": "u * dt"}
-    found = solved(dynamics, "x^2 + v^2 + u^2", states=["x", "v"], players=players)
+    found = undiscounted(dynamics, "x^2 + v^2 + u^2", states=["x", "v"], players=players)
     P = solve_continuous_are(A, B, np.eye(2), np.eye(1))
     np.testing.assert_allclose(found.policy()[["x", "v"]], [[-1, -(3**0.5)]])
     assert found.summary["cost"] == 0
@@ -37,7 +35,7 @@ def test_a_double_integrator_has_no_average_cost_and_scipys_total(players):
 
 def test_a_double_integrator_in_discrete_time():
     dynamics = {"x'": "x + 0.1 * v", "v'": "v + 0.1 * u"}
-    found = solved(dynamics, "x^2 + v^2 + u^2", states=["x", "v"])
+    found = undiscounted(dynamics, "x^2 + v^2 + u^2", states=["x", "v"])
     P = solve_discrete_are(np.eye(2) + 0.1 * A, 0.1 * B, np.eye(2), np.eye(1))
     np.testing.assert_allclose(found.policy()[["x", "v"]], [[-0.917042, -1.68205]], rtol=3e-6)
     assert found.summary["cost"] == 0
@@ -55,7 +53,7 @@ def test_the_total_reward_is_in_the_closing_lines_and_the_report(tmp_path):
 
 
 def test_a_small_noise_leaves_an_average_cost_and_no_total():
-    summary = solved({"dx": "u * dt + 1e-5 * dB"}, "u^2 + x^2", private_noises=["B"]).summary
+    summary = undiscounted({"dx": "u * dt + 1e-5 * dB"}, "u^2 + x^2", private_noises=["B"]).summary
     assert summary["cost"] == pytest.approx(1e-10, rel=1e-9, abs=0)
     assert "total_cost" not in summary
 
@@ -110,7 +108,7 @@ def test_the_verdict_sees_a_wrong_gain_in_a_flock():
 def test_tracking_a_factor_that_never_settles(factors, policy, cost):
     game = {"factors": [name[1:] for name in factors], "initial": {"z": 1}}
     game |= {"common_noises": ["W"]} if factors["dz"] == "dW" else {}
-    found = solved({"dx": "u * dt"} | factors, "(x - z)^2 + u^2", **game)
+    found = undiscounted({"dx": "u * dt"} | factors, "(x - z)^2 + u^2", **game)
     np.testing.assert_allclose(found.policy(), [policy], atol=1e-7)
     assert found.summary["cost"] == pytest.approx(cost, rel=1e-5)
 
@@ -122,7 +120,10 @@ def test_seasons_that_alternate():
         "probabilities": [[0, 1], [1, 0]],
         "parameters": {"g": [0, 1]},
     }
-    found, gain = solved({"x'": "x + u"}, "(x - g)^2 + u^2", regimes=regimes), (5**0.5 - 1) / 2
+    found, gain = (
+        undiscounted({"x'": "x + u"}, "(x - g)^2 + u^2", regimes=regimes),
+        (5**0.5 - 1) / 2,
+    )
     np.testing.assert_allclose(found.policy(), [[-gain, 0, 0.2 + 0.4 * gain]], atol=1e-9)
     assert found.summary["cost"] == pytest.approx(0.2, rel=1e-8)
 

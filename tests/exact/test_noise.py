@@ -5,31 +5,12 @@ import pytest
 from scipy.stats import poisson
 
 import mfg_tf
+from tests.support.games import converged
+from tests.support.noisy_games import FOR_EVER, assert_mean, game
 
-START = {"distribution": "uniform", "low": 0.5, "high": 1.5}
-FOR_EVER = {"horizon": "infinite", "discount": 0.1}
 SCALED = "(u + 0.3 * x) * dt + (0.5 * x + 0.3 * u + 0.2 * E[x] + 0.1) * dB"
 BOTH = SCALED + " + (0.2 * x + 0.3 * u - 0.1 * E[u]) * dW + (u + 0.2) * dN - 0.25 * x * dC"
 JUMPS = {"private_jumps": {"N": 0.7}, "common_jumps": {"C": 0.8}}
-
-
-def game(dx, cost="u^2 + (x - 0.5 * E[x] - 1)^2", steps=None, **more):
-    names = {"states": ["x"], "controls": ["u"], "private_noises": ["B"], "common_noises": ["W"]}
-    dynamics = dx if isinstance(dx, dict) else {"dx": dx}
-    keys = names | {"initial": {"x": START}, "dynamics": dynamics, "running_cost": cost}
-    return {"game": keys | more} | ({"time_steps": steps} if steps else {})
-
-
-def solved(config):
-    equilibrium = mfg_tf.solve(config)
-    assert equilibrium.summary["status"] == "converged"
-    return equilibrium
-
-
-def assert_mean(samples, exact):
-    """Along the second axis, to within four standard errors."""
-    errors = samples.std(axis=1) / samples.shape[1] ** 0.5
-    assert (np.abs(samples.mean(axis=1) - np.asarray(exact)) <= 4 * errors + 1e-6).all()
 
 
 @pytest.mark.parametrize(
@@ -43,7 +24,7 @@ def assert_mean(samples, exact):
     ids=["continuous", "grid", "periods", "three players"],
 )
 def test_simulated_players_have_the_exact_moments_and_pay_the_exact_cost(config):
-    equilibrium = solved(config)
+    equilibrium = converged(config)
     paths, moments = equilibrium.simulate(30_000, players=1), equilibrium.moments()
     rows = np.linspace(0, len(paths.times) - 2, 4).astype(int)
     for name in "xu":
@@ -62,7 +43,7 @@ def test_simulated_players_have_the_exact_moments_and_pay_the_exact_cost(config)
 @pytest.mark.parametrize(("weight", "horizon"), [(1, 20), (1e-3, 1)])
 def test_the_simulations_own_step_does_not_bias_the_spread(weight, horizon):
     """Its average over the middle of the horizon is known far better than any one moment."""
-    equilibrium = solved(game("u * dt + (1 + x) * dB", f"{weight} * u^2 + x^2", horizon=horizon))
+    equilibrium = converged(game("u * dt + (1 + x) * dB", f"{weight} * u^2 + x^2", horizon=horizon))
     paths = equilibrium.simulate(1000, players=2)
     middle = slice(len(paths.times) // 4, -len(paths.times) // 4)
     gaps = (paths.players["x"] - paths["x"][..., None])[middle]
@@ -73,7 +54,7 @@ def test_the_simulations_own_step_does_not_bias_the_spread(weight, horizon):
 def test_jumps_are_drawn_whole_and_are_not_compensated():
     dynamics = {"dx": "-0.25 * x * dC", "dy": "dN + 0 * u * dt"}
     config = game(dynamics, "u^2", states=["x", "y"], initial={"x": 1}, horizon=2, **JUMPS)
-    equilibrium = solved(config)
+    equilibrium = converged(config)
     paths = equilibrium.simulate(4000, players=2)
     crashes, own = np.log(paths["x"][-1]) / np.log(0.75), paths.players["y"][-1].ravel()
     for counts, mean in ((crashes, 1.6), (own, 1.4)):
@@ -87,19 +68,19 @@ def test_jumps_are_drawn_whole_and_are_not_compensated():
 def test_a_control_needs_no_cost_where_its_noise_bounds_it():
     config = game("(0.03 * x + 0.07 * u) * dt + 0.25 * u * dW", 0, terminal_cost="(x - 2)^2")
     np.testing.assert_allclose(
-        solved(config).policy(0.5).loc["u"], [-1.12, 0, 2.24 * np.exp(-0.015)], atol=1e-9
+        converged(config).policy(0.5).loc["u"], [-1.12, 0, 2.24 * np.exp(-0.015)], atol=1e-9
     )
 
 
 def test_for_ever_a_geometric_noise_moves_the_riccati_equation():
     """P² + (ρ − σ²) P = 1, for the cost (u² + x²) / 2."""
-    equilibrium = solved(game("u * dt + 0.8 * x * dB", "(u^2 + x^2) / 2", **FOR_EVER))
+    equilibrium = converged(game("u * dt + 0.8 * x * dB", "(u^2 + x^2) / 2", **FOR_EVER))
     assert equilibrium.policy().at["u", "x"] == pytest.approx(-np.roots([1, 0.1 - 0.64, -1]).max())
     assert equilibrium.summary["determinacy"] == "unknown" and not equilibrium.summary["caveats"]
 
 
 def test_the_steady_state_is_the_limit_of_the_moments():
-    equilibrium = solved(game(BOTH, **JUMPS, **FOR_EVER))
+    equilibrium = converged(game(BOTH, **JUMPS, **FOR_EVER))
     late = equilibrium.moments([80]).iloc[0].unstack().loc[["x", "u"]]
     np.testing.assert_allclose(
         equilibrium.steady_state(), late[["mean", "std", "spread"]], rtol=1e-6
@@ -109,7 +90,7 @@ def test_the_steady_state_is_the_limit_of_the_moments():
 def test_a_spread_that_grows_without_bound_is_said():
     """Its variance grows at the rate 0.0625, which the discount outweighs."""
     dynamics, start = {"dx": "u * dt", "dy": "0.25 * y * dB"}, {"x": 1, "y": 1}
-    equilibrium = solved(game(dynamics, states=["x", "y"], initial=start, **FOR_EVER))
+    equilibrium = converged(game(dynamics, states=["x", "y"], initial=start, **FOR_EVER))
     assert equilibrium.steady_state().loc["y"].tolist() == pytest.approx([1, 0, np.inf])
     assert "spread in y grows without bound" in equilibrium.summary["caveats"][0]
 
@@ -124,7 +105,7 @@ def test_a_game_that_is_hardly_nonlinear_has_the_affine_answer(more, bound, obje
     """The one prices the noise into its costs, and the other solves the coupled equations."""
     cost, times = "u^2 + (x - 0.5 * E[x] - 1)^2", [0, 0.25, 0.5]
     exact, found = (
-        solved(game(SCALED, cost + term, objective=objective, **more))
+        converged(game(SCALED, cost + term, objective=objective, **more))
         for term in ("", " + 1e-12 * x * sin(E[x])")
     )
     assert found._solution.law is None
@@ -144,8 +125,8 @@ def test_a_game_that_is_hardly_nonlinear_has_the_affine_answer(more, bound, obje
 @pytest.mark.parametrize("settings", [{}, {"algorithm": 2}])
 def test_the_learner_takes_a_private_noise_that_multiplies(settings):
     dx, cost = SCALED + " + 0.5 * dW", "u^2 + (x - 0.5 * E[x] - 1)^2"
-    exact = solved(game(dx, cost, 8))
-    found = solved(game(dx, cost + " + 1e-6 * x * sin(E[x])" * (not settings), 8) | settings)
+    exact = converged(game(dx, cost, 8))
+    found = converged(game(dx, cost + " + 1e-6 * x * sin(E[x])" * (not settings), 8) | settings)
     assert found.summary["iterations"] > 1
     means = exact.simulate(200).means[4]
     learnt, true = (one.control(4, means + 0.3, means) for one in (found, exact))
@@ -156,7 +137,7 @@ def test_the_learner_takes_a_private_noise_that_multiplies(settings):
 def test_a_planner_may_pay_for_the_variance_and_has_no_defector():
     dx, cost = "u * dt + dB + 0.3 * dW", "u^2 + (E[x] - 2)^2 + 2 * "
     square, variance = (
-        solved(game(dx, cost + term, objective="social")) for term in ("(x - E[x])^2", "Var[x]")
+        converged(game(dx, cost + term, objective="social")) for term in ("(x - E[x])^2", "Var[x]")
     )
     np.testing.assert_allclose(variance.policy(0.3), square.policy(0.3))
     assert "defection_gain" in square.summary and "defection_gain" not in variance.summary
@@ -164,7 +145,7 @@ def test_a_planner_may_pay_for_the_variance_and_has_no_defector():
 
 def test_a_selfish_players_variance_is_a_known_cost_under_a_private_noise():
     """With no gain, E[x²] grows at the rate 0.25."""
-    equilibrium = solved(game("u * dt + 0.5 * x * dB", "u^2 + Var[x]", initial={"x": 1}))
+    equilibrium = converged(game("u * dt + 0.5 * x * dB", "u^2 + Var[x]", initial={"x": 1}))
     assert equilibrium.summary["cost"] == pytest.approx(4 * np.expm1(0.25) - 1)
 
 

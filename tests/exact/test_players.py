@@ -13,7 +13,7 @@ from mfg_tf.exact.law_selection import law_of
 from mfg_tf.reference import solve_grid
 from mfg_tf.solutions.affine_solution import exact_solution
 from mfg_tf.verdict.judging import verdict_on
-from tests.support.games import equations, for_ever
+from tests.support.games import converged, equations, for_ever
 from tests.support.recursion import random_game
 
 START = {"distribution": "uniform", "low": 0, "high": 1}
@@ -68,9 +68,8 @@ def major_minor(y="y", **leader):
     return {"game": {"horizon": 5, "common_noises": ["W"], "populations": kinds}}
 
 
-def solved(config):
-    equilibrium = mfg_tf.solve(config)
-    assert equilibrium.summary["status"] == "converged"
+def markov_equilibrium(config):
+    equilibrium = converged(config)
     assert equilibrium.summary["control_error"] < 1e-7
     return equilibrium
 
@@ -86,8 +85,10 @@ def test_three_players_as_one_population_are_the_three_written_out(time):
     each = {
         f"p{i}": player(time, f"x{i}", f"u{i}", f"B{i}", m, a) | {"players": 1} for i in range(3)
     }
-    apart = solved({"game": {"common_noises": ["W"], "populations": each} | TIMES[time]})
-    together = solved(symmetric(3, time))
+    apart = markov_equilibrium(
+        {"game": {"common_noises": ["W"], "populations": each} | TIMES[time]}
+    )
+    together = markov_equilibrium(symmetric(3, time))
     for t in (0, 0.7):
         own, mean, level = together.policy(t).loc["u"]
         expected = [own + mean / 3, mean / 3, mean / 3, level]
@@ -105,17 +106,17 @@ def test_three_players_as_one_population_are_the_three_written_out(time):
 def test_for_ever_is_the_limit_of_long_horizons(seed):
     """In the last three, someone's value is 0 but for rounding."""
     game = random_game(seed, varies=False)["game"]
-    long = solved({"game": game | {"horizon": 100}})
+    long = markov_equilibrium({"game": game | {"horizon": 100}})
     for one in game["populations"].values():
         del one["terminal_cost"]
-    ever = solved({"game": game | {"horizon": "infinite"}})
+    ever = markov_equilibrium({"game": game | {"horizon": "infinite"}})
     np.testing.assert_allclose(ever.policy(), long.policy(0), atol=1e-5)
     assert ever.summary["determinacy"] == "unknown"
 
 
 @pytest.mark.parametrize("time", ["continuous", "periods for ever"])
 def test_the_gap_to_the_mean_field_falls_like_one_over_n(time):
-    limit, counts = solved(symmetric("infinite", time)), np.array([100, 1000, 10**6])
+    limit, counts = markov_equilibrium(symmetric("infinite", time)), np.array([100, 1000, 10**6])
     table = limit.vary("players", [*counts, math.inf])
     assert (table["status"] == "converged").all()
     gaps = table["mean_field_gap"].to_numpy()[:-1]
@@ -139,13 +140,16 @@ def test_the_report_gives_the_distance_from_the_mean_field(tmp_path):
 def test_a_few_players_need_no_square_of_their_own():
     game = {"players": 3, "controls": ["q"], "factors": ["a"], "initial": {"a": 9}}
     game |= {"dynamics": {"da": "-a * dt"}, "running_reward": "(a - 3 * E[q] - 1) * q"}
-    equilibrium = solved({"game": game})
+    equilibrium = markov_equilibrium({"game": game})
     np.testing.assert_allclose(equilibrium.policy(0.5).loc["q"], [0.25, -0.25])
     assert "mean field limit is not solved" in equilibrium.summary["caveats"][0]
 
 
 def test_the_verdict_rejects_the_mean_field_answer_to_a_major_players_game():
-    major, crowds = solved(major_minor(players=1)), solved(major_minor("E[y]"))
+    major, crowds = (
+        markov_equilibrium(major_minor(players=1)),
+        markov_equilibrium(major_minor("E[y]")),
+    )
     assert major.summary["population_costs"]["leader"] == pytest.approx(13.349693974, rel=1e-8)
     verdict = judged_with(major, crowds._solution.law.feedback)
     leader, crowd = verdict.populations.values()
@@ -166,8 +170,11 @@ def test_the_verdict_rejects_the_mean_field_answer_to_a_major_players_game():
 @pytest.mark.parametrize("time", TIMES)
 @pytest.mark.parametrize("fault", ["the limit's", "no intercept", "gain"])
 def test_the_verdict_sees_a_wrong_feedback(time, fault):
-    equilibrium = solved(symmetric(2, time))
-    law, limit = equilibrium._solution.law, solved(symmetric("infinite", time))._solution.law
+    equilibrium = markov_equilibrium(symmetric(2, time))
+    law, limit = (
+        equilibrium._solution.law,
+        markov_equilibrium(symmetric("infinite", time))._solution.law,
+    )
     (gain, mean_gain), is_timed = law.feedback, not law.form.has_infinite_horizon
     wrong = {
         "the limit's": [lambda at, one=one: one(at * is_timed) for one in limit.feedback],
@@ -181,14 +188,14 @@ def test_the_verdict_sees_a_wrong_feedback(time, fault):
 def test_the_verdict_of_a_quiet_game_with_no_discount_sees_its_transition():
     """Any stable feedback pays nothing in the long run."""
     game = {"discount": 0, "players": 2, "initial": {"x": 1}, "dynamics": {"dx": "u * dt"}}
-    equilibrium = solved(for_ever(**game, running_cost="u^2 + x * E[x]"))
+    equilibrium = markov_equilibrium(for_ever(**game, running_cost="u^2 + x * E[x]"))
     law = equilibrium._solution.law
     slow = law.clock.tabulate(lambda at: law.feedback.mean_gain(at) / 2, [])
     assert judged_with(equilibrium, law.feedback._replace(mean_gain=slow)).shortfall > 0.2
 
 
 def test_a_major_player_has_one_column_and_is_read_by_name():
-    equilibrium = solved(major_minor(players=1))
+    equilibrium = markov_equilibrium(major_minor(players=1))
     policy, point = equilibrium.policy(1), {"x": 0.3, "y": -1, "E[x]": 2}
     assert list(policy.columns) == ["x", "y", "E[x]", "1"] == list(equilibrium.value_function(1))
     found = equilibrium.act(point | {"t": 1})
@@ -204,7 +211,7 @@ def test_a_major_player_has_one_column_and_is_read_by_name():
     ids=["continuous", "grid", "periods"],
 )
 def test_a_simulation_has_exactly_the_players_and_their_moments(config):
-    equilibrium = solved(config)
+    equilibrium = markov_equilibrium(config)
     paths, moments = equilibrium.simulate(20_000, players=1), equilibrium.moments()["x"]
     x, u = paths.players["x"], paths.players["u"]
     assert x.shape[2] == 3 and x[0].min() >= 0 and x[0].max() <= 1
@@ -225,7 +232,7 @@ def test_populations_of_other_sizes_share_the_arrays():
         "pair": player("continuous") | {"players": 2},
         "crowd": player("continuous", "y", "v", "C"),
     }
-    equilibrium = solved({"game": {"common_noises": ["W"], "populations": kinds}})
+    equilibrium = markov_equilibrium({"game": {"common_noises": ["W"], "populations": kinds}})
     players = equilibrium.simulate(2, players=5).players
     assert (players["x"].shape[2], players["v"].shape[2]) == (2, 5)
     assert np.isnan(players.states[:, :, 2:, 0]).all() and np.isfinite(players["v"]).all()
@@ -233,12 +240,16 @@ def test_populations_of_other_sizes_share_the_arrays():
 
 def test_a_name_of_a_few_players_own_has_their_sampling_error():
     """The mean of x² over two uniform starts has the variance (1/5 − 1/9) / 2."""
-    found = solved(symmetric(2, definitions={"square": "x^2"})).moments([0])["square"].iloc[0]
+    found = (
+        markov_equilibrium(symmetric(2, definitions={"square": "x^2"}))
+        .moments([0])["square"]
+        .iloc[0]
+    )
     np.testing.assert_allclose(found, [1 / 3, *[(2 / 45) ** 0.5] * 2], rtol=0.02)
 
 
 def test_a_few_players_keep_their_own_noise_in_the_steady_state():
-    equilibrium = solved(symmetric(3, "for ever"))
+    equilibrium = markov_equilibrium(symmetric(3, "for ever"))
     late = equilibrium.moments([200])["x"].iloc[0]
     np.testing.assert_allclose(equilibrium.steady_state().loc["x"], late, rtol=1e-6)
 
@@ -248,8 +259,8 @@ def test_a_team_alone_is_the_planner_and_may_pay_for_its_variance():
     planner = symmetric("infinite", objective="social")
     planner["game"]["running_cost"] += " + 2 * (x - E[x])^2"
     own |= {"objective": "social", "running_cost": own["running_cost"] + " + 2 * Var[x]"}
-    team = solved({"game": {"common_noises": ["W"], "populations": {"team": own}}})
-    np.testing.assert_allclose(team.policy(0.2), solved(planner).policy(0.2), rtol=1e-7)
+    team = markov_equilibrium({"game": {"common_noises": ["W"], "populations": {"team": own}}})
+    np.testing.assert_allclose(team.policy(0.2), markov_equilibrium(planner).policy(0.2), rtol=1e-7)
 
 
 def test_few_players_may_read_a_crowds_variance():
@@ -261,7 +272,9 @@ def test_few_players_may_read_a_crowds_variance():
         crowd = {"states": ["y"], "controls": ["v"], "private_noises": ["C"]}
         crowd |= {"dynamics": {"dy": "v * dt + dC"}, "running_cost": "(v - E[x])^2"}
         kinds = {"few": few, "crowd": crowd}
-        return solved({"game": {"common_noises": ["W"], "populations": kinds}}).policy(0.3)
+        return markov_equilibrium({"game": {"common_noises": ["W"], "populations": kinds}}).policy(
+            0.3
+        )
 
     np.testing.assert_allclose(solve("Var[y]"), solve("t"), atol=1e-7)
 
@@ -269,12 +282,14 @@ def test_few_players_may_read_a_crowds_variance():
 @pytest.mark.parametrize("weight", [1e-8, 1e8])
 @pytest.mark.parametrize("time", ["continuous", "for ever"])
 def test_a_very_cheap_or_dear_control_is_solved(time, weight):
-    solved(symmetric(2, time, running_cost=f"{weight} * u^2 + (x - 0.7 * E[x] - 1)^2"))
+    markov_equilibrium(symmetric(2, time, running_cost=f"{weight} * u^2 + (x - 0.7 * E[x] - 1)^2"))
 
 
 def test_the_stable_equilibrium_is_found_where_no_cost_asks_for_it():
     game = {"discount": 0, "players": 2, "dynamics": {"dx": "(x + u) * dt"}, "running_cost": "u^2"}
-    np.testing.assert_allclose(solved(for_ever(**game)).policy().loc["u"], [-2, 0, 0], atol=1e-9)
+    np.testing.assert_allclose(
+        markov_equilibrium(for_ever(**game)).policy().loc["u"], [-2, 0, 0], atol=1e-9
+    )
 
 
 def team(**keys):

@@ -8,6 +8,7 @@ from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.judging import verdict_on
+from tests.support.games import converged
 
 TIMES = {
     "continuous": {},
@@ -39,12 +40,6 @@ def with_formula(price, noise=0, **more):
     return market([], noise, prices=[], definitions={"p": price}, **more)
 
 
-def solved(config):
-    equilibrium = mfg_tf.solve(config)
-    assert equilibrium.summary["status"] == "converged"
-    return equilibrium
-
-
 def gap(found, exact):
     return np.linalg.norm(np.asarray(found) - exact) / np.linalg.norm(exact)
 
@@ -62,7 +57,7 @@ def gap(found, exact):
 def test_a_market_is_the_game_with_its_price_solved_for(time, clearing, price, noise, bound):
     """Along a path the two may choose other steps, which leaves the gap of their extrapolation."""
     found, exact = (
-        solved(one(text, noise, **TIMES[time]))
+        converged(one(text, noise, **TIMES[time]))
         for one, text in ((market, clearing), (with_formula, price))
     )
     moments = [one.moments([0, 0.5, 1, 1.5])[["s", "buy", "p"]] for one in (found, exact)]
@@ -74,7 +69,7 @@ def test_a_market_is_the_game_with_its_price_solved_for(time, clearing, price, n
 def test_a_rigid_supply_sets_the_price_by_the_mean_players_condition():
     """E[buy] + p + 10 E[s(T)] = 0."""
     costs = {"running_cost": "buy^2 / 2 + p * buy", "terminal_cost": "5 * s^2"}
-    equilibrium, t = solved(market(["E[buy] == cos(t)"], **costs)), 0.7
+    equilibrium, t = converged(market(["E[buy] == cos(t)"], **costs)), 0.7
     price = -np.cos(t) - 10 * (np.sin(2) - np.sin(t))
     np.testing.assert_allclose(equilibrium.policy(t).loc["p"], [0, -10, 0, price], atol=1e-6)
     found = equilibrium.act({"t": t, "s": [0, 1], "E[s]": 0.2})
@@ -85,7 +80,7 @@ def test_a_rigid_supply_sets_the_price_by_the_mean_players_condition():
 
 
 def test_the_arrays_of_controls_have_no_prices():
-    equilibrium = solved(market("E[buy] = d", 0.3) | {"time_steps": 5})
+    equilibrium = converged(market("E[buy] = d", 0.3) | {"time_steps": 5})
     paths, point = equilibrium.simulate(2, players=3), [[0.1, 0.4]]
     arrays = (
         paths.controls,
@@ -108,8 +103,8 @@ def test_the_arrays_of_controls_have_no_prices():
 )
 def test_the_sign_and_units_of_a_market_do_not_matter(clearing, unit, level):
     cost, steps = f"buy^2 / 4 + (p - {level}) / {unit} * buy + s^2 / 2", {"time_steps": 20}
-    found = solved(market(clearing, running_cost=cost) | steps).simulate(1)["p"]
-    exact = solved(with_formula(INVERSE) | steps).simulate(1)["p"]
+    found = converged(market(clearing, running_cost=cost) | steps).simulate(1)["p"]
+    exact = converged(with_formula(INVERSE) | steps).simulate(1)["p"]
     assert gap((found - level) / unit, exact) < 1e-8
 
 
@@ -118,7 +113,7 @@ def test_a_high_price_does_not_hide_the_time_steps_error(supply):
     def error(level):
         cost = f"buy^2 / 4 + (p - {level}) * buy + s^2 / 2"
         config = market(f"d + E[buy] = {supply.format(level)}", running_cost=cost)
-        return solved(config | {"time_steps": 10}).summary["time_step_error"]
+        return converged(config | {"time_steps": 10}).summary["time_step_error"]
 
     assert error(50) > error(0) / 3 > 0.01
 
@@ -126,7 +121,7 @@ def test_a_high_price_does_not_hide_the_time_steps_error(supply):
 def test_a_vector_of_prices_clears_a_vector_of_markets():
     game = {"states": {"s": 2}, "controls": {"b": 2}, "prices": {"p": 2}}
     game |= {"clearing": "E[b] = [1, t]", "dynamics": {"ds": "b * dt"}}
-    found = solved({"game": game | {"running_cost": "b @ b + p @ b"}}).act({"t": 0.25})
+    found = converged({"game": game | {"running_cost": "b @ b + p @ b"}}).act({"t": 0.25})
     assert found.iloc[0].to_dict() == pytest.approx(
         {"b[0]": 1, "b[1]": 0.25, "p[0]": -2, "p[1]": -0.5}
     )
@@ -149,7 +144,7 @@ def test_the_learner_clears_a_curved_market(tmp_path):
 
 
 def test_the_verdict_sees_a_wrong_price():
-    solution = solved(market(CURVE) | {"time_steps": 10})._solution
+    solution = converged(market(CURVE) | {"time_steps": 10})._solution
     gain, intercept = solution.policy
     dearer = Policy(gain, lambda step, means: intercept(step, means) - [0, 0.2])
     verdict = verdict_on(Solution(solution.problem, dearer, {}), 0, 0.05)
@@ -168,7 +163,7 @@ def test_a_market_that_cannot_clear_does_not_converge():
 
 def test_a_planner_who_takes_prices_is_told_so():
     config = market("d + E[buy] = p", objective="social")
-    assert "takes each price as given" in solved(config).summary["caveats"][0]
+    assert "takes each price as given" in converged(config).summary["caveats"][0]
     with pytest.raises(mfg_tf.InputError, match=r"game\.prices: a planner"):
         mfg_tf.price_of_anarchy(config)
 
@@ -212,4 +207,4 @@ def test_a_price_clears_a_control_that_only_its_noise_bounds(noise, hedged):
     )
     times = np.array([0, 0.7, 1.9])
     price = -0.06 * (0.5 + 0.06 * 2 - 2) - 0.04 * np.exp(hedged * (times - 2))
-    assert gap(solved(config).moments(times)["p"]["mean"], price) < 1e-8
+    assert gap(converged(config).moments(times)["p"]["mean"], price) < 1e-8

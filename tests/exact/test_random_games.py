@@ -1,6 +1,5 @@
 """Properties of random affine games, which have every term of the standard form."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,14 +7,13 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
-from scipy.linalg import expm
 
 import mfg_tf
 from mfg_tf.exact.law_selection import law_of
 from mfg_tf.solutions.affine_solution import exact_solution
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import SPARE_PARAMETERS
-from tests.support.recursion import Recursion, random_game
+from tests.support.recursion import Recursion, in_time, random_game
 from tests.support.standard import random_affine
 
 pytestmark = [SPARE_PARAMETERS, pytest.mark.filterwarnings("ignore:game.discount is a rate")]
@@ -28,7 +26,7 @@ powers = st.integers(-6, 6).map(lambda power: 10.0**power)
 few = settings(max_examples=6)
 
 
-def solved(config):
+def solved_if_it_can_be(config):
     try:
         equilibrium = mfg_tf.solve(config)
     except mfg_tf.InputError as error:
@@ -66,7 +64,10 @@ def costs_of_deviating(game, equilibrium, start, deviation, together):
 @given(games, objectives, st.integers(0, 100))
 def test_no_deviation_pays(game, objective, seed):
     """The cost is quadratic in the deviation's size, so its slope and curvature tell."""
-    equilibrium, rng = solved(game.config(objective=objective)), np.random.default_rng(seed)
+    equilibrium, rng = (
+        solved_if_it_can_be(game.config(objective=objective)),
+        np.random.default_rng(seed),
+    )
     size, frequency, is_planner = *rng.standard_normal([2, game.controls]), objective == "social"
     start = game.start + (not is_planner) * rng.standard_normal(len(game.start))
     less, same, more = costs_of_deviating(
@@ -80,7 +81,7 @@ def test_no_deviation_pays(game, objective, seed):
 @given(games, objectives)
 def test_eulers_game_tends_to_the_continuous_one_at_first_order(game, objective):
     def figures(steps):
-        found = solved(replace(game, steps=steps).config(objective=objective))
+        found = solved_if_it_can_be(replace(game, steps=steps).config(objective=objective))
         laws = [found.policy(share * game.horizon).to_numpy() for share in (0, 0.5)]
         return np.concatenate(
             [np.ravel(laws), found.moments([game.horizon / 2]).iloc[0], [found.summary["cost"]]]
@@ -97,8 +98,8 @@ def test_eulers_game_tends_to_the_continuous_one_at_first_order(game, objective)
 @few
 @given(games, powers, powers, powers, st.sampled_from([0, 1e4]))
 def test_units_do_not_matter(game, state, time, cost, origin):
-    first = solved(game.config())
-    moved = solved(
+    first = solved_if_it_can_be(game.config())
+    moved = solved_if_it_can_be(
         game.config({"state": state, "time": time, "cost": cost, "origin": origin * state})
     )
     assert moved.summary["cost"] == pytest.approx(cost * first.summary["cost"], rel=1e-6)
@@ -112,7 +113,7 @@ def test_units_do_not_matter(game, state, time, cost, origin):
 @few
 @given(games, objectives, st.sampled_from([None, 9]))
 def test_the_value_function_prices_the_start(game, objective, steps):
-    equilibrium = solved(replace(game, steps=steps).config(objective=objective))
+    equilibrium = solved_if_it_can_be(replace(game, steps=steps).config(objective=objective))
     value, start, dim = (
         equilibrium.value_function(0).to_numpy(),
         np.r_[game.start, game.start, 1],
@@ -136,25 +137,6 @@ def test_any_mix_of_features_follows_the_dense_recursion(seed, is_rough):
         np.testing.assert_allclose(found, value.loc[found.index, found.columns], atol=1e-10)
 
 
-def in_time(game, time):
-    """For ever, or in periods of a quarter, with rewards."""
-    kinds, periods = game["populations"].values(), "periods" in time
-    if "for ever" in time:
-        game["horizon"] = "infinite"
-        for one in kinds:
-            del one["terminal_cost"]
-    for one in [game, *kinds] * periods:
-        steps = {k[1:]: re.sub(r"\bd(?=[A-Z])", "0.5 * ", x) for k, x in one["dynamics"].items()}
-        one["dynamics"] = {f"{k}'": f"{k} + {x.replace('dt', '0.25')}" for k, x in steps.items()}
-    for one in kinds if periods else ():
-        one["running_reward"] = f"-0.25 * ({one.pop('running_cost')})"
-    if periods:
-        game |= {"discount": 0, "discount_factor": 0.95, "horizon": game.get("horizon", 4)}
-        if regimes := game.get("regimes"):
-            regimes["probabilities"] = expm(0.25 * np.array(regimes.pop("rates"))).tolist()
-    return {"game": game}
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("time", ["continuous", "for ever", "periods", "periods for ever"])
 @pytest.mark.parametrize("seed", range(100, 108))
@@ -170,7 +152,7 @@ def test_any_mix_in_any_time_has_no_deviation_that_pays(seed, time):
 
 def test_each_coordinate_may_have_units_of_its_own():
     def solve(k):
-        return solved(
+        return solved_if_it_can_be(
             {
                 "game": {
                     "horizon": 3,

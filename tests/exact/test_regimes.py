@@ -11,7 +11,8 @@ import mfg_tf
 from mfg_tf.exact.law_selection import law_of
 from mfg_tf.solutions.affine_solution import exact_solution
 from mfg_tf.verdict.judging import verdict_on
-from tests.exact.test_noise import FOR_EVER, assert_mean, game, solved
+from tests.support.games import converged
+from tests.support.noisy_games import FOR_EVER, assert_mean, game
 
 RATES = [[-0.5, 0.5], [2, -2]]
 COST, DX = "u^2 + h * (x - 0.5 * E[x] - h)^2", "(u + h - x) * dt + 0.3 * h * dB + 0.2 * dW"
@@ -37,9 +38,9 @@ def switching(time="continuous", h=(1, 3), more=(), **keys):
 
 @pytest.mark.parametrize("time", TIMES)
 def test_two_equal_regimes_give_the_game_with_one(time):
-    two, config = solved(switching(time, [2, 2])), switching(time)
+    two, config = converged(switching(time, [2, 2])), switching(time)
     del config["game"]["regimes"]
-    one = solved(config | {"game": config["game"] | {"parameters": {"h": 2}}})
+    one = converged(config | {"game": config["game"] | {"parameters": {"h": 2}}})
     for regime in ("calm", "storm"):
         np.testing.assert_allclose(two.policy(0.5, regime=regime), one.policy(0.5), rtol=1e-8)
     np.testing.assert_allclose(two.moments([0, 1, 1.5]), one.moments([0, 1, 1.5]), atol=1e-7)
@@ -54,21 +55,21 @@ def test_two_equal_regimes_give_the_game_with_one(time):
 
 def test_fast_switching_averages_the_parameters():
     """The chain is calm two thirds of the time."""
-    fast = solved(
+    fast = converged(
         game(
             "u * dt",
             "u^2 + (x - h)^2",
             regimes=switching(rates=[[-1e4, 1e4], [2e4, -2e4]])["game"]["regimes"],
         )
     )
-    averaged = solved(game("u * dt", "u^2 + (x - 5 / 3)^2"))
+    averaged = converged(game("u * dt", "u^2 + (x - 5 / 3)^2"))
     np.testing.assert_allclose(fast.policy(0), averaged.policy(0), atol=1e-3)
 
 
 @pytest.mark.parametrize("time", ["continuous", "grid", "periods"])
 def test_simulated_paths_switch_and_have_the_exact_moments(time):
     more = {"definitions": {"level": "h * E[x]", "square": "h * x^2"}}
-    equilibrium = solved(switching(time, more=more, initial="storm"))
+    equilibrium = converged(switching(time, more=more, initial="storm"))
     paths, k = equilibrium.simulate(20_000, players=1), len(equilibrium.gain) // 2
     t, regimes = paths.times[k], paths["regime"][k]
     step = np.linalg.matrix_power([[0.7, 0.3], [0.9, 0.1]], k)
@@ -102,21 +103,21 @@ def test_each_result_knows_the_regime(tmp_path):
     assert (
         equilibrium.with_parameters(h=[3, 3])
         .policy()
-        .equals(solved(switching("grid", [3, 3])).policy())
+        .equals(converged(switching("grid", [3, 3])).policy())
     )
 
 
 def test_regimes_that_are_named_by_numbers_go_by_those():
-    equilibrium = solved(switching(names=[1, 2]))
+    equilibrium = converged(switching(names=[1, 2]))
     assert set(equilibrium.simulate(50)["regime"].ravel()) == {1, 2}
-    assert equilibrium.policy(regime=1).equals(solved(switching()).policy(regime="calm"))
+    assert equilibrium.policy(regime=1).equals(converged(switching()).policy(regime="calm"))
 
 
 @pytest.mark.slow
 def test_each_regime_is_exported_under_its_number(tmp_path):
     from mfg_tf.base.backend import load_tensorflow
 
-    equilibrium = solved(switching(names=[1, 2]))
+    equilibrium = converged(switching(names=[1, 2]))
     equilibrium.export(tmp_path)
     assert sorted(one.name for one in tmp_path.iterdir()) == ["1", "2"]
     states = np.full([1, equilibrium.gain.shape[-1]], 0.5, "float32")
@@ -134,7 +135,7 @@ def test_a_regimes_name_stays_text_in_the_report(tmp_path):
 
 @pytest.mark.parametrize("time", TIMES)
 def test_the_verdict_sees_a_wrong_feedback_in_the_rarer_regime(time):
-    law = solved(switching(time))._solution.law
+    law = converged(switching(time))._solution.law
     wrong = law.clock.tabulate(
         lambda at: law.feedback.mean_gain(at) + np.diag([0, 1]), law.feedback
     )
@@ -147,7 +148,7 @@ def test_a_price_clears_in_each_regime():
     more = {"prices": ["p"], "clearing": "E[u] = h"}
     config = switching(more=more)
     config["game"]["running_cost"] += " + p * u"
-    paths = (equilibrium := solved(config)).simulate(20)
+    paths = (equilibrium := converged(config)).simulate(20)
     np.testing.assert_allclose(paths["u"], 1 + 2 * paths["regime"][:-1], atol=1e-7)
     assert equilibrium.summary["clearing_gap"] < 1e-7
 

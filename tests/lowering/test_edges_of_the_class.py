@@ -5,12 +5,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mfg_tf
+from tests.support.games import converged
 
 
-def solved(**game):
-    equilibrium = mfg_tf.solve({"game": game})
-    assert equilibrium.summary["status"] == "converged"
-    return equilibrium
+def converged_game(**game):
+    return converged({"game": game})
 
 
 @pytest.mark.parametrize(
@@ -23,7 +22,7 @@ def solved(**game):
 )
 def test_a_state_that_no_control_moves_is_a_type(time, periods):
     """Each pays a quarter of their squared distance from the mean taste, in each period."""
-    found = solved(
+    found = converged_game(
         states=["taste"],
         controls=["c"],
         initial={"taste": {"distribution": "uniform", "low": 0.2, "high": 0.6}},
@@ -37,7 +36,9 @@ def test_a_state_that_no_control_moves_is_a_type(time, periods):
 
 def free_control(**game):
     names = {"states": ["x"], "controls": ["u"], "initial": {"x": 1}, "discount_factor": 0.95}
-    return solved(**(names | {"dynamics": {"x'": "0.9 * x + u"}, "running_cost": "x^2"} | game))
+    return converged_game(
+        **(names | {"dynamics": {"x'": "0.9 * x + u"}, "running_cost": "x^2"} | game)
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +91,7 @@ def switching_risk(**game):
         "running_cost": "a^2 / 2 + h * ((x - E[x])^2 + Var[x])",
         "terminal_cost": "g * ((x - E[x])^2 + Var[x])",
     }
-    return solved(**(base | game))
+    return converged_game(**(base | game))
 
 
 def test_a_variance_under_regimes_is_priced_in_each_regime():
@@ -129,4 +130,4 @@ def test_a_major_player_may_not_pay_for_a_spread_that_it_steers():
     leader = {"players": 1, "states": ["y"], "controls": ["v"], "initial": {"y": 1}}
     leader |= {"dynamics": {"dy": "v * dt"}, "running_cost": "v^2 + Var[x]"}
     with pytest.raises(mfg_tf.InputError, match=r"leader\.running_cost: 'Var\[x\]'"):
-        solved(populations={"crowd": crowd, "leader": leader})
+        converged_game(populations={"crowd": crowd, "leader": leader})

@@ -11,6 +11,7 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import mfg_tf
 from mfg_tf.config.reading import shipped_configs
+from tests.support.games import converged
 from tests.support.recursion import Recursion
 
 STORAGE = np.array(
@@ -24,9 +25,8 @@ STORAGE = np.array(
 """From an independent solver at 48 steps: the charge, demand and intercept, at step 24."""
 
 
-def solved(name):
-    equilibrium = mfg_tf.solve(name)
-    assert equilibrium.summary["status"] == "converged"
+def solved_and_simulated(name):
+    equilibrium = converged(name)
     assert equilibrium.summary["time_step_error"] == 0
     return equilibrium, equilibrium.simulate(200)
 
@@ -44,7 +44,7 @@ def backward(slope, end, times):
 
 
 def test_a_bank_borrows_in_proportion_to_its_gap():
-    equilibrium, paths = solved("interbank")
+    equilibrium, paths = solved_and_simulated("interbank")
     a, q, e, c, private = 1, 1, 1.5, 1, 0.04 * 0.96
     eta, noise_cost = backward(
         lambda y: [2 * (a + q) * y[0] + y[0] ** 2 - (e - q**2), -private * y[0] / 2],
@@ -58,7 +58,7 @@ def test_a_bank_borrows_in_proportion_to_its_gap():
 
 def test_crowding_traders_follow_the_closed_form():
     """2κ m″ + γ m′ − 2φ m = 0, with m(0) = 10 and κ m′(T) + A m(T) = 0."""
-    _, paths = solved("trade_crowding")
+    _, paths = solved_and_simulated("trade_crowding")
     rates = np.roots([2 * 0.2, 0.4, -2 * 0.1])
     weights = np.linalg.solve([[1, 1], (0.2 * rates + 2.5) * np.exp(5 * rates)], [10, 0])
     modes = weights * np.exp(rates * paths.times[:, None])
@@ -67,7 +67,7 @@ def test_crowding_traders_follow_the_closed_form():
 
 
 def test_the_textbook_game_solves_its_two_riccati_equations():
-    equilibrium, paths = solved("textbook")
+    equilibrium, paths = solved_and_simulated("textbook")
     s, w = 0.5, 2.45
     own, mean = backward(
         lambda y: [y[0] ** 2 - 2 * y[0] - 2, y[1] ** 2 - 3 * y[1] - (2 - s)],
@@ -79,7 +79,7 @@ def test_the_textbook_game_solves_its_two_riccati_equations():
 
 
 def test_the_discounted_game_settles_at_its_stationary_equilibrium():
-    equilibrium, paths = solved("discounted")
+    equilibrium, paths = solved_and_simulated("discounted")
     c1, c2, c3, c4, middle = 0.25, 1.5, 0.5, 0.6, len(paths.times) * 2 // 3
     assert paths["x"][middle] == pytest.approx(c3 * c4 / (c1 + c3 - c1 * c2), rel=0.003)
     assert equilibrium.gain[middle] == pytest.approx((np.sqrt(1 + 8 * (c1 + c3)) - 1) / 2, rel=1e-6)
@@ -99,7 +99,7 @@ def test_the_price_clears_the_market():
 
     The shipped price is only stiff, which leaves a gap of some thousandths.
     """
-    _, paths = solved("price_formation")
+    _, paths = solved_and_simulated("price_formation")
     supply = np.sin(10 * paths.times[:-1])
     assert gap(paths["buy"][:, 0], supply) < 0.015
     assert gap(paths["price"][:, 0], -supply - 10 * (0.5 + (1 - np.cos(10)) / 10)) < 0.015
@@ -129,7 +129,7 @@ def test_a_flock_steers_by_the_stationary_riccati_gain_far_from_the_horizon():
 
 def test_the_industry_follows_the_stable_root_of_its_euler_equation():
     """8 a[t] = β (price[t+1] + 8 · 0.9 a[t+1]), where m[t+1] = 0.9 m[t] + a[t]."""
-    equilibrium, beta = solved("industry")[0], 0.96
+    equilibrium, beta = solved_and_simulated("industry")[0], 0.96
     root = np.roots([7.2 * beta, -(8 + 6.48 * beta + 0.5 * beta), 7.2]).min()
     rest = 10 * beta / (0.8 * (1 - 0.9 * beta) + 0.5 * beta)
     means = equilibrium.moments(range(30))["capital", "mean"]
@@ -138,7 +138,7 @@ def test_the_industry_follows_the_stable_root_of_its_euler_equation():
 
 def test_the_duopolists_each_answer_the_others_feedback():
     """On (own output, the rival's, 1), by iterating one firm's best reply."""
-    equilibrium, root = solved("duopoly")[0], 0.96**0.5
+    equilibrium, root = solved_and_simulated("duopoly")[0], 0.96**0.5
     own, rival, level = 0.0, 0.0, 0.0
     for _ in range(60):
         A = np.array([[1, 0, 0], [rival, 1 + own, level], [0, 0, 1]])
@@ -154,13 +154,13 @@ def test_the_large_trader_follows_the_dense_recursion():
         trend = "0.5 * (sale + E[trade])"
         one["running_cost"] = one["running_cost"].replace("price_trend", trend)
     coarse, fine = (Recursion(game).solve(steps)[0] for steps in (200, 400))
-    found = solved("large_trader")[0].policy(0)
+    found = solved_and_simulated("large_trader")[0].policy(0)
     assert gap(found, (2 * fine - coarse)[found.columns]) < 1e-3
 
 
 def test_a_permit_costs_the_expected_marginal_penalty():
     """It is a martingale, and it sets the rate of abating for all the time that is left."""
-    _, paths = solved("permit_market")
+    _, paths = solved_and_simulated("permit_market")
     left = 3 - paths.times[:-1, None]
     to_come = left + (paths["emissions"][:-1] - 1) * -np.expm1(-0.8 * left) / 0.8
     assert gap(paths["price"], (paths["shortfall"][:-1] + to_come) / (1 / 4 + left)) < 1e-7
@@ -170,7 +170,10 @@ def test_a_permit_costs_the_expected_marginal_penalty():
 def test_mean_variance_investment_is_zhou_and_lis():
     """The stock held is (b − r) / σ² times the gap to a discounted target, and the frontier is
     Var = (E − bond)² / (exp(ρ T) − 1), with ρ the square of the Sharpe ratio."""
-    equilibrium, (r, excess, sigma, aversion) = solved("mean_variance")[0], (0.02, 0.06, 0.2, 3)
+    equilibrium, (r, excess, sigma, aversion) = (
+        solved_and_simulated("mean_variance")[0],
+        (0.02, 0.06, 0.2, 3),
+    )
     bond, gain, t = np.exp(5 * r), np.exp(5 * (excess / sigma) ** 2), np.array([0, 1, 4.5])
     means = equilibrium.moments(t)["wealth", "mean"].to_numpy()
     found = equilibrium.act({"t": t, "wealth": 0.7, "E[wealth]": means})["stock"]
@@ -194,7 +197,7 @@ def test_banks_borrow_against_crashes_by_a_riccati_equation_for_each_regime():
             [apart, mean + 0.5 * S, S * s + (0.5 + 0.3 * hazard) * s + [1, 1.5] - Q @ s]
         )
 
-    equilibrium = solved("crashes")[0]
+    equilibrium = solved_and_simulated("crashes")[0]
     P, S, s = backward(slope, np.zeros(6), np.array([0.0, 10]))[:, 0].reshape(3, 2)
     found = [equilibrium.policy(0, regime=one).loc["borrow"] for one in ("calm", "storm")]
     assert gap(found, np.column_stack([-P, P - S, -s])) < 1e-7

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.configuring import configured_problem
 
@@ -120,3 +121,10 @@ def tracking_cost(drift=0, weight=1, target=lambda t: 0, horizon=1, steps=50):
     gaps = np.array([target(t) for t in k * dt]) - growth**k
     rows = np.vstack([np.eye(steps), weight**0.5 * moves])
     return dt * np.linalg.lstsq(rows, np.r_[np.zeros(steps), weight**0.5 * gaps])[1].item()
+
+
+def converged(config):
+    """The equilibrium of a config, which must have that status."""
+    equilibrium = mfg_tf.solve(config)
+    assert equilibrium.summary["status"] == "converged"
+    return equilibrium

@@ -232,3 +232,22 @@ def _roughen(game, line, shared, rng):
             one["dynamics"][key] += "".join(f" + {term}" for term in terms) + f" + {switch} * dt"
         one["running_cost"] += f" + {switch} * {one['controls'][0]}^2"
         one["terminal_cost"] += f" + {switch} * f^2"
+
+
+def in_time(game, time):
+    """For ever, or in periods of a quarter, with rewards."""
+    kinds, periods = game["populations"].values(), "periods" in time
+    if "for ever" in time:
+        game["horizon"] = "infinite"
+        for one in kinds:
+            del one["terminal_cost"]
+    for one in [game, *kinds] * periods:
+        steps = {k[1:]: re.sub(r"\bd(?=[A-Z])", "0.5 * ", x) for k, x in one["dynamics"].items()}
+        one["dynamics"] = {f"{k}'": f"{k} + {x.replace('dt', '0.25')}" for k, x in steps.items()}
+    for one in kinds if periods else ():
+        one["running_reward"] = f"-0.25 * ({one.pop('running_cost')})"
+    if periods:
+        game |= {"discount": 0, "discount_factor": 0.95, "horizon": game.get("horizon", 4)}
+        if regimes := game.get("regimes"):
+            regimes["probabilities"] = expm(0.25 * np.array(regimes.pop("rates"))).tolist()
+    return {"game": game}
