@@ -1,1 +1,1 @@
-"""A game on time steps, by Euler's scheme: its conditions, their slopes and its paths."""
+"""A game discretised by the Euler–Maruyama scheme: its optimality conditions and its paths."""

@@ -1,4 +1,19 @@
-"""A player's exact best response to frozen paths of the mean, by the Riccati recursion."""
+"""A player's best response to given paths of the mean, by the discrete Riccati recursion.
+
+On steps k = 0, …, p − 1 of length Δ, with the discount factor γ, a player's state x has the drift
+A x + B α + b. They pay ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα per unit of time, and ½ xᵀG x + gᵀx
+at the end. The population enters only through b, f, u and g, so once its paths are given this is a
+linear-quadratic regulator. Its value is ½ xᵀP x + sᵀx plus a constant, and its optimal control is
+α = −(η x + h). From P[p] = G, the gain η solves
+
+    K = N + γ Δ BᵀP[k+1] B        η = K⁻¹ (L + γ BᵀP[k+1] (I + Δ A))        C = I + Δ (A − B η)
+    P[k] = Δ (M − Lᵀη − ηᵀL + ηᵀN η) + γ CᵀP[k+1] C
+
+The intercept h[k] is the expectation, given the past, of a target Z[k]. That is computed backward
+along each path, from s[p] = g:
+
+    q = γ (Δ P[k+1] b + s[k+1])        Z[k] = K⁻¹ (u + Bᵀq)        s[k] = Δ (f − ηᵀu) + Cᵀq
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,112 +31,134 @@ from mfg_tf.quadratic.terms import Field, Matrices
 
 
 def algebra(problem: Problem) -> Matrices:
-    """The matrices to do algebra with: 1 × 1 in an isotropic game, and otherwise in full."""
+    """Returns the matrices that the recursion uses: 1 × 1 in an isotropic game, or else full."""
     return problem.operators if problem.is_isotropic else problem.matrices
 
 
 def _running_hessian(M: Array, L: Array, N: Array, gain: Array) -> Array:
-    """The Hessian in x of the running cost, for a player who plays α = −η x."""
+    """Returns the Hessian in x of the running cost, for a player who plays α = −η x."""
     return np.asarray(M - L.mT @ gain - gain.mT @ L + gain.mT @ N @ gain)
 
 
 @dataclass(frozen=True)
 class Riccati:
-    """A `gain` η, the Hessians P (`values`) of its cost, and what follows from them.
+    """A gain and the quadratic part of its value, with time along the first axis of each array.
 
-    `improved` is the gain one Newton step on; it equals `gain` only for the Riccati gain. With the
-    closed loop C = I + Δ (A − B η), the best intercept is E[Z | the past], where
-
-        q = γ (Δ P[k+1] b + s[k+1])        Z[k] = K⁻¹ (u + Bᵀq)        s[k] = Δ (f − ηᵀu) + Cᵀq
+    In an isotropic game the matrices are stored as 1 × 1.
     """
 
     problem: Problem
     gain: Array
+    """The gain η."""
     improved: Array
+    """The gain after one step of policy iteration. It equals `gain` only if that is optimal."""
     values: Array
+    """The Hessians P of the cost-to-go, at each step and at the horizon."""
     curvature: Array
+    """The Hessians K of the cost-to-go in the control, divided by Δ."""
 
     @classmethod
     def of(cls, problem: Problem, gain: Array | None = None) -> "Riccati":
-        """Evaluates `gain`, or with none given solves the Riccati recursion."""
+        """Solves the Riccati recursion, or evaluates a given `gain` by the Lyapunov recursion.
+
+        Raises an error if some K is not positive definite, since there is then no best response.
+        """
         matrices = algebra(problem)
-        values, curvature, improved = [matrices.G[0]], [], []
+        values = [matrices.G[0]]
+        curvatures, best_gains = [], []
         for step in reversed(range(problem.steps)):
-            dt, gamma = pick(problem.widths, step).item(), pick(problem.gammas, step).item()
-            A, B, M, L, N = here = tuple(pick(series, step) for series in matrices[:5])
+            dt = pick(problem.widths, step).item()
+            gamma = pick(problem.gammas, step).item()
+            at_step = tuple(pick(series, step) for series in matrices[:5])
             with np.errstate(all="ignore"):
-                found = eliminate(Jacobians.of_player(here), gamma * values[-1], dt)
-                terms = found.terms
+                elimination = eliminate(Jacobians.of_player(at_step), gamma * values[-1], dt)
+                terms = elimination.terms
                 if gain is not None:
-                    closed = A - B @ gain[step]
-                    terms = Terms(_running_hessian(M, L, N, gain[step]), closed.T, closed)
+                    A, B, M, L, N = at_step
+                    drift = A - B @ gain[step]
+                    terms = Terms(_running_hessian(M, L, N, gain[step]), drift.T, drift)
                 values.append(stepped(values[-1], terms, dt, gamma))
-            curvature.append(found.curvature)
-            improved.append(found.gain)
-        best, hessians, K = (np.array(each[::-1]) for each in (improved, values, curvature))
-        if len(faults := np.flatnonzero(~is_positive(K))):
-            time = problem.times[faults[-1]]
-            if not np.isfinite(K[faults[-1]]).all():
-                raise NumericalFailure(f"a player's cost to go overflows at t = {time:.4g}")
+            curvatures.append(elimination.curvature)
+            best_gains.append(elimination.gain)
+        improved, P, K = (np.array(series[::-1]) for series in (best_gains, values, curvatures))
+        failed_steps = np.flatnonzero(~is_positive(K))
+        if len(failed_steps):
+            # The recursion runs backward, so the latest failure is the one that came first.
+            time = problem.times[failed_steps[-1]]
+            if not np.isfinite(K[failed_steps[-1]]).all():
+                raise NumericalFailure(f"a player's cost-to-go overflows at t = {time:.4g}")
             raise no_best_response(problem.form, problem.times[:-1], time)
-        return cls(problem, best if gain is None else gain, best, hessians, K)
+        return cls(problem, improved if gain is None else gain, improved, P, K)
 
     def at_level(self, epsilon: float) -> "Riccati":
-        """The same in the game with another level of common noise, which moves nothing here."""
+        """Changes the level of the problem's common noise, on which η, P and K do not depend."""
         return replace(self, problem=self.problem.at_level(epsilon))
 
     @cached_property
     def full_gain(self) -> Array:
+        """η as `[steps, controls, dim]`, even in an isotropic game."""
         return self.problem.full(self.gain)
 
     @cached_property
     def full_curvature(self) -> Array:
+        """K as `[steps, controls, controls]`, even in an isotropic game."""
         return expand(self.curvature, self.problem.controls)
 
     @cached_property
     def closed(self) -> Array:
+        """The closed-loop transition matrices C."""
         A, B, *_ = algebra(self.problem)
         return np.asarray(np.eye(A.shape[-1]) + self.problem.widths * (A - B @ self.gain))
 
     @cached_property
-    def _inverse(self) -> Array:
+    def _inverse_curvature(self) -> Array:
         return np.linalg.inv(self.curvature)
 
     def step_back(
-        self, step: int, costate: Array, drift: Array, state: Array, control: Array
+        self, step: int, next_s: Array, b: Array, f: Array, u: Array
     ) -> tuple[Array, Array]:
-        """Z[k] and s[k], from s[k+1] and the couplings b, f and u at step k."""
+        """Returns Z[k] and s[k], given s[k+1] and the couplings at step k, each `[paths, size]`."""
         problem = self.problem
-        pushed = problem.over_step(step, apply(self.values[step + 1], drift))
-        q = problem.discounted(step, pushed + costate)
-        target = apply(self._inverse[step], control + problem.product("B", step, q, True))
-        own = problem.over_step(step, state - apply(self.gain[step].T, control))
-        return target, own + apply(self.closed[step].T, q)
+        drift_term = problem.over_step(step, apply(self.values[step + 1], b))
+        q = problem.discounted(step, drift_term + next_s)
+        target = apply(self._inverse_curvature[step], u + problem.product("B", step, q, True))
+        running_term = problem.over_step(step, f - apply(self.gain[step].T, u))
+        return target, running_term + apply(self.closed[step].T, q)
 
     def targets(self, field: Field, martingale: Array | None = None) -> Array:
-        """Z `[steps, paths, controls]` on the steps that `field` covers, less a `martingale`."""
-        costate, targets = field.terminal[0], []
-        for i in range(-1, -len(field.drift) - 1, -1):
-            costate = costate if martingale is None else costate - martingale[i]
-            target, costate = self.step_back(
-                self.problem.steps + i, costate, field.drift[i], field.state[i], field.control[i]
+        """Returns Z as `[steps, paths, controls]`, on the last steps, which `field` covers.
+
+        `martingale[k]` is a control variate of conditional mean zero, subtracted from s[k+1].
+        """
+        s = field.terminal[0]
+        targets = []
+        for row in range(-1, -len(field.drift) - 1, -1):
+            if martingale is not None:
+                s = s - martingale[row]
+            target, s = self.step_back(
+                self.problem.steps + row, s, field.drift[row], field.state[row], field.control[row]
             )
             targets.append(target)
         return np.stack(np.broadcast_arrays(*targets[::-1]))
 
 
 def spreads(problem: Problem, gain: Array) -> Array:
-    """The covariance `[steps + 1, dim, dim]` of the players about their mean, under `gain`."""
-    (A, B, *_, Sigma), kept = problem.matrices, 1 - problem.form.shares
-    added = problem.widths * kept * Sigma @ Sigma.mT
-    covariances = [kept * problem.initial.covariance]
+    """Returns the covariance S of the players about their mean, as `[steps + 1, dim, dim]`.
+
+    It follows the Lyapunov recursion S[k+1] = C S[k] Cᵀ + Δ Σ Σᵀ, where Σ loads the private noise.
+    """
+    A, B, *_, Sigma = problem.matrices
+    # With N players, 1 / N of each player's randomness moves the mean and not the gap from it.
+    share_in_gap = 1 - problem.form.shares
+    added = problem.widths * share_in_gap * Sigma @ Sigma.mT
+    covariances = [share_in_gap * problem.initial.covariance]
     for step, closed in enumerate(np.eye(problem.dim) + problem.widths * (A - B @ gain)):
         covariances.append(closed @ covariances[-1] @ closed.T + pick(added, step))
     return np.array(covariances)
 
 
 def spread_terms(problem: Problem, gain: Array) -> tuple[float, float]:
-    """What the players' spread about their mean adds to the cost, and to E Σ Δ αᵀN α."""
+    """Returns what the players' spread adds to the expected cost, and to the energy Σ_k Δ αᵀN α."""
     _, _, M, L, N, G, _ = problem.matrices
     covariances = spreads(problem, gain)
     hessians = np.concatenate([problem.widths * _running_hessian(M, L, N, gain), G])

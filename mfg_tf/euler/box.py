@@ -1,7 +1,12 @@
-"""A black box of costs, and what can be measured through it.
+"""Derivatives of a cost that is only available as a black box, by finite differences.
 
-The cost is quadratic in the actions and the box's noise is fixed by its seed, so differences of
-costs give derivatives exactly, whatever the size of the perturbation.
+The user's function maps a player's initial state, their actions, the path of the population's mean
+and a seed to that player's total cost. The cost must be quadratic in the actions, with noise that
+the seed fixes. Central differences with common random numbers are then exact derivatives, whatever
+the size of the perturbation.
+
+The player's feedback is α = −(η x + H), with the gain η and the intercept H. K is the Hessian of
+the cost-to-go in one step's action, divided by the step's length Δ.
 """
 
 import threading
@@ -17,12 +22,14 @@ from mfg_tf.euler.problem import Problem, control
 from mfg_tf.quadratic.form import Form
 
 DIRECTIONS = 4
-"""The pairs of opposite perturbations on each training path."""
-_NUMBERS_A_CALL = 2**21
+"""The number of random directions on each training path. More lower the variance of the gradient,
+and each costs two trajectories."""
+_MOST_NUMBERS_PER_CALL = 2**21
+"""The largest array that is passed to the box. Larger ones need fewer calls and more memory."""
 
 
 def as_box(form: Form) -> Callable[[Array, Array, Array, int], Array]:
-    """The costs of a game with no drift or offset, behind the interface of a black box."""
+    """Wraps the costs of a known game as a black box. The game's drift must be its control."""
     on_grid = cache(partial(euler, form))
 
     def configured_costs(starts: Array, actions: Array, means: Array, seed: int) -> Array:
@@ -31,7 +38,8 @@ def as_box(form: Form) -> Callable[[Array, Array, Array, int], Array]:
         moves = problem.dt * actions + problem.sigma * np.sqrt(problem.dt) * noise
         states = np.concatenate([starts[:, None], moves], axis=1).cumsum(axis=1).swapaxes(0, 1)
         means, controls = means.swapaxes(0, 1), actions.swapaxes(0, 1)
-        field = problem.field(means, controls)  # No coupling reads the mean control: any will do.
+        # No coupling depends on the mean control, so the player's actions can stand in for it.
+        field = problem.field(means, controls)
         excess = problem.excess_cost(states, controls, means, controls, field)
         return np.asarray(problem.mean_cost(means, controls) + excess)
 
@@ -39,20 +47,27 @@ def as_box(form: Form) -> Callable[[Array, Array, Array, int], Array]:
 
 
 class Box:
-    """Checks, batches and counts the calls to a problem's box, within a `budget`."""
+    """Calls a problem's black box in batches, checks its answers, and differentiates them.
+
+    It counts the trajectories that it asks for, and refuses to exceed the `budget`.
+    """
 
     def __init__(self, problem: Problem, budget: float = np.inf) -> None:
         assert problem.form.box is not None
-        self.problem, self.function, self.budget = problem, problem.form.box, budget
+        self.problem = problem
+        self.function = problem.form.box
+        self.budget = budget
         self.trajectories = 0
-        self._lock = threading.Lock()  # Replicas call from threads of their own.
+        self._lock = threading.Lock()  # Each replica calls from a thread of its own.
         self.size = float(problem.epsilon + problem.sigma or 1) / np.sqrt(problem.horizon)
-        """The size of a perturbed action: what the noise does to the state over the horizon."""
+        """The size of a perturbation. Held over the horizon, it moves the state as noise does."""
 
     def costs(self, starts: Array, actions: Array, means: Array, seed: int) -> Array:
-        """One cost a path, for `actions` and `means` in the order `[steps, paths, dim]`."""
-        rows = max(1, _NUMBERS_A_CALL // means[:, 0].size)
-        parts = [slice(first, first + rows) for first in range(0, actions.shape[1], rows)]
+        """Returns the cost of each path. `actions` and `means` have time along the first axis."""
+        batch_size = max(1, _MOST_NUMBERS_PER_CALL // means[:, 0].size)
+        batches = [
+            slice(first, first + batch_size) for first in range(0, actions.shape[1], batch_size)
+        ]
         starts = np.broadcast_to(starts, actions.shape[1:])
         means = np.broadcast_to(means, [len(means), *actions.shape[1:]])
         with self._lock:
@@ -60,16 +75,18 @@ class Box:
                 raise InputError(f"box_budget = {self.budget}: too small for this game; raise it")
             self.trajectories += len(starts)
             costs = [
-                self._call(starts[part], actions[:, part], means[:, part], (seed + i) % 2**31)
-                for i, part in enumerate(parts)
+                self._call(starts[rows], actions[:, rows], means[:, rows], (seed + index) % 2**31)
+                for index, rows in enumerate(batches)
             ]
         return np.concatenate(costs)
 
     def _call(self, starts: Array, actions: Array, means: Array, seed: int) -> Array:
-        function, name = self.function.load(), f"game.black_box: {self.function}"
+        """Calls the user's function once, on copies that have the paths along the first axis."""
+        function = self.function.load()
+        name = f"game.black_box: {self.function}"
         copies = [
-            np.array(x, float, order="C")
-            for x in (starts, actions.swapaxes(0, 1), means.swapaxes(0, 1))
+            np.array(values, float, order="C")
+            for values in (starts, actions.swapaxes(0, 1), means.swapaxes(0, 1))
         ]
         try:
             costs = np.asarray(function(*copies, seed), dtype=float)
@@ -86,8 +103,12 @@ class Box:
         return costs
 
     def actions(self, gain: Array, starts: Array, intercepts: Array) -> Array:
-        """What a player with no noise does under a feedback. It is linear in the last two."""
-        states, actions = np.broadcast_to(starts, intercepts.shape[1:]), np.empty(intercepts.shape)
+        """Returns the actions `[steps, paths, dim]` of noise-free players who follow a feedback.
+
+        They are linear in `starts` and `intercepts` together.
+        """
+        states = np.broadcast_to(starts, intercepts.shape[1:])
+        actions = np.empty(intercepts.shape)
         for step in range(self.problem.steps):
             actions[step] = control(gain[step], states, intercepts[step])
             states = self.problem.advance(step, states, actions[step], 0.0)
@@ -96,7 +117,7 @@ class Box:
     def derivatives(
         self, gain: Array, means: Array, intercepts: Array, directions: Array, seed: int
     ) -> Array:
-        """The derivative `[paths]` of the mean player's cost as H moves along `directions`."""
+        """Returns the derivative `[paths]` of the mean player's cost in H, along `directions`."""
         start = self.problem.initial.mean
         centre = self.actions(gain, start, intercepts)
         shift = self.actions(gain, 0 * start, self.size * directions)
@@ -104,39 +125,45 @@ class Box:
         return np.asarray((up - down) / (2 * self.size))
 
     def slopes(self, gain: Array, means: Array, intercepts: Array, seed: int) -> Array:
-        """An unbiased estimate of ∂cost/∂H on each path, from random ±1 directions."""
+        """Estimates ∂cost/∂H on each path by simultaneous perturbation, as in SPSA.
+
+        For a direction d of random signs, d times the derivative along d is an unbiased estimate
+        of the gradient. The result has the shape of the `intercepts`.
+        """
         steps, paths, dim = intercepts.shape
         directions = np.random.default_rng([seed, 1]).choice(
             [-1.0, 1.0], [steps, DIRECTIONS * paths, dim]
         )
-        means, intercepts = (np.tile(x, [1, DIRECTIONS, 1]) for x in (means, intercepts))
+        means, intercepts = (np.tile(values, [1, DIRECTIONS, 1]) for values in (means, intercepts))
         estimates = (
             self.derivatives(gain, means, intercepts, directions, seed)[:, None] * directions
         )
         return np.asarray(estimates.reshape(steps, DIRECTIONS, paths, dim).mean(axis=1))
 
     def probe_gain(self) -> tuple[Array, Array]:
-        """The gain η and the curvature K, by one Newton step at each time step, last first.
+        """Measures the gain η and the curvature K, each `[steps, dim, dim]`, by backward induction.
 
-        A probe player starts at a unit vector, rests until step k, and plays the gain found so
-        far after it. Second differences against a unit action at step k give K[k] and K[k] η[k].
+        A probe player starts on a coordinate axis, does nothing before step k, and afterwards
+        plays the gain found so far. The mixed second differences of their cost give K[k] between
+        two actions at step k, and K[k] η[k] between an action and the start.
         """
         steps, dim, dt = self.problem.steps, self.problem.dim, self.problem.dt
         gain, curvature = np.zeros([2, steps, dim, dim])
         means = np.tile(self.problem.initial.mean, [steps + 1, 1, 1])
-        # Row (i, j) pairs action i with action j, or with probe start j - dim.
+        # A perturbation is an action followed by a start. Row (i, j) pairs action i with action j
+        # if j < dim, and otherwise with coordinate j − dim of the start.
         left = self.size * np.repeat(np.eye(2 * dim)[:dim], 2 * dim, axis=0)
         right = self.size * np.tile(np.eye(2 * dim), [dim, 1])
         for step in reversed(range(steps)):
-            mixed = np.zeros(len(left))
-            for first, second in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
-                action, start = np.split(first * left + second * right, 2, axis=1)
+            differences = np.zeros(len(left))
+            for left_sign, right_sign in ((1, 1), (1, -1), (-1, 1), (-1, -1)):
+                action, start = np.split(left_sign * left + right_sign * right, 2, axis=1)
                 intercepts = np.zeros([steps, len(left), dim])
                 intercepts[step] = -action
                 actions = self.actions(gain, start, intercepts)
-                mixed += first * second * self.costs(start, actions, means, step)
+                differences += left_sign * right_sign * self.costs(start, actions, means, step)
             curvature[step], cross = np.split(
-                mixed.reshape(dim, -1) / (4 * dt * self.size**2), 2, 1
+                differences.reshape(dim, -1) / (4 * dt * self.size**2), 2, 1
             )
             curvature[step] = (curvature[step] + curvature[step].T) / 2
             if np.linalg.eigvalsh(curvature[step])[0] <= 0:
@@ -148,17 +175,25 @@ class Box:
         return gain, curvature
 
     def doubts(self, means: Array, allowed: float = 1e-3) -> list[str]:
-        """Says if the box is not repeatable, or is further from quadratic than is `allowed`."""
-        start, rng = self.problem.initial.mean, np.random.default_rng(0)
-        base, line = self.size * rng.standard_normal([2, *means[1:].shape])
-        again, *costs = (self.costs(start, base + x * line, means, 0) for x in (0, 0, 1, 2, 3))
-        bend = np.abs(np.diff(costs, 2, axis=0)).mean() or 1.0
-        if np.abs(again - costs[0]).mean() > 1e-6 * bend:
+        """Returns a warning if the box is not repeatable, or is not quadratic in the actions.
+
+        Along a random line of actions, the third differences of the cost may be at most the
+        fraction `allowed` of the second differences.
+        """
+        start = self.problem.initial.mean
+        rng = np.random.default_rng(0)
+        base, direction = self.size * rng.standard_normal([2, *means[1:].shape])
+        repeated, *costs = (
+            self.costs(start, base + length * direction, means, 0) for length in (0, 0, 1, 2, 3)
+        )
+        second_difference = np.abs(np.diff(costs, 2, axis=0)).mean() or 1.0
+        if np.abs(repeated - costs[0]).mean() > 1e-6 * second_difference:
             return ["the black box gave two answers for one seed: draw its noise from the seed"]
-        if (excess := np.abs(np.diff(costs, 3, axis=0)).mean() / bend) > allowed:
+        ratio = np.abs(np.diff(costs, 3, axis=0)).mean() / second_difference
+        if ratio > allowed:
             return [
                 f"the black box is not quadratic in the actions (third differences are "
-                f"{excess:.1%} of the second), so the feedback and its verdict are biased"
+                f"{ratio:.1%} of the second), so the feedback and its verdict are biased"
             ]
         return []
 
@@ -166,5 +201,5 @@ class Box:
 def targets_from_slopes(
     problem: Problem, curvature: Array, intercepts: Array, slopes: Array
 ) -> Array:
-    """Z = H − (Δ K)⁻¹ ∂cost/∂H, where each path's own cost is least."""
+    """Returns H − (Δ K)⁻¹ ∂cost/∂H: the Newton step to the intercept that is best on each path."""
     return intercepts - apply(np.linalg.inv(curvature), slopes) / problem.dt

@@ -1,4 +1,8 @@
-"""The standard form on a time grid, by Euler's scheme."""
+"""Builds a `Problem`: the Euler–Maruyama discretisation of a game in standard form.
+
+The game's matrices are sampled at the start of each step. Its formulas become functions of the
+time, the population's mean and its mean control, which run in both NumPy and TensorFlow.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,9 +12,9 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, Tensor, compact, like, matrix_root, total
 from mfg_tf.euler.best_response import Riccati, spreads
+from mfg_tf.euler.multiplicative_noise import with_noise_cost_on_grid
 from mfg_tf.euler.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.scaled import priced_on
 from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTHON, VARIANCES, walk
 from mfg_tf.quadratic.externalities import planned_couplings
@@ -26,85 +30,111 @@ def euler(
     spread: Callable[[Array], Array] | None = None,
     closing: Array | None = None,
 ) -> Problem:
-    """The couplings see the players' covariance on this grid, or else `spread(times)`.
+    """Discretises `form` on `steps`.
 
-    On a window of a game for ever, a player's stationary P is the `closing` G.
+    A formula that depends on the players' variance takes it from the covariances
+    `[times, dim, dim]` that `spread(times)` returns. By default they are those of players who use
+    the Riccati gain on this grid.
+
+    `closing` replaces the Hessian of the terminal cost. When an infinite horizon is truncated, it
+    is the Hessian of a player's stationary value function.
     """
     grid = TimeGrid.of(form.horizon, steps)
-    written, form = form, priced_on(form, grid)
+    original = form
+    form = with_noise_cost_on_grid(original, grid)
     matrices = form.matrices(grid.times[:-1])
-    matrices = matrices if closing is None else matrices._replace(G=closing[None])
-    is_scalar = all(compact(one).shape[1:] == (1, 1) for one in matrices[:6])
-    alone = Problem(
-        form=written,
+    if closing is not None:
+        matrices = matrices._replace(G=closing[None])
+    is_scalar = all(compact(matrix).shape[1:] == (1, 1) for matrix in matrices[:6])
+    # The gain and the players' covariance do not depend on the couplings or the common noise. So
+    # they can be computed from this problem, and the couplings may then depend on them.
+    uncoupled = Problem(
+        form=original,
         grid=grid,
         matrices=matrices,
-        couplings=Couplings(*(Coupling(one.size) for one in form.couplings)),
+        couplings=Couplings(*(Coupling(vector.size) for vector in form.couplings)),
         running_cost=Coupling(1),
         terminal_cost=Coupling(1),
         noise=IsotropicNoise(0, form.dim),
-        rebuild=partial(euler, written, closing=closing),
+        rebuild=partial(euler, original, closing=closing),
         is_isotropic=is_scalar and form.allows_scalar_gain,
     )
 
     @cache
     def variances() -> Array:
-        found = spread(alone.times) if spread else spreads(alone, Riccati.of(alone).full_gain)
-        return form.variances_from(alone.times, found)
+        if spread:
+            covariances = spread(uncoupled.times)
+        else:
+            covariances = spreads(uncoupled, Riccati.of(uncoupled).full_gain)
+        return form.variances_from(uncoupled.times, covariances)
 
-    def function(vector: Vector, *sources: str) -> Callable[..., Tensor]:
-        """Of t, m and the other `sources`."""
+    def as_function(vector: Vector, *sources: str) -> Callable[..., Tensor]:
+        """Returns `vector` as a function of the times, the means and then the named `sources`."""
 
         def values(times: Tensor, means: Tensor, *others: Tensor) -> Tensor:
-            times, given = like(times, means), dict(zip(sources, others, strict=True))
+            times = like(times, means)
+            inputs = dict(zip(sources, others, strict=True))
             if VARIANCES in vector.reads:
-                given[VARIANCES] = grid.look_up(variances(), times)
-            return vector(times, means, **given)
+                inputs[VARIANCES] = grid.look_up(variances(), times)
+            return vector(times, means, **inputs)
 
         return values
 
-    def coupling(vector: Vector) -> Coupling:
+    def as_coupling(vector: Vector) -> Coupling:
         nodes = walk(vector.formula) if form.python_terms else ()
         calls_python = any(node.operation == PYTHON for node in nodes)
-        values = None if vector.is_zero else function(vector, MEAN_CONTROLS)
+        values = None if vector.is_zero else as_function(vector, MEAN_CONTROLS)
         return Coupling(vector.size, values, calls_python and not vector.is_zero)
 
-    def cost(*costs: Cost) -> MeanFunction:
-        each = function(Vector([(one.key, one.at_means) for one in costs]), MEAN_CONTROLS)
-        return lambda times, means, controls: total(each(times, means, controls), -1)
+    def cost_at_means(*costs: Cost) -> MeanFunction:
+        terms = as_function(Vector([(cost.key, cost.at_means) for cost in costs]), MEAN_CONTROLS)
+        return lambda times, means, controls: total(terms(times, means, controls), -1)
 
-    own = couplings = Couplings(*map(coupling, form.couplings))
-    planner, vectors = None, form.couplings
+    vectors = form.couplings
+    couplings = Couplings(*map(as_coupling, vectors))
+    planner = None
     if form.has_planner:
-        *planned, pulls = planned_couplings(form)
-        pull_back = None if pulls.is_zero else function(pulls, MEAN_CONTROLS, COSTATES)
-        planner, couplings = Planner(own, pull_back), Couplings(*map(coupling, planned))
-        vectors = [*vectors, *planned, pulls]
+        *with_externalities, drift_adjoint = planned_couplings(form)
+        pull_back = None
+        if not drift_adjoint.is_zero:
+            pull_back = as_function(drift_adjoint, MEAN_CONTROLS, COSTATES)
+        planner = Planner(couplings, pull_back)
+        couplings = Couplings(*map(as_coupling, with_externalities))
+        vectors = [*vectors, *with_externalities, drift_adjoint]
     return replace(
-        alone,
+        uncoupled,
         couplings=couplings,
         planner=planner,
-        running_cost=cost(*form.running),
-        terminal_cost=cost(*form.terminal),
-        noise=_noise(form, function(form.common_noise, COMMON_NOISE), alone.times),
-        reads_controls=any(MEAN_CONTROLS in one.reads for one in vectors),
+        running_cost=cost_at_means(*form.running),
+        terminal_cost=cost_at_means(*form.terminal),
+        noise=_common_noise(form, as_function(form.common_noise, COMMON_NOISE), uncoupled.times),
+        reads_controls=any(MEAN_CONTROLS in vector.reads for vector in vectors),
         populations=tuple(
-            Payer(one.name, *blocks, cost(one.running), cost(one.terminal))
-            for one, blocks in zip(form.populations, form.blocks, strict=True)
-            if one.name
+            Payer(
+                population.name,
+                *blocks,
+                cost_at_means(population.running),
+                cost_at_means(population.terminal),
+            )
+            for population, blocks in zip(form.populations, form.blocks, strict=True)
+            if population.name
         ),
     )
 
 
-def _noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> CommonNoise:
-    if (
-        form.needs_joint_moments
-    ):  # Only its law knows that noise, so a problem has no more than its presence.
+def _common_noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> CommonNoise:
+    """Chooses the cheapest representation of the common noise that has the right law."""
+    if form.needs_joint_moments:
+        # Such a game is simulated from its exact solution, which holds the real noise. The
+        # problem only records whether there is any.
         return IsotropicNoise(float(form.has_common_noise), form.dim)
     columns = total_size(form.symbols.common_noises) or 1
-    if any(not one.is_zero and one.reads != {COMMON_NOISE} for _, one in form.common_noise.parts):
+    parts = form.common_noise.parts
+    if any(not formula.is_zero and formula.reads != {COMMON_NOISE} for _, formula in parts):
         return MatrixNoise.varying(shocks, columns, times[:-1], form.initial.mean)
     (loading,) = form.common_noise.matrix({COMMON_NOISE: columns}, times[:1])
-    if (covariance := compact(loading @ loading.T)).size == 1:
+    covariance = compact(loading @ loading.T)
+    if covariance.size == 1:
         return IsotropicNoise(float(np.sqrt(covariance.item())), form.dim)
+    # With more noises than coordinates, a square root gives the same law from fewer draws.
     return MatrixNoise.fixed(matrix_root(covariance) if columns > form.dim else loading)

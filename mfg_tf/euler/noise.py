@@ -1,7 +1,11 @@
-"""The common noise E(t, m) √Δ ξ.
+"""The common noise E(t, m) √Δ ξ that each Euler step adds to every player's state.
 
-`increments` are √Δ ξ, and `shocks` are what they add to the state. Continuation raises the noise
-to a level `epsilon` above its own size, by adding noise of one size in every direction.
+Here ξ is standard normal, Δ is the length of the step, and the loading matrix E may depend on the
+time t and the population's mean m. In the code, `increments` are the Brownian increments √Δ ξ, and
+`shocks` are E times those.
+
+Continuation (homotopy) in the noise solves a game with more noise first, and then lowers it. To
+raise the noise to a level `epsilon` above its own size, independent isotropic noise is added.
 """
 
 import contextlib
@@ -16,36 +20,38 @@ from mfg_tf.base.errors import Undefined
 from mfg_tf.language.operations import operate
 
 Shocks = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""E(t, m) √Δ ξ `[steps, paths, dim]`, from `times`, `means` and `increments`."""
+"""Maps `times`, `means` and `increments` to the shocks E(t, m) √Δ ξ, as `[steps, paths, dim]`."""
 
 
 class CommonNoise(Protocol):
+    """What a simulator needs to know about the common noise."""
+
     @property
     def epsilon(self) -> float:
-        """ε: the root mean square size in one coordinate. It is 0 only if there is no noise."""
+        """The root mean square size ε in one coordinate. It is 0 only if there is no noise."""
 
     @property
     def sources(self) -> int:
-        """How many increments a step draws, …"""
+        """The number of increments that each step draws on each path."""
 
     @property
     def own_sources(self) -> int:
-        """… and how many of the first are the game's own."""
+        """The number of leading increments that belong to the game. Continuation uses the rest."""
 
     @property
     def inverse(self) -> Array | None:
-        """E⁻¹, if E is a fixed invertible matrix, as Girsanov's weights need."""
+        """E⁻¹, which Girsanov's weights need. It is None unless E is constant and invertible."""
 
     def at_level(self, epsilon: float) -> "CommonNoise":
-        """The noise of a stage of continuation."""
+        """Returns the noise of a stage of continuation, whose size is `epsilon`."""
 
     def shocks(self, time: Tensor, means: Tensor, increments: Tensor, epsilon: Tensor) -> Tensor:
-        """`[paths, dim]` at one `time [1]`, for noise at the level `epsilon`."""
+        """Returns the shocks `[paths, dim]` at one `time [1]`, for noise at the level `epsilon`."""
 
 
 @dataclass(frozen=True)
 class IsotropicNoise:
-    """E = ε I."""
+    """A common noise whose loading is E = ε I."""
 
     epsilon: float
     sources: int
@@ -67,24 +73,33 @@ class IsotropicNoise:
 
 @dataclass(frozen=True)
 class MatrixNoise:
-    """Any E, whether rectangular, singular, or a function of t and m.
+    """A common noise whose loading E may be rectangular, singular, or a function of t and m.
 
-    `loading` is E `[dim, columns]`, or else a function that multiplies by it. The last `dim`
-    increments are those that continuation adds.
+    A step draws one increment for each column of E, and then `dim` more for the isotropic noise
+    that continuation adds.
     """
 
     loading: Array | Shocks
+    """The matrix E, or a function that multiplies increments by it."""
     shape: tuple[int, int]
+    """The shape `(dim, columns)` of E."""
     size: float
+    """The root mean square size of the game's own noise in one coordinate."""
     epsilon: float
 
     @classmethod
     def fixed(cls, loading: Array) -> "MatrixNoise":
-        return cls(loading, (len(loading), loading.shape[1]), size := rms(loading), size)
+        """Returns the noise with the constant matrix `loading`."""
+        size = rms(loading)
+        return cls(loading, (len(loading), loading.shape[1]), size, size)
 
     @classmethod
     def varying(cls, loading: Shocks, columns: int, times: Array, start: Array) -> "MatrixNoise":
-        """Its size is that over the `times` at the mean's `start`, or near it if that is 0."""
+        """Returns the noise whose loading depends on t or m.
+
+        Its size is measured over `times` at the initial mean `start`. If it vanishes there, it is
+        measured at a point nearby, and failing that it is taken to be 1.
+        """
 
         def size_at(point: Array) -> float:
             units = np.tile(np.eye(columns), [len(times), 1, 1])
@@ -113,9 +128,11 @@ class MatrixNoise:
         return replace(self, epsilon=epsilon)
 
     def shocks(self, time: Tensor, means: Tensor, increments: Tensor, epsilon: Tensor) -> Tensor:
-        own, added = increments[..., : self.shape[1]], increments[..., self.shape[1] :]
+        game_increments = increments[..., : self.shape[1]]
+        added_increments = increments[..., self.shape[1] :]
         level, size = like(epsilon, increments), like(self.size, increments)
-        extra = operate("sqrt", operate("maximum", level**2 - size**2, 0 * size)) * added
+        # The two noises are independent, so their variances add up to the square of the level.
+        added = operate("sqrt", operate("maximum", level**2 - size**2, 0 * size)) * added_increments
         if callable(self.loading):
-            return self.loading(time, means[None], own[None])[0] + extra
-        return apply(self.loading, own) + extra
+            return self.loading(time, means[None], game_increments[None])[0] + added
+        return apply(self.loading, game_increments) + added

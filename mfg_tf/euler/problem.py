@@ -1,16 +1,23 @@
-"""The standard form on a grid of Euler steps, which is the game that a learner sees.
+"""The linear-quadratic standard form, discretised in time by the Euler–Maruyama scheme.
+
+Newton's method and the learners all solve this discrete game. On steps k = 0, …, p − 1 of length
+Δ, a player with the state x chooses the control α:
 
     x[k+1] = x + Δ (A x + B α + b) + √Δ (Σ ζ + E ξ)
     ℓ      = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
-    cost   = Σ γ^k Δ ℓ(t_k) + γ^p (½ xᵀG x + gᵀx + c_T),    γ = exp(−ρ Δ)
+    cost   = Σ_k γ^k Δ ℓ(t_k) + γ^p (½ xᵀG x + gᵀx + c_T),    γ = exp(−ρ Δ)
 
-The steps need not be even. Δ and γ are then those of step k, and γ^k stands for exp(−ρ t_k).
+Here ζ is the player's private noise and ξ is the common noise, both standard normal, and ρ is the
+discount rate. On uneven steps, Δ and γ are those of step k, and γ^k stands for exp(−ρ t_k).
 
-The matrices depend on t alone. The couplings b, f, u and c are any functions of t, the
-population's mean m and its mean control ā; g and c_T are functions of m.
+The matrices A, B, Σ, M, L, N and G depend on the time t alone. The *couplings* b, f, u and c are
+any functions of t, the population's mean state m and its mean control ā. The couplings g and c_T
+are functions of m, and E is a function of t and m. A best response is an affine feedback
+α = −(η x + h), where η is called the *gain* and h the *intercept*.
 
-`states` are x, `means` m, and `controls` α, or ā when they go with the means. Each formula is
-written once, for NumPy and TensorFlow.
+In the code, `states` are x and `means` are m. `controls` are α, or ā when they accompany the
+means. Paths have the shape `[steps, paths, size]`. A function that takes a `Tensor` works in both
+NumPy and TensorFlow.
 """
 
 from collections.abc import Callable
@@ -49,31 +56,41 @@ from mfg_tf.quadratic.terms import (
 )
 
 EVERY_STEP = slice(None)
-RESOLUTION, LEAST_SIZE = 1e-9, 1e-12
-"""Well above float64's rounding, once a recursion has added it up: relative, and absolute."""
+RESOLUTION = 1e-9
+"""The smallest relative difference that counts. It is well above the rounding error of float64,
+even after a recursion has accumulated it."""
+LEAST_SIZE = 1e-12
+"""The smallest absolute difference that counts, in a game that sets no scale of its own."""
 
 
 class Window(NamedTuple):
-    """On a nonlinear game for ever. Its `head` is the steps before those that its end affects."""
+    """How a nonlinear game with an infinite horizon was truncated to a finite one.
+
+    The terminal condition comes from the game linearised at its steady state, so it is only
+    approximate. Its error decays backward in time, and the last steps are there to absorb it.
+    """
 
     head: int
+    """The number of leading steps that the terminal condition hardly affects."""
     leak: float
-    """The share of an error at the end that reaches the head."""
+    """The fraction of an error in the terminal condition that reaches the end of the head."""
     steady_means: Array
-    """`[2, dim]`: that of the linearised game in its own time, and on these steps."""
+    """The steady mean in the game's own time and then on these steps, as `[2, dim]`."""
     pace: ClosedLoopSpectrum
+    """The closed-loop eigenvalues of the linearised game."""
     linear: Policy
-    """The feedback of the linearised game on these steps, …"""
+    """The feedback of the linearised game on these steps."""
     limit: Policy
-    """… and in the game's own time."""
+    """The feedback of the linearised game in its own time, which has no discretisation error."""
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A game on its time grid.
+    """A game on its time grid, with the dynamics and the cost of the module's docstring.
 
-    `running_cost` and `terminal_cost` give `[steps, paths]`: the whole cost at x = m and α = ā.
-    They stand for c and c_T, which far from the origin would cancel against the other terms.
+    `running_cost` and `terminal_cost` return the whole cost of a player at x = m and α = ā, as
+    `[steps, paths]`. They are stored in place of c and c_T, which would cancel against the other
+    terms and lose digits far from the origin.
     """
 
     form: Form
@@ -84,21 +101,21 @@ class Problem:
     terminal_cost: MeanFunction
     noise: CommonNoise
     rebuild: Callable[[Steps], "Problem"]
-    """The game on other steps."""
+    """Discretises the same game on other steps."""
     reads_controls: bool = False
-    """Whether a coupling reads ā."""
+    """Whether a coupling depends on the mean control ā."""
     is_isotropic: bool = False
-    """Whether the gain is held as a scalar, which needs all but Σ to be multiples of I."""
+    """Whether the gain is stored as a scalar. Every matrix but Σ must then be a multiple of I."""
     populations: tuple[Payer, ...] = ()
-    """Those that the game names, if it names any. The cost is the sum of theirs."""
+    """The populations that the game names, if it names any. The cost is the sum of their costs."""
     planner: Planner | None = None
-    """If set, the social optimum is sought, and not the Nash equilibrium."""
+    """If this is set, the social optimum is sought in place of the Nash equilibrium."""
     window: Window | None = None
     starts: Array | None = None
-    """`[starts, dim]`. If set, the paths to fit and to judge begin at these means in turn."""
+    """Initial means `[starts, dim]`. If they are set, sampled paths begin at each in turn."""
 
     def first_means(self, paths: int) -> Array:
-        """`[paths, dim]`: where each path of a sample begins."""
+        """Returns the initial mean of each path of a sample, as `[paths, dim]`."""
         starts = self.initial.mean[None] if self.starts is None else self.starts
         return starts[np.arange(paths) % len(starts)]
 
@@ -124,38 +141,39 @@ class Problem:
 
     @property
     def dt(self) -> float:
-        """The mean length of a step. Code that may meet uneven steps uses `widths`."""
+        """The mean length of a step. Code that may meet uneven steps must use `widths`."""
         return self.horizon / self.steps
 
     @cached_property
     def widths(self) -> Array:
-        """Δ, shaped as the matrices are: `[steps, 1, 1]`, or `[1, 1, 1]` if the steps are even."""
+        """The step lengths Δ, shaped like matrices: `[steps, 1, 1]`, or `[1, 1, 1]` if even."""
         return self.grid.widths[: 1 if self.grid.is_even else None, None, None]
 
     @cached_property
     def gammas(self) -> Array:
-        """γ, in the same shape."""
+        """The discount factor γ of each step, in the shape of `widths`."""
         return np.exp(-self.form.discount * self.widths)
 
     def over_step(self, step: Tensor, rates: Tensor) -> Tensor:
-        """Δ times the `rates` at a `step`, which is a number, a slice or a tensor."""
+        """Multiplies `rates` by the length Δ of `step`, which is a number, a slice or a tensor."""
         return _times_at_step(self.widths, step, rates)
 
-    def discounted(self, step: Tensor, later: Tensor) -> Tensor:
-        """γ times the values that come one step `later` than `step`."""
-        return _times_at_step(self.gammas, step, later)
+    def discounted(self, step: Tensor, next_values: Tensor) -> Tensor:
+        """Multiplies by γ, which discounts values at the end of `step` to its start."""
+        return _times_at_step(self.gammas, step, next_values)
 
     def increments(self, normals: Tensor) -> Tensor:
-        """Brownian increments √Δ ξ, from standard normals that run from any step to the last."""
+        """Scales standard normals ξ, which cover the last steps, to Brownian increments √Δ ξ."""
         return _times_at_step(np.sqrt(self.widths), slice(-normals.shape[0], None), normals)
 
     @property
     def head(self) -> int:
-        """How many of the first steps are fitted and judged."""
+        """The number of leading steps on which a feedback is fitted and judged."""
         return self.window.head if self.window else self.steps
 
     @property
     def epsilon(self) -> float:
+        """The root mean square size ε of the common noise in one coordinate."""
         return self.noise.epsilon
 
     @property
@@ -169,7 +187,7 @@ class Problem:
 
     @cached_property
     def gamma(self) -> float:
-        """The discount over `dt`. Code that may meet uneven steps uses `gammas`."""
+        """The discount factor over `dt`. Code that may meet uneven steps must use `gammas`."""
         return float(np.exp(-self.form.discount * self.dt))
 
     @property
@@ -178,7 +196,11 @@ class Problem:
 
     @cached_property
     def discounts(self) -> Array:
-        """γ^k `[steps + 1]`. For ever, they give the whole cost, or else the long-run average."""
+        """The weights γ^k of the running costs and of the terminal cost, as `[steps + 1]`.
+
+        With an infinite horizon they are adjusted to give the whole discounted cost, or the
+        long-run average cost if there is no discount.
+        """
         if self.form.has_infinite_horizon and not self.window:
             return np.append(self.head_discounts, 0)
         is_average = self.form.has_infinite_horizon and not self.form.discount
@@ -188,7 +210,10 @@ class Problem:
 
     @cached_property
     def head_discounts(self) -> Array:
-        """The same `[head]`, for a rate that is known on the head alone."""
+        """The weights `[head]` of a running cost that is known only on the first `head` steps.
+
+        With an infinite horizon, the later half of those steps also stands for all that follow.
+        """
         if not self.form.has_infinite_horizon:
             return self.discounts[:-1]
         widths = self.grid.widths[: self.head]
@@ -196,7 +221,7 @@ class Problem:
 
     @cached_property
     def operators(self) -> Matrices:
-        """The matrices in the form that `apply` multiplies fastest."""
+        """The matrices in the compact form that `apply` multiplies fastest."""
         return Matrices(*map(compact, self.matrices))
 
     @cached_property
@@ -205,82 +230,107 @@ class Problem:
         return self.operators.B.shape[-2:] == (1, 1) and bool((self.operators.B == 1).all())
 
     @cached_property
-    def _vanishing(self) -> frozenset[str]:
-        return frozenset(name for name, one in self.operators._asdict().items() if not one.any())
+    def _zero_matrices(self) -> frozenset[str]:
+        by_name = self.operators._asdict()
+        return frozenset(name for name, matrix in by_name.items() if not matrix.any())
 
     @cached_property
     def selfish(self) -> "Problem":
-        """The game as one player sees it, even if a planner sets everyone's feedback."""
+        """The game as one player sees it, without the externalities that a planner counts."""
         return replace(self, couplings=self.planner.own, planner=None) if self.planner else self
 
     @property
     def without_box(self) -> "Problem":
+        """The same problem with no black box of costs attached."""
         return replace(self, form=replace(self.form, box=None))
 
     @property
     def pull_back(self) -> PullBack | None:
+        """For a planner, multiplies a costate by the transposed Jacobians of b in m and in ā.
+
+        It is None for a Nash game, and if b depends on neither mean.
+        """
         return self.planner.pull_back if self.planner else None
 
     def at_level(self, epsilon: float) -> "Problem":
-        """The game with its common noise at the level `epsilon`."""
+        """Returns the game with its common noise at the level `epsilon`."""
         return replace(self, noise=self.noise.at_level(epsilon))
 
     @property
     def control_blocks(self) -> list[slice]:
-        """Each population's controls, and any prices."""
-        blocks = [one.controls for one in self.populations] or [
-            slice(0, self.form.n_player_controls)
-        ]
-        return blocks + [slice(self.form.n_player_controls, self.controls)] * bool(self.form.market)
+        """The slices of the control that belong to each population, and then to any prices."""
+        blocks = [population.controls for population in self.populations]
+        if not blocks:
+            blocks.append(slice(0, self.form.n_player_controls))
+        if self.form.market:
+            blocks.append(slice(self.form.n_player_controls, self.controls))
+        return blocks
 
     def by_population(self, measure: Callable[[slice], float]) -> Array:
-        """`[controls]`: the `measure` of each one's block, or one number if the game has none."""
+        """Applies `measure` to each of the `control_blocks`, and repeats it over that block.
+
+        The result is `[controls]`, or a scalar if the game has no named populations and no prices.
+        """
         values = [measure(block) for block in self.control_blocks]
         sizes = [block.stop - block.start for block in self.control_blocks]
         return np.repeat(values, sizes) if self.populations or values[1:] else np.array(values[0])
 
     def paid_by(self, population: Payer) -> "Problem":
-        """The game with only this `population`'s share of `mean_cost`, the spread and `energy`."""
-        x, u = np.zeros([self.dim, 1]), np.zeros([self.controls, 1])
-        x[population.states] = u[population.controls] = 1
-        whole = self.matrices
-        own = whole._replace(M=x * whole.M, L=u * whole.L, N=u * whole.N, G=x * whole.G)
+        """Returns the game in which only this population's costs count.
+
+        Use it to measure `mean_cost`, `energy` and the cost of the spread. The couplings are
+        unchanged, so it is not a game to solve.
+        """
+        state_mask = np.zeros([self.dim, 1])
+        state_mask[population.states] = 1
+        control_mask = np.zeros([self.controls, 1])
+        control_mask[population.controls] = 1
+        matrices = self.matrices._replace(
+            M=state_mask * self.matrices.M,
+            L=control_mask * self.matrices.L,
+            N=control_mask * self.matrices.N,
+            G=state_mask * self.matrices.G,
+        )
         *_, running, terminal = population
-        return replace(self, matrices=own, running_cost=running, terminal_cost=terminal)
+        return replace(self, matrices=matrices, running_cost=running, terminal_cost=terminal)
 
     def product(self, name: str, step: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
-        """The matrix `name` at `step` times `vectors`, or the number 0 if it always vanishes."""
-        if name in self._vanishing:
+        """Multiplies `vectors` by the matrix `name` at `step`. A zero matrix gives the number 0."""
+        if name in self._zero_matrices:
             return 0.0
         matrix = getattr(self.operators, name)
         return apply(pick(matrix.mT if transpose else matrix, step), vectors)
 
     def field(self, means: Tensor, controls: Tensor) -> Field:
-        """The couplings along `means`, which run from any step to the last."""
-        times, (*running, terminal) = self.times[-means.shape[0] :], self.couplings
-        drift, state, control = (one(times[:-1], means[:-1], controls) for one in running)
-        return Field(drift, state, control, terminal(times[-1:], means[-1:], controls[-1:]))
+        """Evaluates the couplings b, f, u and g along paths that cover the last steps."""
+        times = self.times[-means.shape[0] :]
+        *running, terminal = self.couplings
+        b, f, u = (coupling(times[:-1], means[:-1], controls) for coupling in running)
+        return Field(b, f, u, terminal(times[-1:], means[-1:], controls[-1:]))
 
     def advance(self, step: Tensor, states: Tensor, controls: Tensor, drift: Tensor) -> Tensor:
-        """The next states, before any noise."""
+        """Returns x + Δ (A x + B α + b), the next states before any noise. `drift` is b."""
         velocity = self.product("B", step, controls) + drift + self.product("A", step, states)
         return states + self.over_step(step, velocity)
 
     def advance_mean(
         self, step: Tensor, means: Tensor, controls: Tensor, increments: Tensor, epsilon: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The next means `[paths, dim]`, which set their own drift, and the shocks in them."""
+        """Takes one step of the population's mean, with b evaluated at that mean and its control.
+
+        Returns the next means and the common shocks that they include, both `[paths, dim]`.
+        """
         time = like(self.times, means)[step][None]
         drift = self.couplings.drift(time, means[None], controls[None])[0]
         shocks = self.noise.shocks(time, means, increments, epsilon)
         return self.advance(step, means, controls, drift) + shocks, shocks
 
     def tilt(self, intercepts: Tensor, drift: Tensor) -> Tensor:
-        """v = B h − b: the part of the mean's drift that Girsanov's weights account for."""
+        """Returns v = B h − b, the part of the mean's drift that Girsanov's weights account for."""
         return self.product("B", EVERY_STEP, intercepts) - drift
 
     def mean_cost(self, means: Tensor, controls: Tensor) -> Tensor:
-        """The cost `[paths]` of a player who stays at the mean."""
+        """Returns the cost `[paths]` of a player whose state and control are the mean ones."""
         times = like(self.times, means)
         running = self.running_cost(times[:-1], means[:-1], controls)
         return self._discounted(running, self.terminal_cost(times[-1:], means[-1:], controls[-1:]))
@@ -288,45 +338,52 @@ class Problem:
     def excess_cost(
         self, states: Tensor, controls: Tensor, means: Tensor, mean_controls: Tensor, field: Field
     ) -> Tensor:
-        """What players `[paths]` pay over `mean_cost`.
+        """Returns what players with these `states` and `controls` pay over `mean_cost`, `[paths]`.
 
-        A quadratic's difference between two points is their gap times its gradient midway.
+        The difference of a quadratic between two points is exactly their gap times its gradient
+        at the midpoint. That form avoids subtracting two large costs.
         """
-        gap, midway = states - means, (states + means) / 2
-        x, alpha, k = midway[:-1], (controls + mean_controls) / 2, EVERY_STEP
-        by_state = self.product("M", k, x) + self.product("L", k, alpha, True) + field.state
-        by_control = self.product("L", k, x) + self.product("N", k, alpha) + field.control
+        gap = states - means
+        midpoint = (states + means) / 2
+        x = midpoint[:-1]
+        alpha = (controls + mean_controls) / 2
+        steps = EVERY_STEP
+        by_state = self.product("M", steps, x) + self.product("L", steps, alpha, True) + field.state
+        by_control = self.product("L", steps, x) + self.product("N", steps, alpha) + field.control
         running = total(gap[:-1] * by_state, -1) + total(
             (controls - mean_controls) * by_control, -1
         )
-        at_end = self.product("G", 0, midway[-1:]) + field.terminal
-        return self._discounted(running, total(gap[-1:] * at_end, -1))
+        terminal_gradient = self.product("G", 0, midpoint[-1:]) + field.terminal
+        return self._discounted(running, total(gap[-1:] * terminal_gradient, -1))
 
     def _discounted(self, running: Tensor, terminal: Tensor) -> Tensor:
+        """Sums running costs `[steps, paths]` and a terminal cost `[1, paths]`, with discounts."""
         weights = like((self.grid.widths * self.discounts[:-1])[:, None], running)
         return total(weights * running, 0) + scaled(float(self.discounts[-1]), terminal[0])
 
     def energy(self, controls: Array) -> Array:
-        """Σ Δ αᵀN α `[paths]`, with no discount."""
+        """Returns Σ_k Δ αᵀN α as `[paths]`: the squared norm in which controls are measured."""
         return np.sum(self.widths[:, 0] * quadratic(controls, self.operators.N, controls), axis=0)
 
-    def balanced(self, controls: Array, apart: float) -> "Problem":
-        """For measuring errors: its prices have as much `energy` as the players' `controls` do.
+    def balanced(self, controls: Array, spread_energy: float) -> "Problem":
+        """Rescales N so that the prices have no more `energy` than the players' controls.
 
-        So a high price hides no error of theirs. Their spread adds the energy `apart`.
+        The result is only for measuring errors, where a high price would otherwise hide an error
+        in the controls. `spread_energy` is what the players' spread adds to their energy.
         """
         if not self.form.market:
             return self
         is_price = np.arange(self.controls) >= self.form.n_player_controls
-        own, prices = (self.energy(controls * one).mean() for one in (~is_price, is_price))
-        share = np.clip((own + apart) / (prices or 1), RESOLUTION, 1)
+        player_energy = self.energy(controls * ~is_price).mean()
+        price_energy = self.energy(controls * is_price).mean()
+        share = np.clip((player_energy + spread_energy) / (price_energy or 1), RESOLUTION, 1)
         N = self.matrices.N * np.where(is_price, share, 1)
         return replace(self, matrices=self.matrices._replace(N=N))
 
     def resolution(self, means: Array) -> float:
-        """A distance between states that is too small to tell from rounding, near `means`.
+        """Returns a distance between states that cannot be told from rounding, near `means`.
 
-        A game with no noise that starts on the origin sets no scale, so it is given that of 1.
+        A game with no noise that starts at the origin sets no scale, so it is given the scale 1.
         """
         has_scale = (
             self.epsilon or self.sigma or self.initial.mean.any() or self.initial.covariance.any()
@@ -334,21 +391,22 @@ class Problem:
         return max(RESOLUTION * float(np.abs(means).max()), 0.0 if has_scale else LEAST_SIZE)
 
     def least_energy(self, gain: Array, means: Array) -> float:
-        """The `energy` of a control that is 0 but for the rounding of η m."""
+        """Returns the `energy` of a control that is 0 apart from the rounding error of η m."""
         return float(self.energy(self.resolution(means) * gain.mT).sum())
 
     def full(self, gain: Array) -> Array:
-        """A gain as `[steps, controls, dim]`, even if it is held as a scalar."""
+        """Returns a gain as `[steps, controls, dim]`, even if it is stored as a scalar."""
         return expand(gain, self.dim)
 
 
 def _times_at_step(factors: Array, step: Tensor, values: Tensor) -> Tensor:
-    """The `values` times the `factors [steps or 1, 1, 1]` of a step."""
-    if len(factors) == 1 or isinstance(values, float):  # A vanishing product is the number 0.
+    """Multiplies `values` by the entry of `factors [steps or 1, 1, 1]` at `step`."""
+    # A float is the 0 that `Problem.product` returns for a zero matrix, so any factor will do.
+    if len(factors) == 1 or isinstance(values, float):
         return scaled(float(factors[0, 0, 0]), values)
     return pick(like(factors, values), step) * values
 
 
 def control(gain: Tensor, states: Tensor, intercepts: Tensor) -> Tensor:
-    """The affine feedback α = −(η x + h)."""
+    """Evaluates the affine feedback α = −(η x + h)."""
     return -(apply(gain, states) + intercepts)

@@ -13,7 +13,7 @@ from mfg_tf.language.operations import interpolate, nearest_row
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """The `times [steps + 1]`, which rise to the horizon. Even ones start at 0."""
+    """Increasing `times [steps + 1]` that end at the horizon. An even grid starts at 0."""
 
     times: Array
     is_even: bool = False
@@ -24,6 +24,7 @@ class TimeGrid:
 
     @classmethod
     def of(cls, horizon: float, steps: "Steps") -> "TimeGrid":
+        """Returns `steps` if it is already a grid, or else an even grid with that many steps."""
         return steps if isinstance(steps, TimeGrid) else cls.even(horizon, steps)
 
     @property
@@ -46,46 +47,52 @@ class TimeGrid:
         return np.diff(self.times)
 
     def positions(self, times: Array) -> Array:
-        """The number of steps that lead to each time, with the fraction of the last one."""
+        """Converts times to fractional step numbers, so that 2.5 is halfway through step 2."""
         if self.is_even:
             return np.asarray(times / self.widths[0])
         return np.interp(times, self.times, np.arange(self.steps + 1))
 
     def steps_at(self, times: Array) -> Array:
-        """The step that each time falls in. A time that is a rounding short of a step is in it."""
+        """Returns the step that contains each time.
+
+        A time that falls short of a step's start only by rounding counts as being in that step.
+        """
         if self.is_even:
             return Grid(self.horizon, self.steps).instants(times)
         return np.asarray(self.times.searchsorted(times * (1 + 1e-12), side="right") - 1)
 
     def look_up(self, table: Array, times: Tensor) -> Tensor:
-        """The rows of `table [steps + 1, …]` at some times, in NumPy or TensorFlow.
+        """Interpolates `table [steps + 1, …]` linearly at `times`, in NumPy or TensorFlow.
 
-        Between two steps it draws a straight line. TensorFlow only asks at the steps themselves,
-        and perhaps in float32, so on even steps it takes the nearest row.
+        TensorFlow code only asks for the grid's own times, perhaps rounded to float32. So on an
+        even grid it is given the nearest row.
         """
         if self.is_even and not is_numpy(times):
             return nearest_row(table, times / like(self.widths[0], times))
         return interpolate(times, self.times, table)
 
     def split(self, parts: Array) -> "TimeGrid":
-        """The grid in which each step is divided into its own number of equal `parts`."""
+        """Returns the grid in which step k is divided into `parts[k]` equal steps."""
         first_parts = np.append(0, np.cumsum(parts))
         return TimeGrid(np.interp(np.arange(first_parts[-1] + 1), first_parts, self.times))
 
     def halved(self) -> "TimeGrid":
-        """The grid in which each step is divided in two."""
+        """Returns the grid in which each step is divided in two."""
         if self.is_even:
             return TimeGrid.even(self.horizon, 2 * self.steps)
         return self.split(np.full(self.steps, 2))
 
     def coarsened(self) -> "TimeGrid":
-        """A grid with about half as many steps. On uneven steps, this undoes `halved`."""
+        """Returns a grid with about half as many steps. On uneven steps, this undoes `halved`."""
         if self.is_even:
             return TimeGrid.even(self.horizon, (self.steps + 1) // 2)
         return TimeGrid(np.append(self.times[:-1:2], self.horizon))
 
     def continued(self, time: float) -> "TimeGrid":
-        """These steps, and then more like the last, up to the first that reaches `time`."""
+        """Returns the grid that ends with the first step to reach `time`.
+
+        Past the horizon, steps as long as the last one are added.
+        """
         width = float(self.widths[-1])
         if self.is_even:
             steps = max(math.ceil(time / width - 1e-9), 1)
@@ -95,7 +102,7 @@ class TimeGrid:
         return TimeGrid(times[: max(int(times.searchsorted(time)), 1) + 1])
 
     def with_times(self, times: Array) -> "TimeGrid":
-        """The grid that has these times too, but for any that differ from its own by rounding."""
+        """Inserts `times` into the grid, except those that it already has to within rounding."""
         above = self.times.searchsorted(times).clip(1, self.steps)
         distances = np.minimum(times - self.times[above - 1], self.times[above] - times)
         return TimeGrid(np.union1d(self.times, times[distances > 1e-14 * self.horizon]))

@@ -1,4 +1,9 @@
-"""A population that plays a feedback, in NumPy."""
+"""Euler–Maruyama simulation of the population's mean under a given feedback, in NumPy.
+
+Each player uses the control α = −(η x + h(m)), where x is their state, m is the population's mean,
+η is the gain and h the intercept. The feedback is affine in x, so the private noise averages out
+and no individual players need to be simulated: the mean control is −(η m + h(m)).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,18 +19,24 @@ from mfg_tf.quadratic.terms import Policy
 
 @dataclass(frozen=True)
 class AffineIntercept:
-    """h[k](m) = offset[k] + slope[k] (m − centre[k]). The vectors are `[steps, 1, size]`."""
+    """The intercept h[k](m) = offset[k] + slope[k] (m − centre[k]) at each step k.
+
+    The names of the fields are also keys in saved runs.
+    """
 
     centre: Array
+    """`[steps, 1, dim]`"""
     offset: Array
+    """`[steps, 1, controls]`"""
     slope: Array
+    """`[steps, controls, dim]`"""
 
     def __call__(self, step: int, means: Array) -> Array:
         return np.asarray(self.offset[step] + (means - self.centre[step]) @ self.slope[step].T)
 
 
 class Walk(NamedTuple):
-    """Paths of the mean `[steps + 1, paths, dim]`, and what happens in each of their steps."""
+    """Simulated means `[steps + 1, paths, dim]`, and h, the control and the shock of each step."""
 
     means: Array
     intercepts: Array
@@ -36,13 +47,16 @@ class Walk(NamedTuple):
 def draw_increments(
     problem: Problem, rng: np.random.Generator, paths: int, first: int = 0
 ) -> Array:
-    """√Δ ξ from step `first` on."""
+    """Draws the common noise's Brownian increments `[steps, paths, sources]`, from step `first`."""
     shape = [problem.steps - first, paths, problem.noise.sources]
     return np.asarray(problem.increments(rng.standard_normal(shape)))
 
 
 def paired_increments(problem: Problem, most_pairs: int = 128) -> Array:
-    """A small fixed sample in antithetic pairs, or one path if there is no common noise."""
+    """Returns a small sample of increments in antithetic pairs, which is the same at every call.
+
+    A large game gets fewer pairs, to bound the work. With no common noise there is one zero path.
+    """
     if not problem.epsilon:
         return np.zeros([problem.steps, 1, problem.noise.sources])
     pairs = int(np.clip(2**19 // (problem.steps * problem.dim), 16, most_pairs))
@@ -57,46 +71,58 @@ def walk(
     start: Array | None = None,
     first_shock: Array | float = 0.0,
 ) -> Walk:
-    """The population plays `policy` over the last steps, as many as there are `increments`."""
+    """Simulates the mean under `policy` over the last steps, as many as there are `increments`.
+
+    The paths begin at `start`, which by default is the problem's initial mean. `first_shock` is
+    added to the mean at the end of the first step, for an impulse response.
+    """
     steps, paths, _ = increments.shape
-    gain, means = compact(policy.gain), np.empty([steps + 1, paths, problem.dim])
+    gain = compact(policy.gain)
+    means = np.empty([steps + 1, paths, problem.dim])
     intercepts, controls = np.empty([2, steps, paths, problem.controls])
     shocks = np.empty_like(means[1:])
     means[0] = problem.first_means(paths) if start is None else start
-    for i, step in enumerate(range(problem.steps - steps, problem.steps)):
-        intercepts[i] = policy.intercept(step, means[i])
-        controls[i] = control(gain[step], means[i], intercepts[i])
-        means[i + 1], shocks[i] = problem.advance_mean(
-            step, means[i], controls[i], increments[i], problem.epsilon
+    for row, step in enumerate(range(problem.steps - steps, problem.steps)):
+        intercepts[row] = policy.intercept(step, means[row])
+        controls[row] = control(gain[step], means[row], intercepts[row])
+        means[row + 1], shocks[row] = problem.advance_mean(
+            step, means[row], controls[row], increments[row], problem.epsilon
         )
-        if not i:
+        if row == 0:
             means[1] += first_shock
     return Walk(means, intercepts, controls, shocks)
 
 
 def resting_policy(problem: Problem, gain: Array) -> Policy:
-    """α = −η (x − E x[0]): a stable start, wherever the origin is.
+    """Returns the first guess α = a₀ − η (x − m[0]), which is stable wherever the origin lies.
 
-    A market may be defined only near its resting ā, so there the mean holds that if it is stable.
+    a₀ is `Form.resting_controls`, which is 0 unless the game has a market. A market's formulas may
+    be defined only near a₀. So if such a game's uncontrolled dynamics are stable, the guess is
+    α = a₀ − η (x − m), which keeps the mean control at a₀.
     """
-    form, resting, n = problem.form, problem.form.resting_controls, problem.form.states
-    drift = problem.matrices.A.mean(axis=0)[:n, :n]
+    form = problem.form
+    resting = form.resting_controls
+    drift = problem.matrices.A.mean(axis=0)[: form.states, : form.states]
     if form.market and fastest_growth(drift, float(problem.widths.max())) <= 0:
         return Policy(gain, lambda step, means: -means @ gain[step].T - resting)
     return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean - resting)
 
 
 def carried_over(earlier: Policy, gain: Array, origin: Array | float) -> Policy:
-    """The intercept of `earlier` on the steps of `gain`, for the same control at `origin`."""
+    """Transfers an `earlier` feedback to a new `gain` and its steps, as a warm start.
+
+    The intercept is adjusted so that a player whose state is `origin` keeps the same control.
+    """
     origin = origin + np.zeros(gain.shape[-1])
 
     def intercept(step: int, means: Array) -> Array:
-        then = step * len(earlier.gain) // len(gain)
-        return earlier.intercept(then, means) + (earlier.gain[then] - gain[step]) @ origin
+        old_step = step * len(earlier.gain) // len(gain)
+        return earlier.intercept(old_step, means) + (earlier.gain[old_step] - gain[step]) @ origin
 
     return Policy(gain, intercept)
 
 
 def paths_of(problem: Problem, policy: Policy) -> MeanPaths:
+    """Simulates `policy` on the fixed sample of noise that `paired_increments` gives."""
     paths = walk(problem, policy, paired_increments(problem))
     return MeanPaths(paths.means, paths.controls)
