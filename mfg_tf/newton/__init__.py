@@ -1,1 +1,1 @@
-"""Newton's method for an affine feedback, along the paths of the population's mean."""
+"""Newton's method for an equilibrium or a social optimum, along paths of the population's mean."""

@@ -1,12 +1,24 @@
-"""The backbone: the game linearised about some paths, and Newton's step on the real one.
+"""Newton's step for the equilibrium conditions, by a backward Riccati sweep.
 
-With the Jacobians of the equilibrium conditions, and from Λ[p] = ∂λ[p]/∂m, go backward:
+The population's mean m, its mean control a and the costate λ solve a forward-backward system on the
+steps k = 0, …, p − 1, which `euler.conditions` writes out. With λ′ for λ[k+1]:
+
+    m[k+1] = Φ(m, a) + shock        λ[k] = Ψ(m, a, λ′)        0 = Γ(m, a, λ′)
+
+The *backbone* is the solution of this system linearised about some paths. As in the sweep method of
+optimal control, or the backward pass of iterative LQR, it has δλ = Λ δm and δa = −D δm. Subscripts
+denote Jacobians, and Λ′ is Λ[k+1]. Going backward from Λ[p] = ∂λ[p]/∂m:
 
     J = Γ_a + Γ_λ Λ′ Φ_a        D = J⁻¹ (Γ_m + Γ_λ Λ′ Φ_m)        W = Ψ_a + Ψ_λ Λ′ Φ_a
     Λ[k] = Ψ_m + Ψ_λ Λ′ Φ_m − W D
 
-Whatever these are, so long as they do not read the future, Newton's step vanishes at the same
-equilibria. A poor backbone costs speed, and never correctness.
+`Backbone.corrections` then uses J and W to turn the residuals of the real, nonlinear conditions
+into Newton's step. Provided that these matrices do not depend on future noise, the step vanishes
+at the same equilibria whatever they are. So a poor backbone slows convergence, and never changes
+the answer.
+
+The couplings are the terms of the game that depend on m and a. With their `Slopes` set to 0, J is
+the Hessian K of one player's own problem, and Newton's step is the best response.
 """
 
 import contextlib
@@ -35,99 +47,123 @@ from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.terms import Field
 
 _SINGULAR = 1e-9
-"""J is singular when a singular value is under this share of the largest of its two terms."""
+"""J counts as singular when its two terms cancel to about this fraction of their size."""
 _WEAKEST_CONTROL = 1e-3
-"""A direction that B moves less than this, beside its strongest, would amplify a model's errors."""
-_SHARES = (1.0, 0.9, 0.7, 0.5, 0.3, 0.15, 0.05)
-_GROWTH = 2.0
-"""How much the backbone of a noisy game may drive two populations apart over the horizon, beyond
-what the gain alone does. Its step multiplies the error of slopes that are only an average."""
+"""The relative singular value of Γ_λ below which a control says nothing about the costate. Keeping
+weaker directions would amplify a model's errors."""
+_SLOPE_SHARES = (1.0, 0.9, 0.7, 0.5, 0.3, 0.15, 0.05)
+"""The fractions of the couplings' slopes that `guarded_backbone` tries. Each costs a sweep."""
+_MOST_GROWTH = 2.0
+"""With common noise, how much more the backbone may amplify a change of the mean over the horizon
+than the players' gain alone does. The slopes are then only averages, and the step amplifies their
+error as much. A lower limit is safer, and gives up more of Newton's speed."""
 
 
 class LocalJacobianCorrection(NamedTuple):
-    """What J and W have on each path, beyond a backbone's, in some `directions` U of a."""
+    """How J and W on each path differ from a backbone's, within a few directions of the control."""
 
     directions: Tensor
+    """The directions U, as the columns of `[controls, directions]`."""
     duals: Tensor
-    """V, with V U = I."""
+    """The matrix V with V U = I, which gives a control's coordinates along U."""
     shrink: Tensor
-    """`[steps, paths, ·, ·]`: from the backbone's step to the local one, in those directions."""
+    """The matrices `[steps, paths, directions, directions]` that map the backbone's step to the
+    local one, in those coordinates."""
     carry: Tensor
-    """`[steps, paths, dim, ·]`: what W U gains."""
+    """The addition to W U, as `[steps, paths, dim, directions]`."""
 
-    def on(self, row: Tensor, averaged: Tensor) -> tuple[Tensor, Tensor]:
-        """The local δ for an `averaged` one, and what it adds to W δ."""
-        inside = apply(self.duals, averaged)
-        shrunk = total(cast(pick(self.shrink, row), inside) * inside[:, None], -1)
-        carried = total(cast(pick(self.carry, row), inside) * shrunk[:, None], -1)
-        return averaged + apply(self.directions, shrunk - inside), carried
+    def on(self, row: Tensor, backbone_step: Tensor) -> tuple[Tensor, Tensor]:
+        """Converts the backbone's step at time index `row` to the local step δ.
+
+        Also returns the addition to W δ.
+        """
+        along = apply(self.duals, backbone_step)
+        shrunk = total(cast(pick(self.shrink, row), along) * along[:, None], -1)
+        carried = total(cast(pick(self.carry, row), along) * shrunk[:, None], -1)
+        return backbone_step + apply(self.directions, shrunk - along), carried
 
 
 class Backbone(NamedTuple):
-    """Each is `[steps, rows, columns]`, and Λ has one more step."""
+    """The matrices of the linearised game, each `[steps, rows, columns]`. Λ has one more step."""
 
     costate_slopes: Tensor
-    """Λ = ∂λ/∂m"""
+    """Λ = ∂λ/∂m."""
     control_slopes: Tensor
-    """D = −∂a/∂m"""
+    """D = −∂a/∂m."""
     inverse: Tensor
-    """J⁻¹"""
+    """J⁻¹."""
     carry: Tensor
-    """W"""
+    """W, which carries a change of the control into the costate of the same step."""
     closed: Tensor
-    """Φ_m − Φ_a D"""
-    push: Tensor
-    """Φ_a"""
+    """The closed-loop transition matrix Φ_m − Φ_a D."""
+    mean_by_control: Tensor
+    """Φ_a, the derivative of the next mean in the control."""
 
     @classmethod
     def of(cls, problem: Problem, slopes: Slopes) -> "Backbone":
-        """Raises `LinAlgError` if some J is singular, or the recursion overflows."""
-        later, rows = terminal_jacobian(problem, slopes), []
-        last, identity = later, np.eye(problem.dim)
+        """Runs the backward sweep. Raises `LinAlgError` if a J is singular, or if it overflows."""
+        terminal = terminal_jacobian(problem, slopes)
+        identity = np.eye(problem.dim)
+        Lambda = terminal
+        rows = []
         with np.errstate(all="ignore"):
             for step in reversed(range(problem.steps)):
-                dt, gamma = pick(problem.widths, step).item(), pick(problem.gammas, step).item()
-                d = jacobians_at(problem, slopes, step)
-                J, inverse, D, carry, terms = eliminate(d, gamma * later, dt)
-                if not np.abs(inverse @ (J - d.control_by_control)).max() * _SINGULAR < 1:
+                dt = pick(problem.widths, step).item()
+                gamma = pick(problem.gammas, step).item()
+                jacobians = jacobians_at(problem, slopes, step)
+                J, inverse, D, W_rate, terms = eliminate(jacobians, gamma * Lambda, dt)
+                cancellation = np.abs(inverse @ (J - jacobians.control_by_control)).max()
+                if not cancellation * _SINGULAR < 1:  # The negation also catches NaN.
                     raise np.linalg.LinAlgError(f"J is singular at t = {problem.times[step]:.4g}")
-                later, closed = stepped(later, terms, dt, gamma), identity + dt * terms.right
-                rows.append((later, D, inverse, dt * carry, closed, dt * d.push))
-        slopes_of_costate, *rest = (np.array(series[::-1]) for series in zip(*rows, strict=True))
-        return cls(np.concatenate([slopes_of_costate, [last]]), *rest)
+                Lambda = stepped(Lambda, terms, dt, gamma)
+                closed = identity + dt * terms.right
+                rows.append((Lambda, D, inverse, dt * W_rate, closed, dt * jacobians.push))
+        costate_slopes, *others = (np.array(series[::-1]) for series in zip(*rows, strict=True))
+        return cls(np.concatenate([costate_slopes, [terminal]]), *others)
 
-    def compliance(self, problem: Problem) -> Array:
-        """J⁻¹, less what ties the prices to the controls. It is positive in a monotone game.
+    def definite_inverse(self, problem: Problem) -> Array:
+        """Returns a version of J⁻¹ that is positive definite in a monotone game.
 
-        A market's J is not, since a rigid supply leaves a 0 on its diagonal. So the controls have
-        their own block's inverse, and the prices that of its Schur complement.
+        Without a market it is J⁻¹ itself. A market's J need not be definite, since an inelastic
+        supply leaves a 0 on its diagonal. The result is then block diagonal: the controls have the
+        inverse of their own block of J, and the prices have the inverse of its Schur complement.
         """
-        found, n = np.array(self.inverse), problem.form.n_player_controls
+        inverse = np.array(self.inverse)
         if problem.form.market:
-            found[:, :n, :n] -= found[:, :n, n:] @ inverted(found[:, n:, n:]) @ found[:, n:, :n]
-            found[:, :n, n:] = found[:, n:, :n] = 0
-        return found
+            controls = slice(problem.form.n_player_controls)
+            prices = slice(problem.form.n_player_controls, None)
+            inverse[:, controls, controls] -= (
+                inverse[:, controls, prices]
+                @ inverted(inverse[:, prices, prices])
+                @ inverse[:, prices, controls]
+            )
+            inverse[:, controls, prices] = inverse[:, prices, controls] = 0
+        return inverse
 
     def is_regular(self, problem: Problem) -> bool:
-        """Whether J stays positive, so that it has not passed through 0 between two steps."""
-        both = (compliance := self.compliance(problem)) + compliance.mT
-        return bool(np.isfinite(both).all() and np.linalg.eigvalsh(both).min() > 0)
+        """Whether J is always positive definite, so that no pole lies between two steps."""
+        inverse = self.definite_inverse(problem)
+        symmetric = inverse + inverse.mT
+        return bool(np.isfinite(symmetric).all() and np.linalg.eigvalsh(symmetric).min() > 0)
 
     def with_control_slopes(self, slopes: Array) -> "Backbone":
-        """For a population that plays another D."""
-        closed = self.closed + self.push @ (self.control_slopes - slopes)
+        """Returns the backbone with D replaced by `slopes`, and with the matching closed loop."""
+        closed = self.closed + self.mean_by_control @ (self.control_slopes - slopes)
         return self._replace(control_slopes=slopes, closed=closed)
 
-    def with_td_lambda(self, problem: Problem, weight: float, least: Array) -> "Backbone":
-        """With a W that replaces this `weight` of each λ′ by what the control played says of it.
+    def with_td_lambda(self, problem: Problem, weight: float, least_curvature: Array) -> "Backbone":
+        """Changes W so that the costate is bootstrapped from the control played, as in TD(λ).
 
-        A control reveals Bᵀλ′, through Γ = 0. So the noise of a step fades from the targets of
-        earlier ones by 1 − `weight` a step, which is the λ of TD(λ). The fixed point stays.
+        The condition Γ = 0 lets a control reveal the part Γ_λ λ′ of the costate. The new W replaces
+        the fraction `weight` of each sampled λ′ by that estimate. So the noise of one step fades
+        from the targets of earlier steps by the factor 1 − `weight` a step, which is the λ of
+        TD(λ). The fixed point does not change.
 
-        J δ is what the control misses of Γ = 0, and the `least` that J can be stands for it.
+        The control's residual in Γ = 0 is −J δ, where δ is Newton's step. `least_curvature`, the
+        least that J can be on any path, is used for J here.
         """
         psi = problem.gammas * (np.eye(problem.dim) + problem.widths * problem.matrices.A).mT
-        revealed = psi @ reveal(problem.gammas * problem.matrices.B.mT) @ least
+        revealed = psi @ costate_recovery(problem.gammas * problem.matrices.B.mT) @ least_curvature
         return self._replace(carry=(1 - weight) * self.carry + weight * revealed)
 
     def corrections(
@@ -138,55 +174,64 @@ class Backbone(NamedTuple):
         martingale: Tensor,
         excess: LocalJacobianCorrection | None = None,
     ) -> Tensor:
-        """Newton's step δ `[steps, paths, controls]` in the control, along each of the `paths`.
+        """Returns Newton's step δ in the control along each path, as `[steps, paths, controls]`.
 
             λ̃ = λ[k+1] − martingale[k]      δ = −J⁻¹ Γ(m, a, λ̃)      λ[k] = Ψ(m, a, λ̃) + W δ
 
-        They run from any step to the last. It serves NumPy and TensorFlow alike.
+        The `martingale` is a control variate for the costate. With `excess`, J and W are corrected
+        on each path. The `paths` cover the last steps, and may be in NumPy or TensorFlow.
         """
         first = last_steps(problem, paths.controls).start
 
-        def step(row: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
-            k, later = first + row, later - pick(martingale, row)
+        def step_back(row: Tensor, next_costate: Tensor) -> tuple[Tensor, Tensor]:
+            step = first + row
+            next_costate = next_costate - pick(martingale, row)
             by_state, by_control = pick(gradients.state, row), pick(gradients.control, row)
             if problem.pull_back:
-                means, controls = (pick(one, row) for one in paths)
-                extra = drift_externality(problem, k, means, controls, later)
-                by_state, by_control = by_state + extra[0], by_control + extra[1]
-            delta = -apply(pick(self.inverse, k), stationarity(problem, k, by_control, later))
+                means, controls = (pick(series, row) for series in paths)
+                externality = drift_externality(problem, step, means, controls, next_costate)
+                by_state, by_control = by_state + externality[0], by_control + externality[1]
+            residual = stationarity(problem, step, by_control, next_costate)
+            delta = -apply(pick(self.inverse, step), residual)
             delta, carried = excess.on(row, delta) if excess else (delta, 0.0)
-            carried = carried + apply(pick(self.carry, k), delta)
-            return costate(problem, k, by_state, later) + carried, delta
+            carried = carried + apply(pick(self.carry, step), delta)
+            return costate(problem, step, by_state, next_costate) + carried, delta
 
-        return scan_back(step, gradients.terminal, problem.steps - first, problem.controls)
+        return scan_back(step_back, gradients.terminal, problem.steps - first, problem.controls)
 
     def follow(self, corrections: Array, shocks: Array | float = 0.0) -> MeanPaths:
-        """How the paths move when their controls get `corrections`, and their means `shocks`."""
-        pushes = apply(self.push, corrections) + shocks
-        means = np.zeros([len(pushes) + 1, *pushes.shape[1:]])
-        for step, push in enumerate(pushes):
-            means[step + 1] = means[step] @ self.closed[step].T + push
+        """Runs the forward pass: how the paths change, given `corrections` δ and `shocks`.
+
+        From δm[0] = 0, it returns δa = δ − D δm and δm[k+1] = Φ_m δm + Φ_a δa + shock.
+        """
+        inputs = apply(self.mean_by_control, corrections) + shocks
+        means = np.zeros([len(inputs) + 1, *inputs.shape[1:]])
+        for step, added in enumerate(inputs):
+            means[step + 1] = means[step] @ self.closed[step].T + added
         return MeanPaths(means, corrections - apply(self.control_slopes, means[:-1]))
 
     def smooth_spread(self, shocks: Array) -> MeanPaths:
-        """Deviations with the covariance that `shocks` give each step, and no noise between steps.
+        """Returns deviations that are smooth in time, with the covariances that `shocks` cause.
 
-        Each path keeps, at every step, the standardised place that it reaches at the end.
+        Each path's final deviation is whitened, and is then scaled to the covariance of each step.
         """
-        ends = self.follow(np.zeros([*shocks.shape[:2], self.push.shape[-1]]), shocks).means[-1]
-        means, covariance = (
-            np.zeros([len(shocks) + 1, *ends.shape]),
-            np.zeros(self.closed.shape[1:]),
-        )
+        no_corrections = np.zeros([*shocks.shape[:2], self.mean_by_control.shape[-1]])
+        ends = self.follow(no_corrections, shocks).means[-1]
+        covariance = np.zeros(self.closed.shape[1:])
         roots = []
         for closed, shock in zip(self.closed, shocks, strict=True):
             covariance = closed @ covariance @ closed.T + shock.T @ shock / len(shock)
             roots.append(correlated_root(covariance))
+        means = np.zeros([len(shocks) + 1, *ends.shape])
         means[1:] = ends @ correlated_root(covariance, -0.5) @ np.array(roots)
         return MeanPaths(means, -apply(self.control_slopes, means[:-1]))
 
     def newton_step(self, problem: Problem, paths: MeanPaths, field: Field) -> MeanPaths:
-        """The move from noise-free `paths` to the equilibrium of the game linearised on them."""
+        """Returns the move from noise-free `paths` to the equilibrium of the linearised game.
+
+        `field` holds the couplings on the paths. As in multiple shooting, the paths need not obey
+        the dynamics: the move also removes their defects, to first order.
+        """
         means, controls = paths
         defects = problem.advance(EVERY_STEP, means[:-1], controls, field.drift) - means[1:]
         gradients = Gradients.along(problem, means, controls, field)
@@ -194,51 +239,64 @@ class Backbone(NamedTuple):
         return self.follow(self.corrections(problem, paths, gradients, offsets), defects)
 
 
-def reveal(by_costate: Array) -> Array:
-    """The pseudo-inverse of Γ_λ, which tells λ′ from a control."""
-    return np.linalg.pinv(by_costate, rcond=_WEAKEST_CONTROL)
+def costate_recovery(gamma_by_costate: Array) -> Array:
+    """Returns the pseudo-inverse of Γ_λ, which recovers λ′ from a control that solves Γ = 0."""
+    return np.linalg.pinv(gamma_by_costate, rcond=_WEAKEST_CONTROL)
 
 
 def scaled_backbone(problem: Problem, slopes: Slopes, share: float) -> Backbone:
-    """With a `share` of the slopes. A planner keeps the drift's, so that its step goes downhill."""
+    """Returns the backbone whose couplings have the fraction `share` of the `slopes`.
+
+    A planner keeps the whole slope of the drift, so that its step remains a descent direction.
+    """
     return Backbone.of(problem, slopes.times(share, keeps_drift=problem.planner is not None))
 
 
 def _candidates(
     problem: Problem, slopes: Slopes, shares: list[float]
 ) -> Iterator[tuple[float, Backbone]]:
+    """Yields each of the `shares` with its backbone, skipping those that make a J singular."""
     for share in shares:
         with contextlib.suppress(np.linalg.LinAlgError):
             yield share, scaled_backbone(problem, slopes, share)
 
 
 def full_backbone(problem: Problem, slopes: Slopes) -> Backbone:
-    """The backbone with the slopes as they are, or all but so if that makes some J singular."""
+    """Returns the backbone of the unscaled `slopes`.
+
+    If that makes a J singular, the slopes are reduced very slightly, and failing that to 0.
+    """
     for _, backbone in _candidates(problem, slopes, [1, 0.999]):
         return backbone
     return Backbone.of(problem, Slopes.zero(problem))
 
 
 def guarded_backbone(
-    riccati: Riccati, slopes: Slopes, most: float = 1.0, growth: float = _GROWTH
+    riccati: Riccati, slopes: Slopes, most: float = 1.0, growth: float = _MOST_GROWTH
 ) -> tuple[float, Backbone]:
-    """The largest share of the `slopes`, up to `most`, that is safe, and its backbone.
+    """Returns the largest safe share of the `slopes`, up to `most`, and its backbone.
 
-    In a game that is not monotone, J can pass through 0. With no slopes it is the best response's
-    curvature K, which never does.
+    This regularises Newton's method towards the best response. In a game that is not monotone, J
+    can pass through 0, whereas with no slopes it is K, which is always positive definite. A share
+    is safe if J stays positive definite and, with common noise, if the closed loop amplifies at
+    most `growth` times as much as it does with no slopes.
     """
     problem = riccati.problem
-    unscaled = _candidates(problem, slopes, [0] if problem.pull_back else [])
-    safe = next((backbone for _, backbone in unscaled if backbone.is_regular(problem)), None)
+    # At the share 0 a planner still has the drift's slopes, so its closed loop is not a player's.
+    at_zero = _candidates(problem, slopes, [0] if problem.pull_back else [])
+    safe = next((backbone for _, backbone in at_zero if backbone.is_regular(problem)), None)
     limit = growth * max(1, _growth((safe or riccati).closed)) if problem.epsilon else np.inf
-    for share, backbone in _candidates(problem, slopes, [most * share for share in _SHARES]):
+    for share, backbone in _candidates(problem, slopes, [most * share for share in _SLOPE_SHARES]):
         if backbone.is_regular(problem) and _growth(backbone.closed) <= limit:
             return share, backbone
     return 0.0, safe or Backbone.of(problem, Slopes.zero(problem))
 
 
 def slopes_on(riccati: Riccati, sample: MeanPaths) -> Slopes:
-    """`average_slopes`. A planner's Ψ and Γ also have the drift's curvature, weighed by λ′."""
+    """Returns the couplings' slopes, averaged over `sample`.
+
+    A planner's also include the second derivatives of the drift, weighted by the costates λ′.
+    """
     problem = riccati.problem
     slopes = average_slopes(problem, sample)
     if not problem.pull_back:
@@ -248,7 +306,7 @@ def slopes_on(riccati: Riccati, sample: MeanPaths) -> Slopes:
 
 
 def _growth(closed: Array) -> float:
-    """The spectral radius of a closed loop, over the whole horizon."""
+    """Returns the spectral radius of the product of the `closed`-loop matrices of all steps."""
     product = closed[0]
     with np.errstate(all="ignore"):
         for matrix in closed[1:]:

@@ -1,7 +1,11 @@
-"""The other stable steady states to which the common noise can carry a population.
+"""Multistart Newton search for the other stable steady states that the common noise can reach.
 
-A simulation of any fixed length misses a switch between basins that is rare enough, and yet such
-switches decide the long-run law. So the basins are sought by Newton's method, and not by waiting.
+A nonlinear game with an infinite horizon may have several basins of attraction. Rare switches
+between them decide the long-run law of the population's mean, and yet a simulation of any fixed
+length misses a switch that is rare enough. So the basins are located directly, and training paths
+are then started in each of them.
+
+Throughout, `home` is the game linearised at the steady state that is already known.
 """
 
 import contextlib
@@ -27,7 +31,7 @@ class Basin(NamedTuple):
 
 @dataclass(frozen=True)
 class BasinSearch:
-    """Multistart Newton's method, along the principal axes of the common noise's effect.
+    """Multistart Newton's method, along the principal axes of the mean's stationary distribution.
 
     Distances are in standard deviations of the mean, in the coordinate where they are largest.
     """
@@ -36,55 +40,59 @@ class BasinSearch:
     """The noise soon mixes steady states that are nearer than this, so they count as one."""
     reach: float = 6.0
     """The farthest that the ridge between two basins may be from one of them, for the noise to
-    cross it. A Gaussian goes so far once in a billion draws, which leaves room for its error."""
+    cross it. A Gaussian goes that far once in a billion draws, which leaves a margin for the error
+    of treating the mean as Gaussian."""
     trials: int = 5
-    """The starting points on each side of each axis, at distances in geometric progression."""
+    """The number of starting points on each side of each axis, in geometric progression."""
     axes: int = 2
     """More axes find more basins in high dimension, and each costs ten Newton searches."""
 
-    def __call__(self, anchor: SteadyStateLinearisation) -> list[Basin]:
-        """The basins other than the `anchor`'s own."""
-        deviations = anchor.cloud[:, : len(anchor.mean)]
-        sizes = deviations.std(axis=0)
-        if not (sizes.any() and anchor.is_confined):
+    def __call__(self, home: SteadyStateLinearisation) -> list[Basin]:
+        """Returns the basins other than that of `home`, or none if the mean is not random."""
+        deviations = home.deviations[:, : len(home.mean)]
+        scales = deviations.std(axis=0)
+        if not (scales.any() and home.is_confined):
             return []
-        is_random = sizes > 1e-9 * sizes.max()
+        is_random = scales > 1e-9 * scales.max()
 
         def distance(first: Array, second: Array) -> float:
-            return float(np.max(np.abs(first - second)[is_random] / sizes[is_random]))
+            return float(np.max(np.abs(first - second)[is_random] / scales[is_random]))
 
-        found: list[Basin] = []
+        basins: list[Basin] = []
 
         def is_known(mean: Array) -> bool:
-            known = [anchor.mean, *(basin.mean for basin in found)]
+            known = [home.mean, *(basin.mean for basin in basins)]
             return any(distance(mean, other) <= self.nearest for other in known)
 
-        for start in self._starts(anchor, deviations, np.where(is_random, sizes, np.inf)):
-            other = _new_steady_state(anchor, start, is_known)
-            if other is not None and is_passable(anchor.problem, anchor.point, other.point):
-                share = _share_to_ridge(anchor, other)
-                to_ridge = min(share, 1 - share) * distance(other.mean, anchor.mean)
-                found.append(Basin(other.mean, to_ridge <= self.reach))
-        return found
+        for start in self._starts(home, deviations, np.where(is_random, scales, np.inf)):
+            other = _new_steady_state(home, start, is_known)
+            if other is not None and is_passable(home.problem, home.point, other.point):
+                share = _share_to_ridge(home, other)
+                to_ridge = min(share, 1 - share) * distance(other.mean, home.mean)
+                basins.append(Basin(other.mean, to_ridge <= self.reach))
+        return basins
 
     def _starts(
-        self, anchor: SteadyStateLinearisation, deviations: Array, sizes: Array
+        self, home: SteadyStateLinearisation, deviations: Array, scales: Array
     ) -> list[Array]:
-        """They reach well past the noise, the origin and the initial mean."""
-        axes = np.linalg.svd(deviations / sizes, full_matrices=False)[2]
-        axes = axes[: min(self.axes, int(np.isfinite(sizes).sum()))]
-        extent = max(rms(anchor.mean), rms(anchor.problem.initial.mean - anchor.mean), 1.0)
+        """Returns starting means that reach well past the noise, the origin and the initial mean.
+
+        `scales` holds each coordinate's standard deviation, or infinity if it is not random.
+        """
+        axes = np.linalg.svd(deviations / scales, full_matrices=False)[2]
+        axes = axes[: min(self.axes, int(np.isfinite(scales).sum()))]
+        extent = max(rms(home.mean), rms(home.problem.initial.mean - home.mean), 1.0)
         starts = []
         for axis in axes:
-            unit = axis / np.abs(axis).max() * np.where(np.isfinite(sizes), sizes, 0)
+            unit = axis / np.abs(axis).max() * np.where(np.isfinite(scales), scales, 0)
             farthest = max(16 * self.nearest, 6 * extent / rms(unit))
             for length in np.geomspace(1.5 * self.nearest, farthest, self.trials):
-                starts += [anchor.mean + length * unit, anchor.mean - length * unit]
+                starts += [home.mean + length * unit, home.mean - length * unit]
         return starts
 
 
 def in_every_basin(problem: Problem) -> Problem:
-    """The problem as a learner samples it: with paths that begin in each basin that is in reach."""
+    """Returns the problem with sampled paths that begin in each basin that the noise can reach."""
     steady_states = problem.form.settles_near
     if steady_states is None or steady_states.ndim == 1:
         return problem
@@ -92,13 +100,14 @@ def in_every_basin(problem: Problem) -> Problem:
 
 
 def starting_means(start: Array, steady_states: Array, count: int = 127) -> Array:
-    """`[count, dim]`: where to begin the paths on which a feedback is fitted and judged.
+    """Returns initial means `[count, dim]` for the paths on which a feedback is fitted and judged.
 
-    Half are at the game's own `start`. A quarter are at the steady states after the first, and a
-    quarter on the way to them, since the feedback there sets how often the population switches.
-    The `count` is prime, so that it shares no period with the pairs in which paths are drawn.
+    Half are the game's own `start`. A quarter are at the steady states after the first. The last
+    quarter lie on the way to those, since the feedback there sets how often the population
+    switches. `count` is prime, so that it shares no period with the pairs in which paths are drawn.
     """
-    rng, home, others = np.random.default_rng(0), steady_states[0], steady_states[1:]
+    rng = np.random.default_rng(0)
+    home, others = steady_states[0], steady_states[1:]
     away = count // 2
     shares = np.minimum(np.linspace(0, 2, away), 1)[:, None]
     moved = home + shares * (others[np.arange(away) % len(others)] - home)
@@ -106,28 +115,35 @@ def starting_means(start: Array, steady_states: Array, count: int = 127) -> Arra
 
 
 def _new_steady_state(
-    anchor: SteadyStateLinearisation, start: Array, is_known: Callable[[Array], bool]
+    home: SteadyStateLinearisation, start: Array, is_known: Callable[[Array], bool]
 ) -> SteadyStateLinearisation | None:
-    """Where Newton's method goes from `start`, if that is a new steady state that attracts.
+    """Runs Newton's method from `start`, and returns its limit if that is new and attracting.
 
-    A search that is slow is given up, since one of the starts lies deep in any large basin.
+    A slow search is abandoned, since one of the starts lies deep inside any large basin.
     """
-    search = AnchorSearch(has_noise=False, most_steps=10, halvings=4, exact=1e-6, impatience=1e-4)
+    search = AnchorSearch(
+        has_noise=False, most_steps=10, halvings=4, tolerance=1e-6, discount_scale=1e-4
+    )
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-        found = search.from_point(anchor.problem, start, is_known)
-        if is_known(found.mean) or len(found.lasting_modes) > len(anchor.lasting_modes):
+        other = search.from_point(home.problem, start, is_known)
+        if is_known(other.mean) or len(other.lasting_modes) > len(home.lasting_modes):
             return None
-        if rms(found.move[0]) <= 1e-3 * rms(found.mean - anchor.mean):
-            return found
+        if rms(other.newton_step[0]) <= 1e-3 * rms(other.mean - home.mean):
+            return other
     return None
 
 
 def _share_to_ridge(
     first: SteadyStateLinearisation, second: SteadyStateLinearisation, points: int = 32
 ) -> float:
-    """How far along the line between two steady states best responses last pull back."""
-    start, line = first.point, second.point - first.point
-    dim, search = len(first.mean), AnchorSearch(has_noise=False, impatience=1e-4)
+    """Locates the boundary of two basins, as a fraction of the way from `first` to `second`.
+
+    It is the last of the evenly spaced `points` at which the best response moves towards `first`.
+    """
+    start = first.point
+    line = second.point - first.point
+    dim = len(first.mean)
+    search = AnchorSearch(has_noise=False, discount_scale=1e-4)
     for share in np.arange(points - 1, 0, -1) / points:
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             if search.best_response(first.problem, start + share * line)[:dim] @ line[:dim] < 0:

@@ -1,6 +1,11 @@
-"""The planner's best affine feedback, by Newton's method with a line search on the cost.
+"""The best affine feedback in a nonlinear game, for a social planner or for selfish players.
 
-With no common noise that is a local optimum. Otherwise it is where learning starts.
+A planner minimises a cost, so it uses Newton's method with a backtracking line search, much as
+iterative LQR does. The cost need not be convex. The descent therefore runs from several starting
+points, keeps the cheapest result, and escapes saddle points along negative curvature. With no
+common noise the result is a local optimum. With common noise it is where learning starts.
+
+A Nash equilibrium minimises nothing, and is passed on to the root finder in `newton.iteration`.
 """
 
 import contextlib
@@ -22,17 +27,23 @@ from mfg_tf.newton.iteration import AffineFeedback
 from mfg_tf.newton.plan_search import PlanSearch
 from mfg_tf.newton.saddles import escape
 
-_HALVINGS, _ROUGH_HALVINGS = 24, 5
+_LINE_SEARCH_TRIALS = 24
+"""The number of step lengths that the line search tries, each half of the one before."""
+_NOISY_LINE_SEARCH_TRIALS = 5
+"""The number with common noise, where a trial simulates many paths and only a start is needed."""
 _ROUNDING = 1e-13
-"""Near the optimum a step moves the cost by less than this share, so it cannot be seen to fall."""
+"""The relative rise in cost that is accepted. Near the optimum, rounding hides a step's gain."""
 _SAME_COST = 1e-9
-"""A cost that is lower by less than this share is the same minimum, or its mirror image."""
+"""A cost that is lower by less than this fraction is the same minimum, or its mirror image."""
 _MOST_SEARCHES = 4
+"""The most searches for other basins. Each begins at the better plan that the last one found."""
 _TRIAL_STEPS = 20
-"""A descent from another basin is given up if it has not beaten the best plan in so many steps."""
+"""A descent in another basin is abandoned if it has not beaten the best plan in this many steps."""
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
+    """A feedback, with its simulated paths and their average cost."""
+
     cost: float
     feedback: AffineFeedback
     paths: Walk
@@ -45,45 +56,64 @@ class _Point(NamedTuple):
 def best_affine(
     riccati: Riccati, start: MeanPaths | None = None, heartbeat: Callable[[], None] = lambda: None
 ) -> AffineFeedback:
-    """For either objective, in a game that is not affine. With no noise it may have a `start`.
+    """Finds the best affine feedback for the problem's objective, whether Nash or social.
 
-    Without one, the planner descends from rest and from the Nash equilibrium, so as to do no worse
-    than selfish players. It then descends from any other basins that a search finds.
+    A game with no common noise may be given a path to `start` from. Without one, a planner descends
+    from the resting policy, and also from the Nash equilibrium so as to do no worse than selfish
+    players. It then descends in any other basins that a search finds. `heartbeat` is called before
+    Newton's steps, which lets the caller interrupt a long search.
     """
-    problem, gain = riccati.problem, riccati.full_gain
-    if not problem.planner:
-        if problem.epsilon:
-            return iteration.approximate(riccati)
-        if problem.window and not start:
-            # The window's end is closed by a linearisation, which holds only near its steady state.
-            # A search that starts far from there can end on a path that the closure alone supports.
-            with contextlib.suppress(Undefined):
-                linear = paths_of(problem, problem.window.linear)
-                found = iteration.solve_path(riccati, linear, heartbeat)
-                if found.last_step <= iteration.SETTLED:
-                    return found
-        return iteration.solve_path(riccati, start, heartbeat)
+    if riccati.problem.planner:
+        return _social_optimum(riccati, start, heartbeat)
+    return _nash_equilibrium(riccati, start, heartbeat)
+
+
+def _nash_equilibrium(
+    riccati: Riccati, start: MeanPaths | None, heartbeat: Callable[[], None]
+) -> AffineFeedback:
+    problem = riccati.problem
+    if problem.epsilon:
+        return iteration.solve_averaged_game(riccati)
+    if problem.window and not start:
+        # A truncated infinite horizon has a terminal condition that holds only near its steady
+        # state. A search from far away can end on a path that only this condition supports, so
+        # the path of the linearised game is tried first.
+        with contextlib.suppress(Undefined):
+            linear_path = paths_of(problem, problem.window.linear)
+            feedback = iteration.solve_path(riccati, linear_path, heartbeat)
+            if feedback.last_step <= iteration.SETTLED:
+                return feedback
+    return iteration.solve_path(riccati, start, heartbeat)
+
+
+def _social_optimum(
+    riccati: Riccati, start: MeanPaths | None, heartbeat: Callable[[], None]
+) -> AffineFeedback:
+    problem = riccati.problem
+    gain = riccati.full_gain
     check_rays(riccati)
-    first = start or paths_of(problem, resting_policy(problem, gain)).centre
-    best = _descend(riccati, AffineFeedback(first, gain), heartbeat)
+    first_path = start or paths_of(problem, resting_policy(problem, gain)).centre
+    best = _descend(riccati, AffineFeedback(first_path, gain), heartbeat)
     if not start:
         with contextlib.suppress(Undefined):
-            nash = best_affine(Riccati.of(problem.selfish), None, heartbeat)
+            nash = _nash_equilibrium(Riccati.of(problem.selfish), None, heartbeat)
             best = min(best, _descend(riccati, nash, heartbeat), key=lambda end: end.cost)
         best = _best_basin(riccati, best, heartbeat)
     if not best.feedback.last_step < iteration.SETTLED:
+        # The descent may have failed to converge because the cost is unbounded in its direction.
         check_rays(riccati, best.sample)
     return best.feedback
 
 
-def _best_basin(riccati: Riccati, best: _Point, heartbeat: Callable[[], None]) -> _Point:
-    """Searches around the `best` point so far, and again around each better one that it finds."""
-    quiet, gain = riccati.problem.at_level(0), riccati.full_gain
+def _best_basin(riccati: Riccati, best: _Iterate, heartbeat: Callable[[], None]) -> _Iterate:
+    """Searches for other basins around the `best` plan, and again around each better one."""
+    noise_free = riccati.problem.at_level(0)
+    gain = riccati.full_gain
     for _ in range(_MOST_SEARCHES):
         searched = best
         with contextlib.suppress(Undefined):
-            known = paths_of(quiet, searched.feedback.policy(gain))
-            for start in PlanSearch(quiet, gain, known).starts():
+            known = paths_of(noise_free, searched.feedback.policy(gain))
+            for start in PlanSearch(noise_free, gain, known).starts():
                 with contextlib.suppress(Undefined):
                     to_beat = best.cost - _SAME_COST * abs(best.cost)
                     end = _descend(riccati, AffineFeedback(start, gain), heartbeat, to_beat)
@@ -96,50 +126,70 @@ def _best_basin(riccati: Riccati, best: _Point, heartbeat: Callable[[], None]) -
 
 def _descend(
     riccati: Riccati, start: AffineFeedback, heartbeat: Callable[[], None], to_beat: float = np.inf
-) -> _Point:
-    is_rough = bool(riccati.problem.epsilon)
-    tolerance = iteration.ROUGH if is_rough else iteration.EXACT
-    point, size, count = _play(riccati, start), np.inf, 0
-    while count < (iteration.MOST_ROUGH_STEPS if is_rough else iteration.MOST_STEPS):
+) -> _Iterate:
+    """Descends from `start` to a local minimum, or gives up if the cost stays above `to_beat`."""
+    is_noisy = bool(riccati.problem.epsilon)
+    tolerance = iteration.NOISY_TOLERANCE if is_noisy else iteration.TOLERANCE
+    most_steps = iteration.MOST_NOISY_STEPS if is_noisy else iteration.MOST_STEPS
+    current = _simulate(riccati, start)
+    step_size = np.inf
+    count = 0
+    while count < most_steps:
         heartbeat()
-        count, before = count + 1, size
-        lower, size = _line_search(riccati, point)
-        point = lower or point
-        if count >= _TRIAL_STEPS and point.cost > to_beat:
+        count += 1
+        previous_size = step_size
+        improved, step_size = _line_search(riccati, current)
+        current = improved or current
+        if count >= _TRIAL_STEPS and current.cost > to_beat:
             break
-        if not lower or size <= tolerance or before <= size < iteration.SETTLED:
-            if not (way := escape(riccati, point.sample)):
+        is_stalled = previous_size <= step_size < iteration.SETTLED
+        if not improved or step_size <= tolerance or is_stalled:
+            # Newton's method has stopped, perhaps at a saddle point and not at a minimum.
+            way_out = escape(riccati, current.sample)
+            if not way_out:
                 break
-            feedback = way.feedback._replace(path=way.feedback.path.centre)
-            if not (lower := _play(riccati, feedback)).cost < point.cost:
+            feedback = way_out.feedback._replace(path=way_out.feedback.path.centre)
+            improved = _simulate(riccati, feedback)
+            if not improved.cost < current.cost:
                 break
-            point, size = lower, np.inf
-    return point._replace(feedback=point.feedback._replace(steps=count, last_step=size))
+            current = improved
+            step_size = np.inf
+    return current._replace(feedback=current.feedback._replace(steps=count, last_step=step_size))
 
 
-def _play(riccati: Riccati, feedback: AffineFeedback) -> _Point:
+def _simulate(riccati: Riccati, feedback: AffineFeedback) -> _Iterate:
+    """Plays `feedback` on a fixed sample of noise, so that all iterates' costs are comparable."""
     problem = riccati.problem
     with np.errstate(all="ignore"):
         paths = walk(problem, feedback.policy(riccati.full_gain), paired_increments(problem))
         cost = float(problem.mean_cost(paths.means, paths.controls).mean())
-    return _Point(cost if np.isfinite(cost) else np.inf, feedback, paths)
+    return _Iterate(cost if np.isfinite(cost) else np.inf, feedback, paths)
 
 
-def _line_search(riccati: Riccati, point: _Point) -> tuple[_Point | None, float]:
-    """The longest share of Newton's step that does not raise the cost, and the step's size."""
-    problem, sample, old = riccati.problem, point.sample, point.feedback.control_slopes
+def _line_search(riccati: Riccati, current: _Iterate) -> tuple[_Iterate | None, float]:
+    """Halves Newton's step until it does not raise the cost.
+
+    Returns the new iterate, or None if every length fails, and the relative size of the full step.
+    """
+    problem = riccati.problem
+    sample = current.sample
+    old_slopes = current.feedback.control_slopes
     with np.errstate(all="ignore"):
         _, backbone = guarded_backbone(riccati, slopes_on(riccati, sample))
         gradients = Gradients.along(problem, *sample, problem.field(*sample))
-        martingale = apply(backbone.costate_slopes[1:], point.paths.shocks)
-        steps = backbone.corrections(problem, sample, gradients, martingale)
-        move = backbone.follow(steps.mean(axis=1, keepdims=True))
-        size = iteration.relative_size(problem, move, sample, backbone)
-    for length in 0.5 ** np.arange(_ROUGH_HALVINGS if problem.epsilon else _HALVINGS):
-        # D moves the cost only through the noise.
-        slopes = old + (length if problem.epsilon else 1) * (backbone.control_slopes - old)
+        martingale = apply(backbone.costate_slopes[1:], current.paths.shocks)
+        corrections = backbone.corrections(problem, sample, gradients, martingale)
+        move = backbone.follow(corrections.mean(axis=1, keepdims=True))
+        step_size = iteration.relative_size(problem, move, sample, backbone)
+    trials = _NOISY_LINE_SEARCH_TRIALS if problem.epsilon else _LINE_SEARCH_TRIALS
+    for length in 0.5 ** np.arange(trials):
+        # The feedback's slopes affect the cost only through the noise, so without noise they
+        # need no damping.
+        slope_share = length if problem.epsilon else 1
+        slopes = old_slopes + slope_share * (backbone.control_slopes - old_slopes)
         with contextlib.suppress(Undefined):
-            trial = _play(riccati, AffineFeedback(sample.centre.plus(move, length), slopes))
-            if trial.cost <= point.cost + _ROUNDING * abs(point.cost) or size < iteration.SETTLED:
-                return trial, size
-    return None, size
+            trial = _simulate(riccati, AffineFeedback(sample.centre.plus(move, length), slopes))
+            is_no_worse = trial.cost <= current.cost + _ROUNDING * abs(current.cost)
+            if is_no_worse or step_size < iteration.SETTLED:
+                return trial, step_size
+    return None, step_size

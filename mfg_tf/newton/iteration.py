@@ -1,7 +1,13 @@
-"""The best affine feedback, by Newton's method on the mean's path.
+"""A Nash equilibrium by Newton's method on the mean's path, with pseudo-transient continuation.
 
-With no common noise that feedback is the equilibrium. Otherwise it solves the game whose couplings
-are replaced by their averages and average slopes over the population, and is where learning starts.
+The unknowns are the paths of the population's mean m and of its mean control a. Each iteration
+linearises the couplings, which are the game's terms in m and a, and solves the linearised game by
+the Riccati sweep of `newton.backbone`. The result is an affine feedback.
+
+With no common noise, that feedback is the equilibrium. A game may have several, so fictitious play
+runs first, and the damped steps then stay on its course. With common noise, the feedback solves the
+game whose couplings and their slopes are averaged over the paths (statistical linearisation), and
+it is where learning starts.
 """
 
 import contextlib
@@ -19,15 +25,21 @@ from mfg_tf.euler.walks import AffineIntercept, paired_increments, paths_of, res
 from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone
 from mfg_tf.quadratic.terms import Field, Policy
 
-_PLAYS = 32
-"""The iterations of fictitious play that set the course, when there is no common noise."""
-EXACT, ROUGH = 1e-12, 1e-2
-"""The last step over the size of the control, for an equilibrium and for a start."""
+_FICTITIOUS_PLAY_ITERATIONS = 32
+"""Fictitious play converges slowly, so it runs only long enough to choose an equilibrium."""
+TOLERANCE = 1e-12
+"""The size of Newton's step, relative to the control, at which a noise-free search stops."""
+NOISY_TOLERANCE = 1e-2
+"""The tolerance with common noise. It is loose, because the result is only a start for learning."""
 SETTLED = 1e-6
-"""Steps under this may be mostly rounding, so they are not damped, and need not shrink."""
-MOST_STEPS, MOST_ROUGH_STEPS = 200, 12
-_STUCK, _UNDAMPED = 1e-9, 1e3
-"""The pseudo-time steps at which the search gives up, and at which the step is Newton's own."""
+"""A relative step below this counts as converged. It may be mostly rounding error, so it is always
+accepted, and need not be smaller than the step before."""
+MOST_STEPS = 200
+MOST_NOISY_STEPS = 12
+_SHORTEST_PSEUDO_STEP = 1e-9
+"""The pseudo-time step at which the search gives up."""
+_UNDAMPED_PSEUDO_STEP = 1e3
+"""The pseudo-time step from which the full Newton step is taken."""
 
 
 class AffineFeedback(NamedTuple):
@@ -36,12 +48,12 @@ class AffineFeedback(NamedTuple):
     path: MeanPaths
     control_slopes: Array
     steps: int = 0
-    """How many of Newton's steps led to it."""
+    """The number of Newton iterations that led to this feedback."""
     last_step: float = 0.0
-    """The size of the last one, over that of the control."""
+    """The size of the last Newton step, relative to that of the control."""
 
     def intercept(self, gain: Array) -> AffineIntercept:
-        """The h that gives this mean control, when each player has the `gain`."""
+        """Returns the h(m) for which players who use α = −(`gain` x + h) have this mean control."""
         centre = self.path.means[:-1]
         offset = -(apply(gain, centre) + self.path.controls)
         return AffineIntercept(centre, offset, self.control_slopes - gain)
@@ -53,152 +65,197 @@ class AffineFeedback(NamedTuple):
 def solve_path(
     riccati: Riccati, start: MeanPaths | None = None, heartbeat: Callable[[], None] = lambda: None
 ) -> AffineFeedback:
-    """An equilibrium with no common noise: the one that play from `start` is heading for.
+    """Finds the equilibrium that fictitious play from `start` approaches, with no common noise.
 
-    Play is repelled by some equilibria. If it finds none, plain damped Newton has a try.
+    Some equilibria repel fictitious play. So if that search fails, plain damped Newton is tried.
     """
     start = start or _fictitious_play(riccati)
-    found = _Search(riccati, start, follows_play=True).run(EXACT, MOST_STEPS, heartbeat)
-    if found.last_step > SETTLED:
-        other = _Search(riccati, start, follows_play=False).run(EXACT, MOST_STEPS, heartbeat)
-        return other if other.last_step < found.last_step else found
-    return found
+    feedback = _DampedNewton(riccati, start, follows_play=True).run(
+        TOLERANCE, MOST_STEPS, heartbeat
+    )
+    if feedback.last_step > SETTLED:
+        other = _DampedNewton(riccati, start, follows_play=False).run(
+            TOLERANCE, MOST_STEPS, heartbeat
+        )
+        return other if other.last_step < feedback.last_step else feedback
+    return feedback
 
 
-def approximate(riccati: Riccati) -> AffineFeedback:
-    """The backbone's feedback in a nonlinear game with common noise."""
+def solve_averaged_game(riccati: Riccati) -> AffineFeedback:
+    """Approximates a nonlinear game with common noise by statistical linearisation."""
     problem = riccati.problem
     paths = walk(problem, resting_policy(problem, riccati.full_gain), paired_increments(problem))
-    search = _Search(riccati, MeanPaths(paths.means, paths.controls), True, paths.shocks)
-    search.time_step = _UNDAMPED  # The noise selects the equilibrium, and not the way there.
-    return search.run(ROUGH, MOST_ROUGH_STEPS)
+    sample = MeanPaths(paths.means, paths.controls)
+    search = _DampedNewton(riccati, sample, follows_play=True, shocks=paths.shocks)
+    # The noise selects the equilibrium, so there is no course of play to keep to.
+    search.pseudo_step = _UNDAMPED_PSEUDO_STEP
+    return search.run(NOISY_TOLERANCE, MOST_NOISY_STEPS)
 
 
 def relative_size(
     problem: Problem, move: MeanPaths, sample: MeanPaths, backbone: Backbone
 ) -> float:
-    """The size of a move over that of the control, or of its rounding if it vanishes."""
-    step, size = (float(problem.energy(one.controls).mean()) for one in (move, sample))
+    """Returns the norm of the control's `move` over the norm of the control, capped at 1.
+
+    If the control vanishes, its rounding error takes its place.
+    """
+    move_energy = float(problem.energy(move.controls).mean())
+    energy = float(problem.energy(sample.controls).mean())
     floor = problem.least_energy(backbone.control_slopes, sample.means)
-    if not np.isfinite([step, size, floor]).all():  # Or a path that overflows would pass.
-        return np.inf
-    return step and (step / max(size, step, floor)) ** 0.5
+    if not np.isfinite([move_energy, energy, floor]).all():
+        return np.inf  # Otherwise a path that overflows would seem to have converged.
+    return move_energy and (move_energy / max(energy, move_energy, floor)) ** 0.5
 
 
 def _fictitious_play(riccati: Riccati) -> MeanPaths:
-    """The harmonic average of exact best responses, unless it is further off than its start."""
+    """Returns the running average of exact best responses, each to the average before it.
+
+    If that diverges or leaves the game's domain, the path of the resting policy is returned.
+    """
     problem = riccati.problem
     resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
+    # With frozen couplings, Newton's step is the move to the best response.
     frozen = Backbone.of(problem, Slopes.zero(problem))
-    still = MeanPaths(problem.initial.mean, problem.form.resting_controls)
-    average = still.plus(resting, 0)
+    initial = MeanPaths(problem.initial.mean, problem.form.resting_controls)
+    average = initial.plus(resting, 0)  # This broadcasts the initial values to a constant path.
     with contextlib.suppress(Undefined), np.errstate(all="ignore"):
         gaps = []
-        for n in range(1, _PLAYS + 1):
+        for count in range(1, _FICTITIOUS_PLAY_ITERATIONS + 1):
             move = frozen.newton_step(problem, average, problem.field(*average))
             gaps.append(rms(move.means))
-            average = average.plus(move, 1 / n)
-        problem.field(*average)
+            average = average.plus(move, 1 / count)
+        problem.field(*average)  # This raises if the last average is outside the game's domain.
         if gaps[-1] <= max(gaps[:2]):
             return average
     return resting
 
 
-class Relaxation(NamedTuple):
-    """The D that the population plays. It takes a `weight` of each `gap` to the backbone's.
+class UnderRelaxation(NamedTuple):
+    """Adaptive under-relaxation of the feedback slopes D that the population plays.
 
-    D sets the population's spread, over which the slopes that give the next D are averaged. At a
-    kink, whole steps flip between a D that keeps every path off it and one that does not.
+    D sets the spread of the paths, and the next D comes from slopes averaged over that spread. Near
+    a kink, full updates alternate between a D that keeps every path off the kink and one that does
+    not. So only the fraction `weight` of each update is taken, and an overshoot halves it.
     """
 
     value: Array
     gap: Array
+    """The last target minus the value at that time."""
     weight: float = 1.0
 
-    def towards(self, target: Array) -> "Relaxation":
+    def towards(self, target: Array) -> "UnderRelaxation":
         gap = target - self.value
+        # An overshoot is a gap that points back by more than a quarter of the last one.
         has_overshot = np.sum((gap + self.gap / 4) * self.gap) < 0
         weight = self.weight / 2 if has_overshot else self.weight
-        return Relaxation(self.value + weight * gap, gap, weight)
+        return UnderRelaxation(self.value + weight * gap, gap, weight)
 
 
-class _Search:
-    """Newton's method, damped by a pseudo-time step τ, as a share s = τ / (1 + τ).
+class _DampedNewton:
+    """Newton's method, damped by the factor s = τ / (1 + τ) for an adaptive pseudo-time step τ.
 
-    If it `follows_play`, both the step and the couplings' slopes are multiplied by s. That is the
-    implicit Euler scheme for fictitious play in continuous time: it is stable however strong the
-    couplings are, keeps to play's course while τ is small, and is Newton's method once τ is large.
-    Otherwise only the step is shortened.
+    With `follows_play`, both the step and the couplings' slopes are multiplied by s. That is the
+    linearly implicit Euler scheme for continuous-time fictitious play. It is stable however strong
+    the couplings are, follows play while τ is small, and becomes Newton's method as τ grows.
+    Without `follows_play`, only the step is shortened.
+
+    With common noise, `shocks` is a fixed sample of it, which sets the spread of the paths.
     """
 
-    contraction = 0.5
-    """A step is kept if what the linearisation missed would move it by less than this share."""
+    most_contraction = 0.5
+    """A step is accepted if the error of the linearisation would change it by less than this
+    fraction. A smaller value keeps closer to the course of play, and takes more steps."""
 
     def __init__(
         self, riccati: Riccati, sample: MeanPaths, follows_play: bool, shocks: Array | None = None
     ) -> None:
-        self.riccati, self.problem, self.sample = riccati, riccati.problem, sample
-        self.follows_play, self.shocks, self.time_step = follows_play, shocks, 1.0
-        self._relaxation = Relaxation(riccati.full_gain, 0 * riccati.full_gain)
+        self.riccati = riccati
+        self.problem = riccati.problem
+        self.sample = sample
+        self.follows_play = follows_play
+        self.shocks = shocks
+        self.pseudo_step = 1.0
+        self._played_slopes = UnderRelaxation(riccati.full_gain, 0 * riccati.full_gain)
 
     def run(
         self, tolerance: float, most_steps: int, heartbeat: Callable[[], None] = lambda: None
     ) -> AffineFeedback:
-        control_slopes, size, count = self.riccati.full_gain, np.inf, 0
+        """Iterates until the relative step is within `tolerance`, or no progress can be made."""
+        control_slopes = self.riccati.full_gain
+        size = np.inf
+        count = 0
         self._linearise(self.sample)
-        while count < most_steps and not size <= tolerance and self.time_step > _STUCK:
+        while (
+            count < most_steps
+            and not size <= tolerance
+            and self.pseudo_step > _SHORTEST_PSEUDO_STEP
+        ):
             heartbeat()
             count += 1
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-                if taken := self._try_step():
-                    # Where rounding is all that is left, the steps stop shrinking.
-                    is_stalled = size <= taken[1] < SETTLED
-                    control_slopes, size = taken
+                if accepted := self._try_step():
+                    # Once only rounding error is left, the steps stop shrinking.
+                    is_stalled = size <= accepted[1] < SETTLED
+                    control_slopes, size = accepted
                     if is_stalled:
                         break
                     continue
-            self.time_step = min(self.time_step, 16) / 4
+            # The step was rejected. Above 16, s is so near 1 that dividing τ would not shorten it.
+            self.pseudo_step = min(self.pseudo_step, 16) / 4
         return AffineFeedback(self.sample.centre, control_slopes, count, size)
 
     def _linearise(self, sample: MeanPaths) -> None:
-        field, slopes = average_field(self.problem, sample), average_slopes(self.problem, sample)
-        self.sample, self.field, self.slopes = sample, field, slopes
+        """Moves to `sample`. If the couplings are undefined there, nothing changes."""
+        field = average_field(self.problem, sample)
+        self.slopes = average_slopes(self.problem, sample)
+        self.field = field
+        self.sample = sample
 
     def _linearise_about(self, centre: MeanPaths, backbone: Backbone, shocks: Array) -> None:
-        """A model that is smooth in time could not undo the sampling error of rough paths."""
+        """Moves to paths that are spread about `centre` as the `shocks` would spread them.
+
+        Paths that are smooth in time are preferred. Rough ones leave a sampling error that changes
+        at every step, which a model that is smooth in time could not later undo.
+        """
         try:
             self._linearise(centre.plus(backbone.smooth_spread(shocks)))
-        except Undefined:  # They go where no real path does.
+        except Undefined:  # The smooth paths can go where no real path does.
             self._linearise(centre.plus(backbone.follow(0 * centre.controls, shocks)))
 
     def _try_step(self) -> tuple[Array, float] | None:
-        """Takes a step if the linearisation holds over it. Returns D and the full step's size."""
-        problem, path = self.problem, self.sample.centre
-        share = 1.0 if self.time_step >= _UNDAMPED else self.time_step / (1 + self.time_step)
+        """Takes a damped step if the linearisation holds over it, and otherwise returns None.
+
+        Returns the feedback's slopes D and the relative size of the undamped step.
+        """
+        problem = self.problem
+        path = self.sample.centre
+        if self.pseudo_step >= _UNDAMPED_PSEUDO_STEP:
+            share = 1.0
+        else:
+            share = self.pseudo_step / (1 + self.pseudo_step)
         if self.follows_play:
-            safe, backbone = guarded_backbone(self.riccati, self.slopes, share)
-            share = max(safe, share / 16)
+            safe_share, backbone = guarded_backbone(self.riccati, self.slopes, share)
+            share = max(safe_share, share / 16)  # The safe share may be 0, which would not move.
         else:
             backbone = full_backbone(problem, self.slopes)
         move = backbone.newton_step(problem, path, self.field)
-        moved, size = (
-            self.sample.plus(move, share),
-            relative_size(problem, move, self.sample, backbone),
-        )
+        moved = self.sample.plus(move, share)
+        size = relative_size(problem, move, self.sample, backbone)
 
+        # Solve again with the couplings corrected by what the linearisation failed to predict.
         predicted = (share * change for change in self.slopes.change(move))
         corrected = average_field(problem, moved).minus(Field(*predicted))
         missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
         contraction = rms(missed.controls) / (rms(move.controls) or 1)
-        is_trusted = contraction <= self.contraction * min(1, 2 * share) or size < SETTLED
+        is_trusted = contraction <= self.most_contraction * min(1, 2 * share) or size < SETTLED
         if not (is_trusted and np.isfinite(size)):
             return None
         if self.shocks is not None:
-            self._relaxation = self._relaxation.towards(backbone.control_slopes)
-            backbone = backbone.with_control_slopes(self._relaxation.value)
+            self._played_slopes = self._played_slopes.towards(backbone.control_slopes)
+            backbone = backbone.with_control_slopes(self._played_slopes.value)
             self._linearise_about(moved.centre, backbone, self.shocks)
         else:
             self._linearise(moved)
-        if contraction < self.contraction / 2 or size < SETTLED:
-            self.time_step *= 4
+        if contraction < self.most_contraction / 2 or size < SETTLED:
+            self.pseudo_step *= 4
         return backbone.control_slopes, size

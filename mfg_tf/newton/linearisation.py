@@ -1,4 +1,9 @@
-"""The game linearised on the paths of a feedback, from which its distances are measured."""
+"""A game linearised about the paths of a feedback, with all that Newton's method needs there.
+
+Newton's step from a feedback estimates its distance to the equilibrium. So the same linearisation
+gives a learner its targets, the verdict its error estimate, and Richardson extrapolation an affine
+game that is cheap to solve on other grids.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,62 +14,73 @@ from mfg_tf.euler.tails import Tails
 from mfg_tf.euler.time_grid import Steps
 from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 from mfg_tf.newton.iteration import AffineFeedback
-from mfg_tf.newton.local import Secants
-from mfg_tf.newton.stiffness import StiffnessTest
+from mfg_tf.newton.local_jacobians import Secants, StiffnessTest
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """The `backbone` has this `share` of the couplings' `slopes` on `sample`."""
+    """The equilibrium conditions of `riccati.problem`, linearised about the paths of `sample`."""
 
     riccati: Riccati
     sample: MeanPaths
     slopes: Slopes
+    """The Jacobians of the couplings, averaged over the sample."""
     share: float
+    """The fraction of the slopes that the backbone uses. Less than 1 regularises the step."""
     backbone: Backbone
+    """The Riccati sweep of the linearised conditions."""
 
     @classmethod
     def of(cls, riccati: Riccati, sample: MeanPaths, growth: float = 20.0) -> "Linearisation":
-        """The `growth` is far over a learner's: scaling the slopes down hides some distance."""
-        affine, slopes = riccati.problem.form.is_affine, slopes_on(riccati, sample)
-        # With no noise the slopes are exact, not an average. But a planner's J must be positive.
-        if affine or not (riccati.problem.epsilon or riccati.problem.planner):
-            return cls(riccati, sample, slopes, 1.0, full_backbone(riccati.problem, slopes))
+        """Linearises the game in order to measure a feedback's error.
+
+        `growth` limits how much the backbone may amplify a change of the mean. It is far above a
+        learner's limit, because scaling the slopes down hides some of the error.
+        """
+        problem = riccati.problem
+        is_affine = problem.form.is_affine
+        slopes = slopes_on(riccati, sample)
+        # With no common noise the slopes are exact and need no guard, except that a planner's
+        # Hessian must be positive definite.
+        if is_affine or not (problem.epsilon or problem.planner):
+            return cls(riccati, sample, slopes, 1.0, full_backbone(problem, slopes))
         return cls(riccati, sample, slopes, *guarded_backbone(riccati, slopes, growth=growth))
 
     def for_learning(self) -> "Linearisation":
-        """With a share of the slopes whose step is safe to repeat."""
+        """Returns the linearisation with a share of the slopes whose step is safe to repeat."""
         share, backbone = guarded_backbone(self.riccati, self.slopes)
         return self if share == self.share else replace(self, share=share, backbone=backbone)
 
     @cached_property
     def tails(self) -> Tails:
+        """The importance sampler that reaches as far out as the game's formulas allow."""
         return Tails.within_domain(self.riccati.problem, self.sample)
 
     @cached_property
     def secants(self) -> Secants | None:
-        """What takes Newton's step where each path is, if the average will not do."""
+        """The estimator of Jacobians on each path, or None if the averaged ones are good enough."""
         problem = self.riccati.problem
         if problem.form.is_affine or not problem.epsilon:
             return None
-        stiff = StiffnessTest().directions(problem, self.backbone, self.sample)
-        if not stiff.size:
+        stiff_directions = StiffnessTest().directions(problem, self.backbone, self.sample)
+        if not stiff_directions.size:
             return None
         slopes = self.slopes.times(self.share)
-        return Secants.of(self.riccati, self.backbone, slopes, self.sample, stiff)
+        return Secants.of(self.riccati, self.backbone, slopes, self.sample, stiff_directions)
 
     @cached_property
     def feedback(self) -> AffineFeedback:
         """The equilibrium of the linearised game."""
-        problem, path = self.riccati.problem, self.sample.centre
+        problem = self.riccati.problem
+        path = self.sample.centre
         move = self.backbone.newton_step(problem, path, average_field(problem, self.sample))
         return AffineFeedback(path.plus(move), self.backbone.control_slopes)
 
     def on_steps(self, steps: Steps) -> "Linearisation":
-        """The same for the game on other `steps`."""
+        """Linearises the game on other `steps`, about the same paths and with the same share."""
         riccati = Riccati.of(self.riccati.problem.rebuild(steps))
         sample = self.sample.at(self.riccati.problem.grid.positions(riccati.problem.times))
         slopes = slopes_on(riccati, sample)
-        kept = slopes.times(self.share, keeps_drift=riccati.problem.planner is not None)
-        backbone = full_backbone(riccati.problem, kept)
+        scaled = slopes.times(self.share, keeps_drift=riccati.problem.planner is not None)
+        backbone = full_backbone(riccati.problem, scaled)
         return Linearisation(riccati, sample, slopes, self.share, backbone)

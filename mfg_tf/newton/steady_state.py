@@ -1,7 +1,12 @@
-"""A nonlinear game for ever, linearised about its steady state.
+"""The steady state of a nonlinear game with an infinite horizon, and the game linearised there.
 
-With no noise that is a perturbation of first order, as Dynare's. With noise, the couplings and
-their slopes are averaged over the stationary law of the linearised game itself.
+The couplings are the game's terms in the population's mean m and its mean control ā. Linearising
+them at a point gives an affine game, whose stable saddle path is found by algebraic Riccati
+equations. The steady state of that affine game is the next point of a damped Newton iteration.
+
+With no common noise, the result is a first-order perturbation solution, like Dynare's. With common
+noise it is a statistical linearisation: the couplings and their slopes are averaged over the
+stationary Gaussian law of the linearised game itself.
 """
 
 import contextlib
@@ -24,7 +29,7 @@ from mfg_tf.exact.algebraic_riccati import mean_solution, own_solution
 from mfg_tf.exact.clocks import Equation
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.saddle_path import SaddlePath
-from mfg_tf.newton.iteration import Relaxation
+from mfg_tf.newton.iteration import UnderRelaxation
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.quadratic.form import Form
@@ -34,31 +39,36 @@ from mfg_tf.quadratic.vectors import show
 
 @dataclass(frozen=True)
 class SteadyStateLinearisation:
-    """The affine game with this `field` and these `slopes`, at a `mean` and its `control`.
+    """A game linearised at one `mean` and mean `control`, and solved when first asked.
 
-    It is solved on steps of `step`, about y = (m − `mean`, 1). The `problem` has the couplings.
+    It is written in the coordinates y = (m − `mean`, 1), whose last entry carries the constant
+    terms. The mean control of its equilibrium is −D y.
     """
 
     problem: Problem
+    """The game on a single step, which serves only to evaluate its matrices and couplings."""
     mean: Array
     control: Array
     field: Field
+    """The values of the couplings."""
     slopes: Slopes
+    """The Jacobians of the couplings."""
     step: float
-    cloud: Array
-    """The deviations of (m, ā) that they were averaged over."""
-    impatience: float = 1.0
-    """The factor on the discount with which a moment that does not settle is averaged over time."""
+    """The length of the time steps on which it is solved, or 0 for continuous time."""
+    deviations: Array
+    """The offsets `[samples, dim + controls]` from (m, ā) over which the couplings are averaged."""
+    discount_scale: float = 1.0
+    """A moment that has no limit is averaged over time, at this multiple of the discount rate."""
 
     @cached_property
-    def rate(self) -> float:
-        """The running cost of a player at the mean."""
-        means, controls = _sample(self.problem, self.point + self.cloud)
+    def running_cost(self) -> float:
+        """The running cost of a player at the mean, averaged over the `deviations`."""
+        means, controls = _as_paths(self.problem, self.point + self.deviations)
         return float(self.problem.running_cost(np.zeros(1), means[:1], controls).mean())
 
     @property
     def point(self) -> Array:
-        """(m, ā)"""
+        """The mean and the mean control, as one vector (m, ā)."""
         return np.append(self.mean, self.control)
 
     @property
@@ -66,100 +76,128 @@ class SteadyStateLinearisation:
         return Steady(self.step, self.problem.form.discount)
 
     @cached_property
-    def own(self) -> SaddlePath:
+    def player_solution(self) -> SaddlePath:
+        """The solution of one player's algebraic Riccati equation, which gives their gain."""
         return own_solution(self.problem.form, self.clock)
 
     @cached_property
     def solution(self) -> SaddlePath:
-        """Raises `NoEquilibrium`."""
-        d, (A, _, M, L, *_) = jacobians_at(self.problem, self.slopes, 0), self.problem.matrices
+        """The stable path of the mean and its costate. Raises `NoEquilibrium` if there is none."""
+        jacobians = jacobians_at(self.problem, self.slopes, 0)
+        A, _, M, L, *_ = self.problem.matrices
+        # These are the constant terms of the drift, and of the cost's gradients in the state and
+        # in the control. They are taken at ā = 0, because only the mean is centred.
         b, f, u = (
             matrix[0] @ self.mean + value[0, 0] - by_control[0] @ self.control
             for matrix, value, by_control in zip(
                 (A, M, L), self.field, self.slopes.by_control, strict=False
             )
         )
-        d = d._replace(
-            drift=widened(np.column_stack([d.drift, b]), 1),
-            push=widened(d.push, 1),
-            state_by_mean=np.column_stack([d.state_by_mean, f]),
-            control_by_mean=np.column_stack([d.control_by_mean, u]),
+        jacobians = jacobians._replace(
+            drift=widened(np.column_stack([jacobians.drift, b]), 1),
+            push=widened(jacobians.push, 1),
+            state_by_mean=np.column_stack([jacobians.state_by_mean, f]),
+            control_by_mean=np.column_stack([jacobians.control_by_mean, u]),
         )
-        what = f"linearised about the means {show(self.mean)}, this game"
-        return mean_solution(self.problem.form, d, self.clock, what)
+        subject = f"linearised about the means {show(self.mean)}, this game"
+        return mean_solution(self.problem.form, jacobians, self.clock, subject)
 
     @property
-    def closed(self) -> Array:
-        """The drift of m, on y."""
+    def closed_loop(self) -> Array:
+        """The matrix `[dim, dim + 1]` that maps y to the drift of m in equilibrium."""
         return self.solution.step.terms.right[:-1]
 
     @cached_property
-    def pace(self) -> ClosedLoopSpectrum:
-        return ClosedLoopSpectrum.of(self.problem.form, self.own.step.gain, self.closed)
+    def spectrum(self) -> ClosedLoopSpectrum:
+        """The closed-loop eigenvalues of the mean, and of a player's gap from it."""
+        gain = self.player_solution.step.gain
+        return ClosedLoopSpectrum.of(self.problem.form, gain, self.closed_loop)
 
     @cached_property
     def lasting_modes(self) -> Array:
-        """`[modes, dim]`: the linear functions of the mean that its drift does not pull back."""
-        roots, vectors = np.linalg.eig(self.closed[:, :-1].T)
-        return np.asarray(vectors.T[growth(roots, self.step) >= -UNCERTAIN * self.pace.fastest])
+        """The left eigenvectors `[modes, dim]` of the mean's closed loop that do not decay."""
+        roots, vectors = np.linalg.eig(self.closed_loop[:, :-1].T)
+        return np.asarray(vectors.T[growth(roots, self.step) >= -UNCERTAIN * self.spectrum.fastest])
 
     @property
     def is_confined(self) -> bool:
         """Whether the mean has a stationary law: each mode decays, or nothing ever moves it."""
-        away = self.problem.initial.mean - self.mean
-        moves = np.vstack([self.closed @ np.append(away, 1), self.cloud[:, : len(away)]])
+        initial_gap = self.problem.initial.mean - self.mean
+        initial_drift = self.closed_loop @ np.append(initial_gap, 1)
+        moves = np.vstack([initial_drift, self.deviations[:, : len(initial_gap)]])
         return bool(np.abs(moves @ self.lasting_modes.T).max(initial=0) <= 1e-9 * rms(moves))
 
-    def long_run(self, source: Array, right: Array, start: Array) -> Array:
-        """The limit of a moment of the mean. If that does not settle, its discounted average."""
-        rate = 0.0 if self.pace.of_mean.settles else self.impatience * self.clock.discount
+    def long_run_moment(self, source: Array, right: Array, start: Array) -> Array:
+        """Returns the limit of a moment X of the mean, by solving a Sylvester equation.
+
+        In continuous time, X follows dX/dt = `source` + F X + X `right` from `start`, where F is
+        the mean's closed loop. If the mean does not settle, the discounted average is returned.
+        """
+        rate = 0.0 if self.spectrum.of_mean.settles else self.discount_scale * self.clock.discount
         clock = Steady(self.step, rate)
-        terms = Terms(source[None], self.closed[None, :, :-1], right[None])
+        terms = Terms(source[None], self.closed_loop[None, :, :-1], right[None])
         return np.asarray(clock.solve(Equation(lambda _: terms), start)(np.zeros(1))[0])
 
     @cached_property
-    def move(self) -> tuple[Array, Array]:
-        """To the steady mean and control of the linearised game."""
-        away = (self.problem.initial.mean - self.mean)[:, None]
-        change = self.long_run(self.closed[:, -1:], np.zeros([1, 1]), away)[:, 0]
+    def newton_step(self) -> tuple[Array, Array]:
+        """The changes in m and in ā that lead to the steady state of the linearised game."""
+        initial_gap = (self.problem.initial.mean - self.mean)[:, None]
+        change = self.long_run_moment(self.closed_loop[:, -1:], np.zeros([1, 1]), initial_gap)[:, 0]
         return change, -self.solution.step.gain @ np.append(change, 1) - self.control
 
     def policy(self, steps: int) -> Policy:
-        gain, D = self.own.step.gain, self.solution.step.gain
-        rows = gain, self.mean[None], (D[:, -1] - gain @ self.mean)[None], D[:, :-1] - gain
-        gains, *intercept = (np.repeat(one[None], steps, axis=0) for one in rows)
-        return Policy(gains, AffineIntercept(*intercept))
+        """Returns the stationary feedback of the linearised game, repeated for `steps` steps."""
+        gain = self.player_solution.step.gain
+        D = self.solution.step.gain
+
+        def repeated(values: Array) -> Array:
+            return np.repeat(values[None], steps, axis=0)
+
+        intercept = AffineIntercept(
+            centre=repeated(self.mean[None]),
+            offset=repeated((D[:, -1] - gain @ self.mean)[None]),
+            slope=repeated(D[:, :-1] - gain),
+        )
+        return Policy(repeated(gain), intercept)
 
 
 @dataclass(frozen=True)
 class AnchorSearch:
-    """Newton's method, damped until the step that is left shrinks, as Deuflhard does."""
+    """Finds a steady state by Newton's method, damped by Deuflhard's natural monotonicity test."""
 
     has_noise: bool = True
+    """Whether to average over the common noise, if the game has any."""
     most_steps: int = 60
     halvings: int = 20
-    exact: float = 1e-9
-    rough: float = 1e-3
-    """The last step, over the distance come and the population's spread: with no noise and with."""
-    shares: tuple[float, ...] = (1.0, 0.5, 0.0)
-    """Of the costs' slopes. On the way, the first that leaves a saddle path is taken."""
+    """The most times that a step, or the spread of a sample, is halved before it is given up."""
+    tolerance: float = 1e-9
+    """The step at which a noise-free search stops. It is relative to the sum of the distance
+    travelled, the size of the control and the spread of the sample."""
+    noisy_tolerance: float = 1e-3
+    """The tolerance with common noise. It is looser, since the averages come from a sample."""
+    slope_shares: tuple[float, ...] = (1.0, 0.5, 0.0)
+    """Fractions of the costs' slopes. Each step uses the first that leaves a saddle path."""
     pairs: int = 128
-    impatience: float = 1.0
-    """That of the anchors. Near 0, one with a constant coordinate is a true steady state."""
+    """The number of antithetic pairs to average over. More are more accurate, and slower."""
+    discount_scale: float = 1.0
+    """The `discount_scale` of each linearisation. Near 0, the search finds a true steady state even
+    if a coordinate is constant."""
     most_responses: int = 300
-    """Best responses crawl where a steady state has only just vanished, so many are allowed."""
+    """Best responses move slowly where a steady state has only just vanished, so allow many."""
 
     def __call__(self, form: Form, start: Array | None = None) -> SteadyStateLinearisation:
-        """The steady state nearest to `start`, or else the first that is found from other starts.
+        """Returns the game linearised at the steady state that Newton's method finds from `start`.
 
-        If the game linearised at the nearest has no stable path, the population cannot stay there.
+        If that linearisation has no stable path, the population cannot stay there, and other
+        starts are tried. By default, the search begins at the steady state that `form` records,
+        or else at the initial mean.
         """
-        problem = euler(
-            form.until(form.step or self.exact), 1, lambda _: np.zeros([2, form.dim, form.dim])
-        )
+        # The couplings do not depend on time, so one step of any positive length will do.
+        one_step = form.until(form.step or self.tolerance)
+        problem = euler(one_step, 1, lambda _: np.zeros([2, form.dim, form.dim]))
         if start is None:
-            near = form.settles_near
-            start = form.initial.mean if near is None else np.atleast_2d(near)[0]
+            recorded = form.settles_near
+            start = form.initial.mean if recorded is None else np.atleast_2d(recorded)[0]
         try:
             return self.from_point(problem, start)
         except NoEquilibrium:
@@ -169,9 +207,10 @@ class AnchorSearch:
             raise
 
     def _other_starts(self, problem: Problem, start: Array) -> Iterator[Array]:
-        """Points to either side, and where best responses lead.
+        """Yields a mean on either side of `start`, and then the one that best responses lead to.
 
-        The last are far away, for a steady state near the `start` that the noise washes out.
+        With common noise it goes on to distant means, since the noise may erase a steady state
+        that lies near the start.
         """
         is_state = np.arange(problem.dim) < problem.form.states
         side = max(rms(start), problem.epsilon, 1) * is_state
@@ -184,131 +223,156 @@ class AnchorSearch:
                 yield from (start + length * is_state, start - length * is_state)
 
     def _after_best_responses(self, problem: Problem, start: Array) -> Array:
-        """Damped best responses to a population that is expected to stay where it is.
+        """Iterates damped best responses to a population that is expected to stay where it is.
 
-        Unlike Newton's method, they leave an unstable steady state, and pass a place where the
-        population only slows down.
+        Unlike Newton's method, they leave an unstable steady state, and they pass a place where
+        the population only slows down.
         """
         point = np.append(start, problem.form.resting_controls)
         for _ in range(self.most_responses):
             move = self.best_response(problem, point)
             point = point + move / 2
-            if not rms(point) * self.exact < max(rms(start), 1):
+            if not rms(point) * self.tolerance < max(rms(start), 1):
                 raise NumericalFailure("best responses diverge")
-            if rms(move) <= self.rough**2 * rms(point[: problem.dim] - start):
+            if rms(move) <= self.noisy_tolerance**2 * rms(point[: problem.dim] - start):
                 break
         return np.asarray(point[: problem.dim])
 
     def best_response(self, problem: Problem, point: Array) -> Array:
-        """The move from (m, ā) to where players would go if they expected m to stay as it is."""
-        anchor = self._about(problem, point, _no_cloud(problem), np.zeros(problem.dim))
-        by_mean, by_control = anchor.slopes
+        """Returns the move from `point` (m, ā) to where players go if they expect m to stay put."""
+        linear = self._linearise(problem, point, _no_deviations(problem), np.zeros(problem.dim))
+        by_mean, by_control = linear.slopes
         # Factors and prices keep their slopes, since no player's response determines them.
         is_factor = (np.arange(problem.dim) >= problem.form.states)[:, None]
-        frozen = anchor.slopes.times(0).by_mean._replace(drift=is_factor * by_mean.drift)
-        return np.concatenate(replace(anchor, slopes=Slopes(frozen, by_control)).move)
+        frozen = linear.slopes.times(0).by_mean._replace(drift=is_factor * by_mean.drift)
+        return np.concatenate(replace(linear, slopes=Slopes(frozen, by_control)).newton_step)
 
     def from_point(
         self, problem: Problem, start: Array, is_known: Callable[[Array], bool] = lambda _: False
     ) -> SteadyStateLinearisation:
-        """Newton's method from `start` alone, on the `problem` of any anchor of the game.
+        """Runs Newton's method from the mean `start` alone, on a linearisation's `problem`.
 
-        It stops early at a mean that `is_known` to be near a steady state.
+        It stops early at a mean that `is_known` to be near a steady state. It raises
+        `NoEquilibrium` if the game linearised at its last point has no stable path.
         """
-        still = _no_cloud(problem)
-        point, cloud = np.append(start, problem.form.resting_controls), still
-        costate, played = np.zeros(problem.dim), None
-        tolerance = self.rough if self.has_noise and problem.epsilon else self.exact
+        dim = problem.dim
+        point = np.append(start, problem.form.resting_controls)
+        deviations = _no_deviations(problem)
+        costate = np.zeros(dim)
+        played_slopes = None
+        is_noisy = self.has_noise and problem.epsilon
+        tolerance = self.noisy_tolerance if is_noisy else self.tolerance
         for _ in range(self.most_steps):
-            whole, before = self._about(problem, point, cloud, costate), cloud
-            guarded = self._guarded(whole)
-            move, D = np.concatenate(guarded.move), guarded.solution.step.gain[:, :-1]
-            point = point + (share := self._share(guarded, point, move, cloud)) * move
-            costate = guarded.solution.costate_slopes @ np.append(share * guarded.move[0], 1)
-            played = played.towards(D) if played else Relaxation(D, 0 * D)
-            cloud = self._cloud(guarded, point, played.value) if tolerance == self.rough else still
-            size = rms(point[: problem.dim] - start) + rms(point[problem.dim :]) + rms(cloud)
-            if not share or rms(move) + rms(cloud - before) <= tolerance * size:
+            linear = self._with_saddle_path(self._linearise(problem, point, deviations, costate))
+            move = np.concatenate(linear.newton_step)
+            D = linear.solution.step.gain[:, :-1]
+            damping = self._damping(linear, point, move, deviations)
+            point = point + damping * move
+            costate = linear.solution.costate_slopes @ np.append(damping * linear.newton_step[0], 1)
+            played_slopes = played_slopes.towards(D) if played_slopes else UnderRelaxation(D, 0 * D)
+            previous_deviations = deviations
+            if is_noisy:
+                deviations = self._stationary_sample(linear, point, played_slopes.value)
+            size = rms(point[:dim] - start) + rms(point[dim:]) + rms(deviations)
+            if not damping or rms(move) + rms(deviations - previous_deviations) <= tolerance * size:
                 break
-            if is_known(point[: problem.dim]):
+            if is_known(point[:dim]):
                 break
-        _ = (found := self._about(problem, point, cloud, costate)).solution
-        return found
+        linear = self._linearise(problem, point, deviations, costate)
+        _ = linear.solution  # Solving now raises any error here, where another start can be tried.
+        return linear
 
-    def _about(
-        self, problem: Problem, point: Array, cloud: Array, costate: Array
+    def _linearise(
+        self, problem: Problem, point: Array, deviations: Array, costate: Array
     ) -> SteadyStateLinearisation:
-        sample = _sample(problem, point + cloud)
+        """Linearises the game at `point`. A planner weights the drift's curvature by `costate`."""
+        sample = _as_paths(problem, point + deviations)
         slopes = average_slopes(problem, sample)
         if problem.pull_back:
             slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
         mean, control = np.split(point, [problem.dim])
-        field, step = average_field(problem, sample), problem.form.step
+        field = average_field(problem, sample)
+        step = problem.form.step
         return SteadyStateLinearisation(
-            problem, mean, control, field, slopes, step, cloud, self.impatience
+            problem, mean, control, field, slopes, step, deviations, self.discount_scale
         )
 
-    def _guarded(self, anchor: SteadyStateLinearisation) -> SteadyStateLinearisation:
-        for share in self.shares:
+    def _with_saddle_path(self, linear: SteadyStateLinearisation) -> SteadyStateLinearisation:
+        """Scales down the costs' slopes until the linearised game has a stable path, if it can."""
+        for share in self.slope_shares:
             with contextlib.suppress(NoEquilibrium):
-                _ = (found := replace(anchor, slopes=anchor.slopes.times(share, True))).move
-                return found
-        return anchor
+                scaled = replace(linear, slopes=linear.slopes.times(share, keeps_drift=True))
+                _ = scaled.newton_step
+                return scaled
+        return linear
 
-    def _share(
-        self, anchor: SteadyStateLinearisation, point: Array, move: Array, cloud: Array
+    def _damping(
+        self, linear: SteadyStateLinearisation, point: Array, move: Array, deviations: Array
     ) -> float:
-        for share in 0.5 ** np.arange(self.halvings):
+        """Halves Newton's `move` until it passes the monotonicity test. Returns 0 if none does.
+
+        The test recomputes the step at the trial point with the old slopes. For a damping factor
+        s, that must be at most 1 − s / 2 times as long as the `move`.
+        """
+        for damping in 0.5 ** np.arange(self.halvings):
             with contextlib.suppress(Undefined, NoEquilibrium), np.errstate(all="ignore"):
-                there = point + share * move
-                field = average_field(anchor.problem, _sample(anchor.problem, there + cloud))
-                mean, control = np.split(there, [len(anchor.mean)])
-                left = replace(anchor, mean=mean, control=control, field=field).move
-                is_nearer = rms(np.concatenate(left)) <= (1 - share / 2) * rms(move)
-                if is_nearer and is_passable(anchor.problem, point, there):
-                    return float(share)
+                trial = point + damping * move
+                field = average_field(linear.problem, _as_paths(linear.problem, trial + deviations))
+                mean, control = np.split(trial, [len(linear.mean)])
+                remaining = replace(linear, mean=mean, control=control, field=field).newton_step
+                is_nearer = rms(np.concatenate(remaining)) <= (1 - damping / 2) * rms(move)
+                if is_nearer and is_passable(linear.problem, point, trial):
+                    return float(damping)
         return 0.0
 
-    def _cloud(self, anchor: SteadyStateLinearisation, point: Array, played: Array) -> Array:
-        """Deviations of the mean and its control, drawn in until the game is defined on them."""
-        problem, units = anchor.problem, np.eye(anchor.problem.noise.sources)
-        at = np.tile(anchor.mean, [len(units), 1])
-        loading = problem.noise.shocks(np.zeros(1), at, units, problem.epsilon)
-        covariance = loading.T @ loading
-        covariance = anchor.long_run(covariance, anchor.closed[:, :-1].T, 0 * covariance)
+    def _stationary_sample(
+        self, linear: SteadyStateLinearisation, point: Array, control_slopes: Array
+    ) -> Array:
+        """Samples deviations of (m, ā) from the stationary law of the linearised game.
+
+        They are halved until the game's formulas are defined at `point` plus each of them.
+        """
+        problem = linear.problem
+        units = np.eye(problem.noise.sources)
+        at_mean = np.tile(linear.mean, [len(units), 1])
+        loading = problem.noise.shocks(np.zeros(1), at_mean, units, problem.epsilon)
+        source = loading.T @ loading
+        covariance = linear.long_run_moment(source, linear.closed_loop[:, :-1].T, 0 * source)
         draws = np.random.default_rng(0).standard_normal([self.pairs, problem.dim])
         means = np.concatenate([draws, -draws]) @ correlated_root(covariance)
-        cloud = np.hstack([means, -means @ played.T])
+        deviations = np.hstack([means, -means @ control_slopes.T])
         for share in 0.5 ** np.arange(self.halvings):
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-                problem.field(*_sample(problem, point + share * cloud))
-                return np.asarray(share * cloud)
-        return 0 * cloud
+                problem.field(*_as_paths(problem, point + share * deviations))
+                return np.asarray(share * deviations)
+        return 0 * deviations
 
 
 def is_passable(problem: Problem, first: Array, last: Array, factor: float = 8.0) -> bool:
     """Whether the couplings are defined, and have no pole, on the line between two points (m, ā).
 
-    A population does not cross a pole, so a steady state beyond one is not its own. The search
-    zooms in where a coupling bends most. At a pole, its range there grows by over this `factor`.
+    A population does not cross a pole, so it cannot reach a steady state beyond one. The search
+    repeatedly refines a grid around the couplings' largest second difference. The local range of a
+    bounded function does not grow under refinement, whereas at a pole it grows by over `factor`.
     """
 
     def couplings(shares: Array) -> Array:
         points = first + shares[:, None] * (last - first)
-        field = problem.field(*_sample(problem, points))
+        field = problem.field(*_as_paths(problem, points))
         return np.hstack([values[0] + 0 * points[:, :1] for values in field[:3]])
 
-    shares, ranges = np.linspace(0, 1, 65), []
+    shares = np.linspace(0, 1, 65)
+    ranges = []
     try:
         with np.errstate(all="ignore"):
             for _ in range(4):
                 values = couplings(shares)
                 sizes = np.abs(values).max(axis=0)
-                bends = np.abs(np.diff(values, 2, axis=0)) / np.where(sizes > 0, sizes, 1)
-                row, column = np.unravel_index(bends.argmax(), bends.shape)
+                curvatures = np.abs(np.diff(values, 2, axis=0)) / np.where(sizes > 0, sizes, 1)
+                row, column = np.unravel_index(curvatures.argmax(), curvatures.shape)
                 near = slice(max(row - 1, 0), row + 4)
                 ranges.append(np.ptp(values[near], axis=0))
-                if bends[row, column] < 1e-9:
+                if curvatures[row, column] < 1e-9:
                     return True
                 shares = np.linspace(shares[near][0], shares[near][-1], len(shares))
     except Undefined:
@@ -316,9 +380,10 @@ def is_passable(problem: Problem, first: Array, last: Array, factor: float = 8.0
     return bool(ranges[-1][column] <= factor * ranges[0][column])
 
 
-def _no_cloud(problem: Problem) -> Array:
+def _no_deviations(problem: Problem) -> Array:
     return np.zeros([1, problem.dim + problem.controls])
 
 
-def _sample(problem: Problem, points: Array) -> MeanPaths:
+def _as_paths(problem: Problem, points: Array) -> MeanPaths:
+    """Turns `points [samples, dim + controls]` into paths that stay there for one step."""
     return MeanPaths(np.stack([points[:, : problem.dim]] * 2), points[None, :, problem.dim :])

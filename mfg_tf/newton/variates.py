@@ -1,4 +1,18 @@
-"""Control variates for the costate, from paths and their mirror images."""
+"""Control variates that reduce the noise of a sampled costate, built from antithetic shocks.
+
+The mean m, its control a and the costate λ solve m[k+1] = Φ(m, a) + shock, λ[k] = Ψ(m, a, λ′) and
+0 = Γ(m, a, λ′), where λ′ is λ[k+1] and p is the last step. Subscripts denote Jacobians, and Λ is
+the slope ∂λ/∂m of the linearised game. The last two conditions hold in expectation, whereas a
+learner has one sample of λ′ on each path.
+
+The current feedback implies a costate λ̂(m) at any mean. With Φ the next mean before its shock,
+
+    (λ̂(Φ + shock) − λ̂(Φ − shock)) / 2
+
+is odd in the shock, so its conditional mean is zero whatever the feedback is. Subtracting it from
+λ′ adds no bias, and the better the feedback is, the more noise it cancels. The functions here run
+in both NumPy and TensorFlow.
+"""
 
 from typing import NamedTuple
 
@@ -8,33 +22,38 @@ from mfg_tf.base.arrays import Array, Tensor, apply, cast, join, like, pick, tot
 from mfg_tf.euler.conditions import Gradients, costate, last_steps, stationarity
 from mfg_tf.euler.problem import Problem
 from mfg_tf.language.operations import operate, take
-from mfg_tf.newton.backbone import Backbone, reveal
+from mfg_tf.newton.backbone import Backbone, costate_recovery
 from mfg_tf.quadratic.terms import Field
 
 
 def control_variate(
     problem: Problem, means: Tensor, controls: Tensor, field: Field, costate_slopes: Tensor
 ) -> Tensor:
-    """The part of λ[k+1], as a feedback predicts it, that is odd in the shock of step k.
+    """Returns the antithetic variate for λ[k+1] at each step k, as `[steps, paths, dim]`.
 
-    The arguments are gaps: each m[k+1], with its control and couplings, less the same where the
-    opposite shock would have put it. Being odd, the result has conditional mean zero whatever the
-    feedback is. The better that is, the more of the costate's noise it cancels.
+    The `means`, `controls` and couplings `field` are differences: their values on the path, minus
+    their values had the previous step's shock been the opposite. The conditions are linear in
+    these, so they give the difference of the implied costates directly.
 
-    A control reveals Bᵀλ′, through Γ = 0. The rest of λ′ is taken to be `costate_slopes` times Φ.
+    A control that solves Γ = 0 reveals the part Γ_λ λ′ of the next costate. The rest of λ′ is
+    estimated as `costate_slopes` times Φ. One step of Ψ then gives λ̂.
     """
-    k, gradients = last_steps(problem, controls), Gradients.along(problem, means, controls, field)
+    steps = last_steps(problem, controls)
+    gradients = Gradients.along(problem, means, controls, field)
     B = problem.gammas * problem.operators.B
-    inverse, later = reveal(B.mT), 0 * means[1:]
-    if not np.allclose(inverse @ B.mT, np.eye(B.shape[1])):
-        ahead = problem.advance(k, means[:-1], controls, field.drift)
-        later = apply(costate_slopes[1:][k], ahead)
-    later = later - apply(pick(inverse, k), stationarity(problem, k, gradients.control, later))
-    return join([costate(problem, k, gradients.state, later)[1:], gradients.terminal[None]]) / 2
+    recovery = costate_recovery(B.mT)
+    next_costates = 0 * means[1:]
+    if not np.allclose(recovery @ B.mT, np.eye(B.shape[1])):  # The control reveals only a part.
+        next_means = problem.advance(steps, means[:-1], controls, field.drift)
+        next_costates = apply(costate_slopes[1:][steps], next_means)
+    residuals = stationarity(problem, steps, gradients.control, next_costates)
+    next_costates = next_costates - apply(pick(recovery, steps), residuals)
+    costates = costate(problem, steps, gradients.state, next_costates)
+    return join([costates[1:], gradients.terminal[None]]) / 2
 
 
-class OwnVariate(NamedTuple):
-    """`control_variate`, with a backbone's Λ."""
+class PlayerVariate(NamedTuple):
+    """The `control_variate` of a player's own conditions, with a backbone's Λ."""
 
     costate_slopes: Tensor
 
@@ -43,49 +62,59 @@ class OwnVariate(NamedTuple):
 
 
 class PlannerVariate(NamedTuple):
-    """The same for a planner whose drift reads the means, with its average slopes in Ψ and Γ."""
+    """The antithetic variate for a planner whose drift depends on the means.
+
+    It follows `control_variate`, except that Ψ_λ and Γ_λ include the drift's average slopes.
+    """
 
     costate_slopes: Tensor
-    psi_costate: Tensor
-    gamma_costate: Tensor
-    reveal: Tensor
+    psi_by_costate: Tensor
+    gamma_by_costate: Tensor
+    recovery: Tensor
     """The pseudo-inverse of Γ_λ."""
 
     def __call__(self, problem: Problem, means: Tensor, controls: Tensor, field: Field) -> Tensor:
-        k, own = last_steps(problem, controls), Gradients.along(problem, means, controls, field)
-        ahead = problem.advance(k, means[:-1], controls, field.drift)
-        later = apply(self.costate_slopes[1:][k], ahead)
-        later = later - apply(self.reveal[k], own.control + apply(self.gamma_costate[k], later))
-        costates = problem.over_step(k, own.state) + apply(self.psi_costate[k], later)
-        return join([costates[1:], own.terminal[None]]) / 2
+        steps = last_steps(problem, controls)
+        gradients = Gradients.along(problem, means, controls, field)
+        next_means = problem.advance(steps, means[:-1], controls, field.drift)
+        next_costates = apply(self.costate_slopes[1:][steps], next_means)
+        residuals = gradients.control + apply(self.gamma_by_costate[steps], next_costates)
+        next_costates = next_costates - apply(self.recovery[steps], residuals)
+        running = problem.over_step(steps, gradients.state)
+        costates = running + apply(self.psi_by_costate[steps], next_costates)
+        return join([costates[1:], gradients.terminal[None]]) / 2
 
 
-Variate = OwnVariate | PlannerVariate
+Variate = PlayerVariate | PlannerVariate
 
 
-def by_costate(problem: Problem, backbone: Backbone) -> tuple[Array, Array]:
-    """Γ_λ and Ψ_λ at each step. A planner's have the drift's average slopes."""
+def costate_jacobians(problem: Problem, backbone: Backbone) -> tuple[Array, Array]:
+    """Returns Γ_λ and Ψ_λ at each step. A planner's include the drift's average slopes."""
     if problem.pull_back:
-        push = backbone.push / problem.widths
-        moved = backbone.closed + backbone.push @ backbone.control_slopes
+        control_matrix = backbone.mean_by_control / problem.widths
+        transition = backbone.closed + backbone.mean_by_control @ backbone.control_slopes
     else:
-        (A, B, *_), each = problem.matrices, np.zeros([problem.steps, 1, 1])
-        push, moved = B + each, np.eye(problem.dim) + problem.widths * A + each
-    return problem.gammas * push.mT, problem.gammas * moved.mT
+        A, B, *_ = problem.matrices
+        zeros = np.zeros([problem.steps, 1, 1])  # Adding these repeats a matrix for every step.
+        control_matrix = B + zeros
+        transition = np.eye(problem.dim) + problem.widths * A + zeros
+    return problem.gammas * control_matrix.mT, problem.gammas * transition.mT
 
 
 def variate_of(problem: Problem, backbone: Backbone) -> Variate:
+    """Returns the antithetic variate that suits the problem's conditions."""
     if not problem.pull_back:
-        return OwnVariate(backbone.costate_slopes)
-    gamma, psi = by_costate(problem, backbone)
-    return PlannerVariate(backbone.costate_slopes, psi, gamma, reveal(gamma))
+        return PlayerVariate(backbone.costate_slopes)
+    gamma, psi = costate_jacobians(problem, backbone)
+    return PlannerVariate(backbone.costate_slopes, psi, gamma, costate_recovery(gamma))
 
 
 def other_pairs(steps: int) -> int:
-    """How many more last shocks to average over, which then cost little beside the path.
+    """Returns how many extra antithetic pairs of the last shock to average λ[p] over.
 
-    A mirror leaves the noise that is even in the shock, of which a kink in the terminal cost makes
-    most. More pairs average that out, and ask nothing of the model.
+    One pair leaves the noise that is even in the shock, most of which comes from a kink in the
+    terminal cost. More pairs average that out, and need no evaluation of the model. Their number
+    grows with the `steps`, so that they cost little beside the rest of the path.
     """
     return int(np.clip(steps // 4, 3, 32))
 
@@ -93,36 +122,53 @@ def other_pairs(steps: int) -> int:
 def other_ends(
     problem: Problem, means: Tensor, shocks: Tensor, increments: Tensor, epsilon: Tensor
 ) -> Tensor:
-    """Where `increments [pairs, paths, sources]`, and then their opposites, would have put m[p]."""
-    (pairs, paths, _), time = increments.shape, like(problem.times[-2:-1], means)
-    which = np.arange(pairs * paths)
-    flat = join([increments[i] for i in range(pairs)])
-    others = problem.noise.shocks(time, take(means[-2], which % paths, 0), flat, epsilon)
-    others = take(others, which.reshape(pairs, paths), 0)
-    return means[-1] - shocks[-1] + join([others, -others])
+    """Resamples the final mean m[p], with other `increments [pairs, paths, sources]` in its step.
+
+    The result is `[2 × pairs, paths, dim]`, whose second half has the opposite increments.
+    """
+    pairs, paths, _ = increments.shape
+    time = like(problem.times[-2:-1], means)
+    rows = np.arange(pairs * paths)
+    flat = join([increments[pair] for pair in range(pairs)])
+    other_shocks = problem.noise.shocks(time, take(means[-2], rows % paths, 0), flat, epsilon)
+    other_shocks = take(other_shocks, rows.reshape(pairs, paths), 0)
+    return means[-1] - shocks[-1] + join([other_shocks, -other_shocks])
 
 
-def with_other_ends(problem: Problem, odd: Tensor, terminal: Tensor, ends: Tensor) -> Tensor:
-    """The variate `odd`, with a last step that leaves the mean of λ[p] over all those pairs."""
-    count, idle = ends.shape[0], 0 * take(ends, np.zeros(problem.controls, int), 2)
-    others = problem.couplings.terminal(problem.times[-1:].repeat(count), ends, idle) + 0 * ends
-    others = cast(total(others + problem.product("G", 0, ends), 0), odd)
-    average = (2 * (terminal - odd[-1]) + others) / (2 + count)
-    return join([odd[:-1], (terminal - average)[None]])
+def with_other_ends(problem: Problem, variate: Tensor, terminal: Tensor, ends: Tensor) -> Tensor:
+    """Changes the last step of an antithetic `variate` to use the resampled final means `ends`.
+
+    `terminal` is the sampled λ[p]. Subtracting the new variate from it leaves the average of λ[p]
+    over the path's own antithetic pair and all of the `ends`.
+    """
+    count = ends.shape[0]
+    no_controls = 0 * take(ends, np.zeros(problem.controls, int), 2)
+    times = problem.times[-1:].repeat(count)
+    couplings = problem.couplings.terminal(times, ends, no_controls) + 0 * ends
+    sum_over_ends = cast(total(couplings + problem.product("G", 0, ends), 0), variate)
+    average = (2 * (terminal - variate[-1]) + sum_over_ends) / (2 + count)
+    return join([variate[:-1], (terminal - average)[None]])
 
 
-def linear_variate(backbone: Backbone, shocks: Tensor, odd: Tensor) -> Tensor:
-    """Λ′ times the `shocks`. The last step keeps the `odd` part, which asks nothing of a model."""
-    return join([apply(backbone.costate_slopes[-shocks.shape[0] :], shocks)[:-1], odd[-1:]])
+def linear_variate(backbone: Backbone, shocks: Tensor, antithetic: Tensor) -> Tensor:
+    """Returns the variate Λ[k+1] times the shock, which does not depend on a model.
+
+    The last step keeps the `antithetic` variate, which does not depend on a model there either.
+    """
+    return join([apply(backbone.costate_slopes[-shocks.shape[0] :], shocks)[:-1], antithetic[-1:]])
 
 
 def least_noisy(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
-    """The mix of two samples `[steps, paths, ·]` with one conditional mean that varies least.
+    """Returns the convex combination of two estimates that has the least variance.
 
-    A steep coupling in ā multiplies a model's errors in the costate that it implies. The backbone's
-    slopes are then the better variate, until the model has learnt enough.
+    Both are `[steps, paths, size]` and have the same conditional mean. Each component gets its own
+    coefficient, by weighted least squares. A coupling that is steep in the mean control amplifies
+    a model's errors in the costate that it implies. The `linear_variate` is then the better one,
+    until the model has learnt enough.
     """
     gap = first - second
-    overlap, size = (total(weights[..., None] * gap * one, (0, 1)) for one in (first, gap))
-    share = operate("where", size > 0, overlap / operate("where", size > 0, size, 1 + size), size)
+    covariance = total(weights[..., None] * gap * first, (0, 1))
+    variance = total(weights[..., None] * gap * gap, (0, 1))
+    divisor = operate("where", variance > 0, variance, 1 + variance)
+    share = operate("where", variance > 0, covariance / divisor, variance)
     return first - operate("minimum", operate("maximum", share, 0 * share), 1 + 0 * share) * gap

@@ -1,9 +1,14 @@
-"""A game for ever on a finite window, from the start until the population has settled.
+"""Truncates an infinite horizon to a finite window, with an asymptotic boundary condition.
 
-A nonlinear game is solved on that window. Its end is closed by the costate of the
-`SteadyStateLinearisation`, whose
-error fades going back, at the rate of the slowest unstable root. So the window has a *head*, which
-is fitted and judged, and then a tail that is long enough for that error to die out.
+The window runs from time 0 until the population has settled. At its end, the costate of a nonlinear
+game is set to that of the game linearised at its steady state, which puts the path on the tangent
+to the stable manifold. This is the usual way to compute a transition path to a steady state.
+
+The error of that terminal condition decays backward in time, at the rate of the slowest unstable
+root. So the window has a *head*, on which a feedback is fitted and judged, followed by a *tail*
+that is long enough for the error to die out.
+
+Throughout, `steady` is the game linearised at the steady state that closes the window.
 """
 
 import contextlib
@@ -34,16 +39,19 @@ from mfg_tf.quadratic.terms import Coupling, Policy
 
 
 def stepped(form: Form, steps: Steps) -> Problem:
-    """Any game on Euler's steps."""
+    """Discretises any game on Euler steps, with the terminal condition that its horizon needs."""
     if not form.has_infinite_horizon or form.is_coupled:
         return euler(form, steps)
     if form.is_affine:
         return euler(form, steps, closing=_stationary_value(form))
-    return Windows().closed(AnchorSearch()(form), form.horizon, steps)
+    return Windows().truncate(AnchorSearch()(form), form.horizon, steps)
 
 
 def _stationary_value(form: Form) -> Array | None:
-    """A player's stationary P. A game that is solved as a limit of other games may have none."""
+    """Returns the Hessian of a player's stationary value function.
+
+    A game that is solved as a limit of other games may have none.
+    """
     try:
         return own_solution(form, Steady(form.step, form.discount)).costate_slopes
     except NoEquilibrium:
@@ -52,52 +60,69 @@ def _stationary_value(form: Form) -> Array | None:
 
 @dataclass(frozen=True)
 class Windows:
-    """Lengths are in time constants."""
+    """Chooses a window and builds the game on it. A longer window is more accurate, and slower."""
 
     shown: float = 4.0
-    """The window of an exact answer, and the head of a learnt one."""
-    along_path: float = 8.0
+    """The window of an exact solution, and the head with common noise, in relaxation times."""
+    noise_free_head: float = 8.0
+    """The head with no common noise, in relaxation times. A single path is cheap to extend."""
     tail: float = 5.0
+    """The tail, in time constants of the terminal error. That error decays by exp(−`tail`)."""
     most_steps: int = 2000
     fewest_periods: int = 10
+    """The shortest window in discrete time."""
     most_trials: int = 8
-    rough_step: float = 0.3
+    """The most trial solves. Each that fails doubles the head or changes the steady state."""
+    trial_step: float = 0.3
+    """The step of a trial solve, in time constants of the fastest mode."""
     longest_step: float = 0.9
-    """Of the fastest mode. A head that would need longer steps is cut short."""
+    """The longest step, in the same unit. A head that would need longer steps is cut short."""
     plan_horizon: float = 6.0
     """The horizon on which a planner's other steady states are sought, times the discount rate."""
     fewest_plan_steps: int = 60
     most_plan_steps: int = 300
     control_gap: float = 1e-3
-    """Of the control: how nearly the feedback that is held past a path's head must keep the
-    population at its steady state. A smaller gap needs a longer window."""
+    """The error that the feedback held after the head may have at the steady state, relative to the
+    size of the control. A smaller gap needs a longer window."""
 
     def on(self, form: Form) -> Form:
-        """With a window. Rough solves show where a nonlinear game's mean goes, and how soon."""
+        """Returns `form` with the length of its window as the horizon.
+
+        An affine game is solved outright. For a nonlinear game, trial solves on coarse steps show
+        which steady state the mean approaches and how soon. That steady state, followed by any
+        others that the noise can reach, is recorded in `Form.settles_near`.
+        """
         if form.is_affine:
-            span = round_up(self.shown * (found := solve_stationary(form)).law.pace.relaxation)
-            return replace(form, horizon=self._rounded(form, span), stationary=found)
-        anchor, stretch = AnchorSearch()(form, form.initial.mean), 1
-        if not anchor.problem.epsilon and anchor.pace.of_mean.settles:
-            leads = self._where_plan_leads if anchor.problem.planner else self._where_play_leads
-            anchor = leads(anchor)
+            stationary = solve_stationary(form)
+            span = round_up(self.shown * stationary.law.pace.relaxation)
+            return replace(form, horizon=self._rounded(form, span), stationary=stationary)
+        steady = AnchorSearch()(form, form.initial.mean)
+        if not steady.problem.epsilon and steady.spectrum.of_mean.settles:
+            if steady.problem.planner:
+                steady = self._steady_state_of_best_plan(steady)
+            else:
+                steady = self._steady_state_of_play(steady)
+        stretch = 1
         for _ in range(self.most_trials):
-            span, is_longest = self._span(anchor, stretch)
-            can_settle = anchor.pace.of_mean.settles and not is_longest
-            reached = self._unsettled(anchor, span) if can_settle else None
+            span, is_cut_short = self._span(steady, stretch)
+            can_settle = steady.spectrum.of_mean.settles and not is_cut_short
+            reached = self._unsettled_mean(steady, span) if can_settle else None
             if reached is None:
                 break
-            other = _nearer_anchor(anchor, reached)
-            anchor, stretch = (other, stretch) if other else (anchor, 2 * stretch)
-        others = [basin.mean for basin in BasinSearch()(anchor) if basin.is_in_reach]
-        near = np.stack([anchor.mean, *others]) if others else anchor.mean
-        return replace(form, horizon=self._span(anchor, stretch)[0], settles_near=near)
+            if nearer := _nearer_steady_state(steady, reached):
+                steady = nearer
+            else:
+                stretch *= 2
+        others = [basin.mean for basin in BasinSearch()(steady) if basin.is_in_reach]
+        steady_means = np.stack([steady.mean, *others]) if others else steady.mean
+        return replace(form, horizon=self._span(steady, stretch)[0], settles_near=steady_means)
 
     def fewest_steps(self, form: Form) -> int:
-        return self._rough_steps(AnchorSearch()(form), form.horizon)
+        """Returns the fewest steps that roughly resolve the dynamics on the window of `form`."""
+        return self._trial_steps(AnchorSearch()(form), form.horizon)
 
     def has_settled(self, problem: Problem, policy: Policy, paths: MeanPaths) -> bool:
-        """Whether the mean is as near to the closing steady state as is due, at the head's end.
+        """Whether the mean is close to the window's steady state by the end of the head.
 
         The `paths` are those of the `policy`, on the steps of the `problem`.
         """
@@ -106,176 +131,209 @@ class Windows:
             return False
         means = paths.means
         centres = means[: problem.head + 1].mean(axis=1)
-        due = math.exp(-0.7 * self._length(problem.form)) * rms(np.ptp(centres, axis=0))
-        own, stepped = problem.window.steady_means
-        due += 2 * rms(stepped - own) + rms(means[problem.head] - centres[-1])
-        if rms(centres[-1] - own) > due + problem.resolution(means):
+        # Allow for decay at 0.7 of the linearised rate, for the shift of the steady state that the
+        # steps cause, and for the spread of the paths.
+        allowed = math.exp(-0.7 * self._head_length(problem.form)) * rms(np.ptp(centres, axis=0))
+        steady_mean, on_steps = problem.window.steady_means
+        allowed += 2 * rms(on_steps - steady_mean) + rms(means[problem.head] - centres[-1])
+        if rms(centres[-1] - steady_mean) > allowed + problem.resolution(means):
             return False
         return bool(problem.epsilon) or self._holds_steady_state(problem, policy, paths)
 
     def _holds_steady_state(self, problem: Problem, policy: Policy, paths: MeanPaths) -> bool:
-        """Whether the feedback at the head's end, which holds ever after, is right at the limit.
+        """Whether the feedback at the end of the head is also right at the steady state.
 
-        That feedback is affine. After a long way, a gap that is small beside the distance come may
-        still be too large for it to be extended to the steady state.
+        That feedback is affine, and is used at all later times. After a long transition, a gap
+        that is small beside the distance travelled may still be too large to extrapolate over.
         """
         assert problem.window is not None
-        steady, step = problem.window.steady_means[1:], problem.head
+        steady_mean = problem.window.steady_means[1:]
+        step = problem.head
         held, linear, limit = (
-            control(gain[step], steady, intercept(step, steady))
+            control(gain[step], steady_mean, intercept(step, steady_mean))
             for gain, intercept in (policy, problem.window.linear, problem.window.limit)
         )
         # The steps move the steady state, and the linear feedback is right only to first order in
-        # that move. So a share of their effect is allowed for.
+        # that move. So a fraction of their effect is allowed for.
         allowed = self.control_gap * (rms(paths.controls[:step]) + 100 * rms(linear - limit))
         rounding = problem.resolution(paths.means) * np.abs(policy.gain[step]).max()
         return bool(rms(held - linear) <= allowed + rounding)
 
-    def _where_play_leads(self, anchor: SteadyStateLinearisation) -> SteadyStateLinearisation:
-        """Newton's method may jump over a steady state, at which fictitious play would stop.
+    def _steady_state_of_play(self, steady: SteadyStateLinearisation) -> SteadyStateLinearisation:
+        """Returns the steady state at which fictitious play stops, if Newton's method passed it.
 
-        Play starts from rest, where the window's closure may be far from true and can send the
-        path anywhere. So for selfish players its end counts only if that is nearer to the start.
+        Play starts from the resting policy, where the terminal condition may be far from true and
+        can send the path anywhere. So its end counts only if that is nearer to the initial mean.
         """
-        problem, span = anchor.problem, self._span(anchor, 1)[0]
+        problem = steady.problem
+        span, _ = self._span(steady, 1)
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-            window = self.closed(anchor, span, self._rough_steps(anchor, span))
-            found = best_affine(Riccati.of(replace(window, window=None)))
-            if found.last_step <= SETTLED:
-                other = _nearer_anchor(anchor, found.path.means[window.head, 0])
+            truncated = self.truncate(steady, span, self._trial_steps(steady, span))
+            # Without its `window`, the search starts from play and not from the linearised path.
+            feedback = best_affine(Riccati.of(replace(truncated, window=None)))
+            if feedback.last_step <= SETTLED:
+                other = _nearer_steady_state(steady, feedback.path.means[truncated.head, 0])
                 start = problem.initial.mean
-                if other and rms(other.mean - start) < rms(anchor.mean - start):
+                if other and rms(other.mean - start) < rms(steady.mean - start):
                     return other
-        return anchor
+        return steady
 
-    def _where_plan_leads(self, anchor: SteadyStateLinearisation) -> SteadyStateLinearisation:
-        """A planner may do better at a steady state that is further from the start.
+    def _steady_state_of_best_plan(
+        self, steady: SteadyStateLinearisation
+    ) -> SteadyStateLinearisation:
+        """Returns the steady state that a planner prefers, which may be further from the start.
 
-        The closure at the `anchor` would hide that, so the search for a better plan is run on a
-        long horizon with nothing after it. The plan is read well before that horizon.
+        The terminal condition at `steady` would hide a better one, so the planner's problem is
+        solved on a long horizon with no terminal cost. By the turnpike property, its path is near
+        the best steady state well before that horizon.
         """
-        form, span = anchor.problem.form, self._span(anchor, 1)[0]
+        form = steady.problem.form
+        span, _ = self._span(steady, 1)
         wanted = max(self.plan_horizon / form.discount, span) if form.discount else 4 * span
-        step = form.step or self.longest_step / anchor.pace.fastest
+        step = form.step or self.longest_step / steady.spectrum.fastest
         steps = int(np.clip(wanted / step, self.fewest_plan_steps, self.most_plan_steps))
         span = steps * step if form.step else min(wanted, steps * step)
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-            found = best_affine(Riccati.of(euler(form.until(span), steps)))
-            return _nearer_anchor(anchor, found.path.means[2 * steps // 3, 0]) or anchor
-        return anchor
+            plan = best_affine(Riccati.of(euler(form.until(span), steps)))
+            return _nearer_steady_state(steady, plan.path.means[2 * steps // 3, 0]) or steady
+        return steady
 
-    def closed(self, anchor: SteadyStateLinearisation, span: float, steps: Steps) -> Problem:
-        """The game on that window, with the `anchor`'s costate at its end."""
-        form, grid = anchor.problem.form.until(span), TimeGrid.of(span, steps)
-        here = replace(anchor, step=float(grid.widths[-1]))
+    def truncate(self, steady: SteadyStateLinearisation, span: float, steps: Steps) -> Problem:
+        """Builds the game on a window of length `span`, which ends with the costate of `steady`."""
+        form = steady.problem.form.until(span)
+        grid = TimeGrid.of(span, steps)
+        on_steps = replace(steady, step=float(grid.widths[-1]))
         try:
-            _ = here.own, here.solution
+            _ = on_steps.player_solution, on_steps.solution
         except NoEquilibrium:
             raise InputError(
                 f"the game cannot be solved on a window of {grid.steps:,} steps: it has a stable "
-                f"path in continuous time, but none on Euler's steps of {here.step:.2g}, as when a "
-                "cycle hardly decays; damp it, or give a larger discount or a finite horizon"
+                f"path in continuous time, but none on Euler's steps of {on_steps.step:.2g}, as "
+                "when a cycle hardly decays; damp it, or give a larger discount or a finite horizon"
             ) from None
-        problem = euler(form, grid, closing=here.own.costate_slopes)
-        terminal, value = _closure(here)
-        head = int(grid.steps_at(np.array(max(span - self._tail(anchor), 0))))
+        problem = euler(form, grid, closing=on_steps.player_solution.costate_slopes)
+        terminal, terminal_cost = _terminal_condition(on_steps)
+        # The head ends where the tail begins, but it covers at least a quarter of the window.
+        head = int(grid.steps_at(np.array(max(span - self._tail(steady), 0))))
         head = min(max(head, math.ceil(grid.positions(np.array(span / 4)) - 1e-9)), grid.steps - 1)
-        leak = math.exp(-_fading(anchor) * (span - grid.times[head]))
-        steady = np.stack([anchor.mean, anchor.mean + here.move[0]])
-        policies = here.policy(grid.steps), anchor.policy(grid.steps)
+        error_at_head = math.exp(-_error_decay_rate(steady) * (span - grid.times[head]))
+        steady_means = np.stack([steady.mean, steady.mean + on_steps.newton_step[0]])
+        policies = on_steps.policy(grid.steps), steady.policy(grid.steps)
         planner = problem.planner and problem.planner._replace(
             own=problem.planner.own._replace(terminal=terminal)
         )
         return replace(
             problem,
             couplings=problem.couplings._replace(terminal=terminal),
-            terminal_cost=value,
+            terminal_cost=terminal_cost,
             planner=planner,
-            rebuild=partial(self.closed, anchor, span),
-            window=Window(head, leak, steady, anchor.pace, *policies),
+            rebuild=partial(self.truncate, steady, span),
+            window=Window(head, error_at_head, steady_means, steady.spectrum, *policies),
         )
 
-    def _length(self, form: Form) -> float:
-        return self.shown if form.has_common_noise else self.along_path
+    def _head_length(self, form: Form) -> float:
+        return self.shown if form.has_common_noise else self.noise_free_head
 
     def _rounded(self, form: Form, span: float) -> float:
+        """Rounds a length to whole periods in discrete time, and otherwise to two digits."""
         periods = np.clip(math.ceil(span), self.fewest_periods, self.most_steps)
         return float(periods if form.is_discrete_time else f"{span:.2g}")
 
-    def _span(self, anchor: SteadyStateLinearisation, stretch: int) -> tuple[float, bool]:
-        """Also whether its head has been cut short."""
-        form, pace, tail = anchor.problem.form, anchor.pace.of_mean, self._tail(anchor)
-        head = pace.relaxation
-        if form.discount and not pace.settles:
-            head = max(head, 1 / form.discount)
-        head *= stretch * self._length(form)
-        most = self.most_steps * (form.step or self.longest_step / anchor.pace.fastest)
-        longest = max(most - tail, tail)
-        return self._rounded(form, min(head, longest) + tail), head > longest
+    def _span(self, steady: SteadyStateLinearisation, stretch: int) -> tuple[float, bool]:
+        """Returns the length of a window whose head is `stretch` times the usual one.
 
-    def _tail(self, anchor: SteadyStateLinearisation) -> float:
-        roots, form = anchor.solution.roots, anchor.problem.form
+        It also returns whether that head had to be cut short, to fit within `most_steps`.
+        """
+        form = steady.problem.form
+        spectrum = steady.spectrum.of_mean
+        tail = self._tail(steady)
+        head = spectrum.relaxation
+        if form.discount and not spectrum.settles:
+            head = max(head, 1 / form.discount)
+        head *= stretch * self._head_length(form)
+        longest_span = self.most_steps * (form.step or self.longest_step / steady.spectrum.fastest)
+        longest_head = max(longest_span - tail, tail)
+        return self._rounded(form, min(head, longest_head) + tail), head > longest_head
+
+    def _tail(self, steady: SteadyStateLinearisation) -> float:
+        """Returns the tail's duration. It depends on the Blanchard–Kahn count of stable roots."""
+        roots = steady.solution.roots
         if roots.stable == roots.needed:
-            return self.tail / _fading(anchor)
-        if form.has_common_noise:
+            return self.tail / _error_decay_rate(steady)
+        if steady.problem.form.has_common_noise:
             raise InputError(
                 f"linearised, this game has many stationary equilibria: {roots}. The learner "
                 "cannot choose among them; weaken the couplings, or give a finite horizon"
             )
-        return self.tail * anchor.pace.of_mean.relaxation
+        return self.tail * steady.spectrum.of_mean.relaxation
 
-    def _rough_steps(self, anchor: SteadyStateLinearisation, span: float) -> int:
-        form = anchor.problem.form
-        # Euler's scheme makes a mode s grow faster by Δ |s|² / 2. That may take half of its margin.
-        roots = anchor.pace.of_mean.roots
+    def _trial_steps(self, steady: SteadyStateLinearisation, span: float) -> int:
+        """Returns a number of steps that resolves the fastest mode and keeps every cycle stable."""
+        form = steady.problem.form
+        # On steps of length Δ, Euler's scheme adds about Δ |s|² / 2 to the growth rate of a mode
+        # with the eigenvalue s. That may use up half of the mode's margin of stability.
+        roots = steady.spectrum.of_mean.roots
         cycles = roots[roots.imag != 0]
         rates = np.abs(cycles) ** 2 / (form.discount / 2 - cycles.real)
-        rate = max(anchor.pace.fastest / self.rough_step, rates.max(initial=0))
+        rate = max(steady.spectrum.fastest / self.trial_step, rates.max(initial=0))
         return min(math.ceil(span / form.step if form.step else span * rate), self.most_steps)
 
-    def _unsettled(self, anchor: SteadyStateLinearisation, span: float) -> Array | None:
-        """Where the head ends, unless it has settled. The real solve will explain a failure."""
+    def _unsettled_mean(self, steady: SteadyStateLinearisation, span: float) -> Array | None:
+        """Runs a trial solve, and returns the mean at the end of the head if it has not settled.
+
+        A trial that fails also gives None, since the real solve will report the failure.
+        """
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-            problem = self.closed(anchor, span, self._rough_steps(anchor, span))
+            problem = self.truncate(steady, span, self._trial_steps(steady, span))
             riccati = Riccati.of(problem)
             policy = best_affine(riccati).policy(riccati.full_gain)
             paths = paths_of(problem, policy)
-            # The verdict is on other steps, so this keeps a margin.
+            # The final solution is judged on other steps, so the trial keeps a margin.
             strict = replace(self, control_gap=self.control_gap / 4)
             if np.isfinite(paths.means).all() and not strict.has_settled(problem, policy, paths):
                 return np.asarray(paths.means[problem.head].mean(axis=0))
         return None
 
 
-def _nearer_anchor(
-    anchor: SteadyStateLinearisation, reached: Array
+def _nearer_steady_state(
+    steady: SteadyStateLinearisation, reached: Array
 ) -> SteadyStateLinearisation | None:
-    """A steady state that is much nearer than the `anchor` to a mean that has been `reached`."""
+    """Seeks a steady state that is less than half as far from the mean `reached` as `steady` is."""
     with contextlib.suppress(InputError):
-        other = AnchorSearch()(anchor.problem.form, reached)
-        if 2 * rms(other.mean - reached) < rms(anchor.mean - reached):
+        other = AnchorSearch()(steady.problem.form, reached)
+        if 2 * rms(other.mean - reached) < rms(steady.mean - reached):
             return other
     return None
 
 
-def _fading(anchor: SteadyStateLinearisation) -> float:
-    """The rate at which an error at the end fades, going back: by at most e in a period."""
-    roots = anchor.solution.roots
-    return float(min(roots.rates[roots.needed :].min(), 1 if anchor.step else math.inf))
+def _error_decay_rate(steady: SteadyStateLinearisation) -> float:
+    """Returns the rate at which a terminal error decays backward, at most 1 in discrete time."""
+    roots = steady.solution.roots
+    return float(min(roots.rates[roots.needed :].min(), 1 if steady.step else math.inf))
 
 
-def _closure(anchor: SteadyStateLinearisation) -> tuple[Coupling, Coupling]:
-    """g, and the cost to go of a player at the mean, which only a planner's search relies on."""
-    problem, slopes, centre = anchor.problem, anchor.solution.costate_slopes, anchor.mean
-    P, Lambda, costate = anchor.own.costate_slopes, slopes[:, :-1], slopes[:, -1]
-    rest = anchor.rate / anchor.clock.leak if anchor.clock.leak else 0.0
+def _terminal_condition(steady: SteadyStateLinearisation) -> tuple[Coupling, Coupling]:
+    """Returns the terminal coupling g(m), and the cost-to-go of a player at the mean m.
+
+    The linearised costate is λ* + Λ (m − m*), where m* is the steady mean. The terminal cost
+    ½ xᵀP x + g(m)ᵀx has the player's stationary Hessian P, and g makes its gradient at x = m equal
+    to that costate. Only a planner's line search needs the cost-to-go to vary with m.
+    """
+    problem = steady.problem
+    centre = steady.mean
+    P = steady.player_solution.costate_slopes
+    slopes = steady.solution.costate_slopes
+    Lambda, costate = slopes[:, :-1], slopes[:, -1]
+    discount_rate = steady.clock.leak
+    steady_value = steady.running_cost / discount_rate if discount_rate else 0.0
 
     def terminal(times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
         return apply(Lambda - P, means - like(centre, means)) + like(costate - P @ centre, means)
 
     def value(times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
-        away = means - like(centre, means)
-        moved = quadratic(away, Lambda, away) / 2 + total(like(costate, means) * away, -1)
-        return like(np.array(rest), means) + bool(problem.planner) * moved
+        gap = means - like(centre, means)
+        change = quadratic(gap, Lambda, gap) / 2 + total(like(costate, means) * gap, -1)
+        # In a Nash game the factor is 0, and the product only gives the value its shape.
+        return like(np.array(steady_value), means) + bool(problem.planner) * change
 
     return Coupling(problem.dim, terminal), Coupling(1, value)

@@ -1,0 +1,310 @@
+"""A quasi-Newton correction that replaces averaged Jacobians by secants on each path.
+
+The mean m, its control a and the costate λ solve m[k+1] = Φ(m, a) + shock, λ[k] = Ψ(m, a, λ′) and
+0 = Γ(m, a, λ′), where λ′ is λ[k+1]. Subscripts denote Jacobians, and Λ′ = ∂λ′/∂m. Newton's step in
+`newton.backbone` uses J = Γ_a + Γ_λ Λ′ Φ_a and W = Ψ_a + Ψ_λ Λ′ Φ_a, averaged over all paths.
+
+Near a kink, a coupling can be far steeper on a few paths than on average, and that step then
+overshoots. But J and W may be any functions of the past, and the step still vanishes only at an
+equilibrium. So `StiffnessTest` finds the directions v of the control in which the average fails,
+and `Secants` corrects J and W along them, on each path:
+
+    J v += (Γ_a − its average) v + Γ_λ δΛ        W v += (Ψ_a − its average) v + Ψ_λ δΛ
+
+Γ_a and Ψ_a come from the couplings' own slopes on the path. δΛ is the slope along Φ_a v of the next
+costate that the current feedback implies, minus Λ′ Φ_a v. It is used only where it adds curvature.
+
+Every slope is a finite difference, so a coupling may be a Python function. The correction is
+evaluated in NumPy or TensorFlow.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.base.arrays import Array, Tensor, apply, cast, join, like, matrix_root, rms, total
+from mfg_tf.base.errors import Undefined
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.conditions import last_steps
+from mfg_tf.euler.problem import EVERY_STEP, Problem
+from mfg_tf.euler.slopes import MeanPaths, Slopes
+from mfg_tf.language.operations import operate
+from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
+from mfg_tf.newton.variates import Variate, costate_jacobians
+
+MeanControl = Callable[[Tensor], Tensor]
+"""Maps means `[steps, paths, dim]` at the starts of the last steps to a feedback's mean control."""
+_Recovery = Callable[[Problem, Backbone, MeanPaths, Array], Array]
+"""Returns the averaged Newton step's estimate of a perturbation that was added to the controls."""
+
+
+@dataclass(frozen=True)
+class StiffnessTest:
+    """Finds the directions of the control in which the averaged Newton step fails on some paths.
+
+    It perturbs the control on each path, and checks whether the averaged step would undo that.
+    Where the step goes over twice as far as it should, repeating it would diverge. Where it goes
+    under a fifth as far, it would converge very slowly and understate the error.
+    """
+
+    overshoot: float = 2.0
+    """The largest miss that is tolerated, relative to the perturbation. The noise partly averages
+    out a miss that builds up over the horizon, so a miss within one step counts double."""
+    stretch: float = 2.0
+    """The paths are moved this many times as far from their centre, to reach the tails."""
+    perturbation: float = 0.25
+    """The size of the perturbation, in standard deviations of the control."""
+    most_directions: int = 8
+    """Each direction costs two more evaluations of the model on every path."""
+
+    def directions(self, problem: Problem, backbone: Backbone, sample: MeanPaths) -> Array:
+        """Returns the stiff directions as columns, which are orthonormal under a typical J."""
+        inverse = backbone.definite_inverse(problem).mean(axis=0)
+        basis = matrix_root((inverse + inverse.T) / 2)
+        for stretch in (self.stretch, 1.0):  # The stretched paths may leave the game's domain.
+            with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+                paths = sample.plus(sample.deviations, stretch - 1)
+                spread = rms(apply(np.linalg.pinv(basis), paths.deviations.controls))
+                units = self.perturbation * spread * basis
+                misses = [_misses(problem, backbone, paths, units, _recover_over_horizon)]
+                if problem.reads_controls:
+                    misses.append(2 * _misses(problem, backbone, paths, units, _recover_in_step))
+                return np.asarray(basis @ self._span(np.concatenate(misses)))
+        return basis[:, :0]
+
+    def _span(self, misses: Array) -> Array:
+        """Returns an orthonormal basis of the large `misses`, by pivoted Gram–Schmidt."""
+        columns = np.zeros([misses.shape[1], 0])
+        for _ in range(min(self.most_directions, misses.shape[1])):
+            sizes = np.linalg.norm(misses, axis=1)
+            if not sizes.max() > self.overshoot:
+                break
+            largest = misses[sizes.argmax()] / sizes.max()
+            columns = np.column_stack([columns, largest])
+            misses = misses - np.outer(misses @ largest, largest)
+        return columns
+
+
+def _recover_over_horizon(
+    problem: Problem, backbone: Backbone, paths: MeanPaths, perturbation: Array
+) -> Array:
+    """Recovers a `perturbation` of every step's control, with the means allowed to respond."""
+    move = backbone.follow(perturbation)
+    up, down = (
+        backbone.newton_step(problem, moved, problem.field(*moved))
+        for moved in (paths.plus(move), paths.plus(move, -1))
+    )
+    gap = down.plus(up, -1)
+    return np.asarray(gap.controls + apply(backbone.control_slopes, gap.means[:-1])) / 2
+
+
+def _recover_in_step(
+    problem: Problem, backbone: Backbone, paths: MeanPaths, perturbation: Array
+) -> Array:
+    """Recovers a `perturbation` from the slope of Γ in the same step's control alone.
+
+    Misses of this kind do not cancel along a path, so a step that is several times too short is
+    also a failure. It is returned as a step that is too long, which is what `_misses` counts.
+    """
+    point = problem.times[:-1], paths.means[:-1]
+    up, down = (
+        problem.couplings.control(*point, paths.controls + sign * perturbation) + 0 * perturbation
+        for sign in (1, -1)
+    )
+    changes = (up - down) / 2
+    average_slope = np.linalg.pinv(perturbation, rcond=1e-9) @ changes
+    misses = apply(backbone.inverse, changes - perturbation @ average_slope)
+    squared_size = np.sum(perturbation**2, -1, keepdims=True)
+    along = np.sum(misses * perturbation, -1, keepdims=True) / squared_size
+    factors = np.where(along < 0, -0.25 / (1 + along).clip(0.01), 1)
+    return np.asarray(perturbation + misses * factors)
+
+
+def _misses(
+    problem: Problem, backbone: Backbone, paths: MeanPaths, units: Array, recover: _Recovery
+) -> Array:
+    """Returns the overshoots `[steps × paths, controls]`, in the basis of the columns of `units`.
+
+    Each path's worst perturbation is sought by the power method. A coupling that oscillates makes
+    the step fall as far short in some places as it overshoots in others, which cancels along a
+    path. So the overshoots are divided by the largest shortfall, if that exceeds 1.
+    """
+    to_units = np.linalg.pinv(units)
+    shape = paths.controls.shape
+    worst = np.random.default_rng(0).standard_normal(shape[1:])
+    for _ in range(min(2, problem.controls)):
+        worst = worst / np.linalg.norm(worst, axis=-1, keepdims=True).clip(1e-300)
+        recovered = recover(problem, backbone, paths, np.broadcast_to(apply(units, worst), shape))
+        misses = np.nan_to_num(apply(to_units, recovered) - worst, posinf=0, neginf=0)
+        is_overshoot = np.sum(misses * worst, axis=-1, keepdims=True) > 0
+        shortfall = np.linalg.norm(misses * ~is_overshoot, axis=-1).max()
+        misses = misses * is_overshoot
+        worst = misses[np.square(misses).sum(axis=-1).argmax(axis=0), np.arange(shape[1])]
+    return np.asarray(misses.reshape(-1, problem.controls) / max(shortfall, 1))
+
+
+class Secants(NamedTuple):
+    """Measures the correction to J and W on each path, by secants along the stiff directions."""
+
+    directions: Tensor
+    """The directions U, as the columns of `[controls, directions]`."""
+    duals: Tensor
+    """The matrix V with V U = I, which gives a control's coordinates along U."""
+    control_width: Tensor
+    """The half-width `[directions]` of a central secant in the control."""
+    search_width: Tensor
+    """How far `[directions]` to either side of the control a steeper slope is looked for."""
+    mean_width: Tensor
+    """The half-width `[steps, 1, directions]` of a secant in the next mean, as the change of the
+    control that would move the mean so far. It spans about one shock."""
+    average_gamma_slope: Tensor
+    """The couplings' part of Γ_a U in the backbone."""
+    average_psi_slope: Tensor
+    """The couplings' part of Ψ_a U in the backbone."""
+    average_costate_slope: Tensor
+    """Λ′ Φ_a U in the backbone."""
+    least_pivot: Tensor
+    """The least ratio `[steps, 1, directions]` of the local J to the backbone's. It keeps a step
+    from being longer than both the best response and the backbone's step."""
+    gamma_by_costate: Tensor
+    """Γ_λ."""
+    psi_by_costate: Tensor
+    """Ψ_λ."""
+
+    @classmethod
+    def of(
+        cls,
+        riccati: Riccati,
+        backbone: Backbone,
+        slopes: Slopes,
+        sample: MeanPaths,
+        directions: Array,
+        width: float = 0.05,
+    ) -> "Secants":
+        """Prepares secants along `directions`, for a `backbone` that was built from `slopes`.
+
+        `width` is their half-width in standard deviations of the control on `sample`. It is small,
+        so that a secant resolves a kink.
+        """
+        problem = riccati.problem
+        inverse = backbone.definite_inverse(problem)
+        J = np.linalg.inv(inverse).mean(axis=0)
+        U = directions
+        V = np.linalg.solve(U.T @ J @ U, U.T @ J)
+        spread = np.sqrt(np.mean(apply(V, sample.deviations.controls) ** 2, axis=(0, 1)))
+        control_width = width * spread
+        means, controls = sample.means[:-1], sample.controls
+        drift = problem.couplings.drift(problem.times[:-1], means, controls)
+        shocks = sample.means[1:] - problem.advance(EVERY_STEP, means, controls, drift)
+        mean_moves = backbone.mean_by_control @ U
+        shock_sizes = np.sqrt(np.mean((shocks @ mean_moves) ** 2, axis=1, keepdims=True))
+        mean_width = shock_sizes / np.sum(mean_moves**2, axis=1, keepdims=True).clip(1e-300)
+        # This is the curvature of a player's own problem over the backbone's, in each direction.
+        curvature_ratio = np.einsum("kii->ki", V @ inverse @ riccati.full_curvature @ U)
+        gamma_by_costate, psi_by_costate = costate_jacobians(problem, backbone)
+        return cls(
+            directions=U,
+            duals=V,
+            control_width=control_width,
+            search_width=control_width,
+            mean_width=np.maximum(mean_width, control_width),
+            average_gamma_slope=slopes.by_control.control @ U,
+            average_psi_slope=problem.widths * slopes.by_control.state @ U,
+            average_costate_slope=backbone.costate_slopes[1:] @ mean_moves,
+            least_pivot=np.minimum(curvature_ratio, 1)[:, None],
+            gamma_by_costate=gamma_by_costate,
+            psi_by_costate=psi_by_costate,
+        )
+
+    def reaching(self, factor: float) -> "Secants":
+        """Looks `factor` times as far for steeper slopes.
+
+        While a feedback is far from equilibrium, a step from a flat place may cross a steep one.
+        """
+        return self._replace(search_width=max(factor, 1) * self.control_width)
+
+    def excess(
+        self,
+        problem: Problem,
+        backbone: Backbone,
+        variate: Variate,
+        paths: MeanPaths,
+        mean_control: MeanControl,
+    ) -> LocalJacobianCorrection:
+        """Measures the correction on `paths`, which cover the last steps.
+
+        `mean_control` is the feedback that was played, and `variate` turns differences in its
+        control into differences in the costate.
+        """
+        steps = last_steps(problem, paths.controls)
+        m, a = paths.means[:-1], paths.controls
+        times = problem.times[:-1][steps]
+        next_means = problem.advance(steps, m, a, problem.couplings.drift(times, m, a))
+
+        def column(series: Tensor, index: int) -> Tensor:
+            return cast((series if series.shape[0] == 1 else series[steps])[:, None, :, index], m)
+
+        def implied_change(move: Tensor) -> Tensor:
+            """Returns half the change in λ′ between the next means plus and minus `move`."""
+            high, low = (join([m[:1], next_means + sign * move]) for sign in (1, -1))
+            high_control, low_control = mean_control(high[:-1]), mean_control(low[:-1])
+            gap = problem.field(high, high_control).minus(problem.field(low, low_control))
+            return variate(problem, high - low, high_control - low_control, gap)
+
+        control_coupling = problem.couplings.control(times, m, a)
+        relative_J_columns, W_columns = [], []
+        for index in range(self.duals.shape[0]):
+            v = cast(self.directions[:, index], m)
+            width = cast(self.control_width[index], m)
+            drift_slope = added_J = added_W = 0.0
+            if problem.reads_controls:
+                drift_slope, state_slope, control_slope = (
+                    (coupling(times, m, a + width * v) - coupling(times, m, a - width * v))
+                    / (2 * width)
+                    for coupling in problem.couplings[:3]
+                )
+                # Keep the steepest of the central secant and two one-sided secants.
+                for sign in (1, -1):
+                    offset = cast(self.search_width[index], m) * sign
+                    moved = problem.couplings.control(times, m, a + offset * v)
+                    one_sided = (moved - control_coupling) / offset
+                    is_steeper = total((one_sided - control_slope) * v, -1)[..., None] > 0
+                    control_slope = operate("where", is_steeper, one_sided, control_slope)
+                added_J = control_slope - column(self.average_gamma_slope, index)
+                added_W = problem.over_step(steps, state_slope)
+                added_W = added_W - column(self.average_psi_slope, index)
+            mean_width = cast(self.mean_width[steps][..., index : index + 1], m)
+            velocity = problem.product("B", steps, v + 0 * a[:, :1]) + drift_slope
+            mean_move = problem.over_step(steps, velocity)
+            costate_slope = implied_change(mean_width * mean_move) / mean_width
+            delta_Lambda = costate_slope - column(self.average_costate_slope, index)
+            curvature = total(apply(self.gamma_by_costate[steps], delta_Lambda) * v, -1)
+            adds_curvature = curvature[..., None] > 0
+            delta_Lambda = operate("where", adds_curvature, delta_Lambda, 0 * delta_Lambda)
+            added_J = added_J + apply(self.gamma_by_costate[steps], delta_Lambda)
+            relative_J_columns.append(apply(self.duals, apply(backbone.inverse[steps], added_J)))
+            W_columns.append(added_W + apply(self.psi_by_costate[steps], delta_Lambda))
+        least_pivot = cast(self.least_pivot[steps], m)
+        shrink = _inverse_of_identity_plus(_stacked(relative_J_columns), least_pivot)
+        return LocalJacobianCorrection(self.directions, self.duals, shrink, _stacked(W_columns))
+
+
+def _stacked(columns: list[Tensor]) -> Tensor:
+    return join([column[..., None] for column in columns], -1)
+
+
+def _inverse_of_identity_plus(matrices: Tensor, least_pivot: Tensor) -> Tensor:
+    """Inverts I + `matrices` by Gauss–Jordan elimination, raising each pivot to `least_pivot`."""
+    size = matrices.shape[-1]
+    identity = like(np.eye(size), least_pivot)
+    augmented = join([matrices + identity, identity + 0 * matrices], -1)
+    for i in range(size):
+        pivot = operate("maximum", augmented[..., i, i], least_pivot[..., i])
+        row = augmented[..., i : i + 1, :] / pivot[..., None, None]
+        is_pivot_row = identity[:, i : i + 1]
+        eliminated = augmented - augmented[..., i : i + 1] * row
+        augmented = (1 - is_pivot_row) * eliminated + is_pivot_row * row
+    return augmented[..., size:]
