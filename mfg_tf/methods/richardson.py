@@ -1,8 +1,18 @@
-"""The correction that takes Euler's answer to continuous time, and the error that it leaves.
+"""Richardson extrapolation of a feedback from Euler steps to continuous time.
 
-That error has two parts. The backbone's is of second order, and is a third of the gap between the
-extrapolations from (p / 2, p) and (p, 2p) steps. What a model has learnt beyond the backbone is not
-corrected. It is off by about what it changes in one step, and by no more than Euler's own gap.
+Euler's scheme has an error of first order in the step. So if F(p) is the feedback on p steps,
+2 F(2p) − F(p) has an error of second order. Solving a nonlinear game again would be costly, so the
+correction 2 (F(2p) − F(p)) is computed for the game linearised about the solution's paths, and is
+added to the solution. A stationary feedback needs no second grid, since its linearised game is
+solved in continuous time directly.
+
+The error that remains has two parts. That of the linearised game is estimated as a third of the gap
+between the extrapolations from (p / 2, p) and from (p, 2p) steps. The nonlinear part that a model
+has learnt is not corrected. Its error is estimated as its change over one step, and as no more than
+the error of Euler's scheme in the linearised game.
+
+Errors are relative to the control α, in the norm whose square is the sum over time of E[αᵀN α],
+where N is the Hessian of the running cost in the control. That square is called the energy.
 """
 
 import contextlib
@@ -24,27 +34,38 @@ from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.time_step import FAILURES, euler_gap
 
 
-class _Table(NamedTuple):
-    """The control −(gain (x − m) + slope (m − centre) + level), about the centre of some paths."""
+class _CentredFeedback(NamedTuple):
+    """The control −(gain (x − m) + slope (m − centre) + level), for a state x and a mean m.
+
+    Feedbacks from different grids are written about one centre, so that they can be subtracted.
+    """
 
     gain: Array
     slope: Array
     level: Array
 
     @classmethod
-    def of(cls, linear: Linearisation, times: Array, centre: Array) -> "_Table":
-        """The linearised game's feedback, at the `times` of the `centre`."""
-        (path, slopes, *_), gain = linear.feedback, linear.riccati.full_gain
+    def of(cls, linear: Linearisation, times: Array, centre: Array) -> "_CentredFeedback":
+        """Interpolates the linearised game's feedback at `times`, about the path `centre`."""
+        path, slopes, *_ = linear.feedback
+        gain = linear.riccati.full_gain
         positions = linear.riccati.problem.grid.positions(times)
-        gain, slopes, means, controls = (interpolated(x, positions) for x in (gain, slopes, *path))
+        gain, slopes, means, controls = (
+            interpolated(series, positions) for series in (gain, slopes, *path)
+        )
         return cls(gain, slopes, apply(slopes, centre - means) - controls)
 
-    def towards(self, other: "_Table", factor: float) -> "_Table":
-        return _Table(*(factor * (new - old) for old, new in zip(self, other, strict=True)))
+    def change_to(self, other: "_CentredFeedback", factor: float) -> "_CentredFeedback":
+        """Returns `factor` × (`other` − this feedback)."""
+        pairs = zip(self, other, strict=True)
+        return _CentredFeedback(*(factor * (new - old) for old, new in pairs))
 
 
 def extrapolated(stepped: Solution) -> Solution:
-    """The answer in continuous time, or else the `stepped` one if that is not seen to be nearer."""
+    """Extrapolates a solution on Euler steps to continuous time.
+
+    The `stepped` solution is returned unchanged if the correction fails, or is not seen to help.
+    """
     problem, policy = stepped.problem, stepped.policy
     with contextlib.suppress(InputError, *FAILURES), np.errstate(all="ignore"):
         sample = paths_of(problem, policy)
@@ -60,103 +81,123 @@ def extrapolated(stepped: Solution) -> Solution:
 def _stationary_correction(
     problem: Problem, policy: Policy, sample: MeanPaths
 ) -> Correction | None:
-    """For ever, the linearised game is known in continuous time itself.
+    """Returns the linearised game's feedback in continuous time, minus its feedback on the steps.
 
-    None if a step is longer than that game's fastest time constant.
+    It returns None if a step is longer than that game's fastest time constant.
     """
     assert problem.window is not None
     if problem.dt * problem.window.pace.fastest > 1:
         return None
-    (gain, own), (other_gain, limit) = problem.window.linear, problem.window.limit
-    assert isinstance(own, AffineIntercept) and isinstance(limit, AffineIntercept)
-    change = AffineIntercept(own.centre, limit.offset - own.offset, limit.slope - own.slope)
+    gain, linear = problem.window.linear
+    limit_gain, limit = problem.window.limit
+    assert isinstance(linear, AffineIntercept) and isinstance(limit, AffineIntercept)
+    gain_change = limit_gain - gain
+    change = AffineIntercept(
+        linear.centre, limit.offset - linear.offset, limit.slope - linear.slope
+    )
     means, controls = sample.means[:-1], sample.controls
     drift = problem.couplings.drift(problem.times[:-1], means, controls)
-    now, then = (
-        np.array([policy.intercept(0, m) - own(0, m) for m in points])
+    learnt, learnt_next = (
+        np.array([policy.intercept(0, m) - linear(0, m) for m in points])
         for points in (means, problem.advance(EVERY_STEP, means, controls, drift))
     )
-    problem = problem.balanced(controls, apart := spread_terms(problem, gain)[1])
-    whole = problem.energy(controls).mean() + apart
-    lag = problem.energy(then - now).mean()
-    moved = control(
-        other_gain - gain, means, change.offset + apply(change.slope, means - own.centre)
-    )
-    gap = problem.energy(moved).mean()
-    return Correction(other_gain - gain, change, float(np.sqrt(min(lag, gap) / (whole or 1))))
+    _, spread_energy = spread_terms(problem, gain)
+    problem = problem.balanced(controls, spread_energy)
+    energy = problem.energy(controls).mean() + spread_energy
+    lag_energy = problem.energy(learnt_next - learnt).mean()
+    intercept_change = change.offset + apply(change.slope, means - linear.centre)
+    change_energy = problem.energy(control(gain_change, means, intercept_change)).mean()
+    error = float(np.sqrt(min(lag_energy, change_energy) / (energy or 1)))
+    return Correction(gain_change, change, error)
 
 
 def _correction(
     linear: Linearisation, stepped: Solution, harmless: float = 1e-3
 ) -> Correction | None:
-    """None if it leaves more than it removes, unless that is `harmless`."""
-    problem, policy, means = stepped.problem, stepped.policy, linear.sample.means[:-1]
-    times, centre = problem.times[:-1], linear.sample.centre.means[:-1]
-    coarser, finer = (linear.on_steps(x) for x in (problem.grid.coarsened(), problem.grid.halved()))
-    steps, half = problem.steps, coarser.riccati.problem.steps
-    spread = spreads(problem, policy.gain)[:-1]
-    coarse, own, fine = (_Table.of(each, times, centre) for each in (coarser, linear, finer))
-    change, rough = own.towards(fine, 2), coarse.towards(own, half / (steps - half))
+    """Returns Richardson's correction to a feedback that depends on time, with its error.
+
+    It returns None if the correction leaves a larger error than it removes, unless that error is
+    within the `harmless` fraction of the control.
+    """
+    problem, policy = stepped.problem, stepped.policy
+    times = problem.times[:-1]
+    means = linear.sample.means[:-1]
+    centre = linear.sample.centre.means[:-1]
+    coarser = linear.on_steps(problem.grid.coarsened())
+    finer = linear.on_steps(problem.grid.halved())
+    steps, coarse_steps = problem.steps, coarser.riccati.problem.steps
+    covariances = spreads(problem, policy.gain)[:-1]
+    coarse, middle, fine = (
+        _CentredFeedback.of(on_grid, times, centre) for on_grid in (coarser, linear, finer)
+    )
+    # Both estimate the change from the solution's own grid to continuous time.
+    change = middle.change_to(fine, 2)
+    coarse_change = coarse.change_to(middle, coarse_steps / (steps - coarse_steps))
     problem = problem.balanced(linear.sample.controls, spread_terms(problem, policy.gain)[1])
 
-    # A long horizon must not hide an error at the start, so the larger of two norms counts.
+    # A long horizon must not hide an error at the start, so errors are measured both without the
+    # discount and with it, and the larger counts.
     weights = problem.grid.widths * np.exp(-np.outer([0, problem.form.discount], times))
 
-    def energy(gain: Array, controls: Array) -> Array:
-        """Without the discount, and with it."""
-        apart = np.sum(problem.matrices.N @ gain @ spread * gain, axis=(1, 2))
+    def energies(gain: Array, controls: Array) -> Array:
+        """Returns the energy of mean `controls` and a `gain`, without the discount and with it."""
+        from_spread = np.sum(problem.matrices.N @ gain @ covariances * gain, axis=(1, 2))
         return np.asarray(
-            weights @ (quadratic(controls, problem.operators.N, controls).mean(1) + apart)
+            weights @ (quadratic(controls, problem.operators.N, controls).mean(1) + from_spread)
         )
 
-    whole = energy(policy.gain, linear.sample.controls) + problem.least_energy(policy.gain, means)
-    whole = np.where(whole, whole, 1)
+    scale = energies(policy.gain, linear.sample.controls) + problem.least_energy(policy.gain, means)
+    scale = np.where(scale, scale, 1)
 
-    def size(table: _Table) -> float:
-        controls = apply(table.slope, means - centre) + table.level
-        return float(np.sqrt(energy(table.gain, controls) / whole).max())
+    def relative_size(feedback: _CentredFeedback) -> float:
+        controls = apply(feedback.slope, means - centre) + feedback.level
+        return float(np.sqrt(energies(feedback.gain, controls) / scale).max())
 
-    left = size(change.towards(rough, 1 / 3))
-    if not left <= max(size(change), harmless):
+    error = relative_size(change.change_to(coarse_change, 1 / 3))
+    if not error <= max(relative_size(change), harmless):
         return None
     if problem.epsilon:
-        backbone = linear.feedback.intercept(linear.riccati.full_gain)
-        later = np.minimum(np.arange(steps) + 1, steps - 1)
-        now, then = (
+        affine = linear.feedback.intercept(linear.riccati.full_gain)
+        next_steps = np.minimum(np.arange(steps) + 1, steps - 1)
+        learnt, learnt_next = (
             np.array(
-                [policy.intercept(k, m) - backbone(k, m) for k, m in zip(at, means, strict=True)]
+                [
+                    policy.intercept(step, m) - affine(step, m)
+                    for step, m in zip(at_steps, means, strict=True)
+                ]
             )
-            for at in (range(steps), later.tolist())
+            for at_steps in (range(steps), next_steps.tolist())
         )
-        lag = np.sqrt(energy(0 * policy.gain, then - now) / whole).max()
-        left = max(left, min(float(lag), euler_gap(linear, finer)))
+        lag = np.sqrt(energies(0 * policy.gain, learnt_next - learnt) / scale).max()
+        error = max(error, min(float(lag), euler_gap(linear, finer)))
     offset = change.level - apply(change.gain, centre)
     intercept = AffineIntercept(centre, offset, change.slope - change.gain)
-    correction = Correction(change.gain, intercept, left, frame=centre)
+    correction = Correction(change.gain, intercept, error, frame=centre)
     if problem.epsilon:
         return correction
-    cost_error = _cost_error(linear, finer, Extrapolated(stepped, correction), float(whole[1]))
+    cost_error = _cost_error(linear, finer, Extrapolated(stepped, correction), float(scale[1]))
     if not cost_error <= max(euler_gap(linear, finer), harmless):
         return None
-    return correction._replace(error=max(left, cost_error))
+    return correction._replace(error=max(error, cost_error))
 
 
 def _cost_error(
     linear: Linearisation, finer: Linearisation, solution: Extrapolated, energy: float
 ) -> float:
-    """With no common noise: the relative gap between two ways to the cost in continuous time.
+    """Compares two estimates of the cost in continuous time, in a game with no common noise.
 
-    One plays the extrapolated feedback, and the other extrapolates the costs of the two grids.
+    One plays the extrapolated feedback, and the other plays each grid's own equilibrium. Both are
+    extrapolated from two grids. Their gap is relative to the larger of the cost and `energy`.
     """
 
     def cost(problem: Problem, policy: Policy) -> float:
-        paid = problem.mean_cost(*paths_of(problem, policy)).item()
-        return float(paid + spread_terms(problem, policy.gain)[0])
+        mean_cost = problem.mean_cost(*paths_of(problem, policy)).item()
+        return float(mean_cost + spread_terms(problem, policy.gain)[0])
 
-    played = [cost(each.problem, each.policy) for each in (solution, solution.halved)]
+    played = [cost(on_grid.problem, on_grid.policy) for on_grid in (solution, solution.halved)]
     solved = [
-        cost(each.riccati.problem, each.feedback.policy(each.riccati.full_gain))
-        for each in (linear, finer)
+        cost(on_grid.riccati.problem, on_grid.feedback.policy(on_grid.riccati.full_gain))
+        for on_grid in (linear, finer)
     ]
     limit = 2 * solved[1] - solved[0]
     return abs(2 * played[1] - played[0] - limit) / max(abs(limit), energy)

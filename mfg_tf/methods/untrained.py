@@ -1,7 +1,12 @@
-"""The solvers that train nothing, behind one interface. The first that accepts a form solves it."""
+"""The two solvers that train nothing: Riccati equations, and Newton's method on one path.
+
+Each has an `objection` that says why it cannot solve a game, or None if it can. Its `how` describes
+the method to the user. Its `solve` takes the discretised game, a feedback to start from, and a
+`heartbeat` that a long search calls so that it can be interrupted.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,27 +28,23 @@ from mfg_tf.solutions.solution import Solution, Tabulated
 
 
 class Answer(NamedTuple):
+    """A solution, with what the solver has to report about it."""
+
     solution: Solution
     note: str
     """Why the solver stopped."""
     last_step: float = 0.0
+    """The size of the last Newton step, relative to the control. It is 0 for an exact solution."""
     caveats: tuple[str, ...] = ()
 
 
-class Solver(Protocol):
-    how: str
-    """How it solves a game, for a person to read."""
-
-    def objection(self, form: Form) -> str | None:
-        """Why it cannot solve `form`, if it cannot."""
-
-    def solve(
-        self, problem: Problem, start: Policy | None, heartbeat: Callable[[], None]
-    ) -> Answer:
-        """Of several equilibria, it seeks the one that `start` leads to."""
-
-
 class AffineSolver:
+    """Solves a game whose couplings are affine in the means, exactly, by Riccati equations.
+
+    A finite horizon is solved in continuous time if `is_continuous`, and otherwise on the problem's
+    steps. The method does not iterate from a guess, so it ignores `start` and `heartbeat`.
+    """
+
     how = "exact, since the game is affine"
 
     def __init__(self, is_continuous: bool = False) -> None:
@@ -53,9 +54,12 @@ class AffineSolver:
         if form.is_affine:
             return None
         if form.scaled_noises:
-            return "it is solved with its private noise priced into its costs"
+            return (
+                "it is solved with its multiplicative private noise replaced by an equivalent cost"
+            )
         parts = (part for vector in affine_terms(form) for part in vector.each())
-        key = next((one.keys[0] for one in parts if not is_polynomial(one, 1)), "game.black_box")
+        keys = (part.keys[0] for part in parts if not is_polynomial(part, 1))
+        key = next(keys, "game.black_box")
         return f"{key} is not affine in the means"
 
     def solve(
@@ -66,22 +70,29 @@ class AffineSolver:
     ) -> Answer:
         form = problem.form
         if form.has_infinite_horizon:
-            found = form.stationary or solve_stationary(form)
-            solved = Solved(in_time(found.law, form.horizon), [])
+            stationary = form.stationary or solve_stationary(form)
+            solved = Solved(in_time(stationary.law, form.horizon), [])
         else:
             solved = solve_affine(form, None if self.is_continuous else problem.steps)
-        solution, caveats = exact_solution(form, solved.law, problem), solved.caveats
-        return Answer(solution, "the game is affine, and is solved exactly", caveats=tuple(caveats))
+        solution = exact_solution(form, solved.law, problem)
+        note = "the game is affine, and is solved exactly"
+        return Answer(solution, note, caveats=tuple(solved.caveats))
 
 
 class PathSolver:
+    """Solves a game with no common noise by Newton's method on the mean's deterministic path."""
+
     how = "on one path, since there is no common noise"
 
     def objection(self, form: Form) -> str | None:
         return "the game has common noise" if form.has_common_noise else None
 
     def check(self, problem: Problem) -> None:
-        """Refuses what can be seen to fail before the search."""
+        """Refuses a game that can be seen to fail before the search begins.
+
+        A player must have a best response, and the couplings must be defined on the first guess.
+        A planner's cost must not be seen to be unbounded, and its Python couplings must not jump.
+        """
         riccati = Riccati.of(problem)
         resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
         problem.field(*resting)
@@ -93,18 +104,23 @@ class PathSolver:
     def solve(
         self, problem: Problem, start: Policy | None, heartbeat: Callable[[], None]
     ) -> Answer:
-        gain = (riccati := Riccati.of(problem)).full_gain
-        first = start and paths_of(problem, carried_over(start, gain, problem.initial.mean))
-        found = best_affine(riccati, first, heartbeat)
-        rows = np.minimum(np.arange(problem.steps), problem.head)  # A window's tail is not kept.
-        intercept = AffineIntercept(*(one[rows] for one in vars(found.intercept(gain)).values()))
+        """Finds an equilibrium. If there are several, it seeks the one that `start` leads to."""
+        riccati = Riccati.of(problem)
+        gain = riccati.full_gain
+        first_path = start and paths_of(problem, carried_over(start, gain, problem.initial.mean))
+        feedback = best_affine(riccati, first_path, heartbeat)
+        # The last steps of a truncated infinite horizon are distorted by its terminal condition,
+        # so they repeat the feedback at the end of the head.
+        rows = np.minimum(np.arange(problem.steps), problem.head)
+        whole = feedback.intercept(gain)
+        intercept = AffineIntercept(whole.centre[rows], whole.offset[rows], whole.slope[rows])
         solution = Tabulated(problem, gain, intercept)
         with np.errstate(all="ignore"):
             cost = problem.mean_cost(*paths_of(problem, solution.policy)).item()
-        if not np.isfinite([cost, found.last_step]).all():
+        if not np.isfinite([cost, feedback.last_step]).all():
             raise Diverged(
-                "Newton's method left the finite numbers, so the game may have no equilibrium; "
+                "Newton's method diverged, so the game may have no equilibrium; "
                 + problem.form.failure_advice
             )
-        note = f"Newton's last step moved the control by {found.last_step:.1g} of its size"
-        return Answer(solution, note, found.last_step)
+        note = f"Newton's last step moved the control by {feedback.last_step:.1g} of its size"
+        return Answer(solution, note, feedback.last_step)
