@@ -1,7 +1,15 @@
-"""The linear dynamics of a population that plays a stationary affine feedback, with exact zeros.
+"""The closed-loop dynamics under a stationary affine feedback, with their zeros made exact.
 
-They act on w = (x − m, m, 1). A solver leaves rounding where a gain should be 0, and in the long
-run that would tie a constant to a state that grows. So such entries are cleared first.
+A player with the state x plays α = −η (x − m) − D y, where m is the population's mean, y = (m, 1),
+and η and D are the gains. In each regime, w = (x − m, y) then follows
+
+    dw = C w dt + Σ_j G_j w dW_j
+
+with constant matrices, where the W_j are independent Brownian motions or compensated jumps with
+unit variance per unit time. Limits as time grows depend on which entries of C and G_j are exactly
+0. A solver leaves rounding errors where a gain should be 0, and in the long run those would tie a
+constant quantity to a state that grows. So such entries are cleared first. The pattern of zeros
+then also tells which quantities are Gaussian, and which may have heavy tails.
 """
 
 from collections.abc import Callable
@@ -20,142 +28,176 @@ from mfg_tf.numerics.spectra import dependencies, spectral_radius
 from mfg_tf.quadratic.affinity import is_polynomial
 from mfg_tf.quadratic.vectors import Vector
 
-_SMALL_TERM, _SMALL_EFFECT, _NO_EFFECT = 1e-11, 1e-9, 1e-14
-"""A term of a control is the solver's rounding if it is under the first share of that control, and
-moves each state by less than the second share of its size. Under the third, it always is."""
+_SMALL_TERM, _SMALL_EFFECT = 1e-11, 1e-9
+"""A term of a control is taken for the solver's rounding if it is under the first fraction of that
+control's largest term, and moves every state by less than the second fraction of its size. Larger
+values would clear more rounding, and would also erase weak couplings that are real."""
+_NO_EFFECT = 1e-14
+"""A term that moves the states, but by less than this fraction, is always taken for rounding."""
 
 
-def _without_false_differences(gains: list[Array]) -> list[Array]:
-    """Entries that differ between regimes by rounding alone are made equal."""
-    found: list[Array] = []
+def _equalised_across_regimes(gains: list[Array]) -> list[Array]:
+    """Makes entries of the regimes' gains equal where they differ by rounding alone."""
+    equalised: list[Array] = []
     for gain in gains:
-        own = gain
-        for earlier in found:
-            own = np.where(np.abs(own - earlier) <= _SMALL_TERM * np.abs(earlier), earlier, own)
-        found.append(own)
-    return found
+        for earlier in equalised:
+            gain = np.where(np.abs(gain - earlier) <= _SMALL_TERM * np.abs(earlier), earlier, gain)
+        equalised.append(gain)
+    return equalised
 
 
 class ClosedLoop:
+    """The matrices C and G_j of a `law` whose feedback and coefficients do not depend on time."""
+
     def __init__(self, law: Law) -> None:
-        self.law, self.form, self.step = law, law.form, law.clock.step
-        self.rates, self._at = Switching(law.game).rates, law.clock.instants(np.zeros(1))
-        gains, dim = _without_false_differences([self._cleared(x) for x in law.cases]), law.form.dim
-        self._plays = [
-            Law(case.game, Feedback(Constant(both[:, :dim]), Constant(both[:, dim:])))
-            for case, both in zip(law.cases, gains, strict=True)
+        self.law = law
+        self.form = law.form
+        self.step = law.clock.step
+        self.rates = Switching(law.game).rates
+        """The generator of the chain of regimes."""
+        self.gaps = slice(self.form.states)
+        """The position of x − m in w."""
+        self.means = slice(self.form.states, None)
+        """The position of y in w."""
+        self._at = law.clock.instants(np.zeros(1))
+        dim = self.form.dim
+        regime_gains = _equalised_across_regimes([self._cleared_gains(case) for case in law.cases])
+        self._regime_laws = [
+            Law(case.game, Feedback(Constant(gains[:, :dim]), Constant(gains[:, dim:])))
+            for case, gains in zip(law.cases, regime_gains, strict=True)
         ]
-        self.gaps, self.means = slice(self.form.states), slice(self.form.states, None)
-        """Where x − m and y = (m, 1) lie in w."""
 
     @cached_property
-    def _sizes(self) -> tuple[Array, Array]:
-        """The typical size of each coordinate of x − m and of y, early in the game."""
+    def _typical_sizes(self) -> tuple[Array, Array]:
+        """The largest size of each coordinate of x − m and of y, over a few sample times."""
         at = self.law.clock.instants(self.form.horizon * np.append(0, np.logspace(-4, 0, 5)))
-        spreads, variances = (
+        gap_variances, mean_variances = (
             np.abs(np.einsum("kii->ki", curve(at)))
             for curve in (self.law.spread, self.law.covariance)
         )
-        means = np.abs(self.law.mean(at)[..., 0]) + widened(np.sqrt(variances), 0, 1)
-        return np.sqrt(spreads).max(axis=0), means.max(axis=0)
+        mean_sizes = np.abs(self.law.mean(at)[..., 0]) + widened(np.sqrt(mean_variances), 0, 1)
+        return np.sqrt(gap_variances).max(axis=0), mean_sizes.max(axis=0)
 
-    def _cleared(self, case: Law) -> Array:
-        """Both gains, without the terms that are negligible in their control and in its effect."""
-        (gap_sizes, mean_sizes), dim = self._sizes, self.form.dim
-        both = np.hstack([curve(self._at)[0] for curve in case.feedback])
-        terms = np.abs(both) * np.concatenate([gap_sizes, mean_sizes])
-        pushes = np.abs(case.game.dynamics(self._at)[1][0, :dim]) * self.form.horizon
-        # The largest share of a state's own size by which a unit of each control moves it.
-        effects = np.max(pushes / np.maximum(mean_sizes[:dim] + gap_sizes, 1e-150)[:, None], axis=0)
-        effects = terms * effects[:, None]
+    def _cleared_gains(self, case: Law) -> Array:
+        """Returns one regime's η and D side by side, with 0 for the entries that are rounding."""
+        gap_sizes, mean_sizes = self._typical_sizes
+        dim = self.form.dim
+        gains = np.hstack([curve(self._at)[0] for curve in case.feedback])
+        terms = np.abs(gains) * np.concatenate([gap_sizes, mean_sizes])
+        _, control_matrix = case.game.dynamics(self._at)
+        displacements = np.abs(control_matrix[0, :dim]) * self.form.horizon
+        state_sizes = np.maximum(mean_sizes[:dim] + gap_sizes, 1e-150)
+        # A unit of each control moves some state by this fraction of that state's size, at most.
+        unit_effects = np.max(displacements / state_sizes[:, None], axis=0)
+        effects = terms * unit_effects[:, None]
         is_small = terms < _SMALL_TERM * terms.max(axis=1, keepdims=True)
         is_rounding = np.where(
             is_small, effects < _SMALL_EFFECT, (effects > 0) & (effects < _NO_EFFECT)
         )
-        return np.where(is_rounding & (terms > 0), 0, both)
+        return np.where(is_rounding & (terms > 0), 0, gains)
 
     @cached_property
     def drifts(self) -> Array:
-        """`[regimes, w, w]`"""
-        found, n = [], self.form.states
-        for play in self._plays:
-            A, B, *_ = play.game.matrices(self._at)
-            drift, push = play.game.dynamics(self._at)
-            gain, mean_gain = (curve(self._at) for curve in play.feedback)
-            loops = (A, B, gain), (drift, push, mean_gain)
-            apart, shared = (self._closed(*(matrix[0] for matrix in loop)) for loop in loops)
-            found.append(block_diagonal([apart[:n, :n], shared]))
-        return np.array(found)
+        """The matrix C of each regime, as `[regimes, w, w]`."""
+        n = self.form.states
+        drifts = []
+        for law in self._regime_laws:
+            A, B, *_ = law.game.matrices(self._at)
+            mean_A, mean_B = law.game.dynamics(self._at)
+            gain, mean_gain = (curve(self._at)[0] for curve in law.feedback)
+            gap_loop = self._closed_loop(A[0], B[0], gain)
+            mean_loop = self._closed_loop(mean_A[0], mean_B[0], mean_gain)
+            drifts.append(block_diagonal([gap_loop[:n, :n], mean_loop]))
+        return np.array(drifts)
 
-    def _closed(self, drift: Array, push: Array, gain: Array) -> Array:
-        # In discrete time the drift is a difference from the identity, and has that rounding.
-        sizes = np.abs(drift) + np.abs(push) @ np.abs(gain) + 1e-3 * self.step * np.eye(len(drift))
-        return without_rounding(drift - push @ gain, sizes, ROUNDING)
+    def _closed_loop(self, A: Array, B: Array, gain: Array) -> Array:
+        """Returns A − B `gain`, with an exact 0 wherever its terms cancel."""
+        # In discrete time A is a transition matrix less the identity, and has that rounding too.
+        sizes = np.abs(A) + np.abs(B) @ np.abs(gain) + 1e-3 * self.step * np.eye(len(A))
+        return without_rounding(A - B @ gain, sizes, ROUNDING)
 
     @cached_property
     def noises(self) -> Array:
-        """`[regimes, noises, w, w]`, as in `Law.on_gap_and_mean`. A noise that is not affine is
-        given the size that it has at the start."""
-        game = self._plays[0].game
+        """The matrices G_j of each regime, as `[regimes, noises, w, w]`.
+
+        Noises whose size varies are ordered as in `Law.gap_and_mean_dynamics`. A noise that is not
+        affine is treated as additive, with the size that it has at time 0.
+        """
+        game = self._regime_laws[0].game
         if game.has_additive_noise or not game.has_affine_noise:
-            columns = self.additive_noise.T[None, ..., None]
-            return np.pad(columns, [(0, 0)] * 3 + [(columns.shape[2] - 1, 0)])
-        found = []
-        for play in self._plays:
-            idle = Feedback(*(Constant(0 * curve(self._at)[0]) for curve in play.feedback))
-            closed, unsteered = (
-                x.on_gap_and_mean(self._at)[1][0] for x in (play, Law(play.game, idle))
-            )
-            found.append(without_rounding(closed, np.abs(unsteered)))
-        return np.array(found)
+            last_columns = self.additive_noise.T[None, ..., None]
+            return np.pad(last_columns, [(0, 0)] * 3 + [(last_columns.shape[2] - 1, 0)])
+        noises = []
+        for law in self._regime_laws:
+            # The feedback may cancel a noise, as a hedge does. So each entry is compared with the
+            # size that it would have with no control.
+            no_control = Feedback(*(Constant(0 * curve(self._at)[0]) for curve in law.feedback))
+            _, controlled = law.gap_and_mean_dynamics(self._at)
+            _, uncontrolled = Law(law.game, no_control).gap_and_mean_dynamics(self._at)
+            noises.append(without_rounding(controlled[0], np.abs(uncontrolled[0])))
+        return np.array(noises)
 
     @cached_property
     def additive_noise(self) -> Array:
-        """`[w, noises]`: a square root of the covariance that the Gaussian coordinates gain."""
-        form, game = self.form, self._plays[0].game
+        """A square root `[w, noises]` of the covariance per unit time of the additive noise.
+
+        That is all the noise that the Gaussian coordinates of w receive.
+        """
+        form, game = self.form, self._regime_laws[0].game
         if form.needs_joint_moments:
             return np.asarray(self.noises[0, ..., -1].T)
-        (Sigma,), common = (
-            game.matrices(self._at).Sigma,
-            game.loading(self._at, form.initial.mean[None]),
-        )
-        return np.hstack([np.pad(common[0].T, [(form.states, 1), (0, 0)]), self._shared_out(Sigma)])
+        (Sigma,) = game.matrices(self._at).Sigma
+        common = game.loading(self._at, form.initial.mean[None])
+        common_in_w = np.pad(common[0].T, [(form.states, 1), (0, 0)])
+        return np.hstack([common_in_w, self._split_between_gap_and_mean(Sigma)])
 
     @cached_property
     def initial_noise(self) -> Array:
         """A square root of the covariance of w at time 0."""
-        return self._shared_out(matrix_roots(self.form.initial.covariance[None])[0])
+        return self._split_between_gap_and_mean(matrix_roots(self.form.initial.covariance[None])[0])
 
-    def _shared_out(self, own: Array) -> Array:
-        """A player's own randomness, as independent parts in their gap and in the mean."""
+    def _split_between_gap_and_mean(self, root: Array) -> Array:
+        """Turns the square `root` of the covariance of a player's private shock into one for w.
+
+        With N players, the mean gets 1/N of the covariance and the gap gets the rest, and the two
+        parts are uncorrelated.
+        """
         shares = self.form.shares
-        apart = (np.sqrt(1 - shares) * own)[self.gaps]
-        return block_diagonal([apart, widened(np.sqrt(shares) * own, 1)])
+        in_gap = (np.sqrt(1 - shares) * root)[self.gaps]
+        return block_diagonal([in_gap, widened(np.sqrt(shares) * root, 1)])
 
     def is_gaussian(self, rows: Array) -> Array:
-        """Whether each of the `rows` times w is driven by additive Brownian noise alone."""
+        """Tells whether each entry of `rows` w is driven by additive Brownian noise alone."""
         return np.asarray(~rows[..., self._non_gaussian].any(axis=-1))
 
     @cached_property
     def _non_gaussian(self) -> Array:
-        """The coordinates that depend on a jump, a regime, or a noise whose size varies."""
+        """Whether each coordinate of w depends on jumps, regimes, or noise of varying size."""
         form = self.form
         is_source = (self.drifts != self.drifts[0]).any(axis=(0, 2))
         if form.needs_joint_moments:
             noises = self.noises
             is_jump = np.any([regime.jump_rates for regime in form.in_regimes], axis=0)
-            is_source |= noises[..., :-1].any(axis=(0, 1, 3)) | (noises != noises[0]).any((0, 1, 3))
-            is_source |= noises[:, np.resize(is_jump, noises.shape[1])].any(axis=(0, 1, 3))
+            is_multiplicative = noises[..., :-1].any(axis=(0, 1, 3))
+            differs_by_regime = (noises != noises[0]).any(axis=(0, 1, 3))
+            has_jumps = noises[:, np.resize(is_jump, noises.shape[1])].any(axis=(0, 1, 3))
+            is_source |= is_multiplicative | differs_by_regime | has_jumps
         else:
-            is_source |= self._with_noise(lambda noise: MEANS in noise.reads and not noise.is_zero)
+            is_source |= self._where_common_noise(
+                lambda noise: MEANS in noise.reads and not noise.is_zero
+            )
         return np.asarray(self._dependencies[:, is_source].any(axis=1))
 
     def has_heavy_tails(self, inputs: Array) -> bool:
-        """Whether a noise multiplies those coordinates of w, but for jumps that shrink them."""
+        """Tells whether the coordinates of w with the indices `inputs` may have heavy tails.
+
+        They may if their noise is multiplicative, unless it consists of jumps that never enlarge
+        them.
+        """
         inputs = np.setdiff1d(inputs, self.drifts.shape[1] - 1)
         for regime, noises in zip(self.form.in_regimes, self.noises, strict=False):
-            for place, noise in enumerate(noises):
-                rate = regime.jump_rates[place] if place < len(regime.jump_rates) else 0
+            for index, noise in enumerate(noises):
+                rate = regime.jump_rates[index] if index < len(regime.jump_rates) else 0
                 if not noise[inputs, :-1].any():
                     continue
                 # In discrete time a period's jumps add up, so that enough of them overshoot.
@@ -167,35 +209,41 @@ class ClosedLoop:
         return False
 
     def has_closed_moments(self, rows: Array) -> Array:
-        """Whether every noise that reaches each of the `rows` times w is affine."""
-        is_source = self._with_noise(lambda noise: not is_polynomial(noise, 1))
-        if not is_source.any():
+        """Tells whether the moments of each entry of `rows` w solve closed linear equations.
+
+        They do if every noise is affine. Otherwise that is known only for the Gaussian entries.
+        """
+        is_nonlinear = self._where_common_noise(lambda noise: not is_polynomial(noise, 1))
+        if not is_nonlinear.any():
             return np.ones(rows.shape[:-1], bool)
         return self.is_gaussian(rows)
 
-    def _with_noise(self, test: Callable[[Vector], bool]) -> Array:
-        """The coordinates of w whose common noise passes the `test`."""
+    def _where_common_noise(self, test: Callable[[Vector], bool]) -> Array:
+        """Tells for each coordinate of w whether its common noise passes a `test`."""
         passes = [test(part) for part in self.form.common_noise.each() for _ in range(part.size)]
         return np.pad(np.array(passes, bool), (self.form.states, 1))
 
     def rows(self, vector: Vector, regime: int) -> Array:
-        """`[components, w]`: the matrix of an affine name in one regime."""
-        play = self._plays[regime]
-        means, mean_controls, states, controls = (x[0] for x in play.game.slopes(vector, self._at))
-        gain, mean_gain = (curve(self._at)[0] for curve in play.feedback)
-        unit, own = np.eye(self.form.dim + 1), widened(states, 0, 1)
-        on_mean = product(
-            np.hstack([means, own, -mean_controls, -controls]),
-            np.vstack([unit, unit, mean_gain, mean_gain]),
+        """Returns the closed-loop matrix `[components, w]` of an affine `vector` in a regime."""
+        law = self._regime_laws[regime]
+        means, mean_controls, states, controls = (
+            slope[0] for slope in law.game.slopes(vector, self._at)
         )
-        on_gap = product(np.hstack([states, -controls]), np.vstack([unit[:-1, :-1], gain]))
+        gain, mean_gain = (curve(self._at)[0] for curve in law.feedback)
+        identity = np.eye(self.form.dim + 1)
+        # Each sum is written as one matrix product, so that terms which cancel give an exact 0.
+        on_mean = product(
+            np.hstack([means, widened(states, 0, 1), -mean_controls, -controls]),
+            np.vstack([identity, identity, mean_gain, mean_gain]),
+        )
+        on_gap = product(np.hstack([states, -controls]), np.vstack([identity[:-1, :-1], gain]))
         on_gap *= self.form.shares.T < 1  # A major player is their own mean.
         return np.hstack([on_gap[:, self.gaps], on_mean])
 
     def inputs(self, rows: Array) -> Array:
-        """The coordinates of w on whose drift any of the `rows` depend."""
-        is_read = rows.reshape(-1, rows.shape[-1]).any(axis=0)
-        return np.flatnonzero(self._dependencies[is_read].any(axis=0))
+        """Returns the indices of w that `rows` w depends on, directly or through the drift."""
+        is_used = rows.reshape(-1, rows.shape[-1]).any(axis=0)
+        return np.flatnonzero(self._dependencies[is_used].any(axis=0))
 
     @cached_property
     def _dependencies(self) -> Array:

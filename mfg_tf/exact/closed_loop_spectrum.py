@@ -1,4 +1,10 @@
-"""How fast a population settles under a stationary feedback, which sets every window on it."""
+"""The stability and the time scales of a population that plays a stationary linear feedback.
+
+They follow from the eigenvalues, or *roots*, of two closed-loop drift matrices: that of the
+population's mean m, and that of a player's gap x − m. The time scales decide how long a finite
+window must be if it is to stand for an infinite horizon. The quadrature weights that extend a cost
+on such a window to the infinite horizon are here too. The discount rate is written ρ.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,84 +17,105 @@ from mfg_tf.quadratic.form import Form
 
 
 class ClosedLoopSpectrum(NamedTuple):
-    """The `roots` of the closed loops of a `form`: the mean's, and then a player's about it."""
+    """The closed-loop `roots` of a game's `form`: first the mean's, and then the gap's."""
 
     form: Form
     roots: Array
 
     @classmethod
     def of(cls, form: Form, gain: Array, closed: Array) -> "ClosedLoopSpectrum":
-        """The mean's drift is `closed` y."""
-        (A, B, *_), dim = form.matrices(np.zeros(1)), form.dim
-        apart = np.flatnonzero(form.shares[: form.states] < 1)  # A major player has no gap.
-        loops = closed[:dim, :dim], (A[0] - B[0] @ gain)[np.ix_(apart, apart)]
-        return cls(form, np.concatenate([np.linalg.eigvals(one) for one in loops]))
+        """Finds the roots from the mean's drift matrix `closed`, and the gap's A − B `gain`.
+
+        A and B are the coefficients of a player's own state and control in their drift.
+        """
+        A, B, *_ = form.matrices(np.zeros(1))
+        with_gap = np.flatnonzero(form.shares[: form.states] < 1)  # A major player has no gap.
+        mean_loop = closed[: form.dim, : form.dim]
+        gap_loop = (A[0] - B[0] @ gain)[np.ix_(with_gap, with_gap)]
+        return cls(
+            form, np.concatenate([np.linalg.eigvals(mean_loop), np.linalg.eigvals(gap_loop)])
+        )
 
     @property
     def of_mean(self) -> "ClosedLoopSpectrum":
+        """The spectrum of the mean alone."""
         return self._replace(roots=self.roots[: self.form.dim])
 
     @property
     def fastest(self) -> float:
-        """A rate that is not small in this game."""
+        """The game's fastest rate, against which other rates are judged to be 0. It is positive.
+
+        It is the largest of the moduli of the roots, ρ, and in discrete time one per period.
+        """
         return (
             float(max(np.abs(self.roots).max(initial=0), self.form.discount, self.form.step)) or 1.0
         )
 
     @property
     def growth(self) -> float:
-        """The rate at which the least stable mode grows."""
-        return -float(self._decays.min())
+        """The growth rate of the least stable mode, which is negative if all modes decay."""
+        return -float(self._decay_rates.min())
 
     @property
     def is_stable(self) -> bool:
-        """Whether the discounted mean square tends to 0."""
+        """Whether the discounted mean square tends to 0, which needs growth slower than ρ / 2."""
         return self.growth < self.form.discount / 2 - UNCERTAIN * self.fastest
 
     @property
-    def _decays(self) -> Array:
+    def _decay_rates(self) -> Array:
         return -growth(self.roots, self.form.step)
 
     @property
     def settles(self) -> bool:
-        return bool(self._decays.min() > UNCERTAIN * self.fastest)
+        """Whether every mode decays, so that the population converges to a steady state."""
+        return bool(self._decay_rates.min() > UNCERTAIN * self.fastest)
 
     @property
     def relaxation(self) -> float:
-        """The time constant of the slowest mode that decays, or else that of the discount
-        or of the fastest mode.
+        """The relaxation time, which is the time constant of the slowest mode that decays.
 
-        It is no longer than that of a mode that grows, which would else overflow on a window.
+        If no mode decays it is 1 / ρ, or with no discount the time constant of the `fastest` rate.
+        It is at most the time constant of a growing mode, which would otherwise overflow on a
+        window. In discrete time it is at least one period.
         """
-        rates = self._decays[self._decays > UNCERTAIN * self.fastest]
+        rates = self._decay_rates[self._decay_rates > UNCERTAIN * self.fastest]
         slowest = float(rates.min() if len(rates) else self.form.discount or self.fastest)
-        return max(1 / max(slowest, -float(self._decays.min())), self.form.step)
+        return max(1 / max(slowest, self.growth), self.form.step)
 
     @property
     def memory(self) -> float:
-        """The time constant with which late costs fade, or come to be the same as later ones."""
-        fading = self.form.discount + 2 * min(float(self._decays.min()), 0)
-        settling = self.relaxation if self.settles or not self.form.discount else math.inf
-        return max(min(settling, 1 / fading if fading > 0 else math.inf), self.form.step)
+        """The time constant after which later costs add nothing new to the total.
+
+        Either they have been discounted away, net of the growth of the mean square, or the
+        population has settled and they are all alike. The shorter of those two times is taken.
+        """
+        net_discount = self.form.discount + 2 * min(float(self._decay_rates.min()), 0)
+        discounting_time = 1 / net_discount if net_discount > 0 else math.inf
+        settling_time = self.relaxation if self.settles or not self.form.discount else math.inf
+        return max(min(settling_time, discounting_time), self.form.step)
 
 
 def lasting_weights(form: Form, times: Array, widths: Array) -> Array:
-    """Weights on a rate at some `times`, for its cost for ever, if it has settled by their middle.
+    """Returns the weights that turn a running cost on a window into its infinite-horizon total.
 
-    Their later half also stands for all that follows. With no discount it stands for everything.
+    The `times` and `widths` are a quadrature rule on the window. The running cost must have settled
+    by the middle of the window, since its average over the second half stands for all later times.
+    With no discount, the weights give that average alone, which is the long-run average cost.
     """
-    late, rate = widths * (times >= times[-1] / 2), form.discount
+    rate = form.discount
+    late_widths = widths * (times >= times[-1] / 2)
     if not rate:
-        return np.asarray(late / late.sum())
+        return np.asarray(late_widths / late_widths.sum())
     weights = widths * np.exp(-rate * times)
-    is_grid = not times[0]
-    # After a grid's last step come more steps of the same length.
-    rest = weights[-1] / math.expm1(rate * widths[-1]) if is_grid else 1 / rate - weights.sum()
-    return np.asarray(weights + max(rest, 0) * late / late.sum())
+    if times[0]:  # A Gauss rule has no node at 0. All of continuous time weighs 1 / ρ.
+        tail_weight = 1 / rate - weights.sum()
+    else:  # A grid goes on with steps of the same length, whose weights are a geometric series.
+        tail_weight = weights[-1] / math.expm1(rate * widths[-1])
+    return np.asarray(weights + max(tail_weight, 0) * late_widths / late_widths.sum())
 
 
 def round_up(time: float) -> float:
-    """To one digit.
+    """Rounds a positive time up to one significant digit.
 
     >>> round_up(0.23), round_up(30), round_up(31)
     (0.3, 30.0, 40.0)

@@ -1,4 +1,9 @@
-"""The Hessian of quadratic costs in everything that they depend on."""
+"""The matrix H that writes a quadratic cost as ½ zᵀH z, with z = (x, m, 1, α, ā).
+
+Here x is a player's state, α is their control, and m and ā are the population's means of those.
+Since z includes a 1, H holds the cost's linear terms and its constant as well as its Hessian. The
+cost's formula is differentiated symbolically, and the slopes of that affine gradient give H.
+"""
 
 from functools import reduce
 
@@ -16,41 +21,59 @@ from mfg_tf.quadratic.vectors import Vector
 
 
 class CostHessian:
-    """That of the sum of some `costs`, as they were written, on (x, m, 1, α, ā)."""
+    """The matrix H of the sum of some `costs`, as the user wrote them, as a function of time.
+
+    The constructor raises `InputError` if that sum is not quadratic.
+    """
 
     def __init__(self, game: AffineGame, costs: list[Cost]) -> None:
-        self.game, symbols, key = game, game.form.symbols, " or ".join(one.key for one in costs)
-        total = reduce(tensors.plus, (one.formula for one in costs))
-        means = symbols.state_means | symbols.factors
-        unread = {"": variable("", CONTROLS, (game.form.prices,))} if symbols.prices else {}
+        self.game = game
+        symbols = game.form.symbols
+        key = " or ".join(cost.key for cost in costs)
+        total = reduce(tensors.plus, (cost.formula for cost in costs))
+        # A price is stored as one more mean control. The matching entries of α appear in no
+        # formula, so an unnamed variable holds their place in z.
+        price_controls = {"": variable("", CONTROLS, (game.form.prices,))} if symbols.prices else {}
         groups = (
             symbols.states,
-            means,
+            symbols.state_means | symbols.factors,
             symbols.controls,
-            unread,
+            price_controls,
             symbols.control_means,
             symbols.prices,
         )
         try:
-            slopes = gradients(total, [one for group in groups for one in group.values()])
+            derivatives = gradients(total, [name for group in groups for name in group.values()])
         except Jump:
-            slopes = None
-        self.cost, self.gradient = (
-            Vector([(key, total)]),
-            Vector([(key, x) for x in slopes or [total]]),
-        )
-        if not (slopes and is_polynomial(self.gradient, 1, MOVING | OWN)):
+            derivatives = None
+        self.cost = Vector([(key, total)])
+        self.gradient = Vector([(key, formula) for formula in derivatives or [total]])
+        if not (derivatives and is_polynomial(self.gradient, 1, MOVING | OWN)):
             raise InputError(
-                f"value_function: {key} is not quadratic in the means, so neither is it"
+                f"value_function: {key} is not quadratic in the means, so the value function is "
+                "not quadratic either"
             )
 
     def __call__(self, at: Array | None) -> Array:
-        form, (times, variances) = self.game.form, self.game.arguments(at)
-        rows, unit = self.game.slopes(self.gradient, at), form.states + form.dim
-        on_own = rows.states[..., : form.states]
-        gradient = side_by_side(on_own, rows.means, rows.controls, rows.mean_controls)
-        own, idle = np.zeros([len(times), 1, form.dim]), np.zeros([len(times), 1, form.controls])
-        level = self.cost(times, own, states=own, controls=idle, mean_controls=idle, **variances)
-        slopes = gradient[..., unit, None].mT
-        row = side_by_side(slopes[..., :unit], 2 * level, slopes[..., unit:])
-        return side_by_side(gradient[:, :unit], row, gradient[:, unit:], axis=-2)
+        """Returns H `[instants, z, z]` at some instants, or at the horizon if `at` is None."""
+        form = self.game.form
+        times, variances = self.game.arguments(at)
+        slopes = self.game.slopes(self.gradient, at)
+        # The gradient gives every row of H but that of the constant 1.
+        on_states = slopes.states[..., : form.states]
+        rows = side_by_side(on_states, slopes.means, slopes.controls, slopes.mean_controls)
+        # That row follows from symmetry, and from the cost at the origin.
+        zero_states = np.zeros([len(times), 1, form.dim])
+        zero_controls = np.zeros([len(times), 1, form.controls])
+        at_origin = self.cost(
+            times,
+            zero_states,
+            states=zero_states,
+            controls=zero_controls,
+            mean_controls=zero_controls,
+            **variances,
+        )
+        constant = form.states + form.dim  # The index of the 1 in z.
+        linear = rows[..., constant, None].mT
+        constant_row = side_by_side(linear[..., :constant], 2 * at_origin, linear[..., constant:])
+        return side_by_side(rows[:, :constant], constant_row, rows[:, constant:], axis=-2)

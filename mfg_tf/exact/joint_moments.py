@@ -1,10 +1,22 @@
-"""The moments of an affine game whose noise multiplies a player's own state, jumps or switches.
+"""Second moments of an affine game with multiplicative noise, jumps or Markov regimes.
 
-The spread is then random, and tied to the mean. So the second moments of w = (x − m, m − c, 1) are
-solved together, about the centre c = E m, and on each regime's share of the paths. The feedback has
-each regime's rows in turn.
+In such a game the players' dispersion is random and depends on the population's mean m, so the
+moments of a player's gap x − m and of m cannot be solved apart. They are the second moments of
+
+    w = (x − m, m − c, 1),        dw = C_i w dt + Σ_j G_ij w dW_j        in regime i
+
+The W_j are independent Brownian motions or compensated jumps, with unit variance per unit time.
+The centre c is E m, so that a small variance about a distant mean is not lost to cancellation. As
+for any Markov jump linear system, Z_i = E[w wᵀ; regime i] solves the coupled Lyapunov equations
+
+    Z_i′ = C_i Z_i + Z_i C_iᵀ + Σ_j G_ij Z_i G_ijᵀ + Σ_l Q[l, i] Z_l
+
+Q is the generator of the chain of regimes, and E[z; regime i] is the expectation of z times the
+indicator of that regime. On time steps Δ, the corresponding recursion is solved. The feedback's
+matrices stack the rows of all the regimes, and y is short for (m, 1).
 """
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,111 +28,219 @@ from mfg_tf.exact.algebraic_clock import OUTGROWS_DISCOUNT, Constant, Occupation
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.moment_system import MomentSystem, initial_second_moments, over_regimes
 from mfg_tf.exact.switching import Switching
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.modes import Modes
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
+from mfg_tf.quadratic.form import Form
 
 MOST_MOMENTS = 2000
-"""For ever they are one dense system, whose work grows with their cube."""
+"""The most second moments that are solved for with an infinite horizon. They are then one dense
+linear system, whose cost grows with the cube of their number."""
 
 
 def moment_count(states: int, dim: int, regimes: int) -> int:
+    """Counts the distinct second moments of a gap with `states` entries and a mean with `dim`."""
     return regimes * (states * (states + 1) + (dim + 1) * (dim + 2)) // 2
 
 
-class _Case(Law):
-    """The `whole` law, given one regime."""
+def over_regimes(drifts: Sequence[Array], rates: Array, step: float) -> Array:
+    """Returns the drift matrix of the stacked E[z; regime], from the drift matrix of z in each.
 
-    def __init__(self, whole: "MixedLaw", regime: int) -> None:
-        self.whole, self.regime = whole, regime
-        super().__init__(whole.game.in_regimes[regime], whole.plays[regime].feedback)
+    `rates` is Q. Over a `step` Δ > 0, z moves in the current regime, and then the chain moves.
+    """
+    within_regimes = block_diagonal(drifts)
+    switches = np.kron(rates.T, np.eye(drifts[0].shape[-1]))
+    return np.asarray(within_regimes + switches + step * switches @ within_regimes)
+
+
+def initial_second_moments(form: Form, centre: Array) -> Array:
+    """Returns E[w wᵀ] at time 0. The mean of N players has 1/N of a player's initial covariance."""
+    n = form.states
+    expectation = np.append(form.initial.mean - centre, 1)
+    mean_covariance = form.shares * form.initial.covariance
+    gap_covariance = form.initial.covariance - mean_covariance
+    mean_moments = widened(mean_covariance, 1, 1) + np.outer(expectation, expectation)
+    return block_diagonal([gap_covariance[:n, :n], mean_moments])
+
+
+class MomentSystem:
+    """The coupled Lyapunov equations with constant coefficients, vectorised as one linear system.
+
+    The unknowns are the entries in the upper triangle of each Z_i that can differ from 0, one
+    regime after another. `entries` holds their rows and their columns. `rates` is Q, and a `step`
+    of 0 is continuous time.
+    """
+
+    def __init__(self, form: Form, rates: Array, step: float) -> None:
+        self.form = form
+        self.rates = rates
+        self.step = step
+        n, size = form.states, form.states + form.dim + 1
+        rows, columns = np.triu_indices(size)
+        # A gap is uncorrelated with the means, and a major player has no gap.
+        can_be_nonzero = np.append(form.shares[:n, 0] < 1, np.ones(size - n, bool))
+        kept = ((rows < n) == (columns < n)) & can_be_nonzero[rows] & can_be_nonzero[columns]
+        self.entries = rows[kept], columns[kept]
+
+    def _kronecker(self, left: Array, right: Array) -> Array:
+        """Returns the matrix of Z ↦ left Z rightᵀ on the `entries` of a symmetric Z."""
+        rows, columns = self.entries
+        upper = left[rows][:, rows] * right[columns][:, columns]
+        mirrored = left[rows][:, columns] * right[columns][:, rows]
+        return np.asarray(upper + (rows != columns) * mirrored)
+
+    def operator(self, drifts: Sequence[Array], noises: Sequence[Array]) -> Array:
+        """Returns the system's matrix, from each regime's C `[w, w]` and G `[noises, w, w]`."""
+        operators = []
+        for C, regime_noises in zip(drifts, noises, strict=True):
+            identity = np.eye(len(C))
+            from_drift = self._kronecker(C, identity + self.step * C) + self._kronecker(identity, C)
+            operators.append(sum((self._kronecker(G, G) for G in regime_noises), from_drift))
+        return over_regimes(operators, self.rates, self.step)
+
+    def start(self, centre: Array) -> Array:
+        """Returns the unknowns at time 0."""
+        is_first = np.arange(len(self.rates)) == self.form.first_regime
+        return np.kron(is_first, initial_second_moments(self.form, centre)[self.entries])
+
+    def products(self, left: Array, right: Array) -> Array:
+        """Returns the weights on the unknowns that give E[(left w) (right w)], output by output.
+
+        `left` and `right` are `[regimes, outputs, w]`, and the result is `[outputs, unknowns]`.
+        """
+        rows, columns = self.entries
+        upper = left[..., rows] * right[..., columns]
+        return np.hstack(upper + (rows != columns) * left[..., columns] * right[..., rows])
+
+    def matrices(self, unknowns: Array) -> Array:
+        """Unpacks a vector of unknowns into the symmetric matrices Z_i, as `[regimes, w, w]`."""
+        rows, columns = self.entries
+        size = self.form.states + self.form.dim + 1
+        moments = np.zeros([len(self.rates), size, size], unknowns.dtype)
+        moments[:, rows, columns] = moments[:, columns, rows] = unknowns.reshape(len(moments), -1)
+        return moments
+
+
+class _ConditionalLaw(Law):
+    """The moments conditional on one `regime`: Z_i divided by the probability of that regime."""
+
+    def __init__(self, joint_law: "MixedLaw", regime: int) -> None:
+        self.joint_law = joint_law
+        self.regime = regime
+        super().__init__(joint_law.game.in_regimes[regime], joint_law.plays[regime].feedback)
 
     @cached_property
     def game(self) -> AffineGame:
-        """A cost that is linear in a variance takes that variance's mean in this regime."""
-        if self.whole.form.chain and self.form.variances:
+        """The regime's game. A variance in a cost is replaced by its expectation in this regime,
+        which is exact for a cost that is linear in it."""
+        if self.joint_law.form.chain and self.form.variances:
             return self._game.with_spread(self.spread)
         return self._game
 
-    def _given(self, at: Array) -> tuple[Array, Array]:
-        """Its probability, and the second moments of w in it."""
-        moments = self.whole.switching.blocks(self.whole.second_moments(at))[self.regime]
-        weight = moments[:, -1:, -1:]
-        return weight[:, 0, 0], moments / np.where(weight > 0, weight, np.inf)
+    def _probability_and_moments(self, at: Array) -> tuple[Array, Array]:
+        """Returns the regime's probability, and E[w wᵀ | regime], or 0 if it cannot occur."""
+        moments = self.joint_law.switching.blocks(self.joint_law.second_moments(at))[self.regime]
+        probability = moments[:, -1:, -1:]  # The last entry of w is 1.
+        return probability[:, 0, 0], moments / np.where(probability > 0, probability, np.inf)
+
+    def _moments(self, at: Array) -> Array:
+        return self._probability_and_moments(at)[1]
 
     def probability(self, at: Array) -> Array:
-        return self._given(at)[0]
+        return self._probability_and_moments(at)[0]
 
     @cached_property
     def spread(self) -> Curve:
         n, factors = self.form.states, self.form.dim - self.form.states
-        return lambda at: widened(self._given(at)[1][:, :n, :n], factors, factors)
+        return lambda at: widened(self._moments(at)[:, :n, :n], factors, factors)
 
     @cached_property
     def mean(self) -> Curve:
         n = self.form.states
-        return lambda at: self.whole.mean(at) + widened(self._given(at)[1][:, n:-1, -1:], 1)
+        return lambda at: self.joint_law.mean(at) + widened(self._moments(at)[:, n:-1, -1:], 1)
 
     @cached_property
     def covariance(self) -> Curve:
         def values(at: Array) -> Array:
-            moments = self._given(at)[1][:, self.form.states :, self.form.states :]
+            moments = self._moments(at)[:, self.form.states :, self.form.states :]
             return np.asarray(moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1])
 
         return values
 
 
 class MixedLaw(Law):
+    """The moments over time, from the coupled Lyapunov equations.
+
+    The first moments are solved first, since they give the centre. The `spread` is the expected
+    covariance of the gap, and like the `mean` and the `covariance` it is taken over all regimes.
+    """
+
     @cached_property
     def switching(self) -> Switching:
         return Switching(self._game)
 
     @cached_property
     def game(self) -> AffineGame:
+        """The game, supplied with a spread that is solved for only if it is evaluated."""
         return self._game.with_spread(self._game.spread or (lambda at: self.spread(at)))
 
     @cached_property
     def plays(self) -> list[Law]:
-        """Each regime's feedback in its game. A variance that moves a state is an ordinary one."""
+        """Each regime's game with that regime's rows of the feedback, which give C_i and G_ij.
 
-        def rows(regime: int, curve: Curve) -> Curve:
+        A variance that appears in the dynamics is the deterministic one of an ordinary `Law`.
+        """
+
+        def rows_of(regime: int, curve: Curve) -> Curve:
             return lambda at: np.split(curve(at), self.switching.count, axis=1)[regime]
 
-        games = enumerate(self._game.in_regimes)
-        return [Law(one, Feedback(*(rows(i, x) for x in self.feedback))) for i, one in games]
+        return [
+            Law(game, Feedback(*(rows_of(regime, curve) for curve in self.feedback)))
+            for regime, game in enumerate(self._game.in_regimes)
+        ]
 
     @cached_property
     def cases(self) -> list[Law]:
-        return [_Case(self, regime) for regime in range(self.switching.count)]
+        return [_ConditionalLaw(self, regime) for regime in range(self.switching.count)]
 
     def closed(self, at: Array) -> Array:
-        drifts = [play.closed(at) for play in self.plays]
+        """Returns the closed-loop drift matrix of the stacked E[y; regime]."""
+        drifts = [law.closed(at) for law in self.plays]
         return over_regimes(drifts, self.switching.rates, self.clock.step)
 
     def carried(self, start: Array, is_late: bool = False) -> Curve:
-        odds = np.eye(self.switching.count) + is_late * self.switching.rates
-        return super().carried(np.kron(odds[self.switching.first], start), is_late)
+        """Returns the stacked E[y; regime], from y = `start` in the first regime.
+
+        With `is_late`, y is `start` at step 1, by when the chain has made one move.
+        """
+        transition = np.eye(self.switching.count)
+        if is_late:
+            transition = transition + self.switching.rates
+        return super().carried(np.kron(transition[self.switching.first], start), is_late)
 
     @cached_property
-    def _means(self) -> Curve:
-        """E[y; regime], one after another."""
+    def _regime_means(self) -> Curve:
+        """The vectors E[y; regime], stacked in one column."""
         return self.carried(np.append(self.form.initial.mean, 1))
 
-    def _total(self, lifted: Array) -> Array:
-        return np.asarray(np.sum(np.split(lifted, self.switching.count, axis=1), axis=0))
+    def _sum_over_regimes(self, stacked: Array) -> Array:
+        return np.asarray(np.sum(np.split(stacked, self.switching.count, axis=1), axis=0))
 
     @cached_property
     def mean(self) -> Curve:
-        return lambda at: self._total(self._means(at))
+        return lambda at: self._sum_over_regimes(self._regime_means(at))
 
     def _centre_drift(self, at: Array) -> Array:
-        return self._total(self.closed(at) @ self._means(at))
+        return self._sum_over_regimes(self.closed(at) @ self._regime_means(at))
 
-    def about_centre(self, case: Law, at: Array) -> tuple[Array, Array]:
-        """The matrices on w of its drift, and of each of its noises."""
-        n, (drift, noises) = self.form.states, case.on_gap_and_mean(at)
+    def about_centre(self, regime_law: Law, at: Array) -> tuple[Array, Array]:
+        """Returns one regime's C `[instants, w, w]` and G `[instants, noises, w, w]`.
+
+        Moving the origin of m to the centre changes only their last columns, the constants.
+        """
+        n = self.form.states
+        drift, noises = regime_law.gap_and_mean_dynamics(at)
         centre = np.pad(self.mean(at), [(0, 0), (n, 0), (0, 0)])
         drift = side_by_side(drift[..., :-1], drift @ centre)
         drift[:, n:, -1:] -= self._centre_drift(at)
@@ -128,103 +248,131 @@ class MixedLaw(Law):
 
     @cached_property
     def second_moments(self) -> Curve:
-        def terms(moments: Array, drift: Array, noises: Array) -> Terms:
-            shaken = np.sum(noises @ moments[..., None, :, :] @ noises.mT, axis=-3)
-            return Terms(shaken, drift, drift.mT)
+        """The block-diagonal matrix of the Z_i."""
 
-        def cancelling(play: Law, at: Array) -> Array:
-            """The drift of m − c is a difference, and is 0 if the mean is not random."""
-            sizes = np.abs(play.closed(at)) @ np.abs(self.mean(at))
+        def terms(moments: Array, C: Array, G: Array) -> Terms:
+            return Terms(np.sum(G @ moments[..., None, :, :] @ G.mT, axis=-3), C, C.mT)
+
+        def cancelling_sizes(regime_law: Law, at: Array) -> Array:
+            """Returns the size of the terms that cancel in the drift of m − c.
+
+            If m is not random they leave only rounding, which the solver must not try to resolve.
+            """
+            sizes = np.abs(regime_law.closed(at)) @ np.abs(self.mean(at))
             sizes = widened(sizes, 0, self.form.dim)[..., ::-1]
             return block_diagonal([np.zeros([self.form.states] * 2), sizes + sizes.mT])
 
-        each = [
-            Equation(partial(self.about_centre, one), terms, partial(cancelling, one))
-            for one in self.plays
+        equations = [
+            Equation(partial(self.about_centre, law), terms, partial(cancelling_sizes, law))
+            for law in self.plays
         ]
         is_first = np.arange(self.switching.count) == self.switching.first
         start = np.kron(
             np.diag(is_first), initial_second_moments(self.form, self.form.initial.mean)
         )
-        inputs = [self._means, *self.feedback]
-        return self.clock.solve(self.switching.forward(each), start, inputs=inputs)
+        inputs = [self._regime_means, *self.feedback]
+        return self.clock.solve(self.switching.forward(equations), start, inputs=inputs)
 
-    def _whole(self, at: Array) -> Array:
+    def _unconditional_moments(self, at: Array) -> Array:
         return np.asarray(np.sum(self.switching.blocks(self.second_moments(at)), axis=0))
 
     @cached_property
     def spread(self) -> Curve:
         n, factors = self.form.states, self.form.dim - self.form.states
-        return lambda at: widened(self._whole(at)[:, :n, :n], factors, factors)
+        return lambda at: widened(self._unconditional_moments(at)[:, :n, :n], factors, factors)
 
     @cached_property
     def covariance(self) -> Curve:
-        n = self.form.states
-        return lambda at: self._whole(at)[:, n:-1, n:-1] * self.form.has_random_mean
+        def values(at: Array) -> Array:
+            n = self.form.states
+            covariance = self._unconditional_moments(at)[:, n:-1, n:-1]
+            return covariance if self.form.has_random_mean else 0 * covariance
+
+        return values
 
     @property
     def curves(self) -> list[Curve]:
-        return [*self.feedback, self._means, self.second_moments]
+        return [*self.feedback, self._regime_means, self.second_moments]
 
 
 class MixedOccupation(MixedLaw, Occupation):
-    """For ever, the entries of those moments are one linear system with constant coefficients."""
+    """The joint moments under the discounted occupation measure, for an infinite horizon.
+
+    The coefficients are constant, so the moments' average over time solves a dense linear system.
+    """
 
     @cached_property
     def _system(self) -> MomentSystem:
         return MomentSystem(self.form, self.switching.rates, self.clock.step)
 
-    def _operator(self, coefficients: list[tuple[Array, Array]]) -> Array:
-        drifts, noises = ([part[0] for part in each] for each in zip(*coefficients, strict=True))
-        return self._system.operator(drifts, noises)
+    def _operator(self, dynamics: list[tuple[Array, Array]]) -> Array:
+        drifts = [drift[0] for drift, _ in dynamics]
+        return self._system.operator(drifts, [noises[0] for _, noises in dynamics])
+
+    def _uncentred_operator(self) -> Array:
+        """Returns the matrix of the moments' system with the centre c = 0."""
+        return self._operator([law.gap_and_mean_dynamics(self.game.end) for law in self.plays])
+
+    def _centred_system(self) -> tuple[Array, Array]:
+        """Returns the matrix of the moments' system about the average mean, and its start."""
+        operator = self._operator([self.about_centre(law, self.game.end) for law in self.plays])
+        return operator, self._system.start(self.mean(self.game.end)[0, :-1, 0])
 
     @cached_property
     def pace(self) -> ClosedLoopSpectrum:
-        """Its roots are those of the root mean square of w's variable part, and of the chain."""
-        operator = self._operator([one.on_gap_and_mean(self.game.end) for one in self.plays])
-        columns = self._system.entries[1]
-        varies = np.tile(columns < columns.max(), self.switching.count)
-        squares = np.linalg.eigvals(operator[np.ix_(varies, varies)]).astype(complex)
-        roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
-        chain = np.linalg.eigvals(rates := self.switching.rates)
-        return ClosedLoopSpectrum(
-            self.form, np.append(roots, chain[np.abs(chain) > UNCERTAIN * np.abs(rates).max()])
-        )
+        """The spectrum that decides mean-square stability, with the nonzero eigenvalues of Q.
 
-    def _average(self, operator: Array, start: Array) -> Array:
-        """Of z, where z′ = `operator` z."""
+        The eigenvalues of the second moments of x − m and m are converted to those of a root mean
+        square, so that they compare with the eigenvalues of a drift matrix.
+        """
+        operator = self._uncentred_operator()
+        columns = self._system.entries[1]
+        is_quadratic = np.tile(columns < columns.max(), self.switching.count)
+        squares = np.linalg.eigvals(operator[np.ix_(is_quadratic, is_quadratic)]).astype(complex)
+        roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
+        rates = self.switching.rates
+        chain_roots = np.linalg.eigvals(rates)
+        is_nonzero = np.abs(chain_roots) > UNCERTAIN * np.abs(rates).max()
+        return ClosedLoopSpectrum(self.form, np.append(roots, chain_roots[is_nonzero]))
+
+    def _time_average(self, operator: Array, start: Array) -> Array:
+        """Returns the average of z over time, where z′ = `operator` z and z(0) = `start`.
+
+        With a discount it is the discounted average, and otherwise the long-run average.
+        """
         if not self.form.discount:
             return Modes(operator, self.clock.step).average(start)
-        line = self.form.discount / 2 - UNCERTAIN * self.pace.fastest
-        if not growth(self.pace.roots, self.clock.step).max() < line:
+        max_growth = self.form.discount / 2 - UNCERTAIN * self.pace.fastest
+        if not growth(self.pace.roots, self.clock.step).max() < max_growth:
             raise NumericalFailure(OUTGROWS_DISCOUNT)
-        steady = Steady(self.clock.step, self.form.discount)
-        return np.linalg.solve(np.eye(len(start)) - steady.gamma / steady.leak * operator, start)
+        return self._discounted_average(operator, start)
+
+    def _discounted_average(self, operator: Array, start: Array) -> Array:
+        """Applies the resolvent of the `operator`, with no check that the average converges."""
+        clock = Steady(self.clock.step, self.form.discount)
+        return np.linalg.solve(np.eye(len(start)) - clock.gamma / clock.leak * operator, start)
 
     @cached_property
-    def _means(self) -> Curve:
-        odds = np.arange(self.switching.count) == self.switching.first
-        start = np.kron(odds, np.append(self.form.initial.mean, 1))
-        return Constant(self._average(self.closed(self.game.end)[0], start)[:, None])
+    def _regime_means(self) -> Curve:
+        is_first = np.arange(self.switching.count) == self.switching.first
+        start = np.kron(is_first, np.append(self.form.initial.mean, 1))
+        return Constant(self._time_average(self.closed(self.game.end)[0], start)[:, None])
 
     def _centre_drift(self, at: Array) -> Array:
+        """Returns 0, since the centre is the average of m over all time."""
         return np.zeros([1, self.form.dim + 1, 1])
 
     @cached_property
     def second_moments(self) -> Curve:
-        (a, b), size = self._system.entries, self.form.states + self.form.dim + 1
-        operator = self._operator([self.about_centre(play, self.game.end) for play in self.plays])
-        start = self._system.start(self.mean(self.game.end)[0, :-1, 0])
-        each = np.zeros([self.switching.count, size, size])
-        each[:, a, b] = each[:, b, a] = self._average(operator, start).reshape(len(each), -1)
-        return Constant(block_diagonal(list(each)))
+        moments = self._system.matrices(self._time_average(*self._centred_system()))
+        return Constant(block_diagonal(list(moments)))
 
     def limit(self, left: Array, right: Array) -> Array:
-        """Of E[(left w) (right w)] in time, for rows `[regimes, rows, w]` on (x − m, m, 1)."""
-        operator = self._operator([play.on_gap_and_mean(self.game.end) for play in self.plays])
-        rows, start = (
-            self._system.products(left, right),
-            self._system.start(np.zeros(self.form.dim)),
-        )
-        expansions = Modes(operator, self.clock.step).expansions(rows, start)
-        return np.array([expansion.limit() for expansion in expansions])
+        """Returns the limit of E[(left w) (right w)] as time grows, for w = (x − m, m, 1).
+
+        `left` and `right` are `[regimes, outputs, w]`, and the result is `[outputs]`.
+        """
+        modes = Modes(self._uncentred_operator(), self.clock.step)
+        rows = self._system.products(left, right)
+        start = self._system.start(np.zeros(self.form.dim))
+        return np.array([expansion.limit() for expansion in modes.expansions(rows, start)])

@@ -1,4 +1,18 @@
-"""The first two moments of a population that plays an affine feedback in an affine game."""
+"""The mean and the covariances of a population that plays an affine feedback in an affine game.
+
+A player has the state x and the control α = −η (x − m) − D y, where m is the population's mean,
+y = (m, 1), and η and D are the feedback's two gains. Apart from terms in the means, the player's
+drift is A x + B α, and their private noise has the matrix Σ. With additive noise, the moments
+solve one linear equation and two Lyapunov equations:
+
+    μ′ = F μ                                            the expectation of y
+    S′ = K S + S Kᵀ + (1 − 1/N) Σ Σᵀ,   K = A − B η     the covariance of the gap x − m
+    V′ = F V + V Fᵀ + E Eᵀ + Σ Σᵀ / N                   the covariance of m
+
+F is the closed-loop drift matrix of y, or in the last line its block on m, and E is the matrix of
+the common noise. N is the number of players, which may be infinite. If it is finite, m is their
+empirical mean. The game's clock solves these equations, or their versions on time steps.
+"""
 
 from functools import cached_property
 
@@ -11,129 +25,166 @@ from mfg_tf.numerics.collocation import Terms
 
 
 def spread_under(game: AffineGame, gain: Curve) -> Curve:
-    """The players' covariance about their mean, which neither couplings nor common noise move."""
-    kept = 1 - game.form.shares
+    """Solves the Lyapunov equation for S, the players' covariance about their mean.
+
+    It depends on the `gain` η alone. The couplings and the common noise move all players alike.
+    """
+    gap_share = 1 - game.form.shares
 
     def coefficients(at: Array) -> Terms:
         A, B, *_, Sigma = game.matrices(at)
-        return Terms(kept * Sigma @ Sigma.mT, closed := A - B @ gain(at), closed.mT)
+        closed_loop = A - B @ gain(at)
+        return Terms(gap_share * Sigma @ Sigma.mT, closed_loop, closed_loop.mT)
 
-    start = kept * game.form.initial.covariance
+    start = gap_share * game.form.initial.covariance
     return game.clock.solve(Equation(coefficients), start, inputs=[gain])
 
 
 class Law:
-    """The `mean` of y = (m, 1), its `covariance` over the common noise, and the players' `spread`.
+    """The first two moments of the population over time. Each is solved when it is first used.
 
-    They are kept apart, so that a small variance about a distant mean is not lost. With finitely
-    many players, m is their empirical mean. A noise that is not affine is taken along the mean's
-    path, which leaves the covariance a first-order estimate.
+    They are the `mean` μ of y, the `covariance` V of m, and the players' `spread` S. Central
+    moments are solved for, so that a small variance about a distant mean is not lost to
+    cancellation. A common noise that is not affine in m is evaluated along the expected path of m,
+    which makes V a first-order approximation.
+
+    An argument `at` holds instants of the game's clock, and results have them as their first axis.
     """
 
     def __init__(self, game: AffineGame, feedback: Feedback, spread: Curve | None = None) -> None:
-        self.feedback, self.clock, self.form = feedback, game.clock, game.form
-        self._game, self._spread = game, spread
+        self.feedback = feedback
+        self.clock = game.clock
+        self.form = game.form
+        self._game = game
+        self._spread = spread
 
     @cached_property
     def spread(self) -> Curve:
+        """The covariance S of a player's gap x − m, as `[instants, dim, dim]`."""
         return self._spread or spread_under(self._game, self.feedback.gain)
 
     @cached_property
     def game(self) -> AffineGame:
+        """The game, supplied with this law's spread if its formulas depend on variances."""
         needs_spread = self.form.variances and not self._game.spread
         return self._game.with_spread(self.spread) if needs_spread else self._game
 
     @property
     def cases(self) -> list["Law"]:
-        """The law given each regime."""
+        """The law conditional on each regime. A game without regimes has a single case."""
         return [self]
 
     def probability(self, at: Array) -> Array:
-        """That of a case."""
+        """Returns the probability of the regime that this law is conditional on, if any, or 1."""
         return np.ones(len(at))
 
-    def on_gap_and_mean(self, at: Array) -> tuple[Array, Array]:
-        """The matrices on w = (x − m, y) of its drift, and of each of its `varying_noises`."""
-        n, shares, (gain, mean_gain) = (
-            self.form.states,
-            self.form.shares,
-            (x(at) for x in self.feedback),
-        )
-        (A, B, *_), noises = self.game.matrices(at), self.game.varying_noises(at)
-        (apart, shared), is_common = noises.under(gain, mean_gain), noises.is_common
-        # A private noise moves the mean of N players by a part that is independent of their gaps.
-        own = side_by_side(apart[..., :n], (1 - is_common) * np.sqrt(1 - shares) * shared)[
-            ..., :n, :
-        ]
-        on_mean = np.pad(shared, [(0, 0), (0, 0), (0, 1), (n, 0)])
-        each = [side_by_side(own, is_common * on_mean, axis=-2)]
+    def gap_and_mean_dynamics(self, at: Array) -> tuple[Array, Array]:
+        """Returns the matrices C and G[j] of dw = C w dt + Σ_j G[j] w dW[j], for w = (x − m, y).
+
+        The W[j] are independent and have unit variance per unit time. The game's private noises
+        come first and then its common ones. If some population is finite, a second such list
+        follows, for the part of each private noise that moves the empirical mean. There are no
+        noises at all if the game's noise is additive.
+
+        The shapes are `[instants, w, w]` and `[instants, noises, w, w]`.
+        """
+        n, shares = self.form.states, self.form.shares
+        gain, mean_gain = (curve(at) for curve in self.feedback)
+        A, B, *_ = self.game.matrices(at)
+        noises = self.game.varying_noises(at)
+        by_gap, by_mean = noises.under(gain, mean_gain)
+        is_private = 1 - noises.is_common
+        # A private noise has the share 1/N of its variance in the mean of N players, and the rest
+        # in their gaps. The two parts are uncorrelated.
+        gap_rows = side_by_side(by_gap[..., :n], is_private * np.sqrt(1 - shares) * by_mean)
+        gap_rows = gap_rows[..., :n, :]
+        mean_rows = np.pad(by_mean, [(0, 0), (0, 0), (0, 1), (n, 0)])
+        noise_lists = [side_by_side(gap_rows, noises.is_common * mean_rows, axis=-2)]
         if shares.any():
-            kept = (1 - is_common) * np.sqrt(widened(shares, 1)) * on_mean
-            each.append(side_by_side(0 * own, kept, axis=-2))
+            private_mean_rows = is_private * np.sqrt(widened(shares, 1)) * mean_rows
+            noise_lists.append(side_by_side(0 * gap_rows, private_mean_rows, axis=-2))
         drift = block_diagonal([(A - B @ gain)[:, :n, :n], self.closed(at)])
-        return drift, side_by_side(*each, axis=1)
+        return drift, side_by_side(*noise_lists, axis=1)
 
     def closed(self, at: Array) -> Array:
-        """The matrix of y's drift."""
-        drift, push = self.game.dynamics(at)
-        return np.asarray(drift - push @ self.feedback.mean_gain(at))
+        """Returns F, the closed-loop drift matrix of y, as `[instants, dim + 1, dim + 1]`."""
+        drift, control_matrix = self.game.dynamics(at)
+        return np.asarray(drift - control_matrix @ self.feedback.mean_gain(at))
 
     def about_mean(self, at: Array) -> Array:
-        """The same for ỹ = (m − `mean`, 1)."""
+        """Returns the closed-loop drift matrix of the centred vector (m − its expectation, 1)."""
         return widened(self.closed(at)[:, :-1, :-1], 1, 1)
 
     @cached_property
     def mean(self) -> Curve:
+        """The expectation of y, as a column `[instants, dim + 1, 1]`."""
         return self.carried(np.append(self.form.initial.mean, 1))
 
     def carried(self, start: Array, is_late: bool = False) -> Curve:
-        """Where the closed loop takes a y from `start`, as a column. If `is_late`, from step 1."""
-        zero, column = np.zeros([1, 1, 1]), start[:, None]
+        """Solves y′ = F y from y = `start`, and returns y as a column.
+
+        With `is_late`, y is 0 at step 0 and is `start` at step 1. That is how a shock at time 0
+        arrives in discrete time.
+        """
+        zero = np.zeros([1, 1, 1])
+        column = start[:, None]
 
         def coefficients(at: Array) -> Terms:
             source = (at == 0)[:, None, None] * column / self.clock.step if is_late else zero
             return Terms(source, self.closed(at), zero)
 
         inputs = [self.feedback.mean_gain, self.game.spread or self.feedback.gain]
-        return self.clock.solve(Equation(coefficients), column * (not is_late), inputs=inputs)
+        initial = 0 * column if is_late else column
+        return self.clock.solve(Equation(coefficients), initial, inputs=inputs)
 
     def shocks(self, at: Array) -> Array:
-        """The covariance of the noise in m, in a unit of time, on the mean's path."""
-        loading, Sigma = self.game.loading(at, self.mean(at)[:, :-1, 0]), self.game.matrices(at)[-1]
+        """Returns E Eᵀ + Σ Σᵀ / N, the covariance per unit time of the noise in m, at y = μ."""
+        loading = self.game.loading(at, self.mean(at)[:, :-1, 0])
+        Sigma = self.game.matrices(at).Sigma
         return np.asarray(loading.mT @ loading + self.form.shares * Sigma @ Sigma.mT)
 
     @cached_property
     def covariance(self) -> Curve:
+        """The covariance V of the population's mean m, as `[instants, dim, dim]`."""
         start = self.form.shares * self.form.initial.covariance
         if not self.form.has_random_mean:
             return lambda at: np.zeros([len(at), *start.shape])
-        return self._covariance(start)
+        return self._solve_covariance(start)
 
-    def _covariance(self, start: Array, more: Array | float = 0.0) -> Curve:
+    def _solve_covariance(self, start: Array, extra_source: Array | float = 0.0) -> Curve:
+        """Solves the Lyapunov equation for V from `start`.
+
+        A common noise whose size is affine in m, with the slope G, adds G V Gᵀ to the source.
+        """
         game = self.game
-        multiplies = game.has_affine_noise and not game.has_additive_noise
+        is_multiplicative = game.has_affine_noise and not game.has_additive_noise
 
         def coefficients(at: Array) -> tuple[Array, ...]:
-            slopes = [game.noises(at).on_means[..., :-1]] if multiplies else []
-            return self.shocks(at) + more, self.closed(at)[:, :-1, :-1], *slopes
+            slopes = [game.noises(at).on_means[..., :-1]] if is_multiplicative else []
+            return self.shocks(at) + extra_source, self.closed(at)[:, :-1, :-1], *slopes
 
-        def terms(covariance: Array, source: Array, closed: Array, *slopes: Array) -> Terms:
+        def terms(covariance: Array, source: Array, closed_loop: Array, *slopes: Array) -> Terms:
             for G in slopes:
                 source = source + np.sum(G @ covariance[..., None, :, :] @ G.mT, axis=-3)
-            return Terms(source, closed, closed.mT)
+            return Terms(source, closed_loop, closed_loop.mT)
 
         return self.clock.solve(Equation(coefficients, terms), start, inputs=[self.mean])
 
     @property
     def curves(self) -> list[Curve]:
+        """All the curves that define this law. A mesh that resolves them resolves the law."""
         return [*self.feedback, self.spread, self.mean, self.covariance]
 
     def sigma_points(self, at: Array) -> Array:
-        """Equally likely values of y `[instants, points, dim + 1]` that have its two moments."""
+        """Returns equally weighted values of y that have its mean and covariance.
+
+        They are the sigma points of the unscented transform, so their average is exact for any
+        quadratic function of y. The shape is `[instants, points, dim + 1]`.
+        """
         mean = self.mean(at).mT
-        if not (covariance := self.covariance(at)).any():
+        covariance = self.covariance(at)
+        if not covariance.any():
             return mean
-        moves = np.pad(
-            np.sqrt(self.form.dim) * matrix_roots(covariance).mT, [(0, 0), (0, 0), (0, 1)]
-        )
-        return np.concatenate([mean + moves, mean - moves], axis=1)
+        offsets = np.sqrt(self.form.dim) * matrix_roots(covariance).mT
+        offsets = np.pad(offsets, [(0, 0), (0, 0), (0, 1)])
+        return np.concatenate([mean + offsets, mean - offsets], axis=1)

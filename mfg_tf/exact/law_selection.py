@@ -1,4 +1,16 @@
-"""The law that goes with a feedback, in whichever kind of game and time."""
+"""Chooses the class that computes the population's moments under an affine feedback.
+
+The choice depends on the horizon, and on whether the moments of a player's gap to the mean and of
+the mean itself must be solved jointly, as with regimes, jumps or noise that multiplies a state:
+
+- With a finite horizon it is `Law`, or `MixedLaw` if they are joint.
+- With an infinite horizon it is `Occupation`, or `MixedOccupation` if they are joint. These are
+  the discounted occupation measure: the law at a random time, whose density decays at the
+  discount rate.
+- If a mean square under that measure is infinite but the cost is not, it is a `GrowingOccupation`.
+
+The other functions here convert between these views of one stationary feedback.
+"""
 
 from dataclasses import replace
 
@@ -8,7 +20,7 @@ from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, Feedback
 from mfg_tf.exact.algebraic_clock import Constant, Occupation, Steady
 from mfg_tf.exact.clocks import Continuum, Grid
-from mfg_tf.exact.growth import AdditiveGrowth, GrowingOccupation, MixedGrowth
+from mfg_tf.exact.growth import AdditiveGrowth, GrowingOccupation, JointMomentGrowth
 from mfg_tf.exact.joint_moments import MixedLaw, MixedOccupation
 from mfg_tf.exact.law import Law
 from mfg_tf.language.algebra import NotPolynomial, Sorter
@@ -18,29 +30,37 @@ from mfg_tf.quadratic.form import Form
 
 
 def law_of(game: AffineGame, feedback: Feedback) -> Law:
+    """Returns the law of a population that plays the `feedback`, on the game's own clock."""
     if isinstance(game.clock, Steady):
         return stationary_law(game, feedback)
-    return (MixedLaw if game.form.needs_joint_moments else Law)(game, feedback)
+    law_class = MixedLaw if game.form.needs_joint_moments else Law
+    return law_class(game, feedback)
 
 
 def stationary_law(game: AffineGame, feedback: Feedback) -> Occupation:
-    """It is a `GrowingOccupation` if a mean square outgrows the discount at a finite cost."""
+    """Returns the discounted occupation measure of a constant `feedback`.
+
+    It is a `GrowingOccupation` if a mean square outgrows the discount while the cost stays finite.
+    """
     form = game.form
-    law = (MixedOccupation if form.needs_joint_moments else Occupation)(game, feedback)
+    law_class = MixedOccupation if form.needs_joint_moments else Occupation
+    law = law_class(game, feedback)
     if not form.discount or form.variances or _has_finite_mean_square(law):
         return law
     growing: GrowingOccupation
     if game.has_additive_noise and not form.needs_joint_moments:
         growing = AdditiveGrowth(game, feedback)
     else:
-        growing = MixedGrowth(game, feedback)
+        growing = JointMomentGrowth(game, feedback)
     return growing if growing.has_finite_cost else law
 
 
 def _has_finite_mean_square(law: Occupation) -> bool:
     if not law.pace.is_stable or law.form.needs_joint_moments or law.game.has_additive_noise:
         return law.pace.is_stable
-    try:  # This law's pace leaves out a common noise that multiplies the means.
+    # This law's spectrum leaves out a common noise that multiplies the means. Solving for the
+    # covariance fails if that noise makes it infinite.
+    try:
         _ = law.covariance
     except NumericalFailure:
         return False
@@ -48,7 +68,11 @@ def _has_finite_mean_square(law: Occupation) -> bool:
 
 
 def is_priced_by_moments(form: Form) -> bool:
-    """Whether the running costs are linear in the first two moments, which an `Occupation` has."""
+    """Tells whether the occupation measure's first two moments determine the expected cost.
+
+    In every regime, the cost must be quadratic in the means and linear in the variances, and the
+    common noise must be affine.
+    """
     for regime in form.in_regimes:
         costs = regime.mean_costs[0]
         if not (is_polynomial(costs, 2) and is_polynomial(regime.common_noise, 1)):
@@ -59,7 +83,7 @@ def is_priced_by_moments(form: Form) -> bool:
 
 
 def is_linear_in_variances(cost: Formula) -> bool:
-    """With coefficients that depend on no mean."""
+    """Tells whether a cost is affine in the variances, with slopes free of states and controls."""
     try:
         linear = Sorter(frozenset({VARIANCES}), 1)(cost).get(1)
     except NotPolynomial:
@@ -68,32 +92,37 @@ def is_linear_in_variances(cost: Formula) -> bool:
 
 
 def occupation_of(law: Law) -> Occupation:
-    """Of a stationary feedback."""
-    first, form = law.clock.instants(np.zeros(1)), law.form
-    feedback = Feedback(*(Constant(curve(first)[0]) for curve in law.feedback))
+    """Returns the discounted occupation measure of a law whose feedback does not depend on time."""
+    form = law.form
+    start = law.clock.instants(np.zeros(1))
+    feedback = Feedback(*(Constant(curve(start)[0]) for curve in law.feedback))
     return stationary_law(AffineGame(form, Steady(form.step, form.discount)), feedback)
 
 
 def in_time(law: Law, horizon: float) -> Law:
-    """That of the same stationary feedback, from the start."""
-    form, feedback = law.form.until(horizon), occupation_of(law).feedback
+    """Returns the law under the same stationary feedback at each time from 0 to `horizon`."""
+    form = law.form.until(horizon)
+    feedback = occupation_of(law).feedback
     clock = (
         Grid(horizon, round(horizon))
         if form.is_discrete_time
         else Continuum(np.array([0, horizon]))
     )
-    return law_of(AffineGame(form, clock), Feedback(*(clock.tabulate(one, []) for one in feedback)))
+    tabulated = Feedback(*(clock.tabulate(curve, []) for curve in feedback))
+    return law_of(AffineGame(form, clock), tabulated)
 
 
 def with_transition(law: Occupation) -> Occupation:
-    """With no discount the law is the long run's, which may be a point and show no error.
+    """Returns an occupation measure that gives weight to the transition from the initial law.
 
-    This one restarts about as often as it relaxes.
+    A discounted one already does. With no discount the measure is the long-run law, which may be a
+    single point, at which an error in the feedback would not show. So it is given a discount rate
+    of one over the relaxation time.
     """
     return law if law.form.discount else with_discount(law, 1 / law.pace.relaxation)
 
 
 def with_discount(law: Law, discount: float) -> Occupation:
-    """That of the same constant feedback, in the game with another discount rate."""
+    """Returns the occupation measure of the same constant feedback, at another discount rate."""
     form = replace(law.form, discount=discount)
     return stationary_law(AffineGame(form, Steady(form.step, discount)), law.feedback)

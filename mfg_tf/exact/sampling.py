@@ -1,8 +1,16 @@
-"""Paths of an affine game at any instants, by its own transitions.
+"""Sample paths of the population's mean m, and of players' gaps x − m, in an affine game.
 
-In continuous time the mean's path is the law's. What is drawn is the gap to it, which a step
-carries by the closed loop's flow and shakes by the covariance that the law has gained. So long
-steps add no bias. Only a noise whose size follows the mean needs short steps.
+In continuous time the expectation E m is taken from the law, and only the deviation from it is
+drawn. With additive Brownian noise that deviation, and a player's gap, are Gaussian processes. They
+are drawn by their exact transition, so long steps add no bias:
+
+    z[k+1] = Φ z[k] + ξ,        ξ ~ N(0, V[k+1] − Φ V[k] Φᵀ)
+
+Φ is the closed loop's transition matrix between the two instants, and V is the law's covariance.
+
+If the size of the noise depends on m, short steps are needed. Each follows the drift exactly, and
+adds an Euler–Maruyama increment at its midpoint. A game on a grid is simulated by its own
+recursion. Instants in continuous time count the time to go, so they decrease in the order of time.
 """
 
 from collections.abc import Iterator
@@ -12,84 +20,110 @@ import numpy as np
 from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.exact.clocks import Curve
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.shocks import players_behind
-from mfg_tf.exact.stepping import DRIFT_STEP, flows, half_flows, step_points, subdivided
+from mfg_tf.exact.shocks import draws_per_mean
+from mfg_tf.exact.stepping import DRIFT_STEP, flows, half_step_transitions, step_points, subdivided
 from mfg_tf.language.formulas import COMMON_NOISE, MEAN_CONTROLS, MEANS, OWN
 from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import total_size
 
-_LARGEST_CHANGE = 0.005
-"""The most that a noise's size may change over a step, in relative mean square. Euler's rule leaves
-a variance low by half of this, for each time constant of the noise."""
+_MAX_NOISE_CHANGE = 0.005
+"""The most that a noise's size may change over a step, in relative mean square. The Euler–Maruyama
+scheme gives a variance that is too low by half of this, for each time constant of the noise."""
 _PILOT_PATHS = 256
-"""Of the first pass, which measures that change."""
-_FIRST_DRAWS = 64
+"""The number of paths in the pilot simulation that measures that change."""
+_MAX_INITIAL_DRAWS = 64
+"""The initial mean of more players than this is drawn as the mean of so many, and rescaled to the
+right variance. It is nearly Gaussian by then, and more draws would only take longer."""
 
 
-def _gaussian_steps(
-    carried: Array, covariances: Array | None, start: Array, rng: np.random.Generator
+def _gaussian_paths(
+    transitions: Array, covariances: Array | None, start: Array, rng: np.random.Generator
 ) -> Array:
-    """`[instants, paths, dim]`, whose `covariances` are None if there is no noise."""
-    values = np.empty([len(carried) + 1, *start.shape])
+    """Draws `[instants, paths, dim]` by the exact transition.
+
+    `covariances` holds V at each instant, or is None if there is no noise.
+    """
+    values = np.empty([len(transitions) + 1, *start.shape])
     values[0] = start
-    for k, flow in enumerate(carried):
-        values[k + 1] = values[k] @ flow.T
+    for k, transition in enumerate(transitions):
+        values[k + 1] = values[k] @ transition.T
         if covariances is not None:
-            (root,) = matrix_roots((covariances[k + 1] - flow @ covariances[k] @ flow.T)[None])
+            innovation = covariances[k + 1] - transition @ covariances[k] @ transition.T
+            (root,) = matrix_roots(innovation[None])
             values[k + 1] += rng.standard_normal(start.shape) @ root.T
     return values
 
 
-def _from_start(law: Law, at: Array) -> tuple[Array, Array]:
-    """The distinct instants in the order of time, from time 0, and where `at` is among them."""
+def _ordered_instants(law: Law, at: Array) -> tuple[Array, Array]:
+    """Returns time 0 and the distinct instants in time order, and where `at` is among them."""
     start = law.clock.instants(np.zeros(1))
-    ordered, places = np.unique(-np.append(start, np.minimum(at, start)), return_inverse=True)
-    return -ordered, places[1:]
+    ordered, indices = np.unique(-np.append(start, np.minimum(at, start)), return_inverse=True)
+    return -ordered, indices[1:]
 
 
 def first_gaps(form: Form, rng: np.random.Generator, paths: int) -> Array:
-    """m − E m at the start: the mean of a population's draws, or of some of them rescaled."""
-    gaps = np.zeros([paths, form.dim])
-    for one, (x, _) in zip(form.populations, form.blocks, strict=True):
-        if one.players < np.inf:
-            count = int(min(one.players, _FIRST_DRAWS))
+    """Draws m − E m at time 0, as `[paths, dim]`. It is 0 for an infinite population."""
+    deviations = np.zeros([paths, form.dim])
+    for population, (states, _) in zip(form.populations, form.blocks, strict=True):
+        if population.players < np.inf:
+            count = int(min(population.players, _MAX_INITIAL_DRAWS))
             total = sum(form.initial.draw(rng, paths) - form.initial.mean for _ in range(count))
-            gaps[:, x] = np.asarray(total)[:, x] / np.sqrt(count * one.players)
-    return gaps
+            scale = np.sqrt(count * population.players)
+            deviations[:, states] = np.asarray(total)[:, states] / scale
+    return deviations
 
 
-def _shocks(law: Law, at: Array, means: Array, rng: np.random.Generator) -> Array:
-    """The noise in m `[paths, dim]` over a unit of time, with its size at one instant."""
-    form, (times, variances), (Sigma,) = law.form, law.game.arguments(at), law.game.matrices(at)[-1]
+def _draw_mean_noise(law: Law, at: Array, means: Array, rng: np.random.Generator) -> Array:
+    """Draws the noise in m over a unit of time, with the size that it has at one instant.
+
+    It is the common noise, plus the average of finitely many players' private noises. `means` and
+    the result are `[paths, dim]`.
+    """
+    form = law.form
+    times, variances = law.game.arguments(at)
+    (Sigma,) = law.game.matrices(at).Sigma
     draws = rng.standard_normal([1, len(means), total_size(form.symbols.common_noises) or 1])
     common = form.common_noise(times, means[None], **variances, **{COMMON_NOISE: draws})[0]
-    own = rng.standard_normal([len(means), Sigma.shape[1]]) @ (np.sqrt(form.shares) * Sigma).T
-    return np.asarray(common + own)
+    private = rng.standard_normal([len(means), Sigma.shape[1]]) @ (np.sqrt(form.shares) * Sigma).T
+    return np.asarray(common + private)
 
 
-def _on_grid(
-    law: Law, at: Array, rng: np.random.Generator, means: Array, shift: Array | float
+def _means_on_grid(
+    law: Law, at: Array, rng: np.random.Generator, start: Array, shift: Array | float
 ) -> Array:
-    """In periods, it is the first period's noise that brings the `shift`."""
-    dt, is_late = law.clock.step, law.form.is_discrete_time
-    found = [means if is_late else means + shift]
+    """Simulates m by the game's own recursion, and returns it at the steps `at`.
+
+    In discrete time the `shift` is part of the first period's noise, so it appears at step 1.
+    """
+    dt = law.clock.step
+    is_discrete_time = law.form.is_discrete_time
+    path = [start if is_discrete_time else start + shift]
     for step in np.arange(at.max())[:, None]:
-        (closed,), means = law.closed(step), found[-1]
-        moved = means + dt * (means @ closed[:-1, :-1].T + closed[:-1, -1])
-        found.append(
-            moved + dt**0.5 * _shocks(law, step, means, rng) + shift * (is_late and not step)
-        )
-    return np.array(found)[at]
+        (closed_loop,) = law.closed(step)
+        means = path[-1]
+        next_means = means + dt * (means @ closed_loop[:-1, :-1].T + closed_loop[:-1, -1])
+        next_means = next_means + dt**0.5 * _draw_mean_noise(law, step, means, rng)
+        if is_discrete_time and step == 0:
+            next_means = next_means + shift
+        path.append(next_means)
+    return np.array(path)[at]
 
 
 def has_gaussian_mean(form: Form) -> bool:
-    """Whether all that moves the mean at random is Brownian noise whose size depends on t alone."""
-    few = (name for x in form.populations if x.players < np.inf for name in x.states)
-    is_scaled = any(form.motions[name].is_scaled for name in few)
-    has_jumps = form.has_jumps and form.jump_rates[players_behind(form) < np.inf].any()
-    multiplies = form.common_reads & (OWN | {MEANS, MEAN_CONTROLS})
-    return not (form.chain or is_scaled or has_jumps or multiplies)
+    """Tells whether all noise that moves m is Brownian, with a size that depends on t alone."""
+    finite_population_states = (
+        name
+        for population in form.populations
+        if population.players < np.inf
+        for name in population.states
+    )
+    has_scaled_private_noise = any(
+        form.motions[name].is_scaled for name in finite_population_states
+    )
+    has_jumps = form.has_jumps and form.jump_rates[draws_per_mean(form) < np.inf].any()
+    has_scaled_common_noise = form.common_reads & (OWN | {MEANS, MEAN_CONTROLS})
+    return not (form.chain or has_scaled_private_noise or has_jumps or has_scaled_common_noise)
 
 
 def sample_means(
@@ -98,84 +132,107 @@ def sample_means(
     rng: np.random.Generator,
     paths: int,
     shift: Array | float = 0.0,
-    first: Array | None = None,
+    initial_deviations: Array | None = None,
 ) -> Array:
-    """m `[instants, paths, dim]`. A common noise may `shift` its start.
+    """Draws paths of m at the instants `at`, as `[instants, paths, dim]`.
 
-    With finitely many players that start is drawn, unless its `first` gaps to E m are given.
+    `shift` is the effect on m of an impulse of common noise at time 0. With finitely many players
+    m starts at random, and m − E m is drawn unless its `initial_deviations` are given.
     """
     form = law.form
-    gaps = first_gaps(form, rng, paths) if first is None else first
+    deviations = first_gaps(form, rng, paths) if initial_deviations is None else initial_deviations
     if law.clock.step:
-        return _on_grid(law, at, rng, form.initial.mean + gaps, shift)
-    gaps, (steps, places) = gaps + shift, _from_start(law, at)
+        return _means_on_grid(law, at, rng, form.initial.mean + deviations, shift)
+    deviations = deviations + shift
+    instants, indices = _ordered_instants(law, at)
 
     def drift(at: Array) -> Array:
         return law.closed(at)[:, :-1, :-1]
 
-    if not (form.has_random_mean or gaps.any()):
-        return law.mean(at)[:, :-1].mT + 0 * gaps
+    if not (form.has_random_mean or deviations.any()):
+        return law.mean(at)[:, :-1].mT + 0 * deviations
     if has_gaussian_mean(form):
-        gaps = _gaussian_steps(flows(law, drift, steps), law.covariance(steps), gaps, rng)
-        return np.asarray(law.mean(at)[:, :-1].mT + gaps[places])
+        transitions = flows(law, drift, instants)
+        deviations = _gaussian_paths(transitions, law.covariance(instants), deviations, rng)
+        return np.asarray(law.mean(at)[:, :-1].mT + deviations[indices])
 
-    points = _points_for_varying_noise(law, drift, steps)
-    kept, found = set(steps.tolist()), [gaps]
-    for end, (_, _, moved) in zip(points[1:], _walk(law, drift, points, gaps, rng), strict=True):
-        if end in kept:
-            found.append(moved)
-    return np.asarray(law.mean(at)[:, :-1].mT + np.array(found)[places])
+    points = _points_for_varying_noise(law, drift, instants)
+    observed = set(instants.tolist())
+    path = [deviations]
+    steps = _midpoint_steps(law, drift, points, deviations, rng)
+    for end, (_, _, deviations_at_end) in zip(points[1:], steps, strict=True):
+        if end in observed:
+            path.append(deviations_at_end)
+    return np.asarray(law.mean(at)[:, :-1].mT + np.array(path)[indices])
 
 
-def _walk(
-    law: Law, drift: Curve, points: Array, gaps: Array, rng: np.random.Generator
+def _midpoint_steps(
+    law: Law, drift: Curve, points: Array, deviations: Array, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """For each step: its middle, where the shock falls, m there, and m − E m at its end."""
+    """Advances the `deviations` m − E m over the steps between `points`, with noise at midpoints.
+
+    For each step it yields the midpoint, m there before the noise, and m − E m at the step's end.
+    """
     middles = (points[:-1] + points[1:])[:, None] / 2
-    halves = half_flows(law, drift, points)
+    halves = half_step_transitions(law, drift, points)
     for middle, width, (early, late) in zip(middles, -np.diff(points), halves, strict=True):
-        gaps = gaps @ early.T
-        means = law.mean(middle)[0, :-1, 0] + gaps
-        gaps = (gaps + np.sqrt(width) * _shocks(law, middle, means, rng)) @ late.T
-        yield middle, means, gaps
+        deviations = deviations @ early.T
+        means = law.mean(middle)[0, :-1, 0] + deviations
+        increment = np.sqrt(width) * _draw_mean_noise(law, middle, means, rng)
+        deviations = (deviations + increment) @ late.T
+        yield middle, means, deviations
 
 
 def _points_for_varying_noise(law: Law, drift: Curve, at: Array) -> Array:
-    """Steps that are short beside the drift, and shorter where the noise's size moves fast."""
-    form, rng = law.form, np.random.default_rng(0)
-    points = step_points(law, at, lambda x: spectral_radius(drift(x)) / DRIFT_STEP, form.dim**2)
-    columns = total_size(form.symbols.common_noises) or 1
-    probes = {
-        COMMON_NOISE: rng.standard_normal([1, 1, _PILOT_PATHS, columns])
-        .repeat(2, 1)
-        .reshape(1, -1, columns)
-    }
-    changes, before = [], None
-    for middle, means, _ in _walk(law, drift, points, first_gaps(form, rng, _PILOT_PATHS), rng):
+    """Returns the ends of steps over which both the drift and the noise's size change little.
+
+    The drift sets a first mesh. A pilot simulation on it then measures how much the noise's size
+    changes from one midpoint to the next, and each step is subdivided in proportion.
+    """
+    form = law.form
+    rng = np.random.default_rng(0)
+
+    def density(instants: Array) -> Array:
+        return spectral_radius(drift(instants)) / DRIFT_STEP
+
+    points = step_points(law, at, density, form.dim**2)
+    # The same draws are used at the old and at the new mean, so that only the size differs.
+    noise_count = total_size(form.symbols.common_noises) or 1
+    draws = rng.standard_normal([1, 1, _PILOT_PATHS, noise_count])
+    paired_draws = {COMMON_NOISE: draws.repeat(2, 1).reshape(1, -1, noise_count)}
+    start = first_gaps(form, rng, _PILOT_PATHS)
+    changes = []
+    previous_means = None
+    for middle, means, _ in _midpoint_steps(law, drift, points, start, rng):
         times, variances = law.game.arguments(middle)
-        both = np.vstack([means if before is None else before, means])[None]
-        old, new = np.split(form.common_noise(times, both, **variances, **probes)[0], 2)
+        paired_means = np.vstack([means if previous_means is None else previous_means, means])[None]
+        noises = form.common_noise(times, paired_means, **variances, **paired_draws)[0]
+        old, new = np.split(noises, 2)
         sizes = np.mean(old**2 + new**2, axis=0) / 2
         changes.append(np.max(np.mean((new - old) ** 2, axis=0) / np.where(sizes > 0, sizes, 1)))
-        before = means
-    # A step's change is seen in it or in the next.
-    counts = (
-        np.nan_to_num(np.maximum(changes, [*changes[1:], 0])) / _LARGEST_CHANGE
-        if changes
-        else np.zeros(0)
-    )
+        previous_means = means
+    if not changes:
+        return subdivided(points, np.zeros(0))
+    # A change during a step shows at its own midpoint or at the next.
+    counts = np.nan_to_num(np.maximum(changes, [*changes[1:], 0])) / _MAX_NOISE_CHANGE
     return subdivided(points, counts)
 
 
 def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> Array:
-    """`[instants, players, dim]`: independent players' gaps to the mean of infinitely many."""
-    initial, (steps, places) = law.form.initial, _from_start(law, at)
+    """Draws independent players' gaps to the mean of infinitely many, in continuous time.
+
+    The result is `[instants, players, dim]`. The gap to the mean of N players has only 1 − 1/N of
+    that variance, so the law's spread is divided by this factor.
+    """
+    initial = law.form.initial
+    instants, indices = _ordered_instants(law, at)
 
     def drift(at: Array) -> Array:
         A, B, *_ = law.game.matrices(at)
         return np.asarray(A - B @ law.feedback.gain(at))
 
-    is_quiet = all(one.private_noise.is_zero for one in law.form.motions.values())
-    kept, start = 1 - law.form.shares, initial.draw(rng, players)
-    spreads = None if is_quiet else law.spread(steps) / np.where(kept, kept, 1)
-    return _gaussian_steps(flows(law, drift, steps), spreads, start - initial.mean, rng)[places]
+    is_noiseless = all(motion.private_noise.is_zero for motion in law.form.motions.values())
+    gap_share = 1 - law.form.shares
+    start = initial.draw(rng, players) - initial.mean
+    spreads = None if is_noiseless else law.spread(instants) / np.where(gap_share, gap_share, 1)
+    return _gaussian_paths(flows(law, drift, instants), spreads, start, rng)[indices]

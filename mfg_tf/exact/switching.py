@@ -1,7 +1,16 @@
-"""One equation for each regime of a Markov chain, as one for the block-diagonal matrix of them all.
+"""Couples one matrix equation for each regime of a Markov chain into a single equation.
 
-A step is taken in its first regime, and the chain then moves by I + Δ Q. Each regime's own rate of
-leaving goes into `left`, so that the Jacobian has it.
+Regime i has an equation Y_i′ = source_i + left_i Y_i + Y_i right_i, and the chain has the generator
+Q. As in any Markov jump linear system, the chain adds a term to each equation:
+
+    Σ_j Q[i, j] Y_j        in a backward equation, where Y_i is a value given regime i
+    Σ_j Q[j, i] Y_j        in a forward one, where Y_i is a moment times the regime's indicator
+
+The unknown of the coupled equation is the block-diagonal matrix of the Y_i. On a grid with steps Δ,
+a step is taken in the regime in which it starts, and the chain then moves by I + Δ Q.
+
+The term in Q[i, i] goes into `left`, where the solvers treat it as part of the Jacobian. The terms
+of the other regimes go into `source`.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,20 +25,30 @@ from mfg_tf.numerics.collocation import Terms
 
 
 class Switching:
+    """A game's chain of `count` regimes, which starts in the regime `first`.
+
+    A game without a chain has a single regime.
+    """
+
     def __init__(self, game: AffineGame) -> None:
-        self.form, self.step, self.gamma = game.form, game.clock.step, game.gamma
-        self.count, self.first = len(game.form.in_regimes), game.form.first_regime
+        self.form = game.form
+        self.step = game.clock.step
+        self.gamma = game.gamma
+        self.count = len(game.form.in_regimes)
+        self.first = game.form.first_regime
 
     @cached_property
     def rates(self) -> Array:
-        """Q, which on a grid is the change over a whole step, over Δ."""
-        if not (chain := self.form.chain):
+        """The generator Q. On a grid, I + Δ Q is the exact transition matrix of one step."""
+        chain = self.form.chain
+        if not chain:
             return np.zeros([1, 1])
         if self.form.is_discrete_time or not self.step:
             return chain.generator
         return np.asarray((chain.transition(self.step) - np.eye(self.count)) / self.step)
 
     def blocks(self, value: Array) -> list[Array]:
+        """Splits a block-diagonal matrix into the block of each regime."""
         height, width = (size // self.count for size in value.shape[-2:])
         return [
             value[..., i * height : (i + 1) * height, i * width : (i + 1) * width]
@@ -37,67 +56,94 @@ class Switching:
         ]
 
     def each(self, coefficients: Sequence[Array]) -> list[Sequence[Array]]:
+        """Splits the coefficients of a coupled equation into those of each regime."""
         size = len(coefficients) // self.count
         return [coefficients[i * size : (i + 1) * size] for i in range(self.count)]
 
     def expected(self, value: Array) -> list[Array]:
-        """From each regime, the `value` that is expected one step on."""
+        """Returns the expected block of `value` after one step, given each current regime."""
         if not self.step or self.count == 1:
             return self.blocks(value)
-        return list(
-            np.tensordot(np.eye(self.count) + self.step * self.rates, self.blocks(value), 1)
-        )
+        transition = np.eye(self.count) + self.step * self.rates
+        return list(np.tensordot(transition, self.blocks(value), 1))
 
     def backward(self, equations: list[Equation]) -> Equation:
-        def terms(value: Array, *coefficients: Array) -> Terms:
-            each = zip(equations, self.expected(value), self.each(coefficients), strict=True)
-            own = [one.terms(later, *given) for one, later, given in each]
-            moved = np.tensordot(self._moves, self.blocks(value), 1)
-            return self._joined(
-                own, [self.gamma * self._carried(*x) for x in zip(moved, own, strict=True)]
-            )
+        """Couples the regimes' backward equations, such as Riccati equations.
 
-        return self._one(equations, terms)
+        Each regime's terms are evaluated at its expected next value.
+        """
+
+        def terms(value: Array, *coefficients: Array) -> Terms:
+            regime_terms = self._regime_terms(equations, self.expected(value), coefficients)
+            after_switches = np.tensordot(self._switch_rates, self.blocks(value), 1)
+            couplings = [
+                self.gamma * self._step_without_source(next_value, regime)
+                for next_value, regime in zip(after_switches, regime_terms, strict=True)
+            ]
+            return self._coupled_terms(regime_terms, couplings)
+
+        return self._coupled_equation(equations, terms)
 
     def forward(self, equations: list[Equation]) -> Equation:
-        def terms(value: Array, *coefficients: Array) -> Terms:
-            each = list(zip(equations, self.blocks(value), self.each(coefficients), strict=True))
-            own = [one.terms(now, *given) for one, now, given in each]
-            ahead = [
-                stepped(now, x, self.step, 1) for (_, now, _), x in zip(each, own, strict=True)
-            ]
-            arrivals = np.tensordot(self._moves.T, np.broadcast_arrays(*ahead), 1)
-            left_behind = self.step * self.rates.diagonal()
-            return self._joined(
-                own, [a + q * x.source for a, q, x in zip(arrivals, left_behind, own, strict=True)]
-            )
+        """Couples the regimes' forward equations, such as those of the state's moments."""
 
-        return self._one(equations, terms)
+        def terms(value: Array, *coefficients: Array) -> Terms:
+            blocks = self.blocks(value)
+            regime_terms = self._regime_terms(equations, blocks, coefficients)
+            after_step = [
+                stepped(block, regime, self.step, 1)
+                for block, regime in zip(blocks, regime_terms, strict=True)
+            ]
+            arrivals = np.tensordot(self._switch_rates.T, np.broadcast_arrays(*after_step), 1)
+            # The paths that leave a regime take their share of this step's source with them.
+            departures = self.step * self.rates.diagonal()
+            couplings = [
+                arrival + departure * regime.source
+                for arrival, departure, regime in zip(
+                    arrivals, departures, regime_terms, strict=True
+                )
+            ]
+            return self._coupled_terms(regime_terms, couplings)
+
+        return self._coupled_equation(equations, terms)
 
     @cached_property
-    def _moves(self) -> Array:
+    def _switch_rates(self) -> Array:
+        """Q without its diagonal."""
         return self.rates - np.diag(self.rates.diagonal())
 
-    def _carried(self, value: Array, terms: Terms) -> Array:
-        return (
-            stepped(value, terms._replace(source=np.zeros(1)), self.step, 1) if self.step else value
-        )
+    def _regime_terms(
+        self, equations: list[Equation], values: list[Array], coefficients: Sequence[Array]
+    ) -> list[Terms]:
+        regimes = zip(equations, values, self.each(coefficients), strict=True)
+        return [equation.terms(value, *arguments) for equation, value, arguments in regimes]
 
-    def _joined(self, own: list[Terms], others: list[Array]) -> Terms:
+    def _step_without_source(self, value: Array, terms: Terms) -> Array:
+        """Returns (I + Δ left) `value` (I + Δ right)."""
+        if not self.step:
+            return value
+        return stepped(value, terms._replace(source=np.zeros(1)), self.step, 1)
+
+    def _coupled_terms(self, regime_terms: list[Terms], couplings: list[Array]) -> Terms:
+        """Adds Q[i, i] to each `left` and a coupling to each `source`, and joins the blocks."""
         lefts = [
-            left + rate * (np.eye(left.shape[-1]) + self.step * left)
-            for (_, left, _), rate in zip(own, self.rates.diagonal(), strict=True)
+            terms.left + rate * (np.eye(terms.left.shape[-1]) + self.step * terms.left)
+            for terms, rate in zip(regime_terms, self.rates.diagonal(), strict=True)
         ]
-        sources = [one.source + more for one, more in zip(own, others, strict=True)]
-        return Terms(*map(block_diagonal, (sources, lefts, [one.right for one in own])))
+        sources = [
+            terms.source + coupling for terms, coupling in zip(regime_terms, couplings, strict=True)
+        ]
+        rights = [terms.right for terms in regime_terms]
+        return Terms(block_diagonal(sources), block_diagonal(lefts), block_diagonal(rights))
 
-    def _one(self, equations: list[Equation], terms: Callable[..., Terms]) -> Equation:
+    def _coupled_equation(self, equations: list[Equation], terms: Callable[..., Terms]) -> Equation:
+        """Builds the equation with these `terms`, whose coefficients are those of all regimes."""
         if self.count == 1:
             return equations[0]._replace(is_partial=self.form.is_coupled)
-        sizes = [one.cancelling for one in equations if one.cancelling]
+        sizes = [equation.cancelling for equation in equations if equation.cancelling]
         return Equation(
-            lambda at: [x for one in equations for x in one.coefficients(at)],
+            lambda at: [matrix for equation in equations for matrix in equation.coefficients(at)],
             terms,
-            (lambda at: block_diagonal([one(at) for one in sizes])) if sizes else None,
+            (lambda at: block_diagonal([size(at) for size in sizes])) if sizes else None,
             is_partial=True,
         )

@@ -1,4 +1,16 @@
-"""A player's cost to go under an affine feedback, as ½ wᵀV w on w = (x, m, 1), in current value."""
+"""A player's value function under a given affine feedback, by policy evaluation.
+
+The cost-to-go, in current value, is the quadratic form ½ zᵀV z in z = (x, m, 1), where x is the
+player's state and m is the population's mean. It is solved in the coordinates w = (x − m, m, 1), in
+which the closed loop is dw = C w dt + Σ_j G_j w dW_j and the running cost is ½ wᵀH w. There the
+matrix P of the cost-to-go solves a backward Lyapunov equation from the terminal cost:
+
+    −P′ = H + Cᵀ P + P C + Σ_j G_jᵀ P G_j − ρ P
+
+The W_j are independent standardised noises, and ρ is the discount rate. Additive noise with the
+covariance Ω adds only the constant trace(P Ω). With regimes, there is one such equation for each,
+and the chain couples them.
+"""
 
 import numpy as np
 
@@ -17,36 +29,46 @@ from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
 
 
 def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
-    """V, for the sum of the costs of the populations with these indices.
+    """Returns V in one `regime`, for the sum of the costs of the populations listed in `payers`.
 
-    For a long-run average it is the relative value, which is 0 at the origin.
+    For a long-run average cost it is the relative value function, which is 0 at the origin.
+    `InputError` is raised if the value function is not a finite quadratic form in z.
     """
     form, game = law.form, law.game
     if not game.has_affine_noise:
-        raise InputError("value_function: the common noise is not affine, so it is not quadratic")
+        raise InputError(
+            "value_function: the common noise is not affine, so the value function is not quadratic"
+        )
     if form.has_infinite_horizon and VARIANCES in form.mean_costs[0].reads:
-        raise InputError("value_function: the cost reads Var or Std, so it is not stationary")
-    costs = (x for regime in form.in_regimes for x in regime.mean_costs)
+        raise InputError(
+            "value_function: the cost depends on Var or Std, so the value function is not "
+            "stationary"
+        )
+    costs = (cost for regime_form in form.in_regimes for cost in regime_form.mean_costs)
     if (
         form.needs_joint_moments
         and form.has_random_mean
-        and any(VARIANCES in x.reads for x in costs)
+        and any(VARIANCES in cost.reads for cost in costs)
     ):
         raise InputError("value_function: the cost depends on Var, which is random in this game")
     if not form.has_infinite_horizon or form.discount:
-        return _value_hessian(law, payers, regime)
+        return _evaluate_policy(law, payers, regime)
     if form.chain:
-        raise InputError("value_function: with regimes, it needs a discount or a finite horizon")
+        raise InputError("value_function: a game with regimes needs a discount or a finite horizon")
     if isinstance(law, Occupation) and not law.pace.settles:
-        return _relative_value_in_the_limit(law, payers)
-    return _value_hessian(law, payers, regime)
+        return _vanishing_discount_value(law, payers)
+    return _evaluate_policy(law, payers, regime)
 
 
-def _relative_value_in_the_limit(law: Occupation, payers: list[int]) -> Curve:
-    """That of a vanishing discount, less its value at the origin."""
+def _vanishing_discount_value(law: Occupation, payers: list[int]) -> Curve:
+    """Returns the relative value function by the vanishing discount method.
+
+    It is the limit, as ρ tends to 0, of the discounted value less its value at the origin. This is
+    needed if some mode does not decay, since the equation with ρ = 0 may then be singular.
+    """
 
     def relative_value(discount: float) -> Array:
-        (value,) = _value_hessian(with_discount(law, discount), payers, 0)(law.game.end)
+        (value,) = _evaluate_policy(with_discount(law, discount), payers, 0)(law.game.end)
         value[-1, -1] = 0
         return np.asarray(value)
 
@@ -59,62 +81,70 @@ def _relative_value_in_the_limit(law: Occupation, payers: list[int]) -> Curve:
     return Constant(limit.value)
 
 
-def _value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
-    form, game, n, dim = law.form, law.game, law.form.states, law.form.dim
-    is_average, size = form.has_infinite_horizon and not form.discount, n + dim + 1
-    # It is solved on (x − m, y), of which (x, y) is this function.
-    states, corner = (
-        np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None],
-        np.zeros([size, size]),
-    )
-    corner[-1, -1] = 1
+def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
+    """Solves the Lyapunov equations for P, and converts the given regime's to V."""
+    form, game = law.form, law.game
+    n = form.states
+    size = n + form.dim + 1
+    is_long_run_average = form.has_infinite_horizon and not form.discount
+    w_to_z = np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None]
+    z_to_w = 2 * np.eye(size) - w_to_z
+    constant_entry = np.zeros([size, size])
+    constant_entry[-1, -1] = 1
+    # With no discount, the constant in P grows without bound. A decay in its row makes the equation
+    # regular, and changes no other row. That row is then restored by symmetry.
+    decay = constant_entry if is_long_run_average else np.zeros([size, size])
 
-    def in_case(case: Law) -> tuple[Equation, Array]:
+    def equation_and_terminal_value(case: Law) -> tuple[Equation, Array]:
         running, terminal = (
-            CostHessian(case.game, [costs[i] for i in payers])
+            CostHessian(case.game, [costs[payer] for payer in payers])
             for costs in (case.form.running, case.form.terminal)
         )
 
         def coefficients(at: Array) -> tuple[Array, ...]:
             gain, mean_gain = (curve(at) for curve in case.feedback)
-            own, mean = (side_by_side(share * gain[..., :n], -mean_gain) for share in (-1, 0))
-            moves = side_by_side(states[None], own, mean, axis=-2)
+            control = side_by_side(-gain[..., :n], -mean_gain)
+            mean_control = side_by_side(0 * gain[..., :n], -mean_gain)
+            # This maps w to the arguments of the cost: z, the control and the mean control.
+            to_arguments = side_by_side(w_to_z[None], control, mean_control, axis=-2)
             return (
-                moves.mT @ running(at) @ moves,
-                _fixed_shocks(case, at),
-                *case.on_gap_and_mean(at),
+                to_arguments.mT @ running(at) @ to_arguments,
+                _additive_noise_covariance(case, at),
+                *case.gap_and_mean_dynamics(at),
             )
 
-        return Equation(coefficients, terms), states.T @ terminal(None)[0, :size, :size] @ states
+        return Equation(coefficients, terms), w_to_z.T @ terminal(None)[0, :size, :size] @ w_to_z
 
-    def terms(value: Array, paid: Array, fixed: Array, drift: Array, noises: Array) -> Terms:
-        shaken = np.sum(value * fixed, axis=(-2, -1), keepdims=True) * corner
-        shaken = shaken + np.sum(noises.mT @ value[..., None, :, :] @ noises, axis=-3)
-        return Terms(paid + game.gamma * shaken, drift.mT - is_average * corner, drift)
+    def terms(P: Array, H: Array, Omega: Array, C: Array, G: Array) -> Terms:
+        from_noise = np.sum(P * Omega, axis=(-2, -1), keepdims=True) * constant_entry
+        from_noise = from_noise + np.sum(G.mT @ P[..., None, :, :] @ G, axis=-3)
+        return Terms(H + game.gamma * from_noise, C.mT - decay, C)
 
-    switching, (equations, ends) = Switching(game), zip(*map(in_case, law.cases), strict=True)
-    found = law.clock.solve(
+    switching = Switching(game)
+    equations, terminal_values = zip(*map(equation_and_terminal_value, law.cases), strict=True)
+    solution = law.clock.solve(
         switching.backward(list(equations)),
-        block_diagonal(ends),
+        block_diagonal(terminal_values),
         is_backward=True,
         discount=form.discount,
         inputs=law.curves,
     )
 
     def hessians(at: Array) -> Array:
-        value, gaps = switching.blocks(found(at))[regime], 2 * np.eye(size) - states
-        if is_average:  # The last entry grows for ever, so its row was given a decay.
-            value = np.triu(value) * (1 - corner)
-            value = value + np.triu(value, 1).mT
-        return np.asarray(gaps.T @ value @ gaps)
+        P = switching.blocks(solution(at))[regime]
+        if is_long_run_average:
+            P = np.triu(P) * (1 - constant_entry)
+            P = P + np.triu(P, 1).mT
+        return np.asarray(z_to_w.T @ P @ z_to_w)
 
     return hessians
 
 
-def _fixed_shocks(law: Law, at: Array) -> Array:
-    """The covariance of the noise in (x − m, y), if it is additive, and else 0."""
-    form, Sigma = law.form, law.game.matrices(at).Sigma
+def _additive_noise_covariance(law: Law, at: Array) -> Array:
+    """Returns Ω, the covariance per unit time of the noise in w if that is additive, or 0."""
+    form = law.form
+    Sigma = law.game.matrices(at).Sigma
     if not law.game.has_additive_noise:
         return np.zeros([1, 1, 1])
-    apart = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
-    return block_diagonal([apart, widened(law.shocks(at), 1, 1)])
+    in_gap = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
+    return block_diagonal([in_gap, widened(law.shocks(at), 1, 1)])

@@ -1,1 +1,5 @@
-"""Adaptive approximation and integration of matrices that vary in time. It knows no game."""
+"""Numerical methods that know nothing about games.
+
+They approximate matrix-valued functions of time, integrate matrix differential equations, solve
+Sylvester and fixed-point equations, and find the long-run behaviour of linear systems.
+"""

@@ -1,11 +1,18 @@
-"""Matrix differential equations, stiff or not, by Radau collocation.
+"""Matrix differential equations, stiff or not, solved by Radau IIA collocation on adaptive panels.
 
-    Y′ = source + left Y + Y right
+    Y′ = source + left Y + Y right − ρ Y
 
-The three terms may depend on Y, as in a Riccati equation, so long as `left` and `right` are about
-the Jacobian. Newton's method on a panel then solves only Sylvester equations, in n³ operations.
-SciPy's implicit solvers would treat the n² entries as one dense system, in n⁶. That is done only
-for a small equation whose `source` has much of the Jacobian, as when regimes switch fast.
+Y is a matrix and ρ is a discount rate. The terms `source`, `left` and `right` may depend on time.
+They may also depend on Y, as in a Riccati equation, as long as X ↦ left X + X right approximates
+the Jacobian.
+
+On a panel of width h that starts at Y₀, the values at the Radau nodes solve the stage equations
+Y_i = Y₀ + h Σ_j a_ij Y′_j, where a is the Butcher matrix. They are solved by the simplified Newton
+method, in the eigenbasis of a, as in Hairer and Wanner, "Solving Ordinary Differential Equations
+II". Each Newton step then consists of Sylvester equations, which take n³ operations for an n × n
+matrix. SciPy's implicit solvers would treat the n² entries as one dense system, in n⁶ operations.
+That is done here only for a small equation whose `source` holds much of the Jacobian, as when
+regimes switch fast.
 """
 
 import math
@@ -23,61 +30,75 @@ from mfg_tf.numerics.piecewise import (
     Panel,
     Subdivision,
     envelope,
-    mixed,
-    nodes_in,
+    linear_combinations,
+    nodes_in_panel,
 )
-from mfg_tf.numerics.sylvester import Factors, factors, sylvester_solver
+from mfg_tf.numerics.sylvester import Factorisation, factorise, multi_shift_sylvester_solver
 
+# The Radau nodes on [−1, 1] are the roots of a difference of two consecutive Legendre polynomials.
 _NODES = np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
 _NODES[-1] = 1
 _INTEGRALS = legendre.legval(_NODES, legendre.legint(np.eye(DEGREE), lbnd=-1)).T / 2
 _BUTCHER = _INTEGRALS @ np.linalg.inv(legendre.legvander(_NODES, DEGREE - 1))
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander([-1, *_NODES], DEGREE))
-_SHIFTS, _MODES = np.linalg.eig(_BUTCHER)
-_UPPER = _SHIFTS.imag > 0
-"""The others are their conjugates."""
-_TO_MODES, _FROM_MODES = np.linalg.inv(_MODES)[_UPPER], 2 * _MODES[:, _UPPER]
-_NUDGE = 1e-7
+_VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander([-1, *_NODES], DEGREE))
+_EIGENVALUES, _EIGENVECTORS = np.linalg.eig(_BUTCHER)
+_UPPER_HALF = _EIGENVALUES.imag > 0
+"""The eigenvalues come in conjugate pairs, so one of each pair is solved for, and then doubled."""
+_TO_EIGENBASIS = np.linalg.inv(_EIGENVECTORS)[_UPPER_HALF]
+_FROM_EIGENBASIS = 2 * _EIGENVECTORS[:, _UPPER_HALF]
+_DIFFERENCE_WIDTH = 1e-7
+"""The relative width of a finite difference, which balances rounding against curvature."""
 
 
 class Terms(NamedTuple):
+    """The right side `source` + `left` Y + Y `right` of an equation for a matrix Y."""
+
     source: Array
     left: Array
     right: Array
 
 
-Equation = Callable[[Array], Callable[[Array], Terms]]
-"""From some points, to the function that gives the terms at a Y for each of them."""
+TermsAtPoints = Callable[[Array], Callable[[Array], Terms]]
+"""An equation. Given some points, it returns a function from the values of Y there to the terms.
+So whatever does not depend on Y is computed only once for a panel."""
 
 
 class Pole(NumericalFailure):
     """The solution blows up at `point`."""
 
     def __init__(self, point: float) -> None:
-        super().__init__("it blows up")
+        super().__init__("its solution blows up")
         self.point = point
 
 
 class Collocation(Subdivision):
-    """Carries `value` along the edges that it is `run` over, and lets it decay at `discount`.
+    """Integrates an `equation` from an initial `value`, along the edges that are passed to `run`.
 
-    If it `restarts`, each panel begins at `value` again. If it `is_partial`, its `left` and
-    `right` are only a part of the Jacobian.
+    The derivative is taken in the direction of travel, whether the edges increase or decrease, and
+    `discount` is ρ. With `restarts`, every panel starts again from `value`, which gives each
+    panel's own transition matrix if that is the identity. `is_partial` says that `left` and `right`
+    are only a part of the Jacobian.
     """
 
-    gentle = 1.0
-    """Up to this width × rate of growth or decay, plain iteration converges fast enough."""
-    most_iterations, patience = 40, 4
-    most_entries, slow = 300, 12
-    """Once a panel takes so many iterations, one with so few entries gets its whole Jacobian."""
-    converged = 0.01
-    """The share of a panel's tolerance that its iteration may use."""
-    pole = 1e6
-    """The logarithmic derivative, times the distance from 0, of a solution that is blowing up."""
+    nonstiff_limit = 1.0
+    """Picard iteration needs no factorisation, and converges fast enough as long as a panel's width
+    times the fastest rate of growth or decay is at most this."""
+    max_iterations = 40
+    """A panel that needs more iterations is cheaper to bisect."""
+    max_stalled_iterations = 4
+    """The iteration stops after so many steps in a row that are no smaller than the smallest."""
+    slow_iterations = 12
+    """After a panel that took so many iterations, a partial Jacobian gives way to the dense one."""
+    max_dense_entries = 300
+    """The most unknowns for a dense Jacobian, whose cost grows with the cube of their number."""
+    iteration_tolerance = 0.01
+    """The fraction of a panel's allowed error that may be left by its iteration."""
+    pole_threshold = 1e6
+    """A solution blows up if its logarithmic derivative times the distance from 0 exceeds this."""
 
     def __init__(
         self,
-        equation: Equation,
+        equation: TermsAtPoints,
         value: Array,
         discount: float = 0.0,
         tolerance: float = TOLERANCE,
@@ -85,106 +106,156 @@ class Collocation(Subdivision):
         floor: Array | float = 0.0,
         is_partial: bool = False,
     ) -> None:
-        super().__init__(self._nearby_rates, tolerance, floor)
-        self.equation, self.value, self.discount = equation, value, discount
-        self.restarts, self.is_partial, self._is_dense = restarts, is_partial, False
-        self._factors: tuple[Factors | None, Factors | None] = None, None
+        super().__init__(self._nearby_derivatives, tolerance, floor)
+        self.equation = equation
+        self.value = value
+        self.discount = discount
+        self.restarts = restarts
+        self.is_partial = is_partial
+        self._uses_dense_jacobian = False
+        self._factorisations: tuple[Factorisation | None, Factorisation | None] = None, None
 
-    def _rates(self, terms: Terms, values: Array) -> Array:
-        rates = terms.source + terms.left @ values + values @ terms.right
-        return rates - self.discount * values if self.discount else rates
+    def _derivatives(self, terms: Terms, values: Array) -> Array:
+        derivatives = terms.source + terms.left @ values + values @ terms.right
+        return derivatives - self.discount * values if self.discount else derivatives
 
-    def _nearby_rates(self, points: Array) -> Array:
-        """At values that differ a little, so that each is rounded in its own way."""
+    def _nearby_derivatives(self, points: Array) -> Array:
+        """Returns Y′ near the current value, from which rounding noise is estimated.
+
+        The value is perturbed a little at each point, so that each result is rounded differently.
+        """
         values = self.value * (1 + (points / points.max() - 1)[:, None, None] / 1000)
-        return self._rates(self.equation(points)(values), values)
+        return self._derivatives(self.equation(points)(values), values)
 
-    def rounding(self, start: float, end: float, sliver: Array) -> Array:
-        return abs(end - start) * super().rounding(start, end, sliver)
+    def rounding_noise(self, start: float, end: float, sliver: Array) -> Array:
+        """Returns the rounding noise in Y′, integrated over the panel."""
+        return abs(end - start) * super().rounding_noise(start, end, sliver)
 
-    def attempt(self, start: float, end: float) -> Panel | None:
-        width, terms_at = abs(end - start), self.equation(nodes_in(start, end, _NODES))
-        values, weights = np.repeat(self.value[None], DEGREE, axis=0), width * _BUTCHER
+    def fit_panel(self, start: float, end: float) -> Panel | None:
+        """Solves the stage equations of one panel, or returns None if the iteration overflows.
+
+        The error that the iteration leaves is added to the panel's, so that a panel on which it
+        does not converge is bisected.
+        """
+        width = abs(end - start)
+        terms_at = self.equation(nodes_in_panel(start, end, _NODES))
+        values = np.repeat(self.value[None], DEGREE, axis=0)
+        weights = width * _BUTCHER
         terms = terms_at(values)
-        if not all(np.isfinite(one).all() for one in terms):
+        if not all(np.isfinite(term).all() for term in terms):
             return None
-        dense = self._is_dense and self._dense_corrector((start + end) / 2, width)
-        correct, least, waited = dense or self._corrector(terms, width), np.inf, 0
-        for count in range(self.most_iterations):
-            step = correct(self.value - values + mixed(weights, self._rates(terms, values)))
-            values, change = values + step, np.abs(step).max(axis=0)
-            if (is_review := count % 3 == 1) or not count:
-                allowed = self.allowed(values)
-            if not math.isfinite(excess := (change / allowed).max()):
+        newton_step = None
+        if self._uses_dense_jacobian:
+            newton_step = self._dense_newton_solver((start + end) / 2, width)
+        newton_step = newton_step or self._sylvester_newton_solver(terms, width)
+        smallest_size, stalled_iterations = np.inf, 0
+        for iteration in range(self.max_iterations):
+            integrals = linear_combinations(weights, self._derivatives(terms, values))
+            step = newton_step(self.value - values + integrals)
+            values = values + step
+            iteration_error = np.abs(step).max(axis=0)
+            # To save time, the scales and the series are looked at only in every third iteration.
+            is_review = iteration % 3 == 1
+            if is_review or not iteration:
+                allowed = self.allowed_error(values)
+            size = (iteration_error / allowed).max()
+            if not math.isfinite(size):
                 return None
-            if excess < least < np.inf:  # What is left, if it goes on contracting so.
-                change = change * min(1, 4 * excess / least)
-            if excess * min(1, 4 * excess / least if count else 1) < self.converged:
+            # The error that remains is estimated from the step and the rate of contraction.
+            if size < smallest_size < np.inf:
+                iteration_error = iteration_error * min(1, 4 * size / smallest_size)
+            contraction = min(1, 4 * size / smallest_size if iteration else 1)
+            if size * contraction < self.iteration_tolerance:
                 break
-            least, waited = (excess, 0) if excess < least else (least, waited + 1)
-            if waited == self.patience:
+            if size < smallest_size:
+                smallest_size, stalled_iterations = size, 0
+            else:
+                stalled_iterations += 1
+            if stalled_iterations == self.max_stalled_iterations:
                 break
             if is_review:
-                tail = mixed(_TO_SERIES[-1:, 1:], values - self.value)[0]
-                if (np.abs(tail) / allowed).max() > max(excess / count, 1e3):
-                    break  # It is already plain that the panel is too wide.
+                tail = linear_combinations(_VALUES_TO_SERIES[-1:, 1:], values - self.value)[0]
+                if (np.abs(tail) / allowed).max() > max(size / iteration, 1e3):
+                    break  # The last coefficient already shows that the panel is too wide.
             terms = terms_at(values)
-        self._is_dense |= self.is_partial and count >= self.slow
+        if self.is_partial and iteration >= self.slow_iterations:
+            self._uses_dense_jacobian = True
         values = np.concatenate([self.value[None], values])
-        series = mixed(_TO_SERIES, values - self.value)
+        series = linear_combinations(_VALUES_TO_SERIES, values - self.value)
         series[0] += self.value
-        return Panel.of(series, values, change)
+        return Panel.from_series(series, values, iteration_error)
 
-    def _corrector(self, terms: Terms, width: float) -> Callable[[Array], Array]:
-        """Newton's step for a panel's residuals, with the Jacobian of its middle."""
-        sides = [one[len(one) // 2] for one in terms[1:]]
-        if (
-            width * (sum(np.abs(one).sum(axis=0).max() for one in sides) + self.discount)
-            <= self.gentle
-        ):
+    def _sylvester_newton_solver(self, terms: Terms, width: float) -> Callable[[Array], Array]:
+        """Returns the map from the stage residuals to Newton's step.
+
+        The Jacobian is frozen at the middle of the panel. If the panel is not stiff, the map is
+        the identity, which gives Picard iteration. Stiffness is judged first by norms, which are
+        cheap, and then by spectral radii.
+        """
+        matrices = [matrix[len(matrix) // 2] for matrix in (terms.left, terms.right)]
+        norms = sum(np.abs(matrix).sum(axis=0).max() for matrix in matrices)
+        if width * (norms + self.discount) <= self.nonstiff_limit:
             return lambda residuals: residuals
         left, right = (
-            factors(one, width, old) for one, old in zip(sides, self._factors, strict=True)
+            factorise(matrix, width, previous)
+            for matrix, previous in zip(matrices, self._factorisations, strict=True)
         )
-        self._factors, shifts = (left, right), 1 / (width * _SHIFTS[_UPPER])
-        if width * (left.radius + right.radius + self.discount) <= self.gentle:
+        self._factorisations = left, right
+        radii = left.spectral_radius + right.spectral_radius
+        if width * (radii + self.discount) <= self.nonstiff_limit:
             return lambda residuals: residuals
-        to_modes = shifts[:, None] * _TO_MODES
-        solve = sylvester_solver(shifts + self.discount, left, right)
-        return lambda residuals: mixed(_FROM_MODES, solve(mixed(to_modes, residuals))).real
+        shifts = 1 / (width * _EIGENVALUES[_UPPER_HALF])
+        to_eigenbasis = shifts[:, None] * _TO_EIGENBASIS
+        solve = multi_shift_sylvester_solver(shifts + self.discount, left, right)
 
-    def _dense_corrector(self, point: float, width: float) -> Callable[[Array], Array] | None:
-        """The same with the whole Jacobian, by differences, on the entries that are not 0."""
+        def newton_step(residuals: Array) -> Array:
+            solutions = solve(linear_combinations(to_eigenbasis, residuals))
+            return linear_combinations(_FROM_EIGENBASIS, solutions).real
+
+        return newton_step
+
+    def _dense_newton_solver(self, point: float, width: float) -> Callable[[Array], Array] | None:
+        """Returns the map from the stage residuals to Newton's step, with the whole Jacobian.
+
+        The Jacobian is found by finite differences at `point`, in the nonzero entries of Y. The
+        result is None if there are none or too many of those, or if the Jacobian is not finite.
+        """
         from scipy.linalg import lu_factor, lu_solve
 
         rows, columns = np.nonzero(self.value)
-        if not 0 < (count := len(rows)) <= self.most_entries:
+        count = len(rows)
+        if not 0 < count <= self.max_dense_entries:
             return None
-        units = envelope(np.abs(self.value))[rows, columns]
-        values = np.repeat(self.value[None], count + 1, axis=0)
-        values[np.arange(count), rows, columns] += _NUDGE * units
-        rates = self._rates(self.equation(np.array([point]))(values), values)[:, rows, columns]
-        if not np.isfinite(jacobian := (rates[:-1] - rates[-1]).T / _NUDGE / units[:, None]).all():
+        scales = envelope(np.abs(self.value))[rows, columns]
+        values = np.repeat(self.value[None], count + 1, axis=0)  # The last is not perturbed.
+        values[np.arange(count), rows, columns] += _DIFFERENCE_WIDTH * scales
+        terms = self.equation(np.array([point]))(values)
+        derivatives = self._derivatives(terms, values)[:, rows, columns]
+        jacobian = (derivatives[:-1] - derivatives[-1]).T / _DIFFERENCE_WIDTH / scales[:, None]
+        if not np.isfinite(jacobian).all():
             return None
-        shifts = 1 / (width * _SHIFTS[_UPPER])
-        factored = [lu_factor(one * np.eye(count) - jacobian) for one in shifts]
+        shifts = 1 / (width * _EIGENVALUES[_UPPER_HALF])
+        lu_factors = [lu_factor(shift * np.eye(count) - jacobian) for shift in shifts]
 
-        def correct(residuals: Array) -> Array:
-            sides = shifts[:, None] * _TO_MODES @ (residuals[:, rows, columns] / units)
-            modes = [
-                lu_solve(*pair, check_finite=False) for pair in zip(factored, sides, strict=True)
+        def newton_step(residuals: Array) -> Array:
+            right_sides = shifts[:, None] * _TO_EIGENBASIS @ (residuals[:, rows, columns] / scales)
+            solutions = [
+                lu_solve(lu, right_side, check_finite=False)
+                for lu, right_side in zip(lu_factors, right_sides, strict=True)
             ]
-            residuals[:, rows, columns] = (_FROM_MODES @ modes).real * units
+            residuals[:, rows, columns] = (_FROM_EIGENBASIS @ solutions).real * scales
             return residuals
 
-        return correct
+        return newton_step
 
     def accept(self, panel: Panel) -> None:
         super().accept(panel)
-        self.value = self.value if self.restarts else panel.values[-1]
+        if not self.restarts:
+            self.value = panel.values[-1]
 
-    def explain(self, start: float, end: float) -> None:
+    def diagnose_failure(self, start: float, end: float) -> None:
+        """Raises `Pole` if the norm of the solution is growing without bound at `start`."""
         scaled = self.value / np.abs(self.value).max()
-        rates = self._nearby_rates(np.array([start]))[0] / np.abs(self.value).max()
-        if start * np.sum(scaled * rates) > self.pole * np.sum(scaled**2):
+        derivative = self._nearby_derivatives(np.array([start]))[0] / np.abs(self.value).max()
+        if start * np.sum(scaled * derivative) > self.pole_threshold * np.sum(scaled**2):
             raise Pole(start)

@@ -1,7 +1,9 @@
-"""Exponential polynomials in time: sums of terms  c tᵏ exp(λ t),  and their limits.
+"""Exponential polynomials, which are sums of terms c tᵏ exp(λ t), and their limits as t grows.
 
-Every solution of a constant linear system is one, in discrete time too, where λ is the logarithm of
-an eigenvalue. They are closed under sums and products, so a variance is one as well.
+The coefficient c and the rate λ are complex numbers, and the degree k is a whole number. Every
+solution of a linear system with constant coefficients has this form. That holds in discrete time
+too, where λ is the logarithm of an eigenvalue of the transition matrix. Sums and products of
+exponential polynomials are exponential polynomials, so variances have this form as well.
 """
 
 import cmath
@@ -9,15 +11,16 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-CANCELLED = 1e-9
-"""A sum under this share of its terms is taken for 0. It must exceed the error of a solved
-feedback, and it is the smallest trend, relative to its terms, that can be told from none."""
-_SAME_RATE = 1e-10
-"""Rates that differ by less than this share of their size are equal."""
+CANCELLATION_TOLERANCE = 1e-9
+"""A sum is taken to be 0 if it is under this fraction of the total size of its terms. The value
+must exceed the relative error of the coefficients, which come from a solver. In return, a trend
+that is smaller than this, relative to its terms, cannot be told from no trend."""
+_RATE_TOLERANCE = 1e-10
+"""Two rates are taken to be equal if they differ by less than this fraction of their size."""
 
 
 class Term(NamedTuple):
-    """`coefficient` t^`degree` exp(`rate` t)"""
+    """The function `coefficient` t^`degree` exp(`rate` t)."""
 
     coefficient: complex
     rate: complex = 0j
@@ -25,9 +28,10 @@ class Term(NamedTuple):
 
 
 class Expansion:
-    """A real function of time, as its `terms`. Complex ones come in conjugate pairs.
+    """A real exponential polynomial in t. Its complex `terms` come in conjugate pairs.
 
-    If it `is_discrete`, t is a whole number, so frequencies that differ by 2π are the same.
+    Terms with the same rate and degree are added up, and are dropped if they cancel. With
+    `is_discrete`, t is a whole number, so frequencies that differ by 2π are the same.
 
     >>> t = Expansion([Term(1, 0, 1)])
     >>> ((t + 1) * (t - 1) - t * t).limit(), (1 - t).limit()
@@ -38,44 +42,49 @@ class Expansion:
         self.is_discrete = is_discrete
         groups: list[list[Term]] = []
         for term in terms:
-            group = next((found for found in groups if self._are_alike(found[0], term)), None)
-            if group is None:
-                groups.append([term])
+            for group in groups:
+                if self._are_like_terms(group[0], term):
+                    group.append(term)
+                    break
             else:
-                group.append(term)
+                groups.append([term])
         self.terms = []
         for group in groups:
             total = sum(term.coefficient for term in group)
-            if abs(total) > CANCELLED * sum(abs(term.coefficient) for term in group):
+            if abs(total) > CANCELLATION_TOLERANCE * sum(abs(term.coefficient) for term in group):
                 self.terms.append(group[0]._replace(coefficient=total))
 
-    def _are_alike(self, first: Term, second: Term) -> bool:
-        return first.degree == second.degree and not self._sum(first.rate, -second.rate)
+    def _are_like_terms(self, first: Term, second: Term) -> bool:
+        return first.degree == second.degree and not self._add_rates(first.rate, -second.rate)
 
-    def _sum(self, first: complex, second: complex) -> complex:
-        """Of two rates. A real or imaginary part that cancels is exactly 0."""
+    def _add_rates(self, first: complex, second: complex) -> complex:
+        """Adds two rates, and makes a real or imaginary part exactly 0 if it cancels."""
         real, imaginary = (first + second).real, (first + second).imag
         if self.is_discrete:
             imaginary = math.remainder(imaginary, math.tau)
-        if abs(real) <= _SAME_RATE * abs(first.real):
+        if abs(real) <= _RATE_TOLERANCE * abs(first.real):
             real = 0.0
-        if abs(imaginary) <= _SAME_RATE * abs(first.imag):
+        if abs(imaginary) <= _RATE_TOLERANCE * abs(first.imag):
             imaginary = 0.0
         return complex(real, imaginary)
 
-    def _like(self, other: "Expansion | float") -> "Expansion":
+    def _coerce(self, other: "Expansion | float") -> "Expansion":
         return other if isinstance(other, Expansion) else Expansion([Term(other)], self.is_discrete)
 
     def __add__(self, other: "Expansion | float") -> "Expansion":
-        other = self._like(other)
+        other = self._coerce(other)
         return Expansion(self.terms + other.terms, self.is_discrete or other.is_discrete)
 
     def __mul__(self, other: "Expansion | float") -> "Expansion":
-        other = self._like(other)
+        other = self._coerce(other)
         products = (
-            Term(a.coefficient * b.coefficient, self._sum(a.rate, b.rate), a.degree + b.degree)
-            for a in self.terms
-            for b in other.terms
+            Term(
+                left.coefficient * right.coefficient,
+                self._add_rates(left.rate, right.rate),
+                left.degree + right.degree,
+            )
+            for left in self.terms
+            for right in other.terms
         )
         return Expansion(products, self.is_discrete or other.is_discrete)
 
@@ -89,35 +98,48 @@ class Expansion:
 
     @property
     def constant(self) -> float:
-        return sum(c.real for c, rate, degree in self.terms if not rate and not degree)
+        """The term that does not depend on t."""
+        return sum(term.coefficient.real for term in self.terms if not (term.rate or term.degree))
 
     @property
     def growth(self) -> float:
-        """The fastest exponential rate at which a term grows, or 0."""
+        """The fastest exponential rate at which a term grows, or 0 if none does."""
         return max([0.0, *(term.rate.real for term in self.terms)])
 
     @property
     def is_bounded(self) -> bool:
-        return not self.growth and not any(t.degree and not t.rate.real for t in self.terms)
+        """Whether no term grows, either exponentially or as a power of t."""
+        return not self.growth and not any(
+            term.degree and not term.rate.real for term in self.terms
+        )
 
     def at(self, time: float) -> float:
-        values = (c * time**degree * cmath.exp(rate * time) for c, rate, degree in self.terms)
+        values = (
+            coefficient * time**degree * cmath.exp(rate * time)
+            for coefficient, rate, degree in self.terms
+        )
         return complex(sum(values)).real
 
     def limit(self) -> float:
-        """As t grows. It is ±inf if the function grows, and NaN if it keeps oscillating."""
+        """Returns the limit as t grows: ±inf if it diverges, and NaN if it keeps oscillating.
+
+        The terms with the fastest growth, and among them the highest degree, decide. An unbounded
+        function diverges only if their steady part exceeds the amplitude of their oscillation.
+        """
         lasting = [term for term in self.terms if term.rate.real >= 0]
-        fastest = [term for term in lasting if term.rate.real >= self.growth * (1 - _SAME_RATE)]
+        fastest = [
+            term for term in lasting if term.rate.real >= self.growth * (1 - _RATE_TOLERANCE)
+        ]
         degree = max((term.degree for term in fastest), default=0)
         leading = [term for term in fastest if term.degree == degree]
         level = float(sum(term.coefficient.real for term in leading if not term.rate.imag))
         amplitude = sum(abs(term.coefficient) for term in leading if term.rate.imag)
         if self.is_bounded:
             return math.nan if amplitude else level
-        if abs(level) > amplitude * (1 + CANCELLED):
+        if abs(level) > amplitude * (1 + CANCELLATION_TOLERANCE):
             return math.copysign(math.inf, level)
         return math.nan
 
     def root_limit(self) -> float:
-        """The limit of the square root of a variance. It is inf if that has no upper bound."""
+        """Returns the limit of the square root of a variance, or inf if that is unbounded."""
         return math.sqrt(abs(self.limit())) if self.is_bounded else math.inf

@@ -1,7 +1,12 @@
-"""The fixed point of a map on matrices, by a Newton–Krylov method that does not depend on units.
+"""The fixed point of a map on matrices, by a scaled Jacobian-free Newton–Krylov method.
 
-Each entry is measured in a unit of its own: its size, or its rounding error magnified, whichever
-is larger. So entries of very different sizes all converge, and one that should be 0 is not chased.
+The map is X ↦ X + g(X), where the *correction* g is a preconditioned residual. Newton's step d
+solves −g′(X) d = g(X). GMRES solves that equation inexactly, and finite differences give it the
+products of g′ with a vector.
+
+Every entry of X is measured on a scale of its own: its size, or a large multiple of its rounding
+error if that is more. So the result does not depend on units, entries of very different sizes all
+converge, and an entry that should be 0 does not keep the iteration going.
 """
 
 from collections.abc import Callable
@@ -12,99 +17,118 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 
 Correction = Callable[[Array], Array]
-"""From a matrix to a step towards the fixed point, which is 0 only there."""
+"""The function g, from a matrix to a step towards the fixed point. It is 0 only at that point."""
 
-_WIDTH = 1e-7
+_DIFFERENCE_WIDTH = 1e-7
 """The relative width of a finite difference, which balances rounding against curvature."""
-_ROUNDING = 1e-13
-"""An entry's unit is at least its rounding error over this."""
-_ACCEPTED = 1e-10
-"""In those units: a step under this that has stopped shrinking is rounding."""
-_FORCING = 1e-4
-"""The share of a step that GMRES may leave. Much less would be lost in the finite differences."""
-_DIVERGED = 1e4
-"""A step that is this many times the start and the first step together will not come back."""
-_SLACK, _MOST_PROBES = 30, 6
-"""A unit is raised if it is too small by over this factor, for at most so many rounds."""
-_MOST_NEWTON_STEPS, _MOST_KRYLOV_STEPS = 25, 150
-"""More would only delay the failure of a start that is too far away."""
+_TOLERANCE = 1e-13
+"""The iteration has converged once the scaled correction is this small. So that rounding cannot
+prevent that, an entry's scale is raised to about its rounding error divided by this number."""
+_STAGNATION_TOLERANCE = 1e-10
+"""A scaled correction under this size that has stopped shrinking is accepted as rounding."""
+_FORCING_TERM = 1e-4
+"""The relative residual that GMRES may leave. Much less would be lost in the finite differences."""
+_DIVERGENCE_FACTOR = 1e4
+"""The iteration is abandoned if a correction is this many times the start plus the first one."""
+_SCALE_SLACK = 30
+"""A scale is raised only if it is too small by more than this factor."""
+_MAX_SCALING_ROUNDS = 6
+"""Each round of raising the scales costs two evaluations of the correction."""
+_MAX_NEWTON_STEPS, _MAX_KRYLOV_STEPS = 25, 150
+"""More steps would only delay the failure of a start that is too far away."""
 
 
 def fixed_point(correction_near: Callable[[Array], Correction], start: Array) -> Array:
-    """Inexact Newton's method, with GMRES on finite differences for each step.
+    """Returns the matrix at which the correction vanishes, by Newton's method from `start`.
 
-    `correction_near` gives a correction that is preconditioned for the points near its argument.
-    Raises `NumericalFailure`.
+    `correction_near` returns a correction that is preconditioned for the points near its argument.
+    `NumericalFailure` is raised if the iteration does not converge.
     """
-    value, last_size, rng = start, np.inf, np.random.default_rng(0)
-    units, largest_at_start, reach = np.zeros_like(start), np.abs(start).max(), 0.0
+    rng = np.random.default_rng(0)
+    value = start
+    scales = np.zeros_like(start)
+    largest_at_start = np.abs(start).max()
+    previous_size = np.inf
+    divergence_bound = 0.0
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_NEWTON_STEPS):
-            if np.abs(value).max() <= _ROUNDING * largest_at_start:  # It may be tending to 0.
-                value, largest_at_start = np.zeros_like(value), 0.0
+        for _ in range(_MAX_NEWTON_STEPS):
+            # A solution of 0 is never reached to a relative tolerance, so 0 itself is tried, once.
+            if np.abs(value).max() <= _TOLERANCE * largest_at_start:
+                value = np.zeros_like(value)
+                largest_at_start = 0.0
             correction = correction_near(value)
-            step, largest = correction(value), np.abs(value).max()
-            reach = reach or _DIVERGED * (largest + np.abs(step).max())
-            if not np.abs(step).max() <= reach:
+            step = correction(value)
+            largest = np.abs(value).max()
+            if not divergence_bound:
+                divergence_bound = _DIVERGENCE_FACTOR * (largest + np.abs(step).max())
+            if not np.abs(step).max() <= divergence_bound:
                 break
-            # An entry that tends to 0 keeps its unit, or it would never be seen to converge.
-            kept = np.where(10 * np.abs(step) >= np.abs(value), np.minimum(units, largest), 0)
-            units = np.maximum(kept, _units(correction, value, step, rng))
-            size = np.abs(step / np.where(units > 0, units, np.inf)).max()
+            # An entry that tends to 0 keeps its scale, or it would never be seen to converge.
+            kept = np.where(10 * np.abs(step) >= np.abs(value), np.minimum(scales, largest), 0)
+            scales = np.maximum(kept, _entry_scales(correction, value, step, rng))
+            size = np.abs(step / np.where(scales > 0, scales, np.inf)).max()
             if not np.isfinite(size):
                 break
-            has_converged = size <= _ROUNDING or last_size / 4 <= size <= _ACCEPTED
-            if has_converged and np.abs(step).max() <= _WIDTH * largest:
+            has_converged = size <= _TOLERANCE or previous_size / 4 <= size <= _STAGNATION_TOLERANCE
+            if has_converged and np.abs(step).max() <= _DIFFERENCE_WIDTH * largest:
                 return value
-            value, last_size = value + _newton_step(correction, value, step, units), size
-    raise NumericalFailure("its stationary equation does not settle")
+            value = value + _newton_step(correction, value, step, scales)
+            previous_size = size
+    raise NumericalFailure("the iteration on its stationary equation does not settle")
 
 
-def _units(correction: Correction, value: Array, step: Array, rng: np.random.Generator) -> Array:
-    """Each entry's unit covers its size, its rounding, and its response to the others' units.
+def _entry_scales(
+    correction: Correction, value: Array, step: Array, rng: np.random.Generator
+) -> Array:
+    """Returns a scale for each entry, where `step` is the correction at `value`.
 
-    Both are measured along small random moves. Rounding is the departure from linearity.
+    The scale covers the entry's size, its rounding error, and its response when the other entries
+    move on their own scales. The last two are measured along small random perturbations, on which
+    any departure from linearity is rounding.
     """
-    sizes, share = np.abs(value) + np.abs(step), 0.37
-    units, ceiling = sizes, np.full(sizes.shape, np.inf)
-    for _ in range(_MOST_PROBES):
-        move = _WIDTH * units * rng.uniform(-1, 1, value.shape)
-        response = correction(value + move) - step
-        rounding = response - (correction(value + share * move) - step) / share
-        seen = np.maximum(np.abs(response) / _WIDTH, np.abs(rounding) / _ROUNDING)
-        raised = np.where(seen > _SLACK * units, np.minimum(seen, ceiling), units)
-        if (raised <= units).all():
+    sizes = np.abs(value) + np.abs(step)
+    fraction = 0.37  # It is no power of two, so the shorter perturbation is rounded differently.
+    scales = sizes
+    ceiling = np.full(sizes.shape, np.inf)
+    for _ in range(_MAX_SCALING_ROUNDS):
+        perturbation = _DIFFERENCE_WIDTH * scales * rng.uniform(-1, 1, value.shape)
+        response = correction(value + perturbation) - step
+        rounding = response - (correction(value + fraction * perturbation) - step) / fraction
+        needed = np.maximum(np.abs(response) / _DIFFERENCE_WIDTH, np.abs(rounding) / _TOLERANCE)
+        raised = np.where(needed > _SCALE_SLACK * scales, np.minimum(needed, ceiling), scales)
+        if (raised <= scales).all():
             break
-        # Entries that amplify each other would raise their units without end. So after the first
+        # Entries that amplify each other would raise their scales without end. So after the first
         # round, only those that may be nothing but rounding are raised.
-        is_rounding = sizes <= _ROUNDING * sizes.max()
-        units = np.maximum(units, raised)
-        ceiling = np.where(is_rounding | (_WIDTH * units > sizes), sizes.max(), units)
-    return units
+        is_rounding = sizes <= _TOLERANCE * sizes.max()
+        scales = np.maximum(scales, raised)
+        ceiling = np.where(is_rounding | (_DIFFERENCE_WIDTH * scales > sizes), sizes.max(), scales)
+    return scales
 
 
-def _newton_step(correction: Correction, value: Array, step: Array, units: Array) -> Array:
+def _newton_step(correction: Correction, value: Array, step: Array, scales: Array) -> Array:
+    """Solves −g′ d = `step` for d by GMRES, in scaled entries. One whose scale is 0 stays fixed."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    is_free = units > 0
+    is_free = scales > 0
     count = int(is_free.sum())
 
-    def unpacked(entries: Array) -> Array:
+    def as_matrix(entries: Array) -> Array:
         matrix = np.zeros_like(value)
-        matrix[is_free] = units[is_free] * entries
+        matrix[is_free] = scales[is_free] * entries
         return matrix
 
-    def derivative(entries: Array) -> Array:
-        width = _WIDTH / (np.abs(entries).max() or 1)
-        fall = step - correction(value + unpacked(width * entries))
-        return np.asarray(fall[is_free] / units[is_free] / width)
+    def negative_derivative(direction: Array) -> Array:
+        width = _DIFFERENCE_WIDTH / (np.abs(direction).max() or 1)
+        decrease = step - correction(value + as_matrix(width * direction))
+        return np.asarray(decrease[is_free] / scales[is_free] / width)
 
     entries, _ = gmres(
-        LinearOperator((count, count), derivative, dtype=float),
-        step[is_free] / units[is_free],
-        rtol=_FORCING,
-        atol=_ROUNDING / 2,
-        restart=_MOST_KRYLOV_STEPS,
+        LinearOperator((count, count), negative_derivative, dtype=float),
+        step[is_free] / scales[is_free],
+        rtol=_FORCING_TERM,
+        atol=_TOLERANCE / 2,
+        restart=_MAX_KRYLOV_STEPS,
         maxiter=1,
     )
-    return unpacked(entries)
+    return as_matrix(entries)

@@ -1,4 +1,11 @@
-"""The long run of a constant linear system: z′ = C z, or z[k+1] = z + Δ C z.
+"""The long-run behaviour of a linear system with a constant matrix C, by block diagonalisation.
+
+    z′ = C z                        in continuous time, for which the `step` Δ is 0
+    z[k+1] = z[k] + Δ C z[k]        in discrete time
+
+A *root* is an eigenvalue of C. The Schur form and Parlett's recurrence give C = V T V⁻¹, where T
+couples only equal roots, or roots that all decay. The part of z(t) that does not decay is then a
+sum of terms c tᵏ exp(λ t), from which limits and averages over time follow.
 
 Whether a mode decays, and whether a quantity depends on it, are questions about exact zeros. No
 norm of the whole of C can answer them, since its rates and units may differ by many orders of
@@ -12,196 +19,244 @@ from collections.abc import Iterator
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.numerics.expansions import CANCELLED, Expansion, Term
-from mfg_tf.numerics.spectra import growth, triangular_sylvester
+from mfg_tf.numerics.expansions import CANCELLATION_TOLERANCE, Expansion, Term
+from mfg_tf.numerics.spectra import growth
+from mfg_tf.numerics.sylvester import triangular_sylvester
 
 ROUNDING = 1e-12
-"""The relative error of an entry of C, or of a root beside the norm of its block."""
-_LAST_DIGITS = 1e-14
-"""A sum under this share of its terms has no correct digit."""
+"""The relative error assumed in an entry of C. A root's is relative to the norm of its block."""
+_NO_CORRECT_DIGITS = 1e-14
+"""A sum that is under this fraction of the size of its terms has no correct digit."""
 _WIDEST_SPLIT = 1e-4
-"""Of a block's norm: how far rounding may move the parts of a triple root."""
+"""How far rounding may split a triple root, relative to the norm of its block."""
 _DECAYING = -1
-"""The label that all the decaying roots share."""
+"""The label that all the decaying roots share. Any other label is a group of equal roots."""
 
 
-def without_rounding(values: Array, sizes: Array, share: float = CANCELLED) -> Array:
-    """`values`, with 0 for each that is under a `share` of the `sizes` of its terms."""
-    return np.where(np.abs(values) > share * sizes, values, 0)
+def without_rounding(
+    values: Array, sizes: Array, tolerance: float = CANCELLATION_TOLERANCE
+) -> Array:
+    """Sets each value to 0 that is at most `tolerance` times the size of the terms that gave it."""
+    return np.where(np.abs(values) > tolerance * sizes, values, 0)
 
 
-def product(left: Array, right: Array, share: float = CANCELLED) -> Array:
-    """The matrix product, with an exact 0 wherever the terms of a sum cancel."""
-    return without_rounding(left @ right, np.abs(left) @ np.abs(right), share)
+def product(left: Array, right: Array, tolerance: float = CANCELLATION_TOLERANCE) -> Array:
+    """Multiplies two matrices, and gives an exact 0 wherever the terms of a sum cancel."""
+    return without_rounding(left @ right, np.abs(left) @ np.abs(right), tolerance)
 
 
 class Modes:
-    """Block diagonalisation, C = V T V⁻¹, with one triangular block of T for each lasting root.
+    """The block diagonalisation C = V T V⁻¹, and the long-run quantities that follow from it.
 
-    The roots that decay faster than `slowest_decay` share one block, and are left out of every
-    expansion. That rate is 0 unless an expansion is to be multiplied by one that grows.
+    The roots that decay faster than the rate `slowest_decay` share one block of T, and are left out
+    of every expansion. The others are called *lasting*, and each distinct one has a triangular
+    block. That rate is 0 unless an expansion is to be multiplied by another that grows.
+
+    V is kept as U X, where U makes C triangular and the unit triangular X decouples the blocks. In
+    the methods, `rows` is a matrix `[outputs, len(z)]` that defines the outputs `rows` z.
     """
 
     def __init__(self, matrix: Array, step: float, slowest_decay: float = 0.0) -> None:
         self.step = step
-        triangle, self._rotation, self._inverse_rotation, errors = _triangular_form(matrix, step)
+        triangle, self._basis, self._inverse_basis, errors = _triangular_form(matrix, step)
         self._labels = _label_roots(triangle, errors, step, slowest_decay)
-        self._blocks, self._shear = _decouple(triangle, self._labels)
+        self._blocks, self._decoupling = _decouple(triangle, self._labels)
 
     @property
     def decay_rates(self) -> Array:
-        """Of the modes that are left out of the expansions."""
+        """The rates of decay of the modes that are left out of the expansions."""
         return -growth(self._blocks.diagonal()[self._labels == _DECAYING], self.step)
 
-    def _on_modes(self, rows: Array, share: float = CANCELLED) -> Array:
-        """`rows` V"""
-        return product(product(rows, self._rotation, share), self._shear, share)
+    def _modal_rows(self, rows: Array, tolerance: float = CANCELLATION_TOLERANCE) -> Array:
+        """Returns `rows` V."""
+        return product(product(rows, self._basis, tolerance), self._decoupling, tolerance)
 
-    def _in_modes(self, columns: Array) -> Array:
-        """V⁻¹ `columns`, by back substitution."""
-        found = product(self._inverse_rotation, columns)
-        for i in reversed(range(len(found))):
-            found[i] = product(np.append(1, -self._shear[i, i + 1 :]), found[i:])
-        return found
+    def _modal_columns(self, columns: Array) -> Array:
+        """Returns V⁻¹ `columns`, by back substitution."""
+        solution = product(self._inverse_basis, columns)
+        for i in reversed(range(len(solution))):
+            solution[i] = product(np.append(1, -self._decoupling[i, i + 1 :]), solution[i:])
+        return solution
 
     def _lasting_terms(
-        self, rows: Array, columns: Array, share: float = CANCELLED
+        self, rows: Array, starts: Array, tolerance: float = CANCELLATION_TOLERANCE
     ) -> Iterator[tuple[Array, complex, int]]:
-        """The coefficients `[rows, columns]`, rate and degree of each term of rows z(t)."""
-        left, right = self._on_modes(rows, share), self._in_modes(columns)
+        """Yields the coefficients, the rate and the degree of each lasting term of `rows` z(t).
+
+        Each column of `starts` is a value of z(0), and the coefficients are `[outputs, starts]`.
+        """
+        left, right = self._modal_rows(rows, tolerance), self._modal_columns(starts)
         for label in np.unique(self._labels[self._labels != _DECAYING]):
-            places = np.flatnonzero(self._labels == label)
-            rate, nilpotent = _generator(self._blocks[np.ix_(places, places)], self.step)
-            moved, degree = right[places], 0
-            while moved.any():
-                yield product(left[:, places], moved, share), rate, degree
+            indices = np.flatnonzero(self._labels == label)
+            rate, nilpotent = _rate_and_nilpotent(self._blocks[np.ix_(indices, indices)], self.step)
+            # The Taylor series of the exponential of a nilpotent matrix is finite.
+            taylor_term, degree = right[indices], 0
+            while taylor_term.any():
+                yield product(left[:, indices], taylor_term, tolerance), rate, degree
                 degree += 1
-                moved = product(nilpotent, moved) / degree
+                taylor_term = product(nilpotent, taylor_term) / degree
 
     def expansions(self, rows: Array, start: Array) -> list[Expansion]:
-        """What lasts of each of the `rows` times z(t), from z(0) = `start`."""
+        """Returns the lasting part of each output as a function of time, from z(0) = `start`."""
         terms = list(self._lasting_terms(rows, start[:, None]))
-        found = [self._expansion(terms, i, 0) for i in range(len(rows))]
-        # A limit may be a small difference of large numbers, and keeps all the digits that it has.
-        limits = self._constants(rows, start, _LAST_DIGITS)
-        for i, expansion in enumerate(found):
+        expansions = [self._expansion(terms, output, 0) for output in range(len(rows))]
+        # A finite limit may be a small difference of large numbers. It is computed again with a
+        # tighter tolerance, so that it keeps all the digits that it has.
+        limits = self._constant_terms(rows, start, _NO_CORRECT_DIGITS)
+        for output, expansion in enumerate(expansions):
             if not any(term.rate or term.degree for term in expansion.terms):
-                found[i] = Expansion([Term(limits[i])], bool(self.step))
-        return found
+                expansions[output] = Expansion([Term(limits[output])], bool(self.step))
+        return expansions
 
-    def _constants(self, rows: Array, start: Array, share: float) -> Array:
-        terms = self._lasting_terms(rows, start[:, None], share)
-        constants = (c[:, 0].real for c, rate, degree in terms if not rate and not degree)
+    def _constant_terms(self, rows: Array, start: Array, tolerance: float) -> Array:
+        constants = (
+            coefficients[:, 0].real
+            for coefficients, rate, degree in self._lasting_terms(rows, start[:, None], tolerance)
+            if not rate and not degree
+        )
         return sum(constants, np.zeros(len(rows)))
 
-    def _expansion(self, terms: list[tuple[Array, complex, int]], i: int, j: int) -> Expansion:
-        own = (Term(complex(c[i, j]), rate, degree) for c, rate, degree in terms if c[i, j])
-        return Expansion(own, bool(self.step))
+    def _expansion(
+        self, terms: list[tuple[Array, complex, int]], output: int, start: int
+    ) -> Expansion:
+        """Picks the expansion of one output from one start out of the `_lasting_terms`."""
+        nonzero_terms = (
+            Term(complex(coefficients[output, start]), rate, degree)
+            for coefficients, rate, degree in terms
+            if coefficients[output, start]
+        )
+        return Expansion(nonzero_terms, bool(self.step))
 
     def average(self, start: Array) -> Array:
-        """The constant term of z(t), which is its average over time if z is bounded."""
-        return self._constants(np.eye(len(start)), start, CANCELLED)
+        """Returns the constant term of z(t), which is its average over time if z is bounded."""
+        return self._constant_terms(np.eye(len(start)), start, CANCELLATION_TOLERANCE)
 
     def remembers(self, rows: Array, columns: Array) -> Array:
-        """Whether each of the `rows` keeps a trace of a move of z along any of the `columns`."""
-        found = np.zeros(len(rows), bool)
+        """Tells whether each output has a lasting response to a shift of z along some column."""
+        responds = np.zeros(len(rows), bool)
         for coefficients, _, _ in self._lasting_terms(rows, columns):
-            found |= coefficients.any(axis=1)
-        return found
+            responds |= coefficients.any(axis=1)
+        return responds
 
     def deviations(self, rows: Array, start: Array, noise: Array) -> Array:
-        """The limit of the standard deviation of each of the `rows` times z, under additive noise.
+        """Returns the limit of each output's standard deviation, when z has additive noise.
 
-        The `start` and the `noise` in a unit of time are square roots of covariances.
+        `start` is a square root of the covariance of z(0), and `noise` is a square root of the
+        noise's covariance per unit time. The limit is inf if noise reaches the output through a
+        lasting mode, since it then accumulates.
         """
-        is_shaken = self.remembers(rows, noise)
-        settled, terms = self.settled_covariance(rows, noise), self._lasting_terms(rows, start)
-        kept, found = list(terms), np.full(len(rows), np.inf)
-        for i in np.flatnonzero(~is_shaken).tolist():
-            parts = (self._expansion(kept, i, j) for j in range(start.shape[1]))
-            variance = Expansion([Term(settled[i, i])], bool(self.step))
-            found[i] = sum((part * part for part in parts if part.terms), variance).root_limit()
-        return found
+        accumulates_noise = self.remembers(rows, noise)
+        stationary = self.settled_covariance(rows, noise)
+        terms = list(self._lasting_terms(rows, start))
+        limits = np.full(len(rows), np.inf)
+        for output in np.flatnonzero(~accumulates_noise).tolist():
+            responses = (self._expansion(terms, output, j) for j in range(start.shape[1]))
+            squares = (response * response for response in responses if response.terms)
+            from_noise = Expansion([Term(stationary[output, output])], bool(self.step))
+            limits[output] = sum(squares, from_noise).root_limit()
+        return limits
 
     def settled_covariance(self, rows: Array, noise: Array) -> Array:
-        """The covariance that `noise` gives to rows z through the decaying modes, in the limit."""
+        """Returns the stationary covariance that `noise` gives the outputs through decaying modes.
+
+        It solves a Lyapunov equation in the decaying block of T.
+        """
         decays = self._labels == _DECAYING
-        shocks, left = self._in_modes(noise)[decays], self._on_modes(rows, 0)[:, decays]
+        shocks = self._modal_columns(noise)[decays]
+        left = self._modal_rows(rows, 0)[:, decays]
         block = self._blocks[np.ix_(decays, decays)]
         # Reversing the order of the columns makes the transposed block upper triangular.
-        source, transposed = (shocks @ shocks.conj().T)[:, ::-1], block.conj().T[::-1, ::-1]
+        source = (shocks @ shocks.conj().T)[:, ::-1]
+        transposed = block.conj().T[::-1, ::-1]
         covariance = triangular_sylvester(block, transposed, self.step, 0, source)[:, ::-1]
         return np.asarray((left @ covariance @ left.conj().T).real)
 
 
 def _connected_blocks(matrix: Array) -> list[Array]:
-    """The strongly connected components, each before all those that it depends on."""
+    """Returns the indices of each strongly connected component of the matrix's graph.
+
+    A component comes before all those that it depends on, so the order is block upper triangular.
+    """
     from graphlib import TopologicalSorter
 
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(matrix != 0, connection="strong")
     members = [np.flatnonzero(labels == label) for label in range(count)]
-    sources = {
-        label: set(labels[matrix[places].any(axis=0)].tolist()) - {label}
-        for label, places in enumerate(members)
+    depends_on = {
+        label: set(labels[matrix[indices].any(axis=0)].tolist()) - {label}
+        for label, indices in enumerate(members)
     }
-    return [members[label] for label in TopologicalSorter(sources).static_order()][::-1]
+    return [members[label] for label in TopologicalSorter(depends_on).static_order()][::-1]
 
 
 def _triangular_form(matrix: Array, step: float) -> tuple[Array, Array, Array, Array]:
-    """U⁻¹ C U, U, U⁻¹ and the error of each root, from the Schur form of each block."""
+    """Returns the upper triangular U⁻¹ C U, then U, U⁻¹ and the error of each root.
+
+    U consists of the balancing and the Schur vectors of each strongly connected block.
+    """
     from scipy.linalg import matrix_balance, rsf2csf, schur
 
-    rotation, inverse = np.zeros([2, *matrix.shape], complex)
-    triangles, errors, first = [], [], 0
-    for places in _connected_blocks(matrix):
-        block = matrix[np.ix_(places, places)]
-        # LAPACK would leave a block whose diagonal is large unbalanced, and so in the user's units.
-        couplings = block - np.diag(block.diagonal())
-        scales = matrix_balance(couplings, permute=False, separate=True)[1][0]
+    basis, inverse = np.zeros([2, *matrix.shape], complex)
+    triangles, errors = [], []
+    offset = 0
+    for indices in _connected_blocks(matrix):
+        block = matrix[np.ix_(indices, indices)]
+        # LAPACK would leave a block with a large diagonal unbalanced, and the result would then
+        # depend on the units. So only the entries off the diagonal are balanced.
+        off_diagonal = block - np.diag(block.diagonal())
+        scales = matrix_balance(off_diagonal, permute=False, separate=True)[1][0]
         block = block * scales / scales[:, None]
-        triangle, basis = rsf2csf(*schur(block))
-        norm, own = float(np.linalg.norm(block, 1)), slice(first, first + len(places))
+        triangle, schur_vectors = rsf2csf(*schur(block))
+        norm = float(np.linalg.norm(block, 1))
+        span = slice(offset, offset + len(indices))
         errors.append(_join_split_roots(triangle, norm, step))
-        triangles.append((own, without_rounding(triangle, np.array(norm), ROUNDING)))
-        basis = without_rounding(basis, np.array(1e-2), ROUNDING)
-        rotation[places, own] = scales[:, None] * basis
-        inverse[own, places] = basis.conj().T / scales
-        first = own.stop
-    whole = np.triu(product(inverse, product(matrix, rotation)))
-    for own, triangle in triangles:
-        whole[own, own] = triangle
-    return whole, rotation, inverse, np.concatenate(errors)
+        triangles.append((span, without_rounding(triangle, np.array(norm), ROUNDING)))
+        schur_vectors = without_rounding(schur_vectors, np.array(1e-2), ROUNDING)
+        basis[indices, span] = scales[:, None] * schur_vectors
+        inverse[span, indices] = schur_vectors.conj().T / scales
+        offset = span.stop
+    transformed = np.triu(product(inverse, product(matrix, basis)))
+    for span, triangle in triangles:
+        transformed[span, span] = triangle
+    return transformed, basis, inverse, np.concatenate(errors)
 
 
 def _join_split_roots(triangle: Array, norm: float, step: float) -> Array:
     """Replaces the parts of a multiple root by their mean, in place, and returns each root's error.
 
-    Rounding splits a defective root widely, but moves the mean of its parts very little.
+    Rounding splits a defective root widely, but moves the mean of its parts very little. Two roots
+    are joined if their condition numbers let rounding explain the distance between them. Roots
+    that clearly decay are left alone.
     """
     from scipy.sparse.csgraph import connected_components
 
-    roots, errors = triangle.diagonal().copy(), np.full(len(triangle), ROUNDING * norm)
-    doubtful = np.flatnonzero(growth(roots, step) > -_WIDEST_SPLIT * norm)
-    distances = np.abs(roots[doubtful, None] - roots[doubtful])
+    roots = triangle.diagonal().copy()
+    candidates = np.flatnonzero(growth(roots, step) > -_WIDEST_SPLIT * norm)
+    distances = np.abs(roots[candidates, None] - roots[candidates])
     has_neighbour = np.sum(distances <= _WIDEST_SPLIT * norm, axis=1) > 1
-    doubtful, distances = doubtful[has_neighbour], distances[np.ix_(has_neighbour, has_neighbour)]
-    if len(doubtful):
-        radii = [ROUNDING * _condition(triangle, i, ROUNDING * norm) for i in doubtful]
-        reach = norm * np.fmin(np.minimum.outer(radii, radii), _WIDEST_SPLIT)
-        count, labels = connected_components(distances <= reach)
+    candidates = candidates[has_neighbour]
+    distances = distances[np.ix_(has_neighbour, has_neighbour)]
+    if len(candidates):
+        radii = [ROUNDING * _condition_number(triangle, i, ROUNDING * norm) for i in candidates]
+        max_distances = norm * np.fmin(np.minimum.outer(radii, radii), _WIDEST_SPLIT)
+        count, labels = connected_components(distances <= max_distances)
         for label in range(count):
-            parts = doubtful[labels == label]
+            parts = candidates[labels == label]
             triangle[parts, parts] = roots[parts].mean()
-    return errors
+    return np.full(len(triangle), ROUNDING * norm)
 
 
-def _condition(triangle: Array, i: int, least_gap: float) -> float:
-    """The condition number of the root at `i`: the product of its two eigenvectors' norms."""
+def _condition_number(triangle: Array, i: int, least_gap: float) -> float:
+    """Returns the condition number of root `i`: the product of its two eigenvectors' norms.
+
+    The left and right eigenvectors are both 1 at `i`. Distances to other roots are raised to
+    `least_gap`, which keeps the result finite.
+    """
     from scipy.linalg import solve_triangular
 
-    shifted, gaps = triangle.copy(), triangle.diagonal() - triangle[i, i]
+    gaps = triangle.diagonal() - triangle[i, i]
+    shifted = triangle.copy()
     np.fill_diagonal(shifted, np.where(np.abs(gaps) > least_gap, gaps, least_gap))
     right = solve_triangular(shifted[:i, :i], triangle[:i, i])
     left = solve_triangular(shifted[i + 1 :, i + 1 :], triangle[i, i + 1 :], trans="T")
@@ -209,60 +264,76 @@ def _condition(triangle: Array, i: int, least_gap: float) -> float:
 
 
 def _label_roots(triangle: Array, errors: Array, step: float, slowest_decay: float) -> Array:
-    """Gives equal roots one label. In place, it makes them exactly equal, and exactly real."""
+    """Gives one label to each group of lasting roots that are equal to within their errors.
+
+    In place, the roots of a group are set to the most accurate of them, and a real or imaginary
+    part that is within its error of 0 is set to 0.
+    """
     roots = triangle.diagonal()
     roots = without_rounding(roots.real, errors, 1) + 1j * without_rounding(roots.imag, errors, 1)
     labels = np.full(len(roots), _DECAYING)
-    lasts = growth(roots, step) >= -slowest_decay - errors
-    for i in np.flatnonzero(lasts)[np.argsort(errors[lasts])]:
+    is_lasting = growth(roots, step) >= -slowest_decay - errors
+    for i in np.flatnonzero(is_lasting)[np.argsort(errors[is_lasting])]:
         if labels[i] == _DECAYING:
+            is_equal = np.abs(roots - roots[i]) <= errors + errors[i]
             # A root that is clear of 0 stays apart from it, however large another's error is.
-            is_equal = (np.abs(roots - roots[i]) <= errors + errors[i]) & (
-                (roots == 0) == (roots[i] == 0)
-            )
-            is_equal &= lasts & (labels == _DECAYING)
-            labels[is_equal], roots[is_equal] = i, roots[i]
+            is_equal &= (roots == 0) == (roots[i] == 0)
+            is_equal &= is_lasting & (labels == _DECAYING)
+            labels[is_equal] = i
+            roots[is_equal] = roots[i]
     np.fill_diagonal(triangle, roots)
     return labels
 
 
 def _decouple(triangle: Array, labels: Array) -> tuple[Array, Array]:
-    """T and the unit triangular X with `triangle` X = X T, where T joins only equal labels.
+    """Returns T and the unit triangular X with `triangle` X = X T.
 
-    Row i of X solves a triangular system in the rows below it, as in Parlett's recurrence.
+    T couples only roots with the same label. Row i of X solves a triangular system in the rows
+    below it, as in Parlett's recurrence.
     """
     from scipy.linalg import solve_triangular
 
-    blocks, shear = np.diag(triangle.diagonal()), np.eye(len(triangle), dtype=complex)
-    sizes, places = np.abs(shear), np.arange(len(triangle))
-    for i in reversed(places.tolist()):
+    blocks = np.diag(triangle.diagonal())
+    decoupling = np.eye(len(triangle), dtype=complex)
+    sizes = np.abs(decoupling)
+    indices = np.arange(len(triangle))
+    for i in reversed(indices.tolist()):
         below = slice(i + 1, None)
         row = triangle[i, below]
-        side = without_rounding(row @ shear[below, below], np.abs(row) @ sizes[below, below])
-        is_same = labels[below] == labels[i]
-        blocks[i, below] = side * is_same
-        others, side = places[below][~is_same], side[~is_same]
-        if side.any():
+        right_side = without_rounding(
+            row @ decoupling[below, below], np.abs(row) @ sizes[below, below]
+        )
+        has_same_label = labels[below] == labels[i]
+        blocks[i, below] = right_side * has_same_label
+        others = indices[below][~has_same_label]
+        right_side = right_side[~has_same_label]
+        if right_side.any():
             shifted = blocks[np.ix_(others, others)] - triangle[i, i] * np.eye(len(others))
-            found = solve_triangular(shifted, side, trans="T", check_finite=False)
-            terms = np.abs(found) @ np.abs(shifted) / np.abs(shifted.diagonal())
-            shear[i, others] = without_rounding(found, terms)
-            sizes[i] = np.abs(shear[i])
-    return blocks, shear
+            solution = solve_triangular(shifted, right_side, trans="T", check_finite=False)
+            term_sizes = np.abs(solution) @ np.abs(shifted) / np.abs(shifted.diagonal())
+            decoupling[i, others] = without_rounding(solution, term_sizes)
+            sizes[i] = np.abs(decoupling[i])
+    return blocks, decoupling
 
 
-def _generator(block: Array, step: float) -> tuple[complex, Array]:
-    """λ and the nilpotent N for which a `block` with one root flows by exp(λ t) exp(N t)."""
-    root, nilpotent = complex(block[0, 0]), np.triu(block, 1)
+def _rate_and_nilpotent(block: Array, step: float) -> tuple[complex, Array]:
+    """Returns λ and the nilpotent N for which a `block` with one root evolves as exp(λ t) exp(N t).
+
+    In continuous time, λ I + N is the block itself. In discrete time it is log(I + Δ block) / Δ.
+    """
+    root = complex(block[0, 0])
+    nilpotent = np.triu(block, 1)
     if not step:
         return root, nilpotent
-    factor = 1 + step * root
-    size = math.log1p(step * (2 * root.real + step * abs(root) ** 2)) / 2
-    size = size if abs(size) > ROUNDING * abs(step * root) * 10 else 0.0
-    # The logarithm's series ends, since the matrix is nilpotent.
-    ratio = step * nilpotent / factor
-    power, logarithm, order = ratio, np.zeros_like(ratio), 1
+    multiplier = 1 + step * root
+    log_modulus = math.log1p(step * (2 * root.real + step * abs(root) ** 2)) / 2
+    if not abs(log_modulus) > ROUNDING * abs(step * root) * 10:
+        log_modulus = 0.0  # The multiplier lies on the unit circle, but for rounding.
+    # The Taylor series of log(I + ratio) is finite, since the ratio is nilpotent.
+    ratio = step * nilpotent / multiplier
+    logarithm = np.zeros_like(ratio)
+    power, order = ratio, 1
     while power.any():
         logarithm += power / order
         power, order = -product(power, ratio), order + 1
-    return complex(size, np.angle(factor)) / step, logarithm / step
+    return complex(log_modulus, np.angle(multiplier)) / step, logarithm / step

@@ -1,6 +1,13 @@
-"""Matrix-valued functions as piecewise Chebyshev series, on panels that are halved until they fit.
+"""Adaptive piecewise Chebyshev approximation of a matrix-valued function of one variable.
 
-Halving makes the meshes of different functions nest, so that their union is only the finest one.
+The interval is cut into panels. On each panel the function f is interpolated at Chebyshev points:
+
+    f(s) ≈ Σ c[k] T_k(u),    k = 0, …, DEGREE
+
+Here T_k is the Chebyshev polynomial of degree k, c[k] is a matrix, and u in [−1, 1] is the position
+of s in the panel. A panel is bisected until its last two coefficients are within the tolerance.
+Bisection makes the meshes of different functions nested, so the union of several meshes is locally
+no finer than the finest of them.
 """
 
 from collections.abc import Callable
@@ -15,92 +22,119 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 
 DEGREE = 14
-"""High enough for one panel to span a factor of two in the distance to a pole or a layer."""
+"""The degree of each panel's series. It is high enough for one panel to span a factor of two in
+the distance to a pole or a boundary layer. A higher degree would make every panel cost more."""
 TOLERANCE = 1e-8
-"""On the last two terms of a series. Its error is some hundred times smaller."""
-_LOBATTO = chebyshev.chebpts2(DEGREE + 1)
-_SLIVERS = _LOBATTO / 1000 + np.array([[-0.3], [0.4]])
-"""Rounding is in both. A jump, which one of them may happen to hold, is not."""
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_LOBATTO, DEGREE))
+"""The relative bound on a series' last two coefficients. The error is about 100 times smaller."""
+_LOBATTO_NODES = chebyshev.chebpts2(DEGREE + 1)
+_SLIVERS = _LOBATTO_NODES / 1000 + np.array([[-0.3], [0.4]])
+"""The nodes of two very short intervals inside a panel, on which rounding noise is measured. There
+are two because rounding shows in both, whereas a discontinuity can lie in only one."""
+_VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_LOBATTO_NODES, DEGREE))
 _ORDERS = np.arange(DEGREE + 1)
-_INSIDE = 4 * float(np.finfo(float).eps)
+_EDGE_MARGIN = 4 * float(np.finfo(float).eps)
+"""The relative distance by which nodes are kept inside their panel."""
 
 
 @dataclass(frozen=True)
 class Piecewise:
-    """The `series [panels, DEGREE + 1, rows, columns]` between rising `edges`."""
+    """A matrix-valued function that is a Chebyshev series on each panel.
+
+    The `edges` of the panels are increasing, and `series` is `[panels, DEGREE + 1, rows, columns]`.
+    """
 
     edges: Array
     series: Array
 
     def __call__(self, points: Array) -> Array:
-        """`[points, rows, columns]`. An edge belongs to the panel below it."""
+        """Returns the values `[points, rows, columns]`. An edge belongs to the panel below it."""
         panels = self.edges[1:-1].searchsorted(points)
-        if len(distinct := set(panels.tolist())) == 1:
-            return self._within(panels[0], points)
+        distinct_panels = set(panels.tolist())
+        if len(distinct_panels) == 1:
+            return self._on_panel(panels[0], points)
         values = np.empty([len(points), *self.series.shape[2:]])
-        for panel in distinct:
-            values[panels == panel] = self._within(panel, points[panels == panel])
+        for panel in distinct_panels:
+            values[panels == panel] = self._on_panel(panel, points[panels == panel])
         return values
 
-    def _within(self, panel: int, points: Array) -> Array:
+    def _on_panel(self, panel: int, points: Array) -> Array:
         low, high = self.edges[panel : panel + 2].tolist()
-        return mixed(_basis(low, high, points.tobytes()), self.series[panel])
+        basis = _chebyshev_basis(low, high, points.tobytes())
+        return linear_combinations(basis, self.series[panel])
 
 
 @lru_cache(64)
-def _basis(low: float, high: float, points: bytes) -> Array:
-    """Meshes nest, so one curve after another is asked for the same points of the same panel."""
-    within = (2 * np.frombuffer(points) - low - high) / (high - low)
-    return np.asarray(np.cos(np.arccos(np.clip(within, -1, 1))[:, None] * _ORDERS))
+def _chebyshev_basis(low: float, high: float, points: bytes) -> Array:
+    """Returns the Chebyshev polynomials of a panel at some points, as `[points, DEGREE + 1]`.
+
+    The result is cached because meshes are nested, so that several functions in turn are evaluated
+    at the same points of the same panel.
+    """
+    positions = (2 * np.frombuffer(points) - low - high) / (high - low)
+    return np.asarray(np.cos(np.arccos(np.clip(positions, -1, 1))[:, None] * _ORDERS))
 
 
-def mixed(weights: Array, matrices: Array) -> Array:
-    """For each row of `weights`, that combination of the `matrices`."""
+def linear_combinations(weights: Array, matrices: Array) -> Array:
+    """Returns Σ_j `weights[i, j]` `matrices[j]` for each i."""
     return (weights @ matrices.reshape(len(matrices), -1)).reshape(-1, *matrices.shape[1:])
 
 
 def envelope(sizes: Array) -> Array:
-    """A bound r[i] c[j] on `sizes` that is reached in every row and column.
+    """Returns a rank-one bound r[i] c[j] on `sizes` that is attained in every row and column.
 
-    An entry's error is measured against it, so a change of units, which scales rows and columns,
-    moves no mesh much, and an entry that happens to vanish is not chased.
+    Each entry's error is measured against this bound. A change of units, which scales rows and
+    columns, then changes the mesh little, and an entry that happens to vanish forces no refinement.
     """
-    rows = sizes.max(axis=1, keepdims=True) + 1e-300
-    return rows * (sizes / rows).max(axis=0)
+    row_sizes = sizes.max(axis=1, keepdims=True) + 1e-300
+    return row_sizes * (sizes / row_sizes).max(axis=0)
 
 
-def nodes_in(start: float, end: float, nodes: Array) -> Array:
-    """`nodes` of [−1, 1] in a panel, clear of its ends, where a function may jump."""
-    low, high = min(start, end) * (1 + _INSIDE), max(start, end) * (1 - _INSIDE)
+def nodes_in_panel(start: float, end: float, nodes: Array) -> Array:
+    """Maps `nodes` from [−1, 1] to a panel, just inside its ends, where a function may jump."""
+    low = min(start, end) * (1 + _EDGE_MARGIN)
+    high = max(start, end) * (1 - _EDGE_MARGIN)
     return np.minimum(np.maximum(start + (end - start) / 2 * (nodes + 1), low), high)
 
 
 class Panel(NamedTuple):
-    """A `series` from a panel's start to its end, its `values` at the nodes, and their `error`."""
+    """The approximation on one panel.
+
+    The Chebyshev `series` runs from the panel's start to its end, `values` holds the function at
+    the nodes, and `error` estimates the error of each entry of the matrix.
+    """
 
     series: Array
     values: Array
     error: Array
 
     @classmethod
-    def of(cls, series: Array, values: Array, error: Array | float = 0.0) -> "Panel":
-        return cls(series, values, np.abs(series[-2:]).sum(axis=0) + error)
+    def from_series(cls, series: Array, values: Array, extra_error: Array | float = 0.0) -> "Panel":
+        """Estimates the error as the size of the last two coefficients, plus any `extra_error`."""
+        return cls(series, values, np.abs(series[-2:]).sum(axis=0) + extra_error)
 
 
 class Subdivision:
-    """Approximates a `function` of points in [0, ∞), from one panel to the next.
+    """Approximates a function panel by panel, and bisects each panel that is not accurate enough.
 
-    The `tolerance` is relative to an entry's size, or to the `floor` if that is larger.
+    The `function` maps points in [0, ∞) to matrices `[points or 1, rows, columns]`. The `tolerance`
+    is relative to the size of an entry plus the `floor`. A subclass may override `fit_panel` to
+    find a panel's values in another way, such as by integrating a differential equation.
     """
 
-    negligible = 1e-30
-    """Of the largest entry so far: room for any units, and an end to following a decay."""
-    steady = 1e-4
-    """Of its size: the least that an entry is measured against, as about a distant origin."""
-    narrowest, narrowest_at_zero = 1e-11, 1e-20
-    """A panel's least width: over its distance from 0, where rounding begins, and over the span."""
-    most_panels, most_numbers = 50_000, 2**27
+    negligible_fraction = 1e-30
+    """An entry under this fraction of the largest so far needs no relative accuracy. It is small
+    enough for any choice of units, and it ends the refinement of an exponential decay."""
+    least_variation = 1e-4
+    """An entry that is nearly constant, such as a state far from its origin, is measured against
+    its variation. That variation is taken to be at least this fraction of its size."""
+    narrowest = 1e-11
+    """The least width of a panel, relative to its distance from 0, at which rounding begins."""
+    narrowest_at_zero = 1e-20
+    """The least width of a panel next to 0, as a fraction of the interval's largest point."""
+    max_panels = 50_000
+    """This bounds the running time."""
+    max_coefficients = 2**27
+    """This bounds the memory of the result at 1 GB."""
 
     def __init__(
         self,
@@ -108,82 +142,100 @@ class Subdivision:
         tolerance: float = TOLERANCE,
         floor: Array | float = 0.0,
     ) -> None:
-        self.function, self.tolerance, self.floor = function, tolerance, floor + np.array(1e-290)
-        self.low, self.high = np.array(np.inf), np.array(-np.inf)
+        self.function = function
+        self.tolerance = tolerance
+        self.floor = floor + np.array(1e-290)
+        # The range of each entry over the panels that have been accepted.
+        self._lowest, self._highest = np.array(np.inf), np.array(-np.inf)
 
-    def attempt(self, start: float, end: float) -> Panel | None:
-        values = self.function(nodes_in(start, end, _LOBATTO))
+    def fit_panel(self, start: float, end: float) -> Panel | None:
+        """Interpolates the function on one panel. A subclass returns None if it fails there."""
+        values = self.function(nodes_in_panel(start, end, _LOBATTO_NODES))
         values = np.broadcast_to(values, [DEGREE + 1, *values.shape[1:]])
-        return Panel.of(mixed(_TO_SERIES, values), values)
+        return Panel.from_series(linear_combinations(_VALUES_TO_SERIES, values), values)
 
-    def rounding(self, start: float, end: float, sliver: Array) -> Array:
-        """What rounding leaves in a series: its tail on a sliver, where all else is smooth."""
-        values = self.function(nodes_in(start, end, sliver))
+    def rounding_noise(self, start: float, end: float, sliver: Array) -> Array:
+        """Estimates the size that rounding alone gives to the last coefficients of a series.
+
+        On a `sliver` of the panel a smooth function has no high coefficients, so any that remain
+        are rounding.
+        """
+        values = self.function(nodes_in_panel(start, end, sliver))
         values = np.broadcast_to(values, [DEGREE + 1, *values.shape[1:]])
-        return 8 * envelope(np.abs(mixed(_TO_SERIES[-4:], values - values[0])).max(axis=0))
+        tail = linear_combinations(_VALUES_TO_SERIES[-4:], values - values[0])
+        return 8 * envelope(np.abs(tail).max(axis=0))
 
     def accept(self, panel: Panel) -> None:
-        self.low = np.minimum(self.low, panel.values.min(axis=0))
-        self.high = np.maximum(self.high, panel.values.max(axis=0))
-        self.floor = np.maximum(self.floor, self.negligible * np.abs(panel.values).max())
+        """Records the sizes of a finished panel, against which later errors are measured."""
+        self._lowest = np.minimum(self._lowest, panel.values.min(axis=0))
+        self._highest = np.maximum(self._highest, panel.values.max(axis=0))
+        self.floor = np.maximum(self.floor, self.negligible_fraction * np.abs(panel.values).max())
 
-    def explain(self, start: float, end: float) -> None:
-        """May raise the reason why a panel that cannot be halved does not fit."""
+    def diagnose_failure(self, start: float, end: float) -> None:
+        """Lets a subclass raise a specific error when a panel of the least width does not fit."""
 
-    def allowed(self, values: Array) -> Array:
-        """Each entry's error. One that has varied little is measured against that variation."""
+    def allowed_error(self, values: Array) -> Array:
+        """Returns the error that each entry may have on a panel with these `values`.
+
+        An entry that has varied little is measured against that variation, and not its size.
+        """
         low, high = values.min(axis=0), values.max(axis=0)
-        size, varied = (
-            np.maximum(high, -low),
-            np.maximum(high, self.high) - np.minimum(low, self.low),
-        )
-        size = np.minimum(size, 10 * varied + self.steady * size)
-        floor = np.maximum(self.floor, self.negligible * size.max())
+        size = np.maximum(high, -low)
+        variation = np.maximum(high, self._highest) - np.minimum(low, self._lowest)
+        size = np.minimum(size, 10 * variation + self.least_variation * size)
+        floor = np.maximum(self.floor, self.negligible_fraction * size.max())
         return np.asarray(self.tolerance * (envelope(size) + floor))
 
-    def _fits(self, panel: Panel, start: float, end: float) -> bool:
-        excess = panel.error - self.allowed(panel.values)
+    def _is_accurate(self, panel: Panel, start: float, end: float) -> bool:
+        """Tells whether the error is within the tolerance, or exceeds it by rounding alone."""
+        excess = panel.error - self.allowed_error(panel.values)
         return excess.max() <= 0 or all(
-            (excess <= self.rounding(start, end, one)).all() for one in _SLIVERS
+            (excess <= self.rounding_noise(start, end, sliver)).all() for sliver in _SLIVERS
         )
 
     def run(self, edges: Array, *, is_strict: bool = True) -> Piecewise:
-        """Over `edges`, which rise or fall. Unless it `is_strict`, it passes over a singularity.
+        """Refines the initial `edges`, which may increase or decrease, and returns the result.
 
-        A panel at a singularity never fits. It is kept if its error is nothing beside the whole.
+        A panel that holds a singularity never fits, however narrow it is. It is kept if its error
+        is negligible beside the function's largest values, or if `is_strict` is false. Otherwise
+        `NumericalFailure` is raised.
         """
-        pending, reached, found = list(edges[:0:-1]), [edges[0]], []
-        peak = doubt = np.zeros([1, 1])
-        while pending:
-            start, end = reached[-1], pending[-1]
+        pending_edges = list(edges[:0:-1])  # A stack, with the next edge on top.
+        reached_edges = [edges[0]]
+        series = []
+        peak = unresolved_error = np.zeros([1, 1])
+        while pending_edges:
+            start, end = reached_edges[-1], pending_edges[-1]
             with np.errstate(all="ignore"):
-                panel = self.attempt(start, end)
-                if panel and self._fits(panel, start, end):
+                panel = self.fit_panel(start, end)
+                if panel and self._is_accurate(panel, start, end):
                     peak = np.maximum(peak, np.abs(panel.values).max(axis=0))
                 elif abs(end - start) > max(
                     self.narrowest * max(start, end),
                     self.narrowest_at_zero * max(edges[0], edges[-1]),
                 ):
-                    pending.append((start + end) / 2)
+                    pending_edges.append((start + end) / 2)
                     continue
                 else:
                     if start not in edges:
-                        self.explain(start, end)
+                        self.diagnose_failure(start, end)
                     if not (panel and np.isfinite(panel.error).all()):
                         raise NumericalFailure("its coefficients are singular, or it overflows")
-                    doubt = np.maximum(doubt, panel.error)
+                    unresolved_error = np.maximum(unresolved_error, panel.error)
             self.accept(panel)
-            found.append(panel.series)
-            reached.append(pending.pop())
-            if len(found) > self.most_panels or len(found) * panel.series.size > self.most_numbers:
+            series.append(panel.series)
+            reached_edges.append(pending_edges.pop())
+            count = len(series)
+            if count > self.max_panels or count * panel.series.size > self.max_coefficients:
                 raise NumericalFailure("it varies too fast to follow over the whole horizon")
         if (
             is_strict
-            and doubt.any()
-            and (doubt > 100 * self.tolerance * (envelope(peak) + self.floor)).any()
+            and unresolved_error.any()
+            and (unresolved_error > 100 * self.tolerance * (envelope(peak) + self.floor)).any()
         ):
             raise NumericalFailure("its coefficients are singular")
         if edges[0] < edges[-1]:
-            return Piecewise(np.array(reached), np.array(found))
+            return Piecewise(np.array(reached_edges), np.array(series))
+        # Each panel ran downwards, and T_k(−u) = (−1)ᵏ T_k(u) turns it round.
         signs = (-1.0) ** _ORDERS[:, None, None]
-        return Piecewise(np.array(reached[::-1]), signs * np.array(found[::-1]))
+        return Piecewise(np.array(reached_edges[::-1]), signs * np.array(series[::-1]))

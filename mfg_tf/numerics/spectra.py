@@ -1,20 +1,26 @@
-"""Constant linear systems in either kind of time: z′ = C z, or z[k+1] = z + Δ C z.
+"""Growth rates and structure of a linear system with a constant matrix C.
 
-A `step` Δ of 0 is continuous time. The roots are those of C, so one tolerance serves both.
+    z′ = C z                        in continuous time, for which the `step` Δ is 0
+    z[k+1] = z[k] + Δ C z[k]        in discrete time
+
+A *root* is an eigenvalue of C. Discrete time is described by C too, and not by the transition
+matrix I + Δ C, so that the same tolerances serve both kinds of time.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
 
 UNCERTAIN = 1e-7
-"""Of a matrix's size: how far rounding may move a double root."""
+"""How far rounding may move a double root, relative to the size of the matrix. A double root moves
+by about the square root of the machine precision."""
 
 
 def growth(roots: Array, step: float) -> Array:
-    """The rate at which each mode grows.
+    """Returns the exponential growth rate of the mode of each root λ.
+
+    That is Re λ in continuous time and log|1 + Δ λ| / Δ in discrete time. It is inf for a root
+    that is not finite.
 
     >>> growth(np.array([-0.5]), 0).tolist(), np.exp(growth(np.array([-1.5]), 1)).tolist()
     ([-0.5], [0.5])
@@ -25,55 +31,28 @@ def growth(roots: Array, step: float) -> Array:
 
 
 def fastest_growth(matrix: Array, step: float) -> float:
+    """Returns the largest growth rate of any mode. With Δ = 0 it is the spectral abscissa."""
     return float(growth(np.linalg.eigvals(matrix), step).max(initial=-np.inf))
 
 
 def spectral_radius(matrices: Array) -> Array:
+    """Returns the largest modulus of an eigenvalue, for each of the `matrices` `[…, n, n]`."""
     return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1, initial=0))
 
 
 def second_moment_drift(matrix: Array, step: float) -> Array:
-    """The matrix of the system that the entries of z zᵀ follow, row after row."""
-    unit = np.eye(len(matrix))
-    return np.asarray(np.kron(matrix, unit + step * matrix) + np.kron(unit, matrix))
+    """Returns C ⊗ I + I ⊗ C + Δ C ⊗ C, the matrix of the system for z zᵀ flattened by rows."""
+    identity = np.eye(len(matrix))
+    return np.asarray(np.kron(matrix, identity + step * matrix) + np.kron(identity, matrix))
 
 
 def dependencies(matrix: Array) -> Array:
-    """`[i, j]` tells whether coordinate i depends on j, directly or not. Each depends on itself."""
-    reach = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
+    """Returns the transitive closure of the pattern of nonzero entries, by repeated squaring.
+
+    Entry `[i, j]` tells whether coordinate i depends on coordinate j, directly or through others.
+    Every coordinate depends on itself.
+    """
+    reachable = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
     for _ in range(len(matrix).bit_length()):
-        reach = np.sign(reach @ reach)
-    return reach > 0
-
-
-def sylvester(left: Array, right: Array, step: float, shift: float) -> Callable[[Array], Array]:
-    """From C to the X with shift X − left X − X right − Δ left X right = C, by Schur's forms."""
-    from scipy.linalg import matrix_balance, schur
-
-    def factors(matrix: Array) -> tuple[Array, Array, Array]:
-        balanced, scales = matrix_balance(matrix)
-        triangle, basis = schur(balanced, output="complex")
-        return triangle, scales @ basis, basis.conj().T @ np.linalg.inv(scales)
-
-    (first, into, from_left), (second, from_right, back) = factors(left), factors(right)
-
-    def solve(side: Array) -> Array:
-        found = triangular_sylvester(first, second, step, shift, from_left @ side @ from_right)
-        return np.asarray((into @ found @ back).real)
-
-    return solve
-
-
-def triangular_sylvester(
-    left: Array, right: Array, step: float, shift: float, side: Array
-) -> Array:
-    """The same X for upper triangular matrices, column by column, as Bartels and Stewart do."""
-    from scipy.linalg import solve_triangular
-
-    identity, found = np.eye(len(left)), side.astype(complex)
-    carried = identity + step * left
-    for j, root in enumerate(right.diagonal()):
-        known = found[:, j] + carried @ (found[:, :j] @ right[:j, j])
-        matrix = shift * identity - left - root * carried
-        found[:, j] = solve_triangular(matrix, known, check_finite=False)
-    return found
+        reachable = np.sign(reachable @ reachable)
+    return reachable > 0

@@ -1,4 +1,13 @@
-"""The limit of a function of the discount rate as that rate vanishes, by extrapolation."""
+"""The limit of a function of the discount rate ρ as ρ tends to 0, by Richardson extrapolation.
+
+The function is evaluated at rates that fall by a factor of 4, and extrapolated by polynomials in
+√ρ, because a double eigenvalue moves like √ρ. The extrapolations fill Neville's table:
+
+    T[i, j] = T[i, j − 1] + (T[i, j − 1] − T[i − 1, j − 1]) / (2ʲ − 1)
+
+T[i, 0] is the value at the ith rate. As in Ridders' method for derivatives, the error of each
+estimate is judged from its neighbours in the table, and the one with the least error is kept.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -8,56 +17,64 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.numerics.piecewise import envelope
 
-_FIRST, _COUNT = 0.0618, 9
-"""The largest rate, as a share of the game's own, and how many are taken. The last is near 1e-6 of
-the game's, below which a root on the dividing line cannot be told from a stable one."""
-_EXACT, _KNOWN = 1e-12, 1e-6
-"""Relative errors: at which to stop, and at which a limit is taken to exist."""
-_NEGLIGIBLE = 1e-9
-"""The share of a matrix's largest entry under which a whole row may be rounding."""
+_FIRST_RATE = 0.0618
+"""The largest discount rate, as a fraction of the system's own rate."""
+_RATE_COUNT = 9
+"""The last of so many rates is near 1e-6 of the system's own. Below that, an eigenvalue on the
+boundary of stability cannot be told from a stable one."""
+_TARGET_ERROR = 1e-12
+"""No more rates are evaluated once the relative error is this small."""
+_ACCEPTED_ERROR = 1e-6
+"""A limit is taken to exist if its relative error is this small."""
+_NEGLIGIBLE_FRACTION = 1e-9
+"""A whole row that is under this fraction of a matrix's largest entry may be only rounding."""
 
 
 class Limit(NamedTuple):
-    """An estimate of each entry's limit, with its `error`, and a `size` to compare that with."""
+    """An estimate of each entry's limit, with its `error` and a `size` to compare that with."""
 
     value: Array
     error: Array
     size: Array
 
     def exists(self, floor: Array | float = 0.0) -> Array:
-        """For each entry. One whose size is under the `floor` is measured against that."""
-        return np.asarray(self.error <= _KNOWN * np.maximum(self.size, floor))
+        """Tells whether each entry's error is small beside its size, or beside the `floor`."""
+        return np.asarray(self.error <= _ACCEPTED_ERROR * np.maximum(self.size, floor))
 
     def exists_as_matrix(self) -> bool:
-        """An entry may be only rounding, so it is measured against its row and its column."""
-        floor = np.maximum(envelope(self.size), _NEGLIGIBLE * self.size.max())
+        """Tells whether all the entries of a matrix have converged.
+
+        An entry may be only rounding, so it is measured against its row and its column.
+        """
+        floor = np.maximum(envelope(self.size), _NEGLIGIBLE_FRACTION * self.size.max())
         return bool(self.exists(floor).all())
 
 
 def vanishing_rates(rate: float) -> Iterator[float]:
-    """Discount rates that start well below a `rate` of the game, and fall by a factor of 4."""
-    return (_FIRST * rate / 4**k for k in range(_COUNT))
+    """Yields rates that start well below the system's own `rate`, each a quarter of the last."""
+    return (_FIRST_RATE * rate / 4**power for power in range(_RATE_COUNT))
 
 
 def limit_of(values: Iterable[Array]) -> Limit:
-    """Ridders' method, on the `values` at the `vanishing_rates`.
+    """Extrapolates the `values` at the `vanishing_rates` to a rate of 0, entry by entry.
 
-    It extrapolates by polynomials in the square root of the rate, since a double root moves like
-    that. Each entry keeps the estimate that agrees best with its neighbours in Neville's table.
-    An estimate that is within its error of 0 is returned as 0.
+    Only as many values are consumed as are needed. An estimate that cannot be told from 0, given
+    its error, is returned as 0.
     """
     remaining = iter(values)
     first = next(remaining)
-    row, best, error = [first], first, np.full(first.shape, np.inf)
+    row = [first]
+    best, error = first, np.full(first.shape, np.inf)
     for value in remaining:
-        above, row = row, [value]
-        for order, earlier in enumerate(above, 1):
-            row.append(row[-1] + (row[-1] - earlier) / (2**order - 1))
-            doubt = np.maximum(np.abs(row[-1] - row[-2]), np.abs(row[-1] - earlier))
-            best = np.where(doubt < error, row[-1], best)
-            error = np.fmin(doubt, error)
-        if len(row) > 2 and (error <= _EXACT * np.maximum(np.abs(first), np.abs(best))).all():
+        previous_row, row = row, [value]
+        for order, previous in enumerate(previous_row, 1):
+            row.append(row[-1] + (row[-1] - previous) / (2**order - 1))
+            new_error = np.maximum(np.abs(row[-1] - row[-2]), np.abs(row[-1] - previous))
+            best = np.where(new_error < error, row[-1], best)
+            error = np.fmin(new_error, error)
+        size = np.maximum(np.abs(first), np.abs(best))
+        if len(row) > 2 and (error <= _TARGET_ERROR * size).all():
             break
     size = np.maximum(np.abs(first), np.abs(best))
-    is_zero = np.abs(best) <= np.minimum(10 * error + _EXACT * size, _KNOWN * size)
+    is_zero = np.abs(best) <= np.minimum(10 * error + _TARGET_ERROR * size, _ACCEPTED_ERROR * size)
     return Limit(np.where(is_zero, 0.0, best), error, size)
