@@ -54,6 +54,9 @@ class OutputFolder:
     link. The ledger is only appended to, and gets each entry before the file gets its name. A kill
     at any moment therefore leaves every file of ours recorded.
 
+    A file that the ledger does not mention may be recognised by its contents. That cannot show
+    that it is unedited, so a copy is kept in `SET_ASIDE` before it is changed or deleted.
+
     Names are relative to the folder, with forward slashes.
     """
 
@@ -127,11 +130,14 @@ class OutputFolder:
                 with partial.open("xb") as stream:
                     yield stream
                     _flush_to_disk(stream)
+                digest = _digest(partial)
                 if not self._is_free(name):
                     if not set_aside:
                         raise self._in_the_way(file)
                     self._set_aside(name)
-                self._record(name, _digest(partial))
+                elif self._may_hold_edits(name) and _digest(file) != digest:
+                    self._set_aside(name)
+                self._record(name, digest)
                 partial.replace(file)
         finally:
             with contextlib.suppress(OSError):
@@ -154,6 +160,8 @@ class OutputFolder:
         """Deletes the file `name` if it is ours, and otherwise leaves it alone."""
         if self.owns(name):
             with reporting_failure(self.path / name):
+                if self._may_hold_edits(name):
+                    self._set_aside(name)
                 (self.path / name).unlink()
 
     def file_names(self) -> list[str]:
@@ -168,6 +176,10 @@ class OutputFolder:
 
     def _is_free(self, name: str) -> bool:
         return not os.path.lexists(self.path / name) or self.owns(name)
+
+    def _may_hold_edits(self, name: str) -> bool:
+        """Whether the file exists, and the ledger has no digest to show that it is unedited."""
+        return (self.path / name).exists() and not self.recorded_digests(name)
 
     def _in_the_way(self, file: Path) -> InputError:
         return InputError(

@@ -30,8 +30,11 @@ def test_a_sweep_with_no_ledger_is_continued_and_an_edited_table_is_kept(tmp_pat
     assert not (tmp_path / SNAPSHOTS).exists()
     for file in [*tmp_path.rglob(".mfg_tf-written"), tmp_path / "base/seed=0/summary.json"]:
         file.unlink()
+    edited = (tmp_path / "runs.csv").read_bytes() + b"my own row\n"
+    (tmp_path / "runs.csv").write_bytes(edited)
     result = run("sweep", *FLAGS, "--seeds=0,1", cwd=tmp_path)
     assert (result.returncode, result.stderr) == (0, "")
+    assert (tmp_path / "set_aside/1/runs.csv").read_bytes() == edited
 
     with (tmp_path / "runs.csv").open("a") as table:
         table.write("my own row\n")

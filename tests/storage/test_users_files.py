@@ -88,12 +88,29 @@ def test_an_evaluation_replaces_its_own_files_and_no_others(has_ledger):
 
 def test_an_evaluation_can_share_the_folder_of_its_run():
     mfg_tf.solve("game.yaml", "run")
-    drop_ledgers()
     for tolerance in (0.04, 0.03):
         evaluate("run")
         mfg_tf.solve("game.yaml", "run", overrides={"tolerance": tolerance})
     assert mfg_tf.load("run").config.tolerance == 0.03
     assert not Path("run/set_aside").exists()
+
+
+def test_an_edit_in_a_folder_with_no_ledger_is_kept():
+    mfg_tf.solve("game.yaml", "run")
+    evaluate("out")
+    drop_ledgers()
+    edited = Path("out/paths.csv").read_bytes() + b"my own row\n"
+    Path("out/paths.csv").write_bytes(edited)
+    for seed in (0, 1):  # The first evaluation records every file, so the second keeps no copy.
+        evaluate("out", seed)
+        assert contents("out/set_aside") == {Path("out/set_aside/1/paths.csv"): edited}
+
+
+def test_a_file_that_is_only_recognised_is_kept_when_it_is_removed():
+    Path("report.html").write_text("perhaps edited")
+    OutputFolder(Path(), recognisers={"*.html": Path.is_file}).remove("report.html")
+    assert not Path("report.html").exists()
+    assert Path("set_aside/1/report.html").read_text() == "perhaps edited"
 
 
 def test_a_file_that_the_user_has_edited_is_theirs():
@@ -187,8 +204,9 @@ def test_comments_in_a_runs_config_are_not_lost():
 def test_a_run_folder_with_no_ledger_is_continued_in_place():
     mfg_tf.solve("game.yaml", "run", overrides={"report": True})
     drop_ledgers()
+    before = contents("run")
     mfg_tf.solve("game.yaml", "run", overrides=AGAIN | {"report": True})
-    assert not Path("run/set_aside").exists()
+    assert set(before.values()) <= set(contents("run").values())
     assert len(os.listdir("run/tensorboard")) == 1
 
 
