@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mfg_tf.base.errors import InputError
+from mfg_tf.config.modules import local_modules
 
 _helpers: dict[str, tuple[Path, bytes]] = {}
 """The file and source of each module that a function has imported from beside its config."""
@@ -64,6 +65,13 @@ class UserFunction:
             return None
         file = self.folder / f"{module.replace('.', '/')}.py"
         return file if file.is_file() else None
+
+    def source_files(self) -> dict[str, Path]:
+        """The function's module and all that it imports from `folder`, by relative path."""
+        if self.folder is None:
+            return {}
+        files = local_modules(self.folder, self.module_name)
+        return {file.relative_to(self.folder).as_posix(): file for file in files}
 
     def load(self) -> Callable[..., Any]:
         if self._function is None:

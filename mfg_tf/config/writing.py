@@ -60,8 +60,7 @@ def config_files(
         if isinstance(value, dict):
             return {name: store(entry, name) for name, entry in value.items()}
         if isinstance(value, UserFunction):
-            if value.folder and (file := value.local_file):
-                files[file.relative_to(value.folder).as_posix()] = file.read_bytes()
+            files.update({name: file.read_bytes() for name, file in value.source_files().items()})
             return {"python": value.name}
         if isinstance(value, starts.Start):
             files.update({f"{starts.FOLDER}/{name}": data for name, data in value.files.items()})

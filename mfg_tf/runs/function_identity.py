@@ -7,7 +7,6 @@ config. Each sees something that the others miss.
 
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ import numpy as np
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.modules import local_modules
 from mfg_tf.euler.box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.runs.digests import source_digest
@@ -36,7 +34,7 @@ def function_identity(problem: Problem, box: Box | None = None) -> dict[str, Any
     sources = {
         name: source_digest(file)
         for function in functions.values()
-        for name, file in _source_files(function).items()
+        for name, file in function.source_files().items()
     }
     python = sys.implementation.cache_tag
     return {"probes": values, "functions": reached, "python": python, "sources": sources}
@@ -55,7 +53,7 @@ def check_same_functions(
             "workdir (--workdir, in a command)"
         )
     for key, function in _functions(problem).items():
-        files = _source_files(function)
+        files = function.source_files()
         if manifest.get("python") == now["python"]:
             unseen = next(opaque_parts(now["functions"][key]), None)
         else:  # Only the source can vouch for the function as a whole.
@@ -111,14 +109,6 @@ def _copied_sources(problem: Problem, folder: RunFolder) -> dict[str, str]:
             if copy.is_file() and not copy.samefile(function.local_file):
                 digests[name] = source_digest(copy)
     return digests
-
-
-def _source_files(function: UserFunction) -> dict[str, Path]:
-    """The function's module and all that it imports from beside the config, by relative path."""
-    if function.folder is None:
-        return {}
-    files = local_modules(function.folder, function.name.partition(":")[0])
-    return {file.relative_to(function.folder).as_posix(): file for file in files}
 
 
 def _functions(problem: Problem) -> dict[str, UserFunction]:
