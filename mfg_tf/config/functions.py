@@ -1,21 +1,15 @@
 """A user's Python function, named in a config and imported only when it is first called."""
 
-import contextlib
 import importlib
-import importlib.util
-import os
 import pickle
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 from mfg_tf.base.errors import InputError
+from mfg_tf.config.importing import FolderImporter
 from mfg_tf.config.modules import local_modules
-
-_helpers: dict[str, tuple[Path, bytes]] = {}
-"""The file and source of each module that a function has imported from beside its config."""
 
 
 class UserFunction:
@@ -87,17 +81,12 @@ class UserFunction:
             )
         module_name, _, attribute = self.name.partition(":")
         try:
-            with _importing_from(self.folder):
-                # Loading by path keeps two configs' modules of the same name apart.
-                file = self.local_file
-                spec = file and importlib.util.spec_from_file_location(
-                    f"_user_{hash(file):x}", file
-                )
-                if file and spec:
-                    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-                    exec(compile(file.read_bytes(), file, "exec", dont_inherit=True), vars(module))
-                else:
-                    module = importlib.import_module(module_name)
+            if self.folder is None:
+                module = importlib.import_module(module_name)
+            elif file := self.local_file:
+                module = FolderImporter(self.folder).import_file(file)
+            else:
+                module = FolderImporter(self.folder).import_module(module_name)
             function: Any = reduce(getattr, attribute.split("."), module)
         except Exception as error:
             raise InputError(
@@ -107,45 +96,3 @@ class UserFunction:
         if not callable(function):
             raise InputError(f"{self.name} is not a function")
         return function
-
-
-@contextlib.contextmanager
-def _importing_from(folder: Path | None) -> Iterator[None]:
-    """Puts `folder` first on Python's path, and has its modules imported as they now are."""
-    if folder is None:
-        yield
-        return
-    if any(_is_outdated(name, folder) for name in _helpers):
-        while _helpers:  # The others may hold what they took from the outdated one.
-            _forget(_helpers.popitem()[0])
-    search_path, skips_bytecode, known = sys.path.copy(), sys.dont_write_bytecode, set(sys.modules)
-    sys.path.insert(0, str(folder))
-    # Python trusts a .pyc file by the source's size and second, so it could miss a quick edit.
-    sys.dont_write_bytecode = True
-    importlib.invalidate_caches()
-    try:
-        yield
-    finally:
-        sys.path[:], sys.dont_write_bytecode = search_path, skips_bytecode
-        for name in sys.modules.keys() - known:
-            file = _source_file(name, folder)
-            if file and str(file) == getattr(sys.modules[name], "__file__", None):
-                _helpers[name] = file, file.read_bytes()
-
-
-def _source_file(module_name: str, folder: Path) -> Path | None:
-    path = folder.joinpath(*module_name.split("."))
-    return next(filter(os.path.isfile, (path / "__init__.py", Path(f"{path}.py"))), None)
-
-
-def _is_outdated(module_name: str, folder: Path) -> bool:
-    """Whether `folder` has a module of this name that is not the one that was imported."""
-    file = _source_file(module_name, folder)
-    return file is not None and (file, file.read_bytes()) != _helpers[module_name]
-
-
-def _forget(module_name: str) -> None:
-    """Unloads a module, and the packages above it, which keep it as an attribute."""
-    while module_name:
-        sys.modules.pop(module_name, None)
-        module_name = module_name.rpartition(".")[0]

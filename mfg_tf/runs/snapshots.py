@@ -157,9 +157,6 @@ def read_snapshot(snapshot: Snapshot, seed: int) -> Iterator[Config]:
 def _import_functions(config: Config, snapshot: Snapshot, folder: Path) -> None:
     """Imports each from its copy if it has one, and otherwise from where the sweep found it."""
     copies = {original: str(folder / name) for original, name in snapshot.module_copies.items()}
-    for original, copy in copies.items():
-        if original in sys.path:  # An import inside a function would find the original there.
-            sys.path.insert(sys.path.index(original), copy)
     own_path = sys.path.copy()
     sys.path += snapshot.search_path
     try:
