@@ -72,6 +72,12 @@ class UserFunction:
             self._function = self._import()
         return self._function
 
+    def load_afresh(self) -> Callable[..., Any]:
+        """Returns another copy of the function, by running its `source_files` again."""
+        if self.trusted and self.folder:
+            FolderImporter(self.folder).reload_helpers()
+        return self._import()
+
     def _import(self) -> Callable[..., Any]:
         if not self.trusted:
             raise InputError(

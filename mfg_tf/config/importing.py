@@ -47,6 +47,13 @@ class FolderImporter:
             _Loader(name, file, self).exec_module(module)
         return module
 
+    def reload_helpers(self) -> None:
+        """Runs again the modules that have been imported from the folder so far."""
+        names = [name for name in _helpers if _source_file(name, self.folder)]
+        _unload_helpers()
+        for name in sorted(names):
+            self.import_module(name)
+
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:

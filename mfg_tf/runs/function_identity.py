@@ -6,7 +6,10 @@ config. Each sees something that the others miss.
 """
 
 import sys
+import time
 from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +22,17 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.runs.digests import source_digest
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.probes import probes, signature
-from mfg_tf.runs.reachable import describe, differences, opaque_parts, without_changes
+from mfg_tf.runs.reachable import (
+    Tree,
+    describe,
+    differences,
+    opaque_parts,
+    without_changes,
+    without_varying_scalars,
+)
+
+_SECONDS_BETWEEN_IMPORTS = 1.1
+"""This pause is long enough for a clock that is read in whole seconds to advance."""
 
 
 def function_identity(problem: Problem, box: Box | None = None) -> dict[str, Any]:
@@ -46,8 +59,7 @@ def check_same_functions(
     """Refuses to reuse the run if a function has changed. It returns `function_identity`."""
     now = function_identity(problem)
     sources = manifest["sources"] if "sources" in manifest else _copied_sources(problem, folder)
-    change = _changed_behaviour(problem, manifest, now) or _changed_source(sources, now)
-    if change:
+    if change := _changed_behaviour(problem, manifest, now) or _changed_source(sources, now):
         raise InputError(
             f"{folder.path} holds a different game: {change}; undo the change, or choose another "
             "workdir (--workdir, in a command)"
@@ -86,10 +98,49 @@ def _changed_behaviour(problem: Problem, then: dict[str, Any], now: dict[str, An
         return "a Python function of this one now gives other values"
     if then.get("python") != now["python"]:
         return None
-    for key, tree in then["functions"].items():
-        for path in differences(tree, now["functions"].get(key)):
-            return f"{_subject(key, path)} has changed"
+    has_same_sources = now["sources"] == then["sources"]
+    for key, saved in then["functions"].items():
+        function = _functions(problem).get(key)
+        current = now["functions"].get(key)
+        if next(differences(saved, current), None) is None:
+            continue
+        is_same_code = False
+        if function and function.folder and function.source_files() and has_same_sources:
+            is_same_code = True
+            sources = tuple(now["sources"].items())
+            imports = _two_fresh_imports(function.name, function.folder, sources)
+            current = without_varying_scalars(current, *imports)
+        for path in differences(saved, current):
+            return _explain_change(key, path, is_same_code)
     return None
+
+
+@cache
+def _two_fresh_imports(name: str, folder: Path, sources: object) -> tuple[Tree, Tree]:
+    """Describes the scalars that a function reaches after each of two imports, a moment apart.
+
+    A scalar that differs between them, such as `T0 = time.time()`, is fixed by neither the source
+    nor a data file, so it is not part of the game. An array or a list is never excused in this way,
+    because its other entries could be. `sources` is there only to key the cache, which spares a
+    sweep the pause at each of its runs.
+    """
+    function = UserFunction(name, folder)
+    first = describe(function.load_afresh(), scalars_only=True)
+    time.sleep(_SECONDS_BETWEEN_IMPORTS)
+    return first, describe(function.load_afresh(), scalars_only=True)
+
+
+def _explain_change(key: str, path: tuple[str, ...], is_same_code: bool) -> str:
+    """Names what has changed, and says what to do if the user may have edited nothing."""
+    change = f"{_subject(key, path)} has changed"
+    if is_same_code:
+        change += ", although the source has not, so look for a changed data file or variable"
+    if is_same_code or path:
+        change += (
+            " (if it only serves messages, as a date may, keep it out of the function, and "
+            "continue in another workdir with start_from set to this one)"
+        )
+    return change
 
 
 def _changed_source(sources: dict[str, str], now: dict[str, Any]) -> str | None:

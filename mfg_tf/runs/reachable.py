@@ -9,11 +9,13 @@ Descriptions are comparable only within one minor version of Python.
 """
 
 import contextlib
+import datetime
 import dis
 import json
 import os
 import random
 import sys
+import time
 import types
 from collections.abc import Iterator, Mapping
 from enum import Enum
@@ -42,11 +44,11 @@ _DIGITS = 10
 """Numbers are rounded, since another machine may compute their last digits differently."""
 
 
-def describe(function: object) -> Tree:
+def describe(function: object, *, scalars_only: bool = False) -> Tree:
     """Installed libraries go by their names, and files that the function opens are not read."""
     mentioned: set[str] = set()
     while True:  # Code that is found late may mention an attribute of an object that was met early.
-        walk = _Walk(frozenset(mentioned))
+        walk = (_ScalarWalk if scalars_only else _Walk)(frozenset(mentioned))
         tree = walk.describe(function)
         if walk.found <= mentioned:
             return tree
@@ -60,6 +62,17 @@ def without_changes(before: Tree, after: Tree) -> Tree:
             return None  # It is a dict that grows. An object may gain an attribute and keep others.
         return {name: without_changes(before.get(name, "absent"), after[name]) for name in after}
     return after if before in (after, None) else None
+
+
+def without_varying_scalars(tree: Tree, first: Tree, second: Tree) -> Tree:
+    """Blanks the parts of `tree` at which two descriptions made with `scalars_only` differ."""
+    if isinstance(tree, dict) and isinstance(first, dict) and isinstance(second, dict):
+        return {
+            name: without_varying_scalars(branch, first.get(name), second.get(name))
+            for name, branch in tree.items()
+        }
+    varies = isinstance(first, str) and isinstance(second, str) and first != second
+    return None if varies else tree
 
 
 def differences(then: Tree, now: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
@@ -207,6 +220,17 @@ class _Walk:
 
     def _is_read(self, name: str) -> bool:
         return name in self.mentioned and not _is_special(name)
+
+
+class _ScalarWalk(_Walk):
+    """A pass that leaves arrays and collections blank, and describes only single values."""
+
+    def _describe(self, value: Any) -> Tree:
+        if isinstance(value, datetime.date | datetime.time | time.struct_time):
+            return repr(value)
+        description = super()._describe(value)
+        is_collection = isinstance(value, list | tuple | set | frozenset | np.ndarray | Mapping)
+        return None if is_collection and isinstance(description, str) else description
 
 
 def _attributes(value: Any) -> dict[str, Any]:

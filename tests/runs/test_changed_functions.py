@@ -96,6 +96,44 @@ def test_a_comment_and_a_move_change_nothing_but_an_edit_does(number, tmp_path, 
     assert json.loads(Path("run/run.json").read_text())["sources"].keys() == {"coupling.py"}
 
 
+WITH_A_CLOCK = """
+import datetime, time
+import numpy as np
+T0, STARTED = time.time(), datetime.datetime.now()
+SIZE = float(np.loadtxt("size.txt"))
+def f(t, m):
+    import pulse_size
+    message = f"{time.time() - T0} s since {STARTED} or {pulse_size.SECOND}"
+    return -np.tanh(m) + SIZE * (0.415 < t < 0.435)
+"""
+
+
+@pytest.mark.slow
+def test_a_clock_reading_is_no_change_but_a_changed_data_file_is():
+    Path("coupling.py").write_text(WITH_A_CLOCK)
+    Path("pulse_size.py").write_text("import time\nSECOND = int(time.time())\n")
+    Path("size.txt").write_text("0")
+    flags = ("--config=game.yaml", "--workdir=run")
+    assert run("train", *flags).returncode == 0
+    again = run("train", *flags)
+    assert ("is finished" in again.stdout, again.stderr) == (True, "")
+    evaluated = run("evaluate", "--workdir=run", "--trust_code", "--paths=2", "--players=10")
+    assert (evaluated.returncode, evaluated.stderr) == (0, "")
+    Path("size.txt").write_text("20")
+    with pytest.raises(InputError, match=r"SIZE, which .* changed data file"):
+        reopen("game.yaml", Path("run"))
+
+
+def test_a_clock_does_not_excuse_the_data_in_the_same_list():
+    header = "import time, numpy\nSTATE = [time.time_ns(), float(numpy.loadtxt('size.txt'))]\n"
+    Path("coupling.py").write_text(header + PULSE % "STATE[1]")
+    Path("size.txt").write_text("0")
+    begin("game.yaml", Path("run"))
+    Path("size.txt").write_text("20")
+    with pytest.raises(InputError, match=r"STATE, which .* start_from"):
+        reopen("game.yaml", Path("run"))
+
+
 def test_an_old_folder_with_no_copy_to_compare_says_so():
     begin("game.yaml", Path("run"))
     as_format(3, Path("run"))
