@@ -1,12 +1,10 @@
 """Keeping a second process out of a folder, with a claim that does not outlive its holder."""
 
 import contextlib
-import inspect
 import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 
@@ -42,9 +40,7 @@ def locked(folder: Path, seconds_to_wait: float = 0) -> Iterator[None]:
 
 def _flock(folder: Path, seconds_to_wait: float) -> filelock.BaseFileLock | None:
     """The system lifts it when its holder dies. A plain marker file would stay for good."""
-    has_fallback = "fallback_to_soft" in inspect.signature(filelock.FileLock.__init__).parameters
-    options: dict[str, Any] = {"fallback_to_soft": False} if has_fallback else {}
-    lock = filelock.FileLock(folder / ".lock", timeout=seconds_to_wait, **options)
+    lock = filelock.FileLock(folder / ".lock", timeout=seconds_to_wait, fallback_to_soft=False)
     try:
         lock.acquire()
     except (OSError, NotImplementedError) as error:
@@ -57,11 +53,6 @@ def _flock(folder: Path, seconds_to_wait: float) -> filelock.BaseFileLock | None
 
 def _lease(folder: Path) -> filelock.BaseFileLock:
     """A marker that its holder keeps touching. Whoever sees it lie still may take it over."""
-    if not getattr(filelock, "SoftFileLease", None):
-        raise InputError(
-            f"{folder} is on a file system with no flock, which needs a newer filelock; "
-            "run pip install --upgrade filelock, or choose another workdir"
-        )
     lease = filelock.SoftFileLease(folder / ".lease", lease_duration=LEASE_SECONDS)
     try:
         lease.acquire(timeout=LEASE_SECONDS / 100)

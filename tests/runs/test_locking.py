@@ -5,7 +5,6 @@ import fcntl
 import subprocess
 import sys
 
-import filelock
 import pytest
 
 import mfg_tf
@@ -24,24 +23,16 @@ with locking.locked(pathlib.Path(sys.argv[1])):
 """
 
 
-HAS_LEASE = hasattr(filelock, "SoftFileLease")
-
-
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524])
 def test_any_refusal_of_flock_leads_to_the_lease(code, tmp_path, monkeypatch):
     def flock(*_):
         raise OSError(code, "refused")
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    if HAS_LEASE:
-        with locking.locked(tmp_path):
-            assert (tmp_path / ".lease").exists()
-        monkeypatch.setattr(filelock, "SoftFileLease", None)
-    with pytest.raises(mfg_tf.InputError, match="upgrade filelock"), locking.locked(tmp_path):
-        pass
+    with locking.locked(tmp_path):
+        assert (tmp_path / ".lease").exists()
 
 
-@pytest.mark.skipif(not HAS_LEASE, reason="this filelock has no lease")
 @pytest.mark.slow
 def test_a_live_node_keeps_the_folder_and_a_killed_one_does_not(tmp_path):
     def on(node):
