@@ -1,8 +1,8 @@
 """Numerical checks that a social planner's problem is well posed, when the game is not affine.
 
-`check_rays` looks for a direction in which the cost is unbounded below, by evaluating it at
-geometrically growing distances along rays of controls. A cost that keeps falling has no minimum.
-Finding no such ray proves nothing.
+`check_rays` looks for a direction in which the cost is unbounded below, by
+evaluating it at geometrically growing distances along rays of controls. A cost that keeps falling
+has no minimum. Finding no such ray proves nothing.
 
 `check_python_terms` looks for a discontinuity in a coupling that is given as a Python function, by
 bisection. The planner needs that coupling's derivative, and finite differences would miss a jump.
