@@ -1,4 +1,9 @@
-"""What a run ends with, and how it is made again from plain data."""
+"""The result of a run, and how its game and its solution are rebuilt from saved data.
+
+The data come from a run folder or from a pickled `Equilibrium`. They are the config, the arrays of
+the answer, and the `facts` that planning found and a config does not state: the time grid, whether
+the game is affine, and the window of an infinite horizon. A folder keeps the facts in `run.json`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,12 +23,14 @@ from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
 from mfg_tf.newton.windows import stepped
 from mfg_tf.quadratic.form import Form
-from mfg_tf.solutions.affine_solution import saved_exactly
-from mfg_tf.solutions.extrapolation import Extrapolated
+from mfg_tf.solutions.affine_solution import restored_exact_solution
+from mfg_tf.solutions.extrapolation import with_saved_correction
 from mfg_tf.solutions.solution import Solution
 
 
 class Result(NamedTuple):
+    """What a run ends with. Users see it through an `Equilibrium`."""
+
     config: Config
     solution: Solution
     summary: dict[str, Any]
@@ -31,14 +38,18 @@ class Result(NamedTuple):
 
 
 def saved_steps(facts: Mapping[str, Any]) -> Steps:
-    """Those that a run's manifest lists, or counts if they are even."""
+    """Returns a run's time grid if its steps are uneven, and otherwise their number."""
     if "times" in facts:
         return TimeGrid(np.array(facts["times"]))
     return int(facts["time_steps"])
 
 
 def with_saved_affinity(form: Form, facts: Mapping[str, Any]) -> Form:
-    """A run's manifest says whether its Python couplings were found to be affine."""
+    """Marks `form` as affine if the run found it to be so, without testing it again.
+
+    Only a Python coupling has to be tested numerically. A game with nonlinear formulas that was
+    saved as affine was solved wrongly, so it can be opened with a warning but not continued.
+    """
     if form.is_affine or not facts["is_affine"]:
         return form
     if not form.python_terms:
@@ -52,7 +63,7 @@ def with_saved_affinity(form: Form, facts: Mapping[str, Any]) -> Form:
 
 
 def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, Problem]:
-    """The game of a run that has begun, from its manifest. It calls none of the user's Python."""
+    """Rebuilds the game on the run's own time grid. It calls none of the user's Python."""
     config, form = lower(config)
     form = with_saved_affinity(form, facts)
     problem = stepped(form.on_window(facts), saved_steps(facts))
@@ -60,10 +71,12 @@ def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, 
 
 
 def restored(config: Config, problem: Problem, arrays: Mapping[str, Array]) -> Solution:
-    if (solution := saved_exactly(problem, arrays)) is None:
+    """Rebuilds the solution that the `arrays` hold. Only a learnt one imports TensorFlow."""
+    solution = restored_exact_solution(problem, arrays)
+    if solution is None:
         load_tensorflow()
         from mfg_tf.learning.models.model import Feedback
 
         policy = Feedback.restored(problem, Resolved(config), arrays).policy()
         solution = Solution(problem, policy, arrays)
-    return Extrapolated.if_saved(solution, arrays)
+    return with_saved_correction(solution, arrays)

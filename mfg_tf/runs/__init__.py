@@ -1,1 +1,1 @@
-"""The run folder, its checkpoints, and the driver that fills it."""
+"""Carrying out runs and sweeps: planning them, saving them in a folder, and resuming them."""

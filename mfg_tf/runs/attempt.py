@@ -31,7 +31,6 @@ from mfg_tf.verdict.figures import Verdict
 from mfg_tf.views.progress import Silent
 
 Callback = Callable[[Iteration], object]
-_UNFINISHED = "the run has not finished; the same command continues it"
 
 
 class Attempt:
@@ -108,13 +107,20 @@ class Attempt:
             record = replace(record, error=error, relative_error=relative_error)
         self.history = [*self.history, record]
         if self.recorder:
-            self.recorder.add(record)
+            self.recorder.log_iteration(record)
         return record
 
-    def interim_summary(
-        self, status: str = "interrupted", advice: str = _UNFINISHED
-    ) -> dict[str, Any]:
-        """Returns the summary that is to stand if the run goes no further."""
+    def interim_summary(self, failure: Exception | None = None) -> dict[str, Any]:
+        """Returns the summary that is to stand if the run goes no further.
+
+        Its status is `diverged` after a `failure`, and otherwise `interrupted`.
+        """
+        if failure is None:
+            status = "interrupted"
+            advice = "the run has not finished; the same command continues it"
+        else:
+            status = "diverged"
+            advice = str(failure)
         entries = summary.unjudged(status, self.history, self.job.config, [advice])
         return self._with_circumstances(entries)
 

@@ -1,4 +1,9 @@
-"""One run from its request to its verdict. Only a run that trains imports TensorFlow."""
+"""Carrying out one run, from the user's request to its verdict.
+
+The request is first matched to a `Job`, which says what is left to do. The `Driver` then trains,
+or solves without training, or does one and then the other. Only a run that trains imports
+TensorFlow.
+"""
 
 import contextlib
 import signal
@@ -10,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from mfg_tf.base.arrays import Array
 from mfg_tf.base.cautions import cautions_to
 from mfg_tf.base.errors import Diverged, InputError, Interrupted
 from mfg_tf.base.faults import call_back
@@ -38,12 +44,16 @@ def run_request(
     progress: bool = False,
     strategy: Any = None,
 ) -> Result:
-    """What `mfg_tf.solve` does."""
+    """Does the work of `mfg_tf.solve`, in the run folder at `path` if there is one.
+
+    A finished run is only loaded. In a run that has a folder, a signal saves the state, and is then
+    passed on as `KeyboardInterrupt` or `SystemExit`.
+    """
     is_chief = getattr(getattr(strategy, "extended", None), "should_checkpoint", True)
     display = make_display() if progress and is_chief else Silent()
 
     def hardware() -> Hardware:
-        """Bad input is refused without importing TensorFlow, so until then this is a guess."""
+        """Guesses the devices if TensorFlow is not loaded, since bad input must not load it."""
         return hardware_of(strategy) if "tensorflow" in sys.modules else Devices("one").expected
 
     with cautions_to(display.warn), contextlib.ExitStack() as stack:
@@ -52,7 +62,8 @@ def run_request(
             job = stack.enter_context(open_job(request, path, hardware, is_chief=is_chief))
         if path and job.is_finished:
             return load_run(path, trusted=True, job=job)
-        job = job.on(hardware_of(strategy)) if job.parts else job
+        if job.parts:
+            job = job.on(hardware_of(strategy))
         if progress:
             display.say(readback(job.problem.form, job.description))
         with stop_requests() if path else contextlib.nullcontext(StopRequest()) as stop:
@@ -65,7 +76,7 @@ def run_request(
 
 
 class Driver:
-    """Carries out a `job`: it trains, or solves exactly, or does one and then the other."""
+    """Carries out a `job` in this process. The arguments are those of its `Attempt`."""
 
     def __init__(
         self,
@@ -105,18 +116,19 @@ class Driver:
         try:
             attempt.heartbeat()
             answer = job.exact.solve(start, attempt.heartbeat)
-            solution = job.in_time(answer.solution)
+            solution = job.extrapolated_if_needed(answer.solution)
             seconds = time.monotonic() - started
             verdict = attempt.judge(solution)
         except Interrupted:
             if attempt.recorder:
-                attempt.recorder.note(attempt.interim_summary())
+                attempt.recorder.save_summary(attempt.interim_summary())
             raise
         except (Diverged, InputError) as error:
             if attempt.recorder:
-                attempt.recorder.note(attempt.interim_summary("diverged", str(error)))
+                attempt.recorder.save_summary(attempt.interim_summary(error))
             raise
-        record = _record(answer._replace(solution=solution), verdict, attempt.history, seconds)
+        answer = answer._replace(solution=solution)
+        record = _as_iteration(answer, verdict, attempt.history, seconds)
         record = attempt.add_iteration(record, lambda: solution.policy)
         return self._save_and_conclude(solution, verdict, record)
 
@@ -127,31 +139,33 @@ class Driver:
         attempt = self.attempt
         if attempt.recorder:
             if new_record:
-                attempt.recorder.checkpoint(solution.arrays, attempt.history)
-            attempt.recorder.save(solution.arrays, attempt.history, attempt.interim_summary())
+                attempt.recorder.save_exact_checkpoint(solution.arrays, attempt.history)
+            summary = attempt.interim_summary()
+            attempt.recorder.save_results(solution.arrays, attempt.history, summary)
         if attempt.callback and new_record:
             call_back(attempt.callback, new_record)
         return attempt.conclude(solution, verdict, Stop(attempt.history[-1].notes[0]))
 
 
-def _record(
+def _as_iteration(
     answer: Answer, verdict: Verdict, history: list[Iteration], seconds: float
 ) -> Iteration:
-    """An exact solve, as one more iteration."""
-    solution, number, last = answer.solution, len(history) + 1, history[-1] if history else None
-    if law := solution.law:
-        mean, variance = (one(law.game.end)[0, 0, 0] for one in (law.mean, law.covariance))
-        ends = mean + abs(variance) ** 0.5 * np.array([NormalDist().inv_cdf(q) for q in QUANTILES])
-    else:
-        ends = solution.sample(solution.problem.times, np.random.default_rng(0), 1)[0][-1, :, 0]
+    """Records a solve that trains nothing as one more iteration, in a stage of its own.
+
+    Half the square of Newton's last step stands for the loss, so the history and TensorBoard have
+    the same entries for every run.
+    """
     assert verdict.cost is not None
+    last = history[-1] if history else None
+    number = len(history) + 1
+    loss = answer.last_step**2 / 2
     return Iteration(
         number=number,
         planned=number,
         stage=last.stage + 1 if last else 1,
-        epsilon=solution.problem.epsilon,
+        epsilon=answer.solution.problem.epsilon,
         sampling="exact",
-        loss=(loss := answer.last_step**2 / 2),
+        loss=loss,
         cost=verdict.cost.value,
         cost_stderr=verdict.cost.stderr,
         effective_sample_size=1.0,
@@ -159,7 +173,22 @@ def _record(
         mean_gap=None,
         seconds=seconds + (last.seconds if last else 0),
         trajectories=0,
-        notes=[answer.note, *(CAVEAT + one for one in answer.caveats)],
+        notes=[answer.note, *(CAVEAT + caveat for caveat in answer.caveats)],
         blocks=[(last.blocks[-1][0] + 1 if last else 1, loss, 0.0)],
-        terminal_quantiles=quantiles(ends),
+        terminal_quantiles=quantiles(_terminal_means(answer.solution)),
     )
+
+
+def _terminal_means(solution: Solution) -> Array:
+    """Returns equally likely values of the first component of the terminal mean.
+
+    In an affine game they are the quantiles of a normal distribution with the right mean and
+    variance. Any other game that is solved without training has a single path.
+    """
+    if law := solution.law:
+        mean = law.mean(law.game.end)[0, 0, 0]
+        variance = law.covariance(law.game.end)[0, 0, 0]
+        normal_quantiles = np.array([NormalDist().inv_cdf(level) for level in QUANTILES])
+        return np.asarray(mean + abs(variance) ** 0.5 * normal_quantiles)
+    means, _ = solution.sample(solution.problem.times, np.random.default_rng(0), 1)
+    return means[-1, :, 0]

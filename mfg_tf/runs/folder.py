@@ -1,4 +1,13 @@
-"""The run folder. docs/runs.md describes its format."""
+"""Reading and writing the files of a run folder. docs/runs.md describes the format.
+
+    run.json                      The *manifest*, which identifies the run and claims the folder.
+    config.yaml, inputs/          The resolved config, and the files that it names.
+    feedback.npz, history.json    The *results*: the answer's arrays, and each iteration's record.
+    summary.json                  The status and the verdict.
+    checkpoints/                  The last few states, from which the results can be rebuilt.
+
+Whatever is read from a folder of an older format is upgraded in memory, by `mfg_tf.runs.upgrade`.
+"""
 
 import json
 import os
@@ -32,21 +41,26 @@ from mfg_tf.storage.files import (
 )
 
 FORMAT_VERSION = 4
-REPORT, MEAN_PATH, EVENTS = "report.html", "mean_path.csv", "tensorboard"
+REPORT = "report.html"
+MEAN_PATH = "mean_path.csv"
+EVENTS = "tensorboard"
 _KEPT_CHECKPOINTS = 3
+"""More checkpoints would survive more damage, and take more room."""
+_REQUIRED_SUMMARY_KEYS = {"status", "iterations", "advice"}
 T = TypeVar("T")
-_SUMMARY_KEYS = {"status", "iterations", "advice"}
 
 
-class _Damaged(InputError):
-    pass
+class _DamagedFileError(InputError):
+    """A JSON file cannot be parsed, or has no format version."""
 
 
 class RunFolder:
-    """A run's files. Its state is `run.json`, `config.yaml`, the results and the checkpoints.
+    """The files of one run, in a folder that may also hold the user's own.
 
-    The state is rebuilt if it is damaged, and what was in its place is set aside. Under any other
-    name, a file that mfg_tf did not write is refused.
+    The run's *state* is its manifest, config, summary, results and checkpoints. Damage to one of
+    those cannot be told from a user's file, so whatever is found in its place is moved to
+    `set_aside/` before it is written again. Under any other name, a run refuses to replace a file
+    that mfg_tf did not write.
     """
 
     def __init__(self, path: Path) -> None:
@@ -61,20 +75,20 @@ class RunFolder:
         self.checkpoints = path / "checkpoints"
 
     def manifest(self) -> dict[str, Any] | None:
-        """What identifies the run, or None if the folder holds none."""
-        manifest = self._versioned(self.manifest_file)
-        return manifest and upgrade_manifest(manifest, self.config)
+        """Returns the entries of `run.json`, or None if the folder holds no run."""
+        manifest = self._read_versioned_json(self.manifest_file)
+        return upgrade_manifest(manifest, self.config) if manifest else None
 
     def summary(self) -> dict[str, Any]:
-        """Empty if it is missing or damaged, since it can be made again."""
+        """Returns the summary. A missing or damaged one is empty, since it can be rebuilt."""
         try:
-            summary = self._versioned(self.summary_file) or {}
-        except _Damaged:
+            summary = self._read_versioned_json(self.summary_file) or {}
+        except _DamagedFileError:
             return {}
-        return summary if summary.keys() >= _SUMMARY_KEYS else {}
+        return summary if summary.keys() >= _REQUIRED_SUMMARY_KEYS else {}
 
     def results(self) -> tuple[dict[str, Array], list[Iteration]] | None:
-        """The feedback's arrays and the history, unless either is missing or damaged."""
+        """Returns the answer's arrays and the history, or None if either is missing or damaged."""
         try:
             records = map(upgrade_record, json.loads(self.history_file.read_bytes()))
             return upgrade_answer(read_arrays(self.feedback_file)), _read_history(records)
@@ -82,21 +96,23 @@ class RunFolder:
             return None
 
     def checkpoint_files(self) -> list[Path]:
-        """Oldest first. A file of any other name, such as someone's copy, is left alone."""
-        files = (one for one in self.checkpoints.glob("*.npz") if one.stem.isdecimal())
+        """Lists the checkpoints, oldest first. Other files, such as users' copies, are ignored."""
+        files = (file for file in self.checkpoints.glob("*.npz") if file.stem.isdecimal())
         return sorted(filter(Path.is_file, files), key=lambda file: int(file.stem))
 
     def write_checkpoint(
         self, arrays: Mapping[str, Any], history: list[Iteration], **progress: Any
     ) -> None:
-        """`checkpoints/000123.npz` is named for its iteration."""
-        text = json.dumps(
-            progress | {keys.HISTORY: [keys.ITERATION.entries(record) for record in history]}
-        )
+        """Writes a checkpoint that is named for its iteration, and deletes the oldest ones.
+
+        The `history` and the other `progress` are stored among the `arrays`, as JSON.
+        """
+        text = json.dumps(progress | {keys.HISTORY: _history_entries(history)})
         progress_bytes = np.frombuffer(text.encode(), np.uint8)
         name = f"checkpoints/{len(history):06}.npz"
         with self.output.replacing(name, set_aside=True) as stream:
             save_arrays(stream, {**arrays, keys.PROGRESS: progress_bytes})
+        # A later checkpoint is one that was found damaged, and must not displace a whole one.
         earlier = [file for file in self.checkpoint_files() if int(file.stem) <= len(history)]
         for file in earlier[:-_KEPT_CHECKPOINTS]:
             self.output.remove(f"checkpoints/{file.name}")
@@ -107,7 +123,7 @@ class RunFolder:
     def write_results(self, arrays: Mapping[str, Array], history: list[Iteration]) -> None:
         with self.output.replacing(self.feedback_file.name, set_aside=True) as stream:
             save_arrays(stream, arrays)
-        records = json_bytes([keys.ITERATION.entries(record) for record in history])
+        records = json_bytes(_history_entries(history))
         self.output.write(self.history_file.name, records, set_aside=True)
 
     def newest_checkpoint(
@@ -115,47 +131,55 @@ class RunFolder:
         read: Callable[[dict[str, Array], dict[str, Any]], T],
         warn: Callable[[str], None] = lambda _: None,
     ) -> tuple[T, list[Iteration]]:
-        """What is `read` from its arrays and progress. A damaged one stays until written over."""
+        """Applies `read` to the arrays and progress of the newest checkpoint that is whole.
+
+        It returns that result and the checkpoint's history. A damaged checkpoint is skipped with a
+        warning, and stays until it is written over.
+        """
         for file in reversed(self.checkpoint_files()):
             try:
                 arrays = read_arrays(file)
                 progress = upgrade_progress(json.loads(arrays[keys.PROGRESS].tobytes()))
                 return read(arrays, progress), _read_history(progress[keys.HISTORY])
-            except InputError:
+            except InputError:  # It is a ValueError too, but it means a refusal and not damage.
                 raise
             except DAMAGE:
                 warn(f"the checkpoint {file} is damaged; falling back to the one before")
-        keep = f", with start_from: {self.path} to keep what was learnt" * bool(self.results())
-        raise InputError(
-            f"{self.checkpoints} holds no whole checkpoint; choose another workdir{keep}"
-        )
+        advice = "choose another workdir"
+        if self.results():
+            advice += f", with start_from: {self.path} to keep what was learnt"
+        raise InputError(f"{self.checkpoints} holds no whole checkpoint; {advice}")
 
-    def last_results(self) -> tuple[dict[str, Array], list[Iteration]]:
-        """What `results` gives, from the newest checkpoint that is whole."""
-        return self.newest_checkpoint(
-            lambda arrays, _: upgrade_answer(
-                {
-                    name.removeprefix(keys.WEIGHTS_PREFIX): one
-                    for name, one in arrays.items()
-                    if name.startswith(keys.WEIGHTS_PREFIX)
-                }
-            )
-        )
+    def checkpointed_results(self) -> tuple[dict[str, Array], list[Iteration]]:
+        """Returns the answer's arrays and the history, from the newest checkpoint that is whole."""
 
-    def has_model(self) -> bool:
+        def read_answer(arrays: dict[str, Array], _: dict[str, Any]) -> dict[str, Array]:
+            answer = {
+                key.removeprefix(keys.WEIGHTS_PREFIX): array
+                for key, array in arrays.items()
+                if key.startswith(keys.WEIGHTS_PREFIX)
+            }
+            return upgrade_answer(answer)
+
+        return self.newest_checkpoint(read_answer)
+
+    def has_answer(self) -> bool:
+        """Whether the run has saved any answer yet, even an unfinished or a damaged one."""
         return self.feedback_file.exists() or bool(self.checkpoint_files())
 
     def config(self, *, trusted: bool = False) -> Config:
+        """Reads the saved config. Its Python functions can be called only if it is `trusted`."""
         return read_saved_config(self.config_file, trusted=trusted)
 
-    def _versioned(self, file: Path) -> dict[str, Any] | None:
+    def _read_versioned_json(self, file: Path) -> dict[str, Any] | None:
+        """Reads a JSON file if it exists, and refuses one of a newer format."""
         if not file.is_file():
             return None
         try:
             data: dict[str, Any] = json.loads(file.read_bytes())
             is_newer = data["format_version"] > FORMAT_VERSION
         except (*DAMAGE, TypeError):
-            raise _Damaged(f"{file} is damaged, or was not written by mfg_tf") from None
+            raise _DamagedFileError(f"{file} is damaged, or was not written by mfg_tf") from None
         if is_newer:
             raise InputError(
                 f"{self.path} has the newer format {data['format_version']}, and this mfg_tf "
@@ -178,27 +202,29 @@ class RunFolder:
 
     def check_writable(self, config: Config, problem: Problem) -> None:
         """Refuses to start work that would end by replacing a file of the user's."""
-        in_subfolders = ["checkpoints/000000.npz", f"{EVENTS}/events"]  # Neither may be a file.
+        # Checking a name in each subfolder shows if a file is in that subfolder's place.
+        in_subfolders = ["checkpoints/000000.npz", f"{EVENTS}/events"]
         self.output.check([*self._state_names, *in_subfolders], set_aside=True)
         if config.report:
             self.output.check([REPORT])
         if not problem.form.has_random_mean:
             self.output.check([MEAN_PATH])
         if self.path.is_dir():
-            self._config_changes(config)
+            self._config_files_to_write(config)
 
     def establish(self, manifest: dict[str, Any], config: Config) -> None:
         """Writes the manifest, which claims the folder, and then the config with its inputs."""
-        changes = self._config_changes(config)
+        changes = self._config_files_to_write(config)
         manifest = manifest | {"format_version": FORMAT_VERSION}
         self.output.write(self.manifest_file.name, json_bytes(manifest), set_aside=True)
         for name, data in changes.items():
             self.output.write(name, data, set_aside=True)
 
-    def _config_changes(self, config: Config) -> dict[str, bytes]:
-        """The files of `config` that the folder lacks. It raises if an input may not be written.
+    def _config_files_to_write(self, config: Config) -> dict[str, bytes]:
+        """Returns the contents of each file of `config` that is missing or different, by name.
 
-        An input that is already there is left as it is. It may be the user's own module.
+        It raises if one of the inputs may not be written. An input that is already the same is left
+        alone, since it may be the user's own module.
         """
         changes = {
             name: data
@@ -213,20 +239,29 @@ class RunFolder:
         return changes
 
 
+def _history_entries(history: list[Iteration]) -> list[dict[str, Any]]:
+    return [keys.ITERATION.entries(record) for record in history]
+
+
 def _read_history(records: Iterable[dict[str, Any]]) -> list[Iteration]:
     return [Iteration(**keys.ITERATION.fields(record)) for record in records]
 
 
 def grid_facts(problem: Problem) -> dict[str, Any]:
-    """What planning found, and a config does not say."""
-    form, near = problem.form, problem.form.settles_near
+    """Returns the entries of `run.json` that planning found, and that a config does not state.
+
+    With them, the game can be rebuilt on the same time steps without solving anything.
+    """
+    form = problem.form
     facts: dict[str, Any] = {"is_affine": form.is_affine, "time_steps": problem.steps}
     if not problem.grid.is_even:
         facts["times"] = problem.times.tolist()
-    window = {"window": form.horizon, "settles_near": None if near is None else near.tolist()}
-    return facts | window if form.has_infinite_horizon else facts
+    if form.has_infinite_horizon:
+        facts["window"] = form.horizon
+        facts["settles_near"] = None if form.settles_near is None else form.settles_near.tolist()
+    return facts
 
 
 def start_manifest(problem: Problem) -> bytes:
-    """The `run.json` of an equilibrium that another run starts from, and keeps in its folder."""
+    """Returns the `run.json` for the copy that a run keeps of the equilibrium it starts from."""
     return json.dumps(grid_facts(problem) | {"format_version": FORMAT_VERSION}).encode()

@@ -1,4 +1,8 @@
-"""Whether a run folder holds the run that is asked for."""
+"""Checking that a run folder holds the run that is asked for, before it is reused or continued.
+
+A run is identified by the keys that its config sets, by its Python functions, by the user's own
+network, and by the run that it starts from. Keys that only adjust how long it goes on do not count.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -21,7 +25,10 @@ from mfg_tf.storage.files import DAMAGE
 
 
 def identity(request: Config, problem: Problem, box: Box | None) -> dict[str, Any]:
-    """The entries of `run.json` by which `check_same_run` will know it. `box` counts its calls."""
+    """Returns the entries of `run.json` that `check_same_run` will compare.
+
+    They include values of any black box, and `box` counts those calls.
+    """
     entries = {"request": fingerprint(request), "start": _start_digest(request)}
     return entries | function_identity(problem, box)
 
@@ -29,30 +36,35 @@ def identity(request: Config, problem: Problem, box: Box | None) -> dict[str, An
 def check_same_run(
     request: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any]
 ) -> dict[str, Any]:
-    """Accepts the config that began the run, its resolved config, or anything between the two.
+    """Raises `InputError` if the `request` is for another run than the one in the `folder`.
 
-    It returns the `manifest`, with what an earlier format did not record about Python functions.
+    It accepts the config that began the run, the resolved config that the folder keeps, and any
+    mixture of the two. It returns the `manifest`, completed with any entries about the Python
+    functions that it lacks.
     """
-    asked, first = fingerprint(request), manifest["request"]
-    resolved = first
+    requested, original = fingerprint(request), manifest["request"]
+    resolved = original
     if folder.config_file.exists():
         saved = with_method(folder.config(), problem)
-        if method_of(request) == "best_response" != saved.method:
+        if method_of(request) == "best_response" and saved.method != "best_response":
             raise InputError(
                 f"{folder.path} holds a different run: its method is {saved.method}, and these "
                 "settings ask for best_response; choose another workdir"
             )
+        # Spelling out a default asks for the same run, except for time_steps: leaving that out
+        # asks for continuous time.
+        set_keys = flatten(given(saved))
         defaults = {
             key: value
             for key, value in flatten(saved.model_dump()).items()
-            if key not in flatten(given(saved)) and key != "time_steps"
+            if key not in set_keys and key != "time_steps"
         }
         resolved = defaults | fingerprint(saved)
-    check_same_keys(folder, asked, first, resolved)
+    check_same_keys(folder, requested, original, resolved)
     functions = check_same_functions(problem, folder, manifest)
     _check_network(request, folder)
-    start_then, start_now = manifest["start"], _start_digest(request)
-    if start_then and start_now and start_then != start_now:
+    saved_start, requested_start = manifest["start"], _start_digest(request)
+    if saved_start and requested_start and saved_start != requested_start:
         raise InputError(
             f"{folder.path} holds a different run: the run in start_from has changed since this "
             "one began from it; choose another workdir"
@@ -62,42 +74,52 @@ def check_same_run(
 
 def check_same_keys(
     folder: RunFolder,
-    asked: dict[str, Any],
-    first: dict[str, Any],
+    requested: dict[str, Any],
+    original: dict[str, Any],
     resolved: dict[str, Any] | None = None,
     prefix: str = "",
 ) -> None:
-    resolved = resolved or first
-    compared = (key for key in asked.keys() | first.keys() if key.startswith(prefix))
+    """Raises `InputError` for a key with this `prefix` in which the request differs from the run.
+
+    The dictionaries are flattened configs. Each `requested` key must have its `original` or its
+    `resolved` value, and no original key may be left out. A difference in the game is named first.
+    """
+    resolved = resolved or original
+    compared = (key for key in requested.keys() | original.keys() if key.startswith(prefix))
     for key in sorted(compared, key=lambda key: not key.startswith("game")):
-        if key not in asked or asked[key] not in (first.get(key), resolved.get(key)):
-            what = "game" if key.startswith(("game", "time_steps")) else "run"
-            there, here = (str(keys.get(key, "unset"))[:60] for keys in (resolved | first, asked))
+        if key not in requested or requested[key] not in (original.get(key), resolved.get(key)):
+            subject = "game" if key.startswith(("game", "time_steps")) else "run"
+            there = str((resolved | original).get(key, "unset"))[:60]
+            here = str(requested.get(key, "unset"))[:60]
             raise InputError(
-                f"{folder.path} holds a different {what}: {key} is {there} there and {here} here; "
-                "choose another workdir"
+                f"{folder.path} holds a different {subject}: {key} is {there} there and {here} "
+                "here; choose another workdir"
             )
 
 
 def _check_network(request: Config, folder: RunFolder) -> None:
+    """Refuses a Keras network with other layers or other initial weights than the saved one.
+
+    Weights that were drawn at random differ each time that a script runs, and draw only a warning.
+    """
     network, saved = request.model.network, folder.path / NETWORK_FILE
     if network is None or not saved.exists():
         return
     try:
-        layers_then, weights_then = network_digests(saved.read_bytes())
-        layers_now, weights_now = network_digests(network_bytes(network))
+        saved_layers, saved_weights = network_digests(saved.read_bytes())
+        layers, weights = network_digests(network_bytes(network))
     except (*DAMAGE, AttributeError, TypeError, NotImplementedError):
         caution(
             f"model.network cannot be compared with the one saved in {folder.path}, which is "
             "used; if you have changed the network, choose another workdir"
         )
         return
-    if layers_now != layers_then:
+    if layers != saved_layers:
         raise InputError(
             f"{folder.path} holds a different run: model.network has other layers there; "
             "choose another workdir"
         )
-    if weights_now == weights_then:
+    if weights == saved_weights:
         return
     if isinstance(network, Path) or not has_random_weights(network):
         raise InputError(
@@ -111,7 +133,7 @@ def _check_network(request: Config, folder: RunFolder) -> None:
 
 
 def _start_digest(request: Config) -> str | None:
-    """The digest of the feedback in the folder that the run starts from, if there is one."""
+    """Returns the digest of the answer in the folder that the run starts from, if there is one."""
     start = request.start_from
     results = RunFolder(start_folder(start)).results() if isinstance(start, str) else None
     return feedback_digest(without_tag(results[0])) if results else None

@@ -1,4 +1,4 @@
-"""Opening a saved run."""
+"""Opening a saved run. Whatever is damaged is rebuilt in memory, and nothing is written."""
 
 from pathlib import Path
 from typing import Any
@@ -14,31 +14,42 @@ from mfg_tf.runs.job import Job, resumed_job
 from mfg_tf.runs.splits import verdict_on_run
 from mfg_tf.solutions.solution import Solution
 
-_MEND = "rerun its train command to mend the folder"
+_REPAIR_ADVICE = "rerun its train command to mend the folder"
 
 
 def load_run(workdir: Path, *, trusted: bool, job: Job | None = None) -> Result:
-    """The run's feedback. A `job` supplies the game when its functions live only in memory.
+    """Returns the result that a run folder holds.
 
-    What is damaged is made again from the checkpoints, in memory: loading writes nothing.
+    The Python functions that its config names can be called only if it is `trusted`. A `job`
+    supplies the game instead, which is needed when those functions exist only in memory.
     """
     folder = RunFolder(workdir)
-    job, figures = job or saved_job(folder, trusted), folder.summary()
+    job = job or saved_job(folder, trusted)
+    entries = folder.summary()
     solution, history = _saved_solution(folder, job)
-    if figures.get("iterations") != len(history) and figures.get("status") != "interrupted":
-        caution(f"summary.json in {workdir} is lost: the feedback is judged again; {_MEND}")
-        figures = _judged_again(job, solution, history)
-    return Result(job.config, solution, figures, history)
+    # The summary may be missing, or may describe a later iteration than the one that was restored.
+    if entries.get("iterations") != len(history) and entries.get("status") != "interrupted":
+        caution(
+            f"summary.json in {workdir} is lost: the feedback is judged again; {_REPAIR_ADVICE}"
+        )
+        entries = _rebuilt_summary(job, solution, history)
+    return Result(job.config, solution, entries, history)
 
 
 def load_policy(workdir: Path) -> Policy:
+    """Returns only the feedback of a saved run, and runs none of its Python code."""
     folder = RunFolder(workdir)
-    return _saved_solution(folder, saved_job(folder, trusted=False))[0].policy
+    solution, _ = _saved_solution(folder, saved_job(folder, trusted=False))
+    return solution.policy
 
 
 def saved_job(folder: RunFolder, trusted: bool) -> Job:
-    """The job that the folder describes. Unless `trusted`, its functions refuse to be called."""
-    if not ((manifest := folder.manifest()) and folder.has_model()):
+    """Returns the job that a folder describes. Unless `trusted`, its functions cannot be called.
+
+    A game that would now be refused is read as it was solved, with a warning.
+    """
+    manifest = folder.manifest()
+    if not manifest or not folder.has_answer():
         raise InputError(f"{folder.path} holds no saved run; give the workdir of one")
     with as_saved() as misreadings:
         config, problem = restored_problem(folder.config(trusted=trusted), manifest)
@@ -48,25 +59,32 @@ def saved_job(folder: RunFolder, trusted: bool) -> Job:
 
 
 def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iteration]]:
-    if (results := folder.results()) is None:
-        results, files = folder.last_results(), f"feedback.npz or history.json in {folder.path}"
-        caution(f"{files} is damaged: a checkpoint is used; {_MEND}")
+    """Returns the folder's solution and history, from a checkpoint if the results are damaged."""
+    results = folder.results()
+    if results is None:
+        results = folder.checkpointed_results()
+        caution(
+            f"feedback.npz or history.json in {folder.path} is damaged: a checkpoint is used; "
+            f"{_REPAIR_ADVICE}"
+        )
     if job.solved:
         return job.solved
+    arrays, history = results
     try:
-        solution = restored(job.config, job.problem, results[0])
+        solution = restored(job.config, job.problem, arrays)
     except (KeyError, ValueError) as error:
         raise InputError(
             f"{folder.path}: its weights do not fit config.yaml ({error}); undo any edit to it"
         ) from error
-    # A checkpoint of training has no correction, and nor has a run that was cut short.
-    return job.in_time(solution), results[1]
+    # Neither a checkpoint of training nor a run that was cut short has been extrapolated yet.
+    return job.extrapolated_if_needed(solution), history
 
 
-def _judged_again(job: Job, solution: Solution, history: list[Iteration]) -> dict[str, Any]:
+def _rebuilt_summary(job: Job, solution: Solution, history: list[Iteration]) -> dict[str, Any]:
+    """Judges a loaded solution again. If that cannot be done, the run counts as interrupted."""
     config = job.config
     if not history:
-        return summary.unjudged("interrupted", history, config, [_MEND])
+        return summary.unjudged("interrupted", history, config, [_REPAIR_ADVICE])
     try:
         verdict = verdict_on_run(solution, history, config.seed, config.tolerance)
     except (InputError, NumericalFailure) as error:  # It may need a function that is not trusted.

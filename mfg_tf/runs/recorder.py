@@ -1,4 +1,8 @@
-"""Keeping a run folder up to date while its run goes on. Only the chief has one."""
+"""Keeping a run folder up to date while its run goes on: results, TensorBoard and the report.
+
+A process may be killed between any two writes, so they come in an order that never lets the folder
+look finished before it is. When several workers train together, only the chief has a recorder.
+"""
 
 import time
 from collections.abc import Callable, Mapping
@@ -7,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Iteration
 from mfg_tf.config.writing import config_text
+from mfg_tf.euler.problem import Problem
 from mfg_tf.quadratic.terms import components
 from mfg_tf.results.result import Result
 from mfg_tf.runs.folder import EVENTS, MEAN_PATH, REPORT, RunFolder
@@ -21,77 +26,90 @@ if TYPE_CHECKING:
 
 
 class Recorder:
+    """Writes the progress of a `job` to its `folder`, between `open` and `close`."""
+
     def __init__(self, job: Job, folder: RunFolder) -> None:
-        self.job, self.folder = job, folder
-        self.board: Board | None = None
-        self.saved_at = time.monotonic()
+        self.job = job
+        self.folder = folder
+        self._board: Board | None = None
+        self._saved_at = time.monotonic()
 
     def open(self, history: list[Iteration], attempt: dict[str, Any]) -> None:
+        """Writes `run.json` with one more `attempt`, then the config, and starts the event log."""
         from mfg_tf.views.board import Board  # Only a run with a folder needs TensorBoard.
 
         manifest = self.job.manifest | {"attempts": [*self.job.manifest["attempts"], attempt]}
         self.folder.establish(manifest, self.job.config)
-        self.board = Board(self.folder.output, EVENTS, self.job.config, history)
+        self._board = Board(self.folder.output, EVENTS, self.job.config, history)
 
-    def add(self, record: Iteration) -> None:
-        if self.board:
-            self.board.add(record)
+    def log_iteration(self, record: Iteration) -> None:
+        if self._board:
+            self._board.add(record)
 
     @property
-    def is_due(self) -> bool:
-        return time.monotonic() - self.saved_at > self.job.config.checkpoint_seconds
+    def is_save_due(self) -> bool:
+        return time.monotonic() - self._saved_at > self.job.config.checkpoint_seconds
 
-    def checkpoint(self, arrays: Mapping[str, Array], history: list[Iteration]) -> None:
-        """An exact answer's, which has no state of training."""
-        self.folder.write_checkpoint(
-            {WEIGHTS_PREFIX + k: one for k, one in arrays.items()}, history
-        )
+    def save_exact_checkpoint(self, arrays: Mapping[str, Array], history: list[Iteration]) -> None:
+        """Keeps a second copy of an exact answer, from which damaged results can be rebuilt."""
+        prefixed = {WEIGHTS_PREFIX + key: array for key, array in arrays.items()}
+        self.folder.write_checkpoint(prefixed, history)
 
-    def note(self, summary: dict[str, Any]) -> None:
+    def save_summary(self, summary: dict[str, Any]) -> None:
         self.folder.write_summary(summary)
 
-    def save(
+    def save_results(
         self, arrays: Mapping[str, Array], history: list[Iteration], summary: dict[str, Any]
     ) -> None:
-        self.note(summary)
+        """Saves an answer. The summary comes first, so an old verdict never describes it."""
+        self.save_summary(summary)
         self.folder.write_results(arrays, history)
         self.folder.output.remove(REPORT)  # It shows an earlier state.
-        self.saved_at = time.monotonic()
+        self._saved_at = time.monotonic()
 
     def conclude(
         self, result: Result, mean_path: Array | None, warn: Callable[[str], None]
     ) -> None:
-        """The verdict is saved first. Its `goal` comes last, and marks the run as finished."""
-        assert self.board is not None
-        self.note({key: one for key, one in result.summary.items() if key != "goal"})
-        problem, names = result.solution.problem, result.solution.form.names
-        if mean_path is not None:
-            labels = [f"m[{i}]" for i in range(problem.dim)]
-            labels = components(names.states | names.factors) if problem.form.has_names else labels
-            columns = zip(["t", *labels], [problem.times, *mean_path.T], strict=True)
-            self.folder.output.write(MEAN_PATH, csv_bytes(dict(columns)))
-        images = self._report(result, warn) if self.job.config.report else []
-        self.board.conclude(result.summary, {image.title: image.png for image in images})
-        self.close()
-        self.note(result.summary)
+        """Saves the verdict, the `mean_path [times, dim]` if it is not random, and the report.
 
-    def _report(self, result: Result, warn: Callable[[str], None]) -> list[Image]:
-        parts, name = self.job.parts, self.folder.path.absolute().name
+        The summary's `goal` marks the run as finished, so it is written last of all.
+        """
+        assert self._board is not None
+        self.save_summary({key: value for key, value in result.summary.items() if key != "goal"})
+        if mean_path is not None:
+            self._write_mean_path(result.solution.problem, mean_path)
+        images = self._write_report(result, warn) if self.job.config.report else []
+        self._board.conclude(result.summary, {image.title: image.png for image in images})
+        self.close()
+        self.save_summary(result.summary)
+
+    def _write_mean_path(self, problem: Problem, mean_path: Array) -> None:
+        if problem.form.has_names:
+            labels = components(problem.form.names.states | problem.form.names.factors)
+        else:
+            labels = [f"m[{i}]" for i in range(problem.dim)]
+        columns = zip(["t", *labels], [problem.times, *mean_path.T], strict=True)
+        self.folder.output.write(MEAN_PATH, csv_bytes(dict(columns)))
+
+    def _write_report(self, result: Result, warn: Callable[[str], None]) -> list[Image]:
+        """Writes `report.html`, and returns its pictures for TensorBoard."""
+        is_gain_learnt = bool(self.job.parts and self.job.parts.gain != "riccati")
         try:
             from mfg_tf.views.pictures import draw_run  # Matplotlib is slow to import.
 
-            sections = draw_run(result, bool(parts and parts.gain != "riccati"))
-        except Exception as error:  # No picture is worth an answer.
+            sections = draw_run(result, is_gain_learnt)
+        except Exception as error:  # A failure to draw must not lose the answer.
             warn(f"the report has no pictures: {type(error).__name__}: {error}")
             sections = []
         problem = result.solution.problem
         game = Section("The game", game_html(result.config, problem), [])
         sections.insert(-1 if problem.form.has_infinite_horizon else 0, game)
+        name = self.folder.path.absolute().name
         page = render_report(name, result.summary, sections, config_text(result.config))
         self.folder.output.write(REPORT, page)
-        return [image for one in sections for image in one.images]
+        return [image for section in sections for image in section.images]
 
     def close(self) -> None:
-        if self.board:
-            self.board.close()
-        self.board = None
+        if self._board:
+            self._board.close()
+        self._board = None

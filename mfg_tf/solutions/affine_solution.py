@@ -1,4 +1,13 @@
-"""The solution of an affine game as its law, which answers at any time and in any regime."""
+"""The exact solution of an affine game, which can be evaluated at any time and in any regime.
+
+The solvers in `mfg_tf.exact` solve Riccati equations for the feedback
+
+    α = −η (x − m) − D (m, 1),
+
+where x is a player's state, m is the population's mean, η is the gain and D is the mean gain. They
+return it within a `Law`, which also has the population's moments. This module presents that law
+as a `Solution`, and rebuilds exact solutions from the arrays of a run folder.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -21,29 +30,35 @@ from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.solutions import keys
-from mfg_tf.solutions.solution import Solution, Tabulated, on_steps
+from mfg_tf.solutions.solution import Solution, Tabulated, gain_and_intercept
 
-_FEWEST_STEPS, _MOST_STEPS, _MOST_NUMBERS, _STEPS_A_PANEL = 100, 2000, 2**21, 16
+# A solution in continuous time is also sampled on even steps, for arrays, exports and plots. More
+# steps resolve it better, and take more memory.
+_STEPS_PER_PANEL = 16
+"""The steps in a typical panel of the piecewise Chebyshev series, about one for each term."""
+_ROUND_STEPS = 100
+"""The number of steps is rounded up to a multiple of this."""
+_MOST_STEPS = 2000
+_MOST_ENTRIES = 2**21
+"""In high dimension steps × dim² is kept within this, …"""
+_FEWEST_STEPS = 20
+"""… unless that would leave fewer steps than this."""
 
 
 class AffineSolution(Solution):
-    """In continuous time, its `problem` has only the steps that it is shown on.
+    """A solution that evaluates the feedback of its `law`, and samples from that law.
 
-    Its `policy` and its controls are those of one `regime`.
+    In continuous time, the steps of its `problem` serve only to show it, and its methods are exact
+    between them. Its `policy`, gains and intercepts are those of one `regime`, which by default is
+    the one that the game starts in.
     """
 
     def __init__(self, problem: Problem, law: Law, regime: int | None = None) -> None:
-        self._law, self.is_continuous = law, not law.clock.step
+        self._law = law
+        self.is_continuous = not law.clock.step
         self.regime = problem.form.first_regime if regime is None else regime
-        gain, mean_gain = law.feedback
-        if isinstance(law.clock, Continuum):
-            arrays = {keys.BREAKPOINTS: law.clock.edges, keys.SHOWN_STEPS: np.array(problem.steps)}
-            arrays |= keys.GAIN_SERIES.entries(gain) | keys.MEAN_GAIN_SERIES.entries(mean_gain)
-            arrays |= keys.tag("continuous")
-        else:
-            arrays = keys.GAIN_VALUES.entries(gain) | keys.MEAN_GAIN_VALUES.entries(mean_gain)
-            arrays |= keys.tag("coupled")
-        super().__init__(problem, Policy(*on_steps(self.case, problem.times[:-1])), arrays)
+        policy = Policy(*gain_and_intercept(self.case, problem.times[:-1]))
+        super().__init__(problem, policy, _arrays_to_save(law, problem.steps))
 
     @property
     def law(self) -> Law:
@@ -57,7 +72,8 @@ class AffineSolution(Solution):
     def in_regimes(self) -> list[Solution]:
         if not self.form.chain:
             return [self]
-        return [AffineSolution(self.problem, self.law, i) for i in range(len(self.law.cases))]
+        regimes = range(len(self.law.cases))
+        return [AffineSolution(self.problem, self.law, regime) for regime in regimes]
 
     def control_times(self, times: Array) -> Array:
         return times if self.is_continuous else super().control_times(times)
@@ -65,33 +81,37 @@ class AffineSolution(Solution):
     def state_times(self, times: Array) -> Array:
         return times if self.is_continuous else super().state_times(times)
 
-    def _played(self, curve: Curve, times: Array) -> Array:
+    def _in_force(self, curve: Curve, times: Array) -> Array:
+        """Evaluates η or D for the controls that are in force at the `times`."""
         return curve(self.law.clock.instants(self.control_times(times)))
 
     def gains(self, times: Array) -> Array:
-        return self._played(self.case.feedback.gain, times)
+        return self._in_force(self.case.feedback.gain, times)
 
     def spreads(self, times: Array) -> Array:
         return self.law.spread(self.law.clock.instants(times))
 
     def intercepts(self, time: float, means: Array) -> Array:
-        return on_steps(self.case, self.control_times(np.array([time])))[1](0, means)
+        _, intercept = gain_and_intercept(self.case, self.control_times(np.array([time])))
+        return intercept(0, means)
 
     def mean_controls(self, times: Array, means: Array, regimes: Array | int = 0) -> Array:
-        """ā at `means [times, paths, dim]`, each in its own regime."""
-        gains = (self._played(one.feedback.mean_gain, times) for one in self.law.cases)
-        return by_regime(regimes, [control(D[..., :-1], means, D[:, None, :, -1]) for D in gains])
+        """Returns ā = −D (m, 1) at `means [times, paths, dim]` in the `regimes [times, paths]`."""
+        mean_gains = (self._in_force(case.feedback.mean_gain, times) for case in self.law.cases)
+        controls = [control(D[..., :-1], means, D[:, None, :, -1]) for D in mean_gains]
+        return by_regime(regimes, controls)
 
     def sample(
         self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
     ) -> tuple[Array, Array]:
-        at, form = self.law.clock.instants(times), self.form
-        if needs_splitting(self.law):
-            first = form.initial.mean + first_gaps(form, rng, paths)
-            nobody = np.zeros([paths, 0, form.dim])
-            means, regimes, *_ = Splitting(self.law, rng, False)(at, first, nobody, shift)
+        instants = self.law.clock.instants(times)
+        if needs_splitting(self.law):  # The mean has no exact Gaussian transition.
+            initial_means = self.form.initial.mean + first_gaps(self.form, rng, paths)
+            no_players = np.zeros([paths, 0, self.form.dim])
+            splitting = Splitting(self.law, rng, False)
+            means, regimes, *_ = splitting(instants, initial_means, no_players, shift)
             return means, self.mean_controls(times, means, regimes)
-        means = sample_means(self.law, at, rng, paths, shift)
+        means = sample_means(self.law, instants, rng, paths, shift)
         return means, self.mean_controls(times, means)
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
@@ -100,32 +120,43 @@ class AffineSolution(Solution):
         return sample_gaps(self.law, self.law.clock.instants(times), rng, players)
 
 
-def by_regime(regimes: Array | int, each: list[Array]) -> Array:
-    """On each path, the values of its own regime. The `regimes` have their leading axes."""
-    found = each[0]
-    for i, values in enumerate(each[1:], 1):
-        is_in = np.reshape(
-            regimes == i, np.shape(regimes) + (1,) * (values.ndim - np.ndim(regimes))
-        )
-        found = np.where(is_in, values, found)
-    return found
+def by_regime(regimes: Array | int, values_in_regimes: list[Array]) -> Array:
+    """Selects, on each path and at each time, the values of the regime that it is in.
+
+    `values_in_regimes` has an array for each regime. The shape of `regimes` is that of the leading
+    axes of those arrays.
+    """
+    selected = values_in_regimes[0]
+    for regime, values in enumerate(values_in_regimes[1:], 1):
+        shape = np.shape(regimes) + (1,) * (values.ndim - np.ndim(regimes))
+        selected = np.where(np.reshape(regimes == regime, shape), values, selected)
+    return selected
 
 
 def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Solution:
-    """On a grid, it is on the steps of the `problem` or else of the law."""
-    clock, spreads = law.clock, _spreads_of(law)
-    if isinstance(clock, Continuum):
-        return AffineSolution(euler(form, _steps_to_show(law, clock), spreads), law)
+    """Returns the `Solution` that plays the feedback of `law`.
+
+    A law on time steps is put on the given `problem`, which is built if there is none. A law in
+    continuous time ignores it, and gets as many steps as it needs to be shown.
+    """
+    spreads = _spread_function(law)
+    if isinstance(law.clock, Continuum):
+        return AffineSolution(euler(form, _steps_to_show(law, law.clock), spreads), law)
     problem = problem or euler(form, int(law.game.end[0]), spreads)
-    return AffineSolution(problem, law) if form.is_coupled else Tabulated.of(problem, law)
+    if form.is_coupled:
+        return AffineSolution(problem, law)
+    return Tabulated(problem, *gain_and_intercept(law, problem.times[:-1]), law)
 
 
 def extended(solution: Solution, time: float) -> Solution:
-    """A game for ever on another window."""
+    """Returns the solution of an infinite-horizon game on the window from 0 to `time`.
+
+    In discrete time, the window of an exact solution is rounded up to whole periods.
+    """
     if not solution.law:
         return solution.held_until(time)
-    form = solution.form
-    form = form.until(float(max(np.ceil(time - 1e-9), 1)) if form.is_discrete_time else time)
+    horizon = float(max(np.ceil(time - 1e-9), 1)) if solution.form.is_discrete_time else time
+    form = solution.form.until(horizon)
     try:
         return exact_solution(form, in_time(solution.law, form.horizon))
     except NumericalFailure as error:
@@ -135,19 +166,34 @@ def extended(solution: Solution, time: float) -> Solution:
         ) from None
 
 
-def _spreads_of(law: Law) -> Callable[[Array], Array]:
+def _spread_function(law: Law) -> Callable[[Array], Array]:
+    """Returns the players' covariance about their mean, as a function of time."""
     return lambda times: law.spread(law.clock.instants(times))
 
 
 def _steps_to_show(law: Law, clock: Continuum) -> int:
-    """A round number that follows the answer over most of the horizon, if not in thin layers."""
+    """Chooses a round number of even steps that resolves the answer over most of the horizon.
+
+    The typical panel is the median by time covered, so a thin boundary layer does not count.
+    """
     widths = np.sort(np.diff(clock.mesh(law.curves)))
-    typical = widths[widths.cumsum().searchsorted(clock.horizon / 2)]
-    wanted = _FEWEST_STEPS * np.ceil(_STEPS_A_PANEL * clock.horizon / typical / _FEWEST_STEPS)
-    return int(min(wanted, _MOST_STEPS, max(_MOST_NUMBERS // law.form.dim**2, 20)))
+    typical_width = widths[widths.cumsum().searchsorted(clock.horizon / 2)]
+    wanted = _ROUND_STEPS * np.ceil(_STEPS_PER_PANEL * clock.horizon / typical_width / _ROUND_STEPS)
+    return int(min(wanted, _MOST_STEPS, max(_MOST_ENTRIES // law.form.dim**2, _FEWEST_STEPS)))
 
 
-def saved_exactly(problem: Problem, arrays: Mapping[str, Array]) -> Solution | None:
+def _arrays_to_save(law: Law, steps: int) -> dict[str, Array]:
+    """Returns η and D under their keys on disk. The moments are computed again on loading."""
+    gain, mean_gain = law.feedback
+    if isinstance(law.clock, Continuum):
+        arrays = {keys.BREAKPOINTS: law.clock.edges, keys.SHOWN_STEPS: np.array(steps)}
+        arrays |= keys.GAIN_SERIES.entries(gain) | keys.MEAN_GAIN_SERIES.entries(mean_gain)
+        return arrays | keys.tag("continuous")
+    arrays = keys.GAIN_VALUES.entries(gain) | keys.MEAN_GAIN_VALUES.entries(mean_gain)
+    return arrays | keys.tag("coupled")
+
+
+def restored_exact_solution(problem: Problem, arrays: Mapping[str, Array]) -> Solution | None:
     """Rebuilds the exact solution in a run's saved `arrays`, without any correction.
 
     It returns None for a learnt answer, which needs its Keras model. It raises `KeyError` or
@@ -183,4 +229,4 @@ def saved_exactly(problem: Problem, arrays: Mapping[str, Array]) -> Solution | N
     if not fits_horizon or gain_shape != (len(form.in_regimes) * form.controls, form.dim):
         raise ValueError("they are of another size or horizon")
     law = law_of(AffineGame(without_python(form), clock), feedback)
-    return AffineSolution(euler(form, steps, _spreads_of(law)), law)
+    return AffineSolution(euler(form, steps, _spread_function(law)), law)

@@ -1,7 +1,12 @@
-"""One step of the population's mean under a solution with an infinite horizon.
+"""One time step of the population's mean m, under a solution with an infinite horizon.
 
-A solution samples whole paths from the game's start. A `Transition` moves any means on by one step,
-on noise that the caller draws, and so serves simulations that restart, couple or resample paths.
+A `Solution` samples whole paths from the game's start. A `Transition` moves any means on by one
+step, on noise that the caller draws, and so serves simulations that restart, couple or resample
+paths. With ā for the mean control and W for the common noise, the mean follows
+
+    dm = (A m + B ā + b(m, ā)) dt + E(m) dW,
+
+where A and B are constant matrices, b is the rest of the drift, and E is the noise's loading.
 """
 
 import math
@@ -19,56 +24,64 @@ from mfg_tf.solutions.solution import Solution
 
 
 class Transition(Protocol):
+    """A scheme that advances the means of many paths by one step, on the caller's noise."""
+
     sources: int
-    """The standard normals that each path needs for a step."""
+    """How many standard normal draws each path needs for a step."""
 
     def width(self, time: float) -> float:
-        """The length of the step that begins at `time`."""
+        """Returns the length of the step that begins at `time`."""
 
     def controls(self, time: float, means: Array) -> Array:
-        """The mean controls `[paths, controls]` at `means [paths, dim]`."""
+        """Returns ā as `[paths, controls]`, at `means [paths, dim]`."""
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
-        """The means one step later, from their `controls` and `normals [paths, sources]`."""
+        """Returns the means one step later, from `controls` and `normals [paths, sources]`."""
 
 
 def transition_of(solution: Solution) -> Transition:
+    """Returns the most accurate transition that the `solution` allows."""
     return AffineTransition(solution.law) if solution.law else SteppedTransition(solution)
 
 
 class SteppedTransition:
-    """Euler's scheme on the solution's own steps, or the midpoint rule in continuous time."""
+    """The Euler–Maruyama scheme on the solution's own steps, for any feedback.
+
+    If the solution is in continuous time, the explicit midpoint rule is used on those steps, and
+    each half of a step draws its own noise. Beyond the window, the last step is repeated.
+    """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, solution.problem
-        self._halves = 2 if solution.is_continuous else 1
-        self.sources = self._halves * self.problem.noise.sources
+        self.solution = solution
+        self.problem = solution.problem
+        self._substeps = 2 if solution.is_continuous else 1
+        self.sources = self._substeps * self.problem.noise.sources
 
     def width(self, time: float) -> float:
         grid = self.problem.grid
         return float(grid.widths[min(int(grid.steps_at(np.array(time))), grid.steps - 1)])
 
     def controls(self, time: float, means: Array) -> Array:
-        held = self.solution.held(np.array([time]))
-        intercepts = self.solution.intercepts(float(held[0]), means)
-        return np.asarray(control(self.solution.gains(held)[0], means, intercepts))
+        times = self.solution.held(np.array([time]))
+        intercepts = self.solution.intercepts(float(times[0]), means)
+        return np.asarray(control(self.solution.gains(times)[0], means, intercepts))
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
         width = self.width(time)
-        increments = np.split(math.sqrt(width / self._halves) * normals, self._halves, axis=1)
-        velocity, shocks = self._velocity(means, controls), self._shocks(means, increments[0])
+        increments = np.split(math.sqrt(width / self._substeps) * normals, self._substeps, axis=1)
+        drift = self._drift(means, controls)
+        shocks = self._shocks(means, increments[0])
         if self.solution.is_continuous:
-            middle = means + width / 2 * velocity + shocks
-            velocity = self._velocity(middle, self.controls(time + width / 2, middle))
+            middle = means + width / 2 * drift + shocks
+            drift = self._drift(middle, self.controls(time + width / 2, middle))
             shocks = shocks + self._shocks(middle, increments[1])
-        return np.asarray(means + width * velocity + shocks)
+        return np.asarray(means + width * drift + shocks)
 
-    def _velocity(self, means: Array, controls: Array) -> Array:
+    def _drift(self, means: Array, controls: Array) -> Array:
+        """Returns A m + B ā + b. The game does not depend on time, so it is evaluated at t = 0."""
         problem = self.problem
-        drift = problem.couplings.drift(np.zeros(1), means[None], controls[None])[0]
-        return np.asarray(
-            problem.product("A", 0, means) + problem.product("B", 0, controls) + drift
-        )
+        b = problem.couplings.drift(np.zeros(1), means[None], controls[None])[0]
+        return np.asarray(problem.product("A", 0, means) + problem.product("B", 0, controls) + b)
 
     def _shocks(self, means: Array, increments: Array) -> Array:
         noise = self.problem.noise
@@ -76,97 +89,121 @@ class SteppedTransition:
 
 
 class AffineTransition:
-    """The closed loop's exact flow, on steps that double in length as fast modes die out.
+    """An exponential integrator for the closed loop of an affine game.
 
-    Additive noise has its exact covariance. Any other falls in the middle of the step.
+    With y = (m, 1) and the feedback ā = −D y, the drift of y is F y for a constant matrix F. A step
+    of length Δ applies the exact flow exp(F Δ). Additive noise is drawn with the covariance that it
+    builds up over the step. Any other noise is applied between two half flows (Strang splitting).
+
+    The steps are short at first, and double in length as the fast modes die out. The fields below
+    bound their length. Smaller values integrate a cost more accurately, in proportionally more
+    time. In discrete time, a step is one period.
     """
 
-    share_of_time = 0.04
-    """The longest step, over the time gone by. The trapezoid rule errs by about its square / 10."""
-    share_of_discount, share_of_relaxation, radians = 0.02, 0.1, 0.3
-    """The longest steps beside the discount's and the slowest mode's time constants, and a cycle.
-    Shorter ones integrate a cost more accurately, in proportionally more time."""
-    multiplied_variance = 0.004
-    """The largest relative variance of a step under a noise that multiplies. The growth rate of a
-    moment has a relative bias of about this size."""
+    share_of_elapsed_time = 0.04
+    """The longest step as a share of the time gone by, or at first of the fastest time constant.
+    The trapezoid rule on these steps has a relative error of about a tenth of its square."""
+    share_of_discount_time = 0.02
+    """The longest step, as a share of one over the discount rate."""
+    share_of_relaxation_time = 0.1
+    """The longest step, as a share of the slowest mode's time constant."""
+    radians_per_step = 0.3
+    """The most that a lightly damped oscillation may turn in one step."""
+    multiplicative_variance = 0.004
+    """The largest relative variance that multiplicative noise may add in one step. The growth rate
+    of a moment has a relative bias of about this size."""
 
     def __init__(self, law: Law) -> None:
-        self.law, self.form = occupation_of(law), law.form
-        start = self.law.game.end
-        self._closed, self._gain = self.law.closed(start)[0], self.law.feedback.mean_gain(start)[0]
-        self._columns = total_size(self.form.symbols.common_noises) or 1
+        self.law = occupation_of(law)
+        self.form = law.form
+        instant = self.law.game.end  # The feedback is stationary, so any instant will do.
+        self._closed_loop = self.law.closed(instant)[0]
+        self._mean_gain = self.law.feedback.mean_gain(instant)[0]
+        self._noise_count = total_size(self.form.symbols.common_noises) or 1
         self._is_additive = self.law.game.has_additive_noise
-        self.sources = self.form.dim if self._is_additive else self._columns
-        self._longest = self.form.step or self._longest_step()
-        shortest = self.form.step or self.share_of_time / self.law.pace.fastest
-        self._doublings = max(math.ceil(math.log2(self._longest / shortest)), 0)
-        self._steps = self._flows_and_roots()
+        self.sources = self.form.dim if self._is_additive else self._noise_count
+        self._longest_width = self.form.step or self._choose_longest_width()
+        shortest_width = self.form.step or self.share_of_elapsed_time / self.law.pace.fastest
+        self._doublings = max(math.ceil(math.log2(self._longest_width / shortest_width)), 0)
+        self._step_matrices = self._flows_and_noise_roots()
 
     def _loading(self, mean: Array) -> Array:
-        """Eᵀ `[columns, dim]` at one mean."""
-        return self._shocks(np.tile(mean, [self._columns, 1]), np.eye(self._columns))
+        """Returns Eᵀ as `[noises, dim]`, at one mean."""
+        return self._shocks(np.tile(mean, [self._noise_count, 1]), np.eye(self._noise_count))
 
     def _shocks(self, means: Array, normals: Array) -> Array:
-        given = {COMMON_NOISE: normals[None]}
-        return np.asarray(self.form.common_noise(np.zeros(1), means[None], **given)[0])
+        """Returns E(m) times the `normals`, on each path."""
+        noise = {COMMON_NOISE: normals[None]}
+        return np.asarray(self.form.common_noise(np.zeros(1), means[None], **noise)[0])
 
-    def _longest_step(self) -> float:
-        pace, form = self.law.pace, self.form
-        lasts = pace.roots[np.abs(pace.roots.real) < np.abs(pace.roots.imag)]
-        rates = [
-            form.discount / self.share_of_discount,
-            np.abs(lasts.imag).max(initial=0) / self.radians,
+    def _choose_longest_width(self) -> float:
+        """Returns the longest step that the discount, the modes and the noise all allow."""
+        spectrum, form = self.law.pace, self.form
+        lightly_damped = spectrum.roots[np.abs(spectrum.roots.real) < np.abs(spectrum.roots.imag)]
+        steps_per_unit_time = [
+            form.discount / self.share_of_discount_time,
+            np.abs(lightly_damped.imag).max(initial=0) / self.radians_per_step,
         ]
-        if pace.settles or not form.discount:
-            rates.append(1 / (self.share_of_relaxation * pace.relaxation))
+        if spectrum.settles or not form.discount:
+            steps_per_unit_time.append(1 / (self.share_of_relaxation_time * spectrum.relaxation))
         if not self._is_additive:
+            # A coordinate's relative volatility is its loading's derivative in that coordinate,
+            # which is found by a forward difference at the initial mean.
             start = form.initial.mean
-            nudges = np.diag(1e-6 * np.where(start, np.abs(start), 1))
-            for axis, nudge in enumerate(nudges):
-                slopes = (self._loading(start + nudge) - self._loading(start))[:, axis]
-                rates.append(np.sum((slopes / nudge[axis]) ** 2) / self.multiplied_variance)
-        return float(1 / max(rates))
+            perturbations = np.diag(1e-6 * np.where(start, np.abs(start), 1))
+            for axis, perturbation in enumerate(perturbations):
+                change = (self._loading(start + perturbation) - self._loading(start))[:, axis]
+                variance_rate = np.sum((change / perturbation[axis]) ** 2)
+                steps_per_unit_time.append(variance_rate / self.multiplicative_variance)
+        return float(1 / max(steps_per_unit_time))
 
-    def _flows_and_roots(self) -> list[tuple[Array, Array]]:
-        """For each length of step: the flow of y = (m, 1), and a root of the noise's covariance.
+    def _flows_and_noise_roots(self) -> list[tuple[Array, Array]]:
+        """Returns, for each length of step, the flow of y and a root of the noise's covariance.
 
-        Without additive noise, the flow is that of half the step.
+        The covariance C of the shortest step comes from the midpoint rule. Each longer one follows
+        exactly, from C(2Δ) = C(Δ) + Φ C(Δ) Φᵀ, where Φ is the flow of m over Δ. Under Strang
+        splitting, the flow that is returned is that of half the step.
         """
         from scipy.linalg import expm
 
-        dim, loading = self.form.dim, self._loading(self.form.initial.mean)
+        dim = self.form.dim
+        loading = self._loading(self.form.initial.mean)
         if self.form.is_discrete_time:
-            return [(np.eye(dim + 1) + self._closed, matrix_roots((loading.T @ loading)[None])[0])]
-        width, found = self._longest / 2**self._doublings, []
-        half = expm(width / 2 * self._closed)
-        carried = loading @ half[:dim, :dim].T
-        covariance = width * carried.T @ carried
+            noise_root = matrix_roots((loading.T @ loading)[None])[0]
+            return [(np.eye(dim + 1) + self._closed_loop, noise_root)]
+        width = self._longest_width / 2**self._doublings
+        half_flow = expm(width / 2 * self._closed_loop)
+        carried_loading = loading @ half_flow[:dim, :dim].T
+        covariance = width * carried_loading.T @ carried_loading
+        matrices = []
         for _ in range(self._doublings + 1):
-            flow = half @ half
-            found.append((flow if self._is_additive else half, matrix_roots(covariance[None])[0]))
-            half, covariance = flow, covariance + flow[:dim, :dim] @ covariance @ flow[:dim, :dim].T
-        return found
+            flow = half_flow @ half_flow
+            noise_root = matrix_roots(covariance[None])[0]
+            matrices.append((flow if self._is_additive else half_flow, noise_root))
+            covariance = covariance + flow[:dim, :dim] @ covariance @ flow[:dim, :dim].T
+            half_flow = flow
+        return matrices
 
-    def _level(self, time: float) -> int:
-        """How many times the shortest step has doubled."""
-        ratio = self.share_of_time * time / self._longest * 2**self._doublings
+    def _doublings_by(self, time: float) -> int:
+        """Returns how many times the shortest step has doubled by this `time`."""
+        ratio = self.share_of_elapsed_time * time / self._longest_width * 2**self._doublings
         return min(int(math.log2(max(ratio, 1))), self._doublings)
 
     def width(self, time: float) -> float:
-        return float(self._longest / 2 ** (self._doublings - self._level(time)))
+        return float(self._longest_width / 2 ** (self._doublings - self._doublings_by(time)))
 
     def controls(self, time: float, means: Array) -> Array:
-        return np.asarray(-means @ self._gain[:, :-1].T - self._gain[:, -1])
+        return np.asarray(-means @ self._mean_gain[:, :-1].T - self._mean_gain[:, -1])
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
-        flow, root = self._steps[self._level(time)]
+        flow, noise_root = self._step_matrices[self._doublings_by(time)]
 
-        def carried(points: Array) -> Array:
+        def flowed(points: Array) -> Array:
             return np.asarray(points @ flow[:-1, :-1].T + flow[:-1, -1])
 
         if self._is_additive:
-            return np.asarray(carried(means) + normals @ root.T)
+            return np.asarray(flowed(means) + normals @ noise_root.T)
         if self.form.is_discrete_time:
-            return np.asarray(carried(means) + self._shocks(means, normals))
-        middle = carried(means)
-        return carried(middle + math.sqrt(self.width(time)) * self._shocks(middle, normals))
+            return np.asarray(flowed(means) + self._shocks(means, normals))
+        middle = flowed(means)
+        return flowed(middle + math.sqrt(self.width(time)) * self._shocks(middle, normals))

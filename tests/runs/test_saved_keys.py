@@ -119,7 +119,7 @@ def test_an_older_folder_is_read_as_format_4_and_left_as_it_is(tmp_path, name, t
     before = contents()
     arrays, history = folder.results()
     assert tag_of(arrays) == tag
-    checkpoint, checkpoint_history = folder.last_results()
+    checkpoint, checkpoint_history = folder.checkpointed_results()
     assert (checkpoint["kind"], checkpoint_history) == (arrays["kind"], history)
     assert folder.manifest().keys() >= {"time_steps", "is_affine", "start"}
     assert contents() == before
