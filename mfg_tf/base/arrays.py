@@ -1,7 +1,7 @@
-"""The few array operations that let one formula serve NumPy and TensorFlow alike.
+"""Array operations that let one formula serve both NumPy and TensorFlow, and roots of covariances.
 
-The axis order is `[steps, paths, dim]` everywhere. This module never imports TensorFlow before
-it is handed a tensor.
+Each operation uses the library of the values that it is given. The axis order is `[steps, paths,
+dim]` everywhere. This module never imports TensorFlow before it is handed a tensor.
 """
 
 from collections.abc import Callable
@@ -16,15 +16,21 @@ Tensor: TypeAlias = Any
 """A TensorFlow tensor or, in the formulas that serve both libraries, a NumPy array."""
 _NUMPY_TYPES = (np.ndarray, np.generic, float, int)
 AS_TENSOR: ContextVar[Callable[[Array, Any], Tensor]] = ContextVar("as_tensor")
-"""Makes a tensor of some values and a dtype, while a program that takes them is being traced."""
+"""A function of values and a dtype that `like` calls in place of `tf.constant`, when it is set.
+Tracing uses it to make a game's coefficients arguments of the compiled program."""
 
 
 def is_numpy(values: Tensor) -> bool:
+    """Whether `values` is a NumPy array or a plain number, as opposed to a tensor."""
     return isinstance(values, _NUMPY_TYPES)
 
 
 def like(values: Tensor, other: Tensor) -> Tensor:
-    """`values` in the library and dtype of `other`. Every number of a game enters a graph here."""
+    """Converts NumPy `values` to a tensor of the dtype of `other`, if `other` is a tensor.
+
+    Otherwise it returns `values` unchanged. Every coefficient of a game enters a TensorFlow graph
+    here.
+    """
     if is_numpy(other) or not is_numpy(values):
         return values
     import tensorflow as tf
@@ -33,11 +39,12 @@ def like(values: Tensor, other: Tensor) -> Tensor:
 
 
 def scaled(factor: float, values: Tensor) -> Tensor:
+    """Multiplies `values` by a scalar `factor`, which enters a graph through `like`."""
     return like(factor, values) * values
 
 
 def cast(values: Tensor, other: Tensor) -> Tensor:
-    """`like`, for `values` that may already be a tensor of another precision."""
+    """Converts `values` as `like` does, and also casts a tensor to the dtype of `other`."""
     if is_numpy(values):
         return like(values, other)
     import tensorflow as tf
@@ -46,6 +53,7 @@ def cast(values: Tensor, other: Tensor) -> Tensor:
 
 
 def total(values: Tensor, axis: int | tuple[int, ...]) -> Tensor:
+    """Sums `values` over `axis`."""
     if is_numpy(values):
         return values.sum(axis)
     import tensorflow as tf
@@ -54,6 +62,7 @@ def total(values: Tensor, axis: int | tuple[int, ...]) -> Tensor:
 
 
 def join(parts: list[Tensor], axis: int = 0) -> Tensor:
+    """Concatenates `parts` along `axis`."""
     if is_numpy(parts[0]):
         return np.concatenate(parts, axis)
     import tensorflow as tf
@@ -72,7 +81,10 @@ def broadcast(values: Tensor, shape: list[int]) -> Tensor:
 
 
 def pick(series: Tensor, step: Tensor) -> Tensor:
-    """`series [steps or 1, …]` at a `step`, which is a number, a slice or a tensor."""
+    """Indexes `series [steps or 1, …]` by `step`, which is a number, a slice or a tensor.
+
+    A series of length 1 is constant in time, and gives its only entry for any `step`.
+    """
     if series.shape[0] == 1:
         return series[0]
     if is_numpy(step) or isinstance(step, slice):
@@ -85,20 +97,29 @@ def pick(series: Tensor, step: Tensor) -> Tensor:
 def scan_back(
     step: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], last: Tensor, steps: int, size: int
 ) -> Tensor:
-    """The outputs `[steps, paths, size]` of `carry, output = step(k, carry)`, last step first."""
+    """Runs the backward recursion `carry, output = step(index, carry)`, as a reverse scan.
+
+    The index falls from `steps` − 1 to 0, and the carry starts as `last [paths, …]`. The result
+    holds the outputs in the order of time, with the shape `[steps, paths, size]`.
+    """
     if is_numpy(last):
         outputs = np.empty([steps, len(last), size])
-        for k in reversed(range(steps)):
-            last, outputs[k] = step(k, last)
+        for index in reversed(range(steps)):
+            last, outputs[index] = step(index, last)
         return outputs
     import tensorflow as tf
 
     start = (last, tf.zeros([last.shape[0], size], last.dtype))
-    return tf.scan(lambda pair, k: step(k, pair[0]), tf.range(steps), start, reverse=True)[1]
+    return tf.scan(lambda pair, index: step(index, pair[0]), tf.range(steps), start, reverse=True)[
+        1
+    ]
 
 
 def compact(matrices: Array) -> Array:
-    """Multiples of the identity as 1 × 1 matrices, which `apply` treats as scalars."""
+    """Stores a stack of multiples of the identity as 1 × 1 matrices, and leaves any other as it is.
+
+    `apply` treats a 1 × 1 matrix as a scalar, which saves a matrix product.
+    """
     rows, columns = matrices.shape[-2:]
     corner = matrices[..., :1, :1]
     if rows == columns and np.allclose(matrices, corner * np.eye(rows), rtol=1e-12, atol=0):
@@ -107,12 +128,15 @@ def compact(matrices: Array) -> Array:
 
 
 def expand(matrices: Array, size: int) -> Array:
-    """Undoes `compact`."""
+    """Undoes `compact`: 1 × 1 matrices become multiples of the identity of this `size`."""
     return matrices * np.eye(size) if matrices.shape[-2:] == (1, 1) else matrices
 
 
 def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """`[..., rows, columns]` times each of `[..., paths, columns]`; 1 × 1 acts as a scalar."""
+    """Multiplies each of `vectors [..., paths, columns]` by `matrix [..., rows, columns]`.
+
+    The result has the shape `[..., paths, rows]`. A 1 × 1 matrix acts as a scalar.
+    """
     matrix = cast(matrix, vectors)
     if tuple(matrix.shape[-2:]) == (1, 1):
         return matrix * vectors
@@ -124,7 +148,7 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 def quadratic(left: Tensor, matrix: Tensor, right: Tensor) -> Tensor:
-    """leftᵀ matrix right, for each of `[..., paths]`."""
+    """The bilinear form leftᵀ matrix right, with the shape `[..., paths]`."""
     return total(left * apply(matrix, right), -1)
 
 
@@ -134,23 +158,38 @@ def rms(vectors: Array) -> float:
 
 
 def matrix_roots(covariances: Array) -> Array:
-    """For each of a stack, an R with R Rᵀ equal to it, however its coordinates are scaled."""
-    sizes = np.sqrt(np.maximum(np.einsum("kii->ki", covariances), 0))[..., None]
-    units = np.where(sizes > 0, sizes, np.inf)
-    values, vectors = np.linalg.eigh(np.clip(covariances / units / units.mT, -1, 1))
-    return np.asarray(sizes * vectors * np.sqrt(np.maximum(values, 0))[:, None])
+    """Factors each covariance Σ in a stack `[count, dim, dim]` as R Rᵀ, and returns the stack of R.
+
+    R = D V √Λ, where D holds the standard deviations and V Λ Vᵀ is the eigendecomposition of the
+    correlation matrix D⁻¹ Σ D⁻¹. Unlike a Cholesky factor, it exists for a singular Σ. Using
+    correlations keeps it accurate when the coordinates have very different scales.
+    """
+    deviations = np.sqrt(np.maximum(np.einsum("kii->ki", covariances), 0))[..., None]
+    # Dividing by infinity gives a coordinate with no variance the correlation 0.
+    divisors = np.where(deviations > 0, deviations, np.inf)
+    values, vectors = np.linalg.eigh(np.clip(covariances / divisors / divisors.mT, -1, 1))
+    return np.asarray(deviations * vectors * np.sqrt(np.maximum(values, 0))[:, None])
 
 
 def correlated_root(covariance: Array, power: float = 0.5) -> Array:
-    """R with Rᵀ R equal to it, which moves smoothly with it, in any units. Or R's inverse."""
-    sizes = np.sqrt(np.abs(np.diag(covariance)))
-    units = np.where(sizes > 0, sizes, np.inf)
-    root = matrix_root(covariance / units / units[:, None], power)
-    return np.asarray(root * sizes if power > 0 else root / units[:, None])
+    """Factors a covariance Σ `[dim, dim]` as Rᵀ R, and returns R, or its inverse if `power` is −½.
+
+    R = P^½ D, where D holds the standard deviations and P^½ is the symmetric root of the
+    correlation matrix. So R varies continuously with Σ, as eigenvectors need not, and is accurate
+    in any units. For a singular Σ, the inverse is a generalised one.
+    """
+    deviations = np.sqrt(np.abs(np.diag(covariance)))
+    divisors = np.where(deviations > 0, deviations, np.inf)
+    root = matrix_root(covariance / divisors / divisors[:, None], power)
+    return np.asarray(root * deviations if power > 0 else root / divisors[:, None])
 
 
 def matrix_root(covariance: Array, power: float = 0.5) -> Array:
-    """A power of a covariance matrix, on the directions where it does not vanish."""
+    """The symmetric matrix power V Λ^power Vᵀ of a covariance with the eigendecomposition V Λ Vᵀ.
+
+    Eigenvalues that are only rounding error are dropped, so a negative power acts as a
+    pseudo-inverse.
+    """
     values, vectors = np.linalg.eigh(covariance)
     keep = values > 1e-14 * values.max()
     return np.asarray((vectors[:, keep] * values[keep] ** power) @ vectors[:, keep].T)

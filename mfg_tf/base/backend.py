@@ -25,15 +25,18 @@ _earlier_precisions: list[bool] = []
 
 @contextlib.contextmanager
 def lean_imports() -> Iterator[None]:
-    """Loads libraries sooner, for a command, which has its process to itself.
+    """Speeds up the import of TensorFlow within this block, in ways that affect the whole process.
 
-    Their objects last until it ends, so the garbage collector need never look at them. And Keras
-    goes without the modules that it would import, if it found them, for sound and for galleries.
+    It is therefore only for commands, and not for calls from a user's program. The garbage
+    collector is paused, and afterwards ignores the new objects, which last until the process ends
+    anyway. The optional modules that Keras would import for audio and for plotting are hidden from
+    it.
     """
     if "tensorflow" in sys.modules:
         yield
         return
     hidden = [name for name in _UNUSED_BY_KERAS if name not in sys.modules]
+    # Importing a module whose entry is None raises ImportError, as if it were not installed.
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     gc.disable()
     try:
@@ -46,7 +49,11 @@ def lean_imports() -> Iterator[None]:
 
 
 def load_tensorflow() -> Any:
-    """TensorFlow, with GPU memory growth on and its INFO messages off."""
+    """Imports and returns TensorFlow, with GPU memory growth on and its INFO messages off.
+
+    It refuses if Keras already has another back end, or if this process was forked after the
+    import.
+    """
     keras: Any = getattr(sys.modules.get("keras"), "backend", None)
     if hasattr(keras, "backend") and keras.backend() != "tensorflow":
         raise InputError(
@@ -64,6 +71,7 @@ def load_tensorflow() -> Any:
 
 @cache
 def _first_import() -> tuple[Any, int]:
+    """Imports and configures TensorFlow once. It also returns the id of the process that did so."""
     os.environ["KERAS_BACKEND"] = "tensorflow"
     native_level = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")
     import tensorflow as tf
@@ -71,16 +79,18 @@ def _first_import() -> tuple[Any, int]:
     if native_level in _PYTHON_LOG_LEVELS and tf.get_logger().level <= logging.INFO:
         tf.get_logger().setLevel(_PYTHON_LOG_LEVELS[native_level])
     for gpu in tf.config.list_physical_devices("GPU"):
-        with contextlib.suppress(RuntimeError, ValueError):  # The caller has set it up, or a limit.
+        # This fails if the caller has already used the GPU, or has set a limit on its memory.
+        with contextlib.suppress(RuntimeError, ValueError):
             tf.config.experimental.set_memory_growth(gpu, True)
     return tf, os.getpid()
 
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """Turns TensorFloat-32 off, with which recent GPUs round a product's inputs to 10 bits.
+    """Turns off TensorFloat-32, with which recent GPUs round a product's inputs to 10 bits.
 
-    The setting is the whole process's, so the last thread to leave restores the caller's.
+    The setting belongs to the whole process, so the last thread to leave this block restores the
+    caller's.
     """
     settings = load_tensorflow().config.experimental
     with _precision_lock:

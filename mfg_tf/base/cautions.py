@@ -1,8 +1,8 @@
-"""What happens to input that may not mean what it says.
+"""Warning about, or refusing, input that may not mean what the user intended.
 
-Where the literal reading is a common intention, the input draws a `caution`. Where nobody would
-mean it, the input is refused. If a release once accepted it, the refusal goes through `refuse`, so
-that a run folder which holds it still opens.
+Where the literal reading is a common intention, the input gets a warning, through `caution`. Where
+nobody would mean it, the input is refused. If an earlier release accepted such input, the refusal
+goes through `refuse`, so that a run folder which holds it still opens.
 """
 
 import contextlib
@@ -21,7 +21,7 @@ def caution(text: str) -> None:
 
 @contextlib.contextmanager
 def cautions_to(listener: Callable[[str], object] = lambda _: None) -> Iterator[None]:
-    """Sends every caution to `listener`. By default they are dropped."""
+    """Within this block, passes every warning to `listener`, or drops it if none is given."""
     token = _listener.set(listener)
     try:
         yield
@@ -39,10 +39,10 @@ def refuse(error: ValueError) -> None:
 
 @contextlib.contextmanager
 def as_saved() -> Iterator[list[str]]:
-    """Reads literally a game that has been accepted before, and lists what it would now refuse.
+    """Within this block, `refuse` does not raise, and adds its message to the yielded list.
 
-    It is for opening a saved run, and for reading a checked game again with a small change.
-    Cautions are dropped, since the user has had them.
+    This is for a game that has been accepted before: one in a saved run, or a checked game that is
+    read again with a small change. Warnings are dropped, since the user has already seen them.
     """
     misreadings: list[str] = []
     token = _misreadings.set(misreadings)

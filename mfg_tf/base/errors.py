@@ -1,4 +1,4 @@
-"""The ways in which a run ends early, each with its exit status."""
+"""The errors that end a run, each with its exit status, and helpers for wording their messages."""
 
 import copyreg
 import difflib
@@ -15,7 +15,10 @@ class RunError(Exception):
     exit_status = 1
 
     def __reduce__(self) -> Any:
-        """Subclasses have arguments of their own, and must still get back from a pool's worker."""
+        """Pickles the error without calling `__init__`, whose arguments differ in subclasses.
+
+        This lets any of them pass from a worker of a process pool back to its parent.
+        """
         return copyreg.__newobj__, (type(self), *self.args), vars(self)  # type: ignore[attr-defined]
 
 
@@ -26,15 +29,27 @@ class InputError(RunError, ValueError):
 
 
 class Undefined(InputError):
-    """A user's formula or function fails at some point, from which a search may step back."""
+    """A user's formula or function cannot be evaluated at some point.
+
+    A search that chose the point may catch this, and try a shorter step.
+    """
 
 
 class NoEquilibrium(InputError):
-    """Going back from the horizon, the game's solution ceases to exist at `time`."""
+    """The game has no equilibrium: solved backwards from the horizon, it blows up at `time`.
+
+    The message gives the `cause` and the `remedy`. If `is_too_long`, it also advises a shorter
+    horizon.
+    """
 
     def __init__(self, cause: str, remedy: str, time: float, is_too_long: bool = True) -> None:
-        super().__init__(f"{cause}; {remedy}" + ", or shorten the horizon" * is_too_long)
-        self.cause, self.remedy, self.time = cause, remedy, time
+        message = f"{cause}; {remedy}"
+        if is_too_long:
+            message += ", or shorten the horizon"
+        super().__init__(message)
+        self.cause = cause
+        self.remedy = remedy
+        self.time = time
 
 
 class NumericalFailure(ArithmeticError):
@@ -42,7 +57,7 @@ class NumericalFailure(ArithmeticError):
 
 
 class Diverged(RunError, ArithmeticError):
-    """The run blew up. The last good model is in the run folder."""
+    """Training diverged. The last good model is in the run folder."""
 
     exit_status = 3
 
@@ -61,12 +76,12 @@ _BRIEF.maxlevel = 2
 
 
 def bad_value(key: str, value: object, problem: str) -> InputError:
-    """The error `key = value: problem`, with a long value cut short."""
+    """Builds the error `key = value: problem`, in which a long value is cut short."""
     return InputError(f"{key} = {' '.join(_BRIEF.repr(value).split())}: {problem}")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Advice for an unknown `word`: a known one that it may be a slip for, or else all of them.
+    """Advice for an unknown `word`: the known name that it may misspell, or else a list of them.
 
     >>> suggestion("runing_cots", ["running_cost"]), suggestion("I", ["pi", "t"])
     ("did you mean 'running_cost'?", 'use one of pi, t')
@@ -77,13 +92,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def nearest(word: str, names: Iterable[str]) -> str | None:
-    """The name that `word` is most likely a slip for, if any."""
-    likely = (name for name in names if _is_slip(_in_latin(word), _in_latin(name)))
-    return max(likely, key=lambda name: _likeness(word, name), default=None)
+    """The name that `word` is most likely a misspelling of, or None if none is close."""
+    likely = (name for name in names if _is_misspelling(_in_latin(word), _in_latin(name)))
+    return max(likely, key=lambda name: _similarity(word, name), default=None)
 
 
 def _in_latin(name: str) -> str:
-    """
+    """Spells out Greek letters, and turns subscripts into plain characters.
+
     >>> _in_latin("λ₁")
     'lambda1'
     """
@@ -94,18 +110,28 @@ def _in_latin(name: str) -> str:
     return re.sub("[α-ω]", spelt, unicodedata.normalize("NFKC", name.replace("ϖ", "varpi")))
 
 
-def _likeness(first: str, second: str) -> float:
+def _similarity(first: str, second: str) -> float:
+    """The similarity of two strings by `difflib`, from 0 to 1, ignoring case."""
     return difflib.SequenceMatcher(None, first.lower(), second.lower()).ratio()
 
 
-def _is_slip(word: str, name: str) -> bool:
-    """Word by word, since `control_cost` is near `control_offset` and means something else."""
-    typed, meant = (re.findall(r"\d+|[^\W\d_]+", one[:200].lower()) for one in (word, name))
-    if "".join(typed) == "".join(meant):
-        return len(word) > 1  # In mathematics, A is not a.
+def _is_misspelling(word: str, name: str) -> bool:
+    """Whether `word` is a plausible misspelling of `name`.
 
-    def is_near(a: str, b: str) -> bool:
-        is_close = sorted(a) == sorted(b) or _likeness(a, b) >= 0.8
-        return a == b or (a[0] == b[0] and not a.isdigit() and is_close)
+    They are compared part by part, since `control_cost` resembles `control_offset` as a whole and
+    means something else. Two parts match if they are equal, or if they start with the same letter
+    and are anagrams or very similar. Numbers must be equal.
+    """
+    typed, meant = (re.findall(r"\d+|[^\W\d_]+", text[:200].lower()) for text in (word, name))
+    if "".join(typed) == "".join(meant):
+        return len(word) > 1  # Single letters that differ in case, like A and a, are two symbols.
+
+    def is_near(typed_part: str, meant_part: str) -> bool:
+        is_close = (
+            sorted(typed_part) == sorted(meant_part) or _similarity(typed_part, meant_part) >= 0.8
+        )
+        return typed_part == meant_part or (
+            typed_part[0] == meant_part[0] and not typed_part.isdigit() and is_close
+        )
 
     return len(typed) == len(meant) and all(map(is_near, typed, meant))
