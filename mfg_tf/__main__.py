@@ -3,8 +3,8 @@
 usage: mfg-tf COMMAND [FLAGS]
 
   train      finds the equilibrium of a game
-  evaluate   looks closely at a saved run
-  sweep      runs a grid of configs, here or on Slurm
+  evaluate   measures a saved run's accuracy, and simulates or exports it
+  sweep      runs a grid of configs, on this machine or on Slurm
   selftest   checks this machine on games with known answers
 
 For example:
@@ -26,16 +26,18 @@ _COMMANDS = ("train", "evaluate", "sweep", "selftest")
 def main() -> int:
     """Runs a command just as `python -m mfg_tf.COMMAND` does."""
     prepare_streams()
-    word, *flags = sys.argv[1:] or ["help"]
-    if word in _COMMANDS:
+    command, *flags = sys.argv[1:] or ["help"]
+    if command in _COMMANDS:
         sys.argv[1:] = flags
-        runpy.run_module(f"mfg_tf.{word}", run_name="__main__", alter_sys=True)
-    elif word in ("help", *HELP_FLAGS):
+        runpy.run_module(f"mfg_tf.{command}", run_name="__main__", alter_sys=True)
+    elif command in ("help", *HELP_FLAGS):
         print(__doc__, end="")
-    elif word == "--version":
+    elif command == "--version":
         print(VERSION)
     else:
-        print(f"error: unknown command {word!r}; {suggestion(word, _COMMANDS)}", file=sys.stderr)
+        print(
+            f"error: unknown command {command!r}; {suggestion(command, _COMMANDS)}", file=sys.stderr
+        )
         return InputError.exit_status
     return 0
 

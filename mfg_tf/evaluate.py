@@ -1,4 +1,4 @@
-"""Looks closely at a saved run. For example:
+"""Measures a saved run's accuracy on a large sample, and simulates or exports it. For example:
 
 mfg-tf evaluate --workdir=runs/interbank --players=10,100
 
@@ -25,13 +25,13 @@ _OUTPUT = flags.DEFINE_string(
     "output", None, "Where the results go; WORKDIR/evaluation by default."
 )
 _EFFORT = flags.DEFINE_integer(
-    "effort", 8, "The sample's size, over that of a run's own verdict.", 1, 10_000
+    "effort", 8, "How many times larger the sample is than in the run's own verdict.", 1, 10_000
 )
 _PLAYERS = flags.DEFINE_list("players", "10,100,1000", "The sizes of the finite populations.")
-_PATHS = flags.DEFINE_integer("paths", 1000, "The simulated paths to write.", 1, 10**7)
+_PATHS = flags.DEFINE_integer("paths", 1000, "The number of simulated paths to write.", 1, 10**7)
 _SEED = flags.DEFINE_integer("seed", 0, "The seed of the evaluation's noise.", 0)
 _EXPORT = flags.DEFINE_string(
-    "export", None, "Only write the feedback to this new folder, as a SavedModel."
+    "export", None, "Only write the feedback to this folder, as a SavedModel."
 )
 _TRUST_CODE = flags.DEFINE_bool(
     "trust_code", False, "Import the Python functions that the run names, which runs their code."

@@ -22,7 +22,11 @@ _DEVICES, _REQUIRE_GPU = device_flags()
 
 @contextlib.contextmanager
 def _scratch(devices: Devices) -> Iterator[Path]:
-    """A folder that is removed at the end. Workers share one, in the current directory."""
+    """Yields a temporary folder, which the chief removes at the end.
+
+    Several workers must share the folder, so theirs is in the current directory and is named after
+    their cluster.
+    """
     if devices.workers:
         digest = hashlib.sha256(repr(devices.workers["cluster"]).encode()).hexdigest()
         folder = Path(f".mfg_tf-selftest-{digest[:12]}")
@@ -36,6 +40,7 @@ def _scratch(devices: Devices) -> Iterator[Path]:
 
 
 def main() -> int:
+    """Describes the machine and prints each trial's outcome. It returns 1 if any is wrong."""
     devices = Devices(_DEVICES.value)
     say = print if devices.is_chief else lambda _: None
     with lean_imports():

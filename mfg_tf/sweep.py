@@ -1,4 +1,4 @@
-"""Runs a grid of configs, here or on Slurm. For example:
+"""Runs a grid of configs, on this machine or on Slurm. For example:
 
 mfg-tf sweep --config=quickstart --grid='game.epsilon=[0.5, 1]' --seeds=0,1 --workdir=DIR
 """
@@ -28,7 +28,9 @@ _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that holds the sweep
 _GRID = flags.DEFINE_multi_string("grid", [], "KEY.PATH=[A, B] is one axis of the grid.")
 _SET = flags.DEFINE_multi_string("set", [], "KEY.PATH=VALUE overrides a key in every run.")
 _SEEDS = flags.DEFINE_list("seeds", "0", "The seeds to run at each point.")
-_JOBS = flags.DEFINE_integer("jobs", None, "The runs at a time: 1 here, and 256 on Slurm.", 1)
+_JOBS = flags.DEFINE_integer(
+    "jobs", None, "The number of runs at a time: by default 1, or 256 on Slurm.", 1
+)
 _GPUS = flags.DEFINE_integer("gpus", 0, "The GPUs that each run requests and requires.", 0)
 _SLURM = flags.DEFINE_bool("slurm", False, "Submit the runs as a Slurm array.")
 _MINUTES = flags.DEFINE_integer(
@@ -41,33 +43,39 @@ _SBATCH = flags.DEFINE_multi_string(
 
 
 def _checked_points(workdir: Path, gpus: int) -> list[Point]:
+    """Lists the runs that the flags ask for, each checked for a worker with `gpus` GPUs."""
     if not _SEEDS.value or not all(seed.isdecimal() for seed in _SEEDS.value):
         raise bad_value("--seeds", _SEEDS.value, "list whole numbers, such as 0,1,2")
     seeds = list(dict.fromkeys(map(int, _SEEDS.value)))
-    grid, display = parse_grid(_GRID.value), Display()
+    grid = parse_grid(_GRID.value)
+    display = Display()
     with cautions_to(display.warn), display.busy("checking the runs"):
         return make_points(required(_CONFIG), _SET.value, grid, seeds, workdir, gpus)
 
 
 def _run_on_slurm(points: list[Point], flags: list[str], workdir: Path, stop: StopRequest) -> None:
+    """Submits the runs with these `flags` of `train`, and waits until they leave the queue."""
     options = slurm.sbatch_options(points, _MINUTES.value, _CPUS.value, _GPUS.value, _SBATCH.value)
     slurm.submit(points, flags, workdir, options, _JOBS.value or 256, print)
     slurm.wait_for_slurm(workdir, stop)
 
 
 def _main() -> int:
+    """Checks every run, solves those unfinished, and tabulates all. It returns 1 if any failed."""
     workdir = Path(required(_WORKDIR)).expanduser()
     if _SLURM.value:
         gpus = required_gpus = sbatch.gpus_per_run(sbatch.parse_options(_SBATCH.value), _GPUS.value)
         slurm.check_slurm(workdir)
     else:
         shares = share_gpus(_JOBS.value or 1, _GPUS.value)
-        gpus, required_gpus = len(shares[0]), _GPUS.value
+        gpus = len(shares[0])
+        required_gpus = _GPUS.value
     train_flags = ["--require_gpu"] if required_gpus else []
     check_writable(workdir)
 
     with contextlib.ExitStack() as stack:
         # A new sweep is checked before its folder is made, so that bad input leaves nothing behind.
+        # If jobs of an earlier sweep may be running, the check waits until they have ended.
         points = [] if slurm.may_have_jobs(workdir) else _checked_points(workdir, gpus)
         stack.enter_context(locked(workdir))
         stop = stack.enter_context(stop_requests())

@@ -28,7 +28,9 @@ from mfg_tf.views.text import IDLE_GPU, closing_lines
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _ALGORITHM = flags.DEFINE_integer(
-    "algorithm", None, "1: reference; 2: both noises; 3: no sigma; 4: no epsilon."
+    "algorithm",
+    None,
+    "The paper's algorithm. 1: reference; 2: both noises; 3: no sigma; 4: no epsilon.",
 )
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder; runs/NAME-HASH by default.")
 _SEED = flags.DEFINE_integer("seed", None, "The seed of all noise.")
@@ -41,12 +43,13 @@ _PRINT = flags.DEFINE_bool(
 
 
 def _config_from_flags() -> Config:
+    """Reads `--config`, overridden by `--set` and then by `--algorithm` and `--seed`."""
     shortcuts = {flag.name: flag.value for flag in (_ALGORITHM, _SEED) if flag.value is not None}
     return read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
 
 
 def main(read: Callable[[], Config] = _config_from_flags) -> None:
-    """Runs the command. A sweep's worker passes `read`, which returns the config it was given."""
+    """Runs the command. `read` returns the config, and a sweep's worker passes its own."""
     if _LIST.value:
         for name, path in shipped_configs().items():
             print(f"{name:<28}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
@@ -62,21 +65,23 @@ def main(read: Callable[[], Config] = _config_from_flags) -> None:
                 display.warn(warning)
             _print_config(job)
         else:
-            _finish(config, devices, display)
+            _solve_and_summarise(config, devices, display)
 
 
-def _finish(config: Config, devices: Devices, display: Silent) -> None:
+def _solve_and_summarise(config: Config, devices: Devices, display: Silent) -> None:
+    """Opens the run's folder, solves whatever is left to do, and prints the closing summary."""
     workdir = Path(_WORKDIR.value or default_workdir(required(_CONFIG), config)).expanduser()
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(stop_requests())
         with display.busy("planning"):
             opened = open_job(config, workdir, devices.expected, is_chief=devices.is_chief)
             job = stack.enter_context(opened)
-        if job.is_finished:
-            more = "; lower accuracy or raise iterations to extend it" * bool(job.parts)
-            print(f"{workdir} is finished{more}")
+        if job.is_finished and job.parts:
+            print(f"{workdir} is finished; lower accuracy or raise iterations to extend it")
+        elif job.is_finished:
+            print(f"{workdir} is finished")
         else:
-            _run(job, devices, display, stop)
+            _solve(job, devices, display, stop)
         if devices.is_chief and job.folder:
             print(*closing_lines(job.folder.summary()), sep="\n")
             print(
@@ -88,8 +93,8 @@ def _finish(config: Config, devices: Devices, display: Silent) -> None:
 
 
 def _print_config(job: Job) -> None:
-    """All but the config is a comment, so the whole is a config too."""
-    config, notes = job.config, []
+    """Prints the resolved config, with notes as comments so that the output is itself a config."""
+    notes = []
     if job.problem.form.has_names:
         notes = coefficient_lines(job.problem)
     if job.problem.form.has_infinite_horizon:
@@ -101,26 +106,30 @@ def _print_config(job: Job) -> None:
     elif job.chose_steps:
         notes.append("time_steps: chosen")
     replicas = job.hardware.replicas if job.parts else 1
-    notes.append(
-        f"memory: about {job.memory_gb():.1f} GB"
-        + f" on each of {replicas} devices" * (replicas > 1)
-    )
-    print(config_text(config), *(f"# {note}\n" for note in notes), sep="", end="")
+    memory = f"memory: about {job.memory_gb():.1f} GB"
+    notes.append(f"{memory} on each of {replicas} devices" if replicas > 1 else memory)
+    print(config_text(job.config), *(f"# {note}\n" for note in notes), sep="", end="")
 
 
-def _run(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None:
-    strategy, where = None, "CPU"
+def _solve(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None:
+    """Sets up the devices, prints the game as it was understood, and solves it."""
+    strategy = None
+    device_names = "CPU"
+    # Only a job that trains has `parts`. Any other is solved in NumPy, without loading TensorFlow.
     if job.parts or _REQUIRE_GPU.value:
         with lean_imports():
             strategy = devices.join(stop, require_gpu=_REQUIRE_GPU.value)
+            # This loads Keras too, while imports are still fast.
             importlib.import_module("mfg_tf.runs.training")
     if job.parts:
-        job, where = job.on(hardware_of(strategy)), name_devices(strategy)
-    heading = f"{job.description}; on {where}, in {job.folder and job.folder.path}"
+        job = job.on(hardware_of(strategy))
+        device_names = name_devices(strategy)
+    heading = f"{job.description}; on {device_names}, in {job.folder and job.folder.path}"
     display.say(readback(job.problem.form, heading))
     if job.parts and devices.gpus and not job.hardware.has_gpus and devices.is_chief:
         display.warn(IDLE_GPU)
-    with stop_requests(stop):  # Again, since a multi-worker strategy may take SIGTERM for itself.
+    # The handlers are installed again, since a multi-worker strategy may have replaced SIGTERM's.
+    with stop_requests(stop):
         Driver(job, display, stop, devices.is_chief).run(strategy)
 
 

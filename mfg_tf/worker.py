@@ -21,9 +21,10 @@ _SECONDS_TO_WAIT = 30
 def _read_requests(
     stream: TextIO, requests: "queue.Queue[str | None]", is_busy: threading.Event
 ) -> None:
-    """Passes on each request, and then None. The input ends when the sweep does, by any means.
+    """Queues each line of `stream`, and then None. It runs on a thread of its own.
 
-    If a run is under way by then, the sweep was killed, and the run ends as if killed too.
+    The stream closes when the sweep's process ends, however that happens. If a run is under way by
+    then, the sweep was killed, and this process exits at once, as if it had been killed too.
     """
     for line in stream:
         is_busy.set()
@@ -34,7 +35,11 @@ def _read_requests(
 
 
 def _solve(request: dict[str, Any]) -> int | str:
-    """Returns the exit status. The imports are here so that a killed sweep is noticed at once."""
+    """Solves one run as `train` would, with its output in `train.log`, and returns the exit status.
+
+    The imports are slow. They are made here so that `_read_requests` is already watching for a
+    killed sweep.
+    """
     from absl import flags
 
     from mfg_tf import train
@@ -43,13 +48,15 @@ def _solve(request: dict[str, Any]) -> int | str:
     from mfg_tf.runs.locking import locked
     from mfg_tf.runs.snapshots import read_snapshot
 
-    folder, snapshot = Path(request["folder"]), Snapshot(**request["snapshot"])
+    folder = Path(request["folder"])
+    snapshot = Snapshot(**request["snapshot"])
     with (folder / LOG).open("ab") as log:
         for stream in (sys.stdout, sys.stderr):
             stream.flush()
             os.dup2(log.fileno(), stream.fileno())
 
     def train_snapshot() -> None:
+        # This only waits for the folder to be free. `train` then takes the lock itself.
         with locked(folder, _SECONDS_TO_WAIT):
             pass
         with contextlib.ExitStack() as stack:
@@ -64,7 +71,10 @@ def _solve(request: dict[str, Any]) -> int | str:
 
 
 def _leave_deleted_directory(run_folder: str) -> None:
-    """Reading any config asks for the working directory, which a user may have deleted."""
+    """Moves to the run's folder if the working directory has been deleted.
+
+    Reading a config asks for the working directory, and would otherwise fail.
+    """
     try:
         os.getcwd()
     except FileNotFoundError:
@@ -72,6 +82,11 @@ def _leave_deleted_directory(run_folder: str) -> None:
 
 
 def _serve() -> None:
+    """Answers requests until the sweep closes the input.
+
+    The pipes to the sweep are moved to private descriptors, so that nothing that a run prints or
+    reads can disturb them.
+    """
     requests: queue.Queue[str | None] = queue.Queue()
     is_busy = threading.Event()
     with os.fdopen(os.dup(1), "w") as answers:
@@ -79,7 +94,7 @@ def _serve() -> None:
         threading.Thread(target=_read_requests, args=arguments, daemon=True).start()
         with open(os.devnull) as nothing:
             os.dup2(nothing.fileno(), 0)
-        os.dup2(2, 1)  # Whatever an import prints is no answer.
+        os.dup2(2, 1)  # Standard output now goes to the log, as standard error does.
         while line := requests.get():
             request = json.loads(line)
             _leave_deleted_directory(request["folder"])

@@ -1,1 +1,1 @@
-"""What the commands are made of: their flags, and the games of the self-test."""
+"""The parts of the command line: flags, exit statuses, and the games of the self-test."""

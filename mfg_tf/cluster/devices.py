@@ -1,4 +1,9 @@
-"""Choosing the devices and workers of a run."""
+"""Choosing the devices of a run, and the `tf.distribute` strategy that trains on them.
+
+Training is synchronous and data-parallel. Each device holds a replica of the model and takes a
+share of the sampled paths. One process uses `MirroredStrategy`. Several processes, which are called
+workers, use `MultiWorkerMirroredStrategy`, and the first of them is the chief.
+"""
 
 import json
 import os
@@ -22,17 +27,23 @@ _PACKAGES = ("mfg_tf", "tensorflow", "keras", "tensorflow-probability", "numpy",
 
 
 class Devices:
-    """What a value of `--devices` asks for. Only `join` and `strategy` import TensorFlow."""
+    """The devices and workers that a value of `--devices` asks for.
+
+    A run is planned before TensorFlow is loaded, so only `join` and `strategy` import it.
+    """
 
     def __init__(self, choice: str) -> None:
         if not re.fullmatch(r"auto|one|slurm|cpu:[1-9]\d?", choice):
             raise bad_value("--devices", choice, "use auto, one, slurm or cpu:N")
-        self.choice, self.cpus = choice, int(choice[4:]) if choice.startswith("cpu") else 0
+        self.choice = choice
+        self.cpus = int(choice.removeprefix("cpu:")) if choice.startswith("cpu") else 0
+        """The number of logical CPU devices that were asked for, or 0."""
         self.workers: dict[str, Any] | None = None
-        """As in `TF_CONFIG`, if there are several."""
+        """The cluster and this process's task, as in `TF_CONFIG`, or None if there is none."""
         if choice == "slurm":
             step = Step.current()
-            self.workers, self.gpus = step.tf_config(), step.own_gpus()
+            self.workers = step.tf_config()
+            self.gpus = step.gpus_of_this_task()
         else:
             self.gpus = [] if self.cpus else visible_gpus()
             self.workers = _tf_config() if choice == "auto" else None
@@ -40,29 +51,31 @@ class Devices:
     @property
     def is_chief(self) -> bool:
         """Whether this process writes the run folder."""
-        return self.workers is None or self._place == 0
+        return self.workers is None or self._rank == 0
 
     @property
     def _addresses(self) -> list[str]:
-        """Of those who train, with the chief first."""
+        """The `host:port` of every worker that trains, with the chief first."""
         cluster = self.workers["cluster"] if self.workers else {}
         return [*cluster.get("chief", []), *cluster.get("worker", [])]
 
     @property
-    def _place(self) -> int | None:
+    def _rank(self) -> int | None:
+        """This process's index in `_addresses`, or None if its type of task does not train."""
         assert self.workers is not None
-        task, chiefs = self.workers["task"], len(self.workers["cluster"].get("chief", []))
+        task = self.workers["task"]
+        chiefs = len(self.workers["cluster"].get("chief", []))
         first = {"chief": 0, "worker": chiefs}.get(task["type"])
         return None if first is None else first + int(task["index"])
 
     @property
     def expected(self) -> Hardware:
-        """What `strategy` will have, if TensorFlow can use the GPUs."""
-        each = 1 if self.choice == "one" else self.cpus or len(self.gpus) or 1
-        return Hardware((len(self._addresses) or 1) * each, bool(self.gpus))
+        """The hardware that `strategy` will have, provided that TensorFlow can use the GPUs."""
+        replicas_per_worker = 1 if self.choice == "one" else self.cpus or len(self.gpus) or 1
+        return Hardware((len(self._addresses) or 1) * replicas_per_worker, bool(self.gpus))
 
     def join(self, stop: StopRequest, *, require_gpu: bool) -> Any:
-        """The `strategy`, once any other workers have come."""
+        """Waits until every other worker has started, and then returns the `strategy`."""
         if require_gpu and self.cpus:
             raise InputError(f"--require_gpu: --devices={self.choice} leaves no GPU; drop either")
         gpus = self._tensorflow.config.list_physical_devices("GPU")
@@ -71,13 +84,13 @@ class Devices:
                 f"--require_gpu: TensorFlow has no GPU to use ({why_no_gpu()}); request one from "
                 "the scheduler, and install the gpu extra"
             )
-        if len(self._addresses) > 1 and self._place is not None:
-            meet(self._addresses, self._place, stop)
+        if len(self._addresses) > 1 and self._rank is not None:
+            meet(self._addresses, self._rank, stop)
         return self.strategy()
 
     @cached_property
     def _tensorflow(self) -> Any:
-        """It is imported after the variables that it reads are set."""
+        """TensorFlow, imported only after the environment variables that it reads are set."""
         if self.workers:
             bypass_proxy(self._addresses)
         if self.choice == "slurm":
@@ -87,7 +100,7 @@ class Devices:
         return load_tensorflow()
 
     def strategy(self) -> Any:
-        """The `tf.distribute` strategy, or None for the one default device."""
+        """Returns the `tf.distribute` strategy, or None if the default device does all the work."""
         tf = self._tensorflow
         gpus = tf.config.list_physical_devices("GPU")
         if self.cpus:
@@ -97,21 +110,25 @@ class Devices:
                 tf.config.list_physical_devices("CPU")[0], logical
             )
             return tf.distribute.MirroredStrategy([f"CPU:{i}" for i in range(self.cpus)])
-        if self.workers:  # Unlike `MirroredStrategy`, this does not ask for NCCL by itself.
-            options = tf.distribute.experimental
-            kinds, has_nccl = options.CommunicationImplementation, gpus and sys.platform == "linux"
-            chosen = options.CommunicationOptions(
-                implementation=kinds.NCCL if has_nccl else kinds.RING
+        if self.workers:
+            # Unlike `MirroredStrategy`, the multi-worker strategy does not ask for NCCL by itself.
+            all_reduce = tf.distribute.experimental.CommunicationImplementation
+            has_nccl = gpus and sys.platform == "linux"
+            options = tf.distribute.experimental.CommunicationOptions(
+                implementation=all_reduce.NCCL if has_nccl else all_reduce.RING
             )
-            return tf.distribute.MultiWorkerMirroredStrategy(communication_options=chosen)
+            return tf.distribute.MultiWorkerMirroredStrategy(communication_options=options)
         return tf.distribute.MirroredStrategy() if self.choice == "auto" and len(gpus) > 1 else None
 
 
 def _tf_config() -> dict[str, Any] | None:
-    if not (text := os.environ.get("TF_CONFIG")):
+    """Parses and checks the variable `TF_CONFIG`, which describes a cluster to TensorFlow."""
+    text = os.environ.get("TF_CONFIG")
+    if not text:
         return None
     try:
         setting: dict[str, Any] = json.loads(text)
+        # This look-up raises an error unless the task is one of the cluster's.
         setting["cluster"][setting["task"]["type"]][int(setting["task"]["index"])]
         for addresses in setting["cluster"].values():
             for address in addresses:
@@ -125,28 +142,34 @@ def _tf_config() -> dict[str, Any] | None:
 
 
 def hardware_of(strategy: Any) -> Hardware:
-    """What a run really has, under a `strategy` or None."""
+    """The hardware that a run really has under `strategy`, which is None for a single device."""
     return Hardware(strategy.num_replicas_in_sync if strategy else 1, bool(_gpu_names(strategy)))
 
 
 def name_devices(strategy: Any) -> str:
-    """Such as `CPU` or `8 × NVIDIA L4`. Other workers are taken to be like this one."""
+    """Names the devices of a run for the user, as in `CPU` or `8 × NVIDIA L4`.
+
+    Other workers are assumed to have the same devices as this one.
+    """
     names = _gpu_names(strategy) or ["CPU"]
-    times = hardware_of(strategy).replicas // len(names)
-    counts = {name: count * times for name, count in Counter(names).items()}
-    return " and ".join(f"{count} × " * (count > 1) + name for name, count in counts.items())
+    workers = hardware_of(strategy).replicas // len(names)
+    counts = {name: count * workers for name, count in Counter(names).items()}
+    return " and ".join(
+        f"{count} × {name}" if count > 1 else name for name, count in counts.items()
+    )
 
 
 def _gpu_names(strategy: Any) -> list[str]:
-    """One for each of this process's replicas that is on a GPU."""
-    names = [_name(gpu) for gpu in load_tensorflow().config.get_visible_devices("GPU")]
+    """The model of the GPU under each of this process's replicas. It is empty on a CPU."""
+    names = [_device_name(gpu) for gpu in load_tensorflow().config.get_visible_devices("GPU")]
     if strategy is None or not names:
         return names[:1]
     indices = re.findall(r"GPU:(\d+)", " ".join(strategy.extended.worker_devices))
     return [names[int(index) % len(names)] for index in indices]
 
 
-def _name(device: Any) -> str:
+def _device_name(device: Any) -> str:
+    """The device's model, such as `NVIDIA L4`, or its type if TensorFlow knows no model."""
     details = load_tensorflow().config.experimental.get_device_details(device)
     return str(details.get("device_name", device.device_type))
 
@@ -163,11 +186,14 @@ def _versions() -> dict[str, str]:
 
 
 def describe_machine(replicas: int) -> dict[str, Any]:
-    """The versions and devices that a run records. With no `replicas` it runs in NumPy."""
+    """The versions and devices that a run records in its summary.
+
+    `replicas` is 0 for a run that uses only NumPy, and TensorFlow is then not imported.
+    """
     devices = load_tensorflow().config.get_visible_devices() if replicas else None
     return {
         "versions": dict(_versions()),
         "platform": platform.platform(),
-        "devices": ["CPU"] if devices is None else [_name(device) for device in devices],
+        "devices": ["CPU"] if devices is None else [_device_name(device) for device in devices],
         "replicas": replicas or 1,
     }

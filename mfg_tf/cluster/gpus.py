@@ -1,4 +1,4 @@
-"""The machine's GPUs, as they can be known before TensorFlow is imported."""
+"""Listing the machine's GPUs without importing TensorFlow, and explaining why it finds none."""
 
 import os
 import re
@@ -7,26 +7,36 @@ import sys
 from itertools import takewhile
 
 _SECONDS_TO_ANSWER = 120
+"""This allows for a slow import of TensorFlow, and still ends the wait for a hung driver."""
 _PROBE = """
 import tensorflow as tf
 tf.config.list_physical_devices("GPU")
-print("this build of TensorFlow has no CUDA" * (not tf.test.is_built_with_cuda()))
+if not tf.test.is_built_with_cuda():
+    print("this build of TensorFlow has no CUDA")
 """
 
 
 def visible_gpus() -> list[str]:
     """The GPUs that CUDA would show this process, named as in `CUDA_VISIBLE_DEVICES`."""
-    if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        names = (name.strip() for name in listed.split(","))  # CUDA stops at the first bad one.
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if listed is not None:
+        # CUDA ignores the first entry that is neither an index nor a UUID, and all that follow it.
+        names = (name.strip() for name in listed.split(","))
         return list(takewhile(re.compile(r"\d+|(GPU|MIG)-\S+").fullmatch, names))
     count = len(re.findall(r"^GPU \d+:", _output(["nvidia-smi", "-L"]), re.MULTILINE))
     return [str(index) for index in range(count)]
 
 
 def why_no_gpu() -> str:
-    """What TensorFlow says as it looks for one. It says so once a process, so another is asked."""
-    said = _output([sys.executable, "-P", "-c", _PROBE], TF_CPP_MIN_LOG_LEVEL="0")
-    lines = [re.sub(r"^[IWEF]\d{4} .*?\] ", "", line).strip() for line in said.splitlines()]
+    """Returns TensorFlow's own explanation of why it has no GPU.
+
+    TensorFlow logs this only once in a process, at a level that is usually hidden. So the search
+    for a GPU is repeated in a new process with all logging on, and the lines about CUDA or GPUs are
+    kept.
+    """
+    log = _output([sys.executable, "-P", "-c", _PROBE], TF_CPP_MIN_LOG_LEVEL="0")
+    # Each line loses its prefix, which has the severity, the time and the source file.
+    lines = [re.sub(r"^[IWEF]\d{4} .*?\] ", "", line).strip() for line in log.splitlines()]
     reasons = [line for line in lines if re.search(r"\b(cuda|gpu)\b.* ", line, re.IGNORECASE)]
     reasons += [line for line in lines if line.endswith("has no CUDA")]
     if "CUDA_VISIBLE_DEVICES" in os.environ and not visible_gpus():
@@ -35,6 +45,10 @@ def why_no_gpu() -> str:
 
 
 def _output(command: list[str], **variables: str) -> str:
+    """Runs `command` with further environment `variables`, and returns all that it printed.
+
+    The result is empty if the command is missing or does not end in time.
+    """
     try:
         return subprocess.run(
             command,

@@ -1,4 +1,4 @@
-"""The runs of a sweep: every combination of a grid's values, with every seed."""
+"""The runs of a sweep: one for each combination of the grid's values and each seed."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +12,10 @@ LOG = "train.log"
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Where a worker finds the config that the sweep checked. It travels as JSON."""
+    """Where a worker finds the copies of the config and files that the sweep checked.
+
+    It is sent to the worker as JSON. `mfg_tf.runs.snapshots` makes the copies and reads them.
+    """
 
     folder: str
     """The folder of the copies. The names below are relative to it."""
@@ -20,21 +23,22 @@ class Snapshot:
     """The SHA-256 of each copied file, by its name."""
     config_name: str
     start_name: str | None
-    """The copy of the run that `start_from` names."""
+    """The name of the copy of the run in `start_from`, if there is one."""
     function_folders: dict[str, str]
     """The folder that each Python function is first looked for in, by its key in the config."""
     module_copies: dict[str, str]
-    """The name of the copy of such a folder, unless its modules must stay where they are."""
+    """The name of the copy of each of those folders. One whose modules cannot move has no entry."""
     search_path: list[str]
-    """The sweep's `sys.path`, for importing those functions alone."""
+    """The sweep's `sys.path`, which the worker uses only to import those functions."""
     watched: dict[str, str]
     """The SHA-256 of each file that the functions need and that has no copy, by its full path."""
     warnings: list[str]
+    """The warnings from reading the original config, which the worker repeats."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """One run: the grid's `values` for it, its folder, and the `snapshot` of its config."""
+    """One run of a sweep: the grid's `values` for it, its seed, its folder and its config."""
 
     values: dict[str, Any]
     seed: int
@@ -42,22 +46,22 @@ class Point:
     snapshot: Snapshot
     is_finished: bool
     calls_python: bool
-    """Whether it imports a user's module, which may keep a state of its own."""
+    """Whether the run imports a user's module, whose state could affect a later run."""
     memory_gb: float
-    """The estimate for all its devices, with its model at the widest."""
+    """The estimated memory of all the run's devices, once its network has grown to full width."""
 
     @property
     def log(self) -> Path:
         return self.folder / LOG
 
     def with_full_paths(self) -> "Point":
-        """The same run, for a process that may start in another directory."""
+        """Returns this run with absolute paths, for a process in another directory."""
         snapshot = replace(self.snapshot, folder=str(Path(self.snapshot.folder).absolute()))
         return replace(self, folder=self.folder.absolute(), snapshot=snapshot)
 
 
 def parse_grid(settings: list[str]) -> dict[str, list[Any]]:
-    """Reads `KEY=[A, B, …]` strings."""
+    """Parses the values of `--grid`, each `KEY=[A, B, …]`, into a list of values for each key."""
     grid: dict[str, list[Any]] = {}
     for setting in settings:
         ((key, values),) = parse_overrides([setting]).items()

@@ -1,6 +1,7 @@
-"""The `sbatch` options that a user gives a sweep: checking them, and finding what they ask for.
+"""Checking the `sbatch` options that a user gives a sweep, and finding what they ask for.
 
-Options are named as submitit names them, with underscores in place of hyphens.
+Options are named with underscores in place of hyphens, as they are in submitit, the library that
+writes and submits the batch script.
 """
 
 import os
@@ -18,6 +19,7 @@ MEMORY_OPTIONS = ("mem", "mem_per_cpu", "mem_per_gpu")
 _TASK_OPTIONS = ("nodes", "ntasks", "ntasks_per_gpu", "ntasks_per_node", "tasks_per_node")
 _OTHER_OPTIONS = ("clusters", "cpus_per_gpu", "cpus_per_task", "dependency", "job_name", "time")
 _OPTIONS_READ = (*GPU_OPTIONS, *MEMORY_OPTIONS, *_TASK_OPTIONS, *_OTHER_OPTIONS)
+"""The options that the sweep reads or sets itself. Any other is passed on as it is."""
 
 _GPU_RESOURCE = re.compile(r"(?:gres[:/])?(gpu|mps|shard)(?:[:=](.*))?", re.IGNORECASE)
 _UNSAFE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
@@ -25,10 +27,11 @@ _UNSAFE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
 
 
 def check_one_line(source: str, text: str) -> None:
-    """Refuses text that is bound for a batch script, if it holds a control character.
+    """Refuses text that would be written into a batch script, if it has a control character.
 
-    submitit quotes all else. No quoting continues an `#SBATCH` line past a line break, and the
-    shell would run the remainder as a command.
+    submitit puts each value in quotes, which makes spaces and the shell's special characters
+    harmless. Quotes do not help with a line break: it ends the `#SBATCH` line, and the shell would
+    run the rest as a command. `source` says where the text came from, for the message.
     """
     for character in text:
         if unicodedata.category(character) in _UNSAFE_CATEGORIES:
@@ -39,7 +42,12 @@ def check_one_line(source: str, text: str) -> None:
 
 
 def parse_options(settings: Iterable[str]) -> dict[str, Any]:
-    """Reads `OPTION=VALUE` strings. An option that has no value gets True."""
+    """Parses `OPTION=VALUE` strings into a dict, in which an option with no value is True.
+
+    Options that would start a run more than once are refused. A cluster that is chosen by an
+    environment variable is added as an option, so that Slurm's other commands can be sent there
+    too.
+    """
     options: dict[str, Any] = {}
     for setting in settings:
         check_one_line("--sbatch", setting)
@@ -63,7 +71,7 @@ def parse_options(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def _in_full(name: str) -> str:
-    """sbatch accepts any unambiguous abbreviation of an option."""
+    """Expands an abbreviation of an option that the sweep reads, since `sbatch` accepts those."""
     matches = [option for option in _OPTIONS_READ if option.startswith(name)]
     return matches[0] if len(matches) == 1 and len(name) > 2 else name
 
@@ -83,19 +91,26 @@ def gpus_named(options: dict[str, Any]) -> int | None:
 
 
 def _gpus_in_resource(resource: re.Match[str]) -> int:
-    """`mps` and `shard` count the parts of a single GPU."""
+    """The number of GPUs that an entry of `--gres` or `--tres-per-task` asks for.
+
+    `mps` and `shard` count parts of a single GPU, so they ask for at most one.
+    """
     count = _count(resource[2] or "")
     return count if resource[1].lower() == "gpu" else min(count, 1)
 
 
 def _count(request: str) -> int:
-    """The number in `[type:]number`. A type alone means 1."""
+    """The number in a request of the form `[type:]number`. A type alone means 1."""
     last = re.split("[:=]", request)[-1]
     return int(last) if last.isdecimal() else 1
 
 
 def gpus_per_run(options: dict[str, Any], gpus_flag: int) -> int:
-    """The GPUs that each job gets: by the `options`, or else `--gpus`, or else `SBATCH_*`."""
+    """The number of GPUs that each job gets.
+
+    The `options` decide if they mention GPUs. Otherwise the sweep's `--gpus` does, and if that is
+    0, the `SBATCH_*` variables do.
+    """
     named = gpus_named(options)
     if named is not None:
         return named

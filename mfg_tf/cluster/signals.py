@@ -1,4 +1,4 @@
-"""Turning a signal into a request to stop at the next safe point."""
+"""Graceful shutdown: a signal becomes a request to stop, which a run obeys when it is safe."""
 
 import contextlib
 import signal
@@ -6,29 +6,38 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+_SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
 
 
 @dataclass
 class StopRequest:
+    """A flag that a run polls. It holds the number of the first signal received, or else 0."""
+
     signal_number: int = 0
 
 
 @contextlib.contextmanager
 def stop_requests(request: StopRequest | None = None) -> Iterator[StopRequest]:
-    """Notes the first signal. A second Ctrl-C stops at once, and the last checkpoint stands."""
-    noted = request or StopRequest()
+    """Within this block, SIGINT, SIGTERM, SIGUSR1 and SIGUSR2 only set a `StopRequest`.
 
-    def note(number: int, _: object) -> None:
-        if number == noted.signal_number == signal.SIGINT:
+    A second Ctrl-C raises `KeyboardInterrupt` at once, and the run can then be continued from its
+    last checkpoint. Python lets only the main thread handle signals, so in any other this installs
+    nothing.
+    """
+    stop = request or StopRequest()
+
+    def record_signal(number: int, _: object) -> None:
+        if number == stop.signal_number == signal.SIGINT:
             raise KeyboardInterrupt
-        noted.signal_number = noted.signal_number or number
+        stop.signal_number = stop.signal_number or number
 
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, name) for name in _NAMES if is_main and hasattr(signal, name)]
-    previous = {number: signal.signal(number, note) for number in numbers}
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = [
+        getattr(signal, name) for name in _SIGNAL_NAMES if is_main_thread and hasattr(signal, name)
+    ]
+    previous = {number: signal.signal(number, record_signal) for number in numbers}
     try:
-        yield noted
+        yield stop
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler or signal.SIG_DFL)

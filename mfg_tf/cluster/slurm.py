@@ -1,4 +1,9 @@
-"""A sweep's runs as Slurm arrays, with one job for each run."""
+"""Running a sweep as Slurm job arrays, with one job for each run, by means of submitit.
+
+The jobs outlive the command that submitted them. Their numbers are kept in the workdir, so that a
+rerun waits for them. A job that is pre-empted or reaches its time limit saves its run and is
+requeued.
+"""
 
 import contextlib
 import getpass
@@ -25,26 +30,34 @@ from mfg_tf.cluster.workers import PYTHON, Worker, package_variables
 from mfg_tf.storage.files import OutputFolder
 
 _REQUEUES = 100
+"""A run may reach its time limit this many times. The bound ends one that makes no progress."""
 _SECONDS_TO_SAVE = 90
-_USUAL_ARRAY_SIZE = 1001
-_MEMORY_MARGIN, _CUDA_GIGABYTES = 1.5, 4
-"""A job asks for this many times the estimate, and for room on the host for CUDA's libraries."""
-_USERS_OWN = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")
-_MEMORY = ("SBATCH_MEM_PER_NODE", "SBATCH_MEM_PER_CPU", "SBATCH_MEM_PER_GPU")
-_GPUS = tuple(f"SBATCH_{option.upper()}" for option in sbatch.GPU_OPTIONS)
-_RIVALS = {
+"""Slurm warns a job this long before its limit. More is safer for saving, and wastes more time."""
+_DEFAULT_ARRAY_SIZE = 1001
+"""Slurm's default `MaxArraySize`, which is assumed if the cluster does not report its own."""
+_MEMORY_MARGIN = 1.5
+"""A job asks for this many times its estimate. Too little kills it, and more delays its start."""
+_CUDA_GIGABYTES = 4
+"""The further memory on the host that a job with a GPU needs for CUDA's libraries."""
+_USER_SETTINGS = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")
+"""The prefixes of variables that are a user's settings, and do not describe an enclosing job."""
+_MEMORY_VARIABLES = ("SBATCH_MEM_PER_NODE", "SBATCH_MEM_PER_CPU", "SBATCH_MEM_PER_GPU")
+_GPU_VARIABLES = tuple(f"SBATCH_{option.upper()}" for option in sbatch.GPU_OPTIONS)
+_OVERRIDING_VARIABLES = {
     "array": ("SBATCH_ARRAY_INX",),
     "clusters": ("SBATCH_CLUSTERS", "SLURM_CLUSTERS"),
     "cpus_per_task": ("SBATCH_CPUS_PER_GPU",),
     "requeue": ("SBATCH_REQUEUE", "SBATCH_NO_REQUEUE"),
     "switches": ("SBATCH_REQ_SWITCH",),
     "time": ("SBATCH_TIMELIMIT",),
-    **dict.fromkeys(sbatch.MEMORY_OPTIONS, _MEMORY),
+    **dict.fromkeys(sbatch.MEMORY_OPTIONS, _MEMORY_VARIABLES),
 }
-"""The variables that outrank an option in a batch script, unless that is just SBATCH_OPTION."""
+"""The variables that override each option of a batch script, where that is not SBATCH_OPTION."""
 _SET_BY_SUBMITIT = ("array", "error", "open_mode", "output", "signal")
-_ARRAYS, _CLUSTERS = "slurm/array", "slurm/clusters"
-"""In a workdir: the numbers of the arrays that may still be queued, and where they were sent."""
+_ARRAYS = "slurm/array"
+"""The file in a workdir that lists the job numbers of the arrays that may still be queued."""
+_CLUSTERS = "slurm/clusters"
+"""The file in a workdir that holds the `--clusters` flag that they were submitted with, if any."""
 _RECOGNISERS = {
     _ARRAYS: lambda file: bool(re.fullmatch(rb"\d+( \d+)*", file.read_bytes())),
     _CLUSTERS: lambda file: bool(re.fullmatch(rb"(--clusters=\S+)?", file.read_bytes())),
@@ -52,28 +65,35 @@ _RECOGNISERS = {
 
 
 class SlurmRun:
-    """One element of the array. When Slurm calls time, it saves the run and asks to be requeued."""
+    """The callable that submitit runs in each job. It solves one run in a worker process."""
 
     def __init__(self) -> None:
         self.worker: Worker | None = None
 
     def __call__(self, point: Point, flags: list[str]) -> None:
-        """Raises if the run fails, since submitit takes any returned value for a success."""
+        """Solves the run, and raises if it fails, since submitit takes any return for success."""
         worker = Worker()
         worker.start(point, flags)
         self.worker = worker
         # Slurm may signal this process alone, and submitit's own handler does nothing.
         signal.signal(signal.SIGTERM, lambda *_: worker.send_signal(signal.SIGTERM))
-        while (status := worker.poll()) is None:
+        status = worker.poll()
+        while status is None:
             time.sleep(0.2)
+            status = worker.poll()
         self.worker = None
         worker.close()
-        if status < 0 or status > 128:  # Slurm is ending the job, and may yet requeue it.
+        if status < 0 or status > 128:
+            # A signal ended the run. Wait, in case Slurm is ending this job and will requeue it.
             time.sleep(_SECONDS_TO_SAVE)
         if status:
             raise RunError(f"the run ended with exit status {status}; see {point.log}")
 
     def checkpoint(self, point: Point, flags: list[str]) -> submitit.helpers.DelayedSubmission:
+        """Has the worker save its run, and returns the job for submitit to requeue.
+
+        submitit calls this when Slurm signals pre-emption or the approach of the time limit.
+        """
         if self.worker:
             self.worker.send_signal(signal.SIGUSR1)
             deadline = time.monotonic() + _SECONDS_TO_SAVE / 2
@@ -85,7 +105,7 @@ class SlurmRun:
 def sbatch_options(
     points: list[Point], minutes: int, cpus: int, gpus: int, settings: list[str]
 ) -> dict[str, Any]:
-    """What each job asks for.
+    """The `sbatch` options that every job of the sweep is submitted with.
 
     The user's `OPTION=VALUE` `settings` prevail. If they ask for cores, GPUs or memory in any of
     Slurm's ways, the sweep leaves out its own request for that resource.
@@ -98,7 +118,8 @@ def sbatch_options(
         options["ntasks"] = 1
     if gpus and sbatch.gpus_named(given) is None:  # The user's gres may list other resources.
         given["gres"] = f"{given['gres']},gpu:{gpus}" if "gres" in given else f"gpu:{gpus}"
-    if given.keys().isdisjoint(sbatch.MEMORY_OPTIONS) and _nodes_have_memory(_where(given)):
+    names_memory = not given.keys().isdisjoint(sbatch.MEMORY_OPTIONS)
+    if not names_memory and _accounts_for_memory(_cluster_flags(given)):
         gigabytes = math.ceil(_MEMORY_MARGIN * max(point.memory_gb for point in points))
         if sbatch.gpus_per_run(given, gpus):
             gigabytes += _CUDA_GIGABYTES
@@ -114,25 +135,34 @@ def submit(
     at_once: int,
     say: Callable[[str], None],
 ) -> None:
-    """As few arrays as the cluster allows. One waits for another, to keep to `at_once` runs."""
-    folder, size = _folder_for_logs(workdir), _largest_array(_where(options))
-    _records(workdir).write(_CLUSTERS, "".join(_where(options)).encode())
+    """Submits the `points` in as few arrays as the cluster's limit on their size allows.
+
+    Slurm limits the running jobs only within an array. So to keep to `at_once` runs at a time,
+    later arrays are made to wait for earlier ones.
+    """
+    folder = _folder_for_logs(workdir)
+    size = _largest_array(_cluster_flags(options))
+    _records(workdir).write(_CLUSTERS, "".join(_cluster_flags(options)).encode())
     if folder != workdir / "slurm":
         say(f"Slurm's own logs are in {folder}, since it reads % and \\ in a path as a pattern")
     arrays: list[str] = []
-    lanes, cpus = max(at_once // size, 1), options.get("cpus_per_task")
+    arrays_at_once = max(at_once // size, 1)
+    cpus = options.get("cpus_per_task")
     for first in range(0, len(points), size):
-        waits = [options["dependency"]] if "dependency" in options else []
-        waits = [f"afterany:{arrays[-lanes]}"] if len(arrays) >= lanes else waits
+        parameters = dict(options)
+        if len(arrays) >= arrays_at_once:
+            parameters["dependency"] = f"afterany:{arrays[-arrays_at_once]}"
         executor = submitit.SlurmExecutor(
             folder=folder, max_num_timeout=_REQUEUES, python=shlex.join(PYTHON)
         )
         executor.update_parameters(
+            # This takes only minutes. A user's own time reaches sbatch among the `parameters`.
             time=options["time"] if isinstance(options["time"], int) else 0,
             signal_delay_s=_SECONDS_TO_SAVE,
             array_parallelism=at_once,
-            srun_args=[f"--cpus-per-task={cpus}"] if cpus else [],  # Not inherited since 22.05.
-            additional_parameters=options | ({"dependency": waits[0]} if waits else {}),
+            # Since Slurm 22.05, srun does not inherit this option from sbatch.
+            srun_args=[f"--cpus-per-task={cpus}"] if cpus else [],
+            additional_parameters=parameters,
         )
         try:
             with _environment_for(options), executor.batch():
@@ -148,7 +178,12 @@ def submit(
 
 
 def _folder_for_logs(workdir: Path) -> Path:
-    """Neither Slurm nor submitit takes % in a path literally, and no escape suits them both."""
+    """The folder for Slurm's own logs, which is `workdir/slurm` unless that path is unusable.
+
+    Slurm and submitit both read % in a path as a pattern, Slurm also interprets a backslash, and no
+    escape suits them both. The logs of such a workdir go in its nearest parent that has neither
+    character.
+    """
     path = workdir.absolute()
     plain = next(part for part in (path, *path.parents) if not re.search(r"[%\\]", str(part)))
     digest = hashlib.sha256(os.fsencode(path)).hexdigest()[:12]
@@ -157,12 +192,16 @@ def _folder_for_logs(workdir: Path) -> Path:
 
 @contextlib.contextmanager
 def _environment_for(options: dict[str, Any]) -> Iterator[None]:
-    """Hides what would outrank the `options`, and a submitting job's own variables from `srun`."""
+    """Sets the environment in which `sbatch` is called, and restores it afterwards.
+
+    It hides the `SBATCH_*` variables that would override the `options`. If the sweep itself runs in
+    a job, it also hides that job's variables, which the new jobs' `srun` would take for their own.
+    """
     before = os.environ.copy()
-    kept = {name: value for name, value in before.items() if name.startswith(_USERS_OWN)}
-    hidden = list(_GPUS) if sbatch.gpus_named(options) is not None else []
+    kept = {name: value for name, value in before.items() if name.startswith(_USER_SETTINGS)}
+    hidden = list(_GPU_VARIABLES) if sbatch.gpus_named(options) is not None else []
     for option in (*options, *_SET_BY_SUBMITIT):
-        hidden += _RIVALS.get(option, [f"SBATCH_{option.upper()}"])
+        hidden += _OVERRIDING_VARIABLES.get(option, [f"SBATCH_{option.upper()}"])
     try:
         with submitit.helpers.clean_env():
             os.environ.update(kept | package_variables())
@@ -174,33 +213,39 @@ def _environment_for(options: dict[str, Any]) -> Iterator[None]:
         os.environ.update(before)
 
 
-def _where(options: dict[str, Any]) -> list[str]:
-    """The flag that sends Slurm's other commands where `sbatch` is sent."""
+def _cluster_flags(options: dict[str, Any]) -> list[str]:
+    """The flag, if any, that sends Slurm's other commands to the cluster that `sbatch` uses."""
     return [f"--clusters={options['clusters']}"] if "clusters" in options else []
 
 
-def _ask(*command: str) -> str | None:
-    """What one of Slurm's commands prints, or None if it fails."""
+def _query(*command: str) -> str | None:
+    """Runs one of Slurm's commands, and returns what it prints, or None if it fails."""
     try:
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
         return None
 
 
-def _largest_array(where: list[str]) -> int:
-    first = [flag.partition(",")[0] for flag in where]  # It takes only one cluster.
-    settings = _ask("scontrol", *first, "show", "config") or ""
+def _largest_array(cluster_flags: list[str]) -> int:
+    """The most jobs that the cluster allows in one array."""
+    first = [flag.partition(",")[0] for flag in cluster_flags]  # scontrol takes one cluster.
+    settings = _query("scontrol", *first, "show", "config") or ""
     limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", settings)
-    return max(min(map(int, limits), default=_USUAL_ARRAY_SIZE), 1)
+    return max(min(map(int, limits), default=_DEFAULT_ARRAY_SIZE), 1)
 
 
-def _nodes_have_memory(where: list[str]) -> bool:
-    """A cluster that does not count memory gives each node 1 MB, and refuses a request for more."""
-    sizes = _ask("sinfo", *where, "--noheader", "--exact", "--format=%m") or ""
+def _accounts_for_memory(cluster_flags: list[str]) -> bool:
+    """Whether a job may ask for memory.
+
+    A cluster that does not account for memory reports 1 MB for each node, and refuses a request for
+    more.
+    """
+    sizes = _query("sinfo", *cluster_flags, "--noheader", "--exact", "--format=%m") or ""
     return set(re.findall(r"(?m)^\d+", sizes)) != {"1"}
 
 
 def _records(workdir: Path) -> OutputFolder:
+    """The workdir, as the folder in which the sweep records what it has submitted."""
     return OutputFolder(workdir, recognisers=_RECOGNISERS)
 
 
@@ -214,15 +259,18 @@ def wait_for_slurm(workdir: Path, stop: StopRequest) -> None:
 
     It asks `squeue`, because submitit's own polling needs accounting, which a cluster may lack.
     """
-    records, pause = _records(workdir), 1.0
-    where = (workdir / _CLUSTERS).read_text().split() if records.owns(_CLUSTERS) else []
-    flags = [*where, "--all", "--noheader", "--format=%F", f"--user={getpass.getuser()}"]
+    records = _records(workdir)
+    pause = 1.0
+    cluster_flags = (workdir / _CLUSTERS).read_text().split() if records.owns(_CLUSTERS) else []
+    flags = [*cluster_flags, "--all", "--noheader", "--format=%F", f"--user={getpass.getuser()}"]
     while may_have_jobs(workdir) and shutil.which("squeue"):
-        queued, arrays = _ask("squeue", *flags), (workdir / _ARRAYS).read_text().split()
+        queued = _query("squeue", *flags)
+        arrays = (workdir / _ARRAYS).read_text().split()
         if queued is not None and set(arrays).isdisjoint(queued.split()):
             records.remove(_ARRAYS)
             return
-        deadline, pause = time.monotonic() + pause, min(1.2 * pause, 60)
+        deadline = time.monotonic() + pause
+        pause = min(1.2 * pause, 60)  # Backing off spares the scheduler during a long sweep.
         while time.monotonic() < deadline:
             if stop.signal_number:
                 raise Interrupted(stop.signal_number)

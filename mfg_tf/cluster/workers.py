@@ -1,4 +1,8 @@
-"""Starting a sweep's worker process, and handing it runs. `mfg_tf/worker.py` is the other end."""
+"""Starting a sweep's worker process, and sending it runs to solve.
+
+Each run is one line of JSON on the worker's standard input, and the worker answers with the run's
+exit status on its standard output. `mfg_tf/worker.py` is the program at the other end.
+"""
 
 import contextlib
 import json
@@ -19,18 +23,22 @@ _LINE_OF_A_LOG = re.compile(rb"^(error: |warning: |method |still \w+|stopped by 
 
 
 def _is_log(file: Path) -> bool:
-    """Recognises the log of a release that kept no ledger, also if its run never began."""
+    """Whether a `train.log` that is in no ledger is ours, even if its run never began."""
     text = file.read_bytes()
     return not text or file.with_name("run.json").exists() or bool(_LINE_OF_A_LOG.search(text))
 
 
 def log_folder(run_folder: Path) -> OutputFolder:
-    """A run's folder, as the place of its `train.log`."""
+    """The `OutputFolder` through which `train.log` is checked and opened in a run's folder."""
     return OutputFolder(run_folder, recognisers={LOG: _is_log})
 
 
 def package_variables() -> dict[str, str]:
-    """What a worker needs in order to import this mfg_tf, if `python -m` found it in a checkout."""
+    """The environment variables that a worker needs in order to import this copy of mfg_tf.
+
+    There are none unless `python -m` found the package in the working directory, which a worker
+    does not search.
+    """
     checkout = Path(__file__).parents[2]
     if Path(sys.path[0]).absolute() != checkout:
         return {}
@@ -39,20 +47,21 @@ def package_variables() -> dict[str, str]:
 
 
 class Worker:
-    """Solves one run at a time, in a process that ends when this process does."""
+    """A handle on a process that solves one run at a time, and that ends when this one does."""
 
     def __init__(self, variables: dict[str, str] | None = None) -> None:
         self.environment = os.environ | package_variables() | (variables or {})
         self.process: subprocess.Popen[bytes] | None = None
-        self.reader = ThreadPoolExecutor(1)  # Windows cannot poll a pipe.
+        self.reader = ThreadPoolExecutor(1)  # A thread waits, since Windows cannot poll a pipe.
         self.answer: Future[bytes] | None = None
 
     def start(self, point: Point, flags: list[str]) -> None:
-        """Begins the run, with these further `flags` of `train`."""
+        """Sends the run, with these `flags` of `train`, to the process. It starts one if needed."""
         with log_folder(point.folder).open_log(LOG) as log:
             if self.process is None or self.process.poll() is not None:
                 self.close()
-                # In a session of its own, a run hears a signal once: from whoever started it.
+                # In a new session the worker misses the terminal's Ctrl-C. It gets only the signal
+                # that this process passes on, and so never takes one request to stop for two.
                 self.process = subprocess.Popen(
                     [*PYTHON, "-m", "mfg_tf.worker"],
                     bufsize=0,
@@ -74,7 +83,7 @@ class Worker:
         self.answer = self.reader.submit(self.process.stdout.readline)
 
     def poll(self) -> int | None:
-        """The exit status of the run, once it has ended."""
+        """The exit status of the run, or None until it ends. A process that dies is a failure."""
         assert self.process is not None and self.answer is not None
         if not self.answer.done():
             return None
@@ -86,7 +95,8 @@ class Worker:
             self.process.send_signal(number)
 
     def close(self) -> None:
-        """Waits for the run to end, and then ends the process. `start` would begin another."""
+        """Waits for the run to end, and then ends the process. A later `start` begins a new one."""
         if self.process:
-            self.reader.submit(self.process.communicate).result()  # After any answer is read.
+            # On the reader's thread, this closes the worker's input only after its answer is read.
+            self.reader.submit(self.process.communicate).result()
         self.process = self.answer = None
