@@ -13,10 +13,10 @@ from mfg_tf.config.modules import local_modules
 
 
 class UserFunction:
-    """The function `name`, spelt `module:function`.
+    """A reference to a Python function, whose `name` has the form `module:function`.
 
-    The module is looked for in `folder`, beside the config, and then on Python's path. Unless
-    `trusted`, it is never imported.
+    The module is looked for in `folder`, which is the config's, and then on Python's path. Unless
+    the function is `trusted`, its module is never imported, and `load` raises an error.
     """
 
     def __init__(self, name: str, folder: Path | None = None, *, trusted: bool = True) -> None:
@@ -27,6 +27,7 @@ class UserFunction:
 
     @classmethod
     def wrap(cls, function: Callable[..., Any]) -> "UserFunction":
+        """Makes a reference to a function that was passed from Python, and needs no import."""
         name = getattr(function, "__qualname__", f"<{type(function).__name__}>")
         wrapped = cls(f"{getattr(function, '__module__', None)}:{name}")
         wrapped._function = function
@@ -36,10 +37,15 @@ class UserFunction:
         return self.name
 
     def __deepcopy__(self, memo: object) -> "UserFunction":
+        """Copies of a config share the function, so that its module runs only once."""
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """A function that another process could not unpickle goes by its name, as in a folder."""
+        """Leaves out a function that cannot be unpickled, so that it is imported by name instead.
+
+        That includes any function from `folder`, since its module may have been loaded under a
+        private name.
+        """
         state = dict(vars(self))
         try:
             pickle.dumps(self._function)
@@ -68,6 +74,7 @@ class UserFunction:
         return {file.relative_to(self.folder).as_posix(): file for file in files}
 
     def load(self) -> Callable[..., Any]:
+        """Returns the function, and imports it the first time."""
         if self._function is None:
             self._function = self._import()
         return self._function

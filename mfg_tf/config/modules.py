@@ -1,4 +1,4 @@
-"""The source files behind a user's Python function, found without running any of them."""
+"""Finding the source files that a user's Python function needs, without running any of them."""
 
 import ast
 import os
@@ -17,18 +17,18 @@ def is_library(file: str | os.PathLike[str]) -> bool:
 
 
 def local_modules(folder: Path, module_name: str) -> list[Path]:
-    """The files in `folder` that hold the module and, in turn, all that it imports from there.
+    """The files in `folder` that hold the module and all that it imports, directly or not.
 
-    Every `import` statement counts, wherever it stands. A call of `importlib` is not followed.
+    Every `import` statement counts, even inside a function. A call of `importlib` is not followed.
     """
-    found: set[Path] = set()
+    files: set[Path] = set()
     pending = [module_name.split(".")]
     while pending:
         for file in _files_of(folder, pending.pop()):
-            if file not in found:
-                found.add(file)
+            if file not in files:
+                files.add(file)
                 pending.extend(_imported_names(file, file.parent.relative_to(folder).parts))
-    return sorted(found)
+    return sorted(files)
 
 
 def _files_of(folder: Path, name: list[str]) -> Iterator[Path]:

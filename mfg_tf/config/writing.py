@@ -1,4 +1,7 @@
-"""A config as files that rerun it, and as a fingerprint that tells it from another."""
+"""Writing a config out: as files from which it can be run again, and as a fingerprint.
+
+The fingerprint is what a run folder compares to decide whether a config asks for the same run.
+"""
 
 import hashlib
 import io
@@ -19,35 +22,41 @@ from mfg_tf.config.sections import flatten, given
 
 NETWORK_FILE = "inputs/network.keras"
 _LONGEST_INLINE = 400
+"""An array with more numbers goes in a `.npy` file, which keeps `config.yaml` readable."""
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes all text that the reader could take for something else, and writes no aliases."""
+    """A YAML writer that writes a repeated value in full each time, and never as an alias."""
 
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
 
-def _text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
+def _represent_text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:
+    """Quotes any text but a plain word, since it could be read as another kind of value."""
     is_word = re.fullmatch(r"[^\W\d]\w*", text) and text.lower() not in ("true", "false", "null")
     return dumper.represent_scalar("tag:yaml.org,2002:str", text, style=None if is_word else '"')
 
 
-def _list(dumper: yaml.SafeDumper, items: list[Any]) -> yaml.Node:
+def _represent_list(dumper: yaml.SafeDumper, items: list[Any]) -> yaml.Node:
+    """Writes a list on one line, unless it holds text or other lists."""
     is_row = not any(isinstance(item, str | list) for item in items)
     return dumper.represent_sequence("tag:yaml.org,2002:seq", items, flow_style=is_row)
 
 
-_Dumper.add_representer(str, _text)
-_Dumper.add_representer(list, _list)
+_Dumper.add_representer(str, _represent_text)
+_Dumper.add_representer(list, _represent_list)
 
 
 def config_files(
     config: Config, name_input: Callable[[str, bytes], str] = lambda name, _: name
 ) -> dict[str, bytes]:
-    """`config.yaml`, last, and the arrays, modules and network that it names, by relative path.
+    """The contents of `config.yaml` and of every file that it needs, by relative path.
 
-    `name_input` chooses the name of an array or a network, from its usual name and its contents.
+    Those are its large arrays, its Python modules, its network, and an equilibrium in memory that
+    it starts from. `config.yaml` comes last, so a caller that writes them in order never leaves it
+    without its inputs. `name_input` chooses the name of an array or a network, given its usual name
+    and its contents.
     """
     files: dict[str, bytes] = {}
 
@@ -57,6 +66,7 @@ def config_files(
         return {"file": name}
 
     def store(value: Any, key: str) -> Any:
+        """Returns `value` as plain YAML data, and adds to `files` whatever it must refer to."""
         if isinstance(value, dict):
             return {name: store(entry, name) for name, entry in value.items()}
         if isinstance(value, UserFunction):
@@ -65,7 +75,8 @@ def config_files(
         if isinstance(value, starts.Start):
             files.update({f"{starts.FOLDER}/{name}": data for name, data in value.files.items()})
             return starts.FOLDER
-        if (array := _large_array(value)) is not None:
+        array = _large_array(value)
+        if array is not None:
             buffer = io.BytesIO()
             np.save(buffer, array)
             return store_input(f"inputs/{len(files)}_{key}.npy", buffer.getvalue())
@@ -83,19 +94,25 @@ def config_files(
 
 
 def config_text(config: Config) -> str:
+    """The text of the `config.yaml` that `config_files` gives."""
     return config_files(config)["config.yaml"].decode()
 
 
 def fingerprint(config: Config) -> dict[str, Any]:
-    """The keys that were set and that define a run, as JSON values under dotted names."""
+    """The keys that were set and that define a run, as JSON values under dotted names.
 
-    def token(value: Any) -> Any:
-        if (array := _large_array(value)) is not None:
+    Keys that may change when a run is continued are left out. A large array is represented by its
+    digest, and a function by its name.
+    """
+
+    def as_json(value: Any) -> Any:
+        array = _large_array(value)
+        if array is not None:
             return f"array {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
         if isinstance(value, list | np.ndarray):
-            return [token(entry) for entry in value]
+            return [as_json(entry) for entry in value]
         if isinstance(value, dict):
-            return [[name, token(entry)] for name, entry in value.items()]
+            return [[name, as_json(entry)] for name, entry in value.items()]
         if isinstance(value, UserFunction):
             return value.name
         if isinstance(value, starts.Start):
@@ -107,13 +124,13 @@ def fingerprint(config: Config) -> dict[str, Any]:
     populations = data["game"].get("populations", {})
     for section in (data["game"], *populations.values()):
         for key in section.keys() & DECLARATIONS:  # Flattening would lose their order.
-            section[key] = token(section[key])
+            section[key] = as_json(section[key])
     flat = flatten(data) | {"seed": config.seed}
     if populations:
         flat["game.populations"] = list(populations)
     if config.model.network is not None:
         flat["model.network"] = "keras"
-    return {key: token(flat[key]) for key in sorted(flat) if key not in ADJUSTABLE}
+    return {key: as_json(flat[key]) for key in sorted(flat) if key not in ADJUSTABLE}
 
 
 def _large_array(value: Any) -> Any:
@@ -127,6 +144,7 @@ def _large_array(value: Any) -> Any:
 
 
 def network_bytes(network: Any) -> bytes:
+    """The contents of the `.keras` file of a network, which is a Keras model or such a path."""
     if isinstance(network, Path):
         return network.read_bytes()
     with tempfile.TemporaryDirectory() as folder:

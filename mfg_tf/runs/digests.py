@@ -1,4 +1,8 @@
-"""Digests of what a config only names: Python modules, Keras networks and earlier runs."""
+"""SHA-256 digests of the inputs that a config only names: modules, networks and earlier runs.
+
+A run is continued only if these inputs are unchanged. Each digest ignores differences that cannot
+affect the answer, such as a module's comments or a layer's name.
+"""
 
 import ast
 import hashlib
@@ -14,7 +18,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 
 _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
-"""What two builds of one Keras architecture need not share."""
+"""The keys of a Keras config that may differ between two builds of one architecture."""
 
 
 def source_digest(file: Path) -> str:
@@ -26,7 +30,10 @@ def source_digest(file: Path) -> str:
 
 
 def feedback_digest(arrays: Mapping[str, Array]) -> str:
-    """The digest of a run's `feedback.npz`. Saved folders hold it, so its text must not change."""
+    """The digest of the arrays in a run's `feedback.npz`.
+
+    Saved folders hold this digest, so the text that is hashed must never change.
+    """
     entries = (f"2 entries\n{name!r}\n{array_digest(array)}" for name, array in arrays.items())
     return text_digest("\n".join([f"{len(arrays)} entries", *entries]))
 
@@ -40,16 +47,22 @@ def network_digests(data: bytes) -> tuple[str, str]:
     arrays: list[Any] = []
     with h5py.File(io.BytesIO(weights)) as file:
         file.visititems(lambda _, item: arrays.append(item[()]) if hasattr(item, "dtype") else None)
-    places: dict[str, int] = {}
+    positions: dict[str, int] = {}
 
     def unnamed(node: Any) -> Any:
-        """Keras numbers layers as they are made, so each goes by its place."""
+        """Drops the labels, and refers to each layer by its order of appearance.
+
+        Keras numbers its default names as layers are made, so they differ between two builds.
+        """
         if isinstance(node, dict):
             if isinstance(node.get("name"), str):
-                places.setdefault(node["name"], len(places))
+                positions.setdefault(node["name"], len(positions))
             return {key: unnamed(entry) for key, entry in node.items() if key not in _LABELS}
         if isinstance(node, list):
-            return [places.get(x, x) if isinstance(x, str) else unnamed(x) for x in node]
+            return [
+                positions.get(entry, entry) if isinstance(entry, str) else unnamed(entry)
+                for entry in node
+            ]
         return node
 
     architecture = json.dumps(unnamed(json.loads(layers)), sort_keys=True)
@@ -76,6 +89,7 @@ def has_random_weights(network: Any) -> bool:
 
 
 def _innermost_layers(layer: Any) -> Iterator[Any]:
+    """Yields the layers of a model that contain no other layers."""
     if not hasattr(layer, "layers"):
         yield layer
     for inner in getattr(layer, "layers", ()):
@@ -83,10 +97,12 @@ def _innermost_layers(layer: Any) -> Iterator[Any]:
 
 
 def array_digest(array: Any) -> str:
+    """The dtype and shape of an array, with a digest of its entries."""
     array = np.asarray(array)
     data = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
     return f"{array.dtype} {array.shape} {hashlib.sha256(data).hexdigest()[:16]}"
 
 
 def text_digest(text: str) -> str:
+    """The first 16 hexadecimal digits of the SHA-256 of `text`."""
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]

@@ -36,8 +36,13 @@ _SECONDS_BETWEEN_IMPORTS = 1.1
 
 
 def function_identity(problem: Problem, box: Box | None = None) -> dict[str, Any]:
-    """The entries of `run.json` about the game's Python functions. `box` counts its calls."""
+    """The entries of `run.json` by which the game's Python functions are recognised later.
+
+    Sampling the values of a black-box game calls its simulator. Pass the run's own `box` to have
+    those calls included in the count that it keeps.
+    """
     functions = _functions(problem)
+    # Describing each function before and after it is called reveals its counters and caches.
     before = {key: describe(function.load()) for key, function in functions.items()}
     values = probes(problem, box)
     reached = {
@@ -56,7 +61,10 @@ def function_identity(problem: Problem, box: Box | None = None) -> dict[str, Any
 def check_same_functions(
     problem: Problem, folder: RunFolder, manifest: dict[str, Any]
 ) -> dict[str, Any]:
-    """Refuses to reuse the run if a function has changed. It returns `function_identity`."""
+    """Refuses to reuse the run if a function has changed, and returns `function_identity`.
+
+    It warns if some part of a function cannot be compared with what the `manifest` recorded.
+    """
     now = function_identity(problem)
     sources = manifest["sources"] if "sources" in manifest else _copied_sources(problem, folder)
     if change := _changed_behaviour(problem, manifest, now) or _changed_source(sources, now):
@@ -65,14 +73,10 @@ def check_same_functions(
             "workdir (--workdir, in a command)"
         )
     for key, function in _functions(problem).items():
-        files = function.source_files()
-        if manifest.get("python") == now["python"]:
-            unseen = next(opaque_parts(now["functions"][key]), None)
-        else:  # Only the source can vouch for the function as a whole.
-            unseen = None if files and files.keys() <= sources.keys() else ()
-        if unseen is not None:
+        path = _uncompared_part(key, function, manifest, now, sources)
+        if path is not None:
             caution(
-                f"{_subject(key, unseen)} cannot be compared with what {folder.path} was solved "
+                f"{_subject(key, path)} cannot be compared with what {folder.path} was solved "
                 "with, though its values agree where tried; if it has changed, choose another "
                 "workdir"
             )
@@ -89,10 +93,35 @@ def check_saved_functions(problem: Problem, folder: RunFolder) -> None:
         )
 
 
+def _uncompared_part(
+    key: str,
+    function: UserFunction,
+    then: dict[str, Any],
+    now: dict[str, Any],
+    saved_sources: dict[str, str],
+) -> tuple[str, ...] | None:
+    """The names that lead to a part of the function that could not be compared, or else None.
+
+    An empty path stands for the whole function.
+    """
+    if then.get("python") == now["python"]:
+        return next(opaque_parts(now["functions"][key]), None)
+    # There is no comparable bytecode, so only the source can show that the function is the same.
+    files = function.source_files()
+    if files and files.keys() <= saved_sources.keys():
+        return None
+    return ()
+
+
 def _changed_behaviour(problem: Problem, then: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """Says how the functions' values, or the code and data that they reach, have changed.
+
+    `then` and `now` hold the entries of `function_identity`. The result is None if no change is
+    seen. Code is compared as bytecode, and so only under the version of Python that recorded it.
+    """
     if "probes" in then:
         values_agree = _are_close(now["probes"], then["probes"])
-    else:
+    else:  # A folder of format 1 or 2 sampled the functions at other points.
         values_agree = _are_close(signature(problem), then.get("signature", []))
     if not values_agree:
         return "a Python function of this one now gives other values"
@@ -144,6 +173,7 @@ def _explain_change(key: str, path: tuple[str, ...], is_same_code: bool) -> str:
 
 
 def _changed_source(sources: dict[str, str], now: dict[str, Any]) -> str | None:
+    """Names a module whose digest differs from the one in `sources`, or returns None."""
     for name, digest in now["sources"].items():
         if sources.get(name, digest) != digest:
             return f"the source of {name} has changed"
@@ -151,7 +181,10 @@ def _changed_source(sources: dict[str, str], now: dict[str, Any]) -> str | None:
 
 
 def _copied_sources(problem: Problem, folder: RunFolder) -> dict[str, str]:
-    """Up to format 3, a run recorded no source, but kept a copy of the module that was named."""
+    """The digests of the folder's copies of modules, for a run of format 3 or earlier.
+
+    Such a run recorded no digests of sources, but kept a copy of each module that its config named.
+    """
     digests = {}
     for function in _functions(problem).values():
         if function.folder and function.local_file:
@@ -163,6 +196,7 @@ def _copied_sources(problem: Problem, folder: RunFolder) -> dict[str, str]:
 
 
 def _functions(problem: Problem) -> dict[str, UserFunction]:
+    """The game's Python functions, by their keys in the config."""
     form = problem.form
     functions = {term.key: term.source for term in form.python_terms}
     if form.box and not form.knows_costs:
@@ -171,11 +205,13 @@ def _functions(problem: Problem) -> dict[str, UserFunction]:
 
 
 def _subject(key: str, path: tuple[str, ...]) -> str:
+    """Names, for a message, the function of `key` or the value that it reaches by `path`."""
     function = f"the Python function of {key}"
     return f"{'.'.join(path)}, which {function} uses," if path else function
 
 
 def _are_close(now: Sequence[float | None], then: Sequence[float | None]) -> bool:
+    """Whether two lists of sampled values agree up to rounding. None means undefined."""
     first, second = np.array(now, float), np.array(then, float)
     if first.shape != second.shape:
         return False

@@ -1,4 +1,4 @@
-"""The work of `mfg_tf.evaluate`: precise figures, finite populations and exports."""
+"""The work of `mfg-tf evaluate`: a precise verdict, finite populations and simulated paths."""
 
 import json
 from pathlib import Path
@@ -23,8 +23,8 @@ from mfg_tf.storage.files import (
 )
 from mfg_tf.verdict.judging import with_players
 
-_CELLS = 2**21
-"""The most in `paths.csv`, which is for spreadsheets. `paths.npz` has every path."""
+_MOST_CELLS = 2**21
+"""The size of `paths.csv` is limited so that a spreadsheet can open it. `paths.npz` has all."""
 
 
 def _is_evaluation(file: Path) -> bool:
@@ -37,7 +37,10 @@ def _is_quantile_table(file: Path) -> bool:
 
 
 def _beside_an_evaluation(recognise: Recogniser) -> Recogniser:
-    """Every release has written `evaluation.json` first. A table without it is someone's copy."""
+    """Makes `recognise` also require our `evaluation.json` in the same folder.
+
+    Every release has written that file first, so a table without it is a copy that the user made.
+    """
     return lambda file: _is_evaluation(file.with_name("evaluation.json")) and recognise(file)
 
 
@@ -56,21 +59,27 @@ _RECOGNISERS: dict[str, Recogniser] = {
 def inspect_run(
     result: Result, folder: Path, effort: int, players: list[int], paths: int, seed: int
 ) -> dict[str, Any]:
-    """Writes an evaluation to `folder`. It first checks that no user's file is in the way."""
+    """Evaluates a run, writes the files to `folder`, and returns the figures.
+
+    The run is judged again on a sample that is `effort` times the usual size. Its feedback is then
+    tried in a finite population of each size in `players`, and `paths` paths of the equilibrium are
+    simulated. Before any of this, it checks that no file of the user's is in the way.
+    """
     output = OutputFolder(folder, "--output", _RECOGNISERS)
     output.check(_RECOGNISERS)
-    solution, populations = result.solution, []
+    solution = result.solution
+    # The offset keeps this sample apart from the one that the run was judged on, with its own seed.
     verdict = verdict_on_run(
         solution, result.history, 2**31 + seed, result.config.tolerance, effort
     )
-    for size in players * has_finite_form(solution.form):
-        found = with_players(solution, size, seed, effort)
-        cost, stderr = (None, None) if verdict.cost is None else found.cost
-        own = {"players": size, "cost": cost, "cost_stderr": stderr, "distance": found.distance}
-        is_reward = verdict.is_reward and cost is not None
-        populations.append(
-            own | ({"reward": -found.cost.value, "reward_stderr": stderr} if is_reward else {})
-        )
+    populations = []
+    for size in players if has_finite_form(solution.form) else []:
+        finite = with_players(solution, size, seed, effort)
+        cost, stderr = (None, None) if verdict.cost is None else finite.cost
+        row = {"players": size, "cost": cost, "cost_stderr": stderr, "distance": finite.distance}
+        if verdict.is_reward and cost is not None:
+            row |= {"reward": -cost, "reward_stderr": stderr}
+        populations.append(row)
     figures = verdict.figures() | {"finite_populations": populations}
     simulation = simulate(solution, np.random.default_rng(seed), paths)
     output.write("evaluation.json", json_bytes(figures))
@@ -80,11 +89,15 @@ def inspect_run(
 
 
 def _write_paths(simulation: Simulation, form: Form, output: OutputFolder) -> None:
+    """Writes every path to `paths.npz`, as many as fit to `paths.csv`, and their quantiles."""
     arrays = {key: getattr(simulation, key) for key in ("times", "means", "intercepts", "controls")}
     named = {f"named.{name}": values for name, values in simulation.named.items()}
     with output.replacing("paths.npz") as stream:
         save_arrays(stream, arrays | named)
-    times, series = simulation.times, series_of(form, simulation)
-    paths = int(np.clip(_CELLS // (len(times) * (len(series) + 2)), 1, simulation.means.shape[1]))
+    times = simulation.times
+    series = series_of(form, simulation)
+    paths = int(
+        np.clip(_MOST_CELLS // (len(times) * (len(series) + 2)), 1, simulation.means.shape[1])
+    )
     output.write("paths.csv", csv_bytes(path_columns(times, series, paths)))
     output.write("quantiles.csv", csv_bytes(quantile_columns(times, series)))

@@ -1,4 +1,8 @@
-"""Keeping a second process out of a folder, with a claim that does not outlive its holder."""
+"""Locking a folder against a second process, in a way that does not outlive the lock's holder.
+
+The lock is the operating system's `flock`. On a file system that lacks it, as some clusters' do, it
+is a lease: a file that expires unless its holder keeps renewing it.
+"""
 
 import contextlib
 import re
@@ -12,16 +16,21 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.storage.files import OutputFolder
 
 LEASE_SECONDS = 30.0
+"""A longer lease survives longer stalls of its holder, and delays a rerun after a kill."""
 _RECOGNISERS = {
     ".lock": lambda file: not file.stat().st_size,
     ".lease": lambda file: bool(re.fullmatch(rb"(\d+\n|filelock).*|", file.read_bytes(), re.S)),
 }
-"""filelock empties or deletes these files. Its lock is empty, and its lease names a process."""
+"""filelock empties or deletes the files of these names, so they must not be the user's. Its lock
+file is empty, and its lease names a process."""
 
 
 @contextlib.contextmanager
 def locked(folder: Path, seconds_to_wait: float = 0) -> Iterator[None]:
-    """Claims the folder, and makes it if need be. It is refused if another process keeps it."""
+    """Holds the folder's lock within this block, and makes the folder if need be.
+
+    It raises an `InputError` if another process still holds the lock after `seconds_to_wait`.
+    """
     OutputFolder(folder, recognisers=_RECOGNISERS).check(_RECOGNISERS)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -39,12 +48,17 @@ def locked(folder: Path, seconds_to_wait: float = 0) -> Iterator[None]:
 
 
 def _flock(folder: Path, seconds_to_wait: float) -> filelock.BaseFileLock | None:
-    """The system lifts it when its holder dies. A plain marker file would stay for good."""
+    """Acquires a `flock`, or returns None if the file system has none.
+
+    The system releases it when its holder dies. filelock's own fallback is turned off, because that
+    is a plain marker file, which a killed process could leave behind.
+    """
     lock = filelock.FileLock(folder / ".lock", timeout=seconds_to_wait, fallback_to_soft=False)
     try:
         lock.acquire()
     except (OSError, NotImplementedError) as error:
-        # File systems refuse flock with many codes. A failure to open the file has its name.
+        # File systems refuse flock with many different codes. An error that names a file came
+        # from opening it instead, which a lease would not mend.
         if isinstance(error, filelock.Timeout) or getattr(error, "filename", None):
             raise
         return None
@@ -52,7 +66,7 @@ def _flock(folder: Path, seconds_to_wait: float) -> filelock.BaseFileLock | None
 
 
 def _lease(folder: Path) -> filelock.BaseFileLock:
-    """A marker that its holder keeps touching. Whoever sees it lie still may take it over."""
+    """Acquires a lease, and takes over one that has not been renewed for `LEASE_SECONDS`."""
     lease = filelock.SoftFileLease(folder / ".lease", lease_duration=LEASE_SECONDS)
     try:
         lease.acquire(timeout=LEASE_SECONDS / 100)

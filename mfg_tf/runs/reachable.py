@@ -35,7 +35,7 @@ OPAQUE = "opaque"
 _TYPE = "<type>"
 _NOT_IMPORTED = object()
 _INCIDENTAL_METHODS = ("__repr__", "__str__", "__eq__", "__hash__")
-"""They read every attribute of a dataclass, and say nothing about a game."""
+"""These methods are skipped. They read every attribute of a dataclass, and define no game."""
 _ATTRIBUTE_READS = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM")
 _GENERATORS = np.random.Generator | np.random.RandomState | random.Random
 _MOST_BRANCHES = 200
@@ -45,21 +45,34 @@ _DIGITS = 10
 
 
 def describe(function: object, *, scalars_only: bool = False) -> Tree:
-    """Installed libraries go by their names, and files that the function opens are not read."""
+    """Describes the code of `function` and every value that it can reach, as a tree of digests.
+
+    It follows closures, defaults, globals and attributes. An installed library is represented by
+    its name alone, and files that the function opens are not read. With `scalars_only`, arrays and
+    collections are left blank.
+    """
     mentioned: set[str] = set()
-    while True:  # Code that is found late may mention an attribute of an object that was met early.
+    # Code that is reached late may mention an attribute of an object that was met early. So the
+    # traversal is repeated until it finds no new names.
+    while True:
         walk = (_ScalarWalk if scalars_only else _Walk)(frozenset(mentioned))
         tree = walk.describe(function)
-        if walk.found <= mentioned:
+        if walk.names_seen <= mentioned:
             return tree
-        mentioned |= walk.found
+        mentioned |= walk.names_seen
 
 
 def without_changes(before: Tree, after: Tree) -> Tree:
-    """Blanks what a function changes when it is called, such as a counter or a cache."""
+    """Returns `after`, with a blank wherever it differs from `before`.
+
+    Given descriptions from before and after a call, this removes the function's counters and
+    caches.
+    """
     if isinstance(before, dict) and isinstance(after, dict):
         if before.keys() != after.keys() and _TYPE not in after:
-            return None  # It is a dict that grows. An object may gain an attribute and keep others.
+            return (
+                None  # A dict whose keys change is a cache. An object's attributes go one by one.
+            )
         return {name: without_changes(before.get(name, "absent"), after[name]) for name in after}
     return after if before in (after, None) else None
 
@@ -76,7 +89,7 @@ def without_varying_scalars(tree: Tree, first: Tree, second: Tree) -> Tree:
 
 
 def differences(then: Tree, now: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
-    """The names that lead to each part that is known to differ."""
+    """Yields the path of names to each part that differs. A blank part differs from nothing."""
     if isinstance(then, dict) and isinstance(now, dict):
         for name in sorted(now | then, reverse=True):  # Names come before the code as a whole.
             step = path if name.startswith("<") else (*path, name)
@@ -86,7 +99,7 @@ def differences(then: Tree, now: Tree, path: tuple[str, ...] = ()) -> Iterator[t
 
 
 def opaque_parts(tree: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
-    """The names that lead to each part that could not be looked into."""
+    """Yields the path of names to each object that could not be inspected."""
     if tree == OPAQUE:
         yield path
     elif isinstance(tree, dict):
@@ -95,14 +108,15 @@ def opaque_parts(tree: Tree, path: tuple[str, ...] = ()) -> Iterator[tuple[str, 
 
 
 class _Walk:
-    """One pass over a function. Of an object's attributes, it follows those that are `mentioned`.
+    """One traversal of the objects that a function can reach.
 
-    So a function that reads `options.slope` does not depend on `options.iterations`.
+    It follows only those attributes of an object whose names are `mentioned` in the code. So a
+    function that reads `options.slope` does not depend on `options.iterations`.
     """
 
     def __init__(self, mentioned: frozenset[str]) -> None:
         self.mentioned = mentioned
-        self.found: set[str] = set()
+        self.names_seen: set[str] = set()
         """The attributes that are read, and the strings, in the code that this pass has met."""
         self._visited: dict[int, Any] = {}
 
@@ -143,12 +157,14 @@ class _Walk:
         return self._branches(self._parts(value))
 
     def _leaf(self, values: Any) -> str:
+        """One digest for a whole sequence of values."""
         return text_digest(json.dumps([self.describe(value) for value in values]))
 
     def _branches(self, parts: Mapping[str, Any]) -> Tree:
         return {name: self.describe(parts[name]) for name in sorted(parts)}
 
     def _parts(self, value: Any) -> dict[str, Any]:
+        """The values that `value` refers to, by name. Names in angle brackets are our own."""
         if isinstance(value, types.FunctionType):
             return self._function_parts(value)
         if isinstance(value, types.MethodType):
@@ -172,7 +188,9 @@ class _Walk:
         return {_TYPE: type(value)} | self._instance_parts(value)
 
     def _function_parts(self, function: types.FunctionType) -> dict[str, Any]:
-        code, parts = function.__code__, {}
+        """A function's closure, the globals and modules that it names, its defaults and code."""
+        code = function.__code__
+        parts = {}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # The variable has no value yet.
                 parts[name] = cell.cell_contents
@@ -180,11 +198,11 @@ class _Walk:
             wrapped = getattr(function, "__wrapped__", None)
             return parts if wrapped is None else {"<function>": wrapped}
         for inner in _nested_code(code):
-            self.found.update(text for text in inner.co_consts if isinstance(text, str))
+            self.names_seen.update(text for text in inner.co_consts if isinstance(text, str))
             for instruction in dis.get_instructions(inner):
                 name = instruction.argval
                 if instruction.opname in _ATTRIBUTE_READS:
-                    self.found.add(name)
+                    self.names_seen.add(name)
                 elif instruction.opname == "IMPORT_NAME":
                     parts[f"import {name}"] = sys.modules.get(name, _NOT_IMPORTED)
                 elif instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME") and not _is_special(name):
@@ -194,6 +212,7 @@ class _Walk:
         return parts | defaults | {"<code>": _instructions(code)}
 
     def _instance_parts(self, value: Any) -> dict[str, Any]:
+        """The state of an object that is not a function, a class, a module or a collection."""
         if hasattr(value, "__wrapped__"):
             return {"<function>": value.__wrapped__}
         if hasattr(value, "_fields"):
@@ -203,10 +222,15 @@ class _Walk:
         if hasattr(value, "__array__"):
             return {"<values>": np.asarray(value), "<labels>": getattr(value, "axes", None)}
         attributes = _attributes(value)
-        if not attributes:  # It may be a type of C, which shows its state only to pickle.
+        if not attributes:  # A type that is written in C may show its state only to pickle.
             recipe = value.__reduce_ex__(4)
-            return {"<values>": [list(x) if isinstance(x, Iterator) else x for x in recipe]}
-        # A library's methods are not followed, so its arrays and functions count unmentioned.
+            return {
+                "<values>": [
+                    list(entry) if isinstance(entry, Iterator) else entry for entry in recipe
+                ]
+            }
+        # A library's methods are not followed, so the attributes that they read are unknown. All
+        # the arrays and functions that such an object holds are therefore included.
         is_foreign = any(map(_is_installed, type(value).__mro__[:-1]))
         return {
             name: part
@@ -234,12 +258,14 @@ class _ScalarWalk(_Walk):
 
 
 def _attributes(value: Any) -> dict[str, Any]:
+    """An object's attributes, from both its `__dict__` and its slots."""
     state: Any = object.__getstate__(value)
-    own, slots = state if isinstance(state, tuple) else (state, None)
-    return {**(own or {}), **(slots or {})}
+    in_dict, slots = state if isinstance(state, tuple) else (state, None)
+    return {**(in_dict or {}), **(slots or {})}
 
 
 def _nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
+    """Yields `code`, and that of every function, class and comprehension defined inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -247,12 +273,16 @@ def _nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def _instructions(code: types.CodeType) -> tuple[Any, ...]:
-    """What the code does. Its file, its line numbers and its comments are left out."""
-    constants = (_instructions(x) if isinstance(x, types.CodeType) else x for x in code.co_consts)
+    """The bytecode with its names and constants, and without its file or line numbers."""
+    constants = (
+        _instructions(entry) if isinstance(entry, types.CodeType) else entry
+        for entry in code.co_consts
+    )
     return code.co_code, code.co_exceptiontable, code.co_names, tuple(constants)
 
 
 def _rounded_digest(array: Any) -> str:
+    """The digest of an array, with floats rounded to `_DIGITS` digits of its largest entry."""
     if array.dtype.kind != "f":
         return text_digest(array_digest(array))
     scale = float(np.abs(array[np.isfinite(array)]).max(initial=0)) or 1.0
@@ -269,7 +299,7 @@ def _is_absolute_path(value: Any) -> bool:
 
 
 def _is_installed(value: Any) -> bool:
-    """Whether it is a library's module, class or function, and holds nothing of the user's."""
+    """Whether `value` is a library's module, class or function, holding nothing of the user's."""
     if isinstance(value, np.ufunc):
         return True
     if isinstance(value, types.BuiltinFunctionType):
@@ -282,6 +312,7 @@ def _is_installed(value: Any) -> bool:
 
 
 def _is_installed_name(module_name: str | None) -> bool:
+    """Whether the module is built in, installed, or part of mfg_tf."""
     package = (module_name or "").partition(".")[0]
     if package == "mfg_tf" or package in sys.builtin_module_names:
         return True

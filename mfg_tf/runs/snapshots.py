@@ -1,7 +1,9 @@
-"""A sweep's copies of what it checked, from which its workers solve the runs.
+"""Snapshots of a sweep's inputs, so that its runs solve what was checked despite later edits.
 
-The copies are a config with its arrays and network, the Python modules beside it, and the run that
-it starts from. Each is named by a digest of its contents, so the points of a grid share it.
+A snapshot is a copy of a config with its arrays and network, of the Python modules beside it, and
+of the run that it starts from. The store is content-addressed: each copy is named by a digest of
+its contents, so the points of a grid share what they have in common. The sweep writes the copies,
+and its workers read them.
 """
 
 import contextlib
@@ -34,6 +36,7 @@ _OWN_LOCATION = re.compile(rb"__file__|__path__|__spec__|\b(importlib|inspect|pk
 
 
 def snapshot_folder(workdir: Path) -> OutputFolder:
+    """The folder in `workdir` that holds the copies."""
     return OutputFolder(workdir / SNAPSHOTS)
 
 
@@ -44,14 +47,16 @@ def functions_of(config: Config) -> dict[str, UserFunction]:
 
 
 def with_seed(config: Config, seed: int) -> Config:
+    """Returns `config` with another seed."""
     return validated(given(config) | {"seed": seed})
 
 
 @dataclass(frozen=True)
 class Copies:
-    """The contents of the copies of one config, by their names in the folder of snapshots."""
+    """The contents of one config's snapshot, held in memory before they are written."""
 
     files: dict[str, bytes]
+    """The contents of each copy, by its name in the folder of snapshots."""
     config_name: str
     start_name: str | None
     modules: dict[Path, dict[str, bytes]]
@@ -59,8 +64,10 @@ class Copies:
 
     @classmethod
     def of(cls, config: Config) -> "Copies":
+        """Reads everything that `config` needs from its files."""
         stored = config_files(config, name_input=_content_name)
         text = stored.pop("config.yaml")
+        # Modules are copied below, into a folder of their own for each folder of originals.
         files = {name: data for name, data in stored.items() if not name.endswith(".py")}
         config_name = _content_name("config.yaml", text)
         files[config_name] = text
@@ -84,6 +91,7 @@ class Copies:
         return {folder / name for folder, sources in self.modules.items() for name in sources}
 
     def write(self, workdir: Path) -> None:
+        """Writes each copy that the folder of snapshots does not already hold intact."""
         folder = snapshot_folder(workdir)
         for name, digest in self.digests().items():
             if file_digest(folder.path / name) != digest:
@@ -98,16 +106,24 @@ def describe(
     dependencies: Dependencies,
     copied_modules: set[Path],
 ) -> Snapshot:
-    """What a worker must know, now that the check has shown the functions' `dependencies`.
+    """Builds the `Snapshot` that tells a worker where the copies are, and which files to watch.
 
-    `copied_modules` are those of all the configs checked so far, which stay imported.
+    `dependencies` has the modules and data files that the user's functions used while the sweep was
+    checked. Those without a copy are watched for changes instead.
+
+    `copied_modules` are the modules copied for this config and for all earlier ones. The earlier
+    ones matter because `dependencies` accumulates over the whole grid, so they would otherwise look
+    like uncopied modules that this config needs.
     """
     functions = functions_of(config)
-    module_copies, watched = {}, {}
+    module_copies = {}
+    watched = {}
     if functions:
         uncopied = dependencies.module_files() - copied_modules
         watched = dependencies.data_digests()
-        watched |= {str(file): digest for file in uncopied if (digest := file_digest(file))}
+        for file in uncopied:
+            if digest := file_digest(file):
+                watched[str(file)] = digest
         for folder, sources in copies.modules.items():
             if _can_be_moved(folder, sources, uncopied):
                 module_copies[str(folder)] = _folder_name(sources)
@@ -141,7 +157,11 @@ def _is_on_path(file: Path, folder: Path) -> bool:
 
 @contextlib.contextmanager
 def read_snapshot(snapshot: Snapshot, seed: int) -> Iterator[Config]:
-    """The config that the sweep checked, with the warnings that it drew. For a worker."""
+    """Yields, in a worker, the config that the sweep checked, with this `seed`.
+
+    It refuses if a copy or a watched file has changed, and repeats the warnings of the original
+    config.
+    """
     folder = Path(snapshot.folder).absolute()
     check_unchanged({str(folder / name): digest for name, digest in snapshot.digests.items()})
     refuse_later_changes(snapshot.watched)
@@ -155,9 +175,9 @@ def read_snapshot(snapshot: Snapshot, seed: int) -> Iterator[Config]:
 
 
 def _import_functions(config: Config, snapshot: Snapshot, folder: Path) -> None:
-    """Imports each from its copy if it has one, and otherwise from where the sweep found it."""
+    """Imports each function from its copy, or if it has none, from where the sweep found it."""
     copies = {original: str(folder / name) for original, name in snapshot.module_copies.items()}
-    own_path = sys.path.copy()
+    worker_path = sys.path.copy()
     sys.path += snapshot.search_path
     try:
         for key, function in functions_of(config).items():
@@ -165,11 +185,11 @@ def _import_functions(config: Config, snapshot: Snapshot, folder: Path) -> None:
             function.folder = Path(copies.get(original, original))
             function.load()
     finally:
-        sys.path[:] = own_path
+        sys.path[:] = worker_path
 
 
 def remove_snapshots(workdir: Path) -> None:
-    """Deletes the copies, and leaves all else."""
+    """Deletes the copies, and leaves any file of the user's that is among them."""
     folder = snapshot_folder(workdir)
     for name in folder.file_names():
         folder.remove(name)
@@ -181,7 +201,10 @@ def remove_snapshots(workdir: Path) -> None:
 
 
 def _files_of_run(path: Path) -> dict[str, bytes]:
-    """All that is read of a run that another starts from. Checkpoints replace damaged results."""
+    """The contents of the files that are read when another run starts from the one at `path`.
+
+    If its results are damaged, its checkpoints are included in their place.
+    """
     run = RunFolder(path)
     if not run.manifest_file.is_file():
         return {}  # Checking the config will refuse it.
@@ -191,6 +214,7 @@ def _files_of_run(path: Path) -> dict[str, bytes]:
 
 
 def _read(folder: Path, files: list[Path]) -> dict[str, bytes]:
+    """The contents of `files`, by their paths relative to `folder`."""
     return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
 
 
@@ -199,9 +223,11 @@ def _digest(data: bytes) -> str:
 
 
 def _content_name(name: str, data: bytes) -> str:
+    """Names a copy by the digest of its `data`, with the suffix of its usual `name`."""
     return _digest(data)[:20] + PurePosixPath(name).suffix
 
 
 def _folder_name(contents: Mapping[str, bytes]) -> str:
+    """Names a folder of copies by the digest of all its files' names and contents."""
     listing = sorted((name, _digest(data)) for name, data in contents.items())
     return _digest(ascii(listing).encode())[:20]

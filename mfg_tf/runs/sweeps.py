@@ -1,4 +1,7 @@
-"""The runs of a sweep: checking each beforehand, copying what was checked, and their outcomes."""
+"""Preparing a sweep: checking each run beforehand, and copying what was checked.
+
+It also reads each run's outcome afterwards. `mfg_tf.cluster` carries the runs out.
+"""
 
 import contextlib
 import hashlib
@@ -32,7 +35,11 @@ def make_points(
     workdir: Path,
     gpus: int = 0,
 ) -> list[Point]:
-    """Every run, each checked as `train` would check it. Nothing is written."""
+    """Lists a run for every combination of the `grid` and every seed, checked as in `train`.
+
+    `settings` are the `KEY=VALUE` overrides that all runs share, and `gpus` is the number that each
+    run gets. Nothing is written.
+    """
     count = math.prod(map(len, grid.values())) * len(seeds)
     if count > limits.SWEEP_RUNS:
         raise InputError(f"the sweep has {count:,} runs, over the limit of {limits.SWEEP_RUNS:,}")
@@ -54,13 +61,19 @@ class _Checker:
     def __init__(
         self, config: str, settings: list[str], seeds: list[int], workdir: Path, hardware: Hardware
     ) -> None:
-        self.config, self.settings, self.seeds = config, settings, seeds
-        self.workdir, self.hardware = workdir, hardware
+        self.config = config
+        self.settings = settings
+        self.seeds = seeds
+        self.workdir = workdir
+        self.hardware = hardware
         self.dependencies = Dependencies()
         self.copied_modules: set[Path] = set()
 
     def points_at(self, values: dict[str, Any]) -> list[Point]:
-        """One run for each seed. The config is read once, so that all the seeds have one game."""
+        """Checks the point of the grid with these `values`, and returns a run for each seed.
+
+        The config is read only once, so that all the seeds solve the same game.
+        """
         warnings: list[str] = []
         with cautions_to(warnings.append):
             request = _read(self.config, self.settings, values)
@@ -71,7 +84,9 @@ class _Checker:
         runs = []
         with self.dependencies if functions_of(request) else contextlib.nullcontext():
             with cautions_to(warnings.append):
-                lower(request)  # It warns of spellings that the copy of the config does not keep.
+                # This is called for its warnings. The copy of the config does not keep the
+                # spellings that cause some of them, so a worker could not find those itself.
+                lower(request)
             for warning in warnings:
                 caution(warning)
             for seed in self.seeds:
@@ -117,18 +132,22 @@ def _read(config: str, settings: list[str], values: dict[str, Any]) -> Config:
 
 
 def _as_settings(values: dict[str, Any]) -> list[str]:
+    """Spells the `values` of a point as the `KEY=VALUE` overrides of `--set`."""
     return [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in values.items()]
 
 
 def _folder_name(values: dict[str, Any]) -> str:
-    """A name that TensorBoard shows legibly, with a hash if anything had to be left out."""
+    """Names a point's folder by its values, so that it is legible in TensorBoard.
+
+    A hash is added if characters had to be replaced or cut, to keep the names distinct.
+    """
     text = ",".join(sorted(_as_settings(values))).replace('"', "") or "base"
     safe = re.sub(r"[^a-z0-9_.,=+-]+", "_", text)[:100]
     return safe if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
 def outcome_of(point: Point) -> dict[str, Any]:
-    """The run's summary, whose status is `failed` if it has none."""
+    """The run's summary, or just the status `failed` if it has no readable one."""
     try:
         summary = RunFolder(point.folder).summary()
     except InputError:

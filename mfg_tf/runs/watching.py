@@ -1,8 +1,12 @@
-"""Files that a user's Python functions depend on, and that a sweep cannot put a copy in place of.
+"""Detecting changes to the files that a user's functions depend on and that a sweep does not copy.
 
-These are modules found on Python's path, and files that the functions open for themselves. A sweep
-notes them while it checks its runs, and a worker refuses its run if one has since changed. Both
-follow Python's audit events, so a file that compiled code opens directly is not seen.
+A sweep copies a config's inputs, and points its workers at the copies. That is impossible for a
+module on Python's path, or for a file that a function opens itself, since the user's code would
+still read the original. So the sweep records the digests of these files while it checks its runs,
+and a worker refuses its run if one has changed since.
+
+Both sides use Python's audit hooks (PEP 578), so a file that compiled code opens directly is not
+seen.
 """
 
 import hashlib
@@ -18,7 +22,7 @@ from mfg_tf.config.modules import is_library
 
 _PACKAGE = Path(__file__).parents[1]
 _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/")
-"""These describe the machine, and differ between the nodes of a cluster."""
+"""Files here are ignored. They describe the machine, and differ between a cluster's nodes."""
 
 
 def file_digest(file: str | Path) -> str | None:
@@ -31,7 +35,11 @@ def file_digest(file: str | Path) -> str | None:
 
 
 class Dependencies:
-    """Collects the modules that are imported, and the files that users' code reads, from now on."""
+    """Records the modules and data files that a user's code depends on.
+
+    Modules count if they are imported at any time after this object is made. Data files count if
+    they are opened inside a `with` block on it, which may be entered many times.
+    """
 
     def __init__(self) -> None:
         self._earlier_modules = set(sys.modules)
@@ -40,7 +48,7 @@ class Dependencies:
         self._is_watching = self._has_hook = False
 
     def __enter__(self) -> None:
-        if not self._has_hook:  # Python cannot remove a hook.
+        if not self._has_hook:  # An audit hook cannot be removed, so it is added only once.
             sys.addaudithook(self._note_opening)
         self._is_watching = self._has_hook = True
 
@@ -48,12 +56,16 @@ class Dependencies:
         self._is_watching = False
 
     def module_files(self) -> set[Path]:
+        """The files of the user's modules that have been imported since this object was made."""
         modules = [sys.modules[name] for name in sys.modules.keys() - self._earlier_modules]
         names = (getattr(module, "__dict__", {}).get("__file__") for module in modules)
         return {Path(name).absolute() for name in names if name and _is_users(name)}
 
     def data_digests(self) -> dict[str, str]:
-        """Each file as it was first read. One that the code also writes is its own cache or log."""
+        """The digest of each data file when it was first read, by its full path.
+
+        A file that the code also writes is its own cache or log, and is left out.
+        """
         return {
             file: digest
             for file, digest in self._digests.items()
@@ -61,6 +73,7 @@ class Dependencies:
         }
 
     def _note_opening(self, event: str, arguments: tuple[Any, ...]) -> None:
+        """The audit hook, which records each file that the user's code opens."""
         if not self._is_watching or event != "open" or isinstance(arguments[0], int):
             return
         if not _is_called_by_user(sys._getframe(1)):
@@ -74,6 +87,7 @@ class Dependencies:
 
 
 def _is_users(file: str) -> bool:
+    """Whether `file` is a real file name that belongs to neither a library nor mfg_tf."""
     return not (file.startswith("<") or is_library(file) or Path(file).is_relative_to(_PACKAGE))
 
 
@@ -94,13 +108,18 @@ def _is_called_by_user(frame: FrameType | None) -> bool:
 
 
 def check_unchanged(digests: Mapping[str, str]) -> None:
+    """Raises an `InputError` unless each file still has the digest that is given for it."""
     for file, digest in digests.items():
         if file_digest(file) != digest:
             raise changed_since_check(file)
 
 
 def refuse_later_changes(digests: Mapping[str, str]) -> None:
-    """For the rest of this process, opening or importing one of the files fails once it changes."""
+    """Checks the files now, and makes any later use of a changed one raise an `InputError`.
+
+    The hook stays for the rest of this process. It compares sizes and times of modification, which
+    is cheap enough to do whenever one of the files is opened or imported.
+    """
     stamps = {os.path.abspath(file): _stamp(file) for file in digests}
     check_unchanged(digests)
 
@@ -120,6 +139,7 @@ def refuse_later_changes(digests: Mapping[str, str]) -> None:
 
 
 def _stamp(file: str) -> tuple[int, int] | None:
+    """The file's time of modification and its size, or None if it is gone."""
     try:
         status = os.stat(file)
     except OSError:

@@ -39,7 +39,7 @@ SET_ASIDE = "set_aside"
 """The subfolder that keeps whatever was found in the place of a file that had to be rebuilt."""
 _PARTIAL_SUFFIX = ".mfg_tf.partial"
 _LOG = "log"
-"""Stands for the digest of a file that grows, and which is therefore known by its name alone."""
+"""The ledger has this in place of a digest for a log, which grows and is known by name alone."""
 
 Recogniser = Callable[[Path], bool]
 """Tells from a file's contents whether mfg_tf wrote it. Failing to read the file means no."""
@@ -62,10 +62,10 @@ class OutputFolder:
 
     path: Path
     option: str = "workdir"
-    """What the user changes to write elsewhere, for messages."""
+    """The option that chooses this folder, which messages advise the user to change."""
     recognisers: Mapping[str, Recogniser] = field(default_factory=dict)
-    """By name or glob pattern, for files that the ledger does not mention: earlier releases kept no
-    ledger, and a copy of a folder may lack it."""
+    """The tests for files that the ledger does not mention, by name or glob pattern. Earlier
+    releases kept no ledger, and a copy of a folder may lack it."""
     ledger_name: str = ".mfg_tf-written"
 
     @property
@@ -98,7 +98,8 @@ class OutputFolder:
     def check(self, names: Iterable[str], *, set_aside: bool = False) -> None:
         """Raises an `InputError` unless all of `names` may be written. Call it before any work.
 
-        With `set_aside`, as in `replacing`, only a folder or a blocked path is in the way.
+        With `set_aside`, as in `replacing`, a user's file is no obstacle. A folder of that name
+        still is, and so is a file where a parent folder is needed.
         """
         if self.ledger.is_symlink() or os.path.isdir(self.ledger):
             raise self._in_the_way(self.ledger)
@@ -115,10 +116,11 @@ class OutputFolder:
 
     @contextlib.contextmanager
     def replacing(self, name: str, *, set_aside: bool = False) -> Iterator[IO[bytes]]:
-        """An open file that takes the name `name` once it is whole and on disk.
+        """Yields an open file, which atomically takes the name `name` once it is whole and on disk.
 
-        A run must be able to rebuild its damaged state, and damage cannot be told from a user's
-        file. For such a name pass `set_aside`: what is found there is then kept in `SET_ASIDE`.
+        A user's file of that name is refused, unless `set_aside` is true, in which case a copy is
+        kept in `SET_ASIDE`. That is for the files of a run's state: the run must be able to rebuild
+        them if they are damaged, and damage cannot be told from a user's file.
         """
         self.check([name], set_aside=True)
         file = self.path / name
@@ -144,6 +146,7 @@ class OutputFolder:
                 partial.unlink()
 
     def write(self, name: str, data: bytes, *, set_aside: bool = False) -> None:
+        """Writes `data` as the file `name`, by the rules of `replacing`."""
         with self.replacing(name, set_aside=set_aside) as stream:
             stream.write(data)
 
@@ -175,6 +178,7 @@ class OutputFolder:
         ]
 
     def _is_free(self, name: str) -> bool:
+        """Whether `name` may be written: nothing has that name, or a file of ours does."""
         return not os.path.lexists(self.path / name) or self.owns(name)
 
     def _may_hold_edits(self, name: str) -> bool:
@@ -188,13 +192,17 @@ class OutputFolder:
         )
 
     def _record(self, name: str, digest: str) -> None:
+        """Appends an entry to the ledger, and waits until it is on disk."""
         # The line break comes first, so that an entry cut short by a full disk spoils no other.
         with self.ledger.open("ab") as stream:
             stream.write(f"\n{digest} {json.dumps(name)}".encode())
             _flush_to_disk(stream)
 
     def _set_aside(self, name: str) -> None:
-        """Copies the file to a numbered subfolder. Moving it would leave its name empty."""
+        """Copies the file to the first numbered subfolder of `SET_ASIDE` that lacks its name.
+
+        It is not moved, because a kill just afterwards would leave no file under its name.
+        """
         copies = (self.path / SET_ASIDE / str(number) / name for number in itertools.count(1))
         copy = next(copy for copy in copies if not os.path.lexists(copy))
         copy.parent.mkdir(parents=True, exist_ok=True)
@@ -224,7 +232,7 @@ def reporting_failure(path: Path) -> Iterator[None]:
 
 
 def json_bytes(data: Any) -> bytes:
-    """Strict JSON, in which a number that is not finite is null."""
+    """Encodes `data` as strict JSON, in which a number that is not finite becomes null."""
 
     def finite(value: Any) -> Any:
         if isinstance(value, dict):
@@ -237,6 +245,7 @@ def json_bytes(data: Any) -> bytes:
 
 
 def save_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    """Writes `arrays` as an `.npz` archive that can be read without pickle."""
     plain: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
     assert not any(array.dtype.hasobject for array in plain.values()), "NumPy would pickle it"
     np.savez(file, **plain)
@@ -249,7 +258,10 @@ def read_arrays(path: Path) -> dict[str, Array]:
 
 
 def csv_bytes(table: Any) -> bytes:
-    """Columns or rows, in which text that a spreadsheet would run as a formula gets a quote."""
+    """Encodes a dict of columns or a list of rows as CSV.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which keeps it text.
+    """
     import pandas as pd
 
     def cell(value: Any) -> Any:
