@@ -1,6 +1,15 @@
-"""An affine game as matrices at the instants of a clock.
+"""The coefficient matrices of an affine game, evaluated at the instants of a clock.
 
-They act on y = (m, 1), so the last column of each holds its constant.
+A player has a state x and a control α, whose means over the population are m and ā. In the standard
+form of `quadratic/form.py`, the drift and the running cost are
+
+    A x + B α + b        and        ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
+
+and the terminal cost has the linear term gᵀx. The game is *affine* if the couplings b, f, u and g
+are affine in m and ā. This module turns their formulas into the matrices that Riccati equations
+need. A matrix on the mean acts on y = (m, 1), so its last column holds the constant term.
+
+An argument `at` is an array of the clock's instants, and a matrix is `[instants or 1, ·, ·]`.
 """
 
 import copy
@@ -24,28 +33,28 @@ from mfg_tf.language.formulas import (
     VARIANCES,
 )
 from mfg_tf.language.tensors import zeros
-from mfg_tf.quadratic.affinity import MOVING, affine_terms, is_polynomial, wide_differences
+from mfg_tf.quadratic.affinity import MOVING, affine_terms, is_polynomial, wide_difference_step
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import total_size
 from mfg_tf.quadratic.terms import Matrices
 from mfg_tf.quadratic.vectors import Vector
 
 T = TypeVar("T")
-_REMEMBERED = 2**20
-"""About how many numbers of recent coefficients are kept."""
+_CACHE_SIZE = 2**20
+"""About how many numbers the cache of coefficients holds. It trades memory for evaluations."""
 
 
 class Feedback(NamedTuple):
-    """A player's control is α = −η (x − m) − D y, so the mean control is ā = −D y."""
+    """The feedback α = −η (x − m) − D y, under which the mean control is ā = −D y."""
 
     gain: Curve
-    """η"""
+    """η, the gain on a player's deviation from the mean."""
     mean_gain: Curve
-    """D"""
+    """D, the gain on y."""
 
 
 class Slopes(NamedTuple):
-    """An affine vector's matrices on y and on ā, and on a player's own x and α."""
+    """The coefficients of an affine vector on y, on ā, and on a player's own x and α."""
 
     means: Array
     mean_controls: Array
@@ -53,102 +62,139 @@ class Slopes(NamedTuple):
     controls: Array
 
     def under(self, mean_gain: Array) -> Array:
-        """The matrix on y, when the population plays ā = −D y."""
+        """Returns the coefficient on y when the population plays ā = −D y, for D = `mean_gain`."""
         return np.asarray(self.means - self.mean_controls @ mean_gain)
 
 
 class Noises(NamedTuple):
-    """The matrices `[instants or 1, noises, dim, ·]` of each noise's size. The private come first.
+    """The affine size of each scalar noise, as matrices `[instants or 1, noises, dim, ·]`.
 
-    A player's is that of the mean player, on y and ā, plus C (x − m) + D (α − ā).
+    The private noises come first. In a player's dynamics, a noise is multiplied by
+
+        on_deviation (x − m) + on_control (α − ā) + on_means y + on_mean_controls ā
     """
 
-    on_gap: Array
+    on_deviation: Array
     on_control: Array
     on_means: Array
     on_mean_controls: Array
     is_common: Array
-    """`[1, noises, 1, 1]`"""
+    """Whether each noise is common, as `[1, noises, 1, 1]`."""
 
     def under(self, gain: Array, mean_gain: Array) -> tuple[Array, Array]:
-        """The matrices on x − m and on y."""
-        apart = self.on_gap - self.on_control @ gain[:, None]
-        return apart, self.on_means - self.on_mean_controls @ mean_gain[:, None]
+        """Returns the coefficients on x − m and on y, when everyone plays this feedback."""
+        return (
+            self.on_deviation - self.on_control @ gain[:, None],
+            self.on_means - self.on_mean_controls @ mean_gain[:, None],
+        )
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """Of matrices whose leading axes broadcast."""
+    """Builds a block-diagonal matrix from `blocks` whose leading axes broadcast."""
     if len(blocks) == 1:
         return blocks[0]
-    ends = np.cumsum([(0, 0), *(one.shape[-2:] for one in blocks)], axis=0)
-    matrix = np.zeros([*np.broadcast_shapes(*(one.shape[:-2] for one in blocks)), *ends[-1]])
-    for one, (top, left), (bottom, right) in zip(blocks, ends, ends[1:], strict=False):
-        matrix[..., top:bottom, left:right] = one
+    corners = np.cumsum([(0, 0), *(block.shape[-2:] for block in blocks)], axis=0)
+    leading = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    matrix = np.zeros([*leading, *corners[-1]])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        matrix[..., top:bottom, left:right] = block
     return matrix
 
 
 def widened(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
-    """With more rows and columns, of zeros."""
+    """Appends so many `rows` and `columns` of zeros to a matrix, or to a batch of them."""
     *leading, height, width = matrix.shape
-    wider = np.zeros([*leading, height + rows, width + columns])
-    wider[..., :height, :width] = matrix
-    return wider
+    padded = np.zeros([*leading, height + rows, width + columns])
+    padded[..., :height, :width] = matrix
+    return padded
 
 
 def side_by_side(*blocks: Array, axis: int = -1) -> Array:
-    """Matrices `[instants or 1, ·, ·]`, joined."""
+    """Concatenates `blocks` `[instants or 1, …]`, and repeats a constant one for every instant."""
     count = max(map(len, blocks))
-    each = [one if len(one) == count else one.repeat(count, axis=0) for one in blocks]
-    return np.concatenate(each, axis)
+    repeated = [block if len(block) == count else block.repeat(count, axis=0) for block in blocks]
+    return np.concatenate(repeated, axis)
+
+
+def stack_matrices(matrices: Sequence[Array], rows: int, columns: int) -> Array:
+    """Stacks `matrices` as `[instants or 1, count, rows, columns]`, even if there are none."""
+    empty = np.zeros([1, 0, rows, columns])
+    return side_by_side(empty, *(matrix[:, None] for matrix in matrices), axis=1)
 
 
 class AffineGame:
-    """A `form` with no Python in it. If it reads variances, it needs the players' `spread`."""
+    """An affine `form` on a `clock`, which evaluates and caches its coefficient matrices.
+
+    The form must have no Python couplings. If its formulas use variances, the game needs the
+    players' covariance over time, which `with_spread` supplies.
+    """
 
     def __init__(self, form: Form, clock: Clock) -> None:
-        self.form, self.clock, self.gamma = form, clock, np.exp(-form.discount * clock.step)
+        self.form = form
+        self.clock = clock
+        self.gamma = np.exp(-form.discount * clock.step)
+        """The discount factor γ of one step."""
         self.spread: Curve | None = None
+        """The covariance of the players about their mean."""
         self.end = clock.instants(np.array([form.horizon]))
+        """The instant of the horizon, as an array of one entry."""
         self.conditions = affine_terms(form)
-        """b, f, u and g, with a planner's externalities."""
+        """The couplings b, f, u and g, with a planner's externalities."""
         noise = form.common_noise
         self.has_noise = form.has_common_noise
+        """Whether there is a common noise."""
         self.has_additive_noise = not form.needs_joint_moments and (
             noise.is_zero or MEANS not in noise.reads
         )
         self.has_affine_noise = is_polynomial(noise, 1)
-        self._tables: dict[Vector, Callable[..., Slopes]] = {}
-        self._recent: dict[tuple[object, bytes], Any] = {}
+        self._evaluators: dict[Vector, Callable[..., Slopes]] = {}
+        self._cache: dict[tuple[object, bytes], Any] = {}
+        self._regime_games: list[AffineGame] | None = None
 
     def with_spread(self, spread: Curve) -> "AffineGame":
+        """Returns the game with `spread` as the players' covariance about their mean."""
         if spread is self.spread:
             return self
         game = copy.copy(self)
-        game.spread, game._recent = spread, {}
-        vars(game).pop("in_regimes", None)
+        game.spread = spread
+        game._cache = {}
+        game._regime_games = None
         return game
 
-    @cached_property
+    @property
     def in_regimes(self) -> list["AffineGame"]:
+        """The game as it is in each regime. A game with no regimes lists only itself."""
         if not self.form.chain:
             return [self]
-        games = (AffineGame(one, self.clock) for one in self.form.in_regimes)
-        return [one.with_spread(self.spread) if self.spread else one for one in games]
+        if self._regime_games is None:
+            games = (AffineGame(form, self.clock) for form in self.form.in_regimes)
+            self._regime_games = [
+                game.with_spread(self.spread) if self.spread else game for game in games
+            ]
+        return self._regime_games
 
-    def remembered(self, name: object, at: Array, work: Callable[[], T]) -> T:
-        """One equation after another asks for the same coefficients at the same instants."""
-        if (key := (name, at.tobytes())) not in self._recent:
-            if len(self._recent) * len(at) * (self.form.dim + 4) ** 2 > _REMEMBERED:
-                self._recent.clear()
-            self._recent[key] = work()
-        found: T = self._recent[key]
-        return found
+    def remembered(self, name: object, at: Array, compute: Callable[[], T]) -> T:
+        """Returns `compute()`, cached under a `name` and the instants `at`.
+
+        Successive equations ask for the same coefficients at the same instants.
+        """
+        key = (name, at.tobytes())
+        if key not in self._cache:
+            if len(self._cache) * len(at) * (self.form.dim + 4) ** 2 > _CACHE_SIZE:
+                self._cache.clear()
+            self._cache[key] = compute()
+        value: T = self._cache[key]
+        return value
 
     def matrices(self, at: Array) -> Matrices:
+        """Returns the coefficients of a player's own state, control and private noise."""
         return self.remembered("matrices", at, lambda: self.form.matrices(self.clock.times(at)))
 
     def arguments(self, at: Array | None) -> tuple[Array, dict[str, Array]]:
-        """The times and variances at some instants, or with None at the horizon itself."""
+        """Returns the times and variances with which to evaluate a formula at some instants.
+
+        None stands for the horizon itself, where the terminal cost is evaluated.
+        """
         times = np.array([self.form.horizon]) if at is None else self.clock.times(at)
         if not self.form.variances:
             return times, {}
@@ -157,31 +203,45 @@ class AffineGame:
         return times, {VARIANCES: self.form.variances_from(times, spreads)}
 
     def slopes(self, vector: Vector, at: Array | None) -> Slopes:
-        if vector not in self._tables:
-            self._tables[vector] = _tabulator(self.form, vector)
-        table = partial(self._tables[vector], lambda: self.arguments(at))
-        return table() if at is None else self.remembered(vector, at, table)
+        """Returns the coefficients of an affine `vector`, with None for those at the horizon."""
+        if vector not in self._evaluators:
+            self._evaluators[vector] = _coefficient_evaluator(self.form, vector)
+        evaluate = partial(self._evaluators[vector], lambda: self.arguments(at))
+        return evaluate() if at is None else self.remembered(vector, at, evaluate)
 
     def dynamics(self, at: Array) -> tuple[Array, Array]:
-        """The matrices of y's drift, on y and on ā."""
+        """Returns the matrices Ā and B̄ of the mean's drift, which is Ā y + B̄ ā."""
 
-        def both() -> tuple[Array, Array]:
-            (A, B, *_), b = self.matrices(at), self.slopes(self.form.couplings[0], at)
+        def compute() -> tuple[Array, Array]:
+            A, B, *_ = self.matrices(at)
+            b = self.slopes(self.form.couplings[0], at)
             return widened(widened(A, 0, 1) + b.means, 1), widened(B + b.mean_controls, 1)
 
-        return self.remembered("dynamics", at, both)
+        return self.remembered("dynamics", at, compute)
 
     def mean_jacobians(self, at: Array) -> Jacobians:
-        """Of the conditions on y."""
-        (A, B, M, L, N, *_), (drift, push) = self.matrices(at), self.dynamics(at)
-        f, u = (self.slopes(one, at) for one in self.conditions[1:3])
-        felt = (drift[:, :-1, :-1], push[:, :-1]) if self.form.has_planner else (A, B)
-        by_state = widened(M, 0, 1) + f.means, L.mT + f.mean_controls
-        by_control = widened(L, 0, 1) + u.means, N + u.mean_controls
-        return Jacobians(drift, push, *felt, *by_state, *by_control)
+        """Returns the matrices of the optimality conditions of the player with x = m and α = ā."""
+        A, B, M, L, N, *_ = self.matrices(at)
+        A_bar, B_bar = self.dynamics(at)
+        f, u = (self.slopes(coupling, at) for coupling in self.conditions[1:3])
+        if self.form.has_planner:  # A planner also counts the effect of the means on the drift.
+            A, B = A_bar[:, :-1, :-1], B_bar[:, :-1]
+        return Jacobians(
+            A_bar,
+            B_bar,
+            A,
+            B,
+            state_by_mean=widened(M, 0, 1) + f.means,
+            state_by_control=L.mT + f.mean_controls,
+            control_by_mean=widened(L, 0, 1) + u.means,
+            control_by_control=N + u.mean_controls,
+        )
 
     def loading(self, at: Array, means: Array) -> Array:
-        """E(t, m)ᵀ `[instants, noises, dim]`, at one mean `[instants, dim]` for each."""
+        """Returns the transposed volatility of the common noise, as `[instants, noises, dim]`.
+
+        It is evaluated at one mean for each instant, given as `means [instants, dim]`.
+        """
         times, variances = self.arguments(at)
         units = np.eye(total_size(self.form.symbols.common_noises) or 1)[None]
         points = np.broadcast_to(means[:, None], [len(at), units.shape[1], self.form.dim])
@@ -190,66 +250,93 @@ class AffineGame:
         )
 
     @cached_property
-    def _channels(self) -> list[tuple[Vector, ...]]:
+    def _noise_columns(self) -> list[tuple[Vector, ...]]:
         return [self.form.channels(is_common) for is_common in (False, True)]
 
     def noises(self, at: Array) -> Noises:
-        """Of a game whose noise is affine."""
+        """Returns the coefficients of the size of every noise. Those sizes must be affine."""
 
-        def work() -> Noises:
-            (private, common), dim, controls = self._channels, self.form.dim, self.form.controls
-            each = [self.slopes(one, at) for one in private + common]
-            on_y, on_a, C, D = (
-                side_by_side(np.zeros([1, 0, dim, size]), *(x[i][:, None] for x in each), axis=1)
-                for i, size in enumerate((dim + 1, controls, dim, controls))
-            )
-            is_common = np.arange(len(each)).reshape(1, -1, 1, 1) >= len(private)
-            return Noises(C, D, on_y + widened(C, 0, 1), on_a + D, is_common)
+        def compute() -> Noises:
+            private, common = self._noise_columns
+            dim, controls = self.form.dim, self.form.controls
+            sizes = [self.slopes(column, at) for column in private + common]
+            on_y = stack_matrices([size.means for size in sizes], dim, dim + 1)
+            on_mean_controls = stack_matrices([size.mean_controls for size in sizes], dim, controls)
+            on_x = stack_matrices([size.states for size in sizes], dim, dim)
+            on_control = stack_matrices([size.controls for size in sizes], dim, controls)
+            is_common = np.arange(len(sizes)).reshape(1, -1, 1, 1) >= len(private)
+            # Writing x as (x − m) + m, and α likewise, adds their coefficients to the means' own.
+            on_y = on_y + widened(on_x, 0, 1)
+            return Noises(on_x, on_control, on_y, on_mean_controls + on_control, is_common)
 
-        return self.remembered("noises", at, work)
+        return self.remembered("noises", at, compute)
 
     def varying_noises(self, at: Array) -> Noises:
-        """The same, or none if their sizes are fixed, since those move no choice."""
+        """Returns the `noises`, or none of them if all are additive.
+
+        By certainty equivalence, additive noise does not change the best control.
+        """
         if not self.has_additive_noise:
             return self.noises(at)
         dim, controls = self.form.dim, self.form.controls
-        sizes = (dim, dim), (dim, controls), (dim, dim + 1), (dim, controls), (1, 1)
-        return Noises(*(np.zeros([1, 0, *one]) for one in sizes))
+        shapes = (dim, dim), (dim, controls), (dim, dim + 1), (dim, controls), (1, 1)
+        return Noises(*(np.zeros([1, 0, *shape]) for shape in shapes))
 
 
-def _tabulator(form: Form, vector: Vector) -> Callable[..., Slopes]:
-    """A formula that is affine by its algebra gives its terms, and any other its differences."""
-    sizes = {MEANS: form.dim, MEAN_CONTROLS: form.controls}
-    sizes |= {STATES: form.states, CONTROLS: form.controls}
-    read = [size * (name in vector.reads) for name, size in sizes.items()]
+def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., Slopes]:
+    """Returns a function that gives the coefficients of an affine `vector`.
+
+    If the formula can be split symbolically, its linear part is evaluated at the unit vectors and
+    its constant part at 0. Otherwise the slopes are finite differences with a wide step.
+
+    The function's argument is a callable that returns the times and variances. It is not called if
+    the coefficients are constant.
+    """
+    sizes = {
+        MEANS: form.dim,
+        MEAN_CONTROLS: form.controls,
+        STATES: form.states,
+        CONTROLS: form.controls,
+    }
+    # A point has coordinates only for the kinds of variable on which the vector depends.
+    columns: dict[str, slice] = {}
+    n_columns = 0
+    for kind, size in sizes.items():
+        if size and kind in vector.reads:
+            columns[kind] = slice(n_columns, n_columns + size)
+            n_columns += size
     try:
-        terms, width = Sorter(MOVING | OWN, 1)(vector.formula), 0.0
-        linear, constant = (vector.like(terms.get(k) or zeros((vector.size,))) for k in (1, 0))
+        terms = Sorter(MOVING | OWN, 1)(vector.formula)
+        linear, constant = (
+            vector.like(terms.get(degree) or zeros((vector.size,))) for degree in (1, 0)
+        )
+        difference_step = 0.0
     except NotPolynomial:
-        linear, constant, width = vector, vector, wide_differences(form)
-    ends = np.cumsum(read)
+        linear = constant = vector
+        difference_step = wide_difference_step(form)
 
     def evaluate(term: Vector, points: Array, times: Array, variances: dict[str, Array]) -> Array:
+        """Returns the values `[times or 1, size, points]` of a `term`."""
         times = times if term.reads_time else times[:1]
-        given = {
-            name: points[None, :, end - count : end] if count else np.zeros([1, len(points), size])
-            for (name, size), count, end in zip(sizes.items(), read, ends, strict=True)
-        }
-        given = {k: np.broadcast_to(one, [len(times), *one.shape[1:]]) for k, one in given.items()}
-        return np.asarray(term(times, **given, **variances)).mT
+        arguments = {}
+        for kind, size in sizes.items():
+            values = points[:, columns[kind]] if kind in columns else np.zeros([len(points), size])
+            arguments[kind] = np.broadcast_to(values, [len(times), *values.shape])
+        return np.asarray(term(times, **arguments, **variances)).mT
 
-    def table(times: Array, variances: dict[str, Array]) -> Slopes:
-        offset = evaluate(constant, np.zeros([1, ends[-1]]), times, variances)
-        slopes = evaluate(linear, (width or 1) * np.eye(ends[-1] or 1), times, variances)
-        slopes = (slopes - offset) / width if width else slopes
-        on_means, *others = (
-            slopes[..., end - count : end] if count else np.zeros([1, vector.size, size])
-            for size, count, end in zip(sizes.values(), read, ends, strict=True)
+    def coefficients(times: Array, variances: dict[str, Array]) -> Slopes:
+        offset = evaluate(constant, np.zeros([1, n_columns]), times, variances)
+        slopes = evaluate(linear, (difference_step or 1) * np.eye(n_columns or 1), times, variances)
+        if difference_step:
+            slopes = (slopes - offset) / difference_step
+        on_m, on_mean_controls, on_x, on_controls = (
+            slopes[..., columns[kind]] if kind in columns else np.zeros([1, vector.size, size])
+            for kind, size in sizes.items()
         )
-        others[1] = widened(others[1], 0, form.dim - form.states)
-        return Slopes(side_by_side(on_means, offset), *others)
+        on_x = widened(on_x, 0, form.dim - form.states)  # A factor enters through m alone.
+        return Slopes(side_by_side(on_m, offset), on_mean_controls, on_x, on_controls)
 
     if vector.reads_time:
-        return lambda arguments: table(*arguments())
-    fixed = table(np.zeros(1), {})
-    return lambda _: fixed
+        return lambda get_arguments: coefficients(*get_arguments())
+    constant_coefficients = coefficients(np.zeros(1), {})
+    return lambda _: constant_coefficients

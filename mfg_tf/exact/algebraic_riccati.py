@@ -1,4 +1,15 @@
-"""The two stationary Riccati equations of a game for ever, and why one has no solution."""
+"""The two algebraic Riccati equations of an infinite-horizon game, and why one has no solution.
+
+A player's state x moves by A x + B α, at the running cost ½ xᵀM x + αᵀL x + ½ αᵀN α plus linear
+terms, discounted at the rate ρ. The equilibrium feedback is α = −η (x − m) − D y, where m is the
+population's mean and y = (m, 1). The first equation is that of the player's own regulator, and
+gives the value's Hessian P and the gain η. The second gives the slope Λ of the mean's costate, and
+D.
+
+`saddle_path.py` finds the stabilising solution of each. This module checks that a minimum is one,
+and otherwise names the cause: a mode that is not stabilisable, by the Popov–Belevitch–Hautus test;
+a mode that is not detectable, since it has no quadratic cost; or a cost that is not convex.
+"""
 
 from typing import NamedTuple
 
@@ -13,20 +24,24 @@ from mfg_tf.exact.saddle_path import (
     NoSaddlePath,
     Roots,
     SaddlePath,
-    free_factors,
+    exogenous_factors,
+    gramian_spectrum,
     saddle_path,
-    unconstrained_gains,
 )
 from mfg_tf.numerics.spectra import UNCERTAIN, growth
 from mfg_tf.quadratic.convexity import concave_terms, is_positive, is_semidefinite
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components
 
-_NEAR_ONE = 1e-6
-"""How far rounding may move one of the `unconstrained_gains` from 1."""
-_CANCELLED, _ROUNDING = 1e-9, 1e-20
-"""A cost on a mode is 0 if it is under these shares of its terms, or of the largest cost."""
+_EIGEN_ROUNDING = 1e-6
+"""How far rounding may move an eigenvalue of `gramian_spectrum`, or an entry of a mode."""
+_CANCELLED = 1e-9
+"""A cost counts as 0 if its terms cancel to within this share. A smaller value would take rounding
+for a cost, and a larger one would ignore a small cost that is real."""
+_NEGLIGIBLE = 1e-20
+"""The cost of a mode also counts as 0 if it is under this share of the largest cost."""
 _MOST_TERMS = 12
+"""The most terms that a message lists for a combination of the states."""
 
 
 class GrowthPays(NoEquilibrium):
@@ -44,129 +59,170 @@ class GrowthPays(NoEquilibrium):
 
 
 class Stationary(NamedTuple):
+    """The equilibrium of an infinite-horizon game."""
+
     law: Occupation
     roots: Roots | None
-    """Those that count the equilibria, if any do."""
+    """The roots whose count says whether it is unique, or None if no such count applies."""
+
+
+def no_stationary_equilibrium(cause: str, remedy: str) -> NoEquilibrium:
+    """Returns the error for an infinite-horizon game, which has no time of breakdown to report."""
+    return NoEquilibrium(cause, remedy, np.inf, is_too_long=False)
 
 
 def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) -> SaddlePath:
-    """A player's P and η, on all the coordinates, with the game's `matrices` or others."""
-    A, B, M, L, N = matrices or (one[0] for one in form.matrices(np.zeros(1))[:5])
-    n, factors = form.states, form.dim - form.states
-    if not n:
+    """Solves a player's own algebraic Riccati equation for P and η.
+
+    If given, the `matrices` A, B, M, L and N replace the game's. The results have zeros in the rows
+    and columns of the factors.
+
+    Raises:
+        NoEquilibrium: a player has no best response among the feedbacks that stabilise the state.
+    """
+    A, B, M, L, N = matrices or (series[0] for series in form.matrices(np.zeros(1))[:5])
+    n = form.states
+    n_factors = form.dim - n
+    if not n:  # With no state, a player's problem is static.
         step = eliminate(Jacobians.of_player((A, B, M, L, N)), M, clock.step)
         return SaddlePath(M, step, Roots(np.zeros(0), 0, clock, 0.0))
-    own = A[:n, :n], B[:n], M[:n, :n], L[:, :n], N
+    A, B, M, L = A[:n, :n], B[:n], M[:n, :n], L[:, :n]
+    jacobians = Jacobians.of_player((A, B, M, L, N))
     try:
-        slopes, step, roots = saddle_path(Jacobians.of_player(own), n, False, clock)
+        solution = saddle_path(jacobians, n, is_planner=False, clock=clock)
     except NoSaddlePath:
-        raise _no_own_solution(form, *own[:2], clock) from None
+        raise _explain_player_failure(form, A, B, clock) from None
+    P, step, roots = solution
     if not is_positive(step.curvature[None]).all():
-        raise _no_own_solution(form, *own[:2], clock)
-    unseen = _unseen_modes(Jacobians.of_player(own), SaddlePath(slopes, step, roots), clock)
-    if unseen is None:
+        raise _explain_player_failure(form, A, B, clock)
+    undetectable = _undetectable_modes(jacobians, solution, clock)
+    if undetectable is None:
         raise _no_best_response(form)
-    moves = np.vstack([unseen, step.inverse @ own[3] @ unseen])
-    if (np.abs(moves[_has_linear_cost(form)]) > _CANCELLED).any():
-        raise GrowthPays(_name_of(form, unseen))
-    step = step._replace(gain=widened(step.gain, 0, factors))
-    return SaddlePath(widened((slopes + slopes.T) / 2, factors, factors), step, roots)
+    # Along such a mode the states move, and so does the control that is cheapest for them.
+    states_and_controls = np.vstack([undetectable, step.inverse @ L @ undetectable])
+    if (np.abs(states_and_controls[_has_linear_cost(form)]) > _CANCELLED).any():
+        raise GrowthPays(_largest_coordinate(form, undetectable))
+    step = step._replace(gain=widened(step.gain, 0, n_factors))
+    return SaddlePath(widened((P + P.T) / 2, n_factors, n_factors), step, roots)
 
 
 def mean_solution(
     form: Form, jacobians: Jacobians, clock: Steady, what: str, *, factors_may_grow: bool = False
 ) -> SaddlePath:
-    """The mean's Λ and D on y, in `what` game these `jacobians` are of.
+    """Solves the mean's algebraic Riccati equation for Λ and D, which act on y.
 
-    If `factors_may_grow` at over half the discount rate, the caller checks that the cost is finite.
+    The phrase `what` names the game that these `jacobians` describe, for messages. An exogenous
+    factor must grow at a rate under ρ / 2. If `factors_may_grow`, the limit is ρ, and the caller
+    must check that the cost is finite.
+
+    Raises:
+        NoEquilibrium: there is no stable solution, or it is not a planner's minimum.
     """
-    is_planned = form.objective == "social"
-    line = form.discount if factors_may_grow else form.discount / 2
+    is_planner = form.objective == "social"
+    growth_limit = form.discount if factors_may_grow else form.discount / 2
     if form.discount:
-        check_factor_growth(form, jacobians, line)
+        check_factor_growth(form, jacobians, growth_limit)
     try:
-        found = saddle_path(jacobians, form.states, is_planned, clock)
+        solution = saddle_path(jacobians, form.states, is_planner, clock)
     except NoSaddlePath as error:
-        whose = "optimum" if is_planned else "equilibrium"
-        remedy = "weaken the couplings" + ", give a discount" * (not form.discount)
-        cause = f"{what} has no stationary {whose}, as {error}: {error.roots}"
-        raise refusal(cause, f"{remedy}, or give a finite horizon") from None
-    if not form.discount:  # Only now is it known that no factor's growth is rounding.
-        check_factor_growth(form, jacobians, line)
-    if not is_planned:
-        return found
-    is_convex = is_positive(found.step.curvature[None]).all()
-    unseen = _unseen_modes(jacobians, found, clock) if is_convex else None
-    if unseen is None:
-        cause = "game.objective = 'social': the planner's cost has no lower bound, for ever"
-        raise refusal(cause, "weigh the controls more, or bound what the means can earn")
+        goal = "optimum" if is_planner else "equilibrium"
+        remedy = (
+            "weaken the couplings" if form.discount else "weaken the couplings, give a discount"
+        )
+        cause = f"{what} has no stationary {goal}, as {error}: {error.roots}"
+        raise no_stationary_equilibrium(cause, f"{remedy}, or give a finite horizon") from None
+    if not form.discount:  # Only now is it known that no factor's growth is mere rounding error.
+        check_factor_growth(form, jacobians, growth_limit)
+    if not is_planner:
+        return solution
+    is_convex = is_positive(solution.step.curvature[None]).all()
+    undetectable = _undetectable_modes(jacobians, solution, clock) if is_convex else None
+    if undetectable is None:
+        raise no_stationary_equilibrium(
+            "game.objective = 'social': the planner's cost has no lower bound over an infinite "
+            "horizon",
+            "weigh the controls more, or bound what the means can earn",
+        )
     cost, sizes = _least_running_cost(jacobians)
-    if (np.abs(unseen.T @ cost) > UNCERTAIN * sizes.max(axis=0)).any():
-        raise GrowthPays(_name_of(form, unseen))
-    return found
+    if (np.abs(undetectable.T @ cost) > UNCERTAIN * sizes.max(axis=0)).any():
+        raise GrowthPays(_largest_coordinate(form, undetectable))
+    return solution
 
 
-def check_factor_growth(form: Form, d: Jacobians, line: float) -> None:
-    """Refuses by name the fastest factor that no control moves, if its rate reaches the `line`."""
-    free = free_factors(d, form.states)
-    roots, modes = np.linalg.eig(d.drift[np.ix_(free, free)].T)
+def check_factor_growth(form: Form, jacobians: Jacobians, limit: float) -> None:
+    """Refuses, by name, the fastest exogenous factor if its rate of growth reaches the `limit`."""
+    exogenous = exogenous_factors(jacobians, form.states)
+    roots, modes = np.linalg.eig(jacobians.drift[np.ix_(exogenous, exogenous)].T)
     rates = growth(roots, form.step)
     rate = rates.max(initial=-np.inf)
-    if rate < (1 - UNCERTAIN) * line:
+    if rate < (1 - UNCERTAIN) * limit:
         return
-    place = free[np.abs(modes[:, rates.argmax()]).argmax()]
-    name = components(form.names.states | form.names.factors)[place]
-    how, more = f"at the rate {rate:.4g}", f"a discount over {2 * rate:.4g}"
+    index = exogenous[np.abs(modes[:, rates.argmax()]).argmax()]
+    name = components(form.names.states | form.names.factors)[index]
     if form.is_discrete_time:
-        how = f"by the factor {np.exp(rate):.4g} a period"
-        more = f"a discount_factor under {np.exp(-2 * rate):.4g}"
-    why = "so its discounted value does not tend to 0"
+        how_fast = f"by the factor {np.exp(rate):.4g} a period"
+    else:
+        how_fast = f"at the rate {rate:.4g}"
+    consequence = "so its discounted value does not tend to 0"
     if rate < (1 - UNCERTAIN) * form.discount:
-        why = (
+        consequence = (
             "so its discounted square does not tend to 0. That is solved only in an affine game "
             "with no Var or Std, where the equilibrium's cost is not quadratic in it, and "
             "the discount outweighs its product with every slower variable"
         )
-    raise refusal(
-        f"the factor {name} grows too fast: no control moves it, and it grows {how}, {why}",
-        f"make it grow more slowly, or give {more} or a finite horizon",
+    raise no_stationary_equilibrium(
+        f"the factor {name} grows too fast: no control moves it, and it grows {how_fast}, "
+        f"{consequence}",
+        f"make it grow more slowly, or give {_sufficient_discount(form, rate)} or a finite horizon",
     )
 
 
-def _least_running_cost(d: Jacobians) -> tuple[Array, Array]:
-    """Its Hessian in the states under the cheapest control, and the sizes of that one's terms."""
-    M, W, L, N = d[4:]
+def _sufficient_discount(form: Form, rate: float) -> str:
+    """Describes the discount that outweighs the square of a mode that grows at this `rate`."""
+    if form.is_discrete_time:
+        return f"a discount_factor under {np.exp(-2 * rate):.4g}"
+    return f"a discount over {2 * rate:.4g}"
+
+
+def _least_running_cost(jacobians: Jacobians) -> tuple[Array, Array]:
+    """Returns the running cost's Hessian in the states once the control has been minimised out.
+
+    That is the Schur complement M − W N⁻¹L, where W is Lᵀ in a minimisation. The second result is
+    the size of its terms before they cancel.
+    """
+    M, W, L, N = jacobians[4:]
     cheapest = np.linalg.lstsq(N, L)[0] if np.linalg.det(N) == 0 else np.linalg.solve(N, L)
     return M - W @ cheapest, np.abs(M) + np.abs(W) @ np.abs(cheapest)
 
 
-def _unseen_modes(d: Jacobians, found: SaddlePath, clock: Steady) -> Array | None:
-    """As columns: the unstable modes that a minimum stabilises, though no quadratic cost sees them.
+def _undetectable_modes(jacobians: Jacobians, solution: SaddlePath, clock: Steady) -> Array | None:
+    """Returns, as columns, the unstable modes with no quadratic cost that a `solution` stabilises.
 
-    It is None if an unstable path gains without bound. A mode that no cost depends on at all stays
-    stabilised, as a constraint like that against Ponzi schemes. One with a linear cost does not.
+    It returns None if an unstable path gains without bound. A mode on which no cost depends at all
+    stays stabilised, as under a no-Ponzi condition. The callers refuse one that has a linear cost.
     """
-    dim = len(d.own_drift)
-    gains, modes = unconstrained_gains(d, found, clock)
-    modes = modes[:, gains > 1 - _NEAR_ONE]
+    dim = len(jacobians.own_drift)
+    eigenvalues, modes = gramian_spectrum(jacobians, solution, clock)
+    modes = modes[:, eigenvalues > 1 - _EIGEN_ROUNDING]
     if not modes.size:
         return modes
-    cost, sizes = (matrix[:, :dim] for matrix in _least_running_cost(d))
+    cost, sizes = (matrix[:, :dim] for matrix in _least_running_cost(jacobians))
     cost = np.where(np.abs(cost) > _CANCELLED * sizes, cost, 0)
-    if gains.max() > 1 + _NEAR_ONE and not is_semidefinite((cost + cost.T) / 2):
+    if eigenvalues.max() > 1 + _EIGEN_ROUNDING and not is_semidefinite((cost + cost.T) / 2):
         return None
-    paid = np.sum(modes.conj() * (cost @ modes), axis=0).real
+    mode_costs = np.sum(modes.conj() * (cost @ modes), axis=0).real
     rounding = _CANCELLED * np.sum(np.abs(modes) * (sizes @ np.abs(modes)), axis=0)
-    rounding += _ROUNDING * sizes.max()
-    return None if (paid < -rounding).any() else modes[:, paid <= rounding]
+    rounding += _NEGLIGIBLE * sizes.max()
+    return None if (mode_costs < -rounding).any() else modes[:, mode_costs <= rounding]
 
 
-def _name_of(form: Form, modes: Array) -> str:
+def _largest_coordinate(form: Form, modes: Array) -> str:
+    """Names the coordinate that has the largest entry in any of the `modes`."""
     return components(form.names.states | form.names.factors)[np.abs(modes).max(axis=1).argmax()]
 
 
 def _has_linear_cost(form: Form) -> Array:
-    """Whether each of a player's states, and then each control, has a term of degree one."""
+    """Whether each of a player's states, and then each control, has a cost of degree one."""
     _, f, u, _ = form.couplings
     on_states, on_controls = (
         [not term.is_zero for _, term in vector.parts for _ in range(term.size)]
@@ -178,34 +234,34 @@ def _has_linear_cost(form: Form) -> Array:
 def _no_best_response(form: Form) -> NoEquilibrium:
     quotes = concave_terms(form, np.zeros(1))
     cause = f"a player has no best response, and could gain without bound: {quotes}"
-    return refusal(cause, "weigh the control more")
+    return no_stationary_equilibrium(cause, "weigh the control more")
 
 
-def refusal(cause: str, remedy: str) -> NoEquilibrium:
-    return NoEquilibrium(cause, remedy, np.inf, is_too_long=False)
+def _explain_player_failure(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilibrium:
+    """Returns the error for a player's Riccati equation that has no stabilising minimum.
 
-
-def _no_own_solution(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilibrium:
-    names, scale = components(form.names.states), max(np.abs(A).max(), form.discount)
+    It looks first for an unstable mode that no control reaches, and then for a concave cost.
+    Otherwise it blames the mode that is nearest to the boundary of stability.
+    """
+    names = components(form.names.states)
+    scale = max(np.abs(A).max(), form.discount)
     roots, modes = np.linalg.eig(A)
-    rates, pushes = growth(roots, clock.step), B / np.abs(B).max(axis=0).clip(1e-300)
+    rates = growth(roots, clock.step)
+    scaled_B = B / np.abs(B).max(axis=0).clip(1e-300)
     for root, rate in zip(roots, rates, strict=True):
-        left, sizes, _ = np.linalg.svd(
-            np.hstack([(A - root * np.eye(len(A))) / (scale or 1), pushes])
+        # By the Popov–Belevitch–Hautus test, no control reaches a mode if [A − s I, B] loses rank.
+        left_vectors, singular_values, _ = np.linalg.svd(
+            np.hstack([(A - root * np.eye(len(A))) / (scale or 1), scaled_B])
         )
-        if rate > form.discount / 2 - UNCERTAIN * scale and sizes[-1] < UNCERTAIN:
-            more = f"a discount over {2 * rate:.4g}"
-            more = (
-                f"a discount_factor under {np.exp(-2 * rate):.4g}"
-                if form.is_discrete_time
-                else more
-            )
-            weights = _simplest_row(left[:, sizes < UNCERTAIN].conj().T)
-            what, remedy = _unreachable(weights, names)
-            return refusal(
-                f"{what} cannot be stabilised: no control reaches it, and it "
-                f"{'grows' if rate > 0 else 'does not decay'} by itself",
-                f"{remedy}, make it decay, or give {more} or a finite horizon",
+        if rate > form.discount / 2 - UNCERTAIN * scale and singular_values[-1] < UNCERTAIN:
+            weights = _sparse_combination(left_vectors[:, singular_values < UNCERTAIN].conj().T)
+            subject, remedy = _describe_uncontrollable(weights, names)
+            behaviour = "grows" if rate > 0 else "does not decay"
+            return no_stationary_equilibrium(
+                f"{subject} cannot be stabilised: no control reaches it, and it {behaviour} "
+                "by itself",
+                f"{remedy}, make it decay, or give {_sufficient_discount(form, rate)} or a finite "
+                "horizon",
             )
     if concave_terms(form, np.zeros(1)):
         return _no_best_response(form)
@@ -213,31 +269,35 @@ def _no_own_solution(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilib
     name = names[np.abs(modes[:, nearest]).argmax()]
     if form.discount and _has_linear_cost(form).any():
         return GrowthPays(name)
-    return refusal(
+    return no_stationary_equilibrium(
         f"no cost pulls the state {name} back, and it is on "
         "the line between stable and unstable, so no feedback that stabilises it is the best",
         "give it a cost, make it decay, or give a larger discount or a finite horizon",
     )
 
 
-def _simplest_row(rows: Array) -> Array:
-    """A real combination of the complex `rows` with few entries, the first of which is 1."""
+def _sparse_combination(rows: Array) -> Array:
+    """Combines the complex `rows` into a real row with few nonzero entries, the first of them 1.
+
+    A QR decomposition with column pivoting chooses the entries to eliminate.
+    """
     from scipy.linalg import qr
 
     pivots = qr(rows, pivoting=True, mode="r")[1][: len(rows)]
     row = np.linalg.solve(rows[:, pivots], rows)[0].real
-    row[np.abs(row) < _NEAR_ONE] = 0
+    row[np.abs(row) < _EIGEN_ROUNDING] = 0
     return np.asarray(row / row[np.flatnonzero(row)[0]])
 
 
-def _unreachable(weights: Array, names: list[str]) -> tuple[str, str]:
+def _describe_uncontrollable(weights: Array, names: list[str]) -> tuple[str, str]:
     """Names the combination of the states with these `weights`, and says how to steer it."""
-    places = np.flatnonzero(weights)
-    if len(places) == 1:
-        return f"the state {names[places[0]]}", "put a control in its equation"
-    terms = [f"{weights[place]:+.4g} * {names[place]}" for place in places[:_MOST_TERMS]]
+    indices = np.flatnonzero(weights)
+    if len(indices) == 1:
+        return f"the state {names[indices[0]]}", "put a control in its equation"
+    terms = [f"{weights[i]:+.4g} * {names[i]}" for i in indices[:_MOST_TERMS]]
+    # This turns "+1 * x" and "-2 * y" into "x - 2 * y".
     text = " ".join(f"{term[0]} {term[1:].removeprefix('1 * ')}" for term in terms)[2:]
-    if len(places) > _MOST_TERMS:
+    if len(indices) > _MOST_TERMS:
         text += " + …"
-    remedy = f"the controls cancel in it, so give {names[places[0]]} a control of its own"
+    remedy = f"the controls cancel in it, so give {names[indices[0]]} a control of its own"
     return f"the combination {text} of the states", remedy

@@ -1,10 +1,20 @@
-"""Where a game's coefficients have kinks, jumps or narrow features, which no panel may straddle.
+"""Locates the jumps, kinks and narrow pulses in a game's coefficients, as functions of time.
 
-An adaptive integrator sees only its own nodes. It would step over a short pulse, and so would the
-verdict's. So every function of time in the game is looked at first, on its own.
+An adaptive integrator sees a coefficient only at its own nodes. It would step over a short pulse,
+and so would the integrator that checks its answer. So every non-polynomial function of t in the
+game's formulas is examined first, and no panel of the integrator may straddle what is found.
+
+1. Pulses. An even scan misses exp(−((t − c) / w)²) if w is small enough. But a function is narrow
+   only because its argument is steep, and it peaks where some part of that argument has a zero or
+   an extremum. Those parts are not narrow, so a scan brackets these *landmarks*, and repeated grid
+   searches refine them.
+2. Jumps and kinks. A comparison, abs, min, max or interp is smooth except where it changes branch.
+   Those times are found by bisection, which is the usual event location of an ODE solver.
+3. Panels. The intervals between those times are subdivided until piecewise Chebyshev interpolants
+   match every function, at the scanned times and at the landmarks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +23,6 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.clocks import Continuum, batches
-from mfg_tf.exact.landmarks import landmarks, values_in_time
 from mfg_tf.language.algebra import POLYNOMIAL
 from mfg_tf.language.formulas import TIME, Formula, walk
 from mfg_tf.language.functions import COMPARISONS
@@ -22,96 +31,175 @@ from mfg_tf.numerics.piecewise import Piecewise, Subdivision
 from mfg_tf.quadratic.form import Form
 
 Signal = Callable[[Array], Array]
-"""From `times`, to `[times, …]`."""
-_SCAN = 2**13
-"""The evenly spaced times that are looked at. The `landmarks` find what lies between them."""
-_MOST_SWITCHES, _MOST_ENTRIES = 50_000, 32
+"""A function of time, which maps `times` to values `[times, …]`."""
+_SCAN_CELLS = 2**13
+"""The number of cells in the even scan. More would take longer, and would find narrower features
+among those that have no landmark."""
+_MOST_SWITCHES = 50_000
+"""The most jumps and kinks that are located. Each costs the integrator at least one panel."""
+_MOST_ENTRIES = 32
+"""A function with more entries is followed through one combination of them, which is faster."""
 _MOST_COORDINATES = 400
-"""The work grows with their cube, and past this it takes many minutes and gigabytes."""
-_SEEN = 1e-7
-"""The panels follow a signal to within this fraction of its range."""
-_APART = 1e-12
-"""Switches that are nearer than this fraction of the horizon count as one."""
-_BESIDE = 1e-11
-"""A formula is looked at this fraction of the horizon away from a landmark. A narrower pulse is
-missed."""
-_STEPS = COMPARISONS | {"sign", "floor", "ceil"}
+"""The most coordinates in continuous time. The work grows with their cube, and past this it takes
+many minutes and gigabytes."""
+_FIT_TOLERANCE = 1e-7
+"""The panels follow a function to within this share of its range. Less would add panels."""
+_LEAST_SEPARATION = 1e-12
+"""Switches that are nearer than this share of the horizon count as one."""
+_LANDMARK_OFFSET = 1e-11
+"""A formula is evaluated this share of the horizon away from a landmark. A narrower pulse is
+missed, but a smaller offset would be lost in the rounding of t."""
+_ZOOM_POINTS, _ZOOMS = 17, 10
+"""Each grid search narrows a bracket eightfold, so ten take a scanned cell nearly to rounding."""
+_MOST_SCANNED_VALUES = 2**24
+"""A subexpression with more values over the scan is not searched, since that would take seconds."""
+_FLAT = 1e-12
+"""An extremum that is shallower than this share of a subexpression's size is taken for rounding."""
+_PIECEWISE_CONSTANT = COMPARISONS | {"sign", "floor", "ceil"}
 
 
 class Breakpoints(NamedTuple):
-    """Both are rising times."""
+    """Two rising arrays of the places where a game's coefficients need care."""
 
     switches: Array
-    """Where a formula goes from one smooth piece to another, at a jump or a kink."""
+    """The times at which a formula goes from one smooth branch to another, at a jump or a kink."""
     edges: Array
-    """The ends of panels on which polynomials follow every function of time. They are in the time
-    to go, as the instants of a `Continuum` are."""
+    """The ends of panels on which polynomials follow every function of time. They are times to go,
+    as the instants of a `Continuum` are."""
 
 
-def continuum(form: Form) -> Continuum:
+def continuous_clock(form: Form) -> Continuum:
+    """Returns the clock of continuous time, with panels that end at the game's breakpoints."""
     if form.dim > _MOST_COORDINATES:
         raise NumericalFailure(f"it has over {_MOST_COORDINATES} coordinates")
     return Continuum(breakpoints(form).edges)
 
 
 def breakpoints(form: Form) -> Breakpoints:
-    """Raises `NumericalFailure` if there are too many."""
-    nodes = dict.fromkeys(
+    """Finds the breakpoints of the dynamics and running costs.
+
+    Raises:
+        NumericalFailure: there are too many.
+    """
+    functions = dict.fromkeys(
         node
         for formula in form.formulas(with_terminal=False)
         for node in walk(formula, lambda part: part.is_zero or TIME not in part.reads)
         if node.reads == {TIME} and node.parts and node.operation not in POLYNOMIAL
     )
-    horizon, scan = form.horizon, np.linspace(0, form.horizon, _SCAN + 1)
-    peaks = landmarks(nodes, scan)
-    branches = [branch for branch in map(_branch, nodes) if branch]
-    switches = _switches(branches, np.union1d(scan, peaks))
-    signals: list[Signal] = [partial(_mixture, node) for node in nodes]
-    if form.discount * horizon > 1:
+    horizon = form.horizon
+    scan = np.linspace(0, horizon, _SCAN_CELLS + 1)
+    landmarks = _landmarks(functions, scan)
+    branches = [branch for branch in map(_branch_indicator, functions) if branch]
+    switches = _switches(branches, np.union1d(scan, landmarks))
+    signals: list[Signal] = [partial(_compressed_values, function) for function in functions]
+    if form.discount * horizon > 1:  # Integrals on these panels are weighted by the discount.
         signals.append(lambda times: np.exp(-form.discount * times))
     edges = np.concatenate([[0], horizon - switches[::-1], [horizon]])
-    return Breakpoints(switches, _resolved(signals, edges, horizon - peaks) if signals else edges)
+    if signals:
+        edges = _refined_edges(signals, edges, horizon - landmarks)
+    return Breakpoints(switches, edges)
 
 
-def _mixture(node: Formula, times: Array) -> Array:
-    """Its entries, or one fixed combination of them if they are many."""
+def _values(node: Formula, times: Array) -> Array:
+    """Evaluates a formula of t alone as `[times, size]`, with 0 where it is undefined."""
+    with np.errstate(all="ignore"):  # The formula may lie in a branch that is not taken then.
+        values = np.nan_to_num(node.evaluate(times) + 0.0, posinf=0, neginf=0)
+    return np.broadcast_to(values, [len(times), *values.shape[1:]]).reshape(len(times), -1)
+
+
+def _compressed_values(node: Formula, times: Array) -> Array:
+    """Evaluates a formula's entries, or one fixed random combination of them if they are many."""
     if node.size <= _MOST_ENTRIES:
-        return values_in_time(node, times)
+        return _values(node, times)
     weights = np.random.default_rng(0).uniform(1, 2, node.size)
-    parts = (values_in_time(node, times[rows]) for rows in batches(len(times), node.size))
-    return np.concatenate([one.reshape(-1, node.size) @ weights for one in parts])
+    parts = (_values(node, times[rows]) for rows in batches(len(times), node.size))
+    return np.concatenate([part.reshape(-1, node.size) @ weights for part in parts])
 
 
-def _side_by_side(signals: list[Signal], times: Array) -> Array:
-    return np.concatenate([one(times).reshape(len(times), -1) for one in signals], axis=1)
+def _evaluate_all(signals: list[Signal], times: Array) -> Array:
+    return np.concatenate([signal(times).reshape(len(times), -1) for signal in signals], axis=1)
 
 
-def _branch(node: Formula) -> Signal | None:
-    """Which smooth piece of `node` each time is on, if it has several."""
-    first = partial(values_in_time, node.parts[0])
-    if node.operation in _STEPS:
-        return partial(values_in_time, node)
+def _landmarks(functions: Iterable[Formula], scan: Array) -> Array:
+    """Returns the zeros and extrema of every subexpression in the arguments of the `functions`."""
+    parts = dict.fromkeys(
+        node
+        for function in functions
+        for argument in function.parts
+        for node in walk(argument)
+        if node.parts and node.size * len(scan) <= _MOST_SCANNED_VALUES
+    )
+    times = (_zeros_and_extrema(node, scan) for node in parts)
+    return np.unique(np.concatenate([np.zeros(0), *times]))
+
+
+def _zeros_and_extrema(node: Formula, scan: Array) -> Array:
+    """Returns the times at which the absolute value of an entry has a local minimum or maximum."""
+    values = _values(node, scan)
+    sizes = np.abs(values)
+    rises = np.diff(sizes, axis=0)
+    rounding = _FLAT * sizes.max(axis=0)
+    times = []
+    for sign in (1, -1):
+        before, after = sign * rises[:-1], sign * rises[1:]
+        cells, entries = np.nonzero((before < 0) & (after >= 0) & (after - before > rounding))
+        times.append(_minimisers(node, sign, entries, scan[cells], scan[cells + 2]))
+    # A zero in the first or the last cell has no scanned time beyond it.
+    ends, entries = np.nonzero(values[[0, -2]] * values[[1, -1]] < 0)
+    times.append(_minimisers(node, 1, entries, scan[[0, -2]][ends], scan[[1, -1]][ends]))
+    return np.concatenate(times)
+
+
+def _minimisers(node: Formula, sign: int, entries: Array, lows: Array, highs: Array) -> Array:
+    """Minimises `sign` times the absolute value of each of the `entries`, by repeated grid search.
+
+    Each entry has its own bracket of time, in `lows` and `highs`.
+    """
+    minimisers = [np.zeros(0)]
+    for batch in batches(len(entries), _ZOOM_POINTS * node.size):
+        low, high = lows[batch], highs[batch]
+        rows = np.arange(len(low))
+        for _ in range(_ZOOMS):
+            times = np.linspace(low, high, _ZOOM_POINTS, axis=1)
+            values = _values(node, times.ravel()).reshape(*times.shape, -1)
+            best = np.argmin(sign * np.abs(values[rows, :, entries[batch]]), axis=1)
+            low = times[rows, np.maximum(best - 1, 0)]
+            high = times[rows, np.minimum(best + 1, _ZOOM_POINTS - 1)]
+        minimisers.append((low + high) / 2)
+    return np.concatenate(minimisers)
+
+
+def _branch_indicator(node: Formula) -> Signal | None:
+    """Returns a signal that is constant on each smooth branch of `node`, if it has several."""
+    argument = partial(_values, node.parts[0])
+    if node.operation in _PIECEWISE_CONSTANT:
+        return partial(_values, node)
     if node.operation == "abs":
-        return lambda times: first(times) < 0
+        return lambda times: argument(times) < 0
     if node.operation in ("minimum", "maximum"):
-        return partial(values_in_time, elementwise("less", *node.parts))
+        return partial(_values, elementwise("less", *node.parts))
     if node.operation == "interp":
         knots = node.function.keywords["knots"]  # type: ignore[attr-defined]
-        return lambda times: knots.searchsorted(first(times))
+        return lambda times: knots.searchsorted(argument(times))
     return None
 
 
 def _switches(branches: list[Signal], first_scan: Array) -> Array:
-    """The times at which a branch changes, by bisection.
+    """Finds the times at which one of the `branches` changes, by bisecting the cells of a scan.
 
-    They join the scan for a second pass, which finds a pulse about a kink, as in |t − 1| < ε.
+    Those times join the scan for a second pass, which finds a pulse about a kink, as |t − 1| < ε
+    is.
     """
-    found, horizon = np.zeros(0), first_scan[-1]
-    for _ in range(2 if branches else 0):
-        scan = np.union1d(first_scan, found)
+    switches = np.zeros(0)
+    if not branches:
+        return switches
+    horizon = first_scan[-1]
+    for _ in range(2):
+        scan = np.union1d(first_scan, switches)
         low, high = scan[:-1], scan[1:]
         while True:
-            differs = (_side_by_side(branches, low) != _side_by_side(branches, high)).any(axis=1)
+            differs = (_evaluate_all(branches, low) != _evaluate_all(branches, high)).any(axis=1)
             low, high = low[differs], high[differs]
             if len(low) > _MOST_SWITCHES:
                 raise NumericalFailure(f"its coefficients have over {_MOST_SWITCHES:,} kinks")
@@ -119,49 +207,57 @@ def _switches(branches: list[Signal], first_scan: Array) -> Array:
                 break
             middle = (low + high) / 2
             low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
-        found = np.sort(high)
-    is_apart = np.diff(found, prepend=0) > _APART * horizon
-    return found[is_apart & (found < (1 - _APART) * horizon)]
+        switches = np.sort(high)
+    is_distinct = np.diff(switches, prepend=0) > _LEAST_SEPARATION * horizon
+    return switches[is_distinct & (switches < (1 - _LEAST_SEPARATION) * horizon)]
 
 
-def _resolved(signals: list[Signal], edges: Array, peaks: Array) -> Array:
-    """`edges`, refined until polynomials between them follow the `signals`.
+def _refined_edges(signals: list[Signal], edges: Array, landmarks: Array) -> Array:
+    """Adds to the `edges` until polynomials between them follow the `signals`.
 
-    They must do so at each scanned time, and at the `peaks` however narrow a panel has to be.
+    They must do so at each scanned time, and at the `landmarks` however narrow a panel has to be.
+    The edges and the landmarks are times to go.
     """
     horizon = edges[-1]
-    # A formula may jump or be 0 / 0 at a peak itself, so it is looked at just beside it.
-    peaks = np.minimum(peaks + _BESIDE * horizon, (1 - _BESIDE) * horizon)
-    scan = np.append((np.arange(_SCAN) + 0.5**0.5) * horizon / _SCAN, peaks)
-    narrowest = horizon * np.where(np.arange(len(scan)) < _SCAN, 1 / _SCAN, 10 * _BESIDE)
-    values = _side_by_side(signals, horizon - scan)
+    # A formula may jump or be 0 / 0 at a landmark itself, so it is evaluated just beside it.
+    landmarks = np.minimum(landmarks + _LANDMARK_OFFSET * horizon, (1 - _LANDMARK_OFFSET) * horizon)
+    # The irrational shift keeps the checks away from the round times at which formulas often jump.
+    checks = np.append((np.arange(_SCAN_CELLS) + 0.5**0.5) * horizon / _SCAN_CELLS, landmarks)
+    is_scanned = np.arange(len(checks)) < _SCAN_CELLS
+    narrowest = horizon * np.where(is_scanned, 1 / _SCAN_CELLS, 10 * _LANDMARK_OFFSET)
+    values = _evaluate_all(signals, horizon - checks)
     low = values.min(axis=0)
     ranges = np.maximum(values.max(axis=0) - low, 1e-6 * np.abs(low)) + 1e-300
     values = (values - low) / ranges
 
-    def fitted(edges: Array) -> Piecewise:
+    def interpolant(edges: Array) -> Piecewise:
+        """Fits the signals adaptively, and halves any panel on which the fit misses a check."""
         clock = Continuum(edges)
 
-        def scaled(at: Array) -> Array:
-            return ((_side_by_side(signals, clock.times(at)) - low) / ranges)[..., None]
+        def scaled_signals(at: Array) -> Array:
+            return ((_evaluate_all(signals, clock.times(at)) - low) / ranges)[..., None]
 
         while True:
-            fit = Subdivision(clock.one_sided(scaled), _SEEN, 1.0)
-            fit.narrowest_at_zero = _BESIDE  # Nearer to the horizon, a formula of t is rounding.
+            fit = Subdivision(clock.one_sided(scaled_signals), _FIT_TOLERANCE, 1.0)
+            # Any nearer to the horizon, the rounding of t dominates a formula's changes.
+            fit.narrowest_at_zero = _LANDMARK_OFFSET
             curve = fit.run(edges, is_strict=False)
-            is_missed = np.abs(curve(scan)[..., 0] - values).max(axis=1) > 100 * _SEEN
-            panels = curve.edges.searchsorted(scan[is_missed])
+            is_missed = np.abs(curve(checks)[..., 0] - values).max(axis=1) > 100 * _FIT_TOLERANCE
+            panels = curve.edges.searchsorted(checks[is_missed])
             below, above = curve.edges[panels - 1], curve.edges[panels]
             is_wide = above - below > narrowest[is_missed]
             if not is_wide.any():
                 return curve
             edges = np.union1d(curve.edges, (below + above)[is_wide] / 2)
 
-    # Panels crowd in on a kink that the algebra does not show. Only the innermost are needed.
-    mesh = fitted(edges).edges
+    # Ever narrower panels gather about a kink that the formulas do not show. Only the innermost
+    # are needed, so the fit is repeated with their ends as edges from the start.
+    mesh = interpolant(edges).edges
     widths = np.diff(mesh)
-    beside = np.pad(widths, 1, constant_values=np.inf)
-    is_innermost = (widths < horizon / _SCAN) & (widths < 1.5 * np.minimum(beside[:-2], beside[2:]))
+    padded = np.pad(widths, 1, constant_values=np.inf)
+    neighbours = np.minimum(padded[:-2], padded[2:])
+    is_innermost = (widths < horizon / _SCAN_CELLS) & (widths < 1.5 * neighbours)
     kinks = np.setdiff1d(np.union1d(mesh[:-1][is_innermost], mesh[1:][is_innermost]), edges)
-    mesh = fitted(np.union1d(edges, kinks)).edges if len(kinks) else mesh
-    return mesh[(mesh == 0) | (mesh > _APART * horizon)]
+    if len(kinks):
+        mesh = interpolant(np.union1d(edges, kinks)).edges
+    return mesh[(mesh == 0) | (mesh > _LEAST_SEPARATION * horizon)]

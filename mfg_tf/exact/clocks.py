@@ -1,12 +1,18 @@
-"""The two kinds of time in which an affine game is solved: a grid of steps Δ, and the continuum.
+"""Solvers of matrix Riccati and Lyapunov equations, on a time grid and in continuous time.
 
-Every equation is written once for both, as the `Terms` of a step, of which Δ = 0 is the limit:
+Each equation for a matrix Y is written once, as the `Terms` source, left and right of a time step
+Δ. The terms may depend on Y. With a discount rate ρ, the step and its limit for Δ = 0 are
 
     Y ← Δ source + γ (I + Δ left) Y (I + Δ right)        γ = exp(−ρ Δ)
     Y′ = source + left Y + Y right − ρ Y
 
-A clock has its own *instants*, which callers only pass on. A grid's are its steps. The continuum's
-are the times to go, in which a thin layer at the horizon is not lost to rounding.
+A *clock* is a way to treat time, and solves any such equation. `Grid` runs the recursion, and
+`Continuum` integrates the differential equation by adaptive Radau collocation. A third clock, for
+an infinite horizon, is in `algebraic_clock.py`.
+
+Each clock labels time by its own *instants*, which callers receive in an array `at` and only pass
+on. A grid's instants are the indices of its steps. In continuous time they are the times to go,
+T − t, so that a thin boundary layer at the horizon T is not lost to rounding.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,36 +26,44 @@ from mfg_tf.numerics.collocation import Collocation, Terms
 from mfg_tf.numerics.piecewise import DEGREE, TOLERANCE, Piecewise, Subdivision, envelope
 
 Curve = Callable[[Array], Array]
-"""A matrix at each of some instants, as `[instants or 1, rows, columns]`."""
-_ULP = float(np.finfo(float).eps)
-_GAUSS = np.polynomial.legendre.leggauss(DEGREE + 1)
-_NUMBERS = 2**20
-"""The entries of one matrix that are worked out at once, over some instants."""
+"""A matrix that depends on time. It maps a clock's instants to `[instants or 1, rows, columns]`."""
+_EPSILON = float(np.finfo(float).eps)
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(DEGREE + 1)
+_BATCH_ENTRIES = 2**20
+"""The most entries of one matrix that are computed at once, over a batch of instants. More would
+take more memory, and fewer would spend more time in Python."""
 
 
 class Equation(NamedTuple):
-    """Its `terms` are a function of Y and of its `coefficients` at the same instants."""
+    """A matrix equation in the form that a `Clock` solves."""
 
     coefficients: Callable[[Array], Sequence[Array]]
+    """Returns the arrays that do not depend on Y, at some instants."""
     terms: Callable[..., Terms] = lambda _, *coefficients: Terms(*coefficients)
+    """Returns the terms, given Y and the coefficients. By default they are the coefficients."""
     cancelling: Curve | None = None
-    """The size of terms in its source that may cancel, and leave a Y that is only rounding."""
+    """The size of any parts of the source that may cancel. Y may then be only rounding error, which
+    the integrator must not try to resolve."""
     is_partial: bool = False
-    """Whether its source reads Y, and so has some of the Jacobian."""
+    """Whether left and right give only part of the equation's Jacobian, since the source depends on
+    Y to first order."""
 
 
 class Clock(Protocol):
+    """A way to treat time, which solves equations and integrates along it."""
+
     @property
     def step(self) -> float:
-        """Δ, which is 0 in continuous time."""
+        """The time step Δ, which is 0 in continuous time."""
 
     def times(self, at: Array) -> Array:
-        """The times at which to take the coefficients of those instants."""
+        """Returns the times t at which to evaluate the coefficients of the instants `at`."""
 
-    def instants(self, times: Array) -> Array: ...
+    def instants(self, times: Array) -> Array:
+        """Returns the instants that stand for these `times`."""
 
     def after(self, at: Array) -> Array:
-        """One step later."""
+        """Returns the instants that are one step later."""
 
     def solve(
         self,
@@ -61,35 +75,44 @@ class Clock(Protocol):
         inputs: Sequence[Curve] = (),
         tolerance: float = TOLERANCE,
     ) -> Curve:
-        """From `start` at time 0 or at the horizon. The `inputs` are the curves that it reads."""
+        """Solves an `equation` from Y = `start` at time 0, or at the horizon if `is_backward`.
+
+        The `inputs` are the curves on which its coefficients depend. An adaptive integrator keeps
+        the ends of their panels, between which they are smooth.
+        """
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
-        """`function` as plain arrays."""
+        """Stores a `function` of the `inputs` as arrays, which are cheap to evaluate and save."""
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
-        """Instants in the order of time, and weights that integrate products of the `inputs`."""
+        """Returns instants in time order, and weights that integrate products of the `inputs`."""
 
 
 def batches(count: int, size: int) -> Iterator[slice]:
-    """Of `count` instants, for matrices of so many entries."""
-    length = max(_NUMBERS // size, 1)
+    """Splits `count` instants into slices that fit in memory, for matrices of `size` entries."""
+    length = max(_BATCH_ENTRIES // size, 1)
     return (slice(first, first + length) for first in range(0, count, length))
 
 
 @dataclass(frozen=True)
 class Table:
-    """A curve on a grid. It is NaN past its last row, as a control is at the horizon."""
+    """A `Curve` on a grid, with a row of `values` for each step.
+
+    It is NaN past its last row, as a control is at the horizon.
+    """
 
     values: Array
 
     def __call__(self, at: Array) -> Array:
-        found = self.values[np.minimum(at, len(self.values) - 1)]
-        found[at >= len(self.values)] = np.nan
-        return found
+        rows = self.values[np.minimum(at, len(self.values) - 1)]
+        rows[at >= len(self.values)] = np.nan
+        return rows
 
 
 @dataclass(frozen=True)
 class Grid:
+    """The `Clock` of equal time steps, on which an equation is a recursion."""
+
     horizon: float
     steps: int
 
@@ -101,7 +124,7 @@ class Grid:
         return np.where(at < self.steps, at * self.step, self.horizon)
 
     def instants(self, times: Array) -> Array:
-        """The steps that the `times` fall in. One that is a rounding short of a step is on it."""
+        """Returns the step in which each time falls, allowing for rounding just before a step."""
         return np.floor(times / self.step * (1 + 1e-12) + 1e-9).astype(int)
 
     def after(self, at: Array) -> Array:
@@ -117,20 +140,26 @@ class Grid:
         inputs: Sequence[Curve] = (),
         tolerance: float = TOLERANCE,
     ) -> Curve:
-        order, dt = -1 if is_backward else 1, self.step
-        values, gamma = [start], np.exp(-discount * dt)
+        direction = -1 if is_backward else 1
+        step = self.step
+        gamma = np.exp(-discount * step)
+        values = [start]
         for batch in batches(self.steps, start.shape[1] ** 2 + start.shape[0] ** 2):
+            at = np.arange(self.steps)[::direction][batch]
             with np.errstate(all="ignore"):
-                coefficients = equation.coefficients(at := np.arange(self.steps)[::order][batch])
+                coefficients = equation.coefficients(at)
                 for i in range(len(at)):
-                    terms = equation.terms(values[-1], *(pick(one, i) for one in coefficients))
-                    values.append(stepped(values[-1], terms, dt, gamma))
-        return Table(np.array(values[::order]))
+                    terms = equation.terms(
+                        values[-1], *(pick(series, i) for series in coefficients)
+                    )
+                    values.append(stepped(values[-1], terms, step, gamma))
+        return Table(np.array(values[::direction]))
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
         at = np.arange(self.steps)
         shape = function(at[-1:]).shape[1:]
         values = np.empty([self.steps, *shape])
+        # The batches go backward, so that a Riccati equation reports its latest breakdown.
         for batch in list(batches(self.steps, max(shape) ** 2))[::-1]:
             values[batch] = function(at[batch])
         return Table(values)
@@ -140,15 +169,17 @@ class Grid:
 
 
 def stepped(value: Array, terms: Terms, step: float, gamma: float) -> Array:
-    moved = value + step * (terms.left @ value)
-    return np.asarray(step * terms.source + gamma * (moved + step * (moved @ terms.right)))
+    """Returns Δ source + γ (I + Δ left) Y (I + Δ right), for Y = `value` and Δ = `step`."""
+    from_left = value + step * (terms.left @ value)
+    return np.asarray(step * terms.source + gamma * (from_left + step * (from_left @ terms.right)))
 
 
 @dataclass(frozen=True)
 class Continuum:
-    """The coefficients are smooth between the `edges`, which rise from 0 to the horizon."""
+    """The `Clock` of continuous time, whose curves are piecewise Chebyshev series."""
 
     edges: Array
+    """Times to go, rising from 0 to the horizon, between which the coefficients are smooth."""
     step = 0.0
 
     @property
@@ -156,26 +187,32 @@ class Continuum:
         return float(self.edges[-1])
 
     def times(self, at: Array) -> Array:
-        return np.minimum(self.horizon - at, self.horizon * (1 - 16 * _ULP))
+        """Returns times that stay just short of the horizon, where a formula may jump."""
+        return np.minimum(self.horizon - at, self.horizon * (1 - 16 * _EPSILON))
 
     def instants(self, times: Array) -> Array:
-        """At a jump, a time is on its later side."""
-        return np.maximum(self.horizon * (1 - 16 * _ULP * (times > 0)) - times, 0)
+        """Returns the times to go, shifted so that a time at a jump is on the jump's later side."""
+        return np.maximum(self.horizon * (1 - 16 * _EPSILON * (times > 0)) - times, 0)
 
     def after(self, at: Array) -> Array:
         return at
 
     def mesh(self, inputs: Sequence[Curve]) -> Array:
-        own = (one.edges for one in inputs if isinstance(one, Piecewise))
-        return np.array(sorted({edge for edges in (self.edges, *own) for edge in edges.tolist()}))
+        """Returns the union of the clock's edges and those of the `inputs`, in rising order."""
+        meshes = [self.edges, *(curve.edges for curve in inputs if isinstance(curve, Piecewise))]
+        return np.array(sorted({edge for edges in meshes for edge in edges.tolist()}))
 
     def one_sided(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-        """`function` on the instants of one panel, kept clear of any jump at its ends."""
-        margin = 64 * _ULP * self.horizon
+        """Wraps a `function` of the instants of one panel, to take one-sided limits at any jump.
+
+        The instants are clipped to lie just inside the two `edges` that enclose the panel.
+        """
+        margin = 64 * _EPSILON * self.horizon
 
         def inside(at: Array) -> Any:
             i = self.edges[1:-1].searchsorted(at[len(at) // 2])
-            low, high = self.edges[i] + margin * (i > 0), self.edges[i + 1] - margin
+            low = self.edges[i] + margin if i > 0 else self.edges[i]
+            high = self.edges[i + 1] - margin
             return function(np.minimum(np.maximum(at, low), high))
 
         return inside
@@ -196,8 +233,9 @@ class Continuum:
 
         floor: Array | float = 0.0
         if equation.cancelling:
-            sizes = equation.cancelling(self.horizon * (_GAUSS[0] + 1) / 2)
-            floor = 16 * _ULP / tolerance * self.horizon * envelope(np.median(sizes, axis=0))
+            # The tolerance times this floor is the source's rounding error over the whole horizon.
+            sizes = equation.cancelling(self.horizon * (_GAUSS_NODES + 1) / 2)
+            floor = 16 * _EPSILON / tolerance * self.horizon * envelope(np.median(sizes, axis=0))
         method = Collocation(
             self.one_sided(terms_at),
             start,
@@ -212,6 +250,8 @@ class Continuum:
         return Subdivision(self.one_sided(function)).run(self.mesh(inputs))
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
-        edges, (nodes, weights) = self.mesh(inputs)[::-1], _GAUSS
-        halves = np.diff(edges)[:, None] / 2
-        return (edges[:-1, None] + halves * (nodes + 1)).ravel(), (-halves * weights).ravel()
+        """Returns the composite Gauss–Legendre rule on the panels of the `inputs`."""
+        edges = self.mesh(inputs)[::-1]
+        half_widths = np.diff(edges)[:, None] / 2  # They are negative, as the time to go falls.
+        nodes = edges[:-1, None] + half_widths * (_GAUSS_NODES + 1)
+        return nodes.ravel(), (-half_widths * _GAUSS_WEIGHTS).ravel()

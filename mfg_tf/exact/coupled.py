@@ -1,19 +1,28 @@
-"""The coupled Riccati equations of a Markov Nash equilibrium, where one equation will not do.
+"""The coupled Riccati equations of a linear-quadratic feedback (Markov) Nash equilibrium.
 
-A player's value is quadratic in their gap g = x − m and in y = (m, 1), with the Hessian
+They are needed when a player's own Riccati equation cannot be solved before that of the mean: with
+finitely many players, a major player, teams, multiplicative noise, jumps or regimes.
+
+Let x be a player's state, m the population's mean, and y = (m, 1). Everyone plays the feedback α =
+−η (x − m) − D y. A player's value is quadratic in the deviation x − m and in y, with the Hessian
 
     [ P   Λ ]
     [ Λᵀ  S ]
 
-One of N players who changes their control moves y by the share θ = 1/N, and g by the rest. So their
-condition is 1 − θ times that of a mean field player, plus θ times that of a planner who has their
-cost. Its part on y gives the mean gain D, and its part on g the gain η. No size depends on N.
+One of N players who changes their control moves y by the share θ = 1/N of their own move, and x − m
+by the rest. So their first-order condition is 1 − θ times that of a mean field player, plus θ times
+that of a planner who has their cost. Its part on y gives the mean gain D, and its part on x − m the
+gain η. No matrix's size depends on N.
 
-The populations' P and Λ stack as in a mean field game. Each decider with θ > 0 has its own S, of
-which the row of the constant is not needed. They are solved as one matrix, [P Λ; 0 S₁; 0 S₂; …].
+The populations' P and Λ are stacked as in a mean field game. Each *large* decision maker, who has
+θ > 0, has its own S, of which the row of the constant is not needed. All are solved as one matrix,
 
-A noise whose size is affine adds its variance, weighed by those values, to each cost. Each regime
-has values of its own.
+    [ P  Λ  ]
+    [ 0  S₁ ]
+    [ 0  S₂ ]    and so on.
+
+Each of P, Λ and S takes the step of `riccati.py`, whose notation is used here. A noise of affine
+size adds its variance, weighted by these values, to each cost. Each regime has values of its own.
 """
 
 from collections.abc import Sequence
@@ -23,230 +32,313 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.affine_game import AffineGame, Noises, block_diagonal, side_by_side, widened
+from mfg_tf.exact.affine_game import (
+    AffineGame,
+    Noises,
+    block_diagonal,
+    side_by_side,
+    stack_matrices,
+    widened,
+)
 from mfg_tf.exact.backward import has_no_pole
 from mfg_tf.exact.clocks import Equation
-from mfg_tf.exact.riccati import Jacobians, control_terms, inverted, terms_under
+from mfg_tf.exact.riccati import Jacobians, control_condition, inverted, terms_under
 from mfg_tf.exact.switching import Switching
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import gradients
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.quadratic.convexity import is_positive, pins
-from mfg_tf.quadratic.deciders import deciders, on_controls
+from mfg_tf.quadratic.convexity import idle_control_penalty, is_positive
+from mfg_tf.quadratic.deciders import deciders, per_control
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Cost, Population
 from mfg_tf.quadratic.vectors import Vector
 
 
-class _Step(NamedTuple):
-    families: list[Jacobians]
-    """Those of the conditions behind P, Λ and each S, with what the noise adds to them."""
+class _CoupledStep(NamedTuple):
+    """The solution of everyone's first-order conditions at one step, in one regime."""
+
+    jacobians: list[Jacobians]
+    """The matrices of the conditions for P, for Λ and for the S, with the cost of the noise."""
     gain: Array
     mean_gain: Array
     inverse: Array
-    """J⁻¹, of the conditions on the mean controls."""
+    """J⁻¹, where J is the matrix of the joint conditions on the mean controls."""
     curvatures: tuple[Array, Array, Array]
-    """Their J."""
+    """The matrix J of the conditions for P, for Λ and for the S, each on its own."""
 
 
 class CoupledRiccati:
-    """A `RiccatiEquation` whose gain is η and D side by side, for each regime in turn."""
+    """The `RiccatiEquation` of a coupled game.
+
+    Its value is block diagonal, with a block for each regime. Its gain is [η D], with the regimes
+    stacked one below another.
+    """
 
     def __init__(self, game: AffineGame) -> None:
-        self.game, self.switching = game, Switching(game)
-        self.regimes = [_InRegime(one) for one in game.in_regimes]
-        whole = self.switching.backward([Equation(x.coefficients, x.terms) for x in self.regimes])
-        self._coefficients, self._terms = whole[:2]
+        self.game = game
+        self.switching = Switching(game)
+        self.regimes = [_RegimeRiccati(regime) for regime in game.in_regimes]
+        equations = [Equation(regime.coefficients, regime.terms) for regime in self.regimes]
+        self._equation = self.switching.backward(equations)
 
-    def at_horizon(self, more: Array | float = 0.0) -> Array:
-        """The values there, if everyone paid `more` `[dim, 1]` for each coordinate's square."""
-        return block_diagonal([one.at_horizon(more) for one in self.regimes])
+    def at_horizon(self, penalty: Array | float = 0.0) -> Array:
+        """Returns the value at the horizon.
+
+        A `penalty` `[dim, 1]` adds to everyone's terminal cost of each coordinate's square.
+        """
+        return block_diagonal([regime.at_horizon(penalty) for regime in self.regimes])
 
     def coefficients(self, at: Array) -> Sequence[Array]:
-        return self._coefficients(at)
+        return self._equation.coefficients(at)
 
-    def terms(self, later: Array, *coefficients: Array) -> Terms:
-        return self._terms(later, *coefficients)
+    def terms(self, next_value: Array, *coefficients: Array) -> Terms:
+        return self._equation.terms(next_value, *coefficients)
 
-    def _steps(self, later: Array, given: Sequence[Array]) -> list[tuple["_InRegime", "_Step"]]:
-        each = zip(
-            self.regimes, self.switching.expected(later), self.switching.each(given), strict=True
-        )
-        return [(one, one.step(value, coefficients)) for one, value, coefficients in each]
+    def _steps(
+        self, next_value: Array, coefficients: Sequence[Array]
+    ) -> list[tuple["_RegimeRiccati", _CoupledStep]]:
+        """Solves each regime's conditions, against the next value that is expected from there."""
+        expected_values = self.switching.expected(next_value)
+        by_regime = self.switching.each(coefficients)
+        return [
+            (regime, regime.step(value, matrices))
+            for regime, value, matrices in zip(
+                self.regimes, expected_values, by_regime, strict=True
+            )
+        ]
 
-    def unchecked_gain(self, later: Array, *coefficients: Array) -> Array:
-        return _gains(self._steps(later, coefficients))
-
-    def gain(self, later: Array, *coefficients: Array) -> tuple[Array, Array]:
-        gains = _gains(steps := self._steps(later, coefficients))
-        is_regular = np.all([one.is_regular(step) for one, step in steps], axis=0)
+    def gain(self, next_value: Array, *coefficients: Array) -> tuple[Array, Array]:
+        steps = self._steps(next_value, coefficients)
+        by_regime = (side_by_side(step.gain, step.mean_gain) for _, step in steps)
+        gains = side_by_side(*by_regime, axis=-2)
+        is_regular = np.all([regime.is_regular(step) for regime, step in steps], axis=0)
         return gains, is_regular & np.isfinite(gains).all(axis=(1, 2))
 
-    def not_convex(self, later: Array, *coefficients: Array) -> Population | None:
-        """A population that has no best response at this one step."""
+    def population_without_best_response(
+        self, next_value: Array, *coefficients: Array
+    ) -> Population | None:
+        """Returns a population whose cost-to-go is not strictly convex at this step, if any."""
         with np.errstate(all="ignore"):
-            found = [
-                x for one, step in self._steps(later, coefficients) for x in one.convexity(step)
-            ]
-        return next((population for population, is_convex in found if not is_convex.all()), None)
+            steps = self._steps(next_value, coefficients)
+            checks = [check for regime, step in steps for check in regime.convexity(step)]
+        return next((population for population, is_convex in checks if not is_convex.all()), None)
 
     def feedback(self, gains: Array) -> tuple[Array, Array]:
-        """η and D."""
+        """Splits the gain [η D] into η and D."""
         return gains[..., : self.game.form.dim], gains[..., self.game.form.dim :]
 
 
-class _InRegime:
+class _RegimeRiccati:
+    """The coupled equations within one regime.
+
+    An array that belongs to the S has an extra axis, before its rows, for the large decision
+    makers.
+    """
+
     def __init__(self, game: AffineGame) -> None:
-        self.game, form = game, game.form
-        self.dim, self.movers = form.dim, [one for one in deciders(form) if one.on_mean]
-        self.owns = np.zeros([len(self.movers), form.controls, 1])
-        self.on_mean, self.on_gap = np.zeros([2, form.controls, 1])
+        form = game.form
+        self.game = game
+        self.dim = form.dim
+        self.large = [decider for decider in deciders(form) if decider.mean_share]
+        # These masks select each large decision maker's controls and states.
+        self.control_masks = np.zeros([len(self.large), form.controls, 1])
+        self.state_masks = np.zeros([len(self.large), 1, form.dim, 1])
+        # These columns hold the θ of each control's owner.
+        self.mean_shares, self.gain_shares = np.zeros([2, form.controls, 1])
+        # These two masks are 1 where a control has the same large owner as a state or a control.
         self.own_states = np.zeros([form.controls, form.dim])
-        for owns, (_, x, u, on_mean, on_gap) in zip(self.owns, self.movers, strict=True):
-            owns[u], self.on_mean[u], self.on_gap[u], self.own_states[u, x] = 1, on_mean, on_gap, 1
-        self.pays_for = np.zeros([len(self.movers), 1, form.dim, 1])
-        for states, one in zip(self.pays_for, self.movers, strict=True):
-            states[0, one.states] = 1
-        self.own_controls = np.sum(self.owns * self.owns.mT, axis=0)
-        # A major player has no gap, so the condition on its gain is η = 0.
-        self.lone = np.diag(on_controls(form, [one.players == 1 for one in form.populations])[:, 0])
-        self.kinds = kinds = {one.key: one for one in form.populations}
-        self.running, self.terminal = (
-            [_gradient(form, [getattr(kinds[k], when) for k in one.keys]) for one in self.movers]
-            for when in ("running", "terminal")
-        )
-
-    def at_horizon(self, more: Array | float) -> Array:
-        game, dim, unit = self.game, self.dim, more * np.eye(self.dim, self.dim + 1)
-        (G,), (g,) = game.matrices(0 * game.end).G, game.slopes(game.conditions[3], None).means
-        own = ((np.arange(dim)[:, None] < game.form.states) & (game.form.shares < 1)) * unit
-        each = [game.slopes(one, None).means[0, :dim] + unit for one in self.terminal]
-        return _stacked(
-            G + own[:, :dim], widened(G, 0, 1) + g + own, np.reshape(each, [-1, dim, dim + 1])
-        )
-
-    def coefficients(self, at: Array) -> list[Array]:
-        """The Jacobians behind P, Λ and the S; the `Noises`; and J with no Δ and no noise."""
-        game, dim, controls = self.game, self.dim, self.game.form.controls
-        mean, slopes = game.mean_jacobians(at), [game.slopes(one, at) for one in self.running]
-        on_y, on_a = (
-            side_by_side(
-                np.zeros([1, 0, dim + controls, size]), *(x[i][:, None] for x in slopes), axis=1
-            )
-            for i, size in enumerate((dim + 1, controls))
-        )
-        drift, push = mean.drift[:, None], mean.push[:, None]
-        by_state, by_control = ([x[:, :, k] for x in (on_y, on_a)] for k in _halves(dim))
-        felt = drift[..., :-1, :-1], push[..., :-1, :]
-        planned = Jacobians(drift, push, *felt, *by_state, *by_control)
-        instant = self._mixed(mean.control_by_control, planned.control_by_control)
-        return [
-            *Jacobians.of_player(game.matrices(at)),
-            *mean,
-            *planned,
-            *game.varying_noises(at),
-            instant,
+        for i, decider in enumerate(self.large):
+            self.control_masks[i, decider.controls] = 1
+            self.state_masks[i, 0, decider.states] = 1
+            self.mean_shares[decider.controls] = decider.mean_share
+            self.gain_shares[decider.controls] = decider.gain_share
+            self.own_states[decider.controls, decider.states] = 1
+        self.own_controls = np.sum(self.control_masks * self.control_masks.mT, axis=0)
+        # A major player's x is its m. Adding this to the condition on its gain makes that η = 0.
+        is_major = [population.players == 1 for population in form.populations]
+        self.major_diagonal = np.diag(per_control(form, is_major)[:, 0])
+        self.populations = {population.key: population for population in form.populations}
+        members = [[self.populations[key] for key in decider.keys] for decider in self.large]
+        self.running_gradients = [
+            _gradient_in_means(form, [member.running for member in group]) for group in members
+        ]
+        self.terminal_gradients = [
+            _gradient_in_means(form, [member.terminal for member in group]) for group in members
         ]
 
-    def _mixed(self, selfish: Array, planned: Array) -> Array:
-        own = np.sum(self.owns * planned, axis=-3)
-        return np.asarray((1 - self.on_mean) * selfish + self.on_mean * own)
+    def at_horizon(self, penalty: Array | float) -> Array:
+        """Returns the stacked P, Λ and S of the terminal costs, with a `penalty` on each square."""
+        game, dim = self.game, self.dim
+        (G,) = game.matrices(0 * game.end).G
+        (g,) = game.slopes(game.conditions[3], None).means
+        on_means = penalty * np.eye(dim, dim + 1)
+        # Neither a factor nor a major player's state ever deviates from its mean.
+        can_deviate = (np.arange(dim)[:, None] < game.form.states) & (game.form.shares < 1)
+        on_states = can_deviate * on_means
+        S = [
+            game.slopes(gradient, None).means[0, :dim] + on_means
+            for gradient in self.terminal_gradients
+        ]
+        P = G + on_states[:, :dim]
+        Lambda = widened(G, 0, 1) + g + on_states
+        return _stack_values(P, Lambda, np.reshape(S, [-1, dim, dim + 1]))
 
-    def _values(self, later: Array) -> tuple[Array, Array, Array]:
-        """γ times P, Λ and the S."""
-        dim, U = self.dim, self.game.gamma * later
-        each = U[..., dim:, dim:].reshape(*U.shape[:-2], len(self.movers), dim, dim + 1)
-        return U[..., :dim, :dim], U[..., :dim, dim:], each
+    def coefficients(self, at: Array) -> list[Array]:
+        """Lists the `Jacobians` for P, Λ and the S, then the `Noises`, and last the joint N.
 
-    def _shaken(self, given: Sequence[Array], values: tuple[Array, ...]) -> list[Jacobians]:
-        """The families, with the cost that each noise's variance adds through the `values`."""
-        C, D, on_y, on_a, is_common = noises = Noises(*given[-1 - len(Noises._fields) : -1])
+        That N is the matrix of the conditions on the mean controls, with Δ = 0 and no noise.
+        """
+        game, dim, controls = self.game, self.dim, self.game.form.controls
+        mean = game.mean_jacobians(at)
+        # The coefficients of a cost's gradient in (m, ā) are the blocks of its Hessian.
+        hessians = [game.slopes(gradient, at) for gradient in self.running_gradients]
+        on_y = stack_matrices([rows.means for rows in hessians], dim + controls, dim + 1)
+        on_a = stack_matrices([rows.mean_controls for rows in hessians], dim + controls, controls)
+        A_bar, B_bar = mean.drift[:, None], mean.push[:, None]
+        planner = Jacobians(
+            A_bar,
+            B_bar,
+            A_bar[..., :-1, :-1],
+            B_bar[..., :-1, :],
+            state_by_mean=on_y[:, :, :dim],
+            state_by_control=on_a[:, :, :dim],
+            control_by_mean=on_y[:, :, dim:],
+            control_by_control=on_a[:, :, dim:],
+        )
+        N = self._blend(mean.control_by_control, planner.control_by_control)
+        player = Jacobians.of_player(game.matrices(at))
+        return [*player, *mean, *planner, *game.varying_noises(at), N]
+
+    def _blend(self, selfish: Array, planners: Array) -> Array:
+        """Weights each control's `selfish` row by 1 − θ, and its owner's row as a planner by θ."""
+        owners = np.sum(self.control_masks * planners, axis=-3)
+        return np.asarray((1 - self.mean_shares) * selfish + self.mean_shares * owners)
+
+    def _discounted_values(self, next_value: Array) -> tuple[Array, Array, Array]:
+        """Unstacks P, Λ and the S, each times the discount factor of one step."""
+        dim = self.dim
+        U = self.game.gamma * next_value
+        S = U[..., dim:, dim:].reshape(*U.shape[:-2], len(self.large), dim, dim + 1)
+        return U[..., :dim, :dim], U[..., :dim, dim:], S
+
+    def _with_noise_terms(
+        self, coefficients: Sequence[Array], values: tuple[Array, ...]
+    ) -> list[Jacobians]:
+        """Returns the `Jacobians` for P, Λ and the S, with the Itô terms of the noises added.
+
+        A noise of size σ, in a value whose Hessian is V, adds ½ σᵀV σ to the running cost. As σ is
+        affine, that changes the matrices M, W, L and N of each set of conditions.
+        """
+        noises = Noises(*coefficients[-1 - len(Noises._fields) : -1])
+        noiseless = split_jacobians(coefficients)
+        is_common = noises.is_common
         if not is_common.size:
-            return families(given)
-        P, slopes, S = (one[..., None, :, : self.dim] for one in values)
-        shares, is_shared = self.game.form.shares, is_common[..., None, :, :, :]
-        private = (1 - shares) * self.pays_for * P[..., None, :, :, :] + shares * S * (shares.T > 0)
-        each = [one[..., None, :, :, :] for one in noises[2:4]]
-        sides = (
-            ((C, D), P, (C, D)),
-            ((C, D), np.where(is_common, slopes, P), (on_y, on_a)),
-            ((each[0][..., :-1], each[1]), np.where(is_shared, S, private), each),
+            return noiseless
+        P, Lambda, S = (value[..., None, :, : self.dim] for value in values)
+        # In a large decision maker's value, the share θ of a private noise's variance moves the
+        # mean, and the rest moves the deviations of the states that they pay for.
+        shares = self.game.form.shares
+        through_deviations = (1 - shares) * self.state_masks * P[..., None, :, :, :]
+        private_S = through_deviations + shares * S * (shares.T > 0)
+        planner_S = np.where(is_common[..., None, :, :, :], S, private_S)
+        on_player = noises.on_deviation, noises.on_control
+        on_means = noises.on_means, noises.on_mean_controls
+        on_y, on_a = (matrix[..., None, :, :, :] for matrix in on_means)
+        # Each set of conditions gains leftᵀ V right, for each pair of coefficients of the noise.
+        products = (
+            (on_player, P, on_player),
+            (on_player, np.where(is_common, Lambda, P), on_means),
+            ((on_y[..., :-1], on_a), planner_S, (on_y, on_a)),
         )
-        found = []
-        for family, (lefts, value, rights) in zip(families(given), sides, strict=True):
-            more = (np.sum(left.mT @ value @ right, axis=-3) for left in lefts for right in rights)
-            found.append(Jacobians(*family[:4], *map(np.add, family[4:], more)))
-        return found
+        with_noise = []
+        for jacobians, (lefts, V, rights) in zip(noiseless, products, strict=True):
+            ito_terms = (np.sum(left.mT @ V @ right, axis=-3) for left in lefts for right in rights)
+            with_noise.append(Jacobians(*jacobians[:4], *map(np.add, jacobians[4:], ito_terms)))
+        return with_noise
 
-    def step(self, later: Array, coefficients: Sequence[Array]) -> _Step:
-        shaken = self._shaken(coefficients, values := self._values(later))
-        own, mean, planned = (
-            control_terms(jacobians, value, self.game.clock.step)
-            for jacobians, value in zip(shaken, values, strict=True)
-        )
+    def step(self, next_value: Array, coefficients: Sequence[Array]) -> _CoupledStep:
+        """Solves everyone's first-order conditions for η and D, given the next step's value."""
+        values = self._discounted_values(next_value)
+        jacobians = self._with_noise_terms(coefficients, values)
+        conditions = [
+            control_condition(matrices, value, self.game.clock.step)
+            for matrices, value in zip(jacobians, values, strict=True)
+        ]
         if self.game.form.has_free_controls and not self.game.form.has_infinite_horizon:
-            own, mean, planned = (
-                (J + pins(J, slope), slope, carry) for J, slope, carry in (own, mean, planned)
-            )
-        (K, slope, _), (J, _, carry), theta = own, mean, self.on_gap
-        on_gain = (1 - theta) * K + theta * self.own_controls * J.mT + self.lone
-        gain = inverted(on_gain) @ ((1 - theta) * slope + theta * self.own_states * carry.mT)
-        inverse = inverted(self._mixed(J, planned[0]))
-        mean_gain = inverse @ self._mixed(mean[1], planned[1])
-        return _Step(shaken, gain, mean_gain, inverse, (K, J, planned[0]))
+            for i, condition in enumerate(conditions):
+                penalty = idle_control_penalty(condition.curvature, condition.slope)
+                conditions[i] = condition._replace(curvature=condition.curvature + penalty)
+        player, mean, planner = conditions
+        K, J = player.curvature, mean.curvature
+        theta = self.gain_shares
+        on_gain = (1 - theta) * K + theta * self.own_controls * J.mT + self.major_diagonal
+        slope = (1 - theta) * player.slope + theta * self.own_states * mean.costate_by_control.mT
+        gain = inverted(on_gain) @ slope
+        inverse = inverted(self._blend(J, planner.curvature))
+        mean_gain = inverse @ self._blend(mean.slope, planner.slope)
+        return _CoupledStep(jacobians, gain, mean_gain, inverse, (K, J, planner.curvature))
 
-    def _terms_under(self, families: list[Jacobians], gain: Array, D: Array) -> list[Terms]:
-        own, mean, planned = families
-        S = terms_under(planned, D[..., None, :, :], D[..., None, :, : self.dim].mT)
-        return [terms_under(own, gain, gain.mT), terms_under(mean, D, gain.mT), S]
+    def terms(self, next_value: Array, *coefficients: Array) -> Terms:
+        """Returns the terms of one backward step of the stacked P, Λ and S."""
+        step = self.step(next_value, coefficients)
+        player, mean, planner = step.jacobians
+        gain, D = step.gain, step.mean_gain
+        P = terms_under(player, gain, gain.mT)
+        Lambda = terms_under(mean, D, gain.mT)
+        S = terms_under(planner, D[..., None, :, :], D[..., None, :, : self.dim].mT)
+        left = block_diagonal([P.left, *[S.left[..., 0, :, :]] * len(self.large)])
+        source = _stack_values(P.source, Lambda.source, S.source)
+        return Terms(source, left, block_diagonal([P.right, Lambda.right]))
 
-    def terms(self, later: Array, *coefficients: Array) -> Terms:
-        P, slopes, S = self._terms_under(*self.step(later, coefficients)[:3])
-        left = block_diagonal([P.left, *[S.left[..., 0, :, :]] * len(self.movers)])
-        source = _stacked(P.source, slopes.source, S.source)
-        return Terms(source, left, block_diagonal([P.right, slopes.right]))
+    def is_regular(self, step: _CoupledStep) -> Array:
+        """Whether each instant's conditions have no pole, and everyone has a best response."""
+        _, mean, planner = step.jacobians
+        N = self._blend(mean.control_by_control, planner.control_by_control)
+        is_solvable = has_no_pole(step.inverse, N, may_cross=self.game.form.is_discrete_time)
+        is_convex = np.all([flags for _, flags in self.convexity(step)], axis=0)
+        return np.asarray(is_solvable & is_convex)
 
-    def is_regular(self, step: _Step) -> Array:
-        instant = self._mixed(*(one.control_by_control for one in step.families[1:]))
-        is_regular = has_no_pole(step.inverse, instant, may_cross=self.game.form.is_discrete_time)
-        return np.asarray(is_regular & np.all([one for _, one in self.convexity(step)], axis=0))
+    def convexity(self, step: _CoupledStep) -> list[tuple[Population, Array]]:
+        """Checks that each decision maker's cost-to-go is strictly convex in their own controls.
 
-    def convexity(self, step: _Step) -> list[tuple[Population, Array]]:
-        """Of each one's cost to go, in the controls that it chooses."""
-        (K, J, planned), form, found = step.curvatures, self.game.form, []
-        for i, (keys, _, u, theta, _) in enumerate(self.movers):
-            both = (1 - theta) ** 2 * K + theta * (1 - theta) * (J + J.mT)
-            found.append((self.kinds[keys[0]], (both + theta**2 * planned[:, i])[:, u, u]))
-        for one, (_, u) in zip(form.populations, form.blocks, strict=True):
-            if one.players > 1 and not self.on_gap[u].any():
-                found.append((one, K[:, u, u]))
+        Each check is returned as a population to blame, and a flag for each instant. A team is
+        checked both in its mean control and in its members' deviations from it.
+        """
+        K, J, planner_J = step.curvatures
+        form = self.game.form
+        hessians = []
+        for i, (keys, _, controls, theta, _) in enumerate(self.large):
+            hessian = (1 - theta) ** 2 * K + theta * (1 - theta) * (J + J.mT)
+            hessian = hessian + theta**2 * planner_J[:, i]
+            hessians.append((self.populations[keys[0]], hessian[:, controls, controls]))
+        for population, (_, controls) in zip(form.populations, form.blocks, strict=True):
+            if population.players > 1 and not self.gain_shares[controls].any():
+                hessians.append((population, K[:, controls, controls]))
         count = len(step.mean_gain)
-        return [(one, np.broadcast_to(is_positive(each), count)) for one, each in found]
+        return [
+            (population, np.broadcast_to(is_positive(hessian), count))
+            for population, hessian in hessians
+        ]
 
 
-def _gains(steps: list[tuple[_InRegime, _Step]]) -> Array:
-    return side_by_side(*(side_by_side(one.gain, one.mean_gain) for _, one in steps), axis=-2)
-
-
-def families(coefficients: Sequence[Array]) -> list[Jacobians]:
-    """Those of the first regime, with no noise."""
+def split_jacobians(coefficients: Sequence[Array]) -> list[Jacobians]:
+    """Extracts the first regime's `Jacobians` for P, Λ and the S, which have no noise terms."""
     count = len(Jacobians._fields)
     return [Jacobians(*coefficients[i * count : (i + 1) * count]) for i in range(3)]
 
 
-def _gradient(form: Form, costs: list[Cost]) -> Vector:
-    """In m and ā, of what these populations' mean players pay together."""
-    key, total = costs[0].key, reduce(tensors.plus, (one.at_means for one in costs))
-    return Vector([(key, one) for one in gradients(total, list(form.symbols.means.values()))])
+def _gradient_in_means(form: Form, costs: list[Cost]) -> Vector:
+    """Differentiates the sum of the `costs` in m and ā, after setting x = m and α = ā."""
+    total = reduce(tensors.plus, (cost.at_means for cost in costs))
+    parts = gradients(total, list(form.symbols.means.values()))
+    return Vector([(costs[0].key, part) for part in parts])
 
 
-def _halves(size: int) -> tuple[slice, slice]:
-    return slice(size), slice(size, None)
-
-
-def _stacked(P: Array, slopes: Array, S: Array) -> Array:
+def _stack_values(P: Array, Lambda: Array, S: Array) -> Array:
+    """Builds the one matrix that holds P, Λ and the S `[…, decision makers, dim, dim + 1]`."""
     *leading, count, dim, _ = S.shape
-    both = np.zeros([*leading, (1 + count) * dim, 2 * dim + 1])
-    both[..., :dim, :dim], both[..., :dim, dim:] = P, slopes
-    both[..., dim:, dim:] = S.reshape(*leading, count * dim, dim + 1)
-    return both
+    stacked = np.zeros([*leading, (1 + count) * dim, 2 * dim + 1])
+    stacked[..., :dim, :dim] = P
+    stacked[..., :dim, dim:] = Lambda
+    stacked[..., dim:, dim:] = S.reshape(*leading, count * dim, dim + 1)
+    return stacked

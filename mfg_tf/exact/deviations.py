@@ -1,8 +1,14 @@
-"""The best reply in a game whose Riccati equations are coupled: of a player, or of a team.
+"""Best responses to a feedback in a game whose Riccati equations are coupled.
 
-They add δ to the control that they play. That moves the mean control by θ δ, and their own gap
-x − m by the rest, and everyone else's feedback answers. So they solve a control problem on
-w = (x − m, y), with their cost as it was written.
+Let x be a player's state, m the population's mean, and y = (m, 1). Everyone plays the feedback α =
+−η (x − m) − D y. One decision maker, who is a player or a team, now adds δ to that control. This
+moves the mean control ā by θ δ, where θ is their share in the mean, and α − ā by (1 − θ) δ.
+Everyone else keeps their feedback, and so reacts to the change in m.
+
+The best δ solves a linear-quadratic regulator on the state w = (x − m, y), with the cost as the
+user wrote it. It is 0 exactly when the feedback is a Markov Nash equilibrium. The regulator is
+solved by `control_problem.py`, so this check shares no recursion with the solver of the
+equilibrium.
 """
 
 from collections.abc import Sequence
@@ -22,157 +28,205 @@ from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.deciders import Decider, deciders
 
 
-class Deviation:
-    """In one regime's `law`: someone whose share in the mean is θ = `decider.on_mean`."""
+class DeviationProblem:
+    """The regulator problem of one `decider` against the feedback of one regime's `law`.
+
+    The value's Hessian in w is kept without its last row, which belongs to the constant 1.
+    """
 
     def __init__(self, law: Law, decider: Decider) -> None:
-        self.law, self.decider, form = law, decider, law.form
-        payers = [one for one in form.populations if one.key in decider.keys]
-        self.running, self.terminal = (
-            CostHessian(law.game, [getattr(one, when) for one in payers])
-            for when in ("running", "terminal")
-        )
-        self.gap = np.eye(form.dim)[:, decider.states if decider.on_mean < 1 else slice(0)]
-        """From their own gap, if they have one, to all the coordinates; likewise the controls."""
-        self.own = np.eye(form.controls)[:, decider.controls]
-        self.count, self.size = self.gap.shape[1], self.gap.shape[1] + form.dim
-        on_y = np.eye(self.size + 1)[self.count :]
-        self.places = np.vstack(
-            [(widened(self.gap, 0, form.dim + 1) + on_y[:-1])[: form.states], on_y]
-        )
-        """(x, y) on w."""
+        form = law.form
+        self.law = law
+        self.decider = decider
+        populations = [
+            population for population in form.populations if population.key in decider.keys
+        ]
+        self.running = CostHessian(law.game, [population.running for population in populations])
+        self.terminal = CostHessian(law.game, [population.terminal for population in populations])
+        deviating = decider.states if decider.mean_share < 1 else slice(0)
+        self.embed_states = np.eye(form.dim)[:, deviating]
+        """Places the decider's x − m among all the coordinates. With θ = 1 it has no columns."""
+        self.embed_controls = np.eye(form.controls)[:, decider.controls]
+        """Places δ among all the controls."""
+        self.n_deviations = self.embed_states.shape[1]
+        self.size = self.n_deviations + form.dim
+        """The length of w without its constant."""
+        y_from_w = np.eye(self.size + 1)[self.n_deviations :]
+        x_from_w = (widened(self.embed_states, 0, form.dim + 1) + y_from_w[:-1])[: form.states]
+        self.states_from_w = np.vstack([x_from_w, y_from_w])
+        """Maps w to (x, y)."""
 
     def at_horizon(self) -> Array:
-        rows = len(self.places)
-        return np.asarray(self.places.T @ self.terminal(None)[0, :rows, :rows] @ self.places)[:-1]
+        """Returns the Hessian of the terminal cost in w."""
+        rows = len(self.states_from_w)
+        hessian = self.terminal(None)[0, :rows, :rows]
+        return np.asarray(self.states_from_w.T @ hessian @ self.states_from_w)[:-1]
 
-    def _moves(self, at: Array) -> Array:
-        """(x, y, α, ā) on (w, δ)."""
-        gain, mean_gain = (one(at) for one in self.law.feedback)
-        own = side_by_side(-gain @ self.gap, -mean_gain, self.own[None])
-        mean = side_by_side(0 * gain @ self.gap, -mean_gain, self.decider.on_mean * self.own[None])
-        return side_by_side(widened(self.places, 0, self.own.shape[1])[None], own, mean, axis=-2)
+    def _cost_arguments(self, at: Array) -> Array:
+        """Returns the matrix that maps (w, δ) to the running cost's arguments (x, y, α, ā)."""
+        gain, mean_gain = (curve(at) for curve in self.law.feedback)
+        embed_states, embed_controls = self.embed_states, self.embed_controls
+        states = widened(self.states_from_w, 0, embed_controls.shape[1])[None]
+        control = side_by_side(-gain @ embed_states, -mean_gain, embed_controls[None])
+        mean_control = side_by_side(
+            0 * gain @ embed_states, -mean_gain, self.decider.mean_share * embed_controls[None]
+        )
+        return side_by_side(states, control, mean_control, axis=-2)
 
     def cancelling(self, at: Array) -> Array:
-        moves = np.abs(self._moves(at))[..., : self.size + 1]
-        return np.asarray(moves[..., :-1].mT @ np.abs(self.running(at)) @ moves)
+        """Bounds the running cost's terms before they cancel, which sets its rounding error."""
+        sizes = np.abs(self._cost_arguments(at))[..., : self.size + 1]
+        return np.asarray(sizes[..., :-1].mT @ np.abs(self.running(at)) @ sizes)
 
-    def coefficients(self, at: Array, members: Array) -> tuple[Array, ...]:
-        """The drift, the cost and each noise, on (w, δ). A team's `members` have those values."""
-        law, theta, moves, shares = (
-            self.law,
-            self.decider.on_mean,
-            self._moves(at),
-            self.law.form.shares,
+    def coefficients(self, at: Array, member_values: Array) -> tuple[Array, ...]:
+        """Returns the drift F w + B δ as F and B, then the cost's Hessian and the noises' sizes.
+
+        The last two act on (w, δ). For a team, `member_values` `[instants, dim, dim]` is the
+        Hessian of its members' values in their own x − m. It gives the cost of their private noise.
+        """
+        law, game = self.law, self.law.game
+        theta = self.decider.mean_share
+        shares = law.form.shares
+        embed_states, embed_controls = self.embed_states, self.embed_controls
+        arguments = self._cost_arguments(at)
+        A, B, *_ = game.matrices(at)
+        gain, mean_gain = (curve(at) for curve in law.feedback)
+        drift = block_diagonal([embed_states.T @ (A - B @ gain) @ embed_states, law.closed(at)])
+        deviation_rows = (1 - theta) * embed_states.T @ B
+        mean_rows = theta * game.dynamics(at)[1][:, :-1]
+        control_matrix = side_by_side(deviation_rows, mean_rows, axis=-2) @ embed_controls
+        cost = arguments.mT @ self.running(at) @ arguments
+
+        # A noise's size is that of the player at the mean, plus a part from x − m and α − ā.
+        noises = game.varying_noises(at)
+        on_deviation, on_y = noises.under(gain, mean_gain)
+        mean_size = side_by_side(
+            0 * on_deviation @ embed_states, on_y, theta * noises.on_mean_controls @ embed_controls
         )
-        (A, B, *_), (gain, mean_gain) = law.game.matrices(at), (one(at) for one in law.feedback)
-        drift = block_diagonal([self.gap.T @ (A - B @ gain) @ self.gap, law.closed(at)])
-        pushes = (1 - theta) * self.gap.T @ B, theta * law.game.dynamics(at)[1][:, :-1]
-        push, cost = side_by_side(*pushes, axis=-2) @ self.own, moves.mT @ self.running(at) @ moves
-
-        noises = law.game.varying_noises(at)
-        (apart, shared), is_private = noises.under(gain, mean_gain), 1 - noises.is_common
-        on_mean = side_by_side(
-            0 * apart @ self.gap, shared, theta * noises.on_mean_controls @ self.own
+        deviation_size = side_by_side(
+            on_deviation @ embed_states, 0 * on_y, (1 - theta) * noises.on_control @ embed_controls
         )
-        on_gap = side_by_side(
-            apart @ self.gap, 0 * shared, (1 - theta) * noises.on_control @ self.own
+        # Among N players, a private noise splits into two independent ones. The share 1/N of its
+        # variance moves m, and the rest moves x − m.
+        is_private = 1 - noises.is_common
+        idiosyncratic = is_private * np.sqrt(1 - shares) * mean_size
+        direct = side_by_side(
+            embed_states.T @ (deviation_size + idiosyncratic), noises.is_common * mean_size, axis=-2
         )
-        unshared = is_private * np.sqrt(1 - shares) * on_mean
-        each = [
-            side_by_side(self.gap.T @ (on_gap + unshared), noises.is_common * on_mean, axis=-2),
-            side_by_side(0 * self.gap.T @ on_gap, is_private * np.sqrt(shares) * on_mean, axis=-2),
-        ]
-        cost = cost + np.sum(unshared.mT @ members[:, None] @ unshared, axis=1)
-        return drift, push, cost, side_by_side(*each, axis=1)
+        averaged = side_by_side(
+            0 * embed_states.T @ deviation_size, is_private * np.sqrt(shares) * mean_size, axis=-2
+        )
+        cost = cost + np.sum(idiosyncratic.mT @ member_values[:, None] @ idiosyncratic, axis=1)
+        return drift, control_matrix, cost, side_by_side(direct, averaged, axis=1)
 
-    def problem(self, later: Array, drift: Array, push: Array, cost: Array, G: Array) -> Control:
-        """With what the noises cost, given γ times the `later` value."""
-        cost, n = cost + np.sum(G.mT @ later[..., None, :, :-1] @ G, axis=-3), self.size + 1
-        return Control(drift, push, cost[..., : n - 1, :n], cost[..., n:, :n], cost[..., n:, n:])
+    def regulator(self, U: Array, F: Array, B: Array, cost: Array, noises: Array) -> Control:
+        """Builds the regulator from its `coefficients`, given the discounted next value U.
 
-    def terms(self, is_best: bool, value: Array, *coefficients: Array) -> Terms:
-        """Of the best δ, or else of δ = 0."""
-        problem = self.problem(later := self.law.game.gamma * value, *coefficients)
+        Each noise of size σ adds its Itô term ½ σᵀU σ to the running cost.
+        """
+        cost = cost + np.sum(noises.mT @ U[..., None, :, :-1] @ noises, axis=-3)
+        n = self.size + 1
+        return Control(F, B, cost[..., : n - 1, :n], cost[..., n:, :n], cost[..., n:, n:])
+
+    def terms(self, is_best: bool, next_value: Array, *coefficients: Array) -> Terms:
+        """Returns the terms of the value's backward step under the best δ, or else under δ = 0."""
+        U = self.law.game.gamma * next_value
+        problem = self.regulator(U, *coefficients)
         if is_best:
-            return minimised(problem, later, self.law.clock.step)
+            return minimised(problem, U, self.law.clock.step)
         return Terms(problem.H, problem.F[..., :-1, :-1].mT, problem.F)
 
 
 class BestReply:
-    """One decider's, in every regime. A team's needs those of its `members`, for their gaps."""
+    """One decider's best response, solved in all the regimes together.
+
+    A team's response needs those of its `members`, whose values give the cost of their spread.
+    """
 
     def __init__(self, law: Law, decider: Decider, members: Sequence["BestReply"] = ()) -> None:
-        self.law, self.decider, self.members, self.switching = (
-            law,
-            decider,
-            members,
-            Switching(law.game),
-        )
-        self.regimes = [Deviation(one, decider) for one in law.cases]
+        self.law = law
+        self.decider = decider
+        self.members = members
+        self.switching = Switching(law.game)
+        self.regimes = [DeviationProblem(regime_law, decider) for regime_law in law.cases]
 
     def at_horizon(self) -> Array:
+        """Returns the terminal value, with a diagonal block for each regime."""
         return block_diagonal([regime.at_horizon() for regime in self.regimes])
 
     @cached_property
     def value(self) -> Curve:
-        last = self.at_horizon()
-        if isinstance(self.law, Occupation):  # Policy iteration starts from the value of δ = 0.
-            last = self._solve(last, is_best=False)(self.law.game.end)[0]
-        return self._solve(last, is_best=True)
+        """The Hessian of the value of the best response, over time."""
+        start = self.at_horizon()
+        if isinstance(self.law, Occupation):
+            # With an infinite horizon, policy iteration starts from the value of δ = 0.
+            start = self._solve(start, is_best=False)(self.law.game.end)[0]
+        return self._solve(start, is_best=True)
 
     def equation(self, is_best: bool) -> Equation:
-        """That of the value of the best δ, or else of δ = 0."""
+        """Returns the Riccati equation of the best δ, or else the Lyapunov equation of δ = 0."""
         return self.switching.backward(
             [
                 Equation(
-                    partial(self._coefficients, i), partial(one.terms, is_best), one.cancelling
+                    partial(self._coefficients, i),
+                    partial(regime.terms, is_best),
+                    regime.cancelling,
                 )
-                for i, one in enumerate(self.regimes)
+                for i, regime in enumerate(self.regimes)
             ]
         )
 
-    def _solve(self, last: Array, is_best: bool) -> Curve:
-        law, inputs = self.law, [*self.law.curves, *(member.value for member in self.members)]
+    def _solve(self, start: Array, is_best: bool) -> Curve:
+        law = self.law
+        inputs = [*law.curves, *(member.value for member in self.members)]
         return law.clock.solve(
             self.equation(is_best),
-            last,
+            start,
             is_backward=True,
             discount=law.form.discount,
             inputs=inputs,
         )
 
-    def _later(self, regime: int, at: Array) -> Array:
+    def _next_value(self, regime: int, at: Array) -> Array:
+        """Returns the discounted value that is expected one step later, from this `regime`."""
         value = self.switching.expected(self.value(self.law.clock.after(at)))[regime]
         return np.asarray(self.law.game.gamma * value)
 
     def _coefficients(self, regime: int, at: Array) -> tuple[Array, ...]:
-        members = np.zeros([len(at), *[self.law.form.dim] * 2])
-        for one in self.members:
-            x, count = one.decider.states, one.regimes[0].count
-            members[:, x, x] = one._later(regime, at)[:, :count, :count]
-        return self.regimes[regime].coefficients(at, members)
+        dim = self.law.form.dim
+        member_values = np.zeros([len(at), dim, dim])
+        for member in self.members:
+            states = member.decider.states
+            count = member.regimes[0].n_deviations
+            member_values[:, states, states] = member._next_value(regime, at)[:, :count, :count]
+        return self.regimes[regime].coefficients(at, member_values)
 
     def best(self, regime: int, at: Array) -> tuple[Array, Array, Array]:
-        """K, and the best δ on the gaps of all the coordinates and on y."""
-        one, later = self.regimes[regime], self._later(regime, at)
-        problem = one.problem(later, *self._coefficients(regime, at))
-        K, best = best_control(problem, later, self.law.clock.step)
-        return K, -best[..., : one.count] @ one.gap.T, -best[..., one.count :]
+        """Returns the cost-to-go's curvature in δ, and the best δ's coefficients on x − m and y."""
+        problem = self.regimes[regime]
+        U = self._next_value(regime, at)
+        regulator = problem.regulator(U, *self._coefficients(regime, at))
+        curvature, gain = best_control(regulator, U, self.law.clock.step)
+        count = problem.n_deviations
+        return curvature, -gain[..., :count] @ problem.embed_states.T, -gain[..., count:]
 
 
 def best_replies(law: Law) -> tuple[list[BestReply], list[BestReply]]:
-    """Those that choose the mean controls, and those that choose the gain.
+    """Returns the best responses that check the mean gain D, and those that check the gain η.
 
-    A team chooses its mean control with θ = 1, and its gain with θ = 0.
+    An individual player's response checks both. A team chooses its mean control with θ = 1, and its
+    members' gain with θ = 0. A major player has no gain to check.
     """
-    form, means, gains = law.form, [], []
+    form = law.form
+    for_mean_gain: list[BestReply] = []
+    for_gain: list[BestReply] = []
     for decider in deciders(form):
         members = [
-            BestReply(law, Decider([one.key], *block, 0.0, 0.0))
-            for one, block in zip(form.populations, form.blocks, strict=True)
-            if one.key in decider.keys and decider.on_mean == 1 < one.players
+            BestReply(law, Decider([population.key], *block, 0.0, 0.0))
+            for population, block in zip(form.populations, form.blocks, strict=True)
+            if population.key in decider.keys and decider.mean_share == 1 and population.players > 1
         ]
-        means.append(BestReply(law, decider, members))
-        gains += members or means[-1:] * (decider.on_mean < 1)
-    return means, gains
+        reply = BestReply(law, decider, members)
+        for_mean_gain.append(reply)
+        for_gain += [reply] if decider.mean_share < 1 else members
+    return for_mean_gain, for_gain

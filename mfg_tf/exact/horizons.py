@@ -1,7 +1,13 @@
-"""The limit of long horizons of a Riccati equation, followed roughly until its feedback settles.
+"""Value iteration for a stationary Riccati equation: the limit of ever longer finite horizons.
 
-Progress is measured by the eigenvalues of the closed loop and of its changes. No change of the
-units of the states, the controls or the costs moves those.
+The equation is marched backward in time from a terminal cost. In discrete time that is the Riccati
+recursion. In continuous time it is pseudo-transient continuation, by linearly implicit Euler steps
+of adaptive length. The march is rough. It only has to show where the feedback settles, so that a
+caller can finish by Newton's method, or compare the limit with a known solution.
+
+A feedback is represented by its *closed loop*, the drift matrix of the state under that feedback.
+Progress is measured by eigenvalues of closed loops and of their changes, which do not depend on the
+units of the states, the controls or the costs.
 """
 
 import contextlib
@@ -18,28 +24,34 @@ from mfg_tf.exact.algebraic_clock import Steady
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.spectra import spectral_radius
 
-_SETTLED, _NEAR = 0.02, 0.1
-"""Distances between feedbacks: the change under which Newton's method is tried, and the most that
-it may then move without having strayed to another solution."""
-_STRETCH = 4
-"""The feedback is compared between horizons that are this many times apart."""
-_STRIDE = 0.15
+_SETTLED = 0.02
+"""A feedback has nearly settled once it changes by less than this distance. A smaller value makes
+the march longer, and a larger one gives Newton's method a worse start."""
+_NEAR = 0.1
+"""The largest distance that Newton's method may move a settled feedback, and still count as having
+found the same solution."""
+_HORIZON_RATIO = 4
+"""The feedback is compared between horizons that are this many times apart. A smaller ratio would
+take slow change for convergence, and a larger one would march for longer than is needed."""
+_MOST_CHANGE = 0.15
 """The most that one step in continuous time may change the feedback. Less would be slower, and
 more might step over a pole."""
 _MOST_STEPS, _MOST_PERIODS = 400, 4000
-"""The values may swing or grow without end."""
+"""Limits on the march in continuous and in discrete time, as a value may oscillate or diverge."""
 _LEAST_STEP = 1e-6
-"""As a share of the horizon so far: steps shrink below this only at a pole."""
+"""The least time step, as a share of the horizon so far. Steps shrink below it only at a pole."""
 
 
-class Reached(NamedTuple):
+class Iterate(NamedTuple):
+    """The value function's Hessian after the march has covered some `horizon`."""
+
     value: Array
     horizon: float
     has_settled: bool
 
 
 @dataclass(frozen=True)
-class LongHorizons:
+class ValueIteration:
     """A march of a Riccati equation backward in time, from a terminal cost."""
 
     clock: Steady
@@ -48,72 +60,84 @@ class LongHorizons:
     rate: float
     """A typical rate of the game. Its inverse is the first time step."""
     is_regular: Callable[[Array], bool] = lambda _: True
-    """In discrete time, the march ends at a value from which this is false."""
+    """In discrete time, the march ends at a value for which this is false."""
 
-    def is_near(self, reached: Reached, closed: Array) -> bool:
-        """Whether its feedback is near that of a stationary `closed` loop, even in slow modes."""
-        terms = self._terms_at(reached.value)
+    def is_near(self, iterate: Iterate, closed_loop: Array) -> bool:
+        """Whether an iterate's feedback is near a stationary `closed_loop`, even in slow modes."""
+        terms = self._finite_terms(iterate.value)
         if terms is None:
             return False
-        return self.distance(terms.right, closed, reached.horizon / _LEAST_STEP) <= _NEAR
+        return self.distance(terms.right, closed_loop, iterate.horizon / _LEAST_STEP) <= _NEAR
 
     def distance(self, first: Array, second: Array, horizon: float) -> float:
-        """The largest change in a mode between two closed loops, over that mode's own rate.
+        """Returns the largest change of a mode between two closed loops, relative to its own rate.
 
-        A mode that is too slow to matter within the `horizon` is measured against that instead.
+        That is the spectral radius of (s I − second)⁻¹ (second − first). The shift s is the
+        boundary of stability, about half the discount rate, plus 1 / `horizon`. So a mode that is
+        too slow to matter within the horizon is measured against the horizon instead.
         """
-        half = self.clock.discount / 2
-        shift = (math.expm1(half) if self.clock.step else half) + 1 / horizon
+        half_discount = self.clock.discount / 2
+        shift = (math.expm1(half_discount) if self.clock.step else half_discount) + 1 / horizon
         with contextlib.suppress(np.linalg.LinAlgError):
             change = np.linalg.solve(shift * np.eye(len(second)) - second, second - first)
             return float(spectral_radius(change))
         return math.inf
 
-    def values(self, terminal: Array) -> Iterator[Reached]:
-        """The values each time the feedback has nearly settled.
+    def iterates(self, terminal: Array) -> Iterator[Iterate]:
+        """Marches from a `terminal` value, and yields an iterate whenever it has nearly settled.
 
-        The last is where the march ended, and need not have settled.
+        The last iterate is where the march ended, and is marked as not settled.
         """
-        value, horizon, last_change = terminal, 1 / self.rate, 0.0
-        before, mark = None, 1 / self.rate
-        for horizon, value, closed in self._march(terminal):
-            if horizon < mark:
+        value = terminal
+        horizon = next_check = 1 / self.rate
+        last_closed_loop = None
+        last_change = 0.0
+        for horizon, value, closed_loop in self._march(terminal):
+            if horizon < next_check:
                 continue
-            if before is not None:
-                change = self.distance(before, closed, horizon)
+            if last_closed_loop is not None:
+                change = self.distance(last_closed_loop, closed_loop, horizon)
                 # A feedback that is still too weak to matter changes little, but ever faster.
                 if change <= _SETTLED and change <= max(last_change, _SETTLED**4):
-                    yield Reached(value, horizon, has_settled=True)
+                    yield Iterate(value, horizon, has_settled=True)
                 last_change = change
-            before, mark = closed, _STRETCH * horizon
-        yield Reached(value, horizon, has_settled=False)
+            last_closed_loop = closed_loop
+            next_check = _HORIZON_RATIO * horizon
+        yield Iterate(value, horizon, has_settled=False)
 
     def can_start_from(self, terminal: Array) -> bool:
-        return self._terms_at(terminal) is not None
+        """Whether the best control against this `terminal` value is defined."""
+        return self._finite_terms(terminal) is not None
 
-    def _terms_at(self, value: Array) -> Terms | None:
+    def _finite_terms(self, value: Array) -> Terms | None:
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             terms = self.terms(value)
             return terms if all(np.isfinite(part).all() for part in terms) else None
         return None
 
     def _march(self, value: Array) -> Iterator[tuple[float, Array, Array]]:
-        """Ever longer horizons, each with its value and its closed loop."""
-        horizon, time, terms = 0.0, 1 / self.rate, self._terms_at(value)
+        """Yields ever longer horizons, each with its value and its closed loop.
+
+        In continuous time, a step that changes the feedback too much is halved and tried again.
+        """
+        horizon = 0.0
+        step = 1 / self.rate
+        terms = self._finite_terms(value)
         for _ in range(_MOST_PERIODS if self.clock.step else _MOST_STEPS):
-            if terms is None or time < _LEAST_STEP * horizon:
+            if terms is None or step < _LEAST_STEP * horizon:
                 return
             next_terms = None
             with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure):
-                next_value, time = self.clock.relaxed(terms, value, time)
-                next_terms = self._terms_at(next_value)
+                next_value, step = self.clock.relaxed(terms, value, step)
+                next_terms = self._finite_terms(next_value)
             if self.clock.step and (next_terms is None or not self.is_regular(value)):
                 return
             if next_terms is not None and (
-                self.clock.step or self.distance(terms.right, next_terms.right, time) < _STRIDE
+                self.clock.step or self.distance(terms.right, next_terms.right, step) < _MOST_CHANGE
             ):
-                horizon, value, terms = horizon + time, next_value, next_terms
+                horizon = horizon + step
+                value, terms = next_value, next_terms
                 yield horizon, value, terms.right
-                time = 1.5 * time
+                step = 1.5 * step
             else:
-                time /= 2
+                step /= 2

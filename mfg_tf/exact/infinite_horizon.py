@@ -1,11 +1,16 @@
 """The exact equilibrium of an affine game with an infinite horizon, which is stationary.
 
-It is the stabilising solution, which is not always the limit of long horizons, so it is found from
-the roots where there are any to count. Two kinds of game have no stabilising solution, or a better
-path than that one, and are solved as limits:
+The equilibrium is a constant feedback α = −η (x − m) − D (m, 1), on a player's state x and the
+population's mean m. The gains η and D come from the stabilising solutions of two algebraic Riccati
+equations, by Blanchard and Kahn's method in `algebraic_riccati.py`. That solution is not always the
+limit of long horizons. If the two equations are coupled, `markov.py` solves them instead.
 
-- a state that only pays in proportion to its size may grow: that is the limit of long horizons;
-- with no discount, a mode may neither grow nor decay: that is the limit of a vanishing discount.
+Two kinds of game have no stabilising solution, or have a better path than it:
+
+- A state whose cost is only linear may grow. The answer is then the limit of long horizons, which
+  value iteration finds.
+- With no discount, a mode may neither grow nor decay. The answer is then the limit of the
+  discounted equilibria as the discount rate vanishes, which Ridders' extrapolation finds.
 """
 
 import contextlib
@@ -24,8 +29,8 @@ from mfg_tf.exact.algebraic_riccati import (
     Stationary,
     check_factor_growth,
     mean_solution,
+    no_stationary_equilibrium,
     own_solution,
-    refusal,
 )
 from mfg_tf.exact.growth import GrowingOccupation
 from mfg_tf.exact.law_selection import is_priced_by_moments, law_of, occupation_of, stationary_law
@@ -38,138 +43,170 @@ from mfg_tf.quadratic.terms import components
 
 
 def solve_stationary(form: Form) -> Stationary:
-    """Raises `NoEquilibrium`, with the roots if there are any."""
-    if form.discount:
-        return _solved(form)
+    """Solves an affine game with an infinite horizon.
+
+    Raises:
+        NoEquilibrium: there is none. The message lists the roots of the conditions, if they apply.
+    """
     try:
-        return _solved(form)
+        return _solve_at_own_discount(form)
     except NoEquilibrium as error:
+        if form.discount:
+            raise
         return Stationary(_VanishingDiscount(form, error).solve(), None)
 
 
-def _solved(form: Form) -> Stationary:
+def _solve_at_own_discount(form: Form) -> Stationary:
+    """Solves the game at its own discount rate, with no limit in that rate."""
     if form.is_coupled:
         return Stationary(StationaryMarkov(form).solve(), None)
     try:
-        return _by_roots(form)
+        return _solve_by_saddle_path(form)
     except GrowthPays:
         if law := StationaryMarkov(form).with_no_terminal_cost():
             return Stationary(law, None)
         raise
 
 
-def _by_roots(form: Form) -> Stationary:
+def _solve_by_saddle_path(form: Form) -> Stationary:
+    """Solves the two algebraic Riccati equations, and checks that the second moments are finite."""
     clock = Steady(form.step, form.discount)
-    game, own = AffineGame(form, clock), own_solution(form, clock)
+    game = AffineGame(form, clock)
+    player = own_solution(form, clock)
     jacobians = Jacobians(*(series[0] for series in game.mean_jacobians(game.end)))
     mean = mean_solution(form, jacobians, clock, "this affine game", factors_may_grow=True)
-    law = stationary_law(game, Feedback(Constant(own.step.gain), Constant(mean.step.gain)))
+    law = stationary_law(game, Feedback(Constant(player.step.gain), Constant(mean.step.gain)))
     if form.discount and not (law.pace.is_stable or isinstance(law, GrowingOccupation)):
         check_factor_growth(form, jacobians, form.discount / 2)
     try:
-        _ = law.covariance
+        _ = law.covariance  # This solves for the second moments, and fails if they are infinite.
     except NumericalFailure:
         check_factor_growth(form, jacobians, form.discount / 2)
-        raise _outgrows_discount(law) from None
+        raise _explain_mean_square_growth(law) from None
     return Stationary(law, mean.roots)
 
 
-def _outgrows_discount(law: Occupation, most_coordinates: int = 40) -> NoEquilibrium:
-    """With the rate of growth, unless the dense operator on the second moments is too large."""
-    form, at = law.form, law.game.end
+def _explain_mean_square_growth(law: Occupation, most_coordinates: int = 40) -> NoEquilibrium:
+    """Returns the error for a mean whose second moments outgrow the discount.
+
+    The message names the coordinate and its rate of growth, from the leading eigenvalue of the
+    Lyapunov operator on the second moments. That dense matrix has dim⁴ entries, so these details
+    are left out above `most_coordinates`.
+    """
+    form = law.form
+    at = law.game.end
     cause = "no path is stable in mean square, under the common noise that multiplies the means"
     if form.dim <= most_coordinates and law.game.has_affine_noise:
         operator = second_moment_drift(law.closed(at)[0, :-1, :-1], form.step)
-        operator += sum(np.kron(G, G) for G in law.game.noises(at).on_means[0, ..., :-1])
+        noise_slopes = law.game.noises(at).on_means[0, ..., :-1]
+        operator += sum(np.kron(slopes, slopes) for slopes in noise_slopes)
         roots, modes = np.linalg.eig(operator)
         fastest = roots.real.argmax()
         squares = np.abs(modes[:, fastest].reshape(form.dim, form.dim).diagonal())
-        is_shaken = law.game.noises(at).on_means[0, ..., :-1].any(axis=(0, 2))
-        name = components(form.names.states | form.names.factors)[(squares * is_shaken).argmax()]
+        has_noise = noise_slopes.any(axis=(0, 2))
+        name = components(form.names.states | form.names.factors)[(squares * has_noise).argmax()]
         root = roots[fastest].real
         if form.is_discrete_time:
-            how = f"by the factor {1 + root:.4g} a period, against a discount_factor of "
-            how += f"{math.exp(-form.discount):.4g}"
+            how_fast = f"by the factor {1 + root:.4g} a period, against a discount_factor of "
+            how_fast += f"{math.exp(-form.discount):.4g}"
         else:
-            how = f"at the rate {root:.4g}, against a discount of {form.discount:.4g}"
-        cause += f": the mean square of {name} grows {how}"
-    return refusal(cause, "weaken that noise, or give a larger discount or a finite horizon")
+            how_fast = f"at the rate {root:.4g}, against a discount of {form.discount:.4g}"
+        cause += f": the mean square of {name} grows {how_fast}"
+    return no_stationary_equilibrium(
+        cause, "weaken that noise, or give a larger discount or a finite horizon"
+    )
 
 
 class _VanishingDiscount:
-    """The limit of the discounted equilibria, for a game with no discount and a `failure`."""
+    """The vanishing discount method, for an undiscounted game that has no stabilising solution.
 
-    pilots = (1e-5, 1e-3)
-    """Discounts for a first solve, as shares of the game's rate. The smaller shows slower modes,
-    and the larger is clear of the rounding in a multiple root."""
-    slow = 30
-    """A root under this many times the pilot's discount is taken to vanish with it."""
-    growing = 1e-5
-    """As a share of the game's rate: growth under this is the rounding of a double root."""
+    The game is solved at a falling sequence of discount rates, and its gains are extrapolated to
+    the rate 0. If that does not help, the error `failure` of the undiscounted solve is raised
+    again.
+    """
+
+    pilot_discounts = (1e-5, 1e-3)
+    """Discount rates for a first solve, as shares of the game's rate. The smaller one reveals
+    slower modes. The larger one is tried if that fails, and is clear of the rounding in a multiple
+    root."""
+    vanishing_ratio = 30
+    """A root under this many times the pilot's discount rate is taken to vanish with that rate. A
+    larger ratio would mistake more of the game's own slow modes for such roots."""
+    growth_tolerance = 1e-5
+    """Growth under this share of the game's rate is taken for the rounding of a double root."""
 
     def __init__(self, form: Form, failure: NoEquilibrium) -> None:
-        self.form, self.failure = form, failure
+        self.form = form
+        self.failure = failure
         self.game = AffineGame(form, Steady(form.step, 0.0))
         self.rate = natural_rate(self.game)
         self._last_value: Array | None = None
-        self._least = math.inf
+        """The last solution of coupled equations, from which the next solve starts."""
+        self._least_discount = math.inf
         """The least discount rate that has been solved on the way to the limit."""
 
     def solve(self) -> Occupation:
-        """Raises `NoEquilibrium`."""
-        limit = limit_of(self._ladder(self._slowest_rate()))
+        """Returns the law under the limit of the feedbacks, or raises `NoEquilibrium`."""
+        limit = limit_of(self._discounted_gains(self._slowest_rate()))
         if not limit.exists_as_matrix():
-            raise refusal(
+            raise no_stationary_equilibrium(
                 "with no discount, no stationary equilibrium was found: the feedback of the "
-                f"discounted game was still changing at a discount rate of {self._least:.2g}, the "
-                f"least that was solved beside the game's fastest rate of {self.rate:.4g}. Either "
+                f"discounted game was still changing at a discount rate of "
+                f"{self._least_discount:.2g}, the least that could be solved beside the game's "
+                f"fastest rate of {self.rate:.4g}. Either "
                 "it has no limit as the discount vanishes, or a part of the game moves so much "
                 "more slowly than the rest that it cannot be told from one that stands still",
                 "give a discount or a finite horizon, or solve any such slow part as its own game",
             )
         gains = np.hsplit(limit.value, [self.form.dim])
         law = occupation_of(law_of(self.game, Feedback(*map(Constant, gains))))
-        if law.pace.growth > self.growing * self.rate:
+        if law.pace.growth > self.growth_tolerance * self.rate:
             raise self.failure
         if not (law.pace.settles or is_priced_by_moments(self.form)):
-            raise refusal(
+            raise no_stationary_equilibrium(
                 "with no discount the population never settles, and the long-run average of a cost "
                 "that is not quadratic is then not solved",
                 "make every state and factor decay, or give a discount or a finite horizon",
             )
         return law
 
-    def _discounted(self, discount: float) -> Occupation:
+    def _solve_discounted(self, discount: float) -> Occupation:
+        """Solves the game with this `discount` rate in place of none."""
         form = replace(self.form, discount=discount)
         if not form.is_coupled:
-            return _solved(form).law
+            return _solve_at_own_discount(form).law
         solver = StationaryMarkov(form)
         law = solver.solve(near=self._last_value)
         self._last_value = solver.value
         return law
 
     def _slowest_rate(self) -> float:
-        """That of the closed loop's slowest mode, of those that do not vanish with the discount."""
-        for share in self.pilots:
+        """Returns the rate of the slowest closed-loop mode that does not vanish with the discount.
+
+        The discount rates of the extrapolation must be small beside it.
+        """
+        for share in self.pilot_discounts:
             discount = share * self.rate
             try:
-                rates = np.abs(self._discounted(discount).pace.roots)
+                rates = np.abs(self._solve_discounted(discount).pace.roots)
             except NoEquilibrium as error:
                 failure = error
             else:
-                return float(rates[rates > self.slow * discount].min(initial=self.rate))
+                return float(rates[rates > self.vanishing_ratio * discount].min(initial=self.rate))
+        # If the pilot fails for the same reason as the user's game, that error is the clearer.
         if failure.cause.partition(":")[0] == self.failure.cause.partition(":")[0]:
             raise self.failure
-        where = f"at a discount rate of {discount:.2g}, on the way to none"
-        raise refusal(f"{failure.cause} ({where})", failure.remedy)
+        where = f"at a discount rate of {discount:.2g}, which was tried on the way to no discount"
+        raise no_stationary_equilibrium(f"{failure.cause} ({where})", failure.remedy)
 
-    def _ladder(self, rate: float) -> Iterator[Array]:
-        """η and D side by side at each discount, until one is too small to be solved."""
+    def _discounted_gains(self, rate: float) -> Iterator[Array]:
+        """Yields [η D] at ever smaller discount rates, until one is too small to be solved."""
         count = 0
         with contextlib.suppress(NoEquilibrium):
             for discount in vanishing_rates(rate):
-                law, self._least = self._discounted(discount), discount
+                law = self._solve_discounted(discount)
+                self._least_discount = discount
                 yield side_by_side(*(curve(law.game.end) for curve in law.feedback))[0]
                 count += 1
-        if count < 3:
+        if count < 3:  # That is too few to extrapolate and to estimate the error.
             raise self.failure

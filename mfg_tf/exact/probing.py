@@ -1,9 +1,9 @@
-"""Whether a game whose couplings are Python functions is affine.
+"""A randomised test of whether a game whose couplings are Python functions is affine.
 
-A formula is affine only if its algebra says so. A Python function has no algebra to read, so the
-game is solved with an affine fit in its place, and the two are then compared on a large sample of
-the means that this solution visits, and on others far beyond them. A bend that escapes the
-comparison lies where the population hardly ever goes.
+A formula can be tested symbolically, but a Python function of the population's mean can only be
+called. So the game is solved with an affine fit in the function's place. The function and its fit
+are then compared on a large Monte Carlo sample of the means that this solution visits, and on
+others far beyond them. A nonlinearity that escapes the test lies where the mean hardly ever goes.
 """
 
 from dataclasses import replace
@@ -18,17 +18,22 @@ from mfg_tf.quadratic.affinity import affine_fit, affine_terms, is_polynomial, w
 from mfg_tf.quadratic.form import Form
 
 _FIRST_TIMES = 61
-"""A prime, so that no seasonal term vanishes at all of them."""
+"""The number of time intervals in a first, cheap test about the initial mean. It is a prime, so
+that a seasonal term does not vanish at all of their ends."""
 _STRETCHES = 4.0 ** np.arange(11)
-"""The distances of the far points, over the range of the mean."""
+"""The distances of the far points, as multiples of the range of the mean."""
 _NEAR_POINTS, _FAR_POINTS = 256, 16
-"""At each time, and at each distance. More would find rarer bends, and take longer."""
+"""The numbers of near points at each time, and of far points at each time and distance. More would
+find rarer nonlinearities, and take longer."""
 _ROUNDING = 1e-12
-"""A gap between a function and its fit that is under this share of the fit's terms is no bend."""
+"""A function equals its fit if they differ by less than this share of the fit's terms."""
 
 
 def probed(form: Form, steps: int | None) -> Form:
-    """`form`, marked as affine if its formulas are, and its Python functions match their fits."""
+    """Returns `form`, marked as affine if its formulas are and its Python functions pass the test.
+
+    The trial solve is on so many time `steps`, or with None in continuous time.
+    """
     if form.box or not form.python_terms:
         return form
     if not all(is_polynomial(term, 1) for term in affine_terms(without_python(form))):
@@ -42,7 +47,7 @@ def probed(form: Form, steps: int | None) -> Form:
         law = solve_affine(affine, steps).law
     except Undefined:
         return form
-    except (NoEquilibrium, NumericalFailure):  # Solving it will say so.
+    except (NoEquilibrium, NumericalFailure):  # The real solve will report this error.
         return affine
     instants = np.append(law.clock.quadrature(law.curves)[0], law.game.end)
     times = np.append(law.clock.times(instants[:-1]), form.horizon)
@@ -51,43 +56,47 @@ def probed(form: Form, steps: int | None) -> Form:
 
 
 def _matches_fits(form: Form, times: Array, means: Array, covariances: Array) -> bool:
-    """Whether each Python function equals its affine fit, on normal laws and far around them.
+    """Whether each Python function equals its affine fit, near the mean and far from it.
 
-    The last of the `times` is the horizon. The terminal cost is compared there alone, and the other
-    terms at all the others.
+    The near points are drawn from normal laws with these `means` and `covariances`. The last of the
+    `times` is the horizon. The terminal cost is compared there alone, and the other terms at all
+    the earlier times.
     """
-    rng, roots = np.random.default_rng(0), matrix_roots(covariances)
-    reach = _reach(means, np.sqrt(np.einsum("kii->ki", covariances).clip(0)))
+    rng = np.random.default_rng(0)
+    roots = matrix_roots(covariances)
+    ranges = _ranges(means, np.sqrt(np.einsum("kii->ki", covariances).clip(0)))
     for rows in batches(len(times), _NEAR_POINTS * form.dim):
         centres = means[rows, None]
-        # Twice the deviations reach the tails, and still leave most points where the mass is.
+        # Doubling the deviations reaches the tails, and still leaves most points near the mass.
         near = 2 * rng.standard_normal([len(centres), _NEAR_POINTS, form.dim]) @ roots[rows].mT
-        far = reach * rng.standard_normal([len(centres), _FAR_POINTS, form.dim])
-        for moves in (near, *(stretch * far for stretch in _STRETCHES)):
-            if not _equal_at(form, times[rows], centres + moves, reach):
+        far = ranges * rng.standard_normal([len(centres), _FAR_POINTS, form.dim])
+        for offsets in (near, *(stretch * far for stretch in _STRETCHES)):
+            if not _equal_at(form, times[rows], centres + offsets, ranges):
                 return False
     return True
 
 
-def _equal_at(form: Form, times: Array, points: Array, reach: Array) -> bool:
+def _equal_at(form: Form, times: Array, points: Array, ranges: Array) -> bool:
+    """Whether each Python function equals its fit at the `points` `[times, count, dim]`."""
     for term in form.python_terms:
-        is_read = (times == form.horizon) == term.key.startswith("game.terminal_cost")
-        if not is_read.any():
+        applies = (times == form.horizon) == term.key.startswith("game.terminal_cost")
+        if not applies.any():
             continue
         try:
-            values = term(times[is_read], points[is_read])
-            fit = affine_fit(term, form, times[is_read]).mT
+            values = term(times[applies], points[applies])
+            fit = affine_fit(term, form, times[applies]).mT
         except Undefined:
             return False
         slopes, constants = fit[:, :-1], fit[:, -1:]
-        sizes = (np.abs(points[is_read]) + reach) @ np.abs(slopes) + np.abs(constants)
-        gaps = np.abs(values - points[is_read] @ slopes - constants)
-        if not (gaps <= _ROUNDING * sizes.max(axis=(0, 1))).all():
+        sizes = (np.abs(points[applies]) + ranges) @ np.abs(slopes) + np.abs(constants)
+        errors = np.abs(values - points[applies] @ slopes - constants)
+        if not (errors <= _ROUNDING * sizes.max(axis=(0, 1))).all():
             return False
     return True
 
 
-def _reach(means: Array, deviations: Array) -> Array:
-    """The range of each coordinate. One that stays put takes its size, or else 1."""
-    ranges, sizes = np.ptp(means, axis=0) + deviations.max(axis=0), np.abs(means).max(axis=0)
+def _ranges(means: Array, deviations: Array) -> Array:
+    """Returns the range of each coordinate. A constant one gets its size, or 1 if that is 0."""
+    ranges = np.ptp(means, axis=0) + deviations.max(axis=0)
+    sizes = np.abs(means).max(axis=0)
     return np.where(ranges > 1e-9 * sizes, ranges, np.where(sizes > 1e-12, sizes, 1.0))

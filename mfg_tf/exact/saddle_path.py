@@ -1,14 +1,22 @@
-"""The stabilising solution of constant linear conditions, by Blanchard and Kahn's count.
+"""The saddle path of constant linear optimality conditions, by Blanchard and Kahn's method.
 
-The conditions are those of `riccati.py`. With z = (m, λ, a), a mode that moves by s z solves
+The conditions are those of `riccati.py`, on a state m, its costate λ and a control a. The state
+moves by Ā m + B̄ a, of which the decision maker takes A and B into account. The marginal costs of
+the state and the control are M m + W a and L m + N a. With a time step Δ, which is 0 in continuous
+time, a discount rate ρ and γ = exp(−ρ Δ), a mode z = (m, λ, a) whose rate of change is s z solves
 
     s m = Ā m + B̄ a
     s γ (I + Δ A)ᵀλ = λ (1 − γ) / Δ − γ Aᵀλ − M m − W a
     s γ Δ Bᵀλ = −(L m + N a + γ Bᵀλ)
 
-It is *stable* if it grows at less than ρ / 2. As many stable modes as coordinates span λ = Λ m.
-A factor that nothing steers keeps its own root, so it is left out of the choice. It need not be
-stable: whether the cost is then finite is for the caller to check.
+This is a generalised eigenvalue problem for the *roots* s. A mode is *stable* if it grows at a rate
+below ρ / 2, so that its discounted square decays. If there are as many stable modes as coordinates
+of m, the ordered QZ (generalised Schur) decomposition gives their subspace as λ = Λ m. That Λ is
+the stabilising solution of the algebraic Riccati equation. Fewer stable modes mean that there is no
+stable solution, and more that there are many.
+
+An exogenous factor, which no control or state moves, keeps its own root and is left out of that
+choice. It need not be stable. The caller must then check whether the cost is finite.
 """
 
 from typing import NamedTuple
@@ -22,45 +30,54 @@ from mfg_tf.exact.clocks import Equation
 from mfg_tf.exact.riccati import Elimination, Jacobians, eliminate
 from mfg_tf.numerics.spectra import UNCERTAIN, growth, spectral_radius
 
+_MOST_LISTED = 12
+"""The most roots that a message lists."""
+
 
 class Roots(NamedTuple):
-    """The `values` of s, slowest to grow first. So many stable ones are `needed`."""
+    """The roots of the conditions, with Blanchard and Kahn's count of the stable ones."""
 
     values: Array
+    """The roots s, in the order of their rates of growth."""
     needed: int
+    """The number of stable roots that a unique solution needs."""
     clock: Steady
     margin: float
-    """A rate that is this near to ρ / 2 is on the line."""
+    """A rate of growth within this distance of ρ / 2 is neither stable nor unstable."""
 
     @property
     def rates(self) -> Array:
+        """The rate of growth of each mode."""
         return growth(self.values, self.clock.step)
 
     @property
     def stable(self) -> int:
+        """The number of stable roots."""
         return int(np.sum(self.rates < self.clock.discount / 2 - self.margin))
 
     @property
     def shown(self) -> list[complex]:
-        """In periods, each is the factor on its mode in one."""
+        """The finite roots as a user expects them: s, or in discrete time the multiplier 1 + s."""
         finite = self.values[np.abs(self.values) * UNCERTAIN**2 < self.margin]
-        return [complex(one + bool(self.clock.step)) for one in finite]
+        shift = 1 if self.clock.step else 0
+        return [complex(root + shift) for root in finite]
 
     def __str__(self) -> str:
-        texts = [f"{one if one.imag else one.real:.5g}".replace("j", "i") for one in self.shown]
-        listed = ", ".join(texts[:12]) + ", …" * (len(texts) > 12)
-        line = self.clock.discount / 2
-        rule = (
-            f"a modulus under {np.exp(line):.5g}"
-            if self.clock.step
-            else f"a real part under {line:.5g}"
-        )
+        texts = [f"{root if root.imag else root.real:.5g}".replace("j", "i") for root in self.shown]
+        listed = ", ".join(texts[:_MOST_LISTED])
+        if len(texts) > _MOST_LISTED:
+            listed += ", …"
+        boundary = self.clock.discount / 2
+        if self.clock.step:
+            rule = f"a modulus under {np.exp(boundary):.5g}"
+        else:
+            rule = f"a real part under {boundary:.5g}"
         verb = "has" if self.stable == 1 else "have"
         return f"its roots are {listed}; {self.stable} {verb} {rule}, where {self.needed} should"
 
 
 class NoSaddlePath(Exception):
-    """No stable path is a function of the state. The text says why."""
+    """No stable solution gives the costate as a function of the state. The message says why."""
 
     def __init__(self, reason: str, roots: Roots) -> None:
         super().__init__(reason)
@@ -68,83 +85,104 @@ class NoSaddlePath(Exception):
 
 
 class SaddlePath(NamedTuple):
+    """The stabilising solution of an algebraic Riccati equation."""
+
     costate_slopes: Array
-    """Λ"""
+    """The matrix Λ of λ = Λ m."""
     step: Elimination
-    """Its `gain` is D."""
+    """The Riccati step at that solution. Its `gain` is the D of the feedback a = −D m."""
     roots: Roots
 
 
-def free_factors(d: Jacobians, states: int) -> Array:
-    """The coordinates that no control and no state moves. The first are a player's `states`."""
-    dim = len(d.own_drift)
-    is_steered = (np.arange(dim) < states) | d.push[:dim].any(axis=1)
-    for _ in range(dim - states):
-        is_steered |= d.drift[:dim, :dim][:, is_steered].any(axis=1)
-    return np.flatnonzero(~is_steered)
+def exogenous_factors(jacobians: Jacobians, states: int) -> Array:
+    """Returns the indices of the factors that no control or state moves, even indirectly.
 
-
-def saddle_path(d: Jacobians, states: int, is_planned: bool, clock: Steady) -> SaddlePath:
-    """Of several, the one that decays fastest. The first coordinates are a player's `states`.
-
-    The Jacobians may act on y = (m, 1). Raises `NoSaddlePath`.
+    The first coordinates are a player's `states`, and the factors follow them.
     """
-    dim = len(d.own_drift)
-    free = free_factors(d, states)
-    steered = np.setdiff1d(np.arange(dim), free)
-    priced = steered if is_planned else np.arange(states)
-    pencil, own = _Pencil(d, steered, priced, clock), np.linalg.eigvals(d.drift[np.ix_(free, free)])
-    values = np.concatenate([pencil.values, own])
+    dim = len(jacobians.own_drift)
+    is_endogenous = (np.arange(dim) < states) | jacobians.push[:dim].any(axis=1)
+    for _ in range(dim - states):
+        is_endogenous |= jacobians.drift[:dim, :dim][:, is_endogenous].any(axis=1)
+    return np.flatnonzero(~is_endogenous)
+
+
+def saddle_path(jacobians: Jacobians, states: int, is_planner: bool, clock: Steady) -> SaddlePath:
+    """Returns the stable solution, or if there are several the one that decays fastest.
+
+    The first coordinates are a player's `states`. The `jacobians` may act on (m, 1), and Λ and D
+    then have a last column for the constant.
+
+    Raises:
+        NoSaddlePath: no stable solution is a function of the state.
+    """
+    dim = len(jacobians.own_drift)
+    exogenous = exogenous_factors(jacobians, states)
+    endogenous = np.setdiff1d(np.arange(dim), exogenous)
+    # A selfish player has costates for their own states alone, and a planner for all that it moves.
+    with_costate = endogenous if is_planner else np.arange(states)
+    pencil = _Pencil(jacobians, endogenous, with_costate, clock)
+    factor_roots = np.linalg.eigvals(jacobians.drift[np.ix_(exogenous, exogenous)])
+    values = np.concatenate([pencil.values, factor_roots])
     values = values[np.argsort(growth(values, clock.step), kind="stable")]
     margin = UNCERTAIN * pencil.scale
-    fast_factors = int(np.sum(growth(own, clock.step) >= clock.discount / 2 - margin))
-    roots = Roots(values, dim - fast_factors, clock, margin)
-    # With no discount, a factor on the line is left to the limit of a vanishing discount.
-    counted = growth(pencil.values if clock.discount else values, clock.step)
-    if not (np.abs(counted - clock.discount / 2) > margin).all():
+    n_unstable_factors = int(
+        np.sum(growth(factor_roots, clock.step) >= clock.discount / 2 - margin)
+    )
+    roots = Roots(values, dim - n_unstable_factors, clock, margin)
+    # With no discount, a factor on the boundary is left to the limit of a vanishing discount.
+    rates = growth(pencil.values if clock.discount else values, clock.step)
+    if not (np.abs(rates - clock.discount / 2) > margin).all():
         raise NoSaddlePath("a root is on the line between stable and unstable", roots)
     if roots.stable < roots.needed:
         raise NoSaddlePath("no path is stable", roots)
-    slopes = np.zeros(d.state_by_mean.shape)
-    if (found := pencil.slopes()) is None:
-        reason = "the stable paths do not reach every start"
+    endogenous_slopes = pencil.slopes()
+    if endogenous_slopes is None:
+        reason = "the stable paths do not reach every initial state"
         if roots.stable > roots.needed:
             reason = "many paths are stable, and none of the fastest is a function of the means"
         raise NoSaddlePath(reason, roots)
-    slopes[np.ix_(priced, steered)] = found
+    slopes = np.zeros(jacobians.state_by_mean.shape)
+    slopes[np.ix_(with_costate, endogenous)] = endogenous_slopes
 
-    def step(later: Array) -> Elimination:
-        return eliminate(d, clock.gamma * later, clock.step)
+    def step(value: Array) -> Elimination:
+        return eliminate(jacobians, clock.gamma * value, clock.step)
 
-    try:  # What is left is linear, so Newton's method finds it as it polishes the rest.
-        equation = Equation(lambda _: (), lambda later: step(later).terms)
+    # The other entries of Λ, for the factors and the constant, solve linear equations. Newton's
+    # method finds them while it refines those that the QZ decomposition gave.
+    try:
+        equation = Equation(lambda _: (), lambda value: step(value).terms)
         (slopes,) = clock.solve(equation, slopes, is_backward=True)(np.zeros(1))
     except NumericalFailure as error:
         raise NoSaddlePath(str(error), roots) from None
     return SaddlePath(slopes, step(slopes), roots)
 
 
-def unconstrained_gains(d: Jacobians, found: SaddlePath, clock: Steady) -> tuple[Array, Array]:
-    """How a minimum over stable paths compares with the limit of long horizons.
+def gramian_spectrum(
+    jacobians: Jacobians, solution: SaddlePath, clock: Steady
+) -> tuple[Array, Array]:
+    """Compares a minimum over stable paths with the limit of long horizons with no terminal cost.
 
-    With W the closed loop's controllability Gramian, weighted by the inverse curvature, it returns
-    the eigenvalues and eigenvectors of W P. Long horizons with no terminal cost tend to P if all
-    are under 1. At 1, they leave the eigenvector's mode unstable, since no quadratic cost sees it.
-    Over 1, their cost has no lower bound.
+    It returns the eigenvalues and eigenvectors of C Λ, where C is the controllability Gramian of
+    the closed loop, weighted by the inverse curvature of the cost-to-go in the control.
+
+    - If all the eigenvalues are under 1, the values of long horizons tend to Λ.
+    - At 1, long horizons leave that eigenvector's mode unstable, since it has no quadratic cost.
+    - Over 1, their cost has no lower bound.
     """
-    dim = len(d.own_drift)
-    closed, B = found.step.terms.right[:dim, :dim], d.push[:dim]
-    reach = sparse_sylvester(closed, closed.T, clock.step, clock.leak / clock.gamma)
-    gramian = reach(B @ found.step.inverse @ B.T)
-    values, vectors = np.linalg.eig(gramian @ found.costate_slopes[:, :dim])
+    dim = len(jacobians.own_drift)
+    closed_loop = solution.step.terms.right[:dim, :dim]
+    B = jacobians.push[:dim]
+    lyapunov = sparse_sylvester(closed_loop, closed_loop.T, clock.step, clock.leak / clock.gamma)
+    gramian = lyapunov(B @ solution.step.inverse @ B.T)
+    values, vectors = np.linalg.eig(gramian @ solution.costate_slopes[:, :dim])
     return values.real, vectors
 
 
-def _least_norm(F: Array, size: int) -> float:
-    """That of the system on the first `size` unknowns of a pencil, in the units that suit it best.
+def _balanced_norm(F: Array, size: int) -> float:
+    """Returns the norm of the system F on its first `size` unknowns, in the units that minimise it.
 
-    It is the Perron root of its entries' sizes, which no change of units moves. It is 0 if the
-    other unknowns cannot be eliminated.
+    The other unknowns are eliminated by a Schur complement, and the result is 0 if they cannot be.
+    That norm is the Perron root of the entries' absolute values, which no change of units moves.
     """
     try:
         eliminated = np.linalg.solve(F[size:, size:], F[size:, :size])
@@ -155,69 +193,101 @@ def _least_norm(F: Array, size: int) -> float:
 
 
 class _Pencil:
-    """F z = s E z on the `steered` coordinates and the costates of the `priced`, with a removed."""
+    """The generalised eigenvalue problem F z = s E z of the conditions.
+
+    The unknowns are the `endogenous` coordinates, and the costates of those `with_costate`. The
+    control is removed by an orthogonal transformation, as in Van Dooren's extended pencil, so N
+    need not be invertible. The pencil is first balanced, so that its roots are accurate in any
+    units.
+    """
 
     singular = 1e-11
-    """The least singular value of a stable basis, on the coordinates alone."""
+    """A matrix counts as singular at this reciprocal condition number. A smaller value would accept
+    a Λ that is mostly rounding error, and a larger one would refuse badly scaled games."""
 
-    def __init__(self, d: Jacobians, steered: Array, priced: Array, clock: Steady) -> None:
+    def __init__(
+        self, jacobians: Jacobians, endogenous: Array, with_costate: Array, clock: Steady
+    ) -> None:
         from scipy.linalg import eig, matrix_balance
 
-        n, c, gamma, self.clock = len(steered), len(priced), clock.gamma, clock
-        A, B = gamma * d.own_drift[np.ix_(priced, priced)].T, gamma * d.own_push[priced].T
-        M, W = d.state_by_mean[np.ix_(priced, steered)], d.state_by_control[priced]
+        self.clock = clock
+        self.size = n = len(endogenous)
+        n_costates = len(with_costate)
+        costates = slice(n, n + n_costates)
+        n_kept = costates.stop  # The controls come after these unknowns.
+        A_bar, B_bar, A, B, M, W, L, N = jacobians
+        gamma_At = clock.gamma * A[np.ix_(with_costate, with_costate)].T
+        gamma_Bt = clock.gamma * B[with_costate].T
+        M, W = M[np.ix_(with_costate, endogenous)], W[with_costate]
         F = np.block([
-            [d.drift[np.ix_(steered, steered)], np.zeros([n, c]), d.push[steered]],
-            [-M, clock.leak * np.eye(c) - A, -W],
-            [-d.control_by_mean[:, steered], -B, -d.control_by_control],
+            [A_bar[np.ix_(endogenous, endogenous)], np.zeros([n, n_costates]), B_bar[endogenous]],
+            [-M, clock.leak * np.eye(n_costates) - gamma_At, -W],
+            [-L[:, endogenous], -gamma_Bt, -N],
         ])  # fmt: skip
         E = np.zeros_like(F)
-        E[:n, :n], E[n:, n : n + c] = np.eye(n), clock.step * np.vstack([A, B])
-        E[n : n + c, n : n + c] += gamma * np.eye(c)
-        if np.linalg.cond(d.control_by_control) < 1 / self.singular:  # It removes the cost's unit.
-            F[n + c :], E[n + c :] = (
-                np.linalg.solve(d.control_by_control, x[n + c :]) for x in (F, E)
-            )
-        units = np.ones(len(F))  # Balancing cannot find the costates' unit if no state has a cost.
-        weight, reach = np.abs(d.control_by_control).max(), np.abs(B).max(initial=0) or 1
-        units[n : n + c] = weight / reach**2 or 1
-        sizes = (np.abs(F) + np.abs(E)) * (1 - np.eye(len(F))) * units / units[:, None]
-        units *= matrix_balance(sizes, permute=False, separate=True)[1][0]
-        F, E = (one * units / units[:, None] for one in (F, E))
-        rest = np.linalg.qr(F[:, n + c :], mode="complete")[0][:, len(B) :].T
-        self.F, self.E, self.units, self.size = rest @ F[:, : n + c], rest @ E[:, : n + c], units, n
-        self.values, self.vectors = eig(self.F, self.E)
-        rate = np.linalg.norm(self.F) / np.linalg.norm(self.E) if n else np.abs(d.drift).max()
-        self.scale = 1 / clock.step if clock.step else _least_norm(F, n + c) or rate
+        E[:n, :n] = np.eye(n)
+        E[n:, costates] = clock.step * np.vstack([gamma_At, gamma_Bt])
+        E[costates, costates] += clock.gamma * np.eye(n_costates)
+        if np.linalg.cond(N) < 1 / self.singular:  # Dividing by N removes the unit of the cost.
+            F[n_kept:] = np.linalg.solve(N, F[n_kept:])
+            E[n_kept:] = np.linalg.solve(N, E[n_kept:])
 
-    def _chosen(self) -> Array:
-        """The stable roots. Of too many, the fastest that each move the mean in a new direction."""
-        rates, chosen = growth(self.values, self.clock.step), list[int]()
+        # Balancing cannot find the costates' unit if no state has a cost, so it starts at N / B².
+        units = np.ones(len(F))
+        control_effect = np.abs(gamma_Bt).max(initial=0) or 1
+        units[costates] = np.abs(N).max() / control_effect**2 or 1
+        off_diagonal = (np.abs(F) + np.abs(E)) * (1 - np.eye(len(F))) * units / units[:, None]
+        units *= matrix_balance(off_diagonal, permute=False, separate=True)[1][0]
+        F, E = (matrix * units / units[:, None] for matrix in (F, E))
+        self.units = units
+
+        # These rows are orthogonal to the control's columns of F, and its columns of E are 0.
+        without_control = np.linalg.qr(F[:, n_kept:], mode="complete")[0][:, len(gamma_Bt) :].T
+        self.F = without_control @ F[:, :n_kept]
+        self.E = without_control @ E[:, :n_kept]
+        self.values, self.vectors = eig(self.F, self.E)
+        rate = np.linalg.norm(self.F) / np.linalg.norm(self.E) if n else np.abs(A_bar).max()
+        self.scale = 1 / clock.step if clock.step else _balanced_norm(F, n_kept) or rate
+        """The rate against which the rounding error of the roots is measured."""
+
+    def _chosen_roots(self) -> Array:
+        """Returns the indices of the stable roots.
+
+        If there are too many, it takes those that decay fastest, and skips any whose mode does not
+        move the state in a new direction.
+        """
+        rates = growth(self.values, self.clock.step)
         stable = [i for i in np.argsort(rates) if rates[i] < self.clock.discount / 2]
         if len(stable) == self.size:
             return np.array(stable)
+        chosen: list[int] = []
         for i in stable:
-            if self.values[i].imag >= 0:  # Its conjugate comes next.
-                trial = [*chosen, i, *[i + 1] * bool(self.values[i].imag)]
-                rank = np.linalg.matrix_rank(self.vectors[: self.size, trial], UNCERTAIN)
-                chosen = trial if rank == len(trial) else chosen
+            if self.values[i].imag >= 0:
+                # A complex root is taken together with its conjugate, which comes next.
+                trial = [*chosen, i, i + 1] if self.values[i].imag else [*chosen, i]
+                if np.linalg.matrix_rank(self.vectors[: self.size, trial], UNCERTAIN) == len(trial):
+                    chosen = trial
         return np.array(chosen, int)
 
     def slopes(self) -> Array | None:
-        """Λ, unless the chosen modes are not a graph over the coordinates."""
+        """Returns Λ, or None if the chosen modes do not give λ as a function of the state."""
         from scipy.linalg import ordqz
 
-        n, chosen = self.size, self._chosen()
+        n = self.size
+        chosen = self._chosen_roots()
+        if not n:
+            return np.zeros([0, 0])
+        if len(chosen) != n:
+            return None
 
         def is_chosen(alpha: Array, beta: Array) -> Array:
+            """Matches each of the QZ decomposition's roots α / β to the nearest known root."""
             with np.errstate(all="ignore"):
                 gaps = np.nan_to_num(np.abs((alpha / beta)[:, None] - self.values), nan=np.inf)
             return np.isin(gaps.argmin(axis=1), chosen) & (beta != 0)
 
-        if len(chosen) != n or not n:
-            return None if n else np.zeros([0, 0])
         basis = ordqz(self.F, self.E, sort=is_chosen)[-1][:, :n]
         if np.linalg.svd(basis[:n], compute_uv=False).min() < self.singular:
             return None
-        found = np.linalg.solve(basis[:n].T, basis[n:].T).T
-        return np.asarray(found * self.units[n : len(basis), None] / self.units[:n])
+        balanced_slopes = np.linalg.solve(basis[:n].T, basis[n:].T).T
+        return np.asarray(balanced_slopes * self.units[n : len(basis), None] / self.units[:n])

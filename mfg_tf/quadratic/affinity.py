@@ -1,4 +1,10 @@
-"""Whether formulas are affine or quadratic in the means, which their algebra alone decides."""
+"""Tests of whether a game's couplings are affine in the means, and affine fits of Python couplings.
+
+The couplings b, f, u and g of the standard form in `form.py` are functions of the population's mean
+state m and mean control ā. If they are affine, Riccati equations solve the game exactly. A formula
+is tested symbolically, by sorting its terms by degree. A Python function has no formula, so its
+coefficients are found by finite differences.
+"""
 
 from functools import partial
 
@@ -23,9 +29,11 @@ from mfg_tf.quadratic.python_terms import PythonTerm
 from mfg_tf.quadratic.vectors import Vector
 
 MOVING = frozenset({MEANS, MEAN_CONTROLS})
+"""The two kinds of variable that make up the mean field, which are m and ā."""
 
 
 def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MOVING) -> bool:
+    """Whether `vector` is a polynomial of at most this `degree` in the variables of `sources`."""
     try:
         Sorter(sources, degree)(vector.formula)
     except NotPolynomial:
@@ -34,39 +42,52 @@ def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MOVING)
 
 
 def affine_terms(form: Form) -> list[Vector]:
-    """b, f, u and g in the conditions of the game's objective."""
+    """Returns b, f, u and g as they enter the optimality conditions.
+
+    A planner's include the externalities. The game is affine if all four are.
+    """
     return planned_couplings(form)[:4] if form.has_planner else form.couplings
 
 
-def wide_differences(form: Form) -> float:
-    """A width that is exact for an affine function, and loses no digit to its constant."""
+def wide_difference_step(form: Form) -> float:
+    """Returns a step for finite differences of a function that is believed to be affine.
+
+    Such differences have no truncation error, so the step is about a thousand times the size of the
+    initial state, and the function's constant term costs no digits. It is a power of 2, so that
+    dividing by it is exact.
+    """
     size = max(np.abs(form.initial.mean).max(), np.sqrt(form.initial.covariance.max()), 1)
     return float(2 ** (10 + np.ceil(np.log2(size))))
 
 
 def affine_fit(term: PythonTerm, form: Form, times: Array) -> Array:
-    """The matrices `[times, size, dim + 1]` on (m, 1) of a Python coupling, if it is affine."""
-    width = wide_differences(form)
-    points = width * np.eye(form.dim + 1, form.dim)
+    """Fits S(t) m + c(t) to a Python coupling by forward differences from m = 0.
+
+    Returns the matrices [S c], as `[times, size, dim + 1]`.
+    """
+    step = wide_difference_step(form)
+    points = step * np.eye(form.dim + 1, form.dim)  # The last point is the origin.
     values = term(times, np.broadcast_to(points, [len(times), *points.shape]))
-    slopes = (values[:, :-1] - values[:, -1:]) / width
+    slopes = (values[:, :-1] - values[:, -1:]) / step
     return np.concatenate([slopes, values[:, -1:]], axis=1).mT
 
 
 def without_python(form: Form) -> Form:
-    """An affine game with each Python coupling as c(t) + S(t) m, whose derivatives are exact."""
+    """Replaces each Python coupling by its `affine_fit`, which can be differentiated exactly."""
     if not form.python_terms:
         return form
-    nodes = (node for formula in form.formulas() for node in walk(formula))
 
-    def table(term: PythonTerm, times: Array) -> Array:
+    def fitted_matrices(term: PythonTerm, times: Array) -> Array:
         return affine_fit(term, form, times)[:, None]
 
-    def affine(node: Formula) -> Formula:
+    def fitted_formula(node: Formula) -> Formula:
         assert isinstance(node.function, PythonTerm)
-        shape, time = (node.size, form.dim + 1), variable("t", TIME)
-        both = combine("table", shape, partial(table, node.function), time)
-        slopes, constant = (tensors.index(both, (slice(None), i)) for i in (slice(-1), -1))
+        shape = (node.size, form.dim + 1)
+        fit = combine("table", shape, partial(fitted_matrices, node.function), variable("t", TIME))
+        slopes = tensors.index(fit, (slice(None), slice(-1)))
+        constant = tensors.index(fit, (slice(None), -1))
         return tensors.plus(tensors.product(slopes, node.parts[1]), constant)
 
-    return form.rewritten(Substitution({n: affine(n) for n in nodes if n.operation == PYTHON}))
+    nodes = (node for formula in form.formulas() for node in walk(formula))
+    fits = {node: fitted_formula(node) for node in nodes if node.operation == PYTHON}
+    return form.rewritten(Substitution(fits))

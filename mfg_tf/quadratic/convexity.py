@@ -1,4 +1,13 @@
-"""Whether a player has a best response, and if not, why not."""
+"""Convexity tests that decide whether a player has a best response, and the errors if they fail.
+
+A player's state moves by A x + B α, and the quadratic parts of their costs are
+
+    ½ xᵀM x + αᵀL x + ½ αᵀN α    while the game runs, and    ½ xᵀG x    at the horizon.
+
+A best response exists if the cost-to-go is strictly convex in the control α. Definiteness is judged
+by the least eigenvalue of a matrix after Jacobi scaling, which gives it a unit diagonal, so that no
+test depends on the units of the variables.
+"""
 
 import math
 
@@ -15,83 +24,88 @@ from mfg_tf.quadratic.pieces import Cost, Population
 from mfg_tf.quadratic.terms import Matrices
 
 _ROUNDING = 1e-12
-"""An eigenvalue under this, in a matrix scaled to a unit diagonal, is 0."""
-_SHAPES = "convex", "concave"
-"""What a cost must be, and a reward."""
+"""An eigenvalue of a scaled matrix counts as 0 below this size. A smaller value would take rounding
+for curvature, and a larger one would refuse costs that are merely ill-conditioned."""
 
 
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
-    """Each population's controls must matter, and a player must have a reason to bound them."""
-    for population, (_, u) in zip(form.populations, form.blocks, strict=True):
-        if (
-            population.players < math.inf or form.needs_joint_moments
-        ):  # The means or the noise may bound them.
-            continue
-        B, N = matrices.B[..., u], matrices.N[:, u, u]
-        has_motive = matrices.L[:, u].any() or any(
+    """Refuses a population whose controls have no effect, or whose cost does not bound them."""
+    for population, (_, controls) in zip(form.populations, form.blocks, strict=True):
+        if population.players < math.inf or form.needs_joint_moments:
+            continue  # A player's effect on the means or on the noise may bound the controls.
+        B = matrices.B[..., controls]
+        N = matrices.N[:, controls, controls]
+        has_motive = matrices.L[:, controls].any() or any(
             not population.running.slopes[name].is_zero for name in population.controls
         )
         # A state that no control moves is a player's type. If the controls would be 0 whatever it
         # is, they were most likely left out of the drift by mistake.
         if population.states and not (B.any() or has_motive):
-            advice = "put one in a drift, as u * dt"
             raise InputError(
                 f"{population.key}.dynamics: no control moves a state, and the cost gives no "
-                f"reason to use one; {advice}"
+                "reason to use one; put one in a drift, as u * dt"
             )
-        _check_weights(population, N, times, B if form.has_free_controls else 0 * B)
+        _check_control_weights(population, N, times, B if form.has_free_controls else 0 * B)
 
 
 def has_free_controls(form: Form) -> bool:
-    """Whether, in discrete time, some use of the controls has no square in the running cost.
+    """Whether the game is in discrete time and its N, averaged over time, is singular.
 
-    The cost of the next period's state may then bound it.
+    Some combination of the controls then has no quadratic running cost. The cost of the next
+    period's state may still bound it.
     """
     if not form.is_discrete_time:
         return False
     times = np.arange(form.horizon if form.horizon < math.inf else 1)
-    weights = (
-        form.matrices(times)
-        .N[:, : form.n_player_controls, : form.n_player_controls]
-        .mean(axis=0, keepdims=True)
-    )
-    return bool(abs(_least(weights)[0][0]) < _ROUNDING)
+    count = form.n_player_controls
+    average_N = form.matrices(times).N[:, :count, :count].mean(axis=0, keepdims=True)
+    return bool(abs(_least_eigenvalues(average_N)[0]) < _ROUNDING)
 
 
 def concave_terms(form: Form, times: Array) -> str:
-    """Quotes each cost that is not convex at some of the `times`."""
-    (_, _, M, L, N, G, _), concave = form.matrices(times), []
-    for one, (x, u) in zip(form.populations, form.blocks, strict=True):
-        hessian = np.block([[M[:, x, x], L[:, u, x].mT], [L[:, u, x], N[:, u, u]]])
-        pairs = ((one.running, hessian), (one.terminal, G[:, x, x]))
-        concave += [cost for cost, x in pairs if x.size and _least(x)[0].min() < -_ROUNDING]
-    return " and ".join(
-        f"{cost.key} has {_as_written(cost, cost.quadratic)!r}, which is not "
-        + _SHAPES[cost.is_reward]
-        for cost in concave
-    )
+    """Returns a text that quotes each cost that is not convex at some of the `times`, or ""."""
+    _, _, M, L, N, G, _ = form.matrices(times)
+    quotes = []
+    for population, (states, controls) in zip(form.populations, form.blocks, strict=True):
+        cross = L[:, controls, states]
+        running = np.block([[M[:, states, states], cross.mT], [cross, N[:, controls, controls]]])
+        terminal = G[:, states, states]
+        for cost, hessian in ((population.running, running), (population.terminal, terminal)):
+            if hessian.size and _least_eigenvalues(hessian).min() < -_ROUNDING:
+                written = _as_written(cost, cost.quadratic)
+                quotes.append(f"{cost.key} has {written!r}, which is not {_required_shape(cost)}")
+    return " and ".join(quotes)
 
 
 def no_best_response(form: Form, times: Array, time: float) -> NoEquilibrium:
-    """For a cost to go that is not convex at `time`. It quotes what is concave at the `times`."""
+    """Returns the error for a cost-to-go that is not convex in the control at `time`.
+
+    The message quotes any cost that is not convex at some of the `times`.
+    """
     cause = f"a player has no best response at t = {time:.4g}"
     if quotes := concave_terms(form, times):
-        cause = f"{quotes.partition(' has ')[0]}: {cause}, and could gain without bound: {quotes}"
+        first_key = quotes.partition(" has ")[0]
+        cause = f"{first_key}: {cause}, and could gain without bound: {quotes}"
     else:
-        cause += ", where the cost to go is not convex in the control"
+        cause += ", where the cost-to-go is not convex in the control"
     return NoEquilibrium(cause, "weigh the control more", time)
 
 
 def is_positive(matrices: Array) -> Array:
-    """Whether each is finite and positive definite, whatever the units."""
+    """Whether each of the `matrices` `[count, n, n]` is finite and positive definite.
+
+    A matrix that is not symmetric is judged by its symmetric part.
+    """
     is_finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
-    return np.asarray(_least(np.where(is_finite, matrices + matrices.mT, 0))[0] > _ROUNDING)
+    symmetric = np.where(is_finite, matrices + matrices.mT, 0)
+    return np.asarray(_least_eigenvalues(symmetric) > _ROUNDING)
 
 
-def pins(curvature: Array, slope: Array) -> Array:
-    """A diagonal to add to the `curvature`, which sets to 0 each control that nothing depends on.
+def idle_control_penalty(curvature: Array, slope: Array) -> Array:
+    """Returns a diagonal matrix with a 1 for each control on which the cost does not depend.
 
-    The last period's control is one, if it is free and there is no terminal cost.
+    Adding it makes the condition `curvature` α + `slope` x = 0 regular, and sets those controls to
+    0. An example is the last period's control, if it is free and there is no terminal cost.
     """
     is_idle = ~(curvature.any(axis=-1) | curvature.any(axis=-2) | slope.any(axis=-1))
     return np.asarray(np.expand_dims(is_idle, -1) * np.eye(curvature.shape[-1]))
@@ -100,79 +114,101 @@ def pins(curvature: Array, slope: Array) -> Array:
 def is_semidefinite(matrix: Array, tolerance: float = 1e-7) -> bool:
     """Whether a symmetric matrix is positive semidefinite, whatever the units.
 
-    A row whose diagonal entry is rounding beside the largest one is measured against that rounding.
+    The diagonal is first raised by the rounding error of its largest entry, so that the scaling
+    does not magnify a row that holds only rounding errors.
     """
     sizes = np.abs(matrix.diagonal())
     floor = np.diag(np.full(len(matrix), _ROUNDING * sizes.max(initial=0)))
-    return not matrix.size or bool(_least((matrix + floor)[None])[0][0] > -tolerance)
+    return not matrix.size or bool(_least_eigenvalues((matrix + floor)[None])[0] > -tolerance)
 
 
 def is_bounded_below(hessian: Array, slopes: Array, tolerance: float = 1e-11) -> bool:
-    """Whether ½ vᵀ hessian v + vᵀ s is bounded below in v, for each column s of the `slopes`."""
+    """Whether ½ vᵀ `hessian` v + vᵀs is bounded below in v, for each column s of the `slopes`.
+
+    That holds if the Hessian is positive semidefinite, and each s is orthogonal to its null space.
+    """
     sizes = np.sqrt(np.abs(hessian.diagonal()))
-    is_free = sizes**2 <= np.finfo(float).eps ** 2 * np.max(sizes, initial=0) ** 2
-    rest = np.abs(np.hstack([hessian, slopes]))
-    if (rest[is_free] > _ROUNDING * rest.max(axis=0, initial=0)).any():
+    # A variable with no square cannot be scaled, and must not appear in any other term either.
+    has_no_square = sizes**2 <= np.finfo(float).eps ** 2 * np.max(sizes, initial=0) ** 2
+    entries = np.abs(np.hstack([hessian, slopes]))
+    if (entries[has_no_square] > _ROUNDING * entries.max(axis=0, initial=0)).any():
         return False
-    sizes = sizes[~is_free, None]
-    values, vectors = np.linalg.eigh(hessian[np.ix_(~is_free, ~is_free)] / sizes / sizes.T)
-    scaled = slopes[~is_free] / sizes
-    unopposed = np.abs(vectors[:, values < tolerance].T @ scaled)
-    is_flat = unopposed <= tolerance**0.5 * np.abs(scaled).max(axis=0, initial=0)
+    kept = ~has_no_square
+    sizes = sizes[kept, None]
+    values, vectors = np.linalg.eigh(hessian[np.ix_(kept, kept)] / sizes / sizes.T)
+    scaled_slopes = slopes[kept] / sizes
+    along_null_space = np.abs(vectors[:, values < tolerance].T @ scaled_slopes)
+    is_flat = along_null_space <= tolerance**0.5 * np.abs(scaled_slopes).max(axis=0, initial=0)
     return bool((values > -tolerance).all() and is_flat.all())
 
 
-def _check_weights(population: Population, weights: Array, times: Array, B: Array) -> None:
-    """N may vanish at some times, where the cost to go may yet be convex in the control.
+def _check_control_weights(population: Population, N: Array, times: Array, B: Array) -> None:
+    """Refuses an N that has a negative eigenvalue at some time, or is singular on average.
 
-    It may vanish at all times for a use of the controls that moves the states by `B`.
+    N may be singular at some times, since the cost-to-go may yet be convex in the control there. It
+    may be singular at all times along a combination of the controls that moves the states by `B`.
     """
     cost, controls = population.running, population.controls
-    key, squares = cost.key, _as_written(cost, _in_controls(population))
-    if (is_concave := _least(weights)[0] < -_ROUNDING).any():
-        when = f" at t = {times[is_concave.argmax()]:.4g}" * (not is_concave.all())
-        advice = "costs are minimised, so if this is a reward, write it under running_reward"
+    squares = _as_written(cost, _control_squares(population))
+    is_concave = _least_eigenvalues(N) < -_ROUNDING
+    if is_concave.any():
+        when = "" if is_concave.all() else f" at t = {times[is_concave.argmax()]:.4g}"
         if cost.is_reward:
+            shape = "convex"
             advice = "rewards are maximised, so if this is a cost, write it under running_cost"
+        else:
+            shape = "concave"
+            advice = "costs are minimised, so if this is a reward, write it under running_reward"
         raise InputError(
-            f"{key}: {squares!r} is {_SHAPES[not cost.is_reward]} in the control{when}, so a "
-            f"player could gain without bound; {advice}"
+            f"{cost.key}: {squares!r} is {shape} in the control{when}, so a player could gain "
+            f"without bound; {advice}"
         )
-    (lowest,), (direction,) = _least(weights.mean(axis=0, keepdims=True))
-    rows = np.abs(B).max(axis=(0, 2), keepdims=True)
-    moves = B / np.where(rows > 0, rows, 1)
-    moved = (moves.mT @ moves).mean(axis=0, keepdims=True)
-    if lowest < _ROUNDING and moved.any():
-        scale = np.abs(weights).max() / moved.max() or 1
-        (lowest,), (direction,) = _least(weights.mean(axis=0, keepdims=True) + scale * moved)
+    average_N = N.mean(axis=0, keepdims=True)
+    (lowest,), (direction,) = _least_eigenpairs(average_N)
+    row_sizes = np.abs(B).max(axis=(0, 2), keepdims=True)
+    scaled_B = B / np.where(row_sizes > 0, row_sizes, 1)
+    BtB = (scaled_B.mT @ scaled_B).mean(axis=0, keepdims=True)
+    if lowest < _ROUNDING and BtB.any():
+        scale = np.abs(N).max() / BtB.max() or 1
+        (lowest,), (direction,) = _least_eigenpairs(average_N + scale * BtB)
     if lowest < _ROUNDING:
-        owners = [name for name, one in controls.items() for _ in range(one.size)]
-        name = owners[np.abs(direction).argmax()]
+        names = [name for name, control in controls.items() for _ in range(control.size)]
+        name = names[np.abs(direction).argmax()]
         square = f"sum({name}^2)" if controls[name].shape else f"{name}^2"
-        kind, mend = ("reward", "subtract") if cost.is_reward else ("cost", "add")
+        kind, verb = ("reward", "subtract") if cost.is_reward else ("cost", "add")
         raise InputError(
-            f"{key}: its squares of the controls, {squares!r}, leave some use of {name} free, "
-            f"and a {kind} must be strictly {_SHAPES[cost.is_reward]} in them; {mend} a term such "
+            f"{cost.key}: its squares of the controls, {squares!r}, leave some use of {name} free, "
+            f"and a {kind} must be strictly {_required_shape(cost)} in them; {verb} a term such "
             f"as {square} / 2"
         )
 
 
+def _required_shape(cost: Cost) -> str:
+    return "concave" if cost.is_reward else "convex"
+
+
 def _as_written(cost: Cost, term: Formula) -> str:
-    """A reward's terms were negated, to make a cost."""
+    """Spells a `term` of a cost with the user's sign, since a reward was negated to make a cost."""
     if not cost.is_reward or term.is_zero:
         return spell(term)
     return spell(term.parts[0] if term.operation == "negative" else elementwise("negative", term))
 
 
-def _in_controls(population: Population) -> Formula:
-    """The running cost's terms of degree two in the controls."""
-    without_states = Substitution({x: zeros(x.shape) for x in population.states.values()})
+def _control_squares(population: Population) -> Formula:
+    """Returns the running cost's terms of degree two in the controls."""
+    without_states = Substitution(
+        {state: zeros(state.shape) for state in population.states.values()}
+    )
     return without_states(population.running.quadratic)
 
 
-def _least(matrices: Array) -> tuple[Array, Array]:
-    """The least eigenvalue of each symmetric matrix, whatever the units, and its eigenvector."""
+def _least_eigenpairs(matrices: Array) -> tuple[Array, Array]:
+    """Returns each symmetric matrix's least eigenvalue and eigenvector, after Jacobi scaling."""
     sizes = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
     sizes = np.where(sizes > 0, sizes, 1)
     values, vectors = np.linalg.eigh(matrices / sizes[:, None] / sizes[..., None])
     return values[:, 0], vectors[..., 0]
+
+
+def _least_eigenvalues(matrices: Array) -> Array:
+    return _least_eigenpairs(matrices)[0]

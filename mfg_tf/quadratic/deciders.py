@@ -1,7 +1,10 @@
-"""Who decides what, in a game where some decide for more than a vanishing share of the players.
+"""The decision makers of a game, and how far each one moves the population's mean.
 
-One of N players moves their population's mean by the share θ = 1/N of their own move. A team moves
-it fully, and so does a major player, whose x is its m.
+A player in a mean field game does not move the mean m. One of N players who changes their control
+moves it by the share θ = 1/N of their own move. A team, a social planner and a major player move it
+fully, so they have θ = 1.
+
+This module also converts between an N-player game and its mean field limit.
 """
 
 import math
@@ -17,29 +20,37 @@ from mfg_tf.quadratic.form import Form
 
 
 class Decider(NamedTuple):
-    """One player, a team or the planner: the keys and places of the populations it pays for."""
+    """Someone who minimises a cost: a representative player, a team or the planner."""
 
     keys: list[str]
+    """The config keys of the populations whose costs they pay."""
     states: slice
     controls: slice
-    on_mean: float
-    """θ in its choice of the mean control, …"""
-    on_gap: float
-    """… and in that of the gain. A team's gaps add up to 0, so they move no mean."""
+    mean_share: float
+    """The θ in their choice of the mean control."""
+    gain_share: float
+    """The θ in their choice of the gain on x − m. It is 0 for a team, since its members' deviations
+    from the mean add up to 0 and so move no mean."""
 
 
 def deciders(form: Form) -> list[Decider]:
+    """Returns the planner if there is one, and otherwise a decider for each population."""
     if form.objective == "social":
-        states, controls = (slice(0, one.stop) for one in form.blocks[-1])
-        return [Decider([one.key for one in form.populations], states, controls, 1.0, 0.0)]
-    return [
-        Decider([one.key], *block, *((1.0, 0.0) if one.acts_as_one else (1 / one.players,) * 2))
-        for one, block in zip(form.populations, form.blocks, strict=True)
-    ]
+        keys = [population.key for population in form.populations]
+        states, controls = (slice(0, block.stop) for block in form.blocks[-1])
+        return [Decider(keys, states, controls, 1.0, 0.0)]
+    everyone = []
+    for population, (states, controls) in zip(form.populations, form.blocks, strict=True):
+        if population.acts_jointly:
+            everyone.append(Decider([population.key], states, controls, 1.0, 0.0))
+        else:
+            share = 1 / population.players
+            everyone.append(Decider([population.key], states, controls, share, share))
+    return everyone
 
 
-def on_controls(form: Form, values: Sequence[float]) -> Array:
-    """`[controls, 1]`, from a value for each population."""
+def per_control(form: Form, values: Sequence[float]) -> Array:
+    """Returns `[controls, 1]` with each population's value for its controls, and 0 for prices."""
     column = np.zeros([form.controls, 1])
     for value, (_, controls) in zip(values, form.blocks, strict=True):
         column[controls] = value
@@ -47,23 +58,36 @@ def on_controls(form: Form, values: Sequence[float]) -> Array:
 
 
 def has_finite_form(form: Form) -> bool:
-    """Whether it has crowds, and they would still close on their means if they were finite."""
-    has_crowd = any(one.players == math.inf for one in form.populations)
-    motions = (one for regime in form.in_regimes for one in regime.motions.values())
-    return has_crowd and not (
-        form.scaled_noises or any(x.private_noise.reads & OWN for x in motions)
+    """Whether the game has an infinite population, and could be solved with N players in its place.
+
+    It could not if a private noise multiplies a player's own state or control. A player's value
+    would then depend on every other player's state, and not only on their mean.
+    """
+    is_mean_field = any(population.players == math.inf for population in form.populations)
+    motions = (motion for regime in form.in_regimes for motion in regime.motions.values())
+    return is_mean_field and not (
+        form.scaled_noises or any(motion.private_noise.reads & OWN for motion in motions)
     )
 
 
 def with_crowds_of(form: Form, players: float) -> Form:
-    """With so many `players` in each population that has infinitely many."""
-    each = (x._replace(players=players) if x.players == math.inf else x for x in form.populations)
-    return replace(form, populations=list(each), stationary=None)
+    """Returns the game with so many `players` in each population that has infinitely many."""
+    populations = [
+        population._replace(players=players) if population.players == math.inf else population
+        for population in form.populations
+    ]
+    return replace(form, populations=populations, stationary=None)
 
 
 def mean_field_limit(form: Form) -> Form | None:
-    """With infinitely many players wherever there are several, if there are."""
-    if not any(one.is_few for one in form.populations):
+    """Returns the game with infinitely many players in each finite population of two or more.
+
+    It returns None if there is no such population. A major player stays as it is.
+    """
+    if not any(population.is_few for population in form.populations):
         return None
-    each = (one._replace(players=math.inf) if one.is_few else one for one in form.populations)
-    return replace(form, populations=list(each), stationary=None)
+    populations = [
+        population._replace(players=math.inf) if population.is_few else population
+        for population in form.populations
+    ]
+    return replace(form, populations=populations, stationary=None)

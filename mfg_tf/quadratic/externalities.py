@@ -1,7 +1,16 @@
-"""What a planner adds to a game: its derivatives in the population's means.
+"""The terms that mean field control adds to a player's optimality conditions.
 
-They are taken in the *steered* means alone. A factor that no control reaches, however indirectly,
-is no concern of the planner's, so a formula may jump in it, and its noise may multiply it.
+A selfish player takes the mean state m and the mean control ā as given. A social planner also
+counts their effect on everyone. So, in Pontryagin's principle for McKean–Vlasov control, the linear
+coefficients f, u and g of the standard form in `form.py` gain the *externalities*
+
+    f + ∂ℓ/∂m        u + ∂ℓ/∂ā        g + ∂(terminal cost)/∂m
+
+where ℓ is the running cost, and the derivatives are evaluated at x = m and α = ā. The coupling b in
+the drift adds (∂b/∂m)ᵀλ and (∂b/∂ā)ᵀλ, where λ is the costate. All are found symbolically.
+
+The derivatives are taken only in the means that the planner can steer. A formula may therefore jump
+in a factor that no control reaches, however indirectly, and that factor's noise may multiply it.
 """
 
 from collections.abc import Iterable
@@ -17,39 +26,52 @@ from mfg_tf.quadratic.vectors import Keyed, Vector
 
 
 def planned_couplings(form: Form) -> list[Vector]:
-    """b; then f, u and g with their externalities; and last (b_mᵀλ, b_āᵀλ), the drift's.
+    """Returns b; then f, u and g with their externalities; and last ((∂b/∂m)ᵀλ, (∂b/∂ā)ᵀλ).
 
-    It refuses a game whose planner would need more than these terms.
+    Raises:
+        InputError: a formula depends on a variance, or may jump in a mean that the planner steers.
     """
-    symbols, steered, (b, f, u, g) = form.symbols, _steered(form), form.couplings
-    _check(form)
-    own = symbols.states | symbols.controls
-    at_means = Substitution({one: symbols.means[name] for name, one in own.items()})
+    symbols = form.symbols
+    steered = _steered_means(form)
+    b, f, u, g = form.couplings
+    _forbid_variances(form)
+    player_variables = symbols.states | symbols.controls
+    at_means = Substitution(
+        {symbol: symbols.means[name] for name, symbol in player_variables.items()}
+    )
 
-    def gradients(terms: Keyed) -> Variables:
-        each = [rules.smooth_gradients(key, term, list(steered.values())) for key, term in terms]
-        sums = (at_means(reduce(tensors.plus, parts)) for parts in zip(*each, strict=True))
-        zeros = {name: tensors.zeros(one.shape) for name, one in symbols.means.items()}
+    def gradient_of_sum(terms: Keyed) -> Variables:
+        """Differentiates the sum of the `terms` in each mean, and then sets x = m and α = ā."""
+        by_term = [rules.smooth_gradients(key, term, list(steered.values())) for key, term in terms]
+        sums = (at_means(reduce(tensors.plus, parts)) for parts in zip(*by_term, strict=True))
+        zeros = {name: tensors.zeros(mean.shape) for name, mean in symbols.means.items()}
         return zeros | dict(zip(steered, sums, strict=True))
 
-    def added(costs: list[Cost], *pairs: tuple[Vector, Iterable[str]]) -> Iterable[Vector]:
-        terms = gradients([(cost.key, cost.formula) for cost in costs])
+    def with_externalities(
+        costs: list[Cost], *couplings: tuple[Vector, Iterable[str]]
+    ) -> Iterable[Vector]:
+        """Adds the gradient of the `costs` to each coupling, given with the names of its parts."""
+        gradient = gradient_of_sum([(cost.key, cost.formula) for cost in costs])
         key = f"{' or '.join(cost.key for cost in costs)}, or its derivative in a mean,"
-        for vector, names in pairs:
+        for vector, names in couplings:
             parts = zip(names, vector.parts, strict=True)
-            yield Vector([(key, tensors.plus(one, terms[name])) for name, (_, one) in parts])
+            yield Vector([(key, tensors.plus(part, gradient[name])) for name, (_, part) in parts])
 
-    weighed, start = [], 0
+    hamiltonian_terms = []  # These add up to λᵀb.
+    start = 0
     for key, drift in b.parts:
         costate = variable("λ", COSTATES, drift.shape, start)
-        weighed.append((key, tensors.summed(tensors.times(costate, drift))))
+        hamiltonian_terms.append((key, tensors.summed(tensors.times(costate, drift))))
         start += costate.size
-    pulls = Vector([("the derivative of a drift", one) for one in gradients(weighed).values()])
-    running = added(form.running, (f, form.motions), (u, symbols.controls))
-    return [b, *running, *added(form.terminal, (g, form.motions)), pulls]
+    drift_gradient = gradient_of_sum(hamiltonian_terms).values()
+    drift_externality = Vector([("the derivative of a drift", part) for part in drift_gradient])
+    running = with_externalities(form.running, (f, form.motions), (u, symbols.controls))
+    terminal = with_externalities(form.terminal, (g, form.motions))
+    return [b, *running, *terminal, drift_externality]
 
 
-def _check(form: Form) -> None:
+def _forbid_variances(form: Form) -> None:
+    """Refuses a variance, whose externality would change the gain and not only the couplings."""
     for cost in (*form.running, *form.terminal):
         rules.forbid(cost.key, cost.formula, {VARIANCES}, rules.PLANNER_SPREAD)
     for motion in form.motions.values():
@@ -58,22 +80,23 @@ def _check(form: Form) -> None:
 
 
 def steers_noise(form: Form) -> bool:
-    """Whether the size of a common noise reads a mean that a planner moves."""
-    steered = _steered(form).values()
-    return any(_first_read(one.common_noise, steered) for one in form.motions.values())
+    """Whether the size of a common noise depends on a mean that a planner can steer."""
+    steered = _steered_means(form).values()
+    return any(_depends_on(motion.common_noise, steered) for motion in form.motions.values())
 
 
-def _steered(form: Form) -> Variables:
+def _steered_means(form: Form) -> Variables:
+    """Returns the means of the states and controls, and every factor whose drift they reach."""
     steered = form.symbols.state_means | form.symbols.control_means
-    while found := {
+    while newly_reached := {
         name: factor
         for name, factor in form.symbols.factors.items()
-        if name not in steered and _first_read(form.motions[name].drift, steered.values())
+        if name not in steered and _depends_on(form.motions[name].drift, steered.values())
     }:
-        steered |= found
+        steered |= newly_reached
     return steered
 
 
-def _first_read(formula: Formula, variables: Iterable[Formula]) -> Formula | None:
-    wanted = set(variables)
-    return next((node for node in walk(formula, lambda one: one.is_zero) if node in wanted), None)
+def _depends_on(formula: Formula, variables: Iterable[Formula]) -> bool:
+    """Whether any of the `variables` appears in `formula`, outside the parts that are 0."""
+    return not set(variables).isdisjoint(walk(formula, lambda part: part.is_zero))

@@ -1,19 +1,24 @@
-"""The standard form, to which both ways of writing a game are lowered. It knows no grid.
+"""The standard form of a linear-quadratic mean field game, to which every game is reduced.
+
+A player has a state x and a control α. The population has a mean state m and a mean control ā.
 
     dx   = (A x + B α + b) dt + Σ dB + E dW
     ℓ    = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
     cost = ∫ exp(−ρ t) ℓ dt + exp(−ρ T) (½ xᵀG x + gᵀx + c_T)
 
-Every term is a formula. The matrices read t alone. The couplings b, f, u, g and c may also read the
-population's mean m, its mean control ā and its variances.
+Here dB is the player's private noise, dW the common noise, ρ the discount rate and T the horizon.
+Every term is a symbolic formula, so the form has no time grid. The matrices A, B, M, L, N and G
+depend on t alone. The *couplings* b, f, u and g, and the terms c and c_T, may also depend on m, on
+ā and on the population's variances, in any way.
 
-Several populations stack into one player, whose matrices are block diagonal. A factor is a
-coordinate that no control or private noise moves, so it equals its own mean. It enters through the
-couplings alone, and its rows and columns of every matrix are 0. In the same way a price follows
-the mean controls in ā, and the `Market` gives it a condition.
+Several populations are stacked into one player, whose matrices are block diagonal. A *factor* is a
+coordinate that all players share, such as a level of demand. No player's own control or private
+noise moves it, so it equals its own mean. It enters through the couplings alone, and its rows and
+columns of every matrix are 0. Likewise a *price* is an extra entry of ā, after the mean controls,
+and the `Market` gives the condition that determines it.
 
-A noise's size may also be affine in x and α. A jump dN of rate λ is λ dt plus √λ times a noise of
-unit variance. A `Chain` may switch all of these terms.
+The size of a noise may also be affine in x and α. A Poisson jump dN of rate λ is written as λ dt
+plus √λ times a noise of unit variance. A Markov `Chain` of regimes may switch all of these terms.
 """
 
 import math
@@ -57,367 +62,458 @@ from mfg_tf.quadratic.vectors import Keyed, Vector
 
 @dataclass(frozen=True)
 class Form:
+    """A game in the standard form, with the properties from which a solver is chosen."""
+
     horizon: float
     initial: InitialLaw
     symbols: Symbols
     names: Names
     motions: dict[str, Motion]
+    """The equation of motion of each state and factor, by name."""
     populations: list[Population]
     objective: Literal["nash", "social"] = "nash"
     discount: float = 0.0
-    """The rate ρ."""
+    """The discount rate ρ."""
     is_discrete_time: bool = False
-    """Whether the game is Euler's with Δ = 1, and has no other."""
+    """Whether the game is set in discrete time. It then equals its Euler scheme with Δ = 1."""
     has_infinite_horizon: bool = False
-    """Whether it lasts for ever. A finite `horizon` is then only a window on it."""
+    """Whether the game never ends. A finite `horizon` is then the length of the *window*, which is
+    the initial stretch of time on which the game is computed."""
     settles_near: Array | None = None
-    """With a window on a nonlinear game: a mean near the steady state that the start leads to, as
-    `[dim]`. As `[basins, dim]`, the later rows are other steady states that the noise can reach."""
+    """In a nonlinear game with a window, a mean `[dim]` near the steady state to which the start
+    leads. If it is `[basins, dim]`, the later rows are other steady states that noise can reach."""
     stationary: Any = None
-    """With a window on an affine game: the answer from which it was chosen, unless it was saved."""
+    """In an affine game with a window, the stationary solution from which the window was chosen.
+    It is None if the window was read from a saved run."""
     parameters: dict[str, Array] = field(default_factory=dict)
     definitions: Variables = field(default_factory=dict)
+    """The formulas that the user has named under `game.definitions`."""
     market: Market | None = None
     variances: dict[Formula, Formula] = field(default_factory=dict)
-    """The linear functions of the states whose variances are read, with their variables."""
+    """Maps each linear function of the states whose variance the game uses to the variable that
+    stands for that variance."""
     pays_variance: bool = False
-    """Whether a cost's Var was rewritten as a square, which a selfish player would feel."""
+    """Whether Var[x] in a cost was rewritten as (x − m)². The population's total cost is the same,
+    but a selfish player would respond to the square, and takes the variance as given."""
     jump_rates: Array = field(default_factory=lambda: np.zeros(0))
-    """Of each component of the private and then the common noises. It is 0 for a Brownian one."""
+    """The Poisson rate of each component of the private noises and then of the common ones. It is
+    0 for a Brownian component."""
     jump_names: tuple[str, ...] = ()
-    """The noises that are Poisson processes, as formulas write them."""
+    """The names of the noises that are Poisson processes, as formulas write them."""
     unit_jump_noise: Vector | None = None
     """The common noise as it would be if every jump had the rate 1. It is set only if a jump has
     the rate 0 at the start, since that jump's size is then missing from the `motions`."""
     chain: Chain | None = None
     regimes: tuple[Regime, ...] = ()
-    """With a `chain`, the pieces of each. The form's own are then the first one's."""
+    """With a `chain`, the terms of each regime. The form's own fields then hold the first one's."""
     general_reason: str = ""
-    """What, in its noise, only the coupled Riccati equations solve."""
+    """The feature of the noise that only the coupled Riccati equations can solve, as a phrase for
+    messages. It is empty if there is none."""
     has_free_controls: bool = False
-    """Whether, in discrete time, only the cost of later states bounds some use of the controls."""
+    """Whether, in discrete time, some combination of the controls has no quadratic running cost,
+    so that only the cost of later states bounds it."""
     scaled_noises: tuple[Vector, ...] = ()
-    """The sizes of private noises that multiply, if they are left to be priced into the costs."""
+    """The sizes of the multiplicative private noises, if they have been taken out of the dynamics
+    so that the cost of their variance can be added to the running cost instead."""
     has_names: bool = True
-    """Whether the `names` are the user's own."""
+    """Whether the user chose the `names`. A game that was given as matrices has default names."""
     allows_scalar_gain: bool = True
+    """Whether the gain may be held as one number a step, if the matrices are multiples of I."""
     python_terms: tuple[PythonTerm, ...] = ()
     box: UserFunction | None = None
-    """If set, the only source of costs that the learner may use."""
+    """A black-box simulator. If it is set, the learner may get costs from nowhere else."""
     knows_costs: bool = True
-    """False if the box is all that there is of the costs."""
+    """Whether the costs are known as formulas. It is false if only the black box gives them."""
     is_affine: bool = False
     """Whether the couplings, a planner's externalities included, are affine in the means."""
 
     @property
     def dim(self) -> int:
+        """The length of m, which holds the states of all the populations and then the factors."""
         return len(self.initial.mean)
 
     @property
     def is_stationary(self) -> bool:
-        """Whether its feedback ignores time. One that is solved along a path does not."""
+        """Whether the solution's feedback is independent of time.
+
+        A nonlinear game with no common noise is solved along one path of the mean, so its feedback
+        depends on time even with an infinite horizon.
+        """
         return self.has_infinite_horizon and (self.is_affine or self.has_common_noise)
 
     @cached_property
     def strategic_reason(self) -> str:
-        """What makes someone answer a feedback, and not a path that they cannot move, if any."""
-        counts = [one.players for one in self.populations]
+        """The feature, if any, that lets someone move the means, as a phrase for messages.
+
+        Such a player responds to the others' feedback, and does not take the means as given.
+        """
+        counts = [population.players for population in self.populations]
+        has_team = any(population.is_team for population in self.populations)
         reasons = {
             "a major player": 1 in counts,
             "finitely many players": min(counts) < math.inf,
             "a planner and prices": self.objective == "social" and bool(self.market),
-            "a team": self.objective == "nash" and any(one.is_team for one in self.populations),
+            "a team": self.objective == "nash" and has_team,
         }
         return next((reason for reason, holds in reasons.items() if holds), "")
 
     @property
     def exact_reason(self) -> str:
-        """What makes it a game that is solved only if it is affine."""
-        free = "a control that has no cost of its own" if self.has_free_controls else ""
-        return self.strategic_reason or self.general_reason or free
+        """The feature, if any, that is solved only in an affine game, as a phrase for messages."""
+        free_control = "a control that has no cost of its own" if self.has_free_controls else ""
+        return self.strategic_reason or self.general_reason or free_control
 
     @property
     def is_coupled(self) -> bool:
-        """Whether a player's Riccati equation and the means' must be solved together."""
-        return bool(self.exact_reason) or self._has_scaled_noise
+        """Whether a player's Riccati equation and that of the means must be solved together."""
+        return bool(self.exact_reason) or self._has_multiplicative_private_noise
 
     @property
     def needs_joint_moments(self) -> bool:
-        """Whether the same holds for their moments, or its paths are not Gaussian."""
-        return bool(self.general_reason) or self._has_scaled_noise
+        """Whether the moments of a player and of the means must be solved together.
+
+        It is also true if the paths are not Gaussian.
+        """
+        return bool(self.general_reason) or self._has_multiplicative_private_noise
 
     @cached_property
-    def _has_scaled_noise(self) -> bool:
-        return any(one.is_scaled for one in self._all_motions)
+    def _has_multiplicative_private_noise(self) -> bool:
+        return any(motion.is_scaled for motion in self._all_motions)
 
     @cached_property
     def common_reads(self) -> frozenset[str]:
-        """What the common noise reads, in any regime."""
-        noises = (one.common_noise for one in self._all_motions)
-        return frozenset().union(*(one.reads for one in noises if not one.is_zero))
+        """The kinds of variable on which the common noise depends, in any regime."""
+        noises = (motion.common_noise for motion in self._all_motions)
+        return frozenset().union(*(noise.reads for noise in noises if not noise.is_zero))
 
     @property
     def _all_motions(self) -> list[Motion]:
-        return [motion for one in self.in_regimes for motion in one.motions.values()]
+        return [motion for regime in self.in_regimes for motion in regime.motions.values()]
 
     def has_known_spread(self, population: Population) -> bool:
-        """Whether its gain and its spread follow from its own matrices alone."""
+        """Whether a population's gain and covariance follow from its own matrices alone."""
         motions = [self.motions[name] for name in population.states]
-        is_scaled = any(one.is_scaled or one.common_noise.reads & OWN for one in motions)
+        is_scaled = any(motion.is_scaled or motion.common_noise.reads & OWN for motion in motions)
         return population.players == math.inf and not (is_scaled or self.chain)
 
     @property
     def has_jumps(self) -> bool:
-        return any(one.jump_rates.any() for one in self.in_regimes)
+        return any(regime.jump_rates.any() for regime in self.in_regimes)
 
     @property
     def has_planner(self) -> bool:
-        """Whether its conditions are those of mean field control."""
+        """Whether the optimality conditions are those of mean field control.
+
+        The coupled Riccati equations treat a planner as a team, so this is false for their games.
+        """
         return self.objective == "social" and not self.is_coupled
 
     @property
     def first_regime(self) -> int:
+        """The index of the regime at time 0."""
         return self.chain.first if self.chain else 0
 
     @cached_property
     def in_regimes(self) -> list["Form"]:
-        """The game as it is in each regime, which is itself if it has none."""
-        return [self._in(one) for one in self.regimes] or [self]
+        """The game as it is in each regime. A game with no regimes lists only itself."""
+        return [self._in_regime(regime) for regime in self.regimes] or [self]
 
-    def _in(self, regime: Regime) -> "Form":
-        pieces, pairs = regime._asdict(), zip(self.populations, regime.costs, strict=True)
-        del pieces["costs"], pieces["switched_values"]
-        populations = [one._replace(running=rate, terminal=end) for one, (rate, end) in pairs]
-        return replace(self, populations=populations, chain=None, regimes=(), **pieces)
+    def _in_regime(self, regime: Regime) -> "Form":
+        populations = [
+            population._replace(running=running, terminal=terminal)
+            for population, (running, terminal) in zip(self.populations, regime.costs, strict=True)
+        ]
+        return replace(
+            self,
+            populations=populations,
+            motions=regime.motions,
+            definitions=regime.definitions,
+            market=regime.market,
+            jump_rates=regime.jump_rates,
+            chain=None,
+            regimes=(),
+        )
 
     @cached_property
     def shares(self) -> Array:
-        """`[dim, 1]`: one player's share 1/N in each coordinate of m."""
+        """The weight `[dim, 1]` of one player in each coordinate of m, which is 1 / players."""
         shares = np.zeros([self.dim, 1])
-        for one, (states, _) in zip(self.populations, self.blocks, strict=True):
-            shares[states] = 1 / one.players
+        for population, (states, _) in zip(self.populations, self.blocks, strict=True):
+            shares[states] = 1 / population.players
         return shares
 
     @cached_property
     def has_random_mean(self) -> bool:
-        """The mean of finitely many players keeps some of their own noise, and of their start's."""
-        few = (x for one in self.populations if one.players < math.inf for x in one.states)
-        is_shaken = not all(self.motions[name].private_noise.is_zero for name in few)
-        starts_anywhere = bool((self.shares * self.initial.covariance).any())
-        return self.has_common_noise or is_shaken or starts_anywhere or bool(self.chain)
+        """Whether m is random.
+
+        Common noise and regimes make it so. So do the private noise and the random initial states
+        of finitely many players, which do not average out.
+        """
+        has_finite_noise = any(
+            not self.motions[name].private_noise.is_zero
+            for population in self.populations
+            if population.players < math.inf
+            for name in population.states
+        )
+        has_random_start = bool((self.shares * self.initial.covariance).any())
+        return self.has_common_noise or has_finite_noise or has_random_start or bool(self.chain)
 
     @property
     def step(self) -> float:
-        """The game's own Δ."""
+        """The game's own time step Δ, which is 1 in discrete time and 0 in continuous time."""
         return float(self.is_discrete_time)
 
     @property
     def failure_advice(self) -> str:
-        """What to try when a computation on it breaks down."""
+        """What a user can try when a computation on this game breaks down."""
         if self.has_infinite_horizon:
             return "start nearer to the steady state, or give a finite horizon"
-        return "raise time_steps, or " * (not self.is_discrete_time) + "shorten the horizon"
+        if self.is_discrete_time:
+            return "shorten the horizon"
+        return "raise time_steps, or shorten the horizon"
 
     @property
     def noise_names(self) -> Variables:
-        """The common noises, as they were declared."""
-        return {
-            k[not self.is_discrete_time :]: one for k, one in self.symbols.common_noises.items()
-        }
+        """The common noises by their declared names, so W where a formula writes dW."""
+        prefix_length = 0 if self.is_discrete_time else len("d")
+        return {name[prefix_length:]: noise for name, noise in self.symbols.common_noises.items()}
 
     def on_window(self, facts: Mapping[str, Any]) -> "Form":
-        """With the one that a run has saved, if any."""
+        """Returns the form with the window that a run has saved in its `facts`, if it has one."""
+        if "window" not in facts:
+            return self
         near = facts.get("settles_near")
-        return (
-            replace(self, horizon=facts["window"], settles_near=near and np.array(near))
-            if "window" in facts
-            else self
-        )
+        return replace(self, horizon=facts["window"], settles_near=near and np.array(near))
 
     def until(self, horizon: float) -> "Form":
+        """Returns the same game with another horizon."""
         return self if horizon == self.horizon else replace(self, horizon=horizon)
 
     @cached_property
     def n_player_controls(self) -> int:
-        """How many controls are the players' own. The prices follow them."""
+        """The number of entries of ā that are the players' controls. The prices follow them."""
         return total_size(self.symbols.controls)
 
     @cached_property
     def prices(self) -> int:
+        """The number of entries of ā that are prices."""
         return total_size(self.symbols.prices)
 
     @property
     def controls(self) -> int:
+        """The length of ā, prices included."""
         return self.n_player_controls + self.prices
 
     @property
     def resting_controls(self) -> Array:
-        """The ā from which a search starts."""
+        """The ā from which a search starts. It is 0 unless the market gives a start."""
         return self.market.start if self.market else np.zeros(self.controls)
 
     @cached_property
     def states(self) -> int:
-        """How many coordinates are a player's own. The factors follow them."""
+        """The number of coordinates of m that are the players' states. The factors follow them."""
         return total_size(self.symbols.states)
 
     @cached_property
     def blocks(self) -> list[tuple[slice, slice]]:
-        """Where each population's states and controls lie in the stack."""
-        found, state, control = [], 0, 0
-        for one in self.populations:
-            states = slice(state, state := state + total_size(one.states))
-            found.append((states, slice(control, control := control + total_size(one.controls))))
-        return found
+        """The slices of x and of α that belong to each population."""
+        blocks = []
+        states = controls = slice(0, 0)
+        for population in self.populations:
+            states = slice(states.stop, states.stop + total_size(population.states))
+            controls = slice(controls.stop, controls.stop + total_size(population.controls))
+            blocks.append((states, controls))
+        return blocks
 
     @property
     def running(self) -> list[Cost]:
-        return [one.running for one in self.populations]
+        """The running cost of each population."""
+        return [population.running for population in self.populations]
 
     @property
     def terminal(self) -> list[Cost]:
-        return [one.terminal for one in self.populations]
+        """The terminal cost of each population."""
+        return [population.terminal for population in self.populations]
 
     @cached_property
     def couplings(self) -> list[Vector]:
-        """b, f, u and g, as one player sees them."""
-        states, controls, factors = self.symbols[:3]
-        unpaid = [("game.factors", zeros(one.shape)) for one in factors.values()]
-        market = self.market
-        auctioneer = [("game.clearing", market.pull(self.symbols.prices))] if market else []
+        """The couplings b, f, u and g as one player sees them, with no planner's externalities."""
+        states, controls = self.symbols.states, self.symbols.controls
+        on_factors = [
+            ("game.factors", zeros(factor.shape)) for factor in self.symbols.factors.values()
+        ]
+        on_prices = []
+        if self.market:
+            on_prices = [("game.clearing", self.market.coupling(self.symbols.prices))]
         return [
-            self._motions("drift"),
-            Vector([*_stacked(self.running, "slopes", states), *unpaid]),
-            Vector([*_stacked(self.running, "slopes", controls), *auctioneer]),
-            Vector([*_stacked(self.terminal, "slopes", states), *unpaid]),
+            self._stacked_motions("drift"),
+            Vector([*_stacked_costs(self.running, "slopes", states), *on_factors]),
+            Vector([*_stacked_costs(self.running, "slopes", controls), *on_prices]),
+            Vector([*_stacked_costs(self.terminal, "slopes", states), *on_factors]),
         ]
 
     @cached_property
     def common_noise(self) -> Vector:
-        return self._motions("common_noise")
+        """The term E dW of the dynamics."""
+        return self._stacked_motions("common_noise")
 
     def channels(self, is_common: bool) -> tuple[Vector, ...]:
-        """The size of each component of the private noises, or of the common ones."""
-        term, found = "common_noise" if is_common else "private_noise", []
-        noises = getattr(self.symbols, f"{term}s").values()
+        """Returns the columns of Σ, or of E if `is_common`, with one for each scalar noise."""
+        term = "common_noise" if is_common else "private_noise"
+        noises = (self.symbols.common_noises if is_common else self.symbols.private_noises).values()
+        columns = []
         for noise in noises:
             for unit in np.eye(noise.size).reshape(-1, *noise.shape):
-                alone = Substitution({x: zeros(x.shape) for x in noises} | {noise: constant(unit)})
-                found.append(Vector([(key, alone(one)) for key, one in self._motions(term).parts]))
-        return tuple(found)
+                silent = {other: zeros(other.shape) for other in noises}
+                isolate = Substitution(silent | {noise: constant(unit)})
+                parts = self._stacked_motions(term).parts
+                columns.append(Vector([(key, isolate(formula)) for key, formula in parts]))
+        return tuple(columns)
 
     @cached_property
     def has_common_noise(self) -> bool:
-        noise, columns = self.common_noise, total_size(self.symbols.common_noises)
+        """Whether E may differ from 0. A constant E is evaluated to find out."""
+        noise = self.common_noise
         if noise.is_zero or noise.reads != {COMMON_NOISE}:
             return not noise.is_zero
+        columns = total_size(self.symbols.common_noises)
         return bool(noise.matrix({COMMON_NOISE: columns}, np.zeros(1)).any())
 
     @cached_property
     def mean_costs(self) -> tuple[Vector, Vector]:
-        """Each population's running and terminal cost, for a player who is at the mean."""
+        """Each population's running and terminal cost, for a player with x = m and α = ā."""
         running, terminal = (
             Vector([(cost.key, cost.at_means) for cost in costs])
             for costs in (self.running, self.terminal)
         )
         return running, terminal
 
-    def _motions(self, term: str) -> Vector:
-        return Vector([(one.key, getattr(one, term)) for one in self.motions.values()])
+    def _stacked_motions(self, term: str) -> Vector:
+        """Stacks the field `term` of every equation of motion."""
+        return Vector([(motion.key, getattr(motion, term)) for motion in self.motions.values()])
 
     @cached_property
     def _linear_terms(self) -> tuple[Vector, ...]:
-        states, controls = self.symbols[:2]
-        running = Vector(_stacked(self.running, "hessian", states | controls))
-        terminal = Vector(_stacked(self.terminal, "hessian", states))
-        noise = Vector(
-            [  # Σ has only the sizes that are fixed.
-                (one.key, zeros(one.private_noise.shape) if one.is_scaled else one.private_noise)
-                for one in self.motions.values()
-            ]
-        )
-        return self._motions("steering"), running, terminal, noise
+        """The linear formulas whose coefficients are the matrices.
+
+        They are A x + B α, the gradients of the quadratic parts of the running and terminal costs,
+        and Σ dB. A multiplicative noise is left out of Σ.
+        """
+        states, controls = self.symbols.states, self.symbols.controls
+        running = Vector(_stacked_costs(self.running, "hessian", states | controls))
+        terminal = Vector(_stacked_costs(self.terminal, "hessian", states))
+        additive_noises = []
+        for motion in self.motions.values():
+            noise = motion.private_noise
+            additive_noises.append((motion.key, zeros(noise.shape) if motion.is_scaled else noise))
+        return self._stacked_motions("steering"), running, terminal, Vector(additive_noises)
 
     @cached_property
     def _constant_matrices(self) -> Matrices | None:
-        varies = any(one.reads_time for one in self._linear_terms)
+        varies = any(term.reads_time for term in self._linear_terms)
         return None if varies else self._matrices(np.zeros(1))
 
     def matrices(self, times: Array) -> Matrices:
-        """Those that vary have a row for each of the `times`, but G is always the horizon's."""
+        """Evaluates the matrices at the `times`, but G at the horizon.
+
+        A matrix that depends on t is `[times, ·, ·]`, and a constant one is `[1, ·, ·]`.
+        """
         return self._constant_matrices or self._matrices(times)
 
     def _matrices(self, times: Array) -> Matrices:
-        (steering, running, terminal, noise), n = self._linear_terms, self.states
-        own = {STATES: n, CONTROLS: self.controls}
-        AB, H = steering.matrix(own, times), running.matrix(own, times)
-        if self.market:
-            auctioneer = np.pad(
+        steering, running, terminal, noise = self._linear_terms
+        n = self.states
+        n_factors = self.dim - n
+        columns = {STATES: n, CONTROLS: self.controls}
+        AB = steering.matrix(columns, times)
+        hessian = running.matrix(columns, times)
+        if self.market:  # The auctioneer's weights are the rows of N for the prices.
+            price_rows = np.pad(
                 np.diag(self.market.weights), [(0, 0), (n + self.n_player_controls, 0)]
             )
-            H = np.concatenate([H, np.tile(auctioneer, [len(H), 1, 1])], axis=1)
+            hessian = np.concatenate([hessian, np.tile(price_rows, [len(hessian), 1, 1])], axis=1)
         G = terminal.matrix({STATES: n}, np.array([self.horizon])) if n else np.zeros([1, 0, 0])
-        H, G, factors = (H + H.mT) / 2, (G + G.mT) / 2, self.dim - n
+        hessian = (hessian + hessian.mT) / 2
+        G = (G + G.mT) / 2
 
-        def padded(matrix: Array, rows: int) -> Array:
-            return np.pad(matrix, [(0, 0), (0, rows), (0, factors)]) if factors else matrix
+        def with_factors(matrix: Array, rows: int) -> Array:
+            """Appends a column of zeros for each factor, and so many `rows` of zeros."""
+            return np.pad(matrix, [(0, 0), (0, rows), (0, n_factors)]) if n_factors else matrix
 
-        sources = {PRIVATE_NOISE: total_size(self.symbols.private_noises) or 1}
+        noise_columns = {PRIVATE_NOISE: total_size(self.symbols.private_noises) or 1}
         return Matrices(
-            A=padded(AB[..., :n], 0),
+            A=with_factors(AB[..., :n], 0),
             B=AB[..., n:],
-            M=padded(H[:, :n, :n], factors),
-            L=padded(H[:, n:, :n], 0),
-            N=H[:, n:, n:],
-            G=padded(G, factors),
-            Sigma=noise.matrix(sources, times),
+            M=with_factors(hessian[:, :n, :n], n_factors),
+            L=with_factors(hessian[:, n:, :n], 0),
+            N=hessian[:, n:, n:],
+            G=with_factors(G, n_factors),
+            Sigma=noise.matrix(noise_columns, times),
         )
 
     def variances_from(self, times: Array, spreads: Array) -> Array:
-        """`[times, 1, variances]`, from the players' covariances `[times, dim, dim]`."""
-        own, columns = spreads[:, : self.states, : self.states], []
+        """Computes the `variances` that the game uses, as `[times, 1, variances]`.
+
+        The `spreads` `[times, dim, dim]` are the covariances of the players about their mean.
+        """
+        covariances = spreads[:, : self.states, : self.states]
+        columns = []
         for linear in self.variances:
             weights = matrix_of(concatenate([linear]), {STATES: self.states}, times)
-            columns.append(np.sum(weights @ own * weights, axis=-1))
+            columns.append(np.sum(weights @ covariances * weights, axis=-1))
         return np.maximum(np.concatenate(columns, axis=1), 0)[:, None]
 
     def observed(self) -> Variables:
-        """What results go by: the mean of each state and control, and all that is named besides."""
-        symbols, definitions = self.symbols, self.definitions.items()
+        """Returns the quantities that results report, by name.
+
+        They are the means of the states and controls, the factors, the prices, and each definition
+        that is a number or a vector and contains no differential.
+        """
+        symbols = self.symbols
         named = symbols.state_means | symbols.control_means | symbols.factors | symbols.prices
         return named | {
-            name: one
-            for name, one in definitions
-            if len(one.shape) < 2 and not one.reads & DIFFERENTIALS
+            name: formula
+            for name, formula in self.definitions.items()
+            if len(formula.shape) < 2 and not formula.reads & DIFFERENTIALS
         }
 
     def formulas(self, with_terminal: bool = True) -> Iterator[Formula]:
-        """Those of the dynamics and the costs."""
+        """Yields the formulas of the dynamics, the market and the costs, in every regime."""
         for form in self.in_regimes:
             for motion in form.motions.values():
-                yield from motion[1:]
-            yield from [form.market.gap] if form.market else ()
-            yield from (cost.formula for cost in form.running + form.terminal * with_terminal)
+                yield from motion[1:]  # Every field after the key is a formula.
+            if form.market:
+                yield form.market.gap
+            costs = form.running + form.terminal if with_terminal else form.running
+            yield from (cost.formula for cost in costs)
 
     def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":
-        """With `rewrite` applied to each formula that may hold a coupling."""
+        """Returns the form with `rewrite` applied to each formula that may hold a coupling."""
 
-        def cost(one: Cost) -> Cost:
-            slopes = {name: rewrite(slope) for name, slope in one.slopes.items()}
-            return one._replace(
-                formula=rewrite(one.formula), slopes=slopes, at_means=rewrite(one.at_means)
+        def rewrite_cost(cost: Cost) -> Cost:
+            slopes = {name: rewrite(slope) for name, slope in cost.slopes.items()}
+            return cost._replace(
+                formula=rewrite(cost.formula), slopes=slopes, at_means=rewrite(cost.at_means)
             )
 
-        return replace(
-            self,
-            motions={k: one._replace(drift=rewrite(one.drift)) for k, one in self.motions.items()},
-            populations=[
-                one._replace(running=cost(one.running), terminal=cost(one.terminal))
-                for one in self.populations
-            ],
-        )
+        motions = {
+            name: motion._replace(drift=rewrite(motion.drift))
+            for name, motion in self.motions.items()
+        }
+        populations = [
+            population._replace(
+                running=rewrite_cost(population.running), terminal=rewrite_cost(population.terminal)
+            )
+            for population in self.populations
+        ]
+        return replace(self, motions=motions, populations=populations)
 
 
-def _stacked(costs: Iterable[Cost], table: str, variables: Variables) -> Keyed:
-    """The entry for each of the `variables`, from the cost of the population that has it."""
-    found = {name: (cost.key, one) for cost in costs for name, one in getattr(cost, table).items()}
-    return [found[name] for name in variables]
+def _stacked_costs(costs: Iterable[Cost], table: str, variables: Variables) -> Keyed:
+    """Looks each of the `variables` up in the field `table` of the cost of its own population."""
+    entries = {
+        name: (cost.key, formula)
+        for cost in costs
+        for name, formula in getattr(cost, table).items()
+    }
+    return [entries[name] for name in variables]

@@ -1,4 +1,8 @@
-"""The law of a player's first state."""
+"""The distribution of a player's initial state: a point, normal, uniform, empirical or product law.
+
+A linear-quadratic equilibrium depends on this law only through its mean and covariance. Simulations
+of individual players also draw from it, in NumPy or in TensorFlow.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,10 +16,10 @@ from mfg_tf.base.backend import load_tensorflow
 
 @dataclass(frozen=True)
 class InitialLaw:
-    """The `mean [dim]` and `covariance [dim, dim]`, which are all that the equilibrium needs.
+    """A distribution with a `mean [dim]`, a `covariance [dim, dim]` and two samplers.
 
-    States `[count, dim]` come from `draw(rng, count)` in NumPy, and on a device from TensorFlow
-    Probability, by `draw_tensor(distributions, count, seed)`.
+    `draw(rng, count)` returns states `[count, dim]` in NumPy. `draw_tensor(distributions, count,
+    seed)` returns them on a device, given TensorFlow Probability's module of distributions.
     """
 
     mean: Array
@@ -23,23 +27,27 @@ class InitialLaw:
     draw: Callable[[np.random.Generator, int], Array]
     draw_tensor: Callable[[Any, int, Tensor], Tensor]
     is_normal: bool = False
-    """Whether it is known to be a normal law, as a point is."""
+    """Whether the law is known to be normal. A point mass counts as normal."""
 
     def sample(self, count: int, seed: Tensor) -> Tensor:
-        """`[count, dim]` states in float64, from a stateless `seed` of two int32."""
+        """Draws a float64 tensor of states `[count, dim]`, from a stateless `seed` of two int32."""
         tf = load_tensorflow()
         if not self.covariance.any():
             return tf.tile(self.mean[None], [count, 1])
-        import tensorflow_probability as tfp  # Seconds to import, and most runs never sample.
+        # This import takes seconds, and most runs never sample.
+        import tensorflow_probability as tfp
 
         return self.draw_tensor(tfp.distributions, count, tf.cast(seed, tf.int32))
 
 
 def point(value: Array) -> InitialLaw:
+    """Returns the law under which every player starts at `value`."""
     return normal(value, np.zeros([len(value), len(value)]))
 
 
 def normal(mean: Array, covariance: Array) -> InitialLaw:
+    """Returns a multivariate normal law, whose `covariance` may be singular."""
+
     def draw_tensor(distributions: Any, count: int, seed: Tensor) -> Tensor:
         standard = distributions.Normal(np.zeros_like(mean), 1).sample(count, seed=seed)
         return standard @ matrix_root(covariance) + mean
@@ -53,6 +61,8 @@ def normal(mean: Array, covariance: Array) -> InitialLaw:
 
 
 def uniform(low: Array, high: Array) -> InitialLaw:
+    """Returns the uniform law on the box with the corners `low` and `high`."""
+
     def draw_tensor(distributions: Any, count: int, seed: Tensor) -> Tensor:
         return distributions.Uniform(low, high).sample(count, seed=seed)
 
@@ -63,6 +73,8 @@ def uniform(low: Array, high: Array) -> InitialLaw:
 
 
 def empirical(values: Array) -> InitialLaw:
+    """Returns the law that gives equal weight to each row of `values [rows, dim]`."""
+
     def draw_tensor(distributions: Any, count: int, seed: Tensor) -> Tensor:
         tf = load_tensorflow()  # On a GPU, `Categorical` would take count × rows of memory.
         rows = tf.random.stateless_uniform([count], seed, 0, len(values), tf.int64)
@@ -73,7 +85,7 @@ def empirical(values: Array) -> InitialLaw:
 
 
 def product(laws: Sequence[InitialLaw]) -> InitialLaw:
-    """Independent `laws`, side by side."""
+    """Returns the joint law of independent blocks of coordinates, which have these `laws`."""
 
     def draw_tensor(distributions: Any, count: int, seed: Tensor) -> Tensor:
         tf = load_tensorflow()
@@ -84,8 +96,9 @@ def product(laws: Sequence[InitialLaw]) -> InitialLaw:
         return np.concatenate([law.draw(rng, count) for law in laws], axis=1)
 
     mean = np.concatenate([law.mean for law in laws])
-    covariance, start = np.zeros([len(mean), len(mean)]), 0
+    covariance = np.zeros([len(mean), len(mean)])
+    block = slice(0, 0)
     for law in laws:
-        block = slice(start, start := start + len(law.mean))
+        block = slice(block.stop, block.stop + len(law.mean))
         covariance[block, block] = law.covariance
     return InitialLaw(mean, covariance, draw, draw_tensor, all(law.is_normal for law in laws))

@@ -1,4 +1,13 @@
-"""The pieces of the standard form, which `form.py` puts together."""
+"""The parts of the standard form: its variables, dynamics, costs, populations, market and regimes.
+
+`form.py` puts them together. With a player's state x and control α, and their means m and ā,
+
+    dx = (A x + B α + b) dt + Σ dB + E dW
+    ℓ  = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
+
+are the dynamics and the running cost, and the terminal cost is ½ xᵀG x + gᵀx + c_T. The noise dB is
+private and dW is common. Each part keeps its key in the config, so that an error can name it.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,14 +28,16 @@ from mfg_tf.quadratic import rules
 from mfg_tf.quadratic.vectors import Keyed
 
 Variables = dict[str, Formula]
+"""Formulas by name, in the order in which they are stacked into a vector."""
 
 
 def total_size(variables: Variables) -> int:
-    return sum(one.size for one in variables.values())
+    """Counts the scalar components of all the `variables`."""
+    return sum(formula.size for formula in variables.values())
 
 
 class Symbols(NamedTuple):
-    """The variables of each kind, by name and in order. A noise goes as formulas write it."""
+    """The game's variables of each kind. A noise has the name that formulas use, such as dW."""
 
     states: Variables
     controls: Variables
@@ -44,39 +55,42 @@ class Symbols(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """The equation of one state or factor, which the config has at `key`."""
+    """The equation of motion of one state or factor, split into the terms of the standard form."""
 
     key: str
     steering: Formula
-    """A x + B α"""
+    """The part A x + B α of the drift, which is linear in the player's own state and control."""
     drift: Formula
-    """b"""
+    """The rest of the drift, which is the coupling b."""
     private_noise: Formula
-    """Σ dB. It and the next may also be affine in x and α, and hold compensated jumps."""
+    """The term Σ dB. Its size may be affine in x and α, and it may hold compensated jumps."""
     common_noise: Formula
-    """E dW"""
+    """The term E dW. Its size too may be affine in x and α, and it may hold compensated jumps."""
     right_side: Formula
-    """The whole equation as it was read: the change, or in discrete time the next value."""
+    """The whole equation as it was written: the change, or in discrete time the next value."""
 
     @property
     def is_scaled(self) -> bool:
-        """Whether the size of its private noise moves with a player or with the population."""
+        """Whether the private noise is multiplicative: it depends on a player or the population."""
         return bool(self.private_noise.reads & (OWN | POPULATION))
 
 
 class Cost(NamedTuple):
+    """A running or terminal cost, split by degree in the player's own states and controls."""
+
     key: str
     formula: Formula
     quadratic: Formula
-    """The terms of degree two in a player's own states and controls."""
+    """The terms of degree two."""
     hessian: Variables
-    """Their gradient in each state and control, which is linear."""
+    """The gradient of those terms in each state and control. It is linear, and its coefficients are
+    the rows of the Hessian."""
     slopes: Variables
-    """For each state and control, its coefficient among the terms of degree one: f, u or g."""
+    """The coefficient of each state and control in the terms of degree one, so f, u or g."""
     at_means: Formula
-    """The whole cost of a player who is at the mean."""
+    """The whole cost of a player with x = m and α = ā."""
     is_reward: bool = False
-    """Whether the user wrote its negative."""
+    """Whether the user wrote a reward, of which this cost is the negative."""
 
 
 class Population(NamedTuple):
@@ -89,16 +103,21 @@ class Population(NamedTuple):
     running: Cost
     terminal: Cost
     players: float = math.inf
+    """The number of players, which is infinite in a mean field game and 1 for a major player."""
     is_team: bool = False
+    """Whether the players cooperate to minimise their average cost."""
     noise_count: int = 0
-    """The components of its private noises and jumps, which follow those of the last one."""
+    """The number of components of its private noises and jumps. In the stacked noise they follow
+    those of the previous population."""
 
     @property
     def is_few(self) -> bool:
+        """Whether there are finitely many players, and more than one."""
         return 1 < self.players < math.inf
 
     @property
-    def acts_as_one(self) -> bool:
+    def acts_jointly(self) -> bool:
+        """Whether a single decision maker chooses the whole population's mean control."""
         return self.is_team or self.players == 1
 
     @property
@@ -107,57 +126,66 @@ class Population(NamedTuple):
 
 
 class Market(NamedTuple):
-    """The prices p, as the controls of an auctioneer who pays ½ |α − p + `scales` `gap` / w|²_w.
+    """The market-clearing conditions, written as the problem of a Walrasian auctioneer.
 
-    So the condition on them is that the `gap` in the clearing equations is 0. The rest only guides
-    a search.
+    The prices p are the mean controls of an extra player with no state, who chooses α to minimise
+
+        ½ Σᵢ wᵢ (α − p + S gap / w)ᵢ²
+
+    At α = p the first-order condition is S gap = 0, so the markets clear. A solver can therefore
+    treat a price as it treats any control. The weights w and the matrix S only guide its search.
     """
 
     equations: Keyed
-    """Each as it was written, with its left side less its right."""
+    """Each clearing equation as it was written, as its left side less its right side."""
     weights: Array
-    """w, in the players' units of cost."""
+    """The weights w, in the players' units of cost."""
     scales: Array
+    """The matrix S."""
     start: Array
-    """An ā, with its prices, at which the game is defined."""
+    """An ā, prices included, at which the game is defined."""
     rewritten: tuple[Formula, ...] = ()
-    """If given, the gaps of equivalent equations, which the solvers use in place of those."""
+    """If given, the gaps of equivalent equations, which the solvers use in place of the user's."""
 
     @property
     def gap(self) -> Formula:
+        """The vector that is 0 when the markets clear."""
         return concatenate(self.rewritten or [gap for _, gap in self.equations])
 
-    def pull(self, prices: Variables) -> Formula:
-        """The auctioneer's coupling u."""
-        paid = elementwise("multiply", constant(self.weights), concatenate(list(prices.values())))
-        return elementwise("subtract", product(constant(self.scales), self.gap), paid)
+    def coupling(self, prices: Variables) -> Formula:
+        """Returns the auctioneer's coupling u = S gap − w p, the linear coefficient of its cost."""
+        weighted_prices = elementwise(
+            "multiply", constant(self.weights), concatenate(list(prices.values()))
+        )
+        return elementwise("subtract", product(constant(self.scales), self.gap), weighted_prices)
 
 
 class Chain(NamedTuple):
-    """A common Markov chain, which starts in its regime `first`."""
+    """A Markov chain of regimes that is common to all players, and starts in the regime `first`."""
 
     names: list[str]
     generator: Array
-    """In periods, the matrix of probabilities less the identity."""
+    """The matrix of transition rates. In discrete time it is the transition matrix less I."""
     first: int
 
     @property
     def numbers(self) -> list[int]:
-        """What each goes by in arrays: its place, unless the names are numbers themselves."""
+        """Each regime's number in results: its name if that is a number, or else its index."""
         return [int(name) if name.isdecimal() else i for i, name in enumerate(self.names)]
 
     def transition(self, time: Array | float) -> Array:
-        """The probabilities over a `time` that is continuous."""
+        """Returns the transition probabilities exp(`time` × generator), in continuous time."""
         from scipy.linalg import expm
 
         return np.asarray(expm(time * self.generator))
 
 
 class Regime(NamedTuple):
-    """All that a parameter can change from one regime to the next."""
+    """The parts of a game that may differ from one regime to another."""
 
     motions: dict[str, Motion]
     costs: list[tuple[Cost, Cost]]
+    """The running and the terminal cost of each population."""
     definitions: Variables
     market: Market | None
     jump_rates: Array
@@ -165,12 +193,19 @@ class Regime(NamedTuple):
     """The values, in this regime, of the parameters that switch."""
 
 
-def sorted_cost(key: str, cost: Formula, own: Variables, at_means: Substitution) -> Cost:
+def sorted_cost(key: str, cost: Formula, variables: Variables, at_means: Substitution) -> Cost:
+    """Splits a cost by degree in a player's own `variables`, which are the states and controls.
+
+    The substitution `at_means` replaces each of those by its mean.
+
+    Raises:
+        InputError: the cost is not quadratic, or its Hessian depends on the population.
+    """
     terms = rules.sorted_by(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
     linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
     rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
     hessian, slopes = (
-        dict(zip(own, gradients(term, list(own.values())), strict=True))
+        dict(zip(variables, gradients(term, list(variables.values())), strict=True))
         for term in (quadratic, linear)
     )
     return Cost(key, cost, quadratic, hessian, slopes, at_means(cost))

@@ -1,4 +1,9 @@
-"""A coupling that a user has written in Python, as a node of a formula."""
+"""Wraps a coupling that a user has written in Python as a node of a formula.
+
+The user's function maps a time t and a batch of population means m `[n, dim]` to values
+`[n, size]`, in NumPy. The wrapper checks what it returns, lets a TensorFlow graph call it through
+`tf.numpy_function`, and differentiates it by central finite differences.
+"""
 
 from collections.abc import Callable
 
@@ -14,8 +19,9 @@ from mfg_tf.quadratic.vectors import check_finite, show
 class HostCall:
     """Runs NumPy code from inside a TensorFlow graph.
 
-    TensorFlow would bury an exception in one of its own. So the call yields NaN instead, and
-    keeps the `failure` for whoever finds the NaN.
+    TensorFlow would wrap an exception in one of its own, and hide the message. So a call that
+    raises `InputError` returns NaN instead, and keeps the first such error as `failure`. The code
+    that detects the NaN can then raise it.
     """
 
     failure: InputError | None = None
@@ -38,30 +44,46 @@ class HostCall:
 
 
 class PythonTerm:
-    """A function of `times [steps]` and `means [steps, paths, dim]`, with `size` components.
+    """A user's coupling, which is at `key` in the config and has `size` components.
 
-    Its values are checked as they are made. `unit` is a distance over which it may bend.
+    It maps `times [steps]` and `means [steps, paths, dim]` to `[steps, paths, size]`, and checks
+    that the values are real and finite. `unit` is a typical distance in m over which the function's
+    slope changes, and sets the step of its finite differences.
     """
 
     def __init__(self, key: str, size: int, source: UserFunction, unit: float) -> None:
-        self.key, self.size, self.source, self.unit = key, size, source, unit
+        self.key = key
+        self.size = size
+        self.source = source
+        self.unit = unit
         self.host = HostCall()
 
     def of(self, mean: Formula) -> Formula:
+        """Returns the formula that applies this function to t and `mean`."""
         return combine(PYTHON, (self.size,), self, variable("t", TIME), mean)
 
     def __call__(self, times: Tensor, means: Tensor) -> Tensor:
         if not is_numpy(means):
             return self.host(self, [times, means], [*means.shape[:2], self.size])
-        times, means = np.ravel(times).astype(float), np.asarray(means, float)
+        times = np.ravel(times).astype(float)
+        means = np.asarray(means, float)
         function = self.source.load()
         with np.errstate(all="ignore"):
-            values = np.stack([self._call(function, *at) for at in zip(times, means, strict=True)])
+            values = np.stack(
+                [
+                    self._call(function, time, batch)
+                    for time, batch in zip(times, means, strict=True)
+                ]
+            )
         check_finite([self.key] * self.size, values, times, means)
         return values
 
     def pull_back(self, times: Tensor, means: Tensor, weights: Tensor) -> Tensor:
-        """(∂term/∂m)ᵀ `weights`, by central differences that balance rounding against bending."""
+        """Returns the vector-Jacobian product (∂term/∂m)ᵀ `weights`, by central differences.
+
+        The step is of the order of the cube root of the machine precision, which balances the
+        rounding error against the truncation error. The result has the shape of the `means`.
+        """
         weights = broadcast(weights, [*means.shape[:2], self.size])
         if not is_numpy(means):
             return self.host(self.pull_back, [times, means, weights], list(means.shape))
@@ -75,6 +97,7 @@ class PythonTerm:
         return np.stack(columns, axis=-1)
 
     def _call(self, function: Callable[..., Array], time: float, means: Array) -> Array:
+        """Calls the user's function at one time, and checks the shape and type of its result."""
         if not np.isfinite(means).all():  # Training has diverged: that is not the function's fault.
             return np.full([len(means), self.size], np.nan)
         try:
@@ -82,10 +105,11 @@ class PythonTerm:
         except Exception as error:
             problem = f"raised {type(error).__name__}: {error}"
             raise self._error(problem, time, means) from error
-        wanted = (len(means), self.size)
-        values = values[:, None] if self.size == values.ndim == 1 else values
-        if values.shape != wanted or values.dtype.kind not in "biuf":
-            problem = f"returned {values.dtype} of shape {values.shape}, not real {wanted},"
+        expected_shape = (len(means), self.size)
+        if self.size == values.ndim == 1:
+            values = values[:, None]
+        if values.shape != expected_shape or values.dtype.kind not in "biuf":
+            problem = f"returned {values.dtype} of shape {values.shape}, not real {expected_shape},"
             raise self._error(problem, time, means)
         return values.astype(float)
 

@@ -1,8 +1,12 @@
-"""The rules of the linear-quadratic class, and the refusal of a formula that breaks one.
+"""The rules that define a linear-quadratic game, and the errors for a formula that breaks one.
 
-Call *common* whatever is made of t, parameters, factors, E, Var and Std. A drift is affine, and a
-cost quadratic, in a player's own states and controls. So is a noise's size affine. Their highest
-coefficients depend on t and the parameters alone. Lower ones may be any common formula.
+In a player's own states and controls, a drift and the size of a noise must be affine, and a cost
+must be quadratic. The coefficients of the highest degree may depend on t and the parameters alone.
+Those of lower degree may be any formula of what all players share: t, the parameters, the factors,
+and the population's moments E, Var and Std.
+
+Each constant below is the text of one rule, which ends an error message. Where it suggests a change
+that alters the model, such as E[x] in place of x, it says that the result is another game.
 """
 
 from collections.abc import Sequence, Set
@@ -19,11 +23,13 @@ ONE_DIFFERENTIAL = (
 ONE_NOISE = "a noise enters linearly, as in x': x + u + 0.1 * noise"
 AFFINE_DRIFT = (
     "a drift must be affine in a player's own states and controls. Any function of the "
-    "population's mean, E[x], is solved, but that makes another game, as linearising the term does"
+    "population's mean, E[x], is allowed, but that makes another game. So does linearising the "
+    "term"
 )
 QUADRATIC_COST = (
     "a cost must be at most quadratic in a player's own states and controls. Any function of the "
-    "population's mean, E[x], is solved, but that makes another game, as a square in its place does"
+    "population's mean, E[x], is allowed, but that makes another game. So does replacing the term "
+    "by a square"
 )
 FIXED_DRIFT = (
     "in a drift, the coefficient of a player's own state or control may depend on t and the "
@@ -36,8 +42,8 @@ FIXED_CURVATURE = (
     "E[u] * u"
 )
 AFFINE_NOISE = (
-    "the size of a noise or a jump must be affine in a player's own states and controls; a line in "
-    "that term's place, or the same function of E[x], makes another game"
+    "the size of a noise or a jump must be affine in a player's own states and controls; replacing "
+    "that term by an affine one, or by the same function of E[x], makes another game"
 )
 FIXED_NOISE = (
     "in a noise or a jump, the coefficient of a player's own state or control may depend on t and "
@@ -46,37 +52,39 @@ FIXED_NOISE = (
 NOISE_OF_FEW = (
     "among finitely many players, a private noise or jump cannot multiply a player's own state or "
     "control, since the value would depend on each of them. Give each a population of their own, "
-    "with players: 1, for the same game; infinitely many players make another"
+    "with players: 1, for the same game; infinitely many players make another game"
 )
 RANDOM_SPREAD = (
-    "under regimes, or a noise that multiplies, Var and Std follow the paths of the mean. In an "
-    "affine game, Var may still be added to a cost, with a coefficient of t and the parameters. "
-    "Elsewhere, (x - E[x])^2 has the same mean, but makes another game"
+    "under regimes, or a noise that multiplies a variable, Var and Std are random. In an affine "
+    "game, Var may still be added to a cost, with a coefficient that depends on t and the "
+    "parameters alone. Elsewhere, (x - E[x])^2 has the same mean, but makes another game"
 )
 COMMON_FACTOR = (
-    "a factor is the same for all players, so it cannot read a player's own state, control or "
-    "noise. If each player has their own, declare it as a state. If there is only one such "
-    "player, give it players: 1. It may read E[x] or a common noise, but that makes another game"
+    "a factor is the same for all players, so it cannot depend on a player's own state, control "
+    "or noise. If each player has their own, declare it as a state. If there is only one such "
+    "player, give it players: 1. It may depend on E[x] or a common noise, but that makes another "
+    "game"
 )
 OTHERS_BY_MOMENTS = (
-    "a player meets no single player of a crowd. If {0} is one large player's, add players: 1 to "
-    "{1}, and everyone may read it. If it is a crowd's, write E[{0}] for its mean. These are "
-    "different games"
+    "a formula cannot depend on a single player of another population. If {0} belongs to one large "
+    "player, add players: 1 to {1}, and every formula may use it. If it belongs to many players, "
+    "write E[{0}] for its mean. These are different games"
 )
 OWN_NOISE = (
-    "a private noise shakes one population alone; declare another for this one, or make it a "
+    "a private noise belongs to one population alone; declare another for this one, or make it a "
     "common noise"
 )
 NO_DIFFERENTIAL = "a cost has no dt or noise in it: write the rate, and it is integrated for you"
 NO_NOISE = "a cost has no noise in it; to use this period's draw, keep it in a state or a factor"
 STATIONARY_SPREAD = (
-    "Var and Std change as the players spread out, so for ever they cannot move a drift, a noise "
-    "or a player's choice, which must be stationary; give a finite horizon. A number in their "
-    "place makes another game, which has the same long run if it is their steady value"
+    "Var and Std change as the players spread out, so with an infinite horizon they cannot affect "
+    "a drift, a noise or a player's choice, which must be stationary; give a finite horizon. A "
+    "number in their place makes another game, which has the same long run if that number is their "
+    "steady value"
 )
 NO_TERMINAL_CONTROL = (
-    "there is no control at the horizon, so the terminal cost cannot read one, its mean or a "
-    "price; move it to running_cost"
+    "there is no control at the horizon, so the terminal cost cannot depend on a control, its mean "
+    "or a price; move it to running_cost"
 )
 COMMON_CLEARING = (
     "a market clears for all players together, so its equation has no noise, and no player's own "
@@ -84,12 +92,12 @@ COMMON_CLEARING = (
     "player's own u must meet the equation, which is a constraint and is not solved"
 )
 CLEARS_A_FLOW = (
-    "it reads no price and no mean control, and a state cannot answer a price at once; write it "
-    "for the flow, as E[buy] = the change in the supply"
+    "it depends on no price and no mean control, and a state cannot respond to a price at once; "
+    "write it for the flow, as E[buy] = the change in the supply"
 )
 ANSWERS_ITS_PRICE = (
-    "no equation changes with it, or two say the same. Each must read a price, or the mean of a "
-    "control that a price multiplies in a cost, as in price * buy"
+    "no equation changes with it, or two say the same. Each must depend on a price, or on the mean "
+    "of a control that a price multiplies in a cost, as in price * buy"
 )
 PRICE_TAKERS = (
     "game.prices are taken as given, and one of finitely many players would move them. Remove "
@@ -98,8 +106,8 @@ PRICE_TAKERS = (
 )
 ONLY_AFFINE = (
     "a game with {} is solved only if it is affine: its drifts and noises affine, and its costs "
-    "quadratic, in all states, controls, means and factors. A line or a square in that term's "
-    "place makes another game"
+    "quadratic, in all states, controls, means and factors. Replacing that term by an affine or "
+    "quadratic one makes another game"
 )
 SPREAD_OF_FEW = (
     "among finitely many players Var and Std are random, and each player moves them. A player's "
@@ -107,27 +115,38 @@ SPREAD_OF_FEW = (
 )
 TEAM_SPREAD = (
     "a team or a planner chooses its own spread, so Var may only be added to a cost, with a "
-    "coefficient of t and the parameters, and no Std or other function of it is solved"
+    "coefficient that depends on t and the parameters alone. Std and other functions of Var are "
+    "not solved"
 )
 PLANNER_SPREAD = (
     "with objective: social the planner chooses the spread, so Var may only be added to the cost "
-    "of the population that it is of, with a coefficient of t and the parameters"
+    "of the population that it describes, with a coefficient that depends on t and the parameters "
+    "alone"
 )
 PLANNER_SMOOTH = (
     "with objective: social, a formula must be continuous in the means that the planner steers, "
     "since its derivative would miss a jump; use tanh, sigmoid, abs, max or min"
 )
 
+_LONGEST_QUOTE = 200
+"""The most characters of a formula that a message quotes."""
+
 
 def refusal(key: str, culprit: Formula, fault: str, rule: str) -> InputError:
-    """Quotes the `culprit`, and says where it is written if that is not under `key`."""
+    """Returns the error for the subexpression `culprit`, whose `fault` breaks a `rule`.
+
+    The message quotes the subexpression, and says where it is written if that is not under `key`.
+    """
     quote = culprit.quote
     text = quote.text if quote else spell(culprit)
     place = f", in {quote.key}," if quote and not quote.key.startswith(key) else ""
-    return InputError(f"{key}: {text[:200] + '…' * (len(text) > 200)!r}{place} {fault}: {rule}")
+    if len(text) > _LONGEST_QUOTE:
+        text = text[:_LONGEST_QUOTE] + "…"
+    return InputError(f"{key}: {text!r}{place} {fault}: {rule}")
 
 
 def sorted_by(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
+    """Splits `formula` into its terms of each degree, or refuses it if `sort` cannot."""
     try:
         return sort(formula)
     except NotPolynomial as error:
@@ -136,6 +155,7 @@ def sorted_by(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
 
 
 def smooth_gradients(key: str, term: Formula, means: Sequence[Formula]) -> list[Formula]:
+    """Differentiates `term` in each of the `means`, or refuses it if it may jump in one."""
     try:
         return gradients(term, means)
     except Jump as error:
@@ -145,10 +165,14 @@ def smooth_gradients(key: str, term: Formula, means: Sequence[Formula]) -> list[
 def forbid(
     key: str, formula: Formula, sources: Set[str], rule: str, beside: Set[str] = frozenset()
 ) -> None:
-    """Refuses a `formula` that reads `sources`, quoting the least part with them and `beside`."""
+    """Refuses a `formula` that depends on any of the kinds of variable in `sources`.
+
+    The message quotes the first, innermost subexpression that depends on them. If `beside` is
+    given, that subexpression must also depend on one of those kinds.
+    """
     if not formula.reads & sources:
         return
     parts = [node for node in walk(formula) if node.reads & sources]
     name = parts[0].name
-    meets = (node for node in parts if node.quote and (node.reads & beside or not beside))
-    raise refusal(key, next(meets, formula), f"reads {name}", rule)
+    culprits = (node for node in parts if node.quote and (node.reads & beside or not beside))
+    raise refusal(key, next(culprits, formula), f"reads {name}", rule)

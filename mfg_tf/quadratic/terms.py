@@ -1,4 +1,14 @@
-"""The terms of the standard form, which `form.py` writes out."""
+"""The terms of the standard form as numbers and callable functions, in the shapes that solvers use.
+
+With a player's state x and control α, and the population's mean state m and mean control ā,
+
+    dx = (A x + B α + b) dt + Σ dB + E dW
+    ℓ  = ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
+
+are the dynamics and the running cost, and the terminal cost is ½ xᵀG x + gᵀx + c_T. The matrices
+depend on t alone. The *couplings* b, f, u and g depend on t, m and ā. `form.py` holds the same
+terms as symbolic formulas.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +23,7 @@ MeanFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Matrices(NamedTuple):
-    """The coefficients on a player's own state, control and noise: `[steps or 1, ·, ·]`."""
+    """The coefficients of a player's own state, control and noise, each `[steps or 1, ·, ·]`."""
 
     A: Array
     B: Array
@@ -33,14 +43,17 @@ class Coupling:
     calls_python: bool = False
 
     def __call__(self, times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
-        """`[steps, paths, size]`, or `[steps, 1, size]` if it is zero."""
+        """Returns the values `[steps, paths, size]`, or `[steps, 1, size]` if they are zero."""
         if self.function is None:
             return like(np.zeros([means.shape[0], 1, self.size]), means)
         return self.function(like(times, means), means, controls)
 
 
 class Couplings(NamedTuple):
-    """b, f, u and g. At the horizon there is no control, so `terminal` must ignore it."""
+    """The couplings b, f, u and g, in that order.
+
+    There is no control at the horizon, so `terminal` must ignore its argument ā.
+    """
 
     drift: Coupling
     state: Coupling
@@ -49,7 +62,7 @@ class Couplings(NamedTuple):
 
 
 class Field(NamedTuple):
-    """The couplings along frozen paths, each `[steps or 1, paths or 1, size]`."""
+    """The values of b, f, u and g along given paths, each `[steps or 1, paths or 1, size]`."""
 
     drift: Tensor
     state: Tensor
@@ -57,18 +70,21 @@ class Field(NamedTuple):
     terminal: Tensor
 
     def minus(self, other: "Field") -> "Field":
-        return Field(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+        return Field(*(left - right for left, right in zip(self, other, strict=True)))
 
 
 class Policy(NamedTuple):
-    """A feedback: `gain [steps, controls, dim]` and `intercept(step, means)`."""
+    """The feedback α = −(η x + h(m)) on time steps.
+
+    The `gain` η is `[steps, controls, dim]`, and `intercept(step, means)` evaluates h.
+    """
 
     gain: Array
     intercept: Callable[[int, Array], Array]
 
 
 class Payer(NamedTuple):
-    """A population that the game names: its place in the stack, and its costs at the mean."""
+    """A named population's slices of x and α, and the costs of its player with x = m and α = ā."""
 
     name: str
     states: slice
@@ -78,14 +94,15 @@ class Payer(NamedTuple):
 
 
 PullBack = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
-"""From `times`, `means`, mean `controls` and `costates` λ, to (b_mᵀλ, b_āᵀλ) side by side."""
+"""Maps `times`, `means`, mean `controls` and `costates` λ to (∂b/∂m)ᵀλ and (∂b/∂ā)ᵀλ, joined."""
 
 
 class Planner(NamedTuple):
-    """What makes a game the planner's, who counts the cost that moving the means puts on all.
+    """The extra terms of mean field control, where a planner counts the means' effect on everyone.
 
-    That externality is part of the game's couplings f, u and g, so `own` has a player's. Through
-    the drift it depends on the costate, and is `pull_back`, which is None if b reads no mean.
+    The externality through the costs is already included in the game's couplings f, u and g, so
+    `own` keeps those of a selfish player. The externality through the drift depends on the costate.
+    It is `pull_back`, which is None if b depends on no mean.
     """
 
     own: Couplings
@@ -93,12 +110,14 @@ class Planner(NamedTuple):
 
 
 Places = dict[str, int | slice]
-"""Where each name lies in a vector: at an index if it is a number, and else in a slice."""
+"""The position of each named variable in a vector: an index for a scalar, and otherwise a slice."""
 
 
 class Names(NamedTuple):
-    """What the user calls the parts of x and α. The factors follow the states, and the prices
-    the controls."""
+    """The user's names for the parts of x and α.
+
+    The factors follow the states in x, and the prices follow the controls in α.
+    """
 
     states: Places
     controls: Places
@@ -107,10 +126,13 @@ class Names(NamedTuple):
 
 
 def components(places: Places) -> list[str]:
-    """The name of each component in turn.
+    """Lists the name of each scalar component, in order.
 
     >>> components({"x": 0, "v": slice(1, 3)})
     ['x', 'v[0]', 'v[1]']
     """
-    sizes = {k: at.stop - at.start if isinstance(at, slice) else 0 for k, at in places.items()}
-    return [one for k, n in sizes.items() for one in [f"{k}[{i}]" for i in range(n)] or [k]]
+    names = []
+    for name, place in places.items():
+        size = place.stop - place.start if isinstance(place, slice) else 0
+        names += [f"{name}[{i}]" for i in range(size)] or [name]
+    return names

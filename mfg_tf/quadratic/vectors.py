@@ -1,4 +1,8 @@
-"""Formulas side by side, evaluated with a check that names the key of the config at fault."""
+"""Vectors of formulas, whose components remember the key of the config that they came from.
+
+A coupling such as the drift is stacked from one formula for each state. When a component evaluates
+to NaN or infinity, the error names its key, the time t and the population's mean m.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -15,15 +19,17 @@ from mfg_tf.language.tensors import concatenate
 Keyed = Sequence[tuple[str, Formula]]
 """The parts of one vector, each with the key of the config that it came from."""
 _IS_CHECKED = ContextVar("is_checked", default=True)
+_MOST_SHOWN = 8
+"""The most coordinates of a point that a message lists."""
 
 
 class NotFinite(Undefined):
-    """A coupling is not finite at `point`."""
+    """A coupling is not finite when the population's mean is `point`."""
 
     def __init__(self, key: str, time: float, point: Array, controls: Array | None) -> None:
-        playing = "" if controls is None else f" and the mean control {show(controls)}"
+        with_controls = "" if controls is None else f" and the mean control {show(controls)}"
         super().__init__(
-            f"{key} is not finite at t = {time:.4g}, m = {show(point)}{playing}; "
+            f"{key} is not finite at t = {time:.4g}, m = {show(point)}{with_controls}; "
             "define it for every m that the mean can reach"
         )
         self.point = point
@@ -31,7 +37,10 @@ class NotFinite(Undefined):
 
 @contextlib.contextmanager
 def undefined_as_nan() -> Iterator[None]:
-    """Lets a search try many points at once, at some of which a formula may be undefined."""
+    """Turns off `check_finite`, so that a formula returns NaN where it is undefined.
+
+    This lets a search try many points at once, without knowing which of them are valid.
+    """
     token = _IS_CHECKED.set(False)
     try:
         yield
@@ -42,48 +51,69 @@ def undefined_as_nan() -> Iterator[None]:
 def check_finite(
     keys: Sequence[str], values: Array, times: Array, means: Array, controls: Array | None = None
 ) -> None:
-    """Blames the key of a component of `values` that is not finite where its arguments are."""
+    """Raises `NotFinite` if one of the `values [steps, paths, size]` is not finite.
+
+    The error names that component's entry in `keys`. A value is excused if its arguments are not
+    finite either, since the formula is then not at fault.
+    """
     if np.isfinite(values).all() or not _IS_CHECKED.get():
         return
-    bad = ~np.isfinite(values) & np.isfinite(means).all(-1, keepdims=True)
+    is_at_fault = ~np.isfinite(values) & np.isfinite(means).all(-1, keepdims=True)
     if controls is not None:
-        bad &= np.isfinite(controls).all(-1, keepdims=True)
-    if bad.any():
-        step, path, component = np.argwhere(bad)[0]
-        played = None if controls is None else controls[step, path]
-        raise NotFinite(keys[component], times[step], means[step, path], played)
+        is_at_fault &= np.isfinite(controls).all(-1, keepdims=True)
+    if is_at_fault.any():
+        step, path, component = np.argwhere(is_at_fault)[0]
+        mean_control = None if controls is None else controls[step, path]
+        raise NotFinite(keys[component], times[step], means[step, path], mean_control)
 
 
 def show(point: Array) -> str:
-    return f"[{', '.join(f'{x:.6g}' for x in point[:8])}{', …' * (len(point) > 8)}]"
+    """Formats the first few coordinates of a point for a message."""
+    texts = [f"{coordinate:.6g}" for coordinate in point[:_MOST_SHOWN]]
+    if len(point) > _MOST_SHOWN:
+        texts.append("…")
+    return f"[{', '.join(texts)}]"
 
 
 class Vector:
+    """Formulas that are concatenated into one vector, with a config key for each component.
+
+    `reads` is the set of the kinds of variable on which the vector depends. A variance counts as a
+    dependence on time, since it is a known function of time once the players' gain is known.
+    """
+
     def __init__(self, parts: Keyed) -> None:
-        self.parts, self.formula = parts, concatenate([formula for _, formula in parts])
+        self.parts = parts
+        self.formula = concatenate([formula for _, formula in parts])
         self.keys = [key for key, formula in parts for _ in range(formula.size)]
-        self.size, self.reads = len(self.keys), self.formula.reads
+        self.size = len(self.keys)
+        self.reads = self.formula.reads
         self.is_zero = all(formula.is_zero for _, formula in parts)
         self.reads_time = not self.reads.isdisjoint({TIME, VARIANCES})
-        self._fixed: Array | None = None
+        self._constant_matrix: Array | None = None
 
     def each(self) -> list["Vector"]:
+        """Returns each part as a vector of its own."""
         return [Vector([part]) for part in self.parts]
 
     def like(self, formula: Formula) -> "Vector":
-        """Another vector of this size, whose components have the same keys."""
+        """Wraps another `formula` of this size as a vector whose components have the same keys."""
         other = type(self)([("", formula)])
         other.keys = self.keys
         return other
 
     def _values(self, times: Tensor, means: Tensor, **sources: Tensor) -> Tensor:
-        """`[steps, paths, size]`, at `times [steps]` and `means [steps, paths, dim]`."""
+        """Evaluates the formula as `__call__` does, with no check."""
         with np.errstate(all="ignore"):
             values = self.formula.evaluate(like(times, means), means=means, **sources)
         return broadcast(values, [means.shape[0], max(means.shape[1], values.shape[1]), self.size])
 
     def __call__(self, times: Tensor, means: Tensor, **sources: Tensor) -> Tensor:
-        """The same, and NumPy's values are checked."""
+        """Evaluates the vector at `times [steps]` and `means [steps, paths, dim]`.
+
+        The `sources` give the other kinds of variable. The result is `[steps, paths, size]`. With
+        NumPy arrays, a value that is not finite raises `NotFinite`.
+        """
         values = self._values(times, means, **sources)
         if is_numpy(values) and np.isfinite(sources.get(COSTATES, 0)).all():
             controls = sources[MEAN_CONTROLS] if MEAN_CONTROLS in self.reads else None
@@ -91,9 +121,12 @@ class Vector:
         return values
 
     def matrix(self, columns: dict[str, int], times: Array) -> Array:
-        """`[steps or 1, size, columns]`, if it is linear in sources of those sizes."""
-        if self._fixed is not None:
-            return self._fixed
+        """Returns the coefficients `[steps or 1, size, columns]` of a vector that is linear.
+
+        `columns` gives the size of each kind of variable, in the order of the matrix's columns.
+        """
+        if self._constant_matrix is not None:
+            return self._constant_matrix
         matrix = matrix_of(self.formula, columns, times)
         if not np.isfinite(matrix).all():
             step, row, _ = np.argwhere(~np.isfinite(matrix))[0]
@@ -101,11 +134,11 @@ class Vector:
                 f"{self.keys[row]}: a coefficient is not finite at t = {times[step]:.4g}; "
                 "define it there"
             )
-        self._fixed = None if self.reads_time else matrix
+        self._constant_matrix = None if self.reads_time else matrix
         return matrix
 
 
 class Unchecked(Vector):
-    """A result, which is NaN where it is undefined."""
+    """A vector for reporting results, which is NaN where it is undefined and raises no error."""
 
     __call__ = Vector._values
