@@ -1,4 +1,4 @@
-"""The Keras models that hold a feedback."""
+"""The Keras models that represent a feedback control. Importing this package loads TensorFlow."""
 
 from mfg_tf.base.backend import load_tensorflow
 

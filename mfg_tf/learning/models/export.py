@@ -1,4 +1,13 @@
-"""A feedback as a SavedModel, which plain TensorFlow can serve."""
+"""Exports a feedback as a TensorFlow SavedModel, which can be served without this package.
+
+At time step k, a player in state x uses the control α = −(η[k] x + h[k](m)), where η is the gain,
+h is the intercept and m is the population's mean. The SavedModel has two functions:
+
+    control(step, states, means)    returns α, and is the default serving signature
+    intercept(step, means)          returns h
+
+`step` is a scalar, `states` and `means` are `[rows, dim]`, and the results are `[rows, controls]`.
+"""
 
 import os
 import tempfile
@@ -18,12 +27,18 @@ from mfg_tf.solutions.extrapolation import Extrapolated
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.storage.files import OutputFolder, reporting_failure
 
+_InterceptFunction = Callable[[Tensor, Tensor], Tensor]
+"""Maps a step and means `[rows, dim]` to intercepts `[rows, controls]`, in float64."""
+
 
 def export(solution: Solution, config: Config, directory: Path) -> None:
-    """Writes to a new or empty `directory`. Each regime goes in a subfolder named by its number.
+    """Writes the SavedModel to a `directory` that is new or empty.
 
-    The folder has a ledger only until the export is whole. So an export that was cut short can be
-    repeated, while a finished one, which may be in service, is the user's and is never replaced.
+    A game with regimes gets one SavedModel for each, in a subfolder named by the regime's number.
+
+    While the export is being written, a ledger file lists the files that belong to it. The ledger
+    is deleted at the end. So an interrupted export can be repeated, but a finished one, which may
+    be in service, is never replaced.
     """
     output = OutputFolder(directory, "folder", ledger_name=".mfg_tf-unfinished-export")
     leftovers = output.file_names()
@@ -41,10 +56,11 @@ def export(solution: Solution, config: Config, directory: Path) -> None:
 
 
 def _save(solution: Solution, config: Config, directory: Path) -> None:
+    """Saves the feedback of each regime under `directory`."""
     chain = solution.form.chain
     paths = [directory / str(number) for number in chain.numbers] if chain else [directory]
     for path, regime in zip(paths, solution.in_regimes, strict=True):
-        module = _module(regime, config)
+        module = _serving_module(regime, config)
         signatures = {"serving_default": module.control, "intercept": module.intercept}
         try:
             tf.saved_model.save(module, os.fspath(path), signatures)
@@ -55,21 +71,25 @@ def _save(solution: Solution, config: Config, directory: Path) -> None:
             ) from error
 
 
-def _affine(intercept: AffineIntercept) -> Callable[[Tensor, Tensor], Tensor]:
-    def values(step: Tensor, means: Tensor) -> Tensor:
-        centre, offset, slope = (tf.gather(one, step) for one in vars(intercept).values())
+def _affine_function(intercept: AffineIntercept) -> _InterceptFunction:
+    def affine(step: Tensor, means: Tensor) -> Tensor:
+        centre = tf.gather(intercept.centre, step)
+        offset = tf.gather(intercept.offset, step)
+        slope = tf.gather(intercept.slope, step)
         return offset + apply(slope, means - centre)
 
-    return values
+    return affine
 
 
-def _intercepts(solution: Solution, config: Config) -> Callable[[Tensor, Tensor], Tensor]:
-    """h at a step and some means, in float64."""
+def _intercept_function(solution: Solution, config: Config) -> _InterceptFunction:
+    """Expresses the intercept in TensorFlow, whether it is affine, learnt or extrapolated."""
     if isinstance(solution, Extrapolated):
-        parts = _intercepts(solution.stepped, config), _affine(solution.correction.intercept)
-        return lambda step, means: parts[0](step, means) + parts[1](step, means)
-    if isinstance(affine := solution.policy.intercept, AffineIntercept):
-        return _affine(affine)
+        on_grid = _intercept_function(solution.stepped, config)
+        correction = _affine_function(solution.correction.intercept)
+        return lambda step, means: on_grid(step, means) + correction(step, means)
+    intercept = solution.policy.intercept
+    if isinstance(intercept, AffineIntercept):
+        return _affine_function(intercept)
     model = Feedback.restored(solution.problem, Resolved(config), solution.arrays)
     weights = model.read()
 
@@ -81,29 +101,36 @@ def _intercepts(solution: Solution, config: Config) -> Callable[[Tensor, Tensor]
     return learnt
 
 
-def _module(solution: Solution, config: Config) -> Any:
-    chosen, with_prices = slice(solution.form.n_player_controls), _intercepts(solution, config)
-    gain, dtype = compact(solution.policy.gain[:, chosen]), config.dtype
+def _serving_module(solution: Solution, config: Config) -> Any:
+    """Builds the `tf.Module` to save. It takes and returns tensors of the config's dtype."""
+    # The solvers treat prices as further controls. Only the players' controls are exported.
+    player_controls = slice(solution.form.n_player_controls)
+    intercepts_with_prices = _intercept_function(solution, config)
+    gain = compact(solution.policy.gain[:, player_controls])
+    dtype = config.dtype
+    n_steps = len(gain)
 
     def intercepts(step: Tensor, means: Tensor) -> Tensor:
-        return with_prices(step, means)[..., chosen]
-
-    step, steps, dim = tf.TensorSpec([], tf.int32, "step"), len(gain), solution.form.dim
-    states, means = (tf.TensorSpec([None, dim], dtype, name) for name in ("states", "means"))
+        return intercepts_with_prices(step, means)[..., player_controls]
 
     def checked(step: Tensor) -> Tensor:
-        inside = tf.debugging.Assert((step >= 0) & (step < steps), ["step is out of range"])
-        with tf.control_dependencies([inside]):
+        in_range = tf.debugging.Assert((step >= 0) & (step < n_steps), ["step is out of range"])
+        with tf.control_dependencies([in_range]):
             return tf.identity(step)
 
     def intercept(step: Tensor, means: Tensor) -> Tensor:
         return tf.cast(intercepts(checked(step), tf.cast(means, tf.float64)), dtype)
 
     def controls(step: Tensor, states: Tensor, means: Tensor) -> Tensor:
-        step, states, means = checked(step), *(tf.cast(one, tf.float64) for one in (states, means))
+        step = checked(step)
+        states = tf.cast(states, tf.float64)
+        means = tf.cast(means, tf.float64)
         return tf.cast(control(tf.gather(gain, step), states, intercepts(step, means)), dtype)
 
+    step_spec = tf.TensorSpec([], tf.int32, "step")
+    states_spec = tf.TensorSpec([None, solution.form.dim], dtype, "states")
+    means_spec = tf.TensorSpec([None, solution.form.dim], dtype, "means")
     module = tf.Module()
-    module.intercept = tf.function(intercept, [step, means], autograph=False)
-    module.control = tf.function(controls, [step, states, means], autograph=False)
+    module.intercept = tf.function(intercept, [step_spec, means_spec], autograph=False)
+    module.control = tf.function(controls, [step_spec, states_spec, means_spec], autograph=False)
     return module

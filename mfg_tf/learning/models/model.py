@@ -1,4 +1,12 @@
-"""The whole feedback α = −(η x + H(m)) as a Keras model, and its weights as plain tensors."""
+"""The whole feedback control as a Keras model, and its weights as plain tensors.
+
+At time step k, a player in state x uses the control
+
+    α = −(η[k] x + H[k](m))
+
+where η is the gain, H is the intercept and m is the population's mean. With Newton's method, H is
+the sum of a fixed affine function, called the backbone, and a trained model of the residual.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,25 +19,29 @@ from mfg_tf.base.arrays import Array, Tensor, expand
 from mfg_tf.config.schema import Resolved
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.learning.models.backbone import BackboneLayer, NoBackbone
-from mfg_tf.learning.models.custom import UserNetwork
 from mfg_tf.learning.models.hermite import Hermite
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.models.networks import StepNetworks, TimeNetwork
+from mfg_tf.learning.models.user_network import UserNetwork
 from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.quadratic.terms import Policy
 
 
 class Weights(NamedTuple):
-    """A model's state as immutable tensors: all that Adam moves in one vector, and the rest."""
+    """The values of a `Feedback`'s variables, as immutable tensors in the order of their names."""
 
     trainable: Tensor
+    """All that Adam trains, flattened into one vector."""
     fixed: tuple[Tensor, ...]
+    """The other variables, each in its own shape."""
 
 
 class Gain(keras.Model):
-    """η `[steps, controls, dim]`, or one scalar a step in an isotropic game.
+    """The gain η, and the curvature K of a player's cost, at each time step.
 
-    `curvature` is K, the cost's Hessian in the control divided by Δ, which the probe also finds.
+    `values` is η `[steps, controls, dim]`. `curvature` is K `[steps, controls, controls]`, the
+    Hessian of the cost-to-go in the control, divided by the length of the step. In an isotropic
+    game both are multiples of the identity, and are held as `[steps, 1, 1]`.
     """
 
     def __init__(self, problem: Problem, dtype: str, trainable: bool) -> None:
@@ -44,7 +56,7 @@ class Gain(keras.Model):
         self.curvature.assign(np.tile(np.eye(rows), [problem.steps, 1, 1]))
         self.built = True
 
-    def take(self, values: Array, curvature: Array) -> None:
+    def assign(self, values: Array, curvature: Array) -> None:
         self.values.assign(values)
         self.curvature.assign(curvature)
 
@@ -53,33 +65,40 @@ class Gain(keras.Model):
 
 
 class Feedback(keras.Model):
-    """A gain, and an intercept that is the `backbone`'s plus a model's.
+    """The feedback control, made of a `gain`, a `backbone` and a model of the `intercept`.
 
-    Training never touches the variables. It passes `Weights` through pure functions that call
-    the model inside `using`, so a state can be kept, compared, or sent to another device.
+    Adam does not update the Keras variables. Training passes `Weights` through pure functions,
+    which evaluate the model inside `using`. So any state of the model can be kept, compared with
+    another, or sent to another device.
 
-    Its `dtype` is that of states and controls. About a backbone it is float64, and the model, in
-    the config's precision, sees only what is small: the gap to the backbone's centre.
+    `dtype` is the precision of states and controls. It is float64 if there is a backbone. The
+    intercept's model always has the config's precision, which is enough because it then sees only
+    the deviation of the mean from the backbone's centre.
     """
 
     rows_at_once = 2**19
+    """The most steps × paths that `along` evaluates in one call. More would take more memory."""
 
     def __init__(self, problem: Problem, config: Resolved, survey: Survey) -> None:
         has_backbone = config.method == "newton"
         super().__init__(name="feedback", dtype="float64" if has_backbone else config.dtype)
         self.dim, self.controls = problem.dim, problem.controls
         self.gain = Gain(problem, self.dtype, trainable=config.gain == "joint")
-        self.intercept = _intercept(problem, config, survey)
+        self.intercept = _make_intercept(problem, config, survey)
         self.backbone = BackboneLayer(problem, config.dtype) if has_backbone else NoBackbone()
-        if survey.backbone and not self.intercept.is_whole:
-            self.backbone.take(survey.backbone)
-        self._problem, self._config, self.widenings = problem, config, 0
+        if survey.backbone and not self.intercept.learns_whole_intercept:
+            self.backbone.assign(survey.backbone)
+        self._problem = problem
+        self._config = config
+        self.widenings = 0
+        """How many times the network's width has been doubled."""
         self.built = True
 
     @classmethod
     def restored(
         cls, problem: Problem, config: Resolved, arrays: Mapping[str, Array]
     ) -> "Feedback":
+        """Builds a feedback from the `arrays` of a saved run."""
         model = cls(problem, config, Survey.blank(problem))
         model.restore(arrays)
         return model
@@ -88,34 +107,34 @@ class Feedback(keras.Model):
     def named(self) -> dict[str, Any]:
         """Every weight, under the name that it has in a run folder."""
         named = {"gain": self.gain.values, "curvature": self.gain.curvature}
-        for part in ("intercept", "backbone"):
-            named |= {f"{part}.{name}": one for name, one in getattr(self, part).named.items()}
+        named |= {f"intercept.{name}": weight for name, weight in self.intercept.named.items()}
+        named |= {f"backbone.{name}": weight for name, weight in self.backbone.named.items()}
         return named
 
     def widen(self) -> None:
-        """Doubles the units of a `TimeNetwork`, and keeps its function."""
+        """Doubles the width of a `TimeNetwork`, without changing the function that it computes."""
         narrower = self.intercept
-        self._resize(self.widenings + 1)
+        self._replace_network(self.widenings + 1)
         self.intercept.inherit(narrower)
 
-    def _resize(self, widenings: int) -> None:
-        (problem, config), self.widenings = (self._problem, self._config), widenings
-        model, rng = (
-            config.model.widened(widenings),
-            np.random.default_rng([config.seed, widenings]),
-        )
+    def _replace_network(self, widenings: int) -> None:
+        """Installs a newly initialised `TimeNetwork`, 2^`widenings` times the configured width."""
+        problem, config = self._problem, self._config
+        self.widenings = widenings
+        model = config.model.widened(widenings)
+        rng = np.random.default_rng([config.seed, widenings])
         self.intercept = TimeNetwork(problem, model, Survey.blank(problem), config.dtype, rng)
 
     def call(self, step: Tensor, states: Tensor, means: Tensor) -> Tensor:
         return control(self.gain(step), states, self.intercepts(means[None], step[None])[0])
 
     def intercepts(self, means: Tensor, steps: Tensor) -> Tensor:
-        """H `[s, paths, controls]` at `means [s, paths, dim]` and their `steps [s]`."""
+        """Evaluates H `[s, paths, controls]` at `means [s, paths, dim]` and their `steps [s]`."""
         inputs = self.backbone.centred(means, steps)
         return self.backbone.added_to(self.intercept(inputs, steps), inputs, steps)
 
     def along(self, means: Tensor) -> Tensor:
-        """H at every step of `means [steps, paths, dim]`: a step at a time, if they are many."""
+        """Evaluates H along paths `means [steps, paths, dim]` that begin at the first step."""
         if means.shape[0] * means.shape[1] <= self.rows_at_once:
             return self.intercepts(means, np.arange(means.shape[0], dtype=np.int32))
         return tf.map_fn(
@@ -125,54 +144,65 @@ class Feedback(keras.Model):
         )
 
     def examples(self, means: Tensor, targets: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """The model's codes and outputs, for H to equal `targets` at `means`."""
-        inputs = self.backbone.centred(means, steps)
-        return self.intercept.encode(inputs, steps), self.backbone.removed_from(
-            targets, inputs, steps
-        )
+        """Turns `targets` for H at `means` into training examples for the intercept's model.
 
-    def _variables_by_role(self) -> tuple[list[Any], list[Any]]:
-        ordered = [one for _, one in sorted(self.named.items())]
-        return [one for one in ordered if one.trainable], [
-            one for one in ordered if not one.trainable
-        ]
+        Returns the model's features, and the outputs that it should give for them.
+        """
+        inputs = self.backbone.centred(means, steps)
+        features = self.intercept.encode(inputs, steps)
+        return features, self.backbone.removed_from(targets, inputs, steps)
+
+    def _trainable_and_fixed(self) -> tuple[list[Any], list[Any]]:
+        """Lists the variables in the order in which `Weights` holds their values."""
+        ordered = [variable for _, variable in sorted(self.named.items())]
+        trainable = [variable for variable in ordered if variable.trainable]
+        fixed = [variable for variable in ordered if not variable.trainable]
+        return trainable, fixed
 
     def read(self) -> Weights:
-        trainable, fixed = self._variables_by_role()
-        vector = tf.concat([tf.reshape(one, [-1]) for one in trainable], axis=0)
-        return Weights(vector, tuple(tf.identity(one) for one in fixed))
+        """Copies the variables' current values."""
+        trainable, fixed = self._trainable_and_fixed()
+        vector = tf.concat([tf.reshape(variable, [-1]) for variable in trainable], axis=0)
+        return Weights(vector, tuple(tf.identity(variable) for variable in fixed))
 
-    def _pairs(self, weights: Weights) -> list[tuple[Any, Tensor]]:
-        trainable, fixed = self._variables_by_role()
-        parts = tf.split(weights.trainable, [int(np.prod(one.shape)) for one in trainable])
-        shaped = [tf.reshape(part, one.shape) for part, one in zip(parts, trainable, strict=True)]
+    def _variables_with_values(self, weights: Weights) -> list[tuple[Any, Tensor]]:
+        """Pairs each variable with the value that it has in `weights`."""
+        trainable, fixed = self._trainable_and_fixed()
+        sizes = [int(np.prod(variable.shape)) for variable in trainable]
+        shaped = [
+            tf.reshape(flat, variable.shape)
+            for flat, variable in zip(tf.split(weights.trainable, sizes), trainable, strict=True)
+        ]
         return list(zip(trainable + fixed, shaped + list(weights.fixed), strict=True))
 
     def write(self, weights: Weights) -> None:
-        for variable, value in self._pairs(weights):
+        """Assigns `weights` to the variables."""
+        for variable, value in self._variables_with_values(weights):
             variable.assign(value)
 
     def using(self, weights: Weights) -> Any:
-        """A context in which the model has these `weights`."""
-        return keras.StatelessScope(self._pairs(weights))
+        """Returns a context in which the model has these `weights`. No variable is assigned."""
+        return keras.StatelessScope(self._variables_with_values(weights))
 
     def arrays(self) -> dict[str, Array]:
+        """Returns every weight as a NumPy array, for saving in a run folder."""
         return {name: variable.numpy() for name, variable in self.named.items()}
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
-        """Takes the `arrays`, and the width that they have."""
+        """Assigns saved `arrays` to the variables, after resizing the network to their width."""
         if isinstance(self.intercept, TimeNetwork):
             model = self._config.model
-            ratio = len(arrays["intercept.bias_0"]) // (model.waves or model.width)
-            if (widenings := max(ratio.bit_length() - 1, 0)) != self.widenings:
-                self._resize(widenings)
+            width_ratio = len(arrays["intercept.bias_0"]) // (model.waves or model.width)
+            widenings = max(width_ratio.bit_length() - 1, 0)
+            if widenings != self.widenings:
+                self._replace_network(widenings)
         for name, variable in self.named.items():
             variable.assign(arrays[name])
 
     def policy(self) -> Policy:
-        """The feedback in NumPy, in float64. It holds until the next write to the model."""
-        learnt = self.intercept.in_numpy()
-        backbone = self.backbone.in_numpy()
+        """Returns the feedback for NumPy, in float64. A later `write` may invalidate it."""
+        learnt = self.intercept.as_numpy()
+        backbone = self.backbone.as_numpy()
 
         def intercept(step: int, means: Array) -> Array:
             if backbone is None:
@@ -182,11 +212,12 @@ class Feedback(keras.Model):
         return Policy(expand(self.gain.values.numpy().astype(float), self.dim), intercept)
 
 
-def _intercept(problem: Problem, config: Resolved, survey: Survey) -> Intercept:
+def _make_intercept(problem: Problem, config: Resolved, survey: Survey) -> Intercept:
+    """Builds the model of the intercept that `model.kind` names."""
     model = config.model
     if model.kind == "hermite":
         return Hermite(problem, model, survey, config.dtype)
     if model.kind == "keras":
         return UserNetwork(problem, model.network, survey, config.dtype)
-    network = TimeNetwork if model.kind == "mlp" else StepNetworks
-    return network(problem, model, survey, config.dtype, np.random.default_rng(config.seed))
+    network_class = TimeNetwork if model.kind == "mlp" else StepNetworks
+    return network_class(problem, model, survey, config.dtype, np.random.default_rng(config.seed))

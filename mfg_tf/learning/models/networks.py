@@ -1,7 +1,20 @@
-"""The intercept as a neural network of the whitened mean."""
+"""The intercept of the feedback as a multilayer perceptron (MLP) of the population's mean.
+
+At time step k, the intercept is this function of the mean m:
+
+    H[k](m) = offset[k] + scale × network(k, z),        z = (m − centre[k]) D
+
+The columns of D are the directions of the mean on which the game depends, scaled by the
+population's spread. A pilot simulation sets the centre, D, the offset and the scale, so that the
+network's inputs and outputs are of order 1. They are never changed, so H never jumps in training.
+
+`TimeNetwork` is one network that is conditioned on time, and is the default. `StepNetworks` has a
+separate network for each time step.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,23 +28,27 @@ from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey
 
 
-def silu(x: Tensor) -> Tensor:
-    if not is_numpy(x):
-        return x * tf.sigmoid(x)
-    half = x / 2
+def silu(values: Tensor) -> Tensor:
+    """Applies the SiLU activation v × sigmoid(v). NumPy computes it by tanh, to avoid overflow."""
+    if not is_numpy(values):
+        return values * tf.sigmoid(values)
+    half = values / 2
     return half + half * np.tanh(half)
 
 
-def wave(x: Tensor) -> Tensor:
-    """A sine to within 0.02, as a polynomial: XLA vectorises that on a CPU, but not `sin`."""
-    turns = x * (0.5 / np.pi)
-    turns -= np.rint(turns) if is_numpy(x) else tf.floor(turns + 0.5)
+def fast_sine(phases: Tensor) -> Tensor:
+    """Approximates the sine to within 0.02, by a polynomial of degree five on each period.
+
+    On a CPU, XLA vectorises a polynomial, but it does not vectorise `sin`.
+    """
+    turns = phases * (0.5 / np.pi)
+    turns -= np.rint(turns) if is_numpy(phases) else tf.floor(turns + 0.5)
     square = turns * turns
     return turns * (6.2 + square * (54.4 * square - 38.4))
 
 
 class _Network(Intercept):
-    """The units that both networks share. They are set once, so the function never jumps."""
+    """The scaling of inputs and outputs, and the initial layers, that both networks share."""
 
     def __init__(self, problem: Problem, model: Model, survey: Survey, dtype: str) -> None:
         super().__init__(problem, survey.scale, dtype)
@@ -39,8 +56,8 @@ class _Network(Intercept):
         self.directions = self.fixed("directions", survey.directions[:, : model.inputs])
         self.offset = self.fixed("offset", survey.offset[:, None])
         self.sharpness = self.fixed("sharpness", np.array(survey.sharpness))
-        hidden = [model.waves or model.width, *[model.width] * (model.depth - 1)]
-        self.sizes = [model.inputs, *hidden, problem.controls]
+        hidden_sizes = [model.waves or model.width] + [model.width] * (model.depth - 1)
+        self.layer_sizes = [model.inputs, *hidden_sizes, problem.controls]
 
     def encode(self, means: Tensor, steps: Tensor) -> Tensor:
         return (means - tf.gather(self.centre, steps)) @ self.directions
@@ -48,63 +65,94 @@ class _Network(Intercept):
     def in_game_units(self, outputs: Tensor, steps: Tensor) -> Tensor:
         return tf.gather(self.offset, steps) + outputs * self.scale
 
-    def draw_layers(self, rng: np.random.Generator) -> list[tuple[Array, Array]]:
-        """Initial kernels and biases. The last layer is zero."""
+    def initial_layers(self, rng: np.random.Generator) -> list[tuple[Array, Array]]:
+        """Draws each layer's kernel and bias, with LeCun's normal initialisation of the kernels.
+
+        The last layer is zero, so that training starts from the intercept `offset`.
+        """
         kernels = [
             rng.standard_normal([fan_in, fan_out]) / np.sqrt(fan_in)
-            for fan_in, fan_out in zip(self.sizes, self.sizes[1:], strict=False)
+            for fan_in, fan_out in pairwise(self.layer_sizes)
         ]
-        biases = [np.zeros(size) for size in self.sizes[1:]]
-        biases[0] = rng.standard_normal(self.sizes[1])
+        biases = [np.zeros(size) for size in self.layer_sizes[1:]]
+        biases[0] = rng.standard_normal(self.layer_sizes[1])
         kernels[-1] *= 0
         return list(zip(kernels, biases, strict=True))
 
 
 class TimeNetwork(_Network):
-    """One network for all steps, in which time sets each layer's biases and gains.
+    """One network for all steps, conditioned on time by feature-wise linear modulation (FiLM).
 
-    The first layer is periodic, which learns an oscillating coupling in far fewer steps. The
-    biases and gains are quadratic splines of time, so the intercept is smooth in time and every
-    path informs every step. The knots crowd towards the horizon, where noise has yet to blur the
-    couplings. For ever there is one knot, so the intercept is stationary.
+    With input u and kernel W, each layer computes
 
-    With `model.waves`, the first layer also feeds the output directly, since a narrow layer cannot
-    pass on what happens in many directions. Each of its units then has a second harmonic: the
-    mean's own drift bends every wave, and Adam would be slow to find that direction a second time.
+        activation((u W) × multiplier(t) + bias(t))
+
+    The multipliers and biases are quadratic B-splines in the time t. So the intercept is smooth in
+    time, and every path informs every step. The knots are denser near the horizon, where the noise
+    has not yet smoothed the terminal cost. A stationary game has one spline, which is constant.
+
+    The first layer's activation is a sine, as in Fourier features. This learns an oscillating
+    function in far fewer Adam steps. Its argument is multiplied by `sharpness`. The other hidden
+    layers use SiLU, and a linear function of the input is added to the output.
+
+    `model.waves` is set when the game depends on many directions of the mean. It is the width of
+    the first layer, which then gains two features:
+
+    - It feeds the output through a skip connection, because a narrow hidden layer cannot pass on
+      what happens in many directions.
+    - Each unit has a second harmonic. The mean's own drift distorts every sine wave, and Adam would
+      be slow to find the same direction again for another unit.
     """
 
-    has_numpy = True
-    knots, broad_knots = 12, 4
+    evaluates_in_numpy = True
+    n_splines = 12
+    """The B-splines in time. More of them follow faster changes, and each is fitted to less
+    data."""
+    n_broad_splines = 4
+    """The B-splines of the linear term when `model.waves` is set. That term is then a large matrix,
+    and a copy of it for each of `n_splines` would fit mostly noise."""
     numbers_in_cache = 2**15
+    """NumPy evaluates rows in chunks of about this many activations, to stay in the CPU's cache."""
 
     def __init__(
         self, problem: Problem, model: Model, survey: Survey, dtype: str, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, model, survey, dtype)
-        self.splines = self.fixed("splines", _splines(problem, self.knots))
-        knots, layers = self.splines.shape[1], self.draw_layers(rng)
+        self.splines = self.fixed("splines", _time_splines(problem, self.n_splines))
+        n_splines = self.splines.shape[1]
+        layers = self.initial_layers(rng)
         if model.waves and survey.ridges is not None and len(survey.ridges) == model.inputs:
-            layers[0] = _along(survey.ridges, layers[0][0], rng), layers[0][1]
-            self.sharpness.assign(1)  # The ridges have their own frequencies.
+            kernel, bias = layers[0]
+            layers[0] = _aligned_with_ridges(survey.ridges, kernel, rng), bias
+            self.sharpness.assign(1)  # The ridge vectors already include their frequencies.
         for i, (kernel, bias) in enumerate(layers):
             self.learnt(f"kernel_{i}", kernel)
             self.learnt(f"bias_{i}", bias)
-            self.learnt(f"timing_{i}", np.zeros([knots, 2 * len(bias)]))
+            # These are the spline coefficients of the layer's multipliers, and then of its biases.
+            self.learnt(f"timing_{i}", np.zeros([n_splines, 2 * len(bias)]))
         if model.waves:
-            self.learnt("harmonics", np.zeros([knots, 2 * model.waves]))
+            self.learnt("harmonics", np.zeros([n_splines, 2 * model.waves]))
             if model.depth > 1:
                 self.learnt("direct", np.zeros([model.waves, problem.controls]))
-            # A large matrix at every knot would fit mostly noise.
-            knots = self.fixed("broad_splines", _splines(problem, self.broad_knots)).shape[1]
-        self.learnt("linear", np.zeros([knots, model.inputs, problem.controls]))
+            broad = self.fixed("broad_splines", _time_splines(problem, self.n_broad_splines))
+            n_splines = broad.shape[1]
+        self.learnt("linear", np.zeros([n_splines, model.inputs, problem.controls]))
 
     def inherit(self, narrower: "TimeNetwork") -> None:
-        """Becomes the same function. The new units feed none of the old ones yet."""
+        """Copies a `narrower` network into this one, so that both compute the same function.
+
+        The old weights fill the leading block of each array. The weights from the new units to the
+        old units and to the output start at zero.
+        """
         for name, weight in self.named.items():
             old, new = narrower.named[name].numpy(), weight.numpy()
-            if name.startswith("timing") or name == "harmonics":  # Two halves, side by side.
-                old, new = (one.reshape(len(one), 2, -1) for one in (old, new))
-            elif name == "kernel_0":  # A random direction is of little use among many.
+            if name.startswith("timing") or name == "harmonics":
+                # These hold two halves side by side, and each half is widened separately.
+                old = old.reshape(len(old), 2, -1)
+                new = new.reshape(len(new), 2, -1)
+            elif name == "kernel_0":
+                # New units start near the old ones, as a random direction is rarely of use in high
+                # dimension.
                 new = new / 2 + np.tile(old, new.shape[1] // old.shape[1])
             elif name.startswith("kernel"):
                 new[:, : old.shape[1]] = 0
@@ -112,115 +160,145 @@ class TimeNetwork(_Network):
             new[tuple(map(slice, old.shape))] = old
             weight.assign(new.reshape(weight.shape))
 
-    def decode(self, codes: Tensor, steps: Tensor) -> Tensor:
-        def times(units: Tensor, kernel: Tensor) -> Tensor:
-            return tf.tensordot(units, kernel, axes=1)
+    def decode(self, features: Tensor, steps: Tensor) -> Tensor:
+        def matmul(activations: Tensor, kernel: Tensor) -> Tensor:
+            return tf.tensordot(activations, kernel, axes=1)
 
         weights = {name: tf.identity(weight) for name, weight in self.named.items()}
-        return self.in_game_units(_Layers.at(weights, steps)(codes, times), steps)
+        return self.in_game_units(_LayersAtSteps.at(weights, steps)(features, matmul), steps)
 
-    def in_numpy(self) -> Callable[[int, Array], Array]:
-        """A verdict makes thousands of small calls, and each costs TensorFlow a millisecond."""
-        w = {name: weight.numpy() for name, weight in self.named.items()}
-        layers_at = cache(lambda step: _Layers.at(w, np.array([step])))
-        rows = max(self.numbers_in_cache // max(self.sizes), 256)
+    def as_numpy(self) -> Callable[[int, Array], Array]:
+        """Returns the network as a function that uses only NumPy.
+
+        Judging a feedback makes thousands of small calls, and each would take TensorFlow about a
+        millisecond.
+        """
+        weights = {name: weight.numpy() for name, weight in self.named.items()}
+        layers_at = cache(lambda step: _LayersAtSteps.at(weights, np.array([step])))
+        rows = max(self.numbers_in_cache // max(self.layer_sizes), 256)
 
         def at_step(step: int, means: Array) -> Array:
-            codes = (means.astype(self.dtype) - w["centre"][step]) @ w["directions"]
-            parts = [codes[None, i : i + rows] for i in range(0, max(len(codes), 1), rows)]
-            outputs = np.hstack([layers_at(step)(part, np.matmul) for part in parts])
-            values = w["offset"][step] + outputs[0] * w["scale"]
-            return np.clip(values, *w["bounds"][:, step]).astype(float)
+            features = (means.astype(self.dtype) - weights["centre"][step]) @ weights["directions"]
+            chunks = [features[None, i : i + rows] for i in range(0, max(len(features), 1), rows)]
+            outputs = np.hstack([layers_at(step)(chunk, np.matmul) for chunk in chunks])
+            values = weights["offset"][step] + outputs[0] * weights["scale"]
+            return np.clip(values, *weights["bounds"][:, step]).astype(float)
 
         return at_step
 
 
-class _Layers(NamedTuple):
-    """A `TimeNetwork` at some steps, in NumPy or TensorFlow. Gains are `[steps, 1, units]`."""
+class _LayersAtSteps(NamedTuple):
+    """The layers of a `TimeNetwork`, with its splines evaluated at some time steps.
+
+    The same code runs in NumPy and in TensorFlow. Multipliers and biases are `[steps, 1, units]`.
+    """
 
     kernels: list[Tensor]
-    gains: list[Tensor]
+    multipliers: list[Tensor]
     biases: list[Tensor]
     harmonics: tuple[Tensor, Tensor] | None
-    direct: Tensor | None
+    """The amplitudes of the first and the second harmonic of each unit in the first layer."""
+    skip_kernel: Tensor | None
+    """The kernel from the first layer straight to the output."""
     linear: Tensor
+    """The kernel `[steps, inputs, controls]` from the input straight to the output."""
 
     @classmethod
-    def at(cls, weights: Mapping[str, Tensor], steps: Tensor) -> "_Layers":
+    def at(cls, weights: Mapping[str, Tensor], steps: Tensor) -> "_LayersAtSteps":
         splines = take(weights["splines"], steps, 0)
 
-        def in_time(name: str) -> tuple[Tensor, Tensor]:
-            both = (splines @ weights[name])[:, None]
-            return 1 + both[..., : both.shape[-1] // 2], both[..., both.shape[-1] // 2 :]
+        def spline_halves(name: str) -> tuple[Tensor, Tensor]:
+            """Evaluates a spline, and returns 1 plus its first half, and its second half."""
+            values = (splines @ weights[name])[:, None]
+            half = values.shape[-1] // 2
+            return 1 + values[..., :half], values[..., half:]
 
         layers = range(sum(name.startswith("kernel_") for name in weights))
-        timings = [in_time(f"timing_{i}") for i in layers]
-        gains = [gain for gain, _ in timings]
-        biases = [weights[f"bias_{i}"] + timings[i][1] for i in layers]
-        gains[0], biases[0] = gains[0] * weights["sharpness"], biases[0] * weights["sharpness"]
+        modulations = [spline_halves(f"timing_{i}") for i in layers]
+        multipliers = [multiplier for multiplier, _ in modulations]
+        biases = [weights[f"bias_{i}"] + modulations[i][1] for i in layers]
+        multipliers[0] = multipliers[0] * weights["sharpness"]
+        biases[0] = biases[0] * weights["sharpness"]
         broad = take(weights["broad_splines"], steps, 0) if "broad_splines" in weights else splines
         return cls(
             [weights[f"kernel_{i}"] for i in layers],
-            gains,
+            multipliers,
             biases,
-            in_time("harmonics") if "harmonics" in weights else None,
+            spline_halves("harmonics") if "harmonics" in weights else None,
             weights.get("direct"),
             operate("tensordot", broad, weights["linear"], axes=1),
         )
 
-    def __call__(self, codes: Tensor, times: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """The outputs, where `times` multiplies `[steps, paths, ·]` by one matrix."""
-        first, *hidden, (kernel, gain, bias) = zip(*self[:3], strict=True)
-        phases = times(codes, first[0]) * first[1] + first[2]
-        units = waves = wave(phases)
+    def __call__(self, features: Tensor, matmul: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Runs the forward pass. `matmul` multiplies `[steps, paths, ·]` by a single matrix."""
+
+        def pre_activation(layer: int, inputs: Tensor) -> Tensor:
+            products = matmul(inputs, self.kernels[layer])
+            return products * self.multipliers[layer] + self.biases[layer]
+
+        phases = pre_activation(0, features)
+        waves = fast_sine(phases)
         if self.harmonics:
-            units = waves = self.harmonics[0] * waves + self.harmonics[1] * wave(2 * phases)
-        for layer in hidden:
-            units = silu(times(units, layer[0]) * layer[1] + layer[2])
-        sums = times(units, kernel)
-        if self.direct is not None:
-            sums += times(waves, self.direct)
-        return sums * gain + bias + codes @ self.linear
+            waves = self.harmonics[0] * waves + self.harmonics[1] * fast_sine(2 * phases)
+        activations = waves
+        for layer in range(1, len(self.kernels) - 1):
+            activations = silu(pre_activation(layer, activations))
+        outputs = matmul(activations, self.kernels[-1])
+        if self.skip_kernel is not None:
+            outputs += matmul(waves, self.skip_kernel)
+        return outputs * self.multipliers[-1] + self.biases[-1] + features @ self.linear
 
 
 class StepNetworks(_Network):
-    """The paper's model: a network of its own at each step, all evaluated in one product."""
+    """A separate MLP for each time step, with SiLU activations.
+
+    This is the model in Delarue and Vasileiadis, "Exploration noise for learning linear-quadratic
+    mean field games". One batched matrix product evaluates a layer of all the networks.
+    """
 
     def __init__(
         self, problem: Problem, model: Model, survey: Survey, dtype: str, rng: np.random.Generator
     ) -> None:
         super().__init__(problem, model, survey, dtype)
         copies = [problem.steps, 1, 1]
-        self.stack = [
+        self.kernels_and_biases = [
             (
                 self.learnt(f"kernel_{i}", np.tile(kernel, copies)),
                 self.learnt(f"bias_{i}", np.tile(bias, copies)),
             )
-            for i, (kernel, bias) in enumerate(self.draw_layers(rng))
+            for i, (kernel, bias) in enumerate(self.initial_layers(rng))
         ]
 
-    def decode(self, codes: Tensor, steps: Tensor) -> Tensor:
-        units = codes
-        for i, (kernel, bias) in enumerate(self.stack):
-            units = (silu(units) if i else units) @ tf.gather(kernel, steps) + tf.gather(
-                bias, steps
-            )
-        return self.in_game_units(units, steps)
+    def decode(self, features: Tensor, steps: Tensor) -> Tensor:
+        values = features
+        for layer, (kernel, bias) in enumerate(self.kernels_and_biases):
+            if layer > 0:
+                values = silu(values)
+            values = values @ tf.gather(kernel, steps) + tf.gather(bias, steps)
+        return self.in_game_units(values, steps)
 
 
-def _along(ridges: Array, kernel: Array, rng: np.random.Generator) -> Array:
-    """A random `kernel`, turned towards each of the `ridges` in turn, with varied frequencies."""
-    count = kernel.shape[1]
-    chosen = ridges[:, np.arange(count) % ridges.shape[1]]
-    return np.asarray(chosen * rng.uniform(0.7, 1.3, count) + 0.2 * kernel)
+def _aligned_with_ridges(ridges: Array, kernel: Array, rng: np.random.Generator) -> Array:
+    """Returns a first-layer kernel whose columns are near the columns of `ridges`, taken in turn.
+
+    The `ridges` are wave vectors along which the game is nonlinear. Each column gets a random
+    frequency within 30% of its ridge's, and a fifth of the random `kernel`, so that no two are
+    equal.
+    """
+    n_units = kernel.shape[1]
+    repeated = ridges[:, np.arange(n_units) % ridges.shape[1]]
+    return np.asarray(repeated * rng.uniform(0.7, 1.3, n_units) + 0.2 * kernel)
 
 
-def _splines(problem: Problem, knots: int) -> Array:
-    """Quadratic B-splines `[steps, knots]`, evenly spaced in the square root of the time left."""
+def _time_splines(problem: Problem, count: int) -> Array:
+    """Evaluates at most `count` quadratic B-splines at each step, as `[steps, splines]`.
+
+    The knots are evenly spaced in the square root of the number of steps that remain.
+    """
     if problem.form.is_stationary:
         return np.ones([problem.steps, 1])
-    steps, knots = problem.steps, min(knots, problem.steps + 2)
-    root = np.sqrt(np.arange(steps, 0, -1))
-    position = (root - 1) / (root[0] - 1 or 1) * (knots - 2) + 0.5
-    distance = np.abs(position[:, None] - np.arange(knots))
+    count = min(count, problem.steps + 2)
+    root = np.sqrt(np.arange(problem.steps, 0, -1))
+    position = (root - 1) / (root[0] - 1 or 1) * (count - 2) + 0.5
+    distance = np.abs(position[:, None] - np.arange(count))
     return np.where(distance < 0.5, 0.75 - distance**2, np.maximum(1.5 - distance, 0) ** 2 / 2)

@@ -1,1 +1,1 @@
-"""Choosing the settings that a config leaves open, from the game alone and with no TensorFlow."""
+"""Planning a run: choosing the settings that its config leaves open, without loading TensorFlow."""

@@ -1,4 +1,8 @@
-"""A config's game on a grid, and the time steps, method and algorithm that go with it."""
+"""Turns a config into a game on a grid of Euler steps, and fills in the settings that follow.
+
+Three objects are involved. A `Config` holds the user's settings. A `Form` is the game in the
+linear-quadratic standard form, which has no time grid. A `Problem` is that form on a grid.
+"""
 
 import contextlib
 import math
@@ -13,7 +17,7 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps
 from mfg_tf.exact.probing import probed
 from mfg_tf.learning.planning import memory
-from mfg_tf.learning.planning.conflicts import check_kind
+from mfg_tf.learning.planning.conflicts import check_settings_for_game
 from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.methods.untrained import AffineSolver
@@ -23,69 +27,93 @@ from mfg_tf.quadratic.form import Form
 
 
 def given_steps(config: Config, form: Form) -> int | None:
-    """Those that the user has named, or the periods."""
+    """Returns the number of time steps if the user or a discrete-time game fixes it, else None."""
     if form.is_discrete_time:
         return round(form.horizon) if form.horizon < math.inf else None
     return config.time_steps if "time_steps" in config.model_fields_set else None
 
 
 def recognised(config: Config, form: Form) -> Form:
-    """`form`, which knows whether it is affine, and has a window if it lasts for ever.
+    """Checks the settings against the game, and adds to `form` what only a trial solve can tell.
 
-    Finding either may take a solve.
+    With a finite horizon, that is whether the game's Python functions are affine. With an infinite
+    horizon, it is the finite window of time to which the game is truncated.
     """
-    check_kind(config, form)
+    check_settings_for_game(config, form)
     memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL, form.dim)
     if form.has_infinite_horizon:
-        check_controls(form, form.matrices(start := np.zeros(1)), start)
+        start = np.zeros(1)
+        check_controls(form, form.matrices(start), start)
         return Windows().on(form)
     return probed(form, given_steps(config, form))
 
 
 def is_continuous(config: Config) -> bool:
-    """A reference solver is on a grid, so an answer that it checks must be too."""
+    """Says whether the run should solve the game in continuous time, and not on a fixed grid.
+
+    A reference solver works on a grid, so a run that is compared with one stays on that grid too.
+    """
     has_steps = "time_steps" in config.model_fields_set or config.game.is_discrete_time
     return not has_steps and config.reference == "none"
 
 
 def needs_no_grid(config: Config, form: Form) -> bool:
+    """Says whether Riccati equations in continuous time solve the game, with no Euler steps."""
     return is_continuous(config) and form.is_affine and may_be_exact(config)
 
 
 def configured_problem(config: Config) -> tuple[Config, Problem]:
-    """The game on the steps that a run of `config` has, and `config` with them and its method."""
+    """Returns `config` with its method and steps filled in, and the game on those steps.
+
+    They are the steps that a run of `config` has. If the run needs no grid, the game is solved
+    here, to find the times at which the run would report its answer.
+    """
     config, form = lower(config)
-    if needs_no_grid(config, form := recognised(config, form)):
+    form = recognised(config, form)
+    if needs_no_grid(config, form):
         with contextlib.suppress(NumericalFailure):
-            shown = AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL)).solution.problem
+            solved = AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL)).solution.problem
             if form.has_infinite_horizon:
-                return with_method(config, shown), shown
-            config = config.model_copy(update={"time_steps": shown.steps})
+                return with_method(config, solved), solved
+            config = config.model_copy(update={"time_steps": solved.steps})
     return with_grid(config, form)
 
 
 def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
-    """A lowered game on the steps of `config`, which are chosen if it has none."""
+    """Discretises `form` on the steps of `config`, or on steps chosen here if it names none.
+
+    Returns the config with its method filled in, and the discretised game.
+    """
     steps: Steps | None = given_steps(config, form)
     if not steps:
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
-        first = Windows().fewest_steps(form) if form.has_infinite_horizon else 0
+        min_steps = Windows().fewest_steps(form) if form.has_infinite_horizon else 0
         choice = StepChoice.of(form, is_trained)
-        steps = choice.choose(partial(on_grid, config, form), first, _may_be_uneven(config, form))
-        if needs_no_grid(config, form) or not is_continuous(config):  # It stays Euler's game.
+        discretise = partial(on_grid, config, form)
+        steps = choice.choose(discretise, min_steps, _allows_uneven_steps(config, form))
+        if needs_no_grid(config, form) or not is_continuous(config):
+            # Setting the steps means that the answer is not extrapolated to continuous time.
             config = config.model_copy(update={"time_steps": steps})
     problem = on_grid(config, form, steps)
     return with_method(config, problem), problem
 
 
-def _may_be_uneven(config: Config, form: Form) -> bool:
-    """Only Newton's method takes uneven steps, and a stationary feedback needs one length."""
+def _allows_uneven_steps(config: Config, form: Form) -> bool:
+    """Says whether the steps may have different lengths.
+
+    Only Newton's method supports that, and only with a built-in model. A stationary feedback is the
+    same at every step, so it needs steps of one length.
+    """
     is_newton = method_of(config) == "newton" and config.model.network is None
     return is_newton and is_continuous(config) and not (form.is_affine or form.is_stationary)
 
 
 def on_grid(config: Config, form: Form, steps: Steps) -> Problem:
-    """Refuses a game that is too large, or that lacks what `config` needs of it."""
+    """Discretises `form` by Euler's scheme on the given `steps`.
+
+    It refuses a game that is too large for memory, whose cost leaves a control undetermined, or
+    that lacks a noise which the chosen `algorithm` needs.
+    """
     memory.check_grid(config, steps if isinstance(steps, int) else steps.steps, form.dim)
     problem = stepped(form, steps)
     check_controls(form, problem.matrices, problem.times)
@@ -100,13 +128,19 @@ def on_grid(config: Config, form: Form, steps: Steps) -> Problem:
 
 
 def with_method(config: Config, problem: Problem) -> Config:
-    """`config` with its `method` set, and the `algorithm` and `time_steps` of the `problem`.
+    """Returns `config` with its `method` set, and the `algorithm` and `time_steps` of `problem`.
 
-    Those two are not marked as set, and so not saved, unless they were: either changes the run.
+    The last two are not marked as set by the user, unless they were, so they are not saved. Saving
+    them would change a rerun: for example, given `time_steps` turn off continuous time.
     """
-    algorithm = 4 if not problem.epsilon else 2 if problem.has_private_noise else 3
+    if not problem.epsilon:
+        algorithm = 4
+    elif problem.has_private_noise:
+        algorithm = 2
+    else:
+        algorithm = 3
     implied = {"algorithm": algorithm, "time_steps": problem.steps}
-    implied = {key: one for key, one in implied.items() if key not in config.model_fields_set}
+    implied = {key: value for key, value in implied.items() if key not in config.model_fields_set}
     resolved = config.model_copy(update=implied | {"method": method_of(config)})
     resolved.model_fields_set.difference_update(implied)
     return resolved

@@ -1,137 +1,168 @@
-"""Settings that are each valid, and cannot go together."""
+"""Refuses settings that are each valid alone, but conflict with one another or with the game.
 
-from typing import Any
+Most conflicts concern `method: best_response`. That is the tilted fictitious play of Delarue and
+Vasileiadis, "Exploration noise for learning linear-quadratic mean field games", which has settings
+of its own and applies to fewer games than Newton's method does.
+"""
+
+from typing import Any, NamedTuple
 
 from mfg_tf.base.errors import bad_value
 from mfg_tf.config.choices import PAPER_SETTINGS, method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
-from mfg_tf.learning.planning.parts import allows_weights
+from mfg_tf.learning.planning.parts import allows_girsanov_weights
 from mfg_tf.quadratic.form import Form
 
-_NO_WEIGHTS = (
-    "its weights need a fixed invertible common noise, which shakes every coordinate, no planner, "
-    "and no coupling that reads the mean control; remove it, and paths are sampled directly"
+_WEIGHTS_NOT_POSSIBLE = (
+    "its weights need a fixed invertible common noise that acts on every coordinate, no planner, "
+    "and no coupling that depends on the mean control; remove it, and paths are sampled directly"
 )
-_NO_PLANNER = (
+_PLANNER_NEEDS_NEWTON = (
     "best responses lead to a Nash equilibrium, so the planner needs method: newton; remove the "
-    "algorithm or the other settings of the paper's loop, or set that method too"
+    "algorithm and any other setting of fictitious play, or set that method too"
 )
+_BOX_HIDES_COSTS = "needs the costs, which a black box hides; remove it"
 
 
-def check_kind(config: Config, form: Form) -> None:
-    """Refuses the settings that have no meaning in this kind of game."""
-    _check_time(config, form)
+class _Rule(NamedTuple):
+    """A setting with its value, the condition under which it is refused, and the reason."""
+
+    key: str
+    value: Any
+    is_broken: Any
+    reason: str
+
+
+def _refuse_first_broken(rules: list[_Rule], ending: str = "") -> None:
+    """Raises `InputError` for the first rule that is broken, with `ending` after its reason."""
+    for rule in rules:
+        if rule.is_broken:
+            raise bad_value(rule.key, rule.value, rule.reason + ending)
+
+
+def check_settings_for_game(config: Config, form: Form) -> None:
+    """Refuses the settings that have no meaning in this kind of game. It needs no time grid."""
+    if "time_steps" in config.model_fields_set and form.is_discrete_time:
+        raise bad_value(
+            "time_steps",
+            config.time_steps,
+            "a game in discrete time has one step for each period; remove it, and give the number "
+            "of periods in game.horizon",
+        )
+    if form.has_infinite_horizon:
+        _check_infinite_horizon(config)
     if form.exact_reason or form.market:
         _check_default_solver(config, form.exact_reason or "prices")
 
 
-def _paper_key(config: Config) -> str:
+def _fictitious_play_rule(config: Config) -> _Rule:
+    """Returns the rule that forbids fictitious play. It names the setting that selected it."""
     keys = ("method", "algorithm", *PAPER_SETTINGS)
-    return next((key for key in keys if key in config.model_fields_set), "method")
+    key = next((key for key in keys if key in config.model_fields_set), "method")
+    is_selected = method_of(config) != "newton"
+    return _Rule(key, getattr(config, key), is_selected, "selects fictitious play")
 
 
 def _check_default_solver(config: Config, feature: str) -> None:
-    paper = _paper_key(config)
-    for key, value, is_broken, what in (
-        (paper, getattr(config, paper), method_of(config) != "newton", "selects the paper's loop"),
-        ("reference", config.reference, config.reference != "none", "selects another solver"),
-        ("model.network", "…", config.model.network is not None, "selects your own network"),
-    ):
-        if is_broken:
-            raise bad_value(key, value, f"{what}, which takes no game with {feature}; remove it")
+    """Refuses every other solver, for a game with a `feature` that only the default supports."""
+    rules = [
+        _fictitious_play_rule(config),
+        _Rule("reference", config.reference, config.reference != "none", "selects another solver"),
+        _Rule("model.network", "…", config.model.network is not None, "selects your own network"),
+    ]
+    _refuse_first_broken(rules, f", which takes no game with {feature}; remove it")
 
 
-def _check_time(config: Config, form: Form) -> None:
-    given = config.model_fields_set
-    if "time_steps" in given and form.is_discrete_time:
-        problem = "a game in periods has no other steps; remove it, and count them in game.horizon"
-        raise bad_value("time_steps", config.time_steps, problem)
-    if not form.has_infinite_horizon:
-        return
-    paper = _paper_key(config)
-    for key, value, is_broken, what in (
-        ("time_steps", config.time_steps, "time_steps" in given, "divides a finite horizon"),
-        (paper, getattr(config, paper), method_of(config) != "newton", "selects the paper's loop"),
-        ("reference", config.reference, config.reference != "none", "goes back from a horizon"),
-        ("continuation", config.continuation, config.continuation, "is for a finite horizon"),
-        ("model.kind", config.model.kind, config.model.kind != "mlp", "is not stationary"),
-        ("model.network", "…", config.model.network is not None, "reads t"),
-    ):
-        if is_broken:
-            raise bad_value(key, value, f"{what}, and game.horizon is infinite; remove it")
+def _check_infinite_horizon(config: Config) -> None:
+    """Refuses the settings that need a finite horizon."""
+    has_steps = "time_steps" in config.model_fields_set
+    has_reference = config.reference != "none"
+    model = config.model
+    rules = [
+        _Rule("time_steps", config.time_steps, has_steps, "divides a finite horizon"),
+        _fictitious_play_rule(config),
+        _Rule("reference", config.reference, has_reference, "solves backward from a final time"),
+        _Rule("continuation", config.continuation, config.continuation, "needs a finite horizon"),
+        _Rule("model.kind", model.kind, model.kind != "mlp", "is not a stationary model"),
+        _Rule("model.network", "…", model.network is not None, "depends on t"),
+    ]
+    _refuse_first_broken(rules, ", and game.horizon is infinite; remove it")
 
 
 def check_conflicts(config: Config, problem: Problem) -> None:
-    """Refuses the first conflict. Each rule is a key, its value, whether it is broken, and why."""
-    is_reference, model, box = config.algorithm == 1, config.model, problem.form.box
-    is_mlp = model.kind == "mlp" and model.network is None
-    paper = {"estimator": "noiseless", "population": "exact"}
+    """Refuses the first conflict among the settings of a `config` whose method is set."""
     if config.method == "newton":
         _check_newton(config, problem)
     elif problem.planner:
-        raise bad_value("game.objective", "social", _NO_PLANNER)
+        raise bad_value("game.objective", "social", _PLANNER_NEEDS_NEWTON)
     for key, value in {"sampling": "weighted", "algorithm": 1, "reference": "algorithm1"}.items():
-        if getattr(config, key) == value and not allows_weights(problem):
-            raise bad_value(key, value, _NO_WEIGHTS)
-    rules: list[tuple[str, Any, Any, str]] = [
-        ("estimator", config.estimator,
-         config.estimator == "exploration" and not problem.control_is_velocity,
-         "needs drift.control to be the identity, as in dx = u * dt; use noiseless or corrected"),
-        ("sampling", config.sampling, is_reference and config.sampling == "direct",
-         "Algorithm 1 is always weighted; remove one of the two"),
-        ("continuation", config.continuation,
-         config.continuation and (is_reference or config.sampling == "weighted"),
-         "needs direct sampling; remove sampling: weighted or algorithm: 1"),
-        ("continuation", config.continuation,
-         config.continuation is True and (box or problem.planner),
-         "cannot be chosen for a black box or a planner; list the values of epsilon"),
-        ("sampling", config.sampling,
-         config.sampling == "direct" and not problem.epsilon and not config.continuation,
-         "needs common noise, or continuation: true"),
-        ("algorithm", 1, is_reference and box, "needs the costs; remove game.black_box"),
-        ("gain", config.gain, config.gain == "joint" and is_reference, "Algorithm 1 is given it"),
-        ("gain", config.gain, config.gain != "probe" and box, "a black box needs probe"),
-        ("control_variate", True,
-         "control_variate" in config.model_fields_set and config.control_variate
-         and (config.gain == "joint" or box),
-         "cannot go with gain: joint or a black box; remove it"),
-        ("reference", config.reference,
-         config.reference != "none" and not problem.form.knows_costs,
-         "needs the costs, which a black box hides; remove it"),
-        ("reference", config.reference, config.reference != "none" and not problem.epsilon,
-         "needs common noise; remove it"),
-        ("reference", "grid", config.reference == "grid" and problem.dim > 2,
-         "needs 1 or 2 coordinates; use algorithm1"),
-        ("model.kind", model.kind,
-         "kind" in model.model_fields_set and (model.kind == "keras") == (model.network is None),
-         "the kind keras and model.network go together; set both or neither"),
-        ("model.waves", model.waves, model.waves and not is_mlp, "needs model.kind: mlp"),
-        ("model.widenings", model.widenings, model.widenings and not is_mlp,
-         "needs model.kind: mlp"),
-        ("model.inputs", model.inputs, model.inputs > problem.dim, "is above the dimension"),
+        if getattr(config, key) == value and not allows_girsanov_weights(problem):
+            raise bad_value(key, value, _WEIGHTS_NOT_POSSIBLE)
+
+    model = config.model
+    box = problem.form.box
+    is_algorithm_1 = config.algorithm == 1
+    is_mlp = model.kind == "mlp" and model.network is None
+    has_reference = config.reference != "none"
+    asks_for_variate = "control_variate" in config.model_fields_set and config.control_variate
+    simulates_no_players = box or is_algorithm_1
+    needs_players = "has no meaning for a black box or Algorithm 1"
+    rules = [
+        _Rule("estimator", config.estimator,
+              config.estimator == "exploration" and not problem.control_is_velocity,
+              "needs drift.control to be the identity, as in dx = u * dt; use noiseless or "
+              "corrected"),
+        _Rule("sampling", config.sampling, is_algorithm_1 and config.sampling == "direct",
+              "Algorithm 1 is always weighted; remove one of the two"),
+        _Rule("continuation", config.continuation,
+              config.continuation and (is_algorithm_1 or config.sampling == "weighted"),
+              "needs direct sampling; remove sampling: weighted or algorithm: 1"),
+        _Rule("continuation", config.continuation,
+              config.continuation is True and (box or problem.planner),
+              "cannot be chosen for a black box or a planner; list the values of epsilon"),
+        _Rule("sampling", config.sampling,
+              config.sampling == "direct" and not problem.epsilon and not config.continuation,
+              "needs common noise, or continuation: true"),
+        _Rule("algorithm", 1, is_algorithm_1 and box, "needs the costs; remove game.black_box"),
+        _Rule("gain", config.gain, config.gain == "joint" and is_algorithm_1,
+              "Algorithm 1 does not train the gain"),
+        _Rule("gain", config.gain, config.gain != "probe" and box, "a black box needs probe"),
+        _Rule("control_variate", True, asks_for_variate and (config.gain == "joint" or box),
+              "cannot go with gain: joint or a black box; remove it"),
+        _Rule("reference", config.reference, has_reference and not problem.form.knows_costs,
+              _BOX_HIDES_COSTS),
+        _Rule("reference", config.reference, has_reference and not problem.epsilon,
+              "needs common noise; remove it"),
+        _Rule("reference", "grid", config.reference == "grid" and problem.dim > 2,
+              "needs 1 or 2 coordinates; use algorithm1"),
+        _Rule("model.kind", model.kind,
+              "kind" in model.model_fields_set
+              and (model.kind == "keras") == (model.network is None),
+              "the kind keras and model.network go together; set both or neither"),
+        _Rule("model.waves", model.waves, model.waves and not is_mlp, "needs model.kind: mlp"),
+        _Rule("model.widenings", model.widenings, model.widenings and not is_mlp,
+              "needs model.kind: mlp"),
+        _Rule("model.inputs", model.inputs, model.inputs > problem.dim, "is above the dimension"),
+        _Rule("estimator", config.estimator,
+              config.estimator != "noiseless" and simulates_no_players, needs_players),
+        _Rule("population", config.population,
+              config.population != "exact" and simulates_no_players, needs_players),
     ]  # fmt: skip
-    for key, default in paper.items():
-        value = getattr(config, key)
-        unused = value != default and (box or is_reference)
-        rules.append((key, value, unused, "has no meaning for a black box or Algorithm 1"))
-    for key, value, is_broken, problem_text in rules:
-        if is_broken:
-            raise bad_value(key, value, problem_text)
+    _refuse_first_broken(rules)
 
 
 def _check_newton(config: Config, problem: Problem) -> None:
-    """Refuses a setting of the paper's loop that Newton's method would silently ignore."""
+    """Refuses a black box, and any setting of fictitious play that Newton's method would ignore."""
     if problem.form.box:
-        raise bad_value("method", "newton", "needs the costs, which a black box hides; remove it")
-    harmless: dict[str, tuple[Any, ...]] = {
-        "algorithm": (2, 3, 4),  # They say which noises there are.
+        raise bad_value("method", "newton", _BOX_HIDES_COSTS)
+    harmless_values: dict[str, tuple[Any, ...]] = {
+        "algorithm": (2, 3, 4),  # These only say which noises the game has.
         "sampling": ("auto", "direct"),
         "gain": ("probe", "riccati"),
-        "averaging_rate": (1, 1.4),  # What a saved config holds.
+        "averaging_rate": (1, 1.4),  # Planning writes one of these into a saved config.
     }
     for key in ("algorithm", *PAPER_SETTINGS):
-        if (value := getattr(config, key)) not in harmless.get(
-            key, [Config.model_fields[key].default]
-        ):
+        value = getattr(config, key)
+        if value not in harmless_values.get(key, [Config.model_fields[key].default]):
             raise bad_value(key, value, "belongs to method: best_response; remove it or the method")

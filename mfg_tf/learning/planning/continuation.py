@@ -1,4 +1,15 @@
-"""Whether a game has basins that small noise cannot leave, and the levels of noise that can."""
+"""Plans a continuation (homotopy) in the size ε of the common noise.
+
+The couplings, which are the terms of a game that depend on the population's mean, can create
+several basins of attraction for that mean. With small noise, the training paths never leave the
+nearest basin, and may settle in the wrong one. Continuation first solves the game with noise that
+is large enough to cross between the basins. It then lowers ε geometrically, and starts each stage
+from the model of the stage before.
+
+This module detects basins by a heuristic on pilot paths, and chooses the levels of ε. The heuristic
+measures the pull of the couplings: the drift that they add to the mean, both directly and through
+the players' best response.
+"""
 
 import contextlib
 import math
@@ -7,86 +18,118 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import apply, rms
+from mfg_tf.base.arrays import Array, apply, rms
 from mfg_tf.base.errors import Undefined, bad_value
 from mfg_tf.config.schema import Config
 from mfg_tf.learning.planning.pilot import Pilot, PilotPaths
 
 
-class Strength(NamedTuple):
-    """How far the couplings move the mean, over how far a noise of size `epsilon` does."""
+class CouplingStrength(NamedTuple):
+    """Three parts of the pull, each as a ratio to common noise of size `epsilon`.
+
+    A ratio of 1 means that this part moves the mean as far over the horizon as the noise does.
+    """
 
     epsilon: float
     nonlinear: float
-    """The part of their pull that no affine function explains."""
+    """The part that no affine function of the mean explains."""
     reinforcing: float
-    """The part that drives two populations apart. It is 0 in a monotone game."""
+    """The part that drives two populations with different means apart. It is 0 in a monotone
+    game."""
     repelling: float
-    """What is left of that against the players' own feedback, which draws them together."""
+    """What remains of `reinforcing` after the players' own feedback, which draws them together."""
 
 
-def _strength(paths: PilotPaths, stretch: float) -> Strength:
-    """Compares the pull of the couplings with noise `stretch` times the pilot's."""
-    problem, centre = paths.riccati.problem, paths.sample.centre
+def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
+    """Measures the pull on the scale of a noise that is `stretch` times that of the pilot `paths`.
+
+    The pull is evaluated on pairs of random shifts of the average path, and at their midpoints.
+    """
+    problem = paths.riccati.problem
+    centre = paths.sample.centre
     first = stretch * (paths.sample.means - centre.means)[-1]
     second = np.roll(first, 1, axis=0)
     shifts = np.concatenate([first, second, (first + second) / 2])
     field = problem.field(centre.means + shifts, centre.controls.repeat(len(shifts), axis=1))
     pulls = -problem.tilt(paths.riccati.targets(field), field.drift)
-    pulls = np.split(pulls + 0 * shifts, 3, axis=1)
+    # Adding zero broadcasts a pull that is the same on every path.
+    first_pull, second_pull, midpoint_pull = np.split(pulls + 0 * shifts, 3, axis=1)
+
     epsilon = stretch * problem.epsilon
-    noise = epsilon / np.sqrt(problem.horizon)
-    bent = rms(pulls[0] + pulls[1] - 2 * pulls[2]) / np.sqrt(problem.dim)
-    apart = (first - second) / np.linalg.norm(first - second, axis=1, keepdims=True)
-    pushed = (pulls[0] - pulls[1]).mean(axis=0)
-    restored = apply(paths.riccati.closed.mean(axis=0), first - second) - (first - second)
-    outward = (
-        rms(np.maximum(np.sum(one * apart, axis=1, keepdims=True), 0)) / noise
-        for one in (pushed, pushed + restored / problem.dt)
+    noise_speed = epsilon / np.sqrt(problem.horizon)
+    second_difference = rms(first_pull + second_pull - 2 * midpoint_pull) / np.sqrt(problem.dim)
+    separation = first - second
+    direction = separation / np.linalg.norm(separation, axis=1, keepdims=True)
+    pull_gap = (first_pull - second_pull).mean(axis=0)
+    feedback_gap = (apply(paths.riccati.closed.mean(axis=0), separation) - separation) / problem.dt
+
+    def outward(drift_gap: Array) -> float:
+        """Measures the part of a difference in drift that increases the separation."""
+        speeds = np.sum(drift_gap * direction, axis=1, keepdims=True)
+        return rms(np.maximum(speeds, 0)) / noise_speed
+
+    return CouplingStrength(
+        epsilon,
+        nonlinear=second_difference / noise_speed,
+        reinforcing=outward(pull_gap),
+        repelling=outward(pull_gap + feedback_gap),
     )
-    return Strength(epsilon, bent / noise, *outward)
 
 
-def strengths(paths: PilotPaths, doublings: int = 20) -> list[Strength]:
-    """The strength at ever larger ε, for as long as the couplings are defined there."""
-    found = []
+def strengths(paths: PilotPaths, doublings: int = 20) -> list[CouplingStrength]:
+    """Measures the pull at the pilot's ε and at each doubling, while the couplings are defined."""
+    measured = []
     with contextlib.suppress(Undefined), np.errstate(all="ignore"):
         for stretch in 2.0 ** np.arange(doublings):
-            found.append(_strength(paths, stretch))
-    return found
+            measured.append(_coupling_strength(paths, stretch))
+    return measured
 
 
 @dataclass(frozen=True)
 class Continuation:
+    """The rule that chooses the levels of noise."""
+
     strong: float = 1.5
-    """Noise is small when the couplings move the mean this many times as far as it does."""
+    """Noise counts as small when the couplings move the mean this many times as far as it does. A
+    lower threshold misses fewer basins, and spends stages on more games that need none."""
     ratio: float = 0.6
-    """The fall of ε from one stage to the next, at most."""
+    """The smallest ratio of one stage's ε to the last one's. A ratio nearer to 1 follows the
+    equilibrium more safely, in more stages."""
     vanishing: float = 0.02
-    """On the way to ε = 0, the last noisy stage as a fraction of the first."""
+    """For a game with no common noise, the last positive ε as a fraction of the first."""
 
-    def start(self, found: list[Strength]) -> float | None:
-        """The ε that just drowns the couplings' basins, or None if they seem to make none.
+    def start(self, measured: list[CouplingStrength]) -> float | None:
+        """Returns the ε that just outweighs the basins, or None if continuation would not help.
 
-        Basins need a pull that is both nonlinear and self-reinforcing. A pull that outgrows every
-        noise cannot be drowned, so continuation would not help.
+        `measured` comes from `strengths`. Basins need a pull that is both nonlinear and
+        self-reinforcing, so their depth is the smaller of the two measures. Continuation does not
+        help if there are no basins, or if the pull outgrows every level of noise.
         """
-        depths = [min(one.nonlinear, 3 * one.reinforcing) for one in found]
-        # A shallow basin, which the players' feedback or the game's noise outweighs, holds no one.
-        reaches = [
-            min(depth, 3 * one.repelling) * one.epsilon / found[0].epsilon
-            for depth, one in zip(depths, found, strict=True)
+        depths = [min(strength.nonlinear, 3 * strength.reinforcing) for strength in measured]
+        # A basin traps the mean only if it outweighs the players' feedback, and also the game's own
+        # noise, which is the first level.
+        trapping = [
+            min(depth, 3 * strength.repelling) * strength.epsilon / measured[0].epsilon
+            for depth, strength in zip(depths, measured, strict=True)
         ]
-        pairs = zip(depths, reaches, strict=True)
-        if not any(3 * depth > self.strong < reach for depth, reach in pairs):
+        has_basins = any(
+            3 * depth > self.strong and trap > self.strong
+            for depth, trap in zip(depths, trapping, strict=True)
+        )
+        if not has_basins:
             return None
-        level = min(self.strong, max(depths))
-        last = max(i for i, depth in enumerate(depths) if depth >= level)
-        if last == len(found) - 1:
+        threshold = min(self.strong, max(depths))
+        last_deep = max(i for i, depth in enumerate(depths) if depth >= threshold)
+        if last_deep == len(measured) - 1:
             return None
-        return found[last].epsilon * min(2, depths[last] / level)
+        # The depth falls about as 1 / ε, so this is where it meets the threshold.
+        return measured[last_deep].epsilon * min(2, depths[last_deep] / threshold)
 
     def stages(self, start: float, epsilon: float) -> list[float]:
+        """Lists levels that fall geometrically from `start` towards the game's own `epsilon`.
+
+        The list does not include `epsilon`, and is empty if `start` is close to it.
+        """
         end = epsilon or self.vanishing * start
         if not start or start < 1.5 * end:
             return []
@@ -96,33 +139,47 @@ class Continuation:
 
 
 def choose_stages(config: Config, pilot: Pilot) -> list[float]:
-    """The values of ε to solve at before the game's own."""
-    epsilon, rule = pilot.problem.epsilon, Continuation()
+    """Lists the values of ε at which to train before the game's own.
+
+    The setting `continuation` may list them, or be true to have them chosen. If it is not set, they
+    are chosen only where the game seems to have basins.
+    """
+    problem = pilot.problem
+    epsilon = problem.epsilon
+    rule = Continuation()
     if isinstance(config.continuation, list):
         levels = [*config.continuation, epsilon]
-        if levels[-2:-1] == [epsilon]:
+        if levels[-2:-1] == [epsilon]:  # The user's list may end with the game's own level.
             levels.pop()
         if (np.diff(levels) >= 0).any():
             raise bad_value("continuation", config.continuation, "must fall towards game.epsilon")
         return levels[:-1]
     if config.continuation:
-        # With no common noise, a nominal one lets the pilot feel the couplings around its path.
-        found = strengths(pilot.at(epsilon or 1e-4 * _natural_noise(pilot)))
-        start = rule.start(found)
+        # With no common noise, a tiny one lets the pilot measure the couplings around its path.
+        measured = strengths(pilot.at(epsilon or 1e-4 * _natural_noise(pilot)))
+        start = rule.start(measured)
         if start is None:
-            start = min(_natural_noise(pilot), found[-1].epsilon if found else 0)
+            start = min(_natural_noise(pilot), measured[-1].epsilon if measured else 0)
         return rule.stages(max(start, 2 * epsilon), epsilon)
-    is_open = "continuation" not in config.model_fields_set and not config.start_from
-    # A planner's couplings grow with the mean, so more noise makes its problem harder.
-    is_open = is_open and not (pilot.problem.planner or pilot.problem.window)
-    can_sample = config.algorithm in (2, 3) and config.sampling != "weighted"
-    if is_open and can_sample and pilot.sees_couplings and not pilot.problem.form.is_affine:
-        starts = (rule.start(strengths(paths)) or 0 for paths in pilot.visits(epsilon))
-        return rule.stages(max(starts), epsilon)
-    return []
+
+    if "continuation" in config.model_fields_set or config.start_from:
+        return []
+    # A planner's couplings grow with the mean, so more noise makes its problem harder. Continuation
+    # also needs a finite horizon.
+    if problem.planner or problem.window:
+        return []
+    can_sample_directly = config.algorithm in (2, 3) and config.sampling != "weighted"
+    if not can_sample_directly or not pilot.sees_couplings or problem.form.is_affine:
+        return []
+    starts = (rule.start(strengths(paths)) or 0 for paths in pilot.visits(epsilon))
+    return rule.stages(max(starts), epsilon)
 
 
 def _natural_noise(pilot: Pilot) -> float:
-    """The ε whose reach is that of the intercept, in a game with no noise to set a scale."""
-    size = pilot.at(0).pull * math.sqrt(pilot.problem.horizon)
-    return size if size > 1e-9 else pilot.problem.sigma or 1  # It is 0 on some equilibria.
+    """Returns the ε that moves the mean as far as the intercept does in the game without noise.
+
+    The intercept vanishes at some equilibria. The size of the private noise, or else 1, is used
+    then.
+    """
+    size = pilot.at(0).largest_intercept * math.sqrt(pilot.problem.horizon)
+    return size if size > 1e-9 else pilot.problem.sigma or 1

@@ -1,4 +1,9 @@
-"""Every open setting, filled in. The resolved config reruns the same run."""
+"""Plans a run that trains, by choosing a value for every setting that the user left open.
+
+A small pilot simulation shows where the population goes. From it come the stages of continuation in
+the noise, the scaling of the model's inputs and outputs, and the sizes of the model and its
+minibatches. The resulting config has every setting, so running it again repeats the same run.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,48 +15,56 @@ from mfg_tf.learning.planning.conflicts import check_conflicts
 from mfg_tf.learning.planning.continuation import choose_stages
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
 from mfg_tf.learning.planning.pilot import Pilot, make_pilot
-from mfg_tf.learning.planning.sizes import Sizes, filled
+from mfg_tf.learning.planning.sizes import Sizes
 from mfg_tf.learning.planning.survey import Survey, survey_of
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A resolved `config`, its `problem`, and what looking at the game turned up."""
+    """Everything that is decided or measured before training begins."""
 
     config: Resolved
+    """The config, with every setting filled in."""
     problem: Problem
+    """The game on its time grid."""
     parts: Parts
+    """The names of the sampler, the target and the source of the gain."""
     pilot: Pilot
     survey: Survey
+    """The scales and directions with which the model is initialised."""
     warnings: list[str]
 
 
 def make_plan(config: Config) -> Plan:
+    """Plans a run on one CPU, for the game that `config` describes."""
     return plan_for(*configured_problem(config))
 
 
 def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> Plan:
-    """Plans any game in the standard form. Of `config`, whose method is set, `game` is not read."""
+    """Plans a run for `problem`, and refuses one that has conflicts or does not fit in memory.
+
+    The `method` of `config` must be set. Its `game` is not used.
+    """
     check_conflicts(config, problem)
     memory.check_game(config, problem)
-    _check_least_run(config, problem, hardware)
+    _check_smallest_run(config, problem, hardware)
+
     pilot = make_pilot(config, problem)
     stages = choose_stages(config, pilot)
-    config = filled(config, continuation=stages, force=True)
-    parts, sizes = choose_parts(config, problem), Sizes()
-    paths = pilot.start(stages[0] if stages else problem.epsilon, bool(stages))
+    config = config.model_copy(update={"continuation": stages})
+    parts = choose_parts(config, problem)
+    paths = pilot.starting_paths(stages[0] if stages else problem.epsilon, bool(stages))
     survey = survey_of(paths, pilot.sees_couplings)
-    if stages:  # The ridges sharpen as the noise falls.
+    if stages:  # The intercept gets steeper between the basins as the noise falls.
         survey = replace(survey, sharpness=max(survey.sharpness, 3.0))
-    is_sized = bool(config.model.model_fields_set & {"width", "depth", "waves"})
-    config = sizes.sized_for(
-        hardware,
-        sizes.with_model(config, problem, parts, survey.rank, survey.needs_joint_moments),
-        problem,
-        parts,
-    )
+
+    sizes = Sizes()
+    user_set_size = bool(config.model.model_fields_set & {"width", "depth", "waves"})
+    config = sizes.with_model(config, problem, parts, survey.rank, survey.has_extra_ridges)
+    config = sizes.with_training(config, problem, parts, hardware)
     memory.check_run(config, problem, parts, hardware.replicas)
-    config = sizes.with_widenings(config, problem, parts, hardware.replicas, is_sized)
+    config = sizes.with_widenings(config, problem, parts, hardware.replicas, user_set_size)
+
     warnings = pilot.check(config, paths)
     if parts.is_deterministic and parts.keeps_one_bank and config.averaging_rate != 1:
         warnings.append(
@@ -61,10 +74,17 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     return Plan(Resolved(config), problem, parts, pilot, survey, warnings)
 
 
-def _check_least_run(config: Config, problem: Problem, hardware: Hardware) -> None:
-    """Refuses a run that would not fit with any model, before the pilot takes its time."""
-    parts, sizes = choose_parts(config, problem), Sizes()
-    models = (sizes.with_model(config, problem, parts, min(2**k, problem.dim)) for k in range(12))
-    runs = (sizes.sized_for(hardware, one, problem, parts) for one in models)
-    least = min(runs, key=lambda one: memory.estimate_gb(one, problem, parts, hardware.replicas))
-    memory.check_run(least, problem, parts, hardware.replicas)
+def _check_smallest_run(config: Config, problem: Problem, hardware: Hardware) -> None:
+    """Refuses a run that is too large whatever the pilot finds, before the pilot takes any time.
+
+    The memory depends on the model's number of inputs, which is not known yet. So every power of
+    two is tried, and the run that needs least is checked.
+    """
+    parts = choose_parts(config, problem)
+    sizes = Sizes()
+    runs = []
+    for exponent in range(12):
+        with_model = sizes.with_model(config, problem, parts, min(2**exponent, problem.dim))
+        runs.append(sizes.with_training(with_model, problem, parts, hardware))
+    smallest = min(runs, key=lambda run: memory.estimate_gb(run, problem, parts, hardware.replicas))
+    memory.check_run(smallest, problem, parts, hardware.replicas)

@@ -1,4 +1,8 @@
-"""How much memory a run needs, worked out before any is taken."""
+"""Estimates a run's peak memory before any is allocated, and refuses a run that would not fit.
+
+The estimates count the largest arrays, with rough factors for their temporary copies. The limit is
+the setting `max_memory_gb`. A row is one simulated path at one time step.
+"""
 
 import math
 
@@ -9,93 +13,111 @@ from mfg_tf.euler.box import DIRECTIONS
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.parts import Parts
 
-_LIBRARIES = 1.0e9
+_LIBRARY_BYTES = 1.0e9
+"""The memory that Python and the libraries take. It is about a quarter of this without
+TensorFlow."""
+_GRID_SETTINGS = "time_steps or the dimension"
 
 
 def hermite_terms(dim: int, degree: int) -> int:
+    """Counts the polynomials of total degree at most `degree` in a basis on `dim` variables."""
     return math.comb(dim + degree, degree)
 
 
-def _needs(config: Config, problem: Problem, parts: Parts, replicas: int) -> dict[str, float]:
-    """Bytes on each replica, under the name of the setting that drives each part."""
-    size, model = 4 if config.dtype == "float32" else 8, config.model
-    rows, batch_rows = (
-        problem.steps * math.ceil(paths / replicas)
-        for paths in (parts.bank_paths(config), config.adam.batch)
-    )
-    widest = max(problem.dim, *(coupling.size for coupling in problem.couplings))
+def _bytes_by_setting(
+    config: Config, problem: Problem, parts: Parts, replicas: int
+) -> dict[str, float]:
+    """Estimates the bytes on each device, grouped by the setting that would reduce them."""
+    model = config.model
+    item_size = 4 if config.dtype == "float32" else 8
+    bank_rows = problem.steps * math.ceil(parts.bank_paths(config) / replicas)
+    batch_rows = problem.steps * math.ceil(config.adam.batch / replicas)
+    vector_size = max(problem.dim, *(coupling.size for coupling in problem.couplings))
+
     if model.kind == "hermite":
+        model_setting = "model.degree"
         terms = hermite_terms(problem.dim, model.degree)
-        key, per_row, weights = "model.degree", 2 * terms, problem.steps * terms * problem.controls
+        n_weights = problem.steps * terms * problem.controls
+        per_bank_row = 2 * terms
+        per_batch_row = terms
     else:
+        model_setting = "model.width"
         copies = problem.steps if model.kind == "mlp_per_step" else 1
-        key, per_row, weights = (
-            "model.width",
-            3 * (model.width + model.waves),
-            copies * model.depth * model.width**2,
-        )
-        weights += model.waves * (model.inputs + model.width + problem.controls)
-    per_step_row = per_row // 2 if model.kind == "hermite" else 2 * per_row
+        n_weights = copies * model.depth * model.width**2
+        n_weights += model.waves * (model.inputs + model.width + problem.controls)
+        per_bank_row = 3 * (model.width + model.waves)
+        per_batch_row = 2 * per_bank_row  # Backpropagation keeps a gradient for each activation.
+    per_bank_row += 20 * vector_size
+    per_batch_row += 4 * vector_size
+    if parts.target == "observed":  # A black box runs perturbed copies of each path.
+        per_bank_row += 12 * DIRECTIONS * vector_size
+
     needs = {
-        "paths": size
-        * rows
-        * (20 * widest + per_row + 12 * DIRECTIONS * widest * (parts.target == "observed")),
-        "adam.batch": size * batch_rows * (per_step_row + 4 * widest),
-        "adam.steps": 32 * config.adam.steps,  # Their rates.
-        key: size * 10 * weights,
-        "time_steps": _game_bytes(problem),
+        "paths": item_size * bank_rows * per_bank_row,
+        "adam.batch": item_size * batch_rows * per_batch_row,
+        "adam.steps": 32 * config.adam.steps,  # These are the arrays of learning rates.
+        model_setting: item_size * 10 * n_weights,
+        _GRID_SETTINGS: _game_bytes(problem),
     }
     if config.population == "particles":
-        needs["players"] = size * 8 * rows * config.players * widest
-    return {name: float(need) for name, need in needs.items()}
+        needs["players"] = item_size * 8 * bank_rows * config.players * vector_size
+    return {setting: float(need) for setting, need in needs.items()}
 
 
 def _game_bytes(problem: Problem) -> float:
-    """Gains, backbones and pilot paths, which are in float64 whatever the training's dtype."""
-    probe = 8.0 * problem.steps * 16 * problem.dim**3 * bool(problem.form.box)
-    return _grid_bytes(problem.steps, problem.dim) + probe
+    """Estimates the memory that planning takes, with the queries for a black box's gain."""
+    total = _grid_bytes(problem.steps, problem.dim)
+    if problem.form.box:
+        total += 8.0 * problem.steps * 16 * problem.dim**3
+    return total
 
 
 def _grid_bytes(steps: int, dim: int) -> float:
+    """Estimates the matrices and pilot paths on a grid. They are in float64 in every run."""
     return 8.0 * steps * (24 * dim**2 + 512 * dim)
 
 
 def estimate_gb(
     config: Config, problem: Problem, parts: Parts, replicas: int = 1, widenings: int = 0
 ) -> float:
-    """The peak memory of a resolved config on each of its devices, after so many `widenings`."""
+    """Estimates the peak gigabytes on each of `replicas` devices, for a run that trains.
+
+    The `config` must have its sizes filled in. The model's width is doubled `widenings` times.
+    """
     config = config.model_copy(update={"model": config.model.widened(widenings)})
-    return (_LIBRARIES + sum(_needs(config, problem, parts, replicas).values())) / 1e9
+    needs = _bytes_by_setting(config, problem, parts, replicas)
+    return (_LIBRARY_BYTES + sum(needs.values())) / 1e9
 
 
 def exact_gb(problem: Problem) -> float:
-    """The same for a run that trains nothing."""
-    return (_LIBRARIES / 4 + _game_bytes(problem)) / 1e9
+    """Estimates the peak gigabytes of a run that trains nothing."""
+    return (_LIBRARY_BYTES / 4 + _game_bytes(problem)) / 1e9
 
 
 def check_grid(config: Config, steps: int, dim: int) -> None:
-    """Refuses a game too large even to write down."""
-    _check_total(config, _grid_bytes(steps, dim) / 1e9, "time_steps or the dimension")
+    """Refuses a game that is too large to discretise on this many `steps`."""
+    _check_total(config, _grid_bytes(steps, dim) / 1e9, _GRID_SETTINGS)
 
 
 def check_game(config: Config, problem: Problem) -> None:
-    """Refuses a game too large even to survey."""
-    if config.model.kind == "hermite" or "degree" in config.model.model_fields_set:
-        _check_terms(problem.dim, config.model.degree * ("degree" in config.model.model_fields_set))
-    _check_total(config, _game_bytes(problem) / 1e9, "time_steps or the dimension")
+    """Refuses a game that is too large to plan, or a given `model.degree` that is too high."""
+    if "degree" in config.model.model_fields_set:
+        _check_terms(problem.dim, config.model.degree)
+    _check_total(config, _game_bytes(problem) / 1e9, _GRID_SETTINGS)
 
 
 def check_run(config: Config, problem: Problem, parts: Parts, replicas: int) -> None:
+    """Refuses a planned run that would not fit, and names the setting that takes most memory."""
     if config.model.kind == "hermite":
         _check_terms(problem.dim, config.model.degree)
-    needs = _needs(config, problem, parts, replicas)
-    culprit = max(needs, key=needs.__getitem__)
-    culprit += " or the dimension" * (culprit == "time_steps")
-    _check_total(config, estimate_gb(config, problem, parts, replicas), culprit)
+    needs = _bytes_by_setting(config, problem, parts, replicas)
+    largest = max(needs, key=needs.__getitem__)
+    _check_total(config, estimate_gb(config, problem, parts, replicas), largest)
 
 
 def _check_terms(dim: int, degree: int) -> None:
-    if (terms := hermite_terms(dim, degree)) > limits.HERMITE_TERMS:
+    terms = hermite_terms(dim, degree)
+    if terms > limits.HERMITE_TERMS:
         raise bad_value(
             "model.degree",
             degree,
@@ -104,9 +126,9 @@ def _check_terms(dim: int, degree: int) -> None:
         )
 
 
-def _check_total(config: Config, gigabytes: float, culprit: str) -> None:
+def _check_total(config: Config, gigabytes: float, setting_to_lower: str) -> None:
     if gigabytes > config.max_memory_gb:
         raise InputError(
             f"the run needs about {gigabytes:,.1f} GB, over max_memory_gb = "
-            f"{config.max_memory_gb:g}; lower {culprit}, or raise the limit"
+            f"{config.max_memory_gb:g}; lower {setting_to_lower}, or raise the limit"
         )

@@ -1,4 +1,10 @@
-"""The parts of a run. They are chosen here, once, and `training/assembly.py` builds them."""
+"""Chooses the interchangeable parts of a run that trains: its sampler, its target and its gain.
+
+A run learns a feedback control −(η x + H(m)), where x is a player's state and m is the population's
+mean. The sampler simulates paths of m, the intercept H is regressed on a target along those paths,
+and the gain η is found separately. The parts are chosen here by name, without loading TensorFlow,
+and `training/assembly.py` builds them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,28 +13,40 @@ from typing import Literal, NamedTuple
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 
-Sampler = Literal["weighted", "weighted_then_direct", "direct", "fixed_paths"]
-Target = Literal["newton", "simulated", "observed"]
+SamplerName = Literal["weighted", "weighted_then_direct", "direct", "fixed_paths"]
+TargetName = Literal["newton", "simulated", "observed"]
 GainSource = Literal["riccati", "probe", "box", "joint"]
 
 
 @dataclass(frozen=True)
 class Parts:
-    sampler: Sampler
-    """`fixed_paths` is Algorithm 1."""
-    target: Target
-    """Newton's, the slopes of the simulated cost, or those that a black box shows."""
+    """The names of the parts of one run."""
+
+    sampler: SamplerName
+    """`direct` simulates the latest feedback on fresh noise. `weighted` is tilted fictitious play,
+    which reuses one sample of noise with Girsanov weights. `weighted_then_direct` switches from the
+    one to the other. `fixed_paths` is Picard iteration on paths that never change (Algorithm 1)."""
+    target: TargetName
+    """`newton` is a Newton step on the equilibrium conditions. The others are a best response, from
+    the gradient of a `simulated` cost, or from the costs that are `observed` in a black box."""
     gain: GainSource
+    """`riccati` solves the Riccati equation, `probe` minimises the cost of a unit spread of
+    players, `box` measures the gain in a black box, and `joint` trains it together with the
+    intercept."""
     is_deterministic: bool
-    """Whether the run never has any common noise."""
+    """Whether the run has no common noise, not even in a stage of continuation."""
 
     @property
     def keeps_one_bank(self) -> bool:
-        """Whether every iteration reuses the same paths, which must then be in memory together."""
+        """Whether every iteration reuses the same paths, which must then all be in memory."""
         return self.sampler in ("weighted", "fixed_paths")
 
     def bank_paths(self, config: Config) -> int:
-        """The paths in memory at once. Direct sampling works through the rest a bank at a time."""
+        """Returns the number of paths in a bank, which is a set that is in memory at one time.
+
+        Direct sampling splits an iteration's paths evenly into banks. Each has at least
+        `config.bank_rows` steps × paths, and at least one minibatch, if there are that many.
+        """
         if self.keeps_one_bank:
             return config.paths
         banks = config.paths // max(config.bank_rows // config.time_steps, config.adam.batch)
@@ -36,20 +54,20 @@ class Parts:
 
 
 def choose_parts(config: Config, problem: Problem) -> Parts:
-    """For a config whose `method` and `continuation` are resolved."""
+    """Chooses the parts for a `config` whose `method` and `continuation` are already decided."""
     is_deterministic = not problem.epsilon and not config.continuation
     if config.method == "newton":
         return Parts("direct", "newton", "riccati", is_deterministic)
     if config.algorithm == 1:
         return Parts("fixed_paths", "simulated", "riccati", is_deterministic)
-    sampler: Sampler = "weighted_then_direct"
-    if config.sampling == "weighted" or (is_deterministic and allows_weights(problem)):
+    sampler: SamplerName = "weighted_then_direct"
+    if config.sampling == "weighted" or (is_deterministic and allows_girsanov_weights(problem)):
         sampler = "weighted"
     elif (
         config.sampling == "direct"
         or config.continuation
         or config.start_from
-        or not allows_weights(problem)
+        or not allows_girsanov_weights(problem)
     ):
         sampler = "direct"
     if problem.form.box:
@@ -57,14 +75,18 @@ def choose_parts(config: Config, problem: Problem) -> Parts:
     return Parts(sampler, "simulated", config.gain, is_deterministic)
 
 
-def allows_weights(problem: Problem) -> bool:
-    """Whether tilted fictitious play applies: Nash, no ā, and a fixed invertible noise or none."""
-    has_inverse = problem.noise.inverse is not None or not problem.epsilon
-    return has_inverse and not (problem.reads_controls or problem.planner)
+def allows_girsanov_weights(problem: Problem) -> bool:
+    """Says whether tilted fictitious play applies to a game.
+
+    The game must seek a Nash equilibrium, and nothing in it may depend on the mean control. Its
+    common noise, if it has any, must have a constant and invertible matrix.
+    """
+    has_suitable_noise = problem.noise.inverse is not None or not problem.epsilon
+    return has_suitable_noise and not (problem.reads_controls or problem.planner)
 
 
 class Hardware(NamedTuple):
-    """The `replicas` that share the paths, over all workers, and whether they are GPUs."""
+    """The number of devices that share the paths, over all workers, and whether they are GPUs."""
 
     replicas: int = 1
     has_gpus: bool = False

@@ -1,6 +1,12 @@
-"""A few hundred pilot paths, which tell where the population goes and how large things are.
+"""A small pilot simulation in NumPy, which finds where the population goes before training begins.
 
-Their noise is fixed, so what follows from them does not depend on a run's seed.
+A player in state x uses the control −(η x + H(m)), where η is the gain and m is the population's
+mean. Training will fit the intercept H to a target Z on simulated paths. The pilot solves the game
+roughly on at most a few hundred paths, to estimate the range of m and the size of Z. Those set the
+scales of the model's inputs and outputs.
+
+The pilot's noise is always the same, so the settings that follow from it do not depend on the run's
+seed. Throughout, `epsilon` is the size of the common noise.
 """
 
 import contextlib
@@ -35,98 +41,117 @@ from mfg_tf.verdict.exploitability import box_reserve
 
 @dataclass(frozen=True)
 class PilotPaths:
-    """The population at one level of noise, and what a model will have to learn there."""
+    """The pilot's paths at one level of noise, and the size of what a model must learn on them."""
 
     riccati: Riccati
+    """The solution of the Riccati equation, which also holds the game at this level of noise."""
     sample: MeanPaths
     offset: Array
-    """`[steps, controls]`: the mean of the model's target, roughly."""
+    """A rough mean `[steps, controls]` of the model's target."""
     scale: Array
-    """The size of one component of the target about `offset`, `by_population`."""
-    pull: float = 0.0
-    """The largest intercept that the couplings call for."""
+    """The typical size of one component of the target about `offset`. It is one number, or one for
+    each control in a game with several populations or with prices."""
+    largest_intercept: float = 0.0
+    """The largest distance of a target from the pilot's first guess of the intercept."""
     backbone: AffineIntercept | None = None
-    """The part of the intercept that needs no learning."""
+    """The affine part of the intercept, which the model does not have to learn."""
 
 
 class Pilot:
-    """Fictitious play with an intercept that ignores the mean. Each level of noise is run once."""
+    """Runs a damped best-response iteration, with an intercept that depends only on time."""
 
     sees_couplings = True
+    """Whether the terms that depend on the mean can be evaluated. A black box hides them."""
     box: Box | None = None
     iterations = 14
+    """The number of simulations at each level of noise. Only rough scales are needed of them."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = in_every_basin(problem)
         self.riccati = Riccati.of(self.problem)
-        self.gain, self.curvature = self.riccati.gain, self.riccati.curvature
-        self._found: dict[float, PilotPaths] = {}
+        self.gain = self.riccati.gain
+        self.curvature = self.riccati.curvature
+        self._paths_by_level: dict[float, PilotPaths] = {}
 
     @property
     def trajectories(self) -> int:
-        """What it has spent of a black box's budget."""
+        """The number of trajectories of a black box's budget that the pilot has spent."""
         return 0
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
-        """Refuses a resolved `config` that cannot work, and returns any warnings."""
+        """Refuses a planned `config` that cannot work, and returns any warnings about it."""
         return []
 
     def at(self, epsilon: float) -> PilotPaths:
-        if epsilon not in self._found:
-            self._found[epsilon] = self._run(self.riccati.at_level(epsilon))
-        return self._found[epsilon]
+        """Returns the result of the best-response iteration. It is run once for each `epsilon`."""
+        if epsilon not in self._paths_by_level:
+            self._paths_by_level[epsilon] = self._iterate(self.riccati.at_level(epsilon))
+        return self._paths_by_level[epsilon]
 
-    def _run(self, riccati: Riccati) -> PilotPaths:
-        problem, damping = riccati.problem, 0.6
+    def _iterate(self, riccati: Riccati) -> PilotPaths:
+        """Moves the intercept part of the way to its best response, with backtracking.
+
+        A move is accepted only if it brings the two closer. Otherwise the damping is increased.
+        """
+        problem = riccati.problem
         increments = self._increments(problem)
 
-        def play(offset: Array, seed: int) -> tuple[Walk, Array, Array]:
-            paths = walk(problem, Policy(self.gain, lambda k, _: offset[k]), increments)
-            targets, average = self._targets(paths, seed)
-            return paths, targets, average - offset
+        def respond(offset: Array, seed: int) -> tuple[Walk, Array, Array]:
+            """Returns the paths under an intercept, their targets, and the gap to its response."""
+            paths = walk(problem, Policy(self.gain, lambda step, _: offset[step]), increments)
+            targets, best_response = self._targets(paths, seed)
+            return paths, targets, best_response - offset
 
+        step_length = 0.6
         offset = self._first_offset()
-        paths, targets, move = play(offset, seed=0)
-        for n in range(1, self.iterations):
+        paths, targets, gap = respond(offset, seed=0)
+        for iteration in range(1, self.iterations):
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-                trial = play(offset + damping * move, seed=n)
-                if rms(trial[2]) < rms(move):
-                    offset, (paths, targets, move) = offset + damping * move, trial
+                trial_offset = offset + step_length * gap
+                trial_paths, trial_targets, trial_gap = respond(trial_offset, seed=iteration)
+                if rms(trial_gap) < rms(gap):
+                    offset = trial_offset
+                    paths, targets, gap = trial_paths, trial_targets, trial_gap
                     continue
-            damping /= 2.5  # It overshot.
+            step_length /= 2.5  # The move overshot, or left the region where the game is defined.
         scale = problem.by_population(lambda block: self._scale(targets[..., block]))
-        pull = float(np.abs(targets - self._first_offset()[:, None]).max())
-        return PilotPaths(riccati, MeanPaths(paths.means, paths.controls), offset, scale, pull)
+        largest = float(np.abs(targets - self._first_offset()[:, None]).max())
+        return PilotPaths(riccati, MeanPaths(paths.means, paths.controls), offset, scale, largest)
 
     def _scale(self, targets: Array) -> float:
+        """Returns the targets' standard deviation, but at least a tenth of their size."""
         variance = self._variance(targets - targets.mean(axis=1, keepdims=True))
         return float(np.sqrt(variance + 0.01 * np.mean(targets**2))) or 1.0
 
-    def start(self, epsilon: float, is_continued: bool) -> PilotPaths:
-        """The paths on which learning starts, in the first stage if it `is_continued`."""
+    def starting_paths(self, epsilon: float, has_continuation: bool) -> PilotPaths:
+        """Returns the paths from which training starts, at the first stage's `epsilon`."""
         return self.at(epsilon)
 
     def visits(self, epsilon: float) -> list[PilotPaths]:
-        """The places around which to look for basins."""
+        """Returns the sets of paths around which to look for other basins of attraction."""
         return [self.at(epsilon)]
 
     def _first_offset(self) -> Array:
+        """Returns the first guess `[steps, controls]` of the intercept."""
         return np.zeros([self.problem.steps, self.problem.controls])
 
     def _increments(self, problem: Problem) -> Array:
         return paired_increments(problem)
 
     def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
-        """Z on the paths, and its average."""
+        """Returns the best intercept Z on each path, and its average over the paths."""
         targets = self.riccati.targets(self.problem.field(paths.means, paths.controls))
         return targets, targets.mean(axis=1)
 
-    def _variance(self, spread: Array) -> float:
-        return float(np.mean(spread**2))
+    def _variance(self, deviations: Array) -> float:
+        return float(np.mean(deviations**2))
 
 
 class BoxPilot(Pilot):
-    """The same through a black box, whose `gain` and `curvature` are what a probe measures."""
+    """The pilot for a black box, which gives realised costs in place of formulas.
+
+    The gain, the curvature and the targets are all measured by finite differences of those costs.
+    """
 
     sees_couplings = False
     box: Box
@@ -141,102 +166,123 @@ class BoxPilot(Pilot):
         return self.box.trajectories
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
-        doubts = self.box.doubts(paths.sample.means)
-        least = self.trajectories + box_reserve(self.problem) + 4 * DIRECTIONS * config.paths
-        if config.box_budget < least:
-            raise bad_value("box_budget", config.box_budget, f"this game needs at least {least}")
-        return doubts
+        """Tests the box, and requires a budget for the pilot, two iterations and the verdict."""
+        warnings = self.box.doubts(paths.sample.means)
+        needed = self.trajectories + box_reserve(self.problem) + 4 * DIRECTIONS * config.paths
+        if config.box_budget < needed:
+            raise bad_value("box_budget", config.box_budget, f"this game needs at least {needed}")
+        return warnings
 
     def _increments(self, problem: Problem) -> Array:
-        """Many paths even with no common noise, since the box has noise of its own."""
+        # The box has noise of its own, so many paths are needed even with no common noise.
         return paired_increments(problem.at_level(1))
 
     def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
         slopes = self.box.slopes(self.gain, paths.means, paths.intercepts, seed)
         targets = targets_from_slopes(self.problem, self.curvature, paths.intercepts, slopes)
-        return targets, targets.mean(axis=(0, 1))  # Too noisy step by step.
+        # An average at each step would be too noisy, so this one is over time as well.
+        return targets, targets.mean(axis=(0, 1))
 
-    def _variance(self, spread: Array) -> float:
-        """The estimation noise is independent between steps, so it drops out of this product."""
-        return float(abs(np.mean(spread * np.roll(spread, 1, axis=0))))
+    def _variance(self, deviations: Array) -> float:
+        # The estimation noise is independent between steps, so the lag-one covariance omits it.
+        return float(abs(np.mean(deviations * np.roll(deviations, 1, axis=0))))
 
 
 class NewtonPilot(Pilot):
-    """The population plays the backbone, and the model has Newton's correction to learn."""
+    """The pilot for Newton's method, where a model learns only a correction to an affine feedback.
 
-    least_scale = 1e-3
-    """Of the control: the room left to a model where the pilot meets nothing but the backbone."""
+    That feedback is called the backbone. The population plays it, and the size of Newton's step on
+    those paths sets the model's scale.
+    """
+
+    min_relative_scale = 1e-3
+    """The least scale, as a fraction of the size of the control. The backbone may be exact on the
+    pilot's paths, and the model must still be able to learn what those paths miss."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._backbones: dict[float, PilotPaths] = {}
+        self._backbone_paths_by_level: dict[float, PilotPaths] = {}
         if problem.planner:
-            check_rays(self.riccati)
+            check_rays(self.riccati)  # This refuses a planner whose cost is unbounded below.
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
         return check_python_terms(self.problem, paths.sample.means)
 
     def visits(self, epsilon: float) -> list[PilotPaths]:
-        """Newton's method may settle deep in one basin, from where it would not feel the others.
+        """Returns the best-response paths, and also the backbone's if they are somewhere else.
 
-        Play does not, but in a strong or slow game it may stop far short of the population.
+        Newton's method may settle deep in one basin, from where the others cannot be detected. The
+        best-response iteration does not, but in a strongly coupled or slow game it may stop far
+        short of the equilibrium.
         """
-        played, solved = self.at(epsilon), self.start(epsilon, is_continued=False)
-        centre = played.sample.centre.means
-        gap, spread = rms(solved.sample.centre.means - centre), rms(played.sample.means - centre)
-        return [played, solved] if gap > spread else [played]
+        iterated = self.at(epsilon)
+        solved = self.starting_paths(epsilon, has_continuation=False)
+        centre = iterated.sample.centre.means
+        distance = rms(solved.sample.centre.means - centre)
+        spread = rms(iterated.sample.means - centre)
+        return [iterated, solved] if distance > spread else [iterated]
 
-    def start(self, epsilon: float, is_continued: bool) -> PilotPaths:
-        if epsilon not in self._backbones:
-            self._backbones[epsilon] = self._about_backbone(self.riccati.at_level(epsilon))
-        paths, problem = self._backbones[epsilon], self.problem
-        if not is_continued:
+    def starting_paths(self, epsilon: float, has_continuation: bool) -> PilotPaths:
+        if epsilon not in self._backbone_paths_by_level:
+            riccati = self.riccati.at_level(epsilon)
+            self._backbone_paths_by_level[epsilon] = self._backbone_paths(riccati)
+        paths = self._backbone_paths_by_level[epsilon]
+        if not has_continuation:
             return paths
-        # The basins pull about as hard as this noise, even if the backbone's paths miss them.
-        pull = epsilon / np.sqrt(problem.horizon) / np.abs(problem.matrices.B).max()
-        return replace(paths, scale=np.maximum(paths.scale, pull / 2))
+        # The first stage's noise was chosen to match the pull of the basins. So the control must
+        # vary about as much as this, even if the backbone's paths miss them.
+        problem = self.problem
+        matching_control = epsilon / np.sqrt(problem.horizon) / np.abs(problem.matrices.B).max()
+        return replace(paths, scale=np.maximum(paths.scale, matching_control / 2))
 
     def _first_offset(self) -> Array:
-        return (
-            -self.riccati.full_gain @ self.problem.initial.mean - self.problem.form.resting_controls
-        )
+        """Returns the intercept that gives the resting control at the initial mean."""
+        problem = self.problem
+        return -self.riccati.full_gain @ problem.initial.mean - problem.form.resting_controls
 
-    def _about_backbone(self, riccati: Riccati) -> PilotPaths:
-        problem, gain, offset = riccati.problem, riccati.full_gain, 0 * self._first_offset()
-        if not problem.epsilon:  # One path has no slopes to learn.
+    def _backbone_paths(self, riccati: Riccati) -> PilotPaths:
+        """Finds the backbone, simulates it, and measures Newton's step on those paths."""
+        problem, gain = riccati.problem, riccati.full_gain
+        offset = 0 * self._first_offset()
+        if (
+            not problem.epsilon
+        ):  # A single path shows no slope in the mean, so there is no backbone.
             sample = paths_of(problem, resting_policy(problem, gain))
             return PilotPaths(riccati, sample, offset, problem.by_population(lambda _: 1.0))
-        intercept = (
-            problem.window.linear.intercept
-            if problem.window
-            else best_affine(riccati).intercept(gain)
-        )
+        if problem.window:
+            intercept = problem.window.linear.intercept
+        else:
+            intercept = best_affine(riccati).intercept(gain)
         assert isinstance(intercept, AffineIntercept)
+
+        def mean_control(means: Array) -> Array:
+            intercepts = intercept.offset + apply(intercept.slope, means - intercept.centre)
+            return control(gain, means, intercepts)
+
         paths = walk(problem, Policy(gain, intercept), paired_increments(problem))
         sample = MeanPaths(paths.means, paths.controls)
-        linear, field = Linearisation.of(riccati, sample).for_learning(), problem.field(*sample)
-        backbone = linear.backbone
-        excess = linear.secants and linear.secants.excess(
-            problem,
-            backbone,
-            variate_of(problem, backbone),
-            sample,
-            lambda at: control(
-                gain, at, intercept.offset + apply(intercept.slope, at - intercept.centre)
-            ),
-        )
+        linear = Linearisation.of(riccati, sample).for_learning()
+        field = problem.field(*sample)
+        backbone, secants = linear.backbone, linear.secants
+        local_jacobians = None
+        if secants:
+            variate = variate_of(problem, backbone)
+            local_jacobians = secants.excess(problem, backbone, variate, sample, mean_control)
         martingale = apply(backbone.costate_slopes[1:], paths.shocks)
         gradients = Gradients.along(problem, *sample, field)
-        corrections = backbone.corrections(problem, sample, gradients, martingale, excess)
+        newton_step = backbone.corrections(problem, sample, gradients, martingale, local_jacobians)
 
         def scale(block: slice) -> float:
-            steps, controls = (x[: problem.head, :, block] for x in (corrections, sample.controls))
-            return max(rms(steps), self.least_scale * rms(controls)) / steps.shape[-1] ** 0.5 or 1.0
+            block_step = newton_step[: problem.head, :, block]
+            controls = sample.controls[: problem.head, :, block]
+            size = max(rms(block_step), self.min_relative_scale * rms(controls))
+            return size / block_step.shape[-1] ** 0.5 or 1.0
 
         return PilotPaths(riccati, sample, offset, problem.by_population(scale), backbone=intercept)
 
 
 def make_pilot(config: Config, problem: Problem) -> Pilot:
+    """Builds the pilot that suits the game and the method."""
     if problem.form.box:
         return BoxPilot(problem, config.box_budget)
     return NewtonPilot(problem) if config.method == "newton" else Pilot(problem)

@@ -1,4 +1,8 @@
-"""The size of a run's model, of its iterations and of its minibatches."""
+"""Rules of thumb for a run's hyperparameters: its model, minibatch, paths and learning rate.
+
+Each rule fills in only the settings that the user left unset. A row is one simulated path at one
+time step. A bank is the set of paths that is in memory at one time.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,33 +15,43 @@ from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.parts import Hardware, Parts
 from mfg_tf.learning.planning.survey import FEW_DIRECTIONS
 
-S = TypeVar("S", bound=Section)
+SectionType = TypeVar("SectionType", bound=Section)
+
+_NETWORK_SETTINGS = {"width", "depth", "inputs", "waves", "widenings"}
 
 
-def filled(section: S, *, force: bool = False, **values: Any) -> S:
-    """`section` with each of `values` that the user left unset."""
-    keep = set() if force else section.model_fields_set
-    return section.model_copy(update={key: values[key] for key in values if key not in keep})
+def _with_defaults(section: SectionType, **defaults: Any) -> SectionType:
+    """Copies a `section` of the config, with each of the `defaults` whose setting is unset."""
+    unset = {key: value for key, value in defaults.items() if key not in section.model_fields_set}
+    return section.model_copy(update=unset)
 
 
 @dataclass(frozen=True)
 class Sizes:
+    """The rules, and the numbers that tune them."""
+
     widths: tuple[int, int, int] = (40, 64, 96)
-    widenings: int = 2
-    newton_rate: float = 0.03
-    """The narrowest network's learning rate on Newton's target. It falls as the root of width."""
-    rows: int = 4096
-    """Steps × paths in a minibatch: enough to hide the fixed cost of an Adam step."""
-    inputs_a_batch: int = 2**15
-    """A network with many inputs hides it with fewer rows, and learns more from more steps, …"""
-    least_rows: int = 384
-    """… down to so many."""
-    numbers_a_bank: int = 2**22
-    """Caps a bank's rows × dimension. Larger ones take more memory, and are no faster."""
+    """A network's width for an easy, a harder and a hard game. Wider is more accurate, and
+    slower."""
+    max_widenings: int = 2
+    """The most times that a run which has stalled may double its network's width."""
+    newton_learning_rate: float = 0.03
+    """The learning rate of the narrowest network on Newton's target. It falls as 1 / √width."""
+    batch_rows: int = 4096
+    """The rows in a minibatch. This many hide the fixed overhead of an Adam step."""
+    inputs_per_batch: int = 2**15
+    """The rows × inputs in a minibatch of a network with many inputs. Such a network hides the
+    overhead with fewer rows, and learns more from taking more steps."""
+    min_batch_rows: int = 384
+    """The fewest rows that `inputs_per_batch` may lead to."""
+    numbers_per_bank: int = 2**22
+    """The most rows × dimension in a bank on a CPU. Larger banks take more memory, and are no
+    faster."""
     gpu_factor: int = 16
-    """Each GPU takes this many times a CPU's rows, so that a product has some 10⁵ of them, …"""
+    """A GPU takes this many times a CPU's rows, so that each matrix product has about 10⁵ of them.
+    The number is an estimate, and was not tuned by measurement."""
     gpu_gigabytes: float = 4.0
-    """… as long as that fits in a small card. These two are worked out, and not measured."""
+    """That factor is halved until the run fits in this much memory, which a small GPU has."""
 
     def with_model(
         self,
@@ -45,125 +59,163 @@ class Sizes:
         problem: Problem,
         parts: Parts,
         rank: int,
-        needs_joint_moments: bool = False,
+        has_extra_ridges: bool = False,
     ) -> Config:
-        model, given = config.model, config.model.model_fields_set
-        exact_degree = 0 if parts.is_deterministic else 1 if problem.form.is_affine else None
-        suits_hermite = exact_degree is not None or (
-            parts.sampler == "fixed_paths" and problem.dim <= 2
-        )
+        """Chooses the kind and the size of the model.
+
+        `rank` is the number of directions of the mean on which the game depends. `has_extra_ridges`
+        says that it is nonlinear along more directions than that.
+        """
+        model = config.model
+        user_settings = model.model_fields_set
+        # A constant is exact on a single path, and an affine function is exact in an affine game.
+        exact_degree = None
+        if parts.is_deterministic:
+            exact_degree = 0
+        elif problem.form.is_affine:
+            exact_degree = 1
+        is_small_regression = parts.sampler == "fixed_paths" and problem.dim <= 2
+        suits_hermite = exact_degree is not None or is_small_regression or "degree" in user_settings
         if model.network is not None:
-            model = filled(model, kind="keras")
-        elif (suits_hermite or "degree" in given) and not given & {
-            "width",
-            "depth",
-            "inputs",
-            "waves",
-            "widenings",
-        }:
-            model = filled(model, kind="hermite")
+            model = _with_defaults(model, kind="keras")
+        elif suits_hermite and not user_settings & _NETWORK_SETTINGS:
+            model = _with_defaults(model, kind="hermite")
         else:
-            model = filled(model, kind="mlp")
+            model = _with_defaults(model, kind="mlp")
 
         if model.kind == "hermite":
-            usual = {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
-            model = filled(model, degree=usual if exact_degree is None else exact_degree)
+            # The number of terms grows quickly with the dimension, so the degree must fall.
+            degree = {1: 10, 2: 8, 3: 4}.get(problem.dim, 2)
+            model = _with_defaults(model, degree=degree if exact_degree is None else exact_degree)
         elif model.kind != "keras":
-            # One notch wider for many inputs or outputs, and one for high accuracy or mixed ridges.
-            notch = (max(4 * rank, problem.controls) > 8) + (
-                config.accuracy < 0.005 or needs_joint_moments
-            )
-            width = 32 if model.kind == "mlp_per_step" else self.widths[notch]
-            model = filled(model, width=width, depth=2, inputs=rank)
+            is_large = rank > 2 or problem.controls > 8
+            is_demanding = config.accuracy < 0.005 or has_extra_ridges
+            difficulty = int(is_large) + int(is_demanding)
+            width = 32 if model.kind == "mlp_per_step" else self.widths[difficulty]
+            model = _with_defaults(model, width=width, depth=2, inputs=rank)
         if model.kind == "mlp":
-            ridges = model.inputs * (2 if needs_joint_moments else 1)
-            waves = max(16 * math.ceil(ridges / 8) + 32, model.width)
-            model = filled(model, waves=waves if model.inputs > FEW_DIRECTIONS else 0)
-        return filled(config, model=model, force=True)
+            # With many inputs, the first layer has about two sine units for each ridge, and 32
+            # more.
+            n_ridges = model.inputs * (2 if has_extra_ridges else 1)
+            waves = max(16 * math.ceil(n_ridges / 8) + 32, model.width)
+            model = _with_defaults(model, waves=waves if model.inputs > FEW_DIRECTIONS else 0)
+        return config.model_copy(update={"model": model})
 
     def with_widenings(
-        self, config: Config, problem: Problem, parts: Parts, replicas: int, is_sized: bool
+        self, config: Config, problem: Problem, parts: Parts, replicas: int, user_set_size: bool
     ) -> Config:
-        """As many as fit in memory, unless the user has sized the model or width is no limit."""
+        """Allows as many doublings of the network's width as fit in memory.
+
+        None is allowed if the user has set the network's size, or if something other than its width
+        limits the accuracy.
+        """
         if config.model.kind != "mlp":
             return config
 
-        def fits(times: int) -> bool:
-            return (
-                memory.estimate_gb(config, problem, parts, replicas, times) <= config.max_memory_gb
-            )
+        def fits(widenings: int) -> bool:
+            gigabytes = memory.estimate_gb(config, problem, parts, replicas, widenings)
+            return gigabytes <= config.max_memory_gb
 
+        # With no common noise, Newton's method finishes on the mean's path, without the network.
         ends_on_path = parts.target == "newton" and not problem.epsilon
-        is_fixed = (
-            is_sized or parts.keeps_one_bank or ends_on_path or parts.gain in ("box", "joint")
-        )
-        times = 0 if is_fixed else sum(map(fits, range(1, self.widenings + 1)))
-        return filled(config, model=filled(config.model, widenings=times), force=True)
+        if user_set_size or parts.keeps_one_bank or ends_on_path or parts.gain in ("box", "joint"):
+            widenings = 0
+        else:
+            widenings = sum(map(fits, range(1, self.max_widenings + 1)))
+        model = _with_defaults(config.model, widenings=widenings)
+        return config.model_copy(update={"model": model})
 
-    def _is_brief(self, config: Config, problem: Problem, parts: Parts) -> bool:
-        """Whether short iterations do: whole Newton steps, and the narrowest net of its kind."""
-        is_whole = parts.target == "newton" and not (config.continuation or problem.planner)
-        is_narrow = config.model.width <= self.widths[bool(config.model.waves)]
-        return is_whole and is_narrow and config.accuracy >= Config.model_fields["accuracy"].default
-
-    def sized_for(
-        self, hardware: Hardware, config: Config, problem: Problem, parts: Parts
+    def with_training(
+        self, config: Config, problem: Problem, parts: Parts, hardware: Hardware
     ) -> Config:
-        """Larger minibatches on GPUs, unless the user has chosen, or the host sets the pace."""
-        is_on_host = problem.form.python_terms or problem.form.box or parts.sampler == "fixed_paths"
-        is_free = not (
-            is_on_host or parts.is_deterministic or "batch" in config.adam.model_fields_set
+        """Chooses the paths, the minibatch and Adam's settings, once the model is chosen.
+
+        GPUs get larger minibatches. That is not done if the user has set the size, if there is only
+        one path, or if code on the host would be the bottleneck.
+        """
+        is_host_bound = (
+            problem.form.python_terms or problem.form.box or parts.sampler == "fixed_paths"
         )
-        if config.bank_rows * problem.dim > self.numbers_a_bank and not hardware.has_gpus:
-            config = filled(config, bank_rows=self.numbers_a_bank // problem.dim)
-        factor = self.gpu_factor * hardware.replicas if hardware.has_gpus and is_free else 1
-        room = min(self.gpu_gigabytes, config.max_memory_gb)
+        may_enlarge = not (
+            is_host_bound or parts.is_deterministic or "batch" in config.adam.model_fields_set
+        )
+        if config.bank_rows * problem.dim > self.numbers_per_bank and not hardware.has_gpus:
+            config = _with_defaults(config, bank_rows=self.numbers_per_bank // problem.dim)
+        factor = self.gpu_factor * hardware.replicas if hardware.has_gpus and may_enlarge else 1
+        gigabytes = min(self.gpu_gigabytes, config.max_memory_gb)
         while factor > 1:
-            larger = filled(config, bank_rows=factor * config.bank_rows)
-            larger = self._with_training(larger, problem, parts, factor)
-            if memory.estimate_gb(larger, problem, parts, hardware.replicas) <= room:
+            larger = _with_defaults(config, bank_rows=factor * config.bank_rows)
+            larger = self._with_batch_factor(larger, problem, parts, factor)
+            if memory.estimate_gb(larger, problem, parts, hardware.replicas) <= gigabytes:
                 return larger
             factor //= 2
-        return self._with_training(config, problem, parts, 1)
+        return self._with_batch_factor(config, problem, parts, 1)
 
-    def _with_training(self, config: Config, problem: Problem, parts: Parts, factor: int) -> Config:
-        model, is_observed = config.model, parts.target == "observed"
-        # A model with weights of its own at each step needs a whole batch at each step.
-        is_shared = model.kind in ("mlp", "keras") or (model.kind == "hermite" and model.degree < 2)
-        is_brief = self._is_brief(config, problem, parts)
-        rows = self.rows // 2 if is_brief else self.rows
-        if model.waves and not is_observed:
-            rows = min(max(self.inputs_a_batch // model.inputs, self.least_rows), rows)
-        least = 2 if problem.form.is_stationary else 8  # Every step then informs every other.
-        batch = factor * (max(rows // problem.head, least) if is_shared else 256)
-        if parts.is_deterministic and not is_observed:
-            paths, steps = 1, 32
-        elif config.sampling == "weighted" or parts.sampler == "fixed_paths":
-            paths, steps = batch * (256 if model.kind != "mlp_per_step" else 128), 256
+    def _is_easy(self, config: Config, problem: Problem, parts: Parts) -> bool:
+        """Says whether short iterations are enough.
+
+        They are for undamped Newton steps with no continuation, on the narrowest network of its
+        kind, when no more than the default accuracy is asked for.
+        """
+        takes_full_steps = parts.target == "newton" and not (config.continuation or problem.planner)
+        is_narrow = config.model.width <= self.widths[1 if config.model.waves else 0]
+        default_accuracy = Config.model_fields["accuracy"].default
+        return takes_full_steps and is_narrow and config.accuracy >= default_accuracy
+
+    def _with_batch_factor(
+        self, config: Config, problem: Problem, parts: Parts, factor: int
+    ) -> Config:
+        """Fills in the settings of training, with minibatches `factor` times those of a CPU."""
+        model = config.model
+        is_black_box = parts.target == "observed"
+        is_easy = self._is_easy(config, problem, parts)
+
+        rows = self.batch_rows // 2 if is_easy else self.batch_rows
+        if model.waves and not is_black_box:
+            rows = min(max(self.inputs_per_batch // model.inputs, self.min_batch_rows), rows)
+        # A model with many separate weights at each time step needs many paths in every minibatch.
+        if model.kind in ("mlp", "keras") or (model.kind == "hermite" and model.degree < 2):
+            # In a stationary game every step informs every other, so very few paths are enough.
+            min_paths = 2 if problem.form.is_stationary else 8
+            batch = factor * max(rows // problem.head, min_paths)
         else:
-            # Fresh paths lower the error more than a second pass does, but cost too much if the
-            # model reads few of their directions. Weights need all paths in one bank.
-            is_cheap = parts.target == "newton" and problem.dim <= 4 * model.inputs
-            is_fresh = is_observed or model.waves or is_cheap
-            steps = 40 if is_brief else 64
-            paths = batch * (steps if is_fresh else steps // 2)
-        has_variate = config.estimator == "noiseless" and parts.gain in ("probe", "riccati")
-        averaging_rate = 1.4 if problem.epsilon else 1.0
-        config = filled(
-            config, paths=paths, averaging_rate=averaging_rate, control_variate=has_variate
+            batch = factor * 256
+
+        if parts.is_deterministic and not is_black_box:
+            paths = 1
+            adam_steps = 32
+        elif config.sampling == "weighted" or parts.sampler == "fixed_paths":
+            paths = batch * (256 if model.kind != "mlp_per_step" else 128)
+            adam_steps = 256
+        else:
+            # Fresh paths lower the error more than a second pass over old ones does. But they cost
+            # too much if the model uses few of their coordinates, and Girsanov weights need all the
+            # paths to fit in one bank.
+            paths_are_cheap = parts.target == "newton" and problem.dim <= 4 * model.inputs
+            uses_paths_once = is_black_box or model.waves or paths_are_cheap
+            adam_steps = 40 if is_easy else 64
+            paths = batch * (adam_steps if uses_paths_once else adam_steps // 2)
+        config = _with_defaults(
+            config,
+            paths=paths,
+            averaging_rate=1.4 if problem.epsilon else 1.0,
+            control_variate=config.estimator == "noiseless" and parts.gain in ("probe", "riccati"),
         )
 
+        learning_rate = self._learning_rate(config, parts)
+        adam = _with_defaults(config.adam, batch=batch, learning_rate=learning_rate)
+        adam = adam.model_copy(update={"batch": min(adam.batch, config.paths)})
+        steps_to_use_every_path = math.ceil(config.paths / adam.batch)
+        adam = _with_defaults(adam, steps=max(adam_steps, steps_to_use_every_path))
+        return config.model_copy(update={"adam": adam})
+
+    def _learning_rate(self, config: Config, parts: Parts) -> float:
+        """Chooses Adam's peak learning rate. It is lower for a black box or a continuation."""
+        model = config.model
         rate = 0.02 if model.kind == "hermite" else 0.01
         if model.kind == "mlp" and parts.target == "newton" and not config.continuation:
-            rate = round(
-                self.newton_rate
-                * math.sqrt(self.widths[0] / max(model.width, model.waves, self.widths[0])),
-                3,
-            )
-        rate /= 3 if is_observed else 2 if config.continuation else 1
-        adam = filled(config.adam, batch=batch, learning_rate=rate)
-        adam = filled(adam, batch=min(adam.batch, config.paths), force=True)
-        adam = filled(
-            adam, steps=max(steps, math.ceil(config.paths / adam.batch))
-        )  # Use every path.
-        return filled(config, adam=adam, force=True)
+            widest = max(model.width, model.waves, self.widths[0])
+            rate = round(self.newton_learning_rate * math.sqrt(self.widths[0] / widest), 3)
+        if parts.target == "observed":
+            return rate / 3
+        return rate / 2 if config.continuation else rate

@@ -1,4 +1,10 @@
-"""The units of a game, and the directions of the mean that matter, from the pilot's paths."""
+"""Finds how to scale a model's inputs and outputs, and which directions of the mean it needs.
+
+The couplings are the terms of a game that depend on the population's mean. They often depend on
+only a few directions of it, and then so does the intercept of the feedback, which the model learns.
+Those directions are found by the active subspace method: they are the leading eigenvectors of
+E[JᵀJ], where J is the Jacobian of the couplings on the paths of a pilot simulation.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,126 +19,167 @@ from mfg_tf.learning.planning.ridges import distinct_directions, wave_vectors
 from mfg_tf.quadratic.terms import Coupling
 
 FEW_DIRECTIONS = 3
-"""Up to this rank, random directions cover the space, and a narrow network serves best."""
+"""With at most this many inputs, a network's random first layer covers every direction, and a
+narrow network works best. With more, that layer is widened and aligned with the couplings."""
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What the intercept's models need. With a `backbone`, the rest is relative to it."""
+    """The data with which a model of the intercept is initialised.
+
+    If there is a `backbone`, the model learns only a correction to it. The `centre`, the `offset`
+    and the `scale` are then relative to the backbone.
+    """
 
     centre: Array
-    """`[steps, dim]`: where the mean is, roughly."""
+    """The average `[steps, dim]` of the mean on the pilot's paths."""
     directions: Array
-    """`[dim, dim]`: columns that whiten the mean, those that the couplings feel most first."""
+    """Columns `[dim, dim]` that scale the mean to a spread of about 1 or less. The directions to
+    which the couplings are most sensitive come first."""
     rank: int
-    """How many of the directions the couplings feel at all."""
+    """The number of leading `directions` on which the couplings depend."""
     sharpness: float
-    """The radians through which a coupling turns over one standard deviation of the mean."""
+    """The couplings' typical frequency, in radians for each standard deviation of the mean."""
     offset: Array
-    """`[steps, controls]`: the mean intercept, roughly."""
+    """A rough mean `[steps, controls]` of the model's target."""
     scale: Array
-    """The size of one component of the target about `offset`, `by_population`."""
+    """The typical size of one component of the target about `offset`."""
     backbone: AffineIntercept | None = None
+    """The affine part of the intercept, which is not trained."""
     ridges: Array | None = None
-    """`[rank, ·]`: wave vectors along which the couplings bend, in the `directions`."""
-    surplus = 4 / 3
-    """The ridges for each direction that the decomposition may find where there is only one."""
+    """Wave vectors `[rank, ridges]` along which the couplings are nonlinear, in the coordinates
+    that `directions` gives."""
+    ridge_allowance = 4 / 3
+    """The decomposition may report this many distinct ridges where there is really one."""
 
     @property
-    def needs_joint_moments(self) -> bool:
-        """Whether the couplings are more than a sum of one ridge function for each direction."""
-        return (
-            self.ridges is not None and distinct_directions(self.ridges) > self.surplus * self.rank
-        )
+    def has_extra_ridges(self) -> bool:
+        """Whether the couplings need more than one ridge function for each of `rank` directions."""
+        if self.ridges is None:
+            return False
+        return distinct_directions(self.ridges) > self.ridge_allowance * self.rank
 
     @classmethod
     def blank(cls, problem: Problem) -> "Survey":
-        """A placeholder, for a model whose weights are about to be loaded."""
-        centre, offset = (np.zeros([problem.steps, n]) for n in (problem.dim, problem.controls))
+        """Returns a survey that rescales nothing, for a model whose weights will be loaded."""
+        centre = np.zeros([problem.steps, problem.dim])
+        offset = np.zeros([problem.steps, problem.controls])
         scale = problem.by_population(lambda _: 1.0)
         return cls(centre, np.eye(problem.dim), problem.dim, 1.0, offset, scale)
 
 
 def survey_of(paths: PilotPaths, sees_couplings: bool) -> Survey:
+    """Surveys the pilot's `paths`. `sees_couplings` is false if a black box hides the couplings."""
     problem = paths.riccati.problem
-    survey = replace(Survey.blank(problem), offset=paths.offset, scale=paths.scale)
-    if not problem.epsilon:
-        return survey
+    if not problem.epsilon:  # With no common noise, the mean has no spread to measure.
+        return replace(Survey.blank(problem), offset=paths.offset, scale=paths.scale)
     ridges = None
     try:
-        sensitivities = _Sensitivities(paths, sees_couplings)
-        directions, rank, sharpness = sensitivities.directions()
-        ridges = sensitivities.ridges(directions, rank) if rank > FEW_DIRECTIONS else None
-    except Undefined:  # It looks farther than the population goes, where a coupling may fail.
-        directions, rank, sharpness = np.diag(1 / _spreads(paths.sample.means)), problem.dim, 1.0
-    centre, backbone = paths.sample.centre.means[:-1], paths.backbone
+        subspace = _ActiveSubspace(paths, sees_couplings)
+        directions, rank, sharpness = subspace.directions()
+        ridges = subspace.ridges(directions, rank) if rank > FEW_DIRECTIONS else None
+    except Undefined:
+        # The couplings are evaluated farther out than the population goes, and may fail there.
+        directions = np.diag(1 / _spreads(paths.sample.means))
+        rank = problem.dim
+        sharpness = 1.0
+    centre = paths.sample.centre.means[:-1]
     if problem.form.is_stationary:
         centre = np.broadcast_to(centre[: problem.head].mean(axis=0), centre.shape)
+    backbone = paths.backbone
     if backbone:
-        # The model could not undo a slope, left by finite differences, where it does not look.
-        read = directions[:, :rank] / np.linalg.norm(directions[:, :rank], axis=0)
-        backbone = replace(backbone, slope=backbone.slope @ read @ read.T)
+        # Finite differences leave small slopes in the directions that are not the model's inputs.
+        # The model could never correct those, so they are projected out.
+        basis = directions[:, :rank] / np.linalg.norm(directions[:, :rank], axis=0)
+        backbone = replace(backbone, slope=backbone.slope @ basis @ basis.T)
         centre = centre - backbone.centre
-    offset, scale = paths.offset, paths.scale
-    return Survey(centre[:, 0], directions, rank, sharpness, offset, scale, backbone, ridges)
+    return Survey(
+        centre[:, 0], directions, rank, sharpness, paths.offset, paths.scale, backbone, ridges
+    )
 
 
 def _spreads(means: Array) -> Array:
-    """The largest standard deviation of each component. One with no noise takes the others'."""
+    """Returns each coordinate's largest standard deviation over time, for `[steps, paths, dim]`.
+
+    A coordinate that does not vary is given the largest value of the others, so none is zero.
+    """
     spreads = means.std(axis=1).max(axis=0)
     return np.where(spreads > 1e-9 * spreads.max(), spreads, spreads.max() or 1)
 
 
-class _Sensitivities:
-    """How much each coupling feels each direction of the mean."""
+class _ActiveSubspace:
+    """Measures the sensitivity of each coupling to each direction of the mean."""
 
     ridge_points = 64
+    """The most Jacobians from which ridges are found. More take longer to decompose."""
 
     def __init__(self, paths: PilotPaths, sees_couplings: bool) -> None:
-        self.riccati, self.problem = paths.riccati, paths.riccati.problem
+        self.riccati = paths.riccati
+        self.problem = paths.riccati.problem
         self.centre = paths.sample.centre
         self.fluctuations = paths.sample.means - self.centre.means
-        self.active = [one for one in self.problem.couplings if one.function and sees_couplings]
-        self.grams, self.bends = [], []
-        for coupling in self.active:
-            gram, bends = self._differentiate(coupling)
+        self.couplings = [
+            coupling for coupling in self.problem.couplings if coupling.function and sees_couplings
+        ]
+        self.grams = []
+        self.centred_jacobians = []
+        for coupling in self.couplings:
+            gram, centred_jacobians = self._differentiate(coupling)
             self.grams.append(gram)
-            self.bends += [] if bends is None else [bends]
+            if centred_jacobians is not None:
+                self.centred_jacobians.append(centred_jacobians)
 
     def directions(self) -> tuple[Array, int, float]:
-        """The principal axes of the couplings' gradients, carried back along the dynamics."""
-        problem, active, grams = self.problem, self.active, self.grams
-        felt = carried = sum(
-            (gram / (np.trace(gram) or 1) for gram in grams), 0 * np.eye(problem.dim)
+        """Returns the `directions`, the `rank` and the `sharpness` of a `Survey`.
+
+        A direction also matters if the dynamics later turn it into one on which a coupling depends.
+        So the sum of the matrices E[JᵀJ] is propagated backward through the closed loop, as an
+        observability Gramian is.
+        """
+        problem = self.problem
+        sensitivity = sum(
+            (gram / (np.trace(gram) or 1) for gram in self.grams), 0 * np.eye(problem.dim)
         )
-        if not problem.is_isotropic:
-            for closed in self.riccati.closed[::-1]:
-                carried = felt + closed.T @ carried @ closed
-        energies, axes = (each[..., ::-1] for each in np.linalg.eigh(carried))
-        # The mean control carries every direction into a coupling that reads it, as a planner's
-        # costate does. One that only a small population feels could pass for one that is not felt.
-        reads_all = problem.reads_controls or problem.pull_back or problem.populations
-        rank = 0 if reads_all else int(np.sum(energies > 1e-9 * energies[0]))
-        if not rank or not all(self._ignores(coupling, axes[:, rank:]) for coupling in active):
-            rank, energies = problem.dim, np.ones(problem.dim)
+        gramian = sensitivity
+        if not problem.is_isotropic:  # Isotropic dynamics turn no direction into another.
+            for closed_loop in self.riccati.closed[::-1]:
+                gramian = sensitivity + closed_loop.T @ gramian @ closed_loop
+        eigenvalues, axes = np.linalg.eigh(gramian)
+        eigenvalues, axes = eigenvalues[::-1], axes[:, ::-1]
+
+        # Any direction can reach a coupling through the mean control, or through a planner's
+        # costate. With several populations, one that matters only to a small one could be missed.
+        needs_all = problem.reads_controls or problem.pull_back or problem.populations
+        rank = 0 if needs_all else int(np.sum(eigenvalues > 1e-9 * eigenvalues[0]))
+        dropped = axes[:, rank:]
+        if not rank or not all(self._is_constant_along(term, dropped) for term in self.couplings):
+            rank = problem.dim
+            eigenvalues = np.ones(problem.dim)
+
         points = self.fluctuations
-        if problem.form.is_stationary:  # One function serves the whole transition.
+        if problem.form.is_stationary:  # One function must cover the means of all times.
             points = (points + self.centre.means)[: problem.head].reshape(1, -1, problem.dim)
         spreads = _spreads(points @ axes)
-        emphasis = np.maximum(energies / energies[0], 1e-4) ** 0.25
-        turns = [np.sqrt(np.linalg.eigvalsh(gram)[-1]) * spreads[0] for gram in grams]
-        return axes * emphasis / spreads, rank, float(np.clip(max(turns, default=1), 1, 8))
+        # Less important directions are scaled down, by a factor of at most ten.
+        emphasis = np.maximum(eigenvalues / eigenvalues[0], 1e-4) ** 0.25
+        frequencies = [np.sqrt(np.linalg.eigvalsh(gram)[-1]) * spreads[0] for gram in self.grams]
+        return axes * emphasis / spreads, rank, float(np.clip(max(frequencies, default=1), 1, 8))
 
     def ridges(self, directions: Array, rank: int) -> Array | None:
-        if not self.bends:
+        """Returns the `ridges` of a `Survey`, or None if every coupling is affine."""
+        if not self.centred_jacobians:
             return None
-        points = min(map(len, self.bends))
-        bends = np.concatenate([one[:points] for one in self.bends], axis=-1)
-        codes = self.fluctuations[-1, :points] @ directions[:, :rank]
-        return wave_vectors(codes, np.linalg.inv(directions)[:rank] @ bends)
+        n_points = min(map(len, self.centred_jacobians))
+        jacobians = np.concatenate([part[:n_points] for part in self.centred_jacobians], axis=-1)
+        points = self.fluctuations[-1, :n_points] @ directions[:, :rank]
+        return wave_vectors(points, np.linalg.inv(directions)[:rank] @ jacobians)
 
     def _values(self, coupling: Coupling, shifts: Array) -> Array:
-        """A coupling at a few times, at the population's centre plus `shifts [paths, dim]`."""
+        """Evaluates a coupling at the average path plus `shifts [paths, dim]`.
+
+        The result is `[times, paths, size]`, for up to six times, or for the horizon alone if the
+        coupling belongs to the terminal cost.
+        """
         last = self.problem.steps
         steps = np.unique(np.linspace(0, last - 1, 6).astype(int))
         if coupling is self.problem.couplings.terminal:
@@ -141,29 +188,34 @@ class _Sensitivities:
         return coupling(self.problem.times[steps], self.centre.means[steps] + shifts, controls)
 
     def _differentiate(self, coupling: Coupling) -> tuple[Array, Array | None]:
-        """With the Jacobian J by finite differences, and both over the coupling's deviation:
+        """Computes the Jacobians J of a coupling, divided by its standard deviation.
 
-        E[JᵀJ], and samples `[points, dim, size]` of Jᵀ less its mean, unless J is constant.
+        They are central differences, at points that are spread as the final means are. Returns
+        E[JᵀJ] `[dim, dim]`, and samples `[points, dim, size]` of Jᵀ minus its mean. The samples are
+        None if J is constant.
         """
-        dim, values = self.problem.dim, self._values(coupling, self.fluctuations[-1])
-        nudge = 1e-4 * self.problem.epsilon * np.sqrt(self.problem.horizon)
-        points = self.fluctuations[-1, : max(8, 2**21 // (dim * dim * len(values)))]
-        around = (points[:, None] + nudge * np.eye(dim)).reshape(-1, dim)
-        gaps = self._values(coupling, around) - self._values(
-            coupling, around - 2 * nudge * np.tile(np.eye(dim), [len(points), 1])
-        )
+        dim = self.problem.dim
+        values = self._values(coupling, self.fluctuations[-1])
+        n_times = len(values)
+        half_width = 1e-4 * self.problem.epsilon * np.sqrt(self.problem.horizon)
+        # Fewer points are used in high dimension, to bound the memory.
+        points = self.fluctuations[-1, : max(8, 2**21 // (dim * dim * n_times))]
+        above = (points[:, None] + half_width * np.eye(dim)).reshape(-1, dim)
+        below = above - 2 * half_width * np.tile(np.eye(dim), [len(points), 1])
+        differences = self._values(coupling, above) - self._values(coupling, below)
         deviation = np.sqrt(values.var(axis=1).sum(axis=-1).mean()) or 1
-        jacobians = gaps.reshape(len(values), len(points), dim, -1) / (2 * nudge * deviation)
-        gram = np.tensordot(jacobians, jacobians, ((0, 1, 3), (0, 1, 3))) / (
-            len(values) * len(points)
-        )
-        each = np.arange(min(len(points), self.ridge_points))
-        bends = (jacobians - jacobians.mean(axis=1, keepdims=True))[each % len(values), each]
-        return gram, bends if rms(bends) > 1e-4 * rms(jacobians) else None
+        jacobians = differences.reshape(n_times, len(points), dim, -1)
+        jacobians = jacobians / (2 * half_width * deviation)
+        gram = np.tensordot(jacobians, jacobians, ((0, 1, 3), (0, 1, 3))) / (n_times * len(points))
+        # Each sample is one point at one time, and the times are taken in turn.
+        samples = np.arange(min(len(points), self.ridge_points))
+        centred = (jacobians - jacobians.mean(axis=1, keepdims=True))[samples % n_times, samples]
+        return gram, centred if rms(centred) > 1e-4 * rms(jacobians) else None
 
-    def _ignores(self, coupling: Coupling, axes: Array) -> bool:
-        """Whether long moves along `axes` leave the coupling alone. Gradients miss a jump."""
+    def _is_constant_along(self, coupling: Coupling, axes: Array) -> bool:
+        """Tests a coupling with long moves along the `axes`, since its Jacobians miss any jump."""
         points = self.fluctuations[-1]
         moves = 4 * apply(axes @ axes.T, np.roll(points, 1, axis=0))
-        here, there = self._values(coupling, points), self._values(coupling, points + moves)
-        return rms(there - here) <= 1e-3 * rms(here - here.mean(axis=1, keepdims=True))
+        before = self._values(coupling, points)
+        after = self._values(coupling, points + moves)
+        return rms(after - before) <= 1e-3 * rms(before - before.mean(axis=1, keepdims=True))

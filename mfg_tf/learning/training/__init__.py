@@ -1,4 +1,7 @@
-"""Tilted fictitious play: environments, losses, the Adam loop and the outer loop."""
+"""Training a feedback: sampling paths, forming targets, Adam, and the loop that repeats them.
+
+Importing this package loads TensorFlow.
+"""
 
 from mfg_tf.base.backend import load_tensorflow
 

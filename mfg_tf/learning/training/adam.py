@@ -1,4 +1,14 @@
-"""Adam as a pure function of one vector, and many steps of it in one compiled call."""
+"""The Adam optimiser as a pure function of one vector, with many steps in each compiled call.
+
+The method is from Kingma and Ba, "Adam: A Method for Stochastic Optimization". With weights θ,
+gradient g and learning rate r, step number n is
+
+    first  ← β₁ first + (1 − β₁) g
+    second ← β₂ second + (1 − β₂) g²
+    θ      ← θ − r (first / (1 − β₁ⁿ)) / (√(second / (1 − β₂ⁿ)) + ε)
+
+The optimiser's state is passed in and returned, so an interrupted call changes nothing.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,12 +21,18 @@ from mfg_tf.learning.models.model import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.replicas import Replicas
 
-BLOCK = 256
-"""The most Adam steps in one call."""
-FIRST_DECAY, SECOND_DECAY, FLOOR = 0.9, 0.99, 1e-12
+STEPS_PER_BLOCK = 256
+"""The most Adam steps in one compiled call. Longer blocks have less overhead from Python, but
+progress and signals are noticed only between blocks."""
+FIRST_DECAY = 0.9
+"""β₁, the decay of the running mean of the gradient."""
+SECOND_DECAY = 0.99
+"""β₂, the decay of the running mean of the squared gradient."""
+DENOMINATOR_FLOOR = 1e-12
+"""ε, which prevents a division by zero."""
 
 Bank = dict[str, Tensor]
-"""What a loss needs of some paths. Every tensor is `[steps, paths or 1, …]`."""
+"""The training data of a loss on one set of paths. Every tensor is `[steps, paths or 1, …]`."""
 
 
 class Moments(NamedTuple):
@@ -30,92 +46,112 @@ class Moments(NamedTuple):
     def zeros(cls, vector: Tensor) -> "Moments":
         return cls(tf.zeros_like(vector), tf.zeros_like(vector), tf.constant(0, tf.int64))
 
-    def at_rest(self) -> "Moments":
-        """With the gradients forgotten, and the steps still counted."""
+    def cleared(self) -> "Moments":
+        """Returns moments that have forgotten past gradients, but keep the count of steps."""
         return Moments.zeros(self.first)._replace(count=self.count)
 
 
 def adam_step(
     vector: Tensor, gradient: Tensor, moments: Moments, rate: Tensor
 ) -> tuple[Tensor, Moments]:
+    """Takes one step at the learning `rate`, and returns the new weights and moments."""
     first = FIRST_DECAY * moments.first + (1 - FIRST_DECAY) * gradient
     second = SECOND_DECAY * moments.second + (1 - SECOND_DECAY) * gradient**2
     count = tf.cast(moments.count + 1, vector.dtype)
-    step = first / (1 - FIRST_DECAY**count) / (tf.sqrt(second / (1 - SECOND_DECAY**count)) + FLOOR)
+    unbiased_first = first / (1 - FIRST_DECAY**count)
+    unbiased_second = second / (1 - SECOND_DECAY**count)
+    step = unbiased_first / (tf.sqrt(unbiased_second) + DENOMINATOR_FLOOR)
     return vector - rate * step, Moments(first, second, moments.count + 1)
 
 
 def cosine_rates(steps: Array, total: int, warm_up: int = 32) -> Array:
-    """The fraction of the peak rate at `steps` of `total`: a short rise, then a fall to 0."""
+    """Returns the learning rate, as a fraction of its peak, at the given `steps` out of `total`.
+
+    The schedule is cosine decay to zero with a linear warm-up. The warm-up lasts an eighth of the
+    `total`, but at least 4 steps and at most `warm_up`.
+    """
     rise = np.minimum((steps + 1) / np.clip(total / 8, 4, warm_up), 1)
     return np.asarray(rise * (1 + np.cos(np.pi * steps / total)) / 2)
 
 
-class _Progress(NamedTuple):
-    """What a block of steps carries from one to the next."""
+class _LoopState(NamedTuple):
+    """The values that a block of Adam steps carries from each step to the next."""
 
     vector: Tensor
     moments: Moments
     total_loss: Tensor
 
-    def after(self, loss_and_gradient: Tensor, rate: Tensor) -> "_Progress":
-        stepped = adam_step(self.vector, loss_and_gradient[1:], self.moments, rate)
-        return _Progress(*stepped, self.total_loss + loss_and_gradient[0])
+    def after_step(self, loss_and_gradient: Tensor, rate: Tensor) -> "_LoopState":
+        vector, moments = adam_step(self.vector, loss_and_gradient[1:], self.moments, rate)
+        return _LoopState(vector, moments, self.total_loss + loss_and_gradient[0])
 
 
-class Descent:
-    """Minimises `loss(weights, minibatch)` over a bank of `paths`, `batch` at a time.
+class MinibatchAdam:
+    """Minimises `loss(weights, minibatch)` over a bank of `paths` paths, `batch` at a time.
 
-    On one device a whole block of steps is one XLA program. On several, each device has its own
-    weights and moments. A step is then two XLA programs on each, with an all-reduce between them.
+    On one device, a whole block of steps is one XLA program. On several devices, training is data
+    parallel: each has its own copy of the weights and moments, and its own share of the paths. A
+    step is then two XLA programs on each device, with an all-reduce of the gradient between them.
     """
 
     def __init__(
         self, loss: Callable[[Weights, Bank], Tensor], paths: int, batch: int, replicas: Replicas
     ) -> None:
-        self.loss, self.replicas = loss, replicas
-        self.paths, self.batch = replicas.share(paths), replicas.share(min(batch, paths))
-        self._block = compiled(self._local_block)
-        self._gradient, self._update = compiled(self._local_gradient), compiled(_Progress.after)
-        self._step = replicas.together(self._local_step)
+        self.loss = loss
+        self.replicas = replicas
+        self.paths = replicas.share(paths)
+        self.batch = replicas.share(min(batch, paths))
+        self._compiled_block = compiled(self._block_on_one_device)
+        self._compiled_gradient = compiled(self._loss_and_gradient)
+        self._compiled_update = compiled(_LoopState.after_step)
+        self._distributed_step = replicas.in_one_graph(self._step_on_replica)
 
     def __call__(
         self, weights: Weights, moments: Moments, bank: Bank, rates: Array
     ) -> tuple[Weights, Moments, float]:
-        """Takes one step at each of up to `BLOCK` `rates`, and also returns the mean loss."""
+        """Takes one step for each learning rate, and returns the weights, moments and mean loss.
+
+        There may be at most `STEPS_PER_BLOCK` rates.
+        """
         dtype = weights.trainable.dtype
-        start = _Progress(weights.trainable, moments, tf.constant(0, dtype))
+        start = _LoopState(weights.trainable, moments, tf.constant(0, dtype))
         if self.replicas.count == 1:
-            padded = tf.constant(np.pad(rates, (0, BLOCK - len(rates))), dtype)
-            end = self._block(start, weights.fixed, bank, padded, tf.constant(len(rates)))
+            # Padding fixes the shape, so that a block of any length uses the same program.
+            padded = tf.constant(np.pad(rates, (0, STEPS_PER_BLOCK - len(rates))), dtype)
+            end = self._compiled_block(start, weights.fixed, bank, padded, tf.constant(len(rates)))
         else:
             copies, fixed = self.replicas.spread(lambda _: (start, weights.fixed))
             for rate in rates:
-                copies = self._step(copies, fixed, bank, tf.constant(rate, dtype))
+                copies = self._distributed_step(copies, fixed, bank, tf.constant(rate, dtype))
             end = self.replicas.first(copies)
         mean_loss = float(end.total_loss) / len(rates)
         return weights._replace(trainable=end.vector), end.moments, mean_loss
 
-    def _local_step(self, now: _Progress, fixed: Any, bank: Bank, rate: Tensor) -> Any:
-        own = self._gradient(Weights(now.vector, fixed), bank, now.moments.count)
-        return self._update(now, self.replicas.all_mean(own), rate)
+    def _step_on_replica(self, state: _LoopState, fixed: Any, bank: Bank, rate: Tensor) -> Any:
+        local = self._compiled_gradient(Weights(state.vector, fixed), bank, state.moments.count)
+        return self._compiled_update(state, self.replicas.all_mean(local), rate)
 
-    def _local_block(
-        self, start: _Progress, fixed: Any, bank: Bank, rates: Tensor, count: Tensor
+    def _block_on_one_device(
+        self, start: _LoopState, fixed: Any, bank: Bank, rates: Tensor, count: Tensor
     ) -> Any:
-        def step(i: Tensor, now: _Progress) -> Any:
-            both = self._local_gradient(Weights(now.vector, fixed), bank, now.moments.count)
-            return i + 1, now.after(both, rates[i])
+        def step(i: Tensor, state: _LoopState) -> Any:
+            weights = Weights(state.vector, fixed)
+            loss_and_gradient = self._loss_and_gradient(weights, bank, state.moments.count)
+            return i + 1, state.after_step(loss_and_gradient, rates[i])
 
         return tf.while_loop(lambda i, _: i < count, step, (0, start), parallel_iterations=1)[1]
 
-    def _local_gradient(self, weights: Weights, bank: Bank, count: Tensor) -> Tensor:
-        """The loss, and then its gradient, on this replica's minibatch of step `count`."""
-        if self.batch < self.paths:  # Paths are independent, so consecutive ones will do.
-            # A gather, because XLA would compile a slice anew for each place where it starts.
-            chosen = (count * self.batch + np.arange(self.batch)) % self.paths
+    def _loss_and_gradient(self, weights: Weights, bank: Bank, count: Tensor) -> Tensor:
+        """Evaluates the loss on this replica's minibatch for Adam step number `count`.
+
+        The result is one vector, the loss followed by its gradient, so one all-reduce serves both.
+        """
+        if self.batch < self.paths:
+            # The paths are independent, so a minibatch of consecutive ones needs no shuffling. It
+            # is gathered, because XLA would compile a slice again for each starting position.
+            indices = (count * self.batch + np.arange(self.batch)) % self.paths
             bank = {
-                name: tensor if tensor.shape[1] == 1 else tf.gather(tensor, chosen, axis=1)
+                name: tensor if tensor.shape[1] == 1 else tf.gather(tensor, indices, axis=1)
                 for name, tensor in bank.items()
             }
         with tf.GradientTape() as tape:

@@ -1,4 +1,9 @@
-"""The compiled parts of a run that trains, and the fit that they make together."""
+"""The inner loop of training: fits the model to one iteration's paths, by minibatch Adam.
+
+A sampler simulates paths of the population's mean. The loss turns each set of paths into training
+data once, and Adam then takes many steps on that data. One such set of paths, with its data, is
+called a bank. An iteration uses several banks in turn if its paths do not all fit in memory.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -11,42 +16,49 @@ from mfg_tf.base.arrays import Array, Tensor
 from mfg_tf.base.errors import Diverged
 from mfg_tf.base.heap import release_freed_memory
 from mfg_tf.learning.models.model import Weights
-from mfg_tf.learning.training.adam import BLOCK, Bank, Descent
+from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, Bank, MinibatchAdam
 from mfg_tf.learning.training.losses import Loss
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.programs import warm_up
 from mfg_tf.learning.training.replicas import Stream
-from mfg_tf.learning.training.samplers import Direct, Draw, Paths, Sampler, Setup
+from mfg_tf.learning.training.samplers import DirectSampler, Draw, Paths, Sampler, Setup
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.state import Fit, State
-from mfg_tf.learning.training.weighted import effective_size
+from mfg_tf.learning.training.weighted import effective_sample_size
 from mfg_tf.quadratic.python_terms import HostCall
 from mfg_tf.quadratic.vectors import NotFinite
 
 
 class Objective(NamedTuple):
-    """A `loss`, and what it takes to prepare a bank for it."""
+    """The `loss` that Adam minimises, and the resources that it uses."""
 
     loss: Loss
     players: int = 1
-    """The players that an Adam step simulates on each path."""
+    """The number of players that an Adam step simulates on each path."""
     host: HostCall | None = None
-    """Its own call back into Python, if it has one."""
-    trajectories_a_path: int = 0
-    """What it spends of a black box's budget, …"""
+    """The call from the graph back into Python, if the loss queries a black box."""
+    trajectories_per_path: int = 0
+    """The number of trajectories that a black box evaluates for each path of the mean."""
     trajectory_budget: float = math.inf
-    """… and the count at which training must stop."""
+    """The total number of such trajectories at which training must stop."""
 
 
 class Learner:
-    """What is built and compiled once. `heartbeat` is called between blocks, and may raise."""
+    """Holds the parts of a run that are built and compiled once, and fits the model with them.
 
-    rows_a_block = 2**23
-    """Caps the work in one compiled call, during which no signal is noticed."""
+    `heartbeat` is called before each block of Adam steps. It may raise, to interrupt the run.
+    """
+
+    rows_per_block = 2**23
+    """The most time steps × paths × players, over all Adam steps, in one compiled call. Longer
+    calls have less overhead, but no signal is noticed during one."""
     largest_warm_up = 2**22
-    """In steps × paths × dimension. Programs that run side by side hold their memory at once."""
-    least_weights = most_rows = 4096
-    """In `work`: paths cost about as much as so many weights, and a GPU does more rows for free."""
+    """The most time steps × paths × dimension for which programs are compiled in parallel. Each is
+    run once to compile it, and programs that run in parallel hold their memory at the same time."""
+    min_counted_weights = 4096
+    """`work` counts at least this many weights, since simulating the paths costs about as much."""
+    max_counted_rows = 4096
+    """`work` counts at most this many rows in a minibatch, since a GPU does more at no cost."""
 
     def __init__(
         self,
@@ -57,122 +69,162 @@ class Learner:
         monitor: Monitor,
         heartbeat: Callable[[], None],
     ) -> None:
-        self.setup, self.schedule, self.sampler = setup, schedule, sampler
-        self.objective, self.monitor, self.heartbeat = objective, monitor, heartbeat
-        self.problem, self.config, self.model, self.replicas, paths = setup
-        compiles = setup.compiles_costs and not objective.host
-        self._prepare = self.replicas.each(objective.loss.prepare, xla=compiles)
-        self._moments = self.replicas.each(self._local_moments)
-        self.descent = Descent(objective.loss, paths, self.config.adam.batch, self.replicas)
+        self.setup = setup
+        self.schedule = schedule
+        self.sampler = sampler
+        self.objective = objective
+        self.monitor = monitor
+        self.heartbeat = heartbeat
+        self.problem = setup.problem
+        self.config = setup.config
+        self.model = setup.model
+        self.replicas = setup.replicas
+        self._uses_xla = setup.compiles_costs and not objective.host
+        self._prepare = self.replicas.on_every_replica(objective.loss.prepare, xla=self._uses_xla)
+        self._input_moments = self.replicas.on_every_replica(self._local_input_moments)
+        self.descent = MinibatchAdam(
+            objective.loss, setup.bank_paths, self.config.adam.batch, self.replicas
+        )
 
     def trajectories(self, banks: int) -> int:
-        """What a black box evaluates for so many banks."""
-        return self.objective.trajectories_a_path * self.setup.bank_size * banks
+        """Counts the trajectories that a black box evaluates for this many `banks`."""
+        return self.objective.trajectories_per_path * self.setup.bank_size * banks
 
     def work(self, state: State) -> float:
-        """The rows × weights of Adam's steps so far. It stands for time, on any machine."""
-        steps, is_per_step = (
-            self.problem.steps,
-            self.config.model.kind in ("hermite", "mlp_per_step"),
-        )
-        weights = state.weights.trainable.shape[0] / (steps if is_per_step else 1)
-        rows = min(self.problem.head * self.config.adam.batch, self.most_rows)
-        return float(
-            state.iteration * self.config.adam.steps * rows * max(weights, self.least_weights)
-        )
+        """Measures the training so far, as Adam steps × rows in a minibatch × weights for a row.
+
+        A row is one path at one time step. The schedule uses this measure in place of elapsed time,
+        so that its decisions are the same on every machine.
+        """
+        has_weights_per_step = self.config.model.kind in ("hermite", "mlp_per_step")
+        copies = self.problem.steps if has_weights_per_step else 1
+        n_weights = max(state.weights.trainable.shape[0] / copies, self.min_counted_weights)
+        rows = min(self.problem.head * self.config.adam.batch, self.max_counted_rows)
+        return float(state.iteration * self.config.adam.steps * rows * n_weights)
 
     def warm_up(self, state: State, epsilon: float) -> None:
-        """Compiles the programs of an iteration side by side, where none calls back into Python.
+        """Compiles the XLA programs of an iteration in parallel, to shorten the first one.
 
-        The wait goes to importing what the verdict and the report will need.
+        This is done only for a small run on one device, with direct sampling and no calls into
+        Python. While it waits, it imports the slow modules that the verdict and the report need.
         """
-        is_pure = self.setup.compiles_costs and not self.objective.host
-        is_small = (
-            self.problem.steps * self.setup.bank_size * self.problem.dim <= self.largest_warm_up
-        )
-        if is_pure and is_small and self.replicas.count == 1 and isinstance(self.sampler, Direct):
-            context = self.objective.loss.context(state, epsilon)
-            with warm_up(["scipy.stats", *["matplotlib.figure"] * self.config.report]):
-                bank = self.bank(state.weights, self.sampler.draw(state, epsilon, 0), context)
-                self.descent(state.weights, state.moments, bank, np.zeros(1))
-            release_freed_memory()
+        size = self.problem.steps * self.setup.bank_size * self.problem.dim
+        if not self._uses_xla or size > self.largest_warm_up or self.replicas.count > 1:
+            return
+        if not isinstance(self.sampler, DirectSampler):
+            return
+        slow_modules = ["scipy.stats"]
+        if self.config.report:
+            slow_modules.append("matplotlib.figure")
+        context = self.objective.loss.context(state, epsilon)
+        with warm_up(slow_modules):
+            bank = self.bank(state.weights, self.sampler.draw(state, epsilon, 0), context)
+            self.descent(state.weights, state.moments, bank, np.zeros(1))
+        release_freed_memory()
 
     def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
-        """An iteration's Adam steps, shared between the `draws`, of which there are `banks`."""
+        """Takes one iteration's Adam steps, divided evenly among the `draws`.
+
+        `banks` is the number of draws, which may be generated one at a time. `epsilon` is the size
+        of the common noise.
+        """
         fit = Fit(state.weights, state.moments, [])
         context = self.objective.loss.context(state, epsilon)
-        shares = np.array_split(self.schedule.rates(state.round, state.iteration), banks)
-        for index, (draw, rates) in enumerate(zip(draws, shares, strict=True)):
+        rates_by_bank = np.array_split(self.schedule.rates(state.round, state.iteration), banks)
+        for index, (draw, rates) in enumerate(zip(draws, rates_by_bank, strict=True)):
             if index == 0 and self.model.intercept.follows_population:
-                fit = fit._replace(weights=self._follow(fit.weights, draw.paths))
+                fit = fit._replace(weights=self._restandardised(fit.weights, draw.paths))
+            # The bank has no name here, so that it is freed before the next one is drawn.
             fit = self.minimise(
                 fit, self.bank(fit.weights, draw, context, state.iteration, index), rates
             )
-            if not (np.isfinite(fit.blocks[-1][1]) and np.isfinite(fit.weights.trainable).all()):
+            if not (np.isfinite(fit.last_loss) and np.isfinite(fit.weights.trainable).all()):
                 self.explain_failure(state, self.replicas.gather(draw.paths.means))
         return fit
 
     def bank(self, weights: Weights, draw: Draw, context: Any = (), *position: int) -> Bank:
+        """Turns a `draw` into training data. Its `position` in the run seeds any black box."""
         seeds = self.replicas.seeds(self.config.seed, Stream.BOX, *position)
         bank: Bank = self._prepare(weights, draw, seeds, context)
         return bank
 
     def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
-        """Adam on one bank, a block at a time, until the `rates` run out or the loss is lost."""
+        """Takes an Adam step on one `bank` for each learning rate, in blocks of steps.
+
+        It stops early if the loss of a block is not finite.
+        """
         rows = self.problem.steps * self.descent.batch * self.objective.players
-        length = int(np.clip(self.rows_a_block // rows, 1, BLOCK))
-        for block in np.array_split(rates, math.ceil(len(rates) / length)):
+        block_length = int(np.clip(self.rows_per_block // rows, 1, STEPS_PER_BLOCK))
+        for block_rates in np.array_split(rates, math.ceil(len(rates) / block_length)):
             self.heartbeat()
-            weights, moments, loss = self.descent(fit.weights, fit.moments, bank, block)
-            fit = Fit(weights, moments, [*fit.blocks, (int(moments.count), loss, float(block[-1]))])
+            weights, moments, loss = self.descent(fit.weights, fit.moments, bank, block_rates)
+            record = (int(moments.count), loss, float(block_rates[-1]))
+            fit = Fit(weights, moments, [*fit.blocks, record])
             if not np.isfinite(loss):
                 break
         return fit
 
-    def _follow(self, weights: Weights, paths: Paths) -> Weights:
-        """Restandardises the model's input, under the tilted law if the weights can bear it."""
-        girsanov = self.replicas.gather(paths.weights)[:1]
-        girsanov = girsanov if effective_size(girsanov) > 100 else np.ones_like(girsanov)
-        shares = self.replicas.scatter(girsanov)
+    def _restandardised(self, weights: Weights, paths: Paths) -> Weights:
+        """Returns `weights` with the model's input standardised by its moments on the `paths`.
+
+        The moments use the paths' importance weights, unless those leave too few effective paths.
+        """
+        path_weights = self.replicas.gather(paths.weights)[:1]
+        if not effective_sample_size(path_weights) > 100:
+            path_weights = np.ones_like(path_weights)
+        local_weights = self.replicas.scatter(path_weights)
         centres = np.zeros([self.problem.steps, 1, self.problem.dim])
-        for _ in range(2):  # About 0 and then about the mean, lest rounding pass for a spread.
-            moments = self._moments(weights, paths.means, shares, tf.constant(centres))
-            shift, squares = (self.replicas.mean(moment).numpy() for moment in moments)
-            centres = centres + shift
-        if np.isfinite(squares).all():
+        # This is the two-pass algorithm: moments about zero, and then about the mean. With one
+        # pass, rounding error could be mistaken for a variance.
+        for _ in range(2):
+            moments = self._input_moments(weights, paths.means, local_weights, tf.constant(centres))
+            first, second = (self.replicas.mean(moment).numpy() for moment in moments)
+            centres = centres + first
+        if np.isfinite(second).all():
             self.model.write(weights)
-            self.model.intercept.follow(centres[:, 0], squares - shift.mT @ shift)
+            self.model.intercept.follow(centres[:, 0], second - first.mT @ first)
             return self.model.read()
         return weights
 
-    def _local_moments(
-        self, weights: Weights, means: Tensor, shares: Tensor, origin: Tensor
+    def _local_input_moments(
+        self, weights: Weights, means: Tensor, path_weights: Tensor, origin: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """E y and E y yᵀ at each step, in float64, for y the model's input less `origin`."""
+        """Computes the first two moments of the model's input about `origin`, on one replica.
+
+        They are in float64, with the shapes `[steps, 1, dim]` and `[steps, dim, dim]`.
+        """
         with self.model.using(weights):
             inputs = self.model.backbone.centred(means[:-1], self.setup.steps)
-        y = tf.cast(inputs, tf.float64) - origin
-        shares = tf.cast(shares[..., None], tf.float64) / y.shape[1]
-        return tf.reduce_sum(shares * y, 1, keepdims=True), tf.matmul(shares * y, y, True)
+        deviations = tf.cast(inputs, tf.float64) - origin
+        shares = tf.cast(path_weights[..., None], tf.float64) / deviations.shape[1]
+        first = tf.reduce_sum(shares * deviations, 1, keepdims=True)
+        return first, tf.matmul(shares * deviations, deviations, transpose_a=True)
 
     def explain_failure(self, state: State, means: Array) -> NoReturn:
-        """Raises for a run that has blown up, blaming the user's function if it is at fault."""
+        """Raises the error that best explains why training has produced values that are not finite.
+
+        If one of the game's own functions fails on the paths `means`, at a point where the
+        population could plausibly be, that failure is raised. Otherwise the error is `Diverged`.
+        """
         problem = self.problem
         hosts = [*(term.host for term in problem.form.python_terms), self.objective.host]
         try:
-            if failure := next((host.failure for host in hosts if host and host.failure), None):
-                raise failure
+            for host in hosts:
+                if host and host.failure:
+                    raise host.failure
+            # Unlike TensorFlow, the NumPy versions check their values and name the faulty term.
             with np.errstate(all="ignore"):
-                idle = np.zeros([*means[1:].shape[:2], problem.controls])
-                problem.mean_cost(means.astype(float), idle)
-                problem.field(means.astype(float), idle)
+                zero_controls = np.zeros([*means[1:].shape[:2], problem.controls])
+                problem.mean_cost(means.astype(float), zero_controls)
+                problem.field(means.astype(float), zero_controls)
         except NotFinite as error:
             reach = problem.horizon * self.model.intercept.scale.numpy().max() + problem.epsilon
+            # A failure much farther out than this is a result of the divergence, and not its cause.
             if np.abs(error.point - problem.initial.mean).max() < 100 * reach:
-                raise  # Farther out, it is training that has gone astray.
+                raise
         rate = self.config.adam.learning_rate
-        can_switch = self.config.method != "newton" and not self.objective.host and rate < 0.1
-        advice = (
-            "method to newton" if can_switch else f"adam.learning_rate to {min(rate / 4, 0.01):.2g}"
-        )
+        if self.config.method != "newton" and not self.objective.host and rate < 0.1:
+            advice = "method to newton"
+        else:
+            advice = f"adam.learning_rate to {min(rate / 4, 0.01):.2g}"
         raise Diverged(f"training blew up in iteration {state.iteration + 1}; set {advice}")

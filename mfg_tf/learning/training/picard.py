@@ -1,4 +1,16 @@
-"""Algorithm 1: regress the target Z on paths that no intercept moves, and reweigh them."""
+"""A reference solver: Picard iteration with least-squares Monte Carlo on a fixed set of paths.
+
+This is Algorithm 1 of Delarue and Vasileiadis, "Exploration noise for learning linear-quadratic
+mean field games". A player in state x uses the control −(η x + H(m)), where the gain η is known.
+The population's mean m is simulated once, without the intercept H:
+
+    m[k+1] = m[k] + Δ (A − B η[k]) m[k] + ε √Δ ξ[k]
+
+Here Δ is the time step, A and B are the drift's matrices for the state and the control, ε is the
+size of the common noise, and ξ is standard normal. Girsanov weights stand in for the drift that is
+left out. Each iteration computes them from the last H, and then finds the next H[k] by a weighted
+regression on m[k] of the intercept that would be best on each path.
+"""
 
 from collections.abc import Iterable
 
@@ -15,23 +27,29 @@ from mfg_tf.learning.training.state import Fit, Proxies, State
 from mfg_tf.learning.training.weighted import Weighted
 
 
-class FixedPaths(Weighted):
-    """m[k+1] = m[k] + Δ (A − B η) m[k] + ε √Δ ξ[k], whose weights at step k sum from k on."""
+class FixedPathSampler(Weighted):
+    """Keeps the paths of the mean fixed, and updates only their Girsanov weights."""
 
-    noisy_from = 1
+    first_noisy_iteration = 1
 
     def first_proxies(self) -> Proxies:
-        def uncontrolled(weights: Weights, noise: Tensor) -> Proxies:
-            means = self.drifted(weights, like(self.problem.initial.mean, noise), 0 * noise, noise)
+        """Simulates the paths. The first weights account for the game's own drift, with H = 0."""
+
+        def simulate(weights: Weights, noise: Tensor) -> Proxies:
+            start = like(self.problem.initial.mean, noise)
+            means = self.closed_loop_paths(weights, start, 0 * noise, noise)
             return Proxies(means, 0 * noise - self.drift(means))
 
-        proxies: Proxies = self.replicas.each(uncontrolled, xla=self.setup.compiles_dynamics)(
-            self.model.read(), self.noise
-        )
+        on_replicas = self.replicas.on_every_replica(simulate, xla=self.setup.compiles_dynamics)
+        proxies: Proxies = on_replicas(self.model.read(), self.noise)
         return proxies
 
     def log_weights(self, tilt: Tensor, noise: Tensor) -> Tensor:
-        return tf.cumsum(self.log_densities(tilt, noise), reverse=True)
+        """Returns a log weight `[steps, paths]` for each step, summed from that step to the end.
+
+        The regression at a step conditions on the mean there, so only later noise needs a weight.
+        """
+        return tf.cumsum(self.log_likelihood_ratios(tilt, noise), reverse=True)
 
     def _local_update(
         self, weights: Weights, proxies: Proxies, noise: Tensor, players: Tensor, share: Tensor
@@ -39,35 +57,45 @@ class FixedPaths(Weighted):
         return proxies._replace(tilt=self.next_tilt(weights, proxies)), 0 * share
 
 
-class Picard(Learner):
-    """Fits Hermite polynomials by least squares and networks by Adam, and clips the fit."""
+class PicardLearner(Learner):
+    """Fits Hermite polynomials by the normal equations, and any other model by Adam.
+
+    At each time step, the fitted function is then clipped to the range of its targets.
+    """
 
     ridge = 1e-9
+    """The ridge penalty. It keeps the normal equations solvable when a term is not in use, and is
+    too small to bias the fit."""
 
     def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
-        fit, intercept = super().fit(state, epsilon, draws, banks), self.model.intercept
+        fit = super().fit(state, epsilon, draws, banks)
         self.model.write(fit.weights)
-        intercept.bounds.assign(self._range)
+        self.model.intercept.bounds.assign(self._target_range)
         return fit._replace(weights=self.model.read())
 
     def minimise(self, fit: Fit, bank: Bank, rates: np.ndarray) -> Fit:
-        targets, intercept = self.replicas.gather(bank["targets"]), self.model.intercept
-        self._range = np.stack([targets.min(1, keepdims=True), targets.max(1, keepdims=True)])
+        intercept = self.model.intercept
+        targets = self.replicas.gather(bank["targets"])
+        self._target_range = np.stack(
+            [targets.min(1, keepdims=True), targets.max(1, keepdims=True)]
+        )
         if not isinstance(intercept, Hermite):
             return super().minimise(fit, bank, rates)
-        codes, weights = (self.replicas.gather(bank[name]) for name in ("codes", "weights"))
-        coefficients, misfits = [], []
-        for basis, weight, target in zip(
-            codes, weights, targets / intercept.scale.numpy(), strict=True
-        ):
+        features = self.replicas.gather(bank["features"])
+        path_weights = self.replicas.gather(bank["weights"])
+        scaled_targets = targets / intercept.scale.numpy()
+        coefficients, squared_errors = [], []
+        # Each time step is a separate regression.
+        for basis, weight, target in zip(features, path_weights, scaled_targets, strict=True):
             self.heartbeat()
-            weighed = (basis * weight[:, None].astype(float) / len(weight)).T
-            gram = weighed @ basis + self.ridge * np.eye(len(weighed))
-            coefficients.append(np.linalg.solve(gram, weighed @ target))
-            misfits.append(np.mean(weight @ (basis @ coefficients[-1] - target) ** 2) / len(weight))
+            weighted_basis = (basis * weight[:, None].astype(float) / len(weight)).T
+            gram = weighted_basis @ basis + self.ridge * np.eye(len(weighted_basis))
+            coefficients.append(np.linalg.solve(gram, weighted_basis @ target))
+            residuals = basis @ coefficients[-1] - target
+            squared_errors.append(np.mean(weight @ residuals**2) / len(weight))
         self.model.write(fit.weights)
         intercept.coefficients.assign(np.array(coefficients))
+        # The history records the whole solve as one Adam step with a learning rate of zero.
         moments = fit.moments._replace(count=fit.moments.count + 1)
-        return Fit(
-            self.model.read(), moments, [(int(moments.count), float(np.mean(misfits)) / 2, 0.0)]
-        )
+        loss = float(np.mean(squared_errors)) / 2
+        return Fit(self.model.read(), moments, [(int(moments.count), loss, 0.0)])

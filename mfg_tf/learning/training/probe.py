@@ -1,10 +1,18 @@
-"""Learning the gain from the players' spread, which the intercept cannot touch.
+"""Learns the feedback's gain by policy gradient on a linear-quadratic regulator (LQR).
 
-    spread cost = ½ Σ γ^k Δ tr((M − 2 ηᵀL + ηᵀN η) C[k]) + ½ γ^p tr(G C[p])
-    C[k+1] = F C[k] Fᵀ + Δ Σ Σᵀ,    F = I + Δ (A − B η[k])
+A player in state x uses the control α = −(η x + h). The intercept h is the same for all players, so
+their covariance C about the population's mean depends only on the gain η. That spread adds to their
+expected cost:
 
-Its minimiser is the same for every non-degenerate C[0] and Σ. So a unit probe in their place
-finds the gain even when the game has no private noise.
+    spread cost = ½ Σ_k γ^k Δ tr((M − 2 ηᵀL + ηᵀN η) C[k]) + ½ γ^p tr(G C[p])
+    C[k+1] = F C[k] Fᵀ + Δ Σ Σᵀ,        F = I + Δ (A − B η[k])
+
+There are p time steps of length Δ, each with the discount factor γ. The drift is A x + B α, and Σ
+multiplies the private noise. The quadratic part of the running cost is ½ xᵀM x + αᵀL x + ½ αᵀN α,
+and that of the terminal cost is ½ xᵀG x.
+
+The minimiser is the same for every non-degenerate C[0] and Σ. So both are replaced by multiples of
+the identity, called the probe. This finds the gain even in a game that has no private noise.
 """
 
 from typing import Any
@@ -20,41 +28,45 @@ from mfg_tf.learning.training.programs import compiled
 
 
 def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> Tensor:
-    """What the players' spread adds to their mean cost.
+    """Computes the spread cost, in a form that TensorFlow can differentiate in the `gain`.
 
-    Their covariance is `start` at first, and grows by Δ `noise [steps or 1, dim, dim]` a step.
+    `start` is C[0] `[dim, dim]`, and `noise` is Σ Σᵀ `[steps or 1, dim, dim]`.
     """
-    copies = problem.dim if problem.is_isotropic else 1
+    copies = 1
     if problem.is_isotropic:
-        start, noise = (np.einsum("...ii", one)[..., None, None] / copies for one in (start, noise))
-    added = np.broadcast_to(problem.dt * noise, [problem.steps, *start.shape])
-    A, B, M, L, N, G, first, added, discounts = (
-        like(each, gain)
-        for each in (*algebra(problem)[:6], start, added, problem.discounts[:, None, None])
-    )
+        # Only traces matter, so one coordinate with the average variance stands for all of them.
+        copies = problem.dim
+        start = np.einsum("...ii", start)[..., None, None] / copies
+        noise = np.einsum("...ii", noise)[..., None, None] / copies
+    A, B, M, L, N, G = (like(matrix, gain) for matrix in algebra(problem)[:6])
+    first_covariance = like(start, gain)
+    added = like(np.broadcast_to(problem.dt * noise, [problem.steps, *start.shape]), gain)
+    discounts = like(problem.discounts[:, None, None], gain)
 
-    def step(spread: Tensor, inputs: tuple[Tensor, Tensor]) -> Tensor:
-        return inputs[0] @ spread @ tf.transpose(inputs[0]) + inputs[1]
+    def lyapunov_step(covariance: Tensor, inputs: tuple[Tensor, Tensor]) -> Tensor:
+        F, added_covariance = inputs
+        return F @ covariance @ tf.transpose(F) + added_covariance
 
-    closed = tf.eye(len(start), dtype=gain.dtype) + scaled(problem.dt, A - B @ gain)
-    later = tf.scan(step, (closed, added), first)
+    closed_loop = tf.eye(len(start), dtype=gain.dtype) + scaled(problem.dt, A - B @ gain)
+    next_covariances = tf.scan(lyapunov_step, (closed_loop, added), first_covariance)
     running = scaled(problem.dt, M + tf.matmul(gain, N @ gain - 2 * L, transpose_a=True))
-    hessians, spreads = tf.concat([running, G], axis=0), tf.concat([first[None], later], axis=0)
-    return copies * tf.reduce_sum(discounts * hessians * spreads) / 2
+    hessians = tf.concat([running, G], axis=0)
+    covariances = tf.concat([first_covariance[None], next_covariances], axis=0)
+    return copies * tf.reduce_sum(discounts * hessians * covariances) / 2
 
 
 def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100) -> Riccati:
-    """Adam on the probe's spread cost from a zero gain, finished by policy iteration.
+    """Minimises the probe's spread cost by Adam from a zero gain, and then by policy iteration.
 
-    Adam alone stalls where the cost is stiff, and an error in the gain would never be forgotten.
-    Policy iteration reads the known matrices, so the result is the Riccati gain whatever Adam did.
+    Adam alone stalls where the cost is ill-conditioned, and training would never correct an error
+    in the gain. Policy iteration, which is Newton's method on the Riccati equation, uses the game's
+    matrices. So the result is the Riccati gain, however far Adam got.
     """
     _, B, _, L, N, *_ = algebra(problem)
-    unit, probe = (
-        1 / (problem.horizon * np.linalg.norm(B, 2, axis=(1, 2)).max()),
-        np.eye(problem.dim),
-    )
-    rates = 0.05 * unit * cosine_rates(np.arange(adam_steps), adam_steps)
+    # A gain of this size changes the state by about its own size over the horizon.
+    typical_gain = 1 / (problem.horizon * np.linalg.norm(B, 2, axis=(1, 2)).max())
+    probe = np.eye(problem.dim)
+    rates = 0.05 * typical_gain * cosine_rates(np.arange(adam_steps), adam_steps)
 
     def step(state: tuple[Tensor, Moments], rate: Tensor) -> tuple[Tensor, Moments]:
         gain, moments = state
@@ -67,10 +79,11 @@ def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100)
         return tf.foldl(step, like(rates, gain), (gain, Moments.zeros(gain)))[0]
 
     gain = compiled(descend)(tf.zeros([problem.steps, *L.shape[1:]], tf.float64)).numpy()
-    # Only a positive cost has a logarithm; the gain that ignores the future is then a safe start.
+    # A cost that is not positive has no logarithm, so Adam may fail. Policy iteration then starts
+    # from the myopic gain N⁻¹ L, which minimises the running cost alone.
     riccati = Riccati.of(problem, np.where(np.isfinite(gain), gain, np.linalg.pinv(N) @ L))
     for _ in range(newton_steps):
-        if np.allclose(riccati.improved, riccati.gain, rtol=1e-10, atol=1e-12 * unit):
+        if np.allclose(riccati.improved, riccati.gain, rtol=1e-10, atol=1e-12 * typical_gain):
             break
         riccati = Riccati.of(problem, riccati.improved)
     return riccati

@@ -1,8 +1,12 @@
-"""XLA programs that are compiled once for a game's shape, whatever its numbers.
+"""A cache of compiled XLA programs, shared by runs whose games differ only in their numbers.
 
-Every run traces its functions anew, which is quick, and each number that passes through
-`arrays.like` becomes an argument. If the graph is one that was compiled before, that program is
-called. So a program cannot hold a stale value: one that is still inside a graph makes it another.
+Tracing a function into a TensorFlow graph is quick, and compiling the graph is slow. So every run
+traces its functions again, and each graph is looked up by a hash of its contents. If an equal graph
+has been compiled before, that program is called.
+
+While tracing, each number that passes through `arrays.like` is turned into an argument of the
+graph. That is why games with different parameters give equal graphs. A number that stays in the
+graph as a constant changes the hash, so a cached program can never hold a stale value.
 """
 
 import contextlib
@@ -22,46 +26,58 @@ import tensorflow as tf
 from mfg_tf.base.arrays import AS_TENSOR, Array, Tensor
 
 KEPT = 64
-"""The programs that are kept for later runs. A run has three to seven."""
+"""The most programs in the cache. One run has three to seven. More would take more memory."""
 _kept: OrderedDict[bytes, Any] = OrderedDict()
+"""The cached programs by the hash of their graph, with the least recently used first."""
 _lock = threading.Lock()
-_background: ContextVar[Executor | None] = ContextVar("background", default=None)
+_background_executor: ContextVar[Executor | None] = ContextVar("background", default=None)
 
 
 def compiled(function: Callable[..., Any], *, xla: bool = True) -> Callable[..., Any]:
-    """`function` of nested tensors, as one XLA program or else as a plain graph."""
+    """Wraps a `function` of nested tensors as a cached XLA program.
+
+    With `xla=False` it becomes an ordinary TensorFlow graph, which may call back into Python.
+    """
     if xla:
         return _Program(function)
-    # TensorFlow counts traces by code object, which all the closures of one `def` share, and would
+    # TensorFlow counts traces by code object, which all the closures of one `def` share. It would
     # warn of retracing at the fifth closure. A partial has no code object, and is counted alone.
     return tf.function(partial(function), autograph=False)
 
 
 @contextlib.contextmanager
 def warm_up(modules: Iterable[str] = ()) -> Iterator[None]:
-    """Programs that are called here return zeros, and compile while the next ones are traced.
+    """Opens a context in which programs are compiled in the background, two at a time.
 
-    Python is idle while the last one compiles, so slow `modules` are imported then.
+    A program that is called inside it returns zeros at once, so the next one can be traced while it
+    compiles. The `modules` are imported on exit, when Python would otherwise wait for the compiler.
     """
     with ThreadPoolExecutor(2) as executor:
-        token = _background.set(executor)
+        token = _background_executor.set(executor)
         try:
             yield
             for name in modules:
                 importlib.import_module(name)
         finally:
-            _background.reset(token)
+            _background_executor.reset(token)
 
 
 class _Trace(NamedTuple):
+    """The result of tracing a function for one set of shapes and dtypes."""
+
     graph: Any
+    """The concrete function to call, which may come from the cache."""
     numbers: Array
-    outputs: Any
-    """The structure of this run's results."""
+    """This run's numbers as one vector, which is the graph's first argument."""
+    output_structure: Any
+    """The nested structure of the function's results."""
     is_new: bool
+    """Whether the graph was missing from the cache, and so had to be compiled."""
 
 
 class _Program:
+    """A function that is traced once for each signature, and runs as a cached XLA program."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self._traces: dict[Any, _Trace] = {}
@@ -71,17 +87,22 @@ class _Program:
         key = tuple(leaf if leaf is None else (tuple(leaf.shape), leaf.dtype) for leaf in leaves)
         if key not in self._traces:
             self._traces[key] = self._trace(arguments)
-        graph, numbers, outputs, is_new = self._traces[key]
+        graph, numbers, output_structure, is_new = self._traces[key]
         # In a replica's graph this is a constant, which stays on that replica's device.
         vector = tf.constant(numbers, tf.float64)
-        tensors, results = [leaf for leaf in leaves if leaf is not None], graph.structured_outputs
-        if (executor := _background.get()) and all(one.shape.is_fully_defined() for one in results):
+        tensors = [leaf for leaf in leaves if leaf is not None]
+        executor = _background_executor.get()
+        outputs = graph.structured_outputs
+        if executor and all(output.shape.is_fully_defined() for output in outputs):
             if is_new:
-                executor.submit(graph, vector, *tensors)  # The real call will meet any error.
-            return _packed(outputs, [tf.zeros(one.shape, one.dtype) for one in results])
-        return _packed(outputs, graph(vector, *tensors))
+                # Any error here is dropped, since the real call will raise it again.
+                executor.submit(graph, vector, *tensors)
+            zeros = [tf.zeros(output.shape, output.dtype) for output in outputs]
+            return _unflatten(output_structure, zeros)
+        return _unflatten(output_structure, graph(vector, *tensors))
 
     def _trace(self, arguments: Any) -> _Trace:
+        """Traces the function, and collects the numbers that it passes through `arrays.like`."""
         numbers: list[Array] = [np.zeros(1)]
         outputs = None
 
@@ -91,13 +112,13 @@ class _Program:
             def as_argument(values: Array, dtype: Any) -> Tensor:
                 start = sum(map(len, numbers))
                 numbers.append(np.ravel(values))
-                with vector.graph.as_default():  # Outside any loop.
+                with vector.graph.as_default():  # This places the slice outside any loop.
                     entries = tf.slice(vector, [start], [np.size(values)])
                     return tf.cast(tf.reshape(entries, np.shape(values)), dtype)
 
             token = AS_TENSOR.set(as_argument)
             try:
-                outputs = self.function(*_packed(arguments, tensors))
+                outputs = self.function(*_unflatten(arguments, tensors))
             finally:
                 AS_TENSOR.reset(token)
             return [leaf for leaf in tf.nest.flatten(outputs) if leaf is not None]
@@ -105,24 +126,26 @@ class _Program:
         tensors = [leaf for leaf in tf.nest.flatten(arguments) if leaf is not None]
         specs = [
             tf.TensorSpec([None], tf.float64),
-            *(tf.TensorSpec(x.shape, x.dtype) for x in tensors),
+            *(tf.TensorSpec(tensor.shape, tensor.dtype) for tensor in tensors),
         ]
-        traced = tf.function(flat_function, specs, jit_compile=True, autograph=False)
-        graph = _first_of_its_kind(own := traced.get_concrete_function())
+        function = tf.function(flat_function, specs, jit_compile=True, autograph=False)
+        traced = function.get_concrete_function()
+        graph = _cached_equivalent(traced)
         structure = tf.nest.map_structure(lambda leaf: leaf if leaf is None else 0, outputs)
-        return _Trace(graph, np.concatenate(numbers), structure, graph is own)
+        return _Trace(graph, np.concatenate(numbers), structure, is_new=graph is traced)
 
 
-def _packed(structure: Any, tensors: Any) -> Any:
-    """The `tensors` in the places of the leaves of `structure` that are not None."""
+def _unflatten(structure: Any, tensors: Any) -> Any:
+    """Puts the `tensors`, in order, in place of those leaves of `structure` that are not None."""
     remaining = iter(tensors)
     return tf.nest.map_structure(lambda leaf: leaf if leaf is None else next(remaining), structure)
 
 
-def _first_of_its_kind(function: Any) -> Any:
-    if function.captured_inputs:  # It holds tensors that its graph does not show.
+def _cached_equivalent(function: Any) -> Any:
+    """Returns the cached function with the same graph, or else caches and returns `function`."""
+    if function.captured_inputs:  # The values of captured tensors are not part of the graph's hash.
         return function
-    digest = _digest(function.graph.as_graph_def())
+    digest = _graph_digest(function.graph.as_graph_def())
     with _lock:
         _kept[digest] = _kept.pop(digest, function)
         while len(_kept) > KEPT:
@@ -130,28 +153,33 @@ def _first_of_its_kind(function: Any) -> Any:
         return _kept[digest]
 
 
-def _digest(graph: Any) -> bytes:
-    """A hash of every operation. A loop's body counts by its content, since its name is unique."""
-    library = {one.signature.name: one for one in graph.library.function}
+def _graph_digest(graph: Any) -> bytes:
+    """Hashes every operation of a `GraphDef`, which it modifies.
 
-    def of_nodes(nodes: Any) -> bytes:
+    TensorFlow gives a new name to each inner function, such as a loop's body, in every trace. So
+    each such name is replaced by the hash of the function's contents, as in a Merkle tree.
+    """
+    library = {function.signature.name: function for function in graph.library.function}
+
+    def hash_nodes(nodes: Any) -> bytes:
         digest = hashlib.sha256()
         for node in nodes:
-            if "_gradient_op_type" in node.attr:  # A unique name, which only tracing reads.
+            if "_gradient_op_type" in node.attr:  # This is a unique name that only tracing uses.
                 del node.attr["_gradient_op_type"]
             for value in node.attr.values():
                 for called in [value.func] if value.HasField("func") else value.list.func:
-                    called.name = of_function(called.name).hex()
+                    called.name = hash_function(called.name).hex()
             digest.update(node.SerializeToString(deterministic=True))
         return digest.digest()
 
-    def of_function(name: str) -> bytes:
+    def hash_function(name: str) -> bytes:
         body = library[name]
-        # An input that a loop's condition ignores is named after the function.
+        # An input that a loop's condition ignores has the function's unique name in its own.
         inputs = [
-            "" if "___redundant" in one.name else one.name for one in body.signature.input_arg
+            "" if "___redundant" in argument.name else argument.name
+            for argument in body.signature.input_arg
         ]
-        ends = inputs, [body.ret[one.name] for one in body.signature.output_arg]
-        return hashlib.sha256(of_nodes(body.node_def) + repr(ends).encode()).digest()
+        outputs = [body.ret[argument.name] for argument in body.signature.output_arg]
+        return hashlib.sha256(hash_nodes(body.node_def) + repr((inputs, outputs)).encode()).digest()
 
-    return of_nodes(graph.node)
+    return hash_nodes(graph.node)

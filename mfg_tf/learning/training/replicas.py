@@ -1,7 +1,8 @@
-"""Splitting paths between devices with `tf.distribute`.
+"""Synchronous data-parallel training with `tf.distribute`, and reproducible random seeds.
 
-Only paths are split. The weights are plain tensors, of which every replica moves its own copy by
-the same all-reduced gradient, so no mirrored variable or distributed optimiser is involved.
+Each device, called a replica, simulates its own share of the paths. The weights are plain tensors.
+Every replica updates its own copy of them with the same all-reduced gradient, so no mirrored
+variable or distributed optimiser is involved. With one replica, the strategy is bypassed.
 """
 
 import contextlib
@@ -17,20 +18,25 @@ from mfg_tf.learning.training.programs import compiled
 
 
 class Stream(enum.IntEnum):
-    """The independent uses of noise within a run."""
+    """The independent streams of random numbers in a run."""
 
     BANK = 0
+    """The common noise that weighted sampling draws once, and reuses in every iteration."""
     FRESH = 1
+    """The common noise that direct sampling draws in each iteration."""
     PLAYERS = 2
+    """The initial states and private noise of simulated players."""
     BOX = 3
+    """The seeds of the queries to a black box."""
 
 
 def normal(seed: Tensor, shape: list[int], dtype: str) -> Tensor:
+    """Draws standard normals from a stateless `seed`, with the Philox generator on any device."""
     return tf.random.stateless_normal(shape, seed, dtype=dtype, alg="philox")
 
 
 class Replicas:
-    """The devices of a `strategy`, or the one default device."""
+    """The devices of a `tf.distribute` strategy, or the default device if none is given."""
 
     def __init__(self, strategy: Any = None) -> None:
         self.strategy = strategy or tf.distribute.get_strategy()
@@ -39,33 +45,39 @@ class Replicas:
         self._gather = compiled(self.strategy.gather, xla=False)
 
     def placement(self) -> contextlib.AbstractContextManager[object]:
-        """A lone replica is run without its strategy, so this puts it on that one's device."""
+        """Returns a context that puts a single replica's work on its strategy's device.
+
+        This is needed because a single replica is run without its strategy.
+        """
         with contextlib.suppress(RuntimeError):  # The default strategy names no device.
             if self.count == 1:
                 return tf.device(self.strategy.extended.worker_devices[0])
         return contextlib.nullcontext()
 
     def share(self, paths: int) -> int:
-        """How many of `paths` one replica takes."""
+        """Divides a number of `paths` among the replicas, rounding up."""
         return -(-paths // self.count)
 
-    def each(self, function: Callable[..., Any], *, xla: bool = True) -> Callable[..., Any]:
-        """`function`, compiled, to be run on every replica with that replica's values."""
-        return self.together(compiled(function, xla=xla))
+    def on_every_replica(
+        self, function: Callable[..., Any], *, xla: bool = True
+    ) -> Callable[..., Any]:
+        """Compiles `function`, so that a call runs on each replica with that replica's values."""
+        return self.in_one_graph(compiled(function, xla=xla))
 
-    def together(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function`, run on every replica in one graph. It may call `all_mean`."""
+    def in_one_graph(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Wraps `function` in one graph that runs it on all replicas. It may call `all_mean`."""
         if self.count == 1:
             return function
 
-        def own(*arguments: Any) -> Any:
-            # Given a `tf.function`, `run` takes one path on GPUs and another elsewhere.
+        def plain_function(*arguments: Any) -> Any:
+            # `strategy.run` treats a `tf.function` differently on GPUs than on other devices. This
+            # wrapper makes it behave the same on all of them.
             return function(*arguments)
 
-        return compiled(lambda *arguments: self.strategy.run(own, arguments), xla=False)
+        return compiled(lambda *arguments: self.strategy.run(plain_function, arguments), xla=False)
 
     def spread(self, make: Callable[[int], Any]) -> Any:
-        """The tensors `make(replica)`, each on its replica's device."""
+        """Calls `make` with each replica's index, and puts the tensors on that replica's device."""
         if self.count == 1:
             return make(0)
         devices = self.strategy.extended.worker_devices
@@ -78,41 +90,49 @@ class Replicas:
         return self.strategy.experimental_distribute_values_from_function(placed)
 
     def first(self, values: Any) -> Any:
-        """This process's first copy of tensors that are the same on every replica."""
+        """Returns this process's first copy of tensors that are the same on every replica."""
         return values if self.count == 1 else self.strategy.experimental_local_results(values)[0]
 
     def seeds(self, seed: int, stream: Stream, *position: int) -> Any:
-        """A stateless seed for each replica. The run's seed and position are its random state."""
+        """Derives a stateless seed for each replica, for one `position` in a `stream`.
+
+        A position is, for example, the numbers of an iteration and of a set of paths within it. No
+        generator keeps any state, so a resumed run draws the same numbers.
+        """
 
         def make(replica: int) -> Tensor:
             sequence = np.random.SeedSequence(seed, spawn_key=(stream, replica, *position))
+            # The shift makes the unsigned words fit in int32.
             return tf.constant((sequence.generate_state(2) >> 1).astype(np.int32))
 
         return self.spread(make)
 
     def scatter(self, array: Array) -> Any:
-        """`[steps, paths, …]`, split by path."""
+        """Splits an `array [steps, paths, …]` by path, and gives each replica its part."""
         return self.spread(
             lambda replica: tf.constant(np.split(array, self.count, axis=1)[replica])
         )
 
     def gather(self, values: Any) -> Array:
-        """Undoes `scatter`. Every worker must call it."""
+        """Joins the replicas' paths into one array. Every worker must make this call."""
         return np.asarray(values if self.count == 1 else self._gather(values, 1))
 
     def mean(self, values: Any) -> Tensor:
-        """On the host, for what is needed once an iteration."""
+        """Averages over the replicas on the host. Use it for what is needed once an iteration."""
         return values if self.count == 1 else self.strategy.reduce("MEAN", values, axis=None)
 
-    def all_mean(self, own: Tensor) -> Tensor:
-        """Inside `together`: the mean over the replicas, by an all-reduce among their devices."""
+    def all_mean(self, local: Tensor) -> Tensor:
+        """Averages over the replicas by an all-reduce. It must be called inside `in_one_graph`."""
         if self.count == 1:
-            return own
-        return tf.distribute.get_replica_context().all_reduce("MEAN", own)
+            return local
+        return tf.distribute.get_replica_context().all_reduce("MEAN", local)
 
     def agree(self, *numbers: float) -> list[float]:
-        """The largest of each number over the workers, so that all take the same decision."""
+        """Returns the maximum of each number over the workers, so that all decide alike.
+
+        Every worker must make this call, so it also acts as a barrier.
+        """
         if self.is_one_process:
             return list(numbers)
-        mine = self.spread(lambda _: tf.constant(np.array(numbers, float)[:, None]))
-        return [float(largest) for largest in self.gather(mine).max(axis=1)]
+        local = self.spread(lambda _: tf.constant(np.array(numbers, float)[:, None]))
+        return [float(largest) for largest in self.gather(local).max(axis=1)]

@@ -1,6 +1,16 @@
-"""The paths of the mean on which a model is fitted, and direct sampling of them.
+"""Samples the paths on which the model is trained, by Euler–Maruyama simulation of the population.
 
-Every sampler gives `Paths`, so the targets cannot tell one from another.
+In direct (on-policy) sampling, the population plays the latest feedback on fresh common noise:
+
+    a[k]   = −(η[k] m[k] + H[k](m[k]))
+    m[k+1] = m[k] + Δ (A m[k] + B a[k] + b) + shock[k]
+
+Here m is the mean state, a is the mean control, η is the gain and H is the intercept. Δ is the time
+step, and A, B and b are the coefficients of the drift. The shock is the common noise over the step,
+whose size is `epsilon`.
+
+The paths that are in memory at one time are called a bank. This module also defines the interface
+that all samplers share, so that a loss does not need to know which one drew its paths.
 """
 
 import math
@@ -10,112 +20,165 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.base.arrays import Tensor, like
+from mfg_tf.base.arrays import Tensor, apply, like
 from mfg_tf.config.schema import Resolved
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.tails import Tails
 from mfg_tf.learning.models.model import Feedback, Weights
-from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
-from mfg_tf.learning.training.scouts import Restarts, RestartSampler
+from mfg_tf.learning.training.restarts import Restarts, RestartSampler
 from mfg_tf.learning.training.state import Fit, Proxies, State
 from mfg_tf.newton.basins import in_every_basin
 from mfg_tf.newton.variates import other_ends, other_pairs
 
 
 class Setup(NamedTuple):
-    """What all the parts of a run share."""
+    """The objects that all the parts of a learner share."""
 
     problem: Problem
     config: Resolved
     model: Feedback
     replicas: Replicas
     bank_paths: int
-    """The paths in memory at once."""
+    """The number of paths in a bank."""
 
     @property
     def steps(self) -> Tensor:
+        """The indices of all time steps."""
         return np.arange(self.problem.steps, dtype=np.int32)
 
     @property
-    def fitted(self) -> Tensor:
-        """The steps on which a model is fitted."""
+    def fitted_steps(self) -> Tensor:
+        """The indices of the steps on which the model is fitted.
+
+        An infinite horizon is truncated, and the steps that the truncation affects are left out.
+        """
         return self.steps[: self.problem.head]
 
     @property
     def bank_size(self) -> int:
-        """`bank_paths`, rounded up to share them evenly between the replicas."""
+        """`bank_paths`, rounded up to a multiple of the number of replicas."""
         return self.replicas.share(self.bank_paths) * self.replicas.count
 
     @property
     def compiles_dynamics(self) -> bool:
-        """Whether XLA can take the dynamics. It cannot call back into Python."""
+        """Whether XLA can compile the dynamics. It cannot compile a call to a Python function."""
         return not self.problem.couplings.drift.calls_python
 
     @property
     def compiles_costs(self) -> bool:
+        """Whether XLA can compile the costs as well as the dynamics."""
         return not self.problem.form.python_terms
 
 
 class Paths(NamedTuple):
-    """Frozen paths, each tensor `[steps, paths, …]`, with what the last model says on them."""
+    """Paths of the mean, with the model's intercepts on them. They are constants to the loss.
+
+    The mirrors are antithetic samples for a control variate. If none is in use, the two fields for
+    them hold placeholders.
+    """
 
     means: Tensor
+    """The means m `[steps + 1, paths, dim]`."""
     shocks: Tensor
-    """The common noise, which is centred under `weights`."""
+    """The common noise `[steps, paths, dim]`, whose expectation is zero under the `weights`."""
     weights: Tensor
-    """`[1 or steps, paths]`, averaging 1 over all replicas."""
+    """The importance weights `[1 or steps, paths]`, which average 1 over all replicas."""
     intercepts: Tensor
+    """The intercepts H `[steps, paths, controls]` at the `means`."""
     mirrors: Tensor
-    """Each m[k+1] where the opposite of the last shock would have put it."""
+    """The value that each m[k+1] would have had if shock[k] had had the opposite sign."""
     mirror_intercepts: Tensor
+    """The intercepts at the `mirrors`."""
     other_ends: Tensor | None = None
-    """`[2 × pairs, paths, dim]`: where other shocks, and their opposites, would have put m[p]."""
+    """The final means `[2 × pairs, paths, dim]` that antithetic pairs of other last shocks give."""
 
 
 class Draw(NamedTuple):
-    """One bank of `paths`, the `players` on them, and the factor ϖ on those players' states."""
+    """One bank of `paths` of the mean, with the players who respond to them."""
 
     paths: Paths
     players: Tensor
+    """The players' initial states and private shocks, as `draw_players` returns them."""
     scaling: Tensor
+    """The factor by which tilted fictitious play scales the players' states, and otherwise 1."""
 
 
-class Step(NamedTuple):
-    """What one iteration leads to, and what it saw of its paths."""
+class IterationResult(NamedTuple):
+    """The model that one iteration has fitted, and the sampler's account of that iteration."""
 
     fit: Fit
     proxies: Proxies | None
+    """The sampler's state for the next iteration, if it has any."""
     banks: int
-    effective_size: float
+    """The number of banks that were drawn."""
+    effective_sample_size: float
     notes: list[str]
+    """Messages for the user."""
     mean_gap: float | None = None
+    """In fictitious play, the distance between the population's response and the running
+    average."""
     terminal_quantiles: list[float] | None = None
+    """The weighted quantiles of the final mean's first coordinate, if the sampler computes them."""
 
 
-Respond = Callable[[Iterable[Draw], int], Fit]
-"""Fits the model to some banks, given how many there will be."""
+FitModel = Callable[[Iterable[Draw], int], Fit]
+"""A function that fits the model to some draws. Its second argument is their number."""
 
 
 class Sampler(Protocol):
+    """A source of training paths."""
+
     banks: int
-    """The most banks that an iteration takes."""
+    """The most banks that an iteration draws."""
 
     def first_proxies(self) -> Proxies | None:
-        """What the sampler carries from one iteration to the next, if anything."""
+        """Returns the initial value of the state that the sampler keeps between iterations."""
 
-    def iterate(self, state: State, epsilon: float, respond: Respond) -> Step:
-        """Draws the paths of one iteration, and has `respond` fit the model to them."""
+    def iterate(self, state: State, epsilon: float, fit_model: FitModel) -> IterationResult:
+        """Draws the paths of one iteration, and calls `fit_model` on them."""
 
 
 def draw_increments(setup: Setup, seed: Tensor, paths: int) -> Tensor:
-    """√Δ ξ, in the precision of the states."""
+    """Draws the common Brownian increments `[steps, paths, sources]`, in the states' precision."""
     problem = setup.problem
-    draws = normal(seed, [problem.steps, paths, problem.noise.sources], setup.config.dtype)
-    return problem.increments(tf.cast(draws, setup.model.dtype))
+    normals = normal(seed, [problem.steps, paths, problem.noise.sources], setup.config.dtype)
+    return problem.increments(tf.cast(normals, setup.model.dtype))
 
 
-def play_model(
+def draw_players(
+    problem: Problem, config: Resolved, replicas: Replicas, paths: int, *position: int
+) -> Tensor:
+    """Draws the players on each path, as a tensor `[steps + 1, paths or 1, players, dim]`.
+
+    The first row holds their initial states, and the other rows hold their private shocks. The
+    `position` in the run selects the random numbers.
+
+    With `population: exact`, one player stands for infinitely many. That player starts at the mean
+    and has no private noise, since the cost of the spread about the mean is known in closed form.
+    """
+    if config.population == "exact":
+        mean_player = np.zeros([problem.steps + 1, 1, 1, problem.dim], config.dtype)
+        mean_player[0] = problem.initial.mean
+        return tf.constant(mean_player)
+    is_shared = config.private_noise == "shared"
+    shape = [1 if is_shared else replicas.share(paths), config.players, problem.dim]
+
+    def draw(replica: int) -> Tensor:
+        key = (Stream.PLAYERS, 0 if is_shared else replica, *position)
+        seeds = np.random.SeedSequence(config.seed, spawn_key=key).generate_state(4) >> 1
+        start_seed, noise_seed = seeds.astype(np.int32).reshape(2, 2)
+        starts = tf.cast(problem.initial.sample(shape[0] * shape[1], start_seed), config.dtype)
+        Sigma = problem.operators.Sigma[:, None]
+        sources = problem.matrices.Sigma.shape[-1]
+        noise = normal(noise_seed, [problem.steps, *shape[:2], sources], config.dtype)
+        shocks = apply(problem.dt**0.5 * Sigma, noise)
+        return tf.concat([tf.reshape(starts, [1, *shape]), shocks], axis=0)
+
+    return replicas.spread(draw)
+
+
+def simulate_population(
     setup: Setup,
     increments: Tensor,
     epsilon: Tensor,
@@ -123,115 +186,141 @@ def play_model(
     *,
     mirrored: bool = False,
 ) -> Paths:
-    """A population that plays the model, with equal weights.
+    """Simulates the mean of a population that plays the model. All paths have the weight 1.
 
-    If `mirrored`, each step takes its mirrors too, while the model's units are in the cache.
+    `restarts` moves some of the paths to new points on the way. If `mirrored`, the model is also
+    evaluated at the mirrors. That is done in the same call as the means, while its weights are in
+    the CPU's cache.
     """
-    problem, model, paths = setup.problem, setup.model, increments.shape[1]
+    problem, model = setup.problem, setup.model
+    n_paths = increments.shape[1]
 
-    def arrive(k: Tensor, means: Tensor) -> Tensor:
-        return (
-            tf.where((restarts.steps == k)[:, None], restarts.points, means) if restarts else means
-        )
+    def with_restarts(step: Tensor, means: Tensor) -> Tensor:
+        if restarts is None:
+            return means
+        return tf.where((restarts.steps == step)[:, None], restarts.points, means)
 
-    def step(last: tuple[Tensor, ...], inputs: Any) -> tuple[Tensor, ...]:
-        (means, _, shocks), (k, gain, increment) = last, inputs
-        points = tf.concat([means, means - 2 * shocks], axis=0) if mirrored else means
-        intercepts = tf.ensure_shape(model.intercepts(points[None], k[None])[0], last[1].shape)
-        controls = control(gain, means, intercepts[:paths])
-        moved, shocks = problem.advance_mean(k, means, controls, increment, epsilon)
-        return arrive(k + 1, moved), intercepts, shocks
+    def euler_step(previous: tuple[Tensor, ...], inputs: Any) -> tuple[Tensor, ...]:
+        means, previous_intercepts, previous_shocks = previous
+        step, gain, increment = inputs
+        points = tf.concat([means, means - 2 * previous_shocks], axis=0) if mirrored else means
+        intercepts = model.intercepts(points[None], step[None])[0]
+        intercepts = tf.ensure_shape(intercepts, previous_intercepts.shape)
+        controls = control(gain, means, intercepts[:n_paths])
+        next_means, shocks = problem.advance_mean(step, means, controls, increment, epsilon)
+        return with_restarts(step + 1, next_means), intercepts, shocks
 
-    zero = tf.zeros([paths, problem.dim], increments.dtype)
-    none = tf.zeros([paths * (1 + mirrored), problem.controls], increments.dtype)
-    start = arrive(0, like(in_every_basin(problem).first_means(paths), zero) + zero)
+    n_points = 2 * n_paths if mirrored else n_paths
+    zero_states = tf.zeros([n_paths, problem.dim], increments.dtype)
+    zero_intercepts = tf.zeros([n_points, problem.controls], increments.dtype)
+    first_means = in_every_basin(problem).first_means(n_paths)
+    start = with_restarts(0, like(first_means, zero_states) + zero_states)
     inputs = (setup.steps, model.gain(setup.steps), increments)
-    later, both, shocks = tf.scan(step, inputs, (start, none, zero))
-    means, weights = tf.concat([start[None], later], 0), tf.ones([1, paths], setup.config.dtype)
+    initial = (start, zero_intercepts, zero_states)
+    next_means, intercepts, shocks = tf.scan(euler_step, inputs, initial)
+    means = tf.concat([start[None], next_means], 0)
+    weights = tf.ones([1, n_paths], setup.config.dtype)
     if not mirrored:
-        return Paths(means, shocks, weights, both, means[:1], both[:1])
-    mirrors = tf.concat([start[None], later - 2 * shocks], axis=0)
-    return Paths(means, shocks, weights, both[:, :paths], mirrors, both[:, paths:])
+        return Paths(means, shocks, weights, intercepts, means[:1], intercepts[:1])
+    mirrors = tf.concat([start[None], next_means - 2 * shocks], axis=0)
+    return Paths(means, shocks, weights, intercepts[:, :n_paths], mirrors, intercepts[:, n_paths:])
 
 
-class Direct:
-    """The population plays the last feedback on fresh noise, which needs no Girsanov weights."""
+class DirectSampler:
+    """Simulates the population under the latest feedback, with fresh noise in every iteration."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, config = setup, setup.config
+        self.setup = setup
+        config, replicas = setup.config, setup.replicas
+        # Every bank needs at least one Adam step.
         self.banks = min(math.ceil(config.paths / setup.bank_paths), config.adam.steps)
-        paths = setup.replicas.share(setup.bank_paths)
+        local_paths = replicas.share(setup.bank_paths)
         # TensorFlow's own generator is as fast as XLA's, and needs no compiling.
-        self._noise = setup.replicas.each(
-            lambda seed: draw_increments(setup, seed, paths), xla=False
+        self._draw_noise = replicas.on_every_replica(
+            lambda seed: draw_increments(setup, seed, local_paths), xla=False
         )
-        self._sample = setup.replicas.each(self._local_sample, xla=setup.compiles_dynamics)
+        self._sample = replicas.on_every_replica(self._local_sample, xla=setup.compiles_dynamics)
 
     def first_proxies(self) -> None:
         return None
 
-    def iterate(self, state: State, epsilon: float, respond: Respond) -> Step:
+    def iterate(self, state: State, epsilon: float, fit_model: FitModel) -> IterationResult:
+        # A generator draws each bank only when the learner is ready for it.
         draws = (self.draw(state, epsilon, bank) for bank in range(self.banks))
-        size = self.setup.bank_size * self.banks
-        return Step(respond(draws, self.banks), None, self.banks, size, [])
+        n_paths = self.setup.bank_size * self.banks
+        return IterationResult(fit_model(draws, self.banks), None, self.banks, n_paths, [])
 
     def draw(self, state: State, epsilon: float, bank: int) -> Draw:
-        problem, config, model, replicas, paths = self.setup
+        """Simulates bank number `bank` of the iteration that follows `state`."""
+        problem, config, model, replicas, bank_paths = self.setup
         seeds = replicas.seeds(config.seed, Stream.FRESH, state.iteration, bank)
-        levels = tf.constant([epsilon, self._stretch(state, epsilon)], model.dtype)
+        noise_sizes = tf.constant([epsilon, self._tail_stretch(state, epsilon)], model.dtype)
         return Draw(
-            self._sample(state.weights, self._noise(seeds), seeds, levels),
-            draw_players(problem, config, replicas, paths, state.iteration, bank),
+            self._sample(state.weights, self._draw_noise(seeds), seeds, noise_sizes),
+            draw_players(problem, config, replicas, bank_paths, state.iteration, bank),
             tf.constant(1.0, config.dtype),
         )
 
-    def _stretch(self, state: State, epsilon: float) -> float:
+    def _tail_stretch(self, state: State, epsilon: float) -> float:
+        """Returns the factor by which importance sampling widens the noise. It is 1 for none."""
         return 1.0
 
     def _local_sample(
-        self, weights: Weights, increments: Tensor, seed: Tensor, levels: Tensor
+        self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
     ) -> Paths:
-        """The `levels` are ε and the stretch of the tails."""
-        setup, epsilon = self.setup, levels[0]
+        """Simulates one replica's paths. `noise_sizes` holds `epsilon` and the tail stretch."""
+        setup = self.setup
         problem, config, model, *_ = setup
+        epsilon = noise_sizes[0]
         with model.using(weights):
             restarts = None
-            if isinstance(stages := config.continuation, list) and stages:
-                scouts = RestartSampler(problem, stages[0])
-                guides = play_model(setup, draw_increments(setup, seed + 1, scouts.guides), epsilon)
-                count = increments.shape[1]
-                restarts = scouts.place(model.intercepts, guides.means, count, epsilon, seed + 2)
-            paths = play_model(
+            if isinstance(config.continuation, list) and config.continuation:
+                sampler = RestartSampler(problem, config.continuation[0])
+                guide_increments = draw_increments(setup, seed + 1, sampler.n_guides)
+                guides = simulate_population(setup, guide_increments, epsilon)
+                n_paths = increments.shape[1]
+                restarts = sampler.draw(model.intercepts, guides.means, n_paths, epsilon, seed + 2)
+            paths = simulate_population(
                 setup, increments, epsilon, restarts, mirrored=config.control_variate
             )
-        return (
-            paths._replace(weights=tf.cast(restarts.weights, config.dtype)) if restarts else paths
-        )
+        if restarts:
+            return paths._replace(weights=tf.cast(restarts.weights, config.dtype))
+        return paths
 
 
-class IntoTails(Direct):
-    """The same with `Tails`, and with other last shocks for Newton's target to average over."""
+class TailSampler(DirectSampler):
+    """Direct sampling for Newton's method, with two further kinds of variance reduction.
+
+    Importance sampling sends some paths into the tails of the common noise. And each path gets
+    several alternative last shocks, over which Newton's target averages the terminal cost's slope.
+
+    `tails(anchor, epsilon)` returns the importance sampler for the round that began at `anchor`.
+    """
 
     def __init__(self, setup: Setup, tails: Callable[[Weights, float], Tails]) -> None:
         super().__init__(setup)
         self.tails = tails
 
-    def _stretch(self, state: State, epsilon: float) -> float:
-        """Scouts go there already, and the weights are right only for paths that are all alike."""
-        has_scouts = bool(self.setup.config.continuation)
-        return 1.0 if has_scouts else float(self.tails(state.anchor, epsilon).stretch)
+    def _tail_stretch(self, state: State, epsilon: float) -> float:
+        if self.setup.config.continuation:
+            # Restarted paths reach the tails already. They also have another distribution than the
+            # rest, for which the importance weights would be wrong.
+            return 1.0
+        return float(self.tails(state.anchor, epsilon).stretch)
 
     def _local_sample(
-        self, weights: Weights, increments: Tensor, seed: Tensor, levels: Tensor
+        self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
     ) -> Paths:
-        (problem, config, *_), count = self.setup, increments.shape[1]
-        stretched, shares = Tails(levels[1]).reach(problem, increments)
-        paths = super()._local_sample(weights, stretched, seed, levels)
-        paths = paths._replace(weights=paths.weights * tf.cast(shares, config.dtype))
+        problem, config = self.setup.problem, self.setup.config
+        stretched, importance_weights = Tails(noise_sizes[1]).reach(problem, increments)
+        paths = super()._local_sample(weights, stretched, seed, noise_sizes)
+        paths = paths._replace(weights=paths.weights * tf.cast(importance_weights, config.dtype))
         if not config.control_variate:
             return paths
-        # The other paths' increments are independent of this one's mean.
-        lenders = (np.arange(count) - 1 - np.arange(other_pairs(problem.steps))[:, None]) % count
-        borrowed = tf.gather(increments[-1], lenders)
-        ends = other_ends(problem, paths.means, paths.shocks, borrowed, levels[0])
+        # Each path borrows the last increments of its neighbours, which are independent of it.
+        n_paths = increments.shape[1]
+        distances = 1 + np.arange(other_pairs(problem.steps))
+        neighbours = (np.arange(n_paths) - distances[:, None]) % n_paths
+        borrowed = tf.gather(increments[-1], neighbours)
+        ends = other_ends(problem, paths.means, paths.shocks, borrowed, noise_sizes[0])
         return paths._replace(other_ends=ends)

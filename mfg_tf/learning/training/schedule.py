@@ -1,7 +1,11 @@
-"""How long to train: stages of falling noise, then rounds of doubling length.
+"""Decides how long to train, and at what learning rate: cosine annealing with warm restarts.
 
-The learning rate falls to zero over each round, so each ends on a finished model, whose error is
-then estimated. Training goes on while that estimate falls, and is above the aim.
+A run has one stage for each level of common noise in its continuation, and a last stage at the
+game's own level. A stage is made of rounds, and a round of iterations. Each earlier stage is one
+short round. In the last stage, every round is twice as long as the one before.
+
+By default the learning rate falls to zero over each round. So a round ends on a finished model,
+whose error is then estimated. Training goes on while that estimate falls and is above the target.
 """
 
 import math
@@ -19,62 +23,79 @@ from mfg_tf.learning.training.adam import cosine_rates
 
 @dataclass(frozen=True)
 class Round:
-    """The round under way: iterations `start + 1` to `end`, in `stage` of the continuation."""
+    """The current round, which is iterations `start + 1` to `end`, and the history of its stage.
+
+    Checkpoints save these fields by name, so they must not be renamed.
+    """
 
     stage: int = -1
+    """The index of the level of noise. It is −1 before training begins."""
     start: int = 0
     end: int = 0
     changes: tuple[float, ...] = ()
-    """How far each finished round of this stage moved the intercept, as a fraction."""
+    """The relative change in the intercept over each finished round of this stage."""
     rejections: int = 0
-    """How many rounds of this stage were undone, because they raised a planner's cost."""
+    """How many rounds of this stage were undone, because they raised a social planner's cost."""
     shortfalls: tuple[float, ...] = ()
-    """The verdict's worst figure, each time that the model was widened."""
+    """The worst error in the verdict, at each time when the model was widened."""
     errors: tuple[float, ...] = ()
-    """The control's error at the end of each round of `changes`, or 0 if it was not estimated."""
+    """The control's relative error after each finished round, or 0 if it was not estimated."""
 
     @property
     def damping(self) -> float:
-        """The factor on Newton's step and on the learning rate."""
+        """The factor on Newton's step and on the learning rate, which each rejection halves."""
         return 0.5**self.rejections
 
     def rejected(self, iteration: int) -> "Round":
+        """Ends the round at `iteration`, and records that it was undone."""
         return replace(self, end=iteration, rejections=self.rejections + 1)
 
     def after(self, change: float, error: float = 0.0) -> "Round":
+        """Records the `change` and the `error` of the round that has just finished."""
+        # A checkpoint in an older format has changes but no errors.
         errors = self.errors + (0.0,) * (len(self.changes) - len(self.errors))
         return replace(self, changes=(*self.changes, change), errors=(*errors, error))
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The rounds and learning rates of a run whose own common noise is `epsilon`."""
+    """The rounds, learning rates and stopping rule, for a game with common noise `epsilon`."""
 
     config: Resolved
     parts: Parts
     epsilon: float
-    first_round: int = 8
-    longest_widened_round: int = 64
-    restart: float = 0.7
-    """Each round's peak learning rate, over that of the round before."""
-    error_a_change: float = 0.1
-    """The error that a round leaves, over how far it moved the intercept. The aim is this times
-    `accuracy`, and no error is taken to be under this times the move."""
+    first_round_length: int = 8
+    """The iterations in the first round. Easy games end sooner with fewer, but hard ones then need
+    more rounds."""
+    max_widened_round_length: int = 64
+    """The most iterations in the round that follows a widening of the model, which slows them."""
+    peak_rate_decay: float = 0.7
+    """The ratio of each round's peak learning rate to the last one's, for the first five restarts.
+    A lower ratio disturbs a good fit less, and repairs a poor one more slowly."""
+    error_per_change: float = 0.1
+    """The error that a round is assumed to leave, as a fraction of its change in the intercept. No
+    estimate of the error is taken to be lower. The target error is this times `accuracy`."""
     cheap_work: float = 1e10
-    """In rows × weights, which is seconds on a laptop. Past it, the aim gives way as the square
-    root of the work. It goes as 1 / `accuracy`², so that half of that still halves the error."""
-    progress: float = 0.9
-    """An error that keeps this share of itself, over two rounds or a widening, has stalled."""
-    most_rejections: int = 5
-    one_path_strictness: float = 40.0
-    """With no common noise an iteration is one path, and the aim is this many times lower, …"""
-    one_path_rounds: int = 7
-    """… for so many rounds, and two more for each halving of `accuracy`."""
-    box_rounds: int = 4
-    """The same for a black box, whose error is not estimated and whose work is not Adam's."""
+    """An amount of `Learner.work` that takes seconds on a laptop. Beyond it, the target error grows
+    as the square root of the work, which trades accuracy for time. The amount is scaled as
+    1 / `accuracy`², so that halving `accuracy` still halves the error."""
+    stall_ratio: float = 0.9
+    """Training has stalled if the error keeps more than this fraction of its value over two rounds,
+    or over a widening. A higher ratio spends more time on small gains."""
+    max_rejections: int = 5
+    """Training stops after this many rounds of a stage have been undone."""
+    deterministic_strictness: float = 40.0
+    """With no common noise, an iteration has one path and is cheap. The target error is then
+    divided by this number."""
+    deterministic_rounds: int = 7
+    """The most rounds with no common noise. Each halving of `accuracy` adds two."""
+    black_box_rounds: int = 4
+    """The most rounds for a black box, with two more for each halving of `accuracy`. Its error is
+    not estimated, and its time goes to the queries, which `Learner.work` does not count."""
 
     @property
     def levels(self) -> list[float]:
+        """The size of the common noise in each stage."""
         stages = self.config.continuation
         return [*(stages if isinstance(stages, list) else []), self.epsilon]
 
@@ -82,103 +103,117 @@ class Schedule:
     def last_stage(self) -> int:
         return len(self.levels) - 1
 
-    def wants_error(self, current: Round) -> bool:
-        """Whether an estimate of the error, at the end of this round, could decide anything."""
-        is_open = self.config.iterations is None and current.stage == self.last_stage
-        return is_open and bool(current.changes) and self._most_rounds == math.inf
+    def needs_error_estimate(self, current: Round) -> bool:
+        """Says whether the stopping rule would use an estimate of the error after this round."""
+        may_stop = self.config.iterations is None and current.stage == self.last_stage
+        return may_stop and bool(current.changes) and self._max_rounds == math.inf
 
     @property
-    def _care(self) -> float:
+    def _strictness(self) -> float:
+        """How many times finer the requested `accuracy` is than the default."""
         return float(Config.model_fields["accuracy"].default / self.config.accuracy)
 
     @property
-    def _most_rounds(self) -> float:
-        if self.parts.is_deterministic or (
-            self.parts.target == "observed" and not self.parts.keeps_one_bank
-        ):
-            rounds = self.one_path_rounds if self.parts.is_deterministic else self.box_rounds
-            return rounds + math.ceil(2 * max(math.log2(self._care), 0) - 1e-9)
-        if self.parts.keeps_one_bank:  # More work on the same paths would only fit their noise.
-            return 1 if self.parts.sampler == "fixed_paths" else 2
+    def _max_rounds(self) -> float:
+        """The most rounds in the last stage. It is infinite if the estimated error decides."""
+        parts = self.parts
+        if parts.is_deterministic or (parts.target == "observed" and not parts.keeps_one_bank):
+            rounds = self.deterministic_rounds if parts.is_deterministic else self.black_box_rounds
+            return rounds + math.ceil(2 * max(math.log2(self._strictness), 0) - 1e-9)
+        if parts.keeps_one_bank:  # More work on the same paths would only fit their noise.
+            return 1 if parts.sampler == "fixed_paths" else 2
         return math.inf
 
     def next_round(
         self, current: Round, done: int, affordable: float, work: float = 0.0
     ) -> Round | Stop:
-        """The round that iteration `done + 1` belongs to, or else the reason to stop.
+        """Returns the round to which iteration `done + 1` belongs, or else the reason to stop.
 
-        `affordable` is how many more iterations the budgets allow. Rounds shrink to fit them.
-        `work` is what has been done so far, in the units of `cheap_work`.
+        `affordable` is how many more iterations the budgets allow, and rounds shrink to fit it.
+        `work` is the training so far, as `Learner.work` measures it.
         """
         iterations = self.config.iterations
-        left = min(affordable, math.inf if iterations is None else iterations - done)
-        if left < 1:
-            spent = Stop("the budget is spent", "budget")
-            return spent if affordable < 1 else Stop("the iterations are done", "iterations")
+        remaining = min(affordable, math.inf if iterations is None else iterations - done)
+        if affordable < 1:
+            return Stop("the budget is spent", "budget")
+        if remaining < 1:
+            return Stop("the iterations are done", "iterations")
         if done < current.end:
-            return replace(current, end=int(min(current.end, done + left)))
+            return replace(current, end=int(min(current.end, done + remaining)))
         if current.stage < self.last_stage:
-            if length := self._stage_length(current.stage + 1, left):
+            if length := self._early_stage_length(current.stage + 1, remaining):
                 return Round(current.stage + 1, done, done + length)
             current = Round(self.last_stage, done, done)
         if iterations is not None:
-            return replace(current, start=done, end=done + int(left))
-        if current.rejections >= self.most_rejections:
-            undone = f"{current.rejections} rounds raised the planner's cost, and were undone"
-            return Stop(undone, "model")
-        if stop := self._stop(current, work):
+            return replace(current, start=done, end=done + int(remaining))
+        if current.rejections >= self.max_rejections:
+            reason = f"{current.rejections} rounds raised the planner's cost, and were undone"
+            return Stop(reason, "model")
+        if stop := self._reason_to_stop(current, work):
             return stop
-        length = self.first_round * 2 ** len(current.changes)
-        if current.changes and left < length / 4:
+        length = self.first_round_length * 2 ** len(current.changes)
+        if current.changes and remaining < length / 4:
             return Stop("the budget has no room for a useful round", "budget")
-        return replace(current, start=done, end=done + int(min(length, left)))
+        return replace(current, start=done, end=done + int(min(length, remaining)))
 
     def widened(self, last: Round, affordable: float, shortfall: float) -> Round | None:
-        """A round for a wider model, after a run that ended with a `shortfall`, if one may help."""
-        if (
-            self.config.iterations is not None
-            or len(last.shortfalls) >= self.config.model.widenings
-        ):
+        """Returns a round in which to train a wider model, or None if there should be none.
+
+        The run has stopped after its `last` round, and `shortfall` is the worst error in its
+        verdict. A model is widened again only if the previous widening reduced that error.
+        """
+        if self.config.iterations is not None:
             return None
-        if last.stage < self.last_stage or last.rejections >= self.most_rejections:
+        if len(last.shortfalls) >= self.config.model.widenings:
             return None
-        if last.shortfalls and shortfall > self.progress * last.shortfalls[-1]:
+        if last.stage < self.last_stage or last.rejections >= self.max_rejections:
             return None
-        length = min(self.first_round * 2 ** len(last.changes), self.longest_widened_round)
-        if affordable < max(length / 4, self.first_round):
+        if last.shortfalls and shortfall > self.stall_ratio * last.shortfalls[-1]:
+            return None
+        doubled_length = self.first_round_length * 2 ** len(last.changes)
+        length = min(doubled_length, self.max_widened_round_length)
+        if affordable < max(length / 4, self.first_round_length):
             return None
         end = last.end + int(min(length, affordable))
         return replace(last, start=last.end, end=end, shortfalls=(*last.shortfalls, shortfall))
 
-    def _stage_length(self, stage: int, left: float) -> int:
-        """The early stages share half of what is `left`, and are skipped if that is little."""
+    def _early_stage_length(self, stage: int, remaining: float) -> int:
+        """Returns the number of iterations in `stage`, or 0 to go straight to the last stage.
+
+        A stage takes at most an equal share of half the `remaining` iterations. The first stage may
+        be twice as long as the others, because it starts from an untrained model.
+        """
         if stage == self.last_stage:
             return 0
-        wanted = self.first_round * (2 if stage == 0 else 1)
-        return int(min(wanted, left / (2 * (self.last_stage - stage))))
+        wanted = self.first_round_length * (2 if stage == 0 else 1)
+        return int(min(wanted, remaining / (2 * (self.last_stage - stage))))
 
-    def _stop(self, last: Round, work: float) -> Stop | None:
+    def _reason_to_stop(self, last: Round, work: float) -> Stop | None:
+        """Applies the stopping rule at the end of the `last` round."""
         pairs = zip_longest(last.changes, last.errors, fillvalue=0.0)
-        errors = [max(error, self.error_a_change * change) for change, error in pairs][1:]
-        aim = self.error_a_change * self.config.accuracy
+        # The first round is left out, since its change measures only the distance from the start.
+        errors = [max(error, self.error_per_change * change) for change, error in pairs][1:]
+        target = self.error_per_change * self.config.accuracy
         if self.parts.is_deterministic:
-            aim /= self.one_path_strictness
-        if errors and errors[-1] < aim:
+            target /= self.deterministic_strictness
+        if errors and errors[-1] < target:
             return Stop(f"the error is down to about {errors[-1]:.2%}")
-        if len(last.changes) >= self._most_rounds:
-            done = f"the rounds are done; the last moved the intercept by {last.changes[-1]:.2%}"
-            return Stop(done, "paths" if self._most_rounds <= 2 else "accuracy")
-        has_stalled = len(errors) > 2 and min(errors[-2:]) > self.progress * errors[-3]
+        if len(last.changes) >= self._max_rounds:
+            reason = f"the rounds are done; the last moved the intercept by {last.changes[-1]:.2%}"
+            return Stop(reason, "paths" if self._max_rounds <= 2 else "accuracy")
+        has_stalled = len(errors) > 2 and min(errors[-2:]) > self.stall_ratio * errors[-3]
         if has_stalled and not self.parts.is_deterministic:
             return Stop(f"progress has ended, at an error of about {errors[-1]:.2%}", "model")
-        is_steady = len(errors) > 1 or (errors and last.changes[-1] < self.config.accuracy)
-        gives_way = is_steady and self._most_rounds == math.inf
-        if gives_way and errors[-1] < aim * math.sqrt(work / self.cheap_work) / self._care:
-            return Stop(f"the error is about {errors[-1]:.2%}; a lower accuracy would go on")
+        has_settled = len(errors) > 1 or (errors and last.changes[-1] < self.config.accuracy)
+        if has_settled and self._max_rounds == math.inf:
+            relaxed_target = target * math.sqrt(work / self.cheap_work) / self._strictness
+            if errors[-1] < relaxed_target:
+                advice = "a smaller value of accuracy would train for longer"
+                return Stop(f"the error is about {errors[-1]:.2%}; {advice}")
         return None
 
     def rates(self, current: Round, done: int) -> Array:
-        """The learning rate at each Adam step of iteration `done + 1`."""
+        """Returns the learning rate at each Adam step of iteration `done + 1`."""
         adam = self.config.adam
         rate = adam.learning_rate * current.damping
         if adam.decay == "none":
@@ -186,5 +221,5 @@ class Schedule:
         if adam.decay == "iteration":
             return rate * cosine_rates(np.arange(adam.steps), adam.steps)
         steps = (done - current.start) * adam.steps + np.arange(adam.steps)
-        peak = rate * self.restart ** min(len(current.changes), 5)
+        peak = rate * self.peak_rate_decay ** min(len(current.changes), 5)
         return np.asarray(peak * cosine_rates(steps, (current.end - current.start) * adam.steps))

@@ -1,4 +1,17 @@
-"""The paper's objective: the weighted cost of a player who plays the model against frozen paths."""
+"""A player's simulated cost against fixed paths of the population, and its pathwise gradient.
+
+This is the objective of the best response in Delarue and Vasileiadis, "Exploration noise for
+learning linear-quadratic mean field games". Given a path m of the population's mean, a player in
+state x plays the model:
+
+    α[k]   = −(η[k] x[k] + H[k](m[k]))
+    x[k+1] = x[k] + Δ (A x[k] + B α[k] + b[k]) + private shock + common shock
+
+Here η is the gain, H is the intercept, Δ is the time step, and A, B and b are the coefficients of
+the drift. The cost is differentiated by backpropagation through this simulation. The couplings,
+which are the terms that depend on the mean, are evaluated once on the fixed paths. No gradient
+flows through them.
+"""
 
 from typing import Any
 
@@ -12,119 +25,167 @@ from mfg_tf.learning.training.adam import Bank
 from mfg_tf.learning.training.probe import spread_cost
 from mfg_tf.learning.training.samplers import Draw, Paths, Setup
 from mfg_tf.learning.training.state import State
-from mfg_tf.learning.training.weighted import trajectory
+from mfg_tf.learning.training.weighted import scan_with_start
 from mfg_tf.newton.variates import control_variate
 from mfg_tf.quadratic.terms import Field
 
 
-def mirrored_gaps(setup: Setup, gain: Tensor, paths: Paths, field: Field) -> tuple[Any, ...]:
-    """The means, controls and couplings of `paths`, less those of their mirror images."""
-    controls = control(gain, paths.mirrors[:-1], paths.mirror_intercepts)
-    means, intercepts = paths.means - paths.mirrors, paths.intercepts - paths.mirror_intercepts
-    gap = field.minus(setup.problem.field(paths.mirrors, controls))
-    return means, control(gain, means[:-1], intercepts), gap
+def antithetic_differences(
+    setup: Setup, gain: Tensor, paths: Paths, field: Field
+) -> tuple[Any, ...]:
+    """Returns the means, mean controls and couplings on `paths`, minus those at their mirrors.
+
+    A mirror is the mean that the opposite of the latest common shock would have given. `field`
+    holds the couplings on the paths. The control variates are built from these differences.
+    """
+    mirror_controls = control(gain, paths.mirrors[:-1], paths.mirror_intercepts)
+    mean_gaps = paths.means - paths.mirrors
+    intercept_gaps = paths.intercepts - paths.mirror_intercepts
+    field_gaps = field.minus(setup.problem.field(paths.mirrors, mirror_controls))
+    return mean_gaps, control(gain, mean_gaps[:-1], intercept_gaps), field_gaps
 
 
 class SimulatedCost:
-    """Simulates the players and charges them the game's cost, under any of three estimators.
+    """Simulates the players, and estimates their cost in the way that `config.estimator` names.
 
-    `exploration` adds the common noise to the control that is charged, `corrected` only to the
-    state, and `noiseless` to neither. Additive noise does not move the minimiser.
+    - `exploration` treats the common noise as part of the control, and charges for it.
+    - `corrected` adds the common noise only to the state.
+    - `noiseless` leaves the common noise out of the player's own state.
 
-    As a loss it trains the gain too, and simulates at every Adam step.
+    Additive noise does not move the minimiser of a quadratic cost, so the three differ only in
+    their variance and by a constant.
+
+    Most runs use only `slopes`, from which a regression target is made. With `gain: joint`, this
+    object is itself the loss. It then simulates at every Adam step, and trains the gain too.
     """
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.problem, self.config, self.model = setup, *setup[:3]
+        self.setup = setup
+        self.problem = setup.problem
+        self.config = setup.config
+        self.model = setup.model
 
-    def _setting(self, gain: Tensor, draw: Draw) -> Bank:
-        """All that the players face, apart from the cost that they cannot change."""
+    def _environment(self, gain: Tensor, draw: Draw) -> Bank:
+        """Collects what the players take as given: couplings, means, initial states and shocks."""
         paths, players, scaling = draw
-        controls = control(gain, paths.means[:-1], paths.intercepts)
-        setting = self.problem.field(paths.means, controls)._asdict()
-        setting |= {"means": paths.means, "mean_controls": controls}
-        setting |= {"starts": scaling * players[:1], "private": players[1:]}
+        mean_controls = control(gain, paths.means[:-1], paths.intercepts)
+        environment = self.problem.field(paths.means, mean_controls)._asdict()
+        environment |= {"means": paths.means, "mean_controls": mean_controls}
+        environment |= {"starts": scaling * players[:1], "private": players[1:]}
         if self.config.estimator != "noiseless":
-            setting["shocks"] = scaling * paths.shocks
-        return setting
+            environment["shocks"] = scaling * paths.shocks
+        return environment
 
-    def _excess(self, gain: Tensor, intercepts: Tensor, setting: Bank) -> tuple[Tensor, Tensor]:
-        """The players' mean `excess_cost [paths]`, and states `[steps + 1, paths × players]`."""
-        problem, paths, players = self.problem, intercepts.shape[1], setting["starts"].shape[2]
+    def _simulate_players(
+        self, gain: Tensor, intercepts: Tensor, environment: Bank
+    ) -> tuple[Tensor, Tensor]:
+        """Returns the players' average cost `[paths]`, and their states.
 
-        def for_each_player(values: Tensor) -> Tensor:
+        The cost is the excess over that of a player who stays at the mean. The states have the
+        shape `[steps + 1, paths × players, dim]`.
+        """
+        problem = self.problem
+        n_paths = intercepts.shape[1]
+        n_players = environment["starts"].shape[2]
+
+        def for_every_player(values: Tensor) -> Tensor:
+            """Broadcasts values on paths, or on players, to `[steps, paths × players, size]`."""
             values = values if len(values.shape) == 4 else values[:, :, None]
             steps, size = values.shape[0], values.shape[-1]
-            return tf.reshape(
-                tf.broadcast_to(values, [steps, paths, players, size]), [steps, -1, size]
-            )
+            broadcast = tf.broadcast_to(values, [steps, n_paths, n_players, size])
+            return tf.reshape(broadcast, [steps, -1, size])
 
-        def step(states: Tensor, inputs: Any) -> Tensor:
-            k, gain, intercept, drift, shock = inputs
-            return problem.advance(k, states, control(gain, states, intercept), drift) + shock
+        def euler_step(states: Tensor, inputs: Any) -> Tensor:
+            step, gain, intercept, drift, shock = inputs
+            return problem.advance(step, states, control(gain, states, intercept), drift) + shock
 
         names = (*Field._fields, "means", "mean_controls", "starts", "private", "shocks")
-        each = {name: for_each_player(setting[name]) for name in names if name in setting}
-        intercepts, shocks = for_each_player(intercepts), each["private"] + each.get("shocks", 0)
-        inputs = (self.setup.steps, gain, intercepts, each["drift"], shocks)
-        states = trajectory(step, inputs, each["starts"][0])
+        given = {name: for_every_player(environment[name]) for name in names if name in environment}
+        intercepts = for_every_player(intercepts)
+        shocks = given["private"] + given.get("shocks", 0)
+        inputs = (self.setup.steps, gain, intercepts, given["drift"], shocks)
+        states = scan_with_start(euler_step, inputs, given["starts"][0])
         controls = control(gain, states[:-1], intercepts)
         if self.config.estimator == "exploration":
-            controls += scaled(1 / problem.dt, each["shocks"])
-        field = Field(*(each[name] for name in Field._fields))
-        costs = problem.excess_cost(states, controls, each["means"], each["mean_controls"], field)
-        return tf.reduce_mean(tf.reshape(costs, [paths, players]), axis=1), states
+            controls += scaled(1 / problem.dt, given["shocks"])
+        field = Field(*(given[name] for name in Field._fields))
+        costs = problem.excess_cost(states, controls, given["means"], given["mean_controls"], field)
+        return tf.reduce_mean(tf.reshape(costs, [n_paths, n_players]), axis=1), states
 
     def slopes(self, gain: Tensor, draw: Draw, seed: Tensor) -> Tensor:
-        """∂cost/∂H `[steps, paths, controls]`, in current value."""
-        problem, paths, setting = self.problem, draw.paths, self._setting(gain, draw)
+        """Returns the gradient `[steps, paths, controls]` of each path's cost in its intercepts.
+
+        It is in current value, which means that each step's discount factor is divided out.
+        """
+        problem, paths = self.problem, draw.paths
+        environment = self._environment(gain, draw)
         discounts = like(problem.discounts[:, None, None], paths.means)
-        martingale = self._martingale(gain, paths, setting) if self.config.control_variate else None
+        variate = None
+        if self.config.control_variate:
+            variate = self._costate_variate(gain, paths, environment)
         with tf.GradientTape() as tape:
             tape.watch(paths.intercepts)
-            costs, states = self._excess(gain, paths.intercepts, setting)
+            costs, states = self._simulate_players(gain, paths.intercepts, environment)
             total = tf.reduce_sum(costs)
-            if martingale is not None:  # Its mean is zero, whatever the player does.
-                ahead = tf.reshape(states[1:], [*paths.shocks.shape[:2], -1, problem.dim])
-                total -= tf.reduce_sum(discounts[1:] * tf.reduce_mean(ahead, axis=2) * martingale)
+            if variate is not None:
+                # This term has expectation zero, whatever the player does, so it adds no bias.
+                by_player = tf.reshape(states[1:], [*paths.shocks.shape[:2], -1, problem.dim])
+                total -= tf.reduce_sum(discounts[1:] * tf.reduce_mean(by_player, axis=2) * variate)
         return tape.gradient(total, paths.intercepts) / discounts[:-1]
 
-    def _martingale(self, gain: Tensor, paths: Paths, setting: Bank) -> Tensor:
-        """A control variate for s = λ − P m, the part of the costate that the player's own noise
-        does not move."""
-        field, values = Field(*map(setting.get, Field._fields)), Riccati.of(self.problem).values
-        means, controls, gap = mirrored_gaps(self.setup, gain, paths, field)
-        odd = control_variate(self.problem, means, controls, gap, values)
-        return odd - apply(values[1:], means[1:]) / 2
+    def _costate_variate(self, gain: Tensor, paths: Paths, environment: Bank) -> Tensor:
+        """Returns an antithetic control variate `[steps, paths, dim]` for s = λ − P m.
+
+        λ is the costate of a player at the mean, and P is the Hessian of the value function. So s
+        is the part of the costate that does not depend on the player's own state.
+        """
+        field = Field(*map(environment.get, Field._fields))
+        P = Riccati.of(self.problem).values
+        mean_gaps, control_gaps, field_gaps = antithetic_differences(self.setup, gain, paths, field)
+        costate_variate = control_variate(self.problem, mean_gaps, control_gaps, field_gaps, P)
+        return costate_variate - apply(P[1:], mean_gaps[1:]) / 2
 
     def context(self, state: State, epsilon: float) -> tuple[()]:
         return ()
 
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
+        """Computes all that stays the same over the Adam steps on the paths of `draw`."""
         with self.model.using(weights):
-            setting = self._setting(self.model.gain(self.setup.steps), draw)
-            codes = self.model.intercept.encode(draw.paths.means[:-1], self.setup.steps)
-        mean_cost = self.problem.mean_cost(setting["means"], setting["mean_controls"])
-        extras = {"codes": codes, "weights": draw.paths.weights, "mean_cost": mean_cost[None]}
-        return setting | extras | {"scaling": draw.scaling[None, None]}
+            environment = self._environment(self.model.gain(self.setup.steps), draw)
+            features = self.model.intercept.encode(draw.paths.means[:-1], self.setup.steps)
+        mean_cost = self.problem.mean_cost(environment["means"], environment["mean_controls"])
+        return environment | {
+            "features": features,
+            "weights": draw.paths.weights,
+            "mean_cost": mean_cost[None],
+            "scaling": draw.scaling[None, None],
+        }
 
     def costs(self, weights: Weights, bank: Bank) -> Tensor:
-        """The players' mean cost on each path."""
+        """Returns the simulated players' average cost `[paths]`, under the model's `weights`."""
         with self.model.using(weights):
             gain = self.model.gain(self.setup.steps)
-            intercepts = self.model.intercept.decode(bank["codes"], self.setup.steps)
-        intercepts = tf.ensure_shape(intercepts, [*bank["codes"].shape[:2], self.problem.controls])
-        return bank["mean_cost"][0] + self._excess(gain, intercepts, bank)[0]
+            intercepts = self.model.intercept.decode(bank["features"], self.setup.steps)
+        shape = [*bank["features"].shape[:2], self.problem.controls]
+        intercepts = tf.ensure_shape(intercepts, shape)
+        return bank["mean_cost"][0] + self._simulate_players(gain, intercepts, bank)[0]
 
     def __call__(self, weights: Weights, bank: Bank) -> Tensor:
-        problem, scaling, costs = self.problem, bank["scaling"][0, 0], self.costs(weights, bank)
+        """Returns the expected cost, as the importance-weighted mean over the paths of `bank`."""
+        problem = self.problem
+        scaling = bank["scaling"][0, 0]
+        costs = self.costs(weights, bank)
         if self.config.estimator == "exploration":
+            # This removes the expected charge for the noise itself, which no control can change.
             costs -= scaled(problem.dim * problem.steps * problem.epsilon**2 / 2, scaling**2)
         loss = tf.reduce_mean(bank["weights"][0] * costs)
         if self.config.population == "exact":
+            # Only the mean player was simulated, so the cost of the others' spread is added. The
+            # scaling applies to their initial spread, and not to their private noise.
             with self.model.using(weights):
                 gain = self.model.gain(self.setup.steps)
-            start, Sigma = problem.initial.covariance, problem.matrices.Sigma
+            start = problem.initial.covariance
+            Sigma = problem.matrices.Sigma
             loss += scaling**2 * spread_cost(problem, gain, start, 0 * start[None])
             loss += spread_cost(problem, gain, 0 * start, Sigma @ Sigma.mT)
         return loss

@@ -1,4 +1,7 @@
-"""All that a run is between two iterations."""
+"""The state of a training run between two iterations, which is what a checkpoint saves.
+
+Checkpoints use the field names of `State` and `Proxies` as keys, so those must not be renamed.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -10,38 +13,52 @@ from mfg_tf.learning.training.schedule import Round
 
 
 class Proxies(NamedTuple):
-    """The state of tilted fictitious play: the mean m̄ and the tilt v, on the bank."""
+    """The two running approximations that tilted fictitious play keeps on its fixed paths."""
 
     means: Tensor
+    """The running average `[steps + 1, paths, dim]` of the population's mean."""
     tilt: Tensor
+    """The drift `[steps, paths, dim]` of the Girsanov change of measure that weighs the paths."""
 
 
 class Fit(NamedTuple):
-    """A fitted model, with the record of each block of Adam steps that led to it."""
+    """The weights and Adam's moments after some blocks of steps, with a record of those blocks."""
 
     weights: Weights
     moments: Moments
     blocks: list[tuple[int, float, float]]
+    """Each block's count of Adam steps so far, its mean loss, and its last learning rate."""
+
+    @property
+    def last_loss(self) -> float:
+        return self.blocks[-1][1]
 
 
 @dataclass(frozen=True)
 class State:
-    """The next iteration depends on nothing else. Noise follows from the seed and `iteration`."""
+    """Everything on which the next iteration depends.
+
+    It holds no random generator, because the noise follows from the run's seed and `iteration`.
+    """
 
     weights: Weights
     moments: Moments
     anchor: Weights
-    """The weights at the start of the round."""
+    """The weights at the start of the current round of iterations."""
     proxies: Proxies | None
-    """None if sampling is direct."""
+    """The state of weighted sampling, or None if sampling is direct."""
     iteration: int = 0
+    """The number of iterations that are complete."""
     round: Round = field(default_factory=Round)
     seconds: float = 0.0
+    """The total time of those iterations."""
     pace: float = 0.0
-    """The seconds that an iteration takes, compilation apart."""
+    """The seconds that one iteration takes, without compilation. It is 0 until that is known."""
     trajectories: int = 0
+    """The number of trajectories that a black box has evaluated."""
 
     @classmethod
     def first(cls, weights: Weights, proxies: Proxies | None, trajectories: int = 0) -> "State":
+        """Returns the state before the first iteration."""
         moments = Moments.zeros(weights.trainable)
         return cls(weights, moments, weights, proxies, trajectories=trajectories)

@@ -1,4 +1,10 @@
-"""The targets Z to which an intercept is fitted, along frozen paths."""
+"""The regression targets for the intercept: a Newton step, or a player's best response.
+
+At time step k, a player in state x uses the control −(η[k] x + H[k](m)), where η is the gain and m
+is the population's mean. On each simulated path, a target Z[k] says what the intercept H should
+have been. Z[k] may depend on the path's future, and regressing it on m[k] takes the conditional
+expectation. At an equilibrium, H[k](m[k]) = E[Z[k] | m[k]].
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +21,7 @@ from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.samplers import Draw, Setup
 from mfg_tf.learning.training.schedule import Round
-from mfg_tf.learning.training.simulated import mirrored_gaps
+from mfg_tf.learning.training.simulated import antithetic_differences
 from mfg_tf.learning.training.state import State
 from mfg_tf.newton.backbone import Backbone
 from mfg_tf.newton.linearisation import Linearisation
@@ -25,101 +31,150 @@ from mfg_tf.quadratic.python_terms import HostCall
 
 
 class Target(Protocol):
+    """A rule that computes Z on simulated paths."""
+
     def context(self, state: State, epsilon: float) -> Any:
-        """The tensors that it needs in the round under way."""
+        """Returns the tensors that the target needs in the current round. It is not compiled."""
 
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
-        """Z `[steps, paths, controls]`. The model has the weights that drew the paths."""
+        """Returns Z `[steps, paths, controls]`. The caller sets the model's current weights."""
 
 
-class _Step(NamedTuple):
+class _NewtonContext(NamedTuple):
+    """The parts of Newton's step that stay fixed throughout a round of iterations."""
+
     backbone: Backbone
+    """The game linearised with Jacobians that are averaged over the paths."""
     variate: Variate
+    """The control variate for the costate."""
     secants: Secants | None
-    share: Tensor
+    """The finite differences that correct the Jacobians on each path, if the average is too
+    poor."""
+    step_length: Tensor
+    """The fraction of Newton's step that is taken."""
 
 
 class NewtonTarget:
-    """Z = H − δ, where δ is Newton's step on the equilibrium conditions.
+    """The target Z = H − δ, where δ is Newton's step on the equilibrium conditions along each path.
 
-    The game is linearised anew at the start of each round, on the paths that the model then plays.
+    The conditions are those of Pontryagin's maximum principle. As in the chord method, the game is
+    linearised only at the start of each round, about the paths that the model then produces. A poor
+    linearisation slows convergence, and does not change the equilibrium.
+
+    Two methods reduce the variance of Z. A martingale control variate cancels most of the effect of
+    future noise on the costate. And TD(λ) replaces part of the future costate by the one that the
+    model implies.
     """
 
-    planner_damping = 0.5
-    """The share of the step that a planner takes. Its cost has the couplings' second derivatives,
-    so its curvature strays further from the average that the backbone has."""
-    most_bootstraps, iterations_a_bootstrap = 8, 4
-    """TD(λ) bootstraps from the model up to so many times over the horizon. Each holds a correction
-    back by an iteration, so a short round has fewer, or none if it is the first."""
-
-    reach_an_error, most_reach = 200, 20
-    """In narrow secants: how far a step may go, for the last round's error and at most."""
+    planner_step_length = 0.5
+    """The fraction of Newton's step that a social planner takes. Its conditions include the second
+    derivatives of the couplings, so its Jacobians stray further from their average."""
+    max_bootstraps = 8
+    """TD(λ) uses 1 − λ = bootstraps / steps, but at most ½. More bootstraps give less variance, and
+    each delays a correction by one iteration on its way back through time."""
+    iterations_per_bootstrap = 4
+    """Because of that delay, a round has only one bootstrap for this many iterations. The first
+    round of a stage has none, unless it is long enough for `max_bootstraps`."""
+    secant_reach_per_error = 200
+    """How far the secants search for a steeper slope, in multiples of their width, for each unit of
+    the last round's relative error. A poor feedback takes long steps, which may cross a steep
+    region that a narrow secant would miss."""
+    max_secant_reach = 20
+    """The upper limit on that distance."""
 
     def __init__(self, setup: Setup, monitor: Monitor) -> None:
-        self.setup, self.monitor = setup, monitor
-        self._last: tuple[Linearisation, _Step] | None = None
+        self.setup = setup
+        self.monitor = monitor
+        self._cached: tuple[Linearisation, _NewtonContext] | None = None
 
-    def context(self, state: State, epsilon: float) -> _Step:
-        linear, dtype = self.monitor.linearisation(state.anchor, epsilon), self.setup.config.dtype
-        if self._last is None or self._last[0] is not linear:
-            step = self._step(linear.for_learning(), state.round)
-            constants = (x if x is None else tf.constant(x, dtype) for x in tf.nest.flatten(step))
-            self._last = linear, tf.nest.pack_sequence_as(step, list(constants))
-        share = self.planner_damping * state.round.damping if self.setup.problem.planner else 1.0
-        return self._last[1]._replace(share=tf.constant(share, dtype))
+    def context(self, state: State, epsilon: float) -> _NewtonContext:
+        dtype = self.setup.config.dtype
+        linearisation = self.monitor.linearisation(state.anchor, epsilon)
+        if self._cached is None or self._cached[0] is not linearisation:
+            arrays = self._context_in_numpy(linearisation.for_learning(), state.round)
+            tensors = [
+                None if array is None else tf.constant(array, dtype)
+                for array in tf.nest.flatten(arrays)
+            ]
+            self._cached = linearisation, tf.nest.pack_sequence_as(arrays, tensors)
+        step_length = 1.0
+        if self.setup.problem.planner:
+            step_length = self.planner_step_length * state.round.damping
+        return self._cached[1]._replace(step_length=tf.constant(step_length, dtype))
 
-    def _step(self, linear: Linearisation, current: Round) -> _Step:
-        problem, backbone, secants = linear.riccati.problem, linear.backbone, linear.secants
-        bootstraps = min(
-            (current.end - current.start) / self.iterations_a_bootstrap, self.most_bootstraps
-        )
-        if (current.changes or bootstraps == self.most_bootstraps) and not problem.planner:
-            least = linear.riccati.full_curvature if secants else np.linalg.inv(backbone.inverse)
-            backbone = backbone.with_td_lambda(problem, min(bootstraps / problem.steps, 0.5), least)
+    def _context_in_numpy(self, linear: Linearisation, current: Round) -> _NewtonContext:
+        """Chooses λ of TD(λ), and the reach of the secants, for the `current` round."""
+        problem = linear.riccati.problem
+        backbone, secants = linear.backbone, linear.secants
+        round_length = current.end - current.start
+        bootstraps = min(round_length / self.iterations_per_bootstrap, self.max_bootstraps)
+        if (current.changes or bootstraps == self.max_bootstraps) and not problem.planner:
+            # TD(λ) needs the smallest Jacobian in the control that any path will use.
+            jacobian = linear.riccati.full_curvature if secants else np.linalg.inv(backbone.inverse)
+            one_minus_lambda = min(bootstraps / problem.steps, 0.5)
+            backbone = backbone.with_td_lambda(problem, one_minus_lambda, jacobian)
         if secants:
             error = max([*current.errors[-1:], current.changes[-1] / 10]) if current.changes else 1
-            secants = secants.reaching(min(self.reach_an_error * error, self.most_reach))
-        return _Step(backbone, variate_of(problem, backbone), secants, 1.0)
+            reach = min(self.secant_reach_per_error * error, self.max_secant_reach)
+            secants = secants.reaching(reach)
+        return _NewtonContext(backbone, variate_of(problem, backbone), secants, 1.0)
 
-    def __call__(self, draw: Draw, seed: Tensor, context: _Step) -> Tensor:
-        (problem, config, model, *_), paths = self.setup, draw.paths
+    def __call__(self, draw: Draw, seed: Tensor, context: _NewtonContext) -> Tensor:
+        problem, config, model, *_ = self.setup
+        backbone, variate, secants, step_length = context
+        paths = draw.paths
 
-        def lowered(values: Any) -> Any:
-            """Gaps and gradients do not grow with the distance to the origin, as the states do."""
-            return tf.nest.map_structure(lambda one: tf.cast(one, config.dtype), values)
+        def in_training_dtype(values: Any) -> Any:
+            # States need float64 far from the origin, but differences and gradients stay small.
+            return tf.nest.map_structure(lambda tensor: tf.cast(tensor, config.dtype), values)
 
         gain = model.gain(self.setup.steps)
         controls = control(gain, paths.means[:-1], paths.intercepts)
         field = problem.field(paths.means, controls)
         if config.control_variate:
-            means, moves, gap = lowered(mirrored_gaps(self.setup, gain, paths, field))
-            martingale = context.variate(problem, means, moves, gap)
+            differences = in_training_dtype(antithetic_differences(self.setup, gain, paths, field))
+            martingale = variate(problem, *differences)
         else:
-            martingale = apply(context.backbone.costate_slopes[1:], lowered(paths.shocks))
-        gradients = lowered(Gradients.along(problem, paths.means, controls, field))
+            martingale = apply(backbone.costate_slopes[1:], in_training_dtype(paths.shocks))
+        gradients = in_training_dtype(Gradients.along(problem, paths.means, controls, field))
         if paths.other_ends is not None:
             martingale = with_other_ends(problem, martingale, gradients.terminal, paths.other_ends)
-        played, (backbone, variate, secants, _) = MeanPaths(paths.means, controls), context
-        excess = secants and secants.excess(
-            problem, backbone, variate, played, lambda at: control(gain, at, model.along(at))
+
+        def mean_control(means: Tensor) -> Tensor:
+            return control(gain, means, model.along(means))
+
+        sample = MeanPaths(paths.means, controls)
+        local_jacobians = None
+        if secants:
+            local_jacobians = secants.excess(problem, backbone, variate, sample, mean_control)
+        newton_step_with = partial(
+            backbone.corrections, problem, sample, gradients, excess=local_jacobians
         )
-        corrections = partial(backbone.corrections, problem, played, gradients, excess=excess)
-        steps = corrections(martingale)
+        newton_step = newton_step_with(martingale)
         if config.control_variate and problem.reads_controls:
-            other = corrections(linear_variate(backbone, lowered(paths.shocks), martingale))
-            steps = least_noisy(steps, other, paths.weights)
-        return paths.intercepts - tf.cast(context.share * steps, model.dtype)
+            # A steep dependence on the mean control magnifies the model's errors in the variate. So
+            # it is mixed with one that is linear in the shocks, in the ratio that has least
+            # variance.
+            linear = linear_variate(backbone, in_training_dtype(paths.shocks), martingale)
+            newton_step = least_noisy(newton_step, newton_step_with(linear), paths.weights)
+        return paths.intercepts - tf.cast(step_length * newton_step, model.dtype)
 
 
 class BestResponseTarget:
-    """Z = H − (Δ K)⁻¹ ∂cost/∂H, where a player's cost on each path is least.
+    """The target Z = H − (Δ K)⁻¹ ∂cost/∂H, which minimises a player's cost on each path.
 
-    With the gain at its optimum that cost is exactly ½ Σ Δ |H[k] − Z[k]|²_K[k] plus a constant.
-    So the `slopes` are needed once a bank, and give the cost's gradient at every H.
+    Δ is the time step, and Δ K is the Hessian of the cost-to-go in the control. If the gain is
+    optimal, the cost on a path is exactly
+
+        ½ Σ_k Δ (H[k] − Z[k])ᵀ K[k] (H[k] − Z[k]) + a constant
+
+    So one evaluation of the gradient, by `slopes(gain, draw, seed)`, determines the cost at every
+    H. Adam then needs no further simulation on those paths.
     """
 
     def __init__(self, setup: Setup, slopes: Callable[[Tensor, Draw, Tensor], Tensor]) -> None:
-        self.setup, self.slopes = setup, slopes
+        self.setup = setup
+        self.slopes = slopes
 
     def context(self, state: State, epsilon: float) -> tuple[()]:
         return ()
@@ -127,21 +182,23 @@ class BestResponseTarget:
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
         gain = self.setup.model.gain
         slopes = self.slopes(gain(self.setup.steps), draw, seed)
-        inverse = tf.linalg.inv(tf.identity(gain.curvature))
-        return draw.paths.intercepts - scaled(1 / self.setup.problem.dt, apply(inverse, slopes))
+        K_inverse = tf.linalg.inv(tf.identity(gain.curvature))
+        return draw.paths.intercepts - scaled(1 / self.setup.problem.dt, apply(K_inverse, slopes))
 
 
-class ObservedSlopes:
-    """The cost's slopes from a black box, in place of automatic differentiation."""
+class BlackBoxSlopes:
+    """Estimates ∂cost/∂H by central differences, when a black box gives only realised costs."""
 
-    trajectories_a_path = 2 * DIRECTIONS
+    trajectories_per_path = 2 * DIRECTIONS
+    """The box is run once for each sign of each random direction."""
 
     def __init__(self, box: Box) -> None:
-        self.box, self.host = box, HostCall()
+        self.box = box
+        self.host = HostCall()
 
     def __call__(self, gain: Tensor, draw: Draw, seed: Tensor) -> Tensor:
-        def ask(gain: Array, means: Array, intercepts: Array, seed: Array) -> Array:
+        def query_box(gain: Array, means: Array, intercepts: Array, seed: Array) -> Array:
             return self.box.slopes(gain.astype(float), means, intercepts, int(seed[0]))
 
         arguments = [gain, draw.paths.means, draw.paths.intercepts, seed]
-        return self.host(ask, arguments, list(draw.paths.intercepts.shape))
+        return self.host(query_box, arguments, list(draw.paths.intercepts.shape))

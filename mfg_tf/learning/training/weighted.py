@@ -1,4 +1,23 @@
-"""Tilted fictitious play: one bank of noise, whose law is moved by Girsanov's weights."""
+"""Tilted fictitious play: fictitious play on one fixed sample of noise, with Girsanov weights.
+
+The method is from Delarue and Vasileiadis, "Exploration noise for learning linear-quadratic mean
+field games". A player in state x uses the control α = −(η x + H(m)), with gain η and intercept H,
+and has the drift A x + B α + b(m). Over a time step Δ, the common noise adds E √Δ ξ, where ξ is
+standard normal and the matrix E is fixed and invertible.
+
+The sample of ξ is drawn once, and is called the bank. On it, the method keeps two proxies: a
+running average m̄ of the population's mean, and a drift v that is called the tilt. Iteration n is:
+
+1. Give each path the Girsanov weight w, where log w = −Σ_k (√Δ E⁻¹v · ξ + Δ |E⁻¹v|² / 2).
+2. Fit H as the best response to m̄ under those weights, with the player's state scaled by ϖ.
+3. Compute the new tilt v′ = B H(m̄) − b(m̄), and the population's response m:
+
+       m[k+1] = m[k] + Δ ((A − B η) m[k] − v′[k] / ϖ + v[k]) + E √Δ ξ[k]
+
+4. Set v to v′, and move m̄ to m̄ + π_n (m − m̄).
+
+The rate ϖ ≥ 1 is `config.averaging_rate`, and `averaging_weight` gives π_n.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,22 +31,24 @@ from mfg_tf.base.arrays import Array, Tensor, apply, like, scaled
 from mfg_tf.base.records import quantiles
 from mfg_tf.euler.problem import control
 from mfg_tf.learning.models.model import Weights
-from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.replicas import Stream
 from mfg_tf.learning.training.samplers import (
-    Direct,
+    DirectSampler,
     Draw,
+    FitModel,
+    IterationResult,
     Paths,
-    Respond,
     Setup,
-    Step,
     draw_increments,
+    draw_players,
 )
 from mfg_tf.learning.training.state import Proxies, State
 
 
 def averaging_weight(iteration: int, rate: float) -> float:
-    """π_n, the share of the newest answer in the average, for the rate ϖ.
+    """Returns π_n, the weight of response number n in the running average, for the `rate` ϖ.
+
+    It is 1 / n if ϖ = 1. Otherwise it falls geometrically, as ϖ^(1−n) (1 − 1/ϖ) / (1 − ϖ^−n).
 
     >>> averaging_weight(4, 1.0), averaging_weight(1, 2.0)
     (0.25, 1.0)
@@ -37,190 +58,218 @@ def averaging_weight(iteration: int, rate: float) -> float:
     return float(rate ** (1 - iteration) * (1 - 1 / rate) / (1 - rate**-iteration))
 
 
-def trajectory(step: Callable[[Tensor, Any], Tensor], inputs: Any, start: Tensor) -> Tensor:
-    """`start`, and then each state that `step(state, inputs[k])` leads to."""
+def scan_with_start(step: Callable[[Tensor, Any], Tensor], inputs: Any, start: Tensor) -> Tensor:
+    """Iterates `step(state, inputs[k])` from `start`, and stacks `start` and all later states."""
     return tf.concat([start[None], tf.scan(step, inputs, start)], axis=0)
 
 
-def effective_size(weights: Array) -> float:
-    """(Σw)² / Σw², at the step where it is least."""
-    return float(
-        np.min(weights.sum(axis=1, dtype=float) ** 2 / np.sum(weights**2, axis=1, dtype=float))
-    )
+def effective_sample_size(weights: Array) -> float:
+    """Returns Kish's (Σ w)² / Σ w² for `weights [steps, paths]`, at the step where it is least."""
+    sizes = weights.sum(axis=1, dtype=float) ** 2 / np.sum(weights**2, axis=1, dtype=float)
+    return float(np.min(sizes))
 
 
 class Weighted:
-    """Algorithms 2 and 3. With no common noise it is plain fictitious play, Algorithm 4."""
+    """The sampler of tilted fictitious play, which is the paper's Algorithms 2 and 3.
+
+    With no common noise there is no tilt, and this is plain fictitious play, or Algorithm 4.
+    """
 
     banks = 1
-    noisy_from = 2
-    """The first iteration whose m̄ carries the common noise. Before it, m̄ is constant."""
-    degenerate_share = 0.01
+    first_noisy_iteration = 2
+    """The first iteration in which m̄ contains the common noise. Before it, m̄ is constant."""
+    degenerate_fraction = 0.01
+    """The user is warned when the effective sample size is under this fraction of the bank."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.problem, self.config, self.model, self.replicas, _ = setup
+        self.problem = setup.problem
+        self.config = setup.config
+        self.model = setup.model
+        self.replicas = setup.replicas
         self.scaling = self.config.averaging_rate if self.problem.epsilon else 1.0
-        """ϖ, by which the player's state is scaled."""
+        """The factor ϖ on the player's state. With no common noise, the state is not scaled."""
         self.players = draw_players(self.problem, self.config, self.replicas, setup.bank_paths)
-        self._log_weights = self.replicas.each(self.log_weights)
-        self._view = self.replicas.each(self._local_view)
-        self._update = self.replicas.each(self._local_update, xla=setup.compiles_dynamics)
+        on_every_replica = self.replicas.on_every_replica
+        self._log_weights = on_every_replica(self.log_weights)
+        self._paths = on_every_replica(self._local_paths)
+        self._update = on_every_replica(self._local_update, xla=setup.compiles_dynamics)
 
     @cached_property
     def noise(self) -> Tensor:
-        """The bank E √Δ ξ. It follows from the seed, so no checkpoint needs to hold it."""
-        problem, paths = self.problem, self.replicas.share(self.setup.bank_paths)
+        """The bank E √Δ ξ `[steps, paths, dim]`. The seed determines it, so it is never saved."""
+        problem = self.problem
+        local_paths = self.replicas.share(self.setup.bank_paths)
 
         def draw(seed: Tensor) -> Tensor:
-            increments = draw_increments(self.setup, seed, paths)  # E is fixed, and reads no mean.
+            increments = draw_increments(self.setup, seed, local_paths)
+            # E is constant, so it needs neither the times nor the means.
             return problem.noise.shocks(None, None, increments, like(problem.epsilon, increments))
 
-        # It must stay compiled: XLA's generator drew the banks of the runs that are saved.
-        return self.replicas.each(draw)(self.replicas.seeds(self.config.seed, Stream.BANK))
+        # This must be compiled by XLA. Its generator gives other numbers than TensorFlow's, and a
+        # saved run can resume only on the bank that it began with.
+        seeds = self.replicas.seeds(self.config.seed, Stream.BANK)
+        return self.replicas.on_every_replica(draw)(seeds)
 
     def first_proxies(self) -> Proxies:
+        """Starts with m̄ constant at the initial mean, and with no tilt."""
         shape = [self.problem.steps + 1, self.setup.bank_size, self.problem.dim]
         zeros = np.zeros(shape, self.config.dtype)
         means = zeros + self.problem.initial.mean.astype(zeros.dtype)
         return Proxies(self.replicas.scatter(means), self.replicas.scatter(zeros[1:]))
 
     def iterate(
-        self, state: State, epsilon: float, respond: Respond, girsanov: Array | None = None
-    ) -> Step:
-        """Weighs the bank, best responds to m̄, lets the population answer, and updates."""
+        self, state: State, epsilon: float, fit_model: FitModel, girsanov: Array | None = None
+    ) -> IterationResult:
+        """Runs steps 1 to 4. A caller that has the `girsanov` weights already may pass them in."""
         assert state.proxies is not None
-        girsanov, n = (
-            self.weights(state.proxies) if girsanov is None else girsanov,
-            state.iteration + 1,
-        )
-        size, notes = effective_size(girsanov), []
-        if size < self.degenerate_share * self.setup.bank_size:
-            # The text has no figure of this iteration, so that it is shown only once.
-            notes = [
+        if girsanov is None:
+            girsanov = self.weights(state.proxies)
+        iteration = state.iteration + 1
+        sample_size = effective_sample_size(girsanov)
+        notes = []
+        if sample_size < self.degenerate_fraction * self.setup.bank_size:
+            # The text is the same in every iteration, so that it is shown only once.
+            notes.append(
                 "warning: the weights are degenerate, since their effective sample size is under "
-                f"{self.degenerate_share:.1%} of the paths; use sampling: direct"
-            ]
+                f"{self.degenerate_fraction:.1%} of the paths; use sampling: direct"
+            )
 
-        draw = self.draw(state.weights, state.proxies, girsanov, n)
-        fit = respond([draw], 1)
-        proxies, gap = self.update(fit.weights, state.proxies, n)
+        draw = self.draw(state.weights, state.proxies, girsanov, iteration)
+        fit = fit_model([draw], 1)
+        proxies, mean_gap = self.update(fit.weights, state.proxies, iteration)
 
-        ends = self.replicas.gather(draw.paths.means)[-1, :, 0]
-        return Step(fit, proxies, 1, size, notes, gap, quantiles(ends, girsanov[0]))
+        final_means = self.replicas.gather(draw.paths.means)[-1, :, 0]
+        final_quantiles = quantiles(final_means, girsanov[0])
+        return IterationResult(fit, proxies, 1, sample_size, notes, mean_gap, final_quantiles)
 
-    def usable(self, size: float) -> str:
-        return f"{size:,.0f} effective paths of {self.setup.bank_size:,}"
-
-    def log_densities(self, tilt: Tensor, noise: Tensor) -> Tensor:
-        """Each step's term −(√Δ E⁻¹v · ξ + Δ |E⁻¹v|² / 2) of log w."""
-        inverse = self.problem.noise.inverse
-        if inverse is None:  # There is no noise, and no tilt.
+    def log_likelihood_ratios(self, tilt: Tensor, noise: Tensor) -> Tensor:
+        """Returns each step's term of log w, as `[steps, paths]`."""
+        E_inverse = self.problem.noise.inverse
+        if E_inverse is None:  # There is no common noise, and so no tilt.
             return 0 * tilt[..., 0]
-        shift, shifted = (
-            apply(inverse, tilt),
-            apply(inverse, noise + scaled(self.problem.dt / 2, tilt)),
-        )
-        return -tf.reduce_sum(shift * shifted, axis=-1)
+        whitened_tilt = apply(E_inverse, tilt)
+        half_shifted_noise = apply(E_inverse, noise + scaled(self.problem.dt / 2, tilt))
+        return -tf.reduce_sum(whitened_tilt * half_shifted_noise, axis=-1)
 
     def log_weights(self, tilt: Tensor, noise: Tensor) -> Tensor:
-        return tf.reduce_sum(self.log_densities(tilt, noise), axis=0, keepdims=True)
+        """Returns log w `[1, paths]`, before it is normalised."""
+        return tf.reduce_sum(self.log_likelihood_ratios(tilt, noise), axis=0, keepdims=True)
 
     def weights(self, proxies: Proxies) -> Array:
-        """Girsanov's weights on the whole bank, normalised to average 1."""
+        """Returns the Girsanov weights, normalised to average 1 over the paths of all replicas."""
         logs = self.replicas.gather(self._log_weights(proxies.tilt, self.noise)).astype(float)
         with np.errstate(invalid="ignore"):
             weights = np.exp(logs - logs.max(axis=1, keepdims=True))
         return np.asarray(weights / weights.mean(axis=1, keepdims=True), self.config.dtype)
 
     def draw(self, weights: Weights, proxies: Proxies, girsanov: Array, iteration: int) -> Draw:
-        noisy = tf.constant(float(iteration >= self.noisy_from), self.config.dtype)
-        paths = self._view(weights, proxies, self.replicas.scatter(girsanov), self.noise, noisy)
+        """Presents m̄, with its `girsanov` weights, as the training paths of an `iteration`."""
+        has_noise = tf.constant(float(iteration >= self.first_noisy_iteration), self.config.dtype)
+        local_girsanov = self.replicas.scatter(girsanov)
+        paths = self._paths(weights, proxies, local_girsanov, self.noise, has_noise)
         return Draw(paths, self.players, tf.constant(self.scaling, self.config.dtype))
 
-    def _local_view(
-        self, weights: Weights, proxies: Proxies, girsanov: Tensor, noise: Tensor, noisy: Tensor
+    def _local_paths(
+        self, weights: Weights, proxies: Proxies, girsanov: Tensor, noise: Tensor, has_noise: Tensor
     ) -> Paths:
-        """`noisy` is 1 if m̄ carries the shocks, and 0 if it does not yet."""
-        means, shocks = proxies.means, noise + scaled(self.problem.dt, proxies.tilt)
+        """Evaluates the model on one replica's m̄. `has_noise` is 1 once m̄ is random, else 0."""
+        means = proxies.means
+        # By Girsanov's theorem, these shifted shocks have expectation zero under the weights.
+        shocks = noise + scaled(self.problem.dt, proxies.tilt)
         with self.model.using(weights):
             intercepts = self.model.along(means[:-1])
             if not self.config.control_variate:
                 return Paths(means, shocks, girsanov, intercepts, means[:1], intercepts[:1])
-            mirrors = tf.concat([means[:1], means[1:] - 2 * noisy * shocks], axis=0)
-            mirrored = self.model.along(mirrors[:-1])
-        return Paths(means, shocks, girsanov, intercepts, mirrors, mirrored)
+            mirrors = tf.concat([means[:1], means[1:] - 2 * has_noise * shocks], axis=0)
+            mirror_intercepts = self.model.along(mirrors[:-1])
+        return Paths(means, shocks, girsanov, intercepts, mirrors, mirror_intercepts)
 
     def update(self, weights: Weights, proxies: Proxies, iteration: int) -> tuple[Proxies, float]:
-        """The next proxies, and the root mean square of m − m̄ before the update."""
+        """Runs steps 3 and 4, and returns the new proxies with the root mean square of m − m̄."""
         share = averaging_weight(iteration, self.config.averaging_rate)
-        proxies, gap = self._update(
+        proxies, mean_square = self._update(
             weights, proxies, self.noise, self.players, tf.constant(share, self.config.dtype)
         )
-        return proxies, float(self.replicas.mean(gap)) ** 0.5
+        return proxies, float(self.replicas.mean(mean_square)) ** 0.5
 
     def next_tilt(self, weights: Weights, proxies: Proxies) -> Tensor:
-        """v = B H(m̄) − b(m̄), on the m̄ just trained against."""
+        """Returns v′ = B H(m̄) − b(m̄), on the m̄ against which H has just been trained."""
         with self.model.using(weights):
             intercepts = self.model.along(proxies.means[:-1])
         return self.problem.tilt(intercepts, self.drift(proxies.means))
 
     def drift(self, means: Tensor) -> Tensor:
-        """b along `means`. Under weights it does not read the mean control."""
-        idle = tf.zeros([*means[:-1].shape[:2], self.problem.controls], means.dtype)
-        return self.problem.couplings.drift(self.problem.times[:-1], means[:-1], idle)
+        """Evaluates b along `means`. The method requires that b not depend on the mean control."""
+        zero_controls = tf.zeros([*means[:-1].shape[:2], self.problem.controls], means.dtype)
+        return self.problem.couplings.drift(self.problem.times[:-1], means[:-1], zero_controls)
 
-    def drifted(self, weights: Weights, start: Tensor, drifts: Tensor, shocks: Tensor) -> Tensor:
-        """The paths of m[k+1] = m + Δ ((A − B η) m + drift) + shock."""
+    def closed_loop_paths(
+        self, weights: Weights, start: Tensor, drifts: Tensor, shocks: Tensor
+    ) -> Tensor:
+        """Simulates m[k+1] = m[k] + Δ ((A − B η) m[k] + drifts[k]) + shocks[k] from `start`."""
         with self.model.using(weights):
             gains = self.model.gain(self.setup.steps)
 
-        def step(means: Tensor, inputs: Any) -> Tensor:
-            k, gain, drift, shock = inputs
-            return self.problem.advance(k, means, control(gain, means, 0), drift) + shock
+        def euler_step(means: Tensor, inputs: Any) -> Tensor:
+            step, gain, drift, shock = inputs
+            return self.problem.advance(step, means, control(gain, means, 0), drift) + shock
 
         inputs = (self.setup.steps, gains, drifts, shocks)
-        return trajectory(step, inputs, start + tf.zeros_like(shocks[0]))
+        return scan_with_start(euler_step, inputs, start + tf.zeros_like(shocks[0]))
 
     def _local_update(
         self, weights: Weights, proxies: Proxies, noise: Tensor, players: Tensor, share: Tensor
     ) -> tuple[Proxies, Tensor]:
+        """Updates one replica's proxies with π_n = `share`. It also returns E |m − m̄|²."""
         tilt = self.next_tilt(weights, proxies)
-        private = tf.reduce_mean(players, axis=2)  # What is left of the private noise in the mean.
+        # With finitely many particles, their starts and private shocks do not average out exactly.
+        average_player = tf.reduce_mean(players, axis=2)
         scaling = like(self.scaling, tilt)
-        drifts, shocks = proxies.tilt - tilt / scaling, noise + private[1:] / scaling
-        gap = self.drifted(weights, private[0], drifts, shocks) - proxies.means
+        drifts = proxies.tilt - tilt / scaling
+        shocks = noise + average_player[1:] / scaling
+        gap = self.closed_loop_paths(weights, average_player[0], drifts, shocks) - proxies.means
         updated = Proxies(
             proxies.means + share * gap, tilt if self.problem.epsilon else proxies.tilt
         )
         return updated, tf.reduce_mean(tf.reduce_sum(gap**2, axis=-1))
 
 
-class WeightedThenDirect:
-    """`sampling: auto`: weights for as long as they are of use, and fresh paths after that."""
+class WeightedThenDirectSampler:
+    """The sampler for `sampling: auto`. It starts with Girsanov weights, and then samples directly.
 
-    useful_share = 0.3
-    """`auto` goes direct when the effective sample is under this share of the bank, …"""
-    useful_weight = 0.1
-    """… or when π_n is under this, as m̄ then hardly moves and the bank has little more to teach."""
+    Both have the same equilibrium as their limit. The switch is made once, and is never undone.
+    """
+
+    min_effective_fraction = 0.3
+    """It switches when the effective sample size falls under this fraction of the bank. Fresh paths
+    all have the same weight, so they then give a much less noisy fit."""
+    min_averaging_weight = 0.1
+    """It also switches when π_n falls under this value. The average m̄ then hardly moves, and there
+    is little more to learn from the bank."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.weighted, self.direct = setup, Weighted(setup), Direct(setup)
+        self.setup = setup
+        self.weighted = Weighted(setup)
+        self.direct = DirectSampler(setup)
         self.banks = self.direct.banks
 
     def first_proxies(self) -> Proxies | None:
+        """Starts with weights only if all the paths fit in memory at once."""
         return self.weighted.first_proxies() if self.banks == 1 else None
 
-    def iterate(self, state: State, epsilon: float, respond: Respond) -> Step:
+    def iterate(self, state: State, epsilon: float, fit_model: FitModel) -> IterationResult:
         if state.proxies is None:
-            return self.direct.iterate(state, epsilon, respond)
+            return self.direct.iterate(state, epsilon, fit_model)
         girsanov = self.weighted.weights(state.proxies)
-        size, rate = effective_size(girsanov), self.setup.config.averaging_rate
-        if averaging_weight(state.iteration + 1, rate) < self.useful_weight:
-            why = "the average has settled"
-        elif not size >= self.useful_share * self.setup.bank_size:
-            why = f"the weights leave {self.weighted.usable(size)}"
+        sample_size = effective_sample_size(girsanov)
+        bank_size = self.setup.bank_size
+        share = averaging_weight(state.iteration + 1, self.setup.config.averaging_rate)
+        if share < self.min_averaging_weight:
+            reason = "the average has settled"
+        elif not sample_size >= self.min_effective_fraction * bank_size:  # NaN also switches.
+            reason = f"the weights leave {sample_size:,.0f} effective paths of {bank_size:,}"
         else:
-            return self.weighted.iterate(state, epsilon, respond, girsanov)
-        step = self.direct.iterate(replace(state, proxies=None), epsilon, respond)
-        return step._replace(notes=[f"going on with direct sampling: {why}"])
+            return self.weighted.iterate(state, epsilon, fit_model, girsanov)
+        result = self.direct.iterate(replace(state, proxies=None), epsilon, fit_model)
+        return result._replace(notes=[f"going on with direct sampling: {reason}"])
