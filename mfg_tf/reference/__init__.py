@@ -1,4 +1,4 @@
-"""Solvers that know the game's coefficients, against which to check a learnt feedback."""
+"""Reference solvers, which use the game's coefficients, for checking a learnt feedback."""
 
 from mfg_tf.reference.grid import GridSolution, solve_grid
 

@@ -1,7 +1,15 @@
-"""The exact equilibrium in one or two dimensions, by backward induction on a grid.
+"""A game with common noise in one or two dimensions, by backward induction on a grid of means.
 
-At each step the costate s[k+1] is blurred by the common noise, giving s̄, and each node solves
-θ = Z(s̄(where the mean goes under θ)) by fixed point. No path is simulated and nothing is learnt.
+A player with the state x plays α = −(η[k] x + θ[k](m)) at step k, where m is the population's mean.
+Their costate is λ = P[k] x + s[k](m). The Riccati recursion gives the gain η and the matrix P,
+which leaves the functions θ and s. This is the master equation of a linear-quadratic game, and it
+is solved by a semi-Lagrangian scheme. From the last step to the first, each node m solves
+
+    θ = Z(E s[k+1](m′(θ) + shock)),
+
+where m′(θ) is the next mean if everyone plays θ, the shock is one step of the common noise, and Z
+gives the intercept of the best response. Nothing is learnt, and paths are simulated only to choose
+the extent of the grid and to check it.
 """
 
 import warnings
@@ -22,89 +30,128 @@ from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.continuation import Continuation, strengths
 from mfg_tf.learning.planning.pilot import NewtonPilot
 from mfg_tf.quadratic.terms import MeanFunction, Policy
-from mfg_tf.reference.expectation import Expectation, expectation, step_covariances
 from mfg_tf.reference.fixed_points import fixed_points
-from mfg_tf.reference.lattice import Lattice
+from mfg_tf.reference.lattice import Expectation, Lattice
 
-_MOST_POINTS = {1: 2**17, 2: 1024}
+_MAX_POINTS = {1: 2**17, 2: 1024}
+"""The most nodes on each axis, by dimension, which limits the memory. The default uses half."""
+_MIN_DEFAULT_POINTS = {1: 2048, 2: 192}
+"""The fewest nodes on each axis that are chosen by default. More are slower and more accurate."""
 
 
 class GridSolution:
-    """An equilibrium on a grid: its `gain [steps, controls, dim]`, `intercept` and `cost`."""
+    """An equilibrium on a grid of means, in which a player's control is −(gain x + intercept).
+
+    Attributes:
+        gain: the feedback's gain η, as `[steps, controls, dim]`.
+        cost: the expected cost of a player.
+    """
 
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
-        self._problem, self._lattice, self._riccati = problem, lattice, Riccati.of(problem)
+        self._problem = problem
+        self._lattice = lattice
+        self._riccati = Riccati.of(problem)
         self.gain: Array = self._riccati.full_gain
         self._intercepts: list[Callable[[Array], Array]] = []
-        self._unsettled: list[Array] = []
-        self.cost: float = self._induct() + spread_terms(problem, self.gain)[0]
+        self._unconverged_nodes: list[Array] = []
+        self.cost: float = self._backward_induction() + spread_terms(problem, self.gain)[0]
 
     def intercept(self, step: int, means: ArrayLike) -> Array:
-        """θ `[n, controls]` at `means [n, dim]`."""
+        """The intercept θ `[n, controls]` at a time `step`, interpolated at `means [n, dim]`."""
         return self._intercepts[step](np.asarray(means, dtype=float))
 
     def sample_means(self, paths: int = 1000, seed: int = 0) -> Array:
-        """Equilibrium paths `[steps + 1, paths, dim]` of the mean."""
+        """Simulates equilibrium paths `[steps + 1, paths, dim]` of the population's mean."""
         increments = draw_increments(self._problem, np.random.default_rng(seed), paths)
         return walk(self._problem, Policy(self.gain, self.intercept), increments).means
 
-    def _induct(self) -> float:
-        """Fills in the intercepts, last step first, and returns the mean player's cost."""
-        problem, lattice, nodes = self._problem, self._lattice, self._lattice.nodes
-        everywhere, theta = np.arange(len(nodes)), np.zeros([len(nodes), problem.controls])
-        costate = _at(problem.couplings.terminal, problem.horizon, nodes, theta)
-        value = _at(problem.terminal_cost, problem.horizon, nodes, theta)
+    def _backward_induction(self) -> float:
+        """Fills in the intercepts, and returns the cost of a player who stays at the mean."""
+        problem, lattice = self._problem, self._lattice
+        nodes = lattice.nodes
+        all_rows = np.arange(len(nodes))
+        theta = np.zeros([len(nodes), problem.controls])
+        costate = _tabulate(problem.couplings.terminal, problem.horizon, nodes, theta)
+        value = _tabulate(problem.terminal_cost, problem.horizon, nodes, theta)
         for step in reversed(range(problem.steps)):
-            covariances = step_covariances(problem, step, nodes)
-            stage = _Stage(self._riccati, step, nodes, expectation(lattice, costate, covariances))
-            theta, unsettled = fixed_points(stage.target, theta, is_stiff=problem.reads_controls)
-            _, costate, ahead = stage.respond(everywhere, theta)
+            covariances = _shock_covariances(problem, step, nodes)
+            next_costate = lattice.expectation(costate, covariances)
+            stage = _StageGame(self._riccati, step, nodes, next_costate)
+            # The iteration starts from the θ of the following step.
+            theta, unconverged = fixed_points(
+                stage.best_intercept, theta, use_newton=problem.reads_controls
+            )
+            _, costate, next_means = stage.respond(all_rows, theta)
             controls = control(self.gain[step], nodes, theta)
-            rate = _at(problem.running_cost, problem.times[step], nodes, controls)
-            later = expectation(lattice, value, covariances)(everywhere, ahead)
-            value = problem.over_step(step, rate) + problem.discounted(step, later)
+            running_cost = _tabulate(problem.running_cost, problem.times[step], nodes, controls)
+            next_value = lattice.expectation(value, covariances)(all_rows, next_means)
+            value = problem.over_step(step, running_cost) + problem.discounted(step, next_value)
             self._intercepts.insert(0, lattice.smoothed(theta))
-            self._unsettled.insert(0, nodes[unsettled])
+            self._unconverged_nodes.insert(0, nodes[unconverged])
         return float(lattice.smoothed(value)(problem.initial.mean[None])[0, 0])
 
 
-class _Stage:
-    """One step at the `nodes`, given the expectation of the `costate` that follows it."""
+class _StageGame:
+    """The game of one time step at the `nodes`, given the expectation of the next costate s."""
 
-    def __init__(self, riccati: Riccati, step: int, nodes: Array, costate: Expectation) -> None:
-        self.riccati, self.step, self.nodes, self.costate = riccati, step, nodes, costate
-        self.problem = problem = riccati.problem
-        idle = np.zeros([len(nodes), problem.controls])
-        self._fixed = [] if problem.reads_controls else self._couplings(nodes, idle)
+    def __init__(
+        self, riccati: Riccati, step: int, nodes: Array, next_costate: Expectation
+    ) -> None:
+        self.riccati = riccati
+        self.problem = riccati.problem
+        self.step = step
+        self.nodes = nodes
+        self.next_costate = next_costate
+        # Couplings that do not depend on the mean control are evaluated only once.
+        self._fixed_couplings = []
+        if not self.problem.reads_controls:
+            zero_controls = np.zeros([len(nodes), self.problem.controls])
+            self._fixed_couplings = self._couplings(nodes, zero_controls)
 
     def _couplings(self, means: Array, controls: Array) -> list[Array]:
+        """The drift's term b, and the coefficients f and u of the cost's terms fᵀx and uᵀα."""
         time = self.problem.times[self.step]
-        return [_at(coupling, time, means, controls) for coupling in self.problem.couplings[:3]]
+        return [_tabulate(term, time, means, controls) for term in self.problem.couplings[:3]]
 
     def respond(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
-        """Z, s, and where the mean goes without noise, if the nodes in `rows` play `theta`."""
+        """Returns Z, the costate s and the next mean m′, if the nodes in `rows` play `theta`."""
+        problem, riccati, step = self.problem, self.riccati, self.step
         means = self.nodes[rows]
-        controls = control(self.riccati.full_gain[self.step], means, theta)
-        b, f, u = [values[rows] for values in self._fixed] or self._couplings(means, controls)
-        ahead = self.problem.advance(self.step, means, controls, b)
-        later = self.costate(rows, ahead)
-        whole = later + apply(self.riccati.values[self.step + 1], ahead)  # λ = s + P m
-        by_state, by_control = drift_externality(self.problem, self.step, means, controls, whole)
-        return *self.riccati.step_back(self.step, later, b, f + by_state, u + by_control), ahead
+        controls = control(riccati.full_gain[step], means, theta)
+        if self._fixed_couplings:
+            b, f, u = (values[rows] for values in self._fixed_couplings)
+        else:
+            b, f, u = self._couplings(means, controls)
+        next_means = problem.advance(step, means, controls, b)
+        next_costate = self.next_costate(rows, next_means)
+        # A planner also counts its effect on the drift b, at the full costate λ = s + P m.
+        full_costate = next_costate + apply(riccati.values[step + 1], next_means)
+        by_state, by_control = drift_externality(problem, step, means, controls, full_costate)
+        intercept, costate = riccati.step_back(step, next_costate, b, f + by_state, u + by_control)
+        return intercept, costate, next_means
 
-    def target(self, rows: Array, theta: Array) -> Array:
+    def best_intercept(self, rows: Array, theta: Array) -> Array:
         return self.respond(rows, theta)[0]
 
 
-def _at(function: MeanFunction, time: float, means: Array, controls: Array) -> Array:
-    """`[points, components]`."""
+def _tabulate(function: MeanFunction, time: float, means: Array, controls: Array) -> Array:
+    """Evaluates `function` at one time, as `[points, components]` even if it is constant."""
     values = function(np.array([time]), means[None], controls[None])[0]
     return np.asarray(values.reshape(len(values), -1) + 0 * means[:, :1])
 
 
+def _shock_covariances(problem: Problem, step: int, means: Array) -> Array:
+    """The covariance `[points, dim, dim]` of one step's common noise, at `means [points, dim]`."""
+    noise = problem.noise
+    time = problem.times[step, None]
+    units = np.eye(noise.sources)[:, None].repeat(len(means), axis=1)
+    loading = np.stack([noise.shocks(time, means, unit, noise.epsilon) for unit in units], axis=-1)
+    return np.asarray(problem.grid.widths[step] * loading @ loading.mT)
+
+
 @public
 def solve_grid(config: Source, points: int | None = None) -> GridSolution:
-    """Solves a game with common noise in one or two dimensions.
+    """Solves a game with common noise in one or two dimensions, by backward induction on a grid.
 
     Args:
         config: a path, a name, a dict or a config object. Only the game and its steps matter.
@@ -114,6 +161,43 @@ def solve_grid(config: Source, points: int | None = None) -> GridSolution:
 
 
 def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
+    """Solves `problem` on a grid that is enlarged until the equilibrium's paths stay inside it.
+
+    The first grid covers the paths of a pilot solution from Newton's method. Its margin of 7
+    standard deviations exceeds the 5.5 that are required, so that one attempt is usually enough.
+    """
+    _check_supported(problem, points)
+    problem = problem.without_box
+    pilot = NewtonPilot(problem)
+    pilot_means = [paths.sample.means for paths in pilot.visits(problem.epsilon)]
+    extents = [_extent(means, 7) for means in pilot_means]
+    if not problem.planner:
+        # At the larger noise where a continuation would start, the paths reach the other basins.
+        start_noise = Continuation().start(strengths(pilot.at(problem.epsilon)))
+        if start_noise and start_noise > problem.epsilon:
+            extents.append(_extent(pilot.at(start_noise).sample.means, 4))
+    covariances = [
+        _shock_covariances(problem, step, means) for step, means in enumerate(pilot_means[-1][:-1])
+    ]
+    shock_sizes = np.sqrt(np.diag(np.mean(covariances, axis=(0, 1))))
+    min_points, max_points = _MIN_DEFAULT_POINTS[problem.dim], _MAX_POINTS[problem.dim] // 2
+    for _ in range(4):
+        low, high = _bounding_box(extents)
+        wanted_points = 2 * np.max((high - low) / np.where(shock_sizes > 0, shock_sizes, np.inf))
+        lattice = Lattice(low, high, points or int(np.clip(wanted_points, min_points, max_points)))
+        solution = GridSolution(problem, lattice)
+        means = solution.sample_means()
+        needed_low, needed_high = _extent(means, 5.5)
+        if (low <= needed_low).all() and (needed_high <= high).all():
+            _warn_if_inexact(solution, means, wanted_points / lattice.points)
+            return solution
+        extents.append(_extent(means, 8))
+    raise InputError(
+        "the population keeps leaving the grid; raise time_steps, or shorten the horizon"
+    )
+
+
+def _check_supported(problem: Problem, points: int | None) -> None:
     if problem.form.is_coupled or problem.form.market:
         feature = problem.form.exact_reason or (
             "prices" if problem.form.market else "a noise that multiplies"
@@ -128,52 +212,34 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
         raise InputError("the grid solver needs common noise; without it, a plain run is exact")
     if not problem.form.knows_costs:
         raise InputError("the grid solver needs the costs, which game.black_box hides")
-    if points is not None and not 16 <= points <= _MOST_POINTS[problem.dim]:
-        raise bad_value("points", points, f"must be from 16 to {_MOST_POINTS[problem.dim]}")
-    problem = problem.without_box
-    pilot = NewtonPilot(problem)
-    visited = [paths.sample.means for paths in pilot.visits(problem.epsilon)]
-    extents = [_extent(means, 7) for means in visited]
-    start = None if problem.planner else Continuation().start(strengths(pilot.at(problem.epsilon)))
-    if start and start > problem.epsilon:
-        extents.append(_extent(pilot.at(start).sample.means, 4))  # To hold the other basins.
-    covariances = [step_covariances(problem, *pair) for pair in enumerate(visited[-1][:-1])]
-    deviations = np.sqrt(np.diag(np.mean(covariances, axis=(0, 1))))
-    for _ in range(4):
-        low, high = _hull(extents)
-        cells = 2 * np.max((high - low) / np.where(deviations > 0, deviations, np.inf))
-        fewest, most = 2048 if problem.dim == 1 else 192, _MOST_POINTS[problem.dim] // 2
-        lattice = Lattice(low, high, points or int(np.clip(cells, fewest, most)))
-        solution = GridSolution(problem, lattice)
-        means = solution.sample_means()
-        needed_low, needed_high = _extent(means, 5.5)
-        if (low <= needed_low).all() and (needed_high <= high).all():
-            _warn_of_doubts(solution, means, cells / lattice.points)
-            return solution
-        extents.append(_extent(means, 8))
-    raise InputError(
-        "the population keeps leaving the grid; raise time_steps, or shorten the horizon"
-    )
+    if points is not None and not 16 <= points <= _MAX_POINTS[problem.dim]:
+        raise bad_value("points", points, f"must be from 16 to {_MAX_POINTS[problem.dim]}")
 
 
 def _extent(means: Array, deviations: float) -> tuple[Array, Array]:
-    centre, reach = means.mean(axis=1), deviations * means.std(axis=1)
-    return (centre - reach).min(axis=0), (centre + reach).max(axis=0)
+    """The corners of a box that holds so many standard `deviations` of the paths at every step."""
+    centre = means.mean(axis=1)
+    radius = deviations * means.std(axis=1)
+    return (centre - radius).min(axis=0), (centre + radius).max(axis=0)
 
 
-def _hull(extents: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """A box around the `extents`, with room on an axis that no noise reaches, or nothing moves."""
+def _bounding_box(extents: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """A box around all the `extents`, with a margin even on an axis along which nothing moves."""
     low, high = np.min(extents, axis=(0, 1)), np.max(extents, axis=(0, 1))
-    room = np.maximum(0.02 * (high - low), 1e-6 * (np.abs([low, high]).max() or 1))
-    return low - room, high + room
+    margin = np.maximum(0.02 * (high - low), 1e-6 * (np.abs([low, high]).max() or 1))
+    return low - margin, high + margin
 
 
-def _warn_of_doubts(solution: GridSolution, means: Array, coarseness: float) -> None:
+def _warn_if_inexact(solution: GridSolution, means: Array, coarseness: float) -> None:
+    """Warns of a coarse grid, and of unconverged nodes within the range of the sampled `means`.
+
+    The `coarseness` is the number of nodes that were wanted on an axis, over the number used.
+    """
     if coarseness > 3:
         warnings.warn(
             "the grid is coarser than one step of noise, so it may be inexact", stacklevel=2
         )
-    for nodes, visited in zip(solution._unsettled, means, strict=False):
+    for nodes, visited in zip(solution._unconverged_nodes, means, strict=False):
         if ((visited.min(axis=0) < nodes) & (nodes < visited.max(axis=0))).all(axis=1).any():
             warnings.warn("the grid's fixed point did not settle; raise time_steps", stacklevel=2)
             return
