@@ -1,8 +1,9 @@
-"""What a game's terms do between Euler's steps, which a comparison with twice the steps cannot see.
+"""A scan for features in time that fall between the steps of Euler's scheme, such as short pulses.
 
-A short pulse falls between the times of both grids, and the two then agree on a wrong answer. So
-the drift, the costs and the noise are evaluated along the solution on a far finer scan, which also
-has the breakpoints of the formulas. No game is solved here.
+Step doubling cannot see a pulse that lies between the times of both grids: the two then agree on a
+wrong answer. So the game's terms are evaluated along the solution on a much finer grid, the scan,
+which includes the breakpoints of the formulas. A step is unresolved if Simpson's rule on it
+disagrees with the scan's integral of some term. No game is solved here.
 """
 
 from dataclasses import dataclass
@@ -21,9 +22,15 @@ from mfg_tf.exact.clocks import batches
 from mfg_tf.numerics.interpolation import interpolated
 
 
+def thinned(sample: MeanPaths, max_paths: int) -> MeanPaths:
+    """Keeps at most `max_paths` of the `sample`, at an even stride."""
+    stride = -(-sample.means.shape[1] // max_paths)
+    return MeanPaths(*(values[:, ::stride] for values in sample))
+
+
 @dataclass(frozen=True)
 class BetweenSteps:
-    """The terms of a `problem` along a `sample` of the mean's paths.
+    """The terms of a `problem`, scanned finely in time along a `sample` of the mean's paths.
 
     Its results raise `Undefined` if a formula is undefined between two steps, and
     `NumericalFailure` if the formulas have too many breakpoints.
@@ -31,131 +38,157 @@ class BetweenSteps:
 
     problem: Problem
     sample: MeanPaths
-    scanned_times: int = 2**13
-    """The even part of the scan. It finds a feature that depends on the mean as well as on time."""
+    even_times: int = 2**13
+    """The evenly spaced times of the scan. They find features that depend on the mean as well as on
+    time, which have no breakpoints. More of them find narrower features, and take longer."""
     paths: int = 8
-    """The terms are averaged over so many of the paths."""
-    parts_of_a_panel: int = 8
-    """Each panel between two breakpoints has so many times of the scan, unless they are many."""
+    """The number of paths over which the terms are averaged."""
+    times_per_panel: int = 8
+    """The scan's times between two breakpoints. There are fewer if the breakpoints are many."""
     least_share: float = 1e-4
-    """A step is unresolved if it misses this share of a term's integral over the horizon, and …"""
-    least_surprise: float = 0.02
-    """… this share of the change that it does see. A smooth term stays far under that."""
+    """A step is unresolved only if its error is over this share of the term's whole integral."""
+    least_share_of_change: float = 0.02
+    """The error must also be over this share of the step's width times the change that the step
+    does see in the term. A smooth term stays far below that."""
 
     @cached_property
     def scan(self) -> TimeGrid:
-        """A grid that divides every step in four parts or more."""
-        grid, dim = self.problem.grid, self.problem.dim
-        count = min(self.scanned_times, 2**21 // (self.paths * dim))
+        """The fine grid, which divides every step into four parts or more."""
+        grid = self.problem.grid
+        count = min(self.even_times, 2**21 // (self.paths * self.problem.dim))
         parts = np.maximum(np.ceil(count * grid.widths / grid.duration), 4).astype(int)
-        return grid.split(parts).with_times(self.formula_times)
-
-    @cached_property
-    def formula_times(self) -> Array:
-        """Times that follow the formulas of t. They begin just after each jump."""
-        horizon = self.problem.horizon
-        switches, edges = breakpoints(self.problem.form)
-        panels = TimeGrid(np.unique(horizon - edges))
-        parts = int(np.clip(self.scanned_times // panels.steps, 1, self.parts_of_a_panel))
-        times = panels.split(np.full(panels.steps, parts)).times
-        return np.append(times, switches + 1e-13 * horizon) if len(edges) > 2 else np.zeros(0)
+        return grid.split(parts).with_times(self._breakpoint_times)
 
     @cached_property
     def euler_errors(self) -> Array:
-        """For each step, the largest share of any term that holding its first value gets wrong."""
-        firsts = self._at_steps[0][self._steps_of_scan]
-        return self._shares(self._integrals(np.abs(self._scanned - firsts))).max(axis=1)
+        """The error `[steps]` of holding each term at its value at the start of each step.
+
+        It is the largest over the terms, as a share of the term's integral over the horizon.
+        """
+        held = self._values_at_steps[0][self._step_of_cell]
+        errors = self._integrals_over_steps(np.abs(self._values_on_scan - held))
+        return self._as_shares(errors).max(axis=1)
 
     @cached_property
     def is_unresolved(self) -> Array:
-        """For each step, whether Simpson's rule misses the integral of a term over it."""
-        first, middle, last = self._at_steps
+        """Whether Simpson's rule misses the integral of some term, for each of the `[steps]`."""
+        start, middle, end = self._values_at_steps
         widths = self.problem.grid.widths[:, None]
-        missed = np.abs(self._integrals(self._scanned) - widths * (first + 4 * middle + last) / 6)
-        seen = widths * (np.abs(middle - first) + np.abs(last - middle))
-        matters = self._shares(missed) > self.least_share
-        return np.asarray((matters & (missed > self.least_surprise * seen)).any(axis=1))
+        simpson = widths * (start + 4 * middle + end) / 6
+        errors = np.abs(self._integrals_over_steps(self._values_on_scan) - simpson)
+        changes = widths * (np.abs(middle - start) + np.abs(end - middle))
+        is_large = self._as_shares(errors) > self.least_share
+        return np.asarray((is_large & (errors > self.least_share_of_change * changes)).any(axis=1))
 
     def resolving_grid(self, even_times: int = 2**11) -> TimeGrid:
-        """Twice the steps, and in each unresolved one as many more as follow its terms."""
+        """A grid that halves every step, and divides the unresolved steps further.
+
+        They share about `even_times` evenly spaced times, and get the times of their breakpoints.
+        """
         grid, is_unresolved = self.problem.grid, self.is_unresolved
-        scanned = np.bincount(self._steps_of_scan, minlength=grid.steps)
-        pairs = np.clip(np.minimum(scanned, even_times // is_unresolved.sum()) // 2, 2, None)
-        times = self.formula_times
+        cells = np.bincount(self._step_of_cell, minlength=grid.steps)
+        # Each step gets an even number of parts, so that the halved grid nests in this one.
+        pairs = np.clip(np.minimum(cells, even_times // is_unresolved.sum()) // 2, 2, None)
+        times = self._breakpoint_times
         times = times[(grid.times[0] < times) & (times < grid.horizon)]
         times = times[is_unresolved[grid.times.searchsorted(times, side="right") - 1]]
         return grid.split(2 * np.where(is_unresolved, pairs, 1)).with_times(times)
 
     @cached_property
-    def _middles_of_scan(self) -> Array:
+    def _breakpoint_times(self) -> Array:
+        """Times that divide the panels between the breakpoints, and one just after each jump."""
+        horizon = self.problem.horizon
+        jumps, edges = breakpoints(self.problem.form)
+        panels = TimeGrid(np.unique(horizon - edges))  # The edges are times to go.
+        parts = int(np.clip(self.even_times // panels.steps, 1, self.times_per_panel))
+        times = panels.split(np.full(panels.steps, parts)).times
+        return np.append(times, jumps + 1e-13 * horizon) if len(edges) > 2 else np.zeros(0)
+
+    @cached_property
+    def _cell_midpoints(self) -> Array:
+        """The middle of each cell, which is one step of the scan."""
         return self.scan.times[:-1] + self.scan.widths / 2
 
     @cached_property
-    def _steps_of_scan(self) -> Array:
-        """The step that each part of the scan is in."""
-        steps = self.problem.times.searchsorted(self._middles_of_scan, side="right") - 1
+    def _step_of_cell(self) -> Array:
+        """The step of the problem that contains each cell."""
+        steps = self.problem.times.searchsorted(self._cell_midpoints, side="right") - 1
         return np.asarray(steps.clip(0, self.problem.steps - 1))
 
     @cached_property
     def _values(self) -> Array:
-        """The terms on the scan, and then at the start, the middle and the end of each step."""
-        times, steps = self.problem.times, np.arange(self.problem.steps)
-        ends = np.append(times[1:-1], self._middles_of_scan[-1])  # The horizon may be singular.
-        times = np.concatenate([self._middles_of_scan, times[:-1], (times[:-1] + ends) / 2, ends])
-        steps = np.concatenate([self._steps_of_scan, steps, steps, steps])
-        parts = list(batches(len(times), self.problem.dim * max(self.problem.dim, self.paths)))
+        """The terms in each cell, and then at the start, the middle and the end of each step."""
+        problem = self.problem
+        starts = problem.times[:-1]
+        # A formula may be singular at the horizon itself, so the last step ends just before it.
+        ends = np.append(problem.times[1:-1], self._cell_midpoints[-1])
+        times = np.concatenate([self._cell_midpoints, starts, (starts + ends) / 2, ends])
+        steps = np.concatenate([self._step_of_cell, np.tile(np.arange(problem.steps), 3)])
+        parts = list(batches(len(times), problem.dim * max(problem.dim, self.paths)))
+
+        def evaluate(positions: Array) -> Array:
+            return np.concatenate(
+                [self._terms(times[rows], steps[rows], positions[rows]) for rows in parts]
+            )
+
         try:
-            positions = self.problem.grid.positions(times)
-            return np.concatenate([self._terms(times[k], steps[k], positions[k]) for k in parts])
+            return evaluate(problem.grid.positions(times))
         except Undefined:  # A straight line between two steps may leave a formula's domain.
-            return np.concatenate([self._terms(times[k], steps[k], steps[k]) for k in parts])
+            return evaluate(steps)
 
     @property
-    def _scanned(self) -> Array:
+    def _values_on_scan(self) -> Array:
         return self._values[: self.scan.steps]
 
     @property
-    def _at_steps(self) -> list[Array]:
+    def _values_at_steps(self) -> list[Array]:
         return np.split(self._values[self.scan.steps :], 3)
 
-    def _integrals(self, values: Array) -> Array:
-        """Over each step, of values `[scan, terms]`."""
-        firsts = self._steps_of_scan.searchsorted(np.arange(self.problem.steps))
-        return np.add.reduceat(self.scan.widths[:, None] * values, firsts)
+    def _integrals_over_steps(self, values: Array) -> Array:
+        """Integrates `values [cells, terms]` by the midpoint rule, to `[steps, terms]`."""
+        first_cells = self._step_of_cell.searchsorted(np.arange(self.problem.steps))
+        return np.add.reduceat(self.scan.widths[:, None] * values, first_cells)
 
-    def _shares(self, integrals: Array) -> Array:
-        totals = self.scan.widths @ np.abs(self._scanned)
+    def _as_shares(self, integrals: Array) -> Array:
+        """Divides by the integral of each term's absolute value over the horizon."""
+        totals = self.scan.widths @ np.abs(self._values_on_scan)
         return np.asarray(integrals / np.where(totals > 0, totals, np.inf))
 
     def _terms(self, times: Array, steps: Array, positions: Array) -> Array:
-        """`[times, terms]`. The paths' centre moves to `positions`, and their deviations stay."""
-        problem, (centre, deviations) = self.problem, self._paths
+        """The terms that are scanned, averaged over the paths, as `[times, terms]`.
+
+        They are the drift, the running cost and its two gradients, any common noise that varies,
+        and the sizes of the game's matrices. The paths' centre is interpolated at the fractional
+        steps `positions`, and their deviations from it stay as they were at the whole `steps`.
+        """
+        problem = self.problem
+        centre, deviations = self._centre_and_deviations
         means = interpolated(centre.means, positions) + deviations.means[steps]
         controls = interpolated(centre.controls, np.minimum(positions, problem.steps - 1))
         controls = controls + deviations.controls[steps]
-        matrices = problem.form.matrices(times)
-        A, B, M, L, N, _, Sigma = matrices
+        A, B, M, L, N, _, Sigma = problem.form.matrices(times)
         b, f, u = (coupling(times, means, controls) for coupling in problem.couplings[:3])
+        drift = means @ A.mT + controls @ B.mT + b
+        state_gradient = means @ M + controls @ L + f
+        control_gradient = means @ L.mT + controls @ N + u
         discounts = np.exp(-problem.form.discount * times)[:, None]
-        terms = [
-            means @ A.mT + controls @ B.mT + b,
-            means @ M + controls @ L + f,
-            means @ L.mT + controls @ N + u,
-            (discounts * problem.running_cost(times, means, controls))[..., None],
-        ]
+        running_cost = discounts * problem.running_cost(times, means, controls)
+        terms = [drift, state_gradient, control_gradient, running_cost[..., None]]
         if isinstance(problem.noise, MatrixNoise) and callable(problem.noise.loading):
+            # The same normals are used at all times, so that only the loading varies.
             shape = [1, means.shape[1], problem.noise.own_sources]
             normals = np.random.default_rng(0).standard_normal(shape).repeat(len(times), axis=0)
             terms.append(problem.noise.loading(times, means, normals) ** 2)
-        # The matrices also move the players' spread, and a control that is cheap does much.
-        weights = np.einsum("kii->ki", N)[:, None]
-        sizes = [np.abs(matrix).mT for matrix in (A, B, M, L, N, Sigma**2)]
-        sizes.append(1 / np.where(weights > 0, weights, np.inf))
-        averages = [term.mean(axis=1) for term in terms + sizes]
-        return np.hstack([np.broadcast_to(x, [len(times), x.shape[1]]) for x in averages])
+        # The matrices also move the players' spread, which the terms at the mean do not show.
+        terms += [np.abs(matrix).mT for matrix in (A, B, M, L, N, Sigma**2)]
+        # A brief dip in a control's cost N is a large pulse in 1 / N, and so in the control.
+        control_costs = np.einsum("kii->ki", N)[:, None]
+        terms.append(1 / np.where(control_costs > 0, control_costs, np.inf))
+        averages = [term.mean(axis=1) for term in terms]
+        return np.hstack(
+            [np.broadcast_to(average, [len(times), average.shape[1]]) for average in averages]
+        )
 
     @cached_property
-    def _paths(self) -> tuple[MeanPaths, MeanPaths]:
-        stride = -(-self.sample.means.shape[1] // self.paths)
-        few = MeanPaths(*(values[:, ::stride] for values in self.sample.deviations))
-        return self.sample.centre, few
+    def _centre_and_deviations(self) -> tuple[MeanPaths, MeanPaths]:
+        return self.sample.centre, thinned(self.sample.deviations, self.paths)

@@ -1,7 +1,8 @@
-"""How well the markets clear, from their equations as they were written.
+"""The residuals of the market-clearing equations, as the user wrote them, on simulated paths.
 
-The control's error is one Newton step, which a steep supply curve makes short however far it is.
-So the gap must be small too.
+The control's error is the size of one Newton step, which a steep supply curve makes small even when
+the market is far from clearing. So the residual of each equation must be small too, relative to the
+size of that equation's terms.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from mfg_tf.solutions.affine_solution import AffineSolution
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 
-_OPEN = (
+_DOES_NOT_CLEAR = (
     "the market does not clear: the sides of {!r} differ by {:.0%} of its terms, and there may be "
     "no price that makes them equal"
 )
@@ -26,80 +27,98 @@ _UNDEFINED = (
     "the market does not clear: {!r} is undefined at the prices found on some paths, and there may "
     "be no price that makes its sides equal there"
 )
-_TAKER = (
+_PRICE_TAKING_PLANNER = (
     "this planner takes each price as given when it acts, so it may pay more than selfish players; "
     "for one who counts its effect on a price, write that price as a formula in game.definitions"
 )
-_NUDGE = 1e-6
-"""Of a control: the move that gives a slope. Of what the couplings call for: its least size."""
+_RELATIVE_STEP = 1e-6
+"""The finite difference in a control, over its size. It trades rounding for truncation error."""
+_LEAST_CONTROL = 1e-6
+"""A control's size is raised by this share of what its linear cost alone would make it, so that a
+control which is 0 in equilibrium still has a scale."""
 
 
 def with_clearing(
     verdict: Verdict, solution: Solution, seed: int, tolerance: float, paths: int = 256
 ) -> Verdict:
-    """With the largest gap between an equation's sides, at each step of some fresh paths.
+    """Adds the largest residual as `clearing_gap`, and objects to any market that does not clear.
 
-    Each regime's equations are tried on all the paths.
+    The equations of every regime are evaluated at each step of the same fresh `paths`.
     """
-    form, times = solution.form, solution.problem.times[: solution.problem.head]
+    form = solution.form
+    times = solution.problem.times[: solution.problem.head]
     rng = np.random.default_rng([seed, paths])
     try:
         means, controls = solution.sample(times, rng, paths if form.has_random_mean else 1)
-    except TooManySteps:  # Points that have the exact law's two moments serve as well as paths.
+    except TooManySteps:  # Sigma points, which match the law's two moments, serve as well as paths.
         assert isinstance(solution, AffineSolution)
         means = solution.law.sigma_points(solution.law.clock.instants(times))[..., :-1]
         controls = solution.mean_controls(times, means)
-    largest, objections = [], list(verdict.objections)
-    for regime, (own, played) in enumerate(zip(form.in_regimes, solution.in_regimes, strict=True)):
+    largest_residuals = []
+    objections = list(verdict.objections)
+    regimes = zip(form.in_regimes, solution.in_regimes, strict=True)
+    for regime, (regime_form, regime_solution) in enumerate(regimes):
         if isinstance(solution, AffineSolution):
             controls = solution.mean_controls(times, means, regime)
-        for text, gap, share in _gaps(own, played, times, means, controls):
-            if np.isnan(share):
-                objections.append(_UNDEFINED.format(text))
-            elif share >= tolerance:
-                objections.append(_OPEN.format(text, share))
-            largest.append(gap)
-    figures = {"clearing_gap": float(np.max(largest))}
-    caveats = [_TAKER] * (form.objective == "social")
+        residuals = _residuals(regime_form, regime_solution, times, means, controls)
+        for equation, largest, relative in residuals:
+            if np.isnan(relative):
+                objections.append(_UNDEFINED.format(equation))
+            elif relative >= tolerance:
+                objections.append(_DOES_NOT_CLEAR.format(equation, relative))
+            largest_residuals.append(largest)
+    figures = {"clearing_gap": float(np.max(largest_residuals))}
+    caveats = [_PRICE_TAKING_PLANNER] if form.objective == "social" else []
     return replace(verdict.adding(figures, caveats), objections=objections)
 
 
-def _gaps(
+def _residuals(
     form: Form, solution: Solution, times: Array, means: Array, controls: Array
 ) -> Iterator[tuple[str, float, float]]:
-    """Each equation, its largest gap, and its root mean square gap over its terms."""
+    """Yields each equation's text, its largest residual, and its relative root mean square one.
+
+    The scale is the sum of the sizes of the equation's terms, and of its slope in each control
+    times that control's size. The slopes give a scale even to an equation with one term, such as
+    net demand = 0.
+    """
     assert form.market is not None
     spreads = solution.spreads(times)
-    given = {VARIANCES: form.variances_from(times, spreads)} if form.variances else {}
+    variances = {VARIANCES: form.variances_from(times, spreads)} if form.variances else {}
 
-    def values(formula: Formula, move: Array | float = 0.0) -> Array:
+    def evaluate(formula: Formula, shift: Array | float = 0.0) -> Array:
         vector = Unchecked([("", formula)])
-        return np.asarray(vector(times, means, mean_controls=controls + move, **given))
+        return np.asarray(vector(times, means, mean_controls=controls + shift, **variances))
 
     gains = solution.gains(times)
-    weights = np.einsum("kii->ki", form.matrices(times).N).mean(axis=0)
-    sizes = np.sqrt(_size(controls) ** 2 + np.abs(np.sum(gains @ spreads * gains, -1).mean(axis=0)))
-    sizes += _NUDGE * _size(values(form.couplings[2].formula)) / np.where(weights, weights, np.inf)
-    for text, gap in form.market.equations:
-        gaps, moves = values(gap), _NUDGE * np.diag(sizes)[: form.n_player_controls]
-        slopes = ((values(gap, move) - gaps) / _NUDGE for move in moves)
-        scale = sum(map(_size, (*map(values, _terms(gap)), *slopes)))
-        share = np.max(_size(gaps) / np.where(scale == 0, 1, scale))
-        yield text, np.abs(gaps).max(), share
+    cost_weights = np.einsum("kii->ki", form.matrices(times).N).mean(axis=0)
+    control_variances = np.abs(np.sum(gains @ spreads * gains, -1).mean(axis=0))
+    control_sizes = np.sqrt(_rms(controls) ** 2 + control_variances)
+    linear_costs = _rms(evaluate(form.couplings[2].formula))
+    control_sizes += _LEAST_CONTROL * linear_costs / np.where(cost_weights, cost_weights, np.inf)
+    shifts = _RELATIVE_STEP * np.diag(control_sizes)[: form.n_player_controls]
+    for text, formula in form.market.equations:
+        residuals = evaluate(formula)
+        terms = [evaluate(term) for term in _summands(formula)]
+        slopes = [(evaluate(formula, shift) - residuals) / _RELATIVE_STEP for shift in shifts]
+        scale = sum(map(_rms, terms + slopes))
+        relative = np.max(_rms(residuals) / np.where(scale == 0, 1, scale))
+        yield text, np.abs(residuals).max(), relative
 
 
-def _size(values: Array) -> Array:
+def _rms(values: Array) -> Array:
     """The root mean square of each component, even if its squares would underflow."""
     rows = values.reshape(-1, values.shape[-1])
     return np.asarray(np.hypot.reduce(rows, initial=0) / len(rows) ** 0.5)
 
 
-def _terms(formula: Formula) -> Iterator[Formula]:
-    """Those that it adds up."""
-    pending, seen = [formula], {formula}
+def _summands(formula: Formula) -> Iterator[Formula]:
+    """Yields the distinct terms that the `formula` adds or subtracts, without their signs."""
+    pending = [formula]
+    seen = {formula}
     while pending:
-        if (node := pending.pop()).operation in ("add", "subtract", "negative"):
-            pending += [one for one in dict.fromkeys(node.parts) if one not in seen]
+        node = pending.pop()
+        if node.operation in ("add", "subtract", "negative"):
+            pending += [part for part in dict.fromkeys(node.parts) if part not in seen]
             seen.update(node.parts)
         else:
             yield node

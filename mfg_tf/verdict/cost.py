@@ -1,4 +1,8 @@
-"""The cost of a feedback when everyone plays it."""
+"""The expected cost when everyone plays a feedback, by randomised quasi-Monte Carlo.
+
+Only the population's mean is simulated, under the common noise. The players' spread about it adds a
+term that is known exactly. The standard error comes from independent scramblings of Sobol points.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,15 +17,18 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import walk
 from mfg_tf.quadratic.terms import Payer, Policy
 from mfg_tf.solutions.extrapolation import Interpolated
+from mfg_tf.solutions.solution import Solution
 
 
-class Outcome(NamedTuple):
+class CostSample(NamedTuple):
+    """The result of simulating a feedback, for the whole game or for one population."""
+
     replicates: Array
     """Independent estimates of the cost. With no common noise there is one, which is exact."""
     energy: float
-    """E Σ Δ αᵀN α."""
-    ends: Array
-    """`[paths, dim]`: samples of the terminal mean."""
+    """The undiscounted E ∫ αᵀN α dt, for the control α and its weight N in the running cost."""
+    terminal_means: Array
+    """Samples `[paths, dim]` of the population's mean at the horizon."""
 
     @property
     def cost(self) -> Estimate:
@@ -30,75 +37,99 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class SobolNoise:
-    """√Δ ξ with its slowest cosine modes, which decide most of the cost, from scrambled Sobol."""
+    """Brownian increments from a cosine expansion, like the Karhunen–Loève construction.
+
+    The slowest modes decide most of the cost, so their coefficients are scrambled Sobol points. The
+    other modes are pseudo-random.
+    """
 
     replicates: int = 16
-    rows: int = 2**14
-    """The steps × paths of one."""
-    dimensions: int = 128
+    """The independent scramblings for each unit of effort."""
+    replicate_size: int = 2**14
+    """The steps × paths of one replicate, which trades time for noise."""
+    sobol_dimensions: int = 128
+    """The limit on slow modes × noise sources, since Sobol points gain less in many dimensions."""
 
     def batches(self, problem: Problem, rng: np.random.Generator, effort: int) -> Iterator[Array]:
-        """`[steps, replicates, paths, sources]`, a few replicates at a time."""
+        """Yields increments `[steps, replicates, paths, sources]`, a few replicates at a time."""
         if not problem.epsilon:
             yield np.zeros([problem.steps, 1, 1, problem.noise.sources])
             return
-        paths = 2 ** int(np.log2(np.clip(self.rows // problem.steps, 32, 512)))
+        # Sobol points are balanced only when their number is a power of 2.
+        paths = 2 ** int(np.log2(np.clip(self.replicate_size // problem.steps, 32, 512)))
         count = self.replicates * effort
-        together = int(np.clip(2**22 // (paths * problem.steps * problem.dim), 1, count))
-        for first in range(0, count, together):
-            size = min(together, count - first)
+        batch_size = int(np.clip(2**22 // (paths * problem.steps * problem.dim), 1, count))
+        for first in range(0, count, batch_size):
+            size = min(batch_size, count - first)
             yield np.stack([self._draw(problem, rng, paths) for _ in range(size)], axis=1)
 
     def _draw(self, problem: Problem, rng: np.random.Generator, paths: int) -> Array:
-        from scipy import fft, special, stats  # A second to import, which a refusal is spared.
+        from scipy import fft, special, stats  # These take a second to import.
 
-        # The slow modes have a stream of their own, so that other steps see the same ones.
-        sources, (rng, fast) = problem.noise.sources, rng.spawn(2)
-        modes = fast.standard_normal([problem.steps, paths, sources])
-        slow = min(problem.steps, 8, max(self.dimensions // sources, 1))
-        points = stats.qmc.Sobol(slow * sources, rng=rng).random(paths) + 2.0**-31
-        modes[:slow] = special.ndtri(points).reshape(paths, slow, -1).swapaxes(0, 1)
+        sources = problem.noise.sources
+        # The slow modes have their own stream, so that they do not change with the number of steps.
+        slow_rng, fast_rng = rng.spawn(2)
+        modes = fast_rng.standard_normal([problem.steps, paths, sources])
+        n_slow = min(problem.steps, 8, max(self.sobol_dimensions // sources, 1))
+        # The shift by half of Sobol's resolution keeps the points off 0, whose quantile is −∞.
+        uniforms = stats.qmc.Sobol(n_slow * sources, rng=slow_rng).random(paths) + 2.0**-31
+        modes[:n_slow] = special.ndtri(uniforms).reshape(paths, n_slow, -1).swapaxes(0, 1)
         return np.asarray(problem.increments(fft.idct(modes, axis=0, norm="ortho")))
 
 
 def outcomes(
     problem: Problem, policy: Policy, rng: np.random.Generator, effort: int = 1
-) -> list[Outcome]:
-    """What `policy` leads to, on Sobol replicates: for the game, and then for each population."""
-    return _outcomes(problem, policy, SobolNoise().batches(problem, rng, effort))
+) -> list[CostSample]:
+    """Simulates the cost of `policy`: the whole game's, and then each named population's."""
+    return _simulate(problem, policy, SobolNoise().batches(problem, rng, effort))
 
 
 def continuous_costs(solution: Interpolated, rng: np.random.Generator, effort: int = 1) -> Array:
-    """`[replicates, 1 + populations]`, by Richardson's rule on the same Brownian paths."""
-    costs, halved = [], solution.halved
-    for noise in SobolNoise(rows=2 * SobolNoise.rows).batches(halved.problem, rng, effort):
-        fine, coarse = (
-            np.stack([x.replicates for x in _outcomes(one.problem, one.policy, [increments])], 1)
-            for one, increments in ((halved, noise), (solution, noise[::2] + noise[1::2]))
-        )
+    """Estimates `[replicates, 1 + populations]` of the costs in continuous time, the game's first.
+
+    Richardson's extrapolation gives 2 × (cost on halved steps) − (cost on whole steps). Both are
+    simulated on the same Brownian paths.
+    """
+
+    def replicates(stepped: Solution, increments: Array) -> Array:
+        samples = _simulate(stepped.problem, stepped.policy, [increments])
+        return np.stack([sample.replicates for sample in samples], 1)
+
+    halved = solution.halved
+    noise = SobolNoise(replicate_size=2 * SobolNoise.replicate_size)
+    costs = []
+    for increments in noise.batches(halved.problem, rng, effort):
+        fine = replicates(halved, increments)
+        coarse = replicates(solution, increments[::2] + increments[1::2])
         costs.append(2 * fine - coarse)
     return np.concatenate(costs)
 
 
-def _outcomes(problem: Problem, policy: Policy, batches: Iterable[Array]) -> list[Outcome]:
-    everyone = (
-        slice(None),
-        slice(problem.form.n_player_controls),
-        problem.running_cost,
-        problem.terminal_cost,
-    )
-    whole = problem.paid_by(Payer("", *everyone)) if problem.form.market else problem
-    payers = [whole, *map(problem.paid_by, problem.populations)]
-    costs, energies, ends = [], [], []
-    for noise in batches:
-        steps, count, _, sources = noise.shape
-        means, _, controls, _ = walk(problem, policy, noise.reshape(steps, -1, sources))
-        costs.append([one.mean_cost(means, controls).reshape(count, -1).mean(1) for one in payers])
-        energies.append([one.energy(controls) for one in payers])
-        ends.append(means[-1].copy())
-    found, all_ends = [], np.concatenate(ends)
-    for payer, paid, spent in zip(payers, np.hstack(costs), np.hstack(energies), strict=True):
-        cost, energy = spread_terms(payer, policy.gain)
-        energy += payer.least_energy(policy.gain, means)
-        found.append(Outcome(paid + cost, float(spent.mean() + energy), all_ends))
-    return found
+def _simulate(problem: Problem, policy: Policy, batches: Iterable[Array]) -> list[CostSample]:
+    """Plays `policy` on the `batches` of increments, for the game and then each population."""
+    game = problem
+    if problem.form.market:  # Prices are stacked with the controls, but nobody pays for them.
+        controls_only = slice(problem.form.n_player_controls)
+        game = problem.paid_by(
+            Payer("", slice(None), controls_only, problem.running_cost, problem.terminal_cost)
+        )
+    payers = [game, *map(problem.paid_by, problem.populations)]
+    costs, energies, terminal_batches = [], [], []
+    for increments in batches:
+        steps, n_replicates, _, sources = increments.shape
+        means, _, controls, _ = walk(problem, policy, increments.reshape(steps, -1, sources))
+        costs.append(
+            [payer.mean_cost(means, controls).reshape(n_replicates, -1).mean(1) for payer in payers]
+        )
+        energies.append([payer.energy(controls) for payer in payers])
+        terminal_batches.append(means[-1].copy())  # A view would keep the whole batch in memory.
+    terminal_means = np.concatenate(terminal_batches)
+    samples = []
+    for payer, at_mean, path_energies in zip(
+        payers, np.hstack(costs), np.hstack(energies), strict=True
+    ):
+        spread_cost, exact_energy = spread_terms(payer, policy.gain)
+        exact_energy += payer.least_energy(policy.gain, means)
+        energy = float(path_energies.mean() + exact_energy)
+        samples.append(CostSample(at_mean + spread_cost, energy, terminal_means))
+    return samples

@@ -1,4 +1,11 @@
-"""The figures of a verdict, with their uncertainty."""
+"""The `Verdict`: the cost, exploitability and errors of a feedback, with confidence intervals.
+
+The exploitability is what one player gains by a best response while everyone else keeps the
+feedback. The energy of a control α is E ∫ αᵀN α dt, where N is its weight in the running cost. The
+residual √(2 × exploitability / energy) can be read as a relative error of the control. A small
+residual does not prove that the equilibrium is near, so the verdict also estimates the relative
+errors of the control and of the population's mean, from one step of Newton's method.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -11,32 +18,42 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Estimate
 
-NEGLIGIBLE = 1e-20
+NEGLIGIBLE_ENERGY = 1e-20
 """A population's control with this share of the game's energy may be nothing but rounding."""
+SPREAD_FLOOR = 0.01
+"""The error of a mean that hardly moves is measured against this share of the players' standard
+deviation about it. A smaller share is stricter, and fails more answers whose mean is at rest."""
 
 
-def control_norms(sizes: Array, weights: Array, block: slice, choices: int) -> list[Array]:
-    """Weights on each control's squared error, for the squared relative error of a `block` of them.
+def control_norms(
+    sizes: Array, cost_weights: Array, block: slice, n_player_controls: int
+) -> list[Array]:
+    """Diagonal norms that turn squared errors into the squared relative error of a `block`.
 
-    The `sizes` are their mean squares. One norm is Euclid's. The other has the cost's `weights`, so
-    that a control in large units cannot hide the error of another. The prices, which follow the
-    players' `n_player_controls`, count as one more block for the whole game.
+    The `sizes` are the controls' mean squares. One norm is Euclidean. The other has the
+    `cost_weights`, so that a control in large units cannot hide the error of another. If the block
+    is all of the players' controls, the prices that follow them get two norms of their own. Every
+    array is `[controls]`.
     """
-    has_prices = block == slice(choices) and choices < len(sizes)
-    norms, blocks = [], [block, *[slice(choices, None)] * has_prices]
-    for each, rows in product((np.ones_like(sizes), np.abs(weights)), blocks):
+    blocks = [block]
+    if block == slice(n_player_controls) and n_player_controls < len(sizes):
+        blocks.append(slice(n_player_controls, None))
+    norms = []
+    for weights, rows in product((np.ones_like(sizes), np.abs(cost_weights)), blocks):
         norm = np.zeros_like(sizes)
-        norm[rows] = each[rows]
-        norms.append(
-            norm / max(norm @ sizes, NEGLIGIBLE * each @ sizes, np.finfo(float).tiny ** 0.25)
-        )
+        norm[rows] = weights[rows]
+        size = max(norm @ sizes, NEGLIGIBLE_ENERGY * weights @ sizes, np.finfo(float).tiny ** 0.25)
+        norms.append(norm / size)
     return norms
 
 
-def root_of(square: Estimate) -> float:
-    """The median of what it may be, given that it is not negative. So noise is not taken for 0.
+def root_of_estimate(square: Estimate) -> float:
+    """The square root of a noisy estimate of a quantity that cannot be negative.
 
-    >>> [round(root_of(Estimate(value, 1)), 2) for value in (-1, 0, 1, 4, 9)]
+    The estimate is raised to 0 if it is below, and then replaced by the median of its normal law
+    truncated at 0. So an estimate that is lost in its noise is not reported as 0.
+
+    >>> [round(root_of_estimate(Estimate(value, 1)), 2) for value in (-1, 0, 1, 4, 9)]
     [0.82, 0.82, 1.1, 2.0, 3.0]
     """
     value, stderr = max(square.value, 0), square.stderr
@@ -47,47 +64,63 @@ def root_of(square: Estimate) -> float:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The residual measures the `undiscounted` exploitability against `energy`, E Σ Δ αᵀN α."""
+    """All that was measured of a feedback, for the whole game or for one population."""
 
     cost: Estimate | None
+    """The expected cost when everyone plays the feedback. A black box cannot give it."""
     exploitability: Estimate
     without_common_noise: Estimate
+    """The exploitability in the game with no common noise, for a noise added only to explore."""
     undiscounted: Estimate
+    """The exploitability with equal weight on all times, from which the residual is computed."""
     control_gap: Estimate | None
     """The square of the control's relative error. A black box has none."""
     energy: float
     trajectories: int = 0
+    """The number of trajectories that judging took from a black box's budget."""
     mean_error: float | None = None
+    """The distance from the mean's path to the equilibrium's, over how far the mean moves."""
     time_step_error: float | None = None
+    """The relative gap between the game on its time steps and the game in continuous time."""
     caveats: list[str] = field(default_factory=list)
+    """Remarks for the user that do not make the answer fail."""
     populations: dict[str, "Verdict"] = field(default_factory=dict)
-    """Each one's own, against its own energy and its own mean's travel."""
+    """Each named population's verdict, relative to its own energy and its own mean's movement."""
     defection: Estimate | None = None
-    """What one player gains by leaving a planner, whose own gain is then the `exploitability`."""
+    """What one player gains by disobeying a planner. The `exploitability` is then the planner's."""
     split: dict[str, float] | None = None
-    """The `share` of the paths that end in the upper of two basins, and its `low` and `high`."""
+    """The `share` of paths that end in the upper of two basins, with `low` and `high` bounds."""
     saddle_gain: float = 0.0
     """What the planner was seen to gain along a direction of negative curvature."""
     others: dict[str, Any] = field(default_factory=dict)
-    """The figures that only some kinds of game have."""
+    """The entries of the summary that only some kinds of game have."""
     objections: list[str] = field(default_factory=list)
-    """Any reason why the answer will not do, whatever its errors."""
+    """Reasons why the answer fails, however small its errors are."""
     is_reward: bool = False
+    """Whether the game was written with rewards, which are then reported beside the costs."""
     total_cost: float | None = None
-    """With no discount and a long-run average `cost` of 0: the finite cost over all time."""
+    """The finite cost over all time, when there is no discount and the average `cost` is 0."""
 
     def adding(self, figures: dict[str, Any], caveats: list[str]) -> "Verdict":
+        """A copy with more entries for the summary, and more caveats."""
         return replace(self, others=self.others | figures, caveats=self.caveats + caveats)
 
     def without_defection(self) -> "Verdict":
-        populations = {name: one.without_defection() for name, one in self.populations.items()}
-        unknown = Estimate(math.inf, 0.0) if self.defection else self.without_common_noise
-        return replace(self, defection=None, without_common_noise=unknown, populations=populations)
+        """A copy of a planner's verdict without the two figures that concern a selfish player."""
+        populations = {name: part.without_defection() for name, part in self.populations.items()}
+        without_noise = Estimate(math.inf, 0.0) if self.defection else self.without_common_noise
+        return replace(
+            self, defection=None, without_common_noise=without_noise, populations=populations
+        )
 
     def as_rewards(self, have_rewards: list[bool]) -> "Verdict":
-        """With a reward beside each such population's cost, and the game's if all have one."""
-        each = zip(self.populations.items(), have_rewards, strict=False)
-        populations = {name: replace(one, is_reward=has) for (name, one), has in each}
+        """Marks the populations that `have_rewards`, and the whole game if they all do."""
+        populations = {
+            name: replace(part, is_reward=has_reward)
+            for (name, part), has_reward in zip(
+                self.populations.items(), have_rewards, strict=False
+            )
+        }
         return replace(self, is_reward=all(have_rewards), populations=populations)
 
     def _residual(self, exploitability: float) -> float:
@@ -97,22 +130,26 @@ class Verdict:
 
     @property
     def residual(self) -> float:
-        """√(2 × exploitability / energy), which reads as a relative error of the control."""
+        """√(2 × undiscounted exploitability / energy)."""
         return self._residual(self.undiscounted.value)
 
     @property
     def residual_bounds(self) -> tuple[float, float]:
-        """The 95% interval. A negative estimate is not allowed to lower the upper end."""
+        """The residual's 95% interval. A negative estimate does not lower the upper end."""
         value, stderr = self.undiscounted
         return self._residual(value - 1.96 * stderr), self._residual(max(value, 0) + 1.96 * stderr)
 
     @property
     def control_error(self) -> float | None:
-        return None if self.control_gap is None else root_of(self.control_gap)
+        """The estimated distance from the control to the equilibrium's, relative to its size."""
+        return None if self.control_gap is None else root_of_estimate(self.control_gap)
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The 95% interval of what decides: the control's error, or a black box's residual."""
+        """The 95% interval of the control's error, which is compared with the tolerance.
+
+        The residual's interval is used instead for a black box, or if the residual is not finite.
+        """
         if self.control_gap is None or not math.isfinite(self.residual):
             return self.residual_bounds
         value, stderr = self.control_gap
@@ -120,23 +157,26 @@ class Verdict:
 
     @property
     def shortfall(self) -> float:
-        """The largest figure that must be under the tolerance, for the game or any population."""
-        everyone = self, *self.populations.values()
-        return max(max(one.bounds[1], one.mean_error or 0) for one in everyone)
+        """The largest error that must be under the tolerance, for the game or any population."""
+        verdicts = self, *self.populations.values()
+        return max(max(verdict.bounds[1], verdict.mean_error or 0) for verdict in verdicts)
 
     def figures(self) -> dict[str, Any]:
-        """The entries of `summary.json`."""
-        figures = self._own_figures()
+        """The verdict's entries in `summary.json`."""
+        figures = self._shared_figures()
         figures |= {"time_step_error": self.time_step_error, "caveats": list(self.caveats)}
-        figures |= ({"split": self.split} if self.split else {}) | self.others
+        if self.split:
+            figures["split"] = self.split
+        figures |= self.others
         if self.populations:
-            each = {name: one._own_figures() for name, one in self.populations.items()}
-            costs = {name: one["cost"] for name, one in each.items()}
-            figures |= {"population_costs": costs, "populations": each}
+            populations = {name: part._shared_figures() for name, part in self.populations.items()}
+            costs = {name: entries["cost"] for name, entries in populations.items()}
+            figures |= {"population_costs": costs, "populations": populations}
         return figures
 
-    def _own_figures(self) -> dict[str, Any]:
-        upper, optional = self.residual_bounds[1], {}
+    def _shared_figures(self) -> dict[str, Any]:
+        """The entries that are reported both for the whole game and for each population."""
+        optional = {}
         if self.defection:
             gain, stderr = self.defection
             optional = {"defection_gain": gain, "defection_gain_stderr": stderr}
@@ -147,6 +187,7 @@ class Verdict:
             optional["total_cost"] = self.total_cost
             if self.is_reward:
                 optional["total_reward"] = 0.0 - self.total_cost
+        residual_upper = self.residual_bounds[1]
         return optional | {
             "control_error": self.control_error,
             "control_error_upper": self.control_gap and self.bounds[1],
@@ -155,8 +196,8 @@ class Verdict:
             "exploitability": self.exploitability.value,
             "exploitability_stderr": self.exploitability.stderr,
             "residual": self.residual,
-            "residual_stderr": (upper - self.residual) / 1.96,
-            "residual_upper": upper,
+            "residual_stderr": (residual_upper - self.residual) / 1.96,
+            "residual_upper": residual_upper,
             "exploitability_without_common_noise": self.without_common_noise.value,
             "exploitability_without_common_noise_stderr": self.without_common_noise.stderr,
             "mean_error": self.mean_error,

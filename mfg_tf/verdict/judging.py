@@ -1,4 +1,9 @@
-"""Judging a solution: exactly if it has a law, and otherwise on fresh noise."""
+"""The entry points for judging a solution and computing its costs, which choose the method.
+
+A solution of an affine game has a `law`, which holds the exact first two moments of the population,
+and is judged from those. Any other solution is judged by Monte Carlo simulation on fresh noise.
+Markets and infinite horizons then add checks of their own.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,55 +19,24 @@ from mfg_tf.exact.law_selection import is_priced_by_moments, law_of, occupation_
 from mfg_tf.quadratic.deciders import with_crowds_of
 from mfg_tf.solutions.extrapolation import Interpolated
 from mfg_tf.solutions.solution import Solution
-from mfg_tf.verdict.affine.averages import added_variance, expected_costs
-from mfg_tf.verdict.affine.comparisons import limit_figures
+from mfg_tf.verdict.affine.comparisons import mean_field_figures
 from mfg_tf.verdict.affine.costs import has_exact_cost, simulated_costs
 from mfg_tf.verdict.affine.judging import judge_exactly
+from mfg_tf.verdict.affine.vanishing_discount import added_variance, expected_costs
 from mfg_tf.verdict.clearing import with_clearing
 from mfg_tf.verdict.cost import continuous_costs, outcomes
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.finite import FinitePopulation, finite_population
-from mfg_tf.verdict.long_run import lasting, with_long_run
+from mfg_tf.verdict.long_run import on_long_window, with_long_run
 from mfg_tf.verdict.long_run_cost import UnknownCost, costs_beyond_window
 from mfg_tf.verdict.sampled import judge
 from mfg_tf.verdict.time_step import affine_step_error, linearised_step_error
 
-_NUMBERS_AN_EFFORT = 2**22
-
-
-def _priced(solution: Solution, memories: float = 48) -> tuple[Solution, Law | None]:
-    """Where its costs are taken. For ever, a quadratic one needs two moments, and no window."""
-    form, law = solution.form, solution.law
-    if not form.has_infinite_horizon:
-        return solution, law
-    if not law:
-        return lasting(solution), None
-    if is_priced_by_moments(form):
-        return solution, occupation_of(law)
-    return (solution := lasting(solution, memories)), solution.law
-
-
-def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
-    """Independent estimates `[replicates, populations]` of the costs. A single one is exact.
-
-    Raises `UnknownCost` if the horizon is infinite, and so is the cost or it cannot be found.
-    """
-    rng = np.random.default_rng([seed, effort])
-    if solution.form.has_infinite_horizon:
-        samples = costs_beyond_window(solution, rng, effort)
-        if samples is not None:
-            return samples
-    solution, law = _priced(solution)
-    if law and has_exact_cost(law):
-        return expected_costs(law)
-    if law and solution.is_continuous:
-        return simulated_costs(law, rng, effort)
-    if isinstance(solution, Interpolated):
-        costs = continuous_costs(solution, rng, effort)
-    else:
-        found = outcomes(solution.problem, solution.policy, rng, effort)
-        costs = np.stack([one.replicates for one in found], axis=1)
-    return costs[:, bool(solution.problem.populations) :]
+_FINITE_SAMPLE_SIZE = 2**22
+"""The steps × paths × players × dimension that one unit of effort simulates of a finite game."""
+_AFFINE_WINDOW = 48
+"""The length, in time constants, of the window for an affine game's non-quadratic cost. A longer
+one leaves less of the infinite horizon to extrapolate, and takes more time."""
 
 
 def verdict_on(
@@ -72,30 +46,28 @@ def verdict_on(
     effort: int = 1,
     heartbeat: Callable[[], None] = lambda: None,
 ) -> Verdict:
-    """A feedback that was extrapolated is judged as it was stepped, but for its costs."""
-    form, law, known = solution.form, solution.law, solution.step_error
-    names = [one.name for one in solution.problem.populations]
+    """Measures the cost, exploitability and errors of a `solution`, and lists any objections.
 
-    unpriced: list[str] = []
-
-    def costs() -> list[Estimate]:
-        try:
-            samples = costs_of(solution, seed, effort)
-        except UnknownCost as error:
-            unpriced.append(str(error))
-            each = error.value if len(names) == 1 else math.nan
-            return [Estimate(error.value, 0.0), *[Estimate(each, 0.0)] * len(names)]
-        return [Estimate.mean_of(one) for one in [samples.sum(axis=1), *samples.T[: len(names)]]]
-
+    Samples have `effort` times their usual size, and `heartbeat` is called between the slow stages.
+    A feedback that was extrapolated to continuous time is judged on its time steps, before the
+    extrapolation. Only its costs are those of continuous time.
+    """
+    form, law, step_error = solution.form, solution.law, solution.step_error
+    names = [population.name for population in solution.problem.populations]
+    cost_objections: list[str] = []
     if law:
-        verdict, *parts = judge_exactly(
-            occupation_of(law) if form.has_infinite_horizon else law, costs()
-        )
+        judged_law = occupation_of(law) if form.has_infinite_horizon else law
+        costs, cost_objections = _cost_estimates(solution, seed, effort)
+        verdict, *parts = judge_exactly(judged_law, costs)
         heartbeat()
-        error, caveats = affine_step_error(law, tolerance) if known is None else (known, [])
+        caveats: list[str] = []
+        if step_error is None:
+            step_error, caveats = affine_step_error(law, tolerance)
         populations = dict(zip(names, parts, strict=True))
-        verdict = replace(verdict, time_step_error=error, caveats=caveats, populations=populations)
-        verdict = verdict.adding(*limit_figures(law))
+        verdict = replace(
+            verdict, time_step_error=step_error, caveats=caveats, populations=populations
+        )
+        verdict = verdict.adding(*mean_field_figures(law))
     else:
         verdict = judge(
             solution.problem,
@@ -104,36 +76,101 @@ def verdict_on(
             tolerance=tolerance,
             effort=effort,
             curvature=solution.arrays.get("curvature"),
-            step_error=linearised_step_error if known is None else lambda *_: (known, []),
+            step_error=linearised_step_error if step_error is None else lambda *_: (step_error, []),
             heartbeat=heartbeat,
         )
         if solution.is_continuous or form.has_infinite_horizon:
-            whole, *each = costs()
-            own = zip(verdict.populations.items(), each, strict=True)
-            populations = {name: replace(one, cost=cost) for (name, one), cost in own}
-            verdict = replace(verdict, cost=whole, populations=populations)
-    if unpriced:  # It says more than an exact verdict's own objection to such a cost.
-        verdict = replace(verdict, objections=unpriced + ([] if law else verdict.objections))
-    if form.pays_variance:  # A selfish player would not pay for it as the rewritten cost has it.
+            costs, cost_objections = _cost_estimates(solution, seed, effort)
+            populations = {
+                name: replace(part, cost=cost)
+                for (name, part), cost in zip(verdict.populations.items(), costs[1:], strict=True)
+            }
+            verdict = replace(verdict, cost=costs[0], populations=populations)
+    if cost_objections:
+        # An exact verdict's only objection is a vaguer one to the same cost, so it is dropped.
+        verdict = replace(verdict, objections=cost_objections + ([] if law else verdict.objections))
+    if form.pays_variance:
+        # The variance was rewritten as a cost that is right for a planner, but not for one player.
         verdict = verdict.without_defection()
     if form.market:
         verdict = with_clearing(verdict, solution, seed, tolerance)
-    verdict = with_long_run(verdict, solution, tolerance) if form.has_infinite_horizon else verdict
-    return verdict.as_rewards([one.has_reward for one in form.populations])
+    if form.has_infinite_horizon:
+        verdict = with_long_run(verdict, solution, tolerance)
+    return verdict.as_rewards([population.has_reward for population in form.populations])
+
+
+def _cost_estimates(solution: Solution, seed: int, effort: int) -> tuple[list[Estimate], list[str]]:
+    """The game's cost followed by each named population's, and an objection if they are unknown."""
+    n_named = len(solution.problem.populations)
+    try:
+        samples = costs_of(solution, seed, effort)
+    except UnknownCost as error:
+        # With several populations, it is not known whose cost is the infinite one.
+        of_population = Estimate(error.value if n_named == 1 else math.nan, 0.0)
+        return [Estimate(error.value, 0.0), *[of_population] * n_named], [str(error)]
+    columns = [samples.sum(axis=1), *samples.T[:n_named]]
+    return [Estimate.mean_of(column) for column in columns], []
+
+
+def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
+    """Independent estimates `[replicates, populations]` of the costs. A single one is exact.
+
+    Raises:
+        UnknownCost: the horizon is infinite, and the cost is infinite too or cannot be found.
+    """
+    rng = np.random.default_rng([seed, effort])
+    if solution.form.has_infinite_horizon:
+        samples = costs_beyond_window(solution, rng, effort)
+        if samples is not None:
+            return samples
+    solution, law = _prepared_for_costs(solution)
+    if law and has_exact_cost(law):
+        return expected_costs(law)
+    if law and solution.is_continuous:
+        return simulated_costs(law, rng, effort)
+    if isinstance(solution, Interpolated):
+        costs = continuous_costs(solution, rng, effort)
+    else:
+        simulated = outcomes(solution.problem, solution.policy, rng, effort)
+        costs = np.stack([sample.replicates for sample in simulated], axis=1)
+    # The first column is the whole game's, which is the only population if none is named.
+    return costs[:, 1:] if solution.problem.populations else costs
+
+
+def _prepared_for_costs(solution: Solution) -> tuple[Solution, Law | None]:
+    """The solution and the law, if it has one, from which its costs are to be computed.
+
+    On an infinite horizon, an affine game's quadratic cost needs only the two moments of the
+    discounted occupation measure. Any other cost needs the solution on a long window of time.
+    """
+    form, law = solution.form, solution.law
+    if not form.has_infinite_horizon:
+        return solution, law
+    if not law:
+        return on_long_window(solution), None
+    if is_priced_by_moments(form):
+        return solution, occupation_of(law)
+    longer = on_long_window(solution, _AFFINE_WINDOW)
+    return longer, longer.law
 
 
 def with_players(solution: Solution, players: int, seed: int, effort: int) -> FinitePopulation:
-    """So many players in each crowd, who play the feedback against their empirical mean."""
-    solution, limit = _priced(solution)
-    if limit:
-        game = AffineGame(with_crowds_of(limit.form, players), limit.clock)
-        law = law_of(game.with_spread(limit.spread), limit.feedback)
-        if (is_exact := has_exact_cost(law)) or solution.is_continuous:
+    """Plays the mean field feedback with so many `players` in place of each continuum of them.
+
+    The players respond to their empirical mean. In an affine game the moments of that mean are
+    computed, and otherwise the players are simulated one by one.
+    """
+    solution, mean_field = _prepared_for_costs(solution)
+    if mean_field:
+        game = AffineGame(with_crowds_of(mean_field.form, players), mean_field.clock)
+        law = law_of(game.with_spread(mean_field.spread), mean_field.feedback)
+        is_exact = has_exact_cost(law)
+        if is_exact or solution.is_continuous:
             rng = np.random.default_rng([seed, players])
             costs = expected_costs(law) if is_exact else simulated_costs(law, rng, effort)
-            distance = math.sqrt(max(added_variance(law, limit), 0))
+            distance = math.sqrt(max(added_variance(law, mean_field), 0))
             return FinitePopulation(players, Estimate.mean_of(costs.sum(axis=1)), distance)
     problem = solution.problem
-    affordable = _NUMBERS_AN_EFFORT // (players * problem.steps * problem.dim)
-    paths = effort * int(np.clip(affordable, 4, 1024))
+    affordable_paths = _FINITE_SAMPLE_SIZE // (players * problem.steps * problem.dim)
+    paths = effort * int(np.clip(affordable_paths, 4, 1024))
     return finite_population(problem, solution.stepped.policy, players, paths, seed)

@@ -1,4 +1,11 @@
-"""What a verdict adds for a game that lasts for ever: its roots, and whether the answer lasts."""
+"""The verdict's checks for an infinite horizon: determinacy, stability and truncation.
+
+Determinacy is the Blanchard–Kahn count: an affine game has many stationary equilibria if it has
+more stable roots than it needs. A nonlinear game is solved on a finite window of time, of which
+only the first steps, called the head, are far enough from the end to be trusted. Its roots are
+those of its linearisation at a steady state. Its feedback must stabilise the mean, and must stay
+right wherever the population goes after the head.
+"""
 
 import contextlib
 import math
@@ -26,6 +33,7 @@ from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.sampled import control_error
 from mfg_tf.verdict.settling import (
+    N_STARTING_MEANS,
     CouplingTest,
     Settling,
     objection_to_feedback,
@@ -33,184 +41,225 @@ from mfg_tf.verdict.settling import (
     settling_of,
 )
 
-_MANY = "{} has many stationary equilibria: {}. This is the one that decays fastest"
-_LEAKS = (
+_MAX_WINDOW_STEPS = 20_000
+"""The limit on the steps of a long window, for the sake of time and memory."""
+_SAMPLED_PATHS = 256
+"""The paths on which a nonlinear game's stability and linearisation are measured."""
+_AT_REST = 1e-3
+"""A path is at rest if, in the head's last quarter, it moves by under this share of its range."""
+_LONGER_WINDOW = 3
+"""A path with a trend or a cycle is checked on a window this many times as long."""
+_COVERED_DISCOUNT_TIMES = 3.0
+"""A head of so many time constants of the discount leaves only 5% of its weight unchecked."""
+_COUPLING_DISCOUNT_TIMES = 8.0
+"""After so many time constants of the discount, the cost hardly depends on the law settling."""
+_MAX_SPREAD_GROWTH = 1.5
+_MAX_MEAN_SQUARE_GROWTH = 4
+"""These are the factors by which a second moment may grow over the later half of a long window.
+Linear growth gives 2, so a spread that diffuses is reported, while a mean may be a random walk."""
+
+_MANY_EQUILIBRIA = "{} has many stationary equilibria: {}. This is the one that decays fastest"
+_WINDOW_TOO_SHORT = (
     "the players look further ahead than the longest window that is solved: give a finite horizon, "
     "which is another game"
 )
-_GROWS = "{} {} grows without bound"
-_UNSETTLED = (
+_SPREAD_GROWS = "the players' spread in {} grows without bound"
+_MEAN_SQUARE_GROWS = "the mean square of the mean of {} grows without bound"
+_NOT_SETTLED = (
     "the population has not settled by t = {:.3g}, and the answer holds only up to then; give a "
     "finite horizon, which is another game"
 )
-_NO_LIMIT = "a mode of the population's mean does not decay, so there is no steady state"
-NO_AVERAGE = "the long-run average cost cannot be found: {}; give a discount, or a finite horizon"
+_NO_STEADY_STATE = "a mode of the population's mean does not decay, so there is no steady state"
 _UNSTABLE = "this feedback does not stabilise the mean, and the game may have none that does"
+NO_AVERAGE = "the long-run average cost cannot be found: {}; give a discount, or a finite horizon"
 
 
-def lasting(solution: Solution, memories: float = 16, most_steps: int = 20_000) -> Solution:
-    """On a window whose later half stands for all that follows, in the cost."""
-    problem, rate = solution.problem, solution.form.discount
-    span = min(problem.horizon, memories / rate) if rate else problem.horizon
-    span, has_steps = (
-        max(span, memories * solution.pace.memory),
-        not (solution.law and solution.is_continuous),
-    )
-    return extended(solution, min(span, most_steps * problem.dt) if has_steps else span)
+def on_long_window(solution: Solution, time_constants: float = 16) -> Solution:
+    """Extends the solution to a window so long that its later half can stand for all later times.
+
+    The window spans so many `time_constants` of the rate at which late costs fade or settle.
+    """
+    problem, discount = solution.problem, solution.form.discount
+    length = min(problem.horizon, time_constants / discount) if discount else problem.horizon
+    length = max(length, time_constants * solution.pace.memory)
+    has_steps = not (solution.law and solution.is_continuous)
+    return extended(solution, min(length, _MAX_WINDOW_STEPS * problem.dt) if has_steps else length)
 
 
 def first_order(solution: Solution, means: Array) -> SteadyStateLinearisation | None:
-    """The game linearised, with no noise, at the steady state nearest to where the `means` go."""
+    """Linearises the game, with no noise, at a steady state near where the paths `means` arrive.
+
+    The search starts from their average at the end of the head. The result is None if it fails.
+    """
     with contextlib.suppress(InputError, NumericalFailure):
         reached = means[solution.problem.head].mean(axis=0)
         return AnchorSearch(has_noise=False)(solution.form, reached)
     return None
 
 
-def with_long_run(
-    verdict: Verdict, solution: Solution, tolerance: float, paths: int = 256
-) -> Verdict:
+def with_long_run(verdict: Verdict, solution: Solution, tolerance: float) -> Verdict:
+    """Adds the `determinacy` and the `roots`, and any caveats and objections about the long run."""
     if solution.law:
-        form = solution.form
-        if form.is_coupled or not (roots := (form.stationary or solve_stationary(form)).roots):
-            return verdict.adding({"determinacy": "unknown", "roots": []}, _unbounded(solution.law))
-        is_many = roots.stable > roots.needed
-        figures = {"determinacy": "many" if is_many else "unique", "roots": _listed(roots)}
-        return verdict.adding(figures, [_MANY.format("this game", roots)] * is_many)
-
-    problem, rng, caveats = solution.problem, np.random.default_rng(0), list[str]()
-    means, controls = solution.sample(problem.times, rng, paths if problem.epsilon else 1)
-    figures = {"determinacy": "unknown", "roots": []}
-    if solution.form.scaled_noises:
-        caveats += _spreading(solution)
-    if anchor := first_order(solution, means):
-        figures["roots"] = _listed(roots := anchor.solution.roots)
-        caveats += [_MANY.format("linearised, this game", roots)] * (roots.stable > roots.needed)
-        figures["linearisation_gap"] = _gap(solution, anchor, means, controls)
-    assert problem.window is not None
+        return verdict.adding(*_affine_long_run(solution, solution.law))
+    problem = solution.problem
+    rng = np.random.default_rng(0)
+    means, controls = solution.sample(problem.times, rng, _SAMPLED_PATHS if problem.epsilon else 1)
+    figures: dict[str, Any] = {"determinacy": "unknown", "roots": []}
+    caveats = _growing_spread_caveats(solution) if solution.form.scaled_noises else []
+    if linearised := first_order(solution, means):
+        roots = linearised.solution.roots
+        figures["roots"] = _roots_for_json(roots)
+        if roots.stable > roots.needed:
+            caveats.append(_MANY_EQUILIBRIA.format("linearised, this game", roots))
+        figures["linearisation_gap"] = _linearisation_gap(solution, linearised, means, controls)
     objections = [] if _is_stable(solution, rng, means.shape[1]) else [_UNSTABLE]
-    has_settled = not problem.epsilon and steady_state_of_path(solution) is not None
-    if not (objections or has_settled):
-        check = _beyond_window if problem.epsilon else _beyond_path
-        objections = list(filter(None, [check(solution, tolerance)]))
+    is_at_rest = not problem.epsilon and steady_state_of_path(solution) is not None
+    if not (objections or is_at_rest):
+        check = _objection_beyond_head if problem.epsilon else _objection_to_moving_path
+        if objection := check(solution, tolerance):
+            objections.append(objection)
         can_settle = solution.pace.of_mean.settles
         if problem.epsilon and not can_settle:
             can_settle = AnchorSearch()(solution.form).is_confined
         if not (objections or can_settle):
-            caveats.append(_NO_LIMIT)
-    if problem.window.leak > tolerance and not has_settled:
-        objections.append(_LEAKS)
+            caveats.append(_NO_STEADY_STATE)
+    assert problem.window is not None
+    # An error at the window's end reaches the head, unless the path has come to rest before it.
+    if problem.window.leak > tolerance and not is_at_rest:
+        objections.append(_WINDOW_TOO_SHORT)
     objections = list(dict.fromkeys(objections + verdict.objections))
     return replace(verdict.adding(figures, caveats), objections=objections)
 
 
-def steady_state_of_path(
-    solution: Solution, at_rest: float = 1e-3
-) -> SteadyStateLinearisation | None:
-    """With no common noise: the game linearised where the path comes to rest, if it does.
+def _affine_long_run(solution: Solution, law: Law) -> tuple[dict[str, Any], list[str]]:
+    """The figures and caveats of an affine game. Coupled Riccati equations give no roots."""
+    form = solution.form
+    roots = None if form.is_coupled else (form.stationary or solve_stationary(form)).roots
+    if not roots:
+        return {"determinacy": "unknown", "roots": []}, _unbounded_moment_caveats(law)
+    has_many = roots.stable > roots.needed
+    figures = {"determinacy": "many" if has_many else "unique", "roots": _roots_for_json(roots)}
+    return figures, [_MANY_EQUILIBRIA.format("this game", roots)] if has_many else []
 
-    A mode that does not decay may be at rest all the same, as a constant factor is. The mean must
-    then move by under `at_rest` of its whole travel, over the last quarter of the head.
+
+def steady_state_of_path(solution: Solution) -> SteadyStateLinearisation | None:
+    """Linearises a game with no common noise where its path comes to rest, or returns None.
+
+    A mode that does not decay may be at rest all the same, as a constant factor is. In that case
+    the test is whether the mean has stopped moving.
     """
     problem, policy = solution.problem, solution.stepped.policy
     paths = paths_of(problem, policy)
     if solution.pace.of_mean.settles:
-        has_settled = Windows().has_settled(problem, policy, paths)
+        is_at_rest = Windows().has_settled(problem, policy, paths)
     else:
         means = paths.means[: problem.head + 1]
         late = means[problem.times[: len(means)] >= 0.75 * problem.times[problem.head]]
-        allowed = at_rest * np.ptp(means, axis=0) + problem.resolution(means)
-        has_settled = bool((np.ptp(late, axis=0) <= allowed).all())
-    return first_order(solution, paths.means) if has_settled else None
+        allowed = _AT_REST * np.ptp(means, axis=0) + problem.resolution(means)
+        is_at_rest = bool((np.ptp(late, axis=0) <= allowed).all())
+    return first_order(solution, paths.means) if is_at_rest else None
 
 
-def _beyond_path(solution: Solution, tolerance: float, stretch: int = 3) -> str:
-    """An objection to a path that has not come to rest, unless its last feedback stays right.
+def _objection_to_moving_path(solution: Solution, tolerance: float) -> str:
+    """Objects to a deterministic path that has not come to rest, or returns an empty string.
 
-    That feedback is held for all later times. If the mean has a trend or a cycle, it is judged on a
-    window `stretch` times as long.
+    The last feedback is held for all later times. That may stay right if the mean has a trend or a
+    cycle, so such a path passes if its control's error on a longer window is under the `tolerance`.
     """
-    problem, own = solution.problem, solution.stepped
-    unsettled = _UNSETTLED.format(problem.times[problem.head])
+    problem, on_steps = solution.problem, solution.stepped
+    objection = _NOT_SETTLED.format(problem.times[problem.head])
     if solution.pace.of_mean.settles:
-        return unsettled
+        return objection
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-        later = own.held_until(stretch * problem.horizon)
-        longer = stepped(later.form, later.problem.grid)
-        linear = Linearisation.of(Riccati.of(longer), paths_of(longer, later.policy))
-        if control_error(linear, later.policy, np.random.default_rng(0)) < tolerance:
+        held = on_steps.held_until(_LONGER_WINDOW * problem.horizon)
+        longer = stepped(held.form, held.problem.grid)
+        linear = Linearisation.of(Riccati.of(longer), paths_of(longer, held.policy))
+        if control_error(linear, held.policy, np.random.default_rng(0)) < tolerance:
             return ""
-    return unsettled
+    return objection
 
 
-def _beyond_window(solution: Solution, tolerance: float, covered: float = 3.0) -> str:
-    """An objection to a learnt feedback, where the population goes after the window's head.
+def _objection_beyond_head(solution: Solution, tolerance: float) -> str:
+    """Checks a learnt feedback where common noise takes the population after the window's head.
 
-    With no discount, that is the long-run law. With one, it is where the population is at a random
-    time with the discount's density, unless the head has `covered` so many of its time constants.
+    With no discount, that is the stationary law. With one, it is the law at an exponential random
+    time with the discount's rate. The result is an objection, or an empty string.
     """
     problem, discount = solution.problem, solution.form.discount
     if not discount:
         obstacle = obstacle_to_limit(solution, tolerance)
-        return obstacle and NO_AVERAGE.format(obstacle)
-    if discount * problem.times[problem.head] >= covered:
+        return NO_AVERAGE.format(obstacle) if obstacle else ""
+    if discount * problem.times[problem.head] >= _COVERED_DISCOUNT_TIMES:
         return ""
     settling = settling_for_cost(solution)
     if settling.is_prompt:
         return ""
-    rng, paths = np.random.default_rng(0), 127
-    longest = min(2 * settling.time, 2 * covered / discount, CouplingTest.most_steps * problem.dt)
-    times = np.minimum(np.sort(rng.exponential(1 / discount, paths)), longest)
-    means = extended(solution, longest).sample(times, rng, paths)[0]
+    rng = np.random.default_rng(0)
+    longest = min(
+        2 * settling.time,
+        2 * _COVERED_DISCOUNT_TIMES / discount,
+        CouplingTest.max_steps * problem.dt,
+    )
+    times = np.minimum(np.sort(rng.exponential(1 / discount, N_STARTING_MEANS)), longest)
+    means = extended(solution, longest).sample(times, rng, N_STARTING_MEANS)[0]
+    # The diagonal takes each path at its own time.
     return objection_to_feedback(solution, np.einsum("kki->ki", means), tolerance)
 
 
-def settling_for_cost(solution: Solution, memories: float = 8.0) -> Settling:
-    """The coupling test, which need not go on for over so many time constants of a discount."""
+def settling_for_cost(solution: Solution) -> Settling:
+    """Runs the coupling test, but only for as long as matters to a discounted cost."""
     discount = solution.form.discount
-    return settling_of(solution, memories / discount if discount else math.inf)
+    return settling_of(solution, _COUPLING_DISCOUNT_TIMES / discount if discount else math.inf)
 
 
-def _unbounded(law: Law) -> list[str]:
-    """A caveat, if a noise that multiplies or switches lets a second moment grow for ever."""
-    if not isinstance(steady := occupation_of(law), MixedOccupation):
+def _unbounded_moment_caveats(law: Law) -> list[str]:
+    """Names a state whose second moment is unbounded, under multiplicative noise or regimes."""
+    occupation = occupation_of(law)
+    if not isinstance(occupation, MixedOccupation):
         return []
-    form, names = law.form, components(law.form.names.states | law.form.names.factors)
+    form = law.form
+    names = components(form.names.states | form.names.factors)
+    # The moments are those of (x − m, m, 1), for a player's state x and the mean m.
     units = np.tile(np.eye(form.states + form.dim + 1)[:-1], [len(law.cases), 1, 1])
-    apart, of_mean = np.split(np.isinf(steady.limit(units, units)), [form.states])
-    found = {"the players' spread in": apart, "the mean square of the mean of": of_mean}
-    return [_GROWS.format(what, names[one.argmax()]) for what, one in found.items() if one.any()]
+    spread_grows, mean_grows = np.split(np.isinf(occupation.limit(units, units)), [form.states])
+    return [
+        message.format(names[grows.argmax()])
+        for message, grows in ((_SPREAD_GROWS, spread_grows), (_MEAN_SQUARE_GROWS, mean_grows))
+        if grows.any()
+    ]
 
 
-def _spreading(solution: Solution, most: float = 1.5) -> list[str]:
-    """The same where only the spread is known, if it grows by over `most` late in a long window."""
-    later, names = lasting(solution), components(solution.form.names.states)
-    middle, end = np.einsum("kii->ki", later.spreads(later.problem.horizon * np.array([0.5, 1])))
-    grows = ~(end <= most * middle)
-    return [_GROWS.format("the players' spread in", names[grows.argmax()])] if grows.any() else []
+def _growing_spread_caveats(solution: Solution) -> list[str]:
+    """Names a state in which the players' variance is still growing late in a long window."""
+    longer = on_long_window(solution)
+    names = components(solution.form.names.states)
+    middle, end = np.einsum("kii->ki", longer.spreads(longer.problem.horizon * np.array([0.5, 1])))
+    grows = ~(end <= _MAX_SPREAD_GROWTH * middle)  # A NaN counts as growth.
+    return [_SPREAD_GROWS.format(names[grows.argmax()])] if grows.any() else []
 
 
-def _listed(roots: Roots) -> Any:
-    """JSON has no complex numbers, so those are text that `complex` reads."""
-    return [f"{one:.12g}" if one.imag else one.real for one in roots.shown]
+def _roots_for_json(roots: Roots) -> list[str | float]:
+    """JSON has no complex numbers, so those become text that Python's `complex` can parse."""
+    return [f"{root:.12g}" if root.imag else root.real for root in roots.shown]
 
 
-def _gap(
-    solution: Solution, anchor: SteadyStateLinearisation, means: Array, controls: Array
+def _linearisation_gap(
+    solution: Solution, linearised: SteadyStateLinearisation, means: Array, controls: Array
 ) -> float:
-    """The mean control's distance from the linearised one, over its own size, on the head."""
-    (gain,), intercept = anchor.policy(1)
+    """The relative distance from the mean control to the linearised game's, over the head."""
+    (gain,), intercept = linearised.policy(1)
     head = slice(solution.problem.head)
-    linear = control(gain, means[head], intercept(0, means[head]))
-    return rms(controls[head] - linear) / (rms(controls[head]) or 1)
+    linear_controls = control(gain, means[head], intercept(0, means[head]))
+    return rms(controls[head] - linear_controls) / (rms(controls[head]) or 1)
 
 
-def _is_stable(solution: Solution, rng: np.random.Generator, paths: int, most: float = 4) -> bool:
-    """Whether the discounted mean square grows under `most` times, late in a long window."""
-    later = lasting(solution)
-    times = later.problem.horizon * np.array([0.5, 1])
+def _is_stable(solution: Solution, rng: np.random.Generator, paths: int) -> bool:
+    """Whether the mean's discounted mean square grows only slowly, late in a long window."""
+    longer = on_long_window(solution)
+    times = longer.problem.horizon * np.array([0.5, 1])
     with np.errstate(all="ignore"):
-        means = later.sample(times, rng, paths)[0]
-        middle, end = (rms(one - solution.form.initial.mean) ** 2 for one in means)
-    floor = solution.problem.resolution(means[0]) ** 2
-    return end * math.exp(-solution.form.discount * times[0]) <= most * middle + floor
+        means = longer.sample(times, rng, paths)[0]
+        middle, end = (rms(sample - solution.form.initial.mean) ** 2 for sample in means)
+    rounding = solution.problem.resolution(means[0]) ** 2
+    discounted_end = end * math.exp(-solution.form.discount * times[0])
+    return discounted_end <= _MAX_MEAN_SQUARE_GROWTH * middle + rounding

@@ -1,8 +1,13 @@
-"""The cost over an infinite horizon, where the later half of a window cannot stand for the rest.
+"""The cost over an infinite horizon, by a particle simulation whose length keeps doubling.
 
-That is so if the population settles late or never, or if the cost has heavy tails. An `Ensemble` is
-run for twice as long each time, until what is left can be neglected or extrapolated. A cost that
-keeps pace with the discount to the end is infinite.
+This is needed when the later half of a fixed window of time cannot stand for all later times: when
+the population settles late or never, or when the cost has heavy tails. An `Ensemble` of particles
+estimates the expected running cost c(t). With the discount rate ρ, the cost ∫ exp(−ρ t) c(t) dt is
+a quadrature up to the end of the simulation, plus a geometric series for the rest. With no
+discount, it is the average of c(t) after a burn-in.
+
+The length doubles until the rest can be neglected or extrapolated. A running cost that grows as
+fast as the discount shrinks it, right to the end, is reported as an infinite cost.
 """
 
 import math
@@ -23,12 +28,18 @@ from mfg_tf.verdict.long_run import NO_AVERAGE, settling_for_cost
 from mfg_tf.verdict.particles import CostTails, Ensemble
 from mfg_tf.verdict.settling import Settling
 
-_OUTGROWS = (
+_SETTLING_TIME_CONSTANTS = 8
+"""A stable linear system counts as settled after so many of its slowest time constants."""
+_HEAVY_TAIL_SHARE = 0.2
+"""Tails are heavy if the costliest 1% of a sample has over this share of its absolute cost. The
+square of a Gaussian has 8% there, and the exponential of one with a deviation of 1.5 has 20%."""
+
+_OUTGROWS_DISCOUNT = (
     "the cost is infinite, or too large to find: at t = {:.4g} the expected running cost still "
     "grows at the rate {:.3g}, and the discount rate is {:.3g}; give a larger discount, or a "
     "finite horizon"
 )
-_GROWS = (
+_AVERAGE_GROWS = (
     "the long-run average cost is infinite: at t = {:.3g} the expected running cost is still "
     "growing; give a discount, or a finite horizon"
 )
@@ -47,237 +58,284 @@ _TOO_NOISY = (
 
 
 class UnknownCost(InputError):
-    """The cost is infinite, as its `value` then is, or it cannot be found and that is NaN."""
+    """The cost is infinite or cannot be found. Its `value` is then ±∞ or NaN, respectively."""
 
     def __init__(self, reason: str, value: float = math.nan) -> None:
         super().__init__(reason)
         self.value = value
 
 
-class KnownLimit(NamedTuple):
-    """The population's mean is known to have a stationary law."""
+class _Stationarity(NamedTuple):
+    """What is known in advance when the population's mean has a stationary law."""
 
     time: float
-    """When that and the players' spread have both settled. It is infinite if the spread may not."""
+    """When the mean and the players' spread have settled, or infinity if the spread may not."""
     tails: CostTails
     means: Array | None = None
-    """A sample of that law, if there is one."""
+    """A sample `[points, dim]` of the stationary law, if there is one."""
 
 
-class LongRunCost(NamedTuple):
+class _LongRunCost(NamedTuple):
     samples: Array
-    """`[replicates, populations]`: independent estimates."""
-    noise: float
-    """The standard error of their mean, as a share of the absolute cost."""
-    growth: float
+    """Independent estimates of the costs, as `[replicates, populations]`."""
+    relative_stderr: float
+    """The standard error of the total cost, as a share of the absolute cost."""
+    growth_rate: float
     """The exponential rate at which the running cost was growing at the end."""
 
 
 def costs_beyond_window(solution: Solution, rng: np.random.Generator, effort: int) -> Array | None:
-    """`[replicates, populations]`, or None if moments or a window give them as well or better.
+    """Estimates `[replicates, populations]` of the costs, or None if particles are not needed.
 
-    Raises `UnknownCost`.
+    The result is None where moments or a fixed window give the costs as well or better.
+
+    Raises:
+        UnknownCost: the cost is infinite, or cannot be found.
     """
-    form, pace, law = solution.form, solution.pace, solution.law
+    form, spectrum, law = solution.form, solution.pace, solution.law
     if law and (form.is_coupled or is_priced_by_moments(form)):
         return None
-    is_known = pace.settles and not form.scaled_noises
+    estimator = _DoublingEstimator()
+    is_stable = spectrum.settles and not form.scaled_noises
     if not form.has_random_mean or (law and has_exact_cost(law)):
-        if is_known:
+        if is_stable:
             return None
-        found = LongRunPricing()(solution, rng, effort, None)
+        cost = estimator(solution, rng, effort, None)
         # A window's quadrature is more accurate, if its cost fades nearly as fast as the discount.
-        return found.samples if found.growth > form.discount / 8 > 0 else None
-    known = None
+        return cost.samples if cost.growth_rate > form.discount / 8 > 0 else None
+    stationarity = None
     if law:
-        if is_known and law.game.has_additive_noise:
-            known = KnownLimit(8 * pace.relaxation, "heavy")
-        return LongRunPricing()(solution, rng, effort, known).samples
+        if is_stable and law.game.has_additive_noise:
+            stationarity = _Stationarity(_SETTLING_TIME_CONSTANTS * spectrum.relaxation, "heavy")
+        return estimator(solution, rng, effort, stationarity).samples
     settling = settling_for_cost(solution)
     if settling.obstacle and not form.discount:
         raise UnknownCost(NO_AVERAGE.format(settling.obstacle))
     if not settling.failure:
         is_heavy = _has_heavy_tails(solution, settling)
-        if is_known and settling.is_prompt and not is_heavy:
+        if is_stable and settling.is_prompt and not is_heavy:
             return None
-        time = max(settling.time, 8 * pace.relaxation) if is_known else math.inf
-        known = KnownLimit(time, "heavy" if is_heavy else "light", settling.means)
-    return LongRunPricing()(solution, rng, effort, known).samples
+        time = math.inf
+        if is_stable:
+            time = max(settling.time, _SETTLING_TIME_CONSTANTS * spectrum.relaxation)
+        stationarity = _Stationarity(time, "heavy" if is_heavy else "light", settling.means)
+    return estimator(solution, rng, effort, stationarity).samples
 
 
 @dataclass(frozen=True)
-class LongRunPricing:
-    """Lengths are in time constants of the discount, or of the population if there is none."""
+class _DoublingEstimator:
+    """Runs an `Ensemble` for twice as long each time, until the cost is known or is refused.
+
+    Lengths are in time constants of the discount, or of the population if there is no discount.
+    Larger lengths and counts find the costs of more games, and take longer.
+    """
 
     first_length: float = 16.0
-    longest: float = 128.0
-    most_steps: int = 20_000
+    max_length: float = 128.0
+    max_steps: int = 20_000
     replicates: int = 8
+    """The independent particle systems for each unit of effort, which give the standard error."""
     particles: int = 512
     learnt_particles: int = 128
-    """Fewer, since each of their steps calls a network."""
-    negligible: float = 0.01
-    """The share of the cost that may be extrapolated without looking further, …"""
-    most_extrapolated: float = 0.5
-    """… and the share that may be, once the longest simulation has ended."""
-    wanted_noise: float = 0.025
-    most_noise: float = 0.05
-    """The standard errors, over the absolute cost, that call for more work and for a refusal."""
+    """A learnt feedback gets fewer particles, because each of their steps calls a network."""
+    negligible_share: float = 0.01
+    """The share of the cost that may be extrapolated without simulating any further."""
+    max_extrapolated_share: float = 0.5
+    """The share that may be extrapolated once the longest simulation has ended."""
+    wanted_stderr: float = 0.025
+    """A relative standard error above this calls for more replicates."""
+    max_stderr: float = 0.05
+    """A relative standard error above this is refused."""
 
     def __call__(
-        self, solution: Solution, rng: np.random.Generator, effort: int, known: KnownLimit | None
-    ) -> LongRunCost:
-        """Raises `UnknownCost`. A noisy estimate is repeated, on four times the replicates."""
-        found = self._estimate(solution, rng, effort, known)
-        if self.wanted_noise < found.noise < 3 * self.most_noise:
-            found = self._estimate(solution, rng, 4 * effort, known)
-        if not found.noise <= self.most_noise:
-            raise UnknownCost(_TOO_NOISY.format(found.samples.sum(axis=1).mean(), found.noise))
-        return found
+        self,
+        solution: Solution,
+        rng: np.random.Generator,
+        effort: int,
+        stationarity: _Stationarity | None,
+    ) -> _LongRunCost:
+        """Estimates the cost or raises `UnknownCost`.
+
+        A noisy estimate is repeated on four times the replicates, unless that is hopeless.
+        """
+        cost = self._estimate(solution, rng, effort, stationarity)
+        if self.wanted_stderr < cost.relative_stderr < 3 * self.max_stderr:
+            cost = self._estimate(solution, rng, 4 * effort, stationarity)
+        if not cost.relative_stderr <= self.max_stderr:
+            total = cost.samples.sum(axis=1).mean()
+            raise UnknownCost(_TOO_NOISY.format(total, cost.relative_stderr))
+        return cost
 
     def _estimate(
-        self, solution: Solution, rng: np.random.Generator, effort: int, known: KnownLimit | None
-    ) -> LongRunCost:
-        form, shape = solution.form, (1, 1)
+        self,
+        solution: Solution,
+        rng: np.random.Generator,
+        effort: int,
+        stationarity: _Stationarity | None,
+    ) -> _LongRunCost:
+        form = solution.form
+        shape = 1, 1  # A deterministic mean needs one replicate of one particle.
         if form.has_random_mean:
-            count = self.particles if solution.law else self.learnt_particles
-            shape = self.replicates * effort, count
+            particles = self.particles if solution.law else self.learnt_particles
+            shape = self.replicates * effort, particles
         means = np.tile(form.initial.mean, [*shape, 1])
-        settled = known.time if known else math.inf
-        if known and known.means is not None and not form.discount:
-            # An average forgets the start, so only the players' spread has still to settle.
-            means = rng.choice(known.means, shape)
-            settled = max(settled / 4, 8 * solution.pace.relaxation)
-        ensemble = Ensemble(solution, rng, means, known.tails if known else "growing")
-        unit = max(1 / form.discount if form.discount else solution.pace.relaxation, form.step)
-        length = self.first_length * unit
-        if settled < math.inf:
-            length = min(length, 4 * settled) if form.discount else 4 * settled
-        earlier_growth = math.inf
+        settling_time = stationarity.time if stationarity else math.inf
+        if stationarity and stationarity.means is not None and not form.discount:
+            # An average forgets the start, so the particles can begin in the stationary law. Then
+            # only the players' spread has still to settle.
+            means = rng.choice(stationarity.means, shape)
+            spread_time = _SETTLING_TIME_CONSTANTS * solution.pace.relaxation
+            settling_time = max(settling_time / 4, spread_time)
+        ensemble = Ensemble(solution, rng, means, stationarity.tails if stationarity else "growing")
+        time_unit = max(1 / form.discount if form.discount else solution.pace.relaxation, form.step)
+        length = self.first_length * time_unit
+        if settling_time < math.inf:
+            length = min(length, 4 * settling_time) if form.discount else 4 * settling_time
+        previous_growth = math.inf
         while True:
-            ensemble.run_until(length, self.most_steps)
-            if len(ensemble.rates) < 8:
+            ensemble.run_until(length, self.max_steps)
+            if len(ensemble.rates) < 8:  # It overflowed too early for any trend to be measured.
                 raise UnknownCost(_NOT_FINITE.format(ensemble.times[-1]))
-            record = _Record(ensemble, settled)
-            is_last = record.end < length or length >= self.longest * unit
-            if ensemble.has_overflowed and not record.keeps_pace:
+            history = _CostHistory(ensemble, settling_time)
+            is_last = history.end < length or length >= self.max_length * time_unit
+            if ensemble.has_overflowed and not history.diverges:
                 break
-            if is_last or record.is_settled or record.is_complete(self.negligible):
+            if is_last or history.is_settled or history.is_complete(self.negligible_share):
                 break
             # Growth that is well over the discount, and as fast as before, is taken to go on.
-            if form.discount and record.growth > max(1.2 * form.discount, 0.98 * earlier_growth):
+            lasting_growth = max(1.2 * form.discount, 0.98 * previous_growth)
+            if form.discount and history.growth_rate > lasting_growth:
                 break
-            length, earlier_growth = 2 * length, record.growth
-        return self._concluded(record, ensemble.has_overflowed)
+            previous_growth = history.growth_rate
+            length *= 2
+        return self._conclude(history, ensemble.has_overflowed)
 
-    def _concluded(self, record: "_Record", has_overflowed: bool) -> LongRunCost:
-        if record.keeps_pace and not record.is_settled:
+    def _conclude(self, history: "_CostHistory", has_overflowed: bool) -> _LongRunCost:
+        """Integrates the final `history`, or raises `UnknownCost` if it cannot be trusted."""
+        discount, end = history.discount, history.end
+        if history.diverges and not history.is_settled:
             # A simulation that ended within a few discount times has not seen the long run.
-            if not has_overflowed and 0 < record.discount * record.end < self.first_length / 2:
-                raise UnknownCost(_TOO_LATE.format(record.end))
-            reason = _GROWS.format(record.end)
-            if record.discount:
-                reason = _OUTGROWS.format(record.end, record.growth, record.discount)
-            raise UnknownCost(reason, math.copysign(math.inf, record.rates[-1].sum()))
-        share = record.extrapolated_share
-        if has_overflowed and not (share < self.negligible and record.discount):
-            raise UnknownCost(_NOT_FINITE.format(record.end))
-        most = self.most_extrapolated if record.discount else self.negligible
-        if record.discount * record.end < self.first_length / 4:
-            most = self.negligible
-        if share > most and not record.is_settled:
-            raise UnknownCost(_TOO_LATE.format(record.end))
-        samples = np.tensordot(record.weights, record.rates, 1)
+            if not has_overflowed and 0 < discount * end < self.first_length / 2:
+                raise UnknownCost(_TOO_LATE.format(end))
+            reason = _AVERAGE_GROWS.format(end)
+            if discount:
+                reason = _OUTGROWS_DISCOUNT.format(end, history.growth_rate, discount)
+            raise UnknownCost(reason, math.copysign(math.inf, history.rates[-1].sum()))
+        share = history.extrapolated_share
+        if has_overflowed and not (share < self.negligible_share and discount):
+            raise UnknownCost(_NOT_FINITE.format(end))
+        # Only a simulation that has run for several discount times may extrapolate much.
+        is_short = discount * end < self.first_length / 4
+        allowed_share = self.negligible_share if is_short else self.max_extrapolated_share
+        if share > allowed_share and not history.is_settled:
+            raise UnknownCost(_TOO_LATE.format(end))
+        samples = np.tensordot(history.weights, history.rates, 1)
         totals = samples.sum(axis=1)
-        noise = totals.std() / math.sqrt(max(len(totals) - 1, 1))
-        return LongRunCost(
-            samples, noise / (record.weights @ record.sizes[:, 0] or 1), record.growth
-        )
+        stderr = totals.std() / math.sqrt(max(len(totals) - 1, 1))
+        absolute_cost = history.weights @ history.sizes[:, 0]
+        return _LongRunCost(samples, stderr / (absolute_cost or 1), history.growth_rate)
 
 
-class _Record:
-    """Quadrature on what an ensemble has recorded, with the last quarter extrapolated."""
+class _CostHistory:
+    """A quadrature of the running costs that an ensemble has met, with a ratio test of its tail.
 
-    fast_growth = 1.15
-    """With no discount, a running cost grows without bound if its last quarter is this many times
-    the one before. Growth like √t gives 1.18."""
+    The test divides the discounted size of the cost in the last quarter of the simulation by that
+    in the quarter before. The `ratios` hold this for the whole cost, and then for each term.
+    """
 
-    def __init__(self, ensemble: Ensemble, settled: float) -> None:
-        self.rates, self.sizes = np.array(ensemble.rates), np.array(ensemble.sizes)
-        times, self.discount = np.array(ensemble.times), ensemble.form.discount
-        self.starts, self.end = times[:-1], float(times[-1])
-        self.is_settled = settled <= self.end / 2
-        # Each rate stands for its own step, or by the trapezoid rule for half of each beside it.
+    unbounded_ratio = 1.15
+    """With no discount, a running cost with this ratio or more is taken to grow without bound.
+    Growth like √t gives 1.18, and a limit nearer to 1 would take noise for growth."""
+
+    def __init__(self, ensemble: Ensemble, settling_time: float) -> None:
+        times = np.array(ensemble.times)
+        self.rates = np.array(ensemble.rates)
+        self.sizes = np.array(ensemble.sizes)
+        self.discount = ensemble.form.discount
+        self.starts = times[:-1]
+        self.end = float(times[-1])
+        self.is_settled = settling_time <= self.end / 2
+        # In discrete time each rate stands for its own step. In continuous time it stands for half
+        # of the step on each side of it, which is the trapezoid rule.
         self.edges = times
         if ensemble.solution.is_continuous:
             self.edges = np.append(0, (times[:-1] + times[1:]) / 2)
         self.length = float(self.edges[-1])
-        self.third, self.last = self._between(0.5, 0.75), self._between(0.75, 1)
-        before, after = self.third @ self.sizes, self.last @ self.sizes
+        self.third_quarter = self._weights_between(0.5, 0.75)
+        self.last_quarter = self._weights_between(0.75, 1)
+        before, after = self.third_quarter @ self.sizes, self.last_quarter @ self.sizes
         with np.errstate(all="ignore"):
             self.ratios = np.where(before > 0, after / before, 0.0)
-        """Of the last quarter's discounted size to the one before: for the cost, and each term."""
 
-    def _between(self, first: float, last: float) -> Array:
-        """The discounted weights of the rates, between two shares of the whole length."""
+    def _weights_between(self, first: float, last: float) -> Array:
+        """The discounted weights `[steps]` that integrate between two shares of the length."""
         edges = self.edges.clip(first * self.length, last * self.length)
         return np.asarray(np.diff(edges) * np.exp(-self.discount * self.starts))
 
     @property
-    def growth(self) -> float:
+    def growth_rate(self) -> float:
+        """The exponential rate at which the undiscounted running cost grows at the end."""
         return math.log(max(self.ratios[0], 1e-300)) / (self.length / 4) + self.discount
 
     @property
-    def keeps_pace(self) -> bool:
-        """Whether the running cost grows as fast as the discount shrinks it."""
-        return bool(self.ratios[0] >= (1 - 1e-9 if self.discount else self.fast_growth))
+    def diverges(self) -> bool:
+        """Whether the running cost grows as fast as the discount shrinks it, or without bound."""
+        return bool(self.ratios[0] >= (1 - 1e-9 if self.discount else self.unbounded_ratio))
 
     @property
-    def _remainder(self) -> Array:
-        """The weights for all that comes after the end, as a geometric series."""
+    def _tail_weights(self) -> Array:
+        """The weights that sum all that comes after the end as a geometric series.
+
+        If the law has settled, the later half repeats. Otherwise the last quarter's trend goes on.
+        """
         if self.is_settled:
-            late, ratio = self.third + self.last, math.exp(-self.discount * self.length / 2)
+            repeated = self.third_quarter + self.last_quarter
+            ratio = math.exp(-self.discount * self.length / 2)
         else:
-            late, ratio = self.last, self.ratios[0]
-        return np.asarray(late * ratio / (1 - ratio))
+            repeated = self.last_quarter
+            ratio = self.ratios[0]
+        return np.asarray(repeated * ratio / (1 - ratio))
 
     @property
     def weights(self) -> Array:
+        """The weights `[steps]` that turn the rates into the discounted cost, or the average."""
         if self.discount:
-            return self._between(0, 1) + self._remainder
-        late = self._between(0.25 if self.is_settled else 0.5, 1)
-        return np.asarray(late / late.sum())
+            return self._weights_between(0, 1) + self._tail_weights
+        after_burn_in = self._weights_between(0.25 if self.is_settled else 0.5, 1)
+        return np.asarray(after_burn_in / after_burn_in.sum())
 
     @property
     def extrapolated_share(self) -> float:
-        """With no discount, it is twice the significant change in the average over one doubling."""
+        """The share of the absolute cost that lies beyond the end of the simulation.
+
+        With no discount it is twice the change in the average over the last doubling of the length,
+        counting only the part of that change beyond two standard errors.
+        """
         size = self.weights @ self.sizes[:, 0] or 1.0
         if self.discount:
-            return float(self._remainder @ self.sizes[:, 0] / size)
-        earlier = self._between(0.25, 0.5)
+            return float(self._tail_weights @ self.sizes[:, 0] / size)
+        earlier = self._weights_between(0.25, 0.5)
         changes = (self.weights - earlier / earlier.sum()) @ self.rates.sum(axis=-1)
         change = max(abs(changes.mean()) - 2 * changes.std() / math.sqrt(len(changes)), 0)
         return float(2 * change / max(size, 1e-3 * self.sizes[:, 0].max()))
 
-    def is_complete(self, negligible: float) -> bool:
-        """Whether little is left, and no term that is still small is about to take over."""
-        if self.keeps_pace or (self.discount and (self.ratios >= 1).any()):
+    def is_complete(self, negligible_share: float) -> bool:
+        """Whether little of the cost is left, and no term that is still small will take over."""
+        if self.diverges or (self.discount and (self.ratios >= 1).any()):
             return False
-        return self.extrapolated_share < negligible
+        return self.extrapolated_share < negligible_share
 
 
-def _has_heavy_tails(solution: Solution, settling: Settling, most: float = 0.2) -> bool:
-    """Whether the costliest 1% of a settled sample has over `most` of its absolute cost.
-
-    A square of a Gaussian has 8% there, and the exponential of one with a deviation of 1.5 has 20%.
-    """
-    form, means, start = solution.form, settling.means, np.zeros(1)
+def _has_heavy_tails(solution: Solution, settling: Settling) -> bool:
+    """Whether a few points of the settled sample carry much of its absolute running cost."""
+    form, means = solution.form, settling.means
+    time = np.zeros(1)
     controls = SteppedTransition(solution).controls(0.0, means)
-    given = {}
+    variances = {}
     if form.variances:
-        given[VARIANCES] = form.variances_from(start, solution.spreads(start + form.horizon))
-    costs = Unchecked(form.mean_costs[0].parts)(
-        start, means[None], mean_controls=controls[None], **given
-    )
+        variances[VARIANCES] = form.variances_from(time, solution.spreads(time + form.horizon))
+    running_cost = Unchecked(form.mean_costs[0].parts)
+    costs = running_cost(time, means[None], mean_controls=controls[None], **variances)
     sizes = np.sort(np.abs(costs[0]).sum(axis=-1))
-    return not sizes[-(len(sizes) // 100 + 1) :].sum() <= most * sizes.sum()
+    costliest = sizes[-(len(sizes) // 100 + 1) :]
+    return not costliest.sum() <= _HEAVY_TAIL_SHARE * sizes.sum()  # A NaN counts as heavy.

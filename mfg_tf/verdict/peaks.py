@@ -1,7 +1,9 @@
-"""Whether the population splits between basins, and how well the odds of that are known.
+"""A histogram test of whether the terminal mean is bimodal, and bounds on the share of each mode.
 
-The log of the odds is a difference between two basins' costs, over the noise's variance. That cost
-is known only as well as the control is, so with peaks a distance d apart and a control error e,
+Under small common noise the population may split between two basins. By large deviations, the log
+of the odds is the difference between the basins' costs, over the variance of the noise. That cost
+is known only as well as the control is. With peaks a distance d apart, a relative control error e,
+and noise of size ε over the horizon T,
 
     the log of the odds is uncertain by about  2 e d² / (ε² T).
 
@@ -17,40 +19,50 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.euler.problem import Problem
 
-_UNDERSTATED = 4
+_ERROR_SAFETY_FACTOR = 4
 """The most by which the control's true error was seen to exceed its estimate, in a split."""
 
 
 class Split(NamedTuple):
-    """A `share` of the terminal means lies beyond a valley, along a unit `axis`."""
+    """A division of the terminal means into two modes, along a unit `axis`."""
 
     axis: Array
     valley: float
-    """Its place along the axis."""
+    """The position of the density's minimum between the modes, along the axis."""
     share: float
+    """The share of the paths that end above the valley."""
     distance: float
-    """Between the centres of the two sides."""
+    """The distance between the centres of the two sides."""
     paths: int
+    """The size of the sample."""
 
-    def share_of(self, ends: Array) -> float:
-        """The share of other terminal means that lies beyond the valley."""
-        return float(np.mean(ends @ self.axis > self.valley))
+    def share_of(self, terminal_means: Array) -> float:
+        """The share of another sample `[paths, dim]` that lies above the valley."""
+        return float(np.mean(terminal_means @ self.axis > self.valley))
 
-    def bounds(self, problem: Problem, error: float) -> tuple[float, float]:
-        """Of the equilibrium's own share, for a feedback with this estimate of its `error`."""
-        sources, start = problem.noise.sources, problem.initial.mean
-        middle, means = problem.times[[problem.steps // 2]], np.tile(start, [sources, 1])
-        loading = problem.noise.shocks(middle, means, np.eye(sources), problem.epsilon) @ self.axis
+    def bounds(self, problem: Problem, control_error: float) -> tuple[float, float]:
+        """An interval for the equilibrium's share, given the feedback's estimated `control_error`.
+
+        On the scale of log odds, it combines the effect of that error with a 95% sampling error.
+        """
+        sources = problem.noise.sources
+        # The size of the noise is taken at the initial mean, halfway through the steps.
+        middle_time = problem.times[[problem.steps // 2]]
+        means = np.tile(problem.initial.mean, [sources, 1])
+        shocks = problem.noise.shocks(middle_time, means, np.eye(sources), problem.epsilon)
+        loading = shocks @ self.axis
         variance = max(problem.horizon * loading @ loading, (1e-3 * self.distance) ** 2)
-        sampling = 1.96 / np.sqrt(self.paths * self.share * (1 - self.share))
-        width = np.hypot(2 * _UNDERSTATED * error * self.distance**2 / variance, sampling)
-        centre = np.log(self.share / (1 - self.share))
-        low, high = (1 + np.tanh((centre + np.array([-width, width])) / 2)) / 2
+        from_control = 2 * _ERROR_SAFETY_FACTOR * control_error * self.distance**2 / variance
+        from_sampling = 1.96 / np.sqrt(self.paths * self.share * (1 - self.share))
+        width = np.hypot(from_control, from_sampling)
+        log_odds = np.log(self.share / (1 - self.share))
+        # This is the logistic function, in a form that cannot overflow.
+        low, high = (1 + np.tanh((log_odds + np.array([-width, width])) / 2)) / 2
         return float(low), float(high)
 
 
 def has_gap(quantiles: list[float]) -> bool:
-    """Whether over half of the range of a sample is one gap, once its outliers are left out.
+    """Whether one gap spans over half of the range of sorted `quantiles`, less four at each end.
 
     >>> has_gap([*range(100)]), has_gap([*range(90), *range(300, 310)])
     (False, True)
@@ -61,36 +73,44 @@ def has_gap(quantiles: list[float]) -> bool:
 
 @dataclass(frozen=True)
 class Valleys:
+    """Looks for a deep valley in a histogram, after summing each bin with its two neighbours."""
+
     bins: int = 30
-    depth: float = 5.0
-    """A valley counts when the peaks on both its sides are this many times as high, …"""
+    """More bins see a narrower valley, and have noisier counts."""
+    peak_ratio: float = 5.0
+    """A valley counts when the peaks on both of its sides are this many times as high."""
     least_peak: int = 15
-    """… and hold this many paths in three bins, so that chance in a tail makes none."""
+    """Each peak must also hold this many paths in three bins, so that chance makes none."""
 
-    def split(self, ends: Array) -> Split | None:
-        """At the deepest valley of the samples `[paths, dim]`, along a leading principal axis.
+    def split(self, terminal_means: Array) -> Split | None:
+        """Splits a sample `[paths, dim]` at its deepest valley, or returns None if it has none.
 
-        Noise that is not small beside the distance between the peaks would have filled it.
+        The two leading principal axes are tried in turn. A valley shows that the noise is small
+        beside the distance between the peaks, since larger noise would have filled it.
 
-        >>> x = np.random.default_rng(0).standard_normal([2000, 1])
-        >>> Valleys().split(x), Valleys().split(np.exp(x))
+        >>> normals = np.random.default_rng(0).standard_normal([2000, 1])
+        >>> Valleys().split(normals), Valleys().split(np.exp(normals))
         (None, None)
-        >>> round(Valleys().split(x + 9 * (x > 1.5)).share, 2)
+        >>> round(Valleys().split(normals + 9 * (normals > 1.5)).share, 2)
         0.06
         """
-        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(ends.T, bias=True)))
-        for axis in axes.T[variances > 1e-6 * variances[-1]][:-3:-1]:
-            along = ends @ (axis := axis * np.sign(axis[np.abs(axis).argmax()]))
-            counts, edges = np.histogram(
-                along, self.bins, tuple(np.quantile(along, [0.002, 0.998]))
-            )
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(terminal_means.T, bias=True)))
+        for eigenvector in axes.T[variances > 1e-6 * variances[-1]][:-3:-1]:
+            # An eigenvector's sign is arbitrary. Fixing it gives "above the valley" a meaning.
+            axis = eigenvector * np.sign(eigenvector[np.abs(eigenvector).argmax()])
+            positions = terminal_means @ axis
+            limits = tuple(np.quantile(positions, [0.002, 0.998]))
+            counts, edges = np.histogram(positions, self.bins, limits)
             heights = np.convolve(counts, np.ones(3), "same")
-            sides = np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
-            depths = np.minimum(*sides) / np.maximum(self.depth * heights, self.least_peak)
+            left_peaks = np.maximum.accumulate(heights)
+            right_peaks = np.maximum.accumulate(heights[::-1])[::-1]
+            required = np.maximum(self.peak_ratio * heights, self.least_peak)
+            depths = np.minimum(left_peaks, right_peaks) / required
             if depths.max() >= 1:
-                floor = np.flatnonzero(depths == depths.max())
-                valley = float(edges[floor[heights[floor].argmin()] :][:2].mean())
-                beyond = along > valley
-                distance = along[beyond].mean() - along[~beyond].mean()
-                return Split(axis, valley, float(beyond.mean()), float(distance), len(ends))
+                deepest = np.flatnonzero(depths == depths.max())
+                lowest = deepest[heights[deepest].argmin()]
+                valley = float(edges[lowest : lowest + 2].mean())
+                is_above = positions > valley
+                distance = float(positions[is_above].mean() - positions[~is_above].mean())
+                return Split(axis, valley, float(is_above.mean()), distance, len(terminal_means))
         return None

@@ -1,4 +1,10 @@
-"""The verdict on any feedback, from samples of fresh noise."""
+"""The verdict on any feedback on a time grid, by Monte Carlo simulation on fresh noise.
+
+The cost is simulated once. The exploitability and the control's error come from nested Monte Carlo,
+to which more passes are added while a confidence interval is wide or contains the tolerance. The
+verdict then gains the error of the mean, the error of the time step, and a test of whether the
+population splits in two.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,19 +20,29 @@ from mfg_tf.euler.walks import paths_of
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.saddles import escape
 from mfg_tf.quadratic.terms import Policy
+from mfg_tf.verdict.best_responses import (
+    BestResponse,
+    BlackBoxResponse,
+    PlayerResponse,
+    response_to,
+)
 from mfg_tf.verdict.between_steps import BetweenSteps
-from mfg_tf.verdict.cost import Outcome, outcomes
-from mfg_tf.verdict.distance import mean_errors
-from mfg_tf.verdict.exploitability import BOX_CHECKS, PASSES, Deviation, Gains
-from mfg_tf.verdict.figures import NEGLIGIBLE, Verdict, root_of
+from mfg_tf.verdict.cost import CostSample, outcomes
+from mfg_tf.verdict.exploitability import (
+    BLACK_BOX_CHECK_PATHS,
+    MAX_PASSES,
+    NestedEstimates,
+    NestedMonteCarlo,
+)
+from mfg_tf.verdict.figures import NEGLIGIBLE_ENERGY, Verdict, root_of_estimate
+from mfg_tf.verdict.mean_error import mean_errors
+from mfg_tf.verdict.outer_paths import OuterPaths, OuterSampler
 from mfg_tf.verdict.peaks import Valleys
-from mfg_tf.verdict.responses import BestResponse, KnownResponse, ObservedResponse, response_to
-from mfg_tf.verdict.roots import OuterPaths, Screening
-from mfg_tf.verdict.time_step import linearised_step_error, with_missed
+from mfg_tf.verdict.time_step import add_unresolved_error, linearised_step_error
 
 StepError = Callable[[Linearisation, float], tuple[float | None, list[str]]]
-"""The gap to continuous time, with caveats if it is over a tolerance."""
-_BOX_CAVEAT = (
+"""Maps a linearised game and a tolerance to the error of its time step, and caveats about it."""
+_BLACK_BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "
     "feedback; exploitability takes the probed gain as exact, and neither the distance to the "
     "equilibrium nor the time step's error is measured"
@@ -34,38 +50,53 @@ _BOX_CAVEAT = (
 
 
 @dataclass(frozen=True)
-class _Passes:
-    """Draws roots until the figures are clear enough, or it has made the most passes."""
+class _SequentialSampling:
+    """Repeats passes of nested Monte Carlo until the figures are precise enough to decide."""
 
     policy: Policy
-    outcomes: list[Outcome]
+    costs: list[CostSample]
     rng: np.random.Generator
     tolerance: float
     effort: int
+    """The fewest passes that are made, unless the first is exact."""
     heartbeat: Callable[[], None]
     resolution: float = 0.005
-    deepest: int = 16
+    """A control error smaller than this is not worth more passes to measure precisely."""
+    max_inner_factor: int = 16
+    """Inner paths are multiplied up to this factor. Each increase halves the branch points."""
 
     def __call__(
-        self, best: BestResponse, screening: Screening, trunks: OuterPaths, most: int = PASSES
+        self,
+        response: BestResponse,
+        sampler: OuterSampler,
+        outer: OuterPaths,
+        max_passes: int = MAX_PASSES,
     ) -> list[Verdict]:
-        """The game's verdict, and then each population's. The first pass is on these `trunks`."""
-        problem, least_energy = best.problem, NEGLIGIBLE * self.outcomes[0].energy
-        deviation, passes = Deviation(problem, self.policy, best), 0
+        """The game's verdict, and then each population's. The first pass uses the `outer` paths."""
+        problem = response.problem
+        least_energy = NEGLIGIBLE_ENERGY * self.costs[0].energy
+        estimator = NestedMonteCarlo(problem, self.policy, response)
+        passes = 0
         while True:
             self.heartbeat()
-            gains, passes = deviation.sample(trunks, self.rng, screening), passes + 1
+            estimates = estimator.sample(outer, self.rng, sampler)
+            passes += 1
             verdicts = [
-                Verdict(one.cost, *found, max(one.energy, least_energy), best.trajectories)
-                for one, found in zip(self.outcomes, gains, strict=True)
+                Verdict(
+                    sample.cost, *nested, max(sample.energy, least_energy), response.trajectories
+                )
+                for sample, nested in zip(self.costs, estimates, strict=True)
             ]
-            is_open = any(low < self.tolerance < high for low, high in (x.bounds for x in verdicts))
-            is_vague = screening.depth < self.deepest and _is_vague(gains, self.resolution)
-            wanted = max(self.effort, most if is_open or is_vague else 1)
-            if deviation.is_exact or passes >= wanted:
+            intervals = (verdict.bounds for verdict in verdicts)
+            is_undecided = any(low < self.tolerance < high for low, high in intervals)
+            can_deepen = sampler.inner_factor < self.max_inner_factor
+            should_deepen = can_deepen and _is_imprecise(estimates, self.resolution)
+            wanted_passes = max(self.effort, max_passes if is_undecided or should_deepen else 1)
+            if estimator.is_exact or passes >= wanted_passes:
                 return verdicts
-            screening = screening.deeper() if is_vague else screening
-            trunks = screening.trunks(problem, self.policy, best, self.rng)
+            if should_deepen:
+                sampler = sampler.deeper()
+            outer = sampler.draw_paths(problem, self.policy, response, self.rng)
 
 
 def judge(
@@ -79,81 +110,113 @@ def judge(
     step_error: StepError = linearised_step_error,
     heartbeat: Callable[[], None] = lambda: None,
 ) -> Verdict:
-    """Judges `policy` on samples of `effort` times the usual size.
+    """Judges `policy` by Monte Carlo, on samples of `effort` times the usual size.
 
-    More are drawn, up to a limit, while the control error's interval is wide or holds `tolerance`.
-    A black box needs the `curvature` that its probe measured.
+    More are drawn, up to a limit, while the control error's interval is wide or contains the
+    `tolerance`. A black box needs the `curvature` that its probe measured. The `heartbeat` is
+    called between the slow stages.
     """
     rng = np.random.default_rng([seed, effort])
-    found = outcomes(problem, policy, rng, effort)
-    sampled = _Passes(policy, found, rng, tolerance, effort, heartbeat)
+    costs = outcomes(problem, policy, rng, effort)
+    sample_verdicts = _SequentialSampling(policy, costs, rng, tolerance, effort, heartbeat)
     if problem.form.box:
         assert curvature is not None
-        box, screening = ObservedResponse(problem, policy.gain, curvature), Screening(Tails(1.0))
-        trunks = screening.trunks(problem, policy, box, rng)
-        objections = box.box.doubts(trunks.paths.means[:, :BOX_CHECKS], tolerance)
-        (verdict,) = sampled(box, screening, trunks)
-        verdict = replace(verdict, cost=None, caveats=[_BOX_CAVEAT], objections=objections)
-        return _with_split(verdict, problem, found[0])
+        observed = BlackBoxResponse(problem, policy.gain, curvature)
+        sampler = OuterSampler(Tails(1.0))
+        outer = sampler.draw_paths(problem, policy, observed, rng)
+        objections = observed.box.doubts(outer.paths.means[:, :BLACK_BOX_CHECK_PATHS], tolerance)
+        (verdict,) = sample_verdicts(observed, sampler, outer)
+        verdict = replace(verdict, cost=None, caveats=[_BLACK_BOX_CAVEAT], objections=objections)
+        return _with_split(verdict, problem, costs[0].terminal_means)
     linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
-    best, screening = response_to(linear, policy), Screening(linear.tails)
-    trunks = screening.trunks(problem, policy, best, rng, effort)
-    verdicts = sampled(best, screening, trunks)
+    response = response_to(linear, policy)
+    sampler = OuterSampler(linear.tails)
+    outer = sampler.draw_paths(problem, policy, response, rng, effort)
+    verdicts = sample_verdicts(response, sampler, outer)
     if problem.planner:
         riccati = replace(linear.riccati, problem=problem.selfish)
-        own = KnownResponse(riccati, policy, linear.backbone)
-        selfish = sampled(own, screening, trunks._replace(steps=None), most=1)
-        verdicts = _of_planner(verdicts, selfish, linear)
+        defector = PlayerResponse(riccati, policy, linear.backbone)
+        # The planner's Newton steps say nothing of where a selfish player gains.
+        selfish = sample_verdicts(
+            defector, sampler, outer._replace(newton_steps=None), max_passes=1
+        )
+        verdicts = _planner_verdicts(verdicts, selfish, linear)
     verdict, *parts = (
-        replace(one, mean_error=distance)
-        for one, distance in zip(verdicts, mean_errors(best, trunks), strict=True)
+        replace(part, mean_error=error)
+        for part, error in zip(verdicts, mean_errors(response, outer), strict=True)
     )
     heartbeat()
-    gap, caveats = step_error(linear, tolerance)
-    gap, caveats = with_missed(gap, caveats, BetweenSteps(problem, linear.sample), tolerance)
-    populations = {one.name: part for one, part in zip(problem.populations, parts, strict=True)}
-    verdict = replace(verdict, time_step_error=gap, caveats=caveats, populations=populations)
-    return _with_split(verdict, problem, found[0])
+    error, caveats = step_error(linear, tolerance)
+    scan = BetweenSteps(problem, linear.sample)
+    error, caveats = add_unresolved_error(error, caveats, scan, tolerance)
+    names = [population.name for population in problem.populations]
+    populations = dict(zip(names, parts, strict=True))
+    verdict = replace(verdict, time_step_error=error, caveats=caveats, populations=populations)
+    return _with_split(verdict, problem, costs[0].terminal_means)
 
 
-def _with_split(verdict: Verdict, problem: Problem, outcome: Outcome) -> Verdict:
-    if problem.window or (found := Valleys().split(outcome.ends)) is None:
+def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Verdict:
+    """Records the share of paths on the upper side, if the terminal mean's law is bimodal."""
+    if problem.window:  # An infinite horizon has no terminal mean.
         return verdict
-    low, high = found.bounds(problem, verdict.bounds[1])
-    return replace(verdict, split={"share": found.share, "low": low, "high": high})
+    split = Valleys().split(terminal_means)
+    if split is None:
+        return verdict
+    low, high = split.bounds(problem, verdict.bounds[1])
+    return replace(verdict, split={"share": split.share, "low": low, "high": high})
 
 
 def control_error(
     linear: Linearisation, policy: Policy, rng: np.random.Generator, resolution: float = 0.015
 ) -> float:
-    """That figure alone, more roughly: the largest for the game or any population."""
-    problem, best = linear.riccati.problem, response_to(linear, policy)
-    screening = Screening(linear.tails, Screening.roots // 2, 2, Screening.rows // 2, 2**19)
-    deviation, trunks = (
-        Deviation(problem, policy, best),
-        screening.trunks(problem, policy, best, rng),
+    """A quick estimate of the control's relative error: the largest of the game or any population.
+
+    It makes one pass on few paths, and a second if the first is not precise to the `resolution`.
+    """
+    problem = linear.riccati.problem
+    response = response_to(linear, policy)
+    sampler = OuterSampler(
+        linear.tails,
+        n_branch_points=OuterSampler.n_branch_points // 2,
+        inner_factor=2,
+        outer_size=OuterSampler.outer_size // 2,
+        max_entries=2**19,
     )
-    gains = deviation.sample(trunks, rng, screening)
-    if _is_vague(gains, resolution):
-        gains = deviation.sample(trunks, rng, screening.deeper())
-    return float(np.max([root_of(one.control_gap) for one in gains if one.control_gap]))
+    estimator = NestedMonteCarlo(problem, policy, response)
+    outer = sampler.draw_paths(problem, policy, response, rng)
+    estimates = estimator.sample(outer, rng, sampler)
+    if _is_imprecise(estimates, resolution):
+        estimates = estimator.sample(outer, rng, sampler.deeper())
+    errors = [root_of_estimate(block.control_gap) for block in estimates if block.control_gap]
+    return float(np.max(errors))
 
 
-def _is_vague(gains: list[Gains], resolution: float) -> bool:
-    """Whether the control's error is known neither to a quarter, nor to the `resolution`."""
-    gaps = (one.control_gap for one in gains)
-    return any(gap.stderr > max(gap.value / 2, resolution**2) for gap in gaps if gap)
+def _is_imprecise(estimates: list[NestedEstimates], resolution: float) -> bool:
+    """Whether some control error is known neither to a quarter of itself nor to `resolution`."""
+    squares = (block.control_gap for block in estimates)
+    return any(square.stderr > max(square.value / 2, resolution**2) for square in squares if square)
 
 
-def _of_planner(own: list[Verdict], selfish: list[Verdict], linear: Linearisation) -> list[Verdict]:
-    """The planner's verdicts, with a player's gains, and with what the gradient cannot see."""
-    whole, *parts = (
+def _planner_verdicts(
+    planner: list[Verdict], selfish: list[Verdict], linear: Linearisation
+) -> list[Verdict]:
+    """Adds to the planner's verdicts what a selfish player gains, and a second-order check.
+
+    The gradient also vanishes at a saddle point. So if the linearisation could not keep the
+    couplings at full strength, a direction of negative curvature is sought.
+    """
+    game, *parts = (
         replace(
-            one, defection=other.exploitability, without_common_noise=other.without_common_noise
+            verdict,
+            defection=player.exploitability,
+            without_common_noise=player.without_common_noise,
         )
-        for one, other in zip(own, selfish, strict=True)
+        for verdict, player in zip(planner, selfish, strict=True)
     )
-    if linear.share < 1 and (way := escape(linear.riccati, linear.sample)):
-        gains = whole.exploitability._replace(value=max(whole.exploitability.value, way.gain))
-        whole = replace(whole, exploitability=gains, saddle_gain=way.gain)
-    return [whole, *parts]
+    descent = escape(linear.riccati, linear.sample) if linear.share < 1 else None
+    if descent:
+        gain = max(game.exploitability.value, descent.gain)
+        game = replace(
+            game, exploitability=game.exploitability._replace(value=gain), saddle_gain=descent.gain
+        )
+    return [game, *parts]

@@ -1,9 +1,13 @@
-"""Whether, and when, a population under common noise reaches its long-run law.
+"""A synchronous coupling test of whether, and when, the mean reaches its stationary law.
 
-It is a coupling test. Groups of paths are driven by the same noise: one that has been running for a
-while, one that begins afresh at the game's start, and one in each other basin. The law has settled
-when all of them have the same first two moments. Paths on the same noise tend to merge, so a small
-sample shows a small gap. The length of the simulation doubles until the groups agree.
+Groups of paths of the population's mean are driven by the same common noise. One group has been
+running for a while, one begins afresh at the game's initial mean, and one begins in each other
+basin of attraction. The law has settled when all groups have the same first two moments. Paths on
+the same noise tend to merge, so even a small sample shows a small gap. The length of the simulation
+doubles until the groups agree, which estimates the mixing time.
+
+A learnt feedback was trained on a finite window of time, so it is also checked at the means that
+this longer simulation reaches.
 """
 
 import math
@@ -25,109 +29,130 @@ from mfg_tf.solutions.solution import Solution
 from mfg_tf.solutions.transitions import SteppedTransition
 from mfg_tf.verdict.sampled import control_error
 
-_NO_LAW = (
+N_STARTING_MEANS = 127
+"""The number of means from which a feedback is checked. More cover the law better, but slower."""
+
+_NO_STATIONARY_LAW = (
     "the population's mean has no stationary law, since one of its modes does not decay, and the "
     "feedback is known only at the means that it reaches early on"
 )
-_REMOTE = (
+_REMOTE_BASIN = (
     "the game has stable steady states near the means {} and {}, and the common noise moves the "
     "population between them too rarely for a simulation to find its share of time in each"
 )
-_SLOW = "a simulation of the population has not settled by t = {:.3g}"
-_SWITCHING = ", since it switches too rarely between the steady states near the means {} and {}"
+_NOT_SETTLED = "a simulation of the population has not settled by t = {:.3g}"
+_RARE_SWITCHES = ", since it switches too rarely between the steady states near the means {} and {}"
 _ESCAPES = "in a simulation, the population's mean leaves the region where the game is finite"
-_UNLEARNT = (
+_NOT_LEARNT = (
     "the population goes on to means that the window does not reach, where the control's error is "
     "{:.1%}, over the tolerance of {:.1%}"
 )
 
 
 class Settling(NamedTuple):
-    """The outcome of the test."""
+    """The result of the coupling test."""
 
     time: float
     """When the law is within a few percent of its limit. It is infinite if that was not seen."""
     failure: str
-    """If so, the reason."""
+    """The reason why the time is infinite, or an empty string."""
     means: Array
-    """`[points, dim]`: a sample of the mean at the end of the simulation."""
-    home: Array
+    """A sample `[points, dim]` of the mean at the end of the simulation."""
+    steady_mean: Array
     """The steady state about which the game was linearised."""
     basins: list[Basin]
+    """The other stable steady states that were found."""
     is_prompt: bool
-    """Whether it settled as soon as the linearised game does, and has no other basin in reach."""
+    """Whether it settled about as fast as the linearised game, with no other basin in reach."""
 
     @property
     def obstacle(self) -> str:
-        """Why the long-run law is not known, or nothing if it is."""
+        """The reason why the stationary law is not known, or an empty string if it is known."""
         remote = [basin for basin in self.basins if not basin.is_in_reach]
         if remote and not self.failure:
-            return _REMOTE.format(show(self.home), show(remote[0].mean))
+            return _REMOTE_BASIN.format(show(self.steady_mean), show(remote[0].mean))
         return self.failure
 
 
-_FOUND: WeakKeyDictionary[Solution, tuple[float, Settling]] = WeakKeyDictionary()
-"""The verdict, the cost and the steady state all ask. Each entry has the limit that it ran to."""
+_CACHE: WeakKeyDictionary[Solution, tuple[float, Settling]] = WeakKeyDictionary()
+"""The slow test's time limit and result, which the verdict, cost and steady state all need."""
 
 
-def settling_of(solution: Solution, most_time: float = math.inf) -> Settling:
-    """The test, for a learnt solution. It gives up once it has simulated `most_time`."""
-    limit, found = _FOUND.get(solution, (0.0, None))
-    if found is None or (found.failure and limit < most_time):
-        found = CouplingTest()(solution, most_time)
-        _FOUND[solution] = most_time, found
-    return found
+def settling_of(solution: Solution, max_time: float = math.inf) -> Settling:
+    """Runs the coupling test on a learnt solution, and gives up once a round reaches `max_time`.
+
+    An earlier result is reused, unless it was a failure under a shorter limit.
+    """
+    earlier_limit, settling = _CACHE.get(solution, (0.0, None))
+    if settling is None or (settling.failure and earlier_limit < max_time):
+        settling = CouplingTest()(solution, max_time)
+        _CACHE[solution] = max_time, settling
+    return settling
 
 
 @dataclass(frozen=True)
 class CouplingTest:
+    """The coupling test, in rounds of doubling length. Each compares the groups near its end."""
+
     paths: int = 256
+    """The paths in each group. More of them cost time, and narrow the gaps' standard errors."""
     first_length: float = 8.0
-    """In time constants of the linearised game. The groups are compared over the last quarter."""
-    most_steps: int = 10_000
-    """In one round. The whole test then takes up to about half a minute."""
+    """The length of the first round, in time constants of the linearised game."""
+    max_steps: int = 10_000
+    """The limit on one round's steps. The whole test then takes up to about half a minute."""
     agreement: float = 0.03
-    """The largest gap in a mean, over its standard deviation, and in the logarithm of that."""
+    """The largest gap allowed in an expectation, over its standard deviation, and in the logarithm
+    of that deviation. A smaller one needs longer rounds."""
     snapshots: int = 32
+    """The number of times, in the last quarter of a round, over which the moments are averaged."""
 
-    def __call__(self, solution: Solution, most_time: float) -> Settling:
-        problem, pace, start = solution.problem, solution.pace.of_mean, solution.form.initial.mean
-        anchor = AnchorSearch()(solution.form)
-        if not anchor.is_confined:
-            return Settling(math.inf, _NO_LAW, start[None], anchor.mean, [], False)
-        basins = BasinSearch()(anchor)
-        others = [basin.mean for basin in basins if basin.is_in_reach]
-        # The start may lead elsewhere long before the window's own steady state is left.
-        sources = [start, *others, *([anchor.mean] if others else [])]
-        groups = np.repeat(np.array(sources)[:, None], self.paths, axis=1)
-        length = max(self.first_length * pace.relaxation, problem.times[problem.head] / 0.75)
-        first = steps = min(math.ceil(length / problem.dt), self.most_steps)
-        transition, rng, fresh = SteppedTransition(solution), np.random.default_rng(0), groups[:1]
+    def __call__(self, solution: Solution, max_time: float) -> Settling:
+        problem = solution.problem
+        relaxation_time = solution.pace.of_mean.relaxation
+        start = solution.form.initial.mean
+        linearised = AnchorSearch()(solution.form)
+        steady_mean = linearised.mean
+        if not linearised.is_confined:
+            return Settling(math.inf, _NO_STATIONARY_LAW, start[None], steady_mean, [], False)
+        basins = BasinSearch()(linearised)
+        other_means = [basin.mean for basin in basins if basin.is_in_reach]
+        origins = [start, *other_means]
+        if other_means:
+            # The start may lead to another basin, so the linearised one needs a group of its own.
+            origins.append(steady_mean)
+        groups = np.repeat(np.array(origins)[:, None], self.paths, axis=1)
+        fresh_group = groups[:1]
+        length = max(self.first_length * relaxation_time, problem.times[problem.head] / 0.75)
+        first_steps = steps = min(math.ceil(length / problem.dt), self.max_steps)
+        transition = SteppedTransition(solution)
+        rng = np.random.default_rng(0)
         try:
-            groups = self._run(transition, groups, steps, rng)[-1]
+            groups = self._simulate(transition, groups, steps, rng)[-1]  # This is the burn-in.
             while True:
-                late = self._run(transition, np.concatenate([groups, fresh]), steps, rng)
-                groups, length = late[-1, :-1], steps * problem.dt
+                late = self._simulate(transition, np.concatenate([groups, fresh_group]), steps, rng)
+                groups = late[-1, :-1]
+                length = steps * problem.dt
                 means = late[:, 0].reshape(-1, problem.dim)
-                if self._agree(late, problem.resolution(means)):
-                    is_prompt = steps <= 2 * first and not others
-                    return Settling(0.75 * length, "", means, anchor.mean, basins, is_prompt)
-                if steps == self.most_steps or length >= most_time:
+                if self._groups_agree(late, problem.resolution(means)):
+                    is_prompt = steps <= 2 * first_steps and not other_means
+                    return Settling(0.75 * length, "", means, steady_mean, basins, is_prompt)
+                if steps == self.max_steps or length >= max_time:
                     break
-                steps = min(2 * steps, self.most_steps)
+                steps = min(2 * steps, self.max_steps)
         except (FloatingPointError, Undefined):
-            return Settling(math.inf, _ESCAPES, start[None], anchor.mean, basins, False)
-        failure = _SLOW.format(length)
-        if others:
-            failure += _SWITCHING.format(show(anchor.mean), show(others[0]))
-        return Settling(math.inf, failure, means, anchor.mean, basins, False)
+            return Settling(math.inf, _ESCAPES, start[None], steady_mean, basins, False)
+        failure = _NOT_SETTLED.format(length)
+        if other_means:
+            failure += _RARE_SWITCHES.format(show(steady_mean), show(other_means[0]))
+        return Settling(math.inf, failure, means, steady_mean, basins, False)
 
-    def _run(
+    def _simulate(
         self, transition: SteppedTransition, groups: Array, steps: int, rng: np.random.Generator
     ) -> Array:
-        """Snapshots `[snapshots, groups, paths, dim]` of the last quarter of so many `steps`."""
+        """Makes the `steps`. Returns `[snapshots, groups, paths, dim]` of the last quarter."""
         kept = set(np.linspace(0.75 * steps, steps, self.snapshots).round().astype(int).tolist())
-        means, snapshots = groups.reshape(-1, groups.shape[-1]), []
+        means = groups.reshape(-1, groups.shape[-1])
+        snapshots = []
         for step in range(1, steps + 1):
             normals = rng.standard_normal([self.paths, transition.sources])
             with np.errstate(all="ignore"):
@@ -139,14 +164,17 @@ class CouplingTest:
                 snapshots.append(means.reshape(groups.shape))
         return np.array(snapshots)
 
-    def _agree(self, late: Array, resolution: float) -> bool:
-        """Whether each group's two moments are near the first's, by two standard errors."""
-        deviations = late - late[:, 0].mean(axis=(0, 1))
-        sizes = late[:, 0].std(axis=(0, 1))
-        # A coordinate that no noise moves comes to rest, and is compared with its own way there.
-        floor = 1e-2 * np.abs(late[:, 0].mean(axis=(0, 1))) + 1e-2 * sizes.max()
-        is_random = late[-1, 0].std(axis=0) > resolution
-        scores = deviations / np.maximum(np.where(is_random, sizes, floor), resolution or 1e-300)
+    def _groups_agree(self, snapshots: Array, resolution: float) -> bool:
+        """Whether every group's two moments are near the first's, allowing for sampling error."""
+        reference = snapshots[:, 0]
+        centre = reference.mean(axis=(0, 1))
+        deviations = reference.std(axis=(0, 1))
+        # A coordinate that no noise moves has no standard deviation to be measured against. It gets
+        # a hundredth of its own size and of the largest deviation instead.
+        fixed_scales = 1e-2 * np.abs(centre) + 1e-2 * deviations.max()
+        is_random = reference[-1].std(axis=0) > resolution
+        scales = np.maximum(np.where(is_random, deviations, fixed_scales), resolution or 1e-300)
+        scores = (snapshots - centre) / scales
         moments = np.concatenate([scores, scores**2 / 2], axis=-1).mean(axis=0)
         gaps = moments[1:] - moments[0]
         bounds = np.abs(gaps.mean(axis=1)) + 2 * gaps.std(axis=1) / math.sqrt(self.paths)
@@ -154,29 +182,34 @@ class CouplingTest:
 
 
 def objection_to_feedback(solution: Solution, means: Array, tolerance: float) -> str:
-    """Judges the feedback on paths that begin at some of the `means`. It is empty if it passes."""
-    rng, policy = np.random.default_rng(0), solution.stepped.policy
-    problem = replace(solution.problem, starts=rng.choice(means, 127))
+    """Measures the control's error on paths that begin at a random choice of the `means`.
+
+    The result is an objection, or an empty string if that error is under the `tolerance`.
+    """
+    rng = np.random.default_rng(0)
+    policy = solution.stepped.policy
+    problem = replace(solution.problem, starts=rng.choice(means, N_STARTING_MEANS))
     try:
         with np.errstate(all="ignore"):
             linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
             error = control_error(linear, policy, rng)
     except (Undefined, np.linalg.LinAlgError):
         return _ESCAPES
-    return "" if error < tolerance else _UNLEARNT.format(error, tolerance)
+    return "" if error < tolerance else _NOT_LEARNT.format(error, tolerance)
 
 
 def obstacle_to_limit(solution: Solution, tolerance: float) -> str:
-    """Why the long-run law of a learnt solution is not known, or nothing if it is.
+    """The reason why a learnt solution's stationary law is not known, or an empty string.
 
-    Unless the window has shown that law, the feedback is judged on it and between the basins.
+    If the law settles late, the training window has not seen it. The feedback is then checked on a
+    sample of that law, and between the basins.
     """
-    found = settling_of(solution)
-    if found.obstacle or found.is_prompt:
-        return found.obstacle
-    objection = objection_to_feedback(solution, found.means, tolerance)
-    if found.basins and not objection:
-        steady_states = np.stack([found.home, *(basin.mean for basin in found.basins)])
-        between = starting_means(found.home, steady_states)
-        objection = objection_to_feedback(solution, between, tolerance)
+    settling = settling_of(solution)
+    if settling.obstacle or settling.is_prompt:
+        return settling.obstacle
+    objection = objection_to_feedback(solution, settling.means, tolerance)
+    if settling.basins and not objection:
+        steady_means = np.stack([settling.steady_mean, *(basin.mean for basin in settling.basins)])
+        between_basins = starting_means(settling.steady_mean, steady_means)
+        objection = objection_to_feedback(solution, between_basins, tolerance)
     return objection

@@ -1,1 +1,1 @@
-"""Judging an affine feedback in an affine game, from its moments and with no sampling."""
+"""The verdict on an affine feedback in an affine game, from the moments of the population."""

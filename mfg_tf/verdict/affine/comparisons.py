@@ -1,4 +1,12 @@
-"""How far one affine feedback is from another, as N players' is from its mean field limit."""
+"""The distance between two affine feedbacks, such as those of N players and of their mean field.
+
+For controls α and α′ that are applied to the same players, with N the control's weight in the
+cost, the distance is the relative L² norm
+
+    √( ∫ E (α − α′)ᵀN (α − α′) dt  /  ∫ E α′ᵀN α′ dt ).
+
+The integral in the denominator is called the energy of α′. Both are computed from two moments.
+"""
 
 import math
 from itertools import product
@@ -15,47 +23,58 @@ from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of, with_transition
 from mfg_tf.quadratic.convexity import check_controls
 from mfg_tf.quadratic.deciders import mean_field_limit
-from mfg_tf.verdict.affine.averages import expected_costs
+from mfg_tf.verdict.affine.vanishing_discount import expected_costs
 
 
 def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
-    """The relative root mean square gap between their controls, and the `reference`'s energy.
+    """The distance from the `played` feedback to the `reference`, and the reference's energy.
 
-    Both are asked about the players of the `reference`, at the instants of the other. Any prices
-    are measured apart, and the larger gap counts.
+    Both feedbacks are applied to the population of the `reference`, at the quadrature times of
+    `played`. Prices are measured apart from the players' controls, and the larger distance counts.
     """
-    steps, weights = played.clock.quadrature([*played.feedback, *reference.curves])
-    at, form = reference.clock.instants(played.clock.times(steps)), reference.form
-    squares, energy = np.zeros([2, form.controls])
-    cases = zip(played.cases, reference.cases, strict=True)
-    for (mine, theirs), rows in product(cases, batches(len(at), 4 * form.dim**2)):
-        points, N = theirs.sigma_points(at[rows]).mT, mine.game.matrices(steps[rows]).N
-        # A control may have no square of its own.
-        N = np.eye(N.shape[-1]) if form.is_coupled else N
-        N = N * (weights[rows] * theirs.probability(at[rows]))[:, None, None]
-        moments = theirs.spread(at[rows]), np.eye(points.shape[-1]) / points.shape[-1]
-        gains, mean_gains = (
-            (first(steps[rows]), second(at[rows]))
-            for first, second in zip(mine.feedback, theirs.feedback, strict=True)
-        )
-        rounding = RESOLUTION * np.abs(mean_gains[1]) @ np.abs(points)
-        for (first, second), moment in zip(
-            (gains, [one @ points for one in mean_gains]), moments, strict=True
+    form = reference.form
+    played_instants, weights = played.clock.quadrature([*played.feedback, *reference.curves])
+    reference_instants = reference.clock.instants(played.clock.times(played_instants))
+    squared_gaps, energy = np.zeros([2, form.controls])
+    regimes = zip(played.cases, reference.cases, strict=True)
+    parts = batches(len(reference_instants), 4 * form.dim**2)
+    for (law, reference_law), rows in product(regimes, parts):
+        instants = reference_instants[rows]
+        points = reference_law.sigma_points(instants).mT
+        n_points = points.shape[-1]
+        N = law.game.matrices(played_instants[rows]).N
+        if form.is_coupled:  # In such a game N may be singular.
+            N = np.eye(N.shape[-1])
+        N = N * (weights[rows] * reference_law.probability(instants))[:, None, None]
+        gain, mean_gain = (curve(played_instants[rows]) for curve in law.feedback)
+        reference_gain, reference_mean_gain = (curve(instants) for curve in reference_law.feedback)
+        # The players' spread about the mean and the mean itself add separate terms.
+        for matrix, reference_matrix, moment in (
+            (gain, reference_gain, reference_law.spread(instants)),
+            (mean_gain @ points, reference_mean_gain @ points, np.eye(n_points) / n_points),
         ):
-            squares += np.sum(N @ (first - second) @ moment * (first - second), axis=(0, 2))
-            energy += np.sum(N @ second @ moment * second, axis=(0, 2))
-        energy += np.sum(N @ rounding * rounding, axis=(0, 2)) / points.shape[-1]
-    blocks = slice(form.n_player_controls), slice(form.n_player_controls, None)
-    gap = max(squares[one].sum() / (energy[one].sum() or 1) for one in blocks)
-    return math.sqrt(gap), float(energy[blocks[0]].sum())
+            gap = matrix - reference_matrix
+            squared_gaps += np.sum(N @ gap @ moment * gap, axis=(0, 2))
+            energy += np.sum(N @ reference_matrix @ moment * reference_matrix, axis=(0, 2))
+        # A control that is 0 but for rounding must not make the relative distance large.
+        rounding = RESOLUTION * np.abs(reference_mean_gain) @ np.abs(points)
+        energy += np.sum(N @ rounding * rounding, axis=(0, 2)) / n_points
+    controls, prices = slice(form.n_player_controls), slice(form.n_player_controls, None)
+    largest = max(
+        squared_gaps[block].sum() / (energy[block].sum() or 1) for block in (controls, prices)
+    )
+    return math.sqrt(largest), float(energy[controls].sum())
 
 
-def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
-    """The limit's cost and its feedback's distance, with a caveat if there is no limit.
+def mean_field_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
+    """Solves the mean field limit of a game of finitely many players, and compares the two.
 
-    It has the same equations and parameters, with infinitely many players in place of several.
+    The limit has the same equations and parameters. The results are the summary's entries for its
+    cost and its feedback's distance, and a caveat if it could not be solved. Both are empty for a
+    game to which no such limit applies.
     """
-    if (form := mean_field_limit(law.form)) is None:
+    form = mean_field_limit(law.form)
+    if form is None:
         return {}, []
     try:
         times = np.linspace(0, form.horizon, 7, endpoint=False)
@@ -64,10 +83,12 @@ def limit_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
             limit: Law = solve_stationary(form).law
             law = with_transition(occupation_of(law))
         else:
+            # On a time grid the last instant is the number of steps. In continuous time it is 0.
             limit = solve_affine(form, int(law.game.end[0]) or None).law
     except (InputError, NumericalFailure) as error:
         caveat = "the mean field limit is not solved, so there is no distance from it"
-        caveat += f"; there, {error.cause}" if isinstance(error, NoEquilibrium) else ""
+        if isinstance(error, NoEquilibrium):
+            caveat += f"; there, {error.cause}"
         return {"mean_field_gap": None, "mean_field_cost": None}, [caveat]
     cost = float(expected_costs(limit).sum())
     return {"mean_field_gap": feedback_gap(limit, law)[0], "mean_field_cost": cost}, []

@@ -1,7 +1,16 @@
-"""What each population pays under an affine feedback, from the costs as the user wrote them.
+"""The expected cost of each population under an affine feedback, by quadrature over time.
 
-A player's cost is that of one at the mean, plus a term in the players' spread. If the first is
-quadratic, its average over points that have the law's two moments is exact.
+Let m be the population's mean, and S the covariance of the players' states x about it. A player
+uses the gain η on x − m. If the running cost has the quadratic part ½ xᵀM x + αᵀL x + ½ αᵀN α in
+the player's own state and control α, its average over the players is
+
+    (the cost of a player at the mean, as the user wrote it) + ½ tr((M + ηᵀN η − 2 ηᵀL) S).
+
+The terminal cost is alike, with its Hessian G in place of that matrix.
+
+If the first term is quadratic in m, its expectation is exactly its average over sigma points, which
+match the first two moments of m. Otherwise the expectation is estimated, by randomised quasi-Monte
+Carlo when m is Gaussian, and by simulating paths of m when it is not.
 """
 
 from dataclasses import replace
@@ -19,121 +28,150 @@ from mfg_tf.exact.sampling import sample_means
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.normal_points import normal_points
 from mfg_tf.quadratic.affinity import MOVING, is_polynomial
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.terms import Matrices
 
-_REPLICATES, _NUMBERS = 16, 2**20
+_REPLICATES = 16
+"""The independent estimates for each unit of effort. Their scatter gives the standard error."""
+_SAMPLE_SIZE = 2**20
+"""The instants × points × dimension of one sample, which trades time and memory for accuracy."""
 _TAIL_STRETCH = 3.0
-"""The wider law's standard deviations over the mean's own. It then reaches about ten of those."""
+"""The factor by which importance sampling widens the mean's law. The points then reach about ten
+standard deviations, and fewer of them lie near the centre."""
 
 
 def has_exact_cost(law: Law) -> bool:
-    """Whether the law's two moments give the cost. An `Occupation` is used only if they do."""
+    """Whether two moments determine the cost. An `Occupation` is passed only when they do."""
     form = law.form
     if isinstance(law, Occupation) or form.is_coupled or not form.has_random_mean:
         return True
     return law.game.has_affine_noise and all(is_polynomial(cost, 2) for cost in form.mean_costs)
 
 
-def _controls(law: Law, at: Array | None, points: Array) -> Array:
-    if at is None:
-        return np.zeros([*points.shape[:2], law.form.controls])
-    return np.asarray(-points @ law.feedback.mean_gain(at).mT)
+def running_spread_costs(form: Form, matrices: Matrices, gains: Array, spreads: Array) -> Array:
+    """What the players' `spreads` S add to the running costs, as `[instants, populations]`."""
+    hessians = matrices.M + gains.mT @ (matrices.N @ gains - 2 * matrices.L)
+    return _spread_costs(form, hessians, spreads)
 
 
-def _rates(law: Law, at: Array | None, points: Array) -> Array:
-    """`[instants, points, populations]` at `points` y. With None, the terminal costs."""
-    game, form, (times, variances) = law.game, law.form, law.game.arguments(at)
-    paid = form.mean_costs[at is None](
-        times, points[..., :-1], mean_controls=_controls(law, at, points), **variances
-    )
-    if at is None:
-        hessian, spread = game.matrices(0 * game.end).G, law.spread(game.end)
+def _spread_costs(form: Form, hessians: Array, spreads: Array) -> Array:
+    """½ tr(hessian S), split between the populations by the states that belong to each."""
+    by_state = np.sum(hessians * spreads, axis=-1) / 2
+    return np.stack([by_state[:, states].sum(axis=1) for states, _ in form.blocks], axis=1)
+
+
+def _costs_at(law: Law, instants: Array | None, points: Array) -> Array:
+    """The running costs `[instants, points, populations]`, where (m, 1) is each of the `points`.
+
+    If `instants` is None, they are the terminal costs.
+    """
+    game, form = law.game, law.form
+    times, variances = game.arguments(instants)
+    running_cost, terminal_cost = form.mean_costs
+    if instants is None:
+        cost = terminal_cost
+        mean_controls = np.zeros([*points.shape[:2], form.controls])
+        spread_costs = _spread_costs(form, game.matrices(0 * game.end).G, law.spread(game.end))
     else:
-        (_, _, M, L, N, *_), gain, spread = game.matrices(at), law.feedback.gain(at), law.spread(at)
-        hessian = M + gain.mT @ (N @ gain - 2 * L)
-    by_state = np.sum(hessian * spread, axis=-1) / 2
-    return np.asarray(paid + np.stack([by_state[:, x].sum(1) for x, _ in form.blocks], -1)[:, None])
+        cost = running_cost
+        mean_controls = -points @ law.feedback.mean_gain(instants).mT
+        spread_costs = running_spread_costs(
+            form, game.matrices(instants), law.feedback.gain(instants), law.spread(instants)
+        )
+    at_mean = cost(times, points[..., :-1], mean_controls=mean_controls, **variances)
+    return np.asarray(at_mean + spread_costs[:, None])
 
 
 def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
-    """The law's clock, with shorter panels near t = 0 if the running cost is not quadratic.
+    """The law's clock, with a mesh graded towards t = 0 if the running cost is not quadratic.
 
     A standard deviation that starts at 0 grows like √t, which one long panel integrates badly.
     """
-    clock, running = law.clock, law.form.mean_costs[0]
-    if not isinstance(clock, Continuum) or is_polynomial(running, 2, MOVING | {VARIANCES}):
+    clock = law.clock
+    running_cost = law.form.mean_costs[0]
+    if not isinstance(clock, Continuum) or is_polynomial(running_cost, 2, MOVING | {VARIANCES}):
         return clock
     first_width = np.diff(clock.mesh(inputs))[-1]
     graded = clock.instants(first_width * 4.0 ** -np.arange(1, 6))
     return replace(clock, edges=np.union1d(clock.edges, graded))
 
 
-def _weights(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
-    """Instants, their discounted weights, and the horizon's."""
-    at, weights = _graded_clock(law, inputs).quadrature(inputs)
+def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
+    """The instants and discounted weights for the running cost, and the terminal cost's weight."""
+    instants, weights = _graded_clock(law, inputs).quadrature(inputs)
+    times = law.clock.times(instants)
     if law.form.has_infinite_horizon and not isinstance(law, Occupation):
-        return at, lasting_weights(law.form, law.clock.times(at), weights), 0.0
-    discounts = np.exp(-law.form.discount * np.append(law.clock.times(at), law.form.horizon))
-    return at, weights * discounts[:-1], discounts[-1]
+        return instants, lasting_weights(law.form, times, weights), 0.0
+    discounts = np.exp(-law.form.discount * np.append(times, law.form.horizon))
+    return instants, weights * discounts[:-1], discounts[-1]
 
 
 def exact_costs(law: Law) -> Array:
-    """`[1, populations]`, if the law `has_exact_cost`."""
+    """The costs `[1, populations]` from sigma points, for a law that `has_exact_cost`."""
 
-    def expected(at: Array | None) -> Array:
-        when, paid = law.game.end if at is None else at, []
-        for case in law.cases:
-            rates = _rates(case, at, case.sigma_points(when)).mean(axis=1)
-            paid.append(case.probability(when)[:, None] * rates)
-        return np.asarray(np.sum(paid, axis=0))
-
-    def mean_rates(at: Array) -> Array:
-        return expected(at)[..., None]
+    def expected(instants: Array | None) -> Array:
+        law_instants = law.game.end if instants is None else instants
+        by_regime = []
+        for regime_law in law.cases:
+            points = regime_law.sigma_points(law_instants)
+            costs = _costs_at(regime_law, instants, points).mean(axis=1)
+            by_regime.append(regime_law.probability(law_instants)[:, None] * costs)
+        return np.asarray(np.sum(by_regime, axis=0))
 
     inputs = law.curves
-    if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):  # It may have kinks.
-        # Only the mesh is wanted. The offset keeps it from chasing the rounding of a small rate.
-        offset = 2 * np.abs(mean_rates(law.clock.quadrature([])[0][[0, -1]])).max()
-        inputs = [*inputs, law.clock.tabulate(lambda at: offset + mean_rates(at), inputs)]
-    at, weights, last = _weights(law, inputs)
-    rates = [mean_rates(at[rows])[..., 0] for rows in batches(len(at), 4 * law.form.dim**2)]
-    return np.asarray(weights @ np.concatenate(rates) + last * expected(None))
+    if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):
+        # The running cost may have kinks, so it is tabulated for the sake of its adaptive mesh.
+        # The offset stops that mesh from resolving the rounding of a cost that is near 0.
+        offset = 2 * np.abs(expected(law.clock.quadrature([])[0][[0, -1]])).max()
+        table = law.clock.tabulate(lambda instants: offset + expected(instants)[..., None], inputs)
+        inputs = [*inputs, table]
+    instants, weights, terminal_weight = _discounted_quadrature(law, inputs)
+    running = [expected(instants[rows]) for rows in batches(len(instants), 4 * law.form.dim**2)]
+    return np.asarray(weights @ np.concatenate(running) + terminal_weight * expected(None))
 
 
 def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Array:
     """Independent estimates `[replicates, populations]` of the costs, in continuous time."""
     if law.game.has_additive_noise:
         return _gaussian_costs(law, rng, effort)
-    at, weights, last = _weights(law, law.curves)
-    paths = int(np.clip(_NUMBERS // (len(at) * law.form.dim), 4 * _REPLICATES, 2**14))
-    paths, found = paths - paths % _REPLICATES, []
+    instants, weights, terminal_weight = _discounted_quadrature(law, law.curves)
+    paths = int(np.clip(_SAMPLE_SIZE // (len(instants) * law.form.dim), 4 * _REPLICATES, 2**14))
+    paths -= paths % _REPLICATES
+    estimates = []
     for _ in range(effort):
-        means = sample_means(law, np.append(at, law.game.end), rng, paths)
+        means = sample_means(law, np.append(instants, law.game.end), rng, paths)
         points = np.pad(means, [(0, 0), (0, 0), (0, 1)], constant_values=1)
-        costs = np.tensordot(weights, _rates(law, at, points[:-1]), 1)
-        costs += last * _rates(law, None, points[-1:])[0]
-        found.append(costs.reshape(_REPLICATES, -1, costs.shape[1]).mean(axis=1))
-    return np.concatenate(found)
+        costs = np.tensordot(weights, _costs_at(law, instants, points[:-1]), 1)
+        costs += terminal_weight * _costs_at(law, None, points[-1:])[0]
+        estimates.append(costs.reshape(_REPLICATES, -1, costs.shape[1]).mean(axis=1))
+    return np.concatenate(estimates)
 
 
 def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
-    """The same by randomised quasi-Monte Carlo, for a mean whose law is normal at every time.
+    """Estimates the costs by randomised quasi-Monte Carlo, for a mean that is always Gaussian.
 
-    A cost is a sum over time of expectations, so it needs no paths. Half of the points are drawn
-    from a wider law and weighted back, since a cost such as exp(z) is decided far in a tail.
+    A cost is an integral over time of expectations, so it needs marginal laws and no paths. Half of
+    the points are drawn from a wider law and given importance weights, because the expectation of
+    a cost such as exp(m) comes from far in a tail.
     """
-    at, weights, last = _weights(law, law.curves)
-    count = 2 ** int(np.log2(np.clip(_NUMBERS // (len(at) * law.form.dim), 32, 2**12)))
+    instants, weights, terminal_weight = _discounted_quadrature(law, law.curves)
+    dim = law.form.dim
+    n_points = 2 ** int(np.log2(np.clip(_SAMPLE_SIZE // (len(instants) * dim), 32, 2**12)))
 
-    def expected(instants: Array | None, normals: Array, shares: Array) -> Array:
-        when = law.game.end if instants is None else instants
-        moves = widened(normals @ matrix_roots(law.covariance(when)).mT, 0, 1)
-        return np.asarray(shares @ _rates(law, instants, law.mean(when).mT + moves))
+    def expected(instants: Array | None, normals: Array, point_weights: Array) -> Array:
+        law_instants = law.game.end if instants is None else instants
+        deviations = widened(normals @ matrix_roots(law.covariance(law_instants)).mT, 0, 1)
+        points = law.mean(law_instants).mT + deviations
+        return np.asarray(point_weights @ _costs_at(law, instants, points))
 
     def estimate(stretch: float) -> Array:
-        normals, shares = normal_points(law.form.dim, count, stretch, rng)
-        parts = batches(len(at), count * law.form.dim)
-        rates = np.concatenate([expected(at[rows], normals, shares) for rows in parts])
-        return np.asarray(weights @ rates + last * expected(None, normals, shares)[0])
+        normals, point_weights = normal_points(dim, n_points, stretch, rng)
+        running = [
+            expected(instants[rows], normals, point_weights)
+            for rows in batches(len(instants), n_points * dim)
+        ]
+        terminal = expected(None, normals, point_weights)[0]
+        return np.asarray(weights @ np.concatenate(running) + terminal_weight * terminal)
 
     replicates = range(_REPLICATES * effort)
     try:

@@ -1,14 +1,24 @@
-"""What a player gains by the best reply α*. By completing the square, it is
+"""The exploitability and the errors of an affine feedback, computed exactly from two moments.
 
-    ½ ∫ exp(−ρ t) E |α* − α|²_K dt
+The exploitability is what a player gains by leaving the feedback α for the best response α*, while
+everyone else keeps α. By completing the square, it is
 
-under the law of the feedback that is played.
+    ½ ∫ exp(−ρ t) E (α* − α)ᵀ K (α* − α) dt,
+
+where ρ is the discount rate, K is the Hessian of the cost-to-go in the control, and the expectation
+is under the feedback that is played. That feedback is α = −η (x − m) − D y, for a player's state x,
+the population's mean m and y = (m, 1). So the integrand is the sum of a term in the covariance of
+x − m and a term in the second moments of y. The second term has its own Hessian J, which differs
+from K when the mean control is a planner's or a team's.
+
+The control's error is the size of Newton's step towards the equilibrium, relative to the control.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,167 +27,254 @@ from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.base.records import Estimate
 from mfg_tf.euler.problem import RESOLUTION
 from mfg_tf.exact.affine_game import widened
-from mfg_tf.exact.algebraic_clock import Occupation
 from mfg_tf.exact.clocks import Curve, batches
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import is_priced_by_moments, with_transition
 from mfg_tf.language.formulas import COMMON_NOISE
 from mfg_tf.quadratic.convexity import is_positive
-from mfg_tf.verdict.affine.averages import is_average, limit_replies, total_costs
-from mfg_tf.verdict.affine.distances import centred, displacement, mean_errors, second_moments
-from mfg_tf.verdict.affine.markov import markov_replies
-from mfg_tf.verdict.affine.mean_field import MeanFieldReplies
-from mfg_tf.verdict.affine.replies import Replies
-from mfg_tf.verdict.figures import NEGLIGIBLE, Verdict, control_norms
+from mfg_tf.verdict.affine.best_responses import AffineResponses, best_responses_to
+from mfg_tf.verdict.affine.mean_error import (
+    centred,
+    displacement_moments,
+    mean_errors,
+    second_moments,
+)
+from mfg_tf.verdict.affine.vanishing_discount import has_average_cost, limit_responses, total_costs
+from mfg_tf.verdict.figures import NEGLIGIBLE_ENERGY, Verdict, control_norms
 
-_INFINITE = (
+_INFINITE_COST = (
     "the cost is not finite: under this feedback a state or factor that it depends on grows "
     "without bound; let a control reach it, make it decay, or give a discount or a finite horizon"
 )
 
 
-def _squares(weight: Array, matrix: Array, moments: Array, other: Array | None = None) -> Array:
-    """The terms `[instants, controls]` of E[(matrix v)ᵀ weight (other v′)], from E[v v′ᵀ]."""
-    return np.asarray(np.sum(weight @ matrix @ moments * (matrix if other is None else other), -1))
-
-
-def _rates(replies: Replies, moved: list[Curve], law: Law, at: Array) -> Array:
-    """`[instants, 6, controls]`.
-
-    Twice the gains of whoever decides, of one player, of one with no common noise, and from η
-    alone. Then the control's energy, and that of one which is only the rounding of η m.
-    """
-    dim, N = law.form.dim, replies.weights(at)
-    played, mean_gain, spread, mean = (x(at) for x in (*law.feedback, law.spread, law.mean))
-    moments, (K, gain, J, step) = second_moments(law, at), replies.best(at)
-    gap, apart = centred(step, mean), _squares(K, played - gain, spread)
-    own = led = apart + _squares(J, gap, moments)
-    if (defection := replies.defection(at)) is not None:
-        own = apart + _squares(K, gap := centred(defection, mean), moments)
-    alone = own + _squares(K, gain, moved[0](at)) if moved else own
-    if moved[1:]:
-        alone = alone + 2 * _squares(K, gain, moved[1](at), gap[..., :dim])
-    led[~(is_positive(K) & is_positive(J))] = np.inf  # There is no best reply, and no bound.
-    rounding = RESOLUTION * (np.abs(mean_gain) + widened(np.abs(played), 0, 1)) @ np.abs(mean)
-    energy = _squares(N, played, spread) + _squares(N, centred(mean_gain, mean), moments)
-    floor = np.einsum("kii->ki", N) * rounding[..., 0] ** 2
-    return np.stack([led, own, alone, apart, energy, floor], axis=1)
-
-
-def _control_squares(replies: Replies, step: Curve, law: Law, at: Array) -> Array:
-    """`[instants, 3, controls]`: mean squares of each one's error and size, and its cost."""
-    played, mean_gain, spread, mean = (x(at) for x in (*law.feedback, law.spread, law.mean))
-    moments, unit = second_moments(law, at), np.eye(law.form.controls)
-    apart = _squares(unit, played - replies.best(at).gain, spread)
-    rounding = RESOLUTION * (np.abs(mean_gain) + widened(np.abs(played), 0, 1)) @ np.abs(mean)
-    size = _squares(unit, played, spread) + _squares(unit, centred(mean_gain, mean), moments)
-    floor, weights = rounding[..., 0] ** 2, np.einsum("kii->ki", replies.weights(at))
-    apart *= 1 + floor / np.where(size > 0, size, np.inf)
-    error = apart + _squares(unit, centred(step(at), mean), moments)
-    return np.stack([error, size + floor, weights + 0 * size], axis=1)
-
-
-def _over_cases(law: Law, at: Array, rates: Sequence[Callable[[Law, Array], Array]]) -> Array:
-    """The expectation of the regimes' `rates`, which are `[instants, figures, controls]`."""
-
-    def expected(at: Array) -> Array:
-        each = []
-        for case, rate in zip(law.cases, rates, strict=True):
-            odds = case.probability(at)[:, None, None]
-            each.append(np.where(odds > 0, odds * rate(case, at), 0))
-        return np.asarray(sum(each))
-
-    size = 4 * law.form.dim**2 * (1 + len(law.form.jump_rates) * law.form.needs_joint_moments)
-    with np.errstate(all="ignore"):
-        return np.concatenate([expected(at[rows]) for rows in batches(len(at), size)])
-
-
-def _distances(
-    law: Law, replies: Sequence[Replies], blocks: list[tuple[slice, slice]]
-) -> list[tuple[float, float]]:
-    """For each block of states and controls: the mean's error, and the square of the control's."""
-    try:
-        steps, (read, *_) = map(list, zip(*(one.newton_step() for one in replies), strict=True))
-        at, weights = law.clock.quadrature([*law.curves, *read])
-        each = [partial(_control_squares, *pair) for pair in zip(replies, steps, strict=True)]
-        errors, sizes, costs = np.tensordot(weights, _over_cases(law, at, each), 1)
-    except (NumericalFailure, np.linalg.LinAlgError):
-        return [(math.inf, math.inf)] * len(blocks)
-    # A factor in large units must not hide an error in the players' states.
-    own, *means = mean_errors(law, steps, read, [slice(law.form.states), *(x for x, _ in blocks)])
-    means[0] = float(np.max([own, means[0]]))
-    gaps = (
-        float(np.max(control_norms(sizes, costs, u, law.form.n_player_controls) @ errors))
-        for _, u in blocks
-    )
-    return list(zip(means, gaps, strict=True))
-
-
-def _replies_to(law: Law) -> Sequence[Replies]:
-    return markov_replies(law) if law.form.is_coupled else [MeanFieldReplies(law)]
-
-
-def _total_costs(law: Law, costs: list[Estimate]) -> list[float | None]:
-    """For each of the `costs` that is a long-run average of 0, the total, if that is finite."""
-    has_total = isinstance(law, Occupation) and is_average(law) and is_priced_by_moments(law.form)
-    if not (has_total and any(cost.value == 0 for cost in costs)):
-        return [None] * len(costs)
-    assert isinstance(law, Occupation)
-    each = total_costs(law)
-    totals = [each.sum(), *each][: len(costs)]
-    return [None if math.isnan(total) else float(total) for total in totals]
-
-
 def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
-    """The game's verdict, and then each named population's. The `costs` are theirs too."""
+    """The verdict on the whole game, followed by one for each named population.
+
+    The `costs` are already computed, and come in the same order.
+    """
     totals = _total_costs(law, costs)
-    if isinstance(law, Occupation) and is_average(law) and not law.pace.settles:
-        # There is no long-run law to judge under, so one with a transition stands in for it.
-        replies: Sequence[Replies] = limit_replies(law, _replies_to)
+    responses: Sequence[AffineResponses]
+    if has_average_cost(law) and not law.pace.settles:
+        # There is no stationary law to judge under, so a law with the transition stands in for it.
+        responses = limit_responses(law)
         law = with_transition(law)
     else:
-        replies = _replies_to(law)
-    form, game, clock = law.form, law.game, law.clock
-    inputs, moved = [*law.curves, *replies[0].curves], []
-    is_known = not (form.is_coupled and COMMON_NOISE in form.common_reads)
-    if game.has_noise and is_known:
+        responses = best_responses_to(law)
+    form, clock = law.form, law.clock
+    inputs = [*law.curves, *responses[0].curves]
+    displacement = []
+    can_remove_noise = not (form.is_coupled and COMMON_NOISE in form.common_reads)
+    if law.game.has_noise and can_remove_noise:
         try:
-            moved = displacement(law, has_gap=form.has_planner)
+            # The cross moment multiplies a selfish player's α* − α, which is 0 in equilibrium.
+            displacement = displacement_moments(law, with_cross_moment=form.has_planner)
         except NumericalFailure:  # With no feedback, an unstable state overflows.
-            is_known = False
-    at, weights = clock.quadrature([*inputs, *moved])
+            can_remove_noise = False
+    instants, weights = clock.quadrature([*inputs, *displacement])
     with np.errstate(all="ignore"):
-        rates = _over_cases(law, at, [partial(_rates, one, moved) for one in replies])
-        plain = np.tensordot(weights, rates, 1)
-        halved = np.tensordot(weights * np.exp(-form.discount * clock.times(at)) / 2, rates, 1)
+        by_regime = [partial(_integrands, response, displacement) for response in responses]
+        integrands = _average_over_regimes(law, instants, by_regime)
+        undiscounted = np.tensordot(weights, integrands, 1)
+        discounts = np.exp(-form.discount * clock.times(instants))
+        discounted_halves = np.tensordot(weights * discounts / 2, integrands, 1)
 
-    blocks = [
-        (slice(None), slice(form.n_player_controls)),
-        *form.blocks * bool(form.populations[0].name),
-    ]
-    verdicts, distances = [], _distances(law, replies, blocks)
-    if isinstance(law, Occupation) and not form.discount:
-        distances = np.maximum(
-            distances, _distances(with_transition(law), replies, blocks)
-        ).tolist()
-    each = zip(blocks, costs, totals, distances, strict=True)
-    for (_, controls), cost, total, (error, gap) in each:
-        led, selfish, alone, *_ = (Estimate(float(one), 0.0) for one in halved[:, controls].sum(1))
-        gain, _, _, apart, energy, floor = map(float, plain[:, controls].sum(axis=1))
-        gain += apart * floor / (energy or math.inf)  # A distant mean is no excuse for a wrong η.
+    blocks = [(slice(None), slice(form.n_player_controls))]
+    if form.populations[0].name:
+        blocks.extend(form.blocks)
+    errors = _errors(law, responses, blocks)
+    if has_average_cost(law):
+        # The stationary law alone would hide an error that shows only during the transition.
+        errors = np.maximum(errors, _errors(with_transition(law), responses, blocks)).tolist()
+    verdicts = []
+    for (_, controls), cost, total_cost, (mean_error, squared_control_error) in zip(
+        blocks, costs, totals, errors, strict=True
+    ):
+        exploitability, defection, without_noise, *_ = (
+            Estimate(float(value), 0.0) for value in discounted_halves[:, controls].sum(1)
+        )
+        squared_gap, _, _, spread_term, energy, rounding = map(
+            float, undiscounted[:, controls].sum(axis=1)
+        )
+        # A distant mean has a large rounding term in the energy, which must not excuse a wrong η.
+        squared_gap += spread_term * rounding / (energy or math.inf)
+        game_energy = undiscounted[4].sum()
         verdicts.append(
             Verdict(
                 cost=cost,
-                total_cost=total,
-                exploitability=led,
-                without_common_noise=alone if is_known else Estimate(math.inf, 0.0),
-                undiscounted=Estimate(gain / 2, 0.0),
-                control_gap=Estimate(gap, 0.0),
-                energy=max(energy + floor, NEGLIGIBLE * plain[4].sum(), 0.0),
-                mean_error=error,
-                defection=selfish if form.has_planner else None,
+                total_cost=total_cost,
+                exploitability=exploitability,
+                without_common_noise=without_noise if can_remove_noise else Estimate(math.inf, 0.0),
+                undiscounted=Estimate(squared_gap / 2, 0.0),
+                control_gap=Estimate(squared_control_error, 0.0),
+                energy=max(energy + rounding, NEGLIGIBLE_ENERGY * game_energy, 0.0),
+                mean_error=mean_error,
+                defection=defection if form.has_planner else None,
             )
         )
     if not math.isfinite(costs[0].value) and form.has_infinite_horizon:
-        verdicts[0] = replace(verdicts[0], objections=[_INFINITE])
+        verdicts[0] = replace(verdicts[0], objections=[_INFINITE_COST])
     return verdicts
+
+
+def _quadratic_terms(
+    weight: Array, matrix: Array, moments: Array, other: Array | None = None
+) -> Array:
+    """E[(matrix v)ᵀ weight (other w)] from the `moments` E[v wᵀ], as `[instants, controls]`.
+
+    The terms are kept apart by control, to be summed by population. By default `other` is `matrix`.
+    """
+    return np.asarray(np.sum(weight @ matrix @ moments * (matrix if other is None else other), -1))
+
+
+class _Snapshot(NamedTuple):
+    """The feedback that is played and the population's moments, evaluated at some instants."""
+
+    gain: Array
+    mean_gain: Array
+    spread: Array
+    """The covariance of x − m."""
+    mean: Array
+    """E y."""
+    moments: Array
+    """The second moments of (m − E m, 1)."""
+
+    @classmethod
+    def of(cls, law: Law, instants: Array) -> "_Snapshot":
+        curves = *law.feedback, law.spread, law.mean
+        gain, mean_gain, spread, mean = (curve(instants) for curve in curves)
+        return cls(gain, mean_gain, spread, mean, second_moments(law, instants))
+
+    def control_squares(self, weight: Array) -> Array:
+        """The terms `[instants, controls]` of E αᵀ weight α."""
+        of_spread = _quadratic_terms(weight, self.gain, self.spread)
+        return of_spread + _quadratic_terms(
+            weight, centred(self.mean_gain, self.mean), self.moments
+        )
+
+    def squared_rounding(self) -> Array:
+        """The square `[instants, controls]` of the rounding error in D y and η m."""
+        sizes = np.abs(self.mean_gain) + widened(np.abs(self.gain), 0, 1)
+        return (RESOLUTION * sizes @ np.abs(self.mean))[..., 0] ** 2
+
+
+def _integrands(
+    responses: AffineResponses, displacement: list[Curve], law: Law, instants: Array
+) -> Array:
+    """The six rates that the verdict integrates in one regime, as `[instants, 6, controls]`.
+
+    0. E |α* − α|²_K for whoever decides, who is the planner if there is one.
+    1. The same square for a single selfish player.
+    2. The same square for such a player without the common noise's `displacement` of the state.
+    3. The part of those squares that comes from x − m, and so from an error in η.
+    4. The control's energy E αᵀN α.
+    5. The energy of a control that is only the rounding of D y and η m.
+    """
+    N = responses.control_weights(instants)
+    played = _Snapshot.of(law, instants)
+    mean, moments = played.mean, played.moments
+    K, best_gain, J, mean_gap = responses.best(instants)
+    gap = centred(mean_gap, mean)
+    spread_term = _quadratic_terms(K, played.gain - best_gain, played.spread)
+    deciding = spread_term + _quadratic_terms(J, gap, moments)
+    selfish = deciding
+    defection = responses.defection(instants)
+    if defection is not None:
+        gap = centred(defection, mean)
+        selfish = spread_term + _quadratic_terms(K, gap, moments)
+    without_noise = selfish
+    if displacement:
+        without_noise = selfish + _quadratic_terms(K, best_gain, displacement[0](instants))
+    if len(displacement) > 1:
+        cross = _quadratic_terms(K, best_gain, displacement[1](instants), gap[..., : law.form.dim])
+        without_noise = without_noise + 2 * cross
+    # Without positive curvature there is no best response, and no bound on the gain. Writing in
+    # place also marks `selfish` and `without_noise` where they are this same array.
+    deciding[~(is_positive(K) & is_positive(J))] = np.inf
+    energy = played.control_squares(N)
+    rounding = np.einsum("kii->ki", N) * played.squared_rounding()
+    return np.stack([deciding, selfish, without_noise, spread_term, energy, rounding], axis=1)
+
+
+def _control_error_integrands(
+    responses: AffineResponses, newton_step: Curve, law: Law, instants: Array
+) -> Array:
+    """Each control's mean square error, mean square, and weight, as `[instants, 3, controls]`."""
+    identity = np.eye(law.form.controls)
+    played = _Snapshot.of(law, instants)
+    gain_gap = played.gain - responses.best(instants).gain
+    spread_term = _quadratic_terms(identity, gain_gap, played.spread)
+    size, rounding = played.control_squares(identity), played.squared_rounding()
+    weights = np.einsum("kii->ki", responses.control_weights(instants))
+    # The rounding is added to the size below. Scaling up keeps it from excusing a wrong η.
+    spread_term *= 1 + rounding / np.where(size > 0, size, np.inf)
+    step = centred(newton_step(instants), played.mean)
+    error = spread_term + _quadratic_terms(identity, step, played.moments)
+    return np.stack([error, size + rounding, weights + 0 * size], axis=1)
+
+
+def _average_over_regimes(
+    law: Law, instants: Array, integrands: Sequence[Callable[[Law, Array], Array]]
+) -> Array:
+    """Weights each regime's integrand `[instants, figures, controls]` by its probability."""
+
+    def expected(instants: Array) -> Array:
+        terms = []
+        for regime_law, integrand in zip(law.cases, integrands, strict=True):
+            probability = regime_law.probability(instants)[:, None, None]
+            weighted = probability * integrand(regime_law, instants)
+            terms.append(np.where(probability > 0, weighted, 0))
+        return np.asarray(sum(terms))
+
+    entries = 4 * law.form.dim**2
+    if law.form.needs_joint_moments:
+        entries *= 1 + len(law.form.jump_rates)
+    with np.errstate(all="ignore"):
+        return np.concatenate(
+            [expected(instants[rows]) for rows in batches(len(instants), entries)]
+        )
+
+
+def _errors(
+    law: Law, responses: Sequence[AffineResponses], blocks: list[tuple[slice, slice]]
+) -> list[tuple[float, float]]:
+    """The mean's relative error and the square of the control's, for each (states, controls)."""
+    try:
+        steps_and_inputs = [response.newton_step() for response in responses]
+        newton_steps = [step for step, _ in steps_and_inputs]
+        step_inputs = steps_and_inputs[0][1]
+        instants, weights = law.clock.quadrature([*law.curves, *step_inputs])
+        by_regime = [
+            partial(_control_error_integrands, response, step)
+            for response, step in zip(responses, newton_steps, strict=True)
+        ]
+        integrands = _average_over_regimes(law, instants, by_regime)
+        squared_errors, sizes, cost_weights = np.tensordot(weights, integrands, 1)
+    except (NumericalFailure, np.linalg.LinAlgError):
+        return [(math.inf, math.inf)] * len(blocks)
+    # A factor in large units must not hide an error in the players' states, so those are also
+    # measured alone.
+    state_blocks = [slice(law.form.states), *(states for states, _ in blocks)]
+    without_factors, *of_means = mean_errors(law, newton_steps, step_inputs, state_blocks)
+    of_means[0] = float(np.max([without_factors, of_means[0]]))
+    of_controls = []
+    for _, controls in blocks:
+        norms = control_norms(sizes, cost_weights, controls, law.form.n_player_controls)
+        of_controls.append(float(np.max(norms @ squared_errors)))
+    return list(zip(of_means, of_controls, strict=True))
+
+
+def _total_costs(law: Law, costs: list[Estimate]) -> list[float | None]:
+    """The total cost over all time, for each of the `costs` that is a long-run average of 0.
+
+    An item is None if that total is not finite, or does not apply.
+    """
+    if not (
+        has_average_cost(law)
+        and is_priced_by_moments(law.form)
+        and any(cost.value == 0 for cost in costs)
+    ):
+        return [None] * len(costs)
+    by_population = total_costs(law)
+    totals = [by_population.sum(), *by_population][: len(costs)]
+    return [None if math.isnan(total) else float(total) for total in totals]

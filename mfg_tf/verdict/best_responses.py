@@ -1,0 +1,281 @@
+"""Samples of the best response to a feedback, and of Newton's step, along paths of the mean.
+
+A player with the state x plays α = −(η x + H(m)), where m is the population's mean. While everyone
+else keeps that feedback, the best response is −(η̂ x + E[Z | m]). Its gain η̂ solves the Riccati
+recursion, and Z comes from the costate (adjoint) equation, solved backward along one path. At the
+mean, the two controls differ by the conditional expectation of
+
+    e = (η − η̂) m + H − Z.
+
+The gap e understates the distance to the equilibrium, because the best response changes when
+everyone moves. Newton's step δ includes that reaction, through the change ν in the costate:
+
+    δ[k] = J⁻¹ (K e − γ Bᵀν[k+1])        ν[k] = γ (I + Δ A)ᵀν[k+1] − Δ η̂ᵀK e + W δ[k].
+
+Here Δ is the time step, γ is its discount factor, A and B are the drift's matrices on x and α, and
+K is the Hessian of the cost-to-go in α. The matrices J and W come from the `Backbone`, which is the
+linearised game. They are the Jacobians, in the mean control, of the first-order condition and of
+the costate equation. The learner finds its targets by another recursion, so this one checks it.
+"""
+
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mfg_tf.base.arrays import Array, apply, compact
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.box import Box
+from mfg_tf.euler.conditions import Gradients
+from mfg_tf.euler.problem import Problem, control
+from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.walks import Walk
+from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.local import Secants
+from mfg_tf.newton.variates import (
+    least_noisy,
+    linear_variate,
+    other_ends,
+    other_pairs,
+    variate_of,
+    with_other_ends,
+)
+from mfg_tf.quadratic.terms import Field, Policy
+
+BLACK_BOX_INNER_PATHS = 256
+"""The continuations from each branch point for a black box. It needs many, because it has no
+control variate and adds its own noise, but each of them is paid for from its budget."""
+
+
+class ResponseSamples(NamedTuple):
+    """Samples `[rows, controls]` of Z and of δ. A black box gives no δ."""
+
+    best_intercepts: Array
+    newton_steps: Array | None
+
+
+class BestResponse(Protocol):
+    """A way to sample the best response to one feedback."""
+
+    problem: Problem
+    gain: Array
+    """η̂, as `[steps, controls, dim]`."""
+    curvature: Array
+    """K, the Hessian of the cost-to-go in a player's control."""
+    mean_curvature: Array
+    """The Hessian in the mean control, which differs from K only for a planner."""
+    needs_whole_paths: bool
+    """Whether the paths given to `sample_at` must begin at step 0."""
+
+    @property
+    def trajectories(self) -> int:
+        """The number of trajectories spent so far from a black box's budget."""
+
+    def n_inner_paths(self, steps_left: int) -> int:
+        """The number of continuations to draw from one branch point."""
+
+    def sample_at(
+        self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator
+    ) -> ResponseSamples:
+        """Samples Z and δ at the (step, path) pairs in `rows`."""
+
+    def newton_steps_along(
+        self, paths: Walk, weights: Array, rng: np.random.Generator
+    ) -> Array | None:
+        """Samples δ at every step of the weighted `paths`, or returns None if that is not cheap."""
+
+
+class PlayerResponse:
+    """A single player's `BestResponse`, from the game's coefficients.
+
+    In Z the `backbone` serves only as a control variate, so a poor one adds noise but no bias. If
+    `secants` are given, they correct its Jacobians on each path.
+    """
+
+    needs_whole_paths = False
+    trajectories = 0
+    steps_per_branch_point = 2**11
+    """The simulated steps that one branch point may use, which trades time for noise."""
+
+    def __init__(
+        self, riccati: Riccati, policy: Policy, backbone: Backbone, secants: Secants | None = None
+    ) -> None:
+        self.riccati = riccati
+        self.policy = policy
+        self.backbone = backbone
+        self.secants = secants
+        self.problem = riccati.problem
+        self.gain = riccati.full_gain
+        self.curvature = self.mean_curvature = riccati.full_curvature
+        self._variate = variate_of(self.problem, backbone)
+
+    def n_inner_paths(self, steps_left: int) -> int:
+        """Short paths get more: they are cheap, and a terminal kink makes them the noisiest."""
+        path_cost = steps_left * max(self.problem.dim // 8, 1)
+        return int(np.clip(self.steps_per_branch_point // path_cost, 8, 512))
+
+    def sample_at(
+        self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator
+    ) -> ResponseSamples:
+        intercepts, newton_steps = self._sample_along(paths, np.ones(1), rng)
+        return ResponseSamples(intercepts[rows], newton_steps[rows])
+
+    def newton_steps_along(self, paths: Walk, weights: Array, rng: np.random.Generator) -> Array:
+        return self._sample_along(paths, weights, rng)[1]
+
+    def _sample_along(
+        self, paths: Walk, weights: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Z and δ at every step of the `paths`, which run from any step to the last."""
+        problem, backbone = self.problem, self.backbone
+        played = MeanPaths(paths.means, paths.controls)
+        correction = self.secants and self.secants.excess(
+            problem, backbone, self._variate, played, self._mean_controls
+        )
+        field = problem.field(*played)
+        backward_pass = partial(self._backward_pass, paths, field, correction)
+        antithetic = self._antithetic_variate(paths, field, rng)
+        intercepts, newton_steps = backward_pass(antithetic)
+        if problem.reads_controls and problem.epsilon:
+            # A second control variate is tried, and the mix with the least variance is kept.
+            linear = linear_variate(backbone, paths.shocks, antithetic)
+            other_intercepts, other_steps = backward_pass(linear)
+            origin = self._equivalent_intercepts(paths)
+            gaps = least_noisy(intercepts - origin, other_intercepts - origin, weights)
+            intercepts = origin + gaps
+            newton_steps = least_noisy(newton_steps, other_steps, weights)
+        return intercepts, newton_steps
+
+    def _mean_controls(self, means: Array) -> Array:
+        """The policy's controls at `means` that run from any step to the last."""
+        first = self.problem.steps - len(means)
+        intercepts = np.array(
+            [self.policy.intercept(step, points) for step, points in enumerate(means, first)]
+        )
+        return np.asarray(control(compact(self.policy.gain)[first:], means, intercepts))
+
+    def _antithetic_variate(self, paths: Walk, field: Field, rng: np.random.Generator) -> Array:
+        """The part of the costate at step k + 1 that is odd in shock k, as the policy predicts it.
+
+        It has conditional mean 0, so it is a control variate. It is found by mirroring each shock.
+        At the last step the terminal costate is known, and is averaged over more antithetic pairs.
+        """
+        problem = self.problem
+        means, _, controls, shocks = paths
+        mirrored_means = np.concatenate([means[:1], means[1:] - 2 * shocks])
+        mirrored_controls = self._mean_controls(mirrored_means[:-1])
+        field_gap = field.minus(problem.field(mirrored_means, mirrored_controls))
+        variate = self._variate(
+            problem, means - mirrored_means, controls - mirrored_controls, field_gap
+        )
+        shape = other_pairs(len(shocks)), means.shape[1], problem.noise.sources
+        increments = np.sqrt(problem.widths[-1]) * rng.standard_normal(shape)
+        ends = other_ends(problem, means, shocks, increments, problem.epsilon)
+        terminal_costate = problem.product("G", 0, means[-1]) + field.terminal[0]
+        if problem.epsilon:
+            variate = with_other_ends(problem, variate, terminal_costate, ends)
+        return np.asarray(variate)
+
+    def _equivalent_intercepts(self, paths: Walk) -> Array:
+        """(η − η̂) m + H, the intercept that gives the played mean control with the gain η̂."""
+        gain_gaps = compact(self.policy.gain - self.gain)[-len(paths.shocks) :]
+        return np.asarray(apply(gain_gaps, paths.means[:-1]) + paths.intercepts)
+
+    def _backward_pass(
+        self, paths: Walk, field: Field, correction: LocalJacobianCorrection | None, variate: Array
+    ) -> tuple[Array, Array]:
+        """Runs the recursions for Z and δ, with the control `variate` taken off the costate."""
+        riccati, backbone, problem = self.riccati, self.backbone, self.problem
+        n_steps = len(variate)
+        # The recursion for Z is on s = λ − P m, where λ is the costate and P the Riccati matrix.
+        P_shocks = apply(riccati.values[-n_steps:], paths.shocks)
+        intercepts = np.broadcast_to(
+            riccati.targets(field, variate - P_shocks), paths.intercepts.shape
+        )
+        gaps = self._equivalent_intercepts(paths) - intercepts
+        K_gaps = apply(riccati.curvature[-n_steps:], gaps)
+        newton_steps = np.empty_like(K_gaps)
+        nu = np.zeros_like(paths.means[0])
+        for row in reversed(range(n_steps)):
+            step = problem.steps - n_steps + row
+            next_nu = problem.discounted(step, nu)
+            residual = K_gaps[row] - problem.product("B", step, next_nu, True)
+            delta = apply(backbone.inverse[step], residual)
+            newton_steps[row], local_term = (
+                correction.on(row, delta) if correction else (delta, 0.0)
+            )
+            At_nu = problem.product("A", step, next_nu, True)
+            rate = At_nu - apply(riccati.gain[step].T, K_gaps[row])
+            W_delta = apply(backbone.carry[step], newton_steps[row])
+            nu = next_nu + problem.over_step(step, rate) + W_delta + local_term
+        return intercepts, newton_steps
+
+
+class PlannerResponse(PlayerResponse):
+    """A social planner's `BestResponse`, which is one Newton step on the social cost.
+
+    The step uses the gradient of each path's cost, and the backbone's J as the Hessian.
+    """
+
+    def __init__(
+        self, riccati: Riccati, policy: Policy, backbone: Backbone, secants: Secants | None = None
+    ) -> None:
+        super().__init__(riccati, policy, backbone, secants)
+        self.mean_curvature = np.linalg.inv((backbone.inverse + backbone.inverse.mT) / 2)
+
+    def _backward_pass(
+        self, paths: Walk, field: Field, correction: LocalJacobianCorrection | None, variate: Array
+    ) -> tuple[Array, Array]:
+        problem = self.problem
+        played = MeanPaths(paths.means, paths.controls)
+        gradients = Gradients.along(problem, *played, field)
+        newton_steps = self.backbone.corrections(problem, played, gradients, variate, correction)
+        return self._equivalent_intercepts(paths) - newton_steps, newton_steps
+
+
+def response_to(linear: Linearisation, policy: Policy) -> PlayerResponse:
+    """The best response of the planner if the game has one, and otherwise of a single player."""
+    response_class = PlannerResponse if linear.riccati.problem.planner else PlayerResponse
+    return response_class(linear.riccati, policy, linear.backbone, linear.secants)
+
+
+class BlackBoxResponse:
+    """A `BestResponse` from the costs that a black box reports, by finite differences.
+
+    The `gain` and `curvature` come from probing the box, and are taken to be exact. A player's cost
+    is quadratic in the intercept, so Z = H − K⁻¹ ∇ / Δ, where ∇ is the cost's gradient in H.
+    """
+
+    needs_whole_paths = True
+
+    def __init__(self, problem: Problem, gain: Array, curvature: Array) -> None:
+        self.problem = problem
+        self.box = Box(problem)
+        self.gain = gain
+        self.curvature = self.mean_curvature = curvature
+
+    @property
+    def trajectories(self) -> int:
+        return self.box.trajectories
+
+    def n_inner_paths(self, steps_left: int) -> int:
+        return BLACK_BOX_INNER_PATHS
+
+    def newton_steps_along(self, paths: Walk, weights: Array, rng: np.random.Generator) -> None:
+        return None
+
+    def sample_at(
+        self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator
+    ) -> ResponseSamples:
+        seed = int(rng.integers(2**31))  # Every direction gets the same random numbers.
+        derivatives = []
+        for axis in np.eye(self.problem.dim):
+            direction = np.zeros_like(paths.intercepts)
+            direction[rows] = axis
+            derivatives.append(
+                self.box.derivatives(self.gain, paths.means, paths.intercepts, direction, seed)
+            )
+        gradients = np.stack(derivatives, axis=1)[..., None]
+        changes = np.linalg.solve(self.curvature[rows[0]], gradients)
+        return ResponseSamples(paths.intercepts[rows] - changes[..., 0] / self.problem.dt, None)

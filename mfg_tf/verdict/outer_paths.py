@@ -1,0 +1,156 @@
+"""The outer level of the verdict's nested Monte Carlo, with importance sampling.
+
+The verdict averages |E[δ | m]|² over time and over the population's mean m, where δ is a sample of
+Newton's step towards the equilibrium. Each conditional expectation needs many inner paths, so only
+a few hundred branch points (step, outer path) can be afforded. But nearly all of an error can lie
+on a thousandth of the paths.
+
+So many outer paths are drawn, with their noise stretched to reach the tails, and with one cheap
+sample of δ at each step. The branch points are then chosen from them by stratified sampling, most
+often where δ is large, and are given importance weights.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.records import Estimate
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.tails import Tails
+from mfg_tf.euler.walks import Walk, draw_increments, walk
+from mfg_tf.quadratic.terms import Policy
+from mfg_tf.verdict.best_responses import BestResponse
+
+
+class OuterPaths(NamedTuple):
+    """Paths of the mean over the whole horizon, and the Brownian `increments` that drove them."""
+
+    increments: Array
+    paths: Walk
+    weights: Array
+    """The importance weights `[paths]`, which average 1."""
+    newton_steps: Array | None
+    """One sample of δ at each step, as `[steps, paths, controls]`. A black box has none."""
+
+    def average(self, values: Array) -> Array:
+        """The weighted average of `values [steps, paths, ·]` over the paths."""
+        return np.asarray(self.weights @ values / len(self.weights))
+
+
+class BranchPoints(NamedTuple):
+    """The time steps and outer paths from which inner paths start. Each field is `[points]`."""
+
+    steps: Array
+    path_numbers: Array
+    weights: Array
+
+    def followed_by(self, other: "BranchPoints") -> "BranchPoints":
+        """Appends the points of another pass, whose outer paths are given new numbers."""
+        other = other._replace(path_numbers=other.path_numbers + self.path_numbers.max() + 1)
+        return BranchPoints(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def estimate(self, values: Array, least_variances: Array, offset: float) -> Estimate:
+        """The weighted mean of `values` plus `offset`, with a standard error clustered by path.
+
+        Points on one outer path are not independent, which is why they form a cluster. The variance
+        is no smaller than independent values with the `least_variances` would give.
+        """
+        shares = self.weights / self.weights.sum()
+        mean = shares @ values
+        cluster_sums = np.bincount(self.path_numbers, shares * (values - mean))
+        clustered = cluster_sums @ cluster_sums if self.path_numbers.any() else 0.0
+        variance = max(clustered, shares**2 @ least_variances)
+        return Estimate(float(mean + offset), float(np.sqrt(variance)))
+
+
+@dataclass(frozen=True)
+class OuterSampler:
+    """Draws outer paths and branch points. Larger sizes cost time, and give less noise."""
+
+    tails: Tails
+    """How the noise is stretched to reach the tails."""
+    n_branch_points: int = 256
+    inner_factor: int = 1
+    """The factor on the usual number of inner paths, and on each branch point's weight."""
+    outer_size: int = 2**17
+    """The steps × paths of the outer sample, for each unit of effort."""
+    max_entries: int = 2**21
+    """The limit on steps × paths × dimension, for the sake of memory."""
+    neighbours: int = 8
+    """The number of nearby paths whose δ are averaged, to tell an error from noise."""
+    noise_share: float = 0.01
+    """Roughly the share of the variance of δ that is left after averaging over inner paths."""
+
+    def deeper(self) -> "OuterSampler":
+        """Doubles the cost, and leaves an eighth of the variance that comes from inner noise."""
+        return replace(
+            self, n_branch_points=self.n_branch_points // 2, inner_factor=4 * self.inner_factor
+        )
+
+    def draw_paths(
+        self,
+        problem: Problem,
+        policy: Policy,
+        response: BestResponse,
+        rng: np.random.Generator,
+        effort: int = 1,
+    ) -> OuterPaths:
+        """Simulates the mean under `policy`. If nothing is random, one path is enough."""
+        n_paths = 1
+        if problem.epsilon or problem.form.box:
+            size = min(self.outer_size * effort, self.max_entries // problem.dim)
+            groups = np.clip(size // problem.steps // self.neighbours, 32, 256 * effort)
+            n_paths = self.neighbours * int(groups)
+        increments = draw_increments(problem, rng, n_paths)
+        weights = np.ones(n_paths)
+        if problem.epsilon and not problem.form.box:
+            increments, weights = self.tails.reach(problem, increments)
+        paths = walk(problem, policy, increments)
+        newton_steps = response.newton_steps_along(paths, weights, rng)
+        return OuterPaths(increments, paths, weights / weights.mean(), newton_steps)
+
+    def draw_branch_points(
+        self, problem: Problem, outer: OuterPaths, rng: np.random.Generator
+    ) -> BranchPoints:
+        """Draws points, in the order of time, from a defensive mixture of two equal parts.
+
+        One part is uniform over the steps and outer paths. The other is proportional to
+        `_importance`, and is shared equally between the blocks of controls, so that every
+        population is looked at.
+        """
+        head = slice(problem.head)
+        means = outer.paths.means[: problem.head + 1]
+        target = np.broadcast_to(outer.weights, outer.increments[head].shape[:2])
+        proposal = np.full(target.shape, 1 / target.size)
+        if outer.newton_steps is not None:
+            for block in problem.control_blocks:
+                scores = target * self._importance(means, outer.newton_steps[head, :, block])
+                if 0 < scores.sum() < np.inf:
+                    proposal = proposal + scores / scores.sum() / len(problem.control_blocks)
+        cumulative = proposal.cumsum()
+        count = self.n_branch_points
+        quantiles = (np.arange(count) + rng.random(count)) / count
+        rows = np.unravel_index(cumulative.searchsorted(quantiles * cumulative[-1]), proposal.shape)
+        weights = target[rows] / proposal[rows]
+        return BranchPoints(rows[0], rows[1], self.inner_factor * weights / weights.mean())
+
+    def _importance(self, means: Array, newton_steps: Array) -> Array:
+        """Roughly |E[δ | m]|², plus a small share of the noise about it, as `[steps, paths]`.
+
+        Near a discontinuity δ is very noisy, and would draw every point away from a smooth error
+        elsewhere. So δ counts in full only where it agrees with its neighbours, when the paths are
+        sorted along either of the mean's two leading principal axes.
+        """
+        n_steps, _, n_controls = newton_steps.shape
+        importance = self.noise_share * np.sum(newton_steps**2, axis=-1)
+        axes = np.linalg.eigh(np.atleast_2d(np.cov(means[-1].T)))[1]
+        for axis in axes.T[-2:]:
+            order = np.arange(n_steps)[:, None], np.argsort(means[:-1] @ axis, axis=1)
+            groups = newton_steps[order].reshape(n_steps, -1, self.neighbours, n_controls)
+            signal = np.sum(groups.mean(2) ** 2, -1)
+            mean_square = np.sum(np.mean(groups**2, 2), -1)
+            agreed = signal * (signal / np.where(mean_square > 0, mean_square, 1)) ** 3
+            importance[order] += agreed.repeat(self.neighbours, axis=1)
+        return np.asarray(importance)
