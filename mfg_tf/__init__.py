@@ -1,6 +1,14 @@
-"""Equilibria of linear-quadratic mean field games: exact if affine, and otherwise learnt.
+"""Equilibria of linear-quadratic mean field games, whose couplings may be nonlinear.
 
-The names below and `mfg_tf.reference` are the public interface. Every other module is internal.
+A game that is affine in the population's mean is solved exactly, by Riccati equations. Any other is
+solved by Newton's method along the mean's path or, with common noise, by training a model.
+
+    equilibrium = mfg_tf.solve("interbank")
+    equilibrium.summary["status"]
+    equilibrium.moments()
+
+Start with `solve`, which returns an `Equilibrium`. The names in `__all__` and in `mfg_tf.reference`
+are the public interface. Every other module is internal.
 """
 
 from mfg_tf.anarchy import PriceOfAnarchy, price_of_anarchy

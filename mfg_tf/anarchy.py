@@ -1,4 +1,8 @@
-"""What selfish play costs a population, beside what a planner would pay."""
+"""The price of anarchy: the cost of the Nash equilibrium, compared with a social planner's cost.
+
+The game is solved for both objectives. The two costs are estimated with common random numbers, and
+the standard error of their ratio comes from the delta method.
+"""
 
 import os
 import warnings
@@ -19,16 +23,24 @@ from mfg_tf.runs.job import match_job
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.judging import costs_of
 
-_EFFORT = 4
-"""The sample, over that of a run's own cost."""
+_SAMPLE_MULTIPLE = 4
+"""The comparison uses this many times the sample of a run's own cost. A larger sample resolves a
+smaller difference, and takes longer."""
 
 
 @dataclass(frozen=True)
 class PriceOfAnarchy:
-    """Both solutions of one game, and their costs on the same common noise.
+    """The Nash and the social solutions of one game, and their costs on the same common noise.
 
-    `difference` is the Nash cost less the social one, and `ratio` their quotient. The ratio is
-    None unless both costs are positive.
+    Each number has a standard error, in the attribute whose name adds `_stderr`.
+
+    Attributes:
+        nash: the equilibrium of selfish players.
+        social: the solution of a planner who minimises the players' mean cost.
+        nash_cost: the players' expected cost in the equilibrium, summed over any populations.
+        social_cost: the same cost under the planner.
+        difference: `nash_cost` − `social_cost`.
+        ratio: `nash_cost` / `social_cost`, or None unless both are significantly positive.
     """
 
     nash: Equilibrium
@@ -51,73 +63,104 @@ def price_of_anarchy(
     overrides: dict[str, Any] | None = None,
     progress: bool = False,
 ) -> PriceOfAnarchy:
-    """Solves a game for both objectives, whichever its config names, and compares their costs.
+    """Solves a game for selfish players and for a planner, and compares their costs.
 
-    The arguments are those of `solve`. The runs are kept in `nash` and `social` under `workdir`.
-    A planner who ends above selfish players starts again from them, in `social_from_nash`.
+    If the planner's cost is clearly the higher, its search has stopped at a local optimum. It is
+    then solved again, starting from the Nash feedback. An unconverged run gives a warning.
+
+    Args:
+        config: the game, in any form that `solve` accepts. Its own `objective` is ignored.
+        workdir: a folder that receives the runs, in `nash`, `social` and any `social_from_nash`.
+            With None, nothing is written.
+        overrides: values that replace those of the config, by dotted key.
+        progress: whether to show the progress of each run.
+
+    Returns:
+        A `PriceOfAnarchy`, with both solutions and their costs.
+
+    Raises:
+        InputError: the config is wrong, the game has prices, or either problem has no solution.
+        Diverged: either run blew up.
+        RunError: the planner's cost is still the higher after the second attempt.
     """
-    given = read_config(config, overrides)
-    if getattr(given.game, "prices", None):
+    original = read_config(config, overrides)
+    if getattr(original.game, "prices", None):
         raise InputError(
             "game.prices: a planner who takes them as given need not pay less than selfish "
             "players; to compare the two, write each price as a formula under game.definitions"
         )
-    requests = {
-        "nash": read_config(given, {"game.objective": "nash"}),
-        "social": read_config(given, {"game.objective": "social", "method": "newton"}),
+    configs = {
+        "nash": read_config(original, {"game.objective": "nash"}),
+        "social": read_config(original, {"game.objective": "social", "method": "newton"}),
     }
-    with cautions_to():  # What either refuses is refused before any training.
-        jobs = [match_job(one, None) for one in requests.values()]
-    if not (given.game.is_discrete_time or all(job.is_continuous for job in jobs)):
+    with cautions_to():  # Both are planned first, so that a refusal comes before any training.
+        jobs = [match_job(request, None) for request in configs.values()]
+    if not (original.game.is_discrete_time or all(job.is_continuous for job in jobs)):
+        # The costs are comparable only on the same time steps.
         steps = {"time_steps": max(job.problem.steps for job in jobs)}
-        requests = {name: read_config(one, steps) for name, one in requests.items()}
-    solved = {
-        name: solve(one, None if workdir is None else Path(workdir, name), progress=progress)
-        for name, one in requests.items()
-    }
-    compared = _compared(*solved.values())
-    if _is_local(compared):
-        folder = None if workdir is None else Path(workdir, "social_from_nash")
-        overrides = {"start_from": solved["nash"]}
-        solved["social"] = solve(requests["social"], folder, overrides=overrides, progress=progress)
-        compared = _compared(*solved.values())
-    if _is_local(compared):
+        configs = {name: read_config(request, steps) for name, request in configs.items()}
+
+    def folder(name: str) -> Path | None:
+        return None if workdir is None else Path(workdir, name)
+
+    nash = solve(configs["nash"], folder("nash"), progress=progress)
+    social = solve(configs["social"], folder("social"), progress=progress)
+    comparison = _compare_costs(nash, social)
+    if _planner_is_stuck(comparison):
+        social = solve(
+            configs["social"],
+            folder("social_from_nash"),
+            overrides={"start_from": nash},
+            progress=progress,
+        )
+        comparison = _compare_costs(nash, social)
+    if _planner_is_stuck(comparison):
         raise RunError(
-            f"the planner's search ends at the cost {compared.social_cost:.6g}, above the "
-            f"{compared.nash_cost:.6g} of selfish players, even when it starts from their "
+            f"the planner's search ends at the cost {comparison.social_cost:.6g}, above the "
+            f"{comparison.nash_cost:.6g} of selfish players, even when it starts from their "
             "feedback; set accuracy to a smaller value"
         )
-    for name, one in solved.items():
-        if one.summary["status"] != "converged":
-            advice = "; ".join(one.summary["advice"])
+    for name, run in (("nash", nash), ("social", social)):
+        if run.summary["status"] != "converged":
+            advice = "; ".join(run.summary["advice"])
             warnings.warn(f"the {name} run has not converged: {advice}", stacklevel=3)
-    return compared
+    return comparison
 
 
-def _compared(nash: Equilibrium, social: Equilibrium) -> PriceOfAnarchy:
-    selfish, planned = (
-        costs_of(one._solution, one.config.seed, _EFFORT).sum(axis=1) for one in (nash, social)
+def _compare_costs(nash: Equilibrium, social: Equilibrium) -> PriceOfAnarchy:
+    """Estimates both costs on paired samples, so that most noise cancels in their difference."""
+    nash_samples, social_samples = (
+        costs_of(run._solution, run.config.seed, _SAMPLE_MULTIPLE).sum(axis=1)
+        for run in (nash, social)
     )
-    costs, difference = (
-        [Estimate.mean_of(one) for one in (selfish, planned)],
-        Estimate.mean_of(selfish - planned),
-    )
-    ratio = stderr = None
-    if min(one.interval[0] for one in costs) > 0:
-        ratio = costs[0].value / costs[1].value
-        stderr = Estimate.mean_of((selfish - ratio * planned) / costs[1].value).stderr
-    return PriceOfAnarchy(nash, social, *costs[0], *costs[1], *difference, ratio, stderr)
+    nash_cost = Estimate.mean_of(nash_samples)
+    social_cost = Estimate.mean_of(social_samples)
+    difference = Estimate.mean_of(nash_samples - social_samples)
+    ratio = ratio_stderr = None
+    if min(nash_cost.interval[0], social_cost.interval[0]) > 0:
+        ratio = nash_cost.value / social_cost.value
+        linearised = (nash_samples - ratio * social_samples) / social_cost.value
+        ratio_stderr = Estimate.mean_of(linearised).stderr
+    return PriceOfAnarchy(nash, social, *nash_cost, *social_cost, *difference, ratio, ratio_stderr)
 
 
-def _is_local(compared: PriceOfAnarchy) -> bool:
-    """Whether the planner pays clearly more than selfish players. An affine optimum is global."""
-    optimum = compared.social._solution
-    if optimum.law:
+def _planner_is_stuck(comparison: PriceOfAnarchy) -> bool:
+    """Whether the planner pays clearly more than selfish players, and so is at a local optimum.
+
+    The margin is four standard errors, plus 0.1% of the control energy for the solvers' own error.
+    """
+    optimum = comparison.social._solution
+    if optimum.law:  # The exact optimum of an affine game is global.
         return False
-    return compared.difference < -4 * compared.difference_stderr - 1e-3 * _energy(optimum)
+    margin = 4 * comparison.difference_stderr + 1e-3 * _control_energy(optimum)
+    return comparison.difference < -margin
 
 
-def _energy(solution: Solution) -> float:
+def _control_energy(solution: Solution) -> float:
+    """Returns E[Σ Δt αᵀN α], where N is the Hessian of the running cost in the control α.
+
+    This is a scale for the cost that, unlike the cost itself, ignores any added constant.
+    """
     problem, policy = solution.problem, solution.policy
-    spent = problem.energy(paths_of(problem, policy).controls).mean()
-    return float(spent + spread_terms(problem, policy.gain)[1])
+    of_mean = problem.energy(paths_of(problem, policy).controls).mean()
+    return float(of_mean + spread_terms(problem, policy.gain)[1])

@@ -1,12 +1,17 @@
-"""The long run of every name, in a game whose law is known exactly.
+"""The steady state of any named quantity, in an affine game with an infinite horizon.
 
-| the name | the method |
+The limits of a quantity's mean, std and spread are found by the first method that applies.
+
+| the quantity | the method |
 |---|---|
-| affine | the closed equations of the first two moments |
-| a function of Gaussian quantities | closed forms, or quadrature |
-| any other polynomial | the closed equations of higher moments |
-| any other name, under very slow regimes | the mixture of its limits within the regimes |
-| anything else | simulation, once the exact moments of its arguments have settled |
+| affine | the closed linear equations of the first two moments |
+| a function of Gaussian variables | closed forms, or quadrature |
+| any other polynomial | the closed linear equations of higher moments |
+| any, if regimes switch very slowly | the mixture of the limits with each regime held fixed |
+| any other | Monte Carlo, after a burn-in that is checked against exact moments |
+
+A nonlinear quantity is written as a function of affine arguments. Their `coefficients` act on
+w = (x − m, m, 1), where x is a player's state and m is the population's mean.
 """
 
 import contextlib
@@ -30,254 +35,318 @@ from mfg_tf.numerics.spectra import fastest_growth, second_moment_drift, spectra
 from mfg_tf.quadratic.affinity import MOVING, is_polynomial
 from mfg_tf.quadratic.vectors import Unchecked, Vector
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
-from mfg_tf.results.arguments import Composite
+from mfg_tf.results.composite_functions import (
+    CompositeFunction,
+    as_polynomial,
+    has_independent_deviations,
+)
 from mfg_tf.results.gaussian_limits import GaussianLimit
-from mfg_tf.results.moments import Moments
-from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
-from mfg_tf.results.sampled import root
+from mfg_tf.results.moments import MomentCalculator
+from mfg_tf.results.monte_carlo_moments import clipped_sqrt
 from mfg_tf.solutions.affine_solution import exact_solution, extended
 from mfg_tf.solutions.solution import Solution
 
-_MOST_HIGHER_MOMENTS = 1000
-"""The higher moments are one dense system, whose modes take seconds at this size."""
-_TIME_CONSTANTS = 7.0
-"""How long a simulation runs before it is read, in time constants of the slowest mode. By then,
-0.1% of the start is left."""
-_SETTLED = 0.005
-"""As a fraction of a standard deviation, how near their limits the exact moments of the arguments
-must be when a simulation is read."""
-_MOST_DOUBLINGS = 6
-"""How often the length of a simulation may be doubled, for a start that is far from the limit or a
-variance that settles slowly."""
-_HIGHEST_ORDER = 4
-"""The highest power of growth for which the equations of higher moments are used to check that a
-name's moments are finite."""
-_SLOW_CHAIN = 1e-3
-"""As a fraction of the slowest other rate, the rate of switching under which the transitions after
-each switch are left out. That is a relative error of about this fraction."""
-_FAR = 1e12
-"""As a multiple of a mean's own size, the distance at which a noise that grows less than linearly
-has a negligible slope."""
-_AGREEMENT = 0.2
-"""As a fraction of a standard deviation, the largest change between two late times that is put down
-to sampling error."""
+_MAX_HIGHER_MOMENTS = 1000
+"""The higher moments form one dense system, whose modes take seconds to find at this size."""
+_BURN_IN = 7.0
+"""The shortest burn-in of a simulation, in time constants of the slowest mode. By then, 0.1% of the
+effect of the start is left."""
+_BURN_IN_TOLERANCE = 0.005
+"""The burn-in ends when the exact moments of the arguments are within this fraction of a standard
+deviation of their limits."""
+_MAX_BURN_IN_TRIALS = 6
+"""How many lengths of burn-in are tried, each twice the last. A longer one is needed if the start
+is far from the limit, or if a variance converges slowly."""
+_MAX_CHECKED_ORDER = 4
+"""The highest order of growth for which the equations of higher moments are used to check that a
+quantity's moments are finite. Those equations grow quickly with the order."""
+_SLOW_SWITCHING = 1e-3
+"""If regimes switch at under this fraction of the slowest other rate, the transient after each
+switch is ignored. That causes a relative error of about this fraction."""
+_FAR_FIELD = 1e12
+"""The asymptotic slope of a noise's size is measured at this multiple of a mean's own scale. A size
+that grows less than linearly has a negligible slope there."""
+_SAMPLING_TOLERANCE = 0.2
+"""The largest change between two late times, as a fraction of a standard deviation, that is
+attributed to sampling error."""
 
 
 class ExactLimits:
+    """Finds the limits, as t → ∞, of the statistics of quantities under an exact solution."""
+
     def __init__(self, solution: Solution) -> None:
         assert solution.law is not None
         self.solution, self.form = solution, solution.form
         self.loop = ClosedLoop(solution.law)
         self.affine = AffineLimits(self.loop)
 
-    def of(self, vectors: list[Vector]) -> Array:
-        """`[components, figures]`, from what the name is in each regime."""
-        if all(is_polynomial(x, 1, MOVING | OWN) and not x.reads_time for x in vectors):
-            return self._of_affine(vectors)
-        names = [Composite(vector, keeps_variances=True) for vector in vectors]
-        variances = self._variances if any(VARIANCES in x.reads for x in vectors) else None
-        rows = [self.loop.rows(name.arguments, regime) for regime, name in enumerate(names)]
-        if all(
-            self.affine.has_gaussian_limit(x) and has_independent_gaps(self.form, x) for x in rows
-        ):
-            return self._of_gaussian(names, rows, variances)
-        if all(self.loop.has_closed_moments(x).all() for x in rows):
-            with contextlib.suppress(TooManyTerms):
-                found = self._of_polynomial(names, rows, variances)
-                if found is not None:
-                    return found
-        if self._switches_slowly(np.vstack(rows)):
-            return self._mixed(np.array([self._frozen(i).of([x]) for i, x in enumerate(vectors)]))
-        return self._simulated(vectors, names, np.vstack(rows))
+    def statistics(self, quantity: list[Vector]) -> Array:
+        """Returns the limiting mean, std and spread, with the shape `[components, 3]`.
 
-    def _switches_slowly(self, rows: Array) -> bool:
-        """Whether all that the `rows` depend on settles within a regime, long before it ends."""
+        The `quantity` has one formula for each regime. Raises `UnknownLimit` if no method applies.
+        """
+        if all(
+            is_polynomial(vector, 1, MOVING | OWN) and not vector.reads_time for vector in quantity
+        ):
+            return self._affine_limit(quantity)
+        functions = [CompositeFunction(vector, variances_are_outer=True) for vector in quantity]
+        needs_variances = any(VARIANCES in vector.reads for vector in quantity)
+        variances = self._limiting_variances if needs_variances else None
+        coefficients = self._argument_coefficients(functions)
+        if all(
+            self.affine.has_gaussian_limit(matrix) and has_independent_deviations(self.form, matrix)
+            for matrix in coefficients
+        ):
+            return self._gaussian_limit(functions, coefficients, variances)
+        if all(self.loop.has_closed_moments(matrix).all() for matrix in coefficients):
+            with contextlib.suppress(TooManyTerms):
+                limit = self._polynomial_limit(functions, coefficients, variances)
+                if limit is not None:
+                    return limit
+        if self._switches_slowly(np.vstack(coefficients)):
+            per_regime = [
+                self._with_regime_fixed(regime).statistics([vector])
+                for regime, vector in enumerate(quantity)
+            ]
+            return self._mixture(np.array(per_regime))
+        return self._simulated_limit(quantity, functions, np.vstack(coefficients))
+
+    def _switches_slowly(self, coefficients: Array) -> bool:
+        """Whether all that the arguments depend on converges long before a regime ends."""
         loop = self.loop
-        inputs = np.setdiff1d(loop.inputs(rows), rows.shape[1] - 1)
-        slowest = -max(fastest_growth(x[np.ix_(inputs, inputs)], loop.step) for x in loop.drifts)
-        is_slow = np.abs(loop.rates).max() < _SLOW_CHAIN * min(slowest, 1 / (loop.step or 1e-300))
+        inputs = np.setdiff1d(loop.inputs(coefficients), coefficients.shape[1] - 1)
+        slowest_decay = -max(
+            fastest_growth(drift[np.ix_(inputs, inputs)], loop.step) for drift in loop.drifts
+        )
+        slowest_rate = min(slowest_decay, 1 / (loop.step or 1e-300))
+        is_slow = np.abs(loop.rates).max() < _SLOW_SWITCHING * slowest_rate
         return bool(self.form.chain and is_slow and not loop.has_heavy_tails(inputs))
 
-    def _frozen(self, regime: int) -> "ExactLimits":
-        """The limits of a population that plays one regime's feedback, and stays in that regime."""
-        case = self.loop.law.cases[regime]
-        law = law_of(AffineGame(case.form, case.clock), case.feedback)
+    def _with_regime_fixed(self, regime: int) -> "ExactLimits":
+        """Returns the limits of a population that stays in one regime, and plays its feedback."""
+        conditional = self.loop.law.cases[regime]
+        law = law_of(AffineGame(conditional.form, conditional.clock), conditional.feedback)
         window = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.horizon)
         law = in_time(law, math.ceil(window) if self.loop.step else float(window))
         return ExactLimits(exact_solution(law.form, law))
 
-    def _rows(self, vectors: list[Vector]) -> Array:
-        return np.array([self.loop.rows(vector, regime) for regime, vector in enumerate(vectors)])
+    def _coefficients(self, quantity: list[Vector]) -> Array:
+        """Returns the coefficients `[regimes, components, w]` of an affine quantity."""
+        return np.array([self.loop.rows(vector, regime) for regime, vector in enumerate(quantity)])
 
-    def _of_affine(self, vectors: list[Vector]) -> Array:
-        rows = self._rows(vectors)
-        means = [mean.limit() for mean in self.affine.means(rows)]
-        deviations = []
-        for figure, part in enumerate(self.affine.parts(rows), 1):
-            if self.affine.knows_deviations(part):
-                deviations.append(self.affine.deviations(part))
+    def _argument_coefficients(self, functions: list[CompositeFunction]) -> list[Array]:
+        """Returns the coefficients `[arguments, w]` of each regime's affine arguments."""
+        return [
+            self.loop.rows(function.arguments, regime) for regime, function in enumerate(functions)
+        ]
+
+    def _affine_limit(self, quantity: list[Vector]) -> Array:
+        """Uses the first two moments. A variance is simulated if its equations cannot be solved."""
+        coefficients = self._coefficients(quantity)
+        columns = [np.array([mean.limit() for mean in self.affine.means(coefficients)])]
+        for column, part in enumerate(self.affine.common_and_private(coefficients), 1):
+            if self.affine.has_exact_variance(part):
+                columns.append(self.affine.standard_deviations(part))
             else:
-                deviations.append(self._simulated(vectors, [], np.concatenate(rows))[:, figure])
-        return np.column_stack([means, *deviations])
+                simulated = self._simulated_limit(quantity, [], np.concatenate(coefficients))
+                columns.append(simulated[:, column])
+        return np.column_stack(columns)
 
     @cached_property
-    def _variances(self) -> Array:
-        """The limit of each Var that the game's formulas use."""
-        count = len(self.loop.rates)
-        linear = (self._rows([Unchecked([("", term)])] * count) for term in self.form.variances)
-        return (
-            np.concatenate([self.affine.deviations(self.affine.parts(x)[1]) for x in linear]) ** 2
-        )
+    def _limiting_variances(self) -> Array:
+        """The limit of each `Var` that the game's formulas use."""
+        spreads = []
+        for formula in self.form.variances:
+            coefficients = self._coefficients([Unchecked([("", formula)])] * len(self.loop.rates))
+            _, private = self.affine.common_and_private(coefficients)
+            spreads.append(self.affine.standard_deviations(private))
+        return np.concatenate(spreads) ** 2
 
-    def _of_gaussian(
-        self, names: list[Composite], rows: list[Array], variances: Array | None
+    def _gaussian_limit(
+        self, functions: list[CompositeFunction], coefficients: list[Array], variances: Array | None
     ) -> Array:
-        """Gaussian quantities are independent of the regime, so the regimes' laws are mixed."""
-        pairs = zip(names, rows, strict=True)
-        each = np.array([GaussianLimit(self.affine, *pair, variances).figures() for pair in pairs])
-        return self._mixed(each)
+        """Mixes the regimes' limits, which is exact since Gaussian arguments ignore the regime."""
+        per_regime = [
+            GaussianLimit(self.affine, function, matrix, variances).statistics()
+            for function, matrix in zip(functions, coefficients, strict=True)
+        ]
+        return self._mixture(np.array(per_regime))
 
-    def _mixed(self, each: Array) -> Array:
-        """From the figures `[regimes, components, figures]` that hold within each regime."""
-        if all(np.array_equal(found, each[0], equal_nan=True) for found in each):
-            return np.asarray(each[0])
-        if not np.isfinite(each).all():
+    def _mixture(self, per_regime: Array) -> Array:
+        """Combines statistics `[regimes, components, 3]` by the law of total variance."""
+        if all(np.array_equal(values, per_regime[0], equal_nan=True) for values in per_regime):
+            return np.asarray(per_regime[0])
+        if not np.isfinite(per_regime).all():
             raise UnknownLimit("it differs between the regimes, and does not settle in all of them")
-        odds = np.array([probability.limit() for probability in self.affine.probabilities()])
-        mean = odds @ each[..., 0]
-        variance = odds @ (each[..., 1] ** 2 + (each[..., 0] - mean) ** 2)
-        return np.column_stack([mean, np.sqrt(variance), np.sqrt(odds @ each[..., 2] ** 2)])
+        weights = np.array([weight.limit() for weight in self.affine.regime_probabilities()])
+        means, stds, spreads = np.moveaxis(per_regime, -1, 0)
+        mean = weights @ means
+        variance = weights @ (stds**2 + (means - mean) ** 2)
+        return np.column_stack([mean, np.sqrt(variance), np.sqrt(weights @ spreads**2)])
 
-    def _of_polynomial(
-        self, names: list[Composite], rows: list[Array], variances: Array | None
+    def _polynomial_limit(
+        self, functions: list[CompositeFunction], coefficients: list[Array], variances: Array | None
     ) -> Array | None:
+        """Uses the modes of the higher moments' equations. Returns None for a non-polynomial."""
         loop, centred = self.loop, self.affine.centred
-        name = polynomial_name(self.form, names, list(map(centred, rows)), variances)
-        if name is None:
+        quantity = as_polynomial(self.form, functions, list(map(centred, coefficients)), variances)
+        if quantity is None:
             return None
         drifts, noises = centred(loop.drifts)[:, None], centred(loop.noises)[:, None]
-        system = HigherMoments(self.form, loop.step, drifts, noises, name.all, _MOST_HIGHER_MOMENTS)
+        system = HigherMoments(
+            self.form, loop.step, drifts, noises, quantity.polynomials, _MAX_HIGHER_MOMENTS
+        )
+        # The same operator, built from absolute values, shows which entries are only rounding.
         (sizes,) = system.operator(np.abs(drifts), np.abs(noises), np.abs(loop.rates))
         operator = without_rounding(system.operator(drifts, noises, loop.rates)[0], sizes, ROUNDING)
-        modes, start = Modes(operator, loop.step), system.start(self.affine.centre)
-        found = []
-        for level, *products in name.components:
+        modes = Modes(operator, loop.step)
+        start = system.start(self.affine.centre)
+        limits = []
+        for offset, *products in quantity.components:
             weights = np.array([system.row(product) for product in products])
-            mean, shared, square = modes.expansions(weights, start)
-            deviations = ((shared - mean * mean).root_limit(), (square - shared).root_limit())
-            found.append([(mean + float(level)).limit(), *deviations])
-        return np.array(found)
+            mean, cross_product, square = modes.expansions(weights, start)
+            std = (cross_product - mean * mean).root_limit()
+            spread = (square - cross_product).root_limit()
+            limits.append([(mean + float(offset)).limit(), std, spread])
+        return np.array(limits)
 
-    def _simulated(self, vectors: list[Vector], names: list[Composite], rows: Array) -> Array:
-        """At times after the `rows` of the name's arguments have settled."""
-        every_regime = np.tile(rows, [len(self.loop.rates), 1, 1])
-        means = np.array([mean.limit() for mean in self.affine.means(every_regime)])
-        parts = self.affine.parts(every_regime)
-        is_exact = all(map(self.affine.knows_deviations, parts))
-        deviations = np.array([self.affine.deviations(x) for x in parts if is_exact])
-        if not (np.isfinite(means).all() and np.isfinite(deviations).all()):
+    def _simulated_limit(
+        self, quantity: list[Vector], functions: list[CompositeFunction], coefficients: Array
+    ) -> Array:
+        """Uses Monte Carlo, at times by which the affine arguments have converged.
+
+        The `coefficients` `[arguments, w]` stack the arguments of all regimes. A sample cannot show
+        that a moment is infinite, so this first checks that a finite limit exists.
+        """
+        loop = self.loop
+        in_every_regime = np.tile(coefficients, [len(loop.rates), 1, 1])
+        means = np.array([mean.limit() for mean in self.affine.means(in_every_regime)])
+        parts = self.affine.common_and_private(in_every_regime)
+        has_exact_variances = all(map(self.affine.has_exact_variance, parts))
+        stds = np.zeros(0)
+        if has_exact_variances:
+            stds = np.array([self.affine.standard_deviations(part) for part in parts])
+        if not (np.isfinite(means).all() and np.isfinite(stds).all()):
             raise UnknownLimit(
                 "it has no closed form, and depends on a quantity that never settles"
             )
-        inputs, loop = self.loop.inputs(rows), self.loop
-        inputs = np.union1d(inputs, rows.shape[1] - 1)
-        drift = over_regimes(
-            [x[np.ix_(inputs, inputs)] for x in loop.drifts], loop.rates, loop.step
-        )
-        rates = Modes(drift, loop.step).decay_rates
-        if is_exact:
-            self._check_tails(names, rows)
-        elif len(rates) < len(inputs) - 1:
+        inputs = np.union1d(loop.inputs(coefficients), coefficients.shape[1] - 1)
+        drifts = [drift[np.ix_(inputs, inputs)] for drift in loop.drifts]
+        decay_rates = Modes(over_regimes(drifts, loop.rates, loop.step), loop.step).decay_rates
+        if has_exact_variances:
+            self._check_heavy_tails(functions, coefficients)
+        elif len(decay_rates) < len(inputs) - 1:  # Only the mode of the constant 1 may last.
             raise UnknownLimit(
                 "it depends on a quantity that does not revert to a mean, and whose variance has "
                 "no closed equation"
             )
         elif not loop.law.game.has_affine_noise:
-            self._check_far_noise(inputs[inputs >= self.form.states][:-1])
-        time = max(_TIME_CONSTANTS / rates.min(initial=np.inf), 8 * loop.step) or self.form.horizon
-        for _ in range(_MOST_DOUBLINGS):
-            if self._has_settled(time, rows, means, deviations):
-                return self._late_figures(vectors, time)
+            self._check_far_field_stability(inputs[inputs >= self.form.states][:-1])
+        time = max(_BURN_IN / decay_rates.min(initial=np.inf), 8 * loop.step) or self.form.horizon
+        for _ in range(_MAX_BURN_IN_TRIALS):
+            if self._has_converged(time, coefficients, means, stds):
+                return self._statistics_after(quantity, time)
             time *= 2
         raise UnknownLimit(f"what it depends on has not settled by t = {time / 2:.3g}")
 
-    def _check_tails(self, names: list[Composite], rows: Array) -> None:
-        """A noise that multiplies makes tails that fall as a power, so high moments may be inf."""
-        inputs, order = self.loop.inputs(rows), max(name.growth for name in names)
+    def _check_heavy_tails(self, functions: list[CompositeFunction], coefficients: Array) -> None:
+        """Raises `UnknownLimit` if the quantity may have infinite moments.
+
+        Multiplicative noise gives power-law tails. A quantity that grows like the p-th power of its
+        arguments is safe if those powers have finite variances.
+        """
+        inputs = self.loop.inputs(coefficients)
+        order = max(function.growth_order for function in functions)
         if order <= 1 or not self.loop.has_heavy_tails(inputs):
             return
         with contextlib.suppress(TooManyTerms):
-            if order <= _HIGHEST_ORDER:
-                power, count = math.ceil(order), len(self.loop.rates)
-                for name in names:
-                    argument = name.arguments.formula
-                    powers = Unchecked([("", call("pow", [argument, constant(power)]))])
-                    raised = [Composite(powers)] * count
-                    own = [self.loop.rows(x.arguments, i) for i, x in enumerate(raised)]
-                    found = self._of_polynomial(raised, own, None)
-                    if found is None or not np.isfinite(found).all():
-                        break
-                else:
-                    return
+            if order <= _MAX_CHECKED_ORDER and all(
+                self._has_finite_power(function.arguments, math.ceil(order))
+                for function in functions
+            ):
+                return
         raise UnknownLimit(
-            "it grows quickly in a quantity whose noise multiplies it, and whose tails are "
+            "it grows quickly in a quantity that has multiplicative noise, and whose tails are "
             "therefore heavy, so its moments may be infinite"
         )
 
-    def _check_far_noise(self, inputs: Array) -> None:
-        """A variance stays finite if it would under the slopes that the noise has far away."""
-        game, dim, own = self.loop.law.game, self.form.dim, inputs - self.form.states
-        at, far = game.clock.instants(np.zeros(1)), _FAR * (np.abs(self.affine.centre) + 1)
+    def _has_finite_power(self, arguments: Vector, power: int) -> bool:
+        """Whether each of the arguments, raised to `power`, has finite limiting statistics."""
+        raised = Unchecked([("", call("pow", [arguments.formula, constant(power)]))])
+        functions = [CompositeFunction(raised)] * len(self.loop.rates)
+        limit = self._polynomial_limit(functions, self._argument_coefficients(functions), None)
+        return limit is not None and bool(np.isfinite(limit).all())
+
+    def _check_far_field_stability(self, inputs: Array) -> None:
+        """Raises `UnknownLimit` if a common noise that is not affine may make a variance infinite.
+
+        The noise's size is replaced by the linear function that has its slopes far from the centre.
+        The resulting system must be mean-square stable, for the slopes on either side. The `inputs`
+        are the positions in w of the means that matter.
+        """
+        game, dim = self.loop.law.game, self.form.dim
+        coordinates = inputs - self.form.states
+        start = game.clock.instants(np.zeros(1))
+        distances = _FAR_FIELD * (np.abs(self.affine.centre) + 1)
 
         def slopes(j: int, side: float) -> Array:
+            point = self.affine.centre + side * distances * np.eye(dim)[j]
             try:
-                return (
-                    game.loading(at, (self.affine.centre + side * far * np.eye(dim)[j])[None])[0]
-                    / far[j]
-                )
-            except Undefined:  # No path goes there.
-                return 0 * game.loading(at, self.form.initial.mean[None])[0]
+                return game.loading(start, point[None])[0] / distances[j]
+            except Undefined:  # No path goes where the noise is undefined.
+                return 0 * game.loading(start, self.form.initial.mean[None])[0]
 
         operator = second_moment_drift(self.loop.drifts[0][np.ix_(inputs, inputs)], self.loop.step)
         for side in (1, -1):
-            noises = np.stack([slopes(j, side)[:, own] for j in own], axis=-1)
-            if fastest_growth(operator + sum(np.kron(x, x) for x in noises), self.loop.step) >= 0:
+            noises = np.stack([slopes(j, side)[:, coordinates] for j in coordinates], axis=-1)
+            noise_terms = sum(np.kron(noise, noise) for noise in noises)
+            if fastest_growth(operator + noise_terms, self.loop.step) >= 0:
                 raise UnknownLimit(
                     "it depends on a noise that is not affine, and that grows so fast with the "
                     "state that the variance may be infinite"
                 )
 
-    def _has_settled(self, time: float, rows: Array, means: Array, deviations: Array) -> bool:
-        """Whether the exact moments of the `rows` at that time are near their limits."""
+    def _has_converged(self, time: float, coefficients: Array, means: Array, stds: Array) -> bool:
+        """Whether the arguments' exact moments at `time` are near the limits `means` and `stds`.
+
+        `stds` has the shape `[2, arguments]`, for the std and the spread, or is empty if unknown.
+        """
         law = in_time(self.loop.law, math.ceil(time) if self.loop.step else time)
-        on_gap, on_mean, at = rows[:, self.loop.gaps], rows[:, self.loop.means], law.game.end
+        end = law.game.end
+        on_deviation, on_mean = coefficients[:, self.loop.gaps], coefficients[:, self.loop.means]
         pairs = (
-            (on_mean[:, :-1], law.covariance(at)[0]),
-            (on_gap, law.spread(at)[0, self.loop.gaps, self.loop.gaps]),
+            (on_mean[:, :-1], law.covariance(end)[0]),
+            (on_deviation, law.spread(end)[0, self.loop.gaps, self.loop.gaps]),
         )
-        found = np.array([root(np.sum(left @ matrix * left, axis=1)) for left, matrix in pairs])
-        travel = np.abs(on_mean) @ np.abs(np.append(self.form.initial.mean - self.affine.centre, 0))
-        error = _SETTLED * np.hypot(*found) + 1e-6 * (np.abs(means) + travel)
-        is_near = np.abs(on_mean @ law.mean(at)[0, :, 0] - means) <= error
+        current_stds = np.array(
+            [clipped_sqrt(np.sum(rows @ covariance * rows, axis=1)) for rows, covariance in pairs]
+        )
+        # The second term of the tolerance serves arguments that have no noise.
+        offset = np.abs(on_mean) @ np.abs(np.append(self.form.initial.mean - self.affine.centre, 0))
+        tolerance = _BURN_IN_TOLERANCE * np.hypot(*current_stds) + 1e-6 * (np.abs(means) + offset)
+        is_near = np.abs(on_mean @ law.mean(end)[0, :, 0] - means) <= tolerance
         return bool(
-            is_near.all() and (not deviations.size or (np.abs(found - deviations) <= error).all())
+            is_near.all() and (not stds.size or (np.abs(current_stds - stds) <= tolerance).all())
         )
 
-    def _late_figures(self, vectors: list[Vector], time: float) -> Array:
-        """Averaged over that time and a later one. In discrete time, one is even and one odd."""
+    def _statistics_after(self, quantity: list[Vector], time: float) -> Array:
+        """Averages the statistics at `time` and at √2 times it, which must agree.
+
+        In discrete time the first is even and the second odd, to reveal a cycle of two periods.
+        """
         times = time * np.array([1, 2**0.5])
         if self.loop.step:
             times = 2 * np.ceil(times / 2) + [0, 1]
         try:
-            later = extended(self.solution, times[-1] + self.solution.problem.dt)
-            values = Moments(later, times).of(vectors)
+            longer = extended(self.solution, times[-1] + self.solution.problem.dt)
+            values = MomentCalculator(longer, times).statistics(quantity)
         except InputError as error:
             raise UnknownLimit(f"it can only be simulated, and {error}") from None
         sizes = np.abs(values).max(axis=0)
-        allowed = _AGREEMENT * sizes[:, 1:].max(axis=1) + 1e-4 * sizes[:, 0]
-        if (np.ptp(values, axis=0) > allowed[:, None]).any():
+        tolerance = _SAMPLING_TOLERANCE * sizes[:, 1:].max(axis=1) + 1e-4 * sizes[:, 0]
+        if (np.ptp(values, axis=0) > tolerance[:, None]).any():
             raise UnknownLimit(
                 f"its simulated moments differ between t = {times[0]:.3g} and t = {times[1]:.3g}: "
-                "they have not settled, or events that a sample seldom shows decide them"
+                "they have not settled, or they are dominated by events that a sample seldom shows"
             )
         return np.asarray(values.mean(axis=0))

@@ -1,8 +1,13 @@
-"""The long run of a nonlinear name whose affine arguments are Gaussian.
+"""Long-run moments of a nonlinear function f(z) of Gaussian arguments z.
 
-A polynomial, with or without exponentials of affine terms, has closed forms for its moments. Any
-other name is integrated against the limit of its arguments' law, or against that law at very late
-times if they have no limit.
+The mean μ(t) and covariance Σ(t) of z are known as exponential polynomials in time. If f is a
+polynomial, possibly with exponentials of affine terms, its moments have closed forms. They follow
+from exponential tilting and Isserlis' theorem (Wick's formula): for a polynomial p and a vector c,
+
+    E[p(z) exp(cᵀz)] = exp(cᵀμ + ½ cᵀΣ c) E[p(z̃)],      where z̃ ~ N(μ + Σ c, Σ).
+
+Any other f is integrated numerically against the limiting law of z. If that law has no limit, f is
+integrated at several very late times, and the trend of the results is classified.
 """
 
 import math
@@ -16,256 +21,336 @@ from mfg_tf.numerics.expansions import Expansion, Term
 from mfg_tf.numerics.modes import Modes, without_rounding
 from mfg_tf.numerics.polynomials import Monomial, Polynomial, TooManyTerms
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
-from mfg_tf.results.arguments import Composite
-from mfg_tf.results.gaussian_integrals import GaussianLaw, gaussian_integrals
+from mfg_tf.results.composite_functions import CompositeFunction
+from mfg_tf.results.gaussian_quadrature import GaussianLaw, gaussian_statistics
 
-_POINTS = 2**16
-_MOST_TERMS = 3000
-"""Of a square whose closed form is worked out, which takes about a second."""
+_QUADRATURE_POINTS = 2**16
+"""More points are more accurate and slower. A limit needs only a few integrals."""
+_MAX_TERMS = 3000
+"""The longest polynomial whose mean is found in closed form. That takes about a second."""
 _LATE_SIZES = (1e8, 1e12, 1e30, 3e44, 1e60)
 """The sizes of the largest argument at the late times. At the first two, rounding hides no offset
 of about 1. The others are far past any scale in a formula, yet their low powers do not overflow."""
-_TIME_CONSTANTS = np.array([16, 17.3, 19.1, 20])
-"""When a transient is read that has almost died out, but is not yet lost to rounding."""
-_SETTLED = 0.01
-"""Figures at the late times agree if they differ by less than this share of their size."""
+_TRANSIENT_TIMES = np.array([16, 17.3, 19.1, 20])
+"""After so many time constants a transient has almost died out, but is not lost to rounding."""
+_RELATIVE_TOLERANCE = 0.01
+"""Statistics at different times agree if they differ by less than this fraction of their size. It
+must exceed the error of the quadrature."""
 
 
 class GaussianLimit:
-    """The `rows` `[arguments, w]` are those of the `name`'s arguments."""
+    """The limit of the mean, std and spread of one function of Gaussian arguments.
+
+    The `coefficients` `[arguments, w]` give the arguments in terms of w = (x − m, m, 1), where x is
+    a player's state and m is the population's mean. The `variances` are the limits of any `Var`.
+
+    Attributes:
+        means: the mean of each argument, as a function of time.
+        common: the arguments' covariance over the common noise, as a function of time.
+        private: their covariance among the players, as a function of time.
+    """
 
     def __init__(
-        self, limits: AffineLimits, name: Composite, rows: Array, variances: Array | None
+        self,
+        limits: AffineLimits,
+        function: CompositeFunction,
+        coefficients: Array,
+        variances: Array | None,
     ) -> None:
-        self.limits, self.name, self.rows, self.variances = limits, name, rows, variances
-        self.count, self.is_discrete = len(rows), bool(limits.loop.step)
-        self.means = limits.means(np.tile(rows, [len(limits.loop.rates), 1, 1]))
-        self.common, self.private = (limits.gaussian_covariances(x) for x in limits.parts(rows))
+        self.limits = limits
+        self.function = function
+        self.coefficients = coefficients
+        self.variances = variances
+        self.n_arguments = len(coefficients)
+        self.is_discrete = bool(limits.loop.step)
+        self.means = limits.means(np.tile(coefficients, [len(limits.loop.rates), 1, 1]))
+        self.common, self.private = (
+            limits.gaussian_covariances(part) for part in limits.common_and_private(coefficients)
+        )
 
-    def figures(self) -> Array:
-        """`[components, figures]`"""
+    def statistics(self) -> Array:
+        """Returns the limits as `[components, 3]`, or raises `UnknownLimit`."""
         try:
             return self._closed_form()
         except (TooManyTerms, OverflowError, _NoClosedForm):
-            return self._at_the_limit() if self._settles else self._at_late_times()
+            return self._under_limiting_law() if self._law_converges else self._at_late_times()
 
     def _closed_form(self) -> Array:
-        """The variables are two players' arguments, less the constant parts of their means."""
+        """Expands f for two players, as p and p′, and takes the limits of their exact moments.
+
+        Then std² = E[p p′] − E[p]² and spread² = E[p²] − E[p p′]. Variable i of a polynomial is the
+        first player's argument i, less the constant term of its mean. The second player's
+        arguments follow, from the index `n_arguments`.
+        """
         first, second = (
-            self.name.expanded(
-                [Polynomial.linear([(i + offset, 1.0)], c) for i, c in enumerate(self._centres)],
+            self.function.expanded(
+                [
+                    Polynomial.linear([(i + offset, 1.0)], centre)
+                    for i, centre in enumerate(self._centres)
+                ],
                 self.variances,
             )
-            for offset in (0, self.count)
+            for offset in (0, self.n_arguments)
         )
         if first is None or second is None:
             raise _NoClosedForm
-        found, has_gaps = [], any(entry.terms for row in self.private for entry in row)
-        for own, other in zip(first, second, strict=True):
-            level = float(own.constant)
-            if not math.isfinite(level):
+        players_differ = any(entry.terms for row in self.private for entry in row)
+        limits = []
+        for p, other in zip(first, second, strict=True):
+            constant = float(p.constant)
+            if not math.isfinite(constant):
                 raise _NoClosedForm
-            own, other = own - level, other - level
-            mean, square = self._mean_of(own), self._mean_of(own * own)
-            shared = self._mean_of(own * other) if has_gaps else square
-            variances = shared - mean * mean, square - shared
-            found.append([(mean + level).limit(), *(part.root_limit() for part in variances)])
-        return np.array(found)
+            p, other = p - constant, other - constant
+            mean, square = self._expectation(p), self._expectation(p * p)
+            cross_product = self._expectation(p * other) if players_differ else square
+            variances = cross_product - mean * mean, square - cross_product
+            limits.append([(mean + constant).limit(), *(part.root_limit() for part in variances)])
+        return np.array(limits)
 
     @cached_property
     def _centres(self) -> list[float]:
         return [mean.constant for mean in self.means]
 
     def _covariance(self, first: int, second: int) -> Expansion:
-        (player, i), (other, j) = divmod(first, self.count), divmod(second, self.count)
+        """Returns the covariance of two variables. Different players share only the common part."""
+        player, i = divmod(first, self.n_arguments)
+        other, j = divmod(second, self.n_arguments)
         return self.common[i][j] + self.private[i][j] if player == other else self.common[i][j]
 
-    def _mean_of(self, polynomial: Polynomial) -> Expansion:
-        if len(polynomial.terms) > _MOST_TERMS:
+    def _expectation(self, polynomial: Polynomial) -> Expansion:
+        if len(polynomial.terms) > _MAX_TERMS:
             raise TooManyTerms
-        parts = (self._moment(found) * float(c) for found, c in polynomial.terms.items())
+        parts = (
+            self._monomial_expectation(monomial) * float(coefficient)
+            for monomial, coefficient in polynomial.terms.items()
+        )
         return Expansion((term for part in parts for term in part.terms), self.is_discrete)
 
-    def _moment(self, monomial: Monomial) -> Expansion:
-        """By Isserlis' recursion, under the law that the exponential factor tilts."""
+    def _monomial_expectation(self, monomial: Monomial) -> Expansion:
+        """Applies Isserlis' recursion, under the law that the monomial's exponential tilts.
+
+        For a product q of variables, E[zᵢ q] = μᵢ E[q] + Σⱼ Cov(zᵢ, zⱼ) E[∂q / ∂zⱼ].
+        """
         zero = Expansion([], self.is_discrete)
 
         def tilted_mean(i: int, strength: float = 1.0) -> Expansion:
             shifts = (self._covariance(i, j) * (strength * c) for j, c in monomial.exponent)
-            return sum(shifts, self.means[i % self.count] - self._centres[i % self.count])
+            argument = i % self.n_arguments
+            return sum(shifts, self.means[argument] - self._centres[argument])
 
         @cache
         def moment(factors: tuple[int, ...]) -> Expansion:
             if not factors:
                 return zero + 1.0
             i, rest = factors[0], factors[1:]
-            pairs = (
-                self._covariance(i, j) * moment(rest[:k] + rest[k + 1 :])
-                for k, j in enumerate(rest)
+            pairings = (
+                self._covariance(i, j) * moment(rest[:position] + rest[position + 1 :])
+                for position, j in enumerate(rest)
             )
-            return sum(pairs, tilted_mean(i) * moment(rest))
+            return sum(pairings, tilted_mean(i) * moment(rest))
 
         scale = _exponential(sum((tilted_mean(i, 0.5) * c for i, c in monomial.exponent), zero))
-        found = moment(monomial.factors)
+        tilted_moment = moment(monomial.factors)
         # The expansions lack the terms that decay, which matter beside a factor that grows.
-        grows = scale.growth or any(entry.growth for entry in self._entries)
-        if grows and monomial.factors and not all(map(self._lasts, monomial.factors)):
+        grows = scale.growth or any(entry.growth for entry in self._moments)
+        if grows and monomial.factors and not all(map(self._has_lasting_terms, monomial.factors)):
             raise _NoClosedForm
-        return scale * found
+        return scale * tilted_moment
 
-    def _lasts(self, variable: int) -> bool:
-        i = variable % self.count
+    def _has_lasting_terms(self, variable: int) -> bool:
+        i = variable % self.n_arguments
         return bool(self.means[i].terms or self._covariance(i, i).terms)
 
     @cached_property
-    def _entries(self) -> list[Expansion]:
+    def _moments(self) -> list[Expansion]:
+        """Every mean and every covariance of the arguments."""
         return [*self.means, *(entry for row in self.common + self.private for entry in row)]
 
     @property
-    def _settles(self) -> bool:
-        return all(math.isfinite(entry.limit()) for entry in self._entries)
+    def _law_converges(self) -> bool:
+        return all(math.isfinite(entry.limit()) for entry in self._moments)
 
     def _law_at(self, time: float) -> GaussianLaw:
+        """Returns the arguments' law at a time, without the terms that decay."""
         common, private = (
             np.array([[entry.at(time) for entry in row] for row in matrix])
             for matrix in (self.common, self.private)
         )
         return GaussianLaw(np.array([mean.at(time) for mean in self.means]), common, private)
 
-    def _at_the_limit(self) -> Array:
-        """A function may jump just where an argument comes to rest, so the approach counts too."""
-        law = self._law_at(0.0)
-        found, is_fixed = self._integrated(law), np.diag(law.common + law.private) == 0
-        if self.name.is_continuous or not is_fixed.any():
-            return found
-        values = np.array([self._integrated(late) for late in self._approach(law, is_fixed)])
-        errors = _errors(values)
-        distances = np.abs(values - found)
-        # A root of a transient dies out more slowly than the transient itself.
-        shrinks = (np.diff(distances, axis=0) < 0).all(axis=0) & (
-            distances[-1] < 0.7 * distances[0]
-        )
-        is_reached = shrinks | (distances[-1] <= errors)
-        steps = np.diff(values, axis=0)
-        is_reached |= np.isinf(found) & (np.sign(steps) == np.sign(found)).all(axis=0)
-        is_level = np.ptp(values, axis=0) <= errors
-        if not (is_reached | is_level | np.isnan(values).all(axis=0)).all():
-            raise UnknownLimit("it is not continuous at the point where its arguments come to rest")
-        return np.where(is_reached, found, values[-1])
+    def _under_limiting_law(self) -> Array:
+        """Integrates f against the limiting law of its arguments.
 
-    def _approach(self, limit: GaussianLaw, is_fixed: Array) -> Iterator[GaussianLaw]:
-        """The `limit`, with what is left of the start in the arguments that come to rest."""
+        If an argument converges to a point at which f jumps, the limit of f differs from its value
+        there. So in that case f is also integrated along the approach to the limit.
+        """
+        law = self._law_at(0.0)  # All lasting terms are constant, so any time gives the limit.
+        at_limit = self._integrate(law)
+        is_degenerate = np.diag(law.common + law.private) == 0
+        if self.function.is_continuous or not is_degenerate.any():
+            return at_limit
+        values = np.array(
+            [self._integrate(late) for late in self._approaching_laws(law, is_degenerate)]
+        )
+        tolerances = _tolerances(values)
+        distances = np.abs(values - at_limit)
+        # A root of a transient dies out more slowly than the transient itself, so a distance that
+        # shrinks steadily counts as convergence.
+        shrinks = (np.diff(distances, axis=0) < 0).all(axis=0)
+        shrinks &= distances[-1] < 0.7 * distances[0]
+        is_reached = shrinks | (distances[-1] <= tolerances)
+        changes = np.diff(values, axis=0)
+        is_reached |= np.isinf(at_limit) & (np.sign(changes) == np.sign(at_limit)).all(axis=0)
+        is_constant = np.ptp(values, axis=0) <= tolerances
+        if not (is_reached | is_constant | np.isnan(values).all(axis=0)).all():
+            raise UnknownLimit("it is not continuous at the point where its arguments come to rest")
+        return np.where(is_reached, at_limit, values[-1])
+
+    def _approaching_laws(self, limit: GaussianLaw, is_degenerate: Array) -> Iterator[GaussianLaw]:
+        """Yields the limiting law, plus the transient of the arguments that converge to a point."""
         from scipy.linalg import expm
 
-        loop = self.limits.loop
-        kept = np.union1d(loop.inputs(self.rows[is_fixed]), self.rows.shape[1] - 1)
-        drift, rows = loop.drifts[0][np.ix_(kept, kept)], self.rows * is_fixed[:, None]
+        loop, coefficients = self.limits.loop, self.coefficients
+        inputs = np.union1d(loop.inputs(coefficients[is_degenerate]), coefficients.shape[1] - 1)
+        drift = loop.drifts[0][np.ix_(inputs, inputs)]
+        degenerate = coefficients * is_degenerate[:, None]
         modes = Modes(drift, loop.step)
-        start = np.concatenate([np.zeros(loop.form.states), loop.form.initial.mean, [1]])[kept]
-        away = without_rounding(start - modes.average(start), np.abs(start))
-        for k, time in enumerate(_TIME_CONSTANTS / modes.decay_rates.min(initial=np.inf)):
+        start = np.concatenate([np.zeros(loop.form.states), loop.form.initial.mean, [1]])[inputs]
+        transient = without_rounding(start - modes.average(start), np.abs(start))
+        for index, time in enumerate(_TRANSIENT_TIMES / modes.decay_rates.min(initial=np.inf)):
             if loop.step:
-                flow = np.linalg.matrix_power(np.eye(len(kept)) + drift, int(time) + len(kept) + k)
+                # The extra periods let nilpotent modes vanish, and keep the times distinct.
+                periods = int(time) + len(inputs) + index
+                flow = np.linalg.matrix_power(np.eye(len(inputs)) + drift, periods)
             else:
                 flow = expm(time * drift)
-            roots = (x[:, kept] @ flow @ loop.initial_noise[kept] for x in self.limits.parts(rows))
+            roots = (
+                part[:, inputs] @ flow @ loop.initial_noise[inputs]
+                for part in self.limits.common_and_private(degenerate)
+            )
             common, private = (root @ root.T for root in roots)
-            mean = limit.mean + rows[:, kept] @ flow @ away
+            mean = limit.mean + degenerate[:, inputs] @ flow @ transient
             yield GaussianLaw(mean, limit.common + common, limit.private + private)
 
-    def _integrated(self, law: GaussianLaw) -> Array:
-        function = partial(self.name, variances=self.variances)
-        figures, is_resolved = gaussian_integrals(function, law, _POINTS)
-        if (self.name.may_have_poles or self.name.is_explosive) and not is_resolved.all():
+    def _integrate(self, law: GaussianLaw) -> Array:
+        """Integrates f by quadrature, or raises `UnknownLimit` if its variance may not exist."""
+        integrand = partial(self.function, variances=self.variances)
+        statistics, is_resolved = gaussian_statistics(integrand, law, _QUADRATURE_POINTS)
+        may_diverge = self.function.may_have_poles or self.function.is_superpolynomial
+        if may_diverge and not is_resolved.all():
             raise UnknownLimit(
                 "rare values dominate its variance, as they do where a divisor comes near 0, so "
                 "its moments may not exist"
             )
-        return figures
+        return statistics
 
     def _at_late_times(self) -> Array:
-        """A figure that keeps rising across those times grows, and one that is level settles."""
-        if all(entry.is_bounded for entry in self._entries):
+        """Classifies each statistic by its trend, when the arguments' law does not converge.
+
+        A statistic that keeps rising over the late times is ±inf, one that stays constant has that
+        limit, and one that vanishes is 0. Any other is NaN if f is bounded, and else is refused.
+        """
+        if all(entry.is_bounded for entry in self._moments):
             return self._over_a_cycle()
-        laws = [self._law_at(self._time_of(size)) for size in _LATE_SIZES]
+        laws = [self._law_at(self._time_at_size(size)) for size in _LATE_SIZES]
         self._check_scales(laws[2])
-        function = partial(self.name, variances=self.variances)
-        each = [gaussian_integrals(function, law, _POINTS, sees_tails=False) for law in laws]
-        early, values = np.split(np.array([found.figures for found in each]), [2])
-        last, early_errors = values[-1], _errors(early)
-        was_level = (np.ptp(early, axis=0) <= early_errors) & (np.abs(early[1]) > 3 * early_errors)
-        if (was_level & (last == 0)).any():
+        integrand = partial(self.function, variances=self.variances)
+        statistics = [
+            gaussian_statistics(integrand, law, _QUADRATURE_POINTS, samples_tails=False).statistics
+            for law in laws
+        ]
+        early, late = np.split(np.array(statistics), [2])
+        last = late[-1]
+        # A value that is constant early, and exactly 0 later, has been lost to rounding.
+        early_tolerances = _tolerances(early)
+        was_constant = np.ptp(early, axis=0) <= early_tolerances
+        was_nonzero = np.abs(early[1]) > 3 * early_tolerances
+        if (was_constant & was_nonzero & (last == 0)).any():
             raise UnknownLimit("it depends on a small difference of quantities that grow")
-        is_level = np.isfinite(last) & (np.ptp(values, axis=0) <= _errors(values[:1]))
-        if self.name.is_bounded:
-            return np.where(is_level, last, np.nan)
-        # Even a logarithm rises by a third from one of those times to the next.
-        rises = (np.abs(values[1:]) > 1.1 * np.abs(values[:-1])).all(axis=0)
-        grows = (rises | np.isinf(last)) & (np.sign(values[-2]) == np.sign(last))
-        vanishes = np.abs(last) <= 1e-6 * np.abs(values[0])
-        # A mean that is small beside a growing deviation cannot be told from the rule's error.
-        is_drowned = grows.any(axis=1) & (
-            np.abs(last[:, 0]) < 2 * _SETTLED * last[:, 1:].max(axis=1)
-        )
+        is_constant = np.isfinite(last) & (np.ptp(late, axis=0) <= _tolerances(late[:1]))
+        if self.function.is_bounded:
+            return np.where(is_constant, last, np.nan)
+        # Even a logarithm rises by a third from one of the late times to the next.
+        rises = (np.abs(late[1:]) > 1.1 * np.abs(late[:-1])).all(axis=0)
+        grows = (rises | np.isinf(last)) & (np.sign(late[-2]) == np.sign(last))
+        vanishes = np.abs(last) <= 1e-6 * np.abs(late[0])
+        # A mean that is small beside a growing std or spread cannot be told from quadrature error.
+        is_mean_small = np.abs(last[:, 0]) < 2 * _RELATIVE_TOLERANCE * last[:, 1:].max(axis=1)
+        is_mean_unresolved = grows.any(axis=1) & is_mean_small
         # Tails that no point reaches may decide the mean of an exponential.
-        hides_tails = self.name.is_explosive and not np.isinf(last[:, 0]).all()
-        if hides_tails or is_drowned.any() or not (grows | is_level | vanishes).all():
+        may_miss_tails = self.function.is_superpolynomial and not np.isinf(last[:, 0]).all()
+        if may_miss_tails or is_mean_unresolved.any() or not (grows | is_constant | vanishes).all():
             raise UnknownLimit("what it depends on never settles, and its limit has no closed form")
-        return np.where(grows, np.copysign(np.inf, last), np.where(is_level, last, 0.0))
+        return np.where(grows, np.copysign(np.inf, last), np.where(is_constant, last, 0.0))
 
     def _over_a_cycle(self) -> Array:
-        """Where the arguments oscillate: NaN for each figure that follows them."""
-        frequencies = [abs(t.rate.imag) for x in self._entries for t in x.terms if t.rate.imag]
+        """Integrates f at several phases of an oscillating law. A statistic that varies is NaN."""
+        frequencies = [
+            abs(term.rate.imag) for entry in self._moments for term in entry.terms if term.rate.imag
+        ]
+        # The times have irrational ratios, so that they do not all fall on the same phase.
         times = np.sqrt([0, 2, 7, 19, 53]) / min(frequencies)
         times = np.floor(times) + np.arange(len(times)) if self.is_discrete else times
-        values = np.array([self._integrated(self._law_at(time)) for time in times])
-        is_level = np.ptp(values, axis=0) <= 1e-4 * np.abs(values).max(axis=(0, 2))[:, None]
-        return np.where(is_level, values.mean(axis=0), np.nan)
+        values = np.array([self._integrate(self._law_at(time)) for time in times])
+        is_constant = np.ptp(values, axis=0) <= 1e-4 * np.abs(values).max(axis=(0, 2))[:, None]
+        return np.where(is_constant, values.mean(axis=0), np.nan)
 
-    def _sizes(self, law: GaussianLaw) -> Array:
-        return np.asarray(np.abs(law.mean) + np.sqrt(np.abs(np.diag(law.common + law.private))))
-
-    def _time_of(self, size: float) -> float:
-        """When the largest argument has about that `size`, by bisection on the logarithm."""
+    def _time_at_size(self, size: float) -> float:
+        """Finds when the largest argument reaches `size`, by bisection on log₁₀ of the time."""
         low, high = -300.0, 300.0
         for _ in range(40):
             middle = (low + high) / 2
             try:
-                is_early = bool(self._sizes(self._law_at(10.0**middle)).max() < size)
+                is_early = bool(_argument_sizes(self._law_at(10.0**middle)).max() < size)
             except OverflowError:
                 is_early = False
             low, high = (middle, high) if is_early else (low, middle)
         return math.ceil(10.0**low) if self.is_discrete else 10.0**low
 
     def _check_scales(self, law: GaussianLaw) -> None:
-        """Refuses a name that may depend on something which rounding hides at the late times."""
-        diagonal = [self._covariance(i, i) for i in range(self.count)]
-        pairs = zip(self.means, diagonal, strict=True)
-        growing = np.flatnonzero([not (m.is_bounded and v.is_bounded) for m, v in pairs])
-        slopes = self.rows[growing, :-1]
-        directions = slopes / np.abs(slopes).max(axis=1, keepdims=True)
-        are_several = np.linalg.matrix_rank(directions) > 1
-        has_close_pair = are_several and not self._are_apart(law, growing)
-        if has_close_pair or self._sizes(law)[growing].min() < 1e4:
-            raise UnknownLimit("it depends on several quantities that grow without bound")
+        """Raises `UnknownLimit` if the late `law` may hide something that f depends on.
 
-    def _are_apart(self, law: GaussianLaw, growing: Array) -> bool:
-        second = (law.common + law.private + np.outer(law.mean, law.mean))[np.ix_(growing, growing)]
-        sizes = np.sqrt(second.diagonal())
-        return bool(np.linalg.eigvalsh(second / np.outer(sizes, sizes)).min() > 1e-9)
+        That happens if distinct growing arguments are nearly collinear, so that rounding hides
+        their difference, or if one of them grows so much more slowly that it is still small.
+        """
+        variances = [self._covariance(i, i) for i in range(self.n_arguments)]
+        growing = np.flatnonzero(
+            [
+                not (mean.is_bounded and variance.is_bounded)
+                for mean, variance in zip(self.means, variances, strict=True)
+            ]
+        )
+        slopes = self.coefficients[growing, :-1]
+        directions = slopes / np.abs(slopes).max(axis=1, keepdims=True)
+        are_distinct = np.linalg.matrix_rank(directions) > 1
+        are_collinear = are_distinct and not _are_linearly_independent(law, growing)
+        if are_collinear or _argument_sizes(law)[growing].min() < 1e4:
+            raise UnknownLimit("it depends on several quantities that grow without bound")
 
 
 class _NoClosedForm(Exception):
-    """The name's moments are no exponential polynomials in time."""
+    """The moments of f are not exponential polynomials in time that can be computed."""
 
 
-def _errors(values: Array) -> Array:
-    """`[components, 1]`: the change in `[times, components, figures]` that counts as none."""
-    return np.asarray(_SETTLED * np.abs(values).max(axis=(0, 2))[:, None])
+def _argument_sizes(law: GaussianLaw) -> Array:
+    """Returns each argument's absolute mean plus its standard deviation."""
+    return np.asarray(np.abs(law.mean) + np.sqrt(np.abs(np.diag(law.common + law.private))))
+
+
+def _are_linearly_independent(law: GaussianLaw, indices: Array) -> bool:
+    """Whether the normalised second moments of these arguments are clearly positive definite."""
+    moments = (law.common + law.private + np.outer(law.mean, law.mean))[np.ix_(indices, indices)]
+    sizes = np.sqrt(moments.diagonal())
+    return bool(np.linalg.eigvalsh(moments / np.outer(sizes, sizes)).min() > 1e-9)
+
+
+def _tolerances(statistics: Array) -> Array:
+    """Returns the negligible change `[components, 1]` in `statistics [times, components, 3]`."""
+    return np.asarray(_RELATIVE_TOLERANCE * np.abs(statistics).max(axis=(0, 2))[:, None])
 
 
 def _exponential(exponent: Expansion) -> Expansion:
-    """Of an exponent that is affine in time."""
+    """Returns exp(`exponent`), or raises `_NoClosedForm` unless the exponent is affine in time."""
     if any(term.rate or term.degree > 1 for term in exponent.terms):
         raise _NoClosedForm
     rate = sum(term.coefficient.real for term in exponent.terms if term.degree)

@@ -1,4 +1,8 @@
-"""The user's names for the entries of a feedback, and the times at which one may be asked for."""
+"""Translation between the user's names and the coordinates of a solution.
+
+This module labels the rows and columns of a feedback, finds the formula behind each named quantity,
+and validates the times and regimes that users ask about.
+"""
 
 from collections.abc import Callable
 from numbers import Real
@@ -16,66 +20,78 @@ from mfg_tf.quadratic.terms import components
 from mfg_tf.quadratic.vectors import Unchecked, Vector
 from mfg_tf.solutions.solution import Solution
 
-_ROUNDING = 1e-9
-"""Of the horizon: how far outside it a time may fall."""
+_TIME_TOLERANCE = 1e-9
+"""A time may lie outside the game by this fraction of the horizon, to allow for rounding."""
 
 
 class Labels(NamedTuple):
-    """One for each component."""
+    """The label of each scalar input and output of a feedback, such as `x[0]` or `E[x[0]]`."""
 
     states: list[str]
-    """Those in which players differ, which a major player's do not."""
+    """The states in which players differ. A major player's states count as means."""
     means: list[str]
-    """The mean of each state, and then the factors."""
+    """The mean of each state, followed by the factors."""
     controls: list[str]
-    """The prices follow them."""
-    own: Array
-    """Where the `states` are among the coordinates."""
+    """The controls, followed by the prices."""
+    state_indices: Array
+    """The positions of the `states` among the game's coordinates."""
 
     @classmethod
     def of(cls, form: Form) -> "Labels":
         states, controls, factors, prices = map(components, form.names)
-        own = np.flatnonzero(form.shares[: form.states] < 1)
-        means = [f"E[{one}]" if i in own else one for i, one in enumerate(states)]
-        return cls([states[i] for i in own], [*means, *factors], [*controls, *prices], own)
+        indices = np.flatnonzero(form.shares[: form.states] < 1)
+        means = [f"E[{state}]" if i in indices else state for i, state in enumerate(states)]
+        return cls([states[i] for i in indices], [*means, *factors], [*controls, *prices], indices)
 
     @property
     def columns(self) -> list[str]:
+        """The inputs of an affine feedback: the states, the means and the constant 1."""
         return [*self.states, *self.means, "1"]
 
 
-def _with_own(form: Form) -> Variables:
+def _individual_formulas(form: Form) -> Variables:
+    """Returns all named quantities, with each state and control as a player's own, not its mean."""
     return form.observed() | form.symbols.states | form.symbols.controls
 
 
-def named_in(form: Form, table: Callable[[Form], Variables] = _with_own) -> dict[str, list[Vector]]:
-    """What each name of the results is, in each regime."""
-    each = [table(one) for one in form.in_regimes]
-    names = (name for name in each[0] if all(name in one for one in each))
-    return {name: [Unchecked([(name, one[name])]) for one in each] for name in names}
+def named_quantities(
+    form: Form, formulas_of: Callable[[Form], Variables] = _individual_formulas
+) -> dict[str, list[Vector]]:
+    """Maps each name that `formulas_of` gives in every regime to its formula in each regime."""
+    tables = [formulas_of(regime) for regime in form.in_regimes]
+    names = (name for name in tables[0] if all(name in table for table in tables))
+    return {name: [Unchecked([(name, table[name])]) for table in tables] for name in names}
 
 
-def reads_controls(vectors: list[Vector]) -> bool:
-    return any(one.reads & {CONTROLS, MEAN_CONTROLS} for one in vectors)
+def depends_on_controls(quantity: list[Vector]) -> bool:
+    """Whether a quantity depends on a control or a price in any regime."""
+    return any(vector.reads & {CONTROLS, MEAN_CONTROLS} for vector in quantity)
 
 
-def regime_number(form: Form, regime: Any, name: str = "regime") -> int:
-    """Its place, from its name or its number. With None it is the first."""
+def regime_index(form: Form, regime: Any, argument: str = "regime") -> int:
+    """Finds a regime's index from its name or its number. None means the initial regime.
+
+    Raises an `InputError` that names the `argument` if there is no such regime.
+    """
     regime = as_python(regime)
     if regime is None:
         return form.first_regime
     if not form.chain:
-        raise bad_value(name, regime, "the game has no regimes; leave it out")
+        raise bad_value(argument, regime, "the game has no regimes; leave it out")
     names = form.chain.names
     if isinstance(regime, str) and regime in names:
         return names.index(regime)
     if isinstance(regime, Real) and not isinstance(regime, bool) and regime in form.chain.numbers:
         return form.chain.numbers.index(int(float(regime)))
-    raise bad_value(name, regime, f"is not a regime; {suggestion(str(regime), names)}")
+    raise bad_value(argument, regime, f"is not a regime; {suggestion(str(regime), names)}")
 
 
 def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
-    """Reads a pandas table by its labels, if they are the game's names. Others go by position."""
+    """Reorders pandas data by its labels, if they are the game's names.
+
+    Other data is returned unchanged, to be used by position. Labels that match the names only in
+    part, or only if case is ignored, raise an `InputError`, since they are probably a mistake.
+    """
     if not is_labelled(points):
         return points
     labels = [str(label) for label in points.axes[-1]]
@@ -93,32 +109,43 @@ def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
 
 
 def feedback_matrix(solution: Solution, times: Array) -> Array:
-    """An exact affine solution's controls on `Labels.columns`, as `[times, controls, columns]`."""
+    """Returns an exact affine feedback's coefficients on `Labels.columns`.
+
+    The solution holds the control as α = −η (x − m) − D (m, 1), where η is its gain and D is its
+    mean gain. The result has the shape `[times, controls, columns]`.
+    """
     law = solution.case
     assert law is not None
     gain, mean_gain = (
-        one(law.clock.instants(solution.control_times(times))) for one in law.feedback
+        curve(law.clock.instants(solution.control_times(times))) for curve in law.feedback
     )
-    parts = -gain[..., Labels.of(law.form).own], gain - mean_gain[..., :-1], -mean_gain[..., -1:]
-    return np.concatenate(parts, axis=-1) + 0.0
+    on_states = -gain[..., Labels.of(law.form).state_indices]
+    on_means = gain - mean_gain[..., :-1]
+    constant = -mean_gain[..., -1:]
+    return np.concatenate([on_states, on_means, constant], axis=-1) + 0.0  # This turns −0 into 0.
 
 
-def checked_times(form: Form, name: str, times: Any) -> Array:
+def checked_times(form: Form, argument: str, times: Any) -> Array:
+    """Converts one time or a list of times to a flat array of times within the game.
+
+    Raises an `InputError` that names the `argument` if that is not possible.
+    """
     try:
-        if np.asarray(times).dtype.kind in "mMc":  # Dates, or complex numbers.
+        if np.asarray(times).dtype.kind in "mMc":  # NumPy would convert dates and complex numbers.
             raise TypeError
         values = np.atleast_1d(np.asarray(times, float))
     except (TypeError, ValueError, OverflowError):
-        raise bad_value(name, times, "needs numbers") from None
+        raise bad_value(argument, times, "needs numbers") from None
     if values.ndim > 1:
-        raise bad_value(name, times, "give one time, or a flat list of them")
+        raise bad_value(argument, times, "give one time, or a flat list of them")
     if form.has_infinite_horizon:
-        if not (is_inside := (values >= 0) & np.isfinite(values)).all():
-            span = "must be finite, and not negative; steady_state gives the limit"
-            raise bad_value(name, float(values[np.argmin(is_inside)]), span)
+        is_inside = (values >= 0) & np.isfinite(values)
+        if not is_inside.all():
+            rule = "must be finite, and not negative; steady_state gives the limit"
+            raise bad_value(argument, float(values[np.argmin(is_inside)]), rule)
         return values
-    is_inside = np.abs(values / form.horizon - 0.5) <= 0.5 + _ROUNDING
+    is_inside = np.abs(values / form.horizon - 0.5) <= 0.5 + _TIME_TOLERANCE
     if not is_inside.all():
-        span = f"must be from 0 to the horizon, {form.horizon:g}"
-        raise bad_value(name, float(values[np.argmin(is_inside)]), span)
+        rule = f"must be from 0 to the horizon, {form.horizon:g}"
+        raise bad_value(argument, float(values[np.argmin(is_inside)]), rule)
     return np.clip(values, 0, form.horizon)

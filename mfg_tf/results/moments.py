@@ -1,7 +1,14 @@
-"""The mean, standard deviation and spread of everything that a game names.
+"""The tables of moments and of impulse responses, for every quantity that a game names.
 
-Under an exact law they are exact for an affine name, and for most others. The rest are simulated,
-on fixed noise.
+Let q be a quantity for one player, and let q̄ be its average over the population, given the common
+noise. The three statistics of q are
+
+    mean = E[q],        std² = Var(q̄),        spread² = E[(q − q̄)²].
+
+Under the exact solution of an affine game, those of an affine quantity follow from the mean and the
+covariances of the states. A nonlinear quantity is integrated by quadrature, or found from the
+equations of higher moments, where that is possible. All other statistics are Monte Carlo estimates
+with a fixed seed, which are refused if the sample is seen to be unreliable.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,223 +36,313 @@ from mfg_tf.quadratic.affinity import MOVING, is_polynomial
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components
 from mfg_tf.quadratic.vectors import Vector
-from mfg_tf.results.arguments import Composite
-from mfg_tf.results.labels import named_in, reads_controls
+from mfg_tf.results.composite_functions import CompositeFunction
+from mfg_tf.results.labels import depends_on_controls, named_quantities
+from mfg_tf.results.monte_carlo_moments import (
+    MAX_PATHS,
+    MonteCarloMoments,
+    SampleStatistics,
+    UnreliableSample,
+    clipped_sqrt,
+)
 from mfg_tf.results.nonlinear_moments import (
-    Slopes,
+    AffineCoefficients,
     by_higher_moments,
     by_quadrature,
     quadratic_means,
 )
-from mfg_tf.results.sampled import PATHS, Estimate, SampledMoments, UnreliableSample, root
 from mfg_tf.solutions.solution import Solution
 
-FIGURES = ("mean", "std", "spread")
-_FEW_PATHS, _VERY_FEW_PATHS = 20, 5
-"""A variance that so many paths carry gives a standard deviation that is uncertain by 11%, or by
-over 20%. The first is doubted if there is other evidence, and the second if tails decide it."""
-_MISSED = 0.4
-"""A sample has missed a law if a standard deviation is off by this share, which noise seldom is."""
+STATISTICS = ("mean", "std", "spread")
+_SMALL_SAMPLE = 20
+"""With this effective sample size a standard deviation is uncertain by 11%. An estimate from fewer
+paths is refused if there is other evidence against it."""
+_VERY_SMALL_SAMPLE = 5
+"""With this effective sample size a standard deviation is uncertain by over 20%. An estimate from
+fewer paths is refused if the tails may dominate it."""
+_MAX_SAMPLE_ERROR = 0.4
+"""A sample misrepresents a known law if a standard deviation is wrong by this fraction. Ordinary
+sampling error is seldom so large."""
 
 
 def moments(solution: Solution, times: Array) -> pd.DataFrame:
-    columns = pd.MultiIndex.from_product([labels_of(solution.form), FIGURES])
-    return _table(Moments(solution, times).of, solution.form, times, columns)
+    """Returns a row for each time, and a column for each component and statistic."""
+    columns = pd.MultiIndex.from_product([component_labels(solution.form), STATISTICS])
+    return _tabulate(MomentCalculator(solution, times).statistics, solution.form, times, columns)
 
 
 def impulse_response(
-    solution: Solution, noise: str, times: Array, paths: int = PATHS
+    solution: Solution, noise: str, times: Array, paths: int = MAX_PATHS
 ) -> pd.DataFrame:
-    form, impulse, law = solution.form, _impulse(solution, noise), solution.law
-    # Both have an impulse, so that they are worked out by one method and on the same noise.
-    nothing = Impulse(0 * impulse.shift, 0 * impulse.stretch)
-    still, moved = (Moments(solution, times, given, paths) for given in (nothing, impulse))
-    gap = law.carried(np.append(impulse.shift, 0), form.is_discrete_time) if law else None
+    """Returns the change in each quantity's mean after a unit shock to a common noise at time 0.
 
-    def response(vectors: list[Vector]) -> Array:
-        if not (gap and _is_affine(vectors)):
-            return np.asarray(moved.nonlinear_means(vectors) - still.nonlinear_means(vectors))
-        return still.in_batches(
-            vectors,
-            lambda at, slopes: np.concatenate([on_mean for on_mean, _ in slopes], -1) @ gap(at),
-        )
+    Under an exact solution, the response of an affine quantity comes from propagating the shock
+    through the closed loop. Any other is the difference between the means with and without the
+    shock. If those are simulated, they use common random numbers on at most so many `paths`.
+    """
+    form, law = solution.form, solution.law
+    impulse = _unit_impulse(solution, noise)
+    # The baseline gets an impulse of size 0, so that both use the same method and the same noise.
+    no_impulse = Impulse(0 * impulse.shift, 0 * impulse.stretch)
+    baseline = MomentCalculator(solution, times, no_impulse, paths)
+    shocked = MomentCalculator(solution, times, impulse, paths)
+    mean_shift = law.carried(np.append(impulse.shift, 0), form.is_discrete_time) if law else None
 
-    return _table(response, form, times, pd.Index(labels_of(form)))
+    def response(quantity: list[Vector]) -> Array:
+        if not (mean_shift and _is_affine(quantity)):
+            return np.asarray(shocked.means(quantity) - baseline.means(quantity))
+        parts = []
+        for instants, coefficients in baseline.coefficient_batches(quantity):
+            on_means = np.concatenate([on_mean for on_mean, _ in coefficients], -1)
+            parts.append(on_means @ mean_shift(instants))
+        return np.concatenate(parts)
+
+    return _tabulate(response, form, times, pd.Index(component_labels(form)))
 
 
-def noises_of(form: Form) -> list[str]:
-    """Each component of the common noises."""
-    sizes = form.noise_names
-    is_vector = {k: one.size > 1 or (one.shape and form.has_names) for k, one in sizes.items()}
-    return components({k: slice(0, one.size) if is_vector[k] else 0 for k, one in sizes.items()})
+def common_noise_labels(form: Form) -> list[str]:
+    """Lists the components of the common noises, such as `W` or `W[0]`."""
+    positions: dict[str, slice | int] = {}
+    for name, noise in form.noise_names.items():
+        is_vector = noise.size > 1 or (noise.shape and form.has_names)
+        positions[name] = slice(0, noise.size) if is_vector else 0
+    return components(positions)
 
 
-def _impulse(solution: Solution, noise: str) -> Impulse:
-    """What a unit of that common noise or jump does at first."""
-    form, start, names = solution.form, np.zeros(1), noises_of(solution.form)
+def component_labels(form: Form) -> list[str]:
+    """Lists the components of all named quantities, in the order that the tables use."""
+    positions: dict[str, slice | int] = {}
+    for name, quantity in named_quantities(form).items():
+        formula = quantity[0].parts[0][1]
+        positions[name] = slice(0, formula.size) if formula.shape else 0
+    declared = {name: position for table in form.names for name, position in table.items()}
+    return components(positions | declared)
+
+
+def _unit_impulse(solution: Solution, noise: str) -> Impulse:
+    """Finds the immediate effect of a unit of one common noise, or of one common jump.
+
+    The effect is a shift of the mean, and a linear map of the players' deviations from it.
+    """
+    form = solution.form
+    names = common_noise_labels(form)
     if noise not in names:
         advice = suggestion(str(noise), names) if names else "the game has none"
         raise bad_value("noise", noise, f"is not a common noise; {advice}")
-    given = {COMMON_NOISE: np.eye(len(names))[None, [names.index(noise)]]}
+    start = np.zeros(1)
+    inputs = {COMMON_NOISE: np.eye(len(names))[None, [names.index(noise)]]}
     if form.variances:
-        given[VARIANCES] = form.variances_from(start, solution.spreads(start))
-    (gain,), mean = solution.gains(start), form.initial.mean[None]
-    played = control(gain, mean, solution.intercepts(0.0, mean))[None]
-    # The size is affine in a player's own state, so these players give its slopes as well.
-    gaps = np.vstack([np.zeros(form.dim), np.diag(np.sqrt(form.initial.covariance.diagonal()))])
-    given |= {STATES: (mean + gaps)[None], CONTROLS: played - gaps @ gain.T, MEAN_CONTROLS: played}
+        inputs[VARIANCES] = form.variances_from(start, solution.spreads(start))
+    (gain,) = solution.gains(start)
+    mean = form.initial.mean[None]
+    mean_control = control(gain, mean, solution.intercepts(0.0, mean))[None]
+    # The noise's size is affine in a player's own state. So its value and its slopes follow from
+    # one player at the mean, and one who is a standard deviation away along each coordinate.
+    initial_stds = np.sqrt(form.initial.covariance.diagonal())
+    deviations = np.vstack([np.zeros(form.dim), np.diag(initial_stds)])
+    inputs[STATES] = (mean + deviations)[None]
+    inputs[CONTROLS] = mean_control - deviations @ gain.T
+    inputs[MEAN_CONTROLS] = mean_control
     rate = form.jump_rates[names.index(noise) - len(names)] if form.jump_rates.size else 0
-    # A jump is in the noise with the root of its rate, so one of rate 0 is missing from it.
+    # The standard form scales a jump by the square root of its rate, so it lacks a jump of rate 0.
     size = form.common_noise if rate else form.unit_jump_noise or form.common_noise
-    moves = np.broadcast_to(size(start, mean[None], **given)[0], gaps.shape) / (rate**0.5 or 1)
-    widths = gaps[1:].diagonal()
-    return Impulse(moves[0], (moves[1:] - moves[0]).T / np.where(widths > 0, widths, np.inf))
+    effects = np.broadcast_to(size(start, mean[None], **inputs)[0], deviations.shape)
+    effects = effects / (rate**0.5 or 1)
+    slopes = (effects[1:] - effects[0]).T / np.where(initial_stds > 0, initial_stds, np.inf)
+    return Impulse(effects[0], slopes)
 
 
-def _table(
-    figures: Callable[[list[Vector]], Array], form: Form, times: Array, columns: pd.Index
+def _tabulate(
+    compute: Callable[[list[Vector]], Array], form: Form, times: Array, columns: pd.Index
 ) -> pd.DataFrame:
-    vectors = named_in(form).values()
-    with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
-        parts = [figures(one).reshape(len(times), -1) for one in vectors] if len(times) else []
+    """Applies `compute` to every named quantity, and puts the results side by side."""
+    quantities = named_quantities(form).values()
+    parts = []
+    if len(times):
+        with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
+            parts = [compute(quantity).reshape(len(times), -1) for quantity in quantities]
     values = np.hstack(parts) if parts else np.zeros([0, len(columns)])
     return pd.DataFrame(values, pd.Index(times, name="t"), columns)
 
 
-def labels_of(form: Form) -> list[str]:
-    places = {name: at for table in form.names for name, at in table.items()}
-    shapes = {name: vectors[0].parts[0][1] for name, vectors in named_in(form).items()}
-    return components({k: slice(0, x.size) if x.shape else 0 for k, x in shapes.items()} | places)
+def _is_affine(quantity: list[Vector]) -> bool:
+    return all(is_polynomial(vector, 1, MOVING | OWN) for vector in quantity)
 
 
-def _is_affine(vectors: list[Vector]) -> bool:
-    return all(is_polynomial(one, 1, MOVING | OWN) for one in vectors)
+def _is_significant(dispersions: Array) -> Array:
+    """Marks each std and spread `[times, components, 2]` above a tenth of its component's largest.
+
+    Smaller ones, as at early times, are allowed a larger relative error.
+    """
+    return np.asarray(dispersions > 0.1 * dispersions.max(axis=(0, 2))[:, None])
 
 
-def _matters(deviations: Array) -> Array:
-    """Of `[times, components, 2]`. Early in a table, one that is still small may be less sure."""
-    return np.asarray(deviations > 0.1 * deviations.max(axis=(0, 2))[:, None])
+class MomentCalculator:
+    """Computes the statistics of quantities at fixed times, by the best method for each.
 
-
-class Moments:
-    """A name is given as what it is in each regime."""
+    A quantity is passed as a list with its formula in each regime. Simulations are shared between
+    quantities, and have at most so many `paths`. An `impulse` at time 0 is for use with `means`.
+    """
 
     def __init__(
-        self, solution: Solution, times: Array, impulse: Impulse | None = None, paths: int = PATHS
+        self,
+        solution: Solution,
+        times: Array,
+        impulse: Impulse | None = None,
+        paths: int = MAX_PATHS,
     ) -> None:
-        self.solution, self.form, self._impulse = solution, solution.form, impulse
-        self.times = np.stack([solution.state_times(times), solution.control_times(times)])
-        """Those of a name that reads no control, and of one that does."""
-        distinct, places = np.unique(self.times, return_inverse=True)
-        self._places = places.reshape(2, -1)
-        self._sampled = SampledMoments(solution, distinct, impulse, paths)
+        self.solution, self.form = solution, solution.form
+        self._impulse = impulse
+        # Row 0 serves a quantity that depends on no control, and row 1 serves one that does. They
+        # differ at the horizon of a game on time steps, where the last step's control holds.
+        self._times = np.stack([solution.state_times(times), solution.control_times(times)])
+        distinct, indices = np.unique(self._times, return_inverse=True)
+        self._time_indices = indices.reshape(2, -1)
+        self._monte_carlo = MonteCarloMoments(solution, distinct, impulse, paths)
 
-    def of(self, vectors: list[Vector]) -> Array:
-        """`[times, components, figures]`."""
+    def statistics(self, quantity: list[Vector]) -> Array:
+        """Returns the mean, std and spread, with the shape `[times, components, 3]`.
+
+        Raises `UnreliableSample` if they depend on events that are too rare for the sample.
+        """
         law = self.solution.law
-        if law and _is_affine(vectors):
-            exact = self._of_affine(vectors)
-            if not law.game.has_affine_noise:  # The variance alone has no closed equation.
-                exact[..., 1] = self._estimate(vectors).figures[..., 1]
+        if law and _is_affine(quantity):
+            exact = self._affine_statistics(quantity)
+            if not law.game.has_affine_noise:  # Only the std has no closed equation.
+                exact[..., 1] = self._simulate(quantity).statistics[..., 1]
             return exact
-        found = self._without_simulation(vectors)
-        if found is not None:
-            return found
-        found, carriers = self._estimate(vectors)
-        self._check_tails(vectors, found[..., 1:], carriers[..., 1:])
+        statistics = self._without_simulation(quantity)
+        if statistics is not None:
+            return statistics
+        statistics, effective_sizes = self._simulate(quantity)
+        self._check_tails(quantity, statistics[..., 1:], effective_sizes[..., 1:])
         if law and law.game.has_affine_noise:
-            self._check_arguments(vectors, carriers[..., 1:])
-            if all(is_polynomial(vector, 2, MOVING | OWN) for vector in vectors):
-                found[..., 0] = self._of_arguments(vectors, partial(quadratic_means, law))
-        return found
+            self._check_against_exact_arguments(quantity, effective_sizes[..., 1:])
+            if all(is_polynomial(vector, 2, MOVING | OWN) for vector in quantity):
+                statistics[..., 0] = self._from_arguments(quantity, partial(quadratic_means, law))
+        return statistics
 
-    def nonlinear_means(self, vectors: list[Vector]) -> Array:
-        """`[times, components]`, after the impulse, of a name that is not affine or has no law."""
-        found = self._without_simulation(vectors)
-        return (self._estimate(vectors).figures if found is None else found)[..., 0]
+    def means(self, quantity: list[Vector]) -> Array:
+        """Returns the means `[times, components]` after the impulse, without assuming affinity."""
+        statistics = self._without_simulation(quantity)
+        if statistics is None:
+            statistics = self._simulate(quantity).statistics
+        return statistics[..., 0]
 
-    def _without_simulation(self, vectors: list[Vector]) -> Array | None:
+    def _without_simulation(self, quantity: list[Vector]) -> Array | None:
+        """Tries quadrature or the higher moments' equations. Returns None if neither applies."""
         law = self.solution.law
         if not (law and law.game.has_affine_noise):
             return None
         method = by_quadrature if law.game.has_additive_noise else by_higher_moments
-        return self._of_arguments(vectors, partial(method, law, self._impulse))
+        return self._from_arguments(quantity, partial(method, law, self._impulse))
 
-    def _estimate(self, vectors: list[Vector], like: list[Vector] | None = None) -> Estimate:
-        places = self._places[int(reads_controls(like or vectors))]
-        return self._sampled.of(vectors, places, like)
+    def _simulate(
+        self, quantity: list[Vector], sample_of: list[Vector] | None = None
+    ) -> SampleStatistics:
+        """Estimates by Monte Carlo, on the sample that `sample_of` uses if that is given."""
+        time_indices = self._time_indices[int(depends_on_controls(sample_of or quantity))]
+        return self._monte_carlo.estimate(quantity, time_indices, sample_of)
 
-    def _check_tails(self, vectors: list[Vector], deviations: Array, carriers: Array) -> None:
-        """Refuses an exponential whose variance a handful of many paths carry."""
-        is_thin = _matters(deviations) & (carriers < _VERY_FEW_PATHS) & self.form.has_random_mean
-        if is_thin.any() and any(Composite(vector).is_explosive for vector in vectors):
-            raise UnreliableSample(vectors[0].keys[0], self.times[0][is_thin.any(axis=(1, 2))][0])
+    def _check_tails(
+        self, quantity: list[Vector], dispersions: Array, effective_sizes: Array
+    ) -> None:
+        """Refuses a quantity that may grow exponentially, if a few paths dominate its variance."""
+        is_unreliable = _is_significant(dispersions) & (effective_sizes < _VERY_SMALL_SAMPLE)
+        is_unreliable &= self.form.has_random_mean
+        if is_unreliable.any() and any(
+            CompositeFunction(vector).is_superpolynomial for vector in quantity
+        ):
+            first_time = self._times[0][is_unreliable.any(axis=(1, 2))][0]
+            raise UnreliableSample(quantity[0].keys[0], first_time)
 
-    def _check_arguments(self, vectors: list[Vector], carriers: Array) -> None:
-        """Refuses a figure that few paths carry, if the sample misses its arguments' exact law."""
-        is_thin = (carriers < _FEW_PATHS).any(axis=1)
+    def _check_against_exact_arguments(
+        self, quantity: list[Vector], effective_sizes: Array
+    ) -> None:
+        """Refuses an estimate that few paths dominate, if the sample fails a test of its own.
+
+        The test is to estimate the std and spread of the quantity's affine arguments, which are
+        known exactly. It is needed only if the noise is not Gaussian and additive.
+        """
+        is_small_sample = (effective_sizes < _SMALL_SAMPLE).any(axis=1)
         if not (
-            is_thin.any() and (self.form.needs_joint_moments or MEANS in self.form.common_reads)
+            is_small_sample.any()
+            and (self.form.needs_joint_moments or MEANS in self.form.common_reads)
         ):
             return
-        arguments = [Composite(vectors[0]).arguments] * len(vectors)
-        figures = self._of_affine(arguments)
-        exact, sizes = figures[..., 1:], np.abs(figures).max(axis=(0, 2))[:, None]
-        seen = self._estimate(arguments, like=vectors).figures[..., 1:]
-        matters = _matters(exact) & (exact > 1e-6 * sizes)
-        is_missed = (matters & (np.abs(seen - exact) > _MISSED * exact)).any(axis=1)
-        is_wrong = (is_missed & is_thin).any(axis=1)
-        if is_wrong.any():
-            raise UnreliableSample(vectors[0].keys[0], self.times[0][is_wrong][0])
+        arguments = [CompositeFunction(quantity[0]).arguments] * len(quantity)
+        statistics = self._affine_statistics(arguments)
+        exact = statistics[..., 1:]
+        sizes = np.abs(statistics).max(axis=(0, 2))[:, None]
+        estimated = self._simulate(arguments, sample_of=quantity).statistics[..., 1:]
+        is_tested = _is_significant(exact) & (exact > 1e-6 * sizes)
+        is_wrong = (is_tested & (np.abs(estimated - exact) > _MAX_SAMPLE_ERROR * exact)).any(axis=1)
+        is_unreliable = (is_wrong & is_small_sample).any(axis=1)
+        if is_unreliable.any():
+            raise UnreliableSample(quantity[0].keys[0], self._times[0][is_unreliable][0])
 
-    def _of_arguments(
+    def _from_arguments(
         self,
-        vectors: list[Vector],
-        figures: Callable[[list[Composite], Array, Slopes], Array | None],
+        quantity: list[Vector],
+        method: Callable[[list[CompositeFunction], Array, AffineCoefficients], Array | None],
     ) -> Array | None:
-        """The `figures` of a nonlinear name, from some instants and its arguments' slopes there."""
-        names, parts = [Composite(vector) for vector in vectors], []
-        for at, slopes in self._slopes([name.arguments for name in names]):
-            part = figures(names, at, slopes)
+        """Writes a quantity as a function of affine arguments, and applies `method` in batches.
+
+        Returns None if the method does, which means that it does not apply.
+        """
+        functions = [CompositeFunction(vector) for vector in quantity]
+        arguments = [function.arguments for function in functions]
+        parts = []
+        for instants, coefficients in self.coefficient_batches(arguments):
+            part = method(functions, instants, coefficients)
             if part is None:
                 return None
             parts.append(part)
         return np.concatenate(parts)
 
-    def _of_affine(self, vectors: list[Vector]) -> Array:
+    def _affine_statistics(self, quantity: list[Vector]) -> Array:
+        """Finds exact statistics in each regime, and mixes them by the law of total variance."""
         law = self.solution.law
         assert law is not None
 
-        def exact(at: Array, slopes: Slopes) -> Array:
-            each = []
-            for case, (on_mean, on_gap) in zip(law.cases, slopes, strict=True):
-                pairs = (on_mean[..., :-1], case.covariance(at)), (on_gap, case.spread(at))
-                squares = (np.sum(a @ covariance * a, -1) for a, covariance in pairs)
-                each.append(np.stack([(on_mean @ case.mean(at))[..., 0], *squares]))
-            odds = np.array([one.probability(at) for one in law.cases])[..., None]
-            means, variances, spreads = np.swapaxes(each, 0, 1)
-            mean = np.sum(odds * means, axis=0) / odds.sum(axis=0)
-            variances = (variances + (means - mean) ** 2) * self.form.has_random_mean
-            sizes = (root(np.sum(odds * one, axis=0)) for one in (variances, spreads))
-            return np.stack([mean, *sizes], axis=-1)
+        def for_batch(instants: Array, coefficients: AffineCoefficients) -> Array:
+            per_regime = []
+            for regime, (on_mean, on_deviation) in zip(law.cases, coefficients, strict=True):
+                pairs = (
+                    (on_mean[..., :-1], regime.covariance(instants)),
+                    (on_deviation, regime.spread(instants)),
+                )
+                variances = (np.sum(rows @ covariance * rows, -1) for rows, covariance in pairs)
+                per_regime.append(np.stack([(on_mean @ regime.mean(instants))[..., 0], *variances]))
+            weights = np.array([regime.probability(instants) for regime in law.cases])[..., None]
+            means, common, private = np.swapaxes(per_regime, 0, 1)
+            mean = np.sum(weights * means, axis=0) / weights.sum(axis=0)
+            common = (common + (means - mean) ** 2) * self.form.has_random_mean
+            std, spread = (
+                clipped_sqrt(np.sum(weights * variance, axis=0)) for variance in (common, private)
+            )
+            return np.stack([mean, std, spread], axis=-1)
 
-        return self.in_batches(vectors, exact)
+        return np.concatenate([for_batch(*batch) for batch in self.coefficient_batches(quantity)])
 
-    def in_batches(self, vectors: list[Vector], figures: Callable[[Array, Slopes], Array]) -> Array:
-        """The `figures` of an affine name, from some instants and its slopes at them."""
-        return np.concatenate([figures(*batch) for batch in self._slopes(vectors)])
+    def coefficient_batches(
+        self, quantity: list[Vector]
+    ) -> Iterator[tuple[Array, AffineCoefficients]]:
+        """Yields instants of the law's clock, with an affine quantity's coefficients at them.
 
-    def _slopes(self, vectors: list[Vector]) -> Iterator[tuple[Array, Slopes]]:
-        """Some of the instants at a time, with an affine name's slopes at them."""
+        The feedback is substituted for the controls. The batches limit the memory that is used.
+        """
         law = self.solution.law
         assert law is not None
-        instants = law.clock.instants(self.times[int(reads_controls(vectors))])
-        played = law.clock.instants(self.times[1])
-        for rows in batches(len(instants), self.form.dim**2):
-            each = []
-            for case, vector in zip(law.cases, vectors, strict=True):
-                slopes = case.game.slopes(vector, instants[rows])
-                gain, mean_gain = (curve(played[rows]) for curve in case.feedback)
-                own = widened(slopes.states, 0, 1) - slopes.controls @ mean_gain
-                each.append((slopes.under(mean_gain) + own, slopes.states - slopes.controls @ gain))
-            yield instants[rows], each
+        instants = law.clock.instants(self._times[int(depends_on_controls(quantity))])
+        control_instants = law.clock.instants(self._times[1])
+        for batch in batches(len(instants), self.form.dim**2):
+            per_regime = []
+            for regime, vector in zip(law.cases, quantity, strict=True):
+                slopes = regime.game.slopes(vector, instants[batch])
+                gain, mean_gain = (curve(control_instants[batch]) for curve in regime.feedback)
+                # A player's own state and control are the population's means, plus deviations.
+                through_player = widened(slopes.states, 0, 1) - slopes.controls @ mean_gain
+                on_mean = slopes.under(mean_gain) + through_player
+                per_regime.append((on_mean, slopes.states - slopes.controls @ gain))
+            yield instants[batch], per_regime

@@ -1,6 +1,15 @@
-"""The moments of a nonlinear name at given times, from an exact law and with no simulation.
+"""Moments of a nonlinear quantity at given times, under an exact solution and without simulation.
 
-The `slopes` of a name's affine arguments are their matrices on y and on x − m, at each instant.
+The quantity is a function f(z) of arguments z = P (m, 1) + Q (x − m), where x is a player's state
+and m is the population's mean. The code calls P `on_mean`, and Q `on_deviation`. There are three
+methods:
+
+- `by_quadrature` integrates any f, if z is Gaussian.
+- `by_higher_moments` solves the closed linear equations of the moments, if f is a polynomial.
+- `quadratic_means` finds the mean of a quadratic f from sigma points, whatever the law of z.
+
+Each takes the quantity's function in each regime, some `instants` of the law's clock, and the
+coefficients P and Q at those instants.
 """
 
 import numpy as np
@@ -16,134 +25,180 @@ from mfg_tf.exact.stepping import flows, step_points
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.numerics.spectra import spectral_radius
-from mfg_tf.results.arguments import Composite
-from mfg_tf.results.gaussian_integrals import GaussianLaw, gaussian_integrals
-from mfg_tf.results.polynomial_names import has_independent_gaps, polynomial_name
-from mfg_tf.results.sampled import UnreliableSample, root
+from mfg_tf.results.composite_functions import (
+    CompositeFunction,
+    as_polynomial,
+    has_independent_deviations,
+)
+from mfg_tf.results.gaussian_quadrature import GaussianLaw, gaussian_statistics
+from mfg_tf.results.monte_carlo_moments import UnreliableSample, clipped_sqrt
 
-Slopes = list[tuple[Array, Array]]
-"""In each regime, an affine name's matrices on y and on x − m."""
+AffineCoefficients = list[tuple[Array, Array]]
+"""The matrices P `[instants, rows, dim + 1]` and Q `[instants, rows, dim]` in each regime."""
 
-_POINTS = 2**14
-"""Of the quadrature at each time."""
-_MOST_MOMENTS = 150
-"""Of higher order. Solving for more, on every panel, would take longer than a simulation."""
+_QUADRATURE_POINTS = 2**14
+"""More points are more accurate, but the quadrature is repeated at every time of a table."""
+_MAX_HIGHER_MOMENTS = 150
+"""Integrating a larger system of moments through time would take longer than a simulation."""
 
 
 def by_quadrature(
-    law: Law, impulse: Impulse | None, names: list[Composite], at: Array, slopes: Slopes
+    law: Law,
+    impulse: Impulse | None,
+    functions: list[CompositeFunction],
+    instants: Array,
+    coefficients: AffineCoefficients,
 ) -> Array | None:
-    """`[instants, components, figures]`, if the name's arguments are Gaussian.
+    """Returns the mean, std and spread `[instants, components, 3]`, or None if z is not Gaussian.
 
-    The standard deviation and the spread are NaN where they do not exist, as beside a pole.
+    The std and the spread are NaN where they do not exist, as beside a pole. Raises
+    `UnreliableSample` if f grows so fast that the quadrature does not resolve its tails.
     """
-    form, name, (on_mean, on_gap) = law.form, names[0], slopes[0]
-    reads_gaps = bool((on_gap * (form.shares.T < 1)).any())
-    random_start = form.initial.covariance if reads_gaps else form.shares * form.initial.covariance
-    has_normal_start = form.initial.is_normal or not random_start.any()
+    form = law.form
+    function = functions[0]  # A game with additive noise has only one regime.
+    on_mean, on_deviation = coefficients[0]
+    initial_covariance = form.initial.covariance
+    if not (on_deviation * (form.shares.T < 1)).any():
+        # Then the initial law matters only through the mean of finitely many players.
+        initial_covariance = form.shares * initial_covariance
+    has_normal_start = form.initial.is_normal or not initial_covariance.any()
     if not (
-        law.game.has_additive_noise and has_normal_start and has_independent_gaps(form, on_gap)
+        law.game.has_additive_noise
+        and has_normal_start
+        and has_independent_deviations(form, on_deviation)
     ):
         return None
-    shift = law.carried(np.append(impulse.shift, 0), form.is_discrete_time)(at) if impulse else 0.0
-    common = on_mean[..., :-1] @ law.covariance(at) @ on_mean[..., :-1].mT
-    means, private = (on_mean @ (law.mean(at) + shift))[..., 0], on_gap @ law.spread(at) @ on_gap.mT
-    found = []
-    for time, *moments in zip(law.clock.times(at), means, common, private, strict=True):
-        figures, is_resolved = gaussian_integrals(name, GaussianLaw(*moments), _POINTS)
-        if name.may_have_poles:
-            figures[~is_resolved, 1:] = np.where(figures[~is_resolved, 1:], np.nan, 0)
-        elif name.is_explosive and not is_resolved.all():
-            raise UnreliableSample(name.key, time)
-        found.append(figures)
-    return np.array(found)
+    shift: Array | float = 0.0
+    if impulse:
+        shift = law.carried(np.append(impulse.shift, 0), form.is_discrete_time)(instants)
+    common = on_mean[..., :-1] @ law.covariance(instants) @ on_mean[..., :-1].mT
+    means = (on_mean @ (law.mean(instants) + shift))[..., 0]
+    private = on_deviation @ law.spread(instants) @ on_deviation.mT
+    per_instant = []
+    for time, *moments in zip(law.clock.times(instants), means, common, private, strict=True):
+        statistics, is_resolved = gaussian_statistics(
+            function, GaussianLaw(*moments), _QUADRATURE_POINTS
+        )
+        if function.may_have_poles:
+            statistics[~is_resolved, 1:] = np.where(statistics[~is_resolved, 1:], np.nan, 0)
+        elif function.is_superpolynomial and not is_resolved.all():
+            raise UnreliableSample(function.name, time)
+        per_instant.append(statistics)
+    return np.array(per_instant)
 
 
 def by_higher_moments(
-    law: Law, impulse: Impulse | None, names: list[Composite], at: Array, slopes: Slopes
+    law: Law,
+    impulse: Impulse | None,
+    functions: list[CompositeFunction],
+    instants: Array,
+    coefficients: AffineCoefficients,
 ) -> Array | None:
-    """The same, if the name is a polynomial of few terms, under noise that is not additive."""
+    """Returns the mean, std and spread `[instants, components, 3]` of a polynomial f.
+
+    This serves games with jumps, regimes or multiplicative noise. It returns None if the noise is
+    additive, if f is not a polynomial of few terms, or if there is an impulse in discrete time.
+    """
     if law.game.has_additive_noise or (impulse and law.form.is_discrete_time):
         return None
     joint = law if isinstance(law, MixedLaw) else MixedLaw(law.game, law.feedback)
-    form, centre = law.form, joint.mean(at)
-    rows = [
-        side_by_side(on_gap[..., : form.states], on_mean[..., :-1], on_mean @ centre)
-        for on_mean, on_gap in slopes
+    form = law.form
+    centre = joint.mean(instants)
+    # These matrices act on w = (x − m, m − E[m], 1).
+    centred = [
+        side_by_side(on_deviation[..., : form.states], on_mean[..., :-1], on_mean @ centre)
+        for on_mean, on_deviation in coefficients
     ]
     try:
-        name = polynomial_name(form, names, rows)
-        if name is None:
+        quantity = as_polynomial(form, functions, centred)
+        if quantity is None:
             return None
+        # The dynamics at up to 2,000 instants show which moments depend on which others.
         probes = law.clock.quadrature(law.curves)[0]
-        pattern = _coefficients(joint, probes[:: len(probes) // 2000 + 1])
-        system = HigherMoments(form, law.clock.step, *pattern, name.all, _MOST_MOMENTS)
+        sparsity = _centred_dynamics(joint, probes[:: len(probes) // 2000 + 1])
+        system = HigherMoments(
+            form, law.clock.step, *sparsity, quantity.polynomials, _MAX_HIGHER_MOMENTS
+        )
     except TooManyTerms:
         return None
-    moments = _solved(joint, system, system.start(form.initial.mean, impulse), at)
-    found = []
-    for level, *products in name.components:
-        mean, shared, square = (np.sum(system.row(x, at.shape) * moments, -1) for x in products)
-        found.append(
-            [mean + level, root(shared - mean**2) * form.has_random_mean, root(square - shared)]
+    moments = _solve_moments(joint, system, system.start(form.initial.mean, impulse), instants)
+    per_component = []
+    for constant, *products in quantity.components:
+        mean, cross_product, square = (
+            np.sum(system.row(product, instants.shape) * moments, -1) for product in products
         )
-    return np.transpose(found, (2, 0, 1))
+        std = clipped_sqrt(cross_product - mean**2) * form.has_random_mean
+        per_component.append([mean + constant, std, clipped_sqrt(square - cross_product)])
+    return np.transpose(per_component, (2, 0, 1))
 
 
-def _solved(law: MixedLaw, system: HigherMoments, start: Array, at: Array) -> Array:
-    """`[instants, moments]`. In continuous time this is a Magnus method, on scaled moments."""
+def _solve_moments(law: MixedLaw, system: HigherMoments, start: Array, instants: Array) -> Array:
+    """Integrates the linear equations of the moments from `start`, giving `[instants, moments]`.
+
+    Continuous time uses a Magnus integrator. The moments are scaled to similar sizes for it, since
+    moments of different orders may differ by many powers of ten.
+    """
     zero = np.zeros([1, 1, 1])
 
-    def operator(instants: Array) -> Array:
-        return system.operator(*_coefficients(law, instants), law.switching.rates)
+    def operator(nodes: Array) -> Array:
+        return system.operator(*_centred_dynamics(law, nodes), law.switching.rates)
 
     if law.clock.step:
-        equation = Equation(lambda instants: Terms(zero, operator(instants), zero))
-        return law.clock.solve(equation, start[:, None])(at)[..., 0]
-    points = step_points(law, at, np.zeros_like, 1)
-    units = system.units(_typical_sizes(law, points[:: len(points) // 64 + 1]))
-    found = [start / units]
-    for rows in batches(len(points) - 1, 4 * len(start) ** 2):
-        own = np.append(points[:-1][rows], points[1:][rows][-1])
-        for flow in flows(law, lambda instants: operator(instants) * units / units[:, None], own):
-            found.append(flow @ found[-1])
-    return np.asarray(
-        np.array(found)[(-points).searchsorted(-at).clip(max=len(points) - 1)] * units
-    )
+        equation = Equation(lambda nodes: Terms(zero, operator(nodes), zero))
+        return law.clock.solve(equation, start[:, None])(instants)[..., 0]
+    grid = step_points(law, instants, np.zeros_like, 1)
+    scales = system.units(_typical_sizes(law, grid[:: len(grid) // 64 + 1]))
+    trajectory = [start / scales]
+    for batch in batches(len(grid) - 1, 4 * len(start) ** 2):
+        edges = np.append(grid[:-1][batch], grid[1:][batch][-1])
+        for flow in flows(law, lambda nodes: operator(nodes) * scales / scales[:, None], edges):
+            trajectory.append(flow @ trajectory[-1])
+    # Instants of a continuous clock count down to the horizon, so the grid is in decreasing order.
+    indices = (-grid).searchsorted(-instants).clip(max=len(grid) - 1)
+    return np.asarray(np.array(trajectory)[indices] * scales)
 
 
-def _typical_sizes(law: MixedLaw, at: Array) -> Array:
-    """Of each coordinate of w, and no smaller than a share of what drives it."""
-    squares = np.abs(np.einsum("kii->ki", law.second_moments(at))).reshape(
-        len(at), len(law.plays), -1
-    )
-    sizes, drifts = np.sqrt(squares.max(axis=(0, 1))), _coefficients(law, at)[0]
-    sizes, rate = (
-        np.where(sizes > 1e-30, sizes, 1),
-        spectral_radius(drifts).max() + 1 / law.form.horizon,
-    )
-    couplings = np.abs(drifts).max(axis=(0, 1)) / rate
-    for _ in sizes:
+def _typical_sizes(law: MixedLaw, instants: Array) -> Array:
+    """Returns a scale for each coordinate of w: its largest root mean square at the `instants`.
+
+    A scale is raised to 0.1% of what the other coordinates feed into it, so that no entry of the
+    scaled drift is very large.
+    """
+    squares = np.abs(np.einsum("kii->ki", law.second_moments(instants)))
+    squares = squares.reshape(len(instants), len(law.plays), -1)
+    sizes = np.sqrt(squares.max(axis=(0, 1)))
+    sizes = np.where(sizes > 1e-30, sizes, 1)
+    drifts, _ = _centred_dynamics(law, instants)
+    fastest_rate = spectral_radius(drifts).max() + 1 / law.form.horizon
+    couplings = np.abs(drifts).max(axis=(0, 1)) / fastest_rate
+    for _ in range(len(sizes)):  # Each pass follows a chain of couplings one link further.
         sizes = np.maximum(sizes, 1e-3 * np.max(couplings * sizes, axis=1))
     return np.asarray(sizes)
 
 
-def _coefficients(law: MixedLaw, at: Array) -> tuple[Array, Array]:
-    """The drifts and the noises about the mean's path, as `[regimes, instants, …]`."""
-    drifts, noises = map(np.array, zip(*(law.about_centre(x, at) for x in law.plays), strict=True))
-    if not law.form.chain:  # The mean follows its own drift, and all that is left is rounding.
+def _centred_dynamics(law: MixedLaw, instants: Array) -> tuple[Array, Array]:
+    """Returns the drift and noise matrices of (x − m, m − E[m], 1), as `[regimes, instants, …]`."""
+    per_regime = (law.about_centre(regime, instants) for regime in law.plays)
+    drifts, noises = map(np.array, zip(*per_regime, strict=True))
+    if not law.form.chain:  # E[m] follows the same drift as m, so the constant is only rounding.
         drifts[..., -1] = 0
     return drifts, noises
 
 
-def quadratic_means(law: Law, names: list[Composite], at: Array, slopes: Slopes) -> Array:
-    """`[instants, components]`: a quadratic's mean is its average over points with two moments."""
-    total = np.zeros([len(at), names[0].size])
-    for case, name, (on_mean, on_gap) in zip(law.cases, names, slopes, strict=True):
-        covariance = on_mean[..., :-1] @ case.covariance(at) @ on_mean[..., :-1].mT
-        roots = matrix_roots(covariance + on_gap @ case.spread(at) @ on_gap.mT).mT
-        moves = np.sqrt(roots.shape[1]) * np.concatenate([roots, -roots], axis=1)
-        points = (on_mean @ case.mean(at)).mT + moves
-        values = name(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
-        total += case.probability(at)[:, None] * values.mean(axis=1)
+def quadratic_means(
+    law: Law, functions: list[CompositeFunction], instants: Array, coefficients: AffineCoefficients
+) -> Array:
+    """Returns the mean `[instants, components]` of a quadratic f, by the unscented transform.
+
+    The sigma points have the mean and covariance of z, so the average of f over them is exact.
+    """
+    total = np.zeros([len(instants), functions[0].size])
+    regimes = zip(law.cases, functions, coefficients, strict=True)
+    for regime, function, (on_mean, on_deviation) in regimes:
+        common = on_mean[..., :-1] @ regime.covariance(instants) @ on_mean[..., :-1].mT
+        roots = matrix_roots(common + on_deviation @ regime.spread(instants) @ on_deviation.mT).mT
+        offsets = np.sqrt(roots.shape[1]) * np.concatenate([roots, -roots], axis=1)
+        points = (on_mean @ regime.mean(instants)).mT + offsets
+        values = function(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
+        total += regime.probability(instants)[:, None] * values.mean(axis=1)
     return total

@@ -1,8 +1,12 @@
-"""The equilibrium's control at a mean that the population does not visit.
+"""The equilibrium control at a population mean that is off the equilibrium path.
 
-With no common noise a game is solved along one path of its mean, and the saved feedback is only its
-tangent there. So the control at any other mean is found by solving the game again, from that time
-and that mean.
+A game with no common noise is solved along the one path that its mean follows. The saved feedback
+α = −(η x + h(m)) is exact on that path, and is only a linearisation elsewhere. Here x is a player's
+state, m is the population's mean, η is the gain and h is the intercept.
+
+The control at any other mean is found by solving the subgame that starts at that time and mean. The
+subgame is solved by Newton's method on Euler steps, with Richardson extrapolation if the original
+solution is in continuous time.
 """
 
 from dataclasses import replace
@@ -27,29 +31,31 @@ from mfg_tf.quadratic.initial import normal
 from mfg_tf.quadratic.vectors import show
 from mfg_tf.solutions.solution import Solution
 
-_ON_PATH = 1e-3
-"""A mean is on the path if it is within this fraction of each coordinate's range. So near to it,
-the tangent's error is under the time step's."""
-_AIM = 0.03
-"""Euler's error on the new steps. Extrapolation about squares it, and fewer steps are quicker."""
-_LARGEST_ERROR = 0.05
-"""An answer whose time step's error is larger is not given."""
-_LAST_MOMENT = 1 - 1e-6
-"""The control at the horizon itself is that of a game which starts at this fraction of it."""
+_ON_PATH_TOLERANCE = 1e-3
+"""A mean is on the path if it is within this fraction of each coordinate's range. So near to the
+path, the error of the linearisation is smaller than that of the time step."""
+_TARGET_STEP_ERROR = 0.03
+"""The Euler error that the subgame's steps aim for. Extrapolation roughly squares it, and a larger
+value needs fewer steps."""
+_MAX_STEP_ERROR = 0.05
+"""A subgame's solution is refused if its time step error, after extrapolation, is larger."""
+_LATEST_START = 1 - 1e-6
+"""A subgame starts no later than this fraction of the horizon, so that its length is never 0."""
 
 
-def is_along_path(solution: Solution) -> bool:
-    """Whether its feedback is the equilibrium's only on one path of the mean."""
+def holds_only_on_path(solution: Solution) -> bool:
+    """Whether the solution's feedback is the equilibrium's only along one path of the mean."""
     form, law = solution.form, solution.law
     if form.has_random_mean:
         return False
     if law is None:
         return True
-    # Past a pole of Riccati's equation, the players of an affine game answer one path of the mean.
+    # An affine feedback holds everywhere, unless the mean's Riccati equation has a pole. The solver
+    # then finds the best response to one path of the mean, in which the two gains are equal.
     if (
         form.is_coupled
         or form.has_infinite_horizon
-        or not any(x.reads & MOVING for x in form.couplings)
+        or not any(coupling.reads & MOVING for coupling in form.couplings)
     ):
         return False
     gain, mean_gain = (curve(law.clock.quadrature([])[0]) for curve in law.feedback)
@@ -60,34 +66,43 @@ def is_along_path(solution: Solution) -> bool:
     return bool(solve_affine(form, int(law.game.end[0]) or None).caveats)
 
 
-class OffPath:
-    """The intercepts of a `solution` for which `is_along_path` holds."""
+class OffPathFeedback:
+    """Extends a solution that `holds_only_on_path` to any mean, by solving subgames."""
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
 
     def intercepts(self, time: float, means: Array) -> Array:
-        """h `[points, controls]`. Each distinct mean that is off the path takes one solve."""
-        solution, times = self.solution, np.array([time])
+        """Returns h `[points, controls]` at `means [points, dim]`.
+
+        Each distinct mean that is off the path takes one solve. Raises an `InputError` if the game
+        cannot be solved from there.
+        """
+        solution = self.solution
+        times = np.array([time])
         intercepts = np.array(solution.intercepts(time, means))
         position = solution.problem.grid.positions(solution.control_times(times))
         on_path = [np.interp(position, np.arange(len(column)), column) for column in self._path.T]
-        # The path itself is known only to within its time step's error.
-        share = np.clip(4 * (solution.step_error or 0), _ON_PATH, 10 * _ON_PATH)
-        near = share * np.ptp(self._path, axis=0) + solution.problem.resolution(self._path)
-        is_off = (np.abs(means - np.transpose(on_path)) > near).any(axis=1)
-        if is_off.any():
-            points, places = np.unique(means[is_off], axis=0, return_inverse=True)
+        # The path itself is known only to within the error of its time step.
+        fraction = np.clip(
+            4 * (solution.step_error or 0), _ON_PATH_TOLERANCE, 10 * _ON_PATH_TOLERANCE
+        )
+        tolerance = fraction * np.ptp(self._path, axis=0) + solution.problem.resolution(self._path)
+        is_off_path = (np.abs(means - np.transpose(on_path)) > tolerance).any(axis=1)
+        if is_off_path.any():
+            points, indices = np.unique(means[is_off_path], axis=0, return_inverse=True)
             controls = np.array([self._mean_control(time, point) for point in points])
-            intercepts[is_off] = -(controls + points @ solution.gains(times)[0].T)[places]
+            intercepts[is_off_path] = -(controls + points @ solution.gains(times)[0].T)[indices]
         return intercepts
 
     @cached_property
     def _path(self) -> Array:
+        """The equilibrium path of the mean, `[steps + 1, dim]`. No random number affects it."""
         times = self.solution.problem.times
         return self.solution.sample(times, np.random.default_rng(0), 1)[0][:, 0]
 
     def _mean_control(self, time: float, mean: Array) -> Array:
+        """Solves the subgame from this time and mean, and returns its first mean control."""
         where = f"act: the means {show(mean)} at t = {time:.4g} are off the equilibrium's path"
         if not self.solution.form.knows_costs:
             raise InputError(f"{where}, and a black box cannot be solved again from there")
@@ -97,48 +112,53 @@ class OffPath:
                 "that path alone; solve it again with that start"
             )
         try:
-            answer = PathSolver().solve(self._problem_from(time, mean), None, lambda: None)
+            answer = PathSolver().solve(self._subgame(time, mean), None, lambda: None)
         except (InputError, Diverged, NumericalFailure) as error:
             raise InputError(
                 f"{where}, and the game cannot be solved from there: {error}"
             ) from None
         if not answer.last_step <= SETTLED:
             raise InputError(f"{where}, and Newton's method finds no equilibrium from there")
-        found = answer.solution
+        subgame_solution = answer.solution
         if self.solution.is_continuous:
-            found = extrapolated(found)
-            if (found.step_error or 0) > _LARGEST_ERROR:
+            subgame_solution = extrapolated(subgame_solution)
+            if (subgame_solution.step_error or 0) > _MAX_STEP_ERROR:
                 raise InputError(f"{where}, and from there the game moves too fast for its steps")
-        gain, intercept = found.policy
+        gain, intercept = subgame_solution.policy
         return np.asarray(-(gain[0] @ mean + intercept(0, mean[None])[0]))
 
-    def _problem_from(self, time: float, mean: Array) -> Problem:
-        """The game from that time on, with the spread that the players have by then."""
+    def _subgame(self, time: float, mean: Array) -> Problem:
+        """Builds the game from `time` on, with this mean and the players' covariance by then."""
         solution, form = self.solution, self.solution.form
-        (time,) = np.minimum(solution.control_times(np.array([time])), _LAST_MOMENT * form.horizon)
+        (time,) = np.minimum(solution.control_times(np.array([time])), _LATEST_START * form.horizon)
         start = normal(mean, solution.spreads(np.array([time]))[0])
         form = replace(form, initial=start, is_affine=False, box=None)
         if form.has_infinite_horizon:
-            return _on_window(Windows().on(replace(form, horizon=np.inf, settles_near=None)))
+            # Nothing depends on time, so the subgame starts at 0, on a window chosen afresh.
+            return _discretised_window(
+                Windows().on(replace(form, horizon=np.inf, settles_near=None))
+            )
         if not solution.is_continuous:
             return euler(form, TimeGrid(solution.problem.times[solution.problem.times >= time]))
 
-        def on_grid(steps: Steps) -> Problem:
+        def discretise(steps: Steps) -> Problem:
             if isinstance(steps, int):
                 steps = TimeGrid(np.linspace(time, form.horizon, steps + 1))
             return euler(form, steps)
 
-        return on_grid(_step_choice(form).choose(on_grid, may_be_uneven=True))
+        return discretise(_step_choice(form).choose(discretise, may_be_uneven=True))
 
 
-def _on_window(form: Form) -> Problem:
-    """With an infinite horizon nothing depends on time, so the game starts again at 0."""
+def _discretised_window(form: Form) -> Problem:
+    """Chooses time steps for the finite window that stands in for an infinite horizon."""
     if form.is_discrete_time:
         return stepped(form, round(form.horizon))
-    first = Windows().fewest_steps(form)
-    steps = _step_choice(form).choose(lambda steps: stepped(form, steps), first, may_be_uneven=True)
+    fewest = Windows().fewest_steps(form)
+    steps = _step_choice(form).choose(
+        lambda steps: stepped(form, steps), fewest, may_be_uneven=True
+    )
     return stepped(form, steps)
 
 
 def _step_choice(form: Form) -> StepChoice:
-    return replace(StepChoice.of(form, is_trained=False), aim=_AIM)
+    return replace(StepChoice.of(form, is_trained=False), aim=_TARGET_STEP_ERROR)

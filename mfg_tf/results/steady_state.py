@@ -1,27 +1,56 @@
-"""The limit of the moments, in a game with an infinite horizon."""
+"""The steady state of an infinite-horizon game: the limit of each quantity's moments as t → ∞.
 
+The exact solution of an affine game is passed to `ExactLimits`. Any other solution is simulated
+here: after a burn-in of several relaxation times, the moments at a range of later times are pooled.
+They are given only if the population is seen to settle. Otherwise they are refused, with the cause.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, NumericalFailure
+from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.affine_limits import UnknownLimit
 from mfg_tf.results.exact_limits import ExactLimits
-from mfg_tf.results.labels import named_in
-from mfg_tf.results.moments import FIGURES, labels_of
-from mfg_tf.results.simulated_steady_state import simulated_steady_state
+from mfg_tf.results.labels import named_quantities
+from mfg_tf.results.moments import STATISTICS, MomentCalculator, component_labels
+from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.extrapolation import Interpolated
 from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.long_run import steady_state_of_path
+from mfg_tf.verdict.settling import obstacle_to_limit, settling_of
+
+_BURN_IN = 6.0
+"""The burn-in under common noise, in relaxation times. Sampling error hides what is left of the
+start, so a longer burn-in would only take more time."""
+_BURN_IN_WITHOUT_NOISE = 24.0
+"""The burn-in with no common noise, in relaxation times. No sampling error hides the start."""
+_MAX_STEPS = 20_000
+"""The longest simulation. A higher limit serves slower games, and takes longer."""
+_MAX_CONTROL_ERROR = 0.05
+"""The largest control error that is accepted at means which the run's verdict may not cover."""
+_STEADY_CHANGE = 0.03
+"""A statistic is steady if it changes by less than this fraction when the time is doubled."""
+_GROWTH_FACTOR = 1.3
+"""A statistic grows without bound if doubling the time multiplies it by more than this. The spread
+of a random walk is multiplied by 1.41."""
 
 
 class KnownLimits(NamedTuple):
+    """As much of a steady state as can be found."""
+
     table: pd.DataFrame
-    """It has NaN in the rows whose limit cannot be known."""
+    """A row for each component and a column for each statistic. An unknown limit is NaN."""
     refusals: list[str]
-    """Why those cannot."""
+    """The reason for each limit that is unknown."""
 
 
 def steady_state(solution: Solution) -> pd.DataFrame:
+    """Returns the table of limits, or raises an `InputError` if any of them is unknown."""
     if not solution.form.has_infinite_horizon:
         raise InputError(
             "steady_state needs game.horizon: infinite; for the end of this game, use moments"
@@ -33,24 +62,126 @@ def steady_state(solution: Solution) -> pd.DataFrame:
 
 
 def known_limits(solution: Solution) -> KnownLimits:
-    """As much of the steady state as can be known."""
-    labels, refusals = labels_of(solution.form), []
-    values = np.full([len(labels), len(FIGURES)], np.nan)
+    """Finds the limits that can be found, and explains the others instead of raising an error."""
+    labels = component_labels(solution.form)
+    values = np.full([len(labels), len(STATISTICS)], np.nan)
+    refusals = []
     with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
         if solution.law:
-            limits, first = ExactLimits(solution), 0
-            for name, vectors in named_in(solution.form).items():
+            limits = ExactLimits(solution)
+            row = 0
+            for name, quantity in named_quantities(solution.form).items():
                 try:
-                    values[first : first + vectors[0].size] = limits.of(vectors)
+                    values[row : row + quantity[0].size] = limits.statistics(quantity)
                 except (UnknownLimit, NumericalFailure) as error:
                     refusals.append(
                         f"the steady state of {name} cannot be known, since {error}; moments "
                         "gives it at finite times"
                     )
-                first += vectors[0].size
+                row += quantity[0].size
         else:
             try:
-                values = simulated_steady_state(solution)
+                values = _simulated_limits(solution)
             except InputError as error:
                 refusals.append(str(error))
-    return KnownLimits(pd.DataFrame(values + 0.0, labels, list(FIGURES)), refusals)
+    # Adding 0 turns −0 into 0.
+    return KnownLimits(pd.DataFrame(values + 0.0, labels, list(STATISTICS)), refusals)
+
+
+def _simulated_limits(solution: Solution) -> Array:
+    """Estimates the limits `[components, 3]` for a solution whose moments are not known exactly."""
+    problem, spectrum = solution.problem, solution.pace
+    # The moments are sampled between the end of the burn-in and twice that time.
+    max_burn_in = _MAX_STEPS * problem.grid.widths[-1] / 2
+    if problem.epsilon:  # The game has common noise.
+        if obstacle := obstacle_to_limit(solution, _MAX_CONTROL_ERROR):
+            raise _refusal(obstacle)
+        settling = settling_of(solution)
+        burn_in = max(_BURN_IN * spectrum.relaxation, problem.times[problem.head])
+        n_times = 9
+        if not settling.is_prompt:
+            burn_in = max(burn_in, min(2 * settling.time, max_burn_in))
+            n_times = 65  # A long simulation has fewer paths, so it pools more times.
+    else:
+        solution = _ending_at_steady_state(solution)
+        burn_in = problem.times[problem.head] + _BURN_IN_WITHOUT_NOISE * spectrum.relaxation
+        n_times = 2
+    if burn_in > max_burn_in and _BURN_IN * spectrum.relaxation > max_burn_in:
+        raise _refusal(f"the players' spread has not settled by t = {max_burn_in:.3g}")
+    burn_in = min(burn_in, max_burn_in)
+    if spectrum.settles and not solution.form.scaled_noises:
+        return _pooled(_statistics_at(solution, burn_in * np.linspace(1, 2, n_times)))
+    return _limits_by_longer_runs(solution, burn_in, max_burn_in)
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"the steady state cannot be found: {reason}; use moments, for given times")
+
+
+def _statistics_at(solution: Solution, times: Array) -> Array:
+    """Returns the statistics `[times, components, 3]` of all quantities, at late times."""
+    longer = extended(solution, times[-1] + solution.problem.grid.widths[-1])
+    calculator = MomentCalculator(longer, times)
+    quantities = named_quantities(solution.form).values()
+    return np.concatenate([calculator.statistics(quantity) for quantity in quantities], axis=1)
+
+
+def _pooled(statistics: Array) -> Array:
+    """Pools statistics `[times, components, 3]` over time, by the law of total variance.
+
+    A quantity with no std at any time keeps a std of 0, even if its mean still drifts a little.
+    """
+    means, stds, spreads = np.moveaxis(statistics, -1, 0)
+    variances = np.mean(stds**2, axis=0) + means.var(axis=0) * stds.any(axis=0)
+    return np.column_stack(
+        [means.mean(axis=0), np.sqrt(variances), np.sqrt(np.mean(spreads**2, axis=0))]
+    )
+
+
+def _limits_by_longer_runs(solution: Solution, time: float, max_time: float) -> Array:
+    """Finds the limits when the mean has settled, but the players' spread may still be changing.
+
+    The statistics near `time` are compared with those near twice that time. The time is quadrupled
+    until they agree, overflow or reach `max_time`. A statistic that is still growing is then ±inf.
+    """
+    while True:
+        values = _statistics_at(
+            solution, time * np.append(np.linspace(0.75, 1, 9), np.linspace(1.5, 2, 9))
+        )
+        before, after = _pooled(values[:9]), _pooled(values[9:])
+        sizes = np.abs(after) + after[:, 1:2]
+        is_steady = np.abs(after - before) <= _STEADY_CHANGE * sizes + 1e-9 * np.abs(before).max()
+        is_steady &= np.isfinite(after)
+        if is_steady.all():
+            return after
+        if time >= max_time or np.abs(after).max() > 1e30 * np.abs(values[0]).max():
+            break
+        if not np.isfinite(after).all():
+            break
+        time = min(4 * time, max_time)
+    grows = ~(np.abs(after) <= _GROWTH_FACTOR * np.abs(before))  # A NaN counts as growth.
+    if not (is_steady | grows).all():
+        raise _refusal(f"the players' spread has not settled by t = {2 * time:.3g}")
+    return np.where(grows & ~is_steady, np.where(after < 0, -math.inf, math.inf), after)
+
+
+def _ending_at_steady_state(solution: Solution) -> Solution:
+    """Switches a solution with no common noise, late in its path, to the linearised feedback.
+
+    The feedback of the game linearised at its steady state rests exactly there. So the limit has no
+    error from the time steps, or from the finite window on which the game was solved.
+    """
+    problem = solution.problem
+    linearisation = steady_state_of_path(solution)
+    if linearisation is None:
+        end = problem.times[problem.head]
+        raise _refusal(f"the population has not come to rest by t = {end:.3g}")
+    linear = linearisation.policy(problem.steps)
+    is_late = np.arange(problem.steps) >= min(problem.head, problem.steps - 2)
+
+    def intercept(step: int, means: Array) -> Array:
+        return (linear if is_late[step] else solution.policy).intercept(step, means)
+
+    policy = Policy(np.where(is_late[:, None, None], linear.gain, solution.policy.gain), intercept)
+    solution_class = Interpolated if solution.is_continuous else Solution
+    return solution_class(problem, policy, {})

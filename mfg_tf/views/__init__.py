@@ -1,1 +1,1 @@
-"""All that a person looks at: progress, TensorBoard, figures, the report and closing lines."""
+"""Everything that a person reads or looks at: progress, printouts, charts and the HTML report."""

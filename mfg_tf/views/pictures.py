@@ -1,4 +1,4 @@
-"""Every picture of a finished run that has something to show."""
+"""Chooses and draws the illustrated sections of a finished run's report."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -7,80 +7,91 @@ from html import escape
 import numpy as np
 
 from mfg_tf.exact.stepping import TooManySteps
+from mfg_tf.results.monte_carlo_moments import UnreliableSample
 from mfg_tf.results.result import Result
-from mfg_tf.results.sampled import UnreliableSample
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.solutions.solution import Solution
-from mfg_tf.views.answers import answer_pictures
 from mfg_tf.views.diagnostics import diagnostic_pictures
-from mfg_tf.views.feedback import feedback_pictures
-from mfg_tf.views.figures import Picture, own_style, png, svg_if_needed
+from mfg_tf.views.fan_charts import population_pictures
+from mfg_tf.views.feedback_charts import feedback_pictures
+from mfg_tf.views.figures import Picture, default_style, png, svg_if_needed
 from mfg_tf.views.report import Image, Section, run_html
 
-_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 2**21, 100, 500
+# More paths give smoother fan charts, and take longer. Within these bounds, the number of paths is
+# chosen so that the simulated means hold about `_SAMPLE_SIZE` numbers.
+_MIN_PATHS, _MAX_PATHS = 100, 500
+_SAMPLE_SIZE = 2**21
+
+_MAX_REGIMES = 3
+"""The feedback is drawn only in the first so many regimes."""
 
 
-@own_style()
+@default_style()
 def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
-    """The sections of the answer, and last the diagnostics."""
+    """Returns the sections that show the solution, followed by one section of diagnostics."""
     _, solution, summary, history = result
-    problem, policy, form = solution.problem, solution.policy, solution.form
-    if form.has_infinite_horizon:
-        sections = _long_run(solution)
+    problem = solution.problem
+    if solution.form.has_infinite_horizon:
+        sections = _infinite_horizon_sections(solution)
     else:
         title = "The local optimum" if problem.planner else "The equilibrium"
-
-        def pictures() -> list[Picture]:
-            sample = _sample(solution)
-            return answer_pictures(solution, sample) + _feedback(solution, sample)
-
-        sections = [_section(title, pictures)]
-    diagnostics = diagnostic_pictures(
-        problem, policy.gain if is_gain_learnt else None, history, summary
-    )
-    return [*sections, Section("Diagnostics", run_html(summary), _images(diagnostics))]
+        sections = [_simulated_section(title, partial(_finite_horizon_pictures, solution))]
+    learnt_gain = solution.policy.gain if is_gain_learnt else None
+    diagnostics = diagnostic_pictures(problem, learnt_gain, history, summary)
+    return [*sections, Section("Diagnostics", run_html(summary), _rendered(diagnostics))]
 
 
-def _sample(solution: Solution) -> Simulation:
+def _simulation(solution: Solution) -> Simulation:
+    """Simulates the paths that the pictures show, with a fixed seed."""
     problem = solution.problem
-    paths = int(np.clip(_NUMBERS // (problem.steps * problem.dim), _FEWEST_PATHS, _MOST_PATHS))
+    paths = int(np.clip(_SAMPLE_SIZE // (problem.steps * problem.dim), _MIN_PATHS, _MAX_PATHS))
     return simulate(
         solution, np.random.default_rng(0), paths if solution.form.has_random_mean else 1
     )
 
 
-def _section(title: str, pictures: Callable[[], list[Picture]]) -> Section:
-    """If what it shows cannot be simulated without bias, it says so instead."""
+def _simulated_section(title: str, draw: Callable[[], list[Picture]]) -> Section:
+    """Builds a section of pictures, or gives the reason if a simulation would be biased."""
     try:
-        return Section(title, "", _images(pictures()))
+        return Section(title, "", _rendered(draw()))
     except (TooManySteps, UnreliableSample) as error:
         return Section(title, f"<p>This is not drawn, since {escape(str(error))}.</p>", [])
 
 
-def _long_run(solution: Solution) -> list[Section]:
-    from mfg_tf.views import long_run  # It needs pandas, which is slow to import.
-
-    sample = cache(partial(_sample, solution))
-    is_learnt = solution.form.is_stationary and not solution.law
-    policies = long_run.policy_pictures(solution, sample().means) if is_learnt else []
-    return [
-        Section("The steady state", long_run.steady_html(solution), []),
-        Section("The policy", long_run.policy_html(solution), _images(policies)),
-        _section("Impulse responses", lambda: long_run.response_pictures(solution)),
-        _section("The transition from the start", lambda: answer_pictures(solution, sample())),
-    ]
-
-
-def _feedback(solution: Solution, sample: Simulation, most: int = 3) -> list[Picture]:
-    """In each of the first regimes."""
+def _finite_horizon_pictures(solution: Solution) -> list[Picture]:
+    """Draws the population's paths, and then the feedback in each of the first regimes."""
+    simulation = _simulation(solution)
+    pictures = population_pictures(solution, simulation)
     chain = solution.form.chain
-    names = [f", in {one}" for one in chain.names[:most]] if chain else [""]
+    suffixes = [f", in {name}" for name in chain.names[:_MAX_REGIMES]] if chain else [""]
+    for suffix, in_regime in zip(suffixes, solution.in_regimes, strict=False):
+        for picture in feedback_pictures(solution.problem, in_regime.policy, simulation):
+            pictures.append(picture._replace(title=picture.title + suffix))
+    return pictures
+
+
+def _infinite_horizon_sections(solution: Solution) -> list[Section]:
+    from mfg_tf.views import infinite_horizon  # It needs pandas, which is slow to import.
+
+    # The simulation is put off, so that a failure is reported in the section that needs it.
+    simulation = cache(partial(_simulation, solution))
+    policy_pictures = []
+    if solution.form.is_stationary and not solution.law:  # The feedback was learnt.
+        policy_pictures = infinite_horizon.policy_pictures(solution, simulation().means)
     return [
-        picture._replace(title=picture.title + name)
-        for name, one in zip(names, solution.in_regimes, strict=False)
-        for picture in feedback_pictures(solution.problem, one.policy, sample)
+        Section("The steady state", infinite_horizon.steady_state_html(solution), []),
+        Section("The policy", infinite_horizon.policy_html(solution), _rendered(policy_pictures)),
+        _simulated_section(
+            "Impulse responses", lambda: infinite_horizon.impulse_response_pictures(solution)
+        ),
+        _simulated_section(
+            "The transition from the start", lambda: population_pictures(solution, simulation())
+        ),
     ]
 
 
-def _images(pictures: list[Picture]) -> list[Image]:
-    return [Image(title, png(one), caption, svg_if_needed(one)) for title, one, caption in pictures]
+def _rendered(pictures: list[Picture]) -> list[Image]:
+    return [
+        Image(title, png(figure), caption, svg_if_needed(figure))
+        for title, figure, caption in pictures
+    ]

@@ -1,10 +1,13 @@
-"""`report.html`: one page that needs no other file and runs no script."""
+"""The HTML of `report.html`, a single page that needs no other file and runs no script.
+
+Images are embedded as data URLs, and every text that may come from a user is escaped.
+"""
 
 import base64
 from html import escape
 from typing import Any, NamedTuple
 
-from mfg_tf.views.text import figure_rows
+from mfg_tf.views.text import verdict_rows
 
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -40,19 +43,20 @@ another.</p>
 <details><summary>Resolved config</summary><pre>{config}</pre></details>
 </html>
 """
-_BADGE = "color: white; background: {}; padding: .2em .7em; border-radius: 1em"
+_BADGE_STYLE = "color: white; background: {}; padding: .2em .7em; border-radius: 1em"
 
 
 class Image(NamedTuple):
+    """A rendered picture. The page shows its `svg` if it has one, and otherwise its `png`."""
+
     title: str
     png: bytes
     caption: str
     svg: bytes | None = None
-    """If there is one, the page shows it instead."""
 
 
 class Section(NamedTuple):
-    """One with neither `html` nor `images` is left out."""
+    """A titled part of the page. It is left out if it has neither `html` nor `images`."""
 
     title: str
     html: str
@@ -60,19 +64,25 @@ class Section(NamedTuple):
 
 
 def verdict_html(summary: dict[str, Any]) -> str:
-    """The status, the figures, any feedback law and the remarks. A notebook shows it too."""
+    """Formats a run's status, metrics, feedback equations and remarks, for a report or notebook."""
     status = str(summary.get("status", "not judged"))
-    badge = _BADGE.format("#1b6e42" if status == "converged" else "#a33")
-    remarks = (one for key in ("advice", "warnings", "caveats") for one in summary.get(key, []))
-    listed = "".join(f"<li>{escape(remark)}</li>" for remark in remarks)
-    heading = f'<p><b style="{badge}">{escape(status)}</b></p>'
-    law = escape("\n".join(summary.get("feedback_law", [])))
-    table = _table(figure_rows(summary)) + f"<pre>{law}</pre>" * bool(law)
-    return heading + table + f"<ul>{listed}</ul>" * bool(listed)
+    style = _BADGE_STYLE.format("#1b6e42" if status == "converged" else "#a33")
+    html = f'<p><b style="{style}">{escape(status)}</b></p>' + _table_html(verdict_rows(summary))
+    if feedback := "\n".join(summary.get("feedback_law", [])):
+        html += f"<pre>{escape(feedback)}</pre>"
+    remarks = "".join(
+        f"<li>{escape(remark)}</li>"
+        for key in ("advice", "warnings", "caveats")
+        for remark in summary.get(key, [])
+    )
+    if remarks:
+        html += f"<ul>{remarks}</ul>"
+    return html
 
 
 def run_html(summary: dict[str, Any]) -> str:
-    return _table({
+    """Formats how long a run took, why it stopped and where it ran."""
+    return _table_html({
         "work": f"{summary['iterations']} iteration(s) in {summary['training_seconds']:.2f} s",
         "stopped because": summary["stopped_because"],
         "devices": ", ".join(summary["devices"]),
@@ -82,33 +92,37 @@ def run_html(summary: dict[str, Any]) -> str:
 def render_report(
     name: str, summary: dict[str, Any], sections: list[Section], config: str
 ) -> bytes:
+    """Returns the page as UTF-8: the run's `name`, its verdict, the sections and its config."""
     is_social = summary.get("objective") == "social"
+    shown = (section for section in sections if section.html or section.images)
     return _PAGE.format(
         gain="the planner could still gain" if is_social else "one player gains by deviating",
         answer="local optimum" if is_social else "equilibrium",
         name=escape(name),
         verdict=verdict_html(summary),
-        sections="\n".join(_section(*one) for one in sections if one.html or one.images),
+        sections="\n".join(map(_section_html, shown)),
         config=escape(config),
     ).encode(errors="replace")
 
 
-def _section(title: str, html: str, images: list[Image]) -> str:
-    pictures = "".join(map(_figure, images))
-    return f'<h2>{escape(title)}</h2>\n{html}\n<div class="pictures">{pictures}</div>'
+def _section_html(section: Section) -> str:
+    pictures = "".join(map(_image_html, section.images))
+    heading = f"<h2>{escape(section.title)}</h2>"
+    return f'{heading}\n{section.html}\n<div class="pictures">{pictures}</div>'
 
 
-def _table(rows: dict[str, str]) -> str:
+def _table_html(rows: dict[str, str]) -> str:
     cells = (
         f"<tr><th>{escape(key)}</th><td>{escape(text)}</td></tr>" for key, text in rows.items()
     )
     return f"<table>{''.join(cells)}</table>"
 
 
-def _figure(image: Image) -> str:
-    title, source = escape(image.title), base64.b64encode(image.svg or image.png).decode()
-    kind = "svg+xml" if image.svg else "png"
+def _image_html(image: Image) -> str:
+    title = escape(image.title)
+    data = base64.b64encode(image.svg or image.png).decode()
+    media_type = "svg+xml" if image.svg else "png"
     return (
-        f'<figure><h3>{title}</h3><img alt="{title}" src="data:image/{kind};base64,{source}">'
+        f'<figure><h3>{title}</h3><img alt="{title}" src="data:image/{media_type};base64,{data}">'
         f"<figcaption>{escape(image.caption)}</figcaption></figure>"
     )
