@@ -4,9 +4,9 @@ The choice depends on the horizon, and on whether the moments of a player's gap 
 the mean itself must be solved jointly, as with regimes, jumps or noise that multiplies a state:
 
 - With a finite horizon it is `Law`, or `MixedLaw` if they are joint.
-- With an infinite horizon it is `Occupation`, or `MixedOccupation` if they are joint. These are
-  the discounted occupation measure: the law at a random time, whose density decays at the
-  discount rate.
+- With an infinite horizon it is `Occupation`, or if they are joint
+  `MixedOccupation`. These describe the discounted occupation measure, which is the law
+  at a random time whose density decays at the discount rate.
 - If a mean square under that measure is infinite but the cost is not, it is a `GrowingOccupation`.
 
 The other functions here convert between these views of one stationary feedback.
