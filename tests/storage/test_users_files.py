@@ -236,7 +236,7 @@ def test_a_run_can_live_beside_its_own_module_and_inputs():
 
 
 @pytest.mark.slow
-def test_an_export_that_was_cut_short_can_be_repeated_but_not_over_a_users_file(monkeypatch):
+def test_an_export_that_was_cut_short_can_be_repeated(monkeypatch):
     import tensorflow as tf
 
     equilibrium, write = mfg_tf.solve("game.yaml"), OutputFolder.write
@@ -250,11 +250,28 @@ def test_an_export_that_was_cut_short_can_be_repeated_but_not_over_a_users_file(
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(OutputFolder, "write", stop_at_the_graph)
         equilibrium.export("served")
-    Path("served/variables/notes.txt").write_text("mine")
-    with pytest.raises(InputError, match="already holds"):
-        equilibrium.export("served")
-    Path("served/variables/notes.txt").unlink()
     equilibrium.export("served")
     served = tf.saved_model.load("served").intercept(2, [[0.3]])
     assert float(served[0, 0]) == pytest.approx(equilibrium.intercept(2, 0.3).item(), abs=1e-6)
-    assert not list(Path("served").glob(".*"))
+
+
+@pytest.mark.slow
+def test_an_export_replaces_an_earlier_one_and_nothing_else():
+    import tensorflow as tf
+
+    first = mfg_tf.solve("game.yaml", "run")
+    second = mfg_tf.solve("game.yaml", overrides={"game.dynamics.dx": "3*u*dt + 0.3*dB"})
+    first.export("served")
+    Path("served/variables/notes.txt").write_text("mine")
+    second.export("served")
+    served = tf.saved_model.load("served").intercept(2, [[0.3]])
+    assert float(served[0, 0]) == pytest.approx(second.intercept(2, 0.3).item(), rel=1e-6)
+    assert Path("served/variables/notes.txt").read_text() == "mine"
+
+    Path("served/variables/variables.index").write_text("edited")
+    before = contents()
+    with pytest.raises(InputError, match=r"variables\.index exists"):
+        first.export("served")
+    with pytest.raises(InputError, match="already holds"):
+        first.export("run")
+    assert contents() == before

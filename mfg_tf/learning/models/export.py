@@ -9,6 +9,7 @@ h is the intercept and m is the population's mean. The SavedModel has two functi
 `step` is a scalar, `states` and `means` are `[rows, dim]`, and the results are `[rows, controls]`.
 """
 
+import contextlib
 import os
 import tempfile
 from collections.abc import Callable
@@ -27,32 +28,39 @@ from mfg_tf.solutions.extrapolation import Extrapolated
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.storage.files import OutputFolder, reporting_failure
 
+_GRAPH = "saved_model.pb"
 _InterceptFunction = Callable[[Tensor, Tensor], Tensor]
 """Maps a step and means `[rows, dim]` to intercepts `[rows, controls]`, in float64."""
 
 
 def export(solution: Solution, config: Config, directory: Path) -> None:
-    """Writes the SavedModel to a `directory` that is new or empty.
+    """Writes the SavedModel to a `directory` that is new, empty, or holds an earlier export.
 
     A game with regimes gets one SavedModel for each, in a subfolder named by the regime's number.
 
-    While the export is being written, a ledger file lists the files that belong to it. The ledger
-    is deleted at the end. So an interrupted export can be repeated, but a finished one, which may
-    be in service, is never replaced.
+    An earlier export, whole or interrupted, is replaced. A file that the user has added or edited
+    is never touched, and if it is in the way, the export is refused before anything has changed.
     """
-    output = OutputFolder(directory, "folder", ledger_name=".mfg_tf-unfinished-export")
-    leftovers = output.file_names()
-    if directory.is_file() or not all(map(output.owns, leftovers)):
+    # With a ledger of its own, an export never takes the files of a run for an earlier export.
+    output = OutputFolder(directory, "folder", ledger_name=".mfg_tf-exported")
+    if directory.is_file() or (output.file_names() and not output.ledger.exists()):
         raise InputError(f"{directory} already holds something; export to a new folder")
-    output.check(["saved_model.pb"])
+    output.check([_GRAPH])
     with reporting_failure(directory), tempfile.TemporaryDirectory() as scratch:
         _save(solution, config, Path(scratch))
-        for name in leftovers:
+        names = OutputFolder(Path(scratch)).file_names()
+        output.check(names)
+        # Graphs are removed first and written last, so none is ever beside other variables.
+        for name in sorted(output.file_names(), key=_is_graph, reverse=True):
             output.remove(name)
-        for path in sorted(Path(scratch).rglob("*"), reverse=True):
-            if path.is_file():
-                output.write(path.relative_to(scratch).as_posix(), path.read_bytes())
-        output.ledger.unlink()
+            with contextlib.suppress(OSError):  # The subfolder is not empty yet.
+                os.removedirs((directory / name).parent)
+        for name in sorted(names, key=_is_graph):
+            output.write(name, Path(scratch, name).read_bytes())
+
+
+def _is_graph(name: str) -> bool:
+    return Path(name).name == _GRAPH
 
 
 def _save(solution: Solution, config: Config, directory: Path) -> None:
