@@ -25,11 +25,12 @@ from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
 from mfg_tf.euler.problem import control
 from mfg_tf.results.labels import checked_times, in_order_of_coordinates, regime_index
-from mfg_tf.results.result import Result, restored, restored_problem
+from mfg_tf.results.result import Result, restored_problem, restored_solution
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.runs.driver import run_request
 from mfg_tf.runs.folder import grid_facts, start_manifest
-from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.affine_solution import solution_until
+from mfg_tf.solutions.keys import without_tag
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.storage.files import save_arrays
 from mfg_tf.views.report import verdict_html
@@ -79,7 +80,7 @@ class Equilibrium:
         """The solution, rebuilt on first use after unpickling. Otherwise `__init__` has set it."""
         with as_saved():
             config, problem = restored_problem(self.config, self._facts)
-        return restored(config, problem, self._arrays)
+        return restored_solution(config, problem, self._arrays)
 
     def __repr__(self) -> str:
         verdict = ", ".join(
@@ -437,7 +438,7 @@ class Equilibrium:
         latest = limits.TIME_STEPS * solution.problem.dt
         if time > latest and not (solution.law and solution.is_continuous):
             raise bad_value(argument, time, f"is past {latest:.3g}; steady_state gives the limit")
-        return extended(solution, time + margin)
+        return solution_until(solution, time + margin)
 
     def _config_keys(self, name: str) -> list[str]:
         """Returns the dotted config keys that a parameter's name stands for.
@@ -476,7 +477,7 @@ class Equilibrium:
         files = config_files(self.config.model_copy(update={"start_from": None}))
         files["run.json"] = start_manifest(self._solution.problem)
         files |= {"feedback.npz": feedback.getvalue(), "history.json": b"[]"}
-        contents = b"".join(array.tobytes() for array in self._arrays.values())
+        contents = b"".join(array.tobytes() for array in without_tag(self._arrays).values())
         return Start(self._solution.policy, files, contents)
 
     def _as_points(self, argument: str, values: ArrayLike) -> Array:

@@ -17,7 +17,7 @@ from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.function_identity import check_saved_functions
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run, saved_job
-from mfg_tf.views.progress import Display
+from mfg_tf.views.progress import TerminalDisplay
 from mfg_tf.views.text import inspection_lines
 
 _WORKDIR = flags.DEFINE_string("workdir", None, "The run folder.")
@@ -42,7 +42,7 @@ def _main() -> None:
     workdir = Path(required(_WORKDIR)).expanduser()
     if not all(size.isdecimal() and 0 < int(size) <= 10**6 for size in _PLAYERS.value):
         raise bad_value("--players", _PLAYERS.value, "list whole numbers from 1 to 1000000")
-    with cautions_to(Display().warn):
+    with cautions_to(TerminalDisplay().warn):
         folder = RunFolder(workdir)
         job = saved_job(folder, _TRUST_CODE.value)
         result = load_run(workdir, trusted=_TRUST_CODE.value, job=job)

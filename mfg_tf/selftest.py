@@ -12,10 +12,10 @@ from pathlib import Path
 
 from mfg_tf.base.backend import lean_imports
 from mfg_tf.cli.commands import device_flags, run_command
-from mfg_tf.cli.trials import run_trials
+from mfg_tf.cli.selftest_games import run_trials
 from mfg_tf.cluster.devices import Devices, describe_machine, hardware_of, name_devices
 from mfg_tf.cluster.signals import StopRequest
-from mfg_tf.views.text import IDLE_GPU
+from mfg_tf.views.text import IDLE_GPU_WARNING
 
 _DEVICES, _REQUIRE_GPU = device_flags()
 
@@ -50,7 +50,7 @@ def main() -> int:
     say(f"on {name_devices(strategy)}, {machine['platform']}")
     say(", ".join(map(" ".join, machine["versions"].items())))
     if devices.gpus and not hardware.has_gpus:
-        say(f"warning: {IDLE_GPU}")
+        say(f"warning: {IDLE_GPU_WARNING}")
     wrong = 0
     with _scratch(devices) as workdir:
         for trial in run_trials(strategy, workdir):

@@ -20,8 +20,8 @@ from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.runs.locking import locked
 from mfg_tf.runs.snapshots import remove_snapshots
 from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots
-from mfg_tf.views.progress import Display
-from mfg_tf.views.sweep_results import check_writable, collect
+from mfg_tf.views.progress import TerminalDisplay
+from mfg_tf.views.sweep_results import check_writable, write_sweep_results
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that holds the sweep's runs.")
@@ -48,7 +48,7 @@ def _checked_points(workdir: Path, gpus: int) -> list[Point]:
         raise bad_value("--seeds", _SEEDS.value, "list whole numbers, such as 0,1,2")
     seeds = list(dict.fromkeys(map(int, _SEEDS.value)))
     grid = parse_grid(_GRID.value)
-    display = Display()
+    display = TerminalDisplay()
     with cautions_to(display.warn), display.busy("checking the runs"):
         return make_points(required(_CONFIG), _SET.value, grid, seeds, workdir, gpus)
 
@@ -92,7 +92,9 @@ def _main() -> int:
             _run_on_slurm(missing, train_flags, workdir, stop)
         elif missing:
             run_locally(missing, train_flags, shares, stop, print)
-        table, failures = collect(points, [outcome_of(point) for point in points], workdir)
+        table, failures = write_sweep_results(
+            points, [outcome_of(point) for point in points], workdir
+        )
         if not failures and not slurm.may_have_jobs(workdir):  # A failed job may be requeued.
             remove_snapshots(workdir)
     console = Console()

@@ -22,9 +22,9 @@ from mfg_tf.config.writing import config_text
 from mfg_tf.runs.driver import Driver
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
 from mfg_tf.views.coefficients import coefficient_lines
-from mfg_tf.views.progress import Display, Silent
+from mfg_tf.views.progress import SilentDisplay, TerminalDisplay
 from mfg_tf.views.readback import readback
-from mfg_tf.views.text import IDLE_GPU, closing_lines
+from mfg_tf.views.text import IDLE_GPU_WARNING, closing_lines
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _ALGORITHM = flags.DEFINE_integer(
@@ -55,7 +55,7 @@ def main(read: Callable[[], Config] = _config_from_flags) -> None:
             print(f"{name:<28}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
         return
     devices = Devices(_DEVICES.value)
-    display = Display() if devices.is_chief else Silent()
+    display = TerminalDisplay() if devices.is_chief else SilentDisplay()
     with cautions_to(display.warn):
         config = read()
         if _PRINT.value:
@@ -68,7 +68,7 @@ def main(read: Callable[[], Config] = _config_from_flags) -> None:
             _solve_and_summarise(config, devices, display)
 
 
-def _solve_and_summarise(config: Config, devices: Devices, display: Silent) -> None:
+def _solve_and_summarise(config: Config, devices: Devices, display: SilentDisplay) -> None:
     """Opens the run's folder, solves whatever is left to do, and prints the closing summary."""
     workdir = Path(_WORKDIR.value or default_workdir(required(_CONFIG), config)).expanduser()
     with contextlib.ExitStack() as stack:
@@ -111,7 +111,7 @@ def _print_config(job: Job) -> None:
     print(config_text(job.config), *(f"# {note}\n" for note in notes), sep="", end="")
 
 
-def _solve(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> None:
+def _solve(job: Job, devices: Devices, display: SilentDisplay, stop: StopRequest) -> None:
     """Sets up the devices, prints the game as it was understood, and solves it."""
     strategy = None
     device_names = "CPU"
@@ -127,7 +127,7 @@ def _solve(job: Job, devices: Devices, display: Silent, stop: StopRequest) -> No
     heading = f"{job.description}; on {device_names}, in {job.folder and job.folder.path}"
     display.say(readback(job.problem.form, heading))
     if job.parts and devices.gpus and not job.hardware.has_gpus and devices.is_chief:
-        display.warn(IDLE_GPU)
+        display.warn(IDLE_GPU_WARNING)
     # The handlers are installed again, since a multi-worker strategy may have replaced SIGTERM's.
     with stop_requests(stop):
         Driver(job, display, stop, devices.is_chief).run(strategy)

@@ -78,8 +78,8 @@ def _rank_two(problem: Problem, theta: Array) -> Policy:
         ahead = lattice.nodes - dt * (
             gains[step] * lattice.nodes + reduced.intercept(step, lattice.nodes)
         )
-        table = (1 - dt * gains[step]) * lattice.smoothed(table, problem.epsilon * dt**0.5)(ahead)
-        tables.append(lattice.smoothed(table))
+        table = (1 - dt * gains[step]) * lattice.spline(table, problem.epsilon * dt**0.5)(ahead)
+        tables.append(lattice.spline(table))
 
     def intercept(step: int, means: Array) -> Array:
         return np.asarray(tables[-1 - step](means @ plane) @ outputs[:rank])

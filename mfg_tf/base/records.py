@@ -92,7 +92,7 @@ class Estimate(NamedTuple):
         return cls(float(samples.mean() + shift), float(np.sqrt(variance / len(samples))))
 
     @classmethod
-    def of_pairs(cls, samples: Array, shift: float = 0.0) -> "Estimate":
+    def mean_of_antithetic_pairs(cls, samples: Array, shift: float = 0.0) -> "Estimate":
         """Estimates the mean of antithetic `samples`, whose second half mirrors the first.
 
         The averages of the pairs are independent. If they are all equal, the estimate is exact.

@@ -18,9 +18,9 @@ from typing import Any
 from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.cluster.gpus import visible_gpus, why_no_gpu
-from mfg_tf.cluster.meeting import bypass_proxy, meet, split_address
+from mfg_tf.cluster.rendezvous import bypass_proxy, meet, split_address
 from mfg_tf.cluster.signals import StopRequest
-from mfg_tf.cluster.step import Step
+from mfg_tf.cluster.slurm_step import SlurmStep
 from mfg_tf.learning.planning.parts import Hardware
 
 _PACKAGES = ("mfg_tf", "tensorflow", "keras", "tensorflow-probability", "numpy", "scipy")
@@ -41,7 +41,7 @@ class Devices:
         self.workers: dict[str, Any] | None = None
         """The cluster and this process's task, as in `TF_CONFIG`, or None if there is none."""
         if choice == "slurm":
-            step = Step.current()
+            step = SlurmStep.current()
             self.workers = step.tf_config()
             self.gpus = step.gpus_of_this_task()
         else:

@@ -116,7 +116,7 @@ class Game(Section):
     has_rewards: ClassVar[bool] = False
 
 
-class Population(Section):
+class PopulationSection(Section):
     """One kind of player."""
 
     players: MayBeInfinite = Field(default=INFINITE, description=_PLAYERS)
@@ -193,7 +193,7 @@ class Equations(Section):
     terminal_cost: Any = Field(default=0, description=_TERMINAL)
     running_reward: Any = Field(default=0, description=_RUNNING_REWARD)
     terminal_reward: Any = Field(default=0, description=_TERMINAL_REWARD)
-    populations: Annotated[dict[str, Population], BeforeValidator(_by_name)] = Field(
+    populations: Annotated[dict[str, PopulationSection], BeforeValidator(_by_name)] = Field(
         default={},
         description="By name, each with its own `players`, `states`, `controls`, private noises "
         "and jumps, `initial`, `dynamics` and costs or rewards, in place of those above. One with "
@@ -211,7 +211,7 @@ class Equations(Section):
         return all(map(has_reward, self.populations.values() or [self]))
 
 
-def has_reward(section: Equations | Population) -> bool:
+def has_reward(section: Equations | PopulationSection) -> bool:
     return not all(map(is_zero, (section.running_reward, section.terminal_reward)))
 
 

@@ -11,7 +11,7 @@ from mfg_tf.config.games import (
     Equations,
     Game,
     Initial,
-    Population,
+    PopulationSection,
     Regimes,
     declared_names,
     form_of,
@@ -61,7 +61,7 @@ def validated(data: dict[str, Any]) -> Config:
             for name, population in populations.items():
                 path = ("game", "populations", name)
                 _validate_laws(population, path, game)
-                populations[name] = _validate(Population, population, path)
+                populations[name] = _validate(PopulationSection, population, path)
     elif isinstance(game, dict) and "initial" in game:
         _forbid_printed_law("game.initial", game["initial"], game)
         game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))

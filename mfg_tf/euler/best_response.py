@@ -23,14 +23,14 @@ import numpy as np
 from mfg_tf.base.arrays import Array, apply, expand, pick
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.euler.problem import Problem
-from mfg_tf.exact.clocks import stepped
+from mfg_tf.exact.clocks import apply_step
 from mfg_tf.exact.riccati import Jacobians, eliminate
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.convexity import is_positive, no_best_response
-from mfg_tf.quadratic.terms import Field, Matrices
+from mfg_tf.quadratic.terms import CouplingValues, Matrices
 
 
-def algebra(problem: Problem) -> Matrices:
+def riccati_matrices(problem: Problem) -> Matrices:
     """Returns the matrices that the recursion uses: 1 × 1 in an isotropic game, or else full."""
     return problem.operators if problem.is_isotropic else problem.matrices
 
@@ -63,7 +63,7 @@ class Riccati:
 
         Raises an error if some K is not positive definite, since there is then no best response.
         """
-        matrices = algebra(problem)
+        matrices = riccati_matrices(problem)
         values = [matrices.G[0]]
         curvatures, best_gains = [], []
         for step in reversed(range(problem.steps)):
@@ -77,7 +77,7 @@ class Riccati:
                     A, B, M, L, N = at_step
                     drift = A - B @ gain[step]
                     terms = Terms(_running_hessian(M, L, N, gain[step]), drift.T, drift)
-                values.append(stepped(values[-1], terms, dt, gamma))
+                values.append(apply_step(values[-1], terms, dt, gamma))
             curvatures.append(elimination.curvature)
             best_gains.append(elimination.gain)
         improved, P, K = (np.array(series[::-1]) for series in (best_gains, values, curvatures))
@@ -107,7 +107,7 @@ class Riccati:
     @cached_property
     def closed(self) -> Array:
         """The closed-loop transition matrices C."""
-        A, B, *_ = algebra(self.problem)
+        A, B, *_ = riccati_matrices(self.problem)
         return np.asarray(np.eye(A.shape[-1]) + self.problem.widths * (A - B @ self.gain))
 
     @cached_property
@@ -125,7 +125,7 @@ class Riccati:
         running_term = problem.over_step(step, f - apply(self.gain[step].T, u))
         return target, running_term + apply(self.closed[step].T, q)
 
-    def targets(self, field: Field, martingale: Array | None = None) -> Array:
+    def targets(self, field: CouplingValues, martingale: Array | None = None) -> Array:
         """Returns Z as `[steps, paths, controls]`, on the last steps, which `field` covers.
 
         `martingale[k]` is a control variate of conditional mean zero, subtracted from s[k+1].

@@ -25,7 +25,7 @@ from mfg_tf.base.arrays import Array, Tensor, cast, like, pick
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.slopes import MeanPaths, Slopes
 from mfg_tf.exact.riccati import Jacobians
-from mfg_tf.quadratic.terms import Field
+from mfg_tf.quadratic.terms import CouplingValues
 
 
 class Gradients(NamedTuple):
@@ -39,7 +39,9 @@ class Gradients(NamedTuple):
     """G m + g, as `[paths, dim]`."""
 
     @classmethod
-    def along(cls, problem: Problem, means: Tensor, controls: Tensor, field: Field) -> "Gradients":
+    def along(
+        cls, problem: Problem, means: Tensor, controls: Tensor, field: CouplingValues
+    ) -> "Gradients":
         """Evaluates the gradients on paths that cover the last steps, given their couplings."""
         steps = last_steps(problem, controls)
         m = means[:-1]

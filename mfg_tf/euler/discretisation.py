@@ -20,7 +20,7 @@ from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTH
 from mfg_tf.quadratic.externalities import planned_couplings
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Cost, total_size
-from mfg_tf.quadratic.terms import Coupling, Couplings, MeanFunction, Payer, Planner
+from mfg_tf.quadratic.terms import Coupling, Couplings, MeanFunction, Planner, PopulationCosts
 from mfg_tf.quadratic.vectors import Vector
 
 
@@ -110,7 +110,7 @@ def euler(
         noise=_common_noise(form, as_function(form.common_noise, COMMON_NOISE), uncoupled.times),
         reads_controls=any(MEAN_CONTROLS in vector.reads for vector in vectors),
         populations=tuple(
-            Payer(
+            PopulationCosts(
                 population.name,
                 *blocks,
                 cost_at_means(population.running),

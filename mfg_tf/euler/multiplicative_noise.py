@@ -24,10 +24,10 @@ import numpy as np
 from mfg_tf.base.arrays import Array, Tensor, pick
 from mfg_tf.base.errors import NoEquilibrium
 from mfg_tf.euler.time_grid import TimeGrid
-from mfg_tf.exact.affine_game import AffineGame, side_by_side
-from mfg_tf.exact.algebraic_clock import Steady
-from mfg_tf.exact.algebraic_riccati import own_solution
-from mfg_tf.exact.clocks import Continuum, stepped
+from mfg_tf.exact.affine_game import AffineGame, join_blocks
+from mfg_tf.exact.algebraic_clock import StationaryClock
+from mfg_tf.exact.algebraic_riccati import solve_player_riccati
+from mfg_tf.exact.clocks import ContinuousClock, apply_step
 from mfg_tf.exact.riccati import Jacobians, eliminate
 from mfg_tf.exact.stepping import DRIFT_STEP, NOISE_STEP, check_step_count
 from mfg_tf.language import tensors
@@ -36,7 +36,7 @@ from mfg_tf.language.formulas import OWN, TIME, Formula, combine, constant, vari
 from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.convexity import is_positive, no_best_response
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import sorted_cost
+from mfg_tf.quadratic.pieces import split_cost
 from mfg_tf.quadratic.vectors import Vector
 
 _MOST_ITERATIONS = 2000
@@ -45,7 +45,7 @@ _TOLERANCE = 1e-13
 """The relative change in P at which that iteration stops. Growth by its inverse is divergence."""
 
 
-def with_noise_aside(form: Form) -> Form:
+def with_noise_as_cost(form: Form) -> Form:
     """Moves the private noise out of the dynamics and into `Form.scaled_noises`.
 
     With an infinite horizon, its cost is added to the running cost at once. Otherwise that cost
@@ -80,7 +80,7 @@ def with_noise_cost_on_grid(form: Form, grid: TimeGrid) -> Form:
             elimination = eliminate(jacobians, next_value, width)
         if not is_positive(elimination.curvature[None]).all():
             raise no_best_response(form, times, times[step])
-        value = stepped(value, elimination.terms, width, gamma)
+        value = apply_step(value, elimination.terms, width, gamma)
     # The table needs a row for the horizon too, which repeats that of the last step.
     table = np.array([*next_values[::-1], next_values[0]])[:, None]
 
@@ -92,7 +92,7 @@ def with_noise_cost_on_grid(form: Form, grid: TimeGrid) -> Form:
 
 def _noise_matrices_at(form: Form, times: Array) -> tuple[Array, Array]:
     """Returns C and D at any `times` within the horizon."""
-    clock = Continuum(np.array([0, form.horizon]))
+    clock = ContinuousClock(np.array([0, form.horizon]))
     return _noise_matrices(AffineGame(form, clock), clock.horizon - times)
 
 
@@ -105,7 +105,7 @@ def _noise_matrices(game: AffineGame, instants: Array) -> tuple[Array, Array]:
         for noise in game.form.scaled_noises
     ]
     # Entries 2 and 3 are the slopes in the player's own state and in their own control.
-    C, D = (side_by_side(*(noise[entry][:, None] for noise in slopes), axis=1) for entry in (2, 3))
+    C, D = (join_blocks(*(noise[entry][:, None] for noise in slopes), axis=1) for entry in (2, 3))
     return C, D
 
 
@@ -124,7 +124,7 @@ def _stationary_value(form: Form) -> Array:
 
     Each iteration solves an ordinary Riccati equation, with the noise's terms at the previous P.
     """
-    clock = Steady(form.step, form.discount)
+    clock = StationaryClock(form.step, form.discount)
     game = AffineGame(form, clock)
     matrices = [
         series[0] for series in (*game.matrices(game.end)[:5], *_noise_matrices(game, game.end))
@@ -134,7 +134,7 @@ def _stationary_value(form: Form) -> Array:
     for _ in range(_MOST_ITERATIONS):
         previous = value
         with_noise = _with_noise_terms(matrices, previous)
-        value = clock.gamma * own_solution(form, clock, with_noise).costate_slopes
+        value = clock.gamma * solve_player_riccati(form, clock, with_noise).costate_slopes
         size = np.abs(value).max()
         if np.abs(value - previous).max() <= _TOLERANCE * max(size, _TOLERANCE * scale):
             return value
@@ -164,12 +164,12 @@ def _with_noise_cost(form: Form, next_value: Formula) -> Form:
                 Pv = tensors.product(tensors.index(next_value, (block, block)), loading.formula)
                 half_v = tensors.times(constant(0.5), loading.formula)
                 formula = tensors.plus(formula, tensors.product(half_v, Pv))
-        running = sorted_cost(cost.key, formula, population.states | population.controls, at_means)
+        running = split_cost(cost.key, formula, population.states | population.controls, at_means)
         populations.append(population._replace(running=running._replace(is_reward=cost.is_reward)))
     return replace(form, populations=populations)
 
 
-class MeanPath(NamedTuple):
+class FeedbackPaths(NamedTuple):
     """The gain and some paths of the mean and its control, with time along each first axis."""
 
     times: Array
@@ -180,7 +180,7 @@ class MeanPath(NamedTuple):
     """`[times, paths, controls]`"""
 
 
-def scaled_spreads(form: Form, along: MeanPath) -> Array:
+def multiplicative_covariances(form: Form, along: FeedbackPaths) -> Array:
     """Returns the players' covariance S about the mean, averaged over the paths.
 
     The times are the starts of Euler steps of length Δ, and the result is `[times + 1, dim, dim]`.
@@ -205,9 +205,9 @@ def scaled_spreads(form: Form, along: MeanPath) -> Array:
     return np.array(covariances)
 
 
-def scaled_gaps(
+def simulate_player_gaps(
     form: Form,
-    along: MeanPath,
+    along: FeedbackPaths,
     is_continuous: bool,
     rng: np.random.Generator,
     players: int,
@@ -220,7 +220,7 @@ def scaled_gaps(
     """
     shape = along.means.shape[1], players, form.dim
     gaps = (form.initial.draw(rng, shape[0] * players) - form.initial.mean).reshape(shape)
-    along = MeanPath(*(series[: kept.max() + 1] for series in along))
+    along = FeedbackPaths(*(series[: kept.max() + 1] for series in along))
     recorded = np.empty([len(kept), *shape])
     recorded[kept == 0] = gaps
     counts = _substep_counts(form, along) if is_continuous and kept.max() else None
@@ -235,14 +235,14 @@ def scaled_gaps(
     return recorded
 
 
-def _point_within(along: MeanPath, step: int, share: float) -> MeanPath:
+def _point_within(along: FeedbackPaths, step: int, share: float) -> FeedbackPaths:
     """Interpolates the path linearly at one time, a `share` of the way through `step`."""
-    return MeanPath(
+    return FeedbackPaths(
         *((1 - share) * series[step, None] + share * series[step + 1, None] for series in along)
     )
 
 
-def _substep_counts(form: Form, along: MeanPath) -> Array:
+def _substep_counts(form: Form, along: FeedbackPaths) -> Array:
     """Returns how many substeps each step needs, to resolve the players' drift and their noise."""
     A, B, *_ = form.matrices(along.times)
     C, D = _noise_matrices_at(form, along.times)
@@ -254,20 +254,20 @@ def _substep_counts(form: Form, along: MeanPath) -> Array:
     return np.asarray(np.maximum(counts, 1), int)
 
 
-def _loading(noise: Vector, point: MeanPath, gaps: Array) -> Array:
+def _loading(noise: Vector, point: FeedbackPaths, gaps: Array) -> Array:
     """Evaluates v = C x + D α + σ for players at these `gaps` from the mean."""
     means, controls = point.means[0, :, None], point.controls[0, :, None]
     players = {"states": means + gaps, "controls": controls - gaps @ point.gains[0].T}
     return np.asarray(noise(point.times, means, mean_controls=controls, **players))
 
 
-def _closed_loop_drift(form: Form, point: MeanPath) -> Array:
+def _closed_loop_drift(form: Form, point: FeedbackPaths) -> Array:
     A, B, *_ = form.matrices(point.times)
     return np.asarray(A[0] - B[0] @ point.gains[0])
 
 
 def _euler_step(
-    form: Form, start: MeanPath, width: float, gaps: Array, rng: np.random.Generator
+    form: Form, start: FeedbackPaths, width: float, gaps: Array, rng: np.random.Generator
 ) -> Array:
     moved = gaps + width * gaps @ _closed_loop_drift(form, start).T
     for noise in form.scaled_noises:
@@ -276,7 +276,7 @@ def _euler_step(
 
 
 def _strang_step(
-    form: Form, middle: MeanPath, width: float, gaps: Array, rng: np.random.Generator
+    form: Form, middle: FeedbackPaths, width: float, gaps: Array, rng: np.random.Generator
 ) -> Array:
     """Takes one step of Strang splitting, with the coefficients of the step's `middle`.
 

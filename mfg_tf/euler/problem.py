@@ -41,17 +41,17 @@ from mfg_tf.base.arrays import (
 )
 from mfg_tf.euler.noise import CommonNoise
 from mfg_tf.euler.time_grid import Steps, TimeGrid
-from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum, lasting_weights
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum, infinite_horizon_weights
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.terms import (
     Couplings,
-    Field,
+    CouplingValues,
     Matrices,
     MeanFunction,
-    Payer,
     Planner,
     Policy,
+    PopulationCosts,
     PullBack,
 )
 
@@ -72,11 +72,11 @@ class Window(NamedTuple):
 
     head: int
     """The number of leading steps that the terminal condition hardly affects."""
-    leak: float
+    terminal_error_share: float
     """The fraction of an error in the terminal condition that reaches the end of the head."""
     steady_means: Array
     """The steady mean in the game's own time and then on these steps, as `[2, dim]`."""
-    pace: ClosedLoopSpectrum
+    spectrum: ClosedLoopSpectrum
     """The closed-loop eigenvalues of the linearised game."""
     linear: Policy
     """The feedback of the linearised game on these steps."""
@@ -106,7 +106,7 @@ class Problem:
     """Whether a coupling depends on the mean control ā."""
     is_isotropic: bool = False
     """Whether the gain is stored as a scalar. Every matrix but Σ must then be a multiple of I."""
-    populations: tuple[Payer, ...] = ()
+    populations: tuple[PopulationCosts, ...] = ()
     """The populations that the game names, if it names any. The cost is the sum of their costs."""
     planner: Planner | None = None
     """If this is set, the social optimum is sought in place of the Nash equilibrium."""
@@ -217,7 +217,7 @@ class Problem:
         if not self.form.has_infinite_horizon:
             return self.discounts[:-1]
         widths = self.grid.widths[: self.head]
-        return lasting_weights(self.form, self.times[: self.head], widths) / widths
+        return infinite_horizon_weights(self.form, self.times[: self.head], widths) / widths
 
     @cached_property
     def operators(self) -> Matrices:
@@ -275,7 +275,7 @@ class Problem:
         sizes = [block.stop - block.start for block in self.control_blocks]
         return np.repeat(values, sizes) if self.populations or values[1:] else np.array(values[0])
 
-    def paid_by(self, population: Payer) -> "Problem":
+    def paid_by(self, population: PopulationCosts) -> "Problem":
         """Returns the game in which only this population's costs count.
 
         Use it to measure `mean_cost`, `energy` and the cost of the spread. The couplings are
@@ -301,12 +301,12 @@ class Problem:
         matrix = getattr(self.operators, name)
         return apply(pick(matrix.mT if transpose else matrix, step), vectors)
 
-    def field(self, means: Tensor, controls: Tensor) -> Field:
+    def field(self, means: Tensor, controls: Tensor) -> CouplingValues:
         """Evaluates the couplings b, f, u and g along paths that cover the last steps."""
         times = self.times[-means.shape[0] :]
         *running, terminal = self.couplings
         b, f, u = (coupling(times[:-1], means[:-1], controls) for coupling in running)
-        return Field(b, f, u, terminal(times[-1:], means[-1:], controls[-1:]))
+        return CouplingValues(b, f, u, terminal(times[-1:], means[-1:], controls[-1:]))
 
     def advance(self, step: Tensor, states: Tensor, controls: Tensor, drift: Tensor) -> Tensor:
         """Returns x + Δ (A x + B α + b), the next states before any noise. `drift` is b."""
@@ -336,7 +336,12 @@ class Problem:
         return self._discounted(running, self.terminal_cost(times[-1:], means[-1:], controls[-1:]))
 
     def excess_cost(
-        self, states: Tensor, controls: Tensor, means: Tensor, mean_controls: Tensor, field: Field
+        self,
+        states: Tensor,
+        controls: Tensor,
+        means: Tensor,
+        mean_controls: Tensor,
+        field: CouplingValues,
     ) -> Tensor:
         """Returns what players with these `states` and `controls` pay over `mean_cost`, `[paths]`.
 

@@ -20,7 +20,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import Undefined
 from mfg_tf.euler.problem import LEAST_SIZE, Problem
 from mfg_tf.numerics.interpolation import interpolated
-from mfg_tf.quadratic.terms import Field
+from mfg_tf.quadratic.terms import CouplingValues
 
 _MOST_NUMBERS = 2**22
 """The budget of steps × paths × size² for one Jacobian. More paths are less noisy, and slower."""
@@ -62,15 +62,17 @@ class MeanPaths(NamedTuple):
 class Slopes(NamedTuple):
     """The Jacobians of b, f, u and g in m and in ā, each `[steps or 1, size, dim or controls]`."""
 
-    by_mean: Field
-    by_control: Field
+    by_mean: CouplingValues
+    by_control: CouplingValues
 
     @classmethod
     def zero(cls, problem: Problem) -> "Slopes":
         """Returns the slopes of frozen couplings, with which a Newton step is the best response."""
         return cls(
             *(
-                Field(*(np.zeros([1, coupling.size, columns]) for coupling in problem.couplings))
+                CouplingValues(
+                    *(np.zeros([1, coupling.size, columns]) for coupling in problem.couplings)
+                )
                 for columns in (problem.dim, problem.controls)
             )
         )
@@ -78,17 +80,17 @@ class Slopes(NamedTuple):
     def times(self, factor: float, keeps_drift: bool = False) -> "Slopes":
         """Multiplies the slopes by `factor`. With `keeps_drift`, those of b are left unchanged."""
         factors = [1 if keeps_drift else factor, factor, factor, factor]
-        return Slopes(*(Field(*map(mul, factors, field)) for field in self))
+        return Slopes(*(CouplingValues(*map(mul, factors, field)) for field in self))
 
     def plus(self, other: "Slopes") -> "Slopes":
-        return Slopes(*(Field(*map(add, *pair)) for pair in zip(self, other, strict=True)))
+        return Slopes(*(CouplingValues(*map(add, *pair)) for pair in zip(self, other, strict=True)))
 
-    def change(self, move: MeanPaths) -> Field:
+    def change(self, move: MeanPaths) -> CouplingValues:
         """Predicts, to first order, how the couplings change when the paths change by `move`."""
         running = move.means[:-1], move.controls
         terminal = move.means[-1:], move.controls[-1:]
         points = [running, running, running, terminal]
-        return Field(
+        return CouplingValues(
             *(
                 means @ by_mean.mT + controls @ by_control.mT
                 for (means, controls), by_mean, by_control in zip(points, *self, strict=True)
@@ -96,9 +98,11 @@ class Slopes(NamedTuple):
         )
 
 
-def average_field(problem: Problem, sample: MeanPaths) -> Field:
+def average_field(problem: Problem, sample: MeanPaths) -> CouplingValues:
     """Returns the couplings at each step, averaged over the paths of `sample`."""
-    return Field(*(values.mean(axis=1, keepdims=True) for values in problem.field(*sample)))
+    return CouplingValues(
+        *(values.mean(axis=1, keepdims=True) for values in problem.field(*sample))
+    )
 
 
 def average_slopes(problem: Problem, sample: MeanPaths) -> Slopes:
@@ -171,7 +175,7 @@ def _slopes(problem: Problem, means: Array, controls: Array, widths: list[Array]
             by_mean[index] = _jacobian(coupling, point, 1, width[0])
         if coupling.function and problem.reads_controls:
             by_control[index] = _jacobian(coupling, point, 2, width[1])
-    return Slopes(Field(*by_mean), Field(*by_control))
+    return Slopes(CouplingValues(*by_mean), CouplingValues(*by_control))
 
 
 def _jacobian(

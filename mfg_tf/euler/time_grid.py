@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.base.arrays import Array, Tensor, is_numpy, like
-from mfg_tf.exact.clocks import Grid
+from mfg_tf.exact.clocks import GridClock
 from mfg_tf.language.operations import interpolate, nearest_row
 
 
@@ -58,7 +58,7 @@ class TimeGrid:
         A time that falls short of a step's start only by rounding counts as being in that step.
         """
         if self.is_even:
-            return Grid(self.horizon, self.steps).instants(times)
+            return GridClock(self.horizon, self.steps).instants(times)
         return np.asarray(self.times.searchsorted(times * (1 + 1e-12), side="right") - 1)
 
     def look_up(self, table: Array, times: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ from mfg_tf.language.formulas import (
     VARIANCES,
 )
 from mfg_tf.language.tensors import zeros
-from mfg_tf.quadratic.affinity import MOVING, affine_terms, is_polynomial, wide_difference_step
+from mfg_tf.quadratic.affinity import MEAN_FIELD, affine_terms, is_polynomial, wide_difference_step
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import total_size
 from mfg_tf.quadratic.terms import Matrices
@@ -44,7 +44,7 @@ _CACHE_SIZE = 2**20
 """About how many numbers the cache of coefficients holds. It trades memory for evaluations."""
 
 
-class Feedback(NamedTuple):
+class FeedbackGains(NamedTuple):
     """The feedback α = −η (x − m) − D y, under which the mean control is ā = −D y."""
 
     gain: Curve
@@ -53,7 +53,7 @@ class Feedback(NamedTuple):
     """D, the gain on y."""
 
 
-class Slopes(NamedTuple):
+class AffineCoefficients(NamedTuple):
     """The coefficients of an affine vector on y, on ā, and on a player's own x and α."""
 
     means: Array
@@ -101,7 +101,7 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     return matrix
 
 
-def widened(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
+def zero_padded(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
     """Appends so many `rows` and `columns` of zeros to a matrix, or to a batch of them."""
     *leading, height, width = matrix.shape
     padded = np.zeros([*leading, height + rows, width + columns])
@@ -109,7 +109,7 @@ def widened(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
     return padded
 
 
-def side_by_side(*blocks: Array, axis: int = -1) -> Array:
+def join_blocks(*blocks: Array, axis: int = -1) -> Array:
     """Concatenates `blocks` `[instants or 1, …]`, and repeats a constant one for every instant."""
     count = max(map(len, blocks))
     repeated = [block if len(block) == count else block.repeat(count, axis=0) for block in blocks]
@@ -119,7 +119,7 @@ def side_by_side(*blocks: Array, axis: int = -1) -> Array:
 def stack_matrices(matrices: Sequence[Array], rows: int, columns: int) -> Array:
     """Stacks `matrices` as `[instants or 1, count, rows, columns]`, even if there are none."""
     empty = np.zeros([1, 0, rows, columns])
-    return side_by_side(empty, *(matrix[:, None] for matrix in matrices), axis=1)
+    return join_blocks(empty, *(matrix[:, None] for matrix in matrices), axis=1)
 
 
 class AffineGame:
@@ -147,7 +147,7 @@ class AffineGame:
             noise.is_zero or MEANS not in noise.reads
         )
         self.has_affine_noise = is_polynomial(noise, 1)
-        self._evaluators: dict[Vector, Callable[..., Slopes]] = {}
+        self._evaluators: dict[Vector, Callable[..., AffineCoefficients]] = {}
         self._cache: dict[tuple[object, bytes], Any] = {}
         self._regime_games: list[AffineGame] | None = None
 
@@ -173,7 +173,7 @@ class AffineGame:
             ]
         return self._regime_games
 
-    def remembered(self, name: object, at: Array, compute: Callable[[], T]) -> T:
+    def cached(self, name: object, at: Array, compute: Callable[[], T]) -> T:
         """Returns `compute()`, cached under a `name` and the instants `at`.
 
         Successive equations ask for the same coefficients at the same instants.
@@ -188,7 +188,7 @@ class AffineGame:
 
     def matrices(self, at: Array) -> Matrices:
         """Returns the coefficients of a player's own state, control and private noise."""
-        return self.remembered("matrices", at, lambda: self.form.matrices(self.clock.times(at)))
+        return self.cached("matrices", at, lambda: self.form.matrices(self.clock.times(at)))
 
     def arguments(self, at: Array | None) -> tuple[Array, dict[str, Array]]:
         """Returns the times and variances with which to evaluate a formula at some instants.
@@ -202,12 +202,12 @@ class AffineGame:
         spreads = self.spread(self.end if at is None else at)
         return times, {VARIANCES: self.form.variances_from(times, spreads)}
 
-    def slopes(self, vector: Vector, at: Array | None) -> Slopes:
+    def slopes(self, vector: Vector, at: Array | None) -> AffineCoefficients:
         """Returns the coefficients of an affine `vector`, with None for those at the horizon."""
         if vector not in self._evaluators:
             self._evaluators[vector] = _coefficient_evaluator(self.form, vector)
         evaluate = partial(self._evaluators[vector], lambda: self.arguments(at))
-        return evaluate() if at is None else self.remembered(vector, at, evaluate)
+        return evaluate() if at is None else self.cached(vector, at, evaluate)
 
     def dynamics(self, at: Array) -> tuple[Array, Array]:
         """Returns the matrices Ā and B̄ of the mean's drift, which is Ā y + B̄ ā."""
@@ -215,9 +215,11 @@ class AffineGame:
         def compute() -> tuple[Array, Array]:
             A, B, *_ = self.matrices(at)
             b = self.slopes(self.form.couplings[0], at)
-            return widened(widened(A, 0, 1) + b.means, 1), widened(B + b.mean_controls, 1)
+            return zero_padded(zero_padded(A, 0, 1) + b.means, 1), zero_padded(
+                B + b.mean_controls, 1
+            )
 
-        return self.remembered("dynamics", at, compute)
+        return self.cached("dynamics", at, compute)
 
     def mean_jacobians(self, at: Array) -> Jacobians:
         """Returns the matrices of the optimality conditions of the player with x = m and α = ā."""
@@ -231,9 +233,9 @@ class AffineGame:
             B_bar,
             A,
             B,
-            state_by_mean=widened(M, 0, 1) + f.means,
+            state_by_mean=zero_padded(M, 0, 1) + f.means,
             state_by_control=L.mT + f.mean_controls,
-            control_by_mean=widened(L, 0, 1) + u.means,
+            control_by_mean=zero_padded(L, 0, 1) + u.means,
             control_by_control=N + u.mean_controls,
         )
 
@@ -266,10 +268,10 @@ class AffineGame:
             on_control = stack_matrices([size.controls for size in sizes], dim, controls)
             is_common = np.arange(len(sizes)).reshape(1, -1, 1, 1) >= len(private)
             # Writing x as (x − m) + m, and α likewise, adds their coefficients to the means' own.
-            on_y = on_y + widened(on_x, 0, 1)
+            on_y = on_y + zero_padded(on_x, 0, 1)
             return Noises(on_x, on_control, on_y, on_mean_controls + on_control, is_common)
 
-        return self.remembered("noises", at, compute)
+        return self.cached("noises", at, compute)
 
     def varying_noises(self, at: Array) -> Noises:
         """Returns the `noises`, or none of them if all are additive.
@@ -283,7 +285,7 @@ class AffineGame:
         return Noises(*(np.zeros([1, 0, *shape]) for shape in shapes))
 
 
-def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., Slopes]:
+def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., AffineCoefficients]:
     """Returns a function that gives the coefficients of an affine `vector`.
 
     If the formula can be split symbolically, its linear part is evaluated at the unit vectors and
@@ -306,7 +308,7 @@ def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., Slopes]:
             columns[kind] = slice(n_columns, n_columns + size)
             n_columns += size
     try:
-        terms = Sorter(MOVING | OWN, 1)(vector.formula)
+        terms = Sorter(MEAN_FIELD | OWN, 1)(vector.formula)
         linear, constant = (
             vector.like(terms.get(degree) or zeros((vector.size,))) for degree in (1, 0)
         )
@@ -317,14 +319,14 @@ def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., Slopes]:
 
     def evaluate(term: Vector, points: Array, times: Array, variances: dict[str, Array]) -> Array:
         """Returns the values `[times or 1, size, points]` of a `term`."""
-        times = times if term.reads_time else times[:1]
+        times = times if term.depends_on_time else times[:1]
         arguments = {}
         for kind, size in sizes.items():
             values = points[:, columns[kind]] if kind in columns else np.zeros([len(points), size])
             arguments[kind] = np.broadcast_to(values, [len(times), *values.shape])
         return np.asarray(term(times, **arguments, **variances)).mT
 
-    def coefficients(times: Array, variances: dict[str, Array]) -> Slopes:
+    def coefficients(times: Array, variances: dict[str, Array]) -> AffineCoefficients:
         offset = evaluate(constant, np.zeros([1, n_columns]), times, variances)
         slopes = evaluate(linear, (difference_step or 1) * np.eye(n_columns or 1), times, variances)
         if difference_step:
@@ -333,10 +335,10 @@ def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., Slopes]:
             slopes[..., columns[kind]] if kind in columns else np.zeros([1, vector.size, size])
             for kind, size in sizes.items()
         )
-        on_x = widened(on_x, 0, form.dim - form.states)  # A factor enters through m alone.
-        return Slopes(side_by_side(on_m, offset), on_mean_controls, on_x, on_controls)
+        on_x = zero_padded(on_x, 0, form.dim - form.states)  # A factor enters through m alone.
+        return AffineCoefficients(join_blocks(on_m, offset), on_mean_controls, on_x, on_controls)
 
-    if vector.reads_time:
+    if vector.depends_on_time:
         return lambda get_arguments: coefficients(*get_arguments())
     constant_coefficients = coefficients(np.zeros(1), {})
     return lambda _: constant_coefficients

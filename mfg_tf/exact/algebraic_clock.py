@@ -27,8 +27,8 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, pick
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.affine_game import side_by_side
-from mfg_tf.exact.clocks import Curve, Equation, stepped
+from mfg_tf.exact.affine_game import join_blocks
+from mfg_tf.exact.clocks import Curve, Equation, apply_step
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.numerics.collocation import Terms
@@ -44,7 +44,7 @@ more for Newton's method to correct, and a smaller one magnifies rounding."""
 
 
 @dataclass(frozen=True, eq=False)
-class Constant:
+class ConstantCurve:
     """A curve that has the same matrix `value` at every instant."""
 
     value: Array
@@ -54,7 +54,7 @@ class Constant:
 
 
 @dataclass(frozen=True)
-class Steady:
+class StationaryClock:
     """The `Clock` of an infinite horizon. It has a single instant, and its equations are algebraic.
 
     `step` is Δ, which is 0 in continuous time, and `discount` is ρ.
@@ -76,7 +76,7 @@ class Steady:
         return math.exp(-self.discount * self.step)
 
     @property
-    def leak(self) -> float:
+    def discrete_discount_rate(self) -> float:
         """The discount rate (1 − γ) / Δ of the recursion, which is ρ in continuous time."""
         return -math.expm1(-self.discount * self.step) / self.step if self.step else self.discount
 
@@ -106,14 +106,14 @@ class Steady:
         own discount rate is used, and the last three arguments are ignored.
         """
         if is_backward:
-            return Constant(self._fixed_point(equation, start, must_decay=False))
+            return ConstantCurve(self._fixed_point(equation, start, must_decay=False))
 
         def with_restarts(value: Array, *coefficients: Array) -> Terms:
             source, left, right = equation.terms(value, *coefficients)
-            return Terms(self.gamma * source + self.leak * start, left, right)
+            return Terms(self.gamma * source + self.discrete_discount_rate * start, left, right)
 
         average = equation._replace(terms=with_restarts)
-        return Constant(self._fixed_point(average, np.zeros_like(start), must_decay=True))
+        return ConstantCurve(self._fixed_point(average, np.zeros_like(start), must_decay=True))
 
     def _fixed_point(self, equation: Equation, start: Array, must_decay: bool) -> Array:
         """Takes Sylvester steps, and ends with `polish` if those may not have been enough."""
@@ -139,9 +139,9 @@ class Steady:
     def _residual(self, terms: Terms, value: Array) -> Array:
         source, left, right = terms
         drift = left @ value + (value + self.step * left @ value) @ right
-        return np.asarray(source + self.gamma * drift - self.leak * value)
+        return np.asarray(source + self.gamma * drift - self.discrete_discount_rate * value)
 
-    def relaxed(self, terms: Terms, value: Array, time: float) -> tuple[Array, float]:
+    def pseudo_time_step(self, terms: Terms, value: Array, time: float) -> tuple[Array, float]:
         """Integrates a backward equation over about `time`, and returns Y and the time covered.
 
         In continuous time this is one linearly implicit Euler step, as in pseudo-transient
@@ -149,11 +149,13 @@ class Steady:
         that mode. In discrete time it is one step of the recursion.
         """
         if self.step:
-            return stepped(value, terms, self.step, self.gamma), self.step
+            return apply_step(value, terms, self.step, self.gamma), self.step
         growth_rate = fastest_growth(terms.left, 0) + fastest_growth(terms.right, 0) - self.discount
         if growth_rate > 0:
             time = min(time, 0.5 / growth_rate)
-        implicit_step = _SylvesterStep(Steady(0.0, self.discount + 1 / time), must_decay=False)
+        implicit_step = _SylvesterStep(
+            StationaryClock(0.0, self.discount + 1 / time), must_decay=False
+        )
         return value + implicit_step(terms.left, terms.right, self._residual(terms, value)), time
 
     def polish(self, equation: Equation, near: Array) -> Array:
@@ -174,11 +176,11 @@ class Steady:
         return fixed_point(correction_near, near)
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
-        return Constant(function(np.zeros(1, int))[0])
+        return ConstantCurve(function(np.zeros(1, int))[0])
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
         """Returns the one instant, whose weight is the total discounted time, or 1 if ρ is 0."""
-        return np.zeros(1, int), np.array([1 / (self.leak or 1)])
+        return np.zeros(1, int), np.array([1 / (self.discrete_discount_rate or 1)])
 
 
 def _constant_coefficients(equation: Equation) -> list[Array]:
@@ -224,7 +226,7 @@ class _SylvesterStep:
     `NumericalFailure` unless the discount outweighs the growth, as a time average requires.
     """
 
-    def __init__(self, clock: Steady, must_decay: bool) -> None:
+    def __init__(self, clock: StationaryClock, must_decay: bool) -> None:
         self.clock = clock
         self.must_decay = must_decay
         self._cached_solver: tuple[bytes, Callable[[Array], Array]] | None = None
@@ -244,7 +246,7 @@ class _SylvesterStep:
             growth_rate = fastest_growth(left, clock.step) + fastest_growth(right, clock.step)
             if self.must_decay and not growth_rate < clock.discount:
                 raise NumericalFailure(OUTGROWS_DISCOUNT)
-            shift = clock.leak / clock.gamma
+            shift = clock.discrete_discount_rate / clock.gamma
             self._cached_solver = key, sparse_sylvester(left, right, clock.step, shift)
         _, solve = self._cached_solver
         try:
@@ -254,7 +256,7 @@ class _SylvesterStep:
         return change / clock.gamma
 
 
-class Occupation(Law):
+class OccupationMeasure(Law):
     """The moments of the discounted occupation measure of a stationary feedback.
 
     That is the law at a random time whose density is proportional to exp(−ρ t), or the long-run law
@@ -268,12 +270,12 @@ class Occupation(Law):
         closed_loop = self.closed(self.game.end)
         terms = Terms(closed_loop[:, :-1, -1:], closed_loop[:, :-1, :-1], np.zeros([1, 1, 1]))
         average = self.clock.solve(Equation(lambda _: terms), self.form.initial.mean[:, None])
-        return Constant(np.append(average(self.game.end)[0], [[1]], axis=0))
+        return ConstantCurve(np.append(average(self.game.end)[0], [[1]], axis=0))
 
     @cached_property
     def covariance(self) -> Curve:
         (mean,) = self.mean(self.game.end)
-        (closed_loop,) = self.about_mean(self.game.end)
+        (closed_loop,) = self.centred_drift(self.game.end)
         initial_offset = self.form.initial.mean - mean[:-1, 0]
         drift = closed_loop[:-1, -1]
         start = self.form.shares * self.form.initial.covariance
@@ -291,7 +293,7 @@ class Occupation(Law):
         (closed_loop,) = self.closed(self.game.end)
         return ClosedLoopSpectrum.of(self.form, gain, closed_loop)
 
-    def about_mean(self, at: Array) -> Array:
+    def centred_drift(self, at: Array) -> Array:
         """Returns the drift matrix of (m − `mean`, 1). The centre is fixed, so m drifts from it."""
         closed_loop = self.closed(at)
-        return side_by_side(closed_loop[..., :-1], closed_loop @ self.mean(at))
+        return join_blocks(closed_loop[..., :-1], closed_loop @ self.mean(at))

@@ -17,18 +17,18 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium
-from mfg_tf.exact.affine_game import widened
-from mfg_tf.exact.algebraic_clock import Occupation, Steady
+from mfg_tf.exact.affine_game import zero_padded
+from mfg_tf.exact.algebraic_clock import OccupationMeasure, StationaryClock
 from mfg_tf.exact.riccati import Jacobians, eliminate
 from mfg_tf.exact.saddle_path import (
     NoSaddlePath,
-    Roots,
     SaddlePath,
+    SaddlePathRoots,
     exogenous_factors,
     gramian_spectrum,
     saddle_path,
 )
-from mfg_tf.numerics.spectra import UNCERTAIN, growth
+from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.convexity import concave_terms, is_positive, is_semidefinite
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components
@@ -61,8 +61,8 @@ class GrowthPays(NoEquilibrium):
 class Stationary(NamedTuple):
     """The equilibrium of an infinite-horizon game."""
 
-    law: Occupation
-    roots: Roots | None
+    law: OccupationMeasure
+    roots: SaddlePathRoots | None
     """The roots whose count says whether it is unique, or None if no such count applies."""
 
 
@@ -71,7 +71,9 @@ def no_stationary_equilibrium(cause: str, remedy: str) -> NoEquilibrium:
     return NoEquilibrium(cause, remedy, np.inf, is_too_long=False)
 
 
-def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) -> SaddlePath:
+def solve_player_riccati(
+    form: Form, clock: StationaryClock, matrices: tuple[Array, ...] = ()
+) -> SaddlePath:
     """Solves a player's own algebraic Riccati equation for P and η.
 
     If given, the `matrices` A, B, M, L and N replace the game's. The results have zeros in the rows
@@ -85,7 +87,7 @@ def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) ->
     n_factors = form.dim - n
     if not n:  # With no state, a player's problem is static.
         step = eliminate(Jacobians.of_player((A, B, M, L, N)), M, clock.step)
-        return SaddlePath(M, step, Roots(np.zeros(0), 0, clock, 0.0))
+        return SaddlePath(M, step, SaddlePathRoots(np.zeros(0), 0, clock, 0.0))
     A, B, M, L = A[:n, :n], B[:n], M[:n, :n], L[:, :n]
     jacobians = Jacobians.of_player((A, B, M, L, N))
     try:
@@ -102,12 +104,17 @@ def own_solution(form: Form, clock: Steady, matrices: tuple[Array, ...] = ()) ->
     states_and_controls = np.vstack([undetectable, step.inverse @ L @ undetectable])
     if (np.abs(states_and_controls[_has_linear_cost(form)]) > _CANCELLED).any():
         raise GrowthPays(_largest_coordinate(form, undetectable))
-    step = step._replace(gain=widened(step.gain, 0, n_factors))
-    return SaddlePath(widened((P + P.T) / 2, n_factors, n_factors), step, roots)
+    step = step._replace(gain=zero_padded(step.gain, 0, n_factors))
+    return SaddlePath(zero_padded((P + P.T) / 2, n_factors, n_factors), step, roots)
 
 
-def mean_solution(
-    form: Form, jacobians: Jacobians, clock: Steady, what: str, *, factors_may_grow: bool = False
+def solve_mean_riccati(
+    form: Form,
+    jacobians: Jacobians,
+    clock: StationaryClock,
+    what: str,
+    *,
+    factors_may_grow: bool = False,
 ) -> SaddlePath:
     """Solves the mean's algebraic Riccati equation for Λ and D, which act on y.
 
@@ -144,7 +151,7 @@ def mean_solution(
             "weigh the controls more, or bound what the means can earn",
         )
     cost, sizes = _least_running_cost(jacobians)
-    if (np.abs(undetectable.T @ cost) > UNCERTAIN * sizes.max(axis=0)).any():
+    if (np.abs(undetectable.T @ cost) > ROOT_TOLERANCE * sizes.max(axis=0)).any():
         raise GrowthPays(_largest_coordinate(form, undetectable))
     return solution
 
@@ -155,7 +162,7 @@ def check_factor_growth(form: Form, jacobians: Jacobians, limit: float) -> None:
     roots, modes = np.linalg.eig(jacobians.drift[np.ix_(exogenous, exogenous)].T)
     rates = growth(roots, form.step)
     rate = rates.max(initial=-np.inf)
-    if rate < (1 - UNCERTAIN) * limit:
+    if rate < (1 - ROOT_TOLERANCE) * limit:
         return
     index = exogenous[np.abs(modes[:, rates.argmax()]).argmax()]
     name = components(form.names.states | form.names.factors)[index]
@@ -164,7 +171,7 @@ def check_factor_growth(form: Form, jacobians: Jacobians, limit: float) -> None:
     else:
         how_fast = f"at the rate {rate:.4g}"
     consequence = "so its discounted value does not tend to 0"
-    if rate < (1 - UNCERTAIN) * form.discount:
+    if rate < (1 - ROOT_TOLERANCE) * form.discount:
         consequence = (
             "so its discounted square does not tend to 0. That is solved only in an affine game "
             "with no Var or Std, where the equilibrium's cost is not quadratic in it, and "
@@ -195,7 +202,9 @@ def _least_running_cost(jacobians: Jacobians) -> tuple[Array, Array]:
     return M - W @ cheapest, np.abs(M) + np.abs(W) @ np.abs(cheapest)
 
 
-def _undetectable_modes(jacobians: Jacobians, solution: SaddlePath, clock: Steady) -> Array | None:
+def _undetectable_modes(
+    jacobians: Jacobians, solution: SaddlePath, clock: StationaryClock
+) -> Array | None:
     """Returns, as columns, the unstable modes with no quadratic cost that a `solution` stabilises.
 
     It returns None if an unstable path gains without bound. A mode on which no cost depends at all
@@ -237,7 +246,9 @@ def _no_best_response(form: Form) -> NoEquilibrium:
     return no_stationary_equilibrium(cause, "weigh the control more")
 
 
-def _explain_player_failure(form: Form, A: Array, B: Array, clock: Steady) -> NoEquilibrium:
+def _explain_player_failure(
+    form: Form, A: Array, B: Array, clock: StationaryClock
+) -> NoEquilibrium:
     """Returns the error for a player's Riccati equation that has no stabilising minimum.
 
     It looks first for an unstable mode that no control reaches, and then for a concave cost.
@@ -253,8 +264,13 @@ def _explain_player_failure(form: Form, A: Array, B: Array, clock: Steady) -> No
         left_vectors, singular_values, _ = np.linalg.svd(
             np.hstack([(A - root * np.eye(len(A))) / (scale or 1), scaled_B])
         )
-        if rate > form.discount / 2 - UNCERTAIN * scale and singular_values[-1] < UNCERTAIN:
-            weights = _sparse_combination(left_vectors[:, singular_values < UNCERTAIN].conj().T)
+        if (
+            rate > form.discount / 2 - ROOT_TOLERANCE * scale
+            and singular_values[-1] < ROOT_TOLERANCE
+        ):
+            weights = _sparse_combination(
+                left_vectors[:, singular_values < ROOT_TOLERANCE].conj().T
+            )
             subject, remedy = _describe_uncontrollable(weights, names)
             behaviour = "grows" if rate > 0 else "does not decay"
             return no_stationary_equilibrium(

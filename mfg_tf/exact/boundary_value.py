@@ -14,11 +14,11 @@ from collections.abc import Callable
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.affine_game import AffineGame, side_by_side
-from mfg_tf.exact.clocks import Continuum, Curve, Table
+from mfg_tf.exact.affine_game import AffineGame, join_blocks
+from mfg_tf.exact.clocks import ContinuousClock, Curve, Table
 from mfg_tf.exact.riccati import Jacobians, inverted
-from mfg_tf.numerics.collocation import Collocation, Terms
-from mfg_tf.numerics.piecewise import Piecewise
+from mfg_tf.numerics.collocation import RadauCollocation, Terms
+from mfg_tf.numerics.piecewise import PiecewiseChebyshev
 
 _PERTURBATION = 1e-9
 """The relative size of a random change to the system, which tests its conditioning. A larger one
@@ -40,14 +40,14 @@ def solve_boundary_value(
     def hamiltonian_system(at: Array) -> tuple[Array, Array]:
         """Returns the matrices that map z to (y′, ρ λ − λ′) and to ā, for the discount rate ρ."""
         A_bar, B_bar, A, B, M, W, L, N = jacobians(at)
-        control = -inverted(N) @ side_by_side(L, B.mT)
-        mean_rows = side_by_side(A_bar, np.zeros([1, dim + 1, dim])) + B_bar @ control
-        costate_rows = side_by_side(M, A.mT) + W @ control
-        return side_by_side(mean_rows, costate_rows, axis=-2), control
+        control = -inverted(N) @ join_blocks(L, B.mT)
+        mean_rows = join_blocks(A_bar, np.zeros([1, dim + 1, dim])) + B_bar @ control
+        costate_rows = join_blocks(M, A.mT) + W @ control
+        return join_blocks(mean_rows, costate_rows, axis=-2), control
 
     # Each interval k contributes the equations on_start[k] z[k] + on_end[k] z[k+1] = 0.
     is_costate = np.arange(size) > dim
-    if isinstance(clock, Continuum):
+    if isinstance(clock, ContinuousClock):
 
         def terms(at: Array) -> Callable[[Array], Terms]:
             rates = np.where(is_costate[:, None], -1, 1) * hamiltonian_system(at)[0]
@@ -58,7 +58,7 @@ def solve_boundary_value(
         # The fundamental matrix starts again from I on each panel. The panels are stored in the
         # order of the time to go, so in calendar time each ends at −1 of its Chebyshev series.
         mesh = clock.mesh([game.spread] if game.spread else [])[::-1]
-        flows = Collocation(clock.one_sided(terms), np.eye(size), restarts=True).run(mesh)
+        flows = RadauCollocation(clock.one_sided(terms), np.eye(size), restarts=True).run(mesh)
         series = flows.series[::-1].swapaxes(0, 1)
         on_start = np.asarray(np.polynomial.chebyshev.chebval(-1, series))
         on_end = np.broadcast_to(-np.eye(size), on_start.shape)
@@ -75,10 +75,10 @@ def solve_boundary_value(
     z = _solve_block_bidiagonal(first, on_start, on_end, last, np.append(game.form.initial.mean, 1))
     if z is None:
         return None
-    if isinstance(clock, Continuum):
+    if isinstance(clock, ContinuousClock):
         path_series = flows.series @ z[-2::-1, None]
-        path: Curve = Piecewise(flows.edges, path_series)
-        means: Curve = Piecewise(flows.edges, path_series[..., :dim, :])
+        path: Curve = PiecewiseChebyshev(flows.edges, path_series)
+        means: Curve = PiecewiseChebyshev(flows.edges, path_series[..., :dim, :])
     else:
         path = Table(np.where(is_costate[:, None], game.gamma * z[1:], z[:-1]))
         means = Table(z[:, :dim])

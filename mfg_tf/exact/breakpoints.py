@@ -22,12 +22,12 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.clocks import Continuum, batches
+from mfg_tf.exact.clocks import ContinuousClock, batches
 from mfg_tf.language.algebra import POLYNOMIAL
 from mfg_tf.language.formulas import TIME, Formula, walk
 from mfg_tf.language.functions import COMPARISONS
 from mfg_tf.language.tensors import elementwise
-from mfg_tf.numerics.piecewise import Piecewise, Subdivision
+from mfg_tf.numerics.piecewise import AdaptiveChebyshev, PiecewiseChebyshev
 from mfg_tf.quadratic.form import Form
 
 Signal = Callable[[Array], Array]
@@ -65,14 +65,14 @@ class Breakpoints(NamedTuple):
     """The times at which a formula goes from one smooth branch to another, at a jump or a kink."""
     edges: Array
     """The ends of panels on which polynomials follow every function of time. They are times to go,
-    as the instants of a `Continuum` are."""
+    as the instants of a `ContinuousClock` are."""
 
 
-def continuous_clock(form: Form) -> Continuum:
+def continuous_clock(form: Form) -> ContinuousClock:
     """Returns the clock of continuous time, with panels that end at the game's breakpoints."""
     if form.dim > _MOST_COORDINATES:
         raise NumericalFailure(f"it has over {_MOST_COORDINATES} coordinates")
-    return Continuum(breakpoints(form).edges)
+    return ContinuousClock(breakpoints(form).edges)
 
 
 def breakpoints(form: Form) -> Breakpoints:
@@ -230,15 +230,15 @@ def _refined_edges(signals: list[Signal], edges: Array, landmarks: Array) -> Arr
     ranges = np.maximum(values.max(axis=0) - low, 1e-6 * np.abs(low)) + 1e-300
     values = (values - low) / ranges
 
-    def interpolant(edges: Array) -> Piecewise:
+    def interpolant(edges: Array) -> PiecewiseChebyshev:
         """Fits the signals adaptively, and halves any panel on which the fit misses a check."""
-        clock = Continuum(edges)
+        clock = ContinuousClock(edges)
 
         def scaled_signals(at: Array) -> Array:
             return ((_evaluate_all(signals, clock.times(at)) - low) / ranges)[..., None]
 
         while True:
-            fit = Subdivision(clock.one_sided(scaled_signals), _FIT_TOLERANCE, 1.0)
+            fit = AdaptiveChebyshev(clock.one_sided(scaled_signals), _FIT_TOLERANCE, 1.0)
             # Any nearer to the horizon, the rounding of t dominates a formula's changes.
             fit.narrowest_at_zero = _LANDMARK_OFFSET
             curve = fit.run(edges, is_strict=False)

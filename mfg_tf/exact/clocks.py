@@ -6,9 +6,9 @@ Each equation for a matrix Y is written once, as the `Terms` source, left and ri
     Y ← Δ source + γ (I + Δ left) Y (I + Δ right)        γ = exp(−ρ Δ)
     Y′ = source + left Y + Y right − ρ Y
 
-A *clock* is a way to treat time, and solves any such equation. `Grid` runs the recursion, and
-`Continuum` integrates the differential equation by adaptive Radau collocation. A third clock, for
-an infinite horizon, is in `algebraic_clock.py`.
+A *clock* is a way to treat time, and solves any such equation. `GridClock` runs the recursion, and
+`ContinuousClock` integrates the differential equation by adaptive Radau collocation. A third clock,
+for an infinite horizon, is in `algebraic_clock.py`.
 
 Each clock labels time by its own *instants*, which callers receive in an array `at` and only pass
 on. A grid's instants are the indices of its steps. In continuous time they are the times to go,
@@ -22,8 +22,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mfg_tf.base.arrays import Array, pick
-from mfg_tf.numerics.collocation import Collocation, Terms
-from mfg_tf.numerics.piecewise import DEGREE, TOLERANCE, Piecewise, Subdivision, envelope
+from mfg_tf.numerics.collocation import RadauCollocation, Terms
+from mfg_tf.numerics.piecewise import (
+    DEGREE,
+    TOLERANCE,
+    AdaptiveChebyshev,
+    PiecewiseChebyshev,
+    envelope,
+)
 
 Curve = Callable[[Array], Array]
 """A matrix that depends on time. It maps a clock's instants to `[instants or 1, rows, columns]`."""
@@ -110,7 +116,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Grid:
+class GridClock:
     """The `Clock` of equal time steps, on which an equation is a recursion."""
 
     horizon: float
@@ -152,7 +158,7 @@ class Grid:
                     terms = equation.terms(
                         values[-1], *(pick(series, i) for series in coefficients)
                     )
-                    values.append(stepped(values[-1], terms, step, gamma))
+                    values.append(apply_step(values[-1], terms, step, gamma))
         return Table(np.array(values[::direction]))
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
@@ -168,14 +174,14 @@ class Grid:
         return np.arange(self.steps), np.full(self.steps, self.step)
 
 
-def stepped(value: Array, terms: Terms, step: float, gamma: float) -> Array:
+def apply_step(value: Array, terms: Terms, step: float, gamma: float) -> Array:
     """Returns Δ source + γ (I + Δ left) Y (I + Δ right), for Y = `value` and Δ = `step`."""
     from_left = value + step * (terms.left @ value)
     return np.asarray(step * terms.source + gamma * (from_left + step * (from_left @ terms.right)))
 
 
 @dataclass(frozen=True)
-class Continuum:
+class ContinuousClock:
     """The `Clock` of continuous time, whose curves are piecewise Chebyshev series."""
 
     edges: Array
@@ -199,7 +205,10 @@ class Continuum:
 
     def mesh(self, inputs: Sequence[Curve]) -> Array:
         """Returns the union of the clock's edges and those of the `inputs`, in rising order."""
-        meshes = [self.edges, *(curve.edges for curve in inputs if isinstance(curve, Piecewise))]
+        meshes = [
+            self.edges,
+            *(curve.edges for curve in inputs if isinstance(curve, PiecewiseChebyshev)),
+        ]
         return np.array(sorted({edge for edges in meshes for edge in edges.tolist()}))
 
     def one_sided(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -236,7 +245,7 @@ class Continuum:
             # The tolerance times this floor is the source's rounding error over the whole horizon.
             sizes = equation.cancelling(self.horizon * (_GAUSS_NODES + 1) / 2)
             floor = 16 * _EPSILON / tolerance * self.horizon * envelope(np.median(sizes, axis=0))
-        method = Collocation(
+        method = RadauCollocation(
             self.one_sided(terms_at),
             start,
             discount,
@@ -247,7 +256,7 @@ class Continuum:
         return method.run(self.mesh(inputs)[:: 1 if is_backward else -1])
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
-        return Subdivision(self.one_sided(function)).run(self.mesh(inputs))
+        return AdaptiveChebyshev(self.one_sided(function)).run(self.mesh(inputs))
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
         """Returns the composite Gauss–Legendre rule on the panels of the `inputs`."""

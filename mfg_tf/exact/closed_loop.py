@@ -18,12 +18,12 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.base.arrays import Array, matrix_roots
-from mfg_tf.exact.affine_game import Feedback, block_diagonal, widened
-from mfg_tf.exact.algebraic_clock import Constant
+from mfg_tf.exact.affine_game import FeedbackGains, block_diagonal, zero_padded
+from mfg_tf.exact.algebraic_clock import ConstantCurve
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.switching import Switching
 from mfg_tf.language.formulas import MEANS
-from mfg_tf.numerics.modes import ROUNDING, product, without_rounding
+from mfg_tf.numerics.modes import ROUNDING, product_with_exact_zeros, without_rounding
 from mfg_tf.numerics.spectra import dependencies, spectral_radius
 from mfg_tf.quadratic.affinity import is_polynomial
 from mfg_tf.quadratic.vectors import Vector
@@ -63,7 +63,10 @@ class ClosedLoop:
         dim = self.form.dim
         regime_gains = _equalised_across_regimes([self._cleared_gains(case) for case in law.cases])
         self._regime_laws = [
-            Law(case.game, Feedback(Constant(gains[:, :dim]), Constant(gains[:, dim:])))
+            Law(
+                case.game,
+                FeedbackGains(ConstantCurve(gains[:, :dim]), ConstantCurve(gains[:, dim:])),
+            )
             for case, gains in zip(law.cases, regime_gains, strict=True)
         ]
 
@@ -75,7 +78,7 @@ class ClosedLoop:
             np.abs(np.einsum("kii->ki", curve(at)))
             for curve in (self.law.spread, self.law.covariance)
         )
-        mean_sizes = np.abs(self.law.mean(at)[..., 0]) + widened(np.sqrt(mean_variances), 0, 1)
+        mean_sizes = np.abs(self.law.mean(at)[..., 0]) + zero_padded(np.sqrt(mean_variances), 0, 1)
         return np.sqrt(gap_variances).max(axis=0), mean_sizes.max(axis=0)
 
     def _cleared_gains(self, case: Law) -> Array:
@@ -131,7 +134,9 @@ class ClosedLoop:
         for law in self._regime_laws:
             # The feedback may cancel a noise, as a hedge does. So each entry is compared with the
             # size that it would have with no control.
-            no_control = Feedback(*(Constant(0 * curve(self._at)[0]) for curve in law.feedback))
+            no_control = FeedbackGains(
+                *(ConstantCurve(0 * curve(self._at)[0]) for curve in law.feedback)
+            )
             _, controlled = law.gap_and_mean_dynamics(self._at)
             _, uncontrolled = Law(law.game, no_control).gap_and_mean_dynamics(self._at)
             noises.append(without_rounding(controlled[0], np.abs(uncontrolled[0])))
@@ -164,7 +169,7 @@ class ClosedLoop:
         """
         shares = self.form.shares
         in_gap = (np.sqrt(1 - shares) * root)[self.gaps]
-        return block_diagonal([in_gap, widened(np.sqrt(shares) * root, 1)])
+        return block_diagonal([in_gap, zero_padded(np.sqrt(shares) * root, 1)])
 
     def is_gaussian(self, rows: Array) -> Array:
         """Tells whether each entry of `rows` w is driven by additive Brownian noise alone."""
@@ -232,11 +237,13 @@ class ClosedLoop:
         gain, mean_gain = (curve(self._at)[0] for curve in law.feedback)
         identity = np.eye(self.form.dim + 1)
         # Each sum is written as one matrix product, so that terms which cancel give an exact 0.
-        on_mean = product(
-            np.hstack([means, widened(states, 0, 1), -mean_controls, -controls]),
+        on_mean = product_with_exact_zeros(
+            np.hstack([means, zero_padded(states, 0, 1), -mean_controls, -controls]),
             np.vstack([identity, identity, mean_gain, mean_gain]),
         )
-        on_gap = product(np.hstack([states, -controls]), np.vstack([identity[:-1, :-1], gain]))
+        on_gap = product_with_exact_zeros(
+            np.hstack([states, -controls]), np.vstack([identity[:-1, :-1], gain])
+        )
         on_gap *= self.form.shares.T < 1  # A major player is their own mean.
         return np.hstack([on_gap[:, self.gaps], on_mean])
 

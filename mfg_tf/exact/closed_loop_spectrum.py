@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.numerics.spectra import UNCERTAIN, growth
+from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.form import Form
 
 
@@ -59,7 +59,7 @@ class ClosedLoopSpectrum(NamedTuple):
     @property
     def is_stable(self) -> bool:
         """Whether the discounted mean square tends to 0, which needs growth slower than ρ / 2."""
-        return self.growth < self.form.discount / 2 - UNCERTAIN * self.fastest
+        return self.growth < self.form.discount / 2 - ROOT_TOLERANCE * self.fastest
 
     @property
     def _decay_rates(self) -> Array:
@@ -68,7 +68,7 @@ class ClosedLoopSpectrum(NamedTuple):
     @property
     def settles(self) -> bool:
         """Whether every mode decays, so that the population converges to a steady state."""
-        return bool(self._decay_rates.min() > UNCERTAIN * self.fastest)
+        return bool(self._decay_rates.min() > ROOT_TOLERANCE * self.fastest)
 
     @property
     def relaxation(self) -> float:
@@ -78,7 +78,7 @@ class ClosedLoopSpectrum(NamedTuple):
         It is at most the time constant of a growing mode, which would otherwise overflow on a
         window. In discrete time it is at least one period.
         """
-        rates = self._decay_rates[self._decay_rates > UNCERTAIN * self.fastest]
+        rates = self._decay_rates[self._decay_rates > ROOT_TOLERANCE * self.fastest]
         slowest = float(rates.min() if len(rates) else self.form.discount or self.fastest)
         return max(1 / max(slowest, self.growth), self.form.step)
 
@@ -95,7 +95,7 @@ class ClosedLoopSpectrum(NamedTuple):
         return max(min(settling_time, discounting_time), self.form.step)
 
 
-def lasting_weights(form: Form, times: Array, widths: Array) -> Array:
+def infinite_horizon_weights(form: Form, times: Array, widths: Array) -> Array:
     """Returns the weights that turn a running cost on a window into its infinite-horizon total.
 
     The `times` and `widths` are a quadrature rule on the window. The running cost must have settled

@@ -11,11 +11,11 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import AffineGame, side_by_side
+from mfg_tf.exact.affine_game import AffineGame, join_blocks
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import Jump, gradients
 from mfg_tf.language.formulas import CONTROLS, OWN, variable
-from mfg_tf.quadratic.affinity import MOVING, is_polynomial
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.pieces import Cost
 from mfg_tf.quadratic.vectors import Vector
 
@@ -48,7 +48,7 @@ class CostHessian:
             derivatives = None
         self.cost = Vector([(key, total)])
         self.gradient = Vector([(key, formula) for formula in derivatives or [total]])
-        if not (derivatives and is_polynomial(self.gradient, 1, MOVING | OWN)):
+        if not (derivatives and is_polynomial(self.gradient, 1, MEAN_FIELD | OWN)):
             raise InputError(
                 f"value_function: {key} is not quadratic in the means, so the value function is "
                 "not quadratic either"
@@ -61,7 +61,7 @@ class CostHessian:
         slopes = self.game.slopes(self.gradient, at)
         # The gradient gives every row of H but that of the constant 1.
         on_states = slopes.states[..., : form.states]
-        rows = side_by_side(on_states, slopes.means, slopes.controls, slopes.mean_controls)
+        rows = join_blocks(on_states, slopes.means, slopes.controls, slopes.mean_controls)
         # That row follows from symmetry, and from the cost at the origin.
         zero_states = np.zeros([len(times), 1, form.dim])
         zero_controls = np.zeros([len(times), 1, form.controls])
@@ -75,5 +75,5 @@ class CostHessian:
         )
         constant = form.states + form.dim  # The index of the 1 in z.
         linear = rows[..., constant, None].mT
-        constant_row = side_by_side(linear[..., :constant], 2 * at_origin, linear[..., constant:])
-        return side_by_side(rows[:, :constant], constant_row, rows[:, constant:], axis=-2)
+        constant_row = join_blocks(linear[..., :constant], 2 * at_origin, linear[..., constant:])
+        return join_blocks(rows[:, :constant], constant_row, rows[:, constant:], axis=-2)

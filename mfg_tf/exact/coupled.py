@@ -36,9 +36,9 @@ from mfg_tf.exact.affine_game import (
     AffineGame,
     Noises,
     block_diagonal,
-    side_by_side,
+    join_blocks,
     stack_matrices,
-    widened,
+    zero_padded,
 )
 from mfg_tf.exact.backward import has_no_pole
 from mfg_tf.exact.clocks import Equation
@@ -109,8 +109,8 @@ class CoupledRiccati:
 
     def gain(self, next_value: Array, *coefficients: Array) -> tuple[Array, Array]:
         steps = self._steps(next_value, coefficients)
-        by_regime = (side_by_side(step.gain, step.mean_gain) for _, step in steps)
-        gains = side_by_side(*by_regime, axis=-2)
+        by_regime = (join_blocks(step.gain, step.mean_gain) for _, step in steps)
+        gains = join_blocks(*by_regime, axis=-2)
         is_regular = np.all([regime.is_regular(step) for regime, step in steps], axis=0)
         return gains, is_regular & np.isfinite(gains).all(axis=(1, 2))
 
@@ -180,7 +180,7 @@ class _RegimeRiccati:
             for gradient in self.terminal_gradients
         ]
         P = G + on_states[:, :dim]
-        Lambda = widened(G, 0, 1) + g + on_states
+        Lambda = zero_padded(G, 0, 1) + g + on_states
         return _stack_values(P, Lambda, np.reshape(S, [-1, dim, dim + 1]))
 
     def coefficients(self, at: Array) -> list[Array]:
@@ -194,7 +194,7 @@ class _RegimeRiccati:
         hessians = [game.slopes(gradient, at) for gradient in self.running_gradients]
         on_y = stack_matrices([rows.means for rows in hessians], dim + controls, dim + 1)
         on_a = stack_matrices([rows.mean_controls for rows in hessians], dim + controls, controls)
-        A_bar, B_bar = mean.drift[:, None], mean.push[:, None]
+        A_bar, B_bar = mean.drift[:, None], mean.control_matrix[:, None]
         planner = Jacobians(
             A_bar,
             B_bar,

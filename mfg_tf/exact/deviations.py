@@ -7,7 +7,7 @@ Everyone else keeps their feedback, and so reacts to the change in m.
 
 The best δ solves a linear-quadratic regulator on the state w = (x − m, y), with the cost as the
 user wrote it. It is 0 exactly when the feedback is a Markov Nash equilibrium. The regulator is
-solved by `control_problem.py`, so this check shares no recursion with the solver of the
+solved by `regulator.py`, so this check shares no recursion with the solver of the
 equilibrium.
 """
 
@@ -17,12 +17,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.affine_game import block_diagonal, side_by_side, widened
-from mfg_tf.exact.algebraic_clock import Occupation
+from mfg_tf.exact.affine_game import block_diagonal, join_blocks, zero_padded
+from mfg_tf.exact.algebraic_clock import OccupationMeasure
 from mfg_tf.exact.clocks import Curve, Equation
-from mfg_tf.exact.control_problem import Control, best_control, minimised
 from mfg_tf.exact.cost_hessian import CostHessian
 from mfg_tf.exact.law import Law
+from mfg_tf.exact.regulator import Regulator, best_control, optimal_value_terms
 from mfg_tf.exact.switching import Switching
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.deciders import Decider, deciders
@@ -52,7 +52,7 @@ class DeviationProblem:
         self.size = self.n_deviations + form.dim
         """The length of w without its constant."""
         y_from_w = np.eye(self.size + 1)[self.n_deviations :]
-        x_from_w = (widened(self.embed_states, 0, form.dim + 1) + y_from_w[:-1])[: form.states]
+        x_from_w = (zero_padded(self.embed_states, 0, form.dim + 1) + y_from_w[:-1])[: form.states]
         self.states_from_w = np.vstack([x_from_w, y_from_w])
         """Maps w to (x, y)."""
 
@@ -66,12 +66,12 @@ class DeviationProblem:
         """Returns the matrix that maps (w, δ) to the running cost's arguments (x, y, α, ā)."""
         gain, mean_gain = (curve(at) for curve in self.law.feedback)
         embed_states, embed_controls = self.embed_states, self.embed_controls
-        states = widened(self.states_from_w, 0, embed_controls.shape[1])[None]
-        control = side_by_side(-gain @ embed_states, -mean_gain, embed_controls[None])
-        mean_control = side_by_side(
+        states = zero_padded(self.states_from_w, 0, embed_controls.shape[1])[None]
+        control = join_blocks(-gain @ embed_states, -mean_gain, embed_controls[None])
+        mean_control = join_blocks(
             0 * gain @ embed_states, -mean_gain, self.decider.mean_share * embed_controls[None]
         )
-        return side_by_side(states, control, mean_control, axis=-2)
+        return join_blocks(states, control, mean_control, axis=-2)
 
     def cancelling(self, at: Array) -> Array:
         """Bounds the running cost's terms before they cancel, which sets its rounding error."""
@@ -94,46 +94,46 @@ class DeviationProblem:
         drift = block_diagonal([embed_states.T @ (A - B @ gain) @ embed_states, law.closed(at)])
         deviation_rows = (1 - theta) * embed_states.T @ B
         mean_rows = theta * game.dynamics(at)[1][:, :-1]
-        control_matrix = side_by_side(deviation_rows, mean_rows, axis=-2) @ embed_controls
+        control_matrix = join_blocks(deviation_rows, mean_rows, axis=-2) @ embed_controls
         cost = arguments.mT @ self.running(at) @ arguments
 
         # A noise's size is that of the player at the mean, plus a part from x − m and α − ā.
         noises = game.varying_noises(at)
         on_deviation, on_y = noises.under(gain, mean_gain)
-        mean_size = side_by_side(
+        mean_size = join_blocks(
             0 * on_deviation @ embed_states, on_y, theta * noises.on_mean_controls @ embed_controls
         )
-        deviation_size = side_by_side(
+        deviation_size = join_blocks(
             on_deviation @ embed_states, 0 * on_y, (1 - theta) * noises.on_control @ embed_controls
         )
         # Among N players, a private noise splits into two independent ones. The share 1/N of its
         # variance moves m, and the rest moves x − m.
         is_private = 1 - noises.is_common
         idiosyncratic = is_private * np.sqrt(1 - shares) * mean_size
-        direct = side_by_side(
+        direct = join_blocks(
             embed_states.T @ (deviation_size + idiosyncratic), noises.is_common * mean_size, axis=-2
         )
-        averaged = side_by_side(
+        averaged = join_blocks(
             0 * embed_states.T @ deviation_size, is_private * np.sqrt(shares) * mean_size, axis=-2
         )
         cost = cost + np.sum(idiosyncratic.mT @ member_values[:, None] @ idiosyncratic, axis=1)
-        return drift, control_matrix, cost, side_by_side(direct, averaged, axis=1)
+        return drift, control_matrix, cost, join_blocks(direct, averaged, axis=1)
 
-    def regulator(self, U: Array, F: Array, B: Array, cost: Array, noises: Array) -> Control:
+    def regulator(self, U: Array, F: Array, B: Array, cost: Array, noises: Array) -> Regulator:
         """Builds the regulator from its `coefficients`, given the discounted next value U.
 
         Each noise of size σ adds its Itô term ½ σᵀU σ to the running cost.
         """
         cost = cost + np.sum(noises.mT @ U[..., None, :, :-1] @ noises, axis=-3)
         n = self.size + 1
-        return Control(F, B, cost[..., : n - 1, :n], cost[..., n:, :n], cost[..., n:, n:])
+        return Regulator(F, B, cost[..., : n - 1, :n], cost[..., n:, :n], cost[..., n:, n:])
 
     def terms(self, is_best: bool, next_value: Array, *coefficients: Array) -> Terms:
         """Returns the terms of the value's backward step under the best δ, or else under δ = 0."""
         U = self.law.game.gamma * next_value
         problem = self.regulator(U, *coefficients)
         if is_best:
-            return minimised(problem, U, self.law.clock.step)
+            return optimal_value_terms(problem, U, self.law.clock.step)
         return Terms(problem.H, problem.F[..., :-1, :-1].mT, problem.F)
 
 
@@ -158,7 +158,7 @@ class BestReply:
     def value(self) -> Curve:
         """The Hessian of the value of the best response, over time."""
         start = self.at_horizon()
-        if isinstance(self.law, Occupation):
+        if isinstance(self.law, OccupationMeasure):
             # With an infinite horizon, policy iteration starts from the value of δ = 0.
             start = self._solve(start, is_best=False)(self.law.game.end)[0]
         return self._solve(start, is_best=True)

@@ -20,12 +20,12 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium
-from mfg_tf.exact.affine_game import AffineGame, Feedback, side_by_side, widened
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains, join_blocks, zero_padded
 from mfg_tf.exact.backward import Breakdown, has_no_pole, solve_backward
 from mfg_tf.exact.boundary_value import solve_boundary_value
 from mfg_tf.exact.breakpoints import continuous_clock
-from mfg_tf.exact.clocks import Curve, Grid
-from mfg_tf.exact.law import Law, spread_under
+from mfg_tf.exact.clocks import Curve, GridClock
+from mfg_tf.exact.law import Law, solve_gap_covariance
 from mfg_tf.exact.law_selection import law_of
 from mfg_tf.exact.markov import markov_feedback
 from mfg_tf.exact.riccati import Elimination, Jacobians, eliminate
@@ -84,20 +84,20 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
         NumericalFailure: the equations could not be integrated.
     """
     form = without_python(form)
-    game = AffineGame(form, Grid(form.horizon, steps) if steps else continuous_clock(form))
+    game = AffineGame(form, GridClock(form.horizon, steps) if steps else continuous_clock(form))
     if form.is_coupled:
         if form.variances:
-            game = game.with_spread(spread_under(game, _player_gain(game)))
+            game = game.with_spread(solve_gap_covariance(game, _player_gain(game)))
         return Solved(law_of(AffineGame(form, game.clock), markov_feedback(game)), [])
     gain = _player_gain(game)
     G = game.matrices(0 * game.end).G
-    spread = spread_under(game, gain)
+    spread = solve_gap_covariance(game, gain)
     game = game.with_spread(spread)
 
     jacobians = game.mean_jacobians
     is_planner = form.objective == "social"
     # At the horizon the costate is the gradient G m + g of the terminal cost.
-    terminal = (widened(G, 0, 1) + game.slopes(game.conditions[3], None).means)[0]
+    terminal = (zero_padded(G, 0, 1) + game.slopes(game.conditions[3], None).means)[0]
     caveats = []
     try:
         mean_gain = solve_backward(_SingleRiccati(game, jacobians, is_planner), terminal)
@@ -110,7 +110,7 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
             raise _no_equilibrium(form, breakdown.time) from None
         mean_gain = _mean_gain_along(game, gain, path)
         caveats.append(_POLE_CAVEAT.format(breakdown.time))
-    return Solved(Law(game, Feedback(gain, mean_gain), spread), caveats)
+    return Solved(Law(game, FeedbackGains(gain, mean_gain), spread), caveats)
 
 
 def _player_gain(game: AffineGame) -> Curve:
@@ -154,7 +154,7 @@ def _mean_gain_along(game: AffineGame, gain: Curve, path: tuple[Curve, Curve]) -
     means, controls = path
 
     def mean_gain(at: Array) -> Array:
-        return side_by_side(gain(at), -controls(at) - gain(at) @ means(at))
+        return join_blocks(gain(at), -controls(at) - gain(at) @ means(at))
 
     return game.clock.tabulate(mean_gain, [gain, means])
 

@@ -23,7 +23,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.joint_moments import initial_second_moments, over_regimes
-from mfg_tf.exact.sampling import first_gaps
+from mfg_tf.exact.sampling import sample_initial_deviations
 from mfg_tf.exact.shocks import Impulse, draws_per_mean
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
 from mfg_tf.quadratic.form import Form
@@ -217,7 +217,7 @@ class HigherMoments:
         second_moments = initial_second_moments(form, centre)
         draws = _INITIAL_DRAWS if form.initial.covariance.any() else 1
         gaps = (form.initial.draw(rng, draws) - form.initial.mean) * (form.shares.T < 1)
-        means = form.initial.mean - centre + first_gaps(form, rng, draws)
+        means = form.initial.mean - centre + sample_initial_deviations(form, rng, draws)
         if impulse:
             scaling = np.eye(form.dim) + impulse.stretch
             gaps = gaps @ scaling.T

@@ -22,22 +22,27 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium, NumericalFailure
-from mfg_tf.exact.affine_game import AffineGame, Feedback, side_by_side
-from mfg_tf.exact.algebraic_clock import Constant, Occupation, Steady
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains, join_blocks
+from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure, StationaryClock
 from mfg_tf.exact.algebraic_riccati import (
     GrowthPays,
     Stationary,
     check_factor_growth,
-    mean_solution,
     no_stationary_equilibrium,
-    own_solution,
+    solve_mean_riccati,
+    solve_player_riccati,
 )
-from mfg_tf.exact.growth import GrowingOccupation
-from mfg_tf.exact.law_selection import is_priced_by_moments, law_of, occupation_of, stationary_law
+from mfg_tf.exact.growing_occupation import GrowingOccupation
+from mfg_tf.exact.law_selection import (
+    has_cost_from_two_moments,
+    law_of,
+    occupation_of,
+    stationary_law,
+)
 from mfg_tf.exact.markov import StationaryMarkov, natural_rate
 from mfg_tf.exact.riccati import Jacobians
+from mfg_tf.numerics.discount_extrapolation import extrapolated_limit, vanishing_rates
 from mfg_tf.numerics.spectra import second_moment_drift
-from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components
 
@@ -70,12 +75,14 @@ def _solve_at_own_discount(form: Form) -> Stationary:
 
 def _solve_by_saddle_path(form: Form) -> Stationary:
     """Solves the two algebraic Riccati equations, and checks that the second moments are finite."""
-    clock = Steady(form.step, form.discount)
+    clock = StationaryClock(form.step, form.discount)
     game = AffineGame(form, clock)
-    player = own_solution(form, clock)
+    player = solve_player_riccati(form, clock)
     jacobians = Jacobians(*(series[0] for series in game.mean_jacobians(game.end)))
-    mean = mean_solution(form, jacobians, clock, "this affine game", factors_may_grow=True)
-    law = stationary_law(game, Feedback(Constant(player.step.gain), Constant(mean.step.gain)))
+    mean = solve_mean_riccati(form, jacobians, clock, "this affine game", factors_may_grow=True)
+    law = stationary_law(
+        game, FeedbackGains(ConstantCurve(player.step.gain), ConstantCurve(mean.step.gain))
+    )
     if form.discount and not (law.pace.is_stable or isinstance(law, GrowingOccupation)):
         check_factor_growth(form, jacobians, form.discount / 2)
     try:
@@ -86,7 +93,9 @@ def _solve_by_saddle_path(form: Form) -> Stationary:
     return Stationary(law, mean.roots)
 
 
-def _explain_mean_square_growth(law: Occupation, most_coordinates: int = 40) -> NoEquilibrium:
+def _explain_mean_square_growth(
+    law: OccupationMeasure, most_coordinates: int = 40
+) -> NoEquilibrium:
     """Returns the error for a mean whose second moments outgrow the discount.
 
     The message names the coordinate and its rate of growth, from the leading eigenvalue of the
@@ -138,16 +147,16 @@ class _VanishingDiscount:
     def __init__(self, form: Form, failure: NoEquilibrium) -> None:
         self.form = form
         self.failure = failure
-        self.game = AffineGame(form, Steady(form.step, 0.0))
+        self.game = AffineGame(form, StationaryClock(form.step, 0.0))
         self.rate = natural_rate(self.game)
         self._last_value: Array | None = None
         """The last solution of coupled equations, from which the next solve starts."""
         self._least_discount = math.inf
         """The least discount rate that has been solved on the way to the limit."""
 
-    def solve(self) -> Occupation:
+    def solve(self) -> OccupationMeasure:
         """Returns the law under the limit of the feedbacks, or raises `NoEquilibrium`."""
-        limit = limit_of(self._discounted_gains(self._slowest_rate()))
+        limit = extrapolated_limit(self._discounted_gains(self._slowest_rate()))
         if not limit.exists_as_matrix():
             raise no_stationary_equilibrium(
                 "with no discount, no stationary equilibrium was found: the feedback of the "
@@ -159,10 +168,10 @@ class _VanishingDiscount:
                 "give a discount or a finite horizon, or solve any such slow part as its own game",
             )
         gains = np.hsplit(limit.value, [self.form.dim])
-        law = occupation_of(law_of(self.game, Feedback(*map(Constant, gains))))
+        law = occupation_of(law_of(self.game, FeedbackGains(*map(ConstantCurve, gains))))
         if law.pace.growth > self.growth_tolerance * self.rate:
             raise self.failure
-        if not (law.pace.settles or is_priced_by_moments(self.form)):
+        if not (law.pace.settles or has_cost_from_two_moments(self.form)):
             raise no_stationary_equilibrium(
                 "with no discount the population never settles, and the long-run average of a cost "
                 "that is not quadratic is then not solved",
@@ -170,7 +179,7 @@ class _VanishingDiscount:
             )
         return law
 
-    def _solve_discounted(self, discount: float) -> Occupation:
+    def _solve_discounted(self, discount: float) -> OccupationMeasure:
         """Solves the game with this `discount` rate in place of none."""
         form = replace(self.form, discount=discount)
         if not form.is_coupled:
@@ -206,7 +215,7 @@ class _VanishingDiscount:
             for discount in vanishing_rates(rate):
                 law = self._solve_discounted(discount)
                 self._least_discount = discount
-                yield side_by_side(*(curve(law.game.end) for curve in law.feedback))[0]
+                yield join_blocks(*(curve(law.game.end) for curve in law.feedback))[0]
                 count += 1
         if count < 3:  # That is too few to extrapolate and to estimate the error.
             raise self.failure

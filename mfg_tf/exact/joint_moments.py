@@ -23,18 +23,29 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.affine_game import AffineGame, Feedback, block_diagonal, side_by_side, widened
-from mfg_tf.exact.algebraic_clock import OUTGROWS_DISCOUNT, Constant, Occupation, Steady
+from mfg_tf.exact.affine_game import (
+    AffineGame,
+    FeedbackGains,
+    block_diagonal,
+    join_blocks,
+    zero_padded,
+)
+from mfg_tf.exact.algebraic_clock import (
+    OUTGROWS_DISCOUNT,
+    ConstantCurve,
+    OccupationMeasure,
+    StationaryClock,
+)
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.switching import Switching
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.modes import Modes
-from mfg_tf.numerics.spectra import UNCERTAIN, growth
+from mfg_tf.numerics.modes import ModalDecomposition
+from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.form import Form
 
-MOST_MOMENTS = 2000
+MAX_JOINT_MOMENTS = 2000
 """The most second moments that are solved for with an infinite horizon. They are then one dense
 linear system, whose cost grows with the cube of their number."""
 
@@ -60,7 +71,7 @@ def initial_second_moments(form: Form, centre: Array) -> Array:
     expectation = np.append(form.initial.mean - centre, 1)
     mean_covariance = form.shares * form.initial.covariance
     gap_covariance = form.initial.covariance - mean_covariance
-    mean_moments = widened(mean_covariance, 1, 1) + np.outer(expectation, expectation)
+    mean_moments = zero_padded(mean_covariance, 1, 1) + np.outer(expectation, expectation)
     return block_diagonal([gap_covariance[:n, :n], mean_moments])
 
 
@@ -125,10 +136,10 @@ class MomentSystem:
 class _ConditionalLaw(Law):
     """The moments conditional on one `regime`: Z_i divided by the probability of that regime."""
 
-    def __init__(self, joint_law: "MixedLaw", regime: int) -> None:
+    def __init__(self, joint_law: "JointMomentLaw", regime: int) -> None:
         self.joint_law = joint_law
         self.regime = regime
-        super().__init__(joint_law.game.in_regimes[regime], joint_law.plays[regime].feedback)
+        super().__init__(joint_law.game.in_regimes[regime], joint_law.regime_laws[regime].feedback)
 
     @cached_property
     def game(self) -> AffineGame:
@@ -153,12 +164,12 @@ class _ConditionalLaw(Law):
     @cached_property
     def spread(self) -> Curve:
         n, factors = self.form.states, self.form.dim - self.form.states
-        return lambda at: widened(self._moments(at)[:, :n, :n], factors, factors)
+        return lambda at: zero_padded(self._moments(at)[:, :n, :n], factors, factors)
 
     @cached_property
     def mean(self) -> Curve:
         n = self.form.states
-        return lambda at: self.joint_law.mean(at) + widened(self._moments(at)[:, n:-1, -1:], 1)
+        return lambda at: self.joint_law.mean(at) + zero_padded(self._moments(at)[:, n:-1, -1:], 1)
 
     @cached_property
     def covariance(self) -> Curve:
@@ -169,7 +180,7 @@ class _ConditionalLaw(Law):
         return values
 
 
-class MixedLaw(Law):
+class JointMomentLaw(Law):
     """The moments over time, from the coupled Lyapunov equations.
 
     The first moments are solved first, since they give the centre. The `spread` is the expected
@@ -186,7 +197,7 @@ class MixedLaw(Law):
         return self._game.with_spread(self._game.spread or (lambda at: self.spread(at)))
 
     @cached_property
-    def plays(self) -> list[Law]:
+    def regime_laws(self) -> list[Law]:
         """Each regime's game with that regime's rows of the feedback, which give C_i and G_ij.
 
         A variance that appears in the dynamics is the deterministic one of an ordinary `Law`.
@@ -196,7 +207,7 @@ class MixedLaw(Law):
             return lambda at: np.split(curve(at), self.switching.count, axis=1)[regime]
 
         return [
-            Law(game, Feedback(*(rows_of(regime, curve) for curve in self.feedback)))
+            Law(game, FeedbackGains(*(rows_of(regime, curve) for curve in self.feedback)))
             for regime, game in enumerate(self._game.in_regimes)
         ]
 
@@ -206,10 +217,10 @@ class MixedLaw(Law):
 
     def closed(self, at: Array) -> Array:
         """Returns the closed-loop drift matrix of the stacked E[y; regime]."""
-        drifts = [law.closed(at) for law in self.plays]
+        drifts = [law.closed(at) for law in self.regime_laws]
         return over_regimes(drifts, self.switching.rates, self.clock.step)
 
-    def carried(self, start: Array, is_late: bool = False) -> Curve:
+    def propagate_mean(self, start: Array, is_late: bool = False) -> Curve:
         """Returns the stacked E[y; regime], from y = `start` in the first regime.
 
         With `is_late`, y is `start` at step 1, by when the chain has made one move.
@@ -217,12 +228,12 @@ class MixedLaw(Law):
         transition = np.eye(self.switching.count)
         if is_late:
             transition = transition + self.switching.rates
-        return super().carried(np.kron(transition[self.switching.first], start), is_late)
+        return super().propagate_mean(np.kron(transition[self.switching.first], start), is_late)
 
     @cached_property
     def _regime_means(self) -> Curve:
         """The vectors E[y; regime], stacked in one column."""
-        return self.carried(np.append(self.form.initial.mean, 1))
+        return self.propagate_mean(np.append(self.form.initial.mean, 1))
 
     def _sum_over_regimes(self, stacked: Array) -> Array:
         return np.asarray(np.sum(np.split(stacked, self.switching.count, axis=1), axis=0))
@@ -234,7 +245,7 @@ class MixedLaw(Law):
     def _centre_drift(self, at: Array) -> Array:
         return self._sum_over_regimes(self.closed(at) @ self._regime_means(at))
 
-    def about_centre(self, regime_law: Law, at: Array) -> tuple[Array, Array]:
+    def centred_dynamics(self, regime_law: Law, at: Array) -> tuple[Array, Array]:
         """Returns one regime's C `[instants, w, w]` and G `[instants, noises, w, w]`.
 
         Moving the origin of m to the centre changes only their last columns, the constants.
@@ -242,9 +253,9 @@ class MixedLaw(Law):
         n = self.form.states
         drift, noises = regime_law.gap_and_mean_dynamics(at)
         centre = np.pad(self.mean(at), [(0, 0), (n, 0), (0, 0)])
-        drift = side_by_side(drift[..., :-1], drift @ centre)
+        drift = join_blocks(drift[..., :-1], drift @ centre)
         drift[:, n:, -1:] -= self._centre_drift(at)
-        return drift, side_by_side(noises[..., :-1], noises @ centre[:, None])
+        return drift, join_blocks(noises[..., :-1], noises @ centre[:, None])
 
     @cached_property
     def second_moments(self) -> Curve:
@@ -259,12 +270,12 @@ class MixedLaw(Law):
             If m is not random they leave only rounding, which the solver must not try to resolve.
             """
             sizes = np.abs(regime_law.closed(at)) @ np.abs(self.mean(at))
-            sizes = widened(sizes, 0, self.form.dim)[..., ::-1]
+            sizes = zero_padded(sizes, 0, self.form.dim)[..., ::-1]
             return block_diagonal([np.zeros([self.form.states] * 2), sizes + sizes.mT])
 
         equations = [
-            Equation(partial(self.about_centre, law), terms, partial(cancelling_sizes, law))
-            for law in self.plays
+            Equation(partial(self.centred_dynamics, law), terms, partial(cancelling_sizes, law))
+            for law in self.regime_laws
         ]
         is_first = np.arange(self.switching.count) == self.switching.first
         start = np.kron(
@@ -279,7 +290,7 @@ class MixedLaw(Law):
     @cached_property
     def spread(self) -> Curve:
         n, factors = self.form.states, self.form.dim - self.form.states
-        return lambda at: widened(self._unconditional_moments(at)[:, :n, :n], factors, factors)
+        return lambda at: zero_padded(self._unconditional_moments(at)[:, :n, :n], factors, factors)
 
     @cached_property
     def covariance(self) -> Curve:
@@ -295,7 +306,7 @@ class MixedLaw(Law):
         return [*self.feedback, self._regime_means, self.second_moments]
 
 
-class MixedOccupation(MixedLaw, Occupation):
+class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
     """The joint moments under the discounted occupation measure, for an infinite horizon.
 
     The coefficients are constant, so the moments' average over time solves a dense linear system.
@@ -311,11 +322,15 @@ class MixedOccupation(MixedLaw, Occupation):
 
     def _uncentred_operator(self) -> Array:
         """Returns the matrix of the moments' system with the centre c = 0."""
-        return self._operator([law.gap_and_mean_dynamics(self.game.end) for law in self.plays])
+        return self._operator(
+            [law.gap_and_mean_dynamics(self.game.end) for law in self.regime_laws]
+        )
 
     def _centred_system(self) -> tuple[Array, Array]:
         """Returns the matrix of the moments' system about the average mean, and its start."""
-        operator = self._operator([self.about_centre(law, self.game.end) for law in self.plays])
+        operator = self._operator(
+            [self.centred_dynamics(law, self.game.end) for law in self.regime_laws]
+        )
         return operator, self._system.start(self.mean(self.game.end)[0, :-1, 0])
 
     @cached_property
@@ -332,7 +347,7 @@ class MixedOccupation(MixedLaw, Occupation):
         roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
         rates = self.switching.rates
         chain_roots = np.linalg.eigvals(rates)
-        is_nonzero = np.abs(chain_roots) > UNCERTAIN * np.abs(rates).max()
+        is_nonzero = np.abs(chain_roots) > ROOT_TOLERANCE * np.abs(rates).max()
         return ClosedLoopSpectrum(self.form, np.append(roots, chain_roots[is_nonzero]))
 
     def _time_average(self, operator: Array, start: Array) -> Array:
@@ -341,22 +356,24 @@ class MixedOccupation(MixedLaw, Occupation):
         With a discount it is the discounted average, and otherwise the long-run average.
         """
         if not self.form.discount:
-            return Modes(operator, self.clock.step).average(start)
-        max_growth = self.form.discount / 2 - UNCERTAIN * self.pace.fastest
+            return ModalDecomposition(operator, self.clock.step).average(start)
+        max_growth = self.form.discount / 2 - ROOT_TOLERANCE * self.pace.fastest
         if not growth(self.pace.roots, self.clock.step).max() < max_growth:
             raise NumericalFailure(OUTGROWS_DISCOUNT)
         return self._discounted_average(operator, start)
 
     def _discounted_average(self, operator: Array, start: Array) -> Array:
         """Applies the resolvent of the `operator`, with no check that the average converges."""
-        clock = Steady(self.clock.step, self.form.discount)
-        return np.linalg.solve(np.eye(len(start)) - clock.gamma / clock.leak * operator, start)
+        clock = StationaryClock(self.clock.step, self.form.discount)
+        return np.linalg.solve(
+            np.eye(len(start)) - clock.gamma / clock.discrete_discount_rate * operator, start
+        )
 
     @cached_property
     def _regime_means(self) -> Curve:
         is_first = np.arange(self.switching.count) == self.switching.first
         start = np.kron(is_first, np.append(self.form.initial.mean, 1))
-        return Constant(self._time_average(self.closed(self.game.end)[0], start)[:, None])
+        return ConstantCurve(self._time_average(self.closed(self.game.end)[0], start)[:, None])
 
     def _centre_drift(self, at: Array) -> Array:
         """Returns 0, since the centre is the average of m over all time."""
@@ -365,14 +382,14 @@ class MixedOccupation(MixedLaw, Occupation):
     @cached_property
     def second_moments(self) -> Curve:
         moments = self._system.matrices(self._time_average(*self._centred_system()))
-        return Constant(block_diagonal(list(moments)))
+        return ConstantCurve(block_diagonal(list(moments)))
 
     def limit(self, left: Array, right: Array) -> Array:
         """Returns the limit of E[(left w) (right w)] as time grows, for w = (x − m, m, 1).
 
         `left` and `right` are `[regimes, outputs, w]`, and the result is `[outputs]`.
         """
-        modes = Modes(self._uncentred_operator(), self.clock.step)
+        modes = ModalDecomposition(self._uncentred_operator(), self.clock.step)
         rows = self._system.products(left, right)
         start = self._system.start(np.zeros(self.form.dim))
         return np.array([expansion.limit() for expansion in modes.expansions(rows, start)])

@@ -19,12 +19,18 @@ from functools import cached_property
 import numpy as np
 
 from mfg_tf.base.arrays import Array, matrix_roots
-from mfg_tf.exact.affine_game import AffineGame, Feedback, block_diagonal, side_by_side, widened
+from mfg_tf.exact.affine_game import (
+    AffineGame,
+    FeedbackGains,
+    block_diagonal,
+    join_blocks,
+    zero_padded,
+)
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.numerics.collocation import Terms
 
 
-def spread_under(game: AffineGame, gain: Curve) -> Curve:
+def solve_gap_covariance(game: AffineGame, gain: Curve) -> Curve:
     """Solves the Lyapunov equation for S, the players' covariance about their mean.
 
     It depends on the `gain` η alone. The couplings and the common noise move all players alike.
@@ -51,7 +57,9 @@ class Law:
     An argument `at` holds instants of the game's clock, and results have them as their first axis.
     """
 
-    def __init__(self, game: AffineGame, feedback: Feedback, spread: Curve | None = None) -> None:
+    def __init__(
+        self, game: AffineGame, feedback: FeedbackGains, spread: Curve | None = None
+    ) -> None:
         self.feedback = feedback
         self.clock = game.clock
         self.form = game.form
@@ -61,7 +69,7 @@ class Law:
     @cached_property
     def spread(self) -> Curve:
         """The covariance S of a player's gap x − m, as `[instants, dim, dim]`."""
-        return self._spread or spread_under(self._game, self.feedback.gain)
+        return self._spread or solve_gap_covariance(self._game, self.feedback.gain)
 
     @cached_property
     def game(self) -> AffineGame:
@@ -96,31 +104,31 @@ class Law:
         is_private = 1 - noises.is_common
         # A private noise has the share 1/N of its variance in the mean of N players, and the rest
         # in their gaps. The two parts are uncorrelated.
-        gap_rows = side_by_side(by_gap[..., :n], is_private * np.sqrt(1 - shares) * by_mean)
+        gap_rows = join_blocks(by_gap[..., :n], is_private * np.sqrt(1 - shares) * by_mean)
         gap_rows = gap_rows[..., :n, :]
         mean_rows = np.pad(by_mean, [(0, 0), (0, 0), (0, 1), (n, 0)])
-        noise_lists = [side_by_side(gap_rows, noises.is_common * mean_rows, axis=-2)]
+        noise_lists = [join_blocks(gap_rows, noises.is_common * mean_rows, axis=-2)]
         if shares.any():
-            private_mean_rows = is_private * np.sqrt(widened(shares, 1)) * mean_rows
-            noise_lists.append(side_by_side(0 * gap_rows, private_mean_rows, axis=-2))
+            private_mean_rows = is_private * np.sqrt(zero_padded(shares, 1)) * mean_rows
+            noise_lists.append(join_blocks(0 * gap_rows, private_mean_rows, axis=-2))
         drift = block_diagonal([(A - B @ gain)[:, :n, :n], self.closed(at)])
-        return drift, side_by_side(*noise_lists, axis=1)
+        return drift, join_blocks(*noise_lists, axis=1)
 
     def closed(self, at: Array) -> Array:
         """Returns F, the closed-loop drift matrix of y, as `[instants, dim + 1, dim + 1]`."""
         drift, control_matrix = self.game.dynamics(at)
         return np.asarray(drift - control_matrix @ self.feedback.mean_gain(at))
 
-    def about_mean(self, at: Array) -> Array:
+    def centred_drift(self, at: Array) -> Array:
         """Returns the closed-loop drift matrix of the centred vector (m − its expectation, 1)."""
-        return widened(self.closed(at)[:, :-1, :-1], 1, 1)
+        return zero_padded(self.closed(at)[:, :-1, :-1], 1, 1)
 
     @cached_property
     def mean(self) -> Curve:
         """The expectation of y, as a column `[instants, dim + 1, 1]`."""
-        return self.carried(np.append(self.form.initial.mean, 1))
+        return self.propagate_mean(np.append(self.form.initial.mean, 1))
 
-    def carried(self, start: Array, is_late: bool = False) -> Curve:
+    def propagate_mean(self, start: Array, is_late: bool = False) -> Curve:
         """Solves y′ = F y from y = `start`, and returns y as a column.
 
         With `is_late`, y is 0 at step 0 and is `start` at step 1. That is how a shock at time 0

@@ -3,9 +3,9 @@
 The choice depends on the horizon, and on whether the moments of a player's gap to the mean and of
 the mean itself must be solved jointly, as with regimes, jumps or noise that multiplies a state:
 
-- With a finite horizon it is `Law`, or `MixedLaw` if they are joint.
-- With an infinite horizon it is `Occupation`, or if they are joint
-  `MixedOccupation`. These describe the discounted occupation measure, which is the law
+- With a finite horizon it is `Law`, or `JointMomentLaw` if they are joint.
+- With an infinite horizon it is `OccupationMeasure`, or if they are joint
+  `JointMomentOccupation`. These describe the discounted occupation measure, which is the law
   at a random time whose density decays at the discount rate.
 - If a mean square under that measure is infinite but the cost is not, it is a `GrowingOccupation`.
 
@@ -17,33 +17,33 @@ from dataclasses import replace
 import numpy as np
 
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.affine_game import AffineGame, Feedback
-from mfg_tf.exact.algebraic_clock import Constant, Occupation, Steady
-from mfg_tf.exact.clocks import Continuum, Grid
-from mfg_tf.exact.growth import AdditiveGrowth, GrowingOccupation, JointMomentGrowth
-from mfg_tf.exact.joint_moments import MixedLaw, MixedOccupation
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
+from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure, StationaryClock
+from mfg_tf.exact.clocks import ContinuousClock, GridClock
+from mfg_tf.exact.growing_occupation import AdditiveGrowth, GrowingOccupation, JointMomentGrowth
+from mfg_tf.exact.joint_moments import JointMomentLaw, JointMomentOccupation
 from mfg_tf.exact.law import Law
 from mfg_tf.language.algebra import NotPolynomial, Sorter
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula
-from mfg_tf.quadratic.affinity import MOVING, is_polynomial
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.form import Form
 
 
-def law_of(game: AffineGame, feedback: Feedback) -> Law:
+def law_of(game: AffineGame, feedback: FeedbackGains) -> Law:
     """Returns the law of a population that plays the `feedback`, on the game's own clock."""
-    if isinstance(game.clock, Steady):
+    if isinstance(game.clock, StationaryClock):
         return stationary_law(game, feedback)
-    law_class = MixedLaw if game.form.needs_joint_moments else Law
+    law_class = JointMomentLaw if game.form.needs_joint_moments else Law
     return law_class(game, feedback)
 
 
-def stationary_law(game: AffineGame, feedback: Feedback) -> Occupation:
+def stationary_law(game: AffineGame, feedback: FeedbackGains) -> OccupationMeasure:
     """Returns the discounted occupation measure of a constant `feedback`.
 
     It is a `GrowingOccupation` if a mean square outgrows the discount while the cost stays finite.
     """
     form = game.form
-    law_class = MixedOccupation if form.needs_joint_moments else Occupation
+    law_class = JointMomentOccupation if form.needs_joint_moments else OccupationMeasure
     law = law_class(game, feedback)
     if not form.discount or form.variances or _has_finite_mean_square(law):
         return law
@@ -55,7 +55,7 @@ def stationary_law(game: AffineGame, feedback: Feedback) -> Occupation:
     return growing if growing.has_finite_cost else law
 
 
-def _has_finite_mean_square(law: Occupation) -> bool:
+def _has_finite_mean_square(law: OccupationMeasure) -> bool:
     if not law.pace.is_stable or law.form.needs_joint_moments or law.game.has_additive_noise:
         return law.pace.is_stable
     # This law's spectrum leaves out a common noise that multiplies the means. Solving for the
@@ -67,7 +67,7 @@ def _has_finite_mean_square(law: Occupation) -> bool:
     return True
 
 
-def is_priced_by_moments(form: Form) -> bool:
+def has_cost_from_two_moments(form: Form) -> bool:
     """Tells whether the occupation measure's first two moments determine the expected cost.
 
     In every regime, the cost must be quadratic in the means and linear in the variances, and the
@@ -88,31 +88,31 @@ def is_linear_in_variances(cost: Formula) -> bool:
         linear = Sorter(frozenset({VARIANCES}), 1)(cost).get(1)
     except NotPolynomial:
         return False
-    return linear is None or linear.reads.isdisjoint(MOVING | OWN)
+    return linear is None or linear.reads.isdisjoint(MEAN_FIELD | OWN)
 
 
-def occupation_of(law: Law) -> Occupation:
+def occupation_of(law: Law) -> OccupationMeasure:
     """Returns the discounted occupation measure of a law whose feedback does not depend on time."""
     form = law.form
     start = law.clock.instants(np.zeros(1))
-    feedback = Feedback(*(Constant(curve(start)[0]) for curve in law.feedback))
-    return stationary_law(AffineGame(form, Steady(form.step, form.discount)), feedback)
+    feedback = FeedbackGains(*(ConstantCurve(curve(start)[0]) for curve in law.feedback))
+    return stationary_law(AffineGame(form, StationaryClock(form.step, form.discount)), feedback)
 
 
-def in_time(law: Law, horizon: float) -> Law:
+def law_over_time(law: Law, horizon: float) -> Law:
     """Returns the law under the same stationary feedback at each time from 0 to `horizon`."""
     form = law.form.until(horizon)
     feedback = occupation_of(law).feedback
     clock = (
-        Grid(horizon, round(horizon))
+        GridClock(horizon, round(horizon))
         if form.is_discrete_time
-        else Continuum(np.array([0, horizon]))
+        else ContinuousClock(np.array([0, horizon]))
     )
-    tabulated = Feedback(*(clock.tabulate(curve, []) for curve in feedback))
+    tabulated = FeedbackGains(*(clock.tabulate(curve, []) for curve in feedback))
     return law_of(AffineGame(form, clock), tabulated)
 
 
-def with_transition(law: Occupation) -> Occupation:
+def with_transition(law: OccupationMeasure) -> OccupationMeasure:
     """Returns an occupation measure that gives weight to the transition from the initial law.
 
     A discounted one already does. With no discount the measure is the long-run law, which may be a
@@ -122,7 +122,7 @@ def with_transition(law: Occupation) -> Occupation:
     return law if law.form.discount else with_discount(law, 1 / law.pace.relaxation)
 
 
-def with_discount(law: Law, discount: float) -> Occupation:
+def with_discount(law: Law, discount: float) -> OccupationMeasure:
     """Returns the occupation measure of the same constant feedback, at another discount rate."""
     form = replace(law.form, discount=discount)
-    return stationary_law(AffineGame(form, Steady(form.step, discount)), law.feedback)
+    return stationary_law(AffineGame(form, StationaryClock(form.step, discount)), law.feedback)

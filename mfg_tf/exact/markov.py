@@ -18,18 +18,18 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, pick
 from mfg_tf.base.errors import InputError, NoEquilibrium, NumericalFailure
-from mfg_tf.exact.affine_game import AffineGame, Feedback
-from mfg_tf.exact.algebraic_clock import Constant, Occupation, Steady
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
+from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure, StationaryClock
 from mfg_tf.exact.algebraic_riccati import check_factor_growth, no_stationary_equilibrium
 from mfg_tf.exact.backward import Breakdown, regular_gain, solve_backward
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.coupled import CoupledRiccati, split_jacobians
-from mfg_tf.exact.growth import GrowingOccupation
-from mfg_tf.exact.horizons import ValueIteration
-from mfg_tf.exact.joint_moments import MOST_MOMENTS, moment_count
+from mfg_tf.exact.growing_occupation import GrowingOccupation
+from mfg_tf.exact.joint_moments import MAX_JOINT_MOMENTS, moment_count
 from mfg_tf.exact.law_selection import law_of, occupation_of
 from mfg_tf.exact.riccati import Jacobians
 from mfg_tf.exact.transversality import decider_with_better_path
+from mfg_tf.exact.value_iteration import ValueIteration
 from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.convexity import concave_terms
 from mfg_tf.quadratic.deciders import Decider
@@ -44,7 +44,7 @@ _NOT_FOUND = (
 """The cause and the remedy that are reported if no more specific ones are found."""
 
 
-def markov_feedback(game: AffineGame) -> Feedback:
+def markov_feedback(game: AffineGame) -> FeedbackGains:
     """Solves a game with a finite horizon.
 
     Raises:
@@ -65,7 +65,7 @@ def markov_feedback(game: AffineGame) -> Feedback:
     def part(i: int) -> Curve:
         return clock.tabulate(lambda at: riccati.feedback(gains(at))[i], [gains])
 
-    return Feedback(part(0), part(1))
+    return FeedbackGains(part(0), part(1))
 
 
 def _explain_breakdown(riccati: CoupledRiccati, breakdown: Breakdown) -> tuple[str, str]:
@@ -147,14 +147,14 @@ class StationaryMarkov:
 
     def __init__(self, form: Form) -> None:
         count = moment_count(form.states, form.dim, len(form.in_regimes))
-        if form.needs_joint_moments and count > MOST_MOMENTS:
+        if form.needs_joint_moments and count > MAX_JOINT_MOMENTS:
             raise InputError(
                 f"game.horizon: with an infinite horizon, this game has {count:,} second moments "
-                f"in one system, over the limit of {MOST_MOMENTS:,}; give a finite horizon, which "
-                "is another game"
+                f"in one system, over the limit of {MAX_JOINT_MOMENTS:,}; give a finite horizon, "
+                "which is another game"
             )
         self.form = form
-        self.clock = Steady(form.step, form.discount)
+        self.clock = StationaryClock(form.step, form.discount)
         self.riccati = CoupledRiccati(AffineGame(form, self.clock))
         self.at = self.riccati.game.end
         self.coefficients = self.riccati.coefficients(self.at)
@@ -170,7 +170,7 @@ class StationaryMarkov:
         self._unstable_closed_loops: list[Array] = []
         """The closed loops of solutions whose cost is infinite, which need not be found again."""
 
-    def solve(self, near: Array | None = None) -> Occupation:
+    def solve(self, near: Array | None = None) -> OccupationMeasure:
         """Returns the equilibrium's law. A value that is `near` the answer is tried first.
 
         Raises:
@@ -213,7 +213,7 @@ class StationaryMarkov:
             check_factor_growth(self.form, jacobians, self.form.discount / 2)
         raise no_stationary_equilibrium(*failure)
 
-    def with_no_terminal_cost(self) -> Occupation | None:
+    def with_no_terminal_cost(self) -> OccupationMeasure | None:
         """Returns the limit of long horizons, if it exists and has a finite cost."""
         with contextlib.suppress(Breakdown):
             law, is_limit = self._from_terminal_cost(0.0)
@@ -264,7 +264,7 @@ class StationaryMarkov:
         """Returns [η D] against a `value`, or raises `Breakdown` if that step is not regular."""
         return regular_gain(self.riccati, value[None], self.at)[0]
 
-    def _from_terminal_cost(self, weight: float) -> tuple[Occupation | None, bool]:
+    def _from_terminal_cost(self, weight: float) -> tuple[OccupationMeasure | None, bool]:
         """Returns a solution, and whether it is the limit of long horizons with that terminal cost.
 
         Newton's method may instead converge to a solution that is not the limit.
@@ -297,12 +297,14 @@ class StationaryMarkov:
         with np.errstate(all="ignore"):
             return bool(self.riccati.gain(value[None], *self.coefficients)[1].all())
 
-    def _solve_by_newton(self, start: Array) -> Occupation | None:
+    def _solve_by_newton(self, start: Array) -> OccupationMeasure | None:
         """Returns the solution that Newton's method finds from `start`, if its costs are finite."""
         with contextlib.suppress(NumericalFailure, Breakdown, np.linalg.LinAlgError):
             value = self.clock.polish(self.equation, start)
             gains = self.riccati.feedback(self._gains(value))
-            law = occupation_of(law_of(self.riccati.game, Feedback(*map(Constant, gains))))
+            law = occupation_of(
+                law_of(self.riccati.game, FeedbackGains(*map(ConstantCurve, gains)))
+            )
             if law.pace.is_stable or isinstance(law, GrowingOccupation):
                 _ = law.curves  # This solves for the moments, and fails if they are infinite.
                 self.value = value

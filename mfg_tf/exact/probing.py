@@ -29,7 +29,7 @@ _ROUNDING = 1e-12
 """A function equals its fit if they differ by less than this share of the fit's terms."""
 
 
-def probed(form: Form, steps: int | None) -> Form:
+def mark_if_affine(form: Form, steps: int | None) -> Form:
     """Returns `form`, marked as affine if its formulas are and its Python functions pass the test.
 
     The trial solve is on so many time `steps`, or with None in continuous time.

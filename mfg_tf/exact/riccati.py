@@ -31,7 +31,7 @@ class Jacobians(NamedTuple):
 
     drift: Array
     """Ā, the derivative of the drift in the state."""
-    push: Array
+    control_matrix: Array
     """B̄, the derivative of the drift in the control."""
     own_drift: Array
     """A, the part of Ā that the decision maker takes into account."""

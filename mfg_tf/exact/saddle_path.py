@@ -25,23 +25,23 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.algebraic_clock import Steady, sparse_sylvester
+from mfg_tf.exact.algebraic_clock import StationaryClock, sparse_sylvester
 from mfg_tf.exact.clocks import Equation
 from mfg_tf.exact.riccati import Elimination, Jacobians, eliminate
-from mfg_tf.numerics.spectra import UNCERTAIN, growth, spectral_radius
+from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth, spectral_radius
 
 _MOST_LISTED = 12
 """The most roots that a message lists."""
 
 
-class Roots(NamedTuple):
+class SaddlePathRoots(NamedTuple):
     """The roots of the conditions, with Blanchard and Kahn's count of the stable ones."""
 
     values: Array
     """The roots s, in the order of their rates of growth."""
     needed: int
     """The number of stable roots that a unique solution needs."""
-    clock: Steady
+    clock: StationaryClock
     margin: float
     """A rate of growth within this distance of ρ / 2 is neither stable nor unstable."""
 
@@ -58,7 +58,7 @@ class Roots(NamedTuple):
     @property
     def shown(self) -> list[complex]:
         """The finite roots as a user expects them: s, or in discrete time the multiplier 1 + s."""
-        finite = self.values[np.abs(self.values) * UNCERTAIN**2 < self.margin]
+        finite = self.values[np.abs(self.values) * ROOT_TOLERANCE**2 < self.margin]
         shift = 1 if self.clock.step else 0
         return [complex(root + shift) for root in finite]
 
@@ -79,7 +79,7 @@ class Roots(NamedTuple):
 class NoSaddlePath(Exception):
     """No stable solution gives the costate as a function of the state. The message says why."""
 
-    def __init__(self, reason: str, roots: Roots) -> None:
+    def __init__(self, reason: str, roots: SaddlePathRoots) -> None:
         super().__init__(reason)
         self.roots = roots
 
@@ -91,7 +91,7 @@ class SaddlePath(NamedTuple):
     """The matrix Λ of λ = Λ m."""
     step: Elimination
     """The Riccati step at that solution. Its `gain` is the D of the feedback a = −D m."""
-    roots: Roots
+    roots: SaddlePathRoots
 
 
 def exogenous_factors(jacobians: Jacobians, states: int) -> Array:
@@ -100,13 +100,15 @@ def exogenous_factors(jacobians: Jacobians, states: int) -> Array:
     The first coordinates are a player's `states`, and the factors follow them.
     """
     dim = len(jacobians.own_drift)
-    is_endogenous = (np.arange(dim) < states) | jacobians.push[:dim].any(axis=1)
+    is_endogenous = (np.arange(dim) < states) | jacobians.control_matrix[:dim].any(axis=1)
     for _ in range(dim - states):
         is_endogenous |= jacobians.drift[:dim, :dim][:, is_endogenous].any(axis=1)
     return np.flatnonzero(~is_endogenous)
 
 
-def saddle_path(jacobians: Jacobians, states: int, is_planner: bool, clock: Steady) -> SaddlePath:
+def saddle_path(
+    jacobians: Jacobians, states: int, is_planner: bool, clock: StationaryClock
+) -> SaddlePath:
     """Returns the stable solution, or if there are several the one that decays fastest.
 
     The first coordinates are a player's `states`. The `jacobians` may act on (m, 1), and Λ and D
@@ -124,11 +126,11 @@ def saddle_path(jacobians: Jacobians, states: int, is_planner: bool, clock: Stea
     factor_roots = np.linalg.eigvals(jacobians.drift[np.ix_(exogenous, exogenous)])
     values = np.concatenate([pencil.values, factor_roots])
     values = values[np.argsort(growth(values, clock.step), kind="stable")]
-    margin = UNCERTAIN * pencil.scale
+    margin = ROOT_TOLERANCE * pencil.scale
     n_unstable_factors = int(
         np.sum(growth(factor_roots, clock.step) >= clock.discount / 2 - margin)
     )
-    roots = Roots(values, dim - n_unstable_factors, clock, margin)
+    roots = SaddlePathRoots(values, dim - n_unstable_factors, clock, margin)
     # With no discount, a factor on the boundary is left to the limit of a vanishing discount.
     rates = growth(pencil.values if clock.discount else values, clock.step)
     if not (np.abs(rates - clock.discount / 2) > margin).all():
@@ -158,7 +160,7 @@ def saddle_path(jacobians: Jacobians, states: int, is_planner: bool, clock: Stea
 
 
 def gramian_spectrum(
-    jacobians: Jacobians, solution: SaddlePath, clock: Steady
+    jacobians: Jacobians, solution: SaddlePath, clock: StationaryClock
 ) -> tuple[Array, Array]:
     """Compares a minimum over stable paths with the limit of long horizons with no terminal cost.
 
@@ -171,8 +173,10 @@ def gramian_spectrum(
     """
     dim = len(jacobians.own_drift)
     closed_loop = solution.step.terms.right[:dim, :dim]
-    B = jacobians.push[:dim]
-    lyapunov = sparse_sylvester(closed_loop, closed_loop.T, clock.step, clock.leak / clock.gamma)
+    B = jacobians.control_matrix[:dim]
+    lyapunov = sparse_sylvester(
+        closed_loop, closed_loop.T, clock.step, clock.discrete_discount_rate / clock.gamma
+    )
     gramian = lyapunov(B @ solution.step.inverse @ B.T)
     values, vectors = np.linalg.eig(gramian @ solution.costate_slopes[:, :dim])
     return values.real, vectors
@@ -206,7 +210,7 @@ class _Pencil:
     a Λ that is mostly rounding error, and a larger one would refuse badly scaled games."""
 
     def __init__(
-        self, jacobians: Jacobians, endogenous: Array, with_costate: Array, clock: Steady
+        self, jacobians: Jacobians, endogenous: Array, with_costate: Array, clock: StationaryClock
     ) -> None:
         from scipy.linalg import eig, matrix_balance
 
@@ -221,7 +225,7 @@ class _Pencil:
         M, W = M[np.ix_(with_costate, endogenous)], W[with_costate]
         F = np.block([
             [A_bar[np.ix_(endogenous, endogenous)], np.zeros([n, n_costates]), B_bar[endogenous]],
-            [-M, clock.leak * np.eye(n_costates) - gamma_At, -W],
+            [-M, clock.discrete_discount_rate * np.eye(n_costates) - gamma_At, -W],
             [-L[:, endogenous], -gamma_Bt, -N],
         ])  # fmt: skip
         E = np.zeros_like(F)
@@ -265,7 +269,9 @@ class _Pencil:
             if self.values[i].imag >= 0:
                 # A complex root is taken together with its conjugate, which comes next.
                 trial = [*chosen, i, i + 1] if self.values[i].imag else [*chosen, i]
-                if np.linalg.matrix_rank(self.vectors[: self.size, trial], UNCERTAIN) == len(trial):
+                if np.linalg.matrix_rank(self.vectors[: self.size, trial], ROOT_TOLERANCE) == len(
+                    trial
+                ):
                     chosen = trial
         return np.array(chosen, int)
 

@@ -21,7 +21,13 @@ from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.exact.clocks import Curve
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.shocks import draws_per_mean
-from mfg_tf.exact.stepping import DRIFT_STEP, flows, half_step_transitions, step_points, subdivided
+from mfg_tf.exact.stepping import (
+    DRIFT_STEP,
+    half_step_transitions,
+    step_points,
+    subdivided,
+    transition_matrices,
+)
 from mfg_tf.language.formulas import COMMON_NOISE, MEAN_CONTROLS, MEANS, OWN
 from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.form import Form
@@ -62,7 +68,7 @@ def _ordered_instants(law: Law, at: Array) -> tuple[Array, Array]:
     return -ordered, indices[1:]
 
 
-def first_gaps(form: Form, rng: np.random.Generator, paths: int) -> Array:
+def sample_initial_deviations(form: Form, rng: np.random.Generator, paths: int) -> Array:
     """Draws m − E m at time 0, as `[paths, dim]`. It is 0 for an infinite population."""
     deviations = np.zeros([paths, form.dim])
     for population, (states, _) in zip(form.populations, form.blocks, strict=True):
@@ -119,10 +125,10 @@ def has_gaussian_mean(form: Form) -> bool:
         for name in population.states
     )
     has_scaled_private_noise = any(
-        form.motions[name].is_scaled for name in finite_population_states
+        form.motions[name].has_multiplicative_noise for name in finite_population_states
     )
     has_jumps = form.has_jumps and form.jump_rates[draws_per_mean(form) < np.inf].any()
-    has_scaled_common_noise = form.common_reads & (OWN | {MEANS, MEAN_CONTROLS})
+    has_scaled_common_noise = form.common_noise_dependencies & (OWN | {MEANS, MEAN_CONTROLS})
     return not (form.chain or has_scaled_private_noise or has_jumps or has_scaled_common_noise)
 
 
@@ -140,7 +146,11 @@ def sample_means(
     m starts at random, and m − E m is drawn unless its `initial_deviations` are given.
     """
     form = law.form
-    deviations = first_gaps(form, rng, paths) if initial_deviations is None else initial_deviations
+    deviations = (
+        sample_initial_deviations(form, rng, paths)
+        if initial_deviations is None
+        else initial_deviations
+    )
     if law.clock.step:
         return _means_on_grid(law, at, rng, form.initial.mean + deviations, shift)
     deviations = deviations + shift
@@ -152,7 +162,7 @@ def sample_means(
     if not (form.has_random_mean or deviations.any()):
         return law.mean(at)[:, :-1].mT + 0 * deviations
     if has_gaussian_mean(form):
-        transitions = flows(law, drift, instants)
+        transitions = transition_matrices(law, drift, instants)
         deviations = _gaussian_paths(transitions, law.covariance(instants), deviations, rng)
         return np.asarray(law.mean(at)[:, :-1].mT + deviations[indices])
 
@@ -200,7 +210,7 @@ def _points_for_varying_noise(law: Law, drift: Curve, at: Array) -> Array:
     noise_count = total_size(form.symbols.common_noises) or 1
     draws = rng.standard_normal([1, 1, _PILOT_PATHS, noise_count])
     paired_draws = {COMMON_NOISE: draws.repeat(2, 1).reshape(1, -1, noise_count)}
-    start = first_gaps(form, rng, _PILOT_PATHS)
+    start = sample_initial_deviations(form, rng, _PILOT_PATHS)
     changes = []
     previous_means = None
     for middle, means, _ in _midpoint_steps(law, drift, points, start, rng):
@@ -235,4 +245,4 @@ def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> 
     gap_share = 1 - law.form.shares
     start = initial.draw(rng, players) - initial.mean
     spreads = None if is_noiseless else law.spread(instants) / np.where(gap_share, gap_share, 1)
-    return _gaussian_paths(flows(law, drift, instants), spreads, start, rng)[indices]
+    return _gaussian_paths(transition_matrices(law, drift, instants), spreads, start, rng)[indices]

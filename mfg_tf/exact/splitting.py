@@ -94,7 +94,7 @@ class _PathState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Splitting:
+class SplittingSimulator:
     """The simulator of a population that follows a `law`. Calling it draws the paths.
 
     With `has_players`, individual players are simulated too, and they must include all the players

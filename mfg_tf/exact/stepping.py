@@ -14,7 +14,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.clocks import Continuum, Curve, batches
+from mfg_tf.exact.clocks import ContinuousClock, Curve, batches
 from mfg_tf.exact.law import Law
 
 DRIFT_STEP = 0.15
@@ -61,7 +61,7 @@ def step_points(law: Law, at: Array, density: Callable[[Array], Array], size: in
     also refine the mesh of the law's exact moments, so they cannot pass over a short pulse.
     """
     clock = law.clock
-    assert isinstance(clock, Continuum)
+    assert isinstance(clock, ContinuousClock)
     start = clock.instants(np.zeros(1))[0]
     at = np.minimum(at, start)
     mesh = clock.mesh(law.curves)
@@ -118,11 +118,11 @@ def half_step_transitions(law: Law, drift: Curve, points: Array) -> Iterator[tup
     for batch in batches(len(points) - 1, 8 * size):
         starts, ends = points[:-1][batch], points[1:][batch]
         half_points = np.append(np.column_stack([starts, (starts + ends) / 2]), ends[-1])
-        transitions = flows(law, drift, half_points)
+        transitions = transition_matrices(law, drift, half_points)
         yield from zip(transitions[::2], transitions[1::2], strict=True)
 
 
-def flows(law: Law, drift: Curve, at: Array) -> Array:
+def transition_matrices(law: Law, drift: Curve, at: Array) -> Array:
     """Returns the transition matrices of z′ = C z from each instant of `at` to the next.
 
     It uses the commutator-free Magnus method of order four, which is stable however stiff C is.
@@ -135,7 +135,7 @@ def flows(law: Law, drift: Curve, at: Array) -> Array:
     from scipy.linalg import expm
 
     clock = law.clock
-    assert isinstance(clock, Continuum)
+    assert isinstance(clock, ContinuousClock)
     even_mesh = np.linspace(0, clock.horizon, _MIN_MAGNUS_STEPS + 1)
     mesh = np.union1d(clock.mesh(law.feedback), even_mesh)
     mesh = np.union1d(at, mesh[(at[-1] < mesh) & (mesh < at[0])])[::-1]

@@ -20,7 +20,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.affine_game import AffineGame, block_diagonal
-from mfg_tf.exact.clocks import Equation, stepped
+from mfg_tf.exact.clocks import Equation, apply_step
 from mfg_tf.numerics.collocation import Terms
 
 
@@ -91,7 +91,7 @@ class Switching:
             blocks = self.blocks(value)
             regime_terms = self._regime_terms(equations, blocks, coefficients)
             after_step = [
-                stepped(block, regime, self.step, 1)
+                apply_step(block, regime, self.step, 1)
                 for block, regime in zip(blocks, regime_terms, strict=True)
             ]
             arrivals = np.tensordot(self._switch_rates.T, np.broadcast_arrays(*after_step), 1)
@@ -122,7 +122,7 @@ class Switching:
         """Returns (I + Δ left) `value` (I + Δ right)."""
         if not self.step:
             return value
-        return stepped(value, terms._replace(source=np.zeros(1)), self.step, 1)
+        return apply_step(value, terms._replace(source=np.zeros(1)), self.step, 1)
 
     def _coupled_terms(self, regime_terms: list[Terms], couplings: list[Array]) -> Terms:
         """Adds Q[i, i] to each `left` and a coupling to each `source`, and joins the blocks."""

@@ -18,10 +18,10 @@ constraint, as a no-Ponzi condition is.
 import numpy as np
 
 from mfg_tf.base.arrays import Array, pick
-from mfg_tf.exact.algebraic_clock import Occupation, Steady
+from mfg_tf.exact.algebraic_clock import OccupationMeasure, StationaryClock
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.deviations import BestReply, best_replies
-from mfg_tf.exact.horizons import ValueIteration
+from mfg_tf.exact.value_iteration import ValueIteration
 from mfg_tf.quadratic.convexity import is_bounded_below
 from mfg_tf.quadratic.deciders import Decider
 
@@ -33,7 +33,7 @@ _SMALL_TERMINAL_COST = 1e-9
 stationary value is then the terminal cost."""
 
 
-def decider_with_better_path(law: Occupation) -> Decider | None:
+def decider_with_better_path(law: OccupationMeasure) -> Decider | None:
     """Returns a decider who gains by leaving the `law`'s feedback for an unstable path, if any."""
     for_mean_gain, for_gain = best_replies(law)
     for reply in dict.fromkeys(for_mean_gain + for_gain):
@@ -62,7 +62,7 @@ def _has_cost_bounded_below(reply: BestReply) -> bool:
 def _is_limit_of_long_horizons(reply: BestReply, spectrum: ClosedLoopSpectrum) -> bool:
     """Whether the decider's finite-horizon best responses approach the feedback that they play."""
     clock = reply.law.clock
-    assert isinstance(clock, Steady)
+    assert isinstance(clock, StationaryClock)
     at = reply.law.game.end
     best, played = reply.equation(is_best=True), reply.equation(is_best=False)
     coefficients = [pick(series, 0) for series in best.coefficients(at)]

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 from mfg_tf.base.cautions import refuse
 from mfg_tf.base.errors import InputError
-from mfg_tf.euler.scaled import with_noise_aside
+from mfg_tf.euler.multiplicative_noise import with_noise_as_cost
 from mfg_tf.exact.law_selection import is_linear_in_variances
 from mfg_tf.language.algebra import Sorter
 from mfg_tf.language.formulas import (
@@ -27,12 +27,12 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.lowering.clearing import with_markets
 from mfg_tf.quadratic import rules
-from mfg_tf.quadratic.affinity import MOVING
+from mfg_tf.quadratic.affinity import MEAN_FIELD
 from mfg_tf.quadratic.convexity import has_free_controls
 from mfg_tf.quadratic.externalities import steers_noise
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Population
-from mfg_tf.quadratic.vectors import Keyed
+from mfg_tf.quadratic.vectors import KeyedFormulas
 
 
 def classified(form: Form, may_be_exact: bool) -> Form:
@@ -54,7 +54,7 @@ def classified(form: Form, may_be_exact: bool) -> Form:
         may_be_exact = False
     if not (may_be_exact or form.exact_reason):
         _forbid(_everywhere(form), set(form.variances.values()), rules.RANDOM_SPREAD)
-        return with_noise_aside(form)
+        return with_noise_as_cost(form)
     for key, term in incentives if form.has_infinite_horizon else ():
         rules.forbid(key, term, {VARIANCES}, rules.STATIONARY_SPREAD)
     for population in form.populations:
@@ -64,7 +64,7 @@ def classified(form: Form, may_be_exact: bool) -> Form:
 
 def _general_reason(form: Form) -> str:
     """The feature of the game's noise that needs the coupled Riccati equations, if it has one."""
-    common = form.common_reads
+    common = form.common_noise_dependencies
     reasons = {
         "regimes": bool(form.chain),
         "jumps": form.has_jumps,
@@ -92,11 +92,11 @@ def _definitions(form: Form) -> list[tuple[str, Formula]]:
     return [(f"game.definitions.{name}", formula) for table in tables for name, formula in table]
 
 
-def _everywhere(form: Form) -> Keyed:
+def _everywhere(form: Form) -> KeyedFormulas:
     return [(key, formula) for key, formula, _ in _formulas(form)] + _definitions(form)
 
 
-def _beyond_added_variances(form: Form, is_scaled: bool) -> Keyed:
+def _beyond_added_variances(form: Form, is_scaled: bool) -> KeyedFormulas:
     """The formulas in which a random variance is refused.
 
     They are all but the costs that are linear in the variances, and whose players take those as
@@ -113,11 +113,11 @@ def _beyond_added_variances(form: Form, is_scaled: bool) -> Keyed:
     return others + _definitions(form)
 
 
-def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> Keyed:
+def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> KeyedFormulas:
     """The costs of those whose choices change a variance.
 
     A planner's choices change every variance. If the size of a private noise depends on the means,
-    so that it `is_scaled`, then so do the choices of a team or of one of finitely many players.
+    as `is_scaled` says, then so do the choices of a team or of one of finitely many players.
     """
     return [
         (cost.key, cost.formula)
@@ -128,27 +128,27 @@ def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> Keyed:
     ]
 
 
-def _incentives(form: Form) -> Keyed:
+def _incentives(form: Form) -> KeyedFormulas:
     """The terms that affect any player's choice. This refuses a game that is not affine."""
     rule = rules.ONLY_AFFINE.format(form.exact_reason)
     incentives = []
     for key, formula, degree in _formulas(form):
-        terms = rules.sorted_by(Sorter(MOVING | OWN, degree), key, formula, rule)
+        terms = rules.split_by_degree(Sorter(MEAN_FIELD | OWN, degree), key, formula, rule)
         # A term of a cost that is free of all states, controls and means affects no choice.
         incentives += [(key, term) for power, term in terms.items() if power or degree == 1]
     return incentives
 
 
-def _check_population(form: Form, population: Population, incentives: Keyed) -> None:
+def _check_population(form: Form, population: Population, incentives: KeyedFormulas) -> None:
     """Refuses a private noise or a use of Var for which the moment equations would not close."""
     states, everywhere = set(population.states.values()), _everywhere(form)
     motions = [regime.motions[name] for regime in form.in_regimes for name in population.states]
-    for motion in motions if population.is_few else ():
+    for motion in motions if population.has_finitely_many_players else ():
         rules.forbid(motion.key, motion.private_noise, OWN, rules.NOISE_OF_FEW, DIFFERENTIALS)
     own = {var for linear, var in form.variances.items() if not states.isdisjoint(walk(linear))}
-    is_scaled = any(motion.is_scaled for motion in motions)
+    is_scaled = any(motion.has_multiplicative_noise for motion in motions)
     common_noise_multiplies = any(motion.common_noise.reads & OWN for motion in motions)
-    if population.is_few:
+    if population.has_finitely_many_players:
         _forbid(everywhere, own, rules.SPREAD_OF_FEW)
     elif form.chain or common_noise_multiplies or (is_scaled and form.has_random_mean):
         _forbid(_beyond_added_variances(form, is_scaled), own, rules.RANDOM_SPREAD)
@@ -159,7 +159,7 @@ def _check_population(form: Form, population: Population, incentives: Keyed) -> 
         _forbid(_costs_of_those_who_steer(form, is_scaled), own, rules.TEAM_SPREAD)
 
 
-def _forbid(formulas: Keyed, variances: set[Formula], rule: str) -> None:
+def _forbid(formulas: KeyedFormulas, variances: set[Formula], rule: str) -> None:
     """Refuses any of the `formulas` that depends on one of the `variances`."""
     for key, formula in formulas if variances else ():
         if found := next((node for node in walk(formula) if node in variances), None):

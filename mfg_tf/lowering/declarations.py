@@ -12,7 +12,7 @@ from mfg_tf.config.games import (
     DECLARATIONS,
     Equations,
     Initial,
-    Population,
+    PopulationSection,
     names_in,
     next_value_of,
 )
@@ -169,7 +169,7 @@ class Declarations:
         """The name whose equation a `key` of the dynamics would be."""
         return next_value_of(key) if self.is_discrete_time else key[1:] if key[:1] == "d" else None
 
-    def _check_tables(self, prefix: str, section: Equations | Population) -> None:
+    def _check_tables(self, prefix: str, section: Equations | PopulationSection) -> None:
         """Checks that a section has one equation for each of its coordinates, and for no other."""
         own = self._declared_in(prefix, self.coordinates)
         subjects = {key: self.subject(key) for key in section.dynamics}

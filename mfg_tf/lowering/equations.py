@@ -21,8 +21,7 @@ from mfg_tf.base.cautions import as_saved
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import Equations, is_zero
-from mfg_tf.config.games import Population as Section
+from mfg_tf.config.games import Equations, PopulationSection, is_zero
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import (
@@ -44,7 +43,7 @@ from mfg_tf.lowering import discounting, timing
 from mfg_tf.lowering.clearing import market_of
 from mfg_tf.lowering.declarations import Declarations
 from mfg_tf.lowering.entries import check_rows_at_horizon, forbid_dashes, read_formula
-from mfg_tf.lowering.moments import Moments
+from mfg_tf.lowering.moments import MomentOperators
 from mfg_tf.lowering.populations import Members, forbid_others
 from mfg_tf.lowering.regimes import switched_parameters
 from mfg_tf.lowering.unread import check_unread
@@ -52,12 +51,12 @@ from mfg_tf.quadratic import rules
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import (
     Cost,
-    Motion,
+    EquationOfMotion,
     Population,
     Regime,
     Symbols,
     Variables,
-    sorted_cost,
+    split_cost,
     total_size,
 )
 from mfg_tf.quadratic.vectors import Vector
@@ -75,7 +74,7 @@ class _Sorting:
         self.names = names = Declarations(game)
         self._discount = discounting.discount_rate(game, names.read)
         self.horizon = timing.checked_horizon(game, names.read.horizon)
-        self.moments, self.game = Moments(names), game
+        self.moments, self.game = MomentOperators(names), game
         _check_length(game, names.sections.values())
         self._by_differential, self._affine = Sorter(DIFFERENTIALS, 1), Sorter(OWN, 1)
         private, common = names.private_noises.values(), names.common_noises.values()
@@ -262,7 +261,7 @@ class _Sorting:
         own = self.names.visible[name]
         shape = own.shape
         rule = rules.ONE_NOISE if self.names.is_discrete_time else rules.ONE_DIFFERENTIAL
-        terms = rules.sorted_by(self._by_differential, key, right_side, rule)
+        terms = rules.split_by_degree(self._by_differential, key, right_side, rule)
         without_differential, with_differential = (
             stretched(terms.get(degree) or zeros(shape), shape) for degree in (0, 1)
         )
@@ -278,7 +277,7 @@ class _Sorting:
             self._scope.define(f"d{name}", stretched(right_side, shape), is_printed=False)
         return with_differential
 
-    def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
+    def _motion(self, prefix: str, entry: str, value: Any) -> EquationOfMotion:
         """The `entry` of the dynamics in the section `prefix`, split into drifts and noises."""
         key, name = f"{prefix}.dynamics.{entry}", self.names.subject(entry)
         assert name is not None
@@ -290,14 +289,16 @@ class _Sorting:
             (own,) = (members for members in self.names.members if members.key == prefix)
             forbid_others(key, change, own, self.names.members)
 
-        drift = rules.sorted_by(self._affine, key, self._drift_of(change), rules.AFFINE_DRIFT)
+        drift = rules.split_by_degree(self._affine, key, self._drift_of(change), rules.AFFINE_DRIFT)
         steering, coupling = (drift.get(degree) or zeros(shape) for degree in (1, 0))
         private, common = self._private_of(change), self._common_of(change)
         rules.forbid(key, steering, POPULATION, rules.FIXED_DRIFT, OWN)
         for noise in (private, common):
-            if own_part := rules.sorted_by(self._affine, key, noise, rules.AFFINE_NOISE).get(1):
+            if own_part := rules.split_by_degree(self._affine, key, noise, rules.AFFINE_NOISE).get(
+                1
+            ):
                 rules.forbid(key, own_part, POPULATION, rules.FIXED_NOISE, OWN)
-        return Motion(key, steering, coupling, private, common, right_side)
+        return EquationOfMotion(key, steering, coupling, private, common, right_side)
 
     def _cost(self, members: Members, when: str) -> Cost:
         """The `running` or `terminal` cost, less the reward."""
@@ -313,7 +314,7 @@ class _Sorting:
             cost = elementwise("subtract", cost, given["reward"])
         key = f"{members.key}.{when}_{'reward' if 'reward' in given else 'cost'}"
         own = own | members.controls if when == "running" else own
-        found = sorted_cost(key, cost, own, self.moments.at_means)
+        found = split_cost(key, cost, own, self.moments.at_means)
         return found._replace(is_reward="reward" in given)
 
     def _payment(self, members: Members, entry: str, value: Any) -> Formula:
@@ -350,7 +351,7 @@ def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
     return {symbol: zeros(symbol.shape) for symbol in variables}
 
 
-def _check_length(game: Equations, sections: Iterable[Equations | Section]) -> None:
+def _check_length(game: Equations, sections: Iterable[Equations | PopulationSection]) -> None:
     def length(value: Any) -> int:
         return len(value) if isinstance(value, str) else sum(map(length, _entries(value)))
 

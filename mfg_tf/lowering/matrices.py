@@ -14,14 +14,14 @@ from mfg_tf.base.errors import bad_value
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Game
 from mfg_tf.config.text import is_name
-from mfg_tf.euler.box import as_box
+from mfg_tf.euler.black_box import as_box
 from mfg_tf.language import formulas, tensors
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
 from mfg_tf.lowering.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
 from mfg_tf.lowering.unread import check_unread
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Motion, Population, Symbols, sorted_cost
+from mfg_tf.quadratic.pieces import EquationOfMotion, Population, Symbols, split_cost
 from mfg_tf.quadratic.python_terms import PythonTerm
 from mfg_tf.quadratic.terms import Names
 
@@ -61,16 +61,16 @@ def lower_matrices(game: Game) -> Form:
     rate = tensors.plus(half_square(offset, alpha), half_square(running))
     key = " or ".join(term.key for term in (running, offset) if term.key) or "game.running_cost"
     costs = (
-        sorted_cost(key, rate, {"x": x, "alpha": alpha}, at_means),
-        sorted_cost(
-            terminal.key or "game.terminal_cost", half_square(terminal), {"x": x}, at_means
-        ),
+        split_cost(key, rate, {"x": x, "alpha": alpha}, at_means),
+        split_cost(terminal.key or "game.terminal_cost", half_square(terminal), {"x": x}, at_means),
     )
     steering = tensors.plus(_applied(drift.matrix, x), _applied(B, alpha))
     private, common = _applied(sigma * np.eye(1), dB), _applied(epsilon * np.eye(1), dW)
     change = tensors.times(tensors.plus(steering, drift.coupling), variable("dt", formulas.DT))
     change = tensors.plus(tensors.plus(change, private), common)
-    motion = Motion(drift.key or "game.drift", steering, drift.coupling, private, common, change)
+    motion = EquationOfMotion(
+        drift.key or "game.drift", steering, drift.coupling, private, common, change
+    )
     own, place = ({"x": x}, {"alpha": alpha}), [slice(0, n) if n > 1 else 0 for n in B.shape]
     form = Form(
         horizon=read.horizon,

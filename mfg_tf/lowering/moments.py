@@ -24,7 +24,7 @@ from mfg_tf.quadratic import rules
 from mfg_tf.quadratic.pieces import Variables
 
 
-class Moments:
+class MomentOperators:
     """The three operators for one game, and the variances that its formulas have asked for."""
 
     def __init__(self, names: Declarations) -> None:
@@ -70,7 +70,7 @@ class Moments:
         if squares.keys().isdisjoint(walk(cost)):
             return cost
         cost, self.has_squares = Substitution(squares)(cost), True
-        if quadratic := rules.sorted_by(Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD).get(2):
+        if quadratic := rules.split_by_degree(Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD).get(2):
             rules.forbid(key, quadratic, POPULATION, rules.TEAM_SPREAD, OWN)
         return cost
 

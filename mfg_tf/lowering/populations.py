@@ -7,7 +7,7 @@ import numpy as np
 
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError, bad_value
-from mfg_tf.config.games import INFINITE, Equations, Population
+from mfg_tf.config.games import INFINITE, Equations, PopulationSection
 from mfg_tf.config.python_values import as_whole
 from mfg_tf.language.formulas import Formula, walk
 from mfg_tf.lowering.entries import Reader
@@ -29,11 +29,11 @@ class Members(NamedTuple):
     is_team: bool
 
 
-def population_sections(game: Equations) -> dict[str, Equations | Population]:
+def population_sections(game: Equations) -> dict[str, Equations | PopulationSection]:
     """Each population's section, by its key. With no `populations`, that is `game` itself."""
     if not game.populations:
         return {"game": game}
-    for key in Population.model_fields:
+    for key in PopulationSection.model_fields:
         if key not in _SHARED and key in game.model_fields_set:
             advice = "in a game with populations, each has its own; move it under one of them"
             raise bad_value(f"game.{key}", getattr(game, key), advice)

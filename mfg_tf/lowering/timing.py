@@ -12,10 +12,10 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.cautions import caution, refuse
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
-from mfg_tf.config.games import Equations, Population, next_value_of
+from mfg_tf.config.games import Equations, PopulationSection, next_value_of
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
-from mfg_tf.quadratic.pieces import Motion, Variables
+from mfg_tf.quadratic.pieces import EquationOfMotion, Variables
 
 NO_TIME_IF_HORIZON_IS_INFINITE = (
     "cannot be read when the horizon is infinite, since the equilibrium is stationary; for a "
@@ -28,7 +28,9 @@ PRIME_IS_NO_DERIVATIVE = "x' is the next value of x and not its derivative"
 _PRIMES = "'′’"
 
 
-def check_one_kind(sections: Mapping[str, Equations | Population], coordinates: Variables) -> None:
+def check_one_kind(
+    sections: Mapping[str, Equations | PopulationSection], coordinates: Variables
+) -> None:
     """Refuses a game that has equations both in discrete and in continuous time."""
     keys = {
         f"{prefix}.dynamics.{key}": key
@@ -65,7 +67,9 @@ def require_horizon(game: Equations) -> None:
         )
 
 
-def warn_of_derivatives(game: Equations, motions: Mapping[str, Motion], own: Variables) -> None:
+def warn_of_derivatives(
+    game: Equations, motions: Mapping[str, EquationOfMotion], own: Variables
+) -> None:
     """Warns if the equations `x': …` look like differential equations.
 
     In discrete time some state nearly always carries over, so that its next value rises with its

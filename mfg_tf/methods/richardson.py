@@ -31,7 +31,7 @@ from mfg_tf.numerics.interpolation import interpolated
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.solutions.extrapolation import Correction, Extrapolated
 from mfg_tf.solutions.solution import Solution
-from mfg_tf.verdict.time_step import FAILURES, euler_gap
+from mfg_tf.verdict.time_step import SOLVE_FAILURES, step_doubling_error
 
 
 class _CentredFeedback(NamedTuple):
@@ -67,7 +67,7 @@ def extrapolated(stepped: Solution) -> Solution:
     The `stepped` solution is returned unchanged if the correction fails, or is not seen to help.
     """
     problem, policy = stepped.problem, stepped.policy
-    with contextlib.suppress(InputError, *FAILURES), np.errstate(all="ignore"):
+    with contextlib.suppress(InputError, *SOLVE_FAILURES), np.errstate(all="ignore"):
         sample = paths_of(problem, policy)
         if problem.form.is_stationary:
             correction = _stationary_correction(problem, policy, sample)
@@ -86,7 +86,7 @@ def _stationary_correction(
     It returns None if a step is longer than that game's fastest time constant.
     """
     assert problem.window is not None
-    if problem.dt * problem.window.pace.fastest > 1:
+    if problem.dt * problem.window.spectrum.fastest > 1:
         return None
     gain, linear = problem.window.linear
     limit_gain, limit = problem.window.limit
@@ -169,14 +169,14 @@ def _correction(
             for at_steps in (range(steps), next_steps.tolist())
         )
         lag = np.sqrt(energies(0 * policy.gain, learnt_next - learnt) / scale).max()
-        error = max(error, min(float(lag), euler_gap(linear, finer)))
+        error = max(error, min(float(lag), step_doubling_error(linear, finer)))
     offset = change.level - apply(change.gain, centre)
     intercept = AffineIntercept(centre, offset, change.slope - change.gain)
     correction = Correction(change.gain, intercept, error, frame=centre)
     if problem.epsilon:
         return correction
     cost_error = _cost_error(linear, finer, Extrapolated(stepped, correction), float(scale[1]))
-    if not cost_error <= max(euler_gap(linear, finer), harmless):
+    if not cost_error <= max(step_doubling_error(linear, finer), harmless):
         return None
     return correction._replace(error=max(error, cost_error))
 

@@ -17,8 +17,8 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import AffineIntercept, carried_over, paths_of, resting_policy
 from mfg_tf.exact.finite_horizon import Solved, solve_affine
 from mfg_tf.exact.infinite_horizon import solve_stationary
-from mfg_tf.exact.law_selection import in_time
-from mfg_tf.newton.bounds import check_python_terms, check_rays
+from mfg_tf.exact.law_selection import law_over_time
+from mfg_tf.newton.bounds import check_bounded_below, check_python_terms
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.quadratic.affinity import affine_terms, is_polynomial
 from mfg_tf.quadratic.form import Form
@@ -71,7 +71,7 @@ class AffineSolver:
         form = problem.form
         if form.has_infinite_horizon:
             stationary = form.stationary or solve_stationary(form)
-            solved = Solved(in_time(stationary.law, form.horizon), [])
+            solved = Solved(law_over_time(stationary.law, form.horizon), [])
         else:
             solved = solve_affine(form, None if self.is_continuous else problem.steps)
         solution = exact_solution(form, solved.law, problem)
@@ -97,7 +97,7 @@ class PathSolver:
         resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
         problem.field(*resting)
         if problem.planner:
-            check_rays(riccati)
+            check_bounded_below(riccati)
         for warning in check_python_terms(problem, resting.means):
             caution(warning)
 

@@ -41,10 +41,10 @@ from mfg_tf.euler.conditions import (
 )
 from mfg_tf.euler.problem import EVERY_STEP, Problem
 from mfg_tf.euler.slopes import MeanPaths, Slopes, average_slopes, drift_curvature
-from mfg_tf.exact.clocks import stepped
+from mfg_tf.exact.clocks import apply_step
 from mfg_tf.exact.riccati import eliminate, inverted
 from mfg_tf.numerics.spectra import spectral_radius
-from mfg_tf.quadratic.terms import Field
+from mfg_tf.quadratic.terms import CouplingValues
 
 _SINGULAR = 1e-9
 """J counts as singular when its two terms cancel to about this fraction of their size."""
@@ -115,9 +115,11 @@ class Backbone(NamedTuple):
                 cancellation = np.abs(inverse @ (J - jacobians.control_by_control)).max()
                 if not cancellation * _SINGULAR < 1:  # The negation also catches NaN.
                     raise np.linalg.LinAlgError(f"J is singular at t = {problem.times[step]:.4g}")
-                Lambda = stepped(Lambda, terms, dt, gamma)
+                Lambda = apply_step(Lambda, terms, dt, gamma)
                 closed = identity + dt * terms.right
-                rows.append((Lambda, D, inverse, dt * W_rate, closed, dt * jacobians.push))
+                rows.append(
+                    (Lambda, D, inverse, dt * W_rate, closed, dt * jacobians.control_matrix)
+                )
         costate_slopes, *others = (np.array(series[::-1]) for series in zip(*rows, strict=True))
         return cls(np.concatenate([costate_slopes, [terminal]]), *others)
 
@@ -226,7 +228,7 @@ class Backbone(NamedTuple):
         means[1:] = ends @ correlated_root(covariance, -0.5) @ np.array(roots)
         return MeanPaths(means, -apply(self.control_slopes, means[:-1]))
 
-    def newton_step(self, problem: Problem, paths: MeanPaths, field: Field) -> MeanPaths:
+    def newton_step(self, problem: Problem, paths: MeanPaths, field: CouplingValues) -> MeanPaths:
         """Returns the move from noise-free `paths` to the equilibrium of the linearised game.
 
         `field` holds the couplings on the paths. As in multiple shooting, the paths need not obey

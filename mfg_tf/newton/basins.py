@@ -18,7 +18,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array, rms
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.euler.problem import Problem
-from mfg_tf.newton.steady_state import AnchorSearch, SteadyStateLinearisation, is_passable
+from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSearch, is_passable
 
 
 class Basin(NamedTuple):
@@ -121,7 +121,7 @@ def _new_steady_state(
 
     A slow search is abandoned, since one of the starts lies deep inside any large basin.
     """
-    search = AnchorSearch(
+    search = SteadyStateSearch(
         has_noise=False, most_steps=10, halvings=4, tolerance=1e-6, discount_scale=1e-4
     )
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
@@ -143,7 +143,7 @@ def _share_to_ridge(
     start = first.point
     line = second.point - first.point
     dim = len(first.mean)
-    search = AnchorSearch(has_noise=False, discount_scale=1e-4)
+    search = SteadyStateSearch(has_noise=False, discount_scale=1e-4)
     for share in np.arange(points - 1, 0, -1) / points:
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             if search.best_response(first.problem, start + share * line)[:dim] @ line[:dim] < 0:

@@ -1,6 +1,6 @@
 """Numerical checks that a social planner's problem is well posed, when the game is not affine.
 
-`check_rays` looks for a direction in which the cost is unbounded below, by
+`check_bounded_below` looks for a direction in which the cost is unbounded below, by
 evaluating it at geometrically growing distances along rays of controls. A cost that keeps falling
 has no minimum. Finding no such ray proves nothing.
 
@@ -44,7 +44,7 @@ class Unbounded(InputError):
     """The planner's cost has no lower bound, so the game has no social optimum."""
 
 
-def check_rays(riccati: Riccati, towards: MeanPaths | None = None) -> None:
+def check_bounded_below(riccati: Riccati, towards: MeanPaths | None = None) -> None:
     """Raises `Unbounded` if the noise-free cost keeps falling along a ray of controls.
 
     The rays leave the resting policy. They are the `constant_rays`, or else the single ray that

@@ -22,10 +22,10 @@ from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.walks import Walk, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.newton import iteration
 from mfg_tf.newton.backbone import guarded_backbone, slopes_on
-from mfg_tf.newton.bounds import check_rays
+from mfg_tf.newton.bounds import check_bounded_below
 from mfg_tf.newton.iteration import AffineFeedback
 from mfg_tf.newton.plan_search import PlanSearch
-from mfg_tf.newton.saddles import escape
+from mfg_tf.newton.saddles import escape_saddle
 
 _LINE_SEARCH_TRIALS = 24
 """The number of step lengths that the line search tries, each half of the one before."""
@@ -91,7 +91,7 @@ def _social_optimum(
 ) -> AffineFeedback:
     problem = riccati.problem
     gain = riccati.full_gain
-    check_rays(riccati)
+    check_bounded_below(riccati)
     first_path = start or paths_of(problem, resting_policy(problem, gain)).centre
     best = _descend(riccati, AffineFeedback(first_path, gain), heartbeat)
     if not start:
@@ -101,7 +101,7 @@ def _social_optimum(
         best = _best_basin(riccati, best, heartbeat)
     if not best.feedback.last_step < iteration.SETTLED:
         # The descent may have failed to converge because the cost is unbounded in its direction.
-        check_rays(riccati, best.sample)
+        check_bounded_below(riccati, best.sample)
     return best.feedback
 
 
@@ -145,7 +145,7 @@ def _descend(
         is_stalled = previous_size <= step_size < iteration.SETTLED
         if not improved or step_size <= tolerance or is_stalled:
             # Newton's method has stopped, perhaps at a saddle point and not at a minimum.
-            way_out = escape(riccati, current.sample)
+            way_out = escape_saddle(riccati, current.sample)
             if not way_out:
                 break
             feedback = way_out.feedback._replace(path=way_out.feedback.path.centre)

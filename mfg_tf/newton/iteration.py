@@ -23,7 +23,7 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.slopes import MeanPaths, Slopes, average_field, average_slopes
 from mfg_tf.euler.walks import AffineIntercept, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone
-from mfg_tf.quadratic.terms import Field, Policy
+from mfg_tf.quadratic.terms import CouplingValues, Policy
 
 _FICTITIOUS_PLAY_ITERATIONS = 32
 """Fictitious play converges slowly, so it runs only long enough to choose an equilibrium."""
@@ -244,7 +244,7 @@ class _DampedNewton:
 
         # Solve again with the couplings corrected by what the linearisation failed to predict.
         predicted = (share * change for change in self.slopes.change(move))
-        corrected = average_field(problem, moved).minus(Field(*predicted))
+        corrected = average_field(problem, moved).minus(CouplingValues(*predicted))
         missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
         contraction = rms(missed.controls) / (rms(move.controls) or 1)
         is_trusted = contraction <= self.most_contraction * min(1, 2 * share) or size < SETTLED

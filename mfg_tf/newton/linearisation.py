@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.slopes import MeanPaths, Slopes, average_field
-from mfg_tf.euler.tails import Tails
 from mfg_tf.euler.time_grid import Steps
 from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 from mfg_tf.newton.iteration import AffineFeedback
-from mfg_tf.newton.local_jacobians import Secants, StiffnessTest
+from mfg_tf.newton.local_jacobians import SecantEstimator, StiffnessTest
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ class Linearisation:
         return self if share == self.share else replace(self, share=share, backbone=backbone)
 
     @cached_property
-    def tails(self) -> Tails:
+    def tails(self) -> TailSampler:
         """The importance sampler that reaches as far out as the game's formulas allow."""
-        return Tails.within_domain(self.riccati.problem, self.sample)
+        return TailSampler.within_domain(self.riccati.problem, self.sample)
 
     @cached_property
-    def secants(self) -> Secants | None:
+    def secants(self) -> SecantEstimator | None:
         """The estimator of Jacobians on each path, or None if the averaged ones are good enough."""
         problem = self.riccati.problem
         if problem.form.is_affine or not problem.epsilon:
@@ -66,7 +66,9 @@ class Linearisation:
         if not stiff_directions.size:
             return None
         slopes = self.slopes.times(self.share)
-        return Secants.of(self.riccati, self.backbone, slopes, self.sample, stiff_directions)
+        return SecantEstimator.of(
+            self.riccati, self.backbone, slopes, self.sample, stiff_directions
+        )
 
     @cached_property
     def feedback(self) -> AffineFeedback:

@@ -7,7 +7,7 @@ The mean m, its control a and the costate λ solve m[k+1] = Φ(m, a) + shock, λ
 Near a kink, a coupling can be far steeper on a few paths than on average, and that step then
 overshoots. But J and W may be any functions of the past, and the step still vanishes only at an
 equilibrium. So `StiffnessTest` finds the directions v of the control in which the average fails,
-and `Secants` corrects J and W along them, on each path:
+and `SecantEstimator` corrects J and W along them, on each path:
 
     J v += (Γ_a − its average) v + Γ_λ δΛ        W v += (Ψ_a − its average) v + Ψ_λ δΛ
 
@@ -33,7 +33,7 @@ from mfg_tf.euler.problem import EVERY_STEP, Problem
 from mfg_tf.euler.slopes import MeanPaths, Slopes
 from mfg_tf.language.operations import operate
 from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
-from mfg_tf.newton.variates import Variate, costate_jacobians
+from mfg_tf.newton.control_variates import Variate, costate_jacobians
 
 MeanControl = Callable[[Tensor], Tensor]
 """Maps means `[steps, paths, dim]` at the starts of the last steps to a feedback's mean control."""
@@ -146,7 +146,7 @@ def _misses(
     return np.asarray(misses.reshape(-1, problem.controls) / max(shortfall, 1))
 
 
-class Secants(NamedTuple):
+class SecantEstimator(NamedTuple):
     """Measures the correction to J and W on each path, by secants along the stiff directions."""
 
     directions: Tensor
@@ -183,7 +183,7 @@ class Secants(NamedTuple):
         sample: MeanPaths,
         directions: Array,
         width: float = 0.05,
-    ) -> "Secants":
+    ) -> "SecantEstimator":
         """Prepares secants along `directions`, for a `backbone` that was built from `slopes`.
 
         `width` is their half-width in standard deviations of the control on `sample`. It is small,
@@ -219,7 +219,7 @@ class Secants(NamedTuple):
             psi_by_costate=psi_by_costate,
         )
 
-    def reaching(self, factor: float) -> "Secants":
+    def reaching(self, factor: float) -> "SecantEstimator":
         """Looks `factor` times as far for steeper slopes.
 
         While a feedback is far from equilibrium, a step from a flat place may cross a steep one.

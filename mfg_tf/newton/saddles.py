@@ -37,7 +37,7 @@ class Escape(NamedTuple):
     feedback: AffineFeedback
 
 
-def escape(riccati: Riccati, sample: MeanPaths) -> Escape | None:
+def escape_saddle(riccati: Riccati, sample: MeanPaths) -> Escape | None:
     """Returns the best move along a direction of negative curvature, or None if there is none.
 
     `sample` must be the `paths_of` a feedback, so that all costs are compared on the same noise. A

@@ -23,18 +23,18 @@ from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.slopes import MeanPaths, Slopes, average_field, average_slopes, drift_curvature
 from mfg_tf.euler.walks import AffineIntercept
-from mfg_tf.exact.affine_game import widened
-from mfg_tf.exact.algebraic_clock import Steady
-from mfg_tf.exact.algebraic_riccati import mean_solution, own_solution
+from mfg_tf.exact.affine_game import zero_padded
+from mfg_tf.exact.algebraic_clock import StationaryClock
+from mfg_tf.exact.algebraic_riccati import solve_mean_riccati, solve_player_riccati
 from mfg_tf.exact.clocks import Equation
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.saddle_path import SaddlePath
 from mfg_tf.newton.iteration import UnderRelaxation
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.spectra import UNCERTAIN, growth
+from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.terms import Field, Policy
-from mfg_tf.quadratic.vectors import show
+from mfg_tf.quadratic.terms import CouplingValues, Policy
+from mfg_tf.quadratic.vectors import format_point
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class SteadyStateLinearisation:
     """The game on a single step, which serves only to evaluate its matrices and couplings."""
     mean: Array
     control: Array
-    field: Field
+    field: CouplingValues
     """The values of the couplings."""
     slopes: Slopes
     """The Jacobians of the couplings."""
@@ -72,13 +72,13 @@ class SteadyStateLinearisation:
         return np.append(self.mean, self.control)
 
     @property
-    def clock(self) -> Steady:
-        return Steady(self.step, self.problem.form.discount)
+    def clock(self) -> StationaryClock:
+        return StationaryClock(self.step, self.problem.form.discount)
 
     @cached_property
     def player_solution(self) -> SaddlePath:
         """The solution of one player's algebraic Riccati equation, which gives their gain."""
-        return own_solution(self.problem.form, self.clock)
+        return solve_player_riccati(self.problem.form, self.clock)
 
     @cached_property
     def solution(self) -> SaddlePath:
@@ -94,13 +94,13 @@ class SteadyStateLinearisation:
             )
         )
         jacobians = jacobians._replace(
-            drift=widened(np.column_stack([jacobians.drift, b]), 1),
-            push=widened(jacobians.push, 1),
+            drift=zero_padded(np.column_stack([jacobians.drift, b]), 1),
+            control_matrix=zero_padded(jacobians.control_matrix, 1),
             state_by_mean=np.column_stack([jacobians.state_by_mean, f]),
             control_by_mean=np.column_stack([jacobians.control_by_mean, u]),
         )
-        subject = f"linearised about the means {show(self.mean)}, this game"
-        return mean_solution(self.problem.form, jacobians, self.clock, subject)
+        subject = f"linearised about the means {format_point(self.mean)}, this game"
+        return solve_mean_riccati(self.problem.form, jacobians, self.clock, subject)
 
     @property
     def closed_loop(self) -> Array:
@@ -117,7 +117,9 @@ class SteadyStateLinearisation:
     def lasting_modes(self) -> Array:
         """The left eigenvectors `[modes, dim]` of the mean's closed loop that do not decay."""
         roots, vectors = np.linalg.eig(self.closed_loop[:, :-1].T)
-        return np.asarray(vectors.T[growth(roots, self.step) >= -UNCERTAIN * self.spectrum.fastest])
+        return np.asarray(
+            vectors.T[growth(roots, self.step) >= -ROOT_TOLERANCE * self.spectrum.fastest]
+        )
 
     @property
     def is_confined(self) -> bool:
@@ -134,7 +136,7 @@ class SteadyStateLinearisation:
         the mean's closed loop. If the mean does not settle, the discounted average is returned.
         """
         rate = 0.0 if self.spectrum.of_mean.settles else self.discount_scale * self.clock.discount
-        clock = Steady(self.step, rate)
+        clock = StationaryClock(self.step, rate)
         terms = Terms(source[None], self.closed_loop[None, :, :-1], right[None])
         return np.asarray(clock.solve(Equation(lambda _: terms), start)(np.zeros(1))[0])
 
@@ -162,7 +164,7 @@ class SteadyStateLinearisation:
 
 
 @dataclass(frozen=True)
-class AnchorSearch:
+class SteadyStateSearch:
     """Finds a steady state by Newton's method, damped by Deuflhard's natural monotonicity test."""
 
     has_noise: bool = True

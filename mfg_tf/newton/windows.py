@@ -26,25 +26,25 @@ from mfg_tf.euler.problem import Problem, Window, control
 from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.euler.walks import paths_of
-from mfg_tf.exact.algebraic_clock import Steady
-from mfg_tf.exact.algebraic_riccati import own_solution
+from mfg_tf.exact.algebraic_clock import StationaryClock
+from mfg_tf.exact.algebraic_riccati import solve_player_riccati
 from mfg_tf.exact.closed_loop_spectrum import round_up
 from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.newton.basins import BasinSearch
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.iteration import SETTLED
-from mfg_tf.newton.steady_state import AnchorSearch, SteadyStateLinearisation
+from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSearch
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Coupling, Policy
 
 
-def stepped(form: Form, steps: Steps) -> Problem:
+def discretise(form: Form, steps: Steps) -> Problem:
     """Discretises any game on Euler steps, with the terminal condition that its horizon needs."""
     if not form.has_infinite_horizon or form.is_coupled:
         return euler(form, steps)
     if form.is_affine:
         return euler(form, steps, closing=_stationary_value(form))
-    return Windows().truncate(AnchorSearch()(form), form.horizon, steps)
+    return HorizonTruncation().truncate(SteadyStateSearch()(form), form.horizon, steps)
 
 
 def _stationary_value(form: Form) -> Array | None:
@@ -53,13 +53,13 @@ def _stationary_value(form: Form) -> Array | None:
     A game that is solved as a limit of other games may have none.
     """
     try:
-        return own_solution(form, Steady(form.step, form.discount)).costate_slopes
+        return solve_player_riccati(form, StationaryClock(form.step, form.discount)).costate_slopes
     except NoEquilibrium:
         return None
 
 
 @dataclass(frozen=True)
-class Windows:
+class HorizonTruncation:
     """Chooses a window and builds the game on it. A longer window is more accurate, and slower."""
 
     shown: float = 4.0
@@ -96,7 +96,7 @@ class Windows:
             stationary = solve_stationary(form)
             span = round_up(self.shown * stationary.law.pace.relaxation)
             return replace(form, horizon=self._rounded(form, span), stationary=stationary)
-        steady = AnchorSearch()(form, form.initial.mean)
+        steady = SteadyStateSearch()(form, form.initial.mean)
         if not steady.problem.epsilon and steady.spectrum.of_mean.settles:
             if steady.problem.planner:
                 steady = self._steady_state_of_best_plan(steady)
@@ -119,7 +119,7 @@ class Windows:
 
     def fewest_steps(self, form: Form) -> int:
         """Returns the fewest steps that roughly resolve the dynamics on the window of `form`."""
-        return self._trial_steps(AnchorSearch()(form), form.horizon)
+        return self._trial_steps(SteadyStateSearch()(form), form.horizon)
 
     def has_settled(self, problem: Problem, policy: Policy, paths: MeanPaths) -> bool:
         """Whether the mean is close to the window's steady state by the end of the head.
@@ -127,7 +127,10 @@ class Windows:
         The `paths` are those of the `policy`, on the steps of the `problem`.
         """
         assert problem.window is not None
-        if problem.times[problem.head] < self.shown / 2 * problem.window.pace.of_mean.relaxation:
+        if (
+            problem.times[problem.head]
+            < self.shown / 2 * problem.window.spectrum.of_mean.relaxation
+        ):
             return False
         means = paths.means
         centres = means[: problem.head + 1].mean(axis=1)
@@ -300,7 +303,7 @@ def _nearer_steady_state(
 ) -> SteadyStateLinearisation | None:
     """Seeks a steady state that is less than half as far from the mean `reached` as `steady` is."""
     with contextlib.suppress(InputError):
-        other = AnchorSearch()(steady.problem.form, reached)
+        other = SteadyStateSearch()(steady.problem.form, reached)
         if 2 * rms(other.mean - reached) < rms(steady.mean - reached):
             return other
     return None
@@ -324,7 +327,7 @@ def _terminal_condition(steady: SteadyStateLinearisation) -> tuple[Coupling, Cou
     P = steady.player_solution.costate_slopes
     slopes = steady.solution.costate_slopes
     Lambda, costate = slopes[:, :-1], slopes[:, -1]
-    discount_rate = steady.clock.leak
+    discount_rate = steady.clock.discrete_discount_rate
     steady_value = steady.running_cost / discount_rate if discount_rate else 0.0
 
     def terminal(times: Tensor, means: Tensor, controls: Tensor) -> Tensor:

@@ -27,8 +27,8 @@ from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.numerics.piecewise import (
     DEGREE,
     TOLERANCE,
+    AdaptiveChebyshev,
     Panel,
-    Subdivision,
     envelope,
     linear_combinations,
     nodes_in_panel,
@@ -71,7 +71,7 @@ class Pole(NumericalFailure):
         self.point = point
 
 
-class Collocation(Subdivision):
+class RadauCollocation(AdaptiveChebyshev):
     """Integrates an `equation` from an initial `value`, along the edges that are passed to `run`.
 
     The derivative is taken in the direction of travel, whether the edges increase or decrease, and

@@ -19,7 +19,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.numerics.expansions import CANCELLATION_TOLERANCE, Expansion, Term
+from mfg_tf.numerics.exponential_polynomials import (
+    CANCELLATION_TOLERANCE,
+    ExponentialPolynomial,
+    ExponentialTerm,
+)
 from mfg_tf.numerics.spectra import growth
 from mfg_tf.numerics.sylvester import triangular_sylvester
 
@@ -40,12 +44,14 @@ def without_rounding(
     return np.where(np.abs(values) > tolerance * sizes, values, 0)
 
 
-def product(left: Array, right: Array, tolerance: float = CANCELLATION_TOLERANCE) -> Array:
+def product_with_exact_zeros(
+    left: Array, right: Array, tolerance: float = CANCELLATION_TOLERANCE
+) -> Array:
     """Multiplies two matrices, and gives an exact 0 wherever the terms of a sum cancel."""
     return without_rounding(left @ right, np.abs(left) @ np.abs(right), tolerance)
 
 
-class Modes:
+class ModalDecomposition:
     """The block diagonalisation C = V T V⁻¹, and the long-run quantities that follow from it.
 
     The roots that decay faster than the rate `slowest_decay` share one block of T, and are left out
@@ -69,13 +75,17 @@ class Modes:
 
     def _modal_rows(self, rows: Array, tolerance: float = CANCELLATION_TOLERANCE) -> Array:
         """Returns `rows` V."""
-        return product(product(rows, self._basis, tolerance), self._decoupling, tolerance)
+        return product_with_exact_zeros(
+            product_with_exact_zeros(rows, self._basis, tolerance), self._decoupling, tolerance
+        )
 
     def _modal_columns(self, columns: Array) -> Array:
         """Returns V⁻¹ `columns`, by back substitution."""
-        solution = product(self._inverse_basis, columns)
+        solution = product_with_exact_zeros(self._inverse_basis, columns)
         for i in reversed(range(len(solution))):
-            solution[i] = product(np.append(1, -self._decoupling[i, i + 1 :]), solution[i:])
+            solution[i] = product_with_exact_zeros(
+                np.append(1, -self._decoupling[i, i + 1 :]), solution[i:]
+            )
         return solution
 
     def _lasting_terms(
@@ -92,11 +102,15 @@ class Modes:
             # The Taylor series of the exponential of a nilpotent matrix is finite.
             taylor_term, degree = right[indices], 0
             while taylor_term.any():
-                yield product(left[:, indices], taylor_term, tolerance), rate, degree
+                yield (
+                    product_with_exact_zeros(left[:, indices], taylor_term, tolerance),
+                    rate,
+                    degree,
+                )
                 degree += 1
-                taylor_term = product(nilpotent, taylor_term) / degree
+                taylor_term = product_with_exact_zeros(nilpotent, taylor_term) / degree
 
-    def expansions(self, rows: Array, start: Array) -> list[Expansion]:
+    def expansions(self, rows: Array, start: Array) -> list[ExponentialPolynomial]:
         """Returns the lasting part of each output as a function of time, from z(0) = `start`."""
         terms = list(self._lasting_terms(rows, start[:, None]))
         expansions = [self._expansion(terms, output, 0) for output in range(len(rows))]
@@ -105,7 +119,9 @@ class Modes:
         limits = self._constant_terms(rows, start, _NO_CORRECT_DIGITS)
         for output, expansion in enumerate(expansions):
             if not any(term.rate or term.degree for term in expansion.terms):
-                expansions[output] = Expansion([Term(limits[output])], bool(self.step))
+                expansions[output] = ExponentialPolynomial(
+                    [ExponentialTerm(limits[output])], bool(self.step)
+                )
         return expansions
 
     def _constant_terms(self, rows: Array, start: Array, tolerance: float) -> Array:
@@ -118,20 +134,20 @@ class Modes:
 
     def _expansion(
         self, terms: list[tuple[Array, complex, int]], output: int, start: int
-    ) -> Expansion:
+    ) -> ExponentialPolynomial:
         """Picks the expansion of one output from one start out of the `_lasting_terms`."""
         nonzero_terms = (
-            Term(complex(coefficients[output, start]), rate, degree)
+            ExponentialTerm(complex(coefficients[output, start]), rate, degree)
             for coefficients, rate, degree in terms
             if coefficients[output, start]
         )
-        return Expansion(nonzero_terms, bool(self.step))
+        return ExponentialPolynomial(nonzero_terms, bool(self.step))
 
     def average(self, start: Array) -> Array:
         """Returns the constant term of z(t), which is its average over time if z is bounded."""
         return self._constant_terms(np.eye(len(start)), start, CANCELLATION_TOLERANCE)
 
-    def remembers(self, rows: Array, columns: Array) -> Array:
+    def has_lasting_response(self, rows: Array, columns: Array) -> Array:
         """Tells whether each output has a lasting response to a shift of z along some column."""
         responds = np.zeros(len(rows), bool)
         for coefficients, _, _ in self._lasting_terms(rows, columns):
@@ -145,18 +161,20 @@ class Modes:
         noise's covariance per unit time. The limit is inf if noise reaches the output through a
         lasting mode, since it then accumulates.
         """
-        accumulates_noise = self.remembers(rows, noise)
-        stationary = self.settled_covariance(rows, noise)
+        accumulates_noise = self.has_lasting_response(rows, noise)
+        stationary = self.stationary_covariance(rows, noise)
         terms = list(self._lasting_terms(rows, start))
         limits = np.full(len(rows), np.inf)
         for output in np.flatnonzero(~accumulates_noise).tolist():
             responses = (self._expansion(terms, output, j) for j in range(start.shape[1]))
             squares = (response * response for response in responses if response.terms)
-            from_noise = Expansion([Term(stationary[output, output])], bool(self.step))
-            limits[output] = sum(squares, from_noise).root_limit()
+            from_noise = ExponentialPolynomial(
+                [ExponentialTerm(stationary[output, output])], bool(self.step)
+            )
+            limits[output] = sum(squares, from_noise).square_root_limit()
         return limits
 
-    def settled_covariance(self, rows: Array, noise: Array) -> Array:
+    def stationary_covariance(self, rows: Array, noise: Array) -> Array:
         """Returns the stationary covariance that `noise` gives the outputs through decaying modes.
 
         It solves a Lyapunov equation in the decaying block of T.
@@ -216,7 +234,9 @@ def _triangular_form(matrix: Array, step: float) -> tuple[Array, Array, Array, A
         basis[indices, span] = scales[:, None] * schur_vectors
         inverse[span, indices] = schur_vectors.conj().T / scales
         offset = span.stop
-    transformed = np.triu(product(inverse, product(matrix, basis)))
+    transformed = np.triu(
+        product_with_exact_zeros(inverse, product_with_exact_zeros(matrix, basis))
+    )
     for span, triangle in triangles:
         transformed[span, span] = triangle
     return transformed, basis, inverse, np.concatenate(errors)
@@ -335,5 +355,5 @@ def _rate_and_nilpotent(block: Array, step: float) -> tuple[complex, Array]:
     power, order = ratio, 1
     while power.any():
         logarithm += power / order
-        power, order = -product(power, ratio), order + 1
+        power, order = -product_with_exact_zeros(power, ratio), order + 1
     return complex(log_modulus, np.angle(multiplier)) / step, logarithm / step

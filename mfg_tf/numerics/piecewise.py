@@ -37,7 +37,7 @@ _EDGE_MARGIN = 4 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
-class Piecewise:
+class PiecewiseChebyshev:
     """A matrix-valued function that is a Chebyshev series on each panel.
 
     The `edges` of the panels are increasing, and `series` is `[panels, DEGREE + 1, rows, columns]`.
@@ -113,7 +113,7 @@ class Panel(NamedTuple):
         return cls(series, values, np.abs(series[-2:]).sum(axis=0) + extra_error)
 
 
-class Subdivision:
+class AdaptiveChebyshev:
     """Approximates a function panel by panel, and bisects each panel that is not accurate enough.
 
     The `function` maps points in [0, ∞) to matrices `[points or 1, rows, columns]`. The `tolerance`
@@ -193,7 +193,7 @@ class Subdivision:
             (excess <= self.rounding_noise(start, end, sliver)).all() for sliver in _SLIVERS
         )
 
-    def run(self, edges: Array, *, is_strict: bool = True) -> Piecewise:
+    def run(self, edges: Array, *, is_strict: bool = True) -> PiecewiseChebyshev:
         """Refines the initial `edges`, which may increase or decrease, and returns the result.
 
         A panel that holds a singularity never fits, however narrow it is. It is kept if its error
@@ -235,7 +235,7 @@ class Subdivision:
         ):
             raise NumericalFailure("its coefficients are singular")
         if edges[0] < edges[-1]:
-            return Piecewise(np.array(reached_edges), np.array(series))
+            return PiecewiseChebyshev(np.array(reached_edges), np.array(series))
         # Each panel ran downwards, and T_k(−u) = (−1)ᵏ T_k(u) turns it round.
         signs = (-1.0) ** _ORDERS[:, None, None]
-        return Piecewise(np.array(reached_edges[::-1]), signs * np.array(series[::-1]))
+        return PiecewiseChebyshev(np.array(reached_edges[::-1]), signs * np.array(series[::-1]))

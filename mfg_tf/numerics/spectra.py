@@ -11,7 +11,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 
-UNCERTAIN = 1e-7
+ROOT_TOLERANCE = 1e-7
 """How far rounding may move a double root, relative to the size of the matrix. A double root moves
 by about the square root of the machine precision."""
 

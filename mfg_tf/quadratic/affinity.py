@@ -28,11 +28,11 @@ from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.python_terms import PythonTerm
 from mfg_tf.quadratic.vectors import Vector
 
-MOVING = frozenset({MEANS, MEAN_CONTROLS})
+MEAN_FIELD = frozenset({MEANS, MEAN_CONTROLS})
 """The two kinds of variable that make up the mean field, which are m and ā."""
 
 
-def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MOVING) -> bool:
+def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MEAN_FIELD) -> bool:
     """Whether `vector` is a polynomial of at most this `degree` in the variables of `sources`."""
     try:
         Sorter(sources, degree)(vector.formula)

@@ -9,12 +9,12 @@ both cases the *bend* lies where the largest affine subexpressions of a nonlinea
 from mfg_tf.language.algebra import POLYNOMIAL, NotPolynomial, Sorter
 from mfg_tf.language.formulas import PYTHON, Formula, walk
 from mfg_tf.language.tensors import concatenate, elementwise
-from mfg_tf.quadratic.affinity import MOVING
+from mfg_tf.quadratic.affinity import MEAN_FIELD
 
 
 def bends(formula: Formula) -> list[Formula]:
     """Returns a vector for each bend, which is affine in the means and vanishes at that bend."""
-    sort = Sorter(MOVING, 1)
+    sort = Sorter(MEAN_FIELD, 1)
     # Maps each node that is not affine to its largest affine subexpressions. The walk visits a
     # node's arguments before the node.
     affine_parts: dict[Formula, tuple[Formula, ...]] = {}
@@ -41,7 +41,7 @@ def curved_arguments(formula: Formula) -> list[Formula]:
     An example is E[x]² − 144 in exp(−(E[x]² − 144)²). The formula may bend where one of these sums
     changes its sign.
     """
-    sort = Sorter(MOVING, 1)
+    sort = Sorter(MEAN_FIELD, 1)
     functions = [node for node in walk(formula, _ignores_means) if node.parts and _is_bend(node, 0)]
     inside = dict.fromkeys(
         node for function in functions for node in walk(function, _ignores_means)
@@ -51,7 +51,7 @@ def curved_arguments(formula: Formula) -> list[Formula]:
 
 
 def _ignores_means(node: Formula) -> bool:
-    return node.is_zero or not node.reads & MOVING
+    return node.is_zero or not node.reads & MEAN_FIELD
 
 
 def _is_bend(node: Formula, n_nonlinear_arguments: int) -> bool:
@@ -59,7 +59,7 @@ def _is_bend(node: Formula, n_nonlinear_arguments: int) -> bool:
     if node.operation == "multiply":  # A product of two thresholds bends only where both do.
         return n_nonlinear_arguments == 2
     if node.operation == "divide":
-        return bool(node.parts[1].reads & MOVING)
+        return bool(node.parts[1].reads & MEAN_FIELD)
     return node.operation not in POLYNOMIAL | {PYTHON}
 
 

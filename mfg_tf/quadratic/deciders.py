@@ -57,7 +57,7 @@ def per_control(form: Form, values: Sequence[float]) -> Array:
     return column
 
 
-def has_finite_form(form: Form) -> bool:
+def has_n_player_version(form: Form) -> bool:
     """Whether the game has an infinite population, and could be solved with N players in its place.
 
     It could not if a private noise multiplies a player's own state or control. A player's value
@@ -70,7 +70,7 @@ def has_finite_form(form: Form) -> bool:
     )
 
 
-def with_crowds_of(form: Form, players: float) -> Form:
+def n_player_version(form: Form, players: float) -> Form:
     """Returns the game with so many `players` in each population that has infinitely many."""
     populations = [
         population._replace(players=players) if population.players == math.inf else population
@@ -84,10 +84,12 @@ def mean_field_limit(form: Form) -> Form | None:
 
     It returns None if there is no such population. A major player stays as it is.
     """
-    if not any(population.is_few for population in form.populations):
+    if not any(population.has_finitely_many_players for population in form.populations):
         return None
     populations = [
-        population._replace(players=math.inf) if population.is_few else population
+        population._replace(players=math.inf)
+        if population.has_finitely_many_players
+        else population
         for population in form.populations
     ]
     return replace(form, populations=populations, stationary=None)

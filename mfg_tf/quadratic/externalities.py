@@ -22,7 +22,7 @@ from mfg_tf.language.formulas import COSTATES, VARIANCES, Formula, variable, wal
 from mfg_tf.quadratic import rules
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Cost, Variables
-from mfg_tf.quadratic.vectors import Keyed, Vector
+from mfg_tf.quadratic.vectors import KeyedFormulas, Vector
 
 
 def planned_couplings(form: Form) -> list[Vector]:
@@ -40,7 +40,7 @@ def planned_couplings(form: Form) -> list[Vector]:
         {symbol: symbols.means[name] for name, symbol in player_variables.items()}
     )
 
-    def gradient_of_sum(terms: Keyed) -> Variables:
+    def gradient_of_sum(terms: KeyedFormulas) -> Variables:
         """Differentiates the sum of the `terms` in each mean, and then sets x = m and α = ā."""
         by_term = [rules.smooth_gradients(key, term, list(steered.values())) for key, term in terms]
         sums = (at_means(reduce(tensors.plus, parts)) for parts in zip(*by_term, strict=True))

@@ -47,8 +47,8 @@ from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.pieces import (
     Chain,
     Cost,
+    EquationOfMotion,
     Market,
-    Motion,
     Population,
     Regime,
     Symbols,
@@ -57,7 +57,7 @@ from mfg_tf.quadratic.pieces import (
 )
 from mfg_tf.quadratic.python_terms import PythonTerm
 from mfg_tf.quadratic.terms import Matrices, Names
-from mfg_tf.quadratic.vectors import Keyed, Vector
+from mfg_tf.quadratic.vectors import KeyedFormulas, Vector
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Form:
     initial: InitialLaw
     symbols: Symbols
     names: Names
-    motions: dict[str, Motion]
+    motions: dict[str, EquationOfMotion]
     """The equation of motion of each state and factor, by name."""
     populations: list[Population]
     objective: Literal["nash", "social"] = "nash"
@@ -178,22 +178,24 @@ class Form:
 
     @cached_property
     def _has_multiplicative_private_noise(self) -> bool:
-        return any(motion.is_scaled for motion in self._all_motions)
+        return any(motion.has_multiplicative_noise for motion in self._all_motions)
 
     @cached_property
-    def common_reads(self) -> frozenset[str]:
+    def common_noise_dependencies(self) -> frozenset[str]:
         """The kinds of variable on which the common noise depends, in any regime."""
         noises = (motion.common_noise for motion in self._all_motions)
         return frozenset().union(*(noise.reads for noise in noises if not noise.is_zero))
 
     @property
-    def _all_motions(self) -> list[Motion]:
+    def _all_motions(self) -> list[EquationOfMotion]:
         return [motion for regime in self.in_regimes for motion in regime.motions.values()]
 
     def has_known_spread(self, population: Population) -> bool:
         """Whether a population's gain and covariance follow from its own matrices alone."""
         motions = [self.motions[name] for name in population.states]
-        is_scaled = any(motion.is_scaled or motion.common_noise.reads & OWN for motion in motions)
+        is_scaled = any(
+            motion.has_multiplicative_noise or motion.common_noise.reads & OWN for motion in motions
+        )
         return population.players == math.inf and not (is_scaled or self.chain)
 
     @property
@@ -405,12 +407,14 @@ class Form:
         additive_noises = []
         for motion in self.motions.values():
             noise = motion.private_noise
-            additive_noises.append((motion.key, zeros(noise.shape) if motion.is_scaled else noise))
+            additive_noises.append(
+                (motion.key, zeros(noise.shape) if motion.has_multiplicative_noise else noise)
+            )
         return self._stacked_motions("steering"), running, terminal, Vector(additive_noises)
 
     @cached_property
     def _constant_matrices(self) -> Matrices | None:
-        varies = any(term.reads_time for term in self._linear_terms)
+        varies = any(term.depends_on_time for term in self._linear_terms)
         return None if varies else self._matrices(np.zeros(1))
 
     def matrices(self, times: Array) -> Matrices:
@@ -509,7 +513,7 @@ class Form:
         return replace(self, motions=motions, populations=populations)
 
 
-def _stacked_costs(costs: Iterable[Cost], table: str, variables: Variables) -> Keyed:
+def _stacked_costs(costs: Iterable[Cost], table: str, variables: Variables) -> KeyedFormulas:
     """Looks each of the `variables` up in the field `table` of the cost of its own population."""
     entries = {
         name: (cost.key, formula)

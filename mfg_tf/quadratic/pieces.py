@@ -25,7 +25,7 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
 from mfg_tf.quadratic import rules
-from mfg_tf.quadratic.vectors import Keyed
+from mfg_tf.quadratic.vectors import KeyedFormulas
 
 Variables = dict[str, Formula]
 """Formulas by name, in the order in which they are stacked into a vector."""
@@ -54,7 +54,7 @@ class Symbols(NamedTuple):
         return self.state_means | self.factors | self.control_means | self.prices
 
 
-class Motion(NamedTuple):
+class EquationOfMotion(NamedTuple):
     """The equation of motion of one state or factor, split into the terms of the standard form."""
 
     key: str
@@ -70,7 +70,7 @@ class Motion(NamedTuple):
     """The whole equation as it was written: the change, or in discrete time the next value."""
 
     @property
-    def is_scaled(self) -> bool:
+    def has_multiplicative_noise(self) -> bool:
         """Whether the private noise is multiplicative: it depends on a player or the population."""
         return bool(self.private_noise.reads & (OWN | POPULATION))
 
@@ -111,7 +111,7 @@ class Population(NamedTuple):
     those of the previous population."""
 
     @property
-    def is_few(self) -> bool:
+    def has_finitely_many_players(self) -> bool:
         """Whether there are finitely many players, and more than one."""
         return 1 < self.players < math.inf
 
@@ -136,7 +136,7 @@ class Market(NamedTuple):
     treat a price as it treats any control. The weights w and the matrix S only guide its search.
     """
 
-    equations: Keyed
+    equations: KeyedFormulas
     """Each clearing equation as it was written, as its left side less its right side."""
     weights: Array
     """The weights w, in the players' units of cost."""
@@ -183,7 +183,7 @@ class Chain(NamedTuple):
 class Regime(NamedTuple):
     """The parts of a game that may differ from one regime to another."""
 
-    motions: dict[str, Motion]
+    motions: dict[str, EquationOfMotion]
     costs: list[tuple[Cost, Cost]]
     """The running and the terminal cost of each population."""
     definitions: Variables
@@ -193,7 +193,7 @@ class Regime(NamedTuple):
     """The values, in this regime, of the parameters that switch."""
 
 
-def sorted_cost(key: str, cost: Formula, variables: Variables, at_means: Substitution) -> Cost:
+def split_cost(key: str, cost: Formula, variables: Variables, at_means: Substitution) -> Cost:
     """Splits a cost by degree in a player's own `variables`, which are the states and controls.
 
     The substitution `at_means` replaces each of those by its mean.
@@ -201,7 +201,7 @@ def sorted_cost(key: str, cost: Formula, variables: Variables, at_means: Substit
     Raises:
         InputError: the cost is not quadratic, or its Hessian depends on the population.
     """
-    terms = rules.sorted_by(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
+    terms = rules.split_by_degree(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
     linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
     rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
     hessian, slopes = (

@@ -13,7 +13,7 @@ from mfg_tf.base.arrays import Array, Tensor, broadcast, is_numpy
 from mfg_tf.base.errors import InputError, Undefined
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.language.formulas import PYTHON, TIME, Formula, combine, variable
-from mfg_tf.quadratic.vectors import check_finite, show
+from mfg_tf.quadratic.vectors import check_finite, format_point
 
 
 class HostCall:
@@ -116,5 +116,6 @@ class PythonTerm:
     def _error(self, problem: str, time: float, means: Array) -> Undefined:
         return Undefined(
             f"{self.key}: {self.source} {problem} at t = {time:.4g} on means that begin with "
-            f"{show(means[0])}; it must map (t, m [n, {means.shape[1]}]) to [n, {self.size}]"
+            f"{format_point(means[0])}; it must map (t, m [n, {means.shape[1]}]) "
+            f"to [n, {self.size}]"
         )

@@ -145,7 +145,7 @@ def refusal(key: str, culprit: Formula, fault: str, rule: str) -> InputError:
     return InputError(f"{key}: {text!r}{place} {fault}: {rule}")
 
 
-def sorted_by(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
+def split_by_degree(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
     """Splits `formula` into its terms of each degree, or refuses it if `sort` cannot."""
     try:
         return sort(formula)

@@ -61,7 +61,7 @@ class Couplings(NamedTuple):
     terminal: Coupling
 
 
-class Field(NamedTuple):
+class CouplingValues(NamedTuple):
     """The values of b, f, u and g along given paths, each `[steps or 1, paths or 1, size]`."""
 
     drift: Tensor
@@ -69,8 +69,8 @@ class Field(NamedTuple):
     control: Tensor
     terminal: Tensor
 
-    def minus(self, other: "Field") -> "Field":
-        return Field(*(left - right for left, right in zip(self, other, strict=True)))
+    def minus(self, other: "CouplingValues") -> "CouplingValues":
+        return CouplingValues(*(left - right for left, right in zip(self, other, strict=True)))
 
 
 class Policy(NamedTuple):
@@ -83,7 +83,7 @@ class Policy(NamedTuple):
     intercept: Callable[[int, Array], Array]
 
 
-class Payer(NamedTuple):
+class PopulationCosts(NamedTuple):
     """A named population's slices of x and α, and the costs of its player with x = m and α = ā."""
 
     name: str

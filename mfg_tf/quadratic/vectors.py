@@ -16,7 +16,7 @@ from mfg_tf.language.algebra import matrix_of
 from mfg_tf.language.formulas import COSTATES, MEAN_CONTROLS, TIME, VARIANCES, Formula
 from mfg_tf.language.tensors import concatenate
 
-Keyed = Sequence[tuple[str, Formula]]
+KeyedFormulas = Sequence[tuple[str, Formula]]
 """The parts of one vector, each with the key of the config that it came from."""
 _IS_CHECKED = ContextVar("is_checked", default=True)
 _MOST_SHOWN = 8
@@ -27,9 +27,11 @@ class NotFinite(Undefined):
     """A coupling is not finite when the population's mean is `point`."""
 
     def __init__(self, key: str, time: float, point: Array, controls: Array | None) -> None:
-        with_controls = "" if controls is None else f" and the mean control {show(controls)}"
+        with_controls = (
+            "" if controls is None else f" and the mean control {format_point(controls)}"
+        )
         super().__init__(
-            f"{key} is not finite at t = {time:.4g}, m = {show(point)}{with_controls}; "
+            f"{key} is not finite at t = {time:.4g}, m = {format_point(point)}{with_controls}; "
             "define it for every m that the mean can reach"
         )
         self.point = point
@@ -67,7 +69,7 @@ def check_finite(
         raise NotFinite(keys[component], times[step], means[step, path], mean_control)
 
 
-def show(point: Array) -> str:
+def format_point(point: Array) -> str:
     """Formats the first few coordinates of a point for a message."""
     texts = [f"{coordinate:.6g}" for coordinate in point[:_MOST_SHOWN]]
     if len(point) > _MOST_SHOWN:
@@ -82,14 +84,14 @@ class Vector:
     dependence on time, since it is a known function of time once the players' gain is known.
     """
 
-    def __init__(self, parts: Keyed) -> None:
+    def __init__(self, parts: KeyedFormulas) -> None:
         self.parts = parts
         self.formula = concatenate([formula for _, formula in parts])
         self.keys = [key for key, formula in parts for _ in range(formula.size)]
         self.size = len(self.keys)
         self.reads = self.formula.reads
         self.is_zero = all(formula.is_zero for _, formula in parts)
-        self.reads_time = not self.reads.isdisjoint({TIME, VARIANCES})
+        self.depends_on_time = not self.reads.isdisjoint({TIME, VARIANCES})
         self._constant_matrix: Array | None = None
 
     def each(self) -> list["Vector"]:
@@ -134,11 +136,11 @@ class Vector:
                 f"{self.keys[row]}: a coefficient is not finite at t = {times[step]:.4g}; "
                 "define it there"
             )
-        self._constant_matrix = None if self.reads_time else matrix
+        self._constant_matrix = None if self.depends_on_time else matrix
         return matrix
 
 
-class Unchecked(Vector):
+class UncheckedVector(Vector):
     """A vector for reporting results, which is NaN where it is undefined and raises no error."""
 
     __call__ = Vector._values

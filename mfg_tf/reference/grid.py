@@ -27,7 +27,7 @@ from mfg_tf.euler.conditions import drift_externality
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
-from mfg_tf.learning.planning.continuation import Continuation, strengths
+from mfg_tf.learning.planning.continuation import Continuation, coupling_strengths
 from mfg_tf.learning.planning.pilot import NewtonPilot
 from mfg_tf.quadratic.terms import MeanFunction, Policy
 from mfg_tf.reference.fixed_points import fixed_points
@@ -86,9 +86,9 @@ class GridSolution:
             running_cost = _tabulate(problem.running_cost, problem.times[step], nodes, controls)
             next_value = lattice.expectation(value, covariances)(all_rows, next_means)
             value = problem.over_step(step, running_cost) + problem.discounted(step, next_value)
-            self._intercepts.insert(0, lattice.smoothed(theta))
+            self._intercepts.insert(0, lattice.spline(theta))
             self._unconverged_nodes.insert(0, nodes[unconverged])
-        return float(lattice.smoothed(value)(problem.initial.mean[None])[0, 0])
+        return float(lattice.spline(value)(problem.initial.mean[None])[0, 0])
 
 
 class _StageGame:
@@ -173,7 +173,7 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     extents = [_extent(means, 7) for means in pilot_means]
     if not problem.planner:
         # At the larger noise where a continuation would start, the paths reach the other basins.
-        start_noise = Continuation().start(strengths(pilot.at(problem.epsilon)))
+        start_noise = Continuation().start(coupling_strengths(pilot.at(problem.epsilon)))
         if start_noise and start_noise > problem.epsilon:
             extents.append(_extent(pilot.at(start_noise).sample.means, 4))
     covariances = [

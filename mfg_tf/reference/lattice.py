@@ -43,7 +43,7 @@ class Lattice:
         axes = np.linspace(self.low, self.high, self.points).T
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
-    def smoothed(self, table: Array, deviations: Array | float = 0.0) -> Callable[[Array], Array]:
+    def spline(self, table: Array, deviations: Array | float = 0.0) -> Callable[[Array], Array]:
         """The cubic spline f through `table`, smoothed by a Gaussian if `deviations` is not 0.
 
         The result maps points y `[n, dim]` to E f(y + deviations × N(0, I)). The table is extended
@@ -75,14 +75,14 @@ class Lattice:
         """E f(y + shock) for the spline f through `table`, and `covariances [nodes, dim, dim]`."""
         covariance = covariances[0]
         if (covariances != covariance).any():
-            return _gauss_hermite(self.smoothed(table), covariances)
+            return _gauss_hermite(self.spline(table), covariances)
         deviations = np.sqrt(np.diag(covariance))
         if np.tril(covariance, -1).any():
             # A constant but correlated shock is integrated once at the nodes, and interpolated.
-            integrate = _gauss_hermite(self.smoothed(table), covariances)
+            integrate = _gauss_hermite(self.spline(table), covariances)
             table = integrate(np.arange(len(table)), self.nodes)
             deviations = 0 * deviations
-        smoothed = self.smoothed(table, deviations)
+        smoothed = self.spline(table, deviations)
         return lambda rows, points: smoothed(points)
 
 

@@ -8,8 +8,8 @@ therefore solve linear systems with constant coefficients. With additive noise t
 
 where C is the closed-loop drift, P is the covariance of w, and Q is the covariance of the noise per
 unit time. Regimes and multiplicative noise enlarge the systems, which stay linear. Every solution
-is an exponential polynomial in t (an `Expansion`), from which the limit can be read even when it is
-infinite or the solution oscillates.
+is an `ExponentialPolynomial` in t, from which the limit can be read even when it is infinite
+or the solution oscillates.
 
 An affine quantity is passed as its `coefficients` on w, with the shape `[regimes, components, w]`.
 """
@@ -20,11 +20,16 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import widened
+from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.closed_loop import ClosedLoop
-from mfg_tf.exact.moment_system import MomentSystem, over_regimes
-from mfg_tf.numerics.expansions import Expansion, Term
-from mfg_tf.numerics.modes import ROUNDING, Modes, product, without_rounding
+from mfg_tf.exact.joint_moments import MomentSystem, over_regimes
+from mfg_tf.numerics.exponential_polynomials import ExponentialPolynomial, ExponentialTerm
+from mfg_tf.numerics.modes import (
+    ROUNDING,
+    ModalDecomposition,
+    product_with_exact_zeros,
+    without_rounding,
+)
 from mfg_tf.numerics.spectra import second_moment_drift
 
 _MAX_SECOND_MOMENTS = 2500
@@ -43,9 +48,9 @@ class AffineLimits:
         self.loop = loop
         self.form = loop.form
         self._system = MomentSystem(loop.form, loop.rates, loop.step)
-        self._mean_modes_cache: dict[float, Modes] = {}
+        self._mean_modes_cache: dict[float, ModalDecomposition] = {}
 
-    def means(self, coefficients: Array, slowest_decay: float = 0.0) -> list[Expansion]:
+    def means(self, coefficients: Array, slowest_decay: float = 0.0) -> list[ExponentialPolynomial]:
         """Returns each component's mean as a function of time.
 
         Terms that decay at a faster rate than `slowest_decay` are left out.
@@ -53,14 +58,16 @@ class AffineLimits:
         on_means = np.hstack(list(coefficients[..., self.loop.means]))
         return self._mean_modes(slowest_decay).expansions(on_means, self._initial_means)
 
-    def _mean_modes(self, slowest_decay: float) -> Modes:
+    def _mean_modes(self, slowest_decay: float) -> ModalDecomposition:
         """Returns the modes of the linear system for E[(m, 1); regime], over all regimes."""
         if slowest_decay not in self._mean_modes_cache:
             loop = self.loop
             drift = over_regimes(
                 list(loop.drifts[:, loop.means, loop.means]), loop.rates, loop.step
             )
-            self._mean_modes_cache[slowest_decay] = Modes(drift, loop.step, slowest_decay)
+            self._mean_modes_cache[slowest_decay] = ModalDecomposition(
+                drift, loop.step, slowest_decay
+            )
         return self._mean_modes_cache[slowest_decay]
 
     @cached_property
@@ -68,7 +75,7 @@ class AffineLimits:
         is_initial_regime = np.arange(len(self.loop.rates)) == self.form.first_regime
         return np.kron(is_initial_regime, np.append(self.form.initial.mean, 1))
 
-    def regime_probabilities(self) -> list[Expansion]:
+    def regime_probabilities(self) -> list[ExponentialPolynomial]:
         """Returns each regime's probability over time, which is the mean of its indicator."""
         n_regimes, size = self.loop.drifts.shape[:2]
         return self.means(np.eye(n_regimes)[..., None] * np.eye(size)[-1])
@@ -85,7 +92,9 @@ class AffineLimits:
 
     def _with_origin_at(self, origin: Array, matrices: Array) -> Array:
         point = np.concatenate([np.zeros(self.form.states), origin, [1]])
-        return np.concatenate([matrices[..., :-1], product(matrices, point)[..., None]], axis=-1)
+        return np.concatenate(
+            [matrices[..., :-1], product_with_exact_zeros(matrices, point)[..., None]], axis=-1
+        )
 
     @property
     def _has_few_moments(self) -> bool:
@@ -121,9 +130,9 @@ class AffineLimits:
         )
         means = self._means_for_squaring(part)
         pairs = zip(squares, means, strict=True)
-        return np.array([(square - mean * mean).root_limit() for square, mean in pairs])
+        return np.array([(square - mean * mean).square_root_limit() for square, mean in pairs])
 
-    def _means_for_squaring(self, centred_coefficients: Array) -> list[Expansion]:
+    def _means_for_squaring(self, centred_coefficients: Array) -> list[ExponentialPolynomial]:
         """Returns the means, with the decaying terms that last when multiplied by a growing one."""
         coefficients = self._with_origin_at(-self.centre, centred_coefficients)
         return self.means(coefficients, max(mean.growth for mean in self.means(coefficients)))
@@ -134,8 +143,8 @@ class AffineLimits:
         if not loop.is_gaussian(coefficients).all():
             return False
         for part in self.common_and_private(coefficients):
-            remembers_start = modes.remembers(part, loop.initial_noise)
-            accumulates_noise = modes.remembers(part, loop.additive_noise)
+            remembers_start = modes.has_lasting_response(part, loop.initial_noise)
+            accumulates_noise = modes.has_lasting_response(part, loop.additive_noise)
             # The shape of the initial law lasts, unless accumulated noise comes to outweigh it.
             if (remembers_start & ~accumulates_noise).any() and not self.form.initial.is_normal:
                 return False
@@ -144,16 +153,19 @@ class AffineLimits:
                 return False
         return True
 
-    def gaussian_covariances(self, part: Array) -> list[list[Expansion]]:
+    def gaussian_covariances(self, part: Array) -> list[list[ExponentialPolynomial]]:
         """Returns the covariance matrix of a common or private part, as a function of time.
 
         The part has the shape `[components, w]`, and must pass `has_gaussian_limit`.
         """
         loop, step = self.loop, self.loop.step
         randomness = np.hstack([loop.additive_noise, loop.initial_noise])
-        if not self._gaussian_modes.remembers(part, randomness).any():
-            stationary = self._gaussian_modes.settled_covariance(part, loop.additive_noise)
-            return [[Expansion([Term(entry)], bool(step)) for entry in row] for row in stationary]
+        if not self._gaussian_modes.has_lasting_response(part, randomness).any():
+            stationary = self._gaussian_modes.stationary_covariance(part, loop.additive_noise)
+            return [
+                [ExponentialPolynomial([ExponentialTerm(entry)], bool(step)) for entry in row]
+                for row in stationary
+            ]
         # Some mode does not decay. The differential Lyapunov equation is solved as one homogeneous
         # linear system, whose unknowns are the entries of P and the constant 1.
         inputs = np.setdiff1d(loop.inputs(part), part.shape[1] - 1)
@@ -162,19 +174,21 @@ class AffineLimits:
             root[inputs] @ root[inputs].T for root in (loop.additive_noise, loop.initial_noise)
         )
         operator = second_moment_drift(drift, step)
-        operator = widened(np.column_stack([operator, noise_covariance.ravel()]), 1)
-        products = widened(np.kron(part[:, inputs], part[:, inputs]), 0, 1)
-        entries = Modes(operator, step).expansions(products, np.append(initial_covariance, 1))
+        operator = zero_padded(np.column_stack([operator, noise_covariance.ravel()]), 1)
+        products = zero_padded(np.kron(part[:, inputs], part[:, inputs]), 0, 1)
+        entries = ModalDecomposition(operator, step).expansions(
+            products, np.append(initial_covariance, 1)
+        )
         size = len(part)
         return [entries[i * size : (i + 1) * size] for i in range(size)]
 
     @cached_property
-    def _gaussian_modes(self) -> Modes:
+    def _gaussian_modes(self) -> ModalDecomposition:
         """The modes of w in regime 0. A Gaussian coordinate has the same drift in every regime."""
-        return Modes(self.loop.drifts[0], self.loop.step)
+        return ModalDecomposition(self.loop.drifts[0], self.loop.step)
 
     @cached_property
-    def _second_moment_modes(self) -> Modes:
+    def _second_moment_modes(self) -> ModalDecomposition:
         """The modes of the linear system for the second moments about the `centre`."""
         loop = self.loop
         drifts, noises = self.centred(loop.drifts), self.centred(loop.noises)
@@ -183,4 +197,4 @@ class AffineLimits:
             list(np.abs(drifts)), list(np.abs(noises))
         )
         operator = self._system.operator(list(drifts), list(noises))
-        return Modes(without_rounding(operator, sizes, ROUNDING), loop.step)
+        return ModalDecomposition(without_rounding(operator, sizes, ROUNDING), loop.step)

@@ -54,7 +54,9 @@ def _summary_keys(form: Form, parameter: str) -> list[str]:
         keys.append("reward")
     if form.has_infinite_horizon:
         keys.append("determinacy")
-    if parameter == "players" or any(population.is_few for population in form.populations):
+    if parameter == "players" or any(
+        population.has_finitely_many_players for population in form.populations
+    ):
         keys.append("mean_field_gap")
     return keys
 

@@ -22,9 +22,9 @@ from mfg_tf.language.algebra import REARRANGEMENTS, NotPolynomial, Sorter, Subst
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk
 from mfg_tf.language.functions import COMPARISONS, compare
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
-from mfg_tf.quadratic.affinity import MOVING
+from mfg_tf.quadratic.affinity import MEAN_FIELD
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.vectors import Unchecked, Vector
+from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 
 _ARGUMENTS = "arguments"
 """The kind of variable that stands for z in the outer function."""
@@ -48,7 +48,7 @@ class CompositeFunction:
     """
 
     def __init__(self, quantity: Vector, variances_are_outer: bool = False) -> None:
-        sort_by_degree = Sorter(MOVING | OWN, 1)
+        sort_by_degree = Sorter(MEAN_FIELD | OWN, 1)
         affine_parts: dict[Formula, None] = {}  # A set that keeps its order.
 
         def collect_if_affine(node: Formula) -> bool:
@@ -73,7 +73,7 @@ class CompositeFunction:
             offset += part.size
         self.name = quantity.keys[0]
         self.size = quantity.size
-        self.arguments: Vector = Unchecked(
+        self.arguments: Vector = UncheckedVector(
             [("", tensors.concatenate(flattened or [tensors.zeros((1,))]))]
         )
         self._outer = Substitution(placeholders)(formula)
@@ -141,7 +141,8 @@ def _with_differences_compared(formula: Formula) -> Formula:
             node.operation, tensors.elementwise("subtract", *node.parts), tensors.zeros(())
         )
         for node in walk(formula)
-        if node.operation in COMPARISONS and all(part.reads & (MOVING | OWN) for part in node.parts)
+        if node.operation in COMPARISONS
+        and all(part.reads & (MEAN_FIELD | OWN) for part in node.parts)
     }
     return Substitution(rewritten)(formula)
 

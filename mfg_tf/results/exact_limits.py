@@ -25,15 +25,15 @@ from mfg_tf.base.errors import InputError, Undefined
 from mfg_tf.exact.affine_game import AffineGame
 from mfg_tf.exact.closed_loop import ClosedLoop
 from mfg_tf.exact.higher_moments import HigherMoments
-from mfg_tf.exact.law_selection import in_time, law_of
-from mfg_tf.exact.moment_system import over_regimes
+from mfg_tf.exact.joint_moments import over_regimes
+from mfg_tf.exact.law_selection import law_of, law_over_time
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
-from mfg_tf.numerics.modes import ROUNDING, Modes, without_rounding
+from mfg_tf.numerics.modes import ROUNDING, ModalDecomposition, without_rounding
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.numerics.spectra import fastest_growth, second_moment_drift, spectral_radius
-from mfg_tf.quadratic.affinity import MOVING, is_polynomial
-from mfg_tf.quadratic.vectors import Unchecked, Vector
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
+from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
 from mfg_tf.results.composite_functions import (
     CompositeFunction,
@@ -43,7 +43,7 @@ from mfg_tf.results.composite_functions import (
 from mfg_tf.results.gaussian_limits import GaussianLimit
 from mfg_tf.results.moments import MomentCalculator
 from mfg_tf.results.monte_carlo_moments import clipped_sqrt
-from mfg_tf.solutions.affine_solution import exact_solution, extended
+from mfg_tf.solutions.affine_solution import exact_solution, solution_until
 from mfg_tf.solutions.solution import Solution
 
 _MAX_HIGHER_MOMENTS = 1000
@@ -86,7 +86,8 @@ class ExactLimits:
         The `quantity` has one formula for each regime. Raises `UnknownLimit` if no method applies.
         """
         if all(
-            is_polynomial(vector, 1, MOVING | OWN) and not vector.reads_time for vector in quantity
+            is_polynomial(vector, 1, MEAN_FIELD | OWN) and not vector.depends_on_time
+            for vector in quantity
         ):
             return self._affine_limit(quantity)
         functions = [CompositeFunction(vector, variances_are_outer=True) for vector in quantity]
@@ -127,7 +128,7 @@ class ExactLimits:
         conditional = self.loop.law.cases[regime]
         law = law_of(AffineGame(conditional.form, conditional.clock), conditional.feedback)
         window = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.horizon)
-        law = in_time(law, math.ceil(window) if self.loop.step else float(window))
+        law = law_over_time(law, math.ceil(window) if self.loop.step else float(window))
         return ExactLimits(exact_solution(law.form, law))
 
     def _coefficients(self, quantity: list[Vector]) -> Array:
@@ -157,7 +158,9 @@ class ExactLimits:
         """The limit of each `Var` that the game's formulas use."""
         spreads = []
         for formula in self.form.variances:
-            coefficients = self._coefficients([Unchecked([("", formula)])] * len(self.loop.rates))
+            coefficients = self._coefficients(
+                [UncheckedVector([("", formula)])] * len(self.loop.rates)
+            )
             _, private = self.affine.common_and_private(coefficients)
             spreads.append(self.affine.standard_deviations(private))
         return np.concatenate(spreads) ** 2
@@ -199,14 +202,14 @@ class ExactLimits:
         # The same operator, built from absolute values, shows which entries are only rounding.
         (sizes,) = system.operator(np.abs(drifts), np.abs(noises), np.abs(loop.rates))
         operator = without_rounding(system.operator(drifts, noises, loop.rates)[0], sizes, ROUNDING)
-        modes = Modes(operator, loop.step)
+        modes = ModalDecomposition(operator, loop.step)
         start = system.start(self.affine.centre)
         limits = []
         for offset, *products in quantity.components:
             weights = np.array([system.row(product) for product in products])
             mean, cross_product, square = modes.expansions(weights, start)
-            std = (cross_product - mean * mean).root_limit()
-            spread = (square - cross_product).root_limit()
+            std = (cross_product - mean * mean).square_root_limit()
+            spread = (square - cross_product).square_root_limit()
             limits.append([(mean + float(offset)).limit(), std, spread])
         return np.array(limits)
 
@@ -232,7 +235,9 @@ class ExactLimits:
             )
         inputs = np.union1d(loop.inputs(coefficients), coefficients.shape[1] - 1)
         drifts = [drift[np.ix_(inputs, inputs)] for drift in loop.drifts]
-        decay_rates = Modes(over_regimes(drifts, loop.rates, loop.step), loop.step).decay_rates
+        decay_rates = ModalDecomposition(
+            over_regimes(drifts, loop.rates, loop.step), loop.step
+        ).decay_rates
         if has_exact_variances:
             self._check_heavy_tails(functions, coefficients)
         elif len(decay_rates) < len(inputs) - 1:  # Only the mode of the constant 1 may last.
@@ -272,7 +277,7 @@ class ExactLimits:
 
     def _has_finite_power(self, arguments: Vector, power: int) -> bool:
         """Whether each of the arguments, raised to `power`, has finite limiting statistics."""
-        raised = Unchecked([("", call("pow", [arguments.formula, constant(power)]))])
+        raised = UncheckedVector([("", call("pow", [arguments.formula, constant(power)]))])
         functions = [CompositeFunction(raised)] * len(self.loop.rates)
         limit = self._polynomial_limit(functions, self._argument_coefficients(functions), None)
         return limit is not None and bool(np.isfinite(limit).all())
@@ -311,7 +316,7 @@ class ExactLimits:
 
         `stds` has the shape `[2, arguments]`, for the std and the spread, or is empty if unknown.
         """
-        law = in_time(self.loop.law, math.ceil(time) if self.loop.step else time)
+        law = law_over_time(self.loop.law, math.ceil(time) if self.loop.step else time)
         end = law.game.end
         on_deviation, on_mean = coefficients[:, self.loop.gaps], coefficients[:, self.loop.means]
         pairs = (
@@ -338,7 +343,7 @@ class ExactLimits:
         if self.loop.step:
             times = 2 * np.ceil(times / 2) + [0, 1]
         try:
-            longer = extended(self.solution, times[-1] + self.solution.problem.dt)
+            longer = solution_until(self.solution, times[-1] + self.solution.problem.dt)
             values = MomentCalculator(longer, times).statistics(quantity)
         except InputError as error:
             raise UnknownLimit(f"it can only be simulated, and {error}") from None

@@ -17,8 +17,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.numerics.expansions import Expansion, Term
-from mfg_tf.numerics.modes import Modes, without_rounding
+from mfg_tf.numerics.exponential_polynomials import ExponentialPolynomial, ExponentialTerm
+from mfg_tf.numerics.modes import ModalDecomposition, without_rounding
 from mfg_tf.numerics.polynomials import Monomial, Polynomial, TooManyTerms
 from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
 from mfg_tf.results.composite_functions import CompositeFunction
@@ -104,42 +104,46 @@ class GaussianLimit:
             mean, square = self._expectation(p), self._expectation(p * p)
             cross_product = self._expectation(p * other) if players_differ else square
             variances = cross_product - mean * mean, square - cross_product
-            limits.append([(mean + constant).limit(), *(part.root_limit() for part in variances)])
+            limits.append(
+                [(mean + constant).limit(), *(part.square_root_limit() for part in variances)]
+            )
         return np.array(limits)
 
     @cached_property
     def _centres(self) -> list[float]:
         return [mean.constant for mean in self.means]
 
-    def _covariance(self, first: int, second: int) -> Expansion:
+    def _covariance(self, first: int, second: int) -> ExponentialPolynomial:
         """Returns the covariance of two variables. Different players share only the common part."""
         player, i = divmod(first, self.n_arguments)
         other, j = divmod(second, self.n_arguments)
         return self.common[i][j] + self.private[i][j] if player == other else self.common[i][j]
 
-    def _expectation(self, polynomial: Polynomial) -> Expansion:
+    def _expectation(self, polynomial: Polynomial) -> ExponentialPolynomial:
         if len(polynomial.terms) > _MAX_TERMS:
             raise TooManyTerms
         parts = (
             self._monomial_expectation(monomial) * float(coefficient)
             for monomial, coefficient in polynomial.terms.items()
         )
-        return Expansion((term for part in parts for term in part.terms), self.is_discrete)
+        return ExponentialPolynomial(
+            (term for part in parts for term in part.terms), self.is_discrete
+        )
 
-    def _monomial_expectation(self, monomial: Monomial) -> Expansion:
+    def _monomial_expectation(self, monomial: Monomial) -> ExponentialPolynomial:
         """Applies Isserlis' recursion, under the law that the monomial's exponential tilts.
 
         For a product q of variables, E[zᵢ q] = μᵢ E[q] + Σⱼ Cov(zᵢ, zⱼ) E[∂q / ∂zⱼ].
         """
-        zero = Expansion([], self.is_discrete)
+        zero = ExponentialPolynomial([], self.is_discrete)
 
-        def tilted_mean(i: int, strength: float = 1.0) -> Expansion:
+        def tilted_mean(i: int, strength: float = 1.0) -> ExponentialPolynomial:
             shifts = (self._covariance(i, j) * (strength * c) for j, c in monomial.exponent)
             argument = i % self.n_arguments
             return sum(shifts, self.means[argument] - self._centres[argument])
 
         @cache
-        def moment(factors: tuple[int, ...]) -> Expansion:
+        def moment(factors: tuple[int, ...]) -> ExponentialPolynomial:
             if not factors:
                 return zero + 1.0
             i, rest = factors[0], factors[1:]
@@ -162,7 +166,7 @@ class GaussianLimit:
         return bool(self.means[i].terms or self._covariance(i, i).terms)
 
     @cached_property
-    def _moments(self) -> list[Expansion]:
+    def _moments(self) -> list[ExponentialPolynomial]:
         """Every mean and every covariance of the arguments."""
         return [*self.means, *(entry for row in self.common + self.private for entry in row)]
 
@@ -214,7 +218,7 @@ class GaussianLimit:
         inputs = np.union1d(loop.inputs(coefficients[is_degenerate]), coefficients.shape[1] - 1)
         drift = loop.drifts[0][np.ix_(inputs, inputs)]
         degenerate = coefficients * is_degenerate[:, None]
-        modes = Modes(drift, loop.step)
+        modes = ModalDecomposition(drift, loop.step)
         start = np.concatenate([np.zeros(loop.form.states), loop.form.initial.mean, [1]])[inputs]
         transient = without_rounding(start - modes.average(start), np.abs(start))
         for index, time in enumerate(_TRANSIENT_TIMES / modes.decay_rates.min(initial=np.inf)):
@@ -349,9 +353,11 @@ def _tolerances(statistics: Array) -> Array:
     return np.asarray(_RELATIVE_TOLERANCE * np.abs(statistics).max(axis=(0, 2))[:, None])
 
 
-def _exponential(exponent: Expansion) -> Expansion:
+def _exponential(exponent: ExponentialPolynomial) -> ExponentialPolynomial:
     """Returns exp(`exponent`), or raises `_NoClosedForm` unless the exponent is affine in time."""
     if any(term.rate or term.degree > 1 for term in exponent.terms):
         raise _NoClosedForm
     rate = sum(term.coefficient.real for term in exponent.terms if term.degree)
-    return Expansion([Term(math.exp(exponent.constant), complex(rate))], exponent.is_discrete)
+    return ExponentialPolynomial(
+        [ExponentialTerm(math.exp(exponent.constant), complex(rate))], exponent.is_discrete
+    )

@@ -17,7 +17,7 @@ from mfg_tf.language.formulas import CONTROLS, MEAN_CONTROLS
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Variables
 from mfg_tf.quadratic.terms import components
-from mfg_tf.quadratic.vectors import Unchecked, Vector
+from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 from mfg_tf.solutions.solution import Solution
 
 _TIME_TOLERANCE = 1e-9
@@ -60,7 +60,7 @@ def named_quantities(
     """Maps each name that `formulas_of` gives in every regime to its formula in each regime."""
     tables = [formulas_of(regime) for regime in form.in_regimes]
     names = (name for name in tables[0] if all(name in table for table in tables))
-    return {name: [Unchecked([(name, table[name])]) for table in tables] for name in names}
+    return {name: [UncheckedVector([(name, table[name])]) for table in tables] for name in names}
 
 
 def depends_on_controls(quantity: list[Vector]) -> bool:

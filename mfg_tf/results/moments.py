@@ -20,7 +20,7 @@ import pandas as pd
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import bad_value, suggestion
 from mfg_tf.euler.problem import control
-from mfg_tf.exact.affine_game import widened
+from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.shocks import Impulse
 from mfg_tf.language.formulas import (
@@ -32,7 +32,7 @@ from mfg_tf.language.formulas import (
     STATES,
     VARIANCES,
 )
-from mfg_tf.quadratic.affinity import MOVING, is_polynomial
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components
 from mfg_tf.quadratic.vectors import Vector
@@ -86,7 +86,9 @@ def impulse_response(
     no_impulse = Impulse(0 * impulse.shift, 0 * impulse.stretch)
     baseline = MomentCalculator(solution, times, no_impulse, paths)
     shocked = MomentCalculator(solution, times, impulse, paths)
-    mean_shift = law.carried(np.append(impulse.shift, 0), form.is_discrete_time) if law else None
+    mean_shift = (
+        law.propagate_mean(np.append(impulse.shift, 0), form.is_discrete_time) if law else None
+    )
 
     def response(quantity: list[Vector]) -> Array:
         if not (mean_shift and _is_affine(quantity)):
@@ -166,7 +168,7 @@ def _tabulate(
 
 
 def _is_affine(quantity: list[Vector]) -> bool:
-    return all(is_polynomial(vector, 1, MOVING | OWN) for vector in quantity)
+    return all(is_polynomial(vector, 1, MEAN_FIELD | OWN) for vector in quantity)
 
 
 def _is_significant(dispersions: Array) -> Array:
@@ -218,7 +220,7 @@ class MomentCalculator:
         self._check_tails(quantity, statistics[..., 1:], effective_sizes[..., 1:])
         if law and law.game.has_affine_noise:
             self._check_against_exact_arguments(quantity, effective_sizes[..., 1:])
-            if all(is_polynomial(vector, 2, MOVING | OWN) for vector in quantity):
+            if all(is_polynomial(vector, 2, MEAN_FIELD | OWN) for vector in quantity):
                 statistics[..., 0] = self._from_arguments(quantity, partial(quadratic_means, law))
         return statistics
 
@@ -267,7 +269,7 @@ class MomentCalculator:
         is_small_sample = (effective_sizes < _SMALL_SAMPLE).any(axis=1)
         if not (
             is_small_sample.any()
-            and (self.form.needs_joint_moments or MEANS in self.form.common_reads)
+            and (self.form.needs_joint_moments or MEANS in self.form.common_noise_dependencies)
         ):
             return
         arguments = [CompositeFunction(quantity[0]).arguments] * len(quantity)
@@ -342,7 +344,7 @@ class MomentCalculator:
                 slopes = regime.game.slopes(vector, instants[batch])
                 gain, mean_gain = (curve(control_instants[batch]) for curve in regime.feedback)
                 # A player's own state and control are the population's means, plus deviations.
-                through_player = widened(slopes.states, 0, 1) - slopes.controls @ mean_gain
+                through_player = zero_padded(slopes.states, 0, 1) - slopes.controls @ mean_gain
                 on_mean = slopes.under(mean_gain) + through_player
                 per_regime.append((on_mean, slopes.states - slopes.controls @ gain))
             yield instants[batch], per_regime

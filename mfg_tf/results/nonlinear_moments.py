@@ -15,13 +15,13 @@ coefficients P and Q at those instants.
 import numpy as np
 
 from mfg_tf.base.arrays import Array, matrix_roots
-from mfg_tf.exact.affine_game import side_by_side
+from mfg_tf.exact.affine_game import join_blocks
 from mfg_tf.exact.clocks import Equation, batches
 from mfg_tf.exact.higher_moments import HigherMoments
-from mfg_tf.exact.joint_moments import MixedLaw
+from mfg_tf.exact.joint_moments import JointMomentLaw
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.shocks import Impulse
-from mfg_tf.exact.stepping import flows, step_points
+from mfg_tf.exact.stepping import step_points, transition_matrices
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.numerics.spectra import spectral_radius
@@ -70,7 +70,7 @@ def by_quadrature(
         return None
     shift: Array | float = 0.0
     if impulse:
-        shift = law.carried(np.append(impulse.shift, 0), form.is_discrete_time)(instants)
+        shift = law.propagate_mean(np.append(impulse.shift, 0), form.is_discrete_time)(instants)
     common = on_mean[..., :-1] @ law.covariance(instants) @ on_mean[..., :-1].mT
     means = (on_mean @ (law.mean(instants) + shift))[..., 0]
     private = on_deviation @ law.spread(instants) @ on_deviation.mT
@@ -101,12 +101,12 @@ def by_higher_moments(
     """
     if law.game.has_additive_noise or (impulse and law.form.is_discrete_time):
         return None
-    joint = law if isinstance(law, MixedLaw) else MixedLaw(law.game, law.feedback)
+    joint = law if isinstance(law, JointMomentLaw) else JointMomentLaw(law.game, law.feedback)
     form = law.form
     centre = joint.mean(instants)
     # These matrices act on w = (x − m, m − E[m], 1).
     centred = [
-        side_by_side(on_deviation[..., : form.states], on_mean[..., :-1], on_mean @ centre)
+        join_blocks(on_deviation[..., : form.states], on_mean[..., :-1], on_mean @ centre)
         for on_mean, on_deviation in coefficients
     ]
     try:
@@ -132,7 +132,9 @@ def by_higher_moments(
     return np.transpose(per_component, (2, 0, 1))
 
 
-def _solve_moments(law: MixedLaw, system: HigherMoments, start: Array, instants: Array) -> Array:
+def _solve_moments(
+    law: JointMomentLaw, system: HigherMoments, start: Array, instants: Array
+) -> Array:
     """Integrates the linear equations of the moments from `start`, giving `[instants, moments]`.
 
     Continuous time uses a Magnus integrator. The moments are scaled to similar sizes for it, since
@@ -151,21 +153,23 @@ def _solve_moments(law: MixedLaw, system: HigherMoments, start: Array, instants:
     trajectory = [start / scales]
     for batch in batches(len(grid) - 1, 4 * len(start) ** 2):
         edges = np.append(grid[:-1][batch], grid[1:][batch][-1])
-        for flow in flows(law, lambda nodes: operator(nodes) * scales / scales[:, None], edges):
+        for flow in transition_matrices(
+            law, lambda nodes: operator(nodes) * scales / scales[:, None], edges
+        ):
             trajectory.append(flow @ trajectory[-1])
     # Instants of a continuous clock count down to the horizon, so the grid is in decreasing order.
     indices = (-grid).searchsorted(-instants).clip(max=len(grid) - 1)
     return np.asarray(np.array(trajectory)[indices] * scales)
 
 
-def _typical_sizes(law: MixedLaw, instants: Array) -> Array:
+def _typical_sizes(law: JointMomentLaw, instants: Array) -> Array:
     """Returns a scale for each coordinate of w: its largest root mean square at the `instants`.
 
     A scale is raised to 0.1% of what the other coordinates feed into it, so that no entry of the
     scaled drift is very large.
     """
     squares = np.abs(np.einsum("kii->ki", law.second_moments(instants)))
-    squares = squares.reshape(len(instants), len(law.plays), -1)
+    squares = squares.reshape(len(instants), len(law.regime_laws), -1)
     sizes = np.sqrt(squares.max(axis=(0, 1)))
     sizes = np.where(sizes > 1e-30, sizes, 1)
     drifts, _ = _centred_dynamics(law, instants)
@@ -176,9 +180,9 @@ def _typical_sizes(law: MixedLaw, instants: Array) -> Array:
     return np.asarray(sizes)
 
 
-def _centred_dynamics(law: MixedLaw, instants: Array) -> tuple[Array, Array]:
+def _centred_dynamics(law: JointMomentLaw, instants: Array) -> tuple[Array, Array]:
     """Returns the drift and noise matrices of (x − m, m − E[m], 1), as `[regimes, instants, …]`."""
-    per_regime = (law.about_centre(regime, instants) for regime in law.plays)
+    per_regime = (law.centred_dynamics(regime, instants) for regime in law.regime_laws)
     drifts, noises = map(np.array, zip(*per_regime, strict=True))
     if not law.form.chain:  # E[m] follows the same drift as m, so the constant is only rounding.
         drifts[..., -1] = 0

@@ -24,11 +24,11 @@ from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.methods.richardson import extrapolated
 from mfg_tf.methods.untrained import PathSolver
 from mfg_tf.newton.iteration import SETTLED
-from mfg_tf.newton.windows import Windows, stepped
-from mfg_tf.quadratic.affinity import MOVING
+from mfg_tf.newton.windows import HorizonTruncation, discretise
+from mfg_tf.quadratic.affinity import MEAN_FIELD
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.initial import normal
-from mfg_tf.quadratic.vectors import show
+from mfg_tf.quadratic.vectors import format_point
 from mfg_tf.solutions.solution import Solution
 
 _ON_PATH_TOLERANCE = 1e-3
@@ -55,7 +55,7 @@ def holds_only_on_path(solution: Solution) -> bool:
     if (
         form.is_coupled
         or form.has_infinite_horizon
-        or not any(coupling.reads & MOVING for coupling in form.couplings)
+        or not any(coupling.reads & MEAN_FIELD for coupling in form.couplings)
     ):
         return False
     gain, mean_gain = (curve(law.clock.quadrature([])[0]) for curve in law.feedback)
@@ -103,7 +103,9 @@ class OffPathFeedback:
 
     def _mean_control(self, time: float, mean: Array) -> Array:
         """Solves the subgame from this time and mean, and returns its first mean control."""
-        where = f"act: the means {show(mean)} at t = {time:.4g} are off the equilibrium's path"
+        where = (
+            f"act: the means {format_point(mean)} at t = {time:.4g} are off the equilibrium's path"
+        )
         if not self.solution.form.knows_costs:
             raise InputError(f"{where}, and a black box cannot be solved again from there")
         if self.solution.law:
@@ -136,28 +138,28 @@ class OffPathFeedback:
         if form.has_infinite_horizon:
             # Nothing depends on time, so the subgame starts at 0, on a window chosen afresh.
             return _discretised_window(
-                Windows().on(replace(form, horizon=np.inf, settles_near=None))
+                HorizonTruncation().on(replace(form, horizon=np.inf, settles_near=None))
             )
         if not solution.is_continuous:
             return euler(form, TimeGrid(solution.problem.times[solution.problem.times >= time]))
 
-        def discretise(steps: Steps) -> Problem:
+        def on_steps(steps: Steps) -> Problem:
             if isinstance(steps, int):
                 steps = TimeGrid(np.linspace(time, form.horizon, steps + 1))
             return euler(form, steps)
 
-        return discretise(_step_choice(form).choose(discretise, may_be_uneven=True))
+        return on_steps(_step_choice(form).choose(on_steps, may_be_uneven=True))
 
 
 def _discretised_window(form: Form) -> Problem:
     """Chooses time steps for the finite window that stands in for an infinite horizon."""
     if form.is_discrete_time:
-        return stepped(form, round(form.horizon))
-    fewest = Windows().fewest_steps(form)
+        return discretise(form, round(form.horizon))
+    fewest = HorizonTruncation().fewest_steps(form)
     steps = _step_choice(form).choose(
-        lambda steps: stepped(form, steps), fewest, may_be_uneven=True
+        lambda steps: discretise(form, steps), fewest, may_be_uneven=True
     )
-    return stepped(form, steps)
+    return discretise(form, steps)
 
 
 def _step_choice(form: Form) -> StepChoice:

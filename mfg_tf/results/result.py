@@ -21,7 +21,7 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
-from mfg_tf.newton.windows import stepped
+from mfg_tf.newton.windows import discretise
 from mfg_tf.quadratic.form import Form
 from mfg_tf.solutions.affine_solution import restored_exact_solution
 from mfg_tf.solutions.extrapolation import with_saved_correction
@@ -66,11 +66,11 @@ def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, 
     """Rebuilds the game on the run's own time grid. It calls none of the user's Python."""
     config, form = lower(config)
     form = with_saved_affinity(form, facts)
-    problem = stepped(form.on_window(facts), saved_steps(facts))
+    problem = discretise(form.on_window(facts), saved_steps(facts))
     return with_method(config, problem), problem
 
 
-def restored(config: Config, problem: Problem, arrays: Mapping[str, Array]) -> Solution:
+def restored_solution(config: Config, problem: Problem, arrays: Mapping[str, Array]) -> Solution:
     """Rebuilds the solution that the `arrays` hold. Only a learnt one imports TensorFlow."""
     solution = restored_exact_solution(problem, arrays)
     if solution is None:

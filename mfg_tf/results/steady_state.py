@@ -18,11 +18,11 @@ from mfg_tf.results.affine_limits import UnknownLimit
 from mfg_tf.results.exact_limits import ExactLimits
 from mfg_tf.results.labels import named_quantities
 from mfg_tf.results.moments import STATISTICS, MomentCalculator, component_labels
-from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.affine_solution import solution_until
 from mfg_tf.solutions.extrapolation import Interpolated
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.long_run import steady_state_of_path
-from mfg_tf.verdict.settling import obstacle_to_limit, settling_of
+from mfg_tf.verdict.mixing_time import obstacle_to_stationary_law, settling_of
 
 _BURN_IN = 6.0
 """The burn-in under common noise, in relaxation times. Sampling error hides what is left of the
@@ -94,7 +94,7 @@ def _simulated_limits(solution: Solution) -> Array:
     # The moments are sampled between the end of the burn-in and twice that time.
     max_burn_in = _MAX_STEPS * problem.grid.widths[-1] / 2
     if problem.epsilon:  # The game has common noise.
-        if obstacle := obstacle_to_limit(solution, _MAX_CONTROL_ERROR):
+        if obstacle := obstacle_to_stationary_law(solution, _MAX_CONTROL_ERROR):
             raise _refusal(obstacle)
         settling = settling_of(solution)
         burn_in = max(_BURN_IN * spectrum.relaxation, problem.times[problem.head])
@@ -120,7 +120,7 @@ def _refusal(reason: str) -> InputError:
 
 def _statistics_at(solution: Solution, times: Array) -> Array:
     """Returns the statistics `[times, components, 3]` of all quantities, at late times."""
-    longer = extended(solution, times[-1] + solution.problem.grid.widths[-1])
+    longer = solution_until(solution, times[-1] + solution.problem.grid.widths[-1])
     calculator = MomentCalculator(longer, times)
     quantities = named_quantities(solution.form).values()
     return np.concatenate([calculator.statistics(quantity) for quantity in quantities], axis=1)

@@ -16,7 +16,7 @@ from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.euler.problem import control
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
-from mfg_tf.exact.values import value_hessian
+from mfg_tf.exact.value_function import value_hessian
 from mfg_tf.methods.untrained import AffineSolver
 from mfg_tf.results.labels import Labels, checked_times, feedback_matrix, regime_index
 from mfg_tf.results.off_path import OffPathFeedback, holds_only_on_path
@@ -38,7 +38,7 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
     individual, means = np.hsplit(values.reshape(-1, len(inputs)), [len(labels.states)])
     states = means.copy()  # A factor, or a major player's state, equals its mean.
     states[:, labels.state_indices] = individual
-    times = solution.held(checked_times(form, "t", _numeric_column(frame, "t")))
+    times = solution.times_within_window(checked_times(form, "t", _numeric_column(frame, "t")))
     regimes = np.zeros(len(times), int)
     if form.chain:
         regimes[:] = [
@@ -170,7 +170,7 @@ def _single_time(solution: Solution, time: Any) -> Array:
     times = checked_times(solution.form, "t", time)
     if len(times) != 1:
         raise bad_value("t", time, "give one time")
-    return solution.held(times)
+    return solution.times_within_window(times)
 
 
 def _require_exact_law(solution: Solution, caller: str) -> Law:

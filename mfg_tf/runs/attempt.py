@@ -19,7 +19,7 @@ from mfg_tf.cluster.devices import describe_machine
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.config.start_copies import start_folder
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.reference.truth import Truth
+from mfg_tf.reference.true_error import ReferenceIntercepts
 from mfg_tf.results.result import Result
 from mfg_tf.runs import summary
 from mfg_tf.runs.job import Job
@@ -28,7 +28,7 @@ from mfg_tf.runs.recorder import Recorder
 from mfg_tf.runs.splits import verdict_on_run
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.views.progress import Silent
+from mfg_tf.views.progress import SilentDisplay
 
 Callback = Callable[[Iteration], object]
 
@@ -44,7 +44,7 @@ class Attempt:
     def __init__(
         self,
         job: Job,
-        display: Silent,
+        display: SilentDisplay,
         stop: StopRequest,
         is_chief: bool,
         callback: Callback | None,
@@ -89,13 +89,13 @@ class Attempt:
             raise Interrupted(self.stop.signal_number)
 
     @cached_property
-    def reference(self) -> Truth | None:
+    def reference(self) -> ReferenceIntercepts | None:
         """The independent solution that the config's `reference` asks for, solved on first use."""
         config = self.job.config
         if config.reference == "none" or not self.is_chief:
             return None
         self.display.say(f"solving the {config.reference} reference")
-        return Truth.of(self.job.problem, config)
+        return ReferenceIntercepts.of(self.job.problem, config)
 
     def add_iteration(self, record: Iteration, current_policy: Callable[[], Policy]) -> Iteration:
         """Appends `record` to the history, with the error against the reference if there is one.

@@ -14,7 +14,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
 from mfg_tf.base.records import Iteration
 from mfg_tf.learning.models.model import Feedback, Weights
-from mfg_tf.learning.training.adam import Moments
+from mfg_tf.learning.training.adam import AdamMoments
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import Proxies, State
@@ -89,7 +89,7 @@ class Checkpoints:
         moments = {field: tf.constant(array) for field, array in keys.ADAM.fields(arrays).items()}
         return State(
             weights=self._read_weights(keys.WEIGHTS_PREFIX, arrays),
-            moments=Moments(**moments),
+            moments=AdamMoments(**moments),
             anchor=self._read_weights(keys.ANCHOR_PREFIX, arrays),
             proxies=proxies,
             round=Round(**round_fields),

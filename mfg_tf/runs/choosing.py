@@ -25,17 +25,17 @@ from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 from mfg_tf.exact.finite_horizon import solve_affine
 from mfg_tf.learning.planning.configuring import (
+    classify_form,
     given_steps,
     needs_no_grid,
     on_grid,
-    recognised,
     with_grid,
     with_method,
 )
 from mfg_tf.learning.planning.conflicts import check_conflicts
 from mfg_tf.learning.planning.defaults import Plan, plan_for
 from mfg_tf.learning.planning.parts import Hardware
-from mfg_tf.learning.planning.time_steps import FIRST_TRIAL
+from mfg_tf.learning.planning.time_steps import FIRST_TRIAL_STEPS
 from mfg_tf.lowering.games import lower
 from mfg_tf.methods.untrained import AffineSolver, Answer, PathSolver
 from mfg_tf.quadratic.form import Form
@@ -78,7 +78,7 @@ def path_step(config: Config, problem: Problem) -> ExactStep | None:
 def choose_method(config: Config, form: Form, hardware: Callable[[], Hardware]) -> MethodChoice:
     """Chooses the method and the time steps. `hardware` is called only if the run will train."""
     try:
-        form = recognised(config, form)
+        form = classify_form(config, form)
         return _first_method_that_applies(config, form, hardware)
     except NoEquilibrium as error:
         if form.has_infinite_horizon:
@@ -98,7 +98,7 @@ def _first_method_that_applies(
     if needs_no_grid(config, form):
         try:
             # The solution brings its own steps, so these serve only to check the game.
-            return _solve_now(config, on_grid(config, form, FIRST_TRIAL), AffineSolver(True))
+            return _solve_now(config, on_grid(config, form, FIRST_TRIAL_STEPS), AffineSolver(True))
         except NumericalFailure as error:
             if form.has_infinite_horizon:
                 raise

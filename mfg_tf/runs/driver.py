@@ -32,7 +32,7 @@ from mfg_tf.runs.job import Job, open_job
 from mfg_tf.runs.loading import load_run
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.views.progress import Silent, make_display
+from mfg_tf.views.progress import SilentDisplay, make_display
 from mfg_tf.views.readback import readback
 
 
@@ -50,7 +50,7 @@ def run_request(
     passed on as `KeyboardInterrupt` or `SystemExit`.
     """
     is_chief = getattr(getattr(strategy, "extended", None), "should_checkpoint", True)
-    display = make_display() if progress and is_chief else Silent()
+    display = make_display() if progress and is_chief else SilentDisplay()
 
     def hardware() -> Hardware:
         """Guesses the devices if TensorFlow is not loaded, since bad input must not load it."""
@@ -81,7 +81,7 @@ class Driver:
     def __init__(
         self,
         job: Job,
-        display: Silent,
+        display: SilentDisplay,
         stop: StopRequest,
         is_chief: bool = True,
         callback: Callback | None = None,

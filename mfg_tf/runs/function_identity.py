@@ -17,11 +17,11 @@ import numpy as np
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.euler.box import Box
+from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.runs.digests import source_digest
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.probes import probes, signature
+from mfg_tf.runs.probes import probes
 from mfg_tf.runs.reachable import (
     Tree,
     describe,
@@ -30,6 +30,7 @@ from mfg_tf.runs.reachable import (
     without_changes,
     without_varying_scalars,
 )
+from mfg_tf.runs.upgrade import signature
 
 _SECONDS_BETWEEN_IMPORTS = 1.1
 """This pause is long enough for a clock that is read in whole seconds to advance."""

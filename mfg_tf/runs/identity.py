@@ -14,7 +14,7 @@ from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
-from mfg_tf.euler.box import Box
+from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.runs.digests import feedback_digest, has_random_weights, network_digests

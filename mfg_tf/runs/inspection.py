@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfg_tf.quadratic.deciders import has_finite_form
+from mfg_tf.quadratic.deciders import has_n_player_version
 from mfg_tf.quadratic.form import Form
 from mfg_tf.results.result import Result
 from mfg_tf.results.series import path_columns, quantile_columns, series_of
@@ -21,7 +21,7 @@ from mfg_tf.storage.files import (
     read_arrays,
     save_arrays,
 )
-from mfg_tf.verdict.judging import with_players
+from mfg_tf.verdict.judging import play_with_finite_population
 
 _MOST_CELLS = 2**21
 """The size of `paths.csv` is limited so that a spreadsheet can open it. `paths.npz` has all."""
@@ -73,8 +73,8 @@ def inspect_run(
         solution, result.history, 2**31 + seed, result.config.tolerance, effort
     )
     populations = []
-    for size in players if has_finite_form(solution.form) else []:
-        finite = with_players(solution, size, seed, effort)
+    for size in players if has_n_player_version(solution.form) else []:
+        finite = play_with_finite_population(solution, size, seed, effort)
         cost, stderr = (None, None) if verdict.cost is None else finite.cost
         row = {"players": size, "cost": cost, "cost_stderr": stderr, "distance": finite.distance}
         if verdict.is_reward and cost is not None:

@@ -7,7 +7,7 @@ from mfg_tf.base.cautions import as_saved, caution
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.base.records import Iteration, Stop
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.results.result import Result, restored, restored_problem
+from mfg_tf.results.result import Result, restored_problem, restored_solution
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job, resumed_job
@@ -71,7 +71,7 @@ def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iterati
         return job.solved
     arrays, history = results
     try:
-        solution = restored(job.config, job.problem, arrays)
+        solution = restored_solution(job.config, job.problem, arrays)
     except (KeyError, ValueError) as error:
         raise InputError(
             f"{folder.path}: its weights do not fit config.yaml ({error}); undo any edit to it"

@@ -10,10 +10,9 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, Undefined
-from mfg_tf.euler.box import Box
+from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.quadratic.python_terms import PythonTerm
-from mfg_tf.runs.upgrade import signature as signature
 
 # More points would notice a narrower change, and would call the user's function more often.
 _MOST_TIMES = 33

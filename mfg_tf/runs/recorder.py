@@ -19,10 +19,10 @@ from mfg_tf.runs.job import Job
 from mfg_tf.runs.keys import WEIGHTS_PREFIX
 from mfg_tf.storage.files import csv_bytes
 from mfg_tf.views.equations import game_html
-from mfg_tf.views.report import Image, Section, render_report
+from mfg_tf.views.report import Image, ReportSection, render_report
 
 if TYPE_CHECKING:
-    from mfg_tf.views.board import Board
+    from mfg_tf.views.tensorboard_events import TensorBoardWriter
 
 
 class Recorder:
@@ -31,16 +31,16 @@ class Recorder:
     def __init__(self, job: Job, folder: RunFolder) -> None:
         self.job = job
         self.folder = folder
-        self._board: Board | None = None
+        self._board: TensorBoardWriter | None = None
         self._saved_at = time.monotonic()
 
     def open(self, history: list[Iteration], attempt: dict[str, Any]) -> None:
         """Writes `run.json` with one more `attempt`, then the config, and starts the event log."""
-        from mfg_tf.views.board import Board  # Only a run with a folder needs TensorBoard.
+        from mfg_tf.views.tensorboard_events import TensorBoardWriter
 
         manifest = self.job.manifest | {"attempts": [*self.job.manifest["attempts"], attempt]}
         self.folder.establish(manifest, self.job.config)
-        self._board = Board(self.folder.output, EVENTS, self.job.config, history)
+        self._board = TensorBoardWriter(self.folder.output, EVENTS, self.job.config, history)
 
     def log_iteration(self, record: Iteration) -> None:
         if self._board:
@@ -95,14 +95,14 @@ class Recorder:
         """Writes `report.html`, and returns its pictures for TensorBoard."""
         is_gain_learnt = bool(self.job.parts and self.job.parts.gain != "riccati")
         try:
-            from mfg_tf.views.pictures import draw_run  # Matplotlib is slow to import.
+            from mfg_tf.views.pictures import illustrated_sections  # Matplotlib is slow to import.
 
-            sections = draw_run(result, is_gain_learnt)
+            sections = illustrated_sections(result, is_gain_learnt)
         except Exception as error:  # A failure to draw must not lose the answer.
             warn(f"the report has no pictures: {type(error).__name__}: {error}")
             sections = []
         problem = result.solution.problem
-        game = Section("The game", game_html(result.config, problem), [])
+        game = ReportSection("The game", game_html(result.config, problem), [])
         sections.insert(-1 if problem.form.has_infinite_horizon else 0, game)
         name = self.folder.path.absolute().name
         page = render_report(name, result.summary, sections, config_text(result.config))

@@ -25,8 +25,13 @@ from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.start_copies import starting_from_copies
 from mfg_tf.config.validation import validated
 from mfg_tf.config.writing import config_files
+from mfg_tf.runs.file_dependencies import (
+    Dependencies,
+    check_unchanged,
+    file_digest,
+    refuse_later_changes,
+)
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.watching import Dependencies, check_unchanged, file_digest, refuse_later_changes
 from mfg_tf.storage.files import OutputFolder
 
 SNAPSHOTS = ".mfg_tf-snapshots"

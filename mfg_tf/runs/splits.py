@@ -7,7 +7,7 @@ times too small. So a run that splits gets a further check.
 In one or two dimensions the game is solved again on a grid of means. Both feedbacks are simulated
 with common random numbers, and the control's error and the odds are measured against the grid's.
 In any other game, the run converges only if the odds would be within the tolerance even for an
-error four times the estimate. `mfg_tf.verdict.peaks` finds the split and gives that bound.
+error four times the estimate. `mfg_tf.verdict.bimodality` finds the split and gives that bound.
 """
 
 import warnings
@@ -25,9 +25,9 @@ from mfg_tf.euler.walks import Walk, draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.grid import solve_problem
 from mfg_tf.solutions.solution import Solution
+from mfg_tf.verdict.bimodality import BimodalityTest, has_gap
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.judging import verdict_on
-from mfg_tf.verdict.peaks import Valleys, has_gap
 
 _STEPS_TIMES_PATHS = 2**21
 """The size of the sample on which the two feedbacks are compared. More takes longer."""
@@ -137,7 +137,7 @@ def _compared_with_reference(
             control_gap = Estimate(squared_error, verdict.control_gap.stderr)
             verdict = replace(verdict, control_gap=control_gap)
     # The pooled terminal means show both basins, even if each feedback reaches only one.
-    split = Valleys().split(np.concatenate([paths.means[-1], reference_paths.means[-1]]))
+    split = BimodalityTest().split(np.concatenate([paths.means[-1], reference_paths.means[-1]]))
     if split is None:
         return replace(verdict, split=None), []
     share = split.share_of(paths.means[-1])

@@ -9,7 +9,7 @@ from mfg_tf.runs.folder import FORMAT_VERSION
 from mfg_tf.runs.job import Job
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.views.law import law_lines
+from mfg_tf.views.feedback_equations import feedback_equation_lines
 
 _VERDICT_KEYS = (
     "control_error",
@@ -56,7 +56,7 @@ def judged(
         "time_steps": job.problem.steps,
         "time_steps_chosen": job.chose_steps,
         "continuous_time": solution.is_continuous,
-        "feedback_law": law_lines(solution),
+        "feedback_law": feedback_equation_lines(solution),
     }
     if job.problem.form.is_discrete_time:
         summary["periods"] = True

@@ -20,8 +20,8 @@ from mfg_tf.base.records import Iteration, Stop
 from mfg_tf.config.schema import Resolved
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.survey import Survey
-from mfg_tf.learning.training.assembly import make_learner, setup_of
-from mfg_tf.learning.training.loop import first_state, play, widen
+from mfg_tf.learning.training.assembly import make_learner, make_setup
+from mfg_tf.learning.training.loop import first_state, training_iterations, widen
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Setup
 from mfg_tf.quadratic.terms import Policy
@@ -65,7 +65,7 @@ class Training:
         job = attempt.job
         assert job.parts is not None
         if job.plan:
-            setup = setup_of(job.plan, replicas)
+            setup = make_setup(job.plan, replicas)
         else:  # The model can be blank, since the checkpoint has every weight.
             config = Resolved(job.config)
             model = Feedback(job.problem, config, Survey.blank(job.problem))
@@ -155,7 +155,7 @@ class Training:
 
     def _iterate(self, stages: float) -> Stop:
         attempt = self.attempt
-        iterations = play(self.learner, self.state, stages)
+        iterations = training_iterations(self.learner, self.state, stages)
         _ = attempt.reference  # If solving the reference fails, it does so before any training.
         while True:
             try:

@@ -19,13 +19,13 @@ from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.walks import AffineIntercept
-from mfg_tf.exact.affine_game import AffineGame, Feedback
-from mfg_tf.exact.clocks import Clock, Continuum, Curve, Grid, Table
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
+from mfg_tf.exact.clocks import Clock, ContinuousClock, Curve, GridClock, Table
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.law_selection import in_time, law_of
-from mfg_tf.exact.sampling import first_gaps, sample_gaps, sample_means
-from mfg_tf.exact.splitting import Splitting, needs_splitting
-from mfg_tf.numerics.piecewise import Piecewise
+from mfg_tf.exact.law_selection import law_of, law_over_time
+from mfg_tf.exact.sampling import sample_gaps, sample_initial_deviations, sample_means
+from mfg_tf.exact.splitting import SplittingSimulator, needs_splitting
+from mfg_tf.numerics.piecewise import PiecewiseChebyshev
 from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
@@ -106,9 +106,11 @@ class AffineSolution(Solution):
     ) -> tuple[Array, Array]:
         instants = self.law.clock.instants(times)
         if needs_splitting(self.law):  # The mean has no exact Gaussian transition.
-            initial_means = self.form.initial.mean + first_gaps(self.form, rng, paths)
+            initial_means = self.form.initial.mean + sample_initial_deviations(
+                self.form, rng, paths
+            )
             no_players = np.zeros([paths, 0, self.form.dim])
-            splitting = Splitting(self.law, rng, False)
+            splitting = SplittingSimulator(self.law, rng, False)
             means, regimes, *_ = splitting(instants, initial_means, no_players, shift)
             return means, self.mean_controls(times, means, regimes)
         means = sample_means(self.law, instants, rng, paths, shift)
@@ -140,7 +142,7 @@ def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Solu
     continuous time ignores it, and gets as many steps as it needs to be shown.
     """
     spreads = _spread_function(law)
-    if isinstance(law.clock, Continuum):
+    if isinstance(law.clock, ContinuousClock):
         return AffineSolution(euler(form, _steps_to_show(law, law.clock), spreads), law)
     problem = problem or euler(form, int(law.game.end[0]), spreads)
     if form.is_coupled:
@@ -148,17 +150,17 @@ def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Solu
     return Tabulated(problem, *gain_and_intercept(law, problem.times[:-1]), law)
 
 
-def extended(solution: Solution, time: float) -> Solution:
+def solution_until(solution: Solution, time: float) -> Solution:
     """Returns the solution of an infinite-horizon game on the window from 0 to `time`.
 
     In discrete time, the window of an exact solution is rounded up to whole periods.
     """
     if not solution.law:
-        return solution.held_until(time)
+        return solution.on_window_until(time)
     horizon = float(max(np.ceil(time - 1e-9), 1)) if solution.form.is_discrete_time else time
     form = solution.form.until(horizon)
     try:
-        return exact_solution(form, in_time(solution.law, form.horizon))
+        return exact_solution(form, law_over_time(solution.law, form.horizon))
     except NumericalFailure as error:
         raise InputError(
             f"the population's law cannot be followed up to t = {time:.4g}, since {error}; ask for "
@@ -171,7 +173,7 @@ def _spread_function(law: Law) -> Callable[[Array], Array]:
     return lambda times: law.spread(law.clock.instants(times))
 
 
-def _steps_to_show(law: Law, clock: Continuum) -> int:
+def _steps_to_show(law: Law, clock: ContinuousClock) -> int:
     """Chooses a round number of even steps that resolves the answer over most of the horizon.
 
     The typical panel is the median by time covered, so a thin boundary layer does not count.
@@ -185,7 +187,7 @@ def _steps_to_show(law: Law, clock: Continuum) -> int:
 def _arrays_to_save(law: Law, steps: int) -> dict[str, Array]:
     """Returns η and D under their keys on disk. The moments are computed again on loading."""
     gain, mean_gain = law.feedback
-    if isinstance(law.clock, Continuum):
+    if isinstance(law.clock, ContinuousClock):
         arrays = {keys.BREAKPOINTS: law.clock.edges, keys.SHOWN_STEPS: np.array(steps)}
         arrays |= keys.GAIN_SERIES.entries(gain) | keys.MEAN_GAIN_SERIES.entries(mean_gain)
         return arrays | keys.tag("continuous")
@@ -210,17 +212,17 @@ def restored_exact_solution(problem: Problem, arrays: Mapping[str, Array]) -> So
         return Tabulated(problem, problem.full(arrays[keys.GAIN]), intercept)
     clock: Clock
     if kind == "continuous":
-        clock = Continuum(arrays[keys.BREAKPOINTS])
-        feedback = Feedback(
-            Piecewise(**keys.GAIN_SERIES.fields(arrays)),
-            Piecewise(**keys.MEAN_GAIN_SERIES.fields(arrays)),
+        clock = ContinuousClock(arrays[keys.BREAKPOINTS])
+        feedback = FeedbackGains(
+            PiecewiseChebyshev(**keys.GAIN_SERIES.fields(arrays)),
+            PiecewiseChebyshev(**keys.MEAN_GAIN_SERIES.fields(arrays)),
         )
         fits_horizon = clock.horizon == form.horizon
         steps = int(arrays[keys.SHOWN_STEPS])
     elif kind == "coupled":
-        clock = Grid(form.horizon, problem.steps)
+        clock = GridClock(form.horizon, problem.steps)
         gain = Table(**keys.GAIN_VALUES.fields(arrays))
-        feedback = Feedback(gain, Table(**keys.MEAN_GAIN_VALUES.fields(arrays)))
+        feedback = FeedbackGains(gain, Table(**keys.MEAN_GAIN_VALUES.fields(arrays)))
         fits_horizon = len(gain.values) == problem.steps
         steps = problem.steps
     else:

@@ -59,7 +59,7 @@ class Interpolated(Solution):
     deviation to correct. Near a stiff terminal cost, that error is as large as the control.
     """
 
-    def held_until(self, time: float) -> "Interpolated":
+    def on_window_until(self, time: float) -> "Interpolated":
         # Interpolation needs at least two steps.
         grid = self.problem.grid
         if grid.is_even:

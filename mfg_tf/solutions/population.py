@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array, apply, compact
-from mfg_tf.euler.scaled_spread import MeanPath, scaled_gaps
+from mfg_tf.euler.multiplicative_noise import FeedbackPaths, simulate_player_gaps
 from mfg_tf.exact.rare_events import RareEvents
-from mfg_tf.exact.sampling import first_gaps, sample_means
+from mfg_tf.exact.sampling import sample_initial_deviations, sample_means
 from mfg_tf.exact.shocks import Impulse
-from mfg_tf.exact.splitting import Splitting, needs_splitting
+from mfg_tf.exact.splitting import SplittingSimulator, needs_splitting
 from mfg_tf.quadratic.form import Form
 from mfg_tf.solutions.affine_solution import AffineSolution, by_regime
 from mfg_tf.solutions.solution import Solution
@@ -70,7 +70,7 @@ def population(
             initial_gaps = initial_gaps.reshape(paths, players, form.dim)
             initial_offsets = _recentre_finite_populations(form, counts, initial_gaps[None], rng)
             rare_events = RareEvents(law, times) if favours_rare_events else None
-            splitting = Splitting(law, rng, bool(players), rare_events)
+            splitting = SplittingSimulator(law, rng, bool(players), rare_events)
             stretch = impulse.stretch if impulse else None
             means, regimes, gaps, weights = splitting(
                 instants, form.initial.mean + initial_offsets, initial_gaps, shift, stretch
@@ -112,7 +112,7 @@ def _recentre_finite_populations(
     """
     paths = gaps.shape[1]
     if not max(counts):
-        return first_gaps(form, rng, paths)
+        return sample_initial_deviations(form, rng, paths)
     initial_offsets = np.zeros([paths, form.dim])
     for group, (states, _), count in zip(form.populations, form.blocks, counts, strict=True):
         if group.players < math.inf:
@@ -142,6 +142,8 @@ def _under_multiplicative_noise(
     all_times = all_times[np.append(np.diff(all_times) > time_tolerance, True)]
     rows = all_times.searchsorted(wanted_times - time_tolerance)
     means, controls = solution.sample(all_times, rng, paths, shift)
-    mean_path = MeanPath(all_times, solution.gains(all_times), means, controls)
-    gaps = scaled_gaps(solution.form, mean_path, solution.is_continuous, rng, players, rows)
+    mean_path = FeedbackPaths(all_times, solution.gains(all_times), means, controls)
+    gaps = simulate_player_gaps(
+        solution.form, mean_path, solution.is_continuous, rng, players, rows
+    )
     return means[rows], controls[rows], gaps

@@ -21,12 +21,12 @@ import numpy as np
 from mfg_tf.base.arrays import Array, apply, compact, pick
 from mfg_tf.euler.best_response import spreads
 from mfg_tf.euler.discretisation import euler
+from mfg_tf.euler.multiplicative_noise import FeedbackPaths, multiplicative_covariances
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.scaled_spread import MeanPath, scaled_spreads
 from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.euler.walks import AffineIntercept, draw_increments, paths_of, walk
-from mfg_tf.exact.affine_game import AffineGame, Feedback
-from mfg_tf.exact.clocks import Grid, Table
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
+from mfg_tf.exact.clocks import GridClock, Table
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
@@ -83,11 +83,11 @@ class Solution:
         A nonlinear game has those of its linearisation at the steady state.
         """
         if self.problem.window:
-            return self.problem.window.pace
+            return self.problem.window.spectrum
         assert self.law is not None
         return occupation_of(self.law).pace
 
-    def held_until(self, time: float) -> "Solution":
+    def on_window_until(self, time: float) -> "Solution":
         """Returns this infinite-horizon feedback on a window that ends at `time`.
 
         Beyond the present window, the feedback of its last step stays in force.
@@ -97,14 +97,14 @@ class Solution:
 
     def _on_window(self, grid: TimeGrid) -> tuple[Problem, Policy]:
         problem = euler(self.form.until(grid.horizon), grid, closing=self.problem.matrices.G[0])
-        times = self.held(problem.times[:-1])
+        times = self.times_within_window(problem.times[:-1])
 
         def intercept(step: int, means: Array) -> Array:
             return self.intercepts(times[step], means)
 
         return problem, Policy(self.gains(times), intercept)
 
-    def held(self, times: Array) -> Array:
+    def times_within_window(self, times: Array) -> Array:
         """Maps `times` to times within the window at which the feedback is the same.
 
         A stationary feedback is taken at time 0. With a finite horizon the times are unchanged.
@@ -152,8 +152,8 @@ class Solution:
         if not self.form.scaled_noises:
             return spreads(self.problem, self.policy.gain)
         means, controls = paths_of(self.problem, self.policy)
-        path = MeanPath(self.problem.times[:-1], self.policy.gain, means[:-1], controls)
-        return scaled_spreads(self.form, path)
+        path = FeedbackPaths(self.problem.times[:-1], self.policy.gain, means[:-1], controls)
+        return multiplicative_covariances(self.form, path)
 
     def sample(
         self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
@@ -213,8 +213,8 @@ class Tabulated(Solution):
         gain, slope = self.policy.gain, self.intercept.slope
         constant = self.intercept.offset - self.intercept.centre @ slope.mT
         mean_gain = np.concatenate([gain + slope, constant.mT], axis=-1)
-        game = AffineGame(without_python(self.form), Grid(self.form.horizon, len(gain)))
-        return Law(game, Feedback(Table(gain), Table(mean_gain)))
+        game = AffineGame(without_python(self.form), GridClock(self.form.horizon, len(gain)))
+        return Law(game, FeedbackGains(Table(gain), Table(mean_gain)))
 
 
 def gain_and_intercept(law: Law, times: Array) -> tuple[Array, AffineIntercept]:

@@ -62,7 +62,7 @@ class SteppedTransition:
         return float(grid.widths[min(int(grid.steps_at(np.array(time))), grid.steps - 1)])
 
     def controls(self, time: float, means: Array) -> Array:
-        times = self.solution.held(np.array([time]))
+        times = self.solution.times_within_window(np.array([time]))
         intercepts = self.solution.intercepts(float(times[0]), means)
         return np.asarray(control(self.solution.gains(times)[0], means, intercepts))
 

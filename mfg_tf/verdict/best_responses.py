@@ -25,23 +25,23 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, apply, compact
 from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.box import Box
+from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.conditions import Gradients
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.walks import Walk
 from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
-from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.local import Secants
-from mfg_tf.newton.variates import (
-    least_noisy,
+from mfg_tf.newton.control_variates import (
     linear_variate,
-    other_ends,
-    other_pairs,
+    minimum_variance_mix,
+    resampled_final_means,
+    terminal_pair_count,
     variate_of,
-    with_other_ends,
+    with_resampled_final_means,
 )
-from mfg_tf.quadratic.terms import Field, Policy
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.local_jacobians import SecantEstimator
+from mfg_tf.quadratic.terms import CouplingValues, Policy
 
 BLACK_BOX_INNER_PATHS = 256
 """The continuations from each branch point for a black box. It needs many, because it has no
@@ -99,7 +99,11 @@ class PlayerResponse:
     """The simulated steps that one branch point may use, which trades time for noise."""
 
     def __init__(
-        self, riccati: Riccati, policy: Policy, backbone: Backbone, secants: Secants | None = None
+        self,
+        riccati: Riccati,
+        policy: Policy,
+        backbone: Backbone,
+        secants: SecantEstimator | None = None,
     ) -> None:
         self.riccati = riccati
         self.policy = policy
@@ -142,9 +146,9 @@ class PlayerResponse:
             linear = linear_variate(backbone, paths.shocks, antithetic)
             other_intercepts, other_steps = backward_pass(linear)
             origin = self._equivalent_intercepts(paths)
-            gaps = least_noisy(intercepts - origin, other_intercepts - origin, weights)
+            gaps = minimum_variance_mix(intercepts - origin, other_intercepts - origin, weights)
             intercepts = origin + gaps
-            newton_steps = least_noisy(newton_steps, other_steps, weights)
+            newton_steps = minimum_variance_mix(newton_steps, other_steps, weights)
         return intercepts, newton_steps
 
     def _mean_controls(self, means: Array) -> Array:
@@ -155,7 +159,9 @@ class PlayerResponse:
         )
         return np.asarray(control(compact(self.policy.gain)[first:], means, intercepts))
 
-    def _antithetic_variate(self, paths: Walk, field: Field, rng: np.random.Generator) -> Array:
+    def _antithetic_variate(
+        self, paths: Walk, field: CouplingValues, rng: np.random.Generator
+    ) -> Array:
         """The part of the costate at step k + 1 that is odd in shock k, as the policy predicts it.
 
         It has conditional mean 0, so it is a control variate. It is found by mirroring each shock.
@@ -169,12 +175,12 @@ class PlayerResponse:
         variate = self._variate(
             problem, means - mirrored_means, controls - mirrored_controls, field_gap
         )
-        shape = other_pairs(len(shocks)), means.shape[1], problem.noise.sources
+        shape = terminal_pair_count(len(shocks)), means.shape[1], problem.noise.sources
         increments = np.sqrt(problem.widths[-1]) * rng.standard_normal(shape)
-        ends = other_ends(problem, means, shocks, increments, problem.epsilon)
+        ends = resampled_final_means(problem, means, shocks, increments, problem.epsilon)
         terminal_costate = problem.product("G", 0, means[-1]) + field.terminal[0]
         if problem.epsilon:
-            variate = with_other_ends(problem, variate, terminal_costate, ends)
+            variate = with_resampled_final_means(problem, variate, terminal_costate, ends)
         return np.asarray(variate)
 
     def _equivalent_intercepts(self, paths: Walk) -> Array:
@@ -183,7 +189,11 @@ class PlayerResponse:
         return np.asarray(apply(gain_gaps, paths.means[:-1]) + paths.intercepts)
 
     def _backward_pass(
-        self, paths: Walk, field: Field, correction: LocalJacobianCorrection | None, variate: Array
+        self,
+        paths: Walk,
+        field: CouplingValues,
+        correction: LocalJacobianCorrection | None,
+        variate: Array,
     ) -> tuple[Array, Array]:
         """Runs the recursions for Z and δ, with the control `variate` taken off the costate."""
         riccati, backbone, problem = self.riccati, self.backbone, self.problem
@@ -219,13 +229,21 @@ class PlannerResponse(PlayerResponse):
     """
 
     def __init__(
-        self, riccati: Riccati, policy: Policy, backbone: Backbone, secants: Secants | None = None
+        self,
+        riccati: Riccati,
+        policy: Policy,
+        backbone: Backbone,
+        secants: SecantEstimator | None = None,
     ) -> None:
         super().__init__(riccati, policy, backbone, secants)
         self.mean_curvature = np.linalg.inv((backbone.inverse + backbone.inverse.mT) / 2)
 
     def _backward_pass(
-        self, paths: Walk, field: Field, correction: LocalJacobianCorrection | None, variate: Array
+        self,
+        paths: Walk,
+        field: CouplingValues,
+        correction: LocalJacobianCorrection | None,
+        variate: Array,
     ) -> tuple[Array, Array]:
         problem = self.problem
         played = MeanPaths(paths.means, paths.controls)

@@ -14,7 +14,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.exact.stepping import TooManySteps
 from mfg_tf.language.formulas import VARIANCES, Formula
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.vectors import Unchecked
+from mfg_tf.quadratic.vectors import UncheckedVector
 from mfg_tf.solutions.affine_solution import AffineSolution
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
@@ -86,7 +86,7 @@ def _residuals(
     variances = {VARIANCES: form.variances_from(times, spreads)} if form.variances else {}
 
     def evaluate(formula: Formula, shift: Array | float = 0.0) -> Array:
-        vector = Unchecked([("", formula)])
+        vector = UncheckedVector([("", formula)])
         return np.asarray(vector(times, means, mean_controls=controls + shift, **variances))
 
     gains = solution.gains(times)

@@ -15,8 +15,8 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Estimate
 from mfg_tf.exact.affine_game import AffineGame
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.law_selection import is_priced_by_moments, law_of, occupation_of
-from mfg_tf.quadratic.deciders import with_crowds_of
+from mfg_tf.exact.law_selection import has_cost_from_two_moments, law_of, occupation_of
+from mfg_tf.quadratic.deciders import n_player_version
 from mfg_tf.solutions.extrapolation import Interpolated
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.affine.comparisons import mean_field_figures
@@ -24,12 +24,12 @@ from mfg_tf.verdict.affine.costs import has_exact_cost, simulated_costs
 from mfg_tf.verdict.affine.judging import judge_exactly
 from mfg_tf.verdict.affine.vanishing_discount import added_variance, expected_costs
 from mfg_tf.verdict.clearing import with_clearing
-from mfg_tf.verdict.cost import continuous_costs, outcomes
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.verdict.finite import FinitePopulation, finite_population
+from mfg_tf.verdict.finite_population import FinitePopulation, finite_population
 from mfg_tf.verdict.long_run import on_long_window, with_long_run
 from mfg_tf.verdict.long_run_cost import UnknownCost, costs_beyond_window
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.sampled import judge_by_sampling
+from mfg_tf.verdict.sampled_cost import continuous_costs, sample_costs
 from mfg_tf.verdict.time_step import affine_step_error, linearised_step_error
 
 _FINITE_SAMPLE_SIZE = 2**22
@@ -69,7 +69,7 @@ def verdict_on(
         )
         verdict = verdict.adding(*mean_field_figures(law))
     else:
-        verdict = judge(
+        verdict = judge_by_sampling(
             solution.problem,
             solution.stepped.policy,
             seed,
@@ -131,7 +131,7 @@ def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
     if isinstance(solution, Interpolated):
         costs = continuous_costs(solution, rng, effort)
     else:
-        simulated = outcomes(solution.problem, solution.policy, rng, effort)
+        simulated = sample_costs(solution.problem, solution.policy, rng, effort)
         costs = np.stack([sample.replicates for sample in simulated], axis=1)
     # The first column is the whole game's, which is the only population if none is named.
     return costs[:, 1:] if solution.problem.populations else costs
@@ -148,13 +148,15 @@ def _prepared_for_costs(solution: Solution) -> tuple[Solution, Law | None]:
         return solution, law
     if not law:
         return on_long_window(solution), None
-    if is_priced_by_moments(form):
+    if has_cost_from_two_moments(form):
         return solution, occupation_of(law)
     longer = on_long_window(solution, _AFFINE_WINDOW)
     return longer, longer.law
 
 
-def with_players(solution: Solution, players: int, seed: int, effort: int) -> FinitePopulation:
+def play_with_finite_population(
+    solution: Solution, players: int, seed: int, effort: int
+) -> FinitePopulation:
     """Plays the mean field feedback with so many `players` in place of each continuum of them.
 
     The players respond to their empirical mean. In an affine game the moments of that mean are
@@ -162,7 +164,7 @@ def with_players(solution: Solution, players: int, seed: int, effort: int) -> Fi
     """
     solution, mean_field = _prepared_for_costs(solution)
     if mean_field:
-        game = AffineGame(with_crowds_of(mean_field.form, players), mean_field.clock)
+        game = AffineGame(n_player_version(mean_field.form, players), mean_field.clock)
         law = law_of(game.with_spread(mean_field.spread), mean_field.feedback)
         is_exact = has_exact_cost(law)
         if is_exact or solution.is_continuous:

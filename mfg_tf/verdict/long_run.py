@@ -20,26 +20,26 @@ from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.exact.infinite_horizon import solve_stationary
-from mfg_tf.exact.joint_moments import MixedOccupation
+from mfg_tf.exact.joint_moments import JointMomentOccupation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
-from mfg_tf.exact.saddle_path import Roots
+from mfg_tf.exact.saddle_path import SaddlePathRoots
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.steady_state import AnchorSearch, SteadyStateLinearisation
-from mfg_tf.newton.windows import Windows, stepped
+from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSearch
+from mfg_tf.newton.windows import HorizonTruncation, discretise
 from mfg_tf.quadratic.terms import components
-from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.affine_solution import solution_until
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.verdict.sampled import control_error
-from mfg_tf.verdict.settling import (
+from mfg_tf.verdict.mixing_time import (
     N_STARTING_MEANS,
     CouplingTest,
     Settling,
     objection_to_feedback,
-    obstacle_to_limit,
+    obstacle_to_stationary_law,
     settling_of,
 )
+from mfg_tf.verdict.sampled import control_error
 
 _MAX_WINDOW_STEPS = 20_000
 """The limit on the steps of a long window, for the sake of time and memory."""
@@ -83,17 +83,19 @@ def on_long_window(solution: Solution, time_constants: float = 16) -> Solution:
     length = min(problem.horizon, time_constants / discount) if discount else problem.horizon
     length = max(length, time_constants * solution.pace.memory)
     has_steps = not (solution.law and solution.is_continuous)
-    return extended(solution, min(length, _MAX_WINDOW_STEPS * problem.dt) if has_steps else length)
+    return solution_until(
+        solution, min(length, _MAX_WINDOW_STEPS * problem.dt) if has_steps else length
+    )
 
 
-def first_order(solution: Solution, means: Array) -> SteadyStateLinearisation | None:
+def linearise_at_steady_state(solution: Solution, means: Array) -> SteadyStateLinearisation | None:
     """Linearises the game, with no noise, at a steady state near where the paths `means` arrive.
 
     The search starts from their average at the end of the head. The result is None if it fails.
     """
     with contextlib.suppress(InputError, NumericalFailure):
         reached = means[solution.problem.head].mean(axis=0)
-        return AnchorSearch(has_noise=False)(solution.form, reached)
+        return SteadyStateSearch(has_noise=False)(solution.form, reached)
     return None
 
 
@@ -106,7 +108,7 @@ def with_long_run(verdict: Verdict, solution: Solution, tolerance: float) -> Ver
     means, controls = solution.sample(problem.times, rng, _SAMPLED_PATHS if problem.epsilon else 1)
     figures: dict[str, Any] = {"determinacy": "unknown", "roots": []}
     caveats = _growing_spread_caveats(solution) if solution.form.scaled_noises else []
-    if linearised := first_order(solution, means):
+    if linearised := linearise_at_steady_state(solution, means):
         roots = linearised.solution.roots
         figures["roots"] = _roots_for_json(roots)
         if roots.stable > roots.needed:
@@ -120,12 +122,12 @@ def with_long_run(verdict: Verdict, solution: Solution, tolerance: float) -> Ver
             objections.append(objection)
         can_settle = solution.pace.of_mean.settles
         if problem.epsilon and not can_settle:
-            can_settle = AnchorSearch()(solution.form).is_confined
+            can_settle = SteadyStateSearch()(solution.form).is_confined
         if not (objections or can_settle):
             caveats.append(_NO_STEADY_STATE)
     assert problem.window is not None
     # An error at the window's end reaches the head, unless the path has come to rest before it.
-    if problem.window.leak > tolerance and not is_at_rest:
+    if problem.window.terminal_error_share > tolerance and not is_at_rest:
         objections.append(_WINDOW_TOO_SHORT)
     objections = list(dict.fromkeys(objections + verdict.objections))
     return replace(verdict.adding(figures, caveats), objections=objections)
@@ -151,13 +153,13 @@ def steady_state_of_path(solution: Solution) -> SteadyStateLinearisation | None:
     problem, policy = solution.problem, solution.stepped.policy
     paths = paths_of(problem, policy)
     if solution.pace.of_mean.settles:
-        is_at_rest = Windows().has_settled(problem, policy, paths)
+        is_at_rest = HorizonTruncation().has_settled(problem, policy, paths)
     else:
         means = paths.means[: problem.head + 1]
         late = means[problem.times[: len(means)] >= 0.75 * problem.times[problem.head]]
         allowed = _AT_REST * np.ptp(means, axis=0) + problem.resolution(means)
         is_at_rest = bool((np.ptp(late, axis=0) <= allowed).all())
-    return first_order(solution, paths.means) if is_at_rest else None
+    return linearise_at_steady_state(solution, paths.means) if is_at_rest else None
 
 
 def _objection_to_moving_path(solution: Solution, tolerance: float) -> str:
@@ -171,8 +173,8 @@ def _objection_to_moving_path(solution: Solution, tolerance: float) -> str:
     if solution.pace.of_mean.settles:
         return objection
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-        held = on_steps.held_until(_LONGER_WINDOW * problem.horizon)
-        longer = stepped(held.form, held.problem.grid)
+        held = on_steps.on_window_until(_LONGER_WINDOW * problem.horizon)
+        longer = discretise(held.form, held.problem.grid)
         linear = Linearisation.of(Riccati.of(longer), paths_of(longer, held.policy))
         if control_error(linear, held.policy, np.random.default_rng(0)) < tolerance:
             return ""
@@ -187,7 +189,7 @@ def _objection_beyond_head(solution: Solution, tolerance: float) -> str:
     """
     problem, discount = solution.problem, solution.form.discount
     if not discount:
-        obstacle = obstacle_to_limit(solution, tolerance)
+        obstacle = obstacle_to_stationary_law(solution, tolerance)
         return NO_AVERAGE.format(obstacle) if obstacle else ""
     if discount * problem.times[problem.head] >= _COVERED_DISCOUNT_TIMES:
         return ""
@@ -201,7 +203,7 @@ def _objection_beyond_head(solution: Solution, tolerance: float) -> str:
         CouplingTest.max_steps * problem.dt,
     )
     times = np.minimum(np.sort(rng.exponential(1 / discount, N_STARTING_MEANS)), longest)
-    means = extended(solution, longest).sample(times, rng, N_STARTING_MEANS)[0]
+    means = solution_until(solution, longest).sample(times, rng, N_STARTING_MEANS)[0]
     # The diagonal takes each path at its own time.
     return objection_to_feedback(solution, np.einsum("kki->ki", means), tolerance)
 
@@ -215,7 +217,7 @@ def settling_for_cost(solution: Solution) -> Settling:
 def _unbounded_moment_caveats(law: Law) -> list[str]:
     """Names a state whose second moment is unbounded, under multiplicative noise or regimes."""
     occupation = occupation_of(law)
-    if not isinstance(occupation, MixedOccupation):
+    if not isinstance(occupation, JointMomentOccupation):
         return []
     form = law.form
     names = components(form.names.states | form.names.factors)
@@ -238,7 +240,7 @@ def _growing_spread_caveats(solution: Solution) -> list[str]:
     return [_SPREAD_GROWS.format(names[grows.argmax()])] if grows.any() else []
 
 
-def _roots_for_json(roots: Roots) -> list[str | float]:
+def _roots_for_json(roots: SaddlePathRoots) -> list[str | float]:
     """JSON has no complex numbers, so those become text that Python's `complex` can parse."""
     return [f"{root:.12g}" if root.imag else root.real for root in roots.shown]
 

@@ -18,15 +18,15 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.law_selection import is_priced_by_moments
+from mfg_tf.exact.law_selection import has_cost_from_two_moments
 from mfg_tf.language.formulas import VARIANCES
-from mfg_tf.quadratic.vectors import Unchecked
+from mfg_tf.quadratic.vectors import UncheckedVector
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.solutions.transitions import SteppedTransition
 from mfg_tf.verdict.affine.costs import has_exact_cost
 from mfg_tf.verdict.long_run import NO_AVERAGE, settling_for_cost
+from mfg_tf.verdict.mixing_time import Settling
 from mfg_tf.verdict.particles import CostTails, Ensemble
-from mfg_tf.verdict.settling import Settling
 
 _SETTLING_TIME_CONSTANTS = 8
 """A stable linear system counts as settled after so many of its slowest time constants."""
@@ -93,7 +93,7 @@ def costs_beyond_window(solution: Solution, rng: np.random.Generator, effort: in
         UnknownCost: the cost is infinite, or cannot be found.
     """
     form, spectrum, law = solution.form, solution.pace, solution.law
-    if law and (form.is_coupled or is_priced_by_moments(form)):
+    if law and (form.is_coupled or has_cost_from_two_moments(form)):
         return None
     estimator = _DoublingEstimator()
     is_stable = spectrum.settles and not form.scaled_noises
@@ -334,7 +334,7 @@ def _has_heavy_tails(solution: Solution, settling: Settling) -> bool:
     variances = {}
     if form.variances:
         variances[VARIANCES] = form.variances_from(time, solution.spreads(time + form.horizon))
-    running_cost = Unchecked(form.mean_costs[0].parts)
+    running_cost = UncheckedVector(form.mean_costs[0].parts)
     costs = running_cost(time, means[None], mean_controls=controls[None], **variances)
     sizes = np.sort(np.abs(costs[0]).sum(axis=-1))
     costliest = sizes[-(len(sizes) // 100 + 1) :]

@@ -17,8 +17,8 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Estimate
+from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.tails import Tails
 from mfg_tf.euler.walks import Walk, draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.best_responses import BestResponse
@@ -69,7 +69,7 @@ class BranchPoints(NamedTuple):
 class OuterSampler:
     """Draws outer paths and branch points. Larger sizes cost time, and give less noise."""
 
-    tails: Tails
+    tails: TailSampler
     """How the noise is stretched to reach the tails."""
     n_branch_points: int = 256
     inner_factor: int = 1

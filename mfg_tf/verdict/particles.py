@@ -19,8 +19,8 @@ from mfg_tf.base.errors import Undefined
 from mfg_tf.language.formulas import MEAN_CONTROLS, MEANS, VARIANCES, Formula, walk
 from mfg_tf.language.tensors import elementwise, summed
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.vectors import Unchecked
-from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.quadratic.vectors import UncheckedVector
+from mfg_tf.solutions.affine_solution import solution_until
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.solutions.transitions import transition_of
 from mfg_tf.verdict.affine.costs import running_spread_costs
@@ -62,8 +62,8 @@ class Ensemble:
         self.has_overflowed = False
 
         particles = means.shape[1]
-        self._costs = Unchecked(self.form.mean_costs[0].parts)
-        self._terms = Unchecked([("", term) for term in _term_sizes(self.form)])
+        self._costs = UncheckedVector(self.form.mean_costs[0].parts)
+        self._terms = UncheckedVector([("", term) for term in _term_sizes(self.form)])
         self._means = means
         self._weights = np.full(means.shape[:2], 1 / particles)
         self._principal_axis = np.sqrt(np.arange(1.0, self.form.dim + 1))  # An arbitrary start.
@@ -95,7 +95,7 @@ class Ensemble:
             # The spread converges, so late times take its value after 16 time constants.
             end_of_head = self.solution.problem.times[self.solution.problem.head]
             times = np.minimum(times, max(16 * spectrum.relaxation, end_of_head))
-        longer = extended(self.solution, times[-1] + self.transition.width(times[-1]))
+        longer = solution_until(self.solution, times[-1] + self.transition.width(times[-1]))
         spreads, gains = longer.spreads(times), longer.gains(times)
         costs = running_spread_costs(form, form.matrices(np.zeros(1)), gains, spreads)
         return costs, form.variances_from(times, spreads) if form.variances else np.zeros(0)

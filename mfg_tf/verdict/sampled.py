@@ -14,11 +14,11 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.tails import Tails
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.saddles import escape
+from mfg_tf.newton.saddles import escape_saddle
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.best_responses import (
     BestResponse,
@@ -26,8 +26,7 @@ from mfg_tf.verdict.best_responses import (
     PlayerResponse,
     response_to,
 )
-from mfg_tf.verdict.between_steps import BetweenSteps
-from mfg_tf.verdict.cost import CostSample, outcomes
+from mfg_tf.verdict.bimodality import BimodalityTest
 from mfg_tf.verdict.exploitability import (
     BLACK_BOX_CHECK_PATHS,
     MAX_PASSES,
@@ -37,8 +36,9 @@ from mfg_tf.verdict.exploitability import (
 from mfg_tf.verdict.figures import NEGLIGIBLE_ENERGY, Verdict, root_of_estimate
 from mfg_tf.verdict.mean_error import mean_errors
 from mfg_tf.verdict.outer_paths import OuterPaths, OuterSampler
-from mfg_tf.verdict.peaks import Valleys
+from mfg_tf.verdict.sampled_cost import CostSample, sample_costs
 from mfg_tf.verdict.time_step import add_unresolved_error, linearised_step_error
+from mfg_tf.verdict.time_step_scan import TimeStepScan
 
 StepError = Callable[[Linearisation, float], tuple[float | None, list[str]]]
 """Maps a linearised game and a tolerance to the error of its time step, and caveats about it."""
@@ -99,7 +99,7 @@ class _SequentialSampling:
             outer = sampler.draw_paths(problem, self.policy, response, self.rng)
 
 
-def judge(
+def judge_by_sampling(
     problem: Problem,
     policy: Policy,
     seed: int,
@@ -117,12 +117,12 @@ def judge(
     called between the slow stages.
     """
     rng = np.random.default_rng([seed, effort])
-    costs = outcomes(problem, policy, rng, effort)
+    costs = sample_costs(problem, policy, rng, effort)
     sample_verdicts = _SequentialSampling(policy, costs, rng, tolerance, effort, heartbeat)
     if problem.form.box:
         assert curvature is not None
         observed = BlackBoxResponse(problem, policy.gain, curvature)
-        sampler = OuterSampler(Tails(1.0))
+        sampler = OuterSampler(TailSampler(1.0))
         outer = sampler.draw_paths(problem, policy, observed, rng)
         objections = observed.box.doubts(outer.paths.means[:, :BLACK_BOX_CHECK_PATHS], tolerance)
         (verdict,) = sample_verdicts(observed, sampler, outer)
@@ -147,7 +147,7 @@ def judge(
     )
     heartbeat()
     error, caveats = step_error(linear, tolerance)
-    scan = BetweenSteps(problem, linear.sample)
+    scan = TimeStepScan(problem, linear.sample)
     error, caveats = add_unresolved_error(error, caveats, scan, tolerance)
     names = [population.name for population in problem.populations]
     populations = dict(zip(names, parts, strict=True))
@@ -159,7 +159,7 @@ def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Ve
     """Records the share of paths on the upper side, if the terminal mean's law is bimodal."""
     if problem.window:  # An infinite horizon has no terminal mean.
         return verdict
-    split = Valleys().split(terminal_means)
+    split = BimodalityTest().split(terminal_means)
     if split is None:
         return verdict
     low, high = split.bounds(problem, verdict.bounds[1])
@@ -213,7 +213,7 @@ def _planner_verdicts(
         )
         for verdict, player in zip(planner, selfish, strict=True)
     )
-    descent = escape(linear.riccati, linear.sample) if linear.share < 1 else None
+    descent = escape_saddle(linear.riccati, linear.sample) if linear.share < 1 else None
     if descent:
         gain = max(game.exploitability.value, descent.gain)
         game = replace(

@@ -20,7 +20,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array, quadratic
 from mfg_tf.base.errors import NoEquilibrium, NumericalFailure, Undefined
 from mfg_tf.config import limits
-from mfg_tf.euler.best_response import Riccati, algebra, spread_terms, spreads
+from mfg_tf.euler.best_response import Riccati, riccati_matrices, spread_terms, spreads
 from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.slopes import MeanPaths
@@ -30,9 +30,9 @@ from mfg_tf.exact.law import Law
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.verdict.affine.comparisons import feedback_gap
 from mfg_tf.verdict.affine.costs import exact_costs, has_exact_cost
-from mfg_tf.verdict.between_steps import BetweenSteps, thinned
+from mfg_tf.verdict.time_step_scan import TimeStepScan, thinned
 
-FAILURES = Undefined, NoEquilibrium, NumericalFailure, np.linalg.LinAlgError
+SOLVE_FAILURES = Undefined, NoEquilibrium, NumericalFailure, np.linalg.LinAlgError
 """The errors that solving a game on another grid may raise."""
 
 _ADVICE_MARGIN = 1.2
@@ -61,10 +61,10 @@ def linearised_step_error(
     problem = coarse.riccati.problem
 
     def error_with(steps: int) -> float:
-        return euler_gap(coarse.on_steps(steps), coarse.on_steps(2 * steps))
+        return step_doubling_error(coarse.on_steps(steps), coarse.on_steps(2 * steps))
 
     halved = problem.grid.halved()
-    error = _attempt(lambda: euler_gap(coarse, coarse.on_steps(halved)))
+    error = _attempt(lambda: step_doubling_error(coarse, coarse.on_steps(halved)))
     if problem.window:  # An infinite horizon takes no `time_steps`, so there is no advice to give.
         return error, []
     return error, _caveats(error, tolerance, problem.steps, problem.dim, error_with)
@@ -103,14 +103,15 @@ def affine_step_error(law: Law, tolerance: float = math.inf) -> tuple[float | No
     means = law.mean(instants)
     sample = MeanPaths(means[:, :-1].mT, -(mean_gain(instants[:-1]) @ means[:-1]).mT)
     problem = euler(form, steps, lambda times: law.spread(law.clock.instants(times)))
-    return add_unresolved_error(error, caveats, BetweenSteps(problem, sample), tolerance)
+    return add_unresolved_error(error, caveats, TimeStepScan(problem, sample), tolerance)
 
 
-def missed_error(scan: BetweenSteps, paths: int = 32) -> float:
+def unresolved_error(scan: TimeStepScan, paths: int = 32) -> float:
     """The error that step doubling cannot see. It is 0 if the steps resolve every term.
 
     Otherwise it is the gap between the linearised games on halved steps and on a resolving grid,
-    with so many `paths` of the sample. One of the `FAILURES` is raised if that cannot be measured.
+    with so many `paths` of the sample. One of the `SOLVE_FAILURES` is raised if that cannot be
+    measured.
     """
     if not scan.is_unresolved.any():
         return 0.0
@@ -124,17 +125,17 @@ def missed_error(scan: BetweenSteps, paths: int = 32) -> float:
         raise NumericalFailure("the steps that resolve its formulas do not fit in memory")
     linear = Linearisation.of(Riccati.of(problem), thinned(scan.sample, paths))
     halved, resolved = linear.on_steps(problem.grid.halved()), linear.on_steps(grid)
-    gaps = compared(halved, resolved).largest, _gain_gap(halved.riccati, resolved.riccati)
+    gaps = compare_grids(halved, resolved).largest, _gain_gap(halved.riccati, resolved.riccati)
     return float(np.max(gaps))
 
 
 def add_unresolved_error(
-    error: float | None, caveats: list[str], scan: BetweenSteps, tolerance: float
+    error: float | None, caveats: list[str], scan: TimeStepScan, tolerance: float
 ) -> tuple[float | None, list[str]]:
-    """Adds the `missed_error` to an `error` from step doubling, and a caveat if it is large."""
+    """Adds the `unresolved_error` to an `error` from step doubling, and a caveat if it is large."""
     if error is None or scan.problem.form.is_discrete_time:
         return error, caveats
-    unresolved = _attempt(missed_error, scan)
+    unresolved = _attempt(unresolved_error, scan)
     if unresolved is None:
         return None, [*caveats, _UNKNOWN]
     if unresolved > tolerance:
@@ -144,11 +145,11 @@ def add_unresolved_error(
 
 
 def _attempt(measure: Callable[..., float], *arguments: object) -> float | None:
-    """Calls `measure`, and returns None if it raises one of the `FAILURES` or is not finite."""
+    """Calls `measure`, and gives None for one of the `SOLVE_FAILURES` or a value not finite."""
     try:
         with np.errstate(all="ignore"):
             error = measure(*arguments)
-    except FAILURES:
+    except SOLVE_FAILURES:
         return None
     return error if math.isfinite(error) else None
 
@@ -217,12 +218,12 @@ class GridGaps(NamedTuple):
         return float(np.max([self.cost, self.control]))
 
 
-def euler_gap(coarse: Linearisation, fine: Linearisation) -> float:
+def step_doubling_error(coarse: Linearisation, fine: Linearisation) -> float:
     """The step-doubling estimate of the error of `coarse`, where `fine` has twice its steps."""
-    return 2 * compared(coarse, fine).largest
+    return 2 * compare_grids(coarse, fine).largest
 
 
-def compared(
+def compare_grids(
     coarse: Linearisation, fine: Linearisation, least_cost: float = _COST_FLOOR
 ) -> GridGaps:
     """Plays the feedbacks of two linearised games on the same Brownian paths, and compares them.
@@ -312,7 +313,7 @@ def _gain_gap(coarse: Riccati, fine: Riccati) -> float:
 
 def _column_squares(riccati: Riccati, gains: Array) -> Array:
     """The squared norms `[steps, states]` of the columns, with the controls' weights N."""
-    return np.abs(np.sum(algebra(riccati.problem).N @ gains * gains, axis=1))
+    return np.abs(np.sum(riccati_matrices(riccati.problem).N @ gains * gains, axis=1))
 
 
 def _time_average(riccati: Riccati, squares: Array) -> Array:

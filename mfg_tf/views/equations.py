@@ -14,7 +14,7 @@ from mfg_tf.config.games import (
     Equations,
     Game,
     Initial,
-    Population,
+    PopulationSection,
     has_reward,
     is_zero,
     next_value_of,
@@ -24,7 +24,7 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.lowering.clearing import equations_in, sides_of
 from mfg_tf.lowering.entries import Reader
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Population as FormPopulation
+from mfg_tf.quadratic.pieces import Population
 from mfg_tf.views.coefficients import coefficient_lines
 from mfg_tf.views.mathml import SPACE, fenced, identifier, operator, plain_text, row, value
 
@@ -72,21 +72,25 @@ def _horizon(config: Config, problem: Problem) -> list[str]:
 def _objective_text(form: Form) -> str:
     """Says in words who optimises what, and what they take as given."""
 
-    def aim(populations: list[FormPopulation], whose: str) -> str:
+    def aim(populations: list[Population], whose: str) -> str:
         is_reward = all(population.has_reward for population in populations)
         return f"maximises {whose} reward" if is_reward else f"minimises {whose} cost"
 
-    def mean_field_role(populations: list[FormPopulation]) -> str:
+    def mean_field_role(populations: list[Population]) -> str:
         return f"Each player {aim(populations, 'their own')}, and takes the population as given."
 
-    def role(population: FormPopulation) -> str:
+    def role(population: Population) -> str:
         own_aim = aim([population], "their own")
         if population.players == 1:
             return f"One player {own_aim}, and knows that any others answer."
-        players = f"{population.players:,.0f} players" if population.is_few else "players"
+        players = (
+            f"{population.players:,.0f} players"
+            if population.has_finitely_many_players
+            else "players"
+        )
         if population.is_team:
             return f"A team of {players} {aim([population], 'their mean')}."
-        if population.is_few:
+        if population.has_finitely_many_players:
             return f"Each of {players} {own_aim}, and knows that they move the mean."
         return mean_field_role([population])
 
@@ -175,7 +179,7 @@ def _expected_total(running: Any, terminal: Any, game: Game | Equations) -> str:
 
 def _equation_rows(game: Equations) -> Iterator[TableRow]:
     """Yields the rows of a game written as equations."""
-    sections: dict[str, Equations | Population] = dict(game.populations) or {"": game}
+    sections: dict[str, Equations | PopulationSection] = dict(game.populations) or {"": game}
     yield "definitions", _assignments(game.definitions)
     if game.populations:
         yield from _dynamics_rows("factors", game)
@@ -211,7 +215,7 @@ def _equation_rows(game: Equations) -> Iterator[TableRow]:
         yield "discount", [_equation(identifier("beta"), game.discount_factor)]
 
 
-def _dynamics_rows(label: str, section: Equations | Population) -> Iterator[TableRow]:
+def _dynamics_rows(label: str, section: Equations | PopulationSection) -> Iterator[TableRow]:
     """Yields the laws of motion and the initial conditions of one section of a game."""
     equations, conditions = [], []
     for key, right_side in section.dynamics.items():

@@ -15,9 +15,9 @@ from mfg_tf.results.labels import Labels
 from mfg_tf.results.moments import common_noise_labels, impulse_response
 from mfg_tf.results.steady_state import known_limits
 from mfg_tf.results.tables import policy
-from mfg_tf.solutions.affine_solution import extended
+from mfg_tf.solutions.affine_solution import solution_until
 from mfg_tf.solutions.solution import Solution
-from mfg_tf.verdict.long_run import first_order
+from mfg_tf.verdict.long_run import linearise_at_steady_state
 from mfg_tf.views.figures import Picture, label_lines, panel_grid, widen_flat_range
 
 # These limits keep the report of a large game readable, and quick to draw.
@@ -103,7 +103,7 @@ def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
     """
     form = solution.form
     last_step = solution.problem.head  # The feedback is fitted and judged only up to this step.
-    linearisation = first_order(solution, means)
+    linearisation = linearise_at_steady_state(solution, means)
     centre = means[last_step].mean(axis=0)
     low, high = np.quantile(means[:last_step].reshape(-1, form.dim), [0.005, 0.995], axis=0)
     varying = np.flatnonzero(high > low)
@@ -137,7 +137,7 @@ def impulse_response_pictures(solution: Solution) -> list[Picture]:
     problem = solution.problem
     times = problem.times[: problem.head]
     if not solution.law:  # A shorter window is enough, and is quicker to simulate.
-        solution = extended(solution, times[-1] + problem.dt)
+        solution = solution_until(solution, times[-1] + problem.dt)
     noises = common_noise_labels(solution.form)[:_MAX_NOISES] if problem.epsilon else []
     return [
         Picture(

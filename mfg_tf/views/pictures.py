@@ -15,7 +15,7 @@ from mfg_tf.views.diagnostics import diagnostic_pictures
 from mfg_tf.views.fan_charts import population_pictures
 from mfg_tf.views.feedback_charts import feedback_pictures
 from mfg_tf.views.figures import Picture, default_style, png, svg_if_needed
-from mfg_tf.views.report import Image, Section, run_html
+from mfg_tf.views.report import Image, ReportSection, run_html
 
 # More paths give smoother fan charts, and take longer. Within these bounds, the number of paths is
 # chosen so that the simulated means hold about `_SAMPLE_SIZE` numbers.
@@ -27,7 +27,7 @@ _MAX_REGIMES = 3
 
 
 @default_style()
-def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
+def illustrated_sections(result: Result, is_gain_learnt: bool) -> list[ReportSection]:
     """Returns the sections that show the solution, followed by one section of diagnostics."""
     _, solution, summary, history = result
     problem = solution.problem
@@ -38,7 +38,7 @@ def draw_run(result: Result, is_gain_learnt: bool) -> list[Section]:
         sections = [_simulated_section(title, partial(_finite_horizon_pictures, solution))]
     learnt_gain = solution.policy.gain if is_gain_learnt else None
     diagnostics = diagnostic_pictures(problem, learnt_gain, history, summary)
-    return [*sections, Section("Diagnostics", run_html(summary), _rendered(diagnostics))]
+    return [*sections, ReportSection("Diagnostics", run_html(summary), _rendered(diagnostics))]
 
 
 def _simulation(solution: Solution) -> Simulation:
@@ -50,12 +50,12 @@ def _simulation(solution: Solution) -> Simulation:
     )
 
 
-def _simulated_section(title: str, draw: Callable[[], list[Picture]]) -> Section:
+def _simulated_section(title: str, draw: Callable[[], list[Picture]]) -> ReportSection:
     """Builds a section of pictures, or gives the reason if a simulation would be biased."""
     try:
-        return Section(title, "", _rendered(draw()))
+        return ReportSection(title, "", _rendered(draw()))
     except (TooManySteps, UnreliableSample) as error:
-        return Section(title, f"<p>This is not drawn, since {escape(str(error))}.</p>", [])
+        return ReportSection(title, f"<p>This is not drawn, since {escape(str(error))}.</p>", [])
 
 
 def _finite_horizon_pictures(solution: Solution) -> list[Picture]:
@@ -70,7 +70,7 @@ def _finite_horizon_pictures(solution: Solution) -> list[Picture]:
     return pictures
 
 
-def _infinite_horizon_sections(solution: Solution) -> list[Section]:
+def _infinite_horizon_sections(solution: Solution) -> list[ReportSection]:
     from mfg_tf.views import infinite_horizon  # It needs pandas, which is slow to import.
 
     # The simulation is put off, so that a failure is reported in the section that needs it.
@@ -79,8 +79,10 @@ def _infinite_horizon_sections(solution: Solution) -> list[Section]:
     if solution.form.is_stationary and not solution.law:  # The feedback was learnt.
         policy_pictures = infinite_horizon.policy_pictures(solution, simulation().means)
     return [
-        Section("The steady state", infinite_horizon.steady_state_html(solution), []),
-        Section("The policy", infinite_horizon.policy_html(solution), _rendered(policy_pictures)),
+        ReportSection("The steady state", infinite_horizon.steady_state_html(solution), []),
+        ReportSection(
+            "The policy", infinite_horizon.policy_html(solution), _rendered(policy_pictures)
+        ),
         _simulated_section(
             "Impulse responses", lambda: infinite_horizon.impulse_response_pictures(solution)
         ),

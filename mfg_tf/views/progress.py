@@ -23,7 +23,7 @@ _FIRST_REMINDER = 4
 """After this many seconds, the user is told that a long task is still running."""
 
 
-class Silent:
+class SilentDisplay:
     """The interface of all displays. This one prints nothing, and issues Python warnings.
 
     Attributes:
@@ -66,7 +66,7 @@ class Silent:
                 self.say(note)
 
 
-class _PrintingDisplay(Silent):
+class _PrintingDisplay(SilentDisplay):
     """The base of the visible displays, which print messages, warnings and reminders."""
 
     def __init__(self) -> None:
@@ -98,7 +98,7 @@ class _PrintingDisplay(Silent):
             reminder.join()
 
 
-class Display(_PrintingDisplay):
+class TerminalDisplay(_PrintingDisplay):
     """Shows a progress bar on a terminal, or occasional plain lines if output is redirected."""
 
     def __init__(self) -> None:
@@ -157,10 +157,10 @@ class NotebookDisplay(_PrintingDisplay):
         self.output.update(_html_bar(text, attributes), raw=True)
 
 
-def make_display() -> Silent:
+def make_display() -> SilentDisplay:
     """Returns the visible display that suits where the program is running."""
     is_notebook = Console().is_jupyter and "IPython.display" in sys.modules
-    return NotebookDisplay() if is_notebook else Display()
+    return NotebookDisplay() if is_notebook else TerminalDisplay()
 
 
 def _html_bar(text: str, attributes: str) -> dict[str, str]:

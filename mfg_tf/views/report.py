@@ -55,7 +55,7 @@ class Image(NamedTuple):
     svg: bytes | None = None
 
 
-class Section(NamedTuple):
+class ReportSection(NamedTuple):
     """A titled part of the page. It is left out if it has neither `html` nor `images`."""
 
     title: str
@@ -90,7 +90,7 @@ def run_html(summary: dict[str, Any]) -> str:
 
 
 def render_report(
-    name: str, summary: dict[str, Any], sections: list[Section], config: str
+    name: str, summary: dict[str, Any], sections: list[ReportSection], config: str
 ) -> bytes:
     """Returns the page as UTF-8: the run's `name`, its verdict, the sections and its config."""
     is_social = summary.get("objective") == "social"
@@ -105,7 +105,7 @@ def render_report(
     ).encode(errors="replace")
 
 
-def _section_html(section: Section) -> str:
+def _section_html(section: ReportSection) -> str:
     pictures = "".join(map(_image_html, section.images))
     heading = f"<h2>{escape(section.title)}</h2>"
     return f'{heading}\n{section.html}\n<div class="pictures">{pictures}</div>'

@@ -50,11 +50,13 @@ be replaced, from a user's own files of the same names."""
 
 
 def check_writable(workdir: Path) -> None:
-    """Refuses a workdir in which `collect` would replace a file of the user's."""
+    """Refuses a workdir in which `write_sweep_results` would replace a file of the user's."""
     OutputFolder(workdir, recognisers=_RECOGNISERS).check(_RECOGNISERS)
 
 
-def collect(points: list[Point], summaries: list[Record], workdir: Path) -> tuple[Table, int]:
+def write_sweep_results(
+    points: list[Point], summaries: list[Record], workdir: Path
+) -> tuple[Table, int]:
     """Writes `runs.csv`, `sweep.csv` and `sweep.png`, from the summary of each point's run.
 
     Returns a table for the terminal, and the number of runs that failed. A run has failed if it

@@ -7,7 +7,7 @@ their standard errors justify.
 import math
 from typing import Any
 
-IDLE_GPU = "TensorFlow cannot use this machine's GPU: --require_gpu shows its reason"
+IDLE_GPU_WARNING = "TensorFlow cannot use this machine's GPU: --require_gpu shows its reason"
 
 _MAX_DIGITS = 10
 """A standard error that affects only digits beyond these is rounding, and is not shown."""

@@ -13,7 +13,7 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.reference.truth import Truth
+from mfg_tf.reference.true_error import ReferenceIntercepts
 from scripts.exact import exact_policy
 from scripts.running import train
 
@@ -107,7 +107,7 @@ def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
         parts.append(f"{max(run.summary['trajectories'] for run in runs):,} trajectories")
     # With so little noise the game on the grid has many equilibria, and only the end is known.
     if name != "selection_001" and (exact := exact_policy(runs[0].config, problem)):
-        truth = Truth(problem, exact, rows=2**16)
+        truth = ReferenceIntercepts(problem, exact, rows=2**16)
         relative = max(truth.errors(run._solution.policy)[1] for run in runs)
         control = max(_control_error(problem, exact, run) for run in runs)
         parts += [f"error {_percent(relative)}", f"control {_percent(control)}"]

@@ -32,10 +32,12 @@ _ROUNDS = 7
 
 def rows(folder: Path) -> Iterator[list[str]]:
     """The runs take their iterations in turn, so that all meet the machine in the same state."""
-    from mfg_tf.learning.training.loop import play
+    from mfg_tf.learning.training.loop import training_iterations
 
     settings = [BASE | changes for changes in TENFOLD.values()]
-    runs = [play(*begin("quickstart", one | {"iterations": _ROUNDS})) for one in settings]
+    runs = [
+        training_iterations(*begin("quickstart", one | {"iterations": _ROUNDS})) for one in settings
+    ]
     times = np.diff([[next(run)[1].seconds for run in runs] for _ in range(_ROUNDS)], axis=0)
     ratios, memories = np.median(times / times[:, :1], axis=0), []
     for i, (name, one) in enumerate(zip(TENFOLD, settings, strict=True)):

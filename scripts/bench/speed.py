@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 import mfg_tf
 from mfg_tf.base.backend import load_tensorflow
-from mfg_tf.reference.truth import Truth
+from mfg_tf.reference.true_error import ReferenceIntercepts
 from mfg_tf.views.figures import panels, png
 from scripts.exact import exact_policy
 from scripts.running import PICTURES, begin
@@ -40,15 +40,15 @@ def flops_an_iteration(learner: Any) -> float:
 
 
 def curves() -> Iterator[list[str]]:
-    from mfg_tf.learning.training.loop import play
+    from mfg_tf.learning.training.loop import training_iterations
 
     figure, (axes,) = panels(width=6)
     for name in FULL_RANK:
         learner, first = begin(f"benchmarks/{name}", {})
         exact = exact_policy(learner.config, learner.problem)
         assert exact is not None
-        truth, points = Truth(learner.problem, exact, rows=2**12), []
-        for state, record in play(learner, first):
+        truth, points = ReferenceIntercepts(learner.problem, exact, rows=2**12), []
+        for state, record in training_iterations(learner, first):
             learner.model.write(state.weights)
             error = truth.errors(learner.model.policy())[1]
             points.append((record.seconds, 100 * error, record.number == record.planned))

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 import mfg_tf
 from mfg_tf.base.arrays import Array
-from mfg_tf.learning.training.loop import play
+from mfg_tf.learning.training.loop import training_iterations
 from mfg_tf.learning.training.simulated import SimulatedCost
-from mfg_tf.reference.truth import Truth
+from mfg_tf.reference.true_error import ReferenceIntercepts
 from mfg_tf.views.figures import panels
 from scripts.exact import exact_policy
 from scripts.running import begin
@@ -32,7 +32,7 @@ def _estimator_variances(dim: int) -> dict[str, float]:
         "control_variate": False,
     }
     learner, first = begin("benchmarks/sparse_12", game | sizes)
-    *_, (state, _) = play(learner, first)
+    *_, (state, _) = training_iterations(learner, first)
     assert state.proxies is not None
     weights, found = learner.sampler.weights(state.proxies), {}
     draw = learner.sampler.draw(state.weights, state.proxies, weights, 2)
@@ -58,9 +58,11 @@ def variances() -> Figure:
     return figure
 
 
-def _draw(axes: list[Any], label: str, learner: Any, first: Any, truth: Truth) -> None:
+def _draw(
+    axes: list[Any], label: str, learner: Any, first: Any, truth: ReferenceIntercepts
+) -> None:
     rows = []
-    for state, record in play(learner, first):
+    for state, record in training_iterations(learner, first):
         learner.model.write(state.weights)
         rows.append([record.number, record.cost, truth.errors(learner.model.policy())[0]])
     numbers, costs, errors = np.array(rows).T
@@ -76,7 +78,7 @@ def sparse() -> Figure:
     """the sparse game in dimension 12, without and with variance reduction"""
     figure, axes = panels(2)
     reference = mfg_tf.solve("benchmarks/sparse_12", overrides={"algorithm": 2})
-    truth = Truth(reference._solution.problem, reference._solution.policy)
+    truth = ReferenceIntercepts(reference._solution.problem, reference._solution.policy)
     print(
         f"  reference: cost {reference.summary['cost']:.3f}, "
         f"residual ≤ {reference.summary['residual_upper']:.1%}"
@@ -93,5 +95,5 @@ def dense() -> Figure:
         learner, first = begin(f"paper/dense_{dim}", {})
         exact = exact_policy(learner.config, learner.problem)
         assert exact is not None
-        _draw(row, f"d = {dim}", learner, first, Truth(learner.problem, exact))
+        _draw(row, f"d = {dim}", learner, first, ReferenceIntercepts(learner.problem, exact))
     return figure

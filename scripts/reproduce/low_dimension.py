@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from mfg_tf.base.arrays import Array, rms
 from mfg_tf.config.reading import read_config
 from mfg_tf.euler.walks import walk
-from mfg_tf.learning.training.loop import play
+from mfg_tf.learning.training.loop import training_iterations
 from mfg_tf.learning.training.state import Proxies
-from mfg_tf.learning.training.weighted import Weighted
+from mfg_tf.learning.training.weighted import WeightedSampler
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import GridSolution, solve_grid
-from mfg_tf.verdict.cost import outcomes
+from mfg_tf.verdict.sampled_cost import sample_costs
 from mfg_tf.views.figures import panels
 from scripts.running import begin
 
@@ -48,7 +48,7 @@ def exact(kappa: int) -> GridSolution:
 class PaperError:
     """√ mean(|m̄ − m*|² + |H(m̄) − θ(m*)|²) on a bank, where m* is what Algorithm 1 has for m."""
 
-    def __init__(self, sampler: Weighted, solution: GridSolution) -> None:
+    def __init__(self, sampler: WeightedSampler, solution: GridSolution) -> None:
         increments = sampler.noise.numpy()[:, :_JUDGED_PATHS] / sampler.problem.epsilon
         idle = Policy(solution.gain, lambda _, m: 0 * m)
         self.means = walk(sampler.problem, idle, increments).means[:-1]
@@ -78,19 +78,19 @@ def run(config: str, kappa: int, **overrides: Any) -> Curves:
     # Fresh noise goes through the same sequence of feedbacks, and trains none of them.
     other = {"seed": 1, "paths": _JUDGED_PATHS, "population": "exact"}
     fresh_config = learner.config.model_copy(update=other)
-    fresh = Weighted(learner.setup._replace(config=fresh_config, bank_paths=_JUDGED_PATHS))
+    fresh = WeightedSampler(learner.setup._replace(config=fresh_config, bank_paths=_JUDGED_PATHS))
     proxies = fresh.first_proxies()
     on_training, on_fresh, rows = (
         PaperError(learner.sampler, solution),
         PaperError(fresh, solution),
         [],
     )
-    for state, record in play(learner, first):
+    for state, record in training_iterations(learner, first):
         assert state.proxies is not None
         proxies, _ = fresh.update(state.weights, proxies, record.number)
         learner.model.write(state.weights)
         cost = (
-            outcomes(problem, learner.model.policy(), np.random.default_rng(0))[0].cost.value
+            sample_costs(problem, learner.model.policy(), np.random.default_rng(0))[0].cost.value
             if is_priced
             else np.nan
         )
@@ -114,7 +114,7 @@ def learnt_costs() -> Figure:
     learner, first = begin(
         "paper/algorithm4", {"players": SAMPLE.paths if SAMPLE.paths == 400_000 else 5000}
     )
-    records = [record for _, record in play(learner, first)]
+    records = [record for _, record in training_iterations(learner, first)]
     left.plot(
         [r.number for r in records], [r.loss for r in records], "o-", label="against the average m̄"
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mfg_tf.learning.training.loop import play
+from mfg_tf.learning.training.loop import training_iterations
 from mfg_tf.views.figures import panels
 from scripts.running import begin
 
@@ -43,7 +43,10 @@ def histograms() -> Figure:
     figure.set_figheight(6)
     for row, rate in enumerate((4, 1.5, 1)):
         records = [
-            record for _, record in play(*begin("paper/selection", {"averaging_rate": rate}))
+            record
+            for _, record in training_iterations(
+                *begin("paper/selection", {"averaging_rate": rate})
+            )
         ]
         for one, number in zip(axes[row * len(_SHOWN) :], _SHOWN, strict=False):
             record = records[number - 1]

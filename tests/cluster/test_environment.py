@@ -11,7 +11,7 @@ import threading
 import pytest
 
 import mfg_tf
-from mfg_tf.cluster import meeting
+from mfg_tf.cluster import rendezvous
 from mfg_tf.cluster.signals import StopRequest
 from tests.support.games import SMALL, command
 from tests.support.processes import outputs, python
@@ -74,14 +74,14 @@ tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfigur
 import json, sys, mfg_tf
 from mfg_tf.learning.training.replicas import Replicas
 
-def noting(self, function, each=Replicas.each, **options):
+def noting(self, function, each=Replicas.on_every_replica, **options):
     def run(*arguments, program=each(self, function, **options)):
         made = program(*arguments)
         print(*{one.device[-5:] for one in tf.nest.flatten(made) if tf.is_tensor(one)})
         return made
     return run
 
-Replicas.each = noting
+Replicas.on_every_replica = noting
 mfg_tf.solve(json.loads(sys.argv[1]), strategy=tf.distribute.OneDeviceStrategy("CPU:1"))
 """
 
@@ -125,18 +125,18 @@ def test_workers_meet_behind_a_proxy(tmp_path, monkeypatch):
 def test_the_hosts_that_a_user_exempts_from_the_proxy_stay_so(monkeypatch):
     monkeypatch.setenv("no_grpc_proxy", "")
     monkeypatch.setenv("no_proxy", "mine")
-    meeting.bypass_proxy(["a:1", "a:2", "[::1]:3"])
+    rendezvous.bypass_proxy(["a:1", "a:2", "[::1]:3"])
     assert os.environ["no_grpc_proxy"] == "mine,a,::1"  # noqa: SIM112
 
 
 def test_a_worker_says_whom_it_waits_for_and_gives_up(monkeypatch, capsys):
-    monkeypatch.setattr(meeting, "PATIENCE_SECONDS", 1.5)
-    monkeypatch.setattr(meeting, "_FIRST_REMINDER", 0.3)
+    monkeypatch.setattr(rendezvous, "PATIENCE_SECONDS", 1.5)
+    monkeypatch.setattr(rendezvous, "_FIRST_REMINDER", 0.3)
     addresses, errors = free_addresses(3), {}
 
     def come(place):
         try:
-            meeting.meet(addresses, place, StopRequest())
+            rendezvous.meet(addresses, place, StopRequest())
         except mfg_tf.RunError as error:
             errors[place] = str(error)
 

@@ -58,7 +58,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [{f'*a{i - 1}, ' * 9}]\n" for 
         (TEXT + "paths: 3\n", "line 12: the key 'paths' is repeated"),
         ('{"game": 1, "game": 2}', "repeated"),
         ("game: {terminal_cost: {mean_field: max(m, state: 1}}", "in quotes"),
-        ("game:\n  f: [cos(m[0]), 1]", "line 2.*in quotes"),
+        ("game:\n  f: [[1, 2] @ m, 1]", "line 2.*in quotes"),
         ("game:\n\tdim: 1", "not tabs"),
         ("game: {é: 1}".encode("cp1252"), "save it as UTF-8"),
         (BOMB, "aliases expand"),

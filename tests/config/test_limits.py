@@ -135,7 +135,7 @@ def test_an_affine_game_needs_no_room_for_training():
 def test_a_long_task_says_that_it_is_still_going(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_FIRST_REMINDER", 0.01)
     said = ""
-    with progress.Display().busy("planning"):
+    with progress.TerminalDisplay().busy("planning"):
         for _ in range(3000):
             if said := capsys.readouterr().err:
                 break

@@ -10,11 +10,11 @@ from scipy.integrate import solve_ivp
 from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.config.reading import read_config
 from mfg_tf.euler.best_response import Riccati
-from mfg_tf.learning.training.adam import Moments, adam_step
-from mfg_tf.learning.training.loop import play
+from mfg_tf.learning.training.adam import AdamMoments, adam_step
+from mfg_tf.learning.training.loop import training_iterations
 from mfg_tf.learning.training.losses import Regression
-from mfg_tf.learning.training.players import draw_players
 from mfg_tf.learning.training.probe import learn_gain
+from mfg_tf.learning.training.samplers import draw_players
 from mfg_tf.learning.training.simulated import SimulatedCost
 from mfg_tf.learning.training.targets import BestResponseTarget
 from scripts.running import begin
@@ -81,7 +81,7 @@ def test_adam_agrees_with_keras():
     import keras
 
     variable, vector = keras.Variable([1.0, -2.0]), tf.constant([1.0, -2.0])
-    optimiser, moments = keras.optimizers.Adam(0.1, 0.9, 0.99, 1e-12), Moments.zeros(vector)
+    optimiser, moments = keras.optimizers.Adam(0.1, 0.9, 0.99, 1e-12), AdamMoments.zeros(vector)
     for _ in range(20):
         optimiser.apply([variable**3], [variable])
         vector, moments = adam_step(vector, vector**3, moments, 0.1)
@@ -97,7 +97,7 @@ def tilted():
     game = linear(5, initial={"distribution": "normal", "mean": 0.4, "std": 0.5})
     sizes = {"averaging_rate": 1.3, "paths": 40_000, "adam.steps": 60, "iterations": 3}
     learner, first = begin(game, WEIGHTED | sizes)
-    return learner, [state for state, _ in play(learner, first)]
+    return learner, [state for state, _ in training_iterations(learner, first)]
 
 
 @pytest.mark.slow

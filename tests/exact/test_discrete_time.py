@@ -6,7 +6,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mfg_tf
 from mfg_tf.cluster.points import Point
-from mfg_tf.views.sweep_results import collect
+from mfg_tf.views.sweep_results import write_sweep_results
 from tests.support.games import equations, run
 
 FIRMS = {
@@ -128,7 +128,7 @@ def test_a_slip_is_refused_with_what_to_write(game, words):
 
 
 def test_time_steps_are_refused():
-    with pytest.raises(mfg_tf.InputError, match="time_steps = 6: a game in periods"):
+    with pytest.raises(mfg_tf.InputError, match="time_steps = 6: a game in discrete time"):
         mfg_tf.solve(firms() | {"time_steps": 6})
 
 
@@ -152,7 +152,9 @@ def test_a_sweep_shows_the_reward(tmp_path):
         Point({"game.horizon": T}, 0, tmp_path / str(T) / "0", [], True, False, 0) for T in (2, 3)
     ]
     summaries = [mfg_tf.solve(firms(horizon=T)).summary for T in (2, 3)]
-    headings = [str(one.header) for one in collect(points, summaries, tmp_path)[0].columns]
+    headings = [
+        str(one.header) for one in write_sweep_results(points, summaries, tmp_path)[0].columns
+    ]
     assert "reward" in headings and "cost" not in headings
 
 

@@ -15,14 +15,14 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import mfg_tf
 from mfg_tf.base.records import Estimate
 from mfg_tf.config.reading import read_config
-from mfg_tf.exact.affine_game import AffineGame, Feedback
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.probing import probed
+from mfg_tf.exact.probing import mark_if_affine
 from mfg_tf.lowering.games import lower
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.verdict.affine.judging import judge_exactly
-from mfg_tf.verdict.judging import verdict_on, with_players
+from mfg_tf.verdict.judging import play_with_finite_population, verdict_on
 from tests.support.games import SPARE_PARAMETERS, converged, equations, run, tracking
 
 TIMES = np.linspace(0, 1, 7)
@@ -133,7 +133,7 @@ def test_a_python_coupling_with_a_kink_and_a_jump_is_solved_exactly():
 )
 def test_a_bend_that_is_late_far_narrow_or_at_the_start_is_not_taken_for_affine(coupling):
     form = lower(read_config(tracking(coupling, 1, None, 0, epsilon=0.5)))[1]
-    assert not probed(form, None).is_affine
+    assert not mark_if_affine(form, None).is_affine
 
 
 def test_a_planner_with_a_python_coupling_has_the_formulas_optimum():
@@ -223,7 +223,7 @@ def test_a_finite_population_pays_the_price_of_its_own_noise():
     solution = solved_exactly(
         running_cost="u^2 / 2 + (x - E[x])^2 / 2 + E[x]^2", terminal_cost=0
     )._solution
-    found = with_players(solution, 4, 0, 1)
+    found = play_with_finite_population(solution, 4, 0, 1)
     assert found.distance == pytest.approx(np.sqrt(1 / 8))
     assert found.cost.value == pytest.approx(0.75 * np.log(np.cosh(1)) / 2 + 1 + (0.25 + 0.25) / 2)
 
@@ -245,7 +245,7 @@ def spoilt(equilibrium, gain=0.0, slope=0.0, level=0.0, window=(0, 1)):
         times = law.clock.times(at)[:, None, None]
         return (window[0] <= times) & (times < window[1])
 
-    feedback = Feedback(
+    feedback = FeedbackGains(
         lambda at: law.feedback.gain(at) + gain * inside(at),
         lambda at: law.feedback.mean_gain(at) + np.array([slope, level]) * inside(at),
     )

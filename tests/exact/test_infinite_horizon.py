@@ -8,11 +8,11 @@ import pytest
 from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import mfg_tf
-from mfg_tf.exact.affine_game import Feedback
-from mfg_tf.exact.algebraic_clock import Constant, Occupation
-from mfg_tf.exact.law_selection import in_time, occupation_of
+from mfg_tf.exact.affine_game import FeedbackGains
+from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure
+from mfg_tf.exact.law_selection import law_over_time, occupation_of
 from mfg_tf.solutions.affine_solution import exact_solution
-from mfg_tf.verdict.judging import verdict_on, with_players
+from mfg_tf.verdict.judging import play_with_finite_population, verdict_on
 from tests.support.games import for_ever, run
 
 STORAGE = for_ever(
@@ -92,7 +92,7 @@ def test_a_stable_game_is_the_limit_of_long_horizons(objective):
         ever.steady_state().to_numpy().ravel(), long.moments(40).iloc[0], atol=1e-6
     )
     assert ever.summary["cost"] == pytest.approx(long.summary["cost"], rel=1e-7)
-    ten = [with_players(one._solution, 10, 0, 1).cost.value for one in (ever, long)]
+    ten = [play_with_finite_population(one._solution, 10, 0, 1).cost.value for one in (ever, long)]
     assert ten[0] == pytest.approx(ten[1], rel=1e-7) != ever.summary["cost"]
 
 
@@ -123,9 +123,13 @@ def test_the_verdict_measures_a_spoilt_feedback(part):
     law = occupation_of(solution.law)
     gain, mean_gain = (one.value for one in law.feedback)
     factors = {"gain": (1.2, 1), "slope": (1, [1, 1.1, 1]), "constant": (1, [1, 1, 0])}[part]
-    feedback = Feedback(Constant(factors[0] * gain), Constant(factors[1] * mean_gain))
-    spoilt = Occupation(law.game, feedback)
-    verdict = verdict_on(exact_solution(solution.form, in_time(spoilt, solution.form.horizon)), 0)
+    feedback = FeedbackGains(
+        ConstantCurve(factors[0] * gain), ConstantCurve(factors[1] * mean_gain)
+    )
+    spoilt = OccupationMeasure(law.game, feedback)
+    verdict = verdict_on(
+        exact_solution(solution.form, law_over_time(spoilt, solution.form.horizon)), 0
+    )
     at = law.game.end
     (points,), (spread,) = spoilt.sigma_points(at), spoilt.spread(at)
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import mfg_tf
-from mfg_tf.exact.affine_game import Feedback
+from mfg_tf.exact.affine_game import FeedbackGains
 from mfg_tf.exact.law_selection import law_of
 from mfg_tf.reference import solve_grid
 from mfg_tf.solutions.affine_solution import exact_solution
@@ -181,7 +181,7 @@ def test_the_verdict_sees_a_wrong_feedback(time, fault):
         "no intercept": [gain, lambda at: mean_gain(at) * [1, 0]],
         "gain": [lambda at: 1.5 * gain(at), mean_gain],
     }[fault]
-    feedback = Feedback(*(law.clock.tabulate(one, law.feedback) for one in wrong))
+    feedback = FeedbackGains(*(law.clock.tabulate(one, law.feedback) for one in wrong))
     assert judged_with(equilibrium, feedback).shortfall > 0.05
 
 

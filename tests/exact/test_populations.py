@@ -10,7 +10,7 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import equations, problem_of, run
 
 
@@ -92,7 +92,7 @@ def test_a_large_population_does_not_hide_a_small_ones_error():
     wrong = Policy(
         exact.gain, lambda step, means: exact.intercept(step, means) + np.array([0, 0.5])
     )
-    verdict = judge(problem_of(config), wrong, 0)
+    verdict = judge_by_sampling(problem_of(config), wrong, 0)
     large, small = verdict.populations.values()
     assert max(verdict.residual, verdict.mean_error, large.residual, large.mean_error) < 0.01
     assert min(small.residual, small.mean_error) > 0.2

@@ -119,7 +119,7 @@ def test_each_regime_is_exported_under_its_number(tmp_path):
 
     equilibrium = converged(switching(names=[1, 2]))
     equilibrium.export(tmp_path)
-    assert sorted(one.name for one in tmp_path.iterdir()) == ["1", "2"]
+    assert sorted(one.name for one in tmp_path.iterdir()) == [".mfg_tf-exported", "1", "2"]
     states = np.full([1, equilibrium.gain.shape[-1]], 0.5, "float32")
     exact = {k: equilibrium.control(7, states, 4 * states, regime=k) for k in (1, 2)}
     assert not np.allclose(exact[1], exact[2], rtol=1e-3)

@@ -12,8 +12,8 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.verdict.finite import finite_population
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.finite_population import finite_population
+from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import equations, error_against, linear, linear_error, problem_of, run
 
 LINEAR = equations(
@@ -179,7 +179,7 @@ def test_a_large_factor_does_not_hide_a_distant_mean():
     for game in (slow, slow | beside):
         problem = problem_of(equations(horizon=10, **game))
         at_rest = Policy(Riccati.of(problem).full_gain, lambda step, means: 0 * means[:, :1])
-        assert judge(problem, at_rest, 0).mean_error == pytest.approx(1)
+        assert judge_by_sampling(problem, at_rest, 0).mean_error == pytest.approx(1)
 
 
 def test_python_objects_write_the_same_game():

@@ -6,7 +6,7 @@ import pytest
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.defaults import make_plan
-from mfg_tf.learning.training.assembly import setup_of
+from mfg_tf.learning.training.assembly import make_setup
 from mfg_tf.reference import solve_grid
 from scripts.kill_test import numbers
 from tests.support.games import error_against, linear
@@ -70,7 +70,7 @@ def test_a_shallow_basin_in_many_dimensions_calls_for_no_continuation():
 @pytest.mark.parametrize("model", [{"depth": 3}, {"waves": 6}, {"waves": 6, "depth": 1}])
 def test_widening_keeps_the_function(model):
     plan = make_plan(read_config("quickstart", {"model": model | {"width": 4}, "time_steps": 5}))
-    feedback, rng = setup_of(plan).model, np.random.default_rng(0)
+    feedback, rng = make_setup(plan).model, np.random.default_rng(0)
     weights, means = feedback.read(), rng.standard_normal([7, 2])
     shift = 0.3 * rng.standard_normal(weights.trainable.shape)
     feedback.write(weights._replace(trainable=weights.trainable + shift))

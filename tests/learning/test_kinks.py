@@ -7,13 +7,13 @@ from scipy.stats import norm
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.euler.best_response import Riccati, spreads
-from mfg_tf.euler.tails import Tails
+from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.walks import draw_increments, paths_of, resting_policy, walk
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import equations, problem_of
 
 STEPS = 20
@@ -56,7 +56,7 @@ def test_stretched_paths_reach_the_tails_and_their_weights_undo_that():
         "dx": "u * dt + dW", "dz": "2 * dV"
     }))  # fmt: skip
     plain = draw_increments(problem, np.random.default_rng(0), 200_000)
-    increments, weights = Tails().reach(problem, plain)
+    increments, weights = TailSampler().reach(problem, plain)
     for ends in increments.sum(axis=0).T[:2]:
         assert np.mean(ends > 3) > 10 * norm.sf(3)
         assert np.mean(weights * (ends > 3)) == pytest.approx(norm.sf(3), rel=0.06)
@@ -69,7 +69,7 @@ def test_the_tails_stop_short_of_where_the_game_is_undefined():
     def stretch(edge):
         problem = problem_of(equations(terminal_cost=f"x^2 + x * log({edge} + E[x])"))
         resting = resting_policy(problem, Riccati.of(problem).full_gain)
-        return Tails.within_domain(problem, paths_of(problem, resting)).stretch
+        return TailSampler.within_domain(problem, paths_of(problem, resting)).stretch
 
     assert (stretch(20), stretch(2)) == (2, 1)
 
@@ -97,7 +97,10 @@ def test_the_control_error_of_a_spoilt_answer_is_estimated(config, gain, fault, 
     """It is of first order, so it sees less of a fault that keeps the population away."""
     exact = exact_policy(config)
     spoilt = Policy(gain * exact.gain, lambda k, m: exact.intercept(k, m) + fault(m))
-    truth, verdict = control_error(config, spoilt, exact), judge(problem_of(config), spoilt, 0)
+    truth, verdict = (
+        control_error(config, spoilt, exact),
+        judge_by_sampling(problem_of(config), spoilt, 0),
+    )
     assert truth > 0.005
     assert 1 / factor < verdict.control_error / truth < factor
     assert (verdict.residual > 3 * truth) == (config is CAP)
@@ -169,4 +172,4 @@ def test_more_steps_do_not_make_a_kinked_run_less_accurate():
 
 def test_the_grid_solver_holds_under_an_exponential_price():
     config = read_config(CAP, {"game.running_cost": "0.1 * u^2 + u * exp(1.5 * E[u]) + x^2"})
-    assert judge(problem_of(config), exact_policy(config), 0).control_error < 0.005
+    assert judge_by_sampling(problem_of(config), exact_policy(config), 0).control_error < 0.005

@@ -37,7 +37,7 @@ def test_a_captured_tensor_is_never_shared(kept):
 
 
 def test_the_programs_kept_are_bounded(kept, monkeypatch):
-    monkeypatch.setattr(programs, "KEPT", 2)
+    monkeypatch.setattr(programs, "MAX_CACHED_PROGRAMS", 2)
     assert [powers(lambda y, a=a: a) for a in (1.0, 2.0, 3.0, 1.0)] == [1, 8, 27, 1]
     assert len(kept) == 2
 

@@ -10,7 +10,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.views.progress import Silent
+from mfg_tf.views.progress import SilentDisplay
 from tests.support.games import run, tracking_cost
 
 LINES = {
@@ -211,7 +211,7 @@ def test_a_released_run_of_what_is_now_refused_answers_as_it_was_solved(name, co
 
 
 def test_two_warnings_that_begin_alike_are_both_shown():
-    display, texts = Silent(), ["in d.file: its first row", "in d.file: its marks"]
+    display, texts = SilentDisplay(), ["in d.file: its first row", "in d.file: its marks"]
     with pytest.warns(UserWarning) as shown:
         for text in texts * 2:
             display.warn(text)

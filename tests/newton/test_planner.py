@@ -13,7 +13,7 @@ from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import equations, error_against, linear, problem_of, run
 
 SOCIAL = {"game.objective": "social"}
@@ -106,10 +106,10 @@ def test_the_gradient_is_a_finite_difference_of_the_simulated_cost():
 def test_the_verdict_measures_what_the_planner_and_a_defector_would_gain():
     found = mfg_tf.price_of_anarchy("textbook", overrides={"time_steps": 20})
     planner = found.social._solution.problem
-    at_nash = judge(planner, found.nash._solution.policy, 0, effort=4)
+    at_nash = judge_by_sampling(planner, found.nash._solution.policy, 0, effort=4)
     assert at_nash.exploitability.value == pytest.approx(found.difference, rel=0.1)
     assert at_nash.mean_error > 0.05 and abs(at_nash.defection.value) < 1e-12
-    selfish = judge(
+    selfish = judge_by_sampling(
         found.nash._solution.problem, found.social._solution.policy, 1, effort=4
     ).exploitability
     assert found.social.summary["defection_gain"] == pytest.approx(selfish.value, rel=0.15)
@@ -176,7 +176,9 @@ def test_it_leaves_a_saddle_and_the_verdict_sees_one():
     found = mfg_tf.solve(config)
     assert abs(found.summary["terminal_mean"][0]) == pytest.approx(np.sqrt(0.75))
     assert found.summary["status"] == "converged"
-    idle = judge(problem_of(config), Policy(found.gain, lambda step, means: 0 * means), 0)
+    idle = judge_by_sampling(
+        problem_of(config), Policy(found.gain, lambda step, means: 0 * means), 0
+    )
     assert 0.1 < idle.saddle_gain == idle.exploitability.value <= 1 - 7 / 16
 
 

@@ -7,7 +7,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import brentq
 
 import mfg_tf
-from mfg_tf.euler.tails import Tails
+from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.walks import draw_increments
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.runs.inspection import inspect_run
@@ -142,7 +142,7 @@ def test_a_feedback_that_lets_the_mean_run_away_is_objected_to():
 def test_the_tails_are_reached_all_along_a_window():
     problem = problem_of(bent(0.8))
     plain = draw_increments(problem, np.random.default_rng(0), 40_000)
-    increments, weights = Tails().reach(problem, plain)
+    increments, weights = TailSampler().reach(problem, plain)
     length = problem.head // 4
     ends = increments[2 * length : 3 * length, :, 0].sum(axis=0) / np.sqrt(length * problem.dt)
     assert np.mean(ends > 3) > 4 * 0.00135

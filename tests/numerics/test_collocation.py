@@ -6,15 +6,15 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are
 
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.numerics.collocation import Collocation, Pole, Terms
-from mfg_tf.numerics.piecewise import Subdivision
+from mfg_tf.numerics.collocation import Pole, RadauCollocation, Terms
+from mfg_tf.numerics.piecewise import AdaptiveChebyshev
 
 ONE, POINTS = np.ones([1, 1, 1]), np.linspace(0, 1, 23)
 
 
 def integrated(terms, start, end=1.0):
     """`terms` takes the points as `[points, 1, 1]`, and the values."""
-    method = Collocation(
+    method = RadauCollocation(
         lambda at: lambda y: Terms(*terms(at[:, None, None], y)), np.atleast_2d(start)
     )
     return method.run(np.array([0, end]))
@@ -75,7 +75,7 @@ def test_a_pole_is_found_and_told_from_an_overflow():
 
 
 def test_rounding_is_not_chased():
-    curve = Subdivision(lambda t: ((1e8 + np.sin(t)) - 1e8 - np.sin(t))[:, None, None]).run(
+    curve = AdaptiveChebyshev(lambda t: ((1e8 + np.sin(t)) - 1e8 - np.sin(t))[:, None, None]).run(
         np.array([0, 1.0])
     )
     assert len(curve.edges) < 5

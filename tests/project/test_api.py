@@ -145,7 +145,7 @@ def test_plain_tensorflow_serves_the_export(small_run, tmp_path):
     ]
     assert list(map(float, output.split())) == pytest.approx(expected, abs=1e-6)
     with pytest.raises(mfg_tf.InputError, match="already holds"):
-        equilibrium.export(tmp_path / "model")
+        equilibrium.export(tmp_path / "moved")
 
 
 @pytest.mark.parametrize("name", ["format_2_newton", "format_2_exact"])

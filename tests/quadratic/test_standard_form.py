@@ -7,8 +7,8 @@ import pytest
 
 from mfg_tf import InputError, solve
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.verdict.finite import finite_population
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.finite_population import finite_population
+from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import SPARE_PARAMETERS
 from tests.support.standard import dense_control, expected_cost, in_units, random_affine
 
@@ -178,9 +178,9 @@ def test_a_discount_does_not_hide_a_late_error():
     solution = solve(congestion(20, noise=0, discount=10))._solution
     problem, exact = solution.problem, solution.policy
     late = Policy(exact.gain, lambda k, means: exact.intercept(k, means) + 0.2 * (k >= 15))
-    verdict = judge(problem, late, 0)
+    verdict = judge_by_sampling(problem, late, 0)
     assert verdict.exploitability.value < 1e-6 * verdict.undiscounted.value
-    assert verdict.residual > 0.05 > 1e-6 > judge(problem, exact, 0).residual
+    assert verdict.residual > 0.05 > 1e-6 > judge_by_sampling(problem, exact, 0).residual
 
 
 def test_many_players_pay_the_mean_fields_cost():

@@ -125,6 +125,10 @@ def test_an_older_folder_is_read_as_format_4_and_left_as_it_is(tmp_path, name, t
     assert contents() == before
 
 
+def test_an_equilibrium_as_a_start_has_the_digest_that_format_3_gave_it():
+    assert mfg_tf.load(DATA / "format_3_path")._as_start().digest == "09c10bbc6d6f7b96"
+
+
 def test_a_start_keeps_its_digest_when_it_gains_a_tag(tmp_path):
     start = shutil.copytree(DATA / "format_3_path", tmp_path / "start")
     config = NONLINEAR | {"start_from": str(start), "report": False}

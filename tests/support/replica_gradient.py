@@ -32,8 +32,8 @@ def main():
     import tensorflow as tf
     from tensorflow.python.eager import context
 
-    from mfg_tf.learning.training.adam import FIRST_DECAY, Moments
-    from mfg_tf.learning.training.assembly import make_learner, setup_of
+    from mfg_tf.learning.training.adam import FIRST_DECAY, AdamMoments
+    from mfg_tf.learning.training.assembly import make_learner, make_setup
     from mfg_tf.learning.training.replicas import Replicas
     from mfg_tf.learning.training.state import Proxies
 
@@ -45,7 +45,7 @@ def main():
         "gain": "riccati",
     }
     plan = make_plan(read_config("benchmarks/trig2d_k2", sizes))
-    setup, rng = setup_of(plan), np.random.default_rng(0)
+    setup, rng = make_setup(plan), np.random.default_rng(0)
     many, one = (
         make_learner(setup._replace(replicas=Replicas(each)), plan.parts)
         for each in (strategy, None)
@@ -68,7 +68,9 @@ def main():
         with context.collect_graphs() as preparing:
             bank = learner.bank(weights, draw)
         with context.collect_graphs() as stepping:
-            moments = learner.descent(weights, Moments.zeros(weights.trainable), bank, [0.01])[1]
+            moments = learner.descent(weights, AdamMoments.zeros(weights.trainable), bank, [0.01])[
+                1
+            ]
         found[name] = (moments.first / (1 - FIRST_DECAY)).numpy().tolist()
         if learner is many:
             values = [proxies.means, learner.sampler.noise, bank["targets"]]

@@ -13,7 +13,7 @@ from mfg_tf.reference import solve_grid
 from mfg_tf.runs import splits
 from mfg_tf.runs.splits import verdict_on_run, with_odds_checked
 from mfg_tf.solutions.solution import Solution
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import linear, problem_of
 
 TWO_PEAKS = read_config("benchmarks/two_peaks", {"time_steps": 40})
@@ -88,7 +88,7 @@ def stages(*levels_and_shares):
 )
 def test_a_split_in_an_earlier_stage_does_not_fail_a_right_answer(epsilon, history, caveat):
     solution = mfg_tf.solve(linear(epsilon=epsilon))._solution
-    judged = judge(solution.problem, solution.policy, 0, tolerance=0.5)
+    judged = judge_by_sampling(solution.problem, solution.policy, 0, tolerance=0.5)
     verdict = with_odds_checked(judged, solution, stages(*history), 0.05)
     assert not verdict.objections and verdict.split is None
     assert [caveat in text for text in verdict.caveats] == ([True] if caveat else [])

@@ -8,8 +8,8 @@ import mfg_tf
 from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.verdict.finite import finite_population
-from mfg_tf.verdict.sampled import judge
+from mfg_tf.verdict.finite_population import finite_population
+from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import SHIFT, SLOPE, linear, linear_equilibrium, problem_of
 
 STEPS, DT = 10, 0.1
@@ -23,7 +23,8 @@ def solution():
 
 def coverage(policy, truth):
     intervals = [
-        judge(problem_of(GAME), policy, seed).exploitability.interval for seed in range(20)
+        judge_by_sampling(problem_of(GAME), policy, seed).exploitability.interval
+        for seed in range(20)
     ]
     return sum(low <= truth <= high for low, high in intervals), np.ptp(intervals, axis=1).max()
 
@@ -69,7 +70,7 @@ def test_the_interval_covers_the_exploitability_of_a_spoilt_feedback(solution):
     covered, width = coverage(policy, truth)
     assert covered >= 17
     assert width < truth / 2
-    estimate = judge(problem_of(GAME), policy, 0).cost
+    estimate = judge_by_sampling(problem_of(GAME), policy, 0).cost
     assert estimate.value == pytest.approx(cost, abs=4 * estimate.stderr)
     assert estimate.stderr < 0.003
 
@@ -82,14 +83,16 @@ def linear_policy():
 def test_the_price_of_exploring_has_its_closed_form():
     gain, policy = linear_policy()
     price = np.sum(DT / 2 * gain**2 / (1 - DT * gain) * DT * np.arange(STEPS))
-    estimate = judge(problem_of(linear()), policy, 0, effort=8).without_common_noise
+    estimate = judge_by_sampling(problem_of(linear()), policy, 0, effort=8).without_common_noise
     assert estimate.value == pytest.approx(price, abs=3 * estimate.stderr)
     assert estimate.stderr < price / 10
 
 
 def test_with_no_common_noise_the_figures_are_exact():
     idle = Policy(np.zeros([STEPS, 1, 1]), lambda _, means: 0 * means)
-    verdict = judge(problem_of(linear(sigma=0, epsilon=0, initial={"value": 1})), idle, 0)
+    verdict = judge_by_sampling(
+        problem_of(linear(sigma=0, epsilon=0, initial={"value": 1})), idle, 0
+    )
     # Idle, a player pays ½ (1 + g(1))², and the best constant control would halve that.
     idle_cost = (1 + SLOPE + SHIFT) ** 2 / 2
     assert verdict.cost == pytest.approx((idle_cost, 0))
@@ -101,7 +104,7 @@ def test_a_finite_population_nears_the_mean_field_like_one_over_root_n():
     few, many = (finite_population(problem, policy, players, 2000, 0) for players in (4, 400))
     assert few.distance / many.distance == pytest.approx(10, rel=0.1)
     assert many.cost.value == pytest.approx(
-        judge(problem, policy, 0).cost.value, abs=4 * many.cost.stderr
+        judge_by_sampling(problem, policy, 0).cost.value, abs=4 * many.cost.stderr
     )
 
 
@@ -122,7 +125,7 @@ def rms_distance(game, policy, exact):
 def test_the_mean_error_is_the_distance_to_the_equilibrium(solution, fault):
     exact = Policy(solution.gain, solution.intercept)
     policy = exact._replace(intercept=lambda k, means: exact.intercept(k, means) + fault(means))
-    found = judge(problem_of(GAME), policy, 0).mean_error
+    found = judge_by_sampling(problem_of(GAME), policy, 0).mean_error
     # In a nonlinear game it is one Newton step, so it is right only to first order.
     assert found == pytest.approx(rms_distance(GAME, policy, exact), rel=0.25, abs=0.005)
 

@@ -17,7 +17,7 @@ from mfg_tf.config.reading import read_config, shipped_configs
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.views.equations import game_html
 from mfg_tf.views.mathml import value
-from mfg_tf.views.numbers import rounded
+from mfg_tf.views.text import rounded
 from tests.support.games import SMALL, equations, linear
 
 

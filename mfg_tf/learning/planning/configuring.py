@@ -15,13 +15,13 @@ from mfg_tf.config.choices import may_be_exact, method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps
-from mfg_tf.exact.probing import probed
+from mfg_tf.exact.probing import mark_if_affine
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.conflicts import check_settings_for_game
-from mfg_tf.learning.planning.time_steps import FIRST_TRIAL, StepChoice
+from mfg_tf.learning.planning.time_steps import FIRST_TRIAL_STEPS, StepChoice
 from mfg_tf.lowering.games import lower
 from mfg_tf.methods.untrained import AffineSolver
-from mfg_tf.newton.windows import Windows, stepped
+from mfg_tf.newton.windows import HorizonTruncation, discretise
 from mfg_tf.quadratic.convexity import check_controls
 from mfg_tf.quadratic.form import Form
 
@@ -33,19 +33,19 @@ def given_steps(config: Config, form: Form) -> int | None:
     return config.time_steps if "time_steps" in config.model_fields_set else None
 
 
-def recognised(config: Config, form: Form) -> Form:
+def classify_form(config: Config, form: Form) -> Form:
     """Checks the settings against the game, and adds to `form` what only a trial solve can tell.
 
     With a finite horizon, that is whether the game's Python functions are affine. With an infinite
     horizon, it is the finite window of time to which the game is truncated.
     """
     check_settings_for_game(config, form)
-    memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL, form.dim)
+    memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL_STEPS, form.dim)
     if form.has_infinite_horizon:
         start = np.zeros(1)
         check_controls(form, form.matrices(start), start)
-        return Windows().on(form)
-    return probed(form, given_steps(config, form))
+        return HorizonTruncation().on(form)
+    return mark_if_affine(form, given_steps(config, form))
 
 
 def is_continuous(config: Config) -> bool:
@@ -69,10 +69,12 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
     here, to find the times at which the run would report its answer.
     """
     config, form = lower(config)
-    form = recognised(config, form)
+    form = classify_form(config, form)
     if needs_no_grid(config, form):
         with contextlib.suppress(NumericalFailure):
-            solved = AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL)).solution.problem
+            solved = (
+                AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL_STEPS)).solution.problem
+            )
             if form.has_infinite_horizon:
                 return with_method(config, solved), solved
             config = config.model_copy(update={"time_steps": solved.steps})
@@ -87,10 +89,10 @@ def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
     steps: Steps | None = given_steps(config, form)
     if not steps:
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
-        min_steps = Windows().fewest_steps(form) if form.has_infinite_horizon else 0
+        min_steps = HorizonTruncation().fewest_steps(form) if form.has_infinite_horizon else 0
         choice = StepChoice.of(form, is_trained)
-        discretise = partial(on_grid, config, form)
-        steps = choice.choose(discretise, min_steps, _allows_uneven_steps(config, form))
+        on_steps = partial(on_grid, config, form)
+        steps = choice.choose(on_steps, min_steps, _allows_uneven_steps(config, form))
         if needs_no_grid(config, form) or not is_continuous(config):
             # Setting the steps means that the answer is not extrapolated to continuous time.
             config = config.model_copy(update={"time_steps": steps})
@@ -115,7 +117,7 @@ def on_grid(config: Config, form: Form, steps: Steps) -> Problem:
     that lacks a noise which the chosen `algorithm` needs.
     """
     memory.check_grid(config, steps if isinstance(steps, int) else steps.steps, form.dim)
-    problem = stepped(form, steps)
+    problem = discretise(form, steps)
     check_controls(form, problem.matrices, problem.times)
     if "algorithm" in config.model_fields_set:
         if config.algorithm < 4 and not problem.epsilon:

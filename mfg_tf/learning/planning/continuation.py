@@ -76,7 +76,7 @@ def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
     )
 
 
-def strengths(paths: PilotPaths, doublings: int = 20) -> list[CouplingStrength]:
+def coupling_strengths(paths: PilotPaths, doublings: int = 20) -> list[CouplingStrength]:
     """Measures the pull at the pilot's ε and at each doubling, while the couplings are defined."""
     measured = []
     with contextlib.suppress(Undefined), np.errstate(all="ignore"):
@@ -101,7 +101,7 @@ class Continuation:
     def start(self, measured: list[CouplingStrength]) -> float | None:
         """Returns the ε that just outweighs the basins, or None if continuation would not help.
 
-        `measured` comes from `strengths`. Basins need a pull that is both nonlinear and
+        `measured` comes from `coupling_strengths`. Basins need a pull that is both nonlinear and
         self-reinforcing, so their depth is the smaller of the two measures. Continuation does not
         help if there are no basins, or if the pull outgrows every level of noise.
         """
@@ -156,7 +156,7 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
         return levels[:-1]
     if config.continuation:
         # With no common noise, a tiny one lets the pilot measure the couplings around its path.
-        measured = strengths(pilot.at(epsilon or 1e-4 * _natural_noise(pilot)))
+        measured = coupling_strengths(pilot.at(epsilon or 1e-4 * _natural_noise(pilot)))
         start = rule.start(measured)
         if start is None:
             start = min(_natural_noise(pilot), measured[-1].epsilon if measured else 0)
@@ -171,7 +171,7 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
     can_sample_directly = config.algorithm in (2, 3) and config.sampling != "weighted"
     if not can_sample_directly or not pilot.sees_couplings or problem.form.is_affine:
         return []
-    starts = (rule.start(strengths(paths)) or 0 for paths in pilot.visits(epsilon))
+    starts = (rule.start(coupling_strengths(paths)) or 0 for paths in pilot.visits(epsilon))
     return rule.stages(max(starts), epsilon)
 
 

@@ -9,7 +9,7 @@ import math
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.schema import Config
-from mfg_tf.euler.box import DIRECTIONS
+from mfg_tf.euler.black_box import PERTURBATIONS_PER_PATH
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.parts import Parts
 
@@ -50,7 +50,7 @@ def _bytes_by_setting(
     per_bank_row += 20 * vector_size
     per_batch_row += 4 * vector_size
     if parts.target == "observed":  # A black box runs perturbed copies of each path.
-        per_bank_row += 12 * DIRECTIONS * vector_size
+        per_bank_row += 12 * PERTURBATIONS_PER_PATH * vector_size
 
     needs = {
         "paths": item_size * bank_rows * per_bank_row,

@@ -18,7 +18,7 @@ from mfg_tf.base.arrays import Array, apply, rms
 from mfg_tf.base.errors import Undefined, bad_value
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.box import DIRECTIONS, Box, targets_from_slopes
+from mfg_tf.euler.black_box import PERTURBATIONS_PER_PATH, Box, targets_from_slopes
 from mfg_tf.euler.conditions import Gradients
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.slopes import MeanPaths
@@ -31,12 +31,12 @@ from mfg_tf.euler.walks import (
     walk,
 )
 from mfg_tf.newton.basins import in_every_basin
-from mfg_tf.newton.bounds import check_python_terms, check_rays
+from mfg_tf.newton.bounds import check_bounded_below, check_python_terms
+from mfg_tf.newton.control_variates import variate_of
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.variates import variate_of
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.verdict.exploitability import box_reserve
+from mfg_tf.verdict.exploitability import black_box_reserve
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,11 @@ class BoxPilot(Pilot):
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
         """Tests the box, and requires a budget for the pilot, two iterations and the verdict."""
         warnings = self.box.doubts(paths.sample.means)
-        needed = self.trajectories + box_reserve(self.problem) + 4 * DIRECTIONS * config.paths
+        needed = (
+            self.trajectories
+            + black_box_reserve(self.problem)
+            + 4 * PERTURBATIONS_PER_PATH * config.paths
+        )
         if config.box_budget < needed:
             raise bad_value("box_budget", config.box_budget, f"this game needs at least {needed}")
         return warnings
@@ -203,7 +207,9 @@ class NewtonPilot(Pilot):
         super().__init__(problem)
         self._backbone_paths_by_level: dict[float, PilotPaths] = {}
         if problem.planner:
-            check_rays(self.riccati)  # This refuses a planner whose cost is unbounded below.
+            check_bounded_below(
+                self.riccati
+            )  # This refuses a planner whose cost is unbounded below.
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
         return check_python_terms(self.problem, paths.sample.means)

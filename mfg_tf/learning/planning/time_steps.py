@@ -30,13 +30,18 @@ from mfg_tf.exact.breakpoints import breakpoints
 from mfg_tf.exact.finite_horizon import solve_affine
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.windows import Windows
+from mfg_tf.newton.windows import HorizonTruncation
 from mfg_tf.quadratic.form import Form
-from mfg_tf.verdict.between_steps import BetweenSteps
-from mfg_tf.verdict.gain_gap import gain_gaps_by_step
-from mfg_tf.verdict.time_step import FAILURES, affine_step_error, compared, missed_error
+from mfg_tf.verdict.time_step import (
+    SOLVE_FAILURES,
+    affine_step_error,
+    compare_grids,
+    gain_gaps_by_step,
+    unresolved_error,
+)
+from mfg_tf.verdict.time_step_scan import TimeStepScan
 
-FIRST_TRIAL = 23
+FIRST_TRIAL_STEPS = 23
 """The number of steps in the first trial. It is small enough to be cheap, and it is prime."""
 
 _AROUND_A_JUMP = np.array([-1e-9, 1e-13])
@@ -94,7 +99,7 @@ class StepChoice:
     @classmethod
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
         """Returns the rule for a game. High dimension and training both allow fewer steps."""
-        max_steps = max(min(Windows.most_steps, 2**21 // form.dim**2), FIRST_TRIAL)
+        max_steps = max(min(HorizonTruncation.most_steps, 2**21 // form.dim**2), FIRST_TRIAL_STEPS)
         if form.has_infinite_horizon:
             # A run that does not train has one path, with no boundary layer at a horizon. That
             # extrapolates well, so the target is looser.
@@ -108,11 +113,13 @@ class StepChoice:
 
         `at_least` is a lower bound on the number of even steps.
         """
-        problem = discretise(max(at_least, FIRST_TRIAL))
+        problem = discretise(max(at_least, FIRST_TRIAL_STEPS))
         if problem.form.box:
             raise InputError("time_steps is missing; a black box has steps of its own, so add them")
-        if self.most == FIRST_TRIAL:  # The dimension is too high for more steps, so no trial helps.
-            return FIRST_TRIAL
+        if (
+            self.most == FIRST_TRIAL_STEPS
+        ):  # The dimension is too high for more steps, so no trial helps.
+            return FIRST_TRIAL_STEPS
         stable_steps = self._stable_steps(problem)
         if stable_steps > problem.steps:
             at_least = stable_steps
@@ -299,7 +306,7 @@ def try_steps(problem: Problem, earlier: StepTrial | None = None) -> StepTrial:
                 trial = StepTrial(problem.grid, math.inf if error is None else error)
             else:
                 trial = _linearised_trial(problem, earlier)
-    except (InputError, *FAILURES):
+    except (InputError, *SOLVE_FAILURES):
         # The grid may be too coarse. If the game itself is at fault, a later solve reports that.
         return StepTrial(problem.grid)
     return trial if math.isfinite(trial.error) else StepTrial(problem.grid)
@@ -314,14 +321,14 @@ def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
         start = earlier.path.at(earlier.grid.positions(grid.times))
     sample = paths_of(problem, best_affine(riccati, start).policy(riccati.full_gain))
     coarse = Linearisation.of(riccati, sample)
-    between = BetweenSteps(problem, sample)
+    between = TimeStepScan(problem, sample)
     fine = coarse.on_steps(grid.halved())
     # The cost is given a floor, since one whose terms happen to cancel is no reason for more steps.
-    gap = compared(coarse, fine, least_cost=1.0)
+    gap = compare_grids(coarse, fine, least_cost=1.0)
     try:
-        unresolved = missed_error(between)
+        unresolved = unresolved_error(between)
         contributions = between.euler_errors
-    except (InputError, *FAILURES):  # The verdict will report that this error is unknown.
+    except (InputError, *SOLVE_FAILURES):  # The verdict will report that this error is unknown.
         unresolved = 0.0
         contributions = np.zeros(grid.steps)
 
@@ -355,7 +362,7 @@ def _persistent_decay_rate(problem: Problem) -> float:
                 slopes = average_slopes(problem, constant_path)
                 jacobians = problem.matrices.A + slopes.by_mean.drift
                 rates.append(np.median(-np.linalg.eigvals(jacobians).real.min(axis=1)))
-        except (InputError, *FAILURES):
+        except (InputError, *SOLVE_FAILURES):
             return 0.0
     return float(min(rates))
 

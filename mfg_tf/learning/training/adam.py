@@ -35,7 +35,7 @@ Bank = dict[str, Tensor]
 """The training data of a loss on one set of paths. Every tensor is `[steps, paths or 1, …]`."""
 
 
-class Moments(NamedTuple):
+class AdamMoments(NamedTuple):
     """Adam's running means of the gradient and of its square, after `count` steps."""
 
     first: Tensor
@@ -43,17 +43,17 @@ class Moments(NamedTuple):
     count: Tensor
 
     @classmethod
-    def zeros(cls, vector: Tensor) -> "Moments":
+    def zeros(cls, vector: Tensor) -> "AdamMoments":
         return cls(tf.zeros_like(vector), tf.zeros_like(vector), tf.constant(0, tf.int64))
 
-    def cleared(self) -> "Moments":
+    def cleared(self) -> "AdamMoments":
         """Returns moments that have forgotten past gradients, but keep the count of steps."""
-        return Moments.zeros(self.first)._replace(count=self.count)
+        return AdamMoments.zeros(self.first)._replace(count=self.count)
 
 
 def adam_step(
-    vector: Tensor, gradient: Tensor, moments: Moments, rate: Tensor
-) -> tuple[Tensor, Moments]:
+    vector: Tensor, gradient: Tensor, moments: AdamMoments, rate: Tensor
+) -> tuple[Tensor, AdamMoments]:
     """Takes one step at the learning `rate`, and returns the new weights and moments."""
     first = FIRST_DECAY * moments.first + (1 - FIRST_DECAY) * gradient
     second = SECOND_DECAY * moments.second + (1 - SECOND_DECAY) * gradient**2
@@ -61,7 +61,7 @@ def adam_step(
     unbiased_first = first / (1 - FIRST_DECAY**count)
     unbiased_second = second / (1 - SECOND_DECAY**count)
     step = unbiased_first / (tf.sqrt(unbiased_second) + DENOMINATOR_FLOOR)
-    return vector - rate * step, Moments(first, second, moments.count + 1)
+    return vector - rate * step, AdamMoments(first, second, moments.count + 1)
 
 
 def cosine_rates(steps: Array, total: int, warm_up: int = 32) -> Array:
@@ -78,7 +78,7 @@ class _LoopState(NamedTuple):
     """The values that a block of Adam steps carries from each step to the next."""
 
     vector: Tensor
-    moments: Moments
+    moments: AdamMoments
     total_loss: Tensor
 
     def after_step(self, loss_and_gradient: Tensor, rate: Tensor) -> "_LoopState":
@@ -107,8 +107,8 @@ class MinibatchAdam:
         self._distributed_step = replicas.in_one_graph(self._step_on_replica)
 
     def __call__(
-        self, weights: Weights, moments: Moments, bank: Bank, rates: Array
-    ) -> tuple[Weights, Moments, float]:
+        self, weights: Weights, moments: AdamMoments, bank: Bank, rates: Array
+    ) -> tuple[Weights, AdamMoments, float]:
         """Takes one step for each learning rate, and returns the weights, moments and mean loss.
 
         There may be at most `STEPS_PER_BLOCK` rates.

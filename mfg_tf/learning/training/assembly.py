@@ -12,30 +12,30 @@ from functools import partial
 
 from mfg_tf.base.errors import RunError
 from mfg_tf.config.schema import Config
-from mfg_tf.euler.box import Box
+from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.defaults import Plan, plan_for
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.learner import Learner, Objective
-from mfg_tf.learning.training.loop import first_state, play
+from mfg_tf.learning.training.loop import first_state, training_iterations
 from mfg_tf.learning.training.losses import Regression
 from mfg_tf.learning.training.monitor import Monitor
 from mfg_tf.learning.training.picard import FixedPathSampler, PicardLearner
 from mfg_tf.learning.training.probe import learn_gain
 from mfg_tf.learning.training.replicas import Replicas
-from mfg_tf.learning.training.samplers import DirectSampler, Sampler, Setup, TailSampler
+from mfg_tf.learning.training.samplers import DirectSampler, DirectTailSampler, Sampler, Setup
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.simulated import SimulatedCost
 from mfg_tf.learning.training.state import State
 from mfg_tf.learning.training.targets import BestResponseTarget, BlackBoxSlopes, NewtonTarget
-from mfg_tf.learning.training.weighted import Weighted, WeightedThenDirectSampler
+from mfg_tf.learning.training.weighted import WeightedSampler, WeightedThenDirectSampler
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.verdict.exploitability import box_reserve
+from mfg_tf.verdict.exploitability import black_box_reserve
 
 _SAMPLERS_AND_LEARNERS: dict[str, tuple[Callable[[Setup], Sampler], type[Learner]]] = {
     "direct": (DirectSampler, Learner),
-    "weighted": (Weighted, Learner),
+    "weighted": (WeightedSampler, Learner),
     "weighted_then_direct": (WeightedThenDirectSampler, Learner),
     "fixed_paths": (FixedPathSampler, PicardLearner),
 }
@@ -50,7 +50,8 @@ def make_learner(
     make_sampler, learner_class = _SAMPLERS_AND_LEARNERS[parts.sampler]
     if parts.target == "newton":
         make_sampler = partial(
-            TailSampler, tails=lambda anchor, epsilon: monitor.linearisation(anchor, epsilon).tails
+            DirectTailSampler,
+            tails=lambda anchor, epsilon: monitor.linearisation(anchor, epsilon).tails,
         )
     objective = _make_objective(setup, parts, monitor)
     return learner_class(setup, schedule, make_sampler(setup), objective, monitor, heartbeat)
@@ -67,7 +68,7 @@ def _make_objective(setup: Setup, parts: Parts, monitor: Monitor) -> Objective:
             Regression(setup, BestResponseTarget(setup, slopes)),
             host=slopes.host,
             trajectories_per_path=slopes.trajectories_per_path,
-            trajectory_budget=config.box_budget - box_reserve(problem),
+            trajectory_budget=config.box_budget - black_box_reserve(problem),
         )
     cost = SimulatedCost(setup)
     if parts.gain == "joint":
@@ -75,7 +76,7 @@ def _make_objective(setup: Setup, parts: Parts, monitor: Monitor) -> Objective:
     return Objective(Regression(setup, BestResponseTarget(setup, cost.slopes)))
 
 
-def setup_of(plan: Plan, replicas: Replicas | None = None) -> Setup:
+def make_setup(plan: Plan, replicas: Replicas | None = None) -> Setup:
     """Builds the setup of a new run. The model's gain is set here, unless it is to be trained."""
     model = Feedback(plan.problem, plan.config, plan.survey)
     if plan.parts.gain != "joint":
@@ -87,7 +88,7 @@ def setup_of(plan: Plan, replicas: Replicas | None = None) -> Setup:
 
 def begin(plan: Plan) -> tuple[Learner, State]:
     """Returns a learner on the default device, and the state from which it starts."""
-    learner = make_learner(setup_of(plan), plan.parts)
+    learner = make_learner(make_setup(plan), plan.parts)
     return learner, first_state(learner, plan.pilot.trajectories, None)
 
 
@@ -100,7 +101,7 @@ def algorithm_1(problem: Problem, config: Config) -> Policy:
         game=config.game, time_steps=problem.steps, algorithm=1, method="best_response"
     )
     learner, start = begin(plan_for(reference_config, problem.without_box))
-    *_, (state, record) = play(learner, start)
+    *_, (state, record) = training_iterations(learner, start)
     if record.effective_sample_size < 0.01 * learner.setup.bank_size:
         raise RunError(
             "reference = 'algorithm1': its weights are degenerate on this game, so it cannot "

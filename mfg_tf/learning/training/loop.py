@@ -19,13 +19,13 @@ import numpy as np
 from mfg_tf.base.records import Iteration, Stop, quantiles
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.learning.models.model import Weights
-from mfg_tf.learning.training.adam import Moments
+from mfg_tf.learning.training.adam import AdamMoments
 from mfg_tf.learning.training.learner import Learner
 from mfg_tf.learning.training.monitor import Validation
 from mfg_tf.learning.training.samplers import IterationResult
 from mfg_tf.learning.training.state import State
 from mfg_tf.learning.training.warm_start import warm_start
-from mfg_tf.newton.bounds import check_rays
+from mfg_tf.newton.bounds import check_bounded_below
 from mfg_tf.quadratic.terms import Policy
 
 Iterations = Generator[tuple[State, Iteration], None, Stop]
@@ -43,7 +43,7 @@ def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> 
     return state
 
 
-def play(learner: Learner, state: State, stages: float = math.inf) -> Iterations:
+def training_iterations(learner: Learner, state: State, stages: float = math.inf) -> Iterations:
     """Trains from `state` until the schedule stops, or the first `stages` stages are complete."""
     schedule = learner.schedule
     first_iteration = state.iteration
@@ -81,7 +81,7 @@ def widen(learner: Learner, state: State, shortfall: float) -> State | None:
     learner.model.write(state.weights)
     learner.model.widen()
     weights = learner.model.read()
-    moments = Moments.zeros(weights.trainable)._replace(count=state.moments.count)
+    moments = AdamMoments.zeros(weights.trainable)._replace(count=state.moments.count)
     return replace(slower, weights=weights, anchor=weights, moments=moments, round=new_round)
 
 
@@ -175,7 +175,7 @@ def _must_undo_round(
         has_raised = not learner.monitor.is_no_worse_with_tails(weights, state.anchor, epsilon)
     if validation.is_blowing_up and not has_raised:
         # Paths that run away at no extra cost suggest that the cost is unbounded below.
-        check_rays(Riccati.of(learner.problem), validation.sample)
+        check_bounded_below(Riccati.of(learner.problem), validation.sample)
     return bool(learner.replicas.agree(has_raised)[0])
 
 

@@ -119,7 +119,7 @@ class Monitor:
         with np.errstate(all="ignore"):
             spread_cost = self._spread_cost(simulation.gain)
             is_far = self._distance_from_start(sample) > self.blow_up_factor * usual_distance
-            cost = Estimate.of_pairs(self._costs(sample), spread_cost)
+            cost = Estimate.mean_of_antithetic_pairs(self._costs(sample), spread_cost)
             return Validation(cost, self._relative_change(simulation), sample, is_far)
 
     def _spread_cost(self, gain: Array) -> float:

@@ -24,10 +24,10 @@ from mfg_tf.learning.training.adam import Bank
 from mfg_tf.learning.training.learner import Learner
 from mfg_tf.learning.training.samplers import Draw
 from mfg_tf.learning.training.state import Fit, Proxies, State
-from mfg_tf.learning.training.weighted import Weighted
+from mfg_tf.learning.training.weighted import WeightedSampler
 
 
-class FixedPathSampler(Weighted):
+class FixedPathSampler(WeightedSampler):
     """Keeps the paths of the mean fixed, and updates only their Girsanov weights."""
 
     first_noisy_iteration = 1

@@ -21,9 +21,9 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, like, scaled
-from mfg_tf.euler.best_response import Riccati, algebra
+from mfg_tf.euler.best_response import Riccati, riccati_matrices
 from mfg_tf.euler.problem import Problem
-from mfg_tf.learning.training.adam import Moments, adam_step, cosine_rates
+from mfg_tf.learning.training.adam import AdamMoments, adam_step, cosine_rates
 from mfg_tf.learning.training.programs import compiled
 
 
@@ -38,7 +38,7 @@ def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> T
         copies = problem.dim
         start = np.einsum("...ii", start)[..., None, None] / copies
         noise = np.einsum("...ii", noise)[..., None, None] / copies
-    A, B, M, L, N, G = (like(matrix, gain) for matrix in algebra(problem)[:6])
+    A, B, M, L, N, G = (like(matrix, gain) for matrix in riccati_matrices(problem)[:6])
     first_covariance = like(start, gain)
     added = like(np.broadcast_to(problem.dt * noise, [problem.steps, *start.shape]), gain)
     discounts = like(problem.discounts[:, None, None], gain)
@@ -62,13 +62,13 @@ def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100)
     in the gain. Policy iteration, which is Newton's method on the Riccati equation, uses the game's
     matrices. So the result is the Riccati gain, however far Adam got.
     """
-    _, B, _, L, N, *_ = algebra(problem)
+    _, B, _, L, N, *_ = riccati_matrices(problem)
     # A gain of this size changes the state by about its own size over the horizon.
     typical_gain = 1 / (problem.horizon * np.linalg.norm(B, 2, axis=(1, 2)).max())
     probe = np.eye(problem.dim)
     rates = 0.05 * typical_gain * cosine_rates(np.arange(adam_steps), adam_steps)
 
-    def step(state: tuple[Tensor, Moments], rate: Tensor) -> tuple[Tensor, Moments]:
+    def step(state: tuple[Tensor, AdamMoments], rate: Tensor) -> tuple[Tensor, AdamMoments]:
         gain, moments = state
         with tf.GradientTape() as tape:
             tape.watch(gain)
@@ -76,7 +76,7 @@ def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100)
         return adam_step(gain, tape.gradient(loss, gain), moments, rate)
 
     def descend(gain: Tensor) -> Any:
-        return tf.foldl(step, like(rates, gain), (gain, Moments.zeros(gain)))[0]
+        return tf.foldl(step, like(rates, gain), (gain, AdamMoments.zeros(gain)))[0]
 
     gain = compiled(descend)(tf.zeros([problem.steps, *L.shape[1:]], tf.float64)).numpy()
     # A cost that is not positive has no logarithm, so Adam may fail. Policy iteration then starts

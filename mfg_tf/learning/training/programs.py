@@ -25,7 +25,7 @@ import tensorflow as tf
 
 from mfg_tf.base.arrays import AS_TENSOR, Array, Tensor
 
-KEPT = 64
+MAX_CACHED_PROGRAMS = 64
 """The most programs in the cache. One run has three to seven. More would take more memory."""
 _kept: OrderedDict[bytes, Any] = OrderedDict()
 """The cached programs by the hash of their graph, with the least recently used first."""
@@ -148,7 +148,7 @@ def _cached_equivalent(function: Any) -> Any:
     digest = _graph_digest(function.graph.as_graph_def())
     with _lock:
         _kept[digest] = _kept.pop(digest, function)
-        while len(_kept) > KEPT:
+        while len(_kept) > MAX_CACHED_PROGRAMS:
             _kept.popitem(last=False)
         return _kept[digest]
 

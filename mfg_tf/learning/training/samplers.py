@@ -22,14 +22,14 @@ import tensorflow as tf
 
 from mfg_tf.base.arrays import Tensor, apply, like
 from mfg_tf.config.schema import Resolved
+from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import Problem, control
-from mfg_tf.euler.tails import Tails
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
 from mfg_tf.learning.training.restarts import Restarts, RestartSampler
 from mfg_tf.learning.training.state import Fit, Proxies, State
 from mfg_tf.newton.basins import in_every_basin
-from mfg_tf.newton.variates import other_ends, other_pairs
+from mfg_tf.newton.control_variates import resampled_final_means, terminal_pair_count
 
 
 class Setup(NamedTuple):
@@ -90,7 +90,7 @@ class Paths(NamedTuple):
     """The value that each m[k+1] would have had if shock[k] had had the opposite sign."""
     mirror_intercepts: Tensor
     """The intercepts at the `mirrors`."""
-    other_ends: Tensor | None = None
+    resampled_final_means: Tensor | None = None
     """The final means `[2 × pairs, paths, dim]` that antithetic pairs of other last shocks give."""
 
 
@@ -288,7 +288,7 @@ class DirectSampler:
         return paths
 
 
-class TailSampler(DirectSampler):
+class DirectTailSampler(DirectSampler):
     """Direct sampling for Newton's method, with two further kinds of variance reduction.
 
     Importance sampling sends some paths into the tails of the common noise. And each path gets
@@ -297,7 +297,7 @@ class TailSampler(DirectSampler):
     `tails(anchor, epsilon)` returns the importance sampler for the round that began at `anchor`.
     """
 
-    def __init__(self, setup: Setup, tails: Callable[[Weights, float], Tails]) -> None:
+    def __init__(self, setup: Setup, tails: Callable[[Weights, float], TailSampler]) -> None:
         super().__init__(setup)
         self.tails = tails
 
@@ -312,15 +312,15 @@ class TailSampler(DirectSampler):
         self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
     ) -> Paths:
         problem, config = self.setup.problem, self.setup.config
-        stretched, importance_weights = Tails(noise_sizes[1]).reach(problem, increments)
+        stretched, importance_weights = TailSampler(noise_sizes[1]).reach(problem, increments)
         paths = super()._local_sample(weights, stretched, seed, noise_sizes)
         paths = paths._replace(weights=paths.weights * tf.cast(importance_weights, config.dtype))
         if not config.control_variate:
             return paths
         # Each path borrows the last increments of its neighbours, which are independent of it.
         n_paths = increments.shape[1]
-        distances = 1 + np.arange(other_pairs(problem.steps))
+        distances = 1 + np.arange(terminal_pair_count(problem.steps))
         neighbours = (np.arange(n_paths) - distances[:, None]) % n_paths
         borrowed = tf.gather(increments[-1], neighbours)
-        ends = other_ends(problem, paths.means, paths.shocks, borrowed, noise_sizes[0])
-        return paths._replace(other_ends=ends)
+        ends = resampled_final_means(problem, paths.means, paths.shocks, borrowed, noise_sizes[0])
+        return paths._replace(resampled_final_means=ends)

@@ -26,12 +26,12 @@ from mfg_tf.learning.training.probe import spread_cost
 from mfg_tf.learning.training.samplers import Draw, Paths, Setup
 from mfg_tf.learning.training.state import State
 from mfg_tf.learning.training.weighted import scan_with_start
-from mfg_tf.newton.variates import control_variate
-from mfg_tf.quadratic.terms import Field
+from mfg_tf.newton.control_variates import control_variate
+from mfg_tf.quadratic.terms import CouplingValues
 
 
 def antithetic_differences(
-    setup: Setup, gain: Tensor, paths: Paths, field: Field
+    setup: Setup, gain: Tensor, paths: Paths, field: CouplingValues
 ) -> tuple[Any, ...]:
     """Returns the means, mean controls and couplings on `paths`, minus those at their mirrors.
 
@@ -99,7 +99,7 @@ class SimulatedCost:
             step, gain, intercept, drift, shock = inputs
             return problem.advance(step, states, control(gain, states, intercept), drift) + shock
 
-        names = (*Field._fields, "means", "mean_controls", "starts", "private", "shocks")
+        names = (*CouplingValues._fields, "means", "mean_controls", "starts", "private", "shocks")
         given = {name: for_every_player(environment[name]) for name in names if name in environment}
         intercepts = for_every_player(intercepts)
         shocks = given["private"] + given.get("shocks", 0)
@@ -108,7 +108,7 @@ class SimulatedCost:
         controls = control(gain, states[:-1], intercepts)
         if self.config.estimator == "exploration":
             controls += scaled(1 / problem.dt, given["shocks"])
-        field = Field(*(given[name] for name in Field._fields))
+        field = CouplingValues(*(given[name] for name in CouplingValues._fields))
         costs = problem.excess_cost(states, controls, given["means"], given["mean_controls"], field)
         return tf.reduce_mean(tf.reshape(costs, [n_paths, n_players]), axis=1), states
 
@@ -139,7 +139,7 @@ class SimulatedCost:
         λ is the costate of a player at the mean, and P is the Hessian of the value function. So s
         is the part of the costate that does not depend on the player's own state.
         """
-        field = Field(*map(environment.get, Field._fields))
+        field = CouplingValues(*map(environment.get, CouplingValues._fields))
         P = Riccati.of(self.problem).values
         mean_gaps, control_gaps, field_gaps = antithetic_differences(self.setup, gain, paths, field)
         costate_variate = control_variate(self.problem, mean_gaps, control_gaps, field_gaps, P)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mfg_tf.base.arrays import Tensor
 from mfg_tf.learning.models.model import Weights
-from mfg_tf.learning.training.adam import Moments
+from mfg_tf.learning.training.adam import AdamMoments
 from mfg_tf.learning.training.schedule import Round
 
 
@@ -25,7 +25,7 @@ class Fit(NamedTuple):
     """The weights and Adam's moments after some blocks of steps, with a record of those blocks."""
 
     weights: Weights
-    moments: Moments
+    moments: AdamMoments
     blocks: list[tuple[int, float, float]]
     """Each block's count of Adam steps so far, its mean loss, and its last learning rate."""
 
@@ -42,7 +42,7 @@ class State:
     """
 
     weights: Weights
-    moments: Moments
+    moments: AdamMoments
     anchor: Weights
     """The weights at the start of the current round of iterations."""
     proxies: Proxies | None
@@ -60,5 +60,5 @@ class State:
     @classmethod
     def first(cls, weights: Weights, proxies: Proxies | None, trajectories: int = 0) -> "State":
         """Returns the state before the first iteration."""
-        moments = Moments.zeros(weights.trainable)
+        moments = AdamMoments.zeros(weights.trainable)
         return cls(weights, moments, weights, proxies, trajectories=trajectories)

@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, apply, scaled
-from mfg_tf.euler.box import DIRECTIONS, Box
+from mfg_tf.euler.black_box import PERTURBATIONS_PER_PATH, Box
 from mfg_tf.euler.conditions import Gradients
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.slopes import MeanPaths
@@ -24,9 +24,15 @@ from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.simulated import antithetic_differences
 from mfg_tf.learning.training.state import State
 from mfg_tf.newton.backbone import Backbone
+from mfg_tf.newton.control_variates import (
+    Variate,
+    linear_variate,
+    minimum_variance_mix,
+    variate_of,
+    with_resampled_final_means,
+)
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.local import Secants
-from mfg_tf.newton.variates import Variate, least_noisy, linear_variate, variate_of, with_other_ends
+from mfg_tf.newton.local_jacobians import SecantEstimator
 from mfg_tf.quadratic.python_terms import HostCall
 
 
@@ -47,7 +53,7 @@ class _NewtonContext(NamedTuple):
     """The game linearised with Jacobians that are averaged over the paths."""
     variate: Variate
     """The control variate for the costate."""
-    secants: Secants | None
+    secants: SecantEstimator | None
     """The finite differences that correct the Jacobians on each path, if the average is too
     poor."""
     step_length: Tensor
@@ -137,8 +143,10 @@ class NewtonTarget:
         else:
             martingale = apply(backbone.costate_slopes[1:], in_training_dtype(paths.shocks))
         gradients = in_training_dtype(Gradients.along(problem, paths.means, controls, field))
-        if paths.other_ends is not None:
-            martingale = with_other_ends(problem, martingale, gradients.terminal, paths.other_ends)
+        if paths.resampled_final_means is not None:
+            martingale = with_resampled_final_means(
+                problem, martingale, gradients.terminal, paths.resampled_final_means
+            )
 
         def mean_control(means: Tensor) -> Tensor:
             return control(gain, means, model.along(means))
@@ -156,7 +164,7 @@ class NewtonTarget:
             # it is mixed with one that is linear in the shocks, in the ratio that has least
             # variance.
             linear = linear_variate(backbone, in_training_dtype(paths.shocks), martingale)
-            newton_step = least_noisy(newton_step, newton_step_with(linear), paths.weights)
+            newton_step = minimum_variance_mix(newton_step, newton_step_with(linear), paths.weights)
         return paths.intercepts - tf.cast(step_length * newton_step, model.dtype)
 
 
@@ -189,7 +197,7 @@ class BestResponseTarget:
 class BlackBoxSlopes:
     """Estimates ∂cost/∂H by central differences, when a black box gives only realised costs."""
 
-    trajectories_per_path = 2 * DIRECTIONS
+    trajectories_per_path = 2 * PERTURBATIONS_PER_PATH
     """The box is run once for each sign of each random direction."""
 
     def __init__(self, box: Box) -> None:

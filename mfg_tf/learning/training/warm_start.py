@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.euler.walks import carried_over, draw_increments, walk
-from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, MinibatchAdam, Moments, cosine_rates
+from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, AdamMoments, MinibatchAdam, cosine_rates
 from mfg_tf.learning.training.losses import regression_loss
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import Setup
@@ -49,7 +49,7 @@ def warm_start(
 
     adam = MinibatchAdam(partial(regression_loss, setup), n_paths, batch, Replicas())
     weights = model.read()
-    moments = Moments.zeros(weights.trainable)
+    moments = AdamMoments.zeros(weights.trainable)
     n_steps = blocks * STEPS_PER_BLOCK
     rates = config.adam.learning_rate * cosine_rates(np.arange(n_steps), n_steps)
     for block_rates in np.split(rates, blocks):

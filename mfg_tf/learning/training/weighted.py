@@ -69,7 +69,7 @@ def effective_sample_size(weights: Array) -> float:
     return float(np.min(sizes))
 
 
-class Weighted:
+class WeightedSampler:
     """The sampler of tilted fictitious play, which is the paper's Algorithms 2 and 3.
 
     With no common noise there is no tilt, and this is plain fictitious play, or Algorithm 4.
@@ -250,7 +250,7 @@ class WeightedThenDirectSampler:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.weighted = Weighted(setup)
+        self.weighted = WeightedSampler(setup)
         self.direct = DirectSampler(setup)
         self.banks = self.direct.banks
 

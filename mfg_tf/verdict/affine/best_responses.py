@@ -20,12 +20,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.affine_game import side_by_side, widened
-from mfg_tf.exact.algebraic_clock import Occupation
+from mfg_tf.exact.affine_game import join_blocks, zero_padded
+from mfg_tf.exact.algebraic_clock import OccupationMeasure
 from mfg_tf.exact.clocks import Curve, Equation
-from mfg_tf.exact.control_problem import Control, best_control, minimised
 from mfg_tf.exact.deviations import BestReply, best_replies
 from mfg_tf.exact.law import Law
+from mfg_tf.exact.regulator import Regulator, best_control, optimal_value_terms
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.verdict.affine.mean_error import ERROR_ESTIMATE_TOLERANCE
 
@@ -92,7 +92,7 @@ class MarkovResponses:
         self.curves = [response.value for response in for_means + for_gains]
 
     def best(self, instants: Array) -> ResponseMatrices:
-        return self.law.game.remembered(self, instants, lambda: self._stack(instants))
+        return self.law.game.cached(self, instants, lambda: self._stack(instants))
 
     def _stack(self, instants: Array) -> ResponseMatrices:
         """Writes each decision maker's response into the rows of the controls that it chooses."""
@@ -184,21 +184,21 @@ class _DeviationProblem:
         # A planner's conditions include the externalities, which a single player ignores.
         self.couplings = game.conditions if is_planner else law.form.couplings
         G = game.matrices(0 * game.end).G
-        terminal = widened(G, 0, 1) + game.slopes(self.couplings[3], None).means
+        terminal = zero_padded(G, 0, 1) + game.slopes(self.couplings[3], None).means
         if not is_planner:
-            terminal = side_by_side(G, terminal)
+            terminal = join_blocks(G, terminal)
         gamma, dt = game.gamma, law.clock.step
         n_uncontrolled = terminal.shape[-1] - dim
 
         def riccati_terms(hessian: Array, *problem: Array) -> Terms:
             F, B, H, L, N = problem
-            controlled = Control(F[..., :dim, :dim], B, H[..., :dim], L[..., :dim], N)
-            return minimised(controlled, gamma * hessian, dt)
+            controlled = Regulator(F[..., :dim, :dim], B, H[..., :dim], L[..., :dim], N)
+            return optimal_value_terms(controlled, gamma * hessian, dt)
 
         def sylvester_terms(instants: Array) -> Terms:
             next_hessian = gamma * self.controlled_hessian(law.clock.after(instants))
-            source, left, right = minimised(
-                self.problem(instants), widened(next_hessian, 0, n_uncontrolled), dt
+            source, left, right = optimal_value_terms(
+                self.problem(instants), zero_padded(next_hessian, 0, n_uncontrolled), dt
             )
             # The block that is already known becomes part of the source.
             known = next_hessian @ right[:, :dim, dim:]
@@ -207,7 +207,7 @@ class _DeviationProblem:
 
         solve_backward = partial(law.clock.solve, is_backward=True, discount=law.form.discount)
         inputs = [*law.feedback, law.spread]
-        if isinstance(law, Occupation):
+        if isinstance(law, OccupationMeasure):
             start = self._value_of_played_feedback(solve_backward)
         else:
             start = terminal[0, :, :dim]
@@ -237,22 +237,22 @@ class _DeviationProblem:
         blocks = [self.controlled_hessian(following), self.cross_hessian(following)]
         return np.asarray(self.game.gamma * np.concatenate(blocks, -1))
 
-    def problem(self, instants: Array) -> Control:
+    def problem(self, instants: Array) -> Regulator:
         """The drift F w + B α and the running cost ½ wᵀH w + αᵀL w + ½ αᵀN α on the state w."""
         A, B, M, L, N, *_ = self.game.matrices(instants)
         f, u = (self.game.slopes(coupling, instants) for coupling in self.couplings[1:3])
         if self.is_planner:
             F, mean_B = self.game.dynamics(instants)
-            H = widened(M, 0, 1) + f.means
-            L = widened(L, 0, 1) + u.means
-            return Control(F, mean_B[:, :-1], H, L, N + u.mean_controls)
+            H = zero_padded(M, 0, 1) + f.means
+            L = zero_padded(L, 0, 1) + u.means
+            return Regulator(F, mean_B[:, :-1], H, L, N + u.mean_controls)
         mean_gain = self.law.feedback.mean_gain(instants)
         closed_loop = self.law.closed(instants)
-        deviation_rows = side_by_side(A, B @ mean_gain)
-        mean_rows = side_by_side(0 * closed_loop[..., :-1], closed_loop)
-        H = side_by_side(M, widened(M, 0, 1) + f.under(mean_gain))
-        L = side_by_side(L, widened(L, 0, 1) + u.under(mean_gain))
-        return Control(side_by_side(deviation_rows, mean_rows, axis=-2), B, H, L, N)
+        deviation_rows = join_blocks(A, B @ mean_gain)
+        mean_rows = join_blocks(0 * closed_loop[..., :-1], closed_loop)
+        H = join_blocks(M, zero_padded(M, 0, 1) + f.under(mean_gain))
+        L = join_blocks(L, zero_padded(L, 0, 1) + u.under(mean_gain))
+        return Regulator(join_blocks(deviation_rows, mean_rows, axis=-2), B, H, L, N)
 
     def response(self, instants: Array) -> tuple[Array, Array, Array]:
         """The curvature, the best gain on the controlled state, and α* − ā as a matrix on y."""
@@ -290,7 +290,7 @@ def _newton_step(decider: _DeviationProblem) -> tuple[Curve, list[Curve]]:
         K, gain, gap = decider.response(instants)
         # A deterministic mean has one path. The gap away from it may be large, but is no error.
         if not (game.has_noise or law.form.has_infinite_horizon):
-            gap = side_by_side(0 * gap[..., :-1], gap @ law.mean(instants))
+            gap = join_blocks(0 * gap[..., :-1], gap @ law.mean(instants))
         f, u = (game.slopes(term, instants).mean_controls for term in decider.couplings[1:3])
         costate = decider.at_mean(decider.next_value(instants))
         costate_by_control = costate @ game.dynamics(instants)[1]

@@ -19,15 +19,15 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.base.errors import Undefined
-from mfg_tf.exact.affine_game import widened
-from mfg_tf.exact.algebraic_clock import Occupation
-from mfg_tf.exact.clocks import Clock, Continuum, Curve, batches
-from mfg_tf.exact.closed_loop_spectrum import lasting_weights
+from mfg_tf.exact.affine_game import zero_padded
+from mfg_tf.exact.algebraic_clock import OccupationMeasure
+from mfg_tf.exact.clocks import Clock, ContinuousClock, Curve, batches
+from mfg_tf.exact.closed_loop_spectrum import infinite_horizon_weights
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.sampling import sample_means
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.normal_points import normal_points
-from mfg_tf.quadratic.affinity import MOVING, is_polynomial
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Matrices
 
@@ -41,9 +41,9 @@ standard deviations, and fewer of them lie near the centre."""
 
 
 def has_exact_cost(law: Law) -> bool:
-    """Whether two moments determine the cost. An `Occupation` is passed only when they do."""
+    """Whether two moments determine the cost. They always do for an `OccupationMeasure`."""
     form = law.form
-    if isinstance(law, Occupation) or form.is_coupled or not form.has_random_mean:
+    if isinstance(law, OccupationMeasure) or form.is_coupled or not form.has_random_mean:
         return True
     return law.game.has_affine_noise and all(is_polynomial(cost, 2) for cost in form.mean_costs)
 
@@ -89,7 +89,9 @@ def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
     """
     clock = law.clock
     running_cost = law.form.mean_costs[0]
-    if not isinstance(clock, Continuum) or is_polynomial(running_cost, 2, MOVING | {VARIANCES}):
+    if not isinstance(clock, ContinuousClock) or is_polynomial(
+        running_cost, 2, MEAN_FIELD | {VARIANCES}
+    ):
         return clock
     first_width = np.diff(clock.mesh(inputs))[-1]
     graded = clock.instants(first_width * 4.0 ** -np.arange(1, 6))
@@ -100,8 +102,8 @@ def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array,
     """The instants and discounted weights for the running cost, and the terminal cost's weight."""
     instants, weights = _graded_clock(law, inputs).quadrature(inputs)
     times = law.clock.times(instants)
-    if law.form.has_infinite_horizon and not isinstance(law, Occupation):
-        return instants, lasting_weights(law.form, times, weights), 0.0
+    if law.form.has_infinite_horizon and not isinstance(law, OccupationMeasure):
+        return instants, infinite_horizon_weights(law.form, times, weights), 0.0
     discounts = np.exp(-law.form.discount * np.append(times, law.form.horizon))
     return instants, weights * discounts[:-1], discounts[-1]
 
@@ -160,7 +162,7 @@ def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
 
     def expected(instants: Array | None, normals: Array, point_weights: Array) -> Array:
         law_instants = law.game.end if instants is None else instants
-        deviations = widened(normals @ matrix_roots(law.covariance(law_instants)).mT, 0, 1)
+        deviations = zero_padded(normals @ matrix_roots(law.covariance(law_instants)).mT, 0, 1)
         points = law.mean(law_instants).mT + deviations
         return np.asarray(point_weights @ _costs_at(law, instants, points))
 

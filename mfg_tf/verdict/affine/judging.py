@@ -26,10 +26,10 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.base.records import Estimate
 from mfg_tf.euler.problem import RESOLUTION
-from mfg_tf.exact.affine_game import widened
+from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.clocks import Curve, batches
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.law_selection import is_priced_by_moments, with_transition
+from mfg_tf.exact.law_selection import has_cost_from_two_moments, with_transition
 from mfg_tf.language.formulas import COMMON_NOISE
 from mfg_tf.quadratic.convexity import is_positive
 from mfg_tf.verdict.affine.best_responses import AffineResponses, best_responses_to
@@ -64,7 +64,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     form, clock = law.form, law.clock
     inputs = [*law.curves, *responses[0].curves]
     displacement = []
-    can_remove_noise = not (form.is_coupled and COMMON_NOISE in form.common_reads)
+    can_remove_noise = not (form.is_coupled and COMMON_NOISE in form.common_noise_dependencies)
     if law.game.has_noise and can_remove_noise:
         try:
             # The cross moment multiplies a selfish player's α* − α, which is 0 in equilibrium.
@@ -154,7 +154,7 @@ class _Snapshot(NamedTuple):
 
     def squared_rounding(self) -> Array:
         """The square `[instants, controls]` of the rounding error in D y and η m."""
-        sizes = np.abs(self.mean_gain) + widened(np.abs(self.gain), 0, 1)
+        sizes = np.abs(self.mean_gain) + zero_padded(np.abs(self.gain), 0, 1)
         return (RESOLUTION * sizes @ np.abs(self.mean))[..., 0] ** 2
 
 
@@ -271,7 +271,7 @@ def _total_costs(law: Law, costs: list[Estimate]) -> list[float | None]:
     """
     if not (
         has_average_cost(law)
-        and is_priced_by_moments(law.form)
+        and has_cost_from_two_moments(law.form)
         and any(cost.value == 0 for cost in costs)
     ):
         return [None] * len(costs)

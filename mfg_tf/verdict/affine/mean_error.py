@@ -19,9 +19,9 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.euler.problem import RESOLUTION
-from mfg_tf.exact.affine_game import side_by_side, widened
+from mfg_tf.exact.affine_game import join_blocks, zero_padded
 from mfg_tf.exact.clocks import Curve, Equation, batches
-from mfg_tf.exact.growth import GrowingOccupation
+from mfg_tf.exact.growing_occupation import GrowingOccupation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import law_of
 from mfg_tf.verdict.figures import SPREAD_FLOOR
@@ -35,12 +35,12 @@ _DISPLACEMENT_TOLERANCE = 1e-5
 
 def centred(matrix: Array, mean: Array) -> Array:
     """Rewrites a matrix on y as a matrix on ỹ = (m − E m, 1), given the `mean` of y."""
-    return side_by_side(matrix[..., :-1], matrix @ mean)
+    return join_blocks(matrix[..., :-1], matrix @ mean)
 
 
 def second_moments(law: Law, instants: Array) -> Array:
     """E[ỹ ỹᵀ], as `[instants, dim + 1, dim + 1]`."""
-    moments = widened(law.covariance(instants), 1, 1)
+    moments = zero_padded(law.covariance(instants), 1, 1)
     moments[:, -1, -1] = 1
     return moments
 
@@ -71,12 +71,12 @@ def _error_moments(law: Law, newton_step: Curve, step_inputs: list[Curve]) -> Cu
             mean_B = law.game.dynamics(instants)[1][:, :-1]
             return centred(mean_B @ newton_step(instants), law.mean(instants))
 
-        return law.game.remembered(newton_step, instants, compute)
+        return law.game.cached(newton_step, instants, compute)
 
     # On a time grid, each source also has the terms of order Δ from the product of two steps.
     def cross_source(instants: Array) -> Array:
         source = forcing(instants) @ second_moments(law, instants)
-        return np.asarray(source + dt * source @ law.about_mean(instants).mT) if dt else source
+        return np.asarray(source + dt * source @ law.centred_drift(instants).mT) if dt else source
 
     def square_source(instants: Array) -> Array:
         F = forcing(instants)
@@ -88,7 +88,7 @@ def _error_moments(law: Law, newton_step: Curve, step_inputs: list[Curve]) -> Cu
 
     inputs = [*step_inputs, *law.curves]
     tolerance = ERROR_ESTIMATE_TOLERANCE
-    cross = _cross_moment(law, closed_loop, cross_source, law.about_mean, inputs, tolerance)
+    cross = _cross_moment(law, closed_loop, cross_source, law.centred_drift, inputs, tolerance)
     return _cross_moment(law, closed_loop, square_source, closed_loop, [cross], tolerance)
 
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.algebraic_clock import Constant, Occupation, Steady
+from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure, StationaryClock
 from mfg_tf.exact.clocks import Curve
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import with_discount
-from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
+from mfg_tf.numerics.discount_extrapolation import extrapolated_limit, vanishing_rates
 from mfg_tf.verdict.affine.best_responses import ResponseMatrices, best_responses_to
 from mfg_tf.verdict.affine.costs import exact_costs
 
@@ -28,9 +28,9 @@ _ROUNDING = 1e-13
 """An average cost below this share of the cost rate during the transition is reported as 0."""
 
 
-def has_average_cost(law: Law) -> TypeGuard[Occupation]:
+def has_average_cost(law: Law) -> TypeGuard[OccupationMeasure]:
     """Whether the law is that of an infinite horizon with no discount."""
-    return isinstance(law, Occupation) and not law.form.discount
+    return isinstance(law, OccupationMeasure) and not law.form.discount
 
 
 def expected_costs(law: Law) -> Array:
@@ -46,16 +46,16 @@ def expected_costs(law: Law) -> Array:
         averages = exact_costs(law)
     else:
         rates = list(_along_vanishing_discount(law, _cost_rates))
-        limit = limit_of(rates)
+        limit = extrapolated_limit(rates)
         averages = np.where(limit.exists(1e4 * floor), limit.value, np.copysign(np.inf, rates[-1]))
     rounding = _ROUNDING * (np.abs(_cost_rates(discounted)) + 100 * floor)
     return np.where(np.abs(averages) <= rounding, 0.0, averages)
 
 
-def total_costs(law: Occupation) -> Array:
+def total_costs(law: OccupationMeasure) -> Array:
     """The undiscounted total costs `[populations]`, with NaN where the total does not converge."""
     floor = 1e4 * _ROUNDING * _cost_rate_scale(next(_discounted_laws(law))) * law.pace.relaxation
-    limit = limit_of(_along_vanishing_discount(law, exact_costs))
+    limit = extrapolated_limit(_along_vanishing_discount(law, exact_costs))
     totals = np.where(np.abs(limit.value) <= _ROUNDING * floor, 0.0, limit.value)
     return np.where(limit.exists(floor), totals, np.nan)[0]
 
@@ -72,21 +72,24 @@ def added_variance(law: Law, mean_field: Law) -> float:
         variances = np.einsum("kii->k", first.covariance(instants) - second.covariance(instants))
         return np.array([weights @ variances / weights.sum()])
 
-    def discounted_difference(discounted: Occupation) -> Array:
+    def discounted_difference(discounted: OccupationMeasure) -> Array:
         return difference(discounted, with_discount(mean_field, discounted.form.discount))
 
     if not has_average_cost(law) or law.pace.settles:
         return float(difference(law, mean_field)[0])
-    limit = limit_of(_along_vanishing_discount(law, discounted_difference))
+    limit = extrapolated_limit(_along_vanishing_discount(law, discounted_difference))
     return float(np.where(limit.exists(), limit.value, np.inf)[0])
 
 
-def _discounted_laws(law: Occupation) -> Iterator[Occupation]:
+def _discounted_laws(law: OccupationMeasure) -> Iterator[OccupationMeasure]:
     return (with_discount(law, rate) for rate in vanishing_rates(1 / law.pace.relaxation))
 
 
 def _along_vanishing_discount(
-    law: Occupation, function: Callable[[Occupation], Array], skip: int = 0, count: int = 100
+    law: OccupationMeasure,
+    function: Callable[[OccupationMeasure], Array],
+    skip: int = 0,
+    count: int = 100,
 ) -> Iterator[Array]:
     """Evaluates `function` at up to `count` decreasing discount rates, after the first `skip`.
 
@@ -98,13 +101,13 @@ def _along_vanishing_discount(
         yield from map(function, laws)
 
 
-def _cost_rates(law: Occupation) -> Array:
+def _cost_rates(law: OccupationMeasure) -> Array:
     """ρ J(ρ), where in discrete time ρ is replaced by its counterpart for one step."""
-    assert isinstance(law.clock, Steady)
-    return law.clock.leak * exact_costs(law)
+    assert isinstance(law.clock, StationaryClock)
+    return law.clock.discrete_discount_rate * exact_costs(law)
 
 
-def _cost_rate_scale(law: Occupation) -> float:
+def _cost_rate_scale(law: OccupationMeasure) -> float:
     """Roughly the cost rate xᵀM x + αᵀN α if no terms cancelled, which scales the rounding."""
     instants = law.game.end
     variances = (law.spread(instants) + law.covariance(instants))[0].diagonal()
@@ -119,14 +122,14 @@ def _cost_rate_scale(law: Occupation) -> float:
     return float(max(rates))
 
 
-def limit_responses(law: Occupation) -> list["LimitResponses"]:
+def limit_responses(law: OccupationMeasure) -> list["LimitResponses"]:
     """The limit of the best responses as the discount vanishes, with one item for each regime.
 
     They need less accuracy than a cost does, so they are extrapolated from fewer discount rates.
     """
     shapes: list[tuple[int, ...]] = []
 
-    def flattened_responses(discounted: Occupation) -> Array:
+    def flattened_responses(discounted: OccupationMeasure) -> Array:
         """Packs all the matrices of each regime into one row, and records their `shapes`."""
         instants = discounted.game.end
         rows = []
@@ -143,11 +146,11 @@ def limit_responses(law: Occupation) -> list["LimitResponses"]:
             rows.append(np.concatenate([matrix.ravel() for matrix in matrices]))
         return np.array(rows)
 
-    limit = limit_of(_along_vanishing_discount(law, flattened_responses, skip=2, count=5))
+    limit = extrapolated_limit(_along_vanishing_discount(law, flattened_responses, skip=2, count=5))
     ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
     return [
         LimitResponses(
-            [Constant(matrix) for matrix in map(np.reshape, np.split(row, ends), shapes)]
+            [ConstantCurve(matrix) for matrix in map(np.reshape, np.split(row, ends), shapes)]
         )
         for row in limit.value
     ]

@@ -29,7 +29,7 @@ def thinned(sample: MeanPaths, max_paths: int) -> MeanPaths:
 
 
 @dataclass(frozen=True)
-class BetweenSteps:
+class TimeStepScan:
     """The terms of a `problem`, scanned finely in time along a `sample` of the mean's paths.
 
     Its results raise `Undefined` if a formula is undefined between two steps, and

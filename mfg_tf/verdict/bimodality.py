@@ -72,7 +72,7 @@ def has_gap(quantiles: list[float]) -> bool:
 
 
 @dataclass(frozen=True)
-class Valleys:
+class BimodalityTest:
     """Looks for a deep valley in a histogram, after summing each bin with its two neighbours."""
 
     bins: int = 30
@@ -89,9 +89,9 @@ class Valleys:
         beside the distance between the peaks, since larger noise would have filled it.
 
         >>> normals = np.random.default_rng(0).standard_normal([2000, 1])
-        >>> Valleys().split(normals), Valleys().split(np.exp(normals))
+        >>> BimodalityTest().split(normals), BimodalityTest().split(np.exp(normals))
         (None, None)
-        >>> round(Valleys().split(normals + 9 * (normals > 1.5)).share, 2)
+        >>> round(BimodalityTest().split(normals + 9 * (normals > 1.5)).share, 2)
         0.06
         """
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(terminal_means.T, bias=True)))

@@ -20,7 +20,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.algebraic_clock import Steady
+from mfg_tf.exact.algebraic_clock import StationaryClock
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.spectra import spectral_radius
 
@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
 class ValueIteration:
     """A march of a Riccati equation backward in time, from a terminal cost."""
 
-    clock: Steady
+    clock: StationaryClock
     terms: Callable[[Array], Terms]
     """The equation's terms at a given value function. Their `right` matrix is the closed loop."""
     rate: float
@@ -128,7 +128,7 @@ class ValueIteration:
                 return
             next_terms = None
             with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure):
-                next_value, step = self.clock.relaxed(terms, value, step)
+                next_value, step = self.clock.pseudo_time_step(terms, value, step)
                 next_terms = self._finite_terms(next_value)
             if self.clock.step and (next_terms is None or not self.is_regular(value)):
                 return

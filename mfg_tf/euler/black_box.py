@@ -21,7 +21,7 @@ from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.quadratic.form import Form
 
-DIRECTIONS = 4
+PERTURBATIONS_PER_PATH = 4
 """The number of random directions on each training path. More lower the variance of the gradient,
 and each costs two trajectories."""
 _MOST_NUMBERS_PER_CALL = 2**21
@@ -132,13 +132,15 @@ class Box:
         """
         steps, paths, dim = intercepts.shape
         directions = np.random.default_rng([seed, 1]).choice(
-            [-1.0, 1.0], [steps, DIRECTIONS * paths, dim]
+            [-1.0, 1.0], [steps, PERTURBATIONS_PER_PATH * paths, dim]
         )
-        means, intercepts = (np.tile(values, [1, DIRECTIONS, 1]) for values in (means, intercepts))
+        means, intercepts = (
+            np.tile(values, [1, PERTURBATIONS_PER_PATH, 1]) for values in (means, intercepts)
+        )
         estimates = (
             self.derivatives(gain, means, intercepts, directions, seed)[:, None] * directions
         )
-        return np.asarray(estimates.reshape(steps, DIRECTIONS, paths, dim).mean(axis=1))
+        return np.asarray(estimates.reshape(steps, PERTURBATIONS_PER_PATH, paths, dim).mean(axis=1))
 
     def probe_gain(self) -> tuple[Array, Array]:
         """Measures the gain η and the curvature K, each `[steps, dim, dim]`, by backward induction.

@@ -23,8 +23,8 @@ from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.newton.basins import Basin, BasinSearch, starting_means
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.steady_state import AnchorSearch
-from mfg_tf.quadratic.vectors import show
+from mfg_tf.newton.steady_state import SteadyStateSearch
+from mfg_tf.quadratic.vectors import format_point
 from mfg_tf.solutions.solution import Solution
 from mfg_tf.solutions.transitions import SteppedTransition
 from mfg_tf.verdict.sampled import control_error
@@ -70,7 +70,9 @@ class Settling(NamedTuple):
         """The reason why the stationary law is not known, or an empty string if it is known."""
         remote = [basin for basin in self.basins if not basin.is_in_reach]
         if remote and not self.failure:
-            return _REMOTE_BASIN.format(show(self.steady_mean), show(remote[0].mean))
+            return _REMOTE_BASIN.format(
+                format_point(self.steady_mean), format_point(remote[0].mean)
+            )
         return self.failure
 
 
@@ -110,7 +112,7 @@ class CouplingTest:
         problem = solution.problem
         relaxation_time = solution.pace.of_mean.relaxation
         start = solution.form.initial.mean
-        linearised = AnchorSearch()(solution.form)
+        linearised = SteadyStateSearch()(solution.form)
         steady_mean = linearised.mean
         if not linearised.is_confined:
             return Settling(math.inf, _NO_STATIONARY_LAW, start[None], steady_mean, [], False)
@@ -143,7 +145,9 @@ class CouplingTest:
             return Settling(math.inf, _ESCAPES, start[None], steady_mean, basins, False)
         failure = _NOT_SETTLED.format(length)
         if other_means:
-            failure += _RARE_SWITCHES.format(show(steady_mean), show(other_means[0]))
+            failure += _RARE_SWITCHES.format(
+                format_point(steady_mean), format_point(other_means[0])
+            )
         return Settling(math.inf, failure, means, steady_mean, basins, False)
 
     def _simulate(
@@ -198,7 +202,7 @@ def objection_to_feedback(solution: Solution, means: Array, tolerance: float) ->
     return "" if error < tolerance else _NOT_LEARNT.format(error, tolerance)
 
 
-def obstacle_to_limit(solution: Solution, tolerance: float) -> str:
+def obstacle_to_stationary_law(solution: Solution, tolerance: float) -> str:
     """The reason why a learnt solution's stationary law is not known, or an empty string.
 
     If the law settles late, the training window has not seen it. The feedback is then checked on a

@@ -15,7 +15,7 @@ from mfg_tf.base.records import Estimate
 from mfg_tf.euler.best_response import spread_terms
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import walk
-from mfg_tf.quadratic.terms import Payer, Policy
+from mfg_tf.quadratic.terms import Policy, PopulationCosts
 from mfg_tf.solutions.extrapolation import Interpolated
 from mfg_tf.solutions.solution import Solution
 
@@ -77,7 +77,7 @@ class SobolNoise:
         return np.asarray(problem.increments(fft.idct(modes, axis=0, norm="ortho")))
 
 
-def outcomes(
+def sample_costs(
     problem: Problem, policy: Policy, rng: np.random.Generator, effort: int = 1
 ) -> list[CostSample]:
     """Simulates the cost of `policy`: the whole game's, and then each named population's."""
@@ -111,7 +111,9 @@ def _simulate(problem: Problem, policy: Policy, batches: Iterable[Array]) -> lis
     if problem.form.market:  # Prices are stacked with the controls, but nobody pays for them.
         controls_only = slice(problem.form.n_player_controls)
         game = problem.paid_by(
-            Payer("", slice(None), controls_only, problem.running_cost, problem.terminal_cost)
+            PopulationCosts(
+                "", slice(None), controls_only, problem.running_cost, problem.terminal_cost
+            )
         )
     payers = [game, *map(problem.paid_by, problem.populations)]
     costs, energies, terminal_batches = [], [], []

@@ -21,7 +21,7 @@ their numbers differ by a multiple of this."""
 
 
 @dataclass(frozen=True)
-class Step:
+class SlurmStep:
     """The layout of a job step, in which `tasks[i]` tasks run on `hosts[i]`.
 
     This process runs on `hosts[node]`, where it has the index `local_rank` among that host's tasks.
@@ -33,7 +33,7 @@ class Step:
     local_rank: int
 
     @classmethod
-    def current(cls) -> "Step":
+    def current(cls) -> "SlurmStep":
         """Reads the step that this process belongs to from its environment."""
         env = os.environ
         if "SLURM_STEP_NUM_TASKS" not in env:

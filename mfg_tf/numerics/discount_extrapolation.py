@@ -55,7 +55,7 @@ def vanishing_rates(rate: float) -> Iterator[float]:
     return (_FIRST_RATE * rate / 4**power for power in range(_RATE_COUNT))
 
 
-def limit_of(values: Iterable[Array]) -> Limit:
+def extrapolated_limit(values: Iterable[Array]) -> Limit:
     """Extrapolates the `values` at the `vanishing_rates` to a rate of 0, entry by entry.
 
     Only as many values are consumed as are needed. An estimate that cannot be told from 0, given

@@ -19,7 +19,7 @@ _RATE_TOLERANCE = 1e-10
 """Two rates are taken to be equal if they differ by less than this fraction of their size."""
 
 
-class Term(NamedTuple):
+class ExponentialTerm(NamedTuple):
     """The function `coefficient` t^`degree` exp(`rate` t)."""
 
     coefficient: complex
@@ -27,20 +27,20 @@ class Term(NamedTuple):
     degree: int = 0
 
 
-class Expansion:
+class ExponentialPolynomial:
     """A real exponential polynomial in t. Its complex `terms` come in conjugate pairs.
 
     Terms with the same rate and degree are added up, and are dropped if they cancel. With
     `is_discrete`, t is a whole number, so frequencies that differ by 2π are the same.
 
-    >>> t = Expansion([Term(1, 0, 1)])
+    >>> t = ExponentialPolynomial([ExponentialTerm(1, 0, 1)])
     >>> ((t + 1) * (t - 1) - t * t).limit(), (1 - t).limit()
     (-1.0, -inf)
     """
 
-    def __init__(self, terms: Iterable[Term], is_discrete: bool = False) -> None:
+    def __init__(self, terms: Iterable[ExponentialTerm], is_discrete: bool = False) -> None:
         self.is_discrete = is_discrete
-        groups: list[list[Term]] = []
+        groups: list[list[ExponentialTerm]] = []
         for term in terms:
             for group in groups:
                 if self._are_like_terms(group[0], term):
@@ -54,7 +54,7 @@ class Expansion:
             if abs(total) > CANCELLATION_TOLERANCE * sum(abs(term.coefficient) for term in group):
                 self.terms.append(group[0]._replace(coefficient=total))
 
-    def _are_like_terms(self, first: Term, second: Term) -> bool:
+    def _are_like_terms(self, first: ExponentialTerm, second: ExponentialTerm) -> bool:
         return first.degree == second.degree and not self._add_rates(first.rate, -second.rate)
 
     def _add_rates(self, first: complex, second: complex) -> complex:
@@ -68,17 +68,23 @@ class Expansion:
             imaginary = 0.0
         return complex(real, imaginary)
 
-    def _coerce(self, other: "Expansion | float") -> "Expansion":
-        return other if isinstance(other, Expansion) else Expansion([Term(other)], self.is_discrete)
+    def _coerce(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
+        return (
+            other
+            if isinstance(other, ExponentialPolynomial)
+            else ExponentialPolynomial([ExponentialTerm(other)], self.is_discrete)
+        )
 
-    def __add__(self, other: "Expansion | float") -> "Expansion":
+    def __add__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
         other = self._coerce(other)
-        return Expansion(self.terms + other.terms, self.is_discrete or other.is_discrete)
+        return ExponentialPolynomial(
+            self.terms + other.terms, self.is_discrete or other.is_discrete
+        )
 
-    def __mul__(self, other: "Expansion | float") -> "Expansion":
+    def __mul__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
         other = self._coerce(other)
         products = (
-            Term(
+            ExponentialTerm(
                 left.coefficient * right.coefficient,
                 self._add_rates(left.rate, right.rate),
                 left.degree + right.degree,
@@ -86,12 +92,12 @@ class Expansion:
             for left in self.terms
             for right in other.terms
         )
-        return Expansion(products, self.is_discrete or other.is_discrete)
+        return ExponentialPolynomial(products, self.is_discrete or other.is_discrete)
 
-    def __sub__(self, other: "Expansion | float") -> "Expansion":
+    def __sub__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
         return self + other * -1.0
 
-    def __rsub__(self, other: float) -> "Expansion":
+    def __rsub__(self, other: float) -> "ExponentialPolynomial":
         return self * -1.0 + other
 
     __radd__, __rmul__ = __add__, __mul__
@@ -140,6 +146,6 @@ class Expansion:
             return math.copysign(math.inf, level)
         return math.nan
 
-    def root_limit(self) -> float:
+    def square_root_limit(self) -> float:
         """Returns the limit of the square root of a variance, or inf if that is unbounded."""
         return math.sqrt(abs(self.limit())) if self.is_bounded else math.inf

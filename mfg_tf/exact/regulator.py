@@ -21,7 +21,7 @@ from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.convexity import idle_control_penalty
 
 
-class Control(NamedTuple):
+class Regulator(NamedTuple):
     """The matrices of a regulator. B and H have only the rows of the coordinates that α moves."""
 
     F: Array
@@ -31,7 +31,7 @@ class Control(NamedTuple):
     N: Array
 
 
-def best_control(problem: Control, U: Array, step: float) -> tuple[Array, Array]:
+def best_control(problem: Regulator, U: Array, step: float) -> tuple[Array, Array]:
     """Returns the curvature K of the cost-to-go in the control, and the optimal gain.
 
     With Δ = `step`, K = N + Δ BᵀU B, and α = −gain w for gain = K⁻¹ (L + BᵀU (I + Δ F)).
@@ -46,7 +46,7 @@ def best_control(problem: Control, U: Array, step: float) -> tuple[Array, Array]
     return K, np.linalg.solve(K, slope)
 
 
-def minimised(problem: Control, U: Array, step: float) -> Terms:
+def optimal_value_terms(problem: Regulator, U: Array, step: float) -> Terms:
     """Returns the terms of a backward step of the value's leading rows, under the best control."""
     F, B, H, L, N = problem
     rows = U.shape[-2]

@@ -25,7 +25,7 @@ from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.language.operations import operate
 
 
-class Tails(NamedTuple):
+class TailSampler(NamedTuple):
     """The importance sampler. With a `stretch` of 1 it leaves the paths as they are."""
 
     stretch: Tensor = 2.0
@@ -33,7 +33,9 @@ class Tails(NamedTuple):
     side, in place of one in 740. More reaches further, and spends more paths on rare events."""
 
     @classmethod
-    def within_domain(cls, problem: Problem, sample: MeanPaths, margin: float = 2.5) -> "Tails":
+    def within_domain(
+        cls, problem: Problem, sample: MeanPaths, margin: float = 2.5
+    ) -> "TailSampler":
         """Chooses the largest of three stretches at which the game's formulas are still defined.
 
         A logarithm of the mean, for example, may not be. The test allows for a whole run going

@@ -12,7 +12,7 @@ from mfg_tf.base.arrays import Array, apply, compact, pick, rms
 from mfg_tf.base.records import Estimate
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.walks import draw_increments, walk
-from mfg_tf.quadratic.terms import Field, Policy
+from mfg_tf.quadratic.terms import CouplingValues, Policy
 
 _BATCH_ENTRIES = 2**21
 """The limit on a batch's steps × paths × players × dimension, for the sake of memory."""
@@ -79,7 +79,7 @@ def _average_cost(problem: Problem, states: Array, controls: Array) -> Array:
     def repeated(shared: Array) -> Array:
         return shared if shared.shape[1] == 1 else shared.repeat(players, axis=1)
 
-    field = Field(*map(repeated, problem.field(means, mean_controls)))
+    field = CouplingValues(*map(repeated, problem.field(means, mean_controls)))
     excess = problem.excess_cost(
         merged(states), merged(controls), repeated(means), repeated(mean_controls), field
     )

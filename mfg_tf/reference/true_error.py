@@ -15,7 +15,7 @@ from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.grid import solve_problem
 
 
-class Truth:
+class ReferenceIntercepts:
     """The intercepts of a reference `policy`, on a fixed sample of its own paths of the mean.
 
     The sample has about `rows` steps × paths, and at least 64 paths.
@@ -27,7 +27,7 @@ class Truth:
         self.means, self.intercepts, *_ = walk(problem, policy, increments)
 
     @classmethod
-    def of(cls, problem: Problem, config: Config) -> "Truth":
+    def of(cls, problem: Problem, config: Config) -> "ReferenceIntercepts":
         """Solves the game with the reference solver that `config.reference` names."""
         if config.reference == "grid":
             solution = solve_problem(problem)

@@ -22,14 +22,14 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import block_diagonal, widened
-from mfg_tf.exact.algebraic_clock import Constant, Occupation
+from mfg_tf.exact.affine_game import block_diagonal, zero_padded
+from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.cost_hessian import CostHessian
-from mfg_tf.exact.joint_moments import MOST_MOMENTS, MixedOccupation, moment_count
+from mfg_tf.exact.joint_moments import MAX_JOINT_MOMENTS, JointMomentOccupation, moment_count
 from mfg_tf.exact.law import Law
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.spectra import UNCERTAIN, fastest_growth, growth
+from mfg_tf.numerics.spectra import ROOT_TOLERANCE, fastest_growth, growth
 
 _CANCELLATION_TOLERANCE = 1e-9
 """A quadratic cost along some modes counts as 0 if it is under this fraction of its own terms. The
@@ -47,7 +47,7 @@ class _SchurSplit(NamedTuple):
     slow: Array
 
 
-class GrowingOccupation(Occupation, ABC):
+class GrowingOccupation(OccupationMeasure, ABC):
     """An occupation measure whose infinite second moments are replaced by finite ones.
 
     Its moments are meaningful only if `has_finite_cost` is true.
@@ -65,7 +65,7 @@ class AdditiveGrowth(GrowingOccupation):
     def _split(self, closed_loop: Array) -> _SchurSplit:
         from scipy.linalg import schur
 
-        threshold = self.form.discount / 2 - UNCERTAIN * self.pace.fastest
+        threshold = self.form.discount / 2 - ROOT_TOLERANCE * self.pace.fastest
 
         def is_fast(real: float, imaginary: float) -> bool:
             return bool(growth(np.array(complex(real, imaginary)), self.clock.step) >= threshold)
@@ -86,7 +86,7 @@ class AdditiveGrowth(GrowingOccupation):
     @cached_property
     def has_finite_cost(self) -> bool:
         # Even a linear cost is infinite along a mode that grows at the whole discount rate.
-        if self.pace.growth >= self.form.discount - UNCERTAIN * self.pace.fastest:
+        if self.pace.growth >= self.form.discount - ROOT_TOLERANCE * self.pace.fastest:
             return False
         return _costs_are_linear(self, self._gap_split.fast, self._mean_split.fast)
 
@@ -109,14 +109,14 @@ class AdditiveGrowth(GrowingOccupation):
         """
         closed_loop, _, slow = split
         if not slow.size:
-            return Constant(np.zeros_like(start))
+            return ConstantCurve(np.zeros_like(start))
         slow_loop = slow.T @ closed_loop.T @ slow
         terms = Terms((source @ slow)[None], closed_loop[None], slow_loop[None])
         (cross,) = self.clock.solve(Equation(lambda _: terms), start @ slow)(self.game.end)
-        return Constant(_nystrom_completion(cross, slow.T @ cross))
+        return ConstantCurve(_nystrom_completion(cross, slow.T @ cross))
 
 
-class JointMomentGrowth(MixedOccupation, GrowingOccupation):
+class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
     """The case of regimes, jumps or multiplicative noise, in which modes cannot be separated.
 
     The second moments of w = (x − m, m, 1) solve one linear system. Those in a strongly connected
@@ -132,7 +132,7 @@ class JointMomentGrowth(MixedOccupation, GrowingOccupation):
         operator = self._uncentred_operator()
         depends = operator != 0
         count, components = connected_components(depends, connection="strong")
-        threshold = self.form.discount - 2 * UNCERTAIN * self.pace.fastest
+        threshold = self.form.discount - 2 * ROOT_TOLERANCE * self.pace.fastest
         is_infinite = np.zeros(len(operator), bool)
         for component in range(count):
             inside = components == component
@@ -152,14 +152,14 @@ class JointMomentGrowth(MixedOccupation, GrowingOccupation):
     @cached_property
     def has_finite_cost(self) -> bool:
         n, dim = self.form.states, self.form.dim
-        is_too_large = moment_count(n, dim, self.switching.count) > MOST_MOMENTS
+        is_too_large = moment_count(n, dim, self.switching.count) > MAX_JOINT_MOMENTS
         if is_too_large or not self.game.has_affine_noise:
             return False
         is_fast = self._is_infinite_product.diagonal()
         if not is_fast.any() or self._is_infinite_product[~is_fast].any():
             return False
         gaps, means = np.eye(dim, n)[:, is_fast[:n]], np.eye(dim)[:, is_fast[n:-1]]
-        return all(_costs_are_linear(law, gaps, means) for law in self.plays)
+        return all(_costs_are_linear(law, gaps, means) for law in self.regime_laws)
 
     def _time_average(self, operator: Array, start: Array) -> Array:
         """Skips the check of mean-square stability, which this law is known to fail."""
@@ -179,7 +179,7 @@ class JointMomentGrowth(MixedOccupation, GrowingOccupation):
             with_slow = moments[:, ~is_fast]
             completion = _nystrom_completion(with_slow[is_fast], with_slow[~is_fast])
             moments[np.ix_(is_fast, is_fast)] = completion
-        return Constant(block_diagonal(list(regime_moments)))
+        return ConstantCurve(block_diagonal(list(regime_moments)))
 
 
 def _nystrom_completion(cross: Array, slow: Array) -> Array:
@@ -199,7 +199,7 @@ def _costs_are_linear(law: Law, gaps: Array, means: Array) -> bool:
     The directions are the columns of `gaps` in x − m, and the columns of `means` in m.
     """
     form, at = law.form, law.game.end
-    means = widened(means, 1)
+    means = zero_padded(means, 1)
     (gain,), (mean_gain,) = (curve(at) for curve in law.feedback)
     fixed_means = np.zeros([form.dim + 1, gaps.shape[1]])
     # Each direction is extended to the Hessian's coordinates, (x, m, 1, α, ā).

@@ -18,7 +18,7 @@ _NEGLIGIBLE_TERM = 1e-8
 left out."""
 
 
-def law_lines(solution: Solution) -> list[str]:
+def feedback_equation_lines(solution: Solution) -> list[str]:
     """Returns an equation for each control, or nothing unless the game is small and exactly solved.
 
     A feedback that changes with time is given at the start and halfway to the horizon.

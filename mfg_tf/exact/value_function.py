@@ -16,8 +16,8 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import block_diagonal, side_by_side, widened
-from mfg_tf.exact.algebraic_clock import Constant, Occupation
+from mfg_tf.exact.affine_game import block_diagonal, join_blocks, zero_padded
+from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.cost_hessian import CostHessian
 from mfg_tf.exact.law import Law
@@ -25,7 +25,7 @@ from mfg_tf.exact.law_selection import with_discount
 from mfg_tf.exact.switching import Switching
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.vanishing import limit_of, vanishing_rates
+from mfg_tf.numerics.discount_extrapolation import extrapolated_limit, vanishing_rates
 
 
 def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
@@ -55,12 +55,12 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
         return _evaluate_policy(law, payers, regime)
     if form.chain:
         raise InputError("value_function: a game with regimes needs a discount or a finite horizon")
-    if isinstance(law, Occupation) and not law.pace.settles:
+    if isinstance(law, OccupationMeasure) and not law.pace.settles:
         return _vanishing_discount_value(law, payers)
     return _evaluate_policy(law, payers, regime)
 
 
-def _vanishing_discount_value(law: Occupation, payers: list[int]) -> Curve:
+def _vanishing_discount_value(law: OccupationMeasure, payers: list[int]) -> Curve:
     """Returns the relative value function by the vanishing discount method.
 
     It is the limit, as ρ tends to 0, of the discounted value less its value at the origin. This is
@@ -72,13 +72,13 @@ def _vanishing_discount_value(law: Occupation, payers: list[int]) -> Curve:
         value[-1, -1] = 0
         return np.asarray(value)
 
-    limit = limit_of(map(relative_value, vanishing_rates(1 / law.pace.relaxation)))
+    limit = extrapolated_limit(map(relative_value, vanishing_rates(1 / law.pace.relaxation)))
     if not limit.exists_as_matrix():
         raise InputError(
             "value_function: the long-run average cost depends on the start, so the relative value "
             "is infinite; give a discount or a finite horizon"
         )
-    return Constant(limit.value)
+    return ConstantCurve(limit.value)
 
 
 def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
@@ -103,10 +103,10 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
 
         def coefficients(at: Array) -> tuple[Array, ...]:
             gain, mean_gain = (curve(at) for curve in case.feedback)
-            control = side_by_side(-gain[..., :n], -mean_gain)
-            mean_control = side_by_side(0 * gain[..., :n], -mean_gain)
+            control = join_blocks(-gain[..., :n], -mean_gain)
+            mean_control = join_blocks(0 * gain[..., :n], -mean_gain)
             # This maps w to the arguments of the cost: z, the control and the mean control.
-            to_arguments = side_by_side(w_to_z[None], control, mean_control, axis=-2)
+            to_arguments = join_blocks(w_to_z[None], control, mean_control, axis=-2)
             return (
                 to_arguments.mT @ running(at) @ to_arguments,
                 _additive_noise_covariance(case, at),
@@ -147,4 +147,4 @@ def _additive_noise_covariance(law: Law, at: Array) -> Array:
     if not law.game.has_additive_noise:
         return np.zeros([1, 1, 1])
     in_gap = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
-    return block_diagonal([in_gap, widened(law.shocks(at), 1, 1)])
+    return block_diagonal([in_gap, zero_padded(law.shocks(at), 1, 1)])

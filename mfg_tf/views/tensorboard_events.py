@@ -32,7 +32,7 @@ _VERDICT_KEYS = (
 )  # fmt: skip
 
 
-class Board:
+class TensorBoardWriter:
     """Writes the TensorBoard events of one run, in a `subfolder` of its output.
 
     A resumed run deletes its earlier event files, and writes the `history` of its checkpoint again.

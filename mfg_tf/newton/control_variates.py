@@ -23,11 +23,11 @@ from mfg_tf.euler.conditions import Gradients, costate, last_steps, stationarity
 from mfg_tf.euler.problem import Problem
 from mfg_tf.language.operations import operate, take
 from mfg_tf.newton.backbone import Backbone, costate_recovery
-from mfg_tf.quadratic.terms import Field
+from mfg_tf.quadratic.terms import CouplingValues
 
 
 def control_variate(
-    problem: Problem, means: Tensor, controls: Tensor, field: Field, costate_slopes: Tensor
+    problem: Problem, means: Tensor, controls: Tensor, field: CouplingValues, costate_slopes: Tensor
 ) -> Tensor:
     """Returns the antithetic variate for λ[k+1] at each step k, as `[steps, paths, dim]`.
 
@@ -57,7 +57,9 @@ class PlayerVariate(NamedTuple):
 
     costate_slopes: Tensor
 
-    def __call__(self, problem: Problem, means: Tensor, controls: Tensor, field: Field) -> Tensor:
+    def __call__(
+        self, problem: Problem, means: Tensor, controls: Tensor, field: CouplingValues
+    ) -> Tensor:
         return control_variate(problem, means, controls, field, self.costate_slopes)
 
 
@@ -73,7 +75,9 @@ class PlannerVariate(NamedTuple):
     recovery: Tensor
     """The pseudo-inverse of Γ_λ."""
 
-    def __call__(self, problem: Problem, means: Tensor, controls: Tensor, field: Field) -> Tensor:
+    def __call__(
+        self, problem: Problem, means: Tensor, controls: Tensor, field: CouplingValues
+    ) -> Tensor:
         steps = last_steps(problem, controls)
         gradients = Gradients.along(problem, means, controls, field)
         next_means = problem.advance(steps, means[:-1], controls, field.drift)
@@ -109,7 +113,7 @@ def variate_of(problem: Problem, backbone: Backbone) -> Variate:
     return PlannerVariate(backbone.costate_slopes, psi, gamma, costate_recovery(gamma))
 
 
-def other_pairs(steps: int) -> int:
+def terminal_pair_count(steps: int) -> int:
     """Returns how many extra antithetic pairs of the last shock to average λ[p] over.
 
     One pair leaves the noise that is even in the shock, most of which comes from a kink in the
@@ -119,7 +123,7 @@ def other_pairs(steps: int) -> int:
     return int(np.clip(steps // 4, 3, 32))
 
 
-def other_ends(
+def resampled_final_means(
     problem: Problem, means: Tensor, shocks: Tensor, increments: Tensor, epsilon: Tensor
 ) -> Tensor:
     """Resamples the final mean m[p], with other `increments [pairs, paths, sources]` in its step.
@@ -135,7 +139,9 @@ def other_ends(
     return means[-1] - shocks[-1] + join([other_shocks, -other_shocks])
 
 
-def with_other_ends(problem: Problem, variate: Tensor, terminal: Tensor, ends: Tensor) -> Tensor:
+def with_resampled_final_means(
+    problem: Problem, variate: Tensor, terminal: Tensor, ends: Tensor
+) -> Tensor:
     """Changes the last step of an antithetic `variate` to use the resampled final means `ends`.
 
     `terminal` is the sampled λ[p]. Subtracting the new variate from it leaves the average of λ[p]
@@ -158,7 +164,7 @@ def linear_variate(backbone: Backbone, shocks: Tensor, antithetic: Tensor) -> Te
     return join([apply(backbone.costate_slopes[-shocks.shape[0] :], shocks)[:-1], antithetic[-1:]])
 
 
-def least_noisy(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+def minimum_variance_mix(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
     """Returns the convex combination of two estimates that has the least variance.
 
     Both are `[steps, paths, size]` and have the same conditional mean. Each component gets its own

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.learning.training.samplers import draw_players as draw_players

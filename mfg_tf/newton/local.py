@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.newton.local_jacobians import Secants as Secants

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.views.text import rounded as rounded
