@@ -1,4 +1,4 @@
-# Traders store a commodity for ever. Its price spikes when the harvest falls short.
+# Traders store a commodity, with no end date. Its price spikes when the harvest falls short.
 # It is the model of competitive storage, with a convex demand curve, and a quadratic cost of
 # holding stocks in place of their floor at zero.
 game:

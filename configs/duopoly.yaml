@@ -1,4 +1,4 @@
-# Two firms adjust their output at a cost, in periods and for ever: the Markov perfect equilibrium.
+# Two firms adjust their output at a cost, in discrete time: the stationary Markov perfect equilibrium.
 # After Ljungqvist and Sargent, "Recursive Macroeconomic Theory".
 game:
   horizon: infinite

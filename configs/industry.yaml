@@ -1,4 +1,4 @@
-# A competitive industry with adjustment costs, in periods and for ever.
+# A competitive industry with adjustment costs, in discrete time with an infinite horizon.
 # After Lucas and Prescott, "Investment Under Uncertainty" (1971), with a linear demand curve.
 game:
   horizon: infinite

@@ -86,11 +86,11 @@ def _digest(keys: dict[str, Any]) -> str:
 PAPER_SETTINGS = (
     "sampling", "averaging_rate", "estimator", "population", "players", "private_noise", "gain",
 )  # fmt: skip
-"""The keys that only the paper's loop of best responses reads."""
+"""The keys that only fictitious play uses."""
 
 
 def names_the_paper(keys: Iterable[str]) -> bool:
-    """Whether one of these keys is an algorithm, a black box or a setting of the paper's loop."""
+    """Whether one of these keys is an algorithm, a black box or a setting of fictitious play."""
     return not {"algorithm", "game.black_box", *PAPER_SETTINGS}.isdisjoint(keys)
 
 

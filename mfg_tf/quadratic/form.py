@@ -485,7 +485,12 @@ class Form:
         """Yields the formulas of the dynamics, the market and the costs, in every regime."""
         for form in self.in_regimes:
             for motion in form.motions.values():
-                yield from motion[1:]  # Every field after the key is a formula.
+                yield from (
+                    motion.steering,
+                    motion.drift,
+                    motion.private_noise,
+                    motion.common_noise,
+                )
             if form.market:
                 yield form.market.gap
             costs = form.running + form.terminal if with_terminal else form.running

@@ -66,7 +66,12 @@ def rows(folder: Path) -> Iterator[list[str]]:
         result = f"error {_error(game, found):.0e}"
         yield [name, f"{result}, {found.summary['status']}", f"{seconds:.1f}", f"{memory:.2f}"]
     seconds, memory = train("industry", folder / "industry")
-    yield ["industry, in periods and for ever", "", f"{seconds:.1f}", f"{memory:.2f}"]
+    yield [
+        "industry, in discrete time with an infinite horizon",
+        "",
+        f"{seconds:.1f}",
+        f"{memory:.2f}",
+    ]
     for name in ("duopoly", "large_trader", "permit_market", "mean_variance", "crashes"):
         seconds, memory = train(name, folder / name)
         yield [name, "", f"{seconds:.1f}", f"{memory:.2f}"]

@@ -33,7 +33,7 @@ ENTRIES = {
     "discounted": Entry(
         "Angiuli, Fouque and Laurière, *Unified reinforcement Q-learning for mean field game and "
         "control problems*",
-        "For ever, the mean settles at c₃c₄ / (c₁ + c₃ − c₁c₂).",
+        "With an infinite horizon, the mean settles at c₃c₄ / (c₁ + c₃ − c₁c₂).",
         {0: "x"},
         ("u",),
     ),
@@ -69,7 +69,7 @@ ENTRIES = {
     ),
     "industry": Entry(
         "Lucas and Prescott, *Investment under uncertainty*",
-        "In periods and for ever.",
+        "It is in discrete time, with an infinite horizon.",
         {0: "capital"},
         ("invest", "price"),
     ),
@@ -100,7 +100,8 @@ ENTRIES = {
     ),
     "commodity": Entry(
         "",
-        "Competitive storage, learnt for ever, with a quadratic cost in place of a floor at zero.",
+        "Competitive storage, learnt over an infinite horizon, with a quadratic cost in place of "
+        "a floor at zero.",
         {0: "stock"},
         ("harvest", "price"),
     ),

@@ -10,8 +10,8 @@ import yaml
 
 from mfg_tf.runs.locking import locked
 from scripts.kill_test import numbers
-from tests.runs.test_sweep_snapshots import CALLS_PYTHON
 from tests.support.games import SMALL, command, run
+from tests.support.runs import CALLS_PYTHON
 
 pytestmark = pytest.mark.slow
 EXACT = ("--config=interbank", "--set=report=false", "--workdir=sweep")

@@ -1,6 +1,8 @@
-"""The packages: imports go one way, and each is shipped."""
+"""The packages: each is shipped, imports go one way, and names are not reused."""
 
 import ast
+import graphlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -43,3 +45,43 @@ def test_every_package_is_installed(monkeypatch):
 def test_nothing_imports_back_up(part):
     allowed = ORDER[: ORDER.index(part.removesuffix(".py")) + 1]
     assert set(imported(part)) <= set(allowed)
+
+
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_bytes())
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def nodes(tree, kind):
+    return [node for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    """Imports inside functions, and those that only a type checker sees, count too."""
+    graph = {
+        module: {
+            name
+            for node in nodes(tree, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if name in TREES
+        }
+        for module, tree in TREES.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(TREES)
+
+
+def test_no_class_name_is_defined_twice():
+    names = Counter(node.name for tree in TREES.values() for node in nodes(tree, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_variable_is_named_one():
+    names = {module: {node.id for node in nodes(tree, ast.Name)} for module, tree in TREES.items()}
+    assert [module for module in TREES if "one" in names[module]] == []
+
+
+def test_no_test_file_imports_another():
+    for path in Path(__file__).parents[1].rglob("test_*.py"):
+        imports = nodes(ast.parse(path.read_bytes()), ast.ImportFrom)
+        assert [node.module for node in imports if ".test_" in node.module] == [], path

@@ -22,8 +22,8 @@ import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.runs.reachable import describe, differences, opaque_parts
 from mfg_tf.runs.upgrade import signature
-from tests.runs.test_identity import begin, coupled, reopen
 from tests.support.games import run, tracking
+from tests.support.runs import begin, coupled, reopen
 
 CONFIG = """
 game:

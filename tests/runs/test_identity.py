@@ -5,26 +5,9 @@ import pytest
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.config.reading import read_config
 from mfg_tf.runs.digests import feedback_digest
-from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.job import match_job
-from tests.support.games import SMALL, linear, tracking
-
-
-def begin(config, path):
-    job = match_job(read_config(config), folder := RunFolder(path))
-    folder.establish(job.manifest, job.config)
-
-
-def reopen(config, path):
-    return match_job(read_config(config), RunFolder(path))
-
-
-def coupled(code, epsilon=0):
-    """As if the function were edited in place, so that it keeps its name."""
-    exec(f"def f(t, m): return {code}", scope := {"np": np, "__name__": "mine"})
-    return tracking(scope["f"], horizon=1, steps=10, start=0, epsilon=epsilon)
+from tests.support.games import SMALL, linear
+from tests.support.runs import begin, coupled, reopen
 
 
 @pytest.mark.parametrize(

@@ -20,18 +20,9 @@ from mfg_tf.config.writing import fingerprint
 from mfg_tf.runs.file_dependencies import Dependencies
 from mfg_tf.runs.snapshots import SNAPSHOTS, Copies, describe, read_snapshot
 from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots
-from tests.storage.test_users_files import GAME as TRACKING
 from tests.support.games import SMALL, run
+from tests.support.runs import CALLS_PYTHON, READS_A_FILE
 
-CALLS_PYTHON = """report: false
-time_steps: 4
-game:
-  dim: 1
-  sigma: 1
-  epsilon: 0
-  initial: {value: 1}
-  terminal_cost: {state: 1, mean_field: {python: "own_coupling:f"}}
-"""
 CONFIG, WORKDIR = "project/game.yaml", Path("sweep")
 
 
@@ -65,10 +56,12 @@ def solved(points):
 
 @pytest.mark.slow
 def test_edits_to_the_config_and_its_data_change_no_run_and_a_rerun_refuses_them(project):
-    files = {"game.yaml": TRACKING, "history.csv": "t,price\n0,1\n0.5,2.5\n1,3\n"}
+    files = {"game.yaml": READS_A_FILE, "history.csv": "t,price\n0,1\n0.5,2.5\n1,3\n"}
     write(project, files)
     points = checked(seeds=[0, 1])
-    write(project, {"game.yaml": TRACKING.replace("u^2 +", "10*u^2 +"), "history.csv": "0,0\n1,0"})
+    write(
+        project, {"game.yaml": READS_A_FILE.replace("u^2 +", "10*u^2 +"), "history.csv": "0,0\n1,0"}
+    )
     assert [outcome["cost"] for outcome in solved(points)] == pytest.approx([1.403466] * 2)
     with pytest.raises(mfg_tf.InputError, match="holds a different game"):
         checked(seeds=[0, 1])
@@ -179,7 +172,7 @@ def test_a_file_that_changes_during_a_run_is_not_read_again(tmp_path):
 
 
 def test_an_edit_while_the_runs_are_checked_is_refused(project):
-    write(project, {"game.yaml": TRACKING, "history.csv": "t,price\n0,1\n1,3\n"})
+    write(project, {"game.yaml": READS_A_FILE, "history.csv": "t,price\n0,1\n1,3\n"})
     points = make_points(CONFIG, [], {}, [0], WORKDIR)
     write(project, {"history.csv": "t,price\n0,1\n1,4\n"})
     with pytest.raises(mfg_tf.InputError, match="changed while the sweep was checking"):
@@ -187,7 +180,7 @@ def test_an_edit_while_the_runs_are_checked_is_refused(project):
 
 
 def test_a_table_is_copied_once_and_an_edited_copy_is_refused(project):
-    write(project, {"game.yaml": TRACKING.replace("history.csv", "history.npy")})
+    write(project, {"game.yaml": READS_A_FILE.replace("history.csv", "history.npy")})
     np.save(project / "history.npy", np.linspace([0, 1], [1, 3], 201))
     points = checked({"game.initial.x": [1, 2]}, seeds=[0, 1])
     (table,) = (WORKDIR / SNAPSHOTS).rglob("*.npy")
@@ -202,7 +195,7 @@ def test_a_table_is_copied_once_and_an_edited_copy_is_refused(project):
 @pytest.mark.slow
 def test_each_run_keeps_the_warnings_of_reading_its_config(project):
     """The copy has the number 0.2, and not the spelling 2e-1 that looks like a formula in e."""
-    config = TRACKING.replace("{d: ", "{e: 1, d: ").replace("{x: 1}", "{x: 2e-1}")
+    config = READS_A_FILE.replace("{d: ", "{e: 1, d: ").replace("{x: 1}", "{x: 2e-1}")
     write(project, {"game.yaml": config, "history.csv": "t,price\n0,1\n1,3\n"})
     flags = (f"--config={CONFIG}",)
     assert run("train", *flags, "--workdir=alone").returncode == 0

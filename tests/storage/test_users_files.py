@@ -12,18 +12,8 @@ from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
 from mfg_tf.storage.files import OutputFolder
 from tests.support.games import run
+from tests.support.runs import READS_A_FILE
 
-GAME = """
-report: false
-game:
-  parameters: {d: {file: history.csv}}
-  states: [x]
-  controls: [u]
-  private_noises: [B]
-  initial: {x: 1}
-  dynamics: {dx: u*dt + 0.3*dB}
-  running_cost: u^2 + (x - interp(t, d[:,0], d[:,1]))^2
-"""
 WITH_A_MODULE = """
 game: {dim: 1, running_cost: {state: 1, mean_field: {python: "coupling:f"}}}
 time_steps: 10
@@ -39,7 +29,7 @@ AGAIN = {"tolerance": 0.04}
 def project(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("history.csv").write_text("t,price\n0,1\n0.5,2.5\n1,3\n")
-    Path("game.yaml").write_text(GAME)
+    Path("game.yaml").write_text(READS_A_FILE)
     Path("python.yaml").write_text(WITH_A_MODULE)
     Path("coupling.py").write_text(MODULE)
 
