@@ -23,7 +23,7 @@ _LINE_OF_A_LOG = re.compile(rb"^(error: |warning: |method |still \w+|stopped by 
 
 
 def _is_log(file: Path) -> bool:
-    """Whether a `train.log` that is in no ledger is ours, even if its run never began."""
+    """Whether a `train.log` that is not on record is ours, even if its run never began."""
     text = file.read_bytes()
     return not text or file.with_name("run.json").exists() or bool(_LINE_OF_A_LOG.search(text))
 
@@ -61,7 +61,7 @@ class Worker:
             if self.process is None or self.process.poll() is not None:
                 self.close()
                 # In a new session the worker misses the terminal's Ctrl-C. It gets only the signal
-                # that this process passes on, and so never takes one request to stop for two.
+                # that this process passes on. A second signal would end it without saving.
                 self.process = subprocess.Popen(
                     [*PYTHON, "-m", "mfg_tf.worker"],
                     bufsize=0,

@@ -47,7 +47,11 @@ def _equalised_across_regimes(gains: list[Array]) -> list[Array]:
 
 
 class ClosedLoop:
-    """The matrices C and G_j of a `law` whose feedback and coefficients do not depend on time."""
+    """The matrices C and G_j of a `law` whose feedback and coefficients do not depend on time.
+
+    A `Law` holds an affine game, a feedback, and the moments of a population that plays it. Its
+    `cases` are the same for each regime, and its `clock` is the kind of time that it is solved in.
+    """
 
     def __init__(self, law: Law) -> None:
         self.law = law
@@ -216,7 +220,7 @@ class ClosedLoop:
     def has_closed_moments(self, rows: Array) -> Array:
         """Tells whether the moments of each entry of `rows` w solve closed linear equations.
 
-        They do if every noise is affine. Otherwise that is known only for the Gaussian entries.
+        They do if the common noise is affine. Otherwise it is known only for Gaussian entries.
         """
         is_nonlinear = self._where_common_noise(lambda noise: not is_polynomial(noise, 1))
         if not is_nonlinear.any():

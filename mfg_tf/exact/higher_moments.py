@@ -168,7 +168,7 @@ class HigherMoments:
         the second, which is 1. Standardised jumps at the rate λ have λ^(1 − n/2) for each n ≥ 2.
         """
         players, rates = draws_per_mean(regime), regime.jump_rates
-        # The second list of noises moves the mean of N players, which jumps N times as often.
+        # Each noise is listed again for the mean of N players, which jumps N times as often.
         rates = np.append(rates, rates * np.where(players < np.inf, players, 0))
         rates = np.pad(rates, (0, self._noise_count))[: self._noise_count, None]
         orders = np.arange(self._degree + 1)

@@ -2,11 +2,15 @@
 
 The mean m, its control a and the costate λ solve m[k+1] = Φ(m, a) + shock, λ[k] = Ψ(m, a, λ′) and
 0 = Γ(m, a, λ′), where λ′ is λ[k+1]. Subscripts denote Jacobians, and Λ′ = ∂λ′/∂m. Newton's step in
-`newton.backbone` uses J = Γ_a + Γ_λ Λ′ Φ_a and W = Ψ_a + Ψ_λ Λ′ Φ_a, averaged over all paths.
+the control is δ = −J⁻¹ Γ, and it adds W δ to the costate, where J = Γ_a + Γ_λ Λ′ Φ_a and
+W = Ψ_a + Ψ_λ Λ′ Φ_a. The *backbone*, from `newton.backbone`, holds these matrices with the
+Jacobians averaged over all paths. The *couplings* are the game's terms that depend on m and a.
 
-Near a kink, a coupling can be far steeper on a few paths than on average, and that step then
-overshoots. But J and W may be any functions of the past, and the step still vanishes only at an
-equilibrium. So `StiffnessTest` finds the directions v of the control in which the average fails,
+Near a kink, a coupling can be far steeper on a few paths than on average, and δ then overshoots.
+Other matrices may take the place of J and W, provided that they do not depend on future noise,
+since δ still vanishes only at an equilibrium.
+
+So `StiffnessTest` finds the directions v of the control in which the average fails,
 and `SecantEstimator` corrects J and W along them, on each path:
 
     J v += (Γ_a − its average) v + Γ_λ δΛ        W v += (Ψ_a − its average) v + Ψ_λ δΛ
@@ -58,7 +62,7 @@ class StiffnessTest:
     perturbation: float = 0.25
     """The size of the perturbation, in standard deviations of the control."""
     most_directions: int = 8
-    """Each direction costs two more evaluations of the model on every path."""
+    """Each direction costs more evaluations of the model, and of the couplings, on every path."""
 
     def directions(self, problem: Problem, backbone: Backbone, sample: MeanPaths) -> Array:
         """Returns the stiff directions as columns, which are orthonormal under a typical J."""
@@ -104,10 +108,11 @@ def _recover_over_horizon(
 def _recover_in_step(
     problem: Problem, backbone: Backbone, paths: MeanPaths, perturbation: Array
 ) -> Array:
-    """Recovers a `perturbation` from the slope of Γ in the same step's control alone.
+    """Recovers a `perturbation` from the slope of Γ in the control of the same time step alone.
 
-    Misses of this kind do not cancel along a path, so a step that is several times too short is
-    also a failure. It is returned as a step that is too long, which is what `_misses` counts.
+    A *miss* is the recovered perturbation less the true one. Here the misses at different times do
+    not cancel, so a Newton step that is several times too short is a failure too. `_misses` counts
+    only overshoots, so such a shortfall is returned as an overshoot.
     """
     point = problem.times[:-1], paths.means[:-1]
     up, down = (
@@ -119,6 +124,7 @@ def _recover_in_step(
     misses = apply(backbone.inverse, changes - perturbation @ average_slope)
     squared_size = np.sum(perturbation**2, -1, keepdims=True)
     along = np.sum(misses * perturbation, -1, keepdims=True) / squared_size
+    # A Newton step that is r times too short is reported as overshooting by (r − 1) / 4.
     factors = np.where(along < 0, -0.25 / (1 + along).clip(0.01), 1)
     return np.asarray(perturbation + misses * factors)
 
@@ -167,8 +173,8 @@ class SecantEstimator(NamedTuple):
     average_costate_slope: Tensor
     """Λ′ Φ_a U in the backbone."""
     least_pivot: Tensor
-    """The least ratio `[steps, 1, directions]` of the local J to the backbone's. It keeps a step
-    from being longer than both the best response and the backbone's step."""
+    """The least ratio `[steps, 1, directions]` of the local J to the backbone's. It keeps Newton's
+    step no longer than the longer of the best response and the backbone's step."""
     gamma_by_costate: Tensor
     """Γ_λ."""
     psi_by_costate: Tensor

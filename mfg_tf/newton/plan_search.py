@@ -9,9 +9,13 @@ Some rays hold a control constant. Others steer the mean to a *bend* of the game
 the centre of a sigmoid or of a bell curve, by minimum-energy control.
 
 The *effort* of a plan is the part of its cost that is quadratic in the control a, ½ aᵀN a summed
-over time with the discount. A better plan cannot spend more effort than the known plan's cost
-exceeds the *floor*, which is the least that the other terms can cost. A first scan at geometrically
-growing lengths estimates that floor. A second, evenly spaced scan covers the lengths it allows.
+over time with the discount. The *floor* is the least value, over all plans, of the cost less half
+the effort. So a plan that is cheaper than the known one has
+
+    effort ≤ 2 (the known plan's cost − floor)
+
+A first scan at geometrically growing lengths estimates the floor. A second, evenly spaced scan
+covers the lengths that this bound allows.
 """
 
 from collections.abc import Callable
@@ -68,7 +72,7 @@ class PlanSearch:
     """The most starting paths to return. Each costs a descent by Newton's method."""
 
     def starts(self) -> list[MeanPaths]:
-        """Returns the cheapest distinct paths that lie beyond a ridge. A convex cost has none."""
+        """Returns the cheapest distinct paths that lie beyond a ridge, or beat the known plan."""
         with np.errstate(all="ignore"), undefined_as_nan():
             constant = constant_rays(self.problem)
             aimed = np.concatenate([self._rays_to_bends(), self._rays_to_zeros(constant)], axis=1)
@@ -139,7 +143,7 @@ class PlanSearch:
         return np.asarray(values.swapaxes(0, 1).reshape(values.shape[1], -1))
 
     def _rays_to_zeros(self, constant: Array) -> Array:
-        """Returns rays to the bends where a nonlinear expression changes sign, as on a ring.
+        """Returns rays to the bends where a nonlinear expression changes sign, as |m|² − 1 does.
 
         Each expression gets the `constant` ray that brings it to 0 with the least effort, scaled to
         arrive at the length 1.

@@ -7,7 +7,8 @@ continuous time. With Δ > 0 this is a Stein equation, and with right = leftᵀ 
 
 `sylvester_solver` is the Bartels–Stewart algorithm, for one shift. `multi_shift_sylvester_solver`
 takes many shifts at once with Δ = 0. It is meant for the steps of a Newton iteration, which need
-not be exact, so it diagonalises where it can, and reuses a factorisation while it is nearly right.
+not be exact, so it works on the results of `factorise`, which diagonalises a matrix where it can,
+and reuses an earlier factorisation while that is nearly right.
 """
 
 import contextlib

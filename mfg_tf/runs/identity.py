@@ -27,7 +27,8 @@ from mfg_tf.storage.files import DAMAGE
 def identity(request: Config, problem: Problem, box: Box | None) -> dict[str, Any]:
     """Returns the entries of `run.json` that `check_same_run` will compare.
 
-    They include values of any black box, and `box` counts those calls.
+    They include some values of any black box. Those are taken through `box`, so that they count
+    against the run's budget of trajectories.
     """
     entries = {"request": fingerprint(request), "start": _start_digest(request)}
     return entries | function_identity(problem, box)
@@ -100,7 +101,7 @@ def check_same_keys(
 def _check_network(request: Config, folder: RunFolder) -> None:
     """Refuses a Keras network with other layers or other initial weights than the saved one.
 
-    Weights that were drawn at random differ each time that a script runs, and draw only a warning.
+    Weights that were drawn at random differ each time that a script runs, so they get a warning.
     """
     network, saved = request.model.network, folder.path / NETWORK_FILE
     if network is None or not saved.exists():

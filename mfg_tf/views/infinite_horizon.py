@@ -44,9 +44,9 @@ def steady_state_html(solution: Solution) -> str:
         return notes
     # The number of digits reflects the accuracy of the method.
     caption = _STEADY_STATE_CAPTION
-    if solution.law:
+    if solution.law:  # The game is affine, and was solved exactly.
         digits = 6
-    elif solution.problem.epsilon:
+    elif solution.problem.epsilon:  # It has common noise.
         digits = 3
         caption += " These are simulated."
     else:

@@ -9,8 +9,9 @@ the player's own state and control α, its average over the players is
 The terminal cost is alike, with its Hessian G in place of that matrix.
 
 If the first term is quadratic in m, its expectation is exactly its average over sigma points, which
-match the first two moments of m. Otherwise the expectation is estimated, by randomised quasi-Monte
-Carlo when m is Gaussian, and by simulating paths of m when it is not.
+match the first two moments of m. That needs those moments to be known exactly, as `has_exact_cost`
+tells. Otherwise the expectation is estimated, by randomised quasi-Monte Carlo when m is Gaussian,
+and by simulating paths of m when it is not.
 """
 
 from dataclasses import replace
@@ -32,7 +33,7 @@ from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Matrices
 
 _REPLICATES = 16
-"""The independent estimates for each unit of effort. Their scatter gives the standard error."""
+"""The independent estimates in a sample of the default size. Their scatter gives the error."""
 _SAMPLE_SIZE = 2**20
 """The instants × points × dimension of one sample, which trades time and memory for accuracy."""
 _TAIL_STRETCH = 3.0
@@ -41,7 +42,11 @@ standard deviations, and fewer of them lie near the centre."""
 
 
 def has_exact_cost(law: Law) -> bool:
-    """Whether two moments determine the cost. They always do for an `OccupationMeasure`."""
+    """Whether two moments determine the cost.
+
+    An `OccupationMeasure` is made only when they do. A game with coupled Riccati equations has
+    quadratic costs and affine noise, and a mean that is not random is its own first moment.
+    """
     form = law.form
     if isinstance(law, OccupationMeasure) or form.is_coupled or not form.has_random_mean:
         return True
@@ -122,7 +127,7 @@ def exact_costs(law: Law) -> Array:
 
     inputs = law.curves
     if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):
-        # The running cost may have kinks, so it is tabulated for the sake of its adaptive mesh.
+        # The running cost may have kinks, which the adaptive mesh of its table will resolve.
         # The offset stops that mesh from resolving the rounding of a cost that is near 0.
         offset = 2 * np.abs(expected(law.clock.quadrature([])[0][[0, -1]])).max()
         table = law.clock.tabulate(lambda instants: offset + expected(instants)[..., None], inputs)
