@@ -63,7 +63,7 @@ def parse_document(text: str, origin: str) -> Any:
         advice = "check its indentation, colons and quotes"
         if re.search(r"^\s*[\t\u00a0]", line):
             advice = "indent with ordinary spaces, not tabs"
-        elif re.search("flow|alias", error.context or ""):
+        elif re.search("flow|alias|'@'", f"{error.context} {error.problem}"):
             advice = f"check that its brackets close; {_QUOTE_IT}"
         elif error.context == "while parsing a block collection":
             advice += f". {DASH}"

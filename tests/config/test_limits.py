@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from mfg_tf import InputError
-from mfg_tf.config.array_files import read_array
 from mfg_tf.config.documents import parse_document
 from mfg_tf.config.reading import read_config
 from mfg_tf.language.parsing import parse_formula
@@ -18,6 +17,7 @@ from mfg_tf.lowering.equations import lower_equations
 from mfg_tf.runs import sweeps
 from mfg_tf.runs.job import match_job
 from mfg_tf.views import progress
+from tests.support.files import parameter
 from tests.support.games import equations, linear
 
 
@@ -38,7 +38,7 @@ def matrix_bytes(size, folder):
             b"\x93NUMPY\x01\x00\x36\x00{'descr': '<f8', 'fortran_order': False, 'shape': ()}\n"
         )
         file.truncate(size)
-    read_array(path)
+    parameter(path)
 
 
 def formula(text):
