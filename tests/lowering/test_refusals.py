@@ -14,7 +14,7 @@ from tests.support.games import SPARE_PARAMETERS, equations
 FACTOR = "factors=[p];dynamics.dp="
 # Each is some settings of `game`, and what its message must have, in order.
 REFUSALS = {
-    "running_cost=u^2 + (x - 1)^4": ("running_cost", "'(x - 1)^4'", "quadratic", "use a square"),
+    "running_cost=u^2 + (x - 1)^4": ("running_cost", "'(x - 1)^4'", "quadratic", "by a square"),
     "running_cost=u^2 + 2*abs(x)": ("running_cost", "'abs(x)'", "quadratic", "E[x]"),
     "running_cost=u^2 + where(x > 0, x, 0)": ("'x > 0'", "quadratic"),
     "running_cost=u^2 + 1/x": ("'1/x'", "not a polynomial"),
@@ -59,7 +59,7 @@ REFUSALS = {
     "parameters={dB: 1}": ("parameters", "dB is already in game.private_noises"),
     "parameters={a: x}": ("parameters.a", "only parameters"),
     "parameters={a: 1 / T};horizon=2 * a": ("parameters.a", "game.horizon", "not defined above"),
-    FACTOR + "x * dt": ("dynamics.dp", "'x * dt'", "use E[x]"),
+    FACTOR + "x * dt": ("dynamics.dp", "'x * dt'", "depend on E[x]"),
     FACTOR + "dB": ("dynamics.dp", "a common noise"),
     FACTOR + "dW;initial.p={distribution: normal, std: 1}": ("initial.p", "give a value"),
     "initial={distribution: normal, std: 1}": ("put the law under a name",),
