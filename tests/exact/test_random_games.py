@@ -12,11 +12,11 @@ import mfg_tf
 from mfg_tf.exact.law_selection import law_of
 from mfg_tf.solutions.affine_solution import exact_solution
 from mfg_tf.verdict.judging import verdict_on
-from tests.support.games import SPARE_PARAMETERS
+from tests.support.games import ANY_DISCOUNT, SPARE_PARAMETERS
 from tests.support.recursion import Recursion, in_time, random_game
 from tests.support.standard import random_affine
 
-pytestmark = [SPARE_PARAMETERS, pytest.mark.filterwarnings("ignore:game.discount is a rate")]
+pytestmark = [SPARE_PARAMETERS, ANY_DISCOUNT]
 
 games = st.integers(0, 10**6).map(
     lambda seed: replace(random_affine(seed, coupling=0.3), steps=None)

@@ -111,6 +111,8 @@ def for_ever(**game):
 
 SPARE_PARAMETERS = pytest.mark.filterwarnings("ignore:game.parameters.* is never read")
 """For tests whose games share one table of parameters, and each read some of it."""
+ANY_DISCOUNT = pytest.mark.filterwarnings("ignore:game.discount is a rate")
+"""For tests of random games, whose discount rate may be near 1."""
 
 
 def tracking_cost(drift=0, weight=1, target=lambda t: 0, horizon=1, steps=50):
