@@ -15,12 +15,14 @@ from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config import limits
 from mfg_tf.config.array_files import read_array, reader_of
+from mfg_tf.config.python_values import is_labelled
 from mfg_tf.config.text import check_file
 
 _FILE_KEYS = ("file", "name", "column", "header", "index", "decimal")
 _OTHER_SPELLINGS = dict.fromkeys(("sheet", "variable", "key"), "name") | dict.fromkeys(
     ("columns", "col", "usecols"), "column"
 )
+_TIME_HEADERS = ("t", "time", "year", "period", "hour")
 _WORKBOOKS = (".xlsx", ".xlsm")
 _NOT_READ = (".xls", ".ods", ".xlsb", ".h5", ".hdf5", ".parquet", ".pkl", ".rds")
 _SQUARE_MATRICES = ("drift.state", ".covariance", "regimes.rates", "regimes.probabilities")
@@ -100,8 +102,26 @@ class DataFiles:
             warn=lambda text: caution(f"in {key}.file, {text}"),
         )
         if suffix in _WORKBOOKS:
-            return read_table(cells_of_sheet(path, name), layout)
-        return read_table(cells_of_text(path, layout.decimal), layout)
+            table = read_table(cells_of_sheet(path, name), layout)
+        else:
+            table = read_table(cells_of_text(path, layout.decimal), layout)
+        if is_labelled(table) and not headers:
+            self._check_times_of_series(key, table)
+        return table
+
+    def _check_times_of_series(self, key: str, table: Any) -> None:
+        """Refuses `interp(t, d[:, 0], d[:, 1])` if the column of values is headed `time`."""
+        column = rf"{re.escape(key.rpartition('.')[2])} *\[ *: *, *(\d+) *\]"
+        headers = [str(header) for header in table.columns]
+        for places in re.findall(rf"interp\( *t\b[^,]*, *{column} *, *{column}", str(self.game)):
+            if max(map(int, places)) >= len(headers):
+                continue
+            times, values = (headers[int(place)] for place in places)
+            if values.lower() in _TIME_HEADERS and times.lower() not in _TIME_HEADERS:
+                raise InputError(
+                    f"interp takes the column {times!r} for the times, and {values!r} for the "
+                    f"values; give their order, as {{file: …, column: [{values}, {times}]}}"
+                )
 
     def _subscripts(self, key: str) -> list[tuple[str, str]]:
         """Each pair of indices that a formula gives the table. The second is empty unless it is

@@ -53,6 +53,7 @@ def test_a_series_has_its_value(tmp_path, text, encoding, newline):
         ("t;demand\n0;1\u202f500\n0,5;3\u202f500\n1;2\u202f500", "thousands", {"decimal": ","}),
         ("t;demand\n0;1.500\n0,5;3.500\n1;2.500", "mix commas and points", {"decimal": ","}),
         ('t,demand\n0,"1,500"\n0.5,"3,500"\n1,"2,500"', "thousands", {"decimal": "."}),
+        ("demand,time\n1500,0\n3500,0.5\n2500,1", "their order", {"column": ["time", "demand"]}),
         ("t,2024\n0,1500\n0.5,3500\n1,2500", "header: true", {"header": True}),
     ],
 )
