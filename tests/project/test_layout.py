@@ -31,11 +31,10 @@ def imported(part):
                 yield from node.module.split(".")[1:2] or [one.name for one in node.names]
 
 
+@pytest.mark.skipif(not (ROOT / "mfg_tf").exists(), reason="a wheel has no source to discover")
 def test_every_package_is_installed(monkeypatch):
     monkeypatch.chdir(ROOT)
     (distribution := Distribution()).parse_config_files()
-    if not (ROOT / "mfg_tf").exists():  # The tests are being run against an installed wheel.
-        distribution.package_dir["mfg_tf"] = str(PACKAGE)
     distribution.set_defaults()
     found = {
         ".".join(file.relative_to(PACKAGE.parent).parts[:-1]) for file in PACKAGE.rglob("*.py")
