@@ -30,7 +30,10 @@ _TIME = re.compile(r"(t|times?|years?|months?|days?|hours?|periods?|quarters?)(\
 _DATE = re.compile(r"dates?|datum|date.?time|time.?stamp")
 _COUNTERS = ("t", "time", "period", "step", "hour", "month", "quarter", "year")
 _TOTAL = re.compile(r"(grand |sub)?totals?\b.*|(sum|summe|gesamt|all)\W*", re.IGNORECASE)
+_COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")
+_AVERAGE = re.compile(r"average|avg\.?|mean", re.IGNORECASE)
 _YEAR = re.compile(r"(19|20)\d\d")
+_MOST_TYPES = 5
 _SAME_DIGITS = str.maketrans("023456789", "111111111")
 
 
@@ -201,7 +204,9 @@ def _check_last_row(
     # A label with a digit in it may be a date whose month is named in another language.
     has_times = is_date(before) or (is_label_column and bool(_YEAR.fullmatch(before)))
     lacks_time = has_times and (not re.search(r"\d", last) or len(last.split()) > 2)
-    if (lacks_time and not is_date(last)) or (_TOTAL.fullmatch(last) and last != before):
+    # In a short table, "average" may name a regime or a type.
+    is_total = _TOTAL.fullmatch(last) or (_AVERAGE.fullmatch(last) and len(frame) > _MOST_TYPES)
+    if (lacks_time and not is_date(last)) or (is_total and last != before):
         raise ValueError(
             f"line {body.line_of(len(frame) - 1)} is labelled {last[:60]!r}, and may be a total or "
             "a footnote; delete it, or if it is data, label it like the rows above"
@@ -307,7 +312,8 @@ def _check_gaps(
     has_times = False
     for position, kind in enumerate(kinds):
         name = header[position].lower() if position < len(header) else ""
-        if kind == "dates":
+        is_compact = _DATE.fullmatch(name) and _COMPACT_DATE.fullmatch(str(frame[position].iloc[0]))
+        if kind == "dates" or is_compact:
             row = first_gap(_texts(frame, position))
         elif name in _COUNTERS and frame[position].dtype.kind in "iuf":
             # Larger numbers, such as 201712, are dates whose steps are uneven.

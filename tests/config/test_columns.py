@@ -343,6 +343,8 @@ def by_period(tmp_path, text, row="d[t]", **keys):
         ),
         ('day,load\n"Friday, May 8, 2020",5\n"Thursday, May 7, 2020",6\n', {}, "backwards"),
         ("year,load\n2021,5\n2022,6\n,11\n", {"column": "load"}, "may be a total"),
+        ("date,load\n20200101,5\n20200102,6\n20200105,7\n", {"column": "load"}, "skips from"),
+        ("name,load\na,1\nb,2\nc,3\nd,4\ne,5\nAverage,3\n", {}, "may be a total"),
         ("name,load\na,5\nb,6\nAll,11\n", {}, "may be a total"),
     ],
 )
