@@ -22,6 +22,7 @@ from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, PopulationSection, is_zero
+from mfg_tf.config.labels import texts_in
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import (
@@ -352,18 +353,11 @@ def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
 
 
 def _check_length(game: Equations, sections: Iterable[Equations | PopulationSection]) -> None:
-    def length(value: Any) -> int:
-        return len(value) if isinstance(value, str) else sum(map(length, _entries(value)))
-
     keys = "dynamics", "running_cost", "terminal_cost", "running_reward", "terminal_reward"
     texts = [getattr(section, key) for section in sections for key in keys]
-    characters = length([game.definitions, game.clearing, texts])
+    characters = sum(map(len, texts_in([game.definitions, game.clearing, texts])))
     if characters > limits.EQUATIONS_LENGTH:
         raise InputError(
             f"game: its formulas have {characters:,} characters, over the limit of "
             f"{limits.EQUATIONS_LENGTH:,}; write them with vectors and matrices"
         )
-
-
-def _entries(value: Any) -> Iterable[Any]:
-    return value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()

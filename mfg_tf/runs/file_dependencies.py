@@ -9,7 +9,6 @@ Both sides use Python's audit hooks (PEP 578), so a file that compiled code open
 seen.
 """
 
-import hashlib
 import os
 import sys
 from collections.abc import Mapping
@@ -19,6 +18,7 @@ from typing import Any
 
 from mfg_tf.base.errors import InputError
 from mfg_tf.config.modules import is_library
+from mfg_tf.storage.files import sha256_of
 
 _PACKAGE = Path(__file__).parents[1]
 _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/")
@@ -28,8 +28,7 @@ _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/")
 def file_digest(file: str | Path) -> str | None:
     """The SHA-256 of the file, or None if it cannot be read."""
     try:
-        with open(file, "rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
+        return sha256_of(Path(file))
     except OSError:
         return None
 

@@ -79,7 +79,7 @@ class OutputFolder:
             if file.is_symlink() or not file.is_file():
                 return False
             if digests := self.recorded_digests(name):
-                return _LOG in digests or _digest(file) in digests
+                return _LOG in digests or sha256_of(file) in digests
             return any(
                 fnmatchcase(name, pattern) and recognise(file)
                 for pattern, recognise in self.recognisers.items()
@@ -132,12 +132,12 @@ class OutputFolder:
                 with partial.open("xb") as stream:
                     yield stream
                     _flush_to_disk(stream)
-                digest = _digest(partial)
+                digest = sha256_of(partial)
                 if not self._is_free(name):
                     if not set_aside:
                         raise self._in_the_way(file)
                     self._set_aside(name)
-                elif self._may_hold_edits(name) and _digest(file) != digest:
+                elif self._may_hold_edits(name) and sha256_of(file) != digest:
                     self._set_aside(name)
                 self._record(name, digest)
                 partial.replace(file)
@@ -209,7 +209,8 @@ class OutputFolder:
         shutil.copy2(self.path / name, copy, follow_symlinks=False)
 
 
-def _digest(file: Path) -> str:
+def sha256_of(file: Path) -> str:
+    """The SHA-256 of a file's contents, in hexadecimal."""
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
