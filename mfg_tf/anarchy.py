@@ -19,8 +19,8 @@ from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.euler.best_response import spread_terms
 from mfg_tf.euler.walks import paths_of
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.runs.job import match_job
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.judging import costs_of
 
 _SAMPLE_MULTIPLE = 4
@@ -156,7 +156,7 @@ def _planner_is_stuck(comparison: PriceOfAnarchy) -> bool:
     return comparison.difference < -margin
 
 
-def _control_energy(solution: Solution) -> float:
+def _control_energy(solution: LinearFeedback) -> float:
     """Returns E[Σ Δt αᵀN α], where N is the Hessian of the running cost in the control α.
 
     This is a scale for the cost that, unlike the cost itself, ignores any added constant.

@@ -24,14 +24,14 @@ from mfg_tf.config.python_values import as_python, as_whole, is_labelled
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import config_files
 from mfg_tf.euler.problem import control
+from mfg_tf.feedbacks.exact import solution_until
+from mfg_tf.feedbacks.keys import without_tag
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.results.labels import checked_times, in_order_of_coordinates, regime_index
 from mfg_tf.results.result import Result, restored_problem, restored_solution
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.runs.driver import run_request
 from mfg_tf.runs.folder import grid_facts, start_manifest
-from mfg_tf.solutions.affine_solution import solution_until
-from mfg_tf.solutions.keys import without_tag
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.storage.files import save_arrays
 from mfg_tf.views.report import verdict_html
 
@@ -76,7 +76,7 @@ class Equilibrium:
         return state | {"config": config}
 
     @cached_property
-    def _solution(self) -> Solution:
+    def _solution(self) -> LinearFeedback:
         """The solution, rebuilt on first use after unpickling. Otherwise `__init__` has set it."""
         with as_saved():
             config, problem = restored_problem(self.config, self._facts)
@@ -248,7 +248,7 @@ class Equilibrium:
             InputError: a time is outside the game, or a definition depends on events that are too
                 rare to simulate.
         """
-        from mfg_tf.results.moments import moments
+        from mfg_tf.moments.calculator import moments
 
         return moments(*self._covering(times))
 
@@ -267,7 +267,7 @@ class Equilibrium:
         Raises:
             InputError: the game has no such common noise, or a time is outside the game.
         """
-        from mfg_tf.results.moments import impulse_response
+        from mfg_tf.moments.calculator import impulse_response
 
         solution, times = self._covering(times)
         return impulse_response(solution, noise, times)
@@ -283,7 +283,7 @@ class Equilibrium:
         Raises:
             InputError: the horizon is finite, or a limit cannot be found. The message says why.
         """
-        from mfg_tf.results.steady_state import steady_state
+        from mfg_tf.moments.steady_state import steady_state
 
         return steady_state(self._solution)
 
@@ -324,7 +324,7 @@ class Equilibrium:
         """
         from mfg_tf.results.comparative_statics import comparative_statics
 
-        def outcome(value: Any) -> tuple[dict[str, Any], Solution | None]:
+        def outcome(value: Any) -> tuple[dict[str, Any], LinearFeedback | None]:
             try:
                 equilibrium = self.with_parameters(**{name: value})
             except RunError as error:
@@ -403,10 +403,10 @@ class Equilibrium:
 
         export(self._solution, self.config, Path(directory).expanduser())
 
-    def _in_regime(self, regime: Regime) -> Solution:
+    def _in_regime(self, regime: Regime) -> LinearFeedback:
         return self._solution.in_regimes[regime_index(self._solution.form, regime)]
 
-    def _covering(self, times: ArrayLike | None) -> tuple[Solution, Array]:
+    def _covering(self, times: ArrayLike | None) -> tuple[LinearFeedback, Array]:
         """Validates `times`, and returns them with a solution whose window reaches past them."""
         solution, problem = self._solution, self._solution.problem
         times = problem.times if times is None else checked_times(problem.form, "times", times)
@@ -414,7 +414,7 @@ class Equilibrium:
             solution = self._on_window("times", float(times.max()), problem.dt)
         return solution, times
 
-    def _lasting_until(self, until: float | None) -> Solution:
+    def _lasting_until(self, until: float | None) -> LinearFeedback:
         """Validates the argument `until`, and returns the solution on a window that ends then."""
         if until is None:
             return self._solution
@@ -429,7 +429,7 @@ class Equilibrium:
             raise bad_value("until", until, "must be a finite time above 0")
         return self._on_window("until", float(until))
 
-    def _on_window(self, argument: str, time: float, margin: float = 0.0) -> Solution:
+    def _on_window(self, argument: str, time: float, margin: float = 0.0) -> LinearFeedback:
         """Returns an infinite-horizon solution on the window from 0 to `time` + `margin`.
 
         The number of steps limits the window, unless the solution is exact in continuous time.
@@ -458,7 +458,9 @@ class Equilibrium:
         advice = suggestion(str(name), parameters) if parameters else "it has no game.parameters"
         raise InputError(f"{name!r} is not a parameter of this game; {advice}")
 
-    def _simulate(self, solution: Solution, paths: int, seed: int, players: int) -> Simulation:
+    def _simulate(
+        self, solution: LinearFeedback, paths: int, seed: int, players: int
+    ) -> Simulation:
         paths = _checked_integer("paths", paths, 1)
         players = _checked_integer("players", players, 0)
         is_numpy_seed = isinstance(seed, np.random.Generator | np.random.SeedSequence | None)

@@ -26,11 +26,11 @@ from mfg_tf.euler.best_response import Riccati, spread_terms, spreads
 from mfg_tf.euler.problem import EVERY_STEP, Problem, control
 from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.walks import AffineIntercept, paths_of
+from mfg_tf.feedbacks.extrapolation import Correction, Extrapolated
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.numerics.interpolation import interpolated
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.solutions.extrapolation import Correction, Extrapolated
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.time_step import SOLVE_FAILURES, step_doubling_error
 
 
@@ -61,7 +61,7 @@ class _CentredFeedback(NamedTuple):
         return _CentredFeedback(*(factor * (new - old) for old, new in pairs))
 
 
-def extrapolated(stepped: Solution) -> Solution:
+def extrapolated(stepped: LinearFeedback) -> LinearFeedback:
     """Extrapolates a solution on Euler steps to continuous time.
 
     The `stepped` solution is returned unchanged if the correction fails, or is not seen to help.
@@ -112,7 +112,7 @@ def _stationary_correction(
 
 
 def _correction(
-    linear: Linearisation, stepped: Solution, harmless: float = 1e-3
+    linear: Linearisation, stepped: LinearFeedback, harmless: float = 1e-3
 ) -> Correction | None:
     """Returns Richardson's correction to a feedback that depends on time, with its error.
 

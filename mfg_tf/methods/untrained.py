@@ -18,19 +18,19 @@ from mfg_tf.euler.walks import AffineIntercept, carried_over, paths_of, resting_
 from mfg_tf.exact.finite_horizon import Solved, solve_affine
 from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.exact.law_selection import law_over_time
+from mfg_tf.feedbacks.exact import exact_solution
+from mfg_tf.feedbacks.linear import LinearFeedback, Tabulated
 from mfg_tf.newton.bounds import check_bounded_below, check_python_terms
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.quadratic.affinity import affine_terms, is_polynomial
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.solutions.affine_solution import exact_solution
-from mfg_tf.solutions.solution import Solution, Tabulated
 
 
 class Answer(NamedTuple):
     """A solution, with what the solver has to report about it."""
 
-    solution: Solution
+    solution: LinearFeedback
     note: str
     """Why the solver stopped."""
     last_step: float = 0.0

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from mfg_tf.base.errors import InputError
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.moments.calculator import STATISTICS, component_labels, moments
+from mfg_tf.moments.steady_state import known_limits
 from mfg_tf.quadratic.form import Form
-from mfg_tf.results.moments import STATISTICS, component_labels, moments
-from mfg_tf.results.steady_state import known_limits
-from mfg_tf.solutions.solution import Solution
 
 
 def comparative_statics(
     form: Form,
     parameter: str,
     values: list[Any],
-    outcomes: Iterable[tuple[dict[str, Any], Solution | None]],
+    outcomes: Iterable[tuple[dict[str, Any], LinearFeedback | None]],
 ) -> pd.DataFrame:
     """Tabulates the status, the costs and the final moments for each of a parameter's `values`.
 
@@ -61,7 +61,7 @@ def _summary_keys(form: Form, parameter: str) -> list[str]:
     return keys
 
 
-def _final_moments(solution: Solution) -> tuple[dict[Any, Any], list[str]]:
+def _final_moments(solution: LinearFeedback) -> tuple[dict[Any, Any], list[str]]:
     """Returns the moments at the horizon or in the steady state, and why any are unknown."""
     if solution.form.has_infinite_horizon:
         table, refusals = known_limits(solution)

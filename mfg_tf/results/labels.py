@@ -13,12 +13,12 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config.python_values import as_python, is_labelled
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import CONTROLS, MEAN_CONTROLS
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Variables
 from mfg_tf.quadratic.terms import components
 from mfg_tf.quadratic.vectors import UncheckedVector, Vector
-from mfg_tf.solutions.solution import Solution
 
 _TIME_TOLERANCE = 1e-9
 """A time may lie outside the game by this fraction of the horizon, to allow for rounding."""
@@ -108,7 +108,7 @@ def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
     return points
 
 
-def feedback_matrix(solution: Solution, times: Array) -> Array:
+def feedback_matrix(solution: LinearFeedback, times: Array) -> Array:
     """Returns an exact affine feedback's coefficients on `Labels.columns`.
 
     The solution holds the control as α = −η (x − m) − D (m, 1), where η is its gain and D is its

@@ -20,6 +20,7 @@ from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.exact.finite_horizon import solve_affine
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.methods.richardson import extrapolated
 from mfg_tf.methods.untrained import PathSolver
@@ -29,7 +30,6 @@ from mfg_tf.quadratic.affinity import MEAN_FIELD
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.initial import normal
 from mfg_tf.quadratic.vectors import format_point
-from mfg_tf.solutions.solution import Solution
 
 _ON_PATH_TOLERANCE = 1e-3
 """A mean is on the path if it is within this fraction of each coordinate's range. So near to the
@@ -43,7 +43,7 @@ _LATEST_START = 1 - 1e-6
 """A subgame starts no later than this fraction of the horizon, so that its length is never 0."""
 
 
-def holds_only_on_path(solution: Solution) -> bool:
+def holds_only_on_path(solution: LinearFeedback) -> bool:
     """Whether the solution's feedback is the equilibrium's only along one path of the mean."""
     form, law = solution.form, solution.law
     if form.has_random_mean:
@@ -69,7 +69,7 @@ def holds_only_on_path(solution: Solution) -> bool:
 class OffPathFeedback:
     """Extends a solution that `holds_only_on_path` to any mean, by solving subgames."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: LinearFeedback) -> None:
         self.solution = solution
 
     def intercepts(self, time: float, means: Array) -> Array:

@@ -19,20 +19,20 @@ from mfg_tf.base.records import Iteration
 from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.feedbacks.exact import restored_exact_solution
+from mfg_tf.feedbacks.extrapolation import with_saved_correction
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.lowering.games import lower
 from mfg_tf.newton.windows import discretise
 from mfg_tf.quadratic.form import Form
-from mfg_tf.solutions.affine_solution import restored_exact_solution
-from mfg_tf.solutions.extrapolation import with_saved_correction
-from mfg_tf.solutions.solution import Solution
 
 
 class Result(NamedTuple):
     """What a run ends with. Users see it through an `Equilibrium`."""
 
     config: Config
-    solution: Solution
+    solution: LinearFeedback
     summary: dict[str, Any]
     history: list[Iteration]
 
@@ -70,7 +70,9 @@ def restored_problem(config: Config, facts: Mapping[str, Any]) -> tuple[Config, 
     return with_method(config, problem), problem
 
 
-def restored_solution(config: Config, problem: Problem, arrays: Mapping[str, Array]) -> Solution:
+def restored_solution(
+    config: Config, problem: Problem, arrays: Mapping[str, Array]
+) -> LinearFeedback:
     """Rebuilds the solution that the `arrays` hold. Only a learnt one imports TensorFlow."""
     solution = restored_exact_solution(problem, arrays)
     if solution is None:
@@ -78,5 +80,5 @@ def restored_solution(config: Config, problem: Problem, arrays: Mapping[str, Arr
         from mfg_tf.learning.models.model import Feedback
 
         policy = Feedback.restored(problem, Resolved(config), arrays).policy()
-        solution = Solution(problem, policy, arrays)
+        solution = LinearFeedback(problem, policy, arrays)
     return with_saved_correction(solution, arrays)

@@ -1,6 +1,6 @@
 """The result of `Equilibrium.simulate`: sample paths of the population's mean, and of players.
 
-The paths are drawn by `mfg_tf.solutions.population`. This module arranges them under the user's
+The paths are drawn by `mfg_tf.feedbacks.population`. This module arranges them under the user's
 names, and evaluates the game's definitions along them.
 """
 
@@ -11,13 +11,13 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, apply, compact
 from mfg_tf.base.errors import bad_value, suggestion
+from mfg_tf.feedbacks.exact import by_regime
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.feedbacks.population import population
 from mfg_tf.language.formulas import OWN
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Names
 from mfg_tf.results.labels import depends_on_controls, named_quantities
-from mfg_tf.solutions.affine_solution import by_regime
-from mfg_tf.solutions.population import population
-from mfg_tf.solutions.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Simulation:
 
 
 def simulate(
-    solution: Solution, rng: np.random.Generator, paths: int, players: int = 0
+    solution: LinearFeedback, rng: np.random.Generator, paths: int, players: int = 0
 ) -> Simulation:
     """Simulates a solution on its time steps, with `players` individuals from each continuum.
 
@@ -141,7 +141,7 @@ def simulate(
 
 
 def _shared_quantities(
-    solution: Solution, means: Array, controls: Array, regimes: Array
+    solution: LinearFeedback, means: Array, controls: Array, regimes: Array
 ) -> dict[str, Array]:
     """Evaluates, along the paths, each named quantity that is the same for all players."""
     form, times = solution.form, solution.problem.times

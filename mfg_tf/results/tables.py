@@ -17,17 +17,17 @@ from mfg_tf.euler.problem import control
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
 from mfg_tf.exact.value_function import value_hessian
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.methods.untrained import AffineSolver
 from mfg_tf.results.labels import Labels, checked_times, feedback_matrix, regime_index
 from mfg_tf.results.off_path import OffPathFeedback, holds_only_on_path
-from mfg_tf.solutions.solution import Solution
 
 _NEGLIGIBLE_COEFFICIENT = 1e-7
 """A coefficient on E[x] under this fraction of the one on x is within the solver's tolerance, so
 users need not supply that mean."""
 
 
-def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+def act(solution: LinearFeedback, points: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
     """Evaluates the controls and prices at each row of `points`."""
     form = solution.form
     labels = Labels.of(form)
@@ -58,7 +58,7 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
     return pd.DataFrame(controls, frame.index, labels.controls)
 
 
-def _check_columns(solution: Solution, frame: pd.DataFrame, inputs: list[str]) -> None:
+def _check_columns(solution: LinearFeedback, frame: pd.DataFrame, inputs: list[str]) -> None:
     """Raises an `InputError` if the frame lacks a column that the feedback depends on."""
     is_used = np.any([_used_inputs(regime) for regime in solution.in_regimes], axis=0)
     is_required = dict(zip(inputs, is_used, strict=True))
@@ -120,7 +120,7 @@ def _numeric_column(points: pd.DataFrame, name: str) -> Array:
     return values
 
 
-def _used_inputs(solution: Solution) -> list[bool]:
+def _used_inputs(solution: LinearFeedback) -> list[bool]:
     """Whether the feedback depends on each state, and then on each mean.
 
     Unless the solution is exact, it is assumed to depend on every mean.
@@ -134,7 +134,7 @@ def _used_inputs(solution: Solution) -> list[bool]:
     return list(np.ravel(is_used.any(axis=0)))
 
 
-def policy(solution: Solution, time: float) -> pd.DataFrame:
+def policy(solution: LinearFeedback, time: float) -> pd.DataFrame:
     """Returns each control's coefficients on the states, the means and the constant 1."""
     _require_exact_law(solution, "policy")
     labels = Labels.of(solution.form)
@@ -143,7 +143,7 @@ def policy(solution: Solution, time: float) -> pd.DataFrame:
 
 
 def value_function(
-    solution: Solution, time: float, population: str | None, regime: int
+    solution: LinearFeedback, time: float, population: str | None, regime: int
 ) -> pd.DataFrame:
     """Returns the symmetric V for which the cost-to-go is ½ wᵀV w, where w = (x, m, 1).
 
@@ -165,7 +165,7 @@ def value_function(
     return pd.DataFrame((hessian + hessian.T) / 2, labels.columns, labels.columns)
 
 
-def _single_time(solution: Solution, time: Any) -> Array:
+def _single_time(solution: LinearFeedback, time: Any) -> Array:
     """Validates one time, and maps it to a time within the solution that has the same feedback."""
     times = checked_times(solution.form, "t", time)
     if len(times) != 1:
@@ -173,7 +173,7 @@ def _single_time(solution: Solution, time: Any) -> Array:
     return solution.times_within_window(times)
 
 
-def _require_exact_law(solution: Solution, caller: str) -> Law:
+def _require_exact_law(solution: LinearFeedback, caller: str) -> Law:
     """Returns the exact moments of an affine solution, or explains why `caller` cannot be used."""
     if solution.law:
         return solution.law

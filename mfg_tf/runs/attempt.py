@@ -18,6 +18,7 @@ from mfg_tf.base.records import Iteration, Stop
 from mfg_tf.cluster.devices import describe_machine
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.config.start_copies import start_folder
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.true_error import ReferenceIntercepts
 from mfg_tf.results.result import Result
@@ -26,7 +27,6 @@ from mfg_tf.runs.job import Job
 from mfg_tf.runs.loading import load_policy
 from mfg_tf.runs.recorder import Recorder
 from mfg_tf.runs.splits import verdict_on_run
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.views.progress import SilentDisplay
 
@@ -129,7 +129,7 @@ class Attempt:
         seconds = time.monotonic() - self._started
         return entries | {"seconds": seconds, "warnings": self.display.warnings} | self._machine
 
-    def judge(self, solution: Solution) -> Verdict:
+    def judge(self, solution: LinearFeedback) -> Verdict:
         """Returns the verdict on `solution`. If none can be computed, the run has diverged."""
         config = self.job.config
         started = time.monotonic()
@@ -147,7 +147,7 @@ class Attempt:
         return verdict
 
     def conclude(
-        self, solution: Solution, verdict: Verdict, stopped: Stop, widenings: int = 0
+        self, solution: LinearFeedback, verdict: Verdict, stopped: Stop, widenings: int = 0
     ) -> Result:
         """Builds the run's final result, and saves its summary and report."""
         job, problem = self.job, solution.problem

@@ -13,6 +13,7 @@ import tensorflow as tf
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
 from mfg_tf.base.records import Iteration
+from mfg_tf.feedbacks.keys import tag
 from mfg_tf.learning.models.model import Feedback, Weights
 from mfg_tf.learning.training.adam import AdamMoments
 from mfg_tf.learning.training.replicas import Replicas
@@ -20,7 +21,6 @@ from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import Proxies, State
 from mfg_tf.runs import keys
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.solutions.keys import tag
 
 
 class Checkpoints:

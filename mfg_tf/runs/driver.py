@@ -23,6 +23,7 @@ from mfg_tf.base.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
 from mfg_tf.cluster.devices import Devices, hardware_of
 from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.methods.untrained import Answer
 from mfg_tf.quadratic.terms import Policy
@@ -30,7 +31,6 @@ from mfg_tf.results.result import Result
 from mfg_tf.runs.attempt import Attempt, Callback
 from mfg_tf.runs.job import Job, open_job
 from mfg_tf.runs.loading import load_run
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.views.progress import SilentDisplay, make_display
 from mfg_tf.views.readback import readback
@@ -133,7 +133,7 @@ class Driver:
         return self._save_and_conclude(solution, verdict, record)
 
     def _save_and_conclude(
-        self, solution: Solution, verdict: Verdict, new_record: Iteration | None = None
+        self, solution: LinearFeedback, verdict: Verdict, new_record: Iteration | None = None
     ) -> Result:
         """Saves an exact answer. It has no `new_record` if it was only loaded and judged again."""
         attempt = self.attempt
@@ -179,7 +179,7 @@ def _as_iteration(
     )
 
 
-def _terminal_means(solution: Solution) -> Array:
+def _terminal_means(solution: LinearFeedback) -> Array:
     """Returns equally likely values of the first component of the terminal mean.
 
     In an affine game they are the quantiles of a normal distribution with the right mean and

@@ -16,11 +16,11 @@ from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
 from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
+from mfg_tf.feedbacks.keys import without_tag
 from mfg_tf.learning.planning.configuring import with_method
 from mfg_tf.runs.digests import feedback_digest, has_random_weights, network_digests
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.function_identity import check_same_functions, function_identity
-from mfg_tf.solutions.keys import without_tag
 from mfg_tf.storage.files import DAMAGE
 
 

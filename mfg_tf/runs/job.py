@@ -25,6 +25,9 @@ from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.starts import Start
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.euler.problem import Problem
+from mfg_tf.feedbacks.exact import restored_exact_solution
+from mfg_tf.feedbacks.extrapolation import with_saved_correction
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.planning.configuring import is_continuous, on_grid, with_method
 from mfg_tf.learning.planning.defaults import Plan
 from mfg_tf.learning.planning.memory import estimate_gb, exact_gb
@@ -37,9 +40,6 @@ from mfg_tf.runs.choosing import ExactStep, choose_method, path_step
 from mfg_tf.runs.folder import RunFolder, grid_facts
 from mfg_tf.runs.identity import check_same_keys, check_same_run, identity
 from mfg_tf.runs.locking import locked
-from mfg_tf.solutions.affine_solution import restored_exact_solution
-from mfg_tf.solutions.extrapolation import with_saved_correction
-from mfg_tf.solutions.solution import Solution
 
 ExpectedHardware = Hardware | Callable[[], Hardware]
 """The devices that a run expects. If this is a function, it is called only if the run trains."""
@@ -66,7 +66,7 @@ class Job:
     """How training begins. It is None if training resumes from a checkpoint."""
     exact: ExactStep | None = None
     """The solve without training that ends the run, if it has one."""
-    solved: tuple[Solution, list[Iteration]] | None = None
+    solved: tuple[LinearFeedback, list[Iteration]] | None = None
     """An exact answer that the folder already holds, with its history. It is only judged again."""
     planning_seconds: float = 0.0
 
@@ -131,7 +131,7 @@ class Job:
         """Whether the config asks for the answer in continuous time."""
         return is_continuous(self.config)
 
-    def extrapolated_if_needed(self, solution: Solution) -> Solution:
+    def extrapolated_if_needed(self, solution: LinearFeedback) -> LinearFeedback:
         """Extrapolates a solution on time steps to continuous time, if the config asks for that."""
         if self.is_continuous and not solution.is_continuous:
             return extrapolated(solution)

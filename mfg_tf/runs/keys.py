@@ -1,7 +1,7 @@
 """The keys under which a run's history and its checkpoints are saved.
 
 They are part of the run folder's format, so none of them may change. In each `KeyTable`, the key
-on disk is on the left and the Python field on the right. `mfg_tf.solutions.keys` has the keys of
+on disk is on the left and the Python field on the right. `mfg_tf.feedbacks.keys` has the keys of
 the answer itself.
 """
 

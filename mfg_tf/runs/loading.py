@@ -6,13 +6,13 @@ from typing import Any
 from mfg_tf.base.cautions import as_saved, caution
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.base.records import Iteration, Stop
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.result import Result, restored_problem, restored_solution
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import Job, resumed_job
 from mfg_tf.runs.splits import verdict_on_run
-from mfg_tf.solutions.solution import Solution
 
 _REPAIR_ADVICE = "rerun its train command to mend the folder"
 
@@ -58,7 +58,7 @@ def saved_job(folder: RunFolder, trusted: bool) -> Job:
     return resumed_job(config, problem, folder, manifest, config)
 
 
-def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iteration]]:
+def _saved_solution(folder: RunFolder, job: Job) -> tuple[LinearFeedback, list[Iteration]]:
     """Returns the folder's solution and history, from a checkpoint if the results are damaged."""
     results = folder.results()
     if results is None:
@@ -80,7 +80,9 @@ def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iterati
     return job.extrapolated_if_needed(solution), history
 
 
-def _rebuilt_summary(job: Job, solution: Solution, history: list[Iteration]) -> dict[str, Any]:
+def _rebuilt_summary(
+    job: Job, solution: LinearFeedback, history: list[Iteration]
+) -> dict[str, Any]:
     """Judges a loaded solution again. If that cannot be done, the run counts as interrupted."""
     config = job.config
     if not history:

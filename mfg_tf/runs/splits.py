@@ -22,9 +22,9 @@ from mfg_tf.base.records import Estimate, Iteration
 from mfg_tf.euler.best_response import spreads
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.walks import Walk, draw_increments, walk
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.grid import solve_problem
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.bimodality import BimodalityTest, has_gap
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.judging import verdict_on
@@ -56,7 +56,7 @@ _SEVERAL_PATHS = (
 
 
 def verdict_on_run(
-    solution: Solution,
+    solution: LinearFeedback,
     history: list[Iteration],
     seed: int,
     tolerance: float,
@@ -69,7 +69,7 @@ def verdict_on_run(
 
 
 def with_odds_checked(
-    verdict: Verdict, solution: Solution, history: list[Iteration], tolerance: float
+    verdict: Verdict, solution: LinearFeedback, history: list[Iteration], tolerance: float
 ) -> Verdict:
     """Adds the caveats and the objections that a split calls for.
 
@@ -116,7 +116,7 @@ def _grid_policy(problem: Problem) -> Policy | None:
 
 
 def _compared_with_reference(
-    verdict: Verdict, solution: Solution, reference: Policy, tolerance: float
+    verdict: Verdict, solution: LinearFeedback, reference: Policy, tolerance: float
 ) -> tuple[Verdict, list[str]]:
     """Measures the control's error and the odds against a `reference`, on the same noise.
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from mfg_tf.base.records import CAVEAT, Iteration, Stop
 from mfg_tf.config.schema import Config
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.runs.advice import objections_to
 from mfg_tf.runs.folder import FORMAT_VERSION
 from mfg_tf.runs.job import Job
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.views.feedback_equations import feedback_equation_lines
 
@@ -45,7 +45,7 @@ def unjudged(
 
 
 def judged(
-    verdict: Verdict, history: list[Iteration], job: Job, stop: Stop, solution: Solution
+    verdict: Verdict, history: list[Iteration], job: Job, stop: Stop, solution: LinearFeedback
 ) -> dict[str, Any]:
     """Returns the summary of a finished run, which has converged unless there is an objection."""
     advice = objections_to(verdict, history[-1], job, stop)
@@ -65,7 +65,9 @@ def judged(
     return summary
 
 
-def _caveats_of_run(verdict: Verdict, last: Iteration, job: Job, solution: Solution) -> list[str]:
+def _caveats_of_run(
+    verdict: Verdict, last: Iteration, job: Job, solution: LinearFeedback
+) -> list[str]:
     """Lists the caveats that come from how the game was solved, which the verdict cannot see."""
     caveats = [note.removeprefix(CAVEAT) for note in last.notes if note.startswith(CAVEAT)]
     if job.is_continuous and not solution.is_continuous:

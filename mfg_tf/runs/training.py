@@ -18,6 +18,8 @@ from mfg_tf.base.errors import Diverged, InputError, Interrupted, RunError
 from mfg_tf.base.faults import call_back
 from mfg_tf.base.records import Iteration, Stop
 from mfg_tf.config.schema import Resolved
+from mfg_tf.feedbacks.keys import tag
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.models.model import Feedback
 from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.learning.training.assembly import make_learner, make_setup
@@ -28,8 +30,6 @@ from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.result import Result
 from mfg_tf.runs.attempt import Attempt
 from mfg_tf.runs.checkpoints import Checkpoints
-from mfg_tf.solutions.keys import tag
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 
 
@@ -102,7 +102,7 @@ class Training:
         attempt, job = self.attempt, self.attempt.job
         while True:
             stopped = self._train(math.inf)
-            solution = Solution(job.problem, self._policy(), self._tagged_arrays())
+            solution = LinearFeedback(job.problem, self._policy(), self._tagged_arrays())
             solution = job.extrapolated_if_needed(solution)
             verdict = attempt.judge(solution) if attempt.is_chief else None
             if not self._widen_if_stalled(verdict):

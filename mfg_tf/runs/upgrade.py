@@ -29,7 +29,7 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
-from mfg_tf.solutions.keys import KIND, Kind, tag
+from mfg_tf.feedbacks.keys import KIND, Kind, tag
 from mfg_tf.storage.files import Recogniser, read_arrays
 
 

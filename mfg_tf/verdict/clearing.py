@@ -12,11 +12,11 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.stepping import TooManySteps
+from mfg_tf.feedbacks.exact import AffineSolution
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import VARIANCES, Formula
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.vectors import UncheckedVector
-from mfg_tf.solutions.affine_solution import AffineSolution
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 
 _DOES_NOT_CLEAR = (
@@ -39,7 +39,7 @@ control which is 0 in equilibrium still has a scale."""
 
 
 def with_clearing(
-    verdict: Verdict, solution: Solution, seed: int, tolerance: float, paths: int = 256
+    verdict: Verdict, solution: LinearFeedback, seed: int, tolerance: float, paths: int = 256
 ) -> Verdict:
     """Adds the largest residual as `clearing_gap`, and objects to any market that does not clear.
 
@@ -73,7 +73,7 @@ def with_clearing(
 
 
 def _residuals(
-    form: Form, solution: Solution, times: Array, means: Array, controls: Array
+    form: Form, solution: LinearFeedback, times: Array, means: Array, controls: Array
 ) -> Iterator[tuple[str, float, float]]:
     """Yields each equation's text, its largest residual, and its relative root mean square one.
 

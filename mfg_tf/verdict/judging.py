@@ -16,9 +16,9 @@ from mfg_tf.base.records import Estimate
 from mfg_tf.exact.affine_game import AffineGame
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import has_cost_from_two_moments, law_of, occupation_of
+from mfg_tf.feedbacks.extrapolation import Interpolated
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.deciders import n_player_version
-from mfg_tf.solutions.extrapolation import Interpolated
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.affine.comparisons import mean_field_figures
 from mfg_tf.verdict.affine.costs import has_exact_cost, simulated_costs
 from mfg_tf.verdict.affine.judging import judge_exactly
@@ -40,7 +40,7 @@ one leaves less of the infinite horizon to extrapolate, and takes more time."""
 
 
 def verdict_on(
-    solution: Solution,
+    solution: LinearFeedback,
     seed: int,
     tolerance: float = math.inf,
     effort: int = 1,
@@ -99,7 +99,9 @@ def verdict_on(
     return verdict.as_rewards([population.has_reward for population in form.populations])
 
 
-def _cost_estimates(solution: Solution, seed: int, effort: int) -> tuple[list[Estimate], list[str]]:
+def _cost_estimates(
+    solution: LinearFeedback, seed: int, effort: int
+) -> tuple[list[Estimate], list[str]]:
     """The game's cost followed by each named population's, and an objection if they are unknown."""
     n_named = len(solution.problem.populations)
     try:
@@ -112,7 +114,7 @@ def _cost_estimates(solution: Solution, seed: int, effort: int) -> tuple[list[Es
     return [Estimate.mean_of(column) for column in columns], []
 
 
-def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
+def costs_of(solution: LinearFeedback, seed: int, effort: int = 1) -> Array:
     """Independent estimates `[replicates, populations]` of the costs. A single one is exact.
 
     Raises:
@@ -137,7 +139,7 @@ def costs_of(solution: Solution, seed: int, effort: int = 1) -> Array:
     return costs[:, 1:] if solution.problem.populations else costs
 
 
-def _prepared_for_costs(solution: Solution) -> tuple[Solution, Law | None]:
+def _prepared_for_costs(solution: LinearFeedback) -> tuple[LinearFeedback, Law | None]:
     """The solution and the law, if it has one, from which its costs are to be computed.
 
     On an infinite horizon, an affine game's quadratic cost needs only the two moments of the
@@ -155,7 +157,7 @@ def _prepared_for_costs(solution: Solution) -> tuple[Solution, Law | None]:
 
 
 def play_with_finite_population(
-    solution: Solution, players: int, seed: int, effort: int
+    solution: LinearFeedback, players: int, seed: int, effort: int
 ) -> FinitePopulation:
     """Plays the mean field feedback with so many `players` in place of each continuum of them.
 

@@ -24,12 +24,12 @@ from mfg_tf.exact.joint_moments import JointMomentOccupation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
 from mfg_tf.exact.saddle_path import SaddlePathRoots
+from mfg_tf.feedbacks.exact import solution_until
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSearch
 from mfg_tf.newton.windows import HorizonTruncation, discretise
 from mfg_tf.quadratic.terms import components
-from mfg_tf.solutions.affine_solution import solution_until
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.mixing_time import (
     N_STARTING_MEANS,
@@ -74,7 +74,7 @@ _UNSTABLE = "this feedback does not stabilise the mean, and the game may have no
 NO_AVERAGE = "the long-run average cost cannot be found: {}; give a discount, or a finite horizon"
 
 
-def on_long_window(solution: Solution, time_constants: float = 16) -> Solution:
+def on_long_window(solution: LinearFeedback, time_constants: float = 16) -> LinearFeedback:
     """Extends the solution to a window so long that its later half can stand for all later times.
 
     The window spans so many `time_constants` of the rate at which late costs fade or settle.
@@ -88,7 +88,9 @@ def on_long_window(solution: Solution, time_constants: float = 16) -> Solution:
     )
 
 
-def linearise_at_steady_state(solution: Solution, means: Array) -> SteadyStateLinearisation | None:
+def linearise_at_steady_state(
+    solution: LinearFeedback, means: Array
+) -> SteadyStateLinearisation | None:
     """Linearises the game, with no noise, at a steady state near where the paths `means` arrive.
 
     The search starts from their average at the end of the head. The result is None if it fails.
@@ -99,7 +101,7 @@ def linearise_at_steady_state(solution: Solution, means: Array) -> SteadyStateLi
     return None
 
 
-def with_long_run(verdict: Verdict, solution: Solution, tolerance: float) -> Verdict:
+def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) -> Verdict:
     """Adds the `determinacy` and the `roots`, and any caveats and objections about the long run."""
     if solution.law:
         return verdict.adding(*_affine_long_run(solution, solution.law))
@@ -133,7 +135,7 @@ def with_long_run(verdict: Verdict, solution: Solution, tolerance: float) -> Ver
     return replace(verdict.adding(figures, caveats), objections=objections)
 
 
-def _affine_long_run(solution: Solution, law: Law) -> tuple[dict[str, Any], list[str]]:
+def _affine_long_run(solution: LinearFeedback, law: Law) -> tuple[dict[str, Any], list[str]]:
     """The figures and caveats of an affine game. Coupled Riccati equations give no roots."""
     form = solution.form
     roots = None if form.is_coupled else (form.stationary or solve_stationary(form)).roots
@@ -144,7 +146,7 @@ def _affine_long_run(solution: Solution, law: Law) -> tuple[dict[str, Any], list
     return figures, [_MANY_EQUILIBRIA.format("this game", roots)] if has_many else []
 
 
-def steady_state_of_path(solution: Solution) -> SteadyStateLinearisation | None:
+def steady_state_of_path(solution: LinearFeedback) -> SteadyStateLinearisation | None:
     """Linearises a game with no common noise where its path comes to rest, or returns None.
 
     A mode that does not decay may be at rest all the same, as a constant factor is. In that case
@@ -162,7 +164,7 @@ def steady_state_of_path(solution: Solution) -> SteadyStateLinearisation | None:
     return linearise_at_steady_state(solution, paths.means) if is_at_rest else None
 
 
-def _objection_to_moving_path(solution: Solution, tolerance: float) -> str:
+def _objection_to_moving_path(solution: LinearFeedback, tolerance: float) -> str:
     """Objects to a deterministic path that has not come to rest, or returns an empty string.
 
     The last feedback is held for all later times. That may stay right if the mean has a trend or a
@@ -181,7 +183,7 @@ def _objection_to_moving_path(solution: Solution, tolerance: float) -> str:
     return objection
 
 
-def _objection_beyond_head(solution: Solution, tolerance: float) -> str:
+def _objection_beyond_head(solution: LinearFeedback, tolerance: float) -> str:
     """Checks a learnt feedback where common noise takes the population after the window's head.
 
     With no discount, that is the stationary law. With one, it is the law at an exponential random
@@ -208,7 +210,7 @@ def _objection_beyond_head(solution: Solution, tolerance: float) -> str:
     return objection_to_feedback(solution, np.einsum("kki->ki", means), tolerance)
 
 
-def settling_for_cost(solution: Solution) -> Settling:
+def settling_for_cost(solution: LinearFeedback) -> Settling:
     """Runs the coupling test, but only for as long as matters to a discounted cost."""
     discount = solution.form.discount
     return settling_of(solution, _COUPLING_DISCOUNT_TIMES / discount if discount else math.inf)
@@ -231,7 +233,7 @@ def _unbounded_moment_caveats(law: Law) -> list[str]:
     ]
 
 
-def _growing_spread_caveats(solution: Solution) -> list[str]:
+def _growing_spread_caveats(solution: LinearFeedback) -> list[str]:
     """Names a state in which the players' variance is still growing late in a long window."""
     longer = on_long_window(solution)
     names = components(solution.form.names.states)
@@ -246,7 +248,7 @@ def _roots_for_json(roots: SaddlePathRoots) -> list[str | float]:
 
 
 def _linearisation_gap(
-    solution: Solution, linearised: SteadyStateLinearisation, means: Array, controls: Array
+    solution: LinearFeedback, linearised: SteadyStateLinearisation, means: Array, controls: Array
 ) -> float:
     """The relative distance from the mean control to the linearised game's, over the head."""
     (gain,), intercept = linearised.policy(1)
@@ -255,7 +257,7 @@ def _linearisation_gap(
     return rms(controls[head] - linear_controls) / (rms(controls[head]) or 1)
 
 
-def _is_stable(solution: Solution, rng: np.random.Generator, paths: int) -> bool:
+def _is_stable(solution: LinearFeedback, rng: np.random.Generator, paths: int) -> bool:
     """Whether the mean's discounted mean square grows only slowly, late in a long window."""
     longer = on_long_window(solution)
     times = longer.problem.horizon * np.array([0.5, 1])

@@ -19,10 +19,10 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
 from mfg_tf.exact.law_selection import has_cost_from_two_moments
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.feedbacks.transitions import SteppedTransition
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.quadratic.vectors import UncheckedVector
-from mfg_tf.solutions.solution import Solution
-from mfg_tf.solutions.transitions import SteppedTransition
 from mfg_tf.verdict.affine.costs import has_exact_cost
 from mfg_tf.verdict.long_run import NO_AVERAGE, settling_for_cost
 from mfg_tf.verdict.mixing_time import Settling
@@ -84,7 +84,9 @@ class _LongRunCost(NamedTuple):
     """The exponential rate at which the running cost was growing at the end."""
 
 
-def costs_beyond_window(solution: Solution, rng: np.random.Generator, effort: int) -> Array | None:
+def costs_beyond_window(
+    solution: LinearFeedback, rng: np.random.Generator, effort: int
+) -> Array | None:
     """Estimates `[replicates, populations]` of the costs, or None if particles are not needed.
 
     The result is None where moments or a fixed window give the costs as well or better.
@@ -149,7 +151,7 @@ class _DoublingEstimator:
 
     def __call__(
         self,
-        solution: Solution,
+        solution: LinearFeedback,
         rng: np.random.Generator,
         effort: int,
         stationarity: _Stationarity | None,
@@ -168,7 +170,7 @@ class _DoublingEstimator:
 
     def _estimate(
         self,
-        solution: Solution,
+        solution: LinearFeedback,
         rng: np.random.Generator,
         effort: int,
         stationarity: _Stationarity | None,
@@ -326,7 +328,7 @@ class _CostHistory:
         return self.extrapolated_share < negligible_share
 
 
-def _has_heavy_tails(solution: Solution, settling: Settling) -> bool:
+def _has_heavy_tails(solution: LinearFeedback, settling: Settling) -> bool:
     """Whether a few points of the settled sample carry much of its absolute running cost."""
     form, means = solution.form, settling.means
     time = np.zeros(1)

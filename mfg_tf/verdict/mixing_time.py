@@ -21,12 +21,12 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import Undefined
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.walks import paths_of
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.feedbacks.transitions import SteppedTransition
 from mfg_tf.newton.basins import Basin, BasinSearch, starting_means
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.steady_state import SteadyStateSearch
 from mfg_tf.quadratic.vectors import format_point
-from mfg_tf.solutions.solution import Solution
-from mfg_tf.solutions.transitions import SteppedTransition
 from mfg_tf.verdict.sampled import control_error
 
 N_STARTING_MEANS = 127
@@ -76,11 +76,11 @@ class Settling(NamedTuple):
         return self.failure
 
 
-_CACHE: WeakKeyDictionary[Solution, tuple[float, Settling]] = WeakKeyDictionary()
+_CACHE: WeakKeyDictionary[LinearFeedback, tuple[float, Settling]] = WeakKeyDictionary()
 """The slow test's time limit and result, which the verdict, cost and steady state all need."""
 
 
-def settling_of(solution: Solution, max_time: float = math.inf) -> Settling:
+def settling_of(solution: LinearFeedback, max_time: float = math.inf) -> Settling:
     """Runs the coupling test on a learnt solution, and gives up once a round reaches `max_time`.
 
     An earlier result is reused, unless it was a failure under a shorter limit.
@@ -108,7 +108,7 @@ class CouplingTest:
     snapshots: int = 32
     """The number of times, in the last quarter of a round, over which the moments are averaged."""
 
-    def __call__(self, solution: Solution, max_time: float) -> Settling:
+    def __call__(self, solution: LinearFeedback, max_time: float) -> Settling:
         problem = solution.problem
         relaxation_time = solution.pace.of_mean.relaxation
         start = solution.form.initial.mean
@@ -185,7 +185,7 @@ class CouplingTest:
         return bool((bounds <= self.agreement).all())
 
 
-def objection_to_feedback(solution: Solution, means: Array, tolerance: float) -> str:
+def objection_to_feedback(solution: LinearFeedback, means: Array, tolerance: float) -> str:
     """Measures the control's error on paths that begin at a random choice of the `means`.
 
     The result is an objection, or an empty string if that error is under the `tolerance`.
@@ -202,7 +202,7 @@ def objection_to_feedback(solution: Solution, means: Array, tolerance: float) ->
     return "" if error < tolerance else _NOT_LEARNT.format(error, tolerance)
 
 
-def obstacle_to_stationary_law(solution: Solution, tolerance: float) -> str:
+def obstacle_to_stationary_law(solution: LinearFeedback, tolerance: float) -> str:
     """The reason why a learnt solution's stationary law is not known, or an empty string.
 
     If the law settles late, the training window has not seen it. The feedback is then checked on a

@@ -16,13 +16,13 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import Undefined
+from mfg_tf.feedbacks.exact import solution_until
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.feedbacks.transitions import transition_of
 from mfg_tf.language.formulas import MEAN_CONTROLS, MEANS, VARIANCES, Formula, walk
 from mfg_tf.language.tensors import elementwise, summed
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.vectors import UncheckedVector
-from mfg_tf.solutions.affine_solution import solution_until
-from mfg_tf.solutions.solution import Solution
-from mfg_tf.solutions.transitions import transition_of
 from mfg_tf.verdict.affine.costs import running_spread_costs
 
 _EXPONENTIALS = ("exp", "expm1", "sinh", "cosh")
@@ -48,7 +48,7 @@ class Ensemble:
     variance. Otherwise neighbours on it are not near one another, and the cost sorts better."""
 
     def __init__(
-        self, solution: Solution, rng: np.random.Generator, means: Array, tails: CostTails
+        self, solution: LinearFeedback, rng: np.random.Generator, means: Array, tails: CostTails
     ) -> None:
         """The particles begin at the `means [replicates, particles, dim]`, with equal weights."""
         self.solution = solution

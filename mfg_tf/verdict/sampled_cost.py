@@ -15,9 +15,9 @@ from mfg_tf.base.records import Estimate
 from mfg_tf.euler.best_response import spread_terms
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import walk
+from mfg_tf.feedbacks.extrapolation import Interpolated
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy, PopulationCosts
-from mfg_tf.solutions.extrapolation import Interpolated
-from mfg_tf.solutions.solution import Solution
 
 
 class CostSample(NamedTuple):
@@ -91,7 +91,7 @@ def continuous_costs(solution: Interpolated, rng: np.random.Generator, effort: i
     simulated on the same Brownian paths.
     """
 
-    def replicates(stepped: Solution, increments: Array) -> Array:
+    def replicates(stepped: LinearFeedback, increments: Array) -> Array:
         samples = _simulate(stepped.problem, stepped.policy, [increments])
         return np.stack([sample.replicates for sample in samples], 1)
 

@@ -12,10 +12,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mfg_tf.base.arrays import Array
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.series import Series, series_of
 from mfg_tf.results.simulation import Simulation
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.views.figures import Picture, label_lines, panel_grid, widen_flat_range
 
 # These limits keep the charts of a large game readable, and quick to draw.
@@ -42,7 +42,7 @@ Panel = Callable[[Any], None]
 """A function that draws one chart on the Matplotlib axes that it is given."""
 
 
-def population_pictures(solution: Solution, simulation: Simulation) -> list[Picture]:
+def population_pictures(solution: LinearFeedback, simulation: Simulation) -> list[Picture]:
     """Draws the report's pictures: one for each kind of quantity, the regimes and the spread."""
     form, times = solution.form, solution.problem.times
     all_series = series_of(form, simulation)
@@ -68,7 +68,7 @@ def population_pictures(solution: Solution, simulation: Simulation) -> list[Pict
     return pictures
 
 
-def overview(solution: Solution, simulation: Simulation) -> Figure:
+def overview(solution: LinearFeedback, simulation: Simulation) -> Figure:
     """Draws all the charts of `population_pictures` in one figure, for `Equilibrium.plot`."""
     all_series = series_of(solution.form, simulation)
     fans: list[Panel] = []
@@ -105,7 +105,7 @@ def _draw_fan(times: Array, series: Series, axes: Any) -> None:
     axes.set(xlabel="t", title=f"E[{series.label}]" if series.is_mean else series.label)
 
 
-def _regime_panels(solution: Solution, simulation: Simulation) -> list[Panel]:
+def _regime_panels(solution: LinearFeedback, simulation: Simulation) -> list[Panel]:
     """Returns panels for sample paths of the regime and for its distribution, if there are any."""
     chain = solution.form.chain
     if not chain:
@@ -130,7 +130,7 @@ def _regime_panels(solution: Solution, simulation: Simulation) -> list[Panel]:
     return [draw_paths, draw_shares]
 
 
-def _spread_panels(solution: Solution) -> list[Panel]:
+def _spread_panels(solution: LinearFeedback) -> list[Panel]:
     """Returns one panel for the players' standard deviations, or none if those are all 0."""
     times = solution.problem.times
     labels = Labels.of(solution.form)

@@ -4,8 +4,8 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.law import Law
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.results.labels import Labels, feedback_matrix
-from mfg_tf.solutions.solution import Solution
 
 # A game with more controls or inputs gets no equations, since they would be too long to read.
 _MAX_CONTROLS = 4
@@ -18,7 +18,7 @@ _NEGLIGIBLE_TERM = 1e-8
 left out."""
 
 
-def feedback_equation_lines(solution: Solution) -> list[str]:
+def feedback_equation_lines(solution: LinearFeedback) -> list[str]:
     """Returns an equation for each control, or nothing unless the game is small and exactly solved.
 
     A feedback that changes with time is given at the start and halfway to the horizon.
@@ -36,7 +36,7 @@ def feedback_equation_lines(solution: Solution) -> list[str]:
     ]
 
 
-def _regime_lines(solution: Solution, law: Law, labels: Labels) -> list[str]:
+def _regime_lines(solution: LinearFeedback, law: Law, labels: Labels) -> list[str]:
     """Returns one regime's equations, which count as constant if they agree at 17 times."""
     times = solution.control_times(np.linspace(0, solution.form.horizon, 17))
     instants = law.clock.instants(times)

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.euler.problem import control
+from mfg_tf.feedbacks.exact import solution_until
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.moments.calculator import common_noise_labels, impulse_response
+from mfg_tf.moments.steady_state import known_limits
 from mfg_tf.results.labels import Labels
-from mfg_tf.results.moments import common_noise_labels, impulse_response
-from mfg_tf.results.steady_state import known_limits
 from mfg_tf.results.tables import policy
-from mfg_tf.solutions.affine_solution import solution_until
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.long_run import linearise_at_steady_state
 from mfg_tf.views.figures import Picture, label_lines, panel_grid, widen_flat_range
 
@@ -36,7 +36,7 @@ _STEADY_STATE_CAPTION = (
 )
 
 
-def steady_state_html(solution: Solution) -> str:
+def steady_state_html(solution: LinearFeedback) -> str:
     """Returns the table of limits, and a paragraph on each limit that cannot be found."""
     limits, refusals = known_limits(solution)
     notes = "".join(f"<p>{escape(text[0].upper() + text[1:])}.</p>" for text in refusals)
@@ -54,7 +54,7 @@ def steady_state_html(solution: Solution) -> str:
     return f"<p>{caption}</p>{_table_html(limits, digits)}{notes}"
 
 
-def policy_html(solution: Solution) -> str:
+def policy_html(solution: LinearFeedback) -> str:
     """Returns tables of the feedback's coefficients.
 
     An exact solution has one for each regime. A solution along one path has the linearisation at
@@ -96,7 +96,7 @@ def _table_html(frame: pd.DataFrame, digits: int) -> str:
     return html
 
 
-def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
+def policy_pictures(solution: LinearFeedback, means: Array) -> list[Picture]:
     """Draws a learnt mean control beside its first-order approximation at the steady state.
 
     Each panel varies one coordinate over the range of the simulated `means [times, paths, dim]`.
@@ -132,7 +132,7 @@ def policy_pictures(solution: Solution, means: Array) -> list[Picture]:
     return [Picture("Learnt and linearised", figure, caption)]
 
 
-def impulse_response_pictures(solution: Solution) -> list[Picture]:
+def impulse_response_pictures(solution: LinearFeedback) -> list[Picture]:
     """Draws the responses to each of the first few common noises."""
     problem = solution.problem
     times = problem.times[: problem.head]

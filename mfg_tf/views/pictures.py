@@ -7,10 +7,10 @@ from html import escape
 import numpy as np
 
 from mfg_tf.exact.stepping import TooManySteps
-from mfg_tf.results.monte_carlo_moments import UnreliableSample
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.moments.monte_carlo_moments import UnreliableSample
 from mfg_tf.results.result import Result
 from mfg_tf.results.simulation import Simulation, simulate
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.views.diagnostics import diagnostic_pictures
 from mfg_tf.views.fan_charts import population_pictures
 from mfg_tf.views.feedback_charts import feedback_pictures
@@ -41,7 +41,7 @@ def illustrated_sections(result: Result, is_gain_learnt: bool) -> list[ReportSec
     return [*sections, ReportSection("Diagnostics", run_html(summary), _rendered(diagnostics))]
 
 
-def _simulation(solution: Solution) -> Simulation:
+def _simulation(solution: LinearFeedback) -> Simulation:
     """Simulates the paths that the pictures show, with a fixed seed."""
     problem = solution.problem
     paths = int(np.clip(_SAMPLE_SIZE // (problem.steps * problem.dim), _MIN_PATHS, _MAX_PATHS))
@@ -58,7 +58,7 @@ def _simulated_section(title: str, draw: Callable[[], list[Picture]]) -> ReportS
         return ReportSection(title, f"<p>This is not drawn, since {escape(str(error))}.</p>", [])
 
 
-def _finite_horizon_pictures(solution: Solution) -> list[Picture]:
+def _finite_horizon_pictures(solution: LinearFeedback) -> list[Picture]:
     """Draws the population's paths, and then the feedback in each of the first regimes."""
     simulation = _simulation(solution)
     pictures = population_pictures(solution, simulation)
@@ -70,7 +70,7 @@ def _finite_horizon_pictures(solution: Solution) -> list[Picture]:
     return pictures
 
 
-def _infinite_horizon_sections(solution: Solution) -> list[ReportSection]:
+def _infinite_horizon_sections(solution: LinearFeedback) -> list[ReportSection]:
     from mfg_tf.views import infinite_horizon  # It needs pandas, which is slow to import.
 
     # The simulation is put off, so that a failure is reported in the section that needs it.

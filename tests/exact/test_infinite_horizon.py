@@ -11,7 +11,7 @@ import mfg_tf
 from mfg_tf.exact.affine_game import FeedbackGains
 from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure
 from mfg_tf.exact.law_selection import law_over_time, occupation_of
-from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.verdict.judging import play_with_finite_population, verdict_on
 from tests.support.games import for_ever, run
 

@@ -6,7 +6,7 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import mfg_tf
 from mfg_tf.exact.law_selection import law_of
-from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.verdict.judging import verdict_on
 from mfg_tf.views.text import closing_lines
 from tests.support.games import converged, for_ever

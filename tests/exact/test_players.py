@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 import mfg_tf
 from mfg_tf.exact.affine_game import FeedbackGains
 from mfg_tf.exact.law_selection import law_of
+from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.reference import solve_grid
-from mfg_tf.solutions.affine_solution import exact_solution
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import converged, equations, for_ever
 from tests.support.recursion import random_game

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mfg_tf
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import converged
 
@@ -147,7 +147,7 @@ def test_the_verdict_sees_a_wrong_price():
     solution = converged(market(CURVE) | {"time_steps": 10})._solution
     gain, intercept = solution.policy
     dearer = Policy(gain, lambda step, means: intercept(step, means) - [0, 0.2])
-    verdict = verdict_on(Solution(solution.problem, dearer, {}), 0, 0.05)
+    verdict = verdict_on(LinearFeedback(solution.problem, dearer, {}), 0, 0.05)
     assert verdict.shortfall > 0.2 and verdict.others["clearing_gap"] > 0.1
     assert "the market does not clear" in verdict.objections[0]
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import mfg_tf
 from mfg_tf.exact.law_selection import law_of
-from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import ANY_DISCOUNT, SPARE_PARAMETERS
 from tests.support.recursion import Recursion, in_time, random_game

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import mfg_tf
 from mfg_tf.exact.law_selection import law_of
-from mfg_tf.solutions.affine_solution import exact_solution
+from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import converged
 from tests.support.noisy_games import FOR_EVER, assert_mean, game

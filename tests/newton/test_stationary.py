@@ -9,10 +9,10 @@ from scipy.optimize import brentq
 import mfg_tf
 from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.walks import draw_increments
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import for_ever, problem_of
 
@@ -122,7 +122,7 @@ def test_the_verdict_measures_a_spoilt_stationary_answer(fault):
         policy = Policy(
             gain, lambda _, m: costate(m[:, 0])[:, None] - gain[0] * m + share * fault(m)
         )
-        return verdict_on(solution := Solution(problem, policy, {}), 0), solution
+        return verdict_on(solution := LinearFeedback(problem, policy, {}), 0), solution
 
     verdict, solution = judged(1)
     means, controls = solution.sample(
@@ -135,7 +135,9 @@ def test_the_verdict_measures_a_spoilt_stationary_answer(fault):
 def test_a_feedback_that_lets_the_mean_run_away_is_objected_to():
     problem = problem_of(bent(0.8))
     gain = problem.window.linear.gain
-    verdict = verdict_on(Solution(problem, Policy(gain, lambda _, m: -(gain[0] + 0.6) * m), {}), 0)
+    verdict = verdict_on(
+        LinearFeedback(problem, Policy(gain, lambda _, m: -(gain[0] + 0.6) * m), {}), 0
+    )
     assert "does not stabilise" in verdict.objections[0]
 
 

@@ -13,8 +13,9 @@ import mfg_tf
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(mfg_tf.__file__).parent
 ORDER = (
-    "base", "config", "storage", "numerics", "language", "quadratic", "exact", "euler", "lowering",
-    "solutions", "newton", "verdict", "methods", "learning", "reference", "results", "cluster",
+    "base", "config", "storage", "numerics", "language", "model", "quadratic", "exact", "euler",
+    "lowering", "feedbacks", "newton", "verdict", "methods", "learning", "reference", "results",
+    "moments", "cluster",
     "views", "runs", "equilibrium", "api", "anarchy", "cli", "train", "evaluate", "sweep",
     "selftest", "worker", "__main__",
 )  # fmt: skip

@@ -8,9 +8,9 @@ from scipy.integrate import solve_bvp, trapezoid
 from scipy.optimize import brentq
 
 import mfg_tf
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.moments.steady_state import steady_state
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.results.steady_state import steady_state
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import for_ever, problem_of
 
@@ -134,7 +134,7 @@ class Wells(NamedTuple):
         def intercept(_, points):
             return fault(points) - np.interp(points, means, controls) - gain[0] * points
 
-        return Solution(problem, Policy(gain, intercept), {})
+        return LinearFeedback(problem, Policy(gain, intercept), {})
 
 
 WASHED_OUT = Wells(0, 0, 0.8, 4, 1.7, 0.05, 0.17, 8, 0.1, 4)

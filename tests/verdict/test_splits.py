@@ -8,11 +8,11 @@ import pytest
 import mfg_tf
 from mfg_tf.base.records import quantiles
 from mfg_tf.config.reading import read_config
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
 from mfg_tf.runs import splits
 from mfg_tf.runs.splits import verdict_on_run, with_odds_checked
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import linear, problem_of
 
@@ -26,7 +26,7 @@ def exact():
 
 def with_ridge_moved(exact, shift):
     policy = Policy(exact.gain, lambda step, means: exact.intercept(step, means - shift))
-    return Solution(problem_of(TWO_PEAKS), policy, {})
+    return LinearFeedback(problem_of(TWO_PEAKS), policy, {})
 
 
 def share_in_continuous_time():

@@ -23,9 +23,9 @@ from mfg_tf.base.errors import InputError, RunError
 from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.walks import AffineIntercept
+from mfg_tf.feedbacks.extrapolation import Extrapolated
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.models.model import Feedback
-from mfg_tf.solutions.extrapolation import Extrapolated
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.storage.files import OutputFolder, reporting_failure
 
 _GRAPH = "saved_model.pb"
@@ -33,7 +33,7 @@ _InterceptFunction = Callable[[Tensor, Tensor], Tensor]
 """Maps a step and means `[rows, dim]` to intercepts `[rows, controls]`, in float64."""
 
 
-def export(solution: Solution, config: Config, directory: Path) -> None:
+def export(solution: LinearFeedback, config: Config, directory: Path) -> None:
     """Writes the SavedModel to a `directory` that is new, empty, or holds an earlier export.
 
     A game with regimes gets one SavedModel for each, in a subfolder named by the regime's number.
@@ -63,7 +63,7 @@ def _is_graph(name: str) -> bool:
     return Path(name).name == _GRAPH
 
 
-def _save(solution: Solution, config: Config, directory: Path) -> None:
+def _save(solution: LinearFeedback, config: Config, directory: Path) -> None:
     """Saves the feedback of each regime under `directory`."""
     chain = solution.form.chain
     paths = [directory / str(number) for number in chain.numbers] if chain else [directory]
@@ -89,7 +89,7 @@ def _affine_function(intercept: AffineIntercept) -> _InterceptFunction:
     return affine
 
 
-def _intercept_function(solution: Solution, config: Config) -> _InterceptFunction:
+def _intercept_function(solution: LinearFeedback, config: Config) -> _InterceptFunction:
     """Expresses the intercept in TensorFlow, whether it is affine, learnt or extrapolated."""
     if isinstance(solution, Extrapolated):
         on_grid = _intercept_function(solution.stepped, config)
@@ -109,7 +109,7 @@ def _intercept_function(solution: Solution, config: Config) -> _InterceptFunctio
     return learnt
 
 
-def _serving_module(solution: Solution, config: Config) -> Any:
+def _serving_module(solution: LinearFeedback, config: Config) -> Any:
     """Builds the `tf.Module` to save. It takes and returns tensors of the config's dtype."""
     # The solvers treat prices as further controls. Only the players' controls are exported.
     player_controls = slice(solution.form.n_player_controls)

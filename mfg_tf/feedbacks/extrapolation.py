@@ -22,10 +22,10 @@ from mfg_tf.base.arrays import Array, apply, compact, pick
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.euler.walks import AffineIntercept, draw_increments
+from mfg_tf.feedbacks import keys
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.numerics.interpolation import interpolated, neighbours
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.solutions import keys
-from mfg_tf.solutions.solution import Solution
 
 
 class Correction(NamedTuple):
@@ -47,7 +47,7 @@ class Correction(NamedTuple):
         return arrays | {keys.IS_EXTRAPOLATED: np.array(True)}
 
 
-class Interpolated(Solution):
+class Interpolated(LinearFeedback):
     """A feedback in continuous time, interpolated linearly between its values at the steps."""
 
     is_continuous = True
@@ -70,12 +70,12 @@ class Interpolated(Solution):
         return Interpolated(problem, policy, {})
 
     @cached_property
-    def halved(self) -> Solution:
+    def halved(self) -> LinearFeedback:
         """This feedback in Euler's scheme on steps of half the length."""
         problem = self.problem.rebuild(self.problem.grid.halved())
         times = problem.times[:-1]
         policy = Policy(self.gains(times), lambda step, means: self.intercepts(times[step], means))
-        return Solution(problem, policy, {})
+        return LinearFeedback(problem, policy, {})
 
     def control_times(self, times: Array) -> Array:
         return times
@@ -175,7 +175,7 @@ class Interpolated(Solution):
 class Extrapolated(Interpolated):
     """The sum of a `stepped` solution and its Richardson `correction`."""
 
-    def __init__(self, stepped: Solution, correction: Correction) -> None:
+    def __init__(self, stepped: LinearFeedback, correction: Correction) -> None:
         def intercept(step: int, means: Array) -> Array:
             return stepped.policy.intercept(step, means) + correction.intercept(step, means)
 
@@ -186,7 +186,7 @@ class Extrapolated(Interpolated):
         self.frame = correction.frame
 
     @property
-    def stepped(self) -> Solution:
+    def stepped(self) -> LinearFeedback:
         return self._stepped
 
     @property
@@ -194,7 +194,7 @@ class Extrapolated(Interpolated):
         return self.correction.error
 
 
-def with_saved_correction(stepped: Solution, arrays: Mapping[str, Array]) -> Solution:
+def with_saved_correction(stepped: LinearFeedback, arrays: Mapping[str, Array]) -> LinearFeedback:
     """Applies the correction in a run's saved `arrays`, if their tag says that they have one."""
     if not arrays[keys.IS_EXTRAPOLATED]:
         return stepped

@@ -19,12 +19,12 @@ from mfg_tf.base.arrays import Array, matrix_root, matrix_roots
 from mfg_tf.base.errors import InputError
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.shocks import Impulse
+from mfg_tf.feedbacks.exact import by_regime
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.feedbacks.population import Sample, population
 from mfg_tf.language.formulas import OWN, VARIANCES, walk
 from mfg_tf.quadratic.affinity import is_polynomial
 from mfg_tf.quadratic.vectors import Vector
-from mfg_tf.solutions.affine_solution import by_regime
-from mfg_tf.solutions.population import Sample, population
-from mfg_tf.solutions.solution import Solution
 
 MAX_PATHS = 2**14
 """This many paths leave an error of about 1% of a standard deviation. More would take longer."""
@@ -71,7 +71,7 @@ class MonteCarloMoments:
     """Estimates statistics at some distinct `times`, after any `impulse` at time 0."""
 
     def __init__(
-        self, solution: Solution, times: Array, impulse: Impulse | None, max_paths: int
+        self, solution: LinearFeedback, times: Array, impulse: Impulse | None, max_paths: int
     ) -> None:
         self.solution, self.form = solution, solution.form
         self.times = times

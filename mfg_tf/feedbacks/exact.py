@@ -6,7 +6,7 @@ The solvers in `mfg_tf.exact` solve Riccati equations for the feedback
 
 where x is a player's state, m is the population's mean, η is the gain and D is the mean gain. They
 return it within a `Law`, which also has the population's moments. This module presents that law
-as a `Solution`, and rebuilds exact solutions from the arrays of a run folder.
+as a `LinearFeedback`, and rebuilds exact solutions from the arrays of a run folder.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,12 +25,12 @@ from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import law_of, law_over_time
 from mfg_tf.exact.sampling import sample_gaps, sample_initial_deviations, sample_means
 from mfg_tf.exact.splitting import SplittingSimulator, needs_splitting
+from mfg_tf.feedbacks import keys
+from mfg_tf.feedbacks.linear import LinearFeedback, Tabulated, gain_and_intercept
 from mfg_tf.numerics.piecewise import PiecewiseChebyshev
 from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.solutions import keys
-from mfg_tf.solutions.solution import Solution, Tabulated, gain_and_intercept
 
 # A solution in continuous time is also sampled on even steps, for arrays, exports and plots. More
 # steps resolve it better, and take more memory.
@@ -45,7 +45,7 @@ _FEWEST_STEPS = 20
 """… unless that would leave fewer steps than this."""
 
 
-class AffineSolution(Solution):
+class AffineSolution(LinearFeedback):
     """A solution that evaluates the feedback of its `law`, and samples from that law.
 
     In continuous time, the steps of its `problem` serve only to show it, and its methods are exact
@@ -69,7 +69,7 @@ class AffineSolution(Solution):
         return self._law.cases[self.regime]
 
     @cached_property
-    def in_regimes(self) -> list[Solution]:
+    def in_regimes(self) -> list[LinearFeedback]:
         if not self.form.chain:
             return [self]
         regimes = range(len(self.law.cases))
@@ -135,8 +135,8 @@ def by_regime(regimes: Array | int, values_in_regimes: list[Array]) -> Array:
     return selected
 
 
-def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Solution:
-    """Returns the `Solution` that plays the feedback of `law`.
+def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> LinearFeedback:
+    """Returns the `LinearFeedback` that plays the feedback of `law`.
 
     A law on time steps is put on the given `problem`, which is built if there is none. A law in
     continuous time ignores it, and gets as many steps as it needs to be shown.
@@ -150,7 +150,7 @@ def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Solu
     return Tabulated(problem, *gain_and_intercept(law, problem.times[:-1]), law)
 
 
-def solution_until(solution: Solution, time: float) -> Solution:
+def solution_until(solution: LinearFeedback, time: float) -> LinearFeedback:
     """Returns the solution of an infinite-horizon game on the window from 0 to `time`.
 
     In discrete time, the window of an exact solution is rounded up to whole periods.
@@ -195,7 +195,7 @@ def _arrays_to_save(law: Law, steps: int) -> dict[str, Array]:
     return arrays | keys.tag("coupled")
 
 
-def restored_exact_solution(problem: Problem, arrays: Mapping[str, Array]) -> Solution | None:
+def restored_exact_solution(problem: Problem, arrays: Mapping[str, Array]) -> LinearFeedback | None:
     """Rebuilds the exact solution in a run's saved `arrays`, without any correction.
 
     It returns None for a learnt answer, which needs its Keras model. It raises `KeyError` or

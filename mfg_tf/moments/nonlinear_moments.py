@@ -22,16 +22,16 @@ from mfg_tf.exact.joint_moments import JointMomentLaw
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.shocks import Impulse
 from mfg_tf.exact.stepping import step_points, transition_matrices
-from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.polynomials import TooManyTerms
-from mfg_tf.numerics.spectra import spectral_radius
-from mfg_tf.results.composite_functions import (
+from mfg_tf.moments.composite_functions import (
     CompositeFunction,
     as_polynomial,
     has_independent_deviations,
 )
-from mfg_tf.results.gaussian_quadrature import GaussianLaw, gaussian_statistics
-from mfg_tf.results.monte_carlo_moments import UnreliableSample, clipped_sqrt
+from mfg_tf.moments.gaussian_quadrature import GaussianLaw, gaussian_statistics
+from mfg_tf.moments.monte_carlo_moments import UnreliableSample, clipped_sqrt
+from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.polynomials import TooManyTerms
+from mfg_tf.numerics.spectra import spectral_radius
 
 AffineCoefficients = list[tuple[Array, Array]]
 """The matrices P `[instants, rows, dim + 1]` and Q `[instants, rows, dim]` in each regime."""

@@ -1,6 +1,6 @@
 """One time step of the population's mean m, under a solution with an infinite horizon.
 
-A `Solution` samples whole paths from the game's start. A `Transition` moves any means on by one
+A `LinearFeedback` samples whole paths from the game's start. A `Transition` moves any means on by one
 step, on noise that the caller draws, and so serves simulations that restart, couple or resample
 paths. With ā for the mean control and W for the common noise, the mean follows
 
@@ -18,9 +18,9 @@ from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.euler.problem import control
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import COMMON_NOISE
 from mfg_tf.quadratic.pieces import total_size
-from mfg_tf.solutions.solution import Solution
 
 
 class Transition(Protocol):
@@ -39,7 +39,7 @@ class Transition(Protocol):
         """Returns the means one step later, from `controls` and `normals [paths, sources]`."""
 
 
-def transition_of(solution: Solution) -> Transition:
+def transition_of(solution: LinearFeedback) -> Transition:
     """Returns the most accurate transition that the `solution` allows."""
     return AffineTransition(solution.law) if solution.law else SteppedTransition(solution)
 
@@ -51,7 +51,7 @@ class SteppedTransition:
     each half of a step draws its own noise. Beyond the window, the last step is repeated.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: LinearFeedback) -> None:
         self.solution = solution
         self.problem = solution.problem
         self._substeps = 2 if solution.is_continuous else 1

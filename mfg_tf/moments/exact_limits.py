@@ -27,24 +27,24 @@ from mfg_tf.exact.closed_loop import ClosedLoop
 from mfg_tf.exact.higher_moments import HigherMoments
 from mfg_tf.exact.joint_moments import over_regimes
 from mfg_tf.exact.law_selection import law_of, law_over_time
+from mfg_tf.feedbacks.exact import exact_solution, solution_until
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
+from mfg_tf.moments.affine_limits import AffineLimits, UnknownLimit
+from mfg_tf.moments.calculator import MomentCalculator
+from mfg_tf.moments.composite_functions import (
+    CompositeFunction,
+    as_polynomial,
+    has_independent_deviations,
+)
+from mfg_tf.moments.gaussian_limits import GaussianLimit
+from mfg_tf.moments.monte_carlo_moments import clipped_sqrt
 from mfg_tf.numerics.modes import ROUNDING, ModalDecomposition, without_rounding
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.numerics.spectra import fastest_growth, second_moment_drift, spectral_radius
 from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.vectors import UncheckedVector, Vector
-from mfg_tf.results.affine_limits import AffineLimits, UnknownLimit
-from mfg_tf.results.composite_functions import (
-    CompositeFunction,
-    as_polynomial,
-    has_independent_deviations,
-)
-from mfg_tf.results.gaussian_limits import GaussianLimit
-from mfg_tf.results.moments import MomentCalculator
-from mfg_tf.results.monte_carlo_moments import clipped_sqrt
-from mfg_tf.solutions.affine_solution import exact_solution, solution_until
-from mfg_tf.solutions.solution import Solution
 
 _MAX_HIGHER_MOMENTS = 1000
 """The higher moments form one dense system, whose modes take seconds to find at this size."""
@@ -74,7 +74,7 @@ attributed to sampling error."""
 class ExactLimits:
     """Finds the limits, as t → ∞, of the statistics of quantities under an exact solution."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: LinearFeedback) -> None:
         assert solution.law is not None
         self.solution, self.form = solution, solution.form
         self.loop = ClosedLoop(solution.law)

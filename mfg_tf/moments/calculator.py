@@ -23,6 +23,7 @@ from mfg_tf.euler.problem import control
 from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.shocks import Impulse
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
@@ -32,26 +33,25 @@ from mfg_tf.language.formulas import (
     STATES,
     VARIANCES,
 )
-from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.terms import components
-from mfg_tf.quadratic.vectors import Vector
-from mfg_tf.results.composite_functions import CompositeFunction
-from mfg_tf.results.labels import depends_on_controls, named_quantities
-from mfg_tf.results.monte_carlo_moments import (
+from mfg_tf.moments.composite_functions import CompositeFunction
+from mfg_tf.moments.monte_carlo_moments import (
     MAX_PATHS,
     MonteCarloMoments,
     SampleStatistics,
     UnreliableSample,
     clipped_sqrt,
 )
-from mfg_tf.results.nonlinear_moments import (
+from mfg_tf.moments.nonlinear_moments import (
     AffineCoefficients,
     by_higher_moments,
     by_quadrature,
     quadratic_means,
 )
-from mfg_tf.solutions.solution import Solution
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.terms import components
+from mfg_tf.quadratic.vectors import Vector
+from mfg_tf.results.labels import depends_on_controls, named_quantities
 
 STATISTICS = ("mean", "std", "spread")
 _SMALL_SAMPLE = 20
@@ -65,14 +65,14 @@ _MAX_SAMPLE_ERROR = 0.4
 sampling error is seldom so large."""
 
 
-def moments(solution: Solution, times: Array) -> pd.DataFrame:
+def moments(solution: LinearFeedback, times: Array) -> pd.DataFrame:
     """Returns a row for each time, and a column for each component and statistic."""
     columns = pd.MultiIndex.from_product([component_labels(solution.form), STATISTICS])
     return _tabulate(MomentCalculator(solution, times).statistics, solution.form, times, columns)
 
 
 def impulse_response(
-    solution: Solution, noise: str, times: Array, paths: int = MAX_PATHS
+    solution: LinearFeedback, noise: str, times: Array, paths: int = MAX_PATHS
 ) -> pd.DataFrame:
     """Returns the change in each quantity's mean after a unit shock to a common noise at time 0.
 
@@ -121,7 +121,7 @@ def component_labels(form: Form) -> list[str]:
     return components(positions | declared)
 
 
-def _unit_impulse(solution: Solution, noise: str) -> Impulse:
+def _unit_impulse(solution: LinearFeedback, noise: str) -> Impulse:
     """Finds the immediate effect of a unit of one common noise, or of one common jump.
 
     The effect is a shift of the mean, and a linear map of the players' deviations from it.
@@ -188,7 +188,7 @@ class MomentCalculator:
 
     def __init__(
         self,
-        solution: Solution,
+        solution: LinearFeedback,
         times: Array,
         impulse: Impulse | None = None,
         paths: int = MAX_PATHS,

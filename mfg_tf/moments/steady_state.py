@@ -13,14 +13,14 @@ import pandas as pd
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, NumericalFailure
+from mfg_tf.feedbacks.exact import solution_until
+from mfg_tf.feedbacks.extrapolation import Interpolated
+from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.moments.affine_limits import UnknownLimit
+from mfg_tf.moments.calculator import STATISTICS, MomentCalculator, component_labels
+from mfg_tf.moments.exact_limits import ExactLimits
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.results.affine_limits import UnknownLimit
-from mfg_tf.results.exact_limits import ExactLimits
 from mfg_tf.results.labels import named_quantities
-from mfg_tf.results.moments import STATISTICS, MomentCalculator, component_labels
-from mfg_tf.solutions.affine_solution import solution_until
-from mfg_tf.solutions.extrapolation import Interpolated
-from mfg_tf.solutions.solution import Solution
 from mfg_tf.verdict.long_run import steady_state_of_path
 from mfg_tf.verdict.mixing_time import obstacle_to_stationary_law, settling_of
 
@@ -49,7 +49,7 @@ class KnownLimits(NamedTuple):
     """The reason for each limit that is unknown."""
 
 
-def steady_state(solution: Solution) -> pd.DataFrame:
+def steady_state(solution: LinearFeedback) -> pd.DataFrame:
     """Returns the table of limits, or raises an `InputError` if any of them is unknown."""
     if not solution.form.has_infinite_horizon:
         raise InputError(
@@ -61,7 +61,7 @@ def steady_state(solution: Solution) -> pd.DataFrame:
     return table
 
 
-def known_limits(solution: Solution) -> KnownLimits:
+def known_limits(solution: LinearFeedback) -> KnownLimits:
     """Finds the limits that can be found, and explains the others instead of raising an error."""
     labels = component_labels(solution.form)
     values = np.full([len(labels), len(STATISTICS)], np.nan)
@@ -88,7 +88,7 @@ def known_limits(solution: Solution) -> KnownLimits:
     return KnownLimits(pd.DataFrame(values + 0.0, labels, list(STATISTICS)), refusals)
 
 
-def _simulated_limits(solution: Solution) -> Array:
+def _simulated_limits(solution: LinearFeedback) -> Array:
     """Estimates the limits `[components, 3]` for a solution whose moments are not known exactly."""
     problem, spectrum = solution.problem, solution.pace
     # The moments are sampled between the end of the burn-in and twice that time.
@@ -118,7 +118,7 @@ def _refusal(reason: str) -> InputError:
     return InputError(f"the steady state cannot be found: {reason}; use moments, for given times")
 
 
-def _statistics_at(solution: Solution, times: Array) -> Array:
+def _statistics_at(solution: LinearFeedback, times: Array) -> Array:
     """Returns the statistics `[times, components, 3]` of all quantities, at late times."""
     longer = solution_until(solution, times[-1] + solution.problem.grid.widths[-1])
     calculator = MomentCalculator(longer, times)
@@ -138,7 +138,7 @@ def _pooled(statistics: Array) -> Array:
     )
 
 
-def _limits_by_longer_runs(solution: Solution, time: float, max_time: float) -> Array:
+def _limits_by_longer_runs(solution: LinearFeedback, time: float, max_time: float) -> Array:
     """Finds the limits when the mean has settled, but the players' spread may still be changing.
 
     The statistics near `time` are compared with those near twice that time. The time is quadrupled
@@ -165,7 +165,7 @@ def _limits_by_longer_runs(solution: Solution, time: float, max_time: float) -> 
     return np.where(grows & ~is_steady, np.where(after < 0, -math.inf, math.inf), after)
 
 
-def _ending_at_steady_state(solution: Solution) -> Solution:
+def _ending_at_steady_state(solution: LinearFeedback) -> LinearFeedback:
     """Switches a solution with no common noise, late in its path, to the linearised feedback.
 
     The feedback of the game linearised at its steady state rests exactly there. So the limit has no
@@ -183,5 +183,5 @@ def _ending_at_steady_state(solution: Solution) -> Solution:
         return (linear if is_late[step] else solution.policy).intercept(step, means)
 
     policy = Policy(np.where(is_late[:, None, None], linear.gain, solution.policy.gain), intercept)
-    solution_class = Interpolated if solution.is_continuous else Solution
+    solution_class = Interpolated if solution.is_continuous else LinearFeedback
     return solution_class(problem, policy, {})

@@ -19,9 +19,9 @@ from mfg_tf.exact.rare_events import RareEvents
 from mfg_tf.exact.sampling import sample_initial_deviations, sample_means
 from mfg_tf.exact.shocks import Impulse
 from mfg_tf.exact.splitting import SplittingSimulator, needs_splitting
+from mfg_tf.feedbacks.exact import AffineSolution, by_regime
+from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.form import Form
-from mfg_tf.solutions.affine_solution import AffineSolution, by_regime
-from mfg_tf.solutions.solution import Solution
 
 
 class Sample(NamedTuple):
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
 
 
 def population(
-    solution: Solution,
+    solution: LinearFeedback,
     times: Array,
     rng: np.random.Generator,
     paths: int,
@@ -124,7 +124,7 @@ def _recentre_finite_populations(
 
 
 def _under_multiplicative_noise(
-    solution: Solution,
+    solution: LinearFeedback,
     times: Array,
     rng: np.random.Generator,
     paths: int,

@@ -30,12 +30,12 @@ from mfg_tf.exact.clocks import GridClock, Table
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
+from mfg_tf.feedbacks import keys
 from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.solutions import keys
 
 
-class Solution:
+class LinearFeedback:
     """A feedback `policy` on the time steps of a `problem`, with the `arrays` that save it.
 
     States and controls are constant within a step, so any time stands for the step that it falls
@@ -62,12 +62,12 @@ class Solution:
         return self.law
 
     @property
-    def in_regimes(self) -> list["Solution"]:
+    def in_regimes(self) -> list["LinearFeedback"]:
         """A solution with the feedback of each regime. A game with no regimes has only this one."""
         return [self]
 
     @property
-    def stepped(self) -> "Solution":
+    def stepped(self) -> "LinearFeedback":
         """The solution on time steps from which this one was extrapolated, or else this one."""
         return self
 
@@ -87,13 +87,13 @@ class Solution:
         assert self.law is not None
         return occupation_of(self.law).pace
 
-    def on_window_until(self, time: float) -> "Solution":
+    def on_window_until(self, time: float) -> "LinearFeedback":
         """Returns this infinite-horizon feedback on a window that ends at `time`.
 
         Beyond the present window, the feedback of its last step stays in force.
         """
         problem, policy = self._on_window(self.problem.grid.continued(time))
-        return Solution(problem, policy, {})
+        return LinearFeedback(problem, policy, {})
 
     def _on_window(self, grid: TimeGrid) -> tuple[Problem, Policy]:
         problem = euler(self.form.until(grid.horizon), grid, closing=self.problem.matrices.G[0])
@@ -188,7 +188,7 @@ class Solution:
         return gaps[self._state_steps(times)]
 
 
-class Tabulated(Solution):
+class Tabulated(LinearFeedback):
     """A solution whose intercept is affine in m at each step.
 
     In an affine game this is exact. In a nonlinear game with no common noise, it is exact along the

@@ -1,0 +1,1 @@
+"""The game as the user wrote it. This package imports no solver, and never holds an answer."""

@@ -1,0 +1,1 @@
+"""Moments, steady states and impulse responses of a population that plays a linear feedback."""

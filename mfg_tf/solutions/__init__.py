@@ -1,1 +1,0 @@
-"""What a solver returns: a feedback that can be evaluated, simulated and saved."""
