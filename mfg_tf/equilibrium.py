@@ -410,7 +410,7 @@ class Equilibrium:
         """Validates `times`, and returns them with a solution whose window reaches past them."""
         solution, problem = self._solution, self._solution.problem
         times = problem.times if times is None else checked_times(problem.form, "times", times)
-        if problem.form.has_infinite_horizon and times.max(initial=0) >= problem.horizon:
+        if problem.form.horizon.is_infinite and times.max(initial=0) >= problem.horizon:
             solution = self._on_window("times", float(times.max()), problem.dt)
         return solution, times
 
@@ -418,7 +418,7 @@ class Equilibrium:
         """Validates the argument `until`, and returns the solution on a window that ends then."""
         if until is None:
             return self._solution
-        if not self._solution.form.has_infinite_horizon:
+        if not self._solution.form.horizon.is_infinite:
             raise bad_value("until", until, "is for an infinite horizon; leave it out")
         until = as_python(until)
         if (

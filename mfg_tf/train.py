@@ -97,7 +97,7 @@ def _print_config(job: Job) -> None:
     notes = []
     if job.problem.form.has_names:
         notes = coefficient_lines(job.problem)
-    if job.problem.form.has_infinite_horizon:
+    if job.problem.form.horizon.is_infinite:
         notes.append(f"arrays have {job.problem.steps} steps, up to t = {job.problem.horizon:g}")
     elif job.is_continuous:
         notes.append(

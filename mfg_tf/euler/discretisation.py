@@ -39,7 +39,7 @@ def euler(
     `closing` replaces the Hessian of the terminal cost. When an infinite horizon is truncated, it
     is the Hessian of a player's stationary value function.
     """
-    grid = TimeGrid.of(form.horizon, steps)
+    grid = TimeGrid.of(form.end_time, steps)
     original = form
     form = with_noise_cost_on_grid(original, grid)
     matrices = form.matrices(grid.times[:-1])

@@ -56,14 +56,14 @@ def with_noise_as_cost(form: Form) -> Form:
         for name, motion in form.motions.items()
     }
     form = replace(form, motions=noise_free, scaled_noises=form.channels(is_common=False))
-    if form.has_infinite_horizon:
+    if form.horizon.is_infinite:
         return _with_noise_cost(form, constant(_stationary_value(form)))
     return form
 
 
 def with_noise_cost_on_grid(form: Form, grid: TimeGrid) -> Form:
     """Solves the stochastic Riccati recursion on `grid`, and adds the noise's cost to the game."""
-    if form.has_infinite_horizon or not form.scaled_noises:
+    if form.horizon.is_infinite or not form.scaled_noises:
         return form
     times = grid.times[:-1]
     matrices = form.matrices(times)
@@ -92,7 +92,7 @@ def with_noise_cost_on_grid(form: Form, grid: TimeGrid) -> Form:
 
 def _noise_matrices_at(form: Form, times: Array) -> tuple[Array, Array]:
     """Returns C and D at any `times` within the horizon."""
-    clock = ContinuousClock(np.array([0, form.horizon]))
+    clock = ContinuousClock(np.array([0, form.end_time]))
     return _noise_matrices(AffineGame(form, clock), clock.horizon - times)
 
 
@@ -191,7 +191,7 @@ def multiplicative_covariances(form: Form, along: FeedbackPaths) -> Array:
     times, gains, means, controls = along
     A, B, *_ = form.matrices(times)
     C, D = _noise_matrices_at(form, times)
-    widths = np.diff(times, append=form.horizon)[:, None, None]
+    widths = np.diff(times, append=form.end_time)[:, None, None]
     at_means = {"states": means, "controls": controls, "mean_controls": controls}
     loadings = (noise(times, means, **at_means) for noise in form.scaled_noises)
     additive = np.sum([loading.mT @ loading / loading.shape[1] for loading in loadings], axis=0)

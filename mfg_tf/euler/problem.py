@@ -41,7 +41,7 @@ from mfg_tf.base.arrays import (
 )
 from mfg_tf.euler.noise import CommonNoise
 from mfg_tf.euler.time_grid import Steps, TimeGrid
-from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum, infinite_horizon_weights
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.terms import (
@@ -133,7 +133,7 @@ class Problem:
 
     @property
     def horizon(self) -> float:
-        return self.form.horizon
+        return self.form.end_time
 
     @property
     def initial(self) -> InitialLaw:
@@ -201,9 +201,9 @@ class Problem:
         With an infinite horizon they are adjusted to give the whole discounted cost, or the
         long-run average cost if there is no discount.
         """
-        if self.form.has_infinite_horizon and not self.window:
+        if self.form.horizon.is_infinite and not self.window:
             return np.append(self.head_discounts, 0)
-        is_average = self.form.has_infinite_horizon and not self.form.discount
+        is_average = self.form.horizon.is_infinite and not self.form.discount
         return np.asarray(
             np.exp(-self.form.discount * self.times) / (self.horizon if is_average else 1)
         )
@@ -214,10 +214,12 @@ class Problem:
 
         With an infinite horizon, the later half of those steps also stands for all that follow.
         """
-        if not self.form.has_infinite_horizon:
+        if not self.form.horizon.is_infinite:
             return self.discounts[:-1]
         widths = self.grid.widths[: self.head]
-        return infinite_horizon_weights(self.form, self.times[: self.head], widths) / widths
+        return (
+            self.form.horizon.weights(self.times[: self.head], widths, self.form.discount) / widths
+        )
 
     @cached_property
     def operators(self) -> Matrices:

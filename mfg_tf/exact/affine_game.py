@@ -136,7 +136,7 @@ class AffineGame:
         """The discount factor γ of one step."""
         self.spread: Curve | None = None
         """The covariance of the players about their mean."""
-        self.end = clock.instants(np.array([form.horizon]))
+        self.end = clock.instants(np.array([form.end_time]))
         """The instant of the horizon, as an array of one entry."""
         self.conditions = affine_terms(form)
         """The couplings b, f, u and g, with a planner's externalities."""
@@ -195,7 +195,7 @@ class AffineGame:
 
         None stands for the horizon itself, where the terminal cost is evaluated.
         """
-        times = np.array([self.form.horizon]) if at is None else self.clock.times(at)
+        times = np.array([self.form.end_time]) if at is None else self.clock.times(at)
         if not self.form.variances:
             return times, {}
         assert self.spread is not None

@@ -80,7 +80,7 @@ def solve_backward(equation: RiccatiEquation, terminal: Array) -> Curve:
     game = equation.game
     clock, form = game.clock, game.form
     if not clock.step:
-        _check_bounded_at_horizon(equation, form.horizon)
+        _check_bounded_at_horizon(equation, form.end_time)
     try:
         value = clock.solve(
             Equation(equation.coefficients, equation.terms, is_partial=form.is_coupled),
@@ -90,7 +90,7 @@ def solve_backward(equation: RiccatiEquation, terminal: Array) -> Curve:
             inputs=[game.spread] if game.spread and form.variances else [],
         )
     except Pole as pole:
-        raise Breakdown(form.horizon - pole.point) from None
+        raise Breakdown(form.end_time - pole.point) from None
     return clock.tabulate(lambda at: regular_gain(equation, value(clock.after(at)), at), [value])
 
 

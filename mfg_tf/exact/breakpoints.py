@@ -87,7 +87,7 @@ def breakpoints(form: Form) -> Breakpoints:
         for node in walk(formula, lambda part: part.is_zero or TIME not in part.reads)
         if node.reads == {TIME} and node.parts and node.operation not in POLYNOMIAL
     )
-    horizon = form.horizon
+    horizon = form.end_time
     scan = np.linspace(0, horizon, _SCAN_CELLS + 1)
     landmarks = _landmarks(functions, scan)
     branches = [branch for branch in map(_branch_indicator, functions) if branch]

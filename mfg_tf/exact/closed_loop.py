@@ -77,7 +77,7 @@ class ClosedLoop:
     @cached_property
     def _typical_sizes(self) -> tuple[Array, Array]:
         """The largest size of each coordinate of x − m and of y, over a few sample times."""
-        at = self.law.clock.instants(self.form.horizon * np.append(0, np.logspace(-4, 0, 5)))
+        at = self.law.clock.instants(self.form.end_time * np.append(0, np.logspace(-4, 0, 5)))
         gap_variances, mean_variances = (
             np.abs(np.einsum("kii->ki", curve(at)))
             for curve in (self.law.spread, self.law.covariance)
@@ -92,7 +92,7 @@ class ClosedLoop:
         gains = np.hstack([curve(self._at)[0] for curve in case.feedback])
         terms = np.abs(gains) * np.concatenate([gap_sizes, mean_sizes])
         _, control_matrix = case.game.dynamics(self._at)
-        displacements = np.abs(control_matrix[0, :dim]) * self.form.horizon
+        displacements = np.abs(control_matrix[0, :dim]) * self.form.end_time
         state_sizes = np.maximum(mean_sizes[:dim] + gap_sizes, 1e-150)
         # A unit of each control moves some state by this fraction of that state's size, at most.
         unit_effects = np.max(displacements / state_sizes[:, None], axis=0)

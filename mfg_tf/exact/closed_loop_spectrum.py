@@ -95,25 +95,6 @@ class ClosedLoopSpectrum(NamedTuple):
         return max(min(settling_time, discounting_time), self.form.step)
 
 
-def infinite_horizon_weights(form: Form, times: Array, widths: Array) -> Array:
-    """Returns the weights that turn a running cost on a window into its infinite-horizon total.
-
-    The `times` and `widths` are a quadrature rule on the window. The running cost must have settled
-    by the middle of the window, since its average over the second half stands for all later times.
-    With no discount, the weights give that average alone, which is the long-run average cost.
-    """
-    rate = form.discount
-    late_widths = widths * (times >= times[-1] / 2)
-    if not rate:
-        return np.asarray(late_widths / late_widths.sum())
-    weights = widths * np.exp(-rate * times)
-    if times[0]:  # A Gauss rule has no node at 0. All of continuous time weighs 1 / ρ.
-        tail_weight = 1 / rate - weights.sum()
-    else:  # A grid goes on with steps of the same length, whose weights are a geometric series.
-        tail_weight = weights[-1] / math.expm1(rate * widths[-1])
-    return np.asarray(weights + max(tail_weight, 0) * late_widths / late_widths.sum())
-
-
 def round_up(time: float) -> float:
     """Rounds a positive time up to one significant digit.
 

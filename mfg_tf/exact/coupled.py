@@ -264,7 +264,7 @@ class _RegimeRiccati:
             control_condition(matrices, value, self.game.clock.step)
             for matrices, value in zip(jacobians, values, strict=True)
         ]
-        if self.game.form.has_free_controls and not self.game.form.has_infinite_horizon:
+        if self.game.form.has_free_controls and not self.game.form.horizon.is_infinite:
             for i, condition in enumerate(conditions):
                 penalty = idle_control_penalty(condition.curvature, condition.slope)
                 conditions[i] = condition._replace(curvature=condition.curvature + penalty)

@@ -84,7 +84,7 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
         NumericalFailure: the equations could not be integrated.
     """
     form = without_python(form)
-    game = AffineGame(form, GridClock(form.horizon, steps) if steps else continuous_clock(form))
+    game = AffineGame(form, GridClock(form.end_time, steps) if steps else continuous_clock(form))
     if form.is_coupled:
         if form.variances:
             game = game.with_spread(solve_gap_covariance(game, _player_gain(game)))
@@ -142,7 +142,7 @@ def _player_gain(game: AffineGame) -> Curve:
     except Breakdown as breakdown:
         # The message looks for a concave cost at each step, or at 100 times in continuous time.
         count = int(game.end[0]) or 100
-        times = np.linspace(0, form.horizon, count, endpoint=False)
+        times = np.linspace(0, form.end_time, count, endpoint=False)
         raise no_best_response(form, times, breakdown.time) from None
 
 

@@ -71,7 +71,7 @@ def markov_feedback(game: AffineGame) -> FeedbackGains:
 def _explain_breakdown(riccati: CoupledRiccati, breakdown: Breakdown) -> tuple[str, str]:
     """Returns the cause of a breakdown and a remedy, for the user."""
     form = riccati.game.form
-    when = "" if form.has_infinite_horizon else f" at t = {breakdown.time:.4g}"
+    when = form.horizon.at(breakdown.time)
     if not breakdown.step:
         cause = f"this game has no affine Markov equilibrium: its Riccati equations blow up{when}"
         return cause, "weigh the controls more, weaken the couplings"

@@ -38,7 +38,7 @@ def mark_if_affine(form: Form, steps: int | None) -> Form:
         return form
     if not all(is_polynomial(term, 1) for term in affine_terms(without_python(form))):
         return form
-    times = np.linspace(0, form.horizon, _FIRST_TIMES + 1)
+    times = np.linspace(0, form.end_time, _FIRST_TIMES + 1)
     means = np.tile(form.initial.mean, [len(times), 1])
     if not _matches_fits(form, times, means, np.zeros([len(times), form.dim, form.dim])):
         return form
@@ -50,7 +50,7 @@ def mark_if_affine(form: Form, steps: int | None) -> Form:
     except (NoEquilibrium, NumericalFailure):  # The real solve will report this error.
         return affine
     instants = np.append(law.clock.quadrature(law.curves)[0], law.game.end)
-    times = np.append(law.clock.times(instants[:-1]), form.horizon)
+    times = np.append(law.clock.times(instants[:-1]), form.end_time)
     means, covariances = law.mean(instants)[:, :-1, 0], law.covariance(instants)
     return affine if _matches_fits(form, times, means, covariances) else form
 
@@ -79,7 +79,7 @@ def _matches_fits(form: Form, times: Array, means: Array, covariances: Array) ->
 def _equal_at(form: Form, times: Array, points: Array, ranges: Array) -> bool:
     """Whether each Python function equals its fit at the `points` `[times, count, dim]`."""
     for term in form.python_terms:
-        applies = (times == form.horizon) == term.key.startswith("game.terminal_cost")
+        applies = (times == form.end_time) == term.key.startswith("game.terminal_cost")
         if not applies.any():
             continue
         try:

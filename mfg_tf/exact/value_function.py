@@ -39,7 +39,7 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
         raise InputError(
             "value_function: the common noise is not affine, so the value function is not quadratic"
         )
-    if form.has_infinite_horizon and VARIANCES in form.mean_costs[0].reads:
+    if form.horizon.is_infinite and VARIANCES in form.mean_costs[0].reads:
         raise InputError(
             "value_function: the cost depends on Var or Std, so the value function is not "
             "stationary"
@@ -51,7 +51,7 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
         and any(VARIANCES in cost.reads for cost in costs)
     ):
         raise InputError("value_function: the cost depends on Var, which is random in this game")
-    if not form.has_infinite_horizon or form.discount:
+    if not form.horizon.is_infinite or form.discount:
         return _evaluate_policy(law, payers, regime)
     if form.chain:
         raise InputError("value_function: a game with regimes needs a discount or a finite horizon")
@@ -86,7 +86,7 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
     form, game = law.form, law.game
     n = form.states
     size = n + form.dim + 1
-    is_long_run_average = form.has_infinite_horizon and not form.discount
+    is_long_run_average = form.horizon.is_infinite and not form.discount
     w_to_z = np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None]
     z_to_w = 2 * np.eye(size) - w_to_z
     constant_entry = np.zeros([size, size])

@@ -160,7 +160,7 @@ def solution_until(solution: LinearFeedback, time: float) -> LinearFeedback:
     horizon = float(max(np.ceil(time - 1e-9), 1)) if solution.form.is_discrete_time else time
     form = solution.form.until(horizon)
     try:
-        return exact_solution(form, law_over_time(solution.law, form.horizon))
+        return exact_solution(form, law_over_time(solution.law, form.end_time))
     except NumericalFailure as error:
         raise InputError(
             f"the population's law cannot be followed up to t = {time:.4g}, since {error}; ask for "
@@ -217,10 +217,10 @@ def restored_exact_solution(problem: Problem, arrays: Mapping[str, Array]) -> Li
             PiecewiseChebyshev(**keys.GAIN_SERIES.fields(arrays)),
             PiecewiseChebyshev(**keys.MEAN_GAIN_SERIES.fields(arrays)),
         )
-        fits_horizon = clock.horizon == form.horizon
+        fits_horizon = clock.horizon == form.end_time
         steps = int(arrays[keys.SHOWN_STEPS])
     elif kind == "coupled":
-        clock = GridClock(form.horizon, problem.steps)
+        clock = GridClock(form.end_time, problem.steps)
         gain = Table(**keys.GAIN_VALUES.fields(arrays))
         feedback = FeedbackGains(gain, Table(**keys.MEAN_GAIN_VALUES.fields(arrays)))
         fits_horizon = len(gain.values) == problem.steps

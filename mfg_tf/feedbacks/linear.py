@@ -109,7 +109,7 @@ class LinearFeedback:
 
         A stationary feedback is taken at time 0. With a finite horizon the times are unchanged.
         """
-        if not self.form.has_infinite_horizon:
+        if not self.form.horizon.is_infinite:
             return times
         return np.minimum(times, self.problem.times[0 if self.form.is_stationary else -2])
 
@@ -213,7 +213,7 @@ class Tabulated(LinearFeedback):
         gain, slope = self.policy.gain, self.intercept.slope
         constant = self.intercept.offset - self.intercept.centre @ slope.mT
         mean_gain = np.concatenate([gain + slope, constant.mT], axis=-1)
-        game = AffineGame(without_python(self.form), GridClock(self.form.horizon, len(gain)))
+        game = AffineGame(without_python(self.form), GridClock(self.form.end_time, len(gain)))
         return Law(game, FeedbackGains(Table(gain), Table(mean_gain)))
 
 

@@ -136,7 +136,7 @@ def _under_multiplicative_noise(
     The gaps then depend on the whole path of the mean. So the mean is simulated first, on the
     solution's own steps as well as the `times`, and the players follow it through all of them.
     """
-    time_tolerance = 1e-9 * solution.form.horizon  # Times that are closer than this are merged.
+    time_tolerance = 1e-9 * solution.form.end_time  # Times that are closer than this are merged.
     wanted_times = solution.state_times(times)
     all_times = np.union1d(solution.problem.times, wanted_times)
     all_times = all_times[np.append(np.diff(all_times) > time_tolerance, True)]

@@ -1,7 +1,7 @@
 """One time step of the population's mean m, under a solution with an infinite horizon.
 
-A `LinearFeedback` samples whole paths from the game's start. A `Transition` moves any means on by one
-step, on noise that the caller draws, and so serves simulations that restart, couple or resample
+A `LinearFeedback` samples whole paths from the game's start. A `Transition` moves any means on by
+one step, on noise that the caller draws, and so serves simulations that restart, couple or resample
 paths. With ā for the mean control and W for the common noise, the mean follows
 
     dm = (A m + B ā + b(m, ā)) dt + E(m) dW,

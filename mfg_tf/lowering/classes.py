@@ -55,7 +55,7 @@ def classified(form: Form, may_be_exact: bool) -> Form:
     if not (may_be_exact or form.exact_reason):
         _forbid(_everywhere(form), set(form.variances.values()), rules.RANDOM_SPREAD)
         return with_noise_as_cost(form)
-    for key, term in incentives if form.has_infinite_horizon else ():
+    for key, term in incentives if form.horizon.is_infinite else ():
         rules.forbid(key, term, {VARIANCES}, rules.STATIONARY_SPREAD)
     for population in form.populations:
         _check_population(form, population, incentives)

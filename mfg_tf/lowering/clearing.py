@@ -112,7 +112,7 @@ def _calibrated(form: Form) -> Market:
         (population for population in form.populations if population.players < math.inf), None
     ):
         raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
-    end = form.horizon - form.step if form.horizon < math.inf else 0
+    end = form.end_time - form.step if form.end_time < math.inf else 0
     times = np.unique(np.linspace(0, 0.999 * end, 8))
     times = np.unique(np.ceil(times)) if form.is_discrete_time else times
     check_controls(form, form.matrices(times), times)

@@ -48,6 +48,7 @@ from mfg_tf.lowering.moments import MomentOperators
 from mfg_tf.lowering.populations import Members, forbid_others
 from mfg_tf.lowering.regimes import switched_parameters
 from mfg_tf.lowering.unread import check_unread
+from mfg_tf.model.horizon import horizon_at
 from mfg_tf.quadratic import rules
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import (
@@ -91,7 +92,8 @@ class _Sorting:
             unit_jump_noise = self._unit_jump_noise(values[chain.first if chain else 0])
         populations = zip(game.populations or [""], names.members, first.costs, strict=True)
         form = Form(
-            horizon=self.horizon,
+            horizon=horizon_at(self.horizon),
+            end_time=self.horizon,
             initial=names.initial,
             symbols=Symbols(*(getattr(names, kind) for kind in Symbols._fields)),
             names=names.places(),
@@ -113,7 +115,6 @@ class _Sorting:
             objective=game.objective,
             discount=self._discount,
             is_discrete_time=game.is_discrete_time,
-            has_infinite_horizon=self.horizon == math.inf,
             definitions=first.definitions,
             market=first.market,
             pays_variance=self.moments.has_squares,
@@ -126,7 +127,7 @@ class _Sorting:
         named = (formula for regime in regimes for formula in regime.definitions.values())
         if any(VARIANCES in formula.reads for formula in (*form.formulas(), *named)):
             form = replace(form, variances=self.moments.variances)
-        for vector in (*form.couplings, form.common_noise) if form.has_infinite_horizon else ():
+        for vector in (*form.couplings, form.common_noise) if form.horizon.is_infinite else ():
             for key, part in vector.parts:
                 rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
         timing.require_horizon(game)

@@ -20,6 +20,7 @@ from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
 from mfg_tf.lowering.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
 from mfg_tf.lowering.unread import check_unread
+from mfg_tf.model.horizon import FiniteHorizon
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import EquationOfMotion, Population, Symbols, split_cost
 from mfg_tf.quadratic.python_terms import PythonTerm
@@ -73,7 +74,8 @@ def lower_matrices(game: Game) -> Form:
     )
     own, place = ({"x": x}, {"alpha": alpha}), [slice(0, n) if n > 1 else 0 for n in B.shape]
     form = Form(
-        horizon=read.horizon,
+        horizon=FiniteHorizon(read.horizon),
+        end_time=read.horizon,
         initial=initial,
         symbols=Symbols(*own, {}, {"x": m}, {"alpha": mean_alpha}, {}, {"dB": dB}, {"dW": dW}),
         names=Names({"x": place[0]}, {"alpha": place[1]}, {}, {}),

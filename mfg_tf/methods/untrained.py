@@ -69,9 +69,9 @@ class AffineSolver:
         heartbeat: Callable[[], None] = lambda: None,
     ) -> Answer:
         form = problem.form
-        if form.has_infinite_horizon:
+        if form.horizon.is_infinite:
             stationary = form.stationary or solve_stationary(form)
-            solved = Solved(law_over_time(stationary.law, form.horizon), [])
+            solved = Solved(law_over_time(stationary.law, form.end_time), [])
         else:
             solved = solve_affine(form, None if self.is_continuous else problem.steps)
         solution = exact_solution(form, solved.law, problem)

@@ -127,7 +127,7 @@ class ExactLimits:
         """Returns the limits of a population that stays in one regime, and plays its feedback."""
         conditional = self.loop.law.cases[regime]
         law = law_of(AffineGame(conditional.form, conditional.clock), conditional.feedback)
-        window = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.horizon)
+        window = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.end_time)
         law = law_over_time(law, math.ceil(window) if self.loop.step else float(window))
         return ExactLimits(exact_solution(law.form, law))
 
@@ -247,7 +247,7 @@ class ExactLimits:
             )
         elif not loop.law.game.has_affine_noise:
             self._check_far_field_stability(inputs[inputs >= self.form.states][:-1])
-        time = max(_BURN_IN / decay_rates.min(initial=np.inf), 8 * loop.step) or self.form.horizon
+        time = max(_BURN_IN / decay_rates.min(initial=np.inf), 8 * loop.step) or self.form.end_time
         for _ in range(_MAX_BURN_IN_TRIALS):
             if self._has_converged(time, coefficients, means, stds):
                 return self._statistics_after(quantity, time)

@@ -173,7 +173,7 @@ def _typical_sizes(law: JointMomentLaw, instants: Array) -> Array:
     sizes = np.sqrt(squares.max(axis=(0, 1)))
     sizes = np.where(sizes > 1e-30, sizes, 1)
     drifts, _ = _centred_dynamics(law, instants)
-    fastest_rate = spectral_radius(drifts).max() + 1 / law.form.horizon
+    fastest_rate = spectral_radius(drifts).max() + 1 / law.form.end_time
     couplings = np.abs(drifts).max(axis=(0, 1)) / fastest_rate
     for _ in range(len(sizes)):  # Each pass follows a chain of couplings one link further.
         sizes = np.maximum(sizes, 1e-3 * np.max(couplings * sizes, axis=1))

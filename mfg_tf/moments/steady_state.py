@@ -51,7 +51,7 @@ class KnownLimits(NamedTuple):
 
 def steady_state(solution: LinearFeedback) -> pd.DataFrame:
     """Returns the table of limits, or raises an `InputError` if any of them is unknown."""
-    if not solution.form.has_infinite_horizon:
+    if not solution.form.horizon.is_infinite:
         raise InputError(
             "steady_state needs game.horizon: infinite; for the end of this game, use moments"
         )

@@ -40,11 +40,11 @@ from mfg_tf.quadratic.terms import Coupling, Policy
 
 def discretise(form: Form, steps: Steps) -> Problem:
     """Discretises any game on Euler steps, with the terminal condition that its horizon needs."""
-    if not form.has_infinite_horizon or form.is_coupled:
+    if not form.horizon.is_infinite or form.is_coupled:
         return euler(form, steps)
     if form.is_affine:
         return euler(form, steps, closing=_stationary_value(form))
-    return HorizonTruncation().truncate(SteadyStateSearch()(form), form.horizon, steps)
+    return HorizonTruncation().truncate(SteadyStateSearch()(form), form.end_time, steps)
 
 
 def _stationary_value(form: Form) -> Array | None:
@@ -95,7 +95,7 @@ class HorizonTruncation:
         if form.is_affine:
             stationary = solve_stationary(form)
             span = round_up(self.shown * stationary.law.pace.relaxation)
-            return replace(form, horizon=self._rounded(form, span), stationary=stationary)
+            return replace(form, end_time=self._rounded(form, span), stationary=stationary)
         steady = SteadyStateSearch()(form, form.initial.mean)
         if not steady.problem.epsilon and steady.spectrum.of_mean.settles:
             if steady.problem.planner:
@@ -115,11 +115,11 @@ class HorizonTruncation:
                 stretch *= 2
         others = [basin.mean for basin in BasinSearch()(steady) if basin.is_in_reach]
         steady_means = np.stack([steady.mean, *others]) if others else steady.mean
-        return replace(form, horizon=self._span(steady, stretch)[0], settles_near=steady_means)
+        return replace(form, end_time=self._span(steady, stretch)[0], settles_near=steady_means)
 
     def fewest_steps(self, form: Form) -> int:
         """Returns the fewest steps that roughly resolve the dynamics on the window of `form`."""
-        return self._trial_steps(SteadyStateSearch()(form), form.horizon)
+        return self._trial_steps(SteadyStateSearch()(form), form.end_time)
 
     def has_settled(self, problem: Problem, policy: Policy, paths: MeanPaths) -> bool:
         """Whether the mean is close to the window's steady state by the end of the head.

@@ -43,6 +43,7 @@ from mfg_tf.language.formulas import (
     constant,
 )
 from mfg_tf.language.tensors import concatenate, zeros
+from mfg_tf.model.horizon import Horizon
 from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.pieces import (
     Chain,
@@ -64,7 +65,10 @@ from mfg_tf.quadratic.vectors import KeyedFormulas, Vector
 class Form:
     """A game in the standard form, with the properties from which a solver is chosen."""
 
-    horizon: float
+    horizon: Horizon
+    end_time: float
+    """The time up to which the game is computed. It is the end of a finite horizon. For an infinite
+    one it is the length of the *window*, a finite interval that stands for all of time."""
     initial: InitialLaw
     symbols: Symbols
     names: Names
@@ -76,9 +80,6 @@ class Form:
     """The discount rate ρ."""
     is_discrete_time: bool = False
     """Whether the game is set in discrete time. It then equals its Euler scheme with Δ = 1."""
-    has_infinite_horizon: bool = False
-    """Whether the game never ends. A finite `horizon` is then the length of the *window*, which is
-    the initial stretch of time on which the game is computed."""
     settles_near: Array | None = None
     """In a nonlinear game with a window, a mean `[dim]` near the steady state to which the start
     leads. If it is `[basins, dim]`, the later rows are other steady states that noise can reach."""
@@ -139,7 +140,7 @@ class Form:
         A nonlinear game with no common noise is solved along one path of the mean, so its feedback
         depends on time even with an infinite horizon.
         """
-        return self.has_infinite_horizon and (self.is_affine or self.has_common_noise)
+        return self.horizon.is_infinite and (self.is_affine or self.has_common_noise)
 
     @cached_property
     def strategic_reason(self) -> str:
@@ -268,11 +269,7 @@ class Form:
     @property
     def failure_advice(self) -> str:
         """What a user can try when a computation on this game breaks down."""
-        if self.has_infinite_horizon:
-            return "start nearer to the steady state, or give a finite horizon"
-        if self.is_discrete_time:
-            return "shorten the horizon"
-        return "raise time_steps, or shorten the horizon"
+        return self.horizon.failure_advice(self.is_discrete_time)
 
     @property
     def noise_names(self) -> Variables:
@@ -285,11 +282,11 @@ class Form:
         if "window" not in facts:
             return self
         near = facts.get("settles_near")
-        return replace(self, horizon=facts["window"], settles_near=near and np.array(near))
+        return replace(self, end_time=facts["window"], settles_near=near and np.array(near))
 
-    def until(self, horizon: float) -> "Form":
-        """Returns the same game with another horizon."""
-        return self if horizon == self.horizon else replace(self, horizon=horizon)
+    def until(self, end_time: float) -> "Form":
+        """Returns the same game, to be computed up to another time."""
+        return self if end_time == self.end_time else replace(self, end_time=end_time)
 
     @cached_property
     def n_player_controls(self) -> int:
@@ -436,7 +433,7 @@ class Form:
                 np.diag(self.market.weights), [(0, 0), (n + self.n_player_controls, 0)]
             )
             hessian = np.concatenate([hessian, np.tile(price_rows, [len(hessian), 1, 1])], axis=1)
-        G = terminal.matrix({STATES: n}, np.array([self.horizon])) if n else np.zeros([1, 0, 0])
+        G = terminal.matrix({STATES: n}, np.array([self.end_time])) if n else np.zeros([1, 0, 0])
         hessian = (hessian + hessian.mT) / 2
         G = (G + G.mT) / 2
 

@@ -52,7 +52,7 @@ def _summary_keys(form: Form, parameter: str) -> list[str]:
     keys = ["status", "cost", "cost_stderr"]
     if all(population.has_reward for population in form.populations):
         keys.append("reward")
-    if form.has_infinite_horizon:
+    if form.horizon.is_infinite:
         keys.append("determinacy")
     if parameter == "players" or any(
         population.has_finitely_many_players for population in form.populations
@@ -63,7 +63,7 @@ def _summary_keys(form: Form, parameter: str) -> list[str]:
 
 def _final_moments(solution: LinearFeedback) -> tuple[dict[Any, Any], list[str]]:
     """Returns the moments at the horizon or in the steady state, and why any are unknown."""
-    if solution.form.has_infinite_horizon:
+    if solution.form.horizon.is_infinite:
         table, refusals = known_limits(solution)
         entries = {
             (label, statistic): table.at[label, statistic]
@@ -72,6 +72,6 @@ def _final_moments(solution: LinearFeedback) -> tuple[dict[Any, Any], list[str]]
         }
         return entries, refusals
     try:
-        return dict(moments(solution, np.array([solution.form.horizon])).iloc[0].items()), []
+        return dict(moments(solution, np.array([solution.form.end_time])).iloc[0].items()), []
     except InputError as error:
         return {}, [str(error)]

@@ -20,9 +20,6 @@ from mfg_tf.quadratic.pieces import Variables
 from mfg_tf.quadratic.terms import components
 from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 
-_TIME_TOLERANCE = 1e-9
-"""A time may lie outside the game by this fraction of the horizon, to allow for rounding."""
-
 
 class Labels(NamedTuple):
     """The label of each scalar input and output of a feedback, such as `x[0]` or `E[x[0]]`."""
@@ -138,14 +135,4 @@ def checked_times(form: Form, argument: str, times: Any) -> Array:
         raise bad_value(argument, times, "needs numbers") from None
     if values.ndim > 1:
         raise bad_value(argument, times, "give one time, or a flat list of them")
-    if form.has_infinite_horizon:
-        is_inside = (values >= 0) & np.isfinite(values)
-        if not is_inside.all():
-            rule = "must be finite, and not negative; steady_state gives the limit"
-            raise bad_value(argument, float(values[np.argmin(is_inside)]), rule)
-        return values
-    is_inside = np.abs(values / form.horizon - 0.5) <= 0.5 + _TIME_TOLERANCE
-    if not is_inside.all():
-        rule = f"must be from 0 to the horizon, {form.horizon:g}"
-        raise bad_value(argument, float(values[np.argmin(is_inside)]), rule)
-    return np.clip(values, 0, form.horizon)
+    return form.horizon.checked_times(argument, values)

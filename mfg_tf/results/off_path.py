@@ -54,7 +54,7 @@ def holds_only_on_path(solution: LinearFeedback) -> bool:
     # then finds the best response to one path of the mean, in which the two gains are equal.
     if (
         form.is_coupled
-        or form.has_infinite_horizon
+        or form.horizon.is_infinite
         or not any(coupling.reads & MEAN_FIELD for coupling in form.couplings)
     ):
         return False
@@ -132,20 +132,22 @@ class OffPathFeedback:
     def _subgame(self, time: float, mean: Array) -> Problem:
         """Builds the game from `time` on, with this mean and the players' covariance by then."""
         solution, form = self.solution, self.solution.form
-        (time,) = np.minimum(solution.control_times(np.array([time])), _LATEST_START * form.horizon)
+        (time,) = np.minimum(
+            solution.control_times(np.array([time])), _LATEST_START * form.end_time
+        )
         start = normal(mean, solution.spreads(np.array([time]))[0])
         form = replace(form, initial=start, is_affine=False, box=None)
-        if form.has_infinite_horizon:
+        if form.horizon.is_infinite:
             # Nothing depends on time, so the subgame starts at 0, on a window chosen afresh.
             return _discretised_window(
-                HorizonTruncation().on(replace(form, horizon=np.inf, settles_near=None))
+                HorizonTruncation().on(replace(form, end_time=np.inf, settles_near=None))
             )
         if not solution.is_continuous:
             return euler(form, TimeGrid(solution.problem.times[solution.problem.times >= time]))
 
         def on_steps(steps: Steps) -> Problem:
             if isinstance(steps, int):
-                steps = TimeGrid(np.linspace(time, form.horizon, steps + 1))
+                steps = TimeGrid(np.linspace(time, form.end_time, steps + 1))
             return euler(form, steps)
 
         return on_steps(_step_choice(form).choose(on_steps, may_be_uneven=True))
@@ -154,7 +156,7 @@ class OffPathFeedback:
 def _discretised_window(form: Form) -> Problem:
     """Chooses time steps for the finite window that stands in for an infinite horizon."""
     if form.is_discrete_time:
-        return discretise(form, round(form.horizon))
+        return discretise(form, round(form.end_time))
     fewest = HorizonTruncation().fewest_steps(form)
     steps = _step_choice(form).choose(
         lambda steps: discretise(form, steps), fewest, may_be_uneven=True

@@ -62,7 +62,7 @@ def _check_columns(solution: LinearFeedback, frame: pd.DataFrame, inputs: list[s
     """Raises an `InputError` if the frame lacks a column that the feedback depends on."""
     is_used = np.any([_used_inputs(regime) for regime in solution.in_regimes], axis=0)
     is_required = dict(zip(inputs, is_used, strict=True))
-    is_required["t"] = not solution.form.has_infinite_horizon
+    is_required["t"] = not solution.form.horizon.is_infinite
     if solution.form.chain:
         is_required["regime"] = True
     required = [name for name in is_required if is_required[name]]
@@ -156,7 +156,7 @@ def value_function(
         advice = suggestion(str(population), names) if names[0] else "leave it out"
         raise bad_value("population", population, f"the game has no such population; {advice}")
     included = [i for i, name in enumerate(names) if population in (None, name)]
-    law = occupation_of(law) if form.has_infinite_horizon else law
+    law = occupation_of(law) if form.horizon.is_infinite else law
     hessian_at = value_hessian(law, included, regime)
     (hessian,) = hessian_at(law.clock.instants(_single_time(solution, time)))
     labels = Labels.of(form)

@@ -160,7 +160,7 @@ class Attempt:
         mean_path = None
         if not problem.form.has_random_mean:
             mean_path = solution.sample(problem.times, np.random.default_rng(0), 1)[0][:, 0]
-            if not problem.form.has_infinite_horizon:
+            if not problem.form.horizon.is_infinite:
                 entries["terminal_mean"] = mean_path[-1].tolist()
         result = Result(job.config, solution, self._with_circumstances(entries), self.history)
         if self.recorder:

@@ -81,11 +81,11 @@ def choose_method(config: Config, form: Form, hardware: Callable[[], Hardware]) 
         form = classify_form(config, form)
         return _first_method_that_applies(config, form, hardware)
     except NoEquilibrium as error:
-        if form.has_infinite_horizon:
+        if form.horizon.is_infinite:
             raise error from None
         raise _with_longest_horizon(error, config, form) from None
     except NumericalFailure as error:
-        where = "" if form.is_discrete_time or form.has_infinite_horizon else " on these steps"
+        where = "" if form.is_discrete_time or form.horizon.is_infinite else " on these steps"
         raise InputError(
             f"the game cannot be solved{where}: {error}; {form.failure_advice}"
         ) from None
@@ -100,7 +100,7 @@ def _first_method_that_applies(
             # The solution brings its own steps, so these serve only to check the game.
             return _solve_now(config, on_grid(config, form, FIRST_TRIAL_STEPS), AffineSolver(True))
         except NumericalFailure as error:
-            if form.has_infinite_horizon:
+            if form.horizon.is_infinite:
                 raise
             caution(f"the game is solved on a grid, and not in continuous time: {error}")
     config, problem = with_grid(config, form)
@@ -147,7 +147,7 @@ def _with_longest_horizon(error: NoEquilibrium, config: Config, form: Form) -> N
         return True
 
     if form.is_discrete_time and form.is_affine:
-        counts = range(1, round(form.horizon))
+        counts = range(1, round(form.end_time))
         periods = bisect.bisect(counts, False, key=lambda count: not has_equilibrium(count, count))
         if periods:
             finding = f"the most periods that have one are {periods:,}"
@@ -157,16 +157,16 @@ def _with_longest_horizon(error: NoEquilibrium, config: Config, form: Form) -> N
 
     users_steps = given_steps(config, form)
     step_counts = dict.fromkeys([users_steps, None] if form.is_affine else [])
-    time_to_blow_up = form.horizon - error.time  # The Riccati equation runs back from the horizon.
+    time_to_blow_up = form.end_time - error.time  # The Riccati equation runs back from the horizon.
     findings = []
     is_too_long = True
     for steps in step_counts:
         with contextlib.suppress(InputError, NumericalFailure):
-            if steps != users_steps and has_equilibrium(None, form.horizon):
+            if steps != users_steps and has_equilibrium(None, form.end_time):
                 findings.append("the steps are at fault: with time_steps left out, it has one")
                 continue
             is_solvable = partial(has_equilibrium, steps)
-            if longest := _longest_horizon(is_solvable, form.horizon, time_to_blow_up, steps):
+            if longest := _longest_horizon(is_solvable, form.end_time, time_to_blow_up, steps):
                 where = f"with {steps:,} time steps" if steps else "in continuous time"
                 findings.append(f"the longest horizon that has one {where} is {longest:.4g}")
             else:

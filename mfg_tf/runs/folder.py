@@ -256,8 +256,8 @@ def grid_facts(problem: Problem) -> dict[str, Any]:
     facts: dict[str, Any] = {"is_affine": form.is_affine, "time_steps": problem.steps}
     if not problem.grid.is_even:
         facts["times"] = problem.times.tolist()
-    if form.has_infinite_horizon:
-        facts["window"] = form.horizon
+    if form.horizon.is_infinite:
+        facts["window"] = form.end_time
         facts["settles_near"] = None if form.settles_near is None else form.settles_near.tolist()
     return facts
 

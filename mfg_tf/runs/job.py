@@ -103,7 +103,7 @@ class Job:
     def _describe_time(self) -> str:
         problem, form = self.problem, self.problem.form
         if form.is_discrete_time:
-            if form.has_infinite_horizon:
+            if form.horizon.is_infinite:
                 return "infinite horizon, in discrete time"
             return f"{problem.steps} periods"
         steps = f"{problem.steps} steps"
@@ -111,10 +111,10 @@ class Job:
             return f"{steps} (time_steps chosen)" if self.chose_steps else steps
         if not problem.grid.is_even:
             steps = f"{problem.steps} uneven steps"
-        elif form.has_infinite_horizon:
+        elif form.horizon.is_infinite:
             steps = f"steps of {problem.dt:.2g}"
         text = "in continuous time"
-        if form.has_infinite_horizon:
+        if form.horizon.is_infinite:
             text = f"infinite horizon, {text}"
         if self.parts or not form.is_affine:
             text += f", extrapolated from {steps}"
@@ -217,7 +217,7 @@ def _planned_job(
     config, form = lower(request)
     if folder and manifest and saved_config:
         form = with_saved_affinity(form, manifest)
-        if form.has_infinite_horizon or "window" in manifest:
+        if form.horizon.is_infinite or "window" in manifest:
             # Another game may fail on the saved window, so the games are compared before that.
             check_same_keys(folder, fingerprint(request), manifest["request"], prefix="game")
         problem = on_grid(config, form.on_window(manifest), saved_steps(manifest))

@@ -103,7 +103,7 @@ class Recorder:
             sections = []
         problem = result.solution.problem
         game = ReportSection("The game", game_html(result.config, problem), [])
-        sections.insert(-1 if problem.form.has_infinite_horizon else 0, game)
+        sections.insert(-1 if problem.form.horizon.is_infinite else 0, game)
         name = self.folder.path.absolute().name
         page = render_report(name, result.summary, sections, config_text(result.config))
         self.folder.output.write(REPORT, page)

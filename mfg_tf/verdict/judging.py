@@ -56,7 +56,7 @@ def verdict_on(
     names = [population.name for population in solution.problem.populations]
     cost_objections: list[str] = []
     if law:
-        judged_law = occupation_of(law) if form.has_infinite_horizon else law
+        judged_law = occupation_of(law) if form.horizon.is_infinite else law
         costs, cost_objections = _cost_estimates(solution, seed, effort)
         verdict, *parts = judge_exactly(judged_law, costs)
         heartbeat()
@@ -79,7 +79,7 @@ def verdict_on(
             step_error=linearised_step_error if step_error is None else lambda *_: (step_error, []),
             heartbeat=heartbeat,
         )
-        if solution.is_continuous or form.has_infinite_horizon:
+        if solution.is_continuous or form.horizon.is_infinite:
             costs, cost_objections = _cost_estimates(solution, seed, effort)
             populations = {
                 name: replace(part, cost=cost)
@@ -94,7 +94,7 @@ def verdict_on(
         verdict = verdict.without_defection()
     if form.market:
         verdict = with_clearing(verdict, solution, seed, tolerance)
-    if form.has_infinite_horizon:
+    if form.horizon.is_infinite:
         verdict = with_long_run(verdict, solution, tolerance)
     return verdict.as_rewards([population.has_reward for population in form.populations])
 
@@ -121,7 +121,7 @@ def costs_of(solution: LinearFeedback, seed: int, effort: int = 1) -> Array:
         UnknownCost: the horizon is infinite, and the cost is infinite too or cannot be found.
     """
     rng = np.random.default_rng([seed, effort])
-    if solution.form.has_infinite_horizon:
+    if solution.form.horizon.is_infinite:
         samples = costs_beyond_window(solution, rng, effort)
         if samples is not None:
             return samples
@@ -146,7 +146,7 @@ def _prepared_for_costs(solution: LinearFeedback) -> tuple[LinearFeedback, Law |
     discounted occupation measure. Any other cost needs the solution on a long window of time.
     """
     form, law = solution.form, solution.law
-    if not form.has_infinite_horizon:
+    if not form.horizon.is_infinite:
         return solution, law
     if not law:
         return on_long_window(solution), None

@@ -335,7 +335,7 @@ def _has_heavy_tails(solution: LinearFeedback, settling: Settling) -> bool:
     controls = SteppedTransition(solution).controls(0.0, means)
     variances = {}
     if form.variances:
-        variances[VARIANCES] = form.variances_from(time, solution.spreads(time + form.horizon))
+        variances[VARIANCES] = form.variances_from(time, solution.spreads(time + form.end_time))
     running_cost = UncheckedVector(form.mean_costs[0].parts)
     costs = running_cost(time, means[None], mean_controls=controls[None], **variances)
     sizes = np.sort(np.abs(costs[0]).sum(axis=-1))

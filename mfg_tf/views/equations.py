@@ -65,7 +65,7 @@ def _horizon(config: Config, problem: Problem) -> list[str]:
         timing = f"{problem.steps:,} Euler steps"
     else:
         timing = "in continuous time"
-    horizon = "∞" if problem.form.has_infinite_horizon else config.game.horizon
+    horizon = "∞" if problem.form.horizon.is_infinite else config.game.horizon
     return [_equation(identifier("T"), horizon), plain_text(timing)]
 
 

@@ -38,7 +38,7 @@ def feedback_equation_lines(solution: LinearFeedback) -> list[str]:
 
 def _regime_lines(solution: LinearFeedback, law: Law, labels: Labels) -> list[str]:
     """Returns one regime's equations, which count as constant if they agree at 17 times."""
-    times = solution.control_times(np.linspace(0, solution.form.horizon, 17))
+    times = solution.control_times(np.linspace(0, solution.form.end_time, 17))
     instants = law.clock.instants(times)
     matrices = feedback_matrix(solution, times)
     # A term's size is its coefficient times the largest root mean square of its variable.

@@ -31,7 +31,7 @@ def illustrated_sections(result: Result, is_gain_learnt: bool) -> list[ReportSec
     """Returns the sections that show the solution, followed by one section of diagnostics."""
     _, solution, summary, history = result
     problem = solution.problem
-    if solution.form.has_infinite_horizon:
+    if solution.form.horizon.is_infinite:
         sections = _infinite_horizon_sections(solution)
     else:
         title = "The local optimum" if problem.planner else "The equilibrium"

@@ -91,7 +91,7 @@ def _formula_text(formula: Formula, defining: str | None = None) -> str:
 
 
 def _horizon(form: Form) -> str:
-    span = "infinite" if form.has_infinite_horizon else f"from 0 to {form.horizon:g}"
+    span = "infinite" if form.horizon.is_infinite else f"from 0 to {form.end_time:g}"
     if not form.is_discrete_time:
         return f"{span}, discount rate {form.discount:g}" if form.discount else span
     span += ", in discrete time"

@@ -128,7 +128,7 @@ def test_the_verdict_measures_a_spoilt_feedback(part):
     )
     spoilt = OccupationMeasure(law.game, feedback)
     verdict = verdict_on(
-        exact_solution(solution.form, law_over_time(spoilt, solution.form.horizon)), 0
+        exact_solution(solution.form, law_over_time(spoilt, solution.form.end_time)), 0
     )
     at = law.game.end
     (points,), (spread,) = spoilt.sigma_points(at), spoilt.spread(at)

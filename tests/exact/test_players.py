@@ -175,7 +175,7 @@ def test_the_verdict_sees_a_wrong_feedback(time, fault):
         equilibrium._solution.law,
         markov_equilibrium(symmetric("infinite", time))._solution.law,
     )
-    (gain, mean_gain), is_timed = law.feedback, not law.form.has_infinite_horizon
+    (gain, mean_gain), is_timed = law.feedback, not law.form.horizon.is_infinite
     wrong = {
         "the limit's": [lambda at, one=one: one(at * is_timed) for one in limit.feedback],
         "no intercept": [gain, lambda at: mean_gain(at) * [1, 0]],

@@ -145,7 +145,7 @@ def numbers_of(config):
         formulas += [gap for _, gap in regime.market.equations] if regime.market else []
         found += [formula.evaluate(np.array([0.0]), **point) for formula in formulas]
         found += [formula.evaluate(np.array([1.0]), **point) for formula in formulas]
-    found += [form.discount, form.horizon, form.objective == "social"]
+    found += [form.discount, form.end_time, form.objective == "social"]
     found += [[each.players, each.is_team] for each in form.populations]
     found += [form.chain.generator, form.chain.first] if form.chain else []
     return np.concatenate([np.ravel(values) for values in found])

@@ -29,7 +29,7 @@ from mfg_tf.quadratic.form import Form
 def given_steps(config: Config, form: Form) -> int | None:
     """Returns the number of time steps if the user or a discrete-time game fixes it, else None."""
     if form.is_discrete_time:
-        return round(form.horizon) if form.horizon < math.inf else None
+        return round(form.end_time) if form.end_time < math.inf else None
     return config.time_steps if "time_steps" in config.model_fields_set else None
 
 
@@ -41,7 +41,7 @@ def classify_form(config: Config, form: Form) -> Form:
     """
     check_settings_for_game(config, form)
     memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL_STEPS, form.dim)
-    if form.has_infinite_horizon:
+    if form.horizon.is_infinite:
         start = np.zeros(1)
         check_controls(form, form.matrices(start), start)
         return HorizonTruncation().on(form)
@@ -75,7 +75,7 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
             solved = (
                 AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL_STEPS)).solution.problem
             )
-            if form.has_infinite_horizon:
+            if form.horizon.is_infinite:
                 return with_method(config, solved), solved
             config = config.model_copy(update={"time_steps": solved.steps})
     return with_grid(config, form)
@@ -89,7 +89,7 @@ def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
     steps: Steps | None = given_steps(config, form)
     if not steps:
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
-        min_steps = HorizonTruncation().fewest_steps(form) if form.has_infinite_horizon else 0
+        min_steps = HorizonTruncation().fewest_steps(form) if form.horizon.is_infinite else 0
         choice = StepChoice.of(form, is_trained)
         on_steps = partial(on_grid, config, form)
         steps = choice.choose(on_steps, min_steps, _allows_uneven_steps(config, form))

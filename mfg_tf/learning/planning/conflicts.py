@@ -50,7 +50,7 @@ def check_settings_for_game(config: Config, form: Form) -> None:
             "a game in discrete time has one step for each period; remove it, and give the number "
             "of periods in game.horizon",
         )
-    if form.has_infinite_horizon:
+    if form.horizon.is_infinite:
         _check_infinite_horizon(config)
     if form.exact_reason or form.market:
         _check_default_solver(config, form.exact_reason or "prices")

@@ -100,7 +100,7 @@ class StepChoice:
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
         """Returns the rule for a game. High dimension and training both allow fewer steps."""
         max_steps = max(min(HorizonTruncation.most_steps, 2**21 // form.dim**2), FIRST_TRIAL_STEPS)
-        if form.has_infinite_horizon:
+        if form.horizon.is_infinite:
             # A run that does not train has one path, with no boundary layer at a horizon. That
             # extrapolates well, so the target is looser.
             return cls(max_steps, cls.aim if is_trained else 2 * cls.aim)
@@ -254,7 +254,7 @@ class UnevenSteps:
         trial sees it. Data with too many breakpoints gets neither, and only its error guides the
         grid.
         """
-        horizon = form.horizon
+        horizon = form.end_time
         fixed_times = np.zeros(0)
         seed_times = np.zeros(0)
         with contextlib.suppress(NumericalFailure):

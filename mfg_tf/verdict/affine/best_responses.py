@@ -289,7 +289,7 @@ def _newton_step(decider: _DeviationProblem) -> tuple[Curve, list[Curve]]:
         A, B, _, L, N, *_ = game.matrices(instants)
         K, gain, gap = decider.response(instants)
         # A deterministic mean has one path. The gap away from it may be large, but is no error.
-        if not (game.has_noise or law.form.has_infinite_horizon):
+        if not (game.has_noise or law.form.horizon.is_infinite):
             gap = join_blocks(0 * gap[..., :-1], gap @ law.mean(instants))
         f, u = (game.slopes(term, instants).mean_controls for term in decider.couplings[1:3])
         costate = decider.at_mean(decider.next_value(instants))

@@ -77,9 +77,9 @@ def mean_field_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
     if form is None:
         return {}, []
     try:
-        times = np.linspace(0, form.horizon, 7, endpoint=False)
+        times = np.linspace(0, form.end_time, 7, endpoint=False)
         check_controls(form, form.matrices(times), times)
-        if form.has_infinite_horizon:
+        if form.horizon.is_infinite:
             limit: Law = solve_stationary(form).law
             law = with_transition(occupation_of(law))
         else:

@@ -23,7 +23,6 @@ from mfg_tf.base.errors import Undefined
 from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.algebraic_clock import OccupationMeasure
 from mfg_tf.exact.clocks import Clock, ContinuousClock, Curve, batches
-from mfg_tf.exact.closed_loop_spectrum import infinite_horizon_weights
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.sampling import sample_means
 from mfg_tf.language.formulas import VARIANCES
@@ -107,9 +106,9 @@ def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array,
     """The instants and discounted weights for the running cost, and the terminal cost's weight."""
     instants, weights = _graded_clock(law, inputs).quadrature(inputs)
     times = law.clock.times(instants)
-    if law.form.has_infinite_horizon and not isinstance(law, OccupationMeasure):
-        return instants, infinite_horizon_weights(law.form, times, weights), 0.0
-    discounts = np.exp(-law.form.discount * np.append(times, law.form.horizon))
+    if law.form.horizon.is_infinite and not isinstance(law, OccupationMeasure):
+        return instants, law.form.horizon.weights(times, weights, law.form.discount), 0.0
+    discounts = np.exp(-law.form.discount * np.append(times, law.form.end_time))
     return instants, weights * discounts[:-1], discounts[-1]
 
 

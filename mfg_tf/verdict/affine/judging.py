@@ -112,7 +112,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
                 defection=defection if form.has_planner else None,
             )
         )
-    if not math.isfinite(costs[0].value) and form.has_infinite_horizon:
+    if not math.isfinite(costs[0].value) and form.horizon.is_infinite:
         verdicts[0] = replace(verdicts[0], objections=[_INFINITE_COST])
     return verdicts
 
