@@ -39,9 +39,10 @@ def upgrade_manifest(
     """Completes the entries of `run.json`, and leaves its `format_version` as it is on disk.
 
     Formats 1 and 2 kept the number of steps only in the config, which `saved_config` reads. What
-    format 4 records about Python functions cannot be filled in without calling them.
+    format 4 records about Python functions cannot be filled in without calling them. A `method` of
+    None stands for the first method in the list that takes the saved config.
     """
-    missing: dict[str, Any] = {"is_affine": False, "start": None}
+    missing: dict[str, Any] = {"method": None, "is_affine": False, "start": None}
     if "time_steps" not in manifest:
         # If the config cannot be read, the run is planned again, or its reader reports why.
         with contextlib.suppress(InputError):
