@@ -15,8 +15,9 @@ Two kinds of game have no stabilising solution, or have a better path than it:
 
 import contextlib
 import math
+import weakref
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -41,18 +42,44 @@ from mfg_tf.exact.law_selection import (
 )
 from mfg_tf.exact.markov import StationaryMarkov, natural_rate
 from mfg_tf.exact.riccati import Jacobians
+from mfg_tf.exact.saddle_path import SaddlePathRoots
 from mfg_tf.numerics.discount_extrapolation import extrapolated_limit, vanishing_rates
 from mfg_tf.numerics.spectra import second_moment_drift
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components
 
+_SOLVED: dict[tuple[int, ...], tuple[FeedbackGains, SaddlePathRoots | None, list[object]]] = {}
+"""The answers of `solve_stationary`, by the identities of the parts of their games. An entry holds
+those parts, so that no other object can take their identities. The exception is the initial
+distribution, whose deletion removes the entry."""
+
 
 def solve_stationary(form: Form) -> Stationary:
     """Solves an affine game with an infinite horizon.
 
+    The answer is remembered for as long as the game exists. It serves every copy of the `form` that
+    differs only in its `end_time`, so a run solves the Riccati equations once.
+
     Raises:
         NoEquilibrium: there is none. The message lists the roots of the conditions, if they apply.
     """
+    # The model is left out because the other parts are derived from it, and it holds the `initial`.
+    names = [
+        part.name for part in fields(form) if part.name not in ("end_time", "initial", "model")
+    ]
+    parts = [getattr(form, name) for name in names]
+    key = (id(form.initial), *map(id, parts))
+    if key in _SOLVED:
+        feedback, roots, _ = _SOLVED[key]
+        game = AffineGame(form, StationaryClock(form.step, form.discount))
+        return Stationary(stationary_law(game, feedback), roots)
+    stationary = _solve(form)
+    _SOLVED[key] = stationary.law.feedback, stationary.roots, parts
+    weakref.finalize(form.initial, _SOLVED.pop, key, None)
+    return stationary
+
+
+def _solve(form: Form) -> Stationary:
     try:
         return _solve_at_own_discount(form)
     except NoEquilibrium as error:

@@ -94,15 +94,28 @@ def is_linear_in_variances(cost: Formula) -> bool:
 def occupation_of(law: Law) -> OccupationMeasure:
     """Returns the discounted occupation measure of a law whose feedback does not depend on time."""
     form = law.form
+    game = AffineGame(form, StationaryClock(form.step, form.discount))
+    return stationary_law(game, _initial_feedback(law))
+
+
+def _initial_feedback(law: Law) -> FeedbackGains:
+    """Returns the constant feedback whose gains are those of the `law` at time 0."""
     start = law.clock.instants(np.zeros(1))
-    feedback = FeedbackGains(*(ConstantCurve(curve(start)[0]) for curve in law.feedback))
-    return stationary_law(AffineGame(form, StationaryClock(form.step, form.discount)), feedback)
+    return FeedbackGains(*(ConstantCurve(curve(start)[0]) for curve in law.feedback))
+
+
+def law_for_costs(law: Law) -> Law:
+    """Returns the moments from which costs and values are computed, over the game's whole horizon.
+
+    With an infinite horizon they are those of the discounted occupation measure.
+    """
+    return occupation_of(law) if law.form.horizon.is_infinite else law
 
 
 def law_over_time(law: Law, horizon: float) -> Law:
     """Returns the law under the same stationary feedback at each time from 0 to `horizon`."""
     form = law.form.until(horizon)
-    feedback = occupation_of(law).feedback
+    feedback = _initial_feedback(law)
     clock = (
         GridClock(horizon, round(horizon))
         if form.is_discrete_time
