@@ -12,10 +12,9 @@ from mfg_tf.moments.monte_carlo_moments import UnreliableSample
 from mfg_tf.results.result import Result
 from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.views.diagnostics import diagnostic_pictures
-from mfg_tf.views.fan_charts import population_pictures
-from mfg_tf.views.feedback_charts import feedback_pictures
 from mfg_tf.views.figures import Picture, default_style, png, svg_if_needed
 from mfg_tf.views.report import Image, ReportSection, run_html
+from mfg_tf.views.solution_charts import feedback_pictures, population_pictures
 
 # More paths give smoother fan charts, and take longer. Within these bounds, the number of paths is
 # chosen so that the simulated means hold about `_SAMPLE_SIZE` numbers.
