@@ -14,9 +14,13 @@ the extent of the grid and to check it.
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fft, ndimage
 
 from mfg_tf.base.arrays import Array, apply
 from mfg_tf.base.errors import InputError, bad_value
@@ -30,13 +34,112 @@ from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.continuation import Continuation, coupling_strengths
 from mfg_tf.learning.planning.pilot import NewtonPilot
 from mfg_tf.quadratic.terms import MeanFunction, Policy
-from mfg_tf.reference.fixed_points import fixed_points
-from mfg_tf.reference.lattice import Expectation, Lattice
+
+Expectation = Callable[[Array, Array], Array]
+"""Maps node numbers `[rows]` and points y `[rows, dim]` to E f(y + shock) `[rows, components]`.
+Each row's shock has the covariance of its node."""
+
+_HERMITE_POINTS = {1: 9, 2: 5}
+"""The quadrature's points on each axis, by the rank of the noise. Each combination of points costs
+one evaluation of the spline, so rank 2 gets fewer."""
+
+ResponseMap = Callable[[Array, Array], Array]
+"""Maps node numbers `[rows]` and their θ `[rows, controls]` to Z(θ), in the same shape."""
+
+_MAX_ITERATIONS = 300
+
+_TOLERANCE = 1e-7
+"""A node has converged when its step is below this share of the largest θ on the grid."""
+
+_MAX_STEP_RATIO = 4
+"""Newton's step is at most this many times the residual, because a planner's Jacobian may be nearly
+singular. A lower limit is safer, and converges more slowly."""
 
 _MAX_POINTS = {1: 2**17, 2: 1024}
 """The most nodes on each axis, by dimension, which limits the memory. The default uses half."""
+
 _MIN_DEFAULT_POINTS = {1: 2048, 2: 192}
 """The fewest nodes on each axis that are chosen by default. More are slower and more accurate."""
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A regular grid with `points` nodes on each axis, between the corners `low` and `high`."""
+
+    low: Array
+    high: Array
+    points: int
+
+    @property
+    def spacing(self) -> Array:
+        return np.asarray((self.high - self.low) / (self.points - 1))
+
+    @cached_property
+    def nodes(self) -> Array:
+        """The coordinates `[nodes, dim]`, in the order of a table's rows."""
+        axes = np.linspace(self.low, self.high, self.points).T
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+    def spline(self, table: Array, deviations: Array | float = 0.0) -> Callable[[Array], Array]:
+        """The cubic spline f through `table`, smoothed by a Gaussian if `deviations` is not 0.
+
+        The result maps points y `[n, dim]` to E f(y + deviations × N(0, I)). The table is extended
+        past its edges by odd reflection, which is exact for an affine f.
+        """
+        dim = len(self.low)
+        deviations_in_cells = deviations / self.spacing
+        # The margin holds seven standard deviations, and room to evaluate outside the grid.
+        margin = int(np.ceil(7 * deviations_in_cells.max())) + 16
+        values = table.T.reshape(-1, *[self.points] * dim)
+        values = np.pad(values, [(0, 0)] + [(margin, margin)] * dim, "reflect", reflect_type="odd")
+        for axis, width in enumerate(deviations_in_cells, 1):
+            # The Gaussian kernel and the B-spline prefilter are both diagonal in the cosine basis.
+            angles = np.linspace(0, np.pi, values.shape[axis]).reshape(-1, *[1] * (dim - axis))
+            factor = np.exp(-((angles * width) ** 2) / 2) * 3 / (2 + np.cos(angles))
+            values = fft.idct(fft.dct(values, 1, axis=axis) * factor, 1, axis=axis)
+
+        def evaluate(points: Array) -> Array:
+            indices = np.clip((points - self.low) / self.spacing, -8, self.points + 7).T + margin
+            components = [
+                ndimage.map_coordinates(coefficients, indices, prefilter=False)
+                for coefficients in values
+            ]
+            return np.stack(components, -1)
+
+        return evaluate
+
+    def expectation(self, table: Array, covariances: Array) -> Expectation:
+        """E f(y + shock) for the spline f through `table`, and `covariances [nodes, dim, dim]`."""
+        covariance = covariances[0]
+        if (covariances != covariance).any():
+            return _gauss_hermite(self.spline(table), covariances)
+        deviations = np.sqrt(np.diag(covariance))
+        if np.tril(covariance, -1).any():
+            # A constant but correlated shock is integrated once at the nodes, and interpolated.
+            integrate = _gauss_hermite(self.spline(table), covariances)
+            table = integrate(np.arange(len(table)), self.nodes)
+            deviations = 0 * deviations
+        smoothed = self.spline(table, deviations)
+        return lambda rows, points: smoothed(points)
+
+
+def _gauss_hermite(function: Callable[[Array], Array], covariances: Array) -> Expectation:
+    """A tensor-product rule along those principal axes of the `covariances` that have noise."""
+    variances, axes = np.linalg.eigh(covariances)
+    is_noisy = variances.max(axis=0) > 1e-14 * variances.max()
+    rank = is_noisy.sum()
+    loadings = (axes * np.sqrt(np.maximum(variances, 0))[:, None])[..., is_noisy]
+    abscissas, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_POINTS[rank])
+    rule = list(zip(product(abscissas, repeat=rank), product(weights, repeat=rank), strict=True))
+
+    def integrate(rows: Array, points: Array) -> Array:
+        terms = (
+            np.prod(weight) * function(points + loadings[rows] @ abscissa)
+            for abscissa, weight in rule
+        )
+        return np.asarray(sum(terms) / weights.sum() ** rank)
+
+    return integrate
 
 
 class GridSolution:
@@ -147,6 +250,49 @@ def _shock_covariances(problem: Problem, step: int, means: Array) -> Array:
     units = np.eye(noise.sources)[:, None].repeat(len(means), axis=1)
     loading = np.stack([noise.shocks(time, means, unit, noise.epsilon) for unit in units], axis=-1)
     return np.asarray(problem.grid.widths[step] * loading @ loading.mT)
+
+
+def fixed_points(response: ResponseMap, theta: Array, use_newton: bool) -> tuple[Array, Array]:
+    """Iterates from `theta`, and returns θ and the numbers of the nodes that did not converge.
+
+    The plain step is the residual Z(θ) − θ. Newton's method is for a Z that is stiff in θ, as it
+    may be when the game depends on the mean control. A node halves its damping factor whenever it
+    overshoots, which shows as a residual that reverses and keeps over half of its size.
+    """
+    theta = theta.copy()
+    last_residuals = np.zeros_like(theta)
+    damping = np.ones([len(theta), 1])
+    rows = np.arange(len(theta))
+    for _ in range(_MAX_ITERATIONS):
+        residual = response(rows, theta[rows]) - theta[rows]
+        step = _newton_step(response, rows, theta[rows], residual) if use_newton else residual
+        previous = last_residuals[rows]
+        has_overshot = np.sum(residual * previous, axis=1) < -0.5 * np.sum(previous**2, axis=1)
+        damping[rows[has_overshot]] /= 2
+        theta[rows] = theta[rows] + damping[rows] * step
+        last_residuals[rows] = residual
+        rows = rows[np.abs(step).max(axis=1) > _TOLERANCE * np.abs(theta).max()]
+        if not rows.size:
+            break
+    return theta, rows
+
+
+def _newton_step(response: ResponseMap, rows: Array, theta: Array, residual: Array) -> Array:
+    """Solves (I − ∂Z/∂θ) step = residual, with a Jacobian from forward differences.
+
+    Where the determinant is not clearly positive, the plain step is taken instead.
+    """
+    identity = np.eye(theta.shape[1])
+    # Z can be huge at the edge of the grid, so the median sets the differences' common scale.
+    typical_size = np.median(np.abs([theta, residual]).max(axis=(0, 2))) or 1
+    increment = 1e-6 * (np.abs(theta).max(axis=1, keepdims=True) + typical_size)
+    differences = [response(rows, theta + increment * axis) - theta - residual for axis in identity]
+    jacobians = identity - np.stack(differences, axis=-1) / increment[..., None]
+    is_regular = np.linalg.det(jacobians)[:, None, None] > 1e-6
+    step = np.linalg.solve(np.where(is_regular, jacobians, identity), residual[..., None])[..., 0]
+    length = np.abs(step).max(axis=1, keepdims=True)
+    max_length = np.abs(_MAX_STEP_RATIO * residual).max(axis=1, keepdims=True)
+    return np.asarray(step * np.minimum(1, max_length / np.where(length > 0, length, 1)))
 
 
 @public

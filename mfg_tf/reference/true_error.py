@@ -8,9 +8,11 @@ paths of the reference equilibrium.
 import numpy as np
 
 from mfg_tf.base.arrays import rms
+from mfg_tf.base.errors import RunError
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import draw_increments, walk
+from mfg_tf.learning.planning.defaults import plan_for
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.grid import solve_problem
 
@@ -32,9 +34,6 @@ class ReferenceIntercepts:
         if config.reference == "grid":
             solution = solve_problem(problem)
             return cls(problem, Policy(solution.gain, solution.intercept))
-        # This import loads TensorFlow, which the grid solver does not need.
-        from mfg_tf.learning.training.assembly import algorithm_1
-
         return cls(problem, algorithm_1(problem, config))
 
     def errors(self, policy: Policy) -> tuple[float, float]:
@@ -44,3 +43,25 @@ class ReferenceIntercepts:
         )
         error = rms(learnt - self.intercepts)
         return error, error / (rms(self.intercepts) or 1)
+
+
+def algorithm_1(problem: Problem, config: Config) -> Policy:
+    """Solves a game by Algorithm 1 with its default settings, for use as a reference.
+
+    Raises `RunError` if the Girsanov weights leave an effective sample under 1% of the paths.
+    """
+    # This import loads TensorFlow, which the grid solver does not need.
+    from mfg_tf.learning.training.loop import begin, training_iterations
+
+    reference_config = Config(
+        game=config.game, time_steps=problem.steps, algorithm=1, method="best_response"
+    )
+    learner, start = begin(plan_for(reference_config, problem.without_box))
+    *_, (state, record) = training_iterations(learner, start)
+    if record.effective_sample_size < 0.01 * learner.setup.bank_size:
+        raise RunError(
+            "reference = 'algorithm1': its weights are degenerate on this game, so it cannot "
+            "serve as a reference; use grid, or none"
+        )
+    learner.model.write(state.weights)
+    return learner.model.policy()

@@ -6,7 +6,7 @@ import pytest
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.defaults import make_plan
-from mfg_tf.learning.training.assembly import make_setup
+from mfg_tf.learning.training.loop import make_setup
 from mfg_tf.reference import solve_grid
 from scripts.kill_test import numbers
 from tests.support.games import error_against, linear

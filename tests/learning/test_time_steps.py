@@ -7,8 +7,8 @@ from scipy.integrate import solve_bvp
 import mfg_tf
 from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.config.reading import read_config
-from mfg_tf.learning.planning.time_steps import StepChoice
 from mfg_tf.reference import solve_grid
+from mfg_tf.verdict.step_choice import StepChoice
 from tests.support.games import equations, problem_of, run
 
 OPEN = {"time_steps": "auto"}

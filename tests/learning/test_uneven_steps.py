@@ -9,7 +9,7 @@ from scipy.integrate import solve_bvp
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.euler.time_grid import TimeGrid
-from mfg_tf.learning.planning.time_steps import StepChoice
+from mfg_tf.verdict.step_choice import StepChoice
 
 BOX = "where(abs(t - 0.3138) < 0.0005, 2000, 0)"
 BELL = "2 * exp(-((t - 0.3138) / 1e-5)^2) / (1e-5 * sqrt(pi))"

@@ -25,7 +25,7 @@ from mfg_tf.euler.problem import control
 from mfg_tf.euler.walks import AffineIntercept
 from mfg_tf.feedbacks.extrapolation import Extrapolated
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.learning.models.model import Feedback
+from mfg_tf.learning.models.feedback import Feedback
 from mfg_tf.storage.files import OutputFolder, reporting_failure
 
 _GRAPH = "saved_model.pb"

@@ -12,15 +12,20 @@ network's inputs and outputs are of order 1. They are never changed, so H never 
 separate network for each time step.
 """
 
+import tempfile
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, is_numpy
+from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config.schema import Model
 from mfg_tf.euler.problem import Problem
 from mfg_tf.language.operations import operate, take
@@ -302,3 +307,59 @@ def _time_splines(problem: Problem, count: int) -> Array:
     position = (root - 1) / (root[0] - 1 or 1) * (count - 2) + 0.5
     distance = np.abs(position[:, None] - np.arange(count))
     return np.where(distance < 0.5, 0.75 - distance**2, np.maximum(1.5 - distance, 0) ** 2 / 2)
+
+
+class UserNetwork(Intercept):
+    """Trains a copy of the user's model, which maps rows (t, m) to intercepts.
+
+    The inputs `[rows, 1 + dim]` and the outputs `[rows, controls]` are in the game's own units.
+    """
+
+    learns_whole_intercept = True
+
+    def __init__(self, problem: Problem, network: Any, survey: Survey, dtype: str) -> None:
+        super().__init__(problem, survey.scale, dtype)
+        self.network = _reloaded_copy(network)
+        self.times = self.fixed("times", problem.times[:-1, None, None])
+        requirement = f"must map [n, {1 + problem.dim}] (t, then m) to [n, {problem.controls}]"
+        try:
+            shape = tuple(self.network(np.zeros([3, 1 + problem.dim], dtype)).shape)
+        except (ValueError, TypeError, tf.errors.OpError) as error:
+            raise bad_value("model.network", network, requirement) from error
+        if shape != (3, problem.controls):
+            raise bad_value("model.network", network, f"{requirement}, not to {list(shape)}")
+        if {weight.dtype for weight in self.network.trainable_weights} != {dtype}:
+            raise bad_value("model.network", network, f"needs trainable weights, all in {dtype}")
+        self.named |= {f"network_{i}": weight for i, weight in enumerate(self.network.weights)}
+
+    def encode(self, means: Tensor, steps: Tensor) -> Tensor:
+        # Adding zero broadcasts each step's time over the paths.
+        times = tf.gather(self.times, steps) + 0 * means[..., :1]
+        return tf.concat([times, means], axis=-1)
+
+    def decode(self, features: Tensor, steps: Tensor) -> Tensor:
+        values = self.network(tf.reshape(features, [-1, features.shape[-1]]), training=False)
+        return tf.reshape(values, [tf.shape(features)[0], tf.shape(features)[1], values.shape[-1]])
+
+
+def _reloaded_copy(network: Any) -> Any:
+    """Loads a `.keras` file in Keras's safe mode. A model in memory is first saved to one.
+
+    `mfg_tf.load` reads the model in the same way. So a model that could not be loaded after the run
+    is refused before any training.
+    """
+    if not isinstance(network, Path | keras.Model):
+        raise bad_value("model.network", network, "needs a Keras model, or {file: model.keras}")
+    try:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            path = network if isinstance(network, Path) else Path(folder, "network.keras")
+            if path.suffix != ".keras":  # Keras ignores safe mode for its older file formats.
+                raise ValueError("not a .keras file")
+            if not isinstance(network, Path):
+                network.save(path)
+            return keras.saving.load_model(path, compile=False, safe_mode=True)
+    except (ValueError, TypeError, OSError, NotImplementedError) as error:
+        raise InputError(
+            f"model.network cannot be loaded safely ({str(error).splitlines()[0][:200]}); avoid "
+            "Lambda layers, and register custom ones with keras.saving.register_keras_serializable"
+        ) from error

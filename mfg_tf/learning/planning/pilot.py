@@ -15,10 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfg_tf.base.arrays import Array, apply, rms
-from mfg_tf.base.errors import Undefined, bad_value
+from mfg_tf.base.errors import Undefined
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.black_box import PERTURBATIONS_PER_PATH, Box, targets_from_slopes
+from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.conditions import Gradients
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.slopes import MeanPaths
@@ -36,7 +36,6 @@ from mfg_tf.newton.control_variates import variate_of
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.verdict.exploitability import black_box_reserve
 
 
 @dataclass(frozen=True)
@@ -147,51 +146,6 @@ class Pilot:
         return float(np.mean(deviations**2))
 
 
-class BoxPilot(Pilot):
-    """The pilot for a black box, which gives realised costs in place of formulas.
-
-    The gain, the curvature and the targets are all measured by finite differences of those costs.
-    """
-
-    sees_couplings = False
-    box: Box
-
-    def __init__(self, problem: Problem, budget: int) -> None:
-        super().__init__(problem)
-        self.box = Box(problem, budget)
-        self.gain, self.curvature = self.box.probe_gain()
-
-    @property
-    def trajectories(self) -> int:
-        return self.box.trajectories
-
-    def check(self, config: Config, paths: PilotPaths) -> list[str]:
-        """Tests the box, and requires a budget for the pilot, two iterations and the verdict."""
-        warnings = self.box.doubts(paths.sample.means)
-        needed = (
-            self.trajectories
-            + black_box_reserve(self.problem)
-            + 4 * PERTURBATIONS_PER_PATH * config.paths
-        )
-        if config.box_budget < needed:
-            raise bad_value("box_budget", config.box_budget, f"this game needs at least {needed}")
-        return warnings
-
-    def _increments(self, problem: Problem) -> Array:
-        # The box has noise of its own, so many paths are needed even with no common noise.
-        return paired_increments(problem.at_level(1))
-
-    def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
-        slopes = self.box.slopes(self.gain, paths.means, paths.intercepts, seed)
-        targets = targets_from_slopes(self.problem, self.curvature, paths.intercepts, slopes)
-        # An average at each step would be too noisy, so this one is over time as well.
-        return targets, targets.mean(axis=(0, 1))
-
-    def _variance(self, deviations: Array) -> float:
-        # The estimation noise is independent between steps, so the lag-one covariance omits it.
-        return float(abs(np.mean(deviations * np.roll(deviations, 1, axis=0))))
-
-
 class NewtonPilot(Pilot):
     """The pilot for Newton's method, where a model learns only a correction to an affine feedback.
 
@@ -289,6 +243,8 @@ class NewtonPilot(Pilot):
 
 def make_pilot(config: Config, problem: Problem) -> Pilot:
     """Builds the pilot that suits the game and the method."""
-    if problem.form.box:
+    if problem.form.box:  # REMOVE
+        from mfg_tf.learning.black_box import BoxPilot
+
         return BoxPilot(problem, config.box_budget)
     return NewtonPilot(problem) if config.method == "newton" else Pilot(problem)

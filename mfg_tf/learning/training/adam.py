@@ -17,7 +17,7 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor
-from mfg_tf.learning.models.model import Weights
+from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.replicas import Replicas
 

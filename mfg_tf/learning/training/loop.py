@@ -10,26 +10,100 @@ Iterations are grouped into rounds, and rounds into stages of decreasing common 
 
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import tensorflow as tf
 
 from mfg_tf.base.records import Iteration, Stop, quantiles
 from mfg_tf.euler.best_response import Riccati
-from mfg_tf.learning.models.model import Weights
-from mfg_tf.learning.training.adam import AdamMoments
-from mfg_tf.learning.training.learner import Learner
-from mfg_tf.learning.training.monitor import Validation
-from mfg_tf.learning.training.samplers import IterationResult
-from mfg_tf.learning.training.state import State
-from mfg_tf.learning.training.warm_start import warm_start
+from mfg_tf.euler.black_box import Box
+from mfg_tf.euler.walks import carried_over, draw_increments, walk
+from mfg_tf.learning.black_box import BlackBoxSlopes
+from mfg_tf.learning.models.feedback import Feedback, Weights
+from mfg_tf.learning.planning.defaults import Plan
+from mfg_tf.learning.planning.parts import Parts
+from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, AdamMoments, MinibatchAdam, cosine_rates
+from mfg_tf.learning.training.best_response import BestResponseTarget, SimulatedCost, learn_gain
+from mfg_tf.learning.training.fictitious_play import (
+    FixedPathSampler,
+    PicardLearner,
+    WeightedSampler,
+    WeightedThenDirectSampler,
+)
+from mfg_tf.learning.training.learner import Learner, Objective, Regression, regression_loss
+from mfg_tf.learning.training.monitor import Monitor, Validation
+from mfg_tf.learning.training.newton_step import DirectTailSampler, NewtonTarget
+from mfg_tf.learning.training.replicas import Replicas
+from mfg_tf.learning.training.samplers import DirectSampler, IterationResult, Sampler
+from mfg_tf.learning.training.schedule import Schedule
+from mfg_tf.learning.training.state import Setup, State
 from mfg_tf.newton.bounds import check_bounded_below
 from mfg_tf.quadratic.terms import Policy
+from mfg_tf.verdict.exploitability import black_box_reserve
 
 Iterations = Generator[tuple[State, Iteration], None, Stop]
 """A generator that yields each new state with its record, and returns the reason for stopping."""
+
+_SAMPLERS_AND_LEARNERS: dict[str, tuple[Callable[[Setup], Sampler], type[Learner]]] = {
+    "direct": (DirectSampler, Learner),
+    "weighted": (WeightedSampler, Learner),
+    "weighted_then_direct": (WeightedThenDirectSampler, Learner),
+    "fixed_paths": (FixedPathSampler, PicardLearner),
+}
+
+
+def begin(plan: Plan) -> tuple[Learner, State]:
+    """Returns a learner on the default device, and the state from which it starts."""
+    learner = make_learner(make_setup(plan), plan.parts)
+    return learner, first_state(learner, plan.pilot.trajectories, None)
+
+
+def make_setup(plan: Plan, replicas: Replicas | None = None) -> Setup:
+    """Builds the setup of a new run. The model's gain is set here, unless it is to be trained."""
+    model = Feedback(plan.problem, plan.config, plan.survey)
+    if plan.parts.gain != "joint":
+        source = learn_gain(plan.problem) if plan.parts.gain == "probe" else plan.pilot
+        model.gain.assign(source.gain, source.curvature)
+    paths = plan.parts.bank_paths(plan.config)
+    return Setup(plan.problem, plan.config, model, replicas or Replicas(), paths)
+
+
+def make_learner(
+    setup: Setup, parts: Parts, heartbeat: Callable[[], None] = lambda: None
+) -> Learner:
+    """Builds the learner. It calls `heartbeat` between blocks of Adam steps."""
+    schedule = Schedule(setup.config, parts, setup.problem.epsilon)
+    monitor = Monitor(setup)
+    make_sampler, learner_class = _SAMPLERS_AND_LEARNERS[parts.sampler]
+    if parts.target == "newton":
+        make_sampler = partial(
+            DirectTailSampler,
+            tails=lambda anchor, epsilon: monitor.linearisation(anchor, epsilon).tails,
+        )
+    objective = _make_objective(setup, parts, monitor)
+    return learner_class(setup, schedule, make_sampler(setup), objective, monitor, heartbeat)
+
+
+def _make_objective(setup: Setup, parts: Parts, monitor: Monitor) -> Objective:
+    """Builds the loss. It is a regression, unless the gain is trained with the intercept."""
+    problem, config = setup.problem, setup.config
+    if parts.target == "newton":
+        return Objective(Regression(setup, NewtonTarget(setup, monitor)))
+    if parts.target == "observed":
+        slopes = BlackBoxSlopes(Box(problem))
+        return Objective(
+            Regression(setup, BestResponseTarget(setup, slopes)),
+            host=slopes.host,
+            trajectories_per_path=slopes.trajectories_per_path,
+            trajectory_budget=config.box_budget - black_box_reserve(problem),
+        )
+    cost = SimulatedCost(setup)
+    if parts.gain == "joint":
+        return Objective(cost, players=config.players if config.population == "particles" else 1)
+    return Objective(Regression(setup, BestResponseTarget(setup, cost.slopes)))
 
 
 def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> State:
@@ -41,6 +115,43 @@ def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> 
     if earlier:
         return warm_start(learner.setup, state, earlier, learner.schedule.levels[0])
     return state
+
+
+def warm_start(
+    setup: Setup, state: State, earlier: Policy, epsilon: float, blocks: int = 4, batches: int = 16
+) -> State:
+    """Returns `state` with weights that are fitted to the `earlier` feedback.
+
+    The paths are those of this game, with common noise of size `epsilon`, and they fill `batches`
+    minibatches. Adam runs for `blocks` blocks of steps. More of either gives a closer fit, which
+    matters little, since training goes on from it.
+    """
+    problem = setup.problem.at_level(epsilon)
+    config, model = setup.config, setup.model
+    batch = min(config.adam.batch, 256)
+    n_paths = batches * batch
+    increments = draw_increments(problem, np.random.default_rng(config.seed), n_paths)
+    model.write(state.weights)
+    policy = carried_over(earlier, model.policy().gain, np.asarray(model.backbone.origin()))
+    paths = walk(problem, policy, increments)
+    means = tf.constant(paths.means[: problem.head], model.dtype)
+    intercepts = tf.constant(paths.intercepts[: problem.head], model.dtype)
+    if model.intercept.follows_population:
+        inputs = np.asarray(model.backbone.centred(means, setup.fitted_steps), float)
+        centres = inputs.mean(axis=1, keepdims=True)
+        covariances = (inputs - centres).mT @ (inputs - centres) / inputs.shape[1]
+        model.intercept.follow(centres[:, 0], covariances)
+    features, targets = model.examples(means, intercepts, setup.fitted_steps)
+    bank = {"features": features, "targets": targets, "weights": tf.ones([1, 1], config.dtype)}
+
+    adam = MinibatchAdam(partial(regression_loss, setup), n_paths, batch, Replicas())
+    weights = model.read()
+    moments = AdamMoments.zeros(weights.trainable)
+    n_steps = blocks * STEPS_PER_BLOCK
+    rates = config.adam.learning_rate * cosine_rates(np.arange(n_steps), n_steps)
+    for block_rates in np.split(rates, blocks):
+        weights, moments, _ = adam(weights, moments, bank, block_rates)
+    return replace(state, weights=weights, anchor=weights)
 
 
 def training_iterations(learner: Learner, state: State, stages: float = math.inf) -> Iterations:

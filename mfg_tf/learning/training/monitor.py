@@ -23,9 +23,10 @@ from mfg_tf.euler.best_response import Riccati, spread_terms
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.walks import draw_increments, walk
-from mfg_tf.learning.models.model import Weights
+from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.programs import compiled
-from mfg_tf.learning.training.samplers import Setup, simulate_population
+from mfg_tf.learning.training.samplers import simulate_population
+from mfg_tf.learning.training.state import Setup
 from mfg_tf.newton.basins import in_every_basin
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.quadratic.terms import Policy

@@ -15,60 +15,21 @@ that all samplers share, so that a loss does not need to know which one drew its
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.base.arrays import Tensor, apply, like
+from mfg_tf.base.arrays import Array, Tensor, apply, like, scaled
 from mfg_tf.config.schema import Resolved
-from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import Problem, control
-from mfg_tf.learning.models.model import Feedback, Weights
+from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
-from mfg_tf.learning.training.restarts import Restarts, RestartSampler
 from mfg_tf.learning.training.state import Fit, Proxies, State
+from mfg_tf.learning.training.state import Setup as Setup  # MOVED
 from mfg_tf.newton.basins import in_every_basin
-from mfg_tf.newton.control_variates import resampled_final_means, terminal_pair_count
-
-
-class Setup(NamedTuple):
-    """The objects that all the parts of a learner share."""
-
-    problem: Problem
-    config: Resolved
-    model: Feedback
-    replicas: Replicas
-    bank_paths: int
-    """The number of paths in a bank."""
-
-    @property
-    def steps(self) -> Tensor:
-        """The indices of all time steps."""
-        return np.arange(self.problem.steps, dtype=np.int32)
-
-    @property
-    def fitted_steps(self) -> Tensor:
-        """The indices of the steps on which the model is fitted.
-
-        An infinite horizon is truncated, and the steps that the truncation affects are left out.
-        """
-        return self.steps[: self.problem.head]
-
-    @property
-    def bank_size(self) -> int:
-        """`bank_paths`, rounded up to a multiple of the number of replicas."""
-        return self.replicas.share(self.bank_paths) * self.replicas.count
-
-    @property
-    def compiles_dynamics(self) -> bool:
-        """Whether XLA can compile the dynamics. It cannot compile a call to a Python function."""
-        return not self.problem.couplings.drift.calls_python
-
-    @property
-    def compiles_costs(self) -> bool:
-        """Whether XLA can compile the costs as well as the dynamics."""
-        return not self.problem.form.python_terms
 
 
 class Paths(NamedTuple):
@@ -139,93 +100,6 @@ class Sampler(Protocol):
         """Draws the paths of one iteration, and calls `fit_model` on them."""
 
 
-def draw_increments(setup: Setup, seed: Tensor, paths: int) -> Tensor:
-    """Draws the common Brownian increments `[steps, paths, sources]`, in the states' precision."""
-    problem = setup.problem
-    normals = normal(seed, [problem.steps, paths, problem.noise.sources], setup.config.dtype)
-    return problem.increments(tf.cast(normals, setup.model.dtype))
-
-
-def draw_players(
-    problem: Problem, config: Resolved, replicas: Replicas, paths: int, *position: int
-) -> Tensor:
-    """Draws the players on each path, as a tensor `[steps + 1, paths or 1, players, dim]`.
-
-    The first row holds their initial states, and the other rows hold their private shocks. The
-    `position` in the run selects the random numbers.
-
-    With `population: exact`, one player stands for infinitely many. That player starts at the mean
-    and has no private noise, since the cost of the spread about the mean is known in closed form.
-    """
-    if config.population == "exact":
-        mean_player = np.zeros([problem.steps + 1, 1, 1, problem.dim], config.dtype)
-        mean_player[0] = problem.initial.mean
-        return tf.constant(mean_player)
-    is_shared = config.private_noise == "shared"
-    shape = [1 if is_shared else replicas.share(paths), config.players, problem.dim]
-
-    def draw(replica: int) -> Tensor:
-        key = (Stream.PLAYERS, 0 if is_shared else replica, *position)
-        seeds = np.random.SeedSequence(config.seed, spawn_key=key).generate_state(4) >> 1
-        start_seed, noise_seed = seeds.astype(np.int32).reshape(2, 2)
-        starts = tf.cast(problem.initial.sample(shape[0] * shape[1], start_seed), config.dtype)
-        Sigma = problem.operators.Sigma[:, None]
-        sources = problem.matrices.Sigma.shape[-1]
-        noise = normal(noise_seed, [problem.steps, *shape[:2], sources], config.dtype)
-        shocks = apply(problem.dt**0.5 * Sigma, noise)
-        return tf.concat([tf.reshape(starts, [1, *shape]), shocks], axis=0)
-
-    return replicas.spread(draw)
-
-
-def simulate_population(
-    setup: Setup,
-    increments: Tensor,
-    epsilon: Tensor,
-    restarts: Restarts | None = None,
-    *,
-    mirrored: bool = False,
-) -> Paths:
-    """Simulates the mean of a population that plays the model. All paths have the weight 1.
-
-    `restarts` moves some of the paths to new points on the way. If `mirrored`, the model is also
-    evaluated at the mirrors. That is done in the same call as the means, while its weights are in
-    the CPU's cache.
-    """
-    problem, model = setup.problem, setup.model
-    n_paths = increments.shape[1]
-
-    def with_restarts(step: Tensor, means: Tensor) -> Tensor:
-        if restarts is None:
-            return means
-        return tf.where((restarts.steps == step)[:, None], restarts.points, means)
-
-    def euler_step(previous: tuple[Tensor, ...], inputs: Any) -> tuple[Tensor, ...]:
-        means, previous_intercepts, previous_shocks = previous
-        step, gain, increment = inputs
-        points = tf.concat([means, means - 2 * previous_shocks], axis=0) if mirrored else means
-        intercepts = model.intercepts(points[None], step[None])[0]
-        intercepts = tf.ensure_shape(intercepts, previous_intercepts.shape)
-        controls = control(gain, means, intercepts[:n_paths])
-        next_means, shocks = problem.advance_mean(step, means, controls, increment, epsilon)
-        return with_restarts(step + 1, next_means), intercepts, shocks
-
-    n_points = 2 * n_paths if mirrored else n_paths
-    zero_states = tf.zeros([n_paths, problem.dim], increments.dtype)
-    zero_intercepts = tf.zeros([n_points, problem.controls], increments.dtype)
-    first_means = in_every_basin(problem).first_means(n_paths)
-    start = with_restarts(0, like(first_means, zero_states) + zero_states)
-    inputs = (setup.steps, model.gain(setup.steps), increments)
-    initial = (start, zero_intercepts, zero_states)
-    next_means, intercepts, shocks = tf.scan(euler_step, inputs, initial)
-    means = tf.concat([start[None], next_means], 0)
-    weights = tf.ones([1, n_paths], setup.config.dtype)
-    if not mirrored:
-        return Paths(means, shocks, weights, intercepts, means[:1], intercepts[:1])
-    mirrors = tf.concat([start[None], next_means - 2 * shocks], axis=0)
-    return Paths(means, shocks, weights, intercepts[:, :n_paths], mirrors, intercepts[:, n_paths:])
-
-
 class DirectSampler:
     """Simulates the population under the latest feedback, with fresh noise in every iteration."""
 
@@ -288,39 +162,177 @@ class DirectSampler:
         return paths
 
 
-class DirectTailSampler(DirectSampler):
-    """Direct sampling for Newton's method, with two further kinds of variance reduction.
+def draw_increments(setup: Setup, seed: Tensor, paths: int) -> Tensor:
+    """Draws the common Brownian increments `[steps, paths, sources]`, in the states' precision."""
+    problem = setup.problem
+    normals = normal(seed, [problem.steps, paths, problem.noise.sources], setup.config.dtype)
+    return problem.increments(tf.cast(normals, setup.model.dtype))
 
-    Importance sampling sends some paths into the tails of the common noise. And each path gets
-    several alternative last shocks, over which Newton's target averages the terminal cost's slope.
 
-    `tails(anchor, epsilon)` returns the importance sampler for the round that began at `anchor`.
+def draw_players(
+    problem: Problem, config: Resolved, replicas: Replicas, paths: int, *position: int
+) -> Tensor:
+    """Draws the players on each path, as a tensor `[steps + 1, paths or 1, players, dim]`.
+
+    The first row holds their initial states, and the other rows hold their private shocks. The
+    `position` in the run selects the random numbers.
+
+    With `population: exact`, one player stands for infinitely many. That player starts at the mean
+    and has no private noise, since the cost of the spread about the mean is known in closed form.
     """
+    if config.population == "exact":
+        mean_player = np.zeros([problem.steps + 1, 1, 1, problem.dim], config.dtype)
+        mean_player[0] = problem.initial.mean
+        return tf.constant(mean_player)
+    is_shared = config.private_noise == "shared"
+    shape = [1 if is_shared else replicas.share(paths), config.players, problem.dim]
 
-    def __init__(self, setup: Setup, tails: Callable[[Weights, float], TailSampler]) -> None:
-        super().__init__(setup)
-        self.tails = tails
+    def draw(replica: int) -> Tensor:
+        key = (Stream.PLAYERS, 0 if is_shared else replica, *position)
+        seeds = np.random.SeedSequence(config.seed, spawn_key=key).generate_state(4) >> 1
+        start_seed, noise_seed = seeds.astype(np.int32).reshape(2, 2)
+        starts = tf.cast(problem.initial.sample(shape[0] * shape[1], start_seed), config.dtype)
+        Sigma = problem.operators.Sigma[:, None]
+        sources = problem.matrices.Sigma.shape[-1]
+        noise = normal(noise_seed, [problem.steps, *shape[:2], sources], config.dtype)
+        shocks = apply(problem.dt**0.5 * Sigma, noise)
+        return tf.concat([tf.reshape(starts, [1, *shape]), shocks], axis=0)
 
-    def _tail_stretch(self, state: State, epsilon: float) -> float:
-        if self.setup.config.continuation:
-            # Restarted paths reach the tails already. They also have another distribution than the
-            # rest, for which the importance weights would be wrong.
-            return 1.0
-        return float(self.tails(state.anchor, epsilon).stretch)
+    return replicas.spread(draw)
 
-    def _local_sample(
-        self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
-    ) -> Paths:
-        problem, config = self.setup.problem, self.setup.config
-        stretched, importance_weights = TailSampler(noise_sizes[1]).reach(problem, increments)
-        paths = super()._local_sample(weights, stretched, seed, noise_sizes)
-        paths = paths._replace(weights=paths.weights * tf.cast(importance_weights, config.dtype))
-        if not config.control_variate:
-            return paths
-        # Each path borrows the last increments of its neighbours, which are independent of it.
-        n_paths = increments.shape[1]
-        distances = 1 + np.arange(terminal_pair_count(problem.steps))
-        neighbours = (np.arange(n_paths) - distances[:, None]) % n_paths
-        borrowed = tf.gather(increments[-1], neighbours)
-        ends = resampled_final_means(problem, paths.means, paths.shocks, borrowed, noise_sizes[0])
-        return paths._replace(resampled_final_means=ends)
+
+class Restarts(NamedTuple):
+    """When and where each path restarts, and the weights that the paths then have in the loss."""
+
+    steps: Tensor
+    """The step `[paths]` at which each path restarts, or −1 if it never does."""
+    points: Tensor
+    """The mean `[paths, dim]` from which it restarts."""
+    weights: Tensor
+    """The weights `[steps, paths]`, which average 1."""
+
+
+def simulate_population(
+    setup: Setup,
+    increments: Tensor,
+    epsilon: Tensor,
+    restarts: Restarts | None = None,
+    *,
+    mirrored: bool = False,
+) -> Paths:
+    """Simulates the mean of a population that plays the model. All paths have the weight 1.
+
+    `restarts` moves some of the paths to new points on the way. If `mirrored`, the model is also
+    evaluated at the mirrors. That is done in the same call as the means, while its weights are in
+    the CPU's cache.
+    """
+    problem, model = setup.problem, setup.model
+    n_paths = increments.shape[1]
+
+    def with_restarts(step: Tensor, means: Tensor) -> Tensor:
+        if restarts is None:
+            return means
+        return tf.where((restarts.steps == step)[:, None], restarts.points, means)
+
+    def euler_step(previous: tuple[Tensor, ...], inputs: Any) -> tuple[Tensor, ...]:
+        means, previous_intercepts, previous_shocks = previous
+        step, gain, increment = inputs
+        points = tf.concat([means, means - 2 * previous_shocks], axis=0) if mirrored else means
+        intercepts = model.intercepts(points[None], step[None])[0]
+        intercepts = tf.ensure_shape(intercepts, previous_intercepts.shape)
+        controls = control(gain, means, intercepts[:n_paths])
+        next_means, shocks = problem.advance_mean(step, means, controls, increment, epsilon)
+        return with_restarts(step + 1, next_means), intercepts, shocks
+
+    n_points = 2 * n_paths if mirrored else n_paths
+    zero_states = tf.zeros([n_paths, problem.dim], increments.dtype)
+    zero_intercepts = tf.zeros([n_points, problem.controls], increments.dtype)
+    first_means = in_every_basin(problem).first_means(n_paths)
+    start = with_restarts(0, like(first_means, zero_states) + zero_states)
+    inputs = (setup.steps, model.gain(setup.steps), increments)
+    initial = (start, zero_intercepts, zero_states)
+    next_means, intercepts, shocks = tf.scan(euler_step, inputs, initial)
+    means = tf.concat([start[None], next_means], 0)
+    weights = tf.ones([1, n_paths], setup.config.dtype)
+    if not mirrored:
+        return Paths(means, shocks, weights, intercepts, means[:1], intercepts[:1])
+    mirrors = tf.concat([start[None], next_means - 2 * shocks], axis=0)
+    return Paths(means, shocks, weights, intercepts[:, :n_paths], mirrors, intercepts[:, n_paths:])
+
+
+def scan_with_start(step: Callable[[Tensor, Any], Tensor], inputs: Any, start: Tensor) -> Tensor:
+    """Iterates `step(state, inputs[k])` from `start`, and stacks `start` and all later states."""
+    return tf.concat([start[None], tf.scan(step, inputs, start)], axis=0)
+
+
+def effective_sample_size(weights: Array) -> float:
+    """Returns Kish's (Σ w)² / Σ w² for `weights [steps, paths]`, at the step where it is least."""
+    sizes = weights.sum(axis=1, dtype=float) ** 2 / np.sum(weights**2, axis=1, dtype=float)
+    return float(np.min(sizes))
+
+
+@dataclass(frozen=True)
+class RestartSampler:
+    """Draws restarts by resampling: it scatters candidates, and favours those where H is steep."""
+
+    problem: Problem
+    first_epsilon: float
+    """The size of the common noise in the first stage of continuation, which spans the basins."""
+    n_guides: int = 32
+    """The number of ordinary paths, called guides, around which the candidates are scattered."""
+    scatter: float = 1.25
+    """The candidates' standard deviation, in units of `first_epsilon` × √time. A wider scatter
+    reaches more distant boundaries, and wastes more candidates."""
+    n_candidates: int = 32
+    """The candidates for each restart. More of them land closer to a boundary, and each costs two
+    evaluations of the model."""
+    extra_weight: float = 20.0
+    """The weight that is added to a path at its restart. More of it fits the boundary better, at
+    the expense of the places where the population really goes."""
+    fading_time: float = 0.05
+    """The fraction of the time steps over which the extra weight falls by a factor e."""
+
+    def draw(
+        self,
+        intercept: Callable[[Tensor, Tensor], Tensor],
+        guides: Tensor,
+        paths: int,
+        epsilon: Tensor,
+        seed: Tensor,
+    ) -> Restarts:
+        """Draws a restart for every second one of `paths` paths, unless `epsilon` is zero.
+
+        `intercept(means, steps)` evaluates H, and `guides` are means `[steps + 1, guides, dim]`.
+        """
+        problem = self.problem
+        dtype = guides.dtype
+        n_restarts = (paths + 1) // 2
+        uniform = partial(tf.random.stateless_uniform, alg="philox")
+        seeds = tf.unstack(tf.random.experimental.stateless_split(seed, 4, alg="philox"))
+        steps = uniform([n_restarts], seeds[0], 0, problem.steps, tf.int32)
+        guide_indices = np.arange(n_restarts) % guides.shape[1]
+        centres = tf.gather_nd(guides, tf.stack([steps, guide_indices], axis=1))
+        widths = like(self.scatter * self.first_epsilon * np.sqrt(problem.times[1:]), guides)
+        shape = [n_restarts, self.n_candidates, problem.dim]
+        offsets = tf.gather(widths, steps)[:, None, None] * normal(seeds[1], shape, dtype)
+        candidates = centres[:, None] + offsets
+
+        # Steepness is a central difference of H, over a random move of one step's common noise.
+        moves = scaled(problem.dt**0.5, epsilon) * normal(seeds[2], shape, dtype)
+        differences = intercept(candidates + moves, steps) - intercept(candidates - moves, steps)
+        # The Gumbel-max trick picks each candidate with probability proportional to its steepness.
+        exponentials = -tf.math.log(uniform(shape[:2], seeds[3], dtype=dtype))
+        winners = tf.argmax(tf.norm(differences, axis=-1) / exponentials, axis=1)
+
+        points = tf.repeat(tf.gather(candidates, winners, batch_dims=1), 2, axis=0)[:paths]
+        is_restarted = tf.logical_and(np.arange(paths) % 2 == 0, epsilon > 0)
+        steps = tf.where(is_restarted, tf.repeat(steps, 2)[:paths], -1)
+        return Restarts(steps, points, self._loss_weights(steps, dtype))
+
+    def _loss_weights(self, restart_steps: Tensor, dtype: Any) -> Tensor:
+        """Weighs each path by 0 before its restart, and then by 1 plus a fading extra weight."""
+        n_steps = self.problem.steps
+        elapsed = tf.cast(tf.range(n_steps)[:, None] - restart_steps, dtype)
+        extra = self.extra_weight * tf.exp(-tf.abs(elapsed) / (self.fading_time * n_steps))
+        weights = tf.where(elapsed < 0, 0 * extra, 1 + extra * tf.cast(restart_steps >= 0, dtype))
+        return weights / tf.reduce_mean(weights)

@@ -6,9 +6,14 @@ Checkpoints use the field names of `State` and `Proxies` as keys, so those must 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from mfg_tf.base.arrays import Tensor
-from mfg_tf.learning.models.model import Weights
+from mfg_tf.config.schema import Resolved
+from mfg_tf.euler.problem import Problem
+from mfg_tf.learning.models.feedback import Feedback, Weights
 from mfg_tf.learning.training.adam import AdamMoments
+from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.schedule import Round
 
 
@@ -62,3 +67,42 @@ class State:
         """Returns the state before the first iteration."""
         moments = AdamMoments.zeros(weights.trainable)
         return cls(weights, moments, weights, proxies, trajectories=trajectories)
+
+
+class Setup(NamedTuple):
+    """The objects that all the parts of a learner share."""
+
+    problem: Problem
+    config: Resolved
+    model: Feedback
+    replicas: Replicas
+    bank_paths: int
+    """The number of paths in a bank."""
+
+    @property
+    def steps(self) -> Tensor:
+        """The indices of all time steps."""
+        return np.arange(self.problem.steps, dtype=np.int32)
+
+    @property
+    def fitted_steps(self) -> Tensor:
+        """The indices of the steps on which the model is fitted.
+
+        An infinite horizon is truncated, and the steps that the truncation affects are left out.
+        """
+        return self.steps[: self.problem.head]
+
+    @property
+    def bank_size(self) -> int:
+        """`bank_paths`, rounded up to a multiple of the number of replicas."""
+        return self.replicas.share(self.bank_paths) * self.replicas.count
+
+    @property
+    def compiles_dynamics(self) -> bool:
+        """Whether XLA can compile the dynamics. It cannot compile a call to a Python function."""
+        return not self.problem.couplings.drift.calls_python
+
+    @property
+    def compiles_costs(self) -> bool:
+        """Whether XLA can compile the costs as well as the dynamics."""
+        return not self.problem.form.python_terms

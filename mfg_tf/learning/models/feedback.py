@@ -1,0 +1,299 @@
+"""The whole feedback control as a Keras model, and its weights as plain tensors.
+
+At time step k, a player in state x uses the control
+
+    α = −(η[k] x + H[k](m))
+
+where η is the gain, H is the intercept and m is the population's mean. With Newton's method, H is
+the sum of a fixed affine function, called the backbone, and a trained model of the residual.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.base.arrays import Array, Tensor, apply, expand
+from mfg_tf.config.schema import Resolved
+from mfg_tf.euler.problem import Problem, control
+from mfg_tf.euler.walks import AffineIntercept
+from mfg_tf.learning.models.hermite import Hermite
+from mfg_tf.learning.models.intercept import Intercept
+from mfg_tf.learning.models.networks import StepNetworks, TimeNetwork, UserNetwork
+from mfg_tf.learning.planning.survey import Survey
+from mfg_tf.quadratic.terms import Policy
+
+
+class Weights(NamedTuple):
+    """The values of a `Feedback`'s variables, as immutable tensors in the order of their names."""
+
+    trainable: Tensor
+    """All that Adam trains, flattened into one vector."""
+    fixed: tuple[Tensor, ...]
+    """The other variables, each in its own shape."""
+
+
+class Feedback(keras.Model):
+    """The feedback control, made of a `gain`, a `backbone` and a model of the `intercept`.
+
+    Adam does not update the Keras variables. Training passes `Weights` through pure functions,
+    which evaluate the model inside `using`. So any state of the model can be kept, compared with
+    another, or sent to another device.
+
+    `dtype` is the precision of states and controls. It is float64 if there is a backbone. The
+    intercept's model always has the config's precision, which is enough because it then sees only
+    the deviation of the mean from the backbone's centre.
+    """
+
+    rows_at_once = 2**19
+    """The most steps × paths that `along` evaluates in one call. More would take more memory."""
+
+    def __init__(self, problem: Problem, config: Resolved, survey: Survey) -> None:
+        has_backbone = config.method == "newton"
+        super().__init__(name="feedback", dtype="float64" if has_backbone else config.dtype)
+        self.dim, self.controls = problem.dim, problem.controls
+        self.gain = Gain(problem, self.dtype, trainable=config.gain == "joint")
+        self.intercept = _make_intercept(problem, config, survey)
+        self.backbone = BackboneLayer(problem, config.dtype) if has_backbone else NoBackbone()
+        if survey.backbone and not self.intercept.learns_whole_intercept:
+            self.backbone.assign(survey.backbone)
+        self._problem = problem
+        self._config = config
+        self.widenings = 0
+        """How many times the network's width has been doubled."""
+        self.built = True
+
+    @classmethod
+    def restored(
+        cls, problem: Problem, config: Resolved, arrays: Mapping[str, Array]
+    ) -> "Feedback":
+        """Builds a feedback from the `arrays` of a saved run."""
+        model = cls(problem, config, Survey.blank(problem))
+        model.restore(arrays)
+        return model
+
+    @property
+    def named(self) -> dict[str, Any]:
+        """Every weight, under the name that it has in a run folder."""
+        named = {"gain": self.gain.values, "curvature": self.gain.curvature}
+        named |= {f"intercept.{name}": weight for name, weight in self.intercept.named.items()}
+        named |= {f"backbone.{name}": weight for name, weight in self.backbone.named.items()}
+        return named
+
+    def widen(self) -> None:
+        """Doubles the width of a `TimeNetwork`, without changing the function that it computes."""
+        narrower = self.intercept
+        self._replace_network(self.widenings + 1)
+        self.intercept.inherit(narrower)
+
+    def _replace_network(self, widenings: int) -> None:
+        """Installs a newly initialised `TimeNetwork`, 2^`widenings` times the configured width."""
+        problem, config = self._problem, self._config
+        self.widenings = widenings
+        model = config.model.widened(widenings)
+        rng = np.random.default_rng([config.seed, widenings])
+        self.intercept = TimeNetwork(problem, model, Survey.blank(problem), config.dtype, rng)
+
+    def call(self, step: Tensor, states: Tensor, means: Tensor) -> Tensor:
+        return control(self.gain(step), states, self.intercepts(means[None], step[None])[0])
+
+    def intercepts(self, means: Tensor, steps: Tensor) -> Tensor:
+        """Evaluates H `[s, paths, controls]` at `means [s, paths, dim]` and their `steps [s]`."""
+        inputs = self.backbone.centred(means, steps)
+        return self.backbone.added_to(self.intercept(inputs, steps), inputs, steps)
+
+    def along(self, means: Tensor) -> Tensor:
+        """Evaluates H along paths `means [steps, paths, dim]` that begin at the first step."""
+        if means.shape[0] * means.shape[1] <= self.rows_at_once:
+            return self.intercepts(means, np.arange(means.shape[0], dtype=np.int32))
+        return tf.map_fn(
+            lambda pair: self.intercepts(pair[0][None], pair[1][None])[0],
+            (means, tf.range(means.shape[0])),
+            fn_output_signature=tf.TensorSpec([means.shape[1], self.controls], means.dtype),
+        )
+
+    def examples(self, means: Tensor, targets: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """Turns `targets` for H at `means` into training examples for the intercept's model.
+
+        Returns the model's features, and the outputs that it should give for them.
+        """
+        inputs = self.backbone.centred(means, steps)
+        features = self.intercept.encode(inputs, steps)
+        return features, self.backbone.removed_from(targets, inputs, steps)
+
+    def _trainable_and_fixed(self) -> tuple[list[Any], list[Any]]:
+        """Lists the variables in the order in which `Weights` holds their values."""
+        ordered = [variable for _, variable in sorted(self.named.items())]
+        trainable = [variable for variable in ordered if variable.trainable]
+        fixed = [variable for variable in ordered if not variable.trainable]
+        return trainable, fixed
+
+    def read(self) -> Weights:
+        """Copies the variables' current values."""
+        trainable, fixed = self._trainable_and_fixed()
+        vector = tf.concat([tf.reshape(variable, [-1]) for variable in trainable], axis=0)
+        return Weights(vector, tuple(tf.identity(variable) for variable in fixed))
+
+    def _variables_with_values(self, weights: Weights) -> list[tuple[Any, Tensor]]:
+        """Pairs each variable with the value that it has in `weights`."""
+        trainable, fixed = self._trainable_and_fixed()
+        sizes = [int(np.prod(variable.shape)) for variable in trainable]
+        shaped = [
+            tf.reshape(flat, variable.shape)
+            for flat, variable in zip(tf.split(weights.trainable, sizes), trainable, strict=True)
+        ]
+        return list(zip(trainable + fixed, shaped + list(weights.fixed), strict=True))
+
+    def write(self, weights: Weights) -> None:
+        """Assigns `weights` to the variables."""
+        for variable, value in self._variables_with_values(weights):
+            variable.assign(value)
+
+    def using(self, weights: Weights) -> Any:
+        """Returns a context in which the model has these `weights`. No variable is assigned."""
+        return keras.StatelessScope(self._variables_with_values(weights))
+
+    def arrays(self) -> dict[str, Array]:
+        """Returns every weight as a NumPy array, for saving in a run folder."""
+        return {name: variable.numpy() for name, variable in self.named.items()}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        """Assigns saved `arrays` to the variables, after resizing the network to their width."""
+        if isinstance(self.intercept, TimeNetwork):
+            model = self._config.model
+            width_ratio = len(arrays["intercept.bias_0"]) // (model.waves or model.width)
+            widenings = max(width_ratio.bit_length() - 1, 0)
+            if widenings != self.widenings:
+                self._replace_network(widenings)
+        for name, variable in self.named.items():
+            variable.assign(arrays[name])
+
+    def policy(self) -> Policy:
+        """Returns the feedback for NumPy, in float64. A later `write` may invalidate it."""
+        learnt = self.intercept.as_numpy()
+        backbone = self.backbone.as_numpy()
+
+        def intercept(step: int, means: Array) -> Array:
+            if backbone is None:
+                return learnt(step, means)
+            return backbone(step, means) + learnt(step, means - backbone.centre[step])
+
+        return Policy(expand(self.gain.values.numpy().astype(float), self.dim), intercept)
+
+
+def _make_intercept(problem: Problem, config: Resolved, survey: Survey) -> Intercept:
+    """Builds the model of the intercept that `model.kind` names."""
+    model = config.model
+    if model.kind == "hermite":
+        return Hermite(problem, model, survey, config.dtype)
+    if model.kind == "keras":
+        return UserNetwork(problem, model.network, survey, config.dtype)
+    network_class = TimeNetwork if model.kind == "mlp" else StepNetworks
+    return network_class(problem, model, survey, config.dtype, np.random.default_rng(config.seed))
+
+
+class Gain(keras.Model):
+    """The gain η, and the curvature K of a player's cost, at each time step.
+
+    `values` is η `[steps, controls, dim]`. `curvature` is K `[steps, controls, controls]`, the
+    Hessian of the cost-to-go in the control, divided by the length of the step. In an isotropic
+    game both are multiples of the identity, and are held as `[steps, 1, 1]`.
+    """
+
+    def __init__(self, problem: Problem, dtype: str, trainable: bool) -> None:
+        super().__init__(name="gain", dtype=dtype)
+        rows, columns = (1, 1) if problem.is_isotropic else (problem.controls, problem.dim)
+        self.values = self.add_weight(
+            shape=[problem.steps, rows, columns], initializer="zeros", trainable=trainable
+        )
+        self.curvature = self.add_weight(
+            shape=[problem.steps, rows, rows], initializer="zeros", trainable=False
+        )
+        self.curvature.assign(np.tile(np.eye(rows), [problem.steps, 1, 1]))
+        self.built = True
+
+    def assign(self, values: Array, curvature: Array) -> None:
+        self.values.assign(values)
+        self.curvature.assign(curvature)
+
+    def call(self, steps: Tensor) -> Tensor:
+        return tf.gather(self.values, steps)
+
+
+class BackboneLayer(keras.Layer):
+    """Holds the backbone in float64, and converts to and from a model that uses `model_dtype`.
+
+    The methods take values `[s, paths, ·]` at the time steps with indices `steps [s]`.
+    """
+
+    def __init__(self, problem: Problem, model_dtype: str) -> None:
+        super().__init__(name="backbone", dtype="float64")
+        shapes = {
+            "centre": [problem.steps, 1, problem.dim],
+            "offset": [problem.steps, 1, problem.controls],
+            "slope": [problem.steps, problem.controls, problem.dim],
+        }
+        self.model_dtype = model_dtype
+        self.named = {
+            name: self.add_weight(shape=shape, initializer="zeros", trainable=False, name=name)
+            for name, shape in shapes.items()
+        }
+        self.built = True
+
+    def assign(self, intercept: AffineIntercept) -> None:
+        for name, weight in self.named.items():
+            weight.assign(getattr(intercept, name))
+
+    def as_numpy(self) -> AffineIntercept:
+        return AffineIntercept(**{name: weight.numpy() for name, weight in self.named.items()})
+
+    def origin(self) -> Tensor:
+        """Returns the centre at the first step, about which an intercept's size is measured."""
+        return self.named["centre"][0, 0]
+
+    def _gather(self, name: str, steps: Tensor) -> Tensor:
+        return tf.gather(self.named[name], steps)
+
+    def centred(self, means: Tensor, steps: Tensor) -> Tensor:
+        """Returns the model's inputs m − centre[k], in the model's precision."""
+        return tf.cast(means - self._gather("centre", steps), self.model_dtype)
+
+    def added_to(self, outputs: Tensor, inputs: Tensor, steps: Tensor) -> Tensor:
+        """Returns the intercepts H, given the model's `outputs` at its centred `inputs`."""
+        deviations = outputs + apply(self._gather("slope", steps), inputs)
+        return self._gather("offset", steps) + tf.cast(deviations, tf.float64)
+
+    def removed_from(self, intercepts: Tensor, inputs: Tensor, steps: Tensor) -> Tensor:
+        """Returns the model outputs that would give these `intercepts`. It inverts `added_to`."""
+        deviations = tf.cast(intercepts - self._gather("offset", steps), self.model_dtype)
+        return deviations - apply(self._gather("slope", steps), inputs)
+
+
+class NoBackbone:
+    """Replaces `BackboneLayer` in fictitious play, where the model is the whole intercept.
+
+    Every conversion is the identity, so the model's input is the mean itself.
+    """
+
+    def __init__(self) -> None:
+        self.named: dict[str, Any] = {}
+
+    def assign(self, intercept: AffineIntercept) -> None:
+        raise TypeError("a feedback that is trained by best responses has no backbone")
+
+    def as_numpy(self) -> None:
+        return None
+
+    def origin(self) -> float:
+        return 0.0
+
+    def centred(self, means: Tensor, steps: Tensor) -> Tensor:
+        return means
+
+    def added_to(self, outputs: Tensor, inputs: Tensor, steps: Tensor) -> Tensor:
+        return outputs
+
+    def removed_from(self, intercepts: Tensor, inputs: Tensor, steps: Tensor) -> Tensor:
+        return intercepts

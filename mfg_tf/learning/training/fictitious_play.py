@@ -1,0 +1,342 @@
+"""Tilted fictitious play: fictitious play on one fixed sample of noise, with Girsanov weights.
+
+The method is from Delarue and Vasileiadis, "Exploration noise for learning linear-quadratic mean
+field games". A player in state x uses the control α = −(η x + H(m)), with gain η and intercept H,
+and has the drift A x + B α + b(m). Over a time step Δ, the common noise adds E √Δ ξ, where ξ is
+standard normal and the matrix E is fixed and invertible.
+
+The sample of ξ is drawn once, and is called the bank. On it, the method keeps two proxies: a
+running average m̄ of the population's mean, and a drift v that is called the tilt. Iteration n is:
+
+1. Give each path the Girsanov weight w, where log w = −Σ_k (√Δ E⁻¹v · ξ + Δ |E⁻¹v|² / 2).
+2. Fit H as the best response to m̄ under those weights, with the player's state scaled by ϖ.
+3. Compute the new tilt v′ = B H(m̄) − b(m̄), and the population's response m:
+
+       m[k+1] = m[k] + Δ ((A − B η) m[k] − v′[k] / ϖ + v[k]) + E √Δ ξ[k]
+
+4. Set v to v′, and move m̄ to m̄ + π_n (m − m̄).
+
+The rate ϖ ≥ 1 is `config.averaging_rate`, and `averaging_weight` gives π_n.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.base.arrays import Array, Tensor, apply, like, scaled
+from mfg_tf.base.records import quantiles
+from mfg_tf.euler.problem import control
+from mfg_tf.learning.models.feedback import Weights
+from mfg_tf.learning.models.hermite import Hermite
+from mfg_tf.learning.training.adam import Bank
+from mfg_tf.learning.training.learner import Learner
+from mfg_tf.learning.training.replicas import Stream
+from mfg_tf.learning.training.samplers import (
+    DirectSampler,
+    Draw,
+    FitModel,
+    IterationResult,
+    Paths,
+    draw_increments,
+    draw_players,
+    effective_sample_size,
+    scan_with_start,
+)
+from mfg_tf.learning.training.state import Fit, Proxies, Setup, State
+
+
+class WeightedSampler:
+    """The sampler of tilted fictitious play, which is the paper's Algorithms 2 and 3.
+
+    With no common noise there is no tilt, and this is plain fictitious play, or Algorithm 4.
+    """
+
+    banks = 1
+    first_noisy_iteration = 2
+    """The first iteration in which m̄ contains the common noise. Before it, m̄ is constant."""
+    degenerate_fraction = 0.01
+    """The user is warned when the effective sample size is under this fraction of the bank."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.problem = setup.problem
+        self.config = setup.config
+        self.model = setup.model
+        self.replicas = setup.replicas
+        self.scaling = self.config.averaging_rate if self.problem.epsilon else 1.0
+        """The factor ϖ on the player's state. With no common noise, the state is not scaled."""
+        self.players = draw_players(self.problem, self.config, self.replicas, setup.bank_paths)
+        on_every_replica = self.replicas.on_every_replica
+        self._log_weights = on_every_replica(self.log_weights)
+        self._paths = on_every_replica(self._local_paths)
+        self._update = on_every_replica(self._local_update, xla=setup.compiles_dynamics)
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """The bank E √Δ ξ `[steps, paths, dim]`. The seed determines it, so it is never saved."""
+        problem = self.problem
+        local_paths = self.replicas.share(self.setup.bank_paths)
+
+        def draw(seed: Tensor) -> Tensor:
+            increments = draw_increments(self.setup, seed, local_paths)
+            # E is constant, so it needs neither the times nor the means.
+            return problem.noise.shocks(None, None, increments, like(problem.epsilon, increments))
+
+        # This must be compiled by XLA. Its generator gives other numbers than TensorFlow's, and a
+        # saved run can resume only on the bank that it began with.
+        seeds = self.replicas.seeds(self.config.seed, Stream.BANK)
+        return self.replicas.on_every_replica(draw)(seeds)
+
+    def first_proxies(self) -> Proxies:
+        """Starts with m̄ constant at the initial mean, and with no tilt."""
+        shape = [self.problem.steps + 1, self.setup.bank_size, self.problem.dim]
+        zeros = np.zeros(shape, self.config.dtype)
+        means = zeros + self.problem.initial.mean.astype(zeros.dtype)
+        return Proxies(self.replicas.scatter(means), self.replicas.scatter(zeros[1:]))
+
+    def iterate(
+        self, state: State, epsilon: float, fit_model: FitModel, girsanov: Array | None = None
+    ) -> IterationResult:
+        """Runs steps 1 to 4. A caller that has the `girsanov` weights already may pass them in."""
+        assert state.proxies is not None
+        if girsanov is None:
+            girsanov = self.weights(state.proxies)
+        iteration = state.iteration + 1
+        sample_size = effective_sample_size(girsanov)
+        notes = []
+        if sample_size < self.degenerate_fraction * self.setup.bank_size:
+            # The text is the same in every iteration, so that it is shown only once.
+            notes.append(
+                "warning: the weights are degenerate, since their effective sample size is under "
+                f"{self.degenerate_fraction:.1%} of the paths; use sampling: direct"
+            )
+
+        draw = self.draw(state.weights, state.proxies, girsanov, iteration)
+        fit = fit_model([draw], 1)
+        proxies, mean_gap = self.update(fit.weights, state.proxies, iteration)
+
+        final_means = self.replicas.gather(draw.paths.means)[-1, :, 0]
+        final_quantiles = quantiles(final_means, girsanov[0])
+        return IterationResult(fit, proxies, 1, sample_size, notes, mean_gap, final_quantiles)
+
+    def log_likelihood_ratios(self, tilt: Tensor, noise: Tensor) -> Tensor:
+        """Returns each step's term of log w, as `[steps, paths]`."""
+        E_inverse = self.problem.noise.inverse
+        if E_inverse is None:  # There is no common noise, and so no tilt.
+            return 0 * tilt[..., 0]
+        whitened_tilt = apply(E_inverse, tilt)
+        half_shifted_noise = apply(E_inverse, noise + scaled(self.problem.dt / 2, tilt))
+        return -tf.reduce_sum(whitened_tilt * half_shifted_noise, axis=-1)
+
+    def log_weights(self, tilt: Tensor, noise: Tensor) -> Tensor:
+        """Returns log w `[1, paths]`, before it is normalised."""
+        return tf.reduce_sum(self.log_likelihood_ratios(tilt, noise), axis=0, keepdims=True)
+
+    def weights(self, proxies: Proxies) -> Array:
+        """Returns the Girsanov weights, normalised to average 1 over the paths of all replicas."""
+        logs = self.replicas.gather(self._log_weights(proxies.tilt, self.noise)).astype(float)
+        with np.errstate(invalid="ignore"):
+            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return np.asarray(weights / weights.mean(axis=1, keepdims=True), self.config.dtype)
+
+    def draw(self, weights: Weights, proxies: Proxies, girsanov: Array, iteration: int) -> Draw:
+        """Presents m̄, with its `girsanov` weights, as the training paths of an `iteration`."""
+        has_noise = tf.constant(float(iteration >= self.first_noisy_iteration), self.config.dtype)
+        local_girsanov = self.replicas.scatter(girsanov)
+        paths = self._paths(weights, proxies, local_girsanov, self.noise, has_noise)
+        return Draw(paths, self.players, tf.constant(self.scaling, self.config.dtype))
+
+    def _local_paths(
+        self, weights: Weights, proxies: Proxies, girsanov: Tensor, noise: Tensor, has_noise: Tensor
+    ) -> Paths:
+        """Evaluates the model on one replica's m̄. `has_noise` is 1 once m̄ is random, else 0."""
+        means = proxies.means
+        # By Girsanov's theorem, these shifted shocks have expectation zero under the weights.
+        shocks = noise + scaled(self.problem.dt, proxies.tilt)
+        with self.model.using(weights):
+            intercepts = self.model.along(means[:-1])
+            if not self.config.control_variate:
+                return Paths(means, shocks, girsanov, intercepts, means[:1], intercepts[:1])
+            mirrors = tf.concat([means[:1], means[1:] - 2 * has_noise * shocks], axis=0)
+            mirror_intercepts = self.model.along(mirrors[:-1])
+        return Paths(means, shocks, girsanov, intercepts, mirrors, mirror_intercepts)
+
+    def update(self, weights: Weights, proxies: Proxies, iteration: int) -> tuple[Proxies, float]:
+        """Runs steps 3 and 4, and returns the new proxies with the root mean square of m − m̄."""
+        share = averaging_weight(iteration, self.config.averaging_rate)
+        proxies, mean_square = self._update(
+            weights, proxies, self.noise, self.players, tf.constant(share, self.config.dtype)
+        )
+        return proxies, float(self.replicas.mean(mean_square)) ** 0.5
+
+    def next_tilt(self, weights: Weights, proxies: Proxies) -> Tensor:
+        """Returns v′ = B H(m̄) − b(m̄), on the m̄ against which H has just been trained."""
+        with self.model.using(weights):
+            intercepts = self.model.along(proxies.means[:-1])
+        return self.problem.tilt(intercepts, self.drift(proxies.means))
+
+    def drift(self, means: Tensor) -> Tensor:
+        """Evaluates b along `means`. The method requires that b not depend on the mean control."""
+        zero_controls = tf.zeros([*means[:-1].shape[:2], self.problem.controls], means.dtype)
+        return self.problem.couplings.drift(self.problem.times[:-1], means[:-1], zero_controls)
+
+    def closed_loop_paths(
+        self, weights: Weights, start: Tensor, drifts: Tensor, shocks: Tensor
+    ) -> Tensor:
+        """Simulates m[k+1] = m[k] + Δ ((A − B η) m[k] + drifts[k]) + shocks[k] from `start`."""
+        with self.model.using(weights):
+            gains = self.model.gain(self.setup.steps)
+
+        def euler_step(means: Tensor, inputs: Any) -> Tensor:
+            step, gain, drift, shock = inputs
+            return self.problem.advance(step, means, control(gain, means, 0), drift) + shock
+
+        inputs = (self.setup.steps, gains, drifts, shocks)
+        return scan_with_start(euler_step, inputs, start + tf.zeros_like(shocks[0]))
+
+    def _local_update(
+        self, weights: Weights, proxies: Proxies, noise: Tensor, players: Tensor, share: Tensor
+    ) -> tuple[Proxies, Tensor]:
+        """Updates one replica's proxies with π_n = `share`. It also returns E |m − m̄|²."""
+        tilt = self.next_tilt(weights, proxies)
+        # With finitely many particles, their starts and private shocks do not average out exactly.
+        average_player = tf.reduce_mean(players, axis=2)
+        scaling = like(self.scaling, tilt)
+        drifts = proxies.tilt - tilt / scaling
+        shocks = noise + average_player[1:] / scaling
+        gap = self.closed_loop_paths(weights, average_player[0], drifts, shocks) - proxies.means
+        updated = Proxies(
+            proxies.means + share * gap, tilt if self.problem.epsilon else proxies.tilt
+        )
+        return updated, tf.reduce_mean(tf.reduce_sum(gap**2, axis=-1))
+
+
+def averaging_weight(iteration: int, rate: float) -> float:
+    """Returns π_n, the weight of response number n in the running average, for the `rate` ϖ.
+
+    It is 1 / n if ϖ = 1. Otherwise it falls geometrically, as ϖ^(1−n) (1 − 1/ϖ) / (1 − ϖ^−n).
+
+    >>> averaging_weight(4, 1.0), averaging_weight(1, 2.0)
+    (0.25, 1.0)
+    """
+    if rate == 1:
+        return 1 / iteration
+    return float(rate ** (1 - iteration) * (1 - 1 / rate) / (1 - rate**-iteration))
+
+
+class WeightedThenDirectSampler:
+    """The sampler for `sampling: auto`. It starts with Girsanov weights, and then samples directly.
+
+    Both have the same equilibrium as their limit. The switch is made once, and is never undone.
+    """
+
+    min_effective_fraction = 0.3
+    """It switches when the effective sample size falls under this fraction of the bank. Fresh paths
+    all have the same weight, so they then give a much less noisy fit."""
+    min_averaging_weight = 0.1
+    """It also switches when π_n falls under this value. The average m̄ then hardly moves, and there
+    is little more to learn from the bank."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.weighted = WeightedSampler(setup)
+        self.direct = DirectSampler(setup)
+        self.banks = self.direct.banks
+
+    def first_proxies(self) -> Proxies | None:
+        """Starts with weights only if all the paths fit in memory at once."""
+        return self.weighted.first_proxies() if self.banks == 1 else None
+
+    def iterate(self, state: State, epsilon: float, fit_model: FitModel) -> IterationResult:
+        if state.proxies is None:
+            return self.direct.iterate(state, epsilon, fit_model)
+        girsanov = self.weighted.weights(state.proxies)
+        sample_size = effective_sample_size(girsanov)
+        bank_size = self.setup.bank_size
+        share = averaging_weight(state.iteration + 1, self.setup.config.averaging_rate)
+        if share < self.min_averaging_weight:
+            reason = "the average has settled"
+        elif not sample_size >= self.min_effective_fraction * bank_size:  # NaN also switches.
+            reason = f"the weights leave {sample_size:,.0f} effective paths of {bank_size:,}"
+        else:
+            return self.weighted.iterate(state, epsilon, fit_model, girsanov)
+        result = self.direct.iterate(replace(state, proxies=None), epsilon, fit_model)
+        return result._replace(notes=[f"going on with direct sampling: {reason}"])
+
+
+class FixedPathSampler(WeightedSampler):
+    """Keeps the paths of the mean fixed, and updates only their Girsanov weights."""
+
+    first_noisy_iteration = 1
+
+    def first_proxies(self) -> Proxies:
+        """Simulates the paths. The first weights account for the game's own drift, with H = 0."""
+
+        def simulate(weights: Weights, noise: Tensor) -> Proxies:
+            start = like(self.problem.initial.mean, noise)
+            means = self.closed_loop_paths(weights, start, 0 * noise, noise)
+            return Proxies(means, 0 * noise - self.drift(means))
+
+        on_replicas = self.replicas.on_every_replica(simulate, xla=self.setup.compiles_dynamics)
+        proxies: Proxies = on_replicas(self.model.read(), self.noise)
+        return proxies
+
+    def log_weights(self, tilt: Tensor, noise: Tensor) -> Tensor:
+        """Returns a log weight `[steps, paths]` for each step, summed from that step to the end.
+
+        The regression at a step conditions on the mean there, so only later noise needs a weight.
+        """
+        return tf.cumsum(self.log_likelihood_ratios(tilt, noise), reverse=True)
+
+    def _local_update(
+        self, weights: Weights, proxies: Proxies, noise: Tensor, players: Tensor, share: Tensor
+    ) -> tuple[Proxies, Tensor]:
+        return proxies._replace(tilt=self.next_tilt(weights, proxies)), 0 * share
+
+
+class PicardLearner(Learner):
+    """Fits Hermite polynomials by the normal equations, and any other model by Adam.
+
+    At each time step, the fitted function is then clipped to the range of its targets.
+    """
+
+    ridge = 1e-9
+    """The ridge penalty. It keeps the normal equations solvable when a term is not in use, and is
+    too small to bias the fit."""
+
+    def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
+        fit = super().fit(state, epsilon, draws, banks)
+        self.model.write(fit.weights)
+        self.model.intercept.bounds.assign(self._target_range)
+        return fit._replace(weights=self.model.read())
+
+    def minimise(self, fit: Fit, bank: Bank, rates: np.ndarray) -> Fit:
+        intercept = self.model.intercept
+        targets = self.replicas.gather(bank["targets"])
+        self._target_range = np.stack(
+            [targets.min(1, keepdims=True), targets.max(1, keepdims=True)]
+        )
+        if not isinstance(intercept, Hermite):
+            return super().minimise(fit, bank, rates)
+        features = self.replicas.gather(bank["features"])
+        path_weights = self.replicas.gather(bank["weights"])
+        scaled_targets = targets / intercept.scale.numpy()
+        coefficients, squared_errors = [], []
+        # Each time step is a separate regression.
+        for basis, weight, target in zip(features, path_weights, scaled_targets, strict=True):
+            self.heartbeat()
+            weighted_basis = (basis * weight[:, None].astype(float) / len(weight)).T
+            gram = weighted_basis @ basis + self.ridge * np.eye(len(weighted_basis))
+            coefficients.append(np.linalg.solve(gram, weighted_basis @ target))
+            residuals = basis @ coefficients[-1] - target
+            squared_errors.append(np.mean(weight @ residuals**2) / len(weight))
+        self.model.write(fit.weights)
+        intercept.coefficients.assign(np.array(coefficients))
+        # The history records the whole solve as one Adam step with a learning rate of zero.
+        moments = fit.moments._replace(count=fit.moments.count + 1)
+        loss = float(np.mean(squared_errors)) / 2
+        return Fit(self.model.read(), moments, [(int(moments.count), loss, 0.0)])

@@ -1,0 +1,198 @@
+"""The regression targets for the intercept: a Newton step, or a player's best response.
+
+At time step k, a player in state x uses the control −(η[k] x + H[k](m)), where η is the gain and m
+is the population's mean. On each simulated path, a target Z[k] says what the intercept H should
+have been. Z[k] may depend on the path's future, and regressing it on m[k] takes the conditional
+expectation. At an equilibrium, H[k](m[k]) = E[Z[k] | m[k]].
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from mfg_tf.base.arrays import Tensor, apply
+from mfg_tf.euler.conditions import Gradients
+from mfg_tf.euler.importance_sampling import TailSampler
+from mfg_tf.euler.problem import control
+from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.learning.models.feedback import Weights
+from mfg_tf.learning.training.best_response import antithetic_differences
+from mfg_tf.learning.training.monitor import Monitor
+from mfg_tf.learning.training.samplers import DirectSampler, Draw, Paths
+from mfg_tf.learning.training.schedule import Round
+from mfg_tf.learning.training.state import Setup, State
+from mfg_tf.newton.backbone import Backbone
+from mfg_tf.newton.control_variates import (
+    Variate,
+    linear_variate,
+    minimum_variance_mix,
+    resampled_final_means,
+    terminal_pair_count,
+    variate_of,
+    with_resampled_final_means,
+)
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.local_jacobians import SecantEstimator
+
+
+class _NewtonContext(NamedTuple):
+    """The parts of Newton's step that stay fixed throughout a round of iterations."""
+
+    backbone: Backbone
+    """The game linearised with Jacobians that are averaged over the paths."""
+    variate: Variate
+    """The control variate for the costate."""
+    secants: SecantEstimator | None
+    """The finite differences that correct the Jacobians on each path, if the average is too
+    poor."""
+    step_length: Tensor
+    """The fraction of Newton's step that is taken."""
+
+
+class NewtonTarget:
+    """The target Z = H − δ, where δ is Newton's step on the equilibrium conditions along each path.
+
+    The conditions are those of Pontryagin's maximum principle. As in the chord method, the game is
+    linearised only at the start of each round, about the paths that the model then produces. A poor
+    linearisation slows convergence, and does not change the equilibrium.
+
+    Two methods reduce the variance of Z. A martingale control variate cancels most of the effect of
+    future noise on the costate. And TD(λ) replaces part of the future costate by the one that the
+    model implies.
+    """
+
+    planner_step_length = 0.5
+    """The fraction of Newton's step that a social planner takes. Its conditions include the second
+    derivatives of the couplings, so its Jacobians stray further from their average."""
+    max_bootstraps = 8
+    """TD(λ) uses 1 − λ = bootstraps / steps, but at most ½. More bootstraps give less variance, and
+    each delays a correction by one iteration on its way back through time."""
+    iterations_per_bootstrap = 4
+    """Because of that delay, a round has only one bootstrap for this many iterations. The first
+    round of a stage has none, unless it is long enough for `max_bootstraps`."""
+    secant_reach_per_error = 200
+    """How far the secants search for a steeper slope, in multiples of their width, for each unit of
+    the last round's relative error. A poor feedback takes long steps, which may cross a steep
+    region that a narrow secant would miss."""
+    max_secant_reach = 20
+    """The upper limit on that distance."""
+
+    def __init__(self, setup: Setup, monitor: Monitor) -> None:
+        self.setup = setup
+        self.monitor = monitor
+        self._cached: tuple[Linearisation, _NewtonContext] | None = None
+
+    def context(self, state: State, epsilon: float) -> _NewtonContext:
+        dtype = self.setup.config.dtype
+        linearisation = self.monitor.linearisation(state.anchor, epsilon)
+        if self._cached is None or self._cached[0] is not linearisation:
+            arrays = self._context_in_numpy(linearisation.for_learning(), state.round)
+            tensors = [
+                None if array is None else tf.constant(array, dtype)
+                for array in tf.nest.flatten(arrays)
+            ]
+            self._cached = linearisation, tf.nest.pack_sequence_as(arrays, tensors)
+        step_length = 1.0
+        if self.setup.problem.planner:
+            step_length = self.planner_step_length * state.round.damping
+        return self._cached[1]._replace(step_length=tf.constant(step_length, dtype))
+
+    def _context_in_numpy(self, linear: Linearisation, current: Round) -> _NewtonContext:
+        """Chooses λ of TD(λ), and the reach of the secants, for the `current` round."""
+        problem = linear.riccati.problem
+        backbone, secants = linear.backbone, linear.secants
+        round_length = current.end - current.start
+        bootstraps = min(round_length / self.iterations_per_bootstrap, self.max_bootstraps)
+        if (current.changes or bootstraps == self.max_bootstraps) and not problem.planner:
+            # TD(λ) needs the smallest Jacobian in the control that any path will use.
+            jacobian = linear.riccati.full_curvature if secants else np.linalg.inv(backbone.inverse)
+            one_minus_lambda = min(bootstraps / problem.steps, 0.5)
+            backbone = backbone.with_td_lambda(problem, one_minus_lambda, jacobian)
+        if secants:
+            error = max([*current.errors[-1:], current.changes[-1] / 10]) if current.changes else 1
+            reach = min(self.secant_reach_per_error * error, self.max_secant_reach)
+            secants = secants.reaching(reach)
+        return _NewtonContext(backbone, variate_of(problem, backbone), secants, 1.0)
+
+    def __call__(self, draw: Draw, seed: Tensor, context: _NewtonContext) -> Tensor:
+        problem, config, model, *_ = self.setup
+        backbone, variate, secants, step_length = context
+        paths = draw.paths
+
+        def in_training_dtype(values: Any) -> Any:
+            # States need float64 far from the origin, but differences and gradients stay small.
+            return tf.nest.map_structure(lambda tensor: tf.cast(tensor, config.dtype), values)
+
+        gain = model.gain(self.setup.steps)
+        controls = control(gain, paths.means[:-1], paths.intercepts)
+        field = problem.field(paths.means, controls)
+        if config.control_variate:
+            differences = in_training_dtype(antithetic_differences(self.setup, gain, paths, field))
+            martingale = variate(problem, *differences)
+        else:
+            martingale = apply(backbone.costate_slopes[1:], in_training_dtype(paths.shocks))
+        gradients = in_training_dtype(Gradients.along(problem, paths.means, controls, field))
+        if paths.resampled_final_means is not None:
+            martingale = with_resampled_final_means(
+                problem, martingale, gradients.terminal, paths.resampled_final_means
+            )
+
+        def mean_control(means: Tensor) -> Tensor:
+            return control(gain, means, model.along(means))
+
+        sample = MeanPaths(paths.means, controls)
+        local_jacobians = None
+        if secants:
+            local_jacobians = secants.excess(problem, backbone, variate, sample, mean_control)
+        newton_step_with = partial(
+            backbone.corrections, problem, sample, gradients, excess=local_jacobians
+        )
+        newton_step = newton_step_with(martingale)
+        if config.control_variate and problem.reads_controls:
+            # A steep dependence on the mean control magnifies the model's errors in the variate. So
+            # it is mixed with one that is linear in the shocks, in the ratio that has least
+            # variance.
+            linear = linear_variate(backbone, in_training_dtype(paths.shocks), martingale)
+            newton_step = minimum_variance_mix(newton_step, newton_step_with(linear), paths.weights)
+        return paths.intercepts - tf.cast(step_length * newton_step, model.dtype)
+
+
+class DirectTailSampler(DirectSampler):
+    """Direct sampling for Newton's method, with two further kinds of variance reduction.
+
+    Importance sampling sends some paths into the tails of the common noise. And each path gets
+    several alternative last shocks, over which Newton's target averages the terminal cost's slope.
+
+    `tails(anchor, epsilon)` returns the importance sampler for the round that began at `anchor`.
+    """
+
+    def __init__(self, setup: Setup, tails: Callable[[Weights, float], TailSampler]) -> None:
+        super().__init__(setup)
+        self.tails = tails
+
+    def _tail_stretch(self, state: State, epsilon: float) -> float:
+        if self.setup.config.continuation:
+            # Restarted paths reach the tails already. They also have another distribution than the
+            # rest, for which the importance weights would be wrong.
+            return 1.0
+        return float(self.tails(state.anchor, epsilon).stretch)
+
+    def _local_sample(
+        self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
+    ) -> Paths:
+        problem, config = self.setup.problem, self.setup.config
+        stretched, importance_weights = TailSampler(noise_sizes[1]).reach(problem, increments)
+        paths = super()._local_sample(weights, stretched, seed, noise_sizes)
+        paths = paths._replace(weights=paths.weights * tf.cast(importance_weights, config.dtype))
+        if not config.control_variate:
+            return paths
+        # Each path borrows the last increments of its neighbours, which are independent of it.
+        n_paths = increments.shape[1]
+        distances = 1 + np.arange(terminal_pair_count(problem.steps))
+        neighbours = (np.arange(n_paths) - distances[:, None]) % n_paths
+        borrowed = tf.gather(increments[-1], neighbours)
+        ends = resampled_final_means(problem, paths.means, paths.shocks, borrowed, noise_sizes[0])
+        return paths._replace(resampled_final_means=ends)

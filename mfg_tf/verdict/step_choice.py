@@ -1,0 +1,394 @@
+"""Chooses the time steps of Euler's scheme, for a game whose config names none.
+
+The error of a grid is estimated by step doubling. The game is solved roughly on the grid, with an
+affine feedback, and compared with the same on a grid of half the step. Euler's scheme is of first
+order, so the error is about twice the difference, and it falls as 1 / steps. That predicts the
+number of even steps that meet the target.
+
+If even steps will not do, an uneven grid is found by error equidistribution. Its steps end where
+the game's formulas jump. Between those times, the density of the steps is proportional to the
+square root of the density of the error, which gives the least total error for their number.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, NumericalFailure
+from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.slopes import MeanPaths, average_slopes
+from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.euler.walks import paths_of
+from mfg_tf.exact.breakpoints import breakpoints
+from mfg_tf.exact.finite_horizon import solve_affine
+from mfg_tf.newton.descent import best_affine
+from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.windows import HorizonTruncation
+from mfg_tf.quadratic.form import Form
+from mfg_tf.verdict.time_step import (
+    SOLVE_FAILURES,
+    affine_step_error,
+    compare_grids,
+    gain_gaps_by_step,
+    unresolved_error,
+)
+from mfg_tf.verdict.time_step_scan import TimeStepScan
+
+FIRST_TRIAL_STEPS = 23
+"""The number of steps in the first trial. It is small enough to be cheap, and it is prime."""
+
+_AROUND_A_JUMP = np.array([-1e-9, 1e-13])
+"""The ends of one very short step that contains a jump, as offsets in fractions of the horizon. No
+other step then uses a value from the wrong side, and an interpolated feedback jumps there too."""
+
+Discretiser = Callable[[Steps], Problem]
+"""A function that returns the game on a given grid, or on a given number of even steps."""
+
+
+class StepTrial(NamedTuple):
+    """The estimated relative errors of Euler's scheme on one `grid`.
+
+    The defaults describe a grid that is too coarse to solve the game on, whose error is infinite.
+    """
+
+    grid: TimeGrid
+    doubling_error: float = math.inf
+    """The error that step doubling shows."""
+    unresolved_error: float = 0.0
+    """The error from features of the game, such as short pulses, that both grids pass over."""
+    contributions: Array | None = None
+    """What each step adds to the total error, up to a common factor."""
+    local_errors: Array | None = None
+    """The error at each step. It is the largest of the errors in the feedback's gain and, if they
+    are not random, in the mean control and the mean state."""
+    gain_error: float = 0.0
+    """The largest error in the gain at any step."""
+    path: MeanPaths | None = None
+    """The path of the mean, if it is not random."""
+
+    @property
+    def error(self) -> float:
+        return self.doubling_error + self.unresolved_error
+
+
+@dataclass(frozen=True)
+class StepChoice:
+    """The rule that chooses a grid, and the numbers that trade its accuracy against its cost."""
+
+    most: int
+    """The most steps that may be chosen."""
+    aim: float = 0.01
+    """The target for the relative error of Euler's scheme, before any extrapolation."""
+    local_aim: float = 0.1
+    """The target for the error in the gain and the means at any one time. Richardson extrapolation
+    then about squares that error."""
+    min_steps: int = 11
+    cheap_steps: int = 100
+    """Up to this many even steps are preferred to fewer uneven ones."""
+    growth: int = 4
+    """First-order convergence is trusted up to this many times the steps of a trial. A larger
+    factor needs fewer trials, and predicts less reliably."""
+
+    @classmethod
+    def of(cls, form: Form, is_trained: bool) -> "StepChoice":
+        """Returns the rule for a game. High dimension and training both allow fewer steps."""
+        max_steps = max(min(HorizonTruncation.most_steps, 2**21 // form.dim**2), FIRST_TRIAL_STEPS)
+        if form.horizon.is_infinite:
+            # A run that does not train has one path, with no boundary layer at a horizon. That
+            # extrapolates well, so the target is looser.
+            return cls(max_steps, cls.aim if is_trained else 2 * cls.aim)
+        return cls(min(max_steps, 500) if is_trained else max_steps)
+
+    def choose(
+        self, discretise: Discretiser, at_least: int = 0, may_be_uneven: bool = False
+    ) -> Steps:
+        """Returns a number of even steps, or an uneven grid if that is allowed and is needed.
+
+        `at_least` is a lower bound on the number of even steps.
+        """
+        problem = discretise(max(at_least, FIRST_TRIAL_STEPS))
+        if problem.form.box:
+            raise InputError("time_steps is missing; a black box has steps of its own, so add them")
+        if (
+            self.most == FIRST_TRIAL_STEPS
+        ):  # The dimension is too high for more steps, so no trial helps.
+            return FIRST_TRIAL_STEPS
+        stable_steps = self._stable_steps(problem)
+        if stable_steps > problem.steps:
+            at_least = stable_steps
+            problem = discretise(stable_steps)
+
+        # The trial is refined until the predicted number of steps is near enough to it to trust.
+        trial = try_steps(problem)
+        while True:
+            trusted = self.growth * trial.grid.steps
+            predicted = trial.grid.steps * trial.doubling_error / self.aim
+            steps = min(max(predicted, self.min_steps, at_least), self.most)
+            needs_far_too_many = (
+                self.growth * self.most < predicted < math.inf and trusted > self.most / 8
+            )
+            if steps <= trusted or (needs_far_too_many and may_be_uneven):
+                break
+            trial = try_steps(discretise(_next_prime(trusted)))
+
+        steps_for_gain = trial.grid.steps * trial.gain_error / self.local_aim
+        if steps_for_gain <= max(2 * steps, self.cheap_steps) or not may_be_uneven:
+            steps = max(steps, steps_for_gain)
+        steps = min(_next_prime(steps), self.most)
+        # First order may not hold on fewer steps than were tried, as the scheme may be unstable.
+        if steps < trial.grid.steps and try_steps(discretise(steps)).doubling_error > 2 * self.aim:
+            steps = trial.grid.steps
+        if may_be_uneven and 2 * at_least < self.most:
+            return self._even_or_uneven(discretise, problem, trial, steps)
+        return steps
+
+    def unresolved_decay(self, problem: Problem) -> float:
+        """Returns the rate of a decay whose time constant is under two steps, or else 0.
+
+        It applies only to an even grid with too many steps to leave room for an uneven one. The
+        cost may be right on such a grid, but the early means are not.
+        """
+        is_near_limit = problem.grid.is_even and 2 * problem.steps >= self.most
+        if not is_near_limit or problem.form.is_affine or problem.window:
+            return 0.0
+        rate = _persistent_decay_rate(problem)
+        return rate if 2 * rate * problem.dt > 1 else 0.0
+
+    def _stable_steps(self, problem: Problem) -> int:
+        """Returns the number of steps that gives one to each time constant of the fastest decay.
+
+        Euler's scheme is unstable on steps over twice that long, so a game that would need them is
+        refused.
+        """
+        if problem.form.is_affine or problem.window:
+            return 0
+        rate = _persistent_decay_rate(problem)
+        steps = math.ceil(rate * problem.grid.duration)
+        if steps > 2 * self.most:
+            raise InputError(
+                f"a state of this game decays at the rate {rate:.3g}, which Euler's scheme follows "
+                f"only on about {steps:,} steps. At most {self.most:,} are chosen automatically, "
+                "so set time_steps, or replace that state by the value at which it settles"
+            )
+        return min(steps, self.most)
+
+    def _even_or_uneven(
+        self, discretise: Discretiser, problem: Problem, trial: StepTrial, steps: int
+    ) -> Steps:
+        """Returns the even `steps` if the `trial` shows them to be enough, or else a better grid.
+
+        Richardson extrapolation needs a grid whose steps come in equal pairs. So the search is for
+        a grid with half as many steps, and each of those is then halved.
+        """
+        search = UnevenSteps(self.most // 2, 2 * self.aim, self.local_aim)
+        # The errors fall at first order, except for the part that the trial did not resolve.
+        factor = trial.grid.steps / steps
+        predicted = trial._replace(
+            doubling_error=factor * trial.doubling_error,
+            local_errors=None if trial.local_errors is None else factor * trial.local_errors,
+        )
+        even_ratio = search.error_ratio(predicted)
+        if even_ratio > 1 and steps < self.most and trial.unresolved_error:
+            even_ratio = search.error_ratio(try_steps(discretise(steps)))
+        if even_ratio <= 1 or trial.contributions is None:
+            return steps
+        best = search.search(discretise, problem.form, trial)
+        return best.grid.halved() if search.error_ratio(best) / 2 < even_ratio else steps
+
+
+@dataclass(frozen=True)
+class UnevenSteps:
+    """The search for an uneven grid, by repeated equidistribution of the estimated error."""
+
+    max_steps: int
+    aim: float
+    """The target for the total error."""
+    local_aim: float
+    """The target for the error in the gain and the means at any one time."""
+    max_rounds: int = 10
+    """The most rounds of refinement. Each one solves the game again."""
+    max_subdivisions: int = 8
+    """One round divides a step into at most this many, since a coarse trial is a poor guide."""
+    reduction: float = 0.8
+    """A round makes progress if it reduces the error to this fraction. Each new grid also aims at
+    this fraction of the targets, to leave a margin."""
+
+    def error_ratio(self, trial: StepTrial) -> float:
+        """Returns the larger ratio of an error to its target. The grid is enough at 1 or below."""
+        local_error = 0.0 if trial.local_errors is None else float(trial.local_errors.max())
+        return max(trial.error / self.aim, local_error / self.local_aim)
+
+    def search(self, discretise: Discretiser, form: Form, trial: StepTrial) -> StepTrial:
+        """Refines the grid of a first `trial`, and returns the best trial within `max_steps`.
+
+        It stops when the targets are met, or after three rounds in a row without progress.
+        """
+        fixed_times, seed_times = self._times_from_formulas(form, trial.grid.times[0])
+        if len(seed_times):
+            trial = try_steps(discretise(trial.grid.with_times(seed_times)), trial)
+        best = StepTrial(trial.grid)
+        stalled_rounds = 0
+        for _ in range(self.max_rounds):
+            if trial.grid.steps <= self.max_steps:
+                has_progress = self.error_ratio(trial) <= self.reduction * self.error_ratio(best)
+                stalled_rounds = 0 if has_progress else stalled_rounds + 1
+                best = min(trial, best, key=self.error_ratio)
+            if self.error_ratio(best) <= 1 or stalled_rounds == 3:
+                break
+            subdivisions = self._subdivisions(trial, self.max_steps - len(fixed_times))
+            grid = _equidistributed(trial.grid, subdivisions, fixed_times)
+            trial = try_steps(discretise(grid), trial)
+        return best
+
+    def _times_from_formulas(self, form: Form, start: float) -> tuple[Array, Array]:
+        """Returns the times that every grid must have, and the times to add to the first grid.
+
+        The former bracket each jump. The latter also cluster around each pulse, so that the first
+        trial sees it. Data with too many breakpoints gets neither, and only its error guides the
+        grid.
+        """
+        horizon = form.end_time
+        fixed_times = np.zeros(0)
+        seed_times = np.zeros(0)
+        with contextlib.suppress(NumericalFailure):
+            jumps, panel_edges = breakpoints(form)
+            if 4 * len(jumps) <= self.max_steps:
+                fixed_times = np.unique(jumps[:, None] + horizon * _AROUND_A_JUMP)
+                fixed_times = fixed_times[(fixed_times > start) & (fixed_times < horizon)]
+                times = horizon - panel_edges[1:-1]  # The edges are measured back from the horizon.
+                distances = np.abs(times[:, None] - jumps).min(axis=1, initial=np.inf)
+                seed_times = np.union1d(fixed_times, times[distances > 2e-9 * horizon])
+        return fixed_times, seed_times if len(seed_times) <= self.max_steps else fixed_times
+
+    def _subdivisions(self, trial: StepTrial, budget: int) -> Array:
+        """Returns how many new steps each step of the `trial` should become, within a `budget`.
+
+        The numbers need not be whole. Dividing a step into n divides its contribution c by n, so
+        the fewest steps for a given total error have n proportional to √c.
+        """
+        if trial.contributions is None or trial.local_errors is None:
+            return np.full(trial.grid.steps, min(2, budget / trial.grid.steps))
+        roots = np.sqrt(trial.contributions)
+        # This is the factor by which the new grid should multiply the total error.
+        error_factor = np.clip(self.reduction * self.aim / (trial.error or self.aim / 8), 0.25, 4)
+        for_total = roots * roots.sum() / (error_factor * trial.contributions.sum() or 1)
+        # An error in the control comes from its own step, and from the steps on either side.
+        padded = np.pad(trial.local_errors, 1)
+        nearby = np.max([padded[:-2], trial.local_errors, padded[2:]], axis=0)
+        for_local = np.where(nearby > self.local_aim, nearby / self.local_aim / self.reduction, 0)
+        subdivisions = np.clip(np.maximum(for_total, for_local), 1, self.max_subdivisions)
+        # Over the budget, the steps that add least to the error are the first to be merged.
+        shrinkage = 1.0
+        while subdivisions.sum() > budget:
+            shrinkage *= 0.9
+            floor = min(0.5, budget / (2 * len(subdivisions)))
+            subdivisions = np.maximum(shrinkage * for_total, min(4 * shrinkage, 1) * for_local)
+            subdivisions = np.clip(subdivisions, floor, self.max_subdivisions)
+        return np.asarray(subdivisions)
+
+
+def try_steps(problem: Problem, earlier: StepTrial | None = None) -> StepTrial:
+    """Solves the game roughly on its grid, and estimates the errors of Euler's scheme.
+
+    With no common noise, the solver starts from the path of an `earlier` trial if there is one.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            if problem.form.is_affine:
+                error = affine_step_error(solve_affine(problem.form, problem.steps).law)[0]
+                trial = StepTrial(problem.grid, math.inf if error is None else error)
+            else:
+                trial = _linearised_trial(problem, earlier)
+    except (InputError, *SOLVE_FAILURES):
+        # The grid may be too coarse. If the game itself is at fault, a later solve reports that.
+        return StepTrial(problem.grid)
+    return trial if math.isfinite(trial.error) else StepTrial(problem.grid)
+
+
+def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
+    """Applies step doubling to a nonlinear game, linearised about its best affine feedback."""
+    grid = problem.grid
+    riccati = Riccati.of(problem)
+    start = None
+    if earlier and earlier.path:
+        start = earlier.path.at(earlier.grid.positions(grid.times))
+    sample = paths_of(problem, best_affine(riccati, start).policy(riccati.full_gain))
+    coarse = Linearisation.of(riccati, sample)
+    between = TimeStepScan(problem, sample)
+    fine = coarse.on_steps(grid.halved())
+    # The cost is given a floor, since one whose terms happen to cancel is no reason for more steps.
+    gap = compare_grids(coarse, fine, least_cost=1.0)
+    try:
+        unresolved = unresolved_error(between)
+        contributions = between.euler_errors
+    except (InputError, *SOLVE_FAILURES):  # The verdict will report that this error is unknown.
+        unresolved = 0.0
+        contributions = np.zeros(grid.steps)
+
+    # At first order, each error is twice the gap between the two grids.
+    error = 2 * gap.largest
+    contributions = contributions + 2 * gap.by_step * grid.widths / grid.duration
+    gain_errors = 2 * gain_gaps_by_step(riccati, fine.riccati)
+    if problem.epsilon:
+        # At any one time, an affine feedback is only a rough guide to the one that will be learnt.
+        return StepTrial(grid, error, unresolved, contributions, gain_errors, gain_errors.max())
+    local_errors = np.max([gain_errors, 2 * gap.of_mean_by_step, 2 * gap.of_states_by_step], axis=0)
+    return StepTrial(
+        grid, error, unresolved, contributions, local_errors, gain_errors.max(), sample
+    )
+
+
+def _persistent_decay_rate(problem: Problem) -> float:
+    """Returns the fastest rate at which the uncontrolled mean decays, as a median over time.
+
+    The rate comes from the eigenvalues of the drift's Jacobian. One that holds only near the
+    initial mean should not count, so it is also computed at a distant mean, and the smaller is
+    returned.
+    """
+    start = problem.initial.mean
+    controls = np.zeros([problem.steps, 1, problem.controls])
+    rates = []
+    for mean in (start, start + 1 + np.abs(start)):
+        constant_path = MeanPaths(np.tile(mean, [problem.steps + 1, 1, 1]), controls)
+        try:
+            with np.errstate(all="ignore"):
+                slopes = average_slopes(problem, constant_path)
+                jacobians = problem.matrices.A + slopes.by_mean.drift
+                rates.append(np.median(-np.linalg.eigvals(jacobians).real.min(axis=1)))
+        except (InputError, *SOLVE_FAILURES):
+            return 0.0
+    return float(min(rates))
+
+
+def _equidistributed(grid: TimeGrid, subdivisions: Array, fixed_times: Array) -> TimeGrid:
+    """Builds a grid that has about `subdivisions[k]` steps within step k of the old `grid`.
+
+    It includes the `fixed_times`. Between them, it inverts the cumulative count of steps by linear
+    interpolation.
+    """
+    cumulative = np.append(0, np.cumsum(subdivisions))
+    ends = np.concatenate([grid.times[:1], fixed_times, [grid.horizon]])
+    times = [ends]
+    for start, end in pairwise(ends):
+        if end - start > 2e-9 * grid.horizon:  # The short step around a jump is never divided.
+            first, last = np.interp([start, end], grid.times, cumulative)
+            counts = np.linspace(first, last, max(round(last - first), 1) + 1)[1:-1]
+            times.append(np.interp(counts, cumulative, grid.times))
+    return TimeGrid(np.unique(np.concatenate(times)))
+
+
+def _next_prime(lower_bound: float) -> int:
+    """Returns the first prime that is at least `lower_bound`.
+
+    A prime number of steps avoids aliasing. With a round number, a periodic term could have the
+    same value at every step.
+    """
+    candidates = count(math.ceil(lower_bound))
+    return next(n for n in candidates if all(n % divisor for divisor in range(2, n)))
