@@ -74,11 +74,12 @@ def drift_externality(
     problem: Problem, step: Tensor, means: Tensor, controls: Tensor, next_costate: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Returns a planner's γ b_mᵀλ′ and γ b_aᵀλ′ at one `step`. In a Nash game both are 0."""
-    if not problem.pull_back:
+    pull_back = problem.objective.pull_back
+    if not pull_back:
         return 0.0, 0.0
     time = like(problem.times, means)[step][None]
     costates = cast(next_costate, means)[None]
-    both = cast(problem.pull_back(time, means[None], controls[None], costates)[0], next_costate)
+    both = cast(pull_back(time, means[None], controls[None], costates)[0], next_costate)
     both = problem.discounted(step, both)
     return both[:, : problem.dim], both[:, problem.dim :]
 
@@ -113,8 +114,7 @@ def jacobians_at(problem: Problem, slopes: Slopes, step: int) -> Jacobians:
     b_m, f_m, u_m = (pick(series, step) for series in slopes.by_mean[:3])
     b_a, f_a, u_a = (pick(series, step) for series in slopes.by_control[:3])
     mean_dynamics = A + b_m, B + b_a
-    # A planner knows that it moves b, whereas a single player takes b as given.
-    adjoint_dynamics = mean_dynamics if problem.planner else (A, B)
+    adjoint_dynamics = problem.objective.adjoint_dynamics((A, B), mean_dynamics)
     return Jacobians(*mean_dynamics, *adjoint_dynamics, M + f_m, L.T + f_a, L + u_m, N + u_a)
 
 

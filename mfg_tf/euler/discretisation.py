@@ -12,15 +12,17 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, Tensor, compact, like, matrix_root, total
 from mfg_tf.euler.best_response import Riccati, spreads
+from mfg_tf.euler.ending import plain_ending
 from mfg_tf.euler.multiplicative_noise import with_noise_cost_on_grid
 from mfg_tf.euler.noise import CommonNoise, IsotropicNoise, MatrixNoise
+from mfg_tf.euler.objective import NashEquilibrium, SocialPlanner
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTHON, VARIANCES, walk
 from mfg_tf.quadratic.externalities import planned_couplings
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Cost, total_size
-from mfg_tf.quadratic.terms import Coupling, Couplings, MeanFunction, Planner, PopulationCosts
+from mfg_tf.quadratic.terms import Coupling, Couplings, MeanFunction, PopulationCosts
 from mfg_tf.quadratic.vectors import Vector
 
 
@@ -56,6 +58,8 @@ def euler(
         running_cost=Coupling(1),
         terminal_cost=Coupling(1),
         noise=IsotropicNoise(0, form.dim),
+        objective=NashEquilibrium(),
+        ending=plain_ending(original, grid),
         rebuild=partial(euler, original, closing=closing),
         is_isotropic=is_scalar and form.allows_scalar_gain,
     )
@@ -92,19 +96,19 @@ def euler(
 
     vectors = form.couplings
     couplings = Couplings(*map(as_coupling, vectors))
-    planner = None
+    objective = uncoupled.objective
     if form.has_planner:
         *with_externalities, drift_adjoint = planned_couplings(form)
         pull_back = None
         if not drift_adjoint.is_zero:
             pull_back = as_function(drift_adjoint, MEAN_CONTROLS, COSTATES)
-        planner = Planner(couplings, pull_back)
+        objective = SocialPlanner(couplings, pull_back)
         couplings = Couplings(*map(as_coupling, with_externalities))
         vectors = [*vectors, *with_externalities, drift_adjoint]
     return replace(
         uncoupled,
         couplings=couplings,
-        planner=planner,
+        objective=objective,
         running_cost=cost_at_means(*form.running),
         terminal_cost=cost_at_means(*form.terminal),
         noise=_common_noise(form, as_function(form.common_noise, COMMON_NOISE), uncoupled.times),

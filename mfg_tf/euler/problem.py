@@ -23,7 +23,6 @@ NumPy and TensorFlow.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -39,9 +38,10 @@ from mfg_tf.base.arrays import (
     scaled,
     total,
 )
+from mfg_tf.euler.ending import Ending, Truncation
 from mfg_tf.euler.noise import CommonNoise
+from mfg_tf.euler.objective import NashEquilibrium, Objective, SocialPlanner
 from mfg_tf.euler.time_grid import Steps, TimeGrid
-from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.terms import (
@@ -49,8 +49,6 @@ from mfg_tf.quadratic.terms import (
     CouplingValues,
     Matrices,
     MeanFunction,
-    Planner,
-    Policy,
     PopulationCosts,
     PullBack,
 )
@@ -61,27 +59,6 @@ RESOLUTION = 1e-9
 even after a recursion has accumulated it."""
 LEAST_SIZE = 1e-12
 """The smallest absolute difference that counts, in a game that sets no scale of its own."""
-
-
-class Window(NamedTuple):
-    """How a nonlinear game with an infinite horizon was truncated to a finite one.
-
-    The terminal condition comes from the game linearised at its steady state, so it is only
-    approximate. Its error decays backward in time, and the last steps are there to absorb it.
-    """
-
-    head: int
-    """The number of leading steps that the terminal condition hardly affects."""
-    terminal_error_share: float
-    """The fraction of an error in the terminal condition that reaches the end of the head."""
-    steady_means: Array
-    """The steady mean in the game's own time and then on these steps, as `[2, dim]`."""
-    spectrum: ClosedLoopSpectrum
-    """The closed-loop eigenvalues of the linearised game."""
-    linear: Policy
-    """The feedback of the linearised game on these steps."""
-    limit: Policy
-    """The feedback of the linearised game in its own time, which has no discretisation error."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +77,10 @@ class Problem:
     running_cost: MeanFunction
     terminal_cost: MeanFunction
     noise: CommonNoise
+    objective: Objective
+    """Whether a Nash equilibrium or a planner's optimum is sought."""
+    ending: Ending
+    """The terminal cost of a finite horizon, or what stands for the rest of an infinite one."""
     rebuild: Callable[[Steps], "Problem"]
     """Discretises the same game on other steps."""
     reads_controls: bool = False
@@ -108,9 +89,6 @@ class Problem:
     """Whether the gain is stored as a scalar. Every matrix but Σ must then be a multiple of I."""
     populations: tuple[PopulationCosts, ...] = ()
     """The populations that the game names, if it names any. The cost is the sum of their costs."""
-    planner: Planner | None = None
-    """If this is set, the social optimum is sought in place of the Nash equilibrium."""
-    window: Window | None = None
     starts: Array | None = None
     """Initial means `[starts, dim]`. If they are set, sampled paths begin at each in turn."""
 
@@ -168,8 +146,26 @@ class Problem:
 
     @property
     def head(self) -> int:
-        """The number of leading steps on which a feedback is fitted and judged."""
-        return self.window.head if self.window else self.steps
+        """The number of leading steps on which a feedback is reliable, and is fitted and judged."""
+        return self.ending.head
+
+    @property
+    def truncation(self) -> Truncation:
+        """The `ending`, for code that is only given nonlinear games with an infinite horizon."""
+        assert isinstance(self.ending, Truncation)
+        return self.ending
+
+    @property
+    def window(self) -> Truncation | None:  # REMOVE
+        return self.ending if isinstance(self.ending, Truncation) else None
+
+    @property
+    def planner(self) -> SocialPlanner | None:  # REMOVE
+        return self.objective if isinstance(self.objective, SocialPlanner) else None
+
+    @property
+    def pull_back(self) -> PullBack | None:  # REMOVE
+        return self.objective.pull_back
 
     @property
     def epsilon(self) -> float:
@@ -194,32 +190,10 @@ class Problem:
     def times(self) -> Array:
         return self.grid.times
 
-    @cached_property
+    @property
     def discounts(self) -> Array:
-        """The weights γ^k of the running costs and of the terminal cost, as `[steps + 1]`.
-
-        With an infinite horizon they are adjusted to give the whole discounted cost, or the
-        long-run average cost if there is no discount.
-        """
-        if self.form.horizon.is_infinite and not self.window:
-            return np.append(self.head_discounts, 0)
-        is_average = self.form.horizon.is_infinite and not self.form.discount
-        return np.asarray(
-            np.exp(-self.form.discount * self.times) / (self.horizon if is_average else 1)
-        )
-
-    @cached_property
-    def head_discounts(self) -> Array:
-        """The weights `[head]` of a running cost that is known only on the first `head` steps.
-
-        With an infinite horizon, the later half of those steps also stands for all that follow.
-        """
-        if not self.form.horizon.is_infinite:
-            return self.discounts[:-1]
-        widths = self.grid.widths[: self.head]
-        return (
-            self.form.horizon.weights(self.times[: self.head], widths, self.form.discount) / widths
-        )
+        """The weights γ^k of the running costs and of the terminal cost, as `[steps + 1]`."""
+        return self.ending.discounts
 
     @cached_property
     def operators(self) -> Matrices:
@@ -239,20 +213,13 @@ class Problem:
     @cached_property
     def selfish(self) -> "Problem":
         """The game as one player sees it, without the externalities that a planner counts."""
-        return replace(self, couplings=self.planner.own, planner=None) if self.planner else self
+        couplings = self.objective.own_couplings(self.couplings)
+        return replace(self, couplings=couplings, objective=NashEquilibrium())
 
     @property
     def without_box(self) -> "Problem":
         """The same problem with no black box of costs attached."""
         return replace(self, form=replace(self.form, box=None))
-
-    @property
-    def pull_back(self) -> PullBack | None:
-        """For a planner, multiplies a costate by the transposed Jacobians of b in m and in ā.
-
-        It is None for a Nash game, and if b depends on neither mean.
-        """
-        return self.planner.pull_back if self.planner else None
 
     def at_level(self, epsilon: float) -> "Problem":
         """Returns the game with its common noise at the level `epsilon`."""

@@ -77,9 +77,9 @@ class Slopes(NamedTuple):
             )
         )
 
-    def times(self, factor: float, keeps_drift: bool = False) -> "Slopes":
-        """Multiplies the slopes by `factor`. With `keeps_drift`, those of b are left unchanged."""
-        factors = [1 if keeps_drift else factor, factor, factor, factor]
+    def times(self, factor: float, drift_factor: float) -> "Slopes":
+        """Multiplies the slopes of f, u and g by `factor`, and those of b by `drift_factor`."""
+        factors = [drift_factor, factor, factor, factor]
         return Slopes(*(CouplingValues(*map(mul, factors, field)) for field in self))
 
     def plus(self, other: "Slopes") -> "Slopes":
@@ -119,14 +119,14 @@ def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slo
     fixed and γ the discount factor. They are returned as additions to the slopes of f and u.
     """
     point = problem.times[:-1], sample.means[:-1], sample.controls, costates
-    dim = problem.dim
+    dim, pull_back = problem.dim, problem.objective.pull_back
 
     def slopes(widths: list[Array]) -> Slopes:
-        assert problem.pull_back is not None
+        assert pull_back is not None
         fields = []
         for argument, zero in enumerate(Slopes.zero(problem), 1):
             width = widths[argument - 1][: problem.steps]
-            both = problem.gammas * _jacobian(problem.pull_back, point, argument, width)
+            both = problem.gammas * _jacobian(pull_back, point, argument, width)
             fields.append(zero._replace(state=both[:, :dim], control=both[:, dim:]))
         return Slopes(*fields)
 

@@ -189,7 +189,7 @@ class Backbone(NamedTuple):
             step = first + row
             next_costate = next_costate - pick(martingale, row)
             by_state, by_control = pick(gradients.state, row), pick(gradients.control, row)
-            if problem.pull_back:
+            if problem.objective.pull_back:
                 means, controls = (pick(series, row) for series in paths)
                 externality = drift_externality(problem, step, means, controls, next_costate)
                 by_state, by_control = by_state + externality[0], by_control + externality[1]
@@ -247,11 +247,8 @@ def costate_recovery(gamma_by_costate: Array) -> Array:
 
 
 def scaled_backbone(problem: Problem, slopes: Slopes, share: float) -> Backbone:
-    """Returns the backbone whose couplings have the fraction `share` of the `slopes`.
-
-    A planner keeps the whole slope of the drift, so that its step remains a descent direction.
-    """
-    return Backbone.of(problem, slopes.times(share, keeps_drift=problem.planner is not None))
+    """Returns the backbone whose couplings have the fraction `share` of the `slopes`."""
+    return Backbone.of(problem, slopes.times(share, problem.objective.drift_slope_share(share)))
 
 
 def _candidates(
@@ -285,7 +282,7 @@ def guarded_backbone(
     """
     problem = riccati.problem
     # At the share 0 a planner still has the drift's slopes, so its closed loop is not a player's.
-    at_zero = _candidates(problem, slopes, [0] if problem.pull_back else [])
+    at_zero = _candidates(problem, slopes, [0] if problem.objective.pull_back else [])
     safe = next((backbone for _, backbone in at_zero if backbone.is_regular(problem)), None)
     limit = growth * max(1, _growth((safe or riccati).closed)) if problem.epsilon else np.inf
     for share, backbone in _candidates(problem, slopes, [most * share for share in _SLOPE_SHARES]):
@@ -301,7 +298,7 @@ def slopes_on(riccati: Riccati, sample: MeanPaths) -> Slopes:
     """
     problem = riccati.problem
     slopes = average_slopes(problem, sample)
-    if not problem.pull_back:
+    if not problem.objective.pull_back:
         return slopes
     costates, _ = adjoint(problem, sample, guarded_backbone(riccati, slopes)[1].control_slopes)
     return slopes.plus(drift_curvature(problem, sample, costates))

@@ -49,7 +49,10 @@ def check_bounded_below(riccati: Riccati, towards: MeanPaths | None = None) -> N
 
     The rays leave the resting policy. They are the `constant_rays`, or else the single ray that
     leads `towards` the centre of some paths, such as those of a descent that did not converge.
+    A Nash equilibrium minimises nothing, so its game is not checked.
     """
+    if not riccati.problem.objective.has_merit_function:
+        return
     problem = riccati.problem.at_level(0)
     gain = riccati.full_gain
     resting = resting_policy(problem, gain)
@@ -122,7 +125,7 @@ def check_python_terms(problem: Problem, means: Array) -> list[str]:
 
     A Nash game needs no derivatives of its couplings, so it is not checked.
     """
-    terms = problem.form.python_terms if problem.planner else ()
+    terms = problem.form.python_terms if problem.objective.has_merit_function else ()
     for term in terms:
         _check_continuous(term, problem, means)
     warning = "the planner needs its derivative in the mean, which is taken by finite differences"

@@ -94,7 +94,7 @@ Variate = PlayerVariate | PlannerVariate
 
 def costate_jacobians(problem: Problem, backbone: Backbone) -> tuple[Array, Array]:
     """Returns Γ_λ and Ψ_λ at each step. A planner's include the drift's average slopes."""
-    if problem.pull_back:
+    if problem.objective.pull_back:
         control_matrix = backbone.mean_by_control / problem.widths
         transition = backbone.closed + backbone.mean_by_control @ backbone.control_slopes
     else:
@@ -107,7 +107,7 @@ def costate_jacobians(problem: Problem, backbone: Backbone) -> tuple[Array, Arra
 
 def variate_of(problem: Problem, backbone: Backbone) -> Variate:
     """Returns the antithetic variate that suits the problem's conditions."""
-    if not problem.pull_back:
+    if not problem.objective.pull_back:
         return PlayerVariate(backbone.costate_slopes)
     gamma, psi = costate_jacobians(problem, backbone)
     return PlannerVariate(backbone.costate_slopes, psi, gamma, costate_recovery(gamma))

@@ -63,7 +63,7 @@ def best_affine(
     players. It then descends in any other basins that a search finds. `heartbeat` is called before
     Newton's steps, which lets the caller interrupt a long search.
     """
-    if riccati.problem.planner:
+    if riccati.problem.objective.has_merit_function:
         return _social_optimum(riccati, start, heartbeat)
     return _nash_equilibrium(riccati, start, heartbeat)
 
@@ -74,13 +74,10 @@ def _nash_equilibrium(
     problem = riccati.problem
     if problem.epsilon:
         return iteration.solve_averaged_game(riccati)
-    if problem.window and not start:
-        # A truncated infinite horizon has a terminal condition that holds only near its steady
-        # state. A search from far away can end on a path that only this condition supports, so
-        # the path of the linearised game is tried first.
+    if problem.ending.first_guess and not start:
         with contextlib.suppress(Undefined):
-            linear_path = paths_of(problem, problem.window.linear)
-            feedback = iteration.solve_path(riccati, linear_path, heartbeat)
+            guessed_path = paths_of(problem, problem.ending.first_guess)
+            feedback = iteration.solve_path(riccati, guessed_path, heartbeat)
             if feedback.last_step <= iteration.SETTLED:
                 return feedback
     return iteration.solve_path(riccati, start, heartbeat)

@@ -42,7 +42,7 @@ class Linearisation:
         slopes = slopes_on(riccati, sample)
         # With no common noise the slopes are exact and need no guard, except that a planner's
         # Hessian must be positive definite.
-        if is_affine or not (problem.epsilon or problem.planner):
+        if is_affine or not (problem.epsilon or problem.objective.has_merit_function):
             return cls(riccati, sample, slopes, 1.0, full_backbone(problem, slopes))
         return cls(riccati, sample, slopes, *guarded_backbone(riccati, slopes, growth=growth))
 
@@ -65,7 +65,7 @@ class Linearisation:
         stiff_directions = StiffnessTest().directions(problem, self.backbone, self.sample)
         if not stiff_directions.size:
             return None
-        slopes = self.slopes.times(self.share)
+        slopes = self.slopes.times(self.share, self.share)
         return SecantEstimator.of(
             self.riccati, self.backbone, slopes, self.sample, stiff_directions
         )
@@ -83,6 +83,6 @@ class Linearisation:
         riccati = Riccati.of(self.riccati.problem.rebuild(steps))
         sample = self.sample.at(self.riccati.problem.grid.positions(riccati.problem.times))
         slopes = slopes_on(riccati, sample)
-        scaled = slopes.times(self.share, keeps_drift=riccati.problem.planner is not None)
+        scaled = slopes.times(self.share, riccati.problem.objective.drift_slope_share(self.share))
         backbone = full_backbone(riccati.problem, scaled)
         return Linearisation(riccati, sample, slopes, self.share, backbone)

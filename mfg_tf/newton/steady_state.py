@@ -246,7 +246,7 @@ class SteadyStateSearch:
         by_mean, by_control = linear.slopes
         # Factors and prices keep their slopes, since no player's response determines them.
         is_factor = (np.arange(problem.dim) >= problem.form.states)[:, None]
-        frozen = linear.slopes.times(0).by_mean._replace(drift=is_factor * by_mean.drift)
+        frozen = linear.slopes.times(0, 0).by_mean._replace(drift=is_factor * by_mean.drift)
         return np.concatenate(replace(linear, slopes=Slopes(frozen, by_control)).newton_step)
 
     def from_point(
@@ -290,7 +290,7 @@ class SteadyStateSearch:
         """Linearises the game at `point`. A planner weights the drift's curvature by `costate`."""
         sample = _as_paths(problem, point + deviations)
         slopes = average_slopes(problem, sample)
-        if problem.pull_back:
+        if problem.objective.pull_back:
             slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
         mean, control = np.split(point, [problem.dim])
         field = average_field(problem, sample)
@@ -303,7 +303,7 @@ class SteadyStateSearch:
         """Scales down the costs' slopes until the linearised game has a stable path, if it can."""
         for share in self.slope_shares:
             with contextlib.suppress(NoEquilibrium):
-                scaled = replace(linear, slopes=linear.slopes.times(share, keeps_drift=True))
+                scaled = replace(linear, slopes=linear.slopes.times(share, drift_factor=1))
                 _ = scaled.newton_step
                 return scaled
         return linear

@@ -22,7 +22,8 @@ from mfg_tf.base.arrays import Array, Tensor, apply, like, quadratic, rms, total
 from mfg_tf.base.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.discretisation import euler
-from mfg_tf.euler.problem import Problem, Window, control
+from mfg_tf.euler.ending import Truncation
+from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.slopes import MeanPaths
 from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.euler.walks import paths_of
@@ -32,7 +33,7 @@ from mfg_tf.exact.closed_loop_spectrum import round_up
 from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.newton.basins import BasinSearch
 from mfg_tf.newton.descent import best_affine
-from mfg_tf.newton.iteration import SETTLED
+from mfg_tf.newton.iteration import SETTLED, solve_path
 from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSearch
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Coupling, Policy
@@ -98,7 +99,7 @@ class HorizonTruncation:
             return replace(form, end_time=self._rounded(form, span), stationary=stationary)
         steady = SteadyStateSearch()(form, form.initial.mean)
         if not steady.problem.epsilon and steady.spectrum.of_mean.settles:
-            if steady.problem.planner:
+            if steady.problem.objective.has_merit_function:
                 steady = self._steady_state_of_best_plan(steady)
             else:
                 steady = self._steady_state_of_play(steady)
@@ -126,18 +127,15 @@ class HorizonTruncation:
 
         The `paths` are those of the `policy`, on the steps of the `problem`.
         """
-        assert problem.window is not None
-        if (
-            problem.times[problem.head]
-            < self.shown / 2 * problem.window.spectrum.of_mean.relaxation
-        ):
+        truncation = problem.truncation
+        if problem.times[problem.head] < self.shown / 2 * truncation.spectrum.of_mean.relaxation:
             return False
         means = paths.means
         centres = means[: problem.head + 1].mean(axis=1)
         # Allow for decay at 0.7 of the linearised rate, for the shift of the steady state that the
         # steps cause, and for the spread of the paths.
         allowed = math.exp(-0.7 * self._head_length(problem.form)) * rms(np.ptp(centres, axis=0))
-        steady_mean, on_steps = problem.window.steady_means
+        steady_mean, on_steps = truncation.steady_means
         allowed += 2 * rms(on_steps - steady_mean) + rms(means[problem.head] - centres[-1])
         if rms(centres[-1] - steady_mean) > allowed + problem.resolution(means):
             return False
@@ -149,12 +147,12 @@ class HorizonTruncation:
         That feedback is affine, and is used at all later times. After a long transition, a gap
         that is small beside the distance travelled may still be too large to extrapolate over.
         """
-        assert problem.window is not None
-        steady_mean = problem.window.steady_means[1:]
+        truncation = problem.truncation
+        steady_mean = truncation.steady_means[1:]
         step = problem.head
         held, linear, limit = (
             control(gain[step], steady_mean, intercept(step, steady_mean))
-            for gain, intercept in (policy, problem.window.linear, problem.window.limit)
+            for gain, intercept in (policy, truncation.linear, truncation.limit)
         )
         # The steps move the steady state, and the linear feedback is right only to first order in
         # that move. So a fraction of their effect is allowed for.
@@ -172,8 +170,7 @@ class HorizonTruncation:
         span, _ = self._span(steady, 1)
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
             truncated = self.truncate(steady, span, self._trial_steps(steady, span))
-            # Without its `window`, the search starts from play and not from the linearised path.
-            feedback = best_affine(Riccati.of(replace(truncated, window=None)))
+            feedback = solve_path(Riccati.of(truncated))
             if feedback.last_step <= SETTLED:
                 other = _nearer_steady_state(steady, feedback.path.means[truncated.head, 0])
                 start = problem.initial.mean
@@ -222,16 +219,16 @@ class HorizonTruncation:
         error_at_head = math.exp(-_error_decay_rate(steady) * (span - grid.times[head]))
         steady_means = np.stack([steady.mean, steady.mean + on_steps.newton_step[0]])
         policies = on_steps.policy(grid.steps), steady.policy(grid.steps)
-        planner = problem.planner and problem.planner._replace(
-            own=problem.planner.own._replace(terminal=terminal)
+        ending = Truncation(
+            form, grid, head, error_at_head, steady_means, steady.spectrum, *policies
         )
         return replace(
             problem,
             couplings=problem.couplings._replace(terminal=terminal),
             terminal_cost=terminal_cost,
-            planner=planner,
+            objective=problem.objective.with_terminal(terminal),
             rebuild=partial(self.truncate, steady, span),
-            window=Window(head, error_at_head, steady_means, steady.spectrum, *policies),
+            ending=ending,
         )
 
     def _head_length(self, form: Form) -> float:
@@ -337,6 +334,6 @@ def _terminal_condition(steady: SteadyStateLinearisation) -> tuple[Coupling, Cou
         gap = means - like(centre, means)
         change = quadratic(gap, Lambda, gap) / 2 + total(like(costate, means) * gap, -1)
         # In a Nash game the factor is 0, and the product only gives the value its shape.
-        return like(np.array(steady_value), means) + bool(problem.planner) * change
+        return like(np.array(steady_value), means) + problem.objective.has_merit_function * change
 
     return Coupling(problem.dim, terminal), Coupling(1, value)

@@ -254,7 +254,8 @@ class PlannerResponse(PlayerResponse):
 
 def response_to(linear: Linearisation, policy: Policy) -> PlayerResponse:
     """The best response of the planner if the game has one, and otherwise of a single player."""
-    response_class = PlannerResponse if linear.riccati.problem.planner else PlayerResponse
+    objective = linear.riccati.problem.objective
+    response_class = PlayerResponse if objective.is_best_response_fixed_point else PlannerResponse
     return response_class(linear.riccati, policy, linear.backbone, linear.secants)
 
 

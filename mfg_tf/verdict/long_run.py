@@ -127,9 +127,8 @@ def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) 
             can_settle = SteadyStateSearch()(solution.form).is_confined
         if not (objections or can_settle):
             caveats.append(_NO_STEADY_STATE)
-    assert problem.window is not None
     # An error at the window's end reaches the head, unless the path has come to rest before it.
-    if problem.window.terminal_error_share > tolerance and not is_at_rest:
+    if problem.truncation.terminal_error_share > tolerance and not is_at_rest:
         objections.append(_WINDOW_TOO_SHORT)
     objections = list(dict.fromkeys(objections + verdict.objections))
     return replace(verdict.adding(figures, caveats), objections=objections)

@@ -133,7 +133,7 @@ def judge_by_sampling(
     sampler = OuterSampler(linear.tails)
     outer = sampler.draw_paths(problem, policy, response, rng, effort)
     verdicts = sample_verdicts(response, sampler, outer)
-    if problem.planner:
+    if not problem.objective.is_best_response_fixed_point:
         riccati = replace(linear.riccati, problem=problem.selfish)
         defector = PlayerResponse(riccati, policy, linear.backbone)
         # The planner's Newton steps say nothing of where a selfish player gains.
@@ -157,7 +157,7 @@ def judge_by_sampling(
 
 def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Verdict:
     """Records the share of paths on the upper side, if the terminal mean's law is bimodal."""
-    if problem.window:  # An infinite horizon has no terminal mean.
+    if not problem.ending.has_final_mean:
         return verdict
     split = BimodalityTest().split(terminal_means)
     if split is None:

@@ -65,7 +65,7 @@ def linearised_step_error(
 
     halved = problem.grid.halved()
     error = _attempt(lambda: step_doubling_error(coarse, coarse.on_steps(halved)))
-    if problem.window:  # An infinite horizon takes no `time_steps`, so there is no advice to give.
+    if not problem.ending.takes_time_steps:  # There is then no advice to give.
         return error, []
     return error, _caveats(error, tolerance, problem.steps, problem.dim, error_with)
 

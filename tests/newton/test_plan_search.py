@@ -102,7 +102,7 @@ def test_the_price_of_anarchy_never_compares_with_a_planner_who_pays_more(monkey
 
     def stuck(riccati, start, heartbeat):
         problem, gain = riccati.problem, riccati.full_gain
-        if problem.planner and not start:
+        if problem.objective.has_merit_function and not start:
             start = paths_of(problem, resting_policy(problem, gain))
         return from_rest(riccati, start, heartbeat)
 

@@ -116,7 +116,7 @@ def test_a_stationary_intercept_is_learnt_in_continuous_time(objective, rho, tmp
 @pytest.mark.parametrize("fault", [lambda m: 0.05 + 0 * m, lambda m: 0.1 * np.sin(3 * m)])
 def test_the_verdict_measures_a_spoilt_stationary_answer(fault):
     problem, costate = problem_of(bent(0.8)), stationary_costate("nash")
-    gain = problem.window.linear.gain
+    gain = problem.truncation.linear.gain
 
     def judged(share):
         policy = Policy(
@@ -134,7 +134,7 @@ def test_the_verdict_measures_a_spoilt_stationary_answer(fault):
 
 def test_a_feedback_that_lets_the_mean_run_away_is_objected_to():
     problem = problem_of(bent(0.8))
-    gain = problem.window.linear.gain
+    gain = problem.truncation.linear.gain
     verdict = verdict_on(
         LinearFeedback(problem, Policy(gain, lambda _, m: -(gain[0] + 0.6) * m), {}), 0
     )

@@ -129,7 +129,7 @@ class Wells(NamedTuple):
     def played(self, fault=lambda means: 0 * means):
         """The grid's feedback as a solution, with a `fault` added to its intercept."""
         problem, (means, controls, _) = problem_of(self.config), self.on_grid()
-        gain = problem.window.linear.gain
+        gain = problem.truncation.linear.gain
 
         def intercept(_, points):
             return fault(points) - np.interp(points, means, controls) - gain[0] * points
