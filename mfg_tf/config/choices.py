@@ -12,9 +12,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.schema import Adam, Choices, Config, Model
+from mfg_tf.config.schema import Adam, Choices, Config, Model, validated
 from mfg_tf.config.sections import Section, flatten, given, put
-from mfg_tf.config.validation import validated
 from mfg_tf.config.writing import fingerprint
 
 

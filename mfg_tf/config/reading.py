@@ -1,24 +1,25 @@
 """From a path, a name, a dict or a config object, with overrides, to a validated `Config`."""
 
 import os
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from mfg_tf.base.cautions import as_saved
-from mfg_tf.base.errors import InputError, bad_value, suggestion
+from mfg_tf.base.errors import InputError, bad_value, nearest, suggestion
 from mfg_tf.config import limits
 from mfg_tf.config.choices import choices_beside, names_the_paper, without_stale_choices
 from mfg_tf.config.documents import parse_document, parse_value
-from mfg_tf.config.labels import without_labels
-from mfg_tf.config.new_names import check_new_names, new_names
+from mfg_tf.config.games import DECLARATIONS, as_in_one_population
+from mfg_tf.config.labels import texts_in, without_labels
 from mfg_tf.config.python_values import as_mapping
 from mfg_tf.config.references import Resolver
-from mfg_tf.config.schema import Config
+from mfg_tf.config.schema import Config, validated
 from mfg_tf.config.sections import put
 from mfg_tf.config.text import check_file, read_text
-from mfg_tf.config.validation import validated
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
 _WHOLE_GAME = frozenset({"dim", "controls", "populations"})
@@ -107,3 +108,68 @@ def _find(name: str) -> Path:
         return shipped[name]
     advice = "check the path" if path.suffix else suggestion(name, shipped)
     raise bad_value("config", name, f"neither a file nor a shipped config; {advice}")
+
+
+_TABLES = ("parameters", "regimes.parameters", "private_jumps", "common_jumps", "definitions")
+"""The tables of a game in which a mistyped name would be accepted as a new entry."""
+_BUILT_IN = ("T", "pi", "π")
+_WORDS = ("objective", "distribution", "names")
+"""The keys whose text is a choice or a label, and no formula."""
+
+
+def new_names(data: dict[str, Any], keys: Iterable[str]) -> dict[str, list[str]]:
+    """Those of the dotted `keys` that would add a name to a game, each with the names beside it."""
+    found = {}
+    for key in keys:
+        table = key.rpartition(".")[0]
+        if as_in_one_population(key).rpartition(".")[0].removeprefix("game.") in _TABLES:
+            entries: Any = data
+            for part in table.split("."):
+                entries = entries.get(part) if isinstance(entries, dict) else None
+            names = list(entries) if isinstance(entries, dict) else []
+            if key.rpartition(".")[2] not in names:
+                found[key] = names
+    return found
+
+
+def check_new_names(
+    game: Any, added: Mapping[str, list[str]], overrides: Mapping[str, Any]
+) -> None:
+    """Refuses each of the `added` names, from `new_names`, that no formula of the `game` uses.
+
+    A definition may be added for the results alone, unless it looks like a slip for another.
+    """
+    for key, others in added.items():
+        table, _, name = key.rpartition(".")
+        # The config's own T or pi is the built-in one, which a new parameter would hide.
+        horizon = game.get("horizon") if isinstance(game, dict) else None
+        formulas = texts_in([horizon, overrides]) if name in _BUILT_IN else _formulas_in(game)
+        prefix = "d?" if table.endswith("jumps") else ""
+        use = re.compile(rf"(?<!\w){prefix}{re.escape(_normal(name))}(?!\w)")
+        if any(use.search(_normal(formula)) for formula in formulas):
+            continue
+        if table.endswith("definitions") and not nearest(name, others):
+            continue
+        advice = suggestion(name, others) if others else f"it has no {table}"
+        if name in ("T", "horizon"):
+            advice = "for the horizon, set game.horizon"
+        problem = f"the game has no such name, and no formula would use it; {advice}"
+        raise bad_value(key, overrides[key], problem)
+
+
+def _formulas_in(section: Any) -> list[str]:
+    if not isinstance(section, dict):
+        return texts_in(section)
+    found = []
+    for key, value in section.items():
+        if key in DECLARATIONS:  # Only a size, as in {x: n}, is a formula.
+            entries = value if isinstance(value, list) else [value]
+            found += texts_in([entry for entry in entries if isinstance(entry, dict)])
+        elif key not in _WORDS:
+            found += _formulas_in(value)
+    return found
+
+
+def _normal(text: str) -> str:
+    """Without superscripts, and with one spelling of letters such as μ that have two."""
+    return unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]", " ", text))

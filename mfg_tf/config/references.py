@@ -1,17 +1,22 @@
 """What a config refers to, brought in: files, Python functions, distributions and arrays."""
 
+import contextlib
+import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from mfg_tf.base.arrays import Array, matrix_root
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import bad_value
 from mfg_tf.config.data_files import DataFiles
-from mfg_tf.config.distributions import samples_of
 from mfg_tf.config.documents import Dashed, Exponential
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import (
@@ -110,3 +115,79 @@ def _holds_names(table: Any, key: str) -> bool:
 def _is_distribution(value: Any, key: str) -> bool:
     """A table of pandas has `sample` too."""
     return hasattr(value, "sample") and (key == "game.initial" or not hasattr(value, "__array__"))
+
+
+_SAMPLES = 2**15
+
+
+def samples_of(key: str, distribution: Any) -> Array:
+    """A TensorFlow Probability distribution as rows of samples, which a run folder can hold.
+
+    They are shifted and stretched to have the distribution's exact mean and covariance wherever
+    it knows them, so the equilibrium carries no sampling error.
+    """
+    values = np.array(distribution.sample(_SAMPLES, seed=(0, 1)), float).reshape(_SAMPLES, -1)
+    dim, centre = values.shape[1], values.mean(0)
+    sampled = np.atleast_2d(np.cov(values.T, bias=True))
+    mean, variance, covariance = (
+        _moment(key, distribution, name) for name in ("mean", "variance", "covariance")
+    )
+    if covariance is None or covariance.size != dim * dim:
+        covariance = sampled
+        if variance is not None:
+            independent = not distribution.event_shape or "Independent" in distribution.name
+            std = np.sqrt(np.diag(covariance))
+            stretch = np.sqrt(variance.reshape(dim)) / np.where(std > 0, std, 1)
+            covariance = covariance * np.outer(stretch, stretch)
+            covariance = np.diag(variance.reshape(dim)) if independent else covariance
+    values = (
+        (values - centre) @ matrix_root(sampled, -0.5) @ matrix_root(covariance.reshape(dim, dim))
+    )
+    return np.asarray(values + (centre if mean is None else mean.reshape(dim)))
+
+
+def _moment(key: str, distribution: Any, name: str) -> Array | None:
+    """The distribution's `mean`, `variance` or `covariance`, or None if it does not know it."""
+    try:
+        value = np.array(getattr(distribution, name)(), float)
+    except NotImplementedError:
+        return None
+    if not np.isfinite(value).all():
+        raise bad_value(key, distribution, f"needs a law with a finite {name}")
+    return value
+
+
+FOLDER = "inputs/start"
+"""Where a run folder keeps it, as a run folder of its own."""
+
+
+class Start:
+    """The `policy` of an earlier run, and the `files` of a run folder from which it loads.
+
+    It leaves out the run from which that one started, so a chain of starts does not grow.
+    """
+
+    def __init__(self, policy: Any, files: dict[str, bytes], weights: bytes) -> None:
+        self.policy, self.files = policy, files
+        self.digest = hashlib.sha256(weights).hexdigest()[:16]
+
+    def __repr__(self) -> str:
+        return f"Equilibrium {self.digest}"
+
+
+_copies: ContextVar[Mapping[str, Path]] = ContextVar("copies")
+
+
+def start_folder(start_from: str) -> Path:
+    """The folder to read for this value of `start_from`."""
+    return _copies.get({}).get(start_from, Path(start_from))
+
+
+@contextlib.contextmanager
+def starting_from_copies(copies: Mapping[str, Path]) -> Iterator[None]:
+    """Within this block, each run folder that is a key of `copies` is read from its copy."""
+    token = _copies.set(copies)
+    try:
+        yield
+    finally:
+        _copies.reset(token)

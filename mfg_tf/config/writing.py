@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import yaml
 
-from mfg_tf.config import starts
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import DECLARATIONS
+from mfg_tf.config.references import FOLDER, Start
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.sections import flatten, given
 
@@ -72,9 +72,9 @@ def config_files(
         if isinstance(value, UserFunction):
             files.update({name: file.read_bytes() for name, file in value.source_files().items()})
             return {"python": value.name}
-        if isinstance(value, starts.Start):
-            files.update({f"{starts.FOLDER}/{name}": data for name, data in value.files.items()})
-            return starts.FOLDER
+        if isinstance(value, Start):
+            files.update({f"{FOLDER}/{name}": data for name, data in value.files.items()})
+            return FOLDER
         array = _large_array(value)
         if array is not None:
             buffer = io.BytesIO()
@@ -115,7 +115,7 @@ def fingerprint(config: Config) -> dict[str, Any]:
             return [[name, as_json(entry)] for name, entry in value.items()]
         if isinstance(value, UserFunction):
             return value.name
-        if isinstance(value, starts.Start):
+        if isinstance(value, Start):
             return repr(value)
         return value.item() if isinstance(value, np.generic) else value
 

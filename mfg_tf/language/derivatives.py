@@ -14,10 +14,9 @@ from mfg_tf.base.cautions import as_saved
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS
 from mfg_tf.language.formulas import PYTHON, Formula, combine, constant, walk
-from mfg_tf.language.functions import compare
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
-from mfg_tf.language.tensors import elementwise, gathered, product, transposed
+from mfg_tf.language.tensors import compare, elementwise, gathered, product, transposed
 
 _SLOPES = {
     "sin": ["cos(x)"], "cos": ["-sin(x)"], "tan": ["1 + y * y"],

@@ -6,9 +6,9 @@ import pytest
 from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.language.derivatives import Jump, gradients
 from mfg_tf.language.formulas import MEANS, TIME, constant, variable
-from mfg_tf.language.functions import UNARY
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
+from mfg_tf.language.tensors import UNARY
 
 STEPS = ("sign", "floor", "ceil")
 POINTS = np.random.default_rng(0).uniform(0.1, 0.9, [1, 20, 3])

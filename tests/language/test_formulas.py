@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from mfg_tf import InputError
 from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.language.formulas import MEANS, TIME, constant, variable
-from mfg_tf.language.functions import UNARY
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
+from mfg_tf.language.tensors import UNARY
 from tests.support.games import linear, problem_of
 
 THETA = np.array([[1.0, 2.0], [-3.0, 0.5]])

@@ -14,7 +14,7 @@ import numpy as np
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config import limits
-from mfg_tf.config.array_files import read_array, reader_of
+from mfg_tf.config.data_files.binary import read_array, reader_of, text_of_sheet
 from mfg_tf.config.python_values import is_labelled
 from mfg_tf.config.text import check_file
 
@@ -84,9 +84,8 @@ class DataFiles:
             return read_array(reader, path, name)
 
         # These modules import pandas, which is slow to load.
-        from mfg_tf.config.cells import cells_of_text
-        from mfg_tf.config.sheets import cells_of_sheet
-        from mfg_tf.config.tables import Layout, read_table
+        from mfg_tf.config.data_files.cells import Cells, cells_of_text
+        from mfg_tf.config.data_files.tables import Layout, read_table
 
         headers = [] if column is None else column if _is_list(column) else [column]
         layout = Layout(
@@ -102,7 +101,7 @@ class DataFiles:
             warn=lambda text: caution(f"in {key}.file, {text}"),
         )
         if suffix in _WORKBOOKS:
-            table = read_table(cells_of_sheet(path, name), layout)
+            table = read_table(Cells(text_of_sheet(path, name), "\t", is_sheet=True), layout)
         else:
             table = read_table(cells_of_text(path, layout.decimal), layout)
         if is_labelled(table) and not headers:
