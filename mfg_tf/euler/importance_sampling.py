@@ -73,12 +73,12 @@ class TailSampler(NamedTuple):
         return increments + shifts, 1 / mixture
 
 
-def _spans(problem: Problem, count: int = 4) -> Array:
+def _spans(problem: Problem) -> Array:
     """Returns the indicator `[spans, steps]` of each span of time.
 
-    A truncated infinite horizon has up to `count` spans, since a population that settles would
+    A truncated infinite horizon has several spans, since a population that settles would
     forget a shift that was spread over a longer one.
     """
-    count = min(count, problem.head) if problem.window else 1
+    count = min(problem.ending.forgetting_spans, problem.head)
     span_of_step = np.arange(problem.steps) // (problem.head // count)
     return np.asarray(span_of_step == np.arange(count)[:, None], float)

@@ -21,6 +21,8 @@ from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.walks import AffineIntercept
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
 from mfg_tf.exact.clocks import Clock, ContinuousClock, Curve, GridClock, Table
+from mfg_tf.exact.finite_horizon import solve_affine
+from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import law_of, law_over_time
 from mfg_tf.exact.sampling import sample_gaps, sample_initial_deviations, sample_means
@@ -133,6 +135,21 @@ def by_regime(regimes: Array | int, values_in_regimes: list[Array]) -> Array:
         shape = np.shape(regimes) + (1,) * (values.ndim - np.ndim(regimes))
         selected = np.where(np.reshape(regimes == regime, shape), values, selected)
     return selected
+
+
+def solve_exactly(problem: Problem, is_continuous: bool) -> tuple[LinearFeedback, list[str]]:
+    """Solves an affine game by Riccati equations, and returns the feedback with any caveats.
+
+    A finite horizon is solved in continuous time if `is_continuous`, and otherwise on the problem's
+    steps.
+    """
+    form = problem.form
+    caveats: list[str] = []
+    if form.horizon.is_infinite:
+        law = law_over_time(solve_stationary(form).law, form.end_time)
+    else:
+        law, caveats = solve_affine(form, None if is_continuous else problem.steps)
+    return exact_solution(form, law, problem), caveats
 
 
 def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> LinearFeedback:

@@ -82,8 +82,8 @@ class LinearFeedback:
 
         A nonlinear game has those of its linearisation at the steady state.
         """
-        if self.problem.window:
-            return self.problem.window.spectrum
+        if self.problem.ending.spectrum:
+            return self.problem.ending.spectrum
         assert self.law is not None
         return occupation_of(self.law).pace
 
