@@ -13,10 +13,10 @@ from rich.console import Console
 from mfg_tf.base.cautions import cautions_to
 from mfg_tf.base.errors import bad_value
 from mfg_tf.cli.commands import required, run_command
-from mfg_tf.cluster import sbatch, slurm
-from mfg_tf.cluster.local import run_locally, share_gpus
+from mfg_tf.cluster import slurm
 from mfg_tf.cluster.points import Point, parse_grid
 from mfg_tf.cluster.signals import StopRequest, stop_requests
+from mfg_tf.cluster.workers import run_locally, share_gpus
 from mfg_tf.runs.locking import locked
 from mfg_tf.runs.snapshots import remove_snapshots
 from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots
@@ -64,7 +64,7 @@ def _main() -> int:
     """Checks every run, solves those unfinished, and tabulates all. It returns 1 if any failed."""
     workdir = Path(required(_WORKDIR)).expanduser()
     if _SLURM.value:
-        gpus = required_gpus = sbatch.gpus_per_run(sbatch.parse_options(_SBATCH.value), _GPUS.value)
+        gpus = required_gpus = slurm.gpus_per_run(slurm.parse_options(_SBATCH.value), _GPUS.value)
         slurm.check_slurm(workdir)
     else:
         shares = share_gpus(_JOBS.value or 1, _GPUS.value)

@@ -1,8 +1,12 @@
-"""Running a sweep as Slurm job arrays, with one job for each run, by means of submitit.
+"""Running a sweep as Slurm job arrays, with one job for each run.
+
+The submitit library writes and submits the batch script. As in submitit, the options of `sbatch`
+are named here with underscores in place of hyphens. The user's own options are checked, and they
+prevail over the sweep's requests for cores, GPUs and memory.
 
 The jobs outlive the command that submitted them. Their numbers are kept in the workdir, so that a
 rerun waits for them. A job that is pre-empted or reaches its time limit saves its run and is
-requeued.
+requeued. A `Point` is one run of the sweep, and a `Worker` is the process that solves it.
 """
 
 import contextlib
@@ -16,18 +20,31 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import submitit
 
-from mfg_tf.base.errors import InputError, Interrupted, RunError
-from mfg_tf.cluster import sbatch
+from mfg_tf.base.errors import InputError, Interrupted, RunError, bad_value
 from mfg_tf.cluster.points import Point
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.workers import PYTHON, Worker, package_variables
 from mfg_tf.storage.files import OutputFolder
+
+_GPU_COUNTS = ("gpus", "gpus_per_node", "gpus_per_socket", "gpus_per_task")
+_RESOURCE_LISTS = ("gres", "tres_per_task")
+_GPU_OPTIONS = (*_GPU_COUNTS, *_RESOURCE_LISTS)
+_MEMORY_OPTIONS = ("mem", "mem_per_cpu", "mem_per_gpu")
+_TASK_OPTIONS = ("nodes", "ntasks", "ntasks_per_gpu", "ntasks_per_node", "tasks_per_node")
+_OTHER_OPTIONS = ("clusters", "cpus_per_gpu", "cpus_per_task", "dependency", "job_name", "time")
+_OPTIONS_READ = (*_GPU_OPTIONS, *_MEMORY_OPTIONS, *_TASK_OPTIONS, *_OTHER_OPTIONS)
+"""The options that the sweep reads or sets itself. Any other is passed on as it is."""
+
+_GPU_RESOURCE = re.compile(r"(?:gres[:/])?(gpu|mps|shard)(?:[:=](.*))?", re.IGNORECASE)
+_UNSAFE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
+"""Unicode's control characters, undecodable bytes, and line and paragraph separators."""
 
 _REQUEUES = 100
 """A run may reach its time limit this many times. The bound ends one that makes no progress."""
@@ -42,7 +59,7 @@ _CUDA_GIGABYTES = 4
 _USER_SETTINGS = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")
 """The prefixes of variables that are a user's settings, and do not describe an enclosing job."""
 _MEMORY_VARIABLES = ("SBATCH_MEM_PER_NODE", "SBATCH_MEM_PER_CPU", "SBATCH_MEM_PER_GPU")
-_GPU_VARIABLES = tuple(f"SBATCH_{option.upper()}" for option in sbatch.GPU_OPTIONS)
+_GPU_VARIABLES = tuple(f"SBATCH_{option.upper()}" for option in _GPU_OPTIONS)
 _OVERRIDING_VARIABLES = {
     "array": ("SBATCH_ARRAY_INX",),
     "clusters": ("SBATCH_CLUSTERS", "SLURM_CLUSTERS"),
@@ -50,7 +67,7 @@ _OVERRIDING_VARIABLES = {
     "requeue": ("SBATCH_REQUEUE", "SBATCH_NO_REQUEUE"),
     "switches": ("SBATCH_REQ_SWITCH",),
     "time": ("SBATCH_TIMELIMIT",),
-    **dict.fromkeys(sbatch.MEMORY_OPTIONS, _MEMORY_VARIABLES),
+    **dict.fromkeys(_MEMORY_OPTIONS, _MEMORY_VARIABLES),
 }
 """The variables that override each option of a batch script, where that is not SBATCH_OPTION."""
 _SET_BY_SUBMITIT = ("array", "error", "open_mode", "output", "signal")
@@ -110,18 +127,18 @@ def sbatch_options(
     The user's `OPTION=VALUE` `settings` prevail. If they ask for cores, GPUs or memory in any of
     Slurm's ways, the sweep leaves out its own request for that resource.
     """
-    given = sbatch.parse_options(settings)
+    given = parse_options(settings)
     options: dict[str, Any] = {"job_name": "mfg_tf", "time": minutes, "requeue": True}
-    if not sbatch.names_cpus(given):
+    if not _names_cpus(given):
         options["cpus_per_task"] = cpus
     if given.keys() & {"gpus_per_task", "tres_per_task"}:  # sbatch then demands a count of tasks.
         options["ntasks"] = 1
-    if gpus and sbatch.gpus_named(given) is None:  # The user's gres may list other resources.
+    if gpus and _gpus_named(given) is None:  # The user's gres may list other resources.
         given["gres"] = f"{given['gres']},gpu:{gpus}" if "gres" in given else f"gpu:{gpus}"
-    names_memory = not given.keys().isdisjoint(sbatch.MEMORY_OPTIONS)
+    names_memory = not given.keys().isdisjoint(_MEMORY_OPTIONS)
     if not names_memory and _accounts_for_memory(_cluster_flags(given)):
         gigabytes = math.ceil(_MEMORY_MARGIN * max(point.memory_gb for point in points))
-        if sbatch.gpus_per_run(given, gpus):
+        if gpus_per_run(given, gpus):
             gigabytes += _CUDA_GIGABYTES
         options["mem"] = f"{gigabytes}G"
     return options | given
@@ -199,7 +216,7 @@ def _environment_for(options: dict[str, Any]) -> Iterator[None]:
     """
     before = os.environ.copy()
     kept = {name: value for name, value in before.items() if name.startswith(_USER_SETTINGS)}
-    hidden = list(_GPU_VARIABLES) if sbatch.gpus_named(options) is not None else []
+    hidden = list(_GPU_VARIABLES) if _gpus_named(options) is not None else []
     for option in (*options, *_SET_BY_SUBMITIT):
         hidden += _OVERRIDING_VARIABLES.get(option, [f"SBATCH_{option.upper()}"])
     try:
@@ -279,8 +296,8 @@ def wait_for_slurm(workdir: Path, stop: StopRequest) -> None:
 
 def check_slurm(workdir: Path) -> None:
     """Refuses a sweep whose batch script could not be written safely, or not be submitted."""
-    sbatch.check_one_line("the full path of --workdir", str(workdir.absolute()))
-    sbatch.check_one_line("the path of Python", PYTHON[0])
+    _check_one_line("the full path of --workdir", str(workdir.absolute()))
+    _check_one_line("the path of Python", PYTHON[0])
     if not (shutil.which("sbatch") and shutil.which("srun")):
         raise InputError("--slurm: sbatch and srun are not on the PATH; run this on the cluster")
     records = _records(workdir)
@@ -288,3 +305,102 @@ def check_slurm(workdir: Path) -> None:
     # submitit names its files by the job's number, which an earlier job of the user's may share.
     if not records.owns(_CLUSTERS):
         records.check(f"slurm/{file.name}" for file in workdir.glob("slurm/[0-9]*_*"))
+
+
+def _check_one_line(source: str, text: str) -> None:
+    """Refuses text that would be written into a batch script, if it has a control character.
+
+    submitit puts each value in quotes, which makes spaces and the shell's special characters
+    harmless. Quotes do not help with a line break: it ends the `#SBATCH` line, and the shell would
+    run the rest as a command. `source` says where the text came from, for the message.
+    """
+    for character in text:
+        if unicodedata.category(character) in _UNSAFE_CATEGORIES:
+            raise InputError(
+                f"{source} holds the character {character!a}, which cannot be written safely "
+                f"in a batch script; remove it from {text!r}"
+            )
+
+
+def parse_options(settings: Iterable[str]) -> dict[str, Any]:
+    """Parses `OPTION=VALUE` strings into a dict, in which an option with no value is True.
+
+    Options that would start a run more than once are refused. A cluster that is chosen by an
+    environment variable is added as an option, so that Slurm's other commands can be sent there
+    too.
+    """
+    options: dict[str, Any] = {}
+    for setting in settings:
+        _check_one_line("--sbatch", setting)
+        name, _, value = setting.partition("=")
+        if not re.fullmatch(r"-*[a-z][a-z0-9_-]*", name):
+            problem = "give one option by its long name, such as --sbatch=partition=gpu"
+            raise bad_value("--sbatch", setting, problem)
+        name = _in_full(name.lstrip("-").replace("-", "_"))
+        if name in _TASK_OPTIONS and value not in ("1", "1-1"):
+            problem = (
+                "each run of a sweep is one task, and this would start it several times over; "
+                "remove it, and set the number of runs at a time with --jobs"
+            )
+            raise bad_value("--sbatch", setting, problem)
+        options[name] = value or True
+    clusters = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS")
+    if clusters and "clusters" not in options:
+        _check_one_line("SBATCH_CLUSTERS or SLURM_CLUSTERS", clusters)
+        options["clusters"] = clusters
+    return options
+
+
+def _in_full(name: str) -> str:
+    """Expands an abbreviation of an option that the sweep reads, since `sbatch` accepts those."""
+    matches = [option for option in _OPTIONS_READ if option.startswith(name)]
+    return matches[0] if len(matches) == 1 and len(name) > 2 else name
+
+
+def _gpus_named(options: dict[str, Any]) -> int | None:
+    """How many GPUs the `options` ask for, or None if they do not mention GPUs."""
+    counts = []
+    for name in _GPU_COUNTS:
+        if name in options:
+            counts.append(sum(_count(entry) for entry in str(options[name]).split(",")))
+    for name in _RESOURCE_LISTS:
+        entries = str(options.get(name, "")).split(",")
+        matches = [match for match in map(_GPU_RESOURCE.fullmatch, entries) if match]
+        if matches or entries[0].lower() == "none":
+            counts.append(sum(map(_gpus_in_resource, matches)))
+    return max(counts, default=None)
+
+
+def _gpus_in_resource(resource: re.Match[str]) -> int:
+    """The number of GPUs that an entry of `--gres` or `--tres-per-task` asks for.
+
+    `mps` and `shard` count parts of a single GPU, so they ask for at most one.
+    """
+    count = _count(resource[2] or "")
+    return count if resource[1].lower() == "gpu" else min(count, 1)
+
+
+def _count(request: str) -> int:
+    """The number in a request of the form `[type:]number`. A type alone means 1."""
+    last = re.split("[:=]", request)[-1]
+    return int(last) if last.isdecimal() else 1
+
+
+def gpus_per_run(options: dict[str, Any], gpus_flag: int) -> int:
+    """The number of GPUs that each job gets.
+
+    The `options` decide if they mention GPUs. Otherwise the sweep's `--gpus` does, and if that is
+    0, the `SBATCH_*` variables do.
+    """
+    named = _gpus_named(options)
+    if named is not None:
+        return named
+    variables = {name: os.environ.get(f"SBATCH_{name.upper()}") for name in _GPU_OPTIONS}
+    inherited = {name: value for name, value in variables.items() if value and name not in options}
+    return gpus_flag or _gpus_named(inherited) or 0
+
+
+def _names_cpus(options: dict[str, Any]) -> bool:
+    """Whether the `options` set a job's cores in a way that excludes `cpus_per_task`."""
+    resources = str(options.get("tres_per_task", "")).split(",")
+    return "cpus_per_gpu" in options or any(re.match("cpu[:=]", entry) for entry in resources)

@@ -15,7 +15,7 @@ from tensorflow.python.eager import context
 import mfg_tf
 from mfg_tf.cluster.devices import Devices, hardware_of, name_devices
 from mfg_tf.cluster.gpus import visible_gpus
-from mfg_tf.cluster.local import share_gpus
+from mfg_tf.cluster.workers import share_gpus
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.memory import estimate_gb
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware

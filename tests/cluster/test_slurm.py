@@ -13,7 +13,7 @@ import pytest
 import yaml
 
 import mfg_tf
-from mfg_tf.cluster import sbatch, slurm
+from mfg_tf.cluster import slurm
 from mfg_tf.cluster.devices import Devices
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.runs.sweeps import make_points
@@ -160,7 +160,7 @@ def test_any_request_for_gpus_replaces_ours_and_gets_a_gpu_jobs_memory(
     assert [option for option in options if option.startswith(("--g", "--tres"))] == [line]
     assert "--mem=6G" in options
     assert "SBATCH_G" not in script
-    assert sbatch.gpus_per_run(sbatch.parse_options([setting]), gpus_flag) == 2
+    assert slurm.gpus_per_run(slurm.parse_options([setting]), gpus_flag) == 2
 
 
 def test_other_resources_are_requested_beside_our_gpus_and_none_means_none(submitted):

@@ -11,8 +11,8 @@ import pytest
 import yaml
 
 import mfg_tf
-from mfg_tf.cluster.local import run_locally
 from mfg_tf.cluster.signals import StopRequest
+from mfg_tf.cluster.workers import run_locally
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.modules import local_modules
 from mfg_tf.config.reading import read_config, shipped_configs
