@@ -12,12 +12,11 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, Tensor, compact, like, matrix_root, total
 from mfg_tf.euler.best_response import Riccati, spreads
-from mfg_tf.euler.ending import plain_ending
 from mfg_tf.euler.multiplicative_noise import with_noise_cost_on_grid
 from mfg_tf.euler.noise import CommonNoise, IsotropicNoise, MatrixNoise
 from mfg_tf.euler.objective import NashEquilibrium, SocialPlanner
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.euler.time_grid import Steps, TimeGrid, plain_ending
 from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTHON, VARIANCES, walk
 from mfg_tf.quadratic.externalities import planned_couplings
 from mfg_tf.quadratic.form import Form
@@ -142,3 +141,21 @@ def _common_noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> Co
         return IsotropicNoise(float(np.sqrt(covariance.item())), form.dim)
     # With more noises than coordinates, a square root gives the same law from fewer draws.
     return MatrixNoise.fixed(matrix_root(covariance) if columns > form.dim else loading)
+
+
+def as_box(form: Form) -> Callable[[Array, Array, Array, int], Array]:
+    """Wraps the costs of a known game as a black box. The game's drift must be its control."""
+    on_grid = cache(partial(euler, form))
+
+    def configured_costs(starts: Array, actions: Array, means: Array, seed: int) -> Array:
+        problem = on_grid(actions.shape[1])
+        noise = np.random.default_rng(seed).standard_normal(actions.shape)
+        moves = problem.dt * actions + problem.sigma * np.sqrt(problem.dt) * noise
+        states = np.concatenate([starts[:, None], moves], axis=1).cumsum(axis=1).swapaxes(0, 1)
+        means, controls = means.swapaxes(0, 1), actions.swapaxes(0, 1)
+        # No coupling depends on the mean control, so the player's actions can stand in for it.
+        field = problem.field(means, controls)
+        excess = problem.excess_cost(states, controls, means, controls, field)
+        return np.asarray(problem.mean_cost(means, controls) + excess)
+
+    return configured_costs

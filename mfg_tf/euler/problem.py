@@ -23,6 +23,7 @@ NumPy and TensorFlow.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,10 +39,10 @@ from mfg_tf.base.arrays import (
     scaled,
     total,
 )
-from mfg_tf.euler.ending import Ending, Truncation
 from mfg_tf.euler.noise import CommonNoise
 from mfg_tf.euler.objective import NashEquilibrium, Objective, SocialPlanner
-from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.euler.time_grid import Ending, Steps, TimeGrid, Truncation
+from mfg_tf.numerics.interpolation import interpolated
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.terms import (
@@ -59,6 +60,33 @@ RESOLUTION = 1e-9
 even after a recursion has accumulated it."""
 LEAST_SIZE = 1e-12
 """The smallest absolute difference that counts, in a game that sets no scale of its own."""
+
+
+class MeanPaths(NamedTuple):
+    """Paths of the mean and its control, or changes to them. They need not obey the dynamics."""
+
+    means: Array
+    """`[steps + 1, paths, dim]`"""
+    controls: Array
+    """`[steps, paths, controls]`"""
+
+    @property
+    def centre(self) -> "MeanPaths":
+        """The average of the paths, as a single path."""
+        return MeanPaths(*(values.mean(axis=1, keepdims=True) for values in self))
+
+    @property
+    def deviations(self) -> "MeanPaths":
+        """Each path minus the `centre`."""
+        return self.plus(self.centre, -1)
+
+    def at(self, positions: Array) -> "MeanPaths":
+        """Interpolates onto another grid, whose times lie at these fractional step numbers."""
+        means = interpolated(self.means, positions)
+        return MeanPaths(means, interpolated(self.controls, positions[:-1]))
+
+    def plus(self, other: "MeanPaths", factor: float = 1.0) -> "MeanPaths":
+        return MeanPaths(self.means + factor * other.means, self.controls + factor * other.controls)
 
 
 @dataclass(frozen=True)

@@ -31,16 +31,18 @@ from mfg_tf.base.arrays import Array, Tensor, apply, cast, correlated_root, pick
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.conditions import (
     Gradients,
+    Slopes,
     adjoint,
+    average_slopes,
     costate,
+    drift_curvature,
     drift_externality,
     jacobians_at,
     last_steps,
     stationarity,
     terminal_jacobian,
 )
-from mfg_tf.euler.problem import EVERY_STEP, Problem
-from mfg_tf.euler.slopes import MeanPaths, Slopes, average_slopes, drift_curvature
+from mfg_tf.euler.problem import EVERY_STEP, MeanPaths, Problem
 from mfg_tf.exact.clocks import apply_step
 from mfg_tf.exact.riccati import eliminate, inverted
 from mfg_tf.numerics.spectra import spectral_radius

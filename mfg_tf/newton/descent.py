@@ -14,18 +14,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import apply
+from mfg_tf.base.arrays import Array, apply
 from mfg_tf.base.errors import Undefined
-from mfg_tf.euler.best_response import Riccati
+from mfg_tf.euler.best_response import Riccati, spread_terms
 from mfg_tf.euler.conditions import Gradients
-from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.problem import MeanPaths
 from mfg_tf.euler.walks import Walk, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.newton import iteration
-from mfg_tf.newton.backbone import guarded_backbone, slopes_on
-from mfg_tf.newton.bounds import check_bounded_below
+from mfg_tf.newton.backbone import Backbone, guarded_backbone, scaled_backbone, slopes_on
 from mfg_tf.newton.iteration import AffineFeedback
-from mfg_tf.newton.plan_search import PlanSearch
-from mfg_tf.newton.saddles import escape_saddle
+from mfg_tf.newton.plan_search import PlanSearch, check_bounded_below
 
 _LINE_SEARCH_TRIALS = 24
 """The number of step lengths that the line search tries, each half of the one before."""
@@ -39,6 +37,15 @@ _MOST_SEARCHES = 4
 """The most searches for other basins. Each begins at the better plan that the last one found."""
 _TRIAL_STEPS = 20
 """A descent in another basin is abandoned if it has not beaten the best plan in this many steps."""
+
+_SADDLE_BISECTIONS = 14
+"""Each costs a Riccati sweep, and brings the critical pivot closer to being singular."""
+_ESCAPE_LENGTHS = 4.0 ** np.arange(-6, 4)
+"""The lengths of the moves that are tried, relative to the size of the control."""
+_STANDARD_ERRORS = 4
+"""A fall in cost must exceed this many standard errors. Fewer would mistake noise for a saddle."""
+_LEAST_FALL = 1e-12
+"""A fall must also exceed this fraction of the cost, so that it is not rounding error."""
 
 
 class _Iterate(NamedTuple):
@@ -190,3 +197,73 @@ def _line_search(riccati: Riccati, current: _Iterate) -> tuple[_Iterate | None, 
             if is_no_worse or step_size < iteration.SETTLED:
                 return trial, step_size
     return None, step_size
+
+
+class Escape(NamedTuple):
+    """A feedback that is cheaper than a saddle point."""
+
+    gain: float
+    """How much the cost falls, on the same sample of noise."""
+    feedback: AffineFeedback
+
+
+def escape_saddle(riccati: Riccati, sample: MeanPaths) -> Escape | None:
+    """Returns the best move along a direction of negative curvature, or None if there is none.
+
+    `sample` must be the `paths_of` a feedback, so that all costs are compared on the same noise. A
+    move counts only if it and its opposite lower the simulated cost on average. So neither a
+    remaining gradient nor an error in the linearisation can pass for a saddle.
+    """
+    problem = riccati.problem
+    gain = riccati.full_gain
+    direction = _negative_curvature(riccati, sample)
+    if not direction:
+        return None
+    move, control_slopes = direction
+    costs_before = problem.mean_cost(*sample)
+    energy = problem.energy(sample.controls).mean() + spread_terms(problem, gain)[1]
+    unit = np.sqrt((energy or 1) / problem.energy(move.controls).item())
+    best = None
+    for length in unit * _ESCAPE_LENGTHS:
+        with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+            sides = [
+                AffineFeedback(sample.plus(move, signed_length), control_slopes)
+                for signed_length in (length, -length)
+            ]
+            costs = [problem.mean_cost(*paths_of(problem, side.policy(gain))) for side in sides]
+            falls = costs_before - np.array(costs)
+            noise = _STANDARD_ERRORS * falls.mean(axis=0).std() / np.sqrt(len(costs_before))
+            if falls.mean() > noise + _LEAST_FALL * np.abs(costs_before).max():
+                better = falls.mean(axis=1).argmax()
+                if best is None or falls[better].mean() > best.gain:
+                    best = Escape(float(falls[better].mean()), sides[better])
+    return best
+
+
+def _negative_curvature(riccati: Riccati, sample: MeanPaths) -> tuple[MeanPaths, Array] | None:
+    """Returns the move along which the cost first stops being convex as the slopes are scaled up.
+
+    It also returns feedback slopes that are safe to play. If the cost is convex, it returns None.
+    """
+    problem = riccati.problem
+    slopes = slopes_on(riccati, sample)
+    low, safe = guarded_backbone(riccati, slopes, growth=np.inf)
+    high = 1.0
+    if low == high:
+        return None
+    critical: Backbone = safe
+    for _ in range(_SADDLE_BISECTIONS):
+        middle = (low + high) / 2
+        with contextlib.suppress(np.linalg.LinAlgError):
+            backbone = scaled_backbone(problem, slopes, middle)
+            if backbone.is_regular(problem):
+                low = middle
+                critical = backbone
+                continue
+        high = middle
+    # The nearly singular J is the one that is smallest beside a player's own curvature.
+    values, vectors = np.linalg.eig(critical.inverse @ riccati.full_curvature)
+    step, axis = np.unravel_index(values.real.argmax(), values.shape)
+    pulse = np.zeros([problem.steps, 1, problem.controls])
+    pulse[step] = vectors[step, :, axis].real
+    return critical.follow(pulse), safe.control_slopes

@@ -19,8 +19,8 @@ import numpy as np
 from mfg_tf.base.arrays import Array, apply, rms
 from mfg_tf.base.errors import Undefined
 from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.slopes import MeanPaths, Slopes, average_field, average_slopes
+from mfg_tf.euler.conditions import Slopes, average_field, average_slopes
+from mfg_tf.euler.problem import MeanPaths, Problem
 from mfg_tf.euler.walks import AffineIntercept, paired_increments, paths_of, resting_policy, walk
 from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone
 from mfg_tf.quadratic.terms import CouplingValues, Policy

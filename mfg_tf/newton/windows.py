@@ -22,19 +22,16 @@ from mfg_tf.base.arrays import Array, Tensor, apply, like, quadratic, rms, total
 from mfg_tf.base.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.discretisation import euler
-from mfg_tf.euler.ending import Truncation
-from mfg_tf.euler.problem import Problem, control
-from mfg_tf.euler.slopes import MeanPaths
-from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.euler.problem import MeanPaths, Problem, control
+from mfg_tf.euler.time_grid import Steps, TimeGrid, Truncation
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.exact.algebraic_clock import StationaryClock
 from mfg_tf.exact.algebraic_riccati import solve_player_riccati
 from mfg_tf.exact.closed_loop_spectrum import round_up
 from mfg_tf.exact.infinite_horizon import solve_stationary
-from mfg_tf.newton.basins import BasinSearch
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.iteration import SETTLED, solve_path
-from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSearch
+from mfg_tf.newton.steady_state import BasinSearch, SteadyStateLinearisation, SteadyStateSearch
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Coupling, Policy
 

@@ -24,11 +24,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mfg_tf.base.arrays import Array, apply, compact
-from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.black_box import Box
+from mfg_tf.euler.best_response import Box, Riccati
 from mfg_tf.euler.conditions import Gradients
-from mfg_tf.euler.problem import Problem, control
-from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.problem import MeanPaths, Problem, control
 from mfg_tf.euler.walks import Walk
 from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
 from mfg_tf.newton.control_variates import (

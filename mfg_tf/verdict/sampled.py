@@ -7,96 +7,59 @@ population splits in two.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
-from mfg_tf.euler.best_response import Riccati
+from mfg_tf.base.arrays import Array, apply
+from mfg_tf.base.records import Estimate
+from mfg_tf.euler.best_response import Riccati, spreads
 from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.walks import paths_of
+from mfg_tf.euler.walks import Walk, draw_increments, paths_of, walk
+from mfg_tf.newton.descent import escape_saddle
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.saddles import escape_saddle
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.best_responses import (
+    BLACK_BOX_INNER_PATHS,
     BestResponse,
     BlackBoxResponse,
     PlayerResponse,
     response_to,
 )
 from mfg_tf.verdict.bimodality import BimodalityTest
-from mfg_tf.verdict.exploitability import (
-    BLACK_BOX_CHECK_PATHS,
-    MAX_PASSES,
-    NestedEstimates,
-    NestedMonteCarlo,
+from mfg_tf.verdict.figures import (
+    NEGLIGIBLE_ENERGY,
+    SPREAD_FLOOR,
+    Verdict,
+    control_norms,
+    root_of_estimate,
 )
-from mfg_tf.verdict.figures import NEGLIGIBLE_ENERGY, Verdict, root_of_estimate
-from mfg_tf.verdict.mean_error import mean_errors
-from mfg_tf.verdict.outer_paths import OuterPaths, OuterSampler
+from mfg_tf.verdict.outer_paths import BranchPoints, OuterPaths, OuterSampler
 from mfg_tf.verdict.sampled_cost import CostSample, sample_costs
-from mfg_tf.verdict.time_step import add_unresolved_error, linearised_step_error
-from mfg_tf.verdict.time_step_scan import TimeStepScan
+from mfg_tf.verdict.time_step import TimeStepScan, add_unresolved_error, linearised_step_error
 
-StepError = Callable[[Linearisation, float], tuple[float | None, list[str]]]
-"""Maps a linearised game and a tolerance to the error of its time step, and caveats about it."""
 _BLACK_BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "
     "feedback; exploitability takes the probed gain as exact, and neither the distance to the "
     "equilibrium nor the time step's error is measured"
 )
 
+MAX_PASSES = 4
+"""The most samples that are drawn while the verdict is undecided, which limits its time."""
+BLACK_BOX_CHECK_PATHS = 32
+"""The paths on which a black box is checked to be quadratic and repeatable, in five calls."""
 
-@dataclass(frozen=True)
-class _SequentialSampling:
-    """Repeats passes of nested Monte Carlo until the figures are precise enough to decide."""
+_CUBIC_AXES = 8
+"""The principal axes that get cubic terms. More of them fit more curvature, and add noise."""
+_PATHS_PER_FEATURE = 4
+"""Features are dropped until each has this many paths, which prevents overfitting."""
 
-    policy: Policy
-    costs: list[CostSample]
-    rng: np.random.Generator
-    tolerance: float
-    effort: int
-    """The fewest passes that are made, unless the first is exact."""
-    heartbeat: Callable[[], None]
-    resolution: float = 0.005
-    """A control error smaller than this is not worth more passes to measure precisely."""
-    max_inner_factor: int = 16
-    """Inner paths are multiplied up to this factor. Each increase halves the branch points."""
 
-    def __call__(
-        self,
-        response: BestResponse,
-        sampler: OuterSampler,
-        outer: OuterPaths,
-        max_passes: int = MAX_PASSES,
-    ) -> list[Verdict]:
-        """The game's verdict, and then each population's. The first pass uses the `outer` paths."""
-        problem = response.problem
-        least_energy = NEGLIGIBLE_ENERGY * self.costs[0].energy
-        estimator = NestedMonteCarlo(problem, self.policy, response)
-        passes = 0
-        while True:
-            self.heartbeat()
-            estimates = estimator.sample(outer, self.rng, sampler)
-            passes += 1
-            verdicts = [
-                Verdict(
-                    sample.cost, *nested, max(sample.energy, least_energy), response.trajectories
-                )
-                for sample, nested in zip(self.costs, estimates, strict=True)
-            ]
-            intervals = (verdict.bounds for verdict in verdicts)
-            is_undecided = any(low < self.tolerance < high for low, high in intervals)
-            can_deepen = sampler.inner_factor < self.max_inner_factor
-            should_deepen = can_deepen and _is_imprecise(estimates, self.resolution)
-            wanted_passes = max(self.effort, max_passes if is_undecided or should_deepen else 1)
-            if estimator.is_exact or passes >= wanted_passes:
-                return verdicts
-            if should_deepen:
-                sampler = sampler.deeper()
-            outer = sampler.draw_paths(problem, self.policy, response, self.rng)
+StepError = Callable[[Linearisation, float], tuple[float | None, list[str]]]
+"""Maps a linearised game and a tolerance to the error of its time step, and caveats about it."""
 
 
 def judge_by_sampling(
@@ -166,6 +129,31 @@ def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Ve
     return replace(verdict, split={"share": split.share, "low": low, "high": high})
 
 
+def _planner_verdicts(
+    planner: list[Verdict], selfish: list[Verdict], linear: Linearisation
+) -> list[Verdict]:
+    """Adds to the planner's verdicts what a selfish player gains, and a second-order check.
+
+    The gradient also vanishes at a saddle point. So if the linearisation could not keep the
+    couplings at full strength, a direction of negative curvature is sought.
+    """
+    game, *parts = (
+        replace(
+            verdict,
+            defection=player.exploitability,
+            without_common_noise=player.without_common_noise,
+        )
+        for verdict, player in zip(planner, selfish, strict=True)
+    )
+    descent = escape_saddle(linear.riccati, linear.sample) if linear.share < 1 else None
+    if descent:
+        gain = max(game.exploitability.value, descent.gain)
+        game = replace(
+            game, exploitability=game.exploitability._replace(value=gain), saddle_gain=descent.gain
+        )
+    return [game, *parts]
+
+
 def control_error(
     linear: Linearisation, policy: Policy, rng: np.random.Generator, resolution: float = 0.015
 ) -> float:
@@ -191,32 +179,310 @@ def control_error(
     return float(np.max(errors))
 
 
+def black_box_reserve(problem: Problem) -> int:
+    """The number of trajectories of a black box's budget that training leaves for the verdict."""
+    inner_paths = MAX_PASSES * OuterSampler.n_branch_points * BLACK_BOX_INNER_PATHS
+    # Each inner path takes a central difference along every coordinate.
+    return inner_paths * 2 * problem.dim + 5 * BLACK_BOX_CHECK_PATHS
+
+
+@dataclass(frozen=True)
+class _SequentialSampling:
+    """Repeats passes of nested Monte Carlo until the figures are precise enough to decide."""
+
+    policy: Policy
+    costs: list[CostSample]
+    rng: np.random.Generator
+    tolerance: float
+    effort: int
+    """The fewest passes that are made, unless the first is exact."""
+    heartbeat: Callable[[], None]
+    resolution: float = 0.005
+    """A control error smaller than this is not worth more passes to measure precisely."""
+    max_inner_factor: int = 16
+    """Inner paths are multiplied up to this factor. Each increase halves the branch points."""
+
+    def __call__(
+        self,
+        response: BestResponse,
+        sampler: OuterSampler,
+        outer: OuterPaths,
+        max_passes: int = MAX_PASSES,
+    ) -> list[Verdict]:
+        """The game's verdict, and then each population's. The first pass uses the `outer` paths."""
+        problem = response.problem
+        least_energy = NEGLIGIBLE_ENERGY * self.costs[0].energy
+        estimator = NestedMonteCarlo(problem, self.policy, response)
+        passes = 0
+        while True:
+            self.heartbeat()
+            estimates = estimator.sample(outer, self.rng, sampler)
+            passes += 1
+            verdicts = [
+                Verdict(
+                    sample.cost, *nested, max(sample.energy, least_energy), response.trajectories
+                )
+                for sample, nested in zip(self.costs, estimates, strict=True)
+            ]
+            intervals = (verdict.bounds for verdict in verdicts)
+            is_undecided = any(low < self.tolerance < high for low, high in intervals)
+            can_deepen = sampler.inner_factor < self.max_inner_factor
+            should_deepen = can_deepen and _is_imprecise(estimates, self.resolution)
+            wanted_passes = max(self.effort, max_passes if is_undecided or should_deepen else 1)
+            if estimator.is_exact or passes >= wanted_passes:
+                return verdicts
+            if should_deepen:
+                sampler = sampler.deeper()
+            outer = sampler.draw_paths(problem, self.policy, response, self.rng)
+
+
+class NestedEstimates(NamedTuple):
+    """The figures of a `Verdict` that nested Monte Carlo gives, for one block of controls."""
+
+    exploitability: Estimate
+    without_common_noise: Estimate
+    """The exploitability in the game with no common noise, for a noise added only to explore."""
+    undiscounted: Estimate
+    """The exploitability with equal weight on every step, so that late errors count too."""
+    control_gap: Estimate | None
+    """The square of the control's relative error. A black box has none."""
+
+
 def _is_imprecise(estimates: list[NestedEstimates], resolution: float) -> bool:
     """Whether some control error is known neither to a quarter of itself nor to `resolution`."""
     squares = (block.control_gap for block in estimates)
     return any(square.stderr > max(square.value / 2, resolution**2) for square in squares if square)
 
 
-def _planner_verdicts(
-    planner: list[Verdict], selfish: list[Verdict], linear: Linearisation
-) -> list[Verdict]:
-    """Adds to the planner's verdicts what a selfish player gains, and a second-order check.
+class _InnerAverages(NamedTuple):
+    """Averages `[points, controls]` over inner paths, and the covariances of their noise."""
 
-    The gradient also vanishes at a saddle point. So if the linearisation could not keep the
-    couplings at full strength, a direction of negative curvature is sought.
+    values: Array
+    covariances: Array
+
+    @classmethod
+    def from_samples(cls, samples: Array) -> "_InnerAverages":
+        """Averages `samples [points, inner paths, controls]`. A single sample counts as exact."""
+        count = samples.shape[1]
+        centred = samples - samples.mean(axis=1, keepdims=True)
+        return cls(samples.mean(axis=1), centred.mT @ centred / (count * max(count - 1, 1)))
+
+    @classmethod
+    def concatenated(cls, parts: list["_InnerAverages"]) -> "_InnerAverages":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def squares(self, norm: Array, block: slice = slice(None)) -> tuple[Array, Array]:
+        """Unbiased estimates of the squared `norm`s, and the variance that noise alone gives them.
+
+        That variance is a floor for the sample variance. The squares are skewed, so when they fall
+        low by chance, their sample variance falls with them.
+        """
+        norm = norm[..., block, block]
+        values = self.values[:, None, block]
+        noise = norm @ self.covariances[:, block, block]
+        squares = np.sum(values @ norm * values, axis=(1, 2)) - np.trace(noise, axis1=1, axis2=2)
+        return squares, 2 * np.sum(noise * noise.mT, axis=(1, 2))
+
+
+class NestedMonteCarlo:
+    """Accumulates samples of the exploitability of `policy` and of its control's error."""
+
+    length_ratio = 2
+    """Branch points are simulated in one batch if their remaining steps are within this factor. A
+    larger one makes fewer batches, in which the shorter paths waste more steps."""
+    batch_entries = 2**19
+    """The limit on a batch's steps × paths × dimension, for the sake of memory."""
+
+    def __init__(self, problem: Problem, policy: Policy, response: BestResponse) -> None:
+        self.problem = problem
+        self.policy = policy
+        self.response = response
+        self.is_exact = not (problem.epsilon or problem.form.box)
+        self._gain_gap = policy.gain - response.gain
+        self._spreads = spreads(problem, policy.gain)[:-1]
+        self._points: BranchPoints | None = None
+        self._gaps: list[_InnerAverages] = []
+        self._gaps_without_noise: list[_InnerAverages] = []
+        self._newton_steps: list[_InnerAverages] = []
+
+    def sample(
+        self, outer: OuterPaths, rng: np.random.Generator, sampler: OuterSampler
+    ) -> list[NestedEstimates]:
+        """Adds one pass, and returns the estimates so far: the game's, then each population's."""
+        problem = self.problem
+        if self.is_exact:  # There is one path, and every step of it is used.
+            steps = np.arange(problem.head)
+            points = BranchPoints(steps, np.zeros_like(steps), np.ones(len(steps)))
+        else:
+            points = sampler.draw_branch_points(problem, outer, rng)
+        batches = list(self._inner_averages(outer, points, sampler.inner_factor, rng))
+        best = _InnerAverages.concatenated([intercepts for intercepts, _ in batches])
+        rows = points.steps, points.path_numbers
+        means, intercepts, _, shocks = outer.paths
+        gaps = (apply(self._gain_gap, means[:-1]) + intercepts)[rows] - best.values
+        reaction_to_noise = apply(self.response.gain, self._displacements(shocks))[rows]
+        self._gaps.append(best._replace(values=gaps))
+        self._gaps_without_noise.append(best._replace(values=gaps + reaction_to_noise))
+        self._newton_steps += [newton_steps for _, newton_steps in batches if newton_steps]
+        self._points = self._points.followed_by(points) if self._points else points
+        blocks = [
+            slice(problem.form.n_player_controls),
+            *(population.controls for population in problem.populations),
+        ]
+        return [self._estimates(self._points, outer, block) for block in blocks]
+
+    def _estimates(self, points: BranchPoints, outer: OuterPaths, block: slice) -> NestedEstimates:
+        """Combines the samples with the exact terms in x − m, for one `block` of controls.
+
+        Only the first `head` steps count, which on a finite horizon are all of them.
+        """
+        problem, response, head = self.problem, self.response, self.problem.head
+        gain_gap, covariances = self._gain_gap[:head], self._spreads[:head]
+        by_control = np.sum(response.curvature[:head] @ gain_gap @ covariances * gain_gap, axis=2)
+        spread_terms = by_control[:, block].sum(axis=1)
+
+        def exploitability(gaps: list[_InnerAverages], discounts: Array) -> Estimate:
+            curvatures = response.mean_curvature[points.steps]
+            squares, variances = _InnerAverages.concatenated(gaps).squares(curvatures, block)
+            weights = problem.grid.widths[:head] * discounts / 2
+            factors = head * weights[points.steps]
+            exact_part = float(weights @ spread_terms)
+            return points.estimate(factors * squares, factors**2 * variances, exact_part)
+
+        def control_gap(first: int, norm: Array) -> Estimate:
+            spread_errors = np.sum(gain_gap @ covariances * gain_gap, axis=2)
+            exact_part = float(spread_errors[first:].mean(axis=0) @ norm)
+            newton_steps = _InnerAverages.concatenated(self._newton_steps)
+            squares, variances = newton_steps.squares(np.diag(norm))
+            factors = (points.steps >= first) * head / (head - first)
+            return points.estimate(factors * squares, factors**2 * variances, exact_part)
+
+        # On an infinite horizon, a large transition must not hide an error near the steady state,
+        # so the later half of the steps is also measured alone.
+        first_steps = [0, head // 2] if problem.form.is_stationary else [0]
+        norms = [
+            (first, norm)
+            for first in first_steps
+            for norm in self._control_norms(outer, block, slice(first, head))
+        ]
+        return NestedEstimates(
+            exploitability(self._gaps, problem.ending.head_discounts),
+            exploitability(self._gaps_without_noise, problem.ending.head_discounts),
+            exploitability(self._gaps, np.full(head, problem.horizon / problem.times[head])),
+            max(control_gap(first, norm) for first, norm in norms) if self._newton_steps else None,
+        )
+
+    def _control_norms(self, outer: OuterPaths, block: slice, steps: slice) -> list[Array]:
+        """The `control_norms`, relative to the controls' mean squares over the given `steps`."""
+        problem, gain = self.problem, self.policy.gain
+        sizes = outer.average(outer.paths.controls**2) + np.sum(gain @ self._spreads * gain, 2)
+        # The rounding of η m is a floor for a control that is otherwise 0.
+        sizes += np.sum((problem.resolution(outer.paths.means) * gain) ** 2, axis=2)
+        cost_weights = np.diagonal(problem.matrices.N, axis1=1, axis2=2).mean(axis=0)
+        return control_norms(
+            sizes[steps].mean(axis=0), cost_weights, block, problem.form.n_player_controls
+        )
+
+    def _displacements(self, shocks: Array) -> Array:
+        """How far the common noise's `shocks` alone have moved an uncontrolled state, by step."""
+        displacements = np.zeros_like(shocks)
+        no_control = np.zeros([1, self.problem.controls])
+        for step in range(len(shocks) - 1):
+            drifted = self.problem.advance(step, displacements[step], no_control, 0.0)
+            displacements[step + 1] = drifted + shocks[step]
+        return displacements
+
+    def _inner_averages(
+        self, outer: OuterPaths, points: BranchPoints, inner_factor: int, rng: np.random.Generator
+    ) -> Iterator[tuple[_InnerAverages, _InnerAverages | None]]:
+        """Yields estimates of E[Z | m] and E[δ | m], for one batch of branch points at a time."""
+        problem, response = self.problem, self.response
+
+        def averages(
+            paths: Walk, rows: tuple[Array, Array], n_inner: int
+        ) -> tuple[_InnerAverages, _InnerAverages | None]:
+            intercepts, newton_steps = response.sample_at(paths, rows, rng)
+            shape = -1, n_inner, problem.controls
+            best = _InnerAverages.from_samples(intercepts.reshape(shape))
+            if newton_steps is None:
+                return best, None
+            return best, _InnerAverages.from_samples(newton_steps.reshape(shape))
+
+        if self.is_exact:
+            yield averages(outer.paths, (points.steps, points.path_numbers), 1)
+            return
+        steps_left = problem.steps - points.steps
+        done = 0
+        while done < len(steps_left):
+            first = 0 if response.needs_whole_paths else int(points.steps[done])
+            length = problem.steps - first
+            n_inner = inner_factor * response.n_inner_paths(length)
+            n_similar = np.sum(self.length_ratio * steps_left[done:] > steps_left[done])
+            n_affordable = self.batch_entries // (n_inner * length * problem.dim)
+            batch = slice(done, done + int(np.clip(n_affordable, 1, n_similar)))
+            branch_steps = np.repeat(points.steps[batch], n_inner)
+            parents = np.repeat(points.path_numbers[batch], n_inner)
+            # An inner path has its outer path's noise up to the branch point, and then fresh noise.
+            is_shared = np.arange(first, problem.steps)[:, None, None] < branch_steps[:, None]
+            fresh = draw_increments(problem, rng, len(branch_steps), first)
+            increments = np.where(is_shared, outer.increments[first:, parents], fresh)
+            paths = walk(problem, self.policy, increments, outer.paths.means[first, parents])
+            yield averages(paths, (branch_steps - first, np.arange(len(branch_steps))), n_inner)
+            done = batch.stop
+
+
+def mean_errors(response: PlayerResponse, outer: OuterPaths) -> list[float]:
+    """The largest root mean square of δm over time, relative to how far the corrected mean moves.
+
+    The first result is the whole game's, and the rest are each population's.
     """
-    game, *parts = (
-        replace(
-            verdict,
-            defection=player.exploitability,
-            without_common_noise=player.without_common_noise,
-        )
-        for verdict, player in zip(planner, selfish, strict=True)
-    )
-    descent = escape_saddle(linear.riccati, linear.sample) if linear.share < 1 else None
-    if descent:
-        gain = max(game.exploitability.value, descent.gain)
-        game = replace(
-            game, exploitability=game.exploitability._replace(value=gain), saddle_gain=descent.gain
-        )
-    return [game, *parts]
+    problem, paths = response.riccati.problem, outer.paths
+    assert outer.newton_steps is not None
+    if problem.epsilon:
+        fits = _split_sample_regression(paths.means[:-1], outer.newton_steps, outer.weights)
+    else:
+        fits = [outer.newton_steps] * 2
+    head = slice(problem.head + 1)
+    first, second = (response.backbone.follow(fit).means[head] for fit in fits)
+    corrected = paths.means[head] + (first + second) / 2
+    variances = np.diagonal(spreads(problem, response.policy.gain), axis1=1, axis2=2)
+
+    def relative_error(states: slice) -> float:
+        error = np.sqrt(max(outer.average((first * second)[..., states]).sum(axis=-1).max(), 0))
+        means = corrected[..., states]
+        centres = outer.average(means)
+        travel = np.linalg.norm(np.ptp(centres, axis=0))
+        deviation = np.sqrt(outer.average((means - centres[:, None]) ** 2).sum(axis=-1).max())
+        spread = np.sqrt(variances[:, states].sum(axis=1).max())
+        floor = max(SPREAD_FLOOR * spread, problem.resolution(corrected))
+        return float(error and error / max(travel, deviation, floor or error))
+
+    # A factor in large units must not hide an error in the players' states, so those are also
+    # measured alone.
+    game = float(np.max([relative_error(slice(None)), relative_error(slice(problem.form.states))]))
+    return [game, *(relative_error(population.states) for population in problem.populations)]
+
+
+def _split_sample_regression(means: Array, values: Array, weights: Array) -> list[Array]:
+    """Two weighted least-squares fits of E[values | means] at each step, one from each half.
+
+    The features are the standardised principal components of the means, with the squares and cubes
+    of the leading ones. Both fits are evaluated on all paths, as `[steps, paths, components]`.
+    """
+    half = means.shape[1] // 2
+    centred = means - means.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(centred.mT @ centred / (2 * half))
+    variances, axes = variances[..., ::-1], axes[..., ::-1]
+    rounding = (1e-13 * np.abs(means).max(axis=(1, 2))[:, None]) ** 2
+    has_spread = variances > np.maximum(1e-12 * variances[:, :1], rounding)
+    scores = centred @ (axes / np.sqrt(np.where(has_spread, variances, np.inf))[:, None])
+    clipped = np.clip(scores[..., :_CUBIC_AXES], -3, 3)  # A few far paths must not set a cubic.
+    features = np.concatenate([1 + 0 * scores[..., :1], scores, clipped**2, clipped**3], axis=-1)
+    features = features[..., : half // _PATHS_PER_FEATURE]
+
+    def fit(rows: slice) -> Array:
+        weighted = features[:, rows].mT * weights[rows]
+        gram = weighted @ features[:, rows] + 1e-9 * np.eye(features.shape[-1])
+        return np.asarray(features @ np.linalg.solve(gram, weighted @ values[:, rows]))
+
+    return [fit(slice(half)), fit(slice(half, None))]

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 import mfg_tf
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.conditions import adjoint
-from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.problem import MeanPaths
 from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
