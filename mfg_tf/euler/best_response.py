@@ -1,10 +1,10 @@
-"""A player's best response to given paths of the mean, by the discrete Riccati recursion.
+"""A player's best response to given paths of the mean, by backward induction.
 
 On steps k = 0, …, p − 1 of length Δ, with the discount factor γ, a player's state x has the drift
 A x + B α + b. They pay ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα per unit of time, and ½ xᵀG x + gᵀx
-at the end. The population enters only through b, f, u and g, so once its paths are given this is a
-linear-quadratic regulator. Its value is ½ xᵀP x + sᵀx plus a constant, and its optimal control is
-α = −(η x + h). From P[p] = G, the gain η solves
+at the end. The population enters only through the *couplings* b, f, u and g, so once its paths are
+given this is a linear-quadratic regulator. Its value is ½ xᵀP x + sᵀx plus a constant, and its
+optimal control is α = −(η x + h). From P[p] = G, the gain η solves the discrete Riccati recursion
 
     K = N + γ Δ BᵀP[k+1] B        η = K⁻¹ (L + γ BᵀP[k+1] (I + Δ A))        C = I + Δ (A − B η)
     P[k] = Δ (M − Lᵀη − ηᵀL + ηᵀN η) + γ CᵀP[k+1] C
@@ -13,6 +13,11 @@ The intercept h[k] is the expectation, given the past, of a target Z[k]. That is
 along each path, from s[p] = g:
 
     q = γ (Δ P[k+1] b + s[k+1])        Z[k] = K⁻¹ (u + Bᵀq)        s[k] = Δ (f − ηᵀu) + Cᵀq
+
+If the costs are only available as a black box, `Box` measures the same η, K and Z by finite
+differences. The user's function maps a player's initial state, their actions, the path of the mean
+and a seed to that player's total cost. That must be quadratic in the actions, with noise that the
+seed fixes. Central differences with common random numbers are then exact, however wide they are.
 """
 
 import threading
@@ -244,7 +249,7 @@ class Box:
     def derivatives(
         self, gain: Array, means: Array, intercepts: Array, directions: Array, seed: int
     ) -> Array:
-        """Returns the derivative `[paths]` of the mean player's cost in H, along `directions`."""
+        """Returns the derivative `[paths]` of the mean player's cost in h, along `directions`."""
         start = self.problem.initial.mean
         centre = self.actions(gain, start, intercepts)
         shift = self.actions(gain, 0 * start, self.size * directions)
@@ -252,7 +257,7 @@ class Box:
         return np.asarray((up - down) / (2 * self.size))
 
     def slopes(self, gain: Array, means: Array, intercepts: Array, seed: int) -> Array:
-        """Estimates ∂cost/∂H on each path by simultaneous perturbation, as in SPSA.
+        """Estimates ∂cost/∂h on each path by simultaneous perturbation, as in SPSA.
 
         For a direction d of random signs, d times the derivative along d is an unbiased estimate
         of the gradient. The result has the shape of the `intercepts`.
@@ -330,5 +335,5 @@ class Box:
 def targets_from_slopes(
     problem: Problem, curvature: Array, intercepts: Array, slopes: Array
 ) -> Array:
-    """Returns H − (Δ K)⁻¹ ∂cost/∂H: the Newton step to the intercept that is best on each path."""
+    """Returns Z = h − (Δ K)⁻¹ ∂cost/∂h on each path, given a black box's `slopes` ∂cost/∂h."""
     return intercepts - apply(np.linalg.inv(curvature), slopes) / problem.dt

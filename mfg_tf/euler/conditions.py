@@ -1,4 +1,4 @@
-"""The first-order conditions of an equilibrium: the stochastic maximum principle in discrete time.
+"""The conditions of the stochastic maximum principle in discrete time, and their Jacobians.
 
 The population's mean m, its mean control a and the mean player's costate λ solve a
 forward-backward system on the steps k = 0, …, p − 1. With λ′ for λ[k+1]:
@@ -8,13 +8,17 @@ forward-backward system on the steps k = 0, …, p − 1. With λ′ for λ[k+1]
     0      = Γ(m, a, λ′)          Γ = L m + N a + u + γ Bᵀλ′                stationarity in a
 
 The terminal condition is λ[p] = G m + g, and the last two lines hold in conditional expectation.
-Δ is the length of a step and γ its discount factor. A player's drift is A x + B α + b, their
-running cost is ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα, and their terminal cost is ½ xᵀG x + gᵀx.
-The couplings b, f, u and g may depend on m and a. `Problem.advance` computes Φ.
+Δ is the length of a step and γ its discount factor. A player with the state x and the control α has
+the drift A x + B α + b, the running cost ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα, and the terminal
+cost ½ xᵀG x + gᵀx. The terms b, f, u and g may depend on m and a, and are called the *couplings*.
 
 A social planner (mean field control) also differentiates the couplings. The externality through
 the costs is already included in a planner's f, u and g. The externality through the drift depends
 on the costate: it adds γ b_mᵀλ′ to Ψ / Δ and γ b_aᵀλ′ to Γ, where b_m and b_a are Jacobians of b.
+
+The couplings' Jacobians, or `Slopes`, are central finite differences. With common noise they are
+wide, and are averaged over a sample of paths. That is statistical linearisation: it gives the slope
+that the population meets on average. With no common noise they are narrow, and give the tangent.
 """
 
 from collections.abc import Callable
@@ -121,7 +125,7 @@ def adjoint(problem: Problem, paths: MeanPaths, control_slopes: Array) -> tuple[
 
 
 class Slopes(NamedTuple):
-    """The Jacobians of b, f, u and g in m and in ā, each `[steps or 1, size, dim or controls]`."""
+    """The Jacobians of b, f, u and g in m and in a, each `[steps or 1, size, dim or controls]`."""
 
     by_mean: CouplingValues
     by_control: CouplingValues
@@ -191,7 +195,7 @@ def average_slopes(problem: Problem, sample: MeanPaths) -> Slopes:
 def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slopes:
     """Returns the second derivatives of the drift that enter a planner's Newton step.
 
-    They are the Jacobians of γ (∂b/∂m)ᵀλ and γ (∂b/∂ā)ᵀλ, with the next step's `costates` λ held
+    They are the Jacobians of γ (∂b/∂m)ᵀλ and γ (∂b/∂a)ᵀλ, with the next step's `costates` λ held
     fixed and γ the discount factor. They are returned as additions to the slopes of f and u.
     """
     point = problem.times[:-1], sample.means[:-1], sample.controls, costates
@@ -241,7 +245,7 @@ def _half_widths(values: Array) -> Array:
 
 
 def _slopes(problem: Problem, means: Array, controls: Array, widths: list[Array]) -> Slopes:
-    """Differentiates every coupling. `widths` holds the half-widths in m, and then in ā."""
+    """Differentiates every coupling. `widths` holds the half-widths in m, and then in a."""
     running = (problem.times[:-1], means[:-1], controls), (widths[0][:-1], widths[1])
     terminal = (problem.times[-1:], means[-1:], controls[-1:]), (widths[0][-1:], widths[1][-1:])
     by_mean, by_control = map(list, Slopes.zero(problem))

@@ -1,7 +1,9 @@
-"""Builds a `Problem`: the Euler–Maruyama discretisation of a game in standard form.
+"""Builds a `Problem`: the Euler–Maruyama discretisation of a game in linear-quadratic form.
 
 The game's matrices are sampled at the start of each step. Its formulas become functions of the
-time, the population's mean and its mean control, which run in both NumPy and TensorFlow.
+time, the population's mean and its mean control, which run in both NumPy and TensorFlow. Those that
+enter a player's drift, or multiply their state or control in a cost, are called the *couplings*.
+The objective, Nash or social, is chosen here, and so is the cheapest form of the common noise.
 """
 
 from collections.abc import Callable
@@ -126,7 +128,7 @@ def euler(
 
 
 def _common_noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> CommonNoise:
-    """Chooses the cheapest representation of the common noise that has the right law."""
+    """Chooses the cheapest representation of the common noise that has the right covariance."""
     if form.needs_joint_moments:
         # Such a game is simulated from its exact solution, which holds the real noise. The
         # problem only records whether there is any.
@@ -139,7 +141,7 @@ def _common_noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> Co
     covariance = compact(loading @ loading.T)
     if covariance.size == 1:
         return IsotropicNoise(float(np.sqrt(covariance.item())), form.dim)
-    # With more noises than coordinates, a square root gives the same law from fewer draws.
+    # With more noises than coordinates, a square root gives that covariance in fewer draws.
     return MatrixNoise.fixed(matrix_root(covariance) if columns > form.dim else loading)
 
 

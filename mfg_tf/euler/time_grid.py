@@ -1,4 +1,16 @@
-"""The times at which a game is stepped by Euler's scheme. They need not be evenly spaced."""
+"""The time steps of Euler's scheme, and what happens after the last of them.
+
+A `TimeGrid` holds the times, which need not be evenly spaced. They cover a finite interval, whereas
+the game may not. An `Ending` stands for all that follows, and weights the costs until then:
+
+- `FinalTime`: the game ends with its last step, and the terminal cost is paid.
+- `OpenEnd`: the horizon is infinite, and the feedback is known at all times. The steps only show
+  or simulate it, and their later half stands for all later times.
+- `Truncation`: the horizon is infinite, and the feedback is yet to be found. The last step ends
+  with an asymptotic boundary condition, which `newton.windows` takes from the steady state.
+
+A `Problem` is given its ending when it is built. Code that differs between the three asks it.
+"""
 
 import math
 from abc import ABC, abstractmethod

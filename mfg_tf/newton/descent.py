@@ -1,11 +1,18 @@
-"""The best affine feedback in a nonlinear game, for a social planner or for selfish players.
+"""A social planner's optimum, by Newton's method with a backtracking line search.
 
-A planner minimises a cost, so it uses Newton's method with a backtracking line search, much as
-iterative LQR does. The cost need not be convex. The descent therefore runs from several starting
-points, keeps the cheapest result, and escapes saddle points along negative curvature. With no
-common noise the result is a local optimum. With common noise it is where learning starts.
+The unknown is an affine feedback for the population's mean control. Each step comes from a backward
+Riccati sweep of the linearised game, called the *backbone*, much as in iterative LQR. The cost need
+not be convex, so the descent runs from several starting points and keeps the cheapest result. With
+no common noise that is a local optimum. With common noise it is where learning starts.
 
-A Nash equilibrium minimises nothing, and is passed on to the root finder in `newton.iteration`.
+Newton's method also stops at a saddle point. The Hessian of the cost in the whole path of controls
+is positive definite exactly when each pivot J of the sweep is. The pivots are positive if the
+*couplings*, the game's terms in the means, have their slopes scaled to 0. So bisection on that
+scale finds where the first pivot becomes singular, and its null vector is a direction of negative
+curvature along which to escape.
+
+`best_affine` is the entry point for any objective. A Nash equilibrium minimises nothing, and is
+passed on to the root finder in `newton.iteration`.
 """
 
 import contextlib

@@ -1,9 +1,10 @@
-"""Starting points for a multistart minimisation of a social planner's non-convex cost.
+"""A heuristic global search of a social planner's non-convex cost, by scans along lines.
 
-This is a heuristic global search by line scans. A *plan* is the best known feedback plus an
-open-loop offset to the mean control, and a *ray* is the set of all multiples of one offset. The
-noise-free cost is evaluated along many rays. A convex cost rises ever more steeply along each, so a
-ray on which it falls again or levels off has crossed a ridge into another basin.
+A *plan* is a known feedback plus an open-loop offset to the mean control, and a *ray* is the set of
+all multiples of one offset. The noise-free cost is evaluated along many rays. A convex cost rises
+ever more steeply along each, so a ray on which it falls again or levels off has crossed a ridge
+into another basin. `PlanSearch` returns such plans as the starts of a multistart minimisation. If
+the cost keeps falling, it has no minimum, and `check_bounded_below` refuses the game.
 
 Some rays hold a control constant. Others steer the mean to a *bend* of the game's formulas, such as
 the centre of a sigmoid or of a bell curve, by minimum-energy control.

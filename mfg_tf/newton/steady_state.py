@@ -1,12 +1,17 @@
-"""The steady state of a nonlinear game with an infinite horizon, and the game linearised there.
+"""The steady states of a nonlinear game with an infinite horizon, by damped Newton iterations.
 
-The couplings are the game's terms in the population's mean m and its mean control ā. Linearising
+The *couplings* are the game's terms in the population's mean m and its mean control ā. Linearising
 them at a point gives an affine game, whose stable saddle path is found by algebraic Riccati
-equations. The steady state of that affine game is the next point of a damped Newton iteration.
+equations. The steady state of that affine game is the next point of `SteadyStateSearch`.
 
 With no common noise, the result is a first-order perturbation solution, like Dynare's. With common
 noise it is a statistical linearisation: the couplings and their slopes are averaged over the
-stationary Gaussian law of the linearised game itself.
+stationary Gaussian distribution of the linearised game itself.
+
+A game may have several basins of attraction. Rare switches between them decide the mean's long-run
+distribution, and yet a simulation of any fixed length misses a switch that is rare enough. So
+`BasinSearch` locates them by multistart Newton, and training paths are then started in each. There,
+`home` is the game linearised at the steady state that is already known.
 """
 
 import contextlib
@@ -79,6 +84,7 @@ class SteadyStateLinearisation:
 
     @property
     def clock(self) -> StationaryClock:
+        """The solver of algebraic Riccati and Lyapunov equations, for this step and discount."""
         return StationaryClock(self.step, self.problem.form.discount)
 
     @cached_property
@@ -129,7 +135,7 @@ class SteadyStateLinearisation:
 
     @property
     def is_confined(self) -> bool:
-        """Whether the mean has a stationary law: each mode decays, or nothing ever moves it."""
+        """Whether the mean has a stationary distribution: each mode decays, or is never moved."""
         initial_gap = self.problem.initial.mean - self.mean
         initial_drift = self.closed_loop @ np.append(initial_gap, 1)
         moves = np.vstack([initial_drift, self.deviations[:, : len(initial_gap)]])
@@ -336,7 +342,7 @@ class SteadyStateSearch:
     def _stationary_sample(
         self, linear: SteadyStateLinearisation, point: Array, control_slopes: Array
     ) -> Array:
-        """Samples deviations of (m, ā) from the stationary law of the linearised game.
+        """Samples deviations of (m, ā) from the stationary distribution of the linearised game.
 
         They are halved until the game's formulas are defined at `point` plus each of them.
         """

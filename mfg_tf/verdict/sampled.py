@@ -1,8 +1,24 @@
-"""The verdict on any feedback on a time grid, by Monte Carlo simulation on fresh noise.
+"""The verdict on any feedback on a time grid, by nested Monte Carlo simulation on fresh noise.
 
-The cost is simulated once. The exploitability and the control's error come from nested Monte Carlo,
-to which more passes are added while a confidence interval is wide or contains the tolerance. The
-verdict then gains the error of the mean, the error of the time step, and a test of whether the
+A player with the state x plays α = −(η x + H(m)), where m is the population's mean, η is the gain
+and H the intercept. The best response is −(η̂ x + E[Z | m]), and Newton's step towards the
+equilibrium's mean control is E[δ | m], where Z and δ can be sampled on any path. By completing the
+square,
+
+    exploitability   = ½ Σ γ^k Δ E |(η − η̂) x + H(m) − E[Z | m]|²_K
+    squared error    = Σ Δ E |(η − η̂)(x − m) + E[δ | m]|².
+
+The sums are over the time steps k, of length Δ and with the discount factor γ. They cover only the
+*head*: all steps but the last ones of a truncated infinite horizon, which its end distorts. The
+norm's matrix K is the Hessian of the cost-to-go in the control. If the term of the player at the
+mean has the planner's Hessian instead, the first sum is what a planner could gain, to second order.
+
+The terms in x − m are known exactly. For the rest, inner paths continue from branch points on outer
+paths, and their average stands in for the conditional expectation. The variance of that average is
+subtracted from its square, which removes the usual bias of nesting. So an estimate can be negative.
+More passes are added while a confidence interval is wide or contains the tolerance.
+
+The verdict then gains the error of the mean, the error of the time step, and a test of whether the
 population splits in two.
 """
 
@@ -76,7 +92,7 @@ def judge_by_sampling(
     """Judges `policy` by Monte Carlo, on samples of `effort` times the usual size.
 
     More are drawn, up to a limit, while the control error's interval is wide or contains the
-    `tolerance`. A black box needs the `curvature` that its probe measured. The `heartbeat` is
+    `tolerance`. A black box needs the `curvature` K that was measured from it. The `heartbeat` is
     called between the slow stages.
     """
     rng = np.random.default_rng([seed, effort])
@@ -119,7 +135,7 @@ def judge_by_sampling(
 
 
 def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Verdict:
-    """Records the share of paths on the upper side, if the terminal mean's law is bimodal."""
+    """Records the share of paths on the upper side, if the terminal mean is bimodal."""
     if not problem.ending.has_final_mean:
         return verdict
     split = BimodalityTest().split(terminal_means)
@@ -134,8 +150,8 @@ def _planner_verdicts(
 ) -> list[Verdict]:
     """Adds to the planner's verdicts what a selfish player gains, and a second-order check.
 
-    The gradient also vanishes at a saddle point. So if the linearisation could not keep the
-    couplings at full strength, a direction of negative curvature is sought.
+    The gradient also vanishes at a saddle point. So if the linearised game had to be regularised,
+    a direction of negative curvature is sought.
     """
     game, *parts = (
         replace(
@@ -432,8 +448,18 @@ class NestedMonteCarlo:
 
 
 def mean_errors(response: PlayerResponse, outer: OuterPaths) -> list[float]:
-    """The largest root mean square of δm over time, relative to how far the corrected mean moves.
+    """Estimates the distance δm from the mean's path to the equilibrium's, by regression.
 
+    When the best response map barely contracts, a population far from the equilibrium has almost
+    nothing to gain by deviating, so a small exploitability says little. Newton's step δ does
+    measure the distance. In the linearised game, with the closed loop C, it moves the mean by
+
+        δm[k+1] = C[k] δm[k] + B[k] E[δ[k] | m[k]],        δm[0] = 0,
+
+    where B is the effect of the mean control. The conditional expectation is fitted once on each
+    half of the paths. The fits have independent noise, so their product estimates |δm|² unbiased.
+
+    The error is the largest root mean square of δm, relative to how far the corrected mean moves.
     The first result is the whole game's, and the rest are each population's.
     """
     problem, paths = response.riccati.problem, outer.paths

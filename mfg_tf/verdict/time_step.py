@@ -1,14 +1,20 @@
 """The time discretisation error: the gap between a game on its steps and in continuous time.
 
-An affine game is solved exactly in both, and the two answers are compared. Any other game uses step
+An affine game is solved exactly in both, and the two answers are compared. Each is a `Law`, which
+is a feedback with the exact moments of the population that plays it. Any other game uses step
 doubling. Euler's scheme is of first order, so the error with p steps is about twice the gap between
 p and 2p steps. The game is linearised and solved on both grids, and the two feedbacks are played on
-the same Brownian paths. A feature that both grids pass over, such as a short pulse, is measured
-against a third grid that resolves it.
+the same Brownian paths.
 
-A comparison of controls sees an error in the feedback's gain only where the players are spread out.
-But the gain is reported, and is applied to any state that the user asks about, so gains can also be
-compared directly. Each state has its own units, so each column is measured against its own size.
+A feedback is α = −(η x + h), for a player's state x. A comparison of controls sees an error in the
+*gain* η only where the players are spread out. But the gain is reported, and is applied to any
+state that the user asks about, so gains can also be compared directly. Each state has its own
+units, so each column is measured against its own size.
+
+Step doubling cannot see a pulse that lies between the times of both grids: the two then agree on a
+wrong answer. So `TimeStepScan` evaluates the game's terms along the solution on a much finer grid,
+which includes the breakpoints of the formulas. A step is *unresolved* if Simpson's rule on it
+disagrees with that grid's integral of some term. The game is then solved on a third grid too.
 """
 
 import math
