@@ -29,7 +29,7 @@ from mfg_tf.exact.algebraic_clock import StationaryClock
 from mfg_tf.exact.algebraic_riccati import solve_player_riccati
 from mfg_tf.exact.clocks import ContinuousClock, apply_step
 from mfg_tf.exact.riccati import Jacobians, eliminate
-from mfg_tf.exact.stepping import DRIFT_STEP, NOISE_STEP, check_step_count
+from mfg_tf.exact.sampling import DRIFT_STEP, NOISE_STEP, check_step_count
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.formulas import OWN, TIME, Formula, combine, constant, variable

@@ -14,6 +14,7 @@ The steps are as short as the game's own rates require. A game on a grid is simu
 scheme instead, since that recursion is the game itself.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -25,14 +26,13 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.exact.affine_game import block_diagonal
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.rare_events import RareEvents
-from mfg_tf.exact.sampling import has_gaussian_mean
-from mfg_tf.exact.shocks import Shock, ShockSampler
-from mfg_tf.exact.stepping import (
+from mfg_tf.exact.sampling import (
     DRIFT_STEP,
     NOISE_STEP,
+    draws_per_mean,
     graded_points,
     half_step_transitions,
+    has_gaussian_mean,
     step_points,
 )
 from mfg_tf.exact.switching import Switching
@@ -46,6 +46,12 @@ loses digits in the two exponentials."""
 _PROBE_COUNT = 256
 """The game's matrices are inspected at up to so many instants, to choose the kind of mesh."""
 
+_RARE_FRACTION = 0.02
+"""An event is rare if fewer than this fraction of the paths have it within the time τ."""
+_EXTRA_EVENTS = 0.7
+"""The expected number of extra events on each path. More would show rare events better, and would
+add noise to every other estimate."""
+
 
 def needs_splitting(law: Law) -> bool:
     """Tells whether paths of the mean alone must be drawn by splitting.
@@ -54,6 +60,15 @@ def needs_splitting(law: Law) -> bool:
     """
     form = law.form
     return form.needs_joint_moments and bool(law.clock.step or not has_gaussian_mean(form))
+
+
+class Shock(NamedTuple):
+    """The increments of one noise over one step."""
+
+    on_mean: Array
+    """The increment that moves the population's mean, as `[paths, 1]`."""
+    on_players: Array
+    """Each player's increment, as `[paths, players]`, or `[paths, 1]` if they all share it."""
 
 
 class SplittingSample(NamedTuple):
@@ -104,14 +119,14 @@ class SplittingSimulator:
     law: Law
     rng: np.random.Generator
     has_players: bool
-    rare: RareEvents | None = None
+    rare: "RareEvents | None" = None
 
     @property
     def form(self) -> Form:
         return self.law.form
 
     @cached_property
-    def _shocks(self) -> ShockSampler:
+    def _shocks(self) -> "ShockSampler":
         return ShockSampler(self.form, self.rng)
 
     @cached_property
@@ -398,3 +413,97 @@ def _apply_transition(transition: Array, y: Array, gaps: Array) -> tuple[Array, 
     if gaps.size:
         gaps = gaps @ transition[:dim, :dim].T + (y @ transition[:dim, dim:].T)[:, None]
     return y @ transition[dim:, dim:].T, gaps
+
+
+@dataclass(frozen=True)
+class ShockSampler:
+    """Draws the increments of a game's noises.
+
+    In its methods, `noise` is an index into the form's `jump_rates`, `rate` is that noise's jump
+    intensity, or 0 if it is Brownian, and `width` is the length of the step.
+    """
+
+    form: Form
+    rng: np.random.Generator
+
+    @cached_property
+    def players(self) -> Array:
+        """The number of players whose independent draws of each noise are averaged in a mean."""
+        return draws_per_mean(self.form)
+
+    def draw(self, noise: int, rate: float, width: float, shape: tuple[int, ...]) -> Shock:
+        """Draws Brownian increments or counts of jumps, for the `shape` `[paths, players]`.
+
+        If all N players are simulated, they are the first N and the mean's increment is their
+        average. Otherwise that average is drawn apart from the players' increments.
+        """
+
+        def average_increment(size: tuple[int, ...], players: float = 1) -> Array:
+            if rate:
+                return np.asarray(self.rng.poisson(rate * width * players, size) / players)
+            return math.sqrt(width / players) * self.rng.standard_normal(size)
+
+        players = self.players[noise]
+        paths, simulated_players = shape
+        if players == 1:
+            common = average_increment((paths, 1))
+            return Shock(common, common)
+        private = average_increment(shape)
+        if players == np.inf:
+            return Shock(np.zeros([paths, 1]), private)
+        if players <= simulated_players:
+            return Shock(private[:, : int(players)].mean(1, keepdims=True), private)
+        return Shock(average_increment((paths, 1), players), private)
+
+    def standardised(self, noise: int, rate: float, width: float, shock: Shock) -> Shock:
+        """Compensates and scales counts of jumps, to mean 0 and variance `width` for one player.
+
+        Brownian increments are returned as they are.
+        """
+        if not rate:
+            return shock
+        expected = rate * width
+        expected_on_mean = expected if self.players[noise] < np.inf else 0.0
+        return Shock(
+            (shock.on_mean - expected_on_mean) / rate**0.5,
+            (shock.on_players - expected) / rate**0.5,
+        )
+
+
+class RareEvents:
+    """The rare events of a game, and their extra rates for a sample that is observed at `times`.
+
+    The time scale τ is the time constant of the mean's fastest mode, or the first positive time of
+    observation if that is less. On time steps it is at least one step.
+    """
+
+    def __init__(self, law: Law, times: Array) -> None:
+        form = law.form
+        self._times = times[times > 0]
+        start = law.clock.instants(np.zeros(1))
+        fastest_rate = float(spectral_radius(law.closed(start))[0])
+        time_constant = 1 / fastest_rate if fastest_rate else np.inf
+        shortest_time = min(time_constant, self._times.min(initial=np.inf))
+        self._time_scale = max(shortest_time, law.clock.step)
+        jump_rates = np.array([regime.jump_rates for regime in form.in_regimes])
+        moves_everyone = draws_per_mean(form) == 1
+        self.jumps = self._is_rare(jump_rates) & moves_everyone
+        """Which jumps are rare, as `[regimes, noises]`."""
+        self.switches = self._is_rare(Switching(law.game).rates)
+        """Which switches from one regime to another are rare, as `[regimes, regimes]`."""
+        self._kinds = max(int((self.jumps.sum(axis=1) + self.switches.sum(axis=1)).max()), 1)
+
+    def _is_rare(self, rates: Array) -> Array:
+        return np.asarray((rates > 0) & (rates * self._time_scale < _RARE_FRACTION))
+
+    def extra_events(self, start: float, end: float) -> float:
+        """Returns the expected number of extra events of each rare kind between two times.
+
+        The total is shared equally among the kinds of event and the times of observation.
+        """
+        later_times = self._times[self._times > start]
+        age_of_start, age_of_end = (
+            np.maximum(later_times - time, 0) + self._time_scale for time in (start, end)
+        )
+        shares = np.log(age_of_start / age_of_end) / np.log1p(later_times / self._time_scale)
+        return float(_EXTRA_EVENTS * shares.sum() / max(len(self._times), 1) / self._kinds)

@@ -15,10 +15,8 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array, apply, compact
 from mfg_tf.euler.multiplicative_noise import FeedbackPaths, simulate_player_gaps
-from mfg_tf.exact.rare_events import RareEvents
-from mfg_tf.exact.sampling import sample_initial_deviations, sample_means
-from mfg_tf.exact.shocks import Impulse
-from mfg_tf.exact.splitting import SplittingSimulator, needs_splitting
+from mfg_tf.exact.sampling import Impulse, sample_initial_deviations, sample_means
+from mfg_tf.exact.splitting import RareEvents, SplittingSimulator, needs_splitting
 from mfg_tf.feedbacks.exact import AffineSolution, by_regime
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.form import Form

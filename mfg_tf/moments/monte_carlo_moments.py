@@ -18,7 +18,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array, matrix_root, matrix_roots
 from mfg_tf.base.errors import InputError
 from mfg_tf.exact.clocks import batches
-from mfg_tf.exact.shocks import Impulse
+from mfg_tf.exact.sampling import Impulse
 from mfg_tf.feedbacks.exact import by_regime
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.feedbacks.population import Sample, population

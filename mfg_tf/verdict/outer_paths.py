@@ -17,9 +17,8 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Estimate
-from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.walks import Walk, draw_increments, walk
+from mfg_tf.euler.walks import TailSampler, Walk, draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.best_responses import BestResponse
 
