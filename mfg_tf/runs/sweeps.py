@@ -21,10 +21,16 @@ from mfg_tf.config.reading import parse_overrides, read_config
 from mfg_tf.config.schema import Config
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.lowering.games import lower
-from mfg_tf.runs.file_dependencies import Dependencies
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job
-from mfg_tf.runs.snapshots import Copies, describe, functions_of, snapshot_folder, with_seed
+from mfg_tf.runs.snapshots import (
+    Copies,
+    Dependencies,
+    describe,
+    functions_of,
+    snapshot_folder,
+    with_seed,
+)
 
 
 def make_points(

@@ -17,8 +17,7 @@ from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.modules import local_modules
 from mfg_tf.config.reading import read_config, shipped_configs
 from mfg_tf.config.writing import fingerprint
-from mfg_tf.runs.file_dependencies import Dependencies
-from mfg_tf.runs.snapshots import SNAPSHOTS, Copies, describe, read_snapshot
+from mfg_tf.runs.snapshots import SNAPSHOTS, Copies, Dependencies, describe, read_snapshot
 from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots
 from tests.support.games import SMALL, run
 from tests.support.runs import CALLS_PYTHON, READS_A_FILE
@@ -152,7 +151,7 @@ def test_what_cannot_be_copied_is_used_in_place_until_it_changes(
 _EDITS_MIDWAY = """
 import sys
 from pathlib import Path
-from mfg_tf.runs.file_dependencies import file_digest, refuse_later_changes
+from mfg_tf.runs.snapshots import file_digest, refuse_later_changes
 
 file = Path(sys.argv[1])
 refuse_later_changes({str(file): file_digest(file)})
