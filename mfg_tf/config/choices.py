@@ -1,8 +1,10 @@
 """Which method a config asks for, and the record of the settings that a run chose by itself.
 
-A saved config holds every automatic choice, so that it reruns the same run. If the user edits its
-game, those choices must be made again. So the config also lists them under `chosen`, with a digest
-of what the user asked for, and they are dropped when that digest no longer matches.
+A user's config leaves many settings open, such as the number of time steps, and a run chooses them
+for the game. The config that the run saves holds every such choice, so that it repeats the same
+run. If the user then edits its game, the choices must be made again. So the saved config also lists
+them under the key `chosen`, with a digest of what the user asked for, and they are dropped when
+that digest no longer matches.
 """
 
 import hashlib
@@ -12,97 +14,106 @@ from pathlib import Path
 from typing import Any, Literal
 
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.schema import Adam, Choices, Config, Model, validated
+from mfg_tf.config.schema import Adam, Choices, Config, ModelSection, validated
 from mfg_tf.config.sections import Section, flatten, given, put
 from mfg_tf.config.writing import fingerprint
-
-
-def with_choices(request: Config, resolved: Config) -> Config:
-    """`resolved`, with a record of where it differs from what the user asked for."""
-    asked = fingerprint(_as_asked(request))
-    values = {key: value for key, value in fingerprint(resolved).items() if asked.get(key) != value}
-    replaced = {key: asked[key] for key in values if key in asked}
-    chosen = Choices(digest=_digest(asked), values=values, in_place_of=replaced)
-    return resolved.model_copy(update={"chosen": chosen})
-
-
-def without_stale_choices(config: Config, overridden: Collection[str]) -> Config:
-    """The `config` as it is if its choices were made for it, and otherwise without them.
-
-    A Python function may have changed under its name, so its game is always planned anew.
-    """
-    if config.chosen is None:
-        return config
-    asked = _as_asked(config, overridden)
-    calls_python = any(isinstance(value, UserFunction) for value in flatten(given(config)).values())
-    is_same = _digest(fingerprint(asked)) == config.chosen.digest and not calls_python
-    return config if is_same else asked
-
-
-def choices_beside(path: Path, data: dict[str, Any]) -> Choices | None:
-    """The choices in a saved config of format 1, which has no record of them, from `run.json`."""
-    try:
-        asked = dict(json.loads(path.with_name("run.json").read_bytes())["request"])
-        saved = fingerprint(validated(dict(data)))
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-    values = {key: saved[key] for key in saved.keys() - asked.keys() if _is_automatic(key)}
-    if "algorithm" in values:  # Format 1 knew one method, and named it by an algorithm.
-        asked["method"] = "best_response"
-    return Choices(digest=_digest(asked), values=values)
-
-
-def _is_automatic(key: str) -> bool:
-    section, _, name = key.rpartition(".")
-    sections: dict[str, type[Section]] = {"": Config, "model": Model, "adam": Adam}
-    fields = sections.get(section, Section).model_fields
-    return name in fields and bool(fields[name].json_schema_extra)
-
-
-def _as_asked(config: Config, overridden: Collection[str] = ()) -> Config:
-    """The `config` without its choices, except those that the user has edited or overridden."""
-    chosen = config.chosen
-    if chosen is None:
-        return config
-    data, now = given(config), fingerprint(config)
-    del data["chosen"]
-    for key, value in chosen.values.items():
-        is_users = any(f"{key}.".startswith(f"{override}.") for override in overridden)
-        if key in now and now[key] == value and not is_users:
-            put(data, key, chosen.in_place_of.get(key, "auto"))
-            if key == "algorithm" and "method" not in now:
-                data["method"] = "best_response"
-    return validated(data)
-
-
-def _digest(keys: dict[str, Any]) -> str:
-    """A digest of what choices depend on: not the seed, nor which run there is to start from."""
-    kept = {key: value for key, value in keys.items() if key not in ("seed", "start_from")}
-    kept |= {"start_from": True} if keys.get("start_from") is not None else {}
-    return hashlib.sha256(json.dumps(kept, sort_keys=True).encode()).hexdigest()[:16]
-
 
 PAPER_SETTINGS = (
     "sampling", "averaging_rate", "estimator", "population", "players", "private_noise", "gain",
 )  # fmt: skip
-"""The keys that only fictitious play uses."""
-
-
-def names_the_paper(keys: Iterable[str]) -> bool:
-    """Whether one of these keys is an algorithm, a black box or a setting of fictitious play."""
-    return not {"algorithm", "game.black_box", *PAPER_SETTINGS}.isdisjoint(keys)
+"""The keys that only fictitious play uses. That is the method `best_response`, of docs/paper.md."""
 
 
 def method_of(config: Config) -> Literal["newton", "best_response"]:
     """The method that `config` names, or else the one that its other keys imply."""
     if config.method:
         return config.method
-    box = getattr(config.game, "black_box", None)
-    has_box = box is not None and box is not False
+    black_box = getattr(config.game, "black_box", None)
+    has_black_box = black_box is not None and black_box is not False
     keys = config.model_fields_set - ({"sampling"} if config.sampling == "auto" else set())
-    return "best_response" if has_box or names_the_paper(keys) else "newton"
+    return "best_response" if has_black_box or implies_fictitious_play(keys) else "newton"
+
+
+def implies_fictitious_play(keys: Iterable[str]) -> bool:
+    """Whether any of these dotted keys has a meaning only under the method `best_response`."""
+    return not {"algorithm", "game.black_box", *PAPER_SETTINGS}.isdisjoint(keys)
 
 
 def may_be_exact(config: Config) -> bool:
     """Whether the settings allow a solver that trains nothing. A user's network always trains."""
     return method_of(config) == "newton" and config.model.network is None
+
+
+def with_choices(request: Config, resolved: Config) -> Config:
+    """Returns `resolved` with a record of where it differs from the user's `request`."""
+    asked = fingerprint(_without_choices(request))
+    values = {key: value for key, value in fingerprint(resolved).items() if asked.get(key) != value}
+    replaced = {key: asked[key] for key in values if key in asked}
+    chosen = Choices(digest=request_digest(asked), values=values, in_place_of=replaced)
+    return resolved.model_copy(update={"chosen": chosen})
+
+
+def without_stale_choices(config: Config, overridden: Collection[str]) -> Config:
+    """Drops the recorded choices of `config`, unless they were made for this very config.
+
+    A Python function may have changed under its name, so a game that has one always loses them.
+    """
+    if config.chosen is None:
+        return config
+    request = _without_choices(config, overridden)
+    calls_python = any(isinstance(value, UserFunction) for value in flatten(given(config)).values())
+    is_unchanged = request_digest(fingerprint(request)) == config.chosen.digest
+    return config if is_unchanged and not calls_python else request
+
+
+def _without_choices(config: Config, overridden: Collection[str] = ()) -> Config:
+    """Recovers what the user asked for. A choice that they have edited or overridden is theirs."""
+    chosen = config.chosen
+    if chosen is None:
+        return config
+    data = given(config)
+    del data["chosen"]
+    settings = fingerprint(config)
+    for key, value in chosen.values.items():
+        is_overridden = any(f"{key}.".startswith(f"{override}.") for override in overridden)
+        if key in settings and settings[key] == value and not is_overridden:
+            put(data, key, chosen.in_place_of.get(key, "auto"))
+            if key == "algorithm" and "method" not in settings:
+                data["method"] = "best_response"  # The algorithm implied it, and it must stay.
+    return validated(data)
+
+
+def request_digest(settings: dict[str, Any]) -> str:
+    """A digest of the parts of a fingerprint on which automatic choices depend.
+
+    They depend on whether there is a run to start from, but not on which, nor on the seed.
+    """
+    relevant = {key: value for key, value in settings.items() if key not in ("seed", "start_from")}
+    if settings.get("start_from") is not None:
+        relevant["start_from"] = True
+    return hashlib.sha256(json.dumps(relevant, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def with_choices_of_format_1(path: Path, data: dict[str, Any]) -> dict[str, Any]:  # REMOVE
+    """Adds `chosen` to the `data` of a config that was saved at `path` in a folder of format 1.
+
+    That format kept no record of its choices. They are the automatic keys that the config has,
+    and that the request in `run.json` lacks. Any other config is returned as it is.
+    """
+    if path.name != "config.yaml" or "chosen" in data:
+        return data
+    try:
+        asked = dict(json.loads(path.with_name("run.json").read_bytes())["request"])
+        saved = fingerprint(validated(dict(data)))
+    except (OSError, ValueError, KeyError, TypeError):
+        return data
+    values = {key: saved[key] for key in saved.keys() - asked.keys() if _is_automatic(key)}
+    if "algorithm" in values:  # Format 1 knew one method, and named it by an algorithm.
+        asked["method"] = "best_response"
+    return data | {"chosen": Choices(digest=request_digest(asked), values=values)}
+
+
+def _is_automatic(key: str) -> bool:  # REMOVE
+    section, _, name = key.rpartition(".")
+    sections: dict[str, type[Section]] = {"": Config, "model": ModelSection, "adam": Adam}
+    return name in sections.get(section, Section).automatic_keys()

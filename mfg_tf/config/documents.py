@@ -1,8 +1,17 @@
-"""YAML and JSON text as plain data.
+"""Parsing a config's YAML or JSON into dicts, lists, numbers and strings.
 
-PyYAML finds the structure. The scalars are read here, because YAML 1.1 takes `1e-2` for text,
-`010` for eight and `no` for false, and lets a repeated key silently win. YAML also has its own use
-for the signs that a formula may begin with, and those are given back.
+PyYAML finds the structure, as a tree of nodes. The values are built from that tree here, because
+its own loader follows YAML 1.1: it takes `1e-2` for text, `010` for eight and `no` for false, and
+lets a repeated key silently win.
+
+Users write formulas without quotes, and YAML has its own meaning for some of their characters:
+
+    [q[1], E[x]]          Brackets after a name are an index, and not a nested list.
+    dx: [u - x] * dt      A formula may begin with a bracket, a bar or a minus sign.
+    {f: max(m, 1)}        A comma inside parentheses does not end the value.
+
+The first two are escaped before parsing, with characters from Unicode's private use area. In the
+third, the pieces into which YAML has split the formula are joined again afterwards.
 """
 
 import json
@@ -16,17 +25,18 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.config import limits
 from mfg_tf.config.text import as_number, as_product
 
-_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_KEYWORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _QUOTE_IT = 'inside [...] or {...}, put a formula with brackets or commas in quotes: "max(m[0], 1)"'
 DASH = 'YAML takes "- " at the start of a line for a list; leave no space after a minus sign'
 _AS_TEXT = "\ue000"
-"""A character of no meaning. A value that begins with it is text, whatever follows."""
-_HIDDEN = dict(zip("[],:", "\ue001\ue002\ue003\ue004", strict=True))
-"""Stand-ins for the signs of an index, such as `q[0]`, which YAML would take for a list."""
+"""A prefix that makes YAML take a value for text, whatever its first character is."""
+_ESCAPES = dict(zip("[],:", "\ue001\ue002\ue003\ue004", strict=True))
+"""The escapes for the punctuation of an index, such as `q[0]`, which YAML would take for a list."""
 _INDEX = re.compile(r"(?<=[\w)\ue002])\[[^\[\]\n\"']*\]")
-_HIDE = str.maketrans(_HIDDEN)
-_SHOW = str.maketrans({hidden: sign for sign, hidden in _HIDDEN.items()} | {_AS_TEXT: None})
-_LINE = re.compile(r"""(?m)^( *(?:- +)*)((?:[^\s#\[{|][^#\n]*?: +)??)([-|\[].*)""")
+_ESCAPE = str.maketrans(_ESCAPES)
+_UNESCAPE = str.maketrans({escape: sign for sign, escape in _ESCAPES.items()} | {_AS_TEXT: None})
+_DOUBTFUL_LINE = re.compile(r"""(?m)^( *(?:- +)*)((?:[^\s#\[{|][^#\n]*?: +)??)([-|\[].*)""")
+"""A line whose value begins with -, | or [. The groups are the indent, the key and the value."""
 
 
 class Dashed(list[Any]):
@@ -34,18 +44,19 @@ class Dashed(list[Any]):
 
 
 class Exponential(float):
-    """A number whose `text`, such as 2d-1, may be a formula with no *."""
+    """A number with an exponent, whose `text`, such as 2d-1, may also be read as 2 * d - 1."""
 
     text: str
 
 
 def parse_document(text: str, origin: str) -> Any:
-    """Dicts, lists, numbers and strings from `text`; errors name `origin` and the line."""
+    """Parses `text` into plain data. An error names the `origin` of the text, and the line."""
     try:
         if text.lstrip().startswith("{") and _is_json(text):
             text = text.replace("\t", " ")  # JSON allows tabs, and YAML does not.
+        # Tabs are harmless after a separator, at the end of a line and before a comment.
         text = re.sub(r"(?m)(?<=[:\-,])[\t\u00a0]+|(?<![\t ])[\t ]+$|(?<!\t)\t+(?=#)", " ", text)
-        text = _LINE.sub(_keeping_formula, _hiding_indices(text))
+        text = _DOUBTFUL_LINE.sub(_escape_formula, _escape_indices(text))
         documents = [
             node for node in yaml.compose_all(text, yaml.BaseLoader) if not _is_blank(node)
         ]
@@ -54,42 +65,47 @@ def parse_document(text: str, origin: str) -> Any:
         if not documents:
             return None
         _check_size(documents[0], {}, 0, origin)
-        return _data(documents[0], origin)
+        return _value_of(documents[0], origin)
     except RecursionError:
         raise InputError(f"{origin}: nested deeper than {limits.CONFIG_DEPTH} levels") from None
     except yaml.MarkedYAMLError as error:
-        number = error.problem_mark.line if error.problem_mark else 0
-        line = [*text.split("\n"), ""][number]
-        advice = "check its indentation, colons and quotes"
-        if re.search(r"^\s*[\t\u00a0]", line):
-            advice = "indent with ordinary spaces, not tabs"
-        elif re.search("flow|alias|'@'", f"{error.context} {error.problem}"):
-            advice = f"check that its brackets close; {_QUOTE_IT}"
-        elif error.context == "while parsing a block collection":
-            advice += f". {DASH}"
-        problem = str(error.problem).translate(_SHOW)
-        raise InputError(f"{origin}, line {number + 1}: {problem}; {advice}") from None
+        raise InputError(f"{origin}, {_explanation(error, text)}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{origin}: not YAML or JSON ({str(error).splitlines()[0]})") from None
 
 
 def parse_value(text: str, origin: str) -> Any:
-    """As `parse_document`, for what would follow a key on its line."""
-    is_negative = "\n" not in text and text.lstrip().startswith("- ")
-    return parse_document(_AS_TEXT * is_negative + text.lstrip(" " * is_negative), origin)
+    """Parses `text` as a value that follows its key on one line, where `- x` is no list."""
+    if "\n" not in text and text.lstrip().startswith("- "):
+        text = _AS_TEXT + text.lstrip(" ")
+    return parse_document(text, origin)
 
 
-def _hiding_indices(text: str) -> str:
-    """A bracket straight after a name is never YAML's, so `[q[1], E[x]]` is a list of two."""
-    for _ in range(limits.CONFIG_DEPTH):  # Each pass hides the innermost brackets.
-        text, count = _INDEX.subn(lambda index: index[0].translate(_HIDE), text)
+def _explanation(error: yaml.MarkedYAMLError, text: str) -> str:
+    """Words a syntax error in `text`, with its line and advice on the likely cause."""
+    index = error.problem_mark.line if error.problem_mark else 0
+    line = [*text.split("\n"), ""][index]
+    advice = "check its indentation, colons and quotes"
+    if re.search(r"^\s*[\t\u00a0]", line):
+        advice = "indent with ordinary spaces, not tabs"
+    elif re.search("flow|alias|'@'", f"{error.context} {error.problem}"):
+        advice = f"check that its brackets close; {_QUOTE_IT}"
+    elif error.context == "while parsing a block collection":
+        advice += f". {DASH}"
+    return f"line {index + 1}: {str(error.problem).translate(_UNESCAPE)}; {advice}"
+
+
+def _escape_indices(text: str) -> str:
+    """Escapes the brackets that directly follow a name, so `[q[1], E[x]]` is a list of two."""
+    for _ in range(limits.CONFIG_DEPTH):  # Each pass escapes the innermost brackets.
+        text, count = _INDEX.subn(lambda index: index[0].translate(_ESCAPE), text)
         if not count:
             break
     return text
 
 
-def _keeping_formula(line: re.Match[str]) -> str:
-    """Marks a value that cannot be YAML: `- x` beside its key, `|x|^2`, or `[u - x] * dt`."""
+def _escape_formula(line: re.Match[str]) -> str:
+    """Marks as text a value that cannot be YAML: `- x` after its key, `|x|^2`, `[u - x] * dt`."""
     indent, key, value = line.groups()
     if value[0] == "-":
         is_formula = bool(key) and value.startswith("- ")
@@ -97,9 +113,10 @@ def _keeping_formula(line: re.Match[str]) -> str:
         is_formula = not re.fullmatch(r"\|[-+\d]{0,2}( +#.*| *)", value)
     else:
         depths = accumulate((sign == "[") - (sign == "]") for sign in value)
-        end = next((i + 1 for i, depth in enumerate(depths) if not depth), len(value))
+        end = next((length for length, depth in enumerate(depths, 1) if not depth), len(value))
+        # It is a list if nothing but punctuation or a comment follows its closing bracket.
         is_formula = value[end:].lstrip()[:1] not in "#,:]}" and '"' not in value[:end]
-    return indent + key + _AS_TEXT * is_formula + value
+    return indent + key + _AS_TEXT + value if is_formula else line[0]
 
 
 def _is_blank(node: yaml.Node | None) -> bool:
@@ -115,7 +132,10 @@ def _is_json(text: str) -> bool:
 
 
 def _check_size(node: yaml.Node, sizes: dict[int, int], depth: int, origin: str) -> int:
-    """Counts the values under `node` with aliases expanded, without expanding them."""
+    """Counts the values under `node` as if its aliases were expanded, and refuses too many.
+
+    `sizes` remembers the count of each node by its id, so that an alias costs nothing to count.
+    """
     if depth > limits.CONFIG_DEPTH:
         raise RecursionError
     if isinstance(node, yaml.ScalarNode):
@@ -134,9 +154,10 @@ def _check_size(node: yaml.Node, sizes: dict[int, int], depth: int, origin: str)
     return sizes[id(node)]
 
 
-def _data(node: yaml.Node, origin: str) -> Any:
+def _value_of(node: yaml.Node, origin: str) -> Any:
+    """Builds the value of a node. A scalar with a `style` is in quotes or a block, and is text."""
     if isinstance(node, yaml.ScalarNode):
-        text = node.value.translate(_SHOW)
+        text = node.value.translate(_UNESCAPE)
         return text if node.style else _scalar(text)
     if isinstance(node, yaml.MappingNode):
         return _mapping(node, origin)
@@ -144,16 +165,16 @@ def _data(node: yaml.Node, origin: str) -> Any:
     items: list[Any] = []
     for child in node.value:
         if node.flow_style and items and _is_cut(items[-1]) and isinstance(child.value, str):
-            items[-1] += f", {child.value.translate(_SHOW)}"  # YAML cut a formula at its comma.
+            items[-1] += f", {child.value.translate(_UNESCAPE)}"  # YAML cut a formula at its comma.
         else:
-            items.append(_data(child, origin))
+            items.append(_value_of(child, origin))
     return items
 
 
 def _scalar(text: str) -> Any:
     number = as_number(text)
     if number is None:
-        return _WORDS.get(text.lower(), text)
+        return _KEYWORDS.get(text.lower(), text)
     if as_product(text):
         number = Exponential(number)
         number.text = text
@@ -161,35 +182,38 @@ def _scalar(text: str) -> Any:
 
 
 def _mapping(node: yaml.MappingNode, origin: str) -> dict[str, Any]:
+    """Builds a dict, with YAML's merge key `<<`, and refuses a repeated key."""
     merged: dict[str, Any] = {}
-    own: dict[str, Any] = {}
+    entries: dict[str, Any] = {}
     pairs = iter(node.value)
     for key_node, value_node in pairs:
         where = f"{origin}, line {key_node.start_mark.line + 1}"
         if not isinstance(key_node.value, str):
             raise InputError(f"{where}: a key must be a name")
-        key, value = key_node.value.translate(_SHOW).strip(), _data(value_node, origin)
-        if key in own:
+        key = key_node.value.translate(_UNESCAPE).strip()
+        value = _value_of(value_node, origin)
+        if key in entries:
             raise InputError(f"{where}: the key {key!r} is repeated; keep one")
         while node.flow_style and not getattr(value_node, "style", None) and _is_cut(value):
-            rest, nothing = next(pairs, (None, None))  # YAML took the next argument for a key.
-            if not (rest and isinstance(rest.value, str) and _is_blank(nothing)):
+            # YAML has taken the formula's next argument for a key with no value.
+            rest, rest_value = next(pairs, (None, None))
+            if not (rest and isinstance(rest.value, str) and _is_blank(rest_value)):
                 raise InputError(f"{where}: {key} = {value!r} is cut short; {_QUOTE_IT}")
-            value += f", {rest.value.translate(_SHOW)}"
+            value += f", {rest.value.translate(_UNESCAPE)}"
         if _may_be_formula(key_node, value_node):
             value = Dashed(value)
         if key != "<<":
-            own[key] = value
+            entries[key] = value
             continue
         for base in value if isinstance(value, list) else [value]:
             if not isinstance(base, dict):
                 raise InputError(f"{where}: << merges mappings only")
             merged = base | merged
-    return merged | own
+    return merged | entries
 
 
 def _is_cut(value: object) -> bool:
-    """Whether `value` has an open bracket, so that YAML has cut a formula at a comma."""
+    """Whether `value` has an unclosed parenthesis, so that YAML has cut a formula at a comma."""
     return isinstance(value, str) and value.count("(") > value.count(")")
 
 

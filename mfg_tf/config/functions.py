@@ -1,4 +1,16 @@
-"""A user's Python function, named in a config and imported only when it is first called."""
+"""A user's Python function that a config names: finding its source files, and importing it.
+
+A config refers to a function as `{python: module:function}`. `UserFunction` holds that reference,
+and imports the module only when the function is first needed. `local_modules` lists the files that
+a run folder must keep a copy of, by following `import` statements without running any code.
+
+The module is looked for in the config's folder. That folder is not left on Python's path, where its
+files would hide libraries of the same name, and where two configs could not each have a module of
+one name. `FolderImporter` puts it there only while the user's own code is importing something. An
+`import` statement inside a function runs long after its module was loaded, so each of the user's
+modules gets a version of `__import__` that knows the folder. A *helper* is a module from that
+folder which has been imported under its own name.
+"""
 
 import ast
 import builtins
@@ -10,13 +22,18 @@ import pickle
 import sys
 import sysconfig
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import reduce
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from mfg_tf.base.errors import InputError
+
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_INSTALLED_FOLDERS = {"site-packages", "dist-packages"}
+_helpers: dict[str, tuple[Path, bytes]] = {}
+"""The file and source of each module in `sys.modules` that came from beside a config."""
 
 
 class UserFunction:
@@ -53,12 +70,11 @@ class UserFunction:
         That includes any function from `folder`, since its module may have been loaded under a
         private name.
         """
-        state = dict(vars(self))
-        try:
-            pickle.dumps(self._function)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            state["_function"] = None
-        return state | ({"_function": None} if self.folder else {})
+        if self.folder is None:
+            with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+                pickle.dumps(self._function)
+                return vars(self).copy()
+        return vars(self) | {"_function": None}
 
     @property
     def module_name(self) -> str:
@@ -107,7 +123,7 @@ class UserFunction:
                 module = FolderImporter(self.folder).import_file(file)
             else:
                 module = FolderImporter(self.folder).import_module(module_name)
-            function: Any = reduce(getattr, attribute.split("."), module)
+            function: Any = attrgetter(attribute)(module)
         except Exception as error:
             raise InputError(
                 f"cannot import {self.name} ({type(error).__name__}: {error}); define it at the "
@@ -116,10 +132,6 @@ class UserFunction:
         if not callable(function):
             raise InputError(f"{self.name} is not a function")
         return function
-
-
-_helpers: dict[str, tuple[Path, bytes]] = {}
-"""The file and source of each module in `sys.modules` that came from beside a config."""
 
 
 class FolderImporter:
@@ -250,10 +262,6 @@ def _unload_helpers() -> None:
         while name:
             sys.modules.pop(name, None)
             name = name.rpartition(".")[0]
-
-
-_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
-_INSTALLED_FOLDERS = {"site-packages", "dist-packages"}
 
 
 def is_library(file: str | os.PathLike[str]) -> bool:

@@ -1,15 +1,18 @@
-"""Bounds on input, set well above real use so that a slip is refused instead of hanging."""
+"""Bounds on input, set well above real use so that a mistake is refused and does not hang."""
 
 CONFIG_BYTES = 1_000_000
 TABLE_BYTES = 200_000_000
+"""The size of a data file, both as it is stored and once it is unpacked."""
 CONFIG_VALUES = 1_000_000
-"""Values in a config once its YAML aliases are expanded."""
+"""The number of values in a config once its YAML aliases are expanded."""
 CONFIG_DEPTH = 20
 FORMULA_LENGTH = 10_000
 EQUATIONS_LENGTH = 100_000
-"""Characters in all the definitions, dynamics and costs of a game."""
+"""The number of characters in all the definitions, dynamics and costs of a game."""
 FORMULA_DEPTH = 200
 HERMITE_TERMS = 5_000
+"""The number of basis functions in a model made of Hermite polynomials."""
 DIMENSION = 2_000
+"""The number of coordinates of the state, of the control, and of each kind of noise."""
 TIME_STEPS = 100_000
 SWEEP_RUNS = 10_000

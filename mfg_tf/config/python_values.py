@@ -1,4 +1,8 @@
-"""NumPy's, pandas's and the standard library's values, as the plain Python ones they stand for."""
+"""Converting values of NumPy, pandas and the standard library to the plain ones they stand for.
+
+A config or a call from Python may hold an `np.int64`, a `Fraction` or a `Series` wherever a number,
+a list or a dict is meant. These functions let the rest of the code handle only the plain types.
+"""
 
 import math
 import sys
@@ -10,7 +14,7 @@ from typing import Any
 import numpy as np
 
 _ROUNDING = 1e-12
-"""How far from a whole number, relatively, a count such as `np.geomspace` gives may be."""
+"""The relative rounding error allowed in a whole number, such as one from `np.geomspace`."""
 
 
 def is_labelled(value: Any) -> bool:
@@ -20,7 +24,7 @@ def is_labelled(value: Any) -> bool:
 
 
 def as_python(value: Any) -> Any:
-    """One number, word or list of them, whatever library it comes from. Others are unchanged.
+    """Converts a scalar of any library, a range or a dict's view. Other values are unchanged.
 
     >>> as_python(np.array(3)), as_python(Fraction(1, 2)), as_python(range(2))
     (3, 0.5, [0, 1])
@@ -30,13 +34,16 @@ def as_python(value: Any) -> Any:
     if isinstance(value, Fraction | Decimal | np.floating):
         try:
             return float(value)
-        except (ValueError, OverflowError):  # Whoever takes it refuses what is not finite.
+        except (ValueError, OverflowError):  # The caller then refuses it as not finite.
             return math.nan
     return list(value) if isinstance(value, range | KeysView | ValuesView) else value
 
 
 def as_array(value: Any, key: str) -> Any:
-    """An array of numbers under a `key` of the game stays an array. Any other becomes a list.
+    """Converts the array-like `value` at a config's dotted `key`.
+
+    Numbers inside the game become a NumPy array, in which a masked entry is NaN. Anything else,
+    such as names, becomes a list or a scalar.
 
     >>> as_array(np.array(["x", "v"]), "game.states")
     ['x', 'v']
@@ -51,12 +58,12 @@ def as_array(value: Any, key: str) -> Any:
 
 
 def as_mapping(value: Any) -> Any:
-    """A Series as a dict by its index, and a DataFrame as a dict of its columns."""
+    """Converts a Series to a dict by its index, and a DataFrame to a dict of its columns."""
     return dict(value.items()) if is_labelled(value) else value
 
 
 def as_whole(value: Any) -> int | None:
-    """The whole number that `value` is, but for rounding.
+    """Returns `value` as an int if it is a whole number up to rounding, and otherwise None.
 
     >>> as_whole(7.999999999999999), as_whole(np.int32(3)), as_whole(2.5), as_whole(True)
     (8, 3, None, None)

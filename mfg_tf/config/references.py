@@ -1,4 +1,15 @@
-"""What a config refers to, brought in: files, Python functions, distributions and arrays."""
+"""Resolving what a config refers to outside itself, so that only plain data is left to validate.
+
+    in a config                               becomes
+    {file: data.csv}                          the file's numbers
+    {python: module:function}, or a callable  a `UserFunction`
+    a TensorFlow Probability distribution     samples with its mean and covariance
+    a value of NumPy or pandas                a Python value, or an array of numbers
+    start_from: a run folder                  its absolute path
+
+`start_from` names an earlier run, whose feedback is the starting point of this one. It may also be
+an `Equilibrium` in memory, which the config holds as a `Start`.
+"""
 
 import contextlib
 import hashlib
@@ -30,72 +41,85 @@ from mfg_tf.config.python_values import as_array, as_mapping, as_python, is_labe
 from mfg_tf.config.sections import Section, given
 from mfg_tf.config.text import as_product
 
-_PLAIN = int | float | str | UserFunction | None
-_SECTIONS = re.compile(
+_PLAIN_VALUE = int | float | str | UserFunction | None
+_SECTION_KEY = re.compile(
     r"model|adam|game(\.(regimes|drift|\w+_cost|control_offset|populations\.[^.]+))?"
 )
+_SAMPLE_COUNT = 2**15
+"""More samples follow a distribution's shape better, and make the run folder larger."""
+_start_copies: ContextVar[Mapping[str, Path]] = ContextVar("start_copies")
 
 
 @dataclass(frozen=True)
 class Resolver:
-    """Files are in `folder`. The `game`, which need not be valid, shows what may be misread."""
+    """Resolves the references in the values of one config."""
 
     folder: Path
+    """The folder that the paths of data files and Python modules are relative to."""
     trusted: bool
+    """Whether the Python functions that the config names may be imported."""
     game: Any
+    """The config's game, which need not be valid. Its names and formulas reveal misreadings."""
 
     @property
-    def files(self) -> DataFiles:
+    def _files(self) -> DataFiles:
         return DataFiles(self.folder, self.game)
 
     @cached_property
-    def names(self) -> frozenset[str]:
+    def _declared_names(self) -> frozenset[str]:
         return declared_names(self.game)
 
-    def __call__(self, value: Any, key: str) -> Any:
-        """A copy of `value` with its files read, and its functions and distributions wrapped.
+    def resolve(self, value: Any, key: str) -> Any:
+        """Returns a copy of the `value` at the dotted `key`, with every reference in it resolved.
 
-        A table that has labels keeps them, for `without_labels`.
+        A table with labels keeps them, since `without_labels` checks them after the overrides.
         """
         value = given(value) if isinstance(value, Section) else as_python(value)
-        if is_labelled(value) and _holds_names(value, key):
+        if is_labelled(value) and _stands_for_dict(value, key):
             value = as_mapping(value)
         if key == "start_from" and isinstance(value, str | os.PathLike):
-            return os.path.abspath(self.files.locate(os.fspath(value)))
+            return os.path.abspath(self._files.locate(os.fspath(value)))
         if key == "model.network":
             is_file = isinstance(value, Mapping) and set(value) == {"file"}
-            return self.files.locate(value["file"]) if is_file else value
+            return self._files.locate(value["file"]) if is_file else value
         if isinstance(value, Mapping):
-            if not is_name_table(key) and "file" in value and key not in ("", "game"):
-                return self.files.read(value, key)
-            if not is_name_table(key) and set(value) == {"python"}:
-                name = str(value["python"]).replace(" ", "").replace(".py:", ":")
-                if name.count(":") != 1:
-                    raise bad_value(f"{key}.python", name, "write module:function")
-                return UserFunction(name, self.folder, trusted=self.trusted)
-            prefix = f"{key}." if key else ""
-            return {str(k): self(v, f"{prefix}{k}") for k, v in value.items()}
+            return self._resolve_mapping(value, key)
         if isinstance(value, list | tuple):
-            entries = [self(entry, key) for entry in value]
+            entries = [self.resolve(entry, key) for entry in value]
             return Dashed(entries) if isinstance(value, Dashed) else entries
         if isinstance(value, Exponential):
-            return self._number(value, key)
+            return self._checked_number(value, key)
         if as_in_one_population(key).startswith("game.initial") and _is_distribution(value, key):
-            return {"distribution": "samples", "values": samples_of(key, value)}
+            return {"distribution": "samples", "values": _moment_matched_samples(value, key)}
         if callable(value):
             return UserFunction.wrap(value)
         if is_labelled(value):
             return value
         if hasattr(value, "__array__"):
             array = as_array(value, key)
-            return array if hasattr(array, "__array__") else self(array, key)
-        if key.startswith("game.") and not isinstance(value, _PLAIN):
+            return array if hasattr(array, "__array__") else self.resolve(array, key)
+        if key.startswith("game.") and not isinstance(value, _PLAIN_VALUE):
             raise bad_value(key, value, "write a real number, a formula, a list or an array")
         return value
 
-    def _number(self, number: Exponential, key: str) -> float:
+    def _resolve_mapping(self, mapping: Mapping[Any, Any], key: str) -> Any:
+        if not is_name_table(key):  # A user may have a parameter called `file` or `python`.
+            if "file" in mapping and key not in ("", "game"):
+                return self._files.read(mapping, key)
+            if set(mapping) == {"python"}:
+                name = str(mapping["python"]).replace(" ", "").replace(".py:", ":")
+                if name.count(":") != 1:
+                    raise bad_value(f"{key}.python", name, "write module:function")
+                return UserFunction(name, self.folder, trusted=self.trusted)
+        prefix = f"{key}." if key else ""
+        return {
+            str(name): self.resolve(value, f"{prefix}{name}") for name, value in mapping.items()
+        }
+
+    def _checked_number(self, number: Exponential, key: str) -> float:
+        """Refuses a number such as `2d-1` if the game declares d, and warns about `2e-1` and e."""
         name, product = as_product(number.text) or ("", "")
-        if key.startswith("game.") and name in self.names:
+        if key.startswith("game.") and name in self._declared_names:
             fix = f"write {product} for the formula, or {number:g} for the number"
             if name[0] in "dD":
                 raise bad_value(key, number.text, f"is ambiguous, since {name} is declared; {fix}")
@@ -103,91 +127,93 @@ class Resolver:
         return float(number)
 
 
-def _holds_names(table: Any, key: str) -> bool:
+def _stands_for_dict(table: Any, key: str) -> bool:
     """Whether a Series or DataFrame at `key` stands for a dict, and not for a list or an array."""
     if as_in_one_population(key).removeprefix("game.") in DECLARATIONS:
         return bool(table.to_numpy().dtype.kind in "iuf")  # It gives a size for each name.
     if as_in_one_population(key).rpartition(".")[0] == "game.initial":
-        return set(table.keys()) <= set(Initial.model_fields)  # It is a law, and not a vector.
-    return is_name_table(key) or bool(_SECTIONS.fullmatch(key))
+        return set(table.keys()) <= set(Initial.model_fields)  # It describes a distribution.
+    return is_name_table(key) or bool(_SECTION_KEY.fullmatch(key))
 
 
 def _is_distribution(value: Any, key: str) -> bool:
-    """A table of pandas has `sample` too."""
+    """Whether `value` can be sampled, and is not a table of pandas, which has `sample` too."""
     return hasattr(value, "sample") and (key == "game.initial" or not hasattr(value, "__array__"))
 
 
-_SAMPLES = 2**15
+def _moment_matched_samples(distribution: Any, key: str) -> Array:
+    """Replaces a TensorFlow Probability distribution by samples, which a run folder can hold.
 
-
-def samples_of(key: str, distribution: Any) -> Array:
-    """A TensorFlow Probability distribution as rows of samples, which a run folder can hold.
-
-    They are shifted and stretched to have the distribution's exact mean and covariance wherever
-    it knows them, so the equilibrium carries no sampling error.
+    This is moment matching. With m and S the mean and covariance of the draws, and μ and Σ the
+    distribution's, each draw x becomes μ + (x − m) S^−½ Σ^½. The first two moments then carry no
+    sampling error. A moment that the distribution cannot compute is left as it was drawn. The
+    result has the shape `[samples, dim]`.
     """
-    values = np.array(distribution.sample(_SAMPLES, seed=(0, 1)), float).reshape(_SAMPLES, -1)
-    dim, centre = values.shape[1], values.mean(0)
-    sampled = np.atleast_2d(np.cov(values.T, bias=True))
+    draws = np.array(distribution.sample(_SAMPLE_COUNT, seed=(0, 1)), float)
+    draws = draws.reshape(_SAMPLE_COUNT, -1)
+    dim = draws.shape[1]
+    sample_mean = draws.mean(0)
+    sample_covariance = np.atleast_2d(np.cov(draws.T, bias=True))
     mean, variance, covariance = (
-        _moment(key, distribution, name) for name in ("mean", "variance", "covariance")
+        _exact_moment(distribution, name, key) for name in ("mean", "variance", "covariance")
     )
     if covariance is None or covariance.size != dim * dim:
-        covariance = sampled
-        if variance is not None:
-            independent = not distribution.event_shape or "Independent" in distribution.name
-            std = np.sqrt(np.diag(covariance))
-            stretch = np.sqrt(variance.reshape(dim)) / np.where(std > 0, std, 1)
-            covariance = covariance * np.outer(stretch, stretch)
-            covariance = np.diag(variance.reshape(dim)) if independent else covariance
-    values = (
-        (values - centre) @ matrix_root(sampled, -0.5) @ matrix_root(covariance.reshape(dim, dim))
-    )
-    return np.asarray(values + (centre if mean is None else mean.reshape(dim)))
+        if variance is None:
+            covariance = sample_covariance
+        elif not distribution.event_shape or "Independent" in distribution.name:
+            covariance = np.diag(variance.reshape(dim))
+        else:  # Only the variances are known, so the sample keeps its correlations.
+            std = np.sqrt(np.diag(sample_covariance))
+            scale = np.sqrt(variance.reshape(dim)) / np.where(std > 0, std, 1)
+            covariance = sample_covariance * np.outer(scale, scale)
+    whitened = (draws - sample_mean) @ matrix_root(sample_covariance, -0.5)
+    deviations = whitened @ matrix_root(covariance.reshape(dim, dim))
+    return deviations + (sample_mean if mean is None else mean.reshape(dim))
 
 
-def _moment(key: str, distribution: Any, name: str) -> Array | None:
-    """The distribution's `mean`, `variance` or `covariance`, or None if it does not know it."""
+def _exact_moment(distribution: Any, name: str, key: str) -> Array | None:
+    """The distribution's `mean`, `variance` or `covariance`, or None if it cannot compute it."""
     try:
         value = np.array(getattr(distribution, name)(), float)
     except NotImplementedError:
         return None
     if not np.isfinite(value).all():
-        raise bad_value(key, distribution, f"needs a law with a finite {name}")
+        raise bad_value(key, distribution, f"needs a distribution with a finite {name}")
     return value
 
 
-FOLDER = "inputs/start"
-"""Where a run folder keeps it, as a run folder of its own."""
-
-
 class Start:
-    """The `policy` of an earlier run, and the `files` of a run folder from which it loads.
+    """An `Equilibrium` in memory, as the value of `start_from`.
 
-    It leaves out the run from which that one started, so a chain of starts does not grow.
+    It holds that run's `policy`, and the `files` of a run folder from which it can be loaded. It
+    leaves out the run from which that one started, so a chain of such runs does not grow.
     """
 
+    FOLDER = "inputs/start"
+    """Where the new run keeps the `files`, as a run folder inside its own."""
+
     def __init__(self, policy: Any, files: dict[str, bytes], weights: bytes) -> None:
-        self.policy, self.files = policy, files
+        self.policy = policy
+        self.files = files
         self.digest = hashlib.sha256(weights).hexdigest()[:16]
 
     def __repr__(self) -> str:
         return f"Equilibrium {self.digest}"
 
 
-_copies: ContextVar[Mapping[str, Path]] = ContextVar("copies")
-
-
 def start_folder(start_from: str) -> Path:
-    """The folder to read for this value of `start_from`."""
-    return _copies.get({}).get(start_from, Path(start_from))
+    """The folder to read for this value of `start_from`: the run's own, or a sweep's copy of it.
+
+    The config keeps the original path in both cases, because that path identifies the run.
+    """
+    return _start_copies.get({}).get(start_from, Path(start_from))
 
 
 @contextlib.contextmanager
 def starting_from_copies(copies: Mapping[str, Path]) -> Iterator[None]:
     """Within this block, each run folder that is a key of `copies` is read from its copy."""
-    token = _copies.set(copies)
+    token = _start_copies.set(copies)
     try:
         yield
     finally:
-        _copies.reset(token)
+        _start_copies.reset(token)

@@ -1,6 +1,15 @@
-"""Every config key outside `game`, with its type, default and meaning.
+"""The schema of a config, as pydantic models, and validating plain data against it.
 
-docs/config.md is generated from this.
+Each key outside `game` is declared here with its type, default and meaning, and the table of keys
+in docs/config.md is generated from these fields. The keys of `game` are in `games`. A field made by
+`auto` is chosen to suit the game unless the user sets it, and its default is only a placeholder.
+
+Most keys concern training. A player's feedback is α = −(η x + h(t, m)), where x is their state and
+m is the population's mean. The matrix η is the *gain*, and h is the *intercept*, which a model
+learns. σ and ε are the sizes of the private and the common noise. "The paper" and its algorithms
+are described in docs/paper.md, and its method is fictitious play.
+
+`validated` rewords pydantic's errors, so that each names the full key and says how to mend it.
 """
 
 import re
@@ -20,11 +29,11 @@ from mfg_tf.config.games import (
     form_of,
 )
 from mfg_tf.config.references import Start
-from mfg_tf.config.sections import Choice, Count, Positive, Section, Switch, Whole, auto, word
+from mfg_tf.config.sections import Choice, Count, Positive, Section, Switch, Whole, as_choice, auto
 
 
-class Model(Section):
-    """The model of the intercept."""
+class ModelSection(Section):
+    """The neural network or polynomial that approximates the intercept h(t, m)."""
 
     kind: Annotated[Literal["mlp", "mlp_per_step", "hermite", "keras"], Choice] = auto(
         "mlp", "One network with time as an input, one a step, polynomials, or `network`."
@@ -51,8 +60,12 @@ class Model(Section):
         description="A Keras model from `[t, m]` to the intercept, or `{file: model.keras}`.",
     )
 
-    def widened(self, times: int) -> "Model":
+    def widened(self, times: int) -> "ModelSection":
+        """Returns these settings with the number of units doubled so many `times`."""
         return self.model_copy(update={"width": self.width << times, "waves": self.waves << times})
+
+
+Model = ModelSection  # REMOVE
 
 
 class Adam(Section):
@@ -68,8 +81,9 @@ class Adam(Section):
     @model_validator(mode="before")
     @classmethod
     def _full_batch(cls, data: Any) -> Any:
-        full = isinstance(data, dict) and str(word(data.get("batch"))) == "full"
-        return data | {"batch": 10**12} if full else data
+        """Replaces `batch: full` by the largest count, which no number of paths exceeds."""
+        is_full = isinstance(data, dict) and str(as_choice(data.get("batch"))) == "full"
+        return data | {"batch": 10**12} if is_full else data
 
 
 class Choices(Section):
@@ -150,7 +164,7 @@ class Config(Section):
         default="probe",
         description="Found first from a probe, trained with the intercept, or given.",
     )
-    model: Model = Field(default=Model(), description="The model of the intercept.")
+    model: ModelSection = Field(default=ModelSection(), description="The model of the intercept.")
     adam: Adam = Field(default=Adam(), description="The optimiser.")
     dtype: Annotated[Literal["float32", "float64"], Choice] = Field(
         default="float32", description="The precision of training."
@@ -180,7 +194,8 @@ class Config(Section):
 
     @field_validator("game", mode="before")
     @classmethod
-    def _in_its_form(cls, game: Any) -> Game | Equations:
+    def _validate_game(cls, game: Any) -> Game | Equations:
+        """Validates the game only against the syntax in which it is written, for clear errors."""
         return form_of(game).model_validate(game)
 
     @field_validator("start_from", mode="before")
@@ -194,7 +209,7 @@ class Config(Section):
 
 
 Resolved = NewType("Resolved", Config)
-"""A config whose open settings of training are filled in. In a request they are placeholders."""
+"""A config in which the automatic settings of training have been chosen."""
 ADJUSTABLE = frozenset(
     {"accuracy", "time_budget", "iterations", "tolerance", "box_budget", "report"}
     | {"checkpoint_seconds", "max_memory_gb"}
@@ -202,7 +217,7 @@ ADJUSTABLE = frozenset(
 """The keys that may change when a run is continued."""
 
 
-S = TypeVar("S", bound=Section)
+SectionType = TypeVar("SectionType", bound=Section)
 
 _NOT_IN_EQUATIONS = {
     "black_box": "a black box runs dx = α dt in its own way, so its game is written with dim",
@@ -212,12 +227,13 @@ _NOT_IN_EQUATIONS = {
     "drift": "in a game with states, write the drift under dynamics, as dx: drift * dt",
     "control_offset": "in a game with states, write it in running_cost",
 }
-_PAYS_FOR_CONTROL: dict[type[Section], str] = {
+"""Advice on the keys of a game as matrices, if they appear in a game as equations."""
+_CONTROL_COST_ADVICE: dict[type[Section], str] = {
     Game: "the control costs ½ |α|²; for r/2 |α|², set drift.control to 1 / sqrt(r), which "
     "rescales α, or write the game as equations, with states in place of dim",
     Equations: "write it in running_cost, as r * u^2 / 2",
 }
-_OTHER_WORDS = {
+_SYNONYMS = {
     "T": "game.horizon", "steps": "time_steps", "n_steps": "time_steps", "num_steps": "time_steps",
     "dimension": "game.dim", "params": "game.parameters", "lr": "adam.learning_rate",
     "batch_size": "adam.batch", "final_cost": "game.terminal_cost",
@@ -225,82 +241,91 @@ _OTHER_WORDS = {
     "payoff": "game.running_reward", "profit": "game.running_reward",
 }  # fmt: skip
 """Keys that mean the same as one of ours, and are not spelt like it."""
-_LAW = re.compile(
+_PAPER_NOTATION = re.compile(
     r"[~∼ ]*(?:\\mathcal *\{?)?(n|normal|gauss(?:ian)?|u|unif(?:orm)?)\}? *([(\[]) *"
     r"(\[.{1,60}?\]|[^,]{1,60}?) *, *(.{1,60}?) *[)\]] *",
     re.IGNORECASE,
 )
+"""A distribution as a paper prints it, such as N(0, 4) or U[0, 1]."""
 
 
 def validated(data: dict[str, Any]) -> Config:
-    """The `Config` of plain `data`. Inner sections go first, so that errors have full keys."""
+    """Validates plain `data` as a `Config`, or raises an `InputError`.
+
+    The sections inside the game are validated first, so that their errors have full keys. They
+    are replaced in `data` by the validated objects.
+    """
     game = data.get("game")
     if isinstance(game, dict) and form_of(game) is Equations:
-        _validate_laws(game, ("game",), game)
+        _validate_initial(game, ("game",), game)
         if game.get("regimes") is not None:
             game["regimes"] = _validate(Regimes, game["regimes"], ("game", "regimes"))
         populations = game.get("populations")
         if isinstance(populations, dict):
             for name, population in populations.items():
                 path = ("game", "populations", name)
-                _validate_laws(population, path, game)
+                _validate_initial(population, path, game)
                 populations[name] = _validate(PopulationSection, population, path)
     elif isinstance(game, dict) and "initial" in game:
-        _forbid_printed_law("game.initial", game["initial"], game)
+        _refuse_paper_notation("game.initial", game["initial"], game)
         game["initial"] = _validate(Initial, game["initial"], ("game", "initial"))
     return _validate(Config, data, ())
 
 
-def _validate_laws(section: Any, path: tuple[str, ...], game: dict[str, Any]) -> None:
-    if isinstance(section, dict) and isinstance(section.get("initial"), dict):
-        for name, law in section["initial"].items():
-            _forbid_printed_law(".".join([*path, "initial", name]), law, game)
-        section["initial"] |= {
-            name: _validate(Initial, law, (*path, "initial", name))
-            for name, law in section["initial"].items()
-            if isinstance(law, dict)
-        }
+def _validate_initial(section: Any, path: tuple[str, ...], game: dict[str, Any]) -> None:
+    """Validates, in place, each distribution under `initial` in a game or in a population."""
+    if not (isinstance(section, dict) and isinstance(section.get("initial"), dict)):
+        return
+    for name, value in section["initial"].items():
+        _refuse_paper_notation(".".join([*path, "initial", name]), value, game)
+        if isinstance(value, dict):
+            section["initial"][name] = _validate(Initial, value, (*path, "initial", name))
 
 
-def _forbid_printed_law(key: str, law: Any, game: dict[str, Any]) -> None:
+def _refuse_paper_notation(key: str, value: Any, game: dict[str, Any]) -> None:
     """Refuses N(0, 4), since papers differ on whether 4 is the variance or standard deviation."""
-    text = normalize("NFKC", law.replace("²", "^2")) if isinstance(law, str) else ""
-    match = _LAW.fullmatch(text)
+    text = normalize("NFKC", value.replace("²", "^2")) if isinstance(value, str) else ""
+    match = _PAPER_NOTATION.fullmatch(text)
     if not match:
         return
     name, bracket, first, second = match.groups()
-    if bracket == "[" and name in declared_names(game):  # An entry of a matrix.
+    if bracket == "[" and name in declared_names(game):  # U[0, 1] is an entry of the matrix U.
         return
     if name[0] in "Uu":
-        raise bad_value(key, law, f"write {{distribution: uniform, low: {first}, high: {second}}}")
+        raise bad_value(
+            key, value, f"write {{distribution: uniform, low: {first}, high: {second}}}"
+        )
     advice = f"write {{distribution: normal, mean: {first}, std: {second}}}"
     if root := re.fullmatch(r"(1)|([\w.]+) *(?:\^|\*\*) *2", second):
         advice = f"write {{distribution: normal, mean: {first}, std: {root[1] or root[2]}}}"
     else:
         advice += f" if {second} is the standard deviation, or covariance: {second} if the variance"
-    raise bad_value(key, law, advice)
+    raise bad_value(key, value, advice)
 
 
-def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:
+def _validate(section: type[SectionType], data: Any, prefix: tuple[str, ...]) -> SectionType:
     """Validates the `section` at the key `prefix`, and rewords pydantic's first error."""
     try:
         return section.model_validate(data)
     except ValidationError as failure:
         # A misspelt key is the likely cause of a missing one.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-    form, path = form_of(data.get("game") if isinstance(data, dict) else None), list(prefix)
+    syntax = form_of(data.get("game") if isinstance(data, dict) else None)
+    # Follow the error's location through the sections, to find the fields beside the wrong key.
+    path = list(prefix)
     owner: Any = section
     for part in map(str, error["loc"]):
         if not (isinstance(owner, type) and issubclass(owner, Section)):
             break
         path.append(part)
         fields = owner.model_fields
-        owner = form if path == ["game"] else fields[part].annotation if part in fields else None
+        annotation = fields[part].annotation if part in fields else None
+        owner = syntax if path == ["game"] else annotation
     key = ".".join(path)
     if error["type"] == "missing":
         raise InputError(f"{key} is missing; add it. {fields[path[-1]].description}")
     if error["type"] == "extra_forbidden":
-        problem = _advice_on_key(path, list(fields), form, data)
+        problem = _advice_on_key(path, list(fields), syntax, data)
     elif key == "chosen":
         problem = "only a run writes this; remove it"
     elif error["type"] == "model_type":
@@ -312,8 +337,11 @@ def _validate(section: type[S], data: Any, prefix: tuple[str, ...]) -> S:
     raise bad_value(key, error["input"], problem)
 
 
-def _advice_on_key(path: list[str], siblings: list[str], form: type[Section], data: Any) -> str:
-    """Where a misplaced key belongs, or else the nearest key of its own section."""
+def _advice_on_key(path: list[str], siblings: list[str], syntax: type[Section], data: Any) -> str:
+    """Advice on an unknown key: where it belongs, or else the nearest of its `siblings`.
+
+    `syntax` is the class of the game's section, for a game as matrices or as equations.
+    """
     *parents, name = path
     if parents[:-1] == ["game", "populations"] and name in Equations.model_fields:
         return f"all populations share it, so move it up to game.{name}"
@@ -321,19 +349,19 @@ def _advice_on_key(path: list[str], siblings: list[str], form: type[Section], da
         return f"unknown key; {suggestion(name, siblings)}"
     if parents == ["game"]:
         if name in ("control_cost", "control_weight", "control_penalty"):
-            return f"unknown key; {_PAYS_FOR_CONTROL[form]}"
+            return f"unknown key; {_CONTROL_COST_ADVICE[syntax]}"
         parameters = data["game"].get("parameters")
         if isinstance(parameters, dict) and name in parameters:
             return f"unknown key; did you mean 'game.parameters.{name}'?"
-        if form is Equations and name in _NOT_IN_EQUATIONS:
+        if syntax is Equations and name in _NOT_IN_EQUATIONS:
             return _NOT_IN_EQUATIONS[name]
-        if form is Game and name in Equations.model_fields:
+        if syntax is Game and name in Equations.model_fields:
             return "needs a game written as equations, which has states in place of dim"
     for parent, field in Config.model_fields.items():
         if name == parent:
             return f"unknown key; {name} belongs at the top level, with no indentation"
-        if name in getattr(form if parent == "game" else field.annotation, "model_fields", ()):
+        if name in getattr(syntax if parent == "game" else field.annotation, "model_fields", ()):
             return f"unknown key; did you mean '{parent}.{name}'?"
-    if name in _OTHER_WORDS:
-        return f"unknown key; did you mean '{_OTHER_WORDS[name]}'?"
+    if name in _SYNONYMS:
+        return f"unknown key; did you mean '{_SYNONYMS[name]}'?"
     return f"unknown key; {suggestion(name, siblings)}"

@@ -1,7 +1,8 @@
-"""What all sections of a config share: the types of their keys, and which keys were set.
+"""The pydantic base class of a config's sections, the types of their keys, and dotted keys.
 
-A key made by `auto` is chosen from the game unless the user sets it. Its stated default is only
-a placeholder until `planning` fills it in.
+An *automatic* key is one that a run chooses to suit the game, unless the user sets it. Its field is
+made by `auto`, and its default is only a placeholder. So it matters which keys were set, and
+`given` returns just those. A *dotted key*, such as `adam.steps`, is a path through nested sections.
 """
 
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,6 +20,7 @@ else:
 
 
 def _number(value: Any) -> Any:
+    """Accepts a number of any library, or one in quotes. Other values are left to pydantic."""
     value = as_python(value)
     if isinstance(value, bool):
         raise ValueError("write a number")
@@ -27,13 +29,14 @@ def _number(value: Any) -> Any:
 
 
 def _whole(value: Any) -> Any:
+    """Accepts a float such as 4e5 where a whole number is needed."""
     number = _number(value)
     whole = as_whole(number)
     return number if whole is None else whole
 
 
-def word(value: Any) -> Any:
-    """A choice as the schema spells it: `Best-Response` is `best_response`."""
+def as_choice(value: Any) -> Any:
+    """Spells a choice as the schema does, so that `Best-Response` becomes `best_response`."""
     return value.strip().lower().replace("-", "_") if isinstance(value, str) else value
 
 
@@ -42,7 +45,7 @@ def auto(placeholder: Any, description: str, **bounds: Any) -> Any:
     return Field(placeholder, description=description, json_schema_extra={"auto": True}, **bounds)
 
 
-Choice = BeforeValidator(word)
+Choice = BeforeValidator(as_choice)
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1, le=10**12), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number)]
@@ -66,34 +69,39 @@ class Section(BaseModel, metaclass=_ReportsInputErrors):
 
     model_config = ConfigDict(extra="forbid", frozen=True, protected_namespaces=())
 
+    @classmethod
+    def automatic_keys(cls) -> set[str]:
+        """The keys of this section that a run chooses, unless the user sets them."""
+        return {name for name, field in cls.model_fields.items() if field.json_schema_extra}
+
     @model_validator(mode="before")
     @classmethod
     def _drop_auto(cls, data: Any) -> Any:
-        """`auto` or `null` for a key that can be chosen automatically leaves it unset."""
+        """Leaves an automatic key unset if its value is `auto` or `null`."""
         data = as_mapping(data)
         if not isinstance(data, dict):
             return data
-        automatic = {name for name, field in cls.model_fields.items() if field.json_schema_extra}
+        automatic = cls.automatic_keys()
         return {
             key: value
             for key, value in data.items()
-            if key not in automatic or not (value is None or str(word(value)) == "auto")
+            if key not in automatic or not (value is None or str(as_choice(value)) == "auto")
         }
 
 
 def given(section: Section) -> dict[str, Any]:
-    """The keys that were set, as nested dicts whose leaves are the section's own objects."""
+    """The keys that were set, as nested dicts. Unlike `model_dump`, this copies no other value."""
 
-    def plain(value: Any) -> Any:
+    def as_dicts(value: Any) -> Any:
         if isinstance(value, dict):
-            return {name: plain(entry) for name, entry in value.items()}
+            return {name: as_dicts(entry) for name, entry in value.items()}
         return given(value) if isinstance(value, Section) else value
 
-    return {key: plain(value) for key, value in section if key in section.model_fields_set}
+    return {key: as_dicts(value) for key, value in section if key in section.model_fields_set}
 
 
 def put(data: dict[str, Any], key: str, value: Any) -> None:
-    """Sets a dotted `key` of nested dicts."""
+    """Sets a dotted `key` in nested dicts, and creates any missing dict on the way."""
     *parents, last = key.split(".")
     for parent in parents:
         data = data.setdefault(parent, {})
@@ -103,7 +111,7 @@ def put(data: dict[str, Any], key: str, value: Any) -> None:
 
 
 def flatten(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested dicts as one, with dotted keys."""
+    """Flattens nested dicts into one dict with dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in data.items():
         is_section = isinstance(value, dict)

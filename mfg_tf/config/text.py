@@ -1,4 +1,8 @@
-"""Text and numbers as editors, Windows and spreadsheets save them."""
+"""Reading the text of a user's file, and recognising the numbers and names in it.
+
+Configs, data files and formulas share these functions. Text that was pasted from a paper or saved
+by a spreadsheet has typographic minus signs and spaces, which count as the ordinary ones.
+"""
 
 import json
 import re
@@ -12,8 +16,11 @@ _TYPOGRAPHY = (
     | dict.fromkeys("\ufeff\u200b", "")
 )
 _NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
-_PRODUCT = re.compile(r"([+-]?(?!1[a-zA-Z])(?:\d+|\d*\.\d*[1-9]))([dDeE])(?:([+-])([1-9]\d*)|(\d))")
-_LOWERED = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
+"""A decimal number. Its exponent may be marked by d, as in Fortran."""
+_NUMBER_LIKE_PRODUCT = re.compile(
+    r"([+-]?(?!1[a-zA-Z])(?:\d+|\d*\.\d*[1-9]))([dDeE])(?:([+-])([1-9]\d*)|(\d))"
+)
+_PLAIN_DIGITS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 
 
 def check_file(path: Path, limit: int, advice: str) -> None:
@@ -26,7 +33,7 @@ def check_file(path: Path, limit: int, advice: str) -> None:
 
 
 def decoded(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16 or UTF-32, with `\\n` line ends.
+    """Returns the text of a file in UTF-8, UTF-16 or UTF-32, with `\\n` line ends.
 
     Any other byte becomes U+FFFD. A legacy code page therefore loses its accented letters, and
     none of its bytes is ever guessed to be a digit or a sign.
@@ -36,13 +43,12 @@ def decoded(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     text = data.decode(json.detect_encoding(data), errors="replace")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a\0")
+    # Python's csv module ends its lines with \r\r\n on Windows, unless it is told not to.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_text(path: Path) -> str:
-    """The text of a config. Its names matter, so only a comment may have lost a letter."""
+    """Returns the text of a config, and refuses one with an undecodable byte outside a comment."""
     text = decoded(path)
     for number, line in enumerate(text.split("\n"), 1):
         if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
@@ -51,19 +57,19 @@ def read_text(path: Path) -> str:
 
 
 def without_typography(text: str) -> str:
-    """`text` with typographic minus signs and spaces made ordinary."""
+    """Makes typographic minus signs and spaces ordinary, and removes invisible characters."""
     for typographic, ordinary in _TYPOGRAPHY.items():
         text = text.replace(typographic, ordinary)
     return text
 
 
 def plain(text: str) -> str:
-    """`text` without typography, and trimmed."""
+    """Returns `text` without typographic signs, and without the spaces around it."""
     return without_typography(text).strip()
 
 
 def as_number(text: str) -> int | float | None:
-    """The decimal number that `text` spells, if any.
+    """Returns the decimal number that `text` spells, or None if it is no number.
 
     >>> as_number("1e-2"), as_number(" 010 "), as_number("1,5")
     (0.01, 10, None)
@@ -71,20 +77,21 @@ def as_number(text: str) -> int | float | None:
     text = plain(text)
     if not _NUMBER.fullmatch(text):
         return None
-    if len(text) < 20 and re.fullmatch(r"[+-]?[\d_]+", text):
+    if len(text) < 20 and re.fullmatch(r"[+-]?[\d_]+", text):  # A longer one overflows int64.
         return int(text)
     return float(text.lower().replace("d", "e"))
 
 
 def as_product(number: str) -> tuple[str, str] | None:
-    """A name that the exponent of a `number` may be instead, and the formula that it then is.
+    """Gives the second reading of a `number` such as 2d-1, which may be a product with no *.
 
-    Nobody writes a factor of 1 or 2.0, or a term of 05, so those are only numbers.
+    It returns the name that the product would use, and the product as a formula. It returns None
+    if nobody would write that product, as with a factor of 1 or 2.0, or a term of 05.
 
     >>> as_product("2d-1"), as_product("0.5e1"), as_product("1e-3")
     (('d', '2 * d - 1'), ('e1', '0.5 * e1'), None)
     """
-    match = _PRODUCT.fullmatch(plain(number))
+    match = _NUMBER_LIKE_PRODUCT.fullmatch(plain(number))
     if not match:
         return None
     factor, letter, sign, term, digit = match.groups("")
@@ -94,4 +101,4 @@ def as_product(number: str) -> tuple[str, str] | None:
 
 def is_name(text: str) -> bool:
     """Whether `text` is a name: letters of any script, digits or subscript digits, and _."""
-    return text.translate(_LOWERED).isidentifier()
+    return text.translate(_PLAIN_DIGITS).isidentifier()

@@ -16,7 +16,7 @@ import yaml
 
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import DECLARATIONS
-from mfg_tf.config.references import FOLDER, Start
+from mfg_tf.config.references import Start
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.sections import flatten, given
 
@@ -73,8 +73,8 @@ def config_files(
             files.update({name: file.read_bytes() for name, file in value.source_files().items()})
             return {"python": value.name}
         if isinstance(value, Start):
-            files.update({f"{FOLDER}/{name}": data for name, data in value.files.items()})
-            return FOLDER
+            files.update({f"{Start.FOLDER}/{name}": data for name, data in value.files.items()})
+            return Start.FOLDER
         array = _large_array(value)
         if array is not None:
             buffer = io.BytesIO()
@@ -134,10 +134,10 @@ def fingerprint(config: Config) -> dict[str, Any]:
 
 
 def _large_array(value: Any) -> Any:
-    """`value` as an array of floats if it has too many numbers for config.yaml, and else None."""
+    """Returns `value` as floats if it is an array too large for config.yaml, and otherwise None."""
     try:
         array = np.asarray(value) if isinstance(value, list | np.ndarray) else np.empty(0)
-    except ValueError:
+    except ValueError:  # The rows have different lengths.
         return None
     is_large = array.dtype.kind in "biuf" and array.size > _LONGEST_INLINE
     return np.ascontiguousarray(array, dtype=float) if is_large else None
