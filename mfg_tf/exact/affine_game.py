@@ -1,28 +1,33 @@
-"""The coefficient matrices of an affine game, evaluated at the instants of a clock.
+"""The coefficient matrices of an affine game, evaluated at any instants of time.
 
 A player has a state x and a control α, whose means over the population are m and ā. In the standard
 form of `quadratic/form.py`, the drift and the running cost are
 
     A x + B α + b        and        ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
 
-and the terminal cost has the linear term gᵀx. The game is *affine* if the couplings b, f, u and g
-are affine in m and ā. This module turns their formulas into the matrices that Riccati equations
-need. A matrix on the mean acts on y = (m, 1), so its last column holds the constant term.
+and the terminal cost is ½ xᵀG x + gᵀx. The terms b, f, u and g may depend on the means, and are
+called the *couplings*. The game is *affine* if they are affine in m and ā. This module turns their
+formulas into the matrices that Riccati equations need. A matrix on the mean acts on y = (m, 1), so
+its last column holds the constant term. `CostHessian` gives the matrix of a whole quadratic cost.
 
-An argument `at` is an array of the clock's instants, and a matrix is `[instants or 1, ·, ·]`.
+A *clock* is the kind of time in which the game is solved: time steps, continuous time, or an
+infinite horizon. An argument `at` holds its instants, and a matrix is `[instants or 1, ·, ·]`.
 """
 
 import copy
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError
 from mfg_tf.exact.clocks import Clock, Curve
 from mfg_tf.exact.riccati import Jacobians
+from mfg_tf.language import tensors
 from mfg_tf.language.algebra import NotPolynomial, Sorter
+from mfg_tf.language.derivatives import Jump, gradients
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
     CONTROLS,
@@ -31,11 +36,12 @@ from mfg_tf.language.formulas import (
     OWN,
     STATES,
     VARIANCES,
+    variable,
 )
 from mfg_tf.language.tensors import zeros
 from mfg_tf.quadratic.affinity import MEAN_FIELD, affine_terms, is_polynomial, wide_difference_step
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import total_size
+from mfg_tf.quadratic.pieces import Cost, total_size
 from mfg_tf.quadratic.terms import Matrices
 from mfg_tf.quadratic.vectors import Vector
 
@@ -87,39 +93,6 @@ class Noises(NamedTuple):
             self.on_deviation - self.on_control @ gain[:, None],
             self.on_means - self.on_mean_controls @ mean_gain[:, None],
         )
-
-
-def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """Builds a block-diagonal matrix from `blocks` whose leading axes broadcast."""
-    if len(blocks) == 1:
-        return blocks[0]
-    corners = np.cumsum([(0, 0), *(block.shape[-2:] for block in blocks)], axis=0)
-    leading = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
-    matrix = np.zeros([*leading, *corners[-1]])
-    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
-        matrix[..., top:bottom, left:right] = block
-    return matrix
-
-
-def zero_padded(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
-    """Appends so many `rows` and `columns` of zeros to a matrix, or to a batch of them."""
-    *leading, height, width = matrix.shape
-    padded = np.zeros([*leading, height + rows, width + columns])
-    padded[..., :height, :width] = matrix
-    return padded
-
-
-def join_blocks(*blocks: Array, axis: int = -1) -> Array:
-    """Concatenates `blocks` `[instants or 1, …]`, and repeats a constant one for every instant."""
-    count = max(map(len, blocks))
-    repeated = [block if len(block) == count else block.repeat(count, axis=0) for block in blocks]
-    return np.concatenate(repeated, axis)
-
-
-def stack_matrices(matrices: Sequence[Array], rows: int, columns: int) -> Array:
-    """Stacks `matrices` as `[instants or 1, count, rows, columns]`, even if there are none."""
-    empty = np.zeros([1, 0, rows, columns])
-    return join_blocks(empty, *(matrix[:, None] for matrix in matrices), axis=1)
 
 
 class AffineGame:
@@ -342,3 +315,97 @@ def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., AffineCo
         return lambda get_arguments: coefficients(*get_arguments())
     constant_coefficients = coefficients(np.zeros(1), {})
     return lambda _: constant_coefficients
+
+
+class CostHessian:
+    """The matrix H that writes a sum of `costs` as ½ zᵀH z, with z = (x, m, 1, α, ā), over time.
+
+    Since z includes a 1, H holds the linear terms and the constant as well as the Hessian. The
+    formula is differentiated symbolically, as the user wrote it, and the slopes of that affine
+    gradient give H. The constructor raises `InputError` if the sum is not quadratic.
+    """
+
+    def __init__(self, game: AffineGame, costs: list[Cost]) -> None:
+        self.game = game
+        symbols = game.form.symbols
+        key = " or ".join(cost.key for cost in costs)
+        total = reduce(tensors.plus, (cost.formula for cost in costs))
+        # A price is stored as one more mean control. The matching entries of α appear in no
+        # formula, so an unnamed variable holds their place in z.
+        price_controls = {"": variable("", CONTROLS, (game.form.prices,))} if symbols.prices else {}
+        groups = (
+            symbols.states,
+            symbols.state_means | symbols.factors,
+            symbols.controls,
+            price_controls,
+            symbols.control_means,
+            symbols.prices,
+        )
+        try:
+            derivatives = gradients(total, [name for group in groups for name in group.values()])
+        except Jump:
+            derivatives = None
+        self.cost = Vector([(key, total)])
+        self.gradient = Vector([(key, formula) for formula in derivatives or [total]])
+        if not (derivatives and is_polynomial(self.gradient, 1, MEAN_FIELD | OWN)):
+            raise InputError(
+                f"value_function: {key} is not quadratic in the means, so the value function is "
+                "not quadratic either"
+            )
+
+    def __call__(self, at: Array | None) -> Array:
+        """Returns H `[instants, z, z]` at some instants, or at the horizon if `at` is None."""
+        form = self.game.form
+        times, variances = self.game.arguments(at)
+        slopes = self.game.slopes(self.gradient, at)
+        # The gradient gives every row of H but that of the constant 1.
+        on_states = slopes.states[..., : form.states]
+        rows = join_blocks(on_states, slopes.means, slopes.controls, slopes.mean_controls)
+        # That row follows from symmetry, and from the cost at the origin.
+        zero_states = np.zeros([len(times), 1, form.dim])
+        zero_controls = np.zeros([len(times), 1, form.controls])
+        at_origin = self.cost(
+            times,
+            zero_states,
+            states=zero_states,
+            controls=zero_controls,
+            mean_controls=zero_controls,
+            **variances,
+        )
+        constant = form.states + form.dim  # The index of the 1 in z.
+        linear = rows[..., constant, None].mT
+        constant_row = join_blocks(linear[..., :constant], 2 * at_origin, linear[..., constant:])
+        return join_blocks(rows[:, :constant], constant_row, rows[:, constant:], axis=-2)
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Builds a block-diagonal matrix from `blocks` whose leading axes broadcast."""
+    if len(blocks) == 1:
+        return blocks[0]
+    corners = np.cumsum([(0, 0), *(block.shape[-2:] for block in blocks)], axis=0)
+    leading = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    matrix = np.zeros([*leading, *corners[-1]])
+    for block, (top, left), (bottom, right) in zip(blocks, corners, corners[1:], strict=False):
+        matrix[..., top:bottom, left:right] = block
+    return matrix
+
+
+def zero_padded(matrix: Array, rows: int = 0, columns: int = 0) -> Array:
+    """Appends so many `rows` and `columns` of zeros to a matrix, or to a batch of them."""
+    *leading, height, width = matrix.shape
+    padded = np.zeros([*leading, height + rows, width + columns])
+    padded[..., :height, :width] = matrix
+    return padded
+
+
+def join_blocks(*blocks: Array, axis: int = -1) -> Array:
+    """Concatenates `blocks` `[instants or 1, …]`, and repeats a constant one for every instant."""
+    count = max(map(len, blocks))
+    repeated = [block if len(block) == count else block.repeat(count, axis=0) for block in blocks]
+    return np.concatenate(repeated, axis)
+
+
+def stack_matrices(matrices: Sequence[Array], rows: int, columns: int) -> Array:
+    """Stacks `matrices` as `[instants or 1, count, rows, columns]`, even if there are none."""
+    empty = np.zeros([1, 0, rows, columns])
+    return join_blocks(empty, *(matrix[:, None] for matrix in matrices), axis=1)

@@ -18,7 +18,8 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium
 from mfg_tf.exact.affine_game import zero_padded
-from mfg_tf.exact.algebraic_clock import OccupationMeasure, StationaryClock
+from mfg_tf.exact.clocks import StationaryClock
+from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.exact.riccati import Jacobians, eliminate
 from mfg_tf.exact.saddle_path import (
     NoSaddlePath,
@@ -28,7 +29,7 @@ from mfg_tf.exact.saddle_path import (
     gramian_spectrum,
     saddle_path,
 )
-from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth
+from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.convexity import concave_terms, is_positive, is_semidefinite
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components

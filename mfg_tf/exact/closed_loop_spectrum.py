@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth
+from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.form import Form
 
 

@@ -40,9 +40,15 @@ from mfg_tf.exact.affine_game import (
     stack_matrices,
     zero_padded,
 )
-from mfg_tf.exact.backward import has_no_pole
 from mfg_tf.exact.clocks import Equation
-from mfg_tf.exact.riccati import Jacobians, control_condition, inverted, terms_under
+from mfg_tf.exact.riccati import (
+    Breakdown,
+    Jacobians,
+    control_condition,
+    has_no_pole,
+    inverted,
+    terms_under,
+)
 from mfg_tf.exact.switching import Switching
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import gradients
@@ -76,6 +82,7 @@ class CoupledRiccati:
 
     def __init__(self, game: AffineGame) -> None:
         self.game = game
+        self.clock = game.clock
         self.switching = Switching(game)
         self.regimes = [_RegimeRiccati(regime) for regime in game.in_regimes]
         equations = [Equation(regime.coefficients, regime.terms) for regime in self.regimes]
@@ -126,6 +133,41 @@ class CoupledRiccati:
     def feedback(self, gains: Array) -> tuple[Array, Array]:
         """Splits the gain [η D] into η and D."""
         return gains[..., : self.game.form.dim], gains[..., self.game.form.dim :]
+
+
+def explain_breakdown(riccati: CoupledRiccati, breakdown: Breakdown) -> tuple[str, str]:
+    """Returns the cause of a breakdown and a remedy, for the user."""
+    form = riccati.game.form
+    when = form.horizon.at(breakdown.time)
+    if not breakdown.step:
+        cause = f"this game has no affine Markov equilibrium: its Riccati equations blow up{when}"
+        return cause, "weigh the controls more, weaken the couplings"
+    value, *coefficients = breakdown.step
+    population = riccati.population_without_best_response(value, *coefficients)
+    if population is None:
+        cause = (
+            "this game has no Markov equilibrium, or infinitely many: the players' conditions "
+            f"do not determine their controls{when}"
+        )
+        return cause, "weaken the couplings"
+    cost = population.running
+    shape, opposite = ("concave", "cost") if cost.is_reward else ("convex", "reward")
+    cause = (
+        f"{cost.key}: a player has no best response{when}, or many, since the cost-to-go is "
+        f"not strictly {shape} in {', '.join(population.controls)}"
+    )
+    # The running cost may have the wrong sign if the step fails whatever the next value is. A value
+    # of 0 tests that cost alone. Under multiplicative noise, a convex value may bound a control.
+    trial_values = [0 * value]
+    if form.needs_joint_moments:
+        trial_values.append(riccati.at_horizon(1.0)[None])
+    remedy = "weigh the control more"
+    if all(
+        riccati.population_without_best_response(trial, *coefficients) is population
+        for trial in trial_values
+    ):
+        remedy = f"if this is a {opposite}, write it under running_{opposite}; otherwise {remedy}"
+    return cause, remedy
 
 
 class _RegimeRiccati:

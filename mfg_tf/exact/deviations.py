@@ -1,31 +1,79 @@
-"""Best responses to a feedback in a game whose Riccati equations are coupled.
+"""Best responses to an affine feedback, by dynamic programming on a linear-quadratic regulator.
 
-Let x be a player's state, m the population's mean, and y = (m, 1). Everyone plays the feedback α =
-−η (x − m) − D y. One decision maker, who is a player or a team, now adds δ to that control. This
-moves the mean control ā by θ δ, where θ is their share in the mean, and α − ā by (1 − θ) δ.
-Everyone else keeps their feedback, and so reacts to the change in m.
+In a regulator, a state w moves by dw = (F w + B α) dt, and the control α minimises the integral of
 
-The best δ solves a linear-quadratic regulator on the state w = (x − m, y), with the cost as the
-user wrote it. It is 0 exactly when the feedback is a Markov Nash equilibrium. The regulator is
-solved by `regulator.py`, so this check shares no recursion with the solver of the
-equilibrium.
+    ½ wᵀH w + αᵀL w + ½ αᵀN α
+
+The control moves only the leading coordinates of w, and the rest are exogenous. The best control
+depends only on the same leading rows of the value function's Hessian, so only those are computed.
+Below, U is those rows one time step Δ later, times the discount factor of the step. Best responses
+serve to check an equilibrium, so they share no recursion with `riccati.py`, which found it.
+
+`BestReply` applies this to a game whose Riccati equations are coupled. Let x be a player's state, m
+the population's mean, and y = (m, 1). Everyone plays the feedback α = −η (x − m) − D y. One
+*decider*, who is a player or a team, now adds δ to that control. This moves the mean control ā by
+θ δ, where θ is their share in the mean, and α − ā by (1 − θ) δ. Everyone else keeps their feedback,
+and so reacts to the change in m. The best δ solves a regulator on w = (x − m, y), with the cost as
+the user wrote it. It is 0 exactly when the feedback is a Markov Nash equilibrium.
+
+A *law* (`Law`) holds the game, the feedback, and the moments of a population that plays it. An
+argument `at` holds instants of its *clock*, which is the kind of time in which it is solved: time
+steps, continuous time, or an infinite horizon.
 """
 
 from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.affine_game import block_diagonal, join_blocks, zero_padded
-from mfg_tf.exact.algebraic_clock import OccupationMeasure
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
 from mfg_tf.exact.clocks import Curve, Equation
-from mfg_tf.exact.cost_hessian import CostHessian
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.regulator import Regulator, best_control, optimal_value_terms
+from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.exact.switching import Switching
 from mfg_tf.numerics.collocation import Terms
+from mfg_tf.quadratic.convexity import idle_control_penalty
 from mfg_tf.quadratic.deciders import Decider, deciders
+
+
+class Regulator(NamedTuple):
+    """The matrices of a regulator. B and H have only the rows of the coordinates that α moves."""
+
+    F: Array
+    B: Array
+    H: Array
+    L: Array
+    N: Array
+
+
+def best_control(problem: Regulator, U: Array, step: float) -> tuple[Array, Array]:
+    """Returns the curvature K of the cost-to-go in the control, and the optimal gain.
+
+    With Δ = `step`, K = N + Δ BᵀU B, and α = −gain w for gain = K⁻¹ (L + BᵀU (I + Δ F)).
+    """
+    F, B, _, L, N = problem
+    BtU = B.mT @ U
+    if not step:
+        return N, np.linalg.inv(N) @ (L + BtU)
+    K = N + step * BtU[..., : B.shape[-2]] @ B
+    slope = L + BtU + step * BtU @ F
+    K = K + idle_control_penalty(K, slope)
+    return K, np.linalg.solve(K, slope)
+
+
+def optimal_value_terms(problem: Regulator, U: Array, step: float) -> Terms:
+    """Returns the terms of a backward step of the value's leading rows, under the best control."""
+    F, B, H, L, N = problem
+    rows = U.shape[-2]
+    _, gain = best_control(problem, U, step)
+    closed_loop = F + np.zeros(
+        [*gain.shape[:-2], 1, 1]
+    )  # This copies F, with the gain's batch axes.
+    closed_loop[..., :rows, :] -= B @ gain
+    running_cost = H - L[..., :rows].mT @ gain + gain[..., :rows].mT @ (N @ gain - L)
+    return Terms(running_cost, closed_loop[..., :rows, :rows].mT, closed_loop)
 
 
 class DeviationProblem:

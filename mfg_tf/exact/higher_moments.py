@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.joint_moments import initial_second_moments, over_regimes
+from mfg_tf.exact.coupled_lyapunov import initial_second_moments, over_regimes
 from mfg_tf.exact.sampling import sample_initial_deviations
 from mfg_tf.exact.shocks import Impulse, draws_per_mean
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms

@@ -24,7 +24,6 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium, NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains, join_blocks
-from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure, StationaryClock
 from mfg_tf.exact.algebraic_riccati import (
     GrowthPays,
     Stationary,
@@ -33,18 +32,19 @@ from mfg_tf.exact.algebraic_riccati import (
     solve_mean_riccati,
     solve_player_riccati,
 )
-from mfg_tf.exact.growing_occupation import GrowingOccupation
+from mfg_tf.exact.clocks import ConstantCurve, StationaryClock
 from mfg_tf.exact.law_selection import (
     has_cost_from_two_moments,
     law_of,
     occupation_of,
     stationary_law,
 )
-from mfg_tf.exact.markov import StationaryMarkov, natural_rate
+from mfg_tf.exact.occupation import GrowingOccupation, OccupationMeasure
 from mfg_tf.exact.riccati import Jacobians
 from mfg_tf.exact.saddle_path import SaddlePathRoots
+from mfg_tf.exact.stationary_markov import StationaryMarkov, natural_rate
 from mfg_tf.numerics.discount_extrapolation import extrapolated_limit, vanishing_rates
-from mfg_tf.numerics.spectra import second_moment_drift
+from mfg_tf.numerics.linear_systems import second_moment_drift
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import components
 

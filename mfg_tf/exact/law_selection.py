@@ -12,19 +12,30 @@ the mean itself must be solved jointly, as with regimes, jumps or noise that mul
 The other functions here convert between these views of one stationary feedback.
 """
 
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
+from typing import TypeGuard
 
 import numpy as np
 
+from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
-from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure, StationaryClock
-from mfg_tf.exact.clocks import ContinuousClock, GridClock
-from mfg_tf.exact.growing_occupation import AdditiveGrowth, GrowingOccupation, JointMomentGrowth
-from mfg_tf.exact.joint_moments import JointMomentLaw, JointMomentOccupation
+from mfg_tf.exact.clocks import ConstantCurve, ContinuousClock, GridClock, StationaryClock
+from mfg_tf.exact.coupled_lyapunov import JointMomentLaw
 from mfg_tf.exact.law import Law
+from mfg_tf.exact.occupation import (
+    AdditiveGrowth,
+    GrowingOccupation,
+    JointMomentGrowth,
+    JointMomentOccupation,
+    OccupationMeasure,
+)
 from mfg_tf.language.algebra import NotPolynomial, Sorter
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula
+from mfg_tf.numerics.discount_extrapolation import vanishing_rates
 from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.form import Form
 
@@ -139,3 +150,28 @@ def with_discount(law: Law, discount: float) -> OccupationMeasure:
     """Returns the occupation measure of the same constant feedback, at another discount rate."""
     form = replace(law.form, discount=discount)
     return stationary_law(AffineGame(form, StationaryClock(form.step, discount)), law.feedback)
+
+
+def has_average_cost(law: Law) -> TypeGuard[OccupationMeasure]:
+    """Whether the law is that of an infinite horizon with no discount."""
+    return isinstance(law, OccupationMeasure) and not law.form.discount
+
+
+def discounted_laws(law: OccupationMeasure) -> Iterator[OccupationMeasure]:
+    return (with_discount(law, rate) for rate in vanishing_rates(1 / law.pace.relaxation))
+
+
+def along_vanishing_discount(
+    law: OccupationMeasure,
+    function: Callable[[OccupationMeasure], Array],
+    skip: int = 0,
+    count: int = 100,
+) -> Iterator[Array]:
+    """Evaluates `function` at up to `count` decreasing discount rates, after the first `skip`.
+
+    The sequence ends early at a rate that cannot be told from the rounding of the eigenvalues.
+    """
+    laws = islice(discounted_laws(law), skip, skip + count)
+    yield function(next(laws))
+    with contextlib.suppress(NumericalFailure):
+        yield from map(function, laws)

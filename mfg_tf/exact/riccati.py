@@ -15,15 +15,28 @@ single player faces, do not. The Riccati equation is then not symmetric. For one
 problem it is the usual one of the linear-quadratic regulator, and Λ, D and J are called P, η and K.
 
 All values are current values, which are not discounted to time 0, so nothing shrinks like γ^k.
+
+A Riccati equation may have a finite escape time. In continuous time the integrator meets that pole.
+On a grid the recursion could step over it and return meaningless numbers, so each step is checked
+to be *regular*: J must be positive definite in a minimisation, and otherwise pass `has_no_pole`.
+An argument `at` holds instants of a *clock*, which is the kind of time in which the equation is
+solved: time steps, continuous time, or an infinite horizon.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import NumericalFailure
+from mfg_tf.exact.clocks import Clock
 from mfg_tf.language.operations import invert
 from mfg_tf.numerics.collocation import Terms
+
+_SINGULAR = 1e-9
+"""J counts as singular when its two terms cancel to within this share. A smaller value would accept
+gains that are mostly rounding error, and a larger one would refuse games that are near a pole."""
 
 
 class Jacobians(NamedTuple):
@@ -126,3 +139,67 @@ def eliminate(jacobians: Jacobians, U: Array, step: float) -> Elimination:
     D = inverse @ slope
     terms = terms_under(jacobians, D, costate_by_control @ inverse)
     return Elimination(J, inverse, D, costate_by_control, terms)
+
+
+class RiccatiEquation(Protocol):
+    """A Riccati equation. Its steps take the next step's value, undiscounted, and coefficients."""
+
+    @property
+    def clock(self) -> Clock: ...
+
+    def coefficients(self, at: Array) -> Sequence[Array]:
+        """Returns the coefficients at the instants `at`. The last must be J with Δ = 0."""
+
+    def terms(self, next_value: Array, *coefficients: Array) -> Terms:
+        """Returns the terms of one backward step."""
+
+    def gain(self, next_value: Array, *coefficients: Array) -> tuple[Array, Array]:
+        """Returns the feedback gain at each instant, and whether the step there is regular."""
+
+
+class Breakdown(Exception):
+    """The solution of a Riccati equation ceases to exist at `time`.
+
+    If a step there is not regular, `step` holds its arguments: the next value, and then the
+    coefficients. It is empty if the value blew up in continuous time.
+    """
+
+    def __init__(self, time: float, step: Sequence[Array] = ()) -> None:
+        self.time = time
+        self.step = step
+
+
+def regular_gain(equation: RiccatiEquation, next_value: Array, at: Array) -> Array:
+    """Returns the gain at the instants `at`.
+
+    Raises:
+        Breakdown: a step is not regular. The error has the latest such time.
+        NumericalFailure: the value has overflowed at that time.
+    """
+    with np.errstate(all="ignore"):
+        gain, is_regular = equation.gain(next_value, *equation.coefficients(at))
+    if not is_regular.all():
+        times = equation.clock.times(at)
+        last = np.argmax(np.where(is_regular, -np.inf, times), keepdims=True)
+        if not np.isfinite(next_value[last]).all():
+            raise NumericalFailure("its Riccati equation overflows")
+        raise Breakdown(times[last].item(), (next_value[last], *equation.coefficients(at[last])))
+    return gain
+
+
+def has_no_pole(J_inverse: Array, N: Array, may_cross: bool = False) -> Array:
+    """Whether each J stays invertible as the time step grows from 0, where J = N, to its length Δ.
+
+    J has passed through a singular matrix if J⁻¹N has a negative real eigenvalue. The sign of the
+    determinant would miss two poles in one step, which identical populations have. With
+    `may_cross`, only J itself must be invertible, as in a game that is set in discrete time.
+    """
+    ratios = J_inverse @ N
+    is_finite = np.isfinite(ratios).all(axis=(1, 2))
+    roots = np.linalg.eigvals(np.where(is_finite[:, None, None], ratios, 0))
+    is_singular = _SINGULAR * np.abs(roots) > 1
+    if not may_cross:
+        # Rounding may split a double real eigenvalue into a complex pair.
+        is_real = np.abs(roots.imag) < 1e-3 * np.abs(roots.real)
+        is_singular |= is_real & (roots.real < -_SINGULAR)
+    return np.asarray(is_finite & ~is_singular.any(axis=1))

@@ -25,10 +25,9 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.exact.algebraic_clock import StationaryClock, sparse_sylvester
-from mfg_tf.exact.clocks import Equation
+from mfg_tf.exact.clocks import Equation, StationaryClock, sparse_sylvester
 from mfg_tf.exact.riccati import Elimination, Jacobians, eliminate
-from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth, spectral_radius
+from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth, spectral_radius
 
 _MOST_LISTED = 12
 """The most roots that a message lists."""

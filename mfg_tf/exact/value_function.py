@@ -16,12 +16,11 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import block_diagonal, join_blocks, zero_padded
-from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure
-from mfg_tf.exact.clocks import Curve, Equation
-from mfg_tf.exact.cost_hessian import CostHessian
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
+from mfg_tf.exact.clocks import ConstantCurve, Curve, Equation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import with_discount
+from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.exact.switching import Switching
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.collocation import Terms

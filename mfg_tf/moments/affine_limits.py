@@ -1,37 +1,62 @@
 """Long-run moments of affine quantities, by modal analysis of the closed-loop moment equations.
 
-Under a stationary affine feedback, the vector w = (x − m, m, 1) follows a linear stochastic
-equation, where x is a player's state and m is the population's mean. Its first and second moments
-therefore solve linear systems with constant coefficients. With additive noise these are
+A player with the state x plays α = −η (x − m) − D y, where m is the population's mean, y = (m, 1),
+and the gains η and D are constant. In each regime, w = (x − m, y) then follows the *closed loop*
+
+    dw = C w dt + Σ_j G_j w dW_j
+
+with constant matrices, where the W_j are independent Brownian motions or compensated jumps with
+unit variance per unit time. So its first and second moments solve linear systems with constant
+coefficients. With additive noise these are
 
     d E[w] / dt = C E[w],        dP / dt = C P + P Cᵀ + Q,
 
-where C is the closed-loop drift, P is the covariance of w, and Q is the covariance of the noise per
-unit time. Regimes and multiplicative noise enlarge the systems, which stay linear. Every solution
-is an `ExponentialPolynomial` in t, from which the limit can be read even when it is infinite
-or the solution oscillates.
+where P is the covariance of w, and Q is the covariance of the noise per unit time. Regimes and
+multiplicative noise enlarge the systems, which stay linear. Every solution is an
+`ExponentialPolynomial` in t, from which `AffineLimits` reads the limit even when it is infinite or
+the solution oscillates. An affine quantity is passed as its `coefficients` on w, with the shape
+`[regimes, components, w]`.
 
-An affine quantity is passed as its `coefficients` on w, with the shape `[regimes, components, w]`.
+Those limits depend on which entries of C and G_j are exactly 0. A solver leaves rounding errors
+where a gain should be 0, and in the long run those would tie a constant quantity to a state that
+grows. So `ClosedLoop` clears such entries first. The pattern of zeros then also tells which
+quantities are Gaussian, and which may have heavy tails. It reads a *law* (`Law`), which is an
+affine game, a feedback, and the moments of a population that plays it. The law's *clock* is the
+kind of time in which it is solved: time steps or continuous time.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
+from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import zero_padded
-from mfg_tf.exact.closed_loop import ClosedLoop
-from mfg_tf.exact.joint_moments import MomentSystem, over_regimes
-from mfg_tf.numerics.exponential_polynomials import ExponentialPolynomial, ExponentialTerm
-from mfg_tf.numerics.modes import (
+from mfg_tf.exact.affine_game import FeedbackGains, block_diagonal, zero_padded
+from mfg_tf.exact.clocks import ConstantCurve
+from mfg_tf.exact.coupled_lyapunov import MomentSystem, over_regimes
+from mfg_tf.exact.law import Law
+from mfg_tf.exact.switching import Switching
+from mfg_tf.language.formulas import MEANS
+from mfg_tf.numerics.linear_systems import (
     ROUNDING,
     ModalDecomposition,
+    dependencies,
     product_with_exact_zeros,
+    second_moment_drift,
+    spectral_radius,
     without_rounding,
 )
-from mfg_tf.numerics.spectra import second_moment_drift
+from mfg_tf.numerics.polynomials import ExponentialPolynomial, ExponentialTerm
+from mfg_tf.quadratic.affinity import is_polynomial
+from mfg_tf.quadratic.vectors import Vector
 
+_SMALL_TERM, _SMALL_EFFECT = 1e-11, 1e-9
+"""A term of a control is taken for the solver's rounding if it is under the first fraction of that
+control's largest term, and moves every state by less than the second fraction of its size. Larger
+values would clear more rounding, and would also erase weak couplings that are real."""
+_NO_EFFECT = 1e-14
+"""A term that moves the states, but by less than this fraction, is always taken for rounding."""
 _MAX_SECOND_MOMENTS = 2500
 """The second moments form one dense system, whose cost grows with the cube of their number. A
 higher limit gives exact answers for larger games, but takes longer."""
@@ -39,6 +64,231 @@ higher limit gives exact answers for larger games, but takes longer."""
 
 class UnknownLimit(InputError):
     """No method can find a quantity's limit. The message gives the reason, as a clause."""
+
+
+class ClosedLoop:
+    """The matrices C and G_j of a `law` whose feedback and coefficients do not depend on time.
+
+    A `Law` holds an affine game, a feedback, and the moments of a population that plays it. Its
+    `cases` are the same for each regime, and its `clock` is the kind of time that it is solved in.
+    """
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+        self.form = law.form
+        self.step = law.clock.step
+        self.rates = Switching(law.game).rates
+        """The generator of the chain of regimes."""
+        self.gaps = slice(self.form.states)
+        """The position of x − m in w."""
+        self.means = slice(self.form.states, None)
+        """The position of y in w."""
+        self._at = law.clock.instants(np.zeros(1))
+        dim = self.form.dim
+        regime_gains = _equalised_across_regimes([self._cleared_gains(case) for case in law.cases])
+        self._regime_laws = [
+            Law(
+                case.game,
+                FeedbackGains(ConstantCurve(gains[:, :dim]), ConstantCurve(gains[:, dim:])),
+            )
+            for case, gains in zip(law.cases, regime_gains, strict=True)
+        ]
+
+    @cached_property
+    def _typical_sizes(self) -> tuple[Array, Array]:
+        """The largest size of each coordinate of x − m and of y, over a few sample times."""
+        at = self.law.clock.instants(self.form.end_time * np.append(0, np.logspace(-4, 0, 5)))
+        gap_variances, mean_variances = (
+            np.abs(np.einsum("kii->ki", curve(at)))
+            for curve in (self.law.spread, self.law.covariance)
+        )
+        mean_sizes = np.abs(self.law.mean(at)[..., 0]) + zero_padded(np.sqrt(mean_variances), 0, 1)
+        return np.sqrt(gap_variances).max(axis=0), mean_sizes.max(axis=0)
+
+    def _cleared_gains(self, case: Law) -> Array:
+        """Returns one regime's η and D side by side, with 0 for the entries that are rounding."""
+        gap_sizes, mean_sizes = self._typical_sizes
+        dim = self.form.dim
+        gains = np.hstack([curve(self._at)[0] for curve in case.feedback])
+        terms = np.abs(gains) * np.concatenate([gap_sizes, mean_sizes])
+        _, control_matrix = case.game.dynamics(self._at)
+        displacements = np.abs(control_matrix[0, :dim]) * self.form.end_time
+        state_sizes = np.maximum(mean_sizes[:dim] + gap_sizes, 1e-150)
+        # A unit of each control moves some state by this fraction of that state's size, at most.
+        unit_effects = np.max(displacements / state_sizes[:, None], axis=0)
+        effects = terms * unit_effects[:, None]
+        is_small = terms < _SMALL_TERM * terms.max(axis=1, keepdims=True)
+        is_rounding = np.where(
+            is_small, effects < _SMALL_EFFECT, (effects > 0) & (effects < _NO_EFFECT)
+        )
+        return np.where(is_rounding & (terms > 0), 0, gains)
+
+    @cached_property
+    def drifts(self) -> Array:
+        """The matrix C of each regime, as `[regimes, w, w]`."""
+        n = self.form.states
+        drifts = []
+        for law in self._regime_laws:
+            A, B, *_ = law.game.matrices(self._at)
+            mean_A, mean_B = law.game.dynamics(self._at)
+            gain, mean_gain = (curve(self._at)[0] for curve in law.feedback)
+            gap_loop = self._closed_loop(A[0], B[0], gain)
+            mean_loop = self._closed_loop(mean_A[0], mean_B[0], mean_gain)
+            drifts.append(block_diagonal([gap_loop[:n, :n], mean_loop]))
+        return np.array(drifts)
+
+    def _closed_loop(self, A: Array, B: Array, gain: Array) -> Array:
+        """Returns A − B `gain`, with an exact 0 wherever its terms cancel."""
+        # In discrete time A is a transition matrix less the identity, and has that rounding too.
+        sizes = np.abs(A) + np.abs(B) @ np.abs(gain) + 1e-3 * self.step * np.eye(len(A))
+        return without_rounding(A - B @ gain, sizes, ROUNDING)
+
+    @cached_property
+    def noises(self) -> Array:
+        """The matrices G_j of each regime, as `[regimes, noises, w, w]`.
+
+        Noises whose size varies are ordered as in `Law.gap_and_mean_dynamics`. A noise that is not
+        affine is treated as additive, with the size that it has at time 0.
+        """
+        game = self._regime_laws[0].game
+        if game.has_additive_noise or not game.has_affine_noise:
+            last_columns = self.additive_noise.T[None, ..., None]
+            return np.pad(last_columns, [(0, 0)] * 3 + [(last_columns.shape[2] - 1, 0)])
+        noises = []
+        for law in self._regime_laws:
+            # The feedback may cancel a noise, as a hedge does. So each entry is compared with the
+            # size that it would have with no control.
+            no_control = FeedbackGains(
+                *(ConstantCurve(0 * curve(self._at)[0]) for curve in law.feedback)
+            )
+            _, controlled = law.gap_and_mean_dynamics(self._at)
+            _, uncontrolled = Law(law.game, no_control).gap_and_mean_dynamics(self._at)
+            noises.append(without_rounding(controlled[0], np.abs(uncontrolled[0])))
+        return np.array(noises)
+
+    @cached_property
+    def additive_noise(self) -> Array:
+        """A square root `[w, noises]` of the covariance per unit time of the additive noise.
+
+        That is all the noise that the Gaussian coordinates of w receive.
+        """
+        form, game = self.form, self._regime_laws[0].game
+        if form.needs_joint_moments:
+            return np.asarray(self.noises[0, ..., -1].T)
+        (Sigma,) = game.matrices(self._at).Sigma
+        common = game.loading(self._at, form.initial.mean[None])
+        common_in_w = np.pad(common[0].T, [(form.states, 1), (0, 0)])
+        return np.hstack([common_in_w, self._split_between_gap_and_mean(Sigma)])
+
+    @cached_property
+    def initial_noise(self) -> Array:
+        """A square root of the covariance of w at time 0."""
+        return self._split_between_gap_and_mean(matrix_roots(self.form.initial.covariance[None])[0])
+
+    def _split_between_gap_and_mean(self, root: Array) -> Array:
+        """Turns the square `root` of the covariance of a player's private shock into one for w.
+
+        With N players, the mean gets 1/N of the covariance and the gap gets the rest, and the two
+        parts are uncorrelated.
+        """
+        shares = self.form.shares
+        in_gap = (np.sqrt(1 - shares) * root)[self.gaps]
+        return block_diagonal([in_gap, zero_padded(np.sqrt(shares) * root, 1)])
+
+    def is_gaussian(self, rows: Array) -> Array:
+        """Tells whether each entry of `rows` w is driven by additive Brownian noise alone."""
+        return np.asarray(~rows[..., self._non_gaussian].any(axis=-1))
+
+    @cached_property
+    def _non_gaussian(self) -> Array:
+        """Whether each coordinate of w depends on jumps, regimes, or noise of varying size."""
+        form = self.form
+        is_source = (self.drifts != self.drifts[0]).any(axis=(0, 2))
+        if form.needs_joint_moments:
+            noises = self.noises
+            is_jump = np.any([regime.jump_rates for regime in form.in_regimes], axis=0)
+            is_multiplicative = noises[..., :-1].any(axis=(0, 1, 3))
+            differs_by_regime = (noises != noises[0]).any(axis=(0, 1, 3))
+            has_jumps = noises[:, np.resize(is_jump, noises.shape[1])].any(axis=(0, 1, 3))
+            is_source |= is_multiplicative | differs_by_regime | has_jumps
+        else:
+            is_source |= self._where_common_noise(
+                lambda noise: MEANS in noise.reads and not noise.is_zero
+            )
+        return np.asarray(self._dependencies[:, is_source].any(axis=1))
+
+    def has_heavy_tails(self, inputs: Array) -> bool:
+        """Tells whether the coordinates of w with the indices `inputs` may have heavy tails.
+
+        They may if their noise is multiplicative, unless it consists of jumps that never enlarge
+        them.
+        """
+        inputs = np.setdiff1d(inputs, self.drifts.shape[1] - 1)
+        for regime, noises in zip(self.form.in_regimes, self.noises, strict=False):
+            for index, noise in enumerate(noises):
+                rate = regime.jump_rates[index] if index < len(regime.jump_rates) else 0
+                if not noise[inputs, :-1].any():
+                    continue
+                # In discrete time a period's jumps add up, so that enough of them overshoot.
+                if self.step or not rate:
+                    return True
+                jump = np.eye(len(inputs)) + noise[np.ix_(inputs, inputs)] / rate**0.5
+                if spectral_radius(np.abs(jump)) > 1 + ROUNDING:
+                    return True
+        return False
+
+    def has_closed_moments(self, rows: Array) -> Array:
+        """Tells whether the moments of each entry of `rows` w solve closed linear equations.
+
+        They do if the common noise is affine. Otherwise it is known only for Gaussian entries.
+        """
+        is_nonlinear = self._where_common_noise(lambda noise: not is_polynomial(noise, 1))
+        if not is_nonlinear.any():
+            return np.ones(rows.shape[:-1], bool)
+        return self.is_gaussian(rows)
+
+    def _where_common_noise(self, test: Callable[[Vector], bool]) -> Array:
+        """Tells for each coordinate of w whether its common noise passes a `test`."""
+        passes = [test(part) for part in self.form.common_noise.each() for _ in range(part.size)]
+        return np.pad(np.array(passes, bool), (self.form.states, 1))
+
+    def rows(self, vector: Vector, regime: int) -> Array:
+        """Returns the closed-loop matrix `[components, w]` of an affine `vector` in a regime."""
+        law = self._regime_laws[regime]
+        means, mean_controls, states, controls = (
+            slope[0] for slope in law.game.slopes(vector, self._at)
+        )
+        gain, mean_gain = (curve(self._at)[0] for curve in law.feedback)
+        identity = np.eye(self.form.dim + 1)
+        # Each sum is written as one matrix product, so that terms which cancel give an exact 0.
+        on_mean = product_with_exact_zeros(
+            np.hstack([means, zero_padded(states, 0, 1), -mean_controls, -controls]),
+            np.vstack([identity, identity, mean_gain, mean_gain]),
+        )
+        on_gap = product_with_exact_zeros(
+            np.hstack([states, -controls]), np.vstack([identity[:-1, :-1], gain])
+        )
+        on_gap *= self.form.shares.T < 1  # A major player is their own mean.
+        return np.hstack([on_gap[:, self.gaps], on_mean])
+
+    def inputs(self, rows: Array) -> Array:
+        """Returns the indices of w that `rows` w depends on, directly or through the drift."""
+        is_used = rows.reshape(-1, rows.shape[-1]).any(axis=0)
+        return np.flatnonzero(self._dependencies[is_used].any(axis=0))
+
+    @cached_property
+    def _dependencies(self) -> Array:
+        return dependencies(np.abs(self.drifts).sum(axis=0))
+
+
+def _equalised_across_regimes(gains: list[Array]) -> list[Array]:
+    """Makes entries of the regimes' gains equal where they differ by rounding alone."""
+    equalised: list[Array] = []
+    for gain in gains:
+        for earlier in equalised:
+            gain = np.where(np.abs(gain - earlier) <= _SMALL_TERM * np.abs(earlier), earlier, gain)
+        equalised.append(gain)
+    return equalised
 
 
 class AffineLimits:

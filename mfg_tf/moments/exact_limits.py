@@ -23,26 +23,31 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, Undefined
 from mfg_tf.exact.affine_game import AffineGame
-from mfg_tf.exact.closed_loop import ClosedLoop
+from mfg_tf.exact.coupled_lyapunov import over_regimes
 from mfg_tf.exact.higher_moments import HigherMoments
-from mfg_tf.exact.joint_moments import over_regimes
 from mfg_tf.exact.law_selection import law_of, law_over_time
 from mfg_tf.feedbacks.exact import exact_solution, solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
 from mfg_tf.language.functions import call
-from mfg_tf.moments.affine_limits import AffineLimits, UnknownLimit
+from mfg_tf.moments.affine_limits import AffineLimits, ClosedLoop, UnknownLimit
 from mfg_tf.moments.calculator import MomentCalculator
-from mfg_tf.moments.composite_functions import (
+from mfg_tf.moments.gaussian_limits import GaussianLimit
+from mfg_tf.moments.monte_carlo_moments import clipped_sqrt
+from mfg_tf.moments.nonlinear_moments import (
     CompositeFunction,
     as_polynomial,
     has_independent_deviations,
 )
-from mfg_tf.moments.gaussian_limits import GaussianLimit
-from mfg_tf.moments.monte_carlo_moments import clipped_sqrt
-from mfg_tf.numerics.modes import ROUNDING, ModalDecomposition, without_rounding
+from mfg_tf.numerics.linear_systems import (
+    ROUNDING,
+    ModalDecomposition,
+    fastest_growth,
+    second_moment_drift,
+    spectral_radius,
+    without_rounding,
+)
 from mfg_tf.numerics.polynomials import TooManyTerms
-from mfg_tf.numerics.spectra import fastest_growth, second_moment_drift, spectral_radius
 from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 

@@ -18,11 +18,16 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.moments.affine_limits import AffineLimits, UnknownLimit
-from mfg_tf.moments.composite_functions import CompositeFunction
-from mfg_tf.moments.gaussian_quadrature import GaussianLaw, gaussian_statistics
-from mfg_tf.numerics.exponential_polynomials import ExponentialPolynomial, ExponentialTerm
-from mfg_tf.numerics.modes import ModalDecomposition, without_rounding
-from mfg_tf.numerics.polynomials import Monomial, Polynomial, TooManyTerms
+from mfg_tf.moments.nonlinear_moments import CompositeFunction
+from mfg_tf.numerics.gaussian_quadrature import GaussianLaw, gaussian_statistics
+from mfg_tf.numerics.linear_systems import ModalDecomposition, without_rounding
+from mfg_tf.numerics.polynomials import (
+    ExponentialPolynomial,
+    ExponentialTerm,
+    Monomial,
+    Polynomial,
+    TooManyTerms,
+)
 
 _QUADRATURE_POINTS = 2**16
 """More points are more accurate and slower. A limit needs only a few integrals."""

@@ -1,45 +1,163 @@
-"""Moments of a nonlinear quantity at given times, under an exact solution and without simulation.
+"""Moments of a nonlinear quantity in an affine game, found without simulation.
 
-The quantity is a function f(z) of arguments z = P (m, 1) + Q (x − m), where x is a player's state
-and m is the population's mean. The code calls P `on_mean`, and Q `on_deviation`. There are three
-methods:
+The quantity is decomposed as an outer function f of affine arguments z = P (m, 1) + Q (x − m),
+where x is a player's state and m is the population's mean. For example, exp(2 x + E[x]) is
+f(z) = exp(z) with z = 2 x + E[x]. The code calls P `on_mean` and Q `on_deviation`, or joins them
+into `coefficients` on w = (x − m, m, 1). `CompositeFunction` finds the decomposition, expands f if
+it is a polynomial, and bounds its range and its growth by interval arithmetic.
+
+The moments of z are known exactly, and those of f(z) follow by one of three methods:
 
 - `by_quadrature` integrates any f, if z is Gaussian.
 - `by_higher_moments` solves the closed linear equations of the moments, if f is a polynomial.
-- `quadratic_means` finds the mean of a quadratic f from sigma points, whatever the law of z.
+- `quadratic_means` finds the mean of a quadratic f from sigma points, however z is distributed.
 
-Each takes the quantity's function in each regime, some `instants` of the law's clock, and the
-coefficients P and Q at those instants.
+Each takes a *law* (`Law`), which is an affine game, a feedback, and the moments of a population
+that plays it. It also takes the quantity's function in each regime, and P and Q at some `instants`
+of the law's *clock*, which is the kind of time that it is solved in: steps or continuous time.
+A quantity's *std* is the standard deviation of its average over the players, and its *spread* is
+the standard deviation among the players.
 """
+
+import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.exact.affine_game import join_blocks
 from mfg_tf.exact.clocks import Equation, batches
-from mfg_tf.exact.higher_moments import HigherMoments
-from mfg_tf.exact.joint_moments import JointMomentLaw
+from mfg_tf.exact.coupled_lyapunov import JointMomentLaw
+from mfg_tf.exact.higher_moments import HigherMoments, linear_forms
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.shocks import Impulse
 from mfg_tf.exact.stepping import step_points, transition_matrices
-from mfg_tf.moments.composite_functions import (
-    CompositeFunction,
-    as_polynomial,
-    has_independent_deviations,
-)
-from mfg_tf.moments.gaussian_quadrature import GaussianLaw, gaussian_statistics
+from mfg_tf.language import tensors
+from mfg_tf.language.algebra import REARRANGEMENTS, NotPolynomial, Sorter, Substitution
+from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk
+from mfg_tf.language.functions import COMPARISONS, compare
 from mfg_tf.moments.monte_carlo_moments import UnreliableSample, clipped_sqrt
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.polynomials import TooManyTerms
-from mfg_tf.numerics.spectra import spectral_radius
+from mfg_tf.numerics.gaussian_quadrature import GaussianLaw, gaussian_statistics
+from mfg_tf.numerics.linear_systems import spectral_radius
+from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
+from mfg_tf.quadratic.affinity import MEAN_FIELD
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 
+_ARGUMENTS = "arguments"
+"""The kind of variable that stands for z in the outer function."""
+_RANGES = dict.fromkeys(("sin", "cos", "tanh", "erf", "sign"), (-1.0, 1.0))
+_RANGES |= dict.fromkeys(("sigmoid", *COMPARISONS), (0.0, 1.0))
+_RANGES |= dict.fromkeys(("asin", "acos", "atan", "atan2"), (-math.pi, math.pi))
+_DISCONTINUOUS = COMPARISONS | {"sign", "floor", "ceil", "where", "atan2", "divide", "pow", "log"}
+"""The operations that may jump, or be undefined, at a single point."""
 AffineCoefficients = list[tuple[Array, Array]]
 """The matrices P `[instants, rows, dim + 1]` and Q `[instants, rows, dim]` in each regime."""
-
 _QUADRATURE_POINTS = 2**14
 """More points are more accurate, but the quadrature is repeated at every time of a table."""
 _MAX_HIGHER_MOMENTS = 150
 """Integrating a larger system of moments through time would take longer than a simulation."""
+
+
+class CompositeFunction:
+    """A quantity as f(z), where z stacks the largest affine subexpressions of its formula.
+
+    If `variances_are_outer`, no argument depends on `Var` or `Std`, and f takes their values as a
+    second input.
+
+    Attributes:
+        name: the quantity's name, for messages.
+        size: the number of its components.
+        arguments: the vector z.
+    """
+
+    def __init__(self, quantity: Vector, variances_are_outer: bool = False) -> None:
+        sort_by_degree = Sorter(MEAN_FIELD | OWN, 1)
+        affine_parts: dict[Formula, None] = {}  # A set that keeps its order.
+
+        def collect_if_affine(node: Formula) -> bool:
+            if not node.reads or (variances_are_outer and VARIANCES in node.reads):
+                return False
+            try:
+                sort_by_degree(node)
+            except NotPolynomial:
+                return False
+            affine_parts[node] = None
+            return True
+
+        formula = _with_differences_compared(quantity.formula)
+        list(walk(formula, collect_if_affine))  # The walk does not enter a node that is collected.
+        flattened, placeholders = [], {}
+        offset = 0
+        for part in affine_parts:
+            positions = np.arange(1, part.size + 1)
+            flattened.append(tensors.gathered(part, positions))
+            placeholder = variable("", _ARGUMENTS, (part.size,), offset)
+            placeholders[part] = tensors.gathered(placeholder, positions.reshape(part.shape))
+            offset += part.size
+        self.name = quantity.keys[0]
+        self.size = quantity.size
+        self.arguments: Vector = UncheckedVector(
+            [("", tensors.concatenate(flattened or [tensors.zeros((1,))]))]
+        )
+        self._outer = Substitution(placeholders)(formula)
+
+    def __call__(self, arguments: Array, variances: Array | None = None) -> Array:
+        """Evaluates f, from `[points, arguments]` to `[points, components]`."""
+        sources = {_ARGUMENTS: arguments[None]}
+        if variances is not None:
+            sources[VARIANCES] = variances[None, None]
+        with np.errstate(all="ignore"):
+            values = self._outer.evaluate(np.zeros(1), **sources)
+        return np.broadcast_to(values[0], [len(arguments), self.size])
+
+    def expanded(
+        self, arguments: list[Polynomial], variances: Array | None = None
+    ) -> list[Polynomial] | None:
+        """Expands each component of f, by evaluating it on symbolic arguments.
+
+        Returns None if f uses an operation that `Polynomial` lacks, or has too many terms.
+        """
+        try:
+            values = self(np.array([arguments], object), variances)
+        except (TypeError, AttributeError, ValueError, ZeroDivisionError, TooManyTerms):
+            return None
+        return [Polynomial.of(value) for value in values[0]]
+
+    @cached_property
+    def growth_order(self) -> float:
+        """A power p such that f grows no faster than |z|ᵖ, or inf if none is found."""
+        return _enclosure_of(self._outer).growth_order
+
+    @property
+    def is_superpolynomial(self) -> bool:
+        """Whether f may grow faster than any power, so that far tails may decide its moments."""
+        return self.growth_order == math.inf
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return _enclosure_of(self._outer).is_bounded
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        """Whether f is free of operations that may jump or be undefined at a point."""
+        return not any(node.operation in _DISCONTINUOUS for node in walk(self._outer))
+
+    @cached_property
+    def may_have_poles(self) -> bool:
+        """Whether f may be unbounded near a finite point, as 1 / z is."""
+
+        def is_singular(node: Formula) -> bool:
+            if node.operation == "pow":
+                return _enclosure_of(node.parts[1]).low < 0
+            if node.operation == "divide":
+                low, high, _ = _enclosure_of(node.parts[1])
+                return low <= 0 <= high and node.parts[1].operation != "exp"
+            return node.operation in ("tan", "inv")
+
+        return not self.is_bounded and any(map(is_singular, walk(self._outer)))
 
 
 def by_quadrature(
@@ -206,3 +324,175 @@ def quadratic_means(
         values = function(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
         total += regime.probability(instants)[:, None] * values.mean(axis=1)
     return total
+
+
+def _with_differences_compared(formula: Formula) -> Formula:
+    """Rewrites a > b as a − b > 0, since the difference may converge where neither side does."""
+    rewritten = {
+        node: compare(
+            node.operation, tensors.elementwise("subtract", *node.parts), tensors.zeros(())
+        )
+        for node in walk(formula)
+        if node.operation in COMPARISONS
+        and all(part.reads & (MEAN_FIELD | OWN) for part in node.parts)
+    }
+    return Substitution(rewritten)(formula)
+
+
+class PolynomialComponent(NamedTuple):
+    """One component of a polynomial quantity, written as `constant` + p.
+
+    Each list has one polynomial for each regime. With p′ the same polynomial for a second player,
+    std² = E[p p′] − E[p]² and spread² = E[p²] − E[p p′].
+    """
+
+    constant: Array
+    """This is taken out of p, so that a small variance is not lost to rounding beside it."""
+    value: list[Polynomial]
+    """p"""
+    cross_product: list[Polynomial]
+    """p p′, whose mean is the mean square of the population's average of p."""
+    square: list[Polynomial]
+    """p²"""
+
+
+class PolynomialQuantity(NamedTuple):
+    """A quantity that is a polynomial in the states and controls."""
+
+    components: list[PolynomialComponent]
+
+    @property
+    def polynomials(self) -> list[Polynomial]:
+        """Every polynomial whose expectation is needed for the mean, std and spread."""
+        return [
+            polynomial
+            for _, *products in self.components
+            for per_regime in products
+            for polynomial in per_regime
+        ]
+
+
+def has_independent_deviations(form: Form, coefficients: Array) -> bool:
+    """Whether the deviations x − m that these coefficients use are independent between players.
+
+    They are in a continuum. Among N players they are not, because they sum to 0.
+    """
+    shares = form.shares[: form.states, 0]
+    return not coefficients[..., : form.states][..., (shares > 0) & (shares < 1)].any()
+
+
+def as_polynomial(
+    form: Form,
+    functions: list[CompositeFunction],
+    coefficients: list[Array],
+    variances: Array | None = None,
+) -> PolynomialQuantity | None:
+    """Expands a quantity as a polynomial in the mean and in two players' deviations.
+
+    `functions` has the quantity in each regime, and `coefficients` has the matrices
+    `[…, arguments, w]` of their arguments. Returns None if the quantity is not a polynomial, or if
+    the deviations are not independent. Raises `TooManyTerms` if its square is too long.
+    """
+    per_regime = []
+    for function, matrix in zip(functions, coefficients, strict=True):
+        first, second = (
+            function.expanded(linear_forms(form, matrix, player), variances) for player in (0, 1)
+        )
+        if first is None or second is None or not has_independent_deviations(form, matrix):
+            return None
+        if any(polynomial.has_exponentials for polynomial in first):
+            return None
+        per_regime.append(list(zip(first, second, strict=True)))
+    components = []
+    for pairs in zip(*per_regime, strict=True):
+        constant = np.asarray(pairs[form.first_regime][0].constant)
+        first, second = (
+            [polynomial - constant for polynomial in player] for player in zip(*pairs, strict=True)
+        )
+        cross_products = [p * other for p, other in zip(first, second, strict=True)]
+        squares = [p * p for p in first]
+        components.append(PolynomialComponent(constant, first, cross_products, squares))
+    return PolynomialQuantity(components)
+
+
+class _Enclosure(NamedTuple):
+    """An interval that holds all components of a formula, and its order of growth in z."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    growth_order: float = math.inf
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.high - self.low)
+
+
+def _enclosure_of(formula: Formula) -> _Enclosure:
+    """Bounds a formula by interval arithmetic, from its leaves up to its root."""
+    enclosures: dict[Formula, _Enclosure] = {}
+    for node in walk(formula):
+        with np.errstate(all="ignore"):
+            enclosure = _enclose_operation(node, [enclosures[part] for part in node.parts])
+        if enclosure.is_bounded:
+            enclosure = enclosure._replace(growth_order=0.0)
+        enclosures[node] = enclosure
+    return enclosures[formula]
+
+
+def _enclose_operation(node: Formula, operands: list[_Enclosure]) -> _Enclosure:
+    """Bounds one operation, given bounds on its operands. An unknown operation is unbounded."""
+    operation = node.operation
+    if node.value is not None:
+        return _Enclosure(float(node.value.min()), float(node.value.max()))
+    if operation in _RANGES:
+        return _Enclosure(*_RANGES[operation])
+    if not operands:
+        return _Enclosure(growth_order=1.0)
+    # The first operand of `where` is its condition, which is not among its values.
+    lows, highs, orders = zip(*operands[1:] if operation == "where" else operands, strict=True)
+    low, high, order = operands[0]
+    max_order = max(orders)
+    min_abs, max_abs = max(low, -high, 0.0), max(-low, high)
+    if operation in REARRANGEMENTS | {"stack", "concatenate", "where"}:
+        return _Enclosure(min(lows), max(highs), max_order)
+    if operation in ("add", "sum"):
+        n_terms = node.parts[0].size // node.size if operation == "sum" else 1
+        return _Enclosure(n_terms * sum(lows), n_terms * sum(highs), max_order)
+    if operation == "subtract":
+        return _Enclosure(low - highs[1], high - lows[1], max_order)
+    if operation == "negative":
+        return _Enclosure(-high, -low, order)
+    if operation in ("minimum", "maximum"):
+        pick = min if operation == "minimum" else max
+        return _Enclosure(pick(lows), pick(highs), max_order)
+    if operation in ("multiply", "matmul"):
+        n_terms = node.parts[0].shape[-1] if operation == "matmul" else 1
+        return _Enclosure(*_product_range(operands[0][:2], operands[1][:2], n_terms), sum(orders))
+    if operation == "divide":
+        if lows[1] <= 0 <= highs[1]:
+            return _Enclosure(growth_order=math.inf if orders[1] == math.inf else order)
+        return _Enclosure(*_product_range((low, high), (1 / highs[1], 1 / lows[1])), order)
+    if operation in ("abs", "norm", "floor", "ceil", "softplus", "asinh", "log", "log1p", "sqrt"):
+        is_positive = operation in ("abs", "norm", "softplus", "sqrt")
+        bound = math.inf if operation.startswith("log") else max_abs * node.parts[0].size + 1
+        return _Enclosure(
+            0.0 if is_positive else -bound, bound, order / (2 if operation == "sqrt" else 1)
+        )
+    if operation == "square" or (operation == "pow" and lows[1] == highs[1] > 0):
+        power = 2 if operation == "square" else lows[1]
+        least, bound = (float(np.power(size, power)) for size in (min_abs, max_abs))
+        return _Enclosure(least if low >= 0 or power % 2 == 0 else -bound, bound, power * order)
+    if operation == "exp":
+        return _Enclosure(float(np.exp(low)), float(np.exp(high)))
+    if operation == "interp":
+        bound = float(np.abs(node.function.keywords["values"]).max())  # type: ignore[attr-defined]
+        return _Enclosure(-bound, bound)
+    return _Enclosure()
+
+
+def _product_range(
+    left: tuple[float, ...], right: tuple[float, ...], n_terms: int = 1
+) -> tuple[float, float]:
+    """Bounds a sum of `n_terms` products of two intervals, taking 0 × inf as 0."""
+    corners = [n_terms * a * b if a and b else 0.0 for a in left for b in right]
+    return min(corners), max(corners)

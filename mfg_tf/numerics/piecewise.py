@@ -1,6 +1,7 @@
-"""Adaptive piecewise Chebyshev approximation of a matrix-valued function of one variable.
+"""Piecewise polynomial interpolation of a matrix-valued function of one variable.
 
-The interval is cut into panels. On each panel the function f is interpolated at Chebyshev points:
+`AdaptiveChebyshev` cuts an interval into panels. On each panel the function f is interpolated at
+Chebyshev points:
 
     f(s) ≈ Σ c[k] T_k(u),    k = 0, …, DEGREE
 
@@ -8,6 +9,10 @@ Here T_k is the Chebyshev polynomial of degree k, c[k] is a matrix, and u in [�
 of s in the panel. A panel is bisected until its last two coefficients are within the tolerance.
 Bisection makes the meshes of different functions nested, so the union of several meshes is locally
 no finer than the finest of them.
+
+`interpolated` is for a function that is known only as a table. It is linear between the rows, and
+extrapolates linearly past the ends. A *position* is a fractional row number: 1.25 lies a quarter of
+the way from row 1 to row 2.
 """
 
 from collections.abc import Callable
@@ -239,3 +244,24 @@ class AdaptiveChebyshev:
         # Each panel ran downwards, and T_k(−u) = (−1)ᵏ T_k(u) turns it round.
         signs = (-1.0) ** _ORDERS[:, None, None]
         return PiecewiseChebyshev(np.array(reached_edges[::-1]), signs * np.array(series[::-1]))
+
+
+def neighbours(positions: Array, count: int) -> tuple[Array, Array, Array]:
+    """Returns the lower row, the upper row and the upper row's weight, for each position.
+
+    The table has `count` rows. Past its ends the weight lies outside [0, 1].
+
+    >>> [part.tolist() for part in neighbours(np.array([0, 1.25, 3]), 3)]
+    [[0, 1, 1], [1, 2, 2], [0.0, 0.25, 2.0]]
+    """
+    # A position that misses a row only by rounding is put on that row.
+    positions = np.round(positions, 9).astype(float)
+    lower = np.clip(positions.astype(int), 0, max(count - 2, 0))
+    return lower, np.minimum(lower + 1, count - 1), positions - lower
+
+
+def interpolated(table: Array, positions: Array) -> Array:
+    """Interpolates a `table` `[rows, …]` at the `positions`, and returns `[positions, …]`."""
+    lower, upper, weight = neighbours(positions, len(table))
+    weight = weight.reshape(-1, *[1] * (table.ndim - 1))
+    return np.asarray((1 - weight) * table[lower] + weight * table[upper])

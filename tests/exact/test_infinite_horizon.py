@@ -9,8 +9,9 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 
 import mfg_tf
 from mfg_tf.exact.affine_game import FeedbackGains
-from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure
+from mfg_tf.exact.clocks import ConstantCurve
 from mfg_tf.exact.law_selection import law_over_time, occupation_of
+from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.verdict.judging import play_with_finite_population, verdict_on
 from tests.support.games import for_ever, run

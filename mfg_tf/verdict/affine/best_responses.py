@@ -21,13 +21,22 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.affine_game import join_blocks, zero_padded
-from mfg_tf.exact.algebraic_clock import OccupationMeasure
-from mfg_tf.exact.clocks import Curve, Equation
-from mfg_tf.exact.deviations import BestReply, best_replies
+from mfg_tf.exact.clocks import ConstantCurve, Curve, Equation
+from mfg_tf.exact.deviations import (
+    BestReply,
+    Regulator,
+    best_control,
+    best_replies,
+    optimal_value_terms,
+)
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.regulator import Regulator, best_control, optimal_value_terms
+from mfg_tf.exact.law_selection import (
+    along_vanishing_discount,
+)
+from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.verdict.affine.mean_error import ERROR_ESTIMATE_TOLERANCE
+from mfg_tf.numerics.discount_extrapolation import extrapolated_limit
+from mfg_tf.verdict.affine.distances import ERROR_ESTIMATE_TOLERANCE
 
 
 class ResponseMatrices(NamedTuple):
@@ -320,3 +329,63 @@ def _newton_step(decider: _DeviationProblem) -> tuple[Curve, list[Curve]]:
         return np.asarray(J_inverse @ residual)
 
     return step, [nu]
+
+
+def limit_responses(law: OccupationMeasure) -> list["LimitResponses"]:
+    """The limit of the best responses as the discount vanishes, with one item for each regime.
+
+    They need less accuracy than a cost does, so they are extrapolated from fewer discount rates.
+    """
+    shapes: list[tuple[int, ...]] = []
+
+    def flattened_responses(discounted: OccupationMeasure) -> Array:
+        """Packs all the matrices of each regime into one row, and records their `shapes`."""
+        instants = discounted.game.end
+        rows = []
+        for responses in best_responses_to(discounted):
+            matrices = [
+                *responses.best(instants),
+                responses.control_weights(instants),
+                responses.newton_step()[0](instants),
+            ]
+            defection = responses.defection(instants)
+            if defection is not None:
+                matrices.append(defection)
+            shapes[:] = [matrix.shape[1:] for matrix in matrices]
+            rows.append(np.concatenate([matrix.ravel() for matrix in matrices]))
+        return np.array(rows)
+
+    limit = extrapolated_limit(along_vanishing_discount(law, flattened_responses, skip=2, count=5))
+    ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1]
+    return [
+        LimitResponses(
+            [ConstantCurve(matrix) for matrix in map(np.reshape, np.split(row, ends), shapes)]
+        )
+        for row in limit.value
+    ]
+
+
+class LimitResponses:
+    """`AffineResponses` that are constant in time.
+
+    The `matrices` are the fields of `ResponseMatrices`, the control weights, Newton's step, and
+    last the defection if there is a planner.
+    """
+
+    def __init__(self, matrices: Sequence[Curve]) -> None:
+        n_fields = len(ResponseMatrices._fields)
+        self._response = matrices[:n_fields]
+        self._weights, self._newton_step, *self._defection = matrices[n_fields:]
+        self.curves: list[Curve] = []
+
+    def best(self, instants: Array) -> ResponseMatrices:
+        return ResponseMatrices(*(matrix(instants) for matrix in self._response))
+
+    def defection(self, instants: Array) -> Array | None:
+        return self._defection[0](instants) if self._defection else None
+
+    def control_weights(self, instants: Array) -> Array:
+        return self._weights(instants)
+
+    def newton_step(self) -> tuple[Curve, list[Curve]]:
+        return self._newton_step, []

@@ -21,12 +21,24 @@ import numpy as np
 from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.base.errors import Undefined
 from mfg_tf.exact.affine_game import zero_padded
-from mfg_tf.exact.algebraic_clock import OccupationMeasure
-from mfg_tf.exact.clocks import Clock, ContinuousClock, Curve, batches
+from mfg_tf.exact.clocks import (
+    Clock,
+    ContinuousClock,
+    Curve,
+    StationaryClock,
+    batches,
+)
 from mfg_tf.exact.law import Law
+from mfg_tf.exact.law_selection import (
+    along_vanishing_discount,
+    discounted_laws,
+    has_average_cost,
+)
+from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.exact.sampling import sample_means
 from mfg_tf.language.formulas import VARIANCES
-from mfg_tf.numerics.normal_points import normal_points
+from mfg_tf.numerics.discount_extrapolation import extrapolated_limit
+from mfg_tf.numerics.gaussian_quadrature import normal_points
 from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Matrices
@@ -38,6 +50,8 @@ _SAMPLE_SIZE = 2**20
 _TAIL_STRETCH = 3.0
 """The factor by which importance sampling widens the mean's law. The points then reach about ten
 standard deviations, and fewer of them lie near the centre."""
+_ROUNDING = 1e-13
+"""An average cost below this share of the cost rate during the transition is reported as 0."""
 
 
 def has_exact_cost(law: Law) -> bool:
@@ -52,64 +66,52 @@ def has_exact_cost(law: Law) -> bool:
     return law.game.has_affine_noise and all(is_polynomial(cost, 2) for cost in form.mean_costs)
 
 
-def running_spread_costs(form: Form, matrices: Matrices, gains: Array, spreads: Array) -> Array:
-    """What the players' `spreads` S add to the running costs, as `[instants, populations]`."""
-    hessians = matrices.M + gains.mT @ (matrices.N @ gains - 2 * matrices.L)
-    return _spread_costs(form, hessians, spreads)
+def expected_costs(law: Law) -> Array:
+    """The exact costs `[1, populations]` on any horizon, for a law that `has_exact_cost`.
 
-
-def _spread_costs(form: Form, hessians: Array, spreads: Array) -> Array:
-    """½ tr(hessian S), split between the populations by the states that belong to each."""
-    by_state = np.sum(hessians * spreads, axis=-1) / 2
-    return np.stack([by_state[:, states].sum(axis=1) for states, _ in form.blocks], axis=1)
-
-
-def _costs_at(law: Law, instants: Array | None, points: Array) -> Array:
-    """The running costs `[instants, points, populations]`, where (m, 1) is each of the `points`.
-
-    If `instants` is None, they are the terminal costs.
+    With no discount they are long-run averages, and an average that keeps growing is infinite.
     """
-    game, form = law.game, law.form
-    times, variances = game.arguments(instants)
-    running_cost, terminal_cost = form.mean_costs
-    if instants is None:
-        cost = terminal_cost
-        mean_controls = np.zeros([*points.shape[:2], form.controls])
-        spread_costs = _spread_costs(form, game.matrices(0 * game.end).G, law.spread(game.end))
+    if not has_average_cost(law):
+        return exact_costs(law)
+    discounted = next(discounted_laws(law))
+    floor = _ROUNDING * _cost_rate_scale(discounted)
+    if law.pace.settles:
+        averages = exact_costs(law)
     else:
-        cost = running_cost
-        mean_controls = -points @ law.feedback.mean_gain(instants).mT
-        spread_costs = running_spread_costs(
-            form, game.matrices(instants), law.feedback.gain(instants), law.spread(instants)
-        )
-    at_mean = cost(times, points[..., :-1], mean_controls=mean_controls, **variances)
-    return np.asarray(at_mean + spread_costs[:, None])
+        rates = list(along_vanishing_discount(law, _cost_rates))
+        limit = extrapolated_limit(rates)
+        averages = np.where(limit.exists(1e4 * floor), limit.value, np.copysign(np.inf, rates[-1]))
+    rounding = _ROUNDING * (np.abs(_cost_rates(discounted)) + 100 * floor)
+    return np.where(np.abs(averages) <= rounding, 0.0, averages)
 
 
-def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
-    """The law's clock, with a mesh graded towards t = 0 if the running cost is not quadratic.
-
-    A standard deviation that starts at 0 grows like √t, which one long panel integrates badly.
-    """
-    clock = law.clock
-    running_cost = law.form.mean_costs[0]
-    if not isinstance(clock, ContinuousClock) or is_polynomial(
-        running_cost, 2, MEAN_FIELD | {VARIANCES}
-    ):
-        return clock
-    first_width = np.diff(clock.mesh(inputs))[-1]
-    graded = clock.instants(first_width * 4.0 ** -np.arange(1, 6))
-    return replace(clock, edges=np.union1d(clock.edges, graded))
+def total_costs(law: OccupationMeasure) -> Array:
+    """The undiscounted total costs `[populations]`, with NaN where the total does not converge."""
+    floor = 1e4 * _ROUNDING * _cost_rate_scale(next(discounted_laws(law))) * law.pace.relaxation
+    limit = extrapolated_limit(along_vanishing_discount(law, exact_costs))
+    totals = np.where(np.abs(limit.value) <= _ROUNDING * floor, 0.0, limit.value)
+    return np.where(limit.exists(floor), totals, np.nan)[0]
 
 
-def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
-    """The instants and discounted weights for the running cost, and the terminal cost's weight."""
-    instants, weights = _graded_clock(law, inputs).quadrature(inputs)
-    times = law.clock.times(instants)
-    if law.form.horizon.is_infinite and not isinstance(law, OccupationMeasure):
-        return instants, law.form.horizon.weights(times, weights, law.form.discount), 0.0
-    discounts = np.exp(-law.form.discount * np.append(times, law.form.end_time))
-    return instants, weights * discounts[:-1], discounts[-1]
+def _cost_rates(law: OccupationMeasure) -> Array:
+    """ρ J(ρ), where in discrete time ρ is replaced by its counterpart for one step."""
+    assert isinstance(law.clock, StationaryClock)
+    return law.clock.discrete_discount_rate * exact_costs(law)
+
+
+def _cost_rate_scale(law: OccupationMeasure) -> float:
+    """Roughly the cost rate xᵀM x + αᵀN α if no terms cancelled, which scales the rounding."""
+    instants = law.game.end
+    variances = (law.spread(instants) + law.covariance(instants))[0].diagonal()
+    sizes = np.abs(law.mean(instants)[0, :, 0]) + np.append(np.sqrt(np.abs(variances)), 0)
+    rates = []
+    for regime_law in law.cases:
+        matrices = regime_law.game.matrices(instants)
+        (M,), (N,) = np.abs(matrices.M), np.abs(matrices.N)
+        (gain,), (mean_gain,) = (np.abs(curve(instants)) for curve in regime_law.feedback)
+        controls = gain @ sizes[:-1] + mean_gain @ sizes
+        rates.append(sizes[:-1] @ M @ sizes[:-1] + controls @ N @ controls)
+    return float(max(rates))
 
 
 def exact_costs(law: Law) -> Array:
@@ -184,3 +186,63 @@ def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
         return np.array([estimate(_TAIL_STRETCH) for _ in replicates])
     except Undefined:  # The cost may be undefined where the mean never goes, as a logarithm is.
         return np.array([estimate(1.0) for _ in replicates])
+
+
+def running_spread_costs(form: Form, matrices: Matrices, gains: Array, spreads: Array) -> Array:
+    """What the players' `spreads` S add to the running costs, as `[instants, populations]`."""
+    hessians = matrices.M + gains.mT @ (matrices.N @ gains - 2 * matrices.L)
+    return _spread_costs(form, hessians, spreads)
+
+
+def _spread_costs(form: Form, hessians: Array, spreads: Array) -> Array:
+    """½ tr(hessian S), split between the populations by the states that belong to each."""
+    by_state = np.sum(hessians * spreads, axis=-1) / 2
+    return np.stack([by_state[:, states].sum(axis=1) for states, _ in form.blocks], axis=1)
+
+
+def _costs_at(law: Law, instants: Array | None, points: Array) -> Array:
+    """The running costs `[instants, points, populations]`, where (m, 1) is each of the `points`.
+
+    If `instants` is None, they are the terminal costs.
+    """
+    game, form = law.game, law.form
+    times, variances = game.arguments(instants)
+    running_cost, terminal_cost = form.mean_costs
+    if instants is None:
+        cost = terminal_cost
+        mean_controls = np.zeros([*points.shape[:2], form.controls])
+        spread_costs = _spread_costs(form, game.matrices(0 * game.end).G, law.spread(game.end))
+    else:
+        cost = running_cost
+        mean_controls = -points @ law.feedback.mean_gain(instants).mT
+        spread_costs = running_spread_costs(
+            form, game.matrices(instants), law.feedback.gain(instants), law.spread(instants)
+        )
+    at_mean = cost(times, points[..., :-1], mean_controls=mean_controls, **variances)
+    return np.asarray(at_mean + spread_costs[:, None])
+
+
+def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
+    """The law's clock, with a mesh graded towards t = 0 if the running cost is not quadratic.
+
+    A standard deviation that starts at 0 grows like √t, which one long panel integrates badly.
+    """
+    clock = law.clock
+    running_cost = law.form.mean_costs[0]
+    if not isinstance(clock, ContinuousClock) or is_polynomial(
+        running_cost, 2, MEAN_FIELD | {VARIANCES}
+    ):
+        return clock
+    first_width = np.diff(clock.mesh(inputs))[-1]
+    graded = clock.instants(first_width * 4.0 ** -np.arange(1, 6))
+    return replace(clock, edges=np.union1d(clock.edges, graded))
+
+
+def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
+    """The instants and discounted weights for the running cost, and the terminal cost's weight."""
+    instants, weights = _graded_clock(law, inputs).quadrature(inputs)
+    times = law.clock.times(instants)
+    if law.form.horizon.is_infinite and not isinstance(law, OccupationMeasure):
+        return instants, law.form.horizon.weights(times, weights, law.form.discount), 0.0
+    discounts = np.exp(-law.form.discount * np.append(times, law.form.end_time))
+    return instants, weights * discounts[:-1], discounts[-1]

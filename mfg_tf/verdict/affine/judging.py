@@ -18,28 +18,48 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.base.errors import NumericalFailure
+from mfg_tf.base.errors import InputError, NoEquilibrium, NumericalFailure
 from mfg_tf.base.records import Estimate
 from mfg_tf.euler.problem import RESOLUTION
 from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.clocks import Curve, batches
+from mfg_tf.exact.finite_horizon import solve_affine
+from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.law_selection import has_cost_from_two_moments, with_transition
+from mfg_tf.exact.law_selection import (
+    along_vanishing_discount,
+    has_average_cost,
+    has_cost_from_two_moments,
+    occupation_of,
+    with_discount,
+    with_transition,
+)
+from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.language.formulas import COMMON_NOISE
-from mfg_tf.quadratic.convexity import is_positive
-from mfg_tf.verdict.affine.best_responses import AffineResponses, best_responses_to
-from mfg_tf.verdict.affine.mean_error import (
+from mfg_tf.numerics.discount_extrapolation import extrapolated_limit
+from mfg_tf.quadratic.convexity import check_controls, is_positive
+from mfg_tf.quadratic.deciders import mean_field_limit
+from mfg_tf.verdict.affine.best_responses import (
+    AffineResponses,
+    best_responses_to,
+    limit_responses,
+)
+from mfg_tf.verdict.affine.costs import (
+    expected_costs,
+    total_costs,
+)
+from mfg_tf.verdict.affine.distances import (
     centred,
     displacement_moments,
+    feedback_gap,
     mean_errors,
     second_moments,
 )
-from mfg_tf.verdict.affine.vanishing_discount import has_average_cost, limit_responses, total_costs
 from mfg_tf.verdict.figures import NEGLIGIBLE_ENERGY, Verdict, control_norms
 
 _INFINITE_COST = (
@@ -278,3 +298,52 @@ def _total_costs(law: Law, costs: list[Estimate]) -> list[float | None]:
     by_population = total_costs(law)
     totals = [by_population.sum(), *by_population][: len(costs)]
     return [None if math.isnan(total) else float(total) for total in totals]
+
+
+def mean_field_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
+    """Solves the mean field limit of a game of finitely many players, and compares the two.
+
+    The limit has the same equations and parameters. The results are the summary's entries for its
+    cost and its feedback's distance, and a caveat if it could not be solved. Both are empty for a
+    game to which no such limit applies.
+    """
+    form = mean_field_limit(law.form)
+    if form is None:
+        return {}, []
+    try:
+        times = np.linspace(0, form.end_time, 7, endpoint=False)
+        check_controls(form, form.matrices(times), times)
+        if form.horizon.is_infinite:
+            limit: Law = solve_stationary(form).law
+            law = with_transition(occupation_of(law))
+        else:
+            # On a time grid the last instant is the number of steps. In continuous time it is 0.
+            limit = solve_affine(form, int(law.game.end[0]) or None).law
+    except (InputError, NumericalFailure) as error:
+        caveat = "the mean field limit is not solved, so there is no distance from it"
+        if isinstance(error, NoEquilibrium):
+            caveat += f"; there, {error.cause}"
+        return {"mean_field_gap": None, "mean_field_cost": None}, [caveat]
+    cost = float(expected_costs(limit).sum())
+    return {"mean_field_gap": feedback_gap(limit, law)[0], "mean_field_cost": cost}, []
+
+
+def added_variance(law: Law, mean_field: Law) -> float:
+    """The time average of the mean's total variance under `law`, less that under `mean_field`.
+
+    The result is infinite if the difference keeps growing, as when the mean of finitely many
+    players is a random walk.
+    """
+
+    def difference(first: Law, second: Law) -> Array:
+        instants, weights = first.clock.quadrature(first.curves)
+        variances = np.einsum("kii->k", first.covariance(instants) - second.covariance(instants))
+        return np.array([weights @ variances / weights.sum()])
+
+    def discounted_difference(discounted: OccupationMeasure) -> Array:
+        return difference(discounted, with_discount(mean_field, discounted.form.discount))
+
+    if not has_average_cost(law) or law.pace.settles:
+        return float(difference(law, mean_field)[0])
+    limit = extrapolated_limit(along_vanishing_discount(law, discounted_difference))
+    return float(np.where(limit.exists(), limit.value, np.inf)[0])

@@ -1,16 +1,22 @@
-"""The discounted occupation measure when the mean square of some state outgrows the discount.
+"""The moments of the discounted occupation measure of a constant feedback, for an infinite horizon.
 
-With an infinite horizon and the discount rate ρ, a mode that grows at the rate ρ / 2 or more has an
-infinite discounted second moment. Such a mode is called *fast* here, and the others are *slow*.
-The cost is still finite if no cost is quadratic in the fast modes, as with an asset that pays in
-proportion to its size.
+That measure is the population's distribution at a random time whose density is proportional to
+exp(−ρ t), for the discount rate ρ, or the long-run distribution if ρ is 0. Its moments solve
+algebraic Lyapunov equations. Each class here is a *law* (`Law`): an affine game, a feedback, and
+the moments of a population that plays it. Its *clock* is the kind of time in which it is solved,
+which here has a single instant and solves algebraic equations.
 
-The second moments S among the slow modes, and the cross moments X of the fast modes with them, are
-finite and are solved exactly. Those among the fast modes enter no cost. They are replaced by
-X S⁺ Xᵀ, where S⁺ is the pseudo-inverse. That is the Nyström completion: the smallest matrix that
-keeps the whole positive semidefinite.
+A player has the state x and the control α, whose means over the population are m and ā.
+`OccupationMeasure` solves for the moments of x − m and of m apart, and `JointMomentOccupation`
+solves for those of w = (x − m, m, 1) together.
 
-Below, x is a player's state, α is their control, and m and ā are the population's means of those.
+A mode that grows at the rate ρ / 2 or more has an infinite discounted second moment. Such a mode is
+called *fast* here, and the others are *slow*. The cost is still finite if no cost is quadratic in
+the fast modes, as with an asset that pays in proportion to its size. A `GrowingOccupation` then
+solves exactly for the second moments S among the slow modes, and for the cross moments X of the
+fast modes with them. Those among the fast modes enter no cost. They are replaced by X S⁺ Xᵀ, where
+S⁺ is the pseudo-inverse. That is the Nyström completion: the smallest matrix that keeps the whole
+positive semidefinite.
 """
 
 import contextlib
@@ -21,21 +27,163 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import block_diagonal, zero_padded
-from mfg_tf.exact.algebraic_clock import ConstantCurve, OccupationMeasure
-from mfg_tf.exact.clocks import Curve, Equation
-from mfg_tf.exact.cost_hessian import CostHessian
-from mfg_tf.exact.joint_moments import MAX_JOINT_MOMENTS, JointMomentOccupation, moment_count
+from mfg_tf.base.errors import InputError, NumericalFailure
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
+from mfg_tf.exact.clocks import OUTGROWS_DISCOUNT, ConstantCurve, Curve, Equation, StationaryClock
+from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
+from mfg_tf.exact.coupled_lyapunov import (
+    MAX_JOINT_MOMENTS,
+    JointMomentLaw,
+    MomentSystem,
+    moment_count,
+)
 from mfg_tf.exact.law import Law
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.spectra import ROOT_TOLERANCE, fastest_growth, growth
+from mfg_tf.numerics.linear_systems import (
+    ROOT_TOLERANCE,
+    ModalDecomposition,
+    fastest_growth,
+    growth,
+)
+from mfg_tf.quadratic.convexity import is_semidefinite
 
 _CANCELLATION_TOLERANCE = 1e-9
 """A quadratic cost along some modes counts as 0 if it is under this fraction of its own terms. The
 value must exceed the error of a solved feedback."""
 _ROUNDING = 1e-14
 """It also counts as 0 if it is under this fraction of the largest Hessian entry involved."""
+
+
+class OccupationMeasure(Law):
+    """The moments of the discounted occupation measure of a stationary feedback.
+
+    That is the law at a random time whose density is proportional to exp(−ρ t), or the long-run law
+    if ρ is 0. The discounted cost is the expected running cost under it, times the total discounted
+    time. Since the time is random, the covariance of the population's mean m includes the
+    deterministic movement of m from its initial value.
+    """
+
+    @cached_property
+    def mean(self) -> Curve:
+        closed_loop = self.closed(self.game.end)
+        terms = Terms(closed_loop[:, :-1, -1:], closed_loop[:, :-1, :-1], np.zeros([1, 1, 1]))
+        average = self.clock.solve(Equation(lambda _: terms), self.form.initial.mean[:, None])
+        return ConstantCurve(np.append(average(self.game.end)[0], [[1]], axis=0))
+
+    @cached_property
+    def covariance(self) -> Curve:
+        (mean,) = self.mean(self.game.end)
+        (closed_loop,) = self.centred_drift(self.game.end)
+        initial_offset = self.form.initial.mean - mean[:-1, 0]
+        drift = closed_loop[:-1, -1]
+        start = self.form.shares * self.form.initial.covariance
+        start = start + np.outer(initial_offset, initial_offset)
+        covariance = self._solve_covariance(start, self.clock.step * np.outer(drift, drift))
+        # If a multiplicative noise outgrows the discount, the solution is not a covariance.
+        if not self.game.has_additive_noise and not is_semidefinite(covariance(self.game.end)[0]):
+            raise NumericalFailure(OUTGROWS_DISCOUNT)
+        return covariance
+
+    @cached_property
+    def pace(self) -> ClosedLoopSpectrum:
+        """The eigenvalues of the closed loop, which give its stability and its time scales."""
+        (gain,) = self.feedback.gain(self.game.end)
+        (closed_loop,) = self.closed(self.game.end)
+        return ClosedLoopSpectrum.of(self.form, gain, closed_loop)
+
+    def centred_drift(self, at: Array) -> Array:
+        """Returns the drift matrix of (m − `mean`, 1). The centre is fixed, so m drifts from it."""
+        closed_loop = self.closed(at)
+        return join_blocks(closed_loop[..., :-1], closed_loop @ self.mean(at))
+
+
+class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
+    """The joint moments under the discounted occupation measure, for an infinite horizon.
+
+    The coefficients are constant, so the moments' average over time solves a dense linear system.
+    """
+
+    @cached_property
+    def _system(self) -> MomentSystem:
+        return MomentSystem(self.form, self.switching.rates, self.clock.step)
+
+    def _operator(self, dynamics: list[tuple[Array, Array]]) -> Array:
+        drifts = [drift[0] for drift, _ in dynamics]
+        return self._system.operator(drifts, [noises[0] for _, noises in dynamics])
+
+    def _uncentred_operator(self) -> Array:
+        """Returns the matrix of the moments' system with the centre c = 0."""
+        return self._operator(
+            [law.gap_and_mean_dynamics(self.game.end) for law in self.regime_laws]
+        )
+
+    def _centred_system(self) -> tuple[Array, Array]:
+        """Returns the matrix of the moments' system about the average mean, and its start."""
+        operator = self._operator(
+            [self.centred_dynamics(law, self.game.end) for law in self.regime_laws]
+        )
+        return operator, self._system.start(self.mean(self.game.end)[0, :-1, 0])
+
+    @cached_property
+    def pace(self) -> ClosedLoopSpectrum:
+        """The spectrum that decides mean-square stability, with the nonzero eigenvalues of Q.
+
+        The eigenvalues of the second moments of x − m and m are converted to those of a root mean
+        square, so that they compare with the eigenvalues of a drift matrix.
+        """
+        operator = self._uncentred_operator()
+        columns = self._system.entries[1]
+        is_quadratic = np.tile(columns < columns.max(), self.switching.count)
+        squares = np.linalg.eigvals(operator[np.ix_(is_quadratic, is_quadratic)]).astype(complex)
+        roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
+        rates = self.switching.rates
+        chain_roots = np.linalg.eigvals(rates)
+        is_nonzero = np.abs(chain_roots) > ROOT_TOLERANCE * np.abs(rates).max()
+        return ClosedLoopSpectrum(self.form, np.append(roots, chain_roots[is_nonzero]))
+
+    def _time_average(self, operator: Array, start: Array) -> Array:
+        """Returns the average of z over time, where z′ = `operator` z and z(0) = `start`.
+
+        With a discount it is the discounted average, and otherwise the long-run average.
+        """
+        if not self.form.discount:
+            return ModalDecomposition(operator, self.clock.step).average(start)
+        max_growth = self.form.discount / 2 - ROOT_TOLERANCE * self.pace.fastest
+        if not growth(self.pace.roots, self.clock.step).max() < max_growth:
+            raise NumericalFailure(OUTGROWS_DISCOUNT)
+        return self._discounted_average(operator, start)
+
+    def _discounted_average(self, operator: Array, start: Array) -> Array:
+        """Applies the resolvent of the `operator`, with no check that the average converges."""
+        clock = StationaryClock(self.clock.step, self.form.discount)
+        return np.linalg.solve(
+            np.eye(len(start)) - clock.gamma / clock.discrete_discount_rate * operator, start
+        )
+
+    @cached_property
+    def _regime_means(self) -> Curve:
+        is_first = np.arange(self.switching.count) == self.switching.first
+        start = np.kron(is_first, np.append(self.form.initial.mean, 1))
+        return ConstantCurve(self._time_average(self.closed(self.game.end)[0], start)[:, None])
+
+    def _centre_drift(self, at: Array) -> Array:
+        """Returns 0, since the centre is the average of m over all time."""
+        return np.zeros([1, self.form.dim + 1, 1])
+
+    @cached_property
+    def second_moments(self) -> Curve:
+        moments = self._system.matrices(self._time_average(*self._centred_system()))
+        return ConstantCurve(block_diagonal(list(moments)))
+
+    def limit(self, left: Array, right: Array) -> Array:
+        """Returns the limit of E[(left w) (right w)] as time grows, for w = (x − m, m, 1).
+
+        `left` and `right` are `[regimes, outputs, w]`, and the result is `[outputs]`.
+        """
+        modes = ModalDecomposition(self._uncentred_operator(), self.clock.step)
+        rows = self._system.products(left, right)
+        start = self._system.start(np.zeros(self.form.dim))
+        return np.array([expansion.limit() for expansion in modes.expansions(rows, start)])
 
 
 class _SchurSplit(NamedTuple):

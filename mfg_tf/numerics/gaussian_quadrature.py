@@ -1,13 +1,16 @@
-"""Moments of a function of Gaussian arguments, by the midpoint rule or by quasi-Monte Carlo.
+"""Expectations under a normal distribution, by the midpoint rule or by quasi-Monte Carlo.
 
-The arguments are z = μ + ξ + ζ. The Gaussian term ξ comes from the common noise and is shared by
-all players, while the independent Gaussian term ζ differs between them. For a function f,
+`gaussian_statistics` takes arguments z = μ + ξ + ζ. The Gaussian term ξ comes from a common noise
+and is shared by all players, while the independent Gaussian term ζ differs between them. For a
+function f,
 
     mean = E[f(z)],      std² = Var(E[f(z) | ξ]),      spread² = E[Var(f(z) | ξ)].
 
-These are computed with the product of two rules, one for ξ and one for ζ. A rule in one dimension
-is the midpoint rule after a sinh transformation. In more dimensions it uses scrambled Sobol' points
-in antithetic pairs, with defensive importance sampling of the tails.
+These are computed with the product of two fixed rules, one for ξ and one for ζ. A rule in one
+dimension is the midpoint rule after a sinh transformation. In more dimensions it uses scrambled
+Sobol' points in antithetic pairs, with defensive importance sampling of the tails.
+
+`normal_points` draws a new random rule each time, so that replicates show its error.
 """
 
 from collections.abc import Callable
@@ -52,6 +55,34 @@ class QuadratureResult(NamedTuple):
     """False for a component whose variance is dominated by a few points, as it is near a pole."""
 
 
+def gaussian_statistics(
+    function: Callable[[Array], Array], law: GaussianLaw, n_points: int, samples_tails: bool = True
+) -> QuadratureResult:
+    """Integrates `function`, which maps `[points, arguments]` to `[points, components]`.
+
+    The rule has `n_points` points if only one of ξ and ζ is random. If `samples_tails` is False,
+    all points have equal weight, and they form no grid with which a periodic function could alias.
+    """
+    common, private = _low_rank_root(law.common), _low_rank_root(law.private)
+    counts = n_points, n_points
+    if common.size and private.size:
+        counts = _NESTED_POINTS * (1 if common.shape[1] == 1 else 4), _NESTED_POINTS
+    paths, players = (
+        _standard_normal_rule(root.shape[1], count, samples_tails)
+        for root, count in zip((common, private), counts, strict=True)
+    )
+    arguments = law.mean + (paths.points @ common.T)[:, None] + players.points @ private.T
+    values = function(arguments.reshape(-1, len(law.mean))).reshape(*arguments.shape[:2], -1)
+    weights = np.outer(paths.weights, players.weights)
+    radii = np.hypot.outer(*(np.linalg.norm(rule.points, axis=1) for rule in (paths, players)))
+    is_grid = samples_tails and common.shape[1] + private.shape[1] == 1
+    per_component = [
+        _weighted_statistics(component, weights, radii if is_grid else None)
+        for component in values.T.mT
+    ]
+    return QuadratureResult(*map(np.array, zip(*per_component, strict=True)))
+
+
 class _QuadratureRule(NamedTuple):
     points: Array
     weights: Array
@@ -89,34 +120,6 @@ def _low_rank_root(covariance: Array) -> Array:
     root = matrix_roots(covariance[None])[0]
     scales = np.sqrt(np.abs(covariance.diagonal()))[:, None]
     return np.asarray(root[:, (np.abs(root) > 1e-6 * scales).any(axis=0)])
-
-
-def gaussian_statistics(
-    function: Callable[[Array], Array], law: GaussianLaw, n_points: int, samples_tails: bool = True
-) -> QuadratureResult:
-    """Integrates `function`, which maps `[points, arguments]` to `[points, components]`.
-
-    The rule has `n_points` points if only one of ξ and ζ is random. If `samples_tails` is False,
-    all points have equal weight, and they form no grid with which a periodic function could alias.
-    """
-    common, private = _low_rank_root(law.common), _low_rank_root(law.private)
-    counts = n_points, n_points
-    if common.size and private.size:
-        counts = _NESTED_POINTS * (1 if common.shape[1] == 1 else 4), _NESTED_POINTS
-    paths, players = (
-        _standard_normal_rule(root.shape[1], count, samples_tails)
-        for root, count in zip((common, private), counts, strict=True)
-    )
-    arguments = law.mean + (paths.points @ common.T)[:, None] + players.points @ private.T
-    values = function(arguments.reshape(-1, len(law.mean))).reshape(*arguments.shape[:2], -1)
-    weights = np.outer(paths.weights, players.weights)
-    radii = np.hypot.outer(*(np.linalg.norm(rule.points, axis=1) for rule in (paths, players)))
-    is_grid = samples_tails and common.shape[1] + private.shape[1] == 1
-    per_component = [
-        _weighted_statistics(component, weights, radii if is_grid else None)
-        for component in values.T.mT
-    ]
-    return QuadratureResult(*map(np.array, zip(*per_component, strict=True)))
 
 
 def _weighted_statistics(
@@ -161,3 +164,28 @@ def _weighted_statistics(
     is_rounding = total <= (1e-12 * mean) ** 2
     is_balanced = abs(even - odd) <= _HALVES_TOLERANCE * total and squares.max() <= 0.05 * total
     return statistics, bool(is_rounding or is_balanced)
+
+
+def normal_points(
+    dim: int, count: int, stretch: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Returns points `[count, dim]` and weights `[count]` that sum to 1.
+
+    Scrambled Sobol' points are drawn from a defensive mixture: half from N(0, I), and half from the
+    wider N(0, s² I), for s = `stretch`. A point's weight is proportional to the standard normal
+    density over that of the mixture. That ratio is at most 2, so no weight is more than about
+    2 / `count`. The `count` must be a power of two.
+
+    >>> points, weights = normal_points(1, 4096, 3, np.random.default_rng(0))
+    >>> float(np.round(np.log(weights @ np.exp(5 * points[:, 0])), 1))  # It is 5² / 2.
+    12.5
+    """
+    from scipy import special, stats  # They take a second to import.
+
+    # Sobol points are multiples of 2⁻³⁰. Half of that is added, since the quantile of 0 is −inf.
+    points = special.ndtri(stats.qmc.Sobol(dim, rng=rng).random(count) + 2.0**-31)
+    points[count // 2 :] *= stretch
+    # This is the logarithm of the wide density over the standard one.
+    log_ratios = (1 - stretch**-2) * np.sum(points**2, axis=1) / 2 - dim * np.log(stretch)
+    weights = special.expit(-log_ratios)
+    return points, weights / weights.sum()

@@ -1,11 +1,14 @@
-"""The long-run behaviour of a linear system with a constant matrix C, by block diagonalisation.
+"""The growth rates and the long-run behaviour of a linear system with a constant matrix C.
 
     z′ = C z                        in continuous time, for which the `step` Δ is 0
     z[k+1] = z[k] + Δ C z[k]        in discrete time
 
-A *root* is an eigenvalue of C. The Schur form and Parlett's recurrence give C = V T V⁻¹, where T
-couples only equal roots, or roots that all decay. The part of z(t) that does not decay is then a
-sum of terms c tᵏ exp(λ t), from which limits and averages over time follow.
+A *root* is an eigenvalue of C. Discrete time is described by C too, and not by the transition
+matrix I + Δ C, so that the same tolerances serve both kinds of time.
+
+`ModalDecomposition` is a block diagonalisation. The Schur form and Parlett's recurrence give
+C = V T V⁻¹, where T couples only equal roots, or roots that all decay. The part of z(t) that does
+not decay is then a sum of terms c tᵏ exp(λ t), from which limits and averages over time follow.
 
 Whether a mode decays, and whether a quantity depends on it, are questions about exact zeros. No
 norm of the whole of C can answer them, since its rates and units may differ by many orders of
@@ -19,14 +22,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.numerics.exponential_polynomials import (
+from mfg_tf.numerics.polynomials import (
     CANCELLATION_TOLERANCE,
     ExponentialPolynomial,
     ExponentialTerm,
 )
-from mfg_tf.numerics.spectra import growth
 from mfg_tf.numerics.sylvester import triangular_sylvester
 
+ROOT_TOLERANCE = 1e-7
+"""How far rounding may move a double root, relative to the size of the matrix. A double root moves
+by about the square root of the machine precision."""
 ROUNDING = 1e-12
 """The relative error assumed in an entry of C. A root's is relative to the norm of its block."""
 _NO_CORRECT_DIGITS = 1e-14
@@ -35,6 +40,48 @@ _WIDEST_SPLIT = 1e-4
 """How far rounding may split a triple root, relative to the norm of its block."""
 _DECAYING = -1
 """The label that all the decaying roots share. Any other label is a group of equal roots."""
+
+
+def growth(roots: Array, step: float) -> Array:
+    """Returns the exponential growth rate of the mode of each root λ.
+
+    That is Re λ in continuous time and log|1 + Δ λ| / Δ in discrete time. It is inf for a root
+    that is not finite.
+
+    >>> growth(np.array([-0.5]), 0).tolist(), np.exp(growth(np.array([-1.5]), 1)).tolist()
+    ([-0.5], [0.5])
+    """
+    with np.errstate(all="ignore"):
+        rates = np.log(np.abs(1 + step * roots)) / step if step else roots.real
+    return np.where(np.isfinite(roots), rates, np.inf)
+
+
+def fastest_growth(matrix: Array, step: float) -> float:
+    """Returns the largest growth rate of any mode. With Δ = 0 it is the spectral abscissa."""
+    return float(growth(np.linalg.eigvals(matrix), step).max(initial=-np.inf))
+
+
+def spectral_radius(matrices: Array) -> Array:
+    """Returns the largest modulus of an eigenvalue, for each of the `matrices` `[…, n, n]`."""
+    return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=-1, initial=0))
+
+
+def second_moment_drift(matrix: Array, step: float) -> Array:
+    """Returns C ⊗ I + I ⊗ C + Δ C ⊗ C, the matrix of the system for z zᵀ flattened by rows."""
+    identity = np.eye(len(matrix))
+    return np.asarray(np.kron(matrix, identity + step * matrix) + np.kron(identity, matrix))
+
+
+def dependencies(matrix: Array) -> Array:
+    """Returns the transitive closure of the pattern of nonzero entries, by repeated squaring.
+
+    Entry `[i, j]` tells whether coordinate i depends on coordinate j, directly or through others.
+    Every coordinate depends on itself.
+    """
+    reachable = ((matrix != 0) | np.eye(len(matrix), dtype=bool)).astype(float)
+    for _ in range(len(matrix).bit_length()):
+        reachable = np.sign(reachable @ reachable)
+    return reachable > 0
 
 
 def without_rounding(
