@@ -26,13 +26,13 @@ from mfg_tf.language.formulas import (
     walk,
 )
 from mfg_tf.lowering.clearing import with_markets
-from mfg_tf.quadratic import rules
+from mfg_tf.model import rules
+from mfg_tf.model.vectors import KeyedFormulas
 from mfg_tf.quadratic.affinity import MEAN_FIELD
 from mfg_tf.quadratic.convexity import has_free_controls
 from mfg_tf.quadratic.externalities import steers_noise
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Population
-from mfg_tf.quadratic.vectors import KeyedFormulas
 
 
 def classified(form: Form, may_be_exact: bool) -> Form:

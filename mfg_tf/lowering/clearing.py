@@ -32,12 +32,12 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.tensors import elementwise
 from mfg_tf.lowering.inversion import defined_at_every_price
-from mfg_tf.quadratic import rules
+from mfg_tf.model import rules
+from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic.convexity import check_controls
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Market, Variables, total_size
 from mfg_tf.quadratic.terms import components
-from mfg_tf.quadratic.vectors import Vector
 
 KEY = "game.clearing"
 _EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'

@@ -10,8 +10,8 @@ from mfg_tf.config.schema import Config
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.tensors import zeros
 from mfg_tf.lowering.classes import classified
-from mfg_tf.lowering.equations import lower_equations
-from mfg_tf.lowering.matrices import lower_matrices
+from mfg_tf.model.matrices import lower_matrices
+from mfg_tf.model.reading import lower_equations
 from mfg_tf.quadratic.affinity import affine_terms, is_polynomial
 from mfg_tf.quadratic.form import Form
 

@@ -23,10 +23,10 @@ from mfg_tf.language.formulas import (
     variable,
     walk,
 )
+from mfg_tf.model.python_terms import PythonTerm
+from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic.externalities import planned_couplings
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.python_terms import PythonTerm
-from mfg_tf.quadratic.vectors import Vector
 
 MEAN_FIELD = frozenset({MEANS, MEAN_CONTROLS})
 """The two kinds of variable that make up the mean field, which are m and ā."""

@@ -19,10 +19,10 @@ from functools import reduce
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import COSTATES, VARIANCES, Formula, variable, walk
-from mfg_tf.quadratic import rules
+from mfg_tf.model import rules
+from mfg_tf.model.vectors import KeyedFormulas, Vector
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Cost, Variables
-from mfg_tf.quadratic.vectors import KeyedFormulas, Vector
 
 
 def planned_couplings(form: Form) -> list[Vector]:

@@ -44,7 +44,9 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.tensors import concatenate, zeros
 from mfg_tf.model.horizon import Horizon
-from mfg_tf.quadratic.initial import InitialLaw
+from mfg_tf.model.initial import InitialLaw
+from mfg_tf.model.python_terms import PythonTerm
+from mfg_tf.model.vectors import KeyedFormulas, Vector
 from mfg_tf.quadratic.pieces import (
     Chain,
     Cost,
@@ -56,9 +58,7 @@ from mfg_tf.quadratic.pieces import (
     Variables,
     total_size,
 )
-from mfg_tf.quadratic.python_terms import PythonTerm
 from mfg_tf.quadratic.terms import Matrices, Names
-from mfg_tf.quadratic.vectors import KeyedFormulas, Vector
 
 
 @dataclass(frozen=True)

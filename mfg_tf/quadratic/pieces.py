@@ -24,8 +24,8 @@ from mfg_tf.language.formulas import (
     constant,
 )
 from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
-from mfg_tf.quadratic import rules
-from mfg_tf.quadratic.vectors import KeyedFormulas
+from mfg_tf.model import rules
+from mfg_tf.model.vectors import KeyedFormulas
 
 Variables = dict[str, Formula]
 """Formulas by name, in the order in which they are stacked into a vector."""

@@ -12,7 +12,7 @@ import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
 from mfg_tf.language.formulas import walk
-from mfg_tf.lowering.equations import lower_equations
+from mfg_tf.model.reading import lower_equations
 from tests.support.games import SPARE_PARAMETERS, equations, problem_of
 
 pytestmark = SPARE_PARAMETERS

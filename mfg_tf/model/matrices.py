@@ -18,12 +18,12 @@ from mfg_tf.euler.black_box import as_box
 from mfg_tf.language import formulas, tensors
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
-from mfg_tf.lowering.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
-from mfg_tf.lowering.unread import check_unread
+from mfg_tf.model.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
 from mfg_tf.model.horizon import FiniteHorizon
+from mfg_tf.model.python_terms import PythonTerm
+from mfg_tf.model.unread import check_unread
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import EquationOfMotion, Population, Symbols, split_cost
-from mfg_tf.quadratic.python_terms import PythonTerm
 from mfg_tf.quadratic.terms import Names
 
 

@@ -19,8 +19,8 @@ from mfg_tf.language.formulas import (
 )
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, zeros
-from mfg_tf.lowering.declarations import Declarations
-from mfg_tf.quadratic import rules
+from mfg_tf.model import rules
+from mfg_tf.model.declarations import Declarations
 from mfg_tf.quadratic.pieces import Variables
 
 

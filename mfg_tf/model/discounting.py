@@ -16,8 +16,8 @@ from mfg_tf.base.cautions import caution, refuse
 from mfg_tf.base.errors import bad_value
 from mfg_tf.config.games import Equations
 from mfg_tf.language.formulas import TIME, Formula, walk
-from mfg_tf.lowering.entries import Reader
-from mfg_tf.lowering.timing import PRIME_IS_NO_DERIVATIVE, sample_values
+from mfg_tf.model.entries import Reader
+from mfg_tf.model.timing import PRIME_IS_NO_DERIVATIVE, sample_values
 
 _FACTOR_NAMES = ("beta", "β")
 _LEAST_USUAL_FACTOR, _MOST_USUAL_RATE = 0.85, 0.15

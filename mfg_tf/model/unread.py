@@ -8,8 +8,8 @@ from mfg_tf.base.errors import InputError, nearest
 from mfg_tf.config.games import Equations, Game
 from mfg_tf.config.labels import texts_in
 from mfg_tf.config.schema import Config
-from mfg_tf.lowering.discounting import discount_setting, forgotten_discount
-from mfg_tf.lowering.entries import Reader
+from mfg_tf.model.discounting import discount_setting, forgotten_discount
+from mfg_tf.model.entries import Reader
 
 _LETTERS = {"N": "players", "σ": "sigma", "ε": "epsilon"}
 """What papers often call some keys of a game."""

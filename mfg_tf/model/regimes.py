@@ -9,7 +9,7 @@ from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config.games import Equations
 from mfg_tf.language.formulas import constant
 from mfg_tf.language.spelling import spell_numbers
-from mfg_tf.lowering.entries import Reader
+from mfg_tf.model.entries import Reader
 from mfg_tf.quadratic.pieces import Chain, Variables
 
 KEY = "game.regimes"

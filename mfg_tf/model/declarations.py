@@ -1,0 +1,378 @@
+"""The names that a game written as equations declares, each as a variable of its formulas."""
+
+import math
+import re
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfg_tf.base.cautions import caution
+from mfg_tf.base.errors import InputError, bad_value, suggestion
+from mfg_tf.config import limits
+from mfg_tf.config.games import (
+    DECLARATIONS,
+    INFINITE,
+    Equations,
+    Initial,
+    PopulationSection,
+    names_in,
+    next_value_of,
+)
+from mfg_tf.config.python_values import as_whole
+from mfg_tf.config.text import is_name
+from mfg_tf.language.formulas import (
+    COMMON_NOISE,
+    CONTROLS,
+    DT,
+    MEAN_CONTROLS,
+    MEANS,
+    PRIVATE_NOISE,
+    STATES,
+    Formula,
+    variable,
+    walk,
+)
+from mfg_tf.model import initial, rules
+from mfg_tf.model.entries import Reader
+from mfg_tf.model.regimes import SWITCHED
+from mfg_tf.model.timing import check_one_kind
+from mfg_tf.quadratic.pieces import Variables, total_size
+from mfg_tf.quadratic.terms import Names, Places
+
+Sizes = list[tuple[str, str, Any]]
+"""Names in order: the key that declares one, the name, and its size as written, or None."""
+
+_RESERVED = ("t", "dt", "E", "Var", "Std")
+_NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
+
+
+class Declarations:
+    """The game's variables of each kind, by name and in the order declared.
+
+    A noise W is listed as formulas write it: `dW` in continuous time, and `W` in discrete time.
+
+    Several populations are stacked into one representative player, who has the states and controls
+    of them all. The mean m has the means of the states, and then the factors. Each of these
+    `coordinates` must have an equation, and may have a start, in the section that declares it.
+    """
+
+    def __init__(self, game: Equations) -> None:
+        self.populations = population_sections(game)
+        self.sections = {"game": game} | self.populations
+        self.is_discrete_time = game.is_discrete_time
+        differential = "" if game.is_discrete_time else "d"
+        sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
+        for prefix, section in self.sections.items():
+            for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
+                key = f"{prefix}.{kind}"
+                declared = list(_sizes(key, getattr(section, kind)))
+                if not declared and kind == "controls" and prefix in self.populations:
+                    raise bad_value(key, getattr(section, kind), "name at least one")
+                mark = differential if kind.endswith("noises") else ""
+                sizes[kind] += [(key, mark + name, size) for name, size in declared]
+        self.jumps: dict[str, tuple[str, Any]] = {}
+        """The config's key and the rate of each jump. A jump is also listed among the noises."""
+        for (prefix, section), kind in product(self.sections.items(), ("private", "common")):
+            table = f"{kind}_jumps"
+            for name, rate in getattr(section, table, {}).items():
+                written = differential + name
+                sizes[f"{kind}_noises"].append((f"{prefix}.{table}", written, None))
+                self.jumps[written] = f"{prefix}.{table}.{name}", rate
+        # Each population's private noises and jumps must be next to one another.
+        order = list(self.sections)
+        sizes["private_noises"].sort(key=lambda entry: order.index(entry[0].rpartition(".")[0]))
+        if not sizes["states"] + sizes["factors"]:
+            key = f"{next(iter(self.populations))}.states"
+            raise InputError(f"{key}: name at least one, or else one of game.factors")
+        self.owners = _owners(game, sizes)
+        """The key that declares each name."""
+        variables = [name for name in (*_RESERVED, *self.owners) if name not in game.parameters]
+        switched = dict.fromkeys(game.regimes.parameters if game.regimes else (), SWITCHED)
+        self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT) | switched)
+
+        def declare(kind: str, source: str, label: str = "{}", start: int = 0) -> Variables:
+            found = {}
+            for key, name, size in sizes[kind]:
+                shape = () if size is None else (self._size(key, name, size),)
+                found[name] = variable(label.format(name), source, shape, start)
+                start += found[name].size
+                if start > limits.DIMENSION:
+                    limit = f"the limit of {limits.DIMENSION:,}"
+                    raise InputError(f"{key}: {name} makes {start:,} components, over {limit}")
+            return found
+
+        self.states, self.controls = declare("states", STATES), declare("controls", CONTROLS)
+        self.factors = declare("factors", MEANS, start=total_size(self.states))
+        self.state_means = declare("states", MEANS, "E[{}]")
+        self.control_means = declare("controls", MEAN_CONTROLS, "E[{}]")
+        self.prices = declare("prices", MEAN_CONTROLS, start=total_size(self.controls))
+        self.private_noises = declare("private_noises", PRIVATE_NOISE)
+        self.common_noises = declare("common_noises", COMMON_NOISE)
+        self.dt = variable("dt", DT)
+        self.coordinates = self.states | self.factors
+        self.members = [
+            Members(
+                key,
+                self._declared_in(key, self.states),
+                self._declared_in(key, self.controls),
+                self._declared_in(key, self.private_noises),
+                players=player_count(key, section.players, self.read),
+                is_team=section is not game and section.objective == "social",
+            )
+            for key, section in self.populations.items()
+        ]
+        self.visible = self.coordinates | self.controls | self.prices
+        """The variable that each name stands for in a formula. A major player is their own mean."""
+        for major in (members for members in self.members if members.players == 1):
+            for name in major.states | major.controls:
+                self.visible[name] = (self.state_means | self.control_means)[name]
+                self.visible[name].name = name
+        check_one_kind(self.sections, self.coordinates)
+        for prefix, section in self.sections.items():
+            self._check_tables(prefix, section)
+        self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
+
+    def places(self) -> Names:
+        """The position of each name in the arrays of coordinates, or of controls and prices."""
+
+        def of(variables: Variables, start: int = 0) -> Places:
+            found: Places = {}
+            for name, symbol in variables.items():
+                found[name] = slice(start, start + symbol.size) if symbol.shape else start
+                start += symbol.size
+            return found
+
+        factors = of(self.factors, total_size(self.states))
+        prices = of(self.prices, total_size(self.controls))
+        return Names(of(self.states), of(self.controls), factors, prices)
+
+    def player_counts(self) -> dict[Formula, str | None]:
+        """For each state and control and its mean, the number of its players, as it was written."""
+        counts: dict[Formula, str | None] = {}
+        for members in self.members:
+            written = str(self.sections[members.key].players).strip()
+            count = written if is_name(written) else f"{members.players:.0f}"
+            for name, own in (members.states | members.controls).items():
+                for formula in (own, (self.state_means | self.control_means)[name]):
+                    if members.players > 1:
+                        counts[formula] = count if members.players < math.inf else None
+        return counts
+
+    def section_of(self, name: str) -> str:
+        """The key of the section that declares `name`."""
+        return self.owners[name].rpartition(".")[0]
+
+    def _declared_in(self, prefix: str, variables: Variables) -> Variables:
+        return {
+            name: symbol for name, symbol in variables.items() if self.section_of(name) == prefix
+        }
+
+    def subject(self, key: str) -> str | None:
+        """The name whose equation a `key` of the dynamics would be."""
+        return next_value_of(key) if self.is_discrete_time else key[1:] if key[:1] == "d" else None
+
+    def _check_tables(self, prefix: str, section: Equations | PopulationSection) -> None:
+        """Checks that a section has one equation for each of its coordinates, and for no other."""
+        own = self._declared_in(prefix, self.coordinates)
+        subjects = {key: self.subject(key) for key in section.dynamics}
+        for table, names in (("dynamics", subjects), ("initial", {k: k for k in section.initial})):
+            for key, name in names.items():
+                if name in self.coordinates and name not in own:
+                    home = f"{self.section_of(name)}.{table}"
+                    raise InputError(f"{prefix}.{table}.{key} belongs in {home}; move it")
+        wanted = {name: f"{name}'" if self.is_discrete_time else f"d{name}" for name in own}
+        for key, name in subjects.items():
+            if name not in wanted:
+                raise self._stray_equation(prefix, key, wanted)
+            if list(subjects.values()).count(name) > 1:
+                raise InputError(f"{prefix}.dynamics: {name} has two equations; keep one")
+        for name, key in wanted.items():
+            if name not in subjects.values():
+                moves, stays = (
+                    ("its next value", name) if self.is_discrete_time else ("drift * dt", 0)
+                )
+                raise InputError(
+                    f"{prefix}.dynamics: {name} has no equation, and each state and factor needs "
+                    f"one; add {key}: {moves}, or {key}: {stays} if it stays put"
+                )
+        for name, value in section.initial.items():
+            if name not in own:
+                advice = suggestion(name, self.coordinates)
+                if name in Initial.model_fields:
+                    advice = (
+                        f"put the law under a name, as {next(iter(own or self.coordinates))}: {{…}}"
+                    )
+                elif name in type(section).model_fields:
+                    advice = f"it is a key of {prefix}, so outdent it"
+                problem = f"not a state or factor; {advice}"
+                raise bad_value(f"{prefix}.initial.{name}", value, problem)
+
+    def _stray_equation(self, prefix: str, key: str, wanted: dict[str, str]) -> InputError:
+        """The error for a `key` of the dynamics that is not among the `wanted` ones, by name."""
+        advice = f"declare it in {prefix}.states or game.factors"
+        if wanted:
+            advice += f", or {suggestion(key, wanted.values())}"
+        name = re.sub(r"(_\{?t\}?|ₜ|\(t\)|\[t\])$", "", key)
+        bare = re.sub(r"(_\{?i?t\}?|ₜ|\(t\)|\[t\])$", "", key)
+        if name in wanted:
+            advice = f"write its change, d{name}, or in discrete time its next value, {name}'"
+            if self.is_discrete_time:
+                advice = f"write its next value, {name}'"
+            is_state, equation = name in self.states, self.sections[prefix].dynamics[key]
+            alike = self.states if is_state else self.factors
+            advice += _without_lags(name, equation, alike, is_state)
+        elif bare in wanted.values():
+            advice = f"write {bare}, with no time"
+        elif dated := re.fullmatch(r"(.+?)_[{(]?t *\+ *1[})]?", key):
+            advice = f"for the next value, write {dated[1]}' or {dated[1]}[t+1]"
+        elif key in type(self.sections[prefix]).model_fields:
+            advice = f"it is a key of {prefix}, so outdent it"
+        elif "[" in (self.subject(key) or key):
+            advice = "give a vector one equation, or a list of one for each component"
+        what = "the next value of" if self.is_discrete_time else "the differential of"
+        return InputError(f"{prefix}.dynamics.{key} is not {what} a state or factor; {advice}")
+
+    def _initial_law(self, name: str) -> initial.InitialLaw:
+        prefix, size = self.section_of(name), self.coordinates[name].size
+        key, value = f"{prefix}.initial.{name}", self.sections[prefix].initial.get(name, 0)
+        if not isinstance(value, Initial):
+            return initial.point(self.read.vector(key, value, size))
+        law = self.read.initial_law(key, value, size)
+        if name in self.factors and law.covariance.any():
+            raise InputError(f"{key}: all players share a factor, so give a value, not a law")
+        return law
+
+    def _size(self, key: str, name: str, value: Any) -> int:
+        whole = as_whole(self.read.size(f"{key}.{name}", value))
+        if whole is None or whole < 1:
+            raise bad_value(f"{key}.{name}", value, "a size must be a whole number, from 1 up")
+        return whole
+
+
+def _without_lags(name: str, equation: Any, alike: Variables, is_state: bool) -> str:
+    """Advice for an equation that gives today's value from earlier ones, as Dynare's do.
+
+    The equation moves on by one period, along with the lags of the names that are `alike`.
+    """
+    names = "|".join(map(re.escape, alike))
+    lag = rf"(?<!\w)({names})(?: *[\[(] *t? *- *(\d+) *[\])]|_\{{t *- *(\d+)\}})"
+
+    def moved_on(match: re.Match[str]) -> str:
+        periods = int(match[2] or match[3]) - 1
+        return f"{'past_' * periods}{match[1]}" if 0 <= periods < 10 else match[0]
+
+    shifted, count = re.subn(lag, moved_on, str(equation))
+    if not count:
+        return ""
+    advice = f". Moved on by one period, this equation is {name}': {shifted}. "
+    if is_state:
+        advice += f"In other formulas, {name} then stands for what you wrote as its first lag"
+    else:
+        advice += f"In other formulas, {name} keeps its meaning"
+    if "past_" in shifted:
+        advice += f". Declare each past value too, with an equation such as past_{name}': {name}"
+    return advice
+
+
+def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    for name, size in names_in(value):
+        if not isinstance(name, str) or not is_name(name.strip()):
+            problem = "list names of letters, digits and _, as [x, v], or sizes, as {x: 3}"
+            raise bad_value(key, value, problem)
+        yield name.strip(), size
+
+
+def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
+    """The key that declares each name. It refuses a name that is reserved, or declared twice."""
+    declared = [(key, name) for kind in sizes.values() for key, name, _ in kind]
+    for table in ("parameters", "definitions"):
+        declared += [(f"game.{table}", name) for name in getattr(game, table)]
+    if game.regimes:
+        declared += [("game.regimes.parameters", name) for name in game.regimes.parameters]
+        declared.insert(0, ("game.regimes, as the name of the current one", "regime"))
+    owners: dict[str, str] = {}
+    for key, name in declared:
+        if not is_name(name):
+            raise InputError(f"{key}: {name!r} is not a name of letters, digits and _")
+        if name in _RESERVED:
+            raise InputError(f"{key}: {name} is reserved, as are {', '.join(_RESERVED)}; rename it")
+        if other := owners.get(name):
+            raise InputError(f"{key}: {name} is already in {other}; rename one")
+        owners[name] = key
+    for _, name, _ in () if game.is_discrete_time else (*sizes["states"], *sizes["factors"]):
+        key = owners.get(f"d{name}", "")  # A noise x and a state x would both be written dx.
+        if key.endswith(("noises", "jumps")):
+            raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
+    return owners
+
+
+_SHARED = ("initial", "dynamics", "objective")
+"""The keys of a population that the game keeps too: for its factors, and for one planner of all."""
+
+
+class Members(NamedTuple):
+    """The variables of the population whose section is at `key`."""
+
+    key: str
+    states: Variables
+    controls: Variables
+    private_noises: Variables
+    players: float
+    is_team: bool
+
+
+def population_sections(game: Equations) -> dict[str, Equations | PopulationSection]:
+    """Each population's section, by its key. With no `populations`, that is `game` itself."""
+    if not game.populations:
+        return {"game": game}
+    for key in PopulationSection.model_fields:
+        if key not in _SHARED and key in game.model_fields_set:
+            advice = "in a game with populations, each has its own; move it under one of them"
+            raise bad_value(f"game.{key}", getattr(game, key), advice)
+    for name, population in game.populations.items():
+        if (
+            game.objective == "social" != population.objective
+            and "objective" in population.model_fields_set
+        ):
+            caution(
+                f"game.objective: social is one planner for all, so {name} is not selfish; for "
+                "teams beside selfish players, put objective: social in each team alone"
+            )
+        if not name.strip() or "." in name or not name.isprintable():
+            raise InputError(f"game.populations: {name!r} must be a name with no dot in it")
+    return {f"game.populations.{name}": population for name, population in game.populations.items()}
+
+
+def player_count(key: str, value: Any, read: Reader) -> float:
+    """The number of players of the section at `key`, which is infinite for a continuum."""
+    if isinstance(value, str) and value == INFINITE:
+        return math.inf
+    is_word = value is None or isinstance(value, bool)
+    count = np.zeros(1) if is_word else read.array(f"{key}.players", value)
+    whole = as_whole(count.item()) if count.size == 1 else None
+    if whole is None or whole < 1:
+        raise bad_value(f"{key}.players", value, "must be a whole number from 1 up, or infinite")
+    return float(whole)
+
+
+def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Members]) -> None:
+    """Refuses a `formula` of the population `own` that depends on a single player of another."""
+    others = {
+        variable: members
+        for members in everyone
+        if members is not own
+        for variable in (members.states | members.controls | members.private_noises).values()
+    }
+    nodes = list(walk(formula)) if others else []
+    if stranger := next((node for node in nodes if node in others), None):
+        owner = others[stranger]
+        is_noise = stranger in owner.private_noises.values()
+        rule = (
+            rules.OWN_NOISE
+            if is_noise
+            else rules.OTHERS_BY_MOMENTS.format(stranger.name, owner.key)
+        )
+        culprit = next((node for node in nodes if stranger in node.parts), stranger)
+        raise rules.refusal(key, culprit, f"reads {stranger.name}, of {owner.key}", rule)

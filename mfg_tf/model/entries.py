@@ -1,0 +1,204 @@
+"""The entries of a config's `game`, read as formulas, arrays and initial distributions.
+
+Every shape is checked here, and each error names the config's key.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.cautions import refuse
+from mfg_tf.base.errors import InputError, bad_value
+from mfg_tf.config import games
+from mfg_tf.config.documents import DASH, Dashed
+from mfg_tf.language.formulas import Formula, constant
+from mfg_tf.language.parsing import parse_formula
+from mfg_tf.language.scopes import Scope
+from mfg_tf.language.series import Timeline
+from mfg_tf.language.spelling import spell_shape
+from mfg_tf.language.tensors import stack
+from mfg_tf.model import initial
+
+_INITIAL_KEYS = {
+    "point": {"value"},
+    "normal": {"mean", "std", "covariance"},
+    "uniform": {"low", "high"},
+    "samples": {"values"},
+}
+
+
+def is_matlab(value: Any) -> bool:
+    """Whether `value` is written as `[1 0; 0 1]`, in quotes or not."""
+    entries = value if isinstance(value, list) else [value]
+    is_flat = all(isinstance(entry, str | int | float) for entry in entries)
+    return is_flat and any(";" in entry for entry in entries if isinstance(entry, str))
+
+
+def as_text(value: Any) -> Any:
+    """Gives a MATLAB matrix back the brackets and commas that YAML has taken."""
+    is_cut = isinstance(value, list) and is_matlab(value)
+    return f"[{', '.join(map(str, value))}]" if is_cut else value
+
+
+def forbid_dashes(key: str, value: Any) -> None:
+    """Refuses a YAML list where no list can be meant, since its dashes were then minus signs."""
+    if isinstance(value, Dashed):
+        raise bad_value(key, value, f"is read as a list: {DASH}")
+
+
+def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}") -> Formula:
+    """Reads a number, an array, the text of a formula, or nested lists of those.
+
+    `others` says, for the error message, what else this key would take.
+    """
+    if isinstance(value, Dashed) and len(value) == 1:
+        refuse(bad_value(key, value, f"is ambiguous: {DASH}, or put a list of one in [ ]"))
+    value = as_text(value)
+    if isinstance(value, str):
+        return parse_formula(key, value, scope)
+    if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
+        entries = [read_formula(f"{key}[{i}]", entry, scope) for i, entry in enumerate(value)]
+        try:
+            return stack(entries)
+        except ValueError as error:
+            raise bad_value(key, value, str(error)) from None
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not array.size or array.ndim > 2:
+        raise bad_value(key, value, f"write a number, a formula, a list, rows or {others}")
+    if not np.isfinite(array).all():
+        raise bad_value(key, value, "every number must be finite")
+    return constant(array)
+
+
+def check_rows_at_horizon(key: str, value: Any, terminal_cost: Formula, scope: Scope) -> None:
+    """Refuses a terminal cost that reads a series past its last row."""
+    try:
+        scope.timeline.check_at_horizon(terminal_cost)
+    except ValueError as error:
+        raise bad_value(key, value, str(error)) from None
+
+
+class Reader:
+    """Evaluates the entries of a game that are constant. Each may be a formula of the parameters.
+
+    `withheld` has the game's other names, each with the reason that such a formula cannot use it.
+    """
+
+    def __init__(self, game: games.Game | games.Equations, withheld: Mapping[str, str]) -> None:
+        self.scope = Scope(deferred={"T": lambda: constant(self._horizon(game))})
+        self.scope.has_equations = isinstance(game, games.Equations)
+        self._written = game.parameters
+        below = dict.fromkeys(game.parameters, "is not defined above this; move it up")
+        if game.horizon == games.INFINITE:
+            withheld = {"T": "is infinite, so no formula can read it"} | dict(withheld)
+        for name, reason in (dict(withheld) | below).items():
+            self.scope.withhold(name, reason)
+        self.parameters: dict[str, Array] = {}
+        for name, value in game.parameters.items():
+            self.parameters[name] = self.array(f"game.parameters.{name}", value)
+            self.scope.define(name, constant(self.parameters[name]))
+        self.scope.deferred.clear()
+        self.horizon = self._horizon(game)
+        is_given = "horizon" in game.model_fields_set
+        self.scope.timeline = Timeline(self.horizon, game.is_discrete_time, is_given)
+        if "T" not in (*below, *withheld):
+            self.scope.define("T", constant(self.horizon))
+
+    def _horizon(self, game: games.Game | games.Equations) -> float:
+        if game.horizon == games.INFINITE:
+            if isinstance(game, games.Equations):
+                return math.inf
+            problem = "needs a game written as equations, which has states in place of dim"
+            raise bad_value("game.horizon", game.horizon, problem)
+        horizon = self.size("game.horizon", game.horizon)
+        if not horizon:
+            raise bad_value("game.horizon", game.horizon, "must be above 0")
+        return horizon
+
+    def array(self, key: str, value: Any) -> Array:
+        return np.asarray(read_formula(key, value, self.scope).value)
+
+    def size(self, key: str, value: Any) -> float:
+        """Reads a single number that is not negative."""
+        forbid_dashes(key, value)
+        array = self.array(key, value)
+        if array.size != 1 or not 0 <= array.item() < 1e30:
+            raise bad_value(key, value, "must be one number, and not negative")
+        return float(array.item())
+
+    def vector(self, key: str, value: Any, dim: int) -> Array:
+        """Reads `dim` numbers, or one that stands for them all."""
+        array = self.array(key, value)
+        if array.ndim and array.squeeze().shape != np.empty(dim).squeeze().shape:
+            forbid_dashes(key, value)
+            problem = f"needs one number, or {dim} of them" if dim > 1 else "needs one number"
+            raise bad_value(key, value, problem)
+        return np.broadcast_to(array.ravel(), dim).copy()
+
+    def matrix(self, key: str, value: Any, dim: int, rows: int = 0, columns: int = 0) -> Array:
+        """Reads a matrix from its rows, from its diagonal, or as a multiple of the identity.
+
+        The identity has the size `dim`. The shape must be `rows` × `columns`, where 0 allows any.
+        """
+        array = self.array(key, value)
+        if array.ndim == 0:
+            array = array * np.eye(dim) if array else np.zeros([rows or dim, dim])
+        if array.ndim == 1:
+            array = np.diag(array) if self.is_diagonal(key, value) else array[:, None]
+        if rows not in (0, array.shape[0]) or columns not in (0, array.shape[1]):
+            wanted = f"{rows or 'any'} × {columns or 'any'}"
+            found = spell_shape(array.shape)
+            raise bad_value(key, value, f"is {found} but must be {wanted}; write it as rows")
+        return array
+
+    def is_diagonal(self, key: str, value: Any) -> bool:
+        """Whether `value` is a vector that stands for a diagonal matrix, as [0; 1] does not."""
+        written = self._written.get(value.strip(), value) if isinstance(value, str) else value
+        return self.array(key, value).ndim == 1 and not is_matlab(written)
+
+    def initial_law(self, key: str, law: games.Initial, dim: int) -> initial.InitialLaw:
+        """Reads the distribution of `dim` initial states from the section at `key`."""
+        kind = law.distribution
+        given = {name for name, value in law if value is not None} - {"distribution"}
+        if stray := sorted(given - _INITIAL_KEYS[kind]):
+            owner = next(name for name, keys in _INITIAL_KEYS.items() if stray[0] in keys)
+            problem = f"is not a key of the {kind} law; remove it, or set distribution: {owner}"
+            raise bad_value(f"{key}.{stray[0]}", getattr(law, stray[0]), problem)
+
+        def vector(name: str) -> Array:
+            return self.vector(f"{key}.{name}", getattr(law, name) if name in given else 0, dim)
+
+        if kind == "point":
+            return initial.point(vector("value"))
+        if kind == "normal":
+            if ("std" in given) == ("covariance" in given):
+                raise InputError(f"{key}: a normal law needs either std or covariance")
+            if "covariance" in given:
+                covariance = self._covariance(f"{key}.covariance", law.covariance, dim)
+                return initial.normal(vector("mean"), covariance)
+            if (vector("std") < 0).any():
+                raise bad_value(f"{key}.std", law.std, "must not be negative")
+            return initial.normal(vector("mean"), np.diag(vector("std") ** 2))
+        if given != _INITIAL_KEYS[kind]:
+            raise InputError(
+                f"{key}: a {kind} law needs {' and '.join(sorted(_INITIAL_KEYS[kind]))}"
+            )
+        if kind == "uniform":
+            if (vector("low") > vector("high")).any():
+                raise bad_value(f"{key}.low", law.low, "must not be above high")
+            return initial.uniform(vector("low"), vector("high"))
+        values = self.array(f"{key}.values", law.values)
+        values = values.reshape(-1, 1) if values.ndim < 2 else values
+        if values.shape[1] != dim:
+            raise InputError(f"{key}: states have {values.shape[1]} components, not {dim}")
+        return initial.empirical(values)
+
+    def _covariance(self, key: str, value: Any, dim: int) -> Array:
+        matrix = self.matrix(key, value, dim, dim, dim)
+        lowest = np.linalg.eigvalsh(matrix)[0]
+        if not np.allclose(matrix, matrix.T) or lowest < -1e-10 * np.abs(matrix).max():
+            raise bad_value(key, value, "must be symmetric and positive semidefinite")
+        return matrix
