@@ -58,7 +58,9 @@ class _Parser:
     """Visits the syntax tree of one `text`, and holds the result as `formula`."""
 
     def __init__(self, key: str, text: str, scope: Scope) -> None:
-        self.key, self.syntax, self.scope = key, Syntax(text), scope
+        if text not in scope.syntax:
+            scope.syntax[text] = Syntax(text)
+        self.key, self.syntax, self.scope = key, scope.syntax[text], scope
         self._name = self.syntax.name
         self._rows: set[ast.expr] = set()
         """The vectors that are written as rows: x.T, and x @ A."""

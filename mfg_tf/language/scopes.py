@@ -12,6 +12,7 @@ from mfg_tf.language import hints
 from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import Formula, constant
 from mfg_tf.language.series import Timeline
+from mfg_tf.language.syntax import Syntax
 
 PI = replace(constant(math.pi), name="pi")
 _SPELLINGS_OF_PI = ("pi", "π")
@@ -42,11 +43,13 @@ class Scope:
     timeline: Timeline = field(default_factory=Timeline)
     read: set[str] = field(default_factory=set)
     """The names that have been looked up, here or in any copy."""
+    syntax: dict[str, Syntax] = field(default_factory=dict)
+    """The syntax tree of each text that has been parsed, here or in any copy."""
 
     def copy(self) -> "Scope":
-        """A scope in which more names can be defined. It shares `read` and the `timeline`."""
+        """A scope in which more names can be defined. It shares the records of all copies."""
         copied = Scope(**{name: copy(value) for name, value in vars(self).items()})
-        return replace(copied, read=self.read, timeline=self.timeline)
+        return replace(copied, read=self.read, timeline=self.timeline, syntax=self.syntax)
 
     def define(self, name: str, formula: Formula, *, is_printed: bool = True) -> None:
         """A formula is printed as the first name that it is given, if that name `is_printed`."""

@@ -9,11 +9,8 @@ auctioneer's cost so that a best response to it is a Newton step on the clearing
 import contextlib
 import itertools
 import math
-import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -23,77 +20,22 @@ from mfg_tf.exact.riccati import inverted
 from mfg_tf.language.algebra import Sorter
 from mfg_tf.language.formulas import (
     CONTROLS,
-    DIFFERENTIALS,
     MEAN_CONTROLS,
     OWN,
     STATES,
     VARIANCES,
-    Formula,
 )
-from mfg_tf.language.tensors import elementwise
 from mfg_tf.lowering.inversion import defined_at_every_price
 from mfg_tf.model import rules
+from mfg_tf.model.game import components
+from mfg_tf.model.reading import equations_in as equations_in  # MOVED
+from mfg_tf.model.reading import sides_of as sides_of  # MOVED
 from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic.convexity import check_controls
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Market, Variables, total_size
-from mfg_tf.quadratic.terms import components
+from mfg_tf.quadratic.pieces import Market
 
 KEY = "game.clearing"
-_EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'
-
-
-def sides_of(equation: str) -> list[str]:
-    """The texts on either side of the equals sign, which may be written as == if it is alone.
-
-    >>> sides_of("E[u] = where(t == 1, 2, 0)"), sides_of("E[u]==1"), sides_of("E[u] <= 1")
-    (['E[u]', 'where(t == 1, 2, 0)'], ['E[u]', '1'], ['E[u] <= 1'])
-    """
-    sides = re.split(r"(?<![<>=!])=(?!=)", equation)
-    return [side.strip() for side in (sides if len(sides) > 1 else equation.split("=="))]
-
-
-def equations_in(clearing: Any) -> list[Any]:
-    """The entries of `game.clearing`, which may be a single equation with no list round it."""
-    if isinstance(clearing, list):
-        return clearing
-    return [] if clearing is None else [clearing]
-
-
-def market_of(
-    clearing: Any, prices: Variables, controls: int, read: Callable[[str, Any], Formula]
-) -> Market | None:
-    """The game's market, if it has prices. `with_markets` chooses its scales and start later."""
-    gaps = [(equation, _gap(equation, read)) for equation in equations_in(clearing)]
-    count = total_size(prices)
-    if not prices:
-        if gaps:
-            raise InputError(f"{KEY} needs game.prices, the unknowns that it determines")
-        return None
-    equations = sum(gap.size for _, gap in gaps)
-    if equations != count:
-        raise InputError(
-            f"{KEY} has {equations} equation(s) for {count} price(s); write {_EXAMPLE}. A price "
-            "that a formula gives goes under game.definitions"
-        )
-    return Market(gaps, np.ones(count), np.eye(count), np.zeros(controls + count))
-
-
-def _gap(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
-    """The left side of a clearing equation less its right side."""
-    sides = sides_of(equation) if isinstance(equation, str) else []
-    if len(sides) != 2 or not all(sides):
-        raise bad_value(KEY, equation, f"needs one = sign, and no inequality; write {_EXAMPLE}")
-    left, right = (read(KEY, side) for side in sides)
-    shapes = {side.shape for side in (left, right) if side.size > 1}
-    if len(shapes) > 1 or max(len(left.shape), len(right.shape)) > 1:
-        found = f"{list(left.shape)} and {list(right.shape)}"
-        raise bad_value(KEY, equation, f"its sides have the shapes {found}; write them as vectors")
-    gap = elementwise("subtract", left, right)
-    rules.forbid(KEY, gap, OWN | DIFFERENTIALS, rules.COMMON_CLEARING)
-    if gap.is_zero or MEAN_CONTROLS not in gap.reads:
-        raise bad_value(KEY, equation, f"does not determine a price: {rules.CLEARS_A_FLOW}")
-    return gap
 
 
 def with_markets(form: Form) -> Form:

@@ -1,3 +1,5 @@
-"""MOVED"""
+"""REMOVE"""
 
-from mfg_tf.model.reading import lower_equations as lower_equations
+from mfg_tf.model.reading import read_model
+
+lower_equations = read_model  # REMOVE

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -34,12 +34,12 @@ from mfg_tf.language.formulas import (
     variable,
     walk,
 )
+from mfg_tf.language.syntax import Syntax
 from mfg_tf.model import initial, rules
 from mfg_tf.model.entries import Reader
+from mfg_tf.model.game import Names, Places, Symbols, Variables, total_size
 from mfg_tf.model.regimes import SWITCHED
 from mfg_tf.model.timing import check_one_kind
-from mfg_tf.quadratic.pieces import Variables, total_size
-from mfg_tf.quadratic.terms import Names, Places
 
 Sizes = list[tuple[str, str, Any]]
 """Names in order: the key that declares one, the name, and its size as written, or None."""
@@ -58,7 +58,7 @@ class Declarations:
     `coordinates` must have an equation, and may have a start, in the section that declares it.
     """
 
-    def __init__(self, game: Equations) -> None:
+    def __init__(self, game: Equations, syntax: Mapping[str, Syntax] | None = None) -> None:
         self.populations = population_sections(game)
         self.sections = {"game": game} | self.populations
         self.is_discrete_time = game.is_discrete_time
@@ -90,7 +90,7 @@ class Declarations:
         """The key that declares each name."""
         variables = [name for name in (*_RESERVED, *self.owners) if name not in game.parameters]
         switched = dict.fromkeys(game.regimes.parameters if game.regimes else (), SWITCHED)
-        self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT) | switched)
+        self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT) | switched, syntax)
 
         def declare(kind: str, source: str, label: str = "{}", start: int = 0) -> Variables:
             found = {}
@@ -110,6 +110,7 @@ class Declarations:
         self.prices = declare("prices", MEAN_CONTROLS, start=total_size(self.controls))
         self.private_noises = declare("private_noises", PRIVATE_NOISE)
         self.common_noises = declare("common_noises", COMMON_NOISE)
+        self.symbols = Symbols(*(getattr(self, kind) for kind in Symbols._fields))
         self.dt = variable("dt", DT)
         self.coordinates = self.states | self.factors
         self.members = [

@@ -19,6 +19,7 @@ from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
 from mfg_tf.language.series import Timeline
 from mfg_tf.language.spelling import spell_shape
+from mfg_tf.language.syntax import Syntax
 from mfg_tf.language.tensors import stack
 from mfg_tf.model import initial
 
@@ -85,10 +86,18 @@ class Reader:
     """Evaluates the entries of a game that are constant. Each may be a formula of the parameters.
 
     `withheld` has the game's other names, each with the reason that such a formula cannot use it.
+    `syntax` has the trees of the texts that an earlier reading has parsed.
     """
 
-    def __init__(self, game: games.Game | games.Equations, withheld: Mapping[str, str]) -> None:
-        self.scope = Scope(deferred={"T": lambda: constant(self._horizon(game))})
+    def __init__(
+        self,
+        game: games.Game | games.Equations,
+        withheld: Mapping[str, str],
+        syntax: Mapping[str, Syntax] | None = None,
+    ) -> None:
+        self.scope = Scope(
+            deferred={"T": lambda: constant(self._horizon(game))}, syntax=dict(syntax or {})
+        )
         self.scope.has_equations = isinstance(game, games.Equations)
         self._written = game.parameters
         below = dict.fromkeys(game.parameters, "is not defined above this; move it up")

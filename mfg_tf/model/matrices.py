@@ -1,9 +1,13 @@
-"""A game written as matrices, as the equations that it stands for.
+"""Translates a game that is written as matrices into the equations that it stands for.
 
-dx   = (A x + B α + b(t, m)) dt + σ dB + ε dW
-cost = ½ ∫ (|Q x + f(t, m)|² + |α + S x + u(t, m)|²) dt + ½ |R x + g(m)|²
+    dx   = (A x + B α + b(t, m)) dt + σ dB + ε dW
+    cost = ½ ∫ (|Q x + f(t, m)|² + |α + S x + u(t, m)|²) dt + ½ |R x + g(m)|²
+
+The state x is named `x`, the control α is named `alpha`, and the common noise is named `W`. The
+functions b, f, u and g of the population's mean m are the config's `mean_field` entries.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,17 +18,18 @@ from mfg_tf.base.errors import bad_value
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Game
 from mfg_tf.config.text import is_name
-from mfg_tf.euler.black_box import as_box
 from mfg_tf.language import formulas, tensors
-from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula, constant, variable
+from mfg_tf.language.syntax import Syntax
 from mfg_tf.model.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
+from mfg_tf.model.game import Model, Motion, Names, Payoff, Population, Symbols, components
 from mfg_tf.model.horizon import FiniteHorizon
 from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.unread import check_unread
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import EquationOfMotion, Population, Symbols, split_cost
-from mfg_tf.quadratic.terms import Names
+
+CONFIGURED_COSTS = UserFunction("the configured costs", trusted=False)
+"""The black box of `black_box: true`. It stands for the game's own costs, which can be simulated
+only once the game has been reduced."""
 
 
 class _Term(NamedTuple):
@@ -35,9 +40,9 @@ class _Term(NamedTuple):
     coupling: Formula
 
 
-def lower_matrices(game: Game) -> Form:
-    """The standard form of `game`. No Python function that it names is imported or called."""
-    read, dim = _reader(game), game.dim
+def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
+    """Reads and checks `game`. `syntax` has the trees of any texts that are already parsed."""
+    read, dim = _reader(game, syntax), game.dim
     B = read.matrix("game.drift.control", game.drift.control, dim, rows=dim)
     sigma, epsilon = read.size("game.sigma", game.sigma), read.size("game.epsilon", game.epsilon)
     initial, controls = read.initial_law("game.initial", game.initial, dim), B.shape[1]
@@ -58,24 +63,20 @@ def lower_matrices(game: Game) -> Form:
         square = tensors.elementwise("square", tensors.plus(shift, inside) if shift else inside)
         return tensors.times(constant(0.5), tensors.summed(square))
 
-    at_means = Substitution({x: m, alpha: mean_alpha})
     rate = tensors.plus(half_square(offset, alpha), half_square(running))
     key = " or ".join(term.key for term in (running, offset) if term.key) or "game.running_cost"
-    costs = (
-        split_cost(key, rate, {"x": x, "alpha": alpha}, at_means),
-        split_cost(terminal.key or "game.terminal_cost", half_square(terminal), {"x": x}, at_means),
+    final = half_square(terminal)
+    costs = Payoff(key, rate, rate), Payoff(terminal.key or "game.terminal_cost", final, final)
+    velocity = tensors.plus(
+        tensors.plus(_applied(drift.matrix, x), _applied(B, alpha)), drift.coupling
     )
-    steering = tensors.plus(_applied(drift.matrix, x), _applied(B, alpha))
     private, common = _applied(sigma * np.eye(1), dB), _applied(epsilon * np.eye(1), dW)
-    change = tensors.times(tensors.plus(steering, drift.coupling), variable("dt", formulas.DT))
+    change = tensors.times(velocity, variable("dt", formulas.DT))
     change = tensors.plus(tensors.plus(change, private), common)
-    motion = EquationOfMotion(
-        drift.key or "game.drift", steering, drift.coupling, private, common, change
-    )
+    motion = Motion(drift.key or "game.drift", velocity, private, common, change)
     own, place = ({"x": x}, {"alpha": alpha}), [slice(0, n) if n > 1 else 0 for n in B.shape]
-    form = Form(
+    model = Model(
         horizon=FiniteHorizon(read.horizon),
-        end_time=read.horizon,
         initial=initial,
         symbols=Symbols(*own, {}, {"x": m}, {"alpha": mean_alpha}, {}, {"dB": dB}, {"dW": dW}),
         names=Names({"x": place[0]}, {"alpha": place[1]}, {}, {}),
@@ -83,6 +84,9 @@ def lower_matrices(game: Game) -> Form:
         populations=[Population("", "game", *own, *costs)],
         objective=game.objective,
         has_names=False,
+        mean_labels=[f"m[{i}]" for i in range(dim)],
+        noise_labels=components({"W": place[0]}),
+        syntax=read.scope.syntax,
         parameters=read.parameters,
         allows_scalar_gain=all(compact(term.matrix).size == 1 for term in terms),
         python_terms=tuple(
@@ -93,21 +97,21 @@ def lower_matrices(game: Game) -> Form:
     )
     check_unread(game, read)
     if game.black_box is None or game.black_box is False:
-        return form
+        return model
     if game.objective == "social":
         need = "needs the costs' derivatives in the mean, which a black box hides; remove one"
         raise bad_value("game.objective", "social", need)
     is_used = [bool(term.key or term.matrix.any()) for term in terms]
     is_plain = np.array_equal(B, np.eye(dim)) and not any(is_used[:2])
-    return _with_box(form, game.black_box, is_plain, has_costs=any(is_used[2:]))
+    return _with_box(model, game.black_box, is_plain, has_costs=any(is_used[2:]))
 
 
-def _reader(game: Game) -> Reader:
+def _reader(game: Game, syntax: Mapping[str, Syntax]) -> Reader:
     for name, value in game.parameters.items():
         if not is_name(name) or name in ("m", "t", "pi"):
             problem = "name it with letters, digits and _, and not m, t or pi"
             raise bad_value(f"game.parameters.{name}", value, problem)
-    return Reader(game, dict.fromkeys(("m", "t"), "has a meaning only in a mean_field"))
+    return Reader(game, dict.fromkeys(("m", "t"), "has a meaning only in a mean_field"), syntax)
 
 
 def _term(game: Game, read: Reader, m: Formula, unit: float, name: str, rows: int) -> _Term:
@@ -145,15 +149,15 @@ def _applied(matrix: Array, vector: Formula) -> Formula:
     return tensors.product(constant(matrix), vector)
 
 
-def _with_box(form: Form, box: Any, is_plain: bool, has_costs: bool) -> Form:
-    """The `form` with its costs behind a black box, which needs the plain dynamics dx = α dt."""
+def _with_box(model: Model, box: Any, is_plain: bool, has_costs: bool) -> Model:
+    """The `model` with its costs behind a black box, which needs the plain dynamics dx = α dt."""
     key = "game.black_box"
     if not is_plain:
         raise bad_value(key, box, "cannot go with drift or control_offset; remove them")
     if box is True:
-        box = UserFunction.wrap(as_box(form))
+        box = CONFIGURED_COSTS
     elif not isinstance(box, UserFunction):
         raise bad_value(key, box, 'write {python: "module:function"}, or true')
     elif has_costs:
         raise bad_value(key, box, "replaces running_cost and terminal_cost; remove them")
-    return replace(form, box=box, knows_costs=has_costs, allows_scalar_gain=False)
+    return replace(model, box=box, knows_costs=has_costs, allows_scalar_gain=False)

@@ -5,7 +5,7 @@ each of those replaced by its mean. A variance is a function of time that is kno
 game is solved, so until then it is a variable of the formulas.
 """
 
-from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
+from mfg_tf.language.algebra import NotPolynomial, Sorter
 from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast
 from mfg_tf.language.formulas import (
     CONTROLS,
@@ -15,31 +15,25 @@ from mfg_tf.language.formulas import (
     VARIANCES,
     Formula,
     variable,
-    walk,
 )
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, zeros
-from mfg_tf.model import rules
 from mfg_tf.model.declarations import Declarations
-from mfg_tf.quadratic.pieces import Variables
 
 
 class MomentOperators:
     """The three operators for one game, and the variances that its formulas have asked for."""
 
     def __init__(self, names: Declarations) -> None:
-        own, means = names.states | names.controls, names.state_means | names.control_means
-        self.at_means = Substitution({own[name]: means[name] for name in own})
-        """Replaces each of a player's own states and controls by its mean."""
+        self._at_means = names.symbols.at_means()
         self._sort = Sorter(OWN, 1)
         self._is_discrete = names.is_discrete_time
         self.variances: dict[Formula, Formula] = {}
         """For each linear function of the states, the variable that stands for its variance."""
-        self.has_squares = False
 
     def mean(self, formula: Formula) -> Formula:
         self._linear_part(formula, "E", "states and controls; for E[x^2], write Var[x] + E[x]^2")
-        return self.at_means(formula)
+        return self._at_means(formula)
 
     def variance(self, formula: Formula) -> Formula:
         rule = "the states, with coefficients of t and the parameters, such as Var[x - 2 * v]"
@@ -56,23 +50,6 @@ class MomentOperators:
 
     def deviation(self, formula: Formula) -> Formula:
         return elementwise("sqrt", self.variance(formula))
-
-    def as_squares(self, key: str, cost: Formula, states: Variables) -> Formula:
-        """The `cost` with (x − E[x])² in place of each Var[x] of a team's own `states`.
-
-        The two have the same mean over the team, which is all that its planner minimises.
-        """
-        own, squares = set(states.values()), {}
-        for linear, variance in self.variances.items():
-            if all(node in own for node in walk(linear) if not node.parts and node.reads & OWN):
-                gap = elementwise("subtract", linear, self.at_means(linear))
-                squares[variance] = elementwise("square", gap)
-        if squares.keys().isdisjoint(walk(cost)):
-            return cost
-        cost, self.has_squares = Substitution(squares)(cost), True
-        if quadratic := rules.split_by_degree(Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD).get(2):
-            rules.forbid(key, quadratic, POPULATION, rules.TEAM_SPREAD, OWN)
-        return cost
 
     def _linear_part(self, formula: Formula, operator: str, rule: str) -> Formula | None:
         if formula.reads & DIFFERENTIALS and self._is_discrete and operator == "E":

@@ -1,17 +1,17 @@
-"""A game written as equations, sorted into the terms of the standard form by exact algebra.
+"""Reads a config's `game`, in either syntax, into a `Model`.
 
-Each equation is a polynomial in the differentials and in a player's own states x and controls α,
-and is split by its degree in them:
+A game as equations is read here, in the order in which its formulas may use one another. Each
+equation of motion is linear in the differentials, and is split by them into a drift, a private
+noise and a common noise. With regimes, this is done once for each regime. A game as matrices is
+translated by `matrices.py`.
 
-    dx = (A x + B α) dt + b dt + (private noise) + (common noise)
-
-Each cost is split into its terms of degree 0, 1 and 2 in x and α. A term that does not fit is
-refused, and quoted. With regimes, all of this is done once for each regime.
+Nothing here asks whether the game is linear-quadratic, or how it will be solved.
 """
 
 import contextlib
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +21,7 @@ from mfg_tf.base.cautions import as_saved
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import Equations, PopulationSection, is_zero
+from mfg_tf.config.games import Equations, Game, PopulationSection, has_reward, is_zero
 from mfg_tf.config.labels import texts_in
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.dates import Dates
@@ -30,122 +30,86 @@ from mfg_tf.language.formulas import (
     DIFFERENTIALS,
     MEAN_CONTROLS,
     OWN,
-    POPULATION,
     PRIVATE_NOISE,
     TIME,
-    VARIANCES,
     Formula,
     constant,
     variable,
 )
 from mfg_tf.language.spelling import spell
+from mfg_tf.language.syntax import Syntax
 from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
-from mfg_tf.lowering.clearing import market_of
 from mfg_tf.model import discounting, rules, timing
 from mfg_tf.model.declarations import Declarations, Members, forbid_others
 from mfg_tf.model.entries import check_rows_at_horizon, forbid_dashes, read_formula
+from mfg_tf.model.game import Model, Motion, Payoff, Population, Variables, components, total_size
 from mfg_tf.model.horizon import horizon_at
+from mfg_tf.model.matrices import read_matrices
 from mfg_tf.model.moments import MomentOperators
 from mfg_tf.model.regimes import switched_parameters
 from mfg_tf.model.unread import check_unread
-from mfg_tf.model.vectors import Vector
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import (
-    Cost,
-    EquationOfMotion,
-    Population,
-    Regime,
-    Symbols,
-    Variables,
-    split_cost,
-    total_size,
-)
+from mfg_tf.model.vectors import KeyedFormulas
+
+_CLEARING = "game.clearing"
+_EXAMPLE = 'one equation for each price, as ["E[buy] = supply"]'
 
 
-def lower_equations(game: Equations) -> Form:
-    """The standard form of `game`. It refuses a game that is not linear-quadratic."""
-    return _Sorting(game).form
+def read_model(game: Game | Equations) -> Model:
+    """Reads and checks a game. No Python function that it names is imported or called."""
+    return _read(game, {})
 
 
-class _Sorting:
-    """Parses one game's formulas in the order in which they may use one another, into `form`."""
+def rebound(model: Model, game: Game | Equations) -> Model:
+    """Reads a `game` that differs from that of `model` in some values, such as its parameters.
 
-    def __init__(self, game: Equations) -> None:
-        self.names = names = Declarations(game)
+    No text that the two share is parsed again. The formulas are built anew from their syntax trees,
+    since a value may change a shape, an index or a degree. So the result, and any refusal or
+    warning, is that of `read_model`.
+    """
+    return _read(game, model.syntax)
+
+
+def _read(game: Game | Equations, syntax: Mapping[str, Syntax]) -> Model:
+    if isinstance(game, Equations):
+        return _EquationReader(game, syntax).model()
+    return read_matrices(game, syntax)
+
+
+class _EquationReader:
+    """Builds the formulas of one game that is written as equations."""
+
+    def __init__(self, game: Equations, syntax: Mapping[str, Syntax]) -> None:
+        self.names = names = Declarations(game, syntax)
         self._discount = discounting.discount_rate(game, names.read)
         self.horizon = timing.checked_horizon(game, names.read.horizon)
         self.moments, self.game = MomentOperators(names), game
         _check_length(game, names.sections.values())
-        self._by_differential, self._affine = Sorter(DIFFERENTIALS, 1), Sorter(OWN, 1)
+        self._by_differential = Sorter(DIFFERENTIALS, 1)
         private, common = names.private_noises.values(), names.common_noises.values()
         self._drift_of = Substitution(_vanishing([*private, *common]) | {names.dt: constant(1)})
         self._private_of = Substitution(_vanishing([names.dt, *common]))
         self._common_of = Substitution(_vanishing([names.dt, *private]))
 
+    def model(self) -> Model:
+        """Reads every regime, and then looks for slips in the game as a whole."""
+        game, names = self.game, self.names
         chain, values = switched_parameters(game, names.read)
         regimes = tuple(map(self._regime, values))
-        first = regimes[chain.first if chain else 0]
-        unit_jump_noise = None
-        if np.count_nonzero(first.jump_rates) < len(names.jumps):
-            unit_jump_noise = self._unit_jump_noise(values[chain.first if chain else 0])
-        populations = zip(game.populations or [""], names.members, first.costs, strict=True)
-        form = Form(
-            horizon=horizon_at(self.horizon),
-            end_time=self.horizon,
-            initial=names.initial,
-            symbols=Symbols(*(getattr(names, kind) for kind in Symbols._fields)),
-            names=names.places(),
-            parameters=names.read.parameters,
-            motions=first.motions,
-            populations=[
-                Population(
-                    name,
-                    members.key,
-                    members.states,
-                    members.controls,
-                    *costs,
-                    members.players,
-                    members.is_team,
-                    total_size(members.private_noises),
-                )
-                for name, members, costs in populations
-            ],
-            objective=game.objective,
-            discount=self._discount,
-            is_discrete_time=game.is_discrete_time,
-            definitions=first.definitions,
-            market=first.market,
-            pays_variance=self.moments.has_squares,
-            jump_rates=first.jump_rates,
-            jump_names=tuple(names.jumps),
-            unit_jump_noise=unit_jump_noise,
-            chain=chain,
-            regimes=regimes if chain else (),
-        )
-        named = (formula for regime in regimes for formula in regime.definitions.values())
-        if any(VARIANCES in formula.reads for formula in (*form.formulas(), *named)):
-            form = replace(form, variances=self.moments.variances)
-        for vector in (*form.couplings, form.common_noise) if form.horizon.is_infinite else ():
-            for key, part in vector.parts:
-                rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
+        first = chain.first if chain else 0
+        model = replace(regimes[first], chain=chain, regimes=regimes if chain else ())
+        if np.count_nonzero(model.jump_rates) < len(names.jumps):
+            # A jump that never happens may have a size that would be refused.
+            with contextlib.suppress(InputError), as_saved():
+                unit_jumps = self._regime(values[first], has_unit_rates=True)
+                model = replace(model, unit_jump_motions=unit_jumps.motions)
         timing.require_horizon(game)
         check_unread(game, names.read)
         if game.is_discrete_time:
-            timing.warn_of_derivatives(game, first.motions, names.visible)
-        self.form = form
+            timing.warn_of_derivatives(game, model.motions, names.visible)
+        return model
 
-    def _unit_jump_noise(self, parameters: Variables) -> Vector | None:
-        """The common noise as it would be if every jump had the rate 1, for impulse responses.
-
-        It is None if a jump that never happens has a size that would be refused.
-        """
-        with contextlib.suppress(InputError), as_saved():
-            motions = self._regime(parameters, has_unit_rates=True).motions
-            return Vector([(motion.key, motion.common_noise) for motion in motions.values()])
-        return None
-
-    def _regime(self, parameters: Variables, has_unit_rates: bool = False) -> Regime:
-        """The equations and costs, with these values of the parameters that switch."""
+    def _regime(self, parameters: Variables, has_unit_rates: bool = False) -> Model:
+        """Reads the equations and costs, with these values of the parameters that switch."""
         game, names = self.game, self.names
         noises = names.private_noises | names.common_noises
         self._dates, self._scope = Dates(names.coordinates, noises), names.read.scope.copy()
@@ -163,19 +127,39 @@ class _Sorting:
             for key, text in section.dynamics.items()
         }
         self._dates.subject = None
-        regime = Regime(
-            {name: motions[name] for name in names.coordinates},
-            [
-                (self._cost(members, "running"), self._cost(members, "terminal"))
-                for members in names.members
-            ],
-            definitions,
-            market_of(game.clearing, names.prices, total_size(names.controls), self._read),
-            np.array([rates.get(k, 0.0) for k, noise in noises.items() for _ in range(noise.size)]),
-            {name: np.asarray(formula.value) for name, formula in parameters.items()},
-        )
+        populations = list(map(self._population, game.populations or [""], names.members))
+        clearing = _clearing(game.clearing, total_size(names.prices), self._read)
         self._forbid_time()
-        return regime
+        places = names.places()
+        noise_places = {
+            name.removeprefix("" if game.is_discrete_time else "d"): slice(0, noise.size)
+            if noise.shape
+            else 0
+            for name, noise in names.common_noises.items()
+        }
+        return Model(
+            horizon=horizon_at(self.horizon),
+            initial=names.initial,
+            symbols=names.symbols,
+            names=places,
+            motions={name: motions[name] for name in names.coordinates},
+            populations=populations,
+            clearing=clearing,
+            objective=game.objective,
+            discount=self._discount,
+            is_discrete_time=game.is_discrete_time,
+            parameters=names.read.parameters,
+            switched_values={name: np.asarray(value.value) for name, value in parameters.items()},
+            definitions=definitions,
+            variances=self.moments.variances,
+            jump_rates=np.array(
+                [rates.get(name, 0.0) for name, noise in noises.items() for _ in range(noise.size)]
+            ),
+            jump_names=tuple(names.jumps),
+            mean_labels=components(places.states | places.factors),
+            noise_labels=components(noise_places),
+            syntax=self._scope.syntax,
+        )
 
     def _forbid_time(self) -> None:
         """Refuses t under an infinite horizon. It waits for the costs, which may be discounting."""
@@ -277,45 +261,52 @@ class _Sorting:
             self._scope.define(f"d{name}", stretched(right_side, shape), is_printed=False)
         return with_differential
 
-    def _motion(self, prefix: str, entry: str, value: Any) -> EquationOfMotion:
+    def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
         """The `entry` of the dynamics in the section `prefix`, split into drifts and noises."""
         key, name = f"{prefix}.dynamics.{entry}", self.names.subject(entry)
         assert name is not None
         right_side = self._right_side(key, name, value)
-        shape, change = self.names.coordinates[name].shape, self._change(key, name, right_side)
+        change = self._change(key, name, right_side)
         if name in self.names.factors:
             rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
         else:
             (own,) = (members for members in self.names.members if members.key == prefix)
             forbid_others(key, change, own, self.names.members)
-
-        drift = rules.split_by_degree(self._affine, key, self._drift_of(change), rules.AFFINE_DRIFT)
-        steering, coupling = (drift.get(degree) or zeros(shape) for degree in (1, 0))
         private, common = self._private_of(change), self._common_of(change)
-        rules.forbid(key, steering, POPULATION, rules.FIXED_DRIFT, OWN)
-        for noise in (private, common):
-            if own_part := rules.split_by_degree(self._affine, key, noise, rules.AFFINE_NOISE).get(
-                1
-            ):
-                rules.forbid(key, own_part, POPULATION, rules.FIXED_NOISE, OWN)
-        return EquationOfMotion(key, steering, coupling, private, common, right_side)
+        return Motion(key, self._drift_of(change), private, common, right_side)
 
-    def _cost(self, members: Members, when: str) -> Cost:
-        """The `running` or `terminal` cost, less the reward."""
-        section, own = self.names.sections[members.key], members.states
-        written = {kind: getattr(section, f"{when}_{kind}") for kind in ("cost", "reward")}
-        given = {
-            kind: self._payment(members, f"{when}_{kind}", value)
-            for kind, value in written.items()
-            if not is_zero(value)
-        }
-        cost = given.get("cost") or zeros(())
-        if "reward" in given:
-            cost = elementwise("subtract", cost, given["reward"])
-        key = f"{members.key}.{when}_{'reward' if 'reward' in given else 'cost'}"
-        own = own | members.controls if when == "running" else own
-        found = split_cost(key, cost, own, self.moments.at_means)
-        return found._replace(is_reward="reward" in given)
+    def _population(self, name: str, members: Members) -> Population[Payoff]:
+        return Population(
+            name,
+            members.key,
+            members.states,
+            members.controls,
+            self._payoff(members, "running"),
+            self._payoff(members, "terminal"),
+            members.players,
+            members.is_team,
+            total_size(members.private_noises),
+            has_reward(self.names.sections[members.key]),
+        )
+
+    def _payoff(self, members: Members, when: str) -> Payoff:
+        """Reads the `running` or the `terminal` cost and reward."""
+        section = self.names.sections[members.key]
+        cost, reward = (
+            None
+            if is_zero(getattr(section, entry))
+            else self._payment(members, entry, getattr(section, entry))
+            for entry in (f"{when}_cost", f"{when}_reward")
+        )
+        if not reward:
+            cost = cost or zeros(())
+            return Payoff(f"{members.key}.{when}_cost", cost, cost)
+        return Payoff(
+            f"{members.key}.{when}_reward",
+            elementwise("subtract", cost or zeros(()), reward),
+            elementwise("subtract", reward, cost) if cost else reward,
+            is_reward=True,
+        )
 
     def _payment(self, members: Members, entry: str, value: Any) -> Formula:
         """Reads and checks a cost or a reward, such as the `entry` `terminal_reward`."""
@@ -337,8 +328,6 @@ class _Sorting:
                 self.game, key, value, paid, self.names.read, self._discount
             )
             self._forbid_time()
-        if members.is_team or self.game.objective == "social":
-            paid = self.moments.as_squares(key, paid, members.states)
         rule = rules.NO_NOISE if self.names.is_discrete_time else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)
         forbid_others(key, paid, members, self.names.members)
@@ -360,3 +349,57 @@ def _check_length(game: Equations, sections: Iterable[Equations | PopulationSect
             f"game: its formulas have {characters:,} characters, over the limit of "
             f"{limits.EQUATIONS_LENGTH:,}; write them with vectors and matrices"
         )
+
+
+def sides_of(equation: str) -> list[str]:
+    """The texts on either side of the equals sign, which may be written as == if it is alone.
+
+    >>> sides_of("E[u] = where(t == 1, 2, 0)"), sides_of("E[u]==1"), sides_of("E[u] <= 1")
+    (['E[u]', 'where(t == 1, 2, 0)'], ['E[u]', '1'], ['E[u] <= 1'])
+    """
+    sides = re.split(r"(?<![<>=!])=(?!=)", equation)
+    return [side.strip() for side in (sides if len(sides) > 1 else equation.split("=="))]
+
+
+def equations_in(clearing: Any) -> list[Any]:
+    """The entries of `game.clearing`, which may be a single equation with no list round it."""
+    if isinstance(clearing, list):
+        return clearing
+    return [] if clearing is None else [clearing]
+
+
+def _clearing(clearing: Any, prices: int, read: Callable[[str, Any], Formula]) -> KeyedFormulas:
+    """Reads the clearing equations of a game that has so many `prices`."""
+    differences = [
+        (equation, _excess_demand(equation, read)) for equation in equations_in(clearing)
+    ]
+    if differences and not prices:
+        raise InputError(f"{_CLEARING} needs game.prices, the unknowns that it determines")
+    equations = sum(difference.size for _, difference in differences)
+    if equations != prices:
+        raise InputError(
+            f"{_CLEARING} has {equations} equation(s) for {prices} price(s); write {_EXAMPLE}. "
+            "A price that a formula gives goes under game.definitions"
+        )
+    return differences
+
+
+def _excess_demand(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
+    """The left side of a clearing equation less its right side."""
+    sides = sides_of(equation) if isinstance(equation, str) else []
+    if len(sides) != 2 or not all(sides):
+        raise bad_value(
+            _CLEARING, equation, f"needs one = sign, and no inequality; write {_EXAMPLE}"
+        )
+    left, right = (read(_CLEARING, side) for side in sides)
+    shapes = {side.shape for side in (left, right) if side.size > 1}
+    if len(shapes) > 1 or max(len(left.shape), len(right.shape)) > 1:
+        found = f"{list(left.shape)} and {list(right.shape)}"
+        raise bad_value(
+            _CLEARING, equation, f"its sides have the shapes {found}; write them as vectors"
+        )
+    difference = elementwise("subtract", left, right)
+    rules.forbid(_CLEARING, difference, OWN | DIFFERENTIALS, rules.COMMON_CLEARING)
+    if difference.is_zero or MEAN_CONTROLS not in difference.reads:
+        raise bad_value(_CLEARING, equation, f"does not determine a price: {rules.CLEARS_A_FLOW}")
+    return difference

@@ -10,7 +10,7 @@ from mfg_tf.config.games import Equations
 from mfg_tf.language.formulas import constant
 from mfg_tf.language.spelling import spell_numbers
 from mfg_tf.model.entries import Reader
-from mfg_tf.quadratic.pieces import Chain, Variables
+from mfg_tf.model.game import Chain, Variables
 
 KEY = "game.regimes"
 SWITCHED = "differs between regimes, so only equations, costs, definitions and jumps can read it"

@@ -15,7 +15,7 @@ from mfg_tf.config import limits
 from mfg_tf.config.games import Equations, PopulationSection, next_value_of
 from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
-from mfg_tf.quadratic.pieces import EquationOfMotion, Variables
+from mfg_tf.model.game import Motion, Variables
 
 NO_TIME_IF_HORIZON_IS_INFINITE = (
     "cannot be read when the horizon is infinite, since the equilibrium is stationary; for a "
@@ -67,9 +67,7 @@ def require_horizon(game: Equations) -> None:
         )
 
 
-def warn_of_derivatives(
-    game: Equations, motions: Mapping[str, EquationOfMotion], own: Variables
-) -> None:
+def warn_of_derivatives(game: Equations, motions: Mapping[str, Motion], own: Variables) -> None:
     """Warns if the equations `x': …` look like differential equations.
 
     In discrete time some state nearly always carries over, so that its next value rises with its

@@ -17,7 +17,6 @@ from collections.abc import Iterable
 from functools import reduce
 
 from mfg_tf.language import tensors
-from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import COSTATES, VARIANCES, Formula, variable, walk
 from mfg_tf.model import rules
 from mfg_tf.model.vectors import KeyedFormulas, Vector
@@ -35,10 +34,7 @@ def planned_couplings(form: Form) -> list[Vector]:
     steered = _steered_means(form)
     b, f, u, g = form.couplings
     _forbid_variances(form)
-    player_variables = symbols.states | symbols.controls
-    at_means = Substitution(
-        {symbol: symbols.means[name] for name, symbol in player_variables.items()}
-    )
+    at_means = symbols.at_means()
 
     def gradient_of_sum(terms: KeyedFormulas) -> Variables:
         """Differentiates the sum of the `terms` in each mean, and then sets x = m and α = ā."""

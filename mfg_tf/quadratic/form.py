@@ -23,88 +23,52 @@ plus √λ times a noise of unit variance. A Markov `Chain` of regimes may switc
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.config.functions import UserFunction
-from mfg_tf.language.algebra import Substitution, matrix_of
 from mfg_tf.language.formulas import (
-    COMMON_NOISE,
     CONTROLS,
-    DIFFERENTIALS,
     OWN,
     PRIVATE_NOISE,
     STATES,
     Formula,
-    constant,
 )
-from mfg_tf.language.tensors import concatenate, zeros
-from mfg_tf.model.horizon import Horizon
-from mfg_tf.model.initial import InitialLaw
-from mfg_tf.model.python_terms import PythonTerm
+from mfg_tf.language.tensors import zeros
+from mfg_tf.model.game import Model, Outline, Variables, total_size
 from mfg_tf.model.vectors import KeyedFormulas, Vector
-from mfg_tf.quadratic.pieces import (
-    Chain,
-    Cost,
-    EquationOfMotion,
-    Market,
-    Population,
-    Regime,
-    Symbols,
-    Variables,
-    total_size,
-)
-from mfg_tf.quadratic.terms import Matrices, Names
+from mfg_tf.quadratic.pieces import Cost, EquationOfMotion, Market, Population, Regime
+from mfg_tf.quadratic.terms import Matrices
 
 
-@dataclass(frozen=True)
-class Form:
+@dataclass(frozen=True, kw_only=True)
+class Form(Outline):
     """A game in the standard form, with the properties from which a solver is chosen."""
 
-    horizon: Horizon
+    model: Model
+    """The game as it was written. A form that a solver has altered keeps its original model."""
     end_time: float
     """The time up to which the game is computed. It is the end of a finite horizon. For an infinite
     one it is the length of the *window*, a finite interval that stands for all of time."""
-    initial: InitialLaw
-    symbols: Symbols
-    names: Names
     motions: dict[str, EquationOfMotion]
     """The equation of motion of each state and factor, by name."""
     populations: list[Population]
-    objective: Literal["nash", "social"] = "nash"
-    discount: float = 0.0
-    """The discount rate ρ."""
-    is_discrete_time: bool = False
-    """Whether the game is set in discrete time. It then equals its Euler scheme with Δ = 1."""
     settles_near: Array | None = None
     """In a nonlinear game with a window, a mean `[dim]` near the steady state to which the start
     leads. If it is `[basins, dim]`, the later rows are other steady states that noise can reach."""
     stationary: Any = None
     """In an affine game with a window, the stationary solution from which the window was chosen.
     It is None if the window was read from a saved run."""
-    parameters: dict[str, Array] = field(default_factory=dict)
-    definitions: Variables = field(default_factory=dict)
-    """The formulas that the user has named under `game.definitions`."""
     market: Market | None = None
-    variances: dict[Formula, Formula] = field(default_factory=dict)
-    """Maps each linear function of the states whose variance the game uses to the variable that
-    stands for that variance."""
     pays_variance: bool = False
     """Whether Var[x] in a cost was rewritten as (x − m)². The population's total cost is the same,
     but a selfish player would respond to the square, and takes the variance as given."""
-    jump_rates: Array = field(default_factory=lambda: np.zeros(0))
-    """The Poisson rate of each component of the private noises and then of the common ones. It is
-    0 for a Brownian component."""
-    jump_names: tuple[str, ...] = ()
-    """The names of the noises that are Poisson processes, as formulas write them."""
     unit_jump_noise: Vector | None = None
     """The common noise as it would be if every jump had the rate 1. It is set only if a jump has
     the rate 0 at the start, since that jump's size is then missing from the `motions`."""
-    chain: Chain | None = None
     regimes: tuple[Regime, ...] = ()
     """With a `chain`, the terms of each regime. The form's own fields then hold the first one's."""
     general_reason: str = ""
@@ -116,22 +80,8 @@ class Form:
     scaled_noises: tuple[Vector, ...] = ()
     """The sizes of the multiplicative private noises, if they have been taken out of the dynamics
     so that the cost of their variance can be added to the running cost instead."""
-    has_names: bool = True
-    """Whether the user chose the `names`. A game that was given as matrices has default names."""
-    allows_scalar_gain: bool = True
-    """Whether the gain may be held as one number a step, if the matrices are multiples of I."""
-    python_terms: tuple[PythonTerm, ...] = ()
-    box: UserFunction | None = None
-    """A black-box simulator. If it is set, the learner may get costs from nowhere else."""
-    knows_costs: bool = True
-    """Whether the costs are known as formulas. It is false if only the black box gives them."""
     is_affine: bool = False
     """Whether the couplings, a planner's externalities included, are affine in the means."""
-
-    @property
-    def dim(self) -> int:
-        """The length of m, which holds the states of all the populations and then the factors."""
-        return len(self.initial.mean)
 
     @property
     def is_stationary(self) -> bool:
@@ -200,10 +150,6 @@ class Form:
         return population.players == math.inf and not (is_scaled or self.chain)
 
     @property
-    def has_jumps(self) -> bool:
-        return any(regime.jump_rates.any() for regime in self.in_regimes)
-
-    @property
     def has_planner(self) -> bool:
         """Whether the optimality conditions are those of mean field control.
 
@@ -211,23 +157,19 @@ class Form:
         """
         return self.objective == "social" and not self.is_coupled
 
-    @property
-    def first_regime(self) -> int:
-        """The index of the regime at time 0."""
-        return self.chain.first if self.chain else 0
-
     @cached_property
     def in_regimes(self) -> list["Form"]:
         """The game as it is in each regime. A game with no regimes lists only itself."""
-        return [self._in_regime(regime) for regime in self.regimes] or [self]
+        return list(map(self._in_regime, self.regimes, self.model.regimes)) or [self]
 
-    def _in_regime(self, regime: Regime) -> "Form":
+    def _in_regime(self, regime: Regime, model: Model) -> "Form":
         populations = [
             population._replace(running=running, terminal=terminal)
             for population, (running, terminal) in zip(self.populations, regime.costs, strict=True)
         ]
         return replace(
             self,
+            model=model,
             populations=populations,
             motions=regime.motions,
             definitions=regime.definitions,
@@ -236,46 +178,6 @@ class Form:
             chain=None,
             regimes=(),
         )
-
-    @cached_property
-    def shares(self) -> Array:
-        """The weight `[dim, 1]` of one player in each coordinate of m, which is 1 / players."""
-        shares = np.zeros([self.dim, 1])
-        for population, (states, _) in zip(self.populations, self.blocks, strict=True):
-            shares[states] = 1 / population.players
-        return shares
-
-    @cached_property
-    def has_random_mean(self) -> bool:
-        """Whether m is random.
-
-        Common noise and regimes make it so. So do the private noise and the random initial states
-        of finitely many players, which do not average out.
-        """
-        has_finite_noise = any(
-            not self.motions[name].private_noise.is_zero
-            for population in self.populations
-            if population.players < math.inf
-            for name in population.states
-        )
-        has_random_start = bool((self.shares * self.initial.covariance).any())
-        return self.has_common_noise or has_finite_noise or has_random_start or bool(self.chain)
-
-    @property
-    def step(self) -> float:
-        """The game's own time step Δ, which is 1 in discrete time and 0 in continuous time."""
-        return float(self.is_discrete_time)
-
-    @property
-    def failure_advice(self) -> str:
-        """What a user can try when a computation on this game breaks down."""
-        return self.horizon.failure_advice(self.is_discrete_time)
-
-    @property
-    def noise_names(self) -> Variables:
-        """The common noises by their declared names, so W where a formula writes dW."""
-        prefix_length = 0 if self.is_discrete_time else len("d")
-        return {name[prefix_length:]: noise for name, noise in self.symbols.common_noises.items()}
 
     def on_window(self, facts: Mapping[str, Any]) -> "Form":
         """Returns the form with the window that a run has saved in its `facts`, if it has one."""
@@ -288,41 +190,10 @@ class Form:
         """Returns the same game, to be computed up to another time."""
         return self if end_time == self.end_time else replace(self, end_time=end_time)
 
-    @cached_property
-    def n_player_controls(self) -> int:
-        """The number of entries of ā that are the players' controls. The prices follow them."""
-        return total_size(self.symbols.controls)
-
-    @cached_property
-    def prices(self) -> int:
-        """The number of entries of ā that are prices."""
-        return total_size(self.symbols.prices)
-
-    @property
-    def controls(self) -> int:
-        """The length of ā, prices included."""
-        return self.n_player_controls + self.prices
-
     @property
     def resting_controls(self) -> Array:
         """The ā from which a search starts. It is 0 unless the market gives a start."""
         return self.market.start if self.market else np.zeros(self.controls)
-
-    @cached_property
-    def states(self) -> int:
-        """The number of coordinates of m that are the players' states. The factors follow them."""
-        return total_size(self.symbols.states)
-
-    @cached_property
-    def blocks(self) -> list[tuple[slice, slice]]:
-        """The slices of x and of α that belong to each population."""
-        blocks = []
-        states = controls = slice(0, 0)
-        for population in self.populations:
-            states = slice(states.stop, states.stop + total_size(population.states))
-            controls = slice(controls.stop, controls.stop + total_size(population.controls))
-            blocks.append((states, controls))
-        return blocks
 
     @property
     def running(self) -> list[Cost]:
@@ -345,38 +216,11 @@ class Form:
         if self.market:
             on_prices = [("game.clearing", self.market.coupling(self.symbols.prices))]
         return [
-            self._stacked_motions("drift"),
+            self.stacked("drift"),
             Vector([*_stacked_costs(self.running, "slopes", states), *on_factors]),
             Vector([*_stacked_costs(self.running, "slopes", controls), *on_prices]),
             Vector([*_stacked_costs(self.terminal, "slopes", states), *on_factors]),
         ]
-
-    @cached_property
-    def common_noise(self) -> Vector:
-        """The term E dW of the dynamics."""
-        return self._stacked_motions("common_noise")
-
-    def channels(self, is_common: bool) -> tuple[Vector, ...]:
-        """Returns the columns of Σ, or of E if `is_common`, with one for each scalar noise."""
-        term = "common_noise" if is_common else "private_noise"
-        noises = (self.symbols.common_noises if is_common else self.symbols.private_noises).values()
-        columns = []
-        for noise in noises:
-            for unit in np.eye(noise.size).reshape(-1, *noise.shape):
-                silent = {other: zeros(other.shape) for other in noises}
-                isolate = Substitution(silent | {noise: constant(unit)})
-                parts = self._stacked_motions(term).parts
-                columns.append(Vector([(key, isolate(formula)) for key, formula in parts]))
-        return tuple(columns)
-
-    @cached_property
-    def has_common_noise(self) -> bool:
-        """Whether E may differ from 0. A constant E is evaluated to find out."""
-        noise = self.common_noise
-        if noise.is_zero or noise.reads != {COMMON_NOISE}:
-            return not noise.is_zero
-        columns = total_size(self.symbols.common_noises)
-        return bool(noise.matrix({COMMON_NOISE: columns}, np.zeros(1)).any())
 
     @cached_property
     def mean_costs(self) -> tuple[Vector, Vector]:
@@ -386,10 +230,6 @@ class Form:
             for costs in (self.running, self.terminal)
         )
         return running, terminal
-
-    def _stacked_motions(self, term: str) -> Vector:
-        """Stacks the field `term` of every equation of motion."""
-        return Vector([(motion.key, getattr(motion, term)) for motion in self.motions.values()])
 
     @cached_property
     def _linear_terms(self) -> tuple[Vector, ...]:
@@ -407,7 +247,7 @@ class Form:
             additive_noises.append(
                 (motion.key, zeros(noise.shape) if motion.has_multiplicative_noise else noise)
             )
-        return self._stacked_motions("steering"), running, terminal, Vector(additive_noises)
+        return self.stacked("steering"), running, terminal, Vector(additive_noises)
 
     @cached_property
     def _constant_matrices(self) -> Matrices | None:
@@ -451,32 +291,6 @@ class Form:
             G=with_factors(G, n_factors),
             Sigma=noise.matrix(noise_columns, times),
         )
-
-    def variances_from(self, times: Array, spreads: Array) -> Array:
-        """Computes the `variances` that the game uses, as `[times, 1, variances]`.
-
-        The `spreads` `[times, dim, dim]` are the covariances of the players about their mean.
-        """
-        covariances = spreads[:, : self.states, : self.states]
-        columns = []
-        for linear in self.variances:
-            weights = matrix_of(concatenate([linear]), {STATES: self.states}, times)
-            columns.append(np.sum(weights @ covariances * weights, axis=-1))
-        return np.maximum(np.concatenate(columns, axis=1), 0)[:, None]
-
-    def observed(self) -> Variables:
-        """Returns the quantities that results report, by name.
-
-        They are the means of the states and controls, the factors, the prices, and each definition
-        that is a number or a vector and contains no differential.
-        """
-        symbols = self.symbols
-        named = symbols.state_means | symbols.control_means | symbols.factors | symbols.prices
-        return named | {
-            name: formula
-            for name, formula in self.definitions.items()
-            if len(formula.shape) < 2 and not formula.reads & DIFFERENTIALS
-        }
 
     def formulas(self, with_terminal: bool = True) -> Iterator[Formula]:
         """Yields the formulas of the dynamics, the market and the costs, in every regime."""

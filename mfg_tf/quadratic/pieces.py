@@ -9,10 +9,7 @@ are the dynamics and the running cost, and the terminal cost is ½ xᵀG x + g�
 private and dW is common. Each part keeps its key in the config, so that an error can name it.
 """
 
-import math
 from typing import NamedTuple
-
-import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.language.algebra import Sorter, Substitution
@@ -24,34 +21,12 @@ from mfg_tf.language.formulas import (
     constant,
 )
 from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
-from mfg_tf.model import rules
+from mfg_tf.model import game, rules
+from mfg_tf.model.game import Chain as Chain  # MOVED
+from mfg_tf.model.game import Symbols as Symbols  # MOVED
+from mfg_tf.model.game import Variables as Variables  # MOVED
+from mfg_tf.model.game import total_size as total_size  # MOVED
 from mfg_tf.model.vectors import KeyedFormulas
-
-Variables = dict[str, Formula]
-"""Formulas by name, in the order in which they are stacked into a vector."""
-
-
-def total_size(variables: Variables) -> int:
-    """Counts the scalar components of all the `variables`."""
-    return sum(formula.size for formula in variables.values())
-
-
-class Symbols(NamedTuple):
-    """The game's variables of each kind. A noise has the name that formulas use, such as dW."""
-
-    states: Variables
-    controls: Variables
-    factors: Variables
-    state_means: Variables
-    control_means: Variables
-    prices: Variables
-    private_noises: Variables
-    common_noises: Variables
-
-    @property
-    def means(self) -> Variables:
-        """The parts of m, and then those of ā."""
-        return self.state_means | self.factors | self.control_means | self.prices
 
 
 class EquationOfMotion(NamedTuple):
@@ -93,36 +68,8 @@ class Cost(NamedTuple):
     """Whether the user wrote a reward, of which this cost is the negative."""
 
 
-class Population(NamedTuple):
-    """One kind of player, whose section of the config is at `key`. Its `name` may be empty."""
-
-    name: str
-    key: str
-    states: Variables
-    controls: Variables
-    running: Cost
-    terminal: Cost
-    players: float = math.inf
-    """The number of players, which is infinite in a mean field game and 1 for a major player."""
-    is_team: bool = False
-    """Whether the players cooperate to minimise their average cost."""
-    noise_count: int = 0
-    """The number of components of its private noises and jumps. In the stacked noise they follow
-    those of the previous population."""
-
-    @property
-    def has_finitely_many_players(self) -> bool:
-        """Whether there are finitely many players, and more than one."""
-        return 1 < self.players < math.inf
-
-    @property
-    def acts_jointly(self) -> bool:
-        """Whether a single decision maker chooses the whole population's mean control."""
-        return self.is_team or self.players == 1
-
-    @property
-    def has_reward(self) -> bool:
-        return self.running.is_reward or self.terminal.is_reward
+Population = game.Population[Cost]
+"""A population whose costs are split by degree."""
 
 
 class Market(NamedTuple):
@@ -158,26 +105,6 @@ class Market(NamedTuple):
             "multiply", constant(self.weights), concatenate(list(prices.values()))
         )
         return elementwise("subtract", product(constant(self.scales), self.gap), weighted_prices)
-
-
-class Chain(NamedTuple):
-    """A Markov chain of regimes that is common to all players, and starts in the regime `first`."""
-
-    names: list[str]
-    generator: Array
-    """The matrix of transition rates. In discrete time it is the transition matrix less I."""
-    first: int
-
-    @property
-    def numbers(self) -> list[int]:
-        """Each regime's number in results: its name if that is a number, or else its index."""
-        return [int(name) if name.isdecimal() else i for i, name in enumerate(self.names)]
-
-    def transition(self, time: Array | float) -> Array:
-        """Returns the transition probabilities exp(`time` × generator), in continuous time."""
-        from scipy.linalg import expm
-
-        return np.asarray(expm(time * self.generator))
 
 
 class Regime(NamedTuple):

@@ -17,6 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array, Tensor, like
+from mfg_tf.model.game import Names as Names  # MOVED
+from mfg_tf.model.game import Places as Places  # MOVED
+from mfg_tf.model.game import components as components  # MOVED
 
 MeanFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 """A function of `times [steps]`, `means [steps, paths, dim]` and the mean `controls`."""
@@ -107,32 +110,3 @@ class Planner(NamedTuple):
 
     own: Couplings
     pull_back: PullBack | None
-
-
-Places = dict[str, int | slice]
-"""The position of each named variable in a vector: an index for a scalar, and otherwise a slice."""
-
-
-class Names(NamedTuple):
-    """The user's names for the parts of x and α.
-
-    The factors follow the states in x, and the prices follow the controls in α.
-    """
-
-    states: Places
-    controls: Places
-    factors: Places
-    prices: Places
-
-
-def components(places: Places) -> list[str]:
-    """Lists the name of each scalar component, in order.
-
-    >>> components({"x": 0, "v": slice(1, 3)})
-    ['x', 'v[0]', 'v[1]']
-    """
-    names = []
-    for name, place in places.items():
-        size = place.stop - place.start if isinstance(place, slice) else 0
-        names += [f"{name}[{i}]" for i in range(size)] or [name]
-    return names

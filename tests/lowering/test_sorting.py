@@ -12,7 +12,8 @@ import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
 from mfg_tf.language.formulas import walk
-from mfg_tf.model.reading import lower_equations
+from mfg_tf.model.reading import read_model
+from mfg_tf.quadratic.reduction import reduced
 from tests.support.games import SPARE_PARAMETERS, equations, problem_of
 
 pytestmark = SPARE_PARAMETERS
@@ -145,7 +146,7 @@ def test_a_variance_is_that_of_the_players_under_the_gain():
 
 def size_of(config):
     """The operations that all of a game's terms take."""
-    game = lower_equations(read_config(config).game)
+    game = reduced(read_model(read_config(config).game))
     (cost,) = game.running
     terms = [*cost.hessian.values(), cost.at_means, *cost.slopes.values()]
     terms += [term for motion in game.motions.values() for term in motion[1:]]

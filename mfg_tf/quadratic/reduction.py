@@ -1,0 +1,126 @@
+"""Reduces a `Model` to the linear-quadratic standard `Form`, by exact algebra on its formulas.
+
+Each drift is split by its degree in a player's own states x and controls α, as (A x + B α) + b.
+Each cost is split into its terms of degree 0, 1 and 2 in x and α. The size of each noise must be
+affine in them. A term that does not fit is refused, and quoted.
+"""
+
+import contextlib
+from dataclasses import fields, replace
+
+import numpy as np
+
+from mfg_tf.base.errors import InputError
+from mfg_tf.language.algebra import Sorter, Substitution
+from mfg_tf.language.formulas import OWN, POPULATION, VARIANCES, Formula, walk
+from mfg_tf.language.tensors import elementwise, zeros
+from mfg_tf.model import game, rules
+from mfg_tf.model.game import Model, Motion, Outline, Payoff, Variables
+from mfg_tf.model.vectors import Vector
+from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import Cost, EquationOfMotion, Market, Regime, split_cost
+
+
+def reduced(model: Model) -> Form:
+    """Returns the standard form of `model`, or refuses a game that is not linear-quadratic."""
+    reduction = _Reduction(model)
+    regimes = tuple(map(reduction.regime, model.in_regimes))
+    first = regimes[model.first_regime]
+    outline = {field.name: getattr(model, field.name) for field in fields(Outline)}
+    outline["motions"] = first.motions
+    outline["populations"] = [
+        population._replace(running=running, terminal=terminal)  # type: ignore[arg-type]
+        for population, (running, terminal) in zip(model.populations, first.costs, strict=True)
+    ]
+    form = Form(
+        **outline,
+        model=model,
+        end_time=model.horizon.end,
+        market=first.market,
+        pays_variance=reduction.has_squares,
+        unit_jump_noise=reduction.unit_jump_noise(),
+        regimes=regimes if model.chain else (),
+    )
+    definitions = (formula for regime in regimes for formula in regime.definitions.values())
+    if not any(VARIANCES in formula.reads for formula in (*form.formulas(), *definitions)):
+        return replace(form, variances={})
+    if form.horizon.is_infinite:
+        for vector in (*form.couplings, form.common_noise):
+            for key, part in vector.parts:
+                rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
+    return form
+
+
+class _Reduction:
+    """Splits the formulas of one model. Those that share a definition then share its terms."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.has_squares = False
+        """Whether a variance in some cost has been rewritten as a square."""
+        self._affine = Sorter(OWN, 1)
+        self._at_means = model.symbols.at_means()
+
+    def regime(self, model: Model) -> Regime:
+        """Reduces the `model` of one regime. Its market is not yet scaled."""
+        motions = {name: self._motion(motion) for name, motion in model.motions.items()}
+        costs = [
+            (
+                self._cost(population, population.running, population.controls),
+                self._cost(population, population.terminal, {}),
+            )
+            for population in model.populations
+        ]
+        market = None
+        if model.prices:
+            weights = np.ones(model.prices)
+            market = Market(model.clearing, weights, np.diag(weights), np.zeros(model.controls))
+        return Regime(
+            motions, costs, model.definitions, market, model.jump_rates, model.switched_values
+        )
+
+    def unit_jump_noise(self) -> Vector | None:
+        """Returns the common noise if every jump had the rate 1, unless that would be refused."""
+        if self.model.unit_jump_motions:
+            with contextlib.suppress(InputError):
+                motions = map(self._motion, self.model.unit_jump_motions.values())
+                return Vector([(motion.key, motion.common_noise) for motion in motions])
+        return None
+
+    def _motion(self, motion: Motion) -> EquationOfMotion:
+        key, drift, private, common, right_side = motion
+        terms = rules.split_by_degree(self._affine, key, drift, rules.AFFINE_DRIFT)
+        steering, coupling = (terms.get(degree) or zeros(drift.shape) for degree in (1, 0))
+        rules.forbid(key, steering, POPULATION, rules.FIXED_DRIFT, OWN)
+        for noise in (private, common):
+            terms = rules.split_by_degree(self._affine, key, noise, rules.AFFINE_NOISE)
+            if 1 in terms:
+                rules.forbid(key, terms[1], POPULATION, rules.FIXED_NOISE, OWN)
+        return EquationOfMotion(key, steering, coupling, private, common, right_side)
+
+    def _cost(
+        self, population: game.Population[Payoff], payoff: Payoff, controls: Variables
+    ) -> Cost:
+        formula = payoff.formula
+        if population.is_team or self.model.objective == "social":
+            formula = self._as_squares(payoff.key, formula, population.states)
+        cost = split_cost(payoff.key, formula, population.states | controls, self._at_means)
+        return cost._replace(is_reward=payoff.is_reward)
+
+    def _as_squares(self, key: str, cost: Formula, states: Variables) -> Formula:
+        """Returns the `cost` with (x − E[x])² in place of each Var[x] of a team's own `states`.
+
+        The two have the same mean over the team, which is all that its planner minimises.
+        """
+        own, squares = set(states.values()), {}
+        for linear, variance in self.model.variances.items():
+            if all(node in own for node in walk(linear) if not node.parts and node.reads & OWN):
+                deviation = elementwise("subtract", linear, self._at_means(linear))
+                squares[variance] = elementwise("square", deviation)
+        if squares.keys().isdisjoint(walk(cost)):
+            return cost
+        self.has_squares = True
+        cost = Substitution(squares)(cost)
+        if quadratic := rules.split_by_degree(Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD).get(2):
+            rules.forbid(key, quadratic, POPULATION, rules.TEAM_SPREAD, OWN)
+        return cost
