@@ -19,6 +19,7 @@ on the costate: it adds γ b_mᵀλ′ to Ψ / Δ and γ b_aᵀλ′ to Γ, wher
 The couplings' Jacobians, or `Slopes`, are central finite differences. With common noise they are
 wide, and are averaged over a sample of paths. That is statistical linearisation: it gives the slope
 that the population meets on average. With no common noise they are narrow, and give the tangent.
+A `field` holds the couplings' values along some paths.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,9 @@
 """What is sought in a game on time steps: a Nash equilibrium, or a social planner's optimum.
 
 Both solve the conditions of Pontryagin's maximum principle, which `euler.conditions` writes out. A
-player's drift is A x + B α + b, where b depends on the population's mean m and its mean control ā.
-The terms that depend on m and ā, in the drift or in the costs, are called the *couplings*.
+player with the state x and the control α has the drift A x + B α + b, where b depends on the
+population's mean m and its mean control ā. The terms that depend on m and ā, in the drift or in the
+costs, are called the *couplings*.
 
 In a Nash equilibrium each player takes the couplings as given, so the conditions are a fixed point
 and nothing is minimised. A planner (mean field control) minimises the population's mean cost, and

@@ -15,9 +15,9 @@ any functions of t, the population's mean state m and its mean control ā. The c
 are functions of m, and E is a function of t and m. A best response is an affine feedback
 α = −(η x + h), where η is called the *gain* and h the *intercept*.
 
-In the code, `states` are x and `means` are m. `controls` are α, or ā when they accompany the
-means. Paths have the shape `[steps, paths, size]`. A function that takes a `Tensor` works in both
-NumPy and TensorFlow.
+In the code, a `field` holds the couplings' values along some paths. `states` are x and `means` are
+m. `controls` are α, or ā when they accompany the means. Paths have the shape
+`[steps, paths, size]`. A function that takes a `Tensor` works in both NumPy and TensorFlow.
 """
 
 from collections.abc import Callable
@@ -208,11 +208,6 @@ class Problem:
     @property
     def has_private_noise(self) -> bool:
         return bool(self.sigma or self.form.scaled_noises)
-
-    @cached_property
-    def gamma(self) -> float:
-        """The discount factor over `dt`. Code that may meet uneven steps must use `gammas`."""
-        return float(np.exp(-self.form.discount * self.dt))
 
     @property
     def times(self) -> Array:

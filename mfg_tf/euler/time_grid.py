@@ -152,6 +152,15 @@ class Ending(ABC):
         return self.grid.steps
 
     @property
+    def error_starts(self) -> list[int]:
+        """The steps from each of which a feedback's error is measured, up to the `head`.
+
+        A long transition must not hide an error that a stationary feedback has near the steady
+        state, so the later half of its steps is also measured alone.
+        """
+        return [0, self.head // 2] if self.form.is_stationary else [0]
+
+    @property
     def first_guess(self) -> Policy | None:
         """A feedback that is known to suit this ending, from which a search should start."""
         return None

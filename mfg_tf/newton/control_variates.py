@@ -12,6 +12,9 @@ The current feedback implies a costate λ̂(m) at any mean. With Φ the next mea
 is odd in the shock, so its conditional mean is zero whatever the feedback is. Subtracting it from
 λ′ adds no bias, and the better the feedback is, the more noise it cancels. The functions here run
 in both NumPy and TensorFlow.
+
+The *backbone* holds Λ and the other matrices of the linearised game. The *couplings* are the game's
+terms that depend on m and a, and a `field` holds their values along some paths.
 """
 
 from typing import NamedTuple

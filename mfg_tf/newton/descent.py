@@ -73,9 +73,9 @@ def best_affine(
     """Finds the best affine feedback for the problem's objective, whether Nash or social.
 
     A game with no common noise may be given a path to `start` from. Without one, a planner descends
-    from the resting policy, and also from the Nash equilibrium so as to do no worse than selfish
-    players. It then descends in any other basins that a search finds. `heartbeat` is called before
-    Newton's steps, which lets the caller interrupt a long search.
+    from the `resting_policy`, a first guess, and also from the Nash equilibrium so as to do no
+    worse than selfish players. It then descends in any other basins that a search finds.
+    `heartbeat` is called before Newton's steps, which lets the caller interrupt a long search.
     """
     if riccati.problem.objective.has_merit_function:
         return _social_optimum(riccati, start, heartbeat)

@@ -2,12 +2,14 @@
 
 The unknowns are the paths of the population's mean m and of its mean control a. Each iteration
 linearises the couplings, which are the game's terms in m and a, and solves the linearised game by
-the Riccati sweep of `newton.backbone`. The result is an affine feedback.
+a backward Riccati sweep, whose matrices are called the *backbone*. The result is an affine
+feedback.
 
 With no common noise, that feedback is the equilibrium. A game may have several, so fictitious play
 runs first, and the damped steps then stay on its course. With common noise, the feedback solves the
 game whose couplings and their slopes are averaged over the paths (statistical linearisation), and
-it is where learning starts.
+it is where learning starts. Both begin at the *resting policy*, a first guess that only steers each
+player back towards the initial mean.
 """
 
 import contextlib

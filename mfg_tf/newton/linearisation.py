@@ -1,5 +1,9 @@
 """A game linearised about the paths of a feedback, with all that Newton's method needs there.
 
+The *couplings* are the game's terms that depend on the population's means. Replacing them by their
+Jacobians, or *slopes*, leaves a linear-quadratic game. A backward Riccati sweep solves that, and
+the sweep's matrices are called the *backbone*.
+
 Newton's step from a feedback estimates its distance to the equilibrium. So the same linearisation
 gives a learner its targets, the verdict its error estimate, and Richardson extrapolation an affine
 game that is cheap to solve on other grids.

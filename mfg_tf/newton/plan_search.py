@@ -17,6 +17,9 @@ the effort. So a plan that is cheaper than the known one has
 
 A first scan at geometrically growing lengths estimates the floor. A second, evenly spaced scan
 covers the lengths that this bound allows.
+
+A planner also needs the derivative of any term that is given as a Python function of the mean, and
+finite differences would miss a jump. `check_python_terms` looks for one by bisection along lines.
 """
 
 from collections.abc import Callable
@@ -61,7 +64,7 @@ _PIECES = 16
 """Each segment is cut into this many pieces, so that a steep slope does not hide a jump."""
 _JUMP_BISECTIONS = 30
 _LEAST_JUMP = 1e-3
-"""The least jump that counts, relative to the coupling's range. After the bisections, a square root
+"""The least jump that counts, relative to the function's range. After the bisections, a square root
 changes by less, and that is the steepest continuous function in common use."""
 
 
@@ -76,7 +79,10 @@ class _Target(NamedTuple):
 
 @dataclass(frozen=True)
 class PlanSearch:
-    """The search around a `known` path, in a noise-free `problem` whose players use this `gain`."""
+    """The search around a `known` path, in a noise-free `problem` whose players use this `gain`.
+
+    The gain η is the slope of a player's feedback α = −(η x + h) in their own state x.
+    """
 
     problem: Problem
     gain: Array
@@ -337,8 +343,10 @@ class Unbounded(InputError):
 def check_bounded_below(riccati: Riccati, towards: MeanPaths | None = None) -> None:
     """Raises `Unbounded` if the noise-free cost keeps falling along a ray of controls.
 
-    The rays leave the resting policy. They are the `constant_rays`, or else the single ray that
-    leads `towards` the centre of some paths, such as those of a descent that did not converge.
+    The rays leave the `resting_policy`, which is the solvers' first guess. They are the
+    `constant_rays`, or else the single ray that leads `towards` the centre of some paths, such as
+    those of a descent that did not converge. Finding no such ray proves nothing.
+
     A Nash equilibrium minimises nothing, so its game is not checked.
     """
     if not riccati.problem.objective.has_merit_function:
@@ -411,9 +419,9 @@ def _where_defined(function: Callable[[Array], Array], indices: Array) -> Array:
 
 
 def check_python_terms(problem: Problem, means: Array) -> list[str]:
-    """Refuses a planner's Python coupling that jumps near `means`, and returns a warning for each.
+    """Refuses a planner's Python term that jumps near `means`, and returns a warning for each.
 
-    A Nash game needs no derivatives of its couplings, so it is not checked.
+    A Nash game needs no derivatives of such terms, so it is not checked.
     """
     terms = problem.form.python_terms if problem.objective.has_merit_function else ()
     for term in terms:

@@ -258,7 +258,7 @@ class SteadyStateSearch:
         by_mean, by_control = linear.slopes
         # Factors and prices keep their slopes, since no player's response determines them.
         is_factor = (np.arange(problem.dim) >= problem.form.states)[:, None]
-        frozen = linear.slopes.times(0, 0).by_mean._replace(drift=is_factor * by_mean.drift)
+        frozen = Slopes.zero(problem).by_mean._replace(drift=is_factor * by_mean.drift)
         return np.concatenate(replace(linear, slopes=Slopes(frozen, by_control)).newton_step)
 
     def from_point(

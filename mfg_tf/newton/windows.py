@@ -8,7 +8,9 @@ The error of that terminal condition decays backward in time, at the rate of the
 root. So the window has a *head*, on which a feedback is fitted and judged, followed by a *tail*
 that is long enough for the error to die out.
 
-Throughout, `steady` is the game linearised at the steady state that closes the window.
+Throughout, `steady` is the game linearised at the steady state that closes the window. A
+`policy` is a feedback on the steps. Its *gain* multiplies a player's state, and its *intercept* is
+a function of the population's mean.
 """
 
 import contextlib
@@ -91,9 +93,8 @@ class HorizonTruncation:
         others that the noise can reach, is recorded in `Form.settles_near`.
         """
         if form.is_affine:
-            stationary = solve_stationary(form)
-            span = round_up(self.shown * stationary.law.pace.relaxation)
-            return replace(form, end_time=self._rounded(form, span), stationary=stationary)
+            span = round_up(self.shown * solve_stationary(form).law.pace.relaxation)
+            return form.until(self._rounded(form, span))
         steady = SteadyStateSearch()(form, form.initial.mean)
         if not steady.problem.epsilon and steady.spectrum.of_mean.settles:
             if steady.problem.objective.has_merit_function:
@@ -160,7 +161,7 @@ class HorizonTruncation:
     def _steady_state_of_play(self, steady: SteadyStateLinearisation) -> SteadyStateLinearisation:
         """Returns the steady state at which fictitious play stops, if Newton's method passed it.
 
-        Play starts from the resting policy, where the terminal condition may be far from true and
+        Play starts from a first guess, on which the terminal condition may be far from true and
         can send the path anywhere. So its end counts only if that is nearer to the initial mean.
         """
         problem = steady.problem
@@ -310,7 +311,7 @@ def _error_decay_rate(steady: SteadyStateLinearisation) -> float:
 
 
 def _terminal_condition(steady: SteadyStateLinearisation) -> tuple[Coupling, Coupling]:
-    """Returns the terminal coupling g(m), and the cost-to-go of a player at the mean m.
+    """Returns the term g(m) of the terminal cost, and the cost-to-go of a player at the mean m.
 
     The linearised costate is λ* + Λ (m − m*), where m* is the steady mean. The terminal cost
     ½ xᵀP x + g(m)ᵀx has the player's stationary Hessian P, and g makes its gradient at x = m equal

@@ -16,8 +16,13 @@ Here Δ is the time step, γ is its discount factor, A and B are the drift's mat
 K is the Hessian of the cost-to-go in α. The matrices J and W come from the `Backbone`, which is the
 linearised game. They are the Jacobians, in the mean control, of the first-order condition and of
 the costate equation. The learner finds its targets by another recursion, so this one checks it.
+
+The paths may be continuations from a *branch point*, which is one step of another path. Their
+average then estimates the expectation at that point. A `field` holds the values along the paths of
+the game's terms that depend on the means.
 """
 
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -84,6 +89,7 @@ class BestResponse(Protocol):
         """Samples δ at every step of the weighted `paths`, or returns None if that is not cheap."""
 
 
+@dataclass
 class PlayerResponse:
     """A single player's `BestResponse`, from the game's coefficients.
 
@@ -91,26 +97,25 @@ class PlayerResponse:
     `secants` are given, they correct its Jacobians on each path.
     """
 
+    riccati: Riccati
+    policy: Policy
+    backbone: Backbone
+    secants: SecantEstimator | None = None
+
     needs_whole_paths = False
     trajectories = 0
     steps_per_branch_point = 2**11
     """The simulated steps that one branch point may use, which trades time for noise."""
 
-    def __init__(
-        self,
-        riccati: Riccati,
-        policy: Policy,
-        backbone: Backbone,
-        secants: SecantEstimator | None = None,
-    ) -> None:
-        self.riccati = riccati
-        self.policy = policy
-        self.backbone = backbone
-        self.secants = secants
-        self.problem = riccati.problem
-        self.gain = riccati.full_gain
-        self.curvature = self.mean_curvature = riccati.full_curvature
-        self._variate = variate_of(self.problem, backbone)
+    def __post_init__(self) -> None:
+        self.problem = self.riccati.problem
+        self.gain = self.riccati.full_gain
+        self.curvature = self.mean_curvature = self.riccati.full_curvature
+        self._variate = variate_of(self.problem, self.backbone)
+
+    def defector(self) -> "PlayerResponse | None":
+        """The response of a selfish player, or None if this response already is that."""
+        return None
 
     def n_inner_paths(self, steps_left: int) -> int:
         """Short paths get more: they are cheap, and a terminal kink makes them the noisiest."""
@@ -226,15 +231,14 @@ class PlannerResponse(PlayerResponse):
     The step uses the gradient of each path's cost, and the backbone's J as the Hessian.
     """
 
-    def __init__(
-        self,
-        riccati: Riccati,
-        policy: Policy,
-        backbone: Backbone,
-        secants: SecantEstimator | None = None,
-    ) -> None:
-        super().__init__(riccati, policy, backbone, secants)
-        self.mean_curvature = np.linalg.inv((backbone.inverse + backbone.inverse.mT) / 2)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        inverse = self.backbone.inverse
+        self.mean_curvature = np.linalg.inv((inverse + inverse.mT) / 2)
+
+    def defector(self) -> PlayerResponse:
+        selfish = replace(self.riccati, problem=self.problem.selfish)
+        return PlayerResponse(selfish, self.policy, self.backbone)
 
     def _backward_pass(
         self,
@@ -260,8 +264,8 @@ def response_to(linear: Linearisation, policy: Policy) -> PlayerResponse:
 class BlackBoxResponse:
     """A `BestResponse` from the costs that a black box reports, by finite differences.
 
-    The `gain` and `curvature` come from probing the box, and are taken to be exact. A player's cost
-    is quadratic in the intercept, so Z = H − K⁻¹ ∇ / Δ, where ∇ is the cost's gradient in H.
+    The `gain` and `curvature` were measured from the box, and are taken to be exact. A player's
+    cost is quadratic in the intercept, so Z = H − K⁻¹ ∇ / Δ, where ∇ is the cost's gradient in H.
     """
 
     needs_whole_paths = True

@@ -1,10 +1,13 @@
 """The `Verdict`: the cost, exploitability and errors of a feedback, with confidence intervals.
 
 The exploitability is what one player gains by a best response while everyone else keeps the
-feedback. The energy of a control α is E ∫ αᵀN α dt, where N is its weight in the running cost. The
-residual √(2 × exploitability / energy) can be read as a relative error of the control. A small
-residual does not prove that the equilibrium is near, so the verdict also estimates the relative
-errors of the control and of the population's mean, from one step of Newton's method.
+feedback. A small one does not prove that the equilibrium is near, so a verdict also has the
+control's error: its estimated distance from the equilibrium's control, relative to its size. Every
+method gives these two and the cost. The other figures are optional.
+
+One of them is the *residual*, √(2 × exploitability / energy), which can be read as a relative error
+of the control. The *energy* is the control's mean square, summed over time, and weighted by the
+second derivative of the running cost in that control.
 """
 
 import math
@@ -23,6 +26,8 @@ NEGLIGIBLE_ENERGY = 1e-20
 SPREAD_FLOOR = 0.01
 """The error of a mean that hardly moves is measured against this share of the players' standard
 deviation about it. A smaller share is stricter, and fails more answers whose mean is at rest."""
+_UNKNOWN = Estimate(math.inf, 0.0)
+"""Stands for a figure that was not measured."""
 
 
 def control_norms(
@@ -50,8 +55,8 @@ def control_norms(
 def root_of_estimate(square: Estimate) -> float:
     """The square root of a noisy estimate of a quantity that cannot be negative.
 
-    The estimate is raised to 0 if it is below, and then replaced by the median of its normal law
-    truncated at 0. So an estimate that is lost in its noise is not reported as 0.
+    The estimate is raised to 0 if it is below, and then replaced by the median of its normal
+    distribution truncated at 0. So an estimate that is lost in its noise is not reported as 0.
 
     >>> [round(root_of_estimate(Estimate(value, 1)), 2) for value in (-1, 0, 1, 4, 9)]
     [0.82, 0.82, 1.1, 2.0, 3.0]
@@ -62,20 +67,32 @@ def root_of_estimate(square: Estimate) -> float:
     return math.sqrt(value)
 
 
+def _interval(square: Estimate) -> tuple[float, float]:
+    """The 95% interval of a quantity that cannot be negative, though its estimate can."""
+    value, stderr = square
+    return value - 1.96 * stderr, max(value, 0) + 1.96 * stderr
+
+
 @dataclass(frozen=True)
 class Verdict:
-    """All that was measured of a feedback, for the whole game or for one population."""
+    """All that was measured of a feedback, for the whole game or for one population.
+
+    >>> verdict = Verdict.of(cost=1.5, exploitability=1e-4, control_error=0.25)
+    >>> verdict.shortfall, verdict.figures()["cost"], verdict.residual
+    (0.25, 1.5, None)
+    """
 
     cost: Estimate | None
     """The expected cost when everyone plays the feedback. A black box cannot give it."""
     exploitability: Estimate
-    without_common_noise: Estimate
-    """The exploitability in the game with no common noise, for a noise added only to explore."""
-    undiscounted: Estimate
-    """The exploitability with equal weight on all times, from which the residual is computed."""
     control_gap: Estimate | None
-    """The square of the control's relative error. A black box has none."""
-    energy: float
+    """The square of the control's relative error. A black box has none, but has a residual."""
+    without_common_noise: Estimate = _UNKNOWN
+    """The exploitability in the game with no common noise, for a noise added only to explore."""
+    undiscounted: Estimate | None = None
+    """The exploitability with equal weight on all times, from which the residual is computed."""
+    energy: float = 0.0
+    """The size of the control, against which the residual is measured."""
     trajectories: int = 0
     """The number of trajectories that judging took from a black box's budget."""
     mean_error: float | None = None
@@ -101,6 +118,12 @@ class Verdict:
     total_cost: float | None = None
     """The finite cost over all time, when there is no discount and the average `cost` is 0."""
 
+    @classmethod
+    def of(cls, cost: float, exploitability: float, control_error: float) -> "Verdict":
+        """A verdict with only the three figures that every method gives, and no sampling error."""
+        control_gap = Estimate(control_error**2, 0.0)
+        return cls(Estimate(cost, 0.0), Estimate(exploitability, 0.0), control_gap)
+
     def adding(self, figures: dict[str, Any], caveats: list[str]) -> "Verdict":
         """A copy with more entries for the summary, and more caveats."""
         return replace(self, others=self.others | figures, caveats=self.caveats + caveats)
@@ -108,7 +131,7 @@ class Verdict:
     def without_defection(self) -> "Verdict":
         """A copy of a planner's verdict without the two figures that concern a selfish player."""
         populations = {name: part.without_defection() for name, part in self.populations.items()}
-        without_noise = Estimate(math.inf, 0.0) if self.defection else self.without_common_noise
+        without_noise = _UNKNOWN if self.defection else self.without_common_noise
         return replace(
             self, defection=None, without_common_noise=without_noise, populations=populations
         )
@@ -129,15 +152,15 @@ class Verdict:
         return math.sqrt(2 * exploitability / self.energy) if self.energy else math.inf
 
     @property
-    def residual(self) -> float:
-        """√(2 × undiscounted exploitability / energy)."""
-        return self._residual(self.undiscounted.value)
+    def residual(self) -> float | None:
+        """√(2 × undiscounted exploitability / energy), if the method measures those."""
+        return self._residual(self.undiscounted.value) if self.undiscounted else None
 
     @property
     def residual_bounds(self) -> tuple[float, float]:
         """The residual's 95% interval. A negative estimate does not lower the upper end."""
-        value, stderr = self.undiscounted
-        return self._residual(value - 1.96 * stderr), self._residual(max(value, 0) + 1.96 * stderr)
+        low, high = map(self._residual, _interval(self.undiscounted or _UNKNOWN))
+        return low, high
 
     @property
     def control_error(self) -> float | None:
@@ -150,10 +173,10 @@ class Verdict:
 
         The residual's interval is used instead for a black box, or if the residual is not finite.
         """
-        if self.control_gap is None or not math.isfinite(self.residual):
+        if self.control_gap is None or not math.isfinite(self.residual or 0):
             return self.residual_bounds
-        value, stderr = self.control_gap
-        return math.sqrt(max(value - 1.96 * stderr, 0)), math.sqrt(max(value, 0) + 1.96 * stderr)
+        low, high = _interval(self.control_gap)
+        return math.sqrt(max(low, 0)), math.sqrt(high)
 
     @property
     def shortfall(self) -> float:
@@ -187,7 +210,7 @@ class Verdict:
             optional["total_cost"] = self.total_cost
             if self.is_reward:
                 optional["total_reward"] = 0.0 - self.total_cost
-        residual_upper = self.residual_bounds[1]
+        residual, residual_upper = self.residual, self.residual_bounds[1]
         return optional | {
             "control_error": self.control_error,
             "control_error_upper": self.control_gap and self.bounds[1],
@@ -195,9 +218,9 @@ class Verdict:
             "cost_stderr": self.cost and self.cost.stderr,
             "exploitability": self.exploitability.value,
             "exploitability_stderr": self.exploitability.stderr,
-            "residual": self.residual,
-            "residual_stderr": (residual_upper - self.residual) / 1.96,
-            "residual_upper": residual_upper,
+            "residual": residual,
+            "residual_stderr": None if residual is None else (residual_upper - residual) / 1.96,
+            "residual_upper": None if residual is None else residual_upper,
             "exploitability_without_common_noise": self.without_common_noise.value,
             "exploitability_without_common_noise_stderr": self.without_common_noise.stderr,
             "mean_error": self.mean_error,

@@ -2,7 +2,8 @@
 
 A solution of an affine game has a `law`, which holds the exact first two moments of the population,
 and is judged from those. Any other solution is judged by Monte Carlo simulation on fresh noise.
-Markets and infinite horizons then add checks of their own.
+Markets and infinite horizons then add checks of their own. An infinite horizon is computed on a
+finite interval of time from 0, which is called its *window*.
 """
 
 import math
@@ -15,7 +16,12 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Estimate
 from mfg_tf.exact.affine_game import AffineGame
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.law_selection import has_cost_from_two_moments, law_of, occupation_of
+from mfg_tf.exact.law_selection import (
+    has_cost_from_two_moments,
+    law_for_costs,
+    law_of,
+    occupation_of,
+)
 from mfg_tf.feedbacks.extrapolation import Interpolated
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.deciders import n_player_version
@@ -30,7 +36,7 @@ from mfg_tf.verdict.long_run import on_long_window, with_long_run
 from mfg_tf.verdict.long_run_cost import UnknownCost, costs_beyond_window
 from mfg_tf.verdict.sampled import judge_by_sampling
 from mfg_tf.verdict.sampled_cost import continuous_costs, sample_costs
-from mfg_tf.verdict.time_step import affine_step_error, linearised_step_error
+from mfg_tf.verdict.time_step import affine_step_error
 
 _FINITE_SAMPLE_SIZE = 2**22
 """The steps × paths × players × dimension that one unit of effort simulates of a finite game."""
@@ -52,43 +58,11 @@ def verdict_on(
     A feedback that was extrapolated to continuous time is judged on its time steps, before the
     extrapolation. Only its costs are those of continuous time.
     """
-    form, law, step_error = solution.form, solution.law, solution.step_error
-    names = [population.name for population in solution.problem.populations]
-    cost_objections: list[str] = []
-    if law:
-        judged_law = occupation_of(law) if form.horizon.is_infinite else law
-        costs, cost_objections = _cost_estimates(solution, seed, effort)
-        verdict, *parts = judge_exactly(judged_law, costs)
-        heartbeat()
-        caveats: list[str] = []
-        if step_error is None:
-            step_error, caveats = affine_step_error(law, tolerance)
-        populations = dict(zip(names, parts, strict=True))
-        verdict = replace(
-            verdict, time_step_error=step_error, caveats=caveats, populations=populations
-        )
-        verdict = verdict.adding(*mean_field_figures(law))
+    form = solution.form
+    if solution.law:
+        verdict = _exact_verdict(solution, solution.law, seed, tolerance, effort, heartbeat)
     else:
-        verdict = judge_by_sampling(
-            solution.problem,
-            solution.stepped.policy,
-            seed,
-            tolerance=tolerance,
-            effort=effort,
-            curvature=solution.arrays.get("curvature"),
-            step_error=linearised_step_error if step_error is None else lambda *_: (step_error, []),
-            heartbeat=heartbeat,
-        )
-        if solution.is_continuous or form.horizon.is_infinite:
-            costs, cost_objections = _cost_estimates(solution, seed, effort)
-            populations = {
-                name: replace(part, cost=cost)
-                for (name, part), cost in zip(verdict.populations.items(), costs[1:], strict=True)
-            }
-            verdict = replace(verdict, cost=costs[0], populations=populations)
-    if cost_objections:
-        # An exact verdict's only objection is a vaguer one to the same cost, so it is dropped.
-        verdict = replace(verdict, objections=cost_objections + ([] if law else verdict.objections))
+        verdict = _sampled_verdict(solution, seed, tolerance, effort, heartbeat)
     if form.pays_variance:
         # The variance was rewritten as a cost that is right for a planner, but not for one player.
         verdict = verdict.without_defection()
@@ -97,6 +71,60 @@ def verdict_on(
     if form.horizon.is_infinite:
         verdict = with_long_run(verdict, solution, tolerance)
     return verdict.as_rewards([population.has_reward for population in form.populations])
+
+
+def _exact_verdict(
+    solution: LinearFeedback,
+    law: Law,
+    seed: int,
+    tolerance: float,
+    effort: int,
+    heartbeat: Callable[[], None],
+) -> Verdict:
+    """Judges the solution of an affine game from the moments of its `law`."""
+    costs, cost_objections = _cost_estimates(solution, seed, effort)
+    verdict, *parts = judge_exactly(law_for_costs(law), costs)
+    heartbeat()
+    known = solution.step_error
+    step_error, caveats = affine_step_error(law, tolerance) if known is None else (known, [])
+    names = [population.name for population in solution.problem.populations]
+    return replace(
+        verdict,
+        time_step_error=step_error,
+        caveats=caveats,
+        populations=dict(zip(names, parts, strict=True)),
+        # The verdict's only objection is a vaguer one to the same cost, so it is replaced.
+        objections=cost_objections or verdict.objections,
+    ).adding(*mean_field_figures(law))
+
+
+def _sampled_verdict(
+    solution: LinearFeedback,
+    seed: int,
+    tolerance: float,
+    effort: int,
+    heartbeat: Callable[[], None],
+) -> Verdict:
+    """Judges a solution on its time steps, and then prices it if those are not the whole game."""
+    verdict = judge_by_sampling(
+        solution.problem,
+        solution.stepped.policy,
+        seed,
+        tolerance=tolerance,
+        effort=effort,
+        curvature=solution.arrays.get("curvature"),
+        step_error=solution.step_error,
+        heartbeat=heartbeat,
+    )
+    if not (solution.is_continuous or solution.form.horizon.is_infinite):
+        return verdict
+    (cost, *part_costs), cost_objections = _cost_estimates(solution, seed, effort)
+    populations = {
+        name: replace(part, cost=part_cost)
+        for (name, part), part_cost in zip(verdict.populations.items(), part_costs, strict=True)
+    }
+    objections = cost_objections + verdict.objections
+    return replace(verdict, cost=cost, populations=populations, objections=objections)
 
 
 def _cost_estimates(

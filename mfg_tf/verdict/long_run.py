@@ -5,6 +5,10 @@ more stable roots than it needs. A nonlinear game is solved on a finite window o
 only the first steps, called the head, are far enough from the end to be trusted. Its roots are
 those of its linearisation at a steady state. Its feedback must stabilise the mean, and must stay
 right wherever the population goes after the head.
+
+The solution of an affine game has a `law`, which holds the population's exact moments. The
+*coupling test* drives paths from different starts by the same noise, and measures how soon they
+meet.
 """
 
 import contextlib
@@ -52,7 +56,7 @@ _LONGER_WINDOW = 3
 _COVERED_DISCOUNT_TIMES = 3.0
 """A head of so many time constants of the discount leaves only 5% of its weight unchecked."""
 _COUPLING_DISCOUNT_TIMES = 8.0
-"""After so many time constants of the discount, the cost hardly depends on the law settling."""
+"""After so many time constants of the discount, the cost hardly depends on the mixing time."""
 _MAX_SPREAD_GROWTH = 1.5
 _MAX_MEAN_SQUARE_GROWTH = 4
 """These are the factors by which a second moment may grow over the later half of a long window.
@@ -137,7 +141,7 @@ def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) 
 def _affine_long_run(solution: LinearFeedback, law: Law) -> tuple[dict[str, Any], list[str]]:
     """The figures and caveats of an affine game. Coupled Riccati equations give no roots."""
     form = solution.form
-    roots = None if form.is_coupled else (form.stationary or solve_stationary(form)).roots
+    roots = None if form.is_coupled else solve_stationary(form).roots
     if not roots:
         return {"determinacy": "unknown", "roots": []}, _unbounded_moment_caveats(law)
     has_many = roots.stable > roots.needed
@@ -185,8 +189,8 @@ def _objection_to_moving_path(solution: LinearFeedback, tolerance: float) -> str
 def _objection_beyond_head(solution: LinearFeedback, tolerance: float) -> str:
     """Checks a learnt feedback where common noise takes the population after the window's head.
 
-    With no discount, that is the stationary law. With one, it is the law at an exponential random
-    time with the discount's rate. The result is an objection, or an empty string.
+    With no discount, that is the mean's stationary distribution. With one, it is its distribution
+    at an exponential random time with the discount's rate. The result is an objection, or is empty.
     """
     problem, discount = solution.problem, solution.form.discount
     if not discount:

@@ -74,10 +74,6 @@ _PATHS_PER_FEATURE = 4
 """Features are dropped until each has this many paths, which prevents overfitting."""
 
 
-StepError = Callable[[Linearisation, float], tuple[float | None, list[str]]]
-"""Maps a linearised game and a tolerance to the error of its time step, and caveats about it."""
-
-
 def judge_by_sampling(
     problem: Problem,
     policy: Policy,
@@ -86,14 +82,15 @@ def judge_by_sampling(
     tolerance: float = math.inf,
     effort: int = 1,
     curvature: Array | None = None,
-    step_error: StepError = linearised_step_error,
+    step_error: float | None = None,
     heartbeat: Callable[[], None] = lambda: None,
 ) -> Verdict:
     """Judges `policy` by Monte Carlo, on samples of `effort` times the usual size.
 
     More are drawn, up to a limit, while the control error's interval is wide or contains the
-    `tolerance`. A black box needs the `curvature` K that was measured from it. The `heartbeat` is
-    called between the slow stages.
+    `tolerance`. A black box needs the `curvature` K that was measured from it. The error of the
+    time step is estimated, unless a known `step_error` is given. The `heartbeat` is called between
+    the slow stages.
     """
     rng = np.random.default_rng([seed, effort])
     costs = sample_costs(problem, policy, rng, effort)
@@ -112,9 +109,7 @@ def judge_by_sampling(
     sampler = OuterSampler(linear.tails)
     outer = sampler.draw_paths(problem, policy, response, rng, effort)
     verdicts = sample_verdicts(response, sampler, outer)
-    if not problem.objective.is_best_response_fixed_point:
-        riccati = replace(linear.riccati, problem=problem.selfish)
-        defector = PlayerResponse(riccati, policy, linear.backbone)
+    if defector := response.defector():
         # The planner's Newton steps say nothing of where a selfish player gains.
         selfish = sample_verdicts(
             defector, sampler, outer._replace(newton_steps=None), max_passes=1
@@ -125,7 +120,9 @@ def judge_by_sampling(
         for part, error in zip(verdicts, mean_errors(response, outer), strict=True)
     )
     heartbeat()
-    error, caveats = step_error(linear, tolerance)
+    error, caveats = (
+        linearised_step_error(linear, tolerance) if step_error is None else (step_error, [])
+    )
     scan = TimeStepScan(problem, linear.sample)
     error, caveats = add_unresolved_error(error, caveats, scan, tolerance)
     names = [population.name for population in problem.populations]
@@ -256,12 +253,12 @@ class NestedEstimates(NamedTuple):
     """The figures of a `Verdict` that nested Monte Carlo gives, for one block of controls."""
 
     exploitability: Estimate
+    control_gap: Estimate | None
+    """The square of the control's relative error. A black box has none."""
     without_common_noise: Estimate
     """The exploitability in the game with no common noise, for a noise added only to explore."""
     undiscounted: Estimate
     """The exploitability with equal weight on every step, so that late errors count too."""
-    control_gap: Estimate | None
-    """The square of the control's relative error. A black box has none."""
 
 
 def _is_imprecise(estimates: list[NestedEstimates], resolution: float) -> bool:
@@ -373,19 +370,16 @@ class NestedMonteCarlo:
             factors = (points.steps >= first) * head / (head - first)
             return points.estimate(factors * squares, factors**2 * variances, exact_part)
 
-        # On an infinite horizon, a large transition must not hide an error near the steady state,
-        # so the later half of the steps is also measured alone.
-        first_steps = [0, head // 2] if problem.form.is_stationary else [0]
         norms = [
             (first, norm)
-            for first in first_steps
+            for first in problem.ending.error_starts
             for norm in self._control_norms(outer, block, slice(first, head))
         ]
         return NestedEstimates(
             exploitability(self._gaps, problem.ending.head_discounts),
+            max(control_gap(first, norm) for first, norm in norms) if self._newton_steps else None,
             exploitability(self._gaps_without_noise, problem.ending.head_discounts),
             exploitability(self._gaps, np.full(head, problem.horizon / problem.times[head])),
-            max(control_gap(first, norm) for first, norm in norms) if self._newton_steps else None,
         )
 
     def _control_norms(self, outer: OuterPaths, block: slice, steps: slice) -> list[Array]:
