@@ -40,6 +40,10 @@ class Horizon(ABC):
         """Returns the `times`. If one is outside the game, an `InputError` names the `argument`."""
 
     @abstractmethod
+    def within_window(self, times: Array, last: float) -> Array:
+        """Maps times past the end of the computation to `last`, whose feedback stays in force."""
+
+    @abstractmethod
     def failure_advice(self, is_discrete_time: bool) -> str:
         """Says what a user can try when a computation on the game breaks down."""
 
@@ -60,6 +64,9 @@ class FiniteHorizon(Horizon):
             rule = f"must be from 0 to the horizon, {self.end:g}"
             raise bad_value(argument, float(times[np.argmin(is_inside)]), rule)
         return np.clip(times, 0, self.end)
+
+    def within_window(self, times: Array, last: float) -> Array:
+        return times
 
     def failure_advice(self, is_discrete_time: bool) -> str:
         if is_discrete_time:
@@ -105,6 +112,9 @@ class InfiniteHorizon(Horizon):
             rule = "must be finite, and not negative; steady_state gives the limit"
             raise bad_value(argument, float(times[np.argmin(is_inside)]), rule)
         return times
+
+    def within_window(self, times: Array, last: float) -> Array:
+        return np.minimum(times, last)
 
     def failure_advice(self, is_discrete_time: bool) -> str:
         return "start nearer to the steady state, or give a finite horizon"
