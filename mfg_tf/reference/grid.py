@@ -317,7 +317,7 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     pilot = NewtonPilot(problem)
     pilot_means = [paths.sample.means for paths in pilot.visits(problem.epsilon)]
     extents = [_extent(means, 7) for means in pilot_means]
-    if not problem.planner:
+    if problem.objective.is_eased_by_noise:
         # At the larger noise where a continuation would start, the paths reach the other basins.
         start_noise = Continuation().start(coupling_strengths(pilot.at(problem.epsilon)))
         if start_noise and start_noise > problem.epsilon:

@@ -156,7 +156,7 @@ class StepChoice:
         cost may be right on such a grid, but the early means are not.
         """
         is_near_limit = problem.grid.is_even and 2 * problem.steps >= self.most
-        if not is_near_limit or problem.form.is_affine or problem.window:
+        if not is_near_limit or problem.form.is_affine or not problem.ending.takes_time_steps:
             return 0.0
         rate = _persistent_decay_rate(problem)
         return rate if 2 * rate * problem.dt > 1 else 0.0
@@ -167,7 +167,7 @@ class StepChoice:
         Euler's scheme is unstable on steps over twice that long, so a game that would need them is
         refused.
         """
-        if problem.form.is_affine or problem.window:
+        if problem.form.is_affine or not problem.ending.takes_time_steps:
             return 0
         rate = _persistent_decay_rate(problem)
         steps = math.ceil(rate * problem.grid.duration)

@@ -164,9 +164,7 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
 
     if "continuation" in config.model_fields_set or config.start_from:
         return []
-    # A planner's couplings grow with the mean, so more noise makes its problem harder. Continuation
-    # also needs a finite horizon.
-    if problem.planner or problem.window:
+    if not (problem.objective.is_eased_by_noise and problem.ending.allows_continuation):
         return []
     can_sample_directly = config.algorithm in (2, 3) and config.sampling != "weighted"
     if not can_sample_directly or not pilot.sees_couplings or problem.form.is_affine:

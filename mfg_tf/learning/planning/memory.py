@@ -49,7 +49,7 @@ def _bytes_by_setting(
         per_batch_row = 2 * per_bank_row  # Backpropagation keeps a gradient for each activation.
     per_bank_row += 20 * vector_size
     per_batch_row += 4 * vector_size
-    if parts.target == "observed":  # A black box runs perturbed copies of each path.
+    if parts.is_black_box:  # A black box runs perturbed copies of each path.
         per_bank_row += 12 * PERTURBATIONS_PER_PATH * vector_size
 
     needs = {

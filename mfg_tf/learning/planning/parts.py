@@ -37,6 +37,11 @@ class Parts:
     """Whether the run has no common noise, not even in a stage of continuation."""
 
     @property
+    def is_black_box(self) -> bool:
+        """Whether the costs are only observed. `learning.black_box` has that method."""
+        return self.target == "observed"
+
+    @property
     def keeps_one_bank(self) -> bool:
         """Whether every iteration reuses the same paths, which must then all be in memory."""
         return self.sampler in ("weighted", "fixed_paths")
@@ -82,7 +87,8 @@ def allows_girsanov_weights(problem: Problem) -> bool:
     common noise, if it has any, must have a constant and invertible matrix.
     """
     has_suitable_noise = problem.noise.inverse is not None or not problem.epsilon
-    return has_suitable_noise and not (problem.reads_controls or problem.planner)
+    is_fixed_point = problem.objective.is_best_response_fixed_point
+    return has_suitable_noise and is_fixed_point and not problem.reads_controls
 
 
 class Hardware(NamedTuple):

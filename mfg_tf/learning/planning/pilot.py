@@ -160,10 +160,7 @@ class NewtonPilot(Pilot):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._backbone_paths_by_level: dict[float, PilotPaths] = {}
-        if problem.planner:
-            check_bounded_below(
-                self.riccati
-            )  # This refuses a planner whose cost is unbounded below.
+        check_bounded_below(self.riccati)
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
         return check_python_terms(self.problem, paths.sample.means)
@@ -204,15 +201,10 @@ class NewtonPilot(Pilot):
         """Finds the backbone, simulates it, and measures Newton's step on those paths."""
         problem, gain = riccati.problem, riccati.full_gain
         offset = 0 * self._first_offset()
-        if (
-            not problem.epsilon
-        ):  # A single path shows no slope in the mean, so there is no backbone.
+        if not problem.epsilon:  # One path shows no slope in the mean, so there is no backbone.
             sample = paths_of(problem, resting_policy(problem, gain))
             return PilotPaths(riccati, sample, offset, problem.by_population(lambda _: 1.0))
-        if problem.window:
-            intercept = problem.window.linear.intercept
-        else:
-            intercept = best_affine(riccati).intercept(gain)
+        intercept = (problem.ending.first_guess or best_affine(riccati).policy(gain)).intercept
         assert isinstance(intercept, AffineIntercept)
 
         def mean_control(means: Array) -> Array:

@@ -134,7 +134,7 @@ class Sizes:
         one path, or if code on the host would be the bottleneck.
         """
         is_host_bound = (
-            problem.form.python_terms or problem.form.box or parts.sampler == "fixed_paths"
+            problem.form.python_terms or parts.is_black_box or parts.sampler == "fixed_paths"
         )
         may_enlarge = not (
             is_host_bound or parts.is_deterministic or "batch" in config.adam.model_fields_set
@@ -157,21 +157,21 @@ class Sizes:
         They are for undamped Newton steps with no continuation, on the narrowest network of its
         kind, when no more than the default accuracy is asked for.
         """
-        takes_full_steps = parts.target == "newton" and not (config.continuation or problem.planner)
+        takes_full_steps = parts.target == "newton" and problem.objective.step_length() == 1
         is_narrow = config.model.width <= self.widths[1 if config.model.waves else 0]
         default_accuracy = Config.model_fields["accuracy"].default
-        return takes_full_steps and is_narrow and config.accuracy >= default_accuracy
+        is_demanding = config.continuation or config.accuracy < default_accuracy
+        return takes_full_steps and is_narrow and not is_demanding
 
     def _with_batch_factor(
         self, config: Config, problem: Problem, parts: Parts, factor: int
     ) -> Config:
         """Fills in the settings of training, with minibatches `factor` times those of a CPU."""
         model = config.model
-        is_black_box = parts.target == "observed"
         is_easy = self._is_easy(config, problem, parts)
 
         rows = self.batch_rows // 2 if is_easy else self.batch_rows
-        if model.waves and not is_black_box:
+        if model.waves and not parts.is_black_box:
             rows = min(max(self.inputs_per_batch // model.inputs, self.min_batch_rows), rows)
         # A model with many separate weights at each time step needs many paths in every minibatch.
         if model.kind in ("mlp", "keras") or (model.kind == "hermite" and model.degree < 2):
@@ -181,7 +181,7 @@ class Sizes:
         else:
             batch = factor * 256
 
-        if parts.is_deterministic and not is_black_box:
+        if parts.is_deterministic and not parts.is_black_box:
             paths = 1
             adam_steps = 32
         elif config.sampling == "weighted" or parts.sampler == "fixed_paths":
@@ -192,7 +192,7 @@ class Sizes:
             # too much if the model uses few of their coordinates, and Girsanov weights need all the
             # paths to fit in one bank.
             paths_are_cheap = parts.target == "newton" and problem.dim <= 4 * model.inputs
-            uses_paths_once = is_black_box or model.waves or paths_are_cheap
+            uses_paths_once = parts.is_black_box or model.waves or paths_are_cheap
             adam_steps = 40 if is_easy else 64
             paths = batch * (adam_steps if uses_paths_once else adam_steps // 2)
         config = _with_defaults(
@@ -216,6 +216,6 @@ class Sizes:
         if model.kind == "mlp" and parts.target == "newton" and not config.continuation:
             widest = max(model.width, model.waves, self.widths[0])
             rate = round(self.newton_learning_rate * math.sqrt(self.widths[0] / widest), 3)
-        if parts.target == "observed":
+        if parts.is_black_box:
             return rate / 3
         return rate / 2 if config.continuation else rate

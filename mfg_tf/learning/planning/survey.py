@@ -148,7 +148,7 @@ class _ActiveSubspace:
 
         # Any direction can reach a coupling through the mean control, or through a planner's
         # costate. With several populations, one that matters only to a small one could be missed.
-        needs_all = problem.reads_controls or problem.pull_back or problem.populations
+        needs_all = problem.reads_controls or problem.objective.pull_back or problem.populations
         rank = 0 if needs_all else int(np.sum(eigenvalues > 1e-9 * eigenvalues[0]))
         dropped = axes[:, rank:]
         if not rank or not all(self._is_constant_along(term, dropped) for term in self.couplings):

@@ -278,8 +278,13 @@ def _must_undo_round(
     equilibrium, which minimises no single cost.
     """
     is_over = state.iteration + 1 == state.round.end or validation.is_blowing_up
-    if not (learner.problem.planner and is_over):
-        return False
+    test = partial(_has_raised_cost, learner, state, weights, validation)
+    return is_over and not learner.problem.objective.accepts_step(test)
+
+
+def _has_raised_cost(
+    learner: Learner, state: State, weights: Weights, validation: Validation
+) -> bool:
     epsilon = learner.schedule.levels[state.round.stage]
     has_raised = learner.monitor.has_raised_cost(validation, state.anchor, epsilon)
     if has_raised and not validation.is_blowing_up:

@@ -104,7 +104,7 @@ class Monitor:
         shape = [problem.steps, max(rows // problem.steps // 2, 32), problem.noise.sources]
         noise = np.random.default_rng(0).standard_normal(shape)
         noise = np.concatenate([noise, -noise], axis=1)
-        if not problem.window:
+        if problem.ending.has_final_mean:
             # Moment matching: with a finite horizon, the sum of the noise gets its exact variance.
             noise /= noise.sum(axis=0).std(axis=0) / problem.steps**0.5
         return np.asarray(problem.increments(noise))

@@ -64,9 +64,6 @@ class NewtonTarget:
     model implies.
     """
 
-    planner_step_length = 0.5
-    """The fraction of Newton's step that a social planner takes. Its conditions include the second
-    derivatives of the couplings, so its Jacobians stray further from their average."""
     max_bootstraps = 8
     """TD(λ) uses 1 − λ = bootstraps / steps, but at most ½. More bootstraps give less variance, and
     each delays a correction by one iteration on its way back through time."""
@@ -95,9 +92,7 @@ class NewtonTarget:
                 for array in tf.nest.flatten(arrays)
             ]
             self._cached = linearisation, tf.nest.pack_sequence_as(arrays, tensors)
-        step_length = 1.0
-        if self.setup.problem.planner:
-            step_length = self.planner_step_length * state.round.damping
+        step_length = self.setup.problem.objective.step_length(state.round.damping)
         return self._cached[1]._replace(step_length=tf.constant(step_length, dtype))
 
     def _context_in_numpy(self, linear: Linearisation, current: Round) -> _NewtonContext:
@@ -106,7 +101,9 @@ class NewtonTarget:
         backbone, secants = linear.backbone, linear.secants
         round_length = current.end - current.start
         bootstraps = min(round_length / self.iterations_per_bootstrap, self.max_bootstraps)
-        if (current.changes or bootstraps == self.max_bootstraps) and not problem.planner:
+        is_due = current.changes or bootstraps == self.max_bootstraps
+        # TD(λ) reads the costate off the control, by a player's own first-order condition.
+        if is_due and problem.objective.is_best_response_fixed_point:
             # TD(λ) needs the smallest Jacobian in the control that any path will use.
             jacobian = linear.riccati.full_curvature if secants else np.linalg.inv(backbone.inverse)
             one_minus_lambda = min(bootstraps / problem.steps, 0.5)

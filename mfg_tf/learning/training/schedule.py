@@ -117,7 +117,7 @@ class Schedule:
     def _max_rounds(self) -> float:
         """The most rounds in the last stage. It is infinite if the estimated error decides."""
         parts = self.parts
-        if parts.is_deterministic or (parts.target == "observed" and not parts.keeps_one_bank):
+        if parts.is_deterministic or (parts.is_black_box and not parts.keeps_one_bank):
             rounds = self.deterministic_rounds if parts.is_deterministic else self.black_box_rounds
             return rounds + math.ceil(2 * max(math.log2(self._strictness), 0) - 1e-9)
         if parts.keeps_one_bank:  # More work on the same paths would only fit their noise.
