@@ -11,9 +11,9 @@ those extra terms. The first half of this module builds that game. P solves the 
 equation, in which the cost's Hessians M (in x), L (mixed) and N (in α) gain γ CᵀP C, γ DᵀP C and
 γ DᵀP D.
 
-Only the players' spread about their mean m differs between the two games. The second half computes
-its covariance and simulates it, for players who use α = ā − η (x − m), with ā the mean control and
-η the gain.
+Only the players' *gaps* x − m to their mean m differ between the two games. The second half
+computes their covariance by a Lyapunov recursion, and simulates them by the Euler–Maruyama scheme
+or by Strang splitting. The players use α = ā − η (x − m), with ā the mean control and η the gain.
 """
 
 from dataclasses import replace
@@ -33,6 +33,7 @@ from mfg_tf.exact.sampling import DRIFT_STEP, NOISE_STEP, check_step_count
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.formulas import OWN, TIME, Formula, combine, constant, variable
+from mfg_tf.numerics.simulation import simulate_paths
 from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.convexity import is_positive, no_best_response
 from mfg_tf.quadratic.form import Form
@@ -97,7 +98,7 @@ def _noise_matrices_at(form: Form, times: Array) -> tuple[Array, Array]:
 
 
 def _noise_matrices(game: AffineGame, instants: Array) -> tuple[Array, Array]:
-    """Returns C and D at `instants` of the game's clock, as `[instants or 1, noises, dim, ·]`."""
+    """Returns C and D at some `instants`, or times to go, as `[instants or 1, noises, dim, ·]`."""
     by_degree = Sorter(OWN, 1)
     zero = tensors.zeros((game.form.dim,))
     slopes = [
@@ -221,18 +222,18 @@ def simulate_player_gaps(
     shape = along.means.shape[1], players, form.dim
     gaps = (form.initial.draw(rng, shape[0] * players) - form.initial.mean).reshape(shape)
     along = FeedbackPaths(*(series[: kept.max() + 1] for series in along))
-    recorded = np.empty([len(kept), *shape])
-    recorded[kept == 0] = gaps
+    widths = np.diff(along.times)
     counts = _substep_counts(form, along) if is_continuous and kept.max() else None
-    for step, width in enumerate(np.diff(along.times)):
+
+    def transition(step: int, gaps: Array, rng: np.random.Generator) -> Array:
         if counts is None:
-            gaps = _euler_step(form, _point_within(along, step, 0.0), width, gaps, rng)
-        else:
-            for share in (np.arange(counts[step]) + 0.5) / counts[step]:
-                middle = _point_within(along, step, share)
-                gaps = _strang_step(form, middle, width / counts[step], gaps, rng)
-        recorded[kept == step + 1] = gaps
-    return recorded
+            return _euler_step(form, _point_within(along, step, 0.0), widths[step], gaps, rng)
+        for share in (np.arange(counts[step]) + 0.5) / counts[step]:
+            middle = _point_within(along, step, share)
+            gaps = _strang_step(form, middle, widths[step] / counts[step], gaps, rng)
+        return gaps
+
+    return np.asarray(simulate_paths(gaps, transition, rng, kept))
 
 
 def _point_within(along: FeedbackPaths, step: int, share: float) -> FeedbackPaths:

@@ -42,6 +42,10 @@ class CommonNoise(Protocol):
     def inverse(self) -> Array | None:
         """E⁻¹, which Girsanov's weights need. It is None unless E is constant and invertible."""
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether E is a constant matrix. It may then be any root of the game's own E Eᵀ."""
+
     def at_level(self, epsilon: float) -> "CommonNoise":
         """Returns the noise of a stage of continuation, whose size is `epsilon`."""
 
@@ -55,6 +59,7 @@ class IsotropicNoise:
 
     epsilon: float
     sources: int
+    is_constant = True
 
     @property
     def own_sources(self) -> int:
@@ -117,6 +122,10 @@ class MatrixNoise:
     @property
     def own_sources(self) -> int:
         return self.shape[1]
+
+    @property
+    def is_constant(self) -> bool:
+        return not callable(self.loading)
 
     @property
     def inverse(self) -> Array | None:

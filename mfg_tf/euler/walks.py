@@ -1,8 +1,12 @@
-"""Euler–Maruyama simulation of the population's mean under a given feedback, in NumPy.
+"""Sample paths on time steps by the Euler–Maruyama scheme, in NumPy, and their common noise.
 
 Each player uses the control α = −(η x + h(m)), where x is their state, m is the population's mean,
-η is the gain and h the intercept. The feedback is affine in x, so the private noise averages out
-and no individual players need to be simulated: the mean control is −(η m + h(m)).
+η is the *gain* and h is the *intercept*. The feedback is affine in x, so the private noise averages
+out, and the mean can be simulated with no individual players: the mean control is −(η m + h(m)).
+A *walk* is such a simulation of the mean.
+
+A walk runs on Brownian increments that are passed to it. They may be drawn plainly, in antithetic
+pairs, from normals that a caller has fixed, or by importance sampling so as to reach the tails.
 """
 
 import contextlib
@@ -11,11 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, Tensor, compact, like, scaled, total
+from mfg_tf.base.arrays import Array, Tensor, apply, compact, like, pick, scaled, total
 from mfg_tf.base.errors import Undefined
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.language.formulas import COMMON_NOISE
 from mfg_tf.language.operations import operate
+from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.numerics.spectra import fastest_growth
 from mfg_tf.quadratic.terms import Policy
 
@@ -55,6 +61,24 @@ def draw_increments(
     return np.asarray(problem.increments(rng.standard_normal(shape)))
 
 
+def increments_from(problem: Problem, noise: Noise) -> Array:
+    """Returns the increments `[steps, paths, sources]` that give the shocks of this `noise`.
+
+    Its normals are those of the game's own noises, whose loading is E. If E is constant, the
+    problem may use another loading R with R Rᵀ = E Eᵀ, so the normals are mapped by R⁺ E.
+    """
+    if noise.common is None:
+        return draw_increments(problem, noise.rng, noise.paths)
+    sources, count = problem.noise.sources, noise.common.shape[2]
+    mixing = np.eye(sources, count)
+    if problem.noise.is_constant:
+        time = problem.times[:1]
+        (E,) = problem.form.common_noise.matrix({COMMON_NOISE: count}, time)
+        R = problem.noise.shocks(time, None, np.eye(sources), problem.epsilon).T
+        mixing = np.linalg.pinv(R) @ E
+    return np.asarray(problem.increments(noise.common @ mixing.T))
+
+
 def paired_increments(problem: Problem, most_pairs: int = 128) -> Array:
     """Returns a small sample of increments in antithetic pairs, which is the same at every call.
 
@@ -80,20 +104,43 @@ def walk(
     added to the mean at the end of the first step, for an impulse response.
     """
     steps, paths, _ = increments.shape
+    first_step = problem.steps - steps
     gain = compact(policy.gain)
-    means = np.empty([steps + 1, paths, problem.dim])
-    intercepts, controls = np.empty([2, steps, paths, problem.controls])
-    shocks = np.empty_like(means[1:])
-    means[0] = problem.first_means(paths) if start is None else start
-    for row, step in enumerate(range(problem.steps - steps, problem.steps)):
-        intercepts[row] = policy.intercept(step, means[row])
-        controls[row] = control(gain[step], means[row], intercepts[row])
-        means[row + 1], shocks[row] = problem.advance_mean(
-            step, means[row], controls[row], increments[row], problem.epsilon
+
+    def transition(row: int, state: tuple[Array, ...], increments: Array) -> tuple[Array, ...]:
+        step, means = first_step + row, state[0]
+        intercepts = policy.intercept(step, means)
+        controls = control(gain[step], means, intercepts)
+        next_means, shocks = problem.advance_mean(
+            step, means, controls, increments[row], problem.epsilon
         )
-        if row == 0:
-            means[1] += first_shock
-    return Walk(means, intercepts, controls, shocks)
+        return next_means if row else next_means + first_shock, intercepts, controls, shocks
+
+    # A state has the means, and the h, controls and shocks of the step that led to them.
+    means = np.empty([paths, problem.dim])
+    means[:] = problem.first_means(paths) if start is None else start
+    no_controls = np.zeros([paths, problem.controls])
+    initial_state: tuple[Array, ...] = means, no_controls, no_controls, np.zeros_like(means)
+    means, *of_steps = simulate_paths(initial_state, transition, increments, range(steps + 1))
+    return Walk(means, *(values[1:] for values in of_steps))
+
+
+def advance_players(
+    problem: Problem,
+    step: int,
+    states: Array,
+    controls: Array,
+    drift: Array | float,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Takes one step of individual players, under private noise but without the common one.
+
+    `drift` is the part b of the drift that depends on the population's means. The result is the
+    next `states [..., dim]`, and the private shocks that they include.
+    """
+    normals = rng.standard_normal([*states.shape[:-1], problem.matrices.Sigma.shape[-1]])
+    shocks = apply(problem.grid.widths[step] ** 0.5 * pick(problem.operators.Sigma, step), normals)
+    return problem.advance(step, states, controls, drift) + shocks, shocks
 
 
 def resting_policy(problem: Problem, gain: Array) -> Policy:
@@ -132,7 +179,19 @@ def paths_of(problem: Problem, policy: Policy) -> MeanPaths:
 
 
 class TailSampler(NamedTuple):
-    """The importance sampler. With a `stretch` of 1 it leaves the paths as they are."""
+    """Defensive importance sampling of the common noise, so that sampled paths reach the tails.
+
+    Half of the paths are left as drawn. On each of the others, the total increment w of one
+    Brownian motion over one span of time is multiplied by the `stretch` s, and the Brownian bridge
+    is kept. The span is the whole horizon, or one part of it if an infinite horizon was truncated.
+    For a span of duration T, the stretched density over the true one is
+
+        exp((1 − 1 / s²) w² / (2 T)) / s
+
+    A path's weight is the true density over that of the whole mixture (the balance heuristic of
+    multiple importance sampling), which is at most 2. So a weighted mean is unbiased, and is never
+    much noisier than a plain one, however many noises there are. With s = 1 nothing changes.
+    """
 
     stretch: Tensor = 2.0
     """With 2 and a single noise, one path in 30 ends over three standard deviations out on a given
@@ -183,7 +242,8 @@ def _spans(problem: Problem) -> Array:
     """Returns the indicator `[spans, steps]` of each span of time.
 
     A truncated infinite horizon has several spans, since a population that settles would
-    forget a shift that was spread over a longer one.
+    forget a shift that was spread over a longer one. They cover the problem's `head`, which is the
+    steps that the truncation hardly affects.
     """
     count = min(problem.ending.forgetting_spans, problem.head)
     span_of_step = np.arange(problem.steps) // (problem.head // count)

@@ -1,19 +1,27 @@
-"""Sample paths of the population's mean m, and of players' gaps x − m, in an affine game.
+"""Sample paths of an affine game by exact Gaussian transitions, and time steps for other schemes.
 
-In continuous time the expectation E m is taken from the law, and only the deviation from it is
-drawn. With additive Brownian noise that deviation, and a player's gap, are Gaussian processes. They
-are drawn by their exact transition, so long steps add no bias:
+The paths are those of the population's mean m, and of players' *gaps* x − m, where x is a player's
+state. A `Law` is the game with a feedback, and with the exact moments of a population that plays
+it. Its `clock` numbers points in time by *instants*. On a grid they are the steps. In continuous
+time they count the time to go, so an array in the order of time is decreasing.
+
+In continuous time E m is taken from the law, and only the deviation z from it is drawn. Its drift
+is C(t) z, and a `drift` is the function that gives C at some instants. With additive Brownian
+noise z is a Gaussian process, as is a player's gap. Its exact transition has no bias on long steps:
 
     z[k+1] = Φ z[k] + ξ,        ξ ~ N(0, V[k+1] − Φ V[k] Φᵀ)
 
-Φ is the closed loop's transition matrix between the two instants, and V is the law's covariance.
+V is the exact covariance of z. Φ is the drift's transition matrix between the two instants, which a
+Magnus method finds with negligible error.
 
-If the size of the noise depends on m, short steps are needed. Each follows the drift exactly, and
-adds an Euler–Maruyama increment at its midpoint. A game on a grid is simulated by its own
-recursion. Instants in continuous time count the time to go, so they decrease in the order of time.
+If the size of the noise depends on m, each step follows the drift exactly, and adds an
+Euler–Maruyama increment at its midpoint. The steps are chosen from the game's own rates, so that
+the bias of a variance stays well under 1%. A game on a grid is simulated by its own recursion.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +31,7 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.exact.clocks import ContinuousClock, Curve, batches
 from mfg_tf.exact.law import Law
 from mfg_tf.language.formulas import COMMON_NOISE, MEAN_CONTROLS, MEANS, OWN
+from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import total_size
@@ -30,8 +39,8 @@ from mfg_tf.quadratic.pieces import total_size
 _MAX_NOISE_CHANGE = 0.005
 """The most that a noise's size may change over a step, in relative mean square. The Euler–Maruyama
 scheme gives a variance that is too low by half of this, for each time constant of the noise."""
-_PILOT_PATHS = 256
-"""The number of paths in the pilot simulation that measures that change."""
+_TRIAL_PATHS = 256
+"""The number of paths in the trial simulation that measures that change."""
 _MAX_INITIAL_DRAWS = 64
 """The initial mean of more players than this is drawn as the mean of so many, and rescaled to the
 right variance. It is nearly Gaussian by then, and more draws would only take longer."""
@@ -52,6 +61,8 @@ _MIN_STEPS_PER_PANEL = 8
 """The fewest steps over each panel on which the exact moments are a single polynomial."""
 _MIN_MAGNUS_STEPS = 64
 """The fewest steps of the Magnus method over the horizon."""
+_NO_STRETCH = np.zeros([1, 1])
+"""A zero matrix of any size, since `apply` treats a 1 × 1 matrix as a scalar."""
 _GAUSS_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _MAJOR_WEIGHT, _MINOR_WEIGHT = 0.25 + np.array([1, -1]) * 3**0.5 / 6
 
@@ -68,68 +79,78 @@ class Impulse(NamedTuple):
     """This matrix `[dim, dim]`, times a player's gap to the mean, is added to that gap."""
 
 
-def sample_means(
+class InitialCondition(NamedTuple):
+    """The mean from which a simulation starts, and the effects of any `Impulse`."""
+
+    mean: Array
+    """E m at time 0, as `[dim]`. In continuous time it includes the impulse's shift."""
+    stretch: Array = _NO_STRETCH
+    """The impulse's stretch of the gaps, if it acts at time 0."""
+    late: Impulse = Impulse(np.zeros(1), _NO_STRETCH)
+    """The impulse that acts at the end of the first period, in discrete time."""
+
+    @classmethod
+    def of(
+        cls, form: Form, mean: Array | None = None, impulse: Impulse | None = None
+    ) -> "InitialCondition":
+        """Starts from `mean`, or else from the game's own, and applies the `impulse` when due."""
+        mean = form.initial.mean if mean is None else mean
+        if impulse is None:
+            return cls(mean)
+        if form.is_discrete_time:
+            return cls(mean, late=impulse)
+        return cls(mean + impulse.shift, impulse.stretch)
+
+
+def sample_means(law: Law, at: Array, rng: np.random.Generator, paths: int) -> Array:  # REMOVE
+    return sample_mean_paths(law, at, Noise(rng, paths))
+
+
+def sample_mean_paths(
     law: Law,
     at: Array,
-    rng: np.random.Generator,
-    paths: int,
-    shift: Array | float = 0.0,
-    initial_deviations: Array | None = None,
+    noise: Noise,
+    start: InitialCondition | None = None,
+    deviations: Array | None = None,
 ) -> Array:
     """Draws paths of m at the instants `at`, as `[instants, paths, dim]`.
 
-    `shift` is the effect on m of an impulse of common noise at time 0. With finitely many players
-    m starts at random, and m − E m is drawn unless its `initial_deviations` are given.
+    With finitely many players m starts at random, and m − E m at time 0 is drawn unless these
+    `deviations` are given. Any given common noise is on even steps that cover the horizon.
     """
     form = law.form
-    deviations = (
-        sample_initial_deviations(form, rng, paths)
-        if initial_deviations is None
-        else initial_deviations
-    )
+    start = start or InitialCondition.of(form)
+    if deviations is None:
+        deviations = sample_initial_deviations(form, noise.rng, noise.paths)
     if law.clock.step:
-        return _means_on_grid(law, at, rng, form.initial.mean + deviations, shift)
-    deviations = deviations + shift
-    instants, indices = _ordered_instants(law, at)
-
-    def drift(at: Array) -> Array:
-        return law.closed(at)[:, :-1, :-1]
-
+        return _means_on_grid(law, at, noise, start.mean + deviations, start.late.shift)
+    deviations = deviations + (start.mean - form.initial.mean)
+    expected = law.mean(at)[:, :-1].mT
     if not (form.has_random_mean or deviations.any()):
-        return law.mean(at)[:, :-1].mT + 0 * deviations
-    if has_gaussian_mean(form):
-        transitions = transition_matrices(law, drift, instants)
-        deviations = _gaussian_paths(transitions, law.covariance(instants), deviations, rng)
-        return np.asarray(law.mean(at)[:, :-1].mT + deviations[indices])
-
-    points = _points_for_varying_noise(law, drift, instants)
-    observed = set(instants.tolist())
-    path = [deviations]
-    steps = _midpoint_steps(law, drift, points, deviations, rng)
-    for end, (_, _, deviations_at_end) in zip(points[1:], steps, strict=True):
-        if end in observed:
-            path.append(deviations_at_end)
-    return np.asarray(law.mean(at)[:, :-1].mT + np.array(path)[indices])
+        return np.asarray(expected + deviations)
+    scheme = _exact_deviations if has_gaussian_mean(form) else _midpoint_deviations
+    return np.asarray(expected + scheme(law, at, noise, deviations))
 
 
 def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> Array:
     """Draws independent players' gaps to the mean of infinitely many, in continuous time.
 
     The result is `[instants, players, dim]`. The gap to the mean of N players has only 1 − 1/N of
-    that variance, so the law's spread is divided by this factor.
+    that variance, so the law's covariance of the gaps is divided by this factor.
     """
-    initial = law.form.initial
+    form = law.form
     instants, indices = _ordered_instants(law, at)
 
     def drift(at: Array) -> Array:
         A, B, *_ = law.game.matrices(at)
         return np.asarray(A - B @ law.feedback.gain(at))
 
-    is_noiseless = all(motion.private_noise.is_zero for motion in law.form.motions.values())
-    gap_share = 1 - law.form.shares
-    start = initial.draw(rng, players) - initial.mean
+    is_noiseless = all(motion.private_noise.is_zero for motion in form.motions.values())
+    gap_share = 1 - form.shares
+    start = form.initial.draw(rng, players) - form.initial.mean
     spreads = None if is_noiseless else law.spread(instants) / np.where(gap_share, gap_share, 1)
-    return _gaussian_paths(transition_matrices(law, drift, instants), spreads, start, rng)[indices]
+    transition = _GaussianTransition(transition_matrices(law, drift, instants), spreads)
+    return np.asarray(simulate_paths(start, transition, Noise(rng, players), indices))
 
 
 def sample_initial_deviations(form: Form, rng: np.random.Generator, paths: int) -> Array:
@@ -171,22 +192,91 @@ def draws_per_mean(form: Form) -> Array:
     return np.array(private + [1] * (len(form.jump_rates) - len(private)))
 
 
-def _gaussian_paths(
-    transitions: Array, covariances: Array | None, start: Array, rng: np.random.Generator
-) -> Array:
-    """Draws `[instants, paths, dim]` by the exact transition.
+def common_noise_count(form: Form) -> int:
+    """Returns the number of common noises, jumps included. A game with none has one of size 0."""
+    return total_size(form.symbols.common_noises) or 1
 
-    `covariances` holds V at each instant, or is None if there is no noise.
+
+def noise_between(law: Law, noise: Noise, points: Array) -> Noise:
+    """Moves any given common noise from its even steps to the steps between these instants."""
+    if noise.common is None:
+        return noise
+    return noise.on_other_steps(_given_times(law, noise.common), law.form.end_time - points)
+
+
+def _given_times(law: Law, normals: Array) -> Array:
+    return np.linspace(0, law.form.end_time, len(normals) + 1)
+
+
+def _mean_drift(law: Law, at: Array) -> Array:
+    """Returns the drift matrix C of m − E m at some instants."""
+    return law.closed(at)[:, :-1, :-1]
+
+
+@dataclass(frozen=True)
+class _GaussianTransition:
+    """The exact transition z[k+1] = Φ z[k] + ξ of the module's docstring.
+
+    If the standard normals ζ of the common noise are given, ξ is drawn conditionally on them. With
+    K = Cov(ξ, ζ), it then has the mean K ζ, and its covariance is less by K Kᵀ.
     """
-    values = np.empty([len(transitions) + 1, *start.shape])
-    values[0] = start
-    for k, transition in enumerate(transitions):
-        values[k + 1] = values[k] @ transition.T
-        if covariances is not None:
-            innovation = covariances[k + 1] - transition @ covariances[k] @ transition.T
-            (root,) = matrix_roots(innovation[None])
-            values[k + 1] += rng.standard_normal(start.shape) @ root.T
-    return values
+
+    flows: Array
+    """Φ at each step."""
+    covariances: Array | None
+    """V at each instant, or None if there is no noise."""
+    responses: Array | None = None
+    """K at each step, or None if no normals are given."""
+
+    def __call__(self, step: int, values: Array, noise: Noise) -> Array:
+        flow = self.flows[step]
+        values = values @ flow.T
+        if self.covariances is None:
+            return values
+        innovation = self.covariances[step + 1] - flow @ self.covariances[step] @ flow.T
+        if self.responses is not None:
+            K = self.responses[step]
+            values += noise.common_normals(step, K.shape[1]) @ K.T
+            innovation -= K @ K.T
+        (root,) = matrix_roots(innovation[None])
+        return np.asarray(values + noise.normals(len(root)) @ root.T)
+
+
+def _exact_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Array:
+    """Draws m − E m at the instants `at` by the exact Gaussian transition."""
+    instants, indices = _ordered_instants(law, at)
+    responses = None
+    if noise.common is not None:
+        # A step that spanned several given increments would be conditional only on their sum.
+        given = law.clock.instants(_given_times(law, noise.common))
+        instants, indices = _ordered_instants(law, np.append(at, given[given > at.min()]))
+        noise = noise_between(law, noise, instants)
+        responses = _noise_responses(law, instants)
+    flows = transition_matrices(law, partial(_mean_drift, law), instants)
+    transition = _GaussianTransition(flows, law.covariance(instants), responses)
+    return np.asarray(simulate_paths(start, transition, noise, indices[: len(at)]))
+
+
+def _noise_responses(law: Law, instants: Array) -> Array:
+    """Returns K = ∫ Φ(end, s) E(s) ds / √Δ over each step, as `[steps, dim, common noises]`.
+
+    E is the common noise's loading and Δ is the step's length. The integral is the upper right
+    block of the transition matrix of the drift [[C, E], [0, 0]] (Van Loan's method).
+    """
+    form = law.form
+    dim, count = form.dim, common_noise_count(form)
+
+    def augmented_drift(at: Array) -> Array:
+        times, variances = law.game.arguments(at)
+        means = np.tile(form.initial.mean, [len(at), count, 1])
+        units = {COMMON_NOISE: np.tile(np.eye(count), [len(at), 1, 1])}
+        drift = np.zeros([len(at), dim + count, dim + count])
+        drift[:, :dim, :dim] = _mean_drift(law, at)
+        drift[:, :dim, dim:] = form.common_noise(times, means, **variances, **units).mT
+        return drift
+
+    integrals = transition_matrices(law, augmented_drift, instants)[:, :dim, dim:]
+    return np.asarray(integrals / np.sqrt(-np.diff(instants))[:, None, None])
 
 
 def _ordered_instants(law: Law, at: Array) -> tuple[Array, Array]:
@@ -196,8 +286,8 @@ def _ordered_instants(law: Law, at: Array) -> tuple[Array, Array]:
     return -ordered, indices[1:]
 
 
-def _draw_mean_noise(law: Law, at: Array, means: Array, rng: np.random.Generator) -> Array:
-    """Draws the noise in m over a unit of time, with the size that it has at one instant.
+def _draw_mean_noise(law: Law, at: Array, means: Array, noise: Noise, step: int) -> Array:
+    """Draws one `step`'s noise in m, per unit of time, with the size that it has at one instant.
 
     It is the common noise, plus the average of finitely many players' private noises. `means` and
     the result are `[paths, dim]`.
@@ -205,82 +295,94 @@ def _draw_mean_noise(law: Law, at: Array, means: Array, rng: np.random.Generator
     form = law.form
     times, variances = law.game.arguments(at)
     (Sigma,) = law.game.matrices(at).Sigma
-    draws = rng.standard_normal([1, len(means), total_size(form.symbols.common_noises) or 1])
-    common = form.common_noise(times, means[None], **variances, **{COMMON_NOISE: draws})[0]
-    private = rng.standard_normal([len(means), Sigma.shape[1]]) @ (np.sqrt(form.shares) * Sigma).T
-    return np.asarray(common + private)
+    normals = {COMMON_NOISE: noise.common_normals(step, common_noise_count(form))[None]}
+    common = form.common_noise(times, means[None], **variances, **normals)[0]
+    return np.asarray(common + noise.normals(Sigma.shape[1]) @ (np.sqrt(form.shares) * Sigma).T)
 
 
-def _means_on_grid(
-    law: Law, at: Array, rng: np.random.Generator, start: Array, shift: Array | float
-) -> Array:
-    """Simulates m by the game's own recursion, and returns it at the steps `at`.
-
-    In discrete time the `shift` is part of the first period's noise, so it appears at step 1.
-    """
+def _means_on_grid(law: Law, at: Array, noise: Noise, start: Array, first_shock: Array) -> Array:
+    """Simulates m by the game's own recursion. `first_shock` is added at the end of step 0."""
     dt = law.clock.step
-    is_discrete_time = law.form.is_discrete_time
-    path = [start if is_discrete_time else start + shift]
-    for step in np.arange(at.max())[:, None]:
-        (closed_loop,) = law.closed(step)
-        means = path[-1]
+
+    def transition(step: int, means: Array, noise: Noise) -> Array:
+        instant = np.array([step])
+        (closed_loop,) = law.closed(instant)
         next_means = means + dt * (means @ closed_loop[:-1, :-1].T + closed_loop[:-1, -1])
-        next_means = next_means + dt**0.5 * _draw_mean_noise(law, step, means, rng)
-        if is_discrete_time and step == 0:
-            next_means = next_means + shift
-        path.append(next_means)
-    return np.array(path)[at]
+        next_means += dt**0.5 * _draw_mean_noise(law, instant, means, noise, step)
+        return np.asarray(next_means if step else next_means + first_shock)
+
+    return np.asarray(simulate_paths(start, transition, noise, at))
 
 
-def _midpoint_steps(
-    law: Law, drift: Curve, points: Array, deviations: Array, rng: np.random.Generator
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Advances the `deviations` m − E m over the steps between `points`, with noise at midpoints.
+class _MidpointTransition:
+    """Advances m − E m over the steps between the instants `points`, with noise at the midpoints.
 
-    For each step it yields the midpoint, m there before the noise, and m − E m at the step's end.
+    Attributes:
+        middles: the instant at the middle of each step, as `[steps, 1]`.
+        means: m at the middle of the latest step, before its noise.
     """
-    middles = (points[:-1] + points[1:])[:, None] / 2
-    halves = half_step_transitions(law, drift, points)
-    for middle, width, (early, late) in zip(middles, -np.diff(points), halves, strict=True):
+
+    means: Array
+
+    def __init__(self, law: Law, points: Array) -> None:
+        self.law = law
+        self.middles = (points[:-1] + points[1:])[:, None] / 2
+        self._widths = -np.diff(points)
+        self._half_flows = half_step_transitions(law, partial(_mean_drift, law), points)
+
+    def __call__(self, step: int, deviations: Array, noise: Noise) -> Array:
+        early, late = next(self._half_flows)
+        middle = self.middles[step]
         deviations = deviations @ early.T
-        means = law.mean(middle)[0, :-1, 0] + deviations
-        increment = np.sqrt(width) * _draw_mean_noise(law, middle, means, rng)
-        deviations = (deviations + increment) @ late.T
-        yield middle, means, deviations
+        self.means = self.law.mean(middle)[0, :-1, 0] + deviations
+        shocks = _draw_mean_noise(self.law, middle, self.means, noise, step)
+        return np.asarray((deviations + np.sqrt(self._widths[step]) * shocks) @ late.T)
 
 
-def _points_for_varying_noise(law: Law, drift: Curve, at: Array) -> Array:
+def _midpoint_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Array:
+    """Draws m − E m at the instants `at`, when the size of the noise depends on m."""
+    instants, indices = _ordered_instants(law, at)
+    points = _points_for_varying_noise(law, instants)
+    keep = (-points).searchsorted(-instants[indices])
+    transition = _MidpointTransition(law, points)
+    return np.asarray(simulate_paths(start, transition, noise_between(law, noise, points), keep))
+
+
+def _points_for_varying_noise(law: Law, at: Array) -> Array:
     """Returns the ends of steps over which both the drift and the noise's size change little.
 
-    The drift sets a first mesh. A pilot simulation on it then measures how much the noise's size
+    The drift sets a first mesh. A trial simulation on it then measures how much the noise's size
     changes from one midpoint to the next, and each step is subdivided in proportion.
     """
     form = law.form
-    rng = np.random.default_rng(0)
 
     def density(instants: Array) -> Array:
-        return spectral_radius(drift(instants)) / DRIFT_STEP
+        return spectral_radius(_mean_drift(law, instants)) / DRIFT_STEP
 
     points = step_points(law, at, density, form.dim**2)
+    noise = Noise(np.random.default_rng(0), _TRIAL_PATHS)
     # The same draws are used at the old and at the new mean, so that only the size differs.
-    noise_count = total_size(form.symbols.common_noises) or 1
-    draws = rng.standard_normal([1, 1, _PILOT_PATHS, noise_count])
-    paired_draws = {COMMON_NOISE: draws.repeat(2, 1).reshape(1, -1, noise_count)}
-    start = sample_initial_deviations(form, rng, _PILOT_PATHS)
-    changes = []
-    previous_means = None
-    for middle, means, _ in _midpoint_steps(law, drift, points, start, rng):
-        times, variances = law.game.arguments(middle)
-        paired_means = np.vstack([means if previous_means is None else previous_means, means])[None]
-        noises = form.common_noise(times, paired_means, **variances, **paired_draws)[0]
-        old, new = np.split(noises, 2)
-        sizes = np.mean(old**2 + new**2, axis=0) / 2
-        changes.append(np.max(np.mean((new - old) ** 2, axis=0) / np.where(sizes > 0, sizes, 1)))
-        previous_means = means
-    if not changes:
-        return subdivided(points, np.zeros(0))
+    draws = {COMMON_NOISE: np.tile(noise.normals(common_noise_count(form)), [1, 2, 1])}
+    midpoint = _MidpointTransition(law, points)
+    changes = np.zeros(len(points))
+
+    def measured_step(step: int, deviations: Array, noise: Noise) -> Array:
+        previous_means = midpoint.means if step else None
+        deviations = midpoint(step, deviations, noise)
+        if previous_means is not None:
+            times, variances = law.game.arguments(midpoint.middles[step])
+            means = np.vstack([previous_means, midpoint.means])[None]
+            old, new = np.split(form.common_noise(times, means, **variances, **draws)[0], 2)
+            sizes = np.mean(old**2 + new**2, axis=0) / 2
+            changes[step] = np.max(
+                np.mean((new - old) ** 2, axis=0) / np.where(sizes > 0, sizes, 1)
+            )
+        return deviations
+
+    start = sample_initial_deviations(form, noise.rng, noise.paths)
+    simulate_paths(start, measured_step, noise, [len(points) - 1])
     # A change during a step shows at its own midpoint or at the next.
-    counts = np.nan_to_num(np.maximum(changes, [*changes[1:], 0])) / _MAX_NOISE_CHANGE
+    counts = np.nan_to_num(np.maximum(changes[:-1], changes[1:])) / _MAX_NOISE_CHANGE
     return subdivided(points, counts)
 
 
@@ -317,21 +419,21 @@ def step_points(law: Law, at: Array, density: Callable[[Array], Array], size: in
         return edges
     widths, middles = -np.diff(edges), (edges[1:] + edges[:-1]) / 2
     # Each interval takes the highest of the densities near its ends and at its middle.
-    probes = (middles[:, None] + widths[:, None] * [-0.45, 0, 0.45]).ravel()
-    densities = np.concatenate([density(probes[batch]) for batch in batches(len(probes), size)])
+    inspected = (middles[:, None] + widths[:, None] * [-0.45, 0, 0.45]).ravel()
+    densities = np.concatenate([density(inspected[part]) for part in batches(len(inspected), size)])
     panel_widths = np.diff(mesh)[mesh[1:-1].searchsorted(middles)]
     min_density = np.maximum(_MIN_STEPS / widths.sum(), _MIN_STEPS_PER_PANEL / panel_widths)
     return subdivided(edges, widths * np.maximum(densities.reshape(-1, 3).max(axis=1), min_density))
 
 
-def graded_points(law: Law, at: Array, drift: Curve, probes: Array) -> Array:
+def graded_points(law: Law, at: Array, drift: Curve, inspected: Array) -> Array:
     """Returns the ends of steps that are short only just before each instant of `at`.
 
     Such a graded mesh is enough under additive noise. The variance that a fast mode gains any
     earlier has faded by the time it is observed, and what it has passed on to slower modes does not
-    depend on the step. The `probes` are instants that sample the whole horizon.
+    depend on the step. The modes are found at the `inspected` instants, over the whole horizon.
     """
-    eigenvalues = np.sort_complex(np.linalg.eigvals(drift(probes)))
+    eigenvalues = np.sort_complex(np.linalg.eigvals(drift(inspected)))
     decay_rates = np.maximum(-eigenvalues.real, 0).min(axis=0)
     with np.errstate(divide="ignore"):
         memories = _FORGETTING_TIME / decay_rates

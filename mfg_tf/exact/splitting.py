@@ -1,8 +1,8 @@
 """Simulation of an affine game with multiplicative noise, jumps or regimes, by Strang splitting.
 
-A path consists of the regime, of y = (m, 1), where m is the population's mean, and of some players'
-gaps x − m. In each regime the drift and the size of each noise are linear in (x − m, y). In
-continuous time, a step does these things in turn:
+A path consists of the regime, of y = (m, 1), where m is the population's mean, and of the *gaps*
+x − m of some players, whose states are x. In each regime the drift and the size of each noise are
+linear in (x − m, y). In continuous time, a step does these things in turn:
 
 1. The chain of regimes moves for half of the step.
 2. The drift acts for half of the step, by its transition matrix.
@@ -11,7 +11,11 @@ continuous time, a step does these things in turn:
 4. The drift acts for the other half, and then so does the chain.
 
 The steps are as short as the game's own rates require. A game on a grid is simulated by the Euler
-scheme instead, since that recursion is the game itself.
+scheme instead, since that recursion is the game itself. Rare jumps and switches of regime may be
+drawn by importance sampling.
+
+A `Law` is the game with a feedback and its exact moments, and its `cases` are those in each regime.
+Its `clock` numbers points in time by *instants*: the steps of a grid, or else the time to go.
 """
 
 import math
@@ -22,32 +26,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
+from mfg_tf.base.arrays import Array, apply
 from mfg_tf.exact.affine_game import block_diagonal
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.sampling import (
     DRIFT_STEP,
     NOISE_STEP,
+    InitialCondition,
     draws_per_mean,
     graded_points,
     half_step_transitions,
     has_gaussian_mean,
+    noise_between,
     step_points,
 )
 from mfg_tf.exact.switching import Switching
+from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.form import Form
+from mfg_tf.quadratic.pieces import total_size
 
 _COMPENSATOR_STEP = 10.0
 """The longest step, in time constants of the compensator of multiplicative jumps. A step adds the
 compensator to the drift and takes it out again around the jumps. That is exact, but a long step
 loses digits in the two exponentials."""
-_PROBE_COUNT = 256
+_INSPECTED_INSTANTS = 256
 """The game's matrices are inspected at up to so many instants, to choose the kind of mesh."""
 
 _RARE_FRACTION = 0.02
-"""An event is rare if fewer than this fraction of the paths have it within the time τ."""
+"""An event is rare if fewer than this fraction of the paths have it within the
+time scale τ of `RareEvents`."""
 _EXTRA_EVENTS = 0.7
 """The expected number of extra events on each path. More would show rare events better, and would
 add noise to every other estimate."""
@@ -63,7 +72,11 @@ def needs_splitting(law: Law) -> bool:
 
 
 class Shock(NamedTuple):
-    """The increments of one noise over one step."""
+    """The increments of one noise over one step.
+
+    For a common noise the mean and the players have the same one. For a private noise of N players,
+    the mean's is the average of theirs, which vanishes if N is infinite.
+    """
 
     on_mean: Array
     """The increment that moves the population's mean, as `[paths, 1]`."""
@@ -114,10 +127,12 @@ class SplittingSimulator:
 
     With `has_players`, individual players are simulated too, and they must include all the players
     of each finite population. If `rare` is given, those events are drawn by importance sampling.
+    The `noise` gives the random numbers, and in the methods a `source` is the index of one of the
+    game's noises in `Form.jump_rates`.
     """
 
     law: Law
-    rng: np.random.Generator
+    noise: Noise
     has_players: bool
     rare: "RareEvents | None" = None
 
@@ -126,53 +141,36 @@ class SplittingSimulator:
         return self.law.form
 
     @cached_property
-    def _shocks(self) -> "ShockSampler":
-        return ShockSampler(self.form, self.rng)
+    def _players(self) -> Array:
+        """The number of players whose independent draws of each noise are averaged in a mean."""
+        return draws_per_mean(self.form)
 
     @cached_property
-    def _noises(self) -> list[int]:
+    def _sources(self) -> list[int]:
         """The noises to draw. An infinite population's private noise moves only its players."""
-        return np.flatnonzero((self._shocks.players < np.inf) | self.has_players).tolist()
+        return np.flatnonzero((self._players < np.inf) | self.has_players).tolist()
 
     def __call__(
-        self,
-        at: Array,
-        means: Array,
-        gaps: Array,
-        shift: Array | float = 0.0,
-        stretch: Array | None = None,
+        self, at: Array, start: InitialCondition, deviations: Array, gaps: Array
     ) -> SplittingSample:
-        """Draws paths from the initial `means` `[paths, dim]` and `gaps` `[paths, players, dim]`.
+        """Draws paths from the `start`, and records them at the instants `at`.
 
-        They are recorded at the instants `at`. The `shift` and `stretch` are those of an `Impulse`,
-        which acts at time 0, or in discrete time at the end of the first period.
+        At time 0, m − E m is `deviations [paths, dim]` and x − m is `gaps [paths, players, dim]`.
+        Any given common noise is on even steps that cover the horizon.
         """
         clock = self.law.clock
-        is_impulse_late = self.form.is_discrete_time
-        gap_impulse = 0.0 if stretch is None else gaps @ stretch.T
-        if not is_impulse_late:
-            gaps = gaps + gap_impulse
-        # Instants increase with time on a grid, and decrease in continuous time.
         if clock.step:
-            points, direction = np.arange(at.max() + 1), 1
+            points, keep, noise = np.arange(at.max() + 1), at, self.noise
         else:
-            points, direction = self._step_points(at), -1
-        indices = (direction * points).searchsorted(direction * at).clip(max=len(points) - 1)
-        recorded = set(indices.tolist())
-        initial_shift = 0.0 if is_impulse_late else shift
-        y = np.pad(means + initial_shift, [(0, 0), (0, 1)], constant_values=1)
-        regimes = np.full(len(y), self.form.first_regime)
-        weights = np.ones(len(y))
-        parts = means, regimes, gaps, weights
-        sample = SplittingSample(*(np.empty([len(at), *part.shape], part.dtype) for part in parts))
+            points = self._step_points(at)
+            keep = (-points).searchsorted(-at).clip(max=len(points) - 1)
+            noise = noise_between(self.law, self.noise, points)
         steps = self._steps(points)
         times = clock.times(points)
-        for k in range(len(points)):
-            if k in recorded:
-                for record, now in zip(sample, (y[:, :-1], regimes, gaps, weights), strict=True):
-                    record[indices == k] = now
-            if k + 1 == len(points):
-                break
+        late_gap_impulse = apply(start.late.stretch, gaps)
+
+        def transition(k: int, state: tuple[Array, ...], noise: Noise) -> tuple[Array, ...]:
+            y, regimes, gaps, weights = state
             width, chain_transition, regime_steps = next(steps)
             extra_events = self.rare.extra_events(times[k], times[k + 1]) if self.rare else 0.0
             extra_switches = extra_events if clock.step else extra_events / 2
@@ -180,14 +178,25 @@ class SplittingSimulator:
                 regimes = self._next_regimes(regimes, chain_transition, weights, extra_switches)
             for regime, step in enumerate(regime_steps):
                 rows = slice(None) if len(regime_steps) == 1 else regimes == regime
-                state = _PathState(y[rows], gaps[rows], weights[rows])
-                state = self._advance(regime, step, width, extra_events, state)
-                y[rows], gaps[rows], weights[rows] = state
-            if is_impulse_late and k == 0:
-                y[:, :-1] += shift
-                gaps += gap_impulse
+                given = None if noise.common is None else noise.common[k, rows]
+                in_regime = _PathState(y[rows], gaps[rows], weights[rows])
+                y[rows], gaps[rows], weights[rows] = self._advance(
+                    regime, step, width, extra_events, in_regime, given
+                )
+            if k == 0:
+                y[:, :-1] += start.late.shift
+                gaps += late_gap_impulse
             regimes = self._next_regimes(regimes, chain_transition, weights, extra_switches)
-        return sample
+            return y, regimes, gaps, weights
+
+        initial_state: tuple[Array, ...] = (
+            np.pad(start.mean + deviations, [(0, 0), (0, 1)], constant_values=1),
+            np.full(noise.paths, self.form.first_regime),
+            gaps + apply(start.stretch, gaps),
+            np.ones(noise.paths),
+        )
+        y, *others = simulate_paths(initial_state, transition, noise, keep)
+        return SplittingSample(y[..., :-1], *others)
 
     @property
     def _numbers_per_step(self) -> int:
@@ -200,40 +209,40 @@ class SplittingSimulator:
         Regimes and multiplicative noise need short steps throughout. With additive jumps and noise
         alone, a graded mesh is enough.
         """
-        probes = self.law.clock.quadrature(self.law.feedback)[0]
-        probes = probes[:: len(probes) // _PROBE_COUNT + 1]
-        if self.form.chain or self._simulated_dynamics(self.law, probes)[1][..., :-1].any():
+        inspected = self.law.clock.quadrature(self.law.feedback)[0]
+        inspected = inspected[:: len(inspected) // _INSPECTED_INSTANTS + 1]
+        if self.form.chain or self._simulated_dynamics(self.law, inspected)[1][..., :-1].any():
             return step_points(self.law, at, self._step_density, self._numbers_per_step)
 
         def drift(instants: Array) -> Array:
             return self._simulated_dynamics(self.law, instants)[0]
 
-        return graded_points(self.law, at, drift, probes)
+        return graded_points(self.law, at, drift, inspected)
 
-    def _simulated_dynamics(self, case: Law, at: Array) -> tuple[Array, Array]:
+    def _simulated_dynamics(self, regime_law: Law, at: Array) -> tuple[Array, Array]:
         """Returns the drift and noise matrices on the simulated part of (x − m, y)."""
         simulated = slice(0 if self.has_players else self.form.states, None)
-        drift, noises = case.gap_and_mean_dynamics(at)
+        drift, noises = regime_law.gap_and_mean_dynamics(at)
         return drift[..., simulated, simulated], noises[..., simulated, simulated]
 
     def _step_density(self, at: Array) -> Array:
         """Returns the number of steps per unit time that the most demanding regime needs."""
         exit_rates = -Switching(self.law.game).rates.diagonal()
         densities = []
-        for case, exit_rate in zip(self.law.cases, exit_rates, strict=True):
-            drift, noises = self._simulated_dynamics(case, at)
+        for regime_law, exit_rate in zip(self.law.cases, exit_rates, strict=True):
+            drift, noises = self._simulated_dynamics(regime_law, at)
             noise_rate = spectral_radius(np.sum(noises * noises, axis=1))
             density = (spectral_radius(drift) + exit_rate) / DRIFT_STEP + noise_rate / NOISE_STEP
-            compensator_rate = np.sqrt(noise_rate * case.form.jump_rates.max(initial=0))
+            compensator_rate = np.sqrt(noise_rate * regime_law.form.jump_rates.max(initial=0))
             densities.append(np.maximum(density, compensator_rate / _COMPENSATOR_STEP))
         return np.asarray(np.max(densities, axis=0))
 
-    def _drift(self, case: Law, at: Array) -> Array:
+    def _drift(self, regime_law: Law, at: Array) -> Array:
         """Returns the drift matrix of (x − m, y), which includes the mean effect of the jumps."""
-        A, B, *_ = case.game.matrices(at)
-        return block_diagonal([A - B @ case.feedback.gain(at), case.closed(at)])
+        A, B, *_ = regime_law.game.matrices(at)
+        return block_diagonal([A - B @ regime_law.feedback.gain(at), regime_law.closed(at)])
 
-    def _jump_matrix(self, noise: int, rate: float, by_gap: Array, by_mean: Array) -> Array:
+    def _jump_matrix(self, source: int, rate: float, by_gap: Array, by_mean: Array) -> Array:
         """Returns J such that a jump adds J (x − m, y) to (x − m, y), from its noise's matrices.
 
         Those are for the standardised noise, in which a jump has the size 1 / √`rate`. A private
@@ -244,7 +253,7 @@ class SplittingSimulator:
         leading_shape = np.broadcast_shapes(by_gap.shape[:-2], by_mean.shape[:-2])
         matrix = np.zeros([*leading_shape, 2 * dim + 1, 2 * dim + 1])
         matrix[..., :dim, :dim] = by_gap
-        rows = slice(dim) if self._shocks.players[noise] == np.inf else slice(dim, -1)
+        rows = slice(dim) if self._players[source] == np.inf else slice(dim, -1)
         matrix[..., rows, dim:] = by_mean
         return np.asarray(matrix / rate**0.5)
 
@@ -258,7 +267,8 @@ class SplittingSimulator:
             batch_points = np.append(points[:-1][batch], points[1:][batch][-1])
             widths = np.abs(np.diff(batch_points)) * (dt or 1)
             regime_steps = [
-                self._regime_steps(case, batch_points, widths) for case in self.law.cases
+                self._regime_steps(regime_law, batch_points, widths)
+                for regime_law in self.law.cases
             ]
             if self.form.chain and not dt:
                 transitions = self.form.chain.transition(widths[:, None, None] / 2)
@@ -267,28 +277,34 @@ class SplittingSimulator:
                 transitions = np.eye(len(regime_steps)) + widths[:, None, None] * rates
             yield from zip(widths, transitions, zip(*regime_steps, strict=True), strict=True)
 
-    def _regime_steps(self, case: Law, points: Array, widths: Array) -> Iterator[_StepMatrices]:
+    def _regime_steps(
+        self, regime_law: Law, points: Array, widths: Array
+    ) -> Iterator[_StepMatrices]:
         """Yields one regime's matrices for each step between the `points`."""
         from scipy.linalg import expm
 
         dt = self.law.clock.step
         at = points[:-1] if dt else (points[:-1] + points[1:]) / 2
-        by_gap, by_mean = case.game.noises(at).under(*(curve(at) for curve in case.feedback))
+        by_gap, by_mean = regime_law.game.noises(at).under(
+            *(curve(at) for curve in regime_law.feedback)
+        )
         if dt:
-            for k, drift in enumerate(self._drift(case, at)):
+            for k, drift in enumerate(self._drift(regime_law, at)):
                 yield _StepMatrices(
                     None, np.eye(len(drift)) + dt * drift, by_gap[k], by_mean[k], {}
                 )
             return
-        rates = case.form.jump_rates
+        rates = regime_law.form.jump_rates
         compensators = {}
-        for noise in self._noises:
-            if rates[noise]:
-                jump = self._jump_matrix(noise, rates[noise], by_gap[:, noise], by_mean[:, noise])
-                compensators[noise] = expm(-rates[noise] * widths[:, None, None] / 2 * jump)
-        halves = half_step_transitions(self.law, partial(self._drift, case), points)
+        for source in self._sources:
+            if rates[source]:
+                jump = self._jump_matrix(
+                    source, rates[source], by_gap[:, source], by_mean[:, source]
+                )
+                compensators[source] = expm(-rates[source] * widths[:, None, None] / 2 * jump)
+        halves = half_step_transitions(self.law, partial(self._drift, regime_law), points)
         for k, (before, after) in enumerate(halves):
-            step_compensators = {noise: matrices[k] for noise, matrices in compensators.items()}
+            step_compensators = {source: matrices[k] for source, matrices in compensators.items()}
             yield _StepMatrices(before, after, by_gap[k], by_mean[k], step_compensators)
 
     def _next_regimes(
@@ -302,53 +318,107 @@ class SplittingSimulator:
             proposal = transition + extra_events * self.rare.switches
             proposal /= proposal.sum(axis=1, keepdims=True)
         cumulative = np.cumsum(proposal, axis=1)[regimes, :-1]
-        next_regimes = np.sum(self.rng.random([len(regimes), 1]) >= cumulative, axis=1)
+        next_regimes = np.sum(self.noise.rng.random([len(regimes), 1]) >= cumulative, axis=1)
         if self.rare:
             weights *= transition[regimes, next_regimes] / proposal[regimes, next_regimes]
         return np.asarray(next_regimes)
 
+    def _draw(
+        self, source: int, rate: float, width: float, shape: tuple[int, ...], given: Array | None
+    ) -> Shock:
+        """Draws one noise over a step of this `width`, for the `shape` `[paths, players]`.
+
+        The result counts jumps of the intensity `rate`, or is Brownian if that is 0. `given` has
+        any normals `[paths, common noises]` that the caller has fixed. If all N players are
+        simulated, they are the first N and the mean's increment is their average. Otherwise that
+        average is drawn apart from the players' increments.
+        """
+        rng = self.noise.rng
+
+        def average_increment(size: tuple[int, ...], players: float = 1) -> Array:
+            if rate:
+                return np.asarray(rng.poisson(rate * width * players, size) / players)
+            return math.sqrt(width / players) * rng.standard_normal(size)
+
+        if given is not None and not rate:
+            column = source - len(self._players) + total_size(self.form.symbols.common_noises)
+            if column >= 0:  # The common noises follow the private ones.
+                common = math.sqrt(width) * given[:, column, None]
+                return Shock(common, common)
+        players = self._players[source]
+        paths, simulated_players = shape
+        if players == 1:
+            common = average_increment((paths, 1))
+            return Shock(common, common)
+        private = average_increment(shape)
+        if players == np.inf:
+            return Shock(np.zeros([paths, 1]), private)
+        if players <= simulated_players:
+            return Shock(private[:, : int(players)].mean(1, keepdims=True), private)
+        return Shock(average_increment((paths, 1), players), private)
+
+    def _standardised(self, source: int, rate: float, width: float, shock: Shock) -> Shock:
+        """Compensates and scales counts of jumps, to mean 0 and variance `width` for one player.
+
+        Brownian increments are returned as they are.
+        """
+        if not rate:
+            return shock
+        expected = rate * width
+        expected_on_mean = expected if self._players[source] < np.inf else 0.0
+        return Shock(
+            (shock.on_mean - expected_on_mean) / rate**0.5,
+            (shock.on_players - expected) / rate**0.5,
+        )
+
     def _advance(
-        self, regime: int, step: _StepMatrices, width: float, extra_events: float, state: _PathState
+        self,
+        regime: int,
+        step: _StepMatrices,
+        width: float,
+        extra_events: float,
+        state: _PathState,
+        given: Array | None,
     ) -> _PathState:
         """Applies one step's drift and noises to paths that are all in the same `regime`."""
         y, gaps, weights = state
         rates = self.form.in_regimes[regime].jump_rates
         shocks = {}
-        for noise in self._noises:
-            rate = rates[noise]
-            is_rare = self.rare and self.rare.jumps[regime, noise]
+        for source in self._sources:
+            rate = rates[source]
+            is_rare = self.rare and self.rare.jumps[regime, source]
             extra_rate = extra_events / width if is_rare else 0.0
-            shocks[noise] = self._shocks.draw(noise, rate + extra_rate, width, gaps.shape[:2])
+            shocks[source] = self._draw(source, rate + extra_rate, width, gaps.shape[:2], given)
             if extra_rate:  # The weight gains the ratio of the two Poisson probabilities.
-                counts = shocks[noise].on_mean[:, 0]
+                counts = shocks[source].on_mean[:, 0]
                 weights = weights * np.exp(extra_events) * (rate / (rate + extra_rate)) ** counts
         if step.before_noise is None:  # On a grid, every term is evaluated at the step's start.
             next_y, next_gaps = _apply_transition(step.after_noise, y, gaps)
-            for noise, shock in shocks.items():
-                standardised = self._shocks.standardised(noise, rates[noise], width, shock)
-                y_change, gap_change = _euler_increments(step, noise, standardised, y, gaps)
+            for source, shock in shocks.items():
+                standardised = self._standardised(source, rates[source], width, shock)
+                y_change, gap_change = _euler_increments(step, source, standardised, y, gaps)
                 next_y, next_gaps = next_y + y_change, next_gaps + gap_change
             return _PathState(next_y, next_gaps, weights)
         y, gaps = _apply_transition(step.before_noise, y, gaps)
         # The noises need not commute, so their order is reversed at random in half of the steps.
-        is_reversed = len(shocks) > 1 and self.rng.random() < 0.5
-        for noise in reversed(shocks) if is_reversed else shocks:
-            if rates[noise]:
-                y, gaps = self._apply_jumps(step, noise, rates[noise], shocks[noise], y, gaps)
+        is_reversed = len(shocks) > 1 and self.noise.rng.random() < 0.5
+        for source in reversed(shocks) if is_reversed else shocks:
+            if rates[source]:
+                y, gaps = self._apply_jumps(step, source, rates[source], shocks[source], y, gaps)
             else:
-                y, gaps = self._milstein_step(step, noise, width, shocks[noise], y, gaps)
+                y, gaps = self._milstein_step(step, source, width, shocks[source], y, gaps)
         return _PathState(*_apply_transition(step.after_noise, y, gaps), weights)
 
     def _milstein_step(
-        self, step: _StepMatrices, noise: int, width: float, shock: Shock, y: Array, gaps: Array
+        self, step: _StepMatrices, source: int, width: float, shock: Shock, y: Array, gaps: Array
     ) -> tuple[Array, Array]:
         """Applies one Brownian noise dz = G z dW by Milstein's scheme, and returns y and the gaps.
 
         Over a step of width Δ, z gains G z ΔW + G² z (ΔW² − Δ) / 2.
         """
-        y_change, gap_change = _euler_increments(step, noise, shock, y, gaps)
-        by_gap, by_mean = step.noise_by_gap[noise], step.noise_by_mean[noise]
-        players = self._shocks.players[noise]
+        y_change, gap_change = _euler_increments(step, source, shock, y, gaps)
+        by_gap, by_mean = step.noise_by_gap[source], step.noise_by_mean[source]
+        players = self._players[source]
         if players < np.inf and by_mean[:, :-1].any():
             second_order = y @ (by_mean[:, :-1] @ by_mean).T
             y_change[:, :-1] += second_order * (shock.on_mean**2 - width / players) / 2
@@ -360,7 +430,7 @@ class SplittingSimulator:
         return y + y_change, gaps + gap_change
 
     def _apply_jumps(
-        self, step: _StepMatrices, noise: int, rate: float, counts: Shock, y: Array, gaps: Array
+        self, step: _StepMatrices, source: int, rate: float, counts: Shock, y: Array, gaps: Array
     ) -> tuple[Array, Array]:
         """Applies (I + J)ⁿ for a count of n jumps with the matrix J, and returns y and the gaps.
 
@@ -368,12 +438,14 @@ class SplittingSimulator:
         jumps and half after them.
         """
         dim = self.form.dim
-        players = self._shocks.players[noise]
-        jump = self._jump_matrix(noise, rate, step.noise_by_gap[noise], step.noise_by_mean[noise])
+        players = self._players[source]
+        jump = self._jump_matrix(
+            source, rate, step.noise_by_gap[source], step.noise_by_mean[source]
+        )
         if 1 < players < np.inf:  # In a finite population, a jump's size does not depend on a gap.
             excess_counts = (counts.on_players - counts.on_mean)[..., None]
             gaps = gaps + (y @ jump[dim:-1, dim:].T)[:, None] * excess_counts
-        y, gaps = _apply_transition(step.compensators[noise], y, gaps)
+        y, gaps = _apply_transition(step.compensators[source], y, gaps)
         if players == np.inf:
             y_per_player = np.broadcast_to(y[:, None], [*gaps.shape[:2], dim + 1])
             stacked = np.concatenate([gaps, y_per_player], -1)
@@ -382,7 +454,7 @@ class SplittingSimulator:
             totals = np.rint(counts.on_mean * players)
             y = _apply_powers(jump[dim:, dim:] / players, totals[:, 0], y)
             gaps = _apply_powers(jump[:dim, :dim], np.broadcast_to(totals, gaps.shape[:2]), gaps)
-        return _apply_transition(step.compensators[noise], y, gaps)
+        return _apply_transition(step.compensators[source], y, gaps)
 
 
 def _apply_powers(jump: Array, counts: Array, vectors: Array) -> Array:
@@ -398,11 +470,11 @@ def _apply_powers(jump: Array, counts: Array, vectors: Array) -> Array:
 
 
 def _euler_increments(
-    step: _StepMatrices, noise: int, shock: Shock, y: Array, gaps: Array
+    step: _StepMatrices, source: int, shock: Shock, y: Array, gaps: Array
 ) -> tuple[Array, Array]:
     """Returns what one noise adds to y and to the gaps in the Euler–Maruyama scheme."""
-    size_at_mean = y @ step.noise_by_mean[noise].T
-    gap_change = gaps @ step.noise_by_gap[noise].T * shock.on_players[..., None]
+    size_at_mean = y @ step.noise_by_mean[source].T
+    gap_change = gaps @ step.noise_by_gap[source].T * shock.on_players[..., None]
     gap_change += size_at_mean[:, None] * (shock.on_players - shock.on_mean)[..., None]
     return np.column_stack([size_at_mean * shock.on_mean, np.zeros(len(y))]), gap_change
 
@@ -415,63 +487,13 @@ def _apply_transition(transition: Array, y: Array, gaps: Array) -> tuple[Array, 
     return y @ transition[dim:, dim:].T, gaps
 
 
-@dataclass(frozen=True)
-class ShockSampler:
-    """Draws the increments of a game's noises.
-
-    In its methods, `noise` is an index into the form's `jump_rates`, `rate` is that noise's jump
-    intensity, or 0 if it is Brownian, and `width` is the length of the step.
-    """
-
-    form: Form
-    rng: np.random.Generator
-
-    @cached_property
-    def players(self) -> Array:
-        """The number of players whose independent draws of each noise are averaged in a mean."""
-        return draws_per_mean(self.form)
-
-    def draw(self, noise: int, rate: float, width: float, shape: tuple[int, ...]) -> Shock:
-        """Draws Brownian increments or counts of jumps, for the `shape` `[paths, players]`.
-
-        If all N players are simulated, they are the first N and the mean's increment is their
-        average. Otherwise that average is drawn apart from the players' increments.
-        """
-
-        def average_increment(size: tuple[int, ...], players: float = 1) -> Array:
-            if rate:
-                return np.asarray(self.rng.poisson(rate * width * players, size) / players)
-            return math.sqrt(width / players) * self.rng.standard_normal(size)
-
-        players = self.players[noise]
-        paths, simulated_players = shape
-        if players == 1:
-            common = average_increment((paths, 1))
-            return Shock(common, common)
-        private = average_increment(shape)
-        if players == np.inf:
-            return Shock(np.zeros([paths, 1]), private)
-        if players <= simulated_players:
-            return Shock(private[:, : int(players)].mean(1, keepdims=True), private)
-        return Shock(average_increment((paths, 1), players), private)
-
-    def standardised(self, noise: int, rate: float, width: float, shock: Shock) -> Shock:
-        """Compensates and scales counts of jumps, to mean 0 and variance `width` for one player.
-
-        Brownian increments are returned as they are.
-        """
-        if not rate:
-            return shock
-        expected = rate * width
-        expected_on_mean = expected if self.players[noise] < np.inf else 0.0
-        return Shock(
-            (shock.on_mean - expected_on_mean) / rate**0.5,
-            (shock.on_players - expected) / rate**0.5,
-        )
-
-
 class RareEvents:
-    """The rare events of a game, and their extra rates for a sample that is observed at `times`.
+    """Importance sampling of common jumps and switches of regime that a sample would seldom have.
+
+    Each rare event is drawn at its own rate plus an extra one, and each path gets its likelihood
+    ratio as a weight. Before each time T of the `times` at which the sample is observed, the extra
+    rate at time t is proportional to 1 / (T − t + τ). That spreads the extra events evenly over the
+    logarithm of their age, since an event's effect may fade at any of the game's rates.
 
     The time scale τ is the time constant of the mean's fastest mode, or the first positive time of
     observation if that is less. On time steps it is at least one step.

@@ -4,9 +4,11 @@ The solvers in `mfg_tf.exact` solve Riccati equations for the feedback
 
     α = −η (x − m) − D (m, 1),
 
-where x is a player's state, m is the population's mean, η is the gain and D is the mean gain. They
-return it within a `Law`, which also has the population's moments. This module presents that law
-as a `LinearFeedback`, and rebuilds exact solutions from the arrays of a run folder.
+where x is a player's state, m is the population's mean, and the matrices η and D are the *gain* and
+the *mean gain*. The mean control is then ā = −D (m, 1). They return the feedback within a `Law`,
+which also has the game, the population's exact moments, and a `clock` that says whether time runs
+on steps or continuously. This module presents that law as a `LinearFeedback`, and rebuilds exact
+solutions from the arrays of a run folder.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,11 +27,17 @@ from mfg_tf.exact.finite_horizon import solve_affine
 from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import law_of, law_over_time
-from mfg_tf.exact.sampling import sample_gaps, sample_initial_deviations, sample_means
+from mfg_tf.exact.sampling import (
+    InitialCondition,
+    sample_gaps,
+    sample_initial_deviations,
+    sample_mean_paths,
+)
 from mfg_tf.exact.splitting import SplittingSimulator, needs_splitting
 from mfg_tf.feedbacks import keys
 from mfg_tf.feedbacks.linear import LinearFeedback, Tabulated, gain_and_intercept
 from mfg_tf.numerics.piecewise import PiecewiseChebyshev
+from mfg_tf.numerics.simulation import Noise
 from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
@@ -77,12 +85,6 @@ class AffineSolution(LinearFeedback):
         regimes = range(len(self.law.cases))
         return [AffineSolution(self.problem, self.law, regime) for regime in regimes]
 
-    def control_times(self, times: Array) -> Array:
-        return times if self.is_continuous else super().control_times(times)
-
-    def state_times(self, times: Array) -> Array:
-        return times if self.is_continuous else super().state_times(times)
-
     def _in_force(self, curve: Curve, times: Array) -> Array:
         """Evaluates η or D for the controls that are in force at the `times`."""
         return curve(self.law.clock.instants(self.control_times(times)))
@@ -99,23 +101,21 @@ class AffineSolution(LinearFeedback):
 
     def mean_controls(self, times: Array, means: Array, regimes: Array | int = 0) -> Array:
         """Returns ā = −D (m, 1) at `means [times, paths, dim]` in the `regimes [times, paths]`."""
-        mean_gains = (self._in_force(case.feedback.mean_gain, times) for case in self.law.cases)
+        mean_gains = (self._in_force(law.feedback.mean_gain, times) for law in self.law.cases)
         controls = [control(D[..., :-1], means, D[:, None, :, -1]) for D in mean_gains]
         return by_regime(regimes, controls)
 
-    def sample(
-        self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
+    def sample_means(
+        self, times: Array, noise: Noise, start: InitialCondition
     ) -> tuple[Array, Array]:
         instants = self.law.clock.instants(times)
         if needs_splitting(self.law):  # The mean has no exact Gaussian transition.
-            initial_means = self.form.initial.mean + sample_initial_deviations(
-                self.form, rng, paths
-            )
-            no_players = np.zeros([paths, 0, self.form.dim])
-            splitting = SplittingSimulator(self.law, rng, False)
-            means, regimes, *_ = splitting(instants, initial_means, no_players, shift)
+            deviations = sample_initial_deviations(self.form, noise.rng, noise.paths)
+            no_players = np.zeros([noise.paths, 0, self.form.dim])
+            splitting = SplittingSimulator(self.law, noise, has_players=False)
+            means, regimes, *_ = splitting(instants, start, deviations, no_players)
             return means, self.mean_controls(times, means, regimes)
-        means = sample_means(self.law, instants, rng, paths, shift)
+        means = sample_mean_paths(self.law, instants, noise, start)
         return means, self.mean_controls(times, means)
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
@@ -168,9 +168,9 @@ def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Line
 
 
 def solution_until(solution: LinearFeedback, time: float) -> LinearFeedback:
-    """Returns the solution of an infinite-horizon game on the window from 0 to `time`.
+    """Returns the solution of an infinite-horizon game on the times from 0 to `time`.
 
-    In discrete time, the window of an exact solution is rounded up to whole periods.
+    In discrete time, an exact solution is extended to a whole number of periods.
     """
     if not solution.law:
         return solution.on_window_until(time)

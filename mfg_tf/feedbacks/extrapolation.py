@@ -1,8 +1,9 @@
 """A solution on time steps, taken to continuous time by Richardson extrapolation.
 
-The feedback α = −(η x + h(m)), for a player's state x and the population's mean m, is found on p
-steps of Euler's scheme, whose error is of first order. Let b(p) be the affine feedback of the game
-linearised on p steps. Then adding the correction
+A player with the state x uses the control α = −(η x + h(m)), where m is the population's mean, η is
+the *gain* and h is the *intercept*. This feedback is found on p steps of Euler's scheme, whose
+error is of first order. Let b(p) be the affine feedback of the game linearised on p steps. Then
+adding the correction
 
     2 (b(2p) − b(p))
 
@@ -13,18 +14,20 @@ feedback is interpolated linearly between the steps, and is simulated by the exp
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, apply, compact, pick
-from mfg_tf.euler.problem import control
+from mfg_tf.base.arrays import Array
+from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.time_grid import TimeGrid
-from mfg_tf.euler.walks import AffineIntercept, draw_increments
+from mfg_tf.euler.walks import AffineIntercept, increments_from
+from mfg_tf.exact.sampling import InitialCondition
 from mfg_tf.feedbacks import keys
-from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.feedbacks.linear import EulerStep, LinearFeedback
 from mfg_tf.numerics.interpolation import interpolated, neighbours
+from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.quadratic.terms import Policy
 
 
@@ -59,29 +62,15 @@ class Interpolated(LinearFeedback):
     deviation to correct. Near a stiff terminal cost, that error is as large as the control.
     """
 
-    def on_window_until(self, time: float) -> "Interpolated":
+    def with_policy(self, policy: Policy, problem: Problem | None = None) -> LinearFeedback:
+        return Interpolated(problem or self.problem, policy, {})
+
+    def _grid_until(self, time: float) -> TimeGrid:
         # Interpolation needs at least two steps.
         grid = self.problem.grid
         if grid.is_even:
-            grid = TimeGrid.even(time, max(math.ceil(time / self.problem.dt), 2))
-        else:
-            grid = grid.continued(max(time, grid.times[2]))
-        problem, policy = self._on_window(grid)
-        return Interpolated(problem, policy, {})
-
-    @cached_property
-    def halved(self) -> LinearFeedback:
-        """This feedback in Euler's scheme on steps of half the length."""
-        problem = self.problem.rebuild(self.problem.grid.halved())
-        times = problem.times[:-1]
-        policy = Policy(self.gains(times), lambda step, means: self.intercepts(times[step], means))
-        return LinearFeedback(problem, policy, {})
-
-    def control_times(self, times: Array) -> Array:
-        return times
-
-    def state_times(self, times: Array) -> Array:
-        return times
+            return TimeGrid.even(time, max(math.ceil(time / self.problem.dt), 2))
+        return grid.continued(max(time, grid.times[2]))
 
     def gains(self, times: Array) -> Array:
         return interpolated(self.policy.gain, self.problem.grid.positions(times))
@@ -125,51 +114,43 @@ class Interpolated(LinearFeedback):
         has_negative_variance = (np.einsum("kii->ki", extrapolated) < 0).any(axis=1)
         return np.where(has_negative_variance[:, None, None], fine, extrapolated)
 
-    def sample(
-        self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
+    def sample_means(
+        self, times: Array, noise: Noise, start: InitialCondition
     ) -> tuple[Array, Array]:
-        problem, policy = self.halved.problem, self.halved.policy
-        gain = compact(policy.gain)
-        increments = draw_increments(problem, rng, paths)
+        halved = self.halved.problem
+        increments = increments_from(halved, noise.on_other_steps(self.problem.times, halved.times))
+        initial_means = np.full([noise.paths, halved.dim], start.mean, float)
+        means = self._integrate(_mean_step, initial_means, increments, times)
+        return means, self.mean_controls(times, means)
 
-        def half_step(step: int, means: Array) -> tuple[Array, Array]:
-            controls = control(gain[step], means, policy.intercept(step, means))
-            return problem.advance_mean(step, means, controls, increments[step], problem.epsilon)
+    def _integrate(self, euler_step: EulerStep, start: Array, noise: Any, times: Array) -> Array:
+        transition = partial(midpoint_step, partial(euler_step, self.halved))
+        path = simulate_paths(start, transition, noise, range(self.problem.steps + 1))
+        return interpolated(path, self.problem.grid.positions(times))
 
-        start = np.broadcast_to(self.form.initial.mean + shift, [paths, problem.dim])
-        means = self._midpoint_rule(half_step, start, times)
-        intercepts = np.array([self.intercepts(*pair) for pair in zip(times, means, strict=True)])
-        return means, control(compact(self.gains(times)), means, intercepts)
 
-    def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
-        problem = self.halved.problem
-        gain = compact(self.halved.policy.gain)
-        loadings = np.sqrt(problem.widths) * problem.operators.Sigma
+def midpoint_step(
+    half_step: Callable[[int, Array, Any], tuple[Array, Array]], step: int, start: Array, noise: Any
+) -> Array:
+    """Takes one `step` of the explicit midpoint rule, from the points `start`.
 
-        def half_step(step: int, gaps: Array) -> tuple[Array, Array]:
-            noise = rng.standard_normal([players, problem.matrices.Sigma.shape[-1]])
-            shocks = apply(pick(loadings, step), noise)
-            return problem.advance(step, gaps, -apply(gain[step], gaps), 0.0) + shocks, shocks
+    `half_step` is one Euler–Maruyama step on the halved grid, and returns the next points with the
+    shocks that they include. A whole step takes twice the drift of its second half, which begins at
+    the midpoint, and the shocks of both halves.
+    """
+    middle, first_shocks = half_step(2 * step, start, noise)
+    end, second_shocks = half_step(2 * step + 1, middle, noise)
+    half_drift = end - second_shocks - middle
+    return np.asarray(start + 2 * half_drift + first_shocks + second_shocks)
 
-        start = problem.initial.draw(rng, players) - problem.initial.mean
-        return self._midpoint_rule(half_step, start, times)
 
-    def _midpoint_rule(
-        self, half_step: Callable[[int, Array], tuple[Array, Array]], start: Array, times: Array
-    ) -> Array:
-        """Simulates by the explicit midpoint rule, and interpolates the path at the `times`.
-
-        `half_step` is one Euler–Maruyama step on the halved grid, and returns the next point with
-        the shock that it includes. A whole step takes twice the drift of its second half, which
-        begins at the midpoint, and the shocks of both halves.
-        """
-        points = [start]
-        for step in range(self.problem.steps):
-            middle, first_shock = half_step(2 * step, points[-1])
-            end, second_shock = half_step(2 * step + 1, middle)
-            half_drift = end - second_shock - middle
-            points.append(points[-1] + 2 * half_drift + first_shock + second_shock)
-        return interpolated(np.array(points), self.problem.grid.positions(times))
+def _mean_step(
+    feedback: LinearFeedback, step: int, means: Array, increments: Array
+) -> tuple[Array, Array]:
+    """The `EulerStep` of the population's mean, under Brownian `increments [steps, paths, ·]`."""
+    problem = feedback.problem
+    controls = control(feedback.compact_gain[step], means, feedback.policy.intercept(step, means))
+    return problem.advance_mean(step, means, controls, increments[step], problem.epsilon)
 
 
 class Extrapolated(Interpolated):
@@ -183,6 +164,7 @@ class Extrapolated(Interpolated):
         super().__init__(stepped.problem, policy, {**stepped.arrays, **correction.arrays()})
         self._stepped = stepped
         self.correction = correction
+        self.added_intercept = correction.intercept
         self.frame = correction.frame
 
     @property

@@ -13,13 +13,15 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.storage.key_tables import KeyTable
 
-# An affine feedback α = −(η x + h(m)) at each step: the gain η, and the affine intercept h.
+# The control α = −(η x + h(m)) of a player with the state x, where m is the population's mean: the
+# gain η at each step, and the affine intercept h, which on disk is called the backbone.
 GAIN = "gain"
 BACKBONE = KeyTable(
     {"backbone.centre": "centre", "backbone.offset": "offset", "backbone.slope": "slope"}
 )
 
-# The feedback α = −η (x − m) − D (m, 1) of coupled Riccati equations: η and D at each step.
+# The feedback α = −η (x − m) − D (m, 1) of coupled Riccati equations: the matrices η and D at each
+# step.
 GAIN_VALUES = KeyTable({"gain.values": "values"})
 MEAN_GAIN_VALUES = KeyTable({"mean_gain.values": "values"})
 
@@ -30,7 +32,8 @@ SHOWN_STEPS = "steps"
 GAIN_SERIES = KeyTable({"gain.edges": "edges", "gain.series": "series"})
 MEAN_GAIN_SERIES = KeyTable({"mean_gain.edges": "edges", "mean_gain.series": "series"})
 
-# What Richardson extrapolation adds to an answer on steps. The frame may be absent.
+# What Richardson extrapolation adds to an answer on steps. The frame is a path of the mean,
+# relative to which the feedback is interpolated between the steps. It may be absent.
 CORRECTION_GAIN = "correction.gain"
 CORRECTION_ERROR = "correction.error"
 CORRECTION_INTERCEPT = KeyTable(

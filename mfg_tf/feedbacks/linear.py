@@ -1,38 +1,52 @@
-"""What a solver returns: a feedback that can be evaluated at any time, simulated and saved.
+"""A feedback that is linear in a player's own state, held at the steps of a time grid.
 
-Every solution is a feedback that is linear in the player's own state x,
+With x for a player's state and m for the population's mean, the control is
 
-    α = −(η x + h(m)),
+    α = −(η x + h(m)).
 
-where m is the mean of the population's states. The matrix η is the *gain*, and the function h is
-the *intercept*. The mean control is then ā = −(η m + h(m)). A player's *gap* to the mean is x − m,
-and the *spread* is the covariance of that gap among the players.
+The matrix η is the *gain*, and the function h is the *intercept*. The mean control is then
+ā = −(η m + h(m)). A player's *gap* to the mean is x − m, and the *spread* is the covariance of that
+gap among the players. A `Law` is an affine game with a feedback, and with the exact moments of a
+population that plays it.
 
-The classes here hold η and h at each step of a time grid, and simulate by the Euler–Maruyama
-scheme. Their subclasses in this package answer in continuous time. A game with an infinite horizon
-is held on a finite interval of time, its *window*.
+The classes here hold η and h at each step, and simulate by the Euler–Maruyama scheme. Their
+subclasses in this package answer in continuous time. A game with an infinite horizon is held on a
+finite interval of time, its *window*.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, apply, compact, pick
+from mfg_tf.base.arrays import Array, apply, compact
 from mfg_tf.euler.best_response import spreads
 from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.multiplicative_noise import FeedbackPaths, multiplicative_covariances
-from mfg_tf.euler.problem import Problem
+from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.time_grid import TimeGrid
-from mfg_tf.euler.walks import AffineIntercept, draw_increments, paths_of, walk
+from mfg_tf.euler.walks import (
+    AffineIntercept,
+    advance_players,
+    increments_from,
+    paths_of,
+    walk,
+)
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
 from mfg_tf.exact.clocks import GridClock, Table
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
+from mfg_tf.exact.sampling import InitialCondition
 from mfg_tf.feedbacks import keys
+from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.quadratic.affinity import without_python
 from mfg_tf.quadratic.terms import Policy
+
+EulerStep = Callable[["LinearFeedback", int, Array, Any], tuple[Array, Array]]
+"""Given a feedback, a step, some points and their noise, takes one Euler–Maruyama step on that
+feedback's grid. It returns the next points, and the shocks that they include."""
 
 
 class LinearFeedback:
@@ -44,6 +58,8 @@ class LinearFeedback:
 
     is_continuous = False
     """Whether the solution is that of the game in continuous time, and not of a discretisation."""
+    added_intercept: AffineIntercept | None = None
+    """What Richardson extrapolation has added to the intercept of `stepped`, if anything."""
 
     def __init__(self, problem: Problem, policy: Policy, arrays: Mapping[str, Array]) -> None:
         self.problem = problem
@@ -77,7 +93,11 @@ class LinearFeedback:
         return 0.0 if self.is_continuous or self.form.is_discrete_time else None
 
     @property
-    def pace(self) -> ClosedLoopSpectrum:
+    def pace(self) -> ClosedLoopSpectrum:  # REMOVE
+        return self.spectrum
+
+    @property
+    def spectrum(self) -> ClosedLoopSpectrum:
         """The eigenvalues of the closed loop, in a game with an infinite horizon.
 
         A nonlinear game has those of its linearisation at the steady state.
@@ -87,22 +107,35 @@ class LinearFeedback:
         assert self.law is not None
         return occupation_of(self.law).pace
 
+    def with_policy(self, policy: Policy, problem: Problem | None = None) -> "LinearFeedback":
+        """Returns another feedback, which is evaluated between its steps as this one is.
+
+        It is on the steps of `problem`, or else on this one's, and has no arrays to save.
+        """
+        return LinearFeedback(problem or self.problem, policy, {})
+
     def on_window_until(self, time: float) -> "LinearFeedback":
         """Returns this infinite-horizon feedback on a window that ends at `time`.
 
         Beyond the present window, the feedback of its last step stays in force.
         """
-        problem, policy = self._on_window(self.problem.grid.continued(time))
-        return LinearFeedback(problem, policy, {})
-
-    def _on_window(self, grid: TimeGrid) -> tuple[Problem, Policy]:
+        grid = self._grid_until(time)
         problem = euler(self.form.until(grid.horizon), grid, closing=self.problem.matrices.G[0])
-        times = self.times_within_window(problem.times[:-1])
+        policy = self._policy_at(self.times_within_window(problem.times[:-1]))
+        return self.with_policy(policy, problem)
 
-        def intercept(step: int, means: Array) -> Array:
-            return self.intercepts(times[step], means)
+    def _grid_until(self, time: float) -> TimeGrid:
+        return self.problem.grid.continued(time)
 
-        return problem, Policy(self.gains(times), intercept)
+    @cached_property
+    def halved(self) -> "LinearFeedback":
+        """This feedback in Euler's scheme on steps of half the length."""
+        problem = self.problem.rebuild(self.problem.grid.halved())
+        return LinearFeedback(problem, self._policy_at(problem.times[:-1]), {})
+
+    def _policy_at(self, times: Array) -> Policy:
+        """Returns the policy whose step k has this feedback's η and h at `times[k]`."""
+        return Policy(self.gains(times), lambda step, means: self.intercepts(times[step], means))
 
     def times_within_window(self, times: Array) -> Array:
         """Maps `times` to times within the window at which the feedback is the same.
@@ -121,11 +154,11 @@ class LinearFeedback:
 
     def control_times(self, times: Array) -> Array:
         """Returns when the controls that are in force at the `times` were chosen."""
-        return self.problem.times[self._control_steps(times)]
+        return times if self.is_continuous else self.problem.times[self._control_steps(times)]
 
     def state_times(self, times: Array) -> Array:
         """Returns when the states that hold at the `times` were reached."""
-        return self.problem.times[self._state_steps(times)]
+        return times if self.is_continuous else self.problem.times[self._state_steps(times)]
 
     def gains(self, times: Array) -> Array:
         """Returns η as `[times, controls, dim]`."""
@@ -134,6 +167,11 @@ class LinearFeedback:
     def intercepts(self, time: float, means: Array) -> Array:
         """Returns h as `[paths, controls]`, at one `time` and at `means [paths, dim]`."""
         return self.policy.intercept(int(self._control_steps(np.array(time))), means)
+
+    def mean_controls(self, times: Array, means: Array, regimes: Array | int = 0) -> Array:
+        """Returns ā at `means [times, paths, dim]`, in the `regimes [times, paths]` if any."""
+        intercepts = np.array([self.intercepts(*pair) for pair in zip(times, means, strict=True)])
+        return np.asarray(control(compact(self.gains(times)), means, intercepts))
 
     def spreads(self, times: Array) -> Array:
         """Returns the covariance of the players about their mean, as `[times, dim, dim]`."""
@@ -155,37 +193,52 @@ class LinearFeedback:
         path = FeedbackPaths(self.problem.times[:-1], self.policy.gain, means[:-1], controls)
         return multiplicative_covariances(self.form, path)
 
-    def sample(
-        self, times: Array, rng: np.random.Generator, paths: int, shift: Array | float = 0.0
+    def sample(self, times: Array, rng: np.random.Generator, paths: int) -> tuple[Array, Array]:
+        """Simulates m and ā as `sample_means` does, from the game's own start and on new noise."""
+        return self.sample_means(times, Noise(rng, paths), InitialCondition.of(self.form))
+
+    def sample_means(
+        self, times: Array, noise: Noise, start: InitialCondition
     ) -> tuple[Array, Array]:
         """Simulates m as `[times, paths, dim]` and ā as `[times, paths, controls]`.
 
-        An impulse response adds a `shift` to the initial mean. In discrete time the shift arrives
-        with the first period's noise, and so shows one period later.
+        Any given common noise has a row for each step of the `problem`, and a column for each of
+        the game's common noises.
         """
-        increments = draw_increments(self.problem, rng, paths)
-        if self.form.is_discrete_time and np.any(shift):
-            simulated = walk(self.problem, self.policy, increments, first_shock=shift)
-        else:
-            simulated = walk(self.problem, self.policy, increments, self.form.initial.mean + shift)
-        means = simulated.means[self._state_steps(times)]
-        return means, simulated.controls[self._control_steps(times)]
+        increments = increments_from(self.problem, noise)
+        paths = walk(self.problem, self.policy, increments, start.mean, start.late.shift)
+        return paths.means[self._state_steps(times)], paths.controls[self._control_steps(times)]
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
         """Simulates x − m for independent players, as `[times, players, dim]`.
 
-        The couplings and the common noise move all players alike, so the gap follows the closed
-        loop under the private noise alone, whatever the path of the mean.
+        The common noise and the terms that depend on m move all players alike. So the gap follows
+        the closed loop under the private noise alone, whatever the path of the mean.
         """
-        problem, gain = self.problem, compact(self.policy.gain)
-        gaps = np.empty([problem.steps + 1, players, problem.dim])
-        loadings = np.sqrt(problem.widths) * problem.operators.Sigma
-        gaps[0] = problem.initial.draw(rng, players) - problem.initial.mean
-        for step in range(problem.steps):
-            noise = rng.standard_normal([players, problem.matrices.Sigma.shape[-1]])
-            gaps[step + 1] = problem.advance(step, gaps[step], -apply(gain[step], gaps[step]), 0.0)
-            gaps[step + 1] += apply(pick(loadings, step), noise)
-        return gaps[self._state_steps(times)]
+        start = self.form.initial.draw(rng, players) - self.form.initial.mean
+        return self._integrate(_gap_step, start, rng, times)
+
+    @cached_property
+    def compact_gain(self) -> Array:
+        """η at each step, in the form that `apply` multiplies fastest."""
+        return compact(self.policy.gain)
+
+    def _integrate(self, euler_step: EulerStep, start: Array, noise: Any, times: Array) -> Array:
+        """Simulates by this feedback's own scheme, and returns the points at the `times`."""
+
+        def transition(step: int, points: Array, noise: Any) -> Array:
+            return euler_step(self, step, points, noise)[0]
+
+        path = simulate_paths(start, transition, noise, range(self.problem.steps + 1))
+        return np.asarray(path[self._state_steps(times)])
+
+
+def _gap_step(
+    feedback: LinearFeedback, step: int, gaps: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The `EulerStep` of the players' gaps, whose control is α − ā = −η (x − m)."""
+    controls = -apply(feedback.compact_gain[step], gaps)
+    return advance_players(feedback.problem, step, gaps, controls, 0.0, rng)
 
 
 class Tabulated(LinearFeedback):

@@ -1,12 +1,15 @@
-"""One time step of the population's mean m, under a solution with an infinite horizon.
+"""One time step of the population's mean m, under a feedback with an infinite horizon.
 
-A `LinearFeedback` samples whole paths from the game's start. A `Transition` moves any means on by
-one step, on noise that the caller draws, and so serves simulations that restart, couple or resample
-paths. With ā for the mean control and W for the common noise, the mean follows
+A `LinearFeedback` samples whole paths on its own finite span of time. A `Transition` moves any
+means on by one step, at any time and on noise that the caller draws. So it serves simulations that
+run for long, restart paths, share noise between them or resample them. With ā for the mean control
+and W for the common noise, the mean follows
 
     dm = (A m + B ā + b(m, ā)) dt + E(m) dW,
 
-where A and B are constant matrices, b is the rest of the drift, and E is the noise's loading.
+where A and B are constant matrices, b is the rest of the drift, and E is the noise's loading. The
+scheme is Euler–Maruyama or the midpoint rule in general. It is an exponential integrator if the
+feedback has a `Law`, which is an affine game with its feedback and its exact moments.
 """
 
 import math
@@ -18,9 +21,10 @@ from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.euler.problem import control
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
+from mfg_tf.exact.sampling import common_noise_count
+from mfg_tf.feedbacks.extrapolation import midpoint_step
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import COMMON_NOISE
-from mfg_tf.quadratic.pieces import total_size
 
 
 class Transition(Protocol):
@@ -48,7 +52,7 @@ class SteppedTransition:
     """The Euler–Maruyama scheme on the solution's own steps, for any feedback.
 
     If the solution is in continuous time, the explicit midpoint rule is used on those steps, and
-    each half of a step draws its own noise. Beyond the window, the last step is repeated.
+    each half of a step draws its own noise. Beyond the last step, that step is repeated.
     """
 
     def __init__(self, solution: LinearFeedback) -> None:
@@ -57,9 +61,11 @@ class SteppedTransition:
         self._substeps = 2 if solution.is_continuous else 1
         self.sources = self._substeps * self.problem.noise.sources
 
+    def _step_at(self, time: float) -> int:
+        return min(int(self.problem.grid.steps_at(np.array(time))), self.problem.steps - 1)
+
     def width(self, time: float) -> float:
-        grid = self.problem.grid
-        return float(grid.widths[min(int(grid.steps_at(np.array(time))), grid.steps - 1)])
+        return float(self.problem.grid.widths[self._step_at(time)])
 
     def controls(self, time: float, means: Array) -> Array:
         times = self.solution.times_within_window(np.array([time]))
@@ -67,25 +73,20 @@ class SteppedTransition:
         return np.asarray(control(self.solution.gains(times)[0], means, intercepts))
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
-        width = self.width(time)
-        increments = np.split(math.sqrt(width / self._substeps) * normals, self._substeps, axis=1)
-        drift = self._drift(means, controls)
-        shocks = self._shocks(means, increments[0])
-        if self.solution.is_continuous:
-            middle = means + width / 2 * drift + shocks
-            drift = self._drift(middle, self.controls(time + width / 2, middle))
-            shocks = shocks + self._shocks(middle, increments[1])
-        return np.asarray(means + width * drift + shocks)
+        step, epsilon = self._step_at(time), self.problem.epsilon
+        width = self.problem.grid.widths[step]
+        increments = math.sqrt(width / self._substeps) * normals
+        if not self.solution.is_continuous:
+            return np.asarray(
+                self.problem.advance_mean(step, means, controls, increments, epsilon)[0]
+            )
+        halved = self.solution.halved.problem
 
-    def _drift(self, means: Array, controls: Array) -> Array:
-        """Returns A m + B ā + b. The game does not depend on time, so it is evaluated at t = 0."""
-        problem = self.problem
-        b = problem.couplings.drift(np.zeros(1), means[None], controls[None])[0]
-        return np.asarray(problem.product("A", 0, means) + problem.product("B", 0, controls) + b)
+        def half_step(half: int, points: Array, increments: list[Array]) -> tuple[Array, Array]:
+            in_force = self.controls(time + width / 2, points) if half % 2 else controls
+            return halved.advance_mean(half, points, in_force, increments[half % 2], epsilon)
 
-    def _shocks(self, means: Array, increments: Array) -> Array:
-        noise = self.problem.noise
-        return np.asarray(noise.shocks(np.zeros(1), means, increments, noise.epsilon))
+        return midpoint_step(half_step, step, means, np.split(increments, 2, axis=1))
 
 
 class AffineTransition:
@@ -119,7 +120,7 @@ class AffineTransition:
         instant = self.law.game.end  # The feedback is stationary, so any instant will do.
         self._closed_loop = self.law.closed(instant)[0]
         self._mean_gain = self.law.feedback.mean_gain(instant)[0]
-        self._noise_count = total_size(self.form.symbols.common_noises) or 1
+        self._noise_count = common_noise_count(self.form)
         self._is_additive = self.law.game.has_additive_noise
         self.sources = self.form.dim if self._is_additive else self._noise_count
         self._longest_width = self.form.step or self._choose_longest_width()

@@ -21,8 +21,9 @@ from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.sampling import Impulse
 from mfg_tf.feedbacks.exact import by_regime
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.feedbacks.population import Sample, population
+from mfg_tf.feedbacks.population import Sample, sample_population
 from mfg_tf.language.formulas import OWN, VARIANCES, walk
+from mfg_tf.numerics.simulation import Noise
 from mfg_tf.quadratic.affinity import is_polynomial
 from mfg_tf.quadratic.vectors import Vector
 
@@ -102,6 +103,7 @@ class MonteCarloMoments:
         """Returns the sample that has `n_players` on each path, which is drawn only once."""
         if n_players not in self._samples:
             solution, form = self.solution, self.form
+            # An exact solution in continuous time holds no states at the steps between the times.
             stores_only_times = solution.law and solution.is_continuous
             n_rows = len(self.times) if stores_only_times else solution.problem.steps
             paths = _MAX_ARRAY_SIZE // (n_rows * form.dim * max(n_players, 4))
@@ -109,9 +111,9 @@ class MonteCarloMoments:
             if not (form.has_random_mean or n_players):
                 paths = 1
             counts = [int(min(group.players, n_players)) for group in form.populations]
-            rng = np.random.default_rng(0)
-            self._samples[n_players] = population(
-                solution, self.times, rng, paths, counts, self.impulse, favours_rare_events=True
+            noise = Noise(np.random.default_rng(0), paths)
+            self._samples[n_players] = sample_population(
+                solution, self.times, noise, None, counts, self.impulse, favours_rare_events=True
             )
         return self._samples[n_players]
 

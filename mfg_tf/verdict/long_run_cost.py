@@ -1,13 +1,16 @@
-"""The cost over an infinite horizon, by a particle simulation whose length keeps doubling.
+"""The cost over an infinite horizon, by sequential Monte Carlo over a time that keeps doubling.
 
-This is needed when the later half of a fixed window of time cannot stand for all later times: when
-the population settles late or never, or when the cost has heavy tails. An `Ensemble` of particles
-estimates the expected running cost c(t). With the discount rate ρ, the cost ∫ exp(−ρ t) c(t) dt is
-a quadrature up to the end of the simulation, plus a geometric series for the rest. With no
-discount, it is the average of c(t) after a burn-in.
+A feedback is computed on a finite interval of time, its *window*, whose later half usually stands
+for all later times. That fails if the population settles late or never, or if the cost has heavy
+tails. An `Ensemble` of weighted particles then estimates the expected running cost c(t). With the
+discount rate ρ, the cost ∫ exp(−ρ t) c(t) dt is a quadrature up to the end of the simulation, plus
+a geometric series for the rest. With no discount, it is the average of c(t) after a burn-in.
 
 The length doubles until the rest can be neglected or extrapolated. A running cost that grows as
 fast as the discount shrinks it, right to the end, is reported as an infinite cost.
+
+A *stationary law* is the limiting distribution of the population's mean, and the *spread* is the
+players' covariance about that mean. A solution's `law` holds its exact moments, if it is affine.
 """
 
 import math
@@ -24,6 +27,7 @@ from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.feedbacks.transitions import SteppedTransition, transition_of
 from mfg_tf.language.formulas import MEAN_CONTROLS, MEANS, VARIANCES, Formula, walk
 from mfg_tf.language.tensors import elementwise, summed
+from mfg_tf.numerics.simulation import simulate_paths
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.vectors import UncheckedVector
 from mfg_tf.verdict.affine.costs import has_exact_cost, running_spread_costs
@@ -103,7 +107,7 @@ def costs_beyond_window(
     Raises:
         UnknownCost: the cost is infinite, or cannot be found.
     """
-    form, spectrum, law = solution.form, solution.pace, solution.law
+    form, spectrum, law = solution.form, solution.spectrum, solution.law
     if law and (form.is_coupled or has_cost_from_two_moments(form)):
         return None
     estimator = _DoublingEstimator()
@@ -195,10 +199,12 @@ class _DoublingEstimator:
             # An average forgets the start, so the particles can begin in the stationary law. Then
             # only the players' spread has still to settle.
             means = rng.choice(stationarity.means, shape)
-            spread_time = _SETTLING_TIME_CONSTANTS * solution.pace.relaxation
+            spread_time = _SETTLING_TIME_CONSTANTS * solution.spectrum.relaxation
             settling_time = max(settling_time / 4, spread_time)
         ensemble = Ensemble(solution, rng, means, stationarity.tails if stationarity else "growing")
-        time_unit = max(1 / form.discount if form.discount else solution.pace.relaxation, form.step)
+        time_unit = max(
+            1 / form.discount if form.discount else solution.spectrum.relaxation, form.step
+        )
         length = self.first_length * time_unit
         if settling_time < math.inf:
             length = min(length, 4 * settling_time) if form.discount else 4 * settling_time
@@ -355,6 +361,14 @@ def _has_heavy_tails(solution: LinearFeedback, settling: Settling) -> bool:
 class Ensemble:
     """Independent replicates of a system of weighted particles, and the costs that they have met.
 
+    Each particle is a value of the population's mean. If a cost grows like exp(z) in a random walk
+    z, nearly all of its expectation at a late time lies on paths that a plain simulation never
+    draws. So the particles are resampled in proportion to their weight times the size of the cost's
+    terms, and are reweighted to keep every expectation unbiased.
+
+    The noise is drawn by array-RQMC (L'Ecuyer, Lécot and Tuffin): the particles are sorted along a
+    line, and take the points of a randomly shifted Kronecker sequence in that order.
+
     Attributes:
         times: when each step began, and then when the last one ended.
         rates: at each step, the expected running costs `[replicates, populations]`.
@@ -398,20 +412,24 @@ class Ensemble:
             return
         with np.errstate(all="ignore"):
             spread_costs, variances = self._spread_terms(np.array(times[:-1]))
-            for step, end in enumerate(times[1:]):
+
+            def transition(step: int, means: Array, rng: np.random.Generator) -> Array:
                 arguments = {VARIANCES: variances[[step]]} if self.form.variances else {}
-                try:
-                    self._step(spread_costs[step], arguments)
-                except (FloatingPointError, Undefined):
-                    self.has_overflowed = True
-                    return
-                self.times.append(end)
+                means = self._step(means, spread_costs[step], arguments, rng)
+                self.times.append(times[step + 1])
+                return means
+
+            try:
+                (self._means,) = simulate_paths(self._means, transition, self.rng, [len(times) - 1])
+            except (FloatingPointError, Undefined):
+                self.has_overflowed = True
 
     def _spread_terms(self, times: Array) -> tuple[Array, Array]:
         """The costs `[times, populations]` of the players' spread, and the values of `Var`."""
-        form, spectrum = self.form, self.solution.pace
+        form, spectrum = self.form, self.solution.spectrum
         if spectrum.settles and not form.scaled_noises:
-            # The spread converges, so late times take its value after 16 time constants.
+            # The spread converges, so late times take its value after 16 time constants, or at the
+            # end of the window's head: the part that its terminal condition hardly affects.
             end_of_head = self.solution.problem.times[self.solution.problem.head]
             times = np.minimum(times, max(16 * spectrum.relaxation, end_of_head))
         longer = solution_until(self.solution, times[-1] + self.transition.width(times[-1]))
@@ -419,11 +437,17 @@ class Ensemble:
         costs = running_spread_costs(form, form.matrices(np.zeros(1)), gains, spreads)
         return costs, form.variances_from(times, spreads) if form.variances else np.zeros(0)
 
-    def _step(self, spread_costs: Array, arguments: dict[str, Array]) -> None:
-        """Records the expected cost, resamples the particles, and moves them by one time step."""
+    def _step(
+        self,
+        means: Array,
+        spread_costs: Array,
+        arguments: dict[str, Array],
+        rng: np.random.Generator,
+    ) -> Array:
+        """Records the expected cost, resamples the particles, and returns them a step later."""
         time = self.times[-1]
-        replicates, particles, dim = self._means.shape
-        means = self._means.reshape(-1, dim)
+        replicates, particles, dim = means.shape
+        means = means.reshape(-1, dim)
         controls = self.transition.controls(time, means)
         arguments = arguments | {MEAN_CONTROLS: controls[None]}
         costs, terms = (
@@ -442,12 +466,12 @@ class Ensemble:
         # Each term is divided by its expectation, so that all terms get equally many particles.
         # The 1 keeps as many again where the population usually is.
         importance = 1 + (terms / np.maximum(expected_sizes[..., 1:], 1e-300)).sum(axis=-1)
-        chosen = self._resample(importance, self._sort_keys(means, importance))
-        normals = self._normals(replicates).reshape(len(means), -1)
+        chosen = self._resample(importance, self._sort_keys(means, importance), rng)
+        normals = self._normals(replicates, rng).reshape(len(means), -1)
         moved = self.transition.advance(time, means[chosen], controls[chosen], normals)
-        self._means = moved.reshape(replicates, particles, dim)
         self.rates.append(rates)
         self.sizes.append(expected_sizes.mean(axis=(0, 1)))
+        return moved.reshape(replicates, particles, dim)
 
     def _sort_keys(self, means: Array, importance: Array) -> Array:
         """The positions along the first principal axis if the means lie near it, or `importance`.
@@ -465,7 +489,7 @@ class Ensemble:
         is_near_line = np.sum(positions**2) > self.least_explained_variance * np.sum(scores**2)
         return positions.reshape(importance.shape) if is_near_line else importance
 
-    def _resample(self, importance: Array, keys: Array) -> Array:
+    def _resample(self, importance: Array, keys: Array, rng: np.random.Generator) -> Array:
         """Returns the rows of the surviving particles, sorted by `keys`, and updates the weights.
 
         Systematic resampling at every step gives neighbours nearly equal weights, which is what
@@ -478,7 +502,7 @@ class Ensemble:
         importance, weights = importance.ravel()[rows], self._weights.ravel()[rows]
         for replicate, cumulative in enumerate(np.cumsum(weights * importance, axis=1)):
             spacing = cumulative[-1] / particles
-            levels = (np.arange(particles) + self.rng.random()) * spacing
+            levels = (np.arange(particles) + rng.random()) * spacing
             kept = cumulative.searchsorted(levels).clip(max=particles - 1)
             rows[replicate] = rows[replicate, kept]
             weights[replicate] = spacing / importance[replicate, kept]
@@ -487,11 +511,11 @@ class Ensemble:
         self._weights = weights
         return np.asarray(rows.ravel())
 
-    def _normals(self, replicates: int) -> Array:
+    def _normals(self, replicates: int, rng: np.random.Generator) -> Array:
         """Standard normals `[replicates, particles, sources]`, shifted anew for each replicate."""
         from scipy.special import ndtri
 
-        shifts = self.rng.random([replicates, 1, self.transition.sources])
+        shifts = rng.random([replicates, 1, self.transition.sources])
         return np.asarray(ndtri(((self._kronecker_points + shifts) % 1).clip(1e-16, 1 - 1e-16)))
 
 

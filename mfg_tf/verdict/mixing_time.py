@@ -1,13 +1,15 @@
-"""A synchronous coupling test of whether, and when, the mean reaches its stationary law.
+"""A synchronous coupling test of whether, and when, the mean reaches its stationary distribution.
 
-Groups of paths of the population's mean are driven by the same common noise. One group has been
-running for a while, one begins afresh at the game's initial mean, and one begins in each other
-basin of attraction. The law has settled when all groups have the same first two moments. Paths on
-the same noise tend to merge, so even a small sample shows a small gap. The length of the simulation
-doubles until the groups agree, which estimates the mixing time.
+Groups of paths of the population's mean are driven by the same common noise, which is what
+*coupling* means here. One group has been running for a while, one begins afresh at the game's
+initial mean, and one begins in each other basin of attraction. The distribution, or *law*, has
+settled when all groups have the same first two moments. Paths on the same noise tend to merge, so
+even a small sample shows a small difference. The length of the simulation doubles until the groups
+agree, which estimates the mixing time.
 
-A learnt feedback was trained on a finite window of time, so it is also checked at the means that
-this longer simulation reaches.
+A learnt feedback was trained on a finite interval of time, its *window*, so it is also checked at
+the means that this longer simulation reaches. The window's *head* is its first part, which the
+condition at its end hardly affects.
 """
 
 import math
@@ -26,6 +28,7 @@ from mfg_tf.feedbacks.transitions import SteppedTransition
 from mfg_tf.newton.basins import Basin, BasinSearch, starting_means
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.steady_state import SteadyStateSearch
+from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.quadratic.vectors import format_point
 from mfg_tf.verdict.sampled import control_error
 
@@ -97,20 +100,20 @@ class CouplingTest:
     """The coupling test, in rounds of doubling length. Each compares the groups near its end."""
 
     paths: int = 256
-    """The paths in each group. More of them cost time, and narrow the gaps' standard errors."""
+    """The paths in each group. More of them cost time, and narrow the standard errors."""
     first_length: float = 8.0
     """The length of the first round, in time constants of the linearised game."""
     max_steps: int = 10_000
     """The limit on one round's steps. The whole test then takes up to about half a minute."""
     agreement: float = 0.03
-    """The largest gap allowed in an expectation, over its standard deviation, and in the logarithm
-    of that deviation. A smaller one needs longer rounds."""
+    """The largest difference allowed in an expectation, over its standard deviation, and in the
+    logarithm of that deviation. A smaller one needs longer rounds."""
     snapshots: int = 32
     """The number of times, in the last quarter of a round, over which the moments are averaged."""
 
     def __call__(self, solution: LinearFeedback, max_time: float) -> Settling:
         problem = solution.problem
-        relaxation_time = solution.pace.of_mean.relaxation
+        relaxation_time = solution.spectrum.of_mean.relaxation
         start = solution.form.initial.mean
         linearised = SteadyStateSearch()(solution.form)
         steady_mean = linearised.mean
@@ -127,11 +130,12 @@ class CouplingTest:
         length = max(self.first_length * relaxation_time, problem.times[problem.head] / 0.75)
         first_steps = steps = min(math.ceil(length / problem.dt), self.max_steps)
         transition = SteppedTransition(solution)
-        rng = np.random.default_rng(0)
+        noise = Noise(np.random.default_rng(0), self.paths)
         try:
-            groups = self._simulate(transition, groups, steps, rng)[-1]  # This is the burn-in.
+            groups = self._simulate(transition, groups, steps, noise)[-1]  # This is the burn-in.
             while True:
-                late = self._simulate(transition, np.concatenate([groups, fresh_group]), steps, rng)
+                groups = np.concatenate([groups, fresh_group])
+                late = self._simulate(transition, groups, steps, noise)
                 groups = late[-1, :-1]
                 length = steps * problem.dt
                 means = late[:, 0].reshape(-1, problem.dim)
@@ -151,22 +155,20 @@ class CouplingTest:
         return Settling(math.inf, failure, means, steady_mean, basins, False)
 
     def _simulate(
-        self, transition: SteppedTransition, groups: Array, steps: int, rng: np.random.Generator
+        self, transition: SteppedTransition, groups: Array, steps: int, noise: Noise
     ) -> Array:
         """Makes the `steps`. Returns `[snapshots, groups, paths, dim]` of the last quarter."""
-        kept = set(np.linspace(0.75 * steps, steps, self.snapshots).round().astype(int).tolist())
-        means = groups.reshape(-1, groups.shape[-1])
-        snapshots = []
-        for step in range(1, steps + 1):
-            normals = rng.standard_normal([self.paths, transition.sources])
-            with np.errstate(all="ignore"):
-                controls = transition.controls(0.0, means)
-                means = transition.advance(0.0, means, controls, np.tile(normals, [len(groups), 1]))
-            if step in kept:
-                if not np.abs(means).max() < 1e100:
-                    raise FloatingPointError
-                snapshots.append(means.reshape(groups.shape))
-        return np.array(snapshots)
+
+        def coupled_step(step: int, means: Array, noise: Noise) -> Array:
+            normals = np.tile(noise.common_normals(step, transition.sources), [len(groups), 1])
+            return transition.advance(0.0, means, transition.controls(0.0, means), normals)
+
+        keep = np.unique(np.linspace(0.75 * steps, steps, self.snapshots).round().astype(int))
+        with np.errstate(all="ignore"):
+            snapshots = simulate_paths(np.concatenate(groups), coupled_step, noise, keep)
+        if not np.abs(snapshots).max() < 1e100:
+            raise FloatingPointError
+        return np.reshape(snapshots, [-1, *groups.shape])
 
     def _groups_agree(self, snapshots: Array, resolution: float) -> bool:
         """Whether every group's two moments are near the first's, allowing for sampling error."""
@@ -180,8 +182,10 @@ class CouplingTest:
         scales = np.maximum(np.where(is_random, deviations, fixed_scales), resolution or 1e-300)
         scores = (snapshots - centre) / scales
         moments = np.concatenate([scores, scores**2 / 2], axis=-1).mean(axis=0)
-        gaps = moments[1:] - moments[0]
-        bounds = np.abs(gaps.mean(axis=1)) + 2 * gaps.std(axis=1) / math.sqrt(self.paths)
+        differences = moments[1:] - moments[0]
+        bounds = np.abs(differences.mean(axis=1)) + 2 * differences.std(axis=1) / math.sqrt(
+            self.paths
+        )
         return bool((bounds <= self.agreement).all())
 
 

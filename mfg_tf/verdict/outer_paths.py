@@ -1,9 +1,9 @@
 """The outer level of the verdict's nested Monte Carlo, with importance sampling.
 
-The verdict averages |E[δ | m]|² over time and over the population's mean m, where δ is a sample of
-Newton's step towards the equilibrium. Each conditional expectation needs many inner paths, so only
-a few hundred branch points (step, outer path) can be afforded. But nearly all of an error can lie
-on a thousandth of the paths.
+The *verdict* estimates a feedback's error as the average of |E[δ | m]|² over time and over the
+population's mean m, where δ is a sample of Newton's step towards the equilibrium. Each conditional
+expectation needs many inner paths, so only a few hundred branch points (step, outer path) can be
+afforded. But nearly all of an error can lie on a thousandth of the paths.
 
 So many outer paths are drawn, with their noise stretched to reach the tails, and with one cheap
 sample of δ at each step. The branch points are then chosen from them by stratified sampling, most
@@ -117,7 +117,8 @@ class OuterSampler:
 
         One part is uniform over the steps and outer paths. The other is proportional to
         `_importance`, and is shared equally between the blocks of controls, so that every
-        population is looked at.
+        population is looked at. Only the problem's `head` is used, which leaves out the last steps
+        of a truncated infinite horizon.
         """
         head = slice(problem.head)
         means = outer.paths.means[: problem.head + 1]

@@ -1,7 +1,12 @@
-"""The expected cost when everyone plays a feedback, by randomised quasi-Monte Carlo.
+"""The expected cost when everyone plays a feedback, by simulating the Euler–Maruyama scheme.
 
-Only the population's mean is simulated, under the common noise. The players' spread about it adds a
-term that is known exactly. The standard error comes from independent scramblings of Sobol points.
+For a continuum of players, only the population's mean is simulated, by randomised quasi-Monte
+Carlo. The players' covariance about it adds a term that is known exactly. The standard error comes
+from independent scramblings of Sobol points.
+
+For N players who use the same feedback, each is simulated with their own private noise, and their
+empirical mean takes the place of the mean field. The distance between those two means shows the
+propagation of chaos.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, apply, compact, pick, rms
+from mfg_tf.base.arrays import Array, compact, rms
 from mfg_tf.base.records import Estimate
 from mfg_tf.euler.best_response import spread_terms
 from mfg_tf.euler.problem import Problem, control
-from mfg_tf.euler.walks import draw_increments, walk
-from mfg_tf.feedbacks.extrapolation import Interpolated
+from mfg_tf.euler.walks import advance_players, draw_increments, walk
 from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.numerics.simulation import simulate_paths
 from mfg_tf.quadratic.terms import CouplingValues, Policy, PopulationCosts
 
 _BATCH_ENTRIES = 2**21
@@ -87,7 +92,7 @@ def sample_costs(
     return _simulate(problem, policy, SobolNoise().batches(problem, rng, effort))
 
 
-def continuous_costs(solution: Interpolated, rng: np.random.Generator, effort: int = 1) -> Array:
+def continuous_costs(solution: LinearFeedback, rng: np.random.Generator, effort: int = 1) -> Array:
     """Estimates `[replicates, 1 + populations]` of the costs in continuous time, the game's first.
 
     Richardson's extrapolation gives 2 × (cost on halved steps) − (cost on whole steps). Both are
@@ -147,24 +152,24 @@ class FinitePopulation(NamedTuple):
     cost: Estimate
     """The average cost of a player."""
     distance: float
-    """The root mean square gap between the empirical mean and the mean field, on the same noise."""
+    """The root mean square distance of the empirical mean to the mean field, on the same noise."""
 
 
 def finite_population(
     problem: Problem, policy: Policy, players: int, paths: int, seed: int
 ) -> FinitePopulation:
     """Simulates so many `players` under `policy`, on so many `paths` of the common noise."""
-    problem = problem.selfish  # A planner's couplings include externalities, which nobody pays.
+    problem = problem.selfish  # A planner's problem adds externalities, which nobody pays.
     rng = np.random.default_rng([seed, players])
     batch_size = max(1, _BATCH_ENTRIES // (problem.steps * players * problem.dim))
-    costs, gaps = [], []
+    costs, differences = [], []
     for first in range(0, paths, batch_size):
         increments = draw_increments(problem, rng, min(batch_size, paths - first))
         states, controls = _simulate_players(problem, policy, increments, players, rng)
         costs.append(_average_cost(problem, states, controls))
-        gaps.append(states.mean(axis=2) - walk(problem, policy, increments).means)
+        differences.append(states.mean(axis=2) - walk(problem, policy, increments).means)
     cost = Estimate.mean_of(np.concatenate(costs))
-    return FinitePopulation(players, cost, rms(np.concatenate(gaps, axis=1)))
+    return FinitePopulation(players, cost, rms(np.concatenate(differences, axis=1)))
 
 
 def _simulate_players(
@@ -172,21 +177,24 @@ def _simulate_players(
 ) -> tuple[Array, Array]:
     """The states `[steps + 1, paths, players, dim]` and controls, under the common `increments`."""
     paths = increments.shape[1]
-    initial_states = problem.initial.draw(rng, paths * players)
-    states = [np.reshape(initial_states, [paths, players, problem.dim])]
-    controls = []
     gain = compact(policy.gain)
-    for step, increment in enumerate(increments):
-        time = problem.times[step, None]
-        means = states[-1].mean(axis=1)
-        controls.append(control(gain[step], states[-1], policy.intercept(step, means)[:, None]))
-        drift = problem.couplings.drift(time, means[None], controls[-1].mean(axis=1)[None])[0]
-        common_shocks = problem.noise.shocks(time, means, increment, problem.epsilon)
-        normals = rng.standard_normal([paths, players, problem.matrices.Sigma.shape[-1]])
-        private_loading = np.sqrt(problem.grid.widths[step]) * pick(problem.operators.Sigma, step)
-        drifted = problem.advance(step, states[-1], controls[-1], drift[:, None])
-        states.append(drifted + apply(private_loading, normals) + common_shocks[:, None])
-    return np.array(states), np.array(controls)
+
+    def transition(
+        step: int, state: tuple[Array, Array], rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        states, time = state[0], problem.times[step, None]
+        means = states.mean(axis=1)
+        controls = control(gain[step], states, policy.intercept(step, means)[:, None])
+        drift = problem.couplings.drift(time, means[None], controls.mean(axis=1)[None])[0]
+        common_shocks = problem.noise.shocks(time, means, increments[step], problem.epsilon)
+        moved, _ = advance_players(problem, step, states, controls, drift[:, None], rng)
+        return moved + common_shocks[:, None], controls
+
+    # A state of the loop has the players' states, and the controls that led to them.
+    states = problem.initial.draw(rng, paths * players).reshape(paths, players, problem.dim)
+    start = states.astype(float), np.zeros([paths, players, problem.controls])
+    states, controls = simulate_paths(start, transition, rng, range(problem.steps + 1))
+    return states, controls[1:]
 
 
 def _average_cost(problem: Problem, states: Array, controls: Array) -> Array:
