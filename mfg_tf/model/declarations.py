@@ -39,7 +39,7 @@ from mfg_tf.model import initial, rules
 from mfg_tf.model.entries import Reader
 from mfg_tf.model.game import Names, Places, Symbols, Variables, total_size
 from mfg_tf.model.regimes import SWITCHED
-from mfg_tf.model.timing import check_one_kind
+from mfg_tf.model.slips import check_one_kind
 
 Sizes = list[tuple[str, str, Any]]
 """Names in order: the key that declares one, the name, and its size as written, or None."""

@@ -25,7 +25,7 @@ from mfg_tf.model.entries import Reader, check_rows_at_horizon, forbid_dashes, r
 from mfg_tf.model.game import Model, Motion, Names, Payoff, Population, Symbols, components
 from mfg_tf.model.horizon import FiniteHorizon
 from mfg_tf.model.python_terms import PythonTerm
-from mfg_tf.model.unread import check_unread
+from mfg_tf.model.slips import check_unread
 
 CONFIGURED_COSTS = UserFunction("the configured costs", trusted=False)
 """The black box of `black_box: true`. It stands for the game's own costs, which can be simulated

@@ -23,15 +23,17 @@ from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, Game, PopulationSection, has_reward, is_zero
 from mfg_tf.config.labels import texts_in
-from mfg_tf.language.algebra import Sorter, Substitution
-from mfg_tf.language.dates import Dates
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
+from mfg_tf.language.dates import NO_FORECAST, Dates, advice_on_forecast
 from mfg_tf.language.formulas import (
     CONTROLS,
     DIFFERENTIALS,
     MEAN_CONTROLS,
     OWN,
+    POPULATION,
     PRIVATE_NOISE,
     TIME,
+    VARIANCES,
     Formula,
     constant,
     variable,
@@ -39,15 +41,13 @@ from mfg_tf.language.formulas import (
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.syntax import Syntax
 from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
-from mfg_tf.model import discounting, rules, timing
+from mfg_tf.model import rules, slips
 from mfg_tf.model.declarations import Declarations, Members, forbid_others
 from mfg_tf.model.entries import check_rows_at_horizon, forbid_dashes, read_formula
 from mfg_tf.model.game import Model, Motion, Payoff, Population, Variables, components, total_size
 from mfg_tf.model.horizon import horizon_at
 from mfg_tf.model.matrices import read_matrices
-from mfg_tf.model.moments import MomentOperators
 from mfg_tf.model.regimes import switched_parameters
-from mfg_tf.model.unread import check_unread
 from mfg_tf.model.vectors import KeyedFormulas
 
 _CLEARING = "game.clearing"
@@ -80,8 +80,8 @@ class _EquationReader:
 
     def __init__(self, game: Equations, syntax: Mapping[str, Syntax]) -> None:
         self.names = names = Declarations(game, syntax)
-        self._discount = discounting.discount_rate(game, names.read)
-        self.horizon = timing.checked_horizon(game, names.read.horizon)
+        self._discount = slips.discount_rate(game, names.read)
+        self.horizon = slips.checked_horizon(game, names.read.horizon)
         self.moments, self.game = MomentOperators(names), game
         _check_length(game, names.sections.values())
         self._by_differential = Sorter(DIFFERENTIALS, 1)
@@ -102,10 +102,10 @@ class _EquationReader:
             with contextlib.suppress(InputError), as_saved():
                 unit_jumps = self._regime(values[first], has_unit_rates=True)
                 model = replace(model, unit_jump_motions=unit_jumps.motions)
-        timing.require_horizon(game)
-        check_unread(game, names.read)
+        slips.require_horizon(game)
+        slips.check_unread(game, names.read)
         if game.is_discrete_time:
-            timing.warn_of_derivatives(game, model.motions, names.visible)
+            slips.warn_of_derivatives(game, model.motions, names.visible)
         return model
 
     def _regime(self, parameters: Variables, has_unit_rates: bool = False) -> Model:
@@ -164,7 +164,7 @@ class _EquationReader:
     def _forbid_time(self) -> None:
         """Refuses t under an infinite horizon. It waits for the costs, which may be discounting."""
         if self._time_dependent and self.horizon == math.inf:
-            raise bad_value(*self._time_dependent[0], f"t {timing.NO_TIME_IF_HORIZON_IS_INFINITE}")
+            raise bad_value(*self._time_dependent[0], f"t {slips.NO_TIME_IF_HORIZON_IS_INFINITE}")
 
     def _rate(self, key: str, value: Any) -> float:
         forbid_dashes(key, value)
@@ -186,7 +186,7 @@ class _EquationReader:
         if names.is_discrete_time:
             scope.dates = self._dates
             reasons = {
-                f"d{name}": timing.NO_DIFFERENTIAL_IN_DISCRETE_TIME
+                f"d{name}": slips.NO_DIFFERENTIAL_IN_DISCRETE_TIME
                 for name in noises | names.coordinates
             }
         else:
@@ -204,9 +204,9 @@ class _EquationReader:
             mean = times(constant(rate), constant(1) if names.is_discrete_time else names.dt)
             scope.define(name, elementwise("add", mean, times(constant(rate**0.5), noises[name])))
         if names.is_discrete_time:
-            scope.withhold("dt", timing.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
+            scope.withhold("dt", slips.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
         if self.horizon == math.inf and "T" not in names.owners:
-            scope.withhold("T", timing.NO_TIME_IF_HORIZON_IS_INFINITE)
+            scope.withhold("T", slips.NO_TIME_IF_HORIZON_IS_INFINITE)
 
     def _read(self, key: str, value: Any) -> Formula:
         if isinstance(value, UserFunction):
@@ -322,11 +322,9 @@ class _EquationReader:
         paid = summed(paid)
         if is_terminal:
             check_rows_at_horizon(key, value, paid, self._scope)
-            discounting.check_terminal_cost(self.game, key, value)
+            slips.check_terminal_cost(self.game, key, value)
         elif TIME in paid.reads:
-            discounting.check_running_cost(
-                self.game, key, value, paid, self.names.read, self._discount
-            )
+            slips.check_running_cost(self.game, key, value, paid, self.names.read, self._discount)
             self._forbid_time()
         rule = rules.NO_NOISE if self.names.is_discrete_time else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)
@@ -403,3 +401,49 @@ def _excess_demand(equation: Any, read: Callable[[str, Any], Formula]) -> Formul
     if difference.is_zero or MEAN_CONTROLS not in difference.reads:
         raise bad_value(_CLEARING, equation, f"does not determine a price: {rules.CLEARS_A_FLOW}")
     return difference
+
+
+class MomentOperators:
+    """The three operators for one game, and the variances that its formulas have asked for."""
+
+    def __init__(self, names: Declarations) -> None:
+        self._at_means = names.symbols.at_means()
+        self._sort = Sorter(OWN, 1)
+        self._is_discrete = names.is_discrete_time
+        self.variances: dict[Formula, Formula] = {}
+        """For each linear function of the states, the variable that stands for its variance."""
+
+    def mean(self, formula: Formula) -> Formula:
+        self._linear_part(formula, "E", "states and controls; for E[x^2], write Var[x] + E[x]^2")
+        return self._at_means(formula)
+
+    def variance(self, formula: Formula) -> Formula:
+        rule = "the states, with coefficients of t and the parameters, such as Var[x - 2 * v]"
+        linear = self._linear_part(formula, "Var or Std", rule)
+        if linear is None:
+            return zeros(formula.shape)
+        if len(formula.shape) > 1 or linear.reads & (POPULATION | {CONTROLS}):
+            raise _refusal(formula, "Var or Std", rule)
+        if linear not in self.variances:
+            start = sum(variance.size for variance in self.variances.values())
+            name = f"Var[{spell(formula)}]"
+            self.variances[linear] = variable(name, VARIANCES, formula.shape, start)
+        return self.variances[linear]
+
+    def deviation(self, formula: Formula) -> Formula:
+        return elementwise("sqrt", self.variance(formula))
+
+    def _linear_part(self, formula: Formula, operator: str, rule: str) -> Formula | None:
+        if formula.reads & DIFFERENTIALS and self._is_discrete and operator == "E":
+            raise ValueError(f"{NO_FORECAST}. {advice_on_forecast(formula)}")
+        if formula.reads & DIFFERENTIALS:
+            raise ValueError(f"{operator} cannot take dt or a noise; write it outside the brackets")
+        try:
+            return self._sort(formula).get(1)
+        except NotPolynomial:
+            raise _refusal(formula, operator, rule) from None
+
+
+def _refusal(formula: Formula, operator: str, rule: str) -> ValueError:
+    text = formula.name or (formula.quote.text if formula.quote else spell(formula))
+    return ValueError(f"{operator} cannot take {text!r}: it takes what is linear in {rule}")

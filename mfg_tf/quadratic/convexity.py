@@ -19,8 +19,7 @@ from mfg_tf.language.algebra import Substitution
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.tensors import elementwise, zeros
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Cost, Population
+from mfg_tf.quadratic.form import Cost, Form, Population
 from mfg_tf.quadratic.terms import Matrices
 
 _ROUNDING = 1e-12

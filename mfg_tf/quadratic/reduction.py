@@ -17,8 +17,7 @@ from mfg_tf.language.tensors import elementwise, zeros
 from mfg_tf.model import game, rules
 from mfg_tf.model.game import Model, Motion, Outline, Payoff, Variables
 from mfg_tf.model.vectors import Vector
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Cost, EquationOfMotion, Market, Regime, split_cost
+from mfg_tf.quadratic.form import Cost, EquationOfMotion, Form, Market, Regime, split_cost
 
 
 def reduced(model: Model) -> Form:

@@ -1,0 +1,269 @@
+"""Prices, and the equations that clear their markets.
+
+A price is treated as one more mean control: that of a Walrasian auctioneer with no state, whose
+optimality condition is the clearing equation. So every solver and verdict takes a price as it takes
+a control. This module reads the equations, checks that they determine the prices, and scales the
+auctioneer's cost so that a best response to it is a Newton step on the clearing equations.
+"""
+
+import contextlib
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import InputError, Undefined, bad_value
+from mfg_tf.language.algebra import Sorter
+from mfg_tf.language.formulas import (
+    CONTROLS,
+    MEAN_CONTROLS,
+    OWN,
+    STATES,
+    VARIANCES,
+    Formula,
+    constant,
+    walk,
+)
+from mfg_tf.language.operations import invert
+from mfg_tf.language.tensors import elementwise, zeros
+from mfg_tf.model import rules
+from mfg_tf.model.game import components
+from mfg_tf.model.vectors import Vector
+from mfg_tf.quadratic.convexity import check_controls
+from mfg_tf.quadratic.form import Form, Market
+
+KEY = "game.clearing"
+
+
+def with_markets(form: Form) -> Form:
+    """The `form` with each regime's market calibrated. It refuses a price that is undetermined."""
+    markets = [_calibrated(regime) for regime in form.in_regimes]
+    regimes = tuple(
+        regime._replace(market=market)
+        for regime, market in zip(form.regimes, markets, strict=False)
+    )
+    return replace(form, market=markets[form.first_regime], regimes=regimes)
+
+
+def _calibrated(form: Form) -> Market:
+    """The market, scaled at t = 0 so that the auctioneer's best response is a Newton step."""
+    if few := next(
+        (population for population in form.populations if population.players < math.inf), None
+    ):
+        raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
+    end = form.end_time - form.step if form.end_time < math.inf else 0
+    times = np.unique(np.linspace(0, 0.999 * end, 8))
+    times = np.unique(np.ceil(times)) if form.is_discrete_time else times
+    check_controls(form, form.matrices(times), times)
+    if form.has_common_noise:  # On a single path, Newton's method steps back into the domain.
+        form = replace(form, market=_without_restricted_prices(form))
+    market = _first_market(_StaticMarket(form, 0.0))
+    for time in times[1:]:
+        with contextlib.suppress(Undefined):
+            _StaticMarket(form, time).linearised(market.start)
+    return market
+
+
+def _without_restricted_prices(form: Form) -> Market:
+    """The market with equations that are defined at every price, where algebra can make them so."""
+    assert form.market is not None
+    prices = list(form.symbols.prices.values())
+    gaps = (defined_at_every_price(gap, prices) for _, gap in form.market.equations)
+    return form.market._replace(rewritten=tuple(gaps))
+
+
+def _first_market(static: "_StaticMarket") -> Market:
+    """Calibrates from the first guess, among 0, 1 and −1, at which the prices are determined."""
+    failures: list[InputError] = []
+    for guess in itertools.product((0.0, 1.0, -1.0), repeat=2):
+        try:
+            return static.cleared_from(
+                np.repeat(guess, [static.form.n_player_controls, static.form.prices])
+            )
+        except InputError as error:
+            failures.append(error)
+    raise min(failures, key=lambda error: isinstance(error, Undefined))
+
+
+@dataclass(frozen=True)
+class _StaticMarket:
+    """The market at one `time` and at the initial mean, as if there were no future.
+
+    Its unknowns are the mean controls and the prices. Its equations are the players' first-order
+    conditions with a costate of 0, and the clearing equations. It is solved by Newton's method,
+    with a Jacobian J from central differences.
+    """
+
+    form: Form
+    time: float
+    width: float = 1e-4
+    """The relative step of the differences, and that at which Newton's method stops."""
+    singular: float = 1e-8
+    """A scaled singular value under this means that the equations do not determine the prices."""
+    most_steps: int = 700
+    """Newton's method on exp(x) lowers x by 1 a step, and float64 spans about 700."""
+    halvings: int = 30
+    """How often the line search halves a step before it gives up."""
+
+    @property
+    def market(self) -> Market:
+        assert self.form.market is not None
+        return self.form.market
+
+    def _values(self, points: Array) -> Array:
+        """At `points [n, controls + prices]`: the equations' residuals, and then the drift."""
+        form, times = self.form, np.array([self.time])
+        _, B, _, L, N, *_ = (matrix[0] for matrix in form.matrices(times))
+        means = np.tile(form.initial.mean, [1, len(points), 1])
+        given = {MEAN_CONTROLS: points[None]}
+        if form.variances:
+            spread = form.initial.covariance
+            given[VARIANCES] = form.variances_from(times, (spread + (not spread.any()))[None])
+        b, _, u = (coupling(times, means, **given)[0] for coupling in form.couplings[:3])
+        own = (L @ form.initial.mean + points @ N + u)[:, : form.n_player_controls]
+        gaps = Vector([(KEY, self.market.gap)])(times, means, **given)[0]
+        return np.hstack([own, gaps, points @ B.T + b])
+
+    def _jacobian(self, point: Array) -> Array:
+        """J. In discrete time it includes the next state's cost, with a value Hessian of I."""
+        moves = np.diag(self.width * np.where(point, np.abs(point), 1))
+        slopes = (
+            (self._values(point + moves) - self._values(point - moves)).T / moves.diagonal() / 2
+        )
+        B, count = self.form.matrices(np.array([self.time])).B[0], len(point)
+        return np.asarray(slopes[:count] + self.form.step * B.T @ slopes[count:] + self._risk)
+
+    @cached_property
+    def _risk(self) -> Array:
+        """DᵀD, where D is the slope of the noises' sizes in the controls that cost nothing.
+
+        Only the variance that such a control adds bounds it, as in a portfolio choice.
+        """
+        form, times, sort = self.form, np.array([self.time]), Sorter(OWN, 1)
+        N, own = form.matrices(times).N[0], {STATES: form.states, CONTROLS: form.controls}
+        free, risk = N.diagonal() == 0, np.zeros_like(N)
+        if not free.any():
+            return risk
+        for size in form.channels(is_common=False) + form.channels(is_common=True):
+            if linear := sort(size.formula).get(1):
+                D = size.like(linear).matrix(own, times)[0, :, form.states :] * free
+                risk += D.T @ D
+        return risk
+
+    def linearised(self, start: Array) -> tuple[Market, Array]:
+        """The market as scaled at the point `start`, and J⁻¹ there.
+
+        The Schur complement of the players' block of J is the slope of the clearing gaps in the
+        prices, once the players have responded. The market's scales are its inverse, weighted.
+        """
+        form, n, J = self.form, self.form.n_player_controls, self._jacobian(start)
+        inverse, N = np.linalg.pinv(J[:n, :n]), form.matrices(np.array([self.time])).N[0, :n, :n]
+        answers = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
+        sizes = np.abs(J[n:, n:]) + np.abs(J[n:, :n]) @ np.abs(inverse) @ np.abs(J[:n, n:])
+        rows = sizes.max(axis=1, keepdims=True).clip(1e-300)
+        columns = (sizes / rows).max(axis=0).clip(1e-300)
+        _, values, vectors = np.linalg.svd(answers / rows / columns)
+        if not values[-1] > self.singular:
+            name = components(form.names.prices)[np.abs(vectors[-1]).argmax()]
+            what = f"the price {name} at t = {self.time:.4g}" if self.time else f"the price {name}"
+            raise InputError(f"{KEY} does not determine {what}: {rules.ANSWERS_ITS_PRICE}")
+        weights = np.diag(J[:n, n:].T @ np.linalg.pinv(N) @ J[:n, n:])
+        weights = np.where(weights > 0, weights, 1)
+        scales = weights[:, None] * np.linalg.inv(answers)
+        return self.market._replace(weights=weights, scales=scales, start=start), invert(J)
+
+    def cleared_from(self, point: Array) -> Market:
+        """The market as scaled where damped Newton steps from `point` converge, or stall."""
+        market, inverse = self.linearised(point)
+
+        def step_at(point: Array) -> Array:
+            return np.asarray(-inverse @ self._values(point[None])[0, : len(point)])
+
+        for _ in range(self.most_steps):
+            point = market.start
+            step = step_at(point)
+            size = np.abs(step).max()
+            if not size > self.width * np.abs(point).max():
+                break
+            for share in 0.5 ** np.arange(self.halvings):
+                with contextlib.suppress(InputError), np.errstate(all="ignore"):
+                    if np.abs(step_at(point + share * step)).max() < (1 - share / 2) * size:
+                        market, inverse = self.linearised(point + share * step)
+                        break
+            else:
+                break
+        return market
+
+
+_ARITHMETIC = frozenset({"add", "subtract", "multiply", "divide", "negative"})
+
+
+def defined_at_every_price(gap: Formula, prices: list[Formula]) -> Formula:
+    """The equation `gap` = 0, solved for the argument of a logarithm, root or power of a price.
+
+    It is returned as it is unless it has exactly one such function, which occurs once and is
+    combined with the rest by arithmetic alone.
+    """
+    depends_on_price = set(prices)
+    for node in walk(gap):
+        if not depends_on_price.isdisjoint(node.parts):
+            depends_on_price.add(node)
+    restricted = [node for node in walk(gap) if node in depends_on_price and _is_restricted(node)]
+    if len(restricted) != 1 or restricted[0].size != gap.size:
+        return gap
+    function = restricted[0]
+
+    # Undo the arithmetic from the outside in, keeping the equation `node` = `target`.
+    node, target = gap, zeros(gap.shape)
+    while node is not function:
+        sides = [side for side, part in enumerate(node.parts) if function in walk(part)]
+        if node.operation not in _ARITHMETIC or len(sides) != 1:
+            return gap
+        side = sides[0]
+        if node.operation in ("multiply", "divide") and node.parts[1 - side] in depends_on_price:
+            return gap
+        if node.operation == "divide" and side == 1:
+            return gap
+        node, target = node.parts[side], _undone(node, side, target)
+    return _inverted(function, target) or gap
+
+
+def _is_restricted(node: Formula) -> bool:
+    """Whether it is undefined for some negative values of its first argument."""
+    if node.operation == "pow":
+        exponent = node.parts[1].value
+        return exponent is not None and bool((exponent % 1).all())
+    return node.operation in ("log", "log1p", "sqrt")
+
+
+def _undone(node: Formula, side: int, target: Formula) -> Formula:
+    """The value of the operand at `side` for which the arithmetic `node` equals `target`."""
+    if node.operation == "negative":
+        return elementwise("negative", target)
+    other = node.parts[1 - side]
+    if node.operation == "subtract" and side == 1:
+        return elementwise("subtract", other, target)
+    inverses = {"add": "subtract", "subtract": "add", "multiply": "divide", "divide": "multiply"}
+    return elementwise(inverses[node.operation], target, other)
+
+
+def _inverted(function: Formula, target: Formula) -> Formula | None:
+    """The gap in the equation `function` = `target`, in terms of the function's argument."""
+    argument = function.parts[0]
+    if function.operation in ("log", "log1p"):
+        inverse = "exp" if function.operation == "log" else "expm1"
+        return elementwise("subtract", argument, elementwise(inverse, target))
+    exponent = np.array(0.5) if function.operation == "sqrt" else function.parts[1].value
+    assert exponent is not None
+    # The power keeps the sign of a negative target. No price clears there, and the verdict, which
+    # uses the equation as it was written, says so.
+    size = elementwise("pow", elementwise("abs", target), constant(1 / abs(exponent)))
+    power = elementwise("multiply", elementwise("sign", target), size)
+    if np.all(exponent > 0):
+        return elementwise("subtract", argument, power)
+    if np.all(exponent < 0):
+        return elementwise("subtract", elementwise("multiply", argument, power), constant(1))
+    return None
