@@ -1,4 +1,20 @@
-"""Learning from a black box, which returns realised costs in place of formulas."""
+"""Learning from a black box, which returns a player's realised cost in place of formulas.
+
+The method is fictitious play with zeroth-order gradients. A player in state x uses the control
+−(η x + H(m)), where η is the gain, H is the intercept and m is the population's mean. Everything
+that `training.best_response` gets by automatic differentiation is measured here by central
+differences of the costs, which `euler.black_box.Box` computes. The gradient in H comes from random
+directions, as in simultaneous perturbation stochastic approximation (SPSA).
+
+A run has two parts of its own, and shares the rest with any other run of fictitious play:
+
+- `BoxPilot` is the *pilot*, a small first simulation from which the run's settings are chosen. It
+  also measures the gain. The terms of the costs that depend on m, the *couplings*, are hidden.
+- `BlackBoxSlopes` gives the gradient in training, for one set of paths (a *bank*) at a time.
+
+Both count the player's trajectories that the box evaluates, against the setting `box_budget`. The
+few rules of thumb that differ for a black box test `Parts.is_black_box`.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -64,16 +80,19 @@ class BoxPilot(Pilot):
 
 
 class BlackBoxSlopes:
-    """Estimates ∂cost/∂H by central differences, when a black box gives only realised costs."""
+    """Estimates ∂cost/∂H during training, by calling the box from inside a TensorFlow graph."""
 
-    trajectories_per_path = 2 * PERTURBATIONS_PER_PATH
-    """The box is run once for each sign of each random direction."""
-
-    def __init__(self, box: Box) -> None:
-        self.box = box
+    def __init__(self, problem: Problem, budget: int, bank_size: int) -> None:
+        self.box = Box(problem)
         self.host = HostCall()
+        self.trajectories_per_bank = 2 * PERTURBATIONS_PER_PATH * bank_size
+        """What one set of `bank_size` paths spends. Each random direction is run with two signs."""
+        self.training_budget = budget - black_box_reserve(problem)
+        """The count of trajectories at which training stops, to leave some for the verdict."""
 
     def __call__(self, gain: Tensor, draw: "Draw", seed: Tensor) -> Tensor:
+        """Returns the gradient `[steps, paths, controls]` on the paths of `draw`."""
+
         def query_box(gain: Array, means: Array, intercepts: Array, seed: Array) -> Array:
             return self.box.slopes(gain.astype(float), means, intercepts, int(seed[0]))
 

@@ -8,8 +8,14 @@ is solved by a semi-Lagrangian scheme. From the last step to the first, each nod
     θ = Z(E s[k+1](m′(θ) + shock)),
 
 where m′(θ) is the next mean if everyone plays θ, the shock is one step of the common noise, and Z
-gives the intercept of the best response. Nothing is learnt, and paths are simulated only to choose
-the extent of the grid and to check it.
+gives the intercept of the best response. The *couplings* are the terms of the drift and the costs
+that depend on m. The module has four parts:
+
+- `Lattice` interpolates by cubic splines, and takes the expectations.
+- `GridSolution` runs the backward induction.
+- `fixed_points` solves the equation above, at all nodes at once.
+- `solve_grid` chooses the extent of the grid from a *pilot*, which is a small rough simulation, and
+  then checks it on paths of the solution. Nothing is learnt.
 """
 
 import warnings
@@ -64,7 +70,13 @@ _MIN_DEFAULT_POINTS = {1: 2048, 2: 192}
 
 @dataclass(frozen=True)
 class Lattice:
-    """A regular grid with `points` nodes on each axis, between the corners `low` and `high`."""
+    """A regular grid with `points` nodes on each axis, between the corners `low` and `high`.
+
+    Backward induction needs E f(y + shock), where the shock is Gaussian and f is known only as a
+    table `[nodes, components]`. If the shock has the same diagonal covariance everywhere, that is a
+    convolution, which the discrete cosine transform turns into a product. Otherwise it is computed
+    by Gauss–Hermite quadrature.
+    """
 
     low: Array
     high: Array
@@ -253,7 +265,10 @@ def _shock_covariances(problem: Problem, step: int, means: Array) -> Array:
 
 
 def fixed_points(response: ResponseMap, theta: Array, use_newton: bool) -> tuple[Array, Array]:
-    """Iterates from `theta`, and returns θ and the numbers of the nodes that did not converge.
+    """Solves θ = Z(θ) at every node, by damped fixed-point iteration or by Newton's method.
+
+    It starts from `theta`, and returns θ and the numbers of the nodes that did not converge. Each
+    node has its own small equation, and is dropped from the iteration once it has converged.
 
     The plain step is the residual Z(θ) − θ. Newton's method is for a Z that is stiff in θ, as it
     may be when the game depends on the mean control. A node halves its damping factor whenever it

@@ -1,8 +1,8 @@
 """The true error of a learnt feedback, measured against the solution of a reference solver.
 
-A feedback is α = −(η x + h(m)), for a player's state x and the population's mean m. Only the
-intercept h is learnt, so the error is the L² distance between the two intercepts, along simulated
-paths of the reference equilibrium.
+A feedback is α = −(η x + h(m)), for a player's state x and the population's mean m. The gain η
+solves a Riccati equation, and only the intercept h is learnt. So the error is the L² distance
+between the two intercepts, along simulated paths of the reference equilibrium.
 """
 
 import numpy as np
@@ -47,6 +47,9 @@ class ReferenceIntercepts:
 
 def algorithm_1(problem: Problem, config: Config) -> Policy:
     """Solves a game by Algorithm 1 with its default settings, for use as a reference.
+
+    That is Picard iteration with least-squares Monte Carlo, from Delarue and Vasileiadis,
+    "Exploration noise for learning linear-quadratic mean field games".
 
     Raises `RunError` if the Girsanov weights leave an effective sample under 1% of the paths.
     """

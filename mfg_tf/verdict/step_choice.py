@@ -8,6 +8,9 @@ number of even steps that meet the target.
 If even steps will not do, an uneven grid is found by error equidistribution. Its steps end where
 the game's formulas jump. Between those times, the density of the steps is proportional to the
 square root of the density of the error, which gives the least total error for their number.
+
+Errors are measured in the cost and in the feedback α = −(η x + h(m)), where x is a player's state
+and m is the population's mean. The matrix η is called the gain.
 """
 
 import contextlib
@@ -116,9 +119,7 @@ class StepChoice:
         problem = discretise(max(at_least, FIRST_TRIAL_STEPS))
         if problem.form.box:
             raise InputError("time_steps is missing; a black box has steps of its own, so add them")
-        if (
-            self.most == FIRST_TRIAL_STEPS
-        ):  # The dimension is too high for more steps, so no trial helps.
+        if self.most == FIRST_TRIAL_STEPS:  # The dimension is too high for more steps.
             return FIRST_TRIAL_STEPS
         stable_steps = self._stable_steps(problem)
         if stable_steps > problem.steps:
@@ -324,7 +325,7 @@ def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
     between = TimeStepScan(problem, sample)
     fine = coarse.on_steps(grid.halved())
     # The cost is given a floor, since one whose terms happen to cancel is no reason for more steps.
-    gap = compare_grids(coarse, fine, least_cost=1.0)
+    difference = compare_grids(coarse, fine, least_cost=1.0)
     try:
         unresolved = unresolved_error(between)
         contributions = between.euler_errors
@@ -332,14 +333,16 @@ def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
         unresolved = 0.0
         contributions = np.zeros(grid.steps)
 
-    # At first order, each error is twice the gap between the two grids.
-    error = 2 * gap.largest
-    contributions = contributions + 2 * gap.by_step * grid.widths / grid.duration
+    # At first order, each error is twice the difference between the two grids.
+    error = 2 * difference.largest
+    contributions = contributions + 2 * difference.by_step * grid.widths / grid.duration
     gain_errors = 2 * gain_gaps_by_step(riccati, fine.riccati)
     if problem.epsilon:
         # At any one time, an affine feedback is only a rough guide to the one that will be learnt.
         return StepTrial(grid, error, unresolved, contributions, gain_errors, gain_errors.max())
-    local_errors = np.max([gain_errors, 2 * gap.of_mean_by_step, 2 * gap.of_states_by_step], axis=0)
+    local_errors = np.max(
+        [gain_errors, 2 * difference.of_mean_by_step, 2 * difference.of_states_by_step], axis=0
+    )
     return StepTrial(
         grid, error, unresolved, contributions, local_errors, gain_errors.max(), sample
     )

@@ -4,8 +4,13 @@ At time step k, a player in state x uses the control
 
     α = −(η[k] x + H[k](m))
 
-where η is the gain, H is the intercept and m is the population's mean. With Newton's method, H is
-the sum of a fixed affine function, called the backbone, and a trained model of the residual.
+where η is the gain, H is the intercept and m is the population's mean. In fictitious play, a
+trained model is the whole of H. Newton's method trains only a residual:
+
+    H[k](m) = offset[k] + slope[k] (m − centre[k]) + model(k, m − centre[k])
+
+The affine part solves the game linearised about the population's paths, and is not trained. A run
+folder and a `Survey` call it the *backbone*.
 """
 
 from collections.abc import Mapping
@@ -17,10 +22,10 @@ import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, apply, expand
 from mfg_tf.config.schema import Resolved
-from mfg_tf.euler.problem import Problem, control
+from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import AffineIntercept
 from mfg_tf.learning.models.hermite import Hermite
-from mfg_tf.learning.models.intercept import Intercept
+from mfg_tf.learning.models.intercept import Intercept, NumpyIntercept
 from mfg_tf.learning.models.networks import StepNetworks, TimeNetwork, UserNetwork
 from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.quadratic.terms import Policy
@@ -36,29 +41,29 @@ class Weights(NamedTuple):
 
 
 class Feedback(keras.Model):
-    """The feedback control, made of a `gain`, a `backbone` and a model of the `intercept`.
+    """The feedback control, made of a `gain`, an `affine_part` and a model of the `intercept`.
 
     Adam does not update the Keras variables. Training passes `Weights` through pure functions,
     which evaluate the model inside `using`. So any state of the model can be kept, compared with
     another, or sent to another device.
 
-    `dtype` is the precision of states and controls. It is float64 if there is a backbone. The
-    intercept's model always has the config's precision, which is enough because it then sees only
-    the deviation of the mean from the backbone's centre.
+    `dtype` is the precision of states and controls. It is float64 if there is an affine part. The
+    intercept's model always has the config's precision.
     """
 
     rows_at_once = 2**19
     """The most steps × paths that `along` evaluates in one call. More would take more memory."""
 
     def __init__(self, problem: Problem, config: Resolved, survey: Survey) -> None:
-        has_backbone = config.method == "newton"
-        super().__init__(name="feedback", dtype="float64" if has_backbone else config.dtype)
+        has_affine_part = config.method == "newton"
+        super().__init__(name="feedback", dtype="float64" if has_affine_part else config.dtype)
         self.dim, self.controls = problem.dim, problem.controls
         self.gain = Gain(problem, self.dtype, trainable=config.gain == "joint")
         self.intercept = _make_intercept(problem, config, survey)
-        self.backbone = BackboneLayer(problem, config.dtype) if has_backbone else NoBackbone()
-        if survey.backbone and not self.intercept.learns_whole_intercept:
-            self.backbone.assign(survey.backbone)
+        self.affine_part: AffinePart | NoAffinePart = NoAffinePart()
+        if has_affine_part:
+            initial = None if self.intercept.learns_whole_intercept else survey.backbone
+            self.affine_part = AffinePart(problem, config.dtype, initial)
         self._problem = problem
         self._config = config
         self.widenings = 0
@@ -79,7 +84,7 @@ class Feedback(keras.Model):
         """Every weight, under the name that it has in a run folder."""
         named = {"gain": self.gain.values, "curvature": self.gain.curvature}
         named |= {f"intercept.{name}": weight for name, weight in self.intercept.named.items()}
-        named |= {f"backbone.{name}": weight for name, weight in self.backbone.named.items()}
+        named |= {f"backbone.{name}": weight for name, weight in self.affine_part.named.items()}
         return named
 
     def widen(self) -> None:
@@ -96,13 +101,10 @@ class Feedback(keras.Model):
         rng = np.random.default_rng([config.seed, widenings])
         self.intercept = TimeNetwork(problem, model, Survey.blank(problem), config.dtype, rng)
 
-    def call(self, step: Tensor, states: Tensor, means: Tensor) -> Tensor:
-        return control(self.gain(step), states, self.intercepts(means[None], step[None])[0])
-
     def intercepts(self, means: Tensor, steps: Tensor) -> Tensor:
         """Evaluates H `[s, paths, controls]` at `means [s, paths, dim]` and their `steps [s]`."""
-        inputs = self.backbone.centred(means, steps)
-        return self.backbone.added_to(self.intercept(inputs, steps), inputs, steps)
+        inputs = self.affine_part.centred(means, steps)
+        return self.affine_part.added_to(self.intercept(inputs, steps), inputs, steps)
 
     def along(self, means: Tensor) -> Tensor:
         """Evaluates H along paths `means [steps, paths, dim]` that begin at the first step."""
@@ -119,9 +121,9 @@ class Feedback(keras.Model):
 
         Returns the model's features, and the outputs that it should give for them.
         """
-        inputs = self.backbone.centred(means, steps)
+        inputs = self.affine_part.centred(means, steps)
         features = self.intercept.encode(inputs, steps)
-        return features, self.backbone.removed_from(targets, inputs, steps)
+        return features, self.affine_part.removed_from(targets, inputs, steps)
 
     def _trainable_and_fixed(self) -> tuple[list[Any], list[Any]]:
         """Lists the variables in the order in which `Weights` holds their values."""
@@ -172,14 +174,7 @@ class Feedback(keras.Model):
 
     def policy(self) -> Policy:
         """Returns the feedback for NumPy, in float64. A later `write` may invalidate it."""
-        learnt = self.intercept.as_numpy()
-        backbone = self.backbone.as_numpy()
-
-        def intercept(step: int, means: Array) -> Array:
-            if backbone is None:
-                return learnt(step, means)
-            return backbone(step, means) + learnt(step, means - backbone.centre[step])
-
+        intercept = self.affine_part.added_in_numpy(self.intercept.as_numpy())
         return Policy(expand(self.gain.values.numpy().astype(float), self.dim), intercept)
 
 
@@ -222,13 +217,17 @@ class Gain(keras.Model):
         return tf.gather(self.values, steps)
 
 
-class BackboneLayer(keras.Layer):
-    """Holds the backbone in float64, and converts to and from a model that uses `model_dtype`.
+class AffinePart(keras.Layer):
+    """Holds the affine part of H, and converts to and from a model that uses `model_dtype`.
+
+    The centre and the offset can be large, so they are applied in float64. The model then sees only
+    small deviations, and can work in float32 even far from the origin. The weights start at zero,
+    unless `initial` gives them.
 
     The methods take values `[s, paths, ·]` at the time steps with indices `steps [s]`.
     """
 
-    def __init__(self, problem: Problem, model_dtype: str) -> None:
+    def __init__(self, problem: Problem, model_dtype: str, initial: AffineIntercept | None) -> None:
         super().__init__(name="backbone", dtype="float64")
         shapes = {
             "centre": [problem.steps, 1, problem.dim],
@@ -240,14 +239,15 @@ class BackboneLayer(keras.Layer):
             name: self.add_weight(shape=shape, initializer="zeros", trainable=False, name=name)
             for name, shape in shapes.items()
         }
+        if initial:
+            for name, weight in self.named.items():
+                weight.assign(getattr(initial, name))
         self.built = True
 
-    def assign(self, intercept: AffineIntercept) -> None:
-        for name, weight in self.named.items():
-            weight.assign(getattr(intercept, name))
-
-    def as_numpy(self) -> AffineIntercept:
-        return AffineIntercept(**{name: weight.numpy() for name, weight in self.named.items()})
+    def added_in_numpy(self, residual: NumpyIntercept) -> NumpyIntercept:
+        """Returns H as a NumPy function, given the model of the `residual` as one."""
+        affine = AffineIntercept(**{name: weight.numpy() for name, weight in self.named.items()})
+        return lambda step, means: affine(step, means) + residual(step, means - affine.centre[step])
 
     def origin(self) -> Tensor:
         """Returns the centre at the first step, about which an intercept's size is measured."""
@@ -271,8 +271,8 @@ class BackboneLayer(keras.Layer):
         return deviations - apply(self._gather("slope", steps), inputs)
 
 
-class NoBackbone:
-    """Replaces `BackboneLayer` in fictitious play, where the model is the whole intercept.
+class NoAffinePart:
+    """Replaces `AffinePart` in fictitious play, where the model is the whole intercept.
 
     Every conversion is the identity, so the model's input is the mean itself.
     """
@@ -280,11 +280,8 @@ class NoBackbone:
     def __init__(self) -> None:
         self.named: dict[str, Any] = {}
 
-    def assign(self, intercept: AffineIntercept) -> None:
-        raise TypeError("a feedback that is trained by best responses has no backbone")
-
-    def as_numpy(self) -> None:
-        return None
+    def added_in_numpy(self, residual: NumpyIntercept) -> NumpyIntercept:
+        return residual
 
     def origin(self) -> float:
         return 0.0

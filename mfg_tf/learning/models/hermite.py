@@ -1,6 +1,7 @@
 """The intercept of the feedback as an expansion in Hermite polynomials (polynomial chaos).
 
-At time step k, the intercept is this function of the population's mean m:
+At time step k, a player in state x uses the control −(η[k] x + H[k](m)), where η is the gain and m
+is the population's mean. The intercept is:
 
     H[k](m) = scale × Σ_j c[k, j] He_j(z),        z = (m − centre[k]) W[k]
 

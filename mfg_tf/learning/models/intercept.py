@@ -16,6 +16,9 @@ from mfg_tf.base.arrays import Array, Tensor
 from mfg_tf.base.backend import full_precision
 from mfg_tf.euler.problem import Problem
 
+NumpyIntercept = Callable[[int, Array], Array]
+"""A function from a step and means `[n, dim]` to H `[n, controls]`, in float64."""
+
 
 class Intercept(keras.Model):
     """Maps `means [s, paths, dim]`, at the time steps `steps [s]`, to H `[s, paths, controls]`.
@@ -74,8 +77,8 @@ class Intercept(keras.Model):
         The `centres` are `[steps, dim]`, and the `covariances` are `[steps, dim, dim]`.
         """
 
-    def as_numpy(self) -> Callable[[int, Array], Array]:
-        """Returns the function from a step and means `[n, dim]` to H `[n, controls]` in float64."""
+    def as_numpy(self) -> NumpyIntercept:
+        """Returns the model as a function of NumPy arrays, which evaluates it in TensorFlow."""
 
         @full_precision()
         def at_step(step: int, means: Array) -> Array:

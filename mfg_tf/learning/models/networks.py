@@ -1,15 +1,18 @@
-"""The intercept of the feedback as a multilayer perceptron (MLP) of the population's mean.
+"""The intercept of the feedback as a neural network of the population's mean.
 
-At time step k, the intercept is this function of the mean m:
+At time step k, a player in state x uses the control −(η[k] x + H[k](m)), where η is the gain and m
+is the mean. The built-in models of the intercept H are multilayer perceptrons (MLPs):
 
     H[k](m) = offset[k] + scale × network(k, z),        z = (m − centre[k]) D
 
 The columns of D are the directions of the mean on which the game depends, scaled by the
-population's spread. A pilot simulation sets the centre, D, the offset and the scale, so that the
-network's inputs and outputs are of order 1. They are never changed, so H never jumps in training.
+population's spread. A `Survey` of a small first simulation sets the centre, D, the offset and the
+scale, so that the network's inputs and outputs are of order 1. They are never changed, so H never
+jumps in training.
 
 `TimeNetwork` is one network that is conditioned on time, and is the default. `StepNetworks` has a
-separate network for each time step.
+separate network for each time step. `UserNetwork` is the user's own Keras model, which the setting
+`model.network` gives, and it is not rescaled.
 """
 
 import tempfile
@@ -29,7 +32,7 @@ from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config.schema import Model
 from mfg_tf.euler.problem import Problem
 from mfg_tf.language.operations import operate, take
-from mfg_tf.learning.models.intercept import Intercept
+from mfg_tf.learning.models.intercept import Intercept, NumpyIntercept
 from mfg_tf.learning.planning.survey import Survey
 
 
@@ -172,7 +175,7 @@ class TimeNetwork(_Network):
         weights = {name: tf.identity(weight) for name, weight in self.named.items()}
         return self.in_game_units(_LayersAtSteps.at(weights, steps)(features, matmul), steps)
 
-    def as_numpy(self) -> Callable[[int, Array], Array]:
+    def as_numpy(self) -> NumpyIntercept:
         """Returns the network as a function that uses only NumPy.
 
         Judging a feedback makes thousands of small calls, and each would take TensorFlow about a

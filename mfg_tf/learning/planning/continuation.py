@@ -6,9 +6,9 @@ nearest basin, and may settle in the wrong one. Continuation first solves the ga
 is large enough to cross between the basins. It then lowers ε geometrically, and starts each stage
 from the model of the stage before.
 
-This module detects basins by a heuristic on pilot paths, and chooses the levels of ε. The heuristic
-measures the pull of the couplings: the drift that they add to the mean, both directly and through
-the players' best response.
+This module chooses the levels of ε. It detects basins by a heuristic on the paths of the *pilot*,
+which is a small first simulation. The heuristic measures the *pull* of the couplings: the drift
+that they add to the mean, both directly and through the players' best response.
 """
 
 import contextlib
@@ -60,19 +60,20 @@ def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
     second_difference = rms(first_pull + second_pull - 2 * midpoint_pull) / np.sqrt(problem.dim)
     separation = first - second
     direction = separation / np.linalg.norm(separation, axis=1, keepdims=True)
-    pull_gap = (first_pull - second_pull).mean(axis=0)
-    feedback_gap = (apply(paths.riccati.closed.mean(axis=0), separation) - separation) / problem.dt
+    pull_difference = (first_pull - second_pull).mean(axis=0)
+    closed_loop = paths.riccati.closed.mean(axis=0)
+    feedback_difference = (apply(closed_loop, separation) - separation) / problem.dt
 
-    def outward(drift_gap: Array) -> float:
+    def outward(drift_difference: Array) -> float:
         """Measures the part of a difference in drift that increases the separation."""
-        speeds = np.sum(drift_gap * direction, axis=1, keepdims=True)
+        speeds = np.sum(drift_difference * direction, axis=1, keepdims=True)
         return rms(np.maximum(speeds, 0)) / noise_speed
 
     return CouplingStrength(
         epsilon,
         nonlinear=second_difference / noise_speed,
-        reinforcing=outward(pull_gap),
-        repelling=outward(pull_gap + feedback_gap),
+        reinforcing=outward(pull_difference),
+        repelling=outward(pull_difference + feedback_difference),
     )
 
 
@@ -174,10 +175,10 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
 
 
 def _natural_noise(pilot: Pilot) -> float:
-    """Returns the ε that moves the mean as far as the intercept does in the game without noise.
+    """Returns the ε that moves the mean as far as the feedback's intercept does without noise.
 
-    The intercept vanishes at some equilibria. The size of the private noise, or else 1, is used
-    then.
+    The intercept is the part of a control that does not depend on the player's state. It vanishes
+    at some equilibria, and the size of the private noise, or else 1, is used then.
     """
     size = pilot.at(0).largest_intercept * math.sqrt(pilot.problem.horizon)
     return size if size > 1e-9 else pilot.problem.sigma or 1

@@ -1,7 +1,9 @@
 """Estimates a run's peak memory before any is allocated, and refuses a run that would not fit.
 
 The estimates count the largest arrays, with rough factors for their temporary copies. The limit is
-the setting `max_memory_gb`. A row is one simulated path at one time step.
+the setting `max_memory_gb`. A *row* is one simulated path at one time step, and a *bank* is the set
+of paths that is in memory at one time. The *couplings* are the terms of the game that depend on the
+population's mean.
 """
 
 import math
@@ -73,7 +75,7 @@ def _game_bytes(problem: Problem) -> float:
 
 
 def _grid_bytes(steps: int, dim: int) -> float:
-    """Estimates the matrices and pilot paths on a grid. They are in float64 in every run."""
+    """Estimates the game's matrices and planning's trial paths, which are always in float64."""
     return 8.0 * steps * (24 * dim**2 + 512 * dim)
 
 

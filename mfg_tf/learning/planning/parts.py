@@ -3,7 +3,7 @@
 A run learns a feedback control −(η x + H(m)), where x is a player's state and m is the population's
 mean. The sampler simulates paths of m, the intercept H is regressed on a target along those paths,
 and the gain η is found separately. The parts are chosen here by name, without loading TensorFlow,
-and `training/assembly.py` builds them.
+and `training.loop.make_learner` builds them. A *bank* is a set of paths in memory at one time.
 """
 
 import math
@@ -47,7 +47,7 @@ class Parts:
         return self.sampler in ("weighted", "fixed_paths")
 
     def bank_paths(self, config: Config) -> int:
-        """Returns the number of paths in a bank, which is a set that is in memory at one time.
+        """Returns the number of paths in a bank.
 
         Direct sampling splits an iteration's paths evenly into banks. Each has at least
         `config.bank_rows` steps × paths, and at least one minibatch, if there are that many.

@@ -1,12 +1,17 @@
-"""A small pilot simulation in NumPy, which finds where the population goes before training begins.
+"""The pilot: a small first simulation, which finds where the population goes before training.
 
 A player in state x uses the control −(η x + H(m)), where η is the gain and m is the population's
 mean. Training will fit the intercept H to a target Z on simulated paths. The pilot solves the game
 roughly on at most a few hundred paths, to estimate the range of m and the size of Z. Those set the
 scales of the model's inputs and outputs.
 
-The pilot's noise is always the same, so the settings that follow from it do not depend on the run's
-seed. Throughout, `epsilon` is the size of the common noise.
+For fictitious play it runs a damped best-response iteration. For Newton's method it solves the game
+linearised about its paths, which gives an affine intercept that is called the *backbone*. The
+*couplings* are the terms of the game that depend on m, and `problem.head` counts the leading steps
+on which the model will be fitted.
+
+The pilot uses only NumPy. Its noise is always the same, so the settings that follow from it do not
+depend on the run's seed. Throughout, `epsilon` is the size of the common noise.
 """
 
 import contextlib
@@ -62,6 +67,7 @@ class Pilot:
     sees_couplings = True
     """Whether the terms that depend on the mean can be evaluated. A black box hides them."""
     box: Box | None = None
+    """The black box of costs, if the pilot is a `learning.black_box.BoxPilot`."""
     iterations = 14
     """The number of simulations at each level of noise. Only rough scales are needed of them."""
 
@@ -96,21 +102,21 @@ class Pilot:
         increments = self._increments(problem)
 
         def respond(offset: Array, seed: int) -> tuple[Walk, Array, Array]:
-            """Returns the paths under an intercept, their targets, and the gap to its response."""
+            """Returns an intercept's paths, their targets, and the move to its best response."""
             paths = walk(problem, Policy(self.gain, lambda step, _: offset[step]), increments)
             targets, best_response = self._targets(paths, seed)
             return paths, targets, best_response - offset
 
         step_length = 0.6
         offset = self._first_offset()
-        paths, targets, gap = respond(offset, seed=0)
+        paths, targets, residual = respond(offset, seed=0)
         for iteration in range(1, self.iterations):
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-                trial_offset = offset + step_length * gap
-                trial_paths, trial_targets, trial_gap = respond(trial_offset, seed=iteration)
-                if rms(trial_gap) < rms(gap):
+                trial_offset = offset + step_length * residual
+                trial_paths, trial_targets, trial_residual = respond(trial_offset, seed=iteration)
+                if rms(trial_residual) < rms(residual):
                     offset = trial_offset
-                    paths, targets, gap = trial_paths, trial_targets, trial_gap
+                    paths, targets, residual = trial_paths, trial_targets, trial_residual
                     continue
             step_length /= 2.5  # The move overshot, or left the region where the game is defined.
         scale = problem.by_population(lambda block: self._scale(targets[..., block]))
@@ -149,8 +155,8 @@ class Pilot:
 class NewtonPilot(Pilot):
     """The pilot for Newton's method, where a model learns only a correction to an affine feedback.
 
-    That feedback is called the backbone. The population plays it, and the size of Newton's step on
-    those paths sets the model's scale.
+    The population plays that backbone, and the size of Newton's step on those paths sets the
+    model's scale.
     """
 
     min_relative_scale = 1e-3
@@ -234,7 +240,7 @@ class NewtonPilot(Pilot):
 
 
 def make_pilot(config: Config, problem: Problem) -> Pilot:
-    """Builds the pilot that suits the game and the method."""
+    """Builds the pilot for the method of `config`, in a game whose formulas are known."""
     if problem.form.box:  # REMOVE
         from mfg_tf.learning.black_box import BoxPilot
 

@@ -1,7 +1,13 @@
 """Rules of thumb for a run's hyperparameters: its model, minibatch, paths and learning rate.
 
-Each rule fills in only the settings that the user left unset. A row is one simulated path at one
-time step. A bank is the set of paths that is in memory at one time.
+The model is a function of the population's mean, and Adam trains it on simulated paths of that
+mean. Each rule fills in only the settings that the user left unset.
+
+A *row* is one path at one time step, and `problem.head` counts the steps on which the model is
+fitted. A *bank* is the set of paths that is in memory at one time. A *ridge* is a direction of the
+mean along which the game is nonlinear, and `model.waves` is the number of sine units in a first
+layer that is aligned with the ridges. `Parts` names the method, and where the feedback's gain comes
+from.
 """
 
 import math

@@ -1,9 +1,24 @@
 """Finds how to scale a model's inputs and outputs, and which directions of the mean it needs.
 
-The couplings are the terms of a game that depend on the population's mean. They often depend on
-only a few directions of it, and then so does the intercept of the feedback, which the model learns.
-Those directions are found by the active subspace method: they are the leading eigenvectors of
-E[JᵀJ], where J is the Jacobian of the couplings on the paths of a pilot simulation.
+The model learns the intercept H of the feedback −(η x + H(m)), where η is the gain, x is a player's
+state and m is the population's mean. The *couplings* are the terms of a game that depend on m. They
+are differentiated on the paths of the *pilot*, a small first simulation, for two analyses.
+
+The couplings often depend on only a few directions of m, and then so does H. Those are found by the
+active subspace method: they are the leading eigenvectors of E[JᵀJ], where J is the Jacobian.
+
+The directions along which they are nonlinear are found by a tensor decomposition. A ridge function
+depends on m only through one projection w · m. If a coupling g is a sum of them, with scalar
+functions φ_r and vectors v_r and w_r, then its Jacobians at points m_n are
+
+    g(m) = Σ_r v_r φ_r(w_r · m)        J(m_n) = Σ_r φ_r′(w_r · m_n) v_r w_rᵀ
+
+Stacked over n, they form a three-way tensor whose canonical polyadic (CP) decomposition gives the
+w_r. For any other g, it gives the directions that such a sum would best use. They initialise a
+network's first layer. Adam would find them too, but from a random start it needs a number of
+samples that grows faster than the square of the dimension.
+
+A stationary model is scaled to the leading steps (`problem.head`), on which it will be fitted.
 """
 
 from dataclasses import dataclass, replace
@@ -26,8 +41,8 @@ narrow network works best. With more, that layer is widened and aligned with the
 class Survey:
     """The data with which a model of the intercept is initialised.
 
-    If there is a `backbone`, the model learns only a correction to it. The `centre`, the `offset`
-    and the `scale` are then relative to the backbone.
+    The `backbone` is an affine approximation of H. If there is one, the model learns only a
+    correction to it, and the `centre`, the `offset` and the `scale` are relative to it.
     """
 
     centre: Array

@@ -7,7 +7,9 @@ gradient g and learning rate r, step number n is
     second ← β₂ second + (1 − β₂) g²
     θ      ← θ − r (first / (1 − β₁ⁿ)) / (√(second / (1 − β₂ⁿ)) + ε)
 
-The optimiser's state is passed in and returned, so an interrupted call changes nothing.
+The optimiser's state is passed in and returned, so an interrupted call changes nothing. Minibatches
+are taken from a *bank*, which is the training data on one set of simulated paths. A replica is one
+of the devices that share those paths.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
-"""A player's simulated cost against fixed paths of the population, and its pathwise gradient.
+"""A player's best response to fixed paths of the population, by backpropagation through time.
 
-This is the objective of the best response in Delarue and Vasileiadis, "Exploration noise for
+This is the step that fictitious play repeats in Delarue and Vasileiadis, "Exploration noise for
 learning linear-quadratic mean field games". Given a path m of the population's mean, a player in
 state x plays the model:
 
@@ -8,9 +8,14 @@ state x plays the model:
     x[k+1] = x[k] + Δ (A x[k] + B α[k] + b[k]) + private shock + common shock
 
 Here η is the gain, H is the intercept, Δ is the time step, and A, B and b are the coefficients of
-the drift. The cost is differentiated by backpropagation through this simulation. The couplings,
-which are the terms that depend on the mean, are evaluated once on the fixed paths. No gradient
-flows through them.
+the drift. The terms of the drift and the costs that depend on m are the *couplings*, and `field`
+holds their values. They are evaluated once on the fixed paths, and no gradient flows through them.
+
+- `SimulatedCost` simulates the players, and differentiates their cost along each path.
+- `BestResponseTarget` turns that gradient into a target on which to regress H.
+- `learn_gain` finds η, which does not depend on the population's paths.
+
+A *bank* is the training data on one set of paths.
 """
 
 from collections.abc import Callable
@@ -24,14 +29,15 @@ from mfg_tf.euler.best_response import Riccati, riccati_matrices
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.adam import AdamMoments, Bank, adam_step, cosine_rates
+from mfg_tf.learning.training.learner import Loss, Target
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import Draw, Paths, scan_with_start
-from mfg_tf.learning.training.state import Setup, State
+from mfg_tf.learning.training.state import Setup
 from mfg_tf.newton.control_variates import control_variate
 from mfg_tf.quadratic.terms import CouplingValues
 
 
-class SimulatedCost:
+class SimulatedCost(Loss):
     """Simulates the players, and estimates their cost in the way that `config.estimator` names.
 
     - `exploration` treats the common noise as part of the control, and charges for it.
@@ -47,9 +53,8 @@ class SimulatedCost:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.problem = setup.problem
-        self.config = setup.config
-        self.model = setup.model
+        self.problem, self.config, self.model, *_ = setup
+        self.players = self.config.players if self.config.population == "particles" else 1
 
     def _environment(self, gain: Tensor, draw: Draw) -> Bank:
         """Collects what the players take as given: couplings, means, initial states and shocks."""
@@ -127,12 +132,10 @@ class SimulatedCost:
         """
         field = CouplingValues(*map(environment.get, CouplingValues._fields))
         P = Riccati.of(self.problem).values
-        mean_gaps, control_gaps, field_gaps = antithetic_differences(self.setup, gain, paths, field)
-        costate_variate = control_variate(self.problem, mean_gaps, control_gaps, field_gaps, P)
-        return costate_variate - apply(P[1:], mean_gaps[1:]) / 2
-
-    def context(self, state: State, epsilon: float) -> tuple[()]:
-        return ()
+        differences = antithetic_differences(self.setup, gain, paths, field)
+        mean_differences = differences[0]
+        costate_variate = control_variate(self.problem, *differences, P)
+        return costate_variate - apply(P[1:], mean_differences[1:]) / 2
 
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
         """Computes all that stays the same over the Adam steps on the paths of `draw`."""
@@ -177,7 +180,7 @@ class SimulatedCost:
         return loss
 
 
-class BestResponseTarget:
+class BestResponseTarget(Target):
     """The target Z = H − (Δ K)⁻¹ ∂cost/∂H, which minimises a player's cost on each path.
 
     Δ is the time step, and Δ K is the Hessian of the cost-to-go in the control. If the gain is
@@ -193,9 +196,6 @@ class BestResponseTarget:
         self.setup = setup
         self.slopes = slopes
 
-    def context(self, state: State, epsilon: float) -> tuple[()]:
-        return ()
-
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
         gain = self.setup.model.gain
         slopes = self.slopes(gain(self.setup.steps), draw, seed)
@@ -205,37 +205,47 @@ class BestResponseTarget:
 
 def antithetic_differences(
     setup: Setup, gain: Tensor, paths: Paths, field: CouplingValues
-) -> tuple[Any, ...]:
+) -> tuple[Tensor, Tensor, CouplingValues]:
     """Returns the means, mean controls and couplings on `paths`, minus those at their mirrors.
 
     A mirror is the mean that the opposite of the latest common shock would have given. `field`
     holds the couplings on the paths. The control variates are built from these differences.
     """
+    assert paths.mirrors is not None
     mirror_controls = control(gain, paths.mirrors[:-1], paths.mirror_intercepts)
-    mean_gaps = paths.means - paths.mirrors
-    intercept_gaps = paths.intercepts - paths.mirror_intercepts
-    field_gaps = field.minus(setup.problem.field(paths.mirrors, mirror_controls))
-    return mean_gaps, control(gain, mean_gaps[:-1], intercept_gaps), field_gaps
+    mean_differences = paths.means - paths.mirrors
+    intercept_differences = paths.intercepts - paths.mirror_intercepts
+    field_differences = field.minus(setup.problem.field(paths.mirrors, mirror_controls))
+    return (
+        mean_differences,
+        control(gain, mean_differences[:-1], intercept_differences),
+        field_differences,
+    )
 
 
 def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100) -> Riccati:
-    """Minimises the probe's spread cost by Adam from a zero gain, and then by policy iteration.
+    """Learns the gain by policy gradient on a linear-quadratic regulator, from a zero gain.
+
+    It minimises `spread_cost`, whose minimiser is the same for every non-degenerate C[0] and Σ. So
+    both are replaced by multiples of the identity, which finds the gain even in a game that has no
+    private noise. This is the setting `gain: probe`.
 
     Adam alone stalls where the cost is ill-conditioned, and training would never correct an error
-    in the gain. Policy iteration, which is Newton's method on the Riccati equation, uses the game's
-    matrices. So the result is the Riccati gain, however far Adam got.
+    in the gain. So policy iteration follows, which is Newton's method on the Riccati equation. It
+    uses the game's matrices, and the result is the Riccati gain, however far Adam got.
     """
     _, B, _, L, N, *_ = riccati_matrices(problem)
     # A gain of this size changes the state by about its own size over the horizon.
     typical_gain = 1 / (problem.horizon * np.linalg.norm(B, 2, axis=(1, 2)).max())
-    probe = np.eye(problem.dim)
+    identity = np.eye(problem.dim)
     rates = 0.05 * typical_gain * cosine_rates(np.arange(adam_steps), adam_steps)
 
     def step(state: tuple[Tensor, AdamMoments], rate: Tensor) -> tuple[Tensor, AdamMoments]:
         gain, moments = state
         with tf.GradientTape() as tape:
             tape.watch(gain)
-            loss = tf.math.log(spread_cost(problem, gain, probe, probe[None] / problem.horizon))
+            cost = spread_cost(problem, gain, identity, identity[None] / problem.horizon)
+            loss = tf.math.log(cost)
         return adam_step(gain, tape.gradient(loss, gain), moments, rate)
 
     def descend(gain: Tensor) -> Any:
@@ -253,7 +263,16 @@ def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100)
 
 
 def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> Tensor:
-    """Computes the spread cost, in a form that TensorFlow can differentiate in the `gain`.
+    """Computes the cost of the players' spread about the mean, differentiably in the `gain`.
+
+    The intercept is the same for all players, so their covariance C depends only on the gain:
+
+        spread cost = ½ Σ_k γ^k Δ tr((M − 2 ηᵀL + ηᵀN η) C[k]) + ½ γ^p tr(G C[p])
+        C[k+1] = F C[k] Fᵀ + Δ Σ Σᵀ,        F = I + Δ (A − B η[k])
+
+    There are p time steps, each with the discount factor γ, and Σ multiplies the private noise. The
+    quadratic part of the running cost is ½ xᵀM x + αᵀL x + ½ αᵀN α, and that of the terminal cost
+    is ½ xᵀG x.
 
     `start` is C[0] `[dim, dim]`, and `noise` is Σ Σᵀ `[steps or 1, dim, dim]`.
     """

@@ -1,12 +1,13 @@
 """Tilted fictitious play: fictitious play on one fixed sample of noise, with Girsanov weights.
 
 The method is from Delarue and Vasileiadis, "Exploration noise for learning linear-quadratic mean
-field games". A player in state x uses the control α = −(η x + H(m)), with gain η and intercept H,
-and has the drift A x + B α + b(m). Over a time step Δ, the common noise adds E √Δ ξ, where ξ is
-standard normal and the matrix E is fixed and invertible.
+field games", whose numbers for the algorithms are used here. A player in state x uses the control
+α = −(η x + H(m)), where η is the gain, H is the intercept and m is the population's mean. Their
+drift is A x + B α + b(m). Over time step k, of length Δ, the common noise adds E √Δ ξ[k], where ξ
+is standard normal and the matrix E is fixed and invertible.
 
-The sample of ξ is drawn once, and is called the bank. On it, the method keeps two proxies: a
-running average m̄ of the population's mean, and a drift v that is called the tilt. Iteration n is:
+The sample of ξ is drawn once, and is called the *bank*. On it, the method keeps two *proxies*: a
+running average m̄ of the population's mean, and a drift v that is called the *tilt*. Iteration n is:
 
 1. Give each path the Girsanov weight w, where log w = −Σ_k (√Δ E⁻¹v · ξ + Δ |E⁻¹v|² / 2).
 2. Fit H as the best response to m̄ under those weights, with the player's state scaled by ϖ.
@@ -16,7 +17,9 @@ running average m̄ of the population's mean, and a drift v that is called the t
 
 4. Set v to v′, and move m̄ to m̄ + π_n (m − m̄).
 
-The rate ϖ ≥ 1 is `config.averaging_rate`, and `averaging_weight` gives π_n.
+The rate ϖ ≥ 1 is `config.averaging_rate`, and `averaging_weight` gives π_n. `WeightedSampler` runs
+these steps, and calls the learner for step 2. Algorithm 1, at the end of this module, uses the same
+weights on paths that never move. The bank is divided among the devices, which are called replicas.
 """
 
 from collections.abc import Iterable
@@ -63,10 +66,7 @@ class WeightedSampler:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.problem = setup.problem
-        self.config = setup.config
-        self.model = setup.model
-        self.replicas = setup.replicas
+        self.problem, self.config, self.model, self.replicas, _ = setup
         self.scaling = self.config.averaging_rate if self.problem.epsilon else 1.0
         """The factor ϖ on the player's state. With no common noise, the state is not scaled."""
         self.players = draw_players(self.problem, self.config, self.replicas, setup.bank_paths)
@@ -116,12 +116,12 @@ class WeightedSampler:
             )
 
         draw = self.draw(state.weights, state.proxies, girsanov, iteration)
-        fit = fit_model([draw], 1)
-        proxies, mean_gap = self.update(fit.weights, state.proxies, iteration)
+        fit = fit_model([draw], 1)  # This is step 2, in which Adam fits the best response.
+        proxies, distance = self.update(fit.weights, state.proxies, iteration)
 
         final_means = self.replicas.gather(draw.paths.means)[-1, :, 0]
         final_quantiles = quantiles(final_means, girsanov[0])
-        return IterationResult(fit, proxies, 1, sample_size, notes, mean_gap, final_quantiles)
+        return IterationResult(fit, proxies, 1, sample_size, notes, distance, final_quantiles)
 
     def log_likelihood_ratios(self, tilt: Tensor, noise: Tensor) -> Tensor:
         """Returns each step's term of log w, as `[steps, paths]`."""
@@ -137,7 +137,7 @@ class WeightedSampler:
         return tf.reduce_sum(self.log_likelihood_ratios(tilt, noise), axis=0, keepdims=True)
 
     def weights(self, proxies: Proxies) -> Array:
-        """Returns the Girsanov weights, normalised to average 1 over the paths of all replicas."""
+        """Runs step 1. The weights are normalised to average 1 over the paths of all replicas."""
         logs = self.replicas.gather(self._log_weights(proxies.tilt, self.noise)).astype(float)
         with np.errstate(invalid="ignore"):
             weights = np.exp(logs - logs.max(axis=1, keepdims=True))
@@ -160,7 +160,7 @@ class WeightedSampler:
         with self.model.using(weights):
             intercepts = self.model.along(means[:-1])
             if not self.config.control_variate:
-                return Paths(means, shocks, girsanov, intercepts, means[:1], intercepts[:1])
+                return Paths(means, shocks, girsanov, intercepts)
             mirrors = tf.concat([means[:1], means[1:] - 2 * has_noise * shocks], axis=0)
             mirror_intercepts = self.model.along(mirrors[:-1])
         return Paths(means, shocks, girsanov, intercepts, mirrors, mirror_intercepts)
@@ -208,11 +208,12 @@ class WeightedSampler:
         scaling = like(self.scaling, tilt)
         drifts = proxies.tilt - tilt / scaling
         shocks = noise + average_player[1:] / scaling
-        gap = self.closed_loop_paths(weights, average_player[0], drifts, shocks) - proxies.means
+        response = self.closed_loop_paths(weights, average_player[0], drifts, shocks)
+        difference = response - proxies.means
         updated = Proxies(
-            proxies.means + share * gap, tilt if self.problem.epsilon else proxies.tilt
+            proxies.means + share * difference, tilt if self.problem.epsilon else proxies.tilt
         )
-        return updated, tf.reduce_mean(tf.reduce_sum(gap**2, axis=-1))
+        return updated, tf.reduce_mean(tf.reduce_sum(difference**2, axis=-1))
 
 
 def averaging_weight(iteration: int, rate: float) -> float:
@@ -269,7 +270,17 @@ class WeightedThenDirectSampler:
 
 
 class FixedPathSampler(WeightedSampler):
-    """Keeps the paths of the mean fixed, and updates only their Girsanov weights."""
+    """The sampler of Algorithm 1, which keeps the paths fixed and updates only their weights.
+
+    That algorithm is Picard iteration with least-squares Monte Carlo, for a known gain. It serves
+    as a reference for the others. The population's mean is simulated once, without the intercept:
+
+        m[k+1] = m[k] + Δ (A − B η[k]) m[k] + E √Δ ξ[k]
+
+    Girsanov weights stand in for the drift that is left out. Each iteration computes them from the
+    last H, and then finds the next H[k] by a weighted regression on m[k] of the intercept that
+    would be best on each path.
+    """
 
     first_noisy_iteration = 1
 
@@ -299,9 +310,10 @@ class FixedPathSampler(WeightedSampler):
 
 
 class PicardLearner(Learner):
-    """Fits Hermite polynomials by the normal equations, and any other model by Adam.
+    """The learner of Algorithm 1, which fits Hermite polynomials by the normal equations.
 
-    At each time step, the fitted function is then clipped to the range of its targets.
+    Any other model is fitted by Adam. At each time step, the fitted function is then clipped
+    to the range of its targets.
     """
 
     ridge = 1e-9
@@ -314,7 +326,7 @@ class PicardLearner(Learner):
         self.model.intercept.bounds.assign(self._target_range)
         return fit._replace(weights=self.model.read())
 
-    def minimise(self, fit: Fit, bank: Bank, rates: np.ndarray) -> Fit:
+    def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
         intercept = self.model.intercept
         targets = self.replicas.gather(bank["targets"])
         self._target_range = np.stack(

@@ -1,13 +1,23 @@
-"""The inner loop of training: fits the model to one iteration's paths, by minibatch Adam.
+"""The inner loop of training: least-squares Monte Carlo on one iteration's paths, by Adam.
 
-A sampler simulates paths of the population's mean. The loss turns each set of paths into training
-data once, and Adam then takes many steps on that data. One such set of paths, with its data, is
-called a bank. An iteration uses several banks in turn if its paths do not all fit in memory.
+At time step k, a player in state x uses the control −(η[k] x + H[k](m)), where η is the gain, H is
+the intercept and m is the population's mean. A sampler simulates paths of m. On each path, a target
+Z[k] says what H[k] should have been, and Adam minimises the mean over steps and paths of
+
+    ½ w (H[k](m[k]) − Z[k])ᵀ K[k] (H[k](m[k]) − Z[k])
+
+Here w is the path's importance weight, and K[k] is the Hessian of a player's cost-to-go in the
+control. Z[k] may depend on the path's future, and the minimiser is its conditional expectation
+given m[k]. That is the loss `Regression`, which every run uses unless it trains the gain too.
+
+A loss turns each set of paths into training data once, and Adam then takes many steps on that data.
+One such set of paths, with its data, is called a *bank*. An iteration uses several banks in turn if
+its paths do not all fit in memory.
 """
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, NoReturn, Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -15,6 +25,7 @@ import tensorflow as tf
 from mfg_tf.base.arrays import Array, Tensor, apply, like
 from mfg_tf.base.errors import Diverged
 from mfg_tf.base.heap import release_freed_memory
+from mfg_tf.learning.black_box import BlackBoxSlopes
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, Bank, MinibatchAdam
 from mfg_tf.learning.training.monitor import Monitor
@@ -29,15 +40,18 @@ from mfg_tf.learning.training.samplers import (
 )
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.state import Fit, Setup, State
-from mfg_tf.quadratic.python_terms import HostCall
 from mfg_tf.quadratic.vectors import NotFinite
 
 
 class Loss(Protocol):
     """A loss turns a set of paths into training data once, and is then evaluated on minibatches."""
 
+    players: int = 1
+    """The number of players that one evaluation simulates on each path."""
+
     def context(self, state: State, epsilon: float) -> Any:
-        """Returns the tensors that `prepare` needs in the current round. It is not compiled."""
+        """Returns any tensors that `prepare` needs in the current round. It is not compiled."""
+        return ()
 
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
         """Computes the training data on the paths of `draw`."""
@@ -50,30 +64,18 @@ class Target(Protocol):
     """A rule that computes Z on simulated paths."""
 
     def context(self, state: State, epsilon: float) -> Any:
-        """Returns the tensors that the target needs in the current round. It is not compiled."""
+        """Returns any tensors that the target needs in the current round. It is not compiled."""
+        return ()
 
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
         """Returns Z `[steps, paths, controls]`. The caller sets the model's current weights."""
 
 
-class Objective(NamedTuple):
-    """The `loss` that Adam minimises, and the resources that it uses."""
-
-    loss: Loss
-    players: int = 1
-    """The number of players that an Adam step simulates on each path."""
-    host: HostCall | None = None
-    """The call from the graph back into Python, if the loss queries a black box."""
-    trajectories_per_path: int = 0
-    """The number of trajectories that a black box evaluates for each path of the mean."""
-    trajectory_budget: float = math.inf
-    """The total number of such trajectories at which training must stop."""
-
-
 class Learner:
     """Holds the parts of a run that are built and compiled once, and fits the model with them.
 
-    `heartbeat` is called before each block of Adam steps. It may raise, to interrupt the run.
+    `heartbeat` is called before each block of Adam steps. It may raise, to interrupt the run. `box`
+    is given if the `loss` queries a black box, in place of the game's formulas for the costs.
     """
 
     rows_per_block = 2**23
@@ -92,30 +94,23 @@ class Learner:
         setup: Setup,
         schedule: Schedule,
         sampler: Sampler,
-        objective: Objective,
+        loss: Loss,
         monitor: Monitor,
         heartbeat: Callable[[], None],
+        box: BlackBoxSlopes | None = None,
     ) -> None:
         self.setup = setup
         self.schedule = schedule
         self.sampler = sampler
-        self.objective = objective
+        self.loss = loss
         self.monitor = monitor
         self.heartbeat = heartbeat
-        self.problem = setup.problem
-        self.config = setup.config
-        self.model = setup.model
-        self.replicas = setup.replicas
-        self._uses_xla = setup.compiles_costs and not objective.host
-        self._prepare = self.replicas.on_every_replica(objective.loss.prepare, xla=self._uses_xla)
+        self.box = box
+        self.problem, self.config, self.model, self.replicas, _ = setup
+        self._uses_xla = setup.compiles_costs and not box
+        self._prepare = self.replicas.on_every_replica(loss.prepare, xla=self._uses_xla)
         self._input_moments = self.replicas.on_every_replica(self._local_input_moments)
-        self.descent = MinibatchAdam(
-            objective.loss, setup.bank_paths, self.config.adam.batch, self.replicas
-        )
-
-    def trajectories(self, banks: int) -> int:
-        """Counts the trajectories that a black box evaluates for this many `banks`."""
-        return self.objective.trajectories_per_path * self.setup.bank_size * banks
+        self.descent = MinibatchAdam(loss, setup.bank_paths, self.config.adam.batch, self.replicas)
 
     def work(self, state: State) -> float:
         """Measures the training so far, as Adam steps × rows in a minibatch × weights for a row.
@@ -126,7 +121,7 @@ class Learner:
         has_weights_per_step = self.config.model.kind in ("hermite", "mlp_per_step")
         copies = self.problem.steps if has_weights_per_step else 1
         n_weights = max(state.weights.trainable.shape[0] / copies, self.min_counted_weights)
-        rows = min(self.problem.head * self.config.adam.batch, self.max_counted_rows)
+        rows = min(len(self.setup.fitted_steps) * self.config.adam.batch, self.max_counted_rows)
         return float(state.iteration * self.config.adam.steps * rows * n_weights)
 
     def warm_up(self, state: State, epsilon: float) -> None:
@@ -143,7 +138,7 @@ class Learner:
         slow_modules = ["scipy.stats"]
         if self.config.report:
             slow_modules.append("matplotlib.figure")
-        context = self.objective.loss.context(state, epsilon)
+        context = self.loss.context(state, epsilon)
         with warm_up(slow_modules):
             bank = self.bank(state.weights, self.sampler.draw(state, epsilon, 0), context)
             self.descent(state.weights, state.moments, bank, np.zeros(1))
@@ -156,7 +151,7 @@ class Learner:
         of the common noise.
         """
         fit = Fit(state.weights, state.moments, [])
-        context = self.objective.loss.context(state, epsilon)
+        context = self.loss.context(state, epsilon)
         rates_by_bank = np.array_split(self.schedule.rates(state.round, state.iteration), banks)
         for index, (draw, rates) in enumerate(zip(draws, rates_by_bank, strict=True)):
             if index == 0 and self.model.intercept.follows_population:
@@ -180,7 +175,7 @@ class Learner:
 
         It stops early if the loss of a block is not finite.
         """
-        rows = self.problem.steps * self.descent.batch * self.objective.players
+        rows = self.problem.steps * self.descent.batch * self.loss.players
         block_length = int(np.clip(self.rows_per_block // rows, 1, STEPS_PER_BLOCK))
         for block_rates in np.array_split(rates, math.ceil(len(rates) / block_length)):
             self.heartbeat()
@@ -221,7 +216,7 @@ class Learner:
         They are in float64, with the shapes `[steps, 1, dim]` and `[steps, dim, dim]`.
         """
         with self.model.using(weights):
-            inputs = self.model.backbone.centred(means[:-1], self.setup.steps)
+            inputs = self.model.affine_part.centred(means[:-1], self.setup.steps)
         deviations = tf.cast(inputs, tf.float64) - origin
         shares = tf.cast(path_weights[..., None], tf.float64) / deviations.shape[1]
         first = tf.reduce_sum(shares * deviations, 1, keepdims=True)
@@ -234,11 +229,11 @@ class Learner:
         population could plausibly be, that failure is raised. Otherwise the error is `Diverged`.
         """
         problem = self.problem
-        hosts = [*(term.host for term in problem.form.python_terms), self.objective.host]
+        python_callers: list[Any] = [*problem.form.python_terms, self.box]
         try:
-            for host in hosts:
-                if host and host.failure:
-                    raise host.failure
+            for caller in python_callers:
+                if caller and caller.host.failure:
+                    raise caller.host.failure
             # Unlike TensorFlow, the NumPy versions check their values and name the faulty term.
             with np.errstate(all="ignore"):
                 zero_controls = np.zeros([*means[1:].shape[:2], problem.controls])
@@ -250,14 +245,14 @@ class Learner:
             if np.abs(error.point - problem.initial.mean).max() < 100 * reach:
                 raise
         rate = self.config.adam.learning_rate
-        if self.config.method != "newton" and not self.objective.host and rate < 0.1:
+        if self.config.method != "newton" and not self.box and rate < 0.1:
             advice = "method to newton"
         else:
             advice = f"adam.learning_rate to {min(rate / 4, 0.01):.2g}"
         raise Diverged(f"training blew up in iteration {state.iteration + 1}; set {advice}")
 
 
-class Regression:
+class Regression(Loss):
     """The loss that fits the intercept to a `target`.
 
     Every time step has the same weight, because a discounted loss would neglect the late ones.
@@ -311,6 +306,6 @@ def regression_loss(setup: Setup, weights: Weights, bank: Bank) -> Tensor:
     with model.using(weights):
         residuals = model.intercept.decode(bank["features"], setup.fitted_steps) - bank["targets"]
         residuals /= model.intercept.scale
-        K = tf.identity(model.gain.curvature)[: problem.head]
+        K = tf.identity(model.gain.curvature)[: len(setup.fitted_steps)]
         squares = tf.reduce_sum(residuals * apply(K / like(cost_unit, K), residuals), -1)
     return tf.reduce_mean(bank["weights"] * squares) / 2

@@ -1,11 +1,20 @@
-"""The outer loop of training: a fixed-point iteration on the feedback.
+"""The outer loop of training: a fixed-point iteration on the feedback, from assembly to the end.
 
-Each iteration simulates the population, fits the model to a target on those paths, and validates
-the result. Newton's method and the variants of fictitious play all use this loop, and differ only
-in the learner's parts.
+A player in state x uses the control −(η x + H(m)), where η is the gain, H is the intercept and m is
+the population's mean. Every method that trains repeats the same iteration:
 
-Iterations are grouped into rounds, and rounds into stages of decreasing common noise. The learner's
-`Schedule` decides their lengths. The weights at the start of the current round are its anchor.
+1. A sampler simulates paths of m, in sets that fit in memory, which are called *banks*.
+2. The learner fits the model of H to a target on those paths, by Adam.
+3. The monitor validates the new feedback.
+
+The methods differ only in their parts, which `make_learner` puts together. Tilted fictitious play
+takes its sampler from `fictitious_play` and its target from `best_response`. Newton's method takes
+both from `newton_step`. A run's `Plan` names the parts, and has the results of its *pilot*, which
+is a small first simulation.
+
+Iterations are grouped into rounds, and rounds into stages of decreasing common noise, whose size is
+`epsilon`. The `Schedule` decides their lengths. The weights that start a round are its *anchor*.
+Each iteration maps one immutable `State` to the next, and nothing here reads or writes a file.
 """
 
 import math
@@ -18,11 +27,9 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.records import Iteration, Stop, quantiles
-from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.walks import carried_over, draw_increments, walk
 from mfg_tf.learning.black_box import BlackBoxSlopes
-from mfg_tf.learning.models.feedback import Feedback, Weights
+from mfg_tf.learning.models.feedback import Feedback
 from mfg_tf.learning.planning.defaults import Plan
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, AdamMoments, MinibatchAdam, cosine_rates
@@ -33,26 +40,26 @@ from mfg_tf.learning.training.fictitious_play import (
     WeightedSampler,
     WeightedThenDirectSampler,
 )
-from mfg_tf.learning.training.learner import Learner, Objective, Regression, regression_loss
-from mfg_tf.learning.training.monitor import Monitor, Validation
-from mfg_tf.learning.training.newton_step import DirectTailSampler, NewtonTarget
+from mfg_tf.learning.training.learner import Learner, Loss, Regression, regression_loss
+from mfg_tf.learning.training.monitor import Monitor
+from mfg_tf.learning.training.newton_step import CostTest, DirectTailSampler, NewtonTarget
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import DirectSampler, IterationResult, Sampler
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.state import Setup, State
-from mfg_tf.newton.bounds import check_bounded_below
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.verdict.exploitability import black_box_reserve
 
 Iterations = Generator[tuple[State, Iteration], None, Stop]
 """A generator that yields each new state with its record, and returns the reason for stopping."""
 
-_SAMPLERS_AND_LEARNERS: dict[str, tuple[Callable[[Setup], Sampler], type[Learner]]] = {
-    "direct": (DirectSampler, Learner),
-    "weighted": (WeightedSampler, Learner),
-    "weighted_then_direct": (WeightedThenDirectSampler, Learner),
-    "fixed_paths": (FixedPathSampler, PicardLearner),
+
+_SAMPLERS: dict[str, Callable[[Setup], Sampler]] = {
+    "direct": DirectSampler,
+    "weighted": WeightedSampler,
+    "weighted_then_direct": WeightedThenDirectSampler,
+    "fixed_paths": FixedPathSampler,
 }
+"""The samplers for best responses, by their names in `Parts`."""
 
 
 def begin(plan: Plan) -> tuple[Learner, State]:
@@ -74,36 +81,24 @@ def make_setup(plan: Plan, replicas: Replicas | None = None) -> Setup:
 def make_learner(
     setup: Setup, parts: Parts, heartbeat: Callable[[], None] = lambda: None
 ) -> Learner:
-    """Builds the learner. It calls `heartbeat` between blocks of Adam steps."""
+    """Builds a learner from the named `parts`. It calls `heartbeat` between blocks of steps."""
     schedule = Schedule(setup.config, parts, setup.problem.epsilon)
     monitor = Monitor(setup)
-    make_sampler, learner_class = _SAMPLERS_AND_LEARNERS[parts.sampler]
+    box = None
+    sampler: Sampler
+    loss: Loss
     if parts.target == "newton":
-        make_sampler = partial(
-            DirectTailSampler,
-            tails=lambda anchor, epsilon: monitor.linearisation(anchor, epsilon).tails,
-        )
-    objective = _make_objective(setup, parts, monitor)
-    return learner_class(setup, schedule, make_sampler(setup), objective, monitor, heartbeat)
-
-
-def _make_objective(setup: Setup, parts: Parts, monitor: Monitor) -> Objective:
-    """Builds the loss. It is a regression, unless the gain is trained with the intercept."""
-    problem, config = setup.problem, setup.config
-    if parts.target == "newton":
-        return Objective(Regression(setup, NewtonTarget(setup, monitor)))
-    if parts.target == "observed":
-        slopes = BlackBoxSlopes(Box(problem))
-        return Objective(
-            Regression(setup, BestResponseTarget(setup, slopes)),
-            host=slopes.host,
-            trajectories_per_path=slopes.trajectories_per_path,
-            trajectory_budget=config.box_budget - black_box_reserve(problem),
-        )
-    cost = SimulatedCost(setup)
-    if parts.gain == "joint":
-        return Objective(cost, players=config.players if config.population == "particles" else 1)
-    return Objective(Regression(setup, BestResponseTarget(setup, cost.slopes)))
+        sampler = DirectTailSampler(setup, monitor)
+        loss = Regression(setup, NewtonTarget(setup, monitor))
+    else:
+        sampler = _SAMPLERS[parts.sampler](setup)
+        if parts.is_black_box:
+            box = BlackBoxSlopes(setup.problem, setup.config.box_budget, setup.bank_size)
+        loss = cost = SimulatedCost(setup)
+        if parts.gain != "joint":  # With the gain known, the cost reduces to a regression.
+            loss = Regression(setup, BestResponseTarget(setup, box or cost.slopes))
+    learner_class = PicardLearner if parts.sampler == "fixed_paths" else Learner
+    return learner_class(setup, schedule, sampler, loss, monitor, heartbeat, box)
 
 
 def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> State:
@@ -113,45 +108,8 @@ def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> 
     """
     state = State.first(learner.model.read(), learner.sampler.first_proxies(), trajectories)
     if earlier:
-        return warm_start(learner.setup, state, earlier, learner.schedule.levels[0])
+        return _warm_start(learner.setup, state, earlier, learner.schedule.levels[0])
     return state
-
-
-def warm_start(
-    setup: Setup, state: State, earlier: Policy, epsilon: float, blocks: int = 4, batches: int = 16
-) -> State:
-    """Returns `state` with weights that are fitted to the `earlier` feedback.
-
-    The paths are those of this game, with common noise of size `epsilon`, and they fill `batches`
-    minibatches. Adam runs for `blocks` blocks of steps. More of either gives a closer fit, which
-    matters little, since training goes on from it.
-    """
-    problem = setup.problem.at_level(epsilon)
-    config, model = setup.config, setup.model
-    batch = min(config.adam.batch, 256)
-    n_paths = batches * batch
-    increments = draw_increments(problem, np.random.default_rng(config.seed), n_paths)
-    model.write(state.weights)
-    policy = carried_over(earlier, model.policy().gain, np.asarray(model.backbone.origin()))
-    paths = walk(problem, policy, increments)
-    means = tf.constant(paths.means[: problem.head], model.dtype)
-    intercepts = tf.constant(paths.intercepts[: problem.head], model.dtype)
-    if model.intercept.follows_population:
-        inputs = np.asarray(model.backbone.centred(means, setup.fitted_steps), float)
-        centres = inputs.mean(axis=1, keepdims=True)
-        covariances = (inputs - centres).mT @ (inputs - centres) / inputs.shape[1]
-        model.intercept.follow(centres[:, 0], covariances)
-    features, targets = model.examples(means, intercepts, setup.fitted_steps)
-    bank = {"features": features, "targets": targets, "weights": tf.ones([1, 1], config.dtype)}
-
-    adam = MinibatchAdam(partial(regression_loss, setup), n_paths, batch, Replicas())
-    weights = model.read()
-    moments = AdamMoments.zeros(weights.trainable)
-    n_steps = blocks * STEPS_PER_BLOCK
-    rates = config.adam.learning_rate * cosine_rates(np.arange(n_steps), n_steps)
-    for block_rates in np.split(rates, blocks):
-        weights, moments, _ = adam(weights, moments, bank, block_rates)
-    return replace(state, weights=weights, anchor=weights)
 
 
 def training_iterations(learner: Learner, state: State, stages: float = math.inf) -> Iterations:
@@ -209,10 +167,18 @@ def _finish_iteration(
     levels = learner.schedule.levels
     epsilon = levels[current.stage]
 
-    validation = learner.monitor(fit.weights, state.anchor, epsilon)
-    if _must_undo_round(learner, state, fit.weights, validation):
+    anchor = learner.monitor.anchor(state.anchor, epsilon)
+    validation = learner.monitor(fit.weights, anchor)
+
+    def raises_cost() -> bool:
+        has_risen = CostTest(anchor).has_risen(fit.weights, validation)
+        return bool(learner.replicas.agree(has_risen)[0])
+
+    is_round_over = number == current.end or validation.is_blowing_up
+    is_undone = is_round_over and not learner.problem.objective.accepts_step(raises_cost)
+    if is_undone:
         fit = fit._replace(weights=state.anchor, moments=state.moments.cleared())
-        validation = learner.monitor(fit.weights, state.anchor, epsilon)
+        validation = learner.monitor(fit.weights, anchor)
         current = current.rejected(number)
         notes = [*notes, "the round raised the planner's cost: it is undone, and the step halved"]
     figures = [validation.cost.value, validation.change, result.mean_gap or 0]
@@ -224,7 +190,7 @@ def _finish_iteration(
     # The pace leaves out the estimate of the error, which is made only once in a round.
     pace = time.perf_counter() - started
     error = 0.0
-    completes_round = number == current.end and current.rejections == state.round.rejections
+    completes_round = number == current.end and not is_undone
     if completes_round and learner.schedule.needs_error_estimate(current):
         error = learner.monitor.control_error(fit.weights, epsilon, number)
     seconds = time.perf_counter() - started
@@ -243,10 +209,12 @@ def _finish_iteration(
         # Compilation slows the first iteration, and the first with another kind of sampling. So the
         # first is ignored, and the pace may rise by at most a fifth in an iteration.
         pace=0 if number == 1 else min(pace, 1.2 * state.pace or pace),
-        trajectories=state.trajectories + learner.trajectories(result.banks),
     )
+    if learner.box:
+        spent = result.banks * learner.box.trajectories_per_bank
+        state = replace(state, trajectories=state.trajectories + spent)
     # The monitor computes the cost from the game's formulas, which a black box hides.
-    cost, cost_stderr = (None, None) if state.trajectories else validation.cost
+    cost, cost_stderr = (None, None) if learner.box else validation.cost
     final_means = validation.sample.means[-1, :, 0]
     return state, Iteration(
         number=number,
@@ -269,30 +237,46 @@ def _finish_iteration(
     )
 
 
-def _must_undo_round(
-    learner: Learner, state: State, weights: Weights, validation: Validation
-) -> bool:
-    """Decides whether the round has raised a social planner's cost, as a line search would.
+def _warm_start(
+    setup: Setup, state: State, earlier: Policy, epsilon: float, blocks: int = 4, batches: int = 16
+) -> State:
+    """Returns `state` with weights that are fitted to the `earlier` feedback, by distillation.
 
-    The test is made when the round ends, or when its paths blow up. It never applies to a Nash
-    equilibrium, which minimises no single cost.
+    The earlier run may have another kind of model, or other time steps, so its weights cannot be
+    copied. Instead the population is simulated under the earlier feedback, and the new model is
+    fitted by least squares to the intercepts on those paths.
+
+    The paths are those of this game, with common noise of size `epsilon`, and they fill `batches`
+    minibatches. Adam runs for `blocks` blocks of steps. More of either gives a closer fit, which
+    matters little, since training goes on from it.
     """
-    is_over = state.iteration + 1 == state.round.end or validation.is_blowing_up
-    test = partial(_has_raised_cost, learner, state, weights, validation)
-    return is_over and not learner.problem.objective.accepts_step(test)
+    problem = setup.problem.at_level(epsilon)
+    config, model = setup.config, setup.model
+    steps = setup.fitted_steps
+    batch = min(config.adam.batch, 256)
+    n_paths = batches * batch
+    increments = draw_increments(problem, np.random.default_rng(config.seed), n_paths)
+    model.write(state.weights)
+    policy = carried_over(earlier, model.policy().gain, np.asarray(model.affine_part.origin()))
+    paths = walk(problem, policy, increments)
+    means = tf.constant(paths.means[steps], model.dtype)
+    intercepts = tf.constant(paths.intercepts[steps], model.dtype)
+    if model.intercept.follows_population:
+        inputs = np.asarray(model.affine_part.centred(means, steps), float)
+        centres = inputs.mean(axis=1, keepdims=True)
+        covariances = (inputs - centres).mT @ (inputs - centres) / inputs.shape[1]
+        model.intercept.follow(centres[:, 0], covariances)
+    features, targets = model.examples(means, intercepts, steps)
+    bank = {"features": features, "targets": targets, "weights": tf.ones([1, 1], config.dtype)}
 
-
-def _has_raised_cost(
-    learner: Learner, state: State, weights: Weights, validation: Validation
-) -> bool:
-    epsilon = learner.schedule.levels[state.round.stage]
-    has_raised = learner.monitor.has_raised_cost(validation, state.anchor, epsilon)
-    if has_raised and not validation.is_blowing_up:
-        has_raised = not learner.monitor.is_no_worse_with_tails(weights, state.anchor, epsilon)
-    if validation.is_blowing_up and not has_raised:
-        # Paths that run away at no extra cost suggest that the cost is unbounded below.
-        check_bounded_below(Riccati.of(learner.problem), validation.sample)
-    return bool(learner.replicas.agree(has_raised)[0])
+    adam = MinibatchAdam(partial(regression_loss, setup), n_paths, batch, Replicas())
+    weights = model.read()
+    moments = AdamMoments.zeros(weights.trainable)
+    n_steps = blocks * STEPS_PER_BLOCK
+    rates = config.adam.learning_rate * cosine_rates(np.arange(n_steps), n_steps)
+    for block_rates in np.split(rates, blocks):
+        weights, moments, _ = adam(weights, moments, bank, block_rates)
+    return replace(state, weights=weights, anchor=weights)
 
 
 def _affordable_iterations(learner: Learner, state: State) -> float:
@@ -304,7 +288,7 @@ def _affordable_iterations(learner: Learner, state: State) -> float:
             allowed = 0
         elif state.pace:
             allowed = seconds_left / state.pace
-    if trajectories_per_iteration := learner.trajectories(learner.sampler.banks):
-        trajectories_left = learner.objective.trajectory_budget - state.trajectories
-        allowed = min(allowed, trajectories_left / trajectories_per_iteration)
+    if box := learner.box:
+        per_iteration = learner.sampler.banks * box.trajectories_per_bank
+        allowed = min(allowed, (box.training_budget - state.trajectories) / per_iteration)
     return allowed

@@ -1,30 +1,44 @@
-"""The regression targets for the intercept: a Newton step, or a player's best response.
+"""The parts that make the training loop Newton's method: its target, its paths and its line search.
 
-At time step k, a player in state x uses the control −(η[k] x + H[k](m)), where η is the gain and m
-is the population's mean. On each simulated path, a target Z[k] says what the intercept H should
-have been. Z[k] may depend on the path's future, and regressing it on m[k] takes the conditional
-expectation. At an equilibrium, H[k](m[k]) = E[Z[k] | m[k]].
+At time step k, a player in state x uses the control −(η[k] x + H[k](m)), where m is the
+population's mean. The gain η solves a Riccati equation, and a model of the intercept H is trained.
+
+An equilibrium satisfies the conditions of Pontryagin's maximum principle. Along each simulated
+path, Newton's method on those conditions gives a correction δ to the intercept. The target
+Z = H − δ depends on the path's future, and regressing it on m[k] takes its conditional expectation.
+At an equilibrium that expectation is H itself.
+
+Iterations are grouped into rounds. As in the chord method, the game is linearised only about the
+paths of the feedback that starts a round, which is called the *anchor*. The solution of that
+linearised game is the *backbone*, and its matrices give δ. A poor linearisation slows convergence,
+and does not change the equilibrium. Throughout, `epsilon` is the size of the common noise.
 """
 
-from collections.abc import Callable
+import contextlib
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.base.arrays import Tensor, apply
+from mfg_tf.base.arrays import Array, Tensor, apply
+from mfg_tf.base.errors import InputError
+from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.conditions import Gradients
 from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.best_response import antithetic_differences
-from mfg_tf.learning.training.monitor import Monitor
+from mfg_tf.learning.training.learner import Target
+from mfg_tf.learning.training.monitor import Anchor, Monitor, Validation
 from mfg_tf.learning.training.samplers import DirectSampler, Draw, Paths
 from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import Setup, State
 from mfg_tf.newton.backbone import Backbone
+from mfg_tf.newton.bounds import check_bounded_below
 from mfg_tf.newton.control_variates import (
     Variate,
     linear_variate,
@@ -52,12 +66,8 @@ class _NewtonContext(NamedTuple):
     """The fraction of Newton's step that is taken."""
 
 
-class NewtonTarget:
-    """The target Z = H − δ, where δ is Newton's step on the equilibrium conditions along each path.
-
-    The conditions are those of Pontryagin's maximum principle. As in the chord method, the game is
-    linearised only at the start of each round, about the paths that the model then produces. A poor
-    linearisation slows convergence, and does not change the equilibrium.
+class NewtonTarget(Target):
+    """The target Z = H − δ.
 
     Two methods reduce the variance of Z. A martingale control variate cancels most of the effect of
     future noise on the costate. And TD(λ) replaces part of the future costate by the one that the
@@ -80,18 +90,17 @@ class NewtonTarget:
     def __init__(self, setup: Setup, monitor: Monitor) -> None:
         self.setup = setup
         self.monitor = monitor
-        self._cached: tuple[Linearisation, _NewtonContext] | None = None
+        self._cached: tuple[Anchor, _NewtonContext] | None = None
 
     def context(self, state: State, epsilon: float) -> _NewtonContext:
         dtype = self.setup.config.dtype
-        linearisation = self.monitor.linearisation(state.anchor, epsilon)
-        if self._cached is None or self._cached[0] is not linearisation:
-            arrays = self._context_in_numpy(linearisation.for_learning(), state.round)
-            tensors = [
-                None if array is None else tf.constant(array, dtype)
-                for array in tf.nest.flatten(arrays)
-            ]
-            self._cached = linearisation, tf.nest.pack_sequence_as(arrays, tensors)
+        anchor = self.monitor.anchor(state.anchor, epsilon)
+        if self._cached is None or self._cached[0] is not anchor:
+            arrays = self._context_in_numpy(anchor.linearisation.for_learning(), state.round)
+            tensors = tf.nest.map_structure(
+                lambda array: None if array is None else tf.constant(array, dtype), arrays
+            )
+            self._cached = anchor, tensors
         step_length = self.setup.problem.objective.step_length(state.round.damping)
         return self._cached[1]._replace(step_length=tf.constant(step_length, dtype))
 
@@ -125,7 +134,7 @@ class NewtonTarget:
 
         gain = model.gain(self.setup.steps)
         controls = control(gain, paths.means[:-1], paths.intercepts)
-        field = problem.field(paths.means, controls)
+        field = problem.field(paths.means, controls)  # These are the terms that depend on m.
         if config.control_variate:
             differences = in_training_dtype(antithetic_differences(self.setup, gain, paths, field))
             martingale = variate(problem, *differences)
@@ -162,20 +171,18 @@ class DirectTailSampler(DirectSampler):
 
     Importance sampling sends some paths into the tails of the common noise. And each path gets
     several alternative last shocks, over which Newton's target averages the terminal cost's slope.
-
-    `tails(anchor, epsilon)` returns the importance sampler for the round that began at `anchor`.
     """
 
-    def __init__(self, setup: Setup, tails: Callable[[Weights, float], TailSampler]) -> None:
+    def __init__(self, setup: Setup, monitor: Monitor) -> None:
         super().__init__(setup)
-        self.tails = tails
+        self.monitor = monitor
 
     def _tail_stretch(self, state: State, epsilon: float) -> float:
         if self.setup.config.continuation:
             # Restarted paths reach the tails already. They also have another distribution than the
             # rest, for which the importance weights would be wrong.
             return 1.0
-        return float(self.tails(state.anchor, epsilon).stretch)
+        return float(self.monitor.anchor(state.anchor, epsilon).linearisation.tails.stretch)
 
     def _local_sample(
         self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
@@ -193,3 +200,67 @@ class DirectTailSampler(DirectSampler):
         borrowed = tf.gather(increments[-1], neighbours)
         ends = resampled_final_means(problem, paths.means, paths.shocks, borrowed, noise_sizes[0])
         return paths._replace(resampled_final_means=ends)
+
+
+@dataclass(frozen=True)
+class CostTest:
+    """Tests whether a round has raised the mean cost above its anchor's, as a line search would.
+
+    It is a one-sided test on paired paths. Only a social planner uses it, because a Nash
+    equilibrium minimises no single cost.
+    """
+
+    anchor: Anchor
+    standard_errors: float = 3
+    """A rise in the cost is significant if it exceeds this many standard errors."""
+    median_deviations: float = 10
+    """In that standard error, each path's rise is capped at this many median absolute deviations
+    above the median."""
+
+    def has_risen(self, weights: Weights, validation: Validation) -> bool:
+        """Applies the test to the feedback with these `weights`, and with this `validation`."""
+        monitor = self.anchor.monitor
+        with np.errstate(all="ignore"):
+            before = monitor.costs(self.anchor.sample)
+            # Antithetic paths are not independent, so each pair counts as one observation.
+            rises = (monitor.costs(validation.sample) - before).reshape(2, -1).mean(axis=0)
+            is_significant = self._is_significant(rises, before)
+        if not validation.is_blowing_up:
+            return is_significant and self._rises_with_tails(weights)
+        if not is_significant:
+            # Paths that run away at no extra cost suggest that the cost is unbounded below.
+            check_bounded_below(Riccati.of(monitor.setup.problem), validation.sample)
+        return is_significant
+
+    def _rises_with_tails(self, weights: Weights) -> bool:
+        """Tests whether the rise remains on a larger sample that reaches the tails of the noise.
+
+        A feedback that insures against a rare loss costs more on nearly every path, so the small
+        sample would reject it. This test uses eight times the paths, with importance sampling.
+        """
+        anchor, monitor = self.anchor, self.anchor.monitor
+        if not anchor.epsilon:
+            return True
+        problem = monitor.problem.at_level(anchor.epsilon)
+        n_paths = 8 * monitor.increments.shape[1]
+        plain = draw_increments(problem, np.random.default_rng(1), n_paths)
+        with contextlib.suppress(InputError), np.errstate(all="ignore"):
+            increments, path_weights = anchor.linearisation.tails.reach(problem, plain)
+            costs = []
+            for candidate in (anchor.weights, weights):
+                with monitor.model.using(candidate):
+                    paths = walk(problem, monitor.model.policy(), increments)
+                costs.append(path_weights * problem.mean_cost(paths.means, paths.controls))
+            return self._is_significant(costs[1] - costs[0], costs[0])
+        return True
+
+    def _is_significant(self, rises: Array, costs: Array) -> bool:
+        """Tests whether the mean of the `rises` is above zero. A NaN counts as a rise.
+
+        The standard error is that of the winsorised rises. Otherwise a few paths that go far astray
+        would inflate it, and so hide the rise that they cause.
+        """
+        median = np.median(rises)
+        cap = median + self.median_deviations * np.median(np.abs(rises - median))
+        margin = self.standard_errors * np.minimum(rises, cap).std() / np.sqrt(len(rises))
+        return not rises.mean() <= margin + 1e-12 * np.abs(costs).mean()

@@ -21,7 +21,7 @@ class Stream(enum.IntEnum):
     """The independent streams of random numbers in a run."""
 
     BANK = 0
-    """The common noise that weighted sampling draws once, and reuses in every iteration."""
+    """The one sample of common noise that weighted sampling reuses in every iteration."""
     FRESH = 1
     """The common noise that direct sampling draws in each iteration."""
     PLAYERS = 2

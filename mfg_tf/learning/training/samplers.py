@@ -9,8 +9,9 @@ Here m is the mean state, a is the mean control, η is the gain and H is the int
 step, and A, B and b are the coefficients of the drift. The shock is the common noise over the step,
 whose size is `epsilon`.
 
-The paths that are in memory at one time are called a bank. This module also defines the interface
-that all samplers share, so that a loss does not need to know which one drew its paths.
+The paths that are in memory at one time are called a *bank*. This module also defines the interface
+that all samplers share, so that a loss does not need to know which one drew its paths. At its end
+are the exploring starts that a continuation in the noise uses.
 """
 
 import math
@@ -35,8 +36,7 @@ from mfg_tf.newton.basins import in_every_basin
 class Paths(NamedTuple):
     """Paths of the mean, with the model's intercepts on them. They are constants to the loss.
 
-    The mirrors are antithetic samples for a control variate. If none is in use, the two fields for
-    them hold placeholders.
+    The mirrors are antithetic samples for a control variate. They are None if none is in use.
     """
 
     means: Tensor
@@ -47,9 +47,9 @@ class Paths(NamedTuple):
     """The importance weights `[1 or steps, paths]`, which average 1 over all replicas."""
     intercepts: Tensor
     """The intercepts H `[steps, paths, controls]` at the `means`."""
-    mirrors: Tensor
+    mirrors: Tensor | None = None
     """The value that each m[k+1] would have had if shock[k] had had the opposite sign."""
-    mirror_intercepts: Tensor
+    mirror_intercepts: Tensor | None = None
     """The intercepts at the `mirrors`."""
     resampled_final_means: Tensor | None = None
     """The final means `[2 × pairs, paths, dim]` that antithetic pairs of other last shocks give."""
@@ -77,8 +77,8 @@ class IterationResult(NamedTuple):
     notes: list[str]
     """Messages for the user."""
     mean_gap: float | None = None
-    """In fictitious play, the distance between the population's response and the running
-    average."""
+    """In fictitious play, the root mean square distance between the population's response and the
+    running average of its earlier responses."""
     terminal_quantiles: list[float] | None = None
     """The weighted quantiles of the final mean's first coordinate, if the sampler computes them."""
 
@@ -255,7 +255,7 @@ def simulate_population(
     means = tf.concat([start[None], next_means], 0)
     weights = tf.ones([1, n_paths], setup.config.dtype)
     if not mirrored:
-        return Paths(means, shocks, weights, intercepts, means[:1], intercepts[:1])
+        return Paths(means, shocks, weights, intercepts)
     mirrors = tf.concat([start[None], next_means - 2 * shocks], axis=0)
     return Paths(means, shocks, weights, intercepts[:, :n_paths], mirrors, intercepts[:, n_paths:])
 
@@ -273,7 +273,18 @@ def effective_sample_size(weights: Array) -> float:
 
 @dataclass(frozen=True)
 class RestartSampler:
-    """Draws restarts by resampling: it scatters candidates, and favours those where H is steep."""
+    """Exploring starts: restarts training paths on the boundaries between basins of attraction.
+
+    With little common noise, a game may have several basins that the population's mean can fall
+    into. H then changes steeply across the boundary between two of them, and ordinary paths almost
+    never visit that boundary. Paths on either side confirm the feedback there, so only paths that
+    start on a misplaced boundary can correct it. Without them the boundary drifts in training, and
+    a population that should split between the basins always ends up in the same one.
+
+    So when a run uses continuation in the noise, every second path is moved, at a random time step,
+    to a point where H is steep. The point is drawn by resampling among scattered candidates. Such a
+    path has no weight in the loss before its restart, and then follows the game's true dynamics.
+    """
 
     problem: Problem
     first_epsilon: float

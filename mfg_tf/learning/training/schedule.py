@@ -1,5 +1,8 @@
 """Decides how long to train, and at what learning rate: cosine annealing with warm restarts.
 
+What is trained is the intercept: the part of a player's control that depends on the population's
+mean. An iteration fits it to a set of simulated paths, which is called a *bank*.
+
 A run has one stage for each level of common noise in its continuation, and a last stage at the
 game's own level. A stage is made of rounds, and a round of iterations. Each earlier stage is one
 short round. In the last stage, every round is twice as long as the one before.

@@ -1,6 +1,8 @@
-"""The state of a training run between two iterations, which is what a checkpoint saves.
+"""What the parts of a training run share: its fixed `Setup`, and its `State` between iterations.
 
-Checkpoints use the field names of `State` and `Proxies` as keys, so those must not be renamed.
+A checkpoint saves the `State`, and uses the field names of `State` and `Proxies` as keys, so those
+must not be renamed. A *bank* is the set of simulated paths that is in memory at one time, and a
+replica is one of the devices that share it.
 """
 
 from dataclasses import dataclass, field
@@ -15,6 +17,45 @@ from mfg_tf.learning.models.feedback import Feedback, Weights
 from mfg_tf.learning.training.adam import AdamMoments
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.schedule import Round
+
+
+class Setup(NamedTuple):
+    """The objects that all the parts of a learner share."""
+
+    problem: Problem
+    config: Resolved
+    model: Feedback
+    replicas: Replicas
+    bank_paths: int
+    """The number of paths in a bank."""
+
+    @property
+    def steps(self) -> Tensor:
+        """The indices of all time steps."""
+        return np.arange(self.problem.steps, dtype=np.int32)
+
+    @property
+    def fitted_steps(self) -> Tensor:
+        """The indices of the steps on which the model is fitted.
+
+        An infinite horizon is truncated, and only the leading steps (the head) are unaffected.
+        """
+        return self.steps[: self.problem.head]
+
+    @property
+    def bank_size(self) -> int:
+        """`bank_paths`, rounded up to a multiple of the number of replicas."""
+        return self.replicas.share(self.bank_paths) * self.replicas.count
+
+    @property
+    def compiles_dynamics(self) -> bool:
+        """Whether XLA can compile the dynamics. It cannot compile a call to a Python function."""
+        return not self.problem.couplings.drift.calls_python
+
+    @property
+    def compiles_costs(self) -> bool:
+        """Whether XLA can compile the costs as well as the dynamics."""
+        return not self.problem.form.python_terms
 
 
 class Proxies(NamedTuple):
@@ -49,7 +90,7 @@ class State:
     weights: Weights
     moments: AdamMoments
     anchor: Weights
-    """The weights at the start of the current round of iterations."""
+    """The weights at the start of the current round, with which its iterations are compared."""
     proxies: Proxies | None
     """The state of weighted sampling, or None if sampling is direct."""
     iteration: int = 0
@@ -67,42 +108,3 @@ class State:
         """Returns the state before the first iteration."""
         moments = AdamMoments.zeros(weights.trainable)
         return cls(weights, moments, weights, proxies, trajectories=trajectories)
-
-
-class Setup(NamedTuple):
-    """The objects that all the parts of a learner share."""
-
-    problem: Problem
-    config: Resolved
-    model: Feedback
-    replicas: Replicas
-    bank_paths: int
-    """The number of paths in a bank."""
-
-    @property
-    def steps(self) -> Tensor:
-        """The indices of all time steps."""
-        return np.arange(self.problem.steps, dtype=np.int32)
-
-    @property
-    def fitted_steps(self) -> Tensor:
-        """The indices of the steps on which the model is fitted.
-
-        An infinite horizon is truncated, and the steps that the truncation affects are left out.
-        """
-        return self.steps[: self.problem.head]
-
-    @property
-    def bank_size(self) -> int:
-        """`bank_paths`, rounded up to a multiple of the number of replicas."""
-        return self.replicas.share(self.bank_paths) * self.replicas.count
-
-    @property
-    def compiles_dynamics(self) -> bool:
-        """Whether XLA can compile the dynamics. It cannot compile a call to a Python function."""
-        return not self.problem.couplings.drift.calls_python
-
-    @property
-    def compiles_costs(self) -> bool:
-        """Whether XLA can compile the costs as well as the dynamics."""
-        return not self.problem.form.python_terms
