@@ -18,7 +18,7 @@ import tensorflow as tf
 from scipy.special import chdtri
 
 from mfg_tf.base.arrays import Array, Tensor
-from mfg_tf.config.schema import Model
+from mfg_tf.config.schema import ModelSection
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey
@@ -38,7 +38,7 @@ class Hermite(Intercept):
     """How far the population may move, in standard deviations, before it is standardised again.
     A smaller value keeps the basis closer to orthonormal, but refits it more often."""
 
-    def __init__(self, problem: Problem, model: Model, survey: Survey, dtype: str) -> None:
+    def __init__(self, problem: Problem, model: ModelSection, survey: Survey, dtype: str) -> None:
         mean_squares = survey.scale**2 + survey.offset**2
         size = problem.by_population(lambda block: np.sqrt(mean_squares[:, block].mean()))
         # The scale is a power of ten. In a game of ordinary size it is then 1, and the learning

@@ -29,7 +29,7 @@ import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, is_numpy
 from mfg_tf.base.errors import InputError, bad_value
-from mfg_tf.config.schema import Model
+from mfg_tf.config.schema import ModelSection
 from mfg_tf.euler.problem import Problem
 from mfg_tf.language.operations import operate, take
 from mfg_tf.learning.models.intercept import Intercept, NumpyIntercept
@@ -58,7 +58,7 @@ def fast_sine(phases: Tensor) -> Tensor:
 class _Network(Intercept):
     """The scaling of inputs and outputs, and the initial layers, that both networks share."""
 
-    def __init__(self, problem: Problem, model: Model, survey: Survey, dtype: str) -> None:
+    def __init__(self, problem: Problem, model: ModelSection, survey: Survey, dtype: str) -> None:
         super().__init__(problem, survey.scale, dtype)
         self.centre = self.fixed("centre", survey.centre[:, None])
         self.directions = self.fixed("directions", survey.directions[:, : model.inputs])
@@ -123,7 +123,12 @@ class TimeNetwork(_Network):
     """NumPy evaluates rows in chunks of about this many activations, to stay in the CPU's cache."""
 
     def __init__(
-        self, problem: Problem, model: Model, survey: Survey, dtype: str, rng: np.random.Generator
+        self,
+        problem: Problem,
+        model: ModelSection,
+        survey: Survey,
+        dtype: str,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__(problem, model, survey, dtype)
         self.splines = self.fixed("splines", _time_splines(problem, self.n_splines))
@@ -265,7 +270,12 @@ class StepNetworks(_Network):
     """
 
     def __init__(
-        self, problem: Problem, model: Model, survey: Survey, dtype: str, rng: np.random.Generator
+        self,
+        problem: Problem,
+        model: ModelSection,
+        survey: Survey,
+        dtype: str,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__(problem, model, survey, dtype)
         copies = [problem.steps, 1, 1]
