@@ -20,7 +20,6 @@ the bias of a variance stays well under 1%. A game on a grid is simulated by its
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -149,7 +148,7 @@ def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> 
     gap_share = 1 - form.shares
     start = form.initial.draw(rng, players) - form.initial.mean
     spreads = None if is_noiseless else law.spread(instants) / np.where(gap_share, gap_share, 1)
-    transition = _GaussianTransition(transition_matrices(law, drift, instants), spreads)
+    transition = _gaussian_transition(transition_matrices(law, drift, instants), spreads)
     return np.asarray(simulate_paths(start, transition, Noise(rng, players), indices))
 
 
@@ -213,33 +212,29 @@ def _mean_drift(law: Law, at: Array) -> Array:
     return law.closed(at)[:, :-1, :-1]
 
 
-@dataclass(frozen=True)
-class _GaussianTransition:
-    """The exact transition z[k+1] = Φ z[k] + ξ of the module's docstring.
+def _gaussian_transition(
+    flows: Array, covariances: Array | None, responses: Array | None = None
+) -> Callable[[int, Array, Noise], Array]:
+    """Returns the exact transition z[k+1] = Φ z[k] + ξ of the module's docstring.
 
-    If the standard normals ζ of the common noise are given, ξ is drawn conditionally on them. With
-    K = Cov(ξ, ζ), it then has the mean K ζ, and its covariance is less by K Kᵀ.
+    `flows` has Φ at each step, and `covariances` has V at each instant, or is None with no noise.
+    If the standard normals ζ of the common noise are given, `responses` has K = Cov(ξ, ζ) at each
+    step. Conditional on ζ, ξ has the mean K ζ, and its covariance is less by K Kᵀ.
     """
+    if covariances is None:
+        return lambda step, values, _: values @ flows[step].T
+    innovations = covariances[1:] - flows @ covariances[:-1] @ flows.mT
+    if responses is not None:
+        innovations -= responses @ responses.mT
+    roots = matrix_roots(innovations)
 
-    flows: Array
-    """Φ at each step."""
-    covariances: Array | None
-    """V at each instant, or None if there is no noise."""
-    responses: Array | None = None
-    """K at each step, or None if no normals are given."""
+    def transition(step: int, values: Array, noise: Noise) -> Array:
+        values = values @ flows[step].T + noise.normals(values.shape[1]) @ roots[step].T
+        if responses is not None:
+            values += noise.common_normals(step, responses.shape[2]) @ responses[step].T
+        return values
 
-    def __call__(self, step: int, values: Array, noise: Noise) -> Array:
-        flow = self.flows[step]
-        values = values @ flow.T
-        if self.covariances is None:
-            return values
-        innovation = self.covariances[step + 1] - flow @ self.covariances[step] @ flow.T
-        if self.responses is not None:
-            K = self.responses[step]
-            values += noise.common_normals(step, K.shape[1]) @ K.T
-            innovation -= K @ K.T
-        (root,) = matrix_roots(innovation[None])
-        return np.asarray(values + noise.normals(len(root)) @ root.T)
+    return transition
 
 
 def _exact_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Array:
@@ -253,7 +248,7 @@ def _exact_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Array:
         noise = noise_between(law, noise, instants)
         responses = _noise_responses(law, instants)
     flows = transition_matrices(law, partial(_mean_drift, law), instants)
-    transition = _GaussianTransition(flows, law.covariance(instants), responses)
+    transition = _gaussian_transition(flows, law.covariance(instants), responses)
     return np.asarray(simulate_paths(start, transition, noise, indices[: len(at)]))
 
 

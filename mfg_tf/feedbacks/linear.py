@@ -142,9 +142,8 @@ class LinearFeedback:
 
         A stationary feedback is taken at time 0. With a finite horizon the times are unchanged.
         """
-        if not self.form.horizon.is_infinite:
-            return times
-        return np.minimum(times, self.problem.times[0 if self.form.is_stationary else -2])
+        last = self.problem.times[0 if self.form.is_stationary else -2]
+        return self.form.horizon.within_window(times, last)
 
     def _state_steps(self, times: Array) -> Array:
         return self.problem.grid.steps_at(times)

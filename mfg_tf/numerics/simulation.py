@@ -45,20 +45,22 @@ def simulate_paths(
     >>> simulate_paths(np.zeros([2, 1]), random_walk, noise, keep=[3, 1])[..., 0].tolist()
     [[3.0, 3.0], [1.0, 1.0]]
     """
-
-    def parts(state: Any) -> tuple[Array, ...]:
-        return state if isinstance(state, tuple) else (state,)
-
+    is_tuple = isinstance(start, tuple)
+    state: Any = start
     kept_steps = np.asarray(keep).tolist()
-    records = [np.empty([len(kept_steps), *part.shape], part.dtype) for part in parts(start)]
-    state, step = start, 0
+    first_parts = state if is_tuple else (state,)
+    records = [np.empty([len(kept_steps), *part.shape], part.dtype) for part in first_parts]
+    step = 0
     for row in np.argsort(kept_steps).tolist():
         while step < kept_steps[row]:
             state = transition(step, state, noise)
             step += 1
-        for record, part in zip(records, parts(state), strict=True):
-            np.copyto(record[row, ...], part)  # Unlike assignment, it refuses to truncate a float.
-    return tuple(records) if isinstance(start, tuple) else records[0]
+        for index, part in enumerate(state if is_tuple else (state,)):
+            records[index][row] = part
+    for record, part in zip(records, state if is_tuple else (state,), strict=True):
+        if not np.can_cast(np.result_type(part), record.dtype, "same_kind"):
+            raise TypeError(f"the start has the type {record.dtype}, which truncates later states")
+    return tuple(records) if is_tuple else records[0]
 
 
 @dataclass(frozen=True, eq=False)
