@@ -51,7 +51,6 @@ from mfg_tf.quadratic.terms import (
     Matrices,
     MeanFunction,
     PopulationCosts,
-    PullBack,
 )
 
 EVERY_STEP = slice(None)
@@ -190,10 +189,6 @@ class Problem:
     @property
     def planner(self) -> SocialPlanner | None:  # REMOVE
         return self.objective if isinstance(self.objective, SocialPlanner) else None
-
-    @property
-    def pull_back(self) -> PullBack | None:  # REMOVE
-        return self.objective.pull_back
 
     @property
     def epsilon(self) -> float:

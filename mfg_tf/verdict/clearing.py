@@ -12,7 +12,6 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.stepping import TooManySteps
-from mfg_tf.feedbacks.exact import AffineSolution
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import VARIANCES, Formula
 from mfg_tf.quadratic.form import Form
@@ -43,23 +42,25 @@ def with_clearing(
 ) -> Verdict:
     """Adds the largest residual as `clearing_gap`, and objects to any market that does not clear.
 
-    The equations of every regime are evaluated at each step of the same fresh `paths`.
+    The equations of every regime are evaluated on the same fresh `paths`, at each step on which
+    the feedback is reliable.
     """
     form = solution.form
     times = solution.problem.times[: solution.problem.head]
     rng = np.random.default_rng([seed, paths])
     try:
-        means, controls = solution.sample(times, rng, paths if form.has_random_mean else 1)
-    except TooManySteps:  # Sigma points, which match the law's two moments, serve as well as paths.
-        assert isinstance(solution, AffineSolution)
-        means = solution.law.sigma_points(solution.law.clock.instants(times))[..., :-1]
-        controls = solution.mean_controls(times, means)
+        means, _ = solution.sample(times, rng, paths if form.has_random_mean else 1)
+    except TooManySteps:
+        # Only an exact solution raises this, and its `law` has the population's first two moments.
+        # Sigma points that match those serve as well as paths.
+        law = solution.law
+        assert law is not None
+        means = law.sigma_points(law.clock.instants(times))[..., :-1]
     largest_residuals = []
     objections = list(verdict.objections)
     regimes = zip(form.in_regimes, solution.in_regimes, strict=True)
     for regime, (regime_form, regime_solution) in enumerate(regimes):
-        if isinstance(solution, AffineSolution):
-            controls = solution.mean_controls(times, means, regime)
+        controls = solution.mean_controls(times, means, regime)
         residuals = _residuals(regime_form, regime_solution, times, means, controls)
         for equation, largest, relative in residuals:
             if np.isnan(relative):

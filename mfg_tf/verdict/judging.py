@@ -22,7 +22,6 @@ from mfg_tf.exact.law_selection import (
     law_of,
     occupation_of,
 )
-from mfg_tf.feedbacks.extrapolation import Interpolated
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.deciders import n_player_version
 from mfg_tf.verdict.affine.comparisons import mean_field_figures
@@ -158,7 +157,7 @@ def costs_of(solution: LinearFeedback, seed: int, effort: int = 1) -> Array:
         return expected_costs(law)
     if law and solution.is_continuous:
         return simulated_costs(law, rng, effort)
-    if isinstance(solution, Interpolated):
+    if solution.is_continuous:
         costs = continuous_costs(solution, rng, effort)
     else:
         simulated = sample_costs(solution.problem, solution.policy, rng, effort)

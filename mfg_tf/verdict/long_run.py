@@ -85,7 +85,7 @@ def on_long_window(solution: LinearFeedback, time_constants: float = 16) -> Line
     """
     problem, discount = solution.problem, solution.form.discount
     length = min(problem.horizon, time_constants / discount) if discount else problem.horizon
-    length = max(length, time_constants * solution.pace.memory)
+    length = max(length, time_constants * solution.spectrum.memory)
     has_steps = not (solution.law and solution.is_continuous)
     return solution_until(
         solution, min(length, _MAX_WINDOW_STEPS * problem.dt) if has_steps else length
@@ -126,7 +126,7 @@ def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) 
         check = _objection_beyond_head if problem.epsilon else _objection_to_moving_path
         if objection := check(solution, tolerance):
             objections.append(objection)
-        can_settle = solution.pace.of_mean.settles
+        can_settle = solution.spectrum.of_mean.settles
         if problem.epsilon and not can_settle:
             can_settle = SteadyStateSearch()(solution.form).is_confined
         if not (objections or can_settle):
@@ -157,7 +157,7 @@ def steady_state_of_path(solution: LinearFeedback) -> SteadyStateLinearisation |
     """
     problem, policy = solution.problem, solution.stepped.policy
     paths = paths_of(problem, policy)
-    if solution.pace.of_mean.settles:
+    if solution.spectrum.of_mean.settles:
         is_at_rest = HorizonTruncation().has_settled(problem, policy, paths)
     else:
         means = paths.means[: problem.head + 1]
@@ -175,7 +175,7 @@ def _objection_to_moving_path(solution: LinearFeedback, tolerance: float) -> str
     """
     problem, on_steps = solution.problem, solution.stepped
     objection = _NOT_SETTLED.format(problem.times[problem.head])
-    if solution.pace.of_mean.settles:
+    if solution.spectrum.of_mean.settles:
         return objection
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
         held = on_steps.on_window_until(_LONGER_WINDOW * problem.horizon)

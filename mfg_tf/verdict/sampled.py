@@ -37,6 +37,7 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import Walk, draw_increments, paths_of, walk
 from mfg_tf.newton.descent import escape_saddle
 from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.numerics.simulation import simulate_paths
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.best_responses import (
     BLACK_BOX_INNER_PATHS,
@@ -395,12 +396,13 @@ class NestedMonteCarlo:
 
     def _displacements(self, shocks: Array) -> Array:
         """How far the common noise's `shocks` alone have moved an uncontrolled state, by step."""
-        displacements = np.zeros_like(shocks)
         no_control = np.zeros([1, self.problem.controls])
-        for step in range(len(shocks) - 1):
-            drifted = self.problem.advance(step, displacements[step], no_control, 0.0)
-            displacements[step + 1] = drifted + shocks[step]
-        return displacements
+
+        def transition(step: int, states: Array, shocks: Array) -> Array:
+            return np.asarray(self.problem.advance(step, states, no_control, 0.0) + shocks[step])
+
+        start = np.zeros_like(shocks[0])
+        return np.asarray(simulate_paths(start, transition, shocks, range(len(shocks))))
 
     def _inner_averages(
         self, outer: OuterPaths, points: BranchPoints, inner_factor: int, rng: np.random.Generator
