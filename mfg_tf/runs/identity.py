@@ -2,40 +2,89 @@
 
 A run is identified by the keys that its config sets, by its Python functions, by the user's own
 network, and by the run that it starts from. Keys that only adjust how long it goes on do not count.
+The folder's `run.json`, which is called its *manifest*, records these when the run begins.
+
+What a config only names is compared by SHA-256 digests. `mfg_tf.runs.fingerprints` makes those of a
+function, and also its *probes*, which are checksums of its values at fixed points.
 """
 
+import io
+import json
+import sys
+import time
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mfg_tf.base.cautions import caution
+import numpy as np
+
+from mfg_tf.base.arrays import Array
+from mfg_tf.base.cautions import as_saved, caution
 from mfg_tf.base.errors import InputError
 from mfg_tf.config.choices import method_of
+from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.references import start_folder
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
-from mfg_tf.config.start_copies import start_folder
 from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
 from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.feedbacks.keys import without_tag
-from mfg_tf.learning.planning.configuring import with_method
-from mfg_tf.runs.digests import feedback_digest, has_random_weights, network_digests
+from mfg_tf.model.game import Outline
+from mfg_tf.model.reading import read_model
+from mfg_tf.runs.fingerprints import (
+    PROBED_TRAJECTORIES,
+    Route,
+    array_digest,
+    describe,
+    differences,
+    differing_scalars,
+    functions_of,
+    opaque_parts,
+    probe_times,
+    probes,
+    probes_agree,
+    source_digest,
+    text_digest,
+    without_changes,
+)
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.function_identity import check_same_functions, function_identity
+from mfg_tf.runs.upgrade import upgrade_function_entries
 from mfg_tf.storage.files import DAMAGE
 
+_LATEST_DEFAULT_TIME = 32.0
+"""A run with no time grid is probed up to this time, or until its game ends if that is sooner."""
+_SECONDS_BETWEEN_IMPORTS = 1.1
+"""This pause is long enough for a clock that is read in whole seconds to advance."""
+_LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
+"""The keys of a Keras config that may differ between two builds of one architecture."""
 
-def identity(request: Config, problem: Problem, box: Box | None) -> dict[str, Any]:
-    """Returns the entries of `run.json` that `check_same_run` will compare.
 
-    They include some values of any black box. Those are taken through `box`, so that they count
-    against the run's budget of trajectories.
+def identity(
+    request: Config, model: Outline | Problem, box: Box | None = None, times: Array | None = None
+) -> dict[str, Any]:
+    """Returns the entries of the manifest that `check_same_run` will compare.
+
+    The `model` is the game as it will be solved. Its Python functions are probed at some of the
+    `times` of the run's grid, if it has one. If its costs come from a black box, the trajectories
+    that this takes are added to the count in `box`.
     """
+    if isinstance(model, Problem):  # REMOVE
+        times, model = model.times, model.form
+    if times is None:
+        times = np.linspace(0, min(model.horizon.end, _LATEST_DEFAULT_TIME), 33)
+    if box and not model.knows_costs:
+        box.trajectories += PROBED_TRAJECTORIES
     entries = {"request": fingerprint(request), "start": _start_digest(request)}
-    return entries | function_identity(problem, box)
+    return entries | _function_entries(
+        request, model, probe_times(times) if model.python_terms else []
+    )
 
 
 def check_same_run(
-    request: Config, problem: Problem, folder: RunFolder, manifest: dict[str, Any]
+    request: Config, model: Outline | Problem, folder: RunFolder, manifest: dict[str, Any]
 ) -> dict[str, Any]:
     """Raises `InputError` if the `request` is for another run than the one in the `folder`.
 
@@ -43,26 +92,11 @@ def check_same_run(
     mixture of the two. It returns the `manifest`, completed with any entries about the Python
     functions that it lacks.
     """
-    requested, original = fingerprint(request), manifest["request"]
-    resolved = original
-    if folder.config_file.exists():
-        saved = with_method(folder.config(), problem)
-        if method_of(request) == "best_response" and saved.method != "best_response":
-            raise InputError(
-                f"{folder.path} holds a different run: its method is {saved.method}, and these "
-                "settings ask for best_response; choose another workdir"
-            )
-        # Spelling out a default asks for the same run, except for time_steps: leaving that out
-        # asks for continuous time.
-        set_keys = flatten(given(saved))
-        defaults = {
-            key: value
-            for key, value in flatten(saved.model_dump()).items()
-            if key not in set_keys and key != "time_steps"
-        }
-        resolved = defaults | fingerprint(saved)
-    check_same_keys(folder, requested, original, resolved)
-    functions = check_same_functions(problem, folder, manifest)
+    if isinstance(model, Problem):  # REMOVE
+        model = model.form
+    resolved = _resolved_keys(request, folder) if folder.config_file.exists() else None
+    check_same_keys(folder, fingerprint(request), manifest["request"], resolved)
+    functions = _check_functions(request, model, folder, manifest)
     _check_network(request, folder)
     saved_start, requested_start = manifest["start"], _start_digest(request)
     if saved_start and requested_start and saved_start != requested_start:
@@ -71,6 +105,20 @@ def check_same_run(
             "one began from it; choose another workdir"
         )
     return functions | manifest
+
+
+def check_saved_functions(config: Config, model: Outline, folder: RunFolder) -> None:
+    """Refuses to judge a saved answer against functions other than those it was solved with.
+
+    An edit elsewhere in a function's module is allowed here, since nothing more is to be solved.
+    """
+    then = upgrade_function_entries(folder.manifest() or {}, config, model, folder.path)
+    now = _function_entries(config, model, then["probe_times"])
+    if change := _changed_values(then, now) or _changed_description(config, then, now):
+        raise InputError(
+            f"{folder.path} was solved for a different game: {change}; undo the change, or train "
+            "again in another workdir"
+        )
 
 
 def check_same_keys(
@@ -98,6 +146,168 @@ def check_same_keys(
             )
 
 
+def _resolved_keys(request: Config, folder: RunFolder) -> dict[str, Any]:
+    """The flattened config that the folder keeps, with the defaults that a request may spell out.
+
+    `time_steps` is not among those, since leaving it out asks for continuous time.
+    """
+    saved = folder.config()
+    method = method_of(saved)
+    if method_of(request) == "best_response" and method != "best_response":
+        raise InputError(
+            f"{folder.path} holds a different run: its method is {method}, and these settings ask "
+            "for best_response; choose another workdir"
+        )
+    defaults = flatten(saved.model_dump()) | {"method": method}
+    if "algorithm" in request.model_fields_set:
+        defaults["algorithm"] = _default_algorithm(saved)
+    for key in ("time_steps", *flatten(given(saved))):
+        defaults.pop(key, None)
+    return defaults | fingerprint(saved)
+
+
+def _default_algorithm(config: Config) -> int:
+    """The paper's algorithm for the game's noises. Any other would remove a noise, or lack one."""
+    with as_saved():
+        model = read_model(config.game)
+    if not model.has_common_noise:
+        return 4
+    return 3 if model.stacked("private_noise").is_zero else 2
+
+
+def _function_entries(config: Config, model: Outline, times: Sequence[float]) -> dict[str, Any]:
+    """The entries of the manifest by which the game's Python functions are recognised later."""
+    functions = functions_of(config)
+    # Describing each function before and after it is called reveals its counters and caches.
+    before = {key: describe(function.load()) for key, function in functions.items()}
+    values = probes(model, times, config.time_steps)
+    descriptions = {
+        key: without_changes(before[key], describe(function.load()))
+        for key, function in functions.items()
+    }
+    sources = {
+        name: source_digest(file)
+        for function in functions.values()
+        for name, file in function.source_files().items()
+    }
+    return {
+        "probe_times": times,
+        "probes": values,
+        "functions": descriptions,
+        "sources": sources,
+        "python": sys.implementation.cache_tag,
+    }
+
+
+def _check_functions(
+    request: Config, model: Outline, folder: RunFolder, manifest: dict[str, Any]
+) -> dict[str, Any]:
+    """Refuses to reuse the run if a function has changed, and returns `_function_entries`.
+
+    It warns if some part of a function cannot be compared with what the `manifest` recorded.
+    """
+    then = upgrade_function_entries(manifest, request, model, folder.path)
+    now = _function_entries(request, model, then["probe_times"])
+    change = (
+        _changed_values(then, now)
+        or _changed_source(then, now)
+        or _changed_description(request, then, now)
+    )
+    if change:
+        raise InputError(
+            f"{folder.path} holds a different game: {change}; undo the change, or choose another "
+            "workdir (--workdir, in a command)"
+        )
+    for key, description in now["functions"].items():
+        saved = then["functions"].get(key, "")
+        doubts = opaque_parts(description) if saved else []
+        if then["python"] != now["python"]:
+            doubts += differences(saved, description)
+        if doubts:
+            caution(
+                f"{_subject(key, doubts[0])} cannot be compared with what {folder.path} was solved "
+                "with, though its values agree where tried; if it has changed, choose another "
+                "workdir"
+            )
+    return now
+
+
+def _changed_values(then: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """Says so if the probes differ between two results of `_function_entries`."""
+    if probes_agree(now["probes"], then["probes"]):
+        return None
+    return "a Python function of this one now gives other values"
+
+
+def _changed_source(then: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """Names a module beside the config whose source has changed, if there is one."""
+    for name, digest in now["sources"].items():
+        if then["sources"].get(name, digest) != digest:
+            return f"the source of {name} has changed"
+    return None
+
+
+def _changed_description(config: Config, then: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """Names a function whose code has changed, or a changed value that it uses, if there is one.
+
+    Another version of Python may describe the same function in another way, so a difference then
+    proves nothing.
+    """
+    if then["python"] != now["python"]:
+        return None
+    for key, function in functions_of(config).items():
+        routes = list(differences(then["functions"].get(key), now["functions"][key]))
+        is_same_code = (
+            bool(routes and function.source_files()) and now["sources"] == then["sources"]
+        )
+        if is_same_code:
+            sources = tuple(now["sources"].items())
+            varying = _varying_between_imports(function.name, function.folder, sources)
+            routes = [route for route in routes if route not in varying]
+        if routes:
+            return _explain_change(key, routes[0], is_same_code)
+    return None
+
+
+@cache
+def _varying_between_imports(name: str, folder: Path, sources: object) -> set[Route]:
+    """Finds the single values that a function reaches and that differ between two fresh imports.
+
+    Such a value, as in `T0 = time.time()`, is fixed by neither the source nor a data file, so it is
+    not part of the game. An array or a list is never excused in this way, because its other entries
+    could be. `sources` is there only to key the cache, which spares a sweep the pause at each run.
+    """
+    function = UserFunction(name, folder)
+    first = describe(function.load_afresh())
+    time.sleep(_SECONDS_BETWEEN_IMPORTS)
+    return differing_scalars(first, describe(function.load_afresh()))
+
+
+def _explain_change(key: str, route: Route, is_same_code: bool) -> str:
+    """Names what has changed, and says what to do if the user may have edited nothing."""
+    change = f"{_subject(key, route)} has changed"
+    if is_same_code:
+        change += ", although the source has not, so look for a changed data file or variable"
+    if is_same_code or _dotted_name(route):
+        change += (
+            " (if it only serves messages, as a date may, keep it out of the function, and "
+            "continue in another workdir with start_from set to this one)"
+        )
+    return change
+
+
+def _subject(key: str, route: Route) -> str:
+    """Names, for a message, the function of `key` or the value that it reaches by `route`."""
+    function = f"the Python function of {key}"
+    name = _dotted_name(route)
+    return f"{name}, which {function} uses," if name else function
+
+
+def _dotted_name(route: Route) -> str:
+    """Spells a route with the user's own names, as in `options.slope`."""
+    return ".".join(name for name in route if not name.startswith("<"))
+
+
 def _check_network(request: Config, folder: RunFolder) -> None:
     """Refuses a Keras network with other layers or other initial weights than the saved one.
 
@@ -107,8 +317,8 @@ def _check_network(request: Config, folder: RunFolder) -> None:
     if network is None or not saved.exists():
         return
     try:
-        saved_layers, saved_weights = network_digests(saved.read_bytes())
-        layers, weights = network_digests(network_bytes(network))
+        saved_layers, saved_weights = _network_digests(saved.read_bytes())
+        layers, weights = _network_digests(network_bytes(network))
     except (*DAMAGE, AttributeError, TypeError, NotImplementedError):
         caution(
             f"model.network cannot be compared with the one saved in {folder.path}, which is "
@@ -122,7 +332,7 @@ def _check_network(request: Config, folder: RunFolder) -> None:
         )
     if weights == saved_weights:
         return
-    if isinstance(network, Path) or not has_random_weights(network):
+    if isinstance(network, Path) or not _has_random_weights(network):
         raise InputError(
             f"{folder.path} holds a different run: model.network has other weights there; choose "
             f"another workdir, or continue that run with model.network: {{file: {saved}}}"
@@ -133,8 +343,75 @@ def _check_network(request: Config, folder: RunFolder) -> None:
     )
 
 
+def _network_digests(data: bytes) -> tuple[str, str]:
+    """The digests of a `.keras` file's architecture and weights, without starting TensorFlow."""
+    import h5py
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        layers, weights = archive.read("config.json"), archive.read("model.weights.h5")
+    arrays: list[Any] = []
+    with h5py.File(io.BytesIO(weights)) as file:
+        file.visititems(lambda _, item: arrays.append(item[()]) if hasattr(item, "dtype") else None)
+    positions: dict[str, int] = {}
+
+    def unnamed(node: Any) -> Any:
+        """Drops the labels, and refers to each layer by its order of appearance.
+
+        Keras numbers its default names as layers are made, so they differ between two builds.
+        """
+        if isinstance(node, dict):
+            if isinstance(node.get("name"), str):
+                positions.setdefault(node["name"], len(positions))
+            return {key: unnamed(entry) for key, entry in node.items() if key not in _LABELS}
+        if isinstance(node, list):
+            return [
+                positions.get(entry, entry) if isinstance(entry, str) else unnamed(entry)
+                for entry in node
+            ]
+        return node
+
+    architecture = json.dumps(unnamed(json.loads(layers)), sort_keys=True)
+    return text_digest(architecture), text_digest("".join(map(array_digest, arrays)))
+
+
+def _has_random_weights(network: Any) -> bool:
+    """Whether a Keras model still has the weights that its unseeded initializers drew.
+
+    A script that builds such a model gets other weights each time, without having asked for any.
+    An initializer repeats its draw when it is called again, which shows if a weight was changed.
+    """
+    is_random = False
+    for layer in _innermost_layers(network):
+        for weight in layer.weights:
+            initializer = getattr(layer, f"{weight.name}_initializer", None)
+            if initializer is None:  # A custom layer need not keep its initializer.
+                is_random = True
+            elif np.array_equal(initializer(weight.shape, weight.dtype), weight.numpy()):
+                is_random |= initializer.get_config().get("seed", 0) is None
+            else:
+                return False
+    return is_random
+
+
+def _innermost_layers(layer: Any) -> Iterator[Any]:
+    """Yields the layers of a model that contain no other layers."""
+    if not hasattr(layer, "layers"):
+        yield layer
+    for inner in getattr(layer, "layers", ()):
+        yield from _innermost_layers(inner)
+
+
 def _start_digest(request: Config) -> str | None:
     """Returns the digest of the answer in the folder that the run starts from, if there is one."""
     start = request.start_from
     results = RunFolder(start_folder(start)).results() if isinstance(start, str) else None
     return feedback_digest(without_tag(results[0])) if results else None
+
+
+def feedback_digest(arrays: Mapping[str, Array]) -> str:
+    """The digest of the arrays in a run's `feedback.npz`.
+
+    Saved folders hold this digest, so the text that is hashed must never change.
+    """
+    entries = (f"2 entries\n{name!r}\n{array_digest(array)}" for name, array in arrays.items())
+    return text_digest("\n".join([f"{len(arrays)} entries", *entries]))

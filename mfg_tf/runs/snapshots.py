@@ -26,14 +26,14 @@ from typing import Any
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError
 from mfg_tf.cluster.points import Snapshot
-from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.modules import is_library, local_modules
 from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.schema import Config
-from mfg_tf.config.sections import flatten, given
+from mfg_tf.config.sections import given
 from mfg_tf.config.start_copies import starting_from_copies
 from mfg_tf.config.validation import validated
 from mfg_tf.config.writing import config_files
+from mfg_tf.runs.fingerprints import functions_of
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.storage.files import OutputFolder, sha256_of
 
@@ -49,12 +49,6 @@ _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/")
 def snapshot_folder(workdir: Path) -> OutputFolder:
     """The folder in `workdir` that holds the copies."""
     return OutputFolder(workdir / SNAPSHOTS)
-
-
-def functions_of(config: Config) -> dict[str, UserFunction]:
-    """The Python functions that `config` names, by their dotted keys."""
-    entries = flatten(given(config))
-    return {key: value for key, value in entries.items() if isinstance(value, UserFunction)}
 
 
 def with_seed(config: Config, seed: int) -> Config:

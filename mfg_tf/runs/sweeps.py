@@ -17,20 +17,21 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.cluster.points import LOG, Point
 from mfg_tf.cluster.workers import log_folder
 from mfg_tf.config import limits
-from mfg_tf.config.reading import parse_overrides, read_config
+from mfg_tf.config.reading import parse_overrides
 from mfg_tf.config.schema import Config
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.lowering.games import lower
+from mfg_tf.runs.fingerprints import functions_of
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job
 from mfg_tf.runs.snapshots import (
     Copies,
     Dependencies,
     describe,
-    functions_of,
     snapshot_folder,
     with_seed,
 )
+from mfg_tf.runs.upgrade import read_request
 
 
 def make_points(
@@ -134,7 +135,7 @@ def write_snapshots(config: str, settings: list[str], points: list[Point], workd
 
 def _read(config: str, settings: list[str], values: dict[str, Any]) -> Config:
     """The config at one point of the grid. Its seed is a placeholder."""
-    return read_config(config, parse_overrides([*settings, *_as_settings(values), "seed=0"]))
+    return read_request(config, parse_overrides([*settings, *_as_settings(values), "seed=0"]))
 
 
 def _as_settings(values: dict[str, Any]) -> list[str]:

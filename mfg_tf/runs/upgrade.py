@@ -1,24 +1,26 @@
 """Reading the run folders of formats 1 to 3 as if they had format 4.
 
-`RunFolder` passes all that it reads through the `upgrade_…` functions here, so the rest of the code
-sees only the present format. They work in memory and write nothing.
+`RunFolder` and the check of a run's identity pass all that they read through the `upgrade_…`
+functions here, so the rest of the code sees only the present format. They work in memory and write
+nothing. The *manifest* is a folder's `run.json`, and a *backbone* is the affine feedback of the
+linearised game, to which a learnt model adds.
 
 Each goes by which entries are missing, and not by `format_version`. Continuing an old run stamps
 its `run.json` with the present version, but leaves its earlier checkpoints as they were.
 
-    format 1    Every answer is a learnt model.
+    format 1    Every answer is a learnt model. A Python function is known by a `signature`.
     format 2    Adds `is_affine`, the backbone and exact answers. An exact answer is saved as a
                 model whose output is scaled by 0, so that only its backbone counts.
     format 3    Adds `time_steps`, `start` and `probes` to `run.json`. An exact answer has arrays
                 of its own, and may be in continuous time.
-    format 4    Adds the tag of the saved answer, the ledger of written files, uneven steps, and
-                digests of Python functions.
+    format 4    Adds the `method`, the tag that gives the kind of the saved answer, the ledger of
+                written files, uneven steps, and digests of Python functions.
 """
 
 import contextlib
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +28,57 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.config.schema import Config
-from mfg_tf.euler.black_box import Box
-from mfg_tf.euler.problem import Problem
+from mfg_tf.config.choices import request_digest
+from mfg_tf.config.reading import Source, read_config
+from mfg_tf.config.schema import Adam, Choices, Config, ModelSection, validated
+from mfg_tf.config.sections import Section
+from mfg_tf.config.writing import fingerprint
+from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.feedbacks.keys import KIND, Kind, tag
+from mfg_tf.language.formulas import COMMON_NOISE
+from mfg_tf.model.game import Outline
+from mfg_tf.runs.fingerprints import (
+    fixed_pattern,
+    functions_of,
+    probe_times,
+    probes,
+    probes_agree,
+    repeatable_costs,
+    source_digest,
+)
 from mfg_tf.storage.files import Recogniser, read_arrays
+
+
+def read_request(source: Source, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Reads the config that a user asks to solve, which may be the one saved in an old folder."""
+    return read_config(source, overrides, upgrade=_upgrade_config)
+
+
+def _upgrade_config(path: Path, data: dict[str, Any]) -> dict[str, Any]:
+    """Adds `chosen` to the `data` of a config that an early release saved at `path`.
+
+    That key lists the settings that the run chose by itself, which are dropped if the game is
+    edited. They are the automatic keys that the config has, and that the request in `run.json`
+    lacks. Any other config is returned as it is.
+    """
+    if path.name != "config.yaml" or "chosen" in data:
+        return data
+    try:
+        asked = dict(json.loads(path.with_name("run.json").read_bytes())["request"])
+        saved = fingerprint(validated(dict(data)))
+    except (OSError, ValueError, KeyError, TypeError):
+        return data
+    values = {key: saved[key] for key in saved.keys() - asked.keys() if _is_automatic(key)}
+    if "algorithm" in values:  # Format 1 knew one method, and named it by an algorithm.
+        asked["method"] = "best_response"
+    return data | {"chosen": Choices(digest=request_digest(asked), values=values)}
+
+
+def _is_automatic(key: str) -> bool:
+    """Whether a run chooses a value for this dotted key if the user gives none."""
+    section, _, name = key.rpartition(".")
+    sections: dict[str, type[Section]] = {"": Config, "model": ModelSection, "adam": Adam}
+    return name in sections.get(section, Section).automatic_keys()
 
 
 def upgrade_manifest(
@@ -38,9 +86,8 @@ def upgrade_manifest(
 ) -> dict[str, Any]:
     """Completes the entries of `run.json`, and leaves its `format_version` as it is on disk.
 
-    Formats 1 and 2 kept the number of steps only in the config, which `saved_config` reads. What
-    format 4 records about Python functions cannot be filled in without calling them. A `method` of
-    None stands for the first method in the list that takes the saved config.
+    Formats 1 and 2 kept the number of steps only in the config, which `saved_config` reads. A
+    `method` of None stands for the first method in the list that takes the saved config.
     """
     missing: dict[str, Any] = {"method": None, "is_affine": False, "start": None}
     if "time_steps" not in manifest:
@@ -48,6 +95,56 @@ def upgrade_manifest(
         with contextlib.suppress(InputError):
             missing["time_steps"] = saved_config().time_steps
     return manifest | {key: value for key, value in missing.items() if key not in manifest}
+
+
+def upgrade_function_entries(
+    manifest: dict[str, Any], config: Config, model: Outline, folder: Path
+) -> dict[str, Any]:
+    """Completes what the `manifest` records of Python functions. It may call those of `model`.
+
+    Formats 1 to 3 have no digests of functions, but their `folder` has a copy of each module that
+    the config names. If a function has no code outside such copies, its description is None, which
+    differs from nothing. Any other has no description, and so cannot be compared.
+    """
+    if "functions" in manifest:
+        return manifest
+    sources = {}
+    descriptions: dict[str, None] = {}
+    for key, function in functions_of(config).items():
+        if function.folder and function.local_file:
+            name = function.local_file.relative_to(function.folder).as_posix()
+            copy = folder / name
+            if copy.is_file() and not copy.samefile(function.local_file):
+                sources[name] = source_digest(copy)
+                if function.source_files().keys() == {name}:
+                    descriptions[key] = None
+    entries: dict[str, Any] = {"python": None, "functions": descriptions, "sources": sources}
+    if not functions_of(config):
+        return entries | {"probe_times": [], "probes": []}
+    times = TimeGrid.of(model.horizon.end, manifest.get("time_steps", config.time_steps)).times
+    values = manifest.get("probes")
+    # The present probes stand in for a signature that still holds. Otherwise they are left as None,
+    # with which no probes agree.
+    if values is None and probes_agree(_signature(model, times), manifest.get("signature")):
+        values = probes(model, probe_times(times), config.time_steps)
+    return entries | {"probe_times": probe_times(times), "probes": values}
+
+
+def _signature(model: Outline, times: Array) -> list[float]:
+    """Computes the only values of Python functions that formats 1 and 2 saved.
+
+    Each function is called at the last two `times`, on two paths of the population's mean whose
+    size is set by that of the common noise, ε. A black box adds its costs on those paths.
+    """
+    epsilon = np.abs(model.common_noise.matrix({COMMON_NOISE: model.dim}, times[:1])).max()
+    pattern = fixed_pattern(len(times), 2, model.dim)
+    means = model.initial.mean + 0.5 * epsilon * np.sqrt(model.horizon.end) * pattern
+    values = []
+    for term in model.python_terms:
+        values += list(term(times[-2:], means[-2:]).sum(axis=-1).ravel())
+    if model.box and not model.knows_costs:
+        values += repeatable_costs(model.box, pattern[1:], means)
+    return values
 
 
 def upgrade_answer(arrays: dict[str, Array]) -> dict[str, Array]:
@@ -78,28 +175,10 @@ def upgrade_progress(progress: dict[str, Any]) -> dict[str, Any]:
     """Completes the `progress` of a checkpoint, with its history and any round of training."""
     upgraded = progress | {"history": [upgrade_record(record) for record in progress["history"]]}
     if "course" in progress:
-        upgraded["course"] = {"rejections": 0, "shortfalls": [], "errors": []} | progress["course"]
+        course = {"rejections": 0, "shortfalls": [], "errors": []} | progress["course"]
+        unmeasured = [0.0] * (len(course["changes"]) - len(course["errors"]))
+        upgraded["course"] = course | {"errors": course["errors"] + unmeasured}
     return upgraded
-
-
-def signature(problem: Problem) -> list[float]:
-    """Computes the values of a game's Python functions that formats 1 and 2 have as `signature`.
-
-    They served as `probes` do now. Each function is called at the last two times, on two paths of
-    the mean. A black box adds its costs on those paths, if it returns the same costs twice.
-    """
-    shape = problem.steps + 1, 2, problem.dim
-    pattern = np.sin(np.arange(1, 1 + np.prod(shape))).reshape(shape)
-    means = problem.initial.mean + 0.5 * problem.epsilon * np.sqrt(problem.horizon) * pattern
-    values = [
-        term(problem.times[-2:], means[-2:]).sum(axis=-1) for term in problem.form.python_terms
-    ]
-    if not problem.form.knows_costs:
-        box = Box(problem)
-        costs = box.costs(means[0], pattern[1:], means, seed=0)
-        if np.array_equal(costs, box.costs(means[0], pattern[1:], means, seed=0)):
-            values.append(costs)
-    return [float(value) for part in values for value in part.ravel()]
 
 
 def _has_format_version(file: Path) -> bool:

@@ -1,5 +1,6 @@
 """A Python function that has changed makes another run, and one that has not resumes."""
 
+import importlib
 import json
 import os
 import shutil
@@ -20,8 +21,7 @@ from scipy import interpolate, stats
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.runs.reachable import describe, differences, opaque_parts
-from mfg_tf.runs.upgrade import signature
+from mfg_tf.runs.fingerprints import describe, differences, opaque_parts
 from tests.support.games import run, tracking
 from tests.support.runs import begin, coupled, reopen
 
@@ -51,10 +51,13 @@ def project(tmp_path, monkeypatch):
 
 def as_format(number, folder):
     """Rewrites `run.json` with only what that format recorded about a function."""
-    job = reopen("game.yaml", folder)
-    dropped = {"functions", "python", "sources"} | ({"probes"} if number < 3 else set())
-    manifest = {key: value for key, value in job.manifest.items() if key not in dropped}
-    manifest |= {"format_version": number, "signature": signature(job.problem)}
+    dropped = {"functions", "python", "sources", "probe_times"}
+    if number < 3:
+        dropped.add("probes")
+    manifest = json.loads((folder / "run.json").read_text())
+    manifest = {key: value for key, value in manifest.items() if key not in dropped}
+    # With no common noise, the signature is the value at the initial mean, at 2 times on 2 paths.
+    manifest |= {"format_version": number, "signature": [-np.tanh(1)] * 4}
     (folder / "run.json").write_text(json.dumps(manifest))
     (folder / ".mfg_tf-written").unlink()
 
@@ -139,6 +142,57 @@ def test_an_old_folder_with_no_copy_to_compare_says_so():
     as_format(3, Path("run"))
     with pytest.warns(UserWarning, match="cannot be compared"):
         reopen("run/config.yaml", Path("run"))
+
+
+def test_a_folder_of_format_2_refuses_a_function_with_other_values():
+    """The module is unchanged, so only the values that the folder saved can show the change."""
+    code = "import numpy as np\nSIZE = np.loadtxt('size.txt')\nf = lambda t, m: -SIZE * np.tanh(m)"
+    Path("coupling.py").write_text(code)
+    Path("size.txt").write_text("1")
+    begin("game.yaml", Path("run"))
+    as_format(2, Path("run"))
+    reopen("game.yaml", Path("run"))
+    Path("size.txt").write_text("2")
+    with pytest.raises(InputError, match="now gives other values"):
+        reopen("game.yaml", Path("run"))
+
+
+def passed_from_python(monkeypatch, code):
+    """Writes a module, and imports it afresh as a script would."""
+    Path("pulse_size.py").write_text(code)
+    monkeypatch.syspath_prepend(Path.cwd())
+    sys.modules.pop("pulse_size", None)
+    return importlib.import_module("pulse_size").f
+
+
+def game_of(function):
+    return tracking(function, horizon=1, steps=100, start=0)
+
+
+def test_a_function_from_python_is_known_by_its_source_under_any_python(monkeypatch):
+    begin(game_of(passed_from_python(monkeypatch, PULSE % 0)), Path("run"))
+    with pytest.raises(InputError, match="has changed"):
+        reopen(game_of(passed_from_python(monkeypatch, PULSE % 20)), Path("run"))
+    monkeypatch.setattr(sys.implementation, "cache_tag", "cpython-399")
+    reopen(game_of(passed_from_python(monkeypatch, "# A comment.\n" + PULSE % 0)), Path("run"))
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        reopen(game_of(passed_from_python(monkeypatch, PULSE % 20)), Path("run"))
+
+
+def test_a_function_is_not_known_by_a_file_that_was_edited_after_its_import(monkeypatch):
+    imported_earlier = passed_from_python(monkeypatch, PULSE % 3)
+    Path("pulse_size.py").write_text(PULSE % 30)
+    begin(game_of(imported_earlier), Path("run"))
+    with pytest.raises(InputError, match="has changed"):
+        reopen(game_of(passed_from_python(monkeypatch, PULSE % 30)), Path("run"))
+
+
+def test_two_lambdas_on_one_line_are_told_apart():
+    first, second = lambda t, m: np.minimum(m, 9e6), lambda t, m: np.minimum(m, 8e6)
+    begin(game_of(first), Path("run"))
+    reopen(game_of(first), Path("run"))
+    with pytest.raises(InputError, match="has changed"):
+        reopen(game_of(second), Path("run"))
 
 
 def test_another_version_of_python_goes_by_the_source(monkeypatch):

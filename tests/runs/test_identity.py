@@ -5,7 +5,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.runs.digests import feedback_digest
+from mfg_tf.runs.identity import feedback_digest
 from tests.support.games import SMALL, linear
 from tests.support.runs import begin, coupled, reopen
 
@@ -23,6 +23,15 @@ def test_a_function_with_other_values_is_another_game(first, edited, tmp_path):
     reopen(coupled(first), tmp_path)
     with pytest.raises(InputError, match="now gives other values"):
         reopen(coupled(edited), tmp_path)
+
+
+@pytest.mark.parametrize(("sigma", "own", "other"), [(1, 2, 3), (1, 2, 4), (0, 3, 4)])
+def test_an_algorithm_that_removes_a_noise_makes_another_run(sigma, own, other, tmp_path):
+    config = SMALL | {"game": SMALL["game"] | {"sigma": sigma}, "method": "best_response"}
+    begin(config, tmp_path)
+    reopen(config | {"algorithm": own}, tmp_path)
+    with pytest.raises(InputError, match=f"algorithm is {own} there and {other} here"):
+        reopen(config | {"algorithm": other}, tmp_path)
 
 
 @pytest.mark.slow
