@@ -144,7 +144,7 @@ def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Ve
 
 
 def _planner_verdicts(
-    planner: list[Verdict], selfish: list[Verdict], linear: Linearisation
+    social: list[Verdict], selfish: list[Verdict], linear: Linearisation
 ) -> list[Verdict]:
     """Adds to the planner's verdicts what a selfish player gains, and a second-order check.
 
@@ -157,7 +157,7 @@ def _planner_verdicts(
             defection=player.exploitability,
             without_common_noise=player.without_common_noise,
         )
-        for verdict, player in zip(planner, selfish, strict=True)
+        for verdict, player in zip(social, selfish, strict=True)
     )
     descent = escape_saddle(linear.riccati, linear.sample) if linear.share < 1 else None
     if descent:
