@@ -39,7 +39,7 @@ from mfg_tf.base.errors import Undefined
 from mfg_tf.config.functions import UserFunction, is_library
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
-from mfg_tf.model.game import Outline
+from mfg_tf.model.game import Model
 from mfg_tf.model.python_terms import PythonTerm
 
 Probes = Sequence[float | None]
@@ -92,7 +92,7 @@ def probe_times(times: Array) -> list[float]:
     return [float(time) for time in times[steps]]
 
 
-def probes(model: Outline, times: Sequence[float], box_steps: int) -> list[float | None]:
+def probes(model: Model, times: Sequence[float], box_steps: int) -> list[float | None]:
     """Evaluates each Python function at the `times`, both near the initial mean and far from it.
 
     An entry is None where a function is undefined. A black box, which is a simulator that gives

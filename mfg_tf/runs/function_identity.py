@@ -9,4 +9,4 @@ def check_saved_functions(problem: Problem, folder: RunFolder) -> None:  # REMOV
     form = problem.form
     sources = [term.source for term in form.python_terms] + ([form.box] if form.box else [])
     config = folder.config(trusted=all(source.trusted for source in sources))
-    identity.check_saved_functions(config, form, folder)
+    identity.check_saved_functions(config, form.model, folder)

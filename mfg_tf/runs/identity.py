@@ -32,7 +32,8 @@ from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
 from mfg_tf.euler.black_box import Box
 from mfg_tf.euler.problem import Problem
 from mfg_tf.feedbacks.keys import without_tag
-from mfg_tf.model.game import Outline
+from mfg_tf.lowering.games import _for_algorithm
+from mfg_tf.model.game import Model
 from mfg_tf.model.reading import read_model
 from mfg_tf.runs.fingerprints import (
     PROBED_TRAJECTORIES,
@@ -54,37 +55,31 @@ from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.upgrade import upgrade_function_entries
 from mfg_tf.storage.files import DAMAGE
 
-_LATEST_DEFAULT_TIME = 32.0
-"""A run with no time grid is probed up to this time, or until its game ends if that is sooner."""
+_PROBED_STEPS = 32
+"""A game with no time steps of its own is probed on this many. If it never ends, each lasts 1."""
 _SECONDS_BETWEEN_IMPORTS = 1.1
 """This pause is long enough for a clock that is read in whole seconds to advance."""
 _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
 """The keys of a Keras config that may differ between two builds of one architecture."""
 
 
-def identity(
-    request: Config, model: Outline | Problem, box: Box | None = None, times: Array | None = None
-) -> dict[str, Any]:
+def identity(request: Config, model: Model | Problem, box: Box | None = None) -> dict[str, Any]:
     """Returns the entries of the manifest that `check_same_run` will compare.
 
-    The `model` is the game as it will be solved. Its Python functions are probed at some of the
-    `times` of the run's grid, if it has one. If its costs come from a black box, the trajectories
-    that this takes are added to the count in `box`.
+    If the game's costs come from a black box, the trajectories that probing asks of it are added
+    to the count in `box`.
     """
     if isinstance(model, Problem):  # REMOVE
-        times, model = model.times, model.form
-    if times is None:
-        times = np.linspace(0, min(model.horizon.end, _LATEST_DEFAULT_TIME), 33)
+        model = model.form.model
     if box and not model.knows_costs:
         box.trajectories += PROBED_TRAJECTORIES
+    times = probe_times(_time_grid(request, model)) if model.python_terms else []
     entries = {"request": fingerprint(request), "start": _start_digest(request)}
-    return entries | _function_entries(
-        request, model, probe_times(times) if model.python_terms else []
-    )
+    return entries | _function_entries(request, _as_solved(request, model), times)
 
 
 def check_same_run(
-    request: Config, model: Outline | Problem, folder: RunFolder, manifest: dict[str, Any]
+    request: Config, model: Model | Problem, folder: RunFolder, manifest: dict[str, Any]
 ) -> dict[str, Any]:
     """Raises `InputError` if the `request` is for another run than the one in the `folder`.
 
@@ -93,10 +88,10 @@ def check_same_run(
     functions that it lacks.
     """
     if isinstance(model, Problem):  # REMOVE
-        model = model.form
+        model = model.form.model
     resolved = _resolved_keys(request, folder) if folder.config_file.exists() else None
     check_same_keys(folder, fingerprint(request), manifest["request"], resolved)
-    functions = _check_functions(request, model, folder, manifest)
+    functions = _check_functions(request, _as_solved(request, model), folder, manifest)
     _check_network(request, folder)
     saved_start, requested_start = manifest["start"], _start_digest(request)
     if saved_start and requested_start and saved_start != requested_start:
@@ -107,11 +102,12 @@ def check_same_run(
     return functions | manifest
 
 
-def check_saved_functions(config: Config, model: Outline, folder: RunFolder) -> None:
+def check_saved_functions(config: Config, model: Model, folder: RunFolder) -> None:
     """Refuses to judge a saved answer against functions other than those it was solved with.
 
     An edit elsewhere in a function's module is allowed here, since nothing more is to be solved.
     """
+    model = _as_solved(config, model)
     then = upgrade_function_entries(folder.manifest() or {}, config, model, folder.path)
     now = _function_entries(config, model, then["probe_times"])
     if change := _changed_values(then, now) or _changed_description(config, then, now):
@@ -175,7 +171,26 @@ def _default_algorithm(config: Config) -> int:
     return 3 if model.stacked("private_noise").is_zero else 2
 
 
-def _function_entries(config: Config, model: Outline, times: Sequence[float]) -> dict[str, Any]:
+def _as_solved(config: Config, model: Model) -> Model:
+    """The game without any noise that the paper's Algorithm 3 or 4 removes.
+
+    The noise sets the scale of the probes. They must be the same for a request that still has the
+    removed noise, and for the saved config, which does not.
+    """
+    with as_saved():
+        return _for_algorithm(config, model)[1]
+
+
+def _time_grid(config: Config, model: Model) -> Array:
+    """Even times across the game, which are its own steps or periods if it has any."""
+    end = np.nan_to_num(model.horizon.end, posinf=_PROBED_STEPS)
+    steps = round(end) if model.is_discrete_time else _PROBED_STEPS
+    if "time_steps" in config.model_fields_set:
+        steps = config.time_steps
+    return np.linspace(0, end, steps + 1)
+
+
+def _function_entries(config: Config, model: Model, times: Sequence[float]) -> dict[str, Any]:
     """The entries of the manifest by which the game's Python functions are recognised later."""
     functions = functions_of(config)
     # Describing each function before and after it is called reveals its counters and caches.
@@ -200,7 +215,7 @@ def _function_entries(config: Config, model: Outline, times: Sequence[float]) ->
 
 
 def _check_functions(
-    request: Config, model: Outline, folder: RunFolder, manifest: dict[str, Any]
+    request: Config, model: Model, folder: RunFolder, manifest: dict[str, Any]
 ) -> dict[str, Any]:
     """Refuses to reuse the run if a function has changed, and returns `_function_entries`.
 

@@ -26,12 +26,11 @@ from typing import Any
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError
 from mfg_tf.cluster.points import Snapshot
-from mfg_tf.config.modules import is_library, local_modules
+from mfg_tf.config.functions import is_library, local_modules
 from mfg_tf.config.reading import read_saved_config
-from mfg_tf.config.schema import Config
+from mfg_tf.config.references import starting_from_copies
+from mfg_tf.config.schema import Config, validated
 from mfg_tf.config.sections import given
-from mfg_tf.config.start_copies import starting_from_copies
-from mfg_tf.config.validation import validated
 from mfg_tf.config.writing import config_files
 from mfg_tf.runs.fingerprints import functions_of
 from mfg_tf.runs.folder import RunFolder

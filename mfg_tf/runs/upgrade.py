@@ -36,7 +36,7 @@ from mfg_tf.config.writing import fingerprint
 from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.feedbacks.keys import KIND, Kind, tag
 from mfg_tf.language.formulas import COMMON_NOISE
-from mfg_tf.model.game import Outline
+from mfg_tf.model.game import Model
 from mfg_tf.runs.fingerprints import (
     fixed_pattern,
     functions_of,
@@ -98,7 +98,7 @@ def upgrade_manifest(
 
 
 def upgrade_function_entries(
-    manifest: dict[str, Any], config: Config, model: Outline, folder: Path
+    manifest: dict[str, Any], config: Config, model: Model, folder: Path
 ) -> dict[str, Any]:
     """Completes what the `manifest` records of Python functions. It may call those of `model`.
 
@@ -130,7 +130,7 @@ def upgrade_function_entries(
     return entries | {"probe_times": probe_times(times), "probes": values}
 
 
-def _signature(model: Outline, times: Array) -> list[float]:
+def _signature(model: Model, times: Array) -> list[float]:
     """Computes the only values of Python functions that formats 1 and 2 saved.
 
     Each function is called at the last two `times`, on two paths of the population's mean whose
@@ -151,8 +151,9 @@ def upgrade_answer(arrays: dict[str, Array]) -> dict[str, Array]:
     """Adds the tag to the arrays of a saved answer, by inferring its kind from their names.
 
     The arrays themselves stay as they are, because a run that started from them has their digest.
+    Every answer of formats 1 to 3 has a gain, so arrays with none are returned as they are.
     """
-    if KIND in arrays:
+    if KIND in arrays or not _has_gain(arrays):
         return arrays
     kind: Kind
     if "breakpoints" in arrays:
@@ -164,6 +165,10 @@ def upgrade_answer(arrays: dict[str, Array]) -> dict[str, Array]:
     else:
         kind = "learnt"
     return arrays | tag(kind, is_extrapolated="correction.gain" in arrays)
+
+
+def _has_gain(arrays: dict[str, Array]) -> bool:
+    return any(name.partition(".")[0] == "gain" for name in arrays)
 
 
 def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
@@ -209,7 +214,7 @@ RECOGNISERS: dict[str, Recogniser] = {
     "run.json": _has_format_version,
     "summary.json": _has_format_version,
     "history.json": lambda file: all("stage" in row for row in json.loads(file.read_bytes())),
-    "feedback.npz": lambda file: any(name.startswith("gain") for name in read_arrays(file)),
+    "feedback.npz": lambda file: _has_gain(read_arrays(file)),
     "checkpoints/[0-9][0-9][0-9][0-9][0-9][0-9].npz": lambda file: "progress" in read_arrays(file),
     "config.yaml": lambda file: b"#" not in file.read_bytes(),  # Only a user writes comments.
     "report.html": _is_report,

@@ -21,6 +21,7 @@ from scipy import interpolate, stats
 
 import mfg_tf
 from mfg_tf import InputError
+from mfg_tf.config.reading import read_config
 from mfg_tf.runs.fingerprints import describe, differences, opaque_parts
 from tests.support.games import run, tracking
 from tests.support.runs import begin, coupled, reopen
@@ -142,6 +143,13 @@ def test_an_old_folder_with_no_copy_to_compare_says_so():
     as_format(3, Path("run"))
     with pytest.warns(UserWarning, match="cannot be compared"):
         reopen("run/config.yaml", Path("run"))
+
+
+def test_a_function_is_the_same_in_a_config_whose_noise_an_algorithm_has_removed():
+    Path("game.yaml").write_text(CONFIG.replace("sigma: 0.3", "sigma: 0.3\n  epsilon: 2"))
+    begin(read_config("game.yaml", {"algorithm": 4}), Path("run"))
+    saved = reopen("run/config.yaml", Path("run"))
+    assert saved.config.game.epsilon == 0
 
 
 def test_a_folder_of_format_2_refuses_a_function_with_other_values():
