@@ -303,7 +303,8 @@ def try_steps(problem: Problem, earlier: StepTrial | None = None) -> StepTrial:
     try:
         with np.errstate(all="ignore"):
             if problem.form.is_affine:
-                error = affine_step_error(solve_affine(problem.form, problem.steps).law)[0]
+                moments = solve_affine(problem.form, problem.steps).law
+                error = affine_step_error(moments)[0]
                 trial = StepTrial(problem.grid, math.inf if error is None else error)
             else:
                 trial = _linearised_trial(problem, earlier)

@@ -23,7 +23,6 @@ from mfg_tf.base.errors import InputError, RunError
 from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.walks import AffineIntercept
-from mfg_tf.feedbacks.extrapolation import Extrapolated
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.models.feedback import Feedback
 from mfg_tf.storage.files import OutputFolder, reporting_failure
@@ -91,9 +90,9 @@ def _affine_function(intercept: AffineIntercept) -> _InterceptFunction:
 
 def _intercept_function(solution: LinearFeedback, config: Config) -> _InterceptFunction:
     """Expresses the intercept in TensorFlow, whether it is affine, learnt or extrapolated."""
-    if isinstance(solution, Extrapolated):
+    if solution.added_intercept:
         on_grid = _intercept_function(solution.stepped, config)
-        correction = _affine_function(solution.correction.intercept)
+        correction = _affine_function(solution.added_intercept)
         return lambda step, means: on_grid(step, means) + correction(step, means)
     intercept = solution.policy.intercept
     if isinstance(intercept, AffineIntercept):

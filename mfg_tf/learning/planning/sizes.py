@@ -6,8 +6,8 @@ mean. Each rule fills in only the settings that the user left unset.
 A *row* is one path at one time step, and `problem.head` counts the steps on which the model is
 fitted. A *bank* is the set of paths that is in memory at one time. A *ridge* is a direction of the
 mean along which the game is nonlinear, and `model.waves` is the number of sine units in a first
-layer that is aligned with the ridges. `Parts` names the method, and where the feedback's gain comes
-from.
+layer that is aligned with the ridges. `Parts` names the method, and the source of the feedback's
+gain, which is its slope in a player's own state.
 """
 
 import math

@@ -31,7 +31,7 @@ from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.adam import AdamMoments, Bank, adam_step, cosine_rates
 from mfg_tf.learning.training.learner import Loss, Target
 from mfg_tf.learning.training.programs import compiled
-from mfg_tf.learning.training.samplers import Draw, Paths, scan_with_start
+from mfg_tf.learning.training.samplers import Draw, Paths, simulate_states
 from mfg_tf.learning.training.state import Setup
 from mfg_tf.newton.control_variates import control_variate
 from mfg_tf.quadratic.terms import CouplingValues
@@ -86,16 +86,12 @@ class SimulatedCost(Loss):
             broadcast = tf.broadcast_to(values, [steps, n_paths, n_players, size])
             return tf.reshape(broadcast, [steps, -1, size])
 
-        def euler_step(states: Tensor, inputs: Any) -> Tensor:
-            step, gain, intercept, drift, shock = inputs
-            return problem.advance(step, states, control(gain, states, intercept), drift) + shock
-
         names = (*CouplingValues._fields, "means", "mean_controls", "starts", "private", "shocks")
         given = {name: for_every_player(environment[name]) for name in names if name in environment}
         intercepts = for_every_player(intercepts)
         shocks = given["private"] + given.get("shocks", 0)
-        inputs = (self.setup.steps, gain, intercepts, given["drift"], shocks)
-        states = scan_with_start(euler_step, inputs, given["starts"][0])
+        start = given["starts"][0]
+        states = simulate_states(self.setup, start, gain, intercepts, given["drift"], shocks)
         controls = control(gain, states[:-1], intercepts)
         if self.config.estimator == "exploration":
             controls += scaled(1 / problem.dt, given["shocks"])

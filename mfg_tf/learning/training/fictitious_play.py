@@ -25,14 +25,12 @@ weights on paths that never move. The bank is divided among the devices, which a
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, apply, like, scaled
 from mfg_tf.base.records import quantiles
-from mfg_tf.euler.problem import control
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.models.hermite import Hermite
 from mfg_tf.learning.training.adam import Bank
@@ -47,7 +45,7 @@ from mfg_tf.learning.training.samplers import (
     draw_increments,
     draw_players,
     effective_sample_size,
-    scan_with_start,
+    simulate_states,
 )
 from mfg_tf.learning.training.state import Fit, Proxies, Setup, State
 
@@ -190,13 +188,9 @@ class WeightedSampler:
         """Simulates m[k+1] = m[k] + Δ ((A − B η) m[k] + drifts[k]) + shocks[k] from `start`."""
         with self.model.using(weights):
             gains = self.model.gain(self.setup.steps)
-
-        def euler_step(means: Tensor, inputs: Any) -> Tensor:
-            step, gain, drift, shock = inputs
-            return self.problem.advance(step, means, control(gain, means, 0), drift) + shock
-
-        inputs = (self.setup.steps, gains, drifts, shocks)
-        return scan_with_start(euler_step, inputs, start + tf.zeros_like(shocks[0]))
+        start += tf.zeros_like(shocks[0])
+        no_intercepts = tf.zeros(self.problem.steps, shocks.dtype)
+        return simulate_states(self.setup, start, gains, no_intercepts, drifts, shocks)
 
     def _local_update(
         self, weights: Weights, proxies: Proxies, noise: Tensor, players: Tensor, share: Tensor

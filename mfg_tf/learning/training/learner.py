@@ -266,23 +266,25 @@ class Regression(Loss):
         return self.target.context(state, epsilon)
 
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
-        model, steps = self.setup.model, self.setup.fitted_steps
+        model = self.setup.model
         with model.using(weights):
             targets = self.target(draw, seed, context)
             path_weights = tf.broadcast_to(draw.paths.weights, targets.shape[:2])
-            means = self._staggered(draw.paths.means[: len(steps)])
-            targets = self._staggered(targets[: len(steps)])
-            path_weights = self._staggered(path_weights[: len(steps)])
-            features, targets = model.examples(means, targets, steps)
+            means, targets, path_weights = map(
+                self._staggered, (draw.paths.means, targets, path_weights)
+            )
+            features, targets = model.examples(means, targets, self.setup.fitted_steps)
         return {"features": features, "targets": targets, "weights": path_weights}
 
     def _staggered(self, values: Tensor) -> Tensor:
-        """Rotates the paths of `values [steps, paths, …]` by a different amount at each step.
+        """Takes the fitted steps of `values [steps, paths, …]`, and rotates the paths at each.
 
-        A minibatch then takes each step from different paths, so its rows are less correlated. The
-        amounts are the same in every call, which keeps the means aligned with their targets.
+        The rotation differs between steps, so a minibatch takes each step from different paths, and
+        its rows are less correlated. It is the same in every call, which keeps the means aligned
+        with their targets.
         """
         config = self.setup.config
+        values = values[: len(self.setup.fitted_steps)]
         if config.adam.batch >= config.paths:
             return values
         steps, paths = values.shape[:2]

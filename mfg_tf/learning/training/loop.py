@@ -69,7 +69,10 @@ def begin(plan: Plan) -> tuple[Learner, State]:
 
 
 def make_setup(plan: Plan, replicas: Replicas | None = None) -> Setup:
-    """Builds the setup of a new run. The model's gain is set here, unless it is to be trained."""
+    """Builds the setup of a new run. The model's gain is set here, unless it is to be trained.
+
+    With `gain: probe` it is learnt by policy gradient. Otherwise the pilot has found it already.
+    """
     model = Feedback(plan.problem, plan.config, plan.survey)
     if plan.parts.gain != "joint":
         source = learn_gain(plan.problem) if plan.parts.gain == "probe" else plan.pilot

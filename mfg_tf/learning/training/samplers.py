@@ -260,9 +260,20 @@ def simulate_population(
     return Paths(means, shocks, weights, intercepts[:, :n_paths], mirrors, intercepts[:, n_paths:])
 
 
-def scan_with_start(step: Callable[[Tensor, Any], Tensor], inputs: Any, start: Tensor) -> Tensor:
-    """Iterates `step(state, inputs[k])` from `start`, and stacks `start` and all later states."""
-    return tf.concat([start[None], tf.scan(step, inputs, start)], axis=0)
+def simulate_states(
+    setup: Setup, start: Tensor, gains: Tensor, intercepts: Tensor, drifts: Tensor, shocks: Tensor
+) -> Tensor:
+    """Simulates states `[steps + 1, paths, dim]` from `start`, when H and b are known in advance.
+
+    The last four arguments give η, H, b and the shock at each step.
+    """
+
+    def euler_step(states: Tensor, inputs: Any) -> Tensor:
+        step, gain, intercept, drift, shock = inputs
+        return setup.problem.advance(step, states, control(gain, states, intercept), drift) + shock
+
+    later = tf.scan(euler_step, (setup.steps, gains, intercepts, drifts, shocks), start)
+    return tf.concat([start[None], later], axis=0)
 
 
 def effective_sample_size(weights: Array) -> float:

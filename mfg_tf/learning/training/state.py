@@ -2,7 +2,9 @@
 
 A checkpoint saves the `State`, and uses the field names of `State` and `Proxies` as keys, so those
 must not be renamed. A *bank* is the set of simulated paths that is in memory at one time, and a
-replica is one of the devices that share it.
+replica is one of the devices that share it. The *couplings* are the terms of the game that depend
+on the population's mean. Iterations are grouped into rounds, and a round's first weights are its
+*anchor*.
 """
 
 from dataclasses import dataclass, field

@@ -6,4 +6,3 @@ from mfg_tf.learning.training.fictitious_play import (
 )
 from mfg_tf.learning.training.fictitious_play import averaging_weight as averaging_weight
 from mfg_tf.learning.training.samplers import effective_sample_size as effective_sample_size
-from mfg_tf.learning.training.samplers import scan_with_start as scan_with_start
