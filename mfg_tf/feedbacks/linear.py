@@ -59,7 +59,7 @@ class LinearFeedback:
     is_continuous = False
     """Whether the solution is that of the game in continuous time, and not of a discretisation."""
     added_intercept: AffineIntercept | None = None
-    """What Richardson extrapolation has added to the intercept of `stepped`, if anything."""
+    """What Richardson extrapolation has added to the intercept, if anything."""
 
     def __init__(self, problem: Problem, policy: Policy, arrays: Mapping[str, Array]) -> None:
         self.problem = problem
