@@ -8,7 +8,7 @@ from itertools import takewhile
 
 _SECONDS_TO_ANSWER = 120
 """This allows for a slow import of TensorFlow, and still ends the wait for a hung driver."""
-_PROBE = """
+_SEARCH_FOR_GPUS = """
 import tensorflow as tf
 tf.config.list_physical_devices("GPU")
 if not tf.test.is_built_with_cuda():
@@ -34,7 +34,7 @@ def why_no_gpu() -> str:
     for a GPU is repeated in a new process with all logging on, and the lines about CUDA or GPUs are
     kept.
     """
-    log = _output([sys.executable, "-P", "-c", _PROBE], TF_CPP_MIN_LOG_LEVEL="0")
+    log = _output([sys.executable, "-P", "-c", _SEARCH_FOR_GPUS], TF_CPP_MIN_LOG_LEVEL="0")
     # Each line loses its prefix, which has the severity, the time and the source file.
     lines = [re.sub(r"^[IWEF]\d{4} .*?\] ", "", line).strip() for line in log.splitlines()]
     reasons = [line for line in lines if re.search(r"\b(cuda|gpu)\b.* ", line, re.IGNORECASE)]

@@ -1,4 +1,8 @@
-"""The runs of a sweep: one for each combination of the grid's values and each seed."""
+"""The runs of a sweep, which is a grid search over the keys of a config.
+
+There is one run, or `Point`, for each combination of the grid's values and each seed. A worker is a
+process that solves such runs. It reads a `Snapshot`, which is a copy of the run's inputs.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -3,7 +3,8 @@
 `RunFolder` and the check of a run's identity pass all that they read through the `upgrade_…`
 functions here, so the rest of the code sees only the present format. They work in memory and write
 nothing. The *manifest* is a folder's `run.json`, and a *backbone* is the affine feedback of the
-linearised game, to which a learnt model adds.
+linearised game, to which a learnt model adds. *Probes* are checksums of a Python function's values
+at fixed points.
 
 Each goes by which entries are missing, and not by `format_version`. Continuing an old run stamps
 its `run.json` with the present version, but leaves its earlier checkpoints as they were.
