@@ -200,6 +200,24 @@ def test_a_missing_row_does_not_shift_the_periods(tmp_path, read, times, has_gap
         assert read_by_period(tmp_path, text).tolist() == ones
 
 
+@pytest.mark.parametrize("unit", ["quarter", "month", "day", "hour", "step"])
+def test_a_part_of_a_year_may_start_again_but_not_run_backwards(read, unit):
+    assert read(f"{unit},year,load\n4,2020,5\n1,2021,6\n", column="load") == [5, 6]
+    assert read(f"year,{unit},load\n2020,4,5\n2021,1,6\n", column="load") == [5, 6]
+    with pytest.raises(InputError, match="backwards in time, from 4 to 3"):
+        read(f"year,{unit},load\n2020,4,5\n2020,3,6\n", column="load")
+
+
+@pytest.mark.parametrize("unit", ["t", "period", "year", "quarter", "month", "day", "step"])
+def test_no_column_of_times_is_taken_for_the_values_of_a_series(tmp_path, unit):
+    with pytest.raises(InputError, match=rf"column: \[{unit}, load\]"):
+        by_period(tmp_path, f"load,{unit}\n1.5,1\n2.5,2\n", "interp(t, d[:, 0], d[:, 1])")
+
+
+def test_numbered_days_may_skip_a_weekend(tmp_path):
+    assert by_period(tmp_path, "day,load\n4,1\n5,2\n8,3\n", column="load") == [1, 2, 3]
+
+
 def test_a_blank_line_does_not_shift_the_periods(tmp_path):
     with pytest.raises(InputError, match="line 3 may be a missing value"):
         read_by_period(tmp_path, "load\n1\n\n2\n3\n")

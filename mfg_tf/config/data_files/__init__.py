@@ -1,49 +1,62 @@
-"""The entries `{file: …}` of a config, each read as the numbers of the file that it names."""
+"""Reading a user's data file, which a config names as `{file: …}`, into numbers.
+
+A file is read as people and their programs really save it. Where it has two readings, it is refused
+with a message that says how to choose, so that no number is misread in silence.
+
+    binary    NumPy, MATLAB and Matrix Market files, and the sheets of Excel workbooks.
+    cells     The punctuation of a table: what separates its cells, and what marks decimals.
+    tables    Which cells are data, and which are titles, headers, row names or notes.
+    dates     Dates and other columns of times, and the checks of their order and gaps.
+
+The last three import pandas, which is slow to load, so they are imported only for a table.
+"""
 
 import os
 import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config import limits
 from mfg_tf.config.data_files.binary import read_array, reader_of, text_of_sheet
 from mfg_tf.config.python_values import is_labelled
 from mfg_tf.config.text import check_file
 
-_FILE_KEYS = ("file", "name", "column", "header", "index", "decimal")
-_OTHER_SPELLINGS = dict.fromkeys(("sheet", "variable", "key"), "name") | dict.fromkeys(
-    ("columns", "col", "usecols"), "column"
-)
-_TIME_HEADERS = ("t", "time", "year", "period", "hour")
+_ENTRY_KEYS = ("file", "name", "column", "header", "index", "decimal")
+_SYNONYMS = {
+    **dict.fromkeys(("sheet", "variable", "key"), "name"),
+    **dict.fromkeys(("columns", "col", "usecols"), "column"),
+}
 _WORKBOOKS = (".xlsx", ".xlsm")
-_NOT_READ = (".xls", ".ods", ".xlsb", ".h5", ".hdf5", ".parquet", ".pkl", ".rds")
-_SQUARE_MATRICES = ("drift.state", ".covariance", "regimes.rates", "regimes.probabilities")
+_UNSUPPORTED = (".xls", ".ods", ".xlsb", ".h5", ".hdf5", ".parquet", ".pkl", ".rds")
 
 
 @dataclass(frozen=True)
 class DataFiles:
-    """The files in `folder`. The `game`, which need not be valid, shows how they are used."""
+    """Reads the data files of one config."""
 
     folder: Path
+    """The folder that their paths are relative to."""
     game: Any
+    """The config's game, which need not be valid. Its formulas show how a table is used."""
 
     def locate(self, name: object) -> Path:
-        """The file `name` as typed, or else with its slashes and accents spelt the other way."""
+        """The path `name` as typed, or else with the slashes and accents of another system.
+
+        Windows writes backslashes, and macOS may store a letter and its accent as two characters.
+        """
         typed = os.path.expanduser(str(name).strip())
         others = [unicodedata.normalize(form, typed.replace("\\", "/")) for form in ("NFC", "NFD")]
         paths = [self.folder / spelling for spelling in (typed, *others)]
-        return next((path for path in paths if os.path.exists(path)), paths[0])
+        return next(filter(os.path.exists, paths), paths[0])
 
     def read(self, entry: Mapping[str, Any], key: str) -> Any:
-        """The numbers of the file that `entry` names, which is the value of `key` in a config.
+        """Reads the file that `entry` names, which is the value of the dotted `key` in a config.
 
         The result is a float or an array if the file has no labels. Otherwise it is a DataFrame,
         or a Series for a vector, whose labels are the file's row names and headers as strings.
@@ -54,7 +67,7 @@ class DataFiles:
         try:
             check_file(path, limits.TABLE_BYTES, "use a smaller matrix")
             try:
-                values = self._read(path, entry, key)
+                values = self._read_any_format(path, entry, key)
             except ValueError as error:
                 raise InputError(f"{path}: {error}") from None
         except (InputError, OSError) as error:
@@ -63,91 +76,71 @@ class DataFiles:
         # Only NumPy's files can say that they hold a vector or a number. For the others, the shape
         # of a parameter follows from `column`, or else from the number of rows and columns.
         if ".parameters." in key and path.suffix.lower() not in (".npy", ".npz"):
-            if entry.get("column") is None:
+            if "column" not in entry:
                 values = values.squeeze()
             elif not _is_list(entry["column"]):
                 values = values.squeeze(axis=1)
         return values if values.ndim else float(values)
 
-    def _read(self, path: Path, entry: Mapping[str, Any], key: str) -> Any:
-        suffix, column = path.suffix.lower(), entry.get("column")
+    def _read_any_format(self, path: Path, entry: Mapping[str, Any], key: str) -> Any:
+        suffix = path.suffix.lower()
         name = None if entry.get("name") is None else str(entry["name"])
-        if suffix in _NOT_READ:
+        if suffix in _UNSUPPORTED:
             raise InputError(f"{suffix} files are not read; save it as .csv, .xlsx or .npy")
         reader = reader_of(path)
         if name is not None and suffix not in (".npz", ".mat", *_WORKBOOKS):
             advice = "remove name" if reader else f"to read a column, write column: {name}"
             raise InputError(f"it holds one array, with no name; {advice}")
-        if reader and column is not None:
+        if reader and "column" in entry:
             raise InputError("it has no headers; remove column, and write A[:, 0] in a formula")
         if reader:
             return read_array(reader, path, name)
 
-        # These modules import pandas, which is slow to load.
         from mfg_tf.config.data_files.cells import Cells, cells_of_text
+        from mfg_tf.config.data_files.dates import check_times_and_values
         from mfg_tf.config.data_files.tables import Layout, read_table
 
-        headers = [] if column is None else column if _is_list(column) else [column]
+        parameter = re.escape(key.rpartition(".")[2])
+        formulas = str(self.game)
         layout = Layout(
-            columns=[str(header) for header in headers],
+            key,
+            columns=[str(header) for header in _wanted_headers(entry)],
             header=entry.get("header"),
             index=entry.get("index"),
             decimal=entry.get("decimal"),
-            holds_samples=key.endswith(".values"),
-            must_be_square=key.endswith(_SQUARE_MATRICES),
-            has_row_per_period=any(re.search(r"\bt\b", row) for row, _ in self._subscripts(key)),
-            skips_first_column=partial(self._skips_first_column, key),
-            uses_last_column=partial(self._uses_last_column, key),
-            warn=lambda text: caution(f"in {key}.file, {text}"),
+            subscripts=re.findall(
+                rf"(?<!\w){parameter} *\[([^,\]]*)(?:, *([-\d:]+) *\])?", formulas
+            ),
         )
         if suffix in _WORKBOOKS:
-            table = read_table(Cells(text_of_sheet(path, name), "\t", is_sheet=True), layout)
+            cells = Cells(text_of_sheet(path, name), "\t", is_sheet=True)
         else:
-            table = read_table(cells_of_text(path, layout.decimal), layout)
-        if is_labelled(table) and not headers:
-            self._check_times_of_series(key, table)
+            cells = cells_of_text(path, layout.decimal)
+        table: Any = read_table(cells, layout)
+        if is_labelled(table) and not layout.columns:
+            # Find the two column numbers in each call such as interp(t, d[:, 0], d[:, 1]).
+            column = rf"{parameter} *\[ *: *, *(\d+) *\]"
+            for pair in re.findall(rf"interp\( *t\b[^,]*, *{column} *, *{column}", formulas):
+                if max(map(int, pair)) < table.shape[1]:
+                    check_times_and_values(*(str(table.columns[int(number)]) for number in pair))
         return table
-
-    def _check_times_of_series(self, key: str, table: Any) -> None:
-        """Refuses `interp(t, d[:, 0], d[:, 1])` if the column of values is headed `time`."""
-        column = rf"{re.escape(key.rpartition('.')[2])} *\[ *: *, *(\d+) *\]"
-        headers = [str(header) for header in table.columns]
-        for places in re.findall(rf"interp\( *t\b[^,]*, *{column} *, *{column}", str(self.game)):
-            if max(map(int, places)) >= len(headers):
-                continue
-            times, values = (headers[int(place)] for place in places)
-            if values.lower() in _TIME_HEADERS and times.lower() not in _TIME_HEADERS:
-                raise InputError(
-                    f"interp takes the column {times!r} for the times, and {values!r} for the "
-                    f"values; give their order, as {{file: …, column: [{values}, {times}]}}"
-                )
-
-    def _subscripts(self, key: str) -> list[tuple[str, str]]:
-        """Each pair of indices that a formula gives the table. The second is empty unless it is
-        a number or a slice of numbers.
-        """
-        name = re.escape(key.rpartition(".")[2])
-        return re.findall(rf"(?<!\w){name} *\[([^,\]]*)(?:, *([-\d:]+) *\])?", str(self.game))
-
-    def _skips_first_column(self, key: str, width: int) -> bool:
-        """Whether the game's formulas use the last of a table's columns, and never the first."""
-        columns = [column for _, column in self._subscripts(key) if column]
-        uses_first = any(column[0] in "0:" for column in columns)
-        return self._uses_last_column(key, width) and not uses_first
-
-    def _uses_last_column(self, key: str, width: int) -> bool:
-        columns = [column for _, column in self._subscripts(key)]
-        return not {str(width - 1), "-1", "1:", f"1:{width}"}.isdisjoint(columns)
 
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
+def _wanted_headers(entry: Mapping[str, Any]) -> list[Any]:
+    """The headers that `column` names, which is one header or a list. It may be left out."""
+    column = entry.get("column", [])
+    return list(column) if _is_list(column) else [column]
+
+
 def _check_entry(entry: Mapping[str, Any], key: str) -> None:
-    for unknown in entry.keys() - set(_FILE_KEYS):
-        meant = _OTHER_SPELLINGS.get(unknown)
-        advice = f"write {meant}" if meant else suggestion(str(unknown), _FILE_KEYS)
+    """Refuses an unknown key or a wrong value in `{file: …}`."""
+    for unknown in entry.keys() - set(_ENTRY_KEYS):
+        meant = _SYNONYMS.get(unknown)
+        advice = f"write {meant}" if meant else suggestion(str(unknown), _ENTRY_KEYS)
         raise bad_value(f"{key}.{unknown}", entry[unknown], f"unknown key; {advice}")
     for switch in ("header", "index"):
         if not isinstance(entry.get(switch), bool | np.bool_ | None):
@@ -155,9 +148,10 @@ def _check_entry(entry: Mapping[str, Any], key: str) -> None:
     if entry.get("decimal", ".") not in (".", ","):
         raise bad_value(f"{key}.decimal", entry["decimal"], 'write "." or ",", in quotes')
     if "column" in entry:
-        column = entry["column"]
-        headers = list(column) if _is_list(column) else [column]
+        headers = _wanted_headers(entry)
         if not headers or any(header is None or not str(header).strip() for header in headers):
-            raise bad_value(f"{key}.column", column, "write a header, or a list of headers")
+            raise bad_value(
+                f"{key}.column", entry["column"], "write a header, or a list of headers"
+            )
         if entry.get("header") is not None and not entry["header"]:
             raise bad_value(f"{key}.header", False, "a column is found by its header; remove this")

@@ -1,4 +1,13 @@
-"""The text of a table, split into cells: what separates them, and pandas to do the splitting."""
+"""The punctuation of a table of text: what separates its cells, and what marks its decimals.
+
+A comma, a point or a space may separate columns, mark decimals or group thousands, depending on the
+program and the country that wrote the file. `cells_of_text` infers the delimiter from the first
+lines, and pandas then splits and converts the cells. `Numbers` checks that conversion, and does
+what pandas cannot. A *mark* is any such sign between the digits of a number.
+
+Where a table has two readings, as `1.500` has, a `ValueError` asks the user to give the decimal
+mark in the config. That is the argument `decimal` here, which is ".", "," or None.
+"""
 
 import csv
 import io
@@ -17,7 +26,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.config.data_files.dates import DATE, is_date
 from mfg_tf.config.text import as_number, decoded, plain, without_typography
 
-SAY_WHICH = 'say which mark is for decimals, as {file: …, decimal: "."} or decimal: ","'
+_SAY_WHICH = 'say which mark is for decimals, as {file: …, decimal: "."} or decimal: ","'
 
 # A comment or a line of bare separators. Spreadsheet errors such as #N/A are no comments, and a
 # lone "" above more rows is how a table of one column writes a missing value.
@@ -28,12 +37,21 @@ _SKIPPED_LINE = re.compile(
 _NOT_A_LABEL = re.compile(
     r"[-+(=$€£¥]*[.,]?\d.*|\ufffd[\d.,]+|[+-]?(nan|inf|infinity)|n/?a|#.+", re.IGNORECASE
 )
-_GAP = re.compile(r"[\d.] +[-+.\d]")
-_THOUSANDS_GAP = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?: \d{3})+(?!\d)")
+"""A cell that begins like a number, or that stands for a missing one."""
+_SPACE_BETWEEN_NUMBERS = re.compile(r"[\d.] +[-+.\d]")
+_SPACED_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?: \d{3})+(?!\d)")
+_NUMBER = r"[+-]?+(?:[0-9]++(?:_[0-9]++)*+[.,]?+[0-9]*+|[.,][0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"
+"""A number with either decimal mark. Possessive quantifiers keep a search of a table linear."""
+_THREE_PLACES = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+"""A number whose mark may be for decimals or for thousands."""
+_GROUPED = r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?"
+"""A number with its thousands grouped. The regular expression's group 1 is their separator."""
 _PANDAS_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
 
 
 class Row(NamedTuple):
+    """The cells of one row, and the number of the file's line on which it begins."""
+
     line: int
     cells: list[str]
 
@@ -50,7 +68,7 @@ class Cells:
     """The last comment above the table, which is where `numpy.savetxt` puts a header."""
 
     def rows(self) -> Iterator[Row]:
-        """The rows one at a time, for the few that are looked at before pandas reads them all."""
+        """Yields the rows that are not empty. It is slow, and is for the first rows and errors."""
         lines = (match[0] for match in re.finditer(r".*\n", self.text))
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
         line = self.first_line
@@ -69,11 +87,12 @@ class Cells:
         return next(islice(self.rows(), row, None)).line
 
     def from_line(self, line: int) -> "Cells":
+        """The part of the table that begins at this line of the file."""
         text = self.text.split("\n", line - self.first_line)[-1]
         return replace(self, text=text, first_line=line)
 
     def frame(self, width: int, **options: Any) -> pd.DataFrame:
-        """All the cells, in at least `width` columns. A missing cell is empty text."""
+        """Reads all the cells with pandas, in at least `width` columns. A missing one is empty."""
         try:
             frame = self._read_csv(width, options)
         except pd.errors.ParserError:  # Some row is longer, as one with a note is.
@@ -101,23 +120,23 @@ class Cells:
         )
 
     def _check_quotes(self) -> None:
-        """A note in quotes may span lines, but two stray quotes must not swallow rows of data."""
+        """Refuses two stray quotes that enclose rows of data. A note in quotes may span lines."""
         for line, cells in self.rows():
             for cell in cells:
-                if "\n" in cell and any(
-                    map(is_number, cell.partition("\n")[2].split(self.delimiter))
-                ):
+                later_lines = cell.partition("\n")[2]
+                if later_lines and any(map(is_number, later_lines.split(self.delimiter))):
                     raise ValueError(f"line {line} opens a quote that it does not close")
 
 
 def cells_of_text(path: Path, decimal: str | None) -> Cells:
+    """Reads a file of text, blanks out its comments, and infers its delimiter."""
     text = f"\n{decoded(path)}\n"
     if "\0" in text:
         raise ValueError("it is not text; save it as .csv, .xlsx or .npy")
     comments = re.match(r"(?:\s*[#%](.*))+", text)
     text = _SKIPPED_LINE.sub("\n", text)[1:]
     first_lines = [match[0][:10_000] for match in islice(re.finditer(r".+\n+", text), 200)]
-    delimiter = _delimiter(first_lines, decimal)
+    delimiter = _infer_delimiter(first_lines, decimal)
     if delimiter != ";" and ";" in text:  # MATLAB ends each row with a semicolon.
         text = re.sub(r";+ *\n", "\n", text)
     return Cells(without_typography(text), delimiter, comment=comments[1] if comments else "")
@@ -134,15 +153,19 @@ def is_number(cell: str) -> bool:
     return as_number(digits) is not None and not is_date(cell)
 
 
-def _delimiter(lines: list[str], decimal: str | None) -> str:
-    """The separator in the last of `lines` that has a digit, so that no title misleads the choice.
+def _infer_delimiter(lines: list[str], decimal: str | None) -> str:
+    """Infers the delimiter of a table from its first `lines`.
 
-    A table of one column gets a separator that does not occur in it.
+    It goes by the last of them that has a digit, so that no title misleads it. The cases are tried
+    from the clearest to the most doubtful. A table of one column gets a delimiter that does not
+    occur in it.
     """
     # The punctuation of dates and of quoted text says nothing about the separator.
     masked = [DATE.sub("0", re.sub(r'"[^"]*"', "0", plain(line))).rstrip(";") for line in lines]
     last = next((line for line in masked[::-1] if re.search(r"\d", line)), "")
-    data, header = [], ""
+    # Sort the lines into those that begin with a number, and the likeliest header.
+    data = []
+    header = ""
     for line, original in zip(masked, lines, strict=True):
         if '"' in line:  # It is part of a note that spans lines.
             continue
@@ -154,29 +177,34 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     if has_header_of_commas and not re.search(r", |[;\t|]", header):
         return ","  # A title would have a space after its comma.
 
+    # A semicolon, a tab or a bar is the delimiter, unless it only occurs in a note among commas.
     for mark in ";\t|":
         is_in_one_note = has_header_of_commas and not all(mark in line for line in data)
         splits_numbers = any(map(is_number, last.split(mark))) and not is_in_one_note
         if mark in last and ("," not in last or splits_numbers):
             return mark
-    gaps = [cell for cell in last.split(",") if _GAP.search(cell)]
-    if has_header_of_commas and all(re.search(r"[^\W\deE]", cell) for cell in gaps):
+
+    # That leaves commas and spaces, each of which may also be a mark inside a number.
+    spaced_cells = [cell for cell in last.split(",") if _SPACE_BETWEEN_NUMBERS.search(cell)]
+    if has_header_of_commas and all(re.search(r"[^\W\deE]", cell) for cell in spaced_cells):
         return ","  # Any space is in a name or a note.
-    if not gaps:
+    if not spaced_cells:
         if "," in last and (decimal != "," or last.count(",") > 1 or '"' in lines[-1]):
             if decimal is None:
-                _check_pairs(lines)
+                _check_decimal_commas(lines)
             return ","
         if " " in last and is_number(last.split()[-1]):
             return " "  # A row name and one number.
         return ";" if "," in last else ","
-    if any(_GAP.search(_THOUSANDS_GAP.sub("0", line)) for line in data):
-        return " "
+    if any(_SPACE_BETWEEN_NUMBERS.search(_SPACED_THOUSANDS.sub("0", line)) for line in data):
+        return " "  # Some space between numbers cannot be a thousands separator.
 
     # Every space between digits may separate thousands, as in 2,2 500.
     is_grouped = bool(re.search(r"\d[\u00a0\u2009\u202f]\d|\d 0\d\d", "\n".join(lines)))
     if "," in last:
-        is_grouped = is_grouped or not all(map(_GAP.search, data)) or decimal == "."
+        is_grouped = (
+            is_grouped or not all(map(_SPACE_BETWEEN_NUMBERS.search, data)) or decimal == "."
+        )
         if has_header_of_commas or (is_grouped and decimal != ","):
             return ","
     may_be_grouped = data and len(header.split()) < len(last.split()) and (header or "," in last)
@@ -185,40 +213,35 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
     if may_be_grouped:
         raise ValueError(
             f"the space in {last[:60]!r} may separate thousands or columns; for thousands, "
-            f"{SAY_WHICH}, and for columns, separate them with semicolons"
+            f"{_SAY_WHICH}, and for columns, separate them with semicolons"
         )
     return " "
 
 
-def _check_pairs(lines: list[str]) -> None:
+def _check_decimal_commas(lines: list[str]) -> None:
     """Refuses to read lines such as 1,05 as two numbers, if they look like one column."""
     numbers = [line for line in lines if "," in line and not is_label(plain(line))]
     pairs = [plain(line).rstrip(";") for line in numbers]
     if not pairs or not all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", pair) for pair in pairs):
         return
+    # As two whole numbers, -0,5 and 1,05 and 1,25e3 would be spelt oddly.
     odd = next((pair for pair in pairs if re.search(r"^-0,|,0\d|,\d\d+[eE]", pair)), None)
     # One name directly above the numbers, perhaps with its unit, is a header rather than a title.
     names = [line for line in lines if is_label(plain(line))]
     has_one_header = names and re.fullmatch(r' *"?\w+( ?[(\[].*)?"?;? *\n', names[-1])
     if odd or has_one_header:
-        raise ValueError(f"{odd or pairs[0]!r} may be one number or two; {SAY_WHICH}")
-
-
-_NUMBER = r"[+-]?+(?:[0-9]++(?:_[0-9]++)*+[.,]?+[0-9]*+|[.,][0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"
-_THREE_PLACES = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
-"""A number whose mark may be for decimals or for thousands."""
-_GROUPED = r"[+-]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?"
+        raise ValueError(f"{odd or pairs[0]!r} may be one number or two; {_SAY_WHICH}")
 
 
 def likely_decimal(sample: list[str]) -> str:
-    """The decimal mark that pandas should try, given some cells. `Numbers` checks the result."""
+    """The decimal mark that pandas should try, from a `sample` of cells. `Numbers` checks it."""
     has_comma = any(re.fullmatch(_NUMBER, cell) for cell in sample if "," in cell)
     return "," if has_comma else "."
 
 
 @dataclass(frozen=True)
 class Numbers:
-    """The columns of `cells` that must hold numbers.
+    """Converts the columns of `cells` that must hold numbers, or names the cell that is wrong.
 
     `converted` is what pandas made of them. Their text is read again only if pandas could not
     convert it all, or if the first rows leave the meaning of a mark in doubt.
@@ -233,7 +256,7 @@ class Numbers:
     warn: Callable[[str], None]
 
     def values(self, sample: list[str]) -> Array:
-        """The numbers, of which `sample` is the text in the first rows."""
+        """Returns the numbers as `[rows, columns]`. `sample` is their text in the first rows."""
         kinds = {dtype.kind for dtype in set(self.converted.dtypes)}
         values = np.array(self.converted, float, order="C") if kinds <= set("iuf") else None
         if values is None or self._has_whole_minus_zero(values):
@@ -249,7 +272,7 @@ class Numbers:
         has_columns = {",": self.width > 1, " ": values.shape[1] > 1}.get(self.cells.delimiter)
         has_decimal_points = has_columns and "f" in kinds and marked and "." in marked[0]
         if not (self.decimal or is_clear or has_decimal_points):
-            self._check_three_places(values)
+            self._check_thousands(values)
         return values
 
     @cached_property
@@ -263,7 +286,10 @@ class Numbers:
         return "\0".join(["", *map(str.strip, self._table.ravel().tolist()), ""])
 
     def _has_whole_minus_zero(self, values: Array) -> bool:
-        """The cell `-0` is the integer 0, but pandas reads it as -0.0, which has another digest."""
+        """Whether pandas may have read a cell `-0` as -0.0, where the integer 0 is wanted.
+
+        The two differ in their bytes, and so in the digest by which a run knows its data.
+        """
         whole = r"-0+(?![\d.:])" if self.cells.delimiter == "," else r"-0+(?![\d.:,])"
         return np.signbit(values[values == 0]).any() and bool(re.search(whole, self.cells.text))
 
@@ -274,14 +300,14 @@ class Numbers:
             text = re.sub(rf"\0{_GROUPED}(?=\0)", self._without_thousands, text)
         if wrong := re.search(rf"\0(?!{_NUMBER}\0|\Z)", text):
             raise self._not_a_number(_cell_at(text, wrong.start()))
-        first = {mark: _cell_at(text, text.find(mark)) for mark in ",." if mark in text}
-        for mark, cell in first.items():
+        first_cells = {mark: _cell_at(text, text.find(mark)) for mark in ",." if mark in text}
+        for mark, cell in first_cells.items():
             if self.decimal not in (None, mark):
-                raise ValueError(f"{self._named(cell)} does not fit decimal: {self.decimal!r}")
-        if len(first) == 2:
-            cells = " and ".join(map(self._named, sorted(first.values())))
+                raise ValueError(f"{self._quoted(cell)} does not fit decimal: {self.decimal!r}")
+        if len(first_cells) == 2:
+            cells = " and ".join(map(self._quoted, sorted(first_cells.values())))
             raise ValueError(
-                f"{cells} mix commas and points; remove any thousands separator, or {SAY_WHICH}"
+                f"{cells} mix commas and points; remove any thousands separator, or {_SAY_WHICH}"
             )
         text = re.sub(r"\0-0+(?=\0)", "\0+0", text).lower().replace(",", ".").replace("d", "e")
         return np.array(text[1:-1].split("\0"), float).reshape(self._table.shape)
@@ -289,7 +315,7 @@ class Numbers:
     def _without_thousands(self, number: re.Match[str]) -> str:
         return number[0] if number[1] == self.decimal else number[0].replace(number[1], "")
 
-    def _check_three_places(self, values: Array) -> None:
+    def _check_thousands(self, values: Array) -> None:
         """Refuses a table whose every mark has three digits after it, if it may be in thousands."""
         text = self._text
         mark = "," if "," in text else "."
@@ -312,22 +338,24 @@ class Numbers:
             is_ambiguous = not has_semicolons
         else:
             is_ambiguous = has_semicolons or self.cells.is_sheet or is_among_hundreds
-        first = self._named(_cell_at(text, text.find(mark)))
+        first = self._quoted(_cell_at(text, text.find(mark)))
         problem = f"the mark in {first} may be for decimals or thousands"
         if is_ambiguous or looks_grouped:
-            raise ValueError(f"{problem}; {SAY_WHICH}")
+            raise ValueError(f"{problem}; {_SAY_WHICH}")
         if has_semicolons or has_hundreds:
-            self.warn(f"{problem}, and is read as a decimal mark; {SAY_WHICH}")
+            self.warn(f"{problem}, and is read as a decimal mark; {_SAY_WHICH}")
 
-    def _named(self, cell: int) -> str:
+    def _quoted(self, cell: int) -> str:
+        """Quotes a cell with its line, for a message. Cells are numbered row by row from 0."""
         line = self.cells.line_of(cell // self._table.shape[1])
         return f"{self._table.flat[cell].strip()[:60]!r} on line {line}"
 
     def _not_a_number(self, cell: int) -> ValueError:
+        """The error for a cell that is no finite number, with advice on the likely cause."""
         table = self._table
         row, column = divmod(cell, table.shape[1])
         text = table[row, column].strip()
-        if column and not any(table[row, column:]):
+        if column and not any(table[row, column:]):  # The row ends early.
             counts = (table != "").sum(axis=1)
             if (counts != counts[0]).any():
                 row = int((counts != counts[0]).argmax())
@@ -337,7 +365,7 @@ class Numbers:
                 )
         where = f"line {self.cells.line_of(row)}: {text[:60]!r}"
         if re.fullmatch(_GROUPED, text):
-            advice = "check its marks" if self.decimal else SAY_WHICH
+            advice = "check its marks" if self.decimal else _SAY_WHICH
             return ValueError(f"{where} has a thousands separator; remove it, or {advice}")
         advice = "write one"
         if "\ufffd" in text:
