@@ -107,14 +107,25 @@ class Resolver:
             if "file" in mapping and key not in ("", "game"):
                 return self._files.read(mapping, key)
             if set(mapping) == {"python"}:
-                name = str(mapping["python"]).replace(" ", "").replace(".py:", ":")
-                if name.count(":") != 1:
-                    raise bad_value(f"{key}.python", name, "write module:function")
-                return UserFunction(name, self.folder, trusted=self.trusted)
+                return self._function(mapping["python"], key)
+            if set(mapping) == {"python", "size"}:  # The function has several components.
+                size = self.resolve(mapping["size"], f"{key}.size")
+                return {"python": self._function(mapping["python"], key), "size": size}
         prefix = f"{key}." if key else ""
         return {
             str(name): self.resolve(value, f"{prefix}{name}") for name, value in mapping.items()
         }
+
+    def _function(self, reference: Any, key: str) -> UserFunction:
+        """The function under the key `python`, which is `module:function` or a callable."""
+        if isinstance(reference, UserFunction):
+            return reference
+        if callable(reference):
+            return UserFunction.wrap(reference)
+        name = str(reference).replace(" ", "").replace(".py:", ":")
+        if name.count(":") != 1:
+            raise bad_value(f"{key}.python", name, "write module:function")
+        return UserFunction(name, self.folder, trusted=self.trusted)
 
     def _checked_number(self, number: Exponential, key: str) -> float:
         """Refuses a number such as `2d-1` if the game declares d, and warns about `2e-1` and e."""

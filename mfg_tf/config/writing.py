@@ -68,7 +68,10 @@ def config_files(
     def store(value: Any, key: str) -> Any:
         """Returns `value` as plain YAML data, and adds to `files` whatever it must refer to."""
         if isinstance(value, dict):
-            return {name: store(entry, name) for name, entry in value.items()}
+            stored = {name: store(entry, name) for name, entry in value.items()}
+            if set(value) == {"python", "size"} and isinstance(value["python"], UserFunction):
+                stored["python"] = value["python"].name
+            return stored
         if isinstance(value, UserFunction):
             files.update({name: file.read_bytes() for name, file in value.source_files().items()})
             return {"python": value.name}

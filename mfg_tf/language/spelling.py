@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.language.formulas import Formula, walk
+from mfg_tf.language.formulas import PYTHON, Formula, walk
 from mfg_tf.language.tensors import origins
 
 _SIGNS = {
@@ -70,6 +70,8 @@ def _spelt(node: Formula, operand: Operand) -> Spelt:
         return f"outer({operand(parts[0].parts[0], 0)}, {operand(parts[1], 0)})", _ATOM
     if operation in _SIGNS:
         return _infix(node, operand)
+    if operation == PYTHON and hasattr(node.function, "pull_back"):  # It is not a derivative.
+        return str(node.function), _ATOM
     if operation == "negative":
         return f"-{operand(parts[0], _PRODUCT + 1)}", _PRODUCT
     if operation == "square":

@@ -6,17 +6,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
-from mfg_tf.config.writing import config_files, fingerprint
+from mfg_tf.config.writing import config_files, config_text, fingerprint
 from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.runs.job import match_job
 from tests.support.files import parameter
-from tests.support.games import SPARE_PARAMETERS, linear, problem_of
+from tests.support.games import SPARE_PARAMETERS, equations, linear, problem_of
 
 TEXT = """\
 game:
@@ -189,6 +190,15 @@ def test_a_written_config_reads_back_the_same(parameters, formulas, accuracy, st
     assert (fingerprint(again), again.accuracy) == (fingerprint(config), accuracy)
 
 
+@pytest.mark.parametrize("function", ["numpy:stack", np.stack])
+@pytest.mark.parametrize("size", [{}, {"size": 2}])
+def test_a_python_definition_is_saved_by_its_name_and_size(function, size):
+    config = read_config(equations(definitions={"f": {"python": function} | size}))
+    saved = yaml.safe_load(config_text(read_config(config)))
+    assert saved["game"]["definitions"] == {"f": {"python": "numpy:stack"} | size}
+    assert fingerprint(read_config(saved)) == fingerprint(config)
+
+
 NEVER_LEARNT = ["crashes", "duopoly", "industry", "large_trader", "mean_variance"]
 
 
@@ -202,7 +212,7 @@ def test_the_saved_config_of_a_shipped_game_solves_it_again(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [one for one in shipped_configs() if one not in NEVER_LEARNT])
+@pytest.mark.parametrize("name", [name for name in shipped_configs() if name not in NEVER_LEARNT])
 def test_a_shipped_config_resolves_to_itself(name):
     first = make_plan(read_config(name))
     second = make_plan(read_config(first.config))

@@ -12,8 +12,7 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
 from mfg_tf.learning.planning import defaults, memory
-from mfg_tf.lowering.declarations import Declarations
-from mfg_tf.lowering.equations import lower_equations
+from mfg_tf.model.reading import read_model
 from mfg_tf.runs import sweeps
 from mfg_tf.runs.job import match_job
 from mfg_tf.views import progress
@@ -48,13 +47,11 @@ def formula(text):
 def equations_length(length, _):
     texts = {f"a{i}": "1".ljust(10_000) for i in range(9)}
     costs = {"running_cost": "u^2".ljust(length - 90_004), "terminal_cost": 0}
-    lower_equations(
-        read_config(equations(definitions=texts, dynamics={"dx": "u*dt"}, **costs)).game
-    )
+    read_model(read_config(equations(definitions=texts, dynamics={"dx": "u*dt"}, **costs)).game)
 
 
 def declared(kind, name):
-    return lambda size, _: Declarations(read_config(equations(**{kind: {name: size}})).game)
+    return lambda size, _: read_model(read_config(equations(**{kind: {name: size}})).game)
 
 
 def hermite_terms(terms, _):
