@@ -1,4 +1,7 @@
-"""Importing TensorFlow, and the settings that a run needs.
+"""Importing TensorFlow, and the settings of the whole process that training needs.
+
+Those are the level of its log, the precision of matrix products on a GPU, and when the C library's
+`malloc` returns XLA's memory to the system. That last setting has an effect only with glibc.
 
 Standard error is never redirected. Native code can end the process with no Python exception, and
 what it has printed is then the only explanation.
@@ -20,6 +23,9 @@ from mfg_tf.base.errors import InputError, RunError
 _UNUSED_BY_KERAS = ("scipy.signal", "matplotlib.pyplot")
 _PYTHON_LOG_LEVELS = {"1": logging.WARNING, "2": logging.ERROR, "3": logging.ERROR}
 """The level of TensorFlow's Python logger that goes with each `TF_CPP_MIN_LOG_LEVEL`."""
+# These are the codes of two parameters of `mallopt`, from <malloc.h>.
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
 _precision_lock = threading.Lock()
 _earlier_precisions: list[bool] = []
 
@@ -102,11 +108,6 @@ def full_precision() -> Iterator[None]:
     finally:
         with _precision_lock:
             settings.enable_tensor_float_32_execution(_earlier_precisions.pop())
-
-
-# These are the codes of two parameters of `mallopt`, from <malloc.h>.
-_TRIM_THRESHOLD = -1
-_MMAP_THRESHOLD = -3
 
 
 def _in_libc(name: str) -> Any:

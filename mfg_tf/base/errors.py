@@ -1,4 +1,8 @@
-"""The errors that end a run, each with its exit status, and helpers for wording their messages."""
+"""The errors that end a run, each with its exit status, and helpers for wording their messages.
+
+Every public function and command is wrapped in `public`, so that even a failure which nobody
+foresaw reaches the user as a `RunError` with a plain message.
+"""
 
 import copyreg
 import difflib
@@ -10,6 +14,13 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+_PACKAGE = Path(__file__).parents[1]
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 80
+_BRIEF.maxlevel = 2
 
 
 class RunError(Exception):
@@ -73,11 +84,6 @@ class Interrupted(RunError):
         self.exit_status = 128 + signal_number
 
 
-_BRIEF = reprlib.Repr()
-_BRIEF.maxstring = _BRIEF.maxother = 80
-_BRIEF.maxlevel = 2
-
-
 def bad_value(key: str, value: object, problem: str) -> InputError:
     """Builds the error `key = value: problem`, in which a long value is cut short."""
     return InputError(f"{key} = {' '.join(_BRIEF.repr(value).split())}: {problem}")
@@ -138,11 +144,6 @@ def _is_misspelling(word: str, name: str) -> bool:
         )
 
     return len(typed) == len(meant) and all(map(is_near, typed, meant))
-
-
-Arguments = ParamSpec("Arguments")
-Value = TypeVar("Value")
-_PACKAGE = Path(__file__).parents[1]
 
 
 def public(call: Callable[Arguments, Value]) -> Callable[Arguments, Value]:

@@ -18,8 +18,9 @@ class Iteration:
     """One iteration, as callbacks, the history and TensorBoard see it.
 
     Training goes through *stages* of falling common noise. A stage consists of *rounds*, and the
-    learning rate falls to zero over the iterations of each round. A solve that trains nothing is
-    recorded as one iteration.
+    learning rate falls to zero over the iterations of each round. What is trained is the
+    *intercept* h in the feedback α = −(η x + h(t, m)), where x is a player's state, m is the
+    population's mean and η is a matrix. A solve that trains nothing is recorded as one iteration.
     """
 
     number: int
@@ -33,14 +34,15 @@ class Iteration:
     """`weighted`, `direct`, or `exact` for an iteration that samples and trains nothing."""
     loss: float
     cost: float | None
-    """The feedback's cost on a small fixed sample, which shows the trend. None for a black box."""
+    """The feedback's cost on a small fixed sample, which shows the trend. It is None for a
+    black box, which is a simulator that hides the game's costs."""
     effective_sample_size: float
     """How many equally weighted paths the iteration's sample is worth."""
     change: float
     """How far the feedback's intercept has moved in this round, as a fraction of its size."""
     mean_gap: float | None
-    """Under weighted sampling, the root mean square gap between the population's mean and its
-    average in fictitious play."""
+    """Under weighted sampling, the root mean square distance between the population's mean and
+    its average in fictitious play."""
     seconds: float
     """The time spent on training so far."""
     trajectories: int

@@ -1,7 +1,11 @@
 """Exact derivatives of formulas, by reverse-mode automatic differentiation.
 
-A derivative is itself a formula, so it can be evaluated in NumPy or TensorFlow, sorted by degree
-and printed, as the original can.
+A formula is an expression graph. The *adjoint* of a node is the derivative of the scalar result
+with respect to that node's value, and has the node's shape. The result's own adjoint is 1. Going
+back through the graph, each node adds a vector-Jacobian product to the adjoint of each operand.
+
+The adjoints are built as formulas and not as numbers. So a derivative can be evaluated in NumPy or
+TensorFlow, sorted by degree and printed, as the original can.
 """
 
 from collections.abc import Sequence
@@ -29,7 +33,7 @@ _SLOPES = {
     "pow": ["where(z, z * x^(z - 1), 0)", "where(y, y * log(x), 0)"],
     "atan2": ["z / (x * x + z * z)", "-x / (x * x + z * z)"],
 }  # fmt: skip
-"""For y = f(x, z), the derivative in each argument."""
+"""The partial derivatives of each function y = f(x) or y = f(x, z), in x and then in z."""
 
 
 class Jump(ValueError):
@@ -41,79 +45,93 @@ class Jump(ValueError):
 
 
 def gradients(term: Formula, variables: Sequence[Formula]) -> list[Formula]:
-    """The derivative of the number `term` in each variable, by the chain rule run backward."""
+    """Differentiates the scalar `term` in each variable. Each result has its variable's shape."""
     sources = frozenset().union(*(variable.reads for variable in variables))
-    nodes, moving = list(walk(term, lambda node: not node.reads & sources)), set(variables)
+    nodes = list(walk(term, lambda node: not node.reads & sources))
+    active = set(variables)  # These are the nodes that depend on the variables.
     for node in nodes:
-        if not node.is_zero and not moving.isdisjoint(node.parts):
-            moving.add(node)
-    # A branch that is not taken may be undefined, so its share must be masked, not multiplied by 0.
-    is_guarded = any(node.operation in ("where", "minimum", "maximum") for node in nodes)
-    found = {term: constant(1)} if term in moving else {}
+        if not node.is_zero and not active.isdisjoint(node.parts):
+            active.add(node)
+    has_branches = any(node.operation in ("where", "minimum", "maximum") for node in nodes)
+    adjoints = {term: constant(1)} if term in active else {}
     for node in reversed(nodes):
-        for i, part in enumerate(node.parts if node in found else ()):
-            if part in moving:
-                share = _pull_back(node, i, found[node], is_guarded)
-                found[part] = tensors.plus(found[part], share) if part in found else share
-    return [found.get(variable) or tensors.zeros(variable.shape) for variable in variables]
+        for position, part in enumerate(node.parts if node in adjoints else ()):
+            if part in active:
+                share = _pull_back(node, position, adjoints[node], has_branches)
+                adjoints[part] = tensors.plus(adjoints[part], share) if part in adjoints else share
+    return [adjoints.get(variable) or tensors.zeros(variable.shape) for variable in variables]
 
 
-def _pull_back(node: Formula, i: int, outer: Formula, is_guarded: bool) -> Formula:
-    """One step of the chain rule: the derivative in part `i`, from the `outer` one in `node`."""
-    operation, part, zero = node.operation, node.parts[i], constant(0)
+def _pull_back(node: Formula, position: int, adjoint: Formula, has_branches: bool) -> Formula:
+    """The vector-Jacobian product: what the `adjoint` of `node` adds to that of one operand.
+
+    `position` says which operand, and `has_branches` whether the formula chooses between values.
+    """
+    operation = node.operation
+    part = node.parts[position]
     if operation in REARRANGEMENTS:
-        return gathered(outer, _inverse_positions(node))
+        return gathered(adjoint, _inverse_positions(node))
     if operation == PYTHON:
         pull_back = node.function.pull_back  # type: ignore[attr-defined]
-        return combine(PYTHON, part.shape, pull_back, *node.parts, outer)
+        return combine(PYTHON, part.shape, pull_back, *node.parts, adjoint)
     if operation == "stack":
-        return tensors.index(outer, (i,))
+        return tensors.index(adjoint, (position,))
     if operation == "concatenate":
-        start = sum(earlier.size for earlier in node.parts[:i])
-        return tensors.index(outer, (slice(start, start + part.size) if part.shape else start,))
+        start = sum(earlier.size for earlier in node.parts[:position])
+        return tensors.index(adjoint, (slice(start, start + part.size) if part.shape else start,))
     if operation == "sum":
-        return tensors.stretched(outer, part.shape)
+        return tensors.stretched(adjoint, part.shape)
     if operation == "matmul":
-        return _through_product(node, i, outer)
-    if operation == "inv":
-        return elementwise("negative", product(product(transposed(node), outer), transposed(node)))
+        return _through_product(node, position, adjoint)
+    if operation == "inv":  # For Y = X⁻¹ with the adjoint G, that of X is −Yᵀ G Yᵀ.
+        share = product(product(transposed(node), adjoint), transposed(node))
+        return elementwise("negative", share)
     if operation in ("minimum", "maximum"):
         is_first = compare("less_equal" if operation == "minimum" else "greater_equal", *node.parts)
-        share = tensors.where(is_first, *((outer, zero), (zero, outer))[i])
+        share = _masked(adjoint, is_first, keeps_true=position == 0)
     elif operation == "where":
-        if i == 0:
+        if position == 0:
             raise Jump(node)
-        share = tensors.where(node.parts[0], *((outer, zero), (zero, outer))[i - 1])
-    elif operation == "negative" or (operation, i) == ("subtract", 1):
-        share = elementwise("negative", outer)
+        share = _masked(adjoint, node.parts[0], keeps_true=position == 1)
+    elif operation == "negative" or (operation, position) == ("subtract", 1):
+        share = elementwise("negative", adjoint)
     elif operation in ("add", "subtract"):
-        share = outer
+        share = adjoint
     else:
-        share = _times_slope(node, i, outer)
-        if is_guarded and outer.value is None:  # A branch that is not taken may be undefined.
-            share = tensors.where(outer, share, zero)
+        share = _times_slope(node, position, adjoint)
+        # In a branch that is not taken the slope may be undefined, and 0 times NaN is not 0.
+        if has_branches and adjoint.value is None:
+            share = _masked(share, adjoint)
     return tensors.summed(share, part.shape)
 
 
-def _times_slope(node: Formula, i: int, outer: Formula) -> Formula:
-    """`outer` times the derivative of an elementwise `node` in its part `i`."""
+def _masked(value: Formula, condition: Formula, keeps_true: bool = True) -> Formula:
+    """Keeps `value` where the `condition` holds, or else where it fails, and gives 0 elsewhere."""
+    if keeps_true:
+        return tensors.where(condition, value, constant(0))
+    return tensors.where(condition, constant(0), value)
+
+
+def _times_slope(node: Formula, position: int, adjoint: Formula) -> Formula:
+    """Multiplies `adjoint` by the partial derivative of an elementwise `node` in one operand."""
     if node.operation == "multiply":
-        return tensors.times(outer, node.parts[1 - i])
+        return tensors.times(adjoint, node.parts[1 - position])
     if node.operation == "square":
-        return tensors.times(tensors.times(constant(2), outer), node.parts[0])
+        return tensors.times(tensors.times(constant(2), adjoint), node.parts[0])
     if node.operation == "divide":
-        outer = outer if i == 0 else elementwise("negative", tensors.times(outer, node))
-        return elementwise("divide", outer, node.parts[1])
+        if position == 1:  # The derivative of y = x / z in z is −y / z.
+            adjoint = elementwise("negative", tensors.times(adjoint, node))
+        return elementwise("divide", adjoint, node.parts[1])
     if node.operation == "interp":
         slopes = partial(node.function, gives_slopes=True)
-        return tensors.times(outer, combine("slope", node.shape, slopes, *node.parts))
+        return tensors.times(adjoint, combine("slope", node.shape, slopes, *node.parts))
     if node.operation not in _SLOPES:
         raise Jump(node)
     scope = Scope()
     scope.known |= dict(zip("xz", node.parts, strict=False)) | {"y": node}
     key = node.quote.key if node.quote else "game"
     with as_saved():  # These formulas are elementwise, whatever the shapes.
-        return tensors.times(outer, parse_formula(key, _SLOPES[node.operation][i], scope))
+        return tensors.times(adjoint, parse_formula(key, _SLOPES[node.operation][position], scope))
 
 
 def _inverse_positions(node: Formula) -> Array:
@@ -124,15 +142,12 @@ def _inverse_positions(node: Formula) -> Array:
     return positions[1:].reshape(part.shape)
 
 
-def _through_product(node: Formula, i: int, outer: Formula) -> Formula:
-    """The chain rule for C = A @ B: the derivative is `outer` @ Bᵀ in A, and Aᵀ @ `outer` in B."""
-
-    def outer_product(column: Formula, row: Formula) -> Formula:
-        return tensors.times(gathered(column, np.arange(1, column.size + 1)[:, None]), row)
-
-    (left, right), other = node.parts, node.parts[1 - i]
-    if not outer.shape:
-        return tensors.times(outer, other)
-    if len(other.shape) == 1:
-        return outer_product(*((outer, other), (other, outer))[i])
-    return product(outer, transposed(right)) if i == 0 else product(transposed(left), outer)
+def _through_product(node: Formula, position: int, adjoint: Formula) -> Formula:
+    """The chain rule for C = A B with the adjoint G: that of A is G Bᵀ, and that of B is Aᵀ G."""
+    other = node.parts[1 - position]
+    if not adjoint.shape:  # C is a dot product.
+        return tensors.times(adjoint, other)
+    left, right = (adjoint, other) if position == 0 else (other, adjoint)
+    if len(other.shape) == 1:  # The adjoint of the matrix is an outer product.
+        return tensors.times(tensors.as_column(left), right)
+    return product(left, transposed(right)) if position == 0 else product(transposed(left), right)

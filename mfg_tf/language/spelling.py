@@ -1,7 +1,8 @@
-"""A formula as text, so that a user can check what was read and what the algebra found.
+"""Printing a formula as text, so that a user can check what was read and what the algebra found.
 
-The text can be parsed again to the same formula, but for rounding to six digits and for what is
-too long to show.
+This is an infix printer for an expression graph, which adds parentheses by operator precedence. The
+text can be parsed again to the same formula, except that numbers are rounded to six digits, and
+that whatever is too long is abbreviated.
 """
 
 from collections.abc import Callable
@@ -10,28 +11,28 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.language.formulas import PYTHON, Formula, walk
-from mfg_tf.language.tensors import origins
+from mfg_tf.language.tensors import entry_numbers, origins
 
 _SIGNS = {
     "less": ("<", 0), "less_equal": ("<=", 0), "greater": (">", 0), "greater_equal": (">=", 0),
     "equal": ("==", 0), "not_equal": ("!=", 0), "add": ("+", 1), "subtract": ("-", 1),
     "multiply": ("*", 2), "divide": ("/", 2), "matmul": ("@", 2), "pow": ("^", 4),
 }  # fmt: skip
-"""Each infix operation, and how tightly it binds."""
+"""The sign and the precedence of each infix operation. A higher precedence binds more tightly."""
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = 0, 1, 2, 4, 5
 _MOST_NUMBERS = 36
 """A larger array is described, and not listed."""
 
 Spelt = tuple[str, int]
-"""Some text, and how tightly its outermost operation binds."""
+"""The text of a formula, and the precedence of its outermost operation."""
 Operand = Callable[[Formula, int], str]
-"""Gives the text of a part, in brackets if it binds less tightly than is asked."""
+"""Gives the text of an operand, in parentheses if its precedence is below the given one."""
 
 
 def spell(
     formula: Formula, *, longest: int = 300, defining: str | None = None, is_parsed: bool = False
 ) -> str:
-    """The text of `formula`, cut short after `longest` characters.
+    """Prints `formula`, cut short after `longest` characters.
 
     A part that has a name is given by it, unless that is the name that the text is `defining`.
     If the formula `is_parsed`, and not derived by algebra, its data is quoted as it was written.
@@ -41,18 +42,18 @@ def spell(
     def is_named(node: Formula) -> bool:
         return bool(node.name) and node.name != defining
 
-    def operand(node: Formula, binding: int) -> str:
-        text, own_binding = (node.name, _ATOM) if is_named(node) else spelt[node]
-        return f"({text})" if own_binding < binding else text
+    def operand(node: Formula, precedence: int) -> str:
+        text, node_precedence = (node.name, _ATOM) if is_named(node) else spelt[node]
+        return f"({text})" if node_precedence < precedence else text
 
     for node in walk(formula, is_named):
-        text, binding = (is_parsed and _quoted_data(node)) or _spelt(node, operand)
-        spelt[node] = (text if len(text) <= longest else text[:longest] + "…"), binding
+        text, precedence = (is_parsed and _quoted_data(node)) or _spelt(node, operand)
+        spelt[node] = (text if len(text) <= longest else text[:longest] + "…"), precedence
     return operand(formula, 0)
 
 
 def _quoted_data(node: Formula) -> Spelt | None:
-    """The text of a series, or of an array that is too large to list."""
+    """The user's own text for an interpolated series, or for an array too large to list."""
     if node.quote and node.operation == "interp":
         return node.quote.text, _ATOM
     is_large = node.value is not None and node.size > _MOST_NUMBERS and not node.is_zero
@@ -60,7 +61,9 @@ def _quoted_data(node: Formula) -> Spelt | None:
 
 
 def _spelt(node: Formula, operand: Operand) -> Spelt:
-    operation, parts = node.operation, node.parts
+    """Prints one node, whose operands have been printed already."""
+    operation = node.operation
+    parts = node.parts
     if node.value is not None:
         text = spell_numbers(node.value, keeps_shape=True)
         return text, _PRODUCT if text.startswith("-") or "*" in text else _ATOM
@@ -93,27 +96,31 @@ def _spelt(node: Formula, operand: Operand) -> Spelt:
 
 
 def _infix(node: Formula, operand: Operand) -> Spelt:
-    (left, right), (sign, binding) = node.parts, _SIGNS[node.operation]
+    """Prints a binary operation, with `a + -b` shortened to `a - b`."""
+    left, right = node.parts
+    sign, precedence = _SIGNS[node.operation]
     if sign == "-" and right.is_zero and left.shape == node.shape:
         return operand(left, _SUM), _SUM
-    is_chained = binding in (_COMPARISON, _POWER)  # Neither of these groups from the left.
-    texts = [operand(left, binding + is_chained), operand(right, binding + 1)]
-    for place, (part, other) in enumerate([(left, right), (right, left)]):
+    is_left_associative = precedence not in (_COMPARISON, _POWER)
+    left_precedence = precedence if is_left_associative else precedence + 1
+    texts = [operand(left, left_precedence), operand(right, precedence + 1)]
+    for side, (part, other) in enumerate([(left, right), (right, left)]):
         # Beside a vector, one number stands for a vector of equal ones.
         is_beside_vector = sign != "@" and len(part.shape) == 1 and other.shape == part.shape
         if is_beside_vector and part.value is not None and not part.name and not np.ptp(part.value):
             number = spell_numbers(part.value)
-            texts[place] = f"({number})" if number.startswith("-") else number
+            texts[side] = f"({number})" if number.startswith("-") else number
             break
     if _needs_point(sign, left, right):
         sign = f".{sign}"
     elif sign in "+-" and texts[1].startswith("-"):
-        sign, texts[1] = "-" if sign == "+" else "+", texts[1][1:]
-    return (sign if sign == "^" else f" {sign} ").join(texts), binding
+        sign = "-" if sign == "+" else "+"
+        texts[1] = texts[1][1:]
+    return (sign if sign == "^" else f" {sign} ").join(texts), precedence
 
 
 def _needs_point(sign: str, left: Formula, right: Formula) -> bool:
-    """Whether an elementwise operation on a matrix would look like linear algebra without it."""
+    """Whether an elementwise operation on a matrix needs a point, as in `.*`, to be unambiguous."""
     if sign not in "+-*/^" or max(len(left.shape), len(right.shape)) < 2:
         return False
     if sign in "+-":
@@ -129,35 +136,35 @@ def _position(position: int | slice) -> str:
 
 
 def _is_column(node: Formula) -> bool:
-    """Whether it stands a vector upright, as an outer product does."""
+    """Whether `node` turns a vector into a matrix of one column, as an outer product does."""
     if node.operation != "gather" or node.shape != (*node.parts[0].shape, 1):
         return False
-    return np.array_equal(origins(node), np.arange(1, node.size + 1))
+    return np.array_equal(origins(node), entry_numbers(node.parts[0]))
 
 
 def _is_diag(node: Formula) -> bool:
+    """Whether a gather makes a diagonal matrix from a vector, or takes a matrix's diagonal."""
     (part,) = node.parts
     if {len(node.shape), len(part.shape)} != {1, 2}:
         return False
-    positions = np.diag(np.arange(1, part.size + 1).reshape(part.shape))
-    return np.array_equal(origins(node).reshape(node.shape), positions)
+    return np.array_equal(origins(node).reshape(node.shape), np.diag(entry_numbers(part)))
 
 
 def _rearranged(node: Formula, whole: str) -> str:
-    """Gives each entry by its indices in the `whole`."""
+    """Prints a gather as a list of entries of its operand, whose text is `whole`."""
     (part,) = node.parts
     if node.size > _MOST_NUMBERS:
         return f"(entries of {whole})"
     entries = np.full(node.size, "0", object)
     taken = origins(node)
-    for i in np.flatnonzero(taken):
-        indices = ", ".join(map(str, np.unravel_index(taken[i] - 1, part.shape)))
-        entries[i] = f"{whole}[{indices}]" if indices else whole
+    for entry in np.flatnonzero(taken):
+        indices = ", ".join(map(str, np.unravel_index(taken[entry] - 1, part.shape)))
+        entries[entry] = f"{whole}[{indices}]" if indices else whole
     return _nested(entries.reshape(node.shape))
 
 
 def spell_numbers(values: Array, *, keeps_shape: bool = False) -> str:
-    """As a formula would have them. Unless it `keeps_shape`, one number may stand for many."""
+    """Prints an array as in a formula. Unless it `keeps_shape`, equal numbers may print as one."""
     first = values.flat[0]
     is_uniform = (values == first).all() and (values.ndim < 2 or values.size == 1 or not first)
     if is_uniform and not (keeps_shape and values.ndim and values.size <= _MOST_NUMBERS):
@@ -176,6 +183,7 @@ def spell_shape(shape: tuple[int, ...]) -> str:
 
 
 def _nested(entries: Array) -> str:
+    """Prints an array of strings as nested lists."""
     if np.ndim(entries) == 0:
         return str(entries)
     return f"[{', '.join(map(_nested, entries))}]"

@@ -1,4 +1,12 @@
-"""Building formulas from others: arithmetic, products and rearrangements, with shapes checked."""
+"""The operators and functions of the formula language, each of which builds a formula from others.
+
+A `Formula` is a node of an expression graph. Its value is a number, a vector or a matrix, and its
+`shape` is known when it is built, so that a mismatch raises `ValueError` here and not during a
+solve. Each builder gives the new node a function that computes its value in NumPy or TensorFlow.
+Those values have two more axes in front, as `[steps or 1, paths or 1, *shape]`.
+
+The operators come first. The functions that a user may call by name are listed in `_FUNCTIONS`.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,6 +18,18 @@ from mfg_tf.base.arrays import Array, Tensor, apply, broadcast, join, like, tota
 from mfg_tf.base.errors import suggestion
 from mfg_tf.config import limits
 from mfg_tf.language.formulas import OWN, TIME, Formula, NotANumber, combine, constant
+
+UNARY = (
+    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "exp", "expm1",
+    "log", "log1p", "sqrt", "square", "abs", "sign", "floor", "ceil", "erf", "sigmoid", "softplus",
+)  # fmt: skip
+COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
+_ALIASES = {
+    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "arcsinh": "asinh",
+    "ln": "log", "min": "minimum", "max": "maximum", "power": "pow", "expit": "sigmoid",
+}  # fmt: skip
+_SINGULAR = 1e14
+"""Past this condition number, an inverse in float64 has at most about two correct digits."""
 
 
 def zeros(shape: tuple[int, ...]) -> Formula:
@@ -26,6 +46,7 @@ def elementwise(
     except ValueError:
         shapes = " and ".join(str(list(part.shape)) for part in parts)
         raise ValueError(f"the shapes {shapes} do not match") from None
+    # NumPy aligns shapes at their last axes, so the missing axes go after the two leading ones.
     padding = [(slice(None),) * 2 + (None,) * (len(shape) - len(part.shape)) for part in parts]
     operate = function or partial(arrays.operate, name)
 
@@ -36,23 +57,24 @@ def elementwise(
 
 
 def where(condition: Formula, chosen: Formula, other: Formula) -> Formula:
+    """Takes `chosen` where the `condition` is not 0, and `other` elsewhere."""
     return elementwise("where", condition, chosen, other, function=arrays.choose)
 
 
 def stretched(formula: Formula, shape: tuple[int, ...]) -> Formula:
-    """`formula` repeated to fill `shape`."""
+    """Broadcasts `formula` to `shape`."""
     if formula.shape == shape:
         return formula
     return elementwise("multiply", formula, constant(np.ones(shape)))
 
 
 def plus(left: Formula, right: Formula) -> Formula:
-    """The sum of two formulas of one shape."""
+    """The sum of two formulas of one shape, which leaves out a term that is 0."""
     return right if left.is_zero else left if right.is_zero else elementwise("add", left, right)
 
 
 def times(left: Formula, right: Formula) -> Formula:
-    """The elementwise product, without a factor of 1."""
+    """The elementwise product, which leaves out a factor that is 1."""
     for factor, other in ((left, right), (right, left)):
         is_one = factor.value is not None and (factor.value == 1).all()
         if is_one and factor.shape in ((), other.shape):
@@ -61,20 +83,21 @@ def times(left: Formula, right: Formula) -> Formula:
 
 
 def summed(formula: Formula, shape: tuple[int, ...] = ()) -> Formula:
-    """The sum over the axes along which a value of `shape` would be repeated to match it."""
+    """Sums `formula` down to `shape`, by default to a number. It is the adjoint of `stretched`."""
     if formula.shape == shape:
         return formula
     padded = (1,) * (len(formula.shape) - len(shape)) + shape
     axes = tuple(2 + axis for axis, size in enumerate(padded) if size == 1)
-    return combine("sum", shape, lambda x: arrays.reshape(total(x, axes), shape), formula)
+    return combine("sum", shape, lambda value: arrays.reshape(total(value, axes), shape), formula)
 
 
 def product(left: Formula, right: Formula) -> Formula:
-    """`left @ right`."""
+    """The matrix, matrix-vector or dot product `left @ right`."""
     if not left.shape or not right.shape or left.shape[-1] != right.shape[0]:
         shapes = f"{list(left.shape)} and {list(right.shape)}"
         raise ValueError(f"@ cannot multiply the shapes {shapes}; for a number, use *")
-    rows, columns = "i" * (len(left.shape) - 1), "k" * (len(right.shape) - 1)
+    rows = "i" if len(left.shape) == 2 else ""
+    columns = "k" if len(right.shape) == 2 else ""
 
     def function(a: Tensor, b: Tensor) -> Tensor:
         # A matrix that all paths share makes one large product, and not one for each path.
@@ -88,13 +111,14 @@ def product(left: Formula, right: Formula) -> Formula:
 
 
 def transposed(formula: Formula) -> Formula:
-    """A vector is neither a row nor a column, so it is its own transpose."""
+    """The transpose of a matrix. A vector is neither a row nor a column, and is unchanged."""
     if len(formula.shape) < 2:
         return formula
     return combine("transpose", formula.shape[::-1], arrays.transpose, formula)
 
 
 def index(whole: Formula, positions: tuple[int | slice, ...]) -> Formula:
+    """The entries `whole[positions]`. Unlike NumPy, it refuses a slice that ends too late."""
     if len(positions) > len(whole.shape):
         raise ValueError(f"too many indices for the shape {list(whole.shape)}")
     for position, size in zip(positions, whole.shape, strict=False):
@@ -108,7 +132,7 @@ def index(whole: Formula, positions: tuple[int | slice, ...]) -> Formula:
     shape = np.broadcast_to(0, whole.shape)[positions].shape
     if 0 in shape:
         raise ValueError("a slice is empty")
-    if whole.operation == "stack" and isinstance(positions[0], int):  # The rest is not read.
+    if whole.operation == "stack" and isinstance(positions[0], int):  # Drop the other entries.
         entry = whole.parts[positions[0]]
         return index(entry, positions[1:]) if positions[1:] else entry
     return combine("index", shape, partial(_entries_at, positions=positions), whole)
@@ -128,14 +152,27 @@ def gathered(formula: Formula, positions: Array) -> Formula:
     return combine("gather", positions.shape, function, formula)
 
 
+def entry_numbers(formula: Formula) -> Array:
+    """An array of the formula's shape that numbers its entries from 1, as `gathered` does."""
+    return np.arange(1, formula.size + 1).reshape(formula.shape)
+
+
+def as_column(vector: Formula) -> Formula:
+    """Turns a vector into a matrix of one column."""
+    return gathered(vector, entry_numbers(vector)[:, None])
+
+
 def origins(rearrangement: Formula) -> Array:
-    """For each of its entries in turn, the position in its part, as `gathered` counts them."""
-    (part,) = rearrangement.parts
-    positions = np.arange(1, part.size + 1).reshape(1, 1, *part.shape)
-    return np.ravel(rearrangement.function(positions)).astype(int)
+    """Finds which entry of its operand each entry of an index, transpose or gather comes from.
+
+    The result is flat, and holds the `entry_numbers` of the operand, or 0 for an inserted zero.
+    """
+    (operand,) = rearrangement.parts
+    return np.ravel(rearrangement.function(entry_numbers(operand)[None, None])).astype(int)
 
 
 def _side_by_side(*values: Tensor) -> Tensor:
+    """Concatenates values along their third axis, after broadcasting the steps and paths."""
     leading = np.broadcast_shapes(*(tuple(value.shape[:2]) for value in values))
     return join([broadcast(value, [*leading, *value.shape[2:]]) for value in values], axis=2)
 
@@ -157,50 +194,39 @@ def stack(entries: Sequence[Formula]) -> Formula:
 
 
 def concatenate(entries: Sequence[Formula]) -> Formula:
-    """One vector of the numbers and vectors `entries`."""
+    """Joins the numbers and vectors `entries` into one vector."""
     if not entries:
         return zeros((0,))
     if len(entries) == 1 and entries[0].shape:
         return entries[0]
 
     def function(*values: Tensor) -> Tensor:
-        return _side_by_side(*(x if len(x.shape) == 3 else x[:, :, None] for x in values))
+        return _side_by_side(
+            *(part if len(part.shape) == 3 else part[:, :, None] for part in values)
+        )
 
     return combine("concatenate", (sum(entry.size for entry in entries),), function, *entries)
 
 
-UNARY = (
-    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "exp", "expm1",
-    "log", "log1p", "sqrt", "square", "abs", "sign", "floor", "ceil", "erf", "sigmoid", "softplus",
-)  # fmt: skip
-COMPARISONS = frozenset({"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"})
-_ALIASES = {
-    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "arcsinh": "asinh",
-    "ln": "log", "min": "minimum", "max": "maximum", "power": "pow", "expit": "sigmoid",
-}  # fmt: skip
-_EVEN = ("norm", "abs")
-_SINGULAR = 1e14
-"""The condition number past which an inverse has no correct digit to speak of."""
-
-
 def compare(name: str, left: Formula, right: Formula) -> Formula:
     """The formula that is 1 where the comparison `name`, such as `less`, holds, and 0 elsewhere."""
-    has_ties = left.reads | right.reads == {TIME}
+    has_ties = left.reads | right.reads == {TIME}  # A grid point may fall on the 0.3 of t < 0.3.
     return elementwise(name, left, right, function=partial(arrays.compare, name, has_ties=has_ties))
 
 
 def _power(base: Formula, exponent: Formula) -> Formula:
+    """The elementwise power. The square of a player's state or control is kept as a polynomial."""
     if exponent.value is None or exponent.shape or exponent.value % 1:
         return elementwise("pow", base, exponent)
     whole = float(exponent.value)
-    if whole == 2 and (base.reads & OWN or base.operation in _EVEN):
+    if whole == 2 and (base.reads & OWN or base.operation in ("norm", "abs")):
         return _square(base)
     # A whole power stays inside a compiled program, where it becomes a few products.
     return elementwise("pow", base, exponent, function=lambda values, _: values**whole)
 
 
 def _square(base: Formula) -> Formula:
-    """`norm(x)^2` and `abs(x)^2` are quadratic, though their bases are not linear."""
+    """The elementwise square. It rewrites `norm(x)^2` and `abs(x)^2` as polynomials in x."""
     if base.operation == "norm":
         return summed(elementwise("square", base.parts[0]))
     return elementwise("square", base.parts[0] if base.operation == "abs" else base)
@@ -212,6 +238,7 @@ def _norm(values: Formula) -> Formula:
 
 
 def _mean(values: Formula) -> Formula:
+    """The average of the entries. It refuses a player's own variables, where E[x] may be meant."""
     if values.reads & OWN:
         raise ValueError(
             "mean(…) averages a vector's components; for the population's mean of a player's own "
@@ -229,7 +256,7 @@ def _eye(size: Formula) -> Formula:
 def _diag(values: Formula) -> Formula:
     if not values.shape or values.shape[0] > limits.DIMENSION:
         raise ValueError(f"diag takes a vector of up to {limits.DIMENSION:,} numbers, or a matrix")
-    return gathered(values, np.diag(np.arange(1, values.size + 1).reshape(values.shape)))
+    return gathered(values, np.diag(entry_numbers(values)))
 
 
 def _outer(column: Formula, row: Formula) -> Formula:
@@ -237,7 +264,7 @@ def _outer(column: Formula, row: Formula) -> Formula:
         raise ValueError("outer takes two vectors")
     if max(column.size, row.size) > limits.DIMENSION:
         raise ValueError(f"outer takes vectors of up to {limits.DIMENSION:,} numbers")
-    return elementwise("multiply", gathered(column, np.arange(1, column.size + 1)[:, None]), row)
+    return elementwise("multiply", as_column(column), row)
 
 
 def _inverse(matrix: Formula) -> Formula:
@@ -245,12 +272,12 @@ def _inverse(matrix: Formula) -> Formula:
         return elementwise("divide", constant(1), matrix)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"inv takes a square matrix, not the shape {list(matrix.shape)}")
-    if matrix.value is not None and not _condition(matrix.value) < _SINGULAR:
+    if matrix.value is not None and not _condition_number(matrix.value) < _SINGULAR:
         raise NotANumber("inv is given a singular matrix")
     return combine("inv", matrix.shape, arrays.invert, matrix)
 
 
-def _condition(matrix: Array) -> float:
+def _condition_number(matrix: Array) -> float:
     """The condition number, with each row and column scaled so that their units do not count."""
     for axis in (0, 1):
         sizes = np.abs(matrix).max(axis=axis, keepdims=True)
@@ -259,13 +286,14 @@ def _condition(matrix: Array) -> float:
 
 
 def _interpolate(points: Formula, knots: Formula, values: Formula) -> Formula:
+    """Linear interpolation at `points` between the constant `values` at the times `knots`."""
     if knots.value is None or values.value is None:
         raise ValueError("the times and values of interp must be parameters or lists of numbers")
     if len(knots.shape) != 1 or knots.size < 2 or (np.diff(knots.value) <= 0).any():
         raise ValueError("the times of interp must be two or more numbers, in rising order")
     if values.shape[:1] != knots.shape:
-        found = list(values.shape)
-        raise ValueError(f"interp has {knots.size} times, but values of the shape {found}")
+        shape = list(values.shape)
+        raise ValueError(f"interp has {knots.size} times, but values of the shape {shape}")
     if points.shape and values.shape[1:]:
         raise ValueError("with several columns of values, interp is taken at one number")
     function = partial(arrays.interpolate, knots=knots.value, values=values.value)
@@ -289,7 +317,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Formula]]] = {
     "inv": (1, _inverse),
     "interp": (3, _interpolate),
 }
-"""Each function, and how many arguments it takes."""
+"""The number of arguments and the builder of each function, by its name."""
 
 
 def function_named(name: str) -> str | None:

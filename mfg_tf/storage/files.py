@@ -7,7 +7,6 @@ import contextlib
 import hashlib
 import itertools
 import json
-import math
 import os
 import shutil
 import zipfile
@@ -234,15 +233,8 @@ def reporting_failure(path: Path) -> Iterator[None]:
 
 def json_bytes(data: Any) -> bytes:
     """Encodes `data` as strict JSON, in which a number that is not finite becomes null."""
-
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(entry) for key, entry in value.items()}
-        if isinstance(value, list | tuple):
-            return [finite(entry) for entry in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(finite(data), indent=1).encode() + b"\n"
+    finite = json.loads(json.dumps(data), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=1).encode() + b"\n"
 
 
 def save_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -51,7 +51,10 @@ def equations_length(length, _):
 
 
 def declared(kind, name):
-    return lambda size, _: read_model(read_config(equations(**{kind: {name: size}})).game)
+    """Reads a game with a vector of this `kind`, whose other formulas suit any size."""
+    game = {"states": {"x": 2}, "controls": {"u": 2}, "common_noises": {"W": 2}, "terminal_cost": 0}
+    game |= {"dynamics": {"dx": "(sum(u) - x) * dt + dB + sum(dW)"}, "running_cost": "u @ u"}
+    return lambda size, _: read_model(read_config(equations(**game | {kind: {name: size}})).game)
 
 
 def hermite_terms(terms, _):

@@ -119,7 +119,7 @@ def test_rows_with_spaces_for_commas_are_not_taken_silently():
         ("drift.mean_field=e^m", "write exp(…)"),
         ("drift.mean_field=m_1", "write m[0] to m[1]"),
         ("drift.mean_field=m₂", "write m[0] to m[1]"),
-        ("drift.mean_field=2 * x", "reads the population's mean, m"),
+        ("drift.mean_field=2 * x", "depends on the population's mean, m"),
         ("drift.mean_field=A' @ m", "write A.T"),
         ("drift.mean_field=Aᵀ @ m", "write A.T"),
         ("drift.mean_field=dot(v, m)", "write a @ b"),
