@@ -12,16 +12,15 @@ from typing import Any
 
 from mfg_tf.api import solve
 from mfg_tf.base.cautions import cautions_to
-from mfg_tf.base.errors import InputError, RunError
-from mfg_tf.base.faults import public
+from mfg_tf.base.errors import InputError, RunError, public
 from mfg_tf.base.records import Estimate
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.euler.best_response import spread_terms
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.learning.planning.configuring import is_continuous
 from mfg_tf.runs.job import match_job
-from mfg_tf.verdict.judging import costs_of
 
 _SAMPLE_MULTIPLE = 4
 """The comparison uses this many times the sample of a run's own cost. A larger sample resolves a
@@ -95,9 +94,9 @@ def price_of_anarchy(
     }
     with cautions_to():  # Both are planned first, so that a refusal comes before any training.
         jobs = [match_job(request, None) for request in configs.values()]
-    if not (original.game.is_discrete_time or all(job.is_continuous for job in jobs)):
+    if not (original.game.is_discrete_time or all(is_continuous(job.config) for job in jobs)):
         # The costs are comparable only on the same time steps.
-        steps = {"time_steps": max(job.problem.steps for job in jobs)}
+        steps = {"time_steps": max(job.config.time_steps for job in jobs)}
         configs = {name: read_config(request, steps) for name, request in configs.items()}
 
     def folder(name: str) -> Path | None:
@@ -130,8 +129,7 @@ def price_of_anarchy(
 def _compare_costs(nash: Equilibrium, social: Equilibrium) -> PriceOfAnarchy:
     """Estimates both costs on paired samples, so that most noise cancels in their difference."""
     nash_samples, social_samples = (
-        costs_of(run._solution, run.config.seed, _SAMPLE_MULTIPLE).sum(axis=1)
-        for run in (nash, social)
+        run._solution.costs(run.config.seed, _SAMPLE_MULTIPLE).sum(axis=1) for run in (nash, social)
     )
     nash_cost = Estimate.mean_of(nash_samples)
     social_cost = Estimate.mean_of(social_samples)
@@ -149,8 +147,9 @@ def _planner_is_stuck(comparison: PriceOfAnarchy) -> bool:
 
     The margin is four standard errors, plus 0.1% of the control energy for the solvers' own error.
     """
-    optimum = comparison.social._solution
-    if optimum.law:  # The exact optimum of an affine game is global.
+    optimum = comparison.social._solution.linear
+    # The search for a linear feedback is local, unless Riccati equations give it exactly.
+    if optimum is None or optimum.law:
         return False
     margin = 4 * comparison.difference_stderr + 1e-3 * _control_energy(optimum)
     return comparison.difference < -margin

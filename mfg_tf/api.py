@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.base.faults import public
+from mfg_tf.base.errors import public
 from mfg_tf.base.records import Iteration
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.equilibrium import Equilibrium

@@ -17,22 +17,24 @@ from numpy.typing import ArrayLike
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.base.cautions import as_saved
-from mfg_tf.base.errors import InputError, NoEquilibrium, RunError, bad_value, suggestion
-from mfg_tf.base.faults import public
-from mfg_tf.config import limits
+from mfg_tf.base.errors import InputError, NoEquilibrium, RunError, bad_value, public, suggestion
+from mfg_tf.config.games import Equations
 from mfg_tf.config.python_values import as_python, as_whole, is_labelled
-from mfg_tf.config.starts import Start
+from mfg_tf.config.references import Start
 from mfg_tf.config.writing import config_files
 from mfg_tf.euler.problem import control
-from mfg_tf.feedbacks.exact import solution_until
 from mfg_tf.feedbacks.keys import without_tag
 from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.model.reading import read_model
+from mfg_tf.numerics.simulation import Noise
+from mfg_tf.results import coefficients
 from mfg_tf.results.labels import checked_times, in_order_of_coordinates, regime_index
-from mfg_tf.results.result import Result, restored_problem, restored_solution
 from mfg_tf.results.simulation import Simulation, simulate
+from mfg_tf.results.solution import Result, Solution
 from mfg_tf.runs.driver import run_request
-from mfg_tf.runs.folder import grid_facts, start_manifest
-from mfg_tf.storage.files import save_arrays
+from mfg_tf.runs.folder import FORMAT_VERSION
+from mfg_tf.runs.job import restored_plan
+from mfg_tf.storage.files import json_bytes, save_arrays
 from mfg_tf.views.report import verdict_html
 
 if TYPE_CHECKING:  # Both are slow to import, so the methods that need them import them.
@@ -54,18 +56,17 @@ class Equilibrium:
     tables that are labelled with the game's own names.
 
     Attributes:
-        gain: η, as `[steps, controls, dim]`. With regimes, it is that of the initial regime.
         config: the config, with every automatic choice filled in.
         summary: the verdict on the run, as in `summary.json`. Its `status` says if it converged.
         history: one `Iteration` record for each iteration.
     """
 
     def __init__(self, result: Result) -> None:
-        self.config, self._solution, self.summary, self.history = result
-        self.gain: Array = result.solution.policy.gain[:, : result.solution.form.n_player_controls]
-        # With the config, these two are enough to rebuild the solution after pickling.
-        self._arrays = result.solution.arrays
-        self._facts = grid_facts(result.solution.problem)
+        self.config, self._solution, self.summary, self.history, self._facts = result
+        solution = result.solution
+        # With the config and the facts, the arrays are enough to rebuild a pickled solution.
+        self._arrays = solution.arrays()
+        self._size = f"dim={solution.model.dim}, steps={len(solution.times) - 1}"
 
     def __getstate__(self) -> dict[str, Any]:
         """Returns plain data to pickle, without the solution or an equilibrium it started from."""
@@ -76,17 +77,17 @@ class Equilibrium:
         return state | {"config": config}
 
     @cached_property
-    def _solution(self) -> LinearFeedback:
+    def _solution(self) -> Solution:
         """The solution, rebuilt on first use after unpickling. Otherwise `__init__` has set it."""
         with as_saved():
-            config, problem = restored_problem(self.config, self._facts)
-        return restored_solution(config, problem, self._arrays)
+            plan = restored_plan(read_model(self.config.game), self.config, self._facts)
+        return plan.method.load(plan, self._arrays)
 
     def __repr__(self) -> str:
         verdict = ", ".join(
             f"{key}={self.summary.get(key)}" for key in ("status", "cost", "control_error")
         )
-        return f"Equilibrium(dim={self.gain.shape[-1]}, steps={len(self.gain)}, {verdict})"
+        return f"Equilibrium({self._size}, {verdict})"
 
     def _repr_html_(self) -> str:
         return verdict_html(self.summary)
@@ -97,7 +98,14 @@ class Equilibrium:
 
         With an infinite horizon, they span a window in which the population settles.
         """
-        return self._solution.problem.times.copy()
+        return self._solution.times.copy()
+
+    @property
+    @public
+    def gain(self) -> Array:
+        """η, as `[steps, controls, dim]`. With regimes, it is that of the initial regime."""
+        gain = self._solution.require_linear("gain").policy.gain
+        return gain[:, : self._solution.model.n_player_controls]
 
     @property
     @public
@@ -106,7 +114,7 @@ class Equilibrium:
 
         If it differs between paths of the common noise, this is its average.
         """
-        return self._solution.spreads(self._solution.problem.times)
+        return self._solution.require_linear("covariance").spreads(self._solution.times)
 
     @public
     def intercept(self, step: int, means: ArrayLike, *, regime: Regime = None) -> Array:
@@ -127,8 +135,8 @@ class Equilibrium:
         Raises:
             InputError: the step or the regime does not exist, or the means have the wrong shape.
         """
-        step = _checked_integer("step", step, 0, len(self.gain) - 1)
-        policy = self._in_regime(regime).policy
+        policy = self._in_regime("intercept", regime).policy
+        step = _checked_integer("step", step, 0, len(policy.gain) - 1)
         intercepts = policy.intercept(step, self._as_points("means", means))
         return intercepts[..., : self.gain.shape[1]]
 
@@ -150,14 +158,15 @@ class Equilibrium:
         Raises:
             InputError: the step or the regime does not exist, or the shapes do not fit.
         """
-        step = _checked_integer("step", step, 0, len(self.gain) - 1)
+        policy = self._in_regime("control", regime).policy
+        step = _checked_integer("step", step, 0, len(policy.gain) - 1)
         intercepts = self.intercept(step, means, regime=regime)
         states = self._as_points("states", states)
         if len(intercepts) != len(states) and 1 not in (len(intercepts), len(states)):
             raise InputError(
                 f"{len(states)} states need 1 or {len(states)} means, not {len(intercepts)}"
             )
-        gain = self._in_regime(regime).policy.gain[step, : self.gain.shape[1]]
+        gain = policy.gain[step, : self.gain.shape[1]]
         return np.asarray(control(gain, states, intercepts))
 
     @public
@@ -199,9 +208,7 @@ class Equilibrium:
         Raises:
             InputError: the game is not affine or was not solved exactly, or an argument is invalid.
         """
-        from mfg_tf.results import tables
-
-        return tables.policy(self._in_regime(regime), t)
+        return coefficients.policy(self._in_regime("policy", regime), t)
 
     @public
     def value_function(
@@ -222,11 +229,9 @@ class Equilibrium:
             InputError: the game is not affine or was not solved exactly, it has no value function
                 of this form, or an argument is invalid.
         """
-        from mfg_tf.results import tables
-
-        return tables.value_function(
-            self._solution, t, population, regime_index(self._solution.form, regime)
-        )
+        linear = self._solution.require_linear("value_function")
+        index = regime_index(self._solution.model, regime)
+        return coefficients.value_function(linear, t, population, index)
 
     @public
     def moments(self, times: ArrayLike | None = None) -> "DataFrame":
@@ -248,9 +253,9 @@ class Equilibrium:
             InputError: a time is outside the game, or a definition depends on events that are too
                 rare to simulate.
         """
-        from mfg_tf.moments.calculator import moments
+        from mfg_tf.results import tables
 
-        return moments(*self._covering(times))
+        return tables.moments(self._solution, self._checked_times(times))
 
     @public
     def impulse_response(self, noise: str, times: ArrayLike | None = None) -> "DataFrame":
@@ -267,10 +272,9 @@ class Equilibrium:
         Raises:
             InputError: the game has no such common noise, or a time is outside the game.
         """
-        from mfg_tf.moments.calculator import impulse_response
+        from mfg_tf.results import tables
 
-        solution, times = self._covering(times)
-        return impulse_response(solution, noise, times)
+        return tables.impulse_response(self._solution, noise, self._checked_times(times))
 
     @public
     def steady_state(self) -> "DataFrame":
@@ -283,9 +287,9 @@ class Equilibrium:
         Raises:
             InputError: the horizon is finite, or a limit cannot be found. The message says why.
         """
-        from mfg_tf.moments.steady_state import steady_state
+        from mfg_tf.results import tables
 
-        return steady_state(self._solution)
+        return tables.steady_state(self._solution)
 
     @public
     def with_parameters(self, /, **values: Any) -> "Equilibrium":
@@ -304,7 +308,7 @@ class Equilibrium:
         overrides = {
             key: value for name, value in values.items() for key in self._config_keys(name)
         }
-        return Equilibrium(run_request(self.config, overrides))
+        return Equilibrium(run_request(self.config, overrides, like=self._solution.model))
 
     @public
     def vary(self, name: str, values: Iterable[Any]) -> "DataFrame":
@@ -322,9 +326,9 @@ class Equilibrium:
         Raises:
             InputError: `name` is not a parameter, or `values` is not a list.
         """
-        from mfg_tf.results.comparative_statics import comparative_statics
+        from mfg_tf.results.tables import comparative_statics
 
-        def outcome(value: Any) -> tuple[dict[str, Any], LinearFeedback | None]:
+        def outcome(value: Any) -> tuple[dict[str, Any], Solution | None]:
             try:
                 equilibrium = self.with_parameters(**{name: value})
             except RunError as error:
@@ -341,7 +345,7 @@ class Equilibrium:
         if is_labelled(values) and np.ndim(values) == 2:  # type: ignore[arg-type]
             values = [row for _, row in values.iterrows()]  # type: ignore[attr-defined]
         values = list(map(as_python, values))
-        return comparative_statics(self._solution.form, name, values, map(outcome, values))
+        return comparative_statics(self._solution.model, name, values, map(outcome, values))
 
     @public
     def simulate(
@@ -381,7 +385,7 @@ class Equilibrium:
         Raises:
             InputError: in the same cases as `simulate`.
         """
-        from mfg_tf.views.fan_charts import overview
+        from mfg_tf.views.solution_charts import overview
 
         solution = self._lasting_until(until)
         return overview(solution, self._simulate(solution, paths, seed, 0))
@@ -398,47 +402,32 @@ class Equilibrium:
         Raises:
             InputError: the folder already holds something.
         """
+        linear = self._solution.require_linear("export")
         load_tensorflow()
         from mfg_tf.learning.models.export import export
 
-        export(self._solution, self.config, Path(directory).expanduser())
+        export(linear, self.config, Path(directory).expanduser())
 
-    def _in_regime(self, regime: Regime) -> LinearFeedback:
-        return self._solution.in_regimes[regime_index(self._solution.form, regime)]
+    def _in_regime(self, caller: str, regime: Regime) -> LinearFeedback:
+        """Returns the gain and the intercept in one regime, for a `caller` that needs them."""
+        in_regimes = self._solution.require_linear(caller).in_regimes
+        return in_regimes[regime_index(self._solution.model, regime)]
 
-    def _covering(self, times: ArrayLike | None) -> tuple[LinearFeedback, Array]:
-        """Validates `times`, and returns them with a solution whose window reaches past them."""
-        solution, problem = self._solution, self._solution.problem
-        times = problem.times if times is None else checked_times(problem.form, "times", times)
-        if problem.form.horizon.is_infinite and times.max(initial=0) >= problem.horizon:
-            solution = self._on_window("times", float(times.max()), problem.dt)
-        return solution, times
+    def _checked_times(self, times: ArrayLike | None) -> Array:
+        solution = self._solution
+        return solution.times if times is None else checked_times(solution.model, "times", times)
 
-    def _lasting_until(self, until: float | None) -> LinearFeedback:
-        """Validates the argument `until`, and returns the solution on a window that ends then."""
+    def _lasting_until(self, until: float | None) -> Solution:
+        """Validates the argument `until`, and returns the solution with times that end then."""
         if until is None:
             return self._solution
-        if not self._solution.form.horizon.is_infinite:
+        if not self._solution.model.horizon.is_infinite:
             raise bad_value("until", until, "is for an infinite horizon; leave it out")
         until = as_python(until)
-        if (
-            isinstance(until, bool)
-            or not isinstance(until, int | float)
-            or not 0 < until < math.inf
-        ):
+        is_number = isinstance(until, int | float) and not isinstance(until, bool)
+        if not (is_number and 0 < until < math.inf):
             raise bad_value("until", until, "must be a finite time above 0")
-        return self._on_window("until", float(until))
-
-    def _on_window(self, argument: str, time: float, margin: float = 0.0) -> LinearFeedback:
-        """Returns an infinite-horizon solution on the window from 0 to `time` + `margin`.
-
-        The number of steps limits the window, unless the solution is exact in continuous time.
-        """
-        solution = self._solution
-        latest = limits.TIME_STEPS * solution.problem.dt
-        if time > latest and not (solution.law and solution.is_continuous):
-            raise bad_value(argument, time, f"is past {latest:.3g}; steady_state gives the limit")
-        return solution_until(solution, time + margin)
+        return self._solution.until(float(until))
 
     def _config_keys(self, name: str) -> list[str]:
         """Returns the dotted config keys that a parameter's name stands for.
@@ -447,28 +436,26 @@ class Equilibrium:
         population if all are major players.
         """
         parameters = self.config.game.parameters
-        form = self._solution.form
+        populations = self._solution.model.populations
         if name in parameters:
             return [f"game.parameters.{name}"]
         if name in getattr(getattr(self.config.game, "regimes", None), "parameters", ()):
             return [f"game.regimes.parameters.{name}"]
-        if name == "players" and form.has_names:
-            minor = [population for population in form.populations if population.players > 1]
-            return [f"{population.key}.players" for population in minor or form.populations]
+        if name == "players" and isinstance(self.config.game, Equations):
+            minor = [population for population in populations if population.players > 1]
+            return [f"{population.key}.players" for population in minor or populations]
         advice = suggestion(str(name), parameters) if parameters else "it has no game.parameters"
         raise InputError(f"{name!r} is not a parameter of this game; {advice}")
 
-    def _simulate(
-        self, solution: LinearFeedback, paths: int, seed: int, players: int
-    ) -> Simulation:
+    def _simulate(self, solution: Solution, paths: int, seed: int, players: int) -> Simulation:
         paths = _checked_integer("paths", paths, 1)
         players = _checked_integer("players", players, 0)
         is_numpy_seed = isinstance(seed, np.random.Generator | np.random.SeedSequence | None)
         if not (is_numpy_seed or np.ndim(seed)):
             seed = _checked_integer("seed", seed, 0)
-        rng = np.random.default_rng(seed)
+        noise = Noise(np.random.default_rng(seed), paths)
         try:
-            return simulate(solution, rng, paths, players)
+            return simulate(solution, noise, players)
         except MemoryError as error:
             raise bad_value("paths", paths, f"{error}; lower paths or players") from None
 
@@ -477,15 +464,15 @@ class Equilibrium:
         feedback = io.BytesIO()
         save_arrays(feedback, self._arrays)
         files = config_files(self.config.model_copy(update={"start_from": None}))
-        files["run.json"] = start_manifest(self._solution.problem)
+        files["run.json"] = json_bytes(self._facts | {"format_version": FORMAT_VERSION})
         files |= {"feedback.npz": feedback.getvalue(), "history.json": b"[]"}
         contents = b"".join(array.tobytes() for array in without_tag(self._arrays).values())
-        return Start(self._solution.policy, files, contents)
+        return Start(self._solution.require_linear("start_from").policy, files, contents)
 
     def _as_points(self, argument: str, values: ArrayLike) -> Array:
         """Converts an argument to `[n, dim]`. A flat array is n points if `dim` is 1, else one."""
-        dim = self.gain.shape[-1]
-        values = in_order_of_coordinates(self._solution.form, argument, values)
+        dim = self._solution.model.dim
+        values = in_order_of_coordinates(self._solution.model, argument, values)
         try:
             points = np.asarray(values, dtype=float)
         except (TypeError, ValueError):

@@ -50,7 +50,7 @@ def _main() -> None:
             Equilibrium(result).export(_EXPORT.value)
             print(f"wrote the SavedModel {_EXPORT.value}")
             return
-        check_saved_functions(job.problem, folder)
+        check_saved_functions(job.config, job.plan.model, folder)
     output = Path(_OUTPUT.value or workdir / "evaluation").expanduser()
     players = [int(size) for size in _PLAYERS.value]
     figures = inspect_run(result, output, _EFFORT.value, players, _PATHS.value, _SEED.value)

@@ -21,9 +21,8 @@ from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text
 from mfg_tf.runs.driver import Driver
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
-from mfg_tf.views.coefficients import coefficient_lines
+from mfg_tf.views.game import game_text
 from mfg_tf.views.progress import SilentDisplay, TerminalDisplay
-from mfg_tf.views.readback import readback
 from mfg_tf.views.text import IDLE_GPU_WARNING, closing_lines
 
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
@@ -61,7 +60,7 @@ def main(read: Callable[[], Config] = _config_from_flags) -> None:
         if _PRINT.value:
             with display.busy("planning"):
                 job = match_job(config, None, devices.expected)
-            for warning in job.plan.warnings if job.plan else []:
+            for warning in job.plan.warnings:
                 display.warn(warning)
             _print_config(job)
         else:
@@ -76,7 +75,7 @@ def _solve_and_summarise(config: Config, devices: Devices, display: SilentDispla
         with display.busy("planning"):
             opened = open_job(config, workdir, devices.expected, is_chief=devices.is_chief)
             job = stack.enter_context(opened)
-        if job.is_finished and job.parts:
+        if job.is_finished and job.trains:
             print(f"{workdir} is finished; lower accuracy or raise iterations to extend it")
         elif job.is_finished:
             print(f"{workdir} is finished")
@@ -94,20 +93,12 @@ def _solve_and_summarise(config: Config, devices: Devices, display: SilentDispla
 
 def _print_config(job: Job) -> None:
     """Prints the resolved config, with notes as comments so that the output is itself a config."""
-    notes = []
-    if job.problem.form.has_names:
-        notes = coefficient_lines(job.problem)
-    if job.problem.form.horizon.is_infinite:
-        notes.append(f"arrays have {job.problem.steps} steps, up to t = {job.problem.horizon:g}")
-    elif job.is_continuous:
-        notes.append(
-            f"time_steps: none, for continuous time; arrays have {job.problem.steps} steps"
-        )
-    elif job.chose_steps:
-        notes.append("time_steps: chosen")
-    replicas = job.hardware.replicas if job.parts else 1
-    memory = f"memory: about {job.memory_gb():.1f} GB"
-    notes.append(f"{memory} on each of {replicas} devices" if replicas > 1 else memory)
+    replicas = job.hardware.replicas
+    memory = f"memory: about {job.plan.memory_gb(replicas):.1f} GB"
+    notes = [
+        *job.plan.notes(),
+        f"{memory} on each of {replicas} devices" if replicas > 1 else memory,
+    ]
     print(config_text(job.config), *(f"# {note}\n" for note in notes), sep="", end="")
 
 
@@ -115,22 +106,22 @@ def _solve(job: Job, devices: Devices, display: SilentDisplay, stop: StopRequest
     """Sets up the devices, prints the game as it was understood, and solves it."""
     strategy = None
     device_names = "CPU"
-    # Only a job that trains has `parts`. Any other is solved in NumPy, without loading TensorFlow.
-    if job.parts or _REQUIRE_GPU.value:
+    # A job that trains nothing is solved in NumPy, without loading TensorFlow.
+    if job.trains or _REQUIRE_GPU.value:
         with lean_imports():
             strategy = devices.join(stop, require_gpu=_REQUIRE_GPU.value)
             # This loads Keras too, while imports are still fast.
-            importlib.import_module("mfg_tf.runs.training")
-    if job.parts:
+            importlib.import_module("mfg_tf.methods.training")
+    if job.trains:
         job = job.on(hardware_of(strategy))
         device_names = name_devices(strategy)
     heading = f"{job.description}; on {device_names}, in {job.folder and job.folder.path}"
-    display.say(readback(job.problem.form, heading))
-    if job.parts and devices.gpus and not job.hardware.has_gpus and devices.is_chief:
+    display.say(game_text(job.plan.model, heading))
+    if job.trains and devices.gpus and not job.hardware.has_gpus and devices.is_chief:
         display.warn(IDLE_GPU_WARNING)
     # The handlers are installed again, since a multi-worker strategy may have replaced SIGTERM's.
     with stop_requests(stop):
-        Driver(job, display, stop, devices.is_chief).run(strategy)
+        Driver(job, display, stop, devices.is_chief, strategy=strategy).run()
 
 
 if __name__ == "__main__":

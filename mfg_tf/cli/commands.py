@@ -11,9 +11,8 @@ from typing import Any, NoReturn
 from absl import app, flags, logging
 
 import mfg_tf
-from mfg_tf.base.errors import InputError, RunError, suggestion
-from mfg_tf.base.faults import public
-from mfg_tf.base.heap import keep_freed_memory
+from mfg_tf.base.backend import keep_freed_memory
+from mfg_tf.base.errors import InputError, RunError, public, suggestion
 
 HELP_FLAGS = ("--help", "-h", "-help", "--helpshort")
 VERSION = f"mfg-tf {mfg_tf.__version__}"

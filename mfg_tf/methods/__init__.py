@@ -1,1 +1,1 @@
-"""The solvers that train nothing, and the extrapolation of an answer to continuous time."""
+"""The methods that solve games: what each must provide, the list of them, and each in turn."""

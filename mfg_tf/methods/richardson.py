@@ -23,13 +23,12 @@ import numpy as np
 from mfg_tf.base.arrays import Array, apply, quadratic
 from mfg_tf.base.errors import InputError
 from mfg_tf.euler.best_response import Riccati, spread_terms, spreads
-from mfg_tf.euler.problem import EVERY_STEP, Problem, control
-from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.problem import EVERY_STEP, MeanPaths, Problem, control
 from mfg_tf.euler.walks import AffineIntercept, paths_of
 from mfg_tf.feedbacks.extrapolation import Correction, Extrapolated
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.numerics.interpolation import interpolated
+from mfg_tf.numerics.piecewise import interpolated
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.time_step import SOLVE_FAILURES, step_doubling_error
 
@@ -85,11 +84,10 @@ def _stationary_correction(
 
     It returns None if a step is longer than that game's fastest time constant.
     """
-    assert problem.window is not None
-    if problem.dt * problem.window.spectrum.fastest > 1:
+    if problem.dt * problem.truncation.spectrum.fastest > 1:
         return None
-    gain, linear = problem.window.linear
-    limit_gain, limit = problem.window.limit
+    gain, linear = problem.truncation.linear
+    limit_gain, limit = problem.truncation.limit
     assert isinstance(linear, AffineIntercept) and isinstance(limit, AffineIntercept)
     gain_change = limit_gain - gain
     change = AffineIntercept(

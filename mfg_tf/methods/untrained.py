@@ -1,126 +1,107 @@
-"""The two solvers that train nothing: Riccati equations, and Newton's method on one path.
+"""The two methods that train nothing: Riccati equations, and Newton's method on one path.
 
-Each has an `objection` that says why it cannot solve a game, or None if it can. Its `how` describes
-the method to the user. Its `solve` takes the discretised game, a feedback to start from, and a
-`heartbeat` that a long search calls so that it can be interrupted.
+A game is *affine* if its drifts, and the gradients of its costs, are affine in the population's
+means. Its equilibrium then follows from Riccati equations. In any game with no common noise the
+mean has a single path, and Newton's method solves the optimality conditions along it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass
 
 from mfg_tf.base.cautions import caution
-from mfg_tf.base.errors import Diverged
-from mfg_tf.euler.best_response import Riccati
+from mfg_tf.base.errors import NumericalFailure
+from mfg_tf.base.records import Stop
+from mfg_tf.config.choices import may_be_exact
+from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.walks import AffineIntercept, carried_over, paths_of, resting_policy
-from mfg_tf.exact.finite_horizon import Solved, solve_affine
-from mfg_tf.exact.infinite_horizon import solve_stationary
-from mfg_tf.exact.law_selection import law_over_time
-from mfg_tf.feedbacks.exact import exact_solution
-from mfg_tf.feedbacks.linear import LinearFeedback, Tabulated
-from mfg_tf.newton.bounds import check_bounded_below, check_python_terms
-from mfg_tf.newton.descent import best_affine
-from mfg_tf.quadratic.affinity import affine_terms, is_polynomial
+from mfg_tf.feedbacks.exact import solve_exactly
+from mfg_tf.learning.planning.configuring import needs_no_grid, on_grid, with_grid, with_method
+from mfg_tf.learning.planning.conflicts import check_conflicts
+from mfg_tf.learning.planning.parts import Hardware
+from mfg_tf.methods.linear_quadratic import LinearPlan, LinearQuadraticMethod, standard_form
+from mfg_tf.methods.linear_solution import LinearSolution
+from mfg_tf.methods.protocol import Answer, Plan, Run, Task
+from mfg_tf.methods.single_path import check_path_is_solvable, solve_on_path
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
+from mfg_tf.results.coefficients import why_not_affine
+from mfg_tf.verdict.step_choice import FIRST_TRIAL_STEPS
+
+_ASKS_FOR_TRAINING = "the config asks for best responses, or brings its own network"
 
 
-class Answer(NamedTuple):
-    """A solution, with what the solver has to report about it."""
-
-    solution: LinearFeedback
-    note: str
-    """Why the solver stopped."""
-    last_step: float = 0.0
-    """The size of the last Newton step, relative to the control. It is 0 for an exact solution."""
-    caveats: tuple[str, ...] = ()
+@dataclass(frozen=True, kw_only=True)
+class ExactPlan(LinearPlan):
+    answer: Answer
 
 
-class AffineSolver:
-    """Solves a game whose couplings are affine in the means, exactly, by Riccati equations.
+class ExactMethod(LinearQuadraticMethod):
+    """Solves an affine game by Riccati equations, in continuous time or on the given steps.
 
-    A finite horizon is solved in continuous time if `is_continuous`, and otherwise on the problem's
-    steps. The method does not iterate from a guess, so it ignores `start` and `heartbeat`.
+    Only those equations show whether the game has an equilibrium, and one that has none must be
+    refused before a folder is made. So they are solved in planning, and the plan keeps the answer.
     """
 
-    how = "exact, since the game is affine"
+    name = "exact"
+    summary = "exact, since the game is affine"
 
-    def __init__(self, is_continuous: bool = False) -> None:
-        self.is_continuous = is_continuous
+    def objection(self, task: Task) -> str | None:
+        config, form = task.reduced(standard_form)
+        return why_not_affine(form) if may_be_exact(config) else _ASKS_FOR_TRAINING
 
-    def objection(self, form: Form) -> str | None:
-        if form.is_affine:
-            return None
-        if form.scaled_noises:
-            return (
-                "it is solved with its multiplicative private noise replaced by an equivalent cost"
-            )
-        parts = (part for vector in affine_terms(form) for part in vector.each())
-        keys = (part.keys[0] for part in parts if not is_polynomial(part, 1))
-        key = next(keys, "game.black_box")
-        return f"{key} is not affine in the means"
+    def plan_form(self, task: Task, form: Form, hardware: Callable[[], Hardware]) -> Plan:
+        config, _ = task.reduced(standard_form)
+        if needs_no_grid(config, form):
+            try:
+                # The solution brings its own steps, so these serve only to check the game.
+                return self._solved(task, config, on_grid(config, form, FIRST_TRIAL_STEPS), True)
+            except NumericalFailure as error:
+                if form.horizon.is_infinite:
+                    raise
+                caution(f"the game is solved on a grid, and not in continuous time: {error}")
+        return self._solved(task, *with_grid(config, form), False)
 
-    def solve(
-        self,
-        problem: Problem,
-        start: Policy | None = None,
-        heartbeat: Callable[[], None] = lambda: None,
-    ) -> Answer:
-        form = problem.form
-        if form.horizon.is_infinite:
-            stationary = form.stationary or solve_stationary(form)
-            solved = Solved(law_over_time(stationary.law, form.end_time), [])
-        else:
-            solved = solve_affine(form, None if self.is_continuous else problem.steps)
-        solution = exact_solution(form, solved.law, problem)
-        note = "the game is affine, and is solved exactly"
-        return Answer(solution, note, caveats=tuple(solved.caveats))
+    def _solved(self, task: Task, config: Config, problem: Problem, is_continuous: bool) -> Plan:
+        check_conflicts(with_method(config, problem), problem)
+        feedback, caveats = solve_exactly(problem, is_continuous)
+        stop = Stop("the game is affine, and is solved exactly")
+        answer = Answer(LinearSolution(feedback), stop, caveats=tuple(caveats))
+        fields = self.plan_fields(task, with_method(config, feedback.problem), feedback.problem)
+        return ExactPlan(**fields, answer=answer)
+
+    def solve(self, plan: ExactPlan, run: Run) -> Answer:
+        run.heartbeat()
+        return plan.answer
 
 
-class PathSolver:
+class PathMethod(LinearQuadraticMethod):
     """Solves a game with no common noise by Newton's method on the mean's deterministic path."""
 
-    how = "on one path, since there is no common noise"
+    name = "path"
+    summary = "on one path, since there is no common noise"
 
-    def objection(self, form: Form) -> str | None:
-        return "the game has common noise" if form.has_common_noise else None
+    def objection(self, task: Task) -> str | None:
+        config, form = task.reduced(standard_form)
+        if form.has_common_noise:
+            return "the game has common noise"
+        if config.continuation:
+            return "the config asks to train under a common noise that vanishes"
+        return None if may_be_exact(config) else _ASKS_FOR_TRAINING
 
-    def check(self, problem: Problem) -> None:
-        """Refuses a game that can be seen to fail before the search begins.
+    def plan_form(self, task: Task, form: Form, hardware: Callable[[], Hardware]) -> Plan:
+        if form.is_affine:  # Its Python functions have turned out to be affine.
+            return ExactMethod().plan_form(task, form, hardware)
+        config, problem = with_grid(task.reduced(standard_form)[0], form)
+        check_conflicts(config, problem)
+        check_path_is_solvable(problem)
+        return LinearPlan(**self.plan_fields(task, config, problem))
 
-        A player must have a best response, and the couplings must be defined on the first guess.
-        A planner's cost must not be seen to be unbounded, and its Python couplings must not jump.
-        """
-        riccati = Riccati.of(problem)
-        resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
-        problem.field(*resting)
-        if problem.planner:
-            check_bounded_below(riccati)
-        for warning in check_python_terms(problem, resting.means):
-            caution(warning)
+    def solve(self, plan: LinearPlan, run: Run) -> Answer:
+        return self.solve_from(plan, run, run.starting_policy())
 
-    def solve(
-        self, problem: Problem, start: Policy | None, heartbeat: Callable[[], None]
-    ) -> Answer:
+    def solve_from(self, plan: LinearPlan, run: Run, start: Policy | None) -> Answer:
         """Finds an equilibrium. If there are several, it seeks the one that `start` leads to."""
-        riccati = Riccati.of(problem)
-        gain = riccati.full_gain
-        first_path = start and paths_of(problem, carried_over(start, gain, problem.initial.mean))
-        feedback = best_affine(riccati, first_path, heartbeat)
-        # The last steps of a truncated infinite horizon are distorted by its terminal condition,
-        # so they repeat the feedback at the end of the head.
-        rows = np.minimum(np.arange(problem.steps), problem.head)
-        whole = feedback.intercept(gain)
-        intercept = AffineIntercept(whole.centre[rows], whole.offset[rows], whole.slope[rows])
-        solution = Tabulated(problem, gain, intercept)
-        with np.errstate(all="ignore"):
-            cost = problem.mean_cost(*paths_of(problem, solution.policy)).item()
-        if not np.isfinite([cost, feedback.last_step]).all():
-            raise Diverged(
-                "Newton's method diverged, so the game may have no equilibrium; "
-                + problem.form.failure_advice
-            )
-        note = f"Newton's last step moved the control by {feedback.last_step:.1g} of its size"
-        return Answer(solution, note, feedback.last_step)
+        run.heartbeat()
+        feedback, last_step = solve_on_path(plan.problem, start, run.heartbeat)
+        stop = Stop(f"Newton's last step moved the control by {last_step:.1g} of its size")
+        return Answer(plan.in_continuous_time(feedback), stop, last_step)

@@ -1,28 +1,27 @@
-"""The tables of moments and of impulse responses, for every quantity that a game names.
+"""Moments and impulse responses of any named quantity, under a feedback that is affine in x.
 
 Let q be a quantity for one player, and let q̄ be its average over the population, given the common
 noise. The three statistics of q are
 
     mean = E[q],        std² = Var(q̄),        spread² = E[(q − q̄)²].
 
-Under the exact solution of an affine game, those of an affine quantity follow from the mean and the
-covariances of the states. A nonlinear quantity is integrated by quadrature, or found from the
-equations of higher moments, where that is possible. All other statistics are Monte Carlo estimates
-with a fixed seed, which are refused if the sample is seen to be unreliable.
+The exact solution of an affine game carries a *law*, which holds the mean and the covariances of
+the states x, and those give the statistics of an affine quantity. A nonlinear quantity is
+integrated by quadrature, or found from the equations of higher moments, where that is possible. All
+other statistics are Monte Carlo estimates with a fixed seed, which are refused if the sample is
+seen to be unreliable.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.base.errors import bad_value, suggestion
 from mfg_tf.euler.problem import control
 from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.clocks import batches
-from mfg_tf.exact.shocks import Impulse
+from mfg_tf.exact.sampling import Impulse
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
@@ -33,7 +32,6 @@ from mfg_tf.language.formulas import (
     STATES,
     VARIANCES,
 )
-from mfg_tf.moments.composite_functions import CompositeFunction
 from mfg_tf.moments.monte_carlo_moments import (
     MAX_PATHS,
     MonteCarloMoments,
@@ -43,17 +41,14 @@ from mfg_tf.moments.monte_carlo_moments import (
 )
 from mfg_tf.moments.nonlinear_moments import (
     AffineCoefficients,
+    CompositeFunction,
     by_higher_moments,
     by_quadrature,
     quadratic_means,
 )
 from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.terms import components
-from mfg_tf.quadratic.vectors import Vector
-from mfg_tf.results.labels import depends_on_controls, named_quantities
+from mfg_tf.results.labels import Quantity, depends_on_controls
 
-STATISTICS = ("mean", "std", "spread")
 _SMALL_SAMPLE = 20
 """With this effective sample size a standard deviation is uncertain by 11%. An estimate from fewer
 paths is refused if there is other evidence against it."""
@@ -65,21 +60,21 @@ _MAX_SAMPLE_ERROR = 0.4
 sampling error is seldom so large."""
 
 
-def moments(solution: LinearFeedback, times: Array) -> pd.DataFrame:
-    """Returns a row for each time, and a column for each component and statistic."""
-    columns = pd.MultiIndex.from_product([component_labels(solution.form), STATISTICS])
-    return _tabulate(MomentCalculator(solution, times).statistics, solution.form, times, columns)
+def impulse_responses(
+    solution: LinearFeedback,
+    noise: int,
+    quantities: list[Quantity],
+    times: Array,
+    most_paths: int | None = None,
+) -> Array:
+    """Returns the change `[times, components]` in the quantities' means after a unit shock.
 
-
-def impulse_response(
-    solution: LinearFeedback, noise: str, times: Array, paths: int = MAX_PATHS
-) -> pd.DataFrame:
-    """Returns the change in each quantity's mean after a unit shock to a common noise at time 0.
-
-    Under an exact solution, the response of an affine quantity comes from propagating the shock
-    through the closed loop. Any other is the difference between the means with and without the
-    shock. If those are simulated, they use common random numbers on at most so many `paths`.
+    The shock comes at time 0, in the component of the common noise with the index `noise`. Under an
+    exact solution, the response of an affine quantity comes from propagating the shock through the
+    closed loop. Any other is the difference between the means with and without the shock. If those
+    are simulated, they use common random numbers on at most `most_paths` paths.
     """
+    paths = most_paths or MAX_PATHS
     form, law = solution.form, solution.law
     impulse = _unit_impulse(solution, noise)
     # The baseline gets an impulse of size 0, so that both use the same method and the same noise.
@@ -90,7 +85,7 @@ def impulse_response(
         law.propagate_mean(np.append(impulse.shift, 0), form.is_discrete_time) if law else None
     )
 
-    def response(quantity: list[Vector]) -> Array:
+    def response(quantity: Quantity) -> Array:
         if not (mean_shift and _is_affine(quantity)):
             return np.asarray(shocked.means(quantity) - baseline.means(quantity))
         parts = []
@@ -99,40 +94,18 @@ def impulse_response(
             parts.append(on_means @ mean_shift(instants))
         return np.concatenate(parts)
 
-    return _tabulate(response, form, times, pd.Index(component_labels(form)))
+    return np.hstack([response(quantity).reshape(len(times), -1) for quantity in quantities])
 
 
-def common_noise_labels(form: Form) -> list[str]:
-    """Lists the components of the common noises, such as `W` or `W[0]`."""
-    positions: dict[str, slice | int] = {}
-    for name, noise in form.noise_names.items():
-        is_vector = noise.size > 1 or (noise.shape and form.has_names)
-        positions[name] = slice(0, noise.size) if is_vector else 0
-    return components(positions)
-
-
-def component_labels(form: Form) -> list[str]:
-    """Lists the components of all named quantities, in the order that the tables use."""
-    positions: dict[str, slice | int] = {}
-    for name, quantity in named_quantities(form).items():
-        formula = quantity[0].parts[0][1]
-        positions[name] = slice(0, formula.size) if formula.shape else 0
-    declared = {name: position for table in form.names for name, position in table.items()}
-    return components(positions | declared)
-
-
-def _unit_impulse(solution: LinearFeedback, noise: str) -> Impulse:
+def _unit_impulse(solution: LinearFeedback, noise: int) -> Impulse:
     """Finds the immediate effect of a unit of one common noise, or of one common jump.
 
     The effect is a shift of the mean, and a linear map of the players' deviations from it.
     """
     form = solution.form
-    names = common_noise_labels(form)
-    if noise not in names:
-        advice = suggestion(str(noise), names) if names else "the game has none"
-        raise bad_value("noise", noise, f"is not a common noise; {advice}")
+    n_noises = len(form.model.noise_labels)
     start = np.zeros(1)
-    inputs = {COMMON_NOISE: np.eye(len(names))[None, [names.index(noise)]]}
+    inputs = {COMMON_NOISE: np.eye(n_noises)[None, [noise]]}
     if form.variances:
         inputs[VARIANCES] = form.variances_from(start, solution.spreads(start))
     (gain,) = solution.gains(start)
@@ -145,7 +118,7 @@ def _unit_impulse(solution: LinearFeedback, noise: str) -> Impulse:
     inputs[STATES] = (mean + deviations)[None]
     inputs[CONTROLS] = mean_control - deviations @ gain.T
     inputs[MEAN_CONTROLS] = mean_control
-    rate = form.jump_rates[names.index(noise) - len(names)] if form.jump_rates.size else 0
+    rate = form.jump_rates[noise - n_noises] if form.jump_rates.size else 0
     # The standard form scales a jump by the square root of its rate, so it lacks a jump of rate 0.
     size = form.common_noise if rate else form.unit_jump_noise or form.common_noise
     effects = np.broadcast_to(size(start, mean[None], **inputs)[0], deviations.shape)
@@ -154,20 +127,7 @@ def _unit_impulse(solution: LinearFeedback, noise: str) -> Impulse:
     return Impulse(effects[0], slopes)
 
 
-def _tabulate(
-    compute: Callable[[list[Vector]], Array], form: Form, times: Array, columns: pd.Index
-) -> pd.DataFrame:
-    """Applies `compute` to every named quantity, and puts the results side by side."""
-    quantities = named_quantities(form).values()
-    parts = []
-    if len(times):
-        with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
-            parts = [compute(quantity).reshape(len(times), -1) for quantity in quantities]
-    values = np.hstack(parts) if parts else np.zeros([0, len(columns)])
-    return pd.DataFrame(values, pd.Index(times, name="t"), columns)
-
-
-def _is_affine(quantity: list[Vector]) -> bool:
+def _is_affine(quantity: Quantity) -> bool:
     return all(is_polynomial(vector, 1, MEAN_FIELD | OWN) for vector in quantity)
 
 
@@ -202,7 +162,7 @@ class MomentCalculator:
         self._time_indices = indices.reshape(2, -1)
         self._monte_carlo = MonteCarloMoments(solution, distinct, impulse, paths)
 
-    def statistics(self, quantity: list[Vector]) -> Array:
+    def statistics(self, quantity: Quantity) -> Array:
         """Returns the mean, std and spread, with the shape `[times, components, 3]`.
 
         Raises `UnreliableSample` if they depend on events that are too rare for the sample.
@@ -224,14 +184,14 @@ class MomentCalculator:
                 statistics[..., 0] = self._from_arguments(quantity, partial(quadratic_means, law))
         return statistics
 
-    def means(self, quantity: list[Vector]) -> Array:
+    def means(self, quantity: Quantity) -> Array:
         """Returns the means `[times, components]` after the impulse, without assuming affinity."""
         statistics = self._without_simulation(quantity)
         if statistics is None:
             statistics = self._simulate(quantity).statistics
         return statistics[..., 0]
 
-    def _without_simulation(self, quantity: list[Vector]) -> Array | None:
+    def _without_simulation(self, quantity: Quantity) -> Array | None:
         """Tries quadrature or the higher moments' equations. Returns None if neither applies."""
         law = self.solution.law
         if not (law and law.game.has_affine_noise):
@@ -239,16 +199,12 @@ class MomentCalculator:
         method = by_quadrature if law.game.has_additive_noise else by_higher_moments
         return self._from_arguments(quantity, partial(method, law, self._impulse))
 
-    def _simulate(
-        self, quantity: list[Vector], sample_of: list[Vector] | None = None
-    ) -> SampleStatistics:
+    def _simulate(self, quantity: Quantity, sample_of: Quantity | None = None) -> SampleStatistics:
         """Estimates by Monte Carlo, on the sample that `sample_of` uses if that is given."""
         time_indices = self._time_indices[int(depends_on_controls(sample_of or quantity))]
         return self._monte_carlo.estimate(quantity, time_indices, sample_of)
 
-    def _check_tails(
-        self, quantity: list[Vector], dispersions: Array, effective_sizes: Array
-    ) -> None:
+    def _check_tails(self, quantity: Quantity, dispersions: Array, effective_sizes: Array) -> None:
         """Refuses a quantity that may grow exponentially, if a few paths dominate its variance."""
         is_unreliable = _is_significant(dispersions) & (effective_sizes < _VERY_SMALL_SAMPLE)
         is_unreliable &= self.form.has_random_mean
@@ -258,9 +214,7 @@ class MomentCalculator:
             first_time = self._times[0][is_unreliable.any(axis=(1, 2))][0]
             raise UnreliableSample(quantity[0].keys[0], first_time)
 
-    def _check_against_exact_arguments(
-        self, quantity: list[Vector], effective_sizes: Array
-    ) -> None:
+    def _check_against_exact_arguments(self, quantity: Quantity, effective_sizes: Array) -> None:
         """Refuses an estimate that few paths dominate, if the sample fails a test of its own.
 
         The test is to estimate the std and spread of the quantity's affine arguments, which are
@@ -285,7 +239,7 @@ class MomentCalculator:
 
     def _from_arguments(
         self,
-        quantity: list[Vector],
+        quantity: Quantity,
         method: Callable[[list[CompositeFunction], Array, AffineCoefficients], Array | None],
     ) -> Array | None:
         """Writes a quantity as a function of affine arguments, and applies `method` in batches.
@@ -302,7 +256,7 @@ class MomentCalculator:
             parts.append(part)
         return np.concatenate(parts)
 
-    def _affine_statistics(self, quantity: list[Vector]) -> Array:
+    def _affine_statistics(self, quantity: Quantity) -> Array:
         """Finds exact statistics in each regime, and mixes them by the law of total variance."""
         law = self.solution.law
         assert law is not None
@@ -327,9 +281,7 @@ class MomentCalculator:
 
         return np.concatenate([for_batch(*batch) for batch in self.coefficient_batches(quantity)])
 
-    def coefficient_batches(
-        self, quantity: list[Vector]
-    ) -> Iterator[tuple[Array, AffineCoefficients]]:
+    def coefficient_batches(self, quantity: Quantity) -> Iterator[tuple[Array, AffineCoefficients]]:
         """Yields instants of the law's clock, with an affine quantity's coefficients at them.
 
         The feedback is substituted for the controls. The batches limit the memory that is used.

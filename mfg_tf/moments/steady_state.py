@@ -6,21 +6,19 @@ They are given only if the population is seen to settle. Otherwise they are refu
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.feedbacks.exact import solution_until
-from mfg_tf.feedbacks.extrapolation import Interpolated
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.moments.affine_limits import UnknownLimit
-from mfg_tf.moments.calculator import STATISTICS, MomentCalculator, component_labels
+from mfg_tf.moments.calculator import MomentCalculator
 from mfg_tf.moments.exact_limits import ExactLimits
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.results.labels import named_quantities
+from mfg_tf.results.labels import Quantity
+from mfg_tf.results.solution import STATISTICS
 from mfg_tf.verdict.long_run import steady_state_of_path
 from mfg_tf.verdict.mixing_time import obstacle_to_stationary_law, settling_of
 
@@ -40,57 +38,30 @@ _GROWTH_FACTOR = 1.3
 of a random walk is multiplied by 1.41."""
 
 
-class KnownLimits(NamedTuple):
-    """As much of a steady state as can be found."""
-
-    table: pd.DataFrame
-    """A row for each component and a column for each statistic. An unknown limit is NaN."""
-    refusals: list[str]
-    """The reason for each limit that is unknown."""
-
-
-def steady_state(solution: LinearFeedback) -> pd.DataFrame:
-    """Returns the table of limits, or raises an `InputError` if any of them is unknown."""
-    if not solution.form.horizon.is_infinite:
-        raise InputError(
-            "steady_state needs game.horizon: infinite; for the end of this game, use moments"
-        )
-    table, refusals = known_limits(solution)
-    if refusals:
-        raise InputError("; ".join(refusals))
-    return table
-
-
-def known_limits(solution: LinearFeedback) -> KnownLimits:
-    """Finds the limits that can be found, and explains the others instead of raising an error."""
-    labels = component_labels(solution.form)
-    values = np.full([len(labels), len(STATISTICS)], np.nan)
+def limits_of(solution: LinearFeedback, quantities: list[Quantity]) -> tuple[Array, list[str]]:
+    """Returns the limits `[components, 3]`, with NaN and a reason for each one that is unknown."""
+    unknown = [np.full([quantity[0].size, len(STATISTICS)], np.nan) for quantity in quantities]
+    if not solution.law:
+        try:
+            return _simulated_limits(solution, quantities), []
+        except InputError as error:
+            return np.concatenate(unknown), [str(error)]
+    limits = ExactLimits(solution)
     refusals = []
-    with np.errstate(all="ignore"):  # A definition may be undefined on some paths.
-        if solution.law:
-            limits = ExactLimits(solution)
-            row = 0
-            for name, quantity in named_quantities(solution.form).items():
-                try:
-                    values[row : row + quantity[0].size] = limits.statistics(quantity)
-                except (UnknownLimit, NumericalFailure) as error:
-                    refusals.append(
-                        f"the steady state of {name} cannot be known, since {error}; moments "
-                        "gives it at finite times"
-                    )
-                row += quantity[0].size
-        else:
-            try:
-                values = _simulated_limits(solution)
-            except InputError as error:
-                refusals.append(str(error))
-    # Adding 0 turns −0 into 0.
-    return KnownLimits(pd.DataFrame(values + 0.0, labels, list(STATISTICS)), refusals)
+    for rows, quantity in zip(unknown, quantities, strict=True):
+        try:
+            rows[:] = limits.statistics(quantity)
+        except (UnknownLimit, NumericalFailure) as error:
+            refusals.append(
+                f"the steady state of {quantity[0].keys[0]} cannot be known, since {error}; "
+                "moments gives it at finite times"
+            )
+    return np.concatenate(unknown), refusals
 
 
-def _simulated_limits(solution: LinearFeedback) -> Array:
+def _simulated_limits(solution: LinearFeedback, quantities: list[Quantity]) -> Array:
     """Estimates the limits `[components, 3]` for a solution whose moments are not known exactly."""
-    problem, spectrum = solution.problem, solution.pace
+    problem, spectrum = solution.problem, solution.spectrum
     # The moments are sampled between the end of the burn-in and twice that time.
     max_burn_in = _MAX_STEPS * problem.grid.widths[-1] / 2
     if problem.epsilon:  # The game has common noise.
@@ -110,19 +81,18 @@ def _simulated_limits(solution: LinearFeedback) -> Array:
         raise _refusal(f"the players' spread has not settled by t = {max_burn_in:.3g}")
     burn_in = min(burn_in, max_burn_in)
     if spectrum.settles and not solution.form.scaled_noises:
-        return _pooled(_statistics_at(solution, burn_in * np.linspace(1, 2, n_times)))
-    return _limits_by_longer_runs(solution, burn_in, max_burn_in)
+        return _pooled(_statistics_at(solution, quantities, burn_in * np.linspace(1, 2, n_times)))
+    return _limits_by_longer_runs(solution, quantities, burn_in, max_burn_in)
 
 
 def _refusal(reason: str) -> InputError:
     return InputError(f"the steady state cannot be found: {reason}; use moments, for given times")
 
 
-def _statistics_at(solution: LinearFeedback, times: Array) -> Array:
-    """Returns the statistics `[times, components, 3]` of all quantities, at late times."""
+def _statistics_at(solution: LinearFeedback, quantities: list[Quantity], times: Array) -> Array:
+    """Returns the statistics `[times, components, 3]` of the quantities, at late times."""
     longer = solution_until(solution, times[-1] + solution.problem.grid.widths[-1])
     calculator = MomentCalculator(longer, times)
-    quantities = named_quantities(solution.form).values()
     return np.concatenate([calculator.statistics(quantity) for quantity in quantities], axis=1)
 
 
@@ -138,7 +108,9 @@ def _pooled(statistics: Array) -> Array:
     )
 
 
-def _limits_by_longer_runs(solution: LinearFeedback, time: float, max_time: float) -> Array:
+def _limits_by_longer_runs(
+    solution: LinearFeedback, quantities: list[Quantity], time: float, max_time: float
+) -> Array:
     """Finds the limits when the mean has settled, but the players' spread may still be changing.
 
     The statistics near `time` are compared with those near twice that time. The time is quadrupled
@@ -146,7 +118,7 @@ def _limits_by_longer_runs(solution: LinearFeedback, time: float, max_time: floa
     """
     while True:
         values = _statistics_at(
-            solution, time * np.append(np.linspace(0.75, 1, 9), np.linspace(1.5, 2, 9))
+            solution, quantities, time * np.append(np.linspace(0.75, 1, 9), np.linspace(1.5, 2, 9))
         )
         before, after = _pooled(values[:9]), _pooled(values[9:])
         sizes = np.abs(after) + after[:, 1:2]
@@ -183,5 +155,4 @@ def _ending_at_steady_state(solution: LinearFeedback) -> LinearFeedback:
         return (linear if is_late[step] else solution.policy).intercept(step, means)
 
     policy = Policy(np.where(is_late[:, None, None], linear.gain, solution.policy.gain), intercept)
-    solution_class = Interpolated if solution.is_continuous else LinearFeedback
-    return solution_class(problem, policy, {})
+    return solution.with_policy(policy)

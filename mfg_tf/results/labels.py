@@ -13,12 +13,12 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config.python_values import as_python, is_labelled
-from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import CONTROLS, MEAN_CONTROLS
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Variables
-from mfg_tf.quadratic.terms import components
-from mfg_tf.quadratic.vectors import UncheckedVector, Vector
+from mfg_tf.model.game import Model, Variables, components
+from mfg_tf.model.vectors import UncheckedVector, Vector
+
+Quantity = list[Vector]
+"""A state, control, factor, price or definition, as its formula in each regime."""
 
 
 class Labels(NamedTuple):
@@ -34,9 +34,9 @@ class Labels(NamedTuple):
     """The positions of the `states` among the game's coordinates."""
 
     @classmethod
-    def of(cls, form: Form) -> "Labels":
-        states, controls, factors, prices = map(components, form.names)
-        indices = np.flatnonzero(form.shares[: form.states] < 1)
+    def of(cls, model: Model) -> "Labels":
+        states, controls, factors, prices = map(components, model.names)
+        indices = np.flatnonzero(model.shares[: model.states] < 1)
         means = [f"E[{state}]" if i in indices else state for i, state in enumerate(states)]
         return cls([states[i] for i in indices], [*means, *factors], [*controls, *prices], indices)
 
@@ -46,44 +46,54 @@ class Labels(NamedTuple):
         return [*self.states, *self.means, "1"]
 
 
-def _individual_formulas(form: Form) -> Variables:
+def _individual_formulas(model: Model) -> Variables:
     """Returns all named quantities, with each state and control as a player's own, not its mean."""
-    return form.observed() | form.symbols.states | form.symbols.controls
+    return model.observed() | model.symbols.states | model.symbols.controls
 
 
 def named_quantities(
-    form: Form, formulas_of: Callable[[Form], Variables] = _individual_formulas
-) -> dict[str, list[Vector]]:
+    model: Model, formulas_of: Callable[[Model], Variables] = _individual_formulas
+) -> dict[str, Quantity]:
     """Maps each name that `formulas_of` gives in every regime to its formula in each regime."""
-    tables = [formulas_of(regime) for regime in form.in_regimes]
+    tables = [formulas_of(regime) for regime in model.in_regimes]
     names = (name for name in tables[0] if all(name in table for table in tables))
     return {name: [UncheckedVector([(name, table[name])]) for table in tables] for name in names}
 
 
-def depends_on_controls(quantity: list[Vector]) -> bool:
+def component_labels(model: Model) -> list[str]:
+    """Lists the components of all named quantities, in the order that the tables use."""
+    positions: dict[str, slice | int] = {}
+    for name, quantity in named_quantities(model).items():
+        formula = quantity[0].parts[0][1]
+        positions[name] = slice(0, formula.size) if formula.shape else 0
+    declared = {name: position for table in model.names for name, position in table.items()}
+    return components(positions | declared)
+
+
+def depends_on_controls(quantity: Quantity) -> bool:
     """Whether a quantity depends on a control or a price in any regime."""
     return any(vector.reads & {CONTROLS, MEAN_CONTROLS} for vector in quantity)
 
 
-def regime_index(form: Form, regime: Any, argument: str = "regime") -> int:
+def regime_index(model: Model, regime: Any, argument: str = "regime") -> int:
     """Finds a regime's index from its name or its number. None means the initial regime.
 
     Raises an `InputError` that names the `argument` if there is no such regime.
     """
     regime = as_python(regime)
     if regime is None:
-        return form.first_regime
-    if not form.chain:
+        return model.first_regime
+    if not model.chain:
         raise bad_value(argument, regime, "the game has no regimes; leave it out")
-    names = form.chain.names
+    names = model.chain.names
     if isinstance(regime, str) and regime in names:
         return names.index(regime)
-    if isinstance(regime, Real) and not isinstance(regime, bool) and regime in form.chain.numbers:
-        return form.chain.numbers.index(int(float(regime)))
+    if isinstance(regime, Real) and not isinstance(regime, bool) and regime in model.chain.numbers:
+        return model.chain.numbers.index(int(float(regime)))
     raise bad_value(argument, regime, f"is not a regime; {suggestion(str(regime), names)}")
 
 
-def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
+def in_order_of_coordinates(model: Model, argument: str, points: Any) -> Any:
     """Reorders pandas data by its labels, if they are the game's names.
 
     Other data is returned unchanged, to be used by position. Labels that match the names only in
@@ -92,7 +102,7 @@ def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
     if not is_labelled(points):
         return points
     labels = [str(label) for label in points.axes[-1]]
-    names = components(form.names.states | form.names.factors)
+    names = components(model.names.states | model.names.factors)
     means = [f"E[{name}]" if f"E[{name}]" in labels else name for name in names]
     spellings = [means, names] if argument == "means" else [names, means]
     for wanted in spellings:
@@ -105,24 +115,7 @@ def in_order_of_coordinates(form: Form, argument: str, points: Any) -> Any:
     return points
 
 
-def feedback_matrix(solution: LinearFeedback, times: Array) -> Array:
-    """Returns an exact affine feedback's coefficients on `Labels.columns`.
-
-    The solution holds the control as α = −η (x − m) − D (m, 1), where η is its gain and D is its
-    mean gain. The result has the shape `[times, controls, columns]`.
-    """
-    law = solution.case
-    assert law is not None
-    gain, mean_gain = (
-        curve(law.clock.instants(solution.control_times(times))) for curve in law.feedback
-    )
-    on_states = -gain[..., Labels.of(law.form).state_indices]
-    on_means = gain - mean_gain[..., :-1]
-    constant = -mean_gain[..., -1:]
-    return np.concatenate([on_states, on_means, constant], axis=-1) + 0.0  # This turns −0 into 0.
-
-
-def checked_times(form: Form, argument: str, times: Any) -> Array:
+def checked_times(model: Model, argument: str, times: Any) -> Array:
     """Converts one time or a list of times to a flat array of times within the game.
 
     Raises an `InputError` that names the `argument` if that is not possible.
@@ -135,4 +128,4 @@ def checked_times(form: Form, argument: str, times: Any) -> Array:
         raise bad_value(argument, times, "needs numbers") from None
     if values.ndim > 1:
         raise bad_value(argument, times, "give one time, or a flat list of them")
-    return form.horizon.checked_times(argument, values)
+    return model.horizon.checked_times(argument, values)

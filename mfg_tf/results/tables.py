@@ -1,69 +1,65 @@
-"""A feedback as labelled tables: its controls at given points, its coefficients and its value.
+"""Results as pandas tables that are labelled with the game's own names.
 
-These functions implement `act`, `policy` and `value_function` of an `Equilibrium`. The feedback is
-α = −(η x + h(m)), where x is a player's state, m is the population's mean, η is the gain and h is
-the intercept.
+These functions implement `act`, `moments`, `impulse_response`, `steady_state` and `vary` of an
+`Equilibrium`. They check the user's input, ask the `Solution` for numbers, and label them. The
+statistics of a quantity are its `mean`, the standard deviation `std` of its population average over
+the common noise, and the players' root mean square distance from that average, its `spread`.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, bad_value, suggestion
-from mfg_tf.euler.problem import control
-from mfg_tf.exact.law import Law
-from mfg_tf.exact.law_selection import occupation_of
-from mfg_tf.exact.value_function import value_hessian
-from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.methods.untrained import AffineSolver
-from mfg_tf.results.labels import Labels, checked_times, feedback_matrix, regime_index
-from mfg_tf.results.off_path import OffPathFeedback, holds_only_on_path
-
-_NEGLIGIBLE_COEFFICIENT = 1e-7
-"""A coefficient on E[x] under this fraction of the one on x is within the solver's tolerance, so
-users need not supply that mean."""
+from mfg_tf.model.game import Model
+from mfg_tf.results.labels import (
+    Labels,
+    Quantity,
+    checked_times,
+    component_labels,
+    named_quantities,
+    regime_index,
+)
+from mfg_tf.results.solution import STATISTICS, Solution
 
 
-def act(solution: LinearFeedback, points: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
+def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.DataFrame:
     """Evaluates the controls and prices at each row of `points`."""
-    form = solution.form
-    labels = Labels.of(form)
+    model = solution.model
+    labels = Labels.of(model)
     frame = _as_frame(points)
     inputs = labels.states + labels.means
     _check_columns(solution, frame, inputs)
-    values = np.column_stack([_numeric_column(frame, name) for name in inputs])
+    values = np.column_stack([_numeric_column(frame, name, np.nan) for name in inputs])
     individual, means = np.hsplit(values.reshape(-1, len(inputs)), [len(labels.states)])
     states = means.copy()  # A factor, or a major player's state, equals its mean.
     states[:, labels.state_indices] = individual
-    times = solution.times_within_window(checked_times(form, "t", _numeric_column(frame, "t")))
+    times = checked_times(model, "t", _numeric_column(frame, "t", 0))
     regimes = np.zeros(len(times), int)
-    if form.chain:
+    if model.chain:
         regimes[:] = [
-            regime_index(form, regime, "points['regime']") for regime in frame["regime"].fillna("")
+            regime_index(model, regime, "points['regime']") for regime in frame["regime"].fillna("")
         ]
-    has_means = all(name in frame.columns for name in labels.means)
-    off_path = OffPathFeedback(solution) if has_means and holds_only_on_path(solution) else None
+    if solution.linear:  # Times that have the same feedback then fall into one group.
+        times = solution.linear.times_within_window(times)
     # Rows that have the same time and the same regime are evaluated together.
     pairs, groups = np.unique(np.column_stack([times, regimes]), axis=0, return_inverse=True)
     order = np.argsort(groups, kind="stable")
     ends = np.cumsum(np.bincount(groups))
-    controls = np.empty([len(means), form.controls])
+    controls = np.empty([len(means), model.controls])
     for (time, regime), rows in zip(pairs, np.split(order, ends)[:-1], strict=True):
-        in_regime = solution.in_regimes[int(regime)]
-        intercepts = (off_path or in_regime).intercepts(time, means[rows])
-        controls[rows] = control(in_regime.gains(np.array([time]))[0], states[rows], intercepts)
+        controls[rows] = solution.control(time, states[rows], means[rows], int(regime))
     return pd.DataFrame(controls, frame.index, labels.controls)
 
 
-def _check_columns(solution: LinearFeedback, frame: pd.DataFrame, inputs: list[str]) -> None:
+def _check_columns(solution: Solution, frame: pd.DataFrame, inputs: list[str]) -> None:
     """Raises an `InputError` if the frame lacks a column that the feedback depends on."""
-    is_used = np.any([_used_inputs(regime) for regime in solution.in_regimes], axis=0)
-    is_required = dict(zip(inputs, is_used, strict=True))
-    is_required["t"] = not solution.form.horizon.is_infinite
-    if solution.form.chain:
+    is_required = dict(zip(inputs, solution.used_inputs(), strict=True))
+    is_required["t"] = not solution.model.horizon.is_infinite
+    if solution.model.chain:
         is_required["regime"] = True
     required = [name for name in is_required if is_required[name]]
     missing = [name for name in required if name not in frame.columns]
@@ -108,10 +104,12 @@ def _as_frame(points: Any) -> pd.DataFrame:
         raise InputError("points: give each name one number, or lists of one length") from None
 
 
-def _numeric_column(points: pd.DataFrame, name: str) -> Array:
-    """Returns a column as finite floats, or zeros if the column was left out."""
+def _numeric_column(points: pd.DataFrame, name: str, default: float) -> Array:
+    """Returns a column as finite floats, or the `default` in each row if it was left out."""
+    if name not in points:
+        return np.full(len(points), default, float)
     try:
-        values = points[name].to_numpy(float) if name in points else np.zeros(len(points))
+        values = points[name].to_numpy(float)
     except (TypeError, ValueError):
         raise bad_value(f"points[{name!r}]", list(points[name]), "needs numbers") from None
     if not np.isfinite(values).all():
@@ -120,66 +118,127 @@ def _numeric_column(points: pd.DataFrame, name: str) -> Array:
     return values
 
 
-def _used_inputs(solution: LinearFeedback) -> list[bool]:
-    """Whether the feedback depends on each state, and then on each mean.
-
-    Unless the solution is exact, it is assumed to depend on every mean.
-    """
-    indices = Labels.of(solution.form).state_indices
-    gains = np.abs(solution.policy.gain).max(axis=0)
-    is_used = np.concatenate([gains[:, indices] > 0, np.ones(gains.shape, bool)], axis=1)
-    if solution.law:
-        sizes = np.abs(feedback_matrix(solution, solution.problem.times)).max(axis=0)
-        is_used[:, len(indices) :] = sizes[:, len(indices) : -1] > _NEGLIGIBLE_COEFFICIENT * gains
-    return list(np.ravel(is_used.any(axis=0)))
+def moments(solution: Solution, times: Array) -> pd.DataFrame:
+    """Returns a row for each time, and a column for each component and statistic."""
+    columns = pd.MultiIndex.from_product([component_labels(solution.model), STATISTICS])
+    values = solution.moments(_quantities(solution.model), times) if len(times) else np.empty(0)
+    return _by_time(values, times, columns)
 
 
-def policy(solution: LinearFeedback, time: float) -> pd.DataFrame:
-    """Returns each control's coefficients on the states, the means and the constant 1."""
-    _require_exact_law(solution, "policy")
-    labels = Labels.of(solution.form)
-    (matrix,) = feedback_matrix(solution, _single_time(solution, time))
-    return pd.DataFrame(matrix, labels.controls, labels.columns)
-
-
-def value_function(
-    solution: LinearFeedback, time: float, population: str | None, regime: int
+def impulse_response(
+    solution: Solution, noise: str, times: Array, most_paths: int | None = None
 ) -> pd.DataFrame:
-    """Returns the symmetric V for which the cost-to-go is ½ wᵀV w, where w = (x, m, 1).
+    """Returns the change in each quantity's mean after a unit shock to a common noise at time 0."""
+    model = solution.model
+    names = model.noise_labels
+    if noise not in names:
+        advice = suggestion(str(noise), names) if names else "the game has none"
+        raise bad_value("noise", noise, f"is not a common noise; {advice}")
+    values = np.empty(0)
+    if len(times):
+        values = solution.impulse_response(
+            names.index(noise), _quantities(model), times, most_paths
+        )
+    return _by_time(values, times, pd.Index(component_labels(model)))
 
-    If `population` is None, the costs of all populations are summed.
+
+def _quantities(model: Model) -> list[Quantity]:
+    return list(named_quantities(model).values())
+
+
+def _by_time(values: Array, times: Array, columns: pd.Index) -> pd.DataFrame:
+    rows = values.reshape(len(times), len(columns))
+    return pd.DataFrame(rows, pd.Index(times, name="t"), columns)
+
+
+class KnownLimits(NamedTuple):
+    """As much of a steady state as can be found."""
+
+    table: pd.DataFrame
+    """A row for each component and a column for each statistic. An unknown limit is NaN."""
+    refusals: list[str]
+    """The reason for each limit that is unknown."""
+
+
+def steady_state(solution: Solution) -> pd.DataFrame:
+    """Returns the table of limits, or raises an `InputError` if any of them is unknown."""
+    if not solution.model.horizon.is_infinite:
+        raise InputError(
+            "steady_state needs game.horizon: infinite; for the end of this game, use moments"
+        )
+    table, refusals = known_limits(solution)
+    if refusals:
+        raise InputError("; ".join(refusals))
+    return table
+
+
+def known_limits(solution: Solution) -> KnownLimits:
+    """Finds the limits that can be found, and explains the others instead of raising an error."""
+    values, refusals = solution.limits(_quantities(solution.model))
+    values = values + 0.0  # This turns −0 into 0.
+    table = pd.DataFrame(values, component_labels(solution.model), list(STATISTICS))
+    return KnownLimits(table, refusals)
+
+
+def comparative_statics(
+    model: Model,
+    parameter: str,
+    values: list[Any],
+    outcomes: Iterable[tuple[dict[str, Any], Solution | None]],
+) -> pd.DataFrame:
+    """Tabulates the status, the costs and the final moments for each of a parameter's `values`.
+
+    Each outcome is a run's summary and its solution, which is None if the solve failed. The
+    columns have two levels. They come from the original game's `model`, so that they exist even if
+    every solve fails. A missing entry is NaN.
     """
-    law = _require_exact_law(solution, "value_function")
-    form = solution.form
-    names = [group.name for group in form.populations]
-    if population is not None and population not in filter(None, names):
-        advice = suggestion(str(population), names) if names[0] else "leave it out"
-        raise bad_value("population", population, f"the game has no such population; {advice}")
-    included = [i for i, name in enumerate(names) if population in (None, name)]
-    law = occupation_of(law) if form.horizon.is_infinite else law
-    hessian_at = value_hessian(law, included, regime)
-    (hessian,) = hessian_at(law.clock.instants(_single_time(solution, time)))
-    labels = Labels.of(form)
-    kept = np.append(labels.state_indices, np.arange(form.states, len(hessian)))
-    hessian = hessian[np.ix_(kept, kept)]
-    return pd.DataFrame((hessian + hessian.T) / 2, labels.columns, labels.columns)
+    summary_keys = _summary_keys(model, parameter)
+    populations = [population.name for population in model.populations if population.name]
+    rows = []
+    for summary, solution in outcomes:
+        row: dict[Any, Any] = {(key, ""): summary.get(key) for key in summary_keys}
+        costs = summary.get("population_costs", {})
+        row |= {("population_costs", name): costs.get(name) for name in populations}
+        final, refusals = _final_moments(solution) if solution else ({}, [])
+        rows.append(row | final | {("advice", ""): "; ".join([*summary["advice"], *refusals])})
+    columns = [
+        *((key, "") for key in summary_keys),
+        *(("population_costs", name) for name in populations),
+        *((label, statistic) for label in component_labels(model) for statistic in STATISTICS),
+        ("advice", ""),
+        *(column for row in rows for column in row),  # A parameter may change a vector's size.
+    ]
+    columns = list(dict.fromkeys(columns))
+    labels = [value if np.isscalar(value) else str(value) for value in values]
+    cells = [[np.nan if row.get(key) is None else row[key] for key in columns] for row in rows]
+    return pd.DataFrame(cells, pd.Index(labels, name=parameter), pd.MultiIndex.from_tuples(columns))
 
 
-def _single_time(solution: LinearFeedback, time: Any) -> Array:
-    """Validates one time, and maps it to a time within the solution that has the same feedback."""
-    times = checked_times(solution.form, "t", time)
-    if len(times) != 1:
-        raise bad_value("t", time, "give one time")
-    return solution.times_within_window(times)
+def _summary_keys(model: Model, parameter: str) -> list[str]:
+    """Lists the entries of a run's summary that are relevant to this game and this parameter."""
+    keys = ["status", "cost", "cost_stderr"]
+    if all(population.has_reward for population in model.populations):
+        keys.append("reward")
+    if model.horizon.is_infinite:
+        keys.append("determinacy")
+    if parameter == "players" or any(
+        population.has_finitely_many_players for population in model.populations
+    ):
+        keys.append("mean_field_gap")
+    return keys
 
 
-def _require_exact_law(solution: LinearFeedback, caller: str) -> Law:
-    """Returns the exact moments of an affine solution, or explains why `caller` cannot be used."""
-    if solution.law:
-        return solution.law
-    if reason := AffineSolver().objection(solution.form):
-        raise InputError(f"{caller} needs an affine game, and {reason}; use act at some points")
-    raise InputError(
-        f"{caller} needs the exact solution, and this run learnt its feedback; use act at some "
-        "points, or solve the game with method: newton and no model.network"
-    )
+def _final_moments(solution: Solution) -> tuple[dict[Any, Any], list[str]]:
+    """Returns the moments at the horizon or in the steady state, and why any are unknown."""
+    if solution.model.horizon.is_infinite:
+        table, refusals = known_limits(solution)
+        entries = {
+            (label, statistic): table.at[label, statistic]
+            for label in table.index
+            for statistic in STATISTICS
+        }
+        return entries, refusals
+    try:
+        return dict(moments(solution, solution.times[-1:]).iloc[0].items()), []
+    except InputError as error:
+        return {}, [str(error)]

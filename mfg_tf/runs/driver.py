@@ -1,39 +1,46 @@
 """Carrying out one run, from the user's request to its verdict.
 
-The request is first matched to a `Job`, which says what is left to do. The `Driver` then trains,
-or solves without training, or does one and then the other. Only a run that trains imports
-TensorFlow.
+The request is first matched to a `Job`, which says what is left to do. The `Driver` then has the
+job's method solve the game and judge the answer, and saves the result. It knows no particular
+method, and only a method that trains imports TensorFlow.
 """
 
 import contextlib
 import signal
 import sys
 import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from statistics import NormalDist
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
+from mfg_tf.base.backend import release_freed_memory
 from mfg_tf.base.cautions import cautions_to
-from mfg_tf.base.errors import Diverged, InputError, Interrupted
-from mfg_tf.base.faults import call_back
-from mfg_tf.base.records import CAVEAT, QUANTILES, Iteration, Stop, quantiles
-from mfg_tf.cluster.devices import Devices, hardware_of
+from mfg_tf.base.errors import Diverged, InputError, Interrupted, NumericalFailure, call_back
+from mfg_tf.base.records import CAVEAT, Iteration, Stop
+from mfg_tf.cluster.devices import Devices, describe_machine, hardware_of
 from mfg_tf.cluster.signals import StopRequest, stop_requests
 from mfg_tf.config.reading import Source, read_config
-from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.config.references import start_folder
 from mfg_tf.learning.planning.parts import Hardware
-from mfg_tf.methods.untrained import Answer
+from mfg_tf.methods.protocol import Answer, Judging
+from mfg_tf.model.game import Model
+from mfg_tf.numerics.simulation import Noise
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.results.result import Result
-from mfg_tf.runs.attempt import Attempt, Callback
+from mfg_tf.results.solution import Result, Solution
+from mfg_tf.runs import summary
 from mfg_tf.runs.job import Job, open_job
-from mfg_tf.runs.loading import load_run
+from mfg_tf.runs.loading import load_run, load_solution
+from mfg_tf.runs.recorder import Recorder
 from mfg_tf.verdict.figures import Verdict
+from mfg_tf.views.game import game_text
 from mfg_tf.views.progress import SilentDisplay, make_display
-from mfg_tf.views.readback import readback
+
+Callback = Callable[[Iteration], object]
+T = TypeVar("T")
 
 
 def run_request(
@@ -43,11 +50,13 @@ def run_request(
     callback: Callback | None = None,
     progress: bool = False,
     strategy: Any = None,
+    like: Model | None = None,
 ) -> Result:
     """Does the work of `mfg_tf.solve`, in the run folder at `path` if there is one.
 
     A finished run is only loaded. In a run that has a folder, a signal saves the state, and is then
-    passed on as `KeyboardInterrupt` or `SystemExit`.
+    passed on as `KeyboardInterrupt` or `SystemExit`. A game that differs only in its parameters
+    from the model `like` is not parsed again.
     """
     is_chief = getattr(getattr(strategy, "extended", None), "should_checkpoint", True)
     display = make_display() if progress and is_chief else SilentDisplay()
@@ -59,16 +68,18 @@ def run_request(
     with cautions_to(display.warn), contextlib.ExitStack() as stack:
         with display.busy("planning"):
             request = read_config(source, overrides)
-            job = stack.enter_context(open_job(request, path, hardware, is_chief=is_chief))
+            job = stack.enter_context(
+                open_job(request, path, hardware, is_chief=is_chief, like=like)
+            )
         if path and job.is_finished:
             return load_run(path, trusted=True, job=job)
-        if job.parts:
+        if job.trains:
             job = job.on(hardware_of(strategy))
         if progress:
-            display.say(readback(job.problem.form, job.description))
+            display.say(game_text(job.plan.model, job.description))
         with stop_requests() if path else contextlib.nullcontext(StopRequest()) as stop:
             try:
-                return Driver(job, display, stop, is_chief, callback).run(strategy)
+                return Driver(job, display, stop, is_chief, callback, strategy).run()
             except Interrupted as error:  # The state is saved, so end as the signal asked.
                 if stop.signal_number == signal.SIGINT:
                     raise KeyboardInterrupt from None
@@ -76,7 +87,12 @@ def run_request(
 
 
 class Driver:
-    """Carries out a `job` in this process. The arguments are those of its `Attempt`."""
+    """One process's work on a `job`, from when it starts until it finishes or is stopped.
+
+    It is the `Run` that a method solves in, and that protocol describes its public methods. When
+    several workers train together, each has a driver, and only the chief's writes the run folder.
+    The time spent and the warnings given by earlier processes are taken from the folder's summary.
+    """
 
     def __init__(
         self,
@@ -85,110 +101,192 @@ class Driver:
         stop: StopRequest,
         is_chief: bool = True,
         callback: Callback | None = None,
+        strategy: Any = None,
     ) -> None:
-        self.attempt = Attempt(job, display, stop, is_chief, callback)
+        self.job = job
+        self.display = display
+        self.stop = stop
+        self.is_chief = is_chief
+        self.strategy = strategy
+        self.has_folder = job.folder is not None
+        self.contexts = contextlib.ExitStack()
+        self.history: list[Iteration] = []
+        self._callback = callback
+        self._recorder = Recorder(job, job.folder) if job.folder and is_chief else None
+        self._has_begun = False
+        earlier_summary = job.folder.summary() if job.folder else {}
+        # A method may have to solve a game in order to plan it, so that time counts as solving.
+        self._last_recorded = time.monotonic() - job.planning_seconds
+        self._started = self._last_recorded - earlier_summary.get("seconds", 0)
+        self._judging_seconds = 0.0
+        self._machine = describe_machine(job.hardware.replicas if job.trains else 0)
+        display.shows_reward = job.config.game.has_rewards
+        display.warnings[:0] = [
+            warning
+            for warning in earlier_summary.get("warnings", [])
+            if warning not in display.warnings
+        ]
+        for warning in job.plan.warnings:
+            display.warn(warning)
 
-    def run(self, strategy: Any = None) -> Result:
-        """Does all that is left of the job. Training is distributed by the `strategy`, if any."""
-        attempt, job = self.attempt, self.attempt.job
+    def run(self) -> Result:
+        """Does all that is left of the job."""
+        if self._recorder:
+            self.contexts.callback(self._recorder.close)
+        with self.contexts:
+            if self.job.solved:
+                solution, history = self.job.solved
+                self.begin(history)
+                verdict = self.judge(solution)
+                self.save(solution.arrays())
+                return self._conclude(Answer(solution, Stop(history[-1].notes[0])), verdict)
+            return self._solve()
+
+    def _solve(self) -> Result:
+        """Has the method solve the game, and then judges, records and saves its answer."""
+        plan = self.job.plan
+        if not plan.trains:
+            self.begin([])
         try:
-            if job.parts:
-                from mfg_tf.runs.training import train  # This imports TensorFlow.
+            answer = plan.method.solve(plan, self)
+            seconds = time.monotonic() - self._last_recorded
+            if answer.is_recorded and not self.is_chief:
+                return Result(plan.config, answer.solution, {}, self.history, self.job.facts)
+            verdict = answer.verdict or self.judge(answer.solution)
+        except (Interrupted, Diverged, InputError) as error:
+            if self._recorder and self._has_begun:
+                self._recorder.save_summary(self._interim_summary(error))
+            raise
+        if not answer.is_recorded:
+            record = self._as_iteration(answer, verdict, seconds)
+            self.add_iteration(record)
+            # The checkpoint is a second copy, from which damaged results can be rebuilt.
+            self.save_checkpoint(answer.solution.arrays(), {})
+            self.save(answer.solution.arrays())
+            self.call_back(record)
+        return self._conclude(answer, verdict)
 
-                return train(attempt, strategy, self.solve_exactly)
-            if job.solved:
-                solution, history = job.solved
-                attempt.begin(history)
-                return self._save_and_conclude(solution, attempt.judge(solution))
-            attempt.begin([])
-            start = None if job.problem.form.is_affine else attempt.starting_policy()
-            return self.solve_exactly(start)
-        finally:
-            if attempt.recorder:
-                attempt.recorder.close()
+    def _as_iteration(self, answer: Answer, verdict: Verdict, seconds: float) -> Iteration:
+        """Records a solve in one go as one more iteration, in a stage of its own.
 
-    def solve_exactly(self, start: Policy | None) -> Result:
-        """Runs the job's solver that trains nothing, then judges and saves its answer."""
-        attempt, job = self.attempt, self.attempt.job
-        assert job.exact is not None
-        # An affine game was solved during planning, so that time counts as solving.
-        started = time.monotonic() - job.planning_seconds
+        Half the square of the last step stands for the loss, so the history and TensorBoard have
+        the same entries for every run.
+        """
+        last = self.history[-1] if self.history else None
+        number = len(self.history) + 1
+        loss = answer.last_step**2 / 2
+        record = Iteration(
+            number=number,
+            planned=number,
+            stage=last.stage + 1 if last else 1,
+            epsilon=0.0,
+            sampling="exact",
+            loss=loss,
+            cost=verdict.cost.value if verdict.cost else None,
+            cost_stderr=verdict.cost.stderr if verdict.cost else None,
+            effective_sample_size=1.0,
+            change=answer.last_step,
+            mean_gap=None,
+            seconds=seconds + (last.seconds if last else 0),
+            trajectories=0,
+            notes=[answer.stop.reason, *(CAVEAT + caveat for caveat in answer.caveats)],
+            blocks=[(last.blocks[-1][0] + 1 if last else 1, loss, 0.0)],
+        )
+        return replace(record, **self.job.plan.iteration_fields(answer.solution, self))
+
+    def _conclude(self, answer: Answer, verdict: Verdict) -> Result:
+        """Builds the run's final result, and saves its summary and report."""
+        job, solution, model = self.job, answer.solution, answer.solution.model
+        entries = summary.judged(job.plan, solution, verdict, self.history, answer.stop)
+        entries |= {
+            "judging_seconds": self._judging_seconds,
+            "goal": job.goal,
+            "widenings": answer.widenings,
+        }
+        mean_path = None
+        if not model.has_random_mean:
+            noise, no_players = Noise(np.random.default_rng(0), 1), [0] * len(model.populations)
+            mean_path = solution.simulate(solution.times, noise, None, no_players).means[:, 0]
+            if not model.horizon.is_infinite:
+                entries["terminal_mean"] = mean_path[-1].tolist()
+        entries = self._with_circumstances(entries)
+        result = Result(job.config, solution, entries, self.history, job.facts)
+        if self._recorder:
+            self._recorder.conclude(result, mean_path, self.display.warn)
+        return result
+
+    def _interim_summary(self, failure: Exception | None = None) -> dict[str, Any]:
+        """Returns the summary that is to stand if the run goes no further."""
+        if failure is None or isinstance(failure, Interrupted):
+            status = "interrupted"
+            advice = "the run has not finished; the same command continues it"
+        else:
+            status = "diverged"
+            advice = str(failure)
+        entries = summary.unjudged(status, self.history, self.job.config, [advice])
+        return self._with_circumstances(entries)
+
+    def _with_circumstances(self, entries: dict[str, Any]) -> dict[str, Any]:
+        """Adds the time spent, the warnings and the machine to a summary."""
+        seconds = time.monotonic() - self._started
+        return entries | {"seconds": seconds, "warnings": self.display.warnings} | self._machine
+
+    def heartbeat(self) -> None:
+        if self.stop.signal_number:
+            raise Interrupted(self.stop.signal_number)
+
+    def starting_policy(self) -> Policy | None:
+        start = self.job.config.start_from
+        if isinstance(start, str):
+            return load_solution(start_folder(start)).require_linear("start_from").policy
+        return start.policy if start else None
+
+    def begin(self, history: list[Iteration]) -> None:
+        self.history = history
+        self._has_begun = True
+        if self._recorder:
+            self._recorder.open(history, self._machine | {"from_iteration": len(history)})
+
+    def add_iteration(self, record: Iteration) -> None:
+        self.history = [*self.history, record]
+        self._last_recorded = time.monotonic()
+        if self._recorder:
+            self._recorder.log_iteration(record)
+
+    def call_back(self, record: Iteration) -> None:
+        if self._callback:
+            call_back(self._callback, record)
+
+    def judge(self, solution: Solution) -> Verdict:
+        config, model = self.job.config, solution.model
+        judging = Judging(config.seed, config.tolerance, 1, self.history, self.heartbeat)
+        started = time.monotonic()
+        release_freed_memory()
         try:
-            attempt.heartbeat()
-            answer = job.exact.solve(start, attempt.heartbeat)
-            solution = job.extrapolated_if_needed(answer.solution)
-            seconds = time.monotonic() - started
-            verdict = attempt.judge(solution)
-        except Interrupted:
-            if attempt.recorder:
-                attempt.recorder.save_summary(attempt.interim_summary())
-            raise
-        except (Diverged, InputError) as error:
-            if attempt.recorder:
-                attempt.recorder.save_summary(attempt.interim_summary(error))
-            raise
-        answer = answer._replace(solution=solution)
-        record = _as_iteration(answer, verdict, attempt.history, seconds)
-        record = attempt.add_iteration(record, lambda: solution.policy)
-        return self._save_and_conclude(solution, verdict, record)
+            with self.display.busy("judging"):
+                verdict = self.job.plan.method.judge(solution, judging)
+        except NumericalFailure as error:
+            advice = model.horizon.failure_advice(model.is_discrete_time)
+            raise Diverged(f"the answer cannot be judged: {error}; {advice}") from None
+        self._judging_seconds += time.monotonic() - started
+        return verdict
 
-    def _save_and_conclude(
-        self, solution: LinearFeedback, verdict: Verdict, new_record: Iteration | None = None
-    ) -> Result:
-        """Saves an exact answer. It has no `new_record` if it was only loaded and judged again."""
-        attempt = self.attempt
-        if attempt.recorder:
-            if new_record:
-                attempt.recorder.save_exact_checkpoint(solution.arrays, attempt.history)
-            summary = attempt.interim_summary()
-            attempt.recorder.save_results(solution.arrays, attempt.history, summary)
-        if attempt.callback and new_record:
-            call_back(attempt.callback, new_record)
-        return attempt.conclude(solution, verdict, Stop(attempt.history[-1].notes[0]))
+    @property
+    def is_save_due(self) -> bool:
+        return bool(self._recorder and self._recorder.is_save_due)
 
+    def save(self, arrays: Mapping[str, Array], failure: Exception | None = None) -> None:
+        if self._recorder:
+            self._recorder.save_results(arrays, self.history, self._interim_summary(failure))
 
-def _as_iteration(
-    answer: Answer, verdict: Verdict, history: list[Iteration], seconds: float
-) -> Iteration:
-    """Records a solve that trains nothing as one more iteration, in a stage of its own.
+    def save_checkpoint(
+        self, answer: Mapping[str, Array], others: Mapping[str, Array], **progress: Any
+    ) -> None:
+        if self._recorder:
+            self._recorder.folder.write_checkpoint(answer, others, self.history, **progress)
 
-    Half the square of Newton's last step stands for the loss, so the history and TensorBoard have
-    the same entries for every run.
-    """
-    assert verdict.cost is not None
-    last = history[-1] if history else None
-    number = len(history) + 1
-    loss = answer.last_step**2 / 2
-    return Iteration(
-        number=number,
-        planned=number,
-        stage=last.stage + 1 if last else 1,
-        epsilon=answer.solution.problem.epsilon,
-        sampling="exact",
-        loss=loss,
-        cost=verdict.cost.value,
-        cost_stderr=verdict.cost.stderr,
-        effective_sample_size=1.0,
-        change=answer.last_step,
-        mean_gap=None,
-        seconds=seconds + (last.seconds if last else 0),
-        trajectories=0,
-        notes=[answer.note, *(CAVEAT + caveat for caveat in answer.caveats)],
-        blocks=[(last.blocks[-1][0] + 1 if last else 1, loss, 0.0)],
-        terminal_quantiles=quantiles(_terminal_means(answer.solution)),
-    )
-
-
-def _terminal_means(solution: LinearFeedback) -> Array:
-    """Returns equally likely values of the first component of the terminal mean.
-
-    In an affine game they are the quantiles of a normal distribution with the right mean and
-    variance. Any other game that is solved without training has a single path.
-    """
-    if law := solution.law:
-        mean = law.mean(law.game.end)[0, 0, 0]
-        variance = law.covariance(law.game.end)[0, 0, 0]
-        normal_quantiles = np.array([NormalDist().inv_cdf(level) for level in QUANTILES])
-        return np.asarray(mean + abs(variance) ** 0.5 * normal_quantiles)
-    means, _ = solution.sample(solution.problem.times, np.random.default_rng(0), 1)
-    return means[-1, :, 0]
+    def read_checkpoint(
+        self, read: Callable[[dict[str, Array], dict[str, Array], dict[str, Any]], T]
+    ) -> tuple[T, list[Iteration]]:
+        assert self.job.folder is not None
+        return self.job.folder.newest_checkpoint(read, self.display.warn)

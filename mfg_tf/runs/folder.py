@@ -23,8 +23,7 @@ from mfg_tf.base.records import Iteration
 from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_files
-from mfg_tf.euler.problem import Problem
-from mfg_tf.runs import keys
+from mfg_tf.model.game import Model
 from mfg_tf.runs.upgrade import (
     RECOGNISERS,
     upgrade_answer,
@@ -39,6 +38,7 @@ from mfg_tf.storage.files import (
     read_arrays,
     save_arrays,
 )
+from mfg_tf.storage.key_tables import KeyTable
 
 FORMAT_VERSION = 4
 REPORT = "report.html"
@@ -48,6 +48,39 @@ _KEPT_CHECKPOINTS = 3
 """More checkpoints would survive more damage, and take more room."""
 _REQUIRED_SUMMARY_KEYS = {"status", "iterations", "advice"}
 T = TypeVar("T")
+
+# These keys are part of the format, so none of them may change. The key on disk is on the left, and
+# the Python field on the right. A method names the arrays of its answer itself.
+ITERATION = KeyTable(
+    {
+        "number": "number",
+        "planned": "planned",
+        "stage": "stage",
+        "epsilon": "epsilon",
+        "sampling": "sampling",
+        "loss": "loss",
+        "cost": "cost",
+        "effective_sample_size": "effective_sample_size",
+        "change": "change",
+        "mean_gap": "mean_gap",
+        "seconds": "seconds",
+        "trajectories": "trajectories",
+        "error": "error",
+        "relative_error": "relative_error",
+        "notes": "notes",
+        "blocks": "blocks",
+        "terminal_quantiles": "terminal_quantiles",
+        "cost_stderr": "cost_stderr",
+        "control_error": "control_error",
+    }
+)
+"""One record of `history.json`, or of the history in a checkpoint."""
+
+# A checkpoint has the arrays of an answer, under a prefix, and any others that its method needs.
+# Its progress is JSON, stored as an array of bytes, and always has the history.
+ANSWER_PREFIX = "weights/"
+PROGRESS = "progress"
+HISTORY = "history"
 
 
 class _DamagedFileError(InputError):
@@ -101,17 +134,22 @@ class RunFolder:
         return sorted(filter(Path.is_file, files), key=lambda file: int(file.stem))
 
     def write_checkpoint(
-        self, arrays: Mapping[str, Any], history: list[Iteration], **progress: Any
+        self,
+        answer: Mapping[str, Array],
+        others: Mapping[str, Array],
+        history: list[Iteration],
+        **progress: Any,
     ) -> None:
         """Writes a checkpoint that is named for its iteration, and deletes the oldest ones.
 
-        The `history` and the other `progress` are stored among the `arrays`, as JSON.
+        The `history` and the other `progress` are stored among the arrays, as JSON.
         """
-        text = json.dumps(progress | {keys.HISTORY: _history_entries(history)})
+        arrays = {ANSWER_PREFIX + key: array for key, array in answer.items()} | dict(others)
+        text = json.dumps(progress | {HISTORY: _history_entries(history)})
         progress_bytes = np.frombuffer(text.encode(), np.uint8)
         name = f"checkpoints/{len(history):06}.npz"
         with self.output.replacing(name, set_aside=True) as stream:
-            save_arrays(stream, {**arrays, keys.PROGRESS: progress_bytes})
+            save_arrays(stream, {**arrays, PROGRESS: progress_bytes})
         # A later checkpoint is one that was found damaged, and must not displace a whole one.
         earlier = [file for file in self.checkpoint_files() if int(file.stem) <= len(history)]
         for file in earlier[:-_KEPT_CHECKPOINTS]:
@@ -128,10 +166,10 @@ class RunFolder:
 
     def newest_checkpoint(
         self,
-        read: Callable[[dict[str, Array], dict[str, Any]], T],
+        read: Callable[[dict[str, Array], dict[str, Array], dict[str, Any]], T],
         warn: Callable[[str], None] = lambda _: None,
     ) -> tuple[T, list[Iteration]]:
-        """Applies `read` to the arrays and progress of the newest checkpoint that is whole.
+        """Applies `read` to the answer, the arrays and the progress of the newest whole checkpoint.
 
         It returns that result and the checkpoint's history. A damaged checkpoint is skipped with a
         warning, and stays until it is written over.
@@ -139,8 +177,13 @@ class RunFolder:
         for file in reversed(self.checkpoint_files()):
             try:
                 arrays = read_arrays(file)
-                progress = upgrade_progress(json.loads(arrays[keys.PROGRESS].tobytes()))
-                return read(arrays, progress), _read_history(progress[keys.HISTORY])
+                progress = upgrade_progress(json.loads(arrays[PROGRESS].tobytes()))
+                answer = {
+                    key.removeprefix(ANSWER_PREFIX): array
+                    for key, array in arrays.items()
+                    if key.startswith(ANSWER_PREFIX)
+                }
+                return read(answer, arrays, progress), _read_history(progress[HISTORY])
             except InputError:  # It is a ValueError too, but it means a refusal and not damage.
                 raise
             except DAMAGE:
@@ -152,16 +195,7 @@ class RunFolder:
 
     def checkpointed_results(self) -> tuple[dict[str, Array], list[Iteration]]:
         """Returns the answer's arrays and the history, from the newest checkpoint that is whole."""
-
-        def read_answer(arrays: dict[str, Array], _: dict[str, Any]) -> dict[str, Array]:
-            answer = {
-                key.removeprefix(keys.WEIGHTS_PREFIX): array
-                for key, array in arrays.items()
-                if key.startswith(keys.WEIGHTS_PREFIX)
-            }
-            return upgrade_answer(answer)
-
-        return self.newest_checkpoint(read_answer)
+        return self.newest_checkpoint(lambda answer, *_: upgrade_answer(answer))
 
     def has_answer(self) -> bool:
         """Whether the run has saved any answer yet, even an unfinished or a damaged one."""
@@ -200,14 +234,14 @@ class RunFolder:
                     f"{self.path / name} exists and belongs to no run; choose another workdir"
                 )
 
-    def check_writable(self, config: Config, problem: Problem) -> None:
+    def check_writable(self, config: Config, model: Model) -> None:
         """Refuses to start work that would end by replacing a file of the user's."""
         # Checking a name in each subfolder shows if a file is in that subfolder's place.
         in_subfolders = ["checkpoints/000000.npz", f"{EVENTS}/events"]
         self.output.check([*self._state_names, *in_subfolders], set_aside=True)
         if config.report:
             self.output.check([REPORT])
-        if not problem.form.has_random_mean:
+        if not model.has_random_mean:
             self.output.check([MEAN_PATH])
         if self.path.is_dir():
             self._config_files_to_write(config)
@@ -240,28 +274,8 @@ class RunFolder:
 
 
 def _history_entries(history: list[Iteration]) -> list[dict[str, Any]]:
-    return [keys.ITERATION.entries(record) for record in history]
+    return [ITERATION.entries(record) for record in history]
 
 
 def _read_history(records: Iterable[dict[str, Any]]) -> list[Iteration]:
-    return [Iteration(**keys.ITERATION.fields(record)) for record in records]
-
-
-def grid_facts(problem: Problem) -> dict[str, Any]:
-    """Returns the entries of `run.json` that planning found, and that a config does not state.
-
-    With them, the game can be rebuilt on the same time steps without solving anything.
-    """
-    form = problem.form
-    facts: dict[str, Any] = {"is_affine": form.is_affine, "time_steps": problem.steps}
-    if not problem.grid.is_even:
-        facts["times"] = problem.times.tolist()
-    if form.horizon.is_infinite:
-        facts["window"] = form.end_time
-        facts["settles_near"] = None if form.settles_near is None else form.settles_near.tolist()
-    return facts
-
-
-def start_manifest(problem: Problem) -> bytes:
-    """Returns the `run.json` for the copy that a run keeps of the equilibrium it starts from."""
-    return json.dumps(grid_facts(problem) | {"format_version": FORMAT_VERSION}).encode()
+    return [Iteration(**ITERATION.fields(record)) for record in records]

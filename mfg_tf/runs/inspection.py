@@ -6,12 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from mfg_tf.methods.choice import method_named
+from mfg_tf.methods.protocol import Judging
+from mfg_tf.model.game import Model
+from mfg_tf.numerics.simulation import Noise
 from mfg_tf.quadratic.deciders import has_n_player_version
-from mfg_tf.quadratic.form import Form
-from mfg_tf.results.result import Result
-from mfg_tf.results.series import path_columns, quantile_columns, series_of
-from mfg_tf.results.simulation import Simulation, simulate
-from mfg_tf.runs.splits import verdict_on_run
+from mfg_tf.results.simulation import (
+    Simulation,
+    path_columns,
+    quantile_columns,
+    series_of,
+    simulate,
+)
+from mfg_tf.results.solution import Result
 from mfg_tf.storage.files import (
     OutputFolder,
     Recogniser,
@@ -69,33 +76,36 @@ def inspect_run(
     output.check(_RECOGNISERS)
     solution = result.solution
     # The offset keeps this sample apart from the one that the run was judged on, with its own seed.
-    verdict = verdict_on_run(
-        solution, result.history, 2**31 + seed, result.config.tolerance, effort
-    )
+    judging = Judging(2**31 + seed, result.config.tolerance, effort, result.history)
+    verdict = method_named(result.facts["method"]).judge(solution, judging)
     populations = []
-    for size in players if has_n_player_version(solution.form) else []:
-        finite = play_with_finite_population(solution, size, seed, effort)
-        cost, stderr = (None, None) if verdict.cost is None else finite.cost
-        row = {"players": size, "cost": cost, "cost_stderr": stderr, "distance": finite.distance}
-        if verdict.is_reward and cost is not None:
-            row |= {"reward": -cost, "reward_stderr": stderr}
-        populations.append(row)
+    if solution.linear and has_n_player_version(solution.linear.form):
+        for size in players:
+            finite = play_with_finite_population(solution.linear, size, seed, effort)
+            cost, stderr = (None, None) if verdict.cost is None else finite.cost
+            row = {"players": size, "cost": cost, "cost_stderr": stderr}
+            row["distance"] = finite.distance
+            if verdict.is_reward and cost is not None:
+                row |= {"reward": -cost, "reward_stderr": stderr}
+            populations.append(row)
     figures = verdict.figures() | {"finite_populations": populations}
-    simulation = simulate(solution, np.random.default_rng(seed), paths)
+    simulation = simulate(solution, Noise(np.random.default_rng(seed), paths))
     output.write("evaluation.json", json_bytes(figures))
-    _write_paths(simulation, solution.form, output)
+    _write_paths(simulation, solution.model, output)
     output.write("history.csv", csv_bytes([record.scalars() for record in result.history]))
     return figures
 
 
-def _write_paths(simulation: Simulation, form: Form, output: OutputFolder) -> None:
+def _write_paths(simulation: Simulation, model: Model, output: OutputFolder) -> None:
     """Writes every path to `paths.npz`, as many as fit to `paths.csv`, and their quantiles."""
-    arrays = {key: getattr(simulation, key) for key in ("times", "means", "intercepts", "controls")}
+    arrays = {"times": simulation.times, "means": simulation.means, "controls": simulation.controls}
+    if simulation.intercepts is not None:
+        arrays["intercepts"] = simulation.intercepts
     named = {f"named.{name}": values for name, values in simulation.named.items()}
     with output.replacing("paths.npz") as stream:
         save_arrays(stream, arrays | named)
     times = simulation.times
-    series = series_of(form, simulation)
+    series = series_of(model, simulation)
     paths = int(
         np.clip(_MOST_CELLS // (len(times) * (len(series) + 2)), 1, simulation.means.shape[1])
     )

@@ -6,13 +6,12 @@ from typing import Any
 from mfg_tf.base.cautions import as_saved, caution
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.base.records import Iteration, Stop
-from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.quadratic.terms import Policy
-from mfg_tf.results.result import Result, restored_problem, restored_solution
+from mfg_tf.methods.protocol import Judging
+from mfg_tf.model.reading import read_model
+from mfg_tf.results.solution import Result, Solution
 from mfg_tf.runs import summary
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.job import Job, resumed_job
-from mfg_tf.runs.splits import verdict_on_run
+from mfg_tf.runs.job import Job, restored_plan, resumed_job
 
 _REPAIR_ADVICE = "rerun its train command to mend the folder"
 
@@ -33,14 +32,13 @@ def load_run(workdir: Path, *, trusted: bool, job: Job | None = None) -> Result:
             f"summary.json in {workdir} is lost: the feedback is judged again; {_REPAIR_ADVICE}"
         )
         entries = _rebuilt_summary(job, solution, history)
-    return Result(job.config, solution, entries, history)
+    return Result(job.config, solution, entries, history, job.facts)
 
 
-def load_policy(workdir: Path) -> Policy:
-    """Returns only the feedback of a saved run, and runs none of its Python code."""
+def load_solution(workdir: Path) -> Solution:
+    """Returns only the solution of a saved run, and runs none of its Python code."""
     folder = RunFolder(workdir)
-    solution, _ = _saved_solution(folder, saved_job(folder, trusted=False))
-    return solution.policy
+    return _saved_solution(folder, saved_job(folder, trusted=False))[0]
 
 
 def saved_job(folder: RunFolder, trusted: bool) -> Job:
@@ -52,13 +50,14 @@ def saved_job(folder: RunFolder, trusted: bool) -> Job:
     if not manifest or not folder.has_answer():
         raise InputError(f"{folder.path} holds no saved run; give the workdir of one")
     with as_saved() as misreadings:
-        config, problem = restored_problem(folder.config(trusted=trusted), manifest)
+        config = folder.config(trusted=trusted)
+        plan = restored_plan(read_model(config.game), config, manifest)
     if misreadings:
         caution(f"{folder.path} may hold another game than was meant: {'. '.join(misreadings)}")
-    return resumed_job(config, problem, folder, manifest, config)
+    return resumed_job(plan, folder, manifest)
 
 
-def _saved_solution(folder: RunFolder, job: Job) -> tuple[LinearFeedback, list[Iteration]]:
+def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iteration]]:
     """Returns the folder's solution and history, from a checkpoint if the results are damaged."""
     results = folder.results()
     if results is None:
@@ -71,25 +70,23 @@ def _saved_solution(folder: RunFolder, job: Job) -> tuple[LinearFeedback, list[I
         return job.solved
     arrays, history = results
     try:
-        solution = restored_solution(job.config, job.problem, arrays)
+        return job.plan.method.load(job.plan, arrays), history
     except (KeyError, ValueError) as error:
         raise InputError(
             f"{folder.path}: its weights do not fit config.yaml ({error}); undo any edit to it"
         ) from error
-    # Neither a checkpoint of training nor a run that was cut short has been extrapolated yet.
-    return job.extrapolated_if_needed(solution), history
 
 
-def _rebuilt_summary(
-    job: Job, solution: LinearFeedback, history: list[Iteration]
-) -> dict[str, Any]:
+def _rebuilt_summary(job: Job, solution: Solution, history: list[Iteration]) -> dict[str, Any]:
     """Judges a loaded solution again. If that cannot be done, the run counts as interrupted."""
     config = job.config
     if not history:
         return summary.unjudged("interrupted", history, config, [_REPAIR_ADVICE])
     try:
-        verdict = verdict_on_run(solution, history, config.seed, config.tolerance)
+        verdict = job.plan.method.judge(
+            solution, Judging(config.seed, config.tolerance, 1, history)
+        )
     except (InputError, NumericalFailure) as error:  # It may need a function that is not trusted.
         return summary.unjudged("interrupted", history, config, [f"it cannot be judged: {error}"])
     stop = Stop("the reason was lost with summary.json")
-    return summary.judged(verdict, history, job, stop, solution)
+    return summary.judged(job.plan, solution, verdict, history, stop)

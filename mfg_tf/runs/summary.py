@@ -4,12 +4,11 @@ from typing import Any
 
 from mfg_tf.base.records import CAVEAT, Iteration, Stop
 from mfg_tf.config.schema import Config
-from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.runs.advice import objections_to
+from mfg_tf.methods.protocol import Plan
+from mfg_tf.results.solution import Solution
 from mfg_tf.runs.folder import FORMAT_VERSION
-from mfg_tf.runs.job import Job
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.views.feedback_equations import feedback_equation_lines
+from mfg_tf.views.text import feedback_equation_lines
 
 _VERDICT_KEYS = (
     "control_error",
@@ -45,37 +44,41 @@ def unjudged(
 
 
 def judged(
-    verdict: Verdict, history: list[Iteration], job: Job, stop: Stop, solution: LinearFeedback
+    plan: Plan, solution: Solution, verdict: Verdict, history: list[Iteration], stop: Stop
 ) -> dict[str, Any]:
     """Returns the summary of a finished run, which has converged unless there is an objection."""
-    advice = objections_to(verdict, history[-1], job, stop)
-    summary = unjudged("not_converged" if advice else "converged", history, job.config, advice)
-    summary |= verdict.figures()
+    last, config = history[-1], plan.config
+    caveats = [note.removeprefix(CAVEAT) for note in last.notes if note.startswith(CAVEAT)]
+    verdict = plan.review(solution, verdict.adding({}, caveats), last, stop)
+    advice = list(verdict.objections)
+    # The game as a whole, under an empty name, and each population must be within the tolerance.
+    for name, named_verdict in ({"": verdict} | verdict.populations).items():
+        if errors := _errors_over_tolerance(named_verdict, config.tolerance):
+            subject = f"for {name}, " if name else ""
+            remedy = plan.remedy(named_verdict, last, stop)
+            advice.append(f"{subject}{'; '.join(errors)}; {remedy}")
+    summary = unjudged("not_converged" if advice else "converged", history, config, advice)
     summary |= {
         "stopped_because": stop.reason,
-        "time_steps": job.problem.steps,
-        "time_steps_chosen": job.chose_steps,
+        "time_steps": len(solution.times) - 1,
         "continuous_time": solution.is_continuous,
-        "feedback_law": feedback_equation_lines(solution),
+        "feedback_law": feedback_equation_lines(solution.linear) if solution.linear else [],
     }
-    if job.problem.form.is_discrete_time:
+    summary |= verdict.figures()
+    if plan.model.is_discrete_time:
         summary["periods"] = True
     summary["trajectories"] += verdict.trajectories
-    summary["caveats"] += _caveats_of_run(verdict, history[-1], job, solution)
     return summary
 
 
-def _caveats_of_run(
-    verdict: Verdict, last: Iteration, job: Job, solution: LinearFeedback
-) -> list[str]:
-    """Lists the caveats that come from how the game was solved, which the verdict cannot see."""
-    caveats = [note.removeprefix(CAVEAT) for note in last.notes if note.startswith(CAVEAT)]
-    if job.is_continuous and not solution.is_continuous:
-        caveats.append(
-            "the answer is Euler's on the chosen steps: extrapolation to continuous time did not "
-            "settle, as when a coefficient jumps in time or the game is stiff"
-        )
-    aim = job.step_choice.aim
-    if job.has_most_steps and (verdict.time_step_error or 0) > 2 * aim:
-        caveats.append(f"the steps were chosen within a cap, and miss their aim of {aim:.0%}")
-    return caveats
+def _errors_over_tolerance(verdict: Verdict, tolerance: float) -> list[str]:
+    """Describes each error that is too large. The comparisons are negated so that NaN fails."""
+    errors = []
+    too_large = f"over the tolerance of {tolerance:.1%}"
+    upper_bound = verdict.bounds[1]
+    if not upper_bound < tolerance:
+        measure = "residual" if verdict.control_error is None else "control's error"
+        errors.append(f"the {measure} may be {upper_bound:.1%}, {too_large}")
+    if verdict.mean_error is not None and not verdict.mean_error < tolerance:
+        errors.append(f"the mean is {verdict.mean_error:.1%} from the equilibrium's, {too_large}")
+    return errors

@@ -101,17 +101,19 @@ def _control_error(problem: Problem, exact: Policy, run: "mfg_tf.Equilibrium") -
 
 
 def _result(name: str, runs: list["mfg_tf.Equilibrium"]) -> str:
-    problem, parts = runs[0]._solution.problem, []
+    problem, parts = runs[0]._solution.require_linear("the benchmark").problem, []
     if problem.form.box:
         problem = configured_problem(read_config(ROWS[name][0]))[1]
         parts.append(f"{max(run.summary['trajectories'] for run in runs):,} trajectories")
     # With so little noise the game on the grid has many equilibria, and only the end is known.
     if name != "selection_001" and (exact := exact_policy(runs[0].config, problem)):
         truth = ReferenceIntercepts(problem, exact, rows=2**16)
-        relative = max(truth.errors(run._solution.policy)[1] for run in runs)
+        relative = max(
+            truth.errors(run._solution.require_linear("the benchmark").policy)[1] for run in runs
+        )
         control = max(_control_error(problem, exact, run) for run in runs)
         parts += [f"error {_percent(relative)}", f"control {_percent(control)}"]
-    if not runs[0]._solution.form.box:
+    if not runs[0]._solution.model.box:
         parts.append(f"estimate {_percent(max(run.summary['control_error'] for run in runs))}")
     if name == "selection_001":
         parts.append(f"ends at {max(run.simulate(4000).means[-1].mean() for run in runs):.4f}")

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import mfg_tf
 from mfg_tf.config.documents import parse_document
+from mfg_tf.config.games import Game
 from mfg_tf.views.figures import panels
 from scripts.gallery.closed_forms import CLOSED_FORMS, MOST_GAP, Comparison
 from scripts.gallery.entries import ENTRIES
@@ -18,8 +19,8 @@ def game(name: str, overrides: dict[str, Any] | None = None) -> Figure:
     """Players on one path of the common noise, results on several, and any closed form."""
     entry, found = ENTRIES[name], mfg_tf.solve(name, overrides=overrides)
     print(name, found, flush=True)
-    form = found._solution.form
-    has_law = not form.has_names and form.has_common_noise
+    form = found._solution.model
+    has_law = isinstance(found.config.game, Game) and form.has_common_noise
     count = len(entry.players) + len(entry.results) + has_law + (name in CLOSED_FORMS)
     figure, axes = panels(count, width=3.8)
     _draw_players(found, entry.players, axes)

@@ -31,7 +31,7 @@ def control_error(controls: Array, gaps: Array) -> float:
 def ours(folder: Path) -> None:
     seconds, _ = train(CONFIG, folder / "mfg_tf", f"time_steps={STEPS}")
     equilibrium, rng = mfg_tf.load(folder / "mfg_tf"), np.random.default_rng(0)
-    problem = equilibrium._solution.problem
+    problem = equilibrium._solution.require_linear("the benchmark").problem
     shocks = problem.epsilon * draw_increments(problem, rng, 2000)
     exact_means = np.concatenate([0 * shocks[:1], shocks.cumsum(axis=0)])
     states, means = np.asarray(problem.initial.sample(2000, np.array([0, 1]))), 0 * shocks[0]

@@ -78,7 +78,10 @@ def sparse() -> Figure:
     """the sparse game in dimension 12, without and with variance reduction"""
     figure, axes = panels(2)
     reference = mfg_tf.solve("benchmarks/sparse_12", overrides={"algorithm": 2})
-    truth = ReferenceIntercepts(reference._solution.problem, reference._solution.policy)
+    truth = ReferenceIntercepts(
+        reference._solution.require_linear("a reference").problem,
+        reference._solution.require_linear("a reference").policy,
+    )
     print(
         f"  reference: cost {reference.summary['cost']:.3f}, "
         f"residual ≤ {reference.summary['residual_upper']:.1%}"

@@ -16,14 +16,17 @@ from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps
 from mfg_tf.exact.probing import mark_if_affine
+from mfg_tf.feedbacks.exact import solve_exactly
 from mfg_tf.learning.planning import memory
-from mfg_tf.learning.planning.conflicts import check_settings_for_game
-from mfg_tf.learning.planning.time_steps import FIRST_TRIAL_STEPS, StepChoice
+from mfg_tf.learning.planning.conflicts import (
+    check_settings_for_game,
+    check_settings_for_infinite_horizon,
+)
 from mfg_tf.lowering.games import lower
-from mfg_tf.methods.untrained import AffineSolver
 from mfg_tf.newton.windows import HorizonTruncation, discretise
 from mfg_tf.quadratic.convexity import check_controls
 from mfg_tf.quadratic.form import Form
+from mfg_tf.verdict.step_choice import FIRST_TRIAL_STEPS, StepChoice
 
 
 def given_steps(config: Config, form: Form) -> int | None:
@@ -42,6 +45,7 @@ def classify_form(config: Config, form: Form) -> Form:
     check_settings_for_game(config, form)
     memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL_STEPS, form.dim)
     if form.horizon.is_infinite:
+        check_settings_for_infinite_horizon(config)
         start = np.zeros(1)
         check_controls(form, form.matrices(start), start)
         return HorizonTruncation().on(form)
@@ -72,9 +76,7 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
     form = classify_form(config, form)
     if needs_no_grid(config, form):
         with contextlib.suppress(NumericalFailure):
-            solved = (
-                AffineSolver(True).solve(on_grid(config, form, FIRST_TRIAL_STEPS)).solution.problem
-            )
+            solved = solve_exactly(on_grid(config, form, FIRST_TRIAL_STEPS), True)[0].problem
             if form.horizon.is_infinite:
                 return with_method(config, solved), solved
             config = config.model_copy(update={"time_steps": solved.steps})

@@ -50,8 +50,6 @@ def check_settings_for_game(config: Config, form: Form) -> None:
             "a game in discrete time has one step for each period; remove it, and give the number "
             "of periods in game.horizon",
         )
-    if form.horizon.is_infinite:
-        _check_infinite_horizon(config)
     if form.exact_reason or form.market:
         _check_default_solver(config, form.exact_reason or "prices")
 
@@ -74,7 +72,7 @@ def _check_default_solver(config: Config, feature: str) -> None:
     _refuse_first_broken(rules, f", which takes no game with {feature}; remove it")
 
 
-def _check_infinite_horizon(config: Config) -> None:
+def check_settings_for_infinite_horizon(config: Config) -> None:
     """Refuses the settings that need a finite horizon."""
     has_steps = "time_steps" in config.model_fields_set
     has_reference = config.reference != "none"
@@ -94,7 +92,7 @@ def check_conflicts(config: Config, problem: Problem) -> None:
     """Refuses the first conflict among the settings of a `config` whose method is set."""
     if config.method == "newton":
         _check_newton(config, problem)
-    elif problem.planner:
+    elif not problem.objective.is_best_response_fixed_point:
         raise bad_value("game.objective", "social", _PLANNER_NEEDS_NEWTON)
     for key, value in {"sampling": "weighted", "algorithm": 1, "reference": "algorithm1"}.items():
         if getattr(config, key) == value and not allows_girsanov_weights(problem):
@@ -119,7 +117,7 @@ def check_conflicts(config: Config, problem: Problem) -> None:
               config.continuation and (is_algorithm_1 or config.sampling == "weighted"),
               "needs direct sampling; remove sampling: weighted or algorithm: 1"),
         _Rule("continuation", config.continuation,
-              config.continuation is True and (box or problem.planner),
+              config.continuation is True and (box or not problem.objective.is_eased_by_noise),
               "cannot be chosen for a black box or a planner; list the values of epsilon"),
         _Rule("sampling", config.sampling,
               config.sampling == "direct" and not problem.epsilon and not config.continuation,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.euler.problem import Problem
+from mfg_tf.learning.black_box import BoxPilot
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.learning.planning.conflicts import check_conflicts
@@ -49,7 +50,9 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     memory.check_game(config, problem)
     _check_smallest_run(config, problem, hardware)
 
-    pilot = make_pilot(config, problem)
+    pilot = (
+        BoxPilot(problem, config.box_budget) if problem.form.box else make_pilot(config, problem)
+    )
     stages = choose_stages(config, pilot)
     config = config.model_copy(update={"continuation": stages})
     parts = choose_parts(config, problem)

@@ -241,8 +241,4 @@ class NewtonPilot(Pilot):
 
 def make_pilot(config: Config, problem: Problem) -> Pilot:
     """Builds the pilot for the method of `config`, in a game whose formulas are known."""
-    if problem.form.box:  # REMOVE
-        from mfg_tf.learning.black_box import BoxPilot
-
-        return BoxPilot(problem, config.box_budget)
     return NewtonPilot(problem) if config.method == "newton" else Pilot(problem)

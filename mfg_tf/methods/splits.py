@@ -11,7 +11,7 @@ error four times the estimate. `mfg_tf.verdict.bimodality` finds the split and g
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +27,6 @@ from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference.grid import solve_problem
 from mfg_tf.verdict.bimodality import BimodalityTest, has_gap
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.verdict.judging import verdict_on
 
 _STEPS_TIMES_PATHS = 2**21
 """The size of the sample on which the two feedbacks are compared. More takes longer."""
@@ -55,21 +54,8 @@ _SEVERAL_PATHS = (
 )
 
 
-def verdict_on_run(
-    solution: LinearFeedback,
-    history: list[Iteration],
-    seed: int,
-    tolerance: float,
-    effort: int = 1,
-    heartbeat: Callable[[], None] = lambda: None,
-) -> Verdict:
-    """Judges a run's solution by `verdict_on`, and then checks the odds of any split."""
-    verdict = verdict_on(solution, seed, tolerance, effort, heartbeat)
-    return with_odds_checked(verdict, solution.stepped, history, tolerance)
-
-
 def with_odds_checked(
-    verdict: Verdict, solution: LinearFeedback, history: list[Iteration], tolerance: float
+    verdict: Verdict, solution: LinearFeedback, history: Sequence[Iteration], tolerance: float
 ) -> Verdict:
     """Adds the caveats and the objections that a split calls for.
 

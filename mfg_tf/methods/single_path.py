@@ -1,35 +1,41 @@
-"""The equilibrium control at a population mean that is off the equilibrium path.
+"""Solves a game with no common noise by Newton's method, along the one path of its mean.
 
-A game with no common noise is solved along the one path that its mean follows. The saved feedback
-α = −(η x + h(m)) is exact on that path, and is only a linearisation elsewhere. Here x is a player's
-state, m is the population's mean, η is the gain and h is the intercept.
+The answer is a feedback α = −(η x + h(m)), where x is a player's state, m is the population's mean,
+η is the gain and h is the intercept. It is exact on the equilibrium's path, and is only a
+linearisation elsewhere.
 
-The control at any other mean is found by solving the subgame that starts at that time and mean. The
-subgame is solved by Newton's method on Euler steps, with Richardson extrapolation if the original
-solution is in continuous time.
+The control at any other mean is found by solving the subgame that starts at that time and mean, on
+Euler steps, with Richardson extrapolation if the original solution is in continuous time. An
+infinite horizon is truncated to a finite interval, which is called its window.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
+from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import Diverged, InputError, NumericalFailure
+from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps, TimeGrid
+from mfg_tf.euler.walks import AffineIntercept, carried_over, paths_of, resting_policy
 from mfg_tf.exact.finite_horizon import solve_affine
-from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.learning.planning.time_steps import StepChoice
+from mfg_tf.feedbacks.linear import LinearFeedback, Tabulated
 from mfg_tf.methods.richardson import extrapolated
-from mfg_tf.methods.untrained import PathSolver
+from mfg_tf.model.initial import normal
+from mfg_tf.model.vectors import format_point
+from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.iteration import SETTLED
+from mfg_tf.newton.plan_search import check_bounded_below, check_python_terms
 from mfg_tf.newton.windows import HorizonTruncation, discretise
 from mfg_tf.quadratic.affinity import MEAN_FIELD
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.initial import normal
-from mfg_tf.quadratic.vectors import format_point
+from mfg_tf.quadratic.terms import Policy
+from mfg_tf.verdict.step_choice import StepChoice
 
 _ON_PATH_TOLERANCE = 1e-3
 """A mean is on the path if it is within this fraction of each coordinate's range. So near to the
@@ -41,6 +47,47 @@ _MAX_STEP_ERROR = 0.05
 """A subgame's solution is refused if its time step error, after extrapolation, is larger."""
 _LATEST_START = 1 - 1e-6
 """A subgame starts no later than this fraction of the horizon, so that its length is never 0."""
+
+
+def check_path_is_solvable(problem: Problem) -> None:
+    """Refuses a game that can be seen to fail before the search begins.
+
+    A player must have a best response, and every formula must be defined on the first guess. A
+    planner's cost must not be seen to be unbounded, and its Python functions must not jump.
+    """
+    riccati = Riccati.of(problem)
+    resting = paths_of(problem, resting_policy(problem, riccati.full_gain))
+    problem.field(*resting)
+    check_bounded_below(riccati)
+    for warning in check_python_terms(problem, resting.means):
+        caution(warning)
+
+
+def solve_on_path(
+    problem: Problem, start: Policy | None = None, heartbeat: Callable[[], None] = lambda: None
+) -> tuple[LinearFeedback, float]:
+    """Returns a feedback on the problem's steps, and the relative size of Newton's last step.
+
+    The search begins on the path that the feedback `start` leads to, and calls `heartbeat` often.
+    """
+    riccati = Riccati.of(problem)
+    gain = riccati.full_gain
+    first_path = start and paths_of(problem, carried_over(start, gain, problem.initial.mean))
+    feedback = best_affine(riccati, first_path, heartbeat)
+    # The last steps of a truncated infinite horizon are distorted by its terminal condition,
+    # so they repeat the feedback of the last step that is reliable.
+    rows = np.minimum(np.arange(problem.steps), problem.head)
+    whole = feedback.intercept(gain)
+    intercept = AffineIntercept(whole.centre[rows], whole.offset[rows], whole.slope[rows])
+    solution = Tabulated(problem, gain, intercept)
+    with np.errstate(all="ignore"):
+        cost = problem.mean_cost(*paths_of(problem, solution.policy)).item()
+    if not np.isfinite([cost, feedback.last_step]).all():
+        raise Diverged(
+            "Newton's method diverged, so the game may have no equilibrium; "
+            + problem.form.failure_advice
+        )
+    return solution, feedback.last_step
 
 
 def holds_only_on_path(solution: LinearFeedback) -> bool:
@@ -114,14 +161,13 @@ class OffPathFeedback:
                 "that path alone; solve it again with that start"
             )
         try:
-            answer = PathSolver().solve(self._subgame(time, mean), None, lambda: None)
+            subgame_solution, last_step = solve_on_path(self._subgame(time, mean))
         except (InputError, Diverged, NumericalFailure) as error:
             raise InputError(
                 f"{where}, and the game cannot be solved from there: {error}"
             ) from None
-        if not answer.last_step <= SETTLED:
+        if not last_step <= SETTLED:
             raise InputError(f"{where}, and Newton's method finds no equilibrium from there")
-        subgame_solution = answer.solution
         if self.solution.is_continuous:
             subgame_solution = extrapolated(subgame_solution)
             if (subgame_solution.step_error or 0) > _MAX_STEP_ERROR:
