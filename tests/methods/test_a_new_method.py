@@ -18,13 +18,13 @@ from tests.methods.toy_method import ToyMethod
 GAME = {
     "states": "x",
     "controls": "u",
-    "private_noise": "B",
-    "common_noise": "W",
+    "private_noises": ["B"],
+    "common_noises": ["W"],
     "parameters": {"crowding": 1},
     "dynamics": {"x'": "x + u + 0.2 * B + 0.3 * W"},
     "running_cost": "u^4 / 4 + crowding * u * E[u] - x * u",
     "definitions": {"effort": "E[u]^2"},
-    "initial": {"x": {"mean": 3, "std": 0.5}},
+    "initial": {"x": {"distribution": "normal", "mean": 3, "std": 0.5}},
     "horizon": 1,
 }
 CONFIG = {"game": GAME}
