@@ -85,12 +85,9 @@ def _table_html(frame: pd.DataFrame, digits: int) -> str:
     shown = frame.iloc[:_MAX_ROWS, :_MAX_COLUMNS]
     sizes = np.abs(np.nan_to_num(shown.to_numpy(), posinf=0, neginf=0))
     shown = shown.mask(np.abs(shown) < _NEGLIGIBLE_ENTRY * sizes.max(axis=1, keepdims=True), 0.0)
-    header = "".join(f"<th>{escape(heading)}" for heading in ["", *shown.columns])
-    rows = (
-        f"<tr><th>{escape(name)}" + "".join(f"<td>{value + 0:.{digits}g}" for value in values)
-        for name, values in zip(shown.index, shown.to_numpy(), strict=True)
+    html = shown.to_html(
+        classes="numbers", border=0, na_rep="nan", float_format=f"{{:z.{digits}g}}".format
     )
-    html = f'<table class="numbers"><tr>{header}{"".join(rows)}</table>'
     if shown.shape != frame.shape:
         html += "<p>The first {} × {} of {} × {}.</p>".format(*shown.shape, *frame.shape)
     return html

@@ -1,4 +1,8 @@
-"""Progress and warnings during a run: a bar on a terminal or in a notebook, or lines in a log."""
+"""Progress and warnings during a run: a bar on a terminal or in a notebook, or lines in a log.
+
+The terminal's bar is drawn by the library rich. It counts up to the end of the current *round*,
+which is the group of iterations that a run plans before it decides whether to go on.
+"""
 
 import contextlib
 import math

@@ -103,7 +103,7 @@ class TensorBoardWriter:
 
     def _write_iteration(self, record: Iteration) -> None:
         omitted = {"number", "planned"}
-        if not record.trajectories:  # Only a black box counts them.
+        if not record.trajectories:  # They are counted only if a simulator gives the costs.
             omitted.add("trajectories")
         metrics = {name: value for name, value in record.scalars().items() if name not in omitted}
         if self.shows_reward:
@@ -113,7 +113,7 @@ class TensorBoardWriter:
             adam_metrics = {"loss": loss, "learning_rate": learning_rate}
             self._write_event(_scalar_summaries("adam", adam_metrics), adam_steps)
         # Histograms are large, so they become less frequent as the run goes on.
-        if record.number % max(1, record.number // 16) == 0:
+        if record.terminal_quantiles and record.number % max(1, record.number // 16) == 0:
             histogram = histogram_pb("terminal_mean", record.terminal_quantiles)
             self._write_event([histogram], record.number)
 

@@ -1,8 +1,8 @@
 """A run's summary as plain text: its verdict, and the feedback of a small game as equations.
 
 The terminal and the report both show this text. A *verdict* is a dict of the measured cost and
-errors, under the keys of `summary.json`. Estimates are rounded to the precision that their standard
-errors justify.
+errors, under the keys of `summary.json`. A method may leave out any figure that it does not measure.
+Estimates are rounded to the precision that their standard errors justify.
 """
 
 import math
@@ -106,7 +106,7 @@ def verdict_rows(verdict: dict[str, Any]) -> dict[str, str]:
         rows["linearised policy"] = f"{verdict['linearisation_gap']:.1%} from this one"
     if verdict.get("periods"):  # A game in discrete time has no discretisation error.
         rows.pop("time step error", None)
-    elif verdict.get("continuous_time") and not verdict["time_step_error"]:
+    elif verdict.get("continuous_time") and not verdict.get("time_step_error"):
         rows["time step error"] = "0, in continuous time"
     elif verdict.get("time_steps_chosen"):
         how = "extrapolated to continuous time" if verdict.get("continuous_time") else "chosen"
@@ -122,12 +122,16 @@ def verdict_rows(verdict: dict[str, Any]) -> dict[str, str]:
 
 def closing_lines(summary: dict[str, Any]) -> list[str]:
     """Returns what `train` prints at the end: the status, the metrics, the feedback and advice."""
-    heading = "{status} after {iterations} iteration(s) and {seconds:.0f} s".format(**summary)
+    heading = f"{summary['status']} after {summary['iterations']} iteration(s)"
+    if "seconds" in summary:
+        heading += f" and {summary['seconds']:.0f} s"
+    if "stopped_because" in summary:
+        heading += f": {summary['stopped_because']}"
     rows = [f"  {line}" for line in _aligned(verdict_rows(summary))]
     if feedback := summary.get("feedback_law"):
         rows += ["  feedback", *(f"    {line}" for line in feedback)]
     remarks = [f"  - {remark}" for remark in (*summary["advice"], *summary.get("caveats", []))]
-    return [f"{heading}: {summary['stopped_because']}", *rows, *remarks]
+    return [heading, *rows, *remarks]
 
 
 def inspection_lines(verdict: dict[str, Any]) -> list[str]:
@@ -136,13 +140,13 @@ def inspection_lines(verdict: dict[str, Any]) -> list[str]:
     rows["exploitability without common noise"] = _with_stderr(
         verdict, "exploitability_without_common_noise"
     )
-    for population in verdict["finite_populations"]:
+    for population in verdict.get("finite_populations", []):
         objective = cost_or_reward(population)
         rows[f"{population['players']:,} players"] = (
             f"{objective} {_with_stderr(population, objective)}, "
             f"distance from the mean field {population['distance']:.3g}"
         )
-    return [*_aligned(rows), *verdict["caveats"]]
+    return [*_aligned(rows), *verdict.get("caveats", [])]
 
 
 def _with_stderr(verdict: dict[str, Any], key: str) -> str:
@@ -165,9 +169,8 @@ def _determinacy(verdict: dict[str, Any]) -> str:
     ]
     if not roots:
         return determinacy
-    if determinacy == "unknown":
-        return f"{determinacy}; linearised, its roots are {_short_list(roots)}"
-    return f"{determinacy}; its roots are {_short_list(roots)}"
+    whose = "linearised, its" if determinacy == "unknown" else "its"
+    return f"{determinacy}; {whose} roots are {_short_list(roots)}"
 
 
 def _short_list(items: list[str]) -> str:
