@@ -11,7 +11,9 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Iteration
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.problem import Problem
+from mfg_tf.learning.planning.parts import choose_parts
 from mfg_tf.results.labels import Labels
+from mfg_tf.results.result import Result
 from mfg_tf.views.figures import Picture, panel_grid, widen_flat_range
 from mfg_tf.views.text import cost_or_reward
 
@@ -21,18 +23,18 @@ _CONVERGENCE_CAPTION = (
 )
 
 
-def diagnostic_pictures(
-    problem: Problem, learnt_gain: Array | None, history: list[Iteration], summary: dict[str, Any]
-) -> list[Picture]:
-    """Draws the diagnostics that apply to a run. `learnt_gain` is None unless it was learnt."""
+def diagnostic_pictures(result: Result) -> list[Picture]:
+    """Draws the diagnostics that apply to a run."""
+    history, summary, problem = result.history, result.summary, result.solution.problem
     pictures = []
     if len(history) > 1:
         caption = _CONVERGENCE_CAPTION if history[-1].cost_stderr else ""
         pictures.append(Picture("Convergence", _convergence(history, summary), caption))
     if problem.epsilon and any(record.sampling == "weighted" for record in history):
         pictures.append(Picture("Effective sample size", _effective_sample_size(history)))
-    if learnt_gain is not None and problem.form.knows_costs:
-        pictures.append(Picture("The learnt gain", _gain_error(problem, learnt_gain)))
+    if choose_parts(result.config, problem).gain != "riccati" and problem.form.knows_costs:
+        gain = result.solution.policy.gain
+        pictures.append(Picture("The learnt gain", _gain_error(problem, gain)))
     if len({record.stage for record in history}) > 1:
         label = f"{Labels.of(problem.form).means[0]} at the horizon"
         pictures.append(Picture("Terminal mean by iteration", _terminal_means(history, label)))

@@ -3,19 +3,20 @@
 These are the table of its steady state, its stationary policy, and its impulse responses.
 """
 
+from collections.abc import Callable
 from html import escape
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mfg_tf.base.arrays import Array
 from mfg_tf.euler.problem import control
 from mfg_tf.feedbacks.exact import solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.moments.calculator import common_noise_labels, impulse_response
 from mfg_tf.moments.steady_state import known_limits
 from mfg_tf.results.labels import Labels
+from mfg_tf.results.simulation import Simulation
 from mfg_tf.results.tables import policy
 from mfg_tf.verdict.long_run import linearise_at_steady_state
 from mfg_tf.views.figures import Picture, label_lines, panel_grid, widen_flat_range
@@ -93,12 +94,17 @@ def _table_html(frame: pd.DataFrame, digits: int) -> str:
     return html
 
 
-def policy_pictures(solution: LinearFeedback, means: Array) -> list[Picture]:
+def policy_pictures(
+    solution: LinearFeedback, simulation: Callable[[], Simulation]
+) -> list[Picture]:
     """Draws a learnt mean control beside its first-order approximation at the steady state.
 
-    Each panel varies one coordinate over the range of the simulated `means [times, paths, dim]`.
+    Each panel varies one coordinate over the range that it takes in the `simulation`.
     """
     form = solution.form
+    if solution.law or not form.is_stationary:
+        return []
+    means = simulation().means
     last_step = solution.problem.head  # The feedback is fitted and judged only up to this step.
     linearisation = linearise_at_steady_state(solution, means)
     centre = means[last_step].mean(axis=0)

@@ -1,22 +1,16 @@
-"""Formulas, numbers and matrices as presentation MathML, which a browser typesets with no script.
+"""Formulas as presentation MathML, which a browser typesets with no script.
 
-A formula is translated from its syntax tree, with brackets placed by operator precedence. All text
-is escaped, so a user's names cannot inject markup.
+A formula's text is parsed, and its syntax tree is translated with brackets placed by operator
+precedence. All text is escaped, so a user's names cannot inject markup.
 """
 
 import ast
 import contextlib
+import math
 import unicodedata
-from collections.abc import Iterable
 from html import escape
-from typing import Any
 
-import numpy as np
-
-from mfg_tf.config.functions import UserFunction
-from mfg_tf.language.spelling import spell_numbers
 from mfg_tf.language.syntax import Syntax, unchained
-from mfg_tf.lowering.entries import as_text
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 """The levels of precedence, from the loosest to the tightest."""
@@ -28,33 +22,93 @@ _FENCES = {"abs": "||", "norm": "‖‖", "floor": "⌊⌋", "ceil": "⌈⌉"}
 """The functions that are written as a pair of delimiters."""
 _MOMENTS = ("E", "Var", "Std")
 _MAX_ENTRIES = 8
-"""A vector or matrix with a longer side is summarised, since it would not fit on the page."""
-SPACE = '<mspace width="0.2em"/>'
+"""A vector or matrix with more rows is left as text, since it would be too tall for a line."""
+_SPACE = '<mspace width="0.2em"/>'
 
 
-def row(*parts: str) -> str:
+def inline(markup: str) -> str:
+    """Wraps MathML as an element that can stand in a line of HTML."""
+    return f'<math displaystyle="true">{markup}</math>'
+
+
+def typeset(text: str) -> str:
+    """Typesets a formula, or an equation of two. What cannot be parsed is shown as text."""
+    if " = " in text:
+        return _row(_operator("=").join(map(typeset, text.split(" = "))))
+    if text.endswith("'"):  # This is the next value of a state, in discrete time.
+        return _row(typeset(text[:-1]), _operator("′"))
+    try:
+        return _Typesetter(text).markup
+    except (SyntaxError, ValueError, RecursionError):
+        return _plain_text(text)
+
+
+def expected_total(
+    running: str, terminal: str, end: float, discount: float, is_discrete_time: bool
+) -> str:
+    """Typesets E[∫ running dt + terminal], discounted at the rate `discount`, up to the time `end`.
+
+    `running` and `terminal` are words, and one that is empty is left out.
+    """
+
+    def discounted(words: str, time: str) -> str:
+        weight = (
+            f"{math.exp(-discount):g}^{time}" if is_discrete_time else f"e^(-{discount:g} * {time})"
+        )
+        return _row(typeset(weight) if discount else "", _fenced(_plain_text(words)))
+
+    terms = []
+    if running:
+        last = _number(end - 1 if is_discrete_time else end)
+        terms.append(_over_time(discounted(running, "t"), last, is_discrete_time))
+    if terminal:
+        terms.append(discounted(terminal, f"{end:g}"))
+    return _expectation(_operator("+").join(terms) or _number(0))
+
+
+def long_run_average(running: str, is_discrete_time: bool) -> str:
+    """Typesets the limit of E[∫ running dt] / T as the horizon T grows. `running` is in words."""
+    last = typeset("T - 1" if is_discrete_time else "T")
+    total = _expectation(_over_time(_fenced(_plain_text(running or "0")), last, is_discrete_time))
+    to_infinity = _row(_identifier("T"), _operator("→"), _number(math.inf))
+    return _row(f"<munder>{_plain_text('lim')}{to_infinity}</munder>", typeset("1 / T"), total)
+
+
+def _over_time(term: str, last: str, is_discrete_time: bool) -> str:
+    """Typesets the sum or the integral of a `term` from time 0 to the time `last`."""
+    if is_discrete_time:
+        return _row(f"<munderover>{_operator('∑')}{typeset('t = 0')}{last}</munderover>", term)
+    integral = f"<msubsup>{_operator('∫')}{_number(0)}{last}</msubsup>"
+    return _row(integral, term, _SPACE, _identifier("dt"))
+
+
+def _expectation(inner: str) -> str:
+    return _row(_plain_text("E"), _fenced(_row(inner), "[]"))
+
+
+def _row(*parts: str) -> str:
     """Groups pieces of MathML into one element."""
     return f"<mrow>{''.join(parts)}</mrow>"
 
 
-def operator(symbol: str) -> str:
+def _operator(symbol: str) -> str:
     return f"<mo>{escape(symbol)}</mo>"
 
 
-def plain_text(text: str) -> str:
+def _plain_text(text: str) -> str:
     return f"<mtext>{escape(text).replace(' ', '&nbsp;')}</mtext>"
 
 
-def fenced(inner: str, pair: str = "()") -> str:
+def _fenced(inner: str, pair: str = "()") -> str:
     """Encloses MathML in the two delimiters of `pair`."""
-    return row(operator(pair[0]), inner, operator(pair[1]))
+    return _row(_operator(pair[0]), inner, _operator(pair[1]))
 
 
-def identifier(name: str) -> str:
+def _identifier(name: str) -> str:
     """Typesets a name with Greek letters and short subscripts, so `sigma_x` becomes σₓ."""
     base, _, subscript = name.partition("_")
     if base and 0 < len(subscript) <= 3:
-        return f"<msub>{identifier(base)}{identifier(subscript)}</msub>"
+        return f"<msub>{_identifier(base)}{_identifier(subscript)}</msub>"
     if name.isalpha() and name[1:].islower():
         case = "CAPITAL" if name[0].isupper() else "SMALL"
         letter = name.replace("ambda", "amda")  # Unicode spells lambda with no b.
@@ -63,41 +117,13 @@ def identifier(name: str) -> str:
     return f"<mi>{escape(name)}</mi>"
 
 
-def value(entry: Any) -> str:
-    """Typesets any valid value of a game's key: a formula, a number, an array or a function.
-
-    Text that cannot be typeset as a formula is shown as it was written.
-    """
-    entry = as_text(entry)
-    if isinstance(entry, UserFunction):
-        return plain_text(f"the Python function {entry.name}")
-    if isinstance(entry, str):
-        try:
-            return _Typesetter(entry).markup
-        except (SyntaxError, ValueError, RecursionError):
-            return plain_text(entry)
-    entries = entry if isinstance(entry, np.ndarray) else np.asarray(entry, dtype=object)
-    if entries.ndim == 0:
-        return _number(entry)
-    if max(entries.shape) <= _MAX_ENTRIES:
-        return _matrix(map(value, cells) for cells in entries.reshape(len(entries), -1))
-    with contextlib.suppress(ValueError):  # The conversion fails if the array holds formulas.
-        return plain_text(spell_numbers(entries.astype(float)))
-    return _matrix([*([value(first)] for first in entries[:3].tolist()), [operator("⋮")]])
-
-
 def _number(number: float) -> str:
     """Typesets a number, with a power of ten if it is very large or very small."""
-    digits, _, exponent = f"{number:.12g}".replace("-", "−").partition("e")
+    digits, _, exponent = f"{number:.12g}".replace("-", "−").replace("inf", "∞").partition("e")
     if not exponent:
         return f"<mn>{digits}</mn>"
     power = f"<msup><mn>10</mn>{_number(int(exponent.replace('−', '-')))}</msup>"
-    return power if digits == "1" else row(f"<mn>{digits}</mn>", operator("×"), power)
-
-
-def _matrix(rows: Iterable[Iterable[str]]) -> str:
-    lines = ("".join(f"<mtd>{cell}</mtd>" for cell in cells) for cells in rows)
-    return f'<mtable class="matrix">{"".join(f"<mtr>{line}</mtr>" for line in lines)}</mtable>'
+    return power if digits == "1" else _row(f"<mn>{digits}</mn>", _operator("×"), power)
 
 
 class _Typesetter:
@@ -121,10 +147,10 @@ class _Typesetter:
                 self._pending[link] = self._typeset(link)
         markup, precedence = self._pending.pop(node)
         if precedence < min_precedence:
-            return fenced(markup)
+            return _fenced(markup)
         # A sum is grouped only when it is complete, because browsers also limit nesting.
         is_complete_sum = precedence == _SUM and min_precedence != _SUM
-        return row(markup) if is_complete_sum else markup
+        return _row(markup) if is_complete_sum else markup
 
     def _typeset(self, node: ast.expr) -> tuple[str, int]:
         """Returns a node's MathML and its precedence, or raises `ValueError` if it has no form."""
@@ -134,13 +160,13 @@ class _Typesetter:
                 markup = _number(number)
                 return markup, _PRODUCT if "msup" in markup else _ATOM
             case ast.Name():
-                return identifier(self.syntax.name(node)), _ATOM
+                return _identifier(self.syntax.name(node)), _ATOM
             case ast.UnaryOp():
-                sign = operator(_OPERATORS[type(node.op)])
-                return row(sign, operand(node.operand, _PRODUCT)), _SUM
+                sign = _operator(_OPERATORS[type(node.op)])
+                return _row(sign, operand(node.operand, _PRODUCT)), _SUM
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 terms = operand(node.left, _SUM), operand(node.right, _PRODUCT)
-                return operator(_OPERATORS[type(node.op)]).join(terms), _SUM
+                return _operator(_OPERATORS[type(node.op)]).join(terms), _SUM
             case ast.BinOp(op=ast.Div()):
                 return f"<mfrac>{operand(node.left)}{operand(node.right)}</mfrac>", _POWER
             case ast.BinOp(op=ast.Pow()):
@@ -149,19 +175,18 @@ class _Typesetter:
                 return self._product(node)
             case ast.Compare():
                 links = zip(node.ops, node.comparators, strict=True)
-                rest = (operator(_OPERATORS[type(op)]) + operand(side, _SUM) for op, side in links)
-                return row(operand(node.left, _SUM), *rest), _COMPARISON
+                rest = (_operator(_OPERATORS[type(op)]) + operand(side, _SUM) for op, side in links)
+                return _row(operand(node.left, _SUM), *rest), _COMPARISON
             case ast.Attribute():  # The only attribute in a formula is the transpose.
-                return f"<msup>{operand(node.value, _ATOM)}{operator('⊤')}</msup>", _POWER
+                return f"<msup>{operand(node.value, _ATOM)}{_operator('⊤')}</msup>", _POWER
             case ast.List():
-                rows = (item.elts if isinstance(item, ast.List) else [item] for item in node.elts)
-                return _matrix(map(operand, cells) for cells in rows), _ATOM
-            case ast.Call(func=ast.Name() as head):
-                return self._call(self.syntax.name(head), node.args), _ATOM
-            case ast.Subscript(value=ast.Name() as head) if self.syntax.name(head) in _MOMENTS:
-                return self._call(self.syntax.name(head), [node.slice]), _ATOM
+                return self._matrix(node), _ATOM
+            case ast.Call(func=ast.Name() as function):
+                return self._call(self.syntax.name(function), node.args), _ATOM
+            case ast.Subscript(value=ast.Name() as moment) if self.syntax.name(moment) in _MOMENTS:
+                return self._call(self.syntax.name(moment), [node.slice]), _ATOM
             case ast.Subscript():
-                index = plain_text(self.syntax.quote(node.slice))
+                index = _plain_text(self.syntax.quote(node.slice))
                 return f"<msub>{operand(node.value, _ATOM)}{index}</msub>", _ATOM
         raise ValueError("this expression has no typeset form")
 
@@ -174,19 +199,27 @@ class _Typesetter:
         left = self._operand(node.left, precedence)
         right = self._operand(node.right, _POWER)
         if isinstance(node.op, ast.MatMult):
-            between = operator("@")
+            between = _operator("@")
         elif isinstance(node.left, ast.Constant) and not right.startswith(("<mn", "<mf", "<ms")):
-            between = SPACE
+            between = _SPACE
         else:
-            between = operator("⋅")
-        return row(left, between, right), precedence
+            between = _operator("⋅")
+        return _row(left, between, right), precedence
+
+    def _matrix(self, node: ast.List) -> str:
+        """Typesets a list of rows as a matrix, and a list of entries as a column."""
+        if len(node.elts) > _MAX_ENTRIES:
+            return _plain_text(self.syntax.quote(node))
+        rows = (item.elts if isinstance(item, ast.List) else [item] for item in node.elts)
+        lines = ("".join(f"<mtd>{self._operand(cell)}</mtd>" for cell in cells) for cells in rows)
+        return f'<mtable class="matrix">{"".join(f"<mtr>{line}</mtr>" for line in lines)}</mtable>'
 
     def _call(self, function: str, arguments: list[ast.expr]) -> str:
-        inner = row(operator(",").join(map(self._operand, arguments)))
+        inner = _row(_operator(",").join(map(self._operand, arguments)))
         if function in _MOMENTS:
-            return row(plain_text(function), fenced(inner, "[]"))
+            return _row(_plain_text(function), _fenced(inner, "[]"))
         if function.lower() in _FENCES:
-            return fenced(inner, _FENCES[function.lower()])
+            return _fenced(inner, _FENCES[function.lower()])
         if function.lower() == "sqrt":
             return f"<msqrt>{inner}</msqrt>"
-        return row(plain_text(function), fenced(inner))
+        return _row(_plain_text(function), _fenced(inner))

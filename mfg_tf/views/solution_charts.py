@@ -22,14 +22,20 @@ from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy, components
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.series import Series, series_of
-from mfg_tf.results.simulation import Simulation
+from mfg_tf.results.simulation import Simulation, simulate
 from mfg_tf.views.figures import Picture, label_lines, panel_grid, widen_flat_range
 
 # These limits keep the charts of a large game readable, and quick to draw.
 _MAX_COMPONENTS = 3
 _MAX_PANELS_PER_KIND = 9
 _MAX_LINES = 6
+_MAX_REGIMES = 3
 _SAMPLE_PATHS = 3
+
+# More paths give smoother fan charts, and take longer. Within these bounds, the number of paths is
+# chosen so that the simulated means hold about `_SAMPLE_SIZE` numbers.
+_MIN_PATHS, _MAX_PATHS = 100, 500
+_SAMPLE_SIZE = 2**21
 
 _TITLES_AND_COLOURS = {
     "state": ("Mean states", "C0"),
@@ -51,6 +57,15 @@ _INTERCEPT_CAPTION = "The intercept h depends on the population's mean, and is d
 
 Panel = Callable[[Any], None]
 """A function that draws one chart on the Matplotlib axes that it is given."""
+
+
+def simulation_to_draw(solution: LinearFeedback) -> Simulation:
+    """Simulates the paths that the report's pictures show, with a fixed seed."""
+    problem = solution.problem
+    paths = int(np.clip(_SAMPLE_SIZE // (problem.steps * problem.dim), _MIN_PATHS, _MAX_PATHS))
+    return simulate(
+        solution, np.random.default_rng(0), paths if solution.form.has_random_mean else 1
+    )
 
 
 def population_pictures(solution: LinearFeedback, simulation: Simulation) -> list[Picture]:
@@ -156,7 +171,18 @@ def _spread_panels(solution: LinearFeedback) -> list[Panel]:
     return [draw] if variances.any() else []
 
 
-def feedback_pictures(problem: Problem, policy: Policy, simulation: Simulation) -> list[Picture]:
+def feedback_pictures(solution: LinearFeedback, simulation: Simulation) -> list[Picture]:
+    """Draws the feedback in each of the first few regimes."""
+    chain = solution.form.chain
+    suffixes = [f", in {name}" for name in chain.names[:_MAX_REGIMES]] if chain else [""]
+    return [
+        picture._replace(title=picture.title + suffix)
+        for suffix, in_regime in zip(suffixes, solution.in_regimes, strict=False)
+        for picture in _linear_pictures(solution.problem, in_regime.policy, simulation)
+    ]
+
+
+def _linear_pictures(problem: Problem, policy: Policy, simulation: Simulation) -> list[Picture]:
     """Draws the gain, if players have states of their own, and then the intercept."""
     pictures = []
     if Labels.of(problem.form).states:

@@ -1,8 +1,8 @@
 """A run's summary as plain text: its verdict, and the feedback of a small game as equations.
 
 The terminal and the report both show this text. A *verdict* is a dict of the measured cost and
-errors, under the keys of `summary.json`. A method may leave out any figure that it does not measure.
-Estimates are rounded to the precision that their standard errors justify.
+errors, under the keys of `summary.json`. A method may leave out any figure that it does not
+measure. Estimates are rounded to the precision that their standard errors justify.
 """
 
 import math

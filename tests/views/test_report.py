@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 import mfg_tf
 from mfg_tf.config.reading import read_config, shipped_configs
-from mfg_tf.learning.planning.configuring import configured_problem
-from mfg_tf.views.equations import game_html
-from mfg_tf.views.mathml import value
+from mfg_tf.model.reading import read_model
+from mfg_tf.views.mathml import typeset
+from mfg_tf.views.report import game_html
 from mfg_tf.views.text import rounded
 from tests.support.games import SMALL, equations, linear
 
@@ -51,7 +51,7 @@ def test_the_report_leads_with_the_answer_and_keeps_text_as_text(tmp_path):
     page = report({"game": game, "time_steps": 5}, tmp_path / "<iframe src=x>")
     answers = ["Mean states", "Mean controls", "Factors", "Definitions", "The players' spread"]
     assert page.headings == ["The game", "The equilibrium", *answers, *FEEDBACK]
-    assert page.text.index("converged") < page.text.index("<script> dynamics")
+    assert page.text.index("converged") < page.text.index("<script>: a continuum")
     assert "<iframe src=x>" in page.text and "dx=u⋅dt+dB+0.5dW" in page.text
     assert page.tags.isdisjoint({"script", "iframe", "link"})
 
@@ -80,15 +80,13 @@ def test_only_the_diagnostics_that_apply_are_shown(small_run, tmp_path):
     ],
 )
 def test_a_formula_is_typeset_with_the_brackets_that_it_needs(formula, shown):
-    assert Page(value(formula)).text == shown
+    assert Page(typeset(formula)).text == shown
 
 
 @pytest.mark.parametrize("name", [name for name in shipped_configs() if "/" not in name])
 def test_every_shipped_game_is_typeset(name):
     is_discrete_time = read_config(name).game.is_discrete_time
-    html = game_html(
-        *configured_problem(read_config(name, {} if is_discrete_time else {"time_steps": 50}))
-    )
+    html = game_html(read_model(read_config(name).game))
     formulas = "".join(re.findall(r"<math.*?</math>", html))
     assert ("∫∑"[is_discrete_time] in formulas) == (name != "mean_variance")  # It pays at the end.
     assert not re.search(r"[*^]", formulas)
@@ -143,7 +141,7 @@ def test_the_verdict_is_saved_before_the_pictures_and_outlives_them(tmp_path, mo
     def fail(*_):
         raise RuntimeError(f"no ink, once {saved()['status']}")
 
-    monkeypatch.setattr("mfg_tf.views.pictures.png", fail)
+    monkeypatch.setattr("mfg_tf.views.figures.png", fail)
     with pytest.warns(UserWarning, match="no pictures: RuntimeError: no ink, once converged"):
         mfg_tf.solve(linear(), tmp_path)
     assert "no ink" in saved()["warnings"][0]

@@ -10,7 +10,7 @@ import yaml
 import mfg_tf
 from mfg_tf.config.reading import read_config, shipped_configs
 from mfg_tf.lowering.games import lower
-from mfg_tf.views.readback import readback
+from mfg_tf.views.game import game_text
 from tests.support.games import equations, problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:game.*parameters.* is never read")
@@ -18,7 +18,7 @@ SHIPPED = [name for name in shipped_configs() if "/" not in name]
 
 
 def printout(config):
-    return readback(problem_of(config).form, "any")
+    return game_text(problem_of(config).form.model, "any")
 
 
 def sections_of(text):
