@@ -1,4 +1,9 @@
-"""Charts of how an iterative run converged. An exact solve has one iteration, and gets none."""
+"""Charts of how an iterative run converged. An exact solve has one iteration, and gets none.
+
+A run that trains goes through *stages*, in which the size ε of the common noise is lowered towards
+the game's own. A stage consists of *rounds* of iterations. The *gain* is the slope of a player's
+control in their own state, and a *black box* is a simulator that hides the game's costs.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -11,9 +16,8 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Iteration
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.problem import Problem
-from mfg_tf.learning.planning.parts import choose_parts
 from mfg_tf.results.labels import Labels
-from mfg_tf.results.result import Result
+from mfg_tf.results.solution import Result
 from mfg_tf.views.figures import Picture, panel_grid, widen_flat_range
 from mfg_tf.views.text import cost_or_reward
 
@@ -25,18 +29,20 @@ _CONVERGENCE_CAPTION = (
 
 def diagnostic_pictures(result: Result) -> list[Picture]:
     """Draws the diagnostics that apply to a run."""
-    history, summary, problem = result.history, result.summary, result.solution.problem
+    config, history, linear = result.config, result.history, result.solution.linear
     pictures = []
     if len(history) > 1:
         caption = _CONVERGENCE_CAPTION if history[-1].cost_stderr else ""
-        pictures.append(Picture("Convergence", _convergence(history, summary), caption))
-    if problem.epsilon and any(record.sampling == "weighted" for record in history):
+        pictures.append(Picture("Convergence", _convergence(history, result.summary), caption))
+    if linear and linear.problem.epsilon and any(step.sampling == "weighted" for step in history):
         pictures.append(Picture("Effective sample size", _effective_sample_size(history)))
-    if choose_parts(result.config, problem).gain != "riccati" and problem.form.knows_costs:
-        gain = result.solution.policy.gain
-        pictures.append(Picture("The learnt gain", _gain_error(problem, gain)))
-    if len({record.stage for record in history}) > 1:
-        label = f"{Labels.of(problem.form).means[0]} at the horizon"
+    is_gain_learnt = (
+        config.method == "best_response" and config.algorithm != 1 and config.gain != "riccati"
+    )
+    if linear and is_gain_learnt and linear.form.knows_costs:
+        pictures.append(Picture("The learnt gain", _gain_error(linear.problem, linear.policy.gain)))
+    if len({record.stage for record in history}) > 1 and history[0].terminal_quantiles:
+        label = f"{Labels.of(result.solution.model).means[0]} at the horizon"
         pictures.append(Picture("Terminal mean by iteration", _terminal_means(history, label)))
     return pictures
 

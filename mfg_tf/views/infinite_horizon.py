@@ -1,6 +1,9 @@
 """The parts of the report that only an infinite-horizon game has.
 
-These are the table of its steady state, its stationary policy, and its impulse responses.
+These are the table of its steady state, its stationary policy, and its impulse responses. A policy
+has coefficients only if it is α = −(η x + h(m)), with a *gain* η on a player's own state x and an
+*intercept* h that depends on the population's mean m. In an affine game, h is affine too, and the
+solution has a `law`, which holds its coefficients and the population's moments exactly.
 """
 
 from collections.abc import Callable
@@ -11,13 +14,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mfg_tf.euler.problem import control
-from mfg_tf.feedbacks.exact import solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.moments.calculator import common_noise_labels, impulse_response
-from mfg_tf.moments.steady_state import known_limits
+from mfg_tf.results.coefficients import policy
 from mfg_tf.results.labels import Labels
 from mfg_tf.results.simulation import Simulation
-from mfg_tf.results.tables import policy
+from mfg_tf.results.solution import Solution
+from mfg_tf.results.tables import impulse_response, known_limits
 from mfg_tf.verdict.long_run import linearise_at_steady_state
 from mfg_tf.views.figures import Picture, label_lines, panel_grid, widen_flat_range
 
@@ -37,46 +39,44 @@ _STEADY_STATE_CAPTION = (
 )
 
 
-def steady_state_html(solution: LinearFeedback) -> str:
+def steady_state_html(solution: Solution) -> str:
     """Returns the table of limits, and a paragraph on each limit that cannot be found."""
     limits, refusals = known_limits(solution)
     notes = "".join(f"<p>{escape(text[0].upper() + text[1:])}.</p>" for text in refusals)
     if limits.isna().to_numpy().all() and refusals:
         return notes
     # The number of digits reflects the accuracy of the method.
-    caption = _STEADY_STATE_CAPTION
-    if solution.law:  # The game is affine, and was solved exactly.
+    caption, digits, linear = _STEADY_STATE_CAPTION, 4, solution.linear
+    if linear and linear.law:
         digits = 6
-    elif solution.problem.epsilon:  # It has common noise.
+    elif linear and solution.model.has_common_noise:
         digits = 3
         caption += " These are simulated."
-    else:
-        digits = 4
     return f"<p>{caption}</p>{_table_html(limits, digits)}{notes}"
 
 
-def policy_html(solution: LinearFeedback) -> str:
+def policy_html(feedback: LinearFeedback) -> str:
     """Returns tables of the feedback's coefficients.
 
     An exact solution has one for each regime. A solution along one path has the linearisation at
     the end of that path. A learnt stationary feedback has none, and gets `policy_pictures` instead.
     """
-    form = solution.form
-    if solution.law:
+    form = feedback.form
+    if feedback.law:
         suffixes = [f", in {name}" for name in form.chain.names] if form.chain else [""]
         return "".join(
             f"<p>Each control's coefficients{escape(suffix)}.</p>"
             + _table_html(policy(in_regime, 0), 6)
-            for suffix, in_regime in zip(suffixes, solution.in_regimes, strict=True)
+            for suffix, in_regime in zip(suffixes, feedback.in_regimes, strict=True)
         )
     if form.is_stationary:
         return ""
     # The intercept is affine, so its values at the unit vectors and at 0 give its coefficients.
     points = np.eye(form.dim + 1, form.dim)
-    intercepts = solution.intercepts(solution.problem.times[-2], points)
-    gain = solution.policy.gain[-1, :, : form.states]
+    intercepts = feedback.intercepts(feedback.problem.times[-2], points)
+    gain = feedback.policy.gain[-1, :, : form.states]
     matrix = -np.column_stack([gain, (intercepts[:-1] - intercepts[-1]).T, intercepts[-1]])
-    labels = Labels.of(form)
+    labels = Labels.of(form.model)
     table = _table_html(pd.DataFrame(matrix, labels.controls, labels.columns), 4)
     return f"<p>Each control's coefficients near the steady state, to first order.</p>{table}"
 
@@ -95,35 +95,35 @@ def _table_html(frame: pd.DataFrame, digits: int) -> str:
 
 
 def policy_pictures(
-    solution: LinearFeedback, simulation: Callable[[], Simulation]
+    feedback: LinearFeedback, simulation: Callable[[], Simulation]
 ) -> list[Picture]:
     """Draws a learnt mean control beside its first-order approximation at the steady state.
 
     Each panel varies one coordinate over the range that it takes in the `simulation`.
     """
-    form = solution.form
-    if solution.law or not form.is_stationary:
+    form = feedback.form
+    if feedback.law or not form.is_stationary:
         return []
     means = simulation().means
-    last_step = solution.problem.head  # The feedback is fitted and judged only up to this step.
-    linearisation = linearise_at_steady_state(solution, means)
+    last_step = feedback.problem.head  # The feedback is fitted and judged only up to this step.
+    linearisation = linearise_at_steady_state(feedback, means)
     centre = means[last_step].mean(axis=0)
     low, high = np.quantile(means[:last_step].reshape(-1, form.dim), [0.005, 0.995], axis=0)
     varying = np.flatnonzero(high > low)
     pairs = [(i, j) for i in range(form.controls) for j in varying][:_MAX_PANELS]
     if not pairs:
         return []
-    labels = Labels.of(form)
+    labels = Labels.of(form.model)
     figure, all_axes = panel_grid(len(pairs))
     for axes, (i, j) in zip(all_axes, pairs, strict=True):
         points = np.tile(centre, [_CURVE_POINTS, 1])
         points[:, j] = np.linspace(low[j], high[j], _CURVE_POINTS)
-        learnt = control(solution.policy.gain[0], points, solution.intercepts(0.0, points))
+        learnt = control(feedback.policy.gain[0], points, feedback.intercepts(0.0, points))
         lines = axes.plot(points[:, j], learnt[:, i], linewidth=2)
         if linearisation:
             (gain,), intercept = linearisation.policy(1)
-            linear = control(gain, points, intercept(0, points))
-            lines += axes.plot(points[:, j], linear[:, i], "k--", linewidth=1)
+            approximation = control(gain, points, intercept(0, points))
+            lines += axes.plot(points[:, j], approximation[:, i], "k--", linewidth=1)
         is_price = i >= form.n_player_controls
         title = labels.controls[i] if is_price else f"E[{labels.controls[i]}]"
         axes.set(xlabel=labels.means[j], title=title)
@@ -135,13 +135,15 @@ def policy_pictures(
     return [Picture("Learnt and linearised", figure, caption)]
 
 
-def impulse_response_pictures(solution: LinearFeedback) -> list[Picture]:
+def impulse_response_pictures(solution: Solution) -> list[Picture]:
     """Draws the responses to each of the first few common noises."""
-    problem = solution.problem
-    times = problem.times[: problem.head]
-    if not solution.law:  # A shorter window is enough, and is quicker to simulate.
-        solution = solution_until(solution, times[-1] + problem.dt)
-    noises = common_noise_labels(solution.form)[:_MAX_NOISES] if problem.epsilon else []
+    model, times = solution.model, solution.times
+    if linear := solution.linear:
+        # Later times are computed only to make these ones accurate, and need not be simulated.
+        times = times[: linear.problem.head]
+        if not linear.law:
+            solution = solution.until(times[-1] + linear.problem.dt)
+    noises = model.noise_labels[:_MAX_NOISES] if model.has_common_noise else []
     return [
         Picture(
             f"The response to {noise}",

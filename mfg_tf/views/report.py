@@ -10,12 +10,12 @@ from functools import cache, partial
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mfg_tf.base.errors import InputError
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text
 from mfg_tf.euler.problem import Problem
-from mfg_tf.exact.sampling import TooManySteps
 from mfg_tf.model.game import Model
-from mfg_tf.results.result import Result
+from mfg_tf.results.solution import Result
 from mfg_tf.views import game, mathml
 from mfg_tf.views.text import verdict_rows
 
@@ -85,7 +85,7 @@ def build_report(
 
     If drawing fails, `warn` is called with the reason, and the page has no pictures.
     """
-    model, problem = result.solution.form.model, result.solution.problem
+    model, linear = result.solution.model, result.solution.linear
     try:
         sections = _illustrated_sections(result)
     except Exception as error:  # A failure to draw must not lose the answer.
@@ -93,7 +93,7 @@ def build_report(
         sections = []
     # With an infinite horizon, the steady state comes first and the game just before diagnostics.
     place = -1 if model.horizon.is_infinite else 0
-    html = _removed_noise_html(result.config) + game_html(model, problem)
+    html = _removed_noise_html(result.config) + game_html(model, linear.problem if linear else None)
     sections.insert(place, ReportSection("The game", html, []))
     page = _PAGE.format(
         name=escape(name),
@@ -109,14 +109,13 @@ def build_report(
 def _illustrated_sections(result: Result) -> list[ReportSection]:
     """Returns the sections that show the solution, followed by one section of diagnostics."""
     # These need Matplotlib, which is slow to import.
-    from mfg_tf.moments.monte_carlo_moments import UnreliableSample
     from mfg_tf.views import diagnostics, figures, solution_charts
 
     def section(title: str, html: str, draw: Callable[[], list["Picture"]] = list) -> ReportSection:
-        """Draws a section's pictures, or gives the reason if a simulation would be biased."""
+        """Draws a section's pictures, or says why the solution refuses what they need."""
         try:
             pictures = draw()
-        except (TooManySteps, UnreliableSample) as error:
+        except InputError as error:
             return ReportSection(
                 title, f"<p>This is not drawn, since {escape(str(error))}.</p>", []
             )
@@ -137,19 +136,22 @@ def _illustrated_sections(result: Result) -> list[ReportSection]:
         return solution_charts.feedback_pictures(solution, simulation())
 
     with figures.default_style():
-        if solution.form.horizon.is_infinite:
+        if solution.model.horizon.is_infinite:
             from mfg_tf.views import infinite_horizon  # It needs pandas, which is also slow.
 
-            policy = partial(infinite_horizon.policy_pictures, solution, simulation)
+            policy_html, policy = "", feedback
+            if linear := solution.linear:
+                policy_html = infinite_horizon.policy_html(linear)
+                policy = partial(infinite_horizon.policy_pictures, linear, simulation)
             responses = partial(infinite_horizon.impulse_response_pictures, solution)
             sections = [
                 section("The steady state", infinite_horizon.steady_state_html(solution)),
-                section("The policy", infinite_horizon.policy_html(solution), policy),
+                section("The policy", policy_html, policy),
                 section("Impulse responses", "", responses),
                 section("The transition from the start", "", population),
             ]
         else:
-            title = f"The {game.aim_of(solution.form.model).answer}"
+            title = f"The {game.aim_of(solution.model).answer}"
             sections = [section(title, "", lambda: population() + feedback())]
         draw_diagnostics = partial(diagnostics.diagnostic_pictures, result)
         return [*sections, section("Diagnostics", _run_html(result), draw_diagnostics)]
@@ -232,7 +234,7 @@ def _removed_noise_html(config: Config) -> str:
 def _run_html(result: Result) -> str:
     """Tabulates a run's time steps, how long it took, why it stopped and where it ran."""
     solution, summary = result.solution, result.summary
-    steps = f"{solution.problem.steps:,}"
+    steps = f"{len(solution.times) - 1:,}"
     rows = {
         "time steps": f"{steps}, of a solution in continuous time"
         if solution.is_continuous
@@ -269,15 +271,3 @@ def _image_html(image: Image) -> str:
         f'<figure><h3>{title}</h3><img alt="{title}" src="data:image/{media_type};base64,{data}">'
         f"<figcaption>{escape(image.caption)}</figcaption></figure>"
     )
-
-
-def render_report(  # REMOVE
-    name: str, summary: dict[str, Any], sections: list[ReportSection], config: str
-) -> bytes:
-    return _PAGE.format(
-        name=escape(name),
-        verdict=verdict_html(summary),
-        aim=game._AIMS[summary["objective"]],
-        sections="\n".join(_section_html(part) for part in sections if part.html or part.images),
-        config=escape(config),
-    ).encode(errors="replace")

@@ -3,12 +3,13 @@
 A fan chart shows the median of a quantity over the common noise, inside bands that hold the middle
 50% and 90% of the simulated paths.
 
-A feedback that is linear in a player's own state x is α = −(η x + h(m)), where m is the
-population's mean. It is shown by its *gain* η and its *intercept* h. The intercept is drawn only
-over the means that a simulation visits, since a learnt one is not accurate elsewhere.
+A feedback that is affine in a player's own state x is α = −(η x + h(m)), where m is the
+population's mean. It is shown by its *gain* η and its *intercept* h. Any other is shown as a curve
+of α against x. A feedback is drawn only where the population goes, since it may not be accurate
+elsewhere.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -18,11 +19,12 @@ from matplotlib.figure import Figure
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.euler.problem import Problem
-from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.quadratic.terms import Policy, components
-from mfg_tf.results.labels import Labels
-from mfg_tf.results.series import Series, series_of
-from mfg_tf.results.simulation import Simulation, simulate
+from mfg_tf.model.game import Chain, components
+from mfg_tf.numerics.simulation import Noise
+from mfg_tf.quadratic.terms import Policy
+from mfg_tf.results.labels import Labels, named_quantities
+from mfg_tf.results.simulation import Series, Simulation, series_of, simulate
+from mfg_tf.results.solution import STATISTICS, Solution
 from mfg_tf.views.figures import Picture, label_lines, panel_grid, widen_flat_range
 
 # These limits keep the charts of a large game readable, and quick to draw.
@@ -51,7 +53,12 @@ _REGIMES_CAPTION = "The regimes of the three paths above, and the share of all p
 _SPREAD_CAPTION = "Their standard deviation about the mean, which is the same on every path."
 _RANDOM_SPREAD_CAPTION = "Their root mean square distance from their mean, over all paths."
 _SNAPSHOTS = np.array([0.1, 0.3, 0.6, 0.9])
-"""The intercept is shown after these fractions of the time steps."""
+"""The feedback is shown after these fractions of the time steps."""
+_CURVE_POINTS = 100
+_SPREADS_SHOWN = 2.5
+"""A control is drawn for states within so many of the players' standard deviations of the mean. A
+wider range shows more of its shape, but at states where hardly any player is."""
+_CONTROL_CAPTION = "The population's mean, and the player's other states, are at their averages."
 _GAIN_CAPTION = "A player's control is −(η x + h). The gain η acts on their own state."
 _INTERCEPT_CAPTION = "The intercept h depends on the population's mean, and is drawn where it goes."
 
@@ -59,54 +66,71 @@ Panel = Callable[[Any], None]
 """A function that draws one chart on the Matplotlib axes that it is given."""
 
 
-def simulation_to_draw(solution: LinearFeedback) -> Simulation:
+def simulation_to_draw(solution: Solution) -> Simulation:
     """Simulates the paths that the report's pictures show, with a fixed seed."""
-    problem = solution.problem
-    paths = int(np.clip(_SAMPLE_SIZE // (problem.steps * problem.dim), _MIN_PATHS, _MAX_PATHS))
-    return simulate(
-        solution, np.random.default_rng(0), paths if solution.form.has_random_mean else 1
-    )
+    numbers_per_path = (len(solution.times) - 1) * solution.model.dim
+    paths = int(np.clip(_SAMPLE_SIZE // numbers_per_path, _MIN_PATHS, _MAX_PATHS))
+    noise = Noise(np.random.default_rng(0), paths if solution.model.has_random_mean else 1)
+    return simulate(solution, noise)
 
 
-def population_pictures(solution: LinearFeedback, simulation: Simulation) -> list[Picture]:
+def population_pictures(solution: Solution, simulation: Simulation) -> list[Picture]:
     """Draws the report's pictures: one for each kind of quantity, the regimes and the spread."""
-    form, times = solution.form, solution.problem.times
-    all_series = series_of(form, simulation)
-    pictures: list[Picture] = []
-    for kind, (title, _) in _TITLES_AND_COLOURS.items():
-        of_kind = [series for series in all_series if series.kind == kind]
-        shown = _first_series(of_kind)
-        if not shown:
-            continue
-        notes = []
-        if form.has_random_mean and not pictures:
-            notes.append(_FAN_CAPTION.format(simulation.means.shape[1]))
-        if len(shown) < len(of_kind):
-            notes.append(f"The first {len(shown)} of {len(of_kind)}.")
-        panels: list[Panel] = [partial(_draw_fan, times, series) for series in shown]
-        pictures.append(Picture(title, _figure_of(panels), " ".join(notes)))
-    if regimes := _regime_panels(solution, simulation):
-        pictures.append(Picture("Regimes", _figure_of(regimes), _REGIMES_CAPTION))
-    if spread := _spread_panels(solution):
-        is_fixed = all(map(form.has_known_spread, form.populations)) and not form.scaled_noises
-        caption = _SPREAD_CAPTION if is_fixed else _RANDOM_SPREAD_CAPTION
-        pictures.append(Picture("The players' spread", _figure_of(spread), caption))
+    return [
+        Picture(title, _figure_of(panels), caption)
+        for title, panels, caption in _population_charts(solution, simulation)
+    ]
+
+
+def feedback_pictures(solution: Solution, simulation: Simulation) -> list[Picture]:
+    """Draws the feedback in each of the first few regimes."""
+    chain, linear = solution.model.chain, solution.linear
+    suffixes = [f", in {name}" for name in chain.names[:_MAX_REGIMES]] if chain else [""]
+    pictures = []
+    for regime, suffix in enumerate(suffixes):
+        drawn = []
+        if linear:
+            drawn = _gain_and_intercept(
+                linear.problem, linear.in_regimes[regime].policy, simulation
+            )
+        elif panels := _control_panels(solution, simulation, regime):
+            drawn = [Picture("The control", _figure_of(panels), _CONTROL_CAPTION)]
+        pictures += [picture._replace(title=picture.title + suffix) for picture in drawn]
     return pictures
 
 
-def overview(solution: LinearFeedback, simulation: Simulation) -> Figure:
-    """Draws all the charts of `population_pictures` in one figure, for `Equilibrium.plot`."""
-    all_series = series_of(solution.form, simulation)
-    fans: list[Panel] = []
-    for kind in _TITLES_AND_COLOURS:
-        shown = _first_series([series for series in all_series if series.kind == kind])
-        fans += [partial(_draw_fan, solution.problem.times, series) for series in shown]
-    return _figure_of([*fans, *_regime_panels(solution, simulation), *_spread_panels(solution)])
+def overview(solution: Solution, simulation: Simulation) -> Figure:
+    """Draws the one figure of `Equilibrium.plot`.
+
+    It has the population's charts, and also the control if the feedback has no gain to tabulate.
+    """
+    panels = [panel for _, chart, _ in _population_charts(solution, simulation) for panel in chart]
+    if not solution.linear:
+        panels += _control_panels(solution, simulation, solution.model.first_regime)
+    return _figure_of(panels)
 
 
-def _first_series(of_kind: list[Series]) -> list[Series]:
-    leading = [series for series in of_kind if (series.component or 0) < _MAX_COMPONENTS]
-    return leading[:_MAX_PANELS_PER_KIND]
+def _population_charts(
+    solution: Solution, simulation: Simulation
+) -> Iterator[tuple[str, list[Panel], str]]:
+    """Yields the title, the panels and the caption of each chart of the population."""
+    model = solution.model
+    all_series = series_of(model, simulation)
+    notes = [_FAN_CAPTION.format(simulation.means.shape[1])] if model.has_random_mean else []
+    for kind, (title, _) in _TITLES_AND_COLOURS.items():
+        of_kind = [series for series in all_series if series.kind == kind]
+        leading = [series for series in of_kind if (series.component or 0) < _MAX_COMPONENTS]
+        shown = leading[:_MAX_PANELS_PER_KIND]
+        if len(shown) < len(of_kind):
+            notes.append(f"The first {len(shown)} of {len(of_kind)}.")
+        if shown:
+            fans: list[Panel] = [partial(_draw_fan, solution.times, series) for series in shown]
+            yield title, fans, " ".join(notes)
+            notes = []
+    if model.chain:
+        yield "Regimes", _regime_panels(model.chain, simulation), _REGIMES_CAPTION
+    if panels := _spread_panels(solution):
+        yield "The players' spread", panels, _spread_caption(solution)
 
 
 def _figure_of(panels: list[Panel]) -> Figure:
@@ -131,11 +155,8 @@ def _draw_fan(times: Array, series: Series, axes: Any) -> None:
     axes.set(xlabel="t", title=f"E[{series.label}]" if series.is_mean else series.label)
 
 
-def _regime_panels(solution: LinearFeedback, simulation: Simulation) -> list[Panel]:
-    """Returns panels for sample paths of the regime and for its distribution, if there are any."""
-    chain = solution.form.chain
-    if not chain:
-        return []
+def _regime_panels(chain: Chain, simulation: Simulation) -> list[Panel]:
+    """Returns a panel for sample paths of the regime, and one for its distribution."""
     regimes = simulation["regime"]
     numbers = np.array(chain.numbers)[:_MAX_LINES]
     # Matplotlib would typeset the text between two dollar signs as mathematics.
@@ -156,36 +177,82 @@ def _regime_panels(solution: LinearFeedback, simulation: Simulation) -> list[Pan
     return [draw_paths, draw_shares]
 
 
-def _spread_panels(solution: LinearFeedback) -> list[Panel]:
+def _spreads(solution: Solution, times: Array) -> Array:
+    """Returns the players' root mean square distance from their mean, as `[times, states]`."""
+    if solution.linear:  # Its covariance follows from a recursion, with no simulation.
+        return np.sqrt(np.maximum(np.einsum("kii->ki", solution.linear.spreads(times)), 0))
+    quantities = named_quantities(solution.model)
+    states = [quantities[name] for name in solution.model.names.states]
+    return solution.moments(states, times)[..., STATISTICS.index("spread")]
+
+
+def _spread_panels(solution: Solution) -> list[Panel]:
     """Returns one panel for the players' standard deviations, or none if those are all 0."""
-    times = solution.problem.times
-    labels = Labels.of(solution.form)
-    indices = labels.state_indices[:_MAX_LINES]
-    variances = solution.spreads(times)[:, indices, indices]
+    labels = Labels.of(solution.model)
+    if not labels.states:
+        return []
+    spreads = _spreads(solution, solution.times)[:, labels.state_indices[:_MAX_LINES]]
 
     def draw(axes: Any) -> None:
-        lines = axes.plot(times, np.sqrt(np.maximum(variances, 0)), linewidth=2)
+        lines = axes.plot(solution.times, spreads, linewidth=2)
         axes.set(xlabel="t", title="Std among the players", ylim=(0, 1.05 * axes.get_ylim()[1]))
         label_lines(axes, lines, labels.states[:_MAX_LINES])
 
-    return [draw] if variances.any() else []
+    return [draw] if spreads.any() else []
 
 
-def feedback_pictures(solution: LinearFeedback, simulation: Simulation) -> list[Picture]:
-    """Draws the feedback in each of the first few regimes."""
-    chain = solution.form.chain
-    suffixes = [f", in {name}" for name in chain.names[:_MAX_REGIMES]] if chain else [""]
-    return [
-        picture._replace(title=picture.title + suffix)
-        for suffix, in_regime in zip(suffixes, solution.in_regimes, strict=False)
-        for picture in _linear_pictures(solution.problem, in_regime.policy, simulation)
+def _spread_caption(solution: Solution) -> str:
+    if solution.linear:
+        form = solution.linear.form
+        if all(map(form.has_known_spread, form.populations)) and not form.scaled_noises:
+            return _SPREAD_CAPTION
+    return _RANDOM_SPREAD_CAPTION
+
+
+def _control_panels(solution: Solution, simulation: Simulation, regime: int) -> list[Panel]:
+    """Returns panels for a player's first few controls against their own first few states.
+
+    Each has a curve for each of a few times. There are none if players have no states of their own.
+    """
+    model, labels = solution.model, Labels.of(solution.model)
+    pairs = [
+        (control, state)
+        for states, controls in model.blocks
+        for control in range(model.controls)[controls][:_MAX_COMPONENTS]
+        for state in range(model.dim)[states][:_MAX_COMPONENTS]
+        if state in labels.state_indices
     ]
+    if not pairs:
+        return []
+    steps = np.unique((_SNAPSHOTS * (len(solution.times) - 1)).astype(int))
+    times, averages = solution.times[steps], simulation.means[steps].mean(axis=1)
+    # Players who are all alike have no spread, and the size of their state sets the range instead.
+    spreads = _spreads(solution, times)
+    widths = _SPREADS_SHOWN * spreads if spreads.any() else np.maximum(np.abs(averages), 1)
+
+    def draw(control: int, state: int, axes: Any) -> None:
+        for time, average, width in zip(times, averages, widths[:, state], strict=True):
+            means = np.tile(average, [_CURVE_POINTS, 1])
+            states = means.copy()
+            states[:, state] += np.linspace(-1, 1, _CURVE_POINTS) * (width or widths.max())
+            controls = solution.control(time, states, means, regime)[:, control]
+            _draw_snapshot(axes, states[:, state], controls, time, solution.times[-1])
+        axes.set(xlabel=components(model.names.states)[state], title=labels.controls[control])
+        axes.legend(frameon=False, fontsize="small")
+
+    return [partial(draw, *pair) for pair in pairs[:_MAX_PANELS_PER_KIND]]
 
 
-def _linear_pictures(problem: Problem, policy: Policy, simulation: Simulation) -> list[Picture]:
+def _draw_snapshot(axes: Any, inputs: Array, values: Array, time: float, end: float) -> None:
+    """Draws the feedback at one `time`, in a colour that shows how near to the `end` that is."""
+    colour = colormaps["viridis"](0.9 * time / end)
+    axes.plot(inputs, values, color=colour, label=f"t = {time:.3g}")
+
+
+def _gain_and_intercept(problem: Problem, policy: Policy, simulation: Simulation) -> list[Picture]:
     """Draws the gain, if players have states of their own, and then the intercept."""
     pictures = []
-    if Labels.of(problem.form).states:
+    if Labels.of(problem.form.model).states:
         pictures.append(Picture("The feedback's gain", _gain(problem, policy.gain), _GAIN_CAPTION))
     intercept = _intercept(problem, policy, simulation)
     return [*pictures, Picture("The feedback's intercept", intercept, _INTERCEPT_CAPTION)]
@@ -212,10 +279,11 @@ def _gain(problem: Problem, gain: Array) -> Figure:
 
 def _intercept(problem: Problem, policy: Policy, simulation: Simulation) -> Figure:
     """Draws the intercept against time, over a plane or along slices, as suits the game."""
-    means = simulation.means
+    means, intercepts = simulation.means, simulation.intercepts
+    assert intercepts is not None
     if not np.ptp(means[-2], axis=0).any():  # The population's mean has only one path.
         figure, (axes,) = panel_grid(1)
-        lines = axes.plot(problem.times[:-1], simulation.intercepts[:, 0, :_MAX_LINES], linewidth=2)
+        lines = axes.plot(problem.times[:-1], intercepts[:, 0, :_MAX_LINES], linewidth=2)
         label_lines(axes, lines, components(problem.form.names.controls)[:_MAX_LINES])
         axes.set(xlabel="t", title="h along the path")
         widen_flat_range(axes)
@@ -223,7 +291,7 @@ def _intercept(problem: Problem, policy: Policy, simulation: Simulation) -> Figu
     steps = np.unique(np.maximum(problem.steps * _SNAPSHOTS, 1).astype(int))
     if problem.dim == 2 and problem.controls <= 2 and _fills_the_plane(means[steps[-3:]]):
         return _intercept_field(problem, policy, means, steps[-3:])
-    return _intercept_slices(problem, policy, simulation, steps)
+    return _intercept_slices(problem, policy, means, intercepts, steps)
 
 
 def _fills_the_plane(means: Array) -> bool:
@@ -232,31 +300,26 @@ def _fills_the_plane(means: Array) -> bool:
 
 
 def _intercept_slices(
-    problem: Problem, policy: Policy, simulation: Simulation, steps: Array
+    problem: Problem, policy: Policy, means: Array, intercepts: Array, steps: Array
 ) -> Figure:
     """Draws each control's intercept against the coordinate of m that is most correlated with it.
 
     The other coordinates are held at their averages. There is one curve for each of the `steps`.
     """
-    means = simulation.means
-    coordinate_names = Labels.of(problem.form).means
+    coordinate_names = Labels.of(problem.form.model).means
     centred = means[-2] - means[-2].mean(axis=0)
-    covariances = np.abs(centred.T @ simulation.intercepts[-1])
+    covariances = np.abs(centred.T @ intercepts[-1])
     influence = covariances / (centred.std(axis=0)[:, None] + 1e-300)
     controls = components(problem.form.names.controls)[:_MAX_COMPONENTS]
     figure, all_axes = panel_grid(len(controls))
     for control, (axes, name) in enumerate(zip(all_axes, controls, strict=True)):
         along = int(np.argmax(np.where(np.ptp(centred, axis=0) > 0, influence[:, control], -1)))
         for step in steps:
-            points = np.tile(means[step].mean(axis=0), [100, 1])
+            points = np.tile(means[step].mean(axis=0), [_CURVE_POINTS, 1])
             low, high = np.quantile(means[step, :, along], [0.01, 0.99])
             points[:, along] = np.linspace(low, high, len(points))
-            axes.plot(
-                points[:, along],
-                policy.intercept(step, points)[:, control],
-                color=colormaps["viridis"](0.9 * step / problem.steps),
-                label=f"t = {problem.times[step]:.3g}",
-            )
+            values = policy.intercept(step, points)[:, control]
+            _draw_snapshot(axes, points[:, along], values, problem.times[step], problem.times[-1])
         axes.set(xlabel=coordinate_names[along], title=f"h for {name}")
         widen_flat_range(axes)
     all_axes[0].legend(frameon=False, fontsize="small")
@@ -269,7 +332,7 @@ def _intercept_field(problem: Problem, policy: Policy, means: Array, steps: Arra
     One control is shown as a heat map. Two are shown as arrows, over a heat map of their norm.
     """
     figure, all_axes = panel_grid(len(steps))
-    x_label, y_label = Labels.of(problem.form).means
+    x_label, y_label = Labels.of(problem.form.model).means
     is_vector = problem.controls == 2
     subject = "h and |h|" if is_vector else f"h for {components(problem.form.names.controls)[0]}"
     for axes, step in zip(all_axes, steps, strict=True):

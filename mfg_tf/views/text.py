@@ -13,7 +13,8 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.law import Law
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.results.labels import Labels, feedback_matrix
+from mfg_tf.results.coefficients import feedback_matrix
+from mfg_tf.results.labels import Labels
 
 IDLE_GPU_WARNING = "TensorFlow cannot use this machine's GPU: --require_gpu shows its reason"
 
@@ -187,7 +188,7 @@ def feedback_equation_lines(solution: LinearFeedback) -> list[str]:
 
     A feedback that changes with time is given at the start and halfway to the horizon.
     """
-    labels = Labels.of(solution.form)
+    labels = Labels.of(solution.form.model)
     law = solution.law
     if not law or len(labels.controls) > _MAX_CONTROLS or len(labels.columns) > _MAX_INPUTS:
         return []

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.views.solution_charts import overview as overview

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.views.text import feedback_equation_lines as feedback_equation_lines
