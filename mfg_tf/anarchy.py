@@ -21,6 +21,7 @@ from mfg_tf.euler.walks import paths_of
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.planning.configuring import is_continuous
 from mfg_tf.runs.job import match_job
+from mfg_tf.runs.upgrade import read_request
 
 _SAMPLE_MULTIPLE = 4
 """The comparison uses this many times the sample of a run's own cost. A larger sample resolves a
@@ -82,7 +83,7 @@ def price_of_anarchy(
         Diverged: either run blew up.
         RunError: the planner's cost is still the higher after the second attempt.
     """
-    original = read_config(config, overrides)
+    original = read_request(config, overrides)
     if getattr(original.game, "prices", None):
         raise InputError(
             "game.prices: a planner who takes them as given need not pay less than selfish "

@@ -14,7 +14,7 @@ from mfg_tf.base.errors import bad_value
 from mfg_tf.cli.commands import required, run_command
 from mfg_tf.equilibrium import Equilibrium
 from mfg_tf.runs.folder import RunFolder
-from mfg_tf.runs.function_identity import check_saved_functions
+from mfg_tf.runs.identity import check_saved_functions
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run, saved_job
 from mfg_tf.views.progress import TerminalDisplay

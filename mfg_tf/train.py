@@ -16,11 +16,12 @@ from mfg_tf.base.cautions import cautions_to
 from mfg_tf.cli.commands import device_flags, required, run_command
 from mfg_tf.cluster.devices import Devices, hardware_of, name_devices
 from mfg_tf.cluster.signals import StopRequest, stop_requests
-from mfg_tf.config.reading import parse_overrides, read_config, shipped_configs
+from mfg_tf.config.reading import parse_overrides, shipped_configs
 from mfg_tf.config.schema import Config
 from mfg_tf.config.writing import config_text
 from mfg_tf.runs.driver import Driver
 from mfg_tf.runs.job import Job, default_workdir, match_job, open_job
+from mfg_tf.runs.upgrade import read_request
 from mfg_tf.views.game import game_text
 from mfg_tf.views.progress import SilentDisplay, TerminalDisplay
 from mfg_tf.views.text import IDLE_GPU_WARNING, closing_lines
@@ -44,7 +45,7 @@ _PRINT = flags.DEFINE_bool(
 def _config_from_flags() -> Config:
     """Reads `--config`, overridden by `--set` and then by `--algorithm` and `--seed`."""
     shortcuts = {flag.name: flag.value for flag in (_ALGORITHM, _SEED) if flag.value is not None}
-    return read_config(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
+    return read_request(required(_CONFIG), parse_overrides(_SET.value) | shortcuts)
 
 
 def main(read: Callable[[], Config] = _config_from_flags) -> None:

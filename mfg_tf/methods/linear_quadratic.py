@@ -40,7 +40,7 @@ from mfg_tf.reference.true_error import ReferenceIntercepts
 from mfg_tf.results.solution import Solution
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.judging import verdict_on
-from mfg_tf.views.coefficients import coefficient_lines
+from mfg_tf.views.game import coefficient_lines
 
 
 def standard_form(task: Task) -> tuple[Config, Form]:
@@ -215,6 +215,7 @@ class LinearQuadraticMethod(Method):
             "config": config,
             "summary": self.summary,
             "facts": facts,
+            "times": problem.times,
             "problem": problem,
             "chose_steps": task.chooses_steps,
         }

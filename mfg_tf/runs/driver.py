@@ -23,7 +23,7 @@ from mfg_tf.base.errors import Diverged, InputError, Interrupted, NumericalFailu
 from mfg_tf.base.records import CAVEAT, Iteration, Stop
 from mfg_tf.cluster.devices import Devices, describe_machine, hardware_of
 from mfg_tf.cluster.signals import StopRequest, stop_requests
-from mfg_tf.config.reading import Source, read_config
+from mfg_tf.config.reading import Source
 from mfg_tf.config.references import start_folder
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.methods.protocol import Answer, Judging
@@ -35,6 +35,7 @@ from mfg_tf.runs import summary
 from mfg_tf.runs.job import Job, open_job
 from mfg_tf.runs.loading import load_run, load_solution
 from mfg_tf.runs.recorder import Recorder
+from mfg_tf.runs.upgrade import read_request
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.views.game import game_text
 from mfg_tf.views.progress import SilentDisplay, make_display
@@ -67,7 +68,7 @@ def run_request(
 
     with cautions_to(display.warn), contextlib.ExitStack() as stack:
         with display.busy("planning"):
-            request = read_config(source, overrides)
+            request = read_request(source, overrides)
             job = stack.enter_context(
                 open_job(request, path, hardware, is_chief=is_chief, like=like)
             )

@@ -102,12 +102,14 @@ class _Checker:
                 is_finished = job.is_finished
                 if not is_finished:
                     log_folder(folder).check([LOG])
-                memory = self.hardware.replicas * job.memory_gb(job.config.model.widenings)
+                memory = self.hardware.replicas * job.plan.memory_gb(
+                    self.hardware.replicas, job.config.model.widenings
+                )
                 runs.append((seed, folder, is_finished, memory))
         snapshot = describe(
             request, copies, self.workdir, warnings, self.dependencies, self.copied_modules
         )
-        calls_python = bool(job.problem.form.python_terms or job.problem.form.box)
+        calls_python = bool(job.plan.model.python_terms or job.plan.model.box)
         return [
             Point(values, seed, folder, snapshot, is_finished, calls_python, memory)
             for seed, folder, is_finished, memory in runs

@@ -53,7 +53,7 @@ def solved(toy):
 
 
 def test_no_shipped_method_takes_the_game():
-    with pytest.raises(mfg_tf.InputError, match="game.running_cost"):
+    with pytest.raises(mfg_tf.InputError, match=r"game\.running_cost"):
         mfg_tf.solve(CONFIG)
 
 
@@ -159,5 +159,5 @@ def test_a_run_whose_method_is_missing_says_so(toy, tmp_path):
     ],
 )
 def test_what_needs_a_gain_points_to_act(solved, call):
-    with pytest.raises(mfg_tf.InputError, match="affine in a player's own state.*use act"):
+    with pytest.raises(mfg_tf.InputError, match=r"affine in a player's own state.*use act"):
         call(solved)

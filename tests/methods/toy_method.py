@@ -22,7 +22,7 @@ def evaluate(vector, t, means, states, controls, mean_controls):
     """Evaluates formulas for players `[paths, players, 1]`, given the means `[paths, 1]`."""
     return vector(
         np.full(len(states), float(t)),
-        means[:, None],
+        np.broadcast_to(means[:, None], states.shape),
         states=states,
         controls=controls,
         mean_controls=mean_controls[:, None],

@@ -14,10 +14,9 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = Path(mfg_tf.__file__).parent
 ORDER = (
     "base", "config", "storage", "numerics", "language", "model", "quadratic", "exact", "euler",
-    "lowering", "feedbacks", "newton", "verdict", "methods", "learning", "reference", "results",
-    "moments", "cluster",
-    "views", "runs", "equilibrium", "api", "anarchy", "cli", "train", "evaluate", "sweep",
-    "selftest", "worker", "__main__",
+    "lowering", "feedbacks", "newton", "verdict", "learning", "reference", "results", "moments",
+    "cluster", "views", "methods", "runs", "equilibrium", "api", "anarchy", "cli", "train",
+    "evaluate", "sweep", "selftest", "worker", "__main__",
 )  # fmt: skip
 PARTS = sorted(
     {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")} - {"__init__.py"}
