@@ -215,7 +215,6 @@ class LinearQuadraticMethod(Method):
             "config": config,
             "summary": self.summary,
             "facts": facts,
-            "times": problem.times,
             "problem": problem,
             "chose_steps": task.chooses_steps,
         }

@@ -153,8 +153,6 @@ class Plan:
     trains: bool = False
     """Whether the method trains in TensorFlow, and continues from its own checkpoints."""
     warnings: Sequence[str] = ()
-    times: Array | None = None
-    """The method's time grid, if it has one. A run's Python functions are compared at its times."""
     box: Box | None = None
     """The black box that planning has called, which counts the trajectories of its budget."""
 

@@ -30,7 +30,6 @@ from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
 from mfg_tf.euler.black_box import Box
-from mfg_tf.euler.problem import Problem
 from mfg_tf.feedbacks.keys import without_tag
 from mfg_tf.lowering.games import _for_algorithm
 from mfg_tf.model.game import Model
@@ -63,14 +62,12 @@ _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
 """The keys of a Keras config that may differ between two builds of one architecture."""
 
 
-def identity(request: Config, model: Model | Problem, box: Box | None = None) -> dict[str, Any]:
+def identity(request: Config, model: Model, box: Box | None = None) -> dict[str, Any]:
     """Returns the entries of the manifest that `check_same_run` will compare.
 
     If the game's costs come from a black box, the trajectories that probing asks of it are added
     to the count in `box`.
     """
-    if isinstance(model, Problem):  # REMOVE
-        model = model.form.model
     if box and not model.knows_costs:
         box.trajectories += PROBED_TRAJECTORIES
     times = probe_times(_time_grid(request, model)) if model.python_terms else []
@@ -79,7 +76,7 @@ def identity(request: Config, model: Model | Problem, box: Box | None = None) ->
 
 
 def check_same_run(
-    request: Config, model: Model | Problem, folder: RunFolder, manifest: dict[str, Any]
+    request: Config, model: Model, folder: RunFolder, manifest: dict[str, Any]
 ) -> dict[str, Any]:
     """Raises `InputError` if the `request` is for another run than the one in the `folder`.
 
@@ -87,8 +84,6 @@ def check_same_run(
     mixture of the two. It returns the `manifest`, completed with any entries about the Python
     functions that it lacks.
     """
-    if isinstance(model, Problem):  # REMOVE
-        model = model.form.model
     resolved = _resolved_keys(request, folder) if folder.config_file.exists() else None
     check_same_keys(folder, fingerprint(request), manifest["request"], resolved)
     functions = _check_functions(request, _as_solved(request, model), folder, manifest)

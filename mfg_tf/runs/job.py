@@ -24,7 +24,6 @@ from mfg_tf.config.references import Start, start_folder
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware
-from mfg_tf.lowering.games import _for_algorithm as for_algorithm
 from mfg_tf.methods.choice import method_for
 from mfg_tf.methods.protocol import Plan, Task
 from mfg_tf.model.game import Model
@@ -165,13 +164,13 @@ def _planned_job(
     started = time.monotonic()
     expected_hardware = cache(hardware if callable(hardware) else lambda: hardware)
     model = rebound(like, request.game) if like else read_model(request.game)
-    config, model = for_algorithm(request, model)
     manifest = folder.manifest() if folder else None
+    config = request
     has_saved_config = bool(folder and manifest and folder.config_file.exists())
     if folder and manifest:
         manifest = check_same_run(request, model, folder, manifest)
         if has_saved_config:
-            config = _config_to_continue(folder.config(), config)
+            config = _config_to_continue(folder.config(), request)
         if has_saved_config and folder.has_answer():
             job = resumed_job(restored_plan(model, config, manifest), folder, manifest)
             if job.trains:
@@ -187,7 +186,7 @@ def _planned_job(
     if not has_saved_config:
         plan = replace(plan, config=with_choices(request, plan.config))
     _check_start(plan.config, model)
-    manifest = manifest or identity(request, model, plan.box, plan.times) | {"attempts": []}
+    manifest = manifest or identity(request, model, plan.box) | {"attempts": []}
     job = Job(plan, folder, manifest, request)
     if plan.trains:
         return replace(job, hardware=expected_hardware())

@@ -10,8 +10,8 @@ import pytest
 
 import mfg_tf
 from mfg_tf.base.records import Iteration
-from mfg_tf.runs import keys
-from mfg_tf.runs.folder import RunFolder
+from mfg_tf.methods.checkpoints import ROUND_FIELDS
+from mfg_tf.runs.folder import ITERATION, RunFolder
 from mfg_tf.storage.files import read_arrays
 from tests.support.games import SMALL_NEWTON, equations, linear
 
@@ -78,14 +78,14 @@ def test_the_keys_of_a_learnt_answer_and_its_checkpoint(small_run, tmp_path):
 
 
 def test_every_field_of_an_iteration_is_saved():
-    assert set(keys.ITERATION.field_of_key.values()) == {field.name for field in fields(Iteration)}
+    assert set(ITERATION.field_of_key.values()) == {field.name for field in fields(Iteration)}
 
 
 @pytest.mark.slow
 def test_every_field_of_a_round_is_saved():
     from mfg_tf.learning.training.schedule import Round
 
-    assert set(keys.ROUND_FIELDS.field_of_key.values()) == {field.name for field in fields(Round)}
+    assert set(ROUND_FIELDS.field_of_key.values()) == {field.name for field in fields(Round)}
 
 
 def test_loading_goes_by_the_tag_and_not_by_the_arrays(tmp_path):

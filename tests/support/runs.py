@@ -10,7 +10,7 @@ from tests.support.games import tracking
 
 def begin(config, path):
     job = match_job(read_config(config), folder := RunFolder(path))
-    folder.establish(job.manifest, job.config)
+    folder.establish(job.manifest | job.facts, job.config)
 
 
 def reopen(config, path):
