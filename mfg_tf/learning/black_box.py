@@ -3,7 +3,7 @@
 The method is fictitious play with zeroth-order gradients. A player in state x uses the control
 −(η x + H(m)), where η is the gain, H is the intercept and m is the population's mean. Everything
 that `training.best_response` gets by automatic differentiation is measured here by central
-differences of the costs, which `euler.black_box.Box` computes. The gradient in H comes from random
+differences of the costs, which the class `Box` computes. The gradient in H comes from random
 directions, as in simultaneous perturbation stochastic approximation (SPSA).
 
 A run has two parts of its own, and shares the rest with any other run of fictitious play:

@@ -10,7 +10,9 @@ from tests.support.games import linear
 
 
 def course(changes, errors=(), budget=math.inf, work=0, **settings):
-    """The (stage, length) of each round, and the stop. An iteration is so much `work`."""
+    """
+
+    from mfg_tf.runs.upgrade import upgrade_progressThe (stage, length) of each round, and the stop. An iteration is so much `work`."""
     parts = Parts("direct", "simulated", "probe", is_deterministic=False)
     schedule = Schedule(Config(**linear() | settings), parts, epsilon=1)
     last, found, changes, errors = Round(), [], iter(changes), iter(errors)
@@ -48,8 +50,10 @@ def test_the_aim_gives_way_to_work_and_half_the_accuracy_still_halves_the_error(
 
 def test_a_checkpoint_with_no_estimates_goes_by_its_changes():
     schedule = Schedule(Config(**linear()), Parts("direct", "newton", "riccati", False), 1)
-    assert isinstance(schedule.next_round(Round(0, 8, 24, (0.5, 0.01)), 24, math.inf), Stop)
-    assert Round(0, 8, 24, (0.5, 0.1)).after(0.05, 0.02).errors == (0, 0, 0.02)
+    saved = upgrade_progress({"history": [], "course": {"changes": [0.5, 0.01]}})["course"]
+    last = Round(0, 8, 24, **saved)
+    assert isinstance(schedule.next_round(last, 24, math.inf), Stop)
+    assert last.after(0.05, 0.02).errors == (0, 0, 0.02)
 
 
 def test_rounds_double_until_the_accuracy_is_met():

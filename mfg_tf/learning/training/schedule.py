@@ -13,7 +13,6 @@ whose error is then estimated. Training goes on while that estimate falls and is
 
 import math
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 
 import numpy as np
 
@@ -55,9 +54,7 @@ class Round:
 
     def after(self, change: float, error: float = 0.0) -> "Round":
         """Records the `change` and the `error` of the round that has just finished."""
-        # A checkpoint in an older format has changes but no errors.
-        errors = self.errors + (0.0,) * (len(self.changes) - len(self.errors))
-        return replace(self, changes=(*self.changes, change), errors=(*errors, error))
+        return replace(self, changes=(*self.changes, change), errors=(*self.errors, error))
 
 
 @dataclass(frozen=True)
@@ -193,7 +190,7 @@ class Schedule:
 
     def _reason_to_stop(self, last: Round, work: float) -> Stop | None:
         """Applies the stopping rule at the end of the `last` round."""
-        pairs = zip_longest(last.changes, last.errors, fillvalue=0.0)
+        pairs = zip(last.changes, last.errors, strict=True)
         # The first round is left out, since its change measures only the distance from the start.
         errors = [max(error, self.error_per_change * change) for change, error in pairs][1:]
         target = self.error_per_change * self.config.accuracy
