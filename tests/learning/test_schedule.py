@@ -6,13 +6,12 @@ from mfg_tf import Config
 from mfg_tf.base.records import Stop
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.schedule import Round, Schedule
+from mfg_tf.runs.upgrade import upgrade_progress
 from tests.support.games import linear
 
 
 def course(changes, errors=(), budget=math.inf, work=0, **settings):
-    """
-
-    from mfg_tf.runs.upgrade import upgrade_progressThe (stage, length) of each round, and the stop. An iteration is so much `work`."""
+    """The (stage, length) of each round, and the stop. An iteration is so much `work`."""
     parts = Parts("direct", "simulated", "probe", is_deterministic=False)
     schedule = Schedule(Config(**linear() | settings), parts, epsilon=1)
     last, found, changes, errors = Round(), [], iter(changes), iter(errors)
