@@ -1,6 +1,9 @@
-"""Data that is read through time: `interp(t, times, values)`, and `load[t]` in discrete time."""
+"""Data that is read through time: `interp(t, times, values)`, and `load[t]` in discrete time.
 
-import math
+Both are piecewise linear interpolation in a table. This module checks that the table covers the
+times of the game, since a series that is dated in other units would otherwise be read as constant.
+"""
+
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,24 +14,17 @@ from mfg_tf.language.ambiguities import Ambiguity
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
 
 _SAMPLED_TIMES = 1000
-"""How many times of a continuous horizon are checked."""
+"""How many times of a continuous horizon are checked. More would find a briefer fault, slowly."""
 _MOST_KNOTS_OF_A_RAMP = 4
 """A broken line with no more knots than this may describe a change that is meant to come
 after the horizon, as in a sweep over its date."""
 
 
-@dataclass
 class Timeline:
-    """The times of a game, against which its series are checked."""
-
-    horizon: float = math.inf
-    is_discrete: bool = False
-    is_horizon_given: bool = True
-    _missing_at_horizon: dict[Formula, str] = field(default_factory=dict)
-    """The lookups that have no row for t = T, each with the error that a terminal cost gets."""
+    """Builds lookups in series, and checks nothing about their times, since it knows none."""
 
     def row(self, name: str, table: Formula, position: Formula) -> Formula:
-        """The row of `table` at a `position` that depends on time, as in `load[t]`.
+        """Returns the row of `table` at a `position` that depends on time, as in `load[t]`.
 
         It is built as the broken line through the rows, which is exact at whole positions.
         """
@@ -37,58 +33,52 @@ class Timeline:
                 "an index must be a whole number, or a formula of t that picks the row of a "
                 "parameter; for a product, write a * (…)"
             )
-        problem = self._missing_row(name, table, position) if self.horizon < math.inf else None
-        if problem:
-            raise ValueError(problem)
         # The last row is repeated, so that a table of one row is a broken line too.
         rows = np.concatenate([table.value, table.value[-1:]])
-        found = functions.call("interp", [position, constant(np.arange(len(rows))), constant(rows)])
-        if self.horizon < math.inf:
-            problem = self._missing_row(name, table, position, np.array([self.horizon]))
-            self._missing_at_horizon |= {found: problem} if problem else {}
-        return found
+        return functions.call("interp", [position, constant(np.arange(len(rows))), constant(rows)])
 
     def check_at_horizon(self, terminal_cost: Formula) -> None:
         """Raises a ValueError if the formula needs a row for t = T that its table does not have."""
+
+    def ambiguity_of_knots(self, points: Formula, knots: Formula) -> Ambiguity | None:
+        """Checks `interp(points, knots, …)`, whose knots may be years, hours or row numbers."""
+        return None
+
+
+@dataclass
+class FiniteTimeline(Timeline):
+    """The times from 0 to a finite `horizon` T, which each series must cover."""
+
+    horizon: float
+    is_discrete: bool
+    is_horizon_given: bool
+    _missing_at_horizon: dict[Formula, str] = field(default_factory=dict)
+    """The lookups that have no row for t = T, each with the error that a terminal cost gets."""
+
+    def row(self, name: str, table: Formula, position: Formula) -> Formula:
+        lookup = super().row(name, table, position)
+        count = round(self.horizon) if self.is_discrete else _SAMPLED_TIMES
+        if problem := _missing_row(
+            name, table, position, np.arange(count) * (self.horizon / count)
+        ):
+            raise ValueError(problem)
+        if problem := _missing_row(name, table, position, np.array([self.horizon])):
+            self._missing_at_horizon[lookup] = problem
+        return lookup
+
+    def check_at_horizon(self, terminal_cost: Formula) -> None:
         for node in walk(terminal_cost) if self._missing_at_horizon else ():
             if node in self._missing_at_horizon:
                 raise ValueError(self._missing_at_horizon[node])
 
-    def _missing_row(
-        self, name: str, table: Formula, position: Formula, times: Array | None = None
-    ) -> str | None:
-        """Why `position` picks no row at one of the `times`, by default those before T."""
-        if times is None:
-            count = round(self.horizon) if self.is_discrete else _SAMPLED_TIMES
-            times = np.arange(count) * (self.horizon / count)
-        positions, rows = _values(position, times), table.shape[0]
-        is_whole = np.abs(positions - positions.round()) < 1e-9
-        if not is_whole.all():
-            first = is_whole.argmin()
-            return (
-                f"the index of {name} is {positions[first]:g} at t = {times[first]:g}, which is "
-                f"not a whole number; write {name}[floor(…)] to hold each row until the next, or "
-                "interp(t, times, values) for the line through them"
-            )
-        is_inside = (positions.round() >= 0) & (positions.round() < rows)
-        if is_inside.all():
-            return None
-        first = is_inside.argmin()
-        return (
-            f"{name} has the rows 0 to {rows - 1}, and row {positions[first]:g} is needed at "
-            f"t = {times[first]:g}; give it more rows, change game.horizon, or hold the first and "
-            f"last rows with {name}[clip(…, 0, {rows - 1})]"
-        )
-
     def ambiguity_of_knots(self, points: Formula, knots: Formula) -> Ambiguity | None:
-        """Checks `interp(points, knots, …)`, whose knots may be years, hours or row numbers."""
-        if points.reads != {TIME} or knots.value is None or self.horizon == math.inf:
+        if points.reads != {TIME} or knots.value is None:
             return None
         asked, times = _values(points, np.linspace(0, self.horizon, 101)), knots.value
         low, high = asked.min(), asked.max()
-        gap = max(times[0] - high, low - times[-1])
+        distance = max(times[0] - high, low - times[-1])
         span = f"its times run from {times[0]:g} to {times[-1]:g}"
-        if gap >= 0:
+        if distance >= 0:
             reading = "a constant"
             problem = f"{span}, and it is read from {low:g} to {high:g}, where it is constant"
         elif len(times) > 2 and high <= times[1]:
@@ -101,8 +91,30 @@ class Timeline:
             f"{problem}. To use the whole series, write interp({start}, …) with horizon: "
             f"{times[-1] - times[0]:.12g}. To use only a part of it, give only that part"
         )
-        is_ramp = len(times) <= _MOST_KNOTS_OF_A_RAMP and gap <= high - low
+        is_ramp = len(times) <= _MOST_KNOTS_OF_A_RAMP and distance <= high - low
         return Ambiguity(reading, fix, is_commonly_meant=is_ramp and self.is_horizon_given)
+
+
+def _missing_row(name: str, table: Formula, position: Formula, times: Array) -> str | None:
+    """Says why `position` picks no row of the `table` at one of the `times`, if that is so."""
+    positions, rows = _values(position, times), table.shape[0]
+    is_whole = np.abs(positions - positions.round()) < 1e-9
+    if not is_whole.all():
+        first = is_whole.argmin()
+        return (
+            f"the index of {name} is {positions[first]:g} at t = {times[first]:g}, which is "
+            f"not a whole number; write {name}[floor(…)] to hold each row until the next, or "
+            "interp(t, times, values) for the line through them"
+        )
+    is_inside = (positions.round() >= 0) & (positions.round() < rows)
+    if is_inside.all():
+        return None
+    first = is_inside.argmin()
+    return (
+        f"{name} has the rows 0 to {rows - 1}, and row {positions[first]:g} is needed at "
+        f"t = {times[first]:g}; give it more rows, change game.horizon, or hold the first and "
+        f"last rows with {name}[clip(…, 0, {rows - 1})]"
+    )
 
 
 def _values(formula: Formula, times: Array) -> Array:

@@ -1,5 +1,5 @@
-"""From a config's game to the linear-quadratic standard form.
+"""From a config to the linear-quadratic standard form, ready for a solver.
 
-As in a compiler, to lower is to translate into a simpler form. A game is written either as
-equations or as matrices, and both are lowered to the same `Form`.
+As in a compiler, to lower is to translate into a simpler form. This step comes after `exact/` and
+`euler/`, since a black box and a multiplicative noise are built from their parts.
 """

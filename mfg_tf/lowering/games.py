@@ -1,4 +1,17 @@
-"""The entry to this package: it lowers a config's game, whichever way that is written."""
+"""Turns a config into the standard form that the linear-quadratic solvers take.
+
+`quadratic.reduction` does the algebra. This module adds what depends on the config or on the
+solvers. It removes a noise for the paper's Algorithms 3 and 4, builds a black box, marks which
+solvers can take the game, and refuses a game that none can.
+
+Finitely many players, teams, jumps, regimes and some kinds of noise are solved only by coupled
+Riccati equations, so a game that has any of them must be affine in the means. A private noise whose
+size depends on the player's state is also solved in other games, where its effect is added to the
+costs.
+
+The solvers also need each variance that the game depends on to be a known function of time, unless
+it is only added to a cost. Most of the checks here are of that.
+"""
 
 import math
 from collections.abc import Iterator
@@ -47,9 +60,12 @@ def lower(config: Config, model: Model | None = None) -> tuple[Config, Form]:
     config, model = _for_algorithm(config, model or read_model(config.game))
     form = reduced(model)
     _check_top_level_players(config)
+    if model.box and model.objective == "social":
+        need = "needs the costs' derivatives in the mean, which a black box hides; remove one"
+        raise bad_value("game.objective", "social", need)
     if model.box is CONFIGURED_COSTS:
         form = replace(form, box=UserFunction.wrap(as_box(replace(form, box=None))))
-    form = classified(form, may_be_exact(config) and config.reference == "none")
+    form = _classified(form, may_be_exact(config) and config.reference == "none")
     is_affine = not (form.box or form.scaled_noises)
     is_affine = is_affine and all(is_polynomial(term, 1) for term in affine_terms(form))
     return config, replace(form, is_affine=is_affine)
@@ -94,7 +110,7 @@ def _check_top_level_players(config: Config) -> None:
 
 
 def _without_noise(model: Model, kind: str) -> Model:
-    """The game without its `private_noise` or its `common_noise`."""
+    """Returns the game without its `private_noise` or its `common_noise`."""
     noises = getattr(model.symbols, f"{kind}s").values()
     silenced = Substitution({noise: zeros(noise.shape) for noise in noises})
     motions = {
@@ -108,8 +124,8 @@ def _without_noise(model: Model, kind: str) -> Model:
     return replace(model, motions=motions)
 
 
-def classified(form: Form, may_be_exact: bool) -> Form:
-    """The `form`, marked with what it needs of a solver. It refuses one that no solver takes.
+def _classified(form: Form, may_be_exact: bool) -> Form:
+    """Marks the `form` with what it needs of a solver, and refuses one that no solver takes.
 
     `may_be_exact` says whether the config's settings allow the Riccati equations to be used.
     """
@@ -128,15 +144,15 @@ def classified(form: Form, may_be_exact: bool) -> Form:
     if not (may_be_exact or form.exact_reason):
         _forbid(_everywhere(form), set(form.variances.values()), rules.RANDOM_SPREAD)
         return with_noise_as_cost(form)
-    for key, term in incentives if form.horizon.is_infinite else ():
-        rules.forbid(key, term, {VARIANCES}, rules.STATIONARY_SPREAD)
+    for key, term in incentives:
+        form.horizon.check_variances(key, term)
     for population in form.populations:
         _check_population(form, population, incentives)
     return form
 
 
 def _general_reason(form: Form) -> str:
-    """The feature of the game's noise that needs the coupled Riccati equations, if it has one."""
+    """Names the feature of the noise that needs the coupled Riccati equations, if there is one."""
     common = form.common_noise_dependencies
     reasons = {
         "regimes": bool(form.chain),
@@ -150,7 +166,7 @@ def _general_reason(form: Form) -> str:
 
 
 def _formulas(form: Form) -> Iterator[tuple[str, Formula, int]]:
-    """Each drift, noise, clearing equation and cost, with its key and its degree if affine."""
+    """Yields each drift, noise, clearing equation and cost, with its key and greatest degree."""
     for regime in form.in_regimes:
         for motion in regime.motions.values():
             for term in (motion.drift, motion.private_noise, motion.common_noise):
@@ -170,7 +186,7 @@ def _everywhere(form: Form) -> KeyedFormulas:
 
 
 def _beyond_added_variances(form: Form, is_scaled: bool) -> KeyedFormulas:
-    """The formulas in which a random variance is refused.
+    """Lists the formulas in which a random variance is refused.
 
     They are all but the costs that are linear in the variances, and whose players take those as
     given. Such a variance changes no choice, and the cost needs only its expectation.
@@ -187,7 +203,7 @@ def _beyond_added_variances(form: Form, is_scaled: bool) -> KeyedFormulas:
 
 
 def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> KeyedFormulas:
-    """The costs of those whose choices change a variance.
+    """Lists the costs of those whose choices change a variance.
 
     A planner's choices change every variance. If the size of a private noise depends on the means,
     as `is_scaled` says, then so do the choices of a team or of one of finitely many players.
@@ -202,7 +218,7 @@ def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> KeyedFormulas:
 
 
 def _incentives(form: Form) -> KeyedFormulas:
-    """The terms that affect any player's choice. This refuses a game that is not affine."""
+    """Lists the terms that affect any player's choice, and refuses a game that is not affine."""
     rule = rules.ONLY_AFFINE.format(form.exact_reason)
     incentives = []
     for key, formula, degree in _formulas(form):
@@ -214,15 +230,19 @@ def _incentives(form: Form) -> KeyedFormulas:
 
 def _check_population(form: Form, population: Population, incentives: KeyedFormulas) -> None:
     """Refuses a private noise or a use of Var for which the moment equations would not close."""
-    states, everywhere = set(population.states.values()), _everywhere(form)
+    states = set(population.states.values())
     motions = [regime.motions[name] for regime in form.in_regimes for name in population.states]
-    for motion in motions if population.has_finitely_many_players else ():
-        rules.forbid(motion.key, motion.private_noise, OWN, rules.NOISE_OF_FEW, DIFFERENTIALS)
-    own = {var for linear, var in form.variances.items() if not states.isdisjoint(walk(linear))}
+    own = {
+        variance
+        for linear, variance in form.variances.items()
+        if not states.isdisjoint(walk(linear))
+    }
     is_scaled = any(motion.has_multiplicative_noise for motion in motions)
     common_noise_multiplies = any(motion.common_noise.reads & OWN for motion in motions)
     if population.has_finitely_many_players:
-        _forbid(everywhere, own, rules.SPREAD_OF_FEW)
+        for motion in motions:
+            rules.forbid(motion.key, motion.private_noise, OWN, rules.NOISE_OF_FEW, DIFFERENTIALS)
+        _forbid(_everywhere(form), own, rules.SPREAD_OF_FEW)
     elif form.chain or common_noise_multiplies or (is_scaled and form.has_random_mean):
         _forbid(_beyond_added_variances(form, is_scaled), own, rules.RANDOM_SPREAD)
     elif form.objective == "social":
@@ -234,6 +254,7 @@ def _check_population(form: Form, population: Population, incentives: KeyedFormu
 
 def _forbid(formulas: KeyedFormulas, variances: set[Formula], rule: str) -> None:
     """Refuses any of the `formulas` that depends on one of the `variances`."""
-    for key, formula in formulas if variances else ():
-        if found := next((node for node in walk(formula) if node in variances), None):
-            refuse(rules.refusal(key, found, "is not known in advance", rule))
+    for key, formula in formulas:
+        nodes = walk(formula, skip=lambda node: VARIANCES not in node.reads)
+        if variance := next((node for node in nodes if node in variances), None):
+            refuse(rules.refusal(key, variance, "is not known in advance", rule))

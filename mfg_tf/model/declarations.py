@@ -1,19 +1,20 @@
-"""The names that a game written as equations declares, each as a variable of its formulas."""
+"""The names that a game written as equations declares, each as a variable of its formulas.
+
+This is the symbol table of the game. It gives each state, control, factor, price and noise its
+shape, its position in the stacked vectors, and its population. A *factor* is a state that all
+players share. It also checks that each state and factor has one equation, and reads their starts.
+"""
 
 import math
 import re
 from collections.abc import Iterator, Mapping
-from itertools import product
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError, bad_value, suggestion
 from mfg_tf.config import limits
 from mfg_tf.config.games import (
     DECLARATIONS,
-    INFINITE,
     Equations,
     Initial,
     PopulationSection,
@@ -37,15 +38,30 @@ from mfg_tf.language.formulas import (
 from mfg_tf.language.syntax import Syntax
 from mfg_tf.model import initial, rules
 from mfg_tf.model.entries import Reader
-from mfg_tf.model.game import Names, Places, Symbols, Variables, total_size
+from mfg_tf.model.game import Names, Symbols, Variables, places_of, total_size
 from mfg_tf.model.regimes import SWITCHED
 from mfg_tf.model.slips import check_one_kind
 
+Sections = Mapping[str, Equations | PopulationSection]
+"""Sections of the config, by their dotted keys."""
 Sizes = list[tuple[str, str, Any]]
 """Names in order: the key that declares one, the name, and its size as written, or None."""
 
 _RESERVED = ("t", "dt", "E", "Var", "Std")
+_SHARED = ("initial", "dynamics", "objective")
+"""The keys of a population that the game keeps too: for its factors, and for one planner of all."""
 _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
+
+
+class Members(NamedTuple):
+    """The variables of the population whose section is at `key`."""
+
+    key: str
+    states: Variables
+    controls: Variables
+    private_noises: Variables
+    players: float
+    is_team: bool
 
 
 class Declarations:
@@ -59,30 +75,11 @@ class Declarations:
     """
 
     def __init__(self, game: Equations, syntax: Mapping[str, Syntax] | None = None) -> None:
-        self.populations = population_sections(game)
+        self.populations = _population_sections(game)
         self.sections = {"game": game} | self.populations
         self.is_discrete_time = game.is_discrete_time
-        differential = "" if game.is_discrete_time else "d"
-        sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
-        for prefix, section in self.sections.items():
-            for kind in (kind for kind in DECLARATIONS if hasattr(section, kind)):
-                key = f"{prefix}.{kind}"
-                declared = list(_sizes(key, getattr(section, kind)))
-                if not declared and kind == "controls" and prefix in self.populations:
-                    raise bad_value(key, getattr(section, kind), "name at least one")
-                mark = differential if kind.endswith("noises") else ""
-                sizes[kind] += [(key, mark + name, size) for name, size in declared]
-        self.jumps: dict[str, tuple[str, Any]] = {}
+        sizes, self.jumps = _declared_sizes(game, self.sections, self.populations)
         """The config's key and the rate of each jump. A jump is also listed among the noises."""
-        for (prefix, section), kind in product(self.sections.items(), ("private", "common")):
-            table = f"{kind}_jumps"
-            for name, rate in getattr(section, table, {}).items():
-                written = differential + name
-                sizes[f"{kind}_noises"].append((f"{prefix}.{table}", written, None))
-                self.jumps[written] = f"{prefix}.{table}.{name}", rate
-        # Each population's private noises and jumps must be next to one another.
-        order = list(self.sections)
-        sizes["private_noises"].sort(key=lambda entry: order.index(entry[0].rpartition(".")[0]))
         if not sizes["states"] + sizes["factors"]:
             key = f"{next(iter(self.populations))}.states"
             raise InputError(f"{key}: name at least one, or else one of game.factors")
@@ -93,15 +90,15 @@ class Declarations:
         self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT) | switched, syntax)
 
         def declare(kind: str, source: str, label: str = "{}", start: int = 0) -> Variables:
-            found = {}
+            symbols = {}
             for key, name, size in sizes[kind]:
-                shape = () if size is None else (self._size(key, name, size),)
-                found[name] = variable(label.format(name), source, shape, start)
-                start += found[name].size
+                shape = () if size is None else (self.size(f"{key}.{name}", size),)
+                symbols[name] = variable(label.format(name), source, shape, start)
+                start += symbols[name].size
                 if start > limits.DIMENSION:
                     limit = f"the limit of {limits.DIMENSION:,}"
                     raise InputError(f"{key}: {name} makes {start:,} components, over {limit}")
-            return found
+            return symbols
 
         self.states, self.controls = declare("states", STATES), declare("controls", CONTROLS)
         self.factors = declare("factors", MEANS, start=total_size(self.states))
@@ -119,7 +116,7 @@ class Declarations:
                 self._declared_in(key, self.states),
                 self._declared_in(key, self.controls),
                 self._declared_in(key, self.private_noises),
-                players=player_count(key, section.players, self.read),
+                players=self.read.player_count(f"{key}.players", section.players),
                 is_team=section is not game and section.objective == "social",
             )
             for key, section in self.populations.items()
@@ -128,7 +125,7 @@ class Declarations:
         """The variable that each name stands for in a formula. A major player is their own mean."""
         for major in (members for members in self.members if members.players == 1):
             for name in major.states | major.controls:
-                self.visible[name] = (self.state_means | self.control_means)[name]
+                self.visible[name] = self.symbols.means[name]
                 self.visible[name].name = name
         check_one_kind(self.sections, self.coordinates)
         for prefix, section in self.sections.items():
@@ -136,33 +133,28 @@ class Declarations:
         self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
 
     def places(self) -> Names:
-        """The position of each name in the arrays of coordinates, or of controls and prices."""
-
-        def of(variables: Variables, start: int = 0) -> Places:
-            found: Places = {}
-            for name, symbol in variables.items():
-                found[name] = slice(start, start + symbol.size) if symbol.shape else start
-                start += symbol.size
-            return found
-
-        factors = of(self.factors, total_size(self.states))
-        prices = of(self.prices, total_size(self.controls))
-        return Names(of(self.states), of(self.controls), factors, prices)
+        """Returns each name's position among the coordinates, or the controls and prices."""
+        return Names(
+            places_of(self.states),
+            places_of(self.controls),
+            places_of(self.factors, total_size(self.states)),
+            places_of(self.prices, total_size(self.controls)),
+        )
 
     def player_counts(self) -> dict[Formula, str | None]:
-        """For each state and control and its mean, the number of its players, as it was written."""
+        """Maps each state and control, and its mean, to its number of players as written."""
         counts: dict[Formula, str | None] = {}
         for members in self.members:
             written = str(self.sections[members.key].players).strip()
             count = written if is_name(written) else f"{members.players:.0f}"
             for name, own in (members.states | members.controls).items():
-                for formula in (own, (self.state_means | self.control_means)[name]):
-                    if members.players > 1:
-                        counts[formula] = count if members.players < math.inf else None
+                if members.players > 1:
+                    mean = self.symbols.means[name]
+                    counts[own] = counts[mean] = count if members.players < math.inf else None
         return counts
 
     def section_of(self, name: str) -> str:
-        """The key of the section that declares `name`."""
+        """Returns the key of the section that declares `name`."""
         return self.owners[name].rpartition(".")[0]
 
     def _declared_in(self, prefix: str, variables: Variables) -> Variables:
@@ -171,14 +163,19 @@ class Declarations:
         }
 
     def subject(self, key: str) -> str | None:
-        """The name whose equation a `key` of the dynamics would be."""
-        return next_value_of(key) if self.is_discrete_time else key[1:] if key[:1] == "d" else None
+        """Returns the name whose equation a `key` of the dynamics would be."""
+        if self.is_discrete_time:
+            return next_value_of(key)
+        return key[1:] if key.startswith("d") else None
 
     def _check_tables(self, prefix: str, section: Equations | PopulationSection) -> None:
         """Checks that a section has one equation for each of its coordinates, and for no other."""
         own = self._declared_in(prefix, self.coordinates)
         subjects = {key: self.subject(key) for key in section.dynamics}
-        for table, names in (("dynamics", subjects), ("initial", {k: k for k in section.initial})):
+        for table, names in (
+            ("dynamics", subjects),
+            ("initial", {name: name for name in section.initial}),
+        ):
             for key, name in names.items():
                 if name in self.coordinates and name not in own:
                     home = f"{self.section_of(name)}.{table}"
@@ -191,9 +188,8 @@ class Declarations:
                 raise InputError(f"{prefix}.dynamics: {name} has two equations; keep one")
         for name, key in wanted.items():
             if name not in subjects.values():
-                moves, stays = (
-                    ("its next value", name) if self.is_discrete_time else ("drift * dt", 0)
-                )
+                moves = "its next value" if self.is_discrete_time else "drift * dt"
+                stays = name if self.is_discrete_time else "0"
                 raise InputError(
                     f"{prefix}.dynamics: {name} has no equation, and each state and factor needs "
                     f"one; add {key}: {moves}, or {key}: {stays} if it stays put"
@@ -211,7 +207,7 @@ class Declarations:
                 raise bad_value(f"{prefix}.initial.{name}", value, problem)
 
     def _stray_equation(self, prefix: str, key: str, wanted: dict[str, str]) -> InputError:
-        """The error for a `key` of the dynamics that is not among the `wanted` ones, by name."""
+        """Returns the error for a `key` of the dynamics that is not among the `wanted` ones."""
         advice = f"declare it in {prefix}.states or game.factors"
         if wanted:
             advice += f", or {suggestion(key, wanted.values())}"
@@ -221,9 +217,9 @@ class Declarations:
             advice = f"write its change, d{name}, or in discrete time its next value, {name}'"
             if self.is_discrete_time:
                 advice = f"write its next value, {name}'"
-            is_state, equation = name in self.states, self.sections[prefix].dynamics[key]
+            is_state = name in self.states
             alike = self.states if is_state else self.factors
-            advice += _without_lags(name, equation, alike, is_state)
+            advice += _without_lags(name, self.sections[prefix].dynamics[key], alike, is_state)
         elif bare in wanted.values():
             advice = f"write {bare}, with no time"
         elif dated := re.fullmatch(r"(.+?)_[{(]?t *\+ *1[})]?", key):
@@ -245,15 +241,16 @@ class Declarations:
             raise InputError(f"{key}: all players share a factor, so give a value, not a law")
         return law
 
-    def _size(self, key: str, name: str, value: Any) -> int:
-        whole = as_whole(self.read.size(f"{key}.{name}", value))
+    def size(self, key: str, value: Any) -> int:
+        """Reads the number of components of a vector."""
+        whole = as_whole(self.read.size(key, value))
         if whole is None or whole < 1:
-            raise bad_value(f"{key}.{name}", value, "a size must be a whole number, from 1 up")
+            raise bad_value(key, value, "a size must be a whole number, from 1 up")
         return whole
 
 
 def _without_lags(name: str, equation: Any, alike: Variables, is_state: bool) -> str:
-    """Advice for an equation that gives today's value from earlier ones, as Dynare's do.
+    """Advises on an equation that gives today's value from earlier ones, as Dynare's do.
 
     The equation moves on by one period, along with the lags of the names that are `alike`.
     """
@@ -277,6 +274,30 @@ def _without_lags(name: str, equation: Any, alike: Variables, is_state: bool) ->
     return advice
 
 
+def _declared_sizes(
+    game: Equations, sections: Sections, populations: Sections
+) -> tuple[dict[str, Sizes], dict[str, tuple[str, Any]]]:
+    """Lists the declared names of each kind, and returns them with each jump's key and rate."""
+    differential = "" if game.is_discrete_time else "d"
+    sizes: dict[str, Sizes] = {kind: [] for kind in DECLARATIONS}
+    jumps = {}
+    for prefix, section in sections.items():
+        for kind in DECLARATIONS:
+            key, value = f"{prefix}.{kind}", getattr(section, kind, None)
+            declared = list(_sizes(key, value))
+            if not declared and kind == "controls" and prefix in populations:
+                raise bad_value(key, value, "name at least one")
+            mark = differential if kind.endswith("noises") else ""
+            sizes[kind] += [(key, mark + name, size) for name, size in declared]
+        # A section's jumps follow its Brownian motions.
+        for kind in ("private", "common"):
+            key = f"{prefix}.{kind}_jumps"
+            for name, rate in getattr(section, f"{kind}_jumps", {}).items():
+                sizes[f"{kind}_noises"].append((key, differential + name, None))
+                jumps[differential + name] = f"{key}.{name}", rate
+    return sizes, jumps
+
+
 def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     for name, size in names_in(value):
         if not isinstance(name, str) or not is_name(name.strip()):
@@ -286,7 +307,7 @@ def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
-    """The key that declares each name. It refuses a name that is reserved, or declared twice."""
+    """Maps each name to the key that declares it, and refuses a reserved or repeated name."""
     declared = [(key, name) for kind in sizes.values() for key, name, _ in kind]
     for table in ("parameters", "definitions"):
         declared += [(f"game.{table}", name) for name in getattr(game, table)]
@@ -302,30 +323,17 @@ def _owners(game: Equations, sizes: dict[str, Sizes]) -> dict[str, str]:
         if other := owners.get(name):
             raise InputError(f"{key}: {name} is already in {other}; rename one")
         owners[name] = key
-    for _, name, _ in () if game.is_discrete_time else (*sizes["states"], *sizes["factors"]):
+    if game.is_discrete_time:
+        return owners
+    for _, name, _ in (*sizes["states"], *sizes["factors"]):
         key = owners.get(f"d{name}", "")  # A noise x and a state x would both be written dx.
         if key.endswith(("noises", "jumps")):
             raise InputError(f"{key}: {name} is already in {owners[name]}; rename one")
     return owners
 
 
-_SHARED = ("initial", "dynamics", "objective")
-"""The keys of a population that the game keeps too: for its factors, and for one planner of all."""
-
-
-class Members(NamedTuple):
-    """The variables of the population whose section is at `key`."""
-
-    key: str
-    states: Variables
-    controls: Variables
-    private_noises: Variables
-    players: float
-    is_team: bool
-
-
-def population_sections(game: Equations) -> dict[str, Equations | PopulationSection]:
-    """Each population's section, by its key. With no `populations`, that is `game` itself."""
+def _population_sections(game: Equations) -> dict[str, Equations | PopulationSection]:
+    """Returns each population's section by its key. With no `populations`, that is `game`."""
     if not game.populations:
         return {"game": game}
     for key in PopulationSection.model_fields:
@@ -333,10 +341,8 @@ def population_sections(game: Equations) -> dict[str, Equations | PopulationSect
             advice = "in a game with populations, each has its own; move it under one of them"
             raise bad_value(f"game.{key}", getattr(game, key), advice)
     for name, population in game.populations.items():
-        if (
-            game.objective == "social" != population.objective
-            and "objective" in population.model_fields_set
-        ):
+        is_selfish = population.objective == "nash" and "objective" in population.model_fields_set
+        if game.objective == "social" and is_selfish:
             caution(
                 f"game.objective: social is one planner for all, so {name} is not selfish; for "
                 "teams beside selfish players, put objective: social in each team alone"
@@ -344,18 +350,6 @@ def population_sections(game: Equations) -> dict[str, Equations | PopulationSect
         if not name.strip() or "." in name or not name.isprintable():
             raise InputError(f"game.populations: {name!r} must be a name with no dot in it")
     return {f"game.populations.{name}": population for name, population in game.populations.items()}
-
-
-def player_count(key: str, value: Any, read: Reader) -> float:
-    """The number of players of the section at `key`, which is infinite for a continuum."""
-    if isinstance(value, str) and value == INFINITE:
-        return math.inf
-    is_word = value is None or isinstance(value, bool)
-    count = np.zeros(1) if is_word else read.array(f"{key}.players", value)
-    whole = as_whole(count.item()) if count.size == 1 else None
-    if whole is None or whole < 1:
-        raise bad_value(f"{key}.players", value, "must be a whole number from 1 up, or infinite")
-    return float(whole)
 
 
 def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Members]) -> None:
@@ -367,7 +361,8 @@ def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Membe
         for variable in (members.states | members.controls | members.private_noises).values()
     }
     nodes = list(walk(formula)) if others else []
-    if stranger := next((node for node in nodes if node in others), None):
+    stranger = next((node for node in nodes if node in others), None)
+    if stranger:
         owner = others[stranger]
         is_noise = stranger in owner.private_noises.values()
         rule = (

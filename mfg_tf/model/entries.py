@@ -1,6 +1,7 @@
-"""The entries of a config's `game`, read as formulas, arrays and initial distributions.
+"""Reads single entries of a config's `game` as formulas, numbers, arrays and distributions.
 
-Every shape is checked here, and each error names the config's key.
+An entry may be a number, an array, or the text of a formula of the game's parameters. Every shape
+is checked here, and each error names the config's key.
 """
 
 import math
@@ -12,16 +13,18 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.cautions import refuse
 from mfg_tf.base.errors import InputError, bad_value
-from mfg_tf.config import games
+from mfg_tf.config import games, limits
 from mfg_tf.config.documents import DASH, Dashed
+from mfg_tf.config.python_values import as_whole
 from mfg_tf.language.formulas import Formula, constant
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
-from mfg_tf.language.series import Timeline
+from mfg_tf.language.series import FiniteTimeline
 from mfg_tf.language.spelling import spell_shape
 from mfg_tf.language.syntax import Syntax
 from mfg_tf.language.tensors import stack
 from mfg_tf.model import initial
+from mfg_tf.model.horizon import FiniteHorizon, Horizon, InfiniteHorizon
 
 _INITIAL_KEYS = {
     "point": {"value"},
@@ -95,37 +98,58 @@ class Reader:
         withheld: Mapping[str, str],
         syntax: Mapping[str, Syntax] | None = None,
     ) -> None:
+        # A parameter may depend on T, and the horizon on the parameters above that one.
         self.scope = Scope(
-            deferred={"T": lambda: constant(self._horizon(game))}, syntax=dict(syntax or {})
+            deferred={"T": lambda: constant(self._finite_end(game))},
+            has_equations=isinstance(game, games.Equations),
+            syntax=dict(syntax or {}),
         )
-        self.scope.has_equations = isinstance(game, games.Equations)
         self._written = game.parameters
-        below = dict.fromkeys(game.parameters, "is not defined above this; move it up")
-        if game.horizon == games.INFINITE:
-            withheld = {"T": "is infinite, so no formula can read it"} | dict(withheld)
-        for name, reason in (dict(withheld) | below).items():
+        is_infinite = game.horizon == games.INFINITE
+        reasons = {"T": "is infinite, so no formula can read it"} if is_infinite else {}
+        reasons |= withheld
+        reasons |= dict.fromkeys(game.parameters, "is not defined above this; move it up")
+        for name, reason in reasons.items():
             self.scope.withhold(name, reason)
         self.parameters: dict[str, Array] = {}
         for name, value in game.parameters.items():
             self.parameters[name] = self.array(f"game.parameters.{name}", value)
             self.scope.define(name, constant(self.parameters[name]))
         self.scope.deferred.clear()
-        self.horizon = self._horizon(game)
-        is_given = "horizon" in game.model_fields_set
-        self.scope.timeline = Timeline(self.horizon, game.is_discrete_time, is_given)
-        if "T" not in (*below, *withheld):
-            self.scope.define("T", constant(self.horizon))
 
-    def _horizon(self, game: games.Game | games.Equations) -> float:
-        if game.horizon == games.INFINITE:
-            if isinstance(game, games.Equations):
-                return math.inf
+        self.horizon: Horizon = InfiniteHorizon()
+        if not is_infinite:
+            end = self._finite_end(game)
+            self.horizon = FiniteHorizon(end)
+            is_given = "horizon" in game.model_fields_set
+            self.scope.timeline = FiniteTimeline(end, game.is_discrete_time, is_given)
+            if "T" not in reasons:
+                self.scope.define("T", constant(end))
+        elif not self.scope.has_equations:
             problem = "needs a game written as equations, which has states in place of dim"
             raise bad_value("game.horizon", game.horizon, problem)
-        horizon = self.size("game.horizon", game.horizon)
-        if not horizon:
+
+    def _finite_end(self, game: games.Game | games.Equations) -> float:
+        end = self.size("game.horizon", game.horizon)
+        if not end:
             raise bad_value("game.horizon", game.horizon, "must be above 0")
-        return horizon
+        if not game.is_discrete_time:
+            return end
+        if abs(end - round(end)) > 1e-9 * end or end > limits.TIME_STEPS:
+            problem = f"counts the periods, so it is a whole number up to {limits.TIME_STEPS:,}"
+            raise bad_value("game.horizon", game.horizon, f"{problem}, or infinite")
+        return float(round(end))
+
+    def player_count(self, key: str, value: Any) -> float:
+        """Reads a number of players, which is infinite for a continuum."""
+        if isinstance(value, str) and value == games.INFINITE:
+            return math.inf
+        is_word = value is None or isinstance(value, bool)
+        count = np.zeros(1) if is_word else self.array(key, value)
+        whole = as_whole(count.item()) if count.size == 1 else None
+        if whole is None or whole < 1:
+            raise bad_value(key, value, "must be a whole number from 1 up, or infinite")
+        return float(whole)
 
     def array(self, key: str, value: Any) -> Array:
         return np.asarray(read_formula(key, value, self.scope).value)
@@ -159,8 +183,8 @@ class Reader:
             array = np.diag(array) if self.is_diagonal(key, value) else array[:, None]
         if rows not in (0, array.shape[0]) or columns not in (0, array.shape[1]):
             wanted = f"{rows or 'any'} × {columns or 'any'}"
-            found = spell_shape(array.shape)
-            raise bad_value(key, value, f"is {found} but must be {wanted}; write it as rows")
+            shape = spell_shape(array.shape)
+            raise bad_value(key, value, f"is {shape} but must be {wanted}; write it as rows")
         return array
 
     def is_diagonal(self, key: str, value: Any) -> bool:
@@ -168,17 +192,17 @@ class Reader:
         written = self._written.get(value.strip(), value) if isinstance(value, str) else value
         return self.array(key, value).ndim == 1 and not is_matlab(written)
 
-    def initial_law(self, key: str, law: games.Initial, dim: int) -> initial.InitialLaw:
+    def initial_law(self, key: str, section: games.Initial, dim: int) -> initial.InitialLaw:
         """Reads the distribution of `dim` initial states from the section at `key`."""
-        kind = law.distribution
-        given = {name for name, value in law if value is not None} - {"distribution"}
+        kind = section.distribution
+        given = {name for name, value in section if value is not None} - {"distribution"}
         if stray := sorted(given - _INITIAL_KEYS[kind]):
             owner = next(name for name, keys in _INITIAL_KEYS.items() if stray[0] in keys)
             problem = f"is not a key of the {kind} law; remove it, or set distribution: {owner}"
-            raise bad_value(f"{key}.{stray[0]}", getattr(law, stray[0]), problem)
+            raise bad_value(f"{key}.{stray[0]}", getattr(section, stray[0]), problem)
 
         def vector(name: str) -> Array:
-            return self.vector(f"{key}.{name}", getattr(law, name) if name in given else 0, dim)
+            return self.vector(f"{key}.{name}", getattr(section, name) if name in given else 0, dim)
 
         if kind == "point":
             return initial.point(vector("value"))
@@ -186,10 +210,10 @@ class Reader:
             if ("std" in given) == ("covariance" in given):
                 raise InputError(f"{key}: a normal law needs either std or covariance")
             if "covariance" in given:
-                covariance = self._covariance(f"{key}.covariance", law.covariance, dim)
+                covariance = self._covariance(f"{key}.covariance", section.covariance, dim)
                 return initial.normal(vector("mean"), covariance)
             if (vector("std") < 0).any():
-                raise bad_value(f"{key}.std", law.std, "must not be negative")
+                raise bad_value(f"{key}.std", section.std, "must not be negative")
             return initial.normal(vector("mean"), np.diag(vector("std") ** 2))
         if given != _INITIAL_KEYS[kind]:
             raise InputError(
@@ -197,9 +221,9 @@ class Reader:
             )
         if kind == "uniform":
             if (vector("low") > vector("high")).any():
-                raise bad_value(f"{key}.low", law.low, "must not be above high")
+                raise bad_value(f"{key}.low", section.low, "must not be above high")
             return initial.uniform(vector("low"), vector("high"))
-        values = self.array(f"{key}.values", law.values)
+        values = self.array(f"{key}.values", section.values)
         values = values.reshape(-1, 1) if values.ndim < 2 else values
         if values.shape[1] != dim:
             raise InputError(f"{key}: states have {values.shape[1]} components, not {dim}")

@@ -47,6 +47,15 @@ def total_size(variables: Variables) -> int:
     return sum(formula.size for formula in variables.values())
 
 
+def places_of(variables: Variables, start: int = 0) -> Places:
+    """Returns the position of each of the `variables`, if they are stacked from `start` on."""
+    places: Places = {}
+    for name, symbol in variables.items():
+        places[name] = slice(start, start + symbol.size) if symbol.shape else start
+        start += symbol.size
+    return places
+
+
 def components(places: Places) -> list[str]:
     """Lists the name of each scalar component, in order.
 

@@ -7,11 +7,14 @@ between the two asks that object.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import bad_value
+from mfg_tf.language.formulas import TIME, VARIANCES, Formula, constant, variable
+from mfg_tf.model import rules
 
 _TIME_TOLERANCE = 1e-9
 """A time may lie outside the game by this fraction of the horizon, to allow for rounding."""
@@ -26,6 +29,27 @@ class Horizon(ABC):
     @property
     def is_infinite(self) -> bool:
         return self.end == math.inf
+
+    @property
+    @abstractmethod
+    def varying_until(self) -> float:
+        """The time up to which the game's coefficients may change, which is 0 if they may not."""
+
+    @abstractmethod
+    def time_argument(self) -> Formula:
+        """Returns the t that a user's Python function is given."""
+
+    @abstractmethod
+    def check_time_dependence(self, key: str, value: Any) -> None:
+        """Refuses the config's entry at `key`, which depends on t, if no formula may."""
+
+    @abstractmethod
+    def check_terminal_cost(self, key: str, value: Any) -> None:
+        """Refuses the terminal cost at `key` if the game never ends."""
+
+    @abstractmethod
+    def check_variances(self, key: str, incentive: Formula) -> None:
+        """Refuses a term that affects a choice, if it depends on a variance and no term may."""
 
     @abstractmethod
     def weights(self, times: Array, widths: Array, discount: float) -> Array:
@@ -54,6 +78,22 @@ class Horizon(ABC):
 
 class FiniteHorizon(Horizon):
     """A game that ends at a given time, when the terminal cost is paid."""
+
+    @property
+    def varying_until(self) -> float:
+        return self.end
+
+    def time_argument(self) -> Formula:
+        return variable("t", TIME)
+
+    def check_time_dependence(self, key: str, value: Any) -> None:
+        pass
+
+    def check_terminal_cost(self, key: str, value: Any) -> None:
+        pass
+
+    def check_variances(self, key: str, incentive: Formula) -> None:
+        pass
 
     def weights(self, times: Array, widths: Array, discount: float) -> Array:
         return np.asarray(widths * np.exp(-discount * times))
@@ -88,6 +128,23 @@ class InfiniteHorizon(Horizon):
     """
 
     end: float = math.inf
+
+    @property
+    def varying_until(self) -> float:
+        return 0.0
+
+    def time_argument(self) -> Formula:
+        return constant(0)
+
+    def check_time_dependence(self, key: str, value: Any) -> None:
+        raise bad_value(key, value, f"t {rules.NO_TIME_IF_HORIZON_IS_INFINITE}")
+
+    def check_terminal_cost(self, key: str, value: Any) -> None:
+        problem = "there is no end when the horizon is infinite; remove it, or give a horizon"
+        raise bad_value(key, value, problem)
+
+    def check_variances(self, key: str, incentive: Formula) -> None:
+        rules.forbid(key, incentive, {VARIANCES}, rules.STATIONARY_SPREAD)
 
     def weights(self, times: Array, widths: Array, discount: float) -> Array:
         """Returns weights on a window that also account for all the times after it.
@@ -124,8 +181,3 @@ class InfiniteHorizon(Horizon):
 
     def __str__(self) -> str:
         return "infinite"
-
-
-def horizon_at(end: float) -> Horizon:
-    """Returns the horizon of a game that ends at this time, which may be infinite."""
-    return InfiniteHorizon() if end == math.inf else FiniteHorizon(end)

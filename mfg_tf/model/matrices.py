@@ -23,7 +23,6 @@ from mfg_tf.language.formulas import Formula, constant, variable
 from mfg_tf.language.syntax import Syntax
 from mfg_tf.model.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
 from mfg_tf.model.game import Model, Motion, Names, Payoff, Population, Symbols, components
-from mfg_tf.model.horizon import FiniteHorizon
 from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.slips import check_unread
 
@@ -33,33 +32,34 @@ only once the game has been reduced."""
 
 
 class _Term(NamedTuple):
-    """The vector `matrix` x + `coupling`. `key` is the coupling's, or empty if that is 0."""
+    """The vector `matrix` x + `mean_field`. `key` is the latter's, or empty if that is 0."""
 
     key: str
     matrix: Array
-    coupling: Formula
+    mean_field: Formula
 
 
 def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
     """Reads and checks `game`. `syntax` has the trees of any texts that are already parsed."""
-    read, dim = _reader(game, syntax), game.dim
+    read = _reader(game, syntax)
+    dim = game.dim
     B = read.matrix("game.drift.control", game.drift.control, dim, rows=dim)
     sigma, epsilon = read.size("game.sigma", game.sigma), read.size("game.epsilon", game.epsilon)
-    initial, controls = read.initial_law("game.initial", game.initial, dim), B.shape[1]
+    initial = read.initial_law("game.initial", game.initial, dim)
+    controls = B.shape[1]
     x, m = variable("x", formulas.STATES, (dim,)), variable("m", formulas.MEANS, (dim,))
     alpha = variable("alpha", formulas.CONTROLS, (controls,))
     mean_alpha = variable("E[alpha]", formulas.MEAN_CONTROLS, (controls,))
     dB = variable("dB", formulas.PRIVATE_NOISE, (dim,))
     dW = variable("dW", formulas.COMMON_NOISE, (dim,))
-    unit = max(sigma, epsilon) * read.horizon**0.5 or float(np.abs(initial.mean).max()) or 1.0
     sizes = {"drift": dim, "control_offset": controls, "running_cost": 0, "terminal_cost": 0}
-    terms = [_term(game, read, m, unit, name, rows) for name, rows in sizes.items()]
+    terms = [_term(game, read, m, name, rows) for name, rows in sizes.items()]
     drift, offset, running, terminal = terms
     if not B.any():
         raise bad_value("game.drift.control", game.drift.control, "the control must move the state")
 
     def half_square(term: _Term, shift: Formula | None = None) -> Formula:
-        inside = tensors.plus(_applied(term.matrix, x), term.coupling)
+        inside = tensors.plus(_applied(term.matrix, x), term.mean_field)
         square = tensors.elementwise("square", tensors.plus(shift, inside) if shift else inside)
         return tensors.times(constant(0.5), tensors.summed(square))
 
@@ -68,15 +68,16 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
     final = half_square(terminal)
     costs = Payoff(key, rate, rate), Payoff(terminal.key or "game.terminal_cost", final, final)
     velocity = tensors.plus(
-        tensors.plus(_applied(drift.matrix, x), _applied(B, alpha)), drift.coupling
+        tensors.plus(_applied(drift.matrix, x), _applied(B, alpha)), drift.mean_field
     )
     private, common = _applied(sigma * np.eye(1), dB), _applied(epsilon * np.eye(1), dW)
     change = tensors.times(velocity, variable("dt", formulas.DT))
     change = tensors.plus(tensors.plus(change, private), common)
     motion = Motion(drift.key or "game.drift", velocity, private, common, change)
-    own, place = ({"x": x}, {"alpha": alpha}), [slice(0, n) if n > 1 else 0 for n in B.shape]
+    own = {"x": x}, {"alpha": alpha}
+    place = [slice(0, n) if n > 1 else 0 for n in B.shape]  # One component is named as a number.
     model = Model(
-        horizon=FiniteHorizon(read.horizon),
+        horizon=read.horizon,
         initial=initial,
         symbols=Symbols(*own, {}, {"x": m}, {"alpha": mean_alpha}, {}, {"dB": dB}, {"dW": dW}),
         names=Names({"x": place[0]}, {"alpha": place[1]}, {}, {}),
@@ -91,16 +92,13 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
         allows_scalar_gain=all(compact(term.matrix).size == 1 for term in terms),
         python_terms=tuple(
             function
-            for function in (term.coupling.function for term in terms)
+            for function in (term.mean_field.function for term in terms)
             if isinstance(function, PythonTerm)
         ),
     )
     check_unread(game, read)
     if game.black_box is None or game.black_box is False:
         return model
-    if game.objective == "social":
-        need = "needs the costs' derivatives in the mean, which a black box hides; remove one"
-        raise bad_value("game.objective", "social", need)
     is_used = [bool(term.key or term.matrix.any()) for term in terms]
     is_plain = np.array_equal(B, np.eye(dim)) and not any(is_used[:2])
     return _with_box(model, game.black_box, is_plain, has_costs=any(is_used[2:]))
@@ -114,18 +112,17 @@ def _reader(game: Game, syntax: Mapping[str, Syntax]) -> Reader:
     return Reader(game, dict.fromkeys(("m", "t"), "has a meaning only in a mean_field"), syntax)
 
 
-def _term(game: Game, read: Reader, m: Formula, unit: float, name: str, rows: int) -> _Term:
-    """Reads the section `name` of the game. It must have so many `rows`, unless that is 0.
-
-    `unit` is the typical size of the mean, by which a Python coupling's differences are scaled.
-    """
+def _term(game: Game, read: Reader, m: Formula, name: str, rows: int) -> _Term:
+    """Reads the section `name` of the game. It must have so many `rows`, unless that is 0."""
     term, key, dim = getattr(game, name), f"game.{name}.mean_field", game.dim
     matrix = read.matrix(f"game.{name}.state", term.state, dim, rows, dim)
+    time = variable("t", formulas.TIME)
     if isinstance(term.mean_field, UserFunction):
-        return _Term(key, matrix, PythonTerm(key, len(matrix), term.mean_field, unit).of(m))
+        function = PythonTerm(key, len(matrix), term.mean_field)
+        return _Term(key, matrix, function.of(time, m))
     scope = read.scope.copy()
     scope.define("m", m)
-    scope.define("t", variable("t", formulas.TIME))
+    scope.define("t", time)
     formula = read_formula(key, term.mean_field, scope, '{python: "module:function"}')
     if name == "terminal_cost":
         check_rows_at_horizon(key, term.mean_field, formula, scope)
@@ -135,11 +132,11 @@ def _term(game: Game, read: Reader, m: Formula, unit: float, name: str, rows: in
         forbid_dashes(key, term.mean_field)
         problem = f"has the shape {list(formula.shape)}; give it {len(matrix)} component(s)"
         raise bad_value(key, term.mean_field, problem)
-    return _Term(key * (not formula.is_zero), matrix, tensors.stretched(formula, (len(matrix),)))
+    return _Term("" if formula.is_zero else key, matrix, tensors.stretched(formula, (len(matrix),)))
 
 
 def _applied(matrix: Array, vector: Formula) -> Formula:
-    """The product `matrix` @ `vector`. A multiple of the identity is applied as a number."""
+    """Returns `matrix` @ `vector`. A multiple of the identity is applied as a number."""
     small = compact(matrix)
     is_number = small.size == 1
     if not matrix.any():
@@ -150,7 +147,7 @@ def _applied(matrix: Array, vector: Formula) -> Formula:
 
 
 def _with_box(model: Model, box: Any, is_plain: bool, has_costs: bool) -> Model:
-    """The `model` with its costs behind a black box, which needs the plain dynamics dx = α dt."""
+    """Hides the costs behind a black box. The game must be *plain*: its drift is its control."""
     key = "game.black_box"
     if not is_plain:
         raise bad_value(key, box, "cannot go with drift or control_offset; remove them")

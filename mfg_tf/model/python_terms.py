@@ -1,8 +1,9 @@
-"""Wraps a coupling that a user has written in Python as a node of a formula.
+"""Wraps a user's Python function of time and the population's mean as a node of a formula.
 
-The user's function maps a time t and a batch of population means m `[n, dim]` to values
-`[n, size]`, in NumPy. The wrapper checks what it returns, lets a TensorFlow graph call it through
-`tf.numpy_function`, and differentiates it by central finite differences.
+It is a `mean_field` of a game as matrices, or an entry of `game.definitions`. The function maps a
+time t and a batch of population means m `[n, dim]` to values `[n, size]`, in NumPy. The wrapper
+checks what it returns, lets a TensorFlow graph call it through `tf.numpy_function`, and
+differentiates it by central finite differences.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,12 @@ import numpy as np
 from mfg_tf.base.arrays import Array, Tensor, broadcast, is_numpy
 from mfg_tf.base.errors import InputError, Undefined
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.language.formulas import PYTHON, TIME, Formula, combine, variable
+from mfg_tf.language.formulas import PYTHON, Formula, combine
+from mfg_tf.model import rules
 from mfg_tf.model.vectors import check_finite, format_point
+
+_OTHER_TIMES = (0.37, 1.0, 7.0, 1000.0)
+"""Where a function must not depend on time, it is compared at these times with its value at 0."""
 
 
 class HostCall:
@@ -44,28 +49,38 @@ class HostCall:
 
 
 class PythonTerm:
-    """A user's coupling, which is at `key` in the config and has `size` components.
+    """A user's function, which is at `key` in the config and has `size` components.
 
-    It maps `times [steps]` and `means [steps, paths, dim]` to `[steps, paths, size]`, and checks
-    that the values are real and finite. `unit` is a typical distance in m over which the function's
-    slope changes, and sets the step of its finite differences.
+    It maps `times [steps or 1]` and `means [steps, paths, dim]` to `[steps, paths, size]`, and
+    checks that the values are real and finite.
     """
 
-    def __init__(self, key: str, size: int, source: UserFunction, unit: float) -> None:
+    unit: float = 1.0
+    """A typical distance in m over which the function's slope changes. It sets the step of the
+    finite differences, and is measured once the whole game has been read."""
+
+    def __init__(self, key: str, size: int, source: UserFunction) -> None:
         self.key = key
         self.size = size
         self.source = source
-        self.unit = unit
         self.host = HostCall()
+        self._needs_time_check = False
 
-    def of(self, mean: Formula) -> Formula:
-        """Returns the formula that applies this function to t and `mean`."""
-        return combine(PYTHON, (self.size,), self, variable("t", TIME), mean)
+    def __str__(self) -> str:
+        return str(self.source)
+
+    def of(self, time: Formula, mean: Formula) -> Formula:
+        """Returns the formula that applies this function to `time` and `mean`.
+
+        If the `time` is a constant, the function must not depend on it. Its first call checks that.
+        """
+        self._needs_time_check = time.value is not None
+        return combine(PYTHON, (self.size,), self, time, mean)
 
     def __call__(self, times: Tensor, means: Tensor) -> Tensor:
         if not is_numpy(means):
             return self.host(self, [times, means], [*means.shape[:2], self.size])
-        times = np.ravel(times).astype(float)
+        times = np.broadcast_to(np.ravel(times).astype(float), len(means))
         means = np.asarray(means, float)
         function = self.source.load()
         with np.errstate(all="ignore"):
@@ -76,7 +91,22 @@ class PythonTerm:
                 ]
             )
         check_finite([self.key] * self.size, values, times, means)
+        if self._needs_time_check and np.isfinite(values[0]).any():
+            self._check_constant_in_time(function, means[0], values[0])
         return values
+
+    def _check_constant_in_time(
+        self, function: Callable[..., Array], means: Array, values: Array
+    ) -> None:
+        for time in _OTHER_TIMES:
+            with np.errstate(all="ignore"):
+                later = self._call(function, time, means)
+            if not np.allclose(later, values, rtol=1e-12, atol=0, equal_nan=True):
+                raise InputError(
+                    f"{self.key}: {self.source} has other values at t = {time:g} than at 0, and t "
+                    f"{rules.NO_TIME_IF_HORIZON_IS_INFINITE}"
+                )
+        self._needs_time_check = False
 
     def pull_back(self, times: Tensor, means: Tensor, weights: Tensor) -> Tensor:
         """Returns the vector-Jacobian product (∂term/∂m)ᵀ `weights`, by central differences.
@@ -110,12 +140,19 @@ class PythonTerm:
             values = values[:, None]
         if values.shape != expected_shape or values.dtype.kind not in "biuf":
             problem = f"returned {values.dtype} of shape {values.shape}, not real {expected_shape},"
+            is_resized = (
+                values.ndim == 2 and len(values) == len(means) and values.shape[1] != self.size
+            )
+            if is_resized and self.key.startswith("game.definitions."):
+                raise self._error(
+                    problem, time, means, f", or have size: {values.shape[1]} beside it"
+                )
             raise self._error(problem, time, means)
         return values.astype(float)
 
-    def _error(self, problem: str, time: float, means: Array) -> Undefined:
+    def _error(self, problem: str, time: float, means: Array, advice: str = "") -> Undefined:
         return Undefined(
             f"{self.key}: {self.source} {problem} at t = {time:.4g} on means that begin with "
             f"{format_point(means[0])}; it must map (t, m [n, {means.shape[1]}]) "
-            f"to [n, {self.size}]"
+            f"to [n, {self.size}]{advice}"
         )

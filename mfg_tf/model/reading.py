@@ -9,7 +9,6 @@ Nothing here asks whether the game is linear-quadratic, or how it will be solved
 """
 
 import contextlib
-import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -23,9 +22,10 @@ from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations, Game, PopulationSection, has_reward, is_zero
 from mfg_tf.config.labels import texts_in
-from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution, matrix_of
 from mfg_tf.language.dates import NO_FORECAST, Dates, advice_on_forecast
 from mfg_tf.language.formulas import (
+    COMMON_NOISE,
     CONTROLS,
     DIFFERENTIALS,
     MEAN_CONTROLS,
@@ -35,18 +35,37 @@ from mfg_tf.language.formulas import (
     TIME,
     VARIANCES,
     Formula,
+    Quote,
     constant,
     variable,
 )
 from mfg_tf.language.spelling import spell
 from mfg_tf.language.syntax import Syntax
-from mfg_tf.language.tensors import elementwise, index, plus, stretched, summed, times, zeros
+from mfg_tf.language.tensors import (
+    concatenate,
+    elementwise,
+    index,
+    plus,
+    stretched,
+    summed,
+    times,
+    zeros,
+)
 from mfg_tf.model import rules, slips
 from mfg_tf.model.declarations import Declarations, Members, forbid_others
 from mfg_tf.model.entries import check_rows_at_horizon, forbid_dashes, read_formula
-from mfg_tf.model.game import Model, Motion, Payoff, Population, Variables, components, total_size
-from mfg_tf.model.horizon import horizon_at
+from mfg_tf.model.game import (
+    Model,
+    Motion,
+    Payoff,
+    Population,
+    Variables,
+    components,
+    places_of,
+    total_size,
+)
 from mfg_tf.model.matrices import read_matrices
+from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.regimes import switched_parameters
 from mfg_tf.model.vectors import KeyedFormulas
 
@@ -71,8 +90,30 @@ def rebound(model: Model, game: Game | Equations) -> Model:
 
 def _read(game: Game | Equations, syntax: Mapping[str, Syntax]) -> Model:
     if isinstance(game, Equations):
-        return _EquationReader(game, syntax).model()
-    return read_matrices(game, syntax)
+        model = _EquationReader(game, syntax).model()
+    else:
+        model = read_matrices(game, syntax)
+    for term in model.python_terms:
+        term.unit = _typical_distance(model)
+    return model
+
+
+def _typical_distance(model: Model) -> float:
+    """Estimates how far the mean moves, from the constant volatilities, or else from its start."""
+    sizes = {
+        PRIVATE_NOISE: total_size(model.symbols.private_noises),
+        COMMON_NOISE: total_size(model.symbols.common_noises),
+    }
+    volatility = 0.0
+    for motion in model.motions.values():
+        for noise, (source, size) in zip(
+            (motion.private_noise, motion.common_noise), sizes.items(), strict=True
+        ):
+            if noise.reads == {source}:
+                loadings = matrix_of(concatenate([noise]), {source: size}, np.zeros(1))
+                volatility = max(volatility, float(np.abs(loadings).max()))
+    duration = model.horizon.varying_until or 1.0
+    return volatility * duration**0.5 or float(np.abs(model.initial.mean).max()) or 1.0
 
 
 class _EquationReader:
@@ -81,8 +122,10 @@ class _EquationReader:
     def __init__(self, game: Equations, syntax: Mapping[str, Syntax]) -> None:
         self.names = names = Declarations(game, syntax)
         self._discount = slips.discount_rate(game, names.read)
-        self.horizon = slips.checked_horizon(game, names.read.horizon)
-        self.moments, self.game = MomentOperators(names), game
+        self.game = game
+        self.horizon = names.read.horizon
+        self.moments = _MomentOperators(names)
+        self._python_terms: dict[str, PythonTerm] = {}
         _check_length(game, names.sections.values())
         self._by_differential = Sorter(DIFFERENTIALS, 1)
         private, common = names.private_noises.values(), names.common_noises.values()
@@ -105,14 +148,15 @@ class _EquationReader:
         slips.require_horizon(game)
         slips.check_unread(game, names.read)
         if game.is_discrete_time:
-            slips.warn_of_derivatives(game, model.motions, names.visible)
+            slips.warn_of_derivatives(game, model, names.visible)
         return model
 
     def _regime(self, parameters: Variables, has_unit_rates: bool = False) -> Model:
         """Reads the equations and costs, with these values of the parameters that switch."""
         game, names = self.game, self.names
         noises = names.private_noises | names.common_noises
-        self._dates, self._scope = Dates(names.coordinates, noises), names.read.scope.copy()
+        self._dates = Dates(names.coordinates, noises)
+        self._scope = names.read.scope.copy()
         self._time_dependent: list[tuple[str, Any]] = []
         for name, value in parameters.items():
             self._scope.define(name, value)
@@ -129,16 +173,11 @@ class _EquationReader:
         self._dates.subject = None
         populations = list(map(self._population, game.populations or [""], names.members))
         clearing = _clearing(game.clearing, total_size(names.prices), self._read)
-        self._forbid_time()
+        self._check_time_dependence()
         places = names.places()
-        noise_places = {
-            name.removeprefix("" if game.is_discrete_time else "d"): slice(0, noise.size)
-            if noise.shape
-            else 0
-            for name, noise in names.common_noises.items()
-        }
+        prefix_length = 0 if game.is_discrete_time else len("d")
         return Model(
-            horizon=horizon_at(self.horizon),
+            horizon=self.horizon,
             initial=names.initial,
             symbols=names.symbols,
             names=places,
@@ -156,15 +195,21 @@ class _EquationReader:
                 [rates.get(name, 0.0) for name, noise in noises.items() for _ in range(noise.size)]
             ),
             jump_names=tuple(names.jumps),
+            python_terms=tuple(self._python_terms.values()),
             mean_labels=components(places.states | places.factors),
-            noise_labels=components(noise_places),
+            noise_labels=[
+                label[prefix_length:] for label in components(places_of(names.common_noises))
+            ],
             syntax=self._scope.syntax,
         )
 
-    def _forbid_time(self) -> None:
-        """Refuses t under an infinite horizon. It waits for the costs, which may be discounting."""
-        if self._time_dependent and self.horizon == math.inf:
-            raise bad_value(*self._time_dependent[0], f"t {slips.NO_TIME_IF_HORIZON_IS_INFINITE}")
+    def _check_time_dependence(self) -> None:
+        """Refuses a formula of t, if the horizon allows none.
+
+        This waits until a cost has been read, since a t that only discounts it gets better advice.
+        """
+        if self._time_dependent:
+            self.horizon.check_time_dependence(*self._time_dependent[0])
 
     def _rate(self, key: str, value: Any) -> float:
         forbid_dashes(key, value)
@@ -180,17 +225,20 @@ class _EquationReader:
         """
         game, names, moments, scope = self.game, self.names, self.moments, self._scope
         scope.advice = "declare it as a parameter, a state, a control, a factor or a noise"
-        scope.withheld, scope.player_counts = {}, names.player_counts()
+        scope.withheld = {}
+        scope.player_counts = names.player_counts()
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
         noises = names.private_noises | names.common_noises
         if names.is_discrete_time:
             scope.dates = self._dates
             reasons = {
-                f"d{name}": slips.NO_DIFFERENTIAL_IN_DISCRETE_TIME
+                f"d{name}": rules.NO_DIFFERENTIAL_IN_DISCRETE_TIME
                 for name in noises | names.coordinates
             }
         else:
-            reasons = {k[1:]: f"is a noise, which enters as {k} in the dynamics" for k in noises}
+            reasons = {
+                name[1:]: f"is a noise, which enters as {name} in the dynamics" for name in noises
+            }
             early = "can be used only in an equation below its own"
             reasons |= {f"d{name}": early for name in names.coordinates}
         for name in reasons.keys() - names.owners.keys() - {"T"}:
@@ -204,13 +252,15 @@ class _EquationReader:
             mean = times(constant(rate), constant(1) if names.is_discrete_time else names.dt)
             scope.define(name, elementwise("add", mean, times(constant(rate**0.5), noises[name])))
         if names.is_discrete_time:
-            scope.withhold("dt", slips.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
-        if self.horizon == math.inf and "T" not in names.owners:
-            scope.withhold("T", slips.NO_TIME_IF_HORIZON_IS_INFINITE)
+            scope.withhold("dt", rules.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
+        if "T" not in scope.known and "T" not in names.owners:
+            scope.withhold("T", rules.NO_TIME_IF_HORIZON_IS_INFINITE)
 
     def _read(self, key: str, value: Any) -> Formula:
-        if isinstance(value, UserFunction):
-            raise bad_value(key, value, "Python needs a game written as matrices; write a formula")
+        """Reads one formula, and notes whether it depends on t."""
+        if _python_entry(value):
+            problem = "give the Python function a name under game.definitions, and use that name"
+            raise bad_value(key, value, problem)
         if isinstance(value, dict | None):
             raise bad_value(key, value, "in a game written as equations, write one formula")
         formula = read_formula(key, value, self._scope)
@@ -222,13 +272,30 @@ class _EquationReader:
         key = f"game.definitions.{name}"
         if isinstance(value, list) and len(value) == 1:
             forbid_dashes(key, value)
-        formula = self._read(key, value)
+        entry = _python_entry(value)
+        formula = self._python_call(key, entry) if entry else self._read(key, value)
         self._scope.define(name, formula)
         return formula
 
+    def _python_call(self, key: str, entry: dict[str, Any]) -> Formula:
+        """Applies a Python function to t and the means. It is a number, unless it has a `size`."""
+        function = entry["python"]
+        if not isinstance(function, UserFunction) or entry.keys() - {"python", "size"}:
+            problem = 'write {python: "module:function"}, with size: n beside it for a vector'
+            raise bad_value(key, entry, problem)
+        size = self.names.size(f"{key}.size", entry.get("size", 1))
+        if size > limits.DIMENSION:
+            raise bad_value(f"{key}.size", size, f"is over the limit of {limits.DIMENSION:,}")
+        term = self._python_terms.setdefault(key, PythonTerm(key, size, function))
+        means = concatenate([*self.names.state_means.values(), *self.names.factors.values()])
+        call = term.of(self.horizon.time_argument(), means)
+        call.quote = Quote(key, str(function))
+        return call if "size" in entry else index(call, (0,))
+
     def _right_side(self, key: str, name: str, value: Any) -> Formula:
-        """The equation of the state or factor `name`, which may be one number for a vector."""
-        shape, self._dates.subject = self.names.visible[name].shape, name
+        """Reads the equation of the state or factor `name`. One number may serve a vector."""
+        shape = self.names.visible[name].shape
+        self._dates.subject = name
         if isinstance(value, list) and (len(value),) != shape:
             forbid_dashes(key, value)
         change = self._read(key, value)
@@ -241,7 +308,7 @@ class _EquationReader:
         return change
 
     def _change(self, key: str, name: str, right_side: Formula) -> Formula:
-        """The change in a state or factor, each of whose terms has one differential."""
+        """Returns the change in a state or factor, each of whose terms has one differential."""
         own = self.names.visible[name]
         shape = own.shape
         rule = rules.ONE_NOISE if self.names.is_discrete_time else rules.ONE_DIFFERENTIAL
@@ -262,8 +329,9 @@ class _EquationReader:
         return with_differential
 
     def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
-        """The `entry` of the dynamics in the section `prefix`, split into drifts and noises."""
-        key, name = f"{prefix}.dynamics.{entry}", self.names.subject(entry)
+        """Splits the `entry` of the dynamics in the section `prefix` into a drift and noises."""
+        key = f"{prefix}.dynamics.{entry}"
+        name = self.names.subject(entry)
         assert name is not None
         right_side = self._right_side(key, name, value)
         change = self._change(key, name, right_side)
@@ -291,13 +359,8 @@ class _EquationReader:
 
     def _payoff(self, members: Members, when: str) -> Payoff:
         """Reads the `running` or the `terminal` cost and reward."""
-        section = self.names.sections[members.key]
-        cost, reward = (
-            None
-            if is_zero(getattr(section, entry))
-            else self._payment(members, entry, getattr(section, entry))
-            for entry in (f"{when}_cost", f"{when}_reward")
-        )
+        cost = self._payment(members, f"{when}_cost")
+        reward = self._payment(members, f"{when}_reward")
         if not reward:
             cost = cost or zeros(())
             return Payoff(f"{members.key}.{when}_cost", cost, cost)
@@ -308,12 +371,15 @@ class _EquationReader:
             is_reward=True,
         )
 
-    def _payment(self, members: Members, entry: str, value: Any) -> Formula:
-        """Reads and checks a cost or a reward, such as the `entry` `terminal_reward`."""
-        key, is_terminal = f"{members.key}.{entry}", entry.startswith("terminal")
-        if is_terminal and self.horizon == math.inf:
-            problem = "there is no end when the horizon is infinite; remove it, or give a horizon"
-            raise bad_value(key, value, problem)
+    def _payment(self, members: Members, entry: str) -> Formula | None:
+        """Reads and checks a cost or a reward, such as the `entry` `terminal_reward`, if given."""
+        key = f"{members.key}.{entry}"
+        value = getattr(self.names.sections[members.key], entry)
+        if is_zero(value):
+            return None
+        is_terminal = entry.startswith("terminal")
+        if is_terminal:
+            self.horizon.check_terminal_cost(key, value)
         forbid_dashes(key, value)
         paid = self._read(key, value)
         if paid.size > 1:
@@ -325,13 +391,20 @@ class _EquationReader:
             slips.check_terminal_cost(self.game, key, value)
         elif TIME in paid.reads:
             slips.check_running_cost(self.game, key, value, paid, self.names.read, self._discount)
-            self._forbid_time()
+            self._check_time_dependence()
         rule = rules.NO_NOISE if self.names.is_discrete_time else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)
         forbid_others(key, paid, members, self.names.members)
         if is_terminal:
             rules.forbid(key, paid, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
         return paid
+
+
+def _python_entry(value: Any) -> dict[str, Any] | None:
+    """Returns an entry that names a Python function as a table, and None for any other entry."""
+    if isinstance(value, UserFunction):
+        return {"python": value}
+    return value if isinstance(value, dict) and "python" in value else None
 
 
 def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
@@ -350,7 +423,7 @@ def _check_length(game: Equations, sections: Iterable[Equations | PopulationSect
 
 
 def sides_of(equation: str) -> list[str]:
-    """The texts on either side of the equals sign, which may be written as == if it is alone.
+    """Splits an equation at its equals sign, which may be written as == if it is alone.
 
     >>> sides_of("E[u] = where(t == 1, 2, 0)"), sides_of("E[u]==1"), sides_of("E[u] <= 1")
     (['E[u]', 'where(t == 1, 2, 0)'], ['E[u]', '1'], ['E[u] <= 1'])
@@ -360,7 +433,7 @@ def sides_of(equation: str) -> list[str]:
 
 
 def equations_in(clearing: Any) -> list[Any]:
-    """The entries of `game.clearing`, which may be a single equation with no list round it."""
+    """Lists the entries of `game.clearing`, which may be one equation with no list round it."""
     if isinstance(clearing, list):
         return clearing
     return [] if clearing is None else [clearing]
@@ -383,7 +456,7 @@ def _clearing(clearing: Any, prices: int, read: Callable[[str, Any], Formula]) -
 
 
 def _excess_demand(equation: Any, read: Callable[[str, Any], Formula]) -> Formula:
-    """The left side of a clearing equation less its right side."""
+    """Returns the left side of a clearing equation less its right side."""
     sides = sides_of(equation) if isinstance(equation, str) else []
     if len(sides) != 2 or not all(sides):
         raise bad_value(
@@ -392,9 +465,9 @@ def _excess_demand(equation: Any, read: Callable[[str, Any], Formula]) -> Formul
     left, right = (read(_CLEARING, side) for side in sides)
     shapes = {side.shape for side in (left, right) if side.size > 1}
     if len(shapes) > 1 or max(len(left.shape), len(right.shape)) > 1:
-        found = f"{list(left.shape)} and {list(right.shape)}"
+        both = f"{list(left.shape)} and {list(right.shape)}"
         raise bad_value(
-            _CLEARING, equation, f"its sides have the shapes {found}; write them as vectors"
+            _CLEARING, equation, f"its sides have the shapes {both}; write them as vectors"
         )
     difference = elementwise("subtract", left, right)
     rules.forbid(_CLEARING, difference, OWN | DIFFERENTIALS, rules.COMMON_CLEARING)
@@ -403,8 +476,13 @@ def _excess_demand(equation: Any, read: Callable[[str, Any], Formula]) -> Formul
     return difference
 
 
-class MomentOperators:
-    """The three operators for one game, and the variances that its formulas have asked for."""
+class _MomentOperators:
+    """The operators E, Var and Std: the population's moments, given the common noise.
+
+    Their argument must be linear in a player's own states and controls. So E[…] is the argument
+    with each of those replaced by its mean. A variance is known only once the game is solved, so
+    until then it is a variable of the formulas.
+    """
 
     def __init__(self, names: Declarations) -> None:
         self._at_means = names.symbols.at_means()

@@ -1,6 +1,10 @@
-"""A common Markov chain, and the values that it gives to some parameters."""
+"""Reads `game.regimes`: a Markov chain that all players see, and the parameters that it switches.
 
-from typing import Any, NamedTuple
+The chain is given by its generator in continuous time, whose rows sum to 0, and by its transition
+matrix in discrete time, whose rows sum to 1. Row i describes leaving regime i.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -17,21 +21,17 @@ SWITCHED = "differs between regimes, so only equations, costs, definitions and j
 _ROUNDING = 1e-6
 """How far a row's sum may be off. It admits float32, and numbers printed with seven digits."""
 _MOST_SHOWN = 6
+"""The most regimes whose whole matrix a message spells out."""
 
 
-class Switched(NamedTuple):
-    """The game's Markov chain, if it has one, and the parameters that it switches."""
+def switched_parameters(game: Equations, read: Reader) -> tuple[Chain | None, list[Variables]]:
+    """Returns the game's chain, and the values of the switched parameters in each regime.
 
-    chain: Chain | None
-    values: list[Variables]
-    """The switched parameters in each regime. With no chain it is one empty table."""
-
-
-def switched_parameters(game: Equations, read: Reader) -> Switched:
-    """Reads and checks `game.regimes`."""
+    A game with no chain has one regime, in which nothing is switched.
+    """
     section = game.regimes
     if section is None:
-        return Switched(None, [{}])
+        return None, [{}]
     names = _names(section.names)
     first = names[0] if section.initial is None else str(section.initial).strip()
     if first not in names:
@@ -41,8 +41,10 @@ def switched_parameters(game: Equations, read: Reader) -> Switched:
         name: _values(f"{KEY}.parameters.{name}", value, len(names), read)
         for name, value in section.parameters.items()
     }
-    values = [{k: constant(table[i]) for k, table in tables.items()} for i in range(len(names))]
-    return Switched(Chain(names, _generator(game, names, read), names.index(first)), values)
+    values = [
+        {name: constant(table[i]) for name, table in tables.items()} for i in range(len(names))
+    ]
+    return Chain(names, _generator(game, names, read), names.index(first)), values
 
 
 def _names(value: Any) -> list[str]:
@@ -57,20 +59,21 @@ def _names(value: Any) -> list[str]:
 
 
 def _values(key: str, value: Any, count: int, read: Reader) -> list[Array]:
+    """Reads the value of one parameter in each of `count` regimes."""
     entries = (
         value if isinstance(value, list | np.ndarray) else np.atleast_1d(read.array(key, value))
     )
     if len(entries) != count:
         problem = f"has {len(entries)} value(s) for {count} regimes; list one for each, in order"
         raise bad_value(key, value, problem)
-    found = [read.array(key, entry) for entry in entries]
-    if len({array.shape for array in found}) > 1:
+    arrays = [read.array(key, entry) for entry in entries]
+    if len({array.shape for array in arrays}) > 1:
         raise bad_value(key, value, "its values must all have one shape")
-    return found
+    return arrays
 
 
 def _generator(game: Equations, names: list[str], read: Reader) -> Array:
-    """The chain's generator. In discrete time it is the transition matrix less the identity."""
+    """Reads the generator. In discrete time it is the transition matrix less the identity."""
     assert game.regimes is not None
     wanted = "probabilities" if game.is_discrete_time else "rates"
     other = "rates" if game.is_discrete_time else "probabilities"
@@ -97,7 +100,7 @@ def _generator(game: Equations, names: list[str], read: Reader) -> Array:
 
 
 def _wrong_sums(matrix: Array, names: list[str], total: int) -> str | None:
-    """What is wrong, if a row does not sum to the `total`: 1 for probabilities, and 0 for rates."""
+    """Says what is wrong if a row does not sum to `total`, which is 1 or, for rates, 0."""
 
     def is_off(rows: Array) -> Array:
         return np.abs(rows.sum(axis=1) - total) > _ROUNDING * np.abs(rows).sum(axis=1)
@@ -113,11 +116,11 @@ def _wrong_sums(matrix: Array, names: list[str], total: int) -> str | None:
             f"so transpose it: {transposed}"
         )
     place = is_off(matrix).argmax()
-    found = matrix[place].sum()
+    row_sum = matrix[place].sum()
     advice = "write a third as 1/3" if total else "its own entry is minus the others' sum"
     if total and not is_off(matrix / 100).any():
         advice = "a percentage is written as a decimal, 0.9 for 90%"
     return (
-        f"the row of {names[place]} sums to {found:.9g}, and not to {total}, a gap of "
-        f"{abs(found - total):.2g}; each row is for leaving a regime, and {advice}"
+        f"the row of {names[place]} sums to {row_sum:.9g}, and not to {total}, a gap of "
+        f"{abs(row_sum - total):.2g}; each row is for leaving a regime, and {advice}"
     )

@@ -1,9 +1,10 @@
-"""The rules that define a linear-quadratic game, and the errors for a formula that breaks one.
+"""The rules that a game's formulas must keep, and the errors that quote a term which breaks one.
 
-In a player's own states and controls, a drift and the size of a noise must be affine, and a cost
-must be quadratic. The coefficients of the highest degree may depend on t and the parameters alone.
-Those of lower degree may be any formula of what all players share: t, the parameters, the factors,
-and the population's moments E, Var and Std.
+Some rules hold for every game, and are checked as it is read. The others are checked when it is
+reduced to a linear-quadratic one. There, in a player's own states and controls, a drift and the
+size of a noise must be affine, and a cost must be quadratic. The coefficients of the highest degree
+may depend on t and the parameters alone. Those of lower degree may be any formula of what all
+players share: t, the parameters, the factors, and the population's moments E, Var and Std.
 
 Each constant below is the text of one rule, which ends an error message. Where it suggests a change
 that alters the model, such as E[x] in place of x, it says that the result is another game.
@@ -14,50 +15,20 @@ from collections.abc import Sequence, Set
 from mfg_tf.base.errors import InputError
 from mfg_tf.language.algebra import NotPolynomial, Sorter, Terms
 from mfg_tf.language.derivatives import Jump, gradients
-from mfg_tf.language.formulas import Formula, walk
+from mfg_tf.language.formulas import PYTHON, Formula, walk
 from mfg_tf.language.spelling import spell
 
+# Every game keeps these rules.
 ONE_DIFFERENTIAL = (
     "each term has exactly one differential, as a factor: write drift * dt + volatility * dW"
 )
 ONE_NOISE = "a noise enters linearly, as in x': x + u + 0.1 * noise"
-AFFINE_DRIFT = (
-    "a drift must be affine in a player's own states and controls. Any function of the "
-    "population's mean, E[x], is allowed, but that makes another game. So does linearising the "
-    "term"
+NO_DIFFERENTIAL_IN_DISCRETE_TIME = (
+    "has no meaning in discrete time; write the next value, as x': x + u + 0.1 * noise"
 )
-QUADRATIC_COST = (
-    "a cost must be at most quadratic in a player's own states and controls. Any function of the "
-    "population's mean, E[x], is allowed, but that makes another game. So does replacing the term "
-    "by a square"
-)
-FIXED_DRIFT = (
-    "in a drift, the coefficient of a player's own state or control may depend on t and the "
-    "parameters alone. A mean or a factor may multiply E[x] in place of x, but that makes another "
-    "game"
-)
-FIXED_CURVATURE = (
-    "in a cost, the coefficient of a square or product of a player's own states and controls may "
-    "depend on t and the parameters alone; a mean or factor may multiply a linear term, as in "
-    "E[u] * u"
-)
-AFFINE_NOISE = (
-    "the size of a noise or a jump must be affine in a player's own states and controls; replacing "
-    "that term by an affine one, or by the same function of E[x], makes another game"
-)
-FIXED_NOISE = (
-    "in a noise or a jump, the coefficient of a player's own state or control may depend on t and "
-    "the parameters alone; a number or a regime's parameter in that place makes another game"
-)
-NOISE_OF_FEW = (
-    "among finitely many players, a private noise or jump cannot multiply a player's own state or "
-    "control, since the value would depend on each of them. Give each a population of their own, "
-    "with players: 1, for the same game; infinitely many players make another game"
-)
-RANDOM_SPREAD = (
-    "under regimes, or a noise that multiplies a variable, Var and Std are random. In an affine "
-    "game, Var may still be added to a cost, with a coefficient that depends on t and the "
-    "parameters alone. Elsewhere, (x - E[x])^2 has the same mean, but makes another game"
+NO_TIME_IF_HORIZON_IS_INFINITE = (
+    "cannot be read when the horizon is infinite, since the equilibrium is stationary; for a "
+    "trend or a season add a factor that follows it, or else give a finite horizon"
 )
 COMMON_FACTOR = (
     "a factor is the same for all players, so it cannot depend on a player's own state, control "
@@ -76,12 +47,6 @@ OWN_NOISE = (
 )
 NO_DIFFERENTIAL = "a cost has no dt or noise in it: write the rate, and it is integrated for you"
 NO_NOISE = "a cost has no noise in it; to use this period's draw, keep it in a state or a factor"
-STATIONARY_SPREAD = (
-    "Var and Std change as the players spread out, so with an infinite horizon they cannot affect "
-    "a drift, a noise or a player's choice, which must be stationary; give a finite horizon. A "
-    "number in their place makes another game, which has the same long run if that number is their "
-    "steady value"
-)
 NO_TERMINAL_CONTROL = (
     "there is no control at the horizon, so the terminal cost cannot depend on a control, its mean "
     "or a price; move it to running_cost"
@@ -94,6 +59,54 @@ COMMON_CLEARING = (
 CLEARS_A_FLOW = (
     "it depends on no price and no mean control, and a state cannot respond to a price at once; "
     "write it for the flow, as E[buy] = the change in the supply"
+)
+
+# These rules define a linear-quadratic game.
+AFFINE_DRIFT = (
+    "a drift must be affine in a player's own states and controls. Any function of the "
+    "population's mean, E[x], is allowed, but that makes another game. So does linearising the "
+    "term"
+)
+FIXED_DRIFT = (
+    "in a drift, the coefficient of a player's own state or control may depend on t and the "
+    "parameters alone. A mean or a factor may multiply E[x] in place of x, but that makes another "
+    "game"
+)
+QUADRATIC_COST = (
+    "a cost must be at most quadratic in a player's own states and controls. Any function of the "
+    "population's mean, E[x], is allowed, but that makes another game. So does replacing the term "
+    "by a square"
+)
+FIXED_CURVATURE = (
+    "in a cost, the coefficient of a square or product of a player's own states and controls may "
+    "depend on t and the parameters alone; a mean or factor may multiply a linear term, as in "
+    "E[u] * u"
+)
+AFFINE_NOISE = (
+    "the size of a noise or a jump must be affine in a player's own states and controls; replacing "
+    "that term by an affine one, or by the same function of E[x], makes another game"
+)
+FIXED_NOISE = (
+    "in a noise or a jump, the coefficient of a player's own state or control may depend on t and "
+    "the parameters alone; a number or a regime's parameter in that place makes another game"
+)
+
+# These are the limits of the linear-quadratic solvers.
+NOISE_OF_FEW = (
+    "among finitely many players, a private noise or jump cannot multiply a player's own state or "
+    "control, since the value would depend on each of them. Give each a population of their own, "
+    "with players: 1, for the same game; infinitely many players make another game"
+)
+RANDOM_SPREAD = (
+    "under regimes, or a noise that multiplies a variable, Var and Std are random. In an affine "
+    "game, Var may still be added to a cost, with a coefficient that depends on t and the "
+    "parameters alone. Elsewhere, (x - E[x])^2 has the same mean, but makes another game"
+)
+STATIONARY_SPREAD = (
+    "Var and Std change as the players spread out, so with an infinite horizon they cannot affect "
+    "a drift, a noise or a player's choice, which must be stationary; give a finite horizon. A "
+    "number in their place makes another game, which has the same long run if that number is their "
+    "steady value"
 )
 ANSWERS_ITS_PRICE = (
     "no equation changes with it, or two say the same. Each must depend on a price, or on the mean "
@@ -151,6 +164,8 @@ def split_by_degree(sort: Sorter, key: str, formula: Formula, rule: str) -> Term
         return sort(formula)
     except NotPolynomial as error:
         fault = "is not a polynomial" if error.degree is None else f"has degree {error.degree:g}"
+        if error.node.operation == PYTHON:
+            fault = "is a Python function, whose degree is unknown; write it as a formula"
         raise refusal(key, error.node, fault, rule) from None
 
 

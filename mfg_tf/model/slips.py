@@ -1,6 +1,14 @@
-"""The kind of time in a game written as equations: continuous or discrete, finite or infinite.
+"""Finds slips: input that could be read literally, but probably means something else.
 
-A period is one of Euler's steps with Δ = 1, so `x': f` is solved as dx = (f − x) dt.
+There are three kinds, in this order:
+
+- time that is mistyped, such as x' for a derivative, where it means the next value;
+- a discount that is mistyped. Continuous time has a rate ρ, under `discount`, and discrete time has
+  a factor β, under `discount_factor`. Papers also write β^t or exp(−ρ t) into the cost itself;
+- a name that nothing uses, which is often a misspelling, or a key that is indented too far.
+
+A slip is refused if nobody would mean its literal reading, and otherwise draws a warning. The tests
+are heuristics, on the names, the values and a few numerical samples of the formulas.
 """
 
 import math
@@ -13,24 +21,27 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.cautions import caution, refuse
 from mfg_tf.base.errors import InputError, bad_value, nearest
-from mfg_tf.config import limits
 from mfg_tf.config.games import Equations, Game, PopulationSection, next_value_of
 from mfg_tf.config.labels import texts_in
 from mfg_tf.config.schema import Config
 from mfg_tf.language.algebra import Substitution
-from mfg_tf.language.formulas import TIME, Formula, constant, walk
+from mfg_tf.language.formulas import PYTHON, TIME, Formula, constant, walk
 from mfg_tf.model.entries import Reader
-from mfg_tf.model.game import Motion, Variables
+from mfg_tf.model.game import Model, Variables
 
-NO_TIME_IF_HORIZON_IS_INFINITE = (
-    "cannot be read when the horizon is infinite, since the equilibrium is stationary; for a "
-    "trend or a season add a factor that follows it, or else give a finite horizon"
-)
-NO_DIFFERENTIAL_IN_DISCRETE_TIME = (
-    "has no meaning in discrete time; write the next value, as x': x + u + 0.1 * noise"
-)
-PRIME_IS_NO_DERIVATIVE = "x' is the next value of x and not its derivative"
+_PRIME_IS_NO_DERIVATIVE = "x' is the next value of x and not its derivative"
 _PRIMES = "'′’"
+_FACTOR_NAMES = ("beta", "β")
+_LEAST_USUAL_FACTOR, _MOST_USUAL_RATE = 0.85, 0.15
+"""Between these a number is common neither as a rate nor as a factor, and draws no warning."""
+_DISCOUNTED_TWICE = (
+    "the game's discount already weighs this cost by {0}, so it would be discounted twice; take "
+    "{0} out of it"
+)
+_LETTERS = {"N": "players", "σ": "sigma", "ε": "epsilon"}
+"""What papers often call some keys of a game."""
+_DISCOUNTS = ("beta", "β", "rho", "ρ", "r")
+_HORIZONS = ("T", "horizon")
 
 
 def check_one_kind(
@@ -51,53 +62,45 @@ def check_one_kind(
         )
 
 
-def checked_horizon(game: Equations, horizon: float) -> float:
-    if not game.is_discrete_time or horizon == math.inf:
-        return horizon
-    if abs(horizon - round(horizon)) > 1e-9 * horizon or horizon > limits.TIME_STEPS:
-        problem = f"counts the periods, so it is a whole number up to {limits.TIME_STEPS:,}"
-        raise bad_value("game.horizon", game.horizon, f"{problem}, or infinite")
-    return float(round(horizon))
-
-
 def require_horizon(game: Equations) -> None:
-    """The default horizon of 1 suits continuous time. Nobody means a single period by it."""
+    """Refuses a game in discrete time with no horizon, since the default of 1 is never meant."""
     if game.is_discrete_time and "horizon" not in game.model_fields_set:
         refuse(
             InputError(
                 "game.horizon is missing, and a game in discrete time needs it; write horizon: "
                 f"infinite, or the number of periods. It is in discrete time since "
-                f"{PRIME_IS_NO_DERIVATIVE}; for a derivative, write dx: (…) * dt"
+                f"{_PRIME_IS_NO_DERIVATIVE}; for a derivative, write dx: (…) * dt"
             )
         )
 
 
-def warn_of_derivatives(game: Equations, motions: Mapping[str, Motion], own: Variables) -> None:
+def warn_of_derivatives(game: Equations, model: Model, own: Variables) -> None:
     """Warns if the equations `x': …` look like differential equations.
 
     In discrete time some state nearly always carries over, so that its next value rises with its
-    present one. In a differential equation that slope is usually 0 or negative.
+    present one. In a differential equation that slope is usually 0 or negative. `own` has the
+    variable that stands for each state.
     """
-    keys = [motion.key for motion in motions.values()]
-    if "discount_factor" in game.model_fields_set or not all(key[-1] in _PRIMES for key in keys):
+    has_primes = all(motion.key[-1] in _PRIMES for motion in model.motions.values())
+    if "discount_factor" in game.model_fields_set or model.python_terms or not has_primes:
         return
-    for name, motion in motions.items():
+    for name, motion in model.motions.items():
         low, high = (
             Substitution({own[name]: constant(np.full(own[name].shape, level))})(motion.right_side)
             for level in (0.25, 0.5)
         )
-        if not (sample_values(high) - sample_values(low) <= 0).all():
+        if not (_sample_values(high) - _sample_values(low) <= 0).all():
             return
-    first = next(iter(motions))
+    first = next(iter(model.motions))
     caution(
-        f"{PRIME_IS_NO_DERIVATIVE}, and no state of this game carries over to the next period: "
+        f"{_PRIME_IS_NO_DERIVATIVE}, and no state of this game carries over to the next period: "
         f"for a differential equation, write d{first}: (…) * dt; for discrete time, write "
         f"{first}[t+1] in place of {first}'"
     )
 
 
-def sample_values(formula: Formula, times: Array | None = None) -> Array:
-    """The values of `formula` at some `times`, with every variable held at one arbitrary point."""
+def _sample_values(formula: Formula, times: Array | None = None) -> Array:
+    """Evaluates `formula` at some `times`, with every variable held at one arbitrary point."""
     times = np.zeros(1) if times is None else times
     variables = [node for node in walk(formula) if not node.parts and node.reads - {TIME}]
     levels = np.random.default_rng(0)
@@ -110,17 +113,8 @@ def sample_values(formula: Formula, times: Array | None = None) -> Array:
     return np.broadcast_to(values, [len(times), 1, *formula.shape])[:, 0]
 
 
-_FACTOR_NAMES = ("beta", "β")
-_LEAST_USUAL_FACTOR, _MOST_USUAL_RATE = 0.85, 0.15
-"""Between these a number is common neither as a rate nor as a factor, and draws no warning."""
-_DISCOUNTED_TWICE = (
-    "the game's discount already weighs this cost by {0}, so it would be discounted twice; take "
-    "{0} out of it"
-)
-
-
 def discount_rate(game: Equations, read: Reader) -> float:
-    """ρ, which in discrete time is −log β."""
+    """Reads and checks the discount rate ρ, which in discrete time is −log β."""
     rate = read.size("game.discount", game.discount)
     factor = read.size("game.discount_factor", game.discount_factor)
     if not 0 < factor <= 1:
@@ -138,15 +132,15 @@ def _check_discrete(game: Equations, rate: float, factor: float) -> None:
     if rate:
         problem = (
             "is a rate in continuous time, and discrete time takes the weight of the next period; "
-            f"in its place write {discount_setting(game, game.discount, rate)}"
+            f"in its place write {_discount_setting(game, game.discount, rate)}"
         )
         if not _is_factor(rate):
-            problem += f". If you meant continuous time, {PRIME_IS_NO_DERIVATIVE}: write dx"
+            problem += f". If you meant continuous time, {_PRIME_IS_NO_DERIVATIVE}: write dx"
         raise bad_value("game.discount", game.discount, problem)
     if factor <= _MOST_USUAL_RATE:
         caution(
             f"game.discount_factor is the weight of the next period, and {factor:g} looks like a "
-            f"rate: if it is one, write {discount_setting(game, game.discount_factor, factor)}"
+            f"rate: if it is one, write {_discount_setting(game, game.discount_factor, factor)}"
         )
 
 
@@ -154,39 +148,40 @@ def _check_continuous(game: Equations, rate: float, factor: float) -> None:
     if factor != 1:
         problem = (
             "needs equations in discrete time, as x': …; with dx, in its place write "
-            + discount_setting(game, game.discount_factor, factor)
+            + _discount_setting(game, game.discount_factor, factor)
         )
         raise bad_value("game.discount_factor", game.discount_factor, problem)
     is_called_beta = str(game.discount).strip() in _FACTOR_NAMES
     if _is_factor(rate) and rate < 1 and (is_called_beta or rate >= _LEAST_USUAL_FACTOR):
         caution(
             f"game.discount is a rate, as in exp(-rate * t), and {rate:g} looks like a factor: if "
-            f"it is one, write {discount_setting(game, game.discount, rate)}"
+            f"it is one, write {_discount_setting(game, game.discount, rate)}"
         )
 
 
 def _is_factor(value: float) -> bool:
+    """Whether a number is likelier to be a discount factor than a rate."""
     return 0.5 <= value <= 1
 
 
-def discount_setting(game: Equations, written: Any, value: float) -> str:
-    """The line of a config that discounts by `written`, whose `value` may be a rate or a factor."""
+def _discount_setting(game: Equations, written: Any, value: float) -> str:
+    """Returns the setting that discounts by `written`, whose `value` is a rate or a factor."""
     text = written.strip() if isinstance(written, str) else f"{value:g}"
     if _is_factor(value):
         return f"discount_factor: {text}" if game.is_discrete_time else f"discount: -log({text})"
     return f"discount_factor: 1 / (1 + {text})" if game.is_discrete_time else f"discount: {text}"
 
 
-def forgotten_discount(game: Equations, name: str, value: Array) -> str | None:
-    """The setting that makes a parameter the discount, if it looks like one and none is set."""
-    if {"discount", "discount_factor"} & game.model_fields_set or value.size != 1:
+def _forgotten_discount(game: Equations, name: str, value: Array) -> str | None:
+    """Returns the setting that makes a parameter the discount, if it looks like a missing one."""
+    if _has_discount(game) or value.size != 1:
         return None
     number = value.item()
     # In discrete time, rho is more often the persistence of a shock.
     rate_names = ("discount",) if game.is_discrete_time else ("discount", "rho", "ρ")
     is_factor = name in (*_FACTOR_NAMES, "discount_factor", "discount") and _is_factor(number)
     is_rate = name in rate_names and 0 < number <= _MOST_USUAL_RATE
-    return discount_setting(game, name, number) if (is_factor and number < 1) or is_rate else None
+    return _discount_setting(game, name, number) if (is_factor and number < 1) or is_rate else None
 
 
 def check_running_cost(
@@ -197,8 +192,10 @@ def check_running_cost(
     That is a slip if the game's discount is the same one, and is not solved if the horizon is
     infinite. Otherwise it is a fair way to discount.
     """
+    if any(node.operation == PYTHON for node in walk(cost)):  # Reading runs none of a user's code.
+        return
     times = np.array([0, 1, 2, 3.5])
-    values = sample_values(cost, times)
+    values = _sample_values(cost, times)
     with np.errstate(all="ignore"):
         factor = values[1] / values[0]
         is_geometric = np.allclose(values / values[0], factor**times, atol=0)
@@ -208,7 +205,7 @@ def check_running_cost(
     weight = quotes[-1].text if quotes else "its weight in t"
     if math.isclose(-math.log(factor), rate):
         refuse(bad_value(key, written, _DISCOUNTED_TWICE.format(weight)))
-    elif read.horizon == math.inf:
+    elif read.horizon.is_infinite:
         total = factor * math.exp(-rate)
         setting = _setting_for(game, total, weight, read.parameters)
         problem = (
@@ -223,7 +220,7 @@ def check_running_cost(
 def _setting_for(
     game: Equations, factor: float, weight: str, parameters: Mapping[str, Array]
 ) -> str:
-    """The line of a config for a discount `factor`, by a parameter of the `weight` if one fits."""
+    """Returns the setting for a discount `factor`, by a parameter in the `weight` if one fits."""
     number = factor if game.is_discrete_time else -math.log(factor)
     text = f"{number:.12g}"
     for name, value in parameters.items():
@@ -235,7 +232,7 @@ def _setting_for(
 
 def check_terminal_cost(game: Equations, key: str, written: Any) -> None:
     """Refuses a terminal cost that repeats the game's discount, as β^T or exp(−ρ T)."""
-    if not {"discount", "discount_factor"} & game.model_fields_set:
+    if not _has_discount(game):
         return
     discount = re.escape(
         str(game.discount_factor if game.is_discrete_time else game.discount).strip()
@@ -244,12 +241,6 @@ def check_terminal_cost(game: Equations, key: str, written: Any) -> None:
     exponential = rf"exp\( *- *({discount} *\* *T|T *\* *{discount}) *\)"
     if weight := re.search(power if game.is_discrete_time else exponential, str(written)):
         refuse(bad_value(key, written, _DISCOUNTED_TWICE.format(weight[0])))
-
-
-_LETTERS = {"N": "players", "σ": "sigma", "ε": "epsilon"}
-"""What papers often call some keys of a game."""
-_DISCOUNTS = ("beta", "β", "rho", "ρ", "r")
-_HORIZONS = ("T", "horizon")
 
 
 def check_unread(game: Game | Equations, read: Reader) -> None:
@@ -276,12 +267,16 @@ def check_unread(game: Game | Equations, read: Reader) -> None:
 
 
 def _check_horizon(game: Game | Equations, read: Reader) -> None:
-    """T may also be a tax or a temperature, but not in a game that gives no horizon."""
+    """Checks a parameter that is named like the horizon, and differs from it.
+
+    T may also be a tax or a temperature, but not in a game that gives no horizon.
+    """
+    end = read.horizon.end
     for name in _HORIZONS:
         value = read.parameters.get(name)
-        if value is None or value.size != 1 or value == read.horizon:
+        if value is None or value.size != 1 or value == end:
             continue
-        differs = f"game.parameters.{name} is {value.item():g}, but the horizon is {read.horizon:g}"
+        differs = f"game.parameters.{name} is {value.item():g}, but the horizon is {end:g}"
         if "horizon" not in game.model_fields_set:
             fix = f"add horizon: {name} to game, or if it is something else, give the horizon too"
             refuse(InputError(f"{differs}, since game.horizon is not set; {fix}"))
@@ -290,14 +285,18 @@ def _check_horizon(game: Game | Equations, read: Reader) -> None:
             caution(f"{differs}: {fix}")
 
 
+def _has_discount(game: Equations) -> bool:
+    return not game.model_fields_set.isdisjoint({"discount", "discount_factor"})
+
+
 def _keys_given(game: Game | Equations) -> set[str]:
-    """The keys that are set in the game, or in any of its populations."""
+    """Returns the keys that are set in the game, or in any of its populations."""
     sections = [game, *getattr(game, "populations", {}).values()]
     return {key for section in sections for key in section.model_fields_set}
 
 
 def _check_name(game: Game | Equations, read: Reader, key: str, used: list[str]) -> None:
-    """For the parameter or definition at `key`, which nothing reads."""
+    """Refuses or warns of the parameter or definition at `key`, which nothing uses."""
     name, is_definition = key.rpartition(".")[2], key.startswith("game.definitions.")
     game_keys, given = type(game).model_fields, _keys_given(game)
     is_unset_game_key = name in game_keys and name not in given
@@ -321,21 +320,22 @@ def _check_name(game: Game | Equations, read: Reader, key: str, used: list[str])
 
 
 def _as_discount(game: Game | Equations, read: Reader, name: str) -> str | None:
-    """The setting that would make the unread parameter `name` the game's discount."""
+    """Returns the setting that would make the unread parameter `name` the game's discount."""
     value = read.parameters.get(name)
     if not isinstance(game, Equations) or name not in _DISCOUNTS or value is None:
         return None
-    is_open = not {"discount", "discount_factor"} & game.model_fields_set
-    return discount_setting(game, name, value.item()) if is_open and value.size == 1 else None
+    if _has_discount(game) or value.size != 1:
+        return None
+    return _discount_setting(game, name, value.item())
 
 
 def _warn_of_missing_discount(game: Equations, read: Reader, used: list[str]) -> None:
-    """A discount that other formulas read, as r = 1 / β − 1 does, may still have been left out."""
+    """Warns of a discount that formulas use, as r = 1 / β − 1 does, and the game lacks."""
     other_parameters = re.findall(r"\w+", " ".join(texts_in(game.parameters)))
     for name in used:
-        setting = name in read.parameters and forgotten_discount(game, name, read.parameters[name])
+        setting = name in read.parameters and _forgotten_discount(game, name, read.parameters[name])
         # A finite game often has no discount, and a beta or a rho that means something else.
-        if setting and (read.horizon == math.inf or name in other_parameters):
+        if setting and (read.horizon.is_infinite or name in other_parameters):
             key, neutral = ("discount_factor", 1) if game.is_discrete_time else ("discount", 0)
             caution(
                 f"the game has no discount, though it has the parameter {name}: if it is meant as "

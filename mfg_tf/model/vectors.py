@@ -1,6 +1,6 @@
 """Vectors of formulas, whose components remember the key of the config that they came from.
 
-A coupling such as the drift is stacked from one formula for each state. When a component evaluates
+A vector such as the drift is stacked from one formula for each state. When a component evaluates
 to NaN or infinity, the error names its key, the time t and the population's mean m.
 """
 
@@ -24,7 +24,7 @@ _MOST_SHOWN = 8
 
 
 class NotFinite(Undefined):
-    """A coupling is not finite when the population's mean is `point`."""
+    """A formula is not finite when the population's mean is `point`."""
 
     def __init__(self, key: str, time: float, point: Array, controls: Array | None) -> None:
         with_controls = (

@@ -1,29 +1,33 @@
-"""Tests of whether a game's couplings are affine in the means, and affine fits of Python couplings.
+"""Whether a game's couplings are affine in the means, and if they are not, where they bend.
 
-The couplings b, f, u and g of the standard form in `form.py` are functions of the population's mean
-state m and mean control ā. If they are affine, Riccati equations solve the game exactly. A formula
-is tested symbolically, by sorting its terms by degree. A Python function has no formula, so its
-coefficients are found by finite differences.
+The *couplings* b, f, u and g of the standard form in `form.py` are the terms of a player's drift
+and marginal costs that depend on the population's mean state m and mean control ā. If they are
+affine, Riccati equations solve the game exactly. A formula is tested symbolically, by sorting its
+terms by degree. A user's Python function has no formula, so it is fitted by finite differences.
+
+If they are not affine, a planner's cost may have several local minima, and the search for a better
+one steers the mean to where a formula bends sharply. A threshold such as sigmoid(4 (12 − E[x]))
+changes fastest where its argument is 0. A well such as exp(−(E[x] − 5)² − (E[y] + 3)²) is deepest
+where the terms inside its squares are 0. In both cases the *bend* lies where the largest affine
+subexpressions of a nonlinear function vanish.
 """
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.language import tensors
 from mfg_tf.language.algebra import POLYNOMIAL, NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import (
     MEAN_CONTROLS,
     MEANS,
     PYTHON,
-    TIME,
     Formula,
     combine,
-    variable,
     walk,
 )
-from mfg_tf.language.tensors import concatenate, elementwise
+from mfg_tf.language.tensors import concatenate, elementwise, index, plus, product
 from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic.deciders import planned_couplings
@@ -62,7 +66,7 @@ def wide_difference_step(form: Form) -> float:
 
 
 def affine_fit(term: PythonTerm, form: Form, times: Array) -> Array:
-    """Fits S(t) m + c(t) to a Python coupling by forward differences from m = 0.
+    """Fits S(t) m + c(t) to a Python function by forward differences from m = 0.
 
     Returns the matrices [S c], as `[times, size, dim + 1]`.
     """
@@ -73,24 +77,30 @@ def affine_fit(term: PythonTerm, form: Form, times: Array) -> Array:
     return np.concatenate([slopes, values[:, -1:]], axis=1).mT
 
 
+def python_calls(formulas: Iterable[Formula]) -> dict[Formula, PythonTerm]:
+    """Finds each node of the `formulas` that calls a user's function, with that function."""
+    nodes = (node for formula in formulas for node in walk(formula))
+    return {node: node.function for node in nodes if isinstance(node.function, PythonTerm)}
+
+
 def without_python(form: Form) -> Form:
-    """Replaces each Python coupling by its `affine_fit`, which can be differentiated exactly."""
-    if not form.python_terms:
+    """Replaces each Python function by its `affine_fit`, which can be differentiated exactly.
+
+    A game that is affine by its formulas alone is left as it is. Its functions affect no choice,
+    so they need not equal their fits.
+    """
+    if not form.python_terms or all(is_polynomial(term, 1) for term in affine_terms(form)):
         return form
 
     def fitted_matrices(term: PythonTerm, times: Array) -> Array:
-        return affine_fit(term, form, times)[:, None]
+        return affine_fit(term, form, np.ravel(times))[:, None]
 
-    def fitted_formula(node: Formula) -> Formula:
-        assert isinstance(node.function, PythonTerm)
-        shape = (node.size, form.dim + 1)
-        fit = combine("table", shape, partial(fitted_matrices, node.function), variable("t", TIME))
-        slopes = tensors.index(fit, (slice(None), slice(-1)))
-        constant = tensors.index(fit, (slice(None), -1))
-        return tensors.plus(tensors.product(slopes, node.parts[1]), constant)
-
-    nodes = (node for formula in form.formulas() for node in walk(formula))
-    fits = {node: fitted_formula(node) for node in nodes if node.operation == PYTHON}
+    fits = {}
+    for call, term in python_calls(form.formulas()).items():
+        time, mean = call.parts
+        fit = combine("table", (term.size, form.dim + 1), partial(fitted_matrices, term), time)
+        slopes = index(fit, (slice(None), slice(-1)))
+        fits[call] = plus(product(slopes, mean), index(fit, (slice(None), -1)))
     return form.rewritten(Substitution(fits))
 
 

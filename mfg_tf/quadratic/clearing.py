@@ -1,9 +1,16 @@
-"""Prices, and the equations that clear their markets.
+"""Prepares the equations that clear a game's markets for the solvers.
 
 A price is treated as one more mean control: that of a Walrasian auctioneer with no state, whose
-optimality condition is the clearing equation. So every solver and verdict takes a price as it takes
-a control. This module reads the equations, checks that they determine the prices, and scales the
-auctioneer's cost so that a best response to it is a Newton step on the clearing equations.
+optimality condition is that the excess demand is 0. So every solver takes a price as it takes a
+control. This module checks that the clearing equations determine the prices. It scales the
+auctioneer's cost so that a best response to it is a Newton step on those equations.
+
+It also rewrites an equation so that it is defined at every price. A learner tries prices that are
+a little wrong, and under common noise it tries them far out in the tails. An equation such as
+`q = log(1 + p)` would be undefined at some of them, although a price always clears. Solved for the
+argument of its logarithm, it is `1 + p = exp(q)`, which has the same solutions.
+
+The matrices B, L and N and the vectors b and u are those of the standard form in `form.py`.
 """
 
 import contextlib
@@ -34,12 +41,18 @@ from mfg_tf.model.game import components
 from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic.convexity import check_controls
 from mfg_tf.quadratic.form import Form, Market
+from mfg_tf.quadratic.terms import Matrices
 
-KEY = "game.clearing"
+_KEY = "game.clearing"
+_ARITHMETIC = frozenset({"add", "subtract", "multiply", "divide", "negative"})
+_CHECKED_TIMES = 8
+"""How many times the equations are checked at. Each costs a Jacobian."""
 
 
 def with_markets(form: Form) -> Form:
-    """The `form` with each regime's market calibrated. It refuses a price that is undetermined."""
+    """Scales the market of each regime, and refuses a price that is undetermined."""
+    if not all(term.source.trusted for term in form.python_terms):
+        return form  # It is a saved run whose code may not be called, so nothing will be solved.
     markets = [_calibrated(regime) for regime in form.in_regimes]
     regimes = tuple(
         regime._replace(market=market)
@@ -49,13 +62,14 @@ def with_markets(form: Form) -> Form:
 
 
 def _calibrated(form: Form) -> Market:
-    """The market, scaled at t = 0 so that the auctioneer's best response is a Newton step."""
-    if few := next(
-        (population for population in form.populations if population.players < math.inf), None
-    ):
-        raise bad_value(f"{few.key}.players", int(few.players), rules.PRICE_TAKERS)
-    end = form.end_time - form.step if form.end_time < math.inf else 0
-    times = np.unique(np.linspace(0, 0.999 * end, 8))
+    """Scales the market at t = 0, so that the auctioneer's best response is a Newton step."""
+    for population in form.populations:
+        if population.players < math.inf:
+            raise bad_value(
+                f"{population.key}.players", int(population.players), rules.PRICE_TAKERS
+            )
+    end = max(form.horizon.varying_until - form.step, 0)
+    times = np.unique(np.linspace(0, 0.999 * end, _CHECKED_TIMES))
     times = np.unique(np.ceil(times)) if form.is_discrete_time else times
     check_controls(form, form.matrices(times), times)
     if form.has_common_noise:  # On a single path, Newton's method steps back into the domain.
@@ -68,11 +82,11 @@ def _calibrated(form: Form) -> Market:
 
 
 def _without_restricted_prices(form: Form) -> Market:
-    """The market with equations that are defined at every price, where algebra can make them so."""
+    """Rewrites the market's equations to be defined at every price, where algebra can do so."""
     assert form.market is not None
     prices = list(form.symbols.prices.values())
-    gaps = (defined_at_every_price(gap, prices) for _, gap in form.market.equations)
-    return form.market._replace(rewritten=tuple(gaps))
+    excesses = (_defined_at_every_price(excess, prices) for _, excess in form.market.equations)
+    return form.market._replace(rewritten=tuple(excesses))
 
 
 def _first_market(static: "_StaticMarket") -> Market:
@@ -113,10 +127,15 @@ class _StaticMarket:
         assert self.form.market is not None
         return self.form.market
 
+    @cached_property
+    def _matrices(self) -> Matrices:
+        return Matrices(*(series[0] for series in self.form.matrices(np.array([self.time]))))
+
     def _values(self, points: Array) -> Array:
-        """At `points [n, controls + prices]`: the equations' residuals, and then the drift."""
-        form, times = self.form, np.array([self.time])
-        _, B, _, L, N, *_ = (matrix[0] for matrix in form.matrices(times))
+        """Evaluates the residuals, and then the drift, at `points [n, controls + prices]`."""
+        form = self.form
+        times = np.array([self.time])
+        _, B, _, L, N, *_ = self._matrices
         means = np.tile(form.initial.mean, [1, len(points), 1])
         given = {MEAN_CONTROLS: points[None]}
         if form.variances:
@@ -124,59 +143,63 @@ class _StaticMarket:
             given[VARIANCES] = form.variances_from(times, (spread + (not spread.any()))[None])
         b, _, u = (coupling(times, means, **given)[0] for coupling in form.couplings[:3])
         own = (L @ form.initial.mean + points @ N + u)[:, : form.n_player_controls]
-        gaps = Vector([(KEY, self.market.gap)])(times, means, **given)[0]
-        return np.hstack([own, gaps, points @ B.T + b])
+        excesses = Vector([(_KEY, self.market.gap)])(times, means, **given)[0]
+        return np.hstack([own, excesses, points @ B.T + b])
 
     def _jacobian(self, point: Array) -> Array:
-        """J. In discrete time it includes the next state's cost, with a value Hessian of I."""
+        """Computes J. In discrete time it includes a cost ½ |x|² of the next state."""
         moves = np.diag(self.width * np.where(point, np.abs(point), 1))
         slopes = (
             (self._values(point + moves) - self._values(point - moves)).T / moves.diagonal() / 2
         )
-        B, count = self.form.matrices(np.array([self.time])).B[0], len(point)
+        B = self._matrices.B
+        count = len(point)
         return np.asarray(slopes[:count] + self.form.step * B.T @ slopes[count:] + self._risk)
 
     @cached_property
     def _risk(self) -> Array:
-        """DᵀD, where D is the slope of the noises' sizes in the controls that cost nothing.
+        """The matrix DᵀD, where D is the slope of the volatilities in the controls that are free.
 
         Only the variance that such a control adds bounds it, as in a portfolio choice.
         """
-        form, times, sort = self.form, np.array([self.time]), Sorter(OWN, 1)
-        N, own = form.matrices(times).N[0], {STATES: form.states, CONTROLS: form.controls}
-        free, risk = N.diagonal() == 0, np.zeros_like(N)
+        form = self.form
+        free = self._matrices.N.diagonal() == 0
+        risk = np.zeros_like(self._matrices.N)
         if not free.any():
             return risk
+        sort = Sorter(OWN, 1)
+        own = {STATES: form.states, CONTROLS: form.controls}
         for size in form.channels(is_common=False) + form.channels(is_common=True):
             if linear := sort(size.formula).get(1):
-                D = size.like(linear).matrix(own, times)[0, :, form.states :] * free
+                D = size.like(linear).matrix(own, np.array([self.time]))[0, :, form.states :] * free
                 risk += D.T @ D
         return risk
 
     def linearised(self, start: Array) -> tuple[Market, Array]:
-        """The market as scaled at the point `start`, and J⁻¹ there.
+        """Returns the market as scaled at the point `start`, and J⁻¹ there.
 
-        The Schur complement of the players' block of J is the slope of the clearing gaps in the
+        The Schur complement of the players' block of J is the slope of the excess demand in the
         prices, once the players have responded. The market's scales are its inverse, weighted.
         """
-        form, n, J = self.form, self.form.n_player_controls, self._jacobian(start)
-        inverse, N = np.linalg.pinv(J[:n, :n]), form.matrices(np.array([self.time])).N[0, :n, :n]
-        answers = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
+        n = self.form.n_player_controls
+        J = self._jacobian(start)
+        inverse = np.linalg.pinv(J[:n, :n])
+        complement = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
         sizes = np.abs(J[n:, n:]) + np.abs(J[n:, :n]) @ np.abs(inverse) @ np.abs(J[:n, n:])
         rows = sizes.max(axis=1, keepdims=True).clip(1e-300)
         columns = (sizes / rows).max(axis=0).clip(1e-300)
-        _, values, vectors = np.linalg.svd(answers / rows / columns)
+        _, values, vectors = np.linalg.svd(complement / rows / columns)
         if not values[-1] > self.singular:
-            name = components(form.names.prices)[np.abs(vectors[-1]).argmax()]
+            name = components(self.form.names.prices)[np.abs(vectors[-1]).argmax()]
             what = f"the price {name} at t = {self.time:.4g}" if self.time else f"the price {name}"
-            raise InputError(f"{KEY} does not determine {what}: {rules.ANSWERS_ITS_PRICE}")
-        weights = np.diag(J[:n, n:].T @ np.linalg.pinv(N) @ J[:n, n:])
+            raise InputError(f"{_KEY} does not determine {what}: {rules.ANSWERS_ITS_PRICE}")
+        weights = np.diag(J[:n, n:].T @ np.linalg.pinv(self._matrices.N[:n, :n]) @ J[:n, n:])
         weights = np.where(weights > 0, weights, 1)
-        scales = weights[:, None] * np.linalg.inv(answers)
+        scales = weights[:, None] * np.linalg.inv(complement)
         return self.market._replace(weights=weights, scales=scales, start=start), invert(J)
 
     def cleared_from(self, point: Array) -> Market:
-        """The market as scaled where damped Newton steps from `point` converge, or stall."""
+        """Scales the market where damped Newton steps from `point` converge, or stall."""
         market, inverse = self.linearised(point)
 
         def step_at(point: Array) -> Array:
@@ -198,41 +221,40 @@ class _StaticMarket:
         return market
 
 
-_ARITHMETIC = frozenset({"add", "subtract", "multiply", "divide", "negative"})
-
-
-def defined_at_every_price(gap: Formula, prices: list[Formula]) -> Formula:
-    """The equation `gap` = 0, solved for the argument of a logarithm, root or power of a price.
+def _defined_at_every_price(excess: Formula, prices: list[Formula]) -> Formula:
+    """Solves the equation `excess` = 0 for the argument of a logarithm, root or power of a price.
 
     It is returned as it is unless it has exactly one such function, which occurs once and is
     combined with the rest by arithmetic alone.
     """
     depends_on_price = set(prices)
-    for node in walk(gap):
+    for node in walk(excess):
         if not depends_on_price.isdisjoint(node.parts):
             depends_on_price.add(node)
-    restricted = [node for node in walk(gap) if node in depends_on_price and _is_restricted(node)]
-    if len(restricted) != 1 or restricted[0].size != gap.size:
-        return gap
+    restricted = [
+        node for node in walk(excess) if node in depends_on_price and _is_restricted(node)
+    ]
+    if len(restricted) != 1 or restricted[0].size != excess.size:
+        return excess
     function = restricted[0]
 
     # Undo the arithmetic from the outside in, keeping the equation `node` = `target`.
-    node, target = gap, zeros(gap.shape)
+    node, target = excess, zeros(excess.shape)
     while node is not function:
         sides = [side for side, part in enumerate(node.parts) if function in walk(part)]
         if node.operation not in _ARITHMETIC or len(sides) != 1:
-            return gap
+            return excess
         side = sides[0]
         if node.operation in ("multiply", "divide") and node.parts[1 - side] in depends_on_price:
-            return gap
+            return excess
         if node.operation == "divide" and side == 1:
-            return gap
+            return excess
         node, target = node.parts[side], _undone(node, side, target)
-    return _inverted(function, target) or gap
+    return _inverted(function, target) or excess
 
 
 def _is_restricted(node: Formula) -> bool:
-    """Whether it is undefined for some negative values of its first argument."""
+    """Whether the operation is undefined for some negative values of its first argument."""
     if node.operation == "pow":
         exponent = node.parts[1].value
         return exponent is not None and bool((exponent % 1).all())
@@ -240,7 +262,7 @@ def _is_restricted(node: Formula) -> bool:
 
 
 def _undone(node: Formula, side: int, target: Formula) -> Formula:
-    """The value of the operand at `side` for which the arithmetic `node` equals `target`."""
+    """Solves the equation `node` = `target` for the operand at `side` of that arithmetic."""
     if node.operation == "negative":
         return elementwise("negative", target)
     other = node.parts[1 - side]
@@ -251,15 +273,15 @@ def _undone(node: Formula, side: int, target: Formula) -> Formula:
 
 
 def _inverted(function: Formula, target: Formula) -> Formula | None:
-    """The gap in the equation `function` = `target`, in terms of the function's argument."""
+    """Rewrites `function` = `target` in terms of its argument, as left side less right side."""
     argument = function.parts[0]
     if function.operation in ("log", "log1p"):
         inverse = "exp" if function.operation == "log" else "expm1"
         return elementwise("subtract", argument, elementwise(inverse, target))
     exponent = np.array(0.5) if function.operation == "sqrt" else function.parts[1].value
     assert exponent is not None
-    # The power keeps the sign of a negative target. No price clears there, and the verdict, which
-    # uses the equation as it was written, says so.
+    # The power keeps the sign of a negative target. No price clears there, and the final check,
+    # which uses the equation as it was written, says so.
     size = elementwise("pow", elementwise("abs", target), constant(1 / abs(exponent)))
     power = elementwise("multiply", elementwise("sign", target), size)
     if np.all(exponent > 0):

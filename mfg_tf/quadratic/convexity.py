@@ -55,7 +55,7 @@ def has_free_controls(form: Form) -> bool:
     """
     if not form.is_discrete_time:
         return False
-    times = np.arange(form.end_time if form.end_time < math.inf else 1)
+    times = np.arange(form.horizon.varying_until or 1)
     count = form.n_player_controls
     average_N = form.matrices(times).N[:, :count, :count].mean(axis=0, keepdims=True)
     return bool(abs(_least_eigenvalues(average_N)[0]) < _ROUNDING)

@@ -1,17 +1,30 @@
-"""The decision makers of a game, and how far each one moves the population's mean.
+"""The decision makers of a game, and what changes when they can move the population's mean.
 
 A player in a mean field game does not move the mean m. One of N players who changes their control
 moves it by the share θ = 1/N of their own move. A team, a social planner and a major player move it
-fully, so they have θ = 1.
+fully, so they have θ = 1. The first half of this module lists these shares, and converts between
+an N-player game and its mean field limit.
 
-This module also converts between an N-player game and its mean field limit.
+The second half finds the terms that mean field control adds to a player's optimality conditions.
+By Pontryagin's principle for McKean–Vlasov control, the linear coefficients f, u and g of the costs
+in the standard form of `form.py` gain the *externalities*
+
+    f + ∂ℓ/∂m        u + ∂ℓ/∂ā        g + ∂(terminal cost)/∂m
+
+where ℓ is the running cost, ā is the mean control, and the derivatives are evaluated for a player
+at the means. The part b of the drift that depends on the means adds (∂b/∂m)ᵀλ and (∂b/∂ā)ᵀλ, where
+λ is the costate. All are found symbolically.
+
+The derivatives are taken only in the means that the planner can steer. A *factor* is a state that
+all players share. A formula may jump in one that no control reaches, however indirectly, and that
+factor's noise may multiply it.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +32,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.language import tensors
 from mfg_tf.language.formulas import COSTATES, OWN, VARIANCES, Formula, variable, walk
 from mfg_tf.model import rules
-from mfg_tf.model.game import Variables
+from mfg_tf.model.game import Outline, Population, Variables
 from mfg_tf.model.vectors import KeyedFormulas, Vector
 from mfg_tf.quadratic.form import Cost, Form
 
@@ -34,8 +47,8 @@ class Decider(NamedTuple):
     mean_share: float
     """The θ in their choice of the mean control."""
     gain_share: float
-    """The θ in their choice of the gain on x − m. It is 0 for a team, since its members' deviations
-    from the mean add up to 0 and so move no mean."""
+    """The θ in their response to a player's deviation x − m from the mean. It is 0 for a team,
+    since its members' deviations add up to 0 and so move no mean."""
 
 
 def deciders(form: Form) -> list[Decider]:
@@ -52,6 +65,11 @@ def deciders(form: Form) -> list[Decider]:
             share = 1 / population.players
             everyone.append(Decider([population.key], states, controls, share, share))
     return everyone
+
+
+def is_cooperative(game: Outline, population: Population[Any]) -> bool:
+    """Whether one decider, a team's or the planner, chooses for all of the `population`."""
+    return population.is_team or game.objective == "social"
 
 
 def per_control(form: Form, values: Sequence[float]) -> Array:
@@ -143,7 +161,7 @@ def planned_couplings(form: Form) -> list[Vector]:
 
 
 def _forbid_variances(form: Form) -> None:
-    """Refuses a variance, whose externality would change the gain and not only the couplings."""
+    """Refuses a variance, whose externality would change the Riccati equation itself."""
     for cost in (*form.running, *form.terminal):
         rules.forbid(cost.key, cost.formula, {VARIANCES}, rules.PLANNER_SPREAD)
     for motion in form.motions.values():

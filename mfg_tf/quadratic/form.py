@@ -1,4 +1,4 @@
-"""The standard form of a linear-quadratic mean field game, to which every game is reduced.
+"""The standard form of a linear-quadratic mean field game, to which a `Model` is reduced.
 
 A player has a state x and a control α. The population has a mean state m and a mean control ā.
 
@@ -96,10 +96,11 @@ class Market(NamedTuple):
 
     The prices p are the mean controls of an extra player with no state, who chooses α to minimise
 
-        ½ Σᵢ wᵢ (α − p + S gap / w)ᵢ²
+        ½ Σᵢ wᵢ (α − p + S z / w)ᵢ²
 
-    At α = p the first-order condition is S gap = 0, so the markets clear. A solver can therefore
-    treat a price as it treats any control. The weights w and the matrix S only guide its search.
+    Here z is the excess demand, the left side of the clearing equations less their right side. At
+    α = p the first-order condition is S z = 0, so the markets clear. A solver can therefore treat a
+    price as it treats any control. The weights w and the matrix S only guide its search.
     """
 
     equations: KeyedFormulas
@@ -111,15 +112,15 @@ class Market(NamedTuple):
     start: Array
     """An ā, prices included, at which the game is defined."""
     rewritten: tuple[Formula, ...] = ()
-    """If given, the gaps of equivalent equations, which the solvers use in place of the user's."""
+    """If given, the z of equivalent equations, which the solvers use in place of the user's."""
 
     @property
     def gap(self) -> Formula:
-        """The vector that is 0 when the markets clear."""
-        return concatenate(self.rewritten or [gap for _, gap in self.equations])
+        """The excess demand z, which is 0 when the markets clear."""
+        return concatenate(self.rewritten or [excess for _, excess in self.equations])
 
     def coupling(self, prices: Variables) -> Formula:
-        """Returns the auctioneer's coupling u = S gap − w p, the linear coefficient of its cost."""
+        """Returns the auctioneer's coupling u = S z − w p, the linear coefficient of its cost."""
         weighted_prices = elementwise(
             "multiply", constant(self.weights), concatenate(list(prices.values()))
         )
@@ -171,7 +172,7 @@ class Form(Outline):
     populations: list[Population]
     settles_near: Array | None = None
     """In a nonlinear game with a window, a mean `[dim]` near the steady state to which the start
-    leads. If it is `[basins, dim]`, the later rows are other steady states that noise can reach."""
+    leads. If it is `[count, dim]`, the later rows are other steady states that noise can reach."""
     stationary: Any = None
     """In an affine game with a window, the stationary solution from which the window was chosen.
     It is None if the window was read from a saved run."""
@@ -255,7 +256,7 @@ class Form(Outline):
         return [motion for regime in self.in_regimes for motion in regime.motions.values()]
 
     def has_known_spread(self, population: Population) -> bool:
-        """Whether a population's gain and covariance follow from its own matrices alone."""
+        """Whether a population's covariance follows from its own Riccati equation alone."""
         motions = [self.motions[name] for name in population.states]
         is_scaled = any(
             motion.has_multiplicative_noise or motion.common_noise.reads & OWN for motion in motions
@@ -421,7 +422,7 @@ class Form(Outline):
             yield from (cost.formula for cost in costs)
 
     def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":
-        """Returns the form with `rewrite` applied to each formula that may hold a coupling."""
+        """Applies `rewrite` to each formula that may depend on the means. It takes no regimes."""
 
         def rewrite_cost(cost: Cost) -> Cost:
             slopes = {name: rewrite(slope) for name, slope in cost.slopes.items()}
@@ -430,7 +431,9 @@ class Form(Outline):
             )
 
         motions = {
-            name: motion._replace(drift=rewrite(motion.drift))
+            name: motion._replace(
+                drift=rewrite(motion.drift), common_noise=rewrite(motion.common_noise)
+            )
             for name, motion in self.motions.items()
         }
         populations = [
@@ -439,7 +442,8 @@ class Form(Outline):
             )
             for population in self.populations
         ]
-        return replace(self, motions=motions, populations=populations)
+        market = self.market and self.market._replace(rewritten=(rewrite(self.market.gap),))
+        return replace(self, motions=motions, populations=populations, market=market)
 
 
 def _stacked_costs(costs: Iterable[Cost], table: str, variables: Variables) -> KeyedFormulas:

@@ -17,6 +17,7 @@ from mfg_tf.language.tensors import elementwise, zeros
 from mfg_tf.model import game, rules
 from mfg_tf.model.game import Model, Motion, Outline, Payoff, Variables
 from mfg_tf.model.vectors import Vector
+from mfg_tf.quadratic.deciders import is_cooperative
 from mfg_tf.quadratic.form import Cost, EquationOfMotion, Form, Market, Regime, split_cost
 
 
@@ -43,10 +44,9 @@ def reduced(model: Model) -> Form:
     definitions = (formula for regime in regimes for formula in regime.definitions.values())
     if not any(VARIANCES in formula.reads for formula in (*form.formulas(), *definitions)):
         return replace(form, variances={})
-    if form.horizon.is_infinite:
-        for vector in (*form.couplings, form.common_noise):
-            for key, part in vector.parts:
-                rules.forbid(key, part, {VARIANCES}, rules.STATIONARY_SPREAD)
+    for vector in (*form.couplings, form.common_noise):
+        for key, part in vector.parts:
+            form.horizon.check_variances(key, part)
     return form
 
 
@@ -101,7 +101,7 @@ class _Reduction:
         self, population: game.Population[Payoff], payoff: Payoff, controls: Variables
     ) -> Cost:
         formula = payoff.formula
-        if population.is_team or self.model.objective == "social":
+        if is_cooperative(self.model, population):
             formula = self._as_squares(payoff.key, formula, population.states)
         cost = split_cost(payoff.key, formula, population.states | controls, self._at_means)
         return cost._replace(is_reward=payoff.is_reward)

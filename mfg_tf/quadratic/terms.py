@@ -98,15 +98,3 @@ class PopulationCosts(NamedTuple):
 
 PullBack = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 """Maps `times`, `means`, mean `controls` and `costates` λ to (∂b/∂m)ᵀλ and (∂b/∂ā)ᵀλ, joined."""
-
-
-class Planner(NamedTuple):
-    """The extra terms of mean field control, where a planner counts the means' effect on everyone.
-
-    The externality through the costs is already included in the game's couplings f, u and g, so
-    `own` keeps those of a selfish player. The externality through the drift depends on the costate.
-    It is `pull_back`, which is None if b depends on no mean.
-    """
-
-    own: Couplings
-    pull_back: PullBack | None
