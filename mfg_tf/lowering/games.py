@@ -57,7 +57,7 @@ def lower(config: Config, model: Model | None = None) -> tuple[Config, Form]:
 
     `model` is that game, if it has already been read.
     """
-    config, model = _for_algorithm(config, model or read_model(config.game))
+    config, model = for_algorithm(config, model or read_model(config.game))
     form = reduced(model)
     _check_top_level_players(config)
     if model.box and model.objective == "social":
@@ -71,7 +71,7 @@ def lower(config: Config, model: Model | None = None) -> tuple[Config, Form]:
     return config, replace(form, is_affine=is_affine)
 
 
-def _for_algorithm(config: Config, model: Model) -> tuple[Config, Model]:
+def for_algorithm(config: Config, model: Model) -> tuple[Config, Model]:
     """Removes the private noise for the paper's Algorithm 3, or the common one for Algorithm 4.
 
     In a game as matrices, the size of that noise is also set to 0 in the config.
@@ -258,3 +258,6 @@ def _forbid(formulas: KeyedFormulas, variances: set[Formula], rule: str) -> None
         nodes = walk(formula, skip=lambda node: VARIANCES not in node.reads)
         if variance := next((node for node in nodes if node in variances), None):
             refuse(rules.refusal(key, variance, "is not known in advance", rule))
+
+
+_for_algorithm = for_algorithm  # REMOVE
