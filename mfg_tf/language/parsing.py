@@ -16,8 +16,8 @@ from mfg_tf.base.cautions import caution, refuse
 from mfg_tf.base.errors import bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.text import as_product
-from mfg_tf.language import ambiguities, functions, hints, tensors
-from mfg_tf.language.ambiguities import Ambiguity
+from mfg_tf.language import notation, tensors
+from mfg_tf.language.notation import Ambiguity
 from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast
 from mfg_tf.language.formulas import TIME, Formula, NotANumber, Quote, constant
 from mfg_tf.language.scopes import PI, Scope
@@ -47,7 +47,7 @@ def parse_formula(key: str, text: str, scope: Scope) -> Formula:
         problem = f"nested deeper than {limits.FORMULA_DEPTH} levels; use matrices, or Python"
     except SyntaxError as error:
         cause = error.msg.split(".")[0]
-        advice = hints.for_syntax(text) or f"check its brackets; {hints.PRODUCTS}"
+        advice = notation.advice_on_syntax(text) or f"check its brackets; {notation.ADVICE_ON_PRODUCTS}"
         problem = f"not a formula ({cause}); {advice}"
     except (ValueError, OverflowError) as error:
         problem = str(error)
@@ -68,7 +68,7 @@ class _Parser:
 
     def _entry(self, node: ast.expr, visit: Visit, is_listed: bool = True) -> Formula:
         formula = visit(node)
-        self._doubt(node, ambiguities.in_entry(self.syntax.quote(node), formula, is_listed))
+        self._doubt(node, notation.ambiguity_in_entry(self.syntax.quote(node), formula, is_listed))
         return formula
 
     def _doubt(self, node: ast.expr, ambiguity: Ambiguity | None) -> None:
@@ -99,24 +99,24 @@ class _Parser:
         sign, sides = self.syntax.operator(node), [left, right]
         match node.op:
             case ast.Add() | ast.Sub():
-                self._doubt(node, ambiguities.in_sum(sign, *sides))
+                self._doubt(node, notation.ambiguity_in_sum(sign, *sides))
                 name = "add" if isinstance(node.op, ast.Add) else "subtract"
                 return tensors.elementwise(name, *sides)
             case ast.Mult():
                 is_transposed = any(isinstance(x, ast.Attribute) for x in (node.left, node.right))
-                self._doubt(node, ambiguities.in_product(sign, left, right, is_transposed))
+                self._doubt(node, notation.ambiguity_in_product(sign, left, right, is_transposed))
                 return tensors.elementwise("multiply", *sides)
             case ast.Div():
-                self._doubt(node, ambiguities.in_quotient(sign, *sides))
+                self._doubt(node, notation.ambiguity_in_quotient(sign, *sides))
                 return tensors.elementwise("divide", *sides)
             case ast.Pow():
                 if re.match(r"[-+] *[-+]", self.syntax.quote(node.right)):  # As in x^+ - y.
-                    refuse(ValueError(f"a sign alone is no power; {hints.PART}"))
-                self._doubt(node, ambiguities.in_power(sign, *sides))
-                return functions.call("pow", sides)
+                    refuse(ValueError(f"a sign alone is no power; {notation.ADVICE_ON_POSITIVE_PART}"))
+                self._doubt(node, notation.ambiguity_in_power(sign, *sides))
+                return tensors.call("pow", sides)
             case ast.MatMult():
                 if isinstance(node.right, ast.Attribute) and node.left not in self._rows:
-                    self._doubt(node, ambiguities.in_column_by_row(*sides))
+                    self._doubt(node, notation.ambiguity_in_column_by_row(*sides))
                 if len(left.shape) == 1:
                     self._rows.add(node)
                 return tensors.product(*sides)
@@ -135,9 +135,9 @@ class _Parser:
                 return tensors.elementwise("negative", visit(node.operand))
             case ast.Compare() if all(type(sign) in _COMPARISONS for sign in node.ops):
                 sides = [visit(side) for side in (node.left, *node.comparators)]
-                self._doubt(node, ambiguities.in_shapes(sides))
+                self._doubt(node, notation.ambiguity_in_shapes(sides))
                 names = [_COMPARISONS[type(sign)] for sign in node.ops]
-                return reduce(tensors.times, map(functions.compare, names, sides, sides[1:]))
+                return reduce(tensors.times, map(tensors.compare, names, sides, sides[1:]))
             case ast.Attribute(attr="T"):
                 self._rows.add(node)
                 return tensors.transposed(visit(node.value))
@@ -173,7 +173,7 @@ class _Parser:
             "a formula has only numbers, names, + - * / ^ @, comparisons, indices, .T and functions"
         )
         is_product = isinstance(node, ast.Call) and not node.keywords
-        hint = hints.for_syntax(self.syntax.quote(node)) or hints.PRODUCTS * is_product
+        hint = notation.advice_on_syntax(self.syntax.quote(node)) or notation.ADVICE_ON_PRODUCTS * is_product
         return ValueError(f"{only}; {hint}" if hint else only)
 
     def _number(self, node: ast.expr, number: float) -> Formula:
@@ -218,18 +218,18 @@ class _Parser:
         if (
             dates
             and _DYNARE_DATE.fullmatch(text)
-            and not (is_index or functions.function_named(name))
+            and not (is_index or tensors.function_named(name))
         ):
             raise dates.refuse_dynare_date(name, now, int(text.replace(" ", "")))
         match = _DATE.fullmatch(text)
         if text == "T" and not now.shape and isinstance(node, ast.Subscript):
-            raise ValueError(hints.for_call(name, now, text))
+            raise ValueError(notation.advice_on_call(name, now, text))
         if not match:
             return None
         lead = int((match[1] or "0").replace(" ", ""))
         if dates:
             return dates.read(name, self.scope.look_up(name), lead)
-        return None if lead or functions.function_named(name) else self.scope.look_up(name)
+        return None if lead or tensors.function_named(name) else self.scope.look_up(name)
 
     def _is_forecast(self, head: ast.Name, argument: ast.expr) -> bool:
         """Whether this is `E_t[z[t+1]]`, or an `E` of a next value that cannot be a mean."""
@@ -251,27 +251,27 @@ class _Parser:
 
     def _call(self, node: ast.Call, head: ast.Name, visit: Visit) -> Formula:
         name = self._name(head)
-        function, own = functions.function_named(name), self.scope.known.get(name)
+        function, own = tensors.function_named(name), self.scope.known.get(name)
         if not function and name in self.scope.withheld:
             self.scope.look_up(name)
         if own and len(node.args) == 1 and not self.syntax.has_prefix(head):
-            advice = hints.for_call(name, own, self.syntax.quote(node.args[0]))
+            advice = notation.advice_on_call(name, own, self.syntax.quote(node.args[0]))
             if not function:
                 raise ValueError(f"{name} is not a function; {advice}")
             fix = f"{name} is also your own name, so {advice}; for the function, write np.{name}(…)"
             self._doubt(node, Ambiguity(f"the function {function}", fix))
         if function == "where" and len(node.args) == 3:
             return self._where(node, visit)
-        advice = hints.for_call(name, own, "") if own else hints.FUNCTIONS.get(name.lower(), "")
+        advice = notation.advice_on_call(name, own, "") if own else notation.ADVICE_ON_FUNCTIONS.get(name.lower(), "")
         spelt = unicodedata.normalize("NFKC", name).lower().removesuffix("_t")
         meant = [known for known in self.scope.operators if known.lower() == spelt]
         if meant and not own:
             advice = f"write {meant[0]}[x], with one argument"
         arguments = [visit(argument) for argument in node.args]
-        self._doubt(node, ambiguities.in_call(function, arguments) if function else None)
+        self._doubt(node, notation.ambiguity_in_call(function, arguments) if function else None)
         if function in ("sum", "mean") and len(arguments) == 1:
             self._check_over_components(node, function, arguments[0])
-        formula = functions.call(name, arguments, advice)
+        formula = tensors.call(name, arguments, advice)
         if function == "interp":
             self._doubt(node, self.scope.timeline.ambiguity_of_knots(arguments[0], arguments[1]))
         return formula
@@ -279,7 +279,7 @@ class _Parser:
     def _check_over_components(self, node: ast.Call, function: str, argument: Formula) -> None:
         """`sum` and `mean` go over components, and are often meant to go over the players."""
         text = self.syntax.quote(node.args[0])
-        ambiguity = ambiguities.in_aggregate(function, text, argument, self.scope.player_counts)
+        ambiguity = notation.ambiguity_in_aggregate(function, text, argument, self.scope.player_counts)
         self._doubt(node, ambiguity)
 
     def _indexed(self, node: ast.Subscript, visit: Visit) -> Formula:
@@ -298,7 +298,7 @@ class _Parser:
         condition = visit(node.args[0])
         if condition.value is None or condition.shape:
             parts = [condition, *map(visit, node.args[1:])]
-            self._doubt(node, ambiguities.in_shapes(parts))
+            self._doubt(node, notation.ambiguity_in_shapes(parts))
             return tensors.where(*parts)
         chosen, other = node.args[1:] if condition.value else node.args[:0:-1]
         formula = visit(chosen)
@@ -306,7 +306,7 @@ class _Parser:
             parts = [condition, formula, visit(other)]
         except NotANumber:
             return formula
-        self._doubt(node, ambiguities.in_shapes(parts))
+        self._doubt(node, notation.ambiguity_in_shapes(parts))
         return tensors.stretched(formula, tensors.where(*parts).shape)
 
 

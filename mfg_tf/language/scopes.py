@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from mfg_tf.base.cautions import caution, refuse
 from mfg_tf.base.errors import suggestion
-from mfg_tf.language import hints
+from mfg_tf.language import notation
 from mfg_tf.language.dates import Dates
 from mfg_tf.language.formulas import Formula, constant
 from mfg_tf.language.series import Timeline
@@ -101,7 +101,7 @@ class Scope:
         return other
 
     def _advice_on(self, name: str) -> str:
-        hint = hints.for_name(name, self.known, self.has_equations)
+        hint = notation.advice_on_name(name, self.known, self.has_equations)
         names = [*self.known, *self.deferred, *self.operators]
         return hint or f"{self.advice}, or {suggestion(name, names)}"
 

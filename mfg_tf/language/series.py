@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.language import functions
-from mfg_tf.language.ambiguities import Ambiguity
+from mfg_tf.language import tensors
+from mfg_tf.language.notation import Ambiguity
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
 
 _SAMPLED_TIMES = 1000
@@ -35,7 +35,7 @@ class Timeline:
             )
         # The last row is repeated, so that a table of one row is a broken line too.
         rows = np.concatenate([table.value, table.value[-1:]])
-        return functions.call("interp", [position, constant(np.arange(len(rows))), constant(rows)])
+        return tensors.call("interp", [position, constant(np.arange(len(rows))), constant(rows)])
 
     def check_at_horizon(self, terminal_cost: Formula) -> None:
         """Raises a ValueError if the formula needs a row for t = T that its table does not have."""
