@@ -220,7 +220,6 @@ class Outline:
     """Whether the costs are known as formulas. It is false if only the black box gives them."""
     allows_scalar_gain: bool = True
     """Whether a feedback's slope in x may be held as one number, if it is a multiple of I."""
-    has_names: bool = True  # REMOVE
 
     @property
     def in_regimes(self) -> Sequence["Outline"]:

@@ -84,7 +84,6 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
         motions={"x": motion},
         populations=[Population("", "game", *own, *costs)],
         objective=game.objective,
-        has_names=False,
         mean_labels=[f"m[{i}]" for i in range(dim)],
         noise_labels=components({"W": place[0]}),
         syntax=read.scope.syntax,

@@ -99,7 +99,7 @@ def n_player_version(form: Form, players: float) -> Form:
         population._replace(players=players) if population.players == math.inf else population
         for population in form.populations
     ]
-    return replace(form, populations=populations, stationary=None)
+    return replace(form, populations=populations)
 
 
 def mean_field_limit(form: Form) -> Form | None:
@@ -115,7 +115,7 @@ def mean_field_limit(form: Form) -> Form | None:
         else population
         for population in form.populations
     ]
-    return replace(form, populations=populations, stationary=None)
+    return replace(form, populations=populations)
 
 
 def planned_couplings(form: Form) -> list[Vector]:

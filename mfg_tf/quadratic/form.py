@@ -60,8 +60,6 @@ class EquationOfMotion(NamedTuple):
     """The term Σ dB. Its size may be affine in x and α, and it may hold compensated jumps."""
     common_noise: Formula
     """The term E dW. Its size too may be affine in x and α, and it may hold compensated jumps."""
-    right_side: Formula
-    """The whole equation as it was written: the change, or in discrete time the next value."""
 
     @property
     def has_multiplicative_noise(self) -> bool:
@@ -128,16 +126,12 @@ class Market(NamedTuple):
 
 
 class Regime(NamedTuple):
-    """The parts of a game that may differ from one regime to another."""
+    """The terms of the standard form in one regime."""
 
     motions: dict[str, EquationOfMotion]
     costs: list[tuple[Cost, Cost]]
     """The running and the terminal cost of each population."""
-    definitions: Variables
     market: Market | None
-    jump_rates: Array
-    switched_values: dict[str, Array]
-    """The values, in this regime, of the parameters that switch."""
 
 
 def split_cost(key: str, cost: Formula, variables: Variables, at_means: Substitution) -> Cost:
@@ -173,9 +167,6 @@ class Form(Outline):
     settles_near: Array | None = None
     """In a nonlinear game with a window, a mean `[dim]` near the steady state to which the start
     leads. If it is `[count, dim]`, the later rows are other steady states that noise can reach."""
-    stationary: Any = None
-    """In an affine game with a window, the stationary solution from which the window was chosen.
-    It is None if the window was read from a saved run."""
     market: Market | None = None
     pays_variance: bool = False
     """Whether Var[x] in a cost was rewritten as (x − m)². The population's total cost is the same,
@@ -286,9 +277,9 @@ class Form(Outline):
             model=model,
             populations=populations,
             motions=regime.motions,
-            definitions=regime.definitions,
+            definitions=model.definitions,
             market=regime.market,
-            jump_rates=regime.jump_rates,
+            jump_rates=model.jump_rates,
             chain=None,
             regimes=(),
         )

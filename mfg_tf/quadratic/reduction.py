@@ -41,7 +41,9 @@ def reduced(model: Model) -> Form:
         unit_jump_noise=reduction.unit_jump_noise(),
         regimes=regimes if model.chain else (),
     )
-    definitions = (formula for regime in regimes for formula in regime.definitions.values())
+    definitions = (
+        formula for regime in model.in_regimes for formula in regime.definitions.values()
+    )
     if not any(VARIANCES in formula.reads for formula in (*form.formulas(), *definitions)):
         return replace(form, variances={})
     for vector in (*form.couplings, form.common_noise):
@@ -74,9 +76,7 @@ class _Reduction:
         if model.prices:
             weights = np.ones(model.prices)
             market = Market(model.clearing, weights, np.diag(weights), np.zeros(model.controls))
-        return Regime(
-            motions, costs, model.definitions, market, model.jump_rates, model.switched_values
-        )
+        return Regime(motions, costs, market)
 
     def unit_jump_noise(self) -> Vector | None:
         """Returns the common noise if every jump had the rate 1, unless that would be refused."""
@@ -87,7 +87,7 @@ class _Reduction:
         return None
 
     def _motion(self, motion: Motion) -> EquationOfMotion:
-        key, drift, private, common, right_side = motion
+        key, drift, private, common, _ = motion
         terms = rules.split_by_degree(self._affine, key, drift, rules.AFFINE_DRIFT)
         steering, coupling = (terms.get(degree) or zeros(drift.shape) for degree in (1, 0))
         rules.forbid(key, steering, POPULATION, rules.FIXED_DRIFT, OWN)
@@ -95,7 +95,7 @@ class _Reduction:
             terms = rules.split_by_degree(self._affine, key, noise, rules.AFFINE_NOISE)
             if 1 in terms:
                 rules.forbid(key, terms[1], POPULATION, rules.FIXED_NOISE, OWN)
-        return EquationOfMotion(key, steering, coupling, private, common, right_side)
+        return EquationOfMotion(key, steering, coupling, private, common)
 
     def _cost(
         self, population: game.Population[Payoff], payoff: Payoff, controls: Variables

@@ -175,7 +175,7 @@ def test_a_player_with_no_best_response_is_refused():
 
 
 def test_a_discount_does_not_hide_a_late_error():
-    solution = solve(congestion(20, noise=0, discount=10))._solution
+    solution = solve(congestion(20, noise=0, discount=10))._solution.linear
     problem, exact = solution.problem, solution.policy
     late = Policy(exact.gain, lambda k, means: exact.intercept(k, means) + 0.2 * (k >= 15))
     verdict = judge_by_sampling(problem, late, 0)
@@ -187,7 +187,7 @@ def test_many_players_pay_the_mean_fields_cost():
     game = random_affine(3)
     equilibrium = solve(game.config())
     cost = finite_population(
-        equilibrium._solution.problem, equilibrium._solution.policy, 2000, 200, 0
+        equilibrium._solution.linear.problem, equilibrium._solution.linear.policy, 2000, 200, 0
     ).cost
     assert cost.value == pytest.approx(expected_cost(game, equilibrium), abs=4 * cost.stderr)
     assert cost.stderr < 0.01 * abs(cost.value)

@@ -1,4 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.model.declarations import Declarations as Declarations
-from mfg_tf.model.declarations import Sizes as Sizes
