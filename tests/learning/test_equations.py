@@ -168,7 +168,11 @@ def test_a_finite_population_sees_its_own_mean_control():
     equilibrium = mfg_tf.solve(config)
     for players in (1, 5):
         cost = finite_population(
-            equilibrium._solution.problem, equilibrium._solution.policy, players, 4000, 0
+            equilibrium._solution.linear.problem,
+            equilibrium._solution.linear.policy,
+            players,
+            4000,
+            0,
         ).cost
         assert abs(cost.value - (0.5 + 12.5 / players)) < 4 * cost.stderr  # u = −x / 2
 
