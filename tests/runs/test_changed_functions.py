@@ -23,6 +23,7 @@ import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config
 from mfg_tf.runs.fingerprints import describe, differences, opaque_parts
+from mfg_tf.runs.snapshots import Copies
 from tests.support.games import run, tracking
 from tests.support.runs import begin, coupled, reopen
 
@@ -150,6 +151,28 @@ def test_a_function_is_the_same_in_a_config_whose_noise_an_algorithm_has_removed
     begin(read_config("game.yaml", {"algorithm": 4}), Path("run"))
     saved = reopen("run/config.yaml", Path("run"))
     assert saved.config.game.epsilon == 0
+
+
+DEFINED_IN_PYTHON = """
+game:
+  states: [x]
+  controls: [u]
+  initial: {x: 1}
+  definitions: {target: {python: "coupling:f"}}
+  dynamics: {dx: u*dt}
+  running_cost: u^2 + (x - target)^2
+time_steps: 100
+"""
+
+
+def test_a_function_among_the_definitions_is_compared_and_copied():
+    Path("game.yaml").write_text(DEFINED_IN_PYTHON)
+    begin("game.yaml", Path("run"))
+    reopen("game.yaml", Path("run"))
+    assert Copies.of(read_config("game.yaml")).module_files() == {Path("coupling.py").absolute()}
+    Path("coupling.py").write_text(PULSE % 20)
+    with pytest.raises(InputError, match="has changed"):
+        reopen("game.yaml", Path("run"))
 
 
 def test_a_folder_of_format_2_refuses_a_function_with_other_values():
