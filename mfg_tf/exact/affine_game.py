@@ -23,7 +23,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.clocks import Clock, Curve
+from mfg_tf.exact.clocks import Clock, ConstantCurve, Curve, Equation, StationaryClock
 from mfg_tf.exact.riccati import Jacobians
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import NotPolynomial, Sorter
@@ -39,6 +39,7 @@ from mfg_tf.language.formulas import (
     variable,
 )
 from mfg_tf.language.tensors import zeros
+from mfg_tf.numerics.piecewise import TOLERANCE
 from mfg_tf.quadratic.affinity import MEAN_FIELD, affine_terms, is_polynomial, wide_difference_step
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.pieces import Cost, total_size
@@ -57,6 +58,19 @@ class FeedbackGains(NamedTuple):
     """η, the gain on a player's deviation from the mean."""
     mean_gain: Curve
     """D, the gain on y."""
+
+    @classmethod
+    def constant(cls, gain: Array, mean_gain: Array) -> "FeedbackGains":
+        """Returns the feedback that has these two matrices at all times."""
+        return cls(ConstantCurve(gain), ConstantCurve(mean_gain))
+
+    def at(self, instants: Array) -> tuple[Array, Array]:
+        """Evaluates η and D, as `[instants, controls, ·]`."""
+        return self.gain(instants), self.mean_gain(instants)
+
+    def at_first(self, instants: Array) -> tuple[Array, Array]:
+        """Evaluates η and D at the first of the `instants`, as `[controls, ·]`."""
+        return self.gain(instants)[0], self.mean_gain(instants)[0]
 
 
 class AffineCoefficients(NamedTuple):
@@ -124,6 +138,11 @@ class AffineGame:
         self._cache: dict[tuple[object, bytes], Any] = {}
         self._regime_games: list[AffineGame] | None = None
 
+    @classmethod
+    def stationary(cls, form: Form) -> "AffineGame":
+        """Returns the game on the clock of an infinite horizon, whose equations are algebraic."""
+        return cls(form, StationaryClock(form.step, form.discount))
+
     def with_spread(self, spread: Curve) -> "AffineGame":
         """Returns the game with `spread` as the players' covariance about their mean."""
         if spread is self.spread:
@@ -163,6 +182,32 @@ class AffineGame:
         """Returns the coefficients of a player's own state, control and private noise."""
         return self.cached("matrices", at, lambda: self.form.matrices(self.clock.times(at)))
 
+    @property
+    def terminal_hessian(self) -> Array:
+        """G, as `[1, dim, dim]`."""
+        return self.matrices(0 * self.end).G
+
+    def terminal_costate(self, g: Vector) -> Array:
+        """Returns the matrix `[dim, dim + 1]` on y of the terminal cost's gradient G m + `g`."""
+        return np.add(zero_padded(self.terminal_hessian[0], 0, 1), self.slopes(g, None).means[0])
+
+    def solve_backward(
+        self,
+        equation: Equation,
+        terminal: Array,
+        inputs: Sequence[Curve],
+        tolerance: float = TOLERANCE,
+    ) -> Curve:
+        """Solves the `equation` of a discounted value from the horizon, as `Clock.solve` does."""
+        return self.clock.solve(
+            equation,
+            terminal,
+            is_backward=True,
+            discount=self.form.discount,
+            inputs=inputs,
+            tolerance=tolerance,
+        )
+
     def arguments(self, at: Array | None) -> tuple[Array, dict[str, Array]]:
         """Returns the times and variances with which to evaluate a formula at some instants.
 
@@ -188,11 +233,15 @@ class AffineGame:
         def compute() -> tuple[Array, Array]:
             A, B, *_ = self.matrices(at)
             b = self.slopes(self.form.couplings[0], at)
-            return zero_padded(zero_padded(A, 0, 1) + b.means, 1), zero_padded(
-                B + b.mean_controls, 1
-            )
+            A_bar = zero_padded(A, 0, 1) + b.means
+            return zero_padded(A_bar, 1), zero_padded(B + b.mean_controls, 1)
 
         return self.cached("dynamics", at, compute)
+
+    def deviation_drift(self, at: Array, gain: Curve) -> Array:
+        """Returns A − B η, the drift matrix of x − m when everyone plays the `gain` η."""
+        A, B, *_ = self.matrices(at)
+        return np.subtract(A, B @ gain(at))
 
     def mean_jacobians(self, at: Array) -> Jacobians:
         """Returns the matrices of the optimality conditions of the player with x = m and α = ā."""

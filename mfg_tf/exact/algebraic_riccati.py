@@ -11,15 +11,12 @@ and otherwise names the cause: a mode that is not stabilisable, by the Popov–B
 a mode that is not detectable, since it has no quadratic cost; or a cost that is not convex.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium
 from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.clocks import StationaryClock
-from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.exact.riccati import Jacobians, eliminate
 from mfg_tf.exact.saddle_path import (
     NoSaddlePath,
@@ -59,14 +56,6 @@ class GrowthPays(NoEquilibrium):
         )
 
 
-class Stationary(NamedTuple):
-    """The equilibrium of an infinite-horizon game."""
-
-    law: OccupationMeasure
-    roots: SaddlePathRoots | None
-    """The roots whose count says whether it is unique, or None if no such count applies."""
-
-
 def no_stationary_equilibrium(cause: str, remedy: str) -> NoEquilibrium:
     """Returns the error for an infinite-horizon game, which has no time of breakdown to report."""
     return NoEquilibrium(cause, remedy, np.inf, is_too_long=False)
@@ -92,7 +81,7 @@ def solve_player_riccati(
     A, B, M, L = A[:n, :n], B[:n], M[:n, :n], L[:, :n]
     jacobians = Jacobians.of_player((A, B, M, L, N))
     try:
-        solution = saddle_path(jacobians, n, is_planner=False, clock=clock)
+        solution = saddle_path(jacobians, n, n, clock)
     except NoSaddlePath:
         raise _explain_player_failure(form, A, B, clock) from None
     P, step, roots = solution
@@ -127,11 +116,13 @@ def solve_mean_riccati(
         NoEquilibrium: there is no stable solution, or it is not a planner's minimum.
     """
     is_planner = form.objective == "social"
+    # A selfish player steers their own states alone, and a planner also the factors that they move.
+    n_steered = form.dim if is_planner else form.states
     growth_limit = form.discount if factors_may_grow else form.discount / 2
     if form.discount:
         check_factor_growth(form, jacobians, growth_limit)
     try:
-        solution = saddle_path(jacobians, form.states, is_planner, clock)
+        solution = saddle_path(jacobians, form.states, n_steered, clock)
     except NoSaddlePath as error:
         goal = "optimum" if is_planner else "equilibrium"
         remedy = (
@@ -165,8 +156,7 @@ def check_factor_growth(form: Form, jacobians: Jacobians, limit: float) -> None:
     rate = rates.max(initial=-np.inf)
     if rate < (1 - ROOT_TOLERANCE) * limit:
         return
-    index = exogenous[np.abs(modes[:, rates.argmax()]).argmax()]
-    name = components(form.names.states | form.names.factors)[index]
+    name = coordinate_name(form, exogenous[np.abs(modes[:, rates.argmax()]).argmax()])
     if form.is_discrete_time:
         how_fast = f"by the factor {np.exp(rate):.4g} a period"
     else:
@@ -226,9 +216,14 @@ def _undetectable_modes(
     return None if (mode_costs < -rounding).any() else modes[:, mode_costs <= rounding]
 
 
+def coordinate_name(form: Form, index: int | np.integer) -> str:
+    """Names a coordinate of m, which is a state or a factor."""
+    return components(form.names.states | form.names.factors)[index]
+
+
 def _largest_coordinate(form: Form, modes: Array) -> str:
     """Names the coordinate that has the largest entry in any of the `modes`."""
-    return components(form.names.states | form.names.factors)[np.abs(modes).max(axis=1).argmax()]
+    return coordinate_name(form, np.abs(modes).max(axis=1).argmax())
 
 
 def _has_linear_cost(form: Form) -> Array:

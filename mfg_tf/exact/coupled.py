@@ -38,7 +38,6 @@ from mfg_tf.exact.affine_game import (
     block_diagonal,
     join_blocks,
     stack_matrices,
-    zero_padded,
 )
 from mfg_tf.exact.clocks import Equation
 from mfg_tf.exact.riccati import (
@@ -77,16 +76,20 @@ class CoupledRiccati:
     """The `RiccatiEquation` of a coupled game.
 
     Its value is block diagonal, with a block for each regime. Its gain is [η D], with the regimes
-    stacked one below another.
+    stacked one below another. With `zeroes_idle_controls`, a control that changes no cost is set to
+    0, where otherwise its step would not be regular. A free control is idle in the last period if
+    there is no terminal cost.
     """
 
-    def __init__(self, game: AffineGame) -> None:
+    def __init__(self, game: AffineGame, zeroes_idle_controls: bool = False) -> None:
         self.game = game
         self.clock = game.clock
         self.switching = Switching(game)
-        self.regimes = [_RegimeRiccati(regime) for regime in game.in_regimes]
+        self.regimes = [_RegimeRiccati(regime, zeroes_idle_controls) for regime in game.in_regimes]
         equations = [Equation(regime.coefficients, regime.terms) for regime in self.regimes]
-        self._equation = self.switching.backward(equations)
+        equation = self.switching.backward(equations)
+        self.coefficients = equation.coefficients
+        self.terms = equation.terms
 
     def at_horizon(self, penalty: Array | float = 0.0) -> Array:
         """Returns the value at the horizon.
@@ -94,12 +97,6 @@ class CoupledRiccati:
         A `penalty` `[dim, 1]` adds to everyone's terminal cost of each coordinate's square.
         """
         return block_diagonal([regime.at_horizon(penalty) for regime in self.regimes])
-
-    def coefficients(self, at: Array) -> Sequence[Array]:
-        return self._equation.coefficients(at)
-
-    def terms(self, next_value: Array, *coefficients: Array) -> Terms:
-        return self._equation.terms(next_value, *coefficients)
 
     def _steps(
         self, next_value: Array, coefficients: Sequence[Array]
@@ -177,8 +174,9 @@ class _RegimeRiccati:
     makers.
     """
 
-    def __init__(self, game: AffineGame) -> None:
+    def __init__(self, game: AffineGame, zeroes_idle_controls: bool) -> None:
         form = game.form
+        self.zeroes_idle_controls = zeroes_idle_controls
         self.game = game
         self.dim = form.dim
         self.large = [decider for decider in deciders(form) if decider.mean_share]
@@ -211,8 +209,6 @@ class _RegimeRiccati:
     def at_horizon(self, penalty: Array | float) -> Array:
         """Returns the stacked P, Λ and S of the terminal costs, with a `penalty` on each square."""
         game, dim = self.game, self.dim
-        (G,) = game.matrices(0 * game.end).G
-        (g,) = game.slopes(game.conditions[3], None).means
         on_means = penalty * np.eye(dim, dim + 1)
         # Neither a factor nor a major player's state ever deviates from its mean.
         can_deviate = (np.arange(dim)[:, None] < game.form.states) & (game.form.shares < 1)
@@ -221,8 +217,8 @@ class _RegimeRiccati:
             game.slopes(gradient, None).means[0, :dim] + on_means
             for gradient in self.terminal_gradients
         ]
-        P = G + on_states[:, :dim]
-        Lambda = zero_padded(G, 0, 1) + g + on_states
+        P = game.terminal_hessian[0] + on_states[:, :dim]
+        Lambda = game.terminal_costate(game.conditions[3]) + on_states
         return _stack_values(P, Lambda, np.reshape(S, [-1, dim, dim + 1]))
 
     def coefficients(self, at: Array) -> list[Array]:
@@ -237,7 +233,7 @@ class _RegimeRiccati:
         on_y = stack_matrices([rows.means for rows in hessians], dim + controls, dim + 1)
         on_a = stack_matrices([rows.mean_controls for rows in hessians], dim + controls, controls)
         A_bar, B_bar = mean.drift[:, None], mean.control_matrix[:, None]
-        planner = Jacobians(
+        large = Jacobians(
             A_bar,
             B_bar,
             A_bar[..., :-1, :-1],
@@ -247,13 +243,13 @@ class _RegimeRiccati:
             control_by_mean=on_y[:, :, dim:],
             control_by_control=on_a[:, :, dim:],
         )
-        N = self._blend(mean.control_by_control, planner.control_by_control)
+        N = self._blend(mean.control_by_control, large.control_by_control)
         player = Jacobians.of_player(game.matrices(at))
-        return [*player, *mean, *planner, *game.varying_noises(at), N]
+        return [*player, *mean, *large, *game.varying_noises(at), N]
 
-    def _blend(self, selfish: Array, planners: Array) -> Array:
+    def _blend(self, selfish: Array, as_planners: Array) -> Array:
         """Weights each control's `selfish` row by 1 − θ, and its owner's row as a planner by θ."""
-        owners = np.sum(self.control_masks * planners, axis=-3)
+        owners = np.sum(self.control_masks * as_planners, axis=-3)
         return np.asarray((1 - self.mean_shares) * selfish + self.mean_shares * owners)
 
     def _discounted_values(self, next_value: Array) -> tuple[Array, Array, Array]:
@@ -282,7 +278,7 @@ class _RegimeRiccati:
         shares = self.game.form.shares
         through_deviations = (1 - shares) * self.state_masks * P[..., None, :, :, :]
         private_S = through_deviations + shares * S * (shares.T > 0)
-        planner_S = np.where(is_common[..., None, :, :, :], S, private_S)
+        large_S = np.where(is_common[..., None, :, :, :], S, private_S)
         on_player = noises.on_deviation, noises.on_control
         on_means = noises.on_means, noises.on_mean_controls
         on_y, on_a = (matrix[..., None, :, :, :] for matrix in on_means)
@@ -290,7 +286,7 @@ class _RegimeRiccati:
         products = (
             (on_player, P, on_player),
             (on_player, np.where(is_common, Lambda, P), on_means),
-            ((on_y[..., :-1], on_a), planner_S, (on_y, on_a)),
+            ((on_y[..., :-1], on_a), large_S, (on_y, on_a)),
         )
         with_noise = []
         for jacobians, (lefts, V, rights) in zip(noiseless, products, strict=True):
@@ -306,36 +302,36 @@ class _RegimeRiccati:
             control_condition(matrices, value, self.game.clock.step)
             for matrices, value in zip(jacobians, values, strict=True)
         ]
-        if self.game.form.has_free_controls and not self.game.form.horizon.is_infinite:
+        if self.zeroes_idle_controls:
             for i, condition in enumerate(conditions):
                 penalty = idle_control_penalty(condition.curvature, condition.slope)
                 conditions[i] = condition._replace(curvature=condition.curvature + penalty)
-        player, mean, planner = conditions
+        player, mean, large = conditions
         K, J = player.curvature, mean.curvature
         theta = self.gain_shares
         on_gain = (1 - theta) * K + theta * self.own_controls * J.mT + self.major_diagonal
         slope = (1 - theta) * player.slope + theta * self.own_states * mean.costate_by_control.mT
         gain = inverted(on_gain) @ slope
-        inverse = inverted(self._blend(J, planner.curvature))
-        mean_gain = inverse @ self._blend(mean.slope, planner.slope)
-        return _CoupledStep(jacobians, gain, mean_gain, inverse, (K, J, planner.curvature))
+        inverse = inverted(self._blend(J, large.curvature))
+        mean_gain = inverse @ self._blend(mean.slope, large.slope)
+        return _CoupledStep(jacobians, gain, mean_gain, inverse, (K, J, large.curvature))
 
     def terms(self, next_value: Array, *coefficients: Array) -> Terms:
         """Returns the terms of one backward step of the stacked P, Λ and S."""
         step = self.step(next_value, coefficients)
-        player, mean, planner = step.jacobians
+        player, mean, large = step.jacobians
         gain, D = step.gain, step.mean_gain
         P = terms_under(player, gain, gain.mT)
         Lambda = terms_under(mean, D, gain.mT)
-        S = terms_under(planner, D[..., None, :, :], D[..., None, :, : self.dim].mT)
+        S = terms_under(large, D[..., None, :, :], D[..., None, :, : self.dim].mT)
         left = block_diagonal([P.left, *[S.left[..., 0, :, :]] * len(self.large)])
         source = _stack_values(P.source, Lambda.source, S.source)
         return Terms(source, left, block_diagonal([P.right, Lambda.right]))
 
     def is_regular(self, step: _CoupledStep) -> Array:
         """Whether each instant's conditions have no pole, and everyone has a best response."""
-        _, mean, planner = step.jacobians
-        N = self._blend(mean.control_by_control, planner.control_by_control)
+        _, mean, large = step.jacobians
+        N = self._blend(mean.control_by_control, large.control_by_control)
         is_solvable = has_no_pole(step.inverse, N, may_cross=self.game.form.is_discrete_time)
         is_convex = np.all([flags for _, flags in self.convexity(step)], axis=0)
         return np.asarray(is_solvable & is_convex)
@@ -346,12 +342,12 @@ class _RegimeRiccati:
         Each check is returned as a population to blame, and a flag for each instant. A team is
         checked both in its mean control and in its members' deviations from it.
         """
-        K, J, planner_J = step.curvatures
+        K, J, large_J = step.curvatures
         form = self.game.form
         hessians = []
         for i, (keys, _, controls, theta, _) in enumerate(self.large):
             hessian = (1 - theta) ** 2 * K + theta * (1 - theta) * (J + J.mT)
-            hessian = hessian + theta**2 * planner_J[:, i]
+            hessian = hessian + theta**2 * large_J[:, i]
             hessians.append((self.populations[keys[0]], hessian[:, controls, controls]))
         for population, (_, controls) in zip(form.populations, form.blocks, strict=True):
             if population.players > 1 and not self.gain_shares[controls].any():

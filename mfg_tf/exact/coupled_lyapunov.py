@@ -31,7 +31,7 @@ from mfg_tf.exact.affine_game import (
 )
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.switching import Switching
+from mfg_tf.exact.switching import Switching, in_first_regime
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.form import Form
 
@@ -102,8 +102,7 @@ class MomentSystem:
 
     def start(self, centre: Array) -> Array:
         """Returns the unknowns at time 0."""
-        is_first = np.arange(len(self.rates)) == self.form.first_regime
-        return np.kron(is_first, initial_second_moments(self.form, centre)[self.entries])
+        return in_first_regime(self.form, initial_second_moments(self.form, centre)[self.entries])
 
     def products(self, left: Array, right: Array) -> Array:
         """Returns the weights on the unknowns that give E[(left w) (right w)], output by output.
@@ -121,6 +120,12 @@ class MomentSystem:
         moments = np.zeros([len(self.rates), size, size], unknowns.dtype)
         moments[:, rows, columns] = moments[:, columns, rows] = unknowns.reshape(len(moments), -1)
         return moments
+
+
+def _spread_from(form: Form, moments: Array) -> Array:
+    """Extracts the covariance `[instants, dim, dim]` of x − m from the `moments` E[w wᵀ]."""
+    n = form.states
+    return zero_padded(moments[:, :n, :n], form.dim - n, form.dim - n)
 
 
 class _ConditionalLaw(Law):
@@ -153,8 +158,7 @@ class _ConditionalLaw(Law):
 
     @cached_property
     def spread(self) -> Curve:
-        n, factors = self.form.states, self.form.dim - self.form.states
-        return lambda at: zero_padded(self._moments(at)[:, :n, :n], factors, factors)
+        return lambda at: _spread_from(self.form, self._moments(at))
 
     @cached_property
     def mean(self) -> Curve:
@@ -279,8 +283,7 @@ class JointMomentLaw(Law):
 
     @cached_property
     def spread(self) -> Curve:
-        n, factors = self.form.states, self.form.dim - self.form.states
-        return lambda at: zero_padded(self._unconditional_moments(at)[:, :n, :n], factors, factors)
+        return lambda at: _spread_from(self.form, self._unconditional_moments(at))
 
     @cached_property
     def covariance(self) -> Curve:

@@ -31,7 +31,6 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.exact.switching import Switching
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.convexity import idle_control_penalty
@@ -65,12 +64,15 @@ def best_control(problem: Regulator, U: Array, step: float) -> tuple[Array, Arra
 
 def optimal_value_terms(problem: Regulator, U: Array, step: float) -> Terms:
     """Returns the terms of a backward step of the value's leading rows, under the best control."""
+    return value_terms(problem, best_control(problem, U, step)[1])
+
+
+def value_terms(problem: Regulator, gain: Array) -> Terms:
+    """Returns the terms of a backward step of the value's leading rows, under α = −`gain` w."""
     F, B, H, L, N = problem
-    rows = U.shape[-2]
-    _, gain = best_control(problem, U, step)
-    closed_loop = F + np.zeros(
-        [*gain.shape[:-2], 1, 1]
-    )  # This copies F, with the gain's batch axes.
+    rows = B.shape[-2]
+    # This copies F, and gives it the gain's batch axes.
+    closed_loop = F + np.zeros([*gain.shape[:-2], 1, 1])
     closed_loop[..., :rows, :] -= B @ gain
     running_cost = H - L[..., :rows].mT @ gain + gain[..., :rows].mT @ (N @ gain - L)
     return Terms(running_cost, closed_loop[..., :rows, :rows].mT, closed_loop)
@@ -112,7 +114,7 @@ class DeviationProblem:
 
     def _cost_arguments(self, at: Array) -> Array:
         """Returns the matrix that maps (w, δ) to the running cost's arguments (x, y, α, ā)."""
-        gain, mean_gain = (curve(at) for curve in self.law.feedback)
+        gain, mean_gain = self.law.feedback.at(at)
         embed_states, embed_controls = self.embed_states, self.embed_controls
         states = zero_padded(self.states_from_w, 0, embed_controls.shape[1])[None]
         control = join_blocks(-gain @ embed_states, -mean_gain, embed_controls[None])
@@ -137,17 +139,16 @@ class DeviationProblem:
         shares = law.form.shares
         embed_states, embed_controls = self.embed_states, self.embed_controls
         arguments = self._cost_arguments(at)
-        A, B, *_ = game.matrices(at)
-        gain, mean_gain = (curve(at) for curve in law.feedback)
-        drift = block_diagonal([embed_states.T @ (A - B @ gain) @ embed_states, law.closed(at)])
-        deviation_rows = (1 - theta) * embed_states.T @ B
+        deviation_drift = game.deviation_drift(at, law.feedback.gain)
+        drift = block_diagonal([embed_states.T @ deviation_drift @ embed_states, law.closed(at)])
+        deviation_rows = (1 - theta) * embed_states.T @ game.matrices(at).B
         mean_rows = theta * game.dynamics(at)[1][:, :-1]
         control_matrix = join_blocks(deviation_rows, mean_rows, axis=-2) @ embed_controls
         cost = arguments.mT @ self.running(at) @ arguments
 
         # A noise's size is that of the player at the mean, plus a part from x − m and α − ā.
         noises = game.varying_noises(at)
-        on_deviation, on_y = noises.under(gain, mean_gain)
+        on_deviation, on_y = noises.under(*law.feedback.at(at))
         mean_size = join_blocks(
             0 * on_deviation @ embed_states, on_y, theta * noises.on_mean_controls @ embed_controls
         )
@@ -205,11 +206,9 @@ class BestReply:
     @cached_property
     def value(self) -> Curve:
         """The Hessian of the value of the best response, over time."""
-        start = self.at_horizon()
-        if isinstance(self.law, OccupationMeasure):
-            # With an infinite horizon, policy iteration starts from the value of δ = 0.
-            start = self._solve(start, is_best=False)(self.law.game.end)[0]
-        return self._solve(start, is_best=True)
+        inputs = [*self.law.curves, *(member.value for member in self.members)]
+        best, played = self.equation(is_best=True), self.equation(is_best=False)
+        return self.law.solve_best_response(best, played, self.at_horizon(), inputs)
 
     def equation(self, is_best: bool) -> Equation:
         """Returns the Riccati equation of the best δ, or else the Lyapunov equation of δ = 0."""
@@ -222,17 +221,6 @@ class BestReply:
                 )
                 for i, regime in enumerate(self.regimes)
             ]
-        )
-
-    def _solve(self, start: Array, is_best: bool) -> Curve:
-        law = self.law
-        inputs = [*law.curves, *(member.value for member in self.members)]
-        return law.clock.solve(
-            self.equation(is_best),
-            start,
-            is_backward=True,
-            discount=law.form.discount,
-            inputs=inputs,
         )
 
     def _next_value(self, regime: int, at: Array) -> Array:

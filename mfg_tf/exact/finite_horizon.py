@@ -27,7 +27,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium, NumericalFailure
-from mfg_tf.exact.affine_game import AffineGame, FeedbackGains, join_blocks, zero_padded
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains, join_blocks
 from mfg_tf.exact.breakpoints import continuous_clock
 from mfg_tf.exact.clocks import (
     Clock,
@@ -89,24 +89,23 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
             game = game.with_spread(solve_gap_covariance(game, _player_gain(game)))
         return Solved(law_of(AffineGame(form, game.clock), _markov_feedback(game)), [])
     gain = _player_gain(game)
-    G = game.matrices(0 * game.end).G
     spread = solve_gap_covariance(game, gain)
     game = game.with_spread(spread)
 
-    jacobians = game.mean_jacobians
     is_planner = form.objective == "social"
-    # At the horizon the costate is the gradient G m + g of the terminal cost.
-    terminal = (zero_padded(G, 0, 1) + game.slopes(game.conditions[3], None).means)[0]
+    terminal = game.terminal_costate(game.conditions[3])
     caveats = []
     try:
-        mean_gain = solve_backward(game, _SingleRiccati(game, jacobians, is_planner), terminal)
+        mean_gain = _integrate(
+            game, _SingleRiccati(game, game.mean_jacobians, is_planner), terminal
+        )
     except Breakdown as breakdown:
+        if is_planner:
+            raise _no_optimum(breakdown.time) from None
         # Past a pole, only a Nash game with no common noise may still have a solution.
-        path = None
-        if not (is_planner or game.has_noise):
-            path = _solve_boundary_value(game, jacobians, terminal)
+        path = None if game.has_noise else _solve_boundary_value(game, terminal)
         if path is None:
-            raise _no_equilibrium(form, breakdown.time) from None
+            raise _no_equilibrium(breakdown.time) from None
         mean_gain = _mean_gain_along(game, gain, path)
         caveats.append(_POLE_CAVEAT.format(breakdown.time))
     return Solved(Law(game, FeedbackGains(gain, mean_gain), spread), caveats)
@@ -167,9 +166,9 @@ def _player_gain(game: AffineGame) -> Curve:
             N = control_mask * N + np.diag(1 - control_mask[:, 0])
         return Jacobians.of_player((A, B, M, L, N))
 
-    terminal = state_mask * game.matrices(0 * game.end).G[0]
+    terminal = state_mask * game.terminal_hessian[0]
     try:
-        return solve_backward(game, _SingleRiccati(game, jacobians, is_minimum=True), terminal)
+        return _integrate(game, _SingleRiccati(game, jacobians, is_minimum=True), terminal)
     except Breakdown as breakdown:
         # The message looks for a concave cost at each step, or at 100 times in continuous time.
         count = int(game.end[0]) or 100
@@ -183,7 +182,7 @@ def _markov_feedback(game: AffineGame) -> FeedbackGains:
     Raises:
         NoEquilibrium: the Riccati equations break down before time 0 is reached.
     """
-    riccati = CoupledRiccati(game)
+    riccati = CoupledRiccati(game, zeroes_idle_controls=game.form.has_free_controls)
     clock = game.clock
     try:
         if not clock.step:
@@ -191,7 +190,7 @@ def _markov_feedback(game: AffineGame) -> FeedbackGains:
             # With no such noise every instant can be checked now, and otherwise only the horizon.
             at = np.zeros(1) if game.form.needs_joint_moments else clock.quadrature([])[0]
             regular_gain(riccati, riccati.at_horizon()[None].repeat(len(at), axis=0), at)
-        gains = solve_backward(game, riccati, riccati.at_horizon())
+        gains = _integrate(game, riccati, riccati.at_horizon())
     except Breakdown as breakdown:
         raise NoEquilibrium(*explain_breakdown(riccati, breakdown), breakdown.time) from None
 
@@ -201,7 +200,7 @@ def _markov_feedback(game: AffineGame) -> FeedbackGains:
     return FeedbackGains(part(0), part(1))
 
 
-def solve_backward(game: AffineGame, equation: RiccatiEquation, terminal: Array) -> Curve:
+def _integrate(game: AffineGame, equation: RiccatiEquation, terminal: Array) -> Curve:
     """Solves the equation from the value `terminal` at the horizon, and returns its gain over time.
 
     Raises:
@@ -211,12 +210,10 @@ def solve_backward(game: AffineGame, equation: RiccatiEquation, terminal: Array)
     if not clock.step:
         _check_bounded_at_horizon(equation, form.end_time)
     try:
-        value = clock.solve(
+        value = game.solve_backward(
             Equation(equation.coefficients, equation.terms, is_partial=form.is_coupled),
             terminal,
-            is_backward=True,
-            discount=form.discount,
-            inputs=[game.spread] if game.spread and form.variances else [],
+            [game.spread] if game.spread and form.variances else [],
         )
     except Pole as pole:
         raise Breakdown(form.end_time - pole.point) from None
@@ -249,15 +246,18 @@ def _mean_gain_along(game: AffineGame, gain: Curve, path: tuple[Curve, Curve]) -
     return game.clock.tabulate(mean_gain, [gain, means])
 
 
-def _no_equilibrium(form: Form, time: float) -> NoEquilibrium:
-    """Returns the error for a mean's Riccati equation that breaks down at `time`."""
-    if form.objective == "social":
-        return NoEquilibrium(
-            "game.objective = 'social': the planner's cost has no lower bound, or no single "
-            f"minimum, since it is not strictly convex in the mean control at t = {time:.4g}",
-            "weigh the controls more, or bound what the means can earn",
-            time,
-        )
+def _no_optimum(time: float) -> NoEquilibrium:
+    """Returns the error for a planner's Riccati equation that breaks down at `time`."""
+    return NoEquilibrium(
+        "game.objective = 'social': the planner's cost has no lower bound, or no single "
+        f"minimum, since it is not strictly convex in the mean control at t = {time:.4g}",
+        "weigh the controls more, or bound what the means can earn",
+        time,
+    )
+
+
+def _no_equilibrium(time: float) -> NoEquilibrium:
+    """Returns the error for a Nash game whose mean's Riccati equation blows up at `time`."""
     return NoEquilibrium(
         "this affine game has no equilibrium, or infinitely many: the mean's Riccati equation "
         f"blows up at t = {time:.4g}, since the couplings reinforce the mean's moves too strongly",
@@ -266,9 +266,7 @@ def _no_equilibrium(form: Form, time: float) -> NoEquilibrium:
     )
 
 
-def _solve_boundary_value(
-    game: AffineGame, jacobians: Callable[[Array], Jacobians], terminal: Array
-) -> tuple[Curve, Curve] | None:
+def _solve_boundary_value(game: AffineGame, terminal: Array) -> tuple[Curve, Curve] | None:
     """Returns the paths of m and ā as column vectors, or None if there is no unique solution.
 
     Once the mean control ā is eliminated, z = (y, λ) solves a linear system, with y given at time 0
@@ -281,7 +279,7 @@ def _solve_boundary_value(
 
     def hamiltonian_system(at: Array) -> tuple[Array, Array]:
         """Returns the matrices that map z to (y′, ρ λ − λ′) and to ā, for the discount rate ρ."""
-        A_bar, B_bar, A, B, M, W, L, N = jacobians(at)
+        A_bar, B_bar, A, B, M, W, L, N = game.mean_jacobians(at)
         control = -inverted(N) @ join_blocks(L, B.mT)
         mean_rows = join_blocks(A_bar, np.zeros([1, dim + 1, dim])) + B_bar @ control
         costate_rows = join_blocks(M, A.mT) + W @ control

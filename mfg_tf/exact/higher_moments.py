@@ -25,6 +25,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.exact.coupled_lyapunov import initial_second_moments, over_regimes
 from mfg_tf.exact.sampling import sample_initial_deviations
 from mfg_tf.exact.shocks import Impulse, draws_per_mean
+from mfg_tf.exact.switching import in_first_regime
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
 from mfg_tf.quadratic.form import Form
 
@@ -240,7 +241,7 @@ class HigherMoments:
         values = [
             math.prod(map(moment, independent_parts(monomial))) for monomial in self.monomials
         ]
-        return np.kron(np.arange(len(form.in_regimes)) == form.first_regime, values)
+        return in_first_regime(form, np.array(values))
 
     def units(self, sizes: Array) -> Array:
         """Returns the typical size of each unknown, from the `sizes` of the entries of w."""

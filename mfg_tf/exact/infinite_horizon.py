@@ -18,40 +18,46 @@ import math
 import weakref
 from collections.abc import Iterator
 from dataclasses import fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NoEquilibrium, NumericalFailure
-from mfg_tf.exact.affine_game import AffineGame, FeedbackGains, join_blocks
+from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
 from mfg_tf.exact.algebraic_riccati import (
     GrowthPays,
-    Stationary,
     check_factor_growth,
+    coordinate_name,
     no_stationary_equilibrium,
     solve_mean_riccati,
     solve_player_riccati,
 )
-from mfg_tf.exact.clocks import ConstantCurve, StationaryClock
+from mfg_tf.exact.clocks import StationaryClock
 from mfg_tf.exact.law_selection import (
     has_cost_from_two_moments,
-    law_of,
-    occupation_of,
     stationary_law,
 )
 from mfg_tf.exact.occupation import GrowingOccupation, OccupationMeasure
-from mfg_tf.exact.riccati import Jacobians
 from mfg_tf.exact.saddle_path import SaddlePathRoots
 from mfg_tf.exact.stationary_markov import StationaryMarkov, natural_rate
 from mfg_tf.numerics.discount_extrapolation import extrapolated_limit, vanishing_rates
 from mfg_tf.numerics.linear_systems import second_moment_drift
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.terms import components
 
+_MOST_EXPLAINED = 40
 _SOLVED: dict[tuple[int, ...], tuple[FeedbackGains, SaddlePathRoots | None, list[object]]] = {}
 """The answers of `solve_stationary`, by the identities of the parts of their games. An entry holds
 those parts, so that no other object can take their identities. The exception is the initial
 distribution, whose deletion removes the entry."""
+
+
+class Stationary(NamedTuple):
+    """The equilibrium of an infinite-horizon game."""
+
+    law: OccupationMeasure
+    roots: SaddlePathRoots | None
+    """The roots whose count says whether it is unique, or None if no such count applies."""
 
 
 def solve_stationary(form: Form) -> Stationary:
@@ -71,8 +77,7 @@ def solve_stationary(form: Form) -> Stationary:
     key = (id(form.initial), *map(id, parts))
     if key in _SOLVED:
         feedback, roots, _ = _SOLVED[key]
-        game = AffineGame(form, StationaryClock(form.step, form.discount))
-        return Stationary(stationary_law(game, feedback), roots)
+        return Stationary(stationary_law(AffineGame.stationary(form), feedback), roots)
     stationary = _solve(form)
     _SOLVED[key] = stationary.law.feedback, stationary.roots, parts
     weakref.finalize(form.initial, _SOLVED.pop, key, None)
@@ -105,12 +110,10 @@ def _solve_by_saddle_path(form: Form) -> Stationary:
     clock = StationaryClock(form.step, form.discount)
     game = AffineGame(form, clock)
     player = solve_player_riccati(form, clock)
-    jacobians = Jacobians(*(series[0] for series in game.mean_jacobians(game.end)))
+    jacobians = game.mean_jacobians(game.end).constant
     mean = solve_mean_riccati(form, jacobians, clock, "this affine game", factors_may_grow=True)
-    law = stationary_law(
-        game, FeedbackGains(ConstantCurve(player.step.gain), ConstantCurve(mean.step.gain))
-    )
-    if form.discount and not (law.pace.is_stable or isinstance(law, GrowingOccupation)):
+    law = stationary_law(game, FeedbackGains.constant(player.step.gain, mean.step.gain))
+    if form.discount and not (law.spectrum.is_stable or isinstance(law, GrowingOccupation)):
         check_factor_growth(form, jacobians, form.discount / 2)
     try:
         _ = law.covariance  # This solves for the second moments, and fails if they are infinite.
@@ -120,19 +123,17 @@ def _solve_by_saddle_path(form: Form) -> Stationary:
     return Stationary(law, mean.roots)
 
 
-def _explain_mean_square_growth(
-    law: OccupationMeasure, most_coordinates: int = 40
-) -> NoEquilibrium:
+def _explain_mean_square_growth(law: OccupationMeasure) -> NoEquilibrium:
     """Returns the error for a mean whose second moments outgrow the discount.
 
     The message names the coordinate and its rate of growth, from the leading eigenvalue of the
     Lyapunov operator on the second moments. That dense matrix has dim⁴ entries, so these details
-    are left out above `most_coordinates`.
+    are left out above `_MOST_EXPLAINED` coordinates.
     """
     form = law.form
     at = law.game.end
     cause = "no path is stable in mean square, under the common noise that multiplies the means"
-    if form.dim <= most_coordinates and law.game.has_affine_noise:
+    if form.dim <= _MOST_EXPLAINED and law.game.has_affine_noise:
         operator = second_moment_drift(law.closed(at)[0, :-1, :-1], form.step)
         noise_slopes = law.game.noises(at).on_means[0, ..., :-1]
         operator += sum(np.kron(slopes, slopes) for slopes in noise_slopes)
@@ -140,7 +141,7 @@ def _explain_mean_square_growth(
         fastest = roots.real.argmax()
         squares = np.abs(modes[:, fastest].reshape(form.dim, form.dim).diagonal())
         has_noise = noise_slopes.any(axis=(0, 2))
-        name = components(form.names.states | form.names.factors)[(squares * has_noise).argmax()]
+        name = coordinate_name(form, (squares * has_noise).argmax())
         root = roots[fastest].real
         if form.is_discrete_time:
             how_fast = f"by the factor {1 + root:.4g} a period, against a discount_factor of "
@@ -161,12 +162,12 @@ class _VanishingDiscount:
     again.
     """
 
-    pilot_discounts = (1e-5, 1e-3)
+    trial_discounts = (1e-5, 1e-3)
     """Discount rates for a first solve, as shares of the game's rate. The smaller one reveals
     slower modes. The larger one is tried if that fails, and is clear of the rounding in a multiple
     root."""
     vanishing_ratio = 30
-    """A root under this many times the pilot's discount rate is taken to vanish with that rate. A
+    """A root under this many times that first discount rate is taken to vanish with that rate. A
     larger ratio would mistake more of the game's own slow modes for such roots."""
     growth_tolerance = 1e-5
     """Growth under this share of the game's rate is taken for the rounding of a double root."""
@@ -174,7 +175,7 @@ class _VanishingDiscount:
     def __init__(self, form: Form, failure: NoEquilibrium) -> None:
         self.form = form
         self.failure = failure
-        self.game = AffineGame(form, StationaryClock(form.step, 0.0))
+        self.game = AffineGame.stationary(form)
         self.rate = natural_rate(self.game)
         self._last_value: Array | None = None
         """The last solution of coupled equations, from which the next solve starts."""
@@ -195,10 +196,10 @@ class _VanishingDiscount:
                 "give a discount or a finite horizon, or solve any such slow part as its own game",
             )
         gains = np.hsplit(limit.value, [self.form.dim])
-        law = occupation_of(law_of(self.game, FeedbackGains(*map(ConstantCurve, gains))))
-        if law.pace.growth > self.growth_tolerance * self.rate:
+        law = stationary_law(self.game, FeedbackGains.constant(*gains))
+        if law.spectrum.growth > self.growth_tolerance * self.rate:
             raise self.failure
-        if not (law.pace.settles or has_cost_from_two_moments(self.form)):
+        if not (law.spectrum.settles or has_cost_from_two_moments(self.form)):
             raise no_stationary_equilibrium(
                 "with no discount the population never settles, and the long-run average of a cost "
                 "that is not quadratic is then not solved",
@@ -221,15 +222,15 @@ class _VanishingDiscount:
 
         The discount rates of the extrapolation must be small beside it.
         """
-        for share in self.pilot_discounts:
+        for share in self.trial_discounts:
             discount = share * self.rate
             try:
-                rates = np.abs(self._solve_discounted(discount).pace.roots)
+                rates = np.abs(self._solve_discounted(discount).spectrum.roots)
             except NoEquilibrium as error:
                 failure = error
             else:
                 return float(rates[rates > self.vanishing_ratio * discount].min(initial=self.rate))
-        # If the pilot fails for the same reason as the user's game, that error is the clearer.
+        # If the trial fails for the same reason as the user's game, that error is the clearer.
         if failure.cause.partition(":")[0] == self.failure.cause.partition(":")[0]:
             raise self.failure
         where = f"at a discount rate of {discount:.2g}, which was tried on the way to no discount"
@@ -242,7 +243,7 @@ class _VanishingDiscount:
             for discount in vanishing_rates(rate):
                 law = self._solve_discounted(discount)
                 self._least_discount = discount
-                yield join_blocks(*(curve(law.game.end) for curve in law.feedback))[0]
+                yield np.hstack(law.feedback.at_first(law.game.end))
                 count += 1
         if count < 3:  # That is too few to extrapolate and to estimate the error.
             raise self.failure

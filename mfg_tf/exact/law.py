@@ -14,11 +14,12 @@ the common noise. N is the number of players, which may be infinite. If it is fi
 empirical mean. The game's clock solves these equations, or their versions on time steps.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, matrix_roots
+from mfg_tf.base.arrays import Array
 from mfg_tf.exact.affine_game import (
     AffineGame,
     FeedbackGains,
@@ -28,6 +29,7 @@ from mfg_tf.exact.affine_game import (
 )
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.numerics.collocation import Terms
+from mfg_tf.numerics.gaussian_quadrature import sigma_offsets
 
 
 def solve_gap_covariance(game: AffineGame, gain: Curve) -> Curve:
@@ -38,8 +40,8 @@ def solve_gap_covariance(game: AffineGame, gain: Curve) -> Curve:
     gap_share = 1 - game.form.shares
 
     def coefficients(at: Array) -> Terms:
-        A, B, *_, Sigma = game.matrices(at)
-        closed_loop = A - B @ gain(at)
+        Sigma = game.matrices(at).Sigma
+        closed_loop = game.deviation_drift(at, gain)
         return Terms(gap_share * Sigma @ Sigma.mT, closed_loop, closed_loop.mT)
 
     start = gap_share * game.form.initial.covariance
@@ -97,10 +99,8 @@ class Law:
         The shapes are `[instants, w, w]` and `[instants, noises, w, w]`.
         """
         n, shares = self.form.states, self.form.shares
-        gain, mean_gain = (curve(at) for curve in self.feedback)
-        A, B, *_ = self.game.matrices(at)
         noises = self.game.varying_noises(at)
-        by_gap, by_mean = noises.under(gain, mean_gain)
+        by_gap, by_mean = noises.under(*self.feedback.at(at))
         is_private = 1 - noises.is_common
         # A private noise has the share 1/N of its variance in the mean of N players, and the rest
         # in their gaps. The two parts are uncorrelated.
@@ -111,8 +111,8 @@ class Law:
         if shares.any():
             private_mean_rows = is_private * np.sqrt(zero_padded(shares, 1)) * mean_rows
             noise_lists.append(join_blocks(0 * gap_rows, private_mean_rows, axis=-2))
-        drift = block_diagonal([(A - B @ gain)[:, :n, :n], self.closed(at)])
-        return drift, join_blocks(*noise_lists, axis=1)
+        gap_drift = self.game.deviation_drift(at, self.feedback.gain)[:, :n, :n]
+        return block_diagonal([gap_drift, self.closed(at)]), join_blocks(*noise_lists, axis=1)
 
     def closed(self, at: Array) -> Array:
         """Returns F, the closed-loop drift matrix of y, as `[instants, dim + 1, dim + 1]`."""
@@ -183,16 +183,30 @@ class Law:
         """All the curves that define this law. A mesh that resolves them resolves the law."""
         return [*self.feedback, self.spread, self.mean, self.covariance]
 
-    def sigma_points(self, at: Array) -> Array:
-        """Returns equally weighted values of y that have its mean and covariance.
+    @property
+    def has_one_path(self) -> bool:
+        """Whether no common noise acts, so that m keeps to one path that is known in advance."""
+        return not self.game.has_noise
 
-        They are the sigma points of the unscented transform, so their average is exact for any
-        quadratic function of y. The shape is `[instants, points, dim + 1]`.
+    def cost_weights(self, at: Array, widths: Array) -> Array:
+        """Returns the weights that total a running cost, from a quadrature rule on the clock."""
+        return self.form.horizon.weights(self.clock.times(at), widths, self.form.discount)
+
+    def solve_best_response(
+        self, best: Equation, played: Equation, terminal: Array, inputs: Sequence[Curve]
+    ) -> Curve:
+        """Solves the Riccati equation of the `best` response, from the `terminal` value.
+
+        `played` is the Lyapunov equation for the value of keeping to this law's feedback, which an
+        iterative solver may start from.
+        """
+        return self.game.solve_backward(best, terminal, inputs)
+
+    def sigma_points(self, at: Array) -> Array:
+        """Returns equally weighted values `[instants, points, dim + 1]` of y that have its moments.
+
+        Their average is exact for any quadratic function of y.
         """
         mean = self.mean(at).mT
         covariance = self.covariance(at)
-        if not covariance.any():
-            return mean
-        offsets = np.sqrt(self.form.dim) * matrix_roots(covariance).mT
-        offsets = np.pad(offsets, [(0, 0), (0, 0), (0, 1)])
-        return np.concatenate([mean + offsets, mean - offsets], axis=1)
+        return mean + zero_padded(sigma_offsets(covariance), 0, 1) if covariance.any() else mean

@@ -23,7 +23,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
-from mfg_tf.exact.clocks import ConstantCurve, ContinuousClock, GridClock, StationaryClock
+from mfg_tf.exact.clocks import ContinuousClock, GridClock, StationaryClock
 from mfg_tf.exact.coupled_lyapunov import JointMomentLaw
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.occupation import (
@@ -67,8 +67,8 @@ def stationary_law(game: AffineGame, feedback: FeedbackGains) -> OccupationMeasu
 
 
 def _has_finite_mean_square(law: OccupationMeasure) -> bool:
-    if not law.pace.is_stable or law.form.needs_joint_moments or law.game.has_additive_noise:
-        return law.pace.is_stable
+    if not law.spectrum.is_stable or law.form.needs_joint_moments or law.game.has_additive_noise:
+        return law.spectrum.is_stable
     # This law's spectrum leaves out a common noise that multiplies the means. Solving for the
     # covariance fails if that noise makes it infinite.
     try:
@@ -104,15 +104,12 @@ def is_linear_in_variances(cost: Formula) -> bool:
 
 def occupation_of(law: Law) -> OccupationMeasure:
     """Returns the discounted occupation measure of a law whose feedback does not depend on time."""
-    form = law.form
-    game = AffineGame(form, StationaryClock(form.step, form.discount))
-    return stationary_law(game, _initial_feedback(law))
+    return stationary_law(AffineGame.stationary(law.form), _initial_feedback(law))
 
 
 def _initial_feedback(law: Law) -> FeedbackGains:
     """Returns the constant feedback whose gains are those of the `law` at time 0."""
-    start = law.clock.instants(np.zeros(1))
-    return FeedbackGains(*(ConstantCurve(curve(start)[0]) for curve in law.feedback))
+    return FeedbackGains.constant(*law.feedback.at_first(law.clock.instants(np.zeros(1))))
 
 
 def law_for_costs(law: Law) -> Law:
@@ -143,13 +140,12 @@ def with_transition(law: OccupationMeasure) -> OccupationMeasure:
     single point, at which an error in the feedback would not show. So it is given a discount rate
     of one over the relaxation time.
     """
-    return law if law.form.discount else with_discount(law, 1 / law.pace.relaxation)
+    return law if law.form.discount else with_discount(law, 1 / law.spectrum.relaxation)
 
 
 def with_discount(law: Law, discount: float) -> OccupationMeasure:
     """Returns the occupation measure of the same constant feedback, at another discount rate."""
-    form = replace(law.form, discount=discount)
-    return stationary_law(AffineGame(form, StationaryClock(form.step, discount)), law.feedback)
+    return stationary_law(AffineGame.stationary(replace(law.form, discount=discount)), law.feedback)
 
 
 def has_average_cost(law: Law) -> TypeGuard[OccupationMeasure]:
@@ -158,7 +154,11 @@ def has_average_cost(law: Law) -> TypeGuard[OccupationMeasure]:
 
 
 def discounted_laws(law: OccupationMeasure) -> Iterator[OccupationMeasure]:
-    return (with_discount(law, rate) for rate in vanishing_rates(1 / law.pace.relaxation))
+    """Yields the occupation measures of an undiscounted law's feedback, at falling discount rates.
+
+    The vanishing discount method extrapolates a function of them to the rate 0.
+    """
+    return (with_discount(law, rate) for rate in vanishing_rates(1 / law.spectrum.relaxation))
 
 
 def along_vanishing_discount(

@@ -21,6 +21,7 @@ positive semidefinite.
 
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ from mfg_tf.exact.coupled_lyapunov import (
     moment_count,
 )
 from mfg_tf.exact.law import Law
+from mfg_tf.exact.switching import in_first_regime
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.linear_systems import (
     ROOT_TOLERANCE,
@@ -85,11 +87,31 @@ class OccupationMeasure(Law):
         return covariance
 
     @cached_property
-    def pace(self) -> ClosedLoopSpectrum:
+    def spectrum(self) -> ClosedLoopSpectrum:
         """The eigenvalues of the closed loop, which give its stability and its time scales."""
         (gain,) = self.feedback.gain(self.game.end)
         (closed_loop,) = self.closed(self.game.end)
         return ClosedLoopSpectrum.of(self.form, gain, closed_loop)
+
+    @property
+    def pace(self) -> ClosedLoopSpectrum:  # REMOVE
+        return self.spectrum
+
+    @property
+    def has_one_path(self) -> bool:
+        """False, since even with no noise m takes the values of all times at the one instant."""
+        return False
+
+    def cost_weights(self, at: Array, widths: Array) -> Array:
+        """Returns the `widths`, since the measure is already discounted."""
+        return widths
+
+    def solve_best_response(
+        self, best: Equation, played: Equation, terminal: Array, inputs: Sequence[Curve]
+    ) -> Curve:
+        """Solves by policy iteration, starting from the value of the feedback that is played."""
+        (start,) = self.game.solve_backward(played, terminal, inputs)(self.game.end)
+        return self.game.solve_backward(best, start, inputs)
 
     def centred_drift(self, at: Array) -> Array:
         """Returns the drift matrix of (m − `mean`, 1). The centre is fixed, so m drifts from it."""
@@ -125,7 +147,7 @@ class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
         return operator, self._system.start(self.mean(self.game.end)[0, :-1, 0])
 
     @cached_property
-    def pace(self) -> ClosedLoopSpectrum:
+    def spectrum(self) -> ClosedLoopSpectrum:
         """The spectrum that decides mean-square stability, with the nonzero eigenvalues of Q.
 
         The eigenvalues of the second moments of x − m and m are converted to those of a root mean
@@ -148,8 +170,8 @@ class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
         """
         if not self.form.discount:
             return ModalDecomposition(operator, self.clock.step).average(start)
-        max_growth = self.form.discount / 2 - ROOT_TOLERANCE * self.pace.fastest
-        if not growth(self.pace.roots, self.clock.step).max() < max_growth:
+        max_growth = self.form.discount / 2 - ROOT_TOLERANCE * self.spectrum.fastest
+        if not growth(self.spectrum.roots, self.clock.step).max() < max_growth:
             raise NumericalFailure(OUTGROWS_DISCOUNT)
         return self._discounted_average(operator, start)
 
@@ -162,8 +184,7 @@ class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
 
     @cached_property
     def _regime_means(self) -> Curve:
-        is_first = np.arange(self.switching.count) == self.switching.first
-        start = np.kron(is_first, np.append(self.form.initial.mean, 1))
+        start = in_first_regime(self.form, np.append(self.form.initial.mean, 1))
         return ConstantCurve(self._time_average(self.closed(self.game.end)[0], start)[:, None])
 
     def _centre_drift(self, at: Array) -> Array:
@@ -213,7 +234,7 @@ class AdditiveGrowth(GrowingOccupation):
     def _split(self, closed_loop: Array) -> _SchurSplit:
         from scipy.linalg import schur
 
-        threshold = self.form.discount / 2 - ROOT_TOLERANCE * self.pace.fastest
+        threshold = self.form.discount / 2 - ROOT_TOLERANCE * self.spectrum.fastest
 
         def is_fast(real: float, imaginary: float) -> bool:
             return bool(growth(np.array(complex(real, imaginary)), self.clock.step) >= threshold)
@@ -223,9 +244,10 @@ class AdditiveGrowth(GrowingOccupation):
 
     @cached_property
     def _gap_split(self) -> _SchurSplit:
-        A, B, *_ = self.game.matrices(self.game.end)
         has_gap = self.form.shares < 1  # A major player is their own mean.
-        return self._split(has_gap * (A - B @ self.feedback.gain(self.game.end))[0])
+        return self._split(
+            has_gap * self.game.deviation_drift(self.game.end, self.feedback.gain)[0]
+        )
 
     @cached_property
     def _mean_split(self) -> _SchurSplit:
@@ -234,7 +256,7 @@ class AdditiveGrowth(GrowingOccupation):
     @cached_property
     def has_finite_cost(self) -> bool:
         # Even a linear cost is infinite along a mode that grows at the whole discount rate.
-        if self.pace.growth >= self.form.discount - ROOT_TOLERANCE * self.pace.fastest:
+        if self.spectrum.growth >= self.form.discount - ROOT_TOLERANCE * self.spectrum.fastest:
             return False
         return _costs_are_linear(self, self._gap_split.fast, self._mean_split.fast)
 
@@ -273,29 +295,29 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
     """
 
     @cached_property
-    def _is_infinite(self) -> Array:
+    def _diverges(self) -> Array:
         """Whether each unknown of the moments' system has an infinite discounted average."""
         from scipy.sparse.csgraph import connected_components
 
         operator = self._uncentred_operator()
         depends = operator != 0
         count, components = connected_components(depends, connection="strong")
-        threshold = self.form.discount - 2 * ROOT_TOLERANCE * self.pace.fastest
-        is_infinite = np.zeros(len(operator), bool)
+        threshold = self.form.discount - 2 * ROOT_TOLERANCE * self.spectrum.fastest
+        diverges = np.zeros(len(operator), bool)
         for component in range(count):
             inside = components == component
             rate = fastest_growth(operator[np.ix_(inside, inside)], self.clock.step)
-            is_infinite[inside] = rate >= threshold
+            diverges[inside] = rate >= threshold
         while True:
-            dependents = depends[:, is_infinite].any(axis=1) & ~is_infinite
+            dependents = depends[:, diverges].any(axis=1) & ~diverges
             if not dependents.any():
-                return is_infinite
-            is_infinite |= dependents
+                return diverges
+            diverges |= dependents
 
     @cached_property
-    def _is_infinite_product(self) -> Array:
+    def _product_diverges(self) -> Array:
         """Whether each entry of E[w wᵀ] is infinite in some regime, as `[w, w]`."""
-        return np.asarray(self._system.matrices(self._is_infinite).any(axis=0))
+        return np.asarray(self._system.matrices(self._diverges).any(axis=0))
 
     @cached_property
     def has_finite_cost(self) -> bool:
@@ -303,8 +325,8 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
         is_too_large = moment_count(n, dim, self.switching.count) > MAX_JOINT_MOMENTS
         if is_too_large or not self.game.has_affine_noise:
             return False
-        is_fast = self._is_infinite_product.diagonal()
-        if not is_fast.any() or self._is_infinite_product[~is_fast].any():
+        is_fast = self._product_diverges.diagonal()
+        if not is_fast.any() or self._product_diverges[~is_fast].any():
             return False
         gaps, means = np.eye(dim, n)[:, is_fast[:n]], np.eye(dim)[:, is_fast[n:-1]]
         return all(_costs_are_linear(law, gaps, means) for law in self.regime_laws)
@@ -315,14 +337,14 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
 
     @cached_property
     def second_moments(self) -> Curve:
-        is_finite = ~self._is_infinite
+        is_finite = ~self._diverges
         operator, start = self._centred_system()
         unknowns = np.zeros(len(start))
         unknowns[is_finite] = self._time_average(
             operator[np.ix_(is_finite, is_finite)], start[is_finite]
         )
         regime_moments = self._system.matrices(unknowns)
-        is_fast = self._is_infinite_product.diagonal()
+        is_fast = self._product_diverges.diagonal()
         for moments in regime_moments:
             with_slow = moments[:, ~is_fast]
             completion = _nystrom_completion(with_slow[is_fast], with_slow[~is_fast])
@@ -348,7 +370,7 @@ def _costs_are_linear(law: Law, gaps: Array, means: Array) -> bool:
     """
     form, at = law.form, law.game.end
     means = zero_padded(means, 1)
-    (gain,), (mean_gain,) = (curve(at) for curve in law.feedback)
+    gain, mean_gain = law.feedback.at_first(at)
     fixed_means = np.zeros([form.dim + 1, gaps.shape[1]])
     # Each direction is extended to the Hessian's coordinates, (x, m, 1, α, ā).
     along_gaps = np.vstack([gaps[: form.states], fixed_means, -gain @ gaps, 0 * gain @ gaps])

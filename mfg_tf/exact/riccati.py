@@ -65,6 +65,11 @@ class Jacobians(NamedTuple):
         A, B, M, L, N = matrices[:5]
         return cls(A, B, A, B, M, L.mT, L, N)
 
+    @property
+    def constant(self) -> "Jacobians":
+        """The matrices without their axis of time, for conditions that do not depend on it."""
+        return Jacobians(*(series[0] for series in self))
+
 
 class Elimination(NamedTuple):
     """The result of eliminating the control from one step's conditions."""

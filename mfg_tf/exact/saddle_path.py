@@ -106,12 +106,13 @@ def exogenous_factors(jacobians: Jacobians, states: int) -> Array:
 
 
 def saddle_path(
-    jacobians: Jacobians, states: int, is_planner: bool, clock: StationaryClock
+    jacobians: Jacobians, states: int, n_steered: int, clock: StationaryClock
 ) -> SaddlePath:
     """Returns the stable solution, or if there are several the one that decays fastest.
 
-    The first coordinates are a player's `states`. The `jacobians` may act on (m, 1), and Λ and D
-    then have a last column for the constant.
+    The first coordinates are a player's `states`. The decision maker has a costate for each of the
+    first `n_steered` coordinates that is not exogenous. The `jacobians` may act on (m, 1), and Λ
+    and D then have a last column for the constant.
 
     Raises:
         NoSaddlePath: no stable solution is a function of the state.
@@ -119,8 +120,7 @@ def saddle_path(
     dim = len(jacobians.own_drift)
     exogenous = exogenous_factors(jacobians, states)
     endogenous = np.setdiff1d(np.arange(dim), exogenous)
-    # A selfish player has costates for their own states alone, and a planner for all that it moves.
-    with_costate = endogenous if is_planner else np.arange(states)
+    with_costate = endogenous[endogenous < n_steered]
     pencil = _Pencil(jacobians, endogenous, with_costate, clock)
     factor_roots = np.linalg.eigvals(jacobians.drift[np.ix_(exogenous, exogenous)])
     values = np.concatenate([pencil.values, factor_roots])

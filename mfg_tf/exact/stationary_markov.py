@@ -30,12 +30,12 @@ from mfg_tf.base.arrays import Array, pick
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
 from mfg_tf.exact.algebraic_riccati import check_factor_growth, no_stationary_equilibrium
-from mfg_tf.exact.clocks import ConstantCurve, Equation, StationaryClock
+from mfg_tf.exact.clocks import Equation, StationaryClock
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.coupled import CoupledRiccati, explain_breakdown, split_jacobians
 from mfg_tf.exact.coupled_lyapunov import MAX_JOINT_MOMENTS, moment_count
 from mfg_tf.exact.deviations import BestReply, best_replies
-from mfg_tf.exact.law_selection import law_of, occupation_of
+from mfg_tf.exact.law_selection import stationary_law
 from mfg_tf.exact.occupation import GrowingOccupation, OccupationMeasure
 from mfg_tf.exact.riccati import Breakdown, Jacobians, regular_gain
 from mfg_tf.numerics.collocation import Terms
@@ -135,9 +135,8 @@ class StationaryMarkov:
                     failure = explain_breakdown(self.riccati, breakdown)
                 continue
             if not law:
-                if (
-                    not self.form.discount
-                ):  # The caller's vanishing discount tries the other weights.
+                # With no discount, the caller's vanishing discount tries the other weights.
+                if not self.form.discount:
                     break
             elif isinstance(law, GrowingOccupation):  # A stable equilibrium is preferred to this.
                 growing_law = growing_law or law
@@ -151,9 +150,7 @@ class StationaryMarkov:
         if growing_law:
             return growing_law
         if failure is _NOT_FOUND and self.form.discount and not self.form.chain:
-            jacobians = Jacobians(
-                *(series[0] for series in self.riccati.game.mean_jacobians(self.at))
-            )
+            jacobians = self.riccati.game.mean_jacobians(self.at).constant
             check_factor_growth(self.form, jacobians, self.form.discount / 2)
         raise no_stationary_equilibrium(*failure)
 
@@ -246,10 +243,8 @@ class StationaryMarkov:
         with contextlib.suppress(NumericalFailure, Breakdown, np.linalg.LinAlgError):
             value = self.clock.polish(self.equation, start)
             gains = self.riccati.feedback(self._gains(value))
-            law = occupation_of(
-                law_of(self.riccati.game, FeedbackGains(*map(ConstantCurve, gains)))
-            )
-            if law.pace.is_stable or isinstance(law, GrowingOccupation):
+            law = stationary_law(self.riccati.game, FeedbackGains.constant(*gains))
+            if law.spectrum.is_stable or isinstance(law, GrowingOccupation):
                 _ = law.curves  # This solves for the moments, and fails if they are infinite.
                 self.value = value
                 return law
@@ -270,7 +265,7 @@ def natural_rate(game: AffineGame) -> float:
     for regime in game.in_regimes:
         player = Jacobians.of_player(regime.matrices(game.end))
         for jacobians in (player, regime.mean_jacobians(game.end)):
-            A_bar, B_bar, _, B, M, _, _, N = (series[0] for series in jacobians)
+            A_bar, B_bar, _, B, M, _, _, N = jacobians.constant
             squared_rates = (B_bar[: form.dim] * _inverse_weights(N)) @ B.T @ M[:, : form.dim]
             rates += [
                 float(spectral_radius(A_bar[: form.dim, : form.dim])),
@@ -410,7 +405,9 @@ def _decider_with_better_path(law: OccupationMeasure) -> Decider | None:
     """
     for_mean_gain, for_gain = best_replies(law)
     for reply in dict.fromkeys(for_mean_gain + for_gain):
-        if not _has_cost_bounded_below(reply) and not _is_limit_of_long_horizons(reply, law.pace):
+        if not _has_cost_bounded_below(reply) and not _is_limit_of_long_horizons(
+            reply, law.spectrum
+        ):
             return reply.decider
     return None
 

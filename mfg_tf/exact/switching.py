@@ -22,6 +22,12 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.exact.affine_game import AffineGame, block_diagonal
 from mfg_tf.exact.clocks import Equation, apply_step
 from mfg_tf.numerics.collocation import Terms
+from mfg_tf.quadratic.form import Form
+
+
+def in_first_regime(form: Form, vector: Array) -> Array:
+    """Stacks a moment at time 0 by regime: it is the `vector` in the first one, and otherwise 0."""
+    return np.kron(np.eye(len(form.in_regimes))[form.first_regime], vector)
 
 
 class Switching:

@@ -19,12 +19,12 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
 from mfg_tf.exact.clocks import ConstantCurve, Curve, Equation
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.law_selection import with_discount
+from mfg_tf.exact.law_selection import discounted_laws, has_average_cost
 from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.exact.switching import Switching
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.discount_extrapolation import extrapolated_limit, vanishing_rates
+from mfg_tf.numerics.discount_extrapolation import extrapolated_limit
 
 
 def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
@@ -50,11 +50,11 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
         and any(VARIANCES in cost.reads for cost in costs)
     ):
         raise InputError("value_function: the cost depends on Var, which is random in this game")
-    if not form.horizon.is_infinite or form.discount:
+    if not has_average_cost(law):
         return _evaluate_policy(law, payers, regime)
     if form.chain:
         raise InputError("value_function: a game with regimes needs a discount or a finite horizon")
-    if isinstance(law, OccupationMeasure) and not law.pace.settles:
+    if not law.spectrum.settles:
         return _vanishing_discount_value(law, payers)
     return _evaluate_policy(law, payers, regime)
 
@@ -66,12 +66,12 @@ def _vanishing_discount_value(law: OccupationMeasure, payers: list[int]) -> Curv
     needed if some mode does not decay, since the equation with ρ = 0 may then be singular.
     """
 
-    def relative_value(discount: float) -> Array:
-        (value,) = _evaluate_policy(with_discount(law, discount), payers, 0)(law.game.end)
+    def relative_value(discounted: Law) -> Array:
+        (value,) = _evaluate_policy(discounted, payers, 0)(law.game.end)
         value[-1, -1] = 0
         return np.asarray(value)
 
-    limit = extrapolated_limit(map(relative_value, vanishing_rates(1 / law.pace.relaxation)))
+    limit = extrapolated_limit(map(relative_value, discounted_laws(law)))
     if not limit.exists_as_matrix():
         raise InputError(
             "value_function: the long-run average cost depends on the start, so the relative value "
@@ -85,31 +85,31 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
     form, game = law.form, law.game
     n = form.states
     size = n + form.dim + 1
-    is_long_run_average = form.horizon.is_infinite and not form.discount
+    is_relative = has_average_cost(law)
     w_to_z = np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None]
     z_to_w = 2 * np.eye(size) - w_to_z
     constant_entry = np.zeros([size, size])
     constant_entry[-1, -1] = 1
     # With no discount, the constant in P grows without bound. A decay in its row makes the equation
     # regular, and changes no other row. That row is then restored by symmetry.
-    decay = constant_entry if is_long_run_average else np.zeros([size, size])
+    decay = constant_entry if is_relative else np.zeros([size, size])
 
-    def equation_and_terminal_value(case: Law) -> tuple[Equation, Array]:
+    def equation_and_terminal_value(regime_law: Law) -> tuple[Equation, Array]:
         running, terminal = (
-            CostHessian(case.game, [costs[payer] for payer in payers])
-            for costs in (case.form.running, case.form.terminal)
+            CostHessian(regime_law.game, [costs[payer] for payer in payers])
+            for costs in (regime_law.form.running, regime_law.form.terminal)
         )
 
         def coefficients(at: Array) -> tuple[Array, ...]:
-            gain, mean_gain = (curve(at) for curve in case.feedback)
+            gain, mean_gain = regime_law.feedback.at(at)
             control = join_blocks(-gain[..., :n], -mean_gain)
             mean_control = join_blocks(0 * gain[..., :n], -mean_gain)
             # This maps w to the arguments of the cost: z, the control and the mean control.
             to_arguments = join_blocks(w_to_z[None], control, mean_control, axis=-2)
             return (
                 to_arguments.mT @ running(at) @ to_arguments,
-                _additive_noise_covariance(case, at),
-                *case.gap_and_mean_dynamics(at),
+                _additive_noise_covariance(regime_law, at),
+                *regime_law.gap_and_mean_dynamics(at),
             )
 
         return Equation(coefficients, terms), w_to_z.T @ terminal(None)[0, :size, :size] @ w_to_z
@@ -121,17 +121,13 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
 
     switching = Switching(game)
     equations, terminal_values = zip(*map(equation_and_terminal_value, law.cases), strict=True)
-    solution = law.clock.solve(
-        switching.backward(list(equations)),
-        block_diagonal(terminal_values),
-        is_backward=True,
-        discount=form.discount,
-        inputs=law.curves,
+    solution = game.solve_backward(
+        switching.backward(list(equations)), block_diagonal(terminal_values), law.curves
     )
 
     def hessians(at: Array) -> Array:
         P = switching.blocks(solution(at))[regime]
-        if is_long_run_average:
+        if is_relative:
             P = np.triu(P) * (1 - constant_entry)
             P = P + np.triu(P, 1).mT
         return np.asarray(z_to_w.T @ P @ z_to_w)

@@ -26,17 +26,16 @@ kind of time in which it is solved: time steps or continuous time.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.base.errors import InputError
 from mfg_tf.exact.affine_game import FeedbackGains, block_diagonal, zero_padded
-from mfg_tf.exact.clocks import ConstantCurve
 from mfg_tf.exact.coupled_lyapunov import MomentSystem, over_regimes
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.switching import Switching
+from mfg_tf.exact.switching import Switching, in_first_regime
 from mfg_tf.language.formulas import MEANS
 from mfg_tf.numerics.linear_systems import (
     ROUNDING,
@@ -47,7 +46,7 @@ from mfg_tf.numerics.linear_systems import (
     spectral_radius,
     without_rounding,
 )
-from mfg_tf.numerics.polynomials import ExponentialPolynomial, ExponentialTerm
+from mfg_tf.numerics.polynomials import ExponentialPolynomial
 from mfg_tf.quadratic.affinity import is_polynomial
 from mfg_tf.quadratic.vectors import Vector
 
@@ -67,11 +66,7 @@ class UnknownLimit(InputError):
 
 
 class ClosedLoop:
-    """The matrices C and G_j of a `law` whose feedback and coefficients do not depend on time.
-
-    A `Law` holds an affine game, a feedback, and the moments of a population that plays it. Its
-    `cases` are the same for each regime, and its `clock` is the kind of time that it is solved in.
-    """
+    """The matrices C and G_j of a `law` whose feedback and coefficients do not depend on time."""
 
     def __init__(self, law: Law) -> None:
         self.law = law
@@ -84,14 +79,10 @@ class ClosedLoop:
         self.means = slice(self.form.states, None)
         """The position of y in w."""
         self._at = law.clock.instants(np.zeros(1))
-        dim = self.form.dim
-        regime_gains = _equalised_across_regimes([self._cleared_gains(case) for case in law.cases])
+        regime_gains = _equalised_across_regimes(list(map(self._cleared_gains, law.cases)))
         self._regime_laws = [
-            Law(
-                case.game,
-                FeedbackGains(ConstantCurve(gains[:, :dim]), ConstantCurve(gains[:, dim:])),
-            )
-            for case, gains in zip(law.cases, regime_gains, strict=True)
+            Law(regime_law.game, FeedbackGains.constant(*np.hsplit(gains, [self.form.dim])))
+            for regime_law, gains in zip(law.cases, regime_gains, strict=True)
         ]
 
     @cached_property
@@ -105,13 +96,13 @@ class ClosedLoop:
         mean_sizes = np.abs(self.law.mean(at)[..., 0]) + zero_padded(np.sqrt(mean_variances), 0, 1)
         return np.sqrt(gap_variances).max(axis=0), mean_sizes.max(axis=0)
 
-    def _cleared_gains(self, case: Law) -> Array:
+    def _cleared_gains(self, law: Law) -> Array:
         """Returns one regime's η and D side by side, with 0 for the entries that are rounding."""
         gap_sizes, mean_sizes = self._typical_sizes
         dim = self.form.dim
-        gains = np.hstack([curve(self._at)[0] for curve in case.feedback])
+        gains = np.hstack(law.feedback.at_first(self._at))
         terms = np.abs(gains) * np.concatenate([gap_sizes, mean_sizes])
-        _, control_matrix = case.game.dynamics(self._at)
+        _, control_matrix = law.game.dynamics(self._at)
         displacements = np.abs(control_matrix[0, :dim]) * self.form.end_time
         state_sizes = np.maximum(mean_sizes[:dim] + gap_sizes, 1e-150)
         # A unit of each control moves some state by this fraction of that state's size, at most.
@@ -131,7 +122,7 @@ class ClosedLoop:
         for law in self._regime_laws:
             A, B, *_ = law.game.matrices(self._at)
             mean_A, mean_B = law.game.dynamics(self._at)
-            gain, mean_gain = (curve(self._at)[0] for curve in law.feedback)
+            gain, mean_gain = law.feedback.at_first(self._at)
             gap_loop = self._closed_loop(A[0], B[0], gain)
             mean_loop = self._closed_loop(mean_A[0], mean_B[0], mean_gain)
             drifts.append(block_diagonal([gap_loop[:n, :n], mean_loop]))
@@ -158,8 +149,8 @@ class ClosedLoop:
         for law in self._regime_laws:
             # The feedback may cancel a noise, as a hedge does. So each entry is compared with the
             # size that it would have with no control.
-            no_control = FeedbackGains(
-                *(ConstantCurve(0 * curve(self._at)[0]) for curve in law.feedback)
+            no_control = FeedbackGains.constant(
+                *map(np.zeros_like, law.feedback.at_first(self._at))
             )
             _, controlled = law.gap_and_mean_dynamics(self._at)
             _, uncontrolled = Law(law.game, no_control).gap_and_mean_dynamics(self._at)
@@ -223,7 +214,6 @@ class ClosedLoop:
         They may if their noise is multiplicative, unless it consists of jumps that never enlarge
         them.
         """
-        inputs = np.setdiff1d(inputs, self.drifts.shape[1] - 1)
         for regime, noises in zip(self.form.in_regimes, self.noises, strict=False):
             for index, noise in enumerate(noises):
                 rate = regime.jump_rates[index] if index < len(regime.jump_rates) else 0
@@ -258,7 +248,7 @@ class ClosedLoop:
         means, mean_controls, states, controls = (
             slope[0] for slope in law.game.slopes(vector, self._at)
         )
-        gain, mean_gain = (curve(self._at)[0] for curve in law.feedback)
+        gain, mean_gain = law.feedback.at_first(self._at)
         identity = np.eye(self.form.dim + 1)
         # Each sum is written as one matrix product, so that terms which cancel give an exact 0.
         on_mean = product_with_exact_zeros(
@@ -272,9 +262,16 @@ class ClosedLoop:
         return np.hstack([on_gap[:, self.gaps], on_mean])
 
     def inputs(self, rows: Array) -> Array:
-        """Returns the indices of w that `rows` w depends on, directly or through the drift."""
+        """Returns the indices of w that `rows` w depends on, directly or through the drift.
+
+        The constant 1 is not listed. Its index is −1.
+        """
         is_used = rows.reshape(-1, rows.shape[-1]).any(axis=0)
-        return np.flatnonzero(self._dependencies[is_used].any(axis=0))
+        return np.flatnonzero(self._dependencies[is_used, :-1].any(axis=0))
+
+    def drifts_among(self, indices: Array) -> Array:
+        """Returns the rows and columns of each regime's C that have these `indices`."""
+        return self.drifts[:, indices[:, None], indices]
 
     @cached_property
     def _dependencies(self) -> Array:
@@ -298,7 +295,11 @@ class AffineLimits:
         self.loop = loop
         self.form = loop.form
         self._system = MomentSystem(loop.form, loop.rates, loop.step)
-        self._mean_modes_cache: dict[float, ModalDecomposition] = {}
+        mean_drift = over_regimes(
+            list(loop.drifts[:, loop.means, loop.means]), loop.rates, loop.step
+        )
+        self._mean_modes = cache(partial(ModalDecomposition, mean_drift, loop.step))
+        """Given a `slowest_decay`, returns the modes of the system for E[(m, 1); regime]."""
 
     def means(self, coefficients: Array, slowest_decay: float = 0.0) -> list[ExponentialPolynomial]:
         """Returns each component's mean as a function of time.
@@ -308,22 +309,9 @@ class AffineLimits:
         on_means = np.hstack(list(coefficients[..., self.loop.means]))
         return self._mean_modes(slowest_decay).expansions(on_means, self._initial_means)
 
-    def _mean_modes(self, slowest_decay: float) -> ModalDecomposition:
-        """Returns the modes of the linear system for E[(m, 1); regime], over all regimes."""
-        if slowest_decay not in self._mean_modes_cache:
-            loop = self.loop
-            drift = over_regimes(
-                list(loop.drifts[:, loop.means, loop.means]), loop.rates, loop.step
-            )
-            self._mean_modes_cache[slowest_decay] = ModalDecomposition(
-                drift, loop.step, slowest_decay
-            )
-        return self._mean_modes_cache[slowest_decay]
-
     @cached_property
     def _initial_means(self) -> Array:
-        is_initial_regime = np.arange(len(self.loop.rates)) == self.form.first_regime
-        return np.kron(is_initial_regime, np.append(self.form.initial.mean, 1))
+        return in_first_regime(self.form, np.append(self.form.initial.mean, 1))
 
     def regime_probabilities(self) -> list[ExponentialPolynomial]:
         """Returns each regime's probability over time, which is the mean of its indicator."""
@@ -413,13 +401,12 @@ class AffineLimits:
         if not self._gaussian_modes.has_lasting_response(part, randomness).any():
             stationary = self._gaussian_modes.stationary_covariance(part, loop.additive_noise)
             return [
-                [ExponentialPolynomial([ExponentialTerm(entry)], bool(step)) for entry in row]
-                for row in stationary
+                [ExponentialPolynomial.of(entry, bool(step)) for entry in row] for row in stationary
             ]
         # Some mode does not decay. The differential Lyapunov equation is solved as one homogeneous
         # linear system, whose unknowns are the entries of P and the constant 1.
-        inputs = np.setdiff1d(loop.inputs(part), part.shape[1] - 1)
-        drift = loop.drifts[0][np.ix_(inputs, inputs)]
+        inputs = loop.inputs(part)
+        drift = loop.drifts_among(inputs)[0]
         noise_covariance, initial_covariance = (
             root[inputs] @ root[inputs].T for root in (loop.additive_noise, loop.initial_noise)
         )

@@ -120,9 +120,9 @@ class ExactLimits:
     def _switches_slowly(self, coefficients: Array) -> bool:
         """Whether all that the arguments depend on converges long before a regime ends."""
         loop = self.loop
-        inputs = np.setdiff1d(loop.inputs(coefficients), coefficients.shape[1] - 1)
+        inputs = loop.inputs(coefficients)
         slowest_decay = -max(
-            fastest_growth(drift[np.ix_(inputs, inputs)], loop.step) for drift in loop.drifts
+            fastest_growth(drift, loop.step) for drift in loop.drifts_among(inputs)
         )
         slowest_rate = min(slowest_decay, 1 / (loop.step or 1e-300))
         is_slow = np.abs(loop.rates).max() < _SLOW_SWITCHING * slowest_rate
@@ -132,8 +132,8 @@ class ExactLimits:
         """Returns the limits of a population that stays in one regime, and plays its feedback."""
         conditional = self.loop.law.cases[regime]
         law = law_of(AffineGame(conditional.form, conditional.clock), conditional.feedback)
-        window = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.end_time)
-        law = law_over_time(law, math.ceil(window) if self.loop.step else float(window))
+        end = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.end_time)
+        law = law_over_time(law, math.ceil(end) if self.loop.step else float(end))
         return ExactLimits(exact_solution(law.form, law))
 
     def _coefficients(self, quantity: list[Vector]) -> Array:
@@ -238,20 +238,20 @@ class ExactLimits:
             raise UnknownLimit(
                 "it has no closed form, and depends on a quantity that never settles"
             )
-        inputs = np.union1d(loop.inputs(coefficients), coefficients.shape[1] - 1)
-        drifts = [drift[np.ix_(inputs, inputs)] for drift in loop.drifts]
+        inputs = loop.inputs(coefficients)
+        drifts = list(loop.drifts_among(np.append(inputs, -1)))
         decay_rates = ModalDecomposition(
             over_regimes(drifts, loop.rates, loop.step), loop.step
         ).decay_rates
         if has_exact_variances:
             self._check_heavy_tails(functions, coefficients)
-        elif len(decay_rates) < len(inputs) - 1:  # Only the mode of the constant 1 may last.
+        elif len(decay_rates) < len(inputs):  # Only the mode of the constant 1 may last.
             raise UnknownLimit(
                 "it depends on a quantity that does not revert to a mean, and whose variance has "
                 "no closed equation"
             )
         elif not loop.law.game.has_affine_noise:
-            self._check_far_field_stability(inputs[inputs >= self.form.states][:-1])
+            self._check_far_field_stability(inputs[inputs >= self.form.states])
         time = max(_BURN_IN / decay_rates.min(initial=np.inf), 8 * loop.step) or self.form.end_time
         for _ in range(_MAX_BURN_IN_TRIALS):
             if self._has_converged(time, coefficients, means, stds):
@@ -306,7 +306,7 @@ class ExactLimits:
             except Undefined:  # No path goes where the noise is undefined.
                 return 0 * game.loading(start, self.form.initial.mean[None])[0]
 
-        operator = second_moment_drift(self.loop.drifts[0][np.ix_(inputs, inputs)], self.loop.step)
+        operator = second_moment_drift(self.loop.drifts_among(inputs)[0], self.loop.step)
         for side in (1, -1):
             noises = np.stack([slopes(j, side)[:, coordinates] for j in coordinates], axis=-1)
             noise_terms = sum(np.kron(noise, noise) for noise in noises)

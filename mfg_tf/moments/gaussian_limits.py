@@ -220,8 +220,8 @@ class GaussianLimit:
         from scipy.linalg import expm
 
         loop, coefficients = self.limits.loop, self.coefficients
-        inputs = np.union1d(loop.inputs(coefficients[is_degenerate]), coefficients.shape[1] - 1)
-        drift = loop.drifts[0][np.ix_(inputs, inputs)]
+        inputs = np.append(loop.inputs(coefficients[is_degenerate]), -1)
+        drift = loop.drifts_among(inputs)[0]
         degenerate = coefficients * is_degenerate[:, None]
         modes = ModalDecomposition(drift, loop.step)
         start = np.concatenate([np.zeros(loop.form.states), loop.form.initial.mean, [1]])[inputs]

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, matrix_roots
+from mfg_tf.base.arrays import Array
 from mfg_tf.exact.affine_game import join_blocks
 from mfg_tf.exact.clocks import Equation, batches
 from mfg_tf.exact.coupled_lyapunov import JointMomentLaw
@@ -39,7 +39,7 @@ from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk
 from mfg_tf.language.functions import COMPARISONS, compare
 from mfg_tf.moments.monte_carlo_moments import UnreliableSample, clipped_sqrt
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.gaussian_quadrature import GaussianLaw, gaussian_statistics
+from mfg_tf.numerics.gaussian_quadrature import GaussianLaw, gaussian_statistics, sigma_offsets
 from mfg_tf.numerics.linear_systems import spectral_radius
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
 from mfg_tf.quadratic.affinity import MEAN_FIELD
@@ -189,9 +189,8 @@ def by_quadrature(
     shift: Array | float = 0.0
     if impulse:
         shift = law.propagate_mean(np.append(impulse.shift, 0), form.is_discrete_time)(instants)
-    common = on_mean[..., :-1] @ law.covariance(instants) @ on_mean[..., :-1].mT
     means = (on_mean @ (law.mean(instants) + shift))[..., 0]
-    private = on_deviation @ law.spread(instants) @ on_deviation.mT
+    common, private = _argument_covariances(law, instants, on_mean, on_deviation)
     per_instant = []
     for time, *moments in zip(law.clock.times(instants), means, common, private, strict=True):
         statistics, is_resolved = gaussian_statistics(
@@ -203,6 +202,14 @@ def by_quadrature(
             raise UnreliableSample(function.name, time)
         per_instant.append(statistics)
     return np.array(per_instant)
+
+
+def _argument_covariances(
+    law: Law, instants: Array, on_mean: Array, on_deviation: Array
+) -> tuple[Array, Array]:
+    """Returns the covariance of z that comes from m, and that which comes from x − m."""
+    common = on_mean[..., :-1] @ law.covariance(instants) @ on_mean[..., :-1].mT
+    return common, on_deviation @ law.spread(instants) @ on_deviation.mT
 
 
 def by_higher_moments(
@@ -232,8 +239,8 @@ def by_higher_moments(
         if quantity is None:
             return None
         # The dynamics at up to 2,000 instants show which moments depend on which others.
-        probes = law.clock.quadrature(law.curves)[0]
-        sparsity = _centred_dynamics(joint, probes[:: len(probes) // 2000 + 1])
+        nodes = law.clock.quadrature(law.curves)[0]
+        sparsity = _centred_dynamics(joint, nodes[:: len(nodes) // 2000 + 1])
         system = HigherMoments(
             form, law.clock.step, *sparsity, quantity.polynomials, _MAX_HIGHER_MOMENTS
         )
@@ -317,9 +324,9 @@ def quadratic_means(
     total = np.zeros([len(instants), functions[0].size])
     regimes = zip(law.cases, functions, coefficients, strict=True)
     for regime, function, (on_mean, on_deviation) in regimes:
-        common = on_mean[..., :-1] @ regime.covariance(instants) @ on_mean[..., :-1].mT
-        roots = matrix_roots(common + on_deviation @ regime.spread(instants) @ on_deviation.mT).mT
-        offsets = np.sqrt(roots.shape[1]) * np.concatenate([roots, -roots], axis=1)
+        offsets = sigma_offsets(
+            np.add(*_argument_covariances(regime, instants, on_mean, on_deviation))
+        )
         points = (on_mean @ regime.mean(instants)).mT + offsets
         values = function(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
         total += regime.probability(instants)[:, None] * values.mean(axis=1)

@@ -11,6 +11,7 @@ dimension is the midpoint rule after a sinh transformation. In more dimensions i
 Sobol' points in antithetic pairs, with defensive importance sampling of the tails.
 
 `normal_points` draws a new random rule each time, so that replicates show its error.
+`sigma_offsets` is the smallest rule here, and is exact for any quadratic function.
 """
 
 from collections.abc import Callable
@@ -189,3 +190,12 @@ def normal_points(
     log_ratios = (1 - stretch**-2) * np.sum(points**2, axis=1) / 2 - dim * np.log(stretch)
     weights = special.expit(-log_ratios)
     return points, weights / weights.sum()
+
+
+def sigma_offsets(covariances: Array) -> Array:
+    """Returns the sigma points of the unscented transform about 0, as `[count, 2 dim, dim]`.
+
+    With equal weights, they have the `covariances` `[count, dim, dim]`.
+    """
+    roots = np.sqrt(covariances.shape[-1]) * matrix_roots(covariances).mT
+    return np.concatenate([roots, -roots], axis=1)

@@ -166,9 +166,7 @@ class ModalDecomposition:
         limits = self._constant_terms(rows, start, _NO_CORRECT_DIGITS)
         for output, expansion in enumerate(expansions):
             if not any(term.rate or term.degree for term in expansion.terms):
-                expansions[output] = ExponentialPolynomial(
-                    [ExponentialTerm(limits[output])], bool(self.step)
-                )
+                expansions[output] = ExponentialPolynomial.of(limits[output], bool(self.step))
         return expansions
 
     def _constant_terms(self, rows: Array, start: Array, tolerance: float) -> Array:
@@ -215,9 +213,7 @@ class ModalDecomposition:
         for output in np.flatnonzero(~accumulates_noise).tolist():
             responses = (self._expansion(terms, output, j) for j in range(start.shape[1]))
             squares = (response * response for response in responses if response.terms)
-            from_noise = ExponentialPolynomial(
-                [ExponentialTerm(stationary[output, output])], bool(self.step)
-            )
+            from_noise = ExponentialPolynomial.of(stationary[output, output], bool(self.step))
             limits[output] = sum(squares, from_noise).square_root_limit()
         return limits
 

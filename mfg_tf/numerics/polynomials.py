@@ -200,6 +200,15 @@ class ExponentialPolynomial:
             if abs(total) > CANCELLATION_TOLERANCE * sum(abs(term.coefficient) for term in group):
                 self.terms.append(group[0]._replace(coefficient=total))
 
+    @classmethod
+    def of(
+        cls, value: "ExponentialPolynomial | float", is_discrete: bool
+    ) -> "ExponentialPolynomial":
+        """Turns a number into a constant, and returns an exponential polynomial unchanged."""
+        if isinstance(value, ExponentialPolynomial):
+            return value
+        return cls([ExponentialTerm(value)], is_discrete)
+
     def _are_like_terms(self, first: ExponentialTerm, second: ExponentialTerm) -> bool:
         return first.degree == second.degree and not self._add_rates(first.rate, -second.rate)
 
@@ -214,21 +223,14 @@ class ExponentialPolynomial:
             imaginary = 0.0
         return complex(real, imaginary)
 
-    def _coerce(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
-        return (
-            other
-            if isinstance(other, ExponentialPolynomial)
-            else ExponentialPolynomial([ExponentialTerm(other)], self.is_discrete)
-        )
-
     def __add__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
-        other = self._coerce(other)
+        other = self.of(other, self.is_discrete)
         return ExponentialPolynomial(
             self.terms + other.terms, self.is_discrete or other.is_discrete
         )
 
     def __mul__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
-        other = self._coerce(other)
+        other = self.of(other, self.is_discrete)
         products = (
             ExponentialTerm(
                 left.coefficient * right.coefficient,

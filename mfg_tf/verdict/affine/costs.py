@@ -12,6 +12,12 @@ If the first term is quadratic in m, its expectation is exactly its average over
 match the first two moments of m. That needs those moments to be known exactly, as `has_exact_cost`
 tells. Otherwise the expectation is estimated, by randomised quasi-Monte Carlo when m is Gaussian,
 and by simulating paths of m when it is not.
+
+With an infinite horizon and no discount, let J(ρ) be the cost at the discount rate ρ. The long-run
+average cost is the Abel limit of ρ J(ρ) as ρ → 0. That holds even if the population never settles,
+as when its mean is a random walk or the regimes are periodic. If the average is 0, the limit of
+J(ρ) itself is the total cost. Both are found by the vanishing discount method, which extrapolates
+from a decreasing sequence of discount rates.
 """
 
 from dataclasses import replace
@@ -57,11 +63,11 @@ _ROUNDING = 1e-13
 def has_exact_cost(law: Law) -> bool:
     """Whether two moments determine the cost.
 
-    An `OccupationMeasure` is made only when they do. A game with coupled Riccati equations has
-    quadratic costs and affine noise, and a mean that is not random is its own first moment.
+    A game with coupled Riccati equations has quadratic costs and affine noise, and a mean that is
+    not random is its own first moment.
     """
     form = law.form
-    if isinstance(law, OccupationMeasure) or form.is_coupled or not form.has_random_mean:
+    if form.is_coupled or not form.has_random_mean:
         return True
     return law.game.has_affine_noise and all(is_polynomial(cost, 2) for cost in form.mean_costs)
 
@@ -75,7 +81,7 @@ def expected_costs(law: Law) -> Array:
         return exact_costs(law)
     discounted = next(discounted_laws(law))
     floor = _ROUNDING * _cost_rate_scale(discounted)
-    if law.pace.settles:
+    if law.spectrum.settles:
         averages = exact_costs(law)
     else:
         rates = list(along_vanishing_discount(law, _cost_rates))
@@ -87,7 +93,7 @@ def expected_costs(law: Law) -> Array:
 
 def total_costs(law: OccupationMeasure) -> Array:
     """The undiscounted total costs `[populations]`, with NaN where the total does not converge."""
-    floor = 1e4 * _ROUNDING * _cost_rate_scale(next(discounted_laws(law))) * law.pace.relaxation
+    floor = 1e4 * _ROUNDING * _cost_rate_scale(next(discounted_laws(law))) * law.spectrum.relaxation
     limit = extrapolated_limit(along_vanishing_discount(law, exact_costs))
     totals = np.where(np.abs(limit.value) <= _ROUNDING * floor, 0.0, limit.value)
     return np.where(limit.exists(floor), totals, np.nan)[0]
@@ -108,7 +114,7 @@ def _cost_rate_scale(law: OccupationMeasure) -> float:
     for regime_law in law.cases:
         matrices = regime_law.game.matrices(instants)
         (M,), (N,) = np.abs(matrices.M), np.abs(matrices.N)
-        (gain,), (mean_gain,) = (np.abs(curve(instants)) for curve in regime_law.feedback)
+        gain, mean_gain = map(np.abs, regime_law.feedback.at_first(instants))
         controls = gain @ sizes[:-1] + mean_gain @ sizes
         rates.append(sizes[:-1] @ M @ sizes[:-1] + controls @ N @ controls)
     return float(max(rates))
@@ -211,7 +217,7 @@ def _costs_at(law: Law, instants: Array | None, points: Array) -> Array:
     if instants is None:
         cost = terminal_cost
         mean_controls = np.zeros([*points.shape[:2], form.controls])
-        spread_costs = _spread_costs(form, game.matrices(0 * game.end).G, law.spread(game.end))
+        spread_costs = _spread_costs(form, game.terminal_hessian, law.spread(game.end))
     else:
         cost = running_cost
         mean_controls = -points @ law.feedback.mean_gain(instants).mT
@@ -240,9 +246,6 @@ def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
 
 def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
     """The instants and discounted weights for the running cost, and the terminal cost's weight."""
-    instants, weights = _graded_clock(law, inputs).quadrature(inputs)
-    times = law.clock.times(instants)
-    if law.form.horizon.is_infinite and not isinstance(law, OccupationMeasure):
-        return instants, law.form.horizon.weights(times, weights, law.form.discount), 0.0
-    discounts = np.exp(-law.form.discount * np.append(times, law.form.end_time))
-    return instants, weights * discounts[:-1], discounts[-1]
+    instants, widths = _graded_clock(law, inputs).quadrature(inputs)
+    terminal_weight = np.exp(-law.form.discount * law.form.end_time)
+    return instants, law.cost_weights(instants, widths), terminal_weight

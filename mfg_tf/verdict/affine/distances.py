@@ -65,8 +65,8 @@ def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
         if form.is_coupled:  # In such a game N may be singular.
             N = np.eye(N.shape[-1])
         N = N * (weights[rows] * reference_law.probability(instants))[:, None, None]
-        gain, mean_gain = (curve(played_instants[rows]) for curve in law.feedback)
-        reference_gain, reference_mean_gain = (curve(instants) for curve in reference_law.feedback)
+        gain, mean_gain = law.feedback.at(played_instants[rows])
+        reference_gain, reference_mean_gain = reference_law.feedback.at(instants)
         # The players' spread about the mean and the mean itself add separate terms.
         for matrix, reference_matrix, moment in (
             (gain, reference_gain, reference_law.spread(instants)),

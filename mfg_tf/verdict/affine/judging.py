@@ -74,8 +74,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     The `costs` are already computed, and come in the same order.
     """
     totals = _total_costs(law, costs)
-    responses: Sequence[AffineResponses]
-    if has_average_cost(law) and not law.pace.settles:
+    if has_average_cost(law) and not law.spectrum.settles:
         # There is no stationary law to judge under, so a law with the transition stands in for it.
         responses = limit_responses(law)
         law = with_transition(law)
@@ -83,12 +82,13 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         responses = best_responses_to(law)
     form, clock = law.form, law.clock
     inputs = [*law.curves, *responses[0].curves]
+    has_defection = responses[0].defection is not None
     displacement = []
     can_remove_noise = not (form.is_coupled and COMMON_NOISE in form.common_noise_dependencies)
     if law.game.has_noise and can_remove_noise:
         try:
             # The cross moment multiplies a selfish player's α* − α, which is 0 in equilibrium.
-            displacement = displacement_moments(law, with_cross_moment=form.has_planner)
+            displacement = displacement_moments(law, with_cross_moment=has_defection)
         except NumericalFailure:  # With no feedback, an unstable state overflows.
             can_remove_noise = False
     instants, weights = clock.quadrature([*inputs, *displacement])
@@ -129,7 +129,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
                 control_gap=Estimate(squared_control_error, 0.0),
                 energy=max(energy + rounding, NEGLIGIBLE_ENERGY * game_energy, 0.0),
                 mean_error=mean_error,
-                defection=defection if form.has_planner else None,
+                defection=defection if has_defection else None,
             )
         )
     if not math.isfinite(costs[0].value) and form.horizon.is_infinite:
@@ -190,17 +190,15 @@ def _integrands(
     4. The control's energy E αᵀN α.
     5. The energy of a control that is only the rounding of D y and η m.
     """
-    N = responses.control_weights(instants)
     played = _Snapshot.of(law, instants)
     mean, moments = played.mean, played.moments
-    K, best_gain, J, mean_gap = responses.best(instants)
+    K, best_gain, J, mean_gap, N = responses.best(instants)
     gap = centred(mean_gap, mean)
     spread_term = _quadratic_terms(K, played.gain - best_gain, played.spread)
     deciding = spread_term + _quadratic_terms(J, gap, moments)
     selfish = deciding
-    defection = responses.defection(instants)
-    if defection is not None:
-        gap = centred(defection, mean)
+    if responses.defection:
+        gap = centred(responses.defection(instants), mean)
         selfish = spread_term + _quadratic_terms(K, gap, moments)
     without_noise = selfish
     if displacement:
@@ -222,10 +220,10 @@ def _control_error_integrands(
     """Each control's mean square error, mean square, and weight, as `[instants, 3, controls]`."""
     identity = np.eye(law.form.controls)
     played = _Snapshot.of(law, instants)
-    gain_gap = played.gain - responses.best(instants).gain
-    spread_term = _quadratic_terms(identity, gain_gap, played.spread)
+    best = responses.best(instants)
+    spread_term = _quadratic_terms(identity, played.gain - best.gain, played.spread)
     size, rounding = played.control_squares(identity), played.squared_rounding()
-    weights = np.einsum("kii->ki", responses.control_weights(instants))
+    weights = np.einsum("kii->ki", best.control_weights)
     # The rounding is added to the size below. Scaling up keeps it from excusing a wrong η.
     spread_term *= 1 + rounding / np.where(size > 0, size, np.inf)
     step = centred(newton_step(instants), played.mean)
@@ -343,7 +341,7 @@ def added_variance(law: Law, mean_field: Law) -> float:
     def discounted_difference(discounted: OccupationMeasure) -> Array:
         return difference(discounted, with_discount(mean_field, discounted.form.discount))
 
-    if not has_average_cost(law) or law.pace.settles:
+    if not has_average_cost(law) or law.spectrum.settles:
         return float(difference(law, mean_field)[0])
     limit = extrapolated_limit(along_vanishing_discount(law, discounted_difference))
     return float(np.where(limit.exists(), limit.value, np.inf)[0])
