@@ -113,7 +113,7 @@ class AffineGame:
     """An affine `form` on a `clock`, which evaluates and caches its coefficient matrices.
 
     The form must have no Python couplings. If its formulas use variances, the game needs the
-    players' covariance over time, which `with_spread` supplies.
+    *spread*, which is the players' covariance about their mean, and `with_spread` supplies it.
     """
 
     def __init__(self, form: Form, clock: Clock) -> None:

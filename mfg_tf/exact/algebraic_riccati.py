@@ -9,6 +9,10 @@ D.
 `saddle_path.py` finds the stabilising solution of each. This module checks that a minimum is one,
 and otherwise names the cause: a mode that is not stabilisable, by the Popov–Belevitch–Hautus test;
 a mode that is not detectable, since it has no quadratic cost; or a cost that is not convex.
+
+A *clock* is the kind of time in which a game is solved. Here it is a `StationaryClock`, which holds
+ρ and the time step Δ, and solves algebraic equations. The *couplings* are the terms of the game
+that depend on the means.
 """
 
 import numpy as np

@@ -12,6 +12,9 @@ game's formulas is examined first, and no panel of the integrator may straddle w
    Those times are found by bisection, which is the usual event location of an ODE solver.
 3. Panels. The intervals between those times are subdivided until piecewise Chebyshev interpolants
    match every function, at the scanned times and at the landmarks.
+
+The result is a `ContinuousClock`. A *clock* is the kind of time in which a game is solved, and this
+one integrates differential equations on those panels.
 """
 
 from collections.abc import Callable, Iterable

@@ -1,9 +1,9 @@
 """The stability and the time scales of a population that plays a stationary linear feedback.
 
 They follow from the eigenvalues, or *roots*, of two closed-loop drift matrices: that of the
-population's mean m, and that of a player's gap x − m. The time scales decide how long a finite
-window must be if it is to stand for an infinite horizon. The quadrature weights that extend a cost
-on such a window to the infinite horizon are here too. The discount rate is written ρ.
+population's mean m, and that of a player's *gap* x − m, for their state x. The time scales
+decide the length of the *window*, which is the finite horizon that stands for an infinite one. The
+discount rate is written ρ.
 """
 
 import math

@@ -3,8 +3,8 @@
 They are needed when a player's own Riccati equation cannot be solved before that of the mean: with
 finitely many players, a major player, teams, multiplicative noise, jumps or regimes.
 
-Let x be a player's state, m the population's mean, and y = (m, 1). Everyone plays the feedback α =
-−η (x − m) − D y. A player's value is quadratic in the deviation x − m and in y, with the Hessian
+Let x be a player's state, m the population's mean, and y = (m, 1). Everyone plays the feedback
+α = −η (x − m) − D y. A player's value is quadratic in x − m and in y, with the Hessian
 
     [ P   Λ ]
     [ Λᵀ  S ]
@@ -23,6 +23,10 @@ The populations' P and Λ are stacked as in a mean field game. Each *large* deci
 
 Each of P, Λ and S takes the step of `riccati.py`, whose notation is used here. A noise of affine
 size adds its variance, weighted by these values, to each cost. Each regime has values of its own.
+
+An argument `at` holds instants of the game's *clock*, which is the kind of time in which it is
+solved: time steps, continuous time, or an infinite horizon. A *decider* is a player, a team or a
+planner who minimises a cost.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,8 @@
 """Second moments of an affine game with multiplicative noise, jumps or Markov regimes.
 
 In such a game the players' dispersion is random and depends on the population's mean m, so the
-moments of a player's gap x − m and of m cannot be solved apart. They are the second moments of
+moments of m and of the *gap* x − m, for a player's state x, cannot be solved apart. They are the
+second moments of
 
     w = (x − m, m − c, 1),        dw = C_i w dt + Σ_j G_ij w dW_j        in regime i
 
@@ -14,6 +15,11 @@ for any Markov jump linear system, Z_i = E[w wᵀ; regime i] solves the coupled 
 Q is the generator of the chain of regimes, and E[z; regime i] is the expectation of z times the
 indicator of that regime. On time steps Δ, the corresponding recursion is solved. The feedback's
 matrices stack the rows of all the regimes, and y is short for (m, 1).
+
+A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
+*clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
+horizon. An argument `at` holds instants of that clock. The law's *spread* is the covariance of the
+gap.
 """
 
 from collections.abc import Sequence

@@ -189,7 +189,7 @@ class DeviationProblem:
 class BestReply:
     """One decider's best response, solved in all the regimes together.
 
-    A team's response needs those of its `members`, whose values give the cost of their spread.
+    A team's response needs those of its `members`, whose values give the cost of their x − m.
     """
 
     def __init__(self, law: Law, decider: Decider, members: Sequence["BestReply"] = ()) -> None:

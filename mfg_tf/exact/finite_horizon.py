@@ -17,6 +17,9 @@ two-point boundary value problem, by multiple shooting.
 The answer is a *law* (`Law`): the game, its feedback, and the moments of a population that plays
 it. The game's *clock* is the kind of time in which it is solved, here time steps or continuous
 time, and an argument `at` holds instants of that clock.
+
+The *couplings* are the terms of the game that depend on the means, and the *spread* is the
+covariance of the players' gaps x − m.
 """
 
 from collections.abc import Callable

@@ -9,8 +9,8 @@ time. This is a polynomial process: by Itô's formula, its generator maps a mono
 polynomial of no higher degree. So the expectations of finitely many monomials, in each regime,
 solve a closed linear system. It is derived symbolically once, and then evaluated at each instant.
 
-Variables are numbered by their position in w. A second player's gap is a further set of variables,
-numbered from len(w). Products of two players' terms give the variance of a population's average.
+Variables are numbered by their position in w. A second player's *gap* x − m is a further set of
+variables, numbered from len(w). Products of two players' terms give the variance of their average.
 """
 
 import itertools
@@ -23,8 +23,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.coupled_lyapunov import initial_second_moments, over_regimes
-from mfg_tf.exact.sampling import sample_initial_deviations
-from mfg_tf.exact.shocks import Impulse, draws_per_mean
+from mfg_tf.exact.sampling import Impulse, draws_per_mean, sample_initial_deviations
 from mfg_tf.exact.switching import in_first_regime
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
 from mfg_tf.quadratic.form import Form
@@ -35,7 +34,7 @@ Factors = tuple[int, ...]
 _MAX_PRODUCTS = 300_000
 """The most products of increments to try while deriving the system. They take about a second."""
 _INITIAL_DRAWS = 2**16
-"""The first two moments of the initial law are exact. Higher ones come from so many draws."""
+"""The first two moments of the initial state are exact. Higher ones come from so many draws."""
 _DRIFT = (-1, 0)
 
 

@@ -3,7 +3,7 @@
 The equilibrium is a constant feedback α = −η (x − m) − D (m, 1), on a player's state x and the
 population's mean m. The gains η and D come from the stabilising solutions of two algebraic Riccati
 equations, by Blanchard and Kahn's method in `algebraic_riccati.py`. That solution is not always the
-limit of long horizons. If the two equations are coupled, `markov.py` solves them instead.
+limit of long horizons. If the two equations are coupled, `stationary_markov.py` solves them.
 
 Two kinds of game have no stabilising solution, or have a better path than it:
 
@@ -11,6 +11,11 @@ Two kinds of game have no stabilising solution, or have a better path than it:
   value iteration finds.
 - With no discount, a mode may neither grow nor decay. The answer is then the limit of the
   discounted equilibria as the discount rate vanishes, which Ridders' extrapolation finds.
+
+The answer is a *law* (`Law`): the game, its feedback, and the moments of a population that plays
+it. Here those are averages over all time, weighted by the discount, so it is an
+`OccupationMeasure`. A *clock* is the kind of time in which a game is solved, which here makes
+equations algebraic.
 """
 
 import contextlib

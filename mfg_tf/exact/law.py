@@ -1,17 +1,22 @@
 """The mean and the covariances of a population that plays an affine feedback in an affine game.
 
+The game, the feedback and these moments together are called a *law*, and `Law` holds them.
+
 A player has the state x and the control α = −η (x − m) − D y, where m is the population's mean,
 y = (m, 1), and η and D are the feedback's two gains. Apart from terms in the means, the player's
 drift is A x + B α, and their private noise has the matrix Σ. With additive noise, the moments
 solve one linear equation and two Lyapunov equations:
 
     μ′ = F μ                                            the expectation of y
-    S′ = K S + S Kᵀ + (1 − 1/N) Σ Σᵀ,   K = A − B η     the covariance of the gap x − m
+    S′ = K S + S Kᵀ + (1 − 1/N) Σ Σᵀ,   K = A − B η     the *spread*, or covariance of x − m
     V′ = F V + V Fᵀ + E Eᵀ + Σ Σᵀ / N                   the covariance of m
 
 F is the closed-loop drift matrix of y, or in the last line its block on m, and E is the matrix of
 the common noise. N is the number of players, which may be infinite. If it is finite, m is their
-empirical mean. The game's clock solves these equations, or their versions on time steps.
+empirical mean. The difference x − m is called a player's *gap*.
+
+A *clock* is the kind of time in which the game is solved: time steps, continuous time, or an
+infinite horizon. It solves these equations, or their versions in that kind of time.
 """
 
 from collections.abc import Sequence
@@ -35,7 +40,7 @@ from mfg_tf.numerics.gaussian_quadrature import sigma_offsets
 def solve_gap_covariance(game: AffineGame, gain: Curve) -> Curve:
     """Solves the Lyapunov equation for S, the players' covariance about their mean.
 
-    It depends on the `gain` η alone. The couplings and the common noise move all players alike.
+    It depends on the `gain` η alone, as the means and the common noise move all players alike.
     """
     gap_share = 1 - game.form.shares
 
@@ -81,7 +86,7 @@ class Law:
 
     @property
     def cases(self) -> list["Law"]:
-        """The law conditional on each regime. A game without regimes has a single case."""
+        """The law conditional on each regime. A game without regimes lists only this law."""
         return [self]
 
     def probability(self, at: Array) -> Array:

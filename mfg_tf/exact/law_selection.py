@@ -1,15 +1,18 @@
 """Chooses the class that computes the population's moments under an affine feedback.
 
-The choice depends on the horizon, and on whether the moments of a player's gap to the mean and of
-the mean itself must be solved jointly, as with regimes, jumps or noise that multiplies a state:
+A *law* is an affine game, a feedback, and the moments of a population that plays it. Its class
+depends on the game's *clock*, which is the kind of time in which it is solved. It also depends on
+whether the moments of the mean m and of x − m, for a player's state x, must be solved jointly, as
+with regimes, jumps or noise that multiplies a state:
 
-- With a finite horizon it is `Law`, or `JointMomentLaw` if they are joint.
-- With an infinite horizon it is `OccupationMeasure`, or if they are joint
-  `JointMomentOccupation`. These describe the discounted occupation measure, which is the law
-  at a random time whose density decays at the discount rate.
+- On time steps or in continuous time it is `Law`, or `JointMomentLaw` if they are joint.
+- With an infinite horizon it is `OccupationMeasure`, or if they are joint `JointMomentOccupation`.
+  These describe the discounted occupation measure, which is the population's distribution at a
+  random time whose density decays at the discount rate.
 - If a mean square under that measure is infinite but the cost is not, it is a `GrowingOccupation`.
 
-The other functions here convert between these views of one stationary feedback.
+The other functions here give the law of one stationary feedback on another clock, or at another
+discount rate, as the vanishing discount method needs.
 """
 
 import contextlib
@@ -134,11 +137,11 @@ def law_over_time(law: Law, horizon: float) -> Law:
 
 
 def with_transition(law: OccupationMeasure) -> OccupationMeasure:
-    """Returns an occupation measure that gives weight to the transition from the initial law.
+    """Returns an occupation measure that gives weight to the transition from the initial state.
 
-    A discounted one already does. With no discount the measure is the long-run law, which may be a
-    single point, at which an error in the feedback would not show. So it is given a discount rate
-    of one over the relaxation time.
+    A discounted one already does. With no discount the measure is the long-run distribution, which
+    may be a single point, at which an error in the feedback would not show. So it is given a
+    discount rate of one over the relaxation time.
     """
     return law if law.form.discount else with_discount(law, 1 / law.spectrum.relaxation)
 

@@ -7,8 +7,8 @@ the moments of a population that plays it. Its *clock* is the kind of time in wh
 which here has a single instant and solves algebraic equations.
 
 A player has the state x and the control α, whose means over the population are m and ā.
-`OccupationMeasure` solves for the moments of x − m and of m apart, and `JointMomentOccupation`
-solves for those of w = (x − m, m, 1) together.
+The *gap* is x − m, and the *spread* is its covariance. `OccupationMeasure` solves for the moments
+of the gap and of m apart, and `JointMomentOccupation` for those of w = (x − m, m, 1) together.
 
 A mode that grows at the rate ρ / 2 or more has an infinite discounted second moment. Such a mode is
 called *fast* here, and the others are *slow*. The cost is still finite if no cost is quadratic in
@@ -59,10 +59,9 @@ _ROUNDING = 1e-14
 class OccupationMeasure(Law):
     """The moments of the discounted occupation measure of a stationary feedback.
 
-    That is the law at a random time whose density is proportional to exp(−ρ t), or the long-run law
-    if ρ is 0. The discounted cost is the expected running cost under it, times the total discounted
-    time. Since the time is random, the covariance of the population's mean m includes the
-    deterministic movement of m from its initial value.
+    The discounted cost is the expected running cost under it, times the total discounted time.
+    Since the time is random, the covariance of the population's mean m includes the deterministic
+    movement of m from its initial value.
     """
 
     @cached_property

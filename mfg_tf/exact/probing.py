@@ -1,9 +1,12 @@
-"""A randomised test of whether a game whose couplings are Python functions is affine.
+"""A randomised test of whether a game whose terms in the mean are Python functions is affine.
 
 A formula can be tested symbolically, but a Python function of the population's mean can only be
 called. So the game is solved with an affine fit in the function's place. The function and its fit
 are then compared on a large Monte Carlo sample of the means that this solution visits, and on
 others far beyond them. A nonlinearity that escapes the test lies where the mean hardly ever goes.
+
+That solution is a *law* (`Law`): the game, its feedback, and the moments of a population that plays
+it. Its *clock* is the kind of time in which it is solved, here time steps or continuous time.
 """
 
 from dataclasses import replace
@@ -58,7 +61,7 @@ def mark_if_affine(form: Form, steps: int | None) -> Form:
 def _matches_fits(form: Form, times: Array, means: Array, covariances: Array) -> bool:
     """Whether each Python function equals its affine fit, near the mean and far from it.
 
-    The near points are drawn from normal laws with these `means` and `covariances`. The last of the
+    The near points are drawn from Gaussians with these `means` and `covariances`. The last of the
     `times` is the horizon. The terminal cost is compared there alone, and the other terms at all
     the earlier times.
     """

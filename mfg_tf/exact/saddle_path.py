@@ -17,6 +17,9 @@ stable solution, and more that there are many.
 
 An exogenous factor, which no control or state moves, keeps its own root and is left out of that
 choice. It need not be stable. The caller must then check whether the cost is finite.
+
+A *clock* is the kind of time in which a game is solved. Here it is a `StationaryClock`, which holds
+ρ and the time step Δ, and solves algebraic equations.
 """
 
 from typing import NamedTuple

@@ -11,6 +11,9 @@ a step is taken in the regime in which it starts, and the chain then moves by I 
 
 The term in Q[i, i] goes into `left`, where the solvers treat it as part of the Jacobian. The terms
 of the other regimes go into `source`.
+
+The game's *clock* solves the result. It is the kind of time that the game is set in: time steps,
+continuous time, or an infinite horizon.
 """
 
 from collections.abc import Callable, Sequence
@@ -82,11 +85,11 @@ class Switching:
         def terms(value: Array, *coefficients: Array) -> Terms:
             regime_terms = self._regime_terms(equations, self.expected(value), coefficients)
             after_switches = np.tensordot(self._switch_rates, self.blocks(value), 1)
-            couplings = [
+            inflows = [
                 self.gamma * self._step_without_source(next_value, regime)
                 for next_value, regime in zip(after_switches, regime_terms, strict=True)
             ]
-            return self._coupled_terms(regime_terms, couplings)
+            return self._coupled_terms(regime_terms, inflows)
 
         return self._coupled_equation(equations, terms)
 
@@ -103,13 +106,13 @@ class Switching:
             arrivals = np.tensordot(self._switch_rates.T, np.broadcast_arrays(*after_step), 1)
             # The paths that leave a regime take their share of this step's source with them.
             departures = self.step * self.rates.diagonal()
-            couplings = [
+            inflows = [
                 arrival + departure * regime.source
                 for arrival, departure, regime in zip(
                     arrivals, departures, regime_terms, strict=True
                 )
             ]
-            return self._coupled_terms(regime_terms, couplings)
+            return self._coupled_terms(regime_terms, inflows)
 
         return self._coupled_equation(equations, terms)
 
@@ -130,14 +133,14 @@ class Switching:
             return value
         return apply_step(value, terms._replace(source=np.zeros(1)), self.step, 1)
 
-    def _coupled_terms(self, regime_terms: list[Terms], couplings: list[Array]) -> Terms:
-        """Adds Q[i, i] to each `left` and a coupling to each `source`, and joins the blocks."""
+    def _coupled_terms(self, regime_terms: list[Terms], inflows: list[Array]) -> Terms:
+        """Adds Q[i, i] to each `left` and an inflow to each `source`, and joins the blocks."""
         lefts = [
             terms.left + rate * (np.eye(terms.left.shape[-1]) + self.step * terms.left)
             for terms, rate in zip(regime_terms, self.rates.diagonal(), strict=True)
         ]
         sources = [
-            terms.source + coupling for terms, coupling in zip(regime_terms, couplings, strict=True)
+            terms.source + inflow for terms, inflow in zip(regime_terms, inflows, strict=True)
         ]
         rights = [terms.right for terms in regime_terms]
         return Terms(block_diagonal(sources), block_diagonal(lefts), block_diagonal(rights))

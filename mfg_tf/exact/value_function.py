@@ -10,6 +10,11 @@ matrix P of the cost-to-go solves a backward Lyapunov equation from the terminal
 The W_j are independent standardised noises, and ρ is the discount rate. Additive noise with the
 covariance Ω adds only the constant trace(P Ω). With regimes, there is one such equation for each,
 and the chain couples them.
+
+A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
+*clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
+horizon. An argument `at` holds instants of that clock. With an infinite horizon the law must be an
+`OccupationMeasure`.
 """
 
 import numpy as np
@@ -141,5 +146,5 @@ def _additive_noise_covariance(law: Law, at: Array) -> Array:
     Sigma = law.game.matrices(at).Sigma
     if not law.game.has_additive_noise:
         return np.zeros([1, 1, 1])
-    in_gap = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
-    return block_diagonal([in_gap, zero_padded(law.shocks(at), 1, 1)])
+    in_deviation = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
+    return block_diagonal([in_deviation, zero_padded(law.shocks(at), 1, 1)])

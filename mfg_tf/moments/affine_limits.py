@@ -23,6 +23,9 @@ grows. So `ClosedLoop` clears such entries first. The pattern of zeros then also
 quantities are Gaussian, and which may have heavy tails. It reads a *law* (`Law`), which is an
 affine game, a feedback, and the moments of a population that plays it. The law's *clock* is the
 kind of time in which it is solved: time steps or continuous time.
+
+A player's *gap* is x − m. A quantity's *std* is the standard deviation of its average over the
+players, and its *spread* is the standard deviation among the players.
 """
 
 from collections.abc import Callable

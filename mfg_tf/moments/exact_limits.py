@@ -12,6 +12,11 @@ The limits of a quantity's mean, std and spread are found by the first method th
 
 A nonlinear quantity is written as a function of affine arguments. Their `coefficients` act on
 w = (x − m, m, 1), where x is a player's state and m is the population's mean.
+
+A quantity's *std* is the standard deviation of its average over the players, and its *spread* is
+the standard deviation among the players. The solution holds a *law* (`Law`), which is the game, its
+feedback, and the moments of a population that plays it. The law's *clock* is the kind of time in
+which it is solved.
 """
 
 import contextlib

@@ -8,6 +8,9 @@ from exponential tilting and Isserlis' theorem (Wick's formula): for a polynomia
 
 Any other f is integrated numerically against the limiting law of z. If that law has no limit, f is
 integrated at several very late times, and the trend of the results is classified.
+
+A quantity's *std* is the standard deviation of its average over the players, and its *spread* is
+the standard deviation among the players. A *law* here is a normal distribution of z.
 """
 
 import math

@@ -31,8 +31,7 @@ from mfg_tf.exact.clocks import Equation, batches
 from mfg_tf.exact.coupled_lyapunov import JointMomentLaw
 from mfg_tf.exact.higher_moments import HigherMoments, linear_forms
 from mfg_tf.exact.law import Law
-from mfg_tf.exact.shocks import Impulse
-from mfg_tf.exact.stepping import step_points, transition_matrices
+from mfg_tf.exact.sampling import Impulse, step_points, transition_matrices
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS, NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk

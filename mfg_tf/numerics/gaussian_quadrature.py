@@ -12,6 +12,8 @@ Sobol' points in antithetic pairs, with defensive importance sampling of the tai
 
 `normal_points` draws a new random rule each time, so that replicates show its error.
 `sigma_offsets` is the smallest rule here, and is exact for any quadratic function.
+
+A *law* here is a probability distribution.
 """
 
 from collections.abc import Callable

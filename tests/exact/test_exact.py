@@ -222,7 +222,7 @@ def test_a_finite_population_pays_the_price_of_its_own_noise():
     """With no feedback on the mean, the empirical one is the mean field plus B / √n."""
     solution = solved_exactly(
         running_cost="u^2 / 2 + (x - E[x])^2 / 2 + E[x]^2", terminal_cost=0
-    )._solution
+    )._solution.linear
     found = play_with_finite_population(solution, 4, 0, 1)
     assert found.distance == pytest.approx(np.sqrt(1 / 8))
     assert found.cost.value == pytest.approx(0.75 * np.log(np.cosh(1)) / 2 + 1 + (0.25 + 0.25) / 2)
@@ -238,7 +238,7 @@ def test_the_gap_of_eulers_game_is_measured_against_continuous_time():
 
 
 def spoilt(equilibrium, gain=0.0, slope=0.0, level=0.0, window=(0, 1)):
-    solution = equilibrium._solution
+    solution = equilibrium._solution.linear
     law = solution.law
 
     def inside(at):
@@ -296,7 +296,7 @@ def test_the_mean_error_sees_a_slow_drift_that_the_residual_hides(steps):
 
 
 def test_the_verdict_sees_for_itself_that_a_player_has_no_best_reply():
-    solution = solved_exactly(5)._solution
+    solution = solved_exactly(5)._solution.linear
     form = lower(read_config(game(5, terminal_cost="-9 * x^2")))[1]
     law = Law(AffineGame(form, solution.law.clock), solution.law.feedback)
     assert judge_exactly(law, [Estimate(0, 0)])[0].residual == np.inf

@@ -93,7 +93,10 @@ def test_a_stable_game_is_the_limit_of_long_horizons(objective):
         ever.steady_state().to_numpy().ravel(), long.moments(40).iloc[0], atol=1e-6
     )
     assert ever.summary["cost"] == pytest.approx(long.summary["cost"], rel=1e-7)
-    ten = [play_with_finite_population(one._solution, 10, 0, 1).cost.value for one in (ever, long)]
+    ten = [
+        play_with_finite_population(one._solution.linear, 10, 0, 1).cost.value
+        for one in (ever, long)
+    ]
     assert ten[0] == pytest.approx(ten[1], rel=1e-7) != ever.summary["cost"]
 
 
@@ -120,7 +123,7 @@ def test_the_stabilising_equilibrium_is_not_the_limit_of_long_horizons():
 
 @pytest.mark.parametrize("part", ["gain", "slope", "constant"])
 def test_the_verdict_measures_a_spoilt_feedback(part):
-    solution = mfg_tf.solve(STORAGE)._solution
+    solution = mfg_tf.solve(STORAGE)._solution.linear
     law = occupation_of(solution.law)
     gain, mean_gain = (one.value for one in law.feedback)
     factors = {"gain": (1.2, 1), "slope": (1, [1, 1.1, 1]), "constant": (1, [1, 1, 0])}[part]

@@ -87,7 +87,7 @@ def test_a_flock_of_three_in_any_unit_of_time(weight):
 
 
 def test_the_verdict_sees_a_wrong_gain_in_a_flock():
-    law = flock()._solution.law
+    law = flock()._solution.linear.law
     gain = law.clock.tabulate(lambda at: 1.2 * law.feedback.gain(at), law.feedback)
     verdict = verdict_on(
         exact_solution(law.form, law_of(law.game, law.feedback._replace(gain=gain))), 0

@@ -108,7 +108,7 @@ def test_a_game_that_is_hardly_nonlinear_has_the_affine_answer(more, bound, obje
         converged(game(SCALED, cost + term, objective=objective, **more))
         for term in ("", " + 1e-12 * x * sin(E[x])")
     )
-    assert found._solution.law is None
+    assert found._solution.linear.law is None
     first, second = (one.moments(times) for one in (found, exact))
     np.testing.assert_allclose(
         *(x.xs("mean", axis=1, level=1) for x in (first, second)), atol=bound

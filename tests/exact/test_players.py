@@ -75,7 +75,7 @@ def markov_equilibrium(config):
 
 
 def judged_with(equilibrium, feedback):
-    law = equilibrium._solution.law
+    law = equilibrium._solution.linear.law
     return verdict_on(exact_solution(law.form, law_of(law.game, feedback)), 0)
 
 
@@ -151,7 +151,7 @@ def test_the_verdict_rejects_the_mean_field_answer_to_a_major_players_game():
         markov_equilibrium(major_minor("E[y]")),
     )
     assert major.summary["population_costs"]["leader"] == pytest.approx(13.349693974, rel=1e-8)
-    verdict = judged_with(major, crowds._solution.law.feedback)
+    verdict = judged_with(major, crowds._solution.linear.law.feedback)
     leader, crowd = verdict.populations.values()
 
     def rates(t, values):
@@ -172,8 +172,8 @@ def test_the_verdict_rejects_the_mean_field_answer_to_a_major_players_game():
 def test_the_verdict_sees_a_wrong_feedback(time, fault):
     equilibrium = markov_equilibrium(symmetric(2, time))
     law, limit = (
-        equilibrium._solution.law,
-        markov_equilibrium(symmetric("infinite", time))._solution.law,
+        equilibrium._solution.linear.law,
+        markov_equilibrium(symmetric("infinite", time))._solution.linear.law,
     )
     (gain, mean_gain), is_timed = law.feedback, not law.form.horizon.is_infinite
     wrong = {
@@ -189,7 +189,7 @@ def test_the_verdict_of_a_quiet_game_with_no_discount_sees_its_transition():
     """Any stable feedback pays nothing in the long run."""
     game = {"discount": 0, "players": 2, "initial": {"x": 1}, "dynamics": {"dx": "u * dt"}}
     equilibrium = markov_equilibrium(for_ever(**game, running_cost="u^2 + x * E[x]"))
-    law = equilibrium._solution.law
+    law = equilibrium._solution.linear.law
     slow = law.clock.tabulate(lambda at: law.feedback.mean_gain(at) / 2, [])
     assert judged_with(equilibrium, law.feedback._replace(mean_gain=slow)).shortfall > 0.2
 

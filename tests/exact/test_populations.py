@@ -88,7 +88,7 @@ def test_a_large_population_does_not_hide_a_small_ones_error():
         large=population("x", "1e6 * ux^2", "1e6 * (x - 100)^2"),
         small=population("y", "uy^2 / 2", "(y - E[x] / 50)^2"),
     )
-    exact = mfg_tf.solve(config)._solution.policy
+    exact = mfg_tf.solve(config)._solution.linear.policy
     wrong = Policy(
         exact.gain, lambda step, means: exact.intercept(step, means) + np.array([0, 0.5])
     )

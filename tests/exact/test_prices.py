@@ -144,7 +144,7 @@ def test_the_learner_clears_a_curved_market(tmp_path):
 
 
 def test_the_verdict_sees_a_wrong_price():
-    solution = converged(market(CURVE) | {"time_steps": 10})._solution
+    solution = converged(market(CURVE) | {"time_steps": 10})._solution.linear
     gain, intercept = solution.policy
     dearer = Policy(gain, lambda step, means: intercept(step, means) - [0, 0.2])
     verdict = verdict_on(LinearFeedback(solution.problem, dearer, {}), 0, 0.05)

@@ -143,7 +143,7 @@ def test_any_mix_of_features_follows_the_dense_recursion(seed, is_rough):
 def test_any_mix_in_any_time_has_no_deviation_that_pays(seed, time):
     """The verdict solves each one's own control problem. It must also see a feedback 5% off."""
     equilibrium = mfg_tf.solve(in_time(random_game(seed, False, True)["game"], time))
-    summary, law = equilibrium.summary, equilibrium._solution.law
+    summary, law = equilibrium.summary, equilibrium._solution.linear.law
     assert summary["status"] == "converged" and summary["residual"] < 1e-6
     off = law.clock.tabulate(lambda at: 1.05 * law.feedback.mean_gain(at), law.feedback)
     played = law_of(law.game, law.feedback._replace(mean_gain=off))

@@ -135,7 +135,7 @@ def test_a_regimes_name_stays_text_in_the_report(tmp_path):
 
 @pytest.mark.parametrize("time", TIMES)
 def test_the_verdict_sees_a_wrong_feedback_in_the_rarer_regime(time):
-    law = converged(switching(time))._solution.law
+    law = converged(switching(time))._solution.linear.law
     wrong = law.clock.tabulate(
         lambda at: law.feedback.mean_gain(at) + np.diag([0, 1]), law.feedback
     )

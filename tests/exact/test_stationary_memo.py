@@ -21,7 +21,7 @@ def gain_of(form):
 
 
 def test_a_longer_window_reuses_the_answer_and_another_discount_does_not():
-    form = mfg_tf.solve(GAME)._solution.form
+    form = mfg_tf.solve(GAME)._solution.linear.form
     feedback = solve_stationary(form).law.feedback
     assert solve_stationary(form.until(2 * form.end_time)).law.feedback is feedback
     assert gain_of(form) == pytest.approx((5**0.5 - 1) / 2)

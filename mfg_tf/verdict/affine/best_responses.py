@@ -12,6 +12,11 @@ step is Δ, which is 0 in continuous time, and γ is the discount factor over on
 `best_responses_to` chooses who responds: a player who cannot move the mean, a social planner, or
 the decision makers of a game whose Riccati equations are coupled, such as one of N players.
 `limit_responses` is the vanishing discount method, for an undiscounted game that never settles.
+
+A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
+*clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
+horizon. The `instants` are that clock's labels for times. The law's *spread* is the covariance of
+x − m. A *gap* is the difference between a best response and the control that is played.
 """
 
 from abc import ABC, abstractmethod

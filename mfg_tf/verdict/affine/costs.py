@@ -18,6 +18,10 @@ average cost is the Abel limit of ρ J(ρ) as ρ → 0. That holds even if the p
 as when its mean is a random walk or the regimes are periodic. If the average is 0, the limit of
 J(ρ) itself is the total cost. Both are found by the vanishing discount method, which extrapolates
 from a decreasing sequence of discount rates.
+
+A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
+*clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
+horizon. The `instants` are that clock's labels for times. The law's *spread* is S.
 """
 
 from dataclasses import replace
@@ -41,10 +45,11 @@ from mfg_tf.exact.law_selection import (
     has_average_cost,
 )
 from mfg_tf.exact.occupation import OccupationMeasure
-from mfg_tf.exact.sampling import sample_means
+from mfg_tf.exact.sampling import sample_mean_paths
 from mfg_tf.language.formulas import VARIANCES
 from mfg_tf.numerics.discount_extrapolation import extrapolated_limit
 from mfg_tf.numerics.gaussian_quadrature import normal_points
+from mfg_tf.numerics.simulation import Noise
 from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Matrices
@@ -54,7 +59,7 @@ _REPLICATES = 16
 _SAMPLE_SIZE = 2**20
 """The instants × points × dimension of one sample, which trades time and memory for accuracy."""
 _TAIL_STRETCH = 3.0
-"""The factor by which importance sampling widens the mean's law. The points then reach about ten
+"""The factor by which importance sampling widens the mean's noise. The points then reach about ten
 standard deviations, and fewer of them lie near the centre."""
 _ROUNDING = 1e-13
 """An average cost below this share of the cost rate during the transition is reported as 0."""
@@ -153,7 +158,7 @@ def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Arra
     paths -= paths % _REPLICATES
     estimates = []
     for _ in range(effort):
-        means = sample_means(law, np.append(instants, law.game.end), rng, paths)
+        means = sample_mean_paths(law, np.append(instants, law.game.end), Noise(rng, paths))
         points = np.pad(means, [(0, 0), (0, 0), (0, 1)], constant_values=1)
         costs = np.tensordot(weights, _costs_at(law, instants, points[:-1]), 1)
         costs += terminal_weight * _costs_at(law, None, points[-1:])[0]
@@ -164,8 +169,8 @@ def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Arra
 def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
     """Estimates the costs by randomised quasi-Monte Carlo, for a mean that is always Gaussian.
 
-    A cost is an integral over time of expectations, so it needs marginal laws and no paths. Half of
-    the points are drawn from a wider law and given importance weights, because the expectation of
+    A cost is an integral over time of expectations, so it needs marginals and no paths. Half of the
+    points are drawn from a wider Gaussian and given importance weights, because the expectation of
     a cost such as exp(m) comes from far in a tail.
     """
     instants, weights, terminal_weight = _discounted_quadrature(law, law.curves)

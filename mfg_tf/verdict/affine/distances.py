@@ -20,7 +20,8 @@ Equations of the same kind give the displacement of a state by the common noise 
 
 A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
 *clock* is the kind of time in which it is solved: time steps Δ, continuous time, or an infinite
-horizon. The `instants` below are that clock's labels for times.
+horizon. The `instants` below are that clock's labels for times. The law's *spread* is the
+covariance of the players about m.
 """
 
 import math

@@ -12,6 +12,12 @@ x − m and a term in the second moments of y. The second term has its own Hessi
 from K when the mean control is a planner's or a team's.
 
 The control's error is the size of Newton's step towards the equilibrium, relative to the control.
+A game of finitely many players is also compared with its mean field limit.
+
+A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
+*clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
+horizon. The `instants` are that clock's labels for times. The law's *spread* is the covariance of
+x − m. A *gap* is the difference between two controls, such as α* − α.
 """
 
 import math
@@ -75,7 +81,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     """
     totals = _total_costs(law, costs)
     if has_average_cost(law) and not law.spectrum.settles:
-        # There is no stationary law to judge under, so a law with the transition stands in for it.
+        # The population has no stationary distribution, so its transition stands in for one.
         responses = limit_responses(law)
         law = with_transition(law)
     else:
@@ -104,7 +110,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         blocks.extend(form.blocks)
     errors = _errors(law, responses, blocks)
     if has_average_cost(law):
-        # The stationary law alone would hide an error that shows only during the transition.
+        # The stationary distribution alone would hide an error that shows only in the transition.
         errors = np.maximum(errors, _errors(with_transition(law), responses, blocks)).tolist()
     verdicts = []
     for (_, controls), cost, total_cost, (mean_error, squared_control_error) in zip(
