@@ -65,9 +65,6 @@ class ModelSection(Section):
         return self.model_copy(update={"width": self.width << times, "waves": self.waves << times})
 
 
-Model = ModelSection  # REMOVE
-
-
 class Adam(Section):
     """The settings of the Adam optimiser, which searches for a best response."""
 

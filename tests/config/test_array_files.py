@@ -83,18 +83,18 @@ def test_what_is_no_matrix_of_real_numbers_is_refused(tmp_path):
 def test_a_header_of_column_numbers_is_never_silently_a_sample(tmp_path, text, mean):
     (path := tmp_path / "starts.csv").write_text(text)
 
-    def law(**keys):
+    def samples(**keys):
         return {"distribution": "samples", "values": {"file": str(path)} | keys}
 
     def start(**keys):
-        return problem_of(linear(dim=len(mean), initial=law(**keys))).initial.mean.tolist()
+        return problem_of(linear(dim=len(mean), initial=samples(**keys))).initial.mean.tolist()
 
     assert start(header=True) == mean
     assert start(header=False) != mean
     with pytest.raises(InputError, match=r"may be a header.*header: true"):
         start()
     with pytest.raises(InputError, match=r"may be a header.*header: true"):
-        read_config(equations(initial={"x": law()}))
+        read_config(equations(initial={"x": samples()}))
 
 
 @pytest.mark.parametrize(

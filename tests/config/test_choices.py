@@ -11,6 +11,7 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.config.writing import config_text, fingerprint
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware
 from mfg_tf.runs.job import match_job
+from mfg_tf.runs.upgrade import read_request
 from tests.support.games import equations, linear, problem_of
 
 COUPLING = "game.terminal_cost.mean_field"
@@ -67,7 +68,7 @@ def test_a_saved_config_that_gains_a_start_loses_its_stages_of_large_noise(tmp_p
 def test_the_config_of_a_format_1_folder_is_freed_too(tmp_path):
     saved = shutil.copytree(Path(__file__).parents[1] / "data" / "format_1_mlp", tmp_path / "run")
     pinned, changed = (
-        read_config(saved / "config.yaml", overrides) for overrides in ({}, {COUPLING: "cos(m)"})
+        read_request(saved / "config.yaml", overrides) for overrides in ({}, {COUPLING: "cos(m)"})
     )
     assert {"algorithm", "model.inputs"} <= fingerprint(pinned).keys()
     assert not {"algorithm", "model.inputs"} & fingerprint(changed).keys()

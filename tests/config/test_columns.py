@@ -1,8 +1,6 @@
 """Tables with headers and dates: a column by its header, the order of rows, and the labels."""
 
 import datetime
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from mfg_tf.config.data_files import DataFiles
 from mfg_tf.config.reading import read_config
 from tests.support.files import parameter, workbook
 from tests.support.games import equations, linear
+from tests.support.processes import python
 
 STAMPED = """\
 timestamp,load,solar
@@ -168,10 +167,12 @@ def test_dates_label_the_rows_and_must_not_run_backwards(read, dates):
             read("when,load\n" + "".join(lines[::-1]), **keys)
 
 
-def read_by_period(folder, text):
-    (folder / "grid.csv").write_text(text)
-    files = DataFiles(folder, {"running_cost": "(u - load[t])^2"})
-    return np.array(files.read({"file": "grid.csv", "column": "load"}, "game.parameters.load"))
+def by_period(tmp_path, text, row="d[t]", **keys):
+    """The parameter d that a file gives, in a game that takes its `row` in each period."""
+    (tmp_path / "d.csv").write_text(text, "utf-8")
+    game = {"states": ["x"], "controls": ["u"], "running_cost": f"(u - {row})^2"}
+    game["parameters"] = {"d": {"file": str(tmp_path / "d.csv")} | keys}
+    return read_config({"game": game}).game.parameters["d"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -195,9 +196,9 @@ def test_a_missing_row_does_not_shift_the_periods(tmp_path, read, times, has_gap
     ones = read(text, column="load")  # A game that does not take rows by period may have gaps.
     if has_gap:
         with pytest.raises(InputError, match=r"line 4 skips from .* add the missing rows"):
-            read_by_period(tmp_path, text)
+            by_period(tmp_path, text, column="load")
     else:
-        assert read_by_period(tmp_path, text).tolist() == ones
+        assert by_period(tmp_path, text, column="load") == ones
 
 
 @pytest.mark.parametrize("unit", ["quarter", "month", "day", "hour", "step"])
@@ -220,7 +221,7 @@ def test_numbered_days_may_skip_a_weekend(tmp_path):
 
 def test_a_blank_line_does_not_shift_the_periods(tmp_path):
     with pytest.raises(InputError, match="line 3 may be a missing value"):
-        read_by_period(tmp_path, "load\n1\n\n2\n3\n")
+        by_period(tmp_path, "load\n1\n\n2\n3\n", column="load")
 
 
 def test_the_order_of_samples_does_not_matter(tmp_path):
@@ -330,15 +331,7 @@ def test_a_config_without_a_table_is_read_without_pandas():
         "import sys; from mfg_tf.config.reading import read_config;"
         "read_config('accurate/dense_12'); print('pandas' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
-
-
-def by_period(tmp_path, text, row="d[t]", **keys):
-    """The parameter d that a file gives, in a game that takes its `row` in each period."""
-    (tmp_path / "d.csv").write_text(text, "utf-8")
-    game = {"states": ["x"], "controls": ["u"], "running_cost": f"(u - {row})^2"}
-    game["parameters"] = {"d": {"file": str(tmp_path / "d.csv")} | keys}
-    return read_config({"game": game}).game.parameters["d"].tolist()
+    assert python("-c", script, check=True).stdout == "False\n"
 
 
 @pytest.mark.parametrize(

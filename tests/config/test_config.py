@@ -1,6 +1,6 @@
+"""Reading a config as people save it, refusing a wrong one, and writing it out again."""
+
 import json
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from mfg_tf.learning.planning.defaults import make_plan
 from mfg_tf.runs.job import match_job
 from tests.support.files import parameter
 from tests.support.games import SPARE_PARAMETERS, equations, linear, problem_of
+from tests.support.processes import python
 
 TEXT = """\
 game:
@@ -120,7 +121,7 @@ def test_a_config_is_checked_and_resolved_without_tensorflow():
         "import sys, mfg_tf.train as train; train.match_job(train.read_config('quickstart'), None);"
         "print('tensorflow' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+    assert python("-c", script, check=True).stdout == "False\n"
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Parsing and evaluating formulas, in NumPy and in TensorFlow."""
+
 import contextlib
 import math
 
@@ -16,7 +18,8 @@ from tests.support.games import linear, problem_of
 
 THETA = np.array([[1.0, 2.0], [-3.0, 0.5]])
 PARAMETERS = {"theta": THETA, "κ": 2, "lambda": 3, "ϖ": 1.5, "x̄": 4, "tf": THETA}
-M, T = np.array([0.3, -0.7]), 0.25
+M = np.array([0.3, -0.7])
+T = 0.25
 
 
 def parsed(text):
@@ -61,10 +64,12 @@ def test_a_formula_means_what_it_says(text, expected):
     "text", [text for text, _ in MEANINGS] + [f"{f}(0.5 + m / 2)" for f in UNARY]
 )
 def test_tensorflow_agrees_with_numpy(text):
-    tf, formula = load_tensorflow(), parsed(text)
-    times, means = np.array([0.0, 0.5, 1.0]), np.random.default_rng(0).uniform(-0.9, 0.9, [3, 4, 2])
-    found = formula.evaluate(tf.constant(times), means=tf.constant(means))
-    np.testing.assert_allclose(found, formula.evaluate(times, means=means), rtol=1e-9)
+    tf = load_tensorflow()
+    formula = parsed(text)
+    times = np.array([0.0, 0.5, 1.0])
+    means = np.random.default_rng(0).uniform(-0.9, 0.9, [3, 4, 2])
+    in_tensorflow = formula.evaluate(tf.constant(times), means=tf.constant(means))
+    np.testing.assert_allclose(in_tensorflow, formula.evaluate(times, means=means), rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +105,8 @@ def test_a_bad_formula_is_refused_with_its_cause(text, cause):
 
 
 def test_a_step_falls_on_the_same_side_of_a_comparison_in_both_precisions():
-    times, tf = np.linspace(0, 1, 11), load_tensorflow()
+    tf = load_tensorflow()
+    times = np.linspace(0, 1, 11)
     for points in (times, tf.constant(times, tf.float32)):
         assert np.sum(parsed("(t <= 0.3) + (t < 0.7)").evaluate(points)) == 4 + 7
 
@@ -120,6 +126,8 @@ def test_a_matrix_game_has_the_horizon_and_earlier_parameters_unless_it_hides_th
 
 
 def _grow(children):
+    """Builds larger expressions from `children`, each of which is a text with its value."""
+
     def binary(symbol, function):
         return st.tuples(children, children).map(
             lambda pair: (f"({pair[0][0]} {symbol} {pair[1][0]})", function(pair[0][1], pair[1][1]))
@@ -129,8 +137,8 @@ def _grow(children):
         binary("+", lambda a, b: a + b),
         binary("−", lambda a, b: a - b),
         binary("*", lambda a, b: a * b),
-        children.map(lambda one: (f"sin({one[0]})^2", math.sin(one[1]) ** 2)),
-        children.map(lambda one: (f"(-np.tanh({one[0]}))", -math.tanh(one[1]))),
+        children.map(lambda child: (f"sin({child[0]})^2", math.sin(child[1]) ** 2)),
+        children.map(lambda child: (f"(-np.tanh({child[0]}))", -math.tanh(child[1]))),
     )
 
 

@@ -18,7 +18,7 @@ from tests.support.games import SPARE_PARAMETERS, problem_of
 VALUES = {"a": 0.7, "d": 1.3, "e": 0.4, "σ₁": 2.0, "t": 0.25, "E[x]": -0.6}
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 FUNCTIONS = {"abs": abs, "cos": np.cos, "tanh": np.tanh}
-BINDING = {"+": 1, "-": 1, "*": 2, "/": 2}
+PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2}
 LAYOUTS = [
     "b: {}",
     'b: "{}"',
@@ -41,15 +41,15 @@ game:
 
 
 def formula(rng, depth, is_loose):
-    """Its text, its value and how tightly it binds. A loose one may use a paper's notation."""
+    """A random formula's text, value and precedence. A loose one may use a paper's notation."""
 
-    def part(binding=0):
-        text, value, own = formula(rng, depth - 1, is_loose)
-        brackets = rng.choice(["({})", "( {} )", *["[{}]"] * is_loose])
-        return brackets.format(text) if own < binding else text, value
+    def part(needed=0):
+        text, value, precedence = formula(rng, depth - 1, is_loose)
+        brackets = choice("({})", "( {} )", loose=("[{}]",))
+        return brackets.format(text) if precedence < needed else text, value
 
     def choice(*plain, loose=()):
-        return rng.choice([*plain, *loose * is_loose])
+        return rng.choice([*plain, *loose] if is_loose else plain)
 
     kind = rng.choice(["name", "number"] if not depth else [*OPERATIONS, "minus", "^", "call"])
     if kind == "name":
@@ -66,20 +66,23 @@ def formula(rng, depth, is_loose):
         text, value = part(5)
         return text + choice("^2", "**2", "²", " ^ 2", loose=("^{2}",)), value**2, 4
     if kind == "call":
-        name, (text, value) = rng.choice(list(FUNCTIONS)), part()
-        bars = (f"|{text}|",) * (name == "abs")
+        name = rng.choice(list(FUNCTIONS))
+        text, value = part()
+        bars = (f"|{text}|",) if name == "abs" else ()
         return (
             choice(f"{name}({text})", f"np.{name}({text})", loose=bars),
             FUNCTIONS[name](value),
             5,
         )
-    (left, a), (right, b) = part(BINDING[kind]), part(BINDING[kind] + 1)
+    left, a = part(PRECEDENCE[kind])
+    right, b = part(PRECEDENCE[kind] + 1)
     if kind == "/" and abs(b) < 0.01:
-        return left, a, BINDING[kind]
+        return left, a, PRECEDENCE[kind]
     others = {"*": [" · ", "×"], "-": [" − ", " – "]}.get(kind, [])
     sign = choice(kind, f" {kind} ", *others, loose=(" ",) if kind == "*" else (f" {kind}",))
-    is_juxtaposed = sign == " " and left[-1].isdigit() and right[0] in "ade(" and rng.random() < 0.5
-    return left + sign * (not is_juxtaposed) + right, OPERATIONS[kind](a, b), BINDING[kind]
+    if sign == " " and left[-1].isdigit() and right[0] in "ade(" and rng.random() < 0.5:
+        sign = ""  # A product such as 2a.
+    return left + sign + right, OPERATIONS[kind](a, b), PRECEDENCE[kind]
 
 
 def drift(text, path):
@@ -93,17 +96,19 @@ def drift(text, path):
 @pytest.mark.parametrize("is_loose", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_random_formula_has_its_value_or_is_refused(seed, is_loose, tmp_path):
-    rng, count, read = random.Random(seed), 40, 0
+    rng = random.Random(seed)
+    count = 40
+    read = 0
     for _ in range(count):
         text, value, _ = formula(rng, rng.randint(1, 3), is_loose)
         folded = "b:\n      " + text.replace(" + ", "\n      + ").replace(" - ", "\n      - ")
-        for layout in [*(one.format(text) for one in LAYOUTS), folded]:
+        for layout in [*(template.format(text) for template in LAYOUTS), folded]:
             try:
-                found = drift(layout, tmp_path / "game.yaml")
+                actual = drift(layout, tmp_path / "game.yaml")
             except InputError:
                 assert is_loose or text.startswith("- "), layout
             else:
-                assert found == pytest.approx(value, rel=1e-9, abs=1e-12), layout
+                assert actual == pytest.approx(value, rel=1e-9, abs=1e-12), layout
                 read += 1
     assert read > count * len(LAYOUTS) / 2
 
