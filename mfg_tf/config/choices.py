@@ -10,12 +10,11 @@ that digest no longer matches.
 import hashlib
 import json
 from collections.abc import Collection, Iterable
-from pathlib import Path
 from typing import Any, Literal
 
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.schema import Adam, Choices, Config, ModelSection, validated
-from mfg_tf.config.sections import Section, flatten, given, put
+from mfg_tf.config.schema import Choices, Config, validated
+from mfg_tf.config.sections import flatten, given, put
 from mfg_tf.config.writing import fingerprint
 
 PAPER_SETTINGS = (
@@ -92,28 +91,3 @@ def request_digest(settings: dict[str, Any]) -> str:
     if settings.get("start_from") is not None:
         relevant["start_from"] = True
     return hashlib.sha256(json.dumps(relevant, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def with_choices_of_format_1(path: Path, data: dict[str, Any]) -> dict[str, Any]:  # REMOVE
-    """Adds `chosen` to the `data` of a config that was saved at `path` in a folder of format 1.
-
-    That format kept no record of its choices. They are the automatic keys that the config has,
-    and that the request in `run.json` lacks. Any other config is returned as it is.
-    """
-    if path.name != "config.yaml" or "chosen" in data:
-        return data
-    try:
-        asked = dict(json.loads(path.with_name("run.json").read_bytes())["request"])
-        saved = fingerprint(validated(dict(data)))
-    except (OSError, ValueError, KeyError, TypeError):
-        return data
-    values = {key: saved[key] for key in saved.keys() - asked.keys() if _is_automatic(key)}
-    if "algorithm" in values:  # Format 1 knew one method, and named it by an algorithm.
-        asked["method"] = "best_response"
-    return data | {"chosen": Choices(digest=request_digest(asked), values=values)}
-
-
-def _is_automatic(key: str) -> bool:  # REMOVE
-    section, _, name = key.rpartition(".")
-    sections: dict[str, type[Section]] = {"": Config, "model": ModelSection, "adam": Adam}
-    return name in sections.get(section, Section).automatic_keys()

@@ -20,11 +20,7 @@ from typing import Any, TypeAlias
 from mfg_tf.base.cautions import as_saved
 from mfg_tf.base.errors import InputError, bad_value, nearest, suggestion
 from mfg_tf.config import limits
-from mfg_tf.config.choices import (
-    implies_fictitious_play,
-    with_choices_of_format_1,
-    without_stale_choices,
-)
+from mfg_tf.config.choices import implies_fictitious_play, without_stale_choices
 from mfg_tf.config.documents import parse_document, parse_value
 from mfg_tf.config.games import DECLARATIONS, as_in_one_population
 from mfg_tf.config.labels import texts_in, without_labels
@@ -48,7 +44,7 @@ def read_config(
     source: Source,
     overrides: Mapping[str, Any] | None = None,
     *,
-    upgrade: Callable[[Path, dict[str, Any]], dict[str, Any]] | None = with_choices_of_format_1,
+    upgrade: Callable[[Path, dict[str, Any]], dict[str, Any]] | None = None,
 ) -> Config:
     """Reads `source`, sets each dotted key of `overrides`, and validates the result.
 

@@ -5,7 +5,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf.base.errors import NumericalFailure
-from mfg_tf.results import tables
+from mfg_tf.results import coefficients
 from mfg_tf.runs.driver import Driver
 from tests.support.games import equations
 
@@ -30,8 +30,8 @@ def failing_with(error):
 )
 def test_an_internal_failure_is_explained_and_kept_as_the_cause(monkeypatch, error, message):
     equilibrium = mfg_tf.solve(equations(parameters={"k": 1}, terminal_cost="k * x^2"))
-    monkeypatch.setattr(tables, "policy", failing_with(error))
-    monkeypatch.setattr(Driver, "solve_exactly", failing_with(error))
+    monkeypatch.setattr(coefficients, "policy", failing_with(error))
+    monkeypatch.setattr(Driver, "run", failing_with(error))
     for call in (equilibrium.policy, lambda: mfg_tf.solve(equations())):
         with pytest.raises(mfg_tf.RunError, match=message) as raised:
             call()

@@ -118,7 +118,8 @@ def test_a_bad_setting_is_named_with_its_fix(settings, message):
 
 def test_a_config_is_checked_and_resolved_without_tensorflow():
     script = (
-        "import sys, mfg_tf.train as train; train.match_job(train.read_config('quickstart'), None);"
+        "import sys, mfg_tf.train as train;"
+        "train.match_job(train.read_request('quickstart'), None);"
         "print('tensorflow' in sys.modules)"
     )
     assert python("-c", script, check=True).stdout == "False\n"

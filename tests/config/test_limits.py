@@ -100,7 +100,7 @@ def test_a_limit_holds_exactly_where_the_docs_put_it(words, tmp_path):
 
 def test_the_limit_on_memory_is_the_estimate():
     job = match_job(read_config("quickstart"), None)
-    needed = memory.estimate_gb(job.config, job.problem, job.parts)
+    needed = memory.estimate_gb(job.config, job.plan.problem, job.plan.parts)
     match_job(read_config("quickstart", {"max_memory_gb": needed}), None)
     with pytest.raises(InputError, match="over max_memory_gb"):
         match_job(read_config("quickstart", {"max_memory_gb": 0.999 * needed}), None)

@@ -11,8 +11,8 @@ import yaml
 import mfg_tf
 from mfg_tf import InputError
 from mfg_tf.config.reading import read_config, shipped_configs
-from mfg_tf.lowering.games import lower
-from mfg_tf.views.readback import readback
+from mfg_tf.model.reading import read_model
+from mfg_tf.views.game import game_text
 from tests.support.games import SPARE_PARAMETERS, problem_of
 
 VALUES = {"a": 0.7, "d": 1.3, "e": 0.4, "σ₁": 2.0, "t": 0.25, "E[x]": -0.6}
@@ -133,6 +133,10 @@ class Indenting(yaml.SafeDumper):
         return super().increase_indent(flow, False)
 
 
+def printed(config):
+    return game_text(read_model(read_config(config).game), "")
+
+
 @cache
 def cost(config):
     steps = {} if read_config(config).game.is_discrete_time else {"time_steps": 20}
@@ -145,7 +149,5 @@ def test_a_config_is_the_same_however_it_is_saved(name, writer, tmp_path):
     text = WRITERS[writer](yaml.safe_load(shipped_configs()[name].read_text("utf-8")))
     for encoding, newline in [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")]:
         (path := tmp_path / "game.yaml").write_bytes(text.replace("\n", newline).encode(encoding))
-        assert readback(lower(read_config(path))[1], "") == readback(
-            lower(read_config(name))[1], ""
-        )
+        assert printed(path) == printed(name)
     assert cost(path) == cost(name)
