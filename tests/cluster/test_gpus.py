@@ -75,11 +75,11 @@ def test_the_batch_grows_with_the_gpus_unless_the_user_or_the_host_sets_the_pace
 
 def test_a_larger_batch_keeps_the_weighted_phase_and_fits_a_small_card():
     job = planned(Hardware(1, True), algorithm=2)
-    assert job.parts.bank_paths(job.config) == job.config.paths > 50_000
+    assert job.plan.parts.bank_paths(job.config) == job.config.paths > 50_000
     large = {"name": "benchmarks/full_rank_32", "sampling": "weighted"}
     job, plain = (planned(Hardware(1, one), **large) for one in (True, False))
     assert plain.config.adam.batch < job.config.adam.batch < 16 * plain.config.adam.batch
-    assert estimate_gb(job.config, job.problem, job.parts) <= 4
+    assert estimate_gb(job.config, job.plan.problem, job.plan.parts) <= 4
 
 
 @pytest.mark.slow
@@ -102,7 +102,7 @@ def test_memory_is_counted_for_each_device():
     with pytest.raises(mfg_tf.InputError, match="over max_memory_gb"):
         planned(ONE_CPU, "benchmarks/full_rank_100", **sizes)
     job = planned(Devices("cpu:8").expected, "benchmarks/full_rank_100", **sizes)
-    assert 2 < estimate_gb(job.config, job.problem, job.parts, 8) < 5
+    assert 2 < estimate_gb(job.config, job.plan.problem, job.plan.parts, 8) < 5
 
 
 @pytest.mark.slow
