@@ -218,8 +218,8 @@ class _Typesetter:
         inner = _row(_operator(",").join(map(self._operand, arguments)))
         if function in _MOMENTS:
             return _row(_plain_text(function), _fenced(inner, "[]"))
-        if function.lower() in _FENCES:
-            return _fenced(inner, _FENCES[function.lower()])
-        if function.lower() == "sqrt":
+        if function in _FENCES:
+            return _fenced(inner, _FENCES[function])
+        if function == "sqrt":
             return f"<msqrt>{inner}</msqrt>"
         return _row(_plain_text(function), _fenced(inner))

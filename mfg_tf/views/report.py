@@ -116,9 +116,8 @@ def _illustrated_sections(result: Result) -> list[ReportSection]:
         try:
             pictures = draw()
         except InputError as error:
-            return ReportSection(
-                title, f"<p>This is not drawn, since {escape(str(error))}.</p>", []
-            )
+            pictures = []
+            html += f"<p>This is not drawn, since {escape(str(error))}.</p>"
         images = [
             Image(name, figures.png(figure), caption, figures.svg_if_needed(figure))
             for name, figure, caption in pictures
@@ -234,11 +233,9 @@ def _removed_noise_html(config: Config) -> str:
 def _run_html(result: Result) -> str:
     """Tabulates a run's time steps, how long it took, why it stopped and where it ran."""
     solution, summary = result.solution, result.summary
-    steps = f"{len(solution.times) - 1:,}"
+    remark = ", of a solution in continuous time" if solution.is_continuous else ""
     rows = {
-        "time steps": f"{steps}, of a solution in continuous time"
-        if solution.is_continuous
-        else steps,
+        "time steps": f"{len(solution.times) - 1:,}{remark}",
         "work": f"{summary['iterations']} iteration(s) in {summary['training_seconds']:.2f} s",
         "stopped because": summary.get("stopped_because", ""),
         "devices": ", ".join(summary.get("devices", [])),

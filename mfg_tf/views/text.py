@@ -186,7 +186,8 @@ def _aligned(rows: dict[str, str]) -> list[str]:
 def feedback_equation_lines(solution: LinearFeedback) -> list[str]:
     """Returns an equation for each control, or nothing unless the game is small and exactly solved.
 
-    A feedback that changes with time is given at the start and halfway to the horizon.
+    A feedback that changes with time is given at the start and halfway to the horizon. Only an
+    exact solution has a `law`, which holds its coefficients and the population's moments.
     """
     labels = Labels.of(solution.form.model)
     law = solution.law
@@ -204,7 +205,7 @@ def feedback_equation_lines(solution: LinearFeedback) -> list[str]:
 def _regime_lines(solution: LinearFeedback, law: Law, labels: Labels) -> list[str]:
     """Returns one regime's equations, which count as constant if they agree at 17 times."""
     times = solution.control_times(np.linspace(0, solution.form.end_time, 17))
-    instants = law.clock.instants(times)
+    instants = law.clock.instants(times)  # These are the times as the moments index them.
     matrices = feedback_matrix(solution, times)
     # A term's size is its coefficient times the largest root mean square of its variable.
     variances = np.einsum("kii->ki", law.covariance(instants) + law.spread(instants))

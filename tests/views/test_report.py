@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import mfg_tf
 from mfg_tf.config.reading import read_config, shipped_configs
 from mfg_tf.model.reading import read_model
+from mfg_tf.views.game import game_text
 from mfg_tf.views.mathml import typeset
 from mfg_tf.views.report import game_html
 from mfg_tf.views.text import rounded
@@ -146,3 +147,30 @@ def test_the_verdict_is_saved_before_the_pictures_and_outlives_them(tmp_path, mo
         mfg_tf.solve(linear(), tmp_path)
     assert "no ink" in saved()["warnings"][0]
     assert "no ink" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("keys", "shown"),
+    [
+        ({"horizon": 2, "discount": 0.1}, "E[∫02e−0.1⋅t(running cost)dt+e−0.1⋅2(terminal cost)]"),
+        ({"horizon": "infinite", "terminal_cost": 0}, "limT→∞1TE[∫0T(running cost)dt]"),
+        ({"running_reward": "x"}, "E[∫01(running reward)dt+(− terminal cost)]"),
+    ],
+)
+def test_the_objective_says_how_the_costs_add_up(keys, shown):
+    text = Page(game_html(read_model(read_config(equations(**keys)).game))).text
+    assert f"objective{shown}horizon" in text.replace("\xa0", " ")
+
+
+def test_a_game_that_is_not_linear_quadratic_is_printed_and_typeset():
+    config = equations(dynamics={"dx": "(u - x^3) * dt + dB + dW"}, running_cost="abs(u) + x^4")
+    model = read_model(read_config(config).game)
+    assert "dx = (u - x^3) * dt + dB + dW\n" in game_text(model, "")
+    assert "running cost|u|+x4" in Page(game_html(model)).text
+
+
+def test_a_black_box_is_named_and_has_no_costs():
+    config = {"game": {"dim": 1, "sigma": 1, "black_box": {"python": "simulators:market"}}}
+    model = read_model(read_config(config).game)
+    for text in (game_text(model, ""), Page(game_html(model)).text):
+        assert "simulators:market" in text and "running cost" not in text
