@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.views.game import coefficient_lines as coefficient_lines
