@@ -1,4 +1,9 @@
-"""The keys of `game`, in each of the ways to write one."""
+"""The schema of a config's `game`, in each of the two ways to write one.
+
+`Game` is a game as matrices, and `Equations` is a game as equations with the user's own names. Both
+are pydantic models that check only the keys. Their values stay as they were typed, and `model/`
+reads them as numbers and formulas. The descriptions of the fields make the table in docs/config.md.
+"""
 
 import re
 from collections.abc import Mapping
@@ -17,7 +22,8 @@ _CONTROLS = "The names of a player's controls, or `{name: size}`."
 _PRIVATE_NOISES = "A player's own Brownian motions."
 _PRIVATE_JUMPS = "A player's own Poisson processes, as `{N: rate}`. Each enters as `dN`."
 _INITIAL = "By name: a value, or a state's law. 0 if left out."
-_RUNNING, _TERMINAL = "The rate at which a player pays.", "What a player pays at the horizon."
+_RUNNING = "The rate at which a player pays."
+_TERMINAL = "What a player pays at the horizon."
 _RUNNING_REWARD = "The rate at which a player earns. A reward is maximised."
 _TERMINAL_REWARD = "What a player earns at the horizon."
 _NEXT_VALUE = re.compile(r"(.+?) *(?:['′’]|\[ *t *\+ *1 *\]|\( *t? *\+ *1 *\))")
@@ -25,7 +31,7 @@ INFINITE = "infinite"
 
 
 def next_value_of(key: str) -> str | None:
-    """The name whose next value a key of `dynamics` gives, in discrete time.
+    """Returns the name whose next value a key of `dynamics` gives, in discrete time.
 
     >>> [next_value_of(key) for key in ("x'", "debt[t + 1]", "k(+1)", "dx")]
     ['x', 'debt', 'k', None]
@@ -182,7 +188,8 @@ class Equations(Section):
     )
     initial: Table = Field(default={}, description=_INITIAL)
     definitions: Table = Field(
-        default={}, description="Named formulas, for use below them and in the results."
+        default={},
+        description="Named formulas or Python functions, for use below them and in the results.",
     )
     dynamics: Table = Field(
         default={},
@@ -216,6 +223,7 @@ def has_reward(section: Equations | PopulationSection) -> bool:
 
 
 def is_zero(entry: Any) -> bool:
+    """Whether an entry is the plain number 0, as one that was left out is."""
     return isinstance(entry, int | float) and not entry
 
 
@@ -228,7 +236,7 @@ _NAME_TABLES = (
 
 
 def as_in_one_population(key: str) -> str:
-    """A dotted key of some population, as it would be in a game that has only one."""
+    """Rewrites a dotted key of some population as it would be in a game that has only one."""
     return re.sub(r"^game\.populations\.[^.]+\.", "game.", key)
 
 
@@ -238,7 +246,7 @@ def is_name_table(key: str) -> bool:
 
 
 def names_in(declaration: Any) -> list[tuple[Any, Any]]:
-    """Each name with its size or None, from `x`, `x, v`, `[x, v]`, `{x: 3}` or `[x, {v: 3}]`."""
+    """Lists each name with its size or None, from `x, v`, `[x, v]`, `{x: 3}` or `[x, {v: 3}]`."""
     if isinstance(declaration, str):
         declaration = declaration.replace(",", " ").split()
     if not isinstance(declaration, list):
@@ -251,16 +259,18 @@ def names_in(declaration: Any) -> list[tuple[Any, Any]]:
 
 
 def declared_names(section: object) -> frozenset[str]:
-    """Every name that a `game`, which need not be valid, may declare. Its keys are among them."""
+    """Collects the keys of a `game`, which need not be valid, and the names that it declares."""
     names: set[str] = set()
-    for key, value in dict(section).items() if isinstance(section, Mapping | Section) else ():
+    if not isinstance(section, Mapping | Section):
+        return frozenset()
+    for key, value in dict(section).items():
         listed = re.findall(r"\w+", str(value)) if key in DECLARATIONS else ()
         names.update([key], listed, declared_names(value))
     return frozenset(names)
 
 
 def form_of(game: object) -> type[Game] | type[Equations]:
-    """The way in which `game`, which need not be valid, is written."""
+    """Tells from its keys in which way `game`, which need not be valid, is written."""
     if not isinstance(game, Mapping):
         return Equations if isinstance(game, Equations) else Game
     signs = {"states", "populations", *(() if "dim" in game else ("dynamics", *DECLARATIONS))}

@@ -1,4 +1,4 @@
-"""A randomised test of whether a game whose terms in the mean are Python functions is affine.
+"""A randomised test of whether a game that calls a user's Python functions is affine.
 
 A formula can be tested symbolically, but a Python function of the population's mean can only be
 called. So the game is solved with an affine fit in the function's place. The function and its fit
@@ -9,6 +9,8 @@ That solution is a *law* (`Law`): the game, its feedback, and the moments of a p
 it. Its *clock* is the kind of time in which it is solved, here time steps or continuous time.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +19,16 @@ from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.base.errors import NoEquilibrium, NumericalFailure, Undefined
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.finite_horizon import solve_affine
-from mfg_tf.quadratic.affinity import affine_fit, affine_terms, is_polynomial, without_python
+from mfg_tf.exact.infinite_horizon import solve_stationary
+from mfg_tf.exact.law import Law
+from mfg_tf.exact.law_selection import law_over_time
+from mfg_tf.quadratic.affinity import (
+    affine_fit,
+    affine_terms,
+    is_polynomial,
+    python_calls,
+    without_python,
+)
 from mfg_tf.quadratic.form import Form
 
 _FIRST_TIMES = 61
@@ -28,6 +39,8 @@ _STRETCHES = 4.0 ** np.arange(11)
 _NEAR_POINTS, _FAR_POINTS = 256, 16
 """The numbers of near points at each time, and of far points at each time and distance. More would
 find rarer nonlinearities, and take longer."""
+_RELAXATION_TIMES = 4
+"""With an infinite horizon, how long the mean is followed. It then has 2% of its way to go."""
 _ROUNDING = 1e-12
 """A function equals its fit if they differ by less than this share of the fit's terms."""
 
@@ -35,25 +48,47 @@ _ROUNDING = 1e-12
 def mark_if_affine(form: Form, steps: int | None) -> Form:
     """Returns `form`, marked as affine if its formulas are and its Python functions pass the test.
 
-    The trial solve is on so many time `steps`, or with None in continuous time.
+    The horizon is finite. The trial solve is on so many time `steps`, or with None in continuous
+    time.
     """
-    if form.box or not form.python_terms:
+    times = np.linspace(0, form.end_time, _FIRST_TIMES + 1)
+    if form.is_discrete_time:
+        times = np.unique(times.round())
+    return _probed(form, times, lambda affine: solve_affine(affine, steps).law)
+
+
+def mark_if_stationary_affine(form: Form) -> Form:
+    """Does as `mark_if_affine` with an infinite horizon, by following the mean until it settles.
+
+    A game that passes is returned with the fits in place of its functions.
+    """
+
+    def until_settled(affine: Form) -> Law:
+        law = solve_stationary(without_python(affine)).law
+        return law_over_time(law, math.ceil(_RELAXATION_TIMES * law.pace.relaxation))
+
+    form = _probed(form, np.zeros(1), until_settled)
+    return without_python(form) if form.is_affine else form
+
+
+def _probed(form: Form, first_times: Array, solve: Callable[[Form], Law]) -> Form:
+    """Tests the functions about the initial mean, and then where the law from `solve` goes."""
+    if form.is_affine or form.box or form.scaled_noises or not form.python_terms:
+        return form
+    means = np.tile(form.initial.mean, [len(first_times), 1])
+    if not _matches_fits(form, first_times, means, np.zeros([*means.shape, form.dim])):
         return form
     if not all(is_polynomial(term, 1) for term in affine_terms(without_python(form))):
         return form
-    times = np.linspace(0, form.end_time, _FIRST_TIMES + 1)
-    means = np.tile(form.initial.mean, [len(times), 1])
-    if not _matches_fits(form, times, means, np.zeros([len(times), form.dim, form.dim])):
-        return form
     affine = replace(form, is_affine=True)
     try:
-        law = solve_affine(affine, steps).law
+        law = solve(affine)
     except Undefined:
         return form
     except (NoEquilibrium, NumericalFailure):  # The real solve will report this error.
         return affine
     instants = np.append(law.clock.quadrature(law.curves)[0], law.game.end)
-    times = np.append(law.clock.times(instants[:-1]), form.end_time)
+    times = np.append(law.clock.times(instants[:-1]), law.form.end_time)
     means, covariances = law.mean(instants)[:, :-1, 0], law.covariance(instants)
     return affine if _matches_fits(form, times, means, covariances) else form
 
@@ -61,9 +96,8 @@ def mark_if_affine(form: Form, steps: int | None) -> Form:
 def _matches_fits(form: Form, times: Array, means: Array, covariances: Array) -> bool:
     """Whether each Python function equals its affine fit, near the mean and far from it.
 
-    The near points are drawn from Gaussians with these `means` and `covariances`. The last of the
-    `times` is the horizon. The terminal cost is compared there alone, and the other terms at all
-    the earlier times.
+    The near points are drawn from Gaussians with these `means` and `covariances`. A function in a
+    terminal cost is compared at the horizon, and one in any other term at the earlier `times`.
     """
     rng = np.random.default_rng(0)
     roots = matrix_roots(covariances)
@@ -81,8 +115,10 @@ def _matches_fits(form: Form, times: Array, means: Array, covariances: Array) ->
 
 def _equal_at(form: Form, times: Array, points: Array, ranges: Array) -> bool:
     """Whether each Python function equals its fit at the `points` `[times, count, dim]`."""
+    running = python_calls(form.formulas(with_terminal=False)).values()
+    terminal = python_calls(cost.formula for cost in form.terminal).values()
     for term in form.python_terms:
-        applies = (times == form.end_time) == term.key.startswith("game.terminal_cost")
+        applies = np.where(times == form.end_time, term in terminal, term in running)
         if not applies.any():
             continue
         try:

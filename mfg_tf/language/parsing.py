@@ -17,9 +17,9 @@ from mfg_tf.base.errors import bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.text import as_product
 from mfg_tf.language import notation, tensors
-from mfg_tf.language.notation import Ambiguity
 from mfg_tf.language.dates import NO_FORECAST, advice_on_forecast
 from mfg_tf.language.formulas import TIME, Formula, NotANumber, Quote, constant
+from mfg_tf.language.notation import Ambiguity
 from mfg_tf.language.scopes import PI, Scope
 from mfg_tf.language.syntax import Syntax, unchained
 
@@ -47,7 +47,9 @@ def parse_formula(key: str, text: str, scope: Scope) -> Formula:
         problem = f"nested deeper than {limits.FORMULA_DEPTH} levels; use matrices, or Python"
     except SyntaxError as error:
         cause = error.msg.split(".")[0]
-        advice = notation.advice_on_syntax(text) or f"check its brackets; {notation.ADVICE_ON_PRODUCTS}"
+        advice = (
+            notation.advice_on_syntax(text) or f"check its brackets; {notation.ADVICE_ON_PRODUCTS}"
+        )
         problem = f"not a formula ({cause}); {advice}"
     except (ValueError, OverflowError) as error:
         problem = str(error)
@@ -111,7 +113,9 @@ class _Parser:
                 return tensors.elementwise("divide", *sides)
             case ast.Pow():
                 if re.match(r"[-+] *[-+]", self.syntax.quote(node.right)):  # As in x^+ - y.
-                    refuse(ValueError(f"a sign alone is no power; {notation.ADVICE_ON_POSITIVE_PART}"))
+                    refuse(
+                        ValueError(f"a sign alone is no power; {notation.ADVICE_ON_POSITIVE_PART}")
+                    )
                 self._doubt(node, notation.ambiguity_in_power(sign, *sides))
                 return tensors.call("pow", sides)
             case ast.MatMult():
@@ -173,7 +177,10 @@ class _Parser:
             "a formula has only numbers, names, + - * / ^ @, comparisons, indices, .T and functions"
         )
         is_product = isinstance(node, ast.Call) and not node.keywords
-        hint = notation.advice_on_syntax(self.syntax.quote(node)) or notation.ADVICE_ON_PRODUCTS * is_product
+        hint = (
+            notation.advice_on_syntax(self.syntax.quote(node))
+            or notation.ADVICE_ON_PRODUCTS * is_product
+        )
         return ValueError(f"{only}; {hint}" if hint else only)
 
     def _number(self, node: ast.expr, number: float) -> Formula:
@@ -262,7 +269,11 @@ class _Parser:
             self._doubt(node, Ambiguity(f"the function {function}", fix))
         if function == "where" and len(node.args) == 3:
             return self._where(node, visit)
-        advice = notation.advice_on_call(name, own, "") if own else notation.ADVICE_ON_FUNCTIONS.get(name.lower(), "")
+        advice = (
+            notation.advice_on_call(name, own, "")
+            if own
+            else notation.ADVICE_ON_FUNCTIONS.get(name.lower(), "")
+        )
         spelt = unicodedata.normalize("NFKC", name).lower().removesuffix("_t")
         meant = [known for known in self.scope.operators if known.lower() == spelt]
         if meant and not own:
@@ -279,7 +290,9 @@ class _Parser:
     def _check_over_components(self, node: ast.Call, function: str, argument: Formula) -> None:
         """`sum` and `mean` go over components, and are often meant to go over the players."""
         text = self.syntax.quote(node.args[0])
-        ambiguity = notation.ambiguity_in_aggregate(function, text, argument, self.scope.player_counts)
+        ambiguity = notation.ambiguity_in_aggregate(
+            function, text, argument, self.scope.player_counts
+        )
         self._doubt(node, ambiguity)
 
     def _indexed(self, node: ast.Subscript, visit: Visit) -> Formula:

@@ -10,8 +10,8 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.language import tensors
-from mfg_tf.language.notation import Ambiguity
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
+from mfg_tf.language.notation import Ambiguity
 
 _SAMPLED_TIMES = 1000
 """How many times of a continuous horizon are checked. More would find a briefer fault, slowly."""

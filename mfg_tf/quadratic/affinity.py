@@ -23,8 +23,10 @@ from mfg_tf.language.formulas import (
     MEAN_CONTROLS,
     MEANS,
     PYTHON,
+    TIME,
     Formula,
     combine,
+    variable,
     walk,
 )
 from mfg_tf.language.tensors import concatenate, elementwise, index, plus, product
@@ -93,14 +95,16 @@ def without_python(form: Form) -> Form:
         return form
 
     def fitted_matrices(term: PythonTerm, times: Array) -> Array:
-        return affine_fit(term, form, np.ravel(times))[:, None]
+        return affine_fit(term, form, times)[:, None]
 
     fits = {}
     for call, term in python_calls(form.formulas()).items():
-        time, mean = call.parts
-        fit = combine("table", (term.size, form.dim + 1), partial(fitted_matrices, term), time)
+        # The table depends on t under any horizon, so the function is called only when needed.
+        fit = combine(
+            "table", (term.size, form.dim + 1), partial(fitted_matrices, term), variable("t", TIME)
+        )
         slopes = index(fit, (slice(None), slice(-1)))
-        fits[call] = plus(product(slopes, mean), index(fit, (slice(None), -1)))
+        fits[call] = plus(product(slopes, call.parts[1]), index(fit, (slice(None), -1)))
     return form.rewritten(Substitution(fits))
 
 
