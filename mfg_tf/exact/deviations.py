@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks
 from mfg_tf.exact.clocks import Curve, Equation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.switching import Switching
@@ -101,27 +101,22 @@ class DeviationProblem:
         self.n_deviations = self.embed_states.shape[1]
         self.size = self.n_deviations + form.dim
         """The length of w without its constant."""
-        y_from_w = np.eye(self.size + 1)[self.n_deviations :]
-        x_from_w = (zero_padded(self.embed_states, 0, form.dim + 1) + y_from_w[:-1])[: form.states]
-        self.states_from_w = np.vstack([x_from_w, y_from_w])
-        """Maps w to (x, y)."""
+        self._columns = np.r_[deviating, form.states : form.states + form.dim + 1]
+        """The positions of w in the law's longer vector, which has every population's x − m."""
 
     def at_horizon(self) -> Array:
         """Returns the Hessian of the terminal cost in w."""
-        rows = len(self.states_from_w)
-        hessian = self.terminal(None)[0, :rows, :rows]
-        return np.asarray(self.states_from_w.T @ hessian @ self.states_from_w)[:-1]
+        states = self.law.states_from_gap[:, self._columns]
+        hessian = self.terminal(None)[0, : len(states), : len(states)]
+        return np.asarray(states.T @ hessian @ states)[:-1]
 
     def _cost_arguments(self, at: Array) -> Array:
         """Returns the matrix that maps (w, δ) to the running cost's arguments (x, y, α, ā)."""
-        gain, mean_gain = self.law.feedback.at(at)
-        embed_states, embed_controls = self.embed_states, self.embed_controls
-        states = zero_padded(self.states_from_w, 0, embed_controls.shape[1])[None]
-        control = join_blocks(-gain @ embed_states, -mean_gain, embed_controls[None])
-        mean_control = join_blocks(
-            0 * gain @ embed_states, -mean_gain, self.decider.mean_share * embed_controls[None]
-        )
-        return join_blocks(states, control, mean_control, axis=-2)
+        from_w = self.law.cost_arguments(at)[..., self._columns]
+        controls = self.embed_controls
+        on_states = np.zeros([len(self.law.states_from_gap), controls.shape[1]])
+        from_change = np.vstack([on_states, controls, self.decider.mean_share * controls])
+        return join_blocks(from_w, from_change[None])
 
     def cancelling(self, at: Array) -> Array:
         """Bounds the running cost's terms before they cancel, which sets its rounding error."""

@@ -119,6 +119,24 @@ class Law:
         gap_drift = self.game.deviation_drift(at, self.feedback.gain)[:, :n, :n]
         return block_diagonal([gap_drift, self.closed(at)]), join_blocks(*noise_lists, axis=1)
 
+    def cost_arguments(self, at: Array) -> Array:
+        """Returns the matrix that maps w = (x − m, y) to a running cost's arguments (x, y, α, ā).
+
+        Here ā is the mean control. The first rows, for (x, y), are `states_from_gap`.
+        """
+        gain, mean_gain = self.feedback.at(at)
+        gain = gain[..., : self.form.states]
+        control, mean_control = join_blocks(-gain, -mean_gain), join_blocks(0 * gain, -mean_gain)
+        return join_blocks(self.states_from_gap[None], control, mean_control, axis=-2)
+
+    @cached_property
+    def states_from_gap(self) -> Array:
+        """The matrix that maps w = (x − m, y) to (x, y), which are a terminal cost's arguments."""
+        n = self.form.states
+        matrix = np.eye(n + self.form.dim + 1)
+        matrix[:n, n : 2 * n] = np.eye(n)
+        return matrix
+
     def closed(self, at: Array) -> Array:
         """Returns F, the closed-loop drift matrix of y, as `[instants, dim + 1, dim + 1]`."""
         drift, control_matrix = self.game.dynamics(at)

@@ -29,7 +29,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, NumericalFailure
-from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks
 from mfg_tf.exact.clocks import OUTGROWS_DISCOUNT, ConstantCurve, Curve, Equation, StationaryClock
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.coupled_lyapunov import (
@@ -44,6 +44,7 @@ from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.linear_systems import (
     ROOT_TOLERANCE,
     ModalDecomposition,
+    connected_blocks,
     fastest_growth,
     growth,
 )
@@ -296,22 +297,13 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
     @cached_property
     def _diverges(self) -> Array:
         """Whether each unknown of the moments' system has an infinite discounted average."""
-        from scipy.sparse.csgraph import connected_components
-
         operator = self._uncentred_operator()
-        depends = operator != 0
-        count, components = connected_components(depends, connection="strong")
         threshold = self.form.discount - 2 * ROOT_TOLERANCE * self.spectrum.fastest
         diverges = np.zeros(len(operator), bool)
-        for component in range(count):
-            inside = components == component
-            rate = fastest_growth(operator[np.ix_(inside, inside)], self.clock.step)
-            diverges[inside] = rate >= threshold
-        while True:
-            dependents = depends[:, diverges].any(axis=1) & ~diverges
-            if not dependents.any():
-                return diverges
-            diverges |= dependents
+        for block in reversed(connected_blocks(operator)):
+            rate = fastest_growth(operator[np.ix_(block, block)], self.clock.step)
+            diverges[block] = rate >= threshold or operator[np.ix_(block, diverges)].any()
+        return diverges
 
     @cached_property
     def _product_diverges(self) -> Array:
@@ -368,12 +360,9 @@ def _costs_are_linear(law: Law, gaps: Array, means: Array) -> bool:
     The directions are the columns of `gaps` in x − m, and the columns of `means` in m.
     """
     form, at = law.form, law.game.end
-    means = zero_padded(means, 1)
-    gain, mean_gain = law.feedback.at_first(at)
-    fixed_means = np.zeros([form.dim + 1, gaps.shape[1]])
-    # Each direction is extended to the Hessian's coordinates, (x, m, 1, α, ā).
-    along_gaps = np.vstack([gaps[: form.states], fixed_means, -gain @ gaps, 0 * gain @ gaps])
-    along_means = np.vstack([means[: form.states], means, -mean_gain @ means, -mean_gain @ means])
+    (arguments,) = law.cost_arguments(at)
+    along_gaps = arguments[:, : form.states] @ gaps[: form.states]
+    along_means = arguments[:, form.states : -1] @ means
     # A cost that is not quadratic has no constant Hessian, and nothing then bounds its growth.
     with contextlib.suppress(InputError):
         hessians = [CostHessian(law.game, [cost])(at)[0] for cost in form.running]

@@ -30,7 +30,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.clocks import Equation, StationaryClock, sparse_sylvester
 from mfg_tf.exact.riccati import Elimination, Jacobians, eliminate
-from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth, spectral_radius
+from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, dependencies, growth, spectral_radius
 
 _MOST_LISTED = 12
 """The most roots that a message lists."""
@@ -102,10 +102,8 @@ def exogenous_factors(jacobians: Jacobians, states: int) -> Array:
     The first coordinates are a player's `states`, and the factors follow them.
     """
     dim = len(jacobians.own_drift)
-    is_endogenous = (np.arange(dim) < states) | jacobians.control_matrix[:dim].any(axis=1)
-    for _ in range(dim - states):
-        is_endogenous |= jacobians.drift[:dim, :dim][:, is_endogenous].any(axis=1)
-    return np.flatnonzero(~is_endogenous)
+    is_moved = (np.arange(dim) < states) | jacobians.control_matrix[:dim].any(axis=1)
+    return np.flatnonzero(~dependencies(jacobians.drift[:dim, :dim])[:, is_moved].any(axis=1))
 
 
 def saddle_path(

@@ -21,7 +21,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks, zero_padded
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, zero_padded
 from mfg_tf.exact.clocks import ConstantCurve, Curve, Equation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import discounted_laws, has_average_cost
@@ -87,11 +87,10 @@ def _vanishing_discount_value(law: OccupationMeasure, payers: list[int]) -> Curv
 
 def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
     """Solves the Lyapunov equations for P, and converts the given regime's to V."""
-    form, game = law.form, law.game
-    n = form.states
-    size = n + form.dim + 1
+    game = law.game
+    w_to_z = law.states_from_gap
+    size = len(w_to_z)
     is_relative = has_average_cost(law)
-    w_to_z = np.eye(size) + np.eye(size, k=n) * (np.arange(size) < n)[:, None]
     z_to_w = 2 * np.eye(size) - w_to_z
     constant_entry = np.zeros([size, size])
     constant_entry[-1, -1] = 1
@@ -106,11 +105,7 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
         )
 
         def coefficients(at: Array) -> tuple[Array, ...]:
-            gain, mean_gain = regime_law.feedback.at(at)
-            control = join_blocks(-gain[..., :n], -mean_gain)
-            mean_control = join_blocks(0 * gain[..., :n], -mean_gain)
-            # This maps w to the arguments of the cost: z, the control and the mean control.
-            to_arguments = join_blocks(w_to_z[None], control, mean_control, axis=-2)
+            to_arguments = regime_law.cost_arguments(at)
             return (
                 to_arguments.mT @ running(at) @ to_arguments,
                 _additive_noise_covariance(regime_law, at),

@@ -233,7 +233,7 @@ class ModalDecomposition:
         return np.asarray((left @ covariance @ left.conj().T).real)
 
 
-def _connected_blocks(matrix: Array) -> list[Array]:
+def connected_blocks(matrix: Array) -> list[Array]:
     """Returns the indices of each strongly connected component of the matrix's graph.
 
     A component comes before all those that it depends on, so the order is block upper triangular.
@@ -261,7 +261,7 @@ def _triangular_form(matrix: Array, step: float) -> tuple[Array, Array, Array, A
     basis, inverse = np.zeros([2, *matrix.shape], complex)
     triangles, errors = [], []
     offset = 0
-    for indices in _connected_blocks(matrix):
+    for indices in connected_blocks(matrix):
         block = matrix[np.ix_(indices, indices)]
         # LAPACK would leave a block with a large diagonal unbalanced, and the result would then
         # depend on the units. So only the entries off the diagonal are balanced.
