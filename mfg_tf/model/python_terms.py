@@ -80,8 +80,10 @@ class PythonTerm:
     def __call__(self, times: Tensor, means: Tensor) -> Tensor:
         if not is_numpy(means):
             return self.host(self, [times, means], [*means.shape[:2], self.size])
-        times = np.broadcast_to(np.ravel(times).astype(float), len(means))
-        means = np.asarray(means, float)
+        times, means = np.asarray(times, float), np.asarray(means, float)
+        if times.size > len(times):
+            return self._at_own_times(times, means)
+        times = np.broadcast_to(times.ravel(), len(means))
         function = self.source.load()
         with np.errstate(all="ignore"):
             values = np.stack(
@@ -93,6 +95,15 @@ class PythonTerm:
         check_finite([self.key] * self.size, values, times, means)
         if self._needs_time_check and np.isfinite(values[0]).any():
             self._check_constant_in_time(function, means[0], values[0])
+        return values
+
+    def _at_own_times(self, times: Array, means: Array) -> Array:
+        """Evaluates points that each have one of the `times [steps, paths]`, with a call a time."""
+        means = np.broadcast_to(means, [*times.shape, means.shape[-1]])
+        values = np.full([*times.shape, self.size], np.nan)
+        for time in np.unique(times):
+            is_now = times == time
+            values[is_now] = self(np.array([time]), means[is_now][None])[0]
         return values
 
     def _check_constant_in_time(

@@ -165,7 +165,7 @@ def split_by_degree(sort: Sorter, key: str, formula: Formula, rule: str) -> Term
     except NotPolynomial as error:
         fault = "is not a polynomial" if error.degree is None else f"has degree {error.degree:g}"
         if error.node.operation == PYTHON:
-            fault = "is a Python function, whose degree is unknown; write it as a formula"
+            fault = "is a Python function, whose degree is unknown, so write it as a formula"
         raise refusal(key, error.node, fault, rule) from None
 
 

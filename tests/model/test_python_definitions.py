@@ -148,6 +148,17 @@ def test_a_function_is_learnt_as_its_formula_is(config):
     assert_same_equilibrium(from_python, from_formula, 1e-4, is_exact=False)
 
 
+def test_the_moments_of_a_function_are_those_of_its_formula(config):
+    tables = []
+    for push in (FORMULAS["seasonal"], python("seasonal")):
+        equilibrium = mfg_tf.solve(config(push, COMMON))
+        times = [0.25, 0.5]
+        tables.append([equilibrium.moments(times), equilibrium.impulse_response("W", times)])
+    for from_formula, from_python in zip(*tables, strict=True):
+        assert from_formula["push"].to_numpy().any()
+        np.testing.assert_allclose(from_python, from_formula, atol=1e-9)
+
+
 def test_results_that_need_the_function_ask_for_trust(config, tmp_path):
     mfg_tf.solve(config(python("curved")), tmp_path / "run")
     with pytest.raises(InputError, match=r"pushes:curved.*trust_code=True"):
