@@ -1,7 +1,9 @@
 """Dated names in discrete time: `x[t]`, `x[t+1]`, and the notation that has no meaning here.
 
 `x` is the value that is known in period t, and a formula can depend only on such values. The one
-exception is a next value below its own equation, which stands for that equation's right side.
+exception is a next value below its own equation, which stands for that equation's right side. Lags
+and forecasts are refused, with advice on how to write them with states, or with *factors*, which
+are the states that all players share.
 """
 
 import contextlib
@@ -24,7 +26,8 @@ class Dates:
         """The right side of each equation that has been read so far."""
         self.subject: str | None = None
         """The name whose equation is being read, if any is."""
-        self._coordinates, self._noises = coordinates, noises
+        self._coordinates = coordinates
+        self._noises = noises
         self._noise_leads: dict[str, int] = {}
         self._may_look_ahead = False
 
@@ -42,7 +45,7 @@ class Dates:
         return bool(self.subject) or self._may_look_ahead
 
     def read(self, name: str, now: Formula, lead: int) -> Formula:
-        """The meaning of `name[t + lead]`, where `now` is the formula of the bare name."""
+        """Returns the formula of `name[t + lead]`, where `now` is that of the bare name."""
         if name in self._noises and lead in (0, 1):
             self.note_draw(name, now, lead)
             return now
@@ -58,7 +61,7 @@ class Dates:
         )
 
     def refuse_dynare_date(self, name: str, now: Formula, lead: int) -> ValueError:
-        """In Dynare `z(+1)` is a forecast, so it is never taken for the realised `z[t+1]`."""
+        """Returns the error for `z(+1)`, which in Dynare is a forecast and not the next value."""
         date = f"{name}({lead:+d}) is Dynare's date"
         if lead < 0:
             return ValueError(f"{date}: {self._advice_on_lag(name, now, -lead)}")
@@ -72,7 +75,7 @@ class Dates:
         )
 
     def note_draw(self, name: str, now: Formula, lead: int = 0) -> None:
-        """Papers date a period's draw t or t + 1. If a game has both, two draws are meant."""
+        """Refuses a noise that is dated both t and t + 1, since two draws are then meant."""
         if name not in self._noises or self._noise_leads.setdefault(name, lead) == lead:
             return
         refuse(

@@ -1,4 +1,4 @@
-"""A formula as a graph of checked operations. No text is ever executed.
+"""A formula as an expression graph of checked operations. No text is ever executed.
 
 A formula is written for one point, and its `shape` is that of its value there. Evaluated, in NumPy
 or TensorFlow, it has two more axes in front: `[steps or 1, paths or 1, *shape]`.
@@ -22,11 +22,13 @@ STATES, CONTROLS, COSTATES = "states", "controls", "costates"
 DT, PRIVATE_NOISE, COMMON_NOISE = "dt", "private_noise", "common_noise"
 """The sources that a formula can depend on. Each is a vector, and a variable is a slice of one."""
 PYTHON = "python"
-"""The operation of a user's function of t and m, whose `function` also has a `pull_back`."""
+"""The operation of a user's function of t and the means. Its `function` has a `pull_back`, which
+gives vector-Jacobian products."""
 OWN = frozenset({STATES, CONTROLS})
 """The sources that are a single player's own."""
 POPULATION = frozenset({MEANS, MEAN_CONTROLS, VARIANCES})
-"""The sources that all players share. Factors are among the means, and prices the mean controls."""
+"""The sources that all players share. A factor, which is a shared state, is among the means, and a
+price is among the mean controls."""
 DIFFERENTIALS = frozenset({DT, PRIVATE_NOISE, COMMON_NOISE})
 
 
@@ -71,7 +73,7 @@ class Formula:
         return [(node, [part for part in node.parts if last_use[part] is node]) for node in nodes]
 
     def evaluate(self, times: Tensor, **sources: Tensor) -> Tensor:
-        """Its value at `times [steps]`, given each source that it reads as `[steps, paths, ·]`."""
+        """Evaluates the formula at `times [steps]`, given its sources as `[steps, paths, ·]`."""
         sources[TIME] = times[:, None, None]
         values: dict[Formula, Tensor] = {}
         for node, spent in self._program:
@@ -82,13 +84,14 @@ class Formula:
         return values[self]
 
     def with_parts(self, parts: Iterable["Formula"]) -> "Formula":
-        """The same operation on other parts of the same shapes."""
+        """Applies the same operation to other parts of the same shapes."""
         return combine(self.operation, self.shape, self.function, *parts)
 
 
 def walk(root: Formula, skip: Callable[[Formula], bool] = lambda _: False) -> Iterator[Formula]:
     """Yields each node of the graph once, after its parts. It leaves out the nodes to `skip`."""
-    seen, pending = set(), [(root, False)]
+    seen = set()
+    pending = [(root, False)]
     while pending:
         node, is_ready = pending.pop()
         if is_ready:
@@ -108,7 +111,7 @@ def constant(value: float | Array) -> Formula:
 
 
 def variable(name: str, source: str, shape: tuple[int, ...] = (), start: int = 0) -> Formula:
-    """A number or a vector, which begins at the position `start` of its `source`."""
+    """Returns a variable that is the number or vector at the position `start` of its `source`."""
     position = slice(start, start + shape[0]) if shape else start
 
     def function(sources: dict[str, Tensor]) -> Tensor:

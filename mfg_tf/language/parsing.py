@@ -1,7 +1,9 @@
-"""From the text of a formula to its graph.
+"""Parses the text of a formula into its expression graph.
 
-Python's own parser finds the syntax tree, and a visitor builds the `Formula` from it. Only
-arithmetic is accepted, and nothing is executed. On the way, notation with two readings is refused.
+Python's own parser finds the syntax tree, and a visitor builds the `Formula` from it, by looking
+names up in a `Scope`. Only arithmetic is accepted, and nothing is executed. On the way, notation
+with two readings is refused or draws a warning. A tree is kept in the scope, so a text is parsed
+only once, however often its formula is built with other values.
 """
 
 import ast
@@ -62,7 +64,9 @@ class _Parser:
     def __init__(self, key: str, text: str, scope: Scope) -> None:
         if text not in scope.syntax:
             scope.syntax[text] = Syntax(text)
-        self.key, self.syntax, self.scope = key, scope.syntax[text], scope
+        self.key = key
+        self.scope = scope
+        self.syntax = scope.syntax[text]
         self._name = self.syntax.name
         self._rows: set[ast.expr] = set()
         """The vectors that are written as rows: x.T, and x @ A."""
@@ -86,26 +90,29 @@ class _Parser:
     def _visit(self, depth: int, node: ast.expr) -> Formula:
         if depth > limits.FORMULA_DEPTH:
             raise RecursionError
-        (first, links), visit = unchained(node), partial(self._visit, depth + 1)
+        first, links = unchained(node)
+        visit = partial(self._visit, depth + 1)
         formula = self._quoted(first, self._build(first, visit))
         for link in links:
             formula = self._quoted(link, self._binary(link, formula, visit(link.right)))
         return formula
 
     def _quoted(self, node: ast.expr, formula: Formula) -> Formula:
+        """Records the text that `formula` came from, so that a later error can quote it."""
         if not formula.name:
             formula.quote = formula.quote or Quote(self.key, self.syntax.quote(node))
         return formula
 
     def _binary(self, node: ast.BinOp, left: Formula, right: Formula) -> Formula:
-        sign, sides = self.syntax.operator(node), [left, right]
+        sign = self.syntax.operator(node)
+        sides = [left, right]
         match node.op:
             case ast.Add() | ast.Sub():
                 self._doubt(node, notation.ambiguity_in_sum(sign, *sides))
                 name = "add" if isinstance(node.op, ast.Add) else "subtract"
                 return tensors.elementwise(name, *sides)
             case ast.Mult():
-                is_transposed = any(isinstance(x, ast.Attribute) for x in (node.left, node.right))
+                is_transposed = ast.Attribute in (type(node.left), type(node.right))
                 self._doubt(node, notation.ambiguity_in_product(sign, left, right, is_transposed))
                 return tensors.elementwise("multiply", *sides)
             case ast.Div():
@@ -127,7 +134,7 @@ class _Parser:
         raise self._not_arithmetic(node)
 
     def _build(self, node: ast.expr, visit: Visit) -> Formula:
-        operators = self.scope.operators
+        """Builds the formula of any `node` but a binary operation."""
         match node:
             case ast.Constant(value=int() | float() as number):
                 return self._number(node, float(number))
@@ -148,18 +155,8 @@ class _Parser:
             case (
                 ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
                 | ast.Subscript(value=ast.Name() as head, slice=inner)
-            ) if self._is_forecast(head, inner):
-                raise ValueError(f"{NO_FORECAST}. {self._advice_on_forecast(inner, visit)}")
-            case (
-                ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
-                | ast.Subscript(value=ast.Name() as head, slice=inner)
-            ) if self._name(head) in operators:
-                return operators[self._name(head)](visit(inner))
-            case (
-                ast.Call(func=ast.Name() as head, args=[inner], keywords=[])
-                | ast.Subscript(value=ast.Name() as head, slice=inner)
-            ) if dated := self._dated(node, self._name(head), inner):
-                return dated
+            ) if moment_or_date := self._moment_or_date(node, head, inner, visit):
+                return moment_or_date
             case ast.Call(func=ast.Name() as head, keywords=[]):
                 return self._call(node, head, visit)
             case ast.List():
@@ -172,15 +169,25 @@ class _Parser:
                 )
         raise self._not_arithmetic(node)
 
+    def _moment_or_date(
+        self, node: ast.expr, head: ast.Name, inner: ast.expr, visit: Visit
+    ) -> Formula | None:
+        """Reads `head(inner)` or `head[inner]` if it is a moment, as E[x] is, or a dated name."""
+        if self._is_forecast(head, inner):
+            raise ValueError(f"{NO_FORECAST}. {self._advice_on_forecast(inner, visit)}")
+        name = self._name(head)
+        if name in self.scope.operators:
+            return self.scope.operators[name](visit(inner))
+        return self._dated(node, name, inner)
+
     def _not_arithmetic(self, node: ast.expr) -> ValueError:
         only = (
             "a formula has only numbers, names, + - * / ^ @, comparisons, indices, .T and functions"
         )
         is_product = isinstance(node, ast.Call) and not node.keywords
-        hint = (
-            notation.advice_on_syntax(self.syntax.quote(node))
-            or notation.ADVICE_ON_PRODUCTS * is_product
-        )
+        hint = notation.advice_on_syntax(self.syntax.quote(node))
+        if is_product and not hint:
+            hint = notation.ADVICE_ON_PRODUCTS
         return ValueError(f"{only}; {hint}" if hint else only)
 
     def _number(self, node: ast.expr, number: float) -> Formula:
@@ -218,7 +225,9 @@ class _Parser:
 
     def _dated(self, node: ast.expr, name: str, date: ast.expr) -> Formula | None:
         """Reads `x(t)` as x. In discrete time, `x[t+1]` may have a meaning too."""
-        now, dates, text = self.scope.known.get(name), self.scope.dates, self.syntax.quote(date)
+        now = self.scope.known.get(name)
+        dates = self.scope.dates
+        text = self.syntax.quote(date)
         if not (now and now.reads):
             return None
         is_index = now.shape and (isinstance(node, ast.Subscript) or text == "1")
@@ -240,7 +249,8 @@ class _Parser:
 
     def _is_forecast(self, head: ast.Name, argument: ast.expr) -> bool:
         """Whether this is `E_t[z[t+1]]`, or an `E` of a next value that cannot be a mean."""
-        name, dates = unicodedata.normalize("NFKC", self._name(head)), self.scope.dates
+        name = unicodedata.normalize("NFKC", self._name(head))
+        dates = self.scope.dates
         text = self.syntax.quote(argument)
         if not dates or name not in ("E", "E_t", "Et") or not _LEAD.search(text):
             return False
@@ -258,7 +268,8 @@ class _Parser:
 
     def _call(self, node: ast.Call, head: ast.Name, visit: Visit) -> Formula:
         name = self._name(head)
-        function, own = tensors.function_named(name), self.scope.known.get(name)
+        function = tensors.function_named(name)
+        own = self.scope.known.get(name)  # The user may have declared the same name.
         if not function and name in self.scope.withheld:
             self.scope.look_up(name)
         if own and len(node.args) == 1 and not self.syntax.has_prefix(head):
@@ -288,7 +299,7 @@ class _Parser:
         return formula
 
     def _check_over_components(self, node: ast.Call, function: str, argument: Formula) -> None:
-        """`sum` and `mean` go over components, and are often meant to go over the players."""
+        """Questions a `sum` or `mean` over components that may be meant to go over the players."""
         text = self.syntax.quote(node.args[0])
         ambiguity = notation.ambiguity_in_aggregate(
             function, text, argument, self.scope.player_counts
@@ -296,12 +307,15 @@ class _Parser:
         self._doubt(node, ambiguity)
 
     def _indexed(self, node: ast.Subscript, visit: Visit) -> Formula:
+        """Reads an index or a slice. A first index that depends on t picks a row of a series."""
         whole = visit(node.value)
         parts = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
         first = None if not parts or isinstance(parts[0], ast.Slice) else visit(parts[0])
         others = tuple(_position(part, visit) for part in parts[1:])
         if first is None or first.value is not None:
-            leading = [_whole_number(first)] if first else [_position(x, visit) for x in parts[:1]]
+            leading = (
+                [_whole_number(first)] if first else [_position(part, visit) for part in parts[:1]]
+            )
             return tensors.index(whole, (*leading, *others))
         table = tensors.index(whole, (slice(None), *others)) if others else whole
         return self.scope.timeline.row(self.syntax.quote(node.value), table, first)

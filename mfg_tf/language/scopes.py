@@ -1,4 +1,4 @@
-"""The names that a formula may use."""
+"""The symbol table of a formula: the names that it may use, and why it may not use others."""
 
 import math
 import unicodedata
@@ -47,12 +47,12 @@ class Scope:
     """The syntax tree of each text that has been parsed, here or in any copy."""
 
     def copy(self) -> "Scope":
-        """A scope in which more names can be defined. It shares the records of all copies."""
+        """Returns a scope for more names, which shares `read`, `timeline` and `syntax`."""
         copied = Scope(**{name: copy(value) for name, value in vars(self).items()})
         return replace(copied, read=self.read, timeline=self.timeline, syntax=self.syntax)
 
     def define(self, name: str, formula: Formula, *, is_printed: bool = True) -> None:
-        """A formula is printed as the first name that it is given, if that name `is_printed`."""
+        """Gives `formula` a name. It is printed as the first of its names that `is_printed`."""
         if is_printed:
             formula.name = formula.name or name
         self.known[name] = formula
@@ -85,11 +85,12 @@ class Scope:
         return self.known[name]
 
     def _in_another_form(self, name: str) -> str:
-        """The known name that Unicode takes for the same, as it does μ for µ."""
+        """Finds the known name that Unicode takes for the same, as it does μ for µ."""
         if name in self.operators:
             raise ValueError(f"{name} needs an argument; write {name}[x]")
         spelt = unicodedata.normalize("NFKC", name)
-        other = next((k for k in self.known if unicodedata.normalize("NFKC", k) == spelt), None)
+        alike = (known for known in self.known if unicodedata.normalize("NFKC", known) == spelt)
+        other = next(alike, None)
         if other is None:
             raise ValueError(f"unknown name {name!r}; {self._advice_on(name)}")
         if _distinct_letters(name) == _distinct_letters(other):
@@ -107,7 +108,7 @@ class Scope:
 
 
 def _distinct_letters(name: str) -> list[str]:
-    """The variant, raised and lowered letters of a name, as in ϖ and xᵢ."""
+    """Lists the variant, raised and lowered letters of a name, as in ϖ and xᵢ."""
     return [
         letter for letter in name if letter in _VARIANTS or unicodedata.category(letter) == "Lm"
     ]

@@ -1,4 +1,9 @@
-"""From a formula's text to its syntax tree, which Python finds once the notation is translated."""
+"""Turns a formula's text into a syntax tree.
+
+A regular expression translates the notation of papers and of MATLAB, such as ^, x² and [1 0; 0 1],
+into Python's, and the module `ast` parses the result. Each node can be traced back to the user's
+own text, for error messages.
+"""
 
 import ast
 import re
@@ -18,7 +23,7 @@ _TOKEN = re.compile(
 point of an elementwise operator such as `.*`, or else one character. The point in `1.-A` belongs
 to the number."""
 _MATLAB_ROWS = re.compile(r"\[((?:[^\[\]]|\[[^\[\];]*\])*)\]")
-_MATLAB_GAP = re.compile(r"\s*,\s*|(?<=[\w.)\]])\s+(?=[-+]?[\w.(])")
+_MATLAB_SEPARATOR = re.compile(r"\s*,\s*|(?<=[\w.)\]])\s+(?=[-+]?[\w.(])")
 
 
 class Syntax:
@@ -66,12 +71,12 @@ class Syntax:
         return self.text[slice(*self._span(node))]
 
     def operator(self, node: ast.BinOp) -> str:
-        """The operator as it was written, such as `.*`. It is empty for a superscript, as in x²."""
+        """Returns the operator as it was written, such as `.*`, or "" for a superscript."""
         return self.text[self._span(node.left)[1] : self._span(node.right)[0]].strip("() ")
 
 
 def unchained(node: ast.expr) -> tuple[ast.expr, list[ast.BinOp]]:
-    """The first operand of `a + b * c - d`, and each operation that then takes what is left of it.
+    """Flattens `a + b * c - d` into its first operand, and the operations that follow in turn.
 
     Python nests such a chain as deep as it is long, so no pass may recurse along it.
     """
@@ -83,7 +88,7 @@ def unchained(node: ast.expr) -> tuple[ast.expr, list[ast.BinOp]]:
 
 
 def _as_rows(match: re.Match[str]) -> str:
-    """MATLAB's `[1 -1; 0 a]` as a list of rows, and its column `[1; 2]` as a vector."""
+    """Rewrites MATLAB's `[1 -1; 0 a]` as a list of rows, and its column `[1; 2]` as a vector."""
     if ";" not in match[1]:
         return match[0]
     rows = [_entries(row) for row in map(str.strip, match[1].split(";")) if row]
@@ -93,10 +98,12 @@ def _as_rows(match: re.Match[str]) -> str:
 
 
 def _entries(row: str) -> list[str]:
-    entries, start = [], 0
-    for gap in _MATLAB_GAP.finditer(row):
-        entry = row[start : gap.start()]
+    """Splits a row of MATLAB's at the commas and spaces that are outside any brackets."""
+    entries = []
+    start = 0
+    for separator in _MATLAB_SEPARATOR.finditer(row):
+        entry = row[start : separator.start()]
         if sum(map(entry.count, "([")) == sum(map(entry.count, ")]")):
             entries.append(entry)
-            start = gap.end()
+            start = separator.end()
     return [*entries, row[start:]] if row[start:] else entries
