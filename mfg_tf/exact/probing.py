@@ -24,11 +24,11 @@ from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import law_over_time
 from mfg_tf.quadratic.affinity import (
     affine_fit,
-    affine_terms,
     is_polynomial,
     python_calls,
     without_python,
 )
+from mfg_tf.quadratic.deciders import affine_terms
 from mfg_tf.quadratic.form import Form
 
 _FIRST_TIMES = 61

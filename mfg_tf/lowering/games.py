@@ -41,10 +41,10 @@ from mfg_tf.model.game import Model
 from mfg_tf.model.matrices import CONFIGURED_COSTS
 from mfg_tf.model.reading import read_model, rebound
 from mfg_tf.model.vectors import KeyedFormulas
-from mfg_tf.quadratic.affinity import MEAN_FIELD, affine_terms, is_polynomial
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 from mfg_tf.quadratic.clearing import with_markets
 from mfg_tf.quadratic.convexity import has_free_controls
-from mfg_tf.quadratic.deciders import steers_noise
+from mfg_tf.quadratic.deciders import affine_terms, steers_noise
 from mfg_tf.quadratic.form import Form, Population
 from mfg_tf.quadratic.reduction import reduced
 

@@ -32,7 +32,8 @@ from mfg_tf.language.formulas import (
 from mfg_tf.language.tensors import concatenate, elementwise, index, plus, product
 from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.vectors import Vector
-from mfg_tf.quadratic.deciders import planned_couplings
+from mfg_tf.quadratic import deciders
+from mfg_tf.quadratic.deciders import affine_terms as affine_terms  # MOVED
 from mfg_tf.quadratic.form import Form
 
 MEAN_FIELD = frozenset({MEANS, MEAN_CONTROLS})
@@ -46,14 +47,6 @@ def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MEAN_FI
     except NotPolynomial:
         return False
     return True
-
-
-def affine_terms(form: Form) -> list[Vector]:
-    """Returns b, f, u and g as they enter the optimality conditions.
-
-    A planner's include the externalities. The game is affine if all four are.
-    """
-    return planned_couplings(form)[:4] if form.has_planner else form.couplings
 
 
 def wide_difference_step(form: Form) -> float:
@@ -91,7 +84,7 @@ def without_python(form: Form) -> Form:
     A game that is affine by its formulas alone is left as it is. Its functions affect no choice,
     so they need not equal their fits.
     """
-    if not form.python_terms or all(is_polynomial(term, 1) for term in affine_terms(form)):
+    if not form.python_terms or all(is_polynomial(term, 1) for term in deciders.affine_terms(form)):
         return form
 
     def fitted_matrices(term: PythonTerm, times: Array) -> Array:

@@ -118,6 +118,14 @@ def mean_field_limit(form: Form) -> Form | None:
     return replace(form, populations=populations)
 
 
+def affine_terms(form: Form) -> list[Vector]:
+    """Returns b, f, u and g as they enter the optimality conditions.
+
+    A planner's include the externalities. The game is affine if all four are.
+    """
+    return planned_couplings(form)[:4] if form.has_planner else form.couplings
+
+
 def planned_couplings(form: Form) -> list[Vector]:
     """Returns b; then f, u and g with their externalities; and last ((∂b/∂m)ᵀλ, (∂b/∂ā)ᵀλ).
 
