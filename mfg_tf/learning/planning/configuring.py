@@ -15,7 +15,7 @@ from mfg_tf.config.choices import may_be_exact, method_of
 from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps
-from mfg_tf.exact.probing import mark_if_affine
+from mfg_tf.exact.probing import mark_if_affine, mark_if_stationary_affine
 from mfg_tf.feedbacks.exact import solve_exactly
 from mfg_tf.learning.planning import memory
 from mfg_tf.learning.planning.conflicts import (
@@ -48,7 +48,7 @@ def classify_form(config: Config, form: Form) -> Form:
         check_settings_for_infinite_horizon(config)
         start = np.zeros(1)
         check_controls(form, form.matrices(start), start)
-        return HorizonTruncation().on(form)
+        return HorizonTruncation().on(mark_if_stationary_affine(form))
     return mark_if_affine(form, given_steps(config, form))
 
 
