@@ -10,8 +10,7 @@ from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.configuring import configured_problem
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import GridSolution, solve_grid
-from mfg_tf.reference.grid import solve_problem
-from mfg_tf.reference.lattice import Lattice
+from mfg_tf.reference.grid import Lattice, solve_problem
 
 
 def systemic_risk_gain(times: Array, a: float, q: float, e: float, c: float) -> Array:

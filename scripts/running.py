@@ -47,6 +47,6 @@ def metered(command: list[str], log_file: Path) -> tuple[float, float]:
 
 def begin(config: str, overrides: dict[str, Any]) -> tuple[Any, Any]:
     """A learner and its first state, for scripts that look inside the loop."""
-    from mfg_tf.learning.training import assembly
+    from mfg_tf.learning.training import loop
 
-    return assembly.begin(make_plan(read_config(config, overrides)))
+    return loop.begin(make_plan(read_config(config, overrides)))

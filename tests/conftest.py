@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 import mfg_tf
-from mfg_tf.base.heap import keep_freed_memory
+from mfg_tf.base.backend import keep_freed_memory
 from tests.support.games import SMALL
 
 # The tests run two at a time on small problems, where more threads only contend.

@@ -20,11 +20,11 @@ from mfg_tf.euler.objective import NashEquilibrium, SocialPlanner
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.time_grid import Steps, TimeGrid, plain_ending
 from mfg_tf.language.formulas import COMMON_NOISE, COSTATES, MEAN_CONTROLS, PYTHON, VARIANCES, walk
-from mfg_tf.quadratic.externalities import planned_couplings
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Cost, total_size
+from mfg_tf.model.game import total_size
+from mfg_tf.model.vectors import Vector
+from mfg_tf.quadratic.deciders import planned_couplings
+from mfg_tf.quadratic.form import Cost, Form
 from mfg_tf.quadratic.terms import Coupling, Couplings, MeanFunction, PopulationCosts
-from mfg_tf.quadratic.vectors import Vector
 
 
 def euler(

@@ -25,20 +25,18 @@ from mfg_tf.base.arrays import Array, Tensor, pick
 from mfg_tf.base.errors import NoEquilibrium
 from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.exact.affine_game import AffineGame, join_blocks
-from mfg_tf.exact.algebraic_clock import StationaryClock
 from mfg_tf.exact.algebraic_riccati import solve_player_riccati
-from mfg_tf.exact.clocks import ContinuousClock, apply_step
+from mfg_tf.exact.clocks import ContinuousClock, StationaryClock, apply_step
 from mfg_tf.exact.riccati import Jacobians, eliminate
 from mfg_tf.exact.sampling import DRIFT_STEP, NOISE_STEP, check_step_count
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import Sorter, Substitution
 from mfg_tf.language.formulas import OWN, TIME, Formula, combine, constant, variable
+from mfg_tf.model.vectors import Vector
+from mfg_tf.numerics.linear_systems import spectral_radius
 from mfg_tf.numerics.simulation import simulate_paths
-from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.convexity import is_positive, no_best_response
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import split_cost
-from mfg_tf.quadratic.vectors import Vector
+from mfg_tf.quadratic.form import Form, split_cost
 
 _MOST_ITERATIONS = 2000
 """The fixed-point iteration for the stationary P converges slowly near the limit of stability."""

@@ -15,9 +15,8 @@ from typing import Protocol
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, Tensor, apply, like, rms
+from mfg_tf.base.arrays import Array, Tensor, apply, like, operate, rms
 from mfg_tf.base.errors import Undefined
-from mfg_tf.language.operations import operate
 
 Shocks = Callable[[Tensor, Tensor, Tensor], Tensor]
 """Maps `times`, `means` and `increments` to the shocks E(t, m) √Δ ξ, as `[steps, paths, dim]`."""

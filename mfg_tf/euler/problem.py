@@ -40,11 +40,11 @@ from mfg_tf.base.arrays import (
     total,
 )
 from mfg_tf.euler.noise import CommonNoise
-from mfg_tf.euler.objective import NashEquilibrium, Objective, SocialPlanner
+from mfg_tf.euler.objective import NashEquilibrium, Objective
 from mfg_tf.euler.time_grid import Ending, Steps, TimeGrid, Truncation
-from mfg_tf.numerics.interpolation import interpolated
+from mfg_tf.model.initial import InitialLaw
+from mfg_tf.numerics.piecewise import interpolated
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.initial import InitialLaw
 from mfg_tf.quadratic.terms import (
     Couplings,
     CouplingValues,
@@ -181,14 +181,6 @@ class Problem:
         """The `ending`, for code that is only given nonlinear games with an infinite horizon."""
         assert isinstance(self.ending, Truncation)
         return self.ending
-
-    @property
-    def window(self) -> Truncation | None:  # REMOVE
-        return self.ending if isinstance(self.ending, Truncation) else None
-
-    @property
-    def planner(self) -> SocialPlanner | None:  # REMOVE
-        return self.objective if isinstance(self.objective, SocialPlanner) else None
 
     @property
     def epsilon(self) -> float:

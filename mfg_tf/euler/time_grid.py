@@ -20,10 +20,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, Tensor, is_numpy, like
+from mfg_tf.base.arrays import Array, Tensor, interpolate, is_numpy, like, nearest_row
 from mfg_tf.exact.clocks import GridClock
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
-from mfg_tf.language.operations import interpolate, nearest_row
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Policy
 

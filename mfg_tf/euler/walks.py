@@ -15,14 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, Tensor, apply, compact, like, pick, scaled, total
+from mfg_tf.base.arrays import Array, Tensor, apply, compact, like, operate, pick, scaled, total
 from mfg_tf.base.errors import Undefined
-from mfg_tf.euler.problem import Problem, control
-from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.problem import MeanPaths, Problem, control
 from mfg_tf.language.formulas import COMMON_NOISE
-from mfg_tf.language.operations import operate
+from mfg_tf.numerics.linear_systems import fastest_growth
 from mfg_tf.numerics.simulation import Noise, simulate_paths
-from mfg_tf.numerics.spectra import fastest_growth
 from mfg_tf.quadratic.terms import Policy
 
 

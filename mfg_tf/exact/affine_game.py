@@ -39,12 +39,13 @@ from mfg_tf.language.formulas import (
     variable,
 )
 from mfg_tf.language.tensors import zeros
+from mfg_tf.model.game import total_size
+from mfg_tf.model.vectors import Vector
 from mfg_tf.numerics.piecewise import TOLERANCE
-from mfg_tf.quadratic.affinity import MEAN_FIELD, affine_terms, is_polynomial, wide_difference_step
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Cost, total_size
+from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial, wide_difference_step
+from mfg_tf.quadratic.deciders import affine_terms
+from mfg_tf.quadratic.form import Cost, Form
 from mfg_tf.quadratic.terms import Matrices
-from mfg_tf.quadratic.vectors import Vector
 
 T = TypeVar("T")
 _CACHE_SIZE = 2**20

@@ -30,10 +30,10 @@ from mfg_tf.exact.saddle_path import (
     gramian_spectrum,
     saddle_path,
 )
+from mfg_tf.model.game import components
 from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.convexity import concave_terms, is_positive, is_semidefinite
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.terms import components
 
 _EIGEN_ROUNDING = 1e-6
 """How far rounding may move an eigenvalue of `gramian_spectrum`, or an entry of a mode."""

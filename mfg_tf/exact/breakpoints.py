@@ -28,8 +28,7 @@ from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.clocks import ContinuousClock, batches
 from mfg_tf.language.algebra import POLYNOMIAL
 from mfg_tf.language.formulas import TIME, Formula, walk
-from mfg_tf.language.functions import COMPARISONS
-from mfg_tf.language.tensors import elementwise
+from mfg_tf.language.tensors import COMPARISONS, elementwise
 from mfg_tf.numerics.piecewise import AdaptiveChebyshev, PiecewiseChebyshev
 from mfg_tf.quadratic.form import Form
 

@@ -55,12 +55,11 @@ from mfg_tf.exact.riccati import (
 from mfg_tf.exact.switching import Switching
 from mfg_tf.language import tensors
 from mfg_tf.language.derivatives import gradients
+from mfg_tf.model.vectors import Vector
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.convexity import idle_control_penalty, is_positive
 from mfg_tf.quadratic.deciders import deciders, per_control
-from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import Cost, Population
-from mfg_tf.quadratic.vectors import Vector
+from mfg_tf.quadratic.form import Cost, Form, Population
 
 
 class _CoupledStep(NamedTuple):

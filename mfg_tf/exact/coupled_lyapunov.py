@@ -212,7 +212,7 @@ class JointMomentLaw(Law):
         ]
 
     @cached_property
-    def cases(self) -> list[Law]:
+    def conditional_laws(self) -> list[Law]:
         return [_ConditionalLaw(self, regime) for regime in range(self.switching.count)]
 
     def closed(self, at: Array) -> Array:

@@ -192,7 +192,9 @@ class BestReply:
         self.decider = decider
         self.members = members
         self.switching = Switching(law.game)
-        self.regimes = [DeviationProblem(regime_law, decider) for regime_law in law.cases]
+        self.regimes = [
+            DeviationProblem(regime_law, decider) for regime_law in law.conditional_laws
+        ]
 
     def at_horizon(self) -> Array:
         """Returns the terminal value, with a diagonal block for each regime."""

@@ -85,7 +85,7 @@ class Law:
         return self._game.with_spread(self.spread) if needs_spread else self._game
 
     @property
-    def cases(self) -> list["Law"]:
+    def conditional_laws(self) -> list["Law"]:
         """The law conditional on each regime. A game without regimes lists only this law."""
         return [self]
 

@@ -94,10 +94,6 @@ class OccupationMeasure(Law):
         return ClosedLoopSpectrum.of(self.form, gain, closed_loop)
 
     @property
-    def pace(self) -> ClosedLoopSpectrum:  # REMOVE
-        return self.spectrum
-
-    @property
     def has_one_path(self) -> bool:
         """False, since even with no noise m takes the values of all times at the one instant."""
         return False

@@ -65,7 +65,7 @@ def mark_if_stationary_affine(form: Form) -> Form:
 
     def until_settled(affine: Form) -> Law:
         law = solve_stationary(without_python(affine)).law
-        return law_over_time(law, math.ceil(_RELAXATION_TIMES * law.pace.relaxation))
+        return law_over_time(law, math.ceil(_RELAXATION_TIMES * law.spectrum.relaxation))
 
     form = _probed(form, np.zeros(1), until_settled)
     return without_python(form) if form.is_affine else form

@@ -28,10 +28,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
+from mfg_tf.base.arrays import Array, invert
 from mfg_tf.base.errors import NumericalFailure
 from mfg_tf.exact.clocks import Clock
-from mfg_tf.language.operations import invert
 from mfg_tf.numerics.collocation import Terms
 
 _SINGULAR = 1e-9

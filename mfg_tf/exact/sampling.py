@@ -30,10 +30,10 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.exact.clocks import ContinuousClock, Curve, batches
 from mfg_tf.exact.law import Law
 from mfg_tf.language.formulas import COMMON_NOISE, MEAN_CONTROLS, MEANS, OWN
+from mfg_tf.model.game import total_size
+from mfg_tf.numerics.linear_systems import spectral_radius
 from mfg_tf.numerics.simulation import Noise, simulate_paths
-from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import total_size
 
 _MAX_NOISE_CHANGE = 0.005
 """The most that a noise's size may change over a step, in relative mean square. The Euler–Maruyama
@@ -99,10 +99,6 @@ class InitialCondition(NamedTuple):
         if form.is_discrete_time:
             return cls(mean, late=impulse)
         return cls(mean + impulse.shift, impulse.stretch)
-
-
-def sample_means(law: Law, at: Array, rng: np.random.Generator, paths: int) -> Array:  # REMOVE
-    return sample_mean_paths(law, at, Noise(rng, paths))
 
 
 def sample_mean_paths(

@@ -14,8 +14,9 @@ The steps are as short as the game's own rates require. A game on a grid is simu
 scheme instead, since that recursion is the game itself. Rare jumps and switches of regime may be
 drawn by importance sampling.
 
-A `Law` is the game with a feedback and its exact moments, and its `cases` are those in each regime.
-Its `clock` numbers points in time by *instants*: the steps of a grid, or else the time to go.
+A `Law` is the game with a feedback and its exact moments, and its `conditional_laws` are those in
+each regime. Its `clock` numbers points in time by *instants*: the steps of a grid, or else the time
+to go.
 """
 
 import math
@@ -42,10 +43,10 @@ from mfg_tf.exact.sampling import (
     step_points,
 )
 from mfg_tf.exact.switching import Switching
+from mfg_tf.model.game import total_size
+from mfg_tf.numerics.linear_systems import spectral_radius
 from mfg_tf.numerics.simulation import Noise, simulate_paths
-from mfg_tf.numerics.spectra import spectral_radius
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.pieces import total_size
 
 _COMPENSATOR_STEP = 10.0
 """The longest step, in time constants of the compensator of multiplicative jumps. A step adds the
@@ -201,7 +202,12 @@ class SplittingSimulator:
     @property
     def _numbers_per_step(self) -> int:
         """About how many numbers one step's matrices hold, which limits the size of a batch."""
-        return 8 * (self.form.dim + 1) ** 2 * (len(self.form.jump_rates) + 1) * len(self.law.cases)
+        return (
+            8
+            * (self.form.dim + 1) ** 2
+            * (len(self.form.jump_rates) + 1)
+            * len(self.law.conditional_laws)
+        )
 
     def _step_points(self, at: Array) -> Array:
         """Returns the ends of the steps in continuous time.
@@ -229,7 +235,7 @@ class SplittingSimulator:
         """Returns the number of steps per unit time that the most demanding regime needs."""
         exit_rates = -Switching(self.law.game).rates.diagonal()
         densities = []
-        for regime_law, exit_rate in zip(self.law.cases, exit_rates, strict=True):
+        for regime_law, exit_rate in zip(self.law.conditional_laws, exit_rates, strict=True):
             drift, noises = self._simulated_dynamics(regime_law, at)
             noise_rate = spectral_radius(np.sum(noises * noises, axis=1))
             density = (spectral_radius(drift) + exit_rate) / DRIFT_STEP + noise_rate / NOISE_STEP
@@ -268,7 +274,7 @@ class SplittingSimulator:
             widths = np.abs(np.diff(batch_points)) * (dt or 1)
             regime_steps = [
                 self._regime_steps(regime_law, batch_points, widths)
-                for regime_law in self.law.cases
+                for regime_law in self.law.conditional_laws
             ]
             if self.form.chain and not dt:
                 transitions = self.form.chain.transition(widths[:, None, None] / 2)

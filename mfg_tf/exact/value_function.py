@@ -120,7 +120,9 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
         return Terms(H + game.gamma * from_noise, C.mT - decay, C)
 
     switching = Switching(game)
-    equations, terminal_values = zip(*map(equation_and_terminal_value, law.cases), strict=True)
+    equations, terminal_values = zip(
+        *map(equation_and_terminal_value, law.conditional_laws), strict=True
+    )
     solution = game.solve_backward(
         switching.backward(list(equations)), block_diagonal(terminal_values), law.curves
     )

@@ -67,7 +67,7 @@ class AffineSolution(LinearFeedback):
         self._law = law
         self.is_continuous = not law.clock.step
         self.regime = problem.form.first_regime if regime is None else regime
-        policy = Policy(*gain_and_intercept(self.case, problem.times[:-1]))
+        policy = Policy(*gain_and_intercept(self.regime_law, problem.times[:-1]))
         super().__init__(problem, policy, _arrays_to_save(law, problem.steps))
 
     @property
@@ -75,14 +75,14 @@ class AffineSolution(LinearFeedback):
         return self._law
 
     @property
-    def case(self) -> Law:
-        return self._law.cases[self.regime]
+    def regime_law(self) -> Law:
+        return self._law.conditional_laws[self.regime]
 
     @cached_property
     def in_regimes(self) -> list[LinearFeedback]:
         if not self.form.chain:
             return [self]
-        regimes = range(len(self.law.cases))
+        regimes = range(len(self.law.conditional_laws))
         return [AffineSolution(self.problem, self.law, regime) for regime in regimes]
 
     def _in_force(self, curve: Curve, times: Array) -> Array:
@@ -90,18 +90,20 @@ class AffineSolution(LinearFeedback):
         return curve(self.law.clock.instants(self.control_times(times)))
 
     def gains(self, times: Array) -> Array:
-        return self._in_force(self.case.feedback.gain, times)
+        return self._in_force(self.regime_law.feedback.gain, times)
 
     def spreads(self, times: Array) -> Array:
         return self.law.spread(self.law.clock.instants(times))
 
     def intercepts(self, time: float, means: Array) -> Array:
-        _, intercept = gain_and_intercept(self.case, self.control_times(np.array([time])))
+        _, intercept = gain_and_intercept(self.regime_law, self.control_times(np.array([time])))
         return intercept(0, means)
 
     def mean_controls(self, times: Array, means: Array, regimes: Array | int = 0) -> Array:
         """Returns ā = −D (m, 1) at `means [times, paths, dim]` in the `regimes [times, paths]`."""
-        mean_gains = (self._in_force(law.feedback.mean_gain, times) for law in self.law.cases)
+        mean_gains = (
+            self._in_force(law.feedback.mean_gain, times) for law in self.law.conditional_laws
+        )
         controls = [control(D[..., :-1], means, D[:, None, :, -1]) for D in mean_gains]
         return by_regime(regimes, controls)
 

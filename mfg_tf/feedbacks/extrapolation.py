@@ -26,7 +26,7 @@ from mfg_tf.euler.walks import AffineIntercept, increments_from
 from mfg_tf.exact.sampling import InitialCondition
 from mfg_tf.feedbacks import keys
 from mfg_tf.feedbacks.linear import EulerStep, LinearFeedback
-from mfg_tf.numerics.interpolation import interpolated, neighbours
+from mfg_tf.numerics.piecewise import interpolated, neighbours
 from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.quadratic.terms import Policy
 
@@ -154,7 +154,7 @@ def _mean_step(
 
 
 class Extrapolated(Interpolated):
-    """The sum of a `stepped` solution and its Richardson `correction`."""
+    """The sum of a `before_extrapolation` solution and its Richardson `correction`."""
 
     def __init__(self, stepped: LinearFeedback, correction: Correction) -> None:
         def intercept(step: int, means: Array) -> Array:
@@ -168,7 +168,7 @@ class Extrapolated(Interpolated):
         self.frame = correction.frame
 
     @property
-    def stepped(self) -> LinearFeedback:
+    def before_extrapolation(self) -> LinearFeedback:
         return self._stepped
 
     @property

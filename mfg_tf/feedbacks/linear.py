@@ -73,7 +73,7 @@ class LinearFeedback:
         return None
 
     @property
-    def case(self) -> Law | None:
+    def regime_law(self) -> Law | None:
         """The `law` conditional on the regime whose controls this solution gives."""
         return self.law
 
@@ -83,7 +83,7 @@ class LinearFeedback:
         return [self]
 
     @property
-    def stepped(self) -> "LinearFeedback":
+    def before_extrapolation(self) -> "LinearFeedback":
         """The solution on time steps from which this one was extrapolated, or else this one."""
         return self
 
@@ -91,10 +91,6 @@ class LinearFeedback:
     def step_error(self) -> float | None:
         """The relative error due to discretising time, or None if it has to be estimated."""
         return 0.0 if self.is_continuous or self.form.is_discrete_time else None
-
-    @property
-    def pace(self) -> ClosedLoopSpectrum:  # REMOVE
-        return self.spectrum
 
     @property
     def spectrum(self) -> ClosedLoopSpectrum:
@@ -105,7 +101,7 @@ class LinearFeedback:
         if self.problem.ending.spectrum:
             return self.problem.ending.spectrum
         assert self.law is not None
-        return occupation_of(self.law).pace
+        return occupation_of(self.law).spectrum
 
     def with_policy(self, policy: Policy, problem: Problem | None = None) -> "LinearFeedback":
         """Returns another feedback, which is evaluated between its steps as this one is.

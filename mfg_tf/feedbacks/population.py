@@ -50,12 +50,6 @@ class Sample(NamedTuple):
     """The likelihood ratio so far, as `[times, paths]`. It is 1 without importance sampling."""
 
 
-def population(  # REMOVE
-    solution: LinearFeedback, times: Array, rng: np.random.Generator, paths: int, counts: list[int]
-) -> Sample:
-    return sample_population(solution, times, Noise(rng, paths), None, counts)
-
-
 def sample_population(
     feedback: LinearFeedback,
     times: Array,

@@ -124,7 +124,7 @@ class AffineTransition:
         self._is_additive = self.law.game.has_additive_noise
         self.sources = self.form.dim if self._is_additive else self._noise_count
         self._longest_width = self.form.step or self._choose_longest_width()
-        shortest_width = self.form.step or self.share_of_elapsed_time / self.law.pace.fastest
+        shortest_width = self.form.step or self.share_of_elapsed_time / self.law.spectrum.fastest
         self._doublings = max(math.ceil(math.log2(self._longest_width / shortest_width)), 0)
         self._step_matrices = self._flows_and_noise_roots()
 
@@ -139,7 +139,7 @@ class AffineTransition:
 
     def _choose_longest_width(self) -> float:
         """Returns the longest step that the discount, the modes and the noise all allow."""
-        spectrum, form = self.law.pace, self.form
+        spectrum, form = self.law.spectrum, self.form
         lightly_damped = spectrum.roots[np.abs(spectrum.roots.real) < np.abs(spectrum.roots.imag)]
         steps_per_unit_time = [
             form.discount / self.share_of_discount_time,

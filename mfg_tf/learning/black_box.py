@@ -23,12 +23,12 @@ import numpy as np
 from mfg_tf.base.arrays import Array, Tensor
 from mfg_tf.base.errors import bad_value
 from mfg_tf.config.schema import Config
-from mfg_tf.euler.black_box import PERTURBATIONS_PER_PATH, Box, targets_from_slopes
+from mfg_tf.euler.best_response import PERTURBATIONS_PER_PATH, Box, targets_from_slopes
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import Walk, paired_increments
 from mfg_tf.learning.planning.pilot import Pilot, PilotPaths
-from mfg_tf.quadratic.python_terms import HostCall
-from mfg_tf.verdict.exploitability import black_box_reserve
+from mfg_tf.model.python_terms import HostCall
+from mfg_tf.verdict.sampled import black_box_reserve
 
 if TYPE_CHECKING:  # Planning imports this module, and must not load TensorFlow.
     from mfg_tf.learning.training.samplers import Draw

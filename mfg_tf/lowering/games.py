@@ -23,7 +23,7 @@ from mfg_tf.config.choices import may_be_exact
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import Equations
 from mfg_tf.config.schema import Config
-from mfg_tf.euler.black_box import as_box
+from mfg_tf.euler.discretisation import as_box
 from mfg_tf.euler.multiplicative_noise import with_noise_as_cost
 from mfg_tf.exact.law_selection import is_linear_in_variances
 from mfg_tf.language.algebra import Sorter, Substitution
@@ -258,6 +258,3 @@ def _forbid(formulas: KeyedFormulas, variances: set[Formula], rule: str) -> None
         nodes = walk(formula, skip=lambda node: VARIANCES not in node.reads)
         if variance := next((node for node in nodes if node in variances), None):
             refuse(rules.refusal(key, variance, "is not known in advance", rule))
-
-
-_for_algorithm = for_algorithm  # REMOVE

@@ -18,8 +18,7 @@ from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 from mfg_tf.exact.finite_horizon import solve_affine
 from mfg_tf.learning.planning.configuring import with_grid
-from mfg_tf.learning.planning.defaults import Plan as TrainingSetup
-from mfg_tf.learning.planning.defaults import plan_for
+from mfg_tf.learning.planning.defaults import TrainingPlan, plan_for
 from mfg_tf.learning.planning.parts import Hardware, choose_parts
 from mfg_tf.methods.linear_quadratic import LinearPlan, LinearQuadraticMethod, standard_form
 from mfg_tf.methods.protocol import Answer, Plan, Run, Task
@@ -29,7 +28,7 @@ from mfg_tf.quadratic.form import Form
 
 @dataclass(frozen=True, kw_only=True)
 class LearntPlan(LinearPlan):
-    beginning: TrainingSetup | None
+    beginning: TrainingPlan | None
     """How the model is initialised. It is None if training resumes from a checkpoint."""
 
 
@@ -69,7 +68,7 @@ class LearntMethod(LinearQuadraticMethod):
         return self._plan(task, plan.config, plan.problem, None)
 
     def _plan(
-        self, task: Task, config: Config, problem: Problem, beginning: TrainingSetup | None
+        self, task: Task, config: Config, problem: Problem, beginning: TrainingPlan | None
     ) -> Plan:
         summary = f"{config.model.kind}, {config.paths:,} paths an iteration"
         if config.method == "best_response":

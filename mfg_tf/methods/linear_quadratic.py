@@ -236,4 +236,4 @@ class LinearQuadraticMethod(Method):
         feedback = solution.require_linear("a linear-quadratic method")
         seed, tolerance, effort, history, heartbeat = judging
         verdict = verdict_on(feedback, seed, tolerance, effort, heartbeat)
-        return with_odds_checked(verdict, feedback.stepped, history, tolerance)
+        return with_odds_checked(verdict, feedback.before_extrapolation, history, tolerance)

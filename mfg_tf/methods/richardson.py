@@ -63,7 +63,8 @@ class _CentredFeedback(NamedTuple):
 def extrapolated(stepped: LinearFeedback) -> LinearFeedback:
     """Extrapolates a solution on Euler steps to continuous time.
 
-    The `stepped` solution is returned unchanged if the correction fails, or is not seen to help.
+    The `before_extrapolation` solution is returned unchanged if the correction fails, or is not
+    seen to help.
     """
     problem, policy = stepped.problem, stepped.policy
     with contextlib.suppress(InputError, *SOLVE_FAILURES), np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ from mfg_tf.config.schema import Resolved
 from mfg_tf.feedbacks.keys import tag
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.learning.models.feedback import Feedback
-from mfg_tf.learning.planning.defaults import Plan as TrainingSetup
+from mfg_tf.learning.planning.defaults import TrainingPlan
 from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.learning.training.loop import (
     first_state,
@@ -67,7 +67,7 @@ class Training:
     """
 
     def __init__(
-        self, plan: LinearPlan, beginning: TrainingSetup | None, run: Run, replicas: Replicas
+        self, plan: LinearPlan, beginning: TrainingPlan | None, run: Run, replicas: Replicas
     ) -> None:
         self.plan = plan
         self.run = run

@@ -40,6 +40,7 @@ from mfg_tf.exact.coupled_lyapunov import MomentSystem, over_regimes
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.switching import Switching, in_first_regime
 from mfg_tf.language.formulas import MEANS
+from mfg_tf.model.vectors import Vector
 from mfg_tf.numerics.linear_systems import (
     ROUNDING,
     ModalDecomposition,
@@ -51,7 +52,6 @@ from mfg_tf.numerics.linear_systems import (
 )
 from mfg_tf.numerics.polynomials import ExponentialPolynomial
 from mfg_tf.quadratic.affinity import is_polynomial
-from mfg_tf.quadratic.vectors import Vector
 
 _SMALL_TERM, _SMALL_EFFECT = 1e-11, 1e-9
 """A term of a control is taken for the solver's rounding if it is under the first fraction of that
@@ -82,10 +82,12 @@ class ClosedLoop:
         self.means = slice(self.form.states, None)
         """The position of y in w."""
         self._at = law.clock.instants(np.zeros(1))
-        regime_gains = _equalised_across_regimes(list(map(self._cleared_gains, law.cases)))
+        regime_gains = _equalised_across_regimes(
+            list(map(self._cleared_gains, law.conditional_laws))
+        )
         self._regime_laws = [
             Law(regime_law.game, FeedbackGains.constant(*np.hsplit(gains, [self.form.dim])))
-            for regime_law, gains in zip(law.cases, regime_gains, strict=True)
+            for regime_law, gains in zip(law.conditional_laws, regime_gains, strict=True)
         ]
 
     @cached_property

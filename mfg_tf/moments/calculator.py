@@ -263,14 +263,18 @@ class MomentCalculator:
 
         def for_batch(instants: Array, coefficients: AffineCoefficients) -> Array:
             per_regime = []
-            for regime, (on_mean, on_deviation) in zip(law.cases, coefficients, strict=True):
+            for regime, (on_mean, on_deviation) in zip(
+                law.conditional_laws, coefficients, strict=True
+            ):
                 pairs = (
                     (on_mean[..., :-1], regime.covariance(instants)),
                     (on_deviation, regime.spread(instants)),
                 )
                 variances = (np.sum(rows @ covariance * rows, -1) for rows, covariance in pairs)
                 per_regime.append(np.stack([(on_mean @ regime.mean(instants))[..., 0], *variances]))
-            weights = np.array([regime.probability(instants) for regime in law.cases])[..., None]
+            weights = np.array([regime.probability(instants) for regime in law.conditional_laws])[
+                ..., None
+            ]
             means, common, private = np.swapaxes(per_regime, 0, 1)
             mean = np.sum(weights * means, axis=0) / weights.sum(axis=0)
             common = (common + (means - mean) ** 2) * self.form.has_random_mean
@@ -292,7 +296,7 @@ class MomentCalculator:
         control_instants = law.clock.instants(self._times[1])
         for batch in batches(len(instants), self.form.dim**2):
             per_regime = []
-            for regime, vector in zip(law.cases, quantity, strict=True):
+            for regime, vector in zip(law.conditional_laws, quantity, strict=True):
                 slopes = regime.game.slopes(vector, instants[batch])
                 gain, mean_gain = (curve(control_instants[batch]) for curve in regime.feedback)
                 # A player's own state and control are the population's means, plus deviations.

@@ -34,7 +34,8 @@ from mfg_tf.exact.law_selection import law_of, law_over_time
 from mfg_tf.feedbacks.exact import exact_solution, solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import OWN, VARIANCES, constant
-from mfg_tf.language.functions import call
+from mfg_tf.language.tensors import call
+from mfg_tf.model.vectors import UncheckedVector, Vector
 from mfg_tf.moments.affine_limits import AffineLimits, ClosedLoop, UnknownLimit
 from mfg_tf.moments.calculator import MomentCalculator
 from mfg_tf.moments.gaussian_limits import GaussianLimit
@@ -54,7 +55,6 @@ from mfg_tf.numerics.linear_systems import (
 )
 from mfg_tf.numerics.polynomials import TooManyTerms
 from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
-from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 
 _MAX_HIGHER_MOMENTS = 1000
 """The higher moments form one dense system, whose modes take seconds to find at this size."""
@@ -135,7 +135,7 @@ class ExactLimits:
 
     def _with_regime_fixed(self, regime: int) -> "ExactLimits":
         """Returns the limits of a population that stays in one regime, and plays its feedback."""
-        conditional = self.loop.law.cases[regime]
+        conditional = self.loop.law.conditional_laws[regime]
         law = law_of(AffineGame(conditional.form, conditional.clock), conditional.feedback)
         end = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.end_time)
         law = law_over_time(law, math.ceil(end) if self.loop.step else float(end))

@@ -23,9 +23,9 @@ from mfg_tf.feedbacks.exact import by_regime
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.feedbacks.population import Sample, sample_population
 from mfg_tf.language.formulas import OWN, VARIANCES, walk
+from mfg_tf.model.vectors import Vector
 from mfg_tf.numerics.simulation import Noise
 from mfg_tf.quadratic.affinity import is_polynomial
-from mfg_tf.quadratic.vectors import Vector
 
 MAX_PATHS = 2**14
 """This many paths leave an error of about 1% of a standard deviation. More would take longer."""

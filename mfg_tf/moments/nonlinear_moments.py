@@ -35,7 +35,8 @@ from mfg_tf.exact.sampling import Impulse, step_points, transition_matrices
 from mfg_tf.language import tensors
 from mfg_tf.language.algebra import REARRANGEMENTS, NotPolynomial, Sorter, Substitution
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk
-from mfg_tf.language.functions import COMPARISONS, compare
+from mfg_tf.language.tensors import COMPARISONS, compare
+from mfg_tf.model.vectors import UncheckedVector, Vector
 from mfg_tf.moments.monte_carlo_moments import UnreliableSample, clipped_sqrt
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.gaussian_quadrature import GaussianLaw, gaussian_statistics, sigma_offsets
@@ -43,7 +44,6 @@ from mfg_tf.numerics.linear_systems import spectral_radius
 from mfg_tf.numerics.polynomials import Polynomial, TooManyTerms
 from mfg_tf.quadratic.affinity import MEAN_FIELD
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.vectors import UncheckedVector, Vector
 
 _ARGUMENTS = "arguments"
 """The kind of variable that stands for z in the outer function."""
@@ -321,7 +321,7 @@ def quadratic_means(
     The sigma points have the mean and covariance of z, so the average of f over them is exact.
     """
     total = np.zeros([len(instants), functions[0].size])
-    regimes = zip(law.cases, functions, coefficients, strict=True)
+    regimes = zip(law.conditional_laws, functions, coefficients, strict=True)
     for regime, function, (on_mean, on_deviation) in regimes:
         offsets = sigma_offsets(
             np.add(*_argument_covariances(regime, instants, on_mean, on_deviation))

@@ -45,7 +45,7 @@ from mfg_tf.euler.conditions import (
 from mfg_tf.euler.problem import EVERY_STEP, MeanPaths, Problem
 from mfg_tf.exact.clocks import apply_step
 from mfg_tf.exact.riccati import eliminate, inverted
-from mfg_tf.numerics.spectra import spectral_radius
+from mfg_tf.numerics.linear_systems import spectral_radius
 from mfg_tf.quadratic.terms import CouplingValues
 
 _SINGULAR = 1e-9

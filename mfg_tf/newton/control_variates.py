@@ -21,10 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, Tensor, apply, cast, join, like, pick, total
+from mfg_tf.base.arrays import Array, Tensor, apply, cast, join, like, operate, pick, take, total
 from mfg_tf.euler.conditions import Gradients, costate, last_steps, stationarity
 from mfg_tf.euler.problem import Problem
-from mfg_tf.language.operations import operate, take
 from mfg_tf.newton.backbone import Backbone, costate_recovery
 from mfg_tf.quadratic.terms import CouplingValues
 

@@ -14,9 +14,9 @@ from functools import cached_property
 
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.conditions import Slopes, average_field
-from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import MeanPaths
 from mfg_tf.euler.time_grid import Steps
+from mfg_tf.euler.walks import TailSampler
 from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
 from mfg_tf.newton.iteration import AffineFeedback
 from mfg_tf.newton.local_jacobians import SecantEstimator, StiffnessTest

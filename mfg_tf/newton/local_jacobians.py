@@ -29,12 +29,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, Tensor, apply, cast, join, like, matrix_root, rms, total
+from mfg_tf.base.arrays import (
+    Array,
+    Tensor,
+    apply,
+    cast,
+    join,
+    like,
+    matrix_root,
+    operate,
+    rms,
+    total,
+)
 from mfg_tf.base.errors import Undefined
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.conditions import Slopes, last_steps
 from mfg_tf.euler.problem import EVERY_STEP, MeanPaths, Problem
-from mfg_tf.language.operations import operate
 from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
 from mfg_tf.newton.control_variates import Variate, costate_jacobians
 

@@ -36,11 +36,11 @@ from mfg_tf.euler.problem import MeanPaths, Problem
 from mfg_tf.euler.walks import Walk, paths_of, resting_policy, walk
 from mfg_tf.exact.clocks import batches
 from mfg_tf.language.formulas import Formula
+from mfg_tf.model.python_terms import PythonTerm
+from mfg_tf.model.vectors import undefined_as_nan
 from mfg_tf.newton.iteration import AffineFeedback
-from mfg_tf.quadratic.bends import bends, curved_arguments
-from mfg_tf.quadratic.python_terms import PythonTerm
+from mfg_tf.quadratic.affinity import bends, curved_arguments
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.quadratic.vectors import undefined_as_nan
 
 _GEOMETRIC_LENGTHS = 2.0 ** np.arange(-4, 13)
 """The lengths of the first scan. At the length 1, a ray's effort is `PlanSearch._unit_effort`."""

@@ -35,17 +35,16 @@ from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import MeanPaths, Problem
 from mfg_tf.euler.walks import AffineIntercept
 from mfg_tf.exact.affine_game import zero_padded
-from mfg_tf.exact.algebraic_clock import StationaryClock
 from mfg_tf.exact.algebraic_riccati import solve_mean_riccati, solve_player_riccati
-from mfg_tf.exact.clocks import Equation
+from mfg_tf.exact.clocks import Equation, StationaryClock
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
 from mfg_tf.exact.saddle_path import SaddlePath
+from mfg_tf.model.vectors import format_point
 from mfg_tf.newton.iteration import UnderRelaxation
 from mfg_tf.numerics.collocation import Terms
-from mfg_tf.numerics.spectra import ROOT_TOLERANCE, growth
+from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import CouplingValues, Policy
-from mfg_tf.quadratic.vectors import format_point
 
 
 @dataclass(frozen=True)

@@ -27,8 +27,8 @@ from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.problem import MeanPaths, Problem, control
 from mfg_tf.euler.time_grid import Steps, TimeGrid, Truncation
 from mfg_tf.euler.walks import paths_of
-from mfg_tf.exact.algebraic_clock import StationaryClock
 from mfg_tf.exact.algebraic_riccati import solve_player_riccati
+from mfg_tf.exact.clocks import StationaryClock
 from mfg_tf.exact.closed_loop_spectrum import round_up
 from mfg_tf.exact.infinite_horizon import solve_stationary
 from mfg_tf.newton.descent import best_affine
@@ -93,7 +93,7 @@ class HorizonTruncation:
         others that the noise can reach, is recorded in `Form.settles_near`.
         """
         if form.is_affine:
-            span = round_up(self.shown * solve_stationary(form).law.pace.relaxation)
+            span = round_up(self.shown * solve_stationary(form).law.spectrum.relaxation)
             return form.until(self._rounded(form, span))
         steady = SteadyStateSearch()(form, form.initial.mean)
         if not steady.problem.epsilon and steady.spectrum.of_mean.settles:

@@ -33,7 +33,6 @@ from mfg_tf.language.tensors import concatenate, elementwise, index, plus, produ
 from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic import deciders
-from mfg_tf.quadratic.deciders import affine_terms as affine_terms  # MOVED
 from mfg_tf.quadratic.form import Form
 
 MEAN_FIELD = frozenset({MEANS, MEAN_CONTROLS})

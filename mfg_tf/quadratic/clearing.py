@@ -21,7 +21,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
+from mfg_tf.base.arrays import Array, invert
 from mfg_tf.base.errors import InputError, Undefined, bad_value
 from mfg_tf.language.algebra import Sorter
 from mfg_tf.language.formulas import (
@@ -34,7 +34,6 @@ from mfg_tf.language.formulas import (
     constant,
     walk,
 )
-from mfg_tf.language.operations import invert
 from mfg_tf.language.tensors import elementwise, zeros
 from mfg_tf.model import rules
 from mfg_tf.model.game import components

@@ -17,9 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array, Tensor, like
-from mfg_tf.model.game import Names as Names  # MOVED
-from mfg_tf.model.game import Places as Places  # MOVED
-from mfg_tf.model.game import components as components  # MOVED
 
 MeanFunction = Callable[[Tensor, Tensor, Tensor], Tensor]
 """A function of `times [steps]`, `means [steps, paths, dim]` and the mean `controls`."""

@@ -29,8 +29,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from mfg_tf.base.arrays import Array, apply
-from mfg_tf.base.errors import InputError, bad_value
-from mfg_tf.base.faults import public
+from mfg_tf.base.errors import InputError, bad_value, public
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.euler.best_response import Riccati, spread_terms
 from mfg_tf.euler.conditions import drift_externality

@@ -16,7 +16,8 @@ from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import law_for_costs
 from mfg_tf.exact.value_function import value_hessian
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.quadratic.affinity import affine_terms, is_polynomial
+from mfg_tf.quadratic.affinity import is_polynomial
+from mfg_tf.quadratic.deciders import affine_terms
 from mfg_tf.quadratic.form import Form
 from mfg_tf.results.labels import Labels, checked_times
 
@@ -30,7 +31,7 @@ def feedback_matrix(solution: LinearFeedback, times: Array) -> Array:
     The solution holds the control as α = −η (x − m) − D (m, 1), where η is its gain and D is its
     mean gain. The result has the shape `[times, controls, columns]`.
     """
-    law = solution.case
+    law = solution.regime_law
     assert law is not None
     gain, mean_gain = (
         curve(law.clock.instants(solution.control_times(times))) for curve in law.feedback

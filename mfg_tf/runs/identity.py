@@ -29,9 +29,9 @@ from mfg_tf.config.references import start_folder
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
 from mfg_tf.config.writing import NETWORK_FILE, fingerprint, network_bytes
-from mfg_tf.euler.black_box import Box
+from mfg_tf.euler.best_response import Box
 from mfg_tf.feedbacks.keys import without_tag
-from mfg_tf.lowering.games import _for_algorithm
+from mfg_tf.lowering.games import for_algorithm
 from mfg_tf.model.game import Model
 from mfg_tf.model.reading import read_model
 from mfg_tf.runs.fingerprints import (
@@ -173,7 +173,7 @@ def _as_solved(config: Config, model: Model) -> Model:
     removed noise, and for the saved config, which does not.
     """
     with as_saved():
-        return _for_algorithm(config, model)[1]
+        return for_algorithm(config, model)[1]
 
 
 def _time_grid(config: Config, model: Model) -> Array:

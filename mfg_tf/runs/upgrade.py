@@ -107,7 +107,7 @@ def upgrade_function_entries(
     the config names. If a function has no code outside such copies, its description is None, which
     differs from nothing. Any other has no description, and so cannot be compared.
     """
-    if "functions" in manifest:
+    if "probe_times" in manifest:
         return manifest
     sources = {}
     descriptions: dict[str, None] = {}

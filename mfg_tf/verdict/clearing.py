@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.stepping import TooManySteps
+from mfg_tf.exact.sampling import TooManySteps
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import VARIANCES, Formula
+from mfg_tf.model.vectors import UncheckedVector
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.vectors import UncheckedVector
 from mfg_tf.verdict.figures import Verdict
 
 _DOES_NOT_CLEAR = (

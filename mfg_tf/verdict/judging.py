@@ -24,17 +24,19 @@ from mfg_tf.exact.law_selection import (
 )
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.deciders import n_player_version
-from mfg_tf.verdict.affine.comparisons import mean_field_figures
-from mfg_tf.verdict.affine.costs import has_exact_cost, simulated_costs
-from mfg_tf.verdict.affine.judging import judge_exactly
-from mfg_tf.verdict.affine.vanishing_discount import added_variance, expected_costs
+from mfg_tf.verdict.affine.costs import expected_costs, has_exact_cost, simulated_costs
+from mfg_tf.verdict.affine.judging import added_variance, judge_exactly, mean_field_figures
 from mfg_tf.verdict.clearing import with_clearing
 from mfg_tf.verdict.figures import Verdict
-from mfg_tf.verdict.finite_population import FinitePopulation, finite_population
 from mfg_tf.verdict.long_run import on_long_window, with_long_run
 from mfg_tf.verdict.long_run_cost import UnknownCost, costs_beyond_window
 from mfg_tf.verdict.sampled import judge_by_sampling
-from mfg_tf.verdict.sampled_cost import continuous_costs, sample_costs
+from mfg_tf.verdict.sampled_cost import (
+    FinitePopulation,
+    continuous_costs,
+    finite_population,
+    sample_costs,
+)
 from mfg_tf.verdict.time_step import affine_step_error
 
 _FINITE_SAMPLE_SIZE = 2**22
@@ -107,7 +109,7 @@ def _sampled_verdict(
     """Judges a solution on its time steps, and then prices it if those are not the whole game."""
     verdict = judge_by_sampling(
         solution.problem,
-        solution.stepped.policy,
+        solution.before_extrapolation.policy,
         seed,
         tolerance=tolerance,
         effort=effort,
@@ -204,4 +206,4 @@ def play_with_finite_population(
     problem = solution.problem
     affordable_paths = _FINITE_SAMPLE_SIZE // (players * problem.steps * problem.dim)
     paths = effort * int(np.clip(affordable_paths, 4, 1024))
-    return finite_population(problem, solution.stepped.policy, players, paths, seed)
+    return finite_population(problem, solution.before_extrapolation.policy, players, paths, seed)

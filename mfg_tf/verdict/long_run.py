@@ -24,16 +24,16 @@ from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.problem import control
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.exact.infinite_horizon import solve_stationary
-from mfg_tf.exact.joint_moments import JointMomentOccupation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import occupation_of
+from mfg_tf.exact.occupation import JointMomentOccupation
 from mfg_tf.exact.saddle_path import SaddlePathRoots
 from mfg_tf.feedbacks.exact import solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.model.game import components
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSearch
 from mfg_tf.newton.windows import HorizonTruncation, discretise
-from mfg_tf.quadratic.terms import components
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.mixing_time import (
     N_STARTING_MEANS,
@@ -155,7 +155,7 @@ def steady_state_of_path(solution: LinearFeedback) -> SteadyStateLinearisation |
     A mode that does not decay may be at rest all the same, as a constant factor is. In that case
     the test is whether the mean has stopped moving.
     """
-    problem, policy = solution.problem, solution.stepped.policy
+    problem, policy = solution.problem, solution.before_extrapolation.policy
     paths = paths_of(problem, policy)
     if solution.spectrum.of_mean.settles:
         is_at_rest = HorizonTruncation().has_settled(problem, policy, paths)
@@ -173,7 +173,7 @@ def _objection_to_moving_path(solution: LinearFeedback, tolerance: float) -> str
     The last feedback is held for all later times. That may stay right if the mean has a trend or a
     cycle, so such a path passes if its control's error on a longer window is under the `tolerance`.
     """
-    problem, on_steps = solution.problem, solution.stepped
+    problem, on_steps = solution.problem, solution.before_extrapolation
     objection = _NOT_SETTLED.format(problem.times[problem.head])
     if solution.spectrum.of_mean.settles:
         return objection
@@ -227,7 +227,7 @@ def _unbounded_moment_caveats(law: Law) -> list[str]:
     form = law.form
     names = components(form.names.states | form.names.factors)
     # The moments are those of (x − m, m, 1), for a player's state x and the mean m.
-    units = np.tile(np.eye(form.states + form.dim + 1)[:-1], [len(law.cases), 1, 1])
+    units = np.tile(np.eye(form.states + form.dim + 1)[:-1], [len(law.conditional_laws), 1, 1])
     spread_grows, mean_grows = np.split(np.isinf(occupation.limit(units, units)), [form.states])
     return [
         message.format(names[grows.argmax()])

@@ -27,9 +27,9 @@ from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.feedbacks.transitions import SteppedTransition, transition_of
 from mfg_tf.language.formulas import MEAN_CONTROLS, MEANS, VARIANCES, Formula, walk
 from mfg_tf.language.tensors import elementwise, summed
+from mfg_tf.model.vectors import UncheckedVector
 from mfg_tf.numerics.simulation import simulate_paths
 from mfg_tf.quadratic.form import Form
-from mfg_tf.quadratic.vectors import UncheckedVector
 from mfg_tf.verdict.affine.costs import has_exact_cost, running_spread_costs
 from mfg_tf.verdict.long_run import NO_AVERAGE, settling_for_cost
 from mfg_tf.verdict.mixing_time import Settling

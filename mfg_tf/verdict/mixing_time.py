@@ -25,11 +25,10 @@ from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.feedbacks.transitions import SteppedTransition
-from mfg_tf.newton.basins import Basin, BasinSearch, starting_means
+from mfg_tf.model.vectors import format_point
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.newton.steady_state import SteadyStateSearch
+from mfg_tf.newton.steady_state import Basin, BasinSearch, SteadyStateSearch, starting_means
 from mfg_tf.numerics.simulation import Noise, simulate_paths
-from mfg_tf.quadratic.vectors import format_point
 from mfg_tf.verdict.sampled import control_error
 
 N_STARTING_MEANS = 127
@@ -195,7 +194,7 @@ def objection_to_feedback(solution: LinearFeedback, means: Array, tolerance: flo
     The result is an objection, or an empty string if that error is under the `tolerance`.
     """
     rng = np.random.default_rng(0)
-    policy = solution.stepped.policy
+    policy = solution.before_extrapolation.policy
     problem = replace(solution.problem, starts=rng.choice(means, N_STARTING_MEANS))
     try:
         with np.errstate(all="ignore"):

@@ -32,9 +32,8 @@ import numpy as np
 from mfg_tf.base.arrays import Array, apply
 from mfg_tf.base.records import Estimate
 from mfg_tf.euler.best_response import Riccati, spreads
-from mfg_tf.euler.importance_sampling import TailSampler
 from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.walks import Walk, draw_increments, paths_of, walk
+from mfg_tf.euler.walks import TailSampler, Walk, draw_increments, paths_of, walk
 from mfg_tf.newton.descent import escape_saddle
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.numerics.simulation import simulate_paths

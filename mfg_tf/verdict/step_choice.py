@@ -25,8 +25,8 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.problem import Problem
-from mfg_tf.euler.slopes import MeanPaths, average_slopes
+from mfg_tf.euler.conditions import average_slopes
+from mfg_tf.euler.problem import MeanPaths, Problem
 from mfg_tf.euler.time_grid import Steps, TimeGrid
 from mfg_tf.euler.walks import paths_of
 from mfg_tf.exact.breakpoints import breakpoints
@@ -37,12 +37,12 @@ from mfg_tf.newton.windows import HorizonTruncation
 from mfg_tf.quadratic.form import Form
 from mfg_tf.verdict.time_step import (
     SOLVE_FAILURES,
+    TimeStepScan,
     affine_step_error,
     compare_grids,
     gain_gaps_by_step,
     unresolved_error,
 )
-from mfg_tf.verdict.time_step_scan import TimeStepScan
 
 FIRST_TRIAL_STEPS = 23
 """The number of steps in the first trial. It is small enough to be cheap, and it is prime."""

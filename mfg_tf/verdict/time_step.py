@@ -39,9 +39,9 @@ from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.finite_horizon import solve_affine
 from mfg_tf.exact.law import Law
 from mfg_tf.newton.linearisation import Linearisation
-from mfg_tf.numerics.interpolation import interpolated
-from mfg_tf.verdict.affine.comparisons import feedback_gap
+from mfg_tf.numerics.piecewise import interpolated
 from mfg_tf.verdict.affine.costs import exact_costs, has_exact_cost
+from mfg_tf.verdict.affine.distances import feedback_gap
 
 SOLVE_FAILURES = Undefined, NoEquilibrium, NumericalFailure, np.linalg.LinAlgError
 """The errors that solving a game on another grid may raise."""
@@ -110,7 +110,7 @@ def affine_step_error(law: Law, tolerance: float = math.inf) -> tuple[float | No
         advice = "; with time_steps left out, it is solved exactly in continuous time"
         return error, [caveat + advice for caveat in caveats]
     instants = np.arange(steps + 1)
-    mean_gain = law.cases[form.first_regime].feedback.mean_gain
+    mean_gain = law.conditional_laws[form.first_regime].feedback.mean_gain
     means = law.mean(instants)
     sample = MeanPaths(means[:, :-1].mT, -(mean_gain(instants[:-1]) @ means[:-1]).mT)
     problem = euler(form, steps, lambda times: law.spread(law.clock.instants(times)))

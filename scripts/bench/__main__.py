@@ -11,7 +11,7 @@ import re
 import sys
 from pathlib import Path
 
-from mfg_tf.base.heap import keep_freed_memory
+from mfg_tf.base.backend import keep_freed_memory
 from mfg_tf.cluster.devices import describe_machine
 from scripts.bench import accuracy, affine, peers, scaling, speed
 from scripts.running import PICTURES, fresh_folder

@@ -5,8 +5,8 @@ from typing import Any
 
 from mfg_tf.config.games import Equations
 from mfg_tf.config.reading import read_config
-from mfg_tf.lowering.games import lower
-from mfg_tf.views.readback import equation_sections
+from mfg_tf.model.reading import read_model
+from mfg_tf.views.game import equations
 from scripts.gallery.closed_forms import CLOSED_FORMS
 from scripts.gallery.entries import ENTRIES
 from scripts.running import PICTURES
@@ -42,8 +42,9 @@ def _section(name: str) -> str:
 def _equations(name: str) -> Iterator[str]:
     config = read_config(name)
     if not isinstance(game := config.game, Equations):
-        for heading, lines in equation_sections(lower(config)[1]):
-            yield from (line if heading == "dynamics" else f"{heading} = {line}" for line in lines)
+        for heading, lines in equations(read_model(game)).items():
+            texts = ("".join(line) for line in lines)
+            yield from (text if heading == "dynamics" else f"{heading} = {text}" for text in texts)
         return
     yield from (f"{left} = {right}" for left, right in game.definitions.items())
     sections: list[Any] = [game, *game.populations.values()]

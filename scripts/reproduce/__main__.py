@@ -7,7 +7,7 @@ import argparse
 import time
 from pathlib import Path
 
-from mfg_tf.base.heap import keep_freed_memory
+from mfg_tf.base.backend import keep_freed_memory
 from mfg_tf.views.figures import png
 from scripts.reproduce import high_dimension, low_dimension, selection
 from scripts.running import PICTURES

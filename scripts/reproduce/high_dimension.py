@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import mfg_tf
 from mfg_tf.base.arrays import Array
+from mfg_tf.learning.training.best_response import SimulatedCost
 from mfg_tf.learning.training.loop import training_iterations
-from mfg_tf.learning.training.simulated import SimulatedCost
 from mfg_tf.reference.true_error import ReferenceIntercepts
 from mfg_tf.views.figures import panels
 from scripts.exact import exact_policy

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from mfg_tf.base.arrays import Array, rms
 from mfg_tf.config.reading import read_config
 from mfg_tf.euler.walks import walk
+from mfg_tf.learning.training.fictitious_play import WeightedSampler
 from mfg_tf.learning.training.loop import training_iterations
 from mfg_tf.learning.training.state import Proxies
-from mfg_tf.learning.training.weighted import WeightedSampler
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import GridSolution, solve_grid
 from mfg_tf.verdict.sampled_cost import sample_costs

@@ -11,8 +11,8 @@ import pytest
 import yaml
 
 import mfg_tf
-from mfg_tf.cluster.local import run_locally
 from mfg_tf.cluster.signals import StopRequest
+from mfg_tf.cluster.workers import run_locally
 from mfg_tf.runs.sweeps import make_points, write_snapshots
 from mfg_tf.storage.files import csv_bytes
 from scripts.kill_test import kill_once, numbers

@@ -19,7 +19,7 @@ from mfg_tf.cluster.workers import share_gpus
 from mfg_tf.config.reading import read_config
 from mfg_tf.learning.planning.memory import estimate_gb
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware
-from mfg_tf.quadratic.initial import empirical
+from mfg_tf.model.initial import empirical
 from mfg_tf.runs import driver
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job

@@ -11,12 +11,10 @@ from mfg_tf.base.backend import load_tensorflow
 from mfg_tf.config.reading import read_config
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.learning.training.adam import AdamMoments, adam_step
+from mfg_tf.learning.training.best_response import BestResponseTarget, SimulatedCost, learn_gain
+from mfg_tf.learning.training.learner import Regression
 from mfg_tf.learning.training.loop import training_iterations
-from mfg_tf.learning.training.losses import Regression
-from mfg_tf.learning.training.probe import learn_gain
 from mfg_tf.learning.training.samplers import draw_players
-from mfg_tf.learning.training.simulated import SimulatedCost
-from mfg_tf.learning.training.targets import BestResponseTarget
 from scripts.running import begin
 from tests.support.games import linear, problem_of
 

@@ -3,8 +3,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf.base.backend import load_tensorflow
-from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.black_box import Box
+from mfg_tf.euler.best_response import Box, Riccati
 from mfg_tf.learning.training.best_response import SimulatedCost
 from scripts.running import begin
 from tests.support.games import SHIFT, SLOPE, linear_equilibrium, linear_error, problem_of

@@ -12,8 +12,8 @@ from mfg_tf.config.reading import read_config
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.verdict.finite_population import finite_population
 from mfg_tf.verdict.sampled import judge_by_sampling
+from mfg_tf.verdict.sampled_cost import finite_population
 from tests.support.games import equations, error_against, linear, linear_error, problem_of, run
 
 LINEAR = equations(

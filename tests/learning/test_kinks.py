@@ -7,8 +7,7 @@ from scipy.stats import norm
 import mfg_tf
 from mfg_tf.config.reading import read_config
 from mfg_tf.euler.best_response import Riccati, spreads
-from mfg_tf.euler.importance_sampling import TailSampler
-from mfg_tf.euler.walks import draw_increments, paths_of, resting_policy, walk
+from mfg_tf.euler.walks import TailSampler, draw_increments, paths_of, resting_policy, walk
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.quadratic.terms import Policy

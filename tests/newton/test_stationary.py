@@ -7,8 +7,7 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.optimize import brentq
 
 import mfg_tf
-from mfg_tf.euler.importance_sampling import TailSampler
-from mfg_tf.euler.walks import draw_increments
+from mfg_tf.euler.walks import TailSampler, draw_increments
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.runs.inspection import inspect_run

@@ -7,8 +7,8 @@ import pytest
 
 from mfg_tf import InputError, solve
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.verdict.finite_population import finite_population
 from mfg_tf.verdict.sampled import judge_by_sampling
+from mfg_tf.verdict.sampled_cost import finite_population
 from tests.support.games import ANY_DISCOUNT, SPARE_PARAMETERS
 from tests.support.standard import dense_control, expected_cost, in_units, random_affine
 

@@ -13,8 +13,7 @@ import yaml
 import mfg_tf
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.workers import run_locally
-from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.modules import local_modules
+from mfg_tf.config.functions import UserFunction, local_modules
 from mfg_tf.config.reading import read_config, shipped_configs
 from mfg_tf.config.writing import fingerprint
 from mfg_tf.runs.snapshots import SNAPSHOTS, Copies, Dependencies, describe, read_snapshot

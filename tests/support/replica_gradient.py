@@ -33,7 +33,7 @@ def main():
     from tensorflow.python.eager import context
 
     from mfg_tf.learning.training.adam import FIRST_DECAY, AdamMoments
-    from mfg_tf.learning.training.assembly import make_learner, make_setup
+    from mfg_tf.learning.training.loop import make_learner, make_setup
     from mfg_tf.learning.training.replicas import Replicas
     from mfg_tf.learning.training.state import Proxies
 

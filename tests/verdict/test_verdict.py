@@ -8,8 +8,8 @@ import mfg_tf
 from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.verdict.finite_population import finite_population
 from mfg_tf.verdict.sampled import judge_by_sampling
+from mfg_tf.verdict.sampled_cost import finite_population
 from tests.support.games import SHIFT, SLOPE, linear, linear_equilibrium, problem_of
 
 STEPS, DT = 10, 0.1

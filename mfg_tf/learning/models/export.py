@@ -91,7 +91,7 @@ def _affine_function(intercept: AffineIntercept) -> _InterceptFunction:
 def _intercept_function(solution: LinearFeedback, config: Config) -> _InterceptFunction:
     """Expresses the intercept in TensorFlow, whether it is affine, learnt or extrapolated."""
     if solution.added_intercept:
-        on_grid = _intercept_function(solution.stepped, config)
+        on_grid = _intercept_function(solution.before_extrapolation, config)
         correction = _affine_function(solution.added_intercept)
         return lambda step, means: on_grid(step, means) + correction(step, means)
     intercept = solution.policy.intercept

@@ -27,11 +27,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from mfg_tf.base.arrays import Array, Tensor, is_numpy
+from mfg_tf.base.arrays import Array, Tensor, is_numpy, operate, take
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config.schema import ModelSection
 from mfg_tf.euler.problem import Problem
-from mfg_tf.language.operations import operate, take
 from mfg_tf.learning.models.intercept import Intercept, NumpyIntercept
 from mfg_tf.learning.planning.survey import Survey
 

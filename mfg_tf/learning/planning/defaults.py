@@ -21,7 +21,7 @@ from mfg_tf.learning.planning.survey import Survey, survey_of
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrainingPlan:
     """Everything that is decided or measured before training begins."""
 
     config: Resolved
@@ -36,12 +36,12 @@ class Plan:
     warnings: list[str]
 
 
-def make_plan(config: Config) -> Plan:
+def make_plan(config: Config) -> TrainingPlan:
     """Plans a run on one CPU, for the game that `config` describes."""
     return plan_for(*configured_problem(config))
 
 
-def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> Plan:
+def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> TrainingPlan:
     """Plans a run for `problem`, and refuses one that has conflicts or does not fit in memory.
 
     The `method` of `config` must be set. Its `game` is not used.
@@ -74,7 +74,7 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
             "with no common noise, geometric steps add up to a finite distance and the mean "
             "freezes short of the equilibrium: set averaging_rate to 1"
         )
-    return Plan(Resolved(config), problem, parts, pilot, survey, warnings)
+    return TrainingPlan(Resolved(config), problem, parts, pilot, survey, warnings)
 
 
 def _check_smallest_run(config: Config, problem: Problem, hardware: Hardware) -> None:

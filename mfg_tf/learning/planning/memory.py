@@ -11,7 +11,7 @@ import math
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.schema import Config
-from mfg_tf.euler.black_box import PERTURBATIONS_PER_PATH
+from mfg_tf.euler.best_response import PERTURBATIONS_PER_PATH
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.planning.parts import Parts
 

@@ -22,11 +22,9 @@ import numpy as np
 from mfg_tf.base.arrays import Array, apply, rms
 from mfg_tf.base.errors import Undefined
 from mfg_tf.config.schema import Config
-from mfg_tf.euler.best_response import Riccati
-from mfg_tf.euler.black_box import Box
+from mfg_tf.euler.best_response import Box, Riccati
 from mfg_tf.euler.conditions import Gradients
-from mfg_tf.euler.problem import Problem, control
-from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.problem import MeanPaths, Problem, control
 from mfg_tf.euler.walks import (
     AffineIntercept,
     Walk,
@@ -35,11 +33,11 @@ from mfg_tf.euler.walks import (
     resting_policy,
     walk,
 )
-from mfg_tf.newton.basins import in_every_basin
-from mfg_tf.newton.bounds import check_bounded_below, check_python_terms
 from mfg_tf.newton.control_variates import variate_of
 from mfg_tf.newton.descent import best_affine
 from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.plan_search import check_bounded_below, check_python_terms
+from mfg_tf.newton.steady_state import in_every_basin
 from mfg_tf.quadratic.terms import Policy
 
 

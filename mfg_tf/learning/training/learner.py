@@ -23,8 +23,8 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, apply, like
+from mfg_tf.base.backend import release_freed_memory
 from mfg_tf.base.errors import Diverged
-from mfg_tf.base.heap import release_freed_memory
 from mfg_tf.learning.black_box import BlackBoxSlopes
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, Bank, MinibatchAdam
@@ -40,7 +40,7 @@ from mfg_tf.learning.training.samplers import (
 )
 from mfg_tf.learning.training.schedule import Schedule
 from mfg_tf.learning.training.state import Fit, Setup, State
-from mfg_tf.quadratic.vectors import NotFinite
+from mfg_tf.model.vectors import NotFinite
 
 
 class Loss(Protocol):

@@ -9,8 +9,8 @@ the population's mean. Every method that trains repeats the same iteration:
 
 The methods differ only in their parts, which `make_learner` puts together. Tilted fictitious play
 takes its sampler from `fictitious_play` and its target from `best_response`. Newton's method takes
-both from `newton_step`. A run's `Plan` names the parts, and has the results of its *pilot*, which
-is a small first simulation.
+both from `newton_step`. A run's `TrainingPlan` names the parts, and has the results of its *pilot*,
+which is a small first simulation.
 
 Iterations are grouped into rounds, and rounds into stages of decreasing common noise, whose size is
 `epsilon`. The `Schedule` decides their lengths. The weights that start a round are its *anchor*.
@@ -30,7 +30,7 @@ from mfg_tf.base.records import Iteration, Stop, quantiles
 from mfg_tf.euler.walks import carried_over, draw_increments, walk
 from mfg_tf.learning.black_box import BlackBoxSlopes
 from mfg_tf.learning.models.feedback import Feedback
-from mfg_tf.learning.planning.defaults import Plan
+from mfg_tf.learning.planning.defaults import TrainingPlan
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, AdamMoments, MinibatchAdam, cosine_rates
 from mfg_tf.learning.training.best_response import BestResponseTarget, SimulatedCost, learn_gain
@@ -62,13 +62,13 @@ _SAMPLERS: dict[str, Callable[[Setup], Sampler]] = {
 """The samplers for best responses, by their names in `Parts`."""
 
 
-def begin(plan: Plan) -> tuple[Learner, State]:
+def begin(plan: TrainingPlan) -> tuple[Learner, State]:
     """Returns a learner on the default device, and the state from which it starts."""
     learner = make_learner(make_setup(plan), plan.parts)
     return learner, first_state(learner, plan.pilot.trajectories, None)
 
 
-def make_setup(plan: Plan, replicas: Replicas | None = None) -> Setup:
+def make_setup(plan: TrainingPlan, replicas: Replicas | None = None) -> Setup:
     """Builds the setup of a new run. The model's gain is set here, unless it is to be trained.
 
     With `gain: probe` it is learnt by policy gradient. Otherwise the pilot has found it already.

@@ -19,19 +19,18 @@ import numpy as np
 import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, compact, rms
+from mfg_tf.base.backend import release_freed_memory
 from mfg_tf.base.errors import InputError
-from mfg_tf.base.heap import release_freed_memory
 from mfg_tf.base.records import Estimate
 from mfg_tf.euler.best_response import Riccati, spread_terms
-from mfg_tf.euler.problem import control
-from mfg_tf.euler.slopes import MeanPaths
+from mfg_tf.euler.problem import MeanPaths, control
 from mfg_tf.euler.walks import walk
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.programs import compiled
 from mfg_tf.learning.training.samplers import simulate_population
 from mfg_tf.learning.training.state import Setup
-from mfg_tf.newton.basins import in_every_basin
 from mfg_tf.newton.linearisation import Linearisation
+from mfg_tf.newton.steady_state import in_every_basin
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.verdict.sampled import control_error
 

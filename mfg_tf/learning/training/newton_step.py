@@ -26,10 +26,8 @@ from mfg_tf.base.arrays import Array, Tensor, apply
 from mfg_tf.base.errors import InputError
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.conditions import Gradients
-from mfg_tf.euler.importance_sampling import TailSampler
-from mfg_tf.euler.problem import control
-from mfg_tf.euler.slopes import MeanPaths
-from mfg_tf.euler.walks import draw_increments, walk
+from mfg_tf.euler.problem import MeanPaths, control
+from mfg_tf.euler.walks import TailSampler, draw_increments, walk
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.best_response import antithetic_differences
 from mfg_tf.learning.training.learner import Target
@@ -38,7 +36,6 @@ from mfg_tf.learning.training.samplers import DirectSampler, Draw, Paths
 from mfg_tf.learning.training.schedule import Round
 from mfg_tf.learning.training.state import Setup, State
 from mfg_tf.newton.backbone import Backbone
-from mfg_tf.newton.bounds import check_bounded_below
 from mfg_tf.newton.control_variates import (
     Variate,
     linear_variate,
@@ -50,6 +47,7 @@ from mfg_tf.newton.control_variates import (
 )
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.local_jacobians import SecantEstimator
+from mfg_tf.newton.plan_search import check_bounded_below
 
 
 class _NewtonContext(NamedTuple):

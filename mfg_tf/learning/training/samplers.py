@@ -28,9 +28,8 @@ from mfg_tf.config.schema import Resolved
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.learning.models.feedback import Weights
 from mfg_tf.learning.training.replicas import Replicas, Stream, normal
-from mfg_tf.learning.training.state import Fit, Proxies, State
-from mfg_tf.learning.training.state import Setup as Setup  # MOVED
-from mfg_tf.newton.basins import in_every_basin
+from mfg_tf.learning.training.state import Fit, Proxies, Setup, State
+from mfg_tf.newton.steady_state import in_every_basin
 
 
 class Paths(NamedTuple):

@@ -86,7 +86,7 @@ def best_responses_to(law: Law) -> list[AffineResponses]:
     for_means, for_gains = best_replies(law)
     return [
         _MarkovResponses(regime_law, regime, for_means, for_gains)
-        for regime, regime_law in enumerate(law.cases)
+        for regime, regime_law in enumerate(law.conditional_laws)
     ]
 
 

@@ -116,7 +116,7 @@ def _cost_rate_scale(law: OccupationMeasure) -> float:
     variances = (law.spread(instants) + law.covariance(instants))[0].diagonal()
     sizes = np.abs(law.mean(instants)[0, :, 0]) + np.append(np.sqrt(np.abs(variances)), 0)
     rates = []
-    for regime_law in law.cases:
+    for regime_law in law.conditional_laws:
         matrices = regime_law.game.matrices(instants)
         (M,), (N,) = np.abs(matrices.M), np.abs(matrices.N)
         gain, mean_gain = map(np.abs, regime_law.feedback.at_first(instants))
@@ -131,7 +131,7 @@ def exact_costs(law: Law) -> Array:
     def expected(instants: Array | None) -> Array:
         law_instants = law.game.end if instants is None else instants
         by_regime = []
-        for regime_law in law.cases:
+        for regime_law in law.conditional_laws:
             points = regime_law.sigma_points(law_instants)
             costs = _costs_at(regime_law, instants, points).mean(axis=1)
             by_regime.append(regime_law.probability(law_instants)[:, None] * costs)

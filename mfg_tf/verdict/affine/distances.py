@@ -56,7 +56,7 @@ def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
     played_instants, weights = played.clock.quadrature([*played.feedback, *reference.curves])
     reference_instants = reference.clock.instants(played.clock.times(played_instants))
     squared_gaps, energy = np.zeros([2, form.controls])
-    regimes = zip(played.cases, reference.cases, strict=True)
+    regimes = zip(played.conditional_laws, reference.conditional_laws, strict=True)
     parts = batches(len(reference_instants), 4 * form.dim**2)
     for (law, reference_law), rows in product(regimes, parts):
         instants = reference_instants[rows]

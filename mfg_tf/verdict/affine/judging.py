@@ -244,7 +244,7 @@ def _average_over_regimes(
 
     def expected(instants: Array) -> Array:
         terms = []
-        for regime_law, integrand in zip(law.cases, integrands, strict=True):
+        for regime_law, integrand in zip(law.conditional_laws, integrands, strict=True):
             probability = regime_law.probability(instants)[:, None, None]
             weighted = probability * integrand(regime_law, instants)
             terms.append(np.where(probability > 0, weighted, 0))

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.cluster.workers import run_locally as run_locally

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.config.references import Start as Start

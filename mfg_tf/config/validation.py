@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.config.schema import validated as validated

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.euler.walks import TailSampler as TailSampler

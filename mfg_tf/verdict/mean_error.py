@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from mfg_tf.verdict.sampled import mean_errors as mean_errors
