@@ -119,7 +119,7 @@ class LinearSolution(Solution):
 
         A game with an infinite horizon is held on a finite interval, which may have to be extended.
         """
-        if self.model.horizon.is_infinite and times.max() >= self.times[-1]:
+        if times.max() >= self.times[-1] and not self.model.horizon.ends_by(self.times[-1]):
             return self._lasting_until("times", float(times.max()), self.linear.problem.dt)
         return self.linear
 

@@ -30,6 +30,10 @@ class Horizon(ABC):
     def is_infinite(self) -> bool:
         return self.end == math.inf
 
+    def ends_by(self, time: float) -> bool:
+        """Whether the game is over at this time, to within rounding."""
+        return time >= self.end * (1 - _TIME_TOLERANCE)
+
     @property
     @abstractmethod
     def varying_until(self) -> float:

@@ -208,7 +208,7 @@ class Driver:
         if not model.has_random_mean:
             noise, no_players = Noise(np.random.default_rng(0), 1), [0] * len(model.populations)
             mean_path = solution.simulate(solution.times, noise, None, no_players).means[:, 0]
-            if not model.horizon.is_infinite:
+            if model.horizon.ends_by(solution.times[-1]):
                 entries["terminal_mean"] = mean_path[-1].tolist()
         entries = self._with_circumstances(entries)
         result = Result(job.config, solution, entries, self.history, job.facts)

@@ -129,7 +129,7 @@ def test_a_run_that_cannot_fit_is_refused_before_any_pilot(config, monkeypatch):
 
 def test_an_affine_game_needs_no_room_for_training():
     config = linear(30, dim=40) | {"paths": 10**9, "adam": {"batch": "full"}}
-    assert match_job(read_config(config), None).memory_gb() < 0.3
+    assert match_job(read_config(config), None).plan.memory_gb() < 0.3
 
 
 def test_a_long_task_says_that_it_is_still_going(monkeypatch, capsys):

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import mfg_tf
 from mfg_tf.euler.walks import paths_of, resting_policy
-from mfg_tf.methods import untrained
+from mfg_tf.methods import single_path
 from mfg_tf.newton import descent
 
 MEANS = np.linspace(-300, 300, 3_000_001)
@@ -106,7 +106,7 @@ def test_the_price_of_anarchy_never_compares_with_a_planner_who_pays_more(monkey
             start = paths_of(problem, resting_policy(problem, gain))
         return from_rest(riccati, start, heartbeat)
 
-    monkeypatch.setattr(untrained, "best_affine", stuck)
+    monkeypatch.setattr(single_path, "best_affine", stuck)
     names = {"states": ["x"], "controls": ["u"], "dynamics": {"dx": "u * dt"}}
     terminal = "-x * 13 + 100 * sigmoid(4 * (9 - E[x])) + 12 * E[x]"
     game = names | {"running_cost": "u^2 / 2", "terminal_cost": terminal}

@@ -105,12 +105,12 @@ def test_the_gradient_is_a_finite_difference_of_the_simulated_cost():
 
 def test_the_verdict_measures_what_the_planner_and_a_defector_would_gain():
     found = mfg_tf.price_of_anarchy("textbook", overrides={"time_steps": 20})
-    planner = found.social._solution.problem
-    at_nash = judge_by_sampling(planner, found.nash._solution.policy, 0, effort=4)
+    planner = found.social._solution.linear.problem
+    at_nash = judge_by_sampling(planner, found.nash._solution.linear.policy, 0, effort=4)
     assert at_nash.exploitability.value == pytest.approx(found.difference, rel=0.1)
     assert at_nash.mean_error > 0.05 and abs(at_nash.defection.value) < 1e-12
     selfish = judge_by_sampling(
-        found.nash._solution.problem, found.social._solution.policy, 1, effort=4
+        found.nash._solution.linear.problem, found.social._solution.linear.policy, 1, effort=4
     ).exploitability
     assert found.social.summary["defection_gain"] == pytest.approx(selfish.value, rel=0.15)
     assert selfish.value > 0.01 and found.social.summary["exploitability"] < 1e-12

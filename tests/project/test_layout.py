@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -80,6 +81,45 @@ def test_no_class_name_is_defined_twice():
 def test_no_variable_is_named_one():
     names = {module: {node.id for node in nodes(tree, ast.Name)} for module, tree in TREES.items()}
     assert [module for module in TREES if "one" in names[module]] == []
+
+
+def files_that_use(names, comparison):
+    """The modules that use one of these names, or that have a comparison which matches."""
+    return [
+        module
+        for module, tree in TREES.items()
+        if names & {node.attr for node in nodes(tree, ast.Attribute)}
+        or names & {node.id for node in nodes(tree, ast.Name)}
+        or any(re.search(comparison, ast.unparse(node)) for node in nodes(tree, ast.Compare))
+    ]
+
+
+def test_few_files_branch_on_an_infinite_horizon():
+    """The others ask a `Horizon`, or the `Ending` of a game on time steps."""
+    comparison = r"(horizon|end_time|\.end) (==|<|!=) (math|np)\.inf|INFINITE"
+    assert 0 < len(files_that_use({"is_infinite"}, comparison)) <= 22
+
+
+def test_few_files_branch_on_a_planner():
+    """The others ask an `Objective`."""
+    names = {"planner", "has_planner", "is_planner", "SocialPlanner"}
+    assert 0 < len(files_that_use(names, "'social'|'nash'")) <= 22
+
+
+def test_results_views_and_the_driver_ask_no_solution_for_its_class():
+    classes = {
+        node.name
+        for module, tree in TREES.items()
+        if module.split(".")[1] in ("feedbacks", "methods")
+        for node in nodes(tree, ast.ClassDef)
+    }
+    assert {"LinearSolution", "Tabulated"} <= classes
+    for module, tree in TREES.items():
+        if module.split(".")[1] not in ("feedbacks", "methods"):
+            for call in nodes(tree, ast.Call):
+                if ast.unparse(call.func) == "isinstance":
+                    asked = {node.id for node in nodes(call.args[1], ast.Name)}
+                    assert not asked & classes, module
 
 
 def test_no_test_file_imports_another():

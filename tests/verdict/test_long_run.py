@@ -9,8 +9,9 @@ from scipy.optimize import brentq
 
 import mfg_tf
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.moments.steady_state import steady_state
+from mfg_tf.methods.linear_solution import LinearSolution
 from mfg_tf.quadratic.terms import Policy
+from mfg_tf.results.tables import steady_state
 from mfg_tf.verdict.judging import verdict_on
 from tests.support.games import for_ever, problem_of
 
@@ -169,14 +170,14 @@ def test_basins_that_the_noise_does_not_mix_have_no_known_average():
     assert np.isnan(verdict.cost.value)
     assert len(verdict.objections) == 1 and "too rarely" in verdict.objections[0]
     with pytest.raises(mfg_tf.InputError, match=r"stable steady states near .* too rarely"):
-        steady_state(solution)
+        steady_state(LinearSolution(solution))
 
 
 @pytest.mark.slow
 def test_a_feedback_that_is_wrong_in_the_other_basin_gives_no_steady_state():
     solution = TWO_BASINS.played(fault=lambda means: -0.05 * (means < -0.5))
     with pytest.raises(mfg_tf.InputError, match="where the control's error is"):
-        steady_state(solution)
+        steady_state(LinearSolution(solution))
 
 
 @pytest.mark.parametrize(("motion", "basins"), [("z", 2), ("z + 0.1 * W", 1)])

@@ -9,10 +9,13 @@ import mfg_tf
 from mfg_tf.base.records import quantiles
 from mfg_tf.config.reading import read_config
 from mfg_tf.feedbacks.linear import LinearFeedback
+from mfg_tf.methods import splits
+from mfg_tf.methods.learnt import LearntMethod
+from mfg_tf.methods.linear_solution import LinearSolution
+from mfg_tf.methods.protocol import Judging
+from mfg_tf.methods.splits import with_odds_checked
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.reference import solve_grid
-from mfg_tf.runs import splits
-from mfg_tf.runs.splits import verdict_on_run, with_odds_checked
 from mfg_tf.verdict.sampled import judge_by_sampling
 from tests.support.games import linear, problem_of
 
@@ -22,6 +25,10 @@ TWO_PEAKS = read_config("benchmarks/two_peaks", {"time_steps": 40})
 @pytest.fixture(scope="module")
 def exact():
     return solve_grid(TWO_PEAKS)
+
+
+def verdict_on_run(feedback, history, seed, tolerance):
+    return LearntMethod().judge(LinearSolution(feedback), Judging(seed, tolerance, 1, history))
 
 
 def with_ridge_moved(exact, shift):
