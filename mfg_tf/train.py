@@ -94,12 +94,10 @@ def _solve_and_summarise(config: Config, devices: Devices, display: SilentDispla
 
 def _print_config(job: Job) -> None:
     """Prints the resolved config, with notes as comments so that the output is itself a config."""
-    replicas = job.hardware.replicas
-    memory = f"memory: about {job.plan.memory_gb(replicas):.1f} GB"
-    notes = [
-        *job.plan.notes(),
-        f"{memory} on each of {replicas} devices" if replicas > 1 else memory,
-    ]
+    notes, replicas = job.plan.notes(), job.hardware.replicas
+    if memory := job.plan.memory_gb(replicas):
+        devices = f" on each of {replicas} devices" if replicas > 1 else ""
+        notes.append(f"memory: about {memory:.1f} GB{devices}")
     print(config_text(job.config), *(f"# {note}\n" for note in notes), sep="", end="")
 
 

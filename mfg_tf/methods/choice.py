@@ -13,26 +13,32 @@ def method_for(task: Task) -> Method:
     """Returns the method that a saved run names, or else the first that takes the task."""
     if name := task.facts.get("method"):
         return method_named(name)
-    objections, refusals = [], []
+    reasons = []
+    refusal = None
     for method in METHODS:
         try:
             objection = method.objection(task)
-        except InputError as refusal:
-            refusals.append(refusal)
+        except InputError as error:
+            refusal = refusal or error
             continue
         if objection is None:
-            return method
-        objections.append(f"for the {method.name} method, {objection}")
-    if refusals:  # A refusal quotes the term at fault, so it says more than the objections do.
-        raise refusals[0]
-    raise InputError(f"no method takes this game: {'; '.join(objections)}")
+            return method_named(method.name)
+        reasons.append(f"for the {method.name} method, {objection}")
+    if refusal and not reasons:  # Methods that share a reduction share its refusal.
+        raise refusal
+    if refusal:
+        reasons.append(f"for the others, {refusal}")
+    raise InputError(f"no method takes this game: {'; '.join(reasons)}")
 
 
 def method_named(name: str) -> Method:
     """Returns the method whose tag is `name`."""
-    for method in METHODS:
-        if method.name == name:
-            return method
-    raise InputError(
-        f"this run was solved by the method {name!r}, which this mfg_tf lacks; upgrade mfg_tf"
-    )
+    named = [method for method in METHODS if method.name == name]
+    if len(named) > 1:
+        raise InputError(f"two methods in the list are named {name!r}; rename the new one")
+    if not named:
+        raise InputError(
+            f"this run was solved by the method {name!r}, which is not in this mfg_tf's list; "
+            "upgrade mfg_tf, or add that method to the list"
+        )
+    return named[0]

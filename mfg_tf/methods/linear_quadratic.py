@@ -44,7 +44,15 @@ from mfg_tf.views.game import coefficient_lines
 
 
 def standard_form(task: Task) -> tuple[Config, Form]:
-    """Reduces a task's game, and returns it with the config that goes with it.
+    """Returns the config as it will be run, and the standard form of the task's game.
+
+    It raises an `InputError` that quotes the term at fault, if the game is not linear-quadratic.
+    """
+    return task.reduced(_reduce)
+
+
+def _reduce(task: Task) -> tuple[Config, Form]:
+    """Reduces a task's game, and marks it as affine if a saved run found it to be.
 
     Whether a Python function is affine has to be tested numerically, so a saved run's finding is
     taken over. A game with nonlinear formulas that was saved as affine was solved wrongly, so it
@@ -87,6 +95,7 @@ class LinearPlan(Plan):
         return ReferenceIntercepts.of(self.problem, self.config)
 
     def describe_time(self) -> str:
+        """Says whether the game is solved in continuous time, and on how many steps."""
         problem, form = self.problem, self.problem.form
         is_infinite = form.horizon.is_infinite
         steps = f"{problem.steps} steps"
@@ -106,6 +115,7 @@ class LinearPlan(Plan):
         return text
 
     def notes(self) -> list[str]:
+        """Lists the coefficients of the standard form, and says what the time steps are for."""
         problem = self.problem
         notes = coefficient_lines(problem)
         if problem.form.horizon.is_infinite:
@@ -124,6 +134,7 @@ class LinearPlan(Plan):
         return estimate_gb(self.config, self.problem, self.parts, replicas, widenings)
 
     def iteration_fields(self, solution: Solution, run: Run) -> dict[str, Any]:
+        """Gives the size ε of the common noise, the terminal mean's law, and any true error."""
         feedback = solution.require_linear("a linear-quadratic method")
         fields = {
             "epsilon": feedback.problem.epsilon,
@@ -134,6 +145,7 @@ class LinearPlan(Plan):
         return fields
 
     def review(self, solution: Solution, verdict: Verdict, last: Iteration, stop: Stop) -> Verdict:
+        """Objects to an unfinished continuation or coarse time steps, as the `Adviser` finds."""
         adviser = self._adviser(last, stop)
         verdict = replace(verdict, objections=verdict.objections + adviser.objections(verdict))
         caveats = adviser.caveats(verdict, solution.is_continuous)
@@ -149,8 +161,9 @@ class LinearPlan(Plan):
 def _terminal_means(feedback: LinearFeedback) -> Array:
     """Returns equally likely values of the first component of the terminal mean.
 
-    In an affine game they are the quantiles of a normal distribution with the exact mean and
-    variance. Any other game that is solved without training has a single path.
+    The exact solution of an affine game has a `law`, which holds the population's moments, and the
+    values are then the quantiles of a normal distribution with that mean and variance. Any other
+    game that is solved without training has a single path.
     """
     if law := feedback.law:
         mean = law.mean(law.game.end)[0, 0, 0]
@@ -165,13 +178,14 @@ class LinearQuadraticMethod(Method):
     """A method for games in the standard form. A subclass chooses the time steps, and solves."""
 
     summary: str
-    """A few words that tell the user how this method solves a game."""
+    """A few words that tell the user how this method solves a game, if they are always the same."""
 
     def plan(self, task: Task, hardware: Callable[[], Hardware]) -> Plan:
-        config, form = task.reduced(standard_form)
+        """Completes the standard form by numerical tests, plans, and explains any failure."""
+        config, form = standard_form(task)
         try:
             form = classify_form(config, form)
-            return self.plan_form(task, form, hardware)
+            return self.plan_form(task, config, form, hardware)
         except NoEquilibrium as error:
             if form.horizon.is_infinite:
                 raise error from None
@@ -183,16 +197,22 @@ class LinearQuadraticMethod(Method):
             ) from None
 
     @abstractmethod
-    def plan_form(self, task: Task, form: Form, hardware: Callable[[], Hardware]) -> Plan:
-        """Plans the task, once `classify_form` has completed the `form` of its game."""
+    def plan_form(
+        self, task: Task, config: Config, form: Form, hardware: Callable[[], Hardware]
+    ) -> Plan:
+        """Chooses the time steps and any other settings, for the completed `form` of the game."""
 
     def restore(self, task: Task) -> Plan:
         """Puts the game on the saved time steps. It calls none of the user's Python."""
-        config, form = task.reduced(standard_form)
+        config, form = standard_form(task)
         facts = task.facts
         steps = TimeGrid(np.array(facts["times"])) if "times" in facts else int(facts["time_steps"])
         problem = discretise(form.on_window(facts), steps)
-        return LinearPlan(**self.plan_fields(task, with_method(config, problem), problem))
+        return self.plan_on(task, with_method(config, problem), problem)
+
+    def plan_on(self, task: Task, config: Config, problem: Problem) -> Plan:
+        """Returns the plan that solves `problem` on its time steps, with a resolved `config`."""
+        return LinearPlan(**self.plan_fields(task, config, problem), summary=self.summary)
 
     def plan_fields(self, task: Task, config: Config, problem: Problem) -> dict[str, Any]:
         """Returns the fields that every `LinearPlan` has.
@@ -213,14 +233,13 @@ class LinearQuadraticMethod(Method):
             "method": self,
             "model": form.model,
             "config": config,
-            "summary": self.summary,
             "facts": facts,
             "problem": problem,
             "chose_steps": task.chooses_steps,
         }
 
     def load(self, plan: LinearPlan, arrays: Mapping[str, Array]) -> Solution:
-        """Only the weights of a trained model need TensorFlow."""
+        """Rebuilds a saved feedback. Only the weights of a trained model need TensorFlow."""
         if feedback := restored_exact_solution(plan.problem, arrays):
             return LinearSolution(with_saved_correction(feedback, arrays))
         load_tensorflow()

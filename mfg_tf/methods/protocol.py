@@ -43,7 +43,11 @@ class Task:
     _reductions: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def reduced(self, reduction: Callable[["Task"], T]) -> T:
-        """Returns `reduction(self)`, which is computed once for all the methods that share it."""
+        """Returns `reduction(self)`, which is computed once for all the methods that share it.
+
+        A *reduction* rewrites the game in the form that a family of methods solves, such as the
+        linear-quadratic standard form. It raises an `InputError` if the game has no such form.
+        """
         if reduction not in self._reductions:
             try:
                 self._reductions[reduction] = reduction(self)
@@ -71,7 +75,7 @@ class Answer(NamedTuple):
     verdict: Verdict | None = None
     """The verdict, if the method has already asked the run for one."""
     widenings: int = 0
-    """How many times a trained model was widened."""
+    """How many times hidden units were added to a network whose training had stalled."""
 
 
 class Judging(NamedTuple):
@@ -80,7 +84,7 @@ class Judging(NamedTuple):
     seed: int
     tolerance: float
     effort: int = 1
-    """Samples have this many times their usual size."""
+    """A multiple of the method's own sample size. A run uses 1, and `evaluate` uses more."""
     history: Sequence[Iteration] = ()
     """The iterations that led to the solution."""
     heartbeat: Callable[[], None] = lambda: None
@@ -94,9 +98,9 @@ class Run(Protocol):
     history: list[Iteration]
     stop: StopRequest
     strategy: Any
-    """The `tf.distribute` strategy to train under, or None."""
+    """The `tf.distribute.Strategy` that spreads training over devices and processes, or None."""
     is_chief: bool
-    """Whether this process judges and writes. It is false on the other workers of a strategy."""
+    """Whether this process judges and writes. When several train together, only one does."""
     has_folder: bool
     contexts: ExitStack
     """A context that is entered here stays open until the answer has been judged and reported."""
@@ -108,7 +112,10 @@ class Run(Protocol):
         """Returns the feedback that the config's `start_from` names, if it names one."""
 
     def begin(self, history: list[Iteration]) -> None:
-        """Claims the folder, and takes over the `history`. A plan that `trains` calls it itself."""
+        """Writes the folder's first files, and takes over the `history` of earlier attempts.
+
+        The run calls this before `solve`, unless the plan `trains`. The method must then call it.
+        """
 
     def add_iteration(self, record: Iteration) -> None:
         """Appends a record to the history, and logs it for TensorBoard."""
@@ -142,7 +149,7 @@ class Plan:
     """All that is decided before a game is solved. A method may subclass it, to keep more."""
 
     method: "Method"
-    """The method that will solve the game. It may differ from the one that was asked to plan."""
+    """The method that will solve the game. A method may hand a game over, by naming another."""
     model: Model
     config: Config
     """The config, with every automatic choice filled in."""
@@ -154,7 +161,7 @@ class Plan:
     """Whether the method trains in TensorFlow, and continues from its own checkpoints."""
     warnings: Sequence[str] = ()
     box: Box | None = None
-    """The black box that planning has called, which counts the trajectories of its budget."""
+    """In a game whose costs come from a user's simulator, the count of the calls made to it."""
 
     def describe_time(self) -> str:
         """Says how time is discretised."""
@@ -165,7 +172,10 @@ class Plan:
         return []
 
     def memory_gb(self, replicas: int = 1, widenings: int = 0) -> float:
-        """Estimates the memory of each of so many devices, after so many widenings of a model."""
+        """Estimates the memory on each of `replicas` devices, or returns 0 if there is no estimate.
+
+        A network needs more after so many `widenings`, each of which adds hidden units.
+        """
         return 0.0
 
     def iteration_fields(self, solution: Solution, run: Run) -> dict[str, Any]:
@@ -191,7 +201,8 @@ class Method(ABC):
     def objection(self, task: Task) -> str | None:
         """Says why this method does not take the task, or returns None. It solves nothing.
 
-        It may instead raise the `InputError` of a reduction that refuses the game.
+        It must object to anything that it would otherwise ignore, such as `objective: social` or a
+        setting of another method. It may instead raise the `InputError` of a reduction.
         """
 
     @abstractmethod
@@ -202,7 +213,7 @@ class Method(ABC):
         """
 
     def restore(self, task: Task) -> Plan:
-        """Returns the plan of a saved run, from its resolved config and from `task.facts`."""
+        """Returns the plan of a saved run, from `task.facts` and the config that it saved."""
         return self.plan(task, lambda: ONE_CPU)
 
     @abstractmethod

@@ -63,8 +63,7 @@ class _CentredFeedback(NamedTuple):
 def extrapolated(stepped: LinearFeedback) -> LinearFeedback:
     """Extrapolates a solution on Euler steps to continuous time.
 
-    The `before_extrapolation` solution is returned unchanged if the correction fails, or is not
-    seen to help.
+    The `stepped` solution is returned unchanged if the correction fails, or is not seen to help.
     """
     problem, policy = stepped.problem, stepped.policy
     with contextlib.suppress(InputError, *SOLVE_FAILURES), np.errstate(all="ignore"):
@@ -83,7 +82,8 @@ def _stationary_correction(
 ) -> Correction | None:
     """Returns the linearised game's feedback in continuous time, minus its feedback on the steps.
 
-    It returns None if a step is longer than that game's fastest time constant.
+    The `truncation` of the infinite horizon holds both feedbacks, as its `limit` and its `linear`
+    one. This returns None if a step is longer than that game's fastest time constant.
     """
     if problem.dt * problem.truncation.spectrum.fastest > 1:
         return None

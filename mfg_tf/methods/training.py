@@ -1,9 +1,12 @@
 """The part of a run that trains a model: starting or resuming, iterating, saving and judging.
 
 The learning algorithms are in `mfg_tf.learning.training`, and know nothing of files. This module
-drives their loop. If training stalls above the tolerance, it widens the network and trains on.
+drives their loop, and then asks for a *verdict*, which measures the feedback's errors on fresh
+noise. If training has stalled above the tolerance, it adds hidden units to the network and trains
+on.
 
-Several workers may train together. They must make the same collective calls in the same order, so
+Several workers may train together, each on its share of the devices, which are called replicas. One
+worker is the *chief*. They must make the same collective calls in the same order, so
 whatever depends on a clock or a signal is first agreed among them, by `replicas.agree`. That call
 returns the largest value that any worker passed.
 """
@@ -61,20 +64,20 @@ def on_devices(strategy: Any) -> Iterator[Replicas]:
 
 
 class Training:
-    """One worker's training loop, from its `beginning` or else from the newest checkpoint.
+    """One worker's training loop, from an `initialisation` or else from the newest checkpoint.
 
     All workers take the same steps, but only the chief judges and writes.
     """
 
     def __init__(
-        self, plan: LinearPlan, beginning: TrainingPlan | None, run: Run, replicas: Replicas
+        self, plan: LinearPlan, initialisation: TrainingPlan | None, run: Run, replicas: Replicas
     ) -> None:
         self.plan = plan
         self.run = run
         self.replicas = replicas
         assert plan.parts is not None
-        if beginning:
-            setup = make_setup(beginning, replicas)
+        if initialisation:
+            setup = make_setup(initialisation, replicas)
         else:  # The model can be blank, since the checkpoint has every weight.
             config = Resolved(plan.config)
             model = Feedback(plan.problem, config, Survey.blank(plan.problem))
@@ -83,9 +86,9 @@ class Training:
         self.learner = make_learner(setup, plan.parts, self._heartbeat)
         self.checkpoints = Checkpoints(run, self.model, replicas)
         history: list[Iteration] = []
-        if beginning:
+        if initialisation:
             start = run.starting_policy()
-            self.state = first_state(self.learner, beginning.pilot.trajectories, start)
+            self.state = first_state(self.learner, initialisation.pilot.trajectories, start)
         else:
             self.state, history = self.checkpoints.restore()
             run.display.say(f"resuming after iteration {self.state.iteration}")
@@ -118,7 +121,7 @@ class Training:
         return self.plan.reference(self.run)
 
     def _policy(self) -> Policy:
-        """Returns the feedback of the present state, and leaves its weights in the model."""
+        """Returns the present gain and intercept, and leaves their weights in the model."""
         self.model.write(self.state.weights)
         return self.model.policy()
 
@@ -169,7 +172,7 @@ class Training:
                 error, relative_error = reference.errors(self._policy())
                 record = replace(record, error=error, relative_error=relative_error)
             run.add_iteration(record)
-            run.display.show(record, self.state.pace)
+            run.display.show(record, self.state.pace)  # The pace is in seconds an iteration.
             if run.has_folder and self.replicas.agree(run.is_save_due)[0]:
                 self._save()
             run.call_back(record)
@@ -183,6 +186,7 @@ class Training:
 
     def _widen_if_stalled(self, verdict: Verdict | None) -> bool:
         """Widens the model if the error is over the tolerance, and returns whether it did so."""
+        # The shortfall is the largest of the errors that must be under the tolerance.
         (shortfall,) = self.replicas.agree(verdict.shortfall if verdict else 0)
         if not self.plan.config.tolerance <= shortfall < math.inf:
             return False

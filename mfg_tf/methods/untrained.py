@@ -28,10 +28,13 @@ from mfg_tf.results.coefficients import why_not_affine
 from mfg_tf.verdict.step_choice import FIRST_TRIAL_STEPS
 
 _ASKS_FOR_TRAINING = "the config asks for best responses, or brings its own network"
+"""The objection to a config for which `may_be_exact` is false."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExactPlan(LinearPlan):
+    """The plan of a new run of the exact method, which already has its answer."""
+
     answer: Answer
 
 
@@ -46,20 +49,25 @@ class ExactMethod(LinearQuadraticMethod):
     summary = "exact, since the game is affine"
 
     def objection(self, task: Task) -> str | None:
-        config, form = task.reduced(standard_form)
+        config, form = standard_form(task)
         return why_not_affine(form) if may_be_exact(config) else _ASKS_FOR_TRAINING
 
-    def plan_form(self, task: Task, form: Form, hardware: Callable[[], Hardware]) -> Plan:
-        config, _ = task.reduced(standard_form)
+    def plan_form(
+        self, task: Task, config: Config, form: Form, hardware: Callable[[], Hardware]
+    ) -> Plan:
+        """Solves in continuous time unless the config fixes the steps, and else on those steps."""
         if needs_no_grid(config, form):
             try:
                 # The solution brings its own steps, so these serve only to check the game.
-                return self._solved(task, config, on_grid(config, form, FIRST_TRIAL_STEPS), True)
+                problem = on_grid(config, form, FIRST_TRIAL_STEPS)
+                return self._solved(task, config, problem, is_continuous=True)
             except NumericalFailure as error:
-                if form.horizon.is_infinite:
+                if (
+                    form.horizon.is_infinite
+                ):  # Its algebraic equations have no steps to fall back on.
                     raise
                 caution(f"the game is solved on a grid, and not in continuous time: {error}")
-        return self._solved(task, *with_grid(config, form), False)
+        return self._solved(task, *with_grid(config, form), is_continuous=False)
 
     def _solved(self, task: Task, config: Config, problem: Problem, is_continuous: bool) -> Plan:
         check_conflicts(with_method(config, problem), problem)
@@ -67,7 +75,7 @@ class ExactMethod(LinearQuadraticMethod):
         stop = Stop("the game is affine, and is solved exactly")
         answer = Answer(LinearSolution(feedback), stop, caveats=tuple(caveats))
         fields = self.plan_fields(task, with_method(config, feedback.problem), feedback.problem)
-        return ExactPlan(**fields, answer=answer)
+        return ExactPlan(**fields, summary=self.summary, answer=answer)
 
     def solve(self, plan: ExactPlan, run: Run) -> Answer:
         run.heartbeat()
@@ -81,20 +89,24 @@ class PathMethod(LinearQuadraticMethod):
     summary = "on one path, since there is no common noise"
 
     def objection(self, task: Task) -> str | None:
-        config, form = task.reduced(standard_form)
+        config, form = standard_form(task)
         if form.has_common_noise:
             return "the game has common noise"
         if config.continuation:
             return "the config asks to train under a common noise that vanishes"
         return None if may_be_exact(config) else _ASKS_FOR_TRAINING
 
-    def plan_form(self, task: Task, form: Form, hardware: Callable[[], Hardware]) -> Plan:
-        if form.is_affine:  # Its Python functions have turned out to be affine.
-            return ExactMethod().plan_form(task, form, hardware)
-        config, problem = with_grid(task.reduced(standard_form)[0], form)
+    def plan_form(
+        self, task: Task, config: Config, form: Form, hardware: Callable[[], Hardware]
+    ) -> Plan:
+        """Chooses the time steps, and refuses a game that can be seen to fail."""
+        # A numerical test has found the game's Python functions affine, which algebra cannot see.
+        if form.is_affine:
+            return ExactMethod().plan_form(task, config, form, hardware)
+        config, problem = with_grid(config, form)
         check_conflicts(config, problem)
         check_path_is_solvable(problem)
-        return LinearPlan(**self.plan_fields(task, config, problem))
+        return self.plan_on(task, config, problem)
 
     def solve(self, plan: LinearPlan, run: Run) -> Answer:
         return self.solve_from(plan, run, run.starting_policy())

@@ -6,6 +6,13 @@ driver use only the interface here, and never ask which method made a solution.
 
 In arrays, a state has `dim` coordinates: the states of every population, and then the factors that
 all players share. A control has `controls` coordinates: those of the players, and then any prices.
+
+A *quantity* is a state, control, factor, price or definition, given as a list with its formula in
+each regime. Each formula is evaluated as the docstring of `Model` shows. A quantity that is a
+vector has several *components*.
+
+On time steps, no control is chosen at the horizon. A control, or a quantity that depends on one,
+then has the value that it had in the last step.
 """
 
 from abc import ABC, abstractmethod
@@ -23,6 +30,8 @@ from mfg_tf.numerics.simulation import Noise
 from mfg_tf.results.labels import Labels, Quantity
 
 STATISTICS = ("mean", "std", "spread")
+"""For a quantity q whose average over the players is q̄, these are E[q], the standard deviation of q̄
+over the common noise, and the players' root mean square distance from q̄."""
 
 
 class SamplePaths(NamedTuple):
@@ -78,9 +87,9 @@ class Solution(ABC):
 
     @abstractmethod
     def costs(self, seed: int, effort: int) -> Array:
-        """Returns independent estimates `[replicates, populations]` of the expected costs.
+        """Returns independent estimates `[estimates, populations]` of the expected costs.
 
-        A single replicate is exact. A sample has `effort` times its usual size.
+        A single estimate is taken to be exact. `effort` multiplies the size of any sample.
         """
 
     @abstractmethod
@@ -88,7 +97,7 @@ class Solution(ABC):
         """Returns what `feedback.npz` holds, from which the method's `load` rebuilds this."""
 
     def used_inputs(self) -> Array:
-        """Marks the states and then the means on which the control depends, in `Labels`' order."""
+        """Marks which of a player's own states, and then which means, the control depends on."""
         labels = Labels.of(self.model)
         return np.ones(len(labels.states) + len(labels.means), bool)
 
@@ -101,7 +110,7 @@ class Solution(ABC):
     ) -> Array:
         """Returns the change `[times, components]` in the quantities' means after a shock.
 
-        The component of the common noise with the index `noise` gains 1, or jumps once, at time 0.
+        The component of the common noise with the index `noise` rises by 1, or jumps, at time 0.
         If the response has to be simulated, `most_paths` limits the sample.
         """
         raise InputError("the method that solved this game gives no impulse responses")

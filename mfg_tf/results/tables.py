@@ -30,8 +30,8 @@ def act(solution: Solution, points: pd.DataFrame | Mapping[str, Any]) -> pd.Data
     """Evaluates the controls and prices at each row of `points`."""
     model = solution.model
     labels = Labels.of(model)
-    frame = _as_frame(points)
     inputs = labels.states + labels.means
+    frame = _as_frame(points, inputs)
     _check_columns(solution, frame, inputs)
     values = np.column_stack([_numeric_column(frame, name, np.nan) for name in inputs])
     individual, means = np.hsplit(values.reshape(-1, len(inputs)), [len(labels.states)])
@@ -71,11 +71,12 @@ def _check_columns(solution: Solution, frame: pd.DataFrame, inputs: list[str]) -
     raise InputError(f"{message}; it needs {', '.join(required[:40])}")
 
 
-def _as_frame(points: Any) -> pd.DataFrame:
+def _as_frame(points: Any, inputs: list[str]) -> pd.DataFrame:
     """Converts the user's points to a DataFrame.
 
     In a dict, a number is repeated down its column, and an array `[n, size]` is split into the
-    columns of a vector's components.
+    columns of a vector's components. An array `[n, 1]` may also stand for one of the scalar
+    `inputs`.
     """
     if isinstance(points, pd.DataFrame):
         if points.columns.has_duplicates:
@@ -87,7 +88,9 @@ def _as_frame(points: Any) -> pd.DataFrame:
     columns: dict[Any, Any] = {}
     try:
         for name, values in dict(points).items():
-            if np.ndim(values) == 2:
+            if name in inputs and np.shape(values)[1:] == (1,):
+                columns[name] = np.ravel(values)
+            elif np.ndim(values) == 2:
                 # Component 0 of the mean E[x] is labelled E[x[0]].
                 stem, end = (str(name)[:-1], "]") if str(name).startswith("E[") else (name, "")
                 for i, column in enumerate(np.transpose(values)):

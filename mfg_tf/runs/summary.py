@@ -1,5 +1,6 @@
 """The entries of `summary.json`: a run's status, its verdict, and the caveats that go with it."""
 
+import math
 from typing import Any
 
 from mfg_tf.base.records import CAVEAT, Iteration, Stop
@@ -57,6 +58,9 @@ def judged(
             subject = f"for {name}, " if name else ""
             remedy = plan.remedy(named_verdict, last, stop)
             advice.append(f"{subject}{'; '.join(errors)}; {remedy}")
+    figures = verdict.exploitability, verdict.cost or verdict.exploitability
+    if not advice and any(math.isnan(figure.value) for figure in figures):
+        advice.append("the cost or the exploitability is not a number")
     summary = unjudged("not_converged" if advice else "converged", history, config, advice)
     summary |= {
         "stopped_because": stop.reason,

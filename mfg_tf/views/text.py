@@ -138,9 +138,12 @@ def closing_lines(summary: dict[str, Any]) -> list[str]:
 def inspection_lines(verdict: dict[str, Any]) -> list[str]:
     """Returns what `evaluate` prints: the metrics, with its checks on finite populations."""
     rows = verdict_rows(verdict)
-    rows["exploitability without common noise"] = _with_stderr(
-        verdict, "exploitability_without_common_noise"
-    )
+    key = "exploitability_without_common_noise"
+    if verdict.get(key) not in (
+        None,
+        math.inf,
+    ):  # It is infinite where the method cannot measure it.
+        rows["exploitability without common noise"] = _with_stderr(verdict, key)
     for population in verdict.get("finite_populations", []):
         objective = cost_or_reward(population)
         rows[f"{population['players']:,} players"] = (

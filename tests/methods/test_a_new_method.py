@@ -13,6 +13,8 @@ from mfg_tf.methods import choice
 from mfg_tf.numerics.simulation import Noise
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
+from mfg_tf.verdict.figures import Verdict
+from mfg_tf.views.text import inspection_lines
 from tests.methods.toy_method import ToyMethod
 
 GAME = {
@@ -81,6 +83,29 @@ def test_its_verdict_can_fail(toy):
     assert "over the tolerance" in summary["advice"][0]
 
 
+def test_a_cost_that_is_not_a_number_does_not_converge(toy, monkeypatch):
+    monkeypatch.setattr(toy, "judge", lambda *_: Verdict.of(np.nan, 0, 0))
+    summary = mfg_tf.solve(CONFIG).summary
+    assert summary["status"] == "not_converged"
+    assert "not a number" in summary["advice"][0]
+
+
+def test_its_objection_is_shown_beside_the_refusal_of_the_others(toy):
+    with pytest.raises(mfg_tf.InputError, match=r"more than one decision; .* game\.running_cost"):
+        mfg_tf.solve({"game": GAME | {"horizon": 2}})
+
+
+def test_it_may_not_take_the_name_of_another(toy):
+    toy.name = "exact"
+    with pytest.raises(mfg_tf.InputError, match="two methods in the list are named 'exact'"):
+        mfg_tf.solve(CONFIG)
+
+
+def test_a_column_of_points_stands_for_a_scalar_state(solved):
+    flat = solved.act({"t": 0, "x": [2.0, 3.5], "E[x]": 3})
+    pd.testing.assert_frame_equal(solved.act({"t": 0, "x": [[2.0], [3.5]], "E[x]": 3}), flat)
+
+
 def test_it_is_simulated_by_name(solved):
     u = mean_control(1)
     paths = solved.simulate(2000, players=20)
@@ -128,6 +153,7 @@ def test_it_is_saved_loaded_and_reported(toy, tmp_path):
     result = load_run(tmp_path, trusted=False)
     figures = inspect_run(result, tmp_path / "evaluation", 1, [4], 10, 0)
     assert figures["cost"] == first.summary["cost"]
+    assert "inf" not in "".join(inspection_lines(figures))
     assert "effort" in pd.read_csv(tmp_path / "evaluation/paths.csv")
 
 

@@ -78,12 +78,13 @@ class TableSolution(Solution):
         first_states = model.initial.draw(noise.rng, noise.paths * count)
         first = first_means, first_states.reshape(noise.paths, count, 1)
         means, states = simulate_paths(first, transition, noise, keep=times.astype(int))
+        controls = self.control(0, first[1][None], means, 0)  # At the horizon, the last ones hold.
         return SamplePaths(
             means,
             np.broadcast_to(mean_control, means.shape),
             np.zeros(means.shape[:2], int),
             states,
-            self.control(0, states, means, 0),
+            np.repeat(controls, len(times), axis=0),
         )
 
     def moments(self, quantities, times):
@@ -117,6 +118,8 @@ class ToyMethod(Method):
         model = task.model
         if not (model.is_discrete_time and model.horizon.end == 1 and model.terminal_costs.is_zero):
             return "the game has more than one decision"
+        if model.objective == "social" or task.config.method or task.config.reference != "none":
+            return "it finds only a Nash equilibrium, and by its own means"
         return None if model.dim == model.controls == 1 else "the game is too large"
 
     def plan(self, task, hardware):
