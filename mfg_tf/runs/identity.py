@@ -84,8 +84,7 @@ def check_same_run(
     mixture of the two. It returns the `manifest`, completed with any entries about the Python
     functions that it lacks.
     """
-    resolved = _resolved_keys(request, folder) if folder.config_file.exists() else None
-    check_same_keys(folder, fingerprint(request), manifest["request"], resolved)
+    _check_same_keys(request, folder, manifest["request"])
     functions = _check_functions(request, _as_solved(request, model), folder, manifest)
     _check_network(request, folder)
     saved_start, requested_start = manifest["start"], _start_digest(request)
@@ -112,21 +111,16 @@ def check_saved_functions(config: Config, model: Model, folder: RunFolder) -> No
         )
 
 
-def check_same_keys(
-    folder: RunFolder,
-    requested: dict[str, Any],
-    original: dict[str, Any],
-    resolved: dict[str, Any] | None = None,
-    prefix: str = "",
-) -> None:
-    """Raises `InputError` for a key with this `prefix` in which the request differs from the run.
+def _check_same_keys(request: Config, folder: RunFolder, original: dict[str, Any]) -> None:
+    """Raises `InputError` for a key in which the `request` differs from the run in the `folder`.
 
-    The dictionaries are flattened configs. Each `requested` key must have its `original` or its
-    `resolved` value, and no original key may be left out. A difference in the game is named first.
+    `original` is the flattened config that began the run. Each requested key must have its original
+    value, or its value in the config that the folder keeps. No original key may be left out. A
+    difference in the game is named first.
     """
-    resolved = resolved or original
-    compared = (key for key in requested.keys() | original.keys() if key.startswith(prefix))
-    for key in sorted(compared, key=lambda key: not key.startswith("game")):
+    resolved = _resolved_keys(request, folder) if folder.config_file.exists() else original
+    requested = fingerprint(request)
+    for key in sorted(requested | original, key=lambda key: not key.startswith("game")):
         if key not in requested or requested[key] not in (original.get(key), resolved.get(key)):
             subject = "game" if key.startswith(("game", "time_steps")) else "run"
             there = str((resolved | original).get(key, "unset"))[:60]
