@@ -56,7 +56,7 @@ def _checked_points(workdir: Path, gpus: int) -> list[Point]:
 def _run_on_slurm(points: list[Point], flags: list[str], workdir: Path, stop: StopRequest) -> None:
     """Submits the runs with these `flags` of `train`, and waits until they leave the queue."""
     options = slurm.sbatch_options(points, _MINUTES.value, _CPUS.value, _GPUS.value, _SBATCH.value)
-    slurm.submit(points, flags, workdir, options, _JOBS.value or 256, print)
+    slurm.submit(points, flags, workdir, options, _JOBS.value or 256)
     slurm.wait_for_slurm(workdir, stop)
 
 

@@ -58,26 +58,9 @@ class Devices:
         else:
             self.gpus = [] if self.cpus else visible_gpus()
             self.workers = _tf_config() if choice == "auto" else None
-
-    @property
-    def is_chief(self) -> bool:
+        self._addresses, self._rank = _addresses_and_rank(self.workers) if self.workers else ([], 0)
+        self.is_chief = self._rank == 0
         """Whether this process writes the run folder."""
-        return self.workers is None or self._rank == 0
-
-    @property
-    def _addresses(self) -> list[str]:
-        """The `host:port` of every worker that trains, with the chief first."""
-        cluster = self.workers["cluster"] if self.workers else {}
-        return [*cluster.get("chief", []), *cluster.get("worker", [])]
-
-    @property
-    def _rank(self) -> int | None:
-        """This process's index in `_addresses`, or None if its type of task does not train."""
-        assert self.workers is not None
-        task = self.workers["task"]
-        chiefs = len(self.workers["cluster"].get("chief", []))
-        first = {"chief": 0, "worker": chiefs}.get(task["type"])
-        return None if first is None else first + int(task["index"])
 
     @property
     def expected(self) -> Hardware:
@@ -152,6 +135,18 @@ def _tf_config() -> dict[str, Any] | None:
     return setting
 
 
+def _addresses_and_rank(tf_config: dict[str, Any]) -> tuple[list[str], int | None]:
+    """The `host:port` of every worker that trains, with the chief first, and this process's index.
+
+    The index is None if this process's type of task does not train, as an evaluator does not.
+    """
+    cluster, task = tf_config["cluster"], tf_config["task"]
+    chiefs = cluster.get("chief", [])
+    first_rank = {"chief": 0, "worker": len(chiefs)}.get(task["type"])
+    rank = None if first_rank is None else first_rank + int(task["index"])
+    return [*chiefs, *cluster.get("worker", [])], rank
+
+
 def hardware_of(strategy: Any) -> Hardware:
     """The hardware that a run really has under `strategy`, which is None for a single device."""
     return Hardware(strategy.num_replicas_in_sync if strategy else 1, bool(_gpu_names(strategy)))
@@ -201,11 +196,13 @@ def describe_machine(replicas: int) -> dict[str, Any]:
 
     `replicas` is 0 for a run that uses only NumPy, and TensorFlow is then not imported.
     """
-    devices = load_tensorflow().config.get_visible_devices() if replicas else None
+    names = ["CPU"]
+    if replicas:
+        names = list(map(_device_name, load_tensorflow().config.get_visible_devices()))
     return {
         "versions": dict(_versions()),
         "platform": platform.platform(),
-        "devices": ["CPU"] if devices is None else [_device_name(device) for device in devices],
+        "devices": names,
         "replicas": replicas or 1,
     }
 
@@ -285,14 +282,13 @@ def _binding() -> str:
     return " ".join(os.environ.get(name, "") for name in names)
 
 
-def _tasks_per_gpu() -> int | None:
-    """The N of `--gpu-bind=single:N` or else of `--ntasks-per-gpu=N`, if either applies."""
+def _tasks_per_gpu() -> int:
+    """The N of `--gpu-bind=single:N` or else of `--ntasks-per-gpu=N`, or 0 if neither applies."""
     if "none" in _binding():
-        return None
+        return 0
     single = re.search(r"single:(\d+)", _binding())
     asked = os.environ.get("SLURM_NTASKS_PER_GPU") or os.environ.get("SLURM_NTASKS_PER_TRES")
-    count = single[1] if single else asked
-    return int(count) if count else None
+    return int(single[1] if single else asked or 0)
 
 
 def _gpus_on_node(visible: int) -> int:
@@ -305,7 +301,7 @@ def _are_bound_to_one_gpu(visible: int, tasks: int) -> bool:
 
     `visible` is the number of GPUs that this task sees.
     """
-    if tasks > 1 and (_tasks_per_gpu() or 1) > 1:
+    if tasks > 1 and _tasks_per_gpu() > 1:
         return True
     if listed := re.search(r"(?:map|mask)_gpu:([\w,*]+)", _binding()):
         entries = (entry.partition("*") for entry in listed[1].split(","))  # 0*2 stands for 0,0.

@@ -37,8 +37,7 @@ def why_no_gpu() -> str:
     log = _output([sys.executable, "-P", "-c", _SEARCH_FOR_GPUS], TF_CPP_MIN_LOG_LEVEL="0")
     # Each line loses its prefix, which has the severity, the time and the source file.
     lines = [re.sub(r"^[IWEF]\d{4} .*?\] ", "", line).strip() for line in log.splitlines()]
-    reasons = [line for line in lines if re.search(r"\b(cuda|gpu)\b.* ", line, re.IGNORECASE)]
-    reasons += [line for line in lines if line.endswith("has no CUDA")]
+    reasons = [line for line in lines if re.search(r"(?i)\b(cuda|gpu)\b.* |has no CUDA$", line)]
     if "CUDA_VISIBLE_DEVICES" in os.environ and not visible_gpus():
         reasons.insert(0, f"CUDA_VISIBLE_DEVICES is {os.environ['CUDA_VISIBLE_DEVICES']!r}")
     return "; ".join(dict.fromkeys(reasons)) or "it gives no reason"

@@ -29,9 +29,11 @@ class Snapshot:
     start_name: str | None
     """The name of the copy of the run in `start_from`, if there is one."""
     function_folders: dict[str, str]
-    """The folder that each Python function is first looked for in, by its key in the config."""
-    module_copies: dict[str, str]
-    """The name of the copy of each of those folders. One whose modules cannot move has no entry."""
+    """The folder to import each of the user's Python functions from, by the function's config key.
+
+    This is normally the name of a copy of the user's folder. It is the full path of the user's own
+    folder if a copy would not work, as when a module finds a data file through `__file__`.
+    """
     search_path: list[str]
     """The sweep's `sys.path`, which the worker uses only to import those functions."""
     watched: dict[str, str]

@@ -13,7 +13,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from mfg_tf.base.errors import Interrupted, RunError
+from mfg_tf.base.errors import RunError
 from mfg_tf.cluster.signals import StopRequest
 
 PATIENCE_SECONDS = 600.0
@@ -46,8 +46,7 @@ def meet(addresses: list[str], rank: int, stop: StopRequest) -> None:
     reminder = _FIRST_REMINDER
     for missing in waits:
         waited = time.monotonic() - started
-        if stop.signal_number:
-            raise Interrupted(stop.signal_number)
+        stop.raise_if_signalled()
         if waited > PATIENCE_SECONDS:
             raise RunError(
                 f"gave up waiting for {missing} after {waited:.0f} s; start every worker, and "

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from mfg_tf.base.errors import Interrupted
+
 _SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
 
 
@@ -14,6 +16,11 @@ class StopRequest:
     """A flag that a run polls. It holds the number of the first signal received, or else 0."""
 
     signal_number: int = 0
+
+    def raise_if_signalled(self) -> None:
+        """Raises `Interrupted` if a signal has been received."""
+        if self.signal_number:
+            raise Interrupted(self.signal_number)
 
 
 @contextlib.contextmanager

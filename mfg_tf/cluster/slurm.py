@@ -11,7 +11,6 @@ requeued. A `Point` is one run of the sweep, and a `Worker` is the process that 
 
 import contextlib
 import getpass
-import hashlib
 import math
 import os
 import re
@@ -21,17 +20,21 @@ import signal
 import subprocess
 import time
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import submitit
 
-from mfg_tf.base.errors import InputError, Interrupted, RunError, bad_value
+from mfg_tf.base.errors import InputError, RunError, bad_value
 from mfg_tf.cluster.points import Point
 from mfg_tf.cluster.signals import StopRequest
 from mfg_tf.cluster.workers import PYTHON, Worker, package_variables
+from mfg_tf.config.text import sha256
 from mfg_tf.storage.files import OutputFolder
+
+Options = dict[str, Any]
+"""The values of options of `sbatch`, by name. An option that takes no value is True."""
 
 _GPU_COUNTS = ("gpus", "gpus_per_node", "gpus_per_socket", "gpus_per_task")
 _RESOURCE_LISTS = ("gres", "tres_per_task")
@@ -84,8 +87,8 @@ _RECOGNISERS = {
 class SlurmRun:
     """The callable that submitit runs in each job. It solves one run in a worker process."""
 
-    def __init__(self) -> None:
-        self.worker: Worker | None = None
+    worker: Worker | None = None
+    """The process that is solving the run, or None before the run starts and after it ends."""
 
     def __call__(self, point: Point, flags: list[str]) -> None:
         """Solves the run, and raises if it fails, since submitit takes any return for success."""
@@ -121,14 +124,14 @@ class SlurmRun:
 
 def sbatch_options(
     points: list[Point], minutes: int, cpus: int, gpus: int, settings: list[str]
-) -> dict[str, Any]:
+) -> Options:
     """The `sbatch` options that every job of the sweep is submitted with.
 
     The user's `OPTION=VALUE` `settings` prevail. If they ask for cores, GPUs or memory in any of
     Slurm's ways, the sweep leaves out its own request for that resource.
     """
     given = parse_options(settings)
-    options: dict[str, Any] = {"job_name": "mfg_tf", "time": minutes, "requeue": True}
+    options: Options = {"job_name": "mfg_tf", "time": minutes, "requeue": True}
     if not _names_cpus(given):
         options["cpus_per_task"] = cpus
     if given.keys() & {"gpus_per_task", "tres_per_task"}:  # sbatch then demands a count of tasks.
@@ -145,12 +148,7 @@ def sbatch_options(
 
 
 def submit(
-    points: list[Point],
-    flags: list[str],
-    workdir: Path,
-    options: dict[str, Any],
-    at_once: int,
-    say: Callable[[str], None],
+    points: list[Point], flags: list[str], workdir: Path, options: Options, at_once: int
 ) -> None:
     """Submits the `points` in as few arrays as the cluster's limit on their size allows.
 
@@ -158,10 +156,11 @@ def submit(
     later arrays are made to wait for earlier ones.
     """
     folder = _folder_for_logs(workdir)
-    size = _largest_array(_cluster_flags(options))
-    _records(workdir).write(_CLUSTERS, "".join(_cluster_flags(options)).encode())
+    cluster_flags = _cluster_flags(options)
+    size = _largest_array(cluster_flags)
+    _records(workdir).write(_CLUSTERS, "".join(cluster_flags).encode())
     if folder != workdir / "slurm":
-        say(f"Slurm's own logs are in {folder}, since it reads % and \\ in a path as a pattern")
+        print(f"Slurm's own logs are in {folder}, since it reads % and \\ in a path as a pattern")
     arrays: list[str] = []
     arrays_at_once = max(at_once // size, 1)
     cpus = options.get("cpus_per_task")
@@ -191,7 +190,7 @@ def submit(
             raise RunError(f"sbatch refused the sweep: {error}") from error
         arrays.append(jobs[0].job_id.split("_")[0])
         _records(workdir).write(_ARRAYS, " ".join(arrays).encode())
-        say(f"submitted {len(jobs)} run(s) as Slurm job {arrays[-1]}; they outlive this command")
+        print(f"submitted {len(jobs)} run(s) as Slurm job {arrays[-1]}; they outlive this command")
 
 
 def _folder_for_logs(workdir: Path) -> Path:
@@ -203,12 +202,12 @@ def _folder_for_logs(workdir: Path) -> Path:
     """
     path = workdir.absolute()
     plain = next(part for part in (path, *path.parents) if not re.search(r"[%\\]", str(part)))
-    digest = hashlib.sha256(os.fsencode(path)).hexdigest()[:12]
+    digest = sha256(os.fsencode(path))[:12]
     return workdir / "slurm" if plain == path else plain / f"slurm-{digest}"
 
 
 @contextlib.contextmanager
-def _environment_for(options: dict[str, Any]) -> Iterator[None]:
+def _environment_for(options: Options) -> Iterator[None]:
     """Sets the environment in which `sbatch` is called, and restores it afterwards.
 
     It hides the `SBATCH_*` variables that would override the `options`. If the sweep itself runs in
@@ -230,7 +229,7 @@ def _environment_for(options: dict[str, Any]) -> Iterator[None]:
         os.environ.update(before)
 
 
-def _cluster_flags(options: dict[str, Any]) -> list[str]:
+def _cluster_flags(options: Options) -> list[str]:
     """The flag, if any, that sends Slurm's other commands to the cluster that `sbatch` uses."""
     return [f"--clusters={options['clusters']}"] if "clusters" in options else []
 
@@ -289,8 +288,7 @@ def wait_for_slurm(workdir: Path, stop: StopRequest) -> None:
         deadline = time.monotonic() + pause
         pause = min(1.2 * pause, 60)  # Backing off spares the scheduler during a long sweep.
         while time.monotonic() < deadline:
-            if stop.signal_number:
-                raise Interrupted(stop.signal_number)
+            stop.raise_if_signalled()
             time.sleep(0.2)
 
 
@@ -322,14 +320,14 @@ def _check_one_line(source: str, text: str) -> None:
             )
 
 
-def parse_options(settings: Iterable[str]) -> dict[str, Any]:
+def parse_options(settings: Iterable[str]) -> Options:
     """Parses `OPTION=VALUE` strings into a dict, in which an option with no value is True.
 
     Options that would start a run more than once are refused. A cluster that is chosen by an
     environment variable is added as an option, so that Slurm's other commands can be sent there
     too.
     """
-    options: dict[str, Any] = {}
+    options: Options = {}
     for setting in settings:
         _check_one_line("--sbatch", setting)
         name, _, value = setting.partition("=")
@@ -357,7 +355,7 @@ def _in_full(name: str) -> str:
     return matches[0] if len(matches) == 1 and len(name) > 2 else name
 
 
-def _gpus_named(options: dict[str, Any]) -> int | None:
+def _gpus_named(options: Options) -> int | None:
     """How many GPUs the `options` ask for, or None if they do not mention GPUs."""
     counts = []
     for name in _GPU_COUNTS:
@@ -386,7 +384,7 @@ def _count(request: str) -> int:
     return int(last) if last.isdecimal() else 1
 
 
-def gpus_per_run(options: dict[str, Any], gpus_flag: int) -> int:
+def gpus_per_run(options: Options, gpus_flag: int) -> int:
     """The number of GPUs that each job gets.
 
     The `options` decide if they mention GPUs. Otherwise the sweep's `--gpus` does, and if that is
@@ -400,7 +398,7 @@ def gpus_per_run(options: dict[str, Any], gpus_flag: int) -> int:
     return gpus_flag or _gpus_named(inherited) or 0
 
 
-def _names_cpus(options: dict[str, Any]) -> bool:
+def _names_cpus(options: Options) -> bool:
     """Whether the `options` set a job's cores in a way that excludes `cpus_per_task`."""
     resources = str(options.get("tres_per_task", "")).split(",")
     return "cpus_per_gpu" in options or any(re.match("cpu[:=]", entry) for entry in resources)

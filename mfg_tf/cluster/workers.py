@@ -18,7 +18,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
-from mfg_tf.base.errors import InputError, Interrupted
+from mfg_tf.base.errors import InputError
 from mfg_tf.cluster.gpus import visible_gpus
 from mfg_tf.cluster.points import LOG, Point
 from mfg_tf.cluster.signals import StopRequest
@@ -33,7 +33,7 @@ PYTHON = (sys.executable, "-P")
 _LINE_OF_A_LOG = re.compile(rb"^(error: |warning: |method |still \w+|stopped by signal)", re.M)
 
 
-def share_gpus(jobs: int, gpus: int, say: Callable[[str], None] = print) -> list[list[str]]:
+def share_gpus(jobs: int, gpus: int) -> list[list[str]]:
     """Lists the GPUs of each of the `jobs` that run at once, so that no two share a GPU.
 
     Each job gets `gpus` of them, or an equal share of all if `gpus` is 0. If that share is less
@@ -48,7 +48,7 @@ def share_gpus(jobs: int, gpus: int, say: Callable[[str], None] = print) -> list
         )
     per_job = gpus or len(visible) // jobs
     if visible and not per_job:
-        say(
+        print(
             f"the runs use the CPU, since --jobs={jobs} is more than the {len(visible)} GPU(s) "
             f"here; for a GPU each, set --jobs={len(visible)}"
         )
@@ -72,11 +72,7 @@ def run_locally(
     try:
         while (waiting or any(slot.point for slot in slots)) and not stop.signal_number:
             for slot in slots:
-                point = slot.point
-                status = slot.poll() if point else None
-                if point and status is not None:
-                    outcome = f"exit status {status}; see train.log" if status else "done"
-                    say(f"{point.folder}: {outcome}")
+                slot.free_if_ended(say)
                 if waiting and not slot.point:
                     slot.start(waiting.pop(0), flags)
             time.sleep(0.05)
@@ -86,8 +82,7 @@ def run_locally(
                 slot.worker.send_signal(signal.SIGTERM)
         for slot in slots:
             slot.worker.close()
-    if stop.signal_number:
-        raise Interrupted(stop.signal_number)
+    stop.raise_if_signalled()
 
 
 class _Slot:
@@ -100,7 +95,7 @@ class _Slot:
     def __init__(self, gpus: list[str]) -> None:
         # A worker with every GPU is not restricted, so it keeps any that only TensorFlow can find.
         has_all = gpus == visible_gpus()
-        self.worker = Worker({} if has_all else {"CUDA_VISIBLE_DEVICES": ",".join(gpus)})
+        self.worker = Worker() if has_all else Worker(CUDA_VISIBLE_DEVICES=",".join(gpus))
         self.point: Point | None = None
         self.runs = 0
 
@@ -109,24 +104,27 @@ class _Slot:
         self.point = point
         self.runs += 1
 
-    def poll(self) -> int | None:
-        """Returns the exit status of the slot's run and frees the slot, or None until it ends."""
-        assert self.point is not None
+    def free_if_ended(self, say: Callable[[str], None]) -> None:
+        """If the slot's run has ended, reports its outcome and frees the slot for another."""
+        if self.point is None:
+            return
         status = self.worker.poll()
         if status is None:
-            return None
+            return
         if status or self.point.calls_python or self.runs == _RUNS_PER_WORKER:
             self.worker.close()
             self.runs = 0
+        outcome = f"exit status {status}; see train.log" if status else "done"
+        say(f"{self.point.folder}: {outcome}")
         self.point = None
-        return status
 
 
 class Worker:
     """A handle on a process that solves one run at a time, and that ends when this one does."""
 
-    def __init__(self, variables: dict[str, str] | None = None) -> None:
-        self.environment = os.environ | package_variables() | (variables or {})
+    def __init__(self, **variables: str) -> None:
+        """The process will have these environment `variables`, beside those of its parent."""
+        self.environment = os.environ | package_variables() | variables
         self.process: subprocess.Popen[bytes] | None = None
         self.reader = ThreadPoolExecutor(1)  # A thread waits, since Windows cannot poll a pipe.
         self.answer: Future[bytes] | None = None

@@ -7,14 +7,14 @@ them under the key `chosen`, with a digest of what the user asked for, and they 
 that digest no longer matches.
 """
 
-import hashlib
 import json
 from collections.abc import Collection, Iterable
 from typing import Any, Literal
 
-from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.functions import functions_of
 from mfg_tf.config.schema import Choices, Config, validated
-from mfg_tf.config.sections import flatten, given, put
+from mfg_tf.config.sections import given, put
+from mfg_tf.config.text import sha256
 from mfg_tf.config.writing import fingerprint
 
 PAPER_SETTINGS = (
@@ -60,9 +60,8 @@ def without_stale_choices(config: Config, overridden: Collection[str]) -> Config
     if config.chosen is None:
         return config
     request = _without_choices(config, overridden)
-    calls_python = any(isinstance(value, UserFunction) for value in flatten(given(config)).values())
     is_unchanged = request_digest(fingerprint(request)) == config.chosen.digest
-    return config if is_unchanged and not calls_python else request
+    return config if is_unchanged and not functions_of(config) else request
 
 
 def _without_choices(config: Config, overridden: Collection[str] = ()) -> Config:
@@ -90,4 +89,4 @@ def request_digest(settings: dict[str, Any]) -> str:
     relevant = {key: value for key, value in settings.items() if key not in ("seed", "start_from")}
     if settings.get("start_from") is not None:
         relevant["start_from"] = True
-    return hashlib.sha256(json.dumps(relevant, sort_keys=True).encode()).hexdigest()[:16]
+    return sha256(json.dumps(relevant, sort_keys=True).encode())[:16]

@@ -29,6 +29,7 @@ from types import ModuleType
 from typing import Any
 
 from mfg_tf.base.errors import InputError
+from mfg_tf.config.sections import Section, flatten, given
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _INSTALLED_FOLDERS = {"site-packages", "dist-packages"}
@@ -89,12 +90,12 @@ class UserFunction:
         file = self.folder / f"{module.replace('.', '/')}.py"
         return file if file.is_file() else None
 
-    def source_files(self) -> dict[str, Path]:
-        """The function's module and all that it imports from `folder`, by relative path."""
+    def sources(self) -> dict[str, bytes]:
+        """The source of the function's module and of all it imports from `folder`, by file name."""
         if self.folder is None:
             return {}
         files = local_modules(self.folder, self.module_name)
-        return {file.relative_to(self.folder).as_posix(): file for file in files}
+        return {file.relative_to(self.folder).as_posix(): file.read_bytes() for file in files}
 
     def load(self) -> Callable[..., Any]:
         """Returns the function, and imports it the first time."""
@@ -103,7 +104,7 @@ class UserFunction:
         return self._function
 
     def load_afresh(self) -> Callable[..., Any]:
-        """Returns another copy of the function, by running its `source_files` again."""
+        """Returns another copy of the function, by running its `sources` again."""
         if self.trusted and self.folder:
             FolderImporter(self.folder).reload_helpers()
         return self._import()
@@ -132,6 +133,12 @@ class UserFunction:
         if not callable(function):
             raise InputError(f"{self.name} is not a function")
         return function
+
+
+def functions_of(config: Section) -> dict[str, UserFunction]:
+    """The Python functions that `config` names, wherever they stand, by their dotted keys."""
+    entries = flatten(given(config))
+    return {key: value for key, value in entries.items() if isinstance(value, UserFunction)}
 
 
 class FolderImporter:
@@ -190,16 +197,17 @@ class FolderImporter:
         A statement keeps the module that it first got. So a function that is called many times
         stays fast, and is not affected by a later edit or by another config's module of that name.
         """
-        arguments = (name, globals, locals, fromlist or (), level)
+        fromlist = tuple(fromlist or ())
         package = (globals or {}).get("__package__")
-        statement = (package, name, tuple(fromlist or ()), level)
+        statement = (package, name, fromlist, level)
         if statement not in self._imported:
             top_level = name.partition(".")[0]
-            if level or _source_file(top_level, self.folder) or (self.folder / top_level).is_dir():
-                with self._searching_folder():
-                    self._imported[statement] = builtins.__import__(*arguments)
-            else:
-                self._imported[statement] = builtins.__import__(*arguments)
+            # The folder is put on the path only for the user's own modules, and not for libraries.
+            is_in_folder = (
+                level or _source_file(top_level, self.folder) or (self.folder / top_level).is_dir()
+            )
+            with self._searching_folder() if is_in_folder else contextlib.nullcontext():
+                self._imported[statement] = __import__(name, globals, locals, fromlist, level)
         return self._imported[statement]
 
     @contextlib.contextmanager

@@ -18,6 +18,7 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.config import limits
 from mfg_tf.config.games import names_in
 from mfg_tf.config.python_values import as_array, is_labelled
+from mfg_tf.config.text import counts_from
 
 _REGIMES = "game.regimes"
 
@@ -92,7 +93,7 @@ class _LabelChecker:
         matches = [_name_in(_comparable(label), names) for label in labels]
         if labels and sorted(matches) == sorted(set(names)):
             return [matches.index(name) for name in names]
-        if must_match or (any(matches) and not _counts_from(1, labels)):
+        if must_match or (any(matches) and not counts_from(1, labels)):
             raise InputError(
                 f"{key} is labelled {_shown(labels)}, and the regimes are "
                 f"{_shown(self._regimes)}; give it one label for each, spelt as in {_REGIMES}.names"
@@ -137,11 +138,7 @@ def texts_in(value: Any) -> list[str]:
 def _labels_of(index: Any) -> list[str]:
     """The labels of a pandas index, or [] if it counts from 0 or is too long to name a state."""
     labels = [str(label) for label in index] if len(index) <= limits.DIMENSION else []
-    return [] if _counts_from(0, labels) else labels
-
-
-def _counts_from(start: int, labels: list[Any]) -> bool:
-    return all(str(label) == str(number) for number, label in enumerate(labels, start))
+    return [] if counts_from(0, labels) else labels
 
 
 def _names(declaration: Any) -> list[str]:

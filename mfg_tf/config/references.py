@@ -12,7 +12,6 @@ an `Equilibrium` in memory, which the config holds as a `Start`.
 """
 
 import contextlib
-import hashlib
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -27,7 +26,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array, matrix_root
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import bad_value
-from mfg_tf.config.data_files import DataFiles
+from mfg_tf.config.data_files import locate, read_data_file
 from mfg_tf.config.documents import Dashed, Exponential
 from mfg_tf.config.functions import UserFunction
 from mfg_tf.config.games import (
@@ -39,7 +38,7 @@ from mfg_tf.config.games import (
 )
 from mfg_tf.config.python_values import as_array, as_mapping, as_python, is_labelled
 from mfg_tf.config.sections import Section, given
-from mfg_tf.config.text import as_product
+from mfg_tf.config.text import as_product, sha256
 
 _PLAIN_VALUE = int | float | str | UserFunction | None
 _SECTION_KEY = re.compile(
@@ -61,10 +60,6 @@ class Resolver:
     game: Any
     """The config's game, which need not be valid. Its names and formulas reveal misreadings."""
 
-    @property
-    def _files(self) -> DataFiles:
-        return DataFiles(self.folder, self.game)
-
     @cached_property
     def _declared_names(self) -> frozenset[str]:
         return declared_names(self.game)
@@ -78,10 +73,10 @@ class Resolver:
         if is_labelled(value) and _stands_for_dict(value, key):
             value = as_mapping(value)
         if key == "start_from" and isinstance(value, str | os.PathLike):
-            return os.path.abspath(self._files.locate(os.fspath(value)))
+            return os.path.abspath(locate(os.fspath(value), self.folder))
         if key == "model.network":
             is_file = isinstance(value, Mapping) and set(value) == {"file"}
-            return self._files.locate(value["file"]) if is_file else value
+            return locate(value["file"], self.folder) if is_file else value
         if isinstance(value, Mapping):
             return self._resolve_mapping(value, key)
         if isinstance(value, list | tuple):
@@ -105,7 +100,7 @@ class Resolver:
     def _resolve_mapping(self, mapping: Mapping[Any, Any], key: str) -> Any:
         if not is_name_table(key):  # A user may have a parameter called `file` or `python`.
             if "file" in mapping and key not in ("", "game"):
-                return self._files.read(mapping, key)
+                return read_data_file(mapping, key, self.folder, self.game)
             if set(mapping) == {"python"}:
                 return self._function(mapping["python"], key)
             if set(mapping) == {"python", "size"}:  # The function has several components.
@@ -206,7 +201,7 @@ class Start:
     def __init__(self, policy: Any, files: dict[str, bytes], weights: bytes) -> None:
         self.policy = policy
         self.files = files
-        self.digest = hashlib.sha256(weights).hexdigest()[:16]
+        self.digest = sha256(weights)[:16]
 
     def __repr__(self) -> str:
         return f"Equilibrium {self.digest}"

@@ -292,10 +292,11 @@ def _refuse_paper_notation(key: str, value: Any, game: dict[str, Any]) -> None:
         raise bad_value(
             key, value, f"write {{distribution: uniform, low: {first}, high: {second}}}"
         )
-    advice = f"write {{distribution: normal, mean: {first}, std: {second}}}"
-    if root := re.fullmatch(r"(1)|([\w.]+) *(?:\^|\*\*) *2", second):
-        advice = f"write {{distribution: normal, mean: {first}, std: {root[1] or root[2]}}}"
-    else:
+    # A second argument such as 1 or s^2 shows what the standard deviation is.
+    square = re.fullmatch(r"(1)|([\w.]+) *(?:\^|\*\*) *2", second)
+    std = (square[1] or square[2]) if square else second
+    advice = f"write {{distribution: normal, mean: {first}, std: {std}}}"
+    if not square:
         advice += f" if {second} is the standard deviation, or covariance: {second} if the variance"
     raise bad_value(key, value, advice)
 

@@ -1,12 +1,14 @@
-"""Reading the text of a user's file, and recognising the numbers and names in it.
+"""Reading the text of a user's file, recognising the numbers and names in it, and hashing it.
 
 Configs, data files and formulas share these functions. Text that was pasted from a paper or saved
 by a spreadsheet has typographic minus signs and spaces, which count as the ordinary ones.
 """
 
+import hashlib
 import json
 import re
 from pathlib import Path
+from typing import Any
 
 from mfg_tf.base.errors import InputError
 
@@ -56,6 +58,11 @@ def read_text(path: Path) -> str:
     return text
 
 
+def sha256(data: bytes) -> str:
+    """The SHA-256 of `data`, in hexadecimal."""
+    return hashlib.sha256(data).hexdigest()
+
+
 def without_typography(text: str) -> str:
     """Makes typographic minus signs and spaces ordinary, and removes invisible characters."""
     for typographic, ordinary in _TYPOGRAPHY.items():
@@ -97,6 +104,11 @@ def as_product(number: str) -> tuple[str, str] | None:
     factor, letter, sign, term, digit = match.groups("")
     product = f"{factor} * {letter}{digit}"
     return letter + digit, f"{product} {sign} {term}" if sign else product
+
+
+def counts_from(start: int, labels: list[Any]) -> bool:
+    """Whether the `labels`, as text, are the whole numbers from `start` upwards."""
+    return all(str(label) == str(number) for number, label in enumerate(labels, start))
 
 
 def is_name(text: str) -> bool:

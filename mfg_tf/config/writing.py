@@ -3,7 +3,6 @@
 The fingerprint is what a run folder compares to decide whether a config asks for the same run.
 """
 
-import hashlib
 import io
 import re
 import tempfile
@@ -19,6 +18,7 @@ from mfg_tf.config.games import DECLARATIONS
 from mfg_tf.config.references import Start
 from mfg_tf.config.schema import ADJUSTABLE, Config
 from mfg_tf.config.sections import flatten, given
+from mfg_tf.config.text import sha256
 
 NETWORK_FILE = "inputs/network.keras"
 _LONGEST_INLINE = 400
@@ -73,7 +73,7 @@ def config_files(
                 stored["python"] = value["python"].name
             return stored
         if isinstance(value, UserFunction):
-            files.update({name: file.read_bytes() for name, file in value.source_files().items()})
+            files.update(value.sources())
             return {"python": value.name}
         if isinstance(value, Start):
             files.update({f"{Start.FOLDER}/{name}": data for name, data in value.files.items()})
@@ -111,7 +111,7 @@ def fingerprint(config: Config) -> dict[str, Any]:
     def as_json(value: Any) -> Any:
         array = _large_array(value)
         if array is not None:
-            return f"array {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}"
+            return f"array {array.shape} {sha256(array.tobytes())[:16]}"
         if isinstance(value, list | np.ndarray):
             return [as_json(entry) for entry in value]
         if isinstance(value, dict):

@@ -15,7 +15,6 @@ import ast
 import contextlib
 import datetime
 import dis
-import hashlib
 import inspect
 import json
 import linecache
@@ -28,7 +27,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum
 from functools import cache, cached_property, partial
 from numbers import Number
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from time import struct_time
 from typing import Any
 
@@ -37,8 +36,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import Undefined
 from mfg_tf.config.functions import UserFunction, is_library
-from mfg_tf.config.schema import Config
-from mfg_tf.config.sections import flatten, given
+from mfg_tf.config.text import sha256
 from mfg_tf.model.game import Model
 from mfg_tf.model.python_terms import PythonTerm
 
@@ -80,16 +78,10 @@ _WRAPPERS = {
 """The attributes in which each of Python's wrappers holds a function and its arguments."""
 
 
-def functions_of(config: Config) -> dict[str, UserFunction]:
-    """The Python functions that `config` names, wherever they stand, by their dotted keys."""
-    entries = flatten(given(config))
-    return {key: value for key, value in entries.items() if isinstance(value, UserFunction)}
-
-
 def probe_times(times: Array) -> list[float]:
     """Picks the times at which to probe, evenly from among the `times` of a grid."""
     steps = np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
-    return [float(time) for time in times[steps]]
+    return times[steps].tolist()
 
 
 def probes(model: Model, times: Sequence[float], box_steps: int) -> list[float | None]:
@@ -405,12 +397,12 @@ def _is_installed_name(module_name: str | None) -> bool:
     return package != "__main__" and file is not None and is_library(file)
 
 
-def source_digest(file: Path) -> str:
-    """The digest of a Python file, apart from its comments and its layout. It runs nothing."""
+def source_digest(source: bytes) -> str:
+    """The digest of a module's source, apart from its comments and its layout. It runs nothing."""
     try:
-        return text_digest(ast.unparse(ast.parse(file.read_bytes())))
+        return text_digest(ast.unparse(ast.parse(source)))
     except (SyntaxError, ValueError):
-        return text_digest(repr(file.read_bytes()))
+        return text_digest(repr(source))
 
 
 def _rounded_digest(array: Any) -> str:
@@ -426,9 +418,9 @@ def array_digest(array: Any) -> str:
     """The dtype and shape of an array, with a digest of its entries."""
     array = np.asarray(array)
     data = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
-    return f"{array.dtype} {array.shape} {hashlib.sha256(data).hexdigest()[:16]}"
+    return f"{array.dtype} {array.shape} {sha256(data)[:16]}"
 
 
 def text_digest(text: str) -> str:
     """The first 16 hexadecimal digits of the SHA-256 of `text`."""
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+    return sha256(text.encode(errors="replace"))[:16]

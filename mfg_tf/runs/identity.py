@@ -24,7 +24,7 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.base.cautions import as_saved, caution
 from mfg_tf.base.errors import InputError
 from mfg_tf.config.choices import method_of
-from mfg_tf.config.functions import UserFunction
+from mfg_tf.config.functions import UserFunction, functions_of
 from mfg_tf.config.references import start_folder
 from mfg_tf.config.schema import Config
 from mfg_tf.config.sections import flatten, given
@@ -41,7 +41,6 @@ from mfg_tf.runs.fingerprints import (
     describe,
     differences,
     differing_scalars,
-    functions_of,
     opaque_parts,
     probe_times,
     probes,
@@ -54,6 +53,9 @@ from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.upgrade import upgrade_function_entries
 from mfg_tf.storage.files import DAMAGE
 
+Entries = dict[str, Any]
+"""JSON values by name: some entries of a manifest, or a config that is flattened to dotted keys."""
+
 _PROBED_STEPS = 32
 """A game with no time steps of its own is probed on this many. If it never ends, each lasts 1."""
 _SECONDS_BETWEEN_IMPORTS = 1.1
@@ -62,7 +64,7 @@ _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
 """The keys of a Keras config that may differ between two builds of one architecture."""
 
 
-def identity(request: Config, model: Model, box: Box | None = None) -> dict[str, Any]:
+def identity(request: Config, model: Model, box: Box | None = None) -> Entries:
     """Returns the entries of the manifest that `check_same_run` will compare.
 
     If the game's costs come from a black box, the trajectories that probing asks of it are added
@@ -75,9 +77,7 @@ def identity(request: Config, model: Model, box: Box | None = None) -> dict[str,
     return entries | _function_entries(request, _as_solved(request, model), times)
 
 
-def check_same_run(
-    request: Config, model: Model, folder: RunFolder, manifest: dict[str, Any]
-) -> dict[str, Any]:
+def check_same_run(request: Config, model: Model, folder: RunFolder, manifest: Entries) -> Entries:
     """Raises `InputError` if the `request` is for another run than the one in the `folder`.
 
     It accepts the config that began the run, the resolved config that the folder keeps, and any
@@ -85,7 +85,7 @@ def check_same_run(
     functions that it lacks.
     """
     _check_same_keys(request, folder, manifest["request"])
-    functions = _check_functions(request, _as_solved(request, model), folder, manifest)
+    functions = _check_functions(request, model, folder, manifest)
     _check_network(request, folder)
     saved_start, requested_start = manifest["start"], _start_digest(request)
     if saved_start and requested_start and saved_start != requested_start:
@@ -101,9 +101,7 @@ def check_saved_functions(config: Config, model: Model, folder: RunFolder) -> No
 
     An edit elsewhere in a function's module is allowed here, since nothing more is to be solved.
     """
-    model = _as_solved(config, model)
-    then = upgrade_function_entries(folder.manifest() or {}, config, model, folder.path)
-    now = _function_entries(config, model, then["probe_times"])
+    then, now = _entries_then_and_now(config, model, folder, folder.manifest() or {})
     if change := _changed_values(then, now) or _changed_description(config, then, now):
         raise InputError(
             f"{folder.path} was solved for a different game: {change}; undo the change, or train "
@@ -111,7 +109,7 @@ def check_saved_functions(config: Config, model: Model, folder: RunFolder) -> No
         )
 
 
-def _check_same_keys(request: Config, folder: RunFolder, original: dict[str, Any]) -> None:
+def _check_same_keys(request: Config, folder: RunFolder, original: Entries) -> None:
     """Raises `InputError` for a key in which the `request` differs from the run in the `folder`.
 
     `original` is the flattened config that began the run. Each requested key must have its original
@@ -131,7 +129,7 @@ def _check_same_keys(request: Config, folder: RunFolder, original: dict[str, Any
             )
 
 
-def _resolved_keys(request: Config, folder: RunFolder) -> dict[str, Any]:
+def _resolved_keys(request: Config, folder: RunFolder) -> Entries:
     """The flattened config that the folder keeps, with the defaults that a request may spell out.
 
     `time_steps` is not among those, since leaving it out asks for continuous time.
@@ -179,7 +177,7 @@ def _time_grid(config: Config, model: Model) -> Array:
     return np.linspace(0, end, steps + 1)
 
 
-def _function_entries(config: Config, model: Model, times: Sequence[float]) -> dict[str, Any]:
+def _function_entries(config: Config, model: Model, times: Sequence[float]) -> Entries:
     """The entries of the manifest by which the game's Python functions are recognised later."""
     functions = functions_of(config)
     # Describing each function before and after it is called reveals its counters and caches.
@@ -190,9 +188,9 @@ def _function_entries(config: Config, model: Model, times: Sequence[float]) -> d
         for key, function in functions.items()
     }
     sources = {
-        name: source_digest(file)
+        name: source_digest(source)
         for function in functions.values()
-        for name, file in function.source_files().items()
+        for name, source in function.sources().items()
     }
     return {
         "probe_times": times,
@@ -203,15 +201,23 @@ def _function_entries(config: Config, model: Model, times: Sequence[float]) -> d
     }
 
 
+def _entries_then_and_now(
+    config: Config, model: Model, folder: RunFolder, manifest: Entries
+) -> tuple[Entries, Entries]:
+    """The `_function_entries` that the `manifest` saved, and the present ones at the same times."""
+    model = _as_solved(config, model)
+    then = upgrade_function_entries(manifest, config, model, folder.path)
+    return then, _function_entries(config, model, then["probe_times"])
+
+
 def _check_functions(
-    request: Config, model: Model, folder: RunFolder, manifest: dict[str, Any]
-) -> dict[str, Any]:
+    request: Config, model: Model, folder: RunFolder, manifest: Entries
+) -> Entries:
     """Refuses to reuse the run if a function has changed, and returns `_function_entries`.
 
     It warns if some part of a function cannot be compared with what the `manifest` recorded.
     """
-    then = upgrade_function_entries(manifest, request, model, folder.path)
-    now = _function_entries(request, model, then["probe_times"])
+    then, now = _entries_then_and_now(request, model, folder, manifest)
     change = (
         _changed_values(then, now)
         or _changed_source(then, now)
@@ -236,14 +242,14 @@ def _check_functions(
     return now
 
 
-def _changed_values(then: dict[str, Any], now: dict[str, Any]) -> str | None:
+def _changed_values(then: Entries, now: Entries) -> str | None:
     """Says so if the probes differ between two results of `_function_entries`."""
     if probes_agree(now["probes"], then["probes"]):
         return None
     return "a Python function of this one now gives other values"
 
 
-def _changed_source(then: dict[str, Any], now: dict[str, Any]) -> str | None:
+def _changed_source(then: Entries, now: Entries) -> str | None:
     """Names a module beside the config whose source has changed, if there is one."""
     for name, digest in now["sources"].items():
         if then["sources"].get(name, digest) != digest:
@@ -251,7 +257,7 @@ def _changed_source(then: dict[str, Any], now: dict[str, Any]) -> str | None:
     return None
 
 
-def _changed_description(config: Config, then: dict[str, Any], now: dict[str, Any]) -> str | None:
+def _changed_description(config: Config, then: Entries, now: Entries) -> str | None:
     """Names a function whose code has changed, or a changed value that it uses, if there is one.
 
     Another version of Python may describe the same function in another way, so a difference then
@@ -261,9 +267,7 @@ def _changed_description(config: Config, then: dict[str, Any], now: dict[str, An
         return None
     for key, function in functions_of(config).items():
         routes = list(differences(then["functions"].get(key), now["functions"][key]))
-        is_same_code = (
-            bool(routes and function.source_files()) and now["sources"] == then["sources"]
-        )
+        is_same_code = bool(routes and function.sources()) and now["sources"] == then["sources"]
         if is_same_code:
             sources = tuple(now["sources"].items())
             varying = _varying_between_imports(function.name, function.folder, sources)

@@ -13,7 +13,6 @@ directly is not seen.
 """
 
 import contextlib
-import hashlib
 import os
 import re
 import sys
@@ -26,13 +25,13 @@ from typing import Any
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError
 from mfg_tf.cluster.points import Snapshot
-from mfg_tf.config.functions import is_library, local_modules
+from mfg_tf.config.functions import functions_of, is_library
 from mfg_tf.config.reading import read_saved_config
 from mfg_tf.config.references import starting_from_copies
 from mfg_tf.config.schema import Config, validated
 from mfg_tf.config.sections import given
+from mfg_tf.config.text import sha256
 from mfg_tf.config.writing import config_files
-from mfg_tf.runs.fingerprints import functions_of
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.storage.files import OutputFolder, sha256_of
 
@@ -79,8 +78,7 @@ class Copies:
         modules: dict[Path, dict[str, bytes]] = {}
         for function in functions_of(config).values():
             if function.folder:
-                sources = local_modules(function.folder, function.module_name)
-                modules.setdefault(function.folder, {}).update(_read(function.folder, sources))
+                modules.setdefault(function.folder, {}).update(function.sources())
         start = _files_of_run(Path(config.start_from)) if config.start_from else {}
         for contents in (*modules.values(), start):
             folder = _folder_name(contents)
@@ -88,7 +86,7 @@ class Copies:
         return cls(files, config_name, _folder_name(start) if start else None, modules)
 
     def digests(self) -> dict[str, str]:
-        return {name: _digest(data) for name, data in self.files.items()}
+        return {name: sha256(data) for name, data in self.files.items()}
 
     def module_files(self) -> set[Path]:
         """The originals of the modules that are copied."""
@@ -108,38 +106,37 @@ def describe(
     workdir: Path,
     warnings: list[str],
     dependencies: "Dependencies",
-    copied_modules: set[Path],
 ) -> Snapshot:
     """Builds the `Snapshot` that tells a worker where the copies are, and which files to watch.
 
     `dependencies` has the modules and data files that the user's functions used while the sweep was
-    checked. Those without a copy are watched for changes instead.
-
-    `copied_modules` are the modules copied for this config and for all earlier ones. The earlier
-    ones matter because `dependencies` accumulates over the whole grid, so they would otherwise look
-    like uncopied modules that this config needs.
+    checked. Any of those files that has no copy is watched for changes instead. The modules in
+    `copies` are added to `dependencies.copied_modules`.
     """
+    dependencies.copied_modules |= copies.module_files()
     functions = functions_of(config)
-    module_copies = {}
+    copy_names: dict[Path | None, str] = {}
     watched = {}
     if functions:
-        uncopied = dependencies.module_files() - copied_modules
+        uncopied = dependencies.module_files() - dependencies.copied_modules
         watched = dependencies.data_digests()
         for file in uncopied:
             if digest := file_digest(file):
                 watched[str(file)] = digest
         for folder, sources in copies.modules.items():
             if _can_be_moved(folder, sources, uncopied):
-                module_copies[str(folder)] = _folder_name(sources)
+                copy_names[folder] = _folder_name(sources)
             else:
-                watched |= {str(folder / name): _digest(data) for name, data in sources.items()}
+                watched |= {str(folder / name): sha256(data) for name, data in sources.items()}
     return Snapshot(
         folder=str(workdir / SNAPSHOTS),
         digests=copies.digests(),
         config_name=copies.config_name,
         start_name=copies.start_name,
-        function_folders={key: str(function.folder) for key, function in functions.items()},
-        module_copies=module_copies,
+        function_folders={
+            key: copy_names.get(function.folder, str(function.folder))
+            for key, function in functions.items()
+        },
         search_path=[os.path.abspath(entry) for entry in sys.path] if functions else [],
         watched=watched,
         warnings=warnings,
@@ -180,13 +177,12 @@ def read_snapshot(snapshot: Snapshot, seed: int) -> Iterator[Config]:
 
 def _import_functions(config: Config, snapshot: Snapshot, folder: Path) -> None:
     """Imports each function from its copy, or if it has none, from where the sweep found it."""
-    copies = {original: str(folder / name) for original, name in snapshot.module_copies.items()}
     worker_path = sys.path.copy()
     sys.path += snapshot.search_path
     try:
         for key, function in functions_of(config).items():
-            original = snapshot.function_folders[key]
-            function.folder = Path(copies.get(original, original))
+            # If the entry is the full path of the original, the join gives just that path.
+            function.folder = folder / snapshot.function_folders[key]
             function.load()
     finally:
         sys.path[:] = worker_path
@@ -214,27 +210,20 @@ def _files_of_run(path: Path) -> dict[str, bytes]:
         return {}  # Checking the config will refuse it.
     files = [run.manifest_file, run.config_file, *(path / "inputs").rglob("*")]
     files += [run.feedback_file, run.history_file] if run.results() else run.checkpoint_files()
-    return _read(path, [file for file in files if file.is_file()])
-
-
-def _read(folder: Path, files: list[Path]) -> dict[str, bytes]:
-    """The contents of `files`, by their paths relative to `folder`."""
-    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
+    return {
+        file.relative_to(path).as_posix(): file.read_bytes() for file in files if file.is_file()
+    }
 
 
 def _content_name(name: str, data: bytes) -> str:
     """Names a copy by the digest of its `data`, with the suffix of its usual `name`."""
-    return _digest(data)[:20] + PurePosixPath(name).suffix
+    return sha256(data)[:20] + PurePosixPath(name).suffix
 
 
 def _folder_name(contents: Mapping[str, bytes]) -> str:
     """Names a folder of copies by the digest of all its files' names and contents."""
-    listing = sorted((name, _digest(data)) for name, data in contents.items())
-    return _digest(ascii(listing).encode())[:20]
+    listing = sorted((name, sha256(data)) for name, data in contents.items())
+    return sha256(ascii(listing).encode())[:20]
 
 
 def file_digest(file: str | Path) -> str | None:
@@ -253,6 +242,9 @@ class Dependencies:
     """
 
     def __init__(self) -> None:
+        self.copied_modules: set[Path] = set()
+        """The modules that have been copied for any config of the sweep so far. A module stays
+        imported after its config is checked, so a later config would otherwise seem to need it."""
         self._earlier_modules = set(sys.modules)
         self._digests: dict[str, str | None] = {}
         self._written: set[str] = set()

@@ -4,7 +4,6 @@ It also reads each run's outcome afterwards. `mfg_tf.cluster` carries the runs o
 """
 
 import contextlib
-import hashlib
 import itertools
 import json
 import math
@@ -17,20 +16,15 @@ from mfg_tf.base.errors import InputError
 from mfg_tf.cluster.points import LOG, Point
 from mfg_tf.cluster.workers import log_folder
 from mfg_tf.config import limits
+from mfg_tf.config.functions import functions_of
 from mfg_tf.config.reading import parse_overrides
 from mfg_tf.config.schema import Config
+from mfg_tf.config.text import sha256
 from mfg_tf.learning.planning.parts import Hardware
 from mfg_tf.lowering.games import lower
-from mfg_tf.runs.fingerprints import functions_of
 from mfg_tf.runs.folder import RunFolder
 from mfg_tf.runs.job import match_job
-from mfg_tf.runs.snapshots import (
-    Copies,
-    Dependencies,
-    describe,
-    snapshot_folder,
-    with_seed,
-)
+from mfg_tf.runs.snapshots import Copies, Dependencies, describe, snapshot_folder, with_seed
 from mfg_tf.runs.upgrade import read_request
 
 
@@ -50,70 +44,62 @@ def make_points(
     count = math.prod(map(len, grid.values())) * len(seeds)
     if count > limits.SWEEP_RUNS:
         raise InputError(f"the sweep has {count:,} runs, over the limit of {limits.SWEEP_RUNS:,}")
-    checker = _Checker(config, settings, seeds, workdir, Hardware(max(gpus, 1), gpus > 0))
+    hardware = Hardware(replicas=max(gpus, 1), has_gpus=gpus > 0)
+    dependencies = Dependencies()
     points = []
     for combination in itertools.product(*grid.values()):
         values = dict(zip(grid, combination, strict=True))
         try:
-            points += checker.points_at(values)
+            points += _points_at(values, config, settings, seeds, workdir, hardware, dependencies)
         except InputError as error:
             place = ", ".join(_as_settings(values)) or "the only point"
             raise InputError(f"at {place}: {error}") from error
     return points
 
 
-class _Checker:
-    """Checks the points of a grid in turn, and keeps track of what their functions depend on."""
+def _points_at(
+    values: dict[str, Any],
+    config: str,
+    settings: list[str],
+    seeds: list[int],
+    workdir: Path,
+    hardware: Hardware,
+    dependencies: Dependencies,
+) -> list[Point]:
+    """Checks the point of the grid with these `values`, and returns a run for each seed.
 
-    def __init__(
-        self, config: str, settings: list[str], seeds: list[int], workdir: Path, hardware: Hardware
-    ) -> None:
-        self.config = config
-        self.settings = settings
-        self.seeds = seeds
-        self.workdir = workdir
-        self.hardware = hardware
-        self.dependencies = Dependencies()
-        self.copied_modules: set[Path] = set()
+    The config is read only once, so that all the seeds solve the same game.
+    """
+    warnings: list[str] = []
+    with cautions_to(warnings.append):
+        request = _read(config, settings, values)
+    copies = Copies.of(request)
+    snapshot_folder(workdir).check(copies.files, set_aside=True)
 
-    def points_at(self, values: dict[str, Any]) -> list[Point]:
-        """Checks the point of the grid with these `values`, and returns a run for each seed.
-
-        The config is read only once, so that all the seeds solve the same game.
-        """
-        warnings: list[str] = []
+    runs = []
+    with dependencies if functions_of(request) else contextlib.nullcontext():
         with cautions_to(warnings.append):
-            request = _read(self.config, self.settings, values)
-        copies = Copies.of(request)
-        self.copied_modules |= copies.module_files()
-        snapshot_folder(self.workdir).check(copies.files, set_aside=True)
-
-        runs = []
-        with self.dependencies if functions_of(request) else contextlib.nullcontext():
-            with cautions_to(warnings.append):
-                # This is called for its warnings. The copy of the config does not keep the
-                # spellings that cause some of them, so a worker could not find those itself.
-                lower(request)
-            for warning in warnings:
-                caution(warning)
-            for seed in self.seeds:
-                folder = self.workdir / _folder_name(values) / f"seed={seed}"
-                job = match_job(with_seed(request, seed), RunFolder(folder), self.hardware)
-                is_finished = job.is_finished
-                if not is_finished:
-                    log_folder(folder).check([LOG])
-                memory = self.hardware.replicas * job.plan.memory_gb(
-                    self.hardware.replicas, job.config.model.widenings
-                )
-                runs.append((seed, folder, is_finished, memory))
-        snapshot = describe(
-            request, copies, self.workdir, warnings, self.dependencies, self.copied_modules
-        )
-        calls_python = bool(job.plan.model.python_terms or job.plan.model.box)
-        return [
-            Point(values, seed, folder, snapshot, is_finished, calls_python, memory)
-            for seed, folder, is_finished, memory in runs
-        ]
+            # This is called for its warnings. The copy of the config does not keep the
+            # spellings that cause some of them, so a worker could not find those itself.
+            lower(request)
+        for warning in warnings:
+            caution(warning)
+        for seed in seeds:
+            folder = workdir / _folder_name(values) / f"seed={seed}"
+            job = match_job(with_seed(request, seed), RunFolder(folder), hardware)
+            is_finished = job.is_finished
+            if not is_finished:
+                log_folder(folder).check([LOG])
+            memory = hardware.replicas * job.plan.memory_gb(
+                hardware.replicas, job.config.model.widenings
+            )
+            runs.append((seed, folder, is_finished, memory))
+    snapshot = describe(request, copies, workdir, warnings, dependencies)
+    calls_python = bool(job.plan.model.python_terms or job.plan.model.box)
+    return [
+        Point(values, seed, folder, snapshot, is_finished, calls_python, memory)
+        for seed, folder, is_finished, memory in runs
+    ]
 
 
 def write_snapshots(config: str, settings: list[str], points: list[Point], workdir: Path) -> None:
@@ -152,7 +138,7 @@ def _folder_name(values: dict[str, Any]) -> str:
     """
     text = ",".join(sorted(_as_settings(values))).replace('"', "") or "base"
     safe = re.sub(r"[^a-z0-9_.,=+-]+", "_", text)[:100]
-    return safe if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    return safe if safe == text else f"{safe}-{sha256(text.encode())[:8]}"
 
 
 def outcome_of(point: Point) -> dict[str, Any]:

@@ -30,6 +30,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
 from mfg_tf.config.choices import request_digest
+from mfg_tf.config.functions import functions_of
 from mfg_tf.config.reading import Source, read_config
 from mfg_tf.config.schema import Adam, Choices, Config, ModelSection, validated
 from mfg_tf.config.sections import Section
@@ -40,7 +41,6 @@ from mfg_tf.language.formulas import COMMON_NOISE
 from mfg_tf.model.game import Model
 from mfg_tf.runs.fingerprints import (
     fixed_pattern,
-    functions_of,
     probe_times,
     probes,
     probes_agree,
@@ -116,8 +116,8 @@ def upgrade_function_entries(
             name = function.local_file.relative_to(function.folder).as_posix()
             copy = folder / name
             if copy.is_file() and not copy.samefile(function.local_file):
-                sources[name] = source_digest(copy)
-                if function.source_files().keys() == {name}:
+                sources[name] = source_digest(copy.read_bytes())
+                if function.sources().keys() == {name}:
                     descriptions[key] = None
     entries: dict[str, Any] = {"python": None, "functions": descriptions, "sources": sources}
     if not functions_of(config):

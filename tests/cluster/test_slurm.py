@@ -99,7 +99,7 @@ def submitted(tmp_path, program):
     def submit(runs=2, settings=(), at_once=3, gpus=0, workdir=tmp_path):
         points = [replace(point, seed=seed, memory_gb=seed + 1) for seed in range(runs)]
         options = slurm.sbatch_options(points, 60, 2, gpus, list(settings))
-        slurm.submit(points, [], workdir, options, at_once, lambda _: None)
+        slurm.submit(points, [], workdir, options, at_once)
         return [call.read_text() for call in sorted(calls.iterdir())]
 
     return submit

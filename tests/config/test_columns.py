@@ -8,7 +8,7 @@ import pytest
 
 import mfg_tf
 from mfg_tf import InputError
-from mfg_tf.config.data_files import DataFiles
+from mfg_tf.config.data_files import read_data_file
 from mfg_tf.config.reading import read_config
 from tests.support.files import parameter, workbook
 from tests.support.games import equations, linear
@@ -298,7 +298,7 @@ def test_an_ambiguous_table_is_refused_until_the_config_says(
 )  # fmt: skip
 def test_the_labels_of_a_table_come_with_its_numbers(tmp_path, text, index, columns):
     (tmp_path / "chain.csv").write_text(text)
-    table = DataFiles(tmp_path, {}).read({"file": "chain.csv"}, "game.regimes.probabilities")
+    table = read_data_file({"file": "chain.csv"}, "game.regimes.probabilities", tmp_path, {})
     assert (table.index.tolist(), table.columns.tolist()) == (index, columns)
     assert table.to_numpy().tolist() == [[0.6, 0.4], [0.1, 0.9]]
 
@@ -306,7 +306,7 @@ def test_the_labels_of_a_table_come_with_its_numbers(tmp_path, text, index, colu
 @pytest.mark.parametrize("text", ["b,a\n1.5,2\n", "name,g\nb,1.5\na,2\n"])
 def test_a_vector_has_the_labels_along_it(tmp_path, text):
     (tmp_path / "g.csv").write_text(text)
-    vector = DataFiles(tmp_path, {}).read({"file": "g.csv"}, "game.regimes.parameters.g")
+    vector = read_data_file({"file": "g.csv"}, "game.regimes.parameters.g", tmp_path, {})
     assert list(vector.items()) == [("b", 1.5), ("a", 2)]
 
 

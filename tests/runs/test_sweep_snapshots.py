@@ -211,7 +211,7 @@ def test_the_copy_of_a_config_is_the_same_run(name, tmp_path):
     original = read_config(name, {"seed": 3})
     copies = Copies.of(original)
     copies.write(tmp_path)
-    snapshot = describe(original, copies, tmp_path, [], Dependencies(), set())
+    snapshot = describe(original, copies, tmp_path, [], Dependencies())
     with read_snapshot(snapshot, 3) as copy:
         assert fingerprint(copy) == fingerprint(original)
 

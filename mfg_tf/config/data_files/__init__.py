@@ -15,7 +15,6 @@ import os
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -36,94 +35,89 @@ _WORKBOOKS = (".xlsx", ".xlsm")
 _UNSUPPORTED = (".xls", ".ods", ".xlsb", ".h5", ".hdf5", ".parquet", ".pkl", ".rds")
 
 
-@dataclass(frozen=True)
-class DataFiles:
-    """Reads the data files of one config."""
+def locate(name: object, folder: Path) -> Path:
+    """The path `name` in `folder` as typed, or else with another system's slashes and accents.
 
-    folder: Path
-    """The folder that their paths are relative to."""
-    game: Any
-    """The config's game, which need not be valid. Its formulas show how a table is used."""
+    Windows writes backslashes, and macOS may store a letter and its accent as two characters.
+    """
+    typed = os.path.expanduser(str(name).strip())
+    others = [unicodedata.normalize(form, typed.replace("\\", "/")) for form in ("NFC", "NFD")]
+    paths = [folder / spelling for spelling in (typed, *others)]
+    return next(filter(os.path.exists, paths), paths[0])
 
-    def locate(self, name: object) -> Path:
-        """The path `name` as typed, or else with the slashes and accents of another system.
 
-        Windows writes backslashes, and macOS may store a letter and its accent as two characters.
-        """
-        typed = os.path.expanduser(str(name).strip())
-        others = [unicodedata.normalize(form, typed.replace("\\", "/")) for form in ("NFC", "NFD")]
-        paths = [self.folder / spelling for spelling in (typed, *others)]
-        return next(filter(os.path.exists, paths), paths[0])
+def read_data_file(entry: Mapping[str, Any], key: str, folder: Path, game: Any) -> Any:
+    """Reads the file that `entry` names, which is the value of the dotted `key` in a config.
 
-    def read(self, entry: Mapping[str, Any], key: str) -> Any:
-        """Reads the file that `entry` names, which is the value of the dotted `key` in a config.
+    The file's path is relative to `folder`. `game` is the config's game, which need not be valid.
+    Its formulas show how a table is used, and so which misreadings would matter.
 
-        The result is a float or an array if the file has no labels. Otherwise it is a DataFrame,
-        or a Series for a vector, whose labels are the file's row names and headers as strings.
-        An axis without labels has a RangeIndex.
-        """
-        _check_entry(entry, key)
-        path = self.locate(entry["file"])
+    The result is a float or an array if the file has no labels. Otherwise it is a DataFrame,
+    or a Series for a vector, whose labels are the file's row names and headers as strings.
+    An axis without labels has a RangeIndex.
+    """
+    _check_entry(entry, key)
+    path = locate(entry["file"], folder)
+    try:
+        check_file(path, limits.TABLE_BYTES, "use a smaller matrix")
         try:
-            check_file(path, limits.TABLE_BYTES, "use a smaller matrix")
-            try:
-                values = self._read_any_format(path, entry, key)
-            except ValueError as error:
-                raise InputError(f"{path}: {error}") from None
-        except (InputError, OSError) as error:
-            raise InputError(f"{key}.file: {error}") from None
+            values = _read_any_format(path, entry, key, game)
+        except ValueError as error:
+            raise InputError(f"{path}: {error}") from None
+    except (InputError, OSError) as error:
+        raise InputError(f"{key}.file: {error}") from None
 
-        # Only NumPy's files can say that they hold a vector or a number. For the others, the shape
-        # of a parameter follows from `column`, or else from the number of rows and columns.
-        if ".parameters." in key and path.suffix.lower() not in (".npy", ".npz"):
-            if "column" not in entry:
-                values = values.squeeze()
-            elif not _is_list(entry["column"]):
-                values = values.squeeze(axis=1)
-        return values if values.ndim else float(values)
+    # Only NumPy's files can say that they hold a vector or a number. For the others, the shape
+    # of a parameter follows from `column`, or else from the number of rows and columns.
+    if ".parameters." in key and path.suffix.lower() not in (".npy", ".npz"):
+        if "column" not in entry:
+            values = values.squeeze()
+        elif not _is_list(entry["column"]):
+            values = values.squeeze(axis=1)
+    return values if values.ndim else float(values)
 
-    def _read_any_format(self, path: Path, entry: Mapping[str, Any], key: str) -> Any:
-        suffix = path.suffix.lower()
-        name = None if entry.get("name") is None else str(entry["name"])
-        if suffix in _UNSUPPORTED:
-            raise InputError(f"{suffix} files are not read; save it as .csv, .xlsx or .npy")
-        reader = reader_of(path)
-        if name is not None and suffix not in (".npz", ".mat", *_WORKBOOKS):
-            advice = "remove name" if reader else f"to read a column, write column: {name}"
-            raise InputError(f"it holds one array, with no name; {advice}")
-        if reader and "column" in entry:
-            raise InputError("it has no headers; remove column, and write A[:, 0] in a formula")
-        if reader:
-            return read_array(reader, path, name)
 
-        from mfg_tf.config.data_files.cells import Cells, cells_of_text
-        from mfg_tf.config.data_files.dates import check_times_and_values
-        from mfg_tf.config.data_files.tables import Layout, read_table
+def _read_any_format(path: Path, entry: Mapping[str, Any], key: str, game: Any) -> Any:
+    """Reads the file with the reader of its format, or else as a table of text."""
+    suffix = path.suffix.lower()
+    name = None if entry.get("name") is None else str(entry["name"])
+    if suffix in _UNSUPPORTED:
+        raise InputError(f"{suffix} files are not read; save it as .csv, .xlsx or .npy")
+    reader = reader_of(path)
+    if name is not None and suffix not in (".npz", ".mat", *_WORKBOOKS):
+        advice = "remove name" if reader else f"to read a column, write column: {name}"
+        raise InputError(f"it holds one array, with no name; {advice}")
+    if reader and "column" in entry:
+        raise InputError("it has no headers; remove column, and write A[:, 0] in a formula")
+    if reader:
+        return read_array(reader, path, name)
 
-        parameter = re.escape(key.rpartition(".")[2])
-        formulas = str(self.game)
-        layout = Layout(
-            key,
-            columns=[str(header) for header in _wanted_headers(entry)],
-            header=entry.get("header"),
-            index=entry.get("index"),
-            decimal=entry.get("decimal"),
-            subscripts=re.findall(
-                rf"(?<!\w){parameter} *\[([^,\]]*)(?:, *([-\d:]+) *\])?", formulas
-            ),
-        )
-        if suffix in _WORKBOOKS:
-            cells = Cells(text_of_sheet(path, name), "\t", is_sheet=True)
-        else:
-            cells = cells_of_text(path, layout.decimal)
-        table: Any = read_table(cells, layout)
-        if is_labelled(table) and not layout.columns:
-            # Find the two column numbers in each call such as interp(t, d[:, 0], d[:, 1]).
-            column = rf"{parameter} *\[ *: *, *(\d+) *\]"
-            for pair in re.findall(rf"interp\( *t\b[^,]*, *{column} *, *{column}", formulas):
-                if max(map(int, pair)) < table.shape[1]:
-                    check_times_and_values(*(str(table.columns[int(number)]) for number in pair))
-        return table
+    from mfg_tf.config.data_files.cells import Cells, cells_of_text
+    from mfg_tf.config.data_files.dates import check_times_and_values
+    from mfg_tf.config.data_files.tables import Layout, read_table
+
+    parameter = re.escape(key.rpartition(".")[2])
+    formulas = str(game)
+    layout = Layout(
+        key,
+        columns=[str(header) for header in _wanted_headers(entry)],
+        header=entry.get("header"),
+        index=entry.get("index"),
+        decimal=entry.get("decimal"),
+        subscripts=re.findall(rf"(?<!\w){parameter} *\[([^,\]]*)(?:, *([-\d:]+) *\])?", formulas),
+    )
+    if suffix in _WORKBOOKS:
+        cells = Cells(text_of_sheet(path, name), "\t", is_sheet=True)
+    else:
+        cells = cells_of_text(path, layout.decimal)
+    table: Any = read_table(cells, layout)
+    if is_labelled(table) and not layout.columns:
+        # Find the two column numbers in each call such as interp(t, d[:, 0], d[:, 1]).
+        column = rf"{parameter} *\[ *: *, *(\d+) *\]"
+        for pair in re.findall(rf"interp\( *t\b[^,]*, *{column} *, *{column}", formulas):
+            if max(map(int, pair)) < table.shape[1]:
+                check_times_and_values(*(str(table.columns[int(number)]) for number in pair))
+    return table
 
 
 def _is_list(value: Any) -> bool:

@@ -30,7 +30,7 @@ from mfg_tf.config.data_files.dates import (
     check_order,
     is_date,
 )
-from mfg_tf.config.text import as_number, plain
+from mfg_tf.config.text import as_number, counts_from, plain
 
 Kind = Literal["numbers", "dates", "words", "empty"]
 
@@ -117,7 +117,7 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
         # R puts its row names in quotes, and its numbers not.
         has_quoted_names = bool(re.match(r' *"\d+"[,; \t]+[^"]*\n', body.text))
         positions = _columns_of_numbers(header, width, frame, kinds, layout, has_quoted_names)
-    first = next((position for position, kind in enumerate(kinds) if kind != "empty"), 0)
+    first, _ = _filled_span(kinds)
     has_row_labels = first not in positions and (
         kinds[first] != "numbers" or not layout.columns or layout.index or not header[first]
     )
@@ -167,9 +167,7 @@ def _first_rows(cells: Cells) -> list[Row]:
 
 def _is_a_count(cells: list[str]) -> bool:
     """Whether the cells are 0, 1, 2, … or 1, 2, 3, …"""
-    return bool(cells) and any(
-        all(cell == str(number) for number, cell in enumerate(cells, start)) for start in (0, 1)
-    )
+    return bool(cells) and (counts_from(0, cells) or counts_from(1, cells))
 
 
 def _split_header(rows: list[Row], has_header: bool | None) -> tuple[list[list[str]], list[Row]]:
@@ -342,6 +340,12 @@ def _kind(texts: list[str]) -> Kind:
     return "words" if any(shapes) else "empty"
 
 
+def _filled_span(kinds: list[Kind]) -> tuple[int, int]:
+    """The position of the first column that is not empty, and the position after the last."""
+    filled = [position for position, kind in enumerate(kinds) if kind != "empty"]
+    return (filled[0], filled[-1] + 1) if filled else (0, 0)
+
+
 def _columns_of_numbers(
     header: list[str],
     width: int,
@@ -354,11 +358,9 @@ def _columns_of_numbers(
 
     `width` is the number of cells in the longest of the first rows of data.
     """
-    filled = [position for position, kind in enumerate(kinds) if kind != "empty"]
     if "numbers" not in kinds:
         raise ValueError("there are no numbers in it")
-    first = filled[0]
-    end = filled[-1] + 1
+    first, end = _filled_span(kinds)
     # Above rows of one cell, a longer header is a title with a comma in it.
     if len(header) > end and (end > first + 1 or width > end):
         raise ValueError(f"the column {header[end]!r} has no numbers; fill it in or delete it")
@@ -383,7 +385,7 @@ def _aligned_header(
     header: list[str], body: Cells, frame: pd.DataFrame, kinds: list[Kind], layout: Layout
 ) -> list[str]:
     """Lines the header up with the columns, and refuses a row whose cells may have shifted."""
-    end = max((position + 1 for position, kind in enumerate(kinds) if kind != "empty"), default=0)
+    _, end = _filled_span(kinds)
     has_spaces = body.delimiter == " "
     if end <= len(header) and not has_spaces:
         return header
