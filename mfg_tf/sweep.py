@@ -23,6 +23,11 @@ from mfg_tf.runs.sweeps import make_points, outcome_of, write_snapshots
 from mfg_tf.views.progress import TerminalDisplay
 from mfg_tf.views.sweep_results import check_writable, write_sweep_results
 
+_SLURM_JOBS = 256
+"""The number of runs at a time on Slurm, unless `--jobs` sets it."""
+_PIPED_WIDTH = 200
+"""The width of the table in a file or a pipe, where rich's default of 80 would wrap its cells."""
+
 _CONFIG = flags.DEFINE_string("config", None, "A YAML or JSON file, or a shipped config's name.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that holds the sweep's runs.")
 _GRID = flags.DEFINE_multi_string("grid", [], "KEY.PATH=[A, B] is one axis of the grid.")
@@ -56,13 +61,14 @@ def _checked_points(workdir: Path, gpus: int) -> list[Point]:
 def _run_on_slurm(points: list[Point], flags: list[str], workdir: Path, stop: StopRequest) -> None:
     """Submits the runs with these `flags` of `train`, and waits until they leave the queue."""
     options = slurm.sbatch_options(points, _MINUTES.value, _CPUS.value, _GPUS.value, _SBATCH.value)
-    slurm.submit(points, flags, workdir, options, _JOBS.value or 256)
+    slurm.submit(points, flags, workdir, options, _JOBS.value or _SLURM_JOBS)
     slurm.wait_for_slurm(workdir, stop)
 
 
 def _main() -> int:
     """Checks every run, solves those unfinished, and tabulates all. It returns 1 if any failed."""
     workdir = Path(required(_WORKDIR)).expanduser()
+    # A run is planned for `gpus` GPUs. It fails without a GPU only if the user asked for some.
     if _SLURM.value:
         gpus = required_gpus = slurm.gpus_per_run(slurm.parse_options(_SBATCH.value), _GPUS.value)
         slurm.check_slurm(workdir)
@@ -79,26 +85,27 @@ def _main() -> int:
         points = [] if slurm.may_have_jobs(workdir) else _checked_points(workdir, gpus)
         stack.enter_context(locked(workdir))
         stop = stack.enter_context(stop_requests())
+        # Another sweep may have submitted jobs, or seen them end, before the lock was taken.
         if slurm.may_have_jobs(workdir) or not points:
             print("waiting for the runs that are already on Slurm")
             slurm.wait_for_slurm(workdir, stop)
             points = _checked_points(workdir, gpus)
 
-        missing = [point for point in points if not point.is_finished]
-        if missing:
+        unfinished = [point for point in points if not point.is_finished]
+        if unfinished:  # Workers read copies of the inputs, so that later edits change no run.
             write_snapshots(required(_CONFIG), _SET.value, points, workdir)
-        print(f"{len(points)} run(s), of which {len(missing)} to do")
-        if missing and _SLURM.value:
-            _run_on_slurm(missing, train_flags, workdir, stop)
-        elif missing:
-            run_locally(missing, train_flags, shares, stop, print)
+        print(f"{len(points)} run(s), of which {len(unfinished)} to do")
+        if unfinished and _SLURM.value:
+            _run_on_slurm(unfinished, train_flags, workdir, stop)
+        elif unfinished:
+            run_locally(unfinished, train_flags, shares, stop, print)
         table, failures = write_sweep_results(
             points, [outcome_of(point) for point in points], workdir
         )
         if not failures and not slurm.may_have_jobs(workdir):  # A failed job may be requeued.
             remove_snapshots(workdir)
     console = Console()
-    console.width = console.width if console.is_terminal else 200
+    console.width = console.width if console.is_terminal else _PIPED_WIDTH
     console.print(table)
     print(f"wrote sweep.csv, runs.csv and sweep.png in {workdir}")
     print(f"to compare the runs: tensorboard --logdir={shlex.quote(str(workdir))}")

@@ -1,8 +1,10 @@
 """A process that solves one run of a sweep after another, on this machine or in a Slurm job.
 
-For each line of JSON that describes a run, it does what `train` does and answers with the exit
-status. TensorFlow is then imported once, and runs of one shape share their compiled programs.
-`mfg_tf/cluster/workers.py` is the other end.
+For each line of JSON on its standard input, it does what `mfg-tf train` does, and answers with the
+exit status. The line gives a run's folder, seed and flags, and its *snapshot*, which says where the
+sweep has copied the run's config and files. `mfg_tf/cluster/workers.py` sends these lines.
+
+Reusing the process imports TensorFlow only once, and lets runs share their compiled programs.
 """
 
 import contextlib
@@ -37,8 +39,8 @@ def _read_requests(
 def _solve(request: dict[str, Any]) -> int | str:
     """Solves one run as `train` would, with its output in `train.log`, and returns the exit status.
 
-    The imports are slow. They are made here so that `_read_requests` is already watching for a
-    killed sweep.
+    The imports are slow. They are made here, and not at the top of the file, so that
+    `_read_requests` is already watching for a killed sweep while they run.
     """
     from absl import flags
 
@@ -59,11 +61,12 @@ def _solve(request: dict[str, Any]) -> int | str:
         # This only waits for the folder to be free. `train` then takes the lock itself.
         with locked(folder, _SECONDS_TO_WAIT):
             pass
+        # `train.main` takes a function that reads the config. The stack keeps the snapshot in use.
         with contextlib.ExitStack() as stack:
             train.main(lambda: stack.enter_context(read_snapshot(snapshot, request["seed"])))
 
     sys.argv[1:] = [f"--workdir={folder}", *request["flags"]]
-    flags.FLAGS.unparse_flags()
+    flags.FLAGS.unparse_flags()  # This forgets the previous run's flags.
     try:
         run_command(train_snapshot)
     except SystemExit as end:
@@ -85,7 +88,7 @@ def _serve() -> None:
     """Answers requests until the sweep closes the input.
 
     The pipes to the sweep are moved to private descriptors, so that nothing that a run prints or
-    reads can disturb them.
+    reads can disturb them. Descriptors 0, 1 and 2 are standard input, output and error.
     """
     requests: queue.Queue[str | None] = queue.Queue()
     is_busy = threading.Event()

@@ -34,11 +34,14 @@ _FIRST_PORT = 20_000
 _PORTS_PER_JOB = 16
 _PORT_BLOCKS = 500
 """A job's number chooses its block of ports. So two jobs on one node have different blocks, unless
-their numbers differ by a multiple of this."""
+their numbers differ by a multiple of `_PORT_BLOCKS`."""
 
 
 class Devices:
     """The devices and workers that a value of `--devices` asks for.
+
+    `auto` is every visible GPU, and any workers in `TF_CONFIG`. `one` is a single device. `slurm`
+    is the tasks of the present job step. `cpu:N` is N logical devices on the CPU.
 
     A run is planned before TensorFlow is loaded, so only `join` and `strategy` import it.
     """
@@ -64,9 +67,13 @@ class Devices:
 
     @property
     def expected(self) -> Hardware:
-        """The hardware that `strategy` will have, provided that TensorFlow can use the GPUs."""
+        """The number of replicas that `strategy` will have, and whether they will be on GPUs.
+
+        This holds provided that TensorFlow can use the GPUs that CUDA shows.
+        """
         replicas_per_worker = 1 if self.choice == "one" else self.cpus or len(self.gpus) or 1
-        return Hardware((len(self._addresses) or 1) * replicas_per_worker, bool(self.gpus))
+        workers = len(self._addresses) or 1
+        return Hardware(workers * replicas_per_worker, has_gpus=bool(self.gpus))
 
     def join(self, stop: StopRequest, *, require_gpu: bool) -> Any:
         """Waits until every other worker has started, and then returns the `strategy`."""
@@ -148,7 +155,10 @@ def _addresses_and_rank(tf_config: dict[str, Any]) -> tuple[list[str], int | Non
 
 
 def hardware_of(strategy: Any) -> Hardware:
-    """The hardware that a run really has under `strategy`, which is None for a single device."""
+    """The number of replicas that a run really has, and whether they are on GPUs.
+
+    `strategy` is None for a single device.
+    """
     return Hardware(strategy.num_replicas_in_sync if strategy else 1, bool(_gpu_names(strategy)))
 
 
@@ -166,7 +176,7 @@ def name_devices(strategy: Any) -> str:
 
 
 def _gpu_names(strategy: Any) -> list[str]:
-    """The model of the GPU under each of this process's replicas. It is empty on a CPU."""
+    """The product name of the GPU of each of this process's replicas, or [] on a CPU."""
     names = [_device_name(gpu) for gpu in load_tensorflow().config.get_visible_devices("GPU")]
     if strategy is None or not names:
         return names[:1]
@@ -175,13 +185,14 @@ def _gpu_names(strategy: Any) -> list[str]:
 
 
 def _device_name(device: Any) -> str:
-    """The device's model, such as `NVIDIA L4`, or its type if TensorFlow knows no model."""
+    """The device's product name, such as `NVIDIA L4`, or its type if TensorFlow knows no name."""
     details = load_tensorflow().config.experimental.get_device_details(device)
     return str(details.get("device_name", device.device_type))
 
 
 @cache
 def _versions() -> dict[str, str]:
+    """The installed versions of Python and of the `_PACKAGES`."""
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         try:
@@ -229,7 +240,8 @@ class SlurmStep:
         # Slurm writes 2(x3),1 for three nodes with two tasks each, and then a node with one.
         groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", env["SLURM_STEP_TASKS_PER_NODE"])
         tasks = [int(count) for count, repeats in groups for _ in range(int(repeats or 1))]
-        # These are preferred to the global rank, which Slurm may deal to the nodes cyclically.
+        # The global rank, SLURM_PROCID, is only a fallback. Using it assumes that the ranks fill
+        # one node after another, and Slurm may instead deal them to the nodes cyclically.
         if "SLURM_NODEID" in env and "SLURM_LOCALID" in env:
             return cls(hosts, tasks, int(env["SLURM_NODEID"]), int(env["SLURM_LOCALID"]))
         places = [
@@ -251,9 +263,9 @@ class SlurmStep:
     def gpus_of_this_task(self) -> list[str]:
         """The GPUs that this task should use, named as in `CUDA_VISIBLE_DEVICES`.
 
-        If Slurm has bound GPUs to the task, it uses those. Otherwise, as with `--gres`, every task
-        on a node sees all of the job's GPUs, and they divide them equally. Two tasks on one GPU are
-        refused.
+        If Slurm has bound GPUs to the task, the task uses those. Otherwise, as with `--gres`, every
+        task on a node sees all of the job's GPUs there, and takes an equal share. Two tasks on one
+        GPU are refused.
         """
         visible = visible_gpus()
         tasks_on_node = self.tasks[self.node]
@@ -265,7 +277,7 @@ class SlurmStep:
                 "to the same GPU, and workers cannot share one; start one task a node, or one a "
                 "GPU, as with --ntasks-per-gpu=1"
             )
-        if _is_bound(len(visible)):
+        if _has_bound_gpus(len(visible)):
             return visible
         per_task, remainder = divmod(len(visible), tasks_on_node)
         if remainder:
@@ -311,9 +323,10 @@ def _are_bound_to_one_gpu(visible: int, tasks: int) -> bool:
     return visible < _gpus_on_node(visible) < visible * tasks
 
 
-def _is_bound(visible: int) -> bool:
+def _has_bound_gpus(visible: int) -> bool:
     """Whether Slurm has already chosen the GPUs of this task, which sees `visible` of them."""
-    if visible < _gpus_on_node(visible) or (visible == 1 and _tasks_per_gpu()):
+    sees_only_some = visible < _gpus_on_node(visible)
+    if sees_only_some or (visible == 1 and _tasks_per_gpu()):
         return True
     is_per_task = "SLURM_GPUS_PER_TASK" in os.environ or "per_task" in _binding()
     return is_per_task and "none" not in _binding()

@@ -1,7 +1,8 @@
 """The runs of a sweep, which is a grid search over the keys of a config.
 
 There is one run, or `Point`, for each combination of the grid's values and each seed. A worker is a
-process that solves such runs. It reads a `Snapshot`, which is a copy of the run's inputs.
+process that solves such runs. Before any run starts, the sweep copies the files that the runs read,
+so that a later edit by the user cannot change them. A `Snapshot` tells a worker where to find them.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from mfg_tf.base.errors import bad_value
 from mfg_tf.config.reading import parse_overrides
 
 LOG = "train.log"
+"""The file in a run's folder that gets all that the worker prints."""
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,16 @@ class Snapshot:
     """
 
     folder: str
-    """The folder of the copies. The names below are relative to it."""
+    """The folder that holds the copies. A copy's *name* is its path relative to this folder."""
     digests: dict[str, str]
     """The SHA-256 of each copied file, by its name."""
     config_name: str
+    """The name of the copy of the config."""
     start_name: str | None
-    """The name of the copy of the run in `start_from`, if there is one."""
+    """The name of the copy of an earlier run's folder, whose solution is this run's first guess.
+
+    The config asks for such a warm start with its key `start_from`. If it does not, this is None.
+    """
     function_folders: dict[str, str]
     """The folder to import each of the user's Python functions from, by the function's config key.
 
@@ -35,9 +41,12 @@ class Snapshot:
     folder if a copy would not work, as when a module finds a data file through `__file__`.
     """
     search_path: list[str]
-    """The sweep's `sys.path`, which the worker uses only to import those functions."""
+    """The sweep's `sys.path`, which the worker uses only to import the user's functions."""
     watched: dict[str, str]
-    """The SHA-256 of each file that the functions need and that has no copy, by its full path."""
+    """The SHA-256 of each file that the functions need and that has no copy, by its full path.
+
+    The worker refuses the run if any of these files has changed since the sweep checked it.
+    """
     warnings: list[str]
     """The warnings from reading the original config, which the worker repeats."""
 
@@ -51,13 +60,19 @@ class Point:
     folder: Path
     snapshot: Snapshot
     is_finished: bool
+    """Whether the run's folder already holds the finished run, so that no worker is needed."""
     calls_python: bool
     """Whether the run imports a user's module, whose state could affect a later run."""
     memory_gb: float
-    """The estimated memory of all the run's devices, once its network has grown to full width."""
+    """An estimate of the run's peak memory in gigabytes, summed over the devices that it uses.
+
+    A run that trains a neural network may double the network's width whenever training stalls, up
+    to `model.widenings` times. The estimate is for the widest network that the config allows.
+    """
 
     @property
     def log(self) -> Path:
+        """The path of the run's log file."""
         return self.folder / LOG
 
     def with_full_paths(self) -> "Point":
@@ -73,7 +88,9 @@ def parse_grid(settings: list[str]) -> dict[str, list[Any]]:
         ((key, values),) = parse_overrides([setting]).items()
         if not isinstance(values, list) or not values:
             raise bad_value(f"--grid {key}", values, f"list the values in brackets: '{key}=[1, 2]'")
-        if key in grid or key == "seed" or len(set(map(repr, values))) < len(values):
+        # A repeated value would give two runs one folder. Values may be lists, hence the `repr`.
+        has_repeated_value = len(set(map(repr, values))) < len(values)
+        if key in grid or key == "seed" or has_repeated_value:
             raise bad_value(
                 f"--grid {key}", values, "give each key and value once, and seeds in --seeds"
             )

@@ -17,11 +17,14 @@ from mfg_tf.base.errors import RunError
 from mfg_tf.cluster.signals import StopRequest
 
 PATIENCE_SECONDS = 600.0
-"""A longer wait allows for slower nodes, and wastes more of an allocation if a worker has died."""
+"""How long a worker waits for the others. A longer wait allows for slower nodes, and wastes more of
+an allocation if a worker has died."""
 _FIRST_REMINDER = 5.0
 """The seconds before the wait is first reported. It is also the timeout of a worker's greeting."""
 _POLL_SECONDS = 0.2
 _GO = b"go"
+"""The chief's message that all the workers have arrived."""
+_MOST_RANK_DIGITS = 16
 
 
 def bypass_proxy(addresses: list[str]) -> None:
@@ -37,9 +40,10 @@ def bypass_proxy(addresses: list[str]) -> None:
 
 
 def meet(addresses: list[str], rank: int, stop: StopRequest) -> None:
-    """Waits until the workers at all `addresses` have called this. This one is `addresses[rank]`.
+    """Waits until the workers at all `addresses` have called `meet`.
 
-    It says whom it is waiting for at doubling intervals, and gives up after `PATIENCE_SECONDS`.
+    The calling worker is at `addresses[rank]`. It says whom it is waiting for at doubling
+    intervals, and gives up after `PATIENCE_SECONDS`.
     """
     waits = _wait_for_chief(addresses[0], rank) if rank else _wait_for_workers(addresses)
     started = time.monotonic()
@@ -74,7 +78,7 @@ def _wait_for_workers(addresses: list[str]) -> Iterator[str]:
                 with contextlib.suppress(OSError):
                     connection = stack.enter_context(server.accept()[0])
                     connection.settimeout(_FIRST_REMINDER)
-                    missing.pop(connection.recv(16), None)
+                    missing.pop(connection.recv(_MOST_RANK_DIGITS), None)
                     connections.append(connection)
         # The port is closed by now, so no worker's TensorFlow can connect to it by mistake.
         for connection in connections:

@@ -28,8 +28,8 @@ def stop_requests(request: StopRequest | None = None) -> Iterator[StopRequest]:
     """Within this block, SIGINT, SIGTERM, SIGUSR1 and SIGUSR2 only set a `StopRequest`.
 
     A second Ctrl-C raises `KeyboardInterrupt` at once, and the run can then be continued from its
-    last checkpoint. Python lets only the main thread handle signals, so in any other this installs
-    nothing.
+    last checkpoint. Python lets only the main thread handle signals, so in any other thread no
+    handler is installed. The block yields `request`, or a new `StopRequest` if none is given.
     """
     stop = request or StopRequest()
 

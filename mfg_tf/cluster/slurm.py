@@ -2,7 +2,7 @@
 
 The submitit library writes and submits the batch script. As in submitit, the options of `sbatch`
 are named here with underscores in place of hyphens. The user's own options are checked, and they
-prevail over the sweep's requests for cores, GPUs and memory.
+prevail over the sweep's requests for cores, GPUs and memory. The *workdir* is the sweep's folder.
 
 The jobs outlive the command that submitted them. Their numbers are kept in the workdir, so that a
 rerun waits for them. A job that is pre-empted or reaches its time limit saves its run and is
@@ -50,13 +50,14 @@ _UNSAFE_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
 """Unicode's control characters, undecodable bytes, and line and paragraph separators."""
 
 _REQUEUES = 100
-"""A run may reach its time limit this many times. The bound ends one that makes no progress."""
+"""A run may reach its time limit this many times. The bound ends a run that makes no progress."""
 _SECONDS_TO_SAVE = 90
 """Slurm warns a job this long before its limit. More is safer for saving, and wastes more time."""
 _DEFAULT_ARRAY_SIZE = 1001
 """Slurm's default `MaxArraySize`, which is assumed if the cluster does not report its own."""
 _MEMORY_MARGIN = 1.5
-"""A job asks for this many times its estimate. Too little kills it, and more delays its start."""
+"""A job asks for this many times its estimated memory. Slurm kills a job that asks for too little,
+and starts one that asks for more later."""
 _CUDA_GIGABYTES = 4
 """The further memory on the host that a job with a GPU needs for CUDA's libraries."""
 _USER_SETTINGS = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SBATCH_")
@@ -82,6 +83,9 @@ _RECOGNISERS = {
     _ARRAYS: lambda file: bool(re.fullmatch(rb"\d+( \d+)*", file.read_bytes())),
     _CLUSTERS: lambda file: bool(re.fullmatch(rb"(--clusters=\S+)?", file.read_bytes())),
 }
+"""Tests that tell those two files by their contents from a user's files of the same names."""
+_POLL_SECONDS = 0.2
+"""The pause between two looks at a worker, or at the request to stop."""
 
 
 class SlurmRun:
@@ -99,12 +103,13 @@ class SlurmRun:
         signal.signal(signal.SIGTERM, lambda *_: worker.send_signal(signal.SIGTERM))
         status = worker.poll()
         while status is None:
-            time.sleep(0.2)
+            time.sleep(_POLL_SECONDS)
             status = worker.poll()
         self.worker = None
         worker.close()
         if status < 0 or status > 128:
-            # A signal ended the run. Wait, in case Slurm is ending this job and will requeue it.
+            # Signal N ended the run, whose status is −N, or 128 + N if it saved itself first. Wait,
+            # in case Slurm is ending this job and will requeue it.
             time.sleep(_SECONDS_TO_SAVE)
         if status:
             raise RunError(f"the run ended with exit status {status}; see {point.log}")
@@ -116,9 +121,10 @@ class SlurmRun:
         """
         if self.worker:
             self.worker.send_signal(signal.SIGUSR1)
+            # The other half of the time is left for submitit to requeue the job.
             deadline = time.monotonic() + _SECONDS_TO_SAVE / 2
             while self.worker.poll() is None and time.monotonic() < deadline:
-                time.sleep(0.2)
+                time.sleep(_POLL_SECONDS)
         return submitit.helpers.DelayedSubmission(SlurmRun(), point, flags)
 
 
@@ -153,18 +159,18 @@ def submit(
     """Submits the `points` in as few arrays as the cluster's limit on their size allows.
 
     Slurm limits the running jobs only within an array. So to keep to `at_once` runs at a time,
-    later arrays are made to wait for earlier ones.
+    later arrays are made to wait for earlier ones. `flags` are passed on to `mfg-tf train`.
     """
     folder = _folder_for_logs(workdir)
     cluster_flags = _cluster_flags(options)
-    size = _largest_array(cluster_flags)
+    array_size = _largest_array(cluster_flags)
     _records(workdir).write(_CLUSTERS, "".join(cluster_flags).encode())
     if folder != workdir / "slurm":
         print(f"Slurm's own logs are in {folder}, since it reads % and \\ in a path as a pattern")
     arrays: list[str] = []
-    arrays_at_once = max(at_once // size, 1)
+    arrays_at_once = max(at_once // array_size, 1)
     cpus = options.get("cpus_per_task")
-    for first in range(0, len(points), size):
+    for first in range(0, len(points), array_size):
         parameters = dict(options)
         if len(arrays) >= arrays_at_once:
             parameters["dependency"] = f"afterany:{arrays[-arrays_at_once]}"
@@ -172,7 +178,8 @@ def submit(
             folder=folder, max_num_timeout=_REQUEUES, python=shlex.join(PYTHON)
         )
         executor.update_parameters(
-            # This takes only minutes. A user's own time reaches sbatch among the `parameters`.
+            # submitit's `time` must be a number of minutes. A user's own limit, such as 2:00:00,
+            # reaches sbatch among the `parameters` instead.
             time=options["time"] if isinstance(options["time"], int) else 0,
             signal_delay_s=_SECONDS_TO_SAVE,
             array_parallelism=at_once,
@@ -184,7 +191,7 @@ def submit(
             with _environment_for(options), executor.batch():
                 jobs = [
                     executor.submit(SlurmRun(), point.with_full_paths(), flags)
-                    for point in points[first : first + size]
+                    for point in points[first : first + array_size]
                 ]
         except submitit.core.utils.FailedJobError as error:
             raise RunError(f"sbatch refused the sweep: {error}") from error
@@ -261,7 +268,10 @@ def _accounts_for_memory(cluster_flags: list[str]) -> bool:
 
 
 def _records(workdir: Path) -> OutputFolder:
-    """The workdir, as the folder in which the sweep records what it has submitted."""
+    """The workdir, as the folder in which the sweep records what it has submitted.
+
+    An `OutputFolder` *owns* the files that mfg_tf wrote, and refuses to write over any other.
+    """
     return OutputFolder(workdir, recognisers=_RECOGNISERS)
 
 
@@ -289,7 +299,7 @@ def wait_for_slurm(workdir: Path, stop: StopRequest) -> None:
         pause = min(1.2 * pause, 60)  # Backing off spares the scheduler during a long sweep.
         while time.monotonic() < deadline:
             stop.raise_if_signalled()
-            time.sleep(0.2)
+            time.sleep(_POLL_SECONDS)
 
 
 def check_slurm(workdir: Path) -> None:
@@ -352,6 +362,7 @@ def parse_options(settings: Iterable[str]) -> Options:
 def _in_full(name: str) -> str:
     """Expands an abbreviation of an option that the sweep reads, since `sbatch` accepts those."""
     matches = [option for option in _OPTIONS_READ if option.startswith(name)]
+    # One or two letters are left alone, since they are too few to show which option is meant.
     return matches[0] if len(matches) == 1 and len(name) > 2 else name
 
 
@@ -387,8 +398,8 @@ def _count(request: str) -> int:
 def gpus_per_run(options: Options, gpus_flag: int) -> int:
     """The number of GPUs that each job gets.
 
-    The `options` decide if they mention GPUs. Otherwise the sweep's `--gpus` does, and if that is
-    0, the `SBATCH_*` variables do.
+    The number comes from the first of these that asks for GPUs: the `options`, the sweep's own
+    `--gpus`, which is `gpus_flag`, and the `SBATCH_*` variables. The `options` may ask for 0.
     """
     named = _gpus_named(options)
     if named is not None:

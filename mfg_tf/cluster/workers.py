@@ -29,7 +29,8 @@ _RUNS_PER_WORKER = 32
 because TensorFlow never frees a compiled program, and each run may need new ones."""
 
 PYTHON = (sys.executable, "-P")
-"""Without `-P`, a file in the working directory would hide any module of the same name."""
+"""The command for Python. Without `-P`, a file in the working directory would hide any module of
+the same name."""
 _LINE_OF_A_LOG = re.compile(rb"^(error: |warning: |method |still \w+|stopped by signal)", re.M)
 
 
@@ -37,8 +38,8 @@ def share_gpus(jobs: int, gpus: int) -> list[list[str]]:
     """Lists the GPUs of each of the `jobs` that run at once, so that no two share a GPU.
 
     Each job gets `gpus` of them, or an equal share of all if `gpus` is 0. If that share is less
-    than one, no job gets a GPU. Default batch sizes depend on the hardware, and all seeds must be
-    trained alike.
+    than one, no job gets a GPU. Giving GPUs to only some jobs would not do, since default batch
+    sizes depend on the hardware, and all seeds must be trained alike.
     """
     visible = visible_gpus()
     if jobs * gpus > len(visible):
@@ -64,8 +65,8 @@ def run_locally(
 ) -> None:
     """Solves the `points`, with one worker process for each list of GPUs in `shares`.
 
-    `flags` are passed on to `train`. After a request to `stop`, the runs save their state before
-    this raises `Interrupted`.
+    `flags` are passed on to `mfg-tf train`, and `say` reports each outcome. After a request to
+    `stop`, the runs save their state, and then `Interrupted` is raised.
     """
     slots = [_Slot(gpus) for gpus in shares]
     waiting = list(points)
@@ -98,6 +99,7 @@ class _Slot:
         self.worker = Worker() if has_all else Worker(CUDA_VISIBLE_DEVICES=",".join(gpus))
         self.point: Point | None = None
         self.runs = 0
+        """The number of runs that the present process has been given."""
 
     def start(self, point: Point, flags: list[str]) -> None:
         self.worker.start(point, flags)
@@ -120,7 +122,7 @@ class _Slot:
 
 
 class Worker:
-    """A handle on a process that solves one run at a time, and that ends when this one does."""
+    """A handle on a child process that solves one run at a time, and ends when its parent does."""
 
     def __init__(self, **variables: str) -> None:
         """The process will have these environment `variables`, beside those of its parent."""
@@ -130,7 +132,7 @@ class Worker:
         self.answer: Future[bytes] | None = None
 
     def start(self, point: Point, flags: list[str]) -> None:
-        """Sends the run, with these `flags` of `train`, to the process. It starts one if needed."""
+        """Sends the run and these `flags` of `train` to the process, which it starts if need be."""
         with log_folder(point.folder).open_log(LOG) as log:
             if self.process is None or self.process.poll() is not None:
                 self.close()
@@ -195,6 +197,9 @@ def log_folder(run_folder: Path) -> OutputFolder:
 
 
 def _is_log(file: Path) -> bool:
-    """Whether a `train.log` that is not on record is ours, even if its run never began."""
+    """Whether mfg_tf wrote this `train.log`, if the folder's list of written files lacks it.
+
+    The log is ours if it is empty, lies beside a run's `run.json`, or has a line that runs print.
+    """
     text = file.read_bytes()
     return not text or file.with_name("run.json").exists() or bool(_LINE_OF_A_LOG.search(text))

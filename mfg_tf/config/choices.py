@@ -5,6 +5,9 @@ for the game. The config that the run saves holds every such choice, so that it 
 run. If the user then edits its game, the choices must be made again. So the saved config also lists
 them under the key `chosen`, with a digest of what the user asked for, and they are dropped when
 that digest no longer matches.
+
+The *request* is the config as the user wrote it, and the *resolved* config has the choices too. The
+`fingerprint` of either is a flat dict of the keys that it sets, under dotted names.
 """
 
 import json
@@ -20,11 +23,16 @@ from mfg_tf.config.writing import fingerprint
 PAPER_SETTINGS = (
     "sampling", "averaging_rate", "estimator", "population", "players", "private_noise", "gain",
 )  # fmt: skip
-"""The keys that only fictitious play uses. That is the method `best_response`, of docs/paper.md."""
+"""The keys that only fictitious play uses. A config calls that method `best_response`, and
+docs/paper.md describes it."""
 
 
 def method_of(config: Config) -> Literal["newton", "best_response"]:
-    """The method that `config` names, or else the one that its other keys imply."""
+    """The method that `config` names, or else the one that its other keys imply.
+
+    A black box, which is a simulator that reveals only a player's total cost, implies fictitious
+    play. So does any key that only fictitious play uses, except for `sampling: auto`.
+    """
     if config.method:
         return config.method
     black_box = getattr(config.game, "black_box", None)
@@ -65,7 +73,10 @@ def without_stale_choices(config: Config, overridden: Collection[str]) -> Config
 
 
 def _without_choices(config: Config, overridden: Collection[str] = ()) -> Config:
-    """Recovers what the user asked for. A choice that they have edited or overridden is theirs."""
+    """Recovers what the user asked for, by undoing each recorded choice.
+
+    A key stays as it is if the user has edited its value, or if it is under an `overridden` key.
+    """
     chosen = config.chosen
     if chosen is None:
         return config
@@ -77,14 +88,16 @@ def _without_choices(config: Config, overridden: Collection[str] = ()) -> Config
         if key in settings and settings[key] == value and not is_overridden:
             put(data, key, chosen.in_place_of.get(key, "auto"))
             if key == "algorithm" and "method" not in settings:
-                data["method"] = "best_response"  # The algorithm implied it, and it must stay.
+                # Only the algorithm implied this method, which must not be lost along with it.
+                data["method"] = "best_response"
     return validated(data)
 
 
 def request_digest(settings: dict[str, Any]) -> str:
     """A digest of the parts of a fingerprint on which automatic choices depend.
 
-    They depend on whether there is a run to start from, but not on which, nor on the seed.
+    The choices depend on whether `start_from` names an earlier run as a warm start. They do not
+    depend on which run it names, nor on the seed.
     """
     relevant = {key: value for key, value in settings.items() if key not in ("seed", "start_from")}
     if settings.get("start_from") is not None:

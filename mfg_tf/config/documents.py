@@ -105,11 +105,14 @@ def _escape_indices(text: str) -> str:
 
 
 def _escape_formula(line: re.Match[str]) -> str:
-    """Marks as text a value that cannot be YAML: `- x` after its key, `|x|^2`, `[u - x] * dt`."""
+    """Marks as text a value that cannot be YAML: `- x` after its key, `|x|^2`, `[u - x] * dt`.
+
+    `line` is a match of `_DOUBTFUL_LINE`, and the result is the line that replaces it.
+    """
     indent, key, value = line.groups()
     if value[0] == "-":
         is_formula = bool(key) and value.startswith("- ")
-    elif value[0] == "|":
+    elif value[0] == "|":  # In YAML, a bar with at most two modifiers begins a block of text.
         is_formula = not re.fullmatch(r"\|[-+\d]{0,2}( +#.*| *)", value)
     else:
         depths = accumulate((sign == "[") - (sign == "]") for sign in value)
@@ -120,6 +123,7 @@ def _escape_formula(line: re.Match[str]) -> str:
 
 
 def _is_blank(node: yaml.Node | None) -> bool:
+    """Whether the node is a value that was left out, as opposed to `""` in quotes."""
     return isinstance(node, yaml.ScalarNode) and not node.value and not node.style
 
 
@@ -162,16 +166,23 @@ def _value_of(node: yaml.Node, origin: str) -> Any:
     if isinstance(node, yaml.MappingNode):
         return _mapping(node, origin)
     assert isinstance(node, yaml.SequenceNode)
+    # A node has `flow_style` if it is written in brackets or braces, where commas separate entries.
     items: list[Any] = []
     for child in node.value:
-        if node.flow_style and items and _is_cut(items[-1]) and isinstance(child.value, str):
-            items[-1] += f", {child.value.translate(_UNESCAPE)}"  # YAML cut a formula at its comma.
+        if (
+            node.flow_style
+            and items
+            and _is_cut_at_comma(items[-1])
+            and isinstance(child.value, str)
+        ):
+            items[-1] += f", {child.value.translate(_UNESCAPE)}"
         else:
             items.append(_value_of(child, origin))
     return items
 
 
 def _scalar(text: str) -> Any:
+    """Reads text that has no quotes as a number, a boolean or None, or else leaves it as text."""
     number = as_number(text)
     if number is None:
         return _KEYWORDS.get(text.lower(), text)
@@ -194,7 +205,9 @@ def _mapping(node: yaml.MappingNode, origin: str) -> dict[str, Any]:
         value = _value_of(value_node, origin)
         if key in entries:
             raise InputError(f"{where}: the key {key!r} is repeated; keep one")
-        while node.flow_style and not getattr(value_node, "style", None) and _is_cut(value):
+        while (
+            node.flow_style and not getattr(value_node, "style", None) and _is_cut_at_comma(value)
+        ):
             # YAML has taken the formula's next argument for a key with no value.
             rest, rest_value = next(pairs, (None, None))
             if not (rest and isinstance(rest.value, str) and _is_blank(rest_value)):
@@ -212,13 +225,16 @@ def _mapping(node: yaml.MappingNode, origin: str) -> dict[str, Any]:
     return merged | entries
 
 
-def _is_cut(value: object) -> bool:
+def _is_cut_at_comma(value: object) -> bool:
     """Whether `value` has an unclosed parenthesis, so that YAML has cut a formula at a comma."""
     return isinstance(value, str) and value.count("(") > value.count(")")
 
 
 def _may_be_formula(key: yaml.Node, value: yaml.Node) -> bool:
-    """Whether a list with dashes may be a formula: it has no quotes, and is indented."""
+    """Whether a list with dashes may be a formula whose lines begin with minus signs.
+
+    That is possible only if the list is indented below its key, and none of its entries is quoted.
+    """
     return (
         isinstance(value, yaml.SequenceNode)
         and not value.flow_style

@@ -59,6 +59,7 @@ class UserFunction:
         return wrapped
 
     def __repr__(self) -> str:
+        """The function as a config names it, `module:function`."""
         return self.name
 
     def __deepcopy__(self, memo: object) -> "UserFunction":
@@ -68,7 +69,7 @@ class UserFunction:
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out a function that cannot be unpickled, so that it is imported by name instead.
 
-        That includes any function from `folder`, since its module may have been loaded under a
+        Any function from `folder` is left out, since its module may have been loaded under a
         private name.
         """
         if self.folder is None:
@@ -110,6 +111,7 @@ class UserFunction:
         return self._import()
 
     def _import(self) -> Callable[..., Any]:
+        """Imports the module and returns the function, or raises an `InputError` saying why not."""
         if not self.trusted:
             raise InputError(
                 f"this needs the Python function {self.name}, and loading a run executes no "
@@ -142,14 +144,16 @@ def functions_of(config: Section) -> dict[str, UserFunction]:
 
 
 class FolderImporter:
-    """Imports modules from `folder` before Python's path, as their files now are.
+    """Imports modules from `folder` in preference to Python's path.
 
-    While it imports, it is a finder on `sys.meta_path`.
+    A module whose file has been edited is run again. During an import, this object is a finder on
+    `sys.meta_path`.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._imported: dict[tuple[Any, ...], ModuleType] = {}
+        """The module that each `import` statement in the user's code first got."""
 
     def import_module(self, name: str) -> ModuleType:
         """Imports a module by its name, as `importlib.import_module` does."""
@@ -176,7 +180,10 @@ class FolderImporter:
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        """Gives the folder's modules our loader, and leaves all others to Python's finders."""
+        """Returns a spec with our `_Loader` for a module in the folder.
+
+        For any other module it returns None, which leaves the module to Python's own finders.
+        """
         file = _source_file(name, self.folder)
         spec = PathFinder.find_spec(name, path, target) if file else None
         if file is None or spec is None or spec.origin != os.path.abspath(file):
@@ -217,7 +224,7 @@ class FolderImporter:
             yield
             return
         if any(_is_outdated(name, self.folder) for name in _helpers):
-            _unload_helpers()  # The others may hold values that they took from the outdated one.
+            _unload_helpers()  # All must go, since any helper may have imported the outdated one.
         earlier_path = sys.path.copy()
         earlier_modules = set(sys.modules)
         sys.path.insert(0, str(self.folder))
@@ -242,7 +249,11 @@ class _Loader(SourceFileLoader):
         self._importer = importer
 
     def exec_module(self, module: ModuleType) -> None:
-        # Python trusts a .pyc file by the source's size and second, so it could miss a quick edit.
+        """Compiles the module's source afresh, and runs it in the module's namespace.
+
+        Python checks a .pyc file only against the source's size and its time of modification in
+        whole seconds, so it could miss a quick edit.
+        """
         code = compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
         namespace = vars(module)
         namespace["__builtins__"] = vars(builtins) | {

@@ -3,6 +3,10 @@
 `Game` is a game as matrices, and `Equations` is a game as equations with the user's own names. Both
 are pydantic models that check only the keys. Their values stay as they were typed, and `model/`
 reads them as numbers and formulas. The descriptions of the fields make the table in docs/config.md.
+
+In a game as matrices, x is a player's state, α is their control, and m is the population's mean. A
+*coupling* is a term that depends on m. A *black box* is a user's simulator that reveals only a
+player's total cost.
 """
 
 import re
@@ -41,6 +45,7 @@ def next_value_of(key: str) -> str | None:
 
 
 def _or_infinite(value: Any) -> Any:
+    """Turns any spelling of infinity into `INFINITE`, and leaves other values as they are."""
     spellings = ("inf", INFINITE, "infinity", "∞")
     return INFINITE if str(value).strip().lower().lstrip("+.") in spellings else value
 
@@ -89,13 +94,16 @@ class Term(Section):
 
 
 class Drift(Term):
+    """The drift A x + B α + b(t, m), in which A is `state` and b is `mean_field`."""
+
     control: Any = Field(default=1, description="The matrix B on the control.")
 
 
 class Game(Section):
-    """A game written as matrices. Given the keys of a game as equations, it returns that kind."""
+    """A game written as matrices."""
 
     def __new__(cls, **keys: Any) -> Any:
+        """Returns an `Equations` instead if the `keys` are those of a game as equations."""
         return Equations(**keys) if form_of(keys) is Equations else super().__new__(cls)
 
     if TYPE_CHECKING:  # Sections may be given as dicts, and numbers as text.
@@ -209,21 +217,23 @@ class Equations(Section):
 
     @property
     def is_discrete_time(self) -> bool:
+        """Whether any equation of the dynamics gives a next value, such as `x'`, and not `dx`."""
         tables = (self.dynamics, *(section.dynamics for section in self.populations.values()))
         return any(next_value_of(key) for table in tables for key in table)
 
     @property
     def has_rewards(self) -> bool:
-        """Whether people are shown a reward, which is minus the cost."""
+        """Whether every population has a reward. Results then show rewards in place of costs."""
         return all(map(has_reward, self.populations.values() or [self]))
 
 
 def has_reward(section: Equations | PopulationSection) -> bool:
+    """Whether the game or population sets a running or a terminal reward."""
     return not all(map(is_zero, (section.running_reward, section.terminal_reward)))
 
 
 def is_zero(entry: Any) -> bool:
-    """Whether an entry is the plain number 0, as one that was left out is."""
+    """Whether an entry is the plain number 0, which is the default of every cost and reward."""
     return isinstance(entry, int | float) and not entry
 
 
@@ -273,5 +283,8 @@ def form_of(game: object) -> type[Game] | type[Equations]:
     """Tells from its keys in which way `game`, which need not be valid, is written."""
     if not isinstance(game, Mapping):
         return Equations if isinstance(game, Equations) else Game
-    signs = {"states", "populations", *(() if "dim" in game else ("dynamics", *DECLARATIONS))}
-    return Game if signs.isdisjoint(game) else Equations
+    # With `dim`, a stray key such as `dynamics` is taken for a mistake in a game as matrices.
+    equation_keys = {"states", "populations"}
+    if "dim" not in game:
+        equation_keys |= {"dynamics", *DECLARATIONS}
+    return Game if equation_keys.isdisjoint(game) else Equations

@@ -21,6 +21,8 @@ from mfg_tf.config.python_values import as_array, is_labelled
 from mfg_tf.config.text import counts_from
 
 _REGIMES = "game.regimes"
+_MOST_SHOWN = 8
+"""A message lists at most this many labels."""
 
 
 def without_labels(config: dict[str, Any]) -> dict[str, Any]:
@@ -85,9 +87,11 @@ class _LabelChecker:
         return any(re.search(column, text) for text in texts_in(self._game))
 
     def _regime_positions(self, labels: list[Any], key: str, must_match: bool = False) -> list[int]:
-        """The position of each regime among `labels`. Labels that name only some are refused.
+        """The position among `labels` of each regime, in the order of `game.regimes.names`.
 
-        Unless they `must_match`, labels that name no regime, or that count from 1, give [].
+        Labels that name only some of the regimes are refused. Labels that name no regime, or that
+        count from 1, are taken to say nothing of the order. The result is then [], unless
+        `must_match` is set, in which case they are refused too.
         """
         names = [_comparable(name) for name in self._regimes]
         matches = [_name_in(_comparable(label), names) for label in labels]
@@ -101,7 +105,10 @@ class _LabelChecker:
         return []
 
     def _check_order(self, where: str, labels: list[str], must_agree: bool = True) -> None:
-        """Records the order of new `labels`, and refuses ones that were seen in another order."""
+        """Records the order of new `labels`, and refuses ones that were seen in another order.
+
+        `where` names their place for a message. Without `must_agree`, nothing is refused.
+        """
         comparable = list(map(_comparable, labels))
         earlier, order = self._orders.setdefault(frozenset(comparable), (where, labels))
         if must_agree and len(order) == len(labels) and list(map(_comparable, order)) != comparable:
@@ -118,11 +125,12 @@ def _check_rising(where: str, index: Any) -> None:
     else:
         components = [re.fullmatch(r"\w+\[(\d+)\]", label) for label in _labels_of(index)]
         numbers = [int(component[1]) for component in components if component]
+        # The labels are one vector's components if each has a number, and no number is repeated.
         is_one_vector = len(set(numbers)) == len(components)
         is_rising = not is_one_vector or numbers == sorted(numbers)
     if not is_rising:
         raise InputError(
-            f"{where} are labelled {_shown(list(index[:9]))}, which are not in rising order; an "
+            f"{where} are labelled {_shown(index)}, which are not in rising order; an "
             "array is used by position, so sort it, as with sort_index()"
         )
 
@@ -162,6 +170,7 @@ def _name_in(label: str, names: list[str]) -> str:
     return contained[0] if len(contained) == 1 else ""
 
 
-def _shown(labels: list[Any]) -> str:
-    """Lists the first few labels for a message."""
-    return "[" + ", ".join(map(str, labels[:8])) + (", …]" if len(labels) > 8 else "]")
+def _shown(labels: Any) -> str:
+    """Lists for a message the first few `labels`, which are a list or a pandas index."""
+    ending = ", …]" if len(labels) > _MOST_SHOWN else "]"
+    return "[" + ", ".join(map(str, labels[:_MOST_SHOWN])) + ending

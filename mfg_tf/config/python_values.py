@@ -52,6 +52,7 @@ def as_array(value: Any, key: str) -> Any:
     array = np.array(array)
     if array.dtype.kind in "iuf" and array.ndim and key.startswith("game."):
         return array
+    # A parameter that is an array of booleans is a mask, which formulas use as zeros and ones.
     if array.dtype.kind == "b" and array.ndim and ".parameters." in key:
         return array.astype(float)
     return np.frompyfunc(as_python, 1, 1)(array).tolist() if array.ndim else as_python(array)

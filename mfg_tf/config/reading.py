@@ -37,6 +37,7 @@ _SIGNS_OF_WHOLE_GAME = frozenset({"dim", "controls", "populations"})
 _OPEN_TABLES = ("parameters", "regimes.parameters", "private_jumps", "common_jumps", "definitions")
 """The tables of a game in which the schema would accept a mistyped name as a new entry."""
 _BUILT_IN_NAMES = ("T", "pi", "π")
+"""Formulas may use these names without declaring them. T is the horizon."""
 _KEYS_WITHOUT_FORMULAS = ("objective", "distribution", "names")
 
 
@@ -120,6 +121,7 @@ def _resolved_data(source: Source, trusted: bool) -> tuple[dict[str, Any], Resol
 
 
 def _check_limits(config: Config) -> None:
+    """Refuses a dimension or a number of time steps that is too large to be meant."""
     for key, value, limit in (
         ("game.dim", getattr(config.game, "dim", 1), limits.DIMENSION),
         ("time_steps", config.time_steps, limits.TIME_STEPS),
@@ -145,7 +147,8 @@ def _apply_overrides(
 ) -> None:
     """Sets each dotted key in `data`, and refuses a new name that looks like a typing mistake."""
     if implies_fictitious_play(overrides) and data.get("method") == "newton":
-        del data["method"]  # An override outranks the config.
+        # Overriding a key that only fictitious play uses outranks the config's choice of method.
+        del data["method"]
     earlier_names = {
         key: _names_in_table(data, key.rpartition(".")[0])
         for key in overrides
@@ -169,12 +172,13 @@ def _names_in_table(data: Any, table: str) -> list[str]:
 def _check_new_name(key: str, siblings: list[str], game: Any, overrides: Mapping[str, Any]) -> None:
     """Refuses an override such as `game.parameters.kapa`, whose new name no formula would use.
 
-    A definition may be added only to appear in the results, unless it looks like a misspelling of
-    one of its `siblings`.
+    `siblings` are the names that the table had before the overrides. An unused new definition is
+    allowed, since it appears in the results, unless it looks like a misspelling of a sibling.
     """
     table, _, name = key.rpartition(".")
     if name in _BUILT_IN_NAMES:
-        # In the config's own formulas the name meant the built-in one, so they do not count.
+        # The config's own formulas meant the built-in name. So only the horizon and the overrides
+        # can show that the new name is used.
         formulas = texts_in([game.get("horizon") if isinstance(game, dict) else None, overrides])
     else:
         formulas = _formulas_in(game)

@@ -44,9 +44,11 @@ _PLAIN_VALUE = int | float | str | UserFunction | None
 _SECTION_KEY = re.compile(
     r"model|adam|game(\.(regimes|drift|\w+_cost|control_offset|populations\.[^.]+))?"
 )
+"""The dotted keys whose values are sections of the schema, with keys of their own."""
 _SAMPLE_COUNT = 2**15
 """More samples follow a distribution's shape better, and make the run folder larger."""
 _start_copies: ContextVar[Mapping[str, Path]] = ContextVar("start_copies")
+"""In a sweep's worker, the copy of each run folder that `start_from` names, by its own path."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ class Resolver:
     trusted: bool
     """Whether the Python functions that the config names may be imported."""
     game: Any
-    """The config's game, which need not be valid. Its names and formulas reveal misreadings."""
+    """The config's game, which need not be valid. Its names and formulas show where a number or a
+    data file could be read in two ways."""
 
     @cached_property
     def _declared_names(self) -> frozenset[str]:
@@ -80,6 +83,7 @@ class Resolver:
         if isinstance(value, Mapping):
             return self._resolve_mapping(value, key)
         if isinstance(value, list | tuple):
+            # A `Dashed` list keeps its type, which records that its dashes may be minus signs.
             entries = [self.resolve(entry, key) for entry in value]
             return Dashed(entries) if isinstance(value, Dashed) else entries
         if isinstance(value, Exponential):
@@ -98,6 +102,7 @@ class Resolver:
         return value
 
     def _resolve_mapping(self, mapping: Mapping[Any, Any], key: str) -> Any:
+        """Reads `{file: …}` or `{python: …}`, or else resolves each value of the `mapping`."""
         if not is_name_table(key):  # A user may have a parameter called `file` or `python`.
             if "file" in mapping and key not in ("", "game"):
                 return read_data_file(mapping, key, self.folder, self.game)
@@ -167,6 +172,8 @@ def _moment_matched_samples(distribution: Any, key: str) -> Array:
         if variance is None:
             covariance = sample_covariance
         elif not distribution.event_shape or "Independent" in distribution.name:
+            # The components of a batch of scalar distributions, or of an `Independent` one, are
+            # uncorrelated.
             covariance = np.diag(variance.reshape(dim))
         else:  # Only the variances are known, so the sample keeps its correlations.
             std = np.sqrt(np.diag(sample_covariance))
@@ -191,19 +198,21 @@ def _exact_moment(distribution: Any, name: str, key: str) -> Array | None:
 class Start:
     """An `Equilibrium` in memory, as the value of `start_from`.
 
-    It holds that run's `policy`, and the `files` of a run folder from which it can be loaded. It
-    leaves out the run from which that one started, so a chain of such runs does not grow.
+    `policy` is the equilibrium's feedback, and `files` are the contents of a run folder from which
+    it can be loaded. `digest` identifies it, by the bytes of its arrays. The files leave out any
+    run that the equilibrium itself started from, so they do not grow along a chain of warm starts.
     """
 
     FOLDER = "inputs/start"
     """Where the new run keeps the `files`, as a run folder inside its own."""
 
-    def __init__(self, policy: Any, files: dict[str, bytes], weights: bytes) -> None:
+    def __init__(self, policy: Any, files: dict[str, bytes], array_bytes: bytes) -> None:
         self.policy = policy
         self.files = files
-        self.digest = sha256(weights)[:16]
+        self.digest = sha256(array_bytes)[:16]
 
     def __repr__(self) -> str:
+        """The text that stands for this start when two runs' configs are compared."""
         return f"Equilibrium {self.digest}"
 
 

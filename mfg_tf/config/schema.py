@@ -9,6 +9,11 @@ m is the population's mean. The matrix η is the *gain*, and h is the *intercept
 learns. σ and ε are the sizes of the private and the common noise. "The paper" and its algorithms
 are described in docs/paper.md, and its method is fictitious play.
 
+The descriptions use a few more terms. A *round* is a span of iterations, after which training
+checks its progress. A *bank* is a sample of paths of the common noise. A *black box* is a user's
+simulator that reveals only a player's total cost. `control_error` and `mean_error` are a run's own
+estimates of its errors in the control and in the population's mean.
+
 `validated` rewords pydantic's errors, so that each names the full key and says how to mend it.
 """
 
@@ -61,7 +66,7 @@ class ModelSection(Section):
     )
 
     def widened(self, times: int) -> "ModelSection":
-        """Returns these settings with the number of units doubled so many `times`."""
+        """Returns these settings with the units of each layer doubled so many `times`."""
         return self.model_copy(update={"width": self.width << times, "waves": self.waves << times})
 
 
@@ -198,6 +203,7 @@ class Config(Section):
     @field_validator("start_from", mode="before")
     @classmethod
     def _as_start(cls, start: Any) -> str | Start | None:
+        """Accepts the path of a run folder, or turns an `Equilibrium` in memory into a `Start`."""
         if hasattr(start, "_as_start"):
             return start._as_start()
         if start is None or isinstance(start, str | Start):
@@ -230,6 +236,7 @@ _CONTROL_COST_ADVICE: dict[type[Section], str] = {
     "rescales α, or write the game as equations, with states in place of dim",
     Equations: "write it in running_cost, as r * u^2 / 2",
 }
+"""Advice on a key for the control's cost, which neither way of writing a game has."""
 _SYNONYMS = {
     "T": "game.horizon", "steps": "time_steps", "n_steps": "time_steps", "num_steps": "time_steps",
     "dimension": "game.dim", "params": "game.parameters", "lr": "adam.learning_rate",
@@ -249,8 +256,8 @@ _PAPER_NOTATION = re.compile(
 def validated(data: dict[str, Any]) -> Config:
     """Validates plain `data` as a `Config`, or raises an `InputError`.
 
-    The sections inside the game are validated first, so that their errors have full keys. They
-    are replaced in `data` by the validated objects.
+    The sections inside the game are validated first, so that their errors have full keys. Each
+    such section is replaced in `data` by its validated object.
     """
     game = data.get("game")
     if isinstance(game, dict) and form_of(game) is Equations:

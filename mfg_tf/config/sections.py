@@ -41,7 +41,10 @@ def as_choice(value: Any) -> Any:
 
 
 def auto(placeholder: Any, description: str, **bounds: Any) -> Any:
-    """A field whose value is chosen from the game, unless the user sets it."""
+    """A field whose value is chosen from the game, unless the user sets it.
+
+    Its `json_schema_extra` marks it as automatic. No other kind of field has that attribute set.
+    """
     return Field(placeholder, description=description, json_schema_extra={"auto": True}, **bounds)
 
 
@@ -56,6 +59,7 @@ class _ReportsInputErrors(ModelMetaclass):
     """Makes `Game(dim=0)` raise an `InputError`, as the same key in a config does."""
 
     def __call__(cls, *arguments: Any, **keys: Any) -> Any:
+        """Returns the new section, or raises pydantic's first error as an `InputError`."""
         try:
             return super().__call__(*arguments, **keys)
         except ValidationError as failure:

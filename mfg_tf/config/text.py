@@ -22,11 +22,13 @@ _NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII
 _NUMBER_LIKE_PRODUCT = re.compile(
     r"([+-]?(?!1[a-zA-Z])(?:\d+|\d*\.\d*[1-9]))([dDeE])(?:([+-])([1-9]\d*)|(\d))"
 )
+"""A number that may be a product, as 2d-1 and 0.5e1 may. Its groups are the factor, the letter, and
+then either a sign and a term, or one digit that would end the name."""
 _PLAIN_DIGITS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
 
 
 def check_file(path: Path, limit: int, advice: str) -> None:
-    """Refuses anything but a regular file of at most `limit` bytes."""
+    """Refuses anything but a regular file of at most `limit` bytes. A larger one gets `advice`."""
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     size = path.stat().st_size

@@ -29,6 +29,7 @@ class _Dumper(yaml.SafeDumper):
     """A YAML writer that writes a repeated value in full each time, and never as an alias."""
 
     def ignore_aliases(self, data: Any) -> bool:
+        """Returns True for all `data`, which tells PyYAML to make no alias for it."""
         return True
 
 
@@ -53,10 +54,10 @@ def config_files(
 ) -> dict[str, bytes]:
     """The contents of `config.yaml` and of every file that it needs, by relative path.
 
-    Those are its large arrays, its Python modules, its network, and an equilibrium in memory that
-    it starts from. `config.yaml` comes last, so a caller that writes them in order never leaves it
-    without its inputs. `name_input` chooses the name of an array or a network, given its usual name
-    and its contents.
+    The other files hold the config's large arrays, its Python modules, the user's Keras network,
+    and a `Start`, which is an equilibrium in memory that serves as a warm start. `config.yaml`
+    comes last, so a caller that writes the files in order never leaves it without its inputs.
+    `name_input` chooses the name of an array or a network, given its usual name and its contents.
     """
     files: dict[str, bytes] = {}
 
@@ -126,7 +127,8 @@ def fingerprint(config: Config) -> dict[str, Any]:
     data.pop("chosen", None)
     populations = data["game"].get("populations", {})
     for section in (data["game"], *populations.values()):
-        for key in section.keys() & DECLARATIONS:  # Flattening would lose their order.
+        # The order of declared names is that of the coordinates, and flattening would lose it.
+        for key in section.keys() & DECLARATIONS:
             section[key] = as_json(section[key])
     flat = flatten(data) | {"seed": config.seed}
     if populations:
@@ -147,7 +149,7 @@ def _large_array(value: Any) -> Any:
 
 
 def network_bytes(network: Any) -> bytes:
-    """The contents of the `.keras` file of a network, which is a Keras model or such a path."""
+    """The contents of the `.keras` file of a `network`, which is a Keras model or a file's path."""
     if isinstance(network, Path):
         return network.read_bytes()
     with tempfile.TemporaryDirectory() as folder:

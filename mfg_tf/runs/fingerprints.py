@@ -51,18 +51,20 @@ Route = tuple[str, ...]
 _MOST_TIMES = 33
 _MEANS_PER_CALL = 8
 _DISTANCES = (0.1, 1.0, 10.0, 100.0)
-"""How far the points lie from the initial mean, in the game's own unit of distance."""
+"""How far the points lie from the initial mean, as multiples of the `scale` in `probes`."""
 PROBED_TRAJECTORIES = 4
-"""The trajectories that probing asks of a black box: two paths, twice over."""
+"""The trajectories that probing asks of a black box: two paths, each simulated twice."""
 
 _OPAQUE = "opaque"
 """The leaf for an object that cannot be looked into."""
 _SCALAR = "="
 """This begins the leaf of a single value, as opposed to an array or a collection."""
 _TYPE = "<type>"
+"""The branch for an instance's class. It tells an instance's description from a dict's."""
 _NOT_IMPORTED = object()
+"""This stands for a module that a function would import, and that has not been loaded yet."""
 _DIGITS = 10
-"""Numbers are rounded, since another machine may compute their last digits differently."""
+"""Numbers are rounded to so many digits, since another machine may get other last digits."""
 _MOST_BRANCHES = 200
 """A larger dict is one leaf, to keep `run.json` small."""
 _GENERATORS = np.random.Generator | np.random.RandomState | random.Random
@@ -94,9 +96,11 @@ def probes(model: Model, times: Sequence[float], box_steps: int) -> list[float |
     values: list[float | None] = []
     for term in model.python_terms:
         pattern = fixed_pattern(len(times), _MEANS_PER_CALL, model.dim)
-        for time, offsets in zip(times, (term.unit + np.abs(start)) * pattern, strict=True):
+        # `term.unit` is a typical distance over which the function's slope changes.
+        scale = term.unit + np.abs(start)
+        for time, offsets in zip(times, scale * pattern, strict=True):
             values += [_checksum(term, time, start + distance * offsets) for distance in _DISTANCES]
-    if model.box and not model.knows_costs:
+    if model.box and not model.knows_costs:  # Only the black box can give the costs.
         pattern = fixed_pattern(box_steps + 1, 2, model.dim)
         values += repeatable_costs(model.box, pattern[:-1], start + (1 + np.abs(start)) * pattern)
     return values
@@ -157,7 +161,7 @@ def describe(function: object) -> Tree:
 
 
 def differences(then: Tree, now: Tree, route: Route = ()) -> Iterator[Route]:
-    """Yields the route to each part that differs. A blank part, or None, differs from nothing."""
+    """Yields the route to each part that differs. A part that is None is not compared."""
     if isinstance(then, dict) and isinstance(now, dict):
         for name in sorted(now | then, reverse=True):  # Names come before the code as a whole.
             yield from differences(then.get(name, ""), now.get(name, ""), (*route, name))
@@ -166,10 +170,11 @@ def differences(then: Tree, now: Tree, route: Route = ()) -> Iterator[Route]:
 
 
 def without_changes(before: Tree, after: Tree) -> Tree:
-    """Returns `after`, with a blank wherever it differs from `before`.
+    """Returns `after`, with None wherever it differs from `before`.
 
     Given descriptions from before and after a call, this removes the function's counters and
-    caches. A dict whose keys change is blank as a whole. An object's attributes go one by one.
+    caches. A dict whose keys change becomes None as a whole. An instance that gains or changes an
+    attribute loses only that attribute.
     """
     if (
         isinstance(before, dict)
@@ -191,6 +196,7 @@ def differing_scalars(first: Tree, second: Tree) -> set[Route]:
 
 
 def _leaves_that_begin(prefix: str, tree: Tree, route: Route = ()) -> Iterator[Route]:
+    """Yields the route to each leaf whose text begins with `prefix`."""
     if isinstance(tree, dict):
         for name, branch in tree.items():
             yield from _leaves_that_begin(prefix, branch, (*route, name))
@@ -211,12 +217,14 @@ class _Traversal:
         self._visited: dict[int, Any] = {}
 
     def describe(self, value: Any) -> Tree:
+        """The description of `value`, or the leaf `_OPAQUE` if looking into it fails."""
         try:
             return self._describe(value)
         except Exception:  # Any object may be met, and may refuse to be taken apart in any way.
             return _OPAQUE
 
     def _describe(self, value: Any) -> Tree:
+        """Gives a leaf for a number, an array or a sequence, and a dict for anything with names."""
         is_full_path = isinstance(value, str | PurePath) and os.path.isabs(value)
         if is_full_path or isinstance(value, _GENERATORS) or value is os.environ:
             return None  # These differ between processes, and between copies of a project.
@@ -235,8 +243,8 @@ class _Traversal:
         if isinstance(value, tuple) and not hasattr(value, "_fields"):
             return self._leaf(value)
         if id(value) in self._visited:
-            return None
-        self._visited[id(value)] = value  # It is held, so that nothing else takes its id.
+            return None  # It was described where it was first met, and this also ends any cycle.
+        self._visited[id(value)] = value  # Keeping the value stops Python from reusing its id.
         if isinstance(value, set | frozenset):
             return self._leaf(sorted(self._leaf([member]) for member in value))
         if isinstance(value, list) and all(isinstance(entry, float) for entry in value):
@@ -318,12 +326,13 @@ class _Traversal:
         if isinstance(state, tuple):  # It has slots, which come after any `__dict__`.
             state = (state[0] or {}) | state[1]
         # A library's methods are not followed, so the attributes that they read are unknown. All
-        # the arrays and functions that such an object holds are therefore included.
-        is_foreign = any(map(_is_installed, type(value).__mro__[:-1]))
+        # the arrays and functions that an instance of a library's class holds are therefore
+        # included. The last class in `__mro__` is `object`, which does not count.
+        has_library_class = any(map(_is_installed, type(value).__mro__[:-1]))
         held = {
             name: part
             for name, part in state.items()
-            if is_foreign and isinstance(part, np.ndarray | types.FunctionType)
+            if has_library_class and isinstance(part, np.ndarray | types.FunctionType)
         }
         return {
             name: part
@@ -332,6 +341,7 @@ class _Traversal:
         }
 
     def _mentioned_among(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
+        """The `attributes` whose names the code mentions, apart from those like `__dict__`."""
         names = self.mentioned.intersection(attributes)
         return {name: attributes[name] for name in names if not _is_special(name)}
 
@@ -340,10 +350,9 @@ class _Traversal:
 def _source_of(code: types.CodeType) -> tuple[Any, ...] | None:
     """The parameters and the statements of a function, without its comments and its layout.
 
-    It is None if no source can be trusted to be the function's. That is so for one from `exec` or a
-    plain REPL, and for one whose file was edited after it was imported. It is also so for a lambda,
-    of which `inspect.getsource` gives whole lines: they may hold a second lambda, or only a part of
-    this one.
+    The result is None if no source can be trusted to be the function's. A function from `exec` or a
+    plain REPL has no source, and a file may have been edited since it was imported. For a lambda,
+    `inspect.getsource` gives whole lines, which may hold a second lambda or only part of the first.
     """
     linecache.checkcache(code.co_filename)
     with contextlib.suppress(OSError, SyntaxError, ValueError):

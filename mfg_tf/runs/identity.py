@@ -1,11 +1,15 @@
 """Checking that a run folder holds the run that is asked for, before it is reused or continued.
 
 A run is identified by the keys that its config sets, by its Python functions, by the user's own
-network, and by the run that it starts from. Keys that only adjust how long it goes on do not count.
-The folder's `run.json`, which is called its *manifest*, records these when the run begins.
+network, and by any earlier run that the key `start_from` names as a warm start. Keys that only
+adjust how long it goes on do not count. The folder's `run.json`, which is called its *manifest*,
+records these when the run begins. The *request* is the config that the user now asks to solve.
 
 What a config only names is compared by SHA-256 digests. `mfg_tf.runs.fingerprints` makes those of a
-function, and also its *probes*, which are checksums of its values at fixed points.
+function. Its *probes* are checksums of its values at fixed points. Its *description* is a tree of
+digests of its code and of every value that it can reach, and a *route* is a path in that tree.
+
+"The paper" and its Algorithms 1 to 4 of fictitious play are described in docs/paper.md.
 """
 
 import io
@@ -57,7 +61,8 @@ Entries = dict[str, Any]
 """JSON values by name: some entries of a manifest, or a config that is flattened to dotted keys."""
 
 _PROBED_STEPS = 32
-"""A game with no time steps of its own is probed on this many. If it never ends, each lasts 1."""
+"""A game with no time steps of its own is probed on this many steps. With an infinite horizon, each
+step lasts one unit of time."""
 _SECONDS_BETWEEN_IMPORTS = 1.1
 """This pause is long enough for a clock that is read in whole seconds to advance."""
 _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
@@ -67,8 +72,8 @@ _LABELS = ("name", "module", "shared_object_id", "compile_config", "seed")
 def identity(request: Config, model: Model, box: Box | None = None) -> Entries:
     """Returns the entries of the manifest that `check_same_run` will compare.
 
-    If the game's costs come from a black box, the trajectories that probing asks of it are added
-    to the count in `box`.
+    A black box is a user's simulator of costs, which has a budget of trajectories. If the game's
+    costs come only from one, the trajectories that probing asks of it are added to `box`'s count.
     """
     if box and not model.knows_costs:
         box.trajectories += PROBED_TRAJECTORIES
@@ -150,8 +155,11 @@ def _resolved_keys(request: Config, folder: RunFolder) -> Entries:
 
 
 def _default_algorithm(config: Config) -> int:
-    """The paper's algorithm for the game's noises. Any other would remove a noise, or lack one."""
-    with as_saved():
+    """The number of the paper's algorithm that is meant for the noises that the game has.
+
+    Algorithm 4 is for no common noise, 3 for common noise alone, and 2 for both kinds of noise.
+    """
+    with as_saved():  # The game was accepted before, so its warnings and refusals are not repeated.
         model = read_model(config.game)
     if not model.has_common_noise:
         return 4
@@ -161,8 +169,8 @@ def _default_algorithm(config: Config) -> int:
 def _as_solved(config: Config, model: Model) -> Model:
     """The game without any noise that the paper's Algorithm 3 or 4 removes.
 
-    The noise sets the scale of the probes. They must be the same for a request that still has the
-    removed noise, and for the saved config, which does not.
+    The noise sets the scale of the probes. The probes must be the same for a request that still has
+    the removed noise, and for the saved config, which does not have it.
     """
     with as_saved():
         return for_algorithm(config, model)[1]
@@ -230,20 +238,22 @@ def _check_functions(
         )
     for key, description in now["functions"].items():
         saved = then["functions"].get(key, "")
-        doubts = opaque_parts(description) if saved else []
+        # These routes lead to objects that cannot be looked into, or to differences that another
+        # version of Python could explain.
+        uncompared = opaque_parts(description) if saved else []
         if then["python"] != now["python"]:
-            doubts += differences(saved, description)
-        if doubts:
+            uncompared += differences(saved, description)
+        if uncompared:
             caution(
-                f"{_subject(key, doubts[0])} cannot be compared with what {folder.path} was solved "
-                "with, though its values agree where tried; if it has changed, choose another "
-                "workdir"
+                f"{_subject(key, uncompared[0])} cannot be compared with what {folder.path} was "
+                "solved with, though its values agree where tried; if it has changed, choose "
+                "another workdir"
             )
     return now
 
 
 def _changed_values(then: Entries, now: Entries) -> str | None:
-    """Says so if the probes differ between two results of `_function_entries`."""
+    """Words the change if the probes differ between two `_function_entries`, or returns None."""
     if probes_agree(now["probes"], then["probes"]):
         return None
     return "a Python function of this one now gives other values"
@@ -268,7 +278,7 @@ def _changed_description(config: Config, then: Entries, now: Entries) -> str | N
     for key, function in functions_of(config).items():
         routes = list(differences(then["functions"].get(key), now["functions"][key]))
         is_same_code = bool(routes and function.sources()) and now["sources"] == then["sources"]
-        if is_same_code:
+        if is_same_code:  # A value that changes at every import, such as a time, is then excused.
             sources = tuple(now["sources"].items())
             varying = _varying_between_imports(function.name, function.folder, sources)
             routes = [route for route in routes if route not in varying]
@@ -282,8 +292,9 @@ def _varying_between_imports(name: str, folder: Path, sources: object) -> set[Ro
     """Finds the single values that a function reaches and that differ between two fresh imports.
 
     Such a value, as in `T0 = time.time()`, is fixed by neither the source nor a data file, so it is
-    not part of the game. An array or a list is never excused in this way, because its other entries
-    could be. `sources` is there only to key the cache, which spares a sweep the pause at each run.
+    not part of the game. An array or a list is never excused in this way, because some of its
+    entries could still be part of the game. `sources` is there only to key the cache, which spares
+    a sweep the pause at each run.
     """
     function = UserFunction(name, folder)
     first = describe(function.load_afresh())
@@ -395,6 +406,7 @@ def _has_random_weights(network: Any) -> bool:
             if initializer is None:  # A custom layer need not keep its initializer.
                 is_random = True
             elif np.array_equal(initializer(weight.shape, weight.dtype), weight.numpy()):
+                # A constant initializer has no key `seed`, and an unseeded random one has None.
                 is_random |= initializer.get_config().get("seed", 0) is None
             else:
                 return False

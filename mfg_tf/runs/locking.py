@@ -21,8 +21,8 @@ _RECOGNISERS = {
     ".lock": lambda file: not file.stat().st_size,
     ".lease": lambda file: bool(re.fullmatch(rb"(\d+\n|filelock).*|", file.read_bytes(), re.S)),
 }
-"""filelock empties or deletes the files of these names, so they must not be the user's. Its lock
-file is empty, and its lease names a process."""
+"""Tests that tell filelock's files from a user's files of the same names, which filelock would
+empty or delete. A lock file is empty, and a lease names a process."""
 
 
 @contextlib.contextmanager
@@ -50,8 +50,8 @@ def locked(folder: Path, seconds_to_wait: float = 0) -> Iterator[None]:
 def _flock(folder: Path, seconds_to_wait: float) -> filelock.BaseFileLock | None:
     """Acquires a `flock`, or returns None if the file system has none.
 
-    The system releases it when its holder dies. filelock's own fallback is turned off, because that
-    is a plain marker file, which a killed process could leave behind.
+    The system releases a `flock` when its holder dies. filelock's own fallback is turned off,
+    because that is a plain marker file, which a killed process could leave behind.
     """
     lock = filelock.FileLock(folder / ".lock", timeout=seconds_to_wait, fallback_to_soft=False)
     try:
@@ -66,7 +66,11 @@ def _flock(folder: Path, seconds_to_wait: float) -> filelock.BaseFileLock | None
 
 
 def _lease(folder: Path) -> filelock.BaseFileLock:
-    """Acquires a lease, and takes over one that has not been renewed for `LEASE_SECONDS`."""
+    """Acquires a lease, and takes over one that has not been renewed for `LEASE_SECONDS`.
+
+    The first attempt is brief, so that the user is told before any long wait. The second lasts a
+    quarter longer than a lease, so that a dead holder's lease is sure to expire during it.
+    """
     lease = filelock.SoftFileLease(folder / ".lease", lease_duration=LEASE_SECONDS)
     try:
         lease.acquire(timeout=LEASE_SECONDS / 100)

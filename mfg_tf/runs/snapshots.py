@@ -1,9 +1,9 @@
 """Snapshots of a sweep's inputs, so that its runs solve what was checked despite later edits.
 
 A snapshot is a copy of a config with its arrays and network, of the Python modules beside it, and
-of the run that it starts from. The store is content-addressed: each copy is named by a digest of
-its contents, so the runs of a sweep share what they have in common. The sweep writes the copies,
-and the worker processes that solve its runs read them.
+of any earlier run that its key `start_from` names as a warm start. The store is content-addressed:
+each copy is named by a digest of its contents, so the runs of a sweep share what they have in
+common. The sweep writes the copies, and the worker processes that solve its runs read them.
 
 A copy cannot stand in for a module on Python's path, or for a file that a user's function opens
 itself, since the user's code would still read the original. Such files are *watched* instead: the
@@ -45,7 +45,10 @@ _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/")
 
 
 def snapshot_folder(workdir: Path) -> OutputFolder:
-    """The folder in `workdir` that holds the copies."""
+    """The folder that holds the copies, inside the sweep's own folder `workdir`.
+
+    An `OutputFolder` lists in its `ledger` the files that mfg_tf wrote, and deletes no others.
+    """
     return OutputFolder(workdir / SNAPSHOTS)
 
 
@@ -61,9 +64,11 @@ class Copies:
     files: dict[str, bytes]
     """The contents of each copy, by its name in the folder of snapshots."""
     config_name: str
+    """The name of the copy of the config."""
     start_name: str | None
+    """The name of the copy of the warm start's run folder, or None if the config has none."""
     modules: dict[Path, dict[str, bytes]]
-    """The source of the modules in each folder that functions are taken from."""
+    """For each of the user's folders that a function comes from, its modules' sources by name."""
 
     @classmethod
     def of(cls, config: Config) -> "Copies":
@@ -86,6 +91,7 @@ class Copies:
         return cls(files, config_name, _folder_name(start) if start else None, modules)
 
     def digests(self) -> dict[str, str]:
+        """The SHA-256 of each copy, by its name."""
         return {name: sha256(data) for name, data in self.files.items()}
 
     def module_files(self) -> set[Path]:
@@ -93,7 +99,10 @@ class Copies:
         return {folder / name for folder, sources in self.modules.items() for name in sources}
 
     def write(self, workdir: Path) -> None:
-        """Writes each copy that the folder of snapshots does not already hold intact."""
+        """Writes each copy that the folder of snapshots does not already hold intact.
+
+        A damaged or edited copy is set aside, and so is not lost.
+        """
         folder = snapshot_folder(workdir)
         for name, digest in self.digests().items():
             if file_digest(folder.path / name) != digest:
@@ -124,7 +133,7 @@ def describe(
             if digest := file_digest(file):
                 watched[str(file)] = digest
         for folder, sources in copies.modules.items():
-            if _can_be_moved(folder, sources, uncopied):
+            if _would_copies_work(folder, sources, uncopied):
                 copy_names[folder] = _folder_name(sources)
             else:
                 watched |= {str(folder / name): sha256(data) for name, data in sources.items()}
@@ -143,10 +152,10 @@ def describe(
     )
 
 
-def _can_be_moved(folder: Path, sources: Mapping[str, bytes], uncopied: set[Path]) -> bool:
+def _would_copies_work(folder: Path, sources: Mapping[str, bytes], uncopied: set[Path]) -> bool:
     """Whether copies of the `sources` would work as the originals in `folder` do."""
     if any(file.is_relative_to(folder) and not _is_on_path(file, folder) for file in uncopied):
-        return False  # It was imported in a way that `local_modules` does not follow.
+        return False  # A module in the folder has no copy, since no `import` statement names it.
     return not any(_OWN_LOCATION.search(source) for source in sources.values())
 
 
@@ -160,8 +169,8 @@ def _is_on_path(file: Path, folder: Path) -> bool:
 def read_snapshot(snapshot: Snapshot, seed: int) -> Iterator[Config]:
     """Yields, in a worker, the config that the sweep checked, with this `seed`.
 
-    It refuses if a copy or a watched file has changed, and repeats the warnings of the original
-    config.
+    It raises an `InputError` if a copy or a watched file has changed. It also repeats the warnings
+    that reading the original config gave.
     """
     folder = Path(snapshot.folder).absolute()
     _check_unchanged({str(folder / name): digest for name, digest in snapshot.digests.items()})
@@ -203,7 +212,7 @@ def remove_snapshots(workdir: Path) -> None:
 def _files_of_run(path: Path) -> dict[str, bytes]:
     """The contents of the files that are read when another run starts from the one at `path`.
 
-    If its results are damaged, its checkpoints are included in their place.
+    If that run's results are missing or damaged, its checkpoints are included in their place.
     """
     run = RunFolder(path)
     if not run.manifest_file.is_file():
@@ -251,6 +260,7 @@ class Dependencies:
         self._is_watching = self._has_hook = False
 
     def __enter__(self) -> None:
+        """Starts recording the data files that the user's code opens."""
         if not self._has_hook:  # An audit hook cannot be removed, so it is added only once.
             sys.addaudithook(self._note_opening)
         self._is_watching = self._has_hook = True
@@ -295,11 +305,15 @@ def _is_users(file: str) -> bool:
 
 
 def _is_data(file: str) -> bool:
+    """Whether `file` is an ordinary file of the user's, which could hold data for the game."""
     return _is_users(file) and os.path.isfile(file) and not file.startswith(_SYSTEM_FOLDERS)
 
 
 def _is_called_by_user(frame: FrameType | None) -> bool:
-    """Whether a user's code led to this call, other than through an import or through mfg_tf."""
+    """Whether a user's code led to this call, other than through an import or through mfg_tf.
+
+    It goes up the stack from `frame`, past any libraries, to the first frame of one of those kinds.
+    """
     while frame:
         file = frame.f_code.co_filename
         if file.startswith("<frozen importlib") or Path(file).is_relative_to(_PACKAGE):

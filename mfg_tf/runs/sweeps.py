@@ -1,6 +1,8 @@
 """Preparing a sweep: checking each run beforehand, and copying what was checked.
 
-It also reads each run's outcome afterwards. `mfg_tf.cluster` carries the runs out.
+A sweep solves a config for every combination of a grid's values and every seed. A `Point` is one of
+these runs. Its *snapshot* is a copy of the files that it reads, so that later edits cannot change
+it. `mfg_tf.cluster` carries the runs out, and `outcome_of` reads their results afterwards.
 """
 
 import contextlib
@@ -68,7 +70,8 @@ def _points_at(
 ) -> list[Point]:
     """Checks the point of the grid with these `values`, and returns a run for each seed.
 
-    The config is read only once, so that all the seeds solve the same game.
+    The config is read only once, so that all the seeds solve the same game. `dependencies` records
+    the modules and data files that the user's Python functions use during the check.
     """
     warnings: list[str] = []
     with cautions_to(warnings.append):
@@ -79,22 +82,23 @@ def _points_at(
     runs = []
     with dependencies if functions_of(request) else contextlib.nullcontext():
         with cautions_to(warnings.append):
-            # This is called for its warnings. The copy of the config does not keep the
-            # spellings that cause some of them, so a worker could not find those itself.
+            # The game is reduced to its standard form only for the warnings. The copy of the config
+            # does not keep the spellings that cause some of them, so a worker would miss those.
             lower(request)
         for warning in warnings:
             caution(warning)
         for seed in seeds:
             folder = workdir / _folder_name(values) / f"seed={seed}"
+            # This checks the config against any run in the folder, and plans what is left to do.
             job = match_job(with_seed(request, seed), RunFolder(folder), hardware)
             is_finished = job.is_finished
             if not is_finished:
                 log_folder(folder).check([LOG])
-            memory = hardware.replicas * job.plan.memory_gb(
-                hardware.replicas, job.config.model.widenings
-            )
-            runs.append((seed, folder, is_finished, memory))
+            # Training may double a network's width `widenings` times, so allow for the widest.
+            device_gb = job.plan.memory_gb(hardware.replicas, job.config.model.widenings)
+            runs.append((seed, folder, is_finished, hardware.replicas * device_gb))
     snapshot = describe(request, copies, workdir, warnings, dependencies)
+    # The game calls Python for a term of a formula, or for a black-box simulator of its costs.
     calls_python = bool(job.plan.model.python_terms or job.plan.model.box)
     return [
         Point(values, seed, folder, snapshot, is_finished, calls_python, memory)
@@ -110,7 +114,7 @@ def write_snapshots(config: str, settings: list[str], points: list[Point], workd
     """
     for _, group in itertools.groupby(points, key=lambda point: point.folder.parent):
         runs = list(group)
-        with cautions_to():
+        with cautions_to():  # This drops the warnings, which the first reading has shown.
             copies = Copies.of(_read(config, settings, runs[0].values))
         if copies.digests() != runs[0].snapshot.digests:
             raise InputError(

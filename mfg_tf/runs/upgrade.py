@@ -6,8 +6,10 @@ nothing. The *manifest* is a folder's `run.json`, and a *backbone* is the affine
 linearised game, to which a learnt model adds. *Probes* are checksums of a Python function's values
 at fixed points.
 
-Each goes by which entries are missing, and not by `format_version`. Continuing an old run stamps
-its `run.json` with the present version, but leaves its earlier checkpoints as they were.
+Each function goes by which entries are missing, and not by `format_version`. That is because
+continuing an old run stamps its `run.json` with the present version, but leaves its earlier
+checkpoints as they were. An *answer* is the saved feedback α = −(η x + h(m)), whose matrix η is the
+*gain*, and whose *intercept* h is a function of the population's mean m.
 
     format 1    Every answer is a learnt model. A Python function is known by a `signature`.
     format 2    Adds `is_affine`, the backbone and exact answers. An exact answer is saved as a
@@ -59,8 +61,8 @@ def _upgrade_config(path: Path, data: dict[str, Any]) -> dict[str, Any]:
     """Adds `chosen` to the `data` of a config that an early release saved at `path`.
 
     That key lists the settings that the run chose by itself, which are dropped if the game is
-    edited. They are the automatic keys that the config has, and that the request in `run.json`
-    lacks. Any other config is returned as it is.
+    edited. Those settings are the automatic keys that the config has, and that the user's request
+    in `run.json` lacks. Any other config is returned as it is.
     """
     if path.name != "config.yaml" or "chosen" in data:
         return data
@@ -104,8 +106,9 @@ def upgrade_function_entries(
     """Completes what the `manifest` records of Python functions. It may call those of `model`.
 
     Formats 1 to 3 have no digests of functions, but their `folder` has a copy of each module that
-    the config names. If a function has no code outside such copies, its description is None, which
-    differs from nothing. Any other has no description, and so cannot be compared.
+    the config names, whose digest is taken now. A *description* is a tree of digests of all that a
+    function can reach. If a function's only local module has such a copy, its description is None,
+    which is never reported as changed. Any other function is left without a description.
     """
     if "probe_times" in manifest:
         return manifest
@@ -143,7 +146,7 @@ def _signature(model: Model, times: Array) -> list[float]:
     values = []
     for term in model.python_terms:
         values += list(term(times[-2:], means[-2:]).sum(axis=-1).ravel())
-    if model.box and not model.knows_costs:
+    if model.box and not model.knows_costs:  # Only the user's simulator can give the costs.
         values += repeatable_costs(model.box, pattern[1:], means)
     return values
 
@@ -153,6 +156,10 @@ def upgrade_answer(arrays: dict[str, Array]) -> dict[str, Array]:
 
     The arrays themselves stay as they are, because a run that started from them has their digest.
     Every answer of formats 1 to 3 has a gain, so arrays with none are returned as they are.
+
+    A `continuous` answer solves Riccati equations in continuous time, and a `coupled` one solves
+    them on time steps. A `tabulated` one is a backbone alone, and a `learnt` one has a model. Any
+    of them has `correction.gain` if Richardson extrapolation was applied to it.
     """
     if KIND in arrays or not _has_gain(arrays):
         return arrays
@@ -178,7 +185,11 @@ def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_progress(progress: dict[str, Any]) -> dict[str, Any]:
-    """Completes the `progress` of a checkpoint, with its history and any round of training."""
+    """Completes the `progress` of a checkpoint, with its history and any round of training.
+
+    `course` is the key on disk for the state of the training schedule. It has one of its `changes`
+    and one of its `errors` for each round, and an error that was not measured counts as 0.
+    """
     upgraded = progress | {"history": [upgrade_record(record) for record in progress["history"]]}
     if "course" in progress:
         course = {"rejections": 0, "shortfalls": [], "errors": []} | progress["course"]
@@ -192,7 +203,10 @@ def _has_format_version(file: Path) -> bool:
 
 
 def _is_mean_path(file: Path) -> bool:
-    """The columns have the user's names, so the file is known by its numbers from t = 0.0 on."""
+    """Whether the file is a table of numbers whose first column is `t`, and starts at 0.0.
+
+    The other headers cannot be checked, since they are the user's own names.
+    """
     return bool(re.fullmatch(rb"(\xef\xbb\xbf)?t,.*\r\n0\.0,[-+.,e\d\r\n]*\r\n", file.read_bytes()))
 
 
@@ -202,9 +216,10 @@ def _is_report(file: Path) -> bool:
 
 
 def _is_event_file(file: Path) -> bool:
-    """Format 1 let TensorFlow name its event files, as a user's own callback may also do.
+    """Whether mfg_tf wrote this TensorBoard event file.
 
-    Those are therefore told apart by a tag that every run logs.
+    Later formats give the file a name of their own. Format 1 let TensorFlow name it, as a user's
+    callback may also do, so such a file is recognised by a figure that every run logs.
     """
     if re.fullmatch(r"events\.out\.tfevents\.\d+\.\d+", file.name):
         return True
@@ -222,4 +237,5 @@ RECOGNISERS: dict[str, Recogniser] = {
     "mean_path.csv": _is_mean_path,
     "tensorboard/*": _is_event_file,
 }
-"""Formats 1 to 3 kept no ledger, so a run's files are told from a user's by their contents."""
+"""Tests that tell a run's files from a user's by their contents, for each name or pattern. They are
+needed because formats 1 to 3 kept no ledger, which is the list of the files that a run wrote."""

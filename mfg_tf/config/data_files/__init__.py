@@ -97,7 +97,7 @@ def _read_any_format(path: Path, entry: Mapping[str, Any], key: str, game: Any) 
     from mfg_tf.config.data_files.tables import Layout, read_table
 
     parameter = re.escape(key.rpartition(".")[2])
-    formulas = str(game)
+    formulas = str(game)  # This text has every formula of the game in it.
     layout = Layout(
         key,
         columns=[str(header) for header in _wanted_headers(entry)],
@@ -121,6 +121,7 @@ def _read_any_format(path: Path, entry: Mapping[str, Any], key: str, game: Any) 
 
 
 def _is_list(value: Any) -> bool:
+    """Whether `value` is a list, a tuple or an array, and not a single value."""
     return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 

@@ -25,6 +25,7 @@ from mfg_tf.config.text import plain
 
 Reader = Callable[[Path, str | None], Any]
 """Reads the array of a given name from a file, or its only one. The array may be sparse."""
+_BYTES_PER_NUMBER = 8
 
 
 def read_array(reader: Reader, path: Path, name: str | None) -> Array:
@@ -46,7 +47,8 @@ def reader_of(path: Path) -> Reader | None:
 
 
 def _read_npy(path: Path, _: str | None) -> Any:
-    with _reading("a .npy array of numbers"):  # Mapping checks the declared shape against the size.
+    """Memory-maps the array, which checks its declared shape against the size of the file."""
+    with _reading("a .npy array of numbers"):
         return np.lib.format.open_memmap(path, mode="r")
 
 
@@ -61,12 +63,13 @@ def _read_npz(path: Path, name: str | None) -> Any:
         from scipy import sparse
 
         matrix = sparse.load_npz(path)
-        if hasattr(matrix, "check_format"):
+        if hasattr(matrix, "check_format"):  # This finds damaged indices in a compressed format.
             matrix.check_format()
         return matrix
 
 
 def _read_mat(path: Path, name: str | None) -> Any:
+    """Reads one variable of a MATLAB file, after checking the size that the file declares."""
     from scipy import io
 
     with _reading("a .mat file that can be read; in MATLAB or Octave, save it with -v7"):
@@ -77,6 +80,7 @@ def _read_mat(path: Path, name: str | None) -> Any:
 
 
 def _read_matrix_market(path: Path, _: str | None) -> Any:
+    """Reads a dense or sparse Matrix Market file, after checking the size that it declares."""
     from scipy import io
 
     with _reading("a Matrix Market file"):
@@ -94,6 +98,7 @@ def text_of_sheet(path: Path, name: str | None) -> str:
         with pd.ExcelFile(path, engine="openpyxl") as workbook:
             worksheets = {sheet.title: sheet for sheet in workbook.book.worksheets}
             sheets: dict[str, list[list[Any]]] = {}
+            # If no sheet has the `name`, all are read, so that a message can list the choices.
             for title in [title for title in worksheets if title == name] or worksheets:
                 sheet = worksheets[title]
                 # A cell takes as much memory as about eight numbers.
@@ -178,11 +183,11 @@ def _choose(names: list[str], name: str | None, kind: str) -> str:
 
 def _check_size(count: int) -> None:
     """Refuses too many numbers, since a small file may declare or unpack to a huge array."""
-    if count > limits.TABLE_BYTES // 8:
+    if count > limits.TABLE_BYTES // _BYTES_PER_NUMBER:
         raise InputError(f"it expands past {limits.TABLE_BYTES:,} bytes; use a smaller matrix")
 
 
 def _check_archive(path: Path) -> None:
     """Refuses a zip archive, such as an .npz or .xlsx file, that unpacks to too many bytes."""
     with zipfile.ZipFile(path) as archive:
-        _check_size(sum(entry.file_size for entry in archive.infolist()) // 8)
+        _check_size(sum(entry.file_size for entry in archive.infolist()) // _BYTES_PER_NUMBER)

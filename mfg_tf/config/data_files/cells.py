@@ -63,6 +63,7 @@ class Cells:
     text: str
     delimiter: str
     is_sheet: bool = False
+    """Whether the text was made from a sheet of an Excel workbook."""
     first_line: int = 1
     comment: str = ""
     """The last comment above the table, which is where `numpy.savetxt` puts a header."""
@@ -101,6 +102,7 @@ class Cells:
             except pd.errors.ParserError:
                 *_, last = self.rows()
                 raise ValueError(f"line {last.line} opens a quote that is never closed") from None
+        # With fewer rows than lines, a pair of quotes may have joined several lines into one cell.
         if '"' in self.text and len(frame) <= self.text.rstrip().count("\n"):
             self._check_quotes()
         return frame
@@ -156,9 +158,9 @@ def is_number(cell: str) -> bool:
 def _infer_delimiter(lines: list[str], decimal: str | None) -> str:
     """Infers the delimiter of a table from its first `lines`.
 
-    It goes by the last of them that has a digit, so that no title misleads it. The cases are tried
-    from the clearest to the most doubtful. A table of one column gets a delimiter that does not
-    occur in it.
+    The evidence is mainly the last of those lines that has a digit, since earlier lines may be
+    titles. The cases are tried from the clearest to the most doubtful. A table of one column gets a
+    delimiter that does not occur in it.
     """
     # The punctuation of dates and of quoted text says nothing about the separator.
     masked = [DATE.sub("0", re.sub(r'"[^"]*"', "0", plain(line))).rstrip(";") for line in lines]
@@ -172,7 +174,10 @@ def _infer_delimiter(lines: list[str], decimal: str | None) -> str:
         if not is_label(plain(original).lstrip('"')):
             data.append(line)
         elif line != last and not (header and (data or re.search(r"[ ,][-+.]?\d", line))):
+            # A later line of words replaces an earlier one, which was then a title. It does not if
+            # the data have begun, or if it has numbers after its first word, as a named row has.
             header = line
+    # A header with as many commas as a row of data suggests that commas separate the columns.
     has_header_of_commas = 0 < header.count(",") == last.count(",")
     if has_header_of_commas and not re.search(r", |[;\t|]", header):
         return ","  # A title would have a space after its comma.
@@ -189,6 +194,7 @@ def _infer_delimiter(lines: list[str], decimal: str | None) -> str:
     if has_header_of_commas and all(re.search(r"[^\W\deE]", cell) for cell in spaced_cells):
         return ","  # Any space is in a name or a note.
     if not spaced_cells:
+        # Commas separate the columns, unless the config's decimal mark explains a row's only comma.
         if "," in last and (decimal != "," or last.count(",") > 1 or '"' in lines[-1]):
             if decimal is None:
                 _check_decimal_commas(lines)
@@ -200,6 +206,7 @@ def _infer_delimiter(lines: list[str], decimal: str | None) -> str:
         return " "  # Some space between numbers cannot be a thousands separator.
 
     # Every space between digits may separate thousands, as in 2,2 500.
+    # A no-break or thin space is taken to do so, as is a space before a zero, as in 1 050.
     is_grouped = bool(re.search(r"\d[\u00a0\u2009\u202f]\d|\d 0\d\d", "\n".join(lines)))
     if "," in last:
         is_grouped = (
@@ -207,9 +214,10 @@ def _infer_delimiter(lines: list[str], decimal: str | None) -> str:
         )
         if has_header_of_commas or (is_grouped and decimal != ","):
             return ","
+    # If the header has fewer words than a row has pieces, some pieces may belong to one number.
     may_be_grouped = data and len(header.split()) < len(last.split()) and (header or "," in last)
     if is_grouped or (may_be_grouped and decimal):
-        return ";"
+        return ";"  # The table has one column.
     if may_be_grouped:
         raise ValueError(
             f"the space in {last[:60]!r} may separate thousands or columns; for thousands, "
@@ -257,6 +265,7 @@ class Numbers:
 
     def values(self, sample: list[str]) -> Array:
         """Returns the numbers as `[rows, columns]`. `sample` is their text in the first rows."""
+        # NumPy's kinds of dtype are "i" and "u" for integers, and "f" for floats.
         kinds = {dtype.kind for dtype in set(self.converted.dtypes)}
         values = np.array(self.converted, float, order="C") if kinds <= set("iuf") else None
         if values is None or self._has_whole_minus_zero(values):
@@ -264,6 +273,7 @@ class Numbers:
         if not np.isfinite(values).all():
             raise self._not_a_number(int(np.isfinite(values).argmin()))
 
+        # A mark is for decimals if some number has it in a place where no thousands separator goes.
         marked = [cell for cell in sample if "," in cell or "." in cell]
         is_clear = kinds <= set("iu") or not all(
             re.fullmatch(_THREE_PLACES, cell) for cell in marked
@@ -322,7 +332,8 @@ class Numbers:
         if mark not in text or re.search(rf"\0(?!{_THREE_PLACES}\0)[^\0.,]*+[.,]", text):
             return
         # A program gives all the numbers of a column three places, or else it drops trailing
-        # zeros. So 1.250 beside 950 is in thousands.
+        # zeros. So 1.250 beside 950 is in thousands. Here `is_whole` marks the nonzero integers
+        # that have no mark, and `is_padded` says that some number's three places end in a zero.
         is_marked = np.array([mark in cell for cell in self._table.flat]).reshape(values.shape)
         is_whole = ~is_marked & (values != 0) & (values % 1 == 0)
         is_hundreds = is_whole & (abs(values) >= 100) & (abs(values) < 1000)

@@ -58,7 +58,7 @@ class Column(NamedTuple):
     cells: pd.Series
     holds_dates: bool
     is_data: bool
-    """Whether the game gets its numbers."""
+    """Whether the column is part of the array that the game gets, and not only a label."""
 
     @property
     def holds_numbers(self) -> bool:
@@ -86,8 +86,8 @@ def check_times_and_values(times: str, values: str) -> None:
 def check_order(columns: Iterable[Column], headers: list[str] | None) -> None:
     """Refuses a series with its newest value first, down its rows or along its `headers`.
 
-    The first column of times that is not constant decides. A column of numbers that the game gets
-    does not, since the times then stay with their values.
+    The order is judged by the first column of times that is not constant. A column of numeric times
+    that is itself part of the data is skipped, since the game then has each value with its time.
     """
     fix = "sort it so that the oldest comes first"
     if headers and all(map(is_date, headers)) and _run_backwards(headers):
@@ -126,6 +126,7 @@ def check_gaps(columns: Iterable[Column], line_of: Callable[[int], int]) -> bool
     has_times = False
     for column in columns:
         cells = column.cells
+        # A compact date, such as 20170619, was read as a number, and only its header reveals it.
         is_compact = DATE_HEADER.fullmatch(column.header) and _COMPACT_DATE.fullmatch(
             str(cells.iloc[0])
         )
@@ -146,7 +147,8 @@ def check_gaps(columns: Iterable[Column], line_of: Callable[[int], int]) -> bool
                 "row for each period; add the missing rows, or else delete that column"
             )
         has_times = True
-        if cells.iloc[:100].is_unique:  # If not, the next column has the finer steps.
+        # If the first times repeat, as years do in monthly data, the next column has finer steps.
+        if cells.iloc[:100].is_unique:
             break
     return has_times
 
@@ -185,7 +187,7 @@ def _first_gap(dates: Sequence[str]) -> int | None:
 
 
 def _skipped_steps(times: Any) -> Any:
-    """Marks each step between the `times` that is two or more times the shortest, exactly."""
+    """Marks each step between the `times` that is a whole multiple, 2 or more, of the shortest."""
     steps = np.diff(np.asarray(times, float))
     multiples = steps / steps[steps > 0].min(initial=np.inf)
     return (multiples > 1.5) & np.isclose(multiples, multiples.round())
@@ -195,19 +197,21 @@ def _gaps(times: pd.Series, is_numbered: bool) -> Any:
     """Marks each step between rising `times` that skips a date.
 
     Nights, the change to summer time, and the days that a table of weekdays lacks are no gaps.
+    `is_numbered` says that the times are numbered periods, such as 2017Q1, as in `_readings`.
     """
     date = times.dt
     hours = (times - times.iloc[0]).dt.total_seconds().to_numpy() / 3600
     steps = np.diff(hours)
     weekday = date.day_of_week.to_numpy()
     shortest = steps[steps > 0].min()
-    if is_numbered:
+    if is_numbered:  # The numbers start again each year, so only steps within a year count.
         return _skipped_steps(hours) & (np.diff(date.year) == 0)
-    if shortest >= 27 * 24:  # Months differ in length, so they are counted.
+    if shortest >= 27 * 24:  # The steps are months or longer. Count months, which are uneven.
         return _skipped_steps(12 * date.year + date.month)
-    if shortest >= 24:
+    if shortest >= 24:  # The steps are days or weeks. A weekday of 5 or 6 is in the weekend.
         skips_weekends = (weekday < 5).all() and (np.diff(weekday) < 0).any()
         return _skipped_steps(hours) & (not skips_weekends)
+    # The steps are hours or shorter. A pause of over six hours that spans midnight is a night.
     is_overnight = (np.diff(date.day) != 0) & (steps > 6)
     # Clocks go forward by an hour early on a Sunday in March or April.
     is_summer_time = (weekday[1:] == 6) & (date.hour.to_numpy()[1:] <= 4)

@@ -48,6 +48,7 @@ _YEAR = re.compile(r"(19|20)\d\d")
 _MOST_TYPES = 5
 """In a table of up to so many rows, "average" may name a regime or a type of player."""
 _SQUARE_MATRICES = ("drift.state", ".covariance", "regimes.rates", "regimes.probabilities")
+"""The endings of the config keys whose values must be square matrices."""
 _SAME_DIGITS = str.maketrans("023456789", "111111111")
 
 
@@ -60,10 +61,11 @@ class Layout:
     columns: list[str]
     """The headers of the columns to read. If there are none, all columns of numbers are read."""
     header: bool | None
-    """Whether the first row is a header. Like the next two, it is None if the config is silent."""
+    """Whether the first row is a header, or None if the config does not say."""
     index: bool | None
-    """Whether the first column only labels the rows."""
+    """Whether the first column only labels the rows, or None if the config does not say."""
     decimal: str | None
+    """The decimal mark, "." or ",", or None if the config does not say."""
     subscripts: list[tuple[str, str]]
     """The row and column of each subscript that a formula gives the table, as in `d[t, 1]`. The
     column is empty unless it is a number or a slice of numbers."""
@@ -80,6 +82,7 @@ class Layout:
 
     @property
     def uses_first_column(self) -> bool:
+        """Whether a formula takes column 0, alone or in a slice."""
         return any(column.startswith(("0", ":")) for _, column in self.subscripts)
 
     def uses_last_column(self, width: int) -> bool:
@@ -88,6 +91,7 @@ class Layout:
         return any(column in last for _, column in self.subscripts)
 
     def warn(self, text: str) -> None:
+        """Gives the user a warning about this table."""
         caution(f"in {self.key}.file, {text}")
 
 
@@ -118,6 +122,8 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
         has_quoted_names = bool(re.match(r' *"\d+"[,; \t]+[^"]*\n', body.text))
         positions = _columns_of_numbers(header, width, frame, kinds, layout, has_quoted_names)
     first, _ = _filled_span(kinds)
+    # A first column that is not data labels the rows. The exception is a column of numbers with a
+    # header, which `layout.columns` has merely not asked for.
     has_row_labels = first not in positions and (
         kinds[first] != "numbers" or not layout.columns or layout.index or not header[first]
     )
@@ -150,17 +156,21 @@ def read_table(cells: Cells, layout: Layout) -> Array | pd.DataFrame:
 
 
 def _first_rows(cells: Cells) -> list[Row]:
-    """Reads enough rows to find the header, with their cells trimmed and no empty ones last."""
+    """Reads enough rows to find the header. Cells are stripped, and trailing empty ones dropped.
+
+    It reads at most 1,000 rows, and stops sooner once it has over 1,000 cells and three rows with
+    numbers, since reading row by row is slow.
+    """
     rows: list[Row] = []
-    size = with_numbers = 0
+    cell_count = rows_with_numbers = 0
     for line, row in islice(cells.rows(), 1000):
         row = [cell.strip() for cell in row]
         while len(row) > 1 and not row[-1]:
             row.pop()
         rows.append(Row(line, row))
-        size += len(row)
-        with_numbers += not all(map(is_label, row))
-        if size > 1000 and with_numbers > 2:
+        cell_count += len(row)
+        rows_with_numbers += not all(map(is_label, row))
+        if cell_count > 1000 and rows_with_numbers > 2:
             break
     return rows
 
@@ -171,7 +181,11 @@ def _is_a_count(cells: list[str]) -> bool:
 
 
 def _split_header(rows: list[Row], has_header: bool | None) -> tuple[list[list[str]], list[Row]]:
-    """Splits the first rows of a table into its titles and headers, and its rows of data."""
+    """Splits the first rows of a table into its headings and its rows of data.
+
+    The first row that has a number may still be a header. It is judged against the last of `rows`,
+    which is taken to be data. `has_header` is what the config says, if anything.
+    """
     headings, data = _split_words(rows)
     if len(data) == 1 or has_header is False:
         return headings, data
@@ -196,7 +210,8 @@ def _find_header(rows: list[Row], cells: Cells, wanted: list[str]) -> tuple[list
     """Finds the row that has the `wanted` headers, and returns it and the rows of data below."""
     headings, data = _split_words(rows)
     first = data[0].cells
-    # The header may have units below it. A title is shorter than the row nearest the data.
+    # Each candidate is a possible header with the rows of data below it, the likeliest first. The
+    # header may have units below it. A title is shorter than the heading nearest the data.
     candidates = [(row, data) for row in headings[::-1] if len(row) >= len(headings[-1])]
     commented = _header_in_comment(cells, len(first))
     if commented and not headings:
@@ -261,7 +276,11 @@ def _folded(name: str) -> str:
 
 
 def _split_words(rows: list[Row]) -> tuple[list[list[str]], list[Row]]:
-    """Splits off the rows of words at the top, and any shorter titles above them."""
+    """Splits the rows into the headings, which end at a row of words, and all the rows below.
+
+    A title above the header may have a number in it. Such a row counts among the headings if it is
+    shorter than a later row of words, and does not begin with a number.
+    """
     start = 0
     for position, (_, cells) in enumerate(rows):
         if not all(map(is_label, cells)):
@@ -293,6 +312,7 @@ def _is_damaged_row(rows: list[Row]) -> bool:
 
 
 def _has_full_header(headings: list[list[str]], first: list[str]) -> bool:
+    """Whether the last heading has a cell above each cell of the `first` row of data."""
     return bool(headings) and len(headings[-1]) >= len(first)
 
 
@@ -320,6 +340,7 @@ def _check_units(top: list[Row], header: list[str], wanted: list[str]) -> None:
 
 
 def _texts(frame: pd.DataFrame, position: int) -> list[str]:
+    """The cells of one column, as text."""
     return np.asarray(frame[position].astype(str)).tolist()
 
 
@@ -365,7 +386,7 @@ def _columns_of_numbers(
     if len(header) > end and (end > first + 1 or width > end):
         raise ValueError(f"the column {header[end]!r} has no numbers; fill it in or delete it")
     has_index = layout.index
-    if has_index is None:
+    if has_index is None:  # pandas counts the rows under an empty header, and R quotes its count.
         has_empty_corner = header[first : first + 1] == [""]
         has_index = has_empty_corner and _is_a_count(_texts(frame, first))
         has_index |= has_quoted_names and end == 2 and (has_empty_corner or len(header) == 1)
@@ -389,7 +410,7 @@ def _aligned_header(
     has_spaces = body.delimiter == " "
     if end <= len(header) and not has_spaces:
         return header
-    shift = end - len(header)
+    shift = end - len(header)  # This many columns have no header.
     is_filled = (frame[max(end, len(header)) - 1] != "").to_numpy()
     # R and pandas print no header above row names, and a timestamp has a space in it.
     unheaded = kinds[1 if layout.index else 0 : max(shift, 0)]
@@ -419,7 +440,11 @@ def _column_labels(header: list[str], positions: list[int]) -> list[str] | None:
 def _check_last_row(
     body: Cells, frame: pd.DataFrame, kinds: list[Kind], first: int, is_label_column: bool
 ) -> None:
-    """Refuses a row of totals, which would otherwise be read as one more period or state."""
+    """Refuses a row of totals, which would otherwise be read as one more period or state.
+
+    Such a row is known by its label, in a column of dates or else in the column `first`. Either the
+    label is a word such as "total", or it is no date although the label above it is one.
+    """
     position = kinds.index("dates") if "dates" in kinds else first
     if len(frame) < 2:
         return
@@ -436,25 +461,31 @@ def _check_last_row(
 
 
 def _check_first_row(line: int, cells: list[str], values: Array, layout: Layout) -> None:
-    """Refuses a first row of years, or one that counts the columns as pandas's headers do."""
+    """Refuses a first row of years, or one that counts the columns as pandas's headers do.
+
+    A row such as 0, 1, 2 may well be data, so it is refused only if the other rows make a header
+    likely, as when they form a square matrix without it, or have fractions.
+    """
     rows, columns = values.shape
     are_years = all(map(_YEAR.fullmatch, cells[-columns:])) and (np.diff(values[0]) == 1).all()
     if are_years and min(rows, columns) > 1:
         raise ValueError(f"line {line} may be a header of years, or data; {_HEADER_FIX}")
     if rows < 2 or not _is_a_count(cells[-columns:]):
         return
-    is_whole = not (values[1:] % 1).any()
+    is_rest_whole = not (values[1:] % 1).any()
     if rows == columns + 1 > 2:  # The rest is a square matrix.
-        is_likely = True
+        is_likely_header = True
     elif len(cells) > columns or (rows == columns and layout.key.endswith(_SQUARE_MATRICES)):
-        is_likely = False
+        is_likely_header = False
     elif values[0, 0]:  # Too many matrices begin with 1, 2 for that to be suspect.
-        is_likely = columns > 2 and not is_whole
+        is_likely_header = columns > 2 and not is_rest_whole
     elif columns == 1:  # A column of times, or of whole numbers, often begins with 0.
-        is_likely = layout.holds_samples or not (is_whole or (np.diff(values[:, 0]) > 0).all())
+        is_likely_header = layout.holds_samples or not (
+            is_rest_whole or (np.diff(values[:, 0]) > 0).all()
+        )
     else:
-        is_likely = layout.holds_samples or rows != columns or not is_whole
-    if is_likely:
+        is_likely_header = layout.holds_samples or rows != columns or not is_rest_whole
+    if is_likely_header:
         raise ValueError(f"line {line} may be a header of column numbers, or data; {_HEADER_FIX}")
 
 
@@ -467,6 +498,8 @@ def _check_first_column(header: list[str], values: Array, layout: Layout) -> Non
         reason = reason or "it has no header"
     if reason is None:
         return
+    # A warning is enough only if the formulas skip the first column and reach the last, since they
+    # then number the columns as they are read here.
     if layout.uses_first_column or not layout.uses_last_column(values.shape[1]):
         raise ValueError(f"its first column may only number the rows, since {reason}; {_INDEX_FIX}")
     layout.warn(
@@ -489,6 +522,7 @@ def _evidence_of_index(header: list[str], values: Array) -> str | None:
         steps = np.diff(values[:, 1])
         is_grid = rows > 2 and not values[0, 1] and steps[0] > 0 and np.allclose(steps, steps[0])
         return "it counts them, and the next looks like times" if is_count and is_grid else None
+    # R writes no header above its row names, so that its header is one cell short.
     is_short = len(header) == columns - 1
     first, second, *_ = ["", *header] if is_short else [*header, ""]
     if not _INDEX_HEADER.fullmatch(first) or not (is_count or _TIME_WITH_UNIT.fullmatch(second)):
