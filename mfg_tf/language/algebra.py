@@ -10,7 +10,7 @@ A vector is never split into its components. In the player's state x, with the m
 of x.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 
 import numpy as np
@@ -63,6 +63,14 @@ class Sorter:
                 term.quote = term.quote or (None if term.name else node.quote)
             self._sorted[node] = terms
         return self._terms(formula)
+
+    def accepts(self, formula: Formula) -> bool:
+        """Whether `formula` is a polynomial of at most `max_degree` in the chosen sources."""
+        try:
+            self(formula)
+        except NotPolynomial:
+            return False
+        return True
 
     def _is_coefficient(self, node: Formula) -> bool:
         """Whether `node` does not depend on the chosen sources."""
@@ -144,11 +152,12 @@ class Sorter:
 
     def _power(self, node: Formula, base: Terms, exponents: Array) -> Terms:
         """Expands a power whose distinct `exponents` are just one, which is 0, 1 or 2."""
-        if len(exponents) > 1 or exponents[0] < 0 or exponents[0] % 1:
+        exponent = exponents[0]
+        if len(exponents) > 1 or exponent < 0 or exponent % 1:
             raise NotPolynomial(node)
-        self._check_degree(node, exponents[0] * max(base))
+        self._check_degree(node, exponent * max(base))
         powers = {0: {0: constant(1)}, 1: base}
-        terms = powers[exponents[0]] if exponents[0] in powers else self._square(node, base)
+        terms = powers[exponent] if exponent in powers else self._square(node, base)
         return {degree: tensors.stretched(term, node.shape) for degree, term in terms.items()}
 
     def _check_degree(self, node: Formula, degree: float) -> None:
@@ -173,6 +182,11 @@ class Substitution:
             if not rewritten[node].name:
                 rewritten[node].quote = rewritten[node].quote or node.quote
         return rewritten.get(formula, formula)
+
+
+def vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
+    """Returns the replacements with which a `Substitution` sets the `variables` to 0."""
+    return {variable: tensors.zeros(variable.shape) for variable in variables}
 
 
 def _simplified(node: Formula, parts: list[Formula]) -> Formula:

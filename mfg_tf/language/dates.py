@@ -6,14 +6,12 @@ and forecasts are refused, with advice on how to write them with states, or with
 are the states that all players share.
 """
 
-import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 from mfg_tf.base.cautions import refuse
-from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution
+from mfg_tf.language.algebra import Sorter, Substitution, vanishing
 from mfg_tf.language.formulas import DIFFERENTIALS, OWN, PRIVATE_NOISE, Formula, walk
 from mfg_tf.language.spelling import spell
-from mfg_tf.language.tensors import zeros
 
 NO_FORECAST = "E is the mean over the players, and not a forecast"
 
@@ -26,23 +24,16 @@ class Dates:
         """The right side of each equation that has been read so far."""
         self.subject: str | None = None
         """The name whose equation is being read, if any is."""
+        self.allows_next_values = False
+        """Whether `x[t+1]` may stand for the right side of its equation, as in the dynamics."""
         self._coordinates = coordinates
         self._noises = noises
         self._noise_leads: dict[str, int] = {}
-        self._may_look_ahead = False
 
-    @contextlib.contextmanager
-    def looking_ahead(self) -> Iterator[None]:
-        """Lets a next value be read in a cost too, to work out the advice on its forecast."""
-        self._may_look_ahead = True
-        try:
-            yield
-        finally:
-            self._may_look_ahead = False
-
-    @property
-    def allows_next_values(self) -> bool:
-        return bool(self.subject) or self._may_look_ahead
+    def begin(self, subject: str | None) -> None:
+        """Notes that the equation of `subject` is read next, or with None, that the costs are."""
+        self.subject = subject
+        self.allows_next_values = bool(subject)
 
     def read(self, name: str, now: Formula, lead: int) -> Formula:
         """Returns the formula of `name[t + lead]`, where `now` is that of the bare name."""
@@ -116,12 +107,10 @@ def _how_to_keep(name: str, now: Formula, date: str = "") -> str:
 
 def advice_on_forecast(formula: Formula) -> str:
     """Spells the expectation of `formula` given this period, if it is affine in the noises."""
-    try:
-        Sorter(DIFFERENTIALS, 1)(formula)
-    except NotPolynomial:
+    if not Sorter(DIFFERENTIALS, 1).accepts(formula):
         return "For a forecast, work out the expectation over the noise, and write that"
     noises = [node for node in walk(formula) if not node.parts and node.reads & DIFFERENTIALS]
-    forecast = Substitution({noise: zeros(noise.shape) for noise in noises})(formula)
+    forecast = Substitution(vanishing(noises))(formula)
     text = spell(forecast)
     if forecast.reads & OWN:
         return f"For a player's own forecast, write {text}, and for the players' mean, E[{text}]"

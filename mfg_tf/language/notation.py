@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.language.algebra import NotPolynomial, Sorter
+from mfg_tf.language.algebra import Sorter
 from mfg_tf.language.formulas import OWN, Formula, constant, walk
 from mfg_tf.language.spelling import spell_shape
 from mfg_tf.language.tensors import UNARY
@@ -224,11 +224,7 @@ def ambiguity_in_aggregate(
     is_own = bool(argument.reads & OWN)  # It depends on one player's states or controls.
     if argument.size > 1 or not counts or not (is_own or (function == "sum" and counts[0])):
         return None
-    try:
-        Sorter(OWN, 1)(argument)
-        is_linear = True
-    except NotPolynomial:
-        is_linear = False
+    is_linear = Sorter(OWN, 1).accepts(argument)
     if argument.shape and not (function == "sum" and is_linear and counts[0]):
         return None
     mean = f"E[{text}]" if is_own else f"({text})"

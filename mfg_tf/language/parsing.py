@@ -260,9 +260,9 @@ class _Parser:
 
     def _advice_on_forecast(self, argument: ast.expr, visit: Visit) -> str:
         assert self.scope.dates is not None
+        self.scope.dates.allows_next_values = True  # The reading ends with this advice.
         try:
-            with self.scope.dates.looking_ahead():
-                return advice_on_forecast(visit(argument))
+            return advice_on_forecast(visit(argument))
         except ValueError as error:
             return str(error).removeprefix(f"{NO_FORECAST}. ")
 
@@ -290,21 +290,15 @@ class _Parser:
         if meant and not own:
             advice = f"write {meant[0]}[x], with one argument"
         arguments = [visit(argument) for argument in node.args]
-        self._doubt(node, notation.ambiguity_in_call(function, arguments) if function else None)
+        if function:
+            self._doubt(node, notation.ambiguity_in_call(function, arguments))
         if function in ("sum", "mean") and len(arguments) == 1:
-            self._check_over_components(node, function, arguments[0])
+            text, counts = self.syntax.quote(node.args[0]), self.scope.player_counts
+            self._doubt(node, notation.ambiguity_in_aggregate(function, text, arguments[0], counts))
         formula = tensors.call(name, arguments, advice)
         if function == "interp":
             self._doubt(node, self.scope.timeline.ambiguity_of_knots(arguments[0], arguments[1]))
         return formula
-
-    def _check_over_components(self, node: ast.Call, function: str, argument: Formula) -> None:
-        """Questions a `sum` or `mean` over components that may be meant to go over the players."""
-        text = self.syntax.quote(node.args[0])
-        ambiguity = notation.ambiguity_in_aggregate(
-            function, text, argument, self.scope.player_counts
-        )
-        self._doubt(node, ambiguity)
 
     def _indexed(self, node: ast.Subscript, visit: Visit) -> Formula:
         """Reads an index or a slice. A first index that depends on t picks a row of a series."""

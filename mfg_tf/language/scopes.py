@@ -3,7 +3,6 @@
 import math
 import unicodedata
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, field, replace
 
 from mfg_tf.base.cautions import caution, refuse
@@ -47,9 +46,8 @@ class Scope:
     """The syntax tree of each text that has been parsed, here or in any copy."""
 
     def copy(self) -> "Scope":
-        """Returns a scope for more names, which shares `read`, `timeline` and `syntax`."""
-        copied = Scope(**{name: copy(value) for name, value in vars(self).items()})
-        return replace(copied, read=self.read, timeline=self.timeline, syntax=self.syntax)
+        """Returns a scope whose `known` and `withheld` names can change apart from these."""
+        return replace(self, known=self.known.copy(), withheld=self.withheld.copy())
 
     def define(self, name: str, formula: Formula, *, is_printed: bool = True) -> None:
         """Gives `formula` a name. It is printed as the first of its names that `is_printed`."""
@@ -92,7 +90,10 @@ class Scope:
         alike = (known for known in self.known if unicodedata.normalize("NFKC", known) == spelt)
         other = next(alike, None)
         if other is None:
-            raise ValueError(f"unknown name {name!r}; {self._advice_on(name)}")
+            hint = notation.advice_on_name(name, self.known, self.has_equations)
+            names = [*self.known, *self.deferred, *self.operators]
+            hint = hint or f"{self.advice}, or {suggestion(name, names)}"
+            raise ValueError(f"unknown name {name!r}; {hint}")
         if _distinct_letters(name) == _distinct_letters(other):
             return other
         if self.is_declared(other):
@@ -100,11 +101,6 @@ class Scope:
         else:
             refuse(ValueError(f"unknown name {name!r}; {self.advice}, or for 3.14… write pi"))
         return other
-
-    def _advice_on(self, name: str) -> str:
-        hint = notation.advice_on_name(name, self.known, self.has_equations)
-        names = [*self.known, *self.deferred, *self.operators]
-        return hint or f"{self.advice}, or {suggestion(name, names)}"
 
 
 def _distinct_letters(name: str) -> list[str]:

@@ -5,10 +5,12 @@ times of the game, since a series that is dated in other units would otherwise b
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
+from mfg_tf.base.errors import bad_value
 from mfg_tf.language import tensors
 from mfg_tf.language.formulas import TIME, Formula, constant, walk
 from mfg_tf.language.notation import Ambiguity
@@ -37,8 +39,8 @@ class Timeline:
         rows = np.concatenate([table.value, table.value[-1:]])
         return tensors.call("interp", [position, constant(np.arange(len(rows))), constant(rows)])
 
-    def check_at_horizon(self, terminal_cost: Formula) -> None:
-        """Raises a ValueError if the formula needs a row for t = T that its table does not have."""
+    def check_at_horizon(self, key: str, value: Any, terminal_cost: Formula) -> None:
+        """Refuses the terminal cost `value` at `key` if it needs a row that a table lacks."""
 
     def ambiguity_of_knots(self, points: Formula, knots: Formula) -> Ambiguity | None:
         """Checks `interp(points, knots, …)`, whose knots may be years, hours or row numbers."""
@@ -66,10 +68,10 @@ class FiniteTimeline(Timeline):
             self._missing_at_horizon[lookup] = problem
         return lookup
 
-    def check_at_horizon(self, terminal_cost: Formula) -> None:
+    def check_at_horizon(self, key: str, value: Any, terminal_cost: Formula) -> None:
         for node in walk(terminal_cost) if self._missing_at_horizon else ():
             if node in self._missing_at_horizon:
-                raise ValueError(self._missing_at_horizon[node])
+                raise bad_value(key, value, self._missing_at_horizon[node])
 
     def ambiguity_of_knots(self, points: Formula, knots: Formula) -> Ambiguity | None:
         if points.reads != {TIME} or knots.value is None:

@@ -14,7 +14,6 @@ it is only added to a cost. Most of the checks here are of that.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 from mfg_tf.base.cautions import as_saved, caution, refuse
@@ -26,7 +25,7 @@ from mfg_tf.config.schema import Config
 from mfg_tf.euler.discretisation import as_box
 from mfg_tf.euler.multiplicative_noise import with_noise_as_cost
 from mfg_tf.exact.law_selection import is_linear_in_variances
-from mfg_tf.language.algebra import Sorter, Substitution
+from mfg_tf.language.algebra import Sorter, Substitution, vanishing
 from mfg_tf.language.formulas import (
     DIFFERENTIALS,
     MEAN_CONTROLS,
@@ -35,7 +34,6 @@ from mfg_tf.language.formulas import (
     Formula,
     walk,
 )
-from mfg_tf.language.tensors import zeros
 from mfg_tf.model import rules
 from mfg_tf.model.game import Model
 from mfg_tf.model.matrices import CONFIGURED_COSTS
@@ -112,7 +110,7 @@ def _check_top_level_players(config: Config) -> None:
 def _without_noise(model: Model, kind: str) -> Model:
     """Returns the game without its `private_noise` or its `common_noise`."""
     noises = getattr(model.symbols, f"{kind}s").values()
-    silenced = Substitution({noise: zeros(noise.shape) for noise in noises})
+    silenced = Substitution(vanishing(noises))
     motions = {
         name: motion._replace(
             private_noise=silenced(motion.private_noise),
@@ -165,24 +163,13 @@ def _general_reason(form: Form) -> str:
     return next((reason for reason, holds in reasons.items() if holds), "")
 
 
-def _formulas(form: Form) -> Iterator[tuple[str, Formula, int]]:
-    """Yields each drift, noise, clearing equation and cost, with its key and greatest degree."""
-    for regime in form.in_regimes:
-        for motion in regime.motions.values():
-            for term in (motion.drift, motion.private_noise, motion.common_noise):
-                yield motion.key, term, 1
-        if regime.market:
-            yield "game.clearing", regime.market.gap, 1
-        yield from ((cost.key, cost.formula, 2) for cost in regime.running + regime.terminal)
-
-
 def _definitions(form: Form) -> list[tuple[str, Formula]]:
     tables = (regime.definitions.items() for regime in form.in_regimes)
     return [(f"game.definitions.{name}", formula) for table in tables for name, formula in table]
 
 
 def _everywhere(form: Form) -> KeyedFormulas:
-    return [(key, formula) for key, formula, _ in _formulas(form)] + _definitions(form)
+    return [(key, formula) for key, formula, _ in form.keyed_formulas()] + _definitions(form)
 
 
 def _beyond_added_variances(form: Form, is_scaled: bool) -> KeyedFormulas:
@@ -192,12 +179,10 @@ def _beyond_added_variances(form: Form, is_scaled: bool) -> KeyedFormulas:
     given. Such a variance changes no choice, and the cost needs only its expectation.
     """
     steered = {formula for _, formula in _costs_of_those_who_steer(form, is_scaled)}
-    costs = (cost for regime in form.in_regimes for cost in regime.running + regime.terminal)
-    added = {cost.formula for cost in costs if is_linear_in_variances(cost.formula)} - steered
     others = [
         (key, formula)
-        for key, formula, degree in _formulas(form)
-        if degree < 2 or formula not in added
+        for key, formula, degree in form.keyed_formulas()
+        if degree < 2 or formula in steered or not is_linear_in_variances(formula)
     ]
     return others + _definitions(form)
 
@@ -221,10 +206,10 @@ def _incentives(form: Form) -> KeyedFormulas:
     """Lists the terms that affect any player's choice, and refuses a game that is not affine."""
     rule = rules.ONLY_AFFINE.format(form.exact_reason)
     incentives = []
-    for key, formula, degree in _formulas(form):
+    for key, formula, degree in form.keyed_formulas():
         terms = rules.split_by_degree(Sorter(MEAN_FIELD | OWN, degree), key, formula, rule)
         # A term of a cost that is free of all states, controls and means affects no choice.
-        incentives += [(key, term) for power, term in terms.items() if power or degree == 1]
+        incentives += [(key, term) for term in (terms if degree == 1 else terms[1:])]
     return incentives
 
 
@@ -246,7 +231,9 @@ def _check_population(form: Form, population: Population, incentives: KeyedFormu
     elif form.chain or common_noise_multiplies or (is_scaled and form.has_random_mean):
         _forbid(_beyond_added_variances(form, is_scaled), own, rules.RANDOM_SPREAD)
     elif form.objective == "social":
-        _forbid([(key, formula) for key, formula, _ in _formulas(form)], own, rules.TEAM_SPREAD)
+        _forbid(
+            [(key, formula) for key, formula, _ in form.keyed_formulas()], own, rules.TEAM_SPREAD
+        )
     elif population.is_team or is_scaled:
         _forbid(incentives, own, rules.TEAM_SPREAD if population.is_team else rules.RANDOM_SPREAD)
         _forbid(_costs_of_those_who_steer(form, is_scaled), own, rules.TEAM_SPREAD)

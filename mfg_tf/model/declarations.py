@@ -8,7 +8,7 @@ players share. It also checks that each state and factor has one equation, and r
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from mfg_tf.base.cautions import caution
 from mfg_tf.base.errors import InputError, bad_value, suggestion
@@ -18,6 +18,7 @@ from mfg_tf.config.games import (
     Equations,
     Initial,
     PopulationSection,
+    has_reward,
     names_in,
     next_value_of,
 )
@@ -29,6 +30,7 @@ from mfg_tf.language.formulas import (
     DT,
     MEAN_CONTROLS,
     MEANS,
+    OWN,
     PRIVATE_NOISE,
     STATES,
     Formula,
@@ -38,7 +40,7 @@ from mfg_tf.language.formulas import (
 from mfg_tf.language.syntax import Syntax
 from mfg_tf.model import initial, rules
 from mfg_tf.model.entries import Reader
-from mfg_tf.model.game import Names, Symbols, Variables, places_of, total_size
+from mfg_tf.model.game import Names, Population, Symbols, Variables, places_of, total_size
 from mfg_tf.model.regimes import SWITCHED
 from mfg_tf.model.slips import check_one_kind
 
@@ -53,17 +55,6 @@ _SHARED = ("initial", "dynamics", "objective")
 _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
 
 
-class Members(NamedTuple):
-    """The variables of the population whose section is at `key`."""
-
-    key: str
-    states: Variables
-    controls: Variables
-    private_noises: Variables
-    players: float
-    is_team: bool
-
-
 class Declarations:
     """The game's variables of each kind, by name and in the order declared.
 
@@ -74,14 +65,14 @@ class Declarations:
     `coordinates` must have an equation, and may have a start, in the section that declares it.
     """
 
-    def __init__(self, game: Equations, syntax: Mapping[str, Syntax] | None = None) -> None:
-        self.populations = _population_sections(game)
-        self.sections = {"game": game} | self.populations
+    def __init__(self, game: Equations, syntax: Mapping[str, Syntax]) -> None:
+        population_sections = _population_sections(game)
+        self.sections = {"game": game} | population_sections
         self.is_discrete_time = game.is_discrete_time
-        sizes, self.jumps = _declared_sizes(game, self.sections, self.populations)
+        sizes, self.jumps = _declared_sizes(game, self.sections, population_sections)
         """The config's key and the rate of each jump. A jump is also listed among the noises."""
         if not sizes["states"] + sizes["factors"]:
-            key = f"{next(iter(self.populations))}.states"
+            key = f"{next(iter(population_sections))}.states"
             raise InputError(f"{key}: name at least one, or else one of game.factors")
         self.owners = _owners(game, sizes)
         """The key that declares each name."""
@@ -109,21 +100,27 @@ class Declarations:
         self.common_noises = declare("common_noises", COMMON_NOISE)
         self.symbols = Symbols(*(getattr(self, kind) for kind in Symbols._fields))
         self.dt = variable("dt", DT)
-        self.coordinates = self.states | self.factors
-        self.members = [
-            Members(
-                key,
-                self._declared_in(key, self.states),
-                self._declared_in(key, self.controls),
-                self._declared_in(key, self.private_noises),
+        self.coordinates = self.symbols.coordinates
+        self.noises = self.private_noises | self.common_noises
+        self.populations: list[Population[Any]] = [
+            Population(
+                name=key.partition("populations.")[2],
+                key=key,
+                states=self._declared_in(key, self.states),
+                controls=self._declared_in(key, self.controls),
+                running=None,
+                terminal=None,
                 players=self.read.player_count(f"{key}.players", section.players),
                 is_team=section is not game and section.objective == "social",
+                noise_count=total_size(self._declared_in(key, self.private_noises)),
+                has_reward=has_reward(section),
             )
-            for key, section in self.populations.items()
+            for key, section in population_sections.items()
         ]
+        """The populations, whose costs have yet to be read."""
         self.visible = self.coordinates | self.controls | self.prices
         """The variable that each name stands for in a formula. A major player is their own mean."""
-        for major in (members for members in self.members if members.players == 1):
+        for major in (group for group in self.populations if group.players == 1):
             for name in major.states | major.controls:
                 self.visible[name] = self.symbols.means[name]
                 self.visible[name].name = name
@@ -144,14 +141,28 @@ class Declarations:
     def player_counts(self) -> dict[Formula, str | None]:
         """Maps each state and control, and its mean, to its number of players as written."""
         counts: dict[Formula, str | None] = {}
-        for members in self.members:
-            written = str(self.sections[members.key].players).strip()
-            count = written if is_name(written) else f"{members.players:.0f}"
-            for name, own in (members.states | members.controls).items():
-                if members.players > 1:
+        for population in self.populations:
+            written = str(self.sections[population.key].players).strip()
+            count = written if is_name(written) else f"{population.players:.0f}"
+            for name, own in (population.states | population.controls).items():
+                if population.players > 1:
                     mean = self.symbols.means[name]
-                    counts[own] = counts[mean] = count if members.players < math.inf else None
+                    counts[own] = counts[mean] = count if population.players < math.inf else None
         return counts
+
+    def forbid_others(self, key: str, formula: Formula, prefix: str) -> None:
+        """Refuses a `formula` in the section `prefix` that depends on one player of another."""
+        nodes = list(walk(formula)) if len(self.populations) > 1 else []
+        for node in nodes:
+            if node.parts or not node.reads & (OWN | {PRIVATE_NOISE}):
+                continue
+            owner = self.section_of(node.name)
+            if owner != prefix:
+                rule = rules.OWN_NOISE
+                if node.reads & OWN:
+                    rule = rules.OTHERS_BY_MOMENTS.format(node.name, owner)
+                culprit = next((parent for parent in nodes if node in parent.parts), node)
+                raise rules.refusal(key, culprit, f"reads {node.name}, of {owner}", rule)
 
     def section_of(self, name: str) -> str:
         """Returns the key of the section that declares `name`."""
@@ -350,25 +361,3 @@ def _population_sections(game: Equations) -> dict[str, Equations | PopulationSec
         if not name.strip() or "." in name or not name.isprintable():
             raise InputError(f"game.populations: {name!r} must be a name with no dot in it")
     return {f"game.populations.{name}": population for name, population in game.populations.items()}
-
-
-def forbid_others(key: str, formula: Formula, own: Members, everyone: list[Members]) -> None:
-    """Refuses a `formula` of the population `own` that depends on a single player of another."""
-    others = {
-        variable: members
-        for members in everyone
-        if members is not own
-        for variable in (members.states | members.controls | members.private_noises).values()
-    }
-    nodes = list(walk(formula)) if others else []
-    stranger = next((node for node in nodes if node in others), None)
-    if stranger:
-        owner = others[stranger]
-        is_noise = stranger in owner.private_noises.values()
-        rule = (
-            rules.OWN_NOISE
-            if is_noise
-            else rules.OTHERS_BY_MOMENTS.format(stranger.name, owner.key)
-        )
-        culprit = next((node for node in nodes if stranger in node.parts), stranger)
-        raise rules.refusal(key, culprit, f"reads {stranger.name}, of {owner.key}", rule)

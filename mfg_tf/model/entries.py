@@ -34,17 +34,11 @@ _INITIAL_KEYS = {
 }
 
 
-def is_matlab(value: Any) -> bool:
+def _is_matlab(value: Any) -> bool:
     """Whether `value` is written as `[1 0; 0 1]`, in quotes or not."""
     entries = value if isinstance(value, list) else [value]
     is_flat = all(isinstance(entry, str | int | float) for entry in entries)
     return is_flat and any(";" in entry for entry in entries if isinstance(entry, str))
-
-
-def as_text(value: Any) -> Any:
-    """Gives a MATLAB matrix back the brackets and commas that YAML has taken."""
-    is_cut = isinstance(value, list) and is_matlab(value)
-    return f"[{', '.join(map(str, value))}]" if is_cut else value
 
 
 def forbid_dashes(key: str, value: Any) -> None:
@@ -60,7 +54,8 @@ def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}
     """
     if isinstance(value, Dashed) and len(value) == 1:
         refuse(bad_value(key, value, f"is ambiguous: {DASH}, or put a list of one in [ ]"))
-    value = as_text(value)
+    if isinstance(value, list) and _is_matlab(value):
+        value = f"[{', '.join(map(str, value))}]"  # YAML has taken its brackets and commas.
     if isinstance(value, str):
         return parse_formula(key, value, scope)
     if isinstance(value, list) and not all(type(entry) in (int, float) for entry in value):
@@ -77,14 +72,6 @@ def read_formula(key: str, value: Any, scope: Scope, others: str = "{file: name}
     return constant(array)
 
 
-def check_rows_at_horizon(key: str, value: Any, terminal_cost: Formula, scope: Scope) -> None:
-    """Refuses a terminal cost that reads a series past its last row."""
-    try:
-        scope.timeline.check_at_horizon(terminal_cost)
-    except ValueError as error:
-        raise bad_value(key, value, str(error)) from None
-
-
 class Reader:
     """Evaluates the entries of a game that are constant. Each may be a formula of the parameters.
 
@@ -96,13 +83,13 @@ class Reader:
         self,
         game: games.Game | games.Equations,
         withheld: Mapping[str, str],
-        syntax: Mapping[str, Syntax] | None = None,
+        syntax: Mapping[str, Syntax],
     ) -> None:
         # A parameter may depend on T, and the horizon on the parameters above that one.
         self.scope = Scope(
             deferred={"T": lambda: constant(self._finite_end(game))},
             has_equations=isinstance(game, games.Equations),
-            syntax=dict(syntax or {}),
+            syntax=dict(syntax),
         )
         self._written = game.parameters
         is_infinite = game.horizon == games.INFINITE
@@ -180,17 +167,14 @@ class Reader:
         if array.ndim == 0:
             array = array * np.eye(dim) if array else np.zeros([rows or dim, dim])
         if array.ndim == 1:
-            array = np.diag(array) if self.is_diagonal(key, value) else array[:, None]
+            # A vector stands for a diagonal matrix, unless it is a MATLAB column such as [0; 1].
+            written = self._written.get(value.strip(), value) if isinstance(value, str) else value
+            array = array[:, None] if _is_matlab(written) else np.diag(array)
         if rows not in (0, array.shape[0]) or columns not in (0, array.shape[1]):
             wanted = f"{rows or 'any'} × {columns or 'any'}"
             shape = spell_shape(array.shape)
             raise bad_value(key, value, f"is {shape} but must be {wanted}; write it as rows")
         return array
-
-    def is_diagonal(self, key: str, value: Any) -> bool:
-        """Whether `value` is a vector that stands for a diagonal matrix, as [0; 1] does not."""
-        written = self._written.get(value.strip(), value) if isinstance(value, str) else value
-        return self.array(key, value).ndim == 1 and not is_matlab(written)
 
     def initial_law(self, key: str, section: games.Initial, dim: int) -> initial.InitialLaw:
         """Reads the distribution of `dim` initial states from the section at `key`."""
@@ -212,17 +196,19 @@ class Reader:
             if "covariance" in given:
                 covariance = self._covariance(f"{key}.covariance", section.covariance, dim)
                 return initial.normal(vector("mean"), covariance)
-            if (vector("std") < 0).any():
+            std = vector("std")
+            if (std < 0).any():
                 raise bad_value(f"{key}.std", section.std, "must not be negative")
-            return initial.normal(vector("mean"), np.diag(vector("std") ** 2))
+            return initial.normal(vector("mean"), np.diag(std**2))
         if given != _INITIAL_KEYS[kind]:
             raise InputError(
                 f"{key}: a {kind} law needs {' and '.join(sorted(_INITIAL_KEYS[kind]))}"
             )
         if kind == "uniform":
-            if (vector("low") > vector("high")).any():
+            low, high = vector("low"), vector("high")
+            if (low > high).any():
                 raise bad_value(f"{key}.low", section.low, "must not be above high")
-            return initial.uniform(vector("low"), vector("high"))
+            return initial.uniform(low, high)
         values = self.array(f"{key}.values", section.values)
         values = values.reshape(-1, 1) if values.ndim < 2 else values
         if values.shape[1] != dim:

@@ -26,10 +26,10 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.language.algebra import Substitution, matrix_of
+from mfg_tf.language.algebra import Substitution, matrix_of, vanishing
 from mfg_tf.language.formulas import COMMON_NOISE, DIFFERENTIALS, STATES, Formula, constant
 from mfg_tf.language.syntax import Syntax
-from mfg_tf.language.tensors import concatenate, index, zeros
+from mfg_tf.language.tensors import concatenate, index
 from mfg_tf.model.horizon import Horizon
 from mfg_tf.model.initial import InitialLaw
 from mfg_tf.model.python_terms import PythonTerm
@@ -94,6 +94,11 @@ class Symbols(NamedTuple):
     common_noises: Variables
 
     @property
+    def coordinates(self) -> Variables:
+        """The states and then the factors, each of which has an equation of motion."""
+        return self.states | self.factors
+
+    @property
     def means(self) -> Variables:
         """The parts of m, and then those of ā."""
         return self.state_means | self.factors | self.control_means | self.prices
@@ -152,11 +157,6 @@ class Population(NamedTuple, Generic[CostType]):
     def has_finitely_many_players(self) -> bool:
         """Whether there are finitely many players, and more than one."""
         return 1 < self.players < math.inf
-
-    @property
-    def acts_jointly(self) -> bool:
-        """Whether a single decision maker chooses the whole population's mean control."""
-        return self.is_team or self.players == 1
 
 
 class Chain(NamedTuple):
@@ -296,22 +296,14 @@ class Outline:
 
     def channels(self, is_common: bool) -> tuple[Vector, ...]:
         """Returns the volatility `[dim]` of each scalar private noise, or each common one."""
-        term = "common_noise" if is_common else "private_noise"
+        parts = self.stacked("common_noise" if is_common else "private_noise").parts
         noises = (self.symbols.common_noises if is_common else self.symbols.private_noises).values()
         columns = []
         for noise in noises:
             for unit in np.eye(noise.size).reshape(-1, *noise.shape):
-                silent = {other: zeros(other.shape) for other in noises}
-                isolate = Substitution(silent | {noise: constant(unit)})
-                parts = self.stacked(term).parts
+                isolate = Substitution(vanishing(noises) | {noise: constant(unit)})
                 columns.append(Vector([(key, isolate(formula)) for key, formula in parts]))
         return tuple(columns)
-
-    @property
-    def noise_names(self) -> Variables:
-        """The common noises by their declared names, so W where a formula writes dW."""
-        prefix_length = 0 if self.is_discrete_time else len("d")
-        return {name[prefix_length:]: noise for name, noise in self.symbols.common_noises.items()}
 
     @cached_property
     def has_common_noise(self) -> bool:

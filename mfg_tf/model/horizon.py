@@ -43,17 +43,17 @@ class Horizon(ABC):
     def time_argument(self) -> Formula:
         """Returns the t that a user's Python function is given."""
 
-    @abstractmethod
     def check_time_dependence(self, key: str, value: Any) -> None:
         """Refuses the config's entry at `key`, which depends on t, if no formula may."""
+        return
 
-    @abstractmethod
     def check_terminal_cost(self, key: str, value: Any) -> None:
         """Refuses the terminal cost at `key` if the game never ends."""
+        return
 
-    @abstractmethod
     def check_variances(self, key: str, incentive: Formula) -> None:
         """Refuses a term that affects a choice, if it depends on a variance and no term may."""
+        return
 
     @abstractmethod
     def weights(self, times: Array, widths: Array, discount: float) -> Array:
@@ -89,15 +89,6 @@ class FiniteHorizon(Horizon):
 
     def time_argument(self) -> Formula:
         return variable("t", TIME)
-
-    def check_time_dependence(self, key: str, value: Any) -> None:
-        pass
-
-    def check_terminal_cost(self, key: str, value: Any) -> None:
-        pass
-
-    def check_variances(self, key: str, incentive: Formula) -> None:
-        pass
 
     def weights(self, times: Array, widths: Array, discount: float) -> Array:
         return np.asarray(widths * np.exp(-discount * times))

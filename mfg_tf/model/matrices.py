@@ -21,7 +21,7 @@ from mfg_tf.config.text import is_name
 from mfg_tf.language import formulas, tensors
 from mfg_tf.language.formulas import Formula, constant, variable
 from mfg_tf.language.syntax import Syntax
-from mfg_tf.model.entries import Reader, check_rows_at_horizon, forbid_dashes, read_formula
+from mfg_tf.model.entries import Reader, forbid_dashes, read_formula
 from mfg_tf.model.game import Model, Motion, Names, Payoff, Population, Symbols, components
 from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.slips import check_unread
@@ -67,9 +67,8 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
     key = " or ".join(term.key for term in (running, offset) if term.key) or "game.running_cost"
     final = half_square(terminal)
     costs = Payoff(key, rate, rate), Payoff(terminal.key or "game.terminal_cost", final, final)
-    velocity = tensors.plus(
-        tensors.plus(_applied(drift.matrix, x), _applied(B, alpha)), drift.mean_field
-    )
+    velocity = tensors.plus(_applied(drift.matrix, x), _applied(B, alpha))
+    velocity = tensors.plus(velocity, drift.mean_field)
     private, common = _applied(sigma * np.eye(1), dB), _applied(epsilon * np.eye(1), dW)
     change = tensors.times(velocity, variable("dt", formulas.DT))
     change = tensors.plus(tensors.plus(change, private), common)
@@ -90,9 +89,9 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
         parameters=read.parameters,
         allows_scalar_gain=all(compact(term.matrix).size == 1 for term in terms),
         python_terms=tuple(
-            function
-            for function in (term.mean_field.function for term in terms)
-            if isinstance(function, PythonTerm)
+            term.mean_field.function
+            for term in terms
+            if isinstance(term.mean_field.function, PythonTerm)
         ),
     )
     check_unread(game, read)
@@ -124,7 +123,7 @@ def _term(game: Game, read: Reader, m: Formula, name: str, rows: int) -> _Term:
     scope.define("t", time)
     formula = read_formula(key, term.mean_field, scope, '{python: "module:function"}')
     if name == "terminal_cost":
-        check_rows_at_horizon(key, term.mean_field, formula, scope)
+        scope.timeline.check_at_horizon(key, term.mean_field, formula)
     if len(formula.shape) == 1 and not rows and not matrix.any():
         matrix = np.zeros([formula.shape[0], dim])
     if formula.shape not in ((), (len(matrix),)):

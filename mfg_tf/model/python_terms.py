@@ -151,14 +151,11 @@ class PythonTerm:
             values = values[:, None]
         if values.shape != expected_shape or values.dtype.kind not in "biuf":
             problem = f"returned {values.dtype} of shape {values.shape}, not real {expected_shape},"
-            is_resized = (
-                values.ndim == 2 and len(values) == len(means) and values.shape[1] != self.size
-            )
-            if is_resized and self.key.startswith("game.definitions."):
-                raise self._error(
-                    problem, time, means, f", or have size: {values.shape[1]} beside it"
-                )
-            raise self._error(problem, time, means)
+            advice = ""
+            has_other_size = values.shape[:-1] == (len(means),) and values.shape[1] != self.size
+            if has_other_size and self.key.startswith("game.definitions."):
+                advice = f", or have size: {values.shape[1]} beside it"
+            raise self._error(problem, time, means, advice)
         return values.astype(float)
 
     def _error(self, problem: str, time: float, means: Array, advice: str = "") -> Undefined:

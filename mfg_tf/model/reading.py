@@ -20,9 +20,9 @@ from mfg_tf.base.cautions import as_saved
 from mfg_tf.base.errors import InputError, bad_value
 from mfg_tf.config import limits
 from mfg_tf.config.functions import UserFunction
-from mfg_tf.config.games import Equations, Game, PopulationSection, has_reward, is_zero
+from mfg_tf.config.games import Equations, Game, PopulationSection, is_zero
 from mfg_tf.config.labels import texts_in
-from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution, matrix_of
+from mfg_tf.language.algebra import NotPolynomial, Sorter, Substitution, matrix_of, vanishing
 from mfg_tf.language.dates import NO_FORECAST, Dates, advice_on_forecast
 from mfg_tf.language.formulas import (
     COMMON_NOISE,
@@ -52,13 +52,12 @@ from mfg_tf.language.tensors import (
     zeros,
 )
 from mfg_tf.model import rules, slips
-from mfg_tf.model.declarations import Declarations, Members, forbid_others
-from mfg_tf.model.entries import check_rows_at_horizon, forbid_dashes, read_formula
+from mfg_tf.model.declarations import Declarations
+from mfg_tf.model.entries import forbid_dashes, read_formula
 from mfg_tf.model.game import (
     Model,
     Motion,
     Payoff,
-    Population,
     Variables,
     components,
     places_of,
@@ -106,9 +105,8 @@ def _typical_distance(model: Model) -> float:
     }
     volatility = 0.0
     for motion in model.motions.values():
-        for noise, (source, size) in zip(
-            (motion.private_noise, motion.common_noise), sizes.items(), strict=True
-        ):
+        for source, size in sizes.items():
+            noise = getattr(motion, source)
             if noise.reads == {source}:
                 loadings = matrix_of(concatenate([noise]), {source: size}, np.zeros(1))
                 volatility = max(volatility, float(np.abs(loadings).max()))
@@ -129,9 +127,9 @@ class _EquationReader:
         _check_length(game, names.sections.values())
         self._by_differential = Sorter(DIFFERENTIALS, 1)
         private, common = names.private_noises.values(), names.common_noises.values()
-        self._drift_of = Substitution(_vanishing([*private, *common]) | {names.dt: constant(1)})
-        self._private_of = Substitution(_vanishing([names.dt, *common]))
-        self._common_of = Substitution(_vanishing([names.dt, *private]))
+        self._drift_of = Substitution(vanishing([*private, *common]) | {names.dt: constant(1)})
+        self._private_of = Substitution(vanishing([names.dt, *common]))
+        self._common_of = Substitution(vanishing([names.dt, *private]))
 
     def model(self) -> Model:
         """Reads every regime, and then looks for slips in the game as a whole."""
@@ -154,8 +152,7 @@ class _EquationReader:
     def _regime(self, parameters: Variables, has_unit_rates: bool = False) -> Model:
         """Reads the equations and costs, with these values of the parameters that switch."""
         game, names = self.game, self.names
-        noises = names.private_noises | names.common_noises
-        self._dates = Dates(names.coordinates, noises)
+        self._dates = Dates(names.coordinates, names.noises)
         self._scope = names.read.scope.copy()
         self._time_dependent: list[tuple[str, Any]] = []
         for name, value in parameters.items():
@@ -170,8 +167,14 @@ class _EquationReader:
             for prefix, section in names.sections.items()
             for key, text in section.dynamics.items()
         }
-        self._dates.subject = None
-        populations = list(map(self._population, game.populations or [""], names.members))
+        self._dates.begin(None)
+        populations = [
+            population._replace(
+                running=self._payoff(population.key, "running"),
+                terminal=self._payoff(population.key, "terminal"),
+            )
+            for population in names.populations
+        ]
         clearing = _clearing(game.clearing, total_size(names.prices), self._read)
         self._check_time_dependence()
         places = names.places()
@@ -192,7 +195,11 @@ class _EquationReader:
             definitions=definitions,
             variances=self.moments.variances,
             jump_rates=np.array(
-                [rates.get(name, 0.0) for name, noise in noises.items() for _ in range(noise.size)]
+                [
+                    rates.get(name, 0.0)
+                    for name, noise in names.noises.items()
+                    for _ in range(noise.size)
+                ]
             ),
             jump_names=tuple(names.jumps),
             python_terms=tuple(self._python_terms.values()),
@@ -228,7 +235,7 @@ class _EquationReader:
         scope.withheld = {}
         scope.player_counts = names.player_counts()
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
-        noises = names.private_noises | names.common_noises
+        noises = names.noises
         if names.is_discrete_time:
             scope.dates = self._dates
             reasons = {
@@ -295,7 +302,7 @@ class _EquationReader:
     def _right_side(self, key: str, name: str, value: Any) -> Formula:
         """Reads the equation of the state or factor `name`. One number may serve a vector."""
         shape = self.names.visible[name].shape
-        self._dates.subject = name
+        self._dates.begin(name)
         if isinstance(value, list) and (len(value),) != shape:
             forbid_dashes(key, value)
         change = self._read(key, value)
@@ -313,16 +320,14 @@ class _EquationReader:
         shape = own.shape
         rule = rules.ONE_NOISE if self.names.is_discrete_time else rules.ONE_DIFFERENTIAL
         terms = rules.split_by_degree(self._by_differential, key, right_side, rule)
-        without_differential, with_differential = (
-            stretched(terms.get(degree) or zeros(shape), shape) for degree in (0, 1)
-        )
+        without_differential, with_differential = (stretched(term, shape) for term in terms)
         if self.names.is_discrete_time:
             self._dates.next_values[name] = stretched(right_side, shape)
             return plus(
                 times(elementwise("subtract", without_differential, own), self.names.dt),
                 with_differential,
             )
-        if 0 in terms:
+        if not terms[0].is_zero:
             raise InputError(f"{key}: {spell(terms[0])!r} lacks a dt or a noise: {rule}")
         if f"d{name}" not in self.names.owners:
             self._scope.define(f"d{name}", stretched(right_side, shape), is_printed=False)
@@ -338,43 +343,28 @@ class _EquationReader:
         if name in self.names.factors:
             rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
         else:
-            (own,) = (members for members in self.names.members if members.key == prefix)
-            forbid_others(key, change, own, self.names.members)
+            self.names.forbid_others(key, change, prefix)
         private, common = self._private_of(change), self._common_of(change)
         return Motion(key, self._drift_of(change), private, common, right_side)
 
-    def _population(self, name: str, members: Members) -> Population[Payoff]:
-        return Population(
-            name,
-            members.key,
-            members.states,
-            members.controls,
-            self._payoff(members, "running"),
-            self._payoff(members, "terminal"),
-            members.players,
-            members.is_team,
-            total_size(members.private_noises),
-            has_reward(self.names.sections[members.key]),
-        )
-
-    def _payoff(self, members: Members, when: str) -> Payoff:
+    def _payoff(self, prefix: str, when: str) -> Payoff:
         """Reads the `running` or the `terminal` cost and reward."""
-        cost = self._payment(members, f"{when}_cost")
-        reward = self._payment(members, f"{when}_reward")
+        cost = self._payment(prefix, f"{when}_cost")
+        reward = self._payment(prefix, f"{when}_reward")
         if not reward:
             cost = cost or zeros(())
-            return Payoff(f"{members.key}.{when}_cost", cost, cost)
+            return Payoff(f"{prefix}.{when}_cost", cost, cost)
         return Payoff(
-            f"{members.key}.{when}_reward",
+            f"{prefix}.{when}_reward",
             elementwise("subtract", cost or zeros(()), reward),
             elementwise("subtract", reward, cost) if cost else reward,
             is_reward=True,
         )
 
-    def _payment(self, members: Members, entry: str) -> Formula | None:
+    def _payment(self, prefix: str, entry: str) -> Formula | None:
         """Reads and checks a cost or a reward, such as the `entry` `terminal_reward`, if given."""
-        key = f"{members.key}.{entry}"
-        value = getattr(self.names.sections[members.key], entry)
+        key = f"{prefix}.{entry}"
+        value = getattr(self.names.sections[prefix], entry)
         if is_zero(value):
             return None
         is_terminal = entry.startswith("terminal")
@@ -387,14 +377,14 @@ class _EquationReader:
             raise bad_value(key, value, f"has the shape {list(paid.shape)}, but {problem}")
         paid = summed(paid)
         if is_terminal:
-            check_rows_at_horizon(key, value, paid, self._scope)
+            self._scope.timeline.check_at_horizon(key, value, paid)
             slips.check_terminal_cost(self.game, key, value)
         elif TIME in paid.reads:
             slips.check_running_cost(self.game, key, value, paid, self.names.read, self._discount)
             self._check_time_dependence()
         rule = rules.NO_NOISE if self.names.is_discrete_time else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)
-        forbid_others(key, paid, members, self.names.members)
+        self.names.forbid_others(key, paid, prefix)
         if is_terminal:
             rules.forbid(key, paid, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
         return paid
@@ -405,10 +395,6 @@ def _python_entry(value: Any) -> dict[str, Any] | None:
     if isinstance(value, UserFunction):
         return {"python": value}
     return value if isinstance(value, dict) and "python" in value else None
-
-
-def _vanishing(variables: Iterable[Formula]) -> dict[Formula, Formula]:
-    return {symbol: zeros(symbol.shape) for symbol in variables}
 
 
 def _check_length(game: Equations, sections: Iterable[Equations | PopulationSection]) -> None:
@@ -432,18 +418,11 @@ def sides_of(equation: str) -> list[str]:
     return [side.strip() for side in (sides if len(sides) > 1 else equation.split("=="))]
 
 
-def equations_in(clearing: Any) -> list[Any]:
-    """Lists the entries of `game.clearing`, which may be one equation with no list round it."""
-    if isinstance(clearing, list):
-        return clearing
-    return [] if clearing is None else [clearing]
-
-
 def _clearing(clearing: Any, prices: int, read: Callable[[str, Any], Formula]) -> KeyedFormulas:
     """Reads the clearing equations of a game that has so many `prices`."""
-    differences = [
-        (equation, _excess_demand(equation, read)) for equation in equations_in(clearing)
-    ]
+    if not isinstance(clearing, list):  # One equation needs no list round it.
+        clearing = [] if clearing is None else [clearing]
+    differences = [(equation, _excess_demand(equation, read)) for equation in clearing]
     if differences and not prices:
         raise InputError(f"{_CLEARING} needs game.prices, the unknowns that it determines")
     equations = sum(difference.size for _, difference in differences)

@@ -13,10 +13,11 @@ that alters the model, such as E[x] in place of x, it says that the result is an
 from collections.abc import Sequence, Set
 
 from mfg_tf.base.errors import InputError
-from mfg_tf.language.algebra import NotPolynomial, Sorter, Terms
+from mfg_tf.language.algebra import NotPolynomial, Sorter
 from mfg_tf.language.derivatives import Jump, gradients
-from mfg_tf.language.formulas import PYTHON, Formula, walk
+from mfg_tf.language.formulas import OWN, POPULATION, PYTHON, Formula, walk
 from mfg_tf.language.spelling import spell
+from mfg_tf.language.tensors import zeros
 
 # Every game keeps these rules.
 ONE_DIFFERENTIAL = (
@@ -158,15 +159,31 @@ def refusal(key: str, culprit: Formula, fault: str, rule: str) -> InputError:
     return InputError(f"{key}: {text!r}{place} {fault}: {rule}")
 
 
-def split_by_degree(sort: Sorter, key: str, formula: Formula, rule: str) -> Terms:
-    """Splits `formula` into its terms of each degree, or refuses it if `sort` cannot."""
+def split_by_degree(sort: Sorter, key: str, formula: Formula, rule: str) -> list[Formula]:
+    """Returns the terms of `formula` of degree 0, 1, … up to the highest that `sort` allows.
+
+    A missing term is 0. A formula that is no such polynomial is refused with the `rule`.
+    """
     try:
-        return sort(formula)
+        terms = sort(formula)
     except NotPolynomial as error:
         fault = "is not a polynomial" if error.degree is None else f"has degree {error.degree:g}"
         if error.node.operation == PYTHON:
             fault = "is a Python function, whose degree is unknown, so write it as a formula"
         raise refusal(key, error.node, fault, rule) from None
+    return [terms.get(degree) or zeros(formula.shape) for degree in range(sort.max_degree + 1)]
+
+
+def split_linear_quadratic(
+    sort: Sorter, key: str, formula: Formula, degree_rule: str, coefficient_rule: str
+) -> list[Formula]:
+    """Splits `formula` by degree in a player's own states and controls, as `split_by_degree` does.
+
+    It also refuses a term of the highest degree whose coefficient depends on the population.
+    """
+    terms = split_by_degree(sort, key, formula, degree_rule)
+    forbid(key, terms[-1], POPULATION, coefficient_rule, beside=OWN)
+    return terms
 
 
 def smooth_gradients(key: str, term: Formula, means: Sequence[Formula]) -> list[Formula]:

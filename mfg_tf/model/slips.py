@@ -85,11 +85,11 @@ def warn_of_derivatives(game: Equations, model: Model, own: Variables) -> None:
     if "discount_factor" in game.model_fields_set or model.python_terms or not has_primes:
         return
     for name, motion in model.motions.items():
-        low, high = (
-            Substitution({own[name]: constant(np.full(own[name].shape, level))})(motion.right_side)
-            for level in (0.25, 0.5)
-        )
-        if not (_sample_values(high) - _sample_values(low) <= 0).all():
+        state, next_values = own[name], []
+        for level in (0.25, 0.5):
+            at_level = Substitution({state: constant(np.full(state.shape, level))})
+            next_values.append(_sample_values(at_level(motion.right_side), np.zeros(1)))
+        if not (np.diff(next_values, axis=0) <= 0).all():
             return
     first = next(iter(model.motions))
     caution(
@@ -99,9 +99,8 @@ def warn_of_derivatives(game: Equations, model: Model, own: Variables) -> None:
     )
 
 
-def _sample_values(formula: Formula, times: Array | None = None) -> Array:
+def _sample_values(formula: Formula, times: Array) -> Array:
     """Evaluates `formula` at some `times`, with every variable held at one arbitrary point."""
-    times = np.zeros(1) if times is None else times
     variables = [node for node in walk(formula) if not node.parts and node.reads - {TIME}]
     levels = np.random.default_rng(0)
     point = {node: constant(levels.uniform(0.5, 1, node.shape)) for node in variables}

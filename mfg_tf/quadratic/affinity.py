@@ -18,7 +18,7 @@ from functools import partial
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.language.algebra import POLYNOMIAL, NotPolynomial, Sorter, Substitution
+from mfg_tf.language.algebra import POLYNOMIAL, Sorter, Substitution
 from mfg_tf.language.formulas import (
     MEAN_CONTROLS,
     MEANS,
@@ -41,11 +41,7 @@ MEAN_FIELD = frozenset({MEANS, MEAN_CONTROLS})
 
 def is_polynomial(vector: Vector, degree: int, sources: frozenset[str] = MEAN_FIELD) -> bool:
     """Whether `vector` is a polynomial of at most this `degree` in the variables of `sources`."""
-    try:
-        Sorter(sources, degree)(vector.formula)
-    except NotPolynomial:
-        return False
-    return True
+    return Sorter(sources, degree).accepts(vector.formula)
 
 
 def wide_difference_step(form: Form) -> float:
@@ -109,7 +105,7 @@ def bends(formula: Formula) -> list[Formula]:
     vectors: dict[frozenset[Formula], Formula] = {}
     for node in walk(formula, _ignores_means):
         nonlinear_arguments = [part for part in node.parts if part in affine_parts]
-        if not nonlinear_arguments and _is_affine(node, sort):
+        if not nonlinear_arguments and sort.accepts(node):
             continue
         arguments = [part for part in node.parts if not _ignores_means(part)]
         if node.operation in ("minimum", "maximum") and not nonlinear_arguments:
@@ -135,7 +131,7 @@ def curved_arguments(formula: Formula) -> list[Formula]:
         node for function in functions for node in walk(function, _ignores_means)
     )
     sums = (node for node in inside if node.operation in ("add", "subtract") and node.size == 1)
-    return [node for node in sums if not _is_affine(node, sort)]
+    return [node for node in sums if not sort.accepts(node)]
 
 
 def _ignores_means(node: Formula) -> bool:
@@ -149,11 +145,3 @@ def _is_bend(node: Formula, n_nonlinear_arguments: int) -> bool:
     if node.operation == "divide":
         return bool(node.parts[1].reads & MEAN_FIELD)
     return node.operation not in POLYNOMIAL | {PYTHON}
-
-
-def _is_affine(node: Formula, sort: Sorter) -> bool:
-    try:
-        sort(node)
-    except NotPolynomial:
-        return False
-    return True

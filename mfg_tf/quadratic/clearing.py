@@ -16,6 +16,7 @@ The matrices B, L and N and the vectors b and u are those of the standard form i
 import contextlib
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,7 +35,7 @@ from mfg_tf.language.formulas import (
     constant,
     walk,
 )
-from mfg_tf.language.tensors import elementwise, zeros
+from mfg_tf.language.tensors import concatenate, elementwise, zeros
 from mfg_tf.model import rules
 from mfg_tf.model.game import components
 from mfg_tf.model.vectors import Vector
@@ -46,6 +47,14 @@ _KEY = "game.clearing"
 _ARITHMETIC = frozenset({"add", "subtract", "multiply", "divide", "negative"})
 _CHECKED_TIMES = 8
 """How many times the equations are checked at. Each costs a Jacobian."""
+_RELATIVE_STEP = 1e-4
+"""The relative step of the central differences. Newton's method stops at a step this small too."""
+_SINGULAR = 1e-8
+"""A scaled singular value under this means that the equations do not determine the prices."""
+_MOST_STEPS = 700
+"""Newton's method on exp(x) lowers x by 1 a step, and float64 spans about 700."""
+_MOST_HALVINGS = 30
+"""How often the line search halves a step before it gives up."""
 
 
 def with_markets(form: Form) -> Form:
@@ -72,30 +81,24 @@ def _calibrated(form: Form) -> Market:
     times = np.unique(np.ceil(times)) if form.is_discrete_time else times
     check_controls(form, form.matrices(times), times)
     if form.has_common_noise:  # On a single path, Newton's method steps back into the domain.
-        form = replace(form, market=_without_restricted_prices(form))
-    market = _first_market(_StaticMarket(form, 0.0))
+        assert form.market is not None
+        prices = form.symbols.prices.values()
+        excesses = [_defined_at_every_price(excess, prices) for _, excess in form.market.equations]
+        form = replace(form, market=form.market._replace(gap=concatenate(excesses)))
+    market = _first_market(form)
     for time in times[1:]:
         with contextlib.suppress(Undefined):
             _StaticMarket(form, time).linearised(market.start)
     return market
 
 
-def _without_restricted_prices(form: Form) -> Market:
-    """Rewrites the market's equations to be defined at every price, where algebra can do so."""
-    assert form.market is not None
-    prices = list(form.symbols.prices.values())
-    excesses = (_defined_at_every_price(excess, prices) for _, excess in form.market.equations)
-    return form.market._replace(rewritten=tuple(excesses))
-
-
-def _first_market(static: "_StaticMarket") -> Market:
+def _first_market(form: Form) -> Market:
     """Calibrates from the first guess, among 0, 1 and −1, at which the prices are determined."""
+    static = _StaticMarket(form, 0.0)
     failures: list[InputError] = []
     for guess in itertools.product((0.0, 1.0, -1.0), repeat=2):
         try:
-            return static.cleared_from(
-                np.repeat(guess, [static.form.n_player_controls, static.form.prices])
-            )
+            return static.cleared_from(np.repeat(guess, [form.n_player_controls, form.prices]))
         except InputError as error:
             failures.append(error)
     raise min(failures, key=lambda error: isinstance(error, Undefined))
@@ -112,14 +115,6 @@ class _StaticMarket:
 
     form: Form
     time: float
-    width: float = 1e-4
-    """The relative step of the differences, and that at which Newton's method stops."""
-    singular: float = 1e-8
-    """A scaled singular value under this means that the equations do not determine the prices."""
-    most_steps: int = 700
-    """Newton's method on exp(x) lowers x by 1 a step, and float64 spans about 700."""
-    halvings: int = 30
-    """How often the line search halves a step before it gives up."""
 
     @property
     def market(self) -> Market:
@@ -147,7 +142,7 @@ class _StaticMarket:
 
     def _jacobian(self, point: Array) -> Array:
         """Computes J. In discrete time it includes a cost ½ |x|² of the next state."""
-        moves = np.diag(self.width * np.where(point, np.abs(point), 1))
+        moves = np.diag(_RELATIVE_STEP * np.where(point, np.abs(point), 1))
         slopes = (
             (self._values(point + moves) - self._values(point - moves)).T / moves.diagonal() / 2
         )
@@ -188,7 +183,7 @@ class _StaticMarket:
         rows = sizes.max(axis=1, keepdims=True).clip(1e-300)
         columns = (sizes / rows).max(axis=0).clip(1e-300)
         _, values, vectors = np.linalg.svd(complement / rows / columns)
-        if not values[-1] > self.singular:
+        if not values[-1] > _SINGULAR:
             name = components(self.form.names.prices)[np.abs(vectors[-1]).argmax()]
             what = f"the price {name} at t = {self.time:.4g}" if self.time else f"the price {name}"
             raise InputError(f"{_KEY} does not determine {what}: {rules.ANSWERS_ITS_PRICE}")
@@ -204,13 +199,13 @@ class _StaticMarket:
         def step_at(point: Array) -> Array:
             return np.asarray(-inverse @ self._values(point[None])[0, : len(point)])
 
-        for _ in range(self.most_steps):
+        for _ in range(_MOST_STEPS):
             point = market.start
             step = step_at(point)
             size = np.abs(step).max()
-            if not size > self.width * np.abs(point).max():
+            if not size > _RELATIVE_STEP * np.abs(point).max():
                 break
-            for share in 0.5 ** np.arange(self.halvings):
+            for share in 0.5 ** np.arange(_MOST_HALVINGS):
                 with contextlib.suppress(InputError), np.errstate(all="ignore"):
                     if np.abs(step_at(point + share * step)).max() < (1 - share / 2) * size:
                         market, inverse = self.linearised(point + share * step)
@@ -220,7 +215,7 @@ class _StaticMarket:
         return market
 
 
-def _defined_at_every_price(excess: Formula, prices: list[Formula]) -> Formula:
+def _defined_at_every_price(excess: Formula, prices: Iterable[Formula]) -> Formula:
     """Solves the equation `excess` = 0 for the argument of a logarithm, root or power of a price.
 
     It is returned as it is unless it has exactly one such function, which occurs once and is

@@ -15,16 +15,22 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, NoEquilibrium
-from mfg_tf.language.algebra import Substitution
+from mfg_tf.language.algebra import Substitution, vanishing
 from mfg_tf.language.formulas import Formula
 from mfg_tf.language.spelling import spell
-from mfg_tf.language.tensors import elementwise, zeros
+from mfg_tf.language.tensors import elementwise
 from mfg_tf.quadratic.form import Cost, Form, Population
 from mfg_tf.quadratic.terms import Matrices
 
 _ROUNDING = 1e-12
 """An eigenvalue of a scaled matrix counts as 0 below this size. A smaller value would take rounding
 for curvature, and a larger one would refuse costs that are merely ill-conditioned."""
+_SEMIDEFINITE = 1e-7
+"""`is_semidefinite` allows scaled eigenvalues down to minus this, since its matrix may be the
+result of a long computation."""
+_FLAT = 1e-11
+"""`is_bounded_below` takes the eigenvectors whose scaled eigenvalues are smaller than this for the
+null space."""
 
 
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
@@ -110,7 +116,7 @@ def idle_control_penalty(curvature: Array, slope: Array) -> Array:
     return np.asarray(np.expand_dims(is_idle, -1) * np.eye(curvature.shape[-1]))
 
 
-def is_semidefinite(matrix: Array, tolerance: float = 1e-7) -> bool:
+def is_semidefinite(matrix: Array) -> bool:
     """Whether a symmetric matrix is positive semidefinite, whatever the units.
 
     The diagonal is first raised by the rounding error of its largest entry, so that the scaling
@@ -118,10 +124,10 @@ def is_semidefinite(matrix: Array, tolerance: float = 1e-7) -> bool:
     """
     sizes = np.abs(matrix.diagonal())
     floor = np.diag(np.full(len(matrix), _ROUNDING * sizes.max(initial=0)))
-    return not matrix.size or bool(_least_eigenvalues((matrix + floor)[None])[0] > -tolerance)
+    return not matrix.size or bool(_least_eigenvalues((matrix + floor)[None])[0] > -_SEMIDEFINITE)
 
 
-def is_bounded_below(hessian: Array, slopes: Array, tolerance: float = 1e-11) -> bool:
+def is_bounded_below(hessian: Array, slopes: Array) -> bool:
     """Whether ½ vᵀ `hessian` v + vᵀs is bounded below in v, for each column s of the `slopes`.
 
     That holds if the Hessian is positive semidefinite, and each s is orthogonal to its null space.
@@ -136,9 +142,9 @@ def is_bounded_below(hessian: Array, slopes: Array, tolerance: float = 1e-11) ->
     sizes = sizes[kept, None]
     values, vectors = np.linalg.eigh(hessian[np.ix_(kept, kept)] / sizes / sizes.T)
     scaled_slopes = slopes[kept] / sizes
-    along_null_space = np.abs(vectors[:, values < tolerance].T @ scaled_slopes)
-    is_flat = along_null_space <= tolerance**0.5 * np.abs(scaled_slopes).max(axis=0, initial=0)
-    return bool((values > -tolerance).all() and is_flat.all())
+    along_null_space = np.abs(vectors[:, values < _FLAT].T @ scaled_slopes)
+    is_flat = along_null_space <= _FLAT**0.5 * np.abs(scaled_slopes).max(axis=0, initial=0)
+    return bool((values > -_FLAT).all() and is_flat.all())
 
 
 def _check_control_weights(population: Population, N: Array, times: Array, B: Array) -> None:
@@ -148,7 +154,8 @@ def _check_control_weights(population: Population, N: Array, times: Array, B: Ar
     may be singular at all times along a combination of the controls that moves the states by `B`.
     """
     cost, controls = population.running, population.controls
-    squares = _as_written(cost, _control_squares(population))
+    without_states = Substitution(vanishing(population.states.values()))
+    squares = _as_written(cost, without_states(cost.quadratic))
     is_concave = _least_eigenvalues(N) < -_ROUNDING
     if is_concave.any():
         when = "" if is_concave.all() else f" at t = {times[is_concave.argmax()]:.4g}"
@@ -191,14 +198,6 @@ def _as_written(cost: Cost, term: Formula) -> str:
     if not cost.is_reward or term.is_zero:
         return spell(term)
     return spell(term.parts[0] if term.operation == "negative" else elementwise("negative", term))
-
-
-def _control_squares(population: Population) -> Formula:
-    """Returns the running cost's terms of degree two in the controls."""
-    without_states = Substitution(
-        {state: zeros(state.shape) for state in population.states.values()}
-    )
-    return without_states(population.running.quadratic)
 
 
 def _least_eigenpairs(matrices: Array) -> tuple[Array, Array]:

@@ -59,11 +59,9 @@ def deciders(form: Form) -> list[Decider]:
         return [Decider(keys, states, controls, 1.0, 0.0)]
     everyone = []
     for population, (states, controls) in zip(form.populations, form.blocks, strict=True):
-        if population.acts_jointly:
-            everyone.append(Decider([population.key], states, controls, 1.0, 0.0))
-        else:
-            share = 1 / population.players
-            everyone.append(Decider([population.key], states, controls, share, share))
+        mean_share = 1.0 if population.is_team else 1 / population.players
+        gain_share = mean_share if mean_share < 1 else 0.0
+        everyone.append(Decider([population.key], states, controls, mean_share, gain_share))
     return everyone
 
 
@@ -87,9 +85,8 @@ def has_n_player_version(form: Form) -> bool:
     would then depend on every other player's state, and not only on their mean.
     """
     is_mean_field = any(population.players == math.inf for population in form.populations)
-    motions = (motion for regime in form.in_regimes for motion in regime.motions.values())
     return is_mean_field and not (
-        form.scaled_noises or any(motion.private_noise.reads & OWN for motion in motions)
+        form.scaled_noises or any(motion.private_noise.reads & OWN for motion in form.all_motions)
     )
 
 

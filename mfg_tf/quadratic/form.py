@@ -40,6 +40,7 @@ from mfg_tf.language.formulas import (
     STATES,
     Formula,
     constant,
+    variable,
 )
 from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
 from mfg_tf.model import game, rules
@@ -103,25 +104,22 @@ class Market(NamedTuple):
 
     equations: KeyedFormulas
     """Each clearing equation as it was written, as its left side less its right side."""
+    gap: Formula
+    """The excess demand z that the solvers use. It may be that of equivalent equations."""
     weights: Array
     """The weights w, in the players' units of cost."""
     scales: Array
     """The matrix S."""
     start: Array
     """An ā, prices included, at which the game is defined."""
-    rewritten: tuple[Formula, ...] = ()
-    """If given, the z of equivalent equations, which the solvers use in place of the user's."""
 
-    @property
-    def gap(self) -> Formula:
-        """The excess demand z, which is 0 when the markets clear."""
-        return concatenate(self.rewritten or [excess for _, excess in self.equations])
+    def weighted(self, prices: Formula) -> Formula:
+        """Multiplies each of the `prices` by its weight w."""
+        return elementwise("multiply", constant(self.weights), prices)
 
     def coupling(self, prices: Variables) -> Formula:
         """Returns the auctioneer's coupling u = S z − w p, the linear coefficient of its cost."""
-        weighted_prices = elementwise(
-            "multiply", constant(self.weights), concatenate(list(prices.values()))
-        )
+        weighted_prices = self.weighted(concatenate(list(prices.values())))
         return elementwise("subtract", product(constant(self.scales), self.gap), weighted_prices)
 
 
@@ -129,8 +127,8 @@ class Regime(NamedTuple):
     """The terms of the standard form in one regime."""
 
     motions: dict[str, EquationOfMotion]
-    costs: list[tuple[Cost, Cost]]
-    """The running and the terminal cost of each population."""
+    populations: list[Population]
+    """The populations with this regime's costs. Nothing else about them is taken from here."""
     market: Market | None
 
 
@@ -142,9 +140,9 @@ def split_cost(key: str, cost: Formula, variables: Variables, at_means: Substitu
     Raises:
         InputError: the cost is not quadratic, or its Hessian depends on the population.
     """
-    terms = rules.split_by_degree(Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST)
-    linear, quadratic = (terms.get(degree) or zeros(()) for degree in (1, 2))
-    rules.forbid(key, quadratic, POPULATION, rules.FIXED_CURVATURE, OWN)
+    _, linear, quadratic = rules.split_linear_quadratic(
+        Sorter(OWN, 2), key, cost, rules.QUADRATIC_COST, rules.FIXED_CURVATURE
+    )
     hessian, slopes = (
         dict(zip(variables, gradients(term, list(variables.values())), strict=True))
         for term in (quadratic, linear)
@@ -234,16 +232,17 @@ class Form(Outline):
 
     @cached_property
     def _has_multiplicative_private_noise(self) -> bool:
-        return any(motion.has_multiplicative_noise for motion in self._all_motions)
+        return any(motion.has_multiplicative_noise for motion in self.all_motions)
 
     @cached_property
     def common_noise_dependencies(self) -> frozenset[str]:
         """The kinds of variable on which the common noise depends, in any regime."""
-        noises = (motion.common_noise for motion in self._all_motions)
+        noises = (motion.common_noise for motion in self.all_motions)
         return frozenset().union(*(noise.reads for noise in noises if not noise.is_zero))
 
     @property
-    def _all_motions(self) -> list[EquationOfMotion]:
+    def all_motions(self) -> list[EquationOfMotion]:
+        """The equation of motion of each state and factor, in every regime."""
         return [motion for regime in self.in_regimes for motion in regime.motions.values()]
 
     def has_known_spread(self, population: Population) -> bool:
@@ -269,8 +268,8 @@ class Form(Outline):
 
     def _in_regime(self, regime: Regime, model: Model) -> "Form":
         populations = [
-            population._replace(running=running, terminal=terminal)
-            for population, (running, terminal) in zip(self.populations, regime.costs, strict=True)
+            population._replace(running=switched.running, terminal=switched.terminal)
+            for population, switched in zip(self.populations, regime.populations, strict=True)
         ]
         return replace(
             self,
@@ -313,18 +312,15 @@ class Form(Outline):
     @cached_property
     def couplings(self) -> list[Vector]:
         """The couplings b, f, u and g as one player sees them, with no planner's externalities."""
-        states, controls = self.symbols.states, self.symbols.controls
-        on_factors = [
-            ("game.factors", zeros(factor.shape)) for factor in self.symbols.factors.values()
-        ]
-        on_prices = []
+        symbols = self.symbols
+        u = _stacked_costs(self.running, "slopes", symbols.controls)
         if self.market:
-            on_prices = [("game.clearing", self.market.coupling(self.symbols.prices))]
+            u.append(("game.clearing", self.market.coupling(symbols.prices)))
         return [
             self.stacked("drift"),
-            Vector([*_stacked_costs(self.running, "slopes", states), *on_factors]),
-            Vector([*_stacked_costs(self.running, "slopes", controls), *on_prices]),
-            Vector([*_stacked_costs(self.terminal, "slopes", states), *on_factors]),
+            Vector(_stacked_costs(self.running, "slopes", symbols.coordinates)),
+            Vector(u),
+            Vector(_stacked_costs(self.terminal, "slopes", symbols.coordinates)),
         ]
 
     @cached_property
@@ -343,16 +339,19 @@ class Form(Outline):
         They are A x + B α, the gradients of the quadratic parts of the running and terminal costs,
         and Σ dB. A multiplicative noise is left out of Σ.
         """
-        states, controls = self.symbols.states, self.symbols.controls
-        running = Vector(_stacked_costs(self.running, "hessian", states | controls))
-        terminal = Vector(_stacked_costs(self.terminal, "hessian", states))
+        coordinates = self.symbols.coordinates
+        running = _stacked_costs(self.running, "hessian", coordinates | self.symbols.controls)
+        if self.market:  # The auctioneer's weights are the diagonal of N for the prices.
+            prices = variable("prices", CONTROLS, (self.prices,), self.n_player_controls)
+            running.append(("game.clearing", self.market.weighted(prices)))
+        terminal = _stacked_costs(self.terminal, "hessian", coordinates)
         additive_noises = []
         for motion in self.motions.values():
             noise = motion.private_noise
             additive_noises.append(
                 (motion.key, zeros(noise.shape) if motion.has_multiplicative_noise else noise)
             )
-        return self.stacked("steering"), running, terminal, Vector(additive_noises)
+        return self.stacked("steering"), Vector(running), Vector(terminal), Vector(additive_noises)
 
     @cached_property
     def _constant_matrices(self) -> Matrices | None:
@@ -368,49 +367,39 @@ class Form(Outline):
 
     def _matrices(self, times: Array) -> Matrices:
         steering, running, terminal, noise = self._linear_terms
-        n = self.states
-        n_factors = self.dim - n
+        n = self.dim
         columns = {STATES: n, CONTROLS: self.controls}
         AB = steering.matrix(columns, times)
         hessian = running.matrix(columns, times)
-        if self.market:  # The auctioneer's weights are the rows of N for the prices.
-            price_rows = np.pad(
-                np.diag(self.market.weights), [(0, 0), (n + self.n_player_controls, 0)]
-            )
-            hessian = np.concatenate([hessian, np.tile(price_rows, [len(hessian), 1, 1])], axis=1)
-        G = terminal.matrix({STATES: n}, np.array([self.end_time])) if n else np.zeros([1, 0, 0])
         hessian = (hessian + hessian.mT) / 2
-        G = (G + G.mT) / 2
-
-        def with_factors(matrix: Array, rows: int) -> Array:
-            """Appends a column of zeros for each factor, and so many `rows` of zeros."""
-            return np.pad(matrix, [(0, 0), (0, rows), (0, n_factors)]) if n_factors else matrix
-
+        G = terminal.matrix({STATES: n}, np.array([self.end_time]))
         noise_columns = {PRIVATE_NOISE: total_size(self.symbols.private_noises) or 1}
         return Matrices(
-            A=with_factors(AB[..., :n], 0),
+            A=AB[..., :n],
             B=AB[..., n:],
-            M=with_factors(hessian[:, :n, :n], n_factors),
-            L=with_factors(hessian[:, n:, :n], 0),
+            M=hessian[:, :n, :n],
+            L=hessian[:, n:, :n],
             N=hessian[:, n:, n:],
-            G=with_factors(G, n_factors),
+            G=(G + G.mT) / 2,
             Sigma=noise.matrix(noise_columns, times),
         )
 
-    def formulas(self, with_terminal: bool = True) -> Iterator[Formula]:
-        """Yields the formulas of the dynamics, the market and the costs, in every regime."""
+    def keyed_formulas(self, with_terminal: bool = True) -> Iterator[tuple[str, Formula, int]]:
+        """Yields the formulas of the dynamics, the market and the costs, in every regime.
+
+        Each comes with its key in the config, and the highest degree that it has in an affine game.
+        """
         for form in self.in_regimes:
-            for motion in form.motions.values():
-                yield from (
-                    motion.steering,
-                    motion.drift,
-                    motion.private_noise,
-                    motion.common_noise,
-                )
+            for key, *terms in form.motions.values():
+                yield from ((key, term, 1) for term in terms)
             if form.market:
-                yield form.market.gap
+                yield "game.clearing", form.market.gap, 1
             costs = form.running + form.terminal if with_terminal else form.running
-            yield from (cost.formula for cost in costs)
+            yield from ((cost.key, cost.formula, 2) for cost in costs)
+
+    def formulas(self, with_terminal: bool = True) -> list[Formula]:
+        """Lists the `keyed_formulas` alone."""
+        return [formula for _, formula, _ in self.keyed_formulas(with_terminal)]
 
     def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":
         """Applies `rewrite` to each formula that may depend on the means. It takes no regimes."""
@@ -433,15 +422,23 @@ class Form(Outline):
             )
             for population in self.populations
         ]
-        market = self.market and self.market._replace(rewritten=(rewrite(self.market.gap),))
+        market = self.market and self.market._replace(gap=rewrite(self.market.gap))
         return replace(self, motions=motions, populations=populations, market=market)
 
 
-def _stacked_costs(costs: Iterable[Cost], table: str, variables: Variables) -> KeyedFormulas:
-    """Looks each of the `variables` up in the field `table` of the cost of its own population."""
+def _stacked_costs(
+    costs: Iterable[Cost], table: str, variables: Variables
+) -> list[tuple[str, Formula]]:
+    """Looks each of the `variables` up in the field `table` of the cost of its own population.
+
+    A factor is nobody's own state, so its entry is 0.
+    """
     entries = {
         name: (cost.key, formula)
         for cost in costs
         for name, formula in getattr(cost, table).items()
     }
-    return [entries[name] for name in variables]
+    return [
+        entries.get(name) or ("game.factors", zeros(symbol.shape))
+        for name, symbol in variables.items()
+    ]

@@ -7,18 +7,28 @@ affine in them. A term that does not fit is refused, and quoted.
 
 import contextlib
 from dataclasses import fields, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mfg_tf.base.errors import InputError
 from mfg_tf.language.algebra import Sorter, Substitution
-from mfg_tf.language.formulas import OWN, POPULATION, VARIANCES, Formula, walk
-from mfg_tf.language.tensors import elementwise, zeros
+from mfg_tf.language.formulas import OWN, VARIANCES, Formula, walk
+from mfg_tf.language.tensors import elementwise
 from mfg_tf.model import game, rules
 from mfg_tf.model.game import Model, Motion, Outline, Payoff, Variables
 from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic.deciders import is_cooperative
-from mfg_tf.quadratic.form import Cost, EquationOfMotion, Form, Market, Regime, split_cost
+from mfg_tf.quadratic.form import (
+    Cost,
+    EquationOfMotion,
+    Form,
+    Market,
+    Population,
+    Regime,
+    split_cost,
+)
 
 
 def reduced(model: Model) -> Form:
@@ -27,16 +37,11 @@ def reduced(model: Model) -> Form:
     regimes = tuple(map(reduction.regime, model.in_regimes))
     first = regimes[model.first_regime]
     outline = {field.name: getattr(model, field.name) for field in fields(Outline)}
-    outline["motions"] = first.motions
-    outline["populations"] = [
-        population._replace(running=running, terminal=terminal)  # type: ignore[arg-type]
-        for population, (running, terminal) in zip(model.populations, first.costs, strict=True)
-    ]
+    outline |= first._asdict()  # These are the first regime's motions, populations and market.
     form = Form(
         **outline,
         model=model,
         end_time=model.horizon.end,
-        market=first.market,
         pays_variance=reduction.has_squares,
         unit_jump_noise=reduction.unit_jump_noise(),
         regimes=regimes if model.chain else (),
@@ -65,18 +70,18 @@ class _Reduction:
     def regime(self, model: Model) -> Regime:
         """Reduces the `model` of one regime. Its market is not yet scaled."""
         motions = {name: self._motion(motion) for name, motion in model.motions.items()}
-        costs = [
-            (
-                self._cost(population, population.running, population.controls),
-                self._cost(population, population.terminal, {}),
-            )
-            for population in model.populations
-        ]
+        populations = list(map(self._population, model.populations))
         market = None
         if model.prices:
             weights = np.ones(model.prices)
-            market = Market(model.clearing, weights, np.diag(weights), np.zeros(model.controls))
-        return Regime(motions, costs, market)
+            market = Market(
+                model.clearing,
+                model.excess_demand.formula,
+                weights,
+                np.diag(weights),
+                np.zeros(model.controls),
+            )
+        return Regime(motions, populations, market)
 
     def unit_jump_noise(self) -> Vector | None:
         """Returns the common noise if every jump had the rate 1, unless that would be refused."""
@@ -88,18 +93,20 @@ class _Reduction:
 
     def _motion(self, motion: Motion) -> EquationOfMotion:
         key, drift, private, common, _ = motion
-        terms = rules.split_by_degree(self._affine, key, drift, rules.AFFINE_DRIFT)
-        steering, coupling = (terms.get(degree) or zeros(drift.shape) for degree in (1, 0))
-        rules.forbid(key, steering, POPULATION, rules.FIXED_DRIFT, OWN)
+        split = partial(rules.split_linear_quadratic, self._affine, key)
+        coupling, steering = split(drift, rules.AFFINE_DRIFT, rules.FIXED_DRIFT)
         for noise in (private, common):
-            terms = rules.split_by_degree(self._affine, key, noise, rules.AFFINE_NOISE)
-            if 1 in terms:
-                rules.forbid(key, terms[1], POPULATION, rules.FIXED_NOISE, OWN)
+            split(noise, rules.AFFINE_NOISE, rules.FIXED_NOISE)
         return EquationOfMotion(key, steering, coupling, private, common)
 
-    def _cost(
-        self, population: game.Population[Payoff], payoff: Payoff, controls: Variables
-    ) -> Cost:
+    def _population(self, population: game.Population[Any]) -> Population:
+        """Returns the `population` with its costs split. There is no control at the horizon."""
+        return population._replace(
+            running=self._cost(population, population.running, population.controls),
+            terminal=self._cost(population, population.terminal, controls={}),
+        )
+
+    def _cost(self, population: game.Population[Any], payoff: Payoff, controls: Variables) -> Cost:
         formula = payoff.formula
         if is_cooperative(self.model, population):
             formula = self._as_squares(payoff.key, formula, population.states)
@@ -120,6 +127,7 @@ class _Reduction:
             return cost
         self.has_squares = True
         cost = Substitution(squares)(cost)
-        if quadratic := rules.split_by_degree(Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD).get(2):
-            rules.forbid(key, quadratic, POPULATION, rules.TEAM_SPREAD, OWN)
+        rules.split_linear_quadratic(
+            Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD, rules.TEAM_SPREAD
+        )
         return cost
