@@ -8,6 +8,8 @@ other variables. That is how a drift is found to be linear, and a cost to be qua
 A vector is never split into its components. In the player's state x, with the mean E[x],
 `sum((x - E[x])^2)` becomes `sum(E[x]^2)`, `sum(-2 * x * E[x])` and `sum(x^2)`, whatever the size
 of x.
+
+A node's `parts` are its operands, and its `reads` are the sources on which it depends.
 """
 
 from collections.abc import Iterable, Mapping
@@ -110,6 +112,7 @@ class Sorter:
         raise NotPolynomial(node)
 
     def _term(self, node: Formula, degree: int) -> Formula:
+        """The term of this `degree` of a visited node, which may be 0."""
         return self._terms(node).get(degree) or tensors.zeros(node.shape)
 
     def _linear(self, node: Formula, degree: int, coefficient: int | None = None) -> Formula:
@@ -151,7 +154,7 @@ class Sorter:
         return terms
 
     def _power(self, node: Formula, base: Terms, exponents: Array) -> Terms:
-        """Expands a power whose distinct `exponents` are just one, which is 0, 1 or 2."""
+        """Expands a power. Its distinct `exponents` must be a single one of 0, 1 and 2."""
         exponent = exponents[0]
         if len(exponents) > 1 or exponent < 0 or exponent % 1:
             raise NotPolynomial(node)
@@ -217,13 +220,14 @@ def matrix_of(term: Formula, sizes: dict[str, int], times: Array) -> Array:
     """
     columns = sum(sizes.values())
     edges = np.cumsum(list(sizes.values()))[:-1]
-    largest = max(node.size for node in walk(term) if node.value is None or node is term)
+    # Constants are left out, since they are not repeated for each step and column.
+    largest_size = max(node.size for node in walk(term) if node.value is None or node is term)
     steps = len(times) if term.reads - set(sizes) else 1
     blocks = []
-    batches = min(columns, 1 + columns * steps * largest // _MAX_INTERMEDIATE_SIZE)
-    for rows in np.array_split(np.eye(columns), batches):
-        units = dict(zip(sizes, np.split(rows[None], edges, axis=-1), strict=True))
+    batches = min(columns, 1 + columns * steps * largest_size // _MAX_INTERMEDIATE_SIZE)
+    for unit_vectors in np.array_split(np.eye(columns), batches):
+        sources = dict(zip(sizes, np.split(unit_vectors[None], edges, axis=-1), strict=True))
         with np.errstate(all="ignore"):
-            values = term.evaluate(times, **units)
-        blocks.append(np.broadcast_to(values, [steps, len(rows), term.size]))
+            values = term.evaluate(times, **sources)
+        blocks.append(np.broadcast_to(values, [steps, len(unit_vectors), term.size]))
     return np.concatenate(blocks, axis=1).mT + 0.0  # This turns −0 into 0.

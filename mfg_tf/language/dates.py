@@ -4,6 +4,9 @@
 exception is a next value below its own equation, which stands for that equation's right side. Lags
 and forecasts are refused, with advice on how to write them with states, or with *factors*, which
 are the states that all players share.
+
+A formula's `reads` are the kinds of variable on which it depends. `OWN` are a player's own states
+and controls, and `DIFFERENTIALS` are here the noises.
 """
 
 from collections.abc import Collection
@@ -29,21 +32,22 @@ class Dates:
         self._coordinates = coordinates
         self._noises = noises
         self._noise_leads: dict[str, int] = {}
+        """The date with which each noise was first written, as 0 for t or 1 for t + 1."""
 
     def begin(self, subject: str | None) -> None:
         """Notes that the equation of `subject` is read next, or with None, that the costs are."""
         self.subject = subject
         self.allows_next_values = bool(subject)
 
-    def read(self, name: str, now: Formula, lead: int) -> Formula:
-        """Returns the formula of `name[t + lead]`, where `now` is that of the bare name."""
+    def read(self, name: str, current: Formula, lead: int) -> Formula:
+        """Returns the formula of `name[t + lead]`, where `current` is that of the bare name."""
         if name in self._noises and lead in (0, 1):
-            self.note_draw(name, now, lead)
-            return now
+            self.note_draw(name, current, lead)
+            return current
         if lead == 0:
-            return now
+            return current
         if lead < 0:
-            raise ValueError(self._advice_on_lag(name, now, -lead))
+            raise ValueError(self._advice_on_lag(name, current, -lead))
         if lead == 1 and name in self.next_values and self.allows_next_values:
             return self.next_values[name]
         raise ValueError(
@@ -51,11 +55,11 @@ class Dates:
             f"dynamics, below its own equation. {self._advice_on_lead(name, lead)}"
         )
 
-    def refuse_dynare_date(self, name: str, now: Formula, lead: int) -> ValueError:
+    def refuse_dynare_date(self, name: str, current: Formula, lead: int) -> ValueError:
         """Returns the error for `z(+1)`, which in Dynare is a forecast and not the next value."""
         date = f"{name}({lead:+d}) is Dynare's date"
         if lead < 0:
-            return ValueError(f"{date}: {self._advice_on_lag(name, now, -lead)}")
+            return ValueError(f"{date}: {self._advice_on_lag(name, current, -lead)}")
         if name in self._noises:
             return ValueError(f"{date}. A noise's forecast is 0; for its draw, write {name}")
         if name not in self._coordinates:
@@ -65,7 +69,7 @@ class Dates:
             f"included, write {name}[t+1] in the dynamics, below its own equation"
         )
 
-    def note_draw(self, name: str, now: Formula, lead: int = 0) -> None:
+    def note_draw(self, name: str, current: Formula, lead: int = 0) -> None:
         """Refuses a noise that is dated both t and t + 1, since two draws are then meant."""
         if name not in self._noises or self._noise_leads.setdefault(name, lead) == lead:
             return
@@ -73,23 +77,25 @@ class Dates:
             ValueError(
                 f"{name} is read in another period, since it is used both as {name}[t+1] and as "
                 f"{name} or {name}[t]. If the two are one draw, write them alike. If not, "
-                f"{_how_to_keep(name, now, '[t+1]')} for last period's draw"
+                f"{_how_to_keep(name, current, '[t+1]')} for last period's draw"
             )
         )
 
-    def _advice_on_lag(self, name: str, now: Formula, lag: int) -> str:
-        advice = f"{name} is read in another period than t; {_how_to_keep(name, now)}"
+    def _advice_on_lag(self, name: str, current: Formula, lag: int) -> str:
+        """Says how to write `name[t - lag]` with a further state or factor."""
+        advice = f"{name} is read in another period than t; {_how_to_keep(name, current)}"
         if lag > 1:
             advice += ", with one more such equation for each further period"
         if name == self.subject and lag == 1:
             advice = (
                 f"{name} is read in another period than t. The equation gives the next value, so "
                 f"for the period before that one write {name}, with no date. If you mean a second "
-                f"lag: {_how_to_keep(name, now)}"
+                f"lag: {_how_to_keep(name, current)}"
             )
         return advice
 
     def _advice_on_lead(self, name: str, lead: int) -> str:
+        """Says how to write the forecast of `name[t + lead]`."""
         if name not in self._coordinates:
             return f"Only a state or a factor has a next value, so write {name} in terms of those"
         if lead == 1 and name in self.next_values:
@@ -97,8 +103,9 @@ class Dates:
         return "For a forecast, write the right side of its equation without the noise"
 
 
-def _how_to_keep(name: str, now: Formula, date: str = "") -> str:
-    kind = "state" if now.reads & (OWN | {PRIVATE_NOISE}) else "factor"
+def _how_to_keep(name: str, current: Formula, date: str = "") -> str:
+    """Says how to remember a value: in a state if it differs between players, else in a factor."""
+    kind = "state" if current.reads & (OWN | {PRIVATE_NOISE}) else "factor"
     return (
         f"to keep a past value, add a {kind} for it, as past_{name}': {name}{date}, and write "
         f"past_{name}"

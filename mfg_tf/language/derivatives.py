@@ -6,6 +6,8 @@ back through the graph, each node adds a vector-Jacobian product to the adjoint 
 
 The adjoints are built as formulas and not as numbers. So a derivative can be evaluated in NumPy or
 TensorFlow, sorted by degree and printed, as the original can.
+
+A node's `parts` are its operands, and its `reads` are the kinds of variable on which it depends.
 """
 
 from collections.abc import Sequence
@@ -53,12 +55,15 @@ def gradients(term: Formula, variables: Sequence[Formula]) -> list[Formula]:
         if not node.is_zero and not active.isdisjoint(node.parts):
             active.add(node)
     has_branches = any(node.operation in ("where", "minimum", "maximum") for node in nodes)
+    # The walk lists operands first, so in reverse each adjoint is complete before it is used.
     adjoints = {term: constant(1)} if term in active else {}
     for node in reversed(nodes):
         for position, part in enumerate(node.parts if node in adjoints else ()):
             if part in active:
-                share = _pull_back(node, position, adjoints[node], has_branches)
-                adjoints[part] = tensors.plus(adjoints[part], share) if part in adjoints else share
+                contribution = _pull_back(node, position, adjoints[node], has_branches)
+                adjoints[part] = (
+                    tensors.plus(adjoints[part], contribution) if part in adjoints else contribution
+                )
     return [adjoints.get(variable) or tensors.zeros(variable.shape) for variable in variables]
 
 
@@ -71,7 +76,7 @@ def _pull_back(node: Formula, position: int, adjoint: Formula, has_branches: boo
     part = node.parts[position]
     if operation in REARRANGEMENTS:
         return gathered(adjoint, _inverse_positions(node))
-    if operation == PYTHON:
+    if operation == PYTHON:  # A user's function has no formula, and gives its own product.
         pull_back = node.function.pull_back  # type: ignore[attr-defined]
         return combine(PYTHON, part.shape, pull_back, *node.parts, adjoint)
     if operation == "stack":
@@ -84,35 +89,35 @@ def _pull_back(node: Formula, position: int, adjoint: Formula, has_branches: boo
     if operation == "matmul":
         return _through_product(node, position, adjoint)
     if operation == "inv":  # For Y = X⁻¹ with the adjoint G, that of X is −Yᵀ G Yᵀ.
-        share = product(product(transposed(node), adjoint), transposed(node))
-        return elementwise("negative", share)
+        contribution = product(product(transposed(node), adjoint), transposed(node))
+        return elementwise("negative", contribution)
     if operation in ("minimum", "maximum"):
         is_first = compare("less_equal" if operation == "minimum" else "greater_equal", *node.parts)
-        share = _masked(adjoint, is_first, keeps_true=position == 0)
+        contribution = _masked(adjoint, is_first, keeps_true=position == 0)
     elif operation == "where":
         if position == 0:
             raise Jump(node)
-        share = _masked(adjoint, node.parts[0], keeps_true=position == 1)
+        contribution = _masked(adjoint, node.parts[0], keeps_true=position == 1)
     elif operation == "negative" or (operation, position) == ("subtract", 1):
-        share = elementwise("negative", adjoint)
+        contribution = elementwise("negative", adjoint)
     elif operation in ("add", "subtract"):
-        share = adjoint
+        contribution = adjoint
     else:
-        share = _times_slope(node, position, adjoint)
+        contribution = _through_elementwise(node, position, adjoint)
         # In a branch that is not taken the slope may be undefined, and 0 times NaN is not 0.
         if has_branches and adjoint.value is None:
-            share = _masked(share, adjoint)
-    return tensors.summed(share, part.shape)
+            contribution = _masked(contribution, adjoint)
+    return tensors.summed(contribution, part.shape)
 
 
 def _masked(value: Formula, condition: Formula, keeps_true: bool = True) -> Formula:
-    """Keeps `value` where the `condition` holds, or else where it fails, and gives 0 elsewhere."""
+    """Sets `value` to 0 where the `condition` fails, or unless `keeps_true`, where it holds."""
     if keeps_true:
         return tensors.where(condition, value, constant(0))
     return tensors.where(condition, constant(0), value)
 
 
-def _times_slope(node: Formula, position: int, adjoint: Formula) -> Formula:
+def _through_elementwise(node: Formula, position: int, adjoint: Formula) -> Formula:
     """Multiplies `adjoint` by the partial derivative of an elementwise `node` in one operand."""
     if node.operation == "multiply":
         return tensors.times(adjoint, node.parts[1 - position])
@@ -130,7 +135,9 @@ def _times_slope(node: Formula, position: int, adjoint: Formula) -> Formula:
     scope = Scope()
     scope.known |= dict(zip("xz", node.parts, strict=False)) | {"y": node}
     key = node.quote.key if node.quote else "game"
-    with as_saved():  # These formulas are elementwise, whatever the shapes.
+    # `as_saved` turns off the refusal of ambiguous notation, since these formulas are meant
+    # elementwise whatever the shapes.
+    with as_saved():
         return tensors.times(adjoint, parse_formula(key, _SLOPES[node.operation][position], scope))
 
 

@@ -3,8 +3,8 @@
 A formula is written for one point, and its `shape` is that of its value there. Evaluated, in NumPy
 or TensorFlow, it has two more axes in front: `[steps or 1, paths or 1, *shape]`.
 
-A definition that is used twice is one node with two parents. Every pass visits each node once, so
-none takes longer than the text is long.
+A definition that is used twice is one node with two parents. Every pass over the graph visits each
+node once, so its time is at most proportional to the length of the text.
 """
 
 import math
@@ -20,7 +20,8 @@ from mfg_tf.base.arrays import Array, Tensor, like
 TIME, MEANS, MEAN_CONTROLS, VARIANCES = "times", "means", "mean_controls", "variances"
 STATES, CONTROLS, COSTATES = "states", "controls", "costates"
 DT, PRIVATE_NOISE, COMMON_NOISE = "dt", "private_noise", "common_noise"
-"""The sources that a formula can depend on. Each is a vector, and a variable is a slice of one."""
+"""The sources that a formula can depend on. Each is a vector, and a variable is a slice of one.
+The means are the population's mean state m, and the mean controls are its mean control ā."""
 PYTHON = "python"
 """The operation of a user's function of t and the means. Its `function` has a `pull_back`, which
 gives vector-Jacobian products."""
@@ -30,6 +31,7 @@ POPULATION = frozenset({MEANS, MEAN_CONTROLS, VARIANCES})
 """The sources that all players share. A factor, which is a shared state, is among the means, and a
 price is among the mean controls."""
 DIFFERENTIALS = frozenset({DT, PRIVATE_NOISE, COMMON_NOISE})
+"""The sources that are increments over one time step."""
 
 
 class NotANumber(ValueError):
@@ -45,7 +47,10 @@ class Quote(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Formula:
-    """The `function` of the values of `parts`. With no parts it is a variable or a constant."""
+    """A node of an expression graph, whose value is the `function` of its operands, `parts`.
+
+    A node with no operands is a variable or a constant, and its `function` is given the sources.
+    """
 
     operation: str
     shape: tuple[int, ...]
@@ -58,6 +63,7 @@ class Formula:
     is_zero: bool = False
     """Whether it is 0 at every point, as `k * m` is when k is 0."""
     name: str = ""
+    """The name by which it is printed, if the user or the language has given it one."""
     quote: Quote | None = None
     """What it was parsed or derived from, for error messages."""
 
@@ -67,7 +73,7 @@ class Formula:
 
     @cached_property
     def _program(self) -> list[tuple["Formula", list["Formula"]]]:
-        """Each node in order, with the values that nothing after it needs."""
+        """Lists the nodes in order, each with the operands whose values can then be freed."""
         nodes = list(walk(self))
         last_use = {part: node for node in nodes for part in node.parts}
         return [(node, [part for part in node.parts if last_use[part] is node]) for node in nodes]
@@ -76,10 +82,10 @@ class Formula:
         """Evaluates the formula at `times [steps]`, given its sources as `[steps, paths, ·]`."""
         sources[TIME] = times[:, None, None]
         values: dict[Formula, Tensor] = {}
-        for node, spent in self._program:
+        for node, no_longer_needed in self._program:
             arguments = [values[part] for part in node.parts] or [sources]
             values[node] = node.function(*arguments)
-            for part in spent:
+            for part in no_longer_needed:
                 values.pop(part, None)
         return values[self]
 
@@ -91,7 +97,7 @@ class Formula:
 def walk(root: Formula, skip: Callable[[Formula], bool] = lambda _: False) -> Iterator[Formula]:
     """Yields each node of the graph once, after its parts. It leaves out the nodes to `skip`."""
     seen = set()
-    pending = [(root, False)]
+    pending = [(root, False)]  # A node is ready once its operands have been put on this stack.
     while pending:
         node, is_ready = pending.pop()
         if is_ready:
@@ -102,6 +108,7 @@ def walk(root: Formula, skip: Callable[[Formula], bool] = lambda _: False) -> It
 
 
 def constant(value: float | Array) -> Formula:
+    """Returns the formula that has this `value` at every point."""
     array = np.asarray(value, dtype=float)
 
     def function(sources: dict[str, Tensor]) -> Tensor:
@@ -127,6 +134,7 @@ def combine(
     values = [part.value[None, None] for part in parts if part.value is not None]
     if len(values) < len(parts):
         reads = frozenset().union(*(part.reads for part in parts))
+        # A product is 0 if a factor is, whatever the variables are.
         factors = {"multiply": parts, "matmul": parts, "divide": parts[:1], "negative": parts}
         is_zero = any(part.is_zero for part in factors.get(operation, ()))
         return Formula(operation, shape, function, parts, reads, is_zero=is_zero)

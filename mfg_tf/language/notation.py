@@ -10,6 +10,9 @@ elementwise reading.
 
 `advice_on_…` is for notation that is not valid, such as `|x|` or `x_t`. It says how to write the
 same thing in a formula, where E[x] is the population's mean of a player's state x.
+
+A formula's `reads` are the kinds of variable on which it depends, so a constant has none. Its
+`value` is None unless it is a constant.
 """
 
 import math
@@ -127,7 +130,9 @@ def ambiguity_in_shapes(operands: Sequence[Formula], is_dotted: bool = False) ->
     )
     # Beside a table that is not square, a vector cannot stand for a diagonal matrix.
     is_table = not any(map(_is_square, arrays))
-    return Ambiguity("elementwise, with the smaller operand repeated", fix, is_table)
+    return Ambiguity(
+        "elementwise, with the smaller operand repeated", fix, is_commonly_meant=is_table
+    )
 
 
 def ambiguity_in_sum(operator: str, left: Formula, right: Formula) -> Ambiguity | None:
@@ -157,8 +162,10 @@ def ambiguity_in_product(
     if operator != "*" or (is_vector and is_transposed):
         fix = "write a @ b for the dot or matrix product, or a .* b for the elementwise one"
         return Ambiguity("an elementwise product", f"{fix}, or outer(a, b)" if is_vector else fix)
-    is_matrix = left.shape != right.shape or _is_square(left)
-    if is_matrix and not is_vector and not (_is_diagonal(left) and _is_diagonal(right)):
+    # Matrices of one shape that is not square have no matrix product, and for diagonal matrices
+    # the two products are equal. Neither case is ambiguous.
+    may_be_matrix_product = left.shape != right.shape or _is_square(left)
+    if may_be_matrix_product and not is_vector and not (_is_diagonal(left) and _is_diagonal(right)):
         fix = "write A @ B for the matrix product, or A .* B for the elementwise one"
         return Ambiguity("an elementwise product", fix)
     return None
@@ -178,7 +185,7 @@ def ambiguity_in_column_by_row(left: Formula, right: Formula) -> Ambiguity | Non
 def ambiguity_in_quotient(operator: str, dividend: Formula, divisor: Formula) -> Ambiguity | None:
     """Checks a quotient. MATLAB divides by a square matrix through its inverse."""
     if operator.startswith(".") or not _is_square(divisor):
-        return ambiguity_in_shapes([dividend, divisor], operator.startswith("."))
+        return ambiguity_in_shapes([dividend, divisor], is_dotted=operator.startswith("."))
     fix = "write inv(A) for the inverse, or b ./ A for the elementwise quotient"
     return Ambiguity("an elementwise quotient", fix)
 
@@ -190,7 +197,8 @@ def ambiguity_in_power(operator: str, base: Formula, exponent: Formula) -> Ambig
     if exponent.name == "T":
         return Ambiguity("a power", "write A.T for the transpose, or A .^ T for the power")
     power = None if exponent.value is None or exponent.shape else float(exponent.value)
-    if not _is_square(base) or power == 1 or (_is_diagonal(base) and (power or 0) > 0):
+    equals_matrix_power = power == 1 or (_is_diagonal(base) and (power or 0) > 0)
+    if not _is_square(base) or equals_matrix_power:
         return ambiguity_in_shapes([base, exponent])
     fix = "write inv(A) for the inverse, A @ A for the square, or A .^ p for the elementwise power"
     return Ambiguity("an elementwise power", fix)
@@ -222,9 +230,13 @@ def ambiguity_in_aggregate(
     """
     counts = [player_counts[node] for node in walk(argument) if node in player_counts]
     is_own = bool(argument.reads & OWN)  # It depends on one player's states or controls.
-    if argument.size > 1 or not counts or not (is_own or (function == "sum" and counts[0])):
+    if argument.size > 1 or not counts:
+        return None
+    # For an argument that all players share, only a sum over finitely many would change its value.
+    if not (is_own or (function == "sum" and counts[0])):
         return None
     is_linear = Sorter(OWN, 1).accepts(argument)
+    # A vector of one component is summed to get a number, unless this looks like a players' total.
     if argument.shape and not (function == "sum" and is_linear and counts[0]):
         return None
     mean = f"E[{text}]" if is_own else f"({text})"
@@ -240,7 +252,9 @@ def ambiguity_in_aggregate(
     )
     # A cost such as sum(u^2) is often carried over from a game in which u has more components.
     is_carried_over = function == "sum" and not is_linear and not counts[0]
-    return Ambiguity(f"{text} alone", fix, is_carried_over or bool(argument.shape))
+    return Ambiguity(
+        f"{text} alone", fix, is_commonly_meant=is_carried_over or bool(argument.shape)
+    )
 
 
 def ambiguity_in_entry(text: str, entry: Formula, is_listed: bool) -> Ambiguity | None:
@@ -258,6 +272,7 @@ def ambiguity_in_entry(text: str, entry: Formula, is_listed: bool) -> Ambiguity 
     terms = _SIGN_AFTER_GAP.split(text)
     if not is_listed or len(terms) == 1:
         return None
+    # With a variable or more spaces in it, the entry is likelier to be a sum than a MATLAB row.
     is_formula = bool(entry.reads) or any(" " in term for term in terms)
     return Ambiguity("one number, a sum", fix, is_commonly_meant=is_formula)
 
@@ -267,10 +282,12 @@ def _is_minus_one(formula: Formula) -> bool:
 
 
 def _is_square(formula: Formula) -> bool:
+    """Whether `formula` is a square matrix of at least 2 × 2."""
     return len(formula.shape) == 2 and formula.shape[0] == formula.shape[1] > 1
 
 
 def _is_diagonal(matrix: Formula) -> bool:
+    """Whether `matrix` is constant and diagonal."""
     values = matrix.value
     return (
         values is not None and values.ndim == 2 and np.array_equal(values, np.diag(np.diag(values)))

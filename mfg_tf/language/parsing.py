@@ -4,6 +4,10 @@ Python's own parser finds the syntax tree, and a visitor builds the `Formula` fr
 names up in a `Scope`. Only arithmetic is accepted, and nothing is executed. On the way, notation
 with two readings is refused or draws a warning. A tree is kept in the scope, so a text is parsed
 only once, however often its formula is built with other values.
+
+`refuse` raises its error, except in a saved run, which keeps the literal reading. So the code goes
+on after it. A formula's `reads` are the kinds of variable on which it depends, and its `value` is
+None unless it is a constant.
 """
 
 import ast
@@ -26,13 +30,16 @@ from mfg_tf.language.scopes import PI, Scope
 from mfg_tf.language.syntax import Syntax, unchained
 
 Visit = Callable[[ast.expr], Formula]
+"""Builds the formula of a child node, one level deeper in the tree."""
 _COMPARISONS = {
     ast.Lt: "less", ast.LtE: "less_equal", ast.Gt: "greater", ast.GtE: "greater_equal",
     ast.Eq: "equal", ast.NotEq: "not_equal",
 }  # fmt: skip
 _DATE = re.compile(r"t *([-+] *\d+)?")
 _DYNARE_DATE = re.compile(r"[-+] *[1-9]\d?|1")
+"""The date in Dynare's `x(+1)`, `x(1)` or `x(-1)`."""
 _LEAD = re.compile(r"[\[(] *t? *\+ *\d+ *[\])]")
+"""A later date in its brackets, as in `x[t+1]` or `x(+1)`."""
 
 
 def parse_formula(key: str, text: str, scope: Scope) -> Formula:
@@ -70,14 +77,18 @@ class _Parser:
         self._name = self.syntax.name
         self._rows: set[ast.expr] = set()
         """The vectors that are written as rows: x.T, and x @ A."""
-        self.formula = self._entry(self.syntax.tree, partial(self._visit, 0), key.endswith("]"))
+        # A key such as game.sigma[0] is that of an entry in a YAML list.
+        self.formula = self._entry(
+            self.syntax.tree, partial(self._visit, 0), is_listed=key.endswith("]")
+        )
 
     def _entry(self, node: ast.expr, visit: Visit, is_listed: bool = True) -> Formula:
+        """Builds a whole formula or an entry of a list, in which `1 -2` may mean two entries."""
         formula = visit(node)
-        self._doubt(node, notation.ambiguity_in_entry(self.syntax.quote(node), formula, is_listed))
+        self._flag(node, notation.ambiguity_in_entry(self.syntax.quote(node), formula, is_listed))
         return formula
 
-    def _doubt(self, node: ast.expr, ambiguity: Ambiguity | None) -> None:
+    def _flag(self, node: ast.expr, ambiguity: Ambiguity | None) -> None:
         """Refuses the `ambiguity` at `node`, or warns if its literal reading is commonly meant."""
         if ambiguity is None:
             return
@@ -88,6 +99,7 @@ class _Parser:
             refuse(ValueError(f"{text!r} is ambiguous; {ambiguity.fix}"))
 
     def _visit(self, depth: int, node: ast.expr) -> Formula:
+        """Builds the formula of `node`. A chain such as a + b + c is a loop, and adds no depth."""
         if depth > limits.FORMULA_DEPTH:
             raise RecursionError
         first, links = unchained(node)
@@ -104,30 +116,31 @@ class _Parser:
         return formula
 
     def _binary(self, node: ast.BinOp, left: Formula, right: Formula) -> Formula:
+        """Checks the notation of a binary operation, and applies it to its built operands."""
         sign = self.syntax.operator(node)
         sides = [left, right]
         match node.op:
             case ast.Add() | ast.Sub():
-                self._doubt(node, notation.ambiguity_in_sum(sign, *sides))
+                self._flag(node, notation.ambiguity_in_sum(sign, *sides))
                 name = "add" if isinstance(node.op, ast.Add) else "subtract"
                 return tensors.elementwise(name, *sides)
             case ast.Mult():
                 is_transposed = ast.Attribute in (type(node.left), type(node.right))
-                self._doubt(node, notation.ambiguity_in_product(sign, left, right, is_transposed))
+                self._flag(node, notation.ambiguity_in_product(sign, left, right, is_transposed))
                 return tensors.elementwise("multiply", *sides)
             case ast.Div():
-                self._doubt(node, notation.ambiguity_in_quotient(sign, *sides))
+                self._flag(node, notation.ambiguity_in_quotient(sign, *sides))
                 return tensors.elementwise("divide", *sides)
             case ast.Pow():
                 if re.match(r"[-+] *[-+]", self.syntax.quote(node.right)):  # As in x^+ - y.
                     refuse(
                         ValueError(f"a sign alone is no power; {notation.ADVICE_ON_POSITIVE_PART}")
                     )
-                self._doubt(node, notation.ambiguity_in_power(sign, *sides))
+                self._flag(node, notation.ambiguity_in_power(sign, *sides))
                 return tensors.call("pow", sides)
             case ast.MatMult():
                 if isinstance(node.right, ast.Attribute) and node.left not in self._rows:
-                    self._doubt(node, notation.ambiguity_in_column_by_row(*sides))
+                    self._flag(node, notation.ambiguity_in_column_by_row(*sides))
                 if len(left.shape) == 1:
                     self._rows.add(node)
                 return tensors.product(*sides)
@@ -146,7 +159,7 @@ class _Parser:
                 return tensors.elementwise("negative", visit(node.operand))
             case ast.Compare() if all(type(sign) in _COMPARISONS for sign in node.ops):
                 sides = [visit(side) for side in (node.left, *node.comparators)]
-                self._doubt(node, notation.ambiguity_in_shapes(sides))
+                self._flag(node, notation.ambiguity_in_shapes(sides))
                 names = [_COMPARISONS[type(sign)] for sign in node.ops]
                 return reduce(tensors.times, map(tensors.compare, names, sides, sides[1:]))
             case ast.Attribute(attr="T"):
@@ -191,13 +204,14 @@ class _Parser:
         return ValueError(f"{only}; {hint}" if hint else only)
 
     def _number(self, node: ast.expr, number: float) -> Formula:
+        """Builds a literal, and warns if it may be a product, as 0.5e1 is if e1 is declared."""
         text = self.syntax.quote(node)
         if not np.isfinite(number):
             raise ValueError(f"{text} is not a finite number")
-        other = as_product(text)
-        if other and self.scope.is_declared(other[0]):
-            fix = f"for a product, write {other[1]}"
-            self._doubt(node, Ambiguity(f"the number {number:g}", fix, is_commonly_meant=True))
+        name_and_product = as_product(text)
+        if name_and_product and self.scope.is_declared(name_and_product[0]):
+            fix = f"for a product, write {name_and_product[1]}"
+            self._flag(node, Ambiguity(f"the number {number:g}", fix, is_commonly_meant=True))
         return constant(number)
 
     def _named(self, node: ast.Name) -> Formula:
@@ -208,38 +222,39 @@ class _Parser:
             self.scope.dates.note_draw(name, formula)
         if formula is not PI and self.syntax.has_prefix(node):
             refuse(ValueError(f"{self.syntax.quote(node)} is hidden by your {name}; rename that"))
-        own = self.scope.other_pi
-        if formula is PI and own and not self.key.endswith(f".{own}"):
-            fix = f"write {own} for your own, or rename that if you mean 3.14…"
+        users_pi = self.scope.other_pi
+        # The user's own pi may be defined in terms of the number.
+        if formula is PI and users_pi and not self.key.endswith(f".{users_pi}"):
+            fix = f"write {users_pi} for your own, or rename that if you mean 3.14…"
             if self._is_in_angle(node):
-                self._doubt(node, Ambiguity("3.14…", fix, is_commonly_meant=True))
+                self._flag(node, Ambiguity("3.14…", fix, is_commonly_meant=True))
             elif not self.syntax.has_prefix(node):
-                refuse(ValueError(f"{name} is ambiguous, since {own} is declared; {fix}"))
+                refuse(ValueError(f"{name} is ambiguous, since {users_pi} is declared; {fix}"))
         return formula
 
     def _is_in_angle(self, node: ast.expr) -> bool:
         """Whether `node` is inside a sine or a cosine, where π is nearly always 3.14…"""
         calls = (part for part in ast.walk(self.syntax.tree) if isinstance(part, ast.Call))
-        waves = (call for call in calls if self.syntax.quote(call.func).endswith(("sin", "cos")))
-        return any(node in ast.walk(wave) for wave in waves)
+        sinusoids = (
+            call for call in calls if self.syntax.quote(call.func).endswith(("sin", "cos"))
+        )
+        return any(node in ast.walk(sinusoid) for sinusoid in sinusoids)
 
     def _dated(self, node: ast.expr, name: str, date: ast.expr) -> Formula | None:
         """Reads `x(t)` as x. In discrete time, `x[t+1]` may have a meaning too."""
-        now = self.scope.known.get(name)
+        current = self.scope.known.get(name)
         dates = self.scope.dates
         text = self.syntax.quote(date)
-        if not (now and now.reads):
+        if not (current and current.reads):
             return None
-        is_index = now.shape and (isinstance(node, ast.Subscript) or text == "1")
-        if (
-            dates
-            and _DYNARE_DATE.fullmatch(text)
-            and not (is_index or tensors.function_named(name))
-        ):
-            raise dates.refuse_dynare_date(name, now, int(text.replace(" ", "")))
+        is_index = current.shape and (isinstance(node, ast.Subscript) or text == "1")
+        # For a vector, x[-1] and x(1) name a component, and for a function, exp(-1) is a call.
+        has_other_meaning = is_index or tensors.function_named(name)
+        if dates and _DYNARE_DATE.fullmatch(text) and not has_other_meaning:
+            raise dates.refuse_dynare_date(name, current, int(text.replace(" ", "")))
         match = _DATE.fullmatch(text)
-        if text == "T" and not now.shape and isinstance(node, ast.Subscript):
-            raise ValueError(notation.advice_on_call(name, now, text))
+        if text == "T" and not current.shape and isinstance(node, ast.Subscript):
+            raise ValueError(notation.advice_on_call(name, current, text))
         if not match:
             return None
         lead = int((match[1] or "0").replace(" ", ""))
@@ -259,6 +274,7 @@ class _Parser:
         return not dates.allows_next_values
 
     def _advice_on_forecast(self, argument: ast.expr, visit: Visit) -> str:
+        """Says how to write the forecast of `argument`, or else what is wrong with it."""
         assert self.scope.dates is not None
         self.scope.dates.allows_next_values = True  # The reading ends with this advice.
         try:
@@ -267,37 +283,38 @@ class _Parser:
             return str(error).removeprefix(f"{NO_FORECAST}. ")
 
     def _call(self, node: ast.Call, head: ast.Name, visit: Visit) -> Formula:
+        """Builds the call of a function, or explains why `head` is not one."""
         name = self._name(head)
         function = tensors.function_named(name)
-        own = self.scope.known.get(name)  # The user may have declared the same name.
+        declared = self.scope.known.get(name)  # The user may have declared the same name.
         if not function and name in self.scope.withheld:
-            self.scope.look_up(name)
-        if own and len(node.args) == 1 and not self.syntax.has_prefix(head):
-            advice = notation.advice_on_call(name, own, self.syntax.quote(node.args[0]))
+            self.scope.look_up(name)  # This raises the reason that the name is withheld.
+        if declared and len(node.args) == 1 and not self.syntax.has_prefix(head):
+            advice = notation.advice_on_call(name, declared, self.syntax.quote(node.args[0]))
             if not function:
                 raise ValueError(f"{name} is not a function; {advice}")
             fix = f"{name} is also your own name, so {advice}; for the function, write np.{name}(…)"
-            self._doubt(node, Ambiguity(f"the function {function}", fix))
+            self._flag(node, Ambiguity(f"the function {function}", fix))
         if function == "where" and len(node.args) == 3:
             return self._where(node, visit)
         advice = (
-            notation.advice_on_call(name, own, "")
-            if own
+            notation.advice_on_call(name, declared, "")
+            if declared
             else notation.ADVICE_ON_FUNCTIONS.get(name.lower(), "")
         )
         spelt = unicodedata.normalize("NFKC", name).lower().removesuffix("_t")
         meant = [known for known in self.scope.operators if known.lower() == spelt]
-        if meant and not own:
+        if meant and not declared:
             advice = f"write {meant[0]}[x], with one argument"
         arguments = [visit(argument) for argument in node.args]
         if function:
-            self._doubt(node, notation.ambiguity_in_call(function, arguments))
+            self._flag(node, notation.ambiguity_in_call(function, arguments))
         if function in ("sum", "mean") and len(arguments) == 1:
             text, counts = self.syntax.quote(node.args[0]), self.scope.player_counts
-            self._doubt(node, notation.ambiguity_in_aggregate(function, text, arguments[0], counts))
+            self._flag(node, notation.ambiguity_in_aggregate(function, text, arguments[0], counts))
         formula = tensors.call(name, arguments, advice)
         if function == "interp":
-            self._doubt(node, self.scope.timeline.ambiguity_of_knots(arguments[0], arguments[1]))
+            self._flag(node, self.scope.timeline.ambiguity_of_knots(arguments[0], arguments[1]))
         return formula
 
     def _indexed(self, node: ast.Subscript, visit: Visit) -> Formula:
@@ -319,19 +336,21 @@ class _Parser:
         condition = visit(node.args[0])
         if condition.value is None or condition.shape:
             parts = [condition, *map(visit, node.args[1:])]
-            self._doubt(node, notation.ambiguity_in_shapes(parts))
+            self._flag(node, notation.ambiguity_in_shapes(parts))
             return tensors.where(*parts)
-        chosen, other = node.args[1:] if condition.value else node.args[:0:-1]
+        _, if_true, if_false = node.args
+        chosen, other = (if_true, if_false) if condition.value else (if_false, if_true)
         formula = visit(chosen)
         try:
             parts = [condition, formula, visit(other)]
         except NotANumber:
             return formula
-        self._doubt(node, notation.ambiguity_in_shapes(parts))
+        self._flag(node, notation.ambiguity_in_shapes(parts))
         return tensors.stretched(formula, tensors.where(*parts).shape)
 
 
 def _position(node: ast.expr, visit: Visit) -> int | slice:
+    """Reads one constant index or slice."""
     if not isinstance(node, ast.Slice):
         return _whole_number(visit(node))
     bounds = (node.lower, node.upper, node.step)

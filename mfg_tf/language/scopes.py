@@ -40,7 +40,8 @@ class Scope:
     has_equations: bool = False
     """Whether the game is written as equations, and not as matrices."""
     timeline: Timeline = field(default_factory=Timeline)
-    read: set[str] = field(default_factory=set)
+    """Builds lookups in data series, and checks them against the game's horizon."""
+    used_names: set[str] = field(default_factory=set)
     """The names that have been looked up, here or in any copy."""
     syntax: dict[str, Syntax] = field(default_factory=dict)
     """The syntax tree of each text that has been parsed, here or in any copy."""
@@ -57,10 +58,12 @@ class Scope:
         self.withheld.pop(name, None)
 
     def withhold(self, name: str, reason: str) -> None:
+        """Makes any use of `name` an error, whose message gives the `reason`."""
         self.withheld[name] = reason
         self.known.pop(name, None)
 
     def is_declared(self, name: str) -> bool:
+        """Whether the game has this name, even if it is withheld here. The built-in π is not."""
         return name in self.withheld or self.known.get(name, PI) is not PI
 
     @property
@@ -73,13 +76,14 @@ class Scope:
         return None
 
     def look_up(self, name: str) -> Formula:
+        """Returns the formula of `name`, or raises a ValueError that says what to write instead."""
         if name in self.withheld:
             raise ValueError(f"{name} {self.withheld[name]}")
         if name in self.deferred and name not in self.known:
             self.define(name, self.deferred.pop(name)())
         if name not in self.known:
             name = self._in_another_form(name)
-        self.read.add(name)
+        self.used_names.add(name)
         return self.known[name]
 
     def _in_another_form(self, name: str) -> str:

@@ -2,6 +2,10 @@
 
 Both are piecewise linear interpolation in a table. This module checks that the table covers the
 times of the game, since a series that is dated in other units would otherwise be read as constant.
+
+A formula's `reads` are the kinds of variable on which it depends, so `{TIME}` means t alone. Its
+`value` is None unless it is a constant. An `Ambiguity` is a doubtful reading, which the parser
+refuses, or only warns of if it `is_commonly_meant`.
 """
 
 from dataclasses import dataclass, field
@@ -17,13 +21,17 @@ from mfg_tf.language.notation import Ambiguity
 
 _SAMPLED_TIMES = 1000
 """How many times of a continuous horizon are checked. More would find a briefer fault, slowly."""
+_SAMPLED_POINTS = 101
+"""At how many times the first argument of `interp` is evaluated, to find its range."""
+_WHOLE_TOLERANCE = 1e-9
+"""An index may differ from a whole number by this much, which allows for rounding."""
 _MOST_KNOTS_OF_A_RAMP = 4
 """A broken line with no more knots than this may describe a change that is meant to come
 after the horizon, as in a sweep over its date."""
 
 
 class Timeline:
-    """Builds lookups in series, and checks nothing about their times, since it knows none."""
+    """Builds lookups in series while no finite horizon is known, so their times go unchecked."""
 
     def row(self, name: str, table: Formula, position: Formula) -> Formula:
         """Returns the row of `table` at a `position` that depends on time, as in `load[t]`.
@@ -54,31 +62,35 @@ class FiniteTimeline(Timeline):
     horizon: float
     is_discrete: bool
     is_horizon_given: bool
+    """Whether the user wrote the horizon, as opposed to leaving it at its default."""
     _missing_at_horizon: dict[Formula, str] = field(default_factory=dict)
     """The lookups that have no row for t = T, each with the error that a terminal cost gets."""
 
     def row(self, name: str, table: Formula, position: Formula) -> Formula:
+        """Also refuses a table that lacks a row for some time before T."""
         lookup = super().row(name, table, position)
         count = round(self.horizon) if self.is_discrete else _SAMPLED_TIMES
-        if problem := _missing_row(
-            name, table, position, np.arange(count) * (self.horizon / count)
-        ):
+        times_before_end = np.arange(count) * (self.horizon / count)
+        if problem := _missing_row(name, table, position, times_before_end):
             raise ValueError(problem)
         if problem := _missing_row(name, table, position, np.array([self.horizon])):
             self._missing_at_horizon[lookup] = problem
         return lookup
 
     def check_at_horizon(self, key: str, value: Any, terminal_cost: Formula) -> None:
+        """Refuses a terminal cost that has a lookup with no row for t = T."""
         for node in walk(terminal_cost) if self._missing_at_horizon else ():
             if node in self._missing_at_horizon:
                 raise bad_value(key, value, self._missing_at_horizon[node])
 
     def ambiguity_of_knots(self, points: Formula, knots: Formula) -> Ambiguity | None:
+        """Returns an ambiguity if the game reaches none of the series, or only its first piece."""
         if points.reads != {TIME} or knots.value is None:
             return None
-        asked, times = _values(points, np.linspace(0, self.horizon, 101)), knots.value
+        times = knots.value
+        asked = _values(points, np.linspace(0, self.horizon, _SAMPLED_POINTS))
         low, high = asked.min(), asked.max()
-        distance = max(times[0] - high, low - times[-1])
+        distance = max(times[0] - high, low - times[-1])  # It is negative if the ranges overlap.
         span = f"its times run from {times[0]:g} to {times[-1]:g}"
         if distance >= 0:
             reading = "a constant"
@@ -100,7 +112,7 @@ class FiniteTimeline(Timeline):
 def _missing_row(name: str, table: Formula, position: Formula, times: Array) -> str | None:
     """Says why `position` picks no row of the `table` at one of the `times`, if that is so."""
     positions, rows = _values(position, times), table.shape[0]
-    is_whole = np.abs(positions - positions.round()) < 1e-9
+    is_whole = np.abs(positions - positions.round()) < _WHOLE_TOLERANCE
     if not is_whole.all():
         first = is_whole.argmin()
         return (

@@ -3,6 +3,9 @@
 This is an infix printer for an expression graph, which adds parentheses by operator precedence. The
 text can be parsed again to the same formula, except that numbers are rounded to six digits, and
 that whatever is too long is abbreviated.
+
+A node's `parts` are its operands, and its `value` is None unless it is a constant. A *gather* is a
+node that rearranges its operand's entries, as `diag` does.
 """
 
 from collections.abc import Callable
@@ -73,7 +76,8 @@ def _spelt(node: Formula, operand: Operand) -> Spelt:
         return f"outer({operand(parts[0].parts[0], 0)}, {operand(parts[1], 0)})", _ATOM
     if operation in _SIGNS:
         return _infix(node, operand)
-    if operation == PYTHON and hasattr(node.function, "pull_back"):  # It is not a derivative.
+    if operation == PYTHON and hasattr(node.function, "pull_back"):
+        # This is a user's Python function. The node of its derivative has no `pull_back`.
         return str(node.function), _ATOM
     if operation == "negative":
         return f"-{operand(parts[0], _PRODUCT + 1)}", _PRODUCT
@@ -125,10 +129,12 @@ def _needs_point(sign: str, left: Formula, right: Formula) -> bool:
         return False
     if sign in "+-":
         return left.shape != right.shape
+    # A product needs it between two arrays, a quotient by an array, and a power of an array.
     return {"*": min(left.size, right.size), "/": right.size, "^": left.size}[sign] > 1
 
 
 def _position(position: int | slice) -> str:
+    """Prints an index or a slice."""
     if isinstance(position, int):
         return str(position)
     bounds = (position.start, position.stop, position.step)
@@ -166,6 +172,7 @@ def _rearranged(node: Formula, whole: str) -> str:
 def spell_numbers(values: Array, *, keeps_shape: bool = False) -> str:
     """Prints an array as in a formula. Unless it `keeps_shape`, equal numbers may print as one."""
     first = values.flat[0]
+    # One number would be read as a multiple of the identity, so it stands only for a matrix of 0.
     is_uniform = (values == first).all() and (values.ndim < 2 or values.size == 1 or not first)
     if is_uniform and not (keeps_shape and values.ndim and values.size <= _MOST_NUMBERS):
         return f"{first:.6g}"

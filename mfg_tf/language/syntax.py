@@ -23,7 +23,9 @@ _TOKEN = re.compile(
 point of an elementwise operator such as `.*`, or else one character. The point in `1.-A` belongs
 to the number."""
 _MATLAB_ROWS = re.compile(r"\[((?:[^\[\]]|\[[^\[\];]*\])*)\]")
+"""A pair of square brackets, whose contents may hold indices but no other matrix."""
 _MATLAB_SEPARATOR = re.compile(r"\s*,\s*|(?<=[\w.)\]])\s+(?=[-+]?[\w.(])")
+"""A comma, or a space between two entries. So `1 -1` is two entries, and `1 - 1` is one."""
 
 
 class Syntax:
@@ -43,7 +45,10 @@ class Syntax:
             self.tree = ast.parse(source, mode="eval").body
 
     def _translate(self, match: re.Match[str]) -> str:
-        """Hides a name from Python, which reserves `lambda` and rewrites `ϖ` as `π`."""
+        """Translates one token into Python, and records where it came from.
+
+        A name becomes a placeholder, since Python reserves `lambda` and rewrites `ϖ` as `π`.
+        """
         name, raised, point = match.groups()
         if name:
             source = f"_{len(self._names)}"
@@ -56,6 +61,7 @@ class Syntax:
         return source
 
     def name(self, node: ast.Name) -> str:
+        """Returns the user's name for which the placeholder `node` stands."""
         if not re.fullmatch(r"_\d+", node.id) or int(node.id[1:]) >= len(self._names):
             raise ValueError(f"unknown name {self.quote(node)!r}")
         return self._names[int(node.id[1:])]
@@ -65,9 +71,11 @@ class Syntax:
         return self.quote(node) != self.name(node)
 
     def _span(self, node: ast.expr) -> tuple[int, int]:
+        """Returns where `node` starts and ends in the user's text."""
         return self._spans[node.col_offset][0], self._spans[(node.end_col_offset or 0) - 1][1]
 
     def quote(self, node: ast.expr) -> str:
+        """Returns the user's own text of `node`."""
         return self.text[slice(*self._span(node))]
 
     def operator(self, node: ast.BinOp) -> str:

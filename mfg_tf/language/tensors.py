@@ -5,6 +5,10 @@ A `Formula` is a node of an expression graph. Its value is a number, a vector or
 solve. Each builder gives the new node a function that computes its value in NumPy or TensorFlow.
 Those values have two more axes in front, as `[steps or 1, paths or 1, *shape]`.
 
+A formula's `parts` are its operands, its `reads` are the kinds of variable on which it depends, and
+its `value` is None unless it is a constant. `OWN` are a player's own states and controls. `combine`
+makes a node, or computes its value at once if all its operands are constant.
+
 The operators come first. The functions that a user may call by name are listed in `_FUNCTIONS`.
 """
 
@@ -179,6 +183,7 @@ def _side_by_side(*values: Tensor) -> Tensor:
 
 def stack(entries: Sequence[Formula]) -> Formula:
     """The vector of the numbers `entries`, or the matrix of the rows `entries`."""
+    # A variable with one component may serve as a number.
     shapes = {
         () if entry.shape == (1,) and entry.value is None else entry.shape for entry in entries
     }
@@ -215,10 +220,11 @@ def compare(name: str, left: Formula, right: Formula) -> Formula:
 
 
 def _power(base: Formula, exponent: Formula) -> Formula:
-    """The elementwise power. The square of a player's state or control is kept as a polynomial."""
+    """The elementwise power of `base`."""
     if exponent.value is None or exponent.shape or exponent.value % 1:
         return elementwise("pow", base, exponent)
     whole = float(exponent.value)
+    # `_square` makes a node that can be sorted by degree even if its base is a norm or an abs.
     if whole == 2 and (base.reads & OWN or base.operation in ("norm", "abs")):
         return _square(base)
     # A whole power stays inside a compiled program, where it becomes a few products.
@@ -254,6 +260,7 @@ def _eye(size: Formula) -> Formula:
 
 
 def _diag(values: Formula) -> Formula:
+    """The diagonal matrix of a vector, or the diagonal of a matrix."""
     if not values.shape or values.shape[0] > limits.DIMENSION:
         raise ValueError(f"diag takes a vector of up to {limits.DIMENSION:,} numbers, or a matrix")
     return gathered(values, np.diag(entry_numbers(values)))

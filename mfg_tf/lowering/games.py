@@ -10,7 +10,11 @@ size depends on the player's state is also solved in other games, where its effe
 costs.
 
 The solvers also need each variance that the game depends on to be a known function of time, unless
-it is only added to a cost. Most of the checks here are of that.
+it is only added to a cost. Most of the checks here enforce that.
+
+A form `is_coupled` if it needs the coupled Riccati equations, and its `exact_reason` names any
+feature that no other solver takes. A formula's `reads` are the kinds of variable on which it
+depends. `OWN` are a player's own states and controls, and `MEAN_FIELD` are their means.
 """
 
 import math
@@ -61,9 +65,9 @@ def lower(config: Config, model: Model | None = None) -> tuple[Config, Form]:
     if model.box and model.objective == "social":
         need = "needs the costs' derivatives in the mean, which a black box hides; remove one"
         raise bad_value("game.objective", "social", need)
-    if model.box is CONFIGURED_COSTS:
+    if model.box is CONFIGURED_COSTS:  # `black_box: true` hides the game's own costs in a box.
         form = replace(form, box=UserFunction.wrap(as_box(replace(form, box=None))))
-    form = _classified(form, may_be_exact(config) and config.reference == "none")
+    form = _classified(form, allows_riccati=may_be_exact(config) and config.reference == "none")
     is_affine = not (form.box or form.scaled_noises)
     is_affine = is_affine and all(is_polynomial(term, 1) for term in affine_terms(form))
     return config, replace(form, is_affine=is_affine)
@@ -76,15 +80,18 @@ def for_algorithm(config: Config, model: Model) -> tuple[Config, Model]:
     """
     if "algorithm" in config.model_fields_set and (model.chain or model.has_jumps):
         raise bad_value("algorithm", config.algorithm, "takes no jumps or regimes; remove it")
-    noise, size = _SILENCED.get(config.algorithm, ("", ""))
+    noise, size_key = _SILENCED.get(config.algorithm, ("", ""))
     if not noise or model.stacked(noise).is_zero:
         return config, model
     if isinstance(config.game, Equations):
-        model, what = _without_noise(model, noise), f"every {noise.replace('_', ' ')}"
+        model = _without_noise(model, noise)
+        what = f"every {noise.replace('_', ' ')}"
     else:
-        game, what = config.game.model_copy(update={size: 0}), f"game.{size}"
-        with as_saved():  # Only the silenced noise may have used some parameter.
-            config, model = config.model_copy(update={"game": game}), rebound(model, game)
+        game = config.game.model_copy(update={size_key: 0})
+        config = config.model_copy(update={"game": game})
+        what = f"game.{size_key}"
+        with as_saved():  # Do not warn of a parameter that only the removed noise used.
+            model = rebound(model, game)
     caution(
         f"algorithm {config.algorithm} sets {what} to 0: remove the algorithm to keep that noise"
     )
@@ -122,10 +129,10 @@ def _without_noise(model: Model, kind: str) -> Model:
     return replace(model, motions=motions)
 
 
-def _classified(form: Form, may_be_exact: bool) -> Form:
+def _classified(form: Form, allows_riccati: bool) -> Form:
     """Marks the `form` with what it needs of a solver, and refuses one that no solver takes.
 
-    `may_be_exact` says whether the config's settings allow the Riccati equations to be used.
+    `allows_riccati` says whether the config's settings allow the Riccati equations to be used.
     """
     form = replace(
         form, general_reason=_general_reason(form), has_free_controls=has_free_controls(form)
@@ -135,12 +142,13 @@ def _classified(form: Form, may_be_exact: bool) -> Form:
         return form
     try:
         incentives = _incentives(form)
-    except InputError:
+    except InputError:  # The game is not affine.
         if form.exact_reason:
             raise
-        may_be_exact = False
-    if not (may_be_exact or form.exact_reason):
-        _forbid(_everywhere(form), set(form.variances.values()), rules.RANDOM_SPREAD)
+        allows_riccati = False
+    if not (allows_riccati or form.exact_reason):
+        # The only difficulty is a multiplicative private noise, which can be paid as a cost.
+        _forbid(_all_formulas(form), set(form.variances.values()), rules.RANDOM_SPREAD)
         return with_noise_as_cost(form)
     for key, term in incentives:
         form.horizon.check_variances(key, term)
@@ -164,19 +172,21 @@ def _general_reason(form: Form) -> str:
 
 
 def _definitions(form: Form) -> list[tuple[str, Formula]]:
+    """Lists the user's definitions in every regime, with their keys."""
     tables = (regime.definitions.items() for regime in form.in_regimes)
     return [(f"game.definitions.{name}", formula) for table in tables for name, formula in table]
 
 
-def _everywhere(form: Form) -> KeyedFormulas:
+def _all_formulas(form: Form) -> KeyedFormulas:
+    """Lists all of the game's formulas, definitions included, with their keys."""
     return [(key, formula) for key, formula, _ in form.keyed_formulas()] + _definitions(form)
 
 
 def _beyond_added_variances(form: Form, is_scaled: bool) -> KeyedFormulas:
     """Lists the formulas in which a random variance is refused.
 
-    They are all but the costs that are linear in the variances, and whose players take those as
-    given. Such a variance changes no choice, and the cost needs only its expectation.
+    That is every formula except a cost that is linear in the variances, and whose players take the
+    variances as given. Such a variance changes no choice, and the cost needs only its expectation.
     """
     steered = {formula for _, formula in _costs_of_those_who_steer(form, is_scaled)}
     others = [
@@ -196,9 +206,9 @@ def _costs_of_those_who_steer(form: Form, is_scaled: bool) -> KeyedFormulas:
     return [
         (cost.key, cost.formula)
         for regime in form.in_regimes
-        for kind in regime.populations
-        if form.objective == "social" or (is_scaled and (kind.is_team or kind.players < math.inf))
-        for cost in (kind.running, kind.terminal)
+        for group in regime.populations
+        if form.objective == "social" or (is_scaled and (group.is_team or group.players < math.inf))
+        for cost in (group.running, group.terminal)
     ]
 
 
@@ -217,26 +227,33 @@ def _check_population(form: Form, population: Population, incentives: KeyedFormu
     """Refuses a private noise or a use of Var for which the moment equations would not close."""
     states = set(population.states.values())
     motions = [regime.motions[name] for regime in form.in_regimes for name in population.states]
-    own = {
+    own_variances = {  # These are the variances of functions of this population's states.
         variance
         for linear, variance in form.variances.items()
         if not states.isdisjoint(walk(linear))
     }
     is_scaled = any(motion.has_multiplicative_noise for motion in motions)
     common_noise_multiplies = any(motion.common_noise.reads & OWN for motion in motions)
-    if population.has_finitely_many_players:
+    if population.has_finitely_many_players:  # Each player moves the variances.
         for motion in motions:
             rules.forbid(motion.key, motion.private_noise, OWN, rules.NOISE_OF_FEW, DIFFERENTIALS)
-        _forbid(_everywhere(form), own, rules.SPREAD_OF_FEW)
+        _forbid(_all_formulas(form), own_variances, rules.SPREAD_OF_FEW)
     elif form.chain or common_noise_multiplies or (is_scaled and form.has_random_mean):
-        _forbid(_beyond_added_variances(form, is_scaled), own, rules.RANDOM_SPREAD)
-    elif form.objective == "social":
+        # The variances are random.
+        _forbid(_beyond_added_variances(form, is_scaled), own_variances, rules.RANDOM_SPREAD)
+    elif form.objective == "social":  # The planner chooses the variances.
         _forbid(
-            [(key, formula) for key, formula, _ in form.keyed_formulas()], own, rules.TEAM_SPREAD
+            [(key, formula) for key, formula, _ in form.keyed_formulas()],
+            own_variances,
+            rules.TEAM_SPREAD,
         )
-    elif population.is_team or is_scaled:
-        _forbid(incentives, own, rules.TEAM_SPREAD if population.is_team else rules.RANDOM_SPREAD)
-        _forbid(_costs_of_those_who_steer(form, is_scaled), own, rules.TEAM_SPREAD)
+    elif population.is_team or is_scaled:  # The variances depend on the choices, or on the means.
+        _forbid(
+            incentives,
+            own_variances,
+            rules.TEAM_SPREAD if population.is_team else rules.RANDOM_SPREAD,
+        )
+        _forbid(_costs_of_those_who_steer(form, is_scaled), own_variances, rules.TEAM_SPREAD)
 
 
 def _forbid(formulas: KeyedFormulas, variances: set[Formula], rule: str) -> None:

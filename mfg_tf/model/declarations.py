@@ -2,7 +2,8 @@
 
 This is the symbol table of the game. It gives each state, control, factor, price and noise its
 shape, its position in the stacked vectors, and its population. A *factor* is a state that all
-players share. It also checks that each state and factor has one equation, and reads their starts.
+players share. It also checks that each state and factor has one equation, and reads their
+initial values. A `prefix` is the dotted key of a section of the config, such as `game`.
 """
 
 import math
@@ -42,7 +43,7 @@ from mfg_tf.model import initial, rules
 from mfg_tf.model.entries import Reader
 from mfg_tf.model.game import Names, Population, Symbols, Variables, places_of, total_size
 from mfg_tf.model.regimes import SWITCHED
-from mfg_tf.model.slips import check_one_kind
+from mfg_tf.model.slips import check_one_kind_of_time
 
 Sections = Mapping[str, Equations | PopulationSection]
 """Sections of the config, by their dotted keys."""
@@ -52,6 +53,8 @@ Sizes = list[tuple[str, str, Any]]
 _RESERVED = ("t", "dt", "E", "Var", "Std")
 _SHARED = ("initial", "dynamics", "objective")
 """The keys of a population that the game keeps too: for its factors, and for one planner of all."""
+_MOST_SPELT_LAG = 10
+"""Advice leaves a longer lag as it was written, since its name would repeat `past_` too often."""
 _NOT_CONSTANT = "is not a parameter, and only parameters can be used here"
 
 
@@ -62,25 +65,28 @@ class Declarations:
 
     Several populations are stacked into one representative player, who has the states and controls
     of them all. The mean m has the means of the states, and then the factors. Each of these
-    `coordinates` must have an equation, and may have a start, in the section that declares it.
+    `coordinates` must have an equation, and may have an initial value, in the section that declares
+    it. Likewise the mean control has the means of the controls, and then the prices.
     """
 
     def __init__(self, game: Equations, syntax: Mapping[str, Syntax]) -> None:
         population_sections = _population_sections(game)
         self.sections = {"game": game} | population_sections
         self.is_discrete_time = game.is_discrete_time
+        # `jumps` has the config's key and the rate of each jump, which is also among the noises.
         sizes, self.jumps = _declared_sizes(game, self.sections, population_sections)
-        """The config's key and the rate of each jump. A jump is also listed among the noises."""
         if not sizes["states"] + sizes["factors"]:
             key = f"{next(iter(population_sections))}.states"
             raise InputError(f"{key}: name at least one, or else one of game.factors")
         self.owners = _owners(game, sizes)
         """The key that declares each name."""
+        # The reader evaluates constants, so it refuses every name that is not a parameter.
         variables = [name for name in (*_RESERVED, *self.owners) if name not in game.parameters]
         switched = dict.fromkeys(game.regimes.parameters if game.regimes else (), SWITCHED)
-        self.read = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT) | switched, syntax)
+        self.reader = Reader(game, dict.fromkeys(variables, _NOT_CONSTANT) | switched, syntax)
 
         def declare(kind: str, source: str, label: str = "{}", start: int = 0) -> Variables:
+            """Makes the variables of one `kind`, as slices of the vector `source` from `start`."""
             symbols = {}
             for key, name, size in sizes[kind]:
                 shape = () if size is None else (self.size(f"{key}.{name}", size),)
@@ -91,7 +97,8 @@ class Declarations:
                     raise InputError(f"{key}: {name} makes {start:,} components, over {limit}")
             return symbols
 
-        self.states, self.controls = declare("states", STATES), declare("controls", CONTROLS)
+        self.states = declare("states", STATES)
+        self.controls = declare("controls", CONTROLS)
         self.factors = declare("factors", MEANS, start=total_size(self.states))
         self.state_means = declare("states", MEANS, "E[{}]")
         self.control_means = declare("controls", MEAN_CONTROLS, "E[{}]")
@@ -110,7 +117,8 @@ class Declarations:
                 controls=self._declared_in(key, self.controls),
                 running=None,
                 terminal=None,
-                players=self.read.player_count(f"{key}.players", section.players),
+                players=self.reader.player_count(f"{key}.players", section.players),
+                # In `game` itself, objective: social means one planner for all populations.
                 is_team=section is not game and section.objective == "social",
                 noise_count=total_size(self._declared_in(key, self.private_noises)),
                 has_reward=has_reward(section),
@@ -124,7 +132,7 @@ class Declarations:
             for name in major.states | major.controls:
                 self.visible[name] = self.symbols.means[name]
                 self.visible[name].name = name
-        check_one_kind(self.sections, self.coordinates)
+        check_one_kind_of_time(self.sections, self.coordinates)
         for prefix, section in self.sections.items():
             self._check_tables(prefix, section)
         self.initial = initial.product([self._initial_law(name) for name in self.coordinates])
@@ -169,29 +177,32 @@ class Declarations:
         return self.owners[name].rpartition(".")[0]
 
     def _declared_in(self, prefix: str, variables: Variables) -> Variables:
+        """Selects the `variables` that the section `prefix` declares."""
         return {
             name: symbol for name, symbol in variables.items() if self.section_of(name) == prefix
         }
 
     def subject(self, key: str) -> str | None:
-        """Returns the name whose equation a `key` of the dynamics would be."""
+        """Returns the name that a `key` of the dynamics describes, so x for `dx` or for `x'`."""
         if self.is_discrete_time:
             return next_value_of(key)
         return key[1:] if key.startswith("d") else None
 
     def _check_tables(self, prefix: str, section: Equations | PopulationSection) -> None:
         """Checks that a section has one equation for each of its coordinates, and for no other."""
-        own = self._declared_in(prefix, self.coordinates)
+        declared_here = self._declared_in(prefix, self.coordinates)
         subjects = {key: self.subject(key) for key in section.dynamics}
         for table, names in (
             ("dynamics", subjects),
             ("initial", {name: name for name in section.initial}),
         ):
             for key, name in names.items():
-                if name in self.coordinates and name not in own:
+                if name in self.coordinates and name not in declared_here:
                     home = f"{self.section_of(name)}.{table}"
                     raise InputError(f"{prefix}.{table}.{key} belongs in {home}; move it")
-        wanted = {name: f"{name}'" if self.is_discrete_time else f"d{name}" for name in own}
+        wanted = {
+            name: f"{name}'" if self.is_discrete_time else f"d{name}" for name in declared_here
+        }
         for key, name in subjects.items():
             if name not in wanted:
                 raise self._stray_equation(prefix, key, wanted)
@@ -206,12 +217,11 @@ class Declarations:
                     f"one; add {key}: {moves}, or {key}: {stays} if it stays put"
                 )
         for name, value in section.initial.items():
-            if name not in own:
+            if name not in declared_here:
                 advice = suggestion(name, self.coordinates)
                 if name in Initial.model_fields:
-                    advice = (
-                        f"put the law under a name, as {next(iter(own or self.coordinates))}: {{…}}"
-                    )
+                    example = next(iter(declared_here or self.coordinates))
+                    advice = f"put the law under a name, as {example}: {{…}}"
                 elif name in type(section).model_fields:
                     advice = f"it is a key of {prefix}, so outdent it"
                 problem = f"not a state or factor; {advice}"
@@ -222,6 +232,7 @@ class Declarations:
         advice = f"declare it in {prefix}.states or game.factors"
         if wanted:
             advice += f", or {suggestion(key, wanted.values())}"
+        # These are the key without a time subscript, and without a player's index too.
         name = re.sub(r"(_\{?t\}?|ₜ|\(t\)|\[t\])$", "", key)
         bare = re.sub(r"(_\{?i?t\}?|ₜ|\(t\)|\[t\])$", "", key)
         if name in wanted:
@@ -243,18 +254,21 @@ class Declarations:
         return InputError(f"{prefix}.dynamics.{key} is not {what} a state or factor; {advice}")
 
     def _initial_law(self, name: str) -> initial.InitialLaw:
-        prefix, size = self.section_of(name), self.coordinates[name].size
-        key, value = f"{prefix}.initial.{name}", self.sections[prefix].initial.get(name, 0)
+        """Reads the initial distribution of a state or factor, which by default starts at 0."""
+        prefix = self.section_of(name)
+        size = self.coordinates[name].size
+        key = f"{prefix}.initial.{name}"
+        value = self.sections[prefix].initial.get(name, 0)
         if not isinstance(value, Initial):
-            return initial.point(self.read.vector(key, value, size))
-        law = self.read.initial_law(key, value, size)
+            return initial.point(self.reader.vector(key, value, size))
+        law = self.reader.initial_law(key, value, size)
         if name in self.factors and law.covariance.any():
             raise InputError(f"{key}: all players share a factor, so give a value, not a law")
         return law
 
     def size(self, key: str, value: Any) -> int:
         """Reads the number of components of a vector."""
-        whole = as_whole(self.read.size(key, value))
+        whole = as_whole(self.reader.size(key, value))
         if whole is None or whole < 1:
             raise bad_value(key, value, "a size must be a whole number, from 1 up")
         return whole
@@ -263,14 +277,15 @@ class Declarations:
 def _without_lags(name: str, equation: Any, alike: Variables, is_state: bool) -> str:
     """Advises on an equation that gives today's value from earlier ones, as Dynare's do.
 
-    The equation moves on by one period, along with the lags of the names that are `alike`.
+    The advice is the same equation one period later, in which every lag of a name in `alike` is one
+    shorter. Those are all the states if `name` is a state, and otherwise all the factors.
     """
     names = "|".join(map(re.escape, alike))
     lag = rf"(?<!\w)({names})(?: *[\[(] *t? *- *(\d+) *[\])]|_\{{t *- *(\d+)\}})"
 
     def moved_on(match: re.Match[str]) -> str:
         periods = int(match[2] or match[3]) - 1
-        return f"{'past_' * periods}{match[1]}" if 0 <= periods < 10 else match[0]
+        return f"{'past_' * periods}{match[1]}" if 0 <= periods < _MOST_SPELT_LAG else match[0]
 
     shifted, count = re.subn(lag, moved_on, str(equation))
     if not count:
@@ -310,6 +325,7 @@ def _declared_sizes(
 
 
 def _sizes(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yields each name that the entry at `key` declares, with its size as written, or None."""
     for name, size in names_in(value):
         if not isinstance(name, str) or not is_name(name.strip()):
             problem = "list names of letters, digits and _, as [x, v], or sizes, as {x: 3}"

@@ -2,6 +2,9 @@
 
 An entry may be a number, an array, or the text of a formula of the game's parameters. Every shape
 is checked here, and each error names the config's key.
+
+YAML reads a formula whose lines begin with a minus sign as a list, so a list that was written with
+dashes is marked as `Dashed`, and is checked with more care.
 """
 
 import math
@@ -26,12 +29,19 @@ from mfg_tf.language.tensors import stack
 from mfg_tf.model import initial
 from mfg_tf.model.horizon import FiniteHorizon, Horizon, InfiniteHorizon
 
+_LARGEST_SIZE = 1e30
+"""A size, a rate or a horizon must be below this, which is far beyond any that is meant."""
+_PERIOD_ROUNDING = 1e-9
+"""A number of periods may differ from a whole number by this fraction, to allow for rounding."""
+_EIGENVALUE_ROUNDING = 1e-10
+"""A covariance's eigenvalue may be negative by this fraction of the matrix's largest entry."""
 _INITIAL_KEYS = {
     "point": {"value"},
     "normal": {"mean", "std", "covariance"},
     "uniform": {"low", "high"},
     "samples": {"values"},
 }
+"""The keys that each kind of initial distribution takes."""
 
 
 def _is_matlab(value: Any) -> bool:
@@ -91,7 +101,7 @@ class Reader:
             has_equations=isinstance(game, games.Equations),
             syntax=dict(syntax),
         )
-        self._written = game.parameters
+        self._written_parameters = game.parameters
         is_infinite = game.horizon == games.INFINITE
         reasons = {"T": "is infinite, so no formula can read it"} if is_infinite else {}
         reasons |= withheld
@@ -117,12 +127,13 @@ class Reader:
             raise bad_value("game.horizon", game.horizon, problem)
 
     def _finite_end(self, game: games.Game | games.Equations) -> float:
+        """Reads a finite horizon, which in discrete time is a whole number of periods."""
         end = self.size("game.horizon", game.horizon)
         if not end:
             raise bad_value("game.horizon", game.horizon, "must be above 0")
         if not game.is_discrete_time:
             return end
-        if abs(end - round(end)) > 1e-9 * end or end > limits.TIME_STEPS:
+        if abs(end - round(end)) > _PERIOD_ROUNDING * end or end > limits.TIME_STEPS:
             problem = f"counts the periods, so it is a whole number up to {limits.TIME_STEPS:,}"
             raise bad_value("game.horizon", game.horizon, f"{problem}, or infinite")
         return float(round(end))
@@ -131,27 +142,29 @@ class Reader:
         """Reads a number of players, which is infinite for a continuum."""
         if isinstance(value, str) and value == games.INFINITE:
             return math.inf
-        is_word = value is None or isinstance(value, bool)
-        count = np.zeros(1) if is_word else self.array(key, value)
+        is_null_or_bool = value is None or isinstance(value, bool)  # These are refused as 0 is.
+        count = np.zeros(1) if is_null_or_bool else self.array(key, value)
         whole = as_whole(count.item()) if count.size == 1 else None
         if whole is None or whole < 1:
             raise bad_value(key, value, "must be a whole number from 1 up, or infinite")
         return float(whole)
 
     def array(self, key: str, value: Any) -> Array:
+        """Reads a constant of any shape."""
         return np.asarray(read_formula(key, value, self.scope).value)
 
     def size(self, key: str, value: Any) -> float:
         """Reads a single number that is not negative."""
         forbid_dashes(key, value)
         array = self.array(key, value)
-        if array.size != 1 or not 0 <= array.item() < 1e30:
+        if array.size != 1 or not 0 <= array.item() < _LARGEST_SIZE:
             raise bad_value(key, value, "must be one number, and not negative")
         return float(array.item())
 
     def vector(self, key: str, value: Any, dim: int) -> Array:
         """Reads `dim` numbers, or one that stands for them all."""
         array = self.array(key, value)
+        # A row or a column of the right length is accepted too.
         if array.ndim and array.squeeze().shape != np.empty(dim).squeeze().shape:
             forbid_dashes(key, value)
             problem = f"needs one number, or {dim} of them" if dim > 1 else "needs one number"
@@ -168,7 +181,11 @@ class Reader:
             array = array * np.eye(dim) if array else np.zeros([rows or dim, dim])
         if array.ndim == 1:
             # A vector stands for a diagonal matrix, unless it is a MATLAB column such as [0; 1].
-            written = self._written.get(value.strip(), value) if isinstance(value, str) else value
+            written = (
+                self._written_parameters.get(value.strip(), value)
+                if isinstance(value, str)
+                else value
+            )
             array = array[:, None] if _is_matlab(written) else np.diag(array)
         if rows not in (0, array.shape[0]) or columns not in (0, array.shape[1]):
             wanted = f"{rows or 'any'} × {columns or 'any'}"
@@ -218,6 +235,9 @@ class Reader:
     def _covariance(self, key: str, value: Any, dim: int) -> Array:
         matrix = self.matrix(key, value, dim, dim, dim)
         lowest = np.linalg.eigvalsh(matrix)[0]
-        if not np.allclose(matrix, matrix.T) or lowest < -1e-10 * np.abs(matrix).max():
+        if (
+            not np.allclose(matrix, matrix.T)
+            or lowest < -_EIGENVALUE_ROUNDING * np.abs(matrix).max()
+        ):
             raise bad_value(key, value, "must be symmetric and positive semidefinite")
         return matrix

@@ -14,6 +14,9 @@ Several populations are stacked into one representative player, who has the stat
 them all. A *factor* is a coordinate that all players share, such as a level of demand. It equals
 its own mean, so it is an entry of m, after the mean states. Likewise a *price* is an entry of ā,
 after the mean controls, and a clearing equation determines it.
+
+A formula's `reads` are the kinds of variable on which it depends, such as `STATES`. A `Vector`
+stacks several formulas, and remembers the key in the config of each.
 """
 
 import math
@@ -130,7 +133,7 @@ class Payoff(NamedTuple):
     formula: Formula
     """What a player minimises, which is the cost less any reward."""
     written: Formula
-    """The same with its author's sign, so the reward less any cost if `is_reward`."""
+    """The `formula` with its author's sign, which is the reward less any cost if `is_reward`."""
     is_reward: bool = False
 
 
@@ -299,6 +302,7 @@ class Outline:
         parts = self.stacked("common_noise" if is_common else "private_noise").parts
         noises = (self.symbols.common_noises if is_common else self.symbols.private_noises).values()
         columns = []
+        # The term is linear in the noises, so a volatility is its value at a unit vector.
         for noise in noises:
             for unit in np.eye(noise.size).reshape(-1, *noise.shape):
                 isolate = Substitution(vanishing(noises) | {noise: constant(unit)})
@@ -316,14 +320,15 @@ class Outline:
 
     @property
     def has_jumps(self) -> bool:
+        """Whether some Poisson jump has a positive rate, in any regime."""
         return any(regime.jump_rates.any() for regime in self.in_regimes)
 
     @cached_property
     def has_random_mean(self) -> bool:
         """Whether m is random.
 
-        Common noise and regimes make it so. So do the private noise and the random initial states
-        of finitely many players, which do not average out.
+        The mean is random under common noise or regimes. It is also random if finitely many players
+        have private noise or random initial states, since those do not average out.
         """
         has_finite_noise = any(
             not self.motions[name].private_noise.is_zero
@@ -342,8 +347,9 @@ class Outline:
         covariances = spreads[:, : self.states, : self.states]
         columns = []
         for linear in self.variances:
-            weights = matrix_of(concatenate([linear]), {STATES: self.states}, times)
-            columns.append(np.sum(weights @ covariances * weights, axis=-1))
+            # The variances of C x are the diagonal of C Σ Cᵀ, where Σ is the covariance of x.
+            C = matrix_of(concatenate([linear]), {STATES: self.states}, times)
+            columns.append(np.sum(C @ covariances * C, axis=-1))
         return np.maximum(np.concatenate(columns, axis=1), 0)[:, None]
 
     def observed(self) -> Variables:
@@ -376,10 +382,10 @@ class Model(Outline):
     - `excess_demand`, with an entry for each price, which is 0 when the markets clear.
 
     Call one as `vector(times, means, states=…, controls=…, mean_controls=…, variances=…)`. The
-    `times` are `[steps]`, the other arguments are `[steps or 1, points or 1, ·]`, but for `means`,
-    which has all the steps, and the result is `[steps, points, ·]`. An argument is needed only if
-    it is in `vector.reads`. A major player, whose population has `players` = 1, is their own mean,
-    so formulas take their state from `means` and their control from `mean_controls`.
+    `times` are `[steps]`, the `means` are `[steps, points or 1, ·]`, the other arguments are
+    `[steps or 1, points or 1, ·]`, and the result is `[steps, points, ·]`. A keyword is needed only
+    if it is in `vector.reads`. A major player, whose population has `players` = 1, is their own
+    mean, so formulas take their state from `means` and their control from `mean_controls`.
 
     >>> from mfg_tf.config.games import Equations
     >>> from mfg_tf.model.reading import read_model
@@ -409,20 +415,25 @@ class Model(Outline):
 
     @property
     def in_regimes(self) -> list["Model"]:
+        """The model in each regime, or only this model if there are no regimes."""
         return list(self.regimes) or [self]
 
     @cached_property
     def drift(self) -> Vector:
+        """The drift of each state and factor."""
         return self.stacked("drift")
 
     @cached_property
     def running_costs(self) -> Vector:
+        """The running cost of each population, less any reward."""
         return Vector([(group.running.key, group.running.formula) for group in self.populations])
 
     @cached_property
     def terminal_costs(self) -> Vector:
+        """The terminal cost of each population, less any reward."""
         return Vector([(group.terminal.key, group.terminal.formula) for group in self.populations])
 
     @cached_property
     def excess_demand(self) -> Vector:
+        """The left side of each clearing equation less its right side."""
         return Vector([("game.clearing", difference) for _, difference in self.clearing])

@@ -37,14 +37,14 @@ class Horizon(ABC):
     @property
     @abstractmethod
     def varying_until(self) -> float:
-        """The time up to which the game's coefficients may change, which is 0 if they may not."""
+        """The time up to which the coefficients may depend on t. It is 0 in a stationary game."""
 
     @abstractmethod
     def time_argument(self) -> Formula:
         """Returns the t that a user's Python function is given."""
 
     def check_time_dependence(self, key: str, value: Any) -> None:
-        """Refuses the config's entry at `key`, which depends on t, if no formula may."""
+        """Refuses the entry at `key`, which depends on t, if the game must be stationary."""
         return
 
     def check_terminal_cost(self, key: str, value: Any) -> None:
@@ -52,7 +52,10 @@ class Horizon(ABC):
         return
 
     def check_variances(self, key: str, incentive: Formula) -> None:
-        """Refuses a term that affects a choice, if it depends on a variance and no term may."""
+        """Refuses an `incentive` that depends on a variance, if the game must be stationary.
+
+        An incentive is a term that affects a player's choice.
+        """
         return
 
     @abstractmethod
@@ -88,12 +91,15 @@ class FiniteHorizon(Horizon):
         return self.end
 
     def time_argument(self) -> Formula:
+        """Returns the variable t."""
         return variable("t", TIME)
 
     def weights(self, times: Array, widths: Array, discount: float) -> Array:
+        """Returns the quadrature weights, discounted by exp(−ρ t)."""
         return np.asarray(widths * np.exp(-discount * times))
 
     def checked_times(self, argument: str, times: Array) -> Array:
+        """Refuses a time outside 0 to `end`, and clips one that is outside by rounding alone."""
         is_inside = np.abs(times / self.end - 0.5) <= 0.5 + _TIME_TOLERANCE
         if not is_inside.all():
             rule = f"must be from 0 to the horizon, {self.end:g}"
@@ -101,6 +107,7 @@ class FiniteHorizon(Horizon):
         return np.clip(times, 0, self.end)
 
     def within_window(self, times: Array, last: float) -> Array:
+        """Returns the `times` unchanged, since the computation covers the whole game."""
         return times
 
     def failure_advice(self, is_discrete_time: bool) -> str:
@@ -129,16 +136,20 @@ class InfiniteHorizon(Horizon):
         return 0.0
 
     def time_argument(self) -> Formula:
+        """Returns the constant 0, since the function may not depend on t."""
         return constant(0)
 
     def check_time_dependence(self, key: str, value: Any) -> None:
+        """Always refuses, since the equilibrium is stationary."""
         raise bad_value(key, value, f"t {rules.NO_TIME_IF_HORIZON_IS_INFINITE}")
 
     def check_terminal_cost(self, key: str, value: Any) -> None:
+        """Always refuses, since the game has no end."""
         problem = "there is no end when the horizon is infinite; remove it, or give a horizon"
         raise bad_value(key, value, problem)
 
     def check_variances(self, key: str, incentive: Formula) -> None:
+        """Refuses any variance, since variances change while the players spread out."""
         rules.forbid(key, incentive, {VARIANCES}, rules.STATIONARY_SPREAD)
 
     def weights(self, times: Array, widths: Array, discount: float) -> Array:
@@ -159,6 +170,7 @@ class InfiniteHorizon(Horizon):
         return np.asarray(weights + max(tail_weight, 0) * late_widths / late_widths.sum())
 
     def checked_times(self, argument: str, times: Array) -> Array:
+        """Refuses a time that is negative or not finite."""
         is_inside = (times >= 0) & np.isfinite(times)
         if not is_inside.all():
             rule = "must be finite, and not negative; steady_state gives the limit"
@@ -166,6 +178,7 @@ class InfiniteHorizon(Horizon):
         return times
 
     def within_window(self, times: Array, last: float) -> Array:
+        """Caps the `times` at `last`, where the window ends."""
         return np.minimum(times, last)
 
     def failure_advice(self, is_discrete_time: bool) -> str:

@@ -32,7 +32,7 @@ class InitialLaw:
     def sample(self, count: int, seed: Tensor) -> Tensor:
         """Draws a float64 tensor of states `[count, dim]`, from a stateless `seed` of two int32."""
         tf = load_tensorflow()
-        if not self.covariance.any():
+        if not self.covariance.any():  # A point mass needs no draws.
             return tf.tile(self.mean[None], [count, 1])
         # This import takes seconds, and most runs never sample.
         import tensorflow_probability as tfp
@@ -76,7 +76,8 @@ def empirical(values: Array) -> InitialLaw:
     """Returns the law that gives equal weight to each row of `values [rows, dim]`."""
 
     def draw_tensor(distributions: Any, count: int, seed: Tensor) -> Tensor:
-        tf = load_tensorflow()  # On a GPU, `Categorical` would take count × rows of memory.
+        tf = load_tensorflow()
+        # Rows are drawn directly, since on a GPU `Categorical` would take count × rows of memory.
         rows = tf.random.stateless_uniform([count], seed, 0, len(values), tf.int64)
         return tf.gather(values, rows)
 

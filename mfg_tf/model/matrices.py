@@ -4,7 +4,9 @@
     cost = ½ ∫ (|Q x + f(t, m)|² + |α + S x + u(t, m)|²) dt + ½ |R x + g(m)|²
 
 The state x is named `x`, the control α is named `alpha`, and the common noise is named `W`. The
-functions b, f, u and g of the population's mean m are the config's `mean_field` entries.
+functions b, f, u and g of the population's mean m are the config's `mean_field` entries. The
+matrices A, Q, S and R are the `state` entries beside them, dB is a player's private noise, and σ
+and ε are numbers.
 """
 
 from collections.abc import Mapping
@@ -32,61 +34,78 @@ only once the game has been reduced."""
 
 
 class _Term(NamedTuple):
-    """The vector `matrix` x + `mean_field`. `key` is the latter's, or empty if that is 0."""
+    """The vector `matrix` x + `mean_field`.
+
+    `key` is that of the `mean_field` in the config. It is empty if the `mean_field` is 0.
+    """
 
     key: str
     matrix: Array
     mean_field: Formula
 
+    @property
+    def is_zero(self) -> bool:
+        return not (self.key or self.matrix.any())
+
 
 def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
     """Reads and checks `game`. `syntax` has the trees of any texts that are already parsed."""
-    read = _reader(game, syntax)
+    reader = _reader(game, syntax)
     dim = game.dim
-    B = read.matrix("game.drift.control", game.drift.control, dim, rows=dim)
-    sigma, epsilon = read.size("game.sigma", game.sigma), read.size("game.epsilon", game.epsilon)
-    initial = read.initial_law("game.initial", game.initial, dim)
+    B = reader.matrix("game.drift.control", game.drift.control, dim, rows=dim)
+    sigma = reader.size("game.sigma", game.sigma)
+    epsilon = reader.size("game.epsilon", game.epsilon)
+    initial = reader.initial_law("game.initial", game.initial, dim)
     controls = B.shape[1]
     x, m = variable("x", formulas.STATES, (dim,)), variable("m", formulas.MEANS, (dim,))
     alpha = variable("alpha", formulas.CONTROLS, (controls,))
     mean_alpha = variable("E[alpha]", formulas.MEAN_CONTROLS, (controls,))
     dB = variable("dB", formulas.PRIVATE_NOISE, (dim,))
     dW = variable("dW", formulas.COMMON_NOISE, (dim,))
-    sizes = {"drift": dim, "control_offset": controls, "running_cost": 0, "terminal_cost": 0}
-    terms = [_term(game, read, m, name, rows) for name, rows in sizes.items()]
+    # The matrix of a cost may have any number of rows, which is written as 0.
+    row_counts = {"drift": dim, "control_offset": controls, "running_cost": 0, "terminal_cost": 0}
+    terms = [_term(game, reader, m, name, rows) for name, rows in row_counts.items()]
     drift, offset, running, terminal = terms
     if not B.any():
         raise bad_value("game.drift.control", game.drift.control, "the control must move the state")
 
     def half_square(term: _Term, shift: Formula | None = None) -> Formula:
+        """Returns ½ |`term` + `shift`|²."""
         inside = tensors.plus(_applied(term.matrix, x), term.mean_field)
         square = tensors.elementwise("square", tensors.plus(shift, inside) if shift else inside)
         return tensors.times(constant(0.5), tensors.summed(square))
 
-    rate = tensors.plus(half_square(offset, alpha), half_square(running))
+    running_cost = tensors.plus(half_square(offset, alpha), half_square(running))
     key = " or ".join(term.key for term in (running, offset) if term.key) or "game.running_cost"
-    final = half_square(terminal)
-    costs = Payoff(key, rate, rate), Payoff(terminal.key or "game.terminal_cost", final, final)
+    terminal_cost = half_square(terminal)
+    costs = (
+        Payoff(key, running_cost, running_cost),
+        Payoff(terminal.key or "game.terminal_cost", terminal_cost, terminal_cost),
+    )
     velocity = tensors.plus(_applied(drift.matrix, x), _applied(B, alpha))
     velocity = tensors.plus(velocity, drift.mean_field)
     private, common = _applied(sigma * np.eye(1), dB), _applied(epsilon * np.eye(1), dW)
     change = tensors.times(velocity, variable("dt", formulas.DT))
     change = tensors.plus(tensors.plus(change, private), common)
     motion = Motion(drift.key or "game.drift", velocity, private, common, change)
-    own = {"x": x}, {"alpha": alpha}
-    place = [slice(0, n) if n > 1 else 0 for n in B.shape]  # One component is named as a number.
+    states_and_controls = {"x": x}, {"alpha": alpha}
+    # A vector with one component is reported as a number, so its place is an index.
+    state_place, control_place = (slice(0, n) if n > 1 else 0 for n in B.shape)
     model = Model(
-        horizon=read.horizon,
+        horizon=reader.horizon,
         initial=initial,
-        symbols=Symbols(*own, {}, {"x": m}, {"alpha": mean_alpha}, {}, {"dB": dB}, {"dW": dW}),
-        names=Names({"x": place[0]}, {"alpha": place[1]}, {}, {}),
+        symbols=Symbols(
+            *states_and_controls, {}, {"x": m}, {"alpha": mean_alpha}, {}, {"dB": dB}, {"dW": dW}
+        ),
+        names=Names({"x": state_place}, {"alpha": control_place}, {}, {}),
         motions={"x": motion},
-        populations=[Population("", "game", *own, *costs)],
+        populations=[Population("", "game", *states_and_controls, *costs)],
         objective=game.objective,
         mean_labels=[f"m[{i}]" for i in range(dim)],
-        noise_labels=components({"W": place[0]}),
-        syntax=read.scope.syntax,
-        parameters=read.parameters,
+        noise_labels=components({"W": state_place}),
+        syntax=reader.scope.syntax,
+        parameters=reader.parameters,
+        # `compact` reduces a multiple of the identity to one number.
         allows_scalar_gain=all(compact(term.matrix).size == 1 for term in terms),
         python_terms=tuple(
             term.mean_field.function
@@ -94,15 +113,16 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
             if isinstance(term.mean_field.function, PythonTerm)
         ),
     )
-    check_unread(game, read)
+    check_unread(game, reader)
     if game.black_box is None or game.black_box is False:
         return model
-    is_used = [bool(term.key or term.matrix.any()) for term in terms]
-    is_plain = np.array_equal(B, np.eye(dim)) and not any(is_used[:2])
-    return _with_box(model, game.black_box, is_plain, has_costs=any(is_used[2:]))
+    is_plain = np.array_equal(B, np.eye(dim)) and drift.is_zero and offset.is_zero
+    has_costs = not (running.is_zero and terminal.is_zero)
+    return _with_box(model, game.black_box, is_plain, has_costs)
 
 
 def _reader(game: Game, syntax: Mapping[str, Syntax]) -> Reader:
+    """Checks the parameters' names, and returns the reader of the game's constant entries."""
     for name, value in game.parameters.items():
         if not is_name(name) or name in ("m", "t", "pi"):
             problem = "name it with letters, digits and _, and not m, t or pi"
@@ -110,21 +130,22 @@ def _reader(game: Game, syntax: Mapping[str, Syntax]) -> Reader:
     return Reader(game, dict.fromkeys(("m", "t"), "has a meaning only in a mean_field"), syntax)
 
 
-def _term(game: Game, read: Reader, m: Formula, name: str, rows: int) -> _Term:
+def _term(game: Game, reader: Reader, m: Formula, name: str, rows: int) -> _Term:
     """Reads the section `name` of the game. It must have so many `rows`, unless that is 0."""
     term, key, dim = getattr(game, name), f"game.{name}.mean_field", game.dim
-    matrix = read.matrix(f"game.{name}.state", term.state, dim, rows, dim)
+    matrix = reader.matrix(f"game.{name}.state", term.state, dim, rows, dim)
     time = variable("t", formulas.TIME)
     if isinstance(term.mean_field, UserFunction):
         function = PythonTerm(key, len(matrix), term.mean_field)
         return _Term(key, matrix, function.of(time, m))
-    scope = read.scope.copy()
+    scope = reader.scope.copy()
     scope.define("m", m)
     scope.define("t", time)
     formula = read_formula(key, term.mean_field, scope, '{python: "module:function"}')
     if name == "terminal_cost":
         scope.timeline.check_at_horizon(key, term.mean_field, formula)
     if len(formula.shape) == 1 and not rows and not matrix.any():
+        # A cost with no matrix takes its number of rows from the mean field.
         matrix = np.zeros([formula.shape[0], dim])
     if formula.shape not in ((), (len(matrix),)):
         forbid_dashes(key, term.mean_field)

@@ -34,6 +34,7 @@ class HostCall:
     def __call__(
         self, function: Callable[..., Array], arguments: list[Tensor], shape: list[int]
     ) -> Tensor:
+        """Returns `function(*arguments)` as a tensor of this `shape`."""
         import tensorflow as tf
 
         dtype = arguments[0].dtype
@@ -72,16 +73,18 @@ class PythonTerm:
     def of(self, time: Formula, mean: Formula) -> Formula:
         """Returns the formula that applies this function to `time` and `mean`.
 
-        If the `time` is a constant, the function must not depend on it. Its first call checks that.
+        The `time` is a constant under an infinite horizon. The function must then not depend on t,
+        which is checked when it is first called.
         """
         self._needs_time_check = time.value is not None
         return combine(PYTHON, (self.size,), self, time, mean)
 
     def __call__(self, times: Tensor, means: Tensor) -> Tensor:
+        """Evaluates the user's function, with one call for each time."""
         if not is_numpy(means):
             return self.host(self, [times, means], [*means.shape[:2], self.size])
         times, means = np.asarray(times, float), np.asarray(means, float)
-        if times.size > len(times):
+        if times.size > len(times):  # Each path has a time of its own.
             return self._at_own_times(times, means)
         times = np.broadcast_to(times.ravel(), len(means))
         function = self.source.load()
@@ -98,7 +101,7 @@ class PythonTerm:
         return values
 
     def _at_own_times(self, times: Array, means: Array) -> Array:
-        """Evaluates points that each have one of the `times [steps, paths]`, with a call a time."""
+        """Evaluates each point at its own one of the `times [steps, paths]`, grouped by time."""
         means = np.broadcast_to(means, [*times.shape, means.shape[-1]])
         values = np.full([*times.shape, self.size], np.nan)
         for time in np.unique(times):
@@ -109,6 +112,7 @@ class PythonTerm:
     def _check_constant_in_time(
         self, function: Callable[..., Array], means: Array, values: Array
     ) -> None:
+        """Refuses a function whose values at later times differ from its `values` at t = 0."""
         for time in _OTHER_TIMES:
             with np.errstate(all="ignore"):
                 later = self._call(function, time, means)
@@ -119,20 +123,21 @@ class PythonTerm:
                 )
         self._needs_time_check = False
 
-    def pull_back(self, times: Tensor, means: Tensor, weights: Tensor) -> Tensor:
-        """Returns the vector-Jacobian product (∂term/∂m)ᵀ `weights`, by central differences.
+    def pull_back(self, times: Tensor, means: Tensor, adjoint: Tensor) -> Tensor:
+        """Returns the vector-Jacobian product (∂term/∂m)ᵀ `adjoint`, by central differences.
 
         The step is of the order of the cube root of the machine precision, which balances the
-        rounding error against the truncation error. The result has the shape of the `means`.
+        rounding error against the truncation error. The first is about eps (|m| + `unit`) / step,
+        and the second (step / `unit`)². The result has the shape of the `means`.
         """
-        weights = broadcast(weights, [*means.shape[:2], self.size])
+        adjoint = broadcast(adjoint, [*means.shape[:2], self.size])
         if not is_numpy(means):
-            return self.host(self.pull_back, [times, means, weights], list(means.shape))
+            return self.host(self.pull_back, [times, means, adjoint], list(means.shape))
         widths = np.cbrt(np.finfo(float).eps * (np.abs(means) + self.unit) * self.unit**2)
         columns = []
         for axis, direction in enumerate(np.eye(means.shape[-1])):
             up, down = means + widths * direction, means - widths * direction
-            change = np.sum((self(times, up) - self(times, down)) * weights, axis=-1)
+            change = np.sum((self(times, up) - self(times, down)) * adjoint, axis=-1)
             with np.errstate(all="ignore"):
                 columns.append(change / (up - down)[..., axis])
         return np.stack(columns, axis=-1)

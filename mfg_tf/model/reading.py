@@ -6,6 +6,10 @@ noise and a common noise. With regimes, this is done once for each regime. A gam
 translated by `matrices.py`.
 
 Nothing here asks whether the game is linear-quadratic, or how it will be solved.
+
+A *factor* is a state that all players share, and a `prefix` is the dotted key of a section of the
+config. A formula's `reads` are the kinds of variable on which it depends. `OWN` are a player's own
+states and controls, and `DIFFERENTIALS` are dt and the noises.
 """
 
 import contextlib
@@ -92,13 +96,17 @@ def _read(game: Game | Equations, syntax: Mapping[str, Syntax]) -> Model:
         model = _EquationReader(game, syntax).model()
     else:
         model = read_matrices(game, syntax)
-    for term in model.python_terms:
+    for term in model.python_terms:  # The `unit` sets the step of a term's finite differences.
         term.unit = _typical_distance(model)
     return model
 
 
 def _typical_distance(model: Model) -> float:
-    """Estimates how far the mean moves, from the constant volatilities, or else from its start."""
+    """Estimates how far the mean moves, as the largest constant volatility times √T.
+
+    T is taken as 1 for an infinite horizon. With no such volatility, the estimate is the size of
+    the initial mean, or else 1.
+    """
     sizes = {
         PRIVATE_NOISE: total_size(model.symbols.private_noises),
         COMMON_NOISE: total_size(model.symbols.common_noises),
@@ -118,53 +126,56 @@ class _EquationReader:
     """Builds the formulas of one game that is written as equations."""
 
     def __init__(self, game: Equations, syntax: Mapping[str, Syntax]) -> None:
-        self.names = names = Declarations(game, syntax)
-        self._discount = slips.discount_rate(game, names.read)
+        self.declared = declared = Declarations(game, syntax)
+        self._discount = slips.discount_rate(game, declared.reader)
         self.game = game
-        self.horizon = names.read.horizon
-        self.moments = _MomentOperators(names)
+        self.horizon = declared.reader.horizon
+        self.moments = _MomentOperators(declared)
         self._python_terms: dict[str, PythonTerm] = {}
-        _check_length(game, names.sections.values())
+        _check_length(game, declared.sections.values())
         self._by_differential = Sorter(DIFFERENTIALS, 1)
-        private, common = names.private_noises.values(), names.common_noises.values()
-        self._drift_of = Substitution(vanishing([*private, *common]) | {names.dt: constant(1)})
-        self._private_of = Substitution(vanishing([names.dt, *common]))
-        self._common_of = Substitution(vanishing([names.dt, *private]))
+        private, common = declared.private_noises.values(), declared.common_noises.values()
+        # A change is linear in the differentials, so setting the others to 0 isolates each part.
+        self._drift_of = Substitution(vanishing([*private, *common]) | {declared.dt: constant(1)})
+        self._private_of = Substitution(vanishing([declared.dt, *common]))
+        self._common_of = Substitution(vanishing([declared.dt, *private]))
 
     def model(self) -> Model:
-        """Reads every regime, and then looks for slips in the game as a whole."""
-        game, names = self.game, self.names
-        chain, values = switched_parameters(game, names.read)
+        """Reads every regime, and then looks for likely mistakes in the game as a whole."""
+        game, declared = self.game, self.declared
+        chain, values = switched_parameters(game, declared.reader)
         regimes = tuple(map(self._regime, values))
         first = chain.first if chain else 0
         model = replace(regimes[first], chain=chain, regimes=regimes if chain else ())
-        if np.count_nonzero(model.jump_rates) < len(names.jumps):
-            # A jump that never happens may have a size that would be refused.
+        if np.count_nonzero(model.jump_rates) < len(declared.jumps):
+            # A jump of rate 0 drops out of the equations, so they are read again with rates of 1.
+            # Its size may be one that is refused, which is no error if it never happens.
+            # `as_saved` keeps the second reading from repeating the warnings.
             with contextlib.suppress(InputError), as_saved():
                 unit_jumps = self._regime(values[first], has_unit_rates=True)
                 model = replace(model, unit_jump_motions=unit_jumps.motions)
         slips.require_horizon(game)
-        slips.check_unread(game, names.read)
+        slips.check_unread(game, declared.reader)
         if game.is_discrete_time:
-            slips.warn_of_derivatives(game, model, names.visible)
+            slips.warn_of_derivatives(game, model, declared.visible)
         return model
 
     def _regime(self, parameters: Variables, has_unit_rates: bool = False) -> Model:
         """Reads the equations and costs, with these values of the parameters that switch."""
-        game, names = self.game, self.names
-        self._dates = Dates(names.coordinates, names.noises)
-        self._scope = names.read.scope.copy()
+        game, declared = self.game, self.declared
+        self._dates = Dates(declared.coordinates, declared.noises)
+        self._scope = declared.reader.scope.copy()
         self._time_dependent: list[tuple[str, Any]] = []
         for name, value in parameters.items():
             self._scope.define(name, value)
-        rates = {name: self._rate(*entry) for name, entry in names.jumps.items()}
+        rates = {name: self._rate(*entry) for name, entry in declared.jumps.items()}
         if has_unit_rates:
             rates = dict.fromkeys(rates, 1.0)
         self._open_scope(rates)
         definitions = {key: self._define(key, text) for key, text in game.definitions.items()}
         motions = {
-            names.subject(key): self._motion(prefix, key, text)
-            for prefix, section in names.sections.items()
+            declared.subject(key): self._motion(prefix, key, text)
+            for prefix, section in declared.sections.items()
             for key, text in section.dynamics.items()
         }
         self._dates.begin(None)
@@ -173,39 +184,40 @@ class _EquationReader:
                 running=self._payoff(population.key, "running"),
                 terminal=self._payoff(population.key, "terminal"),
             )
-            for population in names.populations
+            for population in declared.populations
         ]
-        clearing = _clearing(game.clearing, total_size(names.prices), self._read)
+        clearing = _clearing(game.clearing, total_size(declared.prices), self._read)
         self._check_time_dependence()
-        places = names.places()
+        places = declared.places()
+        # In continuous time, users ask for the noise dW by the name W.
         prefix_length = 0 if game.is_discrete_time else len("d")
         return Model(
             horizon=self.horizon,
-            initial=names.initial,
-            symbols=names.symbols,
+            initial=declared.initial,
+            symbols=declared.symbols,
             names=places,
-            motions={name: motions[name] for name in names.coordinates},
+            motions={name: motions[name] for name in declared.coordinates},
             populations=populations,
             clearing=clearing,
             objective=game.objective,
             discount=self._discount,
             is_discrete_time=game.is_discrete_time,
-            parameters=names.read.parameters,
+            parameters=declared.reader.parameters,
             switched_values={name: np.asarray(value.value) for name, value in parameters.items()},
             definitions=definitions,
             variances=self.moments.variances,
             jump_rates=np.array(
                 [
                     rates.get(name, 0.0)
-                    for name, noise in names.noises.items()
+                    for name, noise in declared.noises.items()
                     for _ in range(noise.size)
                 ]
             ),
-            jump_names=tuple(names.jumps),
+            jump_names=tuple(declared.jumps),
             python_terms=tuple(self._python_terms.values()),
             mean_labels=components(places.states | places.factors),
             noise_labels=[
-                label[prefix_length:] for label in components(places_of(names.common_noises))
+                label[prefix_length:] for label in components(places_of(declared.common_noises))
             ],
             syntax=self._scope.syntax,
         )
@@ -219,6 +231,7 @@ class _EquationReader:
             self.horizon.check_time_dependence(*self._time_dependent[0])
 
     def _rate(self, key: str, value: Any) -> float:
+        """Reads the rate of a Poisson jump in the current regime."""
         forbid_dashes(key, value)
         rate = read_formula(key, value, self._scope).value
         if rate is None or rate.size != 1 or rate.item() < 0:
@@ -230,37 +243,38 @@ class _EquationReader:
 
         A jump with the rate λ in `rates` stands for λ dt plus √λ times a noise of unit variance.
         """
-        game, names, moments, scope = self.game, self.names, self.moments, self._scope
+        game, declared, moments, scope = self.game, self.declared, self.moments, self._scope
         scope.advice = "declare it as a parameter, a state, a control, a factor or a noise"
         scope.withheld = {}
-        scope.player_counts = names.player_counts()
+        scope.player_counts = declared.player_counts()
         scope.operators = {"E": moments.mean, "Var": moments.variance, "Std": moments.deviation}
-        noises = names.noises
-        if names.is_discrete_time:
+        noises = declared.noises
+        if declared.is_discrete_time:
             scope.dates = self._dates
             reasons = {
                 f"d{name}": rules.NO_DIFFERENTIAL_IN_DISCRETE_TIME
-                for name in noises | names.coordinates
+                for name in noises | declared.coordinates
             }
         else:
             reasons = {
                 name[1:]: f"is a noise, which enters as {name} in the dynamics" for name in noises
             }
             early = "can be used only in an equation below its own"
-            reasons |= {f"d{name}": early for name in names.coordinates}
-        for name in reasons.keys() - names.owners.keys() - {"T"}:
+            reasons |= {f"d{name}": early for name in declared.coordinates}
+        # A name that the game declares for something else keeps that meaning, as does T.
+        for name in reasons.keys() - declared.owners.keys() - {"T"}:
             scope.withhold(name, reasons[name])
         for name in game.definitions:
             scope.withhold(name, "is not defined above this; move it up")
-        variables = names.visible | noises
-        for name, formula in (variables | {"t": variable("t", TIME), "dt": names.dt}).items():
+        variables = declared.visible | noises
+        for name, formula in (variables | {"t": variable("t", TIME), "dt": declared.dt}).items():
             scope.define(name, formula)
         for name, rate in rates.items():
-            mean = times(constant(rate), constant(1) if names.is_discrete_time else names.dt)
+            mean = times(constant(rate), constant(1) if declared.is_discrete_time else declared.dt)
             scope.define(name, elementwise("add", mean, times(constant(rate**0.5), noises[name])))
-        if names.is_discrete_time:
+        if declared.is_discrete_time:
             scope.withhold("dt", rules.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
-        if "T" not in scope.known and "T" not in names.owners:
+        if "T" not in scope.known and "T" not in declared.owners:
             scope.withhold("T", rules.NO_TIME_IF_HORIZON_IS_INFINITE)
 
     def _read(self, key: str, value: Any) -> Formula:
@@ -276,6 +290,7 @@ class _EquationReader:
         return formula
 
     def _define(self, name: str, value: Any) -> Formula:
+        """Reads an entry of `game.definitions`, and lets the formulas below it use its name."""
         key = f"game.definitions.{name}"
         if isinstance(value, list) and len(value) == 1:
             forbid_dashes(key, value)
@@ -290,18 +305,18 @@ class _EquationReader:
         if not isinstance(function, UserFunction) or entry.keys() - {"python", "size"}:
             problem = 'write {python: "module:function"}, with size: n beside it for a vector'
             raise bad_value(key, entry, problem)
-        size = self.names.size(f"{key}.size", entry.get("size", 1))
+        size = self.declared.size(f"{key}.size", entry.get("size", 1))
         if size > limits.DIMENSION:
             raise bad_value(f"{key}.size", size, f"is over the limit of {limits.DIMENSION:,}")
         term = self._python_terms.setdefault(key, PythonTerm(key, size, function))
-        means = concatenate([*self.names.state_means.values(), *self.names.factors.values()])
+        means = concatenate([*self.declared.state_means.values(), *self.declared.factors.values()])
         call = term.of(self.horizon.time_argument(), means)
         call.quote = Quote(key, str(function))
         return call if "size" in entry else index(call, (0,))
 
     def _right_side(self, key: str, name: str, value: Any) -> Formula:
         """Reads the equation of the state or factor `name`. One number may serve a vector."""
-        shape = self.names.visible[name].shape
+        shape = self.declared.visible[name].shape
         self._dates.begin(name)
         if isinstance(value, list) and (len(value),) != shape:
             forbid_dashes(key, value)
@@ -316,34 +331,34 @@ class _EquationReader:
 
     def _change(self, key: str, name: str, right_side: Formula) -> Formula:
         """Returns the change in a state or factor, each of whose terms has one differential."""
-        own = self.names.visible[name]
-        shape = own.shape
-        rule = rules.ONE_NOISE if self.names.is_discrete_time else rules.ONE_DIFFERENTIAL
+        current = self.declared.visible[name]  # This is the variable that stands for the name.
+        shape = current.shape
+        rule = rules.ONE_NOISE if self.declared.is_discrete_time else rules.ONE_DIFFERENTIAL
         terms = rules.split_by_degree(self._by_differential, key, right_side, rule)
         without_differential, with_differential = (stretched(term, shape) for term in terms)
-        if self.names.is_discrete_time:
+        if self.declared.is_discrete_time:
             self._dates.next_values[name] = stretched(right_side, shape)
             return plus(
-                times(elementwise("subtract", without_differential, own), self.names.dt),
+                times(elementwise("subtract", without_differential, current), self.declared.dt),
                 with_differential,
             )
         if not terms[0].is_zero:
             raise InputError(f"{key}: {spell(terms[0])!r} lacks a dt or a noise: {rule}")
-        if f"d{name}" not in self.names.owners:
+        if f"d{name}" not in self.declared.owners:  # The equations below may use this change.
             self._scope.define(f"d{name}", stretched(right_side, shape), is_printed=False)
         return with_differential
 
     def _motion(self, prefix: str, entry: str, value: Any) -> Motion:
         """Splits the `entry` of the dynamics in the section `prefix` into a drift and noises."""
         key = f"{prefix}.dynamics.{entry}"
-        name = self.names.subject(entry)
+        name = self.declared.subject(entry)
         assert name is not None
         right_side = self._right_side(key, name, value)
         change = self._change(key, name, right_side)
-        if name in self.names.factors:
+        if name in self.declared.factors:
             rules.forbid(key, change, OWN | {PRIVATE_NOISE}, rules.COMMON_FACTOR)
         else:
-            self.names.forbid_others(key, change, prefix)
+            self.declared.forbid_others(key, change, prefix)
         private, common = self._private_of(change), self._common_of(change)
         return Motion(key, self._drift_of(change), private, common, right_side)
 
@@ -364,7 +379,7 @@ class _EquationReader:
     def _payment(self, prefix: str, entry: str) -> Formula | None:
         """Reads and checks a cost or a reward, such as the `entry` `terminal_reward`, if given."""
         key = f"{prefix}.{entry}"
-        value = getattr(self.names.sections[prefix], entry)
+        value = getattr(self.declared.sections[prefix], entry)
         if is_zero(value):
             return None
         is_terminal = entry.startswith("terminal")
@@ -380,11 +395,13 @@ class _EquationReader:
             self._scope.timeline.check_at_horizon(key, value, paid)
             slips.check_terminal_cost(self.game, key, value)
         elif TIME in paid.reads:
-            slips.check_running_cost(self.game, key, value, paid, self.names.read, self._discount)
+            slips.check_running_cost(
+                self.game, key, value, paid, self.declared.reader, self._discount
+            )
             self._check_time_dependence()
-        rule = rules.NO_NOISE if self.names.is_discrete_time else rules.NO_DIFFERENTIAL
+        rule = rules.NO_NOISE if self.declared.is_discrete_time else rules.NO_DIFFERENTIAL
         rules.forbid(key, paid, DIFFERENTIALS, rule)
-        self.names.forbid_others(key, paid, prefix)
+        self.declared.forbid_others(key, paid, prefix)
         if is_terminal:
             rules.forbid(key, paid, {CONTROLS, MEAN_CONTROLS}, rules.NO_TERMINAL_CONTROL)
         return paid
@@ -398,6 +415,7 @@ def _python_entry(value: Any) -> dict[str, Any] | None:
 
 
 def _check_length(game: Equations, sections: Iterable[Equations | PopulationSection]) -> None:
+    """Refuses a game whose formulas are too long in total."""
     keys = "dynamics", "running_cost", "terminal_cost", "running_reward", "terminal_reward"
     texts = [getattr(section, key) for section in sections for key in keys]
     characters = sum(map(len, texts_in([game.definitions, game.clearing, texts])))
@@ -463,18 +481,20 @@ class _MomentOperators:
     until then it is a variable of the formulas.
     """
 
-    def __init__(self, names: Declarations) -> None:
-        self._at_means = names.symbols.at_means()
+    def __init__(self, declared: Declarations) -> None:
+        self._at_means = declared.symbols.at_means()
         self._sort = Sorter(OWN, 1)
-        self._is_discrete = names.is_discrete_time
+        self._is_discrete = declared.is_discrete_time
         self.variances: dict[Formula, Formula] = {}
         """For each linear function of the states, the variable that stands for its variance."""
 
     def mean(self, formula: Formula) -> Formula:
+        """Returns E[`formula`]."""
         self._linear_part(formula, "E", "states and controls; for E[x^2], write Var[x] + E[x]^2")
         return self._at_means(formula)
 
     def variance(self, formula: Formula) -> Formula:
+        """Returns the variable that stands for Var[`formula`], or 0 if all players share it."""
         rule = "the states, with coefficients of t and the parameters, such as Var[x - 2 * v]"
         linear = self._linear_part(formula, "Var or Std", rule)
         if linear is None:
@@ -488,9 +508,11 @@ class _MomentOperators:
         return self.variances[linear]
 
     def deviation(self, formula: Formula) -> Formula:
+        """Returns Std[`formula`]."""
         return elementwise("sqrt", self.variance(formula))
 
     def _linear_part(self, formula: Formula, operator: str, rule: str) -> Formula | None:
+        """Returns the term of degree 1 in a player's own variables, and refuses a higher one."""
         if formula.reads & DIFFERENTIALS and self._is_discrete and operator == "E":
             raise ValueError(f"{NO_FORECAST}. {advice_on_forecast(formula)}")
         if formula.reads & DIFFERENTIALS:

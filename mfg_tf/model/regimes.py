@@ -18,13 +18,14 @@ from mfg_tf.model.game import Chain, Variables
 
 KEY = "game.regimes"
 SWITCHED = "differs between regimes, so only equations, costs, definitions and jumps can read it"
+"""Why a constant entry, such as an initial value, cannot use a parameter that is switched."""
 _ROUNDING = 1e-6
 """How far a row's sum may be off. It admits float32, and numbers printed with seven digits."""
 _MOST_SHOWN = 6
 """The most regimes whose whole matrix a message spells out."""
 
 
-def switched_parameters(game: Equations, read: Reader) -> tuple[Chain | None, list[Variables]]:
+def switched_parameters(game: Equations, reader: Reader) -> tuple[Chain | None, list[Variables]]:
     """Returns the game's chain, and the values of the switched parameters in each regime.
 
     A game with no chain has one regime, in which nothing is switched.
@@ -38,56 +39,62 @@ def switched_parameters(game: Equations, read: Reader) -> tuple[Chain | None, li
         problem = f"is not one of the regimes' names; {suggestion(first, names)}"
         raise bad_value(f"{KEY}.initial", section.initial, problem)
     tables = {
-        name: _values(f"{KEY}.parameters.{name}", value, len(names), read)
+        name: _values(f"{KEY}.parameters.{name}", value, len(names), reader)
         for name, value in section.parameters.items()
     }
     values = [
         {name: constant(table[i]) for name, table in tables.items()} for i in range(len(names))
     ]
-    return Chain(names, _generator(game, names, read), names.index(first)), values
+    return Chain(names, _generator(game, names, reader), names.index(first)), values
 
 
 def _names(value: Any) -> list[str]:
+    """Reads the regimes' names, from a list or from one text."""
     entries = value.replace(",", " ").split() if isinstance(value, str) else value
     is_flat = isinstance(entries, list) and all(type(entry) in (str, int) for entry in entries)
     names = [str(entry).strip() for entry in entries] if is_flat else []
     if not names or not all(name and name.isprintable() for name in names):
         raise bad_value(f"{KEY}.names", value, "list them, as [calm, storm]")
-    if len(set(names)) < len(names) or len(set(Chain(names, np.zeros(0), 0).numbers)) < len(names):
+    # Results show a regime by its name if that is a number, and otherwise by its index.
+    numbers = Chain(names, generator=np.zeros(0), first=0).numbers
+    if len(set(names)) < len(names) or len(set(numbers)) < len(names):
         raise bad_value(f"{KEY}.names", value, "two have the same name or number; rename one")
     return names
 
 
-def _values(key: str, value: Any, count: int, read: Reader) -> list[Array]:
+def _values(key: str, value: Any, count: int, reader: Reader) -> list[Array]:
     """Reads the value of one parameter in each of `count` regimes."""
     entries = (
-        value if isinstance(value, list | np.ndarray) else np.atleast_1d(read.array(key, value))
+        value if isinstance(value, list | np.ndarray) else np.atleast_1d(reader.array(key, value))
     )
     if len(entries) != count:
         problem = f"has {len(entries)} value(s) for {count} regimes; list one for each, in order"
         raise bad_value(key, value, problem)
-    arrays = [read.array(key, entry) for entry in entries]
+    arrays = [reader.array(key, entry) for entry in entries]
     if len({array.shape for array in arrays}) > 1:
         raise bad_value(key, value, "its values must all have one shape")
     return arrays
 
 
-def _generator(game: Equations, names: list[str], read: Reader) -> Array:
+def _generator(game: Equations, names: list[str], reader: Reader) -> Array:
     """Reads the generator. In discrete time it is the transition matrix less the identity."""
     assert game.regimes is not None
     wanted = "probabilities" if game.is_discrete_time else "rates"
     other = "rates" if game.is_discrete_time else "probabilities"
-    key, value, count = f"{KEY}.{wanted}", getattr(game.regimes, wanted), len(names)
+    key = f"{KEY}.{wanted}"
+    value = getattr(game.regimes, wanted)
+    count = len(names)
     if getattr(game.regimes, other) is not None:
         when = "in discrete time" if game.is_discrete_time else "in continuous time"
         raise InputError(f"{KEY}.{other}: a chain {when} has {wanted}, which are other numbers")
     if value is None:
         raise InputError(f"{key} is missing; give a row for each regime that the chain leaves")
-    matrix = read.array(key, value)
+    matrix = reader.array(key, value)
     if matrix.shape != (count, count):
         raise bad_value(key, value, f"must have {count} rows of {count} numbers")
     is_move = ~np.eye(count, dtype=bool)
     for name, row, moves in zip(names, matrix, is_move, strict=True):
+        # Only the diagonal of a matrix of rates may be negative.
         is_negative = (row < 0) & (moves | game.is_discrete_time)
         if is_negative.any():
             to = names[is_negative.argmax()]
@@ -96,6 +103,7 @@ def _generator(game: Equations, names: list[str], read: Reader) -> Array:
         raise bad_value(key, value, problem)
     if game.is_discrete_time:
         matrix = matrix / matrix.sum(axis=1, keepdims=True)
+    # The diagonal is computed again, so that the rows sum to 0 however the input was rounded.
     return np.asarray(matrix * is_move - np.diag(np.sum(matrix * is_move, axis=1)))
 
 
@@ -115,12 +123,12 @@ def _wrong_sums(matrix: Array, names: list[str], total: int) -> str | None:
             f"its columns sum to {total}, and its rows do not. Each row is for leaving a regime, "
             f"so transpose it: {transposed}"
         )
-    place = is_off(matrix).argmax()
-    row_sum = matrix[place].sum()
+    first_wrong = is_off(matrix).argmax()
+    row_sum = matrix[first_wrong].sum()
     advice = "write a third as 1/3" if total else "its own entry is minus the others' sum"
     if total and not is_off(matrix / 100).any():
         advice = "a percentage is written as a decimal, 0.9 for 90%"
     return (
-        f"the row of {names[place]} sums to {row_sum:.9g}, and not to {total}, a gap of "
+        f"the row of {names[first_wrong]} sums to {row_sum:.9g}, and not to {total}, a gap of "
         f"{abs(row_sum - total):.2g}; each row is for leaving a regime, and {advice}"
     )

@@ -8,6 +8,9 @@ players share: t, the parameters, the factors, and the population's moments E, V
 
 Each constant below is the text of one rule, which ends an error message. Where it suggests a change
 that alters the model, such as E[x] in place of x, it says that the result is another game.
+
+A formula's `reads` are the kinds of variable on which it depends. `OWN` are a player's own states
+and controls, and `POPULATION` are the means and variances. A `Sorter` splits a formula by degree.
 """
 
 from collections.abc import Sequence, Set
@@ -204,7 +207,7 @@ def forbid(
     """
     if not formula.reads & sources:
         return
-    parts = [node for node in walk(formula) if node.reads & sources]
-    name = parts[0].name
-    culprits = (node for node in parts if node.quote and (node.reads & beside or not beside))
+    dependents = [node for node in walk(formula) if node.reads & sources]
+    name = dependents[0].name  # The walk starts at the leaves, so this is a variable.
+    culprits = (node for node in dependents if node.quote and (node.reads & beside or not beside))
     raise refusal(key, next(culprits, formula), f"reads {name}", rule)

@@ -9,6 +9,9 @@ There are three kinds, in this order:
 
 A slip is refused if nobody would mean its literal reading, and otherwise draws a warning. The tests
 are heuristics, on the names, the values and a few numerical samples of the formulas.
+
+`refuse` raises its error except in a saved run, and `caution` warns. A section's `model_fields_set`
+are the keys that the user has written in it. In this file a *factor* is a discount factor.
 """
 
 import math
@@ -38,13 +41,13 @@ _DISCOUNTED_TWICE = (
     "the game's discount already weighs this cost by {0}, so it would be discounted twice; take "
     "{0} out of it"
 )
-_LETTERS = {"N": "players", "σ": "sigma", "ε": "epsilon"}
+_USUAL_SYMBOLS = {"N": "players", "σ": "sigma", "ε": "epsilon"}
 """What papers often call some keys of a game."""
-_DISCOUNTS = ("beta", "β", "rho", "ρ", "r")
-_HORIZONS = ("T", "horizon")
+_DISCOUNT_NAMES = ("beta", "β", "rho", "ρ", "r")
+_HORIZON_NAMES = ("T", "horizon")
 
 
-def check_one_kind(
+def check_one_kind_of_time(
     sections: Mapping[str, Equations | PopulationSection], coordinates: Variables
 ) -> None:
     """Refuses a game that has equations both in discrete and in continuous time."""
@@ -74,21 +77,23 @@ def require_horizon(game: Equations) -> None:
         )
 
 
-def warn_of_derivatives(game: Equations, model: Model, own: Variables) -> None:
+def warn_of_derivatives(game: Equations, model: Model, variables: Variables) -> None:
     """Warns if the equations `x': …` look like differential equations.
 
     In discrete time some state nearly always carries over, so that its next value rises with its
-    present one. In a differential equation that slope is usually 0 or negative. `own` has the
-    variable that stands for each state.
+    present one. In a differential equation that slope is usually 0 or negative. The `variables`
+    stand for each state and factor, by name.
     """
     has_primes = all(motion.key[-1] in _PRIMES for motion in model.motions.values())
+    # A discount factor or x[t+1] shows that discrete time is meant, and no user's code may be run.
     if "discount_factor" in game.model_fields_set or model.python_terms or not has_primes:
         return
     for name, motion in model.motions.items():
-        state, next_values = own[name], []
-        for level in (0.25, 0.5):
-            at_level = Substitution({state: constant(np.full(state.shape, level))})
-            next_values.append(_sample_values(at_level(motion.right_side), np.zeros(1)))
+        state = variables[name]
+        next_values = []
+        for level in (0.25, 0.5):  # Two arbitrary values, at which a root or a log is defined.
+            with_level = Substitution({state: constant(np.full(state.shape, level))})
+            next_values.append(_sample_values(with_level(motion.right_side), np.zeros(1)))
         if not (np.diff(next_values, axis=0) <= 0).all():
             return
     first = next(iter(model.motions))
@@ -102,8 +107,8 @@ def warn_of_derivatives(game: Equations, model: Model, own: Variables) -> None:
 def _sample_values(formula: Formula, times: Array) -> Array:
     """Evaluates `formula` at some `times`, with every variable held at one arbitrary point."""
     variables = [node for node in walk(formula) if not node.parts and node.reads - {TIME}]
-    levels = np.random.default_rng(0)
-    point = {node: constant(levels.uniform(0.5, 1, node.shape)) for node in variables}
+    rng = np.random.default_rng(0)
+    point = {node: constant(rng.uniform(0.5, 1, node.shape)) for node in variables}
     try:
         with np.errstate(all="ignore"):
             values = Substitution(point)(formula).evaluate(times)
@@ -112,10 +117,10 @@ def _sample_values(formula: Formula, times: Array) -> Array:
     return np.broadcast_to(values, [len(times), 1, *formula.shape])[:, 0]
 
 
-def discount_rate(game: Equations, read: Reader) -> float:
+def discount_rate(game: Equations, reader: Reader) -> float:
     """Reads and checks the discount rate ρ, which in discrete time is −log β."""
-    rate = read.size("game.discount", game.discount)
-    factor = read.size("game.discount_factor", game.discount_factor)
+    rate = reader.size("game.discount", game.discount)
+    factor = reader.size("game.discount_factor", game.discount_factor)
     if not 0 < factor <= 1:
         raise bad_value(
             "game.discount_factor", game.discount_factor, "must be above 0, and at most 1"
@@ -128,6 +133,7 @@ def discount_rate(game: Equations, read: Reader) -> float:
 
 
 def _check_discrete(game: Equations, rate: float, factor: float) -> None:
+    """In discrete time, refuses a rate, and warns of a factor that is as small as a rate."""
     if rate:
         problem = (
             "is a rate in continuous time, and discrete time takes the weight of the next period; "
@@ -144,6 +150,7 @@ def _check_discrete(game: Equations, rate: float, factor: float) -> None:
 
 
 def _check_continuous(game: Equations, rate: float, factor: float) -> None:
+    """In continuous time, refuses a factor, and warns of a rate that looks like a factor."""
     if factor != 1:
         problem = (
             "needs equations in discrete time, as x': …; with dx, in its place write "
@@ -184,15 +191,17 @@ def _forgotten_discount(game: Equations, name: str, value: Array) -> str | None:
 
 
 def check_running_cost(
-    game: Equations, key: str, written: Any, cost: Formula, read: Reader, rate: float
+    game: Equations, key: str, written: Any, cost: Formula, reader: Reader, rate: float
 ) -> None:
     """Refuses a cost that carries its own discount, in a game whose discount is this `rate`.
 
-    That is a slip if the game's discount is the same one, and is not solved if the horizon is
-    infinite. Otherwise it is a fair way to discount.
+    A weight such as exp(−ρ t) in the cost is refused if it repeats the game's discount, or if the
+    horizon is infinite, where no formula may depend on t. Otherwise it is a valid way to discount.
     """
     if any(node.operation == PYTHON for node in walk(cost)):  # Reading runs none of a user's code.
         return
+    # The cost is discounted if it falls geometrically in t. The last time is not a whole number, so
+    # that a weight with a period of 1 does not pass for a geometric one.
     times = np.array([0, 1, 2, 3.5])
     values = _sample_values(cost, times)
     with np.errstate(all="ignore"):
@@ -204,9 +213,9 @@ def check_running_cost(
     weight = quotes[-1].text if quotes else "its weight in t"
     if math.isclose(-math.log(factor), rate):
         refuse(bad_value(key, written, _DISCOUNTED_TWICE.format(weight)))
-    elif read.horizon.is_infinite:
+    elif reader.horizon.is_infinite:
         total = factor * math.exp(-rate)
-        setting = _setting_for(game, total, weight, read.parameters)
+        setting = _setting_for(game, total, weight, reader.parameters)
         problem = (
             "a cost is discounted for you, and cannot depend on t when the horizon is infinite; "
             f"take {weight} out of it, and write {setting}"
@@ -242,44 +251,44 @@ def check_terminal_cost(game: Equations, key: str, written: Any) -> None:
         refuse(bad_value(key, written, _DISCOUNTED_TWICE.format(weight[0])))
 
 
-def check_unread(game: Game | Equations, read: Reader) -> None:
+def check_unread(game: Game | Equations, reader: Reader) -> None:
     """Refuses a name that can only be meant as a key, and warns of the others that nothing reads.
 
-    A definition may be there only for the results, so it is named only if it is spelt like a key or
-    like another name.
+    A definition may be there only for the results, so it draws a warning only if it is spelt like a
+    key or like another name.
     """
-    _check_horizon(game, read)
+    _check_horizon(game, reader)
     tables = {"parameters": game.parameters}
     if isinstance(game, Equations):
         tables["regimes.parameters"] = game.regimes.parameters if game.regimes else {}
         tables["definitions"] = game.definitions
-    used = [name for table in tables.values() for name in table if name in read.scope.read]
+    used = [name for table in tables.values() for name in table if name in reader.scope.used_names]
     for table, names in tables.items():
         for name in names:
             if name not in used:
-                _check_name(game, read, f"game.{table}.{name}", used)
+                _check_name(game, reader, f"game.{table}.{name}", used)
     if isinstance(game, Equations):
-        _warn_of_missing_discount(game, read, used)
+        _warn_of_missing_discount(game, reader, used)
         if "players" in game.parameters and "players" not in _keys_given(game):
             fix = "add players: players to game, or for a continuum, players: infinite"
             refuse(InputError(f"game.parameters.players is set, and game.players is not; {fix}"))
 
 
-def _check_horizon(game: Game | Equations, read: Reader) -> None:
+def _check_horizon(game: Game | Equations, reader: Reader) -> None:
     """Checks a parameter that is named like the horizon, and differs from it.
 
     T may also be a tax or a temperature, but not in a game that gives no horizon.
     """
-    end = read.horizon.end
-    for name in _HORIZONS:
-        value = read.parameters.get(name)
+    end = reader.horizon.end
+    for name in _HORIZON_NAMES:
+        value = reader.parameters.get(name)
         if value is None or value.size != 1 or value == end:
             continue
         differs = f"game.parameters.{name} is {value.item():g}, but the horizon is {end:g}"
         if "horizon" not in game.model_fields_set:
             fix = f"add horizon: {name} to game, or if it is something else, give the horizon too"
             refuse(InputError(f"{differs}, since game.horizon is not set; {fix}"))
-        elif name in read.scope.read and not isinstance(game.horizon, str):
+        elif name in reader.scope.used_names and not isinstance(game.horizon, str):
             fix = f"if it is meant as the horizon, write horizon: {name}, and if not, rename it"
             caution(f"{differs}: {fix}")
 
@@ -294,47 +303,51 @@ def _keys_given(game: Game | Equations) -> set[str]:
     return {key for section in sections for key in section.model_fields_set}
 
 
-def _check_name(game: Game | Equations, read: Reader, key: str, used: list[str]) -> None:
+def _check_name(game: Game | Equations, reader: Reader, key: str, used: list[str]) -> None:
     """Refuses or warns of the parameter or definition at `key`, which nothing uses."""
-    name, is_definition = key.rpartition(".")[2], key.startswith("game.definitions.")
-    game_keys, given = type(game).model_fields, _keys_given(game)
+    name = key.rpartition(".")[2]
+    is_definition = key.startswith("game.definitions.")
+    game_keys = type(game).model_fields
+    given = _keys_given(game)
     is_unset_game_key = name in game_keys and name not in given
-    if is_unset_game_key or (
-        name in Config.model_fields and name not in given and not is_definition
-    ):
+    is_top_level_key = name in Config.model_fields and name not in given and not is_definition
+    if is_unset_game_key or is_top_level_key:
         home = "game" if is_unset_game_key else "the top level"
         fix = "outdent it if you mean that key, and otherwise remove or rename it"
         refuse(InputError(f"{key} is never read, and {name} is a key of {home}; {fix}"))
         return
     advice = None if is_definition else "use it, or remove it"
-    meant = nearest(name, game_keys) or (None if is_definition else _LETTERS.get(name))
+    meant = nearest(name, game_keys) or (None if is_definition else _USUAL_SYMBOLS.get(name))
     if other := nearest(name, used):
         advice = f"did you mean {other}?"
-    elif setting := _as_discount(game, read, name):
+    elif setting := _as_discount(game, reader, name):
         advice = f"if it is meant as game.{setting.partition(':')[0]}, write {setting}"
     elif meant in game_keys and meant not in given and (not is_definition or "_" in meant):
+        # A definition may resemble a short key by chance, but hardly one such as running_cost.
         advice = f"if it is meant as game.{meant}, write {meant}: {name}"
     if advice:
         caution(f"{key} is never read: {advice}")
 
 
-def _as_discount(game: Game | Equations, read: Reader, name: str) -> str | None:
+def _as_discount(game: Game | Equations, reader: Reader, name: str) -> str | None:
     """Returns the setting that would make the unread parameter `name` the game's discount."""
-    value = read.parameters.get(name)
-    if not isinstance(game, Equations) or name not in _DISCOUNTS or value is None:
+    value = reader.parameters.get(name)
+    if not isinstance(game, Equations) or name not in _DISCOUNT_NAMES or value is None:
         return None
     if _has_discount(game) or value.size != 1:
         return None
     return _discount_setting(game, name, value.item())
 
 
-def _warn_of_missing_discount(game: Equations, read: Reader, used: list[str]) -> None:
+def _warn_of_missing_discount(game: Equations, reader: Reader, used: list[str]) -> None:
     """Warns of a discount that formulas use, as r = 1 / β − 1 does, and the game lacks."""
-    other_parameters = re.findall(r"\w+", " ".join(texts_in(game.parameters)))
+    names_in_parameters = re.findall(r"\w+", " ".join(texts_in(game.parameters)))
     for name in used:
-        setting = name in read.parameters and _forgotten_discount(game, name, read.parameters[name])
+        setting = name in reader.parameters and _forgotten_discount(
+            game, name, reader.parameters[name]
+        )
         # A finite game often has no discount, and a beta or a rho that means something else.
-        if setting and (read.horizon.is_infinite or name in other_parameters):
+        if setting and (reader.horizon.is_infinite or name in names_in_parameters):
             key, neutral = ("discount_factor", 1) if game.is_discrete_time else ("discount", 0)
             caution(
                 f"the game has no discount, though it has the parameter {name}: if it is meant as "

@@ -2,6 +2,8 @@
 
 A vector such as the drift is stacked from one formula for each state. When a component evaluates
 to NaN or infinity, the error names its key, the time t and the population's mean m.
+
+The kinds of variable, such as `MEAN_CONTROLS`, are those of `language/formulas.py`.
 """
 
 import contextlib
@@ -117,6 +119,7 @@ class Vector:
         NumPy arrays, a value that is not finite raises `NotFinite`.
         """
         values = self._values(times, means, **sources)
+        # Costates that are not finite come from a failed solve, and the formula is not at fault.
         if is_numpy(values) and np.isfinite(sources.get(COSTATES, 0)).all():
             controls = sources[MEAN_CONTROLS] if MEAN_CONTROLS in self.reads else None
             check_finite(self.keys, values, times, means, controls)

@@ -10,6 +10,9 @@ one steers the mean to where a formula bends sharply. A threshold such as sigmoi
 changes fastest where its argument is 0. A well such as exp(−(E[x] − 5)² − (E[y] + 3)²) is deepest
 where the terms inside its squares are 0. In both cases the *bend* lies where the largest affine
 subexpressions of a nonlinear function vanish.
+
+A formula is a graph of nodes. A node's `parts` are its operands, and its `reads` are the kinds of
+variable on which it depends.
 """
 
 from collections.abc import Iterable
@@ -76,8 +79,8 @@ def python_calls(formulas: Iterable[Formula]) -> dict[Formula, PythonTerm]:
 def without_python(form: Form) -> Form:
     """Replaces each Python function by its `affine_fit`, which can be differentiated exactly.
 
-    A game that is affine by its formulas alone is left as it is. Its functions affect no choice,
-    so they need not equal their fits.
+    A game that is affine by its formulas alone is left as it is. Its Python functions then affect
+    no choice, so they need not equal their fits.
     """
     if not form.python_terms or all(is_polynomial(term, 1) for term in deciders.affine_terms(form)):
         return form
@@ -87,12 +90,15 @@ def without_python(form: Form) -> Form:
 
     fits = {}
     for call, term in python_calls(form.formulas()).items():
-        # The table depends on t under any horizon, so the function is called only when needed.
+        # The fit is a formula of t even under an infinite horizon. As a constant it would be
+        # computed here, and the user's function would be called before it is needed.
         fit = combine(
             "table", (term.size, form.dim + 1), partial(fitted_matrices, term), variable("t", TIME)
         )
         slopes = index(fit, (slice(None), slice(-1)))
-        fits[call] = plus(product(slopes, call.parts[1]), index(fit, (slice(None), -1)))
+        offsets = index(fit, (slice(None), -1))
+        _, means = call.parts
+        fits[call] = plus(product(slopes, means), offsets)
     return form.rewritten(Substitution(fits))
 
 
@@ -126,7 +132,11 @@ def curved_arguments(formula: Formula) -> list[Formula]:
     changes its sign.
     """
     sort = Sorter(MEAN_FIELD, 1)
-    functions = [node for node in walk(formula, _ignores_means) if node.parts and _is_bend(node, 0)]
+    functions = [
+        node
+        for node in walk(formula, _ignores_means)
+        if node.parts and _is_bend(node, n_nonlinear_arguments=0)
+    ]
     inside = dict.fromkeys(
         node for function in functions for node in walk(function, _ignores_means)
     )

@@ -10,7 +10,10 @@ a little wrong, and under common noise it tries them far out in the tails. An eq
 `q = log(1 + p)` would be undefined at some of them, although a price always clears. Solved for the
 argument of its logarithm, it is `1 + p = exp(q)`, which has the same solutions.
 
-The matrices B, L and N and the vectors b and u are those of the standard form in `form.py`.
+In the standard form, a player with the state x and the control α has the drift A x + B α + b, and
+the marginal running cost L x + N α + u. The vectors b and u depend on the means and prices. A
+`Market` holds the excess demand as `gap`, the auctioneer's `weights` and `scales`, and a `start` at
+which the game is defined.
 """
 
 import contextlib
@@ -76,24 +79,31 @@ def _calibrated(form: Form) -> Market:
             raise bad_value(
                 f"{population.key}.players", int(population.players), rules.PRICE_TAKERS
             )
+    # The equations are checked at times from 0 to just before the horizon, or in discrete time to
+    # the last period. A stationary game is checked at 0 alone.
     end = max(form.horizon.varying_until - form.step, 0)
     times = np.unique(np.linspace(0, 0.999 * end, _CHECKED_TIMES))
     times = np.unique(np.ceil(times)) if form.is_discrete_time else times
     check_controls(form, form.matrices(times), times)
-    if form.has_common_noise:  # On a single path, Newton's method steps back into the domain.
+    # With no common noise, the solver is Newton's method on a single path. That steps back from a
+    # price at which an equation is undefined, so the equations are left as they are.
+    if form.has_common_noise:
         assert form.market is not None
         prices = form.symbols.prices.values()
         excesses = [_defined_at_every_price(excess, prices) for _, excess in form.market.equations]
         form = replace(form, market=form.market._replace(gap=concatenate(excesses)))
     market = _first_market(form)
-    for time in times[1:]:
+    for time in times[1:]:  # This refuses a price that is undetermined at a later time.
         with contextlib.suppress(Undefined):
             _StaticMarket(form, time).linearised(market.start)
     return market
 
 
 def _first_market(form: Form) -> Market:
-    """Calibrates from the first guess, among 0, 1 and −1, at which the prices are determined."""
+    """Calibrates from the first guess at which the prices are determined.
+
+    A guess sets all the mean controls to one of 0, 1 and −1, and all the prices likewise.
+    """
     static = _StaticMarket(form, 0.0)
     failures: list[InputError] = []
     for guess in itertools.product((0.0, 1.0, -1.0), repeat=2):
@@ -101,6 +111,7 @@ def _first_market(form: Form) -> Market:
             return static.cleared_from(np.repeat(guess, [form.n_player_controls, form.prices]))
         except InputError as error:
             failures.append(error)
+    # An undetermined price says more than a formula that is undefined at a guess.
     raise min(failures, key=lambda error: isinstance(error, Undefined))
 
 
@@ -123,6 +134,7 @@ class _StaticMarket:
 
     @cached_property
     def _matrices(self) -> Matrices:
+        """The standard form's matrices at this time, with no axis for time."""
         return Matrices(*(series[0] for series in self.form.matrices(np.array([self.time]))))
 
     def _values(self, points: Array) -> Array:
@@ -134,14 +146,19 @@ class _StaticMarket:
         given = {MEAN_CONTROLS: points[None]}
         if form.variances:
             spread = form.initial.covariance
+            # If all players start alike, a covariance of ones stands in for that of zeros.
             given[VARIANCES] = form.variances_from(times, (spread + (not spread.any()))[None])
         b, _, u = (coupling(times, means, **given)[0] for coupling in form.couplings[:3])
-        own = (L @ form.initial.mean + points @ N + u)[:, : form.n_player_controls]
+        first_order = (L @ form.initial.mean + points @ N + u)[:, : form.n_player_controls]
         excesses = Vector([(_KEY, self.market.gap)])(times, means, **given)[0]
-        return np.hstack([own, excesses, points @ B.T + b])
+        return np.hstack([first_order, excesses, points @ B.T + b])
 
     def _jacobian(self, point: Array) -> Array:
-        """Computes J. In discrete time it includes a cost ½ |x|² of the next state."""
+        """Computes the Jacobian J of the residuals at `point`.
+
+        A control may have no running cost, and be bounded only by its effect on later states. So in
+        discrete time J includes a cost ½ |x|² of the next state, and it always includes `_risk`.
+        """
         moves = np.diag(_RELATIVE_STEP * np.where(point, np.abs(point), 1))
         slopes = (
             (self._values(point + moves) - self._values(point - moves)).T / moves.diagonal() / 2
@@ -152,9 +169,10 @@ class _StaticMarket:
 
     @cached_property
     def _risk(self) -> Array:
-        """The matrix DᵀD, where D is the slope of the volatilities in the controls that are free.
+        """The matrix DᵀD, where D is the slope of the volatilities in the free controls.
 
-        Only the variance that such a control adds bounds it, as in a portfolio choice.
+        A control is free if it has no quadratic running cost. Only the variance that such a control
+        adds bounds it, as in a portfolio choice.
         """
         form = self.form
         free = self._matrices.N.diagonal() == 0
@@ -162,10 +180,11 @@ class _StaticMarket:
         if not free.any():
             return risk
         sort = Sorter(OWN, 1)
-        own = {STATES: form.states, CONTROLS: form.controls}
-        for size in form.channels(is_common=False) + form.channels(is_common=True):
-            if linear := sort(size.formula).get(1):
-                D = size.like(linear).matrix(own, np.array([self.time]))[0, :, form.states :] * free
+        columns = {STATES: form.states, CONTROLS: form.controls}
+        for volatility in form.channels(is_common=False) + form.channels(is_common=True):
+            if linear := sort(volatility.formula).get(1):
+                slopes = volatility.like(linear).matrix(columns, np.array([self.time]))
+                D = slopes[0, :, form.states :] * free
                 risk += D.T @ D
         return risk
 
@@ -179,6 +198,8 @@ class _StaticMarket:
         J = self._jacobian(start)
         inverse = np.linalg.pinv(J[:n, :n])
         complement = J[n:, n:] - J[n:, :n] @ inverse @ J[:n, n:]
+        # The complement is scaled by the sizes of its terms before they cancel, so that the test
+        # for singularity depends on no units, and does not mistake rounding error for a slope.
         sizes = np.abs(J[n:, n:]) + np.abs(J[n:, :n]) @ np.abs(inverse) @ np.abs(J[:n, n:])
         rows = sizes.max(axis=1, keepdims=True).clip(1e-300)
         columns = (sizes / rows).max(axis=0).clip(1e-300)
@@ -187,6 +208,7 @@ class _StaticMarket:
             name = components(self.form.names.prices)[np.abs(vectors[-1]).argmax()]
             what = f"the price {name} at t = {self.time:.4g}" if self.time else f"the price {name}"
             raise InputError(f"{_KEY} does not determine {what}: {rules.ANSWERS_ITS_PRICE}")
+        # A price's weight is twice the cost of the players' response to a unit change in it.
         weights = np.diag(J[:n, n:].T @ np.linalg.pinv(self._matrices.N[:n, :n]) @ J[:n, n:])
         weights = np.where(weights > 0, weights, 1)
         scales = weights[:, None] * np.linalg.inv(complement)
@@ -205,10 +227,11 @@ class _StaticMarket:
             size = np.abs(step).max()
             if not size > _RELATIVE_STEP * np.abs(point).max():
                 break
-            for share in 0.5 ** np.arange(_MOST_HALVINGS):
+            # Halve the step until the next Newton step, with the same J, is shorter by enough.
+            for fraction in 0.5 ** np.arange(_MOST_HALVINGS):
                 with contextlib.suppress(InputError), np.errstate(all="ignore"):
-                    if np.abs(step_at(point + share * step)).max() < (1 - share / 2) * size:
-                        market, inverse = self.linearised(point + share * step)
+                    if np.abs(step_at(point + fraction * step)).max() < (1 - fraction / 2) * size:
+                        market, inverse = self.linearised(point + fraction * step)
                         break
             else:
                 break
@@ -218,8 +241,8 @@ class _StaticMarket:
 def _defined_at_every_price(excess: Formula, prices: Iterable[Formula]) -> Formula:
     """Solves the equation `excess` = 0 for the argument of a logarithm, root or power of a price.
 
-    It is returned as it is unless it has exactly one such function, which occurs once and is
-    combined with the rest by arithmetic alone.
+    The `excess` is returned unchanged unless it has exactly one such function, which occurs once
+    and is combined with the rest by arithmetic alone. A node's `parts` are its operands.
     """
     depends_on_price = set(prices)
     for node in walk(excess):
@@ -239,6 +262,7 @@ def _defined_at_every_price(excess: Formula, prices: Iterable[Formula]) -> Formu
         if node.operation not in _ARITHMETIC or len(sides) != 1:
             return excess
         side = sides[0]
+        # Only a product or a quotient by something free of the prices is undone.
         if node.operation in ("multiply", "divide") and node.parts[1 - side] in depends_on_price:
             return excess
         if node.operation == "divide" and side == 1:

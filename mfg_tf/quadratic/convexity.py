@@ -7,6 +7,9 @@ A player's state moves by A x + B α, and the quadratic parts of their costs are
 A best response exists if the cost-to-go is strictly convex in the control α. Definiteness is judged
 by the least eigenvalue of a matrix after Jacobi scaling, which gives it a unit diagonal, so that no
 test depends on the units of the variables.
+
+The `form` is the game in this standard form. Its `blocks` are the slices of x and α that belong to
+each population. A control is *free* if it has no quadratic running cost.
 """
 
 import math
@@ -36,10 +39,13 @@ null space."""
 def check_controls(form: Form, matrices: Matrices, times: Array) -> None:
     """Refuses a population whose controls have no effect, or whose cost does not bound them."""
     for population, (_, controls) in zip(form.populations, form.blocks, strict=True):
+        # One of finitely many players moves the means, and under `needs_joint_moments` a control
+        # may change the noise. Either effect may bound a control that its own cost does not.
         if population.players < math.inf or form.needs_joint_moments:
-            continue  # A player's effect on the means or on the noise may bound the controls.
+            continue
         B = matrices.B[..., controls]
         N = matrices.N[:, controls, controls]
+        # A linear term in the control, or a cross term with the state, gives a reason to use it.
         has_motive = matrices.L[:, controls].any() or any(
             not population.running.slopes[name].is_zero for name in population.controls
         )
@@ -61,7 +67,7 @@ def has_free_controls(form: Form) -> bool:
     """
     if not form.is_discrete_time:
         return False
-    times = np.arange(form.horizon.varying_until or 1)
+    times = np.arange(form.horizon.varying_until or 1)  # A stationary game needs one period.
     count = form.n_player_controls
     average_N = form.matrices(times).N[:, :count, :count].mean(axis=0, keepdims=True)
     return bool(abs(_least_eigenvalues(average_N)[0]) < _ROUNDING)
@@ -143,6 +149,7 @@ def is_bounded_below(hessian: Array, slopes: Array) -> bool:
     values, vectors = np.linalg.eigh(hessian[np.ix_(kept, kept)] / sizes / sizes.T)
     scaled_slopes = slopes[kept] / sizes
     along_null_space = np.abs(vectors[:, values < _FLAT].T @ scaled_slopes)
+    # A slope is allowed the square root of the tolerance on the curvature.
     is_flat = along_null_space <= _FLAT**0.5 * np.abs(scaled_slopes).max(axis=0, initial=0)
     return bool((values > -_FLAT).all() and is_flat.all())
 
@@ -171,6 +178,8 @@ def _check_control_weights(population: Population, N: Array, times: Array, B: Ar
         )
     average_N = N.mean(axis=0, keepdims=True)
     (lowest,), (direction,) = _least_eigenpairs(average_N)
+    # A direction in which N is singular is allowed if it moves the states, so BᵀB is added to N.
+    # The rows of B are scaled first, so that the units of the states do not matter.
     row_sizes = np.abs(B).max(axis=(0, 2), keepdims=True)
     scaled_B = B / np.where(row_sizes > 0, row_sizes, 1)
     BtB = (scaled_B.mT @ scaled_B).mean(axis=0, keepdims=True)
@@ -190,6 +199,7 @@ def _check_control_weights(population: Population, N: Array, times: Array, B: Ar
 
 
 def _required_shape(cost: Cost) -> str:
+    """Returns the word for the curvature that the user's cost or reward should have."""
     return "concave" if cost.is_reward else "convex"
 
 

@@ -16,8 +16,11 @@ at the means. The part b of the drift that depends on the means adds (∂b/∂m)
 λ is the costate. All are found symbolically.
 
 The derivatives are taken only in the means that the planner can steer. A *factor* is a state that
-all players share. A formula may jump in one that no control reaches, however indirectly, and that
-factor's noise may multiply it.
+all players share. If no control reaches a factor, however indirectly, then formulas may jump in
+that factor, and the size of its noise may depend on it.
+
+A `Form` is the game in the standard form. Its `couplings` are b, f, u and g, and its `blocks` are
+the slices of the state x and the control α that belong to each population.
 """
 
 import math
@@ -81,8 +84,9 @@ def per_control(form: Form, values: Sequence[float]) -> Array:
 def has_n_player_version(form: Form) -> bool:
     """Whether the game has an infinite population, and could be solved with N players in its place.
 
-    It could not if a private noise multiplies a player's own state or control. A player's value
-    would then depend on every other player's state, and not only on their mean.
+    There is no such version if a private noise multiplies a player's own state or control. A
+    player's value would then depend on every other player's state, and not only on their mean. The
+    form's `scaled_noises` are multiplicative noises that have been taken out of its dynamics.
     """
     is_mean_field = any(population.players == math.inf for population in form.populations)
     return is_mean_field and not (
@@ -118,13 +122,16 @@ def mean_field_limit(form: Form) -> Form | None:
 def affine_terms(form: Form) -> list[Vector]:
     """Returns b, f, u and g as they enter the optimality conditions.
 
-    A planner's include the externalities. The game is affine if all four are.
+    Under a planner they include the externalities. The game is affine if all four are.
     """
     return planned_couplings(form)[:4] if form.has_planner else form.couplings
 
 
 def planned_couplings(form: Form) -> list[Vector]:
-    """Returns b; then f, u and g with their externalities; and last ((∂b/∂m)ᵀλ, (∂b/∂ā)ᵀλ).
+    """Returns the five vectors in a planner's optimality conditions.
+
+    The first is b, and the next three are f, u and g with their externalities. The last joins
+    (∂b/∂m)ᵀλ and (∂b/∂ā)ᵀλ.
 
     Raises:
         InputError: a formula depends on a variance, or may jump in a mean that the planner steers.

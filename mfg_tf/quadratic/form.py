@@ -19,6 +19,10 @@ and the `Market` gives the condition that determines it.
 
 The size of a noise may also be affine in x and α. A Poisson jump dN of rate λ is written as λ dt
 plus √λ times a noise of unit variance. A Markov `Chain` of regimes may switch all of these terms.
+
+A formula's `reads` are the kinds of variable on which it depends. `OWN` are x and α, and
+`POPULATION` are m, ā and the variances. The base class `Outline` has the sizes: `dim` is the length
+of m, `states` counts the players' states in it, and `controls` is the length of ā.
 """
 
 import math
@@ -176,7 +180,7 @@ class Form(Outline):
     """With a `chain`, the terms of each regime. The form's own fields then hold the first one's."""
     general_reason: str = ""
     """The feature of the noise that only the coupled Riccati equations can solve, as a phrase for
-    messages. It is empty if there is none."""
+    messages, such as "jumps". It is empty if there is none."""
     has_free_controls: bool = False
     """Whether, in discrete time, some combination of the controls has no quadratic running cost,
     so that only the cost of later states bounds it."""
@@ -226,7 +230,7 @@ class Form(Outline):
     def needs_joint_moments(self) -> bool:
         """Whether the moments of a player and of the means must be solved together.
 
-        It is also true if the paths are not Gaussian.
+        That is so under a multiplicative private noise, and for each feature of `general_reason`.
         """
         return bool(self.general_reason) or self._has_multiplicative_private_noise
 
@@ -248,6 +252,7 @@ class Form(Outline):
     def has_known_spread(self, population: Population) -> bool:
         """Whether a population's covariance follows from its own Riccati equation alone."""
         motions = [self.motions[name] for name in population.states]
+        # A noise that multiplies a variable ties the covariance to the means' moments.
         is_scaled = any(
             motion.has_multiplicative_noise or motion.common_noise.reads & OWN for motion in motions
         )
@@ -257,7 +262,7 @@ class Form(Outline):
     def has_planner(self) -> bool:
         """Whether the optimality conditions are those of mean field control.
 
-        The coupled Riccati equations treat a planner as a team, so this is false for their games.
+        It is false for a game that `is_coupled`, whose Riccati equations treat a planner as a team.
         """
         return self.objective == "social" and not self.is_coupled
 
@@ -267,6 +272,7 @@ class Form(Outline):
         return list(map(self._in_regime, self.regimes, self.model.regimes)) or [self]
 
     def _in_regime(self, regime: Regime, model: Model) -> "Form":
+        """Returns the game as it would be if it stayed in one `regime`, whose model is `model`."""
         populations = [
             population._replace(running=switched.running, terminal=switched.terminal)
             for population, switched in zip(self.populations, regime.populations, strict=True)
@@ -355,17 +361,19 @@ class Form(Outline):
 
     @cached_property
     def _constant_matrices(self) -> Matrices | None:
+        """The matrices if none of them depends on t, and otherwise None."""
         varies = any(term.depends_on_time for term in self._linear_terms)
         return None if varies else self._matrices(np.zeros(1))
 
     def matrices(self, times: Array) -> Matrices:
-        """Evaluates the matrices at the `times`, but G at the horizon.
+        """Evaluates the matrices at the `times`, except G, which is evaluated at the horizon.
 
         A matrix that depends on t is `[times, ·, ·]`, and a constant one is `[1, ·, ·]`.
         """
         return self._constant_matrices or self._matrices(times)
 
     def _matrices(self, times: Array) -> Matrices:
+        """Reads each matrix off its linear formula, whose value at a unit vector is a column."""
         steering, running, terminal, noise = self._linear_terms
         n = self.dim
         columns = {STATES: n, CONTROLS: self.controls}
@@ -373,6 +381,7 @@ class Form(Outline):
         hessian = running.matrix(columns, times)
         hessian = (hessian + hessian.mT) / 2
         G = terminal.matrix({STATES: n}, np.array([self.end_time]))
+        # With no private noise, Σ is one column of zeros.
         noise_columns = {PRIVATE_NOISE: total_size(self.symbols.private_noises) or 1}
         return Matrices(
             A=AB[..., :n],
@@ -402,7 +411,7 @@ class Form(Outline):
         return [formula for _, formula, _ in self.keyed_formulas(with_terminal)]
 
     def rewritten(self, rewrite: Callable[[Formula], Formula]) -> "Form":
-        """Applies `rewrite` to each formula that may depend on the means. It takes no regimes."""
+        """Applies `rewrite` to each formula that may depend on the means. It ignores regimes."""
 
         def rewrite_cost(cost: Cost) -> Cost:
             slopes = {name: rewrite(slope) for name, slope in cost.slopes.items()}
@@ -429,7 +438,7 @@ class Form(Outline):
 def _stacked_costs(
     costs: Iterable[Cost], table: str, variables: Variables
 ) -> list[tuple[str, Formula]]:
-    """Looks each of the `variables` up in the field `table` of the cost of its own population.
+    """Lists each variable's entry in the `table`, "slopes" or "hessian", of its owner's cost.
 
     A factor is nobody's own state, so its entry is 0.
     """

@@ -3,6 +3,9 @@
 Each drift is split by its degree in a player's own states x and controls α, as (A x + B α) + b.
 Each cost is split into its terms of degree 0, 1 and 2 in x and α. The size of each noise must be
 affine in them. A term that does not fit is refused, and quoted.
+
+A formula's `reads` are the kinds of variable on which it depends, and `OWN` are x and α. A `Sorter`
+splits a formula by degree. `Outline` has the fields that a model and its form share.
 """
 
 import contextlib
@@ -46,11 +49,13 @@ def reduced(model: Model) -> Form:
         unit_jump_noise=reduction.unit_jump_noise(),
         regimes=regimes if model.chain else (),
     )
+    # A variance that was only added to a team's cost is now a square, and need not be computed.
     definitions = (
         formula for regime in model.in_regimes for formula in regime.definitions.values()
     )
     if not any(VARIANCES in formula.reads for formula in (*form.formulas(), *definitions)):
         return replace(form, variances={})
+    # Under an infinite horizon, no variance may affect a player's choice.
     for vector in (*form.couplings, form.common_noise):
         for key, part in vector.parts:
             form.horizon.check_variances(key, part)
@@ -58,7 +63,7 @@ def reduced(model: Model) -> Form:
 
 
 class _Reduction:
-    """Splits the formulas of one model. Those that share a definition then share its terms."""
+    """Splits the formulas of one model, with one `Sorter` for all its drifts and noises."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -68,7 +73,7 @@ class _Reduction:
         self._at_means = model.symbols.at_means()
 
     def regime(self, model: Model) -> Regime:
-        """Reduces the `model` of one regime. Its market is not yet scaled."""
+        """Reduces the `model` of one regime. Its market has unit scales, which `clearing` sets."""
         motions = {name: self._motion(motion) for name, motion in model.motions.items()}
         populations = list(map(self._population, model.populations))
         market = None
@@ -92,6 +97,7 @@ class _Reduction:
         return None
 
     def _motion(self, motion: Motion) -> EquationOfMotion:
+        """Splits the drift into A x + B α and b, and checks that the noises are affine."""
         key, drift, private, common, _ = motion
         split = partial(rules.split_linear_quadratic, self._affine, key)
         coupling, steering = split(drift, rules.AFFINE_DRIFT, rules.FIXED_DRIFT)
@@ -107,6 +113,7 @@ class _Reduction:
         )
 
     def _cost(self, population: game.Population[Any], payoff: Payoff, controls: Variables) -> Cost:
+        """Splits a running or terminal cost by degree in the states and in these `controls`."""
         formula = payoff.formula
         if is_cooperative(self.model, population):
             formula = self._as_squares(payoff.key, formula, population.states)
@@ -118,15 +125,20 @@ class _Reduction:
 
         The two have the same mean over the team, which is all that its planner minimises.
         """
-        own, squares = set(states.values()), {}
+        own_states = set(states.values())
+        squares = {}
+        # Each `variance` is the variable that stands for Var[`linear`].
         for linear, variance in self.model.variances.items():
-            if all(node in own for node in walk(linear) if not node.parts and node.reads & OWN):
+            if all(
+                node in own_states for node in walk(linear) if not node.parts and node.reads & OWN
+            ):
                 deviation = elementwise("subtract", linear, self._at_means(linear))
                 squares[variance] = elementwise("square", deviation)
         if squares.keys().isdisjoint(walk(cost)):
             return cost
         self.has_squares = True
         cost = Substitution(squares)(cost)
+        # This refuses a cost that the squares have made more than quadratic, as Var[x]² would.
         rules.split_linear_quadratic(
             Sorter(OWN, 2), key, cost, rules.TEAM_SPREAD, rules.TEAM_SPREAD
         )

@@ -41,6 +41,7 @@ class Coupling:
     size: int
     function: MeanFunction | None = None
     calls_python: bool = False
+    """Whether the function calls a user's Python code."""
 
     def __call__(self, times: Tensor, means: Tensor, controls: Tensor) -> Tensor:
         """Returns the values `[steps, paths, size]`, or `[steps, 1, size]` if they are zero."""
@@ -70,6 +71,7 @@ class CouplingValues(NamedTuple):
     terminal: Tensor
 
     def minus(self, other: "CouplingValues") -> "CouplingValues":
+        """Returns the difference in each of the four values."""
         return CouplingValues(*(left - right for left, right in zip(self, other, strict=True)))
 
 
