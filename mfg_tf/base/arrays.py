@@ -262,18 +262,23 @@ def rms(vectors: Array) -> float:
     return float(np.sqrt(np.mean(np.sum(np.square(vectors, dtype=float), axis=-1))))
 
 
+def clipped_sqrt(variances: Array) -> Array:
+    """Returns standard deviations, treating a variance that came out negative as 0."""
+    return np.asarray(np.sqrt(np.maximum(variances, 0)))
+
+
 def matrix_roots(covariances: Array) -> Array:
-    """Factors each covariance Σ in a stack `[count, dim, dim]` as R Rᵀ, and returns the stack of R.
+    """Factors each covariance Σ `[…, dim, dim]` as R Rᵀ, and returns R with the same shape.
 
     R = D V √Λ, where D holds the standard deviations and V Λ Vᵀ is the eigendecomposition of the
     correlation matrix D⁻¹ Σ D⁻¹. Unlike a Cholesky factor, it exists for a singular Σ. Using
     correlations keeps it accurate when the coordinates have very different scales.
     """
-    deviations = np.sqrt(np.maximum(np.einsum("kii->ki", covariances), 0))[..., None]
+    deviations = clipped_sqrt(np.einsum("...ii->...i", covariances))[..., None]
     # Dividing by infinity gives a coordinate with no variance the correlation 0.
     divisors = np.where(deviations > 0, deviations, np.inf)
     values, vectors = np.linalg.eigh(np.clip(covariances / divisors / divisors.mT, -1, 1))
-    return np.asarray(deviations * vectors * np.sqrt(np.maximum(values, 0))[:, None])
+    return np.asarray(deviations * vectors * clipped_sqrt(values)[..., None, :])
 
 
 def correlated_root(covariance: Array, power: float = 0.5) -> Array:

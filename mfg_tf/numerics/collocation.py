@@ -48,6 +48,21 @@ _TO_EIGENBASIS = np.linalg.inv(_EIGENVECTORS)[_UPPER_HALF]
 _FROM_EIGENBASIS = 2 * _EIGENVECTORS[:, _UPPER_HALF]
 _DIFFERENCE_WIDTH = 1e-7
 """The relative width of a finite difference, which balances rounding against curvature."""
+_NONSTIFF_LIMIT = 1.0
+"""Picard iteration needs no factorisation, and converges fast enough as long as a panel's width
+times the fastest rate of growth or decay is at most this."""
+_MAX_ITERATIONS = 40
+"""A panel that needs more iterations is cheaper to bisect."""
+_MAX_STALLED_ITERATIONS = 4
+"""The iteration stops after so many steps in a row that are no smaller than the smallest."""
+_SLOW_ITERATIONS = 12
+"""After a panel that took so many iterations, a partial Jacobian gives way to the dense one."""
+_MAX_DENSE_ENTRIES = 300
+"""The most unknowns for a dense Jacobian, whose cost grows with the cube of their number."""
+_ITERATION_TOLERANCE = 0.01
+"""The fraction of a panel's allowed error that may be left by its iteration."""
+_POLE_THRESHOLD = 1e6
+"""A solution blows up if its logarithmic derivative times the distance from 0 exceeds this."""
 
 
 class Terms(NamedTuple):
@@ -79,22 +94,6 @@ class RadauCollocation(AdaptiveChebyshev):
     panel's own transition matrix if that is the identity. `is_partial` says that `left` and `right`
     are only a part of the Jacobian.
     """
-
-    nonstiff_limit = 1.0
-    """Picard iteration needs no factorisation, and converges fast enough as long as a panel's width
-    times the fastest rate of growth or decay is at most this."""
-    max_iterations = 40
-    """A panel that needs more iterations is cheaper to bisect."""
-    max_stalled_iterations = 4
-    """The iteration stops after so many steps in a row that are no smaller than the smallest."""
-    slow_iterations = 12
-    """After a panel that took so many iterations, a partial Jacobian gives way to the dense one."""
-    max_dense_entries = 300
-    """The most unknowns for a dense Jacobian, whose cost grows with the cube of their number."""
-    iteration_tolerance = 0.01
-    """The fraction of a panel's allowed error that may be left by its iteration."""
-    pole_threshold = 1e6
-    """A solution blows up if its logarithmic derivative times the distance from 0 exceeds this."""
 
     def __init__(
         self,
@@ -149,7 +148,7 @@ class RadauCollocation(AdaptiveChebyshev):
             newton_step = self._dense_newton_solver((start + end) / 2, width)
         newton_step = newton_step or self._sylvester_newton_solver(terms, width)
         smallest_size, stalled_iterations = np.inf, 0
-        for iteration in range(self.max_iterations):
+        for iteration in range(_MAX_ITERATIONS):
             integrals = linear_combinations(weights, self._derivatives(terms, values))
             step = newton_step(self.value - values + integrals)
             values = values + step
@@ -162,23 +161,22 @@ class RadauCollocation(AdaptiveChebyshev):
             if not math.isfinite(size):
                 return None
             # The error that remains is estimated from the step and the rate of contraction.
-            if size < smallest_size < np.inf:
-                iteration_error = iteration_error * min(1, 4 * size / smallest_size)
-            contraction = min(1, 4 * size / smallest_size if iteration else 1)
-            if size * contraction < self.iteration_tolerance:
+            contraction = min(1, 4 * size / smallest_size) if iteration else 1
+            iteration_error *= contraction
+            if size * contraction < _ITERATION_TOLERANCE:
                 break
             if size < smallest_size:
                 smallest_size, stalled_iterations = size, 0
             else:
                 stalled_iterations += 1
-            if stalled_iterations == self.max_stalled_iterations:
+            if stalled_iterations == _MAX_STALLED_ITERATIONS:
                 break
             if is_review:
                 tail = linear_combinations(_VALUES_TO_SERIES[-1:, 1:], values - self.value)[0]
                 if (np.abs(tail) / allowed).max() > max(size / iteration, 1e3):
                     break  # The last coefficient already shows that the panel is too wide.
             terms = terms_at(values)
-        if self.is_partial and iteration >= self.slow_iterations:
+        if self.is_partial and iteration >= _SLOW_ITERATIONS:
             self._uses_dense_jacobian = True
         values = np.concatenate([self.value[None], values])
         series = linear_combinations(_VALUES_TO_SERIES, values - self.value)
@@ -194,7 +192,7 @@ class RadauCollocation(AdaptiveChebyshev):
         """
         matrices = [matrix[len(matrix) // 2] for matrix in (terms.left, terms.right)]
         norms = sum(np.abs(matrix).sum(axis=0).max() for matrix in matrices)
-        if width * (norms + self.discount) <= self.nonstiff_limit:
+        if width * (norms + self.discount) <= _NONSTIFF_LIMIT:
             return lambda residuals: residuals
         left, right = (
             factorise(matrix, width, previous)
@@ -202,7 +200,7 @@ class RadauCollocation(AdaptiveChebyshev):
         )
         self._factorisations = left, right
         radii = left.spectral_radius + right.spectral_radius
-        if width * (radii + self.discount) <= self.nonstiff_limit:
+        if width * (radii + self.discount) <= _NONSTIFF_LIMIT:
             return lambda residuals: residuals
         shifts = 1 / (width * _EIGENVALUES[_UPPER_HALF])
         to_eigenbasis = shifts[:, None] * _TO_EIGENBASIS
@@ -224,7 +222,7 @@ class RadauCollocation(AdaptiveChebyshev):
 
         rows, columns = np.nonzero(self.value)
         count = len(rows)
-        if not 0 < count <= self.max_dense_entries:
+        if not 0 < count <= _MAX_DENSE_ENTRIES:
             return None
         scales = envelope(np.abs(self.value))[rows, columns]
         values = np.repeat(self.value[None], count + 1, axis=0)  # The last is not perturbed.
@@ -253,9 +251,10 @@ class RadauCollocation(AdaptiveChebyshev):
         if not self.restarts:
             self.value = panel.values[-1]
 
-    def diagnose_failure(self, start: float, end: float) -> None:
+    def diagnose_failure(self, start: float) -> None:
         """Raises `Pole` if the norm of the solution is growing without bound at `start`."""
-        scaled = self.value / np.abs(self.value).max()
-        derivative = self._nearby_derivatives(np.array([start]))[0] / np.abs(self.value).max()
-        if start * np.sum(scaled * derivative) > self.pole_threshold * np.sum(scaled**2):
+        largest = np.abs(self.value).max()  # Dividing by it keeps the squares from overflowing.
+        scaled = self.value / largest
+        derivative = self._nearby_derivatives(np.array([start]))[0] / largest
+        if start * np.sum(scaled * derivative) > _POLE_THRESHOLD * np.sum(scaled**2):
             raise Pole(start)

@@ -64,7 +64,7 @@ def extrapolated_limit(values: Iterable[Array]) -> Limit:
     remaining = iter(values)
     first = next(remaining)
     row = [first]
-    best, error = first, np.full(first.shape, np.inf)
+    best, error, size = first, np.full(first.shape, np.inf), np.abs(first)
     for value in remaining:
         previous_row, row = row, [value]
         for order, previous in enumerate(previous_row, 1):
@@ -75,6 +75,5 @@ def extrapolated_limit(values: Iterable[Array]) -> Limit:
         size = np.maximum(np.abs(first), np.abs(best))
         if len(row) > 2 and (error <= _TARGET_ERROR * size).all():
             break
-    size = np.maximum(np.abs(first), np.abs(best))
     is_zero = np.abs(best) <= np.minimum(10 * error + _TARGET_ERROR * size, _ACCEPTED_ERROR * size)
     return Limit(np.where(is_zero, 0.0, best), error, size)

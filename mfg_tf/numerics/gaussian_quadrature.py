@@ -120,7 +120,7 @@ def _standard_normal_rule(dim: int, n_points: int, samples_tails: bool) -> _Quad
 
 def _low_rank_root(covariance: Array) -> Array:
     """Returns a matrix R with R Rᵀ = `covariance`, without its negligible columns."""
-    root = matrix_roots(covariance[None])[0]
+    root = matrix_roots(covariance)
     scales = np.sqrt(np.abs(covariance.diagonal()))[:, None]
     return np.asarray(root[:, (np.abs(root) > 1e-6 * scales).any(axis=0)])
 
@@ -156,7 +156,7 @@ def _weighted_statistics(
         for power, columns in ((2, [1, 2]), (1, [0])):
             terms = weights * values**power
             if np.abs(terms[is_outermost]).sum() > 1e-3 * np.abs(terms).sum():
-                limit = np.sum(np.sign(np.unique(np.sign(terms[is_outermost]))) * np.inf)
+                limit = np.sum(np.unique(np.sign(terms[is_outermost])) * np.inf)
                 for column in columns:
                     statistics[column] = limit if column == 0 or is_random_axis[column - 1] else 0.0
         if not np.isfinite(statistics).all():
@@ -195,9 +195,9 @@ def normal_points(
 
 
 def sigma_offsets(covariances: Array) -> Array:
-    """Returns the sigma points of the unscented transform about 0, as `[count, 2 dim, dim]`.
+    """Returns the sigma points of the unscented transform about 0, as `[…, 2 dim, dim]`.
 
-    With equal weights, they have the `covariances` `[count, dim, dim]`.
+    With equal weights, they have the `covariances` `[…, dim, dim]`.
     """
     roots = np.sqrt(covariances.shape[-1]) * matrix_roots(covariances).mT
-    return np.concatenate([roots, -roots], axis=1)
+    return np.concatenate([roots, -roots], axis=-2)

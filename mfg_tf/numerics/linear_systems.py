@@ -85,7 +85,7 @@ def dependencies(matrix: Array) -> Array:
 
 
 def without_rounding(
-    values: Array, sizes: Array, tolerance: float = CANCELLATION_TOLERANCE
+    values: Array, sizes: Array | float, tolerance: float = CANCELLATION_TOLERANCE
 ) -> Array:
     """Sets each value to 0 that is at most `tolerance` times the size of the terms that gave it."""
     return np.where(np.abs(values) > tolerance * sizes, values, 0)
@@ -259,7 +259,8 @@ def _triangular_form(matrix: Array, step: float) -> tuple[Array, Array, Array, A
     from scipy.linalg import matrix_balance, rsf2csf, schur
 
     basis, inverse = np.zeros([2, *matrix.shape], complex)
-    triangles, errors = [], []
+    errors = np.zeros(len(matrix))
+    triangles = []
     offset = 0
     for indices in connected_blocks(matrix):
         block = matrix[np.ix_(indices, indices)]
@@ -271,9 +272,10 @@ def _triangular_form(matrix: Array, step: float) -> tuple[Array, Array, Array, A
         triangle, schur_vectors = rsf2csf(*schur(block))
         norm = float(np.linalg.norm(block, 1))
         span = slice(offset, offset + len(indices))
-        errors.append(_join_split_roots(triangle, norm, step))
-        triangles.append((span, without_rounding(triangle, np.array(norm), ROUNDING)))
-        schur_vectors = without_rounding(schur_vectors, np.array(1e-2), ROUNDING)
+        _join_split_roots(triangle, norm, step)
+        errors[span] = ROUNDING * norm
+        triangles.append((span, without_rounding(triangle, norm, ROUNDING)))
+        schur_vectors = without_rounding(schur_vectors, 1e-2, ROUNDING)
         basis[indices, span] = scales[:, None] * schur_vectors
         inverse[span, indices] = schur_vectors.conj().T / scales
         offset = span.stop
@@ -282,11 +284,11 @@ def _triangular_form(matrix: Array, step: float) -> tuple[Array, Array, Array, A
     )
     for span, triangle in triangles:
         transformed[span, span] = triangle
-    return transformed, basis, inverse, np.concatenate(errors)
+    return transformed, basis, inverse, errors
 
 
-def _join_split_roots(triangle: Array, norm: float, step: float) -> Array:
-    """Replaces the parts of a multiple root by their mean, in place, and returns each root's error.
+def _join_split_roots(triangle: Array, norm: float, step: float) -> None:
+    """Replaces the parts of a multiple root by their mean, in place.
 
     Rounding splits a defective root widely, but moves the mean of its parts very little. Two roots
     are joined if their condition numbers let rounding explain the distance between them. Roots
@@ -307,7 +309,6 @@ def _join_split_roots(triangle: Array, norm: float, step: float) -> Array:
         for label in range(count):
             parts = candidates[labels == label]
             triangle[parts, parts] = roots[parts].mean()
-    return np.full(len(triangle), ROUNDING * norm)
 
 
 def _condition_number(triangle: Array, i: int, least_gap: float) -> float:

@@ -39,6 +39,18 @@ _VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_LOBATTO_NODES, DEGREE))
 _ORDERS = np.arange(DEGREE + 1)
 _EDGE_MARGIN = 4 * float(np.finfo(float).eps)
 """The relative distance by which nodes are kept inside their panel."""
+_NEGLIGIBLE_FRACTION = 1e-30
+"""An entry under this fraction of the largest so far needs no relative accuracy. It is small
+enough for any choice of units, and it ends the refinement of an exponential decay."""
+_MIN_VARIATION = 1e-4
+"""An entry that is nearly constant, such as a state far from its origin, is measured against
+its variation. That variation is taken to be at least this fraction of its size."""
+_MIN_RELATIVE_WIDTH = 1e-11
+"""The least width of a panel, relative to its distance from 0, at which rounding begins."""
+_MAX_PANELS = 50_000
+"""This bounds the running time."""
+_MAX_COEFFICIENTS = 2**27
+"""This bounds the memory of the result at 1 GB."""
 
 
 @dataclass(frozen=True)
@@ -126,20 +138,8 @@ class AdaptiveChebyshev:
     find a panel's values in another way, such as by integrating a differential equation.
     """
 
-    negligible_fraction = 1e-30
-    """An entry under this fraction of the largest so far needs no relative accuracy. It is small
-    enough for any choice of units, and it ends the refinement of an exponential decay."""
-    least_variation = 1e-4
-    """An entry that is nearly constant, such as a state far from its origin, is measured against
-    its variation. That variation is taken to be at least this fraction of its size."""
-    narrowest = 1e-11
-    """The least width of a panel, relative to its distance from 0, at which rounding begins."""
     narrowest_at_zero = 1e-20
     """The least width of a panel next to 0, as a fraction of the interval's largest point."""
-    max_panels = 50_000
-    """This bounds the running time."""
-    max_coefficients = 2**27
-    """This bounds the memory of the result at 1 GB."""
 
     def __init__(
         self,
@@ -153,10 +153,14 @@ class AdaptiveChebyshev:
         # The range of each entry over the panels that have been accepted.
         self._lowest, self._highest = np.array(np.inf), np.array(-np.inf)
 
+    def _values_at(self, start: float, end: float, nodes: Array) -> Array:
+        """Evaluates the function at `nodes` in [−1, 1] of a panel, as `[nodes, rows, columns]`."""
+        values = self.function(nodes_in_panel(start, end, nodes))
+        return np.broadcast_to(values, [DEGREE + 1, *values.shape[1:]])
+
     def fit_panel(self, start: float, end: float) -> Panel | None:
         """Interpolates the function on one panel. A subclass returns None if it fails there."""
-        values = self.function(nodes_in_panel(start, end, _LOBATTO_NODES))
-        values = np.broadcast_to(values, [DEGREE + 1, *values.shape[1:]])
+        values = self._values_at(start, end, _LOBATTO_NODES)
         return Panel.from_series(linear_combinations(_VALUES_TO_SERIES, values), values)
 
     def rounding_noise(self, start: float, end: float, sliver: Array) -> Array:
@@ -165,8 +169,7 @@ class AdaptiveChebyshev:
         On a `sliver` of the panel a smooth function has no high coefficients, so any that remain
         are rounding.
         """
-        values = self.function(nodes_in_panel(start, end, sliver))
-        values = np.broadcast_to(values, [DEGREE + 1, *values.shape[1:]])
+        values = self._values_at(start, end, sliver)
         tail = linear_combinations(_VALUES_TO_SERIES[-4:], values - values[0])
         return 8 * envelope(np.abs(tail).max(axis=0))
 
@@ -174,9 +177,9 @@ class AdaptiveChebyshev:
         """Records the sizes of a finished panel, against which later errors are measured."""
         self._lowest = np.minimum(self._lowest, panel.values.min(axis=0))
         self._highest = np.maximum(self._highest, panel.values.max(axis=0))
-        self.floor = np.maximum(self.floor, self.negligible_fraction * np.abs(panel.values).max())
+        self.floor = np.maximum(self.floor, _NEGLIGIBLE_FRACTION * np.abs(panel.values).max())
 
-    def diagnose_failure(self, start: float, end: float) -> None:
+    def diagnose_failure(self, start: float) -> None:
         """Lets a subclass raise a specific error when a panel of the least width does not fit."""
 
     def allowed_error(self, values: Array) -> Array:
@@ -187,8 +190,8 @@ class AdaptiveChebyshev:
         low, high = values.min(axis=0), values.max(axis=0)
         size = np.maximum(high, -low)
         variation = np.maximum(high, self._highest) - np.minimum(low, self._lowest)
-        size = np.minimum(size, 10 * variation + self.least_variation * size)
-        floor = np.maximum(self.floor, self.negligible_fraction * size.max())
+        size = np.minimum(size, 10 * variation + _MIN_VARIATION * size)
+        floor = np.maximum(self.floor, _NEGLIGIBLE_FRACTION * size.max())
         return np.asarray(self.tolerance * (envelope(size) + floor))
 
     def _is_accurate(self, panel: Panel, start: float, end: float) -> bool:
@@ -216,14 +219,14 @@ class AdaptiveChebyshev:
                 if panel and self._is_accurate(panel, start, end):
                     peak = np.maximum(peak, np.abs(panel.values).max(axis=0))
                 elif abs(end - start) > max(
-                    self.narrowest * max(start, end),
+                    _MIN_RELATIVE_WIDTH * max(start, end),
                     self.narrowest_at_zero * max(edges[0], edges[-1]),
                 ):
                     pending_edges.append((start + end) / 2)
                     continue
                 else:
                     if start not in edges:
-                        self.diagnose_failure(start, end)
+                        self.diagnose_failure(start)
                     if not (panel and np.isfinite(panel.error).all()):
                         raise NumericalFailure("its coefficients are singular, or it overflows")
                     unresolved_error = np.maximum(unresolved_error, panel.error)
@@ -231,11 +234,10 @@ class AdaptiveChebyshev:
             series.append(panel.series)
             reached_edges.append(pending_edges.pop())
             count = len(series)
-            if count > self.max_panels or count * panel.series.size > self.max_coefficients:
+            if count > _MAX_PANELS or count * panel.series.size > _MAX_COEFFICIENTS:
                 raise NumericalFailure("it varies too fast to follow over the whole horizon")
         if (
             is_strict
-            and unresolved_error.any()
             and (unresolved_error > 100 * self.tolerance * (envelope(peak) + self.floor)).any()
         ):
             raise NumericalFailure("its coefficients are singular")

@@ -177,10 +177,11 @@ class ExponentialPolynomial:
     """A real exponential polynomial in t. Its complex `terms` come in conjugate pairs.
 
     Terms with the same rate and degree are added up, and are dropped if they cancel. With
-    `is_discrete`, t is a whole number, so frequencies that differ by 2π are the same.
+    `is_discrete`, t is a whole number, so frequencies that differ by 2π are the same. The two
+    operands of a sum or a product must agree in that, and a plain number must be the right one.
 
     >>> t = ExponentialPolynomial([ExponentialTerm(1, 0, 1)])
-    >>> ((t + 1) * (t - 1) - t * t).limit(), (1 - t).limit()
+    >>> ((t + 1) * (t - 1) - t * t).limit(), (t * -1 + 1).limit()
     (-1.0, -inf)
     """
 
@@ -225,9 +226,7 @@ class ExponentialPolynomial:
 
     def __add__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
         other = self.of(other, self.is_discrete)
-        return ExponentialPolynomial(
-            self.terms + other.terms, self.is_discrete or other.is_discrete
-        )
+        return ExponentialPolynomial(self.terms + other.terms, self.is_discrete)
 
     def __mul__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
         other = self.of(other, self.is_discrete)
@@ -240,15 +239,10 @@ class ExponentialPolynomial:
             for left in self.terms
             for right in other.terms
         )
-        return ExponentialPolynomial(products, self.is_discrete or other.is_discrete)
+        return ExponentialPolynomial(products, self.is_discrete)
 
     def __sub__(self, other: "ExponentialPolynomial | float") -> "ExponentialPolynomial":
         return self + other * -1.0
-
-    def __rsub__(self, other: float) -> "ExponentialPolynomial":
-        return self * -1.0 + other
-
-    __radd__, __rmul__ = __add__, __mul__
 
     @property
     def constant(self) -> float:
@@ -280,9 +274,8 @@ class ExponentialPolynomial:
         The terms with the fastest growth, and among them the highest degree, decide. An unbounded
         function diverges only if their steady part exceeds the amplitude of their oscillation.
         """
-        lasting = [term for term in self.terms if term.rate.real >= 0]
         fastest = [
-            term for term in lasting if term.rate.real >= self.growth * (1 - _RATE_TOLERANCE)
+            term for term in self.terms if term.rate.real >= self.growth * (1 - _RATE_TOLERANCE)
         ]
         degree = max((term.degree for term in fastest), default=0)
         leading = [term for term in fastest if term.degree == degree]
