@@ -28,7 +28,6 @@ A player's *gap* is x − m. A quantity's *std* is the standard deviation of its
 players, and its *spread* is the standard deviation among the players.
 """
 
-from collections.abc import Callable
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -51,7 +50,6 @@ from mfg_tf.numerics.linear_systems import (
     without_rounding,
 )
 from mfg_tf.numerics.polynomials import ExponentialPolynomial
-from mfg_tf.quadratic.affinity import is_polynomial
 
 _SMALL_TERM, _SMALL_EFFECT = 1e-11, 1e-9
 """A term of a control is taken for the solver's rounding if it is under the first fraction of that
@@ -68,6 +66,21 @@ class UnknownLimit(InputError):
     """No method can find a quantity's limit. The message gives the reason, as a clause."""
 
 
+def limiting_statistics(
+    constant: float,
+    mean: ExponentialPolynomial,
+    cross_product: ExponentialPolynomial,
+    square: ExponentialPolynomial,
+) -> list[float]:
+    """Returns the limiting mean, std and spread of a quantity `constant` + p.
+
+    The other arguments are E[p], E[p p′] and E[p²] over time, where p′ is p for a second player.
+    Then std² = E[p p′] − E[p]², and spread² = E[p²] − E[p p′].
+    """
+    std = (cross_product - mean * mean).square_root_limit()
+    return [(mean + constant).limit(), std, (square - cross_product).square_root_limit()]
+
+
 class ClosedLoop:
     """The matrices C and G_j of a `law` whose feedback and coefficients do not depend on time."""
 
@@ -77,6 +90,7 @@ class ClosedLoop:
         self.step = law.clock.step
         self.rates = Switching(law.game).rates
         """The generator of the chain of regimes."""
+        self.n_regimes = len(self.rates)
         self.gaps = slice(self.form.states)
         """The position of x − m in w."""
         self.means = slice(self.form.states, None)
@@ -179,7 +193,7 @@ class ClosedLoop:
     @cached_property
     def initial_noise(self) -> Array:
         """A square root of the covariance of w at time 0."""
-        return self._split_between_gap_and_mean(matrix_roots(self.form.initial.covariance[None])[0])
+        return self._split_between_gap_and_mean(matrix_roots(self.form.initial.covariance))
 
     def _split_between_gap_and_mean(self, root: Array) -> Array:
         """Turns the square `root` of the covariance of a player's private shock into one for w.
@@ -191,9 +205,9 @@ class ClosedLoop:
         in_gap = (np.sqrt(1 - shares) * root)[self.gaps]
         return block_diagonal([in_gap, zero_padded(np.sqrt(shares) * root, 1)])
 
-    def is_gaussian(self, rows: Array) -> Array:
-        """Tells whether each entry of `rows` w is driven by additive Brownian noise alone."""
-        return np.asarray(~rows[..., self._non_gaussian].any(axis=-1))
+    def is_gaussian(self, rows: Array) -> bool:
+        """Whether every entry of `rows` w is driven by additive Brownian noise alone."""
+        return not rows[..., self._non_gaussian].any()
 
     @cached_property
     def _non_gaussian(self) -> Array:
@@ -208,9 +222,12 @@ class ClosedLoop:
             has_jumps = noises[:, np.resize(is_jump, noises.shape[1])].any(axis=(0, 1, 3))
             is_source |= is_multiplicative | differs_by_regime | has_jumps
         else:
-            is_source |= self._where_common_noise(
-                lambda noise: MEANS in noise.reads and not noise.is_zero
-            )
+            has_varying_noise = [
+                MEANS in noise.reads and not noise.is_zero
+                for noise in form.common_noise.each()
+                for _ in range(noise.size)
+            ]
+            is_source[form.states : -1] |= has_varying_noise
         return np.asarray(self._dependencies[:, is_source].any(axis=1))
 
     def has_heavy_tails(self, inputs: Array) -> bool:
@@ -232,24 +249,19 @@ class ClosedLoop:
                     return True
         return False
 
-    def has_closed_moments(self, rows: Array) -> Array:
-        """Tells whether the moments of each entry of `rows` w solve closed linear equations.
+    def has_closed_moments(self, rows: Array) -> bool:
+        """Whether the moments of every entry of `rows` w solve closed linear equations.
 
         They do if the common noise is affine. Otherwise it is known only for Gaussian entries.
         """
-        is_nonlinear = self._where_common_noise(lambda noise: not is_polynomial(noise, 1))
-        if not is_nonlinear.any():
-            return np.ones(rows.shape[:-1], bool)
-        return self.is_gaussian(rows)
+        return self.law.game.has_affine_noise or self.is_gaussian(rows)
 
-    def _where_common_noise(self, test: Callable[[Vector], bool]) -> Array:
-        """Tells for each coordinate of w whether its common noise passes a `test`."""
-        passes = [test(part) for part in self.form.common_noise.each() for _ in range(part.size)]
-        return np.pad(np.array(passes, bool), (self.form.states, 1))
+    def coefficients(self, quantity: list[Vector]) -> list[Array]:
+        """Returns the matrix `[components, w]` of an affine quantity's formula in each regime."""
+        return list(map(self._rows, quantity, self._regime_laws))
 
-    def rows(self, vector: Vector, regime: int) -> Array:
+    def _rows(self, vector: Vector, law: Law) -> Array:
         """Returns the closed-loop matrix `[components, w]` of an affine `vector` in a regime."""
-        law = self._regime_laws[regime]
         means, mean_controls, states, controls = (
             slope[0] for slope in law.game.slopes(vector, self._at)
         )
@@ -305,6 +317,7 @@ class AffineLimits:
         )
         self._mean_modes = cache(partial(ModalDecomposition, mean_drift, loop.step))
         """Given a `slowest_decay`, returns the modes of the system for E[(m, 1); regime]."""
+        self._initial_means = in_first_regime(loop.form, np.append(loop.form.initial.mean, 1))
 
     def means(self, coefficients: Array, slowest_decay: float = 0.0) -> list[ExponentialPolynomial]:
         """Returns each component's mean as a function of time.
@@ -313,10 +326,6 @@ class AffineLimits:
         """
         on_means = np.hstack(list(coefficients[..., self.loop.means]))
         return self._mean_modes(slowest_decay).expansions(on_means, self._initial_means)
-
-    @cached_property
-    def _initial_means(self) -> Array:
-        return in_first_regime(self.form, np.append(self.form.initial.mean, 1))
 
     def regime_probabilities(self) -> list[ExponentialPolynomial]:
         """Returns each regime's probability over time, which is the mean of its indicator."""
@@ -327,7 +336,7 @@ class AffineLimits:
     def centre(self) -> Array:
         """The constant term of E[m]. Moments about it do not lose a small variance to rounding."""
         per_regime = self._mean_modes(0.0).average(self._initial_means)
-        return np.asarray(per_regime.reshape(len(self.loop.rates), -1).sum(axis=0)[:-1])
+        return np.asarray(per_regime.reshape(self.loop.n_regimes, -1).sum(axis=0)[:-1])
 
     def centred(self, matrices: Array) -> Array:
         """Rewrites matrices that act on w as matrices that act on (x − m, m − `centre`, 1)."""
@@ -339,20 +348,17 @@ class AffineLimits:
             [matrices[..., :-1], product_with_exact_zeros(matrices, point)[..., None]], axis=-1
         )
 
-    @property
-    def _has_few_moments(self) -> bool:
-        return len(self._system.entries[0]) * len(self.loop.rates) <= _MAX_SECOND_MOMENTS
-
     def _has_additive_noise(self, coefficients: Array) -> bool:
         """Whether a quantity is the same in all regimes, and has only additive Brownian noise."""
-        return bool(
-            self.loop.is_gaussian(coefficients).all() and (coefficients == coefficients[0]).all()
-        )
+        return bool(self.loop.is_gaussian(coefficients) and (coefficients == coefficients[0]).all())
 
     def has_exact_variance(self, coefficients: Array) -> bool:
         """Whether the variance has closed equations that are small enough to solve."""
-        is_closed = bool(self.loop.has_closed_moments(coefficients).all())
-        return self._has_additive_noise(coefficients) or (is_closed and self._has_few_moments)
+        n_moments = len(self._system.entries[0]) * self.loop.n_regimes
+        is_solvable = n_moments <= _MAX_SECOND_MOMENTS and self.loop.has_closed_moments(
+            coefficients
+        )
+        return is_solvable or self._has_additive_noise(coefficients)
 
     def common_and_private(self, coefficients: Array) -> tuple[Array, Array]:
         """Splits a quantity into its part on (m, 1) and its part on a player's deviation x − m.
@@ -383,7 +389,7 @@ class AffineLimits:
     def has_gaussian_limit(self, coefficients: Array) -> bool:
         """Whether a quantity `[components, w]` tends to a Gaussian law that can be computed."""
         loop, modes = self.loop, self._gaussian_modes
-        if not loop.is_gaussian(coefficients).all():
+        if not loop.is_gaussian(coefficients):
             return False
         for part in self.common_and_private(coefficients):
             remembers_start = modes.has_lasting_response(part, loop.initial_noise)

@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
+from mfg_tf.base.arrays import Array, clipped_sqrt
 from mfg_tf.euler.problem import control
 from mfg_tf.exact.affine_game import zero_padded
 from mfg_tf.exact.clocks import batches
@@ -37,11 +37,11 @@ from mfg_tf.moments.monte_carlo_moments import (
     MonteCarloMoments,
     SampleStatistics,
     UnreliableSample,
-    clipped_sqrt,
 )
 from mfg_tf.moments.nonlinear_moments import (
     AffineCoefficients,
     CompositeFunction,
+    affine_moments,
     by_higher_moments,
     by_quadrature,
     quadratic_means,
@@ -86,7 +86,7 @@ def impulse_responses(
     )
 
     def response(quantity: Quantity) -> Array:
-        if not (mean_shift and _is_affine(quantity)):
+        if not (mean_shift and has_degree(quantity, 1)):
             return np.asarray(shocked.means(quantity) - baseline.means(quantity))
         parts = []
         for instants, coefficients in baseline.coefficient_batches(quantity):
@@ -127,8 +127,21 @@ def _unit_impulse(solution: LinearFeedback, noise: int) -> Impulse:
     return Impulse(effects[0], slopes)
 
 
-def _is_affine(quantity: Quantity) -> bool:
-    return all(is_polynomial(vector, 1, MEAN_FIELD | OWN) for vector in quantity)
+def mixture(weights: Array, means: Array, common: Array, private: Array) -> Array:
+    """Returns the mean, std and spread `[…, 3]` of a mixture, by the law of total variance.
+
+    The first axis of each argument runs over the cases that are mixed, and the `weights` are their
+    probabilities. `common` is the std² in each case, and `private` is the spread². All players are
+    in the same case, so the variance between the cases' means adds to the std alone.
+    """
+    mean = np.sum(weights * means, axis=0) / weights.sum(axis=0)
+    variances = np.sum(weights * [common + (means - mean) ** 2, private], axis=1)
+    return np.stack([mean, *clipped_sqrt(variances)], axis=-1)
+
+
+def has_degree(quantity: Quantity, degree: int) -> bool:
+    """Whether a quantity has at most this `degree` in the states, the controls and their means."""
+    return all(is_polynomial(vector, degree, MEAN_FIELD | OWN) for vector in quantity)
 
 
 def _is_significant(dispersions: Array) -> Array:
@@ -155,12 +168,15 @@ class MomentCalculator:
     ) -> None:
         self.solution, self.form = solution, solution.form
         self._impulse = impulse
-        # Row 0 serves a quantity that depends on no control, and row 1 serves one that does. They
-        # differ at the horizon of a game on time steps, where the last step's control holds.
-        self._times = np.stack([solution.state_times(times), solution.control_times(times)])
-        distinct, indices = np.unique(self._times, return_inverse=True)
-        self._time_indices = indices.reshape(2, -1)
-        self._monte_carlo = MonteCarloMoments(solution, distinct, impulse, paths)
+        # These differ at the horizon of a game on time steps, where the last step's control holds.
+        self._state_times = solution.state_times(times)
+        self._control_times = solution.control_times(times)
+        all_times = np.append(self._state_times, self._control_times)
+        self._monte_carlo = MonteCarloMoments(solution, all_times, impulse, paths)
+
+    def _times_of(self, quantity: Quantity) -> Array:
+        """Returns the times at which a quantity is evaluated."""
+        return self._control_times if depends_on_controls(quantity) else self._state_times
 
     def statistics(self, quantity: Quantity) -> Array:
         """Returns the mean, std and spread, with the shape `[times, components, 3]`.
@@ -168,7 +184,7 @@ class MomentCalculator:
         Raises `UnreliableSample` if they depend on events that are too rare for the sample.
         """
         law = self.solution.law
-        if law and _is_affine(quantity):
+        if law and has_degree(quantity, 1):
             exact = self._affine_statistics(quantity)
             if not law.game.has_affine_noise:  # Only the std has no closed equation.
                 exact[..., 1] = self._simulate(quantity).statistics[..., 1]
@@ -177,10 +193,10 @@ class MomentCalculator:
         if statistics is not None:
             return statistics
         statistics, effective_sizes = self._simulate(quantity)
-        self._check_tails(quantity, statistics[..., 1:], effective_sizes[..., 1:])
+        self._check_tails(quantity, statistics[..., 1:], effective_sizes)
         if law and law.game.has_affine_noise:
-            self._check_against_exact_arguments(quantity, effective_sizes[..., 1:])
-            if all(is_polynomial(vector, 2, MEAN_FIELD | OWN) for vector in quantity):
+            self._check_against_exact_arguments(quantity, effective_sizes)
+            if has_degree(quantity, 2):
                 statistics[..., 0] = self._from_arguments(quantity, partial(quadratic_means, law))
         return statistics
 
@@ -199,10 +215,9 @@ class MomentCalculator:
         method = by_quadrature if law.game.has_additive_noise else by_higher_moments
         return self._from_arguments(quantity, partial(method, law, self._impulse))
 
-    def _simulate(self, quantity: Quantity, sample_of: Quantity | None = None) -> SampleStatistics:
-        """Estimates by Monte Carlo, on the sample that `sample_of` uses if that is given."""
-        time_indices = self._time_indices[int(depends_on_controls(sample_of or quantity))]
-        return self._monte_carlo.estimate(quantity, time_indices, sample_of)
+    def _simulate(self, quantity: Quantity) -> SampleStatistics:
+        """Estimates a quantity by Monte Carlo, on the sample that suits it."""
+        return self._monte_carlo.estimate(quantity, self._times_of(quantity), sample_of=quantity)
 
     def _check_tails(self, quantity: Quantity, dispersions: Array, effective_sizes: Array) -> None:
         """Refuses a quantity that may grow exponentially, if a few paths dominate its variance."""
@@ -211,7 +226,7 @@ class MomentCalculator:
         if is_unreliable.any() and any(
             CompositeFunction(vector).is_superpolynomial for vector in quantity
         ):
-            first_time = self._times[0][is_unreliable.any(axis=(1, 2))][0]
+            first_time = self._state_times[is_unreliable.any(axis=(1, 2))][0]
             raise UnreliableSample(quantity[0].keys[0], first_time)
 
     def _check_against_exact_arguments(self, quantity: Quantity, effective_sizes: Array) -> None:
@@ -230,12 +245,14 @@ class MomentCalculator:
         statistics = self._affine_statistics(arguments)
         exact = statistics[..., 1:]
         sizes = np.abs(statistics).max(axis=(0, 2))[:, None]
-        estimated = self._simulate(arguments, sample_of=quantity).statistics[..., 1:]
+        estimated = self._monte_carlo.estimate(
+            arguments, self._times_of(quantity), sample_of=quantity
+        ).statistics[..., 1:]
         is_tested = _is_significant(exact) & (exact > 1e-6 * sizes)
         is_wrong = (is_tested & (np.abs(estimated - exact) > _MAX_SAMPLE_ERROR * exact)).any(axis=1)
         is_unreliable = (is_wrong & is_small_sample).any(axis=1)
         if is_unreliable.any():
-            raise UnreliableSample(quantity[0].keys[0], self._times[0][is_unreliable][0])
+            raise UnreliableSample(quantity[0].keys[0], self._state_times[is_unreliable][0])
 
     def _from_arguments(
         self,
@@ -260,30 +277,18 @@ class MomentCalculator:
         """Finds exact statistics in each regime, and mixes them by the law of total variance."""
         law = self.solution.law
         assert law is not None
-
-        def for_batch(instants: Array, coefficients: AffineCoefficients) -> Array:
-            per_regime = []
-            for regime, (on_mean, on_deviation) in zip(
-                law.conditional_laws, coefficients, strict=True
-            ):
-                pairs = (
-                    (on_mean[..., :-1], regime.covariance(instants)),
-                    (on_deviation, regime.spread(instants)),
-                )
-                variances = (np.sum(rows @ covariance * rows, -1) for rows, covariance in pairs)
-                per_regime.append(np.stack([(on_mean @ regime.mean(instants))[..., 0], *variances]))
-            weights = np.array([regime.probability(instants) for regime in law.conditional_laws])[
-                ..., None
+        regimes = law.conditional_laws
+        per_batch = []
+        for instants, coefficients in self.coefficient_batches(quantity):
+            per_regime = [
+                affine_moments(regime, instants, *matrices)
+                for regime, matrices in zip(regimes, coefficients, strict=True)
             ]
-            means, common, private = np.swapaxes(per_regime, 0, 1)
-            mean = np.sum(weights * means, axis=0) / weights.sum(axis=0)
-            common = (common + (means - mean) ** 2) * self.form.has_random_mean
-            std, spread = (
-                clipped_sqrt(np.sum(weights * variance, axis=0)) for variance in (common, private)
-            )
-            return np.stack([mean, std, spread], axis=-1)
-
-        return np.concatenate([for_batch(*batch) for batch in self.coefficient_batches(quantity)])
+            probabilities = np.array([regime.probability(instants) for regime in regimes])
+            per_batch.append(mixture(probabilities[..., None], *np.swapaxes(per_regime, 0, 1)))
+        statistics = np.concatenate(per_batch)
+        statistics[..., 1] *= self.form.has_random_mean  # Otherwise the std is only rounding.
+        return statistics
 
     def coefficient_batches(self, quantity: Quantity) -> Iterator[tuple[Array, AffineCoefficients]]:
         """Yields instants of the law's clock, with an affine quantity's coefficients at them.
@@ -292,8 +297,8 @@ class MomentCalculator:
         """
         law = self.solution.law
         assert law is not None
-        instants = law.clock.instants(self._times[int(depends_on_controls(quantity))])
-        control_instants = law.clock.instants(self._times[1])
+        instants = law.clock.instants(self._times_of(quantity))
+        control_instants = law.clock.instants(self._control_times)
         for batch in batches(len(instants), self.form.dim**2):
             per_regime = []
             for regime, vector in zip(law.conditional_laws, quantity, strict=True):

@@ -25,25 +25,26 @@ from functools import cached_property
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
+from mfg_tf.base.arrays import Array, clipped_sqrt
 from mfg_tf.base.errors import InputError, Undefined
-from mfg_tf.exact.affine_game import AffineGame
+from mfg_tf.exact.affine_game import AffineGame, zero_padded
 from mfg_tf.exact.coupled_lyapunov import over_regimes
 from mfg_tf.exact.higher_moments import HigherMoments
 from mfg_tf.exact.law_selection import law_of, law_over_time
 from mfg_tf.feedbacks.exact import exact_solution, solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.language.formulas import OWN, VARIANCES, constant
+from mfg_tf.language.formulas import VARIANCES, constant
 from mfg_tf.language.tensors import call
 from mfg_tf.model.vectors import UncheckedVector, Vector
-from mfg_tf.moments.affine_limits import AffineLimits, ClosedLoop, UnknownLimit
-from mfg_tf.moments.calculator import MomentCalculator
+from mfg_tf.moments.affine_limits import AffineLimits, ClosedLoop, UnknownLimit, limiting_statistics
+from mfg_tf.moments.calculator import MomentCalculator, has_degree, mixture
 from mfg_tf.moments.gaussian_limits import GaussianLimit
-from mfg_tf.moments.monte_carlo_moments import clipped_sqrt
 from mfg_tf.moments.nonlinear_moments import (
     CompositeFunction,
+    affine_moments,
     as_polynomial,
     has_independent_deviations,
+    needed_polynomials,
 )
 from mfg_tf.numerics.linear_systems import (
     ROUNDING,
@@ -54,7 +55,6 @@ from mfg_tf.numerics.linear_systems import (
     without_rounding,
 )
 from mfg_tf.numerics.polynomials import TooManyTerms
-from mfg_tf.quadratic.affinity import MEAN_FIELD, is_polynomial
 
 _MAX_HIGHER_MOMENTS = 1000
 """The higher moments form one dense system, whose modes take seconds to find at this size."""
@@ -95,32 +95,36 @@ class ExactLimits:
 
         The `quantity` has one formula for each regime. Raises `UnknownLimit` if no method applies.
         """
-        if all(
-            is_polynomial(vector, 1, MEAN_FIELD | OWN) and not vector.depends_on_time
-            for vector in quantity
-        ):
+        if has_degree(quantity, 1) and not any(vector.depends_on_time for vector in quantity):
             return self._affine_limit(quantity)
         functions = [CompositeFunction(vector, variances_are_outer=True) for vector in quantity]
         needs_variances = any(VARIANCES in vector.reads for vector in quantity)
         variances = self._limiting_variances if needs_variances else None
-        coefficients = self._argument_coefficients(functions)
+        coefficients = self.loop.coefficients([function.arguments for function in functions])
         if all(
             self.affine.has_gaussian_limit(matrix) and has_independent_deviations(self.form, matrix)
             for matrix in coefficients
         ):
-            return self._gaussian_limit(functions, coefficients, variances)
-        if all(self.loop.has_closed_moments(matrix).all() for matrix in coefficients):
+            # Mixing the regimes' limits is exact, since Gaussian arguments ignore the regime.
+            return self._mixture(
+                [
+                    GaussianLimit(self.affine, function, matrix, variances).statistics()
+                    for function, matrix in zip(functions, coefficients, strict=True)
+                ]
+            )
+        stacked = np.vstack(coefficients)
+        if self.loop.has_closed_moments(stacked):
             with contextlib.suppress(TooManyTerms):
                 limit = self._polynomial_limit(functions, coefficients, variances)
                 if limit is not None:
                     return limit
-        if self._switches_slowly(np.vstack(coefficients)):
+        if self._switches_slowly(stacked):
             per_regime = [
                 self._with_regime_fixed(regime).statistics([vector])
                 for regime, vector in enumerate(quantity)
             ]
-            return self._mixture(np.array(per_regime))
-        return self._simulated_limit(quantity, functions, np.vstack(coefficients))
+            return self._mixture(per_regime)
+        return self._simulated_limit(quantity, functions, stacked)
 
     def _switches_slowly(self, coefficients: Array) -> bool:
         """Whether all that the arguments depend on converges long before a regime ends."""
@@ -141,19 +145,9 @@ class ExactLimits:
         law = law_over_time(law, math.ceil(end) if self.loop.step else float(end))
         return ExactLimits(exact_solution(law.form, law))
 
-    def _coefficients(self, quantity: list[Vector]) -> Array:
-        """Returns the coefficients `[regimes, components, w]` of an affine quantity."""
-        return np.array([self.loop.rows(vector, regime) for regime, vector in enumerate(quantity)])
-
-    def _argument_coefficients(self, functions: list[CompositeFunction]) -> list[Array]:
-        """Returns the coefficients `[arguments, w]` of each regime's affine arguments."""
-        return [
-            self.loop.rows(function.arguments, regime) for regime, function in enumerate(functions)
-        ]
-
     def _affine_limit(self, quantity: list[Vector]) -> Array:
         """Uses the first two moments. A variance is simulated if its equations cannot be solved."""
-        coefficients = self._coefficients(quantity)
+        coefficients = np.array(self.loop.coefficients(quantity))
         columns = [np.array([mean.limit() for mean in self.affine.means(coefficients)])]
         for column, part in enumerate(self.affine.common_and_private(coefficients), 1):
             if self.affine.has_exact_variance(part):
@@ -168,46 +162,40 @@ class ExactLimits:
         """The limit of each `Var` that the game's formulas use."""
         spreads = []
         for formula in self.form.variances:
-            coefficients = self._coefficients(
-                [UncheckedVector([("", formula)])] * len(self.loop.rates)
-            )
+            quantity: list[Vector] = [UncheckedVector([("", formula)])] * self.loop.n_regimes
+            coefficients = np.array(self.loop.coefficients(quantity))
             _, private = self.affine.common_and_private(coefficients)
             spreads.append(self.affine.standard_deviations(private))
         return np.concatenate(spreads) ** 2
 
-    def _gaussian_limit(
-        self, functions: list[CompositeFunction], coefficients: list[Array], variances: Array | None
-    ) -> Array:
-        """Mixes the regimes' limits, which is exact since Gaussian arguments ignore the regime."""
-        per_regime = [
-            GaussianLimit(self.affine, function, matrix, variances).statistics()
-            for function, matrix in zip(functions, coefficients, strict=True)
-        ]
-        return self._mixture(np.array(per_regime))
-
-    def _mixture(self, per_regime: Array) -> Array:
-        """Combines statistics `[regimes, components, 3]` by the law of total variance."""
+    def _mixture(self, per_regime: list[Array]) -> Array:
+        """Combines each regime's statistics `[components, 3]` by the law of total variance."""
         if all(np.array_equal(values, per_regime[0], equal_nan=True) for values in per_regime):
-            return np.asarray(per_regime[0])
+            return per_regime[0]
         if not np.isfinite(per_regime).all():
             raise UnknownLimit("it differs between the regimes, and does not settle in all of them")
         weights = np.array([weight.limit() for weight in self.affine.regime_probabilities()])
-        means, stds, spreads = np.moveaxis(per_regime, -1, 0)
-        mean = weights @ means
-        variance = weights @ (stds**2 + (means - mean) ** 2)
-        return np.column_stack([mean, np.sqrt(variance), np.sqrt(weights @ spreads**2)])
+        means, stds, spreads = np.moveaxis(np.array(per_regime), -1, 0)
+        return mixture(weights[:, None], means, stds**2, spreads**2)
 
     def _polynomial_limit(
         self, functions: list[CompositeFunction], coefficients: list[Array], variances: Array | None
     ) -> Array | None:
         """Uses the modes of the higher moments' equations. Returns None for a non-polynomial."""
         loop, centred = self.loop, self.affine.centred
-        quantity = as_polynomial(self.form, functions, list(map(centred, coefficients)), variances)
-        if quantity is None:
+        components = as_polynomial(
+            self.form, functions, list(map(centred, coefficients)), variances
+        )
+        if components is None:
             return None
         drifts, noises = centred(loop.drifts)[:, None], centred(loop.noises)[:, None]
         system = HigherMoments(
-            self.form, loop.step, drifts, noises, quantity.polynomials, _MAX_HIGHER_MOMENTS
+            self.form,
+            loop.step,
+            drifts,
+            noises,
+            needed_polynomials(components),
+            _MAX_HIGHER_MOMENTS,
         )
         # The same operator, built from absolute values, shows which entries are only rounding.
         (sizes,) = system.operator(np.abs(drifts), np.abs(noises), np.abs(loop.rates))
@@ -215,12 +203,9 @@ class ExactLimits:
         modes = ModalDecomposition(operator, loop.step)
         start = system.start(self.affine.centre)
         limits = []
-        for offset, *products in quantity.components:
+        for offset, *products in components:
             weights = np.array([system.row(product) for product in products])
-            mean, cross_product, square = modes.expansions(weights, start)
-            std = (cross_product - mean * mean).square_root_limit()
-            spread = (square - cross_product).square_root_limit()
-            limits.append([(mean + float(offset)).limit(), std, spread])
+            limits.append(limiting_statistics(float(offset), *modes.expansions(weights, start)))
         return np.array(limits)
 
     def _simulated_limit(
@@ -232,7 +217,7 @@ class ExactLimits:
         that a moment is infinite, so this first checks that a finite limit exists.
         """
         loop = self.loop
-        in_every_regime = np.tile(coefficients, [len(loop.rates), 1, 1])
+        in_every_regime = np.tile(coefficients, [loop.n_regimes, 1, 1])
         means = np.array([mean.limit() for mean in self.affine.means(in_every_regime)])
         parts = self.affine.common_and_private(in_every_regime)
         has_exact_variances = all(map(self.affine.has_exact_variance, parts))
@@ -271,7 +256,7 @@ class ExactLimits:
         arguments is safe if those powers have finite variances.
         """
         inputs = self.loop.inputs(coefficients)
-        order = max(function.growth_order for function in functions)
+        order = max(function.bounds.growth_order for function in functions)
         if order <= 1 or not self.loop.has_heavy_tails(inputs):
             return
         with contextlib.suppress(TooManyTerms):
@@ -288,8 +273,9 @@ class ExactLimits:
     def _has_finite_power(self, arguments: Vector, power: int) -> bool:
         """Whether each of the arguments, raised to `power`, has finite limiting statistics."""
         raised = UncheckedVector([("", call("pow", [arguments.formula, constant(power)]))])
-        functions = [CompositeFunction(raised)] * len(self.loop.rates)
-        limit = self._polynomial_limit(functions, self._argument_coefficients(functions), None)
+        functions = [CompositeFunction(raised)] * self.loop.n_regimes
+        coefficients = self.loop.coefficients([function.arguments for function in functions])
+        limit = self._polynomial_limit(functions, coefficients, variances=None)
         return limit is not None and bool(np.isfinite(limit).all())
 
     def _check_far_field_stability(self, inputs: Array) -> None:
@@ -327,19 +313,14 @@ class ExactLimits:
         `stds` has the shape `[2, arguments]`, for the std and the spread, or is empty if unknown.
         """
         law = law_over_time(self.loop.law, math.ceil(time) if self.loop.step else time)
-        end = law.game.end
-        on_deviation, on_mean = coefficients[:, self.loop.gaps], coefficients[:, self.loop.means]
-        pairs = (
-            (on_mean[:, :-1], law.covariance(end)[0]),
-            (on_deviation, law.spread(end)[0, self.loop.gaps, self.loop.gaps]),
-        )
-        current_stds = np.array(
-            [clipped_sqrt(np.sum(rows @ covariance * rows, axis=1)) for rows, covariance in pairs]
-        )
+        on_mean = coefficients[:, self.loop.means]
+        on_gap = zero_padded(coefficients[:, self.loop.gaps], 0, self.form.dim - self.form.states)
+        moments = np.concatenate(affine_moments(law, law.game.end, on_mean, on_gap))
+        current_means, current_stds = moments[0], clipped_sqrt(moments[1:])
         # The second term of the tolerance serves arguments that have no noise.
         offset = np.abs(on_mean) @ np.abs(np.append(self.form.initial.mean - self.affine.centre, 0))
         tolerance = _BURN_IN_TOLERANCE * np.hypot(*current_stds) + 1e-6 * (np.abs(means) + offset)
-        is_near = np.abs(on_mean @ law.mean(end)[0, :, 0] - means) <= tolerance
+        is_near = np.abs(current_means - means) <= tolerance
         return bool(
             is_near.all() and (not stds.size or (np.abs(current_stds - stds) <= tolerance).all())
         )

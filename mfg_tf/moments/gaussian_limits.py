@@ -13,14 +13,15 @@ A quantity's *std* is the standard deviation of its average over the players, an
 the standard deviation among the players. A *law* here is a normal distribution of z.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.moments.affine_limits import AffineLimits, UnknownLimit
+from mfg_tf.moments.affine_limits import AffineLimits, UnknownLimit, limiting_statistics
 from mfg_tf.moments.nonlinear_moments import CompositeFunction
 from mfg_tf.numerics.gaussian_quadrature import GaussianLaw, gaussian_statistics
 from mfg_tf.numerics.linear_systems import ModalDecomposition, without_rounding
@@ -71,17 +72,25 @@ class GaussianLimit:
         self.variances = variances
         self.n_arguments = len(coefficients)
         self.is_discrete = bool(limits.loop.step)
-        self.means = limits.means(np.tile(coefficients, [len(limits.loop.rates), 1, 1]))
+        self.means = limits.means(np.tile(coefficients, [limits.loop.n_regimes, 1, 1]))
         self.common, self.private = (
             limits.gaussian_covariances(part) for part in limits.common_and_private(coefficients)
         )
+        self._centres = [mean.constant for mean in self.means]
+        self._moments = list(itertools.chain(self.means, *self.common, *self.private))
+        """Every mean and every covariance of the arguments."""
+        self._integrand = partial(function, variances=variances)
 
     def statistics(self) -> Array:
         """Returns the limits as `[components, 3]`, or raises `UnknownLimit`."""
         try:
             return self._closed_form()
         except (TooManyTerms, OverflowError, _NoClosedForm):
-            return self._under_limiting_law() if self._law_converges else self._at_late_times()
+            if all(math.isfinite(entry.limit()) for entry in self._moments):
+                return self._under_limiting_law()
+            if all(entry.is_bounded for entry in self._moments):
+                return self._over_a_cycle()
+            return self._at_late_times()
 
     def _closed_form(self) -> Array:
         """Expands f for two players, as p and p′, and takes the limits of their exact moments.
@@ -111,15 +120,8 @@ class GaussianLimit:
             p, other = p - constant, other - constant
             mean, square = self._expectation(p), self._expectation(p * p)
             cross_product = self._expectation(p * other) if players_differ else square
-            variances = cross_product - mean * mean, square - cross_product
-            limits.append(
-                [(mean + constant).limit(), *(part.square_root_limit() for part in variances)]
-            )
+            limits.append(limiting_statistics(constant, mean, cross_product, square))
         return np.array(limits)
-
-    @cached_property
-    def _centres(self) -> list[float]:
-        return [mean.constant for mean in self.means]
 
     def _covariance(self, first: int, second: int) -> ExponentialPolynomial:
         """Returns the covariance of two variables. Different players share only the common part."""
@@ -165,22 +167,13 @@ class GaussianLimit:
         tilted_moment = moment(monomial.factors)
         # The expansions lack the terms that decay, which matter beside a factor that grows.
         grows = scale.growth or any(entry.growth for entry in self._moments)
-        if grows and monomial.factors and not all(map(self._has_lasting_terms, monomial.factors)):
+        if grows and not all(map(self._has_lasting_terms, monomial.factors)):
             raise _NoClosedForm
         return scale * tilted_moment
 
     def _has_lasting_terms(self, variable: int) -> bool:
         i = variable % self.n_arguments
         return bool(self.means[i].terms or self._covariance(i, i).terms)
-
-    @cached_property
-    def _moments(self) -> list[ExponentialPolynomial]:
-        """Every mean and every covariance of the arguments."""
-        return [*self.means, *(entry for row in self.common + self.private for entry in row)]
-
-    @property
-    def _law_converges(self) -> bool:
-        return all(math.isfinite(entry.limit()) for entry in self._moments)
 
     def _law_at(self, time: float) -> GaussianLaw:
         """Returns the arguments' law at a time, without the terms that decay."""
@@ -246,8 +239,7 @@ class GaussianLimit:
 
     def _integrate(self, law: GaussianLaw) -> Array:
         """Integrates f by quadrature, or raises `UnknownLimit` if its variance may not exist."""
-        integrand = partial(self.function, variances=self.variances)
-        statistics, is_resolved = gaussian_statistics(integrand, law, _QUADRATURE_POINTS)
+        statistics, is_resolved = gaussian_statistics(self._integrand, law, _QUADRATURE_POINTS)
         may_diverge = self.function.may_have_poles or self.function.is_superpolynomial
         if may_diverge and not is_resolved.all():
             raise UnknownLimit(
@@ -257,18 +249,17 @@ class GaussianLimit:
         return statistics
 
     def _at_late_times(self) -> Array:
-        """Classifies each statistic by its trend, when the arguments' law does not converge.
+        """Classifies each statistic by its trend, when the arguments grow without bound.
 
         A statistic that keeps rising over the late times is ±inf, one that stays constant has that
         limit, and one that vanishes is 0. Any other is NaN if f is bounded, and else is refused.
         """
-        if all(entry.is_bounded for entry in self._moments):
-            return self._over_a_cycle()
         laws = [self._law_at(self._time_at_size(size)) for size in _LATE_SIZES]
         self._check_scales(laws[2])
-        integrand = partial(self.function, variances=self.variances)
         statistics = [
-            gaussian_statistics(integrand, law, _QUADRATURE_POINTS, samples_tails=False).statistics
+            gaussian_statistics(
+                self._integrand, law, _QUADRATURE_POINTS, samples_tails=False
+            ).statistics
             for law in laws
         ]
         early, late = np.split(np.array(statistics), [2])
@@ -280,7 +271,7 @@ class GaussianLimit:
         if (was_constant & was_nonzero & (last == 0)).any():
             raise UnknownLimit("it depends on a small difference of quantities that grow")
         is_constant = np.isfinite(last) & (np.ptp(late, axis=0) <= _tolerances(late[:1]))
-        if self.function.is_bounded:
+        if self.function.bounds.is_bounded:
             return np.where(is_constant, last, np.nan)
         # Even a logarithm rises by a third from one of the late times to the next.
         rises = (np.abs(late[1:]) > 1.1 * np.abs(late[:-1])).all(axis=0)
@@ -325,11 +316,10 @@ class GaussianLimit:
         That happens if distinct growing arguments are nearly collinear, so that rounding hides
         their difference, or if one of them grows so much more slowly that it is still small.
         """
-        variances = [self._covariance(i, i) for i in range(self.n_arguments)]
         growing = np.flatnonzero(
             [
-                not (mean.is_bounded and variance.is_bounded)
-                for mean, variance in zip(self.means, variances, strict=True)
+                not (mean.is_bounded and self._covariance(i, i).is_bounded)
+                for i, mean in enumerate(self.means)
             ]
         )
         slopes = self.coefficients[growing, :-1]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, matrix_root, matrix_roots
+from mfg_tf.base.arrays import Array, clipped_sqrt, matrix_root
 from mfg_tf.base.errors import InputError
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.sampling import Impulse
@@ -24,6 +24,7 @@ from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.feedbacks.population import Sample, sample_population
 from mfg_tf.language.formulas import OWN, VARIANCES, walk
 from mfg_tf.model.vectors import Vector
+from mfg_tf.numerics.gaussian_quadrature import sigma_offsets
 from mfg_tf.numerics.simulation import Noise
 from mfg_tf.quadratic.affinity import is_polynomial
 
@@ -43,11 +44,6 @@ _PLAYERS_PER_PATH = 2**4
 estimate each path's average better, and leave room for fewer paths."""
 
 
-def clipped_sqrt(variances: Array) -> Array:
-    """Returns standard deviations, treating a variance that came out negative as 0."""
-    return np.asarray(np.sqrt(np.maximum(variances, 0)))
-
-
 class UnreliableSample(InputError):
     """A statistic depends on events that are too rare for the sample to represent."""
 
@@ -64,30 +60,31 @@ class SampleStatistics(NamedTuple):
     statistics: Array
     """The mean, std and spread, with the shape `[times, components, 3]`."""
     effective_sizes: Array
-    """Kish's effective sample size (Σ c)² / Σ c² for each statistic, or 0 if every c is 0. Here c
-    is a path's weight for the mean, and its contribution to the variance for the other two."""
+    """Kish's effective sample size (Σ c)² / Σ c² for the std and the spread, or 0 if every c is 0.
+    Here c is a path's contribution to the variance. The shape is `[times, components, 2]`."""
 
 
 class MonteCarloMoments:
-    """Estimates statistics at some distinct `times`, after any `impulse` at time 0."""
+    """Estimates statistics at some `times`, after any `impulse` at time 0."""
 
     def __init__(
         self, solution: LinearFeedback, times: Array, impulse: Impulse | None, max_paths: int
     ) -> None:
         self.solution, self.form = solution, solution.form
-        self.times = times
+        self.times = np.unique(times)
         self.impulse = impulse
         self.max_paths = max_paths
         self._samples: dict[int, Sample] = {}
 
     def estimate(
-        self, quantity: list[Vector], time_indices: Array, sample_of: list[Vector] | None = None
+        self, quantity: list[Vector], times: Array, sample_of: list[Vector]
     ) -> SampleStatistics:
-        """Estimates a quantity, given as its formula in each regime, at `times[time_indices]`.
+        """Estimates a quantity, given as its formula in each regime, at some of the `times`.
 
-        If `sample_of` is given, the sample is the one that would be drawn for that quantity.
+        The sample is the one that suits the quantity `sample_of`, which is usually the same one.
         """
-        n_players, population_size = self._players_needed(sample_of or quantity)
+        n_players, population_size = self._players_needed(sample_of)
+        time_indices = self.times.searchsorted(times)
         per_time = (self._moments_at(quantity, n_players, index) for index in time_indices)
         moments, effective_sizes = map(np.array, zip(*per_time, strict=True))
         if 0 < n_players < population_size:
@@ -164,15 +161,14 @@ class MonteCarloMoments:
         if not vector.reads & OWN:
             return np.zeros([1, self.form.dim])
         # The quantity is affine in a player's own variables, so sigma points are exact.
-        offsets = np.sqrt(self.form.dim) * matrix_roots(self._covariances[[index]])[0].T
-        return np.concatenate([offsets, -offsets])
+        return sigma_offsets(self._covariances[index])
 
     def _moments_at(
         self, quantity: list[Vector], n_players: int, index: int
     ) -> tuple[Array, Array]:
         """Returns the mean and the variances between and within paths, and their effective sizes.
 
-        Both arrays have the shape `[components, 3]`, and are for the time with this `index`.
+        The shapes are `[components, 3]` and `[components, 2]`, for the time with this `index`.
         """
         means, mean_controls, regimes, deviations, control_deviations, weights = (
             array[index] for array in self._sample(n_players)
@@ -202,9 +198,9 @@ class MonteCarloMoments:
             batch_averages.append(values.mean(axis=1))
             batch_variances.append(values.var(axis=1))
         averages, variances = np.concatenate(batch_averages), np.concatenate(batch_variances)
-        weights = weights[:, None] / weights[:, None].sum()
+        weights = weights[:, None] / weights.sum()
         mean = np.sum(weights * averages, axis=0)
-        terms = weights * np.array([np.ones_like(averages), (averages - mean) ** 2, variances])
+        terms = weights * np.array([(averages - mean) ** 2, variances])
         totals, squares = terms.sum(axis=1), np.sum(terms**2, axis=1)
         effective_sizes = totals**2 / np.where(squares > 0, squares, np.inf)
-        return np.column_stack([mean, *totals[1:]]), effective_sizes.T
+        return np.column_stack([mean, *totals]), effective_sizes.T

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array
+from mfg_tf.base.arrays import Array, clipped_sqrt
 from mfg_tf.exact.affine_game import join_blocks
 from mfg_tf.exact.clocks import Equation, batches
 from mfg_tf.exact.coupled_lyapunov import JointMomentLaw
@@ -37,7 +37,7 @@ from mfg_tf.language.algebra import REARRANGEMENTS, NotPolynomial, Sorter, Subst
 from mfg_tf.language.formulas import OWN, VARIANCES, Formula, variable, walk
 from mfg_tf.language.tensors import COMPARISONS, compare
 from mfg_tf.model.vectors import UncheckedVector, Vector
-from mfg_tf.moments.monte_carlo_moments import UnreliableSample, clipped_sqrt
+from mfg_tf.moments.monte_carlo_moments import UnreliableSample
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.numerics.gaussian_quadrature import GaussianLaw, gaussian_statistics, sigma_offsets
 from mfg_tf.numerics.linear_systems import spectral_radius
@@ -126,18 +126,14 @@ class CompositeFunction:
         return [Polynomial.of(value) for value in values[0]]
 
     @cached_property
-    def growth_order(self) -> float:
-        """A power p such that f grows no faster than |z|ᵖ, or inf if none is found."""
-        return _enclosure_of(self._outer).growth_order
+    def bounds(self) -> "_Enclosure":
+        """The range of f, and a power p such that f grows no faster than |z|ᵖ."""
+        return _enclosure_of(self._outer)
 
     @property
     def is_superpolynomial(self) -> bool:
         """Whether f may grow faster than any power, so that far tails may decide its moments."""
-        return self.growth_order == math.inf
-
-    @cached_property
-    def is_bounded(self) -> bool:
-        return _enclosure_of(self._outer).is_bounded
+        return self.bounds.growth_order == math.inf
 
     @cached_property
     def is_continuous(self) -> bool:
@@ -156,7 +152,7 @@ class CompositeFunction:
                 return low <= 0 <= high and node.parts[1].operation != "exp"
             return node.operation in ("tan", "inv")
 
-        return not self.is_bounded and any(map(is_singular, walk(self._outer)))
+        return not self.bounds.is_bounded and any(map(is_singular, walk(self._outer)))
 
 
 def by_quadrature(
@@ -168,8 +164,9 @@ def by_quadrature(
 ) -> Array | None:
     """Returns the mean, std and spread `[instants, components, 3]`, or None if z is not Gaussian.
 
-    The std and the spread are NaN where they do not exist, as beside a pole. Raises
-    `UnreliableSample` if f grows so fast that the quadrature does not resolve its tails.
+    The game's noise must be additive. The std and the spread are NaN where they do not exist, as
+    beside a pole. Raises `UnreliableSample` if f grows so fast that the quadrature does not resolve
+    its tails.
     """
     form = law.form
     function = functions[0]  # A game with additive noise has only one regime.
@@ -179,17 +176,12 @@ def by_quadrature(
         # Then the initial law matters only through the mean of finitely many players.
         initial_covariance = form.shares * initial_covariance
     has_normal_start = form.initial.is_normal or not initial_covariance.any()
-    if not (
-        law.game.has_additive_noise
-        and has_normal_start
-        and has_independent_deviations(form, on_deviation)
-    ):
+    if not (has_normal_start and has_independent_deviations(form, on_deviation)):
         return None
-    shift: Array | float = 0.0
+    means, common, private = _argument_law(law, instants, on_mean, on_deviation)
     if impulse:
-        shift = law.propagate_mean(np.append(impulse.shift, 0), form.is_discrete_time)(instants)
-    means = (on_mean @ (law.mean(instants) + shift))[..., 0]
-    common, private = _argument_covariances(law, instants, on_mean, on_deviation)
+        shift = law.propagate_mean(np.append(impulse.shift, 0), form.is_discrete_time)
+        means = means + (on_mean @ shift(instants))[..., 0]
     per_instant = []
     for time, *moments in zip(law.clock.times(instants), means, common, private, strict=True):
         statistics, is_resolved = gaussian_statistics(
@@ -203,12 +195,20 @@ def by_quadrature(
     return np.array(per_instant)
 
 
-def _argument_covariances(
-    law: Law, instants: Array, on_mean: Array, on_deviation: Array
-) -> tuple[Array, Array]:
-    """Returns the covariance of z that comes from m, and that which comes from x − m."""
-    common = on_mean[..., :-1] @ law.covariance(instants) @ on_mean[..., :-1].mT
-    return common, on_deviation @ law.spread(instants) @ on_deviation.mT
+def _argument_law(law: Law, instants: Array, on_mean: Array, on_deviation: Array) -> GaussianLaw:
+    """Returns the mean of z, and its covariances from m and from x − m, at each instant."""
+    return GaussianLaw(
+        mean=(on_mean @ law.mean(instants))[..., 0],
+        common=on_mean[..., :-1] @ law.covariance(instants) @ on_mean[..., :-1].mT,
+        private=on_deviation @ law.spread(instants) @ on_deviation.mT,
+    )
+
+
+def affine_moments(law: Law, instants: Array, on_mean: Array, on_deviation: Array) -> list[Array]:
+    """Returns the mean, std² and spread² of z, each as `[instants, arguments]`."""
+    pairs = (on_mean[..., :-1], law.covariance(instants)), (on_deviation, law.spread(instants))
+    variances = (np.sum(rows @ covariance * rows, -1) for rows, covariance in pairs)
+    return [(on_mean @ law.mean(instants))[..., 0], *variances]
 
 
 def by_higher_moments(
@@ -220,10 +220,10 @@ def by_higher_moments(
 ) -> Array | None:
     """Returns the mean, std and spread `[instants, components, 3]` of a polynomial f.
 
-    This serves games with jumps, regimes or multiplicative noise. It returns None if the noise is
-    additive, if f is not a polynomial of few terms, or if there is an impulse in discrete time.
+    This serves games with jumps, regimes or multiplicative noise. It returns None if f is not a
+    polynomial of few terms, or if there is an impulse in discrete time.
     """
-    if law.game.has_additive_noise or (impulse and law.form.is_discrete_time):
+    if impulse and law.form.is_discrete_time:
         return None
     joint = law if isinstance(law, JointMomentLaw) else JointMomentLaw(law.game, law.feedback)
     form = law.form
@@ -234,20 +234,20 @@ def by_higher_moments(
         for on_mean, on_deviation in coefficients
     ]
     try:
-        quantity = as_polynomial(form, functions, centred)
-        if quantity is None:
+        components = as_polynomial(form, functions, centred)
+        if components is None:
             return None
         # The dynamics at up to 2,000 instants show which moments depend on which others.
         nodes = law.clock.quadrature(law.curves)[0]
         sparsity = _centred_dynamics(joint, nodes[:: len(nodes) // 2000 + 1])
         system = HigherMoments(
-            form, law.clock.step, *sparsity, quantity.polynomials, _MAX_HIGHER_MOMENTS
+            form, law.clock.step, *sparsity, needed_polynomials(components), _MAX_HIGHER_MOMENTS
         )
     except TooManyTerms:
         return None
     moments = _solve_moments(joint, system, system.start(form.initial.mean, impulse), instants)
     per_component = []
-    for constant, *products in quantity.components:
+    for constant, *products in components:
         mean, cross_product, square = (
             np.sum(system.row(product, instants.shape) * moments, -1) for product in products
         )
@@ -276,7 +276,7 @@ def _solve_moments(
     scales = system.units(_typical_sizes(law, grid[:: len(grid) // 64 + 1]))
     trajectory = [start / scales]
     for batch in batches(len(grid) - 1, 4 * len(start) ** 2):
-        edges = np.append(grid[:-1][batch], grid[1:][batch][-1])
+        edges = grid[batch.start : batch.stop + 1]
         for flow in transition_matrices(
             law, lambda nodes: operator(nodes) * scales / scales[:, None], edges
         ):
@@ -321,12 +321,11 @@ def quadratic_means(
     The sigma points have the mean and covariance of z, so the average of f over them is exact.
     """
     total = np.zeros([len(instants), functions[0].size])
-    regimes = zip(law.conditional_laws, functions, coefficients, strict=True)
-    for regime, function, (on_mean, on_deviation) in regimes:
-        offsets = sigma_offsets(
-            np.add(*_argument_covariances(regime, instants, on_mean, on_deviation))
-        )
-        points = (on_mean @ regime.mean(instants)).mT + offsets
+    for regime, function, matrices in zip(
+        law.conditional_laws, functions, coefficients, strict=True
+    ):
+        means, common, private = _argument_law(regime, instants, *matrices)
+        points = means[:, None] + sigma_offsets(common + private)
         values = function(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:2], -1)
         total += regime.probability(instants)[:, None] * values.mean(axis=1)
     return total
@@ -362,20 +361,11 @@ class PolynomialComponent(NamedTuple):
     """p²"""
 
 
-class PolynomialQuantity(NamedTuple):
-    """A quantity that is a polynomial in the states and controls."""
-
-    components: list[PolynomialComponent]
-
-    @property
-    def polynomials(self) -> list[Polynomial]:
-        """Every polynomial whose expectation is needed for the mean, std and spread."""
-        return [
-            polynomial
-            for _, *products in self.components
-            for per_regime in products
-            for polynomial in per_regime
-        ]
+def needed_polynomials(components: list[PolynomialComponent]) -> list[Polynomial]:
+    """Lists every polynomial whose expectation is needed for the mean, std and spread."""
+    return [
+        p for _, value, cross_product, square in components for p in value + cross_product + square
+    ]
 
 
 def has_independent_deviations(form: Form, coefficients: Array) -> bool:
@@ -392,7 +382,7 @@ def as_polynomial(
     functions: list[CompositeFunction],
     coefficients: list[Array],
     variances: Array | None = None,
-) -> PolynomialQuantity | None:
+) -> list[PolynomialComponent] | None:
     """Expands a quantity as a polynomial in the mean and in two players' deviations.
 
     `functions` has the quantity in each regime, and `coefficients` has the matrices
@@ -418,7 +408,7 @@ def as_polynomial(
         cross_products = [p * other for p, other in zip(first, second, strict=True)]
         squares = [p * p for p in first]
         components.append(PolynomialComponent(constant, first, cross_products, squares))
-    return PolynomialQuantity(components)
+    return components
 
 
 class _Enclosure(NamedTuple):

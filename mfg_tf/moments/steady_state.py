@@ -14,7 +14,7 @@ from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.feedbacks.exact import solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.moments.affine_limits import UnknownLimit
-from mfg_tf.moments.calculator import MomentCalculator
+from mfg_tf.moments.calculator import MomentCalculator, mixture
 from mfg_tf.moments.exact_limits import ExactLimits
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.labels import Quantity
@@ -77,7 +77,7 @@ def _simulated_limits(solution: LinearFeedback, quantities: list[Quantity]) -> A
         solution = _ending_at_steady_state(solution)
         burn_in = problem.times[problem.head] + _BURN_IN_WITHOUT_NOISE * spectrum.relaxation
         n_times = 2
-    if burn_in > max_burn_in and _BURN_IN * spectrum.relaxation > max_burn_in:
+    if _BURN_IN * spectrum.relaxation > max_burn_in:
         raise _refusal(f"the players' spread has not settled by t = {max_burn_in:.3g}")
     burn_in = min(burn_in, max_burn_in)
     if spectrum.settles and not solution.form.scaled_noises:
@@ -102,10 +102,9 @@ def _pooled(statistics: Array) -> Array:
     A quantity with no std at any time keeps a std of 0, even if its mean still drifts a little.
     """
     means, stds, spreads = np.moveaxis(statistics, -1, 0)
-    variances = np.mean(stds**2, axis=0) + means.var(axis=0) * stds.any(axis=0)
-    return np.column_stack(
-        [means.mean(axis=0), np.sqrt(variances), np.sqrt(np.mean(spreads**2, axis=0))]
-    )
+    pooled = mixture(np.full(means.shape, 1 / len(means)), means, stds**2, spreads**2)
+    pooled[:, 1] *= stds.any(axis=0)
+    return pooled
 
 
 def _limits_by_longer_runs(
