@@ -21,8 +21,8 @@ Tracing uses it to make a game's coefficients arguments of the compiled program.
 _TOP_LEVEL = ("einsum", "tensordot", "where")
 """The functions that are in `tf` itself, and not in `tf.math`."""
 _TIE_ROUNDINGS = 4
-"""Times that differ by so few rounding errors are equal, so that a time step falls on the same side
-of `t < 0.3` in float32 as in float64."""
+"""In a comparison with ties, values that differ by at most this many rounding errors are equal. A
+time step then falls on the same side of `t < 0.3` in float32 as in float64."""
 
 
 def is_numpy(values: Tensor) -> bool:
@@ -76,6 +76,7 @@ def join(parts: list[Tensor], axis: int = 0) -> Tensor:
 
 
 def broadcast(values: Tensor, shape: list[int]) -> Tensor:
+    """Broadcasts `values` to the `shape`. It adds nothing to a graph if they have that shape."""
     if list(values.shape) == shape:
         return values
     if is_numpy(values):
@@ -182,6 +183,7 @@ def compare(name: str, left: Tensor, right: Tensor, has_ties: bool) -> Tensor:
     With `has_ties`, values that differ only by rounding error count as equal.
     """
     difference = left - right
+    # The results are numbers of the operands' dtype, so that a formula can multiply by them.
     unit, zero = like(np.ones([]), left), like(np.zeros([]), left)
     if has_ties:
         dtype = difference.dtype if is_numpy(difference) else difference.dtype.as_numpy_dtype
@@ -209,11 +211,12 @@ def take(values: Tensor, positions: Tensor, axis: int) -> Tensor:
 
 
 def transpose(matrices: Tensor) -> Tensor:
+    """Swaps the last two axes."""
     return operate("einsum", "...ij->...ji", matrices)
 
 
 def invert(matrices: Tensor) -> Tensor:
-    """The inverse of each matrix. In NumPy, that of a singular one is NaN and no error."""
+    """Inverts each matrix. In NumPy, a singular matrix gives NaN and raises no error."""
     if not is_numpy(matrices):
         import tensorflow as tf
 
@@ -242,8 +245,9 @@ def interpolate(points: Tensor, knots: Array, values: Array, gives_slopes: bool 
     start, level, slope = (
         take(like(table, points), pieces, 0) for table in (knots, values, slopes)
     )
+    # This index gives an array shaped like `points` the further axes of `values`.
     columns = (..., *[None] * (values.ndim - 1))
-    if gives_slopes:
+    if gives_slopes:  # The slope is 0 at a point that lies beyond the end knots.
         return slope * compare("equal", inside, points, has_ties=False)[columns]
     return level + slope * (inside - start)[columns]
 

@@ -21,6 +21,7 @@ from typing import Any
 from mfg_tf.base.errors import InputError, RunError
 
 _UNUSED_BY_KERAS = ("scipy.signal", "matplotlib.pyplot")
+"""Slow modules that Keras imports if it can, for features that this package does not use."""
 _PYTHON_LOG_LEVELS = {"1": logging.WARNING, "2": logging.ERROR, "3": logging.ERROR}
 """The level of TensorFlow's Python logger that goes with each `TF_CPP_MIN_LOG_LEVEL`."""
 # These are the codes of two parameters of `mallopt`, from <malloc.h>.
@@ -28,16 +29,16 @@ _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
 _precision_lock = threading.Lock()
 _earlier_precisions: list[bool] = []
+"""A stack of the TensorFloat-32 settings that the open `full_precision` blocks found."""
 
 
 @contextlib.contextmanager
 def lean_imports() -> Iterator[None]:
     """Speeds up the import of TensorFlow within this block, in ways that affect the whole process.
 
-    It is therefore only for commands, and not for calls from a user's program. The garbage
+    The block is therefore only for commands, and not for calls from a user's program. The garbage
     collector is paused, and afterwards ignores the new objects, which last until the process ends
-    anyway. The optional modules that Keras would import for audio and for plotting are hidden from
-    it.
+    anyway. Keras is kept from importing its optional modules for audio and for plotting.
     """
     if "tensorflow" in sys.modules:
         yield
@@ -61,6 +62,7 @@ def load_tensorflow() -> Any:
     It refuses if Keras already has another back end, or if this process was forked after the
     import.
     """
+    # Keras is looked up and not imported, since importing it would fix its back end.
     keras: Any = getattr(sys.modules.get("keras"), "backend", None)
     if hasattr(keras, "backend") and keras.backend() != "tensorflow":
         raise InputError(
@@ -83,6 +85,7 @@ def _first_import() -> tuple[Any, int]:
     native_level = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")
     import tensorflow as tf
 
+    # A Python logger that the caller has already made quieter is left alone.
     if native_level in _PYTHON_LOG_LEVELS and tf.get_logger().level <= logging.INFO:
         tf.get_logger().setLevel(_PYTHON_LOG_LEVELS[native_level])
     for gpu in tf.config.list_physical_devices("GPU"):
@@ -97,12 +100,12 @@ def full_precision() -> Iterator[None]:
     """Turns off TensorFloat-32, with which recent GPUs round a product's inputs to 10 bits.
 
     The setting belongs to the whole process, so the last thread to leave this block restores the
-    caller's.
+    setting that the first one found.
     """
     settings = load_tensorflow().config.experimental
     with _precision_lock:
         _earlier_precisions.append(settings.tensor_float_32_execution_enabled())
-        settings.enable_tensor_float_32_execution(False)
+        settings.enable_tensor_float_32_execution(enabled=False)
     try:
         yield
     finally:
@@ -133,4 +136,4 @@ def release_freed_memory() -> None:
     Each thread allocates from its own arena, so NumPy cannot reuse what XLA's threads have freed.
     """
     if trim := _in_libc("malloc_trim"):
-        trim(0)
+        trim(0)  # The argument is the number of free bytes to keep.

@@ -11,7 +11,9 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 _listener: ContextVar[Callable[[str], object]] = ContextVar("listener")
+"""The function that receives warnings inside `cautions_to`."""
 _misreadings: ContextVar[list[str] | None] = ContextVar("misreadings", default=None)
+"""The messages that `refuse` has collected inside `as_saved`, or None outside it."""
 
 
 def caution(text: str) -> None:
@@ -30,7 +32,7 @@ def cautions_to(listener: Callable[[str], object] = lambda _: None) -> Iterator[
 
 
 def refuse(error: ValueError) -> None:
-    """Raises `error`, except inside `as_saved`, where the caller keeps the literal reading."""
+    """Raises `error`. Inside `as_saved` it returns, and the caller takes the input literally."""
     misreadings = _misreadings.get()
     if misreadings is None:
         raise error

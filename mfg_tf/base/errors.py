@@ -19,8 +19,11 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 _PACKAGE = Path(__file__).parents[1]
 _BRIEF = reprlib.Repr()
+"""Formats a user's value for a message, cut short so that it fits on a line or two."""
 _BRIEF.maxstring = _BRIEF.maxother = 80
 _BRIEF.maxlevel = 2
+_MIN_SIMILARITY = 0.8
+"""One wrong letter in five has this similarity. A lower value would suggest unrelated names."""
 
 
 class RunError(Exception):
@@ -77,7 +80,7 @@ class Diverged(RunError, ArithmeticError):
 
 
 class Interrupted(RunError):
-    """A signal stopped the run."""
+    """A signal stopped the run. The exit status is 128 plus its number, as in a shell."""
 
     def __init__(self, signal_number: int) -> None:
         super().__init__(f"stopped by signal {signal_number}; the same command continues the run")
@@ -90,7 +93,7 @@ def bad_value(key: str, value: object, problem: str) -> InputError:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """Advice for an unknown `word`: the known name that it may misspell, or else a list of them.
+    """Advice for an unknown `word`: the known name that it may misspell, or else up to 40 names.
 
     >>> suggestion("runing_cots", ["running_cost"]), suggestion("I", ["pi", "t"])
     ("did you mean 'running_cost'?", 'use one of pi, t')
@@ -114,6 +117,7 @@ def _in_latin(name: str) -> str:
     """
 
     def spelt(letter: re.Match[str]) -> str:
+        # Unicode's name for λ is "GREEK SMALL LETTER LAMDA".
         return unicodedata.name(letter[0]).split()[-1].lower().replace("lamda", "lambda")
 
     return re.sub("[α-ω]", spelt, unicodedata.normalize("NFKC", name.replace("ϖ", "varpi")))
@@ -131,13 +135,15 @@ def _is_misspelling(word: str, name: str) -> bool:
     means something else. Two parts match if they are equal, or if they start with the same letter
     and are anagrams or very similar. Numbers must be equal.
     """
+    # A part is a run of digits or of letters. Long text is cut, since `difflib` is slow on it.
     typed, meant = (re.findall(r"\d+|[^\W\d_]+", text[:200].lower()) for text in (word, name))
     if "".join(typed) == "".join(meant):
         return len(word) > 1  # Single letters that differ in case, like A and a, are two symbols.
 
     def is_near(typed_part: str, meant_part: str) -> bool:
         is_close = (
-            sorted(typed_part) == sorted(meant_part) or _similarity(typed_part, meant_part) >= 0.8
+            sorted(typed_part) == sorted(meant_part)
+            or _similarity(typed_part, meant_part) >= _MIN_SIMILARITY
         )
         return typed_part == meant_part or (
             typed_part[0] == meant_part[0] and not typed_part.isdigit() and is_close
@@ -165,7 +171,8 @@ def public(call: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)[1:]
             # With no frame below this one, `call` was never entered: its arguments were wrong.
-            if not frames or any(frame.name == call_back.__name__ for frame in frames):
+            has_wrong_arguments = not frames
+            if has_wrong_arguments or any(frame.name == call_back.__name__ for frame in frames):
                 raise
             raise RunError(_explanation(error, frames)) from error
 
@@ -173,12 +180,12 @@ def public(call: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
 
 
 def call_back(callback: Callable[[Value], object], argument: Value) -> None:
-    """Calls a user's `callback`. When `public` finds this frame in a traceback, it lets it pass."""
+    """Calls a user's `callback`. This frame in a traceback tells `public` to let the error pass."""
     callback(argument)
 
 
 def _explanation(error: Exception, frames: list[traceback.FrameSummary]) -> str:
-    """Words an unforeseen error. For a probable bug, it names the last line of ours that ran."""
+    """Describes an unforeseen error. A probable bug is located at this package's last frame."""
     if isinstance(error, MemoryError):
         return f"memory ran out: {str(error) or 'the game or the sample is too large'}"
     if isinstance(error, OSError):

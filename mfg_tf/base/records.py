@@ -10,7 +10,7 @@ from mfg_tf.base.arrays import Array
 QUANTILES = (np.arange(100) + 0.5) / 100
 """The probabilities at which the distribution of the terminal mean is recorded."""
 CAVEAT = "caveat: "
-"""The prefix of an iteration's note that must be repeated in every verdict on the run."""
+"""The prefix of an iteration's note that must be repeated in every summary of the run."""
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,14 @@ class Iteration:
     planned: int
     """The number of the iteration on which the current round ends."""
     stage: int
+    """The number of the current stage."""
     epsilon: float
     """The size of the common noise in this stage."""
     sampling: str
-    """`weighted`, `direct`, or `exact` for an iteration that samples and trains nothing."""
+    """`weighted` if the paths have Girsanov weights, and `direct` if they do not. It is `exact` for
+    an iteration that samples and trains nothing."""
     loss: float
+    """The training loss."""
     cost: float | None
     """The feedback's cost on a small fixed sample, which shows the trend. It is None for a
     black box, which is a simulator that hides the game's costs."""
@@ -50,7 +53,9 @@ class Iteration:
     error: float | None = None
     """The intercept's error, when the config names a `reference`."""
     relative_error: float | None = None
+    """That `error`, as a fraction of the reference's size."""
     notes: list[str] = field(default_factory=list)
+    """Remarks for the user about this iteration."""
     blocks: list[tuple[int, float, float]] = field(default_factory=list)
     """The steps so far, the mean loss and the last learning rate of each block of Adam steps."""
     terminal_quantiles: list[float] = field(default_factory=list)

@@ -20,12 +20,19 @@ the solution oscillates. An affine quantity is passed as its `coefficients` on w
 Those limits depend on which entries of C and G_j are exactly 0. A solver leaves rounding errors
 where a gain should be 0, and in the long run those would tie a constant quantity to a state that
 grows. So `ClosedLoop` clears such entries first. The pattern of zeros then also tells which
-quantities are Gaussian, and which may have heavy tails. It reads a *law* (`Law`), which is an
-affine game, a feedback, and the moments of a population that plays it. The law's *clock* is the
-kind of time in which it is solved: time steps or continuous time.
+quantities are Gaussian, and which may have heavy tails.
 
 A player's *gap* is x − m. A quantity's *std* is the standard deviation of its average over the
 players, and its *spread* is the standard deviation among the players.
+
+A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
+`spread` is the covariance of the gap, and its `covariance` is that of m. Its *clock* turns times
+into the *instants* at which those are evaluated, and has the time step, or 0 in continuous time.
+
+The *form* is the game in linear-quadratic standard form. The first `form.states` of the `form.dim`
+coordinates of m are the means of the players' states, and the rest are exogenous factors.
+`form.shares` is one player's weight in each coordinate of m: 1/N among N players, which is 0 in a
+continuum and 1 for a major player.
 """
 
 from functools import cache, cached_property, partial
@@ -88,14 +95,16 @@ class ClosedLoop:
         self.law = law
         self.form = law.form
         self.step = law.clock.step
+        """The time step, or 0 in continuous time."""
         self.rates = Switching(law.game).rates
         """The generator of the chain of regimes."""
         self.n_regimes = len(self.rates)
-        self.gaps = slice(self.form.states)
+        self.gap_slice = slice(self.form.states)
         """The position of x − m in w."""
-        self.means = slice(self.form.states, None)
+        self.mean_slice = slice(self.form.states, None)
         """The position of y in w."""
-        self._at = law.clock.instants(np.zeros(1))
+        self._time_zero = law.clock.instants(np.zeros(1))
+        """Time 0, at which all the constant coefficients are evaluated."""
         regime_gains = _equalised_across_regimes(
             list(map(self._cleared_gains, law.conditional_laws))
         )
@@ -106,7 +115,7 @@ class ClosedLoop:
 
     @cached_property
     def _typical_sizes(self) -> tuple[Array, Array]:
-        """The largest size of each coordinate of x − m and of y, over a few sample times."""
+        """The largest size of each coordinate of x − m and of y, from 0 to the end time."""
         at = self.law.clock.instants(self.form.end_time * np.append(0, np.logspace(-4, 0, 5)))
         gap_variances, mean_variances = (
             np.abs(np.einsum("kii->ki", curve(at)))
@@ -119,15 +128,17 @@ class ClosedLoop:
         """Returns one regime's η and D side by side, with 0 for the entries that are rounding."""
         gap_sizes, mean_sizes = self._typical_sizes
         dim = self.form.dim
-        gains = np.hstack(law.feedback.at_first(self._at))
+        gains = np.hstack(law.feedback.at_first(self._time_zero))
+        # A *term* is the typical contribution of one entry of the gains to its control.
         terms = np.abs(gains) * np.concatenate([gap_sizes, mean_sizes])
-        _, control_matrix = law.game.dynamics(self._at)
+        _, control_matrix = law.game.dynamics(self._time_zero)
         displacements = np.abs(control_matrix[0, :dim]) * self.form.end_time
         state_sizes = np.maximum(mean_sizes[:dim] + gap_sizes, 1e-150)
-        # A unit of each control moves some state by this fraction of that state's size, at most.
+        # The most that a unit of each control moves any state, as a fraction of that state's size.
         unit_effects = np.max(displacements / state_sizes[:, None], axis=0)
         effects = terms * unit_effects[:, None]
         is_small = terms < _SMALL_TERM * terms.max(axis=1, keepdims=True)
+        # A large term with no effect at all is kept: its control may just not enter the drift.
         is_rounding = np.where(
             is_small, effects < _SMALL_EFFECT, (effects > 0) & (effects < _NO_EFFECT)
         )
@@ -139,9 +150,9 @@ class ClosedLoop:
         n = self.form.states
         drifts = []
         for law in self._regime_laws:
-            A, B, *_ = law.game.matrices(self._at)
-            mean_A, mean_B = law.game.dynamics(self._at)
-            gain, mean_gain = law.feedback.at_first(self._at)
+            A, B, *_ = law.game.matrices(self._time_zero)
+            mean_A, mean_B = law.game.dynamics(self._time_zero)
+            gain, mean_gain = law.feedback.at_first(self._time_zero)
             gap_loop = self._closed_loop(A[0], B[0], gain)
             mean_loop = self._closed_loop(mean_A[0], mean_B[0], mean_gain)
             drifts.append(block_diagonal([gap_loop[:n, :n], mean_loop]))
@@ -149,7 +160,8 @@ class ClosedLoop:
 
     def _closed_loop(self, A: Array, B: Array, gain: Array) -> Array:
         """Returns A − B `gain`, with an exact 0 wherever its terms cancel."""
-        # In discrete time A is a transition matrix less the identity, and has that rounding too.
+        # In discrete time A is a transition matrix less the identity, so its diagonal has an error
+        # of about 1e-15 however small it is. The last term, times `ROUNDING`, is that error.
         sizes = np.abs(A) + np.abs(B) @ np.abs(gain) + 1e-3 * self.step * np.eye(len(A))
         return without_rounding(A - B @ gain, sizes, ROUNDING)
 
@@ -162,6 +174,7 @@ class ClosedLoop:
         """
         game = self._regime_laws[0].game
         if game.has_additive_noise or not game.has_affine_noise:
+            # An additive noise multiplies the constant 1, so it fills only the last column of G_j.
             last_columns = self.additive_noise.T[None, ..., None]
             return np.pad(last_columns, [(0, 0)] * 3 + [(last_columns.shape[2] - 1, 0)])
         noises = []
@@ -169,10 +182,10 @@ class ClosedLoop:
             # The feedback may cancel a noise, as a hedge does. So each entry is compared with the
             # size that it would have with no control.
             no_control = FeedbackGains.constant(
-                *map(np.zeros_like, law.feedback.at_first(self._at))
+                *map(np.zeros_like, law.feedback.at_first(self._time_zero))
             )
-            _, controlled = law.gap_and_mean_dynamics(self._at)
-            _, uncontrolled = Law(law.game, no_control).gap_and_mean_dynamics(self._at)
+            _, controlled = law.gap_and_mean_dynamics(self._time_zero)
+            _, uncontrolled = Law(law.game, no_control).gap_and_mean_dynamics(self._time_zero)
             noises.append(without_rounding(controlled[0], np.abs(uncontrolled[0])))
         return np.array(noises)
 
@@ -183,10 +196,11 @@ class ClosedLoop:
         That is all the noise that the Gaussian coordinates of w receive.
         """
         form, game = self.form, self._regime_laws[0].game
-        if form.needs_joint_moments:
+        if form.needs_joint_moments:  # The game has jumps, regimes or multiplicative noise.
             return np.asarray(self.noises[0, ..., -1].T)
-        (Sigma,) = game.matrices(self._at).Sigma
-        common = game.loading(self._at, form.initial.mean[None])
+        # Sigma is the volatility of the private noise, and `loading` gives that of the common one.
+        (Sigma,) = game.matrices(self._time_zero).Sigma
+        common = game.loading(self._time_zero, form.initial.mean[None])
         common_in_w = np.pad(common[0].T, [(form.states, 1), (0, 0)])
         return np.hstack([common_in_w, self._split_between_gap_and_mean(Sigma)])
 
@@ -202,7 +216,7 @@ class ClosedLoop:
         parts are uncorrelated.
         """
         shares = self.form.shares
-        in_gap = (np.sqrt(1 - shares) * root)[self.gaps]
+        in_gap = (np.sqrt(1 - shares) * root)[self.gap_slice]
         return block_diagonal([in_gap, zero_padded(np.sqrt(shares) * root, 1)])
 
     def is_gaussian(self, rows: Array) -> bool:
@@ -213,6 +227,7 @@ class ClosedLoop:
     def _non_gaussian(self) -> Array:
         """Whether each coordinate of w depends on jumps, regimes, or noise of varying size."""
         form = self.form
+        # A coordinate is a source if its own equation is not Gaussian. Others inherit that from it.
         is_source = (self.drifts != self.drifts[0]).any(axis=(0, 2))
         if form.needs_joint_moments:
             noises = self.noises
@@ -222,6 +237,7 @@ class ClosedLoop:
             has_jumps = noises[:, np.resize(is_jump, noises.shape[1])].any(axis=(0, 1, 3))
             is_source |= is_multiplicative | differs_by_regime | has_jumps
         else:
+            # Only the common noise can vary here, by depending on m.
             has_varying_noise = [
                 MEANS in noise.reads and not noise.is_zero
                 for noise in form.common_noise.each()
@@ -230,21 +246,22 @@ class ClosedLoop:
             is_source[form.states : -1] |= has_varying_noise
         return np.asarray(self._dependencies[:, is_source].any(axis=1))
 
-    def has_heavy_tails(self, inputs: Array) -> bool:
-        """Tells whether the coordinates of w with the indices `inputs` may have heavy tails.
+    def has_heavy_tails(self, indices: Array) -> bool:
+        """Tells whether the coordinates of w with the indices `indices` may have heavy tails.
 
-        They may if their noise is multiplicative, unless it consists of jumps that never enlarge
-        them.
+        Multiplicative noise gives heavy tails, unless it consists of jumps that never enlarge the
+        coordinates.
         """
         for regime, noises in zip(self.form.in_regimes, self.noises, strict=False):
             for index, noise in enumerate(noises):
                 rate = regime.jump_rates[index] if index < len(regime.jump_rates) else 0
-                if not noise[inputs, :-1].any():
+                if not noise[indices, :-1].any():
                     continue
                 # In discrete time a period's jumps add up, so that enough of them overshoot.
                 if self.step or not rate:
                     return True
-                jump = np.eye(len(inputs)) + noise[np.ix_(inputs, inputs)] / rate**0.5
+                # G_j is a jump's effect times the square root of its rate.
+                jump = np.eye(len(indices)) + noise[np.ix_(indices, indices)] / rate**0.5
                 if spectral_radius(np.abs(jump)) > 1 + ROUNDING:
                     return True
         return False
@@ -252,7 +269,8 @@ class ClosedLoop:
     def has_closed_moments(self, rows: Array) -> bool:
         """Whether the moments of every entry of `rows` w solve closed linear equations.
 
-        They do if the common noise is affine. Otherwise it is known only for Gaussian entries.
+        The equations close if the size of the common noise is affine in m. Otherwise they are known
+        to close only for Gaussian entries.
         """
         return self.law.game.has_affine_noise or self.is_gaussian(rows)
 
@@ -262,10 +280,11 @@ class ClosedLoop:
 
     def _rows(self, vector: Vector, law: Law) -> Array:
         """Returns the closed-loop matrix `[components, w]` of an affine `vector` in a regime."""
+        # These are the formula's coefficients on y, on the mean control, on x and on α.
         means, mean_controls, states, controls = (
-            slope[0] for slope in law.game.slopes(vector, self._at)
+            slope[0] for slope in law.game.slopes(vector, self._time_zero)
         )
-        gain, mean_gain = law.feedback.at_first(self._at)
+        gain, mean_gain = law.feedback.at_first(self._time_zero)
         identity = np.eye(self.form.dim + 1)
         # Each sum is written as one matrix product, so that terms which cancel give an exact 0.
         on_mean = product_with_exact_zeros(
@@ -276,12 +295,12 @@ class ClosedLoop:
             np.hstack([states, -controls]), np.vstack([identity[:-1, :-1], gain])
         )
         on_gap *= self.form.shares.T < 1  # A major player is their own mean.
-        return np.hstack([on_gap[:, self.gaps], on_mean])
+        return np.hstack([on_gap[:, self.gap_slice], on_mean])
 
-    def inputs(self, rows: Array) -> Array:
+    def indices_behind(self, rows: Array) -> Array:
         """Returns the indices of w that `rows` w depends on, directly or through the drift.
 
-        The constant 1 is not listed. Its index is −1.
+        The constant 1 is not listed. A caller that needs it appends the index −1.
         """
         is_used = rows.reshape(-1, rows.shape[-1]).any(axis=0)
         return np.flatnonzero(self._dependencies[is_used, :-1].any(axis=0))
@@ -292,6 +311,7 @@ class ClosedLoop:
 
     @cached_property
     def _dependencies(self) -> Array:
+        """Entry `[i, j]` tells whether coordinate j of w drives coordinate i, in any regime."""
         return dependencies(np.abs(self.drifts).sum(axis=0))
 
 
@@ -312,19 +332,22 @@ class AffineLimits:
         self.loop = loop
         self.form = loop.form
         self._system = MomentSystem(loop.form, loop.rates, loop.step)
+        """The coupled Lyapunov equations for E[w wᵀ] in each regime, as one linear system."""
         mean_drift = over_regimes(
-            list(loop.drifts[:, loop.means, loop.means]), loop.rates, loop.step
+            list(loop.drifts[:, loop.mean_slice, loop.mean_slice]), loop.rates, loop.step
         )
         self._mean_modes = cache(partial(ModalDecomposition, mean_drift, loop.step))
-        """Given a `slowest_decay`, returns the modes of the system for E[(m, 1); regime]."""
+        """Given a `slowest_decay`, returns the modes of E[y; regime], which is the expectation of y
+        times each regime's indicator."""
         self._initial_means = in_first_regime(loop.form, np.append(loop.form.initial.mean, 1))
 
     def means(self, coefficients: Array, slowest_decay: float = 0.0) -> list[ExponentialPolynomial]:
         """Returns each component's mean as a function of time.
 
-        Terms that decay at a faster rate than `slowest_decay` are left out.
+        Terms that decay at a faster rate than `slowest_decay` are left out. By default, only the
+        terms that do not decay are kept.
         """
-        on_means = np.hstack(list(coefficients[..., self.loop.means]))
+        on_means = np.hstack(list(coefficients[..., self.loop.mean_slice]))
         return self._mean_modes(slowest_decay).expansions(on_means, self._initial_means)
 
     def regime_probabilities(self) -> list[ExponentialPolynomial]:
@@ -343,6 +366,7 @@ class AffineLimits:
         return self._with_origin_at(self.centre, matrices)
 
     def _with_origin_at(self, origin: Array, matrices: Array) -> Array:
+        """Rewrites matrices on w as matrices on (x − m, m − `origin`, 1)."""
         point = np.concatenate([np.zeros(self.form.states), origin, [1]])
         return np.concatenate(
             [matrices[..., :-1], product_with_exact_zeros(matrices, point)[..., None]], axis=-1
@@ -361,18 +385,20 @@ class AffineLimits:
         return is_solvable or self._has_additive_noise(coefficients)
 
     def common_and_private(self, coefficients: Array) -> tuple[Array, Array]:
-        """Splits a quantity into its part on (m, 1) and its part on a player's deviation x − m.
+        """Splits a quantity into its part on (m, 1) and its part on a player's gap x − m.
 
         The standard deviations of the two parts are the quantity's `std` and its `spread`.
         """
-        is_deviation = np.arange(coefficients.shape[-1]) < self.form.states
-        return coefficients * ~is_deviation, coefficients * is_deviation
+        is_gap = np.arange(coefficients.shape[-1]) < self.form.states
+        return coefficients * ~is_gap, coefficients * is_gap
 
     def standard_deviations(self, part: Array) -> Array:
         """Returns the limiting standard deviation of each component of a common or private part."""
         if self._has_additive_noise(part):
             loop = self.loop
-            return self._gaussian_modes.deviations(part[0], loop.initial_noise, loop.additive_noise)
+            return self._gaussian_modes.standard_deviations(
+                part[0], loop.initial_noise, loop.additive_noise
+            )
         part = self.centred(part)
         squares = self._second_moment_modes.expansions(
             self._system.products(part, part), self._system.start(self.centre)
@@ -397,8 +423,9 @@ class AffineLimits:
             # The shape of the initial law lasts, unless accumulated noise comes to outweigh it.
             if (remembers_start & ~accumulates_noise).any() and not self.form.initial.is_normal:
                 return False
+            # With a mode that does not decay, `gaussian_covariances` solves for every entry of P.
             has_lasting_mode = (remembers_start | accumulates_noise).any()
-            if has_lasting_mode and len(loop.inputs(part)) ** 2 > _MAX_SECOND_MOMENTS:
+            if has_lasting_mode and len(loop.indices_behind(part)) ** 2 > _MAX_SECOND_MOMENTS:
                 return False
         return True
 
@@ -416,14 +443,14 @@ class AffineLimits:
             ]
         # Some mode does not decay. The differential Lyapunov equation is solved as one homogeneous
         # linear system, whose unknowns are the entries of P and the constant 1.
-        inputs = loop.inputs(part)
-        drift = loop.drifts_among(inputs)[0]
+        indices = loop.indices_behind(part)
+        drift = loop.drifts_among(indices)[0]
         noise_covariance, initial_covariance = (
-            root[inputs] @ root[inputs].T for root in (loop.additive_noise, loop.initial_noise)
+            root[indices] @ root[indices].T for root in (loop.additive_noise, loop.initial_noise)
         )
         operator = second_moment_drift(drift, step)
         operator = zero_padded(np.column_stack([operator, noise_covariance.ravel()]), 1)
-        products = zero_padded(np.kron(part[:, inputs], part[:, inputs]), 0, 1)
+        products = zero_padded(np.kron(part[:, indices], part[:, indices]), 0, 1)
         entries = ModalDecomposition(operator, step).expansions(
             products, np.append(initial_covariance, 1)
         )

@@ -6,10 +6,15 @@ noise. The three statistics of q are
     mean = E[q],        std² = Var(q̄),        spread² = E[(q − q̄)²].
 
 The exact solution of an affine game carries a *law*, which holds the mean and the covariances of
-the states x, and those give the statistics of an affine quantity. A nonlinear quantity is
-integrated by quadrature, or found from the equations of higher moments, where that is possible. All
-other statistics are Monte Carlo estimates with a fixed seed, which are refused if the sample is
-seen to be unreliable.
+the states x, and those give the statistics of an affine quantity. A nonlinear quantity is written
+as a function of affine *arguments*. It is integrated by quadrature, or found from the equations of
+higher moments, where that is possible. All other statistics are Monte Carlo estimates with a fixed
+seed, which are refused if the sample is seen to be unreliable.
+
+A *vector* is a quantity's formula in one regime. A solution's *form* is the game in
+linear-quadratic standard form. The law is evaluated at *instants*, which are times as its *clock*
+counts them, in steps or in continuous time. The population's mean is m, and an affine quantity is
+`on_mean` (m, 1) plus a multiple of the player's deviation x − m.
 """
 
 from collections.abc import Callable, Iterator
@@ -81,18 +86,22 @@ def impulse_responses(
     no_impulse = Impulse(0 * impulse.shift, 0 * impulse.stretch)
     baseline = MomentCalculator(solution, times, no_impulse, paths)
     shocked = MomentCalculator(solution, times, impulse, paths)
+    # In discrete time the shock reaches the mean one period late.
     mean_shift = (
-        law.propagate_mean(np.append(impulse.shift, 0), form.is_discrete_time) if law else None
+        law.propagate_mean(np.append(impulse.shift, 0), is_late=form.is_discrete_time)
+        if law
+        else None
     )
 
     def response(quantity: Quantity) -> Array:
         if not (mean_shift and has_degree(quantity, 1)):
             return np.asarray(shocked.means(quantity) - baseline.means(quantity))
-        parts = []
+        # The shift is stacked over the regimes, so the coefficients are joined in the same order.
+        per_batch = []
         for instants, coefficients in baseline.coefficient_batches(quantity):
             on_means = np.concatenate([on_mean for on_mean, _ in coefficients], -1)
-            parts.append(on_means @ mean_shift(instants))
-        return np.concatenate(parts)
+            per_batch.append(on_means @ mean_shift(instants))
+        return np.concatenate(per_batch)
 
     return np.hstack([response(quantity).reshape(len(times), -1) for quantity in quantities])
 
@@ -106,7 +115,7 @@ def _unit_impulse(solution: LinearFeedback, noise: int) -> Impulse:
     n_noises = len(form.model.noise_labels)
     start = np.zeros(1)
     inputs = {COMMON_NOISE: np.eye(n_noises)[None, [noise]]}
-    if form.variances:
+    if form.variances:  # Some formula uses `Var` or `Std`.
         inputs[VARIANCES] = form.variances_from(start, solution.spreads(start))
     (gain,) = solution.gains(start)
     mean = form.initial.mean[None]
@@ -118,10 +127,12 @@ def _unit_impulse(solution: LinearFeedback, noise: int) -> Impulse:
     inputs[STATES] = (mean + deviations)[None]
     inputs[CONTROLS] = mean_control - deviations @ gain.T
     inputs[MEAN_CONTROLS] = mean_control
+    # The common noises come last among the rates, and a Brownian motion has the rate 0.
     rate = form.jump_rates[noise - n_noises] if form.jump_rates.size else 0
     # The standard form scales a jump by the square root of its rate, so it lacks a jump of rate 0.
-    size = form.common_noise if rate else form.unit_jump_noise or form.common_noise
-    effects = np.broadcast_to(size(start, mean[None], **inputs)[0], deviations.shape)
+    # `unit_jump_noise` then gives the noise as it would be if every jump had the rate 1.
+    noise_formula = form.common_noise if rate else form.unit_jump_noise or form.common_noise
+    effects = np.broadcast_to(noise_formula(start, mean[None], **inputs)[0], deviations.shape)
     effects = effects / (rate**0.5 or 1)
     slopes = (effects[1:] - effects[0]).T / np.where(initial_stds > 0, initial_stds, np.inf)
     return Impulse(effects[0], slopes)
@@ -156,7 +167,8 @@ class MomentCalculator:
     """Computes the statistics of quantities at fixed times, by the best method for each.
 
     A quantity is passed as a list with its formula in each regime. Simulations are shared between
-    quantities, and have at most so many `paths`. An `impulse` at time 0 is for use with `means`.
+    quantities, and `paths` limits their size. An `impulse` is a shock at time 0. Only `means` takes
+    full account of it.
     """
 
     def __init__(
@@ -197,6 +209,7 @@ class MomentCalculator:
         if law and law.game.has_affine_noise:
             self._check_against_exact_arguments(quantity, effective_sizes)
             if has_degree(quantity, 2):
+                # The mean of a quadratic is known exactly, even where its variances are not.
                 statistics[..., 0] = self._from_arguments(quantity, partial(quadratic_means, law))
         return statistics
 
@@ -222,7 +235,7 @@ class MomentCalculator:
     def _check_tails(self, quantity: Quantity, dispersions: Array, effective_sizes: Array) -> None:
         """Refuses a quantity that may grow exponentially, if a few paths dominate its variance."""
         is_unreliable = _is_significant(dispersions) & (effective_sizes < _VERY_SMALL_SAMPLE)
-        is_unreliable &= self.form.has_random_mean
+        is_unreliable &= self.form.has_random_mean  # Otherwise a single path may be all there is.
         if is_unreliable.any() and any(
             CompositeFunction(vector).is_superpolynomial for vector in quantity
         ):
@@ -230,16 +243,17 @@ class MomentCalculator:
             raise UnreliableSample(quantity[0].keys[0], first_time)
 
     def _check_against_exact_arguments(self, quantity: Quantity, effective_sizes: Array) -> None:
-        """Refuses an estimate that few paths dominate, if the sample fails a test of its own.
+        """Refuses an estimate that few paths dominate, if the sample also fails a known case.
 
-        The test is to estimate the std and spread of the quantity's affine arguments, which are
-        known exactly. It is needed only if the noise is not Gaussian and additive.
+        The sample must reproduce the std and spread of the quantity's affine arguments, which are
+        known exactly. The test is needed only if the noise is not Gaussian and additive.
         """
         is_small_sample = (effective_sizes < _SMALL_SAMPLE).any(axis=1)
-        if not (
-            is_small_sample.any()
-            and (self.form.needs_joint_moments or MEANS in self.form.common_noise_dependencies)
-        ):
+        # Jumps, regimes, multiplicative noise, or a common noise whose size depends on m.
+        is_non_gaussian = (
+            self.form.needs_joint_moments or MEANS in self.form.common_noise_dependencies
+        )
+        if not (is_small_sample.any() and is_non_gaussian):
             return
         arguments = [CompositeFunction(quantity[0]).arguments] * len(quantity)
         statistics = self._affine_statistics(arguments)
@@ -248,6 +262,7 @@ class MomentCalculator:
         estimated = self._monte_carlo.estimate(
             arguments, self._times_of(quantity), sample_of=quantity
         ).statistics[..., 1:]
+        # A dispersion under a millionth of its argument's size may be only the solver's error.
         is_tested = _is_significant(exact) & (exact > 1e-6 * sizes)
         is_wrong = (is_tested & (np.abs(estimated - exact) > _MAX_SAMPLE_ERROR * exact)).any(axis=1)
         is_unreliable = (is_wrong & is_small_sample).any(axis=1)
@@ -261,17 +276,17 @@ class MomentCalculator:
     ) -> Array | None:
         """Writes a quantity as a function of affine arguments, and applies `method` in batches.
 
-        Returns None if the method does, which means that it does not apply.
+        Returns None if `method` returns None, which means that it does not apply.
         """
         functions = [CompositeFunction(vector) for vector in quantity]
         arguments = [function.arguments for function in functions]
-        parts = []
+        per_batch = []
         for instants, coefficients in self.coefficient_batches(arguments):
-            part = method(functions, instants, coefficients)
-            if part is None:
+            result = method(functions, instants, coefficients)
+            if result is None:
                 return None
-            parts.append(part)
-        return np.concatenate(parts)
+            per_batch.append(result)
+        return np.concatenate(per_batch)
 
     def _affine_statistics(self, quantity: Quantity) -> Array:
         """Finds exact statistics in each regime, and mixes them by the law of total variance."""
@@ -304,7 +319,8 @@ class MomentCalculator:
             for regime, vector in zip(law.conditional_laws, quantity, strict=True):
                 slopes = regime.game.slopes(vector, instants[batch])
                 gain, mean_gain = (curve(control_instants[batch]) for curve in regime.feedback)
-                # A player's own state and control are the population's means, plus deviations.
+                # The control is −gain (x − m) − mean_gain (m, 1). `under` substitutes its mean. A
+                # player's own state and control add to `on_mean` too, since x = m + (x − m).
                 through_player = zero_padded(slopes.states, 0, 1) - slopes.controls @ mean_gain
                 on_mean = slopes.under(mean_gain) + through_player
                 per_regime.append((on_mean, slopes.states - slopes.controls @ gain))

@@ -14,9 +14,11 @@ A nonlinear quantity is written as a function of affine arguments. Their `coeffi
 w = (x − m, m, 1), where x is a player's state and m is the population's mean.
 
 A quantity's *std* is the standard deviation of its average over the players, and its *spread* is
-the standard deviation among the players. The solution holds a *law* (`Law`), which is the game, its
-feedback, and the moments of a population that plays it. The law's *clock* is the kind of time in
-which it is solved.
+the standard deviation among the players. A *vector* is a quantity's formula in one regime.
+
+The solution holds a *law* (`Law`), which is the game, its feedback, and the moments of a population
+that plays it. Its *form* is the game in linear-quadratic standard form. The first `form.states` of
+the `form.dim` coordinates of m are the means of the players' states, and the rest are factors.
 """
 
 import contextlib
@@ -88,7 +90,10 @@ class ExactLimits:
         assert solution.law is not None
         self.solution, self.form = solution, solution.form
         self.loop = ClosedLoop(solution.law)
+        """The linear system that w follows in each regime. Its `rates` are the generator of the
+        chain of regimes, and its `step` is the time step, or 0 in continuous time."""
         self.affine = AffineLimits(self.loop)
+        """The long-run moments of affine quantities."""
 
     def statistics(self, quantity: list[Vector]) -> Array:
         """Returns the limiting mean, std and spread, with the shape `[components, 3]`.
@@ -98,6 +103,7 @@ class ExactLimits:
         if has_degree(quantity, 1) and not any(vector.depends_on_time for vector in quantity):
             return self._affine_limit(quantity)
         functions = [CompositeFunction(vector, variances_are_outer=True) for vector in quantity]
+        # A formula may use `Var` or `Std`, which are then replaced by their limits.
         needs_variances = any(VARIANCES in vector.reads for vector in quantity)
         variances = self._limiting_variances if needs_variances else None
         coefficients = self.loop.coefficients([function.arguments for function in functions])
@@ -129,18 +135,21 @@ class ExactLimits:
     def _switches_slowly(self, coefficients: Array) -> bool:
         """Whether all that the arguments depend on converges long before a regime ends."""
         loop = self.loop
-        inputs = loop.inputs(coefficients)
+        indices = loop.indices_behind(coefficients)
         slowest_decay = -max(
-            fastest_growth(drift, loop.step) for drift in loop.drifts_among(inputs)
+            fastest_growth(drift, loop.step) for drift in loop.drifts_among(indices)
         )
+        # On time steps, nothing converges in less than one step.
         slowest_rate = min(slowest_decay, 1 / (loop.step or 1e-300))
         is_slow = np.abs(loop.rates).max() < _SLOW_SWITCHING * slowest_rate
-        return bool(self.form.chain and is_slow and not loop.has_heavy_tails(inputs))
+        # With heavy tails, higher moments may converge far more slowly than the drift suggests.
+        return bool(self.form.chain and is_slow and not loop.has_heavy_tails(indices))
 
     def _with_regime_fixed(self, regime: int) -> "ExactLimits":
         """Returns the limits of a population that stays in one regime, and plays its feedback."""
         conditional = self.loop.law.conditional_laws[regime]
         law = law_of(AffineGame(conditional.form, conditional.clock), conditional.feedback)
+        # The law is needed over some finite time, and the fastest time constant gives its scale.
         end = 1 / (spectral_radius(self.loop.drifts[regime]) or 1 / self.form.end_time)
         law = law_over_time(law, math.ceil(end) if self.loop.step else float(end))
         return ExactLimits(exact_solution(law.form, law))
@@ -149,11 +158,14 @@ class ExactLimits:
         """Uses the first two moments. A variance is simulated if its equations cannot be solved."""
         coefficients = np.array(self.loop.coefficients(quantity))
         columns = [np.array([mean.limit() for mean in self.affine.means(coefficients)])]
+        # Column 1 is the std, from the part on (m, 1). Column 2 is the spread, from that on x − m.
         for column, part in enumerate(self.affine.common_and_private(coefficients), 1):
             if self.affine.has_exact_variance(part):
                 columns.append(self.affine.standard_deviations(part))
             else:
-                simulated = self._simulated_limit(quantity, [], np.concatenate(coefficients))
+                simulated = self._simulated_limit(
+                    quantity, functions=[], coefficients=np.concatenate(coefficients)
+                )
                 columns.append(simulated[:, column])
         return np.column_stack(columns)
 
@@ -213,8 +225,9 @@ class ExactLimits:
     ) -> Array:
         """Uses Monte Carlo, at times by which the affine arguments have converged.
 
-        The `coefficients` `[arguments, w]` stack the arguments of all regimes. A sample cannot show
-        that a moment is infinite, so this first checks that a finite limit exists.
+        The `coefficients` `[arguments, w]` stack the arguments of all regimes, and an affine
+        quantity has no `functions`. A sample cannot show that a moment is infinite, so this first
+        checks that a finite limit exists.
         """
         loop = self.loop
         in_every_regime = np.tile(coefficients, [loop.n_regimes, 1, 1])
@@ -228,20 +241,22 @@ class ExactLimits:
             raise UnknownLimit(
                 "it has no closed form, and depends on a quantity that never settles"
             )
-        inputs = loop.inputs(coefficients)
-        drifts = list(loop.drifts_among(np.append(inputs, -1)))
+        indices = loop.indices_behind(coefficients)
+        drifts = list(loop.drifts_among(np.append(indices, -1)))  # The last entry of w is 1.
         decay_rates = ModalDecomposition(
             over_regimes(drifts, loop.rates, loop.step), loop.step
         ).decay_rates
         if has_exact_variances:
             self._check_heavy_tails(functions, coefficients)
-        elif len(decay_rates) < len(inputs):  # Only the mode of the constant 1 may last.
+        elif len(decay_rates) < len(indices):  # Only the mode of the constant 1 may last.
             raise UnknownLimit(
                 "it depends on a quantity that does not revert to a mean, and whose variance has "
                 "no closed equation"
             )
         elif not loop.law.game.has_affine_noise:
-            self._check_far_field_stability(inputs[inputs >= self.form.states])
+            self._check_far_field_stability(indices[indices >= self.form.states])
+        # On time steps the burn-in is at least eight steps, since a mode that vanishes after a few
+        # steps has no finite rate. If nothing gives a time scale, the solution's own end is used.
         time = max(_BURN_IN / decay_rates.min(initial=np.inf), 8 * loop.step) or self.form.end_time
         for _ in range(_MAX_BURN_IN_TRIALS):
             if self._has_converged(time, coefficients, means, stds):
@@ -255,9 +270,9 @@ class ExactLimits:
         Multiplicative noise gives power-law tails. A quantity that grows like the p-th power of its
         arguments is safe if those powers have finite variances.
         """
-        inputs = self.loop.inputs(coefficients)
+        indices = self.loop.indices_behind(coefficients)
         order = max(function.bounds.growth_order for function in functions)
-        if order <= 1 or not self.loop.has_heavy_tails(inputs):
+        if order <= 1 or not self.loop.has_heavy_tails(indices):
             return
         with contextlib.suppress(TooManyTerms):
             if order <= _MAX_CHECKED_ORDER and all(
@@ -278,26 +293,27 @@ class ExactLimits:
         limit = self._polynomial_limit(functions, coefficients, variances=None)
         return limit is not None and bool(np.isfinite(limit).all())
 
-    def _check_far_field_stability(self, inputs: Array) -> None:
+    def _check_far_field_stability(self, indices: Array) -> None:
         """Raises `UnknownLimit` if a common noise that is not affine may make a variance infinite.
 
         The noise's size is replaced by the linear function that has its slopes far from the centre.
-        The resulting system must be mean-square stable, for the slopes on either side. The `inputs`
-        are the positions in w of the means that matter.
+        The resulting system must be mean-square stable, for the slopes on either side. The
+        `indices` are the positions in w of the means that matter.
         """
         game, dim = self.loop.law.game, self.form.dim
-        coordinates = inputs - self.form.states
+        coordinates = indices - self.form.states
         start = game.clock.instants(np.zeros(1))
         distances = _FAR_FIELD * (np.abs(self.affine.centre) + 1)
 
         def slopes(j: int, side: float) -> Array:
+            """Returns the slope `[noises, dim]` of the volatility, far along coordinate j."""
             point = self.affine.centre + side * distances * np.eye(dim)[j]
             try:
                 return game.loading(start, point[None])[0] / distances[j]
             except Undefined:  # No path goes where the noise is undefined.
                 return 0 * game.loading(start, self.form.initial.mean[None])[0]
 
-        operator = second_moment_drift(self.loop.drifts_among(inputs)[0], self.loop.step)
+        operator = second_moment_drift(self.loop.drifts_among(indices)[0], self.loop.step)
         for side in (1, -1):
             noises = np.stack([slopes(j, side)[:, coordinates] for j in coordinates], axis=-1)
             noise_terms = sum(np.kron(noise, noise) for noise in noises)
@@ -313,11 +329,14 @@ class ExactLimits:
         `stds` has the shape `[2, arguments]`, for the std and the spread, or is empty if unknown.
         """
         law = law_over_time(self.loop.law, math.ceil(time) if self.loop.step else time)
-        on_mean = coefficients[:, self.loop.means]
-        on_gap = zero_padded(coefficients[:, self.loop.gaps], 0, self.form.dim - self.form.states)
+        on_mean = coefficients[:, self.loop.mean_slice]
+        on_gap = zero_padded(
+            coefficients[:, self.loop.gap_slice], 0, self.form.dim - self.form.states
+        )
         moments = np.concatenate(affine_moments(law, law.game.end, on_mean, on_gap))
         current_means, current_stds = moments[0], clipped_sqrt(moments[1:])
-        # The second term of the tolerance serves arguments that have no noise.
+        # An argument with no noise has no standard deviation to compare with. It must be within a
+        # millionth of its limit's size plus its initial `offset` from that limit.
         offset = np.abs(on_mean) @ np.abs(np.append(self.form.initial.mean - self.affine.centre, 0))
         tolerance = _BURN_IN_TOLERANCE * np.hypot(*current_stds) + 1e-6 * (np.abs(means) + offset)
         is_near = np.abs(current_means - means) <= tolerance
@@ -328,7 +347,7 @@ class ExactLimits:
     def _statistics_after(self, quantity: list[Vector], time: float) -> Array:
         """Averages the statistics at `time` and at √2 times it, which must agree.
 
-        In discrete time the first is even and the second odd, to reveal a cycle of two periods.
+        In discrete time the first time is even and the second odd, to reveal a two-period cycle.
         """
         times = time * np.array([1, 2**0.5])
         if self.loop.step:
@@ -339,6 +358,7 @@ class ExactLimits:
         except InputError as error:
             raise UnknownLimit(f"it can only be simulated, and {error}") from None
         sizes = np.abs(values).max(axis=0)
+        # The second term allows for what is left of the start in a quantity with no noise.
         tolerance = _SAMPLING_TOLERANCE * sizes[:, 1:].max(axis=1) + 1e-4 * sizes[:, 0]
         if (np.ptp(values, axis=0) > tolerance[:, None]).any():
             raise UnknownLimit(

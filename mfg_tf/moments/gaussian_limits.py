@@ -10,7 +10,8 @@ Any other f is integrated numerically against the limiting law of z. If that law
 integrated at several very late times, and the trend of the results is classified.
 
 A quantity's *std* is the standard deviation of its average over the players, and its *spread* is
-the standard deviation among the players. A *law* here is a normal distribution of z.
+the standard deviation among the players. A *law* here is a normal distribution of z. The
+*closed loop* is the linear system that the states follow under the equilibrium feedback.
 """
 
 import itertools
@@ -45,13 +46,19 @@ _TRANSIENT_TIMES = np.array([16, 17.3, 19.1, 20])
 _RELATIVE_TOLERANCE = 0.01
 """Statistics at different times agree if they differ by less than this fraction of their size. It
 must exceed the error of the quadrature."""
+_CYCLE_TOLERANCE = 1e-4
+"""A statistic is constant over a cycle if it varies by less than this fraction. The same rule of
+quadrature serves each phase, so a tight tolerance is possible, and reveals a faint oscillation."""
+_MIN_LATE_SIZE = 1e4
+"""A growing argument must be this large at a late time, or f may not yet show its trend in it."""
 
 
 class GaussianLimit:
     """The limit of the mean, std and spread of one function of Gaussian arguments.
 
     The `coefficients` `[arguments, w]` give the arguments in terms of w = (x − m, m, 1), where x is
-    a player's state and m is the population's mean. The `variances` are the limits of any `Var`.
+    a player's state and m is the population's mean. `limits` gives the long-run moments of such
+    affine arguments. If the formula uses `Var(…)`, the `variances` are the limits of those terms.
 
     Attributes:
         means: the mean of each argument, as a function of time.
@@ -77,6 +84,7 @@ class GaussianLimit:
             limits.gaussian_covariances(part) for part in limits.common_and_private(coefficients)
         )
         self._centres = [mean.constant for mean in self.means]
+        """The term of each argument's mean that does not depend on time."""
         self._moments = list(itertools.chain(self.means, *self.common, *self.private))
         """Every mean and every covariance of the arguments."""
         self._integrand = partial(function, variances=variances)
@@ -130,6 +138,7 @@ class GaussianLimit:
         return self.common[i][j] + self.private[i][j] if player == other else self.common[i][j]
 
     def _expectation(self, polynomial: Polynomial) -> ExponentialPolynomial:
+        """Returns the expectation of a polynomial in the variables, as a function of time."""
         if len(polynomial.terms) > _MAX_TERMS:
             raise TooManyTerms
         parts = (
@@ -148,6 +157,7 @@ class GaussianLimit:
         zero = ExponentialPolynomial([], self.is_discrete)
 
         def tilted_mean(i: int, strength: float = 1.0) -> ExponentialPolynomial:
+            """Returns entry i of μ + `strength` Σ c, for the variables less their centres."""
             shifts = (self._covariance(i, j) * (strength * c) for j, c in monomial.exponent)
             argument = i % self.n_arguments
             return sum(shifts, self.means[argument] - self._centres[argument])
@@ -163,15 +173,20 @@ class GaussianLimit:
             )
             return sum(pairings, tilted_mean(i) * moment(rest))
 
-        scale = _exponential(sum((tilted_mean(i, 0.5) * c for i, c in monomial.exponent), zero))
+        # The scale is exp(cᵀμ + ½ cᵀΣ c).
+        scale = _exponential(
+            sum((tilted_mean(i, strength=0.5) * c for i, c in monomial.exponent), zero)
+        )
         tilted_moment = moment(monomial.factors)
-        # The expansions lack the terms that decay, which matter beside a factor that grows.
+        # μ and Σ omit their decaying terms, so a variable that decays appears to be exactly 0. Its
+        # product with something that grows need not tend to 0, and is therefore unknown.
         grows = scale.growth or any(entry.growth for entry in self._moments)
         if grows and not all(map(self._has_lasting_terms, monomial.factors)):
             raise _NoClosedForm
         return scale * tilted_moment
 
     def _has_lasting_terms(self, variable: int) -> bool:
+        """Whether the mean or the variance of a variable's argument does not decay to 0."""
         i = variable % self.n_arguments
         return bool(self.means[i].terms or self._covariance(i, i).terms)
 
@@ -191,7 +206,7 @@ class GaussianLimit:
         """
         law = self._law_at(0.0)  # All lasting terms are constant, so any time gives the limit.
         at_limit = self._integrate(law)
-        is_degenerate = np.diag(law.common + law.private) == 0
+        is_degenerate = np.diag(law.common + law.private) == 0  # These converge to a point.
         if self.function.is_continuous or not is_degenerate.any():
             return at_limit
         values = np.array(
@@ -199,11 +214,12 @@ class GaussianLimit:
         )
         tolerances = _tolerances(values)
         distances = np.abs(values - at_limit)
-        # A root of a transient dies out more slowly than the transient itself, so a distance that
-        # shrinks steadily counts as convergence.
+        # The square root of a transient dies out more slowly than the transient, so a distance that
+        # shrinks at every time, and by 30% in all, counts as convergence.
         shrinks = (np.diff(distances, axis=0) < 0).all(axis=0)
         shrinks &= distances[-1] < 0.7 * distances[0]
         is_reached = shrinks | (distances[-1] <= tolerances)
+        # An infinite limit is reached if the values move steadily towards it.
         changes = np.diff(values, axis=0)
         is_reached |= np.isinf(at_limit) & (np.sign(changes) == np.sign(at_limit)).all(axis=0)
         is_constant = np.ptp(values, axis=0) <= tolerances
@@ -216,25 +232,27 @@ class GaussianLimit:
         from scipy.linalg import expm
 
         loop, coefficients = self.limits.loop, self.coefficients
-        inputs = np.append(loop.inputs(coefficients[is_degenerate]), -1)
-        drift = loop.drifts_among(inputs)[0]
+        # The coordinates of w that drive those arguments, and the constant 1, which comes last.
+        indices = np.append(loop.indices_behind(coefficients[is_degenerate]), -1)
+        drift = loop.drifts_among(indices)[0]
         degenerate = coefficients * is_degenerate[:, None]
         modes = ModalDecomposition(drift, loop.step)
-        start = np.concatenate([np.zeros(loop.form.states), loop.form.initial.mean, [1]])[inputs]
+        start = np.concatenate([np.zeros(loop.form.states), loop.form.initial.mean, [1]])[indices]
         transient = without_rounding(start - modes.average(start), np.abs(start))
         for index, time in enumerate(_TRANSIENT_TIMES / modes.decay_rates.min(initial=np.inf)):
             if loop.step:
                 # The extra periods let nilpotent modes vanish, and keep the times distinct.
-                periods = int(time) + len(inputs) + index
-                flow = np.linalg.matrix_power(np.eye(len(inputs)) + drift, periods)
+                periods = int(time) + len(indices) + index
+                flow = np.linalg.matrix_power(np.eye(len(indices)) + drift, periods)
             else:
                 flow = expm(time * drift)
+            # `initial_noise` is a square root of the covariance of w at time 0.
             roots = (
-                part[:, inputs] @ flow @ loop.initial_noise[inputs]
+                part[:, indices] @ flow @ loop.initial_noise[indices]
                 for part in self.limits.common_and_private(degenerate)
             )
             common, private = (root @ root.T for root in roots)
-            mean = limit.mean + degenerate[:, inputs] @ flow @ transient
+            mean = limit.mean + degenerate[:, indices] @ flow @ transient
             yield GaussianLaw(mean, limit.common + common, limit.private + private)
 
     def _integrate(self, law: GaussianLaw) -> Array:
@@ -252,10 +270,11 @@ class GaussianLimit:
         """Classifies each statistic by its trend, when the arguments grow without bound.
 
         A statistic that keeps rising over the late times is ±inf, one that stays constant has that
-        limit, and one that vanishes is 0. Any other is NaN if f is bounded, and else is refused.
+        limit, and one that vanishes is 0. If f is bounded, a statistic that is not constant is NaN.
+        Any other case is refused.
         """
         laws = [self._law_at(self._time_at_size(size)) for size in _LATE_SIZES]
-        self._check_scales(laws[2])
+        self._check_scales(laws[2])  # The first of the three times that decide the trend.
         statistics = [
             gaussian_statistics(
                 self._integrand, law, _QUADRATURE_POINTS, samples_tails=False
@@ -264,7 +283,8 @@ class GaussianLimit:
         ]
         early, late = np.split(np.array(statistics), [2])
         last = late[-1]
-        # A value that is constant early, and exactly 0 later, has been lost to rounding.
+        # A value that is constant and clearly nonzero early, and exactly 0 later, has been lost to
+        # rounding. The factor 3 keeps quadrature error from passing for such a value.
         early_tolerances = _tolerances(early)
         was_constant = np.ptp(early, axis=0) <= early_tolerances
         was_nonzero = np.abs(early[1]) > 3 * early_tolerances
@@ -273,7 +293,8 @@ class GaussianLimit:
         is_constant = np.isfinite(last) & (np.ptp(late, axis=0) <= _tolerances(late[:1]))
         if self.function.bounds.is_bounded:
             return np.where(is_constant, last, np.nan)
-        # Even a logarithm rises by a third from one of the late times to the next.
+        # Even a logarithm rises by a third from one late time to the next, so a rise of a tenth
+        # separates growth from quadrature error.
         rises = (np.abs(late[1:]) > 1.1 * np.abs(late[:-1])).all(axis=0)
         grows = (rises | np.isinf(last)) & (np.sign(late[-2]) == np.sign(last))
         vanishes = np.abs(last) <= 1e-6 * np.abs(late[0])
@@ -293,15 +314,18 @@ class GaussianLimit:
         ]
         # The times have irrational ratios, so that they do not all fall on the same phase.
         times = np.sqrt([0, 2, 7, 19, 53]) / min(frequencies)
-        times = np.floor(times) + np.arange(len(times)) if self.is_discrete else times
+        if self.is_discrete:  # The times must be whole numbers, and still distinct.
+            times = np.floor(times) + np.arange(len(times))
         values = np.array([self._integrate(self._law_at(time)) for time in times])
-        is_constant = np.ptp(values, axis=0) <= 1e-4 * np.abs(values).max(axis=(0, 2))[:, None]
+        is_constant = (
+            np.ptp(values, axis=0) <= _CYCLE_TOLERANCE * np.abs(values).max(axis=(0, 2))[:, None]
+        )
         return np.where(is_constant, values.mean(axis=0), np.nan)
 
     def _time_at_size(self, size: float) -> float:
         """Finds when the largest argument reaches `size`, by bisection on log₁₀ of the time."""
-        low, high = -300.0, 300.0
-        for _ in range(40):
+        low, high = -300.0, 300.0  # This is nearly the whole range of a float.
+        for _ in range(40):  # That many halvings give the time to nine digits.
             middle = (low + high) / 2
             try:
                 is_early = bool(_argument_sizes(self._law_at(10.0**middle)).max() < size)
@@ -326,7 +350,7 @@ class GaussianLimit:
         directions = slopes / np.abs(slopes).max(axis=1, keepdims=True)
         are_distinct = np.linalg.matrix_rank(directions) > 1
         are_collinear = are_distinct and not _are_linearly_independent(law, growing)
-        if are_collinear or _argument_sizes(law)[growing].min() < 1e4:
+        if are_collinear or _argument_sizes(law)[growing].min() < _MIN_LATE_SIZE:
             raise UnknownLimit("it depends on several quantities that grow without bound")
 
 

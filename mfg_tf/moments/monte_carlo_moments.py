@@ -7,6 +7,9 @@ Rare common jumps and switches of regime are importance sampled, so the paths ha
 In most games a player's deviation x − m from the population's mean is independent of the common
 noise. One moment-matched set of deviations then serves every path. Otherwise, players are simulated
 on each path.
+
+A *vector* is a quantity's formula in one regime. A `solution` is a linear feedback, and its *form*
+is the game in linear-quadratic standard form.
 """
 
 import math
@@ -33,7 +36,8 @@ MAX_PATHS = 2**14
 _MAX_ARRAY_SIZE = 2**24
 """A large game gets fewer paths, so that an array of the sample holds about this many numbers."""
 _MIN_PATHS = 2**8
-"""Memory does not reduce the paths below this number, unless each has 32 players or more."""
+"""The limit on memory leaves at least this many paths. With 32 players or more on each path, it
+leaves fewer in proportion, which keeps the number of players in all about the same."""
 _SHARED_PLAYERS = 2**9
 """The size of the set of deviations that all paths share. A finite population of at most this many
 players is simulated in full instead."""
@@ -103,14 +107,22 @@ class MonteCarloMoments:
             # An exact solution in continuous time holds no states at the steps between the times.
             stores_only_times = solution.law and solution.is_continuous
             n_rows = len(self.times) if stores_only_times else solution.problem.steps
+            # A path holds a few arrays of its own, so it is counted as at least four players.
             paths = _MAX_ARRAY_SIZE // (n_rows * form.dim * max(n_players, 4))
-            paths = int(np.clip(paths, _MIN_PATHS // max(n_players // 16, 1), self.max_paths))
+            min_paths = _MIN_PATHS // max(n_players // _PLAYERS_PER_PATH, 1)
+            paths = int(np.clip(paths, min_paths, self.max_paths))
             if not (form.has_random_mean or n_players):
-                paths = 1
+                paths = 1  # Every path would be the same.
             counts = [int(min(group.players, n_players)) for group in form.populations]
             noise = Noise(np.random.default_rng(0), paths)
             self._samples[n_players] = sample_population(
-                solution, self.times, noise, None, counts, self.impulse, favours_rare_events=True
+                solution,
+                self.times,
+                noise,
+                start=None,
+                counts=counts,
+                impulse=self.impulse,
+                favours_rare_events=True,
             )
         return self._samples[n_players]
 
@@ -122,6 +134,7 @@ class MonteCarloMoments:
     @cached_property
     def _matched_deviations(self) -> Array:
         """Deviations `[times, players, dim]`, adjusted to have their exact mean and covariance."""
+        # Whitening needs a sample covariance of full rank, so the players outnumber the dimensions.
         n_players = max(_SHARED_PLAYERS, 4 * self.form.dim)
         deviations = self.solution.gaps(self.times, np.random.default_rng(1), n_players)
         deviations -= deviations.mean(axis=1, keepdims=True)
@@ -130,14 +143,15 @@ class MonteCarloMoments:
         deviations = deviations / scales
         correlations = self._covariances / scales / scales.mT
         for index, sample in enumerate(deviations):
-            whitened = sample @ matrix_root(sample.T @ sample / n_players, -0.5)
+            whitened = sample @ matrix_root(sample.T @ sample / n_players, power=-0.5)
             deviations[index] = whitened @ matrix_root(correlations[index])
         return np.asarray(deviations * scales)
 
     def _players_needed(self, quantity: list[Vector]) -> tuple[int, float]:
         """Returns how many players to simulate on each path, and the size of their population.
 
-        The first is 0 if the shared deviations will do, or if no player's own variable is involved.
+        The number of players is 0 if the shared deviations will do, or if the quantity depends on
+        no state or control of a single player.
         """
         form = self.form
         nodes = {node for vector in quantity for node in walk(vector.formula)}
@@ -149,6 +163,9 @@ class MonteCarloMoments:
         population_size = max((group.players for group in involved), default=0)
         if population_size <= _SHARED_PLAYERS:
             return int(population_size), population_size
+        # Jumps, regimes or multiplicative noise tie the deviations to the path. `scaled_noises` are
+        # multiplicative noises that were moved into the cost. For those, the expected covariance is
+        # enough if the quantity is affine in `OWN`, which are a player's own states and controls.
         deviations_depend_on_path = form.needs_joint_moments or (
             form.scaled_noises and not is_polynomial(quantity[0], 1, OWN)
         )
@@ -158,7 +175,7 @@ class MonteCarloMoments:
         """Returns the deviations `[players, dim]` that serve every path at one time."""
         if not is_polynomial(vector, 1, OWN):
             return np.asarray(self._matched_deviations[index])
-        if not vector.reads & OWN:
+        if not vector.reads & OWN:  # All players have the same value, so one player is enough.
             return np.zeros([1, self.form.dim])
         # The quantity is affine in a player's own variables, so sigma points are exact.
         return sigma_offsets(self._covariances[index])
@@ -175,10 +192,11 @@ class MonteCarloMoments:
         )
         time = self.times[[index]]
         inputs = {}
-        if self.form.variances:
+        if self.form.variances:  # Some formula uses `Var` or `Std`.
             inputs[VARIANCES] = self.form.variances_from(time, self._covariances[[index]])
         if not n_players:
             deviations = self._shared_deviations(quantity[0], index)[None]
+            # A linear feedback turns a deviation of the state into one of the control, by its gain.
             control_deviations = -deviations @ self.solution.gains(time).mT
             if deviations.shape[1] >= _SHARED_PLAYERS:
                 means, mean_controls, regimes, weights = (
@@ -200,7 +218,7 @@ class MonteCarloMoments:
         averages, variances = np.concatenate(batch_averages), np.concatenate(batch_variances)
         weights = weights[:, None] / weights.sum()
         mean = np.sum(weights * averages, axis=0)
-        terms = weights * np.array([(averages - mean) ** 2, variances])
-        totals, squares = terms.sum(axis=1), np.sum(terms**2, axis=1)
+        contributions = weights * np.array([(averages - mean) ** 2, variances])
+        totals, squares = contributions.sum(axis=1), np.sum(contributions**2, axis=1)
         effective_sizes = totals**2 / np.where(squares > 0, squares, np.inf)
         return np.column_stack([mean, *totals]), effective_sizes.T

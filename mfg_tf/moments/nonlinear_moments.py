@@ -12,11 +12,19 @@ The moments of z are known exactly, and those of f(z) follow by one of three met
 - `by_higher_moments` solves the closed linear equations of the moments, if f is a polynomial.
 - `quadratic_means` finds the mean of a quadratic f from sigma points, however z is distributed.
 
-Each takes a *law* (`Law`), which is an affine game, a feedback, and the moments of a population
-that plays it. It also takes the quantity's function in each regime, and P and Q at some `instants`
-of the law's *clock*, which is the kind of time that it is solved in: steps or continuous time.
 A quantity's *std* is the standard deviation of its average over the players, and its *spread* is
 the standard deviation among the players.
+
+Each method takes a *law* (`Law`), which is an affine game, a feedback, and the moments of a
+population that plays it. The law's `covariance` is that of m, and its `spread` is the covariance of
+x − m. A method also takes the quantity's function in each regime, and P and Q at some *instants*.
+Those are times as the law's *clock* counts them, in steps or in continuous time. An `impulse` is a
+shock to the population at time 0.
+
+The *form* is the game in linear-quadratic standard form. The first `form.states` of the `form.dim`
+coordinates of m are the means of the players' states, and the rest are exogenous factors.
+`form.shares` is one player's weight in each coordinate of m: 1/N among N players, which is 0 in a
+continuum and 1 for a major player.
 """
 
 import math
@@ -50,6 +58,7 @@ _ARGUMENTS = "arguments"
 _RANGES = dict.fromkeys(("sin", "cos", "tanh", "erf", "sign"), (-1.0, 1.0))
 _RANGES |= dict.fromkeys(("sigmoid", *COMPARISONS), (0.0, 1.0))
 _RANGES |= dict.fromkeys(("asin", "acos", "atan", "atan2"), (-math.pi, math.pi))
+"""An interval that holds the values of each bounded operation."""
 _DISCONTINUOUS = COMPARISONS | {"sign", "floor", "ceil", "where", "atan2", "divide", "pow", "log"}
 """The operations that may jump, or be undefined, at a single point."""
 AffineCoefficients = list[tuple[Array, Array]]
@@ -69,14 +78,16 @@ class CompositeFunction:
     Attributes:
         name: the quantity's name, for messages.
         size: the number of its components.
-        arguments: the vector z.
+        arguments: the vector z, which is a single 0 if the formula has no affine part.
     """
 
     def __init__(self, quantity: Vector, variances_are_outer: bool = False) -> None:
-        sort_by_degree = Sorter(MEAN_FIELD | OWN, 1)
+        # This raises `NotPolynomial` unless a node is affine in the means and a player's variables.
+        sort_by_degree = Sorter(MEAN_FIELD | OWN, max_degree=1)
         affine_parts: dict[Formula, None] = {}  # A set that keeps its order.
 
         def collect_if_affine(node: Formula) -> bool:
+            # `reads` is the set of the kinds of variable in a node. It is empty for a constant.
             if not node.reads or (variances_are_outer and VARIANCES in node.reads):
                 return False
             try:
@@ -88,10 +99,11 @@ class CompositeFunction:
 
         formula = _with_differences_compared(quantity.formula)
         list(walk(formula, collect_if_affine))  # The walk does not enter a node that is collected.
+        # Each affine part is flattened into z, and f gets those entries of z in the part's shape.
         flattened, placeholders = [], {}
         offset = 0
         for part in affine_parts:
-            positions = np.arange(1, part.size + 1)
+            positions = np.arange(1, part.size + 1)  # `gathered` counts entries from 1.
             flattened.append(tensors.gathered(part, positions))
             placeholder = variable("", _ARGUMENTS, (part.size,), offset)
             placeholders[part] = tensors.gathered(placeholder, positions.reshape(part.shape))
@@ -126,7 +138,7 @@ class CompositeFunction:
         return [Polynomial.of(value) for value in values[0]]
 
     @cached_property
-    def bounds(self) -> "_Enclosure":
+    def bounds(self) -> "Enclosure":
         """The range of f, and a power p such that f grows no faster than |z|ᵖ."""
         return _enclosure_of(self._outer)
 
@@ -145,10 +157,12 @@ class CompositeFunction:
         """Whether f may be unbounded near a finite point, as 1 / z is."""
 
         def is_singular(node: Formula) -> bool:
+            """Whether a node is a negative power, a division by what may be 0, or the like."""
             if node.operation == "pow":
                 return _enclosure_of(node.parts[1]).low < 0
             if node.operation == "divide":
                 low, high, _ = _enclosure_of(node.parts[1])
+                # The enclosure of an exponential may include 0, but its value is never 0.
                 return low <= 0 <= high and node.parts[1].operation != "exp"
             return node.operation in ("tan", "inv")
 
@@ -173,7 +187,8 @@ def by_quadrature(
     on_mean, on_deviation = coefficients[0]
     initial_covariance = form.initial.covariance
     if not (on_deviation * (form.shares.T < 1)).any():
-        # Then the initial law matters only through the mean of finitely many players.
+        # No argument depends on a player's deviation. So the initial distribution matters only
+        # through the mean of finitely many players.
         initial_covariance = form.shares * initial_covariance
     has_normal_start = form.initial.is_normal or not initial_covariance.any()
     if not (has_normal_start and has_independent_deviations(form, on_deviation)):
@@ -187,7 +202,7 @@ def by_quadrature(
         statistics, is_resolved = gaussian_statistics(
             function, GaussianLaw(*moments), _QUADRATURE_POINTS
         )
-        if function.may_have_poles:
+        if function.may_have_poles:  # A std or spread that is exactly 0 stays 0.
             statistics[~is_resolved, 1:] = np.where(statistics[~is_resolved, 1:], np.nan, 0)
         elif function.is_superpolynomial and not is_resolved.all():
             raise UnreliableSample(function.name, time)
@@ -269,10 +284,12 @@ def _solve_moments(
     def operator(nodes: Array) -> Array:
         return system.operator(*_centred_dynamics(law, nodes), law.switching.rates)
 
-    if law.clock.step:
+    if law.clock.step:  # On time steps, the clock runs the exact recursion.
         equation = Equation(lambda nodes: Terms(zero, operator(nodes), zero))
         return law.clock.solve(equation, start[:, None])(instants)[..., 0]
-    grid = step_points(law, instants, np.zeros_like, 1)
+    # The grid resolves the law's own curves, and no further density of steps is asked for.
+    grid = step_points(law, instants, density=np.zeros_like, size=1)
+    # About 64 instants are enough to find the scales.
     scales = system.units(_typical_sizes(law, grid[:: len(grid) // 64 + 1]))
     trajectory = [start / scales]
     for batch in batches(len(grid) - 1, 4 * len(start) ** 2):
@@ -295,7 +312,7 @@ def _typical_sizes(law: JointMomentLaw, instants: Array) -> Array:
     squares = np.abs(np.einsum("kii->ki", law.second_moments(instants)))
     squares = squares.reshape(len(instants), len(law.regime_laws), -1)
     sizes = np.sqrt(squares.max(axis=(0, 1)))
-    sizes = np.where(sizes > 1e-30, sizes, 1)
+    sizes = np.where(sizes > 1e-30, sizes, 1)  # A coordinate that stays at 0 may have any scale.
     drifts, _ = _centred_dynamics(law, instants)
     fastest_rate = spectral_radius(drifts).max() + 1 / law.form.end_time
     couplings = np.abs(drifts).max(axis=(0, 1)) / fastest_rate
@@ -308,7 +325,8 @@ def _centred_dynamics(law: JointMomentLaw, instants: Array) -> tuple[Array, Arra
     """Returns the drift and noise matrices of (x − m, m − E[m], 1), as `[regimes, instants, …]`."""
     per_regime = (law.centred_dynamics(regime, instants) for regime in law.regime_laws)
     drifts, noises = map(np.array, zip(*per_regime, strict=True))
-    if not law.form.chain:  # E[m] follows the same drift as m, so the constant is only rounding.
+    # With no chain of regimes, E[m] follows the same drift as m, so the constant is only rounding.
+    if not law.form.chain:
         drifts[..., -1] = 0
     return drifts, noises
 
@@ -354,11 +372,11 @@ class PolynomialComponent(NamedTuple):
     constant: Array
     """This is taken out of p, so that a small variance is not lost to rounding beside it."""
     value: list[Polynomial]
-    """p"""
+    """The polynomial p."""
     cross_product: list[Polynomial]
-    """p p′, whose mean is the mean square of the population's average of p."""
+    """The product p p′, whose mean is the mean square of the population's average of p."""
     square: list[Polynomial]
-    """p²"""
+    """The square p²."""
 
 
 def needed_polynomials(components: list[PolynomialComponent]) -> list[Polynomial]:
@@ -371,7 +389,7 @@ def needed_polynomials(components: list[PolynomialComponent]) -> list[Polynomial
 def has_independent_deviations(form: Form, coefficients: Array) -> bool:
     """Whether the deviations x − m that these coefficients use are independent between players.
 
-    They are in a continuum. Among N players they are not, because they sum to 0.
+    The deviations are independent in a continuum. Among N players they are not, as they sum to 0.
     """
     shares = form.shares[: form.states, 0]
     return not coefficients[..., : form.states][..., (shares > 0) & (shares < 1)].any()
@@ -411,8 +429,11 @@ def as_polynomial(
     return components
 
 
-class _Enclosure(NamedTuple):
-    """An interval that holds all components of a formula, and its order of growth in z."""
+class Enclosure(NamedTuple):
+    """An interval that holds all components of a formula, and its order of growth in z.
+
+    The formula grows no faster than |z| to that power. The defaults say that nothing is known.
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -423,9 +444,9 @@ class _Enclosure(NamedTuple):
         return math.isfinite(self.high - self.low)
 
 
-def _enclosure_of(formula: Formula) -> _Enclosure:
+def _enclosure_of(formula: Formula) -> Enclosure:
     """Bounds a formula by interval arithmetic, from its leaves up to its root."""
-    enclosures: dict[Formula, _Enclosure] = {}
+    enclosures: dict[Formula, Enclosure] = {}
     for node in walk(formula):
         with np.errstate(all="ignore"):
             enclosure = _enclose_operation(node, [enclosures[part] for part in node.parts])
@@ -435,55 +456,57 @@ def _enclosure_of(formula: Formula) -> _Enclosure:
     return enclosures[formula]
 
 
-def _enclose_operation(node: Formula, operands: list[_Enclosure]) -> _Enclosure:
+def _enclose_operation(node: Formula, operands: list[Enclosure]) -> Enclosure:
     """Bounds one operation, given bounds on its operands. An unknown operation is unbounded."""
     operation = node.operation
     if node.value is not None:
-        return _Enclosure(float(node.value.min()), float(node.value.max()))
+        return Enclosure(float(node.value.min()), float(node.value.max()))
     if operation in _RANGES:
-        return _Enclosure(*_RANGES[operation])
-    if not operands:
-        return _Enclosure(growth_order=1.0)
+        return Enclosure(*_RANGES[operation])
+    if not operands:  # A leaf that is not a constant is a variable.
+        return Enclosure(growth_order=1.0)
     # The first operand of `where` is its condition, which is not among its values.
     lows, highs, orders = zip(*operands[1:] if operation == "where" else operands, strict=True)
     low, high, order = operands[0]
     max_order = max(orders)
     min_abs, max_abs = max(low, -high, 0.0), max(-low, high)
     if operation in REARRANGEMENTS | {"stack", "concatenate", "where"}:
-        return _Enclosure(min(lows), max(highs), max_order)
+        return Enclosure(min(lows), max(highs), max_order)
     if operation in ("add", "sum"):
         n_terms = node.parts[0].size // node.size if operation == "sum" else 1
-        return _Enclosure(n_terms * sum(lows), n_terms * sum(highs), max_order)
+        return Enclosure(n_terms * sum(lows), n_terms * sum(highs), max_order)
     if operation == "subtract":
-        return _Enclosure(low - highs[1], high - lows[1], max_order)
+        return Enclosure(low - highs[1], high - lows[1], max_order)
     if operation == "negative":
-        return _Enclosure(-high, -low, order)
+        return Enclosure(-high, -low, order)
     if operation in ("minimum", "maximum"):
         pick = min if operation == "minimum" else max
-        return _Enclosure(pick(lows), pick(highs), max_order)
+        return Enclosure(pick(lows), pick(highs), max_order)
     if operation in ("multiply", "matmul"):
         n_terms = node.parts[0].shape[-1] if operation == "matmul" else 1
-        return _Enclosure(*_product_range(operands[0][:2], operands[1][:2], n_terms), sum(orders))
+        return Enclosure(*_product_range(operands[0][:2], operands[1][:2], n_terms), sum(orders))
     if operation == "divide":
         if lows[1] <= 0 <= highs[1]:
-            return _Enclosure(growth_order=math.inf if orders[1] == math.inf else order)
-        return _Enclosure(*_product_range((low, high), (1 / highs[1], 1 / lows[1])), order)
+            return Enclosure(growth_order=math.inf if orders[1] == math.inf else order)
+        return Enclosure(*_product_range((low, high), (1 / highs[1], 1 / lows[1])), order)
     if operation in ("abs", "norm", "floor", "ceil", "softplus", "asinh", "log", "log1p", "sqrt"):
+        # None of these grows faster than its operand. But for the logarithms, each is at most 1
+        # more than the sum of the absolute values of the operand's components.
         is_positive = operation in ("abs", "norm", "softplus", "sqrt")
         bound = math.inf if operation.startswith("log") else max_abs * node.parts[0].size + 1
-        return _Enclosure(
+        return Enclosure(
             0.0 if is_positive else -bound, bound, order / (2 if operation == "sqrt" else 1)
         )
     if operation == "square" or (operation == "pow" and lows[1] == highs[1] > 0):
         power = 2 if operation == "square" else lows[1]
         least, bound = (float(np.power(size, power)) for size in (min_abs, max_abs))
-        return _Enclosure(least if low >= 0 or power % 2 == 0 else -bound, bound, power * order)
+        return Enclosure(least if low >= 0 or power % 2 == 0 else -bound, bound, power * order)
     if operation == "exp":
-        return _Enclosure(float(np.exp(low)), float(np.exp(high)))
-    if operation == "interp":
+        return Enclosure(float(np.exp(low)), float(np.exp(high)))
+    if operation == "interp":  # Interpolation in a table stays within the table's values.
         bound = float(np.abs(node.function.keywords["values"]).max())  # type: ignore[attr-defined]
-        return _Enclosure(-bound, bound)
-    return _Enclosure()
+        return Enclosure(-bound, bound)
+    return Enclosure()
 
 
 def _product_range(

@@ -2,7 +2,15 @@
 
 The exact solution of an affine game is passed to `ExactLimits`. Any other solution is simulated
 here: after a burn-in of several relaxation times, the moments at a range of later times are pooled.
-They are given only if the population is seen to settle. Otherwise they are refused, with the cause.
+The limits are given only if the population is seen to settle. Otherwise they are refused.
+
+The statistics are a quantity's mean, its *std*, which is the standard deviation of its average over
+the players, and its *spread*, which is the standard deviation among the players.
+
+A solution that is not exact is computed on a finite *window* of time steps, which its `problem`
+holds. Only the first `problem.head` steps are free of the effect of the window's end. The
+solution's `spectrum` has the eigenvalues of the closed loop, linearised at the steady state. The
+*relaxation time* is the time constant of the slowest mode that decays.
 """
 
 import math
@@ -30,18 +38,22 @@ _BURN_IN_WITHOUT_NOISE = 24.0
 _MAX_STEPS = 20_000
 """The longest simulation. A higher limit serves slower games, and takes longer."""
 _MAX_CONTROL_ERROR = 0.05
-"""The largest control error that is accepted at means which the run's verdict may not cover."""
+"""The largest relative error of the control that is accepted at the means of the long run. The
+run's own test of accuracy may not have covered those means."""
 _STEADY_CHANGE = 0.03
 """A statistic is steady if it changes by less than this fraction when the time is doubled."""
 _GROWTH_FACTOR = 1.3
 """A statistic grows without bound if doubling the time multiplies it by more than this. The spread
 of a random walk is multiplied by 1.41."""
+_POOLED_TIMES = 9
+"""How many times are pooled in an estimate. More of them average out more sampling error, and take
+more memory."""
 
 
 def limits_of(solution: LinearFeedback, quantities: list[Quantity]) -> tuple[Array, list[str]]:
     """Returns the limits `[components, 3]`, with NaN and a reason for each one that is unknown."""
     unknown = [np.full([quantity[0].size, len(STATISTICS)], np.nan) for quantity in quantities]
-    if not solution.law:
+    if not solution.law:  # Only the exact solution of an affine game has exact moments.
         try:
             return _simulated_limits(solution, quantities), []
         except InputError as error:
@@ -64,28 +76,33 @@ def _simulated_limits(solution: LinearFeedback, quantities: list[Quantity]) -> A
     problem, spectrum = solution.problem, solution.spectrum
     # The moments are sampled between the end of the burn-in and twice that time.
     max_burn_in = _MAX_STEPS * problem.grid.widths[-1] / 2
-    if problem.epsilon:  # The game has common noise.
+    has_common_noise = problem.epsilon > 0
+    if has_common_noise:
         if obstacle := obstacle_to_stationary_law(solution, _MAX_CONTROL_ERROR):
             raise _refusal(obstacle)
+        # A simulation measures how long the mean takes to forget its start. That is *prompt* if it
+        # is about as fast as the linearised game predicts.
         settling = settling_of(solution)
         burn_in = max(_BURN_IN * spectrum.relaxation, problem.times[problem.head])
-        n_times = 9
+        n_times = _POOLED_TIMES
         if not settling.is_prompt:
             burn_in = max(burn_in, min(2 * settling.time, max_burn_in))
             n_times = 65  # A long simulation has fewer paths, so it pools more times.
     else:
         solution = _ending_at_steady_state(solution)
         burn_in = problem.times[problem.head] + _BURN_IN_WITHOUT_NOISE * spectrum.relaxation
-        n_times = 2
+        n_times = 2  # There is only one path, so there is no sampling error to average out.
     if _BURN_IN * spectrum.relaxation > max_burn_in:
         raise _refusal(f"the players' spread has not settled by t = {max_burn_in:.3g}")
     burn_in = min(burn_in, max_burn_in)
+    # The spread is sure to converge if every mode decays, and no private noise is multiplicative.
     if spectrum.settles and not solution.form.scaled_noises:
         return _pooled(_statistics_at(solution, quantities, burn_in * np.linspace(1, 2, n_times)))
     return _limits_by_longer_runs(solution, quantities, burn_in, max_burn_in)
 
 
 def _refusal(reason: str) -> InputError:
+    """Builds the error that refuses the whole steady state."""
     return InputError(f"the steady state cannot be found: {reason}; use moments, for given times")
 
 
@@ -116,18 +133,17 @@ def _limits_by_longer_runs(
     until they agree, overflow or reach `max_time`. A statistic that is still growing is then ±inf.
     """
     while True:
-        values = _statistics_at(
-            solution, quantities, time * np.append(np.linspace(0.75, 1, 9), np.linspace(1.5, 2, 9))
-        )
-        before, after = _pooled(values[:9]), _pooled(values[9:])
-        sizes = np.abs(after) + after[:, 1:2]
+        multiples = np.linspace([0.75, 1.5], [1, 2], _POOLED_TIMES, axis=1).ravel()
+        values = _statistics_at(solution, quantities, time * multiples)
+        before, after = map(_pooled, np.split(values, 2))
+        sizes = np.abs(after) + after[:, 1:2]  # Sampling error is proportional to the std.
+        # The last term allows for rounding in a statistic that should be 0.
         is_steady = np.abs(after - before) <= _STEADY_CHANGE * sizes + 1e-9 * np.abs(before).max()
         is_steady &= np.isfinite(after)
         if is_steady.all():
             return after
-        if time >= max_time or np.abs(after).max() > 1e30 * np.abs(values[0]).max():
-            break
-        if not np.isfinite(after).all():
+        would_overflow = np.abs(after).max() > 1e30 * np.abs(values[0]).max()
+        if time >= max_time or would_overflow or not np.isfinite(after).all():
             break
         time = min(4 * time, max_time)
     grows = ~(np.abs(after) <= _GROWTH_FACTOR * np.abs(before))  # A NaN counts as growth.
@@ -148,6 +164,7 @@ def _ending_at_steady_state(solution: LinearFeedback) -> LinearFeedback:
         end = problem.times[problem.head]
         raise _refusal(f"the population has not come to rest by t = {end:.3g}")
     linear = linearisation.policy(problem.steps)
+    # The last step's feedback stays in force beyond the window, so that step must be linearised.
     is_late = np.arange(problem.steps) >= min(problem.head, problem.steps - 2)
 
     def intercept(step: int, means: Array) -> Array:

@@ -38,9 +38,11 @@ from mfg_tf.numerics.sylvester import Factorisation, factorise, multi_shift_sylv
 # The Radau nodes on [−1, 1] are the roots of a difference of two consecutive Legendre polynomials.
 _NODES = np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)
 _NODES[-1] = 1
+# a_ij is the integral up to node i of the polynomial that is 1 at node j and 0 at the other nodes.
 _INTEGRALS = legendre.legval(_NODES, legendre.legint(np.eye(DEGREE), lbnd=-1)).T / 2
 _BUTCHER = _INTEGRALS @ np.linalg.inv(legendre.legvander(_NODES, DEGREE - 1))
 _VALUES_TO_SERIES = np.linalg.inv(chebyshev.chebvander([-1, *_NODES], DEGREE))
+"""Maps the values at a panel's start and at its Radau nodes to a Chebyshev series."""
 _EIGENVALUES, _EIGENVECTORS = np.linalg.eig(_BUTCHER)
 _UPPER_HALF = _EIGENVALUES.imag > 0
 """The eigenvalues come in conjugate pairs, so one of each pair is solved for, and then doubled."""
@@ -50,19 +52,27 @@ _DIFFERENCE_WIDTH = 1e-7
 """The relative width of a finite difference, which balances rounding against curvature."""
 _NONSTIFF_LIMIT = 1.0
 """Picard iteration needs no factorisation, and converges fast enough as long as a panel's width
-times the fastest rate of growth or decay is at most this."""
+times the fastest rate of growth or decay is at most this limit."""
 _MAX_ITERATIONS = 40
 """A panel that needs more iterations is cheaper to bisect."""
 _MAX_STALLED_ITERATIONS = 4
-"""The iteration stops after so many steps in a row that are no smaller than the smallest."""
+"""The iteration gives up after so many steps in a row that are no smaller than an earlier step."""
 _SLOW_ITERATIONS = 12
-"""After a panel that took so many iterations, a partial Jacobian gives way to the dense one."""
+"""Once a panel has taken so many iterations with a partial Jacobian, later ones use the dense
+Jacobian. That costs more to factorise, and needs fewer iterations."""
 _MAX_DENSE_ENTRIES = 300
 """The most unknowns for a dense Jacobian, whose cost grows with the cube of their number."""
 _ITERATION_TOLERANCE = 0.01
 """The fraction of a panel's allowed error that may be left by its iteration."""
+_CONTRACTION_MARGIN = 4
+"""The next step is predicted from the ratio of the last ones, times this margin. A larger margin is
+safer if the convergence is uneven, and costs more iterations."""
+_HOPELESS_TAIL = 1e3
+"""A last coefficient of so many times the allowed error shows that a panel is too wide, and ends
+its iteration early. A smaller value would abandon panels that might yet fit."""
 _POLE_THRESHOLD = 1e6
-"""A solution blows up if its logarithmic derivative times the distance from 0 exceeds this."""
+"""A solution blows up at s if s times the logarithmic derivative of its norm exceeds this. At a
+distance d from a simple pole, that product is s / d."""
 
 
 class Terms(NamedTuple):
@@ -90,9 +100,12 @@ class RadauCollocation(AdaptiveChebyshev):
     """Integrates an `equation` from an initial `value`, along the edges that are passed to `run`.
 
     The derivative is taken in the direction of travel, whether the edges increase or decrease, and
-    `discount` is ρ. With `restarts`, every panel starts again from `value`, which gives each
-    panel's own transition matrix if that is the identity. `is_partial` says that `left` and `right`
-    are only a part of the Jacobian.
+    `discount` is ρ. With `restarts`, every panel starts again from `value`. If `value` is the
+    identity, the result on each panel is then that panel's transition matrix. `is_partial` says
+    that `left` and `right` are only a part of the Jacobian.
+
+    The base class supplies `run`, which bisects each panel until its Chebyshev series is accurate.
+    The `tolerance` of that test is relative to the size of an entry of Y plus the `floor`.
     """
 
     def __init__(
@@ -115,6 +128,7 @@ class RadauCollocation(AdaptiveChebyshev):
         self._factorisations: tuple[Factorisation | None, Factorisation | None] = None, None
 
     def _derivatives(self, terms: Terms, values: Array) -> Array:
+        """Returns Y′ at the `values` of Y, both as `[points, rows, columns]`."""
         derivatives = terms.source + terms.left @ values + values @ terms.right
         return derivatives - self.discount * values if self.discount else derivatives
 
@@ -127,7 +141,7 @@ class RadauCollocation(AdaptiveChebyshev):
         return self._derivatives(self.equation(points)(values), values)
 
     def rounding_noise(self, start: float, end: float, sliver: Array) -> Array:
-        """Returns the rounding noise in Y′, integrated over the panel."""
+        """Returns the rounding noise in Y′ at the nodes `sliver`, times the panel's width."""
         return abs(end - start) * super().rounding_noise(start, end, sliver)
 
     def fit_panel(self, start: float, end: float) -> Panel | None:
@@ -139,46 +153,50 @@ class RadauCollocation(AdaptiveChebyshev):
         width = abs(end - start)
         terms_at = self.equation(nodes_in_panel(start, end, _NODES))
         values = np.repeat(self.value[None], DEGREE, axis=0)
-        weights = width * _BUTCHER
+        stage_weights = width * _BUTCHER
         terms = terms_at(values)
         if not all(np.isfinite(term).all() for term in terms):
             return None
-        newton_step = None
+        solve_newton = None
         if self._uses_dense_jacobian:
-            newton_step = self._dense_newton_solver((start + end) / 2, width)
-        newton_step = newton_step or self._sylvester_newton_solver(terms, width)
-        smallest_size, stalled_iterations = np.inf, 0
+            solve_newton = self._dense_newton_solver((start + end) / 2, width)
+        solve_newton = solve_newton or self._sylvester_newton_solver(terms, width)
+        smallest_step, stalled_iterations = np.inf, 0
         for iteration in range(_MAX_ITERATIONS):
-            integrals = linear_combinations(weights, self._derivatives(terms, values))
-            step = newton_step(self.value - values + integrals)
+            integrals = linear_combinations(stage_weights, self._derivatives(terms, values))
+            step = solve_newton(self.value - values + integrals)
             values = values + step
             iteration_error = np.abs(step).max(axis=0)
-            # To save time, the scales and the series are looked at only in every third iteration.
+            # To save time, the allowed error and the series are updated in every third iteration.
             is_review = iteration % 3 == 1
             if is_review or not iteration:
                 allowed = self.allowed_error(values)
-            size = (iteration_error / allowed).max()
-            if not math.isfinite(size):
+            relative_step = (iteration_error / allowed).max()
+            if not math.isfinite(relative_step):
                 return None
             # The error that remains is estimated from the step and the rate of contraction.
-            contraction = min(1, 4 * size / smallest_size) if iteration else 1
+            contraction = (
+                min(1, _CONTRACTION_MARGIN * relative_step / smallest_step) if iteration else 1
+            )
             iteration_error *= contraction
-            if size * contraction < _ITERATION_TOLERANCE:
+            if relative_step * contraction < _ITERATION_TOLERANCE:
                 break
-            if size < smallest_size:
-                smallest_size, stalled_iterations = size, 0
+            if relative_step < smallest_step:
+                smallest_step, stalled_iterations = relative_step, 0
             else:
                 stalled_iterations += 1
             if stalled_iterations == _MAX_STALLED_ITERATIONS:
                 break
             if is_review:
                 tail = linear_combinations(_VALUES_TO_SERIES[-1:, 1:], values - self.value)[0]
-                if (np.abs(tail) / allowed).max() > max(size / iteration, 1e3):
-                    break  # The last coefficient already shows that the panel is too wide.
+                # The last coefficient must also be large beside the step, which may yet change it.
+                if (np.abs(tail) / allowed).max() > max(relative_step / iteration, _HOPELESS_TAIL):
+                    break
             terms = terms_at(values)
         if self.is_partial and iteration >= _SLOW_ITERATIONS:
             self._uses_dense_jacobian = True
         values = np.concatenate([self.value[None], values])
+        # The start is taken out and put back, so that its rounding spoils no high coefficient.
         series = linear_combinations(_VALUES_TO_SERIES, values - self.value)
         series[0] += self.value
         return Panel.from_series(series, values, iteration_error)
@@ -202,6 +220,8 @@ class RadauCollocation(AdaptiveChebyshev):
         radii = left.spectral_radius + right.spectral_radius
         if width * (radii + self.discount) <= _NONSTIFF_LIMIT:
             return lambda residuals: residuals
+        # For an eigenvalue λ of a, Newton's equation (I − h λ J) X = R with the Jacobian J becomes
+        # (s I − J) X = s R, where the shift s is 1 / (h λ).
         shifts = 1 / (width * _EIGENVALUES[_UPPER_HALF])
         to_eigenbasis = shifts[:, None] * _TO_EIGENBASIS
         solve = multi_shift_sylvester_solver(shifts + self.discount, left, right)
@@ -247,6 +267,7 @@ class RadauCollocation(AdaptiveChebyshev):
         return newton_step
 
     def accept(self, panel: Panel) -> None:
+        """Records a finished panel, whose last value starts the next one unless `restarts`."""
         super().accept(panel)
         if not self.restarts:
             self.value = panel.values[-1]

@@ -18,7 +18,8 @@ from mfg_tf.base.arrays import Array
 from mfg_tf.numerics.piecewise import envelope
 
 _FIRST_RATE = 0.0618
-"""The largest discount rate, as a fraction of the system's own rate."""
+"""The largest discount rate, as a fraction of the system's own rate of growth or decay. A smaller
+start needs fewer extrapolations, and makes every discounted problem worse conditioned."""
 _RATE_COUNT = 9
 """The last of so many rates is near 1e-6 of the system's own. Below that, an eigenvalue on the
 boundary of stability cannot be told from a stable one."""
@@ -28,6 +29,8 @@ _ACCEPTED_ERROR = 1e-6
 """A limit is taken to exist if its relative error is this small."""
 _NEGLIGIBLE_FRACTION = 1e-9
 """A whole row that is under this fraction of a matrix's largest entry may be only rounding."""
+_ERROR_MARGIN = 10
+"""The error is only an estimate, so a limit within this multiple of it is taken to be 0."""
 
 
 class Limit(NamedTuple):
@@ -44,7 +47,8 @@ class Limit(NamedTuple):
     def exists_as_matrix(self) -> bool:
         """Tells whether all the entries of a matrix have converged.
 
-        An entry may be only rounding, so it is measured against its row and its column.
+        An entry may be only rounding, so it is measured against its row and its column. `envelope`
+        gives that scale, as a rank-one bound on the sizes.
         """
         floor = np.maximum(envelope(self.size), _NEGLIGIBLE_FRACTION * self.size.max())
         return bool(self.exists(floor).all())
@@ -64,7 +68,9 @@ def extrapolated_limit(values: Iterable[Array]) -> Limit:
     remaining = iter(values)
     first = next(remaining)
     row = [first]
-    best, error, size = first, np.full(first.shape, np.inf), np.abs(first)
+    best = first
+    error = np.full(first.shape, np.inf)
+    size = np.abs(first)
     for value in remaining:
         previous_row, row = row, [value]
         for order, previous in enumerate(previous_row, 1):
@@ -73,7 +79,10 @@ def extrapolated_limit(values: Iterable[Array]) -> Limit:
             best = np.where(new_error < error, row[-1], best)
             error = np.fmin(new_error, error)
         size = np.maximum(np.abs(first), np.abs(best))
+        # Two values may agree by chance, so at least three are used.
         if len(row) > 2 and (error <= _TARGET_ERROR * size).all():
             break
-    is_zero = np.abs(best) <= np.minimum(10 * error + _TARGET_ERROR * size, _ACCEPTED_ERROR * size)
+    uncertainty = _ERROR_MARGIN * error + _TARGET_ERROR * size
+    # The second bound keeps a large value that has not converged from being returned as 0.
+    is_zero = np.abs(best) <= np.minimum(uncertainty, _ACCEPTED_ERROR * size)
     return Limit(np.where(is_zero, 0.0, best), error, size)

@@ -39,6 +39,8 @@ example, the logarithm of a Gaussian variable whose mean is far above 0."""
 _HALVES_TOLERANCE = 0.1
 """The variance is resolved if the estimates from two halves of the points differ by at most this
 fraction of their sum."""
+_MAX_POINT_SHARE = 0.05
+"""The variance is also unresolved if a single point gives more than this fraction of it."""
 
 
 class GaussianLaw(NamedTuple):
@@ -66,19 +68,21 @@ def gaussian_statistics(
     The rule has `n_points` points if only one of ξ and ζ is random. If `samples_tails` is False,
     all points have equal weight, and they form no grid with which a periodic function could alias.
     """
-    common, private = _low_rank_root(law.common), _low_rank_root(law.private)
+    common_root, private_root = _low_rank_root(law.common), _low_rank_root(law.private)
     counts = n_points, n_points
-    if common.size and private.size:
-        counts = _NESTED_POINTS * (1 if common.shape[1] == 1 else 4), _NESTED_POINTS
+    if common_root.size and private_root.size:
+        # Sobol' points converge more slowly than the grid, so a vector ξ gets four times as many.
+        counts = _NESTED_POINTS * (1 if common_root.shape[1] == 1 else 4), _NESTED_POINTS
+    # A point of the rule for ξ stands for a path of the common noise, and one for ζ for a player.
     paths, players = (
         _standard_normal_rule(root.shape[1], count, samples_tails)
-        for root, count in zip((common, private), counts, strict=True)
+        for root, count in zip((common_root, private_root), counts, strict=True)
     )
-    arguments = law.mean + (paths.points @ common.T)[:, None] + players.points @ private.T
+    arguments = law.mean + (paths.points @ common_root.T)[:, None] + players.points @ private_root.T
     values = function(arguments.reshape(-1, len(law.mean))).reshape(*arguments.shape[:2], -1)
     weights = np.outer(paths.weights, players.weights)
     radii = np.hypot.outer(*(np.linalg.norm(rule.points, axis=1) for rule in (paths, players)))
-    is_grid = samples_tails and common.shape[1] + private.shape[1] == 1
+    is_grid = samples_tails and common_root.shape[1] + private_root.shape[1] == 1
     per_component = [
         _weighted_statistics(component, weights, radii if is_grid else None)
         for component in values.T.mT
@@ -87,6 +91,8 @@ def gaussian_statistics(
 
 
 class _QuadratureRule(NamedTuple):
+    """The `points` `[count, dim]` of a rule, and their `weights` `[count]`."""
+
     points: Array
     weights: Array
 
@@ -104,6 +110,7 @@ def _standard_normal_rule(dim: int, n_points: int, samples_tails: bool) -> _Quad
         return _QuadratureRule(np.zeros([1, 0]), np.ones(1))
     if dim == 1 and samples_tails:
         # The sinh transformation makes the grid finest near 0, where most of the mass is.
+        # With the factor 3, the spacing at the ends is cosh 3, or about ten, times that at 0.
         midpoints = (np.arange(n_points) + 0.5) / n_points * 2 - 1
         points = _GRID_HALF_WIDTH * np.sinh(3 * midpoints) / np.sinh(3)
         weights = np.cosh(3 * midpoints) * np.exp(-(points**2) / 2)
@@ -119,7 +126,10 @@ def _standard_normal_rule(dim: int, n_points: int, samples_tails: bool) -> _Quad
 
 
 def _low_rank_root(covariance: Array) -> Array:
-    """Returns a matrix R with R Rᵀ = `covariance`, without its negligible columns."""
+    """Returns a matrix R with R Rᵀ = `covariance`, without its negligible columns.
+
+    A column is negligible if it holds at most 1e-12 of every coordinate's variance.
+    """
     root = matrix_roots(covariance)
     scales = np.sqrt(np.abs(covariance.diagonal()))[:, None]
     return np.asarray(root[:, (np.abs(root) > 1e-6 * scales).any(axis=0)])
@@ -133,10 +143,11 @@ def _weighted_statistics(
     The `radii` are the points' distances from 0. They are given only for a grid, which reaches far
     enough into the tails to show that an integral diverges.
     """
-    is_random_axis = np.array(values.shape) > 1
+    is_random_axis = np.array(values.shape) > 1  # Whether ξ is random, and whether ζ is.
     is_finite = np.abs(values) < 1e150  # The square must be finite too.
     if weights[~is_finite].sum() > _MAX_UNDEFINED_PROBABILITY:
         mean = float(np.sum(values[~is_finite] * np.inf))  # It is ±inf, or NaN if signs differ.
+        # An infinite mean gives infinite dispersions where there is noise, and a NaN spoils both.
         dispersion = np.inf if np.isinf(mean) else np.nan
         return [mean, *np.where(is_random_axis | np.isnan(mean), dispersion, 0)], True
     values, weights = np.where(is_finite, values, 0), weights * is_finite
@@ -156,16 +167,22 @@ def _weighted_statistics(
         for power, columns in ((2, [1, 2]), (1, [0])):
             terms = weights * values**power
             if np.abs(terms[is_outermost]).sum() > 1e-3 * np.abs(terms).sum():
+                # The sum is ±inf if the outermost terms all have one sign, and else is NaN.
                 limit = np.sum(np.unique(np.sign(terms[is_outermost])) * np.inf)
                 for column in columns:
                     statistics[column] = limit if column == 0 or is_random_axis[column - 1] else 0.0
         if not np.isfinite(statistics).all():
             return statistics, True
+    # The even and the odd points are two rules, whose estimates of the variance should agree.
     along_random_axis = squares if is_random_axis[0] else squares.T
     even, odd = along_random_axis[::2].sum(), along_random_axis[1::2].sum()
     total = even + odd
-    is_rounding = total <= (1e-12 * mean) ** 2
-    is_balanced = abs(even - odd) <= _HALVES_TOLERANCE * total and squares.max() <= 0.05 * total
+    is_rounding = (
+        total <= (1e-12 * mean) ** 2
+    )  # Then f is constant, and has no variance to resolve.
+    is_balanced = (
+        abs(even - odd) <= _HALVES_TOLERANCE * total and squares.max() <= _MAX_POINT_SHARE * total
+    )
     return statistics, bool(is_rounding or is_balanced)
 
 

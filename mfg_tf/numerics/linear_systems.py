@@ -33,7 +33,7 @@ ROOT_TOLERANCE = 1e-7
 """How far rounding may move a double root, relative to the size of the matrix. A double root moves
 by about the square root of the machine precision."""
 ROUNDING = 1e-12
-"""The relative error assumed in an entry of C. A root's is relative to the norm of its block."""
+"""The relative error assumed in an entry of C, and in a root relative to the norm of its block."""
 _NO_CORRECT_DIGITS = 1e-14
 """A sum that is under this fraction of the size of its terms has no correct digit."""
 _WIDEST_SPLIT = 1e-4
@@ -102,8 +102,8 @@ class ModalDecomposition:
     """The block diagonalisation C = V T V⁻¹, and the long-run quantities that follow from it.
 
     The roots that decay faster than the rate `slowest_decay` share one block of T, and are left out
-    of every expansion. The others are called *lasting*, and each distinct one has a triangular
-    block. That rate is 0 unless an expansion is to be multiplied by another that grows.
+    of every expansion. The other roots are called *lasting*, and each distinct one has a triangular
+    block. `slowest_decay` is 0 unless an expansion is to be multiplied by another that grows.
 
     V is kept as U X, where U makes C triangular and the unit triangular X decouples the blocks. In
     the methods, `rows` is a matrix `[outputs, len(z)]` that defines the outputs `rows` z.
@@ -113,7 +113,7 @@ class ModalDecomposition:
         self.step = step
         triangle, self._basis, self._inverse_basis, errors = _triangular_form(matrix, step)
         self._labels = _label_roots(triangle, errors, step, slowest_decay)
-        self._blocks, self._decoupling = _decouple(triangle, self._labels)
+        self._blocks, self._decoupling = _decouple(triangle, self._labels)  # T and X
 
     @property
     def decay_rates(self) -> Array:
@@ -121,7 +121,7 @@ class ModalDecomposition:
         return -growth(self._blocks.diagonal()[self._labels == _DECAYING], self.step)
 
     def _modal_rows(self, rows: Array, tolerance: float = CANCELLATION_TOLERANCE) -> Array:
-        """Returns `rows` V."""
+        """Returns `rows` V, with 0 for each sum that cancels to within the `tolerance`."""
         return product_with_exact_zeros(
             product_with_exact_zeros(rows, self._basis, tolerance), self._decoupling, tolerance
         )
@@ -142,15 +142,15 @@ class ModalDecomposition:
 
         Each column of `starts` is a value of z(0), and the coefficients are `[outputs, starts]`.
         """
-        left, right = self._modal_rows(rows, tolerance), self._modal_columns(starts)
+        modal_rows, modal_starts = self._modal_rows(rows, tolerance), self._modal_columns(starts)
         for label in np.unique(self._labels[self._labels != _DECAYING]):
             indices = np.flatnonzero(self._labels == label)
             rate, nilpotent = _rate_and_nilpotent(self._blocks[np.ix_(indices, indices)], self.step)
             # The Taylor series of the exponential of a nilpotent matrix is finite.
-            taylor_term, degree = right[indices], 0
+            taylor_term, degree = modal_starts[indices], 0
             while taylor_term.any():
                 yield (
-                    product_with_exact_zeros(left[:, indices], taylor_term, tolerance),
+                    product_with_exact_zeros(modal_rows[:, indices], taylor_term, tolerance),
                     rate,
                     degree,
                 )
@@ -160,7 +160,7 @@ class ModalDecomposition:
     def expansions(self, rows: Array, start: Array) -> list[ExponentialPolynomial]:
         """Returns the lasting part of each output as a function of time, from z(0) = `start`."""
         terms = list(self._lasting_terms(rows, start[:, None]))
-        expansions = [self._expansion(terms, output, 0) for output in range(len(rows))]
+        expansions = [self._expansion(terms, output, column=0) for output in range(len(rows))]
         # A finite limit may be a small difference of large numbers. It is computed again with a
         # tighter tolerance, so that it keeps all the digits that it has.
         limits = self._constant_terms(rows, start, _NO_CORRECT_DIGITS)
@@ -170,6 +170,7 @@ class ModalDecomposition:
         return expansions
 
     def _constant_terms(self, rows: Array, start: Array, tolerance: float) -> Array:
+        """Returns the term of each output that does not depend on t, from z(0) = `start`."""
         constants = (
             coefficients[:, 0].real
             for coefficients, rate, degree in self._lasting_terms(rows, start[:, None], tolerance)
@@ -178,13 +179,13 @@ class ModalDecomposition:
         return sum(constants, np.zeros(len(rows)))
 
     def _expansion(
-        self, terms: list[tuple[Array, complex, int]], output: int, start: int
+        self, terms: list[tuple[Array, complex, int]], output: int, column: int
     ) -> ExponentialPolynomial:
-        """Picks the expansion of one output from one start out of the `_lasting_terms`."""
+        """Builds one `output` from the `_lasting_terms`, for the start in one `column`."""
         nonzero_terms = (
-            ExponentialTerm(complex(coefficients[output, start]), rate, degree)
+            ExponentialTerm(complex(coefficients[output, column]), rate, degree)
             for coefficients, rate, degree in terms
-            if coefficients[output, start]
+            if coefficients[output, column]
         )
         return ExponentialPolynomial(nonzero_terms, bool(self.step))
 
@@ -199,19 +200,20 @@ class ModalDecomposition:
             responds |= coefficients.any(axis=1)
         return responds
 
-    def deviations(self, rows: Array, start: Array, noise: Array) -> Array:
+    def standard_deviations(self, rows: Array, start_factor: Array, noise: Array) -> Array:
         """Returns the limit of each output's standard deviation, when z has additive noise.
 
-        `start` is a square root of the covariance of z(0), and `noise` is a square root of the
-        noise's covariance per unit time. The limit is inf if noise reaches the output through a
-        lasting mode, since it then accumulates.
+        `start_factor` is a matrix R for which R Rᵀ is the covariance of z(0), and `noise` is such a
+        factor of the noise's covariance per unit time. The limit is inf if noise reaches the output
+        through a lasting mode, since the noise then accumulates. Otherwise the variance is the
+        stationary one, plus the squares of the lasting responses to the columns of R.
         """
         accumulates_noise = self.has_lasting_response(rows, noise)
         stationary = self.stationary_covariance(rows, noise)
-        terms = list(self._lasting_terms(rows, start))
+        terms = list(self._lasting_terms(rows, start_factor))
         limits = np.full(len(rows), np.inf)
         for output in np.flatnonzero(~accumulates_noise).tolist():
-            responses = (self._expansion(terms, output, j) for j in range(start.shape[1]))
+            responses = (self._expansion(terms, output, j) for j in range(start_factor.shape[1]))
             squares = (response * response for response in responses if response.terms)
             from_noise = ExponentialPolynomial.of(stationary[output, output], bool(self.step))
             limits[output] = sum(squares, from_noise).square_root_limit()
@@ -223,14 +225,16 @@ class ModalDecomposition:
         It solves a Lyapunov equation in the decaying block of T.
         """
         decays = self._labels == _DECAYING
-        shocks = self._modal_columns(noise)[decays]
-        left = self._modal_rows(rows, 0)[:, decays]
+        modal_noise = self._modal_columns(noise)[decays]
+        modal_rows = self._modal_rows(rows, tolerance=0)[:, decays]
         block = self._blocks[np.ix_(decays, decays)]
         # Reversing the order of the columns makes the transposed block upper triangular.
-        source = (shocks @ shocks.conj().T)[:, ::-1]
+        source = (modal_noise @ modal_noise.conj().T)[:, ::-1]
         transposed = block.conj().T[::-1, ::-1]
-        covariance = triangular_sylvester(block, transposed, self.step, 0, source)[:, ::-1]
-        return np.asarray((left @ covariance @ left.conj().T).real)
+        covariance = triangular_sylvester(block, transposed, self.step, shift=0, right_side=source)[
+            :, ::-1
+        ]
+        return np.asarray((modal_rows @ covariance @ modal_rows.conj().T).real)
 
 
 def connected_blocks(matrix: Array) -> list[Array]:
@@ -275,7 +279,8 @@ def _triangular_form(matrix: Array, step: float) -> tuple[Array, Array, Array, A
         _join_split_roots(triangle, norm, step)
         errors[span] = ROUNDING * norm
         triangles.append((span, without_rounding(triangle, norm, ROUNDING)))
-        schur_vectors = without_rounding(schur_vectors, 1e-2, ROUNDING)
+        # The Schur vectors have length 1, so their entries are judged against that size.
+        schur_vectors = without_rounding(schur_vectors, sizes=1, tolerance=_NO_CORRECT_DIGITS)
         basis[indices, span] = scales[:, None] * schur_vectors
         inverse[span, indices] = schur_vectors.conj().T / scales
         offset = span.stop
@@ -303,6 +308,7 @@ def _join_split_roots(triangle: Array, norm: float, step: float) -> None:
     candidates = candidates[has_neighbour]
     distances = distances[np.ix_(has_neighbour, has_neighbour)]
     if len(candidates):
+        # To first order, rounding moves a root by its condition number times the error in C.
         radii = [ROUNDING * _condition_number(triangle, i, ROUNDING * norm) for i in candidates]
         max_distances = norm * np.fmin(np.minimum.outer(radii, radii), _WIDEST_SPLIT)
         count, labels = connected_components(distances <= max_distances)
@@ -334,9 +340,11 @@ def _label_roots(triangle: Array, errors: Array, step: float, slowest_decay: flo
     part that is within its error of 0 is set to 0.
     """
     roots = triangle.diagonal()
-    roots = without_rounding(roots.real, errors, 1) + 1j * without_rounding(roots.imag, errors, 1)
+    real, imaginary = without_rounding(np.array([roots.real, roots.imag]), errors, tolerance=1)
+    roots = real + 1j * imaginary
     labels = np.full(len(roots), _DECAYING)
     is_lasting = growth(roots, step) >= -slowest_decay - errors
+    # A root has the label of decay until a group takes it. The most accurate roots choose first.
     for i in np.flatnonzero(is_lasting)[np.argsort(errors[is_lasting])]:
         if labels[i] == _DECAYING:
             is_equal = np.abs(roots - roots[i]) <= errors + errors[i]
@@ -359,7 +367,7 @@ def _decouple(triangle: Array, labels: Array) -> tuple[Array, Array]:
 
     blocks = np.diag(triangle.diagonal())
     decoupling = np.eye(len(triangle), dtype=complex)
-    sizes = np.abs(decoupling)
+    sizes = np.abs(decoupling)  # |X|, against which each sum is tested for cancellation.
     indices = np.arange(len(triangle))
     for i in reversed(indices.tolist()):
         below = slice(i + 1, None)
@@ -390,7 +398,9 @@ def _rate_and_nilpotent(block: Array, step: float) -> tuple[complex, Array]:
     if not step:
         return root, nilpotent
     multiplier = 1 + step * root
+    # This is log|1 + Δ root|, in a form that stays accurate for a root near 0.
     log_modulus = math.log1p(step * (2 * root.real + step * abs(root) ** 2)) / 2
+    # The root's relative error is taken as ten times that of an entry of C, to be safe.
     if not abs(log_modulus) > ROUNDING * abs(step * root) * 10:
         log_modulus = 0.0  # The multiplier lies on the unit circle, but for rounding.
     # The Taylor series of log(I + ratio) is finite, since the ratio is nilpotent.

@@ -5,14 +5,14 @@ Chebyshev points:
 
     f(s) ≈ Σ c[k] T_k(u),    k = 0, …, DEGREE
 
-Here T_k is the Chebyshev polynomial of degree k, c[k] is a matrix, and u in [−1, 1] is the position
-of s in the panel. A panel is bisected until its last two coefficients are within the tolerance.
+Here T_k is the Chebyshev polynomial of degree k, c[k] is a matrix, and u is s with the panel
+rescaled to [−1, 1]. A panel is bisected until its last two coefficients are within the tolerance.
 Bisection makes the meshes of different functions nested, so the union of several meshes is locally
 no finer than the finest of them.
 
-`interpolated` is for a function that is known only as a table. It is linear between the rows, and
-extrapolates linearly past the ends. A *position* is a fractional row number: 1.25 lies a quarter of
-the way from row 1 to row 2.
+`interpolated` is for a function that is known only as a table. It interpolates linearly between the
+rows, and extrapolates linearly past the ends. Its *positions* are fractional row numbers: 1.25 lies
+a quarter of the way from row 1 to row 2.
 """
 
 from collections.abc import Callable
@@ -40,17 +40,28 @@ _ORDERS = np.arange(DEGREE + 1)
 _EDGE_MARGIN = 4 * float(np.finfo(float).eps)
 """The relative distance by which nodes are kept inside their panel."""
 _NEGLIGIBLE_FRACTION = 1e-30
-"""An entry under this fraction of the largest so far needs no relative accuracy. It is small
-enough for any choice of units, and it ends the refinement of an exponential decay."""
-_MIN_VARIATION = 1e-4
-"""An entry that is nearly constant, such as a state far from its origin, is measured against
-its variation. That variation is taken to be at least this fraction of its size."""
+"""An entry under this fraction of the largest so far needs no relative accuracy. The fraction is
+small enough for any choice of units, and it ends the refinement of an exponential decay."""
+_VARIATION_FACTOR = 10
+"""An entry's error is measured against its size, or against this multiple of its range of values if
+that is less. Otherwise a state that moves between 1000 and 1001 would lose three digits of its
+motion. A smaller factor would also refine entries that are far from constant."""
+_MIN_SCALE = 1e-4
+"""This fraction of an entry's size is added to that multiple of its range. A constant entry has the
+range 0, and would otherwise be allowed less error than its own rounding."""
+_ROUNDING_MARGIN = 8
+"""Rounding noise is random, so the amount that is measured is multiplied by this margin. Too small
+a margin bisects panels that hold only noise, and too large a one takes real error for noise."""
+_SINGULARITY_MARGIN = 100
+"""A panel that is too narrow to bisect may have this multiple of the tolerance as its error,
+relative to the function's largest values. More would let a real singularity pass unnoticed."""
 _MIN_RELATIVE_WIDTH = 1e-11
-"""The least width of a panel, relative to its distance from 0, at which rounding begins."""
+"""A panel is not bisected once its width is this fraction of its distance from 0. In a narrower
+panel, floating point could no longer place the nodes accurately."""
 _MAX_PANELS = 50_000
-"""This bounds the running time."""
+"""The most panels in a result. The limit bounds the running time."""
 _MAX_COEFFICIENTS = 2**27
-"""This bounds the memory of the result at 1 GB."""
+"""The most numbers in a result. The limit bounds its memory at 1 GB."""
 
 
 @dataclass(frozen=True)
@@ -87,8 +98,9 @@ def _chebyshev_basis(low: float, high: float, points: bytes) -> Array:
     The result is cached because meshes are nested, so that several functions in turn are evaluated
     at the same points of the same panel.
     """
-    positions = (2 * np.frombuffer(points) - low - high) / (high - low)
-    return np.asarray(np.cos(np.arccos(np.clip(positions, -1, 1))[:, None] * _ORDERS))
+    u = (2 * np.frombuffer(points) - low - high) / (high - low)
+    # T_k(u) = cos(k arccos u).
+    return np.asarray(np.cos(np.arccos(np.clip(u, -1, 1))[:, None] * _ORDERS))
 
 
 def linear_combinations(weights: Array, matrices: Array) -> Array:
@@ -139,7 +151,8 @@ class AdaptiveChebyshev:
     """
 
     narrowest_at_zero = 1e-20
-    """The least width of a panel next to 0, as a fraction of the interval's largest point."""
+    """Next to 0 a relative width sets no limit, so bisection also stops at this fraction of the
+    interval's upper end. A caller whose function is noisy near 0 may raise the fraction."""
 
     def __init__(
         self,
@@ -149,7 +162,7 @@ class AdaptiveChebyshev:
     ) -> None:
         self.function = function
         self.tolerance = tolerance
-        self.floor = floor + np.array(1e-290)
+        self.floor = floor + np.array(1e-290)  # No allowed error may be exactly 0.
         # The range of each entry over the panels that have been accepted.
         self._lowest, self._highest = np.array(np.inf), np.array(-np.inf)
 
@@ -159,19 +172,19 @@ class AdaptiveChebyshev:
         return np.broadcast_to(values, [DEGREE + 1, *values.shape[1:]])
 
     def fit_panel(self, start: float, end: float) -> Panel | None:
-        """Interpolates the function on one panel. A subclass returns None if it fails there."""
+        """Interpolates the function on one panel. An override returns None if it fails there."""
         values = self._values_at(start, end, _LOBATTO_NODES)
         return Panel.from_series(linear_combinations(_VALUES_TO_SERIES, values), values)
 
     def rounding_noise(self, start: float, end: float, sliver: Array) -> Array:
         """Estimates the size that rounding alone gives to the last coefficients of a series.
 
-        On a `sliver` of the panel a smooth function has no high coefficients, so any that remain
-        are rounding.
+        `sliver` holds the nodes of a very short interval in the panel. There a smooth function has
+        no high coefficients, so any that remain are rounding.
         """
         values = self._values_at(start, end, sliver)
         tail = linear_combinations(_VALUES_TO_SERIES[-4:], values - values[0])
-        return 8 * envelope(np.abs(tail).max(axis=0))
+        return _ROUNDING_MARGIN * envelope(np.abs(tail).max(axis=0))
 
     def accept(self, panel: Panel) -> None:
         """Records the sizes of a finished panel, against which later errors are measured."""
@@ -180,19 +193,19 @@ class AdaptiveChebyshev:
         self.floor = np.maximum(self.floor, _NEGLIGIBLE_FRACTION * np.abs(panel.values).max())
 
     def diagnose_failure(self, start: float) -> None:
-        """Lets a subclass raise a specific error when a panel of the least width does not fit."""
+        """Lets a subclass raise a specific error when the narrowest panel from `start` fails."""
 
     def allowed_error(self, values: Array) -> Array:
         """Returns the error that each entry may have on a panel with these `values`.
 
-        An entry that has varied little is measured against that variation, and not its size.
+        An entry that has varied little is measured against its range so far, and not its size.
         """
         low, high = values.min(axis=0), values.max(axis=0)
         size = np.maximum(high, -low)
         variation = np.maximum(high, self._highest) - np.minimum(low, self._lowest)
-        size = np.minimum(size, 10 * variation + _MIN_VARIATION * size)
-        floor = np.maximum(self.floor, _NEGLIGIBLE_FRACTION * size.max())
-        return np.asarray(self.tolerance * (envelope(size) + floor))
+        scale = np.minimum(size, _VARIATION_FACTOR * variation + _MIN_SCALE * size)
+        floor = np.maximum(self.floor, _NEGLIGIBLE_FRACTION * scale.max())
+        return np.asarray(self.tolerance * (envelope(scale) + floor))
 
     def _is_accurate(self, panel: Panel, start: float, end: float) -> bool:
         """Tells whether the error is within the tolerance, or exceeds it by rounding alone."""
@@ -206,28 +219,34 @@ class AdaptiveChebyshev:
 
         A panel that holds a singularity never fits, however narrow it is. It is kept if its error
         is negligible beside the function's largest values, or if `is_strict` is false. Otherwise
-        `NumericalFailure` is raised.
+        `NumericalFailure` is raised. Its text is a clause about the equation that the function
+        belongs to, for the caller to complete.
         """
         pending_edges = list(edges[:0:-1])  # A stack, with the next edge on top.
         reached_edges = [edges[0]]
         series = []
+        # Each entry's largest size on the accurate panels, and its largest error on the others.
         peak = unresolved_error = np.zeros([1, 1])
+        min_width_at_zero = self.narrowest_at_zero * max(edges[0], edges[-1])
         while pending_edges:
             start, end = reached_edges[-1], pending_edges[-1]
+            min_width = max(_MIN_RELATIVE_WIDTH * max(start, end), min_width_at_zero)
             with np.errstate(all="ignore"):
                 panel = self.fit_panel(start, end)
                 if panel and self._is_accurate(panel, start, end):
                     peak = np.maximum(peak, np.abs(panel.values).max(axis=0))
-                elif abs(end - start) > max(
-                    _MIN_RELATIVE_WIDTH * max(start, end),
-                    self.narrowest_at_zero * max(edges[0], edges[-1]),
-                ):
+                elif abs(end - start) > min_width:
                     pending_edges.append((start + end) / 2)
                     continue
                 else:
+                    # The panel is inaccurate, and too narrow to bisect. The caller puts initial
+                    # edges where a coefficient may jump or be singular, so a failure there needs no
+                    # other explanation. Elsewhere the cause may be a solution that blows up.
                     if start not in edges:
                         self.diagnose_failure(start)
-                    if not (panel and np.isfinite(panel.error).all()):
+                    # A panel with no finite series cannot be kept. Any other is kept for now, and
+                    # is judged after the loop, when the function's largest values are known.
+                    if panel is None or not np.isfinite(panel.error).all():
                         raise NumericalFailure("its coefficients are singular, or it overflows")
                     unresolved_error = np.maximum(unresolved_error, panel.error)
             self.accept(panel)
@@ -236,10 +255,8 @@ class AdaptiveChebyshev:
             count = len(series)
             if count > _MAX_PANELS or count * panel.series.size > _MAX_COEFFICIENTS:
                 raise NumericalFailure("it varies too fast to follow over the whole horizon")
-        if (
-            is_strict
-            and (unresolved_error > 100 * self.tolerance * (envelope(peak) + self.floor)).any()
-        ):
+        negligible_error = _SINGULARITY_MARGIN * self.tolerance * (envelope(peak) + self.floor)
+        if is_strict and (unresolved_error > negligible_error).any():
             raise NumericalFailure("its coefficients are singular")
         if edges[0] < edges[-1]:
             return PiecewiseChebyshev(np.array(reached_edges), np.array(series))

@@ -45,7 +45,8 @@ class Monomial(NamedTuple):
     exponent: tuple[tuple[int, float], ...] = ()
     """The linear form in the exponential, as pairs of a variable's index and its weight."""
 
-    def times(self, other: "Monomial") -> "Monomial":
+    def multiplied_by(self, other: "Monomial") -> "Monomial":
+        """Returns the product, in which the factors are joined and the exponents are added."""
         weights = dict(self.exponent)
         for variable, weight in other.exponent:
             weights[variable] = weights.get(variable, 0.0) + weight
@@ -54,6 +55,7 @@ class Monomial(NamedTuple):
 
 
 ONE = Monomial()
+"""The monomial with no factors, whose coefficient is a polynomial's constant term."""
 
 
 class Polynomial:
@@ -100,7 +102,7 @@ class Polynomial:
         terms: dict[Monomial, Any] = {}
         for left, left_coefficient in self.terms.items():
             for right, right_coefficient in other.terms.items():
-                monomial = left.times(right)
+                monomial = left.multiplied_by(right)
                 terms[monomial] = terms.get(monomial, 0.0) + left_coefficient * right_coefficient
         return Polynomial(terms)
 
@@ -122,7 +124,7 @@ class Polynomial:
         return self**-1.0 * other
 
     def __pow__(self, power: Any) -> "Polynomial":
-        """Expands a small whole power. Any other needs a single term c exp(linear form)."""
+        """Expands a small whole power. Any other power needs the single term c exp(linear form)."""
         power = float(power)
         if power >= 0 and power.is_integer() and power <= _MAX_POWER:
             return math.prod([self] * int(power), start=Polynomial.of(1.0))
@@ -133,6 +135,7 @@ class Polynomial:
         return Polynomial({Monomial((), exponent): np.power(value, power)})
 
     def __rpow__(self, base: Any) -> "Polynomial":
+        """Returns a number raised to this polynomial p, as exp(p log `base`)."""
         return (self * math.log(base)).exp()
 
     def sqrt(self) -> "Polynomial":
@@ -178,7 +181,8 @@ class ExponentialPolynomial:
 
     Terms with the same rate and degree are added up, and are dropped if they cancel. With
     `is_discrete`, t is a whole number, so frequencies that differ by 2π are the same. The two
-    operands of a sum or a product must agree in that, and a plain number must be the right one.
+    operands of a sum or a product must have the same `is_discrete`. A plain number may be the
+    right operand.
 
     >>> t = ExponentialPolynomial([ExponentialTerm(1, 0, 1)])
     >>> ((t + 1) * (t - 1) - t * t).limit(), (t * -1 + 1).limit()
@@ -262,6 +266,7 @@ class ExponentialPolynomial:
         )
 
     def at(self, time: float) -> float:
+        """Evaluates the function at one time."""
         values = (
             coefficient * time**degree * cmath.exp(rate * time)
             for coefficient, rate, degree in self.terms
@@ -272,19 +277,20 @@ class ExponentialPolynomial:
         """Returns the limit as t grows: ±inf if it diverges, and NaN if it keeps oscillating.
 
         The terms with the fastest growth, and among them the highest degree, decide. An unbounded
-        function diverges only if their steady part exceeds the amplitude of their oscillation.
+        function diverges only if the steady part of those terms exceeds the amplitude of their
+        oscillating part.
         """
         fastest = [
             term for term in self.terms if term.rate.real >= self.growth * (1 - _RATE_TOLERANCE)
         ]
         degree = max((term.degree for term in fastest), default=0)
         leading = [term for term in fastest if term.degree == degree]
-        level = float(sum(term.coefficient.real for term in leading if not term.rate.imag))
+        steady_part = float(sum(term.coefficient.real for term in leading if not term.rate.imag))
         amplitude = sum(abs(term.coefficient) for term in leading if term.rate.imag)
         if self.is_bounded:
-            return math.nan if amplitude else level
-        if abs(level) > amplitude * (1 + CANCELLATION_TOLERANCE):
-            return math.copysign(math.inf, level)
+            return math.nan if amplitude else steady_part
+        if abs(steady_part) > amplitude * (1 + CANCELLATION_TOLERANCE):
+            return math.copysign(math.inf, steady_part)
         return math.nan
 
     def square_root_limit(self) -> float:

@@ -57,6 +57,7 @@ def simulate_paths(
             step += 1
         for index, part in enumerate(state if is_tuple else (state,)):
             records[index][row] = part
+    # NumPy would silently round a later state to fit the record of an integer start.
     for record, part in zip(records, state if is_tuple else (state,), strict=True):
         if not np.can_cast(np.result_type(part), record.dtype, "same_kind"):
             raise TypeError(f"the start has the type {record.dtype}, which truncates later states")
@@ -65,7 +66,7 @@ def simulate_paths(
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The random numbers of a simulation on so many `paths`.
+    """The random numbers of a simulation on a number of independent `paths`.
 
     If `common` is given, it holds the standard normals ξ of the common Brownian motions W, as
     `[steps, paths, common noises]`. Over a step k of length Δ, W then changes by √Δ ξ[k]. All other
@@ -77,6 +78,7 @@ class Noise:
     common: Array | None = None
 
     def __post_init__(self) -> None:
+        """Converts any given noise to floats, and raises `InputError` if it is malformed."""
         if self.common is None:
             return
         common = np.asarray(self.common, float)
@@ -90,7 +92,7 @@ class Noise:
             raise InputError("the common noise must be finite, and it has an inf or a NaN")
 
     def check_common(self, steps: int, count: int) -> None:
-        """Raises `InputError` unless any given noise has so many `steps` and Brownian motions."""
+        """Raises `InputError` unless `common` is None or has the shape `[steps, paths, count]`."""
         if self.common is not None and self.common.shape != (steps, self.paths, count):
             raise InputError(
                 f"the common noise has the shape {list(self.common.shape)}, and must have the "
@@ -106,6 +108,7 @@ class Noise:
         """Returns ξ at one `step` as `[paths, count]`. It is drawn if it was not given."""
         if self.common is None:
             return self.normals(count)
+        # The given noise may be longer than is needed, but it must reach this step.
         self.check_common(max(len(self.common), step + 1), count)
         return np.asarray(self.common[step])
 
@@ -119,7 +122,7 @@ class Noise:
         if self.common is None:
             return self
         self.check_common(len(given_times) - 1, self.common.shape[2])
-        if times[-1] > given_times[-1] * (1 + 1e-9):
+        if times[-1] > given_times[-1] * (1 + 1e-9):  # The two ends may differ by rounding.
             raise InputError(
                 f"the common noise ends at t = {given_times[-1]:g}, and is needed until "
                 f"t = {times[-1]:g}"
@@ -137,5 +140,5 @@ class Noise:
         increments += widths * missing_rates[given_times.searchsorted(all_times[1:]) - 1]
         motions = np.concatenate([np.zeros_like(increments[:1]), increments.cumsum(axis=0)])
         changes = np.diff(motions[all_times.searchsorted(times)], axis=0)
-        deviations = np.sqrt(np.diff(times))[:, None, None]
-        return replace(self, common=changes / np.where(deviations > 0, deviations, 1))
+        stds = np.sqrt(np.diff(times))[:, None, None]
+        return replace(self, common=changes / np.where(stds > 0, stds, 1))

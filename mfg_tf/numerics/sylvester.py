@@ -6,9 +6,9 @@ X is the unknown matrix, C is the right side, and `shift` is a number. The time 
 continuous time. With Δ > 0 this is a Stein equation, and with right = leftᵀ a Lyapunov equation.
 
 `sylvester_solver` is the Bartels–Stewart algorithm, for one shift. `multi_shift_sylvester_solver`
-takes many shifts at once with Δ = 0. It is meant for the steps of a Newton iteration, which need
-not be exact, so it works on the results of `factorise`, which diagonalises a matrix where it can,
-and reuses an earlier factorisation while that is nearly right.
+takes many shifts at once, with Δ = 0. It serves the steps of a Newton iteration, which need not be
+exact. So it takes its matrices from `factorise`, which diagonalises a matrix if that is accurate,
+and reuses an earlier factorisation until the matrix has changed noticeably.
 """
 
 import contextlib
@@ -35,6 +35,7 @@ def sylvester_solver(
     from scipy.linalg import matrix_balance, schur
 
     def balanced_schur(matrix: Array) -> tuple[Array, Array, Array]:
+        """Returns a triangular T, a basis V and V⁻¹, for which `matrix` = V T V⁻¹."""
         balanced, scales = matrix_balance(matrix)
         triangle, basis = schur(balanced, output="complex")
         return triangle, scales @ basis, basis.conj().T @ np.linalg.inv(scales)
@@ -59,6 +60,7 @@ def triangular_sylvester(
     identity = np.eye(len(left))
     transition = identity + step * left
     solution = right_side.astype(complex)
+    # Column j of X right involves only the columns of X up to j, and the earlier ones are known.
     for j, eigenvalue in enumerate(right.diagonal()):
         known = solution[:, j] + transition @ (solution[:, :j] @ right[:j, j])
         matrix = shift * identity - left - eigenvalue * transition
@@ -80,6 +82,7 @@ class Factorisation(NamedTuple):
 
     @property
     def spectral_radius(self) -> float:
+        """The largest modulus of an eigenvalue."""
         return float(np.abs(self.core if self.core.ndim == 1 else self.core.diagonal()).max())
 
     @property
@@ -96,7 +99,7 @@ def factorise(matrix: Array, time_step: float, previous: Factorisation | None) -
     """
     if previous and time_step * np.abs(matrix - previous.matrix).sum(axis=0).max() < _MAX_CHANGE:
         return previous
-    if len(matrix) == 1:
+    if len(matrix) == 1:  # This case is common, and needs no call to LAPACK.
         return Factorisation(matrix, matrix[0], np.ones([1, 1]), np.ones([1, 1]))
     eigenvalues, eigenvectors = np.linalg.eig(matrix)
     with contextlib.suppress(np.linalg.LinAlgError):
@@ -105,6 +108,7 @@ def factorise(matrix: Array, time_step: float, previous: Factorisation | None) -
             return Factorisation(matrix, eigenvalues, eigenvectors, inverse)
     from scipy.linalg import lapack
 
+    # These routines balance the matrix, and find its complex Schur form with no sorting.
     balanced, _, _, scales, _ = lapack.dgebal(matrix, scale=1, permute=0)
     triangle, _, _, basis, *_ = lapack.zgees(lambda _: False, balanced)
     return Factorisation(matrix, triangle, scales[:, None] * basis, basis.conj().T / scales)
@@ -130,6 +134,7 @@ def _core_solver(
     shifted = shifts[:, None, None] * np.eye(len(left_triangle)) - left_triangle
 
     def solve(right_sides: Array) -> Array:
+        # `ztrsyl` solves A X − X B = scale C, and chooses the scale to avoid overflow.
         results = (
             lapack.ztrsyl(matrix, right_triangle, right_side, isgn=-1)
             for matrix, right_side in zip(shifted, right_sides, strict=True)

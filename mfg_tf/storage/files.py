@@ -37,21 +37,23 @@ DAMAGE = (
 SET_ASIDE = "set_aside"
 """The subfolder that keeps whatever was found in the place of a file that had to be rebuilt."""
 _PARTIAL_SUFFIX = ".mfg_tf.partial"
+"""The ending of the temporary name under which a file is written."""
 _LOG = "log"
 """The ledger has this in place of a digest for a log, which grows and is known by name alone."""
 
 Recogniser = Callable[[Path], bool]
-"""Tells from a file's contents whether mfg_tf wrote it. Failing to read the file means no."""
+"""Tells from a file's contents whether mfg_tf wrote it. An unreadable file is the user's."""
 
 
 @dataclass(frozen=True)
 class OutputFolder:
     """A folder that results are written to, and that may also hold the user's own files.
 
-    A file is ours if the folder's ledger has its name with the SHA-256 of its present contents. So
-    a file that the user has edited, or put in the place of ours, is theirs, as is any symbolic
-    link. The ledger is only appended to, and gets each entry before the file gets its name. A kill
-    at any moment therefore leaves every file of ours recorded.
+    The *ledger* is a hidden file in the folder, with a line for each file that mfg_tf has written.
+    A file is *ours* if the ledger has its name with the SHA-256 of its present contents. So a file
+    that the user has edited, or put in the place of ours, is the user's, as is any symbolic link.
+    The ledger is only appended to, and gets each entry before the file gets its name. A kill at any
+    moment therefore leaves every file of ours recorded.
 
     A file that the ledger does not mention may be recognised by its contents. That cannot show
     that it is unedited, so a copy is kept in `SET_ASIDE` before it is changed or deleted.
@@ -69,6 +71,7 @@ class OutputFolder:
 
     @property
     def ledger(self) -> Path:
+        """The path of the ledger, whose lines hold a digest and then a name as a JSON string."""
         return self.path / self.ledger_name
 
     def owns(self, name: str) -> bool:
@@ -121,6 +124,7 @@ class OutputFolder:
         kept in `SET_ASIDE`. That is for the files of a run's state: the run must be able to rebuild
         them if they are damaged, and damage cannot be told from a user's file.
         """
+        # Whose file has the name is decided just before the renaming, as it may change meanwhile.
         self.check([name], set_aside=True)
         file = self.path / name
         partial = file.with_name(f".{file.name}{_PARTIAL_SUFFIX}")
@@ -137,6 +141,7 @@ class OutputFolder:
                         raise self._in_the_way(file)
                     self._set_aside(name)
                 elif self._may_hold_edits(name) and sha256_of(file) != digest:
+                    # The file was recognised by its contents alone, and is about to change.
                     self._set_aside(name)
                 self._record(name, digest)
                 partial.replace(file)
@@ -185,6 +190,7 @@ class OutputFolder:
         return (self.path / name).exists() and not self.recorded_digests(name)
 
     def _in_the_way(self, file: Path) -> InputError:
+        """Builds the error for a user's `file` that has a name which mfg_tf needs."""
         return InputError(
             f"{file} exists and belongs to no run: mfg_tf did not write it, or it has been changed "
             f"since; move it, or choose another {self.option}"
@@ -233,6 +239,7 @@ def reporting_failure(path: Path) -> Iterator[None]:
 
 def json_bytes(data: Any) -> bytes:
     """Encodes `data` as strict JSON, in which a number that is not finite becomes null."""
+    # Parsing the text again is what finds each NaN and Infinity, however deeply it is nested.
     finite = json.loads(json.dumps(data), parse_constant=lambda _: None)
     return json.dumps(finite, indent=1).encode() + b"\n"
 
@@ -258,6 +265,7 @@ def csv_bytes(table: Any) -> bytes:
     import pandas as pd
 
     def cell(value: Any) -> Any:
+        # A string such as "-1.5" starts like a formula, but must stay a number.
         is_text = isinstance(value, str) and as_number(value) is None
         return f"'{value}" if is_text and value.lstrip().startswith(tuple("=+-@")) else value
 
