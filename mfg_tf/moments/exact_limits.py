@@ -271,7 +271,7 @@ class ExactLimits:
         arguments is safe if those powers have finite variances.
         """
         indices = self.loop.indices_behind(coefficients)
-        order = max(function.bounds.growth_order for function in functions)
+        order = max((function.bounds.growth_order for function in functions), default=1)
         if order <= 1 or not self.loop.has_heavy_tails(indices):
             return
         with contextlib.suppress(TooManyTerms):

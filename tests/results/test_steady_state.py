@@ -295,3 +295,10 @@ def test_an_exponential_has_moments_under_a_crash_that_only_shrinks_its_argument
     found = of_factor("(1 - z) * dt - z * dJ", "exp(z)", common_jumps={"J": 1})
     mean = np.e - 1
     assert_figures(found, [mean, np.sqrt((np.e**2 - 1) / 2 - mean**2)], rtol=0.015)
+
+
+def test_a_name_that_differs_by_regime_is_simulated_if_its_moments_are_too_many(monkeypatch):
+    """The factor is N(0, ½), and g is 0 or 2 with equal odds, so g z has the variance 1."""
+    monkeypatch.setattr("mfg_tf.moments.affine_limits._MAX_SECOND_MOMENTS", 0)
+    found = of_factor("-z * dt + dW", "g * z", regimes=TWO_REGIMES)
+    assert_figures(found, [0, 1], rtol=0.05)
