@@ -49,7 +49,7 @@ def riccati_matrices(problem: Problem) -> Matrices:
 
 def _running_hessian(M: Array, L: Array, N: Array, gain: Array) -> Array:
     """Returns the Hessian in x of the running cost, for a player who plays α = −η x."""
-    return np.asarray(M - L.mT @ gain - gain.mT @ L + gain.mT @ N @ gain)
+    return M - L.mT @ gain - gain.mT @ L + gain.mT @ N @ gain
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class Riccati:
     def closed(self) -> Array:
         """The closed-loop transition matrices C."""
         A, B, *_ = riccati_matrices(self.problem)
-        return np.asarray(np.eye(A.shape[-1]) + self.problem.widths * (A - B @ self.gain))
+        return np.eye(A.shape[-1]) + self.problem.widths * (A - B @ self.gain)
 
     @cached_property
     def _inverse_curvature(self) -> Array:
@@ -254,7 +254,7 @@ class Box:
         centre = self.actions(gain, start, intercepts)
         shift = self.actions(gain, 0 * start, self.size * directions)
         up, down = (self.costs(start, centre + sign * shift, means, seed) for sign in (1, -1))
-        return np.asarray((up - down) / (2 * self.size))
+        return (up - down) / (2 * self.size)
 
     def slopes(self, gain: Array, means: Array, intercepts: Array, seed: int) -> Array:
         """Estimates ∂cost/∂h on each path by simultaneous perturbation, as in SPSA.
@@ -272,7 +272,7 @@ class Box:
         estimates = (
             self.derivatives(gain, means, intercepts, directions, seed)[:, None] * directions
         )
-        return np.asarray(estimates.reshape(steps, PERTURBATIONS_PER_PATH, paths, dim).mean(axis=1))
+        return estimates.reshape(steps, PERTURBATIONS_PER_PATH, paths, dim).mean(axis=1)
 
     def probe_gain(self) -> tuple[Array, Array]:
         """Measures the gain η and the curvature K, each `[steps, dim, dim]`, by backward induction.

@@ -43,6 +43,9 @@ but it notices a jump, and it averages out an oscillation even on few paths."""
 _TANGENT_WIDTH = 1e-5
 """The least half-width, as a fraction of the range of the paths. It is near the cube root of the
 machine epsilon, which balances truncation against rounding in a central difference."""
+_MEANS = 1
+_CONTROLS = 2
+"""The positions of m and of a among a coupling's arguments (t, m, a)."""
 
 
 class Gradients(NamedTuple):
@@ -61,12 +64,10 @@ class Gradients(NamedTuple):
     ) -> "Gradients":
         """Evaluates the gradients on paths that cover the last steps, given their couplings."""
         steps = last_steps(problem, controls)
-        m = means[:-1]
+        by_state, by_control = problem.running_gradients(steps, means[:-1], controls, field)
         zero = 0 * means  # Adding this gives a term that vanishes its full shape.
-        by_state = problem.product("M", steps, m) + problem.product("L", steps, controls, True)
-        by_control = problem.product("L", steps, m) + problem.product("N", steps, controls)
         terminal = problem.product("G", 0, means[-1]) + field.terminal[0] + zero[-1]
-        return cls(by_state + field.state + zero[:-1], by_control + field.control, terminal)
+        return cls(by_state + zero[:-1], by_control, terminal)
 
 
 def last_steps(problem: Problem, controls: Tensor) -> slice:
@@ -174,11 +175,6 @@ def jacobians_at(problem: Problem, slopes: Slopes, step: int) -> Jacobians:
     return Jacobians(*mean_dynamics, *adjoint_dynamics, M + f_m, L.T + f_a, L + u_m, N + u_a)
 
 
-def terminal_jacobian(problem: Problem, slopes: Slopes) -> Array:
-    """Returns ∂λ[p]/∂m = G + ∂g/∂m."""
-    return np.asarray(problem.matrices.G[0] + slopes.by_mean.terminal[0])
-
-
 def average_field(problem: Problem, sample: MeanPaths) -> CouplingValues:
     """Returns the couplings at each step, averaged over the paths of `sample`."""
     return CouplingValues(
@@ -200,16 +196,16 @@ def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slo
     fixed and γ the discount factor. They are returned as additions to the slopes of f and u.
     """
     point = problem.times[:-1], sample.means[:-1], sample.controls, costates
-    dim, pull_back = problem.dim, problem.objective.pull_back
+    pull_back = problem.objective.pull_back
+    assert pull_back is not None
+
+    def slopes_in(argument: int, widths: Array) -> CouplingValues:
+        jacobian = problem.gammas * _jacobian(pull_back, point, argument, widths)
+        of_state, of_control = np.split(jacobian, [problem.dim], axis=1)
+        return CouplingValues(drift=0.0, state=of_state, control=of_control, terminal=0.0)
 
     def slopes(widths: list[Array]) -> Slopes:
-        assert pull_back is not None
-        fields = []
-        for argument, zero in enumerate(Slopes.zero(problem), 1):
-            width = widths[argument - 1][: problem.steps]
-            both = problem.gammas * _jacobian(pull_back, point, argument, width)
-            fields.append(zero._replace(state=both[:, :dim], control=both[:, dim:]))
-        return Slopes(*fields)
+        return Slopes(slopes_in(_MEANS, widths[0][:-1]), slopes_in(_CONTROLS, widths[1]))
 
     return _narrowed_if_undefined(slopes, [_half_widths(values) for values in sample])
 
@@ -251,11 +247,11 @@ def _slopes(problem: Problem, means: Array, controls: Array, widths: list[Array]
     terminal = (problem.times[-1:], means[-1:], controls[-1:]), (widths[0][-1:], widths[1][-1:])
     by_mean, by_control = map(list, Slopes.zero(problem))
     for index, coupling in enumerate(problem.couplings):
-        point, width = running if index < 3 else terminal
         if coupling.function:
-            by_mean[index] = _jacobian(coupling, point, 1, width[0])
-        if coupling.function and problem.reads_controls:
-            by_control[index] = _jacobian(coupling, point, 2, width[1])
+            point, (in_mean, in_control) = running if index < 3 else terminal
+            by_mean[index] = _jacobian(coupling, point, _MEANS, in_mean)
+            if problem.reads_controls:
+                by_control[index] = _jacobian(coupling, point, _CONTROLS, in_control)
     return Slopes(CouplingValues(*by_mean), CouplingValues(*by_control))
 
 
@@ -271,8 +267,8 @@ def _jacobian(
     affordable_paths = int(np.clip(_MOST_NUMBERS // (steps * size * size), 2, 256))
     # An odd stride cannot pick the same member of every pair, if the paths alternate in kind.
     stride = -(-paths // affordable_paths) | 1
-    times = point[0]
-    arrays = [values[:, ::stride] for values in point[1:]]
+    times, *arrays = point
+    arrays = [values[:, ::stride] for values in arrays]
     paths = arrays[0].shape[1]
     batches = min(size, steps * paths * size**2 // 2**20 + 1)
     columns = []
@@ -298,4 +294,4 @@ def _significant_mean(samples: Array) -> Array:
     """
     mean = samples.mean(axis=2)
     squared_threshold = 4 * samples.var(axis=2) / samples.shape[2]
-    return np.asarray(np.sign(mean) * np.sqrt(np.maximum(mean**2 - squared_threshold, 0)))
+    return np.sign(mean) * np.sqrt(np.maximum(mean**2 - squared_threshold, 0))

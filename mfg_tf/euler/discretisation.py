@@ -86,10 +86,11 @@ def euler(
         return values
 
     def as_coupling(vector: Vector) -> Coupling:
+        if vector.is_zero:
+            return Coupling(vector.size)
         nodes = walk(vector.formula) if form.python_terms else ()
         calls_python = any(node.operation == PYTHON for node in nodes)
-        values = None if vector.is_zero else as_function(vector, MEAN_CONTROLS)
-        return Coupling(vector.size, values, calls_python and not vector.is_zero)
+        return Coupling(vector.size, as_function(vector, MEAN_CONTROLS), calls_python)
 
     def cost_at_means(*costs: Cost) -> MeanFunction:
         terms = as_function(Vector([(cost.key, cost.at_means) for cost in costs]), MEAN_CONTROLS)
@@ -158,6 +159,6 @@ def as_box(form: Form) -> Callable[[Array, Array, Array, int], Array]:
         # No coupling depends on the mean control, so the player's actions can stand in for it.
         field = problem.field(means, controls)
         excess = problem.excess_cost(states, controls, means, controls, field)
-        return np.asarray(problem.mean_cost(means, controls) + excess)
+        return problem.mean_cost(means, controls) + excess
 
     return configured_costs

@@ -113,7 +113,7 @@ def _with_noise_terms(matrices: list[Array], next_value: Array) -> tuple[Array, 
     A, B, M, L, N, C, D = matrices
 
     def noise_term(left: Array, right: Array) -> Array:
-        return np.asarray(np.sum(left.mT @ next_value @ right, axis=0))
+        return np.sum(left.mT @ next_value @ right, axis=0)
 
     return A, B, M + noise_term(C, C), L + noise_term(D, C), N + noise_term(D, D)
 
@@ -187,15 +187,13 @@ def multiplicative_covariances(form: Form, along: FeedbackPaths) -> Array:
 
         S[k+1] = F S Fᵀ + Δ Σ ((C − D η) S (C − D η)ᵀ + E[v vᵀ])
     """
-    times, gains, means, controls = along
-    A, B, *_ = form.matrices(times)
-    C, D = _noise_matrices_at(form, times)
+    times, _, means, controls = along
     widths = np.diff(times, append=form.end_time)[:, None, None]
     at_means = {"states": means, "controls": controls, "mean_controls": controls}
     loadings = (noise(times, means, **at_means) for noise in form.scaled_noises)
     additive = np.sum([loading.mT @ loading / loading.shape[1] for loading in loadings], axis=0)
-    transitions = np.eye(form.dim) + widths * (A - B @ gains)
-    noise_slopes = C - D @ gains[:, None]
+    transitions = np.eye(form.dim) + widths * _closed_loop_drift(form, along)
+    noise_slopes = _closed_loop_noise(form, along)
     covariances = [form.initial.covariance]
     for step, F in enumerate(transitions):
         S, slopes = covariances[-1], noise_slopes[step]
@@ -231,7 +229,7 @@ def simulate_player_gaps(
             gaps = _strang_step(form, middle, widths[step] / counts[step], gaps, rng)
         return gaps
 
-    return np.asarray(simulate_paths(gaps, transition, rng, kept))
+    return simulate_paths(gaps, transition, rng, kept)
 
 
 def _point_within(along: FeedbackPaths, step: int, share: float) -> FeedbackPaths:
@@ -243,10 +241,8 @@ def _point_within(along: FeedbackPaths, step: int, share: float) -> FeedbackPath
 
 def _substep_counts(form: Form, along: FeedbackPaths) -> Array:
     """Returns how many substeps each step needs, to resolve the players' drift and their noise."""
-    A, B, *_ = form.matrices(along.times)
-    C, D = _noise_matrices_at(form, along.times)
-    noise_slopes = C - D @ along.gains[:, None]
-    steps_per_time = spectral_radius(A - B @ along.gains) / DRIFT_STEP
+    noise_slopes = _closed_loop_noise(form, along)
+    steps_per_time = spectral_radius(_closed_loop_drift(form, along)) / DRIFT_STEP
     steps_per_time += spectral_radius(np.sum(noise_slopes**2, axis=1)) / NOISE_STEP
     counts = np.ceil(np.diff(along.times) * np.maximum(steps_per_time[1:], steps_per_time[:-1]))
     check_step_count(counts.sum(), along.times[-1])
@@ -257,21 +253,28 @@ def _loading(noise: Vector, point: FeedbackPaths, gaps: Array) -> Array:
     """Evaluates v = C x + D α + σ for players at these `gaps` from the mean."""
     means, controls = point.means[0, :, None], point.controls[0, :, None]
     players = {"states": means + gaps, "controls": controls - gaps @ point.gains[0].T}
-    return np.asarray(noise(point.times, means, mean_controls=controls, **players))
+    return noise(point.times, means, mean_controls=controls, **players)
 
 
-def _closed_loop_drift(form: Form, point: FeedbackPaths) -> Array:
-    A, B, *_ = form.matrices(point.times)
-    return np.asarray(A[0] - B[0] @ point.gains[0])
+def _closed_loop_drift(form: Form, along: FeedbackPaths) -> Array:
+    """Returns A − B η, the slope of the drift in a player's gap, as `[times, dim, dim]`."""
+    A, B, *_ = form.matrices(along.times)
+    return A - B @ along.gains
+
+
+def _closed_loop_noise(form: Form, along: FeedbackPaths) -> Array:
+    """Returns C − D η, the slope of each v in a player's gap, as `[times, noises, dim, dim]`."""
+    C, D = _noise_matrices_at(form, along.times)
+    return C - D @ along.gains[:, None]
 
 
 def _euler_step(
     form: Form, start: FeedbackPaths, width: float, gaps: Array, rng: np.random.Generator
 ) -> Array:
-    moved = gaps + width * gaps @ _closed_loop_drift(form, start).T
+    moved = gaps + width * gaps @ _closed_loop_drift(form, start)[0].T
     for noise in form.scaled_noises:
         moved += _loading(noise, start, gaps) * rng.normal(0, width**0.5, [*gaps.shape[:2], 1])
-    return np.asarray(moved)
+    return moved
 
 
 def _strang_step(
@@ -284,7 +287,7 @@ def _strang_step(
     """
     from scipy.linalg import expm
 
-    half_flow = expm(width / 2 * _closed_loop_drift(form, middle)).T
+    half_flow = expm(width / 2 * _closed_loop_drift(form, middle)[0]).T
     gaps = gaps @ half_flow
     for index in rng.permutation(len(form.scaled_noises)):
         noise = form.scaled_noises[index]
@@ -293,4 +296,4 @@ def _strang_step(
         # The loading is affine in the gap, so this difference is its derivative along itself.
         derivative = _loading(noise, middle, gaps + loading) - loading
         gaps = gaps + loading * increment + derivative * (increment**2 - width) / 2
-    return np.asarray(gaps @ half_flow)
+    return gaps @ half_flow

@@ -11,7 +11,6 @@ raise the noise to a level `epsilon` above its own size, independent isotropic n
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -22,43 +21,16 @@ Shocks = Callable[[Tensor, Tensor, Tensor], Tensor]
 """Maps `times`, `means` and `increments` to the shocks E(t, m) √Δ ξ, as `[steps, paths, dim]`."""
 
 
-class CommonNoise(Protocol):
-    """What a simulator needs to know about the common noise."""
-
-    @property
-    def epsilon(self) -> float:
-        """The root mean square size ε in one coordinate. It is 0 only if there is no noise."""
-
-    @property
-    def sources(self) -> int:
-        """The number of increments that each step draws on each path."""
-
-    @property
-    def own_sources(self) -> int:
-        """The number of leading increments that belong to the game. Continuation uses the rest."""
-
-    @property
-    def inverse(self) -> Array | None:
-        """E⁻¹, which Girsanov's weights need. It is None unless E is constant and invertible."""
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether E is a constant matrix. It may then be any root of the game's own E Eᵀ."""
-
-    def at_level(self, epsilon: float) -> "CommonNoise":
-        """Returns the noise of a stage of continuation, whose size is `epsilon`."""
-
-    def shocks(self, time: Tensor, means: Tensor, increments: Tensor, epsilon: Tensor) -> Tensor:
-        """Returns the shocks `[paths, dim]` at one `time [1]`, for noise at the level `epsilon`."""
-
-
 @dataclass(frozen=True)
 class IsotropicNoise:
     """A common noise whose loading is E = ε I."""
 
     epsilon: float
+    """The size ε in one coordinate. It is 0 only if there is no noise."""
     sources: int
+    """The number of increments that each step draws on each path."""
     is_constant = True
+    """The loading is a constant matrix."""
 
     @property
     def own_sources(self) -> int:
@@ -144,3 +116,7 @@ class MatrixNoise:
         if callable(self.loading):
             return self.loading(time, means[None], game_increments[None])[0] + added
         return apply(self.loading, game_increments) + added
+
+
+CommonNoise = IsotropicNoise | MatrixNoise
+"""The two representations have the same interface, so a simulator need not tell them apart."""

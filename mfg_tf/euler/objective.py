@@ -23,6 +23,10 @@ from mfg_tf.quadratic.terms import Coupling, Couplings, PullBack
 
 Dynamics = tuple[Array, Array]
 """The Jacobians of a drift in the state and in the control."""
+_PLANNER_STEP_LENGTH = 0.5
+"""The fraction of Newton's step that a planner takes before any damping. A planner's conditions
+include the couplings' second derivatives, so their Jacobians stray further from their average than
+a player's do. A shorter step is safer, and slower."""
 
 
 class Objective(ABC):
@@ -39,8 +43,6 @@ class Objective(ABC):
     a control reveals the costate through a player's own first-order condition."""
     is_eased_by_noise: ClassVar[bool]
     """Whether more common noise makes the problem easier, as continuation in the noise assumes."""
-    solution_name: ClassVar[str]
-    """What a report calls a solution that Newton's method has found."""
     search_failure: ClassVar[str]
     """What it means that Newton's method has not converged."""
 
@@ -85,7 +87,6 @@ class NashEquilibrium(Objective):
     has_merit_function = False
     is_best_response_fixed_point = True
     is_eased_by_noise = True
-    solution_name = "equilibrium"
     search_failure = (
         "Newton's method found no equilibrium from this start, and the game may have none"
     )
@@ -122,14 +123,10 @@ class SocialPlanner(Objective):
     own: Couplings
     """The couplings of a selfish player, which include no externality."""
     pull_back: PullBack | None
-    undamped_step_length: float = 0.5
-    """The conditions include the couplings' second derivatives, so their Jacobians stray further
-    from their average than a player's do. A shorter step is safer, and slower."""
 
     has_merit_function = True
     is_best_response_fixed_point = False
     is_eased_by_noise = False  # The externalities grow with the mean, which noise spreads out.
-    solution_name = "local optimum"
     search_failure = (
         "Newton's method found no smooth minimum: the best path may lie on a kink, or on the "
         "edge of a formula's domain"
@@ -143,7 +140,7 @@ class SocialPlanner(Objective):
         return 1.0
 
     def step_length(self, damping: float = 1.0) -> float:
-        return self.undamped_step_length * damping
+        return _PLANNER_STEP_LENGTH * damping
 
     def accepts_step(self, raises_cost: Callable[[], bool]) -> bool:
         return not raises_cost()

@@ -308,6 +308,15 @@ class Problem:
         """Returns v = B h − b, the part of the mean's drift that Girsanov's weights account for."""
         return self.product("B", EVERY_STEP, intercepts) - drift
 
+    def running_gradients(
+        self, steps: slice, states: Tensor, controls: Tensor, field: CouplingValues
+    ) -> tuple[Tensor, Tensor]:
+        """Returns ∂ℓ/∂x = M x + Lᵀα + f and ∂ℓ/∂α = L x + N α + u, with f and u from `field`."""
+        from_controls = self.product("L", steps, controls, transpose=True)
+        by_state = self.product("M", steps, states) + from_controls
+        by_control = self.product("L", steps, states) + self.product("N", steps, controls)
+        return by_state + field.state, by_control + field.control
+
     def mean_cost(self, means: Tensor, controls: Tensor) -> Tensor:
         """Returns the cost `[paths]` of a player whose state and control are the mean ones."""
         times = like(self.times, means)
@@ -329,11 +338,9 @@ class Problem:
         """
         gap = states - means
         midpoint = (states + means) / 2
-        x = midpoint[:-1]
-        alpha = (controls + mean_controls) / 2
-        steps = EVERY_STEP
-        by_state = self.product("M", steps, x) + self.product("L", steps, alpha, True) + field.state
-        by_control = self.product("L", steps, x) + self.product("N", steps, alpha) + field.control
+        by_state, by_control = self.running_gradients(
+            EVERY_STEP, midpoint[:-1], (controls + mean_controls) / 2, field
+        )
         running = total(gap[:-1] * by_state, -1) + total(
             (controls - mean_controls) * by_control, -1
         )

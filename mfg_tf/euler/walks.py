@@ -23,6 +23,14 @@ from mfg_tf.numerics.linear_systems import fastest_growth
 from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.quadratic.terms import Policy
 
+_FEWEST_PAIRS = 16
+_MOST_PAIRS = 128
+_PAIR_BUDGET = 2**19
+"""`paired_increments` keeps pairs × steps × dim within this budget, between the two limits above.
+More pairs give better averages, and make every iteration that uses them slower."""
+_DOMAIN_MARGIN = 2.5
+"""A whole run is assumed to go this many times as far from the centre as a small sample does."""
+
 
 @dataclass(frozen=True)
 class AffineIntercept:
@@ -39,7 +47,7 @@ class AffineIntercept:
     """`[steps, controls, dim]`"""
 
     def __call__(self, step: int, means: Array) -> Array:
-        return np.asarray(self.offset[step] + (means - self.centre[step]) @ self.slope[step].T)
+        return self.offset[step] + (means - self.centre[step]) @ self.slope[step].T
 
 
 class Walk(NamedTuple):
@@ -50,13 +58,18 @@ class Walk(NamedTuple):
     controls: Array
     shocks: Array
 
+    @property
+    def mean_paths(self) -> MeanPaths:
+        """The means and the mean controls alone."""
+        return MeanPaths(self.means, self.controls)
+
 
 def draw_increments(
     problem: Problem, rng: np.random.Generator, paths: int, first: int = 0
 ) -> Array:
     """Draws the common noise's Brownian increments `[steps, paths, sources]`, from step `first`."""
     shape = [problem.steps - first, paths, problem.noise.sources]
-    return np.asarray(problem.increments(rng.standard_normal(shape)))
+    return problem.increments(rng.standard_normal(shape))
 
 
 def increments_from(problem: Problem, noise: Noise) -> Array:
@@ -74,17 +87,17 @@ def increments_from(problem: Problem, noise: Noise) -> Array:
         (E,) = problem.form.common_noise.matrix({COMMON_NOISE: count}, time)
         R = problem.noise.shocks(time, None, np.eye(sources), problem.epsilon).T
         mixing = np.linalg.pinv(R) @ E
-    return np.asarray(problem.increments(noise.common @ mixing.T))
+    return problem.increments(noise.common @ mixing.T)
 
 
-def paired_increments(problem: Problem, most_pairs: int = 128) -> Array:
+def paired_increments(problem: Problem) -> Array:
     """Returns a small sample of increments in antithetic pairs, which is the same at every call.
 
     A large game gets fewer pairs, to bound the work. With no common noise there is one zero path.
     """
     if not problem.epsilon:
         return np.zeros([problem.steps, 1, problem.noise.sources])
-    pairs = int(np.clip(2**19 // (problem.steps * problem.dim), 16, most_pairs))
+    pairs = int(np.clip(_PAIR_BUDGET // (problem.steps * problem.dim), _FEWEST_PAIRS, _MOST_PAIRS))
     increments = draw_increments(problem, np.random.default_rng(0), pairs)
     return np.concatenate([increments, -increments], axis=1)
 
@@ -172,8 +185,7 @@ def carried_over(earlier: Policy, gain: Array, origin: Array | float) -> Policy:
 
 def paths_of(problem: Problem, policy: Policy) -> MeanPaths:
     """Simulates `policy` on the fixed sample of noise that `paired_increments` gives."""
-    paths = walk(problem, policy, paired_increments(problem))
-    return MeanPaths(paths.means, paths.controls)
+    return walk(problem, policy, paired_increments(problem)).mean_paths
 
 
 class TailSampler(NamedTuple):
@@ -196,17 +208,15 @@ class TailSampler(NamedTuple):
     side, in place of one in 740. More reaches further, and spends more paths on rare events."""
 
     @classmethod
-    def within_domain(
-        cls, problem: Problem, sample: MeanPaths, margin: float = 2.5
-    ) -> "TailSampler":
+    def within_domain(cls, problem: Problem, sample: MeanPaths) -> "TailSampler":
         """Chooses the largest of three stretches at which the game's formulas are still defined.
 
-        A logarithm of the mean, for example, may not be. The test allows for a whole run going
-        `margin` times as far out as the small `sample` does.
+        A logarithm of the mean, for example, may not be. The formulas are evaluated on the paths of
+        `sample`, moved away from their centre by the stretch times `_DOMAIN_MARGIN`.
         """
         unit_increments = np.ones([sample.means.shape[1], problem.noise.sources])
         for stretch in (cls().stretch, 1.5):
-            far = sample.plus(sample.deviations, margin * stretch - 1)
+            far = sample.plus(sample.deviations, _DOMAIN_MARGIN * stretch - 1)
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
                 problem.field(*far)
                 problem.noise.shocks(problem.times[-2:-1], far.means[-1], unit_increments, 1.0)

@@ -63,20 +63,18 @@ class AffineSolution(LinearFeedback):
     the one that the game starts in.
     """
 
+    law: Law
+
     def __init__(self, problem: Problem, law: Law, regime: int | None = None) -> None:
-        self._law = law
+        self.law = law
         self.is_continuous = not law.clock.step
         self.regime = problem.form.first_regime if regime is None else regime
         policy = Policy(*gain_and_intercept(self.regime_law, problem.times[:-1]))
         super().__init__(problem, policy, _arrays_to_save(law, problem.steps))
 
     @property
-    def law(self) -> Law:
-        return self._law
-
-    @property
     def regime_law(self) -> Law:
-        return self._law.conditional_laws[self.regime]
+        return self.law.conditional_laws[self.regime]
 
     @cached_property
     def in_regimes(self) -> list[LinearFeedback]:

@@ -96,7 +96,7 @@ class Interpolated(LinearFeedback):
             return self.policy.intercept(step, means)
         movement = self.frame[step] - interpolated(self.frame, position[None])[0]
         moved = self.policy.intercept(step, means + movement)
-        return np.asarray(moved + movement @ self.policy.gain[step].T)
+        return moved + movement @ self.policy.gain[step].T
 
     def spreads(self, times: Array) -> Array:
         return interpolated(self._spreads, self.problem.grid.positions(times))
@@ -141,7 +141,7 @@ def midpoint_step(
     middle, first_shocks = half_step(2 * step, start, noise)
     end, second_shocks = half_step(2 * step + 1, middle, noise)
     half_drift = end - second_shocks - middle
-    return np.asarray(start + 2 * half_drift + first_shocks + second_shocks)
+    return start + 2 * half_drift + first_shocks + second_shocks
 
 
 def _mean_step(
@@ -163,17 +163,13 @@ class Extrapolated(Interpolated):
         policy = Policy(stepped.policy.gain + correction.gain, intercept)
         super().__init__(stepped.problem, policy, {**stepped.arrays, **correction.arrays()})
         self._stepped = stepped
-        self.correction = correction
+        self.step_error = correction.error
         self.added_intercept = correction.intercept
         self.frame = correction.frame
 
     @property
     def before_extrapolation(self) -> LinearFeedback:
         return self._stepped
-
-    @property
-    def step_error(self) -> float:
-        return self.correction.error
 
 
 def with_saved_correction(stepped: LinearFeedback, arrays: Mapping[str, Array]) -> LinearFeedback:

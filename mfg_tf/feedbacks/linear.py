@@ -66,8 +66,10 @@ class LinearFeedback:
         self.form = problem.form
         self.policy = policy
         self.arrays = arrays
+        self.step_error = 0.0 if self.is_continuous or self.form.is_discrete_time else None
+        """The relative error due to discretising time, or None if it has to be estimated."""
 
-    @property
+    @cached_property
     def law(self) -> Law | None:
         """The population's exact moments, which only the exact solution of an affine game has."""
         return None
@@ -86,11 +88,6 @@ class LinearFeedback:
     def before_extrapolation(self) -> "LinearFeedback":
         """The solution on time steps from which this one was extrapolated, or else this one."""
         return self
-
-    @property
-    def step_error(self) -> float | None:
-        """The relative error due to discretising time, or None if it has to be estimated."""
-        return 0.0 if self.is_continuous or self.form.is_discrete_time else None
 
     @property
     def spectrum(self) -> ClosedLoopSpectrum:
@@ -144,12 +141,13 @@ class LinearFeedback:
     def _state_steps(self, times: Array) -> Array:
         return self.problem.grid.steps_at(times)
 
-    def _control_steps(self, times: Array) -> Array:
-        return np.asarray(np.minimum(self._state_steps(times), self.problem.steps - 1))
+    def control_steps(self, times: Array) -> Array:
+        """Returns the step whose control is in force at each time. Late times get the last step."""
+        return np.minimum(self._state_steps(times), self.problem.steps - 1)
 
     def control_times(self, times: Array) -> Array:
         """Returns when the controls that are in force at the `times` were chosen."""
-        return times if self.is_continuous else self.problem.times[self._control_steps(times)]
+        return times if self.is_continuous else self.problem.times[self.control_steps(times)]
 
     def state_times(self, times: Array) -> Array:
         """Returns when the states that hold at the `times` were reached."""
@@ -157,16 +155,16 @@ class LinearFeedback:
 
     def gains(self, times: Array) -> Array:
         """Returns η as `[times, controls, dim]`."""
-        return self.policy.gain[self._control_steps(times)]
+        return self.policy.gain[self.control_steps(times)]
 
     def intercepts(self, time: float, means: Array) -> Array:
         """Returns h as `[paths, controls]`, at one `time` and at `means [paths, dim]`."""
-        return self.policy.intercept(int(self._control_steps(np.array(time))), means)
+        return self.policy.intercept(int(self.control_steps(np.array(time))), means)
 
     def mean_controls(self, times: Array, means: Array, regimes: Array | int = 0) -> Array:
         """Returns ā at `means [times, paths, dim]`, in the `regimes [times, paths]` if any."""
         intercepts = np.array([self.intercepts(*pair) for pair in zip(times, means, strict=True)])
-        return np.asarray(control(compact(self.gains(times)), means, intercepts))
+        return control(compact(self.gains(times)), means, intercepts)
 
     def spreads(self, times: Array) -> Array:
         """Returns the covariance of the players about their mean, as `[times, dim, dim]`."""
@@ -202,7 +200,7 @@ class LinearFeedback:
         """
         increments = increments_from(self.problem, noise)
         paths = walk(self.problem, self.policy, increments, start.mean, start.late.shift)
-        return paths.means[self._state_steps(times)], paths.controls[self._control_steps(times)]
+        return paths.means[self._state_steps(times)], paths.controls[self.control_steps(times)]
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
         """Simulates x − m for independent players, as `[times, players, dim]`.
@@ -225,7 +223,7 @@ class LinearFeedback:
             return euler_step(self, step, points, noise)[0]
 
         path = simulate_paths(start, transition, noise, range(self.problem.steps + 1))
-        return np.asarray(path[self._state_steps(times)])
+        return path[self._state_steps(times)]
 
 
 def _gap_step(
@@ -249,12 +247,12 @@ class Tabulated(LinearFeedback):
         arrays = {keys.GAIN: gain} | keys.BACKBONE.entries(intercept) | keys.tag("tabulated")
         super().__init__(problem, Policy(gain, intercept), arrays)
         self.intercept = intercept
-        self._given_law = law
+        if law:
+            self.law = law
 
     @cached_property
     def law(self) -> Law | None:
-        if self._given_law:
-            return self._given_law
+        """The moments of a population that plays this feedback, or None in a nonlinear game."""
         if not self.form.is_affine:
             return None
         # With h(m) = offset + slope (m − centre), ā = −D (m, 1) for this matrix D.

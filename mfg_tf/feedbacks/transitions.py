@@ -13,7 +13,6 @@ feedback has a `Law`, which is an affine game with its feedback and its exact mo
 """
 
 import math
-from typing import Protocol
 
 import numpy as np
 
@@ -26,24 +25,21 @@ from mfg_tf.feedbacks.extrapolation import midpoint_step
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import COMMON_NOISE
 
-
-class Transition(Protocol):
-    """A scheme that advances the means of many paths by one step, on the caller's noise."""
-
-    sources: int
-    """How many standard normal draws each path needs for a step."""
-
-    def width(self, time: float) -> float:
-        """Returns the length of the step that begins at `time`."""
-
-    def controls(self, time: float, means: Array) -> Array:
-        """Returns ā as `[paths, controls]`, at `means [paths, dim]`."""
-
-    def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
-        """Returns the means one step later, from `controls` and `normals [paths, sources]`."""
+_SHARE_OF_ELAPSED_TIME = 0.04
+"""The longest step as a share of the time gone by, or at first of the fastest time constant.
+The trapezoid rule on these steps has a relative error of about a tenth of its square."""
+_SHARE_OF_DISCOUNT_TIME = 0.02
+"""The longest step, as a share of one over the discount rate."""
+_SHARE_OF_RELAXATION_TIME = 0.1
+"""The longest step, as a share of the slowest mode's time constant."""
+_RADIANS_PER_STEP = 0.3
+"""The most that a lightly damped oscillation may turn in one step."""
+_MULTIPLICATIVE_VARIANCE = 0.004
+"""The largest relative variance that multiplicative noise may add in one step. The growth rate
+of a moment has a relative bias of about this size."""
 
 
-def transition_of(solution: LinearFeedback) -> Transition:
+def transition_of(solution: LinearFeedback) -> "AffineTransition | SteppedTransition":
     """Returns the most accurate transition that the `solution` allows."""
     return AffineTransition(solution.law) if solution.law else SteppedTransition(solution)
 
@@ -62,7 +58,7 @@ class SteppedTransition:
         self.sources = self._substeps * self.problem.noise.sources
 
     def _step_at(self, time: float) -> int:
-        return min(int(self.problem.grid.steps_at(np.array(time))), self.problem.steps - 1)
+        return int(self.solution.control_steps(np.array(time)))
 
     def width(self, time: float) -> float:
         return float(self.problem.grid.widths[self._step_at(time)])
@@ -70,16 +66,14 @@ class SteppedTransition:
     def controls(self, time: float, means: Array) -> Array:
         times = self.solution.times_within_window(np.array([time]))
         intercepts = self.solution.intercepts(float(times[0]), means)
-        return np.asarray(control(self.solution.gains(times)[0], means, intercepts))
+        return control(self.solution.gains(times)[0], means, intercepts)
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
         step, epsilon = self._step_at(time), self.problem.epsilon
         width = self.problem.grid.widths[step]
         increments = math.sqrt(width / self._substeps) * normals
         if not self.solution.is_continuous:
-            return np.asarray(
-                self.problem.advance_mean(step, means, controls, increments, epsilon)[0]
-            )
+            return self.problem.advance_mean(step, means, controls, increments, epsilon)[0]
         halved = self.solution.halved.problem
 
         def half_step(half: int, points: Array, increments: list[Array]) -> tuple[Array, Array]:
@@ -101,19 +95,6 @@ class AffineTransition:
     time. In discrete time, a step is one period.
     """
 
-    share_of_elapsed_time = 0.04
-    """The longest step as a share of the time gone by, or at first of the fastest time constant.
-    The trapezoid rule on these steps has a relative error of about a tenth of its square."""
-    share_of_discount_time = 0.02
-    """The longest step, as a share of one over the discount rate."""
-    share_of_relaxation_time = 0.1
-    """The longest step, as a share of the slowest mode's time constant."""
-    radians_per_step = 0.3
-    """The most that a lightly damped oscillation may turn in one step."""
-    multiplicative_variance = 0.004
-    """The largest relative variance that multiplicative noise may add in one step. The growth rate
-    of a moment has a relative bias of about this size."""
-
     def __init__(self, law: Law) -> None:
         self.law = occupation_of(law)
         self.form = law.form
@@ -124,7 +105,7 @@ class AffineTransition:
         self._is_additive = self.law.game.has_additive_noise
         self.sources = self.form.dim if self._is_additive else self._noise_count
         self._longest_width = self.form.step or self._choose_longest_width()
-        shortest_width = self.form.step or self.share_of_elapsed_time / self.law.spectrum.fastest
+        shortest_width = self.form.step or _SHARE_OF_ELAPSED_TIME / self.law.spectrum.fastest
         self._doublings = max(math.ceil(math.log2(self._longest_width / shortest_width)), 0)
         self._step_matrices = self._flows_and_noise_roots()
 
@@ -135,18 +116,18 @@ class AffineTransition:
     def _shocks(self, means: Array, normals: Array) -> Array:
         """Returns E(m) times the `normals`, on each path."""
         noise = {COMMON_NOISE: normals[None]}
-        return np.asarray(self.form.common_noise(np.zeros(1), means[None], **noise)[0])
+        return self.form.common_noise(np.zeros(1), means[None], **noise)[0]
 
     def _choose_longest_width(self) -> float:
         """Returns the longest step that the discount, the modes and the noise all allow."""
         spectrum, form = self.law.spectrum, self.form
         lightly_damped = spectrum.roots[np.abs(spectrum.roots.real) < np.abs(spectrum.roots.imag)]
         steps_per_unit_time = [
-            form.discount / self.share_of_discount_time,
-            np.abs(lightly_damped.imag).max(initial=0) / self.radians_per_step,
+            form.discount / _SHARE_OF_DISCOUNT_TIME,
+            np.abs(lightly_damped.imag).max(initial=0) / _RADIANS_PER_STEP,
         ]
         if spectrum.settles or not form.discount:
-            steps_per_unit_time.append(1 / (self.share_of_relaxation_time * spectrum.relaxation))
+            steps_per_unit_time.append(1 / (_SHARE_OF_RELAXATION_TIME * spectrum.relaxation))
         if not self._is_additive:
             # A coordinate's relative volatility is its loading's derivative in that coordinate,
             # which is found by a forward difference at the initial mean.
@@ -155,7 +136,7 @@ class AffineTransition:
             for axis, perturbation in enumerate(perturbations):
                 change = (self._loading(start + perturbation) - self._loading(start))[:, axis]
                 variance_rate = np.sum((change / perturbation[axis]) ** 2)
-                steps_per_unit_time.append(variance_rate / self.multiplicative_variance)
+                steps_per_unit_time.append(variance_rate / _MULTIPLICATIVE_VARIANCE)
         return float(1 / max(steps_per_unit_time))
 
     def _flows_and_noise_roots(self) -> list[tuple[Array, Array]]:
@@ -187,24 +168,24 @@ class AffineTransition:
 
     def _doublings_by(self, time: float) -> int:
         """Returns how many times the shortest step has doubled by this `time`."""
-        ratio = self.share_of_elapsed_time * time / self._longest_width * 2**self._doublings
+        ratio = _SHARE_OF_ELAPSED_TIME * time / self._longest_width * 2**self._doublings
         return min(int(math.log2(max(ratio, 1))), self._doublings)
 
     def width(self, time: float) -> float:
         return float(self._longest_width / 2 ** (self._doublings - self._doublings_by(time)))
 
     def controls(self, time: float, means: Array) -> Array:
-        return np.asarray(-means @ self._mean_gain[:, :-1].T - self._mean_gain[:, -1])
+        return -means @ self._mean_gain[:, :-1].T - self._mean_gain[:, -1]
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
         flow, noise_root = self._step_matrices[self._doublings_by(time)]
 
         def flowed(points: Array) -> Array:
-            return np.asarray(points @ flow[:-1, :-1].T + flow[:-1, -1])
+            return points @ flow[:-1, :-1].T + flow[:-1, -1]
 
         if self._is_additive:
-            return np.asarray(flowed(means) + normals @ noise_root.T)
+            return flowed(means) + normals @ noise_root.T
         if self.form.is_discrete_time:
-            return np.asarray(flowed(means) + self._shocks(means, normals))
+            return flowed(means) + self._shocks(means, normals)
         middle = flowed(means)
         return flowed(middle + math.sqrt(self.width(time)) * self._shocks(middle, normals))

@@ -40,7 +40,6 @@ from mfg_tf.euler.conditions import (
     jacobians_at,
     last_steps,
     stationarity,
-    terminal_jacobian,
 )
 from mfg_tf.euler.problem import EVERY_STEP, MeanPaths, Problem
 from mfg_tf.exact.clocks import apply_step
@@ -104,7 +103,7 @@ class Backbone(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, slopes: Slopes) -> "Backbone":
         """Runs the backward sweep. Raises `LinAlgError` if a J is singular, or if it overflows."""
-        terminal = terminal_jacobian(problem, slopes)
+        terminal = problem.matrices.G[0] + slopes.by_mean.terminal[0]  # Λ[p] = G + ∂g/∂m
         identity = np.eye(problem.dim)
         Lambda = terminal
         rows = []
@@ -155,6 +154,20 @@ class Backbone(NamedTuple):
         closed = self.closed + self.mean_by_control @ (self.control_slopes - slopes)
         return self._replace(control_slopes=slopes, closed=closed)
 
+    def costate_jacobians(self, problem: Problem) -> tuple[Array, Array]:
+        """Returns Γ_λ = γ Bᵀ and Ψ_λ = γ (I + Δ A)ᵀ, each `[steps or 1, ·, dim]`.
+
+        A planner takes into account how the means move the drift. So Δ B and I + Δ A are then
+        replaced by Φ_a and Φ_m, which include the drift's average slopes.
+        """
+        if problem.objective.pull_back:
+            control_matrix = self.mean_by_control / problem.widths
+            transition = self.closed + self.mean_by_control @ self.control_slopes
+        else:
+            control_matrix = problem.matrices.B
+            transition = np.eye(problem.dim) + problem.widths * problem.matrices.A
+        return problem.gammas * control_matrix.mT, problem.gammas * transition.mT
+
     def with_td_lambda(self, problem: Problem, weight: float, least_curvature: Array) -> "Backbone":
         """Changes W so that the costate is bootstrapped from the control played, as in TD(λ).
 
@@ -166,8 +179,8 @@ class Backbone(NamedTuple):
         The control's residual in Γ = 0 is −J δ, where δ is Newton's step. `least_curvature`, the
         least that J can be on any path, is used for J here.
         """
-        psi = problem.gammas * (np.eye(problem.dim) + problem.widths * problem.matrices.A).mT
-        revealed = psi @ costate_recovery(problem.gammas * problem.matrices.B.mT) @ least_curvature
+        gamma_by_costate, psi_by_costate = self.costate_jacobians(problem)
+        revealed = psi_by_costate @ costate_recovery(gamma_by_costate) @ least_curvature
         return self._replace(carry=(1 - weight) * self.carry + weight * revealed)
 
     def corrections(
@@ -248,9 +261,9 @@ def costate_recovery(gamma_by_costate: Array) -> Array:
     return np.linalg.pinv(gamma_by_costate, rcond=_WEAKEST_CONTROL)
 
 
-def scaled_backbone(problem: Problem, slopes: Slopes, share: float) -> Backbone:
-    """Returns the backbone whose couplings have the fraction `share` of the `slopes`."""
-    return Backbone.of(problem, slopes.times(share, problem.objective.drift_slope_share(share)))
+def regularised(problem: Problem, slopes: Slopes, share: float) -> Slopes:
+    """Returns the fraction `share` of the `slopes`. A planner keeps the drift's slopes whole."""
+    return slopes.times(share, problem.objective.drift_slope_share(share))
 
 
 def _candidates(
@@ -259,7 +272,7 @@ def _candidates(
     """Yields each of the `shares` with its backbone, skipping those that make a J singular."""
     for share in shares:
         with contextlib.suppress(np.linalg.LinAlgError):
-            yield share, scaled_backbone(problem, slopes, share)
+            yield share, Backbone.of(problem, regularised(problem, slopes, share))
 
 
 def full_backbone(problem: Problem, slopes: Slopes) -> Backbone:

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, Tensor, apply, cast, join, like, operate, pick, take, total
+from mfg_tf.base.arrays import Tensor, apply, cast, join, like, operate, pick, take, total
 from mfg_tf.euler.conditions import Gradients, costate, last_steps, stationarity
 from mfg_tf.euler.problem import Problem
 from mfg_tf.newton.backbone import Backbone, costate_recovery
@@ -94,24 +94,11 @@ class PlannerVariate(NamedTuple):
 Variate = PlayerVariate | PlannerVariate
 
 
-def costate_jacobians(problem: Problem, backbone: Backbone) -> tuple[Array, Array]:
-    """Returns Γ_λ and Ψ_λ at each step. A planner's include the drift's average slopes."""
-    if problem.objective.pull_back:
-        control_matrix = backbone.mean_by_control / problem.widths
-        transition = backbone.closed + backbone.mean_by_control @ backbone.control_slopes
-    else:
-        A, B, *_ = problem.matrices
-        zeros = np.zeros([problem.steps, 1, 1])  # Adding these repeats a matrix for every step.
-        control_matrix = B + zeros
-        transition = np.eye(problem.dim) + problem.widths * A + zeros
-    return problem.gammas * control_matrix.mT, problem.gammas * transition.mT
-
-
 def variate_of(problem: Problem, backbone: Backbone) -> Variate:
     """Returns the antithetic variate that suits the problem's conditions."""
     if not problem.objective.pull_back:
         return PlayerVariate(backbone.costate_slopes)
-    gamma, psi = costate_jacobians(problem, backbone)
+    gamma, psi = backbone.costate_jacobians(problem)
     return PlannerVariate(backbone.costate_slopes, psi, gamma, costate_recovery(gamma))
 
 

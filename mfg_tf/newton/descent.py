@@ -16,7 +16,6 @@ passed on to the root finder in `newton.iteration`.
 """
 
 import contextlib
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +25,10 @@ from mfg_tf.base.errors import Undefined
 from mfg_tf.euler.best_response import Riccati, spread_terms
 from mfg_tf.euler.conditions import Gradients
 from mfg_tf.euler.problem import MeanPaths
-from mfg_tf.euler.walks import Walk, paired_increments, paths_of, resting_policy, walk
+from mfg_tf.euler.walks import paired_increments, paths_of, resting_policy, walk
 from mfg_tf.newton import iteration
-from mfg_tf.newton.backbone import Backbone, guarded_backbone, scaled_backbone, slopes_on
-from mfg_tf.newton.iteration import AffineFeedback
+from mfg_tf.newton.backbone import Backbone, guarded_backbone, regularised, slopes_on
+from mfg_tf.newton.iteration import AffineFeedback, Heartbeat
 from mfg_tf.newton.plan_search import PlanSearch, check_bounded_below
 
 _LINE_SEARCH_TRIALS = 24
@@ -60,15 +59,13 @@ class _Iterate(NamedTuple):
 
     cost: float
     feedback: AffineFeedback
-    paths: Walk
-
-    @property
-    def sample(self) -> MeanPaths:
-        return MeanPaths(self.paths.means, self.paths.controls)
+    sample: MeanPaths
+    shocks: Array
+    """The common shocks that moved the `sample`."""
 
 
 def best_affine(
-    riccati: Riccati, start: MeanPaths | None = None, heartbeat: Callable[[], None] = lambda: None
+    riccati: Riccati, start: MeanPaths | None = None, heartbeat: Heartbeat = lambda: None
 ) -> AffineFeedback:
     """Finds the best affine feedback for the problem's objective, whether Nash or social.
 
@@ -83,7 +80,7 @@ def best_affine(
 
 
 def _nash_equilibrium(
-    riccati: Riccati, start: MeanPaths | None, heartbeat: Callable[[], None]
+    riccati: Riccati, start: MeanPaths | None, heartbeat: Heartbeat
 ) -> AffineFeedback:
     problem = riccati.problem
     if problem.epsilon:
@@ -98,7 +95,7 @@ def _nash_equilibrium(
 
 
 def _social_optimum(
-    riccati: Riccati, start: MeanPaths | None, heartbeat: Callable[[], None]
+    riccati: Riccati, start: MeanPaths | None, heartbeat: Heartbeat
 ) -> AffineFeedback:
     problem = riccati.problem
     gain = riccati.full_gain
@@ -116,7 +113,7 @@ def _social_optimum(
     return best.feedback
 
 
-def _best_basin(riccati: Riccati, best: _Iterate, heartbeat: Callable[[], None]) -> _Iterate:
+def _best_basin(riccati: Riccati, best: _Iterate, heartbeat: Heartbeat) -> _Iterate:
     """Searches for other basins around the `best` plan, and again around each better one."""
     noise_free = riccati.problem.at_level(0)
     gain = riccati.full_gain
@@ -136,18 +133,14 @@ def _best_basin(riccati: Riccati, best: _Iterate, heartbeat: Callable[[], None])
 
 
 def _descend(
-    riccati: Riccati, start: AffineFeedback, heartbeat: Callable[[], None], to_beat: float = np.inf
+    riccati: Riccati, start: AffineFeedback, heartbeat: Heartbeat, to_beat: float = np.inf
 ) -> _Iterate:
     """Descends from `start` to a local minimum, or gives up if the cost stays above `to_beat`."""
-    is_noisy = bool(riccati.problem.epsilon)
-    tolerance = iteration.NOISY_TOLERANCE if is_noisy else iteration.TOLERANCE
-    most_steps = iteration.MOST_NOISY_STEPS if is_noisy else iteration.MOST_STEPS
+    tolerance, most_steps = iteration.stopping_rule(riccati.problem)
     current = _simulate(riccati, start)
     step_size = np.inf
-    count = 0
-    while count < most_steps:
+    for count in range(1, most_steps + 1):
         heartbeat()
-        count += 1
         previous_size = step_size
         improved, step_size = _line_search(riccati, current)
         current = improved or current
@@ -173,8 +166,8 @@ def _simulate(riccati: Riccati, feedback: AffineFeedback) -> _Iterate:
     problem = riccati.problem
     with np.errstate(all="ignore"):
         paths = walk(problem, feedback.policy(riccati.full_gain), paired_increments(problem))
-        cost = float(problem.mean_cost(paths.means, paths.controls).mean())
-    return _Iterate(cost if np.isfinite(cost) else np.inf, feedback, paths)
+        cost = float(problem.mean_cost(*paths.mean_paths).mean())
+    return _Iterate(cost if np.isfinite(cost) else np.inf, feedback, paths.mean_paths, paths.shocks)
 
 
 def _line_search(riccati: Riccati, current: _Iterate) -> tuple[_Iterate | None, float]:
@@ -188,7 +181,7 @@ def _line_search(riccati: Riccati, current: _Iterate) -> tuple[_Iterate | None, 
     with np.errstate(all="ignore"):
         _, backbone = guarded_backbone(riccati, slopes_on(riccati, sample))
         gradients = Gradients.along(problem, *sample, problem.field(*sample))
-        martingale = apply(backbone.costate_slopes[1:], current.paths.shocks)
+        martingale = apply(backbone.costate_slopes[1:], current.shocks)
         corrections = backbone.corrections(problem, sample, gradients, martingale)
         move = backbone.follow(corrections.mean(axis=1, keepdims=True))
         step_size = iteration.relative_size(problem, move, sample, backbone)
@@ -258,11 +251,11 @@ def _negative_curvature(riccati: Riccati, sample: MeanPaths) -> tuple[MeanPaths,
     high = 1.0
     if low == high:
         return None
-    critical: Backbone = safe
+    critical = safe
     for _ in range(_SADDLE_BISECTIONS):
         middle = (low + high) / 2
         with contextlib.suppress(np.linalg.LinAlgError):
-            backbone = scaled_backbone(problem, slopes, middle)
+            backbone = Backbone.of(problem, regularised(problem, slopes, middle))
             if backbone.is_regular(problem):
                 low = middle
                 critical = backbone

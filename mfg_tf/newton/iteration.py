@@ -27,21 +27,28 @@ from mfg_tf.euler.walks import AffineIntercept, paired_increments, paths_of, res
 from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone
 from mfg_tf.quadratic.terms import CouplingValues, Policy
 
+Heartbeat = Callable[[], None]
+"""A callback that a search calls before each Newton step. It may raise, to interrupt the search."""
+
 _FICTITIOUS_PLAY_ITERATIONS = 32
 """Fictitious play converges slowly, so it runs only long enough to choose an equilibrium."""
-TOLERANCE = 1e-12
+_TOLERANCE = 1e-12
 """The size of Newton's step, relative to the control, at which a noise-free search stops."""
-NOISY_TOLERANCE = 1e-2
+_NOISY_TOLERANCE = 1e-2
 """The tolerance with common noise. It is loose, because the result is only a start for learning."""
 SETTLED = 1e-6
 """A relative step below this counts as converged. It may be mostly rounding error, so it is always
 accepted, and need not be smaller than the step before."""
-MOST_STEPS = 200
-MOST_NOISY_STEPS = 12
+_MOST_STEPS = 200
+_MOST_NOISY_STEPS = 12
 _SHORTEST_PSEUDO_STEP = 1e-9
 """The pseudo-time step at which the search gives up."""
 _UNDAMPED_PSEUDO_STEP = 1e3
 """The pseudo-time step from which the full Newton step is taken."""
+
+_MOST_CONTRACTION = 0.5
+"""A step is accepted if the error of the linearisation would change it by less than this
+fraction. A smaller value keeps closer to the course of play, and takes more steps."""
 
 
 class AffineFeedback(NamedTuple):
@@ -65,21 +72,18 @@ class AffineFeedback(NamedTuple):
 
 
 def solve_path(
-    riccati: Riccati, start: MeanPaths | None = None, heartbeat: Callable[[], None] = lambda: None
+    riccati: Riccati, start: MeanPaths | None = None, heartbeat: Heartbeat = lambda: None
 ) -> AffineFeedback:
     """Finds the equilibrium that fictitious play from `start` approaches, with no common noise.
 
     Some equilibria repel fictitious play. So if that search fails, plain damped Newton is tried.
     """
     start = start or _fictitious_play(riccati)
-    feedback = _DampedNewton(riccati, start, follows_play=True).run(
-        TOLERANCE, MOST_STEPS, heartbeat
-    )
+    feedback = _DampedNewton(riccati, start, follows_play=True).run(heartbeat)
     if feedback.last_step > SETTLED:
-        other = _DampedNewton(riccati, start, follows_play=False).run(
-            TOLERANCE, MOST_STEPS, heartbeat
-        )
-        return other if other.last_step < feedback.last_step else feedback
+        plain = _DampedNewton(riccati, start, follows_play=False).run(heartbeat)
+        if plain.last_step < feedback.last_step:
+            return plain
     return feedback
 
 
@@ -87,11 +91,15 @@ def solve_averaged_game(riccati: Riccati) -> AffineFeedback:
     """Approximates a nonlinear game with common noise by statistical linearisation."""
     problem = riccati.problem
     paths = walk(problem, resting_policy(problem, riccati.full_gain), paired_increments(problem))
-    sample = MeanPaths(paths.means, paths.controls)
-    search = _DampedNewton(riccati, sample, follows_play=True, shocks=paths.shocks)
+    search = _DampedNewton(riccati, paths.mean_paths, follows_play=True, shocks=paths.shocks)
     # The noise selects the equilibrium, so there is no course of play to keep to.
     search.pseudo_step = _UNDAMPED_PSEUDO_STEP
-    return search.run(NOISY_TOLERANCE, MOST_NOISY_STEPS)
+    return search.run()
+
+
+def stopping_rule(problem: Problem) -> tuple[float, int]:
+    """Returns the relative step at which Newton's method stops, and the most steps it may take."""
+    return (_NOISY_TOLERANCE, _MOST_NOISY_STEPS) if problem.epsilon else (_TOLERANCE, _MOST_STEPS)
 
 
 def relative_size(
@@ -164,10 +172,6 @@ class _DampedNewton:
     With common noise, `shocks` is a fixed sample of it, which sets the spread of the paths.
     """
 
-    most_contraction = 0.5
-    """A step is accepted if the error of the linearisation would change it by less than this
-    fraction. A smaller value keeps closer to the course of play, and takes more steps."""
-
     def __init__(
         self, riccati: Riccati, sample: MeanPaths, follows_play: bool, shocks: Array | None = None
     ) -> None:
@@ -179,10 +183,9 @@ class _DampedNewton:
         self.pseudo_step = 1.0
         self._played_slopes = UnderRelaxation(riccati.full_gain, 0 * riccati.full_gain)
 
-    def run(
-        self, tolerance: float, most_steps: int, heartbeat: Callable[[], None] = lambda: None
-    ) -> AffineFeedback:
-        """Iterates until the relative step is within `tolerance`, or no progress can be made."""
+    def run(self, heartbeat: Heartbeat = lambda: None) -> AffineFeedback:
+        """Iterates until the `stopping_rule` is met, or no progress can be made."""
+        tolerance, most_steps = stopping_rule(self.problem)
         control_slopes = self.riccati.full_gain
         size = np.inf
         count = 0
@@ -249,7 +252,7 @@ class _DampedNewton:
         corrected = average_field(problem, moved).minus(CouplingValues(*predicted))
         missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
         contraction = rms(missed.controls) / (rms(move.controls) or 1)
-        is_trusted = contraction <= self.most_contraction * min(1, 2 * share) or size < SETTLED
+        is_trusted = contraction <= _MOST_CONTRACTION * min(1, 2 * share) or size < SETTLED
         if not (is_trusted and np.isfinite(size)):
             return None
         if self.shocks is not None:
@@ -258,6 +261,6 @@ class _DampedNewton:
             self._linearise_about(moved.centre, backbone, self.shocks)
         else:
             self._linearise(moved)
-        if contraction < self.most_contraction / 2 or size < SETTLED:
+        if contraction < _MOST_CONTRACTION / 2 or size < SETTLED:
             self.pseudo_step *= 4
         return backbone.control_slopes, size

@@ -17,9 +17,13 @@ from mfg_tf.euler.conditions import Slopes, average_field
 from mfg_tf.euler.problem import MeanPaths
 from mfg_tf.euler.time_grid import Steps
 from mfg_tf.euler.walks import TailSampler
-from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone, slopes_on
+from mfg_tf.newton.backbone import Backbone, full_backbone, guarded_backbone, regularised, slopes_on
 from mfg_tf.newton.iteration import AffineFeedback
-from mfg_tf.newton.local_jacobians import SecantEstimator, StiffnessTest
+from mfg_tf.newton.local_jacobians import SecantEstimator, stiff_directions
+
+_MOST_GROWTH = 20.0
+"""With common noise, how much more the backbone may amplify a change of the mean than it does with
+no slopes. It is far above a learner's limit, because scaling the slopes down hides some error."""
 
 
 @dataclass(frozen=True)
@@ -36,20 +40,15 @@ class Linearisation:
     """The Riccati sweep of the linearised conditions."""
 
     @classmethod
-    def of(cls, riccati: Riccati, sample: MeanPaths, growth: float = 20.0) -> "Linearisation":
-        """Linearises the game in order to measure a feedback's error.
-
-        `growth` limits how much the backbone may amplify a change of the mean. It is far above a
-        learner's limit, because scaling the slopes down hides some of the error.
-        """
+    def of(cls, riccati: Riccati, sample: MeanPaths) -> "Linearisation":
+        """Linearises the game in order to measure a feedback's error."""
         problem = riccati.problem
-        is_affine = problem.form.is_affine
         slopes = slopes_on(riccati, sample)
         # With no common noise the slopes are exact and need no guard, except that a planner's
         # Hessian must be positive definite.
-        if is_affine or not (problem.epsilon or problem.objective.has_merit_function):
+        if problem.form.is_affine or not (problem.epsilon or problem.objective.has_merit_function):
             return cls(riccati, sample, slopes, 1.0, full_backbone(problem, slopes))
-        return cls(riccati, sample, slopes, *guarded_backbone(riccati, slopes, growth=growth))
+        return cls(riccati, sample, slopes, *guarded_backbone(riccati, slopes, growth=_MOST_GROWTH))
 
     def for_learning(self) -> "Linearisation":
         """Returns the linearisation with a share of the slopes whose step is safe to repeat."""
@@ -67,13 +66,11 @@ class Linearisation:
         problem = self.riccati.problem
         if problem.form.is_affine or not problem.epsilon:
             return None
-        stiff_directions = StiffnessTest().directions(problem, self.backbone, self.sample)
-        if not stiff_directions.size:
+        directions = stiff_directions(problem, self.backbone, self.sample)
+        if not directions.size:
             return None
         slopes = self.slopes.times(self.share, self.share)
-        return SecantEstimator.of(
-            self.riccati, self.backbone, slopes, self.sample, stiff_directions
-        )
+        return SecantEstimator.of(self.riccati, self.backbone, slopes, self.sample, directions)
 
     @cached_property
     def feedback(self) -> AffineFeedback:
@@ -86,8 +83,8 @@ class Linearisation:
     def on_steps(self, steps: Steps) -> "Linearisation":
         """Linearises the game on other `steps`, about the same paths and with the same share."""
         riccati = Riccati.of(self.riccati.problem.rebuild(steps))
-        sample = self.sample.at(self.riccati.problem.grid.positions(riccati.problem.times))
+        problem = riccati.problem
+        sample = self.sample.at(self.riccati.problem.grid.positions(problem.times))
         slopes = slopes_on(riccati, sample)
-        scaled = slopes.times(self.share, riccati.problem.objective.drift_slope_share(self.share))
-        backbone = full_backbone(riccati.problem, scaled)
+        backbone = full_backbone(problem, regularised(problem, slopes, self.share))
         return Linearisation(riccati, sample, slopes, self.share, backbone)

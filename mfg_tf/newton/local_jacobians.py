@@ -10,7 +10,7 @@ Near a kink, a coupling can be far steeper on a few paths than on average, and �
 Other matrices may take the place of J and W, provided that they do not depend on future noise,
 since δ still vanishes only at an equilibrium.
 
-So `StiffnessTest` finds the directions v of the control in which the average fails,
+So `stiff_directions` finds the directions v of the control in which the average fails,
 and `SecantEstimator` corrects J and W along them, on each path:
 
     J v += (Γ_a − its average) v + Γ_λ δΛ        W v += (Ψ_a − its average) v + Ψ_λ δΛ
@@ -24,7 +24,6 @@ evaluated in NumPy or TensorFlow.
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +37,7 @@ from mfg_tf.base.arrays import (
     like,
     matrix_root,
     operate,
+    pick,
     rms,
     total,
 )
@@ -46,59 +46,61 @@ from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.conditions import Slopes, last_steps
 from mfg_tf.euler.problem import EVERY_STEP, MeanPaths, Problem
 from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
-from mfg_tf.newton.control_variates import Variate, costate_jacobians
+from mfg_tf.newton.control_variates import Variate
 
 MeanControl = Callable[[Tensor], Tensor]
 """Maps means `[steps, paths, dim]` at the starts of the last steps to a feedback's mean control."""
 _Recovery = Callable[[Problem, Backbone, MeanPaths, Array], Array]
 """Returns the averaged Newton step's estimate of a perturbation that was added to the controls."""
 
+_MOST_OVERSHOOT = 2.0
+"""The largest miss that is tolerated, relative to the perturbation. The noise partly averages
+out a miss that builds up over the horizon, so a miss within one step counts double."""
+_TAIL_STRETCH = 2.0
+"""The paths are moved this many times as far from their centre, to reach the tails."""
+_PERTURBATION = 0.25
+"""The size of the perturbation, in standard deviations of the control."""
+_MOST_DIRECTIONS = 8
+"""Each direction costs more evaluations of the model, and of the couplings, on every path."""
+_SECANT_WIDTH = 0.05
+"""The half-width of a secant, in standard deviations of the control. It is small, so that a secant
+resolves a kink."""
 
-@dataclass(frozen=True)
-class StiffnessTest:
+
+def stiff_directions(problem: Problem, backbone: Backbone, sample: MeanPaths) -> Array:
     """Finds the directions of the control in which the averaged Newton step fails on some paths.
 
     It perturbs the control on each path, and checks whether the averaged step would undo that.
     Where the step goes over twice as far as it should, repeating it would diverge. Where it goes
     under a fifth as far, it would converge very slowly and understate the error.
+
+    The directions are the columns of the result, and are orthonormal under a typical J.
     """
+    inverse = backbone.definite_inverse(problem).mean(axis=0)
+    basis = matrix_root((inverse + inverse.T) / 2)
+    for stretch in (_TAIL_STRETCH, 1.0):  # The stretched paths may leave the game's domain.
+        with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+            paths = sample.plus(sample.deviations, stretch - 1)
+            spread = rms(apply(np.linalg.pinv(basis), paths.deviations.controls))
+            units = _PERTURBATION * spread * basis
+            misses = [_misses(problem, backbone, paths, units, _recover_over_horizon)]
+            if problem.reads_controls:  # Some coupling depends on the mean control.
+                misses.append(2 * _misses(problem, backbone, paths, units, _recover_in_step))
+            return basis @ _basis_of_large_misses(np.concatenate(misses))
+    return basis[:, :0]
 
-    overshoot: float = 2.0
-    """The largest miss that is tolerated, relative to the perturbation. The noise partly averages
-    out a miss that builds up over the horizon, so a miss within one step counts double."""
-    stretch: float = 2.0
-    """The paths are moved this many times as far from their centre, to reach the tails."""
-    perturbation: float = 0.25
-    """The size of the perturbation, in standard deviations of the control."""
-    most_directions: int = 8
-    """Each direction costs more evaluations of the model, and of the couplings, on every path."""
 
-    def directions(self, problem: Problem, backbone: Backbone, sample: MeanPaths) -> Array:
-        """Returns the stiff directions as columns, which are orthonormal under a typical J."""
-        inverse = backbone.definite_inverse(problem).mean(axis=0)
-        basis = matrix_root((inverse + inverse.T) / 2)
-        for stretch in (self.stretch, 1.0):  # The stretched paths may leave the game's domain.
-            with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-                paths = sample.plus(sample.deviations, stretch - 1)
-                spread = rms(apply(np.linalg.pinv(basis), paths.deviations.controls))
-                units = self.perturbation * spread * basis
-                misses = [_misses(problem, backbone, paths, units, _recover_over_horizon)]
-                if problem.reads_controls:
-                    misses.append(2 * _misses(problem, backbone, paths, units, _recover_in_step))
-                return np.asarray(basis @ self._span(np.concatenate(misses)))
-        return basis[:, :0]
-
-    def _span(self, misses: Array) -> Array:
-        """Returns an orthonormal basis of the large `misses`, by pivoted Gram–Schmidt."""
-        columns = np.zeros([misses.shape[1], 0])
-        for _ in range(min(self.most_directions, misses.shape[1])):
-            sizes = np.linalg.norm(misses, axis=1)
-            if not sizes.max() > self.overshoot:
-                break
-            largest = misses[sizes.argmax()] / sizes.max()
-            columns = np.column_stack([columns, largest])
-            misses = misses - np.outer(misses @ largest, largest)
-        return columns
+def _basis_of_large_misses(misses: Array) -> Array:
+    """Returns an orthonormal basis of the large `misses`, by pivoted Gram–Schmidt."""
+    columns = np.zeros([misses.shape[1], 0])
+    for _ in range(min(_MOST_DIRECTIONS, misses.shape[1])):
+        sizes = np.linalg.norm(misses, axis=1)
+        if not sizes.max() > _MOST_OVERSHOOT:
+            break
+        largest = misses[sizes.argmax()] / sizes.max()
+        columns = np.column_stack([columns, largest])
+        misses = misses - np.outer(misses @ largest, largest)
+    return columns
 
 
 def _recover_over_horizon(
@@ -111,7 +113,7 @@ def _recover_over_horizon(
         for moved in (paths.plus(move), paths.plus(move, -1))
     )
     gap = down.plus(up, -1)
-    return np.asarray(gap.controls + apply(backbone.control_slopes, gap.means[:-1])) / 2
+    return (gap.controls + apply(backbone.control_slopes, gap.means[:-1])) / 2
 
 
 def _recover_in_step(
@@ -135,7 +137,7 @@ def _recover_in_step(
     along = np.sum(misses * perturbation, -1, keepdims=True) / squared_size
     # A Newton step that is r times too short is reported as overshooting by (r − 1) / 4.
     factors = np.where(along < 0, -0.25 / (1 + along).clip(0.01), 1)
-    return np.asarray(perturbation + misses * factors)
+    return perturbation + misses * factors
 
 
 def _misses(
@@ -158,7 +160,7 @@ def _misses(
         shortfall = np.linalg.norm(misses * ~is_overshoot, axis=-1).max()
         misses = misses * is_overshoot
         worst = misses[np.square(misses).sum(axis=-1).argmax(axis=0), np.arange(shape[1])]
-    return np.asarray(misses.reshape(-1, problem.controls) / max(shortfall, 1))
+    return misses.reshape(-1, problem.controls) / max(shortfall, 1)
 
 
 class SecantEstimator(NamedTuple):
@@ -197,20 +199,15 @@ class SecantEstimator(NamedTuple):
         slopes: Slopes,
         sample: MeanPaths,
         directions: Array,
-        width: float = 0.05,
     ) -> "SecantEstimator":
-        """Prepares secants along `directions`, for a `backbone` that was built from `slopes`.
-
-        `width` is their half-width in standard deviations of the control on `sample`. It is small,
-        so that a secant resolves a kink.
-        """
+        """Prepares secants along `directions`, for a `backbone` that was built from `slopes`."""
         problem = riccati.problem
         inverse = backbone.definite_inverse(problem)
         J = np.linalg.inv(inverse).mean(axis=0)
         U = directions
         V = np.linalg.solve(U.T @ J @ U, U.T @ J)
         spread = np.sqrt(np.mean(apply(V, sample.deviations.controls) ** 2, axis=(0, 1)))
-        control_width = width * spread
+        control_width = _SECANT_WIDTH * spread
         means, controls = sample.means[:-1], sample.controls
         drift = problem.couplings.drift(problem.times[:-1], means, controls)
         shocks = sample.means[1:] - problem.advance(EVERY_STEP, means, controls, drift)
@@ -219,7 +216,7 @@ class SecantEstimator(NamedTuple):
         mean_width = shock_sizes / np.sum(mean_moves**2, axis=1, keepdims=True).clip(1e-300)
         # This is the curvature of a player's own problem over the backbone's, in each direction.
         curvature_ratio = np.einsum("kii->ki", V @ inverse @ riccati.full_curvature @ U)
-        gamma_by_costate, psi_by_costate = costate_jacobians(problem, backbone)
+        gamma_by_costate, psi_by_costate = backbone.costate_jacobians(problem)
         return cls(
             directions=U,
             duals=V,
@@ -260,7 +257,7 @@ class SecantEstimator(NamedTuple):
         next_means = problem.advance(steps, m, a, problem.couplings.drift(times, m, a))
 
         def column(series: Tensor, index: int) -> Tensor:
-            return cast((series if series.shape[0] == 1 else series[steps])[:, None, :, index], m)
+            return cast(pick(series, steps)[..., None, :, index], m)
 
         def implied_change(move: Tensor) -> Tensor:
             """Returns half the change in λ′ between the next means plus and minus `move`."""
@@ -269,6 +266,7 @@ class SecantEstimator(NamedTuple):
             gap = problem.field(high, high_control).minus(problem.field(low, low_control))
             return variate(problem, high - low, high_control - low_control, gap)
 
+        gamma_by_costate = pick(self.gamma_by_costate, steps)
         control_coupling = problem.couplings.control(times, m, a)
         relative_J_columns, W_columns = [], []
         for index in range(self.duals.shape[0]):
@@ -296,18 +294,19 @@ class SecantEstimator(NamedTuple):
             mean_move = problem.over_step(steps, velocity)
             costate_slope = implied_change(mean_width * mean_move) / mean_width
             delta_Lambda = costate_slope - column(self.average_costate_slope, index)
-            curvature = total(apply(self.gamma_by_costate[steps], delta_Lambda) * v, -1)
+            curvature = total(apply(gamma_by_costate, delta_Lambda) * v, -1)
             adds_curvature = curvature[..., None] > 0
             delta_Lambda = operate("where", adds_curvature, delta_Lambda, 0 * delta_Lambda)
-            added_J = added_J + apply(self.gamma_by_costate[steps], delta_Lambda)
+            added_J = added_J + apply(gamma_by_costate, delta_Lambda)
             relative_J_columns.append(apply(self.duals, apply(backbone.inverse[steps], added_J)))
-            W_columns.append(added_W + apply(self.psi_by_costate[steps], delta_Lambda))
+            W_columns.append(added_W + apply(pick(self.psi_by_costate, steps), delta_Lambda))
         least_pivot = cast(self.least_pivot[steps], m)
         shrink = _inverse_of_identity_plus(_stacked(relative_J_columns), least_pivot)
         return LocalJacobianCorrection(self.directions, self.duals, shrink, _stacked(W_columns))
 
 
 def _stacked(columns: list[Tensor]) -> Tensor:
+    """Stacks vectors `[…, rows]` as the columns of matrices `[…, rows, columns]`."""
     return join([column[..., None] for column in columns], -1)
 
 

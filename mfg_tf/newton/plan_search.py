@@ -33,7 +33,7 @@ from mfg_tf.base.arrays import Array, apply, matrix_root, quadratic, rms
 from mfg_tf.base.errors import InputError, Undefined
 from mfg_tf.euler.best_response import Riccati
 from mfg_tf.euler.problem import MeanPaths, Problem
-from mfg_tf.euler.walks import Walk, paths_of, resting_policy, walk
+from mfg_tf.euler.walks import paths_of, resting_policy, walk
 from mfg_tf.exact.clocks import batches
 from mfg_tf.language.formulas import Formula
 from mfg_tf.model.python_terms import PythonTerm
@@ -48,6 +48,20 @@ _GAPS_FROM_BEND = 2.0 ** -np.arange(1, 12, 1.5)
 _LENGTHS_NEAR_BEND = np.concatenate([1 - _GAPS_FROM_BEND, [1], 1 + _GAPS_FROM_BEND, [2]])
 """More lengths for a ray that reaches a bend at the length 1. They cluster about the bend, since
 the basin there may be narrow."""
+
+_EVEN_LENGTHS = 40
+"""The number of lengths in the second scan. More would find a narrower basin that no formula
+points to, and take longer."""
+_MOST_BENDS = 16
+"""The most bends to aim at in the terminal cost, and again in the running terms."""
+_ONSET_RATIO = 8
+"""One ray holds the mean at a bend of a running term from half of the horizon on. Others do so
+from times that are each earlier by this factor. A smaller ratio makes more rays."""
+_MOST_STARTS = 3
+"""The most starting paths to return. Each costs a descent by Newton's method."""
+_SAME_BASIN = 0.3
+"""A start is dropped if its distance from a cheaper start is within this fraction of its distance
+from the known plan."""
 
 _RAY_LENGTHS = 8.0 ** np.arange(11)
 """The multiples of each ray at which the cost is evaluated, up to about a billion."""
@@ -87,16 +101,6 @@ class PlanSearch:
     problem: Problem
     gain: Array
     known: MeanPaths
-    even_lengths: int = 40
-    """The number of lengths in the second scan. More would find a narrower basin that no formula
-    points to, and take longer."""
-    most_bends: int = 16
-    """The most bends to aim at in the terminal cost, and again in the running terms."""
-    onset_ratio: int = 8
-    """One ray holds the mean at a bend of a running term from half of the horizon on. Others do so
-    from times that are each earlier by this factor. A smaller ratio makes more rays."""
-    most_starts: int = 3
-    """The most starting paths to return. Each costs a descent by Newton's method."""
 
     def starts(self) -> list[MeanPaths]:
         """Returns the cheapest distinct paths that lie beyond a ridge, or beat the known plan."""
@@ -107,7 +111,7 @@ class PlanSearch:
             lengths, costs = self._scan(rays, aimed.shape[1])
             places = self._beyond_ridges(lengths, costs)
             paths = [self._play(lengths[ray, index] * rays[:, [ray]]) for ray, index in places]
-        return _distinct(paths, self.known)[: self.most_starts]
+        return _distinct(paths, self.known)[:_MOST_STARTS]
 
     @cached_property
     def _policy(self) -> Policy:
@@ -115,18 +119,15 @@ class PlanSearch:
 
     def _play(self, offsets: Array) -> MeanPaths:
         """Returns the paths of the known feedback plus `offsets [steps, plans, controls]`."""
-        means, _, controls, _ = play_offsets(self.problem, self._policy, offsets)
-        return MeanPaths(means, controls)
+        return play_offsets(self.problem, self._policy, offsets)
 
     @cached_property
     def _time_weights(self) -> Array:
-        return np.asarray(self.problem.grid.widths * self.problem.discounts[:-1])
+        return self.problem.grid.widths * self.problem.discounts[:-1]
 
     def _effort(self, controls: Array) -> Array:
         """Returns the effort `[plans]` of `controls [steps, plans, controls]`."""
-        return np.asarray(
-            self._time_weights @ quadratic(controls, self.problem.operators.N, controls) / 2
-        )
+        return self._time_weights @ quadratic(controls, self.problem.operators.N, controls) / 2
 
     @cached_property
     def _known_cost(self) -> float:
@@ -151,12 +152,12 @@ class PlanSearch:
         running += [motion.drift for motion in form.motions.values()]
         at_end = [expression for cost in form.terminal for expression in find(cost.at_means)]
         on_the_way = [expression for formula in running for expression in find(formula)]
-        targets = [_Target(bend, np.array([last])) for bend in at_end[: self.most_bends]]
-        onsets = np.unique(last // 2 // self.onset_ratio ** np.arange(6))
+        targets = [_Target(bend, np.array([last])) for bend in at_end[:_MOST_BENDS]]
+        onsets = np.unique(last // 2 // _ONSET_RATIO ** np.arange(6))
         if form.is_discrete_time:
             # A descent cannot slide a move from one period to the next, so each early one is tried.
             onsets = np.union1d(onsets, np.arange(min(last, 5)))
-        for bend in on_the_way[: self.most_bends]:
+        for bend in on_the_way[:_MOST_BENDS]:
             targets += [_Target(bend, _some_steps(onset, last - 1)) for onset in onsets]
             if at_end:  # A plan may visit one well of the cost on its way to another.
                 middle = _some_steps(2 * last // 5, 3 * last // 5)
@@ -167,7 +168,7 @@ class PlanSearch:
         """Evaluates `formula` as `[plans, steps × size]`, on `paths` that have only those steps."""
         inputs = {"means": paths.means, "mean_controls": paths.controls}
         values = formula.evaluate(self.problem.times[steps], **inputs)
-        return np.asarray(values.swapaxes(0, 1).reshape(values.shape[1], -1))
+        return values.swapaxes(0, 1).reshape(values.shape[1], -1)
 
     def _rays_to_zeros(self, constant: Array) -> Array:
         """Returns rays to the bends where a nonlinear expression changes sign, as |m|² − 1 does.
@@ -176,7 +177,7 @@ class PlanSearch:
         arrive at the length 1.
         """
         targets = self._targets(curved_arguments)
-        rays = [constant[:, :0]]
+        rays = [constant[:, :0]]  # An empty array, which has the right shape if no ray is found.
         if not targets:
             return rays[0]
         moves = self._responses(constant)
@@ -237,7 +238,7 @@ class PlanSearch:
             ends = steps * np.array([1 / 4, 1])
         spans = np.unique(np.ceil(ends)).searchsorted(np.arange(steps), side="right")
         inside = spans[:, None] == np.unique(spans)
-        return np.asarray(inside[:, :, None, None] * np.eye(controls)).reshape(steps, -1, controls)
+        return (inside[:, :, None, None] * np.eye(controls)).reshape(steps, -1, controls)
 
     def _least_effort_mix(self, target: _Target, moves: MeanPaths, whitening: Array) -> Array:
         """Finds by least squares the mix of `moves` that brings an affine target nearest to 0."""
@@ -250,7 +251,7 @@ class PlanSearch:
         mixes = whitening
         if must_return:  # Allow only the mixes that leave the final mean unchanged.
             mixes = whitening @ null_space(moves.means[-1].T @ whitening)
-        return np.asarray(mixes @ np.linalg.lstsq(slopes @ mixes, -values[0], rcond=1e-4)[0])
+        return mixes @ np.linalg.lstsq(slopes @ mixes, -values[0], rcond=1e-4)[0]
 
     def _scan(self, rays: Array, aimed_count: int) -> tuple[Array, Array]:
         """Returns increasing lengths `[rays, lengths]` along each ray, and the cost at each.
@@ -261,16 +262,16 @@ class PlanSearch:
         unit = self._unit_effort
         efforts = self._effort(self._responses(rays).controls)[:, None]
         efforts = np.where(efforts > 0, efforts, unit)  # A bend may lie on the known path.
-        geometric = np.sqrt(unit / efforts) * _GEOMETRIC_LENGTHS
-        has_bend = (np.arange(len(efforts)) < aimed_count)[:, None]
-        near_bend = np.where(has_bend, 1, np.sqrt(unit / efforts)) * _LENGTHS_NEAR_BEND
-        lengths = np.hstack([geometric, near_bend])
+        unit_lengths = np.sqrt(unit / efforts)
+        bend_lengths = unit_lengths.copy()
+        bend_lengths[:aimed_count] = 1
+        lengths = np.hstack([unit_lengths * _GEOMETRIC_LENGTHS, bend_lengths * _LENGTHS_NEAR_BEND])
         costs = self._costs(rays, lengths)
         # Only half of the effort is subtracted, since a cross term may repay some of it.
         floor = np.min(costs - efforts * lengths**2 / 2, initial=self._known_cost)
         affordable = np.sqrt(2 * (self._known_cost - floor) / efforts)
         longest = np.minimum(affordable, lengths.max(axis=1, keepdims=True))
-        even = longest * np.arange(self.even_lengths + 1) / self.even_lengths
+        even = longest * np.arange(_EVEN_LENGTHS + 1) / _EVEN_LENGTHS
         lengths = np.hstack([lengths, even])
         costs = np.hstack([costs, self._costs(rays, even)])
         order = np.argsort(lengths, axis=1)
@@ -308,14 +309,14 @@ class PlanSearch:
                 beyond = rows[1:][is_beyond]
                 places.append((ray, int(beyond[ray_costs[beyond].argmin()])))
         # Several rays may lead to one basin, so more are kept than will be used.
-        return sorted(places, key=lambda place: costs[place])[: 4 * self.most_starts]
+        return sorted(places, key=lambda place: costs[place])[: 4 * _MOST_STARTS]
 
 
 def _some_steps(first: int, last: int) -> Array:
     """Samples the steps from `first` to `last`: some evenly spaced, and more near the first."""
     even = np.linspace(0, last - first, 16)
     early = np.geomspace(1, last - first + 1, 8) - 1
-    return np.asarray(first + np.unique(np.rint(np.append(even, early)).astype(int)))
+    return first + np.unique(np.rint(np.append(even, early)).astype(int))
 
 
 def _at_steps(paths: MeanPaths, steps: Array) -> MeanPaths:
@@ -323,14 +324,11 @@ def _at_steps(paths: MeanPaths, steps: Array) -> MeanPaths:
     return MeanPaths(paths.means[steps], paths.controls[np.minimum(steps, len(paths.controls) - 1)])
 
 
-def _distinct(paths: list[MeanPaths], known: MeanPaths, nearest: float = 0.3) -> list[MeanPaths]:
-    """Drops each path that is close to an earlier one.
-
-    Close means within the fraction `nearest` of that path's distance from the `known` path.
-    """
+def _distinct(paths: list[MeanPaths], known: MeanPaths) -> list[MeanPaths]:
+    """Drops each path that is so close to an earlier one that both probably lie in one basin."""
     kept: list[MeanPaths] = []
     for path in paths:
-        radius = nearest * np.linalg.norm(path.means - known.means)
+        radius = _SAME_BASIN * np.linalg.norm(path.means - known.means)
         if all(np.linalg.norm(path.means - other.means) > radius for other in kept):
             kept.append(path)
     return kept
@@ -389,17 +387,17 @@ def constant_rays(problem: Problem) -> Array:
     return np.concatenate([rays, -rays], axis=1)
 
 
-def play_offsets(problem: Problem, policy: Policy, offsets: Array) -> Walk:
+def play_offsets(problem: Problem, policy: Policy, offsets: Array) -> MeanPaths:
     """Plays `policy` without noise, adding `offsets [steps, plans, controls]` to its control."""
     shifted = Policy(policy.gain, lambda step, means: policy.intercept(step, means) - offsets[step])
-    return walk(problem, shifted, np.zeros([*offsets.shape[:2], problem.noise.sources]))
+    return walk(problem, shifted, np.zeros([*offsets.shape[:2], problem.noise.sources])).mean_paths
 
 
 def plan_costs(problem: Problem, policy: Policy, offsets: Array) -> Array:
     """Returns the cost of each plan of `play_offsets`, or NaN where the game is undefined."""
 
     def costs(plans: Array) -> Array:
-        means, _, controls, _ = play_offsets(problem, policy, offsets[:, plans])
+        means, controls = play_offsets(problem, policy, offsets[:, plans])
         return _where_defined(
             lambda some: problem.mean_cost(means[:, some], controls[:, some]), np.arange(len(plans))
         )

@@ -46,6 +46,32 @@ from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import CouplingValues, Policy
 
+_NOISY_TOLERANCE = 1e-3
+"""The tolerance with common noise. It is looser, since the averages come from a sample."""
+_SLOPE_SHARES = (1.0, 0.5, 0.0)
+"""Fractions of the costs' slopes. Each step uses the first that leaves a saddle path."""
+_PAIRS = 128
+"""The number of antithetic pairs to average over. More are more accurate, and slower."""
+_MOST_RESPONSES = 300
+"""Best responses move slowly where a steady state has only just vanished, so allow many."""
+_LEAST_SEPARATION = 3.0
+"""The noise soon mixes steady states that are nearer than this, so they count as one."""
+_NOISE_REACH = 6.0
+"""The farthest that the ridge between two basins may be from one of them, for the noise to
+cross it. A Gaussian goes that far once in a billion draws, which leaves a margin for the error
+of treating the mean as Gaussian."""
+_STARTS_PER_SIDE = 5
+"""The number of starting points on each side of each axis, in geometric progression."""
+_MOST_AXES = 2
+"""More axes find more basins in high dimension, and each costs ten Newton searches."""
+_RIDGE_POINTS = 32
+"""The resolution with which the boundary of two basins is located. Each point costs a response."""
+_STARTING_MEANS = 127
+"""The number of initial means over which paths cycle. It is prime, so that it shares no period with
+the pairs in which paths are drawn."""
+_POLE_GROWTH = 8.0
+"""A coupling has a pole if zooming in multiplies its local range by more than this."""
+
 
 @dataclass(frozen=True)
 class SteadyStateLinearisation:
@@ -57,8 +83,8 @@ class SteadyStateLinearisation:
 
     problem: Problem
     """The game on a single step, which serves only to evaluate its matrices and couplings."""
-    mean: Array
-    control: Array
+    point: Array
+    """The mean and the mean control, as one vector (m, ā)."""
     field: CouplingValues
     """The values of the couplings."""
     slopes: Slopes
@@ -77,9 +103,12 @@ class SteadyStateLinearisation:
         return float(self.problem.running_cost(np.zeros(1), means[:1], controls).mean())
 
     @property
-    def point(self) -> Array:
-        """The mean and the mean control, as one vector (m, ā)."""
-        return np.append(self.mean, self.control)
+    def mean(self) -> Array:
+        return self.point[: self.problem.dim]
+
+    @property
+    def control(self) -> Array:
+        return self.point[self.problem.dim :]
 
     @property
     def clock(self) -> StationaryClock:
@@ -128,9 +157,7 @@ class SteadyStateLinearisation:
     def lasting_modes(self) -> Array:
         """The left eigenvectors `[modes, dim]` of the mean's closed loop that do not decay."""
         roots, vectors = np.linalg.eig(self.closed_loop[:, :-1].T)
-        return np.asarray(
-            vectors.T[growth(roots, self.step) >= -ROOT_TOLERANCE * self.spectrum.fastest]
-        )
+        return vectors.T[growth(roots, self.step) >= -ROOT_TOLERANCE * self.spectrum.fastest]
 
     @property
     def is_confined(self) -> bool:
@@ -149,7 +176,7 @@ class SteadyStateLinearisation:
         rate = 0.0 if self.spectrum.of_mean.settles else self.discount_scale * self.clock.discount
         clock = StationaryClock(self.step, rate)
         terms = Terms(source[None], self.closed_loop[None, :, :-1], right[None])
-        return np.asarray(clock.solve(Equation(lambda _: terms), start)(np.zeros(1))[0])
+        return clock.solve(Equation(lambda _: terms), start)(np.zeros(1))[0]
 
     @cached_property
     def newton_step(self) -> tuple[Array, Array]:
@@ -163,15 +190,9 @@ class SteadyStateLinearisation:
         gain = self.player_solution.step.gain
         D = self.solution.step.gain
 
-        def repeated(values: Array) -> Array:
-            return np.repeat(values[None], steps, axis=0)
-
-        intercept = AffineIntercept(
-            centre=repeated(self.mean[None]),
-            offset=repeated((D[:, -1] - gain @ self.mean)[None]),
-            slope=repeated(D[:, :-1] - gain),
-        )
-        return Policy(repeated(gain), intercept)
+        at_one_step = gain, self.mean[None], (D[:, -1] - gain @ self.mean)[None], D[:, :-1] - gain
+        gains, centre, offset, slope = (np.tile(values, [steps, 1, 1]) for values in at_one_step)
+        return Policy(gains, AffineIntercept(centre, offset, slope))
 
 
 @dataclass(frozen=True)
@@ -186,17 +207,9 @@ class SteadyStateSearch:
     tolerance: float = 1e-9
     """The step at which a noise-free search stops. It is relative to the sum of the distance
     travelled, the size of the control and the spread of the sample."""
-    noisy_tolerance: float = 1e-3
-    """The tolerance with common noise. It is looser, since the averages come from a sample."""
-    slope_shares: tuple[float, ...] = (1.0, 0.5, 0.0)
-    """Fractions of the costs' slopes. Each step uses the first that leaves a saddle path."""
-    pairs: int = 128
-    """The number of antithetic pairs to average over. More are more accurate, and slower."""
     discount_scale: float = 1.0
     """The `discount_scale` of each linearisation. Near 0, the search finds a true steady state even
     if a coordinate is constant."""
-    most_responses: int = 300
-    """Best responses move slowly where a steady state has only just vanished, so allow many."""
 
     def __call__(self, form: Form, start: Array | None = None) -> SteadyStateLinearisation:
         """Returns the game linearised at the steady state that Newton's method finds from `start`.
@@ -242,14 +255,14 @@ class SteadyStateSearch:
         the population only slows down.
         """
         point = np.append(start, problem.form.resting_controls)
-        for _ in range(self.most_responses):
+        for _ in range(_MOST_RESPONSES):
             move = self.best_response(problem, point)
             point = point + move / 2
             if not rms(point) * self.tolerance < max(rms(start), 1):
                 raise NumericalFailure("best responses diverge")
-            if rms(move) <= self.noisy_tolerance**2 * rms(point[: problem.dim] - start):
+            if rms(move) <= _NOISY_TOLERANCE**2 * rms(point[: problem.dim] - start):
                 break
-        return np.asarray(point[: problem.dim])
+        return point[: problem.dim]
 
     def best_response(self, problem: Problem, point: Array) -> Array:
         """Returns the move from `point` (m, ā) to where players go if they expect m to stay put."""
@@ -274,12 +287,12 @@ class SteadyStateSearch:
         costate = np.zeros(dim)
         played_slopes = None
         is_noisy = self.has_noise and problem.epsilon
-        tolerance = self.noisy_tolerance if is_noisy else self.tolerance
+        tolerance = _NOISY_TOLERANCE if is_noisy else self.tolerance
         for _ in range(self.most_steps):
             linear = self._with_saddle_path(self._linearise(problem, point, deviations, costate))
             move = np.concatenate(linear.newton_step)
             D = linear.solution.step.gain[:, :-1]
-            damping = self._damping(linear, point, move, deviations)
+            damping = self._damping(linear, move)
             point = point + damping * move
             costate = linear.solution.costate_slopes @ np.append(damping * linear.newton_step[0], 1)
             played_slopes = played_slopes.towards(D) if played_slopes else UnderRelaxation(D, 0 * D)
@@ -303,38 +316,34 @@ class SteadyStateSearch:
         slopes = average_slopes(problem, sample)
         if problem.objective.pull_back:
             slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
-        mean, control = np.split(point, [problem.dim])
         field = average_field(problem, sample)
-        step = problem.form.step
         return SteadyStateLinearisation(
-            problem, mean, control, field, slopes, step, deviations, self.discount_scale
+            problem, point, field, slopes, problem.form.step, deviations, self.discount_scale
         )
 
     def _with_saddle_path(self, linear: SteadyStateLinearisation) -> SteadyStateLinearisation:
         """Scales down the costs' slopes until the linearised game has a stable path, if it can."""
-        for share in self.slope_shares:
+        for share in _SLOPE_SHARES:
             with contextlib.suppress(NoEquilibrium):
                 scaled = replace(linear, slopes=linear.slopes.times(share, drift_factor=1))
                 _ = scaled.newton_step
                 return scaled
         return linear
 
-    def _damping(
-        self, linear: SteadyStateLinearisation, point: Array, move: Array, deviations: Array
-    ) -> float:
+    def _damping(self, linear: SteadyStateLinearisation, move: Array) -> float:
         """Halves Newton's `move` until it passes the monotonicity test. Returns 0 if none does.
 
         The test recomputes the step at the trial point with the old slopes. For a damping factor
         s, that must be at most 1 − s / 2 times as long as the `move`.
         """
+        problem = linear.problem
         for damping in 0.5 ** np.arange(self.halvings):
             with contextlib.suppress(Undefined, NoEquilibrium), np.errstate(all="ignore"):
-                trial = point + damping * move
-                field = average_field(linear.problem, _as_paths(linear.problem, trial + deviations))
-                mean, control = np.split(trial, [len(linear.mean)])
-                remaining = replace(linear, mean=mean, control=control, field=field).newton_step
+                trial = linear.point + damping * move
+                field = average_field(problem, _as_paths(problem, trial + linear.deviations))
+                remaining = replace(linear, point=trial, field=field).newton_step
                 is_nearer = rms(np.concatenate(remaining)) <= (1 - damping / 2) * rms(move)
-                if is_nearer and is_passable(linear.problem, point, trial):
+                if is_nearer and is_passable(problem, linear.point, trial):
                     return float(damping)
         return 0.0
 
@@ -351,35 +360,40 @@ class SteadyStateSearch:
         loading = problem.noise.shocks(np.zeros(1), at_mean, units, problem.epsilon)
         source = loading.T @ loading
         covariance = linear.long_run_moment(source, linear.closed_loop[:, :-1].T, 0 * source)
-        draws = np.random.default_rng(0).standard_normal([self.pairs, problem.dim])
+        draws = np.random.default_rng(0).standard_normal([_PAIRS, problem.dim])
         means = np.concatenate([draws, -draws]) @ correlated_root(covariance)
         deviations = np.hstack([means, -means @ control_slopes.T])
         for share in 0.5 ** np.arange(self.halvings):
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
                 problem.field(*_as_paths(problem, point + share * deviations))
-                return np.asarray(share * deviations)
+                return share * deviations
         return 0 * deviations
 
 
-def is_passable(problem: Problem, first: Array, last: Array, factor: float = 8.0) -> bool:
+_QUICK_SEARCH = SteadyStateSearch(
+    has_noise=False, most_steps=10, halvings=4, tolerance=1e-6, discount_scale=1e-4
+)
+"""The noise-free search for other basins. It gives up early, since one of its many starts lies deep
+inside any large basin."""
+
+
+def is_passable(problem: Problem, first: Array, last: Array) -> bool:
     """Whether the couplings are defined, and have no pole, on the line between two points (m, ā).
 
     A population does not cross a pole, so it cannot reach a steady state beyond one. The search
     repeatedly refines a grid around the couplings' largest second difference. The local range of a
-    bounded function does not grow under refinement, whereas at a pole it grows by over `factor`.
+    bounded function does not grow under refinement, whereas at a pole it does.
     """
-
-    def couplings(shares: Array) -> Array:
-        points = first + shares[:, None] * (last - first)
-        field = problem.field(*_as_paths(problem, points))
-        return np.hstack([values[0] + 0 * points[:, :1] for values in field[:3]])
 
     shares = np.linspace(0, 1, 65)
     ranges = []
     try:
         with np.errstate(all="ignore"):
             for _ in range(4):
-                values = couplings(shares)
+                points = first + shares[:, None] * (last - first)
+                *running, _ = problem.field(*_as_paths(problem, points))
+                # Adding zeros gives a constant coupling a value at every point.
+                values = np.hstack([coupling[0] + 0 * points[:, :1] for coupling in running])
                 sizes = np.abs(values).max(axis=0)
                 curvatures = np.abs(np.diff(values, 2, axis=0)) / np.where(sizes > 0, sizes, 1)
                 row, column = np.unravel_index(curvatures.argmax(), curvatures.shape)
@@ -390,7 +404,7 @@ def is_passable(problem: Problem, first: Array, last: Array, factor: float = 8.0
                 shares = np.linspace(shares[near][0], shares[near][-1], len(shares))
     except Undefined:
         return False
-    return bool(ranges[-1][column] <= factor * ranges[0][column])
+    return bool(ranges[-1][column] <= _POLE_GROWTH * ranges[0][column])
 
 
 def _no_deviations(problem: Problem) -> Array:
@@ -410,23 +424,11 @@ class Basin(NamedTuple):
     """Whether the noise may move the population to it or from it, within a long simulation."""
 
 
-@dataclass(frozen=True)
 class BasinSearch:
     """Multistart Newton's method, along the principal axes of the mean's stationary distribution.
 
     Distances are in standard deviations of the mean, in the coordinate where they are largest.
     """
-
-    nearest: float = 3.0
-    """The noise soon mixes steady states that are nearer than this, so they count as one."""
-    reach: float = 6.0
-    """The farthest that the ridge between two basins may be from one of them, for the noise to
-    cross it. A Gaussian goes that far once in a billion draws, which leaves a margin for the error
-    of treating the mean as Gaussian."""
-    trials: int = 5
-    """The number of starting points on each side of each axis, in geometric progression."""
-    axes: int = 2
-    """More axes find more basins in high dimension, and each costs ten Newton searches."""
 
     def __call__(self, home: SteadyStateLinearisation) -> list[Basin]:
         """Returns the basins other than that of `home`, or none if the mean is not random."""
@@ -443,14 +445,14 @@ class BasinSearch:
 
         def is_known(mean: Array) -> bool:
             known = [home.mean, *(basin.mean for basin in basins)]
-            return any(distance(mean, other) <= self.nearest for other in known)
+            return any(distance(mean, other) <= _LEAST_SEPARATION for other in known)
 
         for start in self._starts(home, deviations, np.where(is_random, scales, np.inf)):
             other = _new_steady_state(home, start, is_known)
             if other is not None and is_passable(home.problem, home.point, other.point):
                 share = _share_to_ridge(home, other)
                 to_ridge = min(share, 1 - share) * distance(other.mean, home.mean)
-                basins.append(Basin(other.mean, to_ridge <= self.reach))
+                basins.append(Basin(other.mean, to_ridge <= _NOISE_REACH))
         return basins
 
     def _starts(
@@ -461,13 +463,13 @@ class BasinSearch:
         `scales` holds each coordinate's standard deviation, or infinity if it is not random.
         """
         axes = np.linalg.svd(deviations / scales, full_matrices=False)[2]
-        axes = axes[: min(self.axes, int(np.isfinite(scales).sum()))]
+        axes = axes[: min(_MOST_AXES, int(np.isfinite(scales).sum()))]
         extent = max(rms(home.mean), rms(home.problem.initial.mean - home.mean), 1.0)
         starts = []
         for axis in axes:
             unit = axis / np.abs(axis).max() * np.where(np.isfinite(scales), scales, 0)
-            farthest = max(16 * self.nearest, 6 * extent / rms(unit))
-            for length in np.geomspace(1.5 * self.nearest, farthest, self.trials):
+            farthest = max(16 * _LEAST_SEPARATION, 6 * extent / rms(unit))
+            for length in np.geomspace(1.5 * _LEAST_SEPARATION, farthest, _STARTS_PER_SIDE):
                 starts += [home.mean + length * unit, home.mean - length * unit]
         return starts
 
@@ -480,33 +482,27 @@ def in_every_basin(problem: Problem) -> Problem:
     return replace(problem, starts=starting_means(problem.initial.mean, steady_states))
 
 
-def starting_means(start: Array, steady_states: Array, count: int = 127) -> Array:
-    """Returns initial means `[count, dim]` for the paths on which a feedback is fitted and judged.
+def starting_means(start: Array, steady_states: Array) -> Array:
+    """Returns initial means `[starts, dim]` for the paths on which a feedback is fitted and judged.
 
     Half are the game's own `start`. A quarter are at the steady states after the first. The last
     quarter lie on the way to those, since the feedback there sets how often the population
-    switches. `count` is prime, so that it shares no period with the pairs in which paths are drawn.
+    switches.
     """
     rng = np.random.default_rng(0)
     home, others = steady_states[0], steady_states[1:]
-    away = count // 2
+    away = _STARTING_MEANS // 2
     shares = np.minimum(np.linspace(0, 2, away), 1)[:, None]
     moved = home + shares * (others[np.arange(away) % len(others)] - home)
-    return rng.permutation(np.concatenate([np.tile(start, [count - away, 1]), moved]))
+    return rng.permutation(np.concatenate([np.tile(start, [_STARTING_MEANS - away, 1]), moved]))
 
 
 def _new_steady_state(
     home: SteadyStateLinearisation, start: Array, is_known: Callable[[Array], bool]
 ) -> SteadyStateLinearisation | None:
-    """Runs Newton's method from `start`, and returns its limit if that is new and attracting.
-
-    A slow search is abandoned, since one of the starts lies deep inside any large basin.
-    """
-    search = SteadyStateSearch(
-        has_noise=False, most_steps=10, halvings=4, tolerance=1e-6, discount_scale=1e-4
-    )
+    """Runs Newton's method from `start`, and returns its limit if that is new and attracting."""
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-        other = search.from_point(home.problem, start, is_known)
+        other = _QUICK_SEARCH.from_point(home.problem, start, is_known)
         if is_known(other.mean) or len(other.lasting_modes) > len(home.lasting_modes):
             return None
         if rms(other.newton_step[0]) <= 1e-3 * rms(other.mean - home.mean):
@@ -514,19 +510,19 @@ def _new_steady_state(
     return None
 
 
-def _share_to_ridge(
-    first: SteadyStateLinearisation, second: SteadyStateLinearisation, points: int = 32
-) -> float:
+def _share_to_ridge(first: SteadyStateLinearisation, second: SteadyStateLinearisation) -> float:
     """Locates the boundary of two basins, as a fraction of the way from `first` to `second`.
 
-    It is the last of the evenly spaced `points` at which the best response moves towards `first`.
+    It is the last of some evenly spaced points at which the best response moves towards `first`.
     """
     start = first.point
     line = second.point - first.point
     dim = len(first.mean)
-    search = SteadyStateSearch(has_noise=False, discount_scale=1e-4)
-    for share in np.arange(points - 1, 0, -1) / points:
+    for share in np.arange(_RIDGE_POINTS - 1, 0, -1) / _RIDGE_POINTS:
         with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-            if search.best_response(first.problem, start + share * line)[:dim] @ line[:dim] < 0:
+            if (
+                _QUICK_SEARCH.best_response(first.problem, start + share * line)[:dim] @ line[:dim]
+                < 0
+            ):
                 return float(share)
     return 0.0

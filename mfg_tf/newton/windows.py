@@ -37,6 +37,30 @@ from mfg_tf.newton.steady_state import BasinSearch, SteadyStateLinearisation, St
 from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import Coupling, Policy
 
+_SHOWN_RELAXATIONS = 4.0
+"""The window of an exact solution, and the head with common noise, in relaxation times."""
+_NOISE_FREE_HEAD = 8.0
+"""The head with no common noise, in relaxation times. A single path is cheap to extend."""
+_TAIL = 5.0
+"""The tail, in time constants of the terminal error. That error decays by exp(−`tail`)."""
+_MOST_STEPS = 2000
+_FEWEST_PERIODS = 10
+"""The shortest window in discrete time."""
+_MOST_TRIALS = 8
+"""The most trial solves. Each that fails doubles the head or changes the steady state."""
+_TRIAL_STEP = 0.3
+"""The step of a trial solve, in time constants of the fastest mode."""
+_LONGEST_STEP = 0.9
+"""The longest step, in the same unit. A head that would need longer steps is cut short."""
+_PLAN_HORIZON = 6.0
+"""The horizon on which a planner's other steady states are sought, times the discount rate."""
+_FEWEST_PLAN_STEPS = 60
+_MOST_PLAN_STEPS = 300
+"""The limits on the steps of that plan. More steps cover a longer horizon, and take longer."""
+_CONTROL_GAP = 1e-3
+"""The error that the feedback held after the head may have at the steady state, relative to the
+size of the control. A smaller gap needs a longer window."""
+
 
 def discretise(form: Form, steps: Steps) -> Problem:
     """Discretises any game on Euler steps, with the terminal condition that its horizon needs."""
@@ -44,7 +68,7 @@ def discretise(form: Form, steps: Steps) -> Problem:
         return euler(form, steps)
     if form.is_affine:
         return euler(form, steps, closing=_stationary_value(form))
-    return HorizonTruncation().truncate(SteadyStateSearch()(form), form.end_time, steps)
+    return truncate(SteadyStateSearch()(form), form.end_time, steps)
 
 
 def _stationary_value(form: Form) -> Array | None:
@@ -62,28 +86,9 @@ def _stationary_value(form: Form) -> Array | None:
 class HorizonTruncation:
     """Chooses a window and builds the game on it. A longer window is more accurate, and slower."""
 
-    shown: float = 4.0
-    """The window of an exact solution, and the head with common noise, in relaxation times."""
-    noise_free_head: float = 8.0
-    """The head with no common noise, in relaxation times. A single path is cheap to extend."""
-    tail: float = 5.0
-    """The tail, in time constants of the terminal error. That error decays by exp(−`tail`)."""
-    most_steps: int = 2000
-    fewest_periods: int = 10
-    """The shortest window in discrete time."""
-    most_trials: int = 8
-    """The most trial solves. Each that fails doubles the head or changes the steady state."""
-    trial_step: float = 0.3
-    """The step of a trial solve, in time constants of the fastest mode."""
-    longest_step: float = 0.9
-    """The longest step, in the same unit. A head that would need longer steps is cut short."""
-    plan_horizon: float = 6.0
-    """The horizon on which a planner's other steady states are sought, times the discount rate."""
-    fewest_plan_steps: int = 60
-    most_plan_steps: int = 300
-    control_gap: float = 1e-3
-    """The error that the feedback held after the head may have at the steady state, relative to the
-    size of the control. A smaller gap needs a longer window."""
+    control_gap: float = _CONTROL_GAP
+    """The tolerance of `has_settled`, which a trial solve tightens."""
+    most_steps = _MOST_STEPS
 
     def on(self, form: Form) -> Form:
         """Returns `form` with the length of its window as the horizon.
@@ -93,19 +98,19 @@ class HorizonTruncation:
         others that the noise can reach, is recorded in `Form.settles_near`.
         """
         if form.is_affine:
-            span = round_up(self.shown * solve_stationary(form).law.spectrum.relaxation)
-            return form.until(self._rounded(form, span))
+            span = round_up(_SHOWN_RELAXATIONS * solve_stationary(form).law.spectrum.relaxation)
+            return form.until(_rounded(form, span))
         steady = SteadyStateSearch()(form, form.initial.mean)
         if not steady.problem.epsilon and steady.spectrum.of_mean.settles:
             if steady.problem.objective.has_merit_function:
-                steady = self._steady_state_of_best_plan(steady)
+                steady = _steady_state_of_best_plan(steady)
             else:
-                steady = self._steady_state_of_play(steady)
+                steady = _steady_state_of_play(steady)
         stretch = 1
-        for _ in range(self.most_trials):
-            span, is_cut_short = self._span(steady, stretch)
+        for _ in range(_MOST_TRIALS):
+            span, is_cut_short = _span(steady, stretch)
             can_settle = steady.spectrum.of_mean.settles and not is_cut_short
-            reached = self._unsettled_mean(steady, span) if can_settle else None
+            reached = _unsettled_mean(steady, span) if can_settle else None
             if reached is None:
                 break
             if nearer := _nearer_steady_state(steady, reached):
@@ -114,11 +119,11 @@ class HorizonTruncation:
                 stretch *= 2
         others = [basin.mean for basin in BasinSearch()(steady) if basin.is_in_reach]
         steady_means = np.stack([steady.mean, *others]) if others else steady.mean
-        return replace(form, end_time=self._span(steady, stretch)[0], settles_near=steady_means)
+        return replace(form, end_time=_span(steady, stretch)[0], settles_near=steady_means)
 
     def fewest_steps(self, form: Form) -> int:
         """Returns the fewest steps that roughly resolve the dynamics on the window of `form`."""
-        return self._trial_steps(SteadyStateSearch()(form), form.end_time)
+        return _trial_steps(SteadyStateSearch()(form), form.end_time)
 
     def has_settled(self, problem: Problem, policy: Policy, paths: MeanPaths) -> bool:
         """Whether the mean is close to the window's steady state by the end of the head.
@@ -126,13 +131,16 @@ class HorizonTruncation:
         The `paths` are those of the `policy`, on the steps of the `problem`.
         """
         truncation = problem.truncation
-        if problem.times[problem.head] < self.shown / 2 * truncation.spectrum.of_mean.relaxation:
+        if (
+            problem.times[problem.head]
+            < _SHOWN_RELAXATIONS / 2 * truncation.spectrum.of_mean.relaxation
+        ):
             return False
         means = paths.means
         centres = means[: problem.head + 1].mean(axis=1)
         # Allow for decay at 0.7 of the linearised rate, for the shift of the steady state that the
         # steps cause, and for the spread of the paths.
-        allowed = math.exp(-0.7 * self._head_length(problem.form)) * rms(np.ptp(centres, axis=0))
+        allowed = math.exp(-0.7 * _head_length(problem.form)) * rms(np.ptp(centres, axis=0))
         steady_mean, on_steps = truncation.steady_means
         allowed += 2 * rms(on_steps - steady_mean) + rms(means[problem.head] - centres[-1])
         if rms(centres[-1] - steady_mean) > allowed + problem.resolution(means):
@@ -158,139 +166,149 @@ class HorizonTruncation:
         rounding = problem.resolution(paths.means) * np.abs(policy.gain[step]).max()
         return bool(rms(held - linear) <= allowed + rounding)
 
-    def _steady_state_of_play(self, steady: SteadyStateLinearisation) -> SteadyStateLinearisation:
-        """Returns the steady state at which fictitious play stops, if Newton's method passed it.
 
-        Play starts from a first guess, on which the terminal condition may be far from true and
-        can send the path anywhere. So its end counts only if that is nearer to the initial mean.
-        """
-        problem = steady.problem
-        span, _ = self._span(steady, 1)
-        with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-            truncated = self.truncate(steady, span, self._trial_steps(steady, span))
-            feedback = solve_path(Riccati.of(truncated))
-            if feedback.last_step <= SETTLED:
-                other = _nearer_steady_state(steady, feedback.path.means[truncated.head, 0])
-                start = problem.initial.mean
-                if other and rms(other.mean - start) < rms(steady.mean - start):
-                    return other
-        return steady
+def _steady_state_of_play(steady: SteadyStateLinearisation) -> SteadyStateLinearisation:
+    """Returns the steady state at which fictitious play stops, if Newton's method passed it.
 
-    def _steady_state_of_best_plan(
-        self, steady: SteadyStateLinearisation
-    ) -> SteadyStateLinearisation:
-        """Returns the steady state that a planner prefers, which may be further from the start.
+    Play starts from a first guess, on which the terminal condition may be far from true and
+    can send the path anywhere. So its end counts only if that is nearer to the initial mean.
+    """
+    problem = steady.problem
+    span, _ = _span(steady, 1)
+    with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
+        truncated = _trial_problem(steady, span)
+        feedback = solve_path(Riccati.of(truncated))
+        if feedback.last_step <= SETTLED:
+            other = _nearer_steady_state(steady, feedback.path.means[truncated.head, 0])
+            start = problem.initial.mean
+            if other and rms(other.mean - start) < rms(steady.mean - start):
+                return other
+    return steady
 
-        The terminal condition at `steady` would hide a better one, so the planner's problem is
-        solved on a long horizon with no terminal cost. By the turnpike property, its path is near
-        the best steady state well before that horizon.
-        """
-        form = steady.problem.form
-        span, _ = self._span(steady, 1)
-        wanted = max(self.plan_horizon / form.discount, span) if form.discount else 4 * span
-        step = form.step or self.longest_step / steady.spectrum.fastest
-        steps = int(np.clip(wanted / step, self.fewest_plan_steps, self.most_plan_steps))
-        span = steps * step if form.step else min(wanted, steps * step)
-        with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-            plan = best_affine(Riccati.of(euler(form.until(span), steps)))
-            return _nearer_steady_state(steady, plan.path.means[2 * steps // 3, 0]) or steady
-        return steady
 
-    def truncate(self, steady: SteadyStateLinearisation, span: float, steps: Steps) -> Problem:
-        """Builds the game on a window of length `span`, which ends with the costate of `steady`."""
-        form = steady.problem.form.until(span)
-        grid = TimeGrid.of(span, steps)
-        on_steps = replace(steady, step=float(grid.widths[-1]))
-        try:
-            _ = on_steps.player_solution, on_steps.solution
-        except NoEquilibrium:
-            raise InputError(
-                f"the game cannot be solved on a window of {grid.steps:,} steps: it has a stable "
-                f"path in continuous time, but none on Euler's steps of {on_steps.step:.2g}, as "
-                "when a cycle hardly decays; damp it, or give a larger discount or a finite horizon"
-            ) from None
-        problem = euler(form, grid, closing=on_steps.player_solution.costate_slopes)
-        terminal, terminal_cost = _terminal_condition(on_steps)
-        # The head ends where the tail begins, but it covers at least a quarter of the window.
-        head = int(grid.steps_at(np.array(max(span - self._tail(steady), 0))))
-        head = min(max(head, math.ceil(grid.positions(np.array(span / 4)) - 1e-9)), grid.steps - 1)
-        error_at_head = math.exp(-_error_decay_rate(steady) * (span - grid.times[head]))
-        steady_means = np.stack([steady.mean, steady.mean + on_steps.newton_step[0]])
-        policies = on_steps.policy(grid.steps), steady.policy(grid.steps)
-        ending = Truncation(
-            form, grid, head, error_at_head, steady_means, steady.spectrum, *policies
+def _steady_state_of_best_plan(steady: SteadyStateLinearisation) -> SteadyStateLinearisation:
+    """Returns the steady state that a planner prefers, which may be further from the start.
+
+    The terminal condition at `steady` would hide a better one, so the planner's problem is
+    solved on a long horizon with no terminal cost. By the turnpike property, its path is near
+    the best steady state well before that horizon.
+    """
+    form = steady.problem.form
+    span, _ = _span(steady, 1)
+    wanted = max(_PLAN_HORIZON / form.discount, span) if form.discount else 4 * span
+    step = form.step or _LONGEST_STEP / steady.spectrum.fastest
+    steps = int(np.clip(wanted / step, _FEWEST_PLAN_STEPS, _MOST_PLAN_STEPS))
+    span = steps * step if form.step else min(wanted, steps * step)
+    with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
+        plan = best_affine(Riccati.of(euler(form.until(span), steps)))
+        return _nearer_steady_state(steady, plan.path.means[2 * steps // 3, 0]) or steady
+    return steady
+
+
+def truncate(steady: SteadyStateLinearisation, span: float, steps: Steps) -> Problem:
+    """Builds the game on a window of length `span`, which ends with the costate of `steady`."""
+    form = steady.problem.form.until(span)
+    grid = TimeGrid.of(span, steps)
+    on_steps = replace(steady, step=float(grid.widths[-1]))
+    try:
+        _ = on_steps.player_solution, on_steps.solution
+    except NoEquilibrium:
+        raise InputError(
+            f"the game cannot be solved on a window of {grid.steps:,} steps: it has a stable "
+            f"path in continuous time, but none on Euler's steps of {on_steps.step:.2g}, as "
+            "when a cycle hardly decays; damp it, or give a larger discount or a finite horizon"
+        ) from None
+    problem = euler(form, grid, closing=on_steps.player_solution.costate_slopes)
+    terminal, terminal_cost = _terminal_condition(on_steps)
+    # The head ends where the tail begins, but it covers at least a quarter of the window.
+    head = int(grid.steps_at(np.array(max(span - _tail(steady), 0))))
+    head = min(max(head, math.ceil(grid.positions(np.array(span / 4)) - 1e-9)), grid.steps - 1)
+    error_at_head = math.exp(-_error_decay_rate(steady) * (span - grid.times[head]))
+    steady_means = np.stack([steady.mean, steady.mean + on_steps.newton_step[0]])
+    policies = on_steps.policy(grid.steps), steady.policy(grid.steps)
+    ending = Truncation(form, grid, head, error_at_head, steady_means, steady.spectrum, *policies)
+    return replace(
+        problem,
+        couplings=problem.couplings._replace(terminal=terminal),
+        terminal_cost=terminal_cost,
+        objective=problem.objective.with_terminal(terminal),
+        rebuild=partial(truncate, steady, span),
+        ending=ending,
+    )
+
+
+def _head_length(form: Form) -> float:
+    return _SHOWN_RELAXATIONS if form.has_common_noise else _NOISE_FREE_HEAD
+
+
+def _rounded(form: Form, span: float) -> float:
+    """Rounds a length to whole periods in discrete time, and otherwise to two digits."""
+    periods = np.clip(math.ceil(span), _FEWEST_PERIODS, _MOST_STEPS)
+    return float(periods if form.is_discrete_time else f"{span:.2g}")
+
+
+def _span(steady: SteadyStateLinearisation, stretch: int) -> tuple[float, bool]:
+    """Returns the length of a window whose head is `stretch` times the usual one.
+
+    It also returns whether that head had to be cut short, to fit within `most_steps`.
+    """
+    form = steady.problem.form
+    spectrum = steady.spectrum.of_mean
+    tail = _tail(steady)
+    head = spectrum.relaxation
+    if form.discount and not spectrum.settles:
+        head = max(head, 1 / form.discount)
+    head *= stretch * _head_length(form)
+    longest_span = _MOST_STEPS * (form.step or _LONGEST_STEP / steady.spectrum.fastest)
+    longest_head = max(longest_span - tail, tail)
+    return _rounded(form, min(head, longest_head) + tail), head > longest_head
+
+
+def _tail(steady: SteadyStateLinearisation) -> float:
+    """Returns the tail's duration. It depends on the Blanchard–Kahn count of stable roots."""
+    roots = steady.solution.roots
+    if roots.stable == roots.needed:
+        return _TAIL / _error_decay_rate(steady)
+    if steady.problem.form.has_common_noise:
+        raise InputError(
+            f"linearised, this game has many stationary equilibria: {roots}. The learner "
+            "cannot choose among them; weaken the couplings, or give a finite horizon"
         )
-        return replace(
-            problem,
-            couplings=problem.couplings._replace(terminal=terminal),
-            terminal_cost=terminal_cost,
-            objective=problem.objective.with_terminal(terminal),
-            rebuild=partial(self.truncate, steady, span),
-            ending=ending,
-        )
+    return _TAIL * steady.spectrum.of_mean.relaxation
 
-    def _head_length(self, form: Form) -> float:
-        return self.shown if form.has_common_noise else self.noise_free_head
 
-    def _rounded(self, form: Form, span: float) -> float:
-        """Rounds a length to whole periods in discrete time, and otherwise to two digits."""
-        periods = np.clip(math.ceil(span), self.fewest_periods, self.most_steps)
-        return float(periods if form.is_discrete_time else f"{span:.2g}")
+def _trial_steps(steady: SteadyStateLinearisation, span: float) -> int:
+    """Returns a number of steps that resolves the fastest mode and keeps every cycle stable."""
+    form = steady.problem.form
+    # On steps of length Δ, Euler's scheme adds about Δ |s|² / 2 to the growth rate of a mode
+    # with the eigenvalue s. That may use up half of the mode's margin of stability.
+    roots = steady.spectrum.of_mean.roots
+    cycles = roots[roots.imag != 0]
+    rates = np.abs(cycles) ** 2 / (form.discount / 2 - cycles.real)
+    rate = max(steady.spectrum.fastest / _TRIAL_STEP, rates.max(initial=0))
+    return min(math.ceil(span / form.step if form.step else span * rate), _MOST_STEPS)
 
-    def _span(self, steady: SteadyStateLinearisation, stretch: int) -> tuple[float, bool]:
-        """Returns the length of a window whose head is `stretch` times the usual one.
 
-        It also returns whether that head had to be cut short, to fit within `most_steps`.
-        """
-        form = steady.problem.form
-        spectrum = steady.spectrum.of_mean
-        tail = self._tail(steady)
-        head = spectrum.relaxation
-        if form.discount and not spectrum.settles:
-            head = max(head, 1 / form.discount)
-        head *= stretch * self._head_length(form)
-        longest_span = self.most_steps * (form.step or self.longest_step / steady.spectrum.fastest)
-        longest_head = max(longest_span - tail, tail)
-        return self._rounded(form, min(head, longest_head) + tail), head > longest_head
+def _trial_problem(steady: SteadyStateLinearisation, span: float) -> Problem:
+    """Builds the game on a window of length `span`, with the coarse steps of a trial solve."""
+    return truncate(steady, span, _trial_steps(steady, span))
 
-    def _tail(self, steady: SteadyStateLinearisation) -> float:
-        """Returns the tail's duration. It depends on the Blanchard–Kahn count of stable roots."""
-        roots = steady.solution.roots
-        if roots.stable == roots.needed:
-            return self.tail / _error_decay_rate(steady)
-        if steady.problem.form.has_common_noise:
-            raise InputError(
-                f"linearised, this game has many stationary equilibria: {roots}. The learner "
-                "cannot choose among them; weaken the couplings, or give a finite horizon"
-            )
-        return self.tail * steady.spectrum.of_mean.relaxation
 
-    def _trial_steps(self, steady: SteadyStateLinearisation, span: float) -> int:
-        """Returns a number of steps that resolves the fastest mode and keeps every cycle stable."""
-        form = steady.problem.form
-        # On steps of length Δ, Euler's scheme adds about Δ |s|² / 2 to the growth rate of a mode
-        # with the eigenvalue s. That may use up half of the mode's margin of stability.
-        roots = steady.spectrum.of_mean.roots
-        cycles = roots[roots.imag != 0]
-        rates = np.abs(cycles) ** 2 / (form.discount / 2 - cycles.real)
-        rate = max(steady.spectrum.fastest / self.trial_step, rates.max(initial=0))
-        return min(math.ceil(span / form.step if form.step else span * rate), self.most_steps)
+def _unsettled_mean(steady: SteadyStateLinearisation, span: float) -> Array | None:
+    """Runs a trial solve, and returns the mean at the end of the head if it has not settled.
 
-    def _unsettled_mean(self, steady: SteadyStateLinearisation, span: float) -> Array | None:
-        """Runs a trial solve, and returns the mean at the end of the head if it has not settled.
-
-        A trial that fails also gives None, since the real solve will report the failure.
-        """
-        with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-            problem = self.truncate(steady, span, self._trial_steps(steady, span))
-            riccati = Riccati.of(problem)
-            policy = best_affine(riccati).policy(riccati.full_gain)
-            paths = paths_of(problem, policy)
-            # The final solution is judged on other steps, so the trial keeps a margin.
-            strict = replace(self, control_gap=self.control_gap / 4)
-            if np.isfinite(paths.means).all() and not strict.has_settled(problem, policy, paths):
-                return np.asarray(paths.means[problem.head].mean(axis=0))
-        return None
+    A trial that fails also gives None, since the real solve will report the failure.
+    """
+    with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
+        problem = _trial_problem(steady, span)
+        riccati = Riccati.of(problem)
+        policy = best_affine(riccati).policy(riccati.full_gain)
+        paths = paths_of(problem, policy)
+        # The final solution is judged on other steps, so the trial keeps a margin.
+        strict = HorizonTruncation(_CONTROL_GAP / 4)
+        if np.isfinite(paths.means).all() and not strict.has_settled(problem, policy, paths):
+            return paths.means[problem.head].mean(axis=0)
+    return None
 
 
 def _nearer_steady_state(
