@@ -80,7 +80,7 @@ class Riccati:
         curvatures, best_gains = [], []
         for step in reversed(range(problem.steps)):
             dt = pick(problem.widths, step).item()
-            gamma = pick(problem.gammas, step).item()
+            gamma = pick(problem.step_discounts, step).item()
             at_step = tuple(pick(series, step) for series in matrices[:5])
             with np.errstate(all="ignore"):
                 elimination = eliminate(Jacobians.of_player(at_step), gamma * values[-1], dt)
@@ -95,7 +95,7 @@ class Riccati:
         improved, P, K = (np.array(series[::-1]) for series in (best_gains, values, curvatures))
         failed_steps = np.flatnonzero(~is_positive(K))
         if len(failed_steps):
-            # The recursion runs backward, so the latest failure is the one that came first.
+            # The recursion runs backward, so the latest failing step is where it broke down.
             time = problem.times[failed_steps[-1]]
             if not np.isfinite(K[failed_steps[-1]]).all():
                 raise NumericalFailure(f"a player's cost-to-go overflows at t = {time:.4g}")
@@ -103,7 +103,7 @@ class Riccati:
         return cls(problem, improved if gain is None else gain, improved, P, K)
 
     def at_level(self, epsilon: float) -> "Riccati":
-        """Changes the level of the problem's common noise, on which η, P and K do not depend."""
+        """Resizes the problem's common noise to `epsilon`. η, P and K do not depend on it."""
         return replace(self, problem=self.problem.at_level(epsilon))
 
     @cached_property
@@ -130,16 +130,19 @@ class Riccati:
         self, step: int, next_s: Array, b: Array, f: Array, u: Array
     ) -> tuple[Array, Array]:
         """Returns Z[k] and s[k], given s[k+1] and the couplings at step k, each `[paths, size]`."""
-        problem = self.problem
+        problem = self.problem  # Its `over_step` multiplies by Δ, and its `discounted` by γ.
         drift_term = problem.over_step(step, apply(self.values[step + 1], b))
         q = problem.discounted(step, drift_term + next_s)
-        target = apply(self._inverse_curvature[step], u + problem.product("B", step, q, True))
+        target = apply(
+            self._inverse_curvature[step], u + problem.product("B", step, q, transpose=True)
+        )
         running_term = problem.over_step(step, f - apply(self.gain[step].T, u))
         return target, running_term + apply(self.closed[step].T, q)
 
     def targets(self, field: CouplingValues, martingale: Array | None = None) -> Array:
-        """Returns Z as `[steps, paths, controls]`, on the last steps, which `field` covers.
+        """Returns Z as `[steps, paths, controls]`, given the couplings' values `field`.
 
+        Those values are along paths that end at the horizon, and may start late.
         `martingale[k]` is a control variate of conditional mean zero, subtracted from s[k+1].
         """
         s = field.terminal[0]
@@ -160,7 +163,8 @@ def spreads(problem: Problem, gain: Array) -> Array:
     It follows the Lyapunov recursion S[k+1] = C S[k] Cᵀ + Δ Σ Σᵀ, where Σ loads the private noise.
     """
     A, B, *_, Sigma = problem.matrices
-    # With N players, 1 / N of each player's randomness moves the mean and not the gap from it.
+    # In a population of n players, the share 1 / n of each player's variance moves the mean and not
+    # the player's gap from it. `form.shares` is that 1 / n, and is 0 for a continuum.
     share_in_gap = 1 - problem.form.shares
     added = problem.widths * share_in_gap * Sigma @ Sigma.mT
     covariances = [share_in_gap * problem.initial.covariance]
@@ -192,7 +196,8 @@ class Box:
         self.trajectories = 0
         self._lock = threading.Lock()  # Each replica calls from a thread of its own.
         self.size = float(problem.epsilon + problem.sigma or 1) / np.sqrt(problem.horizon)
-        """The size of a perturbation. Held over the horizon, it moves the state as noise does."""
+        """The size of a perturbation of the actions. Held over the horizon, it moves the state
+        about as far as the common noise (`epsilon`) and the private noise (`sigma`) do."""
 
     def costs(self, starts: Array, actions: Array, means: Array, seed: int) -> Array:
         """Returns the cost of each path. `actions` and `means` have time along the first axis."""
@@ -206,7 +211,7 @@ class Box:
             if self.trajectories + len(starts) > self.budget:
                 raise InputError(f"box_budget = {self.budget}: too small for this game; raise it")
             self.trajectories += len(starts)
-            costs = [
+            costs = [  # Each batch has its own seed, which is kept within a signed 32-bit integer.
                 self._call(starts[rows], actions[:, rows], means[:, rows], (seed + index) % 2**31)
                 for index, rows in enumerate(batches)
             ]
@@ -237,13 +242,13 @@ class Box:
     def actions(self, gain: Array, starts: Array, intercepts: Array) -> Array:
         """Returns the actions `[steps, paths, dim]` of noise-free players who follow a feedback.
 
-        They are linear in `starts` and `intercepts` together.
+        The actions are linear in `starts` and `intercepts` together.
         """
         states = np.broadcast_to(starts, intercepts.shape[1:])
         actions = np.empty(intercepts.shape)
         for step in range(self.problem.steps):
             actions[step] = control(gain[step], states, intercepts[step])
-            states = self.problem.advance(step, states, actions[step], 0.0)
+            states = self.problem.advance(step, states, actions[step], drift=0.0)
         return actions
 
     def derivatives(
@@ -317,8 +322,10 @@ class Box:
         start = self.problem.initial.mean
         rng = np.random.default_rng(0)
         base, direction = self.size * rng.standard_normal([2, *means[1:].shape])
+        # The length 0 is evaluated twice, to test that one seed gives one answer.
         repeated, *costs = (
-            self.costs(start, base + length * direction, means, 0) for length in (0, 0, 1, 2, 3)
+            self.costs(start, base + length * direction, means, seed=0)
+            for length in (0, 0, 1, 2, 3)
         )
         second_difference = np.abs(np.diff(costs, 2, axis=0)).mean() or 1.0
         if np.abs(repeated - costs[0]).mean() > 1e-6 * second_difference:

@@ -16,12 +16,25 @@ A social planner (mean field control) also differentiates the couplings. The ext
 the costs is already included in a planner's f, u and g. The externality through the drift depends
 on the costate: it adds γ b_mᵀλ′ to Ψ / Δ and γ b_aᵀλ′ to Γ, where b_m and b_a are Jacobians of b.
 
-The couplings' Jacobians, or `Slopes`, are central finite differences. With common noise they are
-wide, and are averaged over a sample of paths. That is statistical linearisation: it gives the slope
-that the population meets on average. With no common noise they are narrow, and give the tangent.
-A `field` holds the couplings' values along some paths.
+The couplings' Jacobians, which the code calls `Slopes`, are computed by central finite differences.
+With common noise, the width of each difference is about the standard deviation of a sample of
+paths, and the differences are averaged over that sample. That is statistical linearisation: it
+gives the slope that the population meets on average. With no common noise there is a single path,
+and the width is tiny, so the result is the ordinary derivative.
+
+In the code, `means` are m and `controls` are a, each `[steps, paths, size]`. The `problem` holds
+the matrices and the couplings, and four of its methods recur:
+
+    problem.product("A", k, v)      A v at step k, or the plain number 0 if A is zero
+    problem.over_step(k, v)         Δ v
+    problem.discounted(k, v)        γ v
+    problem.field(m, a)             the values of b, f, u and g along the paths m and a
+
+`CouplingValues` holds one array for each of b, f, u and g, under the names `drift`, `state`,
+`control` and `terminal`.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from operator import add, mul
@@ -36,7 +49,13 @@ from mfg_tf.exact.riccati import Jacobians
 from mfg_tf.quadratic.terms import CouplingValues
 
 _MOST_NUMBERS = 2**22
-"""The budget of steps × paths × size² for one Jacobian. More paths are less noisy, and slower."""
+"""The limit on steps × paths × n² for a Jacobian in n coordinates. A larger sample is thinned to
+meet it. A higher limit averages over more paths, which gives less noise and takes longer."""
+_FEWEST_PATHS = 2
+_MOST_PATHS = 256
+"""The bounds on the number of paths that this thinning aims for."""
+_NUMBERS_PER_CALL = 2**20
+"""About how many numbers one call of a coupling is given. More need fewer calls and more memory."""
 _SECANT_WIDTH = 0.5
 """The half-width of a difference, in standard deviations of the paths. A wide difference is biased,
 but it notices a jump, and it averages out an oscillation even on few paths."""
@@ -60,14 +79,18 @@ class Gradients(NamedTuple):
 
     @classmethod
     def along(
-        cls, problem: Problem, means: Tensor, controls: Tensor, field: CouplingValues
+        cls, problem: Problem, means: Tensor, controls: Tensor, coupling_values: CouplingValues
     ) -> "Gradients":
-        """Evaluates the gradients on paths that cover the last steps, given their couplings."""
+        """Evaluates the gradients along paths that end at the horizon, and may start late."""
         steps = last_steps(problem, controls)
-        by_state, by_control = problem.running_gradients(steps, means[:-1], controls, field)
-        zero = 0 * means  # Adding this gives a term that vanishes its full shape.
-        terminal = problem.product("G", 0, means[-1]) + field.terminal[0] + zero[-1]
-        return cls(by_state + zero[:-1], by_control, terminal)
+        by_state, by_control = problem.running_gradients(
+            steps, means[:-1], controls, coupling_values
+        )
+        # A zero matrix or coupling gives a term with no axis of paths. Adding zeros broadcasts the
+        # sum to its full shape, in both NumPy and TensorFlow.
+        zeros = 0 * means
+        terminal = problem.product("G", 0, means[-1]) + coupling_values.terminal[0] + zeros[-1]
+        return cls(by_state + zeros[:-1], by_control, terminal)
 
 
 def last_steps(problem: Problem, controls: Tensor) -> slice:
@@ -77,37 +100,46 @@ def last_steps(problem: Problem, controls: Tensor) -> slice:
 
 def costate(problem: Problem, step: Tensor, by_state: Tensor, next_costate: Tensor) -> Tensor:
     """Evaluates Ψ, given the gradient `by_state` of the running cost and λ′."""
-    carried = next_costate + problem.over_step(step, problem.product("A", step, next_costate, True))
-    return problem.over_step(step, by_state) + problem.discounted(step, carried)
+    At_costate = problem.product("A", step, next_costate, transpose=True)
+    pulled_back = next_costate + problem.over_step(step, At_costate)  # (I + Δ A)ᵀλ′
+    return problem.over_step(step, by_state) + problem.discounted(step, pulled_back)
 
 
 def stationarity(
     problem: Problem, step: Tensor, by_control: Tensor, next_costate: Tensor
 ) -> Tensor:
     """Evaluates Γ, given the gradient `by_control` of the running cost and λ′."""
-    return by_control + problem.discounted(step, problem.product("B", step, next_costate, True))
+    Bt_costate = problem.product("B", step, next_costate, transpose=True)
+    return by_control + problem.discounted(step, Bt_costate)
 
 
 def drift_externality(
     problem: Problem, step: Tensor, means: Tensor, controls: Tensor, next_costate: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Returns a planner's γ b_mᵀλ′ and γ b_aᵀλ′ at one `step`. In a Nash game both are 0."""
-    pull_back = problem.objective.pull_back
-    if not pull_back:
+    # This function of (t, m, a, λ′) returns b_mᵀλ′ and b_aᵀλ′, joined along the last axis. It is
+    # None in a Nash game, and also for a planner whose drift does not depend on m or a.
+    vector_jacobian_product = problem.objective.pull_back
+    if not vector_jacobian_product:
         return 0.0, 0.0
+    # The function expects a leading axis of steps, and arguments that all have one dtype.
     time = like(problem.times, means)[step][None]
     costates = cast(next_costate, means)[None]
-    both = cast(pull_back(time, means[None], controls[None], costates)[0], next_costate)
-    both = problem.discounted(step, both)
-    return both[:, : problem.dim], both[:, problem.dim :]
+    joined = vector_jacobian_product(time, means[None], controls[None], costates)[0]
+    joined = problem.discounted(step, cast(joined, next_costate))
+    return joined[:, : problem.dim], joined[:, problem.dim :]
 
 
 def adjoint(problem: Problem, paths: MeanPaths, control_slopes: Array) -> tuple[Array, Array]:
     """Runs the adjoint equation backward along `paths`, and returns λ′ and Γ at each step.
 
-    The paths cover the last steps. For a planner, γ^k Δ Γ[k] is then the derivative of a path's
-    cost in a[k], when later controls respond to a change δm of the mean by −D δm. Every choice of
-    the `control_slopes` D gives the same optimum, and a stabilising one keeps λ bounded.
+    The paths end at the horizon, and may start late. The controls are treated as a feedback, which
+    responds to a change δm of the mean by δa = −D δm, where D is `control_slopes`. By the chain
+    rule, that adds −Δ DᵀΓ to Ψ. For a planner, γ^k Δ Γ[k] is then the derivative of a path's cost
+    in a[k], with the later controls following that feedback.
+
+    At an optimum Γ = 0, so the added term vanishes whatever D is. Away from one, a D that
+    stabilises the dynamics keeps λ from growing exponentially.
     """
     means, controls = paths
     gradients = Gradients.along(problem, means, controls, problem.field(means, controls))
@@ -127,10 +159,16 @@ def adjoint(problem: Problem, paths: MeanPaths, control_slopes: Array) -> tuple[
 
 
 class Slopes(NamedTuple):
-    """The Jacobians of b, f, u and g in m and in a, each `[steps or 1, size, dim or controls]`."""
+    """The Jacobians of the couplings, as a stack of matrices for each of b, f, u and g.
+
+    A stack has a matrix for each step, or a single one that holds at all steps. A matrix has a row
+    for each component of its coupling.
+    """
 
     by_mean: CouplingValues
+    """The Jacobians in m, with a column for each component of m."""
     by_control: CouplingValues
+    """The Jacobians in a, with a column for each component of a."""
 
     @classmethod
     def zero(cls, problem: Problem) -> "Slopes":
@@ -144,10 +182,10 @@ class Slopes(NamedTuple):
             )
         )
 
-    def times(self, factor: float, drift_factor: float) -> "Slopes":
+    def scaled(self, factor: float, drift_factor: float) -> "Slopes":
         """Multiplies the slopes of f, u and g by `factor`, and those of b by `drift_factor`."""
         factors = [drift_factor, factor, factor, factor]
-        return Slopes(*(CouplingValues(*map(mul, factors, field)) for field in self))
+        return Slopes(*(CouplingValues(*map(mul, factors, jacobians)) for jacobians in self))
 
     def plus(self, other: "Slopes") -> "Slopes":
         return Slopes(*(CouplingValues(*map(add, *pair)) for pair in zip(self, other, strict=True)))
@@ -171,6 +209,7 @@ def jacobians_at(problem: Problem, slopes: Slopes, step: int) -> Jacobians:
     b_m, f_m, u_m = (pick(series, step) for series in slopes.by_mean[:3])
     b_a, f_a, u_a = (pick(series, step) for series in slopes.by_control[:3])
     mean_dynamics = A + b_m, B + b_a
+    # A Nash player's costate follows their own A and B, and a planner's follows the mean's.
     adjoint_dynamics = problem.objective.adjoint_dynamics((A, B), mean_dynamics)
     return Jacobians(*mean_dynamics, *adjoint_dynamics, M + f_m, L.T + f_a, L + u_m, N + u_a)
 
@@ -195,12 +234,13 @@ def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slo
     They are the Jacobians of γ (∂b/∂m)ᵀλ and γ (∂b/∂a)ᵀλ, with the next step's `costates` λ held
     fixed and γ the discount factor. They are returned as additions to the slopes of f and u.
     """
+    # The `pull_back` maps this point to b_mᵀλ and b_aᵀλ, joined along the last axis.
     point = problem.times[:-1], sample.means[:-1], sample.controls, costates
     pull_back = problem.objective.pull_back
     assert pull_back is not None
 
     def slopes_in(argument: int, widths: Array) -> CouplingValues:
-        jacobian = problem.gammas * _jacobian(pull_back, point, argument, widths)
+        jacobian = problem.step_discounts * _jacobian(pull_back, point, argument, widths)
         of_state, of_control = np.split(jacobian, [problem.dim], axis=1)
         return CouplingValues(drift=0.0, state=of_state, control=of_control, terminal=0.0)
 
@@ -211,6 +251,7 @@ def drift_curvature(problem: Problem, sample: MeanPaths, costates: Array) -> Slo
 
 
 def _narrowed_if_undefined(slopes: Callable[[list[Array]], Slopes], widths: list[Array]) -> Slopes:
+    """Returns `slopes(widths)`, or retries with tiny widths if a coupling is undefined."""
     try:
         return slopes(widths)
     except Undefined:  # Wide differences reach past the paths, where a coupling may be undefined.
@@ -247,10 +288,11 @@ def _slopes(problem: Problem, means: Array, controls: Array, widths: list[Array]
     terminal = (problem.times[-1:], means[-1:], controls[-1:]), (widths[0][-1:], widths[1][-1:])
     by_mean, by_control = map(list, Slopes.zero(problem))
     for index, coupling in enumerate(problem.couplings):
-        if coupling.function:
+        if coupling.function:  # A coupling with no function is zero.
+            # The first three couplings apply at every step, and g only at the horizon.
             point, (in_mean, in_control) = running if index < 3 else terminal
             by_mean[index] = _jacobian(coupling, point, _MEANS, in_mean)
-            if problem.reads_controls:
+            if problem.reads_controls:  # Otherwise no coupling depends on a.
                 by_control[index] = _jacobian(coupling, point, _CONTROLS, in_control)
     return Slopes(CouplingValues(*by_mean), CouplingValues(*by_control))
 
@@ -264,13 +306,17 @@ def _jacobian(
     coordinates are stacked along the axis of the paths, so that one call evaluates them all.
     """
     steps, paths, size = point[argument].shape
-    affordable_paths = int(np.clip(_MOST_NUMBERS // (steps * size * size), 2, 256))
-    # An odd stride cannot pick the same member of every pair, if the paths alternate in kind.
-    stride = -(-paths // affordable_paths) | 1
+    affordable_paths = int(
+        np.clip(_MOST_NUMBERS // (steps * size * size), _FEWEST_PATHS, _MOST_PATHS)
+    )
+    # The sample is thinned to every `stride`-th path, and `| 1` rounds the stride up to an odd
+    # number. Importance sampling alternates plain and stretched paths, and an even stride would
+    # keep only one of the two kinds.
+    stride = math.ceil(paths / affordable_paths) | 1
     times, *arrays = point
     arrays = [values[:, ::stride] for values in arrays]
     paths = arrays[0].shape[1]
-    batches = min(size, steps * paths * size**2 // 2**20 + 1)
+    batches = min(size, steps * paths * size**2 // _NUMBERS_PER_CALL + 1)
     columns = []
     for axes in np.array_split(np.arange(size), batches):
         moves = np.repeat(widths * np.eye(size)[axes], paths, axis=1)
@@ -293,5 +339,5 @@ def _significant_mean(samples: Array) -> Array:
     of its slopes would be sampling noise.
     """
     mean = samples.mean(axis=2)
-    squared_threshold = 4 * samples.var(axis=2) / samples.shape[2]
+    squared_threshold = 4 * samples.var(axis=2) / samples.shape[2]  # (2 × standard error)²
     return np.sign(mean) * np.sqrt(np.maximum(mean**2 - squared_threshold, 0))

@@ -44,13 +44,16 @@ def euler(
     """
     grid = TimeGrid.of(form.end_time, steps)
     original = form
+    # Multiplicative private noise, if there is any, is replaced by the running cost that it causes.
     form = with_noise_cost_on_grid(original, grid)
     matrices = form.matrices(grid.times[:-1])
     if closing is not None:
         matrices = matrices._replace(G=closing[None])
+    # Whether A, B, M, L, N and G are all multiples of the identity, which `compact` makes 1 × 1.
     is_scalar = all(compact(matrix).shape[1:] == (1, 1) for matrix in matrices[:6])
     # The gain and the players' covariance do not depend on the couplings or the common noise. So
-    # they can be computed from this problem, and the couplings may then depend on them.
+    # both can be computed from a problem that has neither, before the couplings, which may depend
+    # on that covariance, are built.
     uncoupled = Problem(
         form=original,
         grid=grid,
@@ -67,6 +70,7 @@ def euler(
 
     @cache
     def variances() -> Array:
+        """Tabulates the variances that the game's formulas use, at the times of the grid."""
         if spread:
             covariances = spread(uncoupled.times)
         else:
@@ -79,13 +83,14 @@ def euler(
         def values(times: Tensor, means: Tensor, *others: Tensor) -> Tensor:
             times = like(times, means)
             inputs = dict(zip(sources, others, strict=True))
-            if VARIANCES in vector.reads:
+            if VARIANCES in vector.reads:  # The kinds of variable that the formula depends on.
                 inputs[VARIANCES] = grid.look_up(variances(), times)
             return vector(times, means, **inputs)
 
         return values
 
     def as_coupling(vector: Vector) -> Coupling:
+        """Wraps a formula as a coupling, and records whether it calls a user's Python function."""
         if vector.is_zero:
             return Coupling(vector.size)
         nodes = walk(vector.formula) if form.python_terms else ()
@@ -93,6 +98,7 @@ def euler(
         return Coupling(vector.size, as_function(vector, MEAN_CONTROLS), calls_python)
 
     def cost_at_means(*costs: Cost) -> MeanFunction:
+        """Returns the sum of the `costs`, for a player whose state and control are the means."""
         terms = as_function(Vector([(cost.key, cost.at_means) for cost in costs]), MEAN_CONTROLS)
         return lambda times, means, controls: total(terms(times, means, controls), -1)
 
@@ -100,6 +106,8 @@ def euler(
     couplings = Couplings(*map(as_coupling, vectors))
     objective = uncoupled.objective
     if form.has_planner:
+        # A planner also counts the effect of the means on everyone. Through the costs, that changes
+        # the couplings. Through the drift b, it adds (∂b/∂means)ᵀ times the costate to the adjoint.
         *with_externalities, drift_adjoint = planned_couplings(form)
         pull_back = None
         if not drift_adjoint.is_zero:
@@ -131,16 +139,20 @@ def euler(
 def _common_noise(form: Form, shocks: Callable[..., Tensor], times: Array) -> CommonNoise:
     """Chooses the cheapest representation of the common noise that has the right covariance."""
     if form.needs_joint_moments:
-        # Such a game is simulated from its exact solution, which holds the real noise. The
-        # problem only records whether there is any.
+        # A game whose players and means cannot be treated apart, as with jumps or multiplicative
+        # noise, is simulated from its exact solution, which holds the real noise. The problem only
+        # records whether there is any.
         return IsotropicNoise(float(form.has_common_noise), form.dim)
     columns = total_size(form.symbols.common_noises) or 1
-    parts = form.common_noise.parts
-    if any(not formula.is_zero and formula.reads != {COMMON_NOISE} for _, formula in parts):
+    # The loading is constant if each formula depends on nothing but the noises themselves.
+    if any(
+        not formula.is_zero and formula.reads != {COMMON_NOISE}
+        for _, formula in form.common_noise.parts
+    ):
         return MatrixNoise.varying(shocks, columns, times[:-1], form.initial.mean)
     (loading,) = form.common_noise.matrix({COMMON_NOISE: columns}, times[:1])
     covariance = compact(loading @ loading.T)
-    if covariance.size == 1:
+    if covariance.size == 1:  # The covariance is a multiple of the identity.
         return IsotropicNoise(float(np.sqrt(covariance.item())), form.dim)
     # With more noises than coordinates, a square root gives that covariance in fewer draws.
     return MatrixNoise.fixed(matrix_root(covariance) if columns > form.dim else loading)
@@ -151,6 +163,7 @@ def as_box(form: Form) -> Callable[[Array, Array, Array, int], Array]:
     on_grid = cache(partial(euler, form))
 
     def configured_costs(starts: Array, actions: Array, means: Array, seed: int) -> Array:
+        """Simulates a player on each path, and returns their costs. Paths are the first axis."""
         problem = on_grid(actions.shape[1])
         noise = np.random.default_rng(seed).standard_normal(actions.shape)
         moves = problem.dt * actions + problem.sigma * np.sqrt(problem.dt) * noise

@@ -45,7 +45,7 @@ _TOLERANCE = 1e-13
 
 
 def with_noise_as_cost(form: Form) -> Form:
-    """Moves the private noise out of the dynamics and into `Form.scaled_noises`.
+    """Moves the private noise out of the dynamics, and keeps each v in `Form.scaled_noises`.
 
     With an infinite horizon, its cost is added to the running cost at once. Otherwise that cost
     depends on the time grid, and `with_noise_cost_on_grid` adds it.
@@ -97,6 +97,7 @@ def _noise_matrices_at(form: Form, times: Array) -> tuple[Array, Array]:
 
 def _noise_matrices(game: AffineGame, instants: Array) -> tuple[Array, Array]:
     """Returns C and D at some `instants`, or times to go, as `[instants or 1, noises, dim, ·]`."""
+    # Sorting a formula by its degree in the player's own x and α gives C x + D α as degree 1.
     by_degree = Sorter(OWN, 1)
     zero = tensors.zeros((game.form.dim,))
     slopes = [
@@ -125,10 +126,12 @@ def _stationary_value(form: Form) -> Array:
     """
     clock = StationaryClock(form.step, form.discount)
     game = AffineGame(form, clock)
+    # The coefficients are constant, so they are taken at one instant, `game.end`.
     matrices = [
         series[0] for series in (*game.matrices(game.end)[:5], *_noise_matrices(game, game.end))
     ]
     scale = max(np.abs(hessian).max() for hessian in matrices[2:5]) or 1.0
+    # The first guess is positive on a player's own states, and 0 on the factors that follow them.
     value = scale * np.diag(np.arange(form.dim) < form.states)
     for _ in range(_MOST_ITERATIONS):
         previous = value
@@ -157,8 +160,8 @@ def _with_noise_cost(form: Form, next_value: Formula) -> Form:
         cost = population.running
         formula = cost.formula
         for noise in form.scaled_noises:
-            parts = dict(zip(form.motions, noise.parts, strict=True))
-            loading = Vector([parts[name] for name in population.states])
+            by_state_name = dict(zip(form.motions, noise.parts, strict=True))
+            loading = Vector([by_state_name[name] for name in population.states])
             if not loading.is_zero:
                 Pv = tensors.product(tensors.index(next_value, (block, block)), loading.formula)
                 half_v = tensors.times(constant(0.5), loading.formula)
@@ -219,6 +222,7 @@ def simulate_player_gaps(
     gaps = (form.initial.draw(rng, shape[0] * players) - form.initial.mean).reshape(shape)
     along = FeedbackPaths(*(series[: kept.max() + 1] for series in along))
     widths = np.diff(along.times)
+    # With no counts of substeps, Euler's steps are taken. If only time 0 is kept, no step is.
     counts = _substep_counts(form, along) if is_continuous and kept.max() else None
 
     def transition(step: int, gaps: Array, rng: np.random.Generator) -> Array:
@@ -242,6 +246,7 @@ def _point_within(along: FeedbackPaths, step: int, share: float) -> FeedbackPath
 def _substep_counts(form: Form, along: FeedbackPaths) -> Array:
     """Returns how many substeps each step needs, to resolve the players' drift and their noise."""
     noise_slopes = _closed_loop_noise(form, along)
+    # `DRIFT_STEP` and `NOISE_STEP` limit a substep's length times the rate of each.
     steps_per_time = spectral_radius(_closed_loop_drift(form, along)) / DRIFT_STEP
     steps_per_time += spectral_radius(np.sum(noise_slopes**2, axis=1)) / NOISE_STEP
     counts = np.ceil(np.diff(along.times) * np.maximum(steps_per_time[1:], steps_per_time[:-1]))
@@ -271,6 +276,7 @@ def _closed_loop_noise(form: Form, along: FeedbackPaths) -> Array:
 def _euler_step(
     form: Form, start: FeedbackPaths, width: float, gaps: Array, rng: np.random.Generator
 ) -> Array:
+    """Takes one Euler–Maruyama step of the `gaps`, with the coefficients of the step's `start`."""
     moved = gaps + width * gaps @ _closed_loop_drift(form, start)[0].T
     for noise in form.scaled_noises:
         moved += _loading(noise, start, gaps) * rng.normal(0, width**0.5, [*gaps.shape[:2], 1])

@@ -34,16 +34,20 @@ class IsotropicNoise:
 
     @property
     def own_sources(self) -> int:
+        """The number of increments that belong to the game. Continuation needs no others here."""
         return self.sources
 
     @property
     def inverse(self) -> Array | None:
+        """E⁻¹ as a 1 × 1 matrix, for Girsanov's likelihood ratio. It is None if ε = 0."""
         return np.array([[1 / self.epsilon]]) if self.epsilon else None
 
     def at_level(self, epsilon: float) -> "IsotropicNoise":
+        """Returns the noise of a stage of continuation, whose size is `epsilon`."""
         return replace(self, epsilon=epsilon)
 
     def shocks(self, time: Tensor, means: Tensor, increments: Tensor, epsilon: Tensor) -> Tensor:
+        """Returns the shocks `[paths, dim]` of one step, for noise of the size `epsilon`."""
         return epsilon * increments
 
 
@@ -62,6 +66,7 @@ class MatrixNoise:
     size: float
     """The root mean square size of the game's own noise in one coordinate."""
     epsilon: float
+    """The same size for the whole noise, including any that continuation adds."""
 
     @classmethod
     def fixed(cls, loading: Array) -> "MatrixNoise":
@@ -78,6 +83,7 @@ class MatrixNoise:
         """
 
         def size_at(point: Array) -> float:
+            # Applying the loading to each unit vector in turn gives the columns of E.
             units = np.tile(np.eye(columns), [len(times), 1, 1])
             return rms(loading(times, np.tile(point, [len(times), columns, 1]), units).mT)
 
@@ -88,26 +94,32 @@ class MatrixNoise:
 
     @property
     def sources(self) -> int:
+        """The number of increments that each step draws on each path."""
         return sum(self.shape)
 
     @property
     def own_sources(self) -> int:
+        """The number of leading increments that belong to the game. Continuation uses the rest."""
         return self.shape[1]
 
     @property
     def is_constant(self) -> bool:
+        """Whether E is a constant matrix. It may then be any root of the game's own E Eᵀ."""
         return not callable(self.loading)
 
     @property
     def inverse(self) -> Array | None:
+        """E⁻¹, for Girsanov's likelihood ratio. It is None unless E is constant and invertible."""
         if callable(self.loading) or np.linalg.matrix_rank(self.loading) < max(self.shape):
             return None
         return np.linalg.inv(self.loading)
 
     def at_level(self, epsilon: float) -> "MatrixNoise":
+        """Returns the noise of a stage of continuation, whose size is `epsilon`."""
         return replace(self, epsilon=epsilon)
 
     def shocks(self, time: Tensor, means: Tensor, increments: Tensor, epsilon: Tensor) -> Tensor:
+        """Returns the shocks `[paths, dim]` at one `time [1]`, for noise of the size `epsilon`."""
         game_increments = increments[..., : self.shape[1]]
         added_increments = increments[..., self.shape[1] :]
         level, size = like(epsilon, increments), like(self.size, increments)

@@ -44,13 +44,13 @@ class Objective(ABC):
     is_eased_by_noise: ClassVar[bool]
     """Whether more common noise makes the problem easier, as continuation in the noise assumes."""
     search_failure: ClassVar[str]
-    """What it means that Newton's method has not converged."""
+    """The explanation that a user is given if Newton's method does not converge."""
 
     @abstractmethod
     def adjoint_dynamics(self, of_player: Dynamics, of_mean: Dynamics) -> Dynamics:
         """Returns the dynamics whose transpose carries the costate backward.
 
-        A player's are A and B. Those of the mean add the Jacobians of b.
+        The dynamics `of_player` are (A, B), and those `of_mean` are (A + ∂b/∂m, B + ∂b/∂ā).
         """
 
     @abstractmethod
@@ -92,6 +92,7 @@ class NashEquilibrium(Objective):
     )
 
     def adjoint_dynamics(self, of_player: Dynamics, of_mean: Dynamics) -> Dynamics:
+        """Returns (A, B), since a single player cannot move the means."""
         return of_player
 
     def drift_slope_share(self, share: float) -> float:
@@ -99,6 +100,7 @@ class NashEquilibrium(Objective):
         return share
 
     def step_length(self, damping: float = 1.0) -> float:
+        """Returns 1. No step is ever refused, so none is damped."""
         return 1.0
 
     def accepts_step(self, raises_cost: Callable[[], bool]) -> bool:
@@ -106,9 +108,11 @@ class NashEquilibrium(Objective):
         return True
 
     def own_couplings(self, couplings: Couplings) -> Couplings:
+        """Returns the `couplings` unchanged, since they include no externality."""
         return couplings
 
     def with_terminal(self, terminal: Coupling) -> Objective:
+        """Returns this objective, which stores no couplings."""
         return self
 
 
@@ -133,6 +137,7 @@ class SocialPlanner(Objective):
     )
 
     def adjoint_dynamics(self, of_player: Dynamics, of_mean: Dynamics) -> Dynamics:
+        """Returns the mean's dynamics, since the planner moves the whole population."""
         return of_mean
 
     def drift_slope_share(self, share: float) -> float:
@@ -140,13 +145,17 @@ class SocialPlanner(Objective):
         return 1.0
 
     def step_length(self, damping: float = 1.0) -> float:
+        """Returns the planner's shortened step, times the `damping`."""
         return _PLANNER_STEP_LENGTH * damping
 
     def accepts_step(self, raises_cost: Callable[[], bool]) -> bool:
+        """Accepts a step only if it does not raise the population's mean cost."""
         return not raises_cost()
 
     def own_couplings(self, couplings: Couplings) -> Couplings:
+        """Returns the stored couplings of a selfish player, and ignores the planner's."""
         return self.own
 
     def with_terminal(self, terminal: Coupling) -> Objective:
+        """Returns a planner whose selfish players have the new `terminal` coupling."""
         return replace(self, own=self.own._replace(terminal=terminal))

@@ -17,7 +17,8 @@ are functions of m, and E is a function of t and m. A best response is an affine
 
 In the code, a `field` holds the couplings' values along some paths. `states` are x and `means` are
 m. `controls` are α, or ā when they accompany the means. Paths have the shape
-`[steps, paths, size]`. A function that takes a `Tensor` works in both NumPy and TensorFlow.
+`[steps, paths, size]`, and "the last steps" means that they end at the horizon but may start late.
+A function that takes a `Tensor` works in both NumPy and TensorFlow.
 """
 
 from collections.abc import Callable
@@ -85,6 +86,7 @@ class MeanPaths(NamedTuple):
         return MeanPaths(means, interpolated(self.controls, positions[:-1]))
 
     def plus(self, other: "MeanPaths", factor: float = 1.0) -> "MeanPaths":
+        """Returns these paths plus `factor` times the `other` ones, with broadcasting."""
         return MeanPaths(self.means + factor * other.means, self.controls + factor * other.controls)
 
 
@@ -98,6 +100,7 @@ class Problem:
     """
 
     form: Form
+    """The game before it was discretised, as symbolic formulas."""
     grid: TimeGrid
     matrices: Matrices
     couplings: Couplings
@@ -130,14 +133,17 @@ class Problem:
 
     @property
     def dim(self) -> int:
+        """The number of components of the state."""
         return self.form.dim
 
     @property
     def controls(self) -> int:
+        """The number of components of the control, including any prices that clear a market."""
         return self.form.controls
 
     @property
     def horizon(self) -> float:
+        """The time at which the last step ends. It is finite even if the game's horizon is not."""
         return self.form.end_time
 
     @property
@@ -155,25 +161,28 @@ class Problem:
         return self.grid.widths[: 1 if self.grid.is_even else None, None, None]
 
     @cached_property
-    def gammas(self) -> Array:
+    def step_discounts(self) -> Array:
         """The discount factor γ of each step, in the shape of `widths`."""
         return np.exp(-self.form.discount * self.widths)
 
     def over_step(self, step: Tensor, rates: Tensor) -> Tensor:
         """Multiplies `rates` by the length Δ of `step`, which is a number, a slice or a tensor."""
-        return _times_at_step(self.widths, step, rates)
+        return _multiply_at_step(self.widths, step, rates)
 
     def discounted(self, step: Tensor, next_values: Tensor) -> Tensor:
         """Multiplies by γ, which discounts values at the end of `step` to its start."""
-        return _times_at_step(self.gammas, step, next_values)
+        return _multiply_at_step(self.step_discounts, step, next_values)
 
     def increments(self, normals: Tensor) -> Tensor:
         """Scales standard normals ξ, which cover the last steps, to Brownian increments √Δ ξ."""
-        return _times_at_step(np.sqrt(self.widths), slice(-normals.shape[0], None), normals)
+        return _multiply_at_step(np.sqrt(self.widths), slice(-normals.shape[0], None), normals)
 
     @property
     def head(self) -> int:
-        """The number of leading steps on which a feedback is reliable, and is fitted and judged."""
+        """The number of leading steps on which a feedback is reliable, and is fitted and judged.
+
+        That is all of the steps, unless an approximate terminal condition ends an infinite horizon.
+        """
         return self.ending.head
 
     @property
@@ -194,6 +203,7 @@ class Problem:
 
     @property
     def has_private_noise(self) -> bool:
+        """Whether there is private noise, either additive (Σ) or multiplicative."""
         return bool(self.sigma or self.form.scaled_noises)
 
     @property
@@ -207,7 +217,7 @@ class Problem:
 
     @cached_property
     def operators(self) -> Matrices:
-        """The matrices in the compact form that `apply` multiplies fastest."""
+        """The matrices, with each multiple of the identity stored as 1 × 1 to save a product."""
         return Matrices(*map(compact, self.matrices))
 
     @cached_property
@@ -228,11 +238,11 @@ class Problem:
 
     @property
     def without_box(self) -> "Problem":
-        """The same problem with no black box of costs attached."""
+        """The same problem with its known costs, and no user's function that measures them."""
         return replace(self, form=replace(self.form, box=None))
 
     def at_level(self, epsilon: float) -> "Problem":
-        """Returns the game with its common noise at the level `epsilon`."""
+        """Returns the game with its common noise resized to `epsilon`, for continuation."""
         return replace(self, noise=self.noise.at_level(epsilon))
 
     @property
@@ -252,7 +262,8 @@ class Problem:
         """
         values = [measure(block) for block in self.control_blocks]
         sizes = [block.stop - block.start for block in self.control_blocks]
-        return np.repeat(values, sizes) if self.populations or values[1:] else np.array(values[0])
+        has_blocks = self.populations or len(values) > 1
+        return np.repeat(values, sizes) if has_blocks else np.array(values[0])
 
     def paid_by(self, population: PopulationCosts) -> "Problem":
         """Returns the game in which only this population's costs count.
@@ -270,8 +281,12 @@ class Problem:
             N=control_mask * self.matrices.N,
             G=state_mask * self.matrices.G,
         )
-        *_, running, terminal = population
-        return replace(self, matrices=matrices, running_cost=running, terminal_cost=terminal)
+        return replace(
+            self,
+            matrices=matrices,
+            running_cost=population.running_cost,
+            terminal_cost=population.terminal_cost,
+        )
 
     def product(self, name: str, step: Tensor, vectors: Tensor, transpose: bool = False) -> Tensor:
         """Multiplies `vectors` by the matrix `name` at `step`. A zero matrix gives the number 0."""
@@ -305,7 +320,10 @@ class Problem:
         return self.advance(step, means, controls, drift) + shocks, shocks
 
     def tilt(self, intercepts: Tensor, drift: Tensor) -> Tensor:
-        """Returns v = B h − b, the part of the mean's drift that Girsanov's weights account for."""
+        """Returns v = B h − b, so that the mean has the drift (A − B η) m − v.
+
+        A learner may simulate the mean without v, and account for v by Girsanov's likelihood ratio.
+        """
         return self.product("B", EVERY_STEP, intercepts) - drift
 
     def running_gradients(
@@ -321,7 +339,9 @@ class Problem:
         """Returns the cost `[paths]` of a player whose state and control are the mean ones."""
         times = like(self.times, means)
         running = self.running_cost(times[:-1], means[:-1], controls)
-        return self._discounted(running, self.terminal_cost(times[-1:], means[-1:], controls[-1:]))
+        return self._discounted_sum(
+            running, self.terminal_cost(times[-1:], means[-1:], controls[-1:])
+        )
 
     def excess_cost(
         self,
@@ -345,9 +365,9 @@ class Problem:
             (controls - mean_controls) * by_control, -1
         )
         terminal_gradient = self.product("G", 0, midpoint[-1:]) + field.terminal
-        return self._discounted(running, total(gap[-1:] * terminal_gradient, -1))
+        return self._discounted_sum(running, total(gap[-1:] * terminal_gradient, -1))
 
-    def _discounted(self, running: Tensor, terminal: Tensor) -> Tensor:
+    def _discounted_sum(self, running: Tensor, terminal: Tensor) -> Tensor:
         """Sums running costs `[steps, paths]` and a terminal cost `[1, paths]`, with discounts."""
         weights = like((self.grid.widths * self.discounts[:-1])[:, None], running)
         return total(weights * running, 0) + scaled(float(self.discounts[-1]), terminal[0])
@@ -390,7 +410,7 @@ class Problem:
         return expand(gain, self.dim)
 
 
-def _times_at_step(factors: Array, step: Tensor, values: Tensor) -> Tensor:
+def _multiply_at_step(factors: Array, step: Tensor, values: Tensor) -> Tensor:
     """Multiplies `values` by the entry of `factors [steps or 1, 1, 1]` at `step`."""
     # A float is the 0 that `Problem.product` returns for a zero matrix, so any factor will do.
     if len(factors) == 1 or isinstance(values, float):

@@ -87,10 +87,10 @@ class TimeGrid:
             return nearest_row(table, times / like(self.widths[0], times))
         return interpolate(times, self.times, table)
 
-    def split(self, parts: Array) -> "TimeGrid":
-        """Returns the grid in which step k is divided into `parts[k]` equal steps."""
-        first_parts = np.append(0, np.cumsum(parts))
-        return TimeGrid(np.interp(np.arange(first_parts[-1] + 1), first_parts, self.times))
+    def split(self, counts: Array) -> "TimeGrid":
+        """Returns the grid in which step k is divided into `counts[k]` equal steps."""
+        new_indices = np.append(0, np.cumsum(counts))  # Where each old time is in the new grid.
+        return TimeGrid(np.interp(np.arange(new_indices[-1] + 1), new_indices, self.times))
 
     def halved(self) -> "TimeGrid":
         """Returns the grid in which each step is divided in two."""
@@ -111,7 +111,7 @@ class TimeGrid:
         """
         width = float(self.widths[-1])
         if self.is_even:
-            steps = max(math.ceil(time / width - 1e-9), 1)
+            steps = max(math.ceil(time / width - 1e-9), 1)  # Rounding error must not add a step.
             return TimeGrid.even(steps * width, steps)
         added = self.horizon + width * np.arange(1, (time - self.horizon) / width + 2)
         times = np.append(self.times, added)
@@ -136,7 +136,7 @@ class Ending(ABC):
     grid: TimeGrid
 
     has_final_mean: ClassVar[bool] = False
-    """Whether the mean after the last step is an outcome of the game, and not just a stage."""
+    """Whether the game really ends after the last step, so that the mean there is its outcome."""
     takes_time_steps: ClassVar[bool] = False
     """Whether the user may set `time_steps`, so that a message may advise it."""
     allows_continuation: ClassVar[bool] = False
@@ -155,7 +155,8 @@ class Ending(ABC):
         """The steps from each of which a feedback's error is measured, up to the `head`.
 
         A long transition must not hide an error that a stationary feedback has near the steady
-        state, so the later half of its steps is also measured alone.
+        state. So if the feedback is independent of time, the error is also measured on the later
+        half of the steps alone.
         """
         return [0, self.head // 2] if self.form.is_stationary else [0]
 
@@ -197,6 +198,7 @@ class FinalTime(Ending):
 
     @cached_property
     def discounts(self) -> Array:
+        """The discount factor exp(−ρ t) at each time of the grid, for the discount rate ρ."""
         return np.exp(-self.form.discount * self.grid.times)
 
 
@@ -205,6 +207,7 @@ class OpenEnd(Ending):
 
     @cached_property
     def discounts(self) -> Array:
+        """The `head_discounts`, which account for all later times, and 0 for the terminal cost."""
         return np.append(self.head_discounts, 0)
 
 
@@ -221,18 +224,19 @@ class Truncation(Ending):
     terminal_error_share: float
     """The fraction of an error in the boundary condition that reaches the last of those steps."""
     steady_means: Array
-    """The steady mean in the game's own time and then on these steps, as `[2, dim]`."""
+    """Two steady-state means `[2, dim]`: that of the game itself, and that of its Euler scheme."""
     steady_spectrum: ClosedLoopSpectrum
     """The closed-loop eigenvalues of the linearised game."""
     linear: Policy
     """The feedback of the linearised game on these steps."""
     limit: Policy
-    """The feedback of the linearised game in its own time, which has no discretisation error."""
+    """The feedback of the linearised game itself, which has no discretisation error."""
 
     forgetting_spans = 4
 
     @property
     def head(self) -> int:
+        """The `reliable_steps`, which leave out the last steps."""
         return self.reliable_steps
 
     @property
@@ -246,10 +250,12 @@ class Truncation(Ending):
 
     @property
     def spectrum(self) -> ClosedLoopSpectrum:
+        """The `steady_spectrum`, which a truncation always has."""
         return self.steady_spectrum
 
     @cached_property
     def discounts(self) -> Array:
+        """The factors exp(−ρ t), or with no discount 1 / T, which averages over the duration T."""
         if self.form.discount:
             return np.exp(-self.form.discount * self.grid.times)
         return np.full(self.grid.steps + 1, 1 / self.form.end_time)

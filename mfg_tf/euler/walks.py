@@ -51,12 +51,16 @@ class AffineIntercept:
 
 
 class Walk(NamedTuple):
-    """Simulated means `[steps + 1, paths, dim]`, and h, the control and the shock of each step."""
+    """Simulated paths of the population's mean."""
 
     means: Array
+    """m, as `[steps + 1, paths, dim]`."""
     intercepts: Array
+    """h(m), as `[steps, paths, controls]`."""
     controls: Array
+    """The mean control, as `[steps, paths, controls]`."""
     shocks: Array
+    """What the common noise added to m in each step, as `[steps, paths, dim]`."""
 
     @property
     def mean_paths(self) -> MeanPaths:
@@ -75,8 +79,9 @@ def draw_increments(
 def increments_from(problem: Problem, noise: Noise) -> Array:
     """Returns the increments `[steps, paths, sources]` that give the shocks of this `noise`.
 
-    Its normals are those of the game's own noises, whose loading is E. If E is constant, the
-    problem may use another loading R with R Rᵀ = E Eᵀ, so the normals are mapped by R⁺ E.
+    New increments are drawn unless the caller has fixed the standard normals `noise.common`. Those
+    drive the game's own noises, whose loading matrix is E. If E is constant, the problem may use
+    another loading R with R Rᵀ = E Eᵀ, so the normals are mapped by R⁺ E, with R⁺ a pseudo-inverse.
     """
     if noise.common is None:
         return draw_increments(problem, noise.rng, noise.paths)
@@ -95,7 +100,7 @@ def paired_increments(problem: Problem) -> Array:
 
     A large game gets fewer pairs, to bound the work. With no common noise there is one zero path.
     """
-    if not problem.epsilon:
+    if not problem.epsilon:  # The size of the common noise.
         return np.zeros([problem.steps, 1, problem.noise.sources])
     pairs = int(np.clip(_PAIR_BUDGET // (problem.steps * problem.dim), _FEWEST_PAIRS, _MOST_PAIRS))
     increments = draw_increments(problem, np.random.default_rng(0), pairs)
@@ -157,13 +162,14 @@ def advance_players(
 def resting_policy(problem: Problem, gain: Array) -> Policy:
     """Returns the first guess α = a₀ − η (x − m[0]), which is stable wherever the origin lies.
 
-    a₀ is `Form.resting_controls`, which is 0 unless the game has a market. A market's formulas may
+    a₀ is `Form.resting_controls`, which is 0 unless prices clear a market. A market's formulas may
     be defined only near a₀. So if such a game's uncontrolled dynamics are stable, the guess is
     α = a₀ − η (x − m), which keeps the mean control at a₀.
     """
     form = problem.form
     resting = form.resting_controls
     drift = problem.matrices.A.mean(axis=0)[: form.states, : form.states]
+    # The growth rate is that of the uncontrolled states, under Euler's scheme on the longest step.
     if form.market and fastest_growth(drift, float(problem.widths.max())) <= 0:
         return Policy(gain, lambda step, means: -means @ gain[step].T - resting)
     return Policy(gain, lambda step, _: -gain[step] @ problem.initial.mean - resting)
@@ -218,6 +224,7 @@ class TailSampler(NamedTuple):
         for stretch in (cls().stretch, 1.5):
             far = sample.plus(sample.deviations, _DOMAIN_MARGIN * stretch - 1)
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
+                # Evaluating the game's terms and its noise raises `Undefined` outside their domain.
                 problem.field(*far)
                 problem.noise.shocks(problem.times[-2:-1], far.means[-1], unit_increments, 1.0)
                 return cls(stretch)
@@ -237,6 +244,8 @@ class TailSampler(NamedTuple):
         duration = float(widths[0].sum())
         totals = operate("tensordot", like(spans, increments), increments, axes=1)
         added = (stretch - 1) * like(is_stretched, totals) * totals
+        # The mixture's density over the true one is the share of plain paths, plus each stretched
+        # kind's share times the density ratio of the class's docstring.
         exponents = (1 - stretch**-2) * scaled(0.5 / duration, (totals + added) ** 2)
         proportions = like(is_stretched.mean(axis=1, keepdims=True), totals)
         ratios = proportions / stretch * operate("exp", exponents)
@@ -250,8 +259,8 @@ def _spans(problem: Problem) -> Array:
     """Returns the indicator `[spans, steps]` of each span of time.
 
     A truncated infinite horizon has several spans, since a population that settles would
-    forget a shift that was spread over a longer one. They cover the problem's `head`, which is the
-    steps that the truncation hardly affects.
+    forget a shift that was spread over a longer one. The spans divide the first `problem.head`
+    steps, which are those that the truncation hardly affects. Any other game has a single span.
     """
     count = min(problem.ending.forgetting_spans, problem.head)
     span_of_step = np.arange(problem.steps) // (problem.head // count)

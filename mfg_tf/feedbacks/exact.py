@@ -9,6 +9,10 @@ the *mean gain*. The mean control is then ā = −D (m, 1). They return the feed
 which also has the game, the population's exact moments, and a `clock` that says whether time runs
 on steps or continuously. This module presents that law as a `LinearFeedback`, and rebuilds exact
 solutions from the arrays of a run folder.
+
+A `LinearFeedback` writes the same control as α = −(η x + h(m)), and calls h the *intercept*. A
+clock counts time in its own `instants`, to which `clock.instants` converts ordinary times. If the
+game switches between regimes by a Markov `chain`, the law has a conditional law for each regime.
 """
 
 from collections.abc import Callable, Mapping
@@ -49,10 +53,11 @@ _STEPS_PER_PANEL = 16
 _ROUND_STEPS = 100
 """The number of steps is rounded up to a multiple of this."""
 _MOST_STEPS = 2000
+"""The limit on the number of steps, in any dimension."""
 _MOST_ENTRIES = 2**21
-"""In high dimension steps × dim² is kept within this, …"""
+"""The limit on steps × dim², which lowers the number of steps in high dimension."""
 _FEWEST_STEPS = 20
-"""… unless that would leave fewer steps than this."""
+"""The number of steps below which `_MOST_ENTRIES` does not lower them."""
 
 
 class AffineSolution(LinearFeedback):
@@ -74,10 +79,12 @@ class AffineSolution(LinearFeedback):
 
     @property
     def regime_law(self) -> Law:
+        """The law conditional on this solution's `regime`."""
         return self.law.conditional_laws[self.regime]
 
     @cached_property
     def in_regimes(self) -> list[LinearFeedback]:
+        """The same solution for each regime in turn, or this one alone if there are no regimes."""
         if not self.form.chain:
             return [self]
         regimes = range(len(self.law.conditional_laws))
@@ -88,12 +95,15 @@ class AffineSolution(LinearFeedback):
         return curve(self.law.clock.instants(self.control_times(times)))
 
     def gains(self, times: Array) -> Array:
+        """Returns η in this solution's regime, as `[times, controls, dim]`."""
         return self._in_force(self.regime_law.feedback.gain, times)
 
     def spreads(self, times: Array) -> Array:
+        """Returns the exact covariance of the players about their mean, as `[times, dim, dim]`."""
         return self.law.spread(self.law.clock.instants(times))
 
     def intercepts(self, time: float, means: Array) -> Array:
+        """Returns h as `[paths, controls]`, at one `time` and at `means [paths, dim]`."""
         _, intercept = gain_and_intercept(self.regime_law, self.control_times(np.array([time])))
         return intercept(0, means)
 
@@ -108,6 +118,7 @@ class AffineSolution(LinearFeedback):
     def sample_means(
         self, times: Array, noise: Noise, start: InitialCondition
     ) -> tuple[Array, Array]:
+        """Samples m as `[times, paths, dim]` and ā as `[times, paths, controls]`, from the law."""
         instants = self.law.clock.instants(times)
         if needs_splitting(self.law):  # The mean has no exact Gaussian transition.
             deviations = sample_initial_deviations(self.form, noise.rng, noise.paths)
@@ -119,6 +130,7 @@ class AffineSolution(LinearFeedback):
         return means, self.mean_controls(times, means)
 
     def gaps(self, times: Array, rng: np.random.Generator, players: int) -> Array:
+        """Samples x − m as `[times, players, dim]`, from the law or else by Euler's steps."""
         if not self.is_continuous:
             return super().gaps(times, rng, players)
         return sample_gaps(self.law, self.law.clock.instants(times), rng, players)
@@ -161,7 +173,10 @@ def exact_solution(form: Form, law: Law, problem: Problem | None = None) -> Line
     spreads = _spread_function(law)
     if isinstance(law.clock, ContinuousClock):
         return AffineSolution(euler(form, _steps_to_show(law, law.clock), spreads), law)
+    # On a grid, the instant `game.end` is the number of steps.
     problem = problem or euler(form, int(law.game.end[0]), spreads)
+    # A game whose Riccati equations are coupled, as by regimes or multiplicative noise, is sampled
+    # from its law. Any other needs only a table of η and h.
     if form.is_coupled:
         return AffineSolution(problem, law)
     return Tabulated(problem, *gain_and_intercept(law, problem.times[:-1]), law)
@@ -244,6 +259,7 @@ def restored_exact_solution(problem: Problem, arrays: Mapping[str, Array]) -> Li
         steps = problem.steps
     else:
         raise ValueError(f"they are of the unknown kind {kind!r}")
+    # The saved gain stacks the rows of all regimes.
     gain_shape = feedback.gain(clock.instants(np.zeros(1))).shape[1:]
     if not fits_horizon or gain_shape != (len(form.in_regimes) * form.controls, form.dim):
         raise ValueError("they are of another size or horizon")

@@ -63,20 +63,23 @@ class Interpolated(LinearFeedback):
     """
 
     def with_policy(self, policy: Policy, problem: Problem | None = None) -> LinearFeedback:
+        """Returns another `policy`, interpolated on the steps of `problem` or on these steps."""
         return Interpolated(problem or self.problem, policy, {})
 
     def _grid_until(self, time: float) -> TimeGrid:
-        # Interpolation needs at least two steps.
+        """Returns a grid that reaches `time`, with the two steps that interpolation needs."""
         grid = self.problem.grid
         if grid.is_even:
             return TimeGrid.even(time, max(math.ceil(time / self.problem.dt), 2))
         return grid.continued(max(time, grid.times[2]))
 
     def gains(self, times: Array) -> Array:
+        """Returns η as `[times, controls, dim]`. A grid `position` is a fractional step number."""
         return interpolated(self.policy.gain, self.problem.grid.positions(times))
 
     def intercepts(self, time: float, means: Array) -> Array:
-        if self.form.is_stationary:
+        """Returns h as `[paths, controls]`, by weighting the two steps nearest to `time`."""
+        if self.form.is_stationary:  # The feedback does not depend on time.
             return self.policy.intercept(0, means)
         position = np.asarray(self.problem.grid.positions(np.array(time)))
         earlier, later, later_weight = neighbours(position, self.problem.steps)
@@ -99,6 +102,7 @@ class Interpolated(LinearFeedback):
         return moved + movement @ self.policy.gain[step].T
 
     def spreads(self, times: Array) -> Array:
+        """Returns the covariance of the players about their mean, as `[times, dim, dim]`."""
         return interpolated(self._spreads, self.problem.grid.positions(times))
 
     @cached_property
@@ -117,13 +121,19 @@ class Interpolated(LinearFeedback):
     def sample_means(
         self, times: Array, noise: Noise, start: InitialCondition
     ) -> tuple[Array, Array]:
-        halved = self.halved.problem
+        """Simulates m and the mean control at the `times`, by the midpoint rule.
+
+        Each half of a step has its own increment. If the caller has fixed the noise of the whole
+        steps, the halves are drawn conditionally on it.
+        """
+        halved = self.halved.problem  # The same game on steps of half the length.
         increments = increments_from(halved, noise.on_other_steps(self.problem.times, halved.times))
         initial_means = np.full([noise.paths, halved.dim], start.mean, float)
         means = self._integrate(_mean_step, initial_means, increments, times)
         return means, self.mean_controls(times, means)
 
     def _integrate(self, euler_step: EulerStep, start: Array, noise: Any, times: Array) -> Array:
+        """Simulates by the midpoint rule, and interpolates the points at the `times`."""
         transition = partial(midpoint_step, partial(euler_step, self.halved))
         path = simulate_paths(start, transition, noise, range(self.problem.steps + 1))
         return interpolated(path, self.problem.grid.positions(times))
@@ -154,7 +164,7 @@ def _mean_step(
 
 
 class Extrapolated(Interpolated):
-    """The sum of a `before_extrapolation` solution and its Richardson `correction`."""
+    """The sum of a solution on time steps, `stepped`, and its Richardson `correction`."""
 
     def __init__(self, stepped: LinearFeedback, correction: Correction) -> None:
         def intercept(step: int, means: Array) -> Array:
@@ -169,6 +179,7 @@ class Extrapolated(Interpolated):
 
     @property
     def before_extrapolation(self) -> LinearFeedback:
+        """The solution on time steps, without the correction."""
         return self._stepped
 
 

@@ -95,9 +95,10 @@ class LinearFeedback:
 
         A nonlinear game has those of its linearisation at the steady state.
         """
-        if self.problem.ending.spectrum:
+        if self.problem.ending.spectrum:  # Only a nonlinear game's terminal condition has one.
             return self.problem.ending.spectrum
         assert self.law is not None
+        # The occupation measure is the law over all of time, and holds the eigenvalues.
         return occupation_of(self.law).spectrum
 
     def with_policy(self, policy: Policy, problem: Problem | None = None) -> "LinearFeedback":
@@ -113,11 +114,13 @@ class LinearFeedback:
         Beyond the present window, the feedback of its last step stays in force.
         """
         grid = self._grid_until(time)
+        # The new window ends with the same Hessian G of the terminal cost as the present one.
         problem = euler(self.form.until(grid.horizon), grid, closing=self.problem.matrices.G[0])
         policy = self._policy_at(self.times_within_window(problem.times[:-1]))
         return self.with_policy(policy, problem)
 
     def _grid_until(self, time: float) -> TimeGrid:
+        """Returns this feedback's grid, cut or extended so that its last step reaches `time`."""
         return self.problem.grid.continued(time)
 
     @cached_property
@@ -135,10 +138,12 @@ class LinearFeedback:
 
         A stationary feedback is taken at time 0. With a finite horizon the times are unchanged.
         """
+        # `times[-2]` is the start of the last step, whose feedback holds from then on.
         last = self.problem.times[0 if self.form.is_stationary else -2]
         return self.form.horizon.within_window(times, last)
 
     def _state_steps(self, times: Array) -> Array:
+        """Returns the index of the last time of the grid that is not after each of the `times`."""
         return self.problem.grid.steps_at(times)
 
     def control_steps(self, times: Array) -> Array:
@@ -180,7 +185,7 @@ class LinearFeedback:
         If the private noise is multiplicative, the spread depends on the path of the mean, and is
         averaged over a fixed sample of those paths.
         """
-        if not self.form.scaled_noises:
+        if not self.form.scaled_noises:  # The private noise is additive.
             return spreads(self.problem, self.policy.gain)
         means, controls = paths_of(self.problem, self.policy)
         path = FeedbackPaths(self.problem.times[:-1], self.policy.gain, means[:-1], controls)
@@ -199,6 +204,7 @@ class LinearFeedback:
         the game's common noises.
         """
         increments = increments_from(self.problem, noise)
+        # In discrete time, an impulse shifts the mean at the end of the first period.
         paths = walk(self.problem, self.policy, increments, start.mean, start.late.shift)
         return paths.means[self._state_steps(times)], paths.controls[self.control_steps(times)]
 
@@ -213,7 +219,7 @@ class LinearFeedback:
 
     @cached_property
     def compact_gain(self) -> Array:
-        """η at each step, in the form that `apply` multiplies fastest."""
+        """η at each step, stored as 1 × 1 if it is a multiple of the identity."""
         return compact(self.policy.gain)
 
     def _integrate(self, euler_step: EulerStep, start: Array, noise: Any, times: Array) -> Array:
@@ -231,7 +237,7 @@ def _gap_step(
 ) -> tuple[Array, Array]:
     """The `EulerStep` of the players' gaps, whose control is α − ā = −η (x − m)."""
     controls = -apply(feedback.compact_gain[step], gaps)
-    return advance_players(feedback.problem, step, gaps, controls, 0.0, rng)
+    return advance_players(feedback.problem, step, gaps, controls, drift=0.0, rng=rng)
 
 
 class Tabulated(LinearFeedback):
@@ -247,7 +253,7 @@ class Tabulated(LinearFeedback):
         arrays = {keys.GAIN: gain} | keys.BACKBONE.entries(intercept) | keys.tag("tabulated")
         super().__init__(problem, Policy(gain, intercept), arrays)
         self.intercept = intercept
-        if law:
+        if law:  # This takes the place of the cached property below.
             self.law = law
 
     @cached_property

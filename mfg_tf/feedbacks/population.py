@@ -81,6 +81,7 @@ def sample_population(
         InputError: `start` or the given normals do not fit the game.
     """
     form = feedback.form
+    # The law is needed only if a player's Riccati equation is coupled to that of the means.
     law = feedback.law if form.is_coupled else None
     paths, players = noise.paths, max(counts)
     noise = _with_columns_for_jumps(feedback, noise)
@@ -90,11 +91,13 @@ def sample_population(
     gaps = np.zeros([len(times), paths, 0, form.dim])
 
     def independent_gaps(times: Array) -> Array:
+        """Draws gaps `[times, paths, players, dim]` that do not depend on the mean's path."""
         gaps = feedback.gaps(times, noise.rng, paths * players)
         return gaps.reshape(len(times), paths, players, form.dim)
 
     if law and (needs_splitting(law) or (form.needs_joint_moments and players)):
-        # The means and the players advance together, by operator splitting.
+        # The mean has no exact Gaussian transition, or the gaps are not independent of it. So the
+        # means and the players advance together, by operator splitting.
         gaps = form.initial.draw(noise.rng, paths * players) - form.initial.mean
         gaps = gaps.reshape(paths, players, form.dim)
         deviations = _recentre_finite_populations(form, counts, gaps[None], noise.rng)
@@ -111,7 +114,7 @@ def sample_population(
         gaps = gaps[1:]
         means = sample_mean_paths(law, law.clock.instants(times), noise, initial, deviations)
         controls = feedback.mean_controls(times, means)
-    elif form.scaled_noises and players:
+    elif form.scaled_noises and players:  # The private noise depends on x or α.
         means, controls, gaps = _under_multiplicative_noise(
             feedback, times, noise, initial, players
         )
@@ -126,6 +129,7 @@ def sample_population(
 
 
 def _checked_start(form: Form, start: Array | None) -> Array | None:
+    """Returns `start` as an array of floats, and refuses any that is not a finite mean."""
     if start is None:
         return None
     mean = np.asarray(start, float)
@@ -163,7 +167,7 @@ def _recentre_finite_populations(
     have the variance of the mean of all N. Slots beyond a finite population's count are set to 0.
     """
     paths = gaps.shape[1]
-    if not max(counts):
+    if not max(counts):  # No player is simulated, so m − E m is drawn directly.
         return sample_initial_deviations(form, rng, paths)
     initial_offsets = np.zeros([paths, form.dim])
     for group, (states, _), count in zip(form.populations, form.blocks, counts, strict=True):

@@ -1,6 +1,6 @@
 """One time step of the population's mean m, under a feedback with an infinite horizon.
 
-A `LinearFeedback` samples whole paths on its own finite span of time. A `Transition` moves any
+A `LinearFeedback` samples whole paths on its own finite span of time. A *transition* moves any
 means on by one step, at any time and on noise that the caller draws. So it serves simulations that
 run for long, restart paths, share noise between them or resample them. With ā for the mean control
 and W for the common noise, the mean follows
@@ -10,6 +10,9 @@ and W for the common noise, the mean follows
 where A and B are constant matrices, b is the rest of the drift, and E is the noise's loading. The
 scheme is Euler–Maruyama or the midpoint rule in general. It is an exponential integrator if the
 feedback has a `Law`, which is an affine game with its feedback and its exact moments.
+
+Both classes have the same interface. A caller asks for the `width` of the step and for the mean
+`controls`, draws `sources` standard normals for each path, and passes them to `advance`.
 """
 
 import math
@@ -25,6 +28,8 @@ from mfg_tf.feedbacks.extrapolation import midpoint_step
 from mfg_tf.feedbacks.linear import LinearFeedback
 from mfg_tf.language.formulas import COMMON_NOISE
 
+# These constants bound the steps of `AffineTransition`. Smaller values integrate a cost more
+# accurately, in proportionally more time.
 _SHARE_OF_ELAPSED_TIME = 0.04
 """The longest step as a share of the time gone by, or at first of the fastest time constant.
 The trapezoid rule on these steps has a relative error of about a tenth of its square."""
@@ -58,25 +63,31 @@ class SteppedTransition:
         self.sources = self._substeps * self.problem.noise.sources
 
     def _step_at(self, time: float) -> int:
+        """Returns the step that contains `time`, or the last step if `time` is beyond it."""
         return int(self.solution.control_steps(np.array(time)))
 
     def width(self, time: float) -> float:
+        """Returns the length of the step that begins at `time`."""
         return float(self.problem.grid.widths[self._step_at(time)])
 
     def controls(self, time: float, means: Array) -> Array:
+        """Returns ā as `[paths, controls]`, at `means [paths, dim]`."""
         times = self.solution.times_within_window(np.array([time]))
         intercepts = self.solution.intercepts(float(times[0]), means)
         return control(self.solution.gains(times)[0], means, intercepts)
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
-        step, epsilon = self._step_at(time), self.problem.epsilon
+        """Returns the means one step later, from `controls` and `normals [paths, sources]`."""
+        step = self._step_at(time)
+        epsilon = self.problem.epsilon  # The size of the common noise.
         width = self.problem.grid.widths[step]
         increments = math.sqrt(width / self._substeps) * normals
         if not self.solution.is_continuous:
             return self.problem.advance_mean(step, means, controls, increments, epsilon)[0]
-        halved = self.solution.halved.problem
+        halved = self.solution.halved.problem  # The same game on steps of half the length.
 
         def half_step(half: int, points: Array, increments: list[Array]) -> tuple[Array, Array]:
+            """Takes an Euler step on the halved grid. A second half re-evaluates the control."""
             in_force = self.controls(time + width / 2, points) if half % 2 else controls
             return halved.advance_mean(half, points, in_force, increments[half % 2], epsilon)
 
@@ -90,13 +101,12 @@ class AffineTransition:
     of length Δ applies the exact flow exp(F Δ). Additive noise is drawn with the covariance that it
     builds up over the step. Any other noise is applied between two half flows (Strang splitting).
 
-    The steps are short at first, and double in length as the fast modes die out. The fields below
-    bound their length. Smaller values integrate a cost more accurately, in proportionally more
-    time. In discrete time, a step is one period.
+    The steps are short at first, and double in length as the fast modes die out. The module's
+    constants bound their length. In discrete time, a step is one period.
     """
 
     def __init__(self, law: Law) -> None:
-        self.law = occupation_of(law)
+        self.law = occupation_of(law)  # The discounted occupation measure, over all of time.
         self.form = law.form
         instant = self.law.game.end  # The feedback is stationary, so any instant will do.
         self._closed_loop = self.law.closed(instant)[0]
@@ -104,6 +114,7 @@ class AffineTransition:
         self._noise_count = common_noise_count(self.form)
         self._is_additive = self.law.game.has_additive_noise
         self.sources = self.form.dim if self._is_additive else self._noise_count
+        # `form.step` is one period in discrete time, and 0 in continuous time.
         self._longest_width = self.form.step or self._choose_longest_width()
         shortest_width = self.form.step or _SHARE_OF_ELAPSED_TIME / self.law.spectrum.fastest
         self._doublings = max(math.ceil(math.log2(self._longest_width / shortest_width)), 0)
@@ -126,6 +137,7 @@ class AffineTransition:
             form.discount / _SHARE_OF_DISCOUNT_TIME,
             np.abs(lightly_damped.imag).max(initial=0) / _RADIANS_PER_STEP,
         ]
+        # If some mode never decays, a discount sets the time scale in place of the slowest mode.
         if spectrum.settles or not form.discount:
             steps_per_unit_time.append(1 / (_SHARE_OF_RELAXATION_TIME * spectrum.relaxation))
         if not self._is_additive:
@@ -172,12 +184,15 @@ class AffineTransition:
         return min(int(math.log2(max(ratio, 1))), self._doublings)
 
     def width(self, time: float) -> float:
+        """Returns the length of the step that begins at `time`."""
         return float(self._longest_width / 2 ** (self._doublings - self._doublings_by(time)))
 
     def controls(self, time: float, means: Array) -> Array:
+        """Returns ā = −D (m, 1) as `[paths, controls]`, which does not depend on the `time`."""
         return -means @ self._mean_gain[:, :-1].T - self._mean_gain[:, -1]
 
     def advance(self, time: float, means: Array, controls: Array, normals: Array) -> Array:
+        """Returns the means one step later. The flow includes the feedback, so ā is not needed."""
         flow, noise_root = self._step_matrices[self._doublings_by(time)]
 
         def flowed(points: Array) -> Array:

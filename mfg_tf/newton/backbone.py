@@ -19,6 +19,11 @@ the answer.
 
 The couplings are the terms of the game that depend on m and a. With their `Slopes` set to 0, J is
 the Hessian K of one player's own problem, and Newton's step is the best response.
+
+Δ is the length of a step and γ its discount factor. A player's drift is A x + B α + b, where b is a
+coupling. `problem.epsilon` is the size of the common noise. `problem.objective.pull_back` is set
+only for a social planner whose b depends on m or a, since that adds terms to Ψ and Γ. A `Riccati`
+holds the solution of one player's own problem.
 """
 
 import contextlib
@@ -110,9 +115,11 @@ class Backbone(NamedTuple):
         with np.errstate(all="ignore"):
             for step in reversed(range(problem.steps)):
                 dt = pick(problem.widths, step).item()
-                gamma = pick(problem.gammas, step).item()
+                gamma = pick(problem.step_discounts, step).item()
                 jacobians = jacobians_at(problem, slopes, step)
                 J, inverse, D, W_rate, terms = eliminate(jacobians, gamma * Lambda, dt)
+                # J is the sum of Γ_a and a term from the future. If the two nearly cancel, then J⁻¹
+                # times that term is huge.
                 cancellation = np.abs(inverse @ (J - jacobians.control_by_control)).max()
                 if not cancellation * _SINGULAR < 1:  # The negation also catches NaN.
                     raise np.linalg.LinAlgError(f"J is singular at t = {problem.times[step]:.4g}")
@@ -166,7 +173,7 @@ class Backbone(NamedTuple):
         else:
             control_matrix = problem.matrices.B
             transition = np.eye(problem.dim) + problem.widths * problem.matrices.A
-        return problem.gammas * control_matrix.mT, problem.gammas * transition.mT
+        return problem.step_discounts * control_matrix.mT, problem.step_discounts * transition.mT
 
     def with_td_lambda(self, problem: Problem, weight: float, least_curvature: Array) -> "Backbone":
         """Changes W so that the costate is bootstrapped from the control played, as in TD(λ).
@@ -195,8 +202,8 @@ class Backbone(NamedTuple):
 
             λ̃ = λ[k+1] − martingale[k]      δ = −J⁻¹ Γ(m, a, λ̃)      λ[k] = Ψ(m, a, λ̃) + W δ
 
-        The `martingale` is a control variate for the costate. With `excess`, J and W are corrected
-        on each path. The `paths` cover the last steps, and may be in NumPy or TensorFlow.
+        The `martingale` is a control variate for the costate. If `excess` is given, it corrects J
+        and W on each path. The `paths` end at the horizon, and may be in NumPy or TensorFlow.
         """
         first = last_steps(problem, paths.controls).start
 
@@ -252,6 +259,8 @@ class Backbone(NamedTuple):
         means, controls = paths
         defects = problem.advance(EVERY_STEP, means[:-1], controls, field.drift) - means[1:]
         gradients = Gradients.along(problem, means, controls, field)
+        # A defect shifts the next mean, and so the next costate by Λ times as much. `corrections`
+        # subtracts its martingale from that costate, so the shift is passed with a minus sign.
         offsets = -apply(self.costate_slopes[1:], defects)
         return self.follow(self.corrections(problem, paths, gradients, offsets), defects)
 
@@ -263,7 +272,7 @@ def costate_recovery(gamma_by_costate: Array) -> Array:
 
 def regularised(problem: Problem, slopes: Slopes, share: float) -> Slopes:
     """Returns the fraction `share` of the `slopes`. A planner keeps the drift's slopes whole."""
-    return slopes.times(share, problem.objective.drift_slope_share(share))
+    return slopes.scaled(share, problem.objective.drift_slope_share(share))
 
 
 def _candidates(
@@ -299,6 +308,7 @@ def guarded_backbone(
     # At the share 0 a planner still has the drift's slopes, so its closed loop is not a player's.
     at_zero = _candidates(problem, slopes, [0] if problem.objective.pull_back else [])
     safe = next((backbone for _, backbone in at_zero if backbone.is_regular(problem)), None)
+    # Without common noise the slopes are exact, so the amplification needs no limit.
     limit = growth * max(1, _growth((safe or riccati).closed)) if problem.epsilon else np.inf
     for share, backbone in _candidates(problem, slopes, [most * share for share in _SLOPE_SHARES]):
         if backbone.is_regular(problem) and _growth(backbone.closed) <= limit:

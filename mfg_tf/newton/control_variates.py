@@ -14,7 +14,8 @@ is odd in the shock, so its conditional mean is zero whatever the feedback is. S
 in both NumPy and TensorFlow.
 
 The *backbone* holds Λ and the other matrices of the linearised game. The *couplings* are the game's
-terms that depend on m and a, and a `field` holds their values along some paths.
+terms that depend on m and a, and a `field` holds their values along some paths. `Gradients` are the
+terms of Ψ and Γ that do not involve λ′. Paths end at the horizon, and may start late.
 """
 
 from typing import NamedTuple
@@ -42,12 +43,15 @@ def control_variate(
     """
     steps = last_steps(problem, controls)
     gradients = Gradients.along(problem, means, controls, field)
-    B = problem.gammas * problem.operators.B
-    recovery = costate_recovery(B.mT)
+    # Γ_λ = γ Bᵀ, where γ is a step's discount factor and B is the control's matrix in the drift.
+    gamma_by_costate = (problem.step_discounts * problem.operators.B).mT
+    recovery = costate_recovery(gamma_by_costate)
     next_costates = 0 * means[1:]
-    if not np.allclose(recovery @ B.mT, np.eye(B.shape[1])):  # The control reveals only a part.
+    reveals_all = np.allclose(recovery @ gamma_by_costate, np.eye(gamma_by_costate.shape[-1]))
+    if not reveals_all:
         next_means = problem.advance(steps, means[:-1], controls, field.drift)
         next_costates = apply(costate_slopes[1:][steps], next_means)
+    # Correct the estimate of λ′ by the least change that makes Γ = 0.
     residuals = stationarity(problem, steps, gradients.control, next_costates)
     next_costates = next_costates - apply(pick(recovery, steps), residuals)
     costates = costate(problem, steps, gradients.state, next_costates)
@@ -62,6 +66,7 @@ class PlayerVariate(NamedTuple):
     def __call__(
         self, problem: Problem, means: Tensor, controls: Tensor, field: CouplingValues
     ) -> Tensor:
+        """Returns the variate, given the differences that `control_variate` takes."""
         return control_variate(problem, means, controls, field, self.costate_slopes)
 
 
@@ -80,6 +85,7 @@ class PlannerVariate(NamedTuple):
     def __call__(
         self, problem: Problem, means: Tensor, controls: Tensor, field: CouplingValues
     ) -> Tensor:
+        """Returns the variate, given the differences that `control_variate` takes."""
         steps = last_steps(problem, controls)
         gradients = Gradients.along(problem, means, controls, field)
         next_means = problem.advance(steps, means[:-1], controls, field.drift)
@@ -96,6 +102,7 @@ Variate = PlayerVariate | PlannerVariate
 
 def variate_of(problem: Problem, backbone: Backbone) -> Variate:
     """Returns the antithetic variate that suits the problem's conditions."""
+    # Only a planner whose drift depends on the means has a `pull_back`, an extra term in Ψ and Γ.
     if not problem.objective.pull_back:
         return PlayerVariate(backbone.costate_slopes)
     gamma, psi = backbone.costate_jacobians(problem)
@@ -117,10 +124,12 @@ def resampled_final_means(
 ) -> Tensor:
     """Resamples the final mean m[p], with other `increments [pairs, paths, sources]` in its step.
 
+    `shocks` are those that the `means` include, and `epsilon` is the size of the common noise.
     The result is `[2 × pairs, paths, dim]`, whose second half has the opposite increments.
     """
     pairs, paths, _ = increments.shape
     time = like(problem.times[-2:-1], means)
+    # The noise takes one axis of paths, so the pairs are laid end to end and then split up again.
     rows = np.arange(pairs * paths)
     flat = join([increments[pair] for pair in range(pairs)])
     other_shocks = problem.noise.shocks(time, take(means[-2], rows % paths, 0), flat, epsilon)
@@ -137,10 +146,12 @@ def with_resampled_final_means(
     over the path's own antithetic pair and all of the `ends`.
     """
     count = ends.shape[0]
+    # λ[p] = G m + g(m) ignores the control, so zeros of the right shape stand in for it.
     no_controls = 0 * take(ends, np.zeros(problem.controls, int), 2)
     times = problem.times[-1:].repeat(count)
     couplings = problem.couplings.terminal(times, ends, no_controls) + 0 * ends
     sum_over_ends = cast(total(couplings + problem.product("G", 0, ends), 0), variate)
+    # `terminal − variate[-1]` is the average over the path's own pair, so it counts as two samples.
     average = (2 * (terminal - variate[-1]) + sum_over_ends) / (2 + count)
     return join([variate[:-1], (terminal - average)[None]])
 
@@ -157,13 +168,14 @@ def minimum_variance_mix(first: Tensor, second: Tensor, weights: Tensor) -> Tens
     """Returns the convex combination of two estimates that has the least variance.
 
     Both are `[steps, paths, size]` and have the same conditional mean. Each component gets its own
-    coefficient, by weighted least squares. A coupling that is steep in the mean control amplifies
-    a model's errors in the costate that it implies. The `linear_variate` is then the better one,
-    until the model has learnt enough.
+    coefficient, by least squares with the paths' importance `weights`. Neither estimate is always
+    the better: a coupling that is steep in the mean control amplifies a learnt model's errors in
+    the antithetic variate. The `linear_variate` then wins, until the model has learnt enough.
     """
     gap = first - second
     covariance = total(weights[..., None] * gap * first, (0, 1))
     variance = total(weights[..., None] * gap * gap, (0, 1))
+    # The share is covariance / variance, clipped to [0, 1]. It is 0 where the two estimates agree.
     divisor = operate("where", variance > 0, variance, 1 + variance)
     share = operate("where", variance > 0, covariance / divisor, variance)
     return first - operate("minimum", operate("maximum", share, 0 * share), 1 + 0 * share) * gap

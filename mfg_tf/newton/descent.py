@@ -13,6 +13,10 @@ curvature along which to escape.
 
 `best_affine` is the entry point for any objective. A Nash equilibrium minimises nothing, and is
 passed on to the root finder in `newton.iteration`.
+
+Throughout, `riccati` holds the game (`problem`) and the solution of one player's own Riccati
+equation, whose *gain* multiplies a player's state in their feedback. `problem.epsilon` is the size
+of the common noise. A feedback whose `last_step` is below `iteration.SETTLED` has converged.
 """
 
 import contextlib
@@ -45,7 +49,7 @@ _TRIAL_STEPS = 20
 """A descent in another basin is abandoned if it has not beaten the best plan in this many steps."""
 
 _SADDLE_BISECTIONS = 14
-"""Each costs a Riccati sweep, and brings the critical pivot closer to being singular."""
+"""Each bisection costs a Riccati sweep, and brings the critical pivot closer to being singular."""
 _ESCAPE_LENGTHS = 4.0 ** np.arange(-6, 4)
 """The lengths of the moves that are tried, relative to the size of the control."""
 _STANDARD_ERRORS = 4
@@ -74,7 +78,7 @@ def best_affine(
     worse than selfish players. It then descends in any other basins that a search finds.
     `heartbeat` is called before Newton's steps, which lets the caller interrupt a long search.
     """
-    if riccati.problem.objective.has_merit_function:
+    if riccati.problem.objective.has_merit_function:  # There is a cost to minimise.
         return _social_optimum(riccati, start, heartbeat)
     return _nash_equilibrium(riccati, start, heartbeat)
 
@@ -82,9 +86,11 @@ def best_affine(
 def _nash_equilibrium(
     riccati: Riccati, start: MeanPaths | None, heartbeat: Heartbeat
 ) -> AffineFeedback:
+    """Finds a Nash equilibrium, or with common noise that of the statistically linearised game."""
     problem = riccati.problem
     if problem.epsilon:
         return iteration.solve_averaged_game(riccati)
+    # A truncated infinite horizon suggests the feedback of the game linearised at its steady state.
     if problem.ending.first_guess and not start:
         with contextlib.suppress(Undefined):
             guessed_path = paths_of(problem, problem.ending.first_guess)
@@ -97,6 +103,7 @@ def _nash_equilibrium(
 def _social_optimum(
     riccati: Riccati, start: MeanPaths | None, heartbeat: Heartbeat
 ) -> AffineFeedback:
+    """Returns the cheapest of the descents from the starts that `best_affine` describes."""
     problem = riccati.problem
     gain = riccati.full_gain
     check_bounded_below(riccati)
@@ -146,6 +153,7 @@ def _descend(
         current = improved or current
         if count >= _TRIAL_STEPS and current.cost > to_beat:
             break
+        # Once only rounding error is left, the steps stop shrinking.
         is_stalled = previous_size <= step_size < iteration.SETTLED
         if not improved or step_size <= tolerance or is_stalled:
             # Newton's method has stopped, perhaps at a saddle point and not at a minimum.
@@ -181,6 +189,7 @@ def _line_search(riccati: Riccati, current: _Iterate) -> tuple[_Iterate | None, 
     with np.errstate(all="ignore"):
         _, backbone = guarded_backbone(riccati, slopes_on(riccati, sample))
         gradients = Gradients.along(problem, *sample, problem.field(*sample))
+        # The next costate's linear response to the shock is subtracted, as a control variate.
         martingale = apply(backbone.costate_slopes[1:], current.shocks)
         corrections = backbone.corrections(problem, sample, gradients, martingale)
         move = backbone.follow(corrections.mean(axis=1, keepdims=True))
@@ -222,6 +231,7 @@ def escape_saddle(riccati: Riccati, sample: MeanPaths) -> Escape | None:
     move, control_slopes = direction
     costs_before = problem.mean_cost(*sample)
     energy = problem.energy(sample.controls).mean() + spread_terms(problem, gain)[1]
+    # At this length, the move has the same squared norm (`energy`) as the players' controls.
     unit = np.sqrt((energy or 1) / problem.energy(move.controls).item())
     best = None
     for length in unit * _ESCAPE_LENGTHS:
@@ -232,8 +242,10 @@ def escape_saddle(riccati: Riccati, sample: MeanPaths) -> Escape | None:
             ]
             costs = [problem.mean_cost(*paths_of(problem, side.policy(gain))) for side in sides]
             falls = costs_before - np.array(costs)
-            noise = _STANDARD_ERRORS * falls.mean(axis=0).std() / np.sqrt(len(costs_before))
-            if falls.mean() > noise + _LEAST_FALL * np.abs(costs_before).max():
+            sampling_error = (
+                _STANDARD_ERRORS * falls.mean(axis=0).std() / np.sqrt(len(costs_before))
+            )
+            if falls.mean() > sampling_error + _LEAST_FALL * np.abs(costs_before).max():
                 better = falls.mean(axis=1).argmax()
                 if best is None or falls[better].mean() > best.gain:
                     best = Escape(float(falls[better].mean()), sides[better])
@@ -247,6 +259,7 @@ def _negative_curvature(riccati: Riccati, sample: MeanPaths) -> tuple[MeanPaths,
     """
     problem = riccati.problem
     slopes = slopes_on(riccati, sample)
+    # Bisect on the share of the slopes. The pivots are positive definite at `low`, but not `high`.
     low, safe = guarded_backbone(riccati, slopes, growth=np.inf)
     high = 1.0
     if low == high:
@@ -264,6 +277,7 @@ def _negative_curvature(riccati: Riccati, sample: MeanPaths) -> tuple[MeanPaths,
     # The nearly singular J is the one that is smallest beside a player's own curvature.
     values, vectors = np.linalg.eig(critical.inverse @ riccati.full_curvature)
     step, axis = np.unravel_index(values.real.argmax(), values.shape)
+    # The move is a pulse of the control at that step, followed by the feedback's response to it.
     pulse = np.zeros([problem.steps, 1, problem.controls])
     pulse[step] = vectors[step, :, axis].real
     return critical.follow(pulse), safe.control_slopes

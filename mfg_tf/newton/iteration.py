@@ -10,6 +10,10 @@ runs first, and the damped steps then stay on its course. With common noise, the
 game whose couplings and their slopes are averaged over the paths (statistical linearisation), and
 it is where learning starts. Both begin at the *resting policy*, a first guess that only steers each
 player back towards the initial mean.
+
+Throughout, `riccati` holds the game (`problem`) and the solution of one player's own Riccati
+equation. `problem.epsilon` is the size of the common noise, `problem.field` evaluates the couplings
+along paths, and `problem.energy` is a squared norm of a path of controls.
 """
 
 import contextlib
@@ -41,11 +45,14 @@ SETTLED = 1e-6
 accepted, and need not be smaller than the step before."""
 _MOST_STEPS = 200
 _MOST_NOISY_STEPS = 12
+"""The limits on Newton's steps. With common noise a step is costly, and a rough result will do."""
 _SHORTEST_PSEUDO_STEP = 1e-9
 """The pseudo-time step at which the search gives up."""
 _UNDAMPED_PSEUDO_STEP = 1e3
 """The pseudo-time step from which the full Newton step is taken."""
-
+_PSEUDO_STEP_FACTOR = 4
+"""The pseudo-time step grows by this factor after an easy step, and shrinks by it after a rejected
+one. A larger factor reaches Newton's full step sooner, and has more steps rejected."""
 _MOST_CONTRACTION = 0.5
 """A step is accepted if the error of the linearisation would change it by less than this
 fraction. A smaller value keeps closer to the course of play, and takes more steps."""
@@ -68,6 +75,7 @@ class AffineFeedback(NamedTuple):
         return AffineIntercept(centre, offset, self.control_slopes - gain)
 
     def policy(self, gain: Array) -> Policy:
+        """Returns the players' feedback with this `gain`, and with this mean control."""
         return Policy(gain, self.intercept(gain))
 
 
@@ -114,6 +122,7 @@ def relative_size(
     floor = problem.least_energy(backbone.control_slopes, sample.means)
     if not np.isfinite([move_energy, energy, floor]).all():
         return np.inf  # Otherwise a path that overflows would seem to have converged.
+    # A move of 0 returns 0 at once, since the divisor may then be 0 too.
     return move_energy and (move_energy / max(energy, move_energy, floor)) ** 0.5
 
 
@@ -135,7 +144,7 @@ def _fictitious_play(riccati: Riccati) -> MeanPaths:
             gaps.append(rms(move.means))
             average = average.plus(move, 1 / count)
         problem.field(*average)  # This raises if the last average is outside the game's domain.
-        if gaps[-1] <= max(gaps[:2]):
+        if gaps[-1] <= max(gaps[:2]):  # The distance to the best response has not grown.
             return average
     return resting
 
@@ -154,6 +163,7 @@ class UnderRelaxation(NamedTuple):
     weight: float = 1.0
 
     def towards(self, target: Array) -> "UnderRelaxation":
+        """Returns the state after one relaxed update of the `value` towards `target`."""
         gap = target - self.value
         # An overshoot is a gap that points back by more than a quarter of the last one.
         has_overshot = np.sum((gap + self.gap / 4) * self.gap) < 0
@@ -190,7 +200,7 @@ class _DampedNewton:
         size = np.inf
         count = 0
         self._linearise(self.sample)
-        while (
+        while (  # `not size <= tolerance` also holds if the size is NaN.
             count < most_steps
             and not size <= tolerance
             and self.pseudo_step > _SHORTEST_PSEUDO_STEP
@@ -199,21 +209,22 @@ class _DampedNewton:
             count += 1
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
                 if accepted := self._try_step():
-                    # Once only rounding error is left, the steps stop shrinking.
-                    is_stalled = size <= accepted[1] < SETTLED
+                    previous_size = size
                     control_slopes, size = accepted
+                    # Once only rounding error is left, the steps stop shrinking.
+                    is_stalled = previous_size <= size < SETTLED
                     if is_stalled:
                         break
                     continue
             # The step was rejected. Above 16, s is so near 1 that dividing τ would not shorten it.
-            self.pseudo_step = min(self.pseudo_step, 16) / 4
+            self.pseudo_step = min(self.pseudo_step, 16) / _PSEUDO_STEP_FACTOR
         return AffineFeedback(self.sample.centre, control_slopes, count, size)
 
     def _linearise(self, sample: MeanPaths) -> None:
         """Moves to `sample`. If the couplings are undefined there, nothing changes."""
-        field = average_field(self.problem, sample)
+        coupling_values = average_field(self.problem, sample)
         self.slopes = average_slopes(self.problem, sample)
-        self.field = field
+        self.coupling_values = coupling_values
         self.sample = sample
 
     def _linearise_about(self, centre: MeanPaths, backbone: Backbone, shocks: Array) -> None:
@@ -243,7 +254,7 @@ class _DampedNewton:
             share = max(safe_share, share / 16)  # The safe share may be 0, which would not move.
         else:
             backbone = full_backbone(problem, self.slopes)
-        move = backbone.newton_step(problem, path, self.field)
+        move = backbone.newton_step(problem, path, self.coupling_values)
         moved = self.sample.plus(move, share)
         size = relative_size(problem, move, self.sample, backbone)
 
@@ -252,6 +263,7 @@ class _DampedNewton:
         corrected = average_field(problem, moved).minus(CouplingValues(*predicted))
         missed = backbone.newton_step(problem, path, corrected).plus(move, -1)
         contraction = rms(missed.controls) / (rms(move.controls) or 1)
+        # The limit is tighter for a step under half of the full one, in proportion to its length.
         is_trusted = contraction <= _MOST_CONTRACTION * min(1, 2 * share) or size < SETTLED
         if not (is_trusted and np.isfinite(size)):
             return None
@@ -262,5 +274,5 @@ class _DampedNewton:
         else:
             self._linearise(moved)
         if contraction < _MOST_CONTRACTION / 2 or size < SETTLED:
-            self.pseudo_step *= 4
+            self.pseudo_step *= _PSEUDO_STEP_FACTOR
         return backbone.control_slopes, size

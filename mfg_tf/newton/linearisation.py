@@ -7,6 +7,9 @@ the sweep's matrices are called the *backbone*.
 Newton's step from a feedback estimates its distance to the equilibrium. So the same linearisation
 gives a learner its targets, the verdict its error estimate, and Richardson extrapolation an affine
 game that is cheap to solve on other grids.
+
+A `Riccati` holds the game (`problem`) and the solution of one player's own Riccati equation.
+`problem.epsilon` is the size of the common noise.
 """
 
 from dataclasses import dataclass, replace
@@ -44,14 +47,15 @@ class Linearisation:
         """Linearises the game in order to measure a feedback's error."""
         problem = riccati.problem
         slopes = slopes_on(riccati, sample)
-        # With no common noise the slopes are exact and need no guard, except that a planner's
-        # Hessian must be positive definite.
-        if problem.form.is_affine or not (problem.epsilon or problem.objective.has_merit_function):
+        # The slopes are exact in an affine game, or with no common noise, and are then used whole.
+        # The exception is a nonlinear planner's, whose Hessian must be made positive definite.
+        is_planned = problem.objective.has_merit_function
+        if problem.form.is_affine or not (problem.epsilon or is_planned):
             return cls(riccati, sample, slopes, 1.0, full_backbone(problem, slopes))
         return cls(riccati, sample, slopes, *guarded_backbone(riccati, slopes, growth=_MOST_GROWTH))
 
     def for_learning(self) -> "Linearisation":
-        """Returns the linearisation with a share of the slopes whose step is safe to repeat."""
+        """Returns the linearisation with a share of the slopes that a learner can iterate with."""
         share, backbone = guarded_backbone(self.riccati, self.slopes)
         return self if share == self.share else replace(self, share=share, backbone=backbone)
 
@@ -64,12 +68,13 @@ class Linearisation:
     def secants(self) -> SecantEstimator | None:
         """The estimator of Jacobians on each path, or None if the averaged ones are good enough."""
         problem = self.riccati.problem
-        if problem.form.is_affine or not problem.epsilon:
+        if problem.form.is_affine or not problem.epsilon:  # All paths have the same Jacobians.
             return None
+        # These are the directions of the control in which the averaged step fails on some paths.
         directions = stiff_directions(problem, self.backbone, self.sample)
         if not directions.size:
             return None
-        slopes = self.slopes.times(self.share, self.share)
+        slopes = self.slopes.scaled(self.share, self.share)
         return SecantEstimator.of(self.riccati, self.backbone, slopes, self.sample, directions)
 
     @cached_property

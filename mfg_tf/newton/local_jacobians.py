@@ -19,7 +19,8 @@ and `SecantEstimator` corrects J and W along them, on each path:
 costate that the current feedback implies, minus Λ′ Φ_a v. It is used only where it adds curvature.
 
 Every slope is a finite difference, so a coupling may be a Python function. The correction is
-evaluated in NumPy or TensorFlow.
+evaluated in NumPy or TensorFlow. `problem.field` evaluates all of the couplings along paths. The
+couplings `drift`, `state` and `control` are the terms in the drift, in Ψ and in Γ.
 """
 
 import contextlib
@@ -54,8 +55,9 @@ _Recovery = Callable[[Problem, Backbone, MeanPaths, Array], Array]
 """Returns the averaged Newton step's estimate of a perturbation that was added to the controls."""
 
 _MOST_OVERSHOOT = 2.0
-"""The largest miss that is tolerated, relative to the perturbation. The noise partly averages
-out a miss that builds up over the horizon, so a miss within one step counts double."""
+"""The largest *miss* that is tolerated, relative to the perturbation. A miss is the averaged step's
+estimate of a known perturbation of the control, less the true one. The noise partly averages out a
+miss that builds up over the horizon, so a miss within one step counts double."""
 _TAIL_STRETCH = 2.0
 """The paths are moved this many times as far from their centre, to reach the tails."""
 _PERTURBATION = 0.25
@@ -121,9 +123,9 @@ def _recover_in_step(
 ) -> Array:
     """Recovers a `perturbation` from the slope of Γ in the control of the same time step alone.
 
-    A *miss* is the recovered perturbation less the true one. Here the misses at different times do
-    not cancel, so a Newton step that is several times too short is a failure too. `_misses` counts
-    only overshoots, so such a shortfall is returned as an overshoot.
+    Here the misses at different times do not cancel, so a Newton step that is several times too
+    short is a failure too. `_misses` counts only overshoots, so such a shortfall is returned as an
+    overshoot.
     """
     point = problem.times[:-1], paths.means[:-1]
     up, down = (
@@ -131,6 +133,8 @@ def _recover_in_step(
         for sign in (1, -1)
     )
     changes = (up - down) / 2
+    # Regress the changes on the perturbations across the paths. The residual is what the average
+    # slope fails to predict, and J⁻¹ turns it into an error of Newton's step.
     average_slope = np.linalg.pinv(perturbation, rcond=1e-9) @ changes
     misses = apply(backbone.inverse, changes - perturbation @ average_slope)
     squared_size = np.sum(perturbation**2, -1, keepdims=True)
@@ -152,13 +156,14 @@ def _misses(
     to_units = np.linalg.pinv(units)
     shape = paths.controls.shape
     worst = np.random.default_rng(0).standard_normal(shape[1:])
-    for _ in range(min(2, problem.controls)):
+    for _ in range(min(2, problem.controls)):  # A single control has no direction to refine.
         worst = worst / np.linalg.norm(worst, axis=-1, keepdims=True).clip(1e-300)
         recovered = recover(problem, backbone, paths, np.broadcast_to(apply(units, worst), shape))
         misses = np.nan_to_num(apply(to_units, recovered) - worst, posinf=0, neginf=0)
         is_overshoot = np.sum(misses * worst, axis=-1, keepdims=True) > 0
         shortfall = np.linalg.norm(misses * ~is_overshoot, axis=-1).max()
         misses = misses * is_overshoot
+        # Each path's next perturbation is its largest miss at any step.
         worst = misses[np.square(misses).sum(axis=-1).argmax(axis=0), np.arange(shape[1])]
     return misses.reshape(-1, problem.controls) / max(shortfall, 1)
 
@@ -208,6 +213,8 @@ class SecantEstimator(NamedTuple):
         V = np.linalg.solve(U.T @ J @ U, U.T @ J)
         spread = np.sqrt(np.mean(apply(V, sample.deviations.controls) ** 2, axis=(0, 1)))
         control_width = _SECANT_WIDTH * spread
+        # The common shocks are what the paths gained beyond their drift. Projecting them on Φ_a U
+        # expresses a typical shock as a change of the control.
         means, controls = sample.means[:-1], sample.controls
         drift = problem.couplings.drift(problem.times[:-1], means, controls)
         shocks = sample.means[1:] - problem.advance(EVERY_STEP, means, controls, drift)
@@ -257,6 +264,7 @@ class SecantEstimator(NamedTuple):
         next_means = problem.advance(steps, m, a, problem.couplings.drift(times, m, a))
 
         def column(series: Tensor, index: int) -> Tensor:
+            """Returns one column of each step's matrix, shaped to broadcast over the paths."""
             return cast(pick(series, steps)[..., None, :, index], m)
 
         def implied_change(move: Tensor) -> Tensor:
@@ -273,7 +281,7 @@ class SecantEstimator(NamedTuple):
             v = cast(self.directions[:, index], m)
             width = cast(self.control_width[index], m)
             drift_slope = added_J = added_W = 0.0
-            if problem.reads_controls:
+            if problem.reads_controls:  # Otherwise no coupling depends on a.
                 drift_slope, state_slope, control_slope = (
                     (coupling(times, m, a + width * v) - coupling(times, m, a - width * v))
                     / (2 * width)
@@ -289,6 +297,7 @@ class SecantEstimator(NamedTuple):
                 added_J = control_slope - column(self.average_gamma_slope, index)
                 added_W = problem.over_step(steps, state_slope)
                 added_W = added_W - column(self.average_psi_slope, index)
+            # Next comes δΛ, from a secant in the next mean along Φ_a v.
             mean_width = cast(self.mean_width[steps][..., index : index + 1], m)
             velocity = problem.product("B", steps, v + 0 * a[:, :1]) + drift_slope
             mean_move = problem.over_step(steps, velocity)
@@ -300,6 +309,7 @@ class SecantEstimator(NamedTuple):
             added_J = added_J + apply(gamma_by_costate, delta_Lambda)
             relative_J_columns.append(apply(self.duals, apply(backbone.inverse[steps], added_J)))
             W_columns.append(added_W + apply(pick(self.psi_by_costate, steps), delta_Lambda))
+        # In the coordinates along U, the local step is (I + J⁻¹ added_J)⁻¹ times the backbone's.
         least_pivot = cast(self.least_pivot[steps], m)
         shrink = _inverse_of_identity_plus(_stacked(relative_J_columns), least_pivot)
         return LocalJacobianCorrection(self.directions, self.duals, shrink, _stacked(W_columns))

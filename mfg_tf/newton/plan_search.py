@@ -20,6 +20,9 @@ covers the lengths that this bound allows.
 
 A planner also needs the derivative of any term that is given as a Python function of the mean, and
 finite differences would miss a jump. `check_python_terms` looks for one by bisection along lines.
+
+`problem.objective.has_merit_function` is true exactly for a planner. `problem.at_level(0)` is the
+game without its common noise, and `problem.mean_cost` is the cost of a path of the mean.
 """
 
 from collections.abc import Callable
@@ -48,7 +51,8 @@ _GAPS_FROM_BEND = 2.0 ** -np.arange(1, 12, 1.5)
 _LENGTHS_NEAR_BEND = np.concatenate([1 - _GAPS_FROM_BEND, [1], 1 + _GAPS_FROM_BEND, [2]])
 """More lengths for a ray that reaches a bend at the length 1. They cluster about the bend, since
 the basin there may be narrow."""
-
+_ZERO_BISECTIONS = 30
+"""The bisections that locate a change of sign along a ray, to a billionth of their bracket."""
 _EVEN_LENGTHS = 40
 """The number of lengths in the second scan. More would find a narrower basin that no formula
 points to, and take longer."""
@@ -77,6 +81,7 @@ _SEGMENTS = 32
 _PIECES = 16
 """Each segment is cut into this many pieces, so that a steep slope does not hide a jump."""
 _JUMP_BISECTIONS = 30
+"""The bisections of each piece, which leave a billionth of its length."""
 _LEAST_JUMP = 1e-3
 """The least jump that counts, relative to the function's range. After the bisections, a square root
 changes by less, and that is the steepest continuous function in common use."""
@@ -115,6 +120,7 @@ class PlanSearch:
 
     @cached_property
     def _policy(self) -> Policy:
+        """The feedback that follows the known path, and corrects a deviation by the gain."""
         return AffineFeedback(self.known, self.gain).policy(self.gain)
 
     def _play(self, offsets: Array) -> MeanPaths:
@@ -123,6 +129,7 @@ class PlanSearch:
 
     @cached_property
     def _time_weights(self) -> Array:
+        """The weight of each step in the cost, which is its length times its discount factor."""
         return self.problem.grid.widths * self.problem.discounts[:-1]
 
     def _effort(self, controls: Array) -> Array:
@@ -140,6 +147,7 @@ class PlanSearch:
 
     def _responses(self, offsets: Array) -> MeanPaths:
         """Returns the derivative of the paths along each offset, by forward differences."""
+        # Each offset is scaled to 1e-4 of the game's own size, so that the response is linear.
         sizes = 1e-4 * np.sqrt(self._unit_effort / self._effort(offsets).clip(1e-300))[:, None]
         moves = self._play(sizes * offsets).plus(self.known, -1)
         return MeanPaths(*(np.nan_to_num(values / sizes, posinf=0, neginf=0) for values in moves))
@@ -153,9 +161,10 @@ class PlanSearch:
         at_end = [expression for cost in form.terminal for expression in find(cost.at_means)]
         on_the_way = [expression for formula in running for expression in find(formula)]
         targets = [_Target(bend, np.array([last])) for bend in at_end[:_MOST_BENDS]]
+        # An onset is the step from which a ray holds the mean at a bend of a running term.
         onsets = np.unique(last // 2 // _ONSET_RATIO ** np.arange(6))
         if form.is_discrete_time:
-            # A descent cannot slide a move from one period to the next, so each early one is tried.
+            # A descent cannot slide a move between periods, so each of the first five is an onset.
             onsets = np.union1d(onsets, np.arange(min(last, 5)))
         for bend in on_the_way[:_MOST_BENDS]:
             targets += [_Target(bend, _some_steps(onset, last - 1)) for onset in onsets]
@@ -201,11 +210,12 @@ class PlanSearch:
             signs = self._evaluate(argument, step, moved) * self._evaluate(argument, step, known)
             return signs[:, 0] < 0
 
+        # The bracket ends at the shortest of the geometric lengths that has crossed.
         high = np.full(len(units), np.inf)
         for length in _GEOMETRIC_LENGTHS[::-1]:
             high[has_crossed(np.full(len(units), length))] = length
         low = np.zeros(len(units))
-        for _ in range(30):
+        for _ in range(_ZERO_BISECTIONS):
             middle = (low + high) / 2
             is_past = has_crossed(middle) | np.isinf(high)
             low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
@@ -232,12 +242,13 @@ class PlanSearch:
         spans, to keep the basis small.
         """
         steps, controls = self.problem.steps, self.problem.controls
+        # The spans end at 1, 3/4, 1/2, 1/4, …, 1/128 of the steps, and after each of the first six.
         if controls <= 8:
             ends = np.append(steps * np.append(2.0 ** -np.arange(8), 3 / 4), np.arange(1, 7))
         else:
             ends = steps * np.array([1 / 4, 1])
         spans = np.unique(np.ceil(ends)).searchsorted(np.arange(steps), side="right")
-        inside = spans[:, None] == np.unique(spans)
+        inside = spans[:, None] == np.unique(spans)  # Whether each step is in each span.
         return (inside[:, :, None, None] * np.eye(controls)).reshape(steps, -1, controls)
 
     def _least_effort_mix(self, target: _Target, moves: MeanPaths, whitening: Array) -> Array:
@@ -269,6 +280,7 @@ class PlanSearch:
         costs = self._costs(rays, lengths)
         # Only half of the effort is subtracted, since a cross term may repay some of it.
         floor = np.min(costs - efforts * lengths**2 / 2, initial=self._known_cost)
+        # Effort grows as the square of the length, so the module's bound on it limits the length.
         affordable = np.sqrt(2 * (self._known_cost - floor) / efforts)
         longest = np.minimum(affordable, lengths.max(axis=1, keepdims=True))
         even = longest * np.arange(_EVEN_LENGTHS + 1) / _EVEN_LENGTHS
@@ -280,6 +292,7 @@ class PlanSearch:
 
     def _costs(self, rays: Array, lengths: Array) -> Array:
         """Returns the cost at `lengths [rays, lengths]`, or infinity where it is undefined."""
+        # Each pair of a ray and a length is one plan. The plans run in batches that fit in memory.
         ray_indices = np.indices(lengths.shape)[0].ravel()
         flat = lengths.ravel()
         costs = [
@@ -353,7 +366,7 @@ def check_bounded_below(riccati: Riccati, towards: MeanPaths | None = None) -> N
     gain = riccati.full_gain
     resting = resting_policy(problem, gain)
     start = paths_of(problem, resting)
-    if towards:
+    if towards:  # The offset must also cancel the feedback's response to the move of the mean.
         move = towards.centre.plus(start, -1)
         rays = move.controls + apply(gain, move.means[:-1])
     else:
@@ -445,6 +458,7 @@ def _check_continuous(term: PythonTerm, problem: Problem, means: Array) -> None:
         return np.abs(term(times, end) - term(times, start)).sum(axis=-1, keepdims=True)
 
     values = term(times, low)
+    # The second term keeps rounding error in a nearly constant function from counting as a jump.
     least_jump = _LEAST_JUMP * np.ptp(values, axis=1).max() + 1e-6 * np.abs(values).max()
     for _ in range(_JUMP_BISECTIONS):
         middle = (low + high) / 2

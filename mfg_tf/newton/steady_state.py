@@ -12,6 +12,10 @@ A game may have several basins of attraction. Rare switches between them decide 
 distribution, and yet a simulation of any fixed length misses a switch that is rare enough. So
 `BasinSearch` locates them by multistart Newton, and training paths are then started in each. There,
 `home` is the game linearised at the steady state that is already known.
+
+`problem.epsilon` is the size of the common noise, and `problem.field` evaluates the couplings. The
+first `form.states` coordinates of m are the means of the players' states, and the rest are factors.
+In a Riccati solution, `step.gain` is the feedback matrix and `costate_slopes` gives the costate.
 """
 
 import contextlib
@@ -47,23 +51,29 @@ from mfg_tf.quadratic.form import Form
 from mfg_tf.quadratic.terms import CouplingValues, Policy
 
 _NOISY_TOLERANCE = 1e-3
-"""The tolerance with common noise. It is looser, since the averages come from a sample."""
+"""The relative step at which a search with common noise stops. It is looser than the tolerance of a
+noise-free search, since the averages come from a sample."""
 _SLOPE_SHARES = (1.0, 0.5, 0.0)
-"""Fractions of the costs' slopes. Each step uses the first that leaves a saddle path."""
+"""Fractions of the Jacobians of the couplings in the cost. Each Newton step uses the first fraction
+with which the linearised game has a stable path."""
 _PAIRS = 128
-"""The number of antithetic pairs to average over. More are more accurate, and slower."""
+"""The antithetic pairs of points over which the couplings are averaged. More pairs give a more
+accurate average, and take longer."""
 _MOST_RESPONSES = 300
-"""Best responses move slowly where a steady state has only just vanished, so allow many."""
+"""The most damped best responses in a row. The limit is high, because they move slowly where a
+small change of the game would create a steady state."""
 _LEAST_SEPARATION = 3.0
-"""The noise soon mixes steady states that are nearer than this, so they count as one."""
+"""The noise soon mixes steady states that are closer than this many standard deviations of the
+mean, so they count as one."""
 _NOISE_REACH = 6.0
-"""The farthest that the ridge between two basins may be from one of them, for the noise to
-cross it. A Gaussian goes that far once in a billion draws, which leaves a margin for the error
-of treating the mean as Gaussian."""
+"""The noise is taken to cross the ridge between two basins if that is within this many standard
+deviations of either steady state. A Gaussian goes that far once in a billion draws, which leaves a
+margin for the error of treating the mean as Gaussian."""
 _STARTS_PER_SIDE = 5
 """The number of starting points on each side of each axis, in geometric progression."""
 _MOST_AXES = 2
-"""More axes find more basins in high dimension, and each costs ten Newton searches."""
+"""The principal axes along which other basins are sought. More axes find more basins in high
+dimension, and each costs ten Newton searches."""
 _RIDGE_POINTS = 32
 """The resolution with which the boundary of two basins is located. Each point costs a response."""
 _STARTING_MEANS = 127
@@ -75,7 +85,7 @@ _POLE_GROWTH = 8.0
 
 @dataclass(frozen=True)
 class SteadyStateLinearisation:
-    """A game linearised at one `mean` and mean `control`, and solved when first asked.
+    """A game linearised at one `point`, a `mean` and a mean `control`, and solved on demand.
 
     It is written in the coordinates y = (m − `mean`, 1), whose last entry carries the constant
     terms. The mean control of its equilibrium is −D y.
@@ -85,7 +95,7 @@ class SteadyStateLinearisation:
     """The game on a single step, which serves only to evaluate its matrices and couplings."""
     point: Array
     """The mean and the mean control, as one vector (m, ā)."""
-    field: CouplingValues
+    coupling_values: CouplingValues
     """The values of the couplings."""
     slopes: Slopes
     """The Jacobians of the couplings."""
@@ -130,9 +140,11 @@ class SteadyStateLinearisation:
         b, f, u = (
             matrix[0] @ self.mean + value[0, 0] - by_control[0] @ self.control
             for matrix, value, by_control in zip(
-                (A, M, L), self.field, self.slopes.by_control, strict=False
+                (A, M, L), self.coupling_values, self.slopes.by_control, strict=False
             )
         )
+        # The constants become the last column, which multiplies the entry 1 of y. That entry never
+        # moves, so the dynamics gain a row of zeros.
         jacobians = jacobians._replace(
             drift=zero_padded(np.column_stack([jacobians.drift, b]), 1),
             control_matrix=zero_padded(jacobians.control_matrix, 1),
@@ -164,6 +176,7 @@ class SteadyStateLinearisation:
         """Whether the mean has a stationary distribution: each mode decays, or is never moved."""
         initial_gap = self.problem.initial.mean - self.mean
         initial_drift = self.closed_loop @ np.append(initial_gap, 1)
+        # The initial drift and the noise's deviations must have no component in a lasting mode.
         moves = np.vstack([initial_drift, self.deviations[:, : len(initial_gap)]])
         return bool(np.abs(moves @ self.lasting_modes.T).max(initial=0) <= 1e-9 * rms(moves))
 
@@ -190,6 +203,7 @@ class SteadyStateLinearisation:
         gain = self.player_solution.step.gain
         D = self.solution.step.gain
 
+        # A player uses α = −(η x + offset + slope (m − centre)), whose mean is −D y.
         at_one_step = gain, self.mean[None], (D[:, -1] - gain @ self.mean)[None], D[:, :-1] - gain
         gains, centre, offset, slope = (np.tile(values, [steps, 1, 1]) for values in at_one_step)
         return Policy(gains, AffineIntercept(centre, offset, slope))
@@ -219,6 +233,7 @@ class SteadyStateSearch:
         or else at the initial mean.
         """
         # The couplings do not depend on time, so one step of any positive length will do.
+        # `form.step` is one period in discrete time, and 0 in continuous time.
         one_step = form.until(form.step or self.tolerance)
         problem = euler(one_step, 1, lambda _: np.zeros([2, form.dim, form.dim]))
         if start is None:
@@ -258,6 +273,7 @@ class SteadyStateSearch:
         for _ in range(_MOST_RESPONSES):
             move = self.best_response(problem, point)
             point = point + move / 2
+            # Growth by the factor 1 / tolerance counts as divergence, and so does NaN.
             if not rms(point) * self.tolerance < max(rms(start), 1):
                 raise NumericalFailure("best responses diverge")
             if rms(move) <= _NOISY_TOLERANCE**2 * rms(point[: problem.dim] - start):
@@ -295,14 +311,15 @@ class SteadyStateSearch:
             damping = self._damping(linear, move)
             point = point + damping * move
             costate = linear.solution.costate_slopes @ np.append(damping * linear.newton_step[0], 1)
+            # D sets the spread of the next sample, and is under-relaxed so that it cannot cycle.
             played_slopes = played_slopes.towards(D) if played_slopes else UnderRelaxation(D, 0 * D)
             previous_deviations = deviations
             if is_noisy:
                 deviations = self._stationary_sample(linear, point, played_slopes.value)
             size = rms(point[:dim] - start) + rms(point[dim:]) + rms(deviations)
-            if not damping or rms(move) + rms(deviations - previous_deviations) <= tolerance * size:
-                break
-            if is_known(point[:dim]):
+            has_converged = rms(move) + rms(deviations - previous_deviations) <= tolerance * size
+            # A damping of 0 means that no step, however short, made progress.
+            if has_converged or not damping or is_known(point[:dim]):
                 break
         linear = self._linearise(problem, point, deviations, costate)
         _ = linear.solution  # Solving now raises any error here, where another start can be tried.
@@ -314,19 +331,19 @@ class SteadyStateSearch:
         """Linearises the game at `point`. A planner weights the drift's curvature by `costate`."""
         sample = _as_paths(problem, point + deviations)
         slopes = average_slopes(problem, sample)
-        if problem.objective.pull_back:
+        if problem.objective.pull_back:  # A planner, whose drift depends on the means.
             slopes = slopes.plus(drift_curvature(problem, sample, costate + 0 * sample.means[1:]))
-        field = average_field(problem, sample)
+        values = average_field(problem, sample)
         return SteadyStateLinearisation(
-            problem, point, field, slopes, problem.form.step, deviations, self.discount_scale
+            problem, point, values, slopes, problem.form.step, deviations, self.discount_scale
         )
 
     def _with_saddle_path(self, linear: SteadyStateLinearisation) -> SteadyStateLinearisation:
         """Scales down the costs' slopes until the linearised game has a stable path, if it can."""
         for share in _SLOPE_SHARES:
             with contextlib.suppress(NoEquilibrium):
-                scaled = replace(linear, slopes=linear.slopes.times(share, drift_factor=1))
-                _ = scaled.newton_step
+                scaled = replace(linear, slopes=linear.slopes.scaled(share, drift_factor=1))
+                _ = scaled.newton_step  # This raises `NoEquilibrium` if there is no stable path.
                 return scaled
         return linear
 
@@ -340,8 +357,8 @@ class SteadyStateSearch:
         for damping in 0.5 ** np.arange(self.halvings):
             with contextlib.suppress(Undefined, NoEquilibrium), np.errstate(all="ignore"):
                 trial = linear.point + damping * move
-                field = average_field(problem, _as_paths(problem, trial + linear.deviations))
-                remaining = replace(linear, point=trial, field=field).newton_step
+                values = average_field(problem, _as_paths(problem, trial + linear.deviations))
+                remaining = replace(linear, point=trial, coupling_values=values).newton_step
                 is_nearer = rms(np.concatenate(remaining)) <= (1 - damping / 2) * rms(move)
                 if is_nearer and is_passable(problem, linear.point, trial):
                     return float(damping)
@@ -382,7 +399,7 @@ def is_passable(problem: Problem, first: Array, last: Array) -> bool:
 
     A population does not cross a pole, so it cannot reach a steady state beyond one. The search
     repeatedly refines a grid around the couplings' largest second difference. The local range of a
-    bounded function does not grow under refinement, whereas at a pole it does.
+    bounded function does not grow under refinement, whereas the range near a pole does.
     """
 
     shares = np.linspace(0, 1, 65)
@@ -399,7 +416,7 @@ def is_passable(problem: Problem, first: Array, last: Array) -> bool:
                 row, column = np.unravel_index(curvatures.argmax(), curvatures.shape)
                 near = slice(max(row - 1, 0), row + 4)
                 ranges.append(np.ptp(values[near], axis=0))
-                if curvatures[row, column] < 1e-9:
+                if curvatures[row, column] < 1e-9:  # The couplings are straight, to rounding.
                     return True
                 shares = np.linspace(shares[near][0], shares[near][-1], len(shares))
     except Undefined:
@@ -408,6 +425,7 @@ def is_passable(problem: Problem, first: Array, last: Array) -> bool:
 
 
 def _no_deviations(problem: Problem) -> Array:
+    """Returns a sample of one zero offset, with which nothing is averaged."""
     return np.zeros([1, problem.dim + problem.controls])
 
 
@@ -467,6 +485,7 @@ class BasinSearch:
         extent = max(rms(home.mean), rms(home.problem.initial.mean - home.mean), 1.0)
         starts = []
         for axis in axes:
+            # This move along the axis has the distance 1.
             unit = axis / np.abs(axis).max() * np.where(np.isfinite(scales), scales, 0)
             farthest = max(16 * _LEAST_SEPARATION, 6 * extent / rms(unit))
             for length in np.geomspace(1.5 * _LEAST_SEPARATION, farthest, _STARTS_PER_SIDE):
@@ -476,6 +495,7 @@ class BasinSearch:
 
 def in_every_basin(problem: Problem) -> Problem:
     """Returns the problem with sampled paths that begin in each basin that the noise can reach."""
+    # This is one steady mean `[dim]`, or `[count, dim]` if the noise can reach several.
     steady_states = problem.form.settles_near
     if steady_states is None or steady_states.ndim == 1:
         return problem
@@ -503,8 +523,10 @@ def _new_steady_state(
     """Runs Newton's method from `start`, and returns its limit if that is new and attracting."""
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
         other = _QUICK_SEARCH.from_point(home.problem, start, is_known)
+        # A steady state with more modes that fail to decay than `home` has is not attracting.
         if is_known(other.mean) or len(other.lasting_modes) > len(home.lasting_modes):
             return None
+        # The search may have given up early, so the remaining step must be negligible.
         if rms(other.newton_step[0]) <= 1e-3 * rms(other.mean - home.mean):
             return other
     return None

@@ -11,6 +11,11 @@ that is long enough for the error to die out.
 Throughout, `steady` is the game linearised at the steady state that closes the window. A
 `policy` is a feedback on the steps. Its *gain* multiplies a player's state, and its *intercept* is
 a function of the population's mean.
+
+`steady.spectrum` holds the closed-loop eigenvalues, and its part `of_mean` those of the mean alone.
+A spectrum `settles` if every mode decays. Its `relaxation` time is the time constant of the slowest
+mode that decays, and `fastest` is its largest rate. `problem.head` counts the steps of the head,
+`problem.epsilon` is the size of the common noise, and `form.step` is 0 in continuous time.
 """
 
 import contextlib
@@ -42,8 +47,9 @@ _SHOWN_RELAXATIONS = 4.0
 _NOISE_FREE_HEAD = 8.0
 """The head with no common noise, in relaxation times. A single path is cheap to extend."""
 _TAIL = 5.0
-"""The tail, in time constants of the terminal error. That error decays by exp(−`tail`)."""
+"""The tail, in time constants of the terminal error. That error decays by exp(−`_TAIL`)."""
 _MOST_STEPS = 2000
+"""The most steps in a window, which bounds the time and the memory of a solve."""
 _FEWEST_PERIODS = 10
 """The shortest window in discrete time."""
 _MOST_TRIALS = 8
@@ -64,6 +70,7 @@ size of the control. A smaller gap needs a longer window."""
 
 def discretise(form: Form, steps: Steps) -> Problem:
     """Discretises any game on Euler steps, with the terminal condition that its horizon needs."""
+    # A game whose Riccati equations are coupled is solved exactly, so its steps need no boundary.
     if not form.horizon.is_infinite or form.is_coupled:
         return euler(form, steps)
     if form.is_affine:
@@ -84,7 +91,7 @@ def _stationary_value(form: Form) -> Array | None:
 
 @dataclass(frozen=True)
 class HorizonTruncation:
-    """Chooses a window and builds the game on it. A longer window is more accurate, and slower."""
+    """Chooses a window, and checks its length. A longer window is more accurate, and slower."""
 
     control_gap: float = _CONTROL_GAP
     """The tolerance of `has_settled`, which a trial solve tightens."""
@@ -101,8 +108,9 @@ class HorizonTruncation:
             span = round_up(_SHOWN_RELAXATIONS * solve_stationary(form).law.spectrum.relaxation)
             return form.until(_rounded(form, span))
         steady = SteadyStateSearch()(form, form.initial.mean)
+        # With no common noise, the start decides which of several steady states is reached.
         if not steady.problem.epsilon and steady.spectrum.of_mean.settles:
-            if steady.problem.objective.has_merit_function:
+            if steady.problem.objective.has_merit_function:  # A social planner.
                 steady = _steady_state_of_best_plan(steady)
             else:
                 steady = _steady_state_of_play(steady)
@@ -131,10 +139,9 @@ class HorizonTruncation:
         The `paths` are those of the `policy`, on the steps of the `problem`.
         """
         truncation = problem.truncation
-        if (
-            problem.times[problem.head]
-            < _SHOWN_RELAXATIONS / 2 * truncation.spectrum.of_mean.relaxation
-        ):
+        # A head of under half the usual length is too short to show that the mean has settled.
+        shortest_head = _SHOWN_RELAXATIONS / 2 * truncation.spectrum.of_mean.relaxation
+        if problem.times[problem.head] < shortest_head:
             return False
         means = paths.means
         centres = means[: problem.head + 1].mean(axis=1)
@@ -143,7 +150,7 @@ class HorizonTruncation:
         allowed = math.exp(-0.7 * _head_length(problem.form)) * rms(np.ptp(centres, axis=0))
         steady_mean, on_steps = truncation.steady_means
         allowed += 2 * rms(on_steps - steady_mean) + rms(means[problem.head] - centres[-1])
-        if rms(centres[-1] - steady_mean) > allowed + problem.resolution(means):
+        if rms(centres[-1] - steady_mean) > allowed + problem.resolution(means):  # Plus rounding.
             return False
         return bool(problem.epsilon) or self._holds_steady_state(problem, policy, paths)
 
@@ -156,6 +163,7 @@ class HorizonTruncation:
         truncation = problem.truncation
         steady_mean = truncation.steady_means[1:]
         step = problem.head
+        # The controls there under the policy, and under the linearised game with and without steps.
         held, linear, limit = (
             control(gain[step], steady_mean, intercept(step, steady_mean))
             for gain, intercept in (policy, truncation.linear, truncation.limit)
@@ -195,6 +203,7 @@ def _steady_state_of_best_plan(steady: SteadyStateLinearisation) -> SteadyStateL
     """
     form = steady.problem.form
     span, _ = _span(steady, 1)
+    # With no discount to set the horizon, it is four windows long.
     wanted = max(_PLAN_HORIZON / form.discount, span) if form.discount else 4 * span
     step = form.step or _LONGEST_STEP / steady.spectrum.fastest
     steps = int(np.clip(wanted / step, _FEWEST_PLAN_STEPS, _MOST_PLAN_STEPS))
@@ -224,6 +233,7 @@ def truncate(steady: SteadyStateLinearisation, span: float, steps: Steps) -> Pro
     head = int(grid.steps_at(np.array(max(span - _tail(steady), 0))))
     head = min(max(head, math.ceil(grid.positions(np.array(span / 4)) - 1e-9)), grid.steps - 1)
     error_at_head = math.exp(-_error_decay_rate(steady) * (span - grid.times[head]))
+    # Euler's steps move the steady state, by about one Newton step of the game on those steps.
     steady_means = np.stack([steady.mean, steady.mean + on_steps.newton_step[0]])
     policies = on_steps.policy(grid.steps), steady.policy(grid.steps)
     ending = Truncation(form, grid, head, error_at_head, steady_means, steady.spectrum, *policies)
@@ -238,6 +248,7 @@ def truncate(steady: SteadyStateLinearisation, span: float, steps: Steps) -> Pro
 
 
 def _head_length(form: Form) -> float:
+    """Returns the usual length of the head, in relaxation times."""
     return _SHOWN_RELAXATIONS if form.has_common_noise else _NOISE_FREE_HEAD
 
 
@@ -250,7 +261,7 @@ def _rounded(form: Form, span: float) -> float:
 def _span(steady: SteadyStateLinearisation, stretch: int) -> tuple[float, bool]:
     """Returns the length of a window whose head is `stretch` times the usual one.
 
-    It also returns whether that head had to be cut short, to fit within `most_steps`.
+    It also returns whether that head had to be cut short, to fit within `_MOST_STEPS`.
     """
     form = steady.problem.form
     spectrum = steady.spectrum.of_mean
@@ -267,7 +278,7 @@ def _span(steady: SteadyStateLinearisation, stretch: int) -> tuple[float, bool]:
 def _tail(steady: SteadyStateLinearisation) -> float:
     """Returns the tail's duration. It depends on the Blanchard–Kahn count of stable roots."""
     roots = steady.solution.roots
-    if roots.stable == roots.needed:
+    if roots.stable == roots.needed:  # The stable path is unique.
         return _TAIL / _error_decay_rate(steady)
     if steady.problem.form.has_common_noise:
         raise InputError(
@@ -325,6 +336,7 @@ def _nearer_steady_state(
 def _error_decay_rate(steady: SteadyStateLinearisation) -> float:
     """Returns the rate at which a terminal error decays backward, at most 1 in discrete time."""
     roots = steady.solution.roots
+    # The rates are sorted, and the first `needed` of them belong to the stable path.
     return float(min(roots.rates[roots.needed :].min(), 1 if steady.step else math.inf))
 
 
