@@ -84,7 +84,7 @@ class AffineCoefficients(NamedTuple):
 
     def under(self, mean_gain: Array) -> Array:
         """Returns the coefficient on y when the population plays ā = −D y, for D = `mean_gain`."""
-        return np.asarray(self.means - self.mean_controls @ mean_gain)
+        return self.means - self.mean_controls @ mean_gain
 
 
 class Noises(NamedTuple):
@@ -270,9 +270,7 @@ class AffineGame:
         times, variances = self.arguments(at)
         units = np.eye(total_size(self.form.symbols.common_noises) or 1)[None]
         points = np.broadcast_to(means[:, None], [len(at), units.shape[1], self.form.dim])
-        return np.asarray(
-            self.form.common_noise(times, points, **variances, **{COMMON_NOISE: units})
-        )
+        return self.form.common_noise(times, points, **variances, **{COMMON_NOISE: units})
 
     @cached_property
     def _noise_columns(self) -> list[tuple[Vector, ...]]:

@@ -302,7 +302,7 @@ def _sparse_combination(rows: Array) -> Array:
     pivots = qr(rows, pivoting=True, mode="r")[1][: len(rows)]
     row = np.linalg.solve(rows[:, pivots], rows)[0].real
     row[np.abs(row) < _EIGEN_ROUNDING] = 0
-    return np.asarray(row / row[np.flatnonzero(row)[0]])
+    return row / row[np.flatnonzero(row)[0]]
 
 
 def _describe_uncontrollable(weights: Array, names: list[str]) -> tuple[str, str]:

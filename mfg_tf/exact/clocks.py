@@ -196,7 +196,7 @@ class GridClock:
 def apply_step(value: Array, terms: Terms, step: float, gamma: float) -> Array:
     """Returns Δ source + γ (I + Δ left) Y (I + Δ right), for Y = `value` and Δ = `step`."""
     from_left = value + step * (terms.left @ value)
-    return np.asarray(step * terms.source + gamma * (from_left + step * (from_left @ terms.right)))
+    return step * terms.source + gamma * (from_left + step * (from_left @ terms.right))
 
 
 @dataclass(frozen=True)
@@ -381,7 +381,7 @@ class StationaryClock:
     def _residual(self, terms: Terms, value: Array) -> Array:
         source, left, right = terms
         drift = left @ value + (value + self.step * left @ value) @ right
-        return np.asarray(source + self.gamma * drift - self.discrete_discount_rate * value)
+        return source + self.gamma * drift - self.discrete_discount_rate * value
 
     def pseudo_time_step(self, terms: Terms, value: Array, time: float) -> tuple[Array, float]:
         """Integrates a backward equation over about `time`, and returns Y and the time covered.

@@ -253,7 +253,7 @@ class _RegimeRiccati:
     def _blend(self, selfish: Array, as_planners: Array) -> Array:
         """Weights each control's `selfish` row by 1 − θ, and its owner's row as a planner by θ."""
         owners = np.sum(self.control_masks * as_planners, axis=-3)
-        return np.asarray((1 - self.mean_shares) * selfish + self.mean_shares * owners)
+        return (1 - self.mean_shares) * selfish + self.mean_shares * owners
 
     def _discounted_values(self, next_value: Array) -> tuple[Array, Array, Array]:
         """Unstacks P, Λ and the S, each times the discount factor of one step."""
@@ -337,7 +337,7 @@ class _RegimeRiccati:
         N = self._blend(mean.control_by_control, large.control_by_control)
         is_solvable = has_no_pole(step.inverse, N, may_cross=self.game.form.is_discrete_time)
         is_convex = np.all([flags for _, flags in self.convexity(step)], axis=0)
-        return np.asarray(is_solvable & is_convex)
+        return is_solvable & is_convex
 
     def convexity(self, step: _CoupledStep) -> list[tuple[Population, Array]]:
         """Checks that each decision maker's cost-to-go is strictly convex in their own controls.

@@ -58,7 +58,7 @@ def over_regimes(drifts: Sequence[Array], rates: Array, step: float) -> Array:
     """
     within_regimes = block_diagonal(drifts)
     switches = np.kron(rates.T, np.eye(drifts[0].shape[-1]))
-    return np.asarray(within_regimes + switches + step * switches @ within_regimes)
+    return within_regimes + switches + step * switches @ within_regimes
 
 
 def initial_second_moments(form: Form, centre: Array) -> Array:
@@ -95,7 +95,7 @@ class MomentSystem:
         rows, columns = self.entries
         upper = left[rows][:, rows] * right[columns][:, columns]
         mirrored = left[rows][:, columns] * right[columns][:, rows]
-        return np.asarray(upper + (rows != columns) * mirrored)
+        return upper + (rows != columns) * mirrored
 
     def operator(self, drifts: Sequence[Array], noises: Sequence[Array]) -> Array:
         """Returns the system's matrix, from each regime's C `[w, w]` and G `[noises, w, w]`."""
@@ -175,7 +175,7 @@ class _ConditionalLaw(Law):
     def covariance(self) -> Curve:
         def values(at: Array) -> Array:
             moments = self._moments(at)[:, self.form.states :, self.form.states :]
-            return np.asarray(moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1])
+            return moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1]
 
         return values
 
@@ -236,7 +236,7 @@ class JointMomentLaw(Law):
         return self.propagate_mean(np.append(self.form.initial.mean, 1))
 
     def _sum_over_regimes(self, stacked: Array) -> Array:
-        return np.asarray(np.sum(np.split(stacked, self.switching.count, axis=1), axis=0))
+        return np.sum(np.split(stacked, self.switching.count, axis=1), axis=0)
 
     @cached_property
     def mean(self) -> Curve:
@@ -285,7 +285,7 @@ class JointMomentLaw(Law):
         return self.clock.solve(self.switching.forward(equations), start, inputs=inputs)
 
     def _unconditional_moments(self, at: Array) -> Array:
-        return np.asarray(np.sum(self.switching.blocks(self.second_moments(at)), axis=0))
+        return np.sum(self.switching.blocks(self.second_moments(at)), axis=0)
 
     @cached_property
     def spread(self) -> Curve:

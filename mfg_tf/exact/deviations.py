@@ -121,7 +121,7 @@ class DeviationProblem:
     def cancelling(self, at: Array) -> Array:
         """Bounds the running cost's terms before they cancel, which sets its rounding error."""
         sizes = np.abs(self._cost_arguments(at))[..., : self.size + 1]
-        return np.asarray(sizes[..., :-1].mT @ np.abs(self.running(at)) @ sizes)
+        return sizes[..., :-1].mT @ np.abs(self.running(at)) @ sizes
 
     def coefficients(self, at: Array, member_values: Array) -> tuple[Array, ...]:
         """Returns the drift F w + B δ as F and B, then the cost's Hessian and the noises' sizes.
@@ -223,7 +223,7 @@ class BestReply:
     def _next_value(self, regime: int, at: Array) -> Array:
         """Returns the discounted value that is expected one step later, from this `regime`."""
         value = self.switching.expected(self.value(self.law.clock.after(at)))[regime]
-        return np.asarray(self.law.game.gamma * value)
+        return self.law.game.gamma * value
 
     def _coefficients(self, regime: int, at: Array) -> tuple[Array, ...]:
         dim = self.law.form.dim

@@ -140,7 +140,7 @@ class Law:
     def closed(self, at: Array) -> Array:
         """Returns F, the closed-loop drift matrix of y, as `[instants, dim + 1, dim + 1]`."""
         drift, control_matrix = self.game.dynamics(at)
-        return np.asarray(drift - control_matrix @ self.feedback.mean_gain(at))
+        return drift - control_matrix @ self.feedback.mean_gain(at)
 
     def centred_drift(self, at: Array) -> Array:
         """Returns the closed-loop drift matrix of the centred vector (m − its expectation, 1)."""
@@ -172,7 +172,7 @@ class Law:
         """Returns E Eᵀ + Σ Σᵀ / N, the covariance per unit time of the noise in m, at y = μ."""
         loading = self.game.loading(at, self.mean(at)[:, :-1, 0])
         Sigma = self.game.matrices(at).Sigma
-        return np.asarray(loading.mT @ loading + self.form.shares * Sigma @ Sigma.mT)
+        return loading.mT @ loading + self.form.shares * Sigma @ Sigma.mT
 
     @cached_property
     def covariance(self) -> Curve:

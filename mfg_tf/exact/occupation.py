@@ -304,7 +304,7 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
     @cached_property
     def _product_diverges(self) -> Array:
         """Whether each entry of E[w wᵀ] is infinite in some regime, as `[w, w]`."""
-        return np.asarray(self._system.matrices(self._diverges).any(axis=0))
+        return self._system.matrices(self._diverges).any(axis=0)
 
     @cached_property
     def has_finite_cost(self) -> bool:
@@ -347,7 +347,7 @@ def _nystrom_completion(cross: Array, slow: Array) -> Array:
     sizes = np.sqrt(np.abs(slow.diagonal()))
     sizes = np.where(sizes > 0, sizes, np.inf)
     inverse = np.linalg.pinv(slow / sizes / sizes[:, None], rcond=1e-12, hermitian=True)
-    return np.asarray((cross / sizes) @ inverse @ (cross / sizes).T)
+    return (cross / sizes) @ inverse @ (cross / sizes).T
 
 
 def _costs_are_linear(law: Law, gaps: Array, means: Array) -> bool:

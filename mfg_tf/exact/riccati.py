@@ -93,7 +93,7 @@ def inverted(matrices: Array) -> Array:
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
-        return np.asarray(invert(matrices))
+        return invert(matrices)
 
 
 class ControlCondition(NamedTuple):
@@ -206,4 +206,4 @@ def has_no_pole(J_inverse: Array, N: Array, may_cross: bool = False) -> Array:
         # Rounding may split a double real eigenvalue into a complex pair.
         is_real = np.abs(roots.imag) < 1e-3 * np.abs(roots.real)
         is_singular |= is_real & (roots.real < -_SINGULAR)
-    return np.asarray(is_finite & ~is_singular.any(axis=1))
+    return is_finite & ~is_singular.any(axis=1)

@@ -296,4 +296,4 @@ class _Pencil:
         if np.linalg.svd(basis[:n], compute_uv=False).min() < self.singular:
             return None
         balanced_slopes = np.linalg.solve(basis[:n].T, basis[n:].T).T
-        return np.asarray(balanced_slopes * self.units[n : len(basis), None] / self.units[:n])
+        return balanced_slopes * self.units[n : len(basis), None] / self.units[:n]

@@ -122,9 +122,9 @@ def sample_mean_paths(
     deviations = deviations + (start.mean - form.initial.mean)
     expected = law.mean(at)[:, :-1].mT
     if not (form.has_random_mean or deviations.any()):
-        return np.asarray(expected + deviations)
+        return expected + deviations
     scheme = _exact_deviations if has_gaussian_mean(form) else _midpoint_deviations
-    return np.asarray(expected + scheme(law, at, noise, deviations))
+    return expected + scheme(law, at, noise, deviations)
 
 
 def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> Array:
@@ -138,14 +138,14 @@ def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> 
 
     def drift(at: Array) -> Array:
         A, B, *_ = law.game.matrices(at)
-        return np.asarray(A - B @ law.feedback.gain(at))
+        return A - B @ law.feedback.gain(at)
 
     is_noiseless = all(motion.private_noise.is_zero for motion in form.motions.values())
     gap_share = 1 - form.shares
     start = form.initial.draw(rng, players) - form.initial.mean
     spreads = None if is_noiseless else law.spread(instants) / np.where(gap_share, gap_share, 1)
     transition = _gaussian_transition(transition_matrices(law, drift, instants), spreads)
-    return np.asarray(simulate_paths(start, transition, Noise(rng, players), indices))
+    return simulate_paths(start, transition, Noise(rng, players), indices)
 
 
 def sample_initial_deviations(form: Form, rng: np.random.Generator, paths: int) -> Array:
@@ -245,7 +245,7 @@ def _exact_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Array:
         responses = _noise_responses(law, instants)
     flows = transition_matrices(law, partial(_mean_drift, law), instants)
     transition = _gaussian_transition(flows, law.covariance(instants), responses)
-    return np.asarray(simulate_paths(start, transition, noise, indices[: len(at)]))
+    return simulate_paths(start, transition, noise, indices[: len(at)])
 
 
 def _noise_responses(law: Law, instants: Array) -> Array:
@@ -267,7 +267,7 @@ def _noise_responses(law: Law, instants: Array) -> Array:
         return drift
 
     integrals = transition_matrices(law, augmented_drift, instants)[:, :dim, dim:]
-    return np.asarray(integrals / np.sqrt(-np.diff(instants))[:, None, None])
+    return integrals / np.sqrt(-np.diff(instants))[:, None, None]
 
 
 def _ordered_instants(law: Law, at: Array) -> tuple[Array, Array]:
@@ -288,7 +288,7 @@ def _draw_mean_noise(law: Law, at: Array, means: Array, noise: Noise, step: int)
     (Sigma,) = law.game.matrices(at).Sigma
     normals = {COMMON_NOISE: noise.common_normals(step, common_noise_count(form))[None]}
     common = form.common_noise(times, means[None], **variances, **normals)[0]
-    return np.asarray(common + noise.normals(Sigma.shape[1]) @ (np.sqrt(form.shares) * Sigma).T)
+    return common + noise.normals(Sigma.shape[1]) @ (np.sqrt(form.shares) * Sigma).T
 
 
 def _means_on_grid(law: Law, at: Array, noise: Noise, start: Array, first_shock: Array) -> Array:
@@ -300,9 +300,9 @@ def _means_on_grid(law: Law, at: Array, noise: Noise, start: Array, first_shock:
         (closed_loop,) = law.closed(instant)
         next_means = means + dt * (means @ closed_loop[:-1, :-1].T + closed_loop[:-1, -1])
         next_means += dt**0.5 * _draw_mean_noise(law, instant, means, noise, step)
-        return np.asarray(next_means if step else next_means + first_shock)
+        return next_means if step else next_means + first_shock
 
-    return np.asarray(simulate_paths(start, transition, noise, at))
+    return simulate_paths(start, transition, noise, at)
 
 
 class _MidpointTransition:
@@ -327,7 +327,7 @@ class _MidpointTransition:
         deviations = deviations @ early.T
         self.means = self.law.mean(middle)[0, :-1, 0] + deviations
         shocks = _draw_mean_noise(self.law, middle, self.means, noise, step)
-        return np.asarray((deviations + np.sqrt(self._widths[step]) * shocks) @ late.T)
+        return (deviations + np.sqrt(self._widths[step]) * shocks) @ late.T
 
 
 def _midpoint_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Array:
@@ -336,7 +336,7 @@ def _midpoint_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Arr
     points = _points_for_varying_noise(law, instants)
     keep = (-points).searchsorted(-instants[indices])
     transition = _MidpointTransition(law, points)
-    return np.asarray(simulate_paths(start, transition, noise_between(law, noise, points), keep))
+    return simulate_paths(start, transition, noise_between(law, noise, points), keep)
 
 
 def _points_for_varying_noise(law: Law, at: Array) -> Array:
@@ -439,7 +439,7 @@ def graded_points(law: Law, at: Array, drift: Curve, inspected: Array) -> Array:
     def density(instants: Array) -> Array:
         time_to_next = instants - observed[np.maximum(observed.searchsorted(instants) - 1, 0)]
         rates = np.abs(np.sort_complex(np.linalg.eigvals(drift(instants))))
-        return np.asarray(np.max(rates * (time_to_next[:, None] < memories), axis=1) / DRIFT_STEP)
+        return np.max(rates * (time_to_next[:, None] < memories), axis=1) / DRIFT_STEP
 
     return step_points(law, np.append(at, extra_edges), density, eigenvalues.shape[1] ** 2)
 

@@ -241,7 +241,7 @@ class SplittingSimulator:
             density = (spectral_radius(drift) + exit_rate) / DRIFT_STEP + noise_rate / NOISE_STEP
             compensator_rate = np.sqrt(noise_rate * regime_law.form.jump_rates.max(initial=0))
             densities.append(np.maximum(density, compensator_rate / _COMPENSATOR_STEP))
-        return np.asarray(np.max(densities, axis=0))
+        return np.max(densities, axis=0)
 
     def _drift(self, regime_law: Law, at: Array) -> Array:
         """Returns the drift matrix of (x − m, y), which includes the mean effect of the jumps."""
@@ -261,7 +261,7 @@ class SplittingSimulator:
         matrix[..., :dim, :dim] = by_gap
         rows = slice(dim) if self._players[source] == np.inf else slice(dim, -1)
         matrix[..., rows, dim:] = by_mean
-        return np.asarray(matrix / rate**0.5)
+        return matrix / rate**0.5
 
     def _steps(self, points: Array) -> Iterator[tuple[float, Array, tuple[_StepMatrices, ...]]]:
         """Yields each step's width, the chain's transition matrix, and each regime's matrices.
@@ -327,7 +327,7 @@ class SplittingSimulator:
         next_regimes = np.sum(self.noise.rng.random([len(regimes), 1]) >= cumulative, axis=1)
         if self.rare:
             weights *= transition[regimes, next_regimes] / proposal[regimes, next_regimes]
-        return np.asarray(next_regimes)
+        return next_regimes
 
     def _draw(
         self, source: int, rate: float, width: float, shape: tuple[int, ...], given: Array | None
@@ -343,7 +343,7 @@ class SplittingSimulator:
 
         def average_increment(size: tuple[int, ...], players: float = 1) -> Array:
             if rate:
-                return np.asarray(rng.poisson(rate * width * players, size) / players)
+                return rng.poisson(rate * width * players, size) / players
             return math.sqrt(width / players) * rng.standard_normal(size)
 
         if given is not None and not rate:
@@ -522,7 +522,7 @@ class RareEvents:
         self._kinds = max(int((self.jumps.sum(axis=1) + self.switches.sum(axis=1)).max()), 1)
 
     def _is_rare(self, rates: Array) -> Array:
-        return np.asarray((rates > 0) & (rates * self._time_scale < _RARE_FRACTION))
+        return (rates > 0) & (rates * self._time_scale < _RARE_FRACTION)
 
     def extra_events(self, start: float, end: float) -> float:
         """Returns the expected number of extra events of each rare kind between two times.

@@ -277,7 +277,7 @@ def natural_rate(game: AffineGame) -> float:
 def _inverse_weights(N: Array) -> Array:
     """Returns the reciprocal of the weight of each control's square, or 0 if it has none."""
     weights = np.abs(N.diagonal(axis1=-2, axis2=-1))
-    return np.asarray(1 / np.where(weights > 0, weights, np.inf))
+    return 1 / np.where(weights > 0, weights, np.inf)
 
 
 class Iterate(NamedTuple):

@@ -54,7 +54,7 @@ class Switching:
             return np.zeros([1, 1])
         if self.form.is_discrete_time or not self.step:
             return chain.generator
-        return np.asarray((chain.transition(self.step) - np.eye(self.count)) / self.step)
+        return (chain.transition(self.step) - np.eye(self.count)) / self.step
 
     def blocks(self, value: Array) -> list[Array]:
         """Splits a block-diagonal matrix into the block of each regime."""

@@ -74,7 +74,7 @@ def _vanishing_discount_value(law: OccupationMeasure, payers: list[int]) -> Curv
     def relative_value(discounted: Law) -> Array:
         (value,) = _evaluate_policy(discounted, payers, 0)(law.game.end)
         value[-1, -1] = 0
-        return np.asarray(value)
+        return value
 
     limit = extrapolated_limit(map(relative_value, discounted_laws(law)))
     if not limit.exists_as_matrix():
@@ -132,7 +132,7 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
         if is_relative:
             P = np.triu(P) * (1 - constant_entry)
             P = P + np.triu(P, 1).mT
-        return np.asarray(z_to_w.T @ P @ z_to_w)
+        return z_to_w.T @ P @ z_to_w
 
     return hessians
 
