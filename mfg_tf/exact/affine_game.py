@@ -144,7 +144,7 @@ class AffineGame:
         """Returns the game on the clock of an infinite horizon, whose equations are algebraic."""
         return cls(form, StationaryClock(form.step, form.discount))
 
-    def with_spread(self, spread: Curve) -> "AffineGame":
+    def with_spread(self, spread: Curve | None) -> "AffineGame":
         """Returns the game with `spread` as the players' covariance about their mean."""
         if spread is self.spread:
             return self
@@ -160,9 +160,9 @@ class AffineGame:
         if not self.form.chain:
             return [self]
         if self._regime_games is None:
-            games = (AffineGame(form, self.clock) for form in self.form.in_regimes)
             self._regime_games = [
-                game.with_spread(self.spread) if self.spread else game for game in games
+                AffineGame(form, self.clock).with_spread(self.spread)
+                for form in self.form.in_regimes
             ]
         return self._regime_games
 
@@ -176,8 +176,7 @@ class AffineGame:
             if len(self._cache) * len(at) * (self.form.dim + 4) ** 2 > _CACHE_SIZE:
                 self._cache.clear()
             self._cache[key] = compute()
-        value: T = self._cache[key]
-        return value
+        return self._cache[key]
 
     def matrices(self, at: Array) -> Matrices:
         """Returns the coefficients of a player's own state, control and private noise."""
@@ -190,7 +189,7 @@ class AffineGame:
 
     def terminal_costate(self, g: Vector) -> Array:
         """Returns the matrix `[dim, dim + 1]` on y of the terminal cost's gradient G m + `g`."""
-        return np.add(zero_padded(self.terminal_hessian[0], 0, 1), self.slopes(g, None).means[0])
+        return zero_padded(self.terminal_hessian[0], 0, 1) + self.slopes(g, None).means[0]
 
     def solve_backward(
         self,
@@ -228,6 +227,19 @@ class AffineGame:
         evaluate = partial(self._evaluators[vector], lambda: self.arguments(at))
         return evaluate() if at is None else self.cached(vector, at, evaluate)
 
+    def stacked_slopes(self, vectors: Sequence[Vector], size: int, at: Array) -> AffineCoefficients:
+        """Returns the coefficients of several `vectors`, as `[instants or 1, vectors, size, ·]`.
+
+        Each vector has `size` entries. The list may be empty.
+        """
+        dim, controls = self.form.dim, self.form.controls
+        slopes = [self.slopes(vector, at) for vector in vectors]
+        stacks = []
+        for i, columns in enumerate([dim + 1, controls, dim, controls]):
+            empty = np.zeros([1, 0, size, columns])
+            stacks.append(join_blocks(empty, *(slope[i][:, None] for slope in slopes), axis=1))
+        return AffineCoefficients(*stacks)
+
     def dynamics(self, at: Array) -> tuple[Array, Array]:
         """Returns the matrices Ā and B̄ of the mean's drift, which is Ā y + B̄ ā."""
 
@@ -242,7 +254,15 @@ class AffineGame:
     def deviation_drift(self, at: Array, gain: Curve) -> Array:
         """Returns A − B η, the drift matrix of x − m when everyone plays the `gain` η."""
         A, B, *_ = self.matrices(at)
-        return np.subtract(A, B @ gain(at))
+        return A - B @ gain(at)
+
+    def gap_noise_covariance(self, at: Array) -> Array:
+        """Returns (1 − 1/N) Σ Σᵀ, the covariance per unit time of the additive noise in x − m.
+
+        Σ is the matrix of a player's private noise, and N is the number of players.
+        """
+        Sigma = self.matrices(at).Sigma
+        return (1 - self.form.shares) * Sigma @ Sigma.mT
 
     def mean_jacobians(self, at: Array) -> Jacobians:
         """Returns the matrices of the optimality conditions of the player with x = m and α = ā."""
@@ -276,34 +296,33 @@ class AffineGame:
     def _noise_columns(self) -> list[tuple[Vector, ...]]:
         return [self.form.channels(is_common) for is_common in (False, True)]
 
+    def _stack_noises(
+        self, at: Array, private: tuple[Vector, ...], common: tuple[Vector, ...]
+    ) -> Noises:
+        """Returns the coefficients of these `private` and `common` volatilities."""
+        volatilities = private + common
+        on_y, on_mean_controls, on_x, on_control = self.stacked_slopes(
+            volatilities, self.form.dim, at
+        )
+        is_common = np.arange(len(volatilities)).reshape(1, -1, 1, 1) >= len(private)
+        # Writing x as (x − m) + m, and α likewise, adds their coefficients to the means' own.
+        on_y = on_y + zero_padded(on_x, 0, 1)
+        return Noises(on_x, on_control, on_y, on_mean_controls + on_control, is_common)
+
     def noises(self, at: Array) -> Noises:
         """Returns the coefficients of the size of every noise. Those sizes must be affine."""
+        return self.cached("noises", at, lambda: self._stack_noises(at, *self._noise_columns))
 
-        def compute() -> Noises:
-            private, common = self._noise_columns
-            dim, controls = self.form.dim, self.form.controls
-            sizes = [self.slopes(column, at) for column in private + common]
-            on_y = stack_matrices([size.means for size in sizes], dim, dim + 1)
-            on_mean_controls = stack_matrices([size.mean_controls for size in sizes], dim, controls)
-            on_x = stack_matrices([size.states for size in sizes], dim, dim)
-            on_control = stack_matrices([size.controls for size in sizes], dim, controls)
-            is_common = np.arange(len(sizes)).reshape(1, -1, 1, 1) >= len(private)
-            # Writing x as (x − m) + m, and α likewise, adds their coefficients to the means' own.
-            on_y = on_y + zero_padded(on_x, 0, 1)
-            return Noises(on_x, on_control, on_y, on_mean_controls + on_control, is_common)
-
-        return self.cached("noises", at, compute)
+    @cached_property
+    def _no_noises(self) -> Noises:
+        return self._stack_noises(self.end, private=(), common=())
 
     def varying_noises(self, at: Array) -> Noises:
         """Returns the `noises`, or none of them if all are additive.
 
         By certainty equivalence, additive noise does not change the best control.
         """
-        if not self.has_additive_noise:
-            return self.noises(at)
-        dim, controls = self.form.dim, self.form.controls
-        shapes = (dim, dim), (dim, controls), (dim, dim + 1), (dim, controls), (1, 1)
-        return Noises(*(np.zeros([1, 0, *shape]) for shape in shapes))
+        return self._no_noises if self.has_additive_noise else self.noises(at)
 
 
 def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., AffineCoefficients]:
@@ -453,7 +472,10 @@ def join_blocks(*blocks: Array, axis: int = -1) -> Array:
     return np.concatenate(repeated, axis)
 
 
-def stack_matrices(matrices: Sequence[Array], rows: int, columns: int) -> Array:
-    """Stacks `matrices` as `[instants or 1, count, rows, columns]`, even if there are none."""
-    empty = np.zeros([1, 0, rows, columns])
-    return join_blocks(empty, *(matrix[:, None] for matrix in matrices), axis=1)
+def ito_term(factors: Array, matrix: Array) -> Array:
+    """Returns Σ_j G_j Y G_jᵀ, for the `factors` G `[…, noises, ·, ·]` and the `matrix` Y.
+
+    By Itô's formula, noises G_j w dW_j add this term to the drift of the second moments Y of w.
+    With each G_j transposed, it is what they add to the equation of a value's Hessian Y.
+    """
+    return np.sum(factors @ matrix[..., None, :, :] @ factors.mT, axis=-3)

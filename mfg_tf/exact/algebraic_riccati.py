@@ -31,7 +31,7 @@ from mfg_tf.exact.saddle_path import (
     saddle_path,
 )
 from mfg_tf.model.game import components
-from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth
+from mfg_tf.numerics.linear_systems import ROOT_TOLERANCE, growth, without_rounding
 from mfg_tf.quadratic.convexity import concave_terms, is_positive, is_semidefinite
 from mfg_tf.quadratic.form import Form
 
@@ -211,7 +211,7 @@ def _undetectable_modes(
     if not modes.size:
         return modes
     cost, sizes = (matrix[:, :dim] for matrix in _least_running_cost(jacobians))
-    cost = np.where(np.abs(cost) > _CANCELLED * sizes, cost, 0)
+    cost = without_rounding(cost, sizes, _CANCELLED)
     if eigenvalues.max() > 1 + _EIGEN_ROUNDING and not is_semidefinite((cost + cost.T) / 2):
         return None
     mode_costs = np.sum(modes.conj() * (cost @ modes), axis=0).real
@@ -264,13 +264,10 @@ def _explain_player_failure(
         left_vectors, singular_values, _ = np.linalg.svd(
             np.hstack([(A - root * np.eye(len(A))) / (scale or 1), scaled_B])
         )
-        if (
-            rate > form.discount / 2 - ROOT_TOLERANCE * scale
-            and singular_values[-1] < ROOT_TOLERANCE
-        ):
-            weights = _sparse_combination(
-                left_vectors[:, singular_values < ROOT_TOLERANCE].conj().T
-            )
+        is_unreached = singular_values < ROOT_TOLERANCE
+        is_unstable = rate > form.discount / 2 - ROOT_TOLERANCE * scale
+        if is_unstable and is_unreached.any():
+            weights = _sparse_combination(left_vectors[:, is_unreached].conj().T)
             subject, remedy = _describe_uncontrollable(weights, names)
             behaviour = "grows" if rate > 0 else "does not decay"
             return no_stationary_equilibrium(

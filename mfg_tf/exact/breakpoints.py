@@ -115,12 +115,13 @@ def _compressed_values(node: Formula, times: Array) -> Array:
     if node.size <= _MOST_ENTRIES:
         return _values(node, times)
     weights = np.random.default_rng(0).uniform(1, 2, node.size)
-    parts = (_values(node, times[rows]) for rows in batches(len(times), node.size))
-    return np.concatenate([part.reshape(-1, node.size) @ weights for part in parts])
+    return np.concatenate(
+        [_values(node, times[rows]) @ weights for rows in batches(len(times), node.size)]
+    )
 
 
 def _evaluate_all(signals: list[Signal], times: Array) -> Array:
-    return np.concatenate([signal(times).reshape(len(times), -1) for signal in signals], axis=1)
+    return np.column_stack([signal(times) for signal in signals])
 
 
 def _landmarks(functions: Iterable[Formula], scan: Array) -> Array:

@@ -54,6 +54,13 @@ _BATCH_ENTRIES = 2**20
 """The most entries of one matrix that are computed at once, over a batch of instants. More would
 take more memory, and fewer would spend more time in Python."""
 OUTGROWS_DISCOUNT = "its moments grow faster than the discount shrinks them"
+_MOST_SYLVESTER_STEPS = 30
+"""Sylvester steps converge only linearly if the source holds part of the Jacobian. Whatever error
+is left after so many is removed by `StationaryClock.polish`, whose steps cost more."""
+_MOST_PARTIAL_STEPS = 4
+"""The most Sylvester steps for an equation that is known to need `polish` anyway."""
+_STAGNATION = 1e-7
+"""A step under this fraction of Y that has stopped shrinking is accepted as rounding."""
 _REGULARISATION = 1e-10
 """The relative change of the discount that makes a singular equation regular. A larger one leaves
 more for Newton's method to correct, and a smaller one magnifies rounding."""
@@ -224,11 +231,8 @@ class ContinuousClock:
 
     def mesh(self, inputs: Sequence[Curve]) -> Array:
         """Returns the union of the clock's edges and those of the `inputs`, in rising order."""
-        meshes = [
-            self.edges,
-            *(curve.edges for curve in inputs if isinstance(curve, PiecewiseChebyshev)),
-        ]
-        return np.array(sorted({edge for edges in meshes for edge in edges.tolist()}))
+        meshes = [curve.edges for curve in inputs if isinstance(curve, PiecewiseChebyshev)]
+        return np.unique(np.concatenate([self.edges, *meshes]))
 
     def one_sided(self, function: Callable[[Array], Any]) -> Callable[[Array], Any]:
         """Wraps a `function` of the instants of one panel, to take one-sided limits at any jump.
@@ -304,13 +308,6 @@ class StationaryClock:
 
     step: float
     discount: float
-    max_iterations: int = 30
-    """The most Sylvester steps. They converge only linearly if the source holds part of the
-    Jacobian, so whatever error they leave is removed by the costlier `polish`."""
-    max_partial_iterations: int = 4
-    """The most Sylvester steps for an equation that is known to need `polish`."""
-    stagnation_tolerance: float = 1e-7
-    """A step under this fraction of Y that has stopped shrinking is accepted as rounding."""
 
     @property
     def gamma(self) -> float:
@@ -359,21 +356,20 @@ class StationaryClock:
 
     def _fixed_point(self, equation: Equation, start: Array, must_decay: bool) -> Array:
         """Takes Sylvester steps, and ends with `polish` if those may not have been enough."""
-        coefficients = _constant_coefficients(equation)
+        terms_at = stationary_terms(equation)
         newton_step = _SylvesterStep(self, must_decay)
         value = start
         previous_size = math.inf
-        for _ in range(self.max_partial_iterations if equation.is_partial else self.max_iterations):
+        for _ in range(_MOST_PARTIAL_STEPS if equation.is_partial else _MOST_SYLVESTER_STEPS):
             with np.errstate(all="ignore"):
-                terms = equation.terms(value, *coefficients)
+                terms = terms_at(value)
                 change = newton_step(terms.left, terms.right, self._residual(terms, value))
                 value = value + change
                 size = np.abs(change).max()
             largest = np.abs(value).max()
-            is_rounding = size <= np.finfo(float).eps * max(largest, np.abs(start).max())
-            if np.isfinite(size) and (
-                is_rounding or previous_size <= size <= self.stagnation_tolerance * largest
-            ):
+            is_rounding = size <= _EPSILON * max(largest, np.abs(start).max())
+            has_stagnated = previous_size <= size <= _STAGNATION * largest
+            if np.isfinite(size) and (is_rounding or has_stagnated):
                 return self.polish(equation, value) if equation.is_partial else value
             previous_size = size
         return self.polish(equation, value)
@@ -406,14 +402,12 @@ class StationaryClock:
         The equation's `left` and `right` may be only part of its Jacobian. Their Sylvester equation
         is the preconditioner.
         """
-        coefficients = _constant_coefficients(equation)
+        terms_at = stationary_terms(equation)
         precondition = _SylvesterStep(self, must_decay=False)
 
         def correction_near(centre: Array) -> Correction:
-            _, left, right = equation.terms(centre, *coefficients)
-            return lambda value: precondition(
-                left, right, self._residual(equation.terms(value, *coefficients), value)
-            )
+            _, left, right = terms_at(centre)
+            return lambda value: precondition(left, right, self._residual(terms_at(value), value))
 
         return fixed_point(correction_near, near)
 
@@ -425,14 +419,16 @@ class StationaryClock:
         return np.zeros(1, int), np.array([1 / (self.discrete_discount_rate or 1)])
 
 
-def _constant_coefficients(equation: Equation) -> list[Array]:
-    return [pick(series, 0) for series in equation.coefficients(np.zeros(1, int))]
+def stationary_terms(equation: Equation) -> Callable[[Array], Terms]:
+    """Returns the map from Y to the terms of an `equation` whose coefficients are constant."""
+    coefficients = [series[0] for series in equation.coefficients(np.zeros(1, int))]
+    return lambda value: equation.terms(value, *coefficients)
 
 
-def sparse_sylvester(
-    left: Array, right: Array, step: float, shift: float
-) -> Callable[[Array], Array]:
+def sparse_sylvester(left: Array, right: Array, clock: StationaryClock) -> Callable[[Array], Array]:
     """Returns the map from C to the X with shift X − left X − X right − Δ left X right = C.
+
+    Δ is the step of the `clock`, and the shift is (1 − γ) / (γ Δ), which tends to ρ as Δ vanishes.
 
     X is exactly 0 wherever the patterns of zeros imply it. The Bartels–Stewart algorithm alone
     would leave rounding there, which may be large in the units of those entries.
@@ -441,7 +437,8 @@ def sparse_sylvester(
     grows at half the discount rate and has no quadratic cost. It is then solved with a slightly
     larger shift. If the singularity does affect X, the map raises `LinAlgError`.
     """
-    solve = sylvester_solver(left, right, step, shift)
+    shift = clock.discrete_discount_rate / clock.gamma
+    solve = sylvester_solver(left, right, clock.step, shift)
     left_pattern, right_pattern = (dependencies(matrix).astype(float) for matrix in (left, right))
 
     def solve_with_exact_zeros(right_side: Array) -> Array:
@@ -450,7 +447,7 @@ def sparse_sylvester(
             return np.where(can_be_nonzero, solve(right_side), 0)
         except np.linalg.LinAlgError:
             extra_shift = _REGULARISATION * shift
-            solve_regularised = sylvester_solver(left, right, step, shift + extra_shift)
+            solve_regularised = sylvester_solver(left, right, clock.step, shift + extra_shift)
             solution = np.where(can_be_nonzero, solve_regularised(right_side), 0)
             residual = extra_shift * np.abs(solution).max()
             if residual > math.sqrt(_REGULARISATION) * np.abs(right_side).max():
@@ -488,11 +485,11 @@ class _SylvesterStep:
             growth_rate = fastest_growth(left, clock.step) + fastest_growth(right, clock.step)
             if self.must_decay and not growth_rate < clock.discount:
                 raise NumericalFailure(OUTGROWS_DISCOUNT)
-            shift = clock.discrete_discount_rate / clock.gamma
-            self._cached_solver = key, sparse_sylvester(left, right, clock.step, shift)
+            self._cached_solver = key, sparse_sylvester(left, right, clock)
         _, solve = self._cached_solver
+        block = np.ix_(rows, columns)
         try:
-            change[np.ix_(rows, columns)] = solve(residual[np.ix_(rows, columns)])
+            change[block] = solve(residual[block])
         except np.linalg.LinAlgError:
             raise NumericalFailure("its stationary equation is singular") from None
         return change / clock.gamma

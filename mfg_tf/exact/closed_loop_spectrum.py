@@ -54,7 +54,7 @@ class ClosedLoopSpectrum(NamedTuple):
     @property
     def growth(self) -> float:
         """The growth rate of the least stable mode, which is negative if all modes decay."""
-        return -float(self._decay_rates.min())
+        return float(growth(self.roots, self.form.step).max())
 
     @property
     def is_stable(self) -> bool:
@@ -62,13 +62,9 @@ class ClosedLoopSpectrum(NamedTuple):
         return self.growth < self.form.discount / 2 - ROOT_TOLERANCE * self.fastest
 
     @property
-    def _decay_rates(self) -> Array:
-        return -growth(self.roots, self.form.step)
-
-    @property
     def settles(self) -> bool:
         """Whether every mode decays, so that the population converges to a steady state."""
-        return bool(self._decay_rates.min() > ROOT_TOLERANCE * self.fastest)
+        return self.growth < -ROOT_TOLERANCE * self.fastest
 
     @property
     def relaxation(self) -> float:
@@ -78,7 +74,8 @@ class ClosedLoopSpectrum(NamedTuple):
         It is at most the time constant of a growing mode, which would otherwise overflow on a
         window. In discrete time it is at least one period.
         """
-        rates = self._decay_rates[self._decay_rates > ROOT_TOLERANCE * self.fastest]
+        decay_rates = -growth(self.roots, self.form.step)
+        rates = decay_rates[decay_rates > ROOT_TOLERANCE * self.fastest]
         slowest = float(rates.min() if len(rates) else self.form.discount or self.fastest)
         return max(1 / max(slowest, self.growth), self.form.step)
 
@@ -89,7 +86,7 @@ class ClosedLoopSpectrum(NamedTuple):
         Either they have been discounted away, net of the growth of the mean square, or the
         population has settled and they are all alike. The shorter of those two times is taken.
         """
-        net_discount = self.form.discount + 2 * min(float(self._decay_rates.min()), 0)
+        net_discount = self.form.discount - 2 * max(self.growth, 0)
         discounting_time = 1 / net_discount if net_discount > 0 else math.inf
         settling_time = self.relaxation if self.settles or not self.form.discount else math.inf
         return max(min(settling_time, discounting_time), self.form.step)

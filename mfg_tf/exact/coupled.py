@@ -41,7 +41,6 @@ from mfg_tf.exact.affine_game import (
     Noises,
     block_diagonal,
     join_blocks,
-    stack_matrices,
 )
 from mfg_tf.exact.clocks import Equation
 from mfg_tf.exact.riccati import (
@@ -58,7 +57,7 @@ from mfg_tf.language.derivatives import gradients
 from mfg_tf.model.vectors import Vector
 from mfg_tf.numerics.collocation import Terms
 from mfg_tf.quadratic.convexity import idle_control_penalty, is_positive
-from mfg_tf.quadratic.deciders import deciders, per_control
+from mfg_tf.quadratic.deciders import Decider, deciders, per_control
 from mfg_tf.quadratic.form import Cost, Form, Population
 
 
@@ -86,7 +85,6 @@ class CoupledRiccati:
 
     def __init__(self, game: AffineGame, zeroes_idle_controls: bool = False) -> None:
         self.game = game
-        self.clock = game.clock
         self.switching = Switching(game)
         self.regimes = [_RegimeRiccati(regime, zeroes_idle_controls) for regime in game.in_regimes]
         equations = [Equation(regime.coefficients, regime.terms) for regime in self.regimes]
@@ -106,7 +104,7 @@ class CoupledRiccati:
     ) -> list[tuple["_RegimeRiccati", _CoupledStep]]:
         """Solves each regime's conditions, against the next value that is expected from there."""
         expected_values = self.switching.expected(next_value)
-        by_regime = self.switching.each(coefficients)
+        by_regime = self.switching.split_coefficients(coefficients)
         return [
             (regime, regime.step(value, matrices))
             for regime, value, matrices in zip(
@@ -200,13 +198,13 @@ class _RegimeRiccati:
         # A major player's x is its m. Adding this to the condition on its gain makes that η = 0.
         is_major = [population.players == 1 for population in form.populations]
         self.major_diagonal = np.diag(per_control(form, is_major)[:, 0])
-        self.populations = {population.key: population for population in form.populations}
-        members = [[self.populations[key] for key in decider.keys] for decider in self.large]
+        self.members = [populations_of(form, decider) for decider in self.large]
         self.running_gradients = [
-            _gradient_in_means(form, [member.running for member in group]) for group in members
+            _gradient_in_means(form, [member.running for member in group]) for group in self.members
         ]
         self.terminal_gradients = [
-            _gradient_in_means(form, [member.terminal for member in group]) for group in members
+            _gradient_in_means(form, [member.terminal for member in group])
+            for group in self.members
         ]
 
     def at_horizon(self, penalty: Array | float) -> Array:
@@ -232,9 +230,7 @@ class _RegimeRiccati:
         game, dim, controls = self.game, self.dim, self.game.form.controls
         mean = game.mean_jacobians(at)
         # The coefficients of a cost's gradient in (m, ā) are the blocks of its Hessian.
-        hessians = [game.slopes(gradient, at) for gradient in self.running_gradients]
-        on_y = stack_matrices([rows.means for rows in hessians], dim + controls, dim + 1)
-        on_a = stack_matrices([rows.mean_controls for rows in hessians], dim + controls, controls)
+        on_y, on_a, _, _ = game.stacked_slopes(self.running_gradients, dim + controls, at)
         A_bar, B_bar = mean.drift[:, None], mean.control_matrix[:, None]
         large = Jacobians(
             A_bar,
@@ -348,10 +344,10 @@ class _RegimeRiccati:
         K, J, large_J = step.curvatures
         form = self.game.form
         hessians = []
-        for i, (keys, _, controls, theta, _) in enumerate(self.large):
+        for i, (_, _, controls, theta, _) in enumerate(self.large):
             hessian = (1 - theta) ** 2 * K + theta * (1 - theta) * (J + J.mT)
             hessian = hessian + theta**2 * large_J[:, i]
-            hessians.append((self.populations[keys[0]], hessian[:, controls, controls]))
+            hessians.append((self.members[i][0], hessian[:, controls, controls]))
         for population, (_, controls) in zip(form.populations, form.blocks, strict=True):
             if population.players > 1 and not self.gain_shares[controls].any():
                 hessians.append((population, K[:, controls, controls]))
@@ -360,6 +356,11 @@ class _RegimeRiccati:
             (population, np.broadcast_to(is_positive(hessian), count))
             for population, hessian in hessians
         ]
+
+
+def populations_of(form: Form, decider: Decider) -> list[Population]:
+    """Returns the populations whose costs the `decider` pays."""
+    return [population for population in form.populations if population.key in decider.keys]
 
 
 def split_jacobians(coefficients: Sequence[Array]) -> list[Jacobians]:

@@ -32,6 +32,7 @@ from mfg_tf.exact.affine_game import (
     AffineGame,
     FeedbackGains,
     block_diagonal,
+    ito_term,
     join_blocks,
     zero_padded,
 )
@@ -90,12 +91,20 @@ class MomentSystem:
         kept = ((rows < n) == (columns < n)) & can_be_nonzero[rows] & can_be_nonzero[columns]
         self.entries = rows[kept], columns[kept]
 
+    def _product_weights(self, left: Array, right: Array) -> Array:
+        """Returns the weights on the `entries` of a symmetric Z that give leftᵀ Z right.
+
+        The vectors `left` and `right` may have leading axes. An entry above the diagonal also
+        stands for its mirror image.
+        """
+        rows, columns = self.entries
+        mirrored = (rows != columns) * left[..., columns] * right[..., rows]
+        return left[..., rows] * right[..., columns] + mirrored
+
     def _kronecker(self, left: Array, right: Array) -> Array:
         """Returns the matrix of Z ↦ left Z rightᵀ on the `entries` of a symmetric Z."""
         rows, columns = self.entries
-        upper = left[rows][:, rows] * right[columns][:, columns]
-        mirrored = left[rows][:, columns] * right[columns][:, rows]
-        return upper + (rows != columns) * mirrored
+        return self._product_weights(left[rows], right[columns])
 
     def operator(self, drifts: Sequence[Array], noises: Sequence[Array]) -> Array:
         """Returns the system's matrix, from each regime's C `[w, w]` and G `[noises, w, w]`."""
@@ -115,9 +124,7 @@ class MomentSystem:
 
         `left` and `right` are `[regimes, outputs, w]`, and the result is `[outputs, unknowns]`.
         """
-        rows, columns = self.entries
-        upper = left[..., rows] * right[..., columns]
-        return np.hstack(upper + (rows != columns) * left[..., columns] * right[..., rows])
+        return np.hstack(list(self._product_weights(left, right)))
 
     def matrices(self, unknowns: Array) -> Array:
         """Unpacks a vector of unknowns into the symmetric matrices Z_i, as `[regimes, w, w]`."""
@@ -150,17 +157,19 @@ class _ConditionalLaw(Law):
             return self._game.with_spread(self.spread)
         return self._game
 
-    def _probability_and_moments(self, at: Array) -> tuple[Array, Array]:
-        """Returns the regime's probability, and E[w wᵀ | regime], or 0 if it cannot occur."""
-        moments = self.joint_law.switching.blocks(self.joint_law.second_moments(at))[self.regime]
-        probability = moments[:, -1:, -1:]  # The last entry of w is 1.
-        return probability[:, 0, 0], moments / np.where(probability > 0, probability, np.inf)
+    def _joint_moments(self, at: Array) -> Array:
+        """Returns Z_i = E[w wᵀ; regime]."""
+        return self.joint_law.switching.blocks(self.joint_law.second_moments(at))[self.regime]
 
     def _moments(self, at: Array) -> Array:
-        return self._probability_and_moments(at)[1]
+        """Returns E[w wᵀ | regime], or 0 if the regime cannot occur."""
+        moments = self._joint_moments(at)
+        probability = moments[:, -1:, -1:]
+        return moments / np.where(probability > 0, probability, np.inf)
 
     def probability(self, at: Array) -> Array:
-        return self._probability_and_moments(at)[0]
+        """Returns the regime's probability, which is the last entry of Z_i since w ends in 1."""
+        return self._joint_moments(at)[:, -1, -1]
 
     @cached_property
     def spread(self) -> Curve:
@@ -228,7 +237,7 @@ class JointMomentLaw(Law):
         transition = np.eye(self.switching.count)
         if is_late:
             transition = transition + self.switching.rates
-        return super().propagate_mean(np.kron(transition[self.switching.first], start), is_late)
+        return super().propagate_mean(np.kron(transition[self.form.first_regime], start), is_late)
 
     @cached_property
     def _regime_means(self) -> Curve:
@@ -262,7 +271,7 @@ class JointMomentLaw(Law):
         """The block-diagonal matrix of the Z_i."""
 
         def terms(moments: Array, C: Array, G: Array) -> Terms:
-            return Terms(np.sum(G @ moments[..., None, :, :] @ G.mT, axis=-3), C, C.mT)
+            return Terms(ito_term(G, moments), C, C.mT)
 
         def cancelling_sizes(regime_law: Law, at: Array) -> Array:
             """Returns the size of the terms that cancel in the drift of m − c.
@@ -277,10 +286,8 @@ class JointMomentLaw(Law):
             Equation(partial(self.centred_dynamics, law), terms, partial(cancelling_sizes, law))
             for law in self.regime_laws
         ]
-        is_first = np.arange(self.switching.count) == self.switching.first
-        start = np.kron(
-            np.diag(is_first), initial_second_moments(self.form, self.form.initial.mean)
-        )
+        probabilities = np.diag(in_first_regime(self.form, np.ones(1)))
+        start = np.kron(probabilities, initial_second_moments(self.form, self.form.initial.mean))
         inputs = [self._regime_means, *self.feedback]
         return self.clock.solve(self.switching.forward(equations), start, inputs=inputs)
 

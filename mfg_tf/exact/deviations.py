@@ -28,8 +28,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mfg_tf.base.arrays import Array
-from mfg_tf.exact.affine_game import CostHessian, block_diagonal, join_blocks
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, ito_term, join_blocks
 from mfg_tf.exact.clocks import Curve, Equation
+from mfg_tf.exact.coupled import populations_of
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.switching import Switching
 from mfg_tf.numerics.collocation import Terms
@@ -88,9 +89,7 @@ class DeviationProblem:
         form = law.form
         self.law = law
         self.decider = decider
-        populations = [
-            population for population in form.populations if population.key in decider.keys
-        ]
+        populations = populations_of(form, decider)
         self.running = CostHessian(law.game, [population.running for population in populations])
         self.terminal = CostHessian(law.game, [population.terminal for population in populations])
         deviating = decider.states if decider.mean_share < 1 else slice(0)
@@ -134,8 +133,7 @@ class DeviationProblem:
         shares = law.form.shares
         embed_states, embed_controls = self.embed_states, self.embed_controls
         arguments = self._cost_arguments(at)
-        deviation_drift = game.deviation_drift(at, law.feedback.gain)
-        drift = block_diagonal([embed_states.T @ deviation_drift @ embed_states, law.closed(at)])
+        drift = block_diagonal([embed_states.T @ law.gap_drift(at) @ embed_states, law.closed(at)])
         deviation_rows = (1 - theta) * embed_states.T @ game.matrices(at).B
         mean_rows = theta * game.dynamics(at)[1][:, :-1]
         control_matrix = join_blocks(deviation_rows, mean_rows, axis=-2) @ embed_controls
@@ -160,7 +158,7 @@ class DeviationProblem:
         averaged = join_blocks(
             0 * embed_states.T @ deviation_size, is_private * np.sqrt(shares) * mean_size, axis=-2
         )
-        cost = cost + np.sum(idiosyncratic.mT @ member_values[:, None] @ idiosyncratic, axis=1)
+        cost = cost + ito_term(idiosyncratic.mT, member_values)
         return drift, control_matrix, cost, join_blocks(direct, averaged, axis=1)
 
     def regulator(self, U: Array, F: Array, B: Array, cost: Array, noises: Array) -> Regulator:
@@ -168,7 +166,7 @@ class DeviationProblem:
 
         Each noise of size σ adds its Itô term ½ σᵀU σ to the running cost.
         """
-        cost = cost + np.sum(noises.mT @ U[..., None, :, :-1] @ noises, axis=-3)
+        cost = cost + ito_term(noises.mT, U[..., :-1])
         n = self.size + 1
         return Regulator(F, B, cost[..., : n - 1, :n], cost[..., n:, :n], cost[..., n:, n:])
 

@@ -33,7 +33,6 @@ from mfg_tf.base.errors import NoEquilibrium, NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains, join_blocks
 from mfg_tf.exact.breakpoints import continuous_clock
 from mfg_tf.exact.clocks import (
-    Clock,
     ContinuousClock,
     Curve,
     Equation,
@@ -119,17 +118,11 @@ class _SingleRiccati:
     """The `RiccatiEquation` of one set of linear optimality conditions."""
 
     game: AffineGame
-    jacobians: Callable[[Array], Jacobians]
+    coefficients: Callable[[Array], Jacobians]
+    """Returns the matrices of the conditions at some instants."""
     is_minimum: bool
     """Whether the conditions are those of a minimisation, so that their curvature must be positive
     definite. Those of a Nash equilibrium need only have no pole."""
-
-    @property
-    def clock(self) -> Clock:
-        return self.game.clock
-
-    def coefficients(self, at: Array) -> Jacobians:
-        return self.jacobians(at)
 
     def _step(self, next_value: Array, *coefficients: Array) -> Elimination:
         return eliminate(
@@ -192,7 +185,7 @@ def _markov_feedback(game: AffineGame) -> FeedbackGains:
             # In continuous time the value enters the controls' conditions only through the noise.
             # With no such noise every instant can be checked now, and otherwise only the horizon.
             at = np.zeros(1) if game.form.needs_joint_moments else clock.quadrature([])[0]
-            regular_gain(riccati, riccati.at_horizon()[None].repeat(len(at), axis=0), at)
+            regular_gain(riccati, clock, riccati.at_horizon()[None].repeat(len(at), axis=0), at)
         gains = _integrate(game, riccati, riccati.at_horizon())
     except Breakdown as breakdown:
         raise NoEquilibrium(*explain_breakdown(riccati, breakdown), breakdown.time) from None
@@ -220,7 +213,9 @@ def _integrate(game: AffineGame, equation: RiccatiEquation, terminal: Array) -> 
         )
     except Pole as pole:
         raise Breakdown(form.end_time - pole.point) from None
-    return clock.tabulate(lambda at: regular_gain(equation, value(clock.after(at)), at), [value])
+    return clock.tabulate(
+        lambda at: regular_gain(equation, clock, value(clock.after(at)), at), [value]
+    )
 
 
 def _check_bounded_at_horizon(equation: RiccatiEquation, horizon: float) -> None:

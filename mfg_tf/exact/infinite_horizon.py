@@ -139,7 +139,7 @@ def _explain_mean_square_growth(law: OccupationMeasure) -> NoEquilibrium:
     at = law.game.end
     cause = "no path is stable in mean square, under the common noise that multiplies the means"
     if form.dim <= _MOST_EXPLAINED and law.game.has_affine_noise:
-        operator = second_moment_drift(law.closed(at)[0, :-1, :-1], form.step)
+        operator = second_moment_drift(law.mean_drift(at)[0], form.step)
         noise_slopes = law.game.noises(at).on_means[0, ..., :-1]
         operator += sum(np.kron(slopes, slopes) for slopes in noise_slopes)
         roots, modes = np.linalg.eig(operator)

@@ -29,6 +29,7 @@ from mfg_tf.exact.affine_game import (
     AffineGame,
     FeedbackGains,
     block_diagonal,
+    ito_term,
     join_blocks,
     zero_padded,
 )
@@ -42,14 +43,12 @@ def solve_gap_covariance(game: AffineGame, gain: Curve) -> Curve:
 
     It depends on the `gain` η alone, as the means and the common noise move all players alike.
     """
-    gap_share = 1 - game.form.shares
 
     def coefficients(at: Array) -> Terms:
-        Sigma = game.matrices(at).Sigma
         closed_loop = game.deviation_drift(at, gain)
-        return Terms(gap_share * Sigma @ Sigma.mT, closed_loop, closed_loop.mT)
+        return Terms(game.gap_noise_covariance(at), closed_loop, closed_loop.mT)
 
-    start = gap_share * game.form.initial.covariance
+    start = (1 - game.form.shares) * game.form.initial.covariance
     return game.clock.solve(Equation(coefficients), start, inputs=[gain])
 
 
@@ -70,6 +69,8 @@ class Law:
         self.feedback = feedback
         self.clock = game.clock
         self.form = game.form
+        self.first_instant = game.clock.instants(np.zeros(1))
+        """The instant of time 0, as an array of one entry."""
         self._game = game
         self._spread = spread
 
@@ -116,7 +117,7 @@ class Law:
         if shares.any():
             private_mean_rows = is_private * np.sqrt(zero_padded(shares, 1)) * mean_rows
             noise_lists.append(join_blocks(0 * gap_rows, private_mean_rows, axis=-2))
-        gap_drift = self.game.deviation_drift(at, self.feedback.gain)[:, :n, :n]
+        gap_drift = self.gap_drift(at)[:, :n, :n]
         return block_diagonal([gap_drift, self.closed(at)]), join_blocks(*noise_lists, axis=1)
 
     def cost_arguments(self, at: Array) -> Array:
@@ -142,9 +143,17 @@ class Law:
         drift, control_matrix = self.game.dynamics(at)
         return drift - control_matrix @ self.feedback.mean_gain(at)
 
+    def mean_drift(self, at: Array) -> Array:
+        """Returns the block of F on m, which is the drift matrix of m less its expectation."""
+        return self.closed(at)[:, :-1, :-1]
+
+    def gap_drift(self, at: Array) -> Array:
+        """Returns K = A − B η, the drift matrix of a player's gap x − m."""
+        return self.game.deviation_drift(at, self.feedback.gain)
+
     def centred_drift(self, at: Array) -> Array:
         """Returns the closed-loop drift matrix of the centred vector (m − its expectation, 1)."""
-        return zero_padded(self.closed(at)[:, :-1, :-1], 1, 1)
+        return zero_padded(self.mean_drift(at), 1, 1)
 
     @cached_property
     def mean(self) -> Curve:
@@ -192,11 +201,11 @@ class Law:
 
         def coefficients(at: Array) -> tuple[Array, ...]:
             slopes = [game.noises(at).on_means[..., :-1]] if is_multiplicative else []
-            return self.shocks(at) + extra_source, self.closed(at)[:, :-1, :-1], *slopes
+            return self.shocks(at) + extra_source, self.mean_drift(at), *slopes
 
         def terms(covariance: Array, source: Array, closed_loop: Array, *slopes: Array) -> Terms:
             for G in slopes:
-                source = source + np.sum(G @ covariance[..., None, :, :] @ G.mT, axis=-3)
+                source = source + ito_term(G, covariance)
             return Terms(source, closed_loop, closed_loop.mT)
 
         return self.clock.solve(Equation(coefficients, terms), start, inputs=[self.mean])

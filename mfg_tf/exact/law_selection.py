@@ -62,7 +62,7 @@ def stationary_law(game: AffineGame, feedback: FeedbackGains) -> OccupationMeasu
     if not form.discount or form.variances or _has_finite_mean_square(law):
         return law
     growing: GrowingOccupation
-    if game.has_additive_noise and not form.needs_joint_moments:
+    if game.has_additive_noise:
         growing = AdditiveGrowth(game, feedback)
     else:
         growing = JointMomentGrowth(game, feedback)
@@ -112,7 +112,7 @@ def occupation_of(law: Law) -> OccupationMeasure:
 
 def _initial_feedback(law: Law) -> FeedbackGains:
     """Returns the constant feedback whose gains are those of the `law` at time 0."""
-    return FeedbackGains.constant(*law.feedback.at_first(law.clock.instants(np.zeros(1))))
+    return FeedbackGains.constant(*law.feedback.at_first(law.first_instant))
 
 
 def law_for_costs(law: Law) -> Law:

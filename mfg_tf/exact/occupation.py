@@ -21,7 +21,7 @@ positive semidefinite.
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -125,22 +125,20 @@ class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
     def _system(self) -> MomentSystem:
         return MomentSystem(self.form, self.switching.rates, self.clock.step)
 
-    def _operator(self, dynamics: list[tuple[Array, Array]]) -> Array:
-        drifts = [drift[0] for drift, _ in dynamics]
-        return self._system.operator(drifts, [noises[0] for _, noises in dynamics])
+    def _operator(self, dynamics: Callable[[Law, Array], tuple[Array, Array]]) -> Array:
+        """Returns the matrix of the moments' system, given the `dynamics` of w in each regime."""
+        regimes = [dynamics(law, self.game.end) for law in self.regime_laws]
+        drifts = [drift[0] for drift, _ in regimes]
+        return self._system.operator(drifts, [noises[0] for _, noises in regimes])
 
     def _uncentred_operator(self) -> Array:
-        """Returns the matrix of the moments' system with the centre c = 0."""
-        return self._operator(
-            [law.gap_and_mean_dynamics(self.game.end) for law in self.regime_laws]
-        )
+        """Returns the matrix of the system for the moments of w = (x − m, m, 1)."""
+        return self._operator(Law.gap_and_mean_dynamics)
 
     def _centred_system(self) -> tuple[Array, Array]:
         """Returns the matrix of the moments' system about the average mean, and its start."""
-        operator = self._operator(
-            [self.centred_dynamics(law, self.game.end) for law in self.regime_laws]
-        )
-        return operator, self._system.start(self.mean(self.game.end)[0, :-1, 0])
+        centre = self.mean(self.game.end)[0, :-1, 0]
+        return self._operator(self.centred_dynamics), self._system.start(centre)
 
     @cached_property
     def spectrum(self) -> ClosedLoopSpectrum:
@@ -241,13 +239,11 @@ class AdditiveGrowth(GrowingOccupation):
     @cached_property
     def _gap_split(self) -> _SchurSplit:
         has_gap = self.form.shares < 1  # A major player is their own mean.
-        return self._split(
-            has_gap * self.game.deviation_drift(self.game.end, self.feedback.gain)[0]
-        )
+        return self._split(has_gap * self.gap_drift(self.game.end)[0])
 
     @cached_property
     def _mean_split(self) -> _SchurSplit:
-        return self._split(self.closed(self.game.end)[0, :-1, :-1])
+        return self._split(self.mean_drift(self.game.end)[0])
 
     @cached_property
     def has_finite_cost(self) -> bool:
@@ -258,10 +254,9 @@ class AdditiveGrowth(GrowingOccupation):
 
     @cached_property
     def spread(self) -> Curve:
-        gap_share = 1 - self.form.shares
-        (Sigma,) = self.game.matrices(self.game.end).Sigma
-        start = gap_share * self.form.initial.covariance
-        return self._completed_covariance(self._gap_split, gap_share * Sigma @ Sigma.T, start)
+        (source,) = self.game.gap_noise_covariance(self.game.end)
+        start = (1 - self.form.shares) * self.form.initial.covariance
+        return self._completed_covariance(self._gap_split, source, start)
 
     def _solve_covariance(self, start: Array, extra_source: Array | float = 0.0) -> Curve:
         source = self.shocks(self.game.end)[0] + extra_source
@@ -304,7 +299,7 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
     @cached_property
     def _product_diverges(self) -> Array:
         """Whether each entry of E[w wᵀ] is infinite in some regime, as `[w, w]`."""
-        return self._system.matrices(self._diverges).any(axis=0)
+        return np.asarray(self._system.matrices(self._diverges).any(axis=0))
 
     @cached_property
     def has_finite_cost(self) -> bool:

@@ -148,9 +148,6 @@ def eliminate(jacobians: Jacobians, U: Array, step: float) -> Elimination:
 class RiccatiEquation(Protocol):
     """A Riccati equation. Its steps take the next step's value, undiscounted, and coefficients."""
 
-    @property
-    def clock(self) -> Clock: ...
-
     def coefficients(self, at: Array) -> Sequence[Array]:
         """Returns the coefficients at the instants `at`. The last must be J with Δ = 0."""
 
@@ -173,7 +170,7 @@ class Breakdown(Exception):
         self.step = step
 
 
-def regular_gain(equation: RiccatiEquation, next_value: Array, at: Array) -> Array:
+def regular_gain(equation: RiccatiEquation, clock: Clock, next_value: Array, at: Array) -> Array:
     """Returns the gain at the instants `at`.
 
     Raises:
@@ -183,7 +180,7 @@ def regular_gain(equation: RiccatiEquation, next_value: Array, at: Array) -> Arr
     with np.errstate(all="ignore"):
         gain, is_regular = equation.gain(next_value, *equation.coefficients(at))
     if not is_regular.all():
-        times = equation.clock.times(at)
+        times = clock.times(at)
         last = np.argmax(np.where(is_regular, -np.inf, times), keepdims=True)
         if not np.isfinite(next_value[last]).all():
             raise NumericalFailure("its Riccati equation overflows")

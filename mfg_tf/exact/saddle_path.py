@@ -127,13 +127,12 @@ def saddle_path(
     values = np.concatenate([pencil.values, factor_roots])
     values = values[np.argsort(growth(values, clock.step), kind="stable")]
     margin = ROOT_TOLERANCE * pencil.scale
-    n_unstable_factors = int(
-        np.sum(growth(factor_roots, clock.step) >= clock.discount / 2 - margin)
-    )
+    boundary = clock.discount / 2
+    n_unstable_factors = int(np.sum(growth(factor_roots, clock.step) >= boundary - margin))
     roots = SaddlePathRoots(values, dim - n_unstable_factors, clock, margin)
     # With no discount, a factor on the boundary is left to the limit of a vanishing discount.
     rates = growth(pencil.values if clock.discount else values, clock.step)
-    if not (np.abs(rates - clock.discount / 2) > margin).all():
+    if not (np.abs(rates - boundary) > margin).all():
         raise NoSaddlePath("a root is on the line between stable and unstable", roots)
     if roots.stable < roots.needed:
         raise NoSaddlePath("no path is stable", roots)
@@ -174,9 +173,7 @@ def gramian_spectrum(
     dim = len(jacobians.own_drift)
     closed_loop = solution.step.terms.right[:dim, :dim]
     B = jacobians.control_matrix[:dim]
-    lyapunov = sparse_sylvester(
-        closed_loop, closed_loop.T, clock.step, clock.discrete_discount_rate / clock.gamma
-    )
+    lyapunov = sparse_sylvester(closed_loop, closed_loop.T, clock)
     gramian = lyapunov(B @ solution.step.inverse @ B.T)
     values, vectors = np.linalg.eig(gramian @ solution.costate_slopes[:, :dim])
     return values.real, vectors

@@ -20,13 +20,13 @@ the bias of a variance stays well under 1%. A game on a grid is simulated by its
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.base.errors import InputError
+from mfg_tf.exact.affine_game import join_blocks, zero_padded
 from mfg_tf.exact.clocks import ContinuousClock, Curve, batches
 from mfg_tf.exact.law import Law
 from mfg_tf.language.formulas import COMMON_NOISE, MEAN_CONTROLS, MEANS, OWN
@@ -135,16 +135,11 @@ def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> 
     """
     form = law.form
     instants, indices = _ordered_instants(law, at)
-
-    def drift(at: Array) -> Array:
-        A, B, *_ = law.game.matrices(at)
-        return A - B @ law.feedback.gain(at)
-
     is_noiseless = all(motion.private_noise.is_zero for motion in form.motions.values())
     gap_share = 1 - form.shares
     start = form.initial.draw(rng, players) - form.initial.mean
     spreads = None if is_noiseless else law.spread(instants) / np.where(gap_share, gap_share, 1)
-    transition = _gaussian_transition(transition_matrices(law, drift, instants), spreads)
+    transition = _gaussian_transition(transition_matrices(law, law.gap_drift, instants), spreads)
     return simulate_paths(start, transition, Noise(rng, players), indices)
 
 
@@ -203,11 +198,6 @@ def _given_times(law: Law, normals: Array) -> Array:
     return np.linspace(0, law.form.end_time, len(normals) + 1)
 
 
-def _mean_drift(law: Law, at: Array) -> Array:
-    """Returns the drift matrix C of m − E m at some instants."""
-    return law.closed(at)[:, :-1, :-1]
-
-
 def _gaussian_transition(
     flows: Array, covariances: Array | None, responses: Array | None = None
 ) -> Callable[[int, Array, Noise], Array]:
@@ -243,7 +233,7 @@ def _exact_deviations(law: Law, at: Array, noise: Noise, start: Array) -> Array:
         instants, indices = _ordered_instants(law, np.append(at, given[given > at.min()]))
         noise = noise_between(law, noise, instants)
         responses = _noise_responses(law, instants)
-    flows = transition_matrices(law, partial(_mean_drift, law), instants)
+    flows = transition_matrices(law, law.mean_drift, instants)
     transition = _gaussian_transition(flows, law.covariance(instants), responses)
     return simulate_paths(start, transition, noise, indices[: len(at)])
 
@@ -258,13 +248,8 @@ def _noise_responses(law: Law, instants: Array) -> Array:
     dim, count = form.dim, common_noise_count(form)
 
     def augmented_drift(at: Array) -> Array:
-        times, variances = law.game.arguments(at)
-        means = np.tile(form.initial.mean, [len(at), count, 1])
-        units = {COMMON_NOISE: np.tile(np.eye(count), [len(at), 1, 1])}
-        drift = np.zeros([len(at), dim + count, dim + count])
-        drift[:, :dim, :dim] = _mean_drift(law, at)
-        drift[:, :dim, dim:] = form.common_noise(times, means, **variances, **units).mT
-        return drift
+        loading = law.game.loading(at, form.initial.mean[None]).mT
+        return zero_padded(join_blocks(law.mean_drift(at), loading), count)
 
     integrals = transition_matrices(law, augmented_drift, instants)[:, :dim, dim:]
     return integrals / np.sqrt(-np.diff(instants))[:, None, None]
@@ -272,7 +257,7 @@ def _noise_responses(law: Law, instants: Array) -> Array:
 
 def _ordered_instants(law: Law, at: Array) -> tuple[Array, Array]:
     """Returns time 0 and the distinct instants in time order, and where `at` is among them."""
-    start = law.clock.instants(np.zeros(1))
+    start = law.first_instant
     ordered, indices = np.unique(-np.append(start, np.minimum(at, start)), return_inverse=True)
     return -ordered, indices[1:]
 
@@ -319,7 +304,7 @@ class _MidpointTransition:
         self.law = law
         self.middles = (points[:-1] + points[1:])[:, None] / 2
         self._widths = -np.diff(points)
-        self._half_flows = half_step_transitions(law, partial(_mean_drift, law), points)
+        self._half_flows = half_step_transitions(law, law.mean_drift, points)
 
     def __call__(self, step: int, deviations: Array, noise: Noise) -> Array:
         early, late = next(self._half_flows)
@@ -348,7 +333,7 @@ def _points_for_varying_noise(law: Law, at: Array) -> Array:
     form = law.form
 
     def density(instants: Array) -> Array:
-        return spectral_radius(_mean_drift(law, instants)) / DRIFT_STEP
+        return spectral_radius(law.mean_drift(instants)) / DRIFT_STEP
 
     points = step_points(law, at, density, form.dim**2)
     noise = Noise(np.random.default_rng(0), _TRIAL_PATHS)
@@ -402,7 +387,7 @@ def step_points(law: Law, at: Array, density: Callable[[Array], Array], size: in
     """
     clock = law.clock
     assert isinstance(clock, ContinuousClock)
-    start = clock.instants(np.zeros(1))[0]
+    start = law.first_instant[0]
     at = np.minimum(at, start)
     mesh = clock.mesh(law.curves)
     edges = np.union1d([start, *at], mesh[(at.min() < mesh) & (mesh < start)])[::-1]
@@ -429,7 +414,7 @@ def graded_points(law: Law, at: Array, drift: Curve, inspected: Array) -> Array:
     with np.errstate(divide="ignore"):
         memories = _FORGETTING_TIME / decay_rates
     observed = np.unique(at)
-    start = law.clock.instants(np.zeros(1))[0]
+    start = law.first_instant[0]
     # The density changes where a mode's memory begins, so edges are put near there. Instants count
     # the time to go, so the steps before an observation lie above it.
     time_since_previous = np.diff(observed, append=start)[:, None]

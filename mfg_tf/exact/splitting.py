@@ -245,8 +245,7 @@ class SplittingSimulator:
 
     def _drift(self, regime_law: Law, at: Array) -> Array:
         """Returns the drift matrix of (x − m, y), which includes the mean effect of the jumps."""
-        A, B, *_ = regime_law.game.matrices(at)
-        return block_diagonal([A - B @ regime_law.feedback.gain(at), regime_law.closed(at)])
+        return block_diagonal([regime_law.gap_drift(at), regime_law.closed(at)])
 
     def _jump_matrix(self, source: int, rate: float, by_gap: Array, by_mean: Array) -> Array:
         """Returns J such that a jump adds J (x − m, y) to (x − m, y), from its noise's matrices.
@@ -270,7 +269,7 @@ class SplittingSimulator:
         """
         dt = self.law.clock.step
         for batch in batches(len(points) - 1, self._numbers_per_step):
-            batch_points = np.append(points[:-1][batch], points[1:][batch][-1])
+            batch_points = points[batch.start : batch.stop + 1]
             widths = np.abs(np.diff(batch_points)) * (dt or 1)
             regime_steps = [
                 self._regime_steps(regime_law, batch_points, widths)
@@ -291,9 +290,7 @@ class SplittingSimulator:
 
         dt = self.law.clock.step
         at = points[:-1] if dt else (points[:-1] + points[1:]) / 2
-        by_gap, by_mean = regime_law.game.noises(at).under(
-            *(curve(at) for curve in regime_law.feedback)
-        )
+        by_gap, by_mean = regime_law.game.noises(at).under(*regime_law.feedback.at(at))
         if dt:
             for k, drift in enumerate(self._drift(regime_law, at)):
                 yield _StepMatrices(
@@ -508,8 +505,7 @@ class RareEvents:
     def __init__(self, law: Law, times: Array) -> None:
         form = law.form
         self._times = times[times > 0]
-        start = law.clock.instants(np.zeros(1))
-        fastest_rate = float(spectral_radius(law.closed(start))[0])
+        fastest_rate = float(spectral_radius(law.closed(law.first_instant))[0])
         time_constant = 1 / fastest_rate if fastest_rate else np.inf
         shortest_time = min(time_constant, self._times.min(initial=np.inf))
         self._time_scale = max(shortest_time, law.clock.step)

@@ -26,13 +26,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfg_tf.base.arrays import Array, pick
+from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, NumericalFailure
 from mfg_tf.exact.affine_game import AffineGame, FeedbackGains
 from mfg_tf.exact.algebraic_riccati import check_factor_growth, no_stationary_equilibrium
-from mfg_tf.exact.clocks import Equation, StationaryClock
+from mfg_tf.exact.clocks import Equation, StationaryClock, stationary_terms
 from mfg_tf.exact.closed_loop_spectrum import ClosedLoopSpectrum
-from mfg_tf.exact.coupled import CoupledRiccati, explain_breakdown, split_jacobians
+from mfg_tf.exact.coupled import CoupledRiccati, explain_breakdown, populations_of, split_jacobians
 from mfg_tf.exact.coupled_lyapunov import MAX_JOINT_MOMENTS, moment_count
 from mfg_tf.exact.deviations import BestReply, best_replies
 from mfg_tf.exact.law_selection import stationary_law
@@ -103,12 +103,8 @@ class StationaryMarkov:
         self.at = self.riccati.game.end
         self.coefficients = self.riccati.coefficients(self.at)
         self.equation = Equation(lambda _: self.coefficients, self.riccati.terms)
-        matrices = [pick(series, 0) for series in self.coefficients]
-        self.iteration = ValueIteration(
-            self.clock,
-            lambda value: self.riccati.terms(value, *matrices),
-            natural_rate(self.riccati.game),
-        )
+        rate = natural_rate(self.riccati.game)
+        self.iteration = ValueIteration(self.clock, stationary_terms(self.equation), rate)
         self.value: Array | None = None
         """The value of the last solution with a finite cost that Newton's method found."""
         self._unstable_closed_loops: list[Array] = []
@@ -163,11 +159,7 @@ class StationaryMarkov:
 
     def _explain_better_path(self, decider: Decider) -> tuple[str, str]:
         """Returns the cause and a remedy, for a solution that fails the transversality check."""
-        cost = next(
-            population.running
-            for population in self.form.populations
-            if population.key in decider.keys
-        )
+        cost = populations_of(self.form, decider)[0].running
         cause = (
             f"{cost.key}: no stationary Markov equilibrium was found: the Riccati equations have a "
             "stable solution, but against it this player does better over a long horizon by "
@@ -203,7 +195,7 @@ class StationaryMarkov:
 
     def _gains(self, value: Array) -> Array:
         """Returns [η D] against a `value`, or raises `Breakdown` if that step is not regular."""
-        return regular_gain(self.riccati, value[None], self.at)[0]
+        return regular_gain(self.riccati, self.clock, value[None], self.at)[0]
 
     def _from_terminal_cost(self, weight: float) -> tuple[OccupationMeasure | None, bool]:
         """Returns a solution, and whether it is the limit of long horizons with that terminal cost.
@@ -307,7 +299,7 @@ class ValueIteration:
 
     def is_near(self, iterate: Iterate, closed_loop: Array) -> bool:
         """Whether an iterate's feedback is near a stationary `closed_loop`, even in slow modes."""
-        terms = self._finite_terms(iterate.value)
+        terms = self.finite_terms(iterate.value)
         if terms is None:
             return False
         return self.distance(terms.right, closed_loop, iterate.horizon / _LEAST_STEP) <= _NEAR
@@ -348,11 +340,8 @@ class ValueIteration:
             next_check = _HORIZON_RATIO * horizon
         yield Iterate(value, horizon, has_settled=False)
 
-    def can_start_from(self, terminal: Array) -> bool:
-        """Whether the best control against this `terminal` value is defined."""
-        return self._finite_terms(terminal) is not None
-
-    def _finite_terms(self, value: Array) -> Terms | None:
+    def finite_terms(self, value: Array) -> Terms | None:
+        """Returns the terms at a `value`, or None if no best control against it is defined."""
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             terms = self.terms(value)
             return terms if all(np.isfinite(part).all() for part in terms) else None
@@ -365,14 +354,14 @@ class ValueIteration:
         """
         horizon = 0.0
         step = 1 / self.rate
-        terms = self._finite_terms(value)
+        terms = self.finite_terms(value)
         for _ in range(_MOST_PERIODS if self.clock.step else _MOST_STEPS):
             if terms is None or step < _LEAST_STEP * horizon:
                 return
             next_terms = None
             with np.errstate(all="ignore"), contextlib.suppress(NumericalFailure):
                 next_value, step = self.clock.pseudo_time_step(terms, value, step)
-                next_terms = self._finite_terms(next_value)
+                next_terms = self.finite_terms(next_value)
             if self.clock.step and (next_terms is None or not self.is_regular(value)):
                 return
             if next_terms is not None and (
@@ -433,16 +422,13 @@ def _is_limit_of_long_horizons(reply: BestReply, spectrum: ClosedLoopSpectrum) -
     """Whether the decider's finite-horizon best responses approach the feedback that they play."""
     clock = reply.law.clock
     assert isinstance(clock, StationaryClock)
-    at = reply.law.game.end
-    best, played = reply.equation(is_best=True), reply.equation(is_best=False)
-    coefficients = [pick(series, 0) for series in best.coefficients(at)]
-    iteration = ValueIteration(
-        clock, lambda value: best.terms(value, *coefficients), spectrum.fastest
-    )
-    terminal: Array = reply.at_horizon()
-    closed_loop = played.terms(terminal, *coefficients).right
-    if not iteration.can_start_from(terminal):
-        terminal = _SMALL_TERMINAL_COST * reply.value(at)[0]
+    best_terms = stationary_terms(reply.equation(is_best=True))
+    played_terms = stationary_terms(reply.equation(is_best=False))
+    iteration = ValueIteration(clock, best_terms, spectrum.fastest)
+    terminal = reply.at_horizon()
+    closed_loop = played_terms(terminal).right
+    if iteration.finite_terms(terminal) is None:
+        terminal = _SMALL_TERMINAL_COST * reply.value(reply.law.game.end)[0]
     for iterate in iteration.iterates(terminal):
         if iteration.is_near(iterate, closed_loop):
             return True

@@ -34,7 +34,7 @@ def in_first_regime(form: Form, vector: Array) -> Array:
 
 
 class Switching:
-    """A game's chain of `count` regimes, which starts in the regime `first`.
+    """A game's chain of `count` regimes.
 
     A game without a chain has a single regime.
     """
@@ -44,7 +44,6 @@ class Switching:
         self.step = game.clock.step
         self.gamma = game.gamma
         self.count = len(game.form.in_regimes)
-        self.first = game.form.first_regime
 
     @cached_property
     def rates(self) -> Array:
@@ -64,7 +63,7 @@ class Switching:
             for i in range(self.count)
         ]
 
-    def each(self, coefficients: Sequence[Array]) -> list[Sequence[Array]]:
+    def split_coefficients(self, coefficients: Sequence[Array]) -> list[Sequence[Array]]:
         """Splits the coefficients of a coupled equation into those of each regime."""
         size = len(coefficients) // self.count
         return [coefficients[i * size : (i + 1) * size] for i in range(self.count)]
@@ -124,7 +123,7 @@ class Switching:
     def _regime_terms(
         self, equations: list[Equation], values: list[Array], coefficients: Sequence[Array]
     ) -> list[Terms]:
-        regimes = zip(equations, values, self.each(coefficients), strict=True)
+        regimes = zip(equations, values, self.split_coefficients(coefficients), strict=True)
         return [equation.terms(value, *arguments) for equation, value, arguments in regimes]
 
     def _step_without_source(self, value: Array, terms: Terms) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError
-from mfg_tf.exact.affine_game import CostHessian, block_diagonal, zero_padded
+from mfg_tf.exact.affine_game import CostHessian, block_diagonal, ito_term, zero_padded
 from mfg_tf.exact.clocks import ConstantCurve, Curve, Equation
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import discounted_laws, has_average_cost
@@ -55,12 +55,13 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
         and any(VARIANCES in cost.reads for cost in costs)
     ):
         raise InputError("value_function: the cost depends on Var, which is random in this game")
-    if not has_average_cost(law):
-        return _evaluate_policy(law, payers, regime)
-    if form.chain:
-        raise InputError("value_function: a game with regimes needs a discount or a finite horizon")
-    if not law.spectrum.settles:
-        return _vanishing_discount_value(law, payers)
+    if has_average_cost(law):
+        if form.chain:
+            raise InputError(
+                "value_function: a game with regimes needs a discount or a finite horizon"
+            )
+        if not law.spectrum.settles:
+            return _vanishing_discount_value(law, payers)
     return _evaluate_policy(law, payers, regime)
 
 
@@ -96,7 +97,7 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
     constant_entry[-1, -1] = 1
     # With no discount, the constant in P grows without bound. A decay in its row makes the equation
     # regular, and changes no other row. That row is then restored by symmetry.
-    decay = constant_entry if is_relative else np.zeros([size, size])
+    decay = constant_entry if is_relative else 0.0
 
     def equation_and_terminal_value(regime_law: Law) -> tuple[Equation, Array]:
         running, terminal = (
@@ -116,7 +117,7 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
 
     def terms(P: Array, H: Array, Omega: Array, C: Array, G: Array) -> Terms:
         from_noise = np.sum(P * Omega, axis=(-2, -1), keepdims=True) * constant_entry
-        from_noise = from_noise + np.sum(G.mT @ P[..., None, :, :] @ G, axis=-3)
+        from_noise = from_noise + ito_term(G.mT, P)
         return Terms(H + game.gamma * from_noise, C.mT - decay, C)
 
     switching = Switching(game)
@@ -139,9 +140,8 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
 
 def _additive_noise_covariance(law: Law, at: Array) -> Array:
     """Returns Ω, the covariance per unit time of the noise in w if that is additive, or 0."""
-    form = law.form
-    Sigma = law.game.matrices(at).Sigma
     if not law.game.has_additive_noise:
         return np.zeros([1, 1, 1])
-    in_deviation = ((1 - form.shares) * Sigma @ Sigma.mT)[:, : form.states, : form.states]
+    n = law.form.states
+    in_deviation = law.game.gap_noise_covariance(at)[:, :n, :n]
     return block_diagonal([in_deviation, zero_padded(law.shocks(at), 1, 1)])
