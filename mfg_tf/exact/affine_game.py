@@ -12,6 +12,7 @@ its last column holds the constant term. `CostHessian` gives the matrix of a who
 
 A *clock* is the kind of time in which the game is solved: time steps, continuous time, or an
 infinite horizon. An argument `at` holds its instants, and a matrix is `[instants or 1, ·, ·]`.
+The `dim` coordinates of m are the states and then the *factors*, which all players share.
 """
 
 import copy
@@ -131,10 +132,12 @@ class AffineGame:
         noise = form.common_noise
         self.has_noise = form.has_common_noise
         """Whether there is a common noise."""
-        self.has_additive_noise = not form.needs_joint_moments and (
-            noise.is_zero or MEANS not in noise.reads
-        )
+        noise_ignores_means = noise.is_zero or MEANS not in noise.reads
+        self.has_additive_noise = noise_ignores_means and not form.needs_joint_moments
+        """Whether all noise is Brownian and independent of the states, the controls and the means.
+        Regimes, jumps and multiplicative private noise make `needs_joint_moments` true."""
         self.has_affine_noise = is_polynomial(noise, 1)
+        """Whether the size of the common noise is affine in the means."""
         self._evaluators: dict[Vector, Callable[..., AffineCoefficients]] = {}
         self._cache: dict[tuple[object, bytes], Any] = {}
         self._regime_games: list[AffineGame] | None = None
@@ -173,7 +176,9 @@ class AffineGame:
         """
         key = (name, at.tobytes())
         if key not in self._cache:
-            if len(self._cache) * len(at) * (self.form.dim + 4) ** 2 > _CACHE_SIZE:
+            # This guesses that an entry has one matrix of about this size for each instant.
+            numbers_per_entry = len(at) * (self.form.dim + 4) ** 2
+            if len(self._cache) * numbers_per_entry > _CACHE_SIZE:
                 self._cache.clear()
             self._cache[key] = compute()
         return self._cache[key]
@@ -184,7 +189,7 @@ class AffineGame:
 
     @property
     def terminal_hessian(self) -> Array:
-        """G, as `[1, dim, dim]`."""
+        """G, as `[1, dim, dim]`. The `matrices` of any instant hold it, so instant 0 serves."""
         return self.matrices(0 * self.end).G
 
     def terminal_costate(self, g: Vector) -> Array:
@@ -288,12 +293,14 @@ class AffineGame:
         It is evaluated at one mean for each instant, given as `means [instants, dim]`.
         """
         times, variances = self.arguments(at)
+        # The noise is linear in its increments, so unit increments give its matrix.
         units = np.eye(total_size(self.form.symbols.common_noises) or 1)[None]
         points = np.broadcast_to(means[:, None], [len(at), units.shape[1], self.form.dim])
         return self.form.common_noise(times, points, **variances, **{COMMON_NOISE: units})
 
     @cached_property
     def _noise_columns(self) -> list[tuple[Vector, ...]]:
+        """The volatility `[dim]` of each scalar private noise, and then of each common one."""
         return [self.form.channels(is_common) for is_common in (False, True)]
 
     def _stack_noises(
@@ -340,7 +347,7 @@ def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., AffineCo
         STATES: form.states,
         CONTROLS: form.controls,
     }
-    # A point has coordinates only for the kinds of variable on which the vector depends.
+    # A point has coordinates only for the kinds of variable that the vector depends on (`reads`).
     columns: dict[str, slice] = {}
     n_columns = 0
     for kind, size in sizes.items():
@@ -348,6 +355,7 @@ def _coefficient_evaluator(form: Form, vector: Vector) -> Callable[..., AffineCo
             columns[kind] = slice(n_columns, n_columns + size)
             n_columns += size
     try:
+        # This sorts the terms by degree in the means and in a player's own state and control.
         terms = Sorter(MEAN_FIELD | OWN, 1)(vector.formula)
         linear, constant = (
             vector.like(terms.get(degree) or zeros((vector.size,))) for degree in (1, 0)
@@ -410,7 +418,7 @@ class CostHessian:
         )
         try:
             derivatives = gradients(total, [name for group in groups for name in group.values()])
-        except Jump:
+        except Jump:  # The cost is discontinuous, so it is not quadratic.
             derivatives = None
         self.cost = Vector([(key, total)])
         self.gradient = Vector([(key, formula) for formula in derivatives or [total]])

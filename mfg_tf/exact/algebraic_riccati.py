@@ -6,13 +6,15 @@ population's mean and y = (m, 1). The first equation is that of the player's own
 gives the value's Hessian P and the gain η. The second gives the slope Λ of the mean's costate, and
 D.
 
-`saddle_path.py` finds the stabilising solution of each. This module checks that a minimum is one,
-and otherwise names the cause: a mode that is not stabilisable, by the Popov–Belevitch–Hautus test;
-a mode that is not detectable, since it has no quadratic cost; or a cost that is not convex.
+`saddle_path.py` finds the stabilising solution of each. Where an equation comes from a
+minimisation, this module checks that the solution is a true minimum. Otherwise it names the cause:
+a mode that is not stabilisable, by the Popov–Belevitch–Hautus test; a mode that is not detectable,
+since it has no quadratic cost; or a cost that is not convex.
 
 A *clock* is the kind of time in which a game is solved. Here it is a `StationaryClock`, which holds
 ρ and the time step Δ, and solves algebraic equations. The *couplings* are the terms of the game
-that depend on the means.
+that depend on the means. A *factor* is a coordinate of m that all players share, and the factors
+follow the states. The `form` is the game in its standard linear-quadratic form.
 """
 
 import numpy as np
@@ -94,7 +96,8 @@ def solve_player_riccati(
     undetectable = _undetectable_modes(jacobians, solution, clock)
     if undetectable is None:
         raise _no_best_response(form)
-    # Along such a mode the states move, and so does the control that is cheapest for them.
+    # An undetectable mode moves the states, and with them the cheapest control. If any of those has
+    # a linear cost, letting the mode grow is better than stabilising it.
     states_and_controls = np.vstack([undetectable, step.inverse @ L @ undetectable])
     if (np.abs(states_and_controls[_has_linear_cost(form)]) > _CANCELLED).any():
         raise GrowthPays(_largest_coordinate(form, undetectable))
@@ -146,6 +149,7 @@ def solve_mean_riccati(
             "horizon",
             "weigh the controls more, or bound what the means can earn",
         )
+    # The last column holds the linear cost, which must vanish along an undetectable mode too.
     cost, sizes = _least_running_cost(jacobians)
     if (np.abs(undetectable.T @ cost) > ROOT_TOLERANCE * sizes.max(axis=0)).any():
         raise GrowthPays(_largest_coordinate(form, undetectable))
@@ -207,6 +211,7 @@ def _undetectable_modes(
     """
     dim = len(jacobians.own_drift)
     eigenvalues, modes = gramian_spectrum(jacobians, solution, clock)
+    # Long horizons leave a mode unstable if its eigenvalue is 1. Over 1, it may gain without bound.
     modes = modes[:, eigenvalues > 1 - _EIGEN_ROUNDING]
     if not modes.size:
         return modes
@@ -232,7 +237,7 @@ def _largest_coordinate(form: Form, modes: Array) -> str:
 
 def _has_linear_cost(form: Form) -> Array:
     """Whether each of a player's states, and then each control, has a cost of degree one."""
-    _, f, u, _ = form.couplings
+    _, f, u, _ = form.couplings  # The running cost has the linear terms fᵀx + uᵀα.
     on_states, on_controls = (
         [not term.is_zero for _, term in vector.parts for _ in range(term.size)]
         for vector in (f, u)
@@ -241,6 +246,7 @@ def _has_linear_cost(form: Form) -> Array:
 
 
 def _no_best_response(form: Form) -> NoEquilibrium:
+    """Returns the error for a cost that is not convex, which quotes its concave terms."""
     quotes = concave_terms(form, np.zeros(1))
     cause = f"a player has no best response, and could gain without bound: {quotes}"
     return no_stationary_equilibrium(cause, "weigh the control more")
@@ -258,6 +264,7 @@ def _explain_player_failure(
     scale = max(np.abs(A).max(), form.discount)
     roots, modes = np.linalg.eig(A)
     rates = growth(roots, clock.step)
+    # A and each column of B are scaled to 1, so that the test of rank does not depend on units.
     scaled_B = B / np.abs(B).max(axis=0).clip(1e-300)
     for root, rate in zip(roots, rates, strict=True):
         # By the Popov–Belevitch–Hautus test, no control reaches a mode if [A − s I, B] loses rank.

@@ -2,19 +2,20 @@
 
 An adaptive integrator sees a coefficient only at its own nodes. It would step over a short pulse,
 and so would the integrator that checks its answer. So every non-polynomial function of t in the
-game's formulas is examined first, and no panel of the integrator may straddle what is found.
+game's formulas is examined first, to choose the integrator's first *panels*, or intervals of time.
 
-1. Pulses. An even scan misses exp(−((t − c) / w)²) if w is small enough. But a function is narrow
-   only because its argument is steep, and it peaks where some part of that argument has a zero or
-   an extremum. Those parts are not narrow, so a scan brackets these *landmarks*, and repeated grid
-   searches refine them.
+1. Pulses. Evenly spaced samples, called the *scan*, miss exp(−((t − c) / w)²) if w is small. But
+   that pulse peaks where the subexpression t − c is 0, and the scan does see t − c change sign. In
+   general, a narrow function peaks at a zero or an extremum of some slowly varying subexpression of
+   its argument. These times are called *landmarks*. The scan brackets each landmark, and repeated
+   grid searches narrow the bracket.
 2. Jumps and kinks. A comparison, abs, min, max or interp is smooth except where it changes branch.
    Those times are found by bisection, which is the usual event location of an ODE solver.
 3. Panels. The intervals between those times are subdivided until piecewise Chebyshev interpolants
    match every function, at the scanned times and at the landmarks.
 
-The result is a `ContinuousClock`. A *clock* is the kind of time in which a game is solved, and this
-one integrates differential equations on those panels.
+The panels go into a `ContinuousClock`, the solver of differential equations in continuous time.
+That class measures time by the *time to go* T − t, where T is the horizon.
 """
 
 from collections.abc import Callable, Iterable
@@ -40,12 +41,19 @@ among those that have no landmark."""
 _MOST_SWITCHES = 50_000
 """The most jumps and kinks that are located. Each costs the integrator at least one panel."""
 _MOST_ENTRIES = 32
-"""A function with more entries is followed through one combination of them, which is faster."""
+"""For an array-valued function with more entries, the panels are fitted to one random combination
+of the entries, which is faster."""
 _MOST_COORDINATES = 400
-"""The most coordinates in continuous time. The work grows with their cube, and past this it takes
-many minutes and gigabytes."""
+"""The most states and shared factors that a game in continuous time may have. The work of a Riccati
+equation grows with the cube of their number, and past this it takes many minutes and gigabytes."""
 _FIT_TOLERANCE = 1e-7
 """The panels follow a function to within this share of its range. Less would add panels."""
+_CHECK_TOLERANCE = 100 * _FIT_TOLERANCE
+"""A larger error at a checked time means that the fit missed a feature. The margin over the fit's
+own tolerance keeps ordinary errors of interpolation from splitting panels."""
+_LEAST_RANGE = 1e-6
+"""A function's range counts as at least this share of its size, so that the panels do not try to
+follow the rounding error of a nearly constant function."""
 _LEAST_SEPARATION = 1e-12
 """Switches that are nearer than this share of the horizon count as one."""
 _LANDMARK_OFFSET = 1e-11
@@ -66,12 +74,11 @@ class Breakpoints(NamedTuple):
     switches: Array
     """The times at which a formula goes from one smooth branch to another, at a jump or a kink."""
     edges: Array
-    """The ends of panels on which polynomials follow every function of time. They are times to go,
-    as the instants of a `ContinuousClock` are."""
+    """The ends, as times to go, of panels on which polynomials follow every function of time."""
 
 
 def continuous_clock(form: Form) -> ContinuousClock:
-    """Returns the clock of continuous time, with panels that end at the game's breakpoints."""
+    """Returns the continuous-time solver for the game `form`, with panels at its breakpoints."""
     if form.dim > _MOST_COORDINATES:
         raise NumericalFailure(f"it has over {_MOST_COORDINATES} coordinates")
     return ContinuousClock(breakpoints(form).edges)
@@ -86,8 +93,8 @@ def breakpoints(form: Form) -> Breakpoints:
     functions = dict.fromkeys(
         node
         for formula in form.formulas(with_terminal=False)
-        for node in walk(formula, lambda part: part.is_zero or TIME not in part.reads)
-        if node.reads == {TIME} and node.parts and node.operation not in POLYNOMIAL
+        for node in walk(formula, skip=_is_constant_in_time)
+        if _is_nonpolynomial_in_time(node)
     )
     horizon = form.end_time
     scan = np.linspace(0, horizon, _SCAN_CELLS + 1)
@@ -101,6 +108,20 @@ def breakpoints(form: Form) -> Breakpoints:
     if signals:
         edges = _refined_edges(signals, edges, horizon - landmarks)
     return Breakpoints(switches, edges)
+
+
+def _is_constant_in_time(node: Formula) -> bool:
+    """Whether a subexpression is 0, or has no t among its variables, which `reads` lists."""
+    return node.is_zero or TIME not in node.reads
+
+
+def _is_nonpolynomial_in_time(node: Formula) -> bool:
+    """Whether a subexpression depends on t alone, and applies a function such as exp or abs.
+
+    A sum or a product adds no jump or kink to those of its operands, which are its `parts`. The
+    variable t itself has no operands.
+    """
+    return node.reads == {TIME} and bool(node.parts) and node.operation not in POLYNOMIAL
 
 
 def _values(node: Formula, times: Array) -> Array:
@@ -126,14 +147,14 @@ def _evaluate_all(signals: list[Signal], times: Array) -> Array:
 
 def _landmarks(functions: Iterable[Formula], scan: Array) -> Array:
     """Returns the zeros and extrema of every subexpression in the arguments of the `functions`."""
-    parts = dict.fromkeys(
+    subexpressions = dict.fromkeys(
         node
         for function in functions
         for argument in function.parts
         for node in walk(argument)
         if node.parts and node.size * len(scan) <= _MOST_SCANNED_VALUES
     )
-    times = (_zeros_and_extrema(node, scan) for node in parts)
+    times = (_zeros_and_extrema(node, scan) for node in subexpressions)
     return np.unique(np.concatenate([np.zeros(0), *times]))
 
 
@@ -144,9 +165,10 @@ def _zeros_and_extrema(node: Formula, scan: Array) -> Array:
     rises = np.diff(sizes, axis=0)
     rounding = _FLAT * sizes.max(axis=0)
     times = []
-    for sign in (1, -1):
+    for sign in (1, -1):  # These find the minima and then the maxima.
         before, after = sign * rises[:-1], sign * rises[1:]
-        cells, entries = np.nonzero((before < 0) & (after >= 0) & (after - before > rounding))
+        is_turning_point = (before < 0) & (after >= 0) & (after - before > rounding)
+        cells, entries = np.nonzero(is_turning_point)
         times.append(_minimisers(node, sign, entries, scan[cells], scan[cells + 2]))
     # A zero in the first or the last cell has no scanned time beyond it.
     ends, entries = np.nonzero(values[[0, -2]] * values[[1, -1]] < 0)
@@ -191,8 +213,9 @@ def _branch_indicator(node: Formula) -> Signal | None:
 def _switches(branches: list[Signal], first_scan: Array) -> Array:
     """Finds the times at which one of the `branches` changes, by bisecting the cells of a scan.
 
-    Those times join the scan for a second pass, which finds a pulse about a kink, as |t − 1| < ε
-    is.
+    Bisection misses a condition that switches on and off again within one cell, such as
+    |t − 1| < ε for a small ε. But the first pass does find the kink of |t − 1| at t = 1, where that
+    condition holds. So the first pass's times are added to the scan, and a second pass is made.
     """
     switches = np.zeros(0)
     if not branches:
@@ -206,6 +229,7 @@ def _switches(branches: list[Signal], first_scan: Array) -> Array:
             low, high = low[differs], high[differs]
             if len(low) > _MOST_SWITCHES:
                 raise NumericalFailure(f"its coefficients have over {_MOST_SWITCHES:,} kinks")
+            # The bisection ends once every cell is only a few rounding errors wide.
             if not len(low) or (high - low).max() <= 4 * np.finfo(float).eps * horizon:
                 break
             middle = (low + high) / 2
@@ -218,7 +242,8 @@ def _switches(branches: list[Signal], first_scan: Array) -> Array:
 def _refined_edges(signals: list[Signal], edges: Array, landmarks: Array) -> Array:
     """Adds to the `edges` until polynomials between them follow the `signals`.
 
-    They must do so at each scanned time, and at the `landmarks` however narrow a panel has to be.
+    The fit is checked once in each cell of the scan, and at each of the `landmarks`. A panel that
+    fails a check is halved, down to the width of a cell, or to nearly 0 at a landmark.
     The edges and the landmarks are times to go.
     """
     horizon = edges[-1]
@@ -227,10 +252,12 @@ def _refined_edges(signals: list[Signal], edges: Array, landmarks: Array) -> Arr
     # The irrational shift keeps the checks away from the round times at which formulas often jump.
     checks = np.append((np.arange(_SCAN_CELLS) + 0.5**0.5) * horizon / _SCAN_CELLS, landmarks)
     is_scanned = np.arange(len(checks)) < _SCAN_CELLS
+    # A panel about a landmark stays wider than the offset at which that landmark is checked.
     narrowest = horizon * np.where(is_scanned, 1 / _SCAN_CELLS, 10 * _LANDMARK_OFFSET)
+    # Each signal is scaled to the range from 0 to 1, so that one tolerance serves them all.
     values = _evaluate_all(signals, horizon - checks)
     low = values.min(axis=0)
-    ranges = np.maximum(values.max(axis=0) - low, 1e-6 * np.abs(low)) + 1e-300
+    ranges = np.maximum(values.max(axis=0) - low, _LEAST_RANGE * np.abs(low)) + 1e-300
     values = (values - low) / ranges
 
     def interpolant(edges: Array) -> PiecewiseChebyshev:
@@ -241,11 +268,14 @@ def _refined_edges(signals: list[Signal], edges: Array, landmarks: Array) -> Arr
             return ((_evaluate_all(signals, clock.times(at)) - low) / ranges)[..., None]
 
         while True:
-            fit = AdaptiveChebyshev(clock.one_sided(scaled_signals), _FIT_TOLERANCE, 1.0)
-            # Any nearer to the horizon, the rounding of t dominates a formula's changes.
+            # `one_sided` evaluates the signals from inside each panel, since they may jump at an
+            # edge. The `floor` makes the tolerance absolute where a scaled signal is small.
+            fit = AdaptiveChebyshev(clock.one_sided(scaled_signals), _FIT_TOLERANCE, floor=1.0)
+            # This limits the width of the panel at the horizon. In a narrower one, the rounding of
+            # t would dominate a formula's changes.
             fit.narrowest_at_zero = _LANDMARK_OFFSET
-            curve = fit.run(edges, is_strict=False)
-            is_missed = np.abs(curve(checks)[..., 0] - values).max(axis=1) > 100 * _FIT_TOLERANCE
+            curve = fit.run(edges, is_strict=False)  # A panel that never fits is kept.
+            is_missed = np.abs(curve(checks)[..., 0] - values).max(axis=1) > _CHECK_TOLERANCE
             panels = curve.edges.searchsorted(checks[is_missed])
             below, above = curve.edges[panels - 1], curve.edges[panels]
             is_wide = above - below > narrowest[is_missed]
@@ -253,12 +283,15 @@ def _refined_edges(signals: list[Signal], edges: Array, landmarks: Array) -> Arr
                 return curve
             edges = np.union1d(curve.edges, (below + above)[is_wide] / 2)
 
-    # Ever narrower panels gather about a kink that the formulas do not show. Only the innermost
-    # are needed, so the fit is repeated with their ends as edges from the start.
+    # Some singularities are not changes of branch, such as the kink of sqrt((t − 1)²). Bisection
+    # surrounds one with a cascade of panels whose widths halve towards it. Only the narrowest
+    # panels are needed to isolate it, so the fit is repeated with just their ends as extra edges.
     mesh = interpolant(edges).edges
     widths = np.diff(mesh)
     padded = np.pad(widths, 1, constant_values=np.inf)
     neighbours = np.minimum(padded[:-2], padded[2:])
+    # A panel is innermost if it is narrower than a cell, and no neighbour is half as wide. The
+    # factor 1.5 tells a neighbour of equal width from one of half the width, despite rounding.
     is_innermost = (widths < horizon / _SCAN_CELLS) & (widths < 1.5 * neighbours)
     kinks = np.setdiff1d(np.union1d(mesh[:-1][is_innermost], mesh[1:][is_innermost]), edges)
     if len(kinks):

@@ -49,6 +49,9 @@ from mfg_tf.numerics.sylvester import sylvester_solver
 Curve = Callable[[Array], Array]
 """A matrix that depends on time. It maps a clock's instants to `[instants or 1, rows, columns]`."""
 _EPSILON = float(np.finfo(float).eps)
+_TIME_ROUNDING = 16 * _EPSILON
+"""A time is moved by this share of the horizon to put it on a definite side of a jump. The shift
+must exceed the rounding error of T − t."""
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(DEGREE + 1)
 _BATCH_ENTRIES = 2**20
 """The most entries of one matrix that are computed at once, over a batch of instants. More would
@@ -153,6 +156,7 @@ class GridClock:
         return self.horizon / self.steps
 
     def times(self, at: Array) -> Array:
+        """Returns the time at which each step begins, and exactly the horizon after the last."""
         return np.where(at < self.steps, at * self.step, self.horizon)
 
     def instants(self, times: Array) -> Array:
@@ -172,6 +176,7 @@ class GridClock:
         inputs: Sequence[Curve] = (),
         tolerance: float = TOLERANCE,
     ) -> Curve:
+        """Runs the recursion, and returns a `Table`. The last two arguments are not needed."""
         direction = -1 if is_backward else 1
         step = self.step
         gamma = np.exp(-discount * step)
@@ -188,6 +193,7 @@ class GridClock:
         return Table(np.array(values[::direction]))
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
+        """Returns the `Table` of the function's values at every step."""
         at = np.arange(self.steps)
         shape = function(at[-1:]).shape[1:]
         values = np.empty([self.steps, *shape])
@@ -197,6 +203,7 @@ class GridClock:
         return Table(values)
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
+        """Returns the left rectangle rule, which is how a game on a grid totals its cost."""
         return np.arange(self.steps), np.full(self.steps, self.step)
 
 
@@ -220,11 +227,11 @@ class ContinuousClock:
 
     def times(self, at: Array) -> Array:
         """Returns times that stay just short of the horizon, where a formula may jump."""
-        return np.minimum(self.horizon - at, self.horizon * (1 - 16 * _EPSILON))
+        return np.minimum(self.horizon - at, self.horizon * (1 - _TIME_ROUNDING))
 
     def instants(self, times: Array) -> Array:
         """Returns the times to go, shifted so that a time at a jump is on the jump's later side."""
-        return np.maximum(self.horizon * (1 - 16 * _EPSILON * (times > 0)) - times, 0)
+        return np.maximum(self.horizon * (1 - _TIME_ROUNDING * (times > 0)) - times, 0)
 
     def after(self, at: Array) -> Array:
         return at
@@ -239,7 +246,7 @@ class ContinuousClock:
 
         The instants are clipped to lie just inside the two `edges` that enclose the panel.
         """
-        margin = 64 * _EPSILON * self.horizon
+        margin = 4 * _TIME_ROUNDING * self.horizon  # This outweighs the error of a jump's position.
 
         def inside(at: Array) -> Any:
             i = self.edges[1:-1].searchsorted(at[len(at) // 2])
@@ -259,13 +266,16 @@ class ContinuousClock:
         inputs: Sequence[Curve] = (),
         tolerance: float = TOLERANCE,
     ) -> Curve:
+        """Integrates the differential equation by adaptive Radau collocation."""
+
         def terms_at(at: Array) -> Callable[[Array], Terms]:
             coefficients = equation.coefficients(at)
             return lambda values: equation.terms(values, *coefficients)
 
         floor: Array | float = 0.0
         if equation.cancelling:
-            # The tolerance times this floor is the source's rounding error over the whole horizon.
+            # The integrator does not resolve entries of Y below this floor. The tolerance times the
+            # floor is the source's rounding error, of 16 units, summed over the whole horizon.
             sizes = equation.cancelling(self.horizon * (_GAUSS_NODES + 1) / 2)
             floor = 16 * _EPSILON / tolerance * self.horizon * envelope(np.median(sizes, axis=0))
         method = RadauCollocation(
@@ -279,6 +289,7 @@ class ContinuousClock:
         return method.run(self.mesh(inputs)[:: 1 if is_backward else -1])
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
+        """Returns an adaptive piecewise Chebyshev interpolant of the function."""
         return AdaptiveChebyshev(self.one_sided(function)).run(self.mesh(inputs))
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
@@ -320,6 +331,7 @@ class StationaryClock:
         return -math.expm1(-self.discount * self.step) / self.step if self.step else self.discount
 
     def times(self, at: Array) -> Array:
+        """Returns time 0, since the coefficients do not depend on time."""
         return np.zeros(len(at))
 
     def instants(self, times: Array) -> Array:
@@ -375,6 +387,7 @@ class StationaryClock:
         return self.polish(equation, value)
 
     def _residual(self, terms: Terms, value: Array) -> Array:
+        """Returns the right side of the fixed-point equation in the module's docstring."""
         source, left, right = terms
         drift = left @ value + (value + self.step * left @ value) @ right
         return source + self.gamma * drift - self.discrete_discount_rate * value
@@ -390,7 +403,7 @@ class StationaryClock:
             return apply_step(value, terms, self.step, self.gamma), self.step
         growth_rate = fastest_growth(terms.left, 0) + fastest_growth(terms.right, 0) - self.discount
         if growth_rate > 0:
-            time = min(time, 0.5 / growth_rate)
+            time = min(time, 0.5 / growth_rate)  # The implicit step has a pole at 1 / growth_rate.
         implicit_step = _SylvesterStep(
             StationaryClock(0.0, self.discount + 1 / time), must_decay=False
         )
@@ -412,6 +425,7 @@ class StationaryClock:
         return fixed_point(correction_near, near)
 
     def tabulate(self, function: Curve, inputs: Sequence[Curve]) -> Curve:
+        """Returns the function's value at the single instant, as a constant curve."""
         return ConstantCurve(function(np.zeros(1, int))[0])
 
     def quadrature(self, inputs: Sequence[Curve]) -> tuple[Array, Array]:
@@ -449,6 +463,8 @@ def sparse_sylvester(left: Array, right: Array, clock: StationaryClock) -> Calla
             extra_shift = _REGULARISATION * shift
             solve_regularised = sylvester_solver(left, right, clock.step, shift + extra_shift)
             solution = np.where(can_be_nonzero, solve_regularised(right_side), 0)
+            # This is the residual of the original equation. It is small only if the singular
+            # entries are 0, since the extra shift would otherwise have made them huge.
             residual = extra_shift * np.abs(solution).max()
             if residual > math.sqrt(_REGULARISATION) * np.abs(right_side).max():
                 raise

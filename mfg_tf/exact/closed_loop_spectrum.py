@@ -3,7 +3,7 @@
 They follow from the eigenvalues, or *roots*, of two closed-loop drift matrices: that of the
 population's mean m, and that of a player's *gap* x − m, for their state x. The time scales
 decide the length of the *window*, which is the finite horizon that stands for an infinite one. The
-discount rate is written ρ.
+discount rate is written ρ. The game's `form.step` is 1 in discrete time, and 0 otherwise.
 """
 
 import math
@@ -29,7 +29,8 @@ class ClosedLoopSpectrum(NamedTuple):
         A and B are the coefficients of a player's own state and control in their drift.
         """
         A, B, *_ = form.matrices(np.zeros(1))
-        with_gap = np.flatnonzero(form.shares[: form.states] < 1)  # A major player has no gap.
+        # A share is one player's weight in the mean. A major player's is 1, so they have no gap.
+        with_gap = np.flatnonzero(form.shares[: form.states] < 1)
         mean_loop = closed[: form.dim, : form.dim]
         gap_loop = (A[0] - B[0] @ gain)[np.ix_(with_gap, with_gap)]
         return cls(
@@ -83,8 +84,8 @@ class ClosedLoopSpectrum(NamedTuple):
     def memory(self) -> float:
         """The time constant after which later costs add nothing new to the total.
 
-        Either they have been discounted away, net of the growth of the mean square, or the
-        population has settled and they are all alike. The shorter of those two times is taken.
+        Either those costs have been discounted away, net of the growth of the mean square, or the
+        population has settled and they no longer change. The shorter of the two times is taken.
         """
         net_discount = self.form.discount - 2 * max(self.growth, 0)
         discounting_time = 1 / net_discount if net_discount > 0 else math.inf
@@ -99,4 +100,5 @@ def round_up(time: float) -> float:
     (0.3, 30.0, 40.0)
     """
     unit = 10.0 ** math.floor(math.log10(time))
+    # The small offset and the formatting both remove the rounding error of decimal fractions.
     return float(f"{math.ceil(time / unit - 1e-9) * unit:.2g}")

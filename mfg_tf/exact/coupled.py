@@ -21,8 +21,12 @@ The populations' P and Λ are stacked as in a mean field game. Each *large* deci
     [ 0  S₁ ]
     [ 0  S₂ ]    and so on.
 
-Each of P, Λ and S takes the step of `riccati.py`, whose notation is used here. A noise of affine
-size adds its variance, weighted by these values, to each cost. Each regime has values of its own.
+Each of P, Λ and S takes the step of `riccati.py`, on its own `Jacobians`: the matrices A and B of
+the drift, and M, W, L and N of the marginal costs. With a time step Δ, a control's condition has
+the matrix J = N + Δ BᵀU B̄, where U is the discounted next value and B̄ is the control's whole effect
+on the drift. J is called K in the condition for P. A step is *regular* if it has no pole and
+everyone has a best response. A noise of affine size adds its variance, weighted by these values, to
+each cost. Each regime has values of its own.
 
 An argument `at` holds instants of the game's *clock*, which is the kind of time in which it is
 solved: time steps, continuous time, or an infinite horizon. A *decider* is a player, a team or a
@@ -67,7 +71,9 @@ class _CoupledStep(NamedTuple):
     jacobians: list[Jacobians]
     """The matrices of the conditions for P, for Λ and for the S, with the cost of the noise."""
     gain: Array
+    """η."""
     mean_gain: Array
+    """D."""
     inverse: Array
     """J⁻¹, where J is the matrix of the joint conditions on the mean controls."""
     curvatures: tuple[Array, Array, Array]
@@ -113,6 +119,7 @@ class CoupledRiccati:
         ]
 
     def gain(self, next_value: Array, *coefficients: Array) -> tuple[Array, Array]:
+        """Returns [η D] at each instant, and whether every regime's step there is regular."""
         steps = self._steps(next_value, coefficients)
         by_regime = (join_blocks(step.gain, step.mean_gain) for _, step in steps)
         gains = join_blocks(*by_regime, axis=-2)
@@ -137,7 +144,7 @@ def explain_breakdown(riccati: CoupledRiccati, breakdown: Breakdown) -> tuple[st
     """Returns the cause of a breakdown and a remedy, for the user."""
     form = riccati.game.form
     when = form.horizon.at(breakdown.time)
-    if not breakdown.step:
+    if not breakdown.step:  # No single step failed: the value blew up in continuous time.
         cause = f"this game has no affine Markov equilibrium: its Riccati equations blow up{when}"
         return cause, "weigh the controls more, weaken the couplings"
     value, *coefficients = breakdown.step
@@ -184,7 +191,8 @@ class _RegimeRiccati:
         # These masks select each large decision maker's controls and states.
         self.control_masks = np.zeros([len(self.large), form.controls, 1])
         self.state_masks = np.zeros([len(self.large), 1, form.dim, 1])
-        # These columns hold the θ of each control's owner.
+        # These columns hold the θ of each control's owner, in the conditions for D and for η. The
+        # two differ only for a team, whose members' deviations from their mean move no mean.
         self.mean_shares, self.gain_shares = np.zeros([2, form.controls, 1])
         # These two masks are 1 where a control has the same large owner as a state or a control.
         self.own_states = np.zeros([form.controls, form.dim])
@@ -211,7 +219,8 @@ class _RegimeRiccati:
         """Returns the stacked P, Λ and S of the terminal costs, with a `penalty` on each square."""
         game, dim = self.game, self.dim
         on_means = penalty * np.eye(dim, dim + 1)
-        # Neither a factor nor a major player's state ever deviates from its mean.
+        # Neither a factor, which all players share, nor a major player's state (whose share in the
+        # mean is 1) ever deviates from its mean.
         can_deviate = (np.arange(dim)[:, None] < game.form.states) & (game.form.shares < 1)
         on_states = can_deviate * on_means
         S = [
@@ -219,7 +228,8 @@ class _RegimeRiccati:
             for gradient in self.terminal_gradients
         ]
         P = game.terminal_hessian[0] + on_states[:, :dim]
-        Lambda = game.terminal_costate(game.conditions[3]) + on_states
+        terminal_slope = game.conditions[3]  # This is g in the terminal cost ½ xᵀG x + gᵀx.
+        Lambda = game.terminal_costate(terminal_slope) + on_states
         return _stack_values(P, Lambda, np.reshape(S, [-1, dim, dim + 1]))
 
     def coefficients(self, at: Array) -> list[Array]:
@@ -307,6 +317,8 @@ class _RegimeRiccati:
                 conditions[i] = condition._replace(curvature=condition.curvature + penalty)
         player, mean, large = conditions
         K, J = player.curvature, mean.curvature
+        # In the condition for η, a player's effect through x − m has the weight 1 − θ, and their
+        # effect through the mean has the weight θ.
         theta = self.gain_shares
         on_gain = (1 - theta) * K + theta * self.own_controls * J.mT + self.major_diagonal
         slope = (1 - theta) * player.slope + theta * self.own_states * mean.costate_by_control.mT
@@ -345,10 +357,12 @@ class _RegimeRiccati:
         form = self.game.form
         hessians = []
         for i, (_, _, controls, theta, _) in enumerate(self.large):
+            # A change of control moves x − m by the share 1 − θ of its effect, and m by θ.
             hessian = (1 - theta) ** 2 * K + theta * (1 - theta) * (J + J.mT)
             hessian = hessian + theta**2 * large_J[:, i]
             hessians.append((self.members[i][0], hessian[:, controls, controls]))
         for population, (_, controls) in zip(form.populations, form.blocks, strict=True):
+            # A mean field player, or a team's member, can deviate without moving the mean.
             if population.players > 1 and not self.gain_shares[controls].any():
                 hessians.append((population, K[:, controls, controls]))
         count = len(step.mean_gain)

@@ -19,7 +19,7 @@ matrices stack the rows of all the regimes, and y is short for (m, 1).
 A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
 *clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
 horizon. An argument `at` holds instants of that clock. The law's *spread* is the covariance of the
-gap.
+gap. The game's `form.shares` are the weights 1/N of one player in each coordinate of the mean.
 """
 
 from collections.abc import Sequence
@@ -173,15 +173,19 @@ class _ConditionalLaw(Law):
 
     @cached_property
     def spread(self) -> Curve:
+        """The expected covariance of the gap, given the regime."""
         return lambda at: _spread_from(self.form, self._moments(at))
 
     @cached_property
     def mean(self) -> Curve:
+        """E[y | regime], which is the centre plus the conditional expectation of m − c."""
         n = self.form.states
         return lambda at: self.joint_law.mean(at) + zero_padded(self._moments(at)[:, n:-1, -1:], 1)
 
     @cached_property
     def covariance(self) -> Curve:
+        """The covariance of m, given the regime."""
+
         def values(at: Array) -> Array:
             moments = self._moments(at)[:, self.form.states :, self.form.states :]
             return moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1]
@@ -198,6 +202,7 @@ class JointMomentLaw(Law):
 
     @cached_property
     def switching(self) -> Switching:
+        """The chain of regimes, which couples their equations."""
         return Switching(self._game)
 
     @cached_property
@@ -222,6 +227,7 @@ class JointMomentLaw(Law):
 
     @cached_property
     def conditional_laws(self) -> list[Law]:
+        """The moments conditional on each regime."""
         return [_ConditionalLaw(self, regime) for regime in range(self.switching.count)]
 
     def closed(self, at: Array) -> Array:
@@ -249,9 +255,11 @@ class JointMomentLaw(Law):
 
     @cached_property
     def mean(self) -> Curve:
+        """E y, over all regimes. Its part E m is the centre c."""
         return lambda at: self._sum_over_regimes(self._regime_means(at))
 
     def _centre_drift(self, at: Array) -> Array:
+        """Returns the rate of change of (c, 1)."""
         return self._sum_over_regimes(self.closed(at) @ self._regime_means(at))
 
     def centred_dynamics(self, regime_law: Law, at: Array) -> tuple[Array, Array]:
@@ -279,6 +287,7 @@ class JointMomentLaw(Law):
             If m is not random they leave only rounding, which the solver must not try to resolve.
             """
             sizes = np.abs(regime_law.closed(at)) @ np.abs(self.mean(at))
+            # This puts the sizes in the last column, which holds the moments E[(m − c) 1].
             sizes = zero_padded(sizes, 0, self.form.dim)[..., ::-1]
             return block_diagonal([np.zeros([self.form.states] * 2), sizes + sizes.mT])
 
@@ -296,10 +305,13 @@ class JointMomentLaw(Law):
 
     @cached_property
     def spread(self) -> Curve:
+        """The expected covariance of the gap, over all regimes."""
         return lambda at: _spread_from(self.form, self._unconditional_moments(at))
 
     @cached_property
     def covariance(self) -> Curve:
+        """The covariance of m over all regimes. It is exactly 0 if m is not random."""
+
         def values(at: Array) -> Array:
             n = self.form.states
             covariance = self._unconditional_moments(at)[:, n:-1, n:-1]
@@ -309,4 +321,5 @@ class JointMomentLaw(Law):
 
     @property
     def curves(self) -> list[Curve]:
+        """The gains and the solved moments, from which all the other curves follow."""
         return [*self.feedback, self._regime_means, self.second_moments]

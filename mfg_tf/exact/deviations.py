@@ -59,6 +59,7 @@ def best_control(problem: Regulator, U: Array, step: float) -> tuple[Array, Arra
         return N, np.linalg.inv(N) @ (L + BtU)
     K = N + step * BtU[..., : B.shape[-2]] @ B
     slope = L + BtU + step * BtU @ F
+    # A control that changes no cost would make K singular. The penalty sets such a control to 0.
     K = K + idle_control_penalty(K, slope)
     return K, np.linalg.solve(K, slope)
 
@@ -105,6 +106,7 @@ class DeviationProblem:
 
     def at_horizon(self) -> Array:
         """Returns the Hessian of the terminal cost in w."""
+        # This maps w to the terminal cost's arguments (x, y).
         states = self.law.states_from_gap[:, self._columns]
         hessian = self.terminal(None)[0, : len(states), : len(states)]
         return np.asarray(states.T @ hessian @ states)[:-1]
@@ -130,7 +132,7 @@ class DeviationProblem:
         """
         law, game = self.law, self.law.game
         theta = self.decider.mean_share
-        shares = law.form.shares
+        shares = law.form.shares  # One player's weight 1/N in each coordinate of m.
         embed_states, embed_controls = self.embed_states, self.embed_controls
         arguments = self._cost_arguments(at)
         drift = block_diagonal([embed_states.T @ law.gap_drift(at) @ embed_states, law.closed(at)])
@@ -152,6 +154,8 @@ class DeviationProblem:
         # variance moves m, and the rest moves x − m.
         is_private = 1 - noises.is_common
         idiosyncratic = is_private * np.sqrt(1 - shares) * mean_size
+        # `direct` has the noises' effects on (x − m, m), apart from the private noises' on m.
+        # Those are in `averaged`, which lists every noise a second time.
         direct = join_blocks(
             embed_states.T @ (deviation_size + idiosyncratic), noises.is_common * mean_size, axis=-2
         )
@@ -224,6 +228,7 @@ class BestReply:
         return self.law.game.gamma * value
 
     def _coefficients(self, regime: int, at: Array) -> tuple[Array, ...]:
+        """Returns one regime's coefficients, with the next values of any team members."""
         dim = self.law.form.dim
         member_values = np.zeros([len(at), dim, dim])
         for member in self.members:
@@ -252,8 +257,9 @@ def best_replies(law: Law) -> tuple[list[BestReply], list[BestReply]]:
     for_mean_gain: list[BestReply] = []
     for_gain: list[BestReply] = []
     for decider in deciders(form):
+        # A decider who moves the mean fully is a team, unless their population is one player.
         members = [
-            BestReply(law, Decider([population.key], *block, 0.0, 0.0))
+            BestReply(law, Decider([population.key], *block, mean_share=0.0, gain_share=0.0))
             for population, block in zip(form.populations, form.blocks, strict=True)
             if population.key in decider.keys and decider.mean_share == 1 and population.players > 1
         ]

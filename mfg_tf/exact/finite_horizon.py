@@ -84,10 +84,10 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
         NoEquilibrium: the horizon is too long for the game to have one.
         NumericalFailure: the equations could not be integrated.
     """
-    form = without_python(form)
+    form = without_python(form)  # This replaces each Python function by its affine fit.
     game = AffineGame(form, GridClock(form.end_time, steps) if steps else continuous_clock(form))
-    if form.is_coupled:
-        if form.variances:
+    if form.is_coupled:  # The two Riccati equations must be solved together.
+        if form.variances:  # Some formula uses Var or Std, so the spread is needed first.
             game = game.with_spread(solve_gap_covariance(game, _player_gain(game)))
         return Solved(law_of(AffineGame(form, game.clock), _markov_feedback(game)), [])
     gain = _player_gain(game)
@@ -95,7 +95,8 @@ def solve_affine(form: Form, steps: int | None) -> Solved:
     game = game.with_spread(spread)
 
     is_planner = form.objective == "social"
-    terminal = game.terminal_costate(game.conditions[3])
+    terminal_slope = game.conditions[3]  # This is g in the terminal cost ½ xᵀG x + gᵀx.
+    terminal = game.terminal_costate(terminal_slope)
     caveats = []
     try:
         mean_gain = _integrate(
@@ -130,9 +131,11 @@ class _SingleRiccati:
         )
 
     def terms(self, next_value: Array, *coefficients: Array) -> Terms:
+        """Returns the terms of one backward step from the undiscounted `next_value`."""
         return self._step(next_value, *coefficients).terms
 
     def gain(self, next_value: Array, *coefficients: Array) -> tuple[Array, Array]:
+        """Returns the gain at each instant, and whether the step there is regular."""
         step = self._step(next_value, *coefficients)
         if self.is_minimum:
             return step.gain, is_positive(step.curvature)
@@ -148,7 +151,7 @@ def _player_gain(game: AffineGame) -> Curve:
     form = game.form
     is_included = [form.has_known_spread(population) for population in form.populations]
     control_mask = per_control(form, is_included)
-    control_mask[form.n_player_controls :] = 1
+    control_mask[form.n_player_controls :] = 1  # The remaining entries are market prices.
     state_mask = np.ones([form.dim, 1])
     for (states, _), flag in zip(form.blocks, is_included, strict=True):
         state_mask[states] = flag
@@ -167,6 +170,7 @@ def _player_gain(game: AffineGame) -> Curve:
         return _integrate(game, _SingleRiccati(game, jacobians, is_minimum=True), terminal)
     except Breakdown as breakdown:
         # The message looks for a concave cost at each step, or at 100 times in continuous time.
+        # The horizon's instant is the number of steps on a grid, and 0 in continuous time.
         count = int(game.end[0]) or 100
         times = np.linspace(0, form.end_time, count, endpoint=False)
         raise no_best_response(form, times, breakdown.time) from None
@@ -191,6 +195,7 @@ def _markov_feedback(game: AffineGame) -> FeedbackGains:
         raise NoEquilibrium(*explain_breakdown(riccati, breakdown), breakdown.time) from None
 
     def part(i: int) -> Curve:
+        """Tabulates η for i = 0, and D for i = 1."""
         return clock.tabulate(lambda at: riccati.feedback(gains(at))[i], [gains])
 
     return FeedbackGains(part(0), part(1))
@@ -222,6 +227,8 @@ def _check_bounded_at_horizon(equation: RiccatiEquation, horizon: float) -> None
     """Refuses a coefficient, or an inverse of N, that keeps growing as t nears the horizon T.
 
     Rounding would cut off a coefficient such as 1 / (T − t), and the answer would depend on where.
+    N is the weight of the control in the running cost. An entry counts as unbounded if it triples
+    each time that T − t shrinks a thousandfold, which a logarithm does not.
     """
     times_to_go = horizon * np.array([1e-6, 1e-9, 1e-12])
     with np.errstate(all="ignore"):
@@ -277,6 +284,7 @@ def _solve_boundary_value(game: AffineGame, terminal: Array) -> tuple[Curve, Cur
 
     def hamiltonian_system(at: Array) -> tuple[Array, Array]:
         """Returns the matrices that map z to (y′, ρ λ − λ′) and to ā, for the discount rate ρ."""
+        # y′ = Ā y + B̄ ā, ρ λ − λ′ = M y + W ā + Aᵀλ, and 0 = L y + N ā + Bᵀλ.
         A_bar, B_bar, A, B, M, W, L, N = game.mean_jacobians(at)
         control = -inverted(N) @ join_blocks(L, B.mT)
         mean_rows = join_blocks(A_bar, np.zeros([1, dim + 1, dim])) + B_bar @ control
@@ -340,6 +348,7 @@ def _solve_block_bidiagonal(
     upper = sparse.block_diag([first, *on_end, offset[:-1]])
     matrix = sparse.csc_array(lower + upper)
     right_side = np.pad(initial, (0, matrix.shape[0] - len(initial)))
+    # Rounding hides a singular system, so it is solved again with slightly different entries.
     solutions = []
     for perturbation in (0, _PERTURBATION):
         matrix.data *= 1 + perturbation * np.random.default_rng(0).standard_normal(matrix.nnz)

@@ -11,6 +11,7 @@ solve a closed linear system. It is derived symbolically once, and then evaluate
 
 Variables are numbered by their position in w. A second player's *gap* x − m is a further set of
 variables, numbered from len(w). Products of two players' terms give the variance of their average.
+The gap has `form.states` entries. A time `step` of 0 stands for continuous time.
 """
 
 import itertools
@@ -36,6 +37,7 @@ _MAX_PRODUCTS = 300_000
 _INITIAL_DRAWS = 2**16
 """The first two moments of the initial state are exact. Higher ones come from so many draws."""
 _DRIFT = (-1, 0)
+"""The `driver` of an increment that comes from the drift, and not from a noise."""
 
 
 class _Increment(NamedTuple):
@@ -112,11 +114,12 @@ class HigherMoments:
     def _increments(self, variable: int) -> list[_Increment]:
         """Lists the terms of one variable's differential."""
         player, row = divmod(variable, self._size)
+        # In an infinite population, each of the two players has their own draw of a private noise.
         is_private = draws_per_mean(self.form) == np.inf
         increments = []
         for matrix, column in np.argwhere(self._pattern[:, row]).tolist():
             source = column + player * self._size if column < self.form.states else column
-            noise = matrix - 1
+            noise = matrix - 1  # Matrix 0 is C, and the G_j follow.
             is_players_own = 0 <= noise < len(is_private) and is_private[noise]
             entry = 1 + (matrix * self._size + row) * self._size + column
             sources = () if column == self._size - 1 else (source,)
@@ -145,7 +148,8 @@ class HigherMoments:
                 powers = Counter(increment.driver for increment in chosen)
                 drift_power = powers.pop(_DRIFT, 0)
                 # A noise has mean 0, and in continuous time the drift acts to first order only.
-                if not chosen or 1 in powers.values() or (drift_power > 1 and not self.step):
+                vanishes = 1 in powers.values() or (drift_power > 1 and not self.step)
+                if vanishes or not chosen:
                     continue
                 kept = [
                     factor for factor, choice in zip(monomial, choices, strict=True) if not choice
@@ -208,6 +212,7 @@ class HigherMoments:
     def start(self, centre: Array, impulse: Impulse | None = None) -> Array:
         """Returns the unknowns at time 0, just after any `impulse`.
 
+        An impulse adds its `shift` to the mean, and multiplies each gap by I plus its `stretch`.
         The two players' gaps and the mean are treated as independent at that time.
         """
         form, size = self.form, self._size
@@ -216,6 +221,7 @@ class HigherMoments:
             centre = centre - impulse.shift
         second_moments = initial_second_moments(form, centre)
         draws = _INITIAL_DRAWS if form.initial.covariance.any() else 1
+        # A major player has the share 1 in their own mean, and so has no gap.
         gaps = (form.initial.draw(rng, draws) - form.initial.mean) * (form.shares.T < 1)
         means = form.initial.mean - centre + sample_initial_deviations(form, rng, draws)
         if impulse:
@@ -244,6 +250,7 @@ class HigherMoments:
 
     def units(self, sizes: Array) -> Array:
         """Returns the typical size of each unknown, from the `sizes` of the entries of w."""
+        # The cap keeps products of several sizes finite. The second copy is for the second player.
         sizes = np.tile(np.minimum(sizes, 1e30), 2)
         monomial_sizes = [sizes[list(monomial)].prod() for monomial in self.monomials]
         return np.tile(monomial_sizes, len(self.form.in_regimes))

@@ -51,6 +51,7 @@ from mfg_tf.numerics.linear_systems import second_moment_drift
 from mfg_tf.quadratic.form import Form
 
 _MOST_EXPLAINED = 40
+"""The most coordinates for which an error message names the one whose mean square grows."""
 _SOLVED: dict[tuple[int, ...], tuple[FeedbackGains, SaddlePathRoots | None, list[object]]] = {}
 """The answers of `solve_stationary`, by the identities of the parts of their games. An entry holds
 those parts, so that no other object can take their identities. The exception is the initial
@@ -90,6 +91,7 @@ def solve_stationary(form: Form) -> Stationary:
 
 
 def _solve(form: Form) -> Stationary:
+    """Solves the game, and tries the vanishing discount method if an undiscounted solve fails."""
     try:
         return _solve_at_own_discount(form)
     except NoEquilibrium as error:
@@ -100,11 +102,11 @@ def _solve(form: Form) -> Stationary:
 
 def _solve_at_own_discount(form: Form) -> Stationary:
     """Solves the game at its own discount rate, with no limit in that rate."""
-    if form.is_coupled:
+    if form.is_coupled:  # The two Riccati equations must be solved together.
         return Stationary(StationaryMarkov(form).solve(), None)
     try:
         return _solve_by_saddle_path(form)
-    except GrowthPays:
+    except GrowthPays:  # An unstable state has only a linear cost, so it may be best left to grow.
         if law := StationaryMarkov(form).with_no_terminal_cost():
             return Stationary(law, None)
         raise
@@ -118,6 +120,8 @@ def _solve_by_saddle_path(form: Form) -> Stationary:
     jacobians = game.mean_jacobians(game.end).constant
     mean = solve_mean_riccati(form, jacobians, clock, "this affine game", factors_may_grow=True)
     law = stationary_law(game, FeedbackGains.constant(player.step.gain, mean.step.gain))
+    # An unstable law has a finite cost only if it is a `GrowingOccupation`. Otherwise the cause may
+    # be an exogenous factor whose square outgrows the discount, and the error should name it.
     if form.discount and not (law.spectrum.is_stable or isinstance(law, GrowingOccupation)):
         check_factor_growth(form, jacobians, form.discount / 2)
     try:
@@ -182,6 +186,7 @@ class _VanishingDiscount:
         self.failure = failure
         self.game = AffineGame.stationary(form)
         self.rate = natural_rate(self.game)
+        """The game's rate: a typical speed of its drift and of its control."""
         self._last_value: Array | None = None
         """The last solution of coupled equations, from which the next solve starts."""
         self._least_discount = math.inf
@@ -190,7 +195,7 @@ class _VanishingDiscount:
     def solve(self) -> OccupationMeasure:
         """Returns the law under the limit of the feedbacks, or raises `NoEquilibrium`."""
         limit = extrapolated_limit(self._discounted_gains(self._slowest_rate()))
-        if not limit.exists_as_matrix():
+        if not limit.exists_as_matrix():  # The extrapolated gains did not converge.
             raise no_stationary_equilibrium(
                 "with no discount, no stationary equilibrium was found: the feedback of the "
                 f"discounted game was still changing at a discount rate of "
@@ -204,6 +209,7 @@ class _VanishingDiscount:
         law = stationary_law(self.game, FeedbackGains.constant(*gains))
         if law.spectrum.growth > self.growth_tolerance * self.rate:
             raise self.failure
+        # With no steady state, the average cost is known only if two moments determine it.
         if not (law.spectrum.settles or has_cost_from_two_moments(self.form)):
             raise no_stationary_equilibrium(
                 "with no discount the population never settles, and the long-run average of a cost "

@@ -13,7 +13,8 @@ solve one linear equation and two Lyapunov equations:
 
 F is the closed-loop drift matrix of y, or in the last line its block on m, and E is the matrix of
 the common noise. N is the number of players, which may be infinite. If it is finite, m is their
-empirical mean. The difference x − m is called a player's *gap*.
+empirical mean. The column `form.shares` holds 1/N for each coordinate. The difference x − m is
+called a player's *gap*.
 
 A *clock* is the kind of time in which the game is solved: time steps, continuous time, or an
 infinite horizon. It solves these equations, or their versions in that kind of time.
@@ -173,6 +174,7 @@ class Law:
             source = (at == 0)[:, None, None] * column / self.clock.step if is_late else zero
             return Terms(source, self.closed(at), zero)
 
+        # The solver's mesh must resolve the curves on which F depends.
         inputs = [self.feedback.mean_gain, self.game.spread or self.feedback.gain]
         initial = 0 * column if is_late else column
         return self.clock.solve(Equation(coefficients), initial, inputs=inputs)
@@ -194,9 +196,11 @@ class Law:
     def _solve_covariance(self, start: Array, extra_source: Array | float = 0.0) -> Curve:
         """Solves the Lyapunov equation for V from `start`.
 
-        A common noise whose size is affine in m, with the slope G, adds G V Gᵀ to the source.
+        The equation's source is its part that is free of F. It gains the `extra_source`, and also
+        G V Gᵀ for each common noise whose size is affine in m with the slope G.
         """
         game = self.game
+        # A noise that is not even affine is only evaluated at the expected m, in `shocks`.
         is_multiplicative = game.has_affine_noise and not game.has_additive_noise
 
         def coefficients(at: Array) -> tuple[Array, ...]:

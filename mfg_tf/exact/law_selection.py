@@ -59,6 +59,7 @@ def stationary_law(game: AffineGame, feedback: FeedbackGains) -> OccupationMeasu
     form = game.form
     law_class = JointMomentOccupation if form.needs_joint_moments else OccupationMeasure
     law = law_class(game, feedback)
+    # Growth is supported only with a discount, and only if no formula uses Var or Std.
     if not form.discount or form.variances or _has_finite_mean_square(law):
         return law
     growing: GrowingOccupation
@@ -70,7 +71,9 @@ def stationary_law(game: AffineGame, feedback: FeedbackGains) -> OccupationMeasu
 
 
 def _has_finite_mean_square(law: OccupationMeasure) -> bool:
-    if not law.spectrum.is_stable or law.form.needs_joint_moments or law.game.has_additive_noise:
+    """Whether the discount outweighs the growth of the second moments of m and of x − m."""
+    spectrum_decides = law.form.needs_joint_moments or law.game.has_additive_noise
+    if spectrum_decides or not law.spectrum.is_stable:
         return law.spectrum.is_stable
     # This law's spectrum leaves out a common noise that multiplies the means. Solving for the
     # covariance fails if that noise makes it infinite.
@@ -88,7 +91,7 @@ def has_cost_from_two_moments(form: Form) -> bool:
     common noise must be affine.
     """
     for regime in form.in_regimes:
-        costs = regime.mean_costs[0]
+        costs = regime.mean_costs[0]  # The running costs of a player who is at the means.
         if not (is_polynomial(costs, 2) and is_polynomial(regime.common_noise, 1)):
             return False
         if not is_linear_in_variances(costs.formula):
@@ -99,9 +102,11 @@ def has_cost_from_two_moments(form: Form) -> bool:
 def is_linear_in_variances(cost: Formula) -> bool:
     """Tells whether a cost is affine in the variances, with slopes free of states and controls."""
     try:
+        # This sorts the cost's terms by their degree in the variances, and keeps degree 1.
         linear = Sorter(frozenset({VARIANCES}), 1)(cost).get(1)
     except NotPolynomial:
         return False
+    # `reads` holds the kinds of variable on which those terms depend.
     return linear is None or linear.reads.isdisjoint(MEAN_FIELD | OWN)
 
 
@@ -141,7 +146,7 @@ def with_transition(law: OccupationMeasure) -> OccupationMeasure:
 
     A discounted one already does. With no discount the measure is the long-run distribution, which
     may be a single point, at which an error in the feedback would not show. So it is given a
-    discount rate of one over the relaxation time.
+    discount rate of one over the relaxation time, which is the slowest decaying mode's time scale.
     """
     return law if law.form.discount else with_discount(law, 1 / law.spectrum.relaxation)
 

@@ -4,7 +4,8 @@ That measure is the population's distribution at a random time whose density is 
 exp(−ρ t), for the discount rate ρ, or the long-run distribution if ρ is 0. Its moments solve
 algebraic Lyapunov equations. Each class here is a *law* (`Law`): an affine game, a feedback, and
 the moments of a population that plays it. Its *clock* is the kind of time in which it is solved,
-which here has a single instant and solves algebraic equations.
+which here solves algebraic equations. That clock has a single instant, `game.end`, at which all
+matrices are evaluated. The column `form.shares` holds one player's weight 1/N in the mean.
 
 A player has the state x and the control α, whose means over the population are m and ā.
 The *gap* is x − m, and the *spread* is its covariance. `OccupationMeasure` solves for the moments
@@ -67,13 +68,19 @@ class OccupationMeasure(Law):
 
     @cached_property
     def mean(self) -> Curve:
-        closed_loop = self.closed(self.game.end)
+        """The average of y = (m, 1) under the measure."""
+        closed_loop = self.closed(self.game.end)  # The drift matrix of y under the feedback.
         terms = Terms(closed_loop[:, :-1, -1:], closed_loop[:, :-1, :-1], np.zeros([1, 1, 1]))
         average = self.clock.solve(Equation(lambda _: terms), self.form.initial.mean[:, None])
         return ConstantCurve(np.append(average(self.game.end)[0], [[1]], axis=0))
 
     @cached_property
     def covariance(self) -> Curve:
+        """The covariance of m about that average.
+
+        The initial m is off the average, which adds the square of its offset to the start. In
+        discrete time, the constant drift of m from the average adds its square to each step.
+        """
         (mean,) = self.mean(self.game.end)
         (closed_loop,) = self.centred_drift(self.game.end)
         initial_offset = self.form.initial.mean - mean[:-1, 0]
@@ -142,13 +149,15 @@ class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
 
     @cached_property
     def spectrum(self) -> ClosedLoopSpectrum:
-        """The spectrum that decides mean-square stability, with the nonzero eigenvalues of Q.
+        """The spectrum that decides mean-square stability, with the roots of the regimes' chain.
 
+        The chain's roots are the nonzero eigenvalues of its generator, which give its time scales.
         The eigenvalues of the second moments of x − m and m are converted to those of a root mean
         square, so that they compare with the eigenvalues of a drift matrix.
         """
         operator = self._uncentred_operator()
         columns = self._system.entries[1]
+        # The last entry of w is 1, so the moments in the last column are only of first order.
         is_quadratic = np.tile(columns < columns.max(), self.switching.count)
         squares = np.linalg.eigvals(operator[np.ix_(is_quadratic, is_quadratic)]).astype(complex)
         roots = np.sqrt(1 + squares) - 1 if self.clock.step else squares / 2
@@ -178,6 +187,7 @@ class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
 
     @cached_property
     def _regime_means(self) -> Curve:
+        """The time averages of E[(m, 1); regime], stacked in one column."""
         start = in_first_regime(self.form, np.append(self.form.initial.mean, 1))
         return ConstantCurve(self._time_average(self.closed(self.game.end)[0], start)[:, None])
 
@@ -187,6 +197,7 @@ class JointMomentOccupation(JointMomentLaw, OccupationMeasure):
 
     @cached_property
     def second_moments(self) -> Curve:
+        """The time averages of the centred E[w wᵀ; regime], as the blocks of a diagonal."""
         moments = self._system.matrices(self._time_average(*self._centred_system()))
         return ConstantCurve(block_diagonal(list(moments)))
 
@@ -226,6 +237,7 @@ class AdditiveGrowth(GrowingOccupation):
     """The case of additive noise, in which an ordered Schur form separates the fast modes."""
 
     def _split(self, closed_loop: Array) -> _SchurSplit:
+        """Separates the fast modes of a drift matrix from its slow ones."""
         from scipy.linalg import schur
 
         threshold = self.form.discount / 2 - ROOT_TOLERANCE * self.spectrum.fastest
@@ -247,6 +259,7 @@ class AdditiveGrowth(GrowingOccupation):
 
     @cached_property
     def has_finite_cost(self) -> bool:
+        """Whether every mode grows at a rate under ρ, and the fast ones have only linear costs."""
         # Even a linear cost is infinite along a mode that grows at the whole discount rate.
         if self.spectrum.growth >= self.form.discount - ROOT_TOLERANCE * self.spectrum.fastest:
             return False
@@ -254,11 +267,13 @@ class AdditiveGrowth(GrowingOccupation):
 
     @cached_property
     def spread(self) -> Curve:
+        """The covariance of the gap, with its infinite part replaced by the completion."""
         (source,) = self.game.gap_noise_covariance(self.game.end)
         start = (1 - self.form.shares) * self.form.initial.covariance
         return self._completed_covariance(self._gap_split, source, start)
 
     def _solve_covariance(self, start: Array, extra_source: Array | float = 0.0) -> Curve:
+        """Returns the covariance of m, with its infinite part replaced by the completion."""
         source = self.shocks(self.game.end)[0] + extra_source
         return self._completed_covariance(self._mean_split, source, start)
 
@@ -303,6 +318,7 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
 
     @cached_property
     def has_finite_cost(self) -> bool:
+        """Whether only products of two fast coordinates diverge, and no cost contains those."""
         n, dim = self.form.states, self.form.dim
         is_too_large = moment_count(n, dim, self.switching.count) > MAX_JOINT_MOMENTS
         if is_too_large or not self.game.has_affine_noise:
@@ -319,6 +335,7 @@ class JointMomentGrowth(JointMomentOccupation, GrowingOccupation):
 
     @cached_property
     def second_moments(self) -> Curve:
+        """Solves for the finite moments, and fills in the others by the completion."""
         is_finite = ~self._diverges
         operator, start = self._centred_system()
         unknowns = np.zeros(len(start))

@@ -40,7 +40,8 @@ _NEAR_POINTS, _FAR_POINTS = 256, 16
 """The numbers of near points at each time, and of far points at each time and distance. More would
 find rarer nonlinearities, and take longer."""
 _RELAXATION_TIMES = 4
-"""With an infinite horizon, how long the mean is followed. It then has 2% of its way to go."""
+"""With an infinite horizon, the mean is followed for so many time constants of its slowest mode.
+That mode has then decayed to 2% of its initial size."""
 _ROUNDING = 1e-12
 """A function equals its fit if they differ by less than this share of the fit's terms."""
 
@@ -73,20 +74,25 @@ def mark_if_stationary_affine(form: Form) -> Form:
 
 def _probed(form: Form, first_times: Array, solve: Callable[[Form], Law]) -> Form:
     """Tests the functions about the initial mean, and then where the law from `solve` goes."""
-    if form.is_affine or form.box or form.scaled_noises or not form.python_terms:
+    # A game that is a black box, or whose multiplicative noise has been moved into its cost, is
+    # not solved exactly even if its functions are affine.
+    cannot_be_exact = form.box or form.scaled_noises
+    if form.is_affine or cannot_be_exact or not form.python_terms:
         return form
     means = np.tile(form.initial.mean, [len(first_times), 1])
     if not _matches_fits(form, first_times, means, np.zeros([*means.shape, form.dim])):
         return form
+    # With the fits in place of the functions, every term that depends on the means must be affine.
     if not all(is_polynomial(term, 1) for term in affine_terms(without_python(form))):
         return form
     affine = replace(form, is_affine=True)
     try:
         law = solve(affine)
-    except Undefined:
+    except Undefined:  # A function is not finite somewhere, which an affine one would be.
         return form
     except (NoEquilibrium, NumericalFailure):  # The real solve will report this error.
         return affine
+    # The test visits the nodes of a quadrature rule that resolves the solution, and the horizon.
     instants = np.append(law.clock.quadrature(law.curves)[0], law.game.end)
     times = np.append(law.clock.times(instants[:-1]), law.form.end_time)
     means, covariances = law.mean(instants)[:, :-1, 0], law.covariance(instants)
@@ -135,7 +141,10 @@ def _equal_at(form: Form, times: Array, points: Array, ranges: Array) -> bool:
 
 
 def _ranges(means: Array, deviations: Array) -> Array:
-    """Returns the range of each coordinate. A constant one gets its size, or 1 if that is 0."""
+    """Returns each coordinate's range over time, plus its largest standard deviation.
+
+    If that is only rounding error, the coordinate's own size is used, or 1 if it is nearly 0 too.
+    """
     ranges = np.ptp(means, axis=0) + deviations.max(axis=0)
     sizes = np.abs(means).max(axis=0)
     return np.where(ranges > 1e-9 * sizes, ranges, np.where(sizes > 1e-12, sizes, 1.0))

@@ -88,7 +88,7 @@ class Elimination(NamedTuple):
 
 def inverted(matrices: Array) -> Array:
     """Inverts a batch of matrices. A singular one gives NaN or infinity, and raises no error."""
-    if matrices.shape[-1] == 1:
+    if matrices.shape[-1] == 1:  # Division is much faster than a call of LAPACK.
         return 1 / matrices
     try:
         return np.linalg.inv(matrices)
@@ -115,7 +115,7 @@ def control_condition(jacobians: Jacobians, U: Array, step: float) -> ControlCon
     J = N
     slope = L + BtU
     costate_by_control = W + UB
-    if step:
+    if step:  # These terms vanish in continuous time.
         J = N + step * BtU @ B_bar
         slope = slope + step * BtU @ A_bar
         costate_by_control = costate_by_control + step * A.mT @ UB
@@ -146,7 +146,7 @@ def eliminate(jacobians: Jacobians, U: Array, step: float) -> Elimination:
 
 
 class RiccatiEquation(Protocol):
-    """A Riccati equation. Its steps take the next step's value, undiscounted, and coefficients."""
+    """A Riccati equation, whose methods take Λ[k+1], undiscounted, and one step's coefficients."""
 
     def coefficients(self, at: Array) -> Sequence[Array]:
         """Returns the coefficients at the instants `at`. The last must be J with Δ = 0."""
@@ -181,6 +181,7 @@ def regular_gain(equation: RiccatiEquation, clock: Clock, next_value: Array, at:
         gain, is_regular = equation.gain(next_value, *equation.coefficients(at))
     if not is_regular.all():
         times = clock.times(at)
+        # The equation runs backward in time, so the latest irregular step is the first to fail.
         last = np.argmax(np.where(is_regular, -np.inf, times), keepdims=True)
         if not np.isfinite(next_value[last]).all():
             raise NumericalFailure("its Riccati equation overflows")
@@ -198,6 +199,7 @@ def has_no_pole(J_inverse: Array, N: Array, may_cross: bool = False) -> Array:
     ratios = J_inverse @ N
     is_finite = np.isfinite(ratios).all(axis=(1, 2))
     roots = np.linalg.eigvals(np.where(is_finite[:, None, None], ratios, 0))
+    # A huge eigenvalue of J⁻¹N means that the two terms of J nearly cancel.
     is_singular = _SINGULAR * np.abs(roots) > 1
     if not may_cross:
         # Rounding may split a double real eigenvalue into a complex pair.

@@ -15,8 +15,9 @@ of m, the ordered QZ (generalised Schur) decomposition gives their subspace as �
 the stabilising solution of the algebraic Riccati equation. Fewer stable modes mean that there is no
 stable solution, and more that there are many.
 
-An exogenous factor, which no control or state moves, keeps its own root and is left out of that
-choice. It need not be stable. The caller must then check whether the cost is finite.
+A *factor* is a coordinate of m that all players share. It is *exogenous* if no control or state
+moves it. Such a factor keeps its own root, and is left out of the choice of stable modes. If it is
+unstable, the caller must check whether the cost is finite.
 
 A *clock* is the kind of time in which a game is solved. Here it is a `StationaryClock`, which holds
 ρ and the time step Δ, and solves algebraic equations.
@@ -60,6 +61,8 @@ class SaddlePathRoots(NamedTuple):
     @property
     def shown(self) -> list[complex]:
         """The finite roots as a user expects them: s, or in discrete time the multiplier 1 + s."""
+        # The margin is `ROOT_TOLERANCE` times the game's rate. A root that exceeds that rate by the
+        # inverse of the tolerance is an infinite one, which rounding has made finite.
         finite = self.values[np.abs(self.values) * ROOT_TOLERANCE**2 < self.margin]
         shift = 1 if self.clock.step else 0
         return [complex(root + shift) for root in finite]
@@ -171,7 +174,7 @@ def gramian_spectrum(
     - Over 1, their cost has no lower bound.
     """
     dim = len(jacobians.own_drift)
-    closed_loop = solution.step.terms.right[:dim, :dim]
+    closed_loop = solution.step.terms.right[:dim, :dim]  # This is Ā − B̄ D.
     B = jacobians.control_matrix[:dim]
     lyapunov = sparse_sylvester(closed_loop, closed_loop.T, clock)
     gramian = lyapunov(B @ solution.step.inverse @ B.T)
@@ -266,9 +269,8 @@ class _Pencil:
             if self.values[i].imag >= 0:
                 # A complex root is taken together with its conjugate, which comes next.
                 trial = [*chosen, i, i + 1] if self.values[i].imag else [*chosen, i]
-                if np.linalg.matrix_rank(self.vectors[: self.size, trial], ROOT_TOLERANCE) == len(
-                    trial
-                ):
+                rank = np.linalg.matrix_rank(self.vectors[: self.size, trial], ROOT_TOLERANCE)
+                if rank == len(trial):
                     chosen = trial
         return np.array(chosen, int)
 
@@ -289,6 +291,7 @@ class _Pencil:
                 gaps = np.nan_to_num(np.abs((alpha / beta)[:, None] - self.values), nan=np.inf)
             return np.isin(gaps.argmin(axis=1), chosen) & (beta != 0)
 
+        # The first n columns span the chosen modes. Their rows are m and then λ, so Λ = λ m⁻¹.
         basis = ordqz(self.F, self.E, sort=is_chosen)[-1][:, :n]
         if np.linalg.svd(basis[:n], compute_uv=False).min() < self.singular:
             return None

@@ -64,6 +64,7 @@ _NO_STRETCH = np.zeros([1, 1])
 """A zero matrix of any size, since `apply` treats a 1 × 1 matrix as a scalar."""
 _GAUSS_NODES = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _MAJOR_WEIGHT, _MINOR_WEIGHT = 0.25 + np.array([1, -1]) * 3**0.5 / 6
+"""The weights a and b of the Magnus method in `transition_matrices`."""
 
 
 class Impulse(NamedTuple):
@@ -117,7 +118,7 @@ def sample_mean_paths(
     start = start or InitialCondition.of(form)
     if deviations is None:
         deviations = sample_initial_deviations(form, noise.rng, noise.paths)
-    if law.clock.step:
+    if law.clock.step:  # The game is on a grid.
         return _means_on_grid(law, at, noise, start.mean + deviations, start.late.shift)
     deviations = deviations + (start.mean - form.initial.mean)
     expected = law.mean(at)[:, :-1].mT
@@ -136,7 +137,7 @@ def sample_gaps(law: Law, at: Array, rng: np.random.Generator, players: int) -> 
     form = law.form
     instants, indices = _ordered_instants(law, at)
     is_noiseless = all(motion.private_noise.is_zero for motion in form.motions.values())
-    gap_share = 1 - form.shares
+    gap_share = 1 - form.shares  # This is 1 − 1/N for each coordinate.
     start = form.initial.draw(rng, players) - form.initial.mean
     spreads = None if is_noiseless else law.spread(instants) / np.where(gap_share, gap_share, 1)
     transition = _gaussian_transition(transition_matrices(law, law.gap_drift, instants), spreads)
@@ -156,7 +157,10 @@ def sample_initial_deviations(form: Form, rng: np.random.Generator, paths: int) 
 
 
 def has_gaussian_mean(form: Form) -> bool:
-    """Tells whether all noise that moves m is Brownian, with a size that depends on t alone."""
+    """Tells whether all noise that moves m is Brownian, with a size that depends on t alone.
+
+    A `chain` of regimes counts as a noise that is not Brownian.
+    """
     finite_population_states = (
         name
         for population in form.populations
@@ -166,6 +170,7 @@ def has_gaussian_mean(form: Form) -> bool:
     has_scaled_private_noise = any(
         form.motions[name].has_multiplicative_noise for name in finite_population_states
     )
+    # The private jumps of infinitely many players average out, and do not move m.
     has_jumps = form.has_jumps and form.jump_rates[draws_per_mean(form) < np.inf].any()
     has_scaled_common_noise = form.common_noise_dependencies & (OWN | {MEANS, MEAN_CONTROLS})
     return not (form.chain or has_scaled_private_noise or has_jumps or has_scaled_common_noise)
@@ -195,6 +200,7 @@ def noise_between(law: Law, noise: Noise, points: Array) -> Noise:
 
 
 def _given_times(law: Law, normals: Array) -> Array:
+    """Returns the ends of the even steps on which the caller gave the common noise's `normals`."""
     return np.linspace(0, law.form.end_time, len(normals) + 1)
 
 
@@ -307,6 +313,7 @@ class _MidpointTransition:
         self._half_flows = half_step_transitions(law, law.mean_drift, points)
 
     def __call__(self, step: int, deviations: Array, noise: Noise) -> Array:
+        """Returns m − E m after this `step`. The steps must be taken in order."""
         early, late = next(self._half_flows)
         middle = self.middles[step]
         deviations = deviations @ early.T
@@ -343,6 +350,7 @@ def _points_for_varying_noise(law: Law, at: Array) -> Array:
     changes = np.zeros(len(points))
 
     def measured_step(step: int, deviations: Array, noise: Noise) -> Array:
+        """Takes one step, and records the relative mean square change of the noise's size."""
         previous_means = midpoint.means if step else None
         deviations = midpoint(step, deviations, noise)
         if previous_means is not None:
@@ -411,6 +419,7 @@ def graded_points(law: Law, at: Array, drift: Curve, inspected: Array) -> Array:
     """
     eigenvalues = np.sort_complex(np.linalg.eigvals(drift(inspected)))
     decay_rates = np.maximum(-eigenvalues.real, 0).min(axis=0)
+    # A mode's memory is the time in which it forgets its past noise, at its slowest rate of decay.
     with np.errstate(divide="ignore"):
         memories = _FORGETTING_TIME / decay_rates
     observed = np.unique(at)
@@ -431,7 +440,7 @@ def graded_points(law: Law, at: Array, drift: Curve, inspected: Array) -> Array:
 
 def subdivided(edges: Array, counts: Array) -> Array:
     """Cuts each interval between decreasing `edges` into at least `counts` equal steps."""
-    counts = np.maximum(np.ceil(counts - 1e-6), 1)
+    counts = np.maximum(np.ceil(counts - 1e-6), 1)  # Rounding error must not add a step.
     check_step_count(counts.sum() - len(counts), edges[0] - edges[-1])
     edge_indices = np.append(0, np.cumsum(counts))
     return np.unique(np.interp(np.arange(edge_indices[-1] + 1), edge_indices, edges))[::-1]
@@ -440,6 +449,7 @@ def subdivided(edges: Array, counts: Array) -> Array:
 def half_step_transitions(law: Law, drift: Curve, points: Array) -> Iterator[tuple[Array, Array]]:
     """Yields the transition matrices over the two halves of each step between the `points`."""
     size = drift(points[:1]).shape[-1] ** 2
+    # A step has two halves, and the Magnus method holds four matrices for each.
     for batch in batches(len(points) - 1, 8 * size):
         starts, ends = points[:-1][batch], points[1:][batch]
         half_points = np.append(np.column_stack([starts, (starts + ends) / 2]), ends[-1])

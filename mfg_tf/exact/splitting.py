@@ -12,7 +12,7 @@ linear in (x − m, y). In continuous time, a step does these things in turn:
 
 The steps are as short as the game's own rates require. A game on a grid is simulated by the Euler
 scheme instead, since that recursion is the game itself. Rare jumps and switches of regime may be
-drawn by importance sampling.
+drawn by importance sampling. A path's *weight* is then its likelihood ratio.
 
 A `Law` is the game with a feedback and its exact moments, and its `conditional_laws` are those in
 each regime. Its `clock` numbers points in time by *instants*: the steps of a grid, or else the time
@@ -56,8 +56,8 @@ _INSPECTED_INSTANTS = 256
 """The game's matrices are inspected at up to so many instants, to choose the kind of mesh."""
 
 _RARE_FRACTION = 0.02
-"""An event is rare if fewer than this fraction of the paths have it within the
-time scale τ of `RareEvents`."""
+"""An event is rare if fewer than this fraction of the paths have it within the time scale τ of
+`RareEvents`."""
 _EXTRA_EVENTS = 0.7
 """The expected number of extra events on each path. More would show rare events better, and would
 add noise to every other estimate."""
@@ -66,7 +66,8 @@ add noise to every other estimate."""
 def needs_splitting(law: Law) -> bool:
     """Tells whether paths of the mean alone must be drawn by splitting.
 
-    In continuous time, a Gaussian mean has an exact transition and needs no splitting.
+    Only a game with multiplicative noise, jumps or regimes can need it (`needs_joint_moments`). In
+    continuous time, even such a game has an exact transition if its mean is Gaussian.
     """
     form = law.form
     return form.needs_joint_moments and bool(law.clock.step or not has_gaussian_mean(form))
@@ -142,14 +143,14 @@ class SplittingSimulator:
         return self.law.form
 
     @cached_property
-    def _players(self) -> Array:
+    def _draws_per_mean(self) -> Array:
         """The number of players whose independent draws of each noise are averaged in a mean."""
         return draws_per_mean(self.form)
 
     @cached_property
     def _sources(self) -> list[int]:
         """The noises to draw. An infinite population's private noise moves only its players."""
-        return np.flatnonzero((self._players < np.inf) | self.has_players).tolist()
+        return np.flatnonzero((self._draws_per_mean < np.inf) | self.has_players).tolist()
 
     def __call__(
         self, at: Array, start: InitialCondition, deviations: Array, gaps: Array
@@ -174,6 +175,7 @@ class SplittingSimulator:
             y, regimes, gaps, weights = state
             width, chain_transition, regime_steps = next(steps)
             extra_events = self.rare.extra_events(times[k], times[k + 1]) if self.rare else 0.0
+            # In continuous time the chain moves twice in a step, and each move gets half.
             extra_switches = extra_events if clock.step else extra_events / 2
             if not clock.step:
                 regimes = self._next_regimes(regimes, chain_transition, weights, extra_switches)
@@ -184,7 +186,7 @@ class SplittingSimulator:
                 y[rows], gaps[rows], weights[rows] = self._advance(
                     regime, step, width, extra_events, in_regime, given
                 )
-            if k == 0:
+            if k == 0:  # In discrete time, an impulse takes effect at the end of the first period.
                 y[:, :-1] += start.late.shift
                 gaps += late_gap_impulse
             regimes = self._next_regimes(regimes, chain_transition, weights, extra_switches)
@@ -201,13 +203,12 @@ class SplittingSimulator:
 
     @property
     def _numbers_per_step(self) -> int:
-        """About how many numbers one step's matrices hold, which limits the size of a batch."""
-        return (
-            8
-            * (self.form.dim + 1) ** 2
-            * (len(self.form.jump_rates) + 1)
-            * len(self.law.conditional_laws)
-        )
+        """About how many numbers one step's matrices hold, which limits the size of a batch.
+
+        In each regime, the drift and each noise have up to two matrices of the order 2 (dim + 1).
+        """
+        matrices = (len(self.form.jump_rates) + 1) * len(self.law.conditional_laws)
+        return 8 * (self.form.dim + 1) ** 2 * matrices
 
     def _step_points(self, at: Array) -> Array:
         """Returns the ends of the steps in continuous time.
@@ -217,6 +218,7 @@ class SplittingSimulator:
         """
         inspected = self.law.clock.quadrature(self.law.feedback)[0]
         inspected = inspected[:: len(inspected) // _INSPECTED_INSTANTS + 1]
+        # A noise is multiplicative if it has a coefficient outside the column of the constant.
         if self.form.chain or self._simulated_dynamics(self.law, inspected)[1][..., :-1].any():
             return step_points(self.law, at, self._step_density, self._numbers_per_step)
 
@@ -239,6 +241,7 @@ class SplittingSimulator:
             drift, noises = self._simulated_dynamics(regime_law, at)
             noise_rate = spectral_radius(np.sum(noises * noises, axis=1))
             density = (spectral_radius(drift) + exit_rate) / DRIFT_STEP + noise_rate / NOISE_STEP
+            # Jumps of size J at the rate λ have the noise rate λ J², and the compensator λ J.
             compensator_rate = np.sqrt(noise_rate * regime_law.form.jump_rates.max(initial=0))
             densities.append(np.maximum(density, compensator_rate / _COMPENSATOR_STEP))
         return np.max(densities, axis=0)
@@ -258,7 +261,7 @@ class SplittingSimulator:
         leading_shape = np.broadcast_shapes(by_gap.shape[:-2], by_mean.shape[:-2])
         matrix = np.zeros([*leading_shape, 2 * dim + 1, 2 * dim + 1])
         matrix[..., :dim, :dim] = by_gap
-        rows = slice(dim) if self._players[source] == np.inf else slice(dim, -1)
+        rows = slice(dim) if self._draws_per_mean[source] == np.inf else slice(dim, -1)
         matrix[..., rows, dim:] = by_mean
         return matrix / rate**0.5
 
@@ -344,13 +347,15 @@ class SplittingSimulator:
             return math.sqrt(width / players) * rng.standard_normal(size)
 
         if given is not None and not rate:
-            column = source - len(self._players) + total_size(self.form.symbols.common_noises)
+            column = (
+                source - len(self._draws_per_mean) + total_size(self.form.symbols.common_noises)
+            )
             if column >= 0:  # The common noises follow the private ones.
                 common = math.sqrt(width) * given[:, column, None]
                 return Shock(common, common)
-        players = self._players[source]
+        players = self._draws_per_mean[source]
         paths, simulated_players = shape
-        if players == 1:
+        if players == 1:  # A common noise, or that of a major player, has a single draw.
             common = average_increment((paths, 1))
             return Shock(common, common)
         private = average_increment(shape)
@@ -368,7 +373,7 @@ class SplittingSimulator:
         if not rate:
             return shock
         expected = rate * width
-        expected_on_mean = expected if self._players[source] < np.inf else 0.0
+        expected_on_mean = expected if self._draws_per_mean[source] < np.inf else 0.0
         return Shock(
             (shock.on_mean - expected_on_mean) / rate**0.5,
             (shock.on_players - expected) / rate**0.5,
@@ -383,7 +388,11 @@ class SplittingSimulator:
         state: _PathState,
         given: Array | None,
     ) -> _PathState:
-        """Applies one step's drift and noises to paths that are all in the same `regime`."""
+        """Applies one step's drift and noises to paths that are all in the same `regime`.
+
+        Importance sampling adds `extra_events` to the expected count of each rare jump. `given` has
+        any standard normals of the common noise that the caller has fixed.
+        """
         y, gaps, weights = state
         rates = self.form.in_regimes[regime].jump_rates
         shocks = {}
@@ -421,7 +430,8 @@ class SplittingSimulator:
         """
         y_change, gap_change = _euler_increments(step, source, shock, y, gaps)
         by_gap, by_mean = step.noise_by_gap[source], step.noise_by_mean[source]
-        players = self._players[source]
+        players = self._draws_per_mean[source]
+        # Milstein's term is needed only where the noise's size depends on what that noise moves.
         if players < np.inf and by_mean[:, :-1].any():
             second_order = y @ (by_mean[:, :-1] @ by_mean).T
             y_change[:, :-1] += second_order * (shock.on_mean**2 - width / players) / 2
@@ -441,7 +451,7 @@ class SplittingSimulator:
         jumps and half after them.
         """
         dim = self.form.dim
-        players = self._players[source]
+        players = self._draws_per_mean[source]
         jump = self._jump_matrix(
             source, rate, step.noise_by_gap[source], step.noise_by_mean[source]
         )
@@ -515,6 +525,7 @@ class RareEvents:
         """Which jumps are rare, as `[regimes, noises]`."""
         self.switches = self._is_rare(Switching(law.game).rates)
         """Which switches from one regime to another are rare, as `[regimes, regimes]`."""
+        # This is the most kinds of rare event that any one regime has.
         self._kinds = max(int((self.jumps.sum(axis=1) + self.switches.sum(axis=1)).max()), 1)
 
     def _is_rare(self, rates: Array) -> Array:

@@ -14,7 +14,9 @@ may have several solutions, and one is chosen in three stages.
 The answer is a *law* (`Law`): the game, its feedback, and the moments of a population that plays
 it. A *clock* is the kind of time in which a game is solved, which here makes equations algebraic.
 The *closed loop* of a feedback is the drift matrix of the state under it. A *decider* is a player,
-a team or a planner who minimises a cost.
+a team or a planner who minimises a cost. The *march* is the backward run of value iteration, and
+a step of it is *regular* if it has no pole and everyone has a best response. A `GrowingOccupation`
+is a law whose cost is finite although its discounted mean square is not.
 """
 
 import contextlib
@@ -145,6 +147,8 @@ class StationaryMarkov:
                 return law
         if growing_law:
             return growing_law
+        # With no better explanation, an exogenous factor that outgrows the discount is blamed. That
+        # check needs a single set of matrices, so it is skipped if there is a chain of regimes.
         if failure is _NOT_FOUND and self.form.discount and not self.form.chain:
             jacobians = self.riccati.game.mean_jacobians(self.at).constant
             check_factor_growth(self.form, jacobians, self.form.discount / 2)
@@ -183,6 +187,7 @@ class StationaryMarkov:
         dim = self.form.dim
         rate = self.iteration.rate
         state_cost, control_reach = np.zeros([2, dim])
+        # There is one set of matrices for a player, one for the mean and one for large deciders.
         for _, B, _, _, M, _, _, N in split_jacobians(self.coefficients):
             squares = np.abs(M.diagonal(axis1=-2, axis2=-1)).reshape(-1, dim)
             reach = (B[..., :dim, :] ** 2 @ _inverse_weights(N)[..., None]).reshape(-1, dim)
@@ -206,7 +211,7 @@ class StationaryMarkov:
             Breakdown: the first step from this terminal cost is not regular.
         """
         terminal = self.riccati.at_horizon(weight * self._terminal_units())
-        self._gains(terminal)
+        self._gains(terminal)  # This raises `Breakdown` if the first step is not regular.
         # With a terminal cost, the march may pass through horizons that have no equilibrium.
         iteration = (
             self.iteration if weight else replace(self.iteration, is_regular=self._is_regular)
@@ -227,6 +232,7 @@ class StationaryMarkov:
         return other_solution, False
 
     def _is_regular(self, value: Array) -> bool:
+        """Whether the backward step from this `value` is regular."""
         with np.errstate(all="ignore"):
             return bool(self.riccati.gain(value[None], *self.coefficients)[1].all())
 
@@ -302,6 +308,7 @@ class ValueIteration:
         terms = self.finite_terms(iterate.value)
         if terms is None:
             return False
+        # The horizon is lengthened, so that a slow mode is measured against its own rate.
         return self.distance(terms.right, closed_loop, iterate.horizon / _LEAST_STEP) <= _NEAR
 
     def distance(self, first: Array, second: Array, horizon: float) -> float:
@@ -332,7 +339,8 @@ class ValueIteration:
                 continue
             if last_closed_loop is not None:
                 change = self.distance(last_closed_loop, closed_loop, horizon)
-                # A feedback that is still too weak to matter changes little, but ever faster.
+                # A feedback that is still too weak to matter changes little, but ever faster. So
+                # the change must also have stopped growing, unless it is negligible.
                 if change <= _SETTLED and change <= max(last_change, _SETTLED**4):
                     yield Iterate(value, horizon, has_settled=True)
                 last_change = change
@@ -350,7 +358,8 @@ class ValueIteration:
     def _march(self, value: Array) -> Iterator[tuple[float, Array, Array]]:
         """Yields ever longer horizons, each with its value and its closed loop.
 
-        In continuous time, a step that changes the feedback too much is halved and tried again.
+        In continuous time, a step that changes the feedback too much is halved and tried again, and
+        an accepted step makes the next one 1.5 times as long. In discrete time the step is fixed.
         """
         horizon = 0.0
         step = 1 / self.rate
@@ -394,9 +403,9 @@ def _decider_with_better_path(law: OccupationMeasure) -> Decider | None:
     """
     for_mean_gain, for_gain = best_replies(law)
     for reply in dict.fromkeys(for_mean_gain + for_gain):
-        if not _has_cost_bounded_below(reply) and not _is_limit_of_long_horizons(
-            reply, law.spectrum
-        ):
+        if _has_cost_bounded_below(reply):
+            continue
+        if not _is_limit_of_long_horizons(reply, law.spectrum):
             return reply.decider
     return None
 
@@ -406,7 +415,8 @@ def _has_cost_bounded_below(reply: BestReply) -> bool:
     dim = reply.law.form.dim
     at = reply.law.game.end
     for problem in reply.regimes:
-        (cost,) = problem.coefficients(at, np.zeros([1, dim, dim]))[2]
+        # The third coefficient is the running cost's matrix.
+        (cost,) = problem.coefficients(at, member_values=np.zeros([1, dim, dim]))[2]
         # The cost is on (x − m, m, 1, δ), for the state x, its mean m and the control's change δ.
         # No one moves the 1, and a mean field player does not move m.
         first_fixed = problem.size if reply.decider.mean_share else problem.n_deviations

@@ -83,6 +83,7 @@ class Switching:
 
         def terms(value: Array, *coefficients: Array) -> Terms:
             regime_terms = self._regime_terms(equations, self.expected(value), coefficients)
+            # A switch from regime i brings in the other regime's value, carried back one step.
             after_switches = np.tensordot(self._switch_rates, self.blocks(value), 1)
             inflows = [
                 self.gamma * self._step_without_source(next_value, regime)
@@ -123,6 +124,7 @@ class Switching:
     def _regime_terms(
         self, equations: list[Equation], values: list[Array], coefficients: Sequence[Array]
     ) -> list[Terms]:
+        """Evaluates each regime's own terms, at its entry of `values` and its coefficients."""
         regimes = zip(equations, values, self.split_coefficients(coefficients), strict=True)
         return [equation.terms(value, *arguments) for equation, value, arguments in regimes]
 
@@ -147,7 +149,10 @@ class Switching:
     def _coupled_equation(self, equations: list[Equation], terms: Callable[..., Terms]) -> Equation:
         """Builds the equation with these `terms`, whose coefficients are those of all regimes."""
         if self.count == 1:
+            # `is_partial` tells the solver that `left` and `right` are only part of the Jacobian.
+            # That is so with several regimes, and in any game whose Riccati equations are coupled.
             return equations[0]._replace(is_partial=self.form.is_coupled)
+        # `cancelling` gives the size of the source's terms, which sets its rounding error.
         sizes = [equation.cancelling for equation in equations if equation.cancelling]
         return Equation(
             lambda at: [matrix for equation in equations for matrix in equation.coefficients(at)],

@@ -43,24 +43,24 @@ def value_hessian(law: Law, payers: list[int], regime: int) -> Curve:
         raise InputError(
             "value_function: the common noise is not affine, so the value function is not quadratic"
         )
+    # `mean_costs` are the running and the terminal costs at x = m, and `reads` lists the kinds of
+    # variable on which a cost depends.
     if form.horizon.is_infinite and VARIANCES in form.mean_costs[0].reads:
         raise InputError(
             "value_function: the cost depends on Var or Std, so the value function is not "
             "stationary"
         )
     costs = (cost for regime_form in form.in_regimes for cost in regime_form.mean_costs)
-    if (
-        form.needs_joint_moments
-        and form.has_random_mean
-        and any(VARIANCES in cost.reads for cost in costs)
-    ):
+    # With regimes, jumps or multiplicative noise, whatever makes m random may move variances too.
+    has_random_variance = form.needs_joint_moments and form.has_random_mean
+    if has_random_variance and any(VARIANCES in cost.reads for cost in costs):
         raise InputError("value_function: the cost depends on Var, which is random in this game")
     if has_average_cost(law):
         if form.chain:
             raise InputError(
                 "value_function: a game with regimes needs a discount or a finite horizon"
             )
-        if not law.spectrum.settles:
+        if not law.spectrum.settles:  # Some mode of the closed loop does not decay.
             return _vanishing_discount_value(law, payers)
     return _evaluate_policy(law, payers, regime)
 
@@ -78,7 +78,7 @@ def _vanishing_discount_value(law: OccupationMeasure, payers: list[int]) -> Curv
         return value
 
     limit = extrapolated_limit(map(relative_value, discounted_laws(law)))
-    if not limit.exists_as_matrix():
+    if not limit.exists_as_matrix():  # The extrapolated values did not converge.
         raise InputError(
             "value_function: the long-run average cost depends on the start, so the relative value "
             "is infinite; give a discount or a finite horizon"
@@ -92,7 +92,7 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
     w_to_z = law.states_from_gap
     size = len(w_to_z)
     is_relative = has_average_cost(law)
-    z_to_w = 2 * np.eye(size) - w_to_z
+    z_to_w = 2 * np.eye(size) - w_to_z  # The inverse subtracts m where `w_to_z` adds it.
     constant_entry = np.zeros([size, size])
     constant_entry[-1, -1] = 1
     # With no discount, the constant in P grows without bound. A decay in its row makes the equation
@@ -100,6 +100,7 @@ def _evaluate_policy(law: Law, payers: list[int], regime: int) -> Curve:
     decay = constant_entry if is_relative else 0.0
 
     def equation_and_terminal_value(regime_law: Law) -> tuple[Equation, Array]:
+        """Returns one regime's Lyapunov equation, and its P at the horizon."""
         running, terminal = (
             CostHessian(regime_law.game, [costs[payer] for payer in payers])
             for costs in (regime_law.form.running, regime_law.form.terminal)
@@ -143,5 +144,5 @@ def _additive_noise_covariance(law: Law, at: Array) -> Array:
     if not law.game.has_additive_noise:
         return np.zeros([1, 1, 1])
     n = law.form.states
-    in_deviation = law.game.gap_noise_covariance(at)[:, :n, :n]
-    return block_diagonal([in_deviation, zero_padded(law.shocks(at), 1, 1)])
+    in_gap = law.game.gap_noise_covariance(at)[:, :n, :n]
+    return block_diagonal([in_gap, zero_padded(law.shocks(at), 1, 1)])
