@@ -40,17 +40,12 @@ class BoxPilot(Pilot):
     The gain, the curvature and the targets are all measured by finite differences of those costs.
     """
 
-    sees_couplings = False
     box: Box
 
     def __init__(self, problem: Problem, budget: int) -> None:
         super().__init__(problem)
         self.box = Box(problem, budget)
         self.gain, self.curvature = self.box.probe_gain()
-
-    @property
-    def trajectories(self) -> int:
-        return self.box.trajectories
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
         """Tests the box, and requires a budget for the pilot, two iterations and the verdict."""
@@ -82,11 +77,11 @@ class BoxPilot(Pilot):
 class BlackBoxSlopes:
     """Estimates ∂cost/∂H during training, by calling the box from inside a TensorFlow graph."""
 
-    def __init__(self, problem: Problem, budget: int, bank_size: int) -> None:
+    def __init__(self, problem: Problem, budget: int, paths_per_iteration: int) -> None:
         self.box = Box(problem)
         self.host = HostCall()
-        self.trajectories_per_bank = 2 * PERTURBATIONS_PER_PATH * bank_size
-        """What one set of `bank_size` paths spends. Each random direction is run with two signs."""
+        self.trajectories_per_iteration = 2 * PERTURBATIONS_PER_PATH * paths_per_iteration
+        """What one iteration spends. Each random direction is run with two signs."""
         self.training_budget = budget - black_box_reserve(problem)
         """The count of trajectories at which training stops, to leave some for the verdict."""
 

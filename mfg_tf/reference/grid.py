@@ -36,7 +36,7 @@ from mfg_tf.euler.conditions import drift_externality
 from mfg_tf.euler.problem import Problem, control
 from mfg_tf.euler.walks import draw_increments, walk
 from mfg_tf.learning.planning.configuring import configured_problem
-from mfg_tf.learning.planning.continuation import Continuation, coupling_strengths
+from mfg_tf.learning.planning.continuation import coupling_strengths, noise_to_cross_basins
 from mfg_tf.learning.planning.pilot import NewtonPilot
 from mfg_tf.quadratic.terms import MeanFunction, Policy
 
@@ -81,10 +81,6 @@ class Lattice:
     high: Array
     points: int
 
-    @property
-    def spacing(self) -> Array:
-        return np.asarray((self.high - self.low) / (self.points - 1))
-
     @cached_property
     def nodes(self) -> Array:
         """The coordinates `[nodes, dim]`, in the order of a table's rows."""
@@ -98,7 +94,8 @@ class Lattice:
         past its edges by odd reflection, which is exact for an affine f.
         """
         dim = len(self.low)
-        deviations_in_cells = deviations / self.spacing
+        spacing = (self.high - self.low) / (self.points - 1)
+        deviations_in_cells = deviations / spacing
         # The margin holds seven standard deviations, and room to evaluate outside the grid.
         margin = int(np.ceil(7 * deviations_in_cells.max())) + 16
         values = table.T.reshape(-1, *[self.points] * dim)
@@ -110,7 +107,7 @@ class Lattice:
             values = fft.idct(fft.dct(values, 1, axis=axis) * factor, 1, axis=axis)
 
         def evaluate(points: Array) -> Array:
-            indices = np.clip((points - self.low) / self.spacing, -8, self.points + 7).T + margin
+            indices = np.clip((points - self.low) / spacing, -8, self.points + 7).T + margin
             components = [
                 ndimage.map_coordinates(coefficients, indices, prefilter=False)
                 for coefficients in values
@@ -122,15 +119,15 @@ class Lattice:
     def expectation(self, table: Array, covariances: Array) -> Expectation:
         """E f(y + shock) for the spline f through `table`, and `covariances [nodes, dim, dim]`."""
         covariance = covariances[0]
-        if (covariances != covariance).any():
-            return _gauss_hermite(self.spline(table), covariances)
-        deviations = np.sqrt(np.diag(covariance))
-        if np.tril(covariance, -1).any():
-            # A constant but correlated shock is integrated once at the nodes, and interpolated.
+        is_varying = (covariances != covariance).any()
+        if is_varying or np.tril(covariance, -1).any():
             integrate = _gauss_hermite(self.spline(table), covariances)
-            table = integrate(np.arange(len(table)), self.nodes)
-            deviations = 0 * deviations
-        smoothed = self.spline(table, deviations)
+            if is_varying:
+                return integrate
+            # A constant but correlated shock is integrated once at the nodes, and interpolated.
+            smoothed = self.spline(integrate(np.arange(len(table)), self.nodes))
+        else:
+            smoothed = self.spline(table, np.sqrt(np.diag(covariance)))
         return lambda rows, points: smoothed(points)
 
 
@@ -163,12 +160,13 @@ class GridSolution:
 
     def __init__(self, problem: Problem, lattice: Lattice) -> None:
         self._problem = problem
-        self._lattice = lattice
-        self._riccati = Riccati.of(problem)
-        self.gain: Array = self._riccati.full_gain
+        riccati = Riccati.of(problem)
+        self.gain: Array = riccati.full_gain
         self._intercepts: list[Callable[[Array], Array]] = []
         self._unconverged_nodes: list[Array] = []
-        self.cost: float = self._backward_induction() + spread_terms(problem, self.gain)[0]
+        self.cost: float = (
+            self._backward_induction(riccati, lattice) + spread_terms(problem, self.gain)[0]
+        )
 
     def intercept(self, step: int, means: ArrayLike) -> Array:
         """The intercept θ `[n, controls]` at a time `step`, interpolated at `means [n, dim]`."""
@@ -179,73 +177,67 @@ class GridSolution:
         increments = draw_increments(self._problem, np.random.default_rng(seed), paths)
         return walk(self._problem, Policy(self.gain, self.intercept), increments).means
 
-    def _backward_induction(self) -> float:
+    def _backward_induction(self, riccati: Riccati, lattice: Lattice) -> float:
         """Fills in the intercepts, and returns the cost of a player who stays at the mean."""
-        problem, lattice = self._problem, self._lattice
+        problem = self._problem
         nodes = lattice.nodes
-        all_rows = np.arange(len(nodes))
         theta = np.zeros([len(nodes), problem.controls])
         costate = _tabulate(problem.couplings.terminal, problem.horizon, nodes, theta)
         value = _tabulate(problem.terminal_cost, problem.horizon, nodes, theta)
         for step in reversed(range(problem.steps)):
             covariances = _shock_covariances(problem, step, nodes)
             next_costate = lattice.expectation(costate, covariances)
-            stage = _StageGame(self._riccati, step, nodes, next_costate)
             # The iteration starts from the θ of the following step.
-            theta, unconverged = fixed_points(
-                stage.best_intercept, theta, use_newton=problem.reads_controls
+            theta, unconverged, costate, next_means = _solve_step(
+                riccati, step, nodes, next_costate, theta
             )
-            _, costate, next_means = stage.respond(all_rows, theta)
             controls = control(self.gain[step], nodes, theta)
             running_cost = _tabulate(problem.running_cost, problem.times[step], nodes, controls)
-            next_value = lattice.expectation(value, covariances)(all_rows, next_means)
+            next_value = lattice.expectation(value, covariances)(np.arange(len(nodes)), next_means)
             value = problem.over_step(step, running_cost) + problem.discounted(step, next_value)
             self._intercepts.insert(0, lattice.spline(theta))
             self._unconverged_nodes.insert(0, nodes[unconverged])
         return float(lattice.spline(value)(problem.initial.mean[None])[0, 0])
 
 
-class _StageGame:
-    """The game of one time step at the `nodes`, given the expectation of the next costate s."""
+def _solve_step(
+    riccati: Riccati, step: int, nodes: Array, expected_costate: Expectation, guess: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Solves the game of one time step at the `nodes`, given the expectation of the next costate s.
 
-    def __init__(
-        self, riccati: Riccati, step: int, nodes: Array, next_costate: Expectation
-    ) -> None:
-        self.riccati = riccati
-        self.problem = riccati.problem
-        self.step = step
-        self.nodes = nodes
-        self.next_costate = next_costate
-        # Couplings that do not depend on the mean control are evaluated only once.
-        self._fixed_couplings = []
-        if not self.problem.reads_controls:
-            zero_controls = np.zeros([len(nodes), self.problem.controls])
-            self._fixed_couplings = self._couplings(nodes, zero_controls)
+    The search starts from θ = `guess`. Returns θ, the numbers of the nodes that did not converge,
+    the costate s at this step, and the next mean m′.
+    """
+    problem = riccati.problem
+    depends_on_mean_control = problem.reads_controls
 
-    def _couplings(self, means: Array, controls: Array) -> list[Array]:
-        """The drift's term b, and the coefficients f and u of the cost's terms fᵀx and uᵀα."""
-        time = self.problem.times[self.step]
-        return [_tabulate(term, time, means, controls) for term in self.problem.couplings[:3]]
+    def couplings(means: Array, controls: Array) -> list[Array]:
+        """Returns the drift's term b, and the coefficients f and u of the costs fᵀx and uᵀα."""
+        return [
+            _tabulate(term, problem.times[step], means, controls) for term in problem.couplings[:3]
+        ]
 
-    def respond(self, rows: Array, theta: Array) -> tuple[Array, Array, Array]:
+    # Couplings that do not depend on the mean control are evaluated only once.
+    fixed_couplings = [] if depends_on_mean_control else couplings(nodes, np.zeros_like(guess))
+
+    def respond(rows: Array, theta: Array) -> tuple[Array, Array, Array]:
         """Returns Z, the costate s and the next mean m′, if the nodes in `rows` play `theta`."""
-        problem, riccati, step = self.problem, self.riccati, self.step
-        means = self.nodes[rows]
+        means = nodes[rows]
         controls = control(riccati.full_gain[step], means, theta)
-        if self._fixed_couplings:
-            b, f, u = (values[rows] for values in self._fixed_couplings)
-        else:
-            b, f, u = self._couplings(means, controls)
+        b, f, u = [values[rows] for values in fixed_couplings] or couplings(means, controls)
         next_means = problem.advance(step, means, controls, b)
-        next_costate = self.next_costate(rows, next_means)
+        next_costate = expected_costate(rows, next_means)
         # A planner also counts its effect on the drift b, at the full costate λ = s + P m.
         full_costate = next_costate + apply(riccati.values[step + 1], next_means)
         by_state, by_control = drift_externality(problem, step, means, controls, full_costate)
         intercept, costate = riccati.step_back(step, next_costate, b, f + by_state, u + by_control)
         return intercept, costate, next_means
 
-    def best_intercept(self, rows: Array, theta: Array) -> Array:
-        return self.respond(rows, theta)[0]
+    theta, unconverged = fixed_points(
+        lambda rows, theta: respond(rows, theta)[0], guess, use_newton=depends_on_mean_control
+    )
+    _, costate, next_means = respond(np.arange(len(nodes)), theta)
+    return theta, unconverged, costate, next_means
 
 
 def _tabulate(function: MeanFunction, time: float, means: Array, controls: Array) -> Array:
@@ -333,7 +325,7 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     extents = [_extent(means, 7) for means in pilot_means]
     if problem.objective.is_eased_by_noise:
         # At the larger noise where a continuation would start, the paths reach the other basins.
-        start_noise = Continuation().start(coupling_strengths(pilot.at(problem.epsilon)))
+        start_noise = noise_to_cross_basins(coupling_strengths(pilot.at(problem.epsilon)))
         if start_noise and start_noise > problem.epsilon:
             extents.append(_extent(pilot.at(start_noise).sample.means, 4))
     covariances = [

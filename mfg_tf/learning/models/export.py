@@ -80,10 +80,10 @@ def _save(solution: LinearFeedback, config: Config, directory: Path) -> None:
 
 def _affine_function(intercept: AffineIntercept) -> _InterceptFunction:
     def affine(step: Tensor, means: Tensor) -> Tensor:
-        centre = tf.gather(intercept.centre, step)
-        offset = tf.gather(intercept.offset, step)
-        slope = tf.gather(intercept.slope, step)
-        return offset + apply(slope, means - centre)
+        slope_term = apply(
+            tf.gather(intercept.slope, step), means - tf.gather(intercept.centre, step)
+        )
+        return tf.gather(intercept.offset, step) + slope_term
 
     return affine
 
@@ -118,7 +118,7 @@ def _serving_module(solution: LinearFeedback, config: Config) -> Any:
     n_steps = len(gain)
 
     def intercepts(step: Tensor, means: Tensor) -> Tensor:
-        return intercepts_with_prices(step, means)[..., player_controls]
+        return intercepts_with_prices(step, tf.cast(means, tf.float64))[..., player_controls]
 
     def checked(step: Tensor) -> Tensor:
         in_range = tf.debugging.Assert((step >= 0) & (step < n_steps), ["step is out of range"])
@@ -126,12 +126,11 @@ def _serving_module(solution: LinearFeedback, config: Config) -> Any:
             return tf.identity(step)
 
     def intercept(step: Tensor, means: Tensor) -> Tensor:
-        return tf.cast(intercepts(checked(step), tf.cast(means, tf.float64)), dtype)
+        return tf.cast(intercepts(checked(step), means), dtype)
 
     def controls(step: Tensor, states: Tensor, means: Tensor) -> Tensor:
         step = checked(step)
         states = tf.cast(states, tf.float64)
-        means = tf.cast(means, tf.float64)
         return tf.cast(control(tf.gather(gain, step), states, intercepts(step, means)), dtype)
 
     step_spec = tf.TensorSpec([], tf.int32, "step")

@@ -13,6 +13,7 @@ The affine part solves the game linearised about the population's paths, and is 
 folder and a `Survey` call it the *backbone*.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -29,6 +30,14 @@ from mfg_tf.learning.models.intercept import Intercept, NumpyIntercept
 from mfg_tf.learning.models.networks import StepNetworks, TimeNetwork, UserNetwork
 from mfg_tf.learning.planning.survey import Survey
 from mfg_tf.quadratic.terms import Policy
+
+_MODEL_OF_KIND = {
+    "mlp": TimeNetwork,
+    "mlp_per_step": StepNetworks,
+    "hermite": Hermite,
+    "keras": UserNetwork,
+}
+"""The models of the intercept, by their values of the setting `model.kind`."""
 
 
 class Weights(NamedTuple):
@@ -57,9 +66,8 @@ class Feedback(keras.Model):
     def __init__(self, problem: Problem, config: Resolved, survey: Survey) -> None:
         has_affine_part = config.method == "newton"
         super().__init__(name="feedback", dtype="float64" if has_affine_part else config.dtype)
-        self.dim, self.controls = problem.dim, problem.controls
         self.gain = Gain(problem, self.dtype, trainable=config.gain == "joint")
-        self.intercept = _make_intercept(problem, config, survey)
+        self.intercept: Intercept = _MODEL_OF_KIND[config.model.kind](problem, config, survey)
         self.affine_part: AffinePart | NoAffinePart = NoAffinePart()
         if has_affine_part:
             initial = None if self.intercept.learns_whole_intercept else survey.backbone
@@ -87,6 +95,11 @@ class Feedback(keras.Model):
         named |= {f"backbone.{name}": weight for name, weight in self.affine_part.named.items()}
         return named
 
+    @property
+    def gains(self) -> Tensor:
+        """The gain η at every step, as a tensor. Inside `using`, that context supplies it."""
+        return tf.identity(self.gain.values)
+
     def widen(self) -> None:
         """Doubles the width of a `TimeNetwork`, without changing the function that it computes."""
         narrower = self.intercept
@@ -95,11 +108,10 @@ class Feedback(keras.Model):
 
     def _replace_network(self, widenings: int) -> None:
         """Installs a newly initialised `TimeNetwork`, 2^`widenings` times the configured width."""
-        problem, config = self._problem, self._config
         self.widenings = widenings
-        model = config.model.widened(widenings)
-        rng = np.random.default_rng([config.seed, widenings])
-        self.intercept = TimeNetwork(problem, model, Survey.blank(problem), config.dtype, rng)
+        self.intercept = TimeNetwork(
+            self._problem, self._config, Survey.blank(self._problem), widenings
+        )
 
     def intercepts(self, means: Tensor, steps: Tensor) -> Tensor:
         """Evaluates H `[s, paths, controls]` at `means [s, paths, dim]` and their `steps [s]`."""
@@ -113,7 +125,9 @@ class Feedback(keras.Model):
         return tf.map_fn(
             lambda pair: self.intercepts(pair[0][None], pair[1][None])[0],
             (means, tf.range(means.shape[0])),
-            fn_output_signature=tf.TensorSpec([means.shape[1], self.controls], means.dtype),
+            fn_output_signature=tf.TensorSpec(
+                [means.shape[1], self._problem.controls], means.dtype
+            ),
         )
 
     def examples(self, means: Tensor, targets: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,7 +155,7 @@ class Feedback(keras.Model):
     def _variables_with_values(self, weights: Weights) -> list[tuple[Any, Tensor]]:
         """Pairs each variable with the value that it has in `weights`."""
         trainable, fixed = self._trainable_and_fixed()
-        sizes = [int(np.prod(variable.shape)) for variable in trainable]
+        sizes = [math.prod(variable.shape) for variable in trainable]
         shaped = [
             tf.reshape(flat, variable.shape)
             for flat, variable in zip(tf.split(weights.trainable, sizes), trainable, strict=True)
@@ -175,21 +189,10 @@ class Feedback(keras.Model):
     def policy(self) -> Policy:
         """Returns the feedback for NumPy, in float64. A later `write` may invalidate it."""
         intercept = self.affine_part.added_in_numpy(self.intercept.as_numpy())
-        return Policy(expand(self.gain.values.numpy().astype(float), self.dim), intercept)
+        return Policy(expand(self.gain.values.numpy().astype(float), self._problem.dim), intercept)
 
 
-def _make_intercept(problem: Problem, config: Resolved, survey: Survey) -> Intercept:
-    """Builds the model of the intercept that `model.kind` names."""
-    model = config.model
-    if model.kind == "hermite":
-        return Hermite(problem, model, survey, config.dtype)
-    if model.kind == "keras":
-        return UserNetwork(problem, model.network, survey, config.dtype)
-    network_class = TimeNetwork if model.kind == "mlp" else StepNetworks
-    return network_class(problem, model, survey, config.dtype, np.random.default_rng(config.seed))
-
-
-class Gain(keras.Model):
+class Gain(keras.Layer):
     """The gain η, and the curvature K of a player's cost, at each time step.
 
     `values` is η `[steps, controls, dim]`. `curvature` is K `[steps, controls, controls]`, the
@@ -208,13 +211,6 @@ class Gain(keras.Model):
         )
         self.curvature.assign(np.tile(np.eye(rows), [problem.steps, 1, 1]))
         self.built = True
-
-    def assign(self, values: Array, curvature: Array) -> None:
-        self.values.assign(values)
-        self.curvature.assign(curvature)
-
-    def call(self, steps: Tensor) -> Tensor:
-        return tf.gather(self.values, steps)
 
 
 class AffinePart(keras.Layer):
@@ -249,9 +245,9 @@ class AffinePart(keras.Layer):
         affine = AffineIntercept(**{name: weight.numpy() for name, weight in self.named.items()})
         return lambda step, means: affine(step, means) + residual(step, means - affine.centre[step])
 
-    def origin(self) -> Tensor:
+    def origin(self) -> Any:
         """Returns the centre at the first step, about which an intercept's size is measured."""
-        return self.named["centre"][0, 0]
+        return self.named["centre"].numpy()[0, 0]
 
     def _gather(self, name: str, steps: Tensor) -> Tensor:
         return tf.gather(self.named[name], steps)

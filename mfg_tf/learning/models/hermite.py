@@ -18,7 +18,7 @@ import tensorflow as tf
 from scipy.special import chdtri
 
 from mfg_tf.base.arrays import Array, Tensor
-from mfg_tf.config.schema import ModelSection
+from mfg_tf.config.schema import Config
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.models.intercept import Intercept
 from mfg_tf.learning.planning.survey import Survey
@@ -38,12 +38,13 @@ class Hermite(Intercept):
     """How far the population may move, in standard deviations, before it is standardised again.
     A smaller value keeps the basis closer to orthonormal, but refits it more often."""
 
-    def __init__(self, problem: Problem, model: ModelSection, survey: Survey, dtype: str) -> None:
+    def __init__(self, problem: Problem, config: Config, survey: Survey) -> None:
+        model = config.model
         mean_squares = survey.scale**2 + survey.offset**2
         size = problem.by_population(lambda block: np.sqrt(mean_squares[:, block].mean()))
         # The scale is a power of ten. In a game of ordinary size it is then 1, and the learning
         # rate is in the game's own units.
-        super().__init__(problem, 10 ** np.round(np.log10(size)), dtype)
+        super().__init__(problem, 10 ** np.round(np.log10(size)), config.dtype)
         steps, dim = problem.steps, problem.dim
         self.degree = model.degree
         self.ignores_correlations = model.standardise == "diagonal"

@@ -18,10 +18,10 @@ separate network for each time step. `UserNetwork` is the user's own Keras model
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import keras
 import numpy as np
@@ -29,7 +29,7 @@ import tensorflow as tf
 
 from mfg_tf.base.arrays import Array, Tensor, is_numpy, operate, take
 from mfg_tf.base.errors import InputError, bad_value
-from mfg_tf.config.schema import ModelSection
+from mfg_tf.config.schema import Config, ModelSection
 from mfg_tf.euler.problem import Problem
 from mfg_tf.learning.models.intercept import Intercept, NumpyIntercept
 from mfg_tf.learning.planning.survey import Survey
@@ -122,14 +122,12 @@ class TimeNetwork(_Network):
     """NumPy evaluates rows in chunks of about this many activations, to stay in the CPU's cache."""
 
     def __init__(
-        self,
-        problem: Problem,
-        model: ModelSection,
-        survey: Survey,
-        dtype: str,
-        rng: np.random.Generator,
+        self, problem: Problem, config: Config, survey: Survey, widenings: int = 0
     ) -> None:
-        super().__init__(problem, model, survey, dtype)
+        """Initialises a network that has 2^`widenings` times the configured width."""
+        model = config.model.widened(widenings)
+        super().__init__(problem, model, survey, config.dtype)
+        rng = np.random.default_rng([config.seed, widenings] if widenings else config.seed)
         self.splines = self.fixed("splines", _time_splines(problem, self.n_splines))
         n_splines = self.splines.shape[1]
         layers = self.initial_layers(rng)
@@ -173,11 +171,9 @@ class TimeNetwork(_Network):
             weight.assign(new.reshape(weight.shape))
 
     def decode(self, features: Tensor, steps: Tensor) -> Tensor:
-        def matmul(activations: Tensor, kernel: Tensor) -> Tensor:
-            return tf.tensordot(activations, kernel, axes=1)
-
         weights = {name: tf.identity(weight) for name, weight in self.named.items()}
-        return self.in_game_units(_LayersAtSteps.at(weights, steps)(features, matmul), steps)
+        forward = _forward_pass(weights, steps, partial(tf.tensordot, axes=1))
+        return self.in_game_units(forward(features), steps)
 
     def as_numpy(self) -> NumpyIntercept:
         """Returns the network as a function that uses only NumPy.
@@ -186,79 +182,63 @@ class TimeNetwork(_Network):
         millisecond.
         """
         weights = {name: weight.numpy() for name, weight in self.named.items()}
-        layers_at = cache(lambda step: _LayersAtSteps.at(weights, np.array([step])))
+        forward_at = cache(lambda step: _forward_pass(weights, np.array([step]), np.matmul))
         rows = max(self.numbers_in_cache // max(self.layer_sizes), 256)
 
         def at_step(step: int, means: Array) -> Array:
             features = (means.astype(self.dtype) - weights["centre"][step]) @ weights["directions"]
             chunks = [features[None, i : i + rows] for i in range(0, max(len(features), 1), rows)]
-            outputs = np.hstack([layers_at(step)(chunk, np.matmul) for chunk in chunks])
+            outputs = np.hstack([forward_at(step)(chunk) for chunk in chunks])
             values = weights["offset"][step] + outputs[0] * weights["scale"]
             return np.clip(values, *weights["bounds"][:, step]).astype(float)
 
         return at_step
 
 
-class _LayersAtSteps(NamedTuple):
-    """The layers of a `TimeNetwork`, with its splines evaluated at some time steps.
+def _forward_pass(
+    weights: Mapping[str, Tensor], steps: Tensor, matmul: Callable[..., Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """Evaluates the splines of a `TimeNetwork` at some `steps`, and returns the network there.
 
-    The same code runs in NumPy and in TensorFlow. Multipliers and biases are `[steps, 1, units]`.
+    The result maps features `[steps, paths, inputs]` to outputs `[steps, paths, controls]`, in
+    NumPy or in TensorFlow. `matmul` multiplies `[steps, paths, ·]` by a single matrix.
     """
+    splines = take(weights["splines"], steps, 0)
 
-    kernels: list[Tensor]
-    multipliers: list[Tensor]
-    biases: list[Tensor]
-    harmonics: tuple[Tensor, Tensor] | None
-    """The amplitudes of the first and the second harmonic of each unit in the first layer."""
-    skip_kernel: Tensor | None
-    """The kernel from the first layer straight to the output."""
-    linear: Tensor
-    """The kernel `[steps, inputs, controls]` from the input straight to the output."""
+    def spline_halves(name: str) -> tuple[Tensor, Tensor]:
+        """Evaluates a spline, and returns 1 plus its first half, and its second half."""
+        values = (splines @ weights[name])[:, None]
+        half = values.shape[-1] // 2
+        return 1 + values[..., :half], values[..., half:]
 
-    @classmethod
-    def at(cls, weights: Mapping[str, Tensor], steps: Tensor) -> "_LayersAtSteps":
-        splines = take(weights["splines"], steps, 0)
+    layers = []
+    for i in range(sum(name.startswith("kernel_") for name in weights)):
+        multiplier, bias = spline_halves(f"timing_{i}")
+        bias = weights[f"bias_{i}"] + bias
+        if i == 0:
+            multiplier, bias = multiplier * weights["sharpness"], bias * weights["sharpness"]
+        layers.append((weights[f"kernel_{i}"], multiplier, bias))
+    # These are the amplitudes of the first and the second harmonic of each unit in the first layer.
+    harmonics = spline_halves("harmonics") if "harmonics" in weights else None
+    broad = take(weights["broad_splines"], steps, 0) if "broad_splines" in weights else splines
+    linear_kernel = operate("tensordot", broad, weights["linear"], axes=1)
 
-        def spline_halves(name: str) -> tuple[Tensor, Tensor]:
-            """Evaluates a spline, and returns 1 plus its first half, and its second half."""
-            values = (splines @ weights[name])[:, None]
-            half = values.shape[-1] // 2
-            return 1 + values[..., :half], values[..., half:]
-
-        layers = range(sum(name.startswith("kernel_") for name in weights))
-        modulations = [spline_halves(f"timing_{i}") for i in layers]
-        multipliers = [multiplier for multiplier, _ in modulations]
-        biases = [weights[f"bias_{i}"] + modulations[i][1] for i in layers]
-        multipliers[0] = multipliers[0] * weights["sharpness"]
-        biases[0] = biases[0] * weights["sharpness"]
-        broad = take(weights["broad_splines"], steps, 0) if "broad_splines" in weights else splines
-        return cls(
-            [weights[f"kernel_{i}"] for i in layers],
-            multipliers,
-            biases,
-            spline_halves("harmonics") if "harmonics" in weights else None,
-            weights.get("direct"),
-            operate("tensordot", broad, weights["linear"], axes=1),
-        )
-
-    def __call__(self, features: Tensor, matmul: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """Runs the forward pass. `matmul` multiplies `[steps, paths, ·]` by a single matrix."""
-
-        def pre_activation(layer: int, inputs: Tensor) -> Tensor:
-            products = matmul(inputs, self.kernels[layer])
-            return products * self.multipliers[layer] + self.biases[layer]
-
-        phases = pre_activation(0, features)
+    def forward(features: Tensor) -> Tensor:
+        kernel, multiplier, bias = layers[0]
+        phases = matmul(features, kernel) * multiplier + bias
         waves = fast_sine(phases)
-        if self.harmonics:
-            waves = self.harmonics[0] * waves + self.harmonics[1] * fast_sine(2 * phases)
+        if harmonics:
+            waves = harmonics[0] * waves + harmonics[1] * fast_sine(2 * phases)
         activations = waves
-        for layer in range(1, len(self.kernels) - 1):
-            activations = silu(pre_activation(layer, activations))
-        outputs = matmul(activations, self.kernels[-1])
-        if self.skip_kernel is not None:
-            outputs += matmul(waves, self.skip_kernel)
-        return outputs * self.multipliers[-1] + self.biases[-1] + features @ self.linear
+        for kernel, multiplier, bias in layers[1:-1]:
+            activations = silu(matmul(activations, kernel) * multiplier + bias)
+        kernel, multiplier, bias = layers[-1]
+        outputs = matmul(activations, kernel)
+        if "direct" in weights:  # This is the skip connection from the first layer.
+            outputs += matmul(waves, weights["direct"])
+        return outputs * multiplier + bias + features @ linear_kernel
+
+    return forward
 
 
 class StepNetworks(_Network):
@@ -268,22 +248,17 @@ class StepNetworks(_Network):
     mean field games". One batched matrix product evaluates a layer of all the networks.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        model: ModelSection,
-        survey: Survey,
-        dtype: str,
-        rng: np.random.Generator,
-    ) -> None:
-        super().__init__(problem, model, survey, dtype)
+    def __init__(self, problem: Problem, config: Config, survey: Survey) -> None:
+        super().__init__(problem, config.model, survey, config.dtype)
         copies = [problem.steps, 1, 1]
         self.kernels_and_biases = [
             (
                 self.learnt(f"kernel_{i}", np.tile(kernel, copies)),
                 self.learnt(f"bias_{i}", np.tile(bias, copies)),
             )
-            for i, (kernel, bias) in enumerate(self.initial_layers(rng))
+            for i, (kernel, bias) in enumerate(
+                self.initial_layers(np.random.default_rng(config.seed))
+            )
         ]
 
     def decode(self, features: Tensor, steps: Tensor) -> Tensor:
@@ -329,7 +304,8 @@ class UserNetwork(Intercept):
 
     learns_whole_intercept = True
 
-    def __init__(self, problem: Problem, network: Any, survey: Survey, dtype: str) -> None:
+    def __init__(self, problem: Problem, config: Config, survey: Survey) -> None:
+        network, dtype = config.model.network, config.dtype
         super().__init__(problem, survey.scale, dtype)
         self.network = _reloaded_copy(network)
         self.times = self.fixed("times", problem.times[:-1, None, None])

@@ -5,7 +5,8 @@ Vasileiadis, "Exploration noise for learning linear-quadratic mean field games",
 of its own and applies to fewer games than Newton's method does.
 """
 
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 from mfg_tf.base.errors import bad_value
 from mfg_tf.config.choices import PAPER_SETTINGS, method_of
@@ -24,21 +25,16 @@ _PLANNER_NEEDS_NEWTON = (
 )
 _BOX_HIDES_COSTS = "needs the costs, which a black box hides; remove it"
 
-
-class _Rule(NamedTuple):
-    """A setting with its value, the condition under which it is refused, and the reason."""
-
-    key: str
-    value: Any
-    is_broken: Any
-    reason: str
+_Rule = tuple[str, Any, str]
+"""The dotted key of a setting, whether its value is refused, and the reason."""
 
 
-def _refuse_first_broken(rules: list[_Rule], ending: str = "") -> None:
-    """Raises `InputError` for the first rule that is broken, with `ending` after its reason."""
-    for rule in rules:
-        if rule.is_broken:
-            raise bad_value(rule.key, rule.value, rule.reason + ending)
+def _refuse_first_broken(config: Config, rules: list[_Rule], suffix: str = "") -> None:
+    """Raises `InputError` for the first rule that is broken, with `suffix` after its reason."""
+    for key, is_broken, reason in rules:
+        if is_broken:
+            value = "…" if key == "model.network" else attrgetter(key)(config)
+            raise bad_value(key, value, reason + suffix)
 
 
 def check_settings_for_game(config: Config, form: Form) -> None:
@@ -58,34 +54,30 @@ def _fictitious_play_rule(config: Config) -> _Rule:
     """Returns the rule that forbids fictitious play. It names the setting that selected it."""
     keys = ("method", "algorithm", *PAPER_SETTINGS)
     key = next((key for key in keys if key in config.model_fields_set), "method")
-    is_selected = method_of(config) != "newton"
-    return _Rule(key, getattr(config, key), is_selected, "selects fictitious play")
+    return key, method_of(config) != "newton", "selects fictitious play"
 
 
 def _check_default_solver(config: Config, feature: str) -> None:
     """Refuses every other solver, for a game with a `feature` that only the default supports."""
     rules = [
         _fictitious_play_rule(config),
-        _Rule("reference", config.reference, config.reference != "none", "selects another solver"),
-        _Rule("model.network", "…", config.model.network is not None, "selects your own network"),
+        ("reference", config.reference != "none", "selects another solver"),
+        ("model.network", config.model.network is not None, "selects your own network"),
     ]
-    _refuse_first_broken(rules, f", which takes no game with {feature}; remove it")
+    _refuse_first_broken(config, rules, f", which takes no game with {feature}; remove it")
 
 
 def check_settings_for_infinite_horizon(config: Config) -> None:
     """Refuses the settings that need a finite horizon."""
-    has_steps = "time_steps" in config.model_fields_set
-    has_reference = config.reference != "none"
-    model = config.model
     rules = [
-        _Rule("time_steps", config.time_steps, has_steps, "divides a finite horizon"),
+        ("time_steps", "time_steps" in config.model_fields_set, "divides a finite horizon"),
         _fictitious_play_rule(config),
-        _Rule("reference", config.reference, has_reference, "solves backward from a final time"),
-        _Rule("continuation", config.continuation, config.continuation, "needs a finite horizon"),
-        _Rule("model.kind", model.kind, model.kind != "mlp", "is not a stationary model"),
-        _Rule("model.network", "…", model.network is not None, "depends on t"),
+        ("reference", config.reference != "none", "solves backward from a final time"),
+        ("continuation", config.continuation, "needs a finite horizon"),
+        ("model.kind", config.model.kind != "mlp", "is not a stationary model"),
+        ("model.network", config.model.network is not None, "depends on t"),
     ]
-    _refuse_first_broken(rules, ", and game.horizon is infinite; remove it")
+    _refuse_first_broken(config, rules, ", and game.horizon is infinite; remove it")
 
 
 def check_conflicts(config: Config, problem: Problem) -> None:
@@ -107,47 +99,37 @@ def check_conflicts(config: Config, problem: Problem) -> None:
     simulates_no_players = box or is_algorithm_1
     needs_players = "has no meaning for a black box or Algorithm 1"
     rules = [
-        _Rule("estimator", config.estimator,
-              config.estimator == "exploration" and not problem.control_is_velocity,
-              "needs drift.control to be the identity, as in dx = u * dt; use noiseless or "
-              "corrected"),
-        _Rule("sampling", config.sampling, is_algorithm_1 and config.sampling == "direct",
-              "Algorithm 1 is always weighted; remove one of the two"),
-        _Rule("continuation", config.continuation,
-              config.continuation and (is_algorithm_1 or config.sampling == "weighted"),
-              "needs direct sampling; remove sampling: weighted or algorithm: 1"),
-        _Rule("continuation", config.continuation,
-              config.continuation is True and (box or not problem.objective.is_eased_by_noise),
-              "cannot be chosen for a black box or a planner; list the values of epsilon"),
-        _Rule("sampling", config.sampling,
-              config.sampling == "direct" and not problem.epsilon and not config.continuation,
-              "needs common noise, or continuation: true"),
-        _Rule("algorithm", 1, is_algorithm_1 and box, "needs the costs; remove game.black_box"),
-        _Rule("gain", config.gain, config.gain == "joint" and is_algorithm_1,
-              "Algorithm 1 does not train the gain"),
-        _Rule("gain", config.gain, config.gain != "probe" and box, "a black box needs probe"),
-        _Rule("control_variate", True, asks_for_variate and (config.gain == "joint" or box),
-              "cannot go with gain: joint or a black box; remove it"),
-        _Rule("reference", config.reference, has_reference and not problem.form.knows_costs,
-              _BOX_HIDES_COSTS),
-        _Rule("reference", config.reference, has_reference and not problem.epsilon,
-              "needs common noise; remove it"),
-        _Rule("reference", "grid", config.reference == "grid" and problem.dim > 2,
-              "needs 1 or 2 coordinates; use algorithm1"),
-        _Rule("model.kind", model.kind,
-              "kind" in model.model_fields_set
-              and (model.kind == "keras") == (model.network is None),
-              "the kind keras and model.network go together; set both or neither"),
-        _Rule("model.waves", model.waves, model.waves and not is_mlp, "needs model.kind: mlp"),
-        _Rule("model.widenings", model.widenings, model.widenings and not is_mlp,
-              "needs model.kind: mlp"),
-        _Rule("model.inputs", model.inputs, model.inputs > problem.dim, "is above the dimension"),
-        _Rule("estimator", config.estimator,
-              config.estimator != "noiseless" and simulates_no_players, needs_players),
-        _Rule("population", config.population,
-              config.population != "exact" and simulates_no_players, needs_players),
+        ("estimator", config.estimator == "exploration" and not problem.control_is_velocity,
+         "needs drift.control to be the identity, as in dx = u * dt; use noiseless or corrected"),
+        ("sampling", is_algorithm_1 and config.sampling == "direct",
+         "Algorithm 1 is always weighted; remove one of the two"),
+        ("continuation", config.continuation and (is_algorithm_1 or config.sampling == "weighted"),
+         "needs direct sampling; remove sampling: weighted or algorithm: 1"),
+        ("continuation",
+         config.continuation is True and (box or not problem.objective.is_eased_by_noise),
+         "cannot be chosen for a black box or a planner; list the values of epsilon"),
+        ("sampling",
+         config.sampling == "direct" and not problem.epsilon and not config.continuation,
+         "needs common noise, or continuation: true"),
+        ("algorithm", is_algorithm_1 and box, "needs the costs; remove game.black_box"),
+        ("gain", config.gain == "joint" and is_algorithm_1, "Algorithm 1 does not train the gain"),
+        ("gain", config.gain != "probe" and box, "a black box needs probe"),
+        ("control_variate", asks_for_variate and (config.gain == "joint" or box),
+         "cannot go with gain: joint or a black box; remove it"),
+        ("reference", has_reference and not problem.form.knows_costs, _BOX_HIDES_COSTS),
+        ("reference", has_reference and not problem.epsilon, "needs common noise; remove it"),
+        ("reference", config.reference == "grid" and problem.dim > 2,
+         "needs 1 or 2 coordinates; use algorithm1"),
+        ("model.kind",
+         "kind" in model.model_fields_set and (model.kind == "keras") == (model.network is None),
+         "the kind keras and model.network go together; set both or neither"),
+        ("model.waves", model.waves and not is_mlp, "needs model.kind: mlp"),
+        ("model.widenings", model.widenings and not is_mlp, "needs model.kind: mlp"),
+        ("model.inputs", model.inputs > problem.dim, "is above the dimension"),
+        ("estimator", config.estimator != "noiseless" and simulates_no_players, needs_players),
+        ("population", config.population != "exact" and simulates_no_players, needs_players),
     ]  # fmt: skip
-    _refuse_first_broken(rules)
+    _refuse_first_broken(config, rules)
 
 
 def _check_newton(config: Config, problem: Problem) -> None:

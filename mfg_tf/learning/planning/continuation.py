@@ -13,7 +13,6 @@ that they add to the mean, both directly and through the players' best response.
 
 import contextlib
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,21 +22,31 @@ from mfg_tf.base.errors import Undefined, bad_value
 from mfg_tf.config.schema import Config
 from mfg_tf.learning.planning.pilot import Pilot, PilotPaths
 
+_STRONG_PULL = 1.5
+"""Noise counts as small when the couplings move the mean this many times as far as it does. A
+lower threshold misses fewer basins, and spends stages on more games that need none."""
+_MIN_STAGE_RATIO = 0.6
+"""The smallest ratio of one stage's ε to the last one's. A ratio nearer to 1 follows the
+equilibrium more safely, in more stages."""
+_VANISHING_NOISE = 0.02
+"""For a game with no common noise, the last positive ε as a fraction of the first."""
+_NOISE_LEVELS = 20
+"""The pull is measured at this many levels of noise, each twice the one before."""
+
 
 class CouplingStrength(NamedTuple):
-    """Three parts of the pull, each as a ratio to common noise of size `epsilon`.
+    """How strongly the pull forms basins, on the scale of a common noise of size `epsilon`.
 
-    A ratio of 1 means that this part moves the mean as far over the horizon as the noise does.
+    A part of the pull has the strength 1 if it moves the mean as far over the horizon as a noise.
     """
 
     epsilon: float
-    nonlinear: float
-    """The part that no affine function of the mean explains."""
-    reinforcing: float
-    """The part that drives two populations with different means apart. It is 0 in a monotone
-    game."""
-    repelling: float
-    """What remains of `reinforcing` after the players' own feedback, which draws them together."""
+    depth: float
+    """The strength, against that noise, of the pull that is both nonlinear and self-reinforcing.
+    Basins need both properties. It is 0 in a monotone game."""
+    trapping: float
+    """The part of `depth` that also outweighs the players' own feedback, as a strength against the
+    pilot's noise. Only such a basin can trap the mean."""
 
 
 def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
@@ -47,7 +56,7 @@ def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
     """
     problem = paths.riccati.problem
     centre = paths.sample.centre
-    first = stretch * (paths.sample.means - centre.means)[-1]
+    first = stretch * paths.sample.deviations.means[-1]
     second = np.roll(first, 1, axis=0)
     shifts = np.concatenate([first, second, (first + second) / 2])
     field = problem.field(centre.means + shifts, centre.controls.repeat(len(shifts), axis=1))
@@ -69,74 +78,50 @@ def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
         speeds = np.sum(drift_difference * direction, axis=1, keepdims=True)
         return rms(np.maximum(speeds, 0)) / noise_speed
 
-    return CouplingStrength(
-        epsilon,
-        nonlinear=second_difference / noise_speed,
-        reinforcing=outward(pull_difference),
-        repelling=outward(pull_difference + feedback_difference),
-    )
+    # The second difference is the part of the pull that no affine function of the mean explains.
+    depth = min(second_difference / noise_speed, 3 * outward(pull_difference))
+    trapping = min(depth, 3 * outward(pull_difference + feedback_difference))
+    return CouplingStrength(epsilon, depth, trapping * stretch)
 
 
-def coupling_strengths(paths: PilotPaths, doublings: int = 20) -> list[CouplingStrength]:
+def coupling_strengths(paths: PilotPaths) -> list[CouplingStrength]:
     """Measures the pull at the pilot's ε and at each doubling, while the couplings are defined."""
     measured = []
     with contextlib.suppress(Undefined), np.errstate(all="ignore"):
-        for stretch in 2.0 ** np.arange(doublings):
+        for stretch in 2.0 ** np.arange(_NOISE_LEVELS):
             measured.append(_coupling_strength(paths, stretch))
     return measured
 
 
-@dataclass(frozen=True)
-class Continuation:
-    """The rule that chooses the levels of noise."""
+def noise_to_cross_basins(measured: list[CouplingStrength]) -> float | None:
+    """Returns the ε that just outweighs the basins, or None if continuation would not help.
 
-    strong: float = 1.5
-    """Noise counts as small when the couplings move the mean this many times as far as it does. A
-    lower threshold misses fewer basins, and spends stages on more games that need none."""
-    ratio: float = 0.6
-    """The smallest ratio of one stage's ε to the last one's. A ratio nearer to 1 follows the
-    equilibrium more safely, in more stages."""
-    vanishing: float = 0.02
-    """For a game with no common noise, the last positive ε as a fraction of the first."""
+    `measured` comes from `coupling_strengths`. Continuation does not help if there are no basins,
+    or if the pull outgrows every level of noise.
+    """
+    if not any(
+        3 * level.depth > _STRONG_PULL and level.trapping > _STRONG_PULL for level in measured
+    ):
+        return None
+    threshold = min(_STRONG_PULL, max(level.depth for level in measured))
+    *_, last_deep = (level for level in measured if level.depth >= threshold)
+    if last_deep is measured[-1]:
+        return None
+    # The depth falls about as 1 / ε, so this is where it meets the threshold.
+    return last_deep.epsilon * min(2, last_deep.depth / threshold)
 
-    def start(self, measured: list[CouplingStrength]) -> float | None:
-        """Returns the ε that just outweighs the basins, or None if continuation would not help.
 
-        `measured` comes from `coupling_strengths`. Basins need a pull that is both nonlinear and
-        self-reinforcing, so their depth is the smaller of the two measures. Continuation does not
-        help if there are no basins, or if the pull outgrows every level of noise.
-        """
-        depths = [min(strength.nonlinear, 3 * strength.reinforcing) for strength in measured]
-        # A basin traps the mean only if it outweighs the players' feedback, and also the game's own
-        # noise, which is the first level.
-        trapping = [
-            min(depth, 3 * strength.repelling) * strength.epsilon / measured[0].epsilon
-            for depth, strength in zip(depths, measured, strict=True)
-        ]
-        has_basins = any(
-            3 * depth > self.strong and trap > self.strong
-            for depth, trap in zip(depths, trapping, strict=True)
-        )
-        if not has_basins:
-            return None
-        threshold = min(self.strong, max(depths))
-        last_deep = max(i for i, depth in enumerate(depths) if depth >= threshold)
-        if last_deep == len(measured) - 1:
-            return None
-        # The depth falls about as 1 / ε, so this is where it meets the threshold.
-        return measured[last_deep].epsilon * min(2, depths[last_deep] / threshold)
+def _geometric_stages(start: float, epsilon: float) -> list[float]:
+    """Lists levels that fall geometrically from `start` towards the game's own `epsilon`.
 
-    def stages(self, start: float, epsilon: float) -> list[float]:
-        """Lists levels that fall geometrically from `start` towards the game's own `epsilon`.
-
-        The list does not include `epsilon`, and is empty if `start` is close to it.
-        """
-        end = epsilon or self.vanishing * start
-        if not start or start < 1.5 * end:
-            return []
-        count = math.ceil(math.log(end / start) / math.log(self.ratio))
-        levels = [float(f"{level:.3g}") for level in np.geomspace(start, end, count + 1)]
-        return levels[:-1] if epsilon else levels
+    The list does not include `epsilon`, and is empty if `start` is close to it.
+    """
+    end = epsilon or _VANISHING_NOISE * start
+    if not start or start < 1.5 * end:
+        return []
+    count = math.ceil(math.log(end / start) / math.log(_MIN_STAGE_RATIO))
+    levels = [float(f"{level:.3g}") for level in np.geomspace(start, end, count + 1)]
+    return levels[:-1] if epsilon else levels
 
 
 def choose_stages(config: Config, pilot: Pilot) -> list[float]:
@@ -147,7 +132,6 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
     """
     problem = pilot.problem
     epsilon = problem.epsilon
-    rule = Continuation()
     if isinstance(config.continuation, list):
         levels = [*config.continuation, epsilon]
         if levels[-2:-1] == [epsilon]:  # The user's list may end with the game's own level.
@@ -158,20 +142,22 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
     if config.continuation:
         # With no common noise, a tiny one lets the pilot measure the couplings around its path.
         measured = coupling_strengths(pilot.at(epsilon or 1e-4 * _natural_noise(pilot)))
-        start = rule.start(measured)
+        start = noise_to_cross_basins(measured)
         if start is None:
             start = min(_natural_noise(pilot), measured[-1].epsilon if measured else 0)
-        return rule.stages(max(start, 2 * epsilon), epsilon)
+        return _geometric_stages(max(start, 2 * epsilon), epsilon)
 
     if "continuation" in config.model_fields_set or config.start_from:
         return []
     if not (problem.objective.is_eased_by_noise and problem.ending.allows_continuation):
         return []
     can_sample_directly = config.algorithm in (2, 3) and config.sampling != "weighted"
-    if not can_sample_directly or not pilot.sees_couplings or problem.form.is_affine:
+    if not can_sample_directly or problem.form.box or problem.form.is_affine:
         return []
-    starts = (rule.start(coupling_strengths(paths)) or 0 for paths in pilot.visits(epsilon))
-    return rule.stages(max(starts), epsilon)
+    starts = (
+        noise_to_cross_basins(coupling_strengths(paths)) or 0 for paths in pilot.visits(epsilon)
+    )
+    return _geometric_stages(max(starts), epsilon)
 
 
 def _natural_noise(pilot: Pilot) -> float:

@@ -16,7 +16,7 @@ from mfg_tf.learning.planning.conflicts import check_conflicts
 from mfg_tf.learning.planning.continuation import choose_stages
 from mfg_tf.learning.planning.parts import ONE_CPU, Hardware, Parts, choose_parts
 from mfg_tf.learning.planning.pilot import Pilot, make_pilot
-from mfg_tf.learning.planning.sizes import Sizes
+from mfg_tf.learning.planning.sizes import with_sizes, with_widenings
 from mfg_tf.learning.planning.survey import Survey, survey_of
 
 
@@ -57,16 +57,14 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     config = config.model_copy(update={"continuation": stages})
     parts = choose_parts(config, problem)
     paths = pilot.starting_paths(stages[0] if stages else problem.epsilon, bool(stages))
-    survey = survey_of(paths, pilot.sees_couplings)
+    survey = survey_of(paths)
     if stages:  # The intercept gets steeper between the basins as the noise falls.
         survey = replace(survey, sharpness=max(survey.sharpness, 3.0))
 
-    sizes = Sizes()
     user_set_size = bool(config.model.model_fields_set & {"width", "depth", "waves"})
-    config = sizes.with_model(config, problem, parts, survey.rank, survey.has_extra_ridges)
-    config = sizes.with_training(config, problem, parts, hardware)
+    config = with_sizes(config, problem, parts, hardware, survey.rank, survey.has_extra_ridges)
     memory.check_run(config, problem, parts, hardware.replicas)
-    config = sizes.with_widenings(config, problem, parts, hardware.replicas, user_set_size)
+    config = with_widenings(config, problem, parts, hardware.replicas, user_set_size)
 
     warnings = pilot.check(config, paths)
     if parts.is_deterministic and parts.keeps_one_bank and config.averaging_rate != 1:
@@ -84,10 +82,9 @@ def _check_smallest_run(config: Config, problem: Problem, hardware: Hardware) ->
     two is tried, and the run that needs least is checked.
     """
     parts = choose_parts(config, problem)
-    sizes = Sizes()
-    runs = []
-    for exponent in range(12):
-        with_model = sizes.with_model(config, problem, parts, min(2**exponent, problem.dim))
-        runs.append(sizes.with_training(with_model, problem, parts, hardware))
+    runs = [
+        with_sizes(config, problem, parts, hardware, min(2**exponent, problem.dim))
+        for exponent in range(12)
+    ]
     smallest = min(runs, key=lambda run: memory.estimate_gb(run, problem, parts, hardware.replicas))
     memory.check_run(smallest, problem, parts, hardware.replicas)

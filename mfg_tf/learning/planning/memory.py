@@ -21,16 +21,11 @@ TensorFlow."""
 _GRID_SETTINGS = "time_steps or the dimension"
 
 
-def hermite_terms(dim: int, degree: int) -> int:
-    """Counts the polynomials of total degree at most `degree` in a basis on `dim` variables."""
-    return math.comb(dim + degree, degree)
-
-
 def _bytes_by_setting(
-    config: Config, problem: Problem, parts: Parts, replicas: int
+    config: Config, problem: Problem, parts: Parts, replicas: int, widenings: int = 0
 ) -> dict[str, float]:
     """Estimates the bytes on each device, grouped by the setting that would reduce them."""
-    model = config.model
+    model = config.model.widened(widenings)
     item_size = 4 if config.dtype == "float32" else 8
     bank_rows = problem.steps * math.ceil(parts.bank_paths(config) / replicas)
     batch_rows = problem.steps * math.ceil(config.adam.batch / replicas)
@@ -38,7 +33,7 @@ def _bytes_by_setting(
 
     if model.kind == "hermite":
         model_setting = "model.degree"
-        terms = hermite_terms(problem.dim, model.degree)
+        terms = math.comb(problem.dim + model.degree, model.degree)
         n_weights = problem.steps * terms * problem.controls
         per_bank_row = 2 * terms
         per_batch_row = terms
@@ -63,7 +58,7 @@ def _bytes_by_setting(
     }
     if config.population == "particles":
         needs["players"] = item_size * 8 * bank_rows * config.players * vector_size
-    return {setting: float(need) for setting, need in needs.items()}
+    return needs
 
 
 def _game_bytes(problem: Problem) -> float:
@@ -86,8 +81,7 @@ def estimate_gb(
 
     The `config` must have its sizes filled in. The model's width is doubled `widenings` times.
     """
-    config = config.model_copy(update={"model": config.model.widened(widenings)})
-    needs = _bytes_by_setting(config, problem, parts, replicas)
+    needs = _bytes_by_setting(config, problem, parts, replicas, widenings)
     return (_LIBRARY_BYTES + sum(needs.values())) / 1e9
 
 
@@ -118,7 +112,8 @@ def check_run(config: Config, problem: Problem, parts: Parts, replicas: int) -> 
 
 
 def _check_terms(dim: int, degree: int) -> None:
-    terms = hermite_terms(dim, degree)
+    """Refuses a basis with too many polynomials of total `degree` or less in `dim` variables."""
+    terms = math.comb(dim + degree, degree)
     if terms > limits.HERMITE_TERMS:
         raise bad_value(
             "model.degree",

@@ -65,15 +65,13 @@ def choose_parts(config: Config, problem: Problem) -> Parts:
         return Parts("direct", "newton", "riccati", is_deterministic)
     if config.algorithm == 1:
         return Parts("fixed_paths", "simulated", "riccati", is_deterministic)
+    may_weigh = allows_girsanov_weights(problem)
+    # The weights suit only a run that starts from no intercept, and stays at one level of noise.
+    needs_fresh_paths = config.sampling == "direct" or config.continuation or config.start_from
     sampler: SamplerName = "weighted_then_direct"
-    if config.sampling == "weighted" or (is_deterministic and allows_girsanov_weights(problem)):
+    if config.sampling == "weighted" or (is_deterministic and may_weigh):
         sampler = "weighted"
-    elif (
-        config.sampling == "direct"
-        or config.continuation
-        or config.start_from
-        or not allows_girsanov_weights(problem)
-    ):
+    elif needs_fresh_paths or not may_weigh:
         sampler = "direct"
     if problem.form.box:
         return Parts(sampler, "observed", "box", is_deterministic)

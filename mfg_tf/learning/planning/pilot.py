@@ -16,6 +16,7 @@ depend on the run's seed. Throughout, `epsilon` is the size of the common noise.
 
 import contextlib
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -62,8 +63,6 @@ class PilotPaths:
 class Pilot:
     """Runs a damped best-response iteration, with an intercept that depends only on time."""
 
-    sees_couplings = True
-    """Whether the terms that depend on the mean can be evaluated. A black box hides them."""
     box: Box | None = None
     """The black box of costs, if the pilot is a `learning.black_box.BoxPilot`."""
     iterations = 14
@@ -74,28 +73,24 @@ class Pilot:
         self.riccati = Riccati.of(self.problem)
         self.gain = self.riccati.gain
         self.curvature = self.riccati.curvature
-        self._paths_by_level: dict[float, PilotPaths] = {}
+        self.at = cache(self._iterate)
+        """Maps `epsilon` to the result of the best-response iteration, which is run only once."""
 
     @property
     def trajectories(self) -> int:
         """The number of trajectories of a black box's budget that the pilot has spent."""
-        return 0
+        return self.box.trajectories if self.box else 0
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
         """Refuses a planned `config` that cannot work, and returns any warnings about it."""
         return []
 
-    def at(self, epsilon: float) -> PilotPaths:
-        """Returns the result of the best-response iteration. It is run once for each `epsilon`."""
-        if epsilon not in self._paths_by_level:
-            self._paths_by_level[epsilon] = self._iterate(self.riccati.at_level(epsilon))
-        return self._paths_by_level[epsilon]
-
-    def _iterate(self, riccati: Riccati) -> PilotPaths:
+    def _iterate(self, epsilon: float) -> PilotPaths:
         """Moves the intercept part of the way to its best response, with backtracking.
 
         A move is accepted only if it brings the two closer. Otherwise the damping is increased.
         """
+        riccati = self.riccati.at_level(epsilon)
         problem = riccati.problem
         increments = self._increments(problem)
 
@@ -106,7 +101,7 @@ class Pilot:
             return paths, targets, best_response - offset
 
         step_length = 0.6
-        offset = self._first_offset()
+        offset = first_offset = self._first_offset()
         paths, targets, residual = respond(offset, seed=0)
         for iteration in range(1, self.iterations):
             with contextlib.suppress(Undefined), np.errstate(all="ignore"):
@@ -118,7 +113,7 @@ class Pilot:
                     continue
             step_length /= 2.5  # The move overshot, or left the region where the game is defined.
         scale = problem.by_population(lambda block: self._scale(targets[..., block]))
-        largest = float(np.abs(targets - self._first_offset()[:, None]).max())
+        largest = float(np.abs(targets - first_offset[:, None]).max())
         return PilotPaths(riccati, MeanPaths(paths.means, paths.controls), offset, scale, largest)
 
     def _scale(self, targets: Array) -> float:
@@ -163,7 +158,7 @@ class NewtonPilot(Pilot):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._backbone_paths_by_level: dict[float, PilotPaths] = {}
+        self._backbone_paths = cache(self._find_backbone_paths)
         check_bounded_below(self.riccati)
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
@@ -177,17 +172,14 @@ class NewtonPilot(Pilot):
         short of the equilibrium.
         """
         iterated = self.at(epsilon)
-        solved = self.starting_paths(epsilon, has_continuation=False)
+        solved = self._backbone_paths(epsilon)
         centre = iterated.sample.centre.means
         distance = rms(solved.sample.centre.means - centre)
         spread = rms(iterated.sample.means - centre)
         return [iterated, solved] if distance > spread else [iterated]
 
     def starting_paths(self, epsilon: float, has_continuation: bool) -> PilotPaths:
-        if epsilon not in self._backbone_paths_by_level:
-            riccati = self.riccati.at_level(epsilon)
-            self._backbone_paths_by_level[epsilon] = self._backbone_paths(riccati)
-        paths = self._backbone_paths_by_level[epsilon]
+        paths = self._backbone_paths(epsilon)
         if not has_continuation:
             return paths
         # The first stage's noise was chosen to match the pull of the basins. So the control must
@@ -201,8 +193,9 @@ class NewtonPilot(Pilot):
         problem = self.problem
         return -self.riccati.full_gain @ problem.initial.mean - problem.form.resting_controls
 
-    def _backbone_paths(self, riccati: Riccati) -> PilotPaths:
+    def _find_backbone_paths(self, epsilon: float) -> PilotPaths:
         """Finds the backbone, simulates it, and measures Newton's step on those paths."""
+        riccati = self.riccati.at_level(epsilon)
         problem, gain = riccati.problem, riccati.full_gain
         offset = 0 * self._first_offset()
         if not problem.epsilon:  # One path shows no slope in the mean, so there is no backbone.
@@ -218,14 +211,13 @@ class NewtonPilot(Pilot):
         paths = walk(problem, Policy(gain, intercept), paired_increments(problem))
         sample = MeanPaths(paths.means, paths.controls)
         linear = Linearisation.of(riccati, sample).for_learning()
-        field = problem.field(*sample)
         backbone, secants = linear.backbone, linear.secants
         local_jacobians = None
         if secants:
             variate = variate_of(problem, backbone)
             local_jacobians = secants.excess(problem, backbone, variate, sample, mean_control)
         martingale = apply(backbone.costate_slopes[1:], paths.shocks)
-        gradients = Gradients.along(problem, *sample, field)
+        gradients = Gradients.along(problem, *sample, problem.field(*sample))
         newton_step = backbone.corrections(problem, sample, gradients, martingale, local_jacobians)
 
         def scale(block: slice) -> float:

@@ -35,6 +35,19 @@ from mfg_tf.quadratic.terms import Coupling
 FEW_DIRECTIONS = 3
 """With at most this many inputs, a network's random first layer covers every direction, and a
 narrow network works best. With more, that layer is widened and aligned with the couplings."""
+_MAX_FREQUENCY = 8.0
+"""The highest frequency with which a network starts, in radians for each standard deviation of the
+mean. A higher one would follow faster oscillations, and make the first fit rougher."""
+_PARALLEL_COSINE = 0.95
+"""Two ridges count as one if the absolute cosine of the angle between them exceeds this."""
+_CP_SWEEPS = 20
+"""The decomposition's passes over its three factors. Adam refines the result, so a rough one is
+enough."""
+_CP_PENALTY = 0.1
+"""The decomposition's Tikhonov penalty. It biases each fit, but makes a surplus term repeat a true
+direction instead of mixing two."""
+_CP_MIN_STRENGTH = 0.1
+"""A term that is weaker than this fraction of the strongest is dropped, and left to Adam."""
 
 
 @dataclass(frozen=True)
@@ -82,14 +95,14 @@ class Survey:
         return cls(centre, np.eye(problem.dim), problem.dim, 1.0, offset, scale)
 
 
-def survey_of(paths: PilotPaths, sees_couplings: bool) -> Survey:
-    """Surveys the pilot's `paths`. `sees_couplings` is false if a black box hides the couplings."""
+def survey_of(paths: PilotPaths) -> Survey:
+    """Surveys the pilot's `paths`."""
     problem = paths.riccati.problem
     if not problem.epsilon:  # With no common noise, the mean has no spread to measure.
         return replace(Survey.blank(problem), offset=paths.offset, scale=paths.scale)
     ridges = None
     try:
-        subspace = _ActiveSubspace(paths, sees_couplings)
+        subspace = _ActiveSubspace(paths)
         directions, rank, sharpness = subspace.directions()
         ridges = subspace.ridges(directions, rank) if rank > FEW_DIRECTIONS else None
     except Undefined:
@@ -127,14 +140,13 @@ class _ActiveSubspace:
     ridge_points = 64
     """The most Jacobians from which ridges are found. More take longer to decompose."""
 
-    def __init__(self, paths: PilotPaths, sees_couplings: bool) -> None:
+    def __init__(self, paths: PilotPaths) -> None:
         self.riccati = paths.riccati
         self.problem = paths.riccati.problem
         self.centre = paths.sample.centre
-        self.fluctuations = paths.sample.means - self.centre.means
-        self.couplings = [
-            coupling for coupling in self.problem.couplings if coupling.function and sees_couplings
-        ]
+        self.fluctuations = paths.sample.deviations.means
+        visible = () if self.problem.form.box else self.problem.couplings  # A black box hides them.
+        self.couplings = [coupling for coupling in visible if coupling.function]
         self.grams = []
         self.centred_jacobians = []
         for coupling in self.couplings:
@@ -177,7 +189,11 @@ class _ActiveSubspace:
         # Less important directions are scaled down, by a factor of at most ten.
         emphasis = np.maximum(eigenvalues / eigenvalues[0], 1e-4) ** 0.25
         frequencies = [np.sqrt(np.linalg.eigvalsh(gram)[-1]) * spreads[0] for gram in self.grams]
-        return axes * emphasis / spreads, rank, float(np.clip(max(frequencies, default=1), 1, 8))
+        return (
+            axes * emphasis / spreads,
+            rank,
+            float(np.clip(max(frequencies, default=1), 1, _MAX_FREQUENCY)),
+        )
 
     def ridges(self, directions: Array, rank: int) -> Array | None:
         """Returns the `ridges` of a `Survey`, or None if every coupling is affine."""
@@ -235,10 +251,10 @@ class _ActiveSubspace:
         return rms(after - before) <= 1e-3 * rms(before - before.mean(axis=1, keepdims=True))
 
 
-def wave_vectors(points: Array, jacobians: Array, max_frequency: float = 8.0) -> Array:
+def wave_vectors(points: Array, jacobians: Array) -> Array:
     """Returns the vectors ω_r w_r as columns `[inputs, ridges]`, with the strongest first.
 
-    The frequency ω_r is the peak of the periodogram of φ_r′. It lies between 1 and `max_frequency`
+    The frequency ω_r is the peak of the periodogram of φ_r′. It lies between 1 and `_MAX_FREQUENCY`
     radians for each standard deviation. The `points [n, inputs]` must be whitened, and the
     `jacobians [n, inputs, outputs]` must have had their mean removed.
 
@@ -248,62 +264,49 @@ def wave_vectors(points: Array, jacobians: Array, max_frequency: float = 8.0) ->
     >>> sorted(set(map(tuple, np.abs(vectors.T).round().tolist())))
     [(1.0, 2.0), (4.0, 0.0)]
     """
-    slopes, directions = CPDecomposition().factors(jacobians, 2 * points.shape[1])
-    frequencies = np.geomspace(1, max_frequency, 25)
+    slopes, directions = _cp_decomposition(jacobians)
+    frequencies = np.geomspace(1, _MAX_FREQUENCY, 25)
     phases = frequencies[:, None, None] * (points @ directions)
     amplitudes = np.abs(np.sum(slopes * np.exp(1j * phases), axis=1))
     return np.asarray(directions * frequencies[amplitudes.argmax(axis=0)])
 
 
-def distinct_directions(vectors: Array, cosine: float = 0.95) -> int:
-    """Counts the columns whose absolute cosine with every earlier column is at most `cosine`.
+def distinct_directions(vectors: Array) -> int:
+    """Counts the columns that are not nearly parallel to an earlier column.
 
     >>> distinct_directions(np.array([[1, -3, 1], [0, 0.1, 1]]))
     2
     """
     units = vectors / np.linalg.norm(vectors, axis=0)
-    return int(np.sum(~np.triu(np.abs(units.T @ units) > cosine, 1).any(axis=0)))
+    return int(np.sum(~np.triu(np.abs(units.T @ units) > _PARALLEL_COSINE, 1).any(axis=0)))
 
 
-@dataclass(frozen=True)
-class CPDecomposition:
-    """Regularised alternating least squares (ALS), from a random start that is always the same."""
+def _cp_decomposition(jacobians: Array) -> tuple[Array, Array]:
+    """Decomposes the `jacobians [n, inputs, outputs]` by regularised alternating least squares.
 
-    sweeps: int = 20
-    """The passes over the three factors. Adam refines the result, so a rough one is enough."""
-    damping: float = 0.1
-    """The Tikhonov penalty. It biases each fit, but makes a surplus term repeat a true direction
-    instead of mixing two."""
-    min_strength: float = 0.1
-    """A term that is weaker than this fraction of the strongest is dropped, and left to Adam."""
+    It fits two terms for each input, from a fixed random start, and keeps the strong ones. Returns
+    the slopes φ_r′ `[n, terms]`, up to scale, and the unit vectors w_r `[inputs, terms]`.
+    """
+    n_points, n_inputs, n_outputs = jacobians.shape
+    count = 2 * n_inputs
+    unfolded = (jacobians / np.abs(jacobians).max()).astype(np.float32).reshape(-1, n_outputs)
+    rng = np.random.default_rng(0)
+    slopes, w, v = (rng.standard_normal([size, count], np.float32) for size in jacobians.shape)
 
-    def factors(self, jacobians: Array, count: int) -> tuple[Array, Array]:
-        """Fits `count` terms to the `jacobians [n, inputs, outputs]`, and keeps the strong ones.
+    def solve_for_factor(products: Array, first: Array, second: Array) -> Array:
+        """Solves the normal equations, given the tensor's `products` with the other factors."""
+        gram = (first.T @ first) * (second.T @ second)
+        norms = np.sqrt(np.diag(gram)) + np.finfo(np.float32).tiny ** 0.25
+        penalty = _CP_PENALTY * np.eye(count, dtype=np.float32)
+        regularised = gram / np.outer(norms, norms) + penalty
+        return np.asarray(np.linalg.solve(regularised, (products / norms).T).T)
 
-        Returns the slopes φ_r′ `[n, terms]`, up to scale, and the unit vectors w_r `[inputs,
-        terms]`.
-        """
-        n_points, n_inputs, n_outputs = jacobians.shape
-        unfolded = (jacobians / np.abs(jacobians).max()).astype(np.float32).reshape(-1, n_outputs)
-        rng = np.random.default_rng(0)
-        slopes = rng.standard_normal([n_points, count], np.float32)
-        w = rng.standard_normal([n_inputs, count], np.float32)
-        v = rng.standard_normal([n_outputs, count], np.float32)
-
-        def solve_for_factor(products: Array, first: Array, second: Array) -> Array:
-            """Solves the normal equations, given the tensor's `products` with the other factors."""
-            gram = (first.T @ first) * (second.T @ second)
-            norms = np.sqrt(np.diag(gram)) + np.finfo(np.float32).tiny ** 0.25
-            penalty = self.damping * np.eye(count, dtype=np.float32)
-            regularised = gram / np.outer(norms, norms) + penalty
-            return np.asarray(np.linalg.solve(regularised, (products / norms).T).T)
-
-        for _ in range(self.sweeps):
-            times_v = (unfolded @ v).reshape(n_points, n_inputs, count)
-            slopes = solve_for_factor(np.einsum("nir,ir->nr", times_v, w), w, v)
-            w = solve_for_factor(np.einsum("nir,nr->ir", times_v, slopes), slopes, v)
-            v = solve_for_factor(unfolded.T @ (slopes[:, None] * w).reshape(-1, count), slopes, w)
-        # The last factor was solved for against normalised others, so it carries each term's size.
-        strengths = np.linalg.norm(v, axis=0)
-        kept = np.argsort(-strengths)[: np.sum(strengths >= self.min_strength * strengths.max())]
-        return slopes[:, kept], w[:, kept] / np.linalg.norm(w[:, kept], axis=0)
+    for _ in range(_CP_SWEEPS):
+        times_v = (unfolded @ v).reshape(n_points, n_inputs, count)
+        slopes = solve_for_factor(np.einsum("nir,ir->nr", times_v, w), w, v)
+        w = solve_for_factor(np.einsum("nir,nr->ir", times_v, slopes), slopes, v)
+        v = solve_for_factor(unfolded.T @ (slopes[:, None] * w).reshape(-1, count), slopes, w)
+    # The last factor was solved for against normalised others, so it carries each term's size.
+    strengths = np.linalg.norm(v, axis=0)
+    kept = np.argsort(-strengths)[: np.sum(strengths >= _CP_MIN_STRENGTH * strengths.max())]
+    return slopes[:, kept], w[:, kept] / np.linalg.norm(w[:, kept], axis=0)

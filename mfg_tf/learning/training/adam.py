@@ -45,12 +45,9 @@ class AdamMoments(NamedTuple):
     count: Tensor
 
     @classmethod
-    def zeros(cls, vector: Tensor) -> "AdamMoments":
-        return cls(tf.zeros_like(vector), tf.zeros_like(vector), tf.constant(0, tf.int64))
-
-    def cleared(self) -> "AdamMoments":
-        """Returns moments that have forgotten past gradients, but keep the count of steps."""
-        return AdamMoments.zeros(self.first)._replace(count=self.count)
+    def zeros(cls, vector: Tensor, count: Tensor = 0) -> "AdamMoments":
+        """Returns moments that remember no gradient, for a `vector` after `count` steps."""
+        return cls(tf.zeros_like(vector), tf.zeros_like(vector), tf.constant(count, tf.int64))
 
 
 def adam_step(
@@ -66,13 +63,13 @@ def adam_step(
     return vector - rate * step, AdamMoments(first, second, moments.count + 1)
 
 
-def cosine_rates(steps: Array, total: int, warm_up: int = 32) -> Array:
+def cosine_rates(steps: Array, total: int) -> Array:
     """Returns the learning rate, as a fraction of its peak, at the given `steps` out of `total`.
 
     The schedule is cosine decay to zero with a linear warm-up. The warm-up lasts an eighth of the
-    `total`, but at least 4 steps and at most `warm_up`.
+    `total`, but at least 4 steps and at most 32.
     """
-    rise = np.minimum((steps + 1) / np.clip(total / 8, 4, warm_up), 1)
+    rise = np.minimum((steps + 1) / np.clip(total / 8, 4, 32), 1)
     return np.asarray(rise * (1 + np.cos(np.pi * steps / total)) / 2)
 
 
@@ -125,13 +122,14 @@ class MinibatchAdam:
             copies, fixed = self.replicas.spread(lambda _: (start, weights.fixed))
             for rate in rates:
                 copies = self._distributed_step(copies, fixed, bank, tf.constant(rate, dtype))
-            end = self.replicas.first(copies)
+            end = self.replicas.strategy.experimental_local_results(copies)[0]  # All are equal.
         mean_loss = float(end.total_loss) / len(rates)
         return weights._replace(trainable=end.vector), end.moments, mean_loss
 
     def _step_on_replica(self, state: _LoopState, fixed: Any, bank: Bank, rate: Tensor) -> Any:
         local = self._compiled_gradient(Weights(state.vector, fixed), bank, state.moments.count)
-        return self._compiled_update(state, self.replicas.all_mean(local), rate)
+        average = tf.distribute.get_replica_context().all_reduce("MEAN", local)
+        return self._compiled_update(state, average, rate)
 
     def _block_on_one_device(
         self, start: _LoopState, fixed: Any, bank: Bank, rates: Tensor, count: Tensor

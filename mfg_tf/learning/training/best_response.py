@@ -90,12 +90,13 @@ class SimulatedCost(Loss):
         given = {name: for_every_player(environment[name]) for name in names if name in environment}
         intercepts = for_every_player(intercepts)
         shocks = given["private"] + given.get("shocks", 0)
-        start = given["starts"][0]
-        states = simulate_states(self.setup, start, gain, intercepts, given["drift"], shocks)
+        field = CouplingValues(*map(given.get, CouplingValues._fields))
+        states = simulate_states(
+            self.setup, given["starts"][0], gain, intercepts, field.drift, shocks
+        )
         controls = control(gain, states[:-1], intercepts)
         if self.config.estimator == "exploration":
             controls += scaled(1 / problem.dt, given["shocks"])
-        field = CouplingValues(*(given[name] for name in CouplingValues._fields))
         costs = problem.excess_cost(states, controls, given["means"], given["mean_controls"], field)
         return tf.reduce_mean(tf.reshape(costs, [n_paths, n_players]), axis=1), states
 
@@ -136,7 +137,7 @@ class SimulatedCost(Loss):
     def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
         """Computes all that stays the same over the Adam steps on the paths of `draw`."""
         with self.model.using(weights):
-            environment = self._environment(self.model.gain(self.setup.steps), draw)
+            environment = self._environment(self.model.gains, draw)
             features = self.model.intercept.encode(draw.paths.means[:-1], self.setup.steps)
         mean_cost = self.problem.mean_cost(environment["means"], environment["mean_controls"])
         return environment | {
@@ -149,7 +150,7 @@ class SimulatedCost(Loss):
     def costs(self, weights: Weights, bank: Bank) -> Tensor:
         """Returns the simulated players' average cost `[paths]`, under the model's `weights`."""
         with self.model.using(weights):
-            gain = self.model.gain(self.setup.steps)
+            gain = self.model.gains
             intercepts = self.model.intercept.decode(bank["features"], self.setup.steps)
         shape = [*bank["features"].shape[:2], self.problem.controls]
         intercepts = tf.ensure_shape(intercepts, shape)
@@ -168,7 +169,7 @@ class SimulatedCost(Loss):
             # Only the mean player was simulated, so the cost of the others' spread is added. The
             # scaling applies to their initial spread, and not to their private noise.
             with self.model.using(weights):
-                gain = self.model.gain(self.setup.steps)
+                gain = self.model.gains
             start = problem.initial.covariance
             Sigma = problem.matrices.Sigma
             loss += scaling**2 * spread_cost(problem, gain, start, 0 * start[None])
@@ -193,9 +194,9 @@ class BestResponseTarget(Target):
         self.slopes = slopes
 
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
-        gain = self.setup.model.gain
-        slopes = self.slopes(gain(self.setup.steps), draw, seed)
-        K_inverse = tf.linalg.inv(tf.identity(gain.curvature))
+        model = self.setup.model
+        slopes = self.slopes(model.gains, draw, seed)
+        K_inverse = tf.linalg.inv(tf.identity(model.gain.curvature))
         return draw.paths.intercepts - scaled(1 / self.setup.problem.dt, apply(K_inverse, slopes))
 
 

@@ -22,8 +22,6 @@ these steps, and calls the learner for step 2. Algorithm 1, at the end of this m
 weights on paths that never move. The bank is divided among the devices, which are called replicas.
 """
 
-from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -114,12 +112,12 @@ class WeightedSampler:
             )
 
         draw = self.draw(state.weights, state.proxies, girsanov, iteration)
-        fit = fit_model([draw], 1)  # This is step 2, in which Adam fits the best response.
+        fit = fit_model([draw])  # This is step 2, in which Adam fits the best response.
         proxies, distance = self.update(fit.weights, state.proxies, iteration)
 
         final_means = self.replicas.gather(draw.paths.means)[-1, :, 0]
         final_quantiles = quantiles(final_means, girsanov[0])
-        return IterationResult(fit, proxies, 1, sample_size, notes, distance, final_quantiles)
+        return IterationResult(fit, proxies, sample_size, notes, distance, final_quantiles)
 
     def log_likelihood_ratios(self, tilt: Tensor, noise: Tensor) -> Tensor:
         """Returns each step's term of log w, as `[steps, paths]`."""
@@ -187,7 +185,7 @@ class WeightedSampler:
     ) -> Tensor:
         """Simulates m[k+1] = m[k] + Δ ((A − B η) m[k] + drifts[k]) + shocks[k] from `start`."""
         with self.model.using(weights):
-            gains = self.model.gain(self.setup.steps)
+            gains = self.model.gains
         start += tf.zeros_like(shocks[0])
         no_intercepts = tf.zeros(self.problem.steps, shocks.dtype)
         return simulate_states(self.setup, start, gains, no_intercepts, drifts, shocks)
@@ -259,7 +257,7 @@ class WeightedThenDirectSampler:
             reason = f"the weights leave {sample_size:,.0f} effective paths of {bank_size:,}"
         else:
             return self.weighted.iterate(state, epsilon, fit_model, girsanov)
-        result = self.direct.iterate(replace(state, proxies=None), epsilon, fit_model)
+        result = self.direct.iterate(state, epsilon, fit_model)
         return result._replace(notes=[f"going on with direct sampling: {reason}"])
 
 
@@ -314,35 +312,34 @@ class PicardLearner(Learner):
     """The ridge penalty. It keeps the normal equations solvable when a term is not in use, and is
     too small to bias the fit."""
 
-    def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
-        fit = super().fit(state, epsilon, draws, banks)
-        self.model.write(fit.weights)
-        self.model.intercept.bounds.assign(self._target_range)
-        return fit._replace(weights=self.model.read())
-
     def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
+        """Returns the fit to the `bank`, with the model clipped to the range of the targets."""
         intercept = self.model.intercept
         targets = self.replicas.gather(bank["targets"])
-        self._target_range = np.stack(
-            [targets.min(1, keepdims=True), targets.max(1, keepdims=True)]
-        )
-        if not isinstance(intercept, Hermite):
-            return super().minimise(fit, bank, rates)
+        if isinstance(intercept, Hermite):
+            coefficients, loss = self._least_squares(bank, targets / intercept.scale.numpy())
+            self.model.write(fit.weights)
+            intercept.coefficients.assign(coefficients)
+            # The history records the whole solve as one Adam step with a learning rate of zero.
+            moments = fit.moments._replace(count=fit.moments.count + 1)
+            fit = Fit(fit.weights, moments, [(int(moments.count), loss, 0.0)])
+        else:
+            fit = super().minimise(fit, bank, rates)
+            self.model.write(fit.weights)
+        intercept.bounds.assign(np.stack([targets.min(1), targets.max(1)])[:, :, None])
+        return fit._replace(weights=self.model.read())
+
+    def _least_squares(self, bank: Bank, targets: Array) -> tuple[Array, float]:
+        """Returns the coefficients `[steps, terms, controls]`, and half the mean squared error."""
         features = self.replicas.gather(bank["features"])
         path_weights = self.replicas.gather(bank["weights"])
-        scaled_targets = targets / intercept.scale.numpy()
         coefficients, squared_errors = [], []
         # Each time step is a separate regression.
-        for basis, weight, target in zip(features, path_weights, scaled_targets, strict=True):
+        for basis, weight, target in zip(features, path_weights, targets, strict=True):
             self.heartbeat()
             weighted_basis = (basis * weight[:, None].astype(float) / len(weight)).T
             gram = weighted_basis @ basis + self.ridge * np.eye(len(weighted_basis))
             coefficients.append(np.linalg.solve(gram, weighted_basis @ target))
             residuals = basis @ coefficients[-1] - target
             squared_errors.append(np.mean(weight @ residuals**2) / len(weight))
-        self.model.write(fit.weights)
-        intercept.coefficients.assign(np.array(coefficients))
-        # The history records the whole solve as one Adam step with a learning rate of zero.
-        moments = fit.moments._replace(count=fit.moments.count + 1)
-        loss = float(np.mean(squared_errors)) / 2
-        return Fit(self.model.read(), moments, [(int(moments.count), loss, 0.0)])
+        return np.array(coefficients), float(np.mean(squared_errors)) / 2

@@ -17,6 +17,7 @@ its paths do not all fit in memory.
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
@@ -71,12 +72,19 @@ class Target(Protocol):
         """Returns Z `[steps, paths, controls]`. The caller sets the model's current weights."""
 
 
+@dataclass(eq=False)
 class Learner:
-    """Holds the parts of a run that are built and compiled once, and fits the model with them.
+    """Holds the parts of a run that are built and compiled once, and fits the model with them."""
 
-    `heartbeat` is called before each block of Adam steps. It may raise, to interrupt the run. `box`
-    is given if the `loss` queries a black box, in place of the game's formulas for the costs.
-    """
+    setup: Setup
+    schedule: Schedule
+    sampler: Sampler
+    loss: Loss
+    monitor: Monitor
+    heartbeat: Callable[[], None]
+    """Called before each block of Adam steps. It raises an error if the run must stop."""
+    box: BlackBoxSlopes | None
+    """The black box that the `loss` queries, if the game's costs are not given by formulas."""
 
     rows_per_block = 2**23
     """The most time steps × paths × players, over all Adam steps, in one compiled call. Longer
@@ -89,28 +97,12 @@ class Learner:
     max_counted_rows = 4096
     """`work` counts at most this many rows in a minibatch, since a GPU does more at no cost."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        schedule: Schedule,
-        sampler: Sampler,
-        loss: Loss,
-        monitor: Monitor,
-        heartbeat: Callable[[], None],
-        box: BlackBoxSlopes | None = None,
-    ) -> None:
-        self.setup = setup
-        self.schedule = schedule
-        self.sampler = sampler
-        self.loss = loss
-        self.monitor = monitor
-        self.heartbeat = heartbeat
-        self.box = box
-        self.problem, self.config, self.model, self.replicas, _ = setup
-        self._uses_xla = setup.compiles_costs and not box
-        self._prepare = self.replicas.on_every_replica(loss.prepare, xla=self._uses_xla)
+    def __post_init__(self) -> None:
+        self.problem, self.config, self.model, self.replicas, bank_paths = self.setup
+        self._uses_xla = not (self.problem.form.python_terms or self.box)  # XLA cannot call Python.
+        self._prepare = self.replicas.on_every_replica(self.loss.prepare, xla=self._uses_xla)
         self._input_moments = self.replicas.on_every_replica(self._local_input_moments)
-        self.descent = MinibatchAdam(loss, setup.bank_paths, self.config.adam.batch, self.replicas)
+        self.descent = MinibatchAdam(self.loss, bank_paths, self.config.adam.batch, self.replicas)
 
     def work(self, state: State) -> float:
         """Measures the training so far, as Adam steps × rows in a minibatch × weights for a row.
@@ -121,7 +113,7 @@ class Learner:
         has_weights_per_step = self.config.model.kind in ("hermite", "mlp_per_step")
         copies = self.problem.steps if has_weights_per_step else 1
         n_weights = max(state.weights.trainable.shape[0] / copies, self.min_counted_weights)
-        rows = min(len(self.setup.fitted_steps) * self.config.adam.batch, self.max_counted_rows)
+        rows = min(self.problem.head * self.config.adam.batch, self.max_counted_rows)
         return float(state.iteration * self.config.adam.steps * rows * n_weights)
 
     def warm_up(self, state: State, epsilon: float) -> None:
@@ -144,15 +136,16 @@ class Learner:
             self.descent(state.weights, state.moments, bank, np.zeros(1))
         release_freed_memory()
 
-    def fit(self, state: State, epsilon: float, draws: Iterable[Draw], banks: int) -> Fit:
+    def fit(self, state: State, epsilon: float, draws: Iterable[Draw]) -> Fit:
         """Takes one iteration's Adam steps, divided evenly among the `draws`.
 
-        `banks` is the number of draws, which may be generated one at a time. `epsilon` is the size
-        of the common noise.
+        The draws may be generated one at a time. `epsilon` is the size of the common noise.
         """
         fit = Fit(state.weights, state.moments, [])
         context = self.loss.context(state, epsilon)
-        rates_by_bank = np.array_split(self.schedule.rates(state.round, state.iteration), banks)
+        rates_by_bank = np.array_split(
+            self.schedule.rates(state.round, state.iteration), self.sampler.banks
+        )
         for index, (draw, rates) in enumerate(zip(draws, rates_by_bank, strict=True)):
             if index == 0 and self.model.intercept.follows_population:
                 fit = fit._replace(weights=self._restandardised(fit.weights, draw.paths))
@@ -284,7 +277,7 @@ class Regression(Loss):
         with their targets.
         """
         config = self.setup.config
-        values = values[: len(self.setup.fitted_steps)]
+        values = values[: self.setup.problem.head]
         if config.adam.batch >= config.paths:
             return values
         steps, paths = values.shape[:2]
@@ -308,6 +301,6 @@ def regression_loss(setup: Setup, weights: Weights, bank: Bank) -> Tensor:
     with model.using(weights):
         residuals = model.intercept.decode(bank["features"], setup.fitted_steps) - bank["targets"]
         residuals /= model.intercept.scale
-        K = tf.identity(model.gain.curvature)[: len(setup.fitted_steps)]
+        K = tf.identity(model.gain.curvature)[: problem.head]
         squares = tf.reduce_sum(residuals * apply(K / like(cost_unit, K), residuals), -1)
     return tf.reduce_mean(bank["weights"] * squares) / 2

@@ -29,7 +29,7 @@ import tensorflow as tf
 from mfg_tf.base.records import Iteration, Stop, quantiles
 from mfg_tf.euler.walks import carried_over, draw_increments, walk
 from mfg_tf.learning.black_box import BlackBoxSlopes
-from mfg_tf.learning.models.feedback import Feedback
+from mfg_tf.learning.models.feedback import Feedback, Weights
 from mfg_tf.learning.planning.defaults import TrainingPlan
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.adam import STEPS_PER_BLOCK, AdamMoments, MinibatchAdam, cosine_rates
@@ -42,7 +42,7 @@ from mfg_tf.learning.training.fictitious_play import (
 )
 from mfg_tf.learning.training.learner import Learner, Loss, Regression, regression_loss
 from mfg_tf.learning.training.monitor import Monitor
-from mfg_tf.learning.training.newton_step import CostTest, DirectTailSampler, NewtonTarget
+from mfg_tf.learning.training.newton_step import DirectTailSampler, NewtonTarget, cost_has_risen
 from mfg_tf.learning.training.replicas import Replicas
 from mfg_tf.learning.training.samplers import DirectSampler, IterationResult, Sampler
 from mfg_tf.learning.training.schedule import Schedule
@@ -60,6 +60,11 @@ _SAMPLERS: dict[str, Callable[[Setup], Sampler]] = {
     "fixed_paths": FixedPathSampler,
 }
 """The samplers for best responses, by their names in `Parts`."""
+_WARM_START_BATCHES = 16
+"""The minibatches of paths on which a model is fitted to an earlier feedback."""
+_WARM_START_BLOCKS = 4
+"""The blocks of Adam steps in that fit. More blocks or minibatches give a closer fit, which matters
+little, since training goes on from it."""
 
 
 def begin(plan: TrainingPlan) -> tuple[Learner, State]:
@@ -76,7 +81,8 @@ def make_setup(plan: TrainingPlan, replicas: Replicas | None = None) -> Setup:
     model = Feedback(plan.problem, plan.config, plan.survey)
     if plan.parts.gain != "joint":
         source = learn_gain(plan.problem) if plan.parts.gain == "probe" else plan.pilot
-        model.gain.assign(source.gain, source.curvature)
+        model.gain.values.assign(source.gain)
+        model.gain.curvature.assign(source.curvature)
     paths = plan.parts.bank_paths(plan.config)
     return Setup(plan.problem, plan.config, model, replicas or Replicas(), paths)
 
@@ -96,7 +102,9 @@ def make_learner(
     else:
         sampler = _SAMPLERS[parts.sampler](setup)
         if parts.is_black_box:
-            box = BlackBoxSlopes(setup.problem, setup.config.box_budget, setup.bank_size)
+            box = BlackBoxSlopes(
+                setup.problem, setup.config.box_budget, sampler.banks * setup.bank_size
+            )
         loss = cost = SimulatedCost(setup)
         if parts.gain != "joint":  # With the gain known, the cost reduces to a regression.
             loss = Regression(setup, BestResponseTarget(setup, box or cost.slopes))
@@ -109,10 +117,13 @@ def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> 
 
     `trajectories` is the part of a black box's budget that planning has already spent.
     """
-    state = State.first(learner.model.read(), learner.sampler.first_proxies(), trajectories)
+    weights = learner.model.read()
+    proxies = learner.sampler.first_proxies()
     if earlier:
-        return _warm_start(learner.setup, state, earlier, learner.schedule.levels[0])
-    return state
+        weights = _warm_start(learner.setup, earlier, learner.schedule.levels[0])
+    return State(
+        weights, AdamMoments.zeros(weights.trainable), weights, proxies, trajectories=trajectories
+    )
 
 
 def training_iterations(learner: Learner, state: State, stages: float = math.inf) -> Iterations:
@@ -153,7 +164,7 @@ def widen(learner: Learner, state: State, shortfall: float) -> State | None:
     learner.model.write(state.weights)
     learner.model.widen()
     weights = learner.model.read()
-    moments = AdamMoments.zeros(weights.trainable)._replace(count=state.moments.count)
+    moments = AdamMoments.zeros(weights.trainable, state.moments.count)
     return replace(slower, weights=weights, anchor=weights, moments=moments, round=new_round)
 
 
@@ -174,13 +185,14 @@ def _finish_iteration(
     validation = learner.monitor(fit.weights, anchor)
 
     def raises_cost() -> bool:
-        has_risen = CostTest(anchor).has_risen(fit.weights, validation)
+        has_risen = cost_has_risen(anchor, fit.weights, validation)
         return bool(learner.replicas.agree(has_risen)[0])
 
     is_round_over = number == current.end or validation.is_blowing_up
     is_undone = is_round_over and not learner.problem.objective.accepts_step(raises_cost)
     if is_undone:
-        fit = fit._replace(weights=state.anchor, moments=state.moments.cleared())
+        moments = AdamMoments.zeros(state.anchor.trainable, state.moments.count)
+        fit = fit._replace(weights=state.anchor, moments=moments)
         validation = learner.monitor(fit.weights, anchor)
         current = current.rejected(number)
         notes = [*notes, "the round raised the planner's cost: it is undone, and the step halved"]
@@ -209,13 +221,12 @@ def _finish_iteration(
         iteration=number,
         round=current,
         seconds=state.seconds + seconds,
+        trajectories=state.trajectories
+        + (learner.box.trajectories_per_iteration if learner.box else 0),
         # Compilation slows the first iteration, and the first with another kind of sampling. So the
         # first is ignored, and the pace may rise by at most a fifth in an iteration.
         pace=0 if number == 1 else min(pace, 1.2 * state.pace or pace),
     )
-    if learner.box:
-        spent = result.banks * learner.box.trajectories_per_bank
-        state = replace(state, trajectories=state.trajectories + spent)
     # The monitor computes the cost from the game's formulas, which a black box hides.
     cost, cost_stderr = (None, None) if learner.box else validation.cost
     final_means = validation.sample.means[-1, :, 0]
@@ -240,27 +251,22 @@ def _finish_iteration(
     )
 
 
-def _warm_start(
-    setup: Setup, state: State, earlier: Policy, epsilon: float, blocks: int = 4, batches: int = 16
-) -> State:
-    """Returns `state` with weights that are fitted to the `earlier` feedback, by distillation.
+def _warm_start(setup: Setup, earlier: Policy, epsilon: float) -> Weights:
+    """Returns weights that are fitted to the `earlier` feedback, by distillation.
 
     The earlier run may have another kind of model, or other time steps, so its weights cannot be
     copied. Instead the population is simulated under the earlier feedback, and the new model is
     fitted by least squares to the intercepts on those paths.
 
-    The paths are those of this game, with common noise of size `epsilon`, and they fill `batches`
-    minibatches. Adam runs for `blocks` blocks of steps. More of either gives a closer fit, which
-    matters little, since training goes on from it.
+    The paths are those of this game, with common noise of size `epsilon`.
     """
     problem = setup.problem.at_level(epsilon)
     config, model = setup.config, setup.model
     steps = setup.fitted_steps
     batch = min(config.adam.batch, 256)
-    n_paths = batches * batch
+    n_paths = _WARM_START_BATCHES * batch
     increments = draw_increments(problem, np.random.default_rng(config.seed), n_paths)
-    model.write(state.weights)
-    policy = carried_over(earlier, model.policy().gain, np.asarray(model.affine_part.origin()))
+    policy = carried_over(earlier, model.policy().gain, model.affine_part.origin())
     paths = walk(problem, policy, increments)
     means = tf.constant(paths.means[steps], model.dtype)
     intercepts = tf.constant(paths.intercepts[steps], model.dtype)
@@ -275,11 +281,11 @@ def _warm_start(
     adam = MinibatchAdam(partial(regression_loss, setup), n_paths, batch, Replicas())
     weights = model.read()
     moments = AdamMoments.zeros(weights.trainable)
-    n_steps = blocks * STEPS_PER_BLOCK
+    n_steps = _WARM_START_BLOCKS * STEPS_PER_BLOCK
     rates = config.adam.learning_rate * cosine_rates(np.arange(n_steps), n_steps)
-    for block_rates in np.split(rates, blocks):
+    for block_rates in np.split(rates, _WARM_START_BLOCKS):
         weights, moments, _ = adam(weights, moments, bank, block_rates)
-    return replace(state, weights=weights, anchor=weights)
+    return weights
 
 
 def _affordable_iterations(learner: Learner, state: State) -> float:
@@ -292,6 +298,7 @@ def _affordable_iterations(learner: Learner, state: State) -> float:
         elif state.pace:
             allowed = seconds_left / state.pace
     if box := learner.box:
-        per_iteration = learner.sampler.banks * box.trajectories_per_bank
-        allowed = min(allowed, (box.training_budget - state.trajectories) / per_iteration)
+        allowed = min(
+            allowed, (box.training_budget - state.trajectories) / box.trajectories_per_iteration
+        )
     return allowed

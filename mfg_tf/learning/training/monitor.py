@@ -52,8 +52,6 @@ class _Simulation(NamedTuple):
     """The validation paths under a feedback, with its intercepts and the anchor's along them."""
 
     gain: Array
-    origin: Array
-    """The state about which the size of an intercept is measured."""
     means: Array
     intercepts: Array
     anchor_intercepts: Array
@@ -168,7 +166,7 @@ class Monitor:
         """
         differences = simulation.intercepts - simulation.anchor_intercepts
         controls = simulation.sample.controls
-        origins = simulation.origin + 0 * simulation.means[:-1, :1]
+        origins = self.model.affine_part.origin() + 0 * simulation.means[:-1, :1]
         controls_at_origin = control(simulation.gain, origins, simulation.intercepts)
 
         def change(block: slice) -> float:
@@ -192,26 +190,24 @@ class Monitor:
     def _simulate_in_numpy(self, weights: Weights, anchor: "Anchor") -> _Simulation:
         with self.model.using(weights):
             policy = self.model.policy()
-            origin = np.asarray(self.model.affine_part.origin())
         problem = self.problem.at_level(anchor.epsilon)
         means, intercepts, *_ = walk(problem, policy, self.increments)
         anchor_intercepts = np.array(
             [anchor.policy.intercept(step, means[step]) for step in range(problem.steps)]
         )
-        return _Simulation(compact(policy.gain), origin, means, intercepts, anchor_intercepts)
+        return _Simulation(compact(policy.gain), means, intercepts, anchor_intercepts)
 
     def _simulate_in_tensorflow(
         self, weights: Weights, anchor: Weights, increments: Tensor, epsilon: Tensor
     ) -> tuple[Tensor, ...]:
         """Returns the fields of a `_Simulation` as tensors."""
-        model, steps = self.model, self.setup.steps
+        model = self.model
         with model.using(weights):
-            gain = model.gain(steps)
-            origin = model.affine_part.origin() + 0 * epsilon  # The sum is always a tensor.
+            gain = model.gains
             paths = simulate_population(self.setup, increments, epsilon)
         with model.using(anchor):
-            anchor_intercepts = model.intercepts(paths.means[:-1], steps)
-        return gain, origin, paths.means, paths.intercepts, anchor_intercepts
+            anchor_intercepts = model.intercepts(paths.means[:-1], self.setup.steps)
+        return gain, paths.means, paths.intercepts, anchor_intercepts
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ and does not change the equilibrium. Throughout, `epsilon` is the size of the co
 """
 
 import contextlib
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -48,6 +47,12 @@ from mfg_tf.newton.control_variates import (
 from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.newton.local_jacobians import SecantEstimator
 from mfg_tf.newton.plan_search import check_bounded_below
+
+_STANDARD_ERRORS = 3
+"""A rise in a planner's cost is significant if it exceeds this many standard errors."""
+_MEDIAN_DEVIATIONS = 10
+"""In that standard error, each path's rise is capped at this many median absolute deviations above
+the median."""
 
 
 class _NewtonContext(NamedTuple):
@@ -130,7 +135,7 @@ class NewtonTarget(Target):
             # States need float64 far from the origin, but differences and gradients stay small.
             return tf.nest.map_structure(lambda tensor: tf.cast(tensor, config.dtype), values)
 
-        gain = model.gain(self.setup.steps)
+        gain = model.gains
         controls = control(gain, paths.means[:-1], paths.intercepts)
         field = problem.field(paths.means, controls)  # These are the terms that depend on m.
         if config.control_variate:
@@ -200,65 +205,57 @@ class DirectTailSampler(DirectSampler):
         return paths._replace(resampled_final_means=ends)
 
 
-@dataclass(frozen=True)
-class CostTest:
+def cost_has_risen(anchor: Anchor, weights: Weights, validation: Validation) -> bool:
     """Tests whether a round has raised the mean cost above its anchor's, as a line search would.
 
-    It is a one-sided test on paired paths. Only a social planner uses it, because a Nash
-    equilibrium minimises no single cost.
+    The round has reached the model's `weights`, and `validation` measures those. The test is
+    one-sided, on paired paths. Only a social planner uses it, because a Nash equilibrium minimises
+    no single cost.
     """
+    monitor = anchor.monitor
+    with np.errstate(all="ignore"):
+        before = monitor.costs(anchor.sample)
+        # Antithetic paths are not independent, so each pair counts as one observation.
+        rises = (monitor.costs(validation.sample) - before).reshape(2, -1).mean(axis=0)
+        is_significant = _is_significant(rises, before)
+    if not validation.is_blowing_up:
+        return is_significant and _rises_with_tails(anchor, weights)
+    if not is_significant:
+        # Paths that run away at no extra cost suggest that the cost is unbounded below.
+        check_bounded_below(Riccati.of(monitor.setup.problem), validation.sample)
+    return is_significant
 
-    anchor: Anchor
-    standard_errors: float = 3
-    """A rise in the cost is significant if it exceeds this many standard errors."""
-    median_deviations: float = 10
-    """In that standard error, each path's rise is capped at this many median absolute deviations
-    above the median."""
 
-    def has_risen(self, weights: Weights, validation: Validation) -> bool:
-        """Applies the test to the feedback with these `weights`, and with this `validation`."""
-        monitor = self.anchor.monitor
-        with np.errstate(all="ignore"):
-            before = monitor.costs(self.anchor.sample)
-            # Antithetic paths are not independent, so each pair counts as one observation.
-            rises = (monitor.costs(validation.sample) - before).reshape(2, -1).mean(axis=0)
-            is_significant = self._is_significant(rises, before)
-        if not validation.is_blowing_up:
-            return is_significant and self._rises_with_tails(weights)
-        if not is_significant:
-            # Paths that run away at no extra cost suggest that the cost is unbounded below.
-            check_bounded_below(Riccati.of(monitor.setup.problem), validation.sample)
-        return is_significant
+def _rises_with_tails(anchor: Anchor, weights: Weights) -> bool:
+    """Tests whether the rise remains on a larger sample that reaches the tails of the noise.
 
-    def _rises_with_tails(self, weights: Weights) -> bool:
-        """Tests whether the rise remains on a larger sample that reaches the tails of the noise.
-
-        A feedback that insures against a rare loss costs more on nearly every path, so the small
-        sample would reject it. This test uses eight times the paths, with importance sampling.
-        """
-        anchor, monitor = self.anchor, self.anchor.monitor
-        if not anchor.epsilon:
-            return True
-        problem = monitor.problem.at_level(anchor.epsilon)
-        n_paths = 8 * monitor.increments.shape[1]
-        plain = draw_increments(problem, np.random.default_rng(1), n_paths)
-        with contextlib.suppress(InputError), np.errstate(all="ignore"):
-            increments, path_weights = anchor.linearisation.tails.reach(problem, plain)
-            costs = []
-            for candidate in (anchor.weights, weights):
-                with monitor.model.using(candidate):
-                    paths = walk(problem, monitor.model.policy(), increments)
-                costs.append(path_weights * problem.mean_cost(paths.means, paths.controls))
-            return self._is_significant(costs[1] - costs[0], costs[0])
+    A feedback that insures against a rare loss costs more on nearly every path, so the small
+    sample would reject it. This test uses eight times the paths, with importance sampling.
+    """
+    monitor = anchor.monitor
+    if not anchor.epsilon:
         return True
+    problem = monitor.problem.at_level(anchor.epsilon)
+    n_paths = 8 * monitor.increments.shape[1]
+    plain = draw_increments(problem, np.random.default_rng(1), n_paths)
+    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+        increments, path_weights = anchor.linearisation.tails.reach(problem, plain)
+        costs = []
+        for candidate in (anchor.weights, weights):
+            with monitor.model.using(candidate):
+                paths = walk(problem, monitor.model.policy(), increments)
+            costs.append(path_weights * problem.mean_cost(paths.means, paths.controls))
+        return _is_significant(costs[1] - costs[0], costs[0])
+    return True
 
-    def _is_significant(self, rises: Array, costs: Array) -> bool:
-        """Tests whether the mean of the `rises` is above zero. A NaN counts as a rise.
 
-        The standard error is that of the winsorised rises. Otherwise a few paths that go far astray
-        would inflate it, and so hide the rise that they cause.
-        """
-        median = np.median(rises)
-        cap = median + self.median_deviations * np.median(np.abs(rises - median))
-        margin = self.standard_errors * np.minimum(rises, cap).std() / np.sqrt(len(rises))
-        return not rises.mean() <= margin + 1e-12 * np.abs(costs).mean()
+def _is_significant(rises: Array, costs: Array) -> bool:
+    """Tests whether the mean of the `rises` is above zero. A NaN counts as a rise.
+
+    The standard error is that of the winsorised rises. Otherwise a few paths that go far astray
+    would inflate it, and so hide the rise that they cause.
+    """
+    median = np.median(rises)
+    cap = median + _MEDIAN_DEVIATIONS * np.median(np.abs(rises - median))
+    margin = _STANDARD_ERRORS * np.minimum(rises, cap).std() / np.sqrt(len(rises))
+    return not rises.mean() <= margin + 1e-12 * np.abs(costs).mean()

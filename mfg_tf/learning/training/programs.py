@@ -90,7 +90,7 @@ class _Program:
         graph, numbers, output_structure, is_new = self._traces[key]
         # In a replica's graph this is a constant, which stays on that replica's device.
         vector = tf.constant(numbers, tf.float64)
-        tensors = [leaf for leaf in leaves if leaf is not None]
+        tensors = _flatten(arguments)
         executor = _background_executor.get()
         outputs = graph.structured_outputs
         if executor and all(output.shape.is_fully_defined() for output in outputs):
@@ -121,18 +121,22 @@ class _Program:
                 outputs = self.function(*_unflatten(arguments, tensors))
             finally:
                 AS_TENSOR.reset(token)
-            return [leaf for leaf in tf.nest.flatten(outputs) if leaf is not None]
+            return _flatten(outputs)
 
-        tensors = [leaf for leaf in tf.nest.flatten(arguments) if leaf is not None]
         specs = [
             tf.TensorSpec([None], tf.float64),
-            *(tf.TensorSpec(tensor.shape, tensor.dtype) for tensor in tensors),
+            *(tf.TensorSpec(tensor.shape, tensor.dtype) for tensor in _flatten(arguments)),
         ]
         function = tf.function(flat_function, specs, jit_compile=True, autograph=False)
         traced = function.get_concrete_function()
         graph = _cached_equivalent(traced)
         structure = tf.nest.map_structure(lambda leaf: leaf if leaf is None else 0, outputs)
         return _Trace(graph, np.concatenate(numbers), structure, is_new=graph is traced)
+
+
+def _flatten(structure: Any) -> list[Tensor]:
+    """Lists, in order, those leaves of `structure` that are not None."""
+    return [leaf for leaf in tf.nest.flatten(structure) if leaf is not None]
 
 
 def _unflatten(structure: Any, tensors: Any) -> Any:

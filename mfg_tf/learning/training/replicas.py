@@ -65,7 +65,7 @@ class Replicas:
         return self.in_one_graph(compiled(function, xla=xla))
 
     def in_one_graph(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Wraps `function` in one graph that runs it on all replicas. It may call `all_mean`."""
+        """Wraps `function` in one graph that runs it on all replicas. It may all-reduce."""
         if self.count == 1:
             return function
 
@@ -88,10 +88,6 @@ class Replicas:
                 return tf.nest.map_structure(tf.identity, make(replica))
 
         return self.strategy.experimental_distribute_values_from_function(placed)
-
-    def first(self, values: Any) -> Any:
-        """Returns this process's first copy of tensors that are the same on every replica."""
-        return values if self.count == 1 else self.strategy.experimental_local_results(values)[0]
 
     def seeds(self, seed: int, stream: Stream, *position: int) -> Any:
         """Derives a stateless seed for each replica, for one `position` in a `stream`.
@@ -120,12 +116,6 @@ class Replicas:
     def mean(self, values: Any) -> Tensor:
         """Averages over the replicas on the host. Use it for what is needed once an iteration."""
         return values if self.count == 1 else self.strategy.reduce("MEAN", values, axis=None)
-
-    def all_mean(self, local: Tensor) -> Tensor:
-        """Averages over the replicas by an all-reduce. It must be called inside `in_one_graph`."""
-        if self.count == 1:
-            return local
-        return tf.distribute.get_replica_context().all_reduce("MEAN", local)
 
     def agree(self, *numbers: float) -> list[float]:
         """Returns the maximum of each number over the workers, so that all decide alike.

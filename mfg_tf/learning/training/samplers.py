@@ -16,7 +16,6 @@ are the exploring starts that a continuation in the noise uses.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -70,8 +69,6 @@ class IterationResult(NamedTuple):
     fit: Fit
     proxies: Proxies | None
     """The sampler's state for the next iteration, if it has any."""
-    banks: int
-    """The number of banks that were drawn."""
     effective_sample_size: float
     notes: list[str]
     """Messages for the user."""
@@ -82,15 +79,15 @@ class IterationResult(NamedTuple):
     """The weighted quantiles of the final mean's first coordinate, if the sampler computes them."""
 
 
-FitModel = Callable[[Iterable[Draw], int], Fit]
-"""A function that fits the model to some draws. Its second argument is their number."""
+FitModel = Callable[[Iterable[Draw]], Fit]
+"""A function that fits the model to one iteration's draws, of which there are `Sampler.banks`."""
 
 
 class Sampler(Protocol):
     """A source of training paths."""
 
     banks: int
-    """The most banks that an iteration draws."""
+    """The number of banks that an iteration draws."""
 
     def first_proxies(self) -> Proxies | None:
         """Returns the initial value of the state that the sampler keeps between iterations."""
@@ -121,7 +118,7 @@ class DirectSampler:
         # A generator draws each bank only when the learner is ready for it.
         draws = (self.draw(state, epsilon, bank) for bank in range(self.banks))
         n_paths = self.setup.bank_size * self.banks
-        return IterationResult(fit_model(draws, self.banks), None, self.banks, n_paths, [])
+        return IterationResult(fit_model(draws), None, n_paths, [])
 
     def draw(self, state: State, epsilon: float, bank: int) -> Draw:
         """Simulates bank number `bank` of the iteration that follows `state`."""
@@ -142,23 +139,17 @@ class DirectSampler:
         self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
     ) -> Paths:
         """Simulates one replica's paths. `noise_sizes` holds `epsilon` and the tail stretch."""
-        setup = self.setup
-        problem, config, model, *_ = setup
+        setup, config = self.setup, self.setup.config
         epsilon = noise_sizes[0]
-        with model.using(weights):
+        with setup.model.using(weights):
             restarts = None
             if isinstance(config.continuation, list) and config.continuation:
-                sampler = RestartSampler(problem, config.continuation[0])
-                guide_increments = draw_increments(setup, seed + 1, sampler.n_guides)
-                guides = simulate_population(setup, guide_increments, epsilon)
-                n_paths = increments.shape[1]
-                restarts = sampler.draw(model.intercepts, guides.means, n_paths, epsilon, seed + 2)
-            paths = simulate_population(
+                restarts = _draw_restarts(
+                    setup, config.continuation[0], increments.shape[1], epsilon, seed
+                )
+            return simulate_population(
                 setup, increments, epsilon, restarts, mirrored=config.control_variate
             )
-        if restarts:
-            return paths._replace(weights=tf.cast(restarts.weights, config.dtype))
-        return paths
 
 
 def draw_increments(setup: Setup, seed: Tensor, paths: int) -> Tensor:
@@ -219,11 +210,11 @@ def simulate_population(
     *,
     mirrored: bool = False,
 ) -> Paths:
-    """Simulates the mean of a population that plays the model. All paths have the weight 1.
+    """Simulates the mean of a population that plays the model.
 
-    `restarts` moves some of the paths to new points on the way. If `mirrored`, the model is also
-    evaluated at the mirrors. That is done in the same call as the means, while its weights are in
-    the CPU's cache.
+    `restarts` moves some of the paths to new points on the way, and weighs them. Otherwise all
+    paths have the weight 1. If `mirrored`, the model is also evaluated at the mirrors. That is done
+    in the same call as the means, while the model's parameters are in the CPU's cache.
     """
     problem, model = setup.problem, setup.model
     n_paths = increments.shape[1]
@@ -248,11 +239,11 @@ def simulate_population(
     zero_intercepts = tf.zeros([n_points, problem.controls], increments.dtype)
     first_means = in_every_basin(problem).first_means(n_paths)
     start = with_restarts(0, like(first_means, zero_states) + zero_states)
-    inputs = (setup.steps, model.gain(setup.steps), increments)
+    inputs = (setup.steps, model.gains, increments)
     initial = (start, zero_intercepts, zero_states)
     next_means, intercepts, shocks = tf.scan(euler_step, inputs, initial)
     means = tf.concat([start[None], next_means], 0)
-    weights = tf.ones([1, n_paths], setup.config.dtype)
+    weights = tf.cast(restarts.weights if restarts else tf.ones([1, n_paths]), setup.config.dtype)
     if not mirrored:
         return Paths(means, shocks, weights, intercepts)
     mirrors = tf.concat([start[None], next_means - 2 * shocks], axis=0)
@@ -281,8 +272,24 @@ def effective_sample_size(weights: Array) -> float:
     return float(np.min(sizes))
 
 
-@dataclass(frozen=True)
-class RestartSampler:
+_N_GUIDES = 32
+"""The number of ordinary paths, called guides, around which the candidates are scattered."""
+_SCATTER = 1.25
+"""The candidates' standard deviation, in units of the first stage's ε × √time. A wider scatter
+reaches more distant boundaries, and wastes more candidates."""
+_N_CANDIDATES = 32
+"""The candidates for each restart. More of them land closer to a boundary, and each costs two
+evaluations of the model."""
+_EXTRA_WEIGHT = 20.0
+"""The weight that is added to a path at its restart. More of it fits the boundary better, at
+the expense of the places where the population really goes."""
+_FADING_TIME = 0.05
+"""The fraction of the time steps over which the extra weight falls by a factor e."""
+
+
+def _draw_restarts(
+    setup: Setup, first_epsilon: float, paths: int, epsilon: Tensor, seed: Tensor
+) -> Restarts:
     """Exploring starts: restarts training paths on the boundaries between basins of attraction.
 
     With little common noise, a game may have several basins that the population's mean can fall
@@ -294,66 +301,37 @@ class RestartSampler:
     So when a run uses continuation in the noise, every second path is moved, at a random time step,
     to a point where H is steep. The point is drawn by resampling among scattered candidates. Such a
     path has no weight in the loss before its restart, and then follows the game's true dynamics.
+
+    `first_epsilon` is the size of the common noise in the first stage of continuation, which spans
+    the basins. No path is restarted if the present `epsilon` is zero.
     """
+    problem, intercept = setup.problem, setup.model.intercepts
+    guides = simulate_population(setup, draw_increments(setup, seed + 1, _N_GUIDES), epsilon).means
+    dtype = guides.dtype
+    n_restarts = (paths + 1) // 2
+    uniform = partial(tf.random.stateless_uniform, alg="philox")
+    seeds = tf.unstack(tf.random.experimental.stateless_split(seed + 2, 4, alg="philox"))
+    steps = uniform([n_restarts], seeds[0], 0, problem.steps, tf.int32)
+    guide_indices = np.arange(n_restarts) % _N_GUIDES
+    centres = tf.gather_nd(guides, tf.stack([steps, guide_indices], axis=1))
+    widths = like(_SCATTER * first_epsilon * np.sqrt(problem.times[1:]), guides)
+    shape = [n_restarts, _N_CANDIDATES, problem.dim]
+    offsets = tf.gather(widths, steps)[:, None, None] * normal(seeds[1], shape, dtype)
+    candidates = centres[:, None] + offsets
 
-    problem: Problem
-    first_epsilon: float
-    """The size of the common noise in the first stage of continuation, which spans the basins."""
-    n_guides: int = 32
-    """The number of ordinary paths, called guides, around which the candidates are scattered."""
-    scatter: float = 1.25
-    """The candidates' standard deviation, in units of `first_epsilon` × √time. A wider scatter
-    reaches more distant boundaries, and wastes more candidates."""
-    n_candidates: int = 32
-    """The candidates for each restart. More of them land closer to a boundary, and each costs two
-    evaluations of the model."""
-    extra_weight: float = 20.0
-    """The weight that is added to a path at its restart. More of it fits the boundary better, at
-    the expense of the places where the population really goes."""
-    fading_time: float = 0.05
-    """The fraction of the time steps over which the extra weight falls by a factor e."""
+    # Steepness is a central difference of H, over a random move of one step's common noise.
+    moves = scaled(problem.dt**0.5, epsilon) * normal(seeds[2], shape, dtype)
+    differences = intercept(candidates + moves, steps) - intercept(candidates - moves, steps)
+    # The Gumbel-max trick picks each candidate with probability proportional to its steepness.
+    exponentials = -tf.math.log(uniform(shape[:2], seeds[3], dtype=dtype))
+    winners = tf.argmax(tf.norm(differences, axis=-1) / exponentials, axis=1)
 
-    def draw(
-        self,
-        intercept: Callable[[Tensor, Tensor], Tensor],
-        guides: Tensor,
-        paths: int,
-        epsilon: Tensor,
-        seed: Tensor,
-    ) -> Restarts:
-        """Draws a restart for every second one of `paths` paths, unless `epsilon` is zero.
+    points = tf.repeat(tf.gather(candidates, winners, batch_dims=1), 2, axis=0)[:paths]
+    is_restarted = tf.logical_and(np.arange(paths) % 2 == 0, epsilon > 0)
+    steps = tf.where(is_restarted, tf.repeat(steps, 2)[:paths], -1)
 
-        `intercept(means, steps)` evaluates H, and `guides` are means `[steps + 1, guides, dim]`.
-        """
-        problem = self.problem
-        dtype = guides.dtype
-        n_restarts = (paths + 1) // 2
-        uniform = partial(tf.random.stateless_uniform, alg="philox")
-        seeds = tf.unstack(tf.random.experimental.stateless_split(seed, 4, alg="philox"))
-        steps = uniform([n_restarts], seeds[0], 0, problem.steps, tf.int32)
-        guide_indices = np.arange(n_restarts) % guides.shape[1]
-        centres = tf.gather_nd(guides, tf.stack([steps, guide_indices], axis=1))
-        widths = like(self.scatter * self.first_epsilon * np.sqrt(problem.times[1:]), guides)
-        shape = [n_restarts, self.n_candidates, problem.dim]
-        offsets = tf.gather(widths, steps)[:, None, None] * normal(seeds[1], shape, dtype)
-        candidates = centres[:, None] + offsets
-
-        # Steepness is a central difference of H, over a random move of one step's common noise.
-        moves = scaled(problem.dt**0.5, epsilon) * normal(seeds[2], shape, dtype)
-        differences = intercept(candidates + moves, steps) - intercept(candidates - moves, steps)
-        # The Gumbel-max trick picks each candidate with probability proportional to its steepness.
-        exponentials = -tf.math.log(uniform(shape[:2], seeds[3], dtype=dtype))
-        winners = tf.argmax(tf.norm(differences, axis=-1) / exponentials, axis=1)
-
-        points = tf.repeat(tf.gather(candidates, winners, batch_dims=1), 2, axis=0)[:paths]
-        is_restarted = tf.logical_and(np.arange(paths) % 2 == 0, epsilon > 0)
-        steps = tf.where(is_restarted, tf.repeat(steps, 2)[:paths], -1)
-        return Restarts(steps, points, self._loss_weights(steps, dtype))
-
-    def _loss_weights(self, restart_steps: Tensor, dtype: Any) -> Tensor:
-        """Weighs each path by 0 before its restart, and then by 1 plus a fading extra weight."""
-        n_steps = self.problem.steps
-        elapsed = tf.cast(tf.range(n_steps)[:, None] - restart_steps, dtype)
-        extra = self.extra_weight * tf.exp(-tf.abs(elapsed) / (self.fading_time * n_steps))
-        weights = tf.where(elapsed < 0, 0 * extra, 1 + extra * tf.cast(restart_steps >= 0, dtype))
-        return weights / tf.reduce_mean(weights)
+    # A path weighs 0 before its restart, and then 1 plus an extra weight that fades.
+    elapsed = tf.cast(tf.range(problem.steps)[:, None] - steps, dtype)
+    extra = _EXTRA_WEIGHT * tf.exp(-tf.abs(elapsed) / (_FADING_TIME * problem.steps))
+    weights = tf.where(elapsed < 0, 0 * extra, 1 + extra * tf.cast(is_restarted, dtype))
+    return Restarts(steps, points, weights / tf.reduce_mean(weights))

@@ -22,6 +22,35 @@ from mfg_tf.config.schema import Config, Resolved
 from mfg_tf.learning.planning.parts import Parts
 from mfg_tf.learning.training.adam import cosine_rates
 
+_FIRST_ROUND_LENGTH = 8
+"""The iterations in the first round. Easy games end sooner with fewer, but hard ones then need
+more rounds."""
+_MAX_WIDENED_ROUND_LENGTH = 64
+"""The most iterations in the round that follows a widening of the model, which slows them."""
+_PEAK_RATE_DECAY = 0.7
+"""The ratio of each round's peak learning rate to the last one's, for the first five restarts.
+A lower ratio disturbs a good fit less, and repairs a poor one more slowly."""
+_ERROR_PER_CHANGE = 0.1
+"""The error that a round is assumed to leave, as a fraction of its change in the intercept. No
+estimate of the error is taken to be lower. The target error is this times `accuracy`."""
+_CHEAP_WORK = 1e10
+"""An amount of `Learner.work` that takes seconds on a laptop. Beyond it, the target error grows
+as the square root of the work, which trades accuracy for time. The amount is scaled as
+1 / `accuracy`², so that halving `accuracy` still halves the error."""
+_STALL_RATIO = 0.9
+"""Training has stalled if the error keeps more than this fraction of its value over two rounds,
+or over a widening. A higher ratio spends more time on small gains."""
+_MAX_REJECTIONS = 5
+"""Training stops after this many rounds of a stage have been undone."""
+_DETERMINISTIC_STRICTNESS = 40.0
+"""With no common noise, an iteration has one path and is cheap. The target error is then
+divided by this number."""
+_DETERMINISTIC_ROUNDS = 7
+"""The most rounds with no common noise. Each halving of `accuracy` adds two."""
+_BLACK_BOX_ROUNDS = 4
+"""The most rounds for a black box, with two more for each halving of `accuracy`. Its error is
+not estimated, and its time goes to the queries, which `Learner.work` does not count."""
+
 
 @dataclass(frozen=True)
 class Round:
@@ -64,34 +93,6 @@ class Schedule:
     config: Resolved
     parts: Parts
     epsilon: float
-    first_round_length: int = 8
-    """The iterations in the first round. Easy games end sooner with fewer, but hard ones then need
-    more rounds."""
-    max_widened_round_length: int = 64
-    """The most iterations in the round that follows a widening of the model, which slows them."""
-    peak_rate_decay: float = 0.7
-    """The ratio of each round's peak learning rate to the last one's, for the first five restarts.
-    A lower ratio disturbs a good fit less, and repairs a poor one more slowly."""
-    error_per_change: float = 0.1
-    """The error that a round is assumed to leave, as a fraction of its change in the intercept. No
-    estimate of the error is taken to be lower. The target error is this times `accuracy`."""
-    cheap_work: float = 1e10
-    """An amount of `Learner.work` that takes seconds on a laptop. Beyond it, the target error grows
-    as the square root of the work, which trades accuracy for time. The amount is scaled as
-    1 / `accuracy`², so that halving `accuracy` still halves the error."""
-    stall_ratio: float = 0.9
-    """Training has stalled if the error keeps more than this fraction of its value over two rounds,
-    or over a widening. A higher ratio spends more time on small gains."""
-    max_rejections: int = 5
-    """Training stops after this many rounds of a stage have been undone."""
-    deterministic_strictness: float = 40.0
-    """With no common noise, an iteration has one path and is cheap. The target error is then
-    divided by this number."""
-    deterministic_rounds: int = 7
-    """The most rounds with no common noise. Each halving of `accuracy` adds two."""
-    black_box_rounds: int = 4
-    """The most rounds for a black box, with two more for each halving of `accuracy`. Its error is
-    not estimated, and its time goes to the queries, which `Learner.work` does not count."""
 
     @property
     def levels(self) -> list[float]:
@@ -118,7 +119,7 @@ class Schedule:
         """The most rounds in the last stage. It is infinite if the estimated error decides."""
         parts = self.parts
         if parts.is_deterministic or (parts.is_black_box and not parts.keeps_one_bank):
-            rounds = self.deterministic_rounds if parts.is_deterministic else self.black_box_rounds
+            rounds = _DETERMINISTIC_ROUNDS if parts.is_deterministic else _BLACK_BOX_ROUNDS
             return rounds + math.ceil(2 * max(math.log2(self._strictness), 0) - 1e-9)
         if parts.keeps_one_bank:  # More work on the same paths would only fit their noise.
             return 1 if parts.sampler == "fixed_paths" else 2
@@ -146,12 +147,12 @@ class Schedule:
             current = Round(self.last_stage, done, done)
         if iterations is not None:
             return replace(current, start=done, end=done + int(remaining))
-        if current.rejections >= self.max_rejections:
+        if current.rejections >= _MAX_REJECTIONS:
             reason = f"{current.rejections} rounds raised the planner's cost, and were undone"
             return Stop(reason, "model")
         if stop := self._reason_to_stop(current, work):
             return stop
-        length = self.first_round_length * 2 ** len(current.changes)
+        length = _FIRST_ROUND_LENGTH * 2 ** len(current.changes)
         if current.changes and remaining < length / 4:
             return Stop("the budget has no room for a useful round", "budget")
         return replace(current, start=done, end=done + int(min(length, remaining)))
@@ -166,13 +167,13 @@ class Schedule:
             return None
         if len(last.shortfalls) >= self.config.model.widenings:
             return None
-        if last.stage < self.last_stage or last.rejections >= self.max_rejections:
+        if last.stage < self.last_stage or last.rejections >= _MAX_REJECTIONS:
             return None
-        if last.shortfalls and shortfall > self.stall_ratio * last.shortfalls[-1]:
+        if last.shortfalls and shortfall > _STALL_RATIO * last.shortfalls[-1]:
             return None
-        doubled_length = self.first_round_length * 2 ** len(last.changes)
-        length = min(doubled_length, self.max_widened_round_length)
-        if affordable < max(length / 4, self.first_round_length):
+        doubled_length = _FIRST_ROUND_LENGTH * 2 ** len(last.changes)
+        length = min(doubled_length, _MAX_WIDENED_ROUND_LENGTH)
+        if affordable < max(length / 4, _FIRST_ROUND_LENGTH):
             return None
         end = last.end + int(min(length, affordable))
         return replace(last, start=last.end, end=end, shortfalls=(*last.shortfalls, shortfall))
@@ -185,28 +186,28 @@ class Schedule:
         """
         if stage == self.last_stage:
             return 0
-        wanted = self.first_round_length * (2 if stage == 0 else 1)
+        wanted = _FIRST_ROUND_LENGTH * (2 if stage == 0 else 1)
         return int(min(wanted, remaining / (2 * (self.last_stage - stage))))
 
     def _reason_to_stop(self, last: Round, work: float) -> Stop | None:
         """Applies the stopping rule at the end of the `last` round."""
         pairs = zip(last.changes, last.errors, strict=True)
         # The first round is left out, since its change measures only the distance from the start.
-        errors = [max(error, self.error_per_change * change) for change, error in pairs][1:]
-        target = self.error_per_change * self.config.accuracy
+        errors = [max(error, _ERROR_PER_CHANGE * change) for change, error in pairs][1:]
+        target = _ERROR_PER_CHANGE * self.config.accuracy
         if self.parts.is_deterministic:
-            target /= self.deterministic_strictness
+            target /= _DETERMINISTIC_STRICTNESS
         if errors and errors[-1] < target:
             return Stop(f"the error is down to about {errors[-1]:.2%}")
         if len(last.changes) >= self._max_rounds:
             reason = f"the rounds are done; the last moved the intercept by {last.changes[-1]:.2%}"
             return Stop(reason, "paths" if self._max_rounds <= 2 else "accuracy")
-        has_stalled = len(errors) > 2 and min(errors[-2:]) > self.stall_ratio * errors[-3]
+        has_stalled = len(errors) > 2 and min(errors[-2:]) > _STALL_RATIO * errors[-3]
         if has_stalled and not self.parts.is_deterministic:
             return Stop(f"progress has ended, at an error of about {errors[-1]:.2%}", "model")
         has_settled = len(errors) > 1 or (errors and last.changes[-1] < self.config.accuracy)
         if has_settled and self._max_rounds == math.inf:
-            relaxed_target = target * math.sqrt(work / self.cheap_work) / self._strictness
+            relaxed_target = target * math.sqrt(work / _CHEAP_WORK) / self._strictness
             if errors[-1] < relaxed_target:
                 advice = "a smaller value of accuracy would train for longer"
                 return Stop(f"the error is about {errors[-1]:.2%}; {advice}")
@@ -221,5 +222,5 @@ class Schedule:
         if adam.decay == "iteration":
             return rate * cosine_rates(np.arange(adam.steps), adam.steps)
         steps = (done - current.start) * adam.steps + np.arange(adam.steps)
-        peak = rate * self.peak_rate_decay ** min(len(current.changes), 5)
+        peak = rate * _PEAK_RATE_DECAY ** min(len(current.changes), 5)
         return np.asarray(peak * cosine_rates(steps, (current.end - current.start) * adam.steps))

@@ -54,11 +54,6 @@ class Setup(NamedTuple):
         """Whether XLA can compile the dynamics. It cannot compile a call to a Python function."""
         return not self.problem.couplings.drift.calls_python
 
-    @property
-    def compiles_costs(self) -> bool:
-        """Whether XLA can compile the costs as well as the dynamics."""
-        return not self.problem.form.python_terms
-
 
 class Proxies(NamedTuple):
     """The two running approximations that tilted fictitious play keeps on its fixed paths."""
@@ -104,9 +99,3 @@ class State:
     """The seconds that one iteration takes, without compilation. It is 0 until that is known."""
     trajectories: int = 0
     """The number of trajectories that a black box has evaluated."""
-
-    @classmethod
-    def first(cls, weights: Weights, proxies: Proxies | None, trajectories: int = 0) -> "State":
-        """Returns the state before the first iteration."""
-        moments = AdamMoments.zeros(weights.trainable)
-        return cls(weights, moments, weights, proxies, trajectories=trajectories)
