@@ -9,11 +9,11 @@ directions, as in simultaneous perturbation stochastic approximation (SPSA).
 A run has two parts of its own, and shares the rest with any other run of fictitious play:
 
 - `BoxPilot` is the *pilot*, a small first simulation from which the run's settings are chosen. It
-  also measures the gain. The terms of the costs that depend on m, the *couplings*, are hidden.
-- `BlackBoxSlopes` gives the gradient in training, for one set of paths (a *bank*) at a time.
+  also measures the gain. Unlike other pilots, it cannot look at how the costs depend on m.
+- `BlackBoxSlopes` gives the gradient of the cost in H, on each set of training paths.
 
-Both count the player's trajectories that the box evaluates, against the setting `box_budget`. The
-few rules of thumb that differ for a black box test `Parts.is_black_box`.
+One *trajectory* is one path of a player's actions for which the box is asked the cost. The setting
+`box_budget` limits their number in a whole run, which includes the final check of the answer.
 """
 
 from typing import TYPE_CHECKING
@@ -33,11 +33,16 @@ from mfg_tf.verdict.sampled import black_box_reserve
 if TYPE_CHECKING:  # Planning imports this module, and must not load TensorFlow.
     from mfg_tf.learning.training.samplers import Draw
 
+_TRAJECTORIES_PER_PATH = 2 * PERTURBATIONS_PER_PATH
+"""What a gradient on one path spends. Each random direction is tried with both signs."""
+
 
 class BoxPilot(Pilot):
     """The pilot for a black box, which gives realised costs in place of formulas.
 
-    The gain, the curvature and the targets are all measured by finite differences of those costs.
+    Finite differences of those costs give the gain η, and the Hessian K of the cost-to-go in the
+    control, which is called the `curvature`. They also give the *target* on each path: the
+    intercept Z = H − (Δ K)⁻¹ ∂cost/∂H that minimises the cost there, where Δ is the time step.
     """
 
     box: Box
@@ -48,29 +53,38 @@ class BoxPilot(Pilot):
         self.gain, self.curvature = self.box.probe_gain()
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
-        """Tests the box, and requires a budget for the pilot, two iterations and the verdict."""
+        """Returns a warning if the box is not repeatable, or is not quadratic in the actions.
+
+        It refuses a budget that does not cover the pilot, two iterations and the final check.
+        """
         warnings = self.box.doubts(paths.sample.means)
-        needed = (
-            self.trajectories
-            + black_box_reserve(self.problem)
-            + 4 * PERTURBATIONS_PER_PATH * config.paths
-        )
+        two_iterations = 2 * _TRAJECTORIES_PER_PATH * config.paths
+        needed = self.trajectories + two_iterations + black_box_reserve(self.problem)
         if config.box_budget < needed:
             raise bad_value("box_budget", config.box_budget, f"this game needs at least {needed}")
         return warnings
 
     def _increments(self, problem: Problem) -> Array:
-        # The box has noise of its own, so many paths are needed even with no common noise.
+        """Returns Brownian increments for many paths, even if the game has no common noise.
+
+        Such a game would otherwise get one path, too few to average out the box's own noise. So the
+        increments are drawn as if the common noise had the size 1.
+        """
         return paired_increments(problem.at_level(1))
 
     def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
+        """Returns Z `[steps, paths, controls]` on the simulated `paths`, and its average."""
         slopes = self.box.slopes(self.gain, paths.means, paths.intercepts, seed)
         targets = targets_from_slopes(self.problem, self.curvature, paths.intercepts, slopes)
-        # An average at each step would be too noisy, so this one is over time as well.
+        # An average at each step would be too noisy, so the average is over time as well.
         return targets, targets.mean(axis=(0, 1))
 
     def _variance(self, deviations: Array) -> float:
-        # The estimation noise is independent between steps, so the lag-one covariance omits it.
+        """Returns the variance of the targets, given their `deviations` from the average path.
+
+        The noise of the finite differences would inflate a mean square. That noise is uncorrelated
+        between steps, whereas Z changes slowly, so the covariance of neighbouring steps is used.
+        """
         return float(abs(np.mean(deviations * np.roll(deviations, 1, axis=0))))
 
 
@@ -80,10 +94,10 @@ class BlackBoxSlopes:
     def __init__(self, problem: Problem, budget: int, paths_per_iteration: int) -> None:
         self.box = Box(problem)
         self.host = HostCall()
-        self.trajectories_per_iteration = 2 * PERTURBATIONS_PER_PATH * paths_per_iteration
-        """What one iteration spends. Each random direction is run with two signs."""
+        """Runs NumPy code from inside a graph, and keeps the error if the user's box fails."""
+        self.trajectories_per_iteration = _TRAJECTORIES_PER_PATH * paths_per_iteration
         self.training_budget = budget - black_box_reserve(problem)
-        """The count of trajectories at which training stops, to leave some for the verdict."""
+        """The count of trajectories at which training stops, to leave some for the final check."""
 
     def __call__(self, gain: Tensor, draw: "Draw", seed: Tensor) -> Tensor:
         """Returns the gradient `[steps, paths, controls]` on the paths of `draw`."""

@@ -9,7 +9,7 @@ is solved by a semi-Lagrangian scheme. From the last step to the first, each nod
 
 where m′(θ) is the next mean if everyone plays θ, the shock is one step of the common noise, and Z
 gives the intercept of the best response. The *couplings* are the terms of the drift and the costs
-that depend on m. The module has four parts:
+that depend on m, and `problem.epsilon` is the size of the common noise. The module has four parts:
 
 - `Lattice` interpolates by cubic splines, and takes the expectations.
 - `GridSolution` runs the backward induction.
@@ -52,6 +52,7 @@ ResponseMap = Callable[[Array, Array], Array]
 """Maps node numbers `[rows]` and their θ `[rows, controls]` to Z(θ), in the same shape."""
 
 _MAX_ITERATIONS = 300
+"""The most iterations on one time step's equation. Nodes that need more are reported."""
 
 _TOLERANCE = 1e-7
 """A node has converged when its step is below this share of the largest θ on the grid."""
@@ -59,6 +60,9 @@ _TOLERANCE = 1e-7
 _MAX_STEP_RATIO = 4
 """Newton's step is at most this many times the residual, because a planner's Jacobian may be nearly
 singular. A lower limit is safer, and converges more slowly."""
+
+_MAX_ATTEMPTS = 4
+"""The most grids that are tried, each larger than the last. Each costs a whole solve."""
 
 _MAX_POINTS = {1: 2**17, 2: 1024}
 """The most nodes on each axis, by dimension, which limits the memory. The default uses half."""
@@ -164,9 +168,8 @@ class GridSolution:
         self.gain: Array = riccati.full_gain
         self._intercepts: list[Callable[[Array], Array]] = []
         self._unconverged_nodes: list[Array] = []
-        self.cost: float = (
-            self._backward_induction(riccati, lattice) + spread_terms(problem, self.gain)[0]
-        )
+        spread_cost, _ = spread_terms(problem, self.gain)  # The cost of straying from the mean.
+        self.cost: float = self._backward_induction(riccati, lattice) + spread_cost
 
     def intercept(self, step: int, means: ArrayLike) -> Array:
         """The intercept θ `[n, controls]` at a time `step`, interpolated at `means [n, dim]`."""
@@ -194,6 +197,7 @@ class GridSolution:
             controls = control(self.gain[step], nodes, theta)
             running_cost = _tabulate(problem.running_cost, problem.times[step], nodes, controls)
             next_value = lattice.expectation(value, covariances)(np.arange(len(nodes)), next_means)
+            # This is Δ × the running cost, plus the discounted expectation of the next value.
             value = problem.over_step(step, running_cost) + problem.discounted(step, next_value)
             self._intercepts.insert(0, lattice.spline(theta))
             self._unconverged_nodes.insert(0, nodes[unconverged])
@@ -250,6 +254,7 @@ def _shock_covariances(problem: Problem, step: int, means: Array) -> Array:
     """The covariance `[points, dim, dim]` of one step's common noise, at `means [points, dim]`."""
     noise = problem.noise
     time = problem.times[step, None]
+    # The shock from a unit increment of one Brownian motion is a column of the noise's matrix.
     units = np.eye(noise.sources)[:, None].repeat(len(means), axis=1)
     loading = np.stack([noise.shocks(time, means, unit, noise.epsilon) for unit in units], axis=-1)
     return np.asarray(problem.grid.widths[step] * loading @ loading.mT)
@@ -319,12 +324,13 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     standard deviations exceeds the 5.5 that are required, so that one attempt is usually enough.
     """
     _check_supported(problem, points)
-    problem = problem.without_box
+    problem = problem.without_box  # The formulas are used, even if a learner sees a black box.
     pilot = NewtonPilot(problem)
     pilot_means = [paths.sample.means for paths in pilot.visits(problem.epsilon)]
     extents = [_extent(means, 7) for means in pilot_means]
-    if problem.objective.is_eased_by_noise:
-        # At the larger noise where a continuation would start, the paths reach the other basins.
+    if problem.objective.is_eased_by_noise:  # This holds unless the game has a planner.
+        # The mean may have other basins of attraction than the pilot found. The grid must cover
+        # them too, so the pilot is repeated with enough noise to reach them.
         start_noise = noise_to_cross_basins(coupling_strengths(pilot.at(problem.epsilon)))
         if start_noise and start_noise > problem.epsilon:
             extents.append(_extent(pilot.at(start_noise).sample.means, 4))
@@ -333,8 +339,9 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
     ]
     shock_sizes = np.sqrt(np.diag(np.mean(covariances, axis=(0, 1))))
     min_points, max_points = _MIN_DEFAULT_POINTS[problem.dim], _MAX_POINTS[problem.dim] // 2
-    for _ in range(4):
+    for _ in range(_MAX_ATTEMPTS):
         low, high = _bounding_box(extents)
+        # One step of noise should span two cells, along every axis that has noise.
         wanted_points = 2 * np.max((high - low) / np.where(shock_sizes > 0, shock_sizes, np.inf))
         lattice = Lattice(low, high, points or int(np.clip(wanted_points, min_points, max_points)))
         solution = GridSolution(problem, lattice)
@@ -350,6 +357,8 @@ def solve_problem(problem: Problem, points: int | None = None) -> GridSolution:
 
 
 def _check_supported(problem: Problem, points: int | None) -> None:
+    """Refuses a game that the grid solver cannot solve, or a number of `points` out of range."""
+    # `exact_reason` names any feature that only the exact solver supports. A market sets prices.
     if problem.form.is_coupled or problem.form.market:
         feature = problem.form.exact_reason or (
             "prices" if problem.form.market else "a noise that multiplies"

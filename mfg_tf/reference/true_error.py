@@ -26,6 +26,7 @@ class ReferenceIntercepts:
     def __init__(self, problem: Problem, policy: Policy, rows: int = 2**15) -> None:
         paths = max(rows // problem.steps, 64)
         increments = draw_increments(problem, np.random.default_rng(0), paths)
+        # A walk is a simulation of the population's mean by Euler's scheme.
         self.means, self.intercepts, *_ = walk(problem, policy, increments)
 
     @classmethod
@@ -37,7 +38,7 @@ class ReferenceIntercepts:
         return cls(problem, algorithm_1(problem, config))
 
     def errors(self, policy: Policy) -> tuple[float, float]:
-        """The root mean square error of the intercept of `policy`: absolute, and then relative."""
+        """Returns the absolute and the relative root mean square error of `policy`'s intercept."""
         learnt = np.stack(
             [policy.intercept(step, means) for step, means in enumerate(self.means[:-1])]
         )
@@ -59,9 +60,11 @@ def algorithm_1(problem: Problem, config: Config) -> Policy:
     reference_config = Config(
         game=config.game, time_steps=problem.steps, algorithm=1, method="best_response"
     )
+    # The reference uses the game's formulas, even if the run under test sees only a black box.
     learner, start = begin(plan_for(reference_config, problem.without_box))
-    *_, (state, record) = training_iterations(learner, start)
-    if record.effective_sample_size < 0.01 * learner.setup.bank_size:
+    *_, (state, record) = training_iterations(learner, start)  # Only the last iteration is kept.
+    n_paths = learner.setup.bank_size
+    if record.effective_sample_size < 0.01 * n_paths:
         raise RunError(
             "reference = 'algorithm1': its weights are degenerate on this game, so it cannot "
             "serve as a reference; use grid, or none"

@@ -40,16 +40,18 @@ def export(solution: LinearFeedback, config: Config, directory: Path) -> None:
     An earlier export, whole or interrupted, is replaced. A file that the user has added or edited
     is never touched, and if it is in the way, the export is refused before anything has changed.
     """
-    # With a ledger of its own, an export never takes the files of a run for an earlier export.
+    # The ledger is a hidden file that lists what was written here. An export's ledger has its own
+    # name, so the files of a run are never mistaken for an earlier export.
     output = OutputFolder(directory, "folder", ledger_name=".mfg_tf-exported")
     if directory.is_file() or (output.file_names() and not output.ledger.exists()):
         raise InputError(f"{directory} already holds something; export to a new folder")
-    output.check([_GRAPH])
+    output.check([_GRAPH])  # This refuses to write over a file of the user's.
     with reporting_failure(directory), tempfile.TemporaryDirectory() as scratch:
         _save(solution, config, Path(scratch))
         names = OutputFolder(Path(scratch)).file_names()
         output.check(names)
-        # Graphs are removed first and written last, so none is ever beside other variables.
+        # Graphs are removed first and written last, so an interrupted export never leaves a graph
+        # beside the variables of another export.
         for name in sorted(output.file_names(), key=_is_graph, reverse=True):
             output.remove(name)
             with contextlib.suppress(OSError):  # The subfolder is not empty yet.
@@ -64,7 +66,7 @@ def _is_graph(name: str) -> bool:
 
 def _save(solution: LinearFeedback, config: Config, directory: Path) -> None:
     """Saves the feedback of each regime under `directory`."""
-    chain = solution.form.chain
+    chain = solution.form.chain  # It is the Markov chain of the regimes, if the game has any.
     paths = [directory / str(number) for number in chain.numbers] if chain else [directory]
     for path, regime in zip(paths, solution.in_regimes, strict=True):
         module = _serving_module(regime, config)
@@ -79,6 +81,8 @@ def _save(solution: LinearFeedback, config: Config, directory: Path) -> None:
 
 
 def _affine_function(intercept: AffineIntercept) -> _InterceptFunction:
+    """Expresses h[k](m) = offset[k] + slope[k] (m − centre[k]) in TensorFlow."""
+
     def affine(step: Tensor, means: Tensor) -> Tensor:
         slope_term = apply(
             tf.gather(intercept.slope, step), means - tf.gather(intercept.centre, step)
@@ -91,6 +95,7 @@ def _affine_function(intercept: AffineIntercept) -> _InterceptFunction:
 def _intercept_function(solution: LinearFeedback, config: Config) -> _InterceptFunction:
     """Expresses the intercept in TensorFlow, whether it is affine, learnt or extrapolated."""
     if solution.added_intercept:
+        # Extrapolation to continuous time has added an affine correction to the grid's intercept.
         on_grid = _intercept_function(solution.before_extrapolation, config)
         correction = _affine_function(solution.added_intercept)
         return lambda step, means: on_grid(step, means) + correction(step, means)
@@ -113,6 +118,7 @@ def _serving_module(solution: LinearFeedback, config: Config) -> Any:
     # The solvers treat prices as further controls. Only the players' controls are exported.
     player_controls = slice(solution.form.n_player_controls)
     intercepts_with_prices = _intercept_function(solution, config)
+    # `compact` stores a multiple of the identity as a scalar.
     gain = compact(solution.policy.gain[:, player_controls])
     dtype = config.dtype
     n_steps = len(gain)
@@ -121,6 +127,7 @@ def _serving_module(solution: LinearFeedback, config: Config) -> Any:
         return intercepts_with_prices(step, tf.cast(means, tf.float64))[..., player_controls]
 
     def checked(step: Tensor) -> Tensor:
+        """Returns `step`, and makes the served graph fail if it is out of range."""
         in_range = tf.debugging.Assert((step >= 0) & (step < n_steps), ["step is out of range"])
         with tf.control_dependencies([in_range]):
             return tf.identity(step)

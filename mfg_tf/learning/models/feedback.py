@@ -10,7 +10,8 @@ trained model is the whole of H. Newton's method trains only a residual:
     H[k](m) = offset[k] + slope[k] (m − centre[k]) + model(k, m − centre[k])
 
 The affine part solves the game linearised about the population's paths, and is not trained. A run
-folder and a `Survey` call it the *backbone*.
+folder calls it the *backbone*. So does a `Survey`, which holds what a small first simulation has
+found, and from which the model is initialised.
 """
 
 import math
@@ -179,15 +180,16 @@ class Feedback(keras.Model):
         """Assigns saved `arrays` to the variables, after resizing the network to their width."""
         if isinstance(self.intercept, TimeNetwork):
             model = self._config.model
+            # The first layer was configured with `waves` units, or with `width` if `waves` is 0.
             width_ratio = len(arrays["intercept.bias_0"]) // (model.waves or model.width)
-            widenings = max(width_ratio.bit_length() - 1, 0)
+            widenings = max(width_ratio.bit_length() - 1, 0)  # This is log₂ of the ratio.
             if widenings != self.widenings:
                 self._replace_network(widenings)
         for name, variable in self.named.items():
             variable.assign(arrays[name])
 
     def policy(self) -> Policy:
-        """Returns the feedback for NumPy, in float64. A later `write` may invalidate it."""
+        """Returns the feedback for NumPy, in float64. A later `write` may change its intercept."""
         intercept = self.affine_part.added_in_numpy(self.intercept.as_numpy())
         return Policy(expand(self.gain.values.numpy().astype(float), self._problem.dim), intercept)
 
@@ -196,8 +198,9 @@ class Gain(keras.Layer):
     """The gain η, and the curvature K of a player's cost, at each time step.
 
     `values` is η `[steps, controls, dim]`. `curvature` is K `[steps, controls, controls]`, the
-    Hessian of the cost-to-go in the control, divided by the length of the step. In an isotropic
-    game both are multiples of the identity, and are held as `[steps, 1, 1]`.
+    Hessian of the cost-to-go in the control, divided by the length of the step. A game is
+    *isotropic* if the matrices of its drift and costs are multiples of the identity. Then so are η
+    and K, which are held as `[steps, 1, 1]`.
     """
 
     def __init__(self, problem: Problem, dtype: str, trainable: bool) -> None:
@@ -246,7 +249,7 @@ class AffinePart(keras.Layer):
         return lambda step, means: affine(step, means) + residual(step, means - affine.centre[step])
 
     def origin(self) -> Any:
-        """Returns the centre at the first step, about which an intercept's size is measured."""
+        """Returns the first step's centre: the state at which an intercept's size is measured."""
         return self.named["centre"].numpy()[0, 0]
 
     def _gather(self, name: str, steps: Tensor) -> Tensor:

@@ -40,6 +40,7 @@ class Hermite(Intercept):
 
     def __init__(self, problem: Problem, config: Config, survey: Survey) -> None:
         model = config.model
+        # The survey has the mean (`offset`) and the spread (`scale`) of H in a first simulation.
         mean_squares = survey.scale**2 + survey.offset**2
         size = problem.by_population(lambda block: np.sqrt(mean_squares[:, block].mean()))
         # The scale is a power of ten. In a game of ordinary size it is then 1, and the learning
@@ -76,10 +77,12 @@ class Hermite(Intercept):
         return product
 
     def encode(self, means: Tensor, steps: Tensor) -> Tensor:
+        """Returns the active polynomials `[s, paths, terms]` at `means`, for these `steps [s]`."""
         z = (means - tf.gather(self.centre, steps)) @ tf.gather(self.whitening, steps)
         return self.basis(z) * tf.gather(self.active, steps)
 
     def decode(self, features: Tensor, steps: Tensor) -> Tensor:
+        """Returns H, which is the polynomials in `features` times their coefficients."""
         return features @ (tf.gather(self.coefficients, steps) * self.scale)
 
     def follow(self, centres: Array, covariances: Array) -> None:
@@ -93,6 +96,7 @@ class Hermite(Intercept):
         coefficients = self.coefficients.numpy()
         identity = np.eye(centres.shape[-1])
         covariances = covariances * identity if self.ignores_correlations else covariances
+        # A spread of under 30 rounding errors of the mean is taken to be none.
         rounding_variance = (30 * np.finfo(centre.dtype).eps * np.abs(centres).max(axis=1)) ** 2
         has_spread = np.linalg.eigvalsh(covariances)[:, 0] > rounding_variance
         has_spread[0] = False  # No common noise has acted before the first step.
@@ -104,6 +108,7 @@ class Hermite(Intercept):
             return
         # The points of the fit are Gaussian, with the population's new mean and covariance.
         cholesky_factors = np.linalg.cholesky(covariances[steps]).mT
+        # Several points for each coefficient keep the least squares well conditioned.
         n_points = 8 * len(self.factor_indices) + 200
         z = np.random.default_rng(0).standard_normal([n_points, len(identity)])
         points = (centres[steps, None] + z @ cholesky_factors).astype(centre.dtype)

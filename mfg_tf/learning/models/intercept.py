@@ -101,6 +101,7 @@ class Intercept(keras.Model):
         )
 
     def call(self, means: Tensor, steps: Tensor) -> Tensor:
+        """Returns H, clipped to the `bounds` of each step."""
         low, high = tf.unstack(tf.gather(self.bounds, steps, axis=1))
         values = self.decode(self.encode(means, steps), steps)
         # Clipping by comparisons lets a NaN through, so that a diverged model is noticed.

@@ -7,8 +7,8 @@ is the mean. The built-in models of the intercept H are multilayer perceptrons (
 
 The columns of D are the directions of the mean on which the game depends, scaled by the
 population's spread. A `Survey` of a small first simulation sets the centre, D, the offset and the
-scale, so that the network's inputs and outputs are of order 1. They are never changed, so H never
-jumps in training.
+scale, so that the network's inputs and outputs are of order 1. These scalings are never changed, so
+H never jumps in training.
 
 `TimeNetwork` is one network that is conditioned on time, and is the default. `StepNetworks` has a
 separate network for each time step. `UserNetwork` is the user's own Keras model, which the setting
@@ -63,13 +63,16 @@ class _Network(Intercept):
         self.directions = self.fixed("directions", survey.directions[:, : model.inputs])
         self.offset = self.fixed("offset", survey.offset[:, None])
         self.sharpness = self.fixed("sharpness", np.array(survey.sharpness))
+        # `waves` is the width of the first layer, or 0 if that layer is as wide as the others.
         hidden_sizes = [model.waves or model.width] + [model.width] * (model.depth - 1)
         self.layer_sizes = [model.inputs, *hidden_sizes, problem.controls]
 
     def encode(self, means: Tensor, steps: Tensor) -> Tensor:
+        """Returns the network's input z."""
         return (means - tf.gather(self.centre, steps)) @ self.directions
 
     def in_game_units(self, outputs: Tensor, steps: Tensor) -> Tensor:
+        """Returns H, given the network's `outputs`."""
         return tf.gather(self.offset, steps) + outputs * self.scale
 
     def initial_layers(self, rng: np.random.Generator) -> list[tuple[Array, Array]]:
@@ -99,8 +102,9 @@ class TimeNetwork(_Network):
     has not yet smoothed the terminal cost. A stationary game has one spline, which is constant.
 
     The first layer's activation is a sine, as in Fourier features. This learns an oscillating
-    function in far fewer Adam steps. Its argument is multiplied by `sharpness`. The other hidden
-    layers use SiLU, and a linear function of the input is added to the output.
+    function in far fewer Adam steps. Its argument is multiplied by `sharpness`, the survey's
+    estimate of the game's frequency. The other hidden layers use SiLU, and a linear function of
+    the input is added to the output.
 
     `model.waves` is set when the game depends on many directions of the mean. It is the width of
     the first layer, which then gains two features:
@@ -131,6 +135,7 @@ class TimeNetwork(_Network):
         self.splines = self.fixed("splines", _time_splines(problem, self.n_splines))
         n_splines = self.splines.shape[1]
         layers = self.initial_layers(rng)
+        # The survey's ridges are the directions of the mean along which the game is nonlinear.
         if model.waves and survey.ridges is not None and len(survey.ridges) == model.inputs:
             kernel, bias = layers[0]
             layers[0] = _aligned_with_ridges(survey.ridges, kernel, rng), bias
@@ -171,6 +176,7 @@ class TimeNetwork(_Network):
             weight.assign(new.reshape(weight.shape))
 
     def decode(self, features: Tensor, steps: Tensor) -> Tensor:
+        """Returns H `[s, paths, controls]`, given the inputs z at the time `steps [s]`."""
         weights = {name: tf.identity(weight) for name, weight in self.named.items()}
         forward = _forward_pass(weights, steps, partial(tf.tensordot, axes=1))
         return self.in_game_units(forward(features), steps)
@@ -262,6 +268,7 @@ class StepNetworks(_Network):
         ]
 
     def decode(self, features: Tensor, steps: Tensor) -> Tensor:
+        """Returns H `[s, paths, controls]`, given the inputs z at the time `steps [s]`."""
         values = features
         for layer, (kernel, bias) in enumerate(self.kernels_and_biases):
             if layer > 0:
@@ -321,11 +328,13 @@ class UserNetwork(Intercept):
         self.named |= {f"network_{i}": weight for i, weight in enumerate(self.network.weights)}
 
     def encode(self, means: Tensor, steps: Tensor) -> Tensor:
+        """Returns the rows (t, m), as `[s, paths, 1 + dim]`."""
         # Adding zero broadcasts each step's time over the paths.
         times = tf.gather(self.times, steps) + 0 * means[..., :1]
         return tf.concat([times, means], axis=-1)
 
     def decode(self, features: Tensor, steps: Tensor) -> Tensor:
+        """Returns H, which is the output of the user's model on the rows in `features`."""
         values = self.network(tf.reshape(features, [-1, features.shape[-1]]), training=False)
         return tf.reshape(values, [tf.shape(features)[0], tf.shape(features)[1], values.shape[-1]])
 

@@ -2,6 +2,9 @@
 
 Three objects are involved. A `Config` holds the user's settings. A `Form` is the game in the
 linear-quadratic standard form, which has no time grid. A `Problem` is that form on a grid.
+
+A game is *affine* if its drift and the gradients of its costs are affine in the population's means,
+so that Riccati equations solve it. `problem.epsilon` is the size of the common noise.
 """
 
 import contextlib
@@ -46,8 +49,8 @@ def classify_form(config: Config, form: Form) -> Form:
     memory.check_grid(config, given_steps(config, form) or FIRST_TRIAL_STEPS, form.dim)
     if form.horizon.is_infinite:
         check_settings_for_infinite_horizon(config)
-        start = np.zeros(1)
-        check_controls(form, form.matrices(start), start)
+        time_zero = np.zeros(1)
+        check_controls(form, form.matrices(time_zero), time_zero)
         return HorizonTruncation().on(mark_if_stationary_affine(form))
     return mark_if_affine(form, given_steps(config, form))
 
@@ -72,11 +75,12 @@ def configured_problem(config: Config) -> tuple[Config, Problem]:
     They are the steps that a run of `config` has. If the run needs no grid, the game is solved
     here, to find the times at which the run would report its answer.
     """
-    config, form = lower(config)
+    config, form = lower(config)  # This parses the game, and reduces it to the standard form.
     form = classify_form(config, form)
     if needs_no_grid(config, form):
         with contextlib.suppress(NumericalFailure):
-            solved = solve_exactly(on_grid(config, form, FIRST_TRIAL_STEPS), True)[0].problem
+            trial = on_grid(config, form, FIRST_TRIAL_STEPS)
+            solved = solve_exactly(trial, is_continuous=True)[0].problem
             if form.horizon.is_infinite:
                 return with_method(config, solved), solved
             config = config.model_copy(update={"time_steps": solved.steps})
@@ -90,6 +94,7 @@ def with_grid(config: Config, form: Form) -> tuple[Config, Problem]:
     """
     steps: Steps | None = given_steps(config, form)
     if not steps:
+        # Newton's method trains a model only in a nonlinear game that has common noise.
         is_trained = method_of(config) != "newton" or (form.has_common_noise and not form.is_affine)
         min_steps = HorizonTruncation().fewest_steps(form) if form.horizon.is_infinite else 0
         choice = StepChoice.of(form, is_trained)
@@ -134,9 +139,10 @@ def on_grid(config: Config, form: Form, steps: Steps) -> Problem:
 def with_method(config: Config, problem: Problem) -> Config:
     """Returns `config` with its `method` set, and the `algorithm` and `time_steps` of `problem`.
 
-    The last two are not marked as set by the user, unless they were, so they are not saved. Saving
-    them would change a rerun: for example, given `time_steps` turn off continuous time.
+    Unless the user gave `algorithm` or `time_steps`, they stay marked as unset, and so are not
+    saved. Saving them would change a rerun. For example, `time_steps` turns off continuous time.
     """
+    # The numbers are from the paper of Delarue and Vasileiadis, and say which noises a game has.
     if not problem.epsilon:
         algorithm = 4
     elif problem.has_private_noise:

@@ -2,7 +2,11 @@
 
 Most conflicts concern `method: best_response`. That is the tilted fictitious play of Delarue and
 Vasileiadis, "Exploration noise for learning linear-quadratic mean field games", which has settings
-of its own and applies to fewer games than Newton's method does.
+of its own and applies to fewer games than Newton's method does. Its Algorithm 1 is Picard iteration
+on fixed paths with Girsanov weights.
+
+A `Form` is the game with no time grid, and a `Problem` is the game on one. `problem.epsilon` is the
+size of the common noise, and the setting `continuation` trains with more of that noise first.
 """
 
 from operator import attrgetter
@@ -46,12 +50,14 @@ def check_settings_for_game(config: Config, form: Form) -> None:
             "a game in discrete time has one step for each period; remove it, and give the number "
             "of periods in game.horizon",
         )
+    # `exact_reason` names any feature that only the exact solver supports. A market sets prices.
     if form.exact_reason or form.market:
         _check_default_solver(config, form.exact_reason or "prices")
 
 
 def _fictitious_play_rule(config: Config) -> _Rule:
     """Returns the rule that forbids fictitious play. It names the setting that selected it."""
+    # `PAPER_SETTINGS` are the keys that only fictitious play uses, so any of them selects it.
     keys = ("method", "algorithm", *PAPER_SETTINGS)
     key = next((key for key in keys if key in config.model_fields_set), "method")
     return key, method_of(config) != "newton", "selects fictitious play"
@@ -84,19 +90,19 @@ def check_conflicts(config: Config, problem: Problem) -> None:
     """Refuses the first conflict among the settings of a `config` whose method is set."""
     if config.method == "newton":
         _check_newton(config, problem)
-    elif not problem.objective.is_best_response_fixed_point:
+    elif not problem.objective.is_best_response_fixed_point:  # The game has a planner.
         raise bad_value("game.objective", "social", _PLANNER_NEEDS_NEWTON)
     for key, value in {"sampling": "weighted", "algorithm": 1, "reference": "algorithm1"}.items():
         if getattr(config, key) == value and not allows_girsanov_weights(problem):
             raise bad_value(key, value, _WEIGHTS_NOT_POSSIBLE)
 
     model = config.model
-    box = problem.form.box
+    black_box = problem.form.box
     is_algorithm_1 = config.algorithm == 1
     is_mlp = model.kind == "mlp" and model.network is None
     has_reference = config.reference != "none"
     asks_for_variate = "control_variate" in config.model_fields_set and config.control_variate
-    simulates_no_players = box or is_algorithm_1
+    simulates_no_players = black_box or is_algorithm_1
     needs_players = "has no meaning for a black box or Algorithm 1"
     rules = [
         ("estimator", config.estimator == "exploration" and not problem.control_is_velocity,
@@ -106,15 +112,15 @@ def check_conflicts(config: Config, problem: Problem) -> None:
         ("continuation", config.continuation and (is_algorithm_1 or config.sampling == "weighted"),
          "needs direct sampling; remove sampling: weighted or algorithm: 1"),
         ("continuation",
-         config.continuation is True and (box or not problem.objective.is_eased_by_noise),
+         config.continuation is True and (black_box or not problem.objective.is_eased_by_noise),
          "cannot be chosen for a black box or a planner; list the values of epsilon"),
         ("sampling",
          config.sampling == "direct" and not problem.epsilon and not config.continuation,
          "needs common noise, or continuation: true"),
-        ("algorithm", is_algorithm_1 and box, "needs the costs; remove game.black_box"),
+        ("algorithm", is_algorithm_1 and black_box, "needs the costs; remove game.black_box"),
         ("gain", config.gain == "joint" and is_algorithm_1, "Algorithm 1 does not train the gain"),
-        ("gain", config.gain != "probe" and box, "a black box needs probe"),
-        ("control_variate", asks_for_variate and (config.gain == "joint" or box),
+        ("gain", config.gain != "probe" and black_box, "a black box needs probe"),
+        ("control_variate", asks_for_variate and (config.gain == "joint" or black_box),
          "cannot go with gain: joint or a black box; remove it"),
         ("reference", has_reference and not problem.form.knows_costs, _BOX_HIDES_COSTS),
         ("reference", has_reference and not problem.epsilon, "needs common noise; remove it"),

@@ -59,17 +59,22 @@ def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
     first = stretch * paths.sample.deviations.means[-1]
     second = np.roll(first, 1, axis=0)
     shifts = np.concatenate([first, second, (first + second) / 2])
-    field = problem.field(centre.means + shifts, centre.controls.repeat(len(shifts), axis=1))
-    pulls = -problem.tilt(paths.riccati.targets(field), field.drift)
+    couplings = problem.field(centre.means + shifts, centre.controls.repeat(len(shifts), axis=1))
+    # The pull is b − B h, where b is the drift's coupling. The best response to the couplings has
+    # the control −(η x + h), which enters the drift through the matrix B.
+    best_intercepts = paths.riccati.targets(couplings)
+    pulls = -problem.tilt(best_intercepts, couplings.drift)
     # Adding zero broadcasts a pull that is the same on every path.
     first_pull, second_pull, midpoint_pull = np.split(pulls + 0 * shifts, 3, axis=1)
 
     epsilon = stretch * problem.epsilon
+    # This constant speed moves the mean as far over the horizon as the noise does.
     noise_speed = epsilon / np.sqrt(problem.horizon)
     second_difference = rms(first_pull + second_pull - 2 * midpoint_pull) / np.sqrt(problem.dim)
     separation = first - second
     direction = separation / np.linalg.norm(separation, axis=1, keepdims=True)
     pull_difference = (first_pull - second_pull).mean(axis=0)
+    # One step of the players' own feedback multiplies a separation by about this matrix.
     closed_loop = paths.riccati.closed.mean(axis=0)
     feedback_difference = (apply(closed_loop, separation) - separation) / problem.dt
 
@@ -79,6 +84,8 @@ def _coupling_strength(paths: PilotPaths, stretch: float) -> CouplingStrength:
         return rms(np.maximum(speeds, 0)) / noise_speed
 
     # The second difference is the part of the pull that no affine function of the mean explains.
+    # The pull's outward part drives two populations with different means apart. It counts three
+    # times, so that even a weak one makes a nonlinear pull a basin.
     depth = min(second_difference / noise_speed, 3 * outward(pull_difference))
     trapping = min(depth, 3 * outward(pull_difference + feedback_difference))
     return CouplingStrength(epsilon, depth, trapping * stretch)
@@ -147,13 +154,17 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
             start = min(_natural_noise(pilot), measured[-1].epsilon if measured else 0)
         return _geometric_stages(max(start, 2 * epsilon), epsilon)
 
+    # The user has turned continuation off, or has chosen the basin by starting from another run.
     if "continuation" in config.model_fields_set or config.start_from:
         return []
+    # More noise does not help a social planner, and continuation needs a finite horizon.
     if not (problem.objective.is_eased_by_noise and problem.ending.allows_continuation):
         return []
+    # Each stage needs fresh paths. A black box hides the pull, and an affine game has no basins.
     can_sample_directly = config.algorithm in (2, 3) and config.sampling != "weighted"
     if not can_sample_directly or problem.form.box or problem.form.is_affine:
         return []
+    # The pilot may offer paths in more than one place, and basins near any of them count.
     starts = (
         noise_to_cross_basins(coupling_strengths(paths)) or 0 for paths in pilot.visits(epsilon)
     )
@@ -163,8 +174,8 @@ def choose_stages(config: Config, pilot: Pilot) -> list[float]:
 def _natural_noise(pilot: Pilot) -> float:
     """Returns the ε that moves the mean as far as the feedback's intercept does without noise.
 
-    The intercept is the part of a control that does not depend on the player's state. It vanishes
-    at some equilibria, and the size of the private noise, or else 1, is used then.
+    The intercept is the part of a control that does not depend on the player's state. If it
+    vanishes, as at some equilibria, the result is the size of the private noise, or else 1.
     """
     size = pilot.at(0).largest_intercept * math.sqrt(pilot.problem.horizon)
     return size if size > 1e-9 else pilot.problem.sigma or 1

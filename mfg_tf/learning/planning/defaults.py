@@ -1,8 +1,9 @@
 """Plans a run that trains, by choosing a value for every setting that the user left open.
 
-A small pilot simulation shows where the population goes. From it come the stages of continuation in
-the noise, the scaling of the model's inputs and outputs, and the sizes of the model and its
-minibatches. The resulting config has every setting, so running it again repeats the same run.
+A small first simulation, the *pilot*, shows where the population goes. From it come the scaling of
+the model's inputs and outputs, and the sizes of the model and its minibatches. It also decides on
+*continuation*, which trains with more common noise first, and lowers its size `epsilon` in stages.
+The resulting config has every setting, so running it again repeats the same run.
 """
 
 from dataclasses import dataclass, replace
@@ -31,6 +32,7 @@ class TrainingPlan:
     parts: Parts
     """The names of the sampler, the target and the source of the gain."""
     pilot: Pilot
+    """The first simulation, which has also found the feedback's slope in a player's own state."""
     survey: Survey
     """The scales and directions with which the model is initialised."""
     warnings: list[str]
@@ -50,15 +52,17 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     memory.check_game(config, problem)
     _check_smallest_run(config, problem, hardware)
 
-    pilot = (
-        BoxPilot(problem, config.box_budget) if problem.form.box else make_pilot(config, problem)
-    )
+    black_box = problem.form.box
+    pilot = BoxPilot(problem, config.box_budget) if black_box else make_pilot(config, problem)
     stages = choose_stages(config, pilot)
     config = config.model_copy(update={"continuation": stages})
     parts = choose_parts(config, problem)
-    paths = pilot.starting_paths(stages[0] if stages else problem.epsilon, bool(stages))
+    first_epsilon = stages[0] if stages else problem.epsilon
+    paths = pilot.starting_paths(first_epsilon, has_continuation=bool(stages))
     survey = survey_of(paths)
-    if stages:  # The intercept gets steeper between the basins as the noise falls.
+    if stages:
+        # As the noise falls, the feedback gets steeper between the mean's basins of attraction. So
+        # the network starts with higher frequencies than the pilot's paths call for.
         survey = replace(survey, sharpness=max(survey.sharpness, 3.0))
 
     user_set_size = bool(config.model.model_fields_set & {"width", "depth", "waves"})
@@ -67,7 +71,8 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     config = with_widenings(config, problem, parts, hardware.replicas, user_set_size)
 
     warnings = pilot.check(config, paths)
-    if parts.is_deterministic and parts.keeps_one_bank and config.averaging_rate != 1:
+    is_plain_fictitious_play = parts.is_deterministic and parts.keeps_one_bank
+    if is_plain_fictitious_play and config.averaging_rate != 1:
         warnings.append(
             "with no common noise, geometric steps add up to a finite distance and the mean "
             "freezes short of the equilibrium: set averaging_rate to 1"

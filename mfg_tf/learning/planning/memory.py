@@ -3,7 +3,7 @@
 The estimates count the largest arrays, with rough factors for their temporary copies. The limit is
 the setting `max_memory_gb`. A *row* is one simulated path at one time step, and a *bank* is the set
 of paths that is in memory at one time. The *couplings* are the terms of the game that depend on the
-population's mean.
+population's mean. `parts` names the run's sampler and target, and `replicas` counts its devices.
 """
 
 import math
@@ -41,9 +41,11 @@ def _bytes_by_setting(
         model_setting = "model.width"
         copies = problem.steps if model.kind == "mlp_per_step" else 1
         n_weights = copies * model.depth * model.width**2
+        # `waves` is the width of a first layer of sines, which also feeds the output. It may be 0.
         n_weights += model.waves * (model.inputs + model.width + problem.controls)
         per_bank_row = 3 * (model.width + model.waves)
         per_batch_row = 2 * per_bank_row  # Backpropagation keeps a gradient for each activation.
+    # A row also holds the means, shocks, controls and couplings, with their temporary copies.
     per_bank_row += 20 * vector_size
     per_batch_row += 4 * vector_size
     if parts.is_black_box:  # A black box runs perturbed copies of each path.
@@ -53,10 +55,10 @@ def _bytes_by_setting(
         "paths": item_size * bank_rows * per_bank_row,
         "adam.batch": item_size * batch_rows * per_batch_row,
         "adam.steps": 32 * config.adam.steps,  # These are the arrays of learning rates.
-        model_setting: item_size * 10 * n_weights,
+        model_setting: item_size * 10 * n_weights,  # With gradients, moments and saved copies.
         _GRID_SETTINGS: _game_bytes(problem),
     }
-    if config.population == "particles":
+    if config.population == "particles":  # Every player is then simulated on every path.
         needs["players"] = item_size * 8 * bank_rows * config.players * vector_size
     return needs
 
@@ -124,6 +126,7 @@ def _check_terms(dim: int, degree: int) -> None:
 
 
 def _check_total(config: Config, gigabytes: float, setting_to_lower: str) -> None:
+    """Refuses a run that needs more `gigabytes` than the limit."""
     if gigabytes > config.max_memory_gb:
         raise InputError(
             f"the run needs about {gigabytes:,.1f} GB, over max_memory_gb = "

@@ -34,7 +34,8 @@ class Parts:
     players, `box` measures the gain in a black box, and `joint` trains it together with the
     intercept."""
     is_deterministic: bool
-    """Whether the run has no common noise, not even in a stage of continuation."""
+    """Whether the run never has common noise. Even a game without any has some in the early stages
+    of a *continuation*, which trains with more noise first."""
 
     @property
     def is_black_box(self) -> bool:
@@ -49,8 +50,8 @@ class Parts:
     def bank_paths(self, config: Config) -> int:
         """Returns the number of paths in a bank.
 
-        Direct sampling splits an iteration's paths evenly into banks. Each has at least
-        `config.bank_rows` steps × paths, and at least one minibatch, if there are that many.
+        Direct sampling splits an iteration's paths evenly into banks. If there are enough paths,
+        each bank has at least `config.bank_rows` steps × paths, and at least one minibatch.
         """
         if self.keeps_one_bank:
             return config.paths
@@ -60,20 +61,22 @@ class Parts:
 
 def choose_parts(config: Config, problem: Problem) -> Parts:
     """Chooses the parts for a `config` whose `method` and `continuation` are already decided."""
+    # `epsilon` is the size of the game's common noise.
     is_deterministic = not problem.epsilon and not config.continuation
     if config.method == "newton":
         return Parts("direct", "newton", "riccati", is_deterministic)
     if config.algorithm == 1:
         return Parts("fixed_paths", "simulated", "riccati", is_deterministic)
     may_weigh = allows_girsanov_weights(problem)
-    # The weights suit only a run that starts from no intercept, and stays at one level of noise.
+    # Weighted sampling begins from a constant mean, and keeps one level of noise. So it is not the
+    # default for a run that starts from an earlier one, or for a continuation.
     needs_fresh_paths = config.sampling == "direct" or config.continuation or config.start_from
     sampler: SamplerName = "weighted_then_direct"
     if config.sampling == "weighted" or (is_deterministic and may_weigh):
         sampler = "weighted"
     elif needs_fresh_paths or not may_weigh:
         sampler = "direct"
-    if problem.form.box:
+    if problem.form.box:  # The costs come from a black box.
         return Parts(sampler, "observed", "box", is_deterministic)
     return Parts(sampler, "simulated", config.gain, is_deterministic)
 
@@ -85,8 +88,9 @@ def allows_girsanov_weights(problem: Problem) -> bool:
     common noise, if it has any, must have a constant and invertible matrix.
     """
     has_suitable_noise = problem.noise.inverse is not None or not problem.epsilon
-    is_fixed_point = problem.objective.is_best_response_fixed_point
-    return has_suitable_noise and is_fixed_point and not problem.reads_controls
+    seeks_nash = problem.objective.is_best_response_fixed_point
+    depends_on_mean_control = problem.reads_controls
+    return has_suitable_noise and seeks_nash and not depends_on_mean_control
 
 
 class Hardware(NamedTuple):

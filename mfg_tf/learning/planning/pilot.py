@@ -11,7 +11,8 @@ linearised about its paths, which gives an affine intercept that is called the *
 on which the model will be fitted.
 
 The pilot uses only NumPy. Its noise is always the same, so the settings that follow from it do not
-depend on the run's seed. Throughout, `epsilon` is the size of the common noise.
+depend on the run's seed. Throughout, `epsilon` is the size of the common noise, which `at_level`
+changes. A `Walk` is a simulation of the mean, with the intercepts and controls along its paths.
 """
 
 import contextlib
@@ -70,9 +71,11 @@ class Pilot:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = in_every_basin(problem)
+        """The game. If it has several steady states, some of its paths start near each one."""
         self.riccati = Riccati.of(self.problem)
         self.gain = self.riccati.gain
         self.curvature = self.riccati.curvature
+        """The Hessian of a player's cost-to-go in the control, divided by the time step."""
         self.at = cache(self._iterate)
         """Maps `epsilon` to the result of the best-response iteration, which is run only once."""
 
@@ -88,7 +91,8 @@ class Pilot:
     def _iterate(self, epsilon: float) -> PilotPaths:
         """Moves the intercept part of the way to its best response, with backtracking.
 
-        A move is accepted only if it brings the two closer. Otherwise the damping is increased.
+        A move is accepted only if it brings the intercept closer to its best response. Otherwise
+        the next move is shorter.
         """
         riccati = self.riccati.at_level(epsilon)
         problem = riccati.problem
@@ -134,14 +138,17 @@ class Pilot:
         return np.zeros([self.problem.steps, self.problem.controls])
 
     def _increments(self, problem: Problem) -> Array:
+        """Returns the pilot's Brownian increments, which are fixed antithetic pairs."""
         return paired_increments(problem)
 
     def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
         """Returns the best intercept Z on each path, and its average over the paths."""
-        targets = self.riccati.targets(self.problem.field(paths.means, paths.controls))
+        couplings = self.problem.field(paths.means, paths.controls)
+        targets = self.riccati.targets(couplings)
         return targets, targets.mean(axis=1)
 
     def _variance(self, deviations: Array) -> float:
+        """Returns the variance of the targets, given their `deviations` from the average path."""
         return float(np.mean(deviations**2))
 
 
@@ -162,13 +169,14 @@ class NewtonPilot(Pilot):
         check_bounded_below(self.riccati)
 
     def check(self, config: Config, paths: PilotPaths) -> list[str]:
+        """Tests the game's Python functions on the `paths`, and returns any warnings."""
         return check_python_terms(self.problem, paths.sample.means)
 
     def visits(self, epsilon: float) -> list[PilotPaths]:
         """Returns the best-response paths, and also the backbone's if they are somewhere else.
 
         Newton's method may settle deep in one basin, from where the others cannot be detected. The
-        best-response iteration does not, but in a strongly coupled or slow game it may stop far
+        best-response iteration avoids that, but in a strongly coupled or slow game it may stop far
         short of the equilibrium.
         """
         iterated = self.at(epsilon)
@@ -179,17 +187,21 @@ class NewtonPilot(Pilot):
         return [iterated, solved] if distance > spread else [iterated]
 
     def starting_paths(self, epsilon: float, has_continuation: bool) -> PilotPaths:
+        """Returns the backbone's paths at `epsilon`, with a larger scale for a continuation.
+
+        A continuation trains with more noise first, so that paths cross between basins.
+        """
         paths = self._backbone_paths(epsilon)
         if not has_continuation:
             return paths
         # The first stage's noise was chosen to match the pull of the basins. So the control must
-        # vary about as much as this, even if the backbone's paths miss them.
+        # be able to move the mean as far as that noise does, even if these paths miss the basins.
         problem = self.problem
         matching_control = epsilon / np.sqrt(problem.horizon) / np.abs(problem.matrices.B).max()
         return replace(paths, scale=np.maximum(paths.scale, matching_control / 2))
 
     def _first_offset(self) -> Array:
-        """Returns the intercept that gives the resting control at the initial mean."""
+        """Returns the intercept whose control at the initial mean is 0, or a market's guess."""
         problem = self.problem
         return -self.riccati.full_gain @ problem.initial.mean - problem.form.resting_controls
 
@@ -201,6 +213,7 @@ class NewtonPilot(Pilot):
         if not problem.epsilon:  # One path shows no slope in the mean, so there is no backbone.
             sample = paths_of(problem, resting_policy(problem, gain))
             return PilotPaths(riccati, sample, offset, problem.by_population(lambda _: 1.0))
+        # An infinite horizon offers its steady state's feedback. Otherwise one is searched for.
         intercept = (problem.ending.first_guess or best_affine(riccati).policy(gain)).intercept
         assert isinstance(intercept, AffineIntercept)
 
@@ -213,14 +226,16 @@ class NewtonPilot(Pilot):
         linear = Linearisation.of(riccati, sample).for_learning()
         backbone, secants = linear.backbone, linear.secants
         local_jacobians = None
-        if secants:
+        if secants:  # These measure how each path's Jacobians differ from the backbone's average.
             variate = variate_of(problem, backbone)
             local_jacobians = secants.excess(problem, backbone, variate, sample, mean_control)
+        # This control variate is the part of the next costate that is linear in the latest shock.
         martingale = apply(backbone.costate_slopes[1:], paths.shocks)
         gradients = Gradients.along(problem, *sample, problem.field(*sample))
         newton_step = backbone.corrections(problem, sample, gradients, martingale, local_jacobians)
 
         def scale(block: slice) -> float:
+            """Returns the size of one component of the step, in one population's controls."""
             block_step = newton_step[: problem.head, :, block]
             controls = sample.controls[: problem.head, :, block]
             size = max(rms(block_step), self.min_relative_scale * rms(controls))

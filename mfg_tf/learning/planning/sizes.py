@@ -3,11 +3,13 @@
 The model is a function of the population's mean, and Adam trains it on simulated paths of that
 mean. Each rule fills in only the settings that the user left unset.
 
-A *row* is one path at one time step, and `problem.head` counts the steps on which the model is
-fitted. A *bank* is the set of paths that is in memory at one time. A *ridge* is a direction of the
-mean along which the game is nonlinear, and `model.waves` is the number of sine units in a first
-layer that is aligned with the ridges. `Parts` names the method, and the source of the feedback's
-gain, which is its slope in a player's own state.
+- A *row* is one path at one time step. The model is fitted on the first `problem.head` steps.
+- A *bank* is the set of paths that is in memory at one time.
+- A *ridge* is a direction of the mean along which the game is nonlinear. `model.waves` is the
+  number of sine units in a first layer that is aligned with the ridges.
+- `parts` names the run's sampler, its regression target, and the source of the feedback's *gain*,
+  which is its slope in a player's own state. A *deterministic* run has no common noise.
+- `problem.epsilon` is the size of the common noise, and a *continuation* trains with more first.
 """
 
 import math
@@ -44,7 +46,7 @@ _GPU_FACTOR = 16
 """A GPU takes this many times a CPU's rows, so that each matrix product has about 10⁵ of them.
 The number is an estimate, and was not tuned by measurement."""
 _GPU_GIGABYTES = 4.0
-"""That factor is halved until the run fits in this much memory, which a small GPU has."""
+"""`_GPU_FACTOR` is halved until the run fits in this much memory, which a small GPU has."""
 
 
 def _with_defaults(section: SectionType, **defaults: Any) -> SectionType:
@@ -66,8 +68,8 @@ def with_sizes(
     `rank` is the number of directions of the mean on which the game depends. `has_extra_ridges`
     says that it is nonlinear along more directions than that.
 
-    GPUs get larger minibatches. That is not done if the user has set the size, if there is only
-    one path, or if code on the host would be the bottleneck.
+    GPUs get larger minibatches. That is not done if the user has set the size, if there is only one
+    path, or if Python or NumPy code on the CPU would be the bottleneck.
     """
     config = _with_model(config, problem, parts, rank, has_extra_ridges)
     is_host_bound = (
@@ -101,6 +103,7 @@ def _with_model(
         exact_degree = 0
     elif problem.form.is_affine:
         exact_degree = 1
+    # Algorithm 1 fits polynomials by least squares, if there are few enough of them.
     is_small_regression = parts.sampler == "fixed_paths" and problem.dim <= 2
     suits_hermite = exact_degree is not None or is_small_regression or "degree" in user_settings
     kind = "hermite" if suits_hermite and not user_settings & _NETWORK_SETTINGS else "mlp"
@@ -117,8 +120,7 @@ def _with_model(
         width = 32 if model.kind == "mlp_per_step" else _WIDTHS[difficulty]
         model = _with_defaults(model, width=width, depth=2, inputs=rank)
     if model.kind == "mlp":
-        # With many inputs, the first layer has about two sine units for each ridge, and 32
-        # more.
+        # With many inputs, the first layer has about two sine units for each ridge, and 32 more.
         n_ridges = model.inputs * (2 if has_extra_ridges else 1)
         waves = max(16 * math.ceil(n_ridges / 8) + 32, model.width)
         model = _with_defaults(model, waves=waves if model.inputs > FEW_DIRECTIONS else 0)
@@ -130,8 +132,8 @@ def with_widenings(
 ) -> Config:
     """Allows as many doublings of the network's width as fit in memory.
 
-    None is allowed if the user has set the network's size, or if something other than its width
-    limits the accuracy.
+    No doubling is allowed if the user has set the network's size, or if something other than its
+    width limits the accuracy.
     """
     if config.model.kind != "mlp":
         return config
@@ -142,7 +144,9 @@ def with_widenings(
 
     # With no common noise, Newton's method finishes on the mean's path, without the network.
     ends_on_path = parts.target == "newton" and not problem.epsilon
-    if user_set_size or parts.keeps_one_bank or ends_on_path or parts.gain in ("box", "joint"):
+    # Reused paths, a black box's noise or a trained gain leave an error that no width removes.
+    has_other_limit = parts.keeps_one_bank or parts.gain in ("box", "joint")
+    if user_set_size or ends_on_path or has_other_limit:
         widenings = 0
     else:
         widenings = sum(map(fits, range(1, _MAX_WIDENINGS + 1)))
@@ -171,16 +175,17 @@ def _with_batch_factor(config: Config, problem: Problem, parts: Parts, factor: i
     else:
         batch = factor * 256
 
-    if parts.is_deterministic and not parts.is_black_box:
+    if parts.is_deterministic and not parts.is_black_box:  # All paths would be the same.
         paths = 1
         adam_steps = 32
     elif config.sampling == "weighted" or parts.sampler == "fixed_paths":
+        # The same paths serve every iteration, so there must be many.
         paths = batch * (256 if model.kind != "mlp_per_step" else 128)
         adam_steps = 256
     else:
-        # Fresh paths lower the error more than a second pass over old ones does. But they cost
-        # too much if the model uses few of their coordinates, and Girsanov weights need all the
-        # paths to fit in one bank.
+        # Fresh paths lower the error more than a second pass over old ones does. But simulating is
+        # too slow beside training if the model's inputs are few of the mean's coordinates. And the
+        # Girsanov weights of fictitious play need all the paths to fit in one bank.
         paths_are_cheap = parts.target == "newton" and problem.dim <= 4 * model.inputs
         uses_paths_once = parts.is_black_box or model.waves or paths_are_cheap
         adam_steps = 40 if is_easy else 64
@@ -188,6 +193,7 @@ def _with_batch_factor(config: Config, problem: Problem, parts: Parts, factor: i
     config = _with_defaults(
         config,
         paths=paths,
+        # Fictitious play converges geometrically at a rate above 1, but only under common noise.
         averaging_rate=1.4 if problem.epsilon else 1.0,
         control_variate=config.estimator == "noiseless" and parts.gain in ("probe", "riccati"),
     )

@@ -19,6 +19,7 @@ network's first layer. Adam would find them too, but from a random start it need
 samples that grows faster than the square of the dimension.
 
 A stationary model is scaled to the leading steps (`problem.head`), on which it will be fitted.
+`problem.epsilon` is the size of the common noise.
 """
 
 from dataclasses import dataclass, replace
@@ -148,7 +149,9 @@ class _ActiveSubspace:
         visible = () if self.problem.form.box else self.problem.couplings  # A black box hides them.
         self.couplings = [coupling for coupling in visible if coupling.function]
         self.grams = []
+        """The matrix E[JᵀJ] of each coupling."""
         self.centred_jacobians = []
+        """Samples of Jᵀ minus its mean, for each coupling that is not affine."""
         for coupling in self.couplings:
             gram, centred_jacobians = self._differentiate(coupling)
             self.grams.append(gram)
@@ -174,10 +177,13 @@ class _ActiveSubspace:
         eigenvalues, axes = eigenvalues[::-1], axes[:, ::-1]
 
         # Any direction can reach a coupling through the mean control, or through a planner's
-        # costate. With several populations, one that matters only to a small one could be missed.
-        needs_all = problem.reads_controls or problem.objective.pull_back or problem.populations
+        # costate. And a direction that matters only to a small population could be missed.
+        depends_on_mean_control = problem.reads_controls
+        planner_moves_drift = problem.objective.pull_back
+        needs_all = depends_on_mean_control or planner_moves_drift or problem.populations
         rank = 0 if needs_all else int(np.sum(eigenvalues > 1e-9 * eigenvalues[0]))
         dropped = axes[:, rank:]
+        # Every direction is kept unless the couplings are confirmed to ignore the dropped ones.
         if not rank or not all(self._is_constant_along(term, dropped) for term in self.couplings):
             rank = problem.dim
             eigenvalues = np.ones(problem.dim)
@@ -200,7 +206,9 @@ class _ActiveSubspace:
         if not self.centred_jacobians:
             return None
         n_points = min(map(len, self.centred_jacobians))
-        jacobians = np.concatenate([part[:n_points] for part in self.centred_jacobians], axis=-1)
+        jacobians = np.concatenate(
+            [samples[:n_points] for samples in self.centred_jacobians], axis=-1
+        )
         points = self.fluctuations[-1, :n_points] @ directions[:, :rank]
         return wave_vectors(points, np.linalg.inv(directions)[:rank] @ jacobians)
 
@@ -227,6 +235,7 @@ class _ActiveSubspace:
         dim = self.problem.dim
         values = self._values(coupling, self.fluctuations[-1])
         n_times = len(values)
+        # The differences are small beside the spread that the common noise gives the final mean.
         half_width = 1e-4 * self.problem.epsilon * np.sqrt(self.problem.horizon)
         # Fewer points are used in high dimension, to bound the memory.
         points = self.fluctuations[-1, : max(8, 2**21 // (dim * dim * n_times))]
@@ -302,9 +311,9 @@ def _cp_decomposition(jacobians: Array) -> tuple[Array, Array]:
         return np.asarray(np.linalg.solve(regularised, (products / norms).T).T)
 
     for _ in range(_CP_SWEEPS):
-        times_v = (unfolded @ v).reshape(n_points, n_inputs, count)
-        slopes = solve_for_factor(np.einsum("nir,ir->nr", times_v, w), w, v)
-        w = solve_for_factor(np.einsum("nir,nr->ir", times_v, slopes), slopes, v)
+        contracted_with_v = (unfolded @ v).reshape(n_points, n_inputs, count)
+        slopes = solve_for_factor(np.einsum("nir,ir->nr", contracted_with_v, w), w, v)
+        w = solve_for_factor(np.einsum("nir,nr->ir", contracted_with_v, slopes), slopes, v)
         v = solve_for_factor(unfolded.T @ (slopes[:, None] * w).reshape(-1, count), slopes, w)
     # The last factor was solved for against normalised others, so it carries each term's size.
     strengths = np.linalg.norm(v, axis=0)

@@ -81,6 +81,7 @@ class _LoopState(NamedTuple):
     total_loss: Tensor
 
     def after_step(self, loss_and_gradient: Tensor, rate: Tensor) -> "_LoopState":
+        """Returns the state after one step, given one vector of the loss and then its gradient."""
         vector, moments = adam_step(self.vector, loss_and_gradient[1:], self.moments, rate)
         return _LoopState(vector, moments, self.total_loss + loss_and_gradient[0])
 
@@ -119,6 +120,7 @@ class MinibatchAdam:
             padded = tf.constant(np.pad(rates, (0, STEPS_PER_BLOCK - len(rates))), dtype)
             end = self._compiled_block(start, weights.fixed, bank, padded, tf.constant(len(rates)))
         else:
+            # Each replica gets its own copy of the state, on its own device.
             copies, fixed = self.replicas.spread(lambda _: (start, weights.fixed))
             for rate in rates:
                 copies = self._distributed_step(copies, fixed, bank, tf.constant(rate, dtype))
@@ -127,6 +129,7 @@ class MinibatchAdam:
         return weights._replace(trainable=end.vector), end.moments, mean_loss
 
     def _step_on_replica(self, state: _LoopState, fixed: Any, bank: Bank, rate: Tensor) -> Any:
+        """Takes one step on one replica, with the gradient averaged over all the replicas."""
         local = self._compiled_gradient(Weights(state.vector, fixed), bank, state.moments.count)
         average = tf.distribute.get_replica_context().all_reduce("MEAN", local)
         return self._compiled_update(state, average, rate)
@@ -134,6 +137,8 @@ class MinibatchAdam:
     def _block_on_one_device(
         self, start: _LoopState, fixed: Any, bank: Bank, rates: Tensor, count: Tensor
     ) -> Any:
+        """Returns the state after `count` steps. `fixed` holds the weights that are not trained."""
+
         def step(i: Tensor, state: _LoopState) -> Any:
             weights = Weights(state.vector, fixed)
             loss_and_gradient = self._loss_and_gradient(weights, bank, state.moments.count)

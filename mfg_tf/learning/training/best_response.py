@@ -8,14 +8,14 @@ state x plays the model:
     x[k+1] = x[k] + Δ (A x[k] + B α[k] + b[k]) + private shock + common shock
 
 Here η is the gain, H is the intercept, Δ is the time step, and A, B and b are the coefficients of
-the drift. The terms of the drift and the costs that depend on m are the *couplings*, and `field`
-holds their values. They are evaluated once on the fixed paths, and no gradient flows through them.
+the drift. The terms of the drift and the costs that depend on m are the *couplings*. They are
+evaluated once on the fixed paths, by `problem.field`, and no gradient flows through them.
 
 - `SimulatedCost` simulates the players, and differentiates their cost along each path.
 - `BestResponseTarget` turns that gradient into a target on which to regress H.
 - `learn_gain` finds η, which does not depend on the population's paths.
 
-A *bank* is the training data on one set of paths.
+A *bank* is the training data on one set of paths, and `epsilon` is the size of the common noise.
 """
 
 from collections.abc import Callable
@@ -58,11 +58,12 @@ class SimulatedCost(Loss):
 
     def _environment(self, gain: Tensor, draw: Draw) -> Bank:
         """Collects what the players take as given: couplings, means, initial states and shocks."""
-        paths, players, scaling = draw
+        # Tilted fictitious play multiplies the initial states and the common shocks by `scaling`.
+        paths, private_draws, scaling = draw
         mean_controls = control(gain, paths.means[:-1], paths.intercepts)
         environment = self.problem.field(paths.means, mean_controls)._asdict()
         environment |= {"means": paths.means, "mean_controls": mean_controls}
-        environment |= {"starts": scaling * players[:1], "private": players[1:]}
+        environment |= {"starts": scaling * private_draws[:1], "private": private_draws[1:]}
         if self.config.estimator != "noiseless":
             environment["shocks"] = scaling * paths.shocks
         return environment
@@ -90,20 +91,23 @@ class SimulatedCost(Loss):
         given = {name: for_every_player(environment[name]) for name in names if name in environment}
         intercepts = for_every_player(intercepts)
         shocks = given["private"] + given.get("shocks", 0)
-        field = CouplingValues(*map(given.get, CouplingValues._fields))
+        couplings = CouplingValues(*map(given.get, CouplingValues._fields))
         states = simulate_states(
-            self.setup, given["starts"][0], gain, intercepts, field.drift, shocks
+            self.setup, given["starts"][0], gain, intercepts, couplings.drift, shocks
         )
         controls = control(gain, states[:-1], intercepts)
         if self.config.estimator == "exploration":
             controls += scaled(1 / problem.dt, given["shocks"])
-        costs = problem.excess_cost(states, controls, given["means"], given["mean_controls"], field)
+        costs = problem.excess_cost(
+            states, controls, given["means"], given["mean_controls"], couplings
+        )
         return tf.reduce_mean(tf.reshape(costs, [n_paths, n_players]), axis=1), states
 
     def slopes(self, gain: Tensor, draw: Draw, seed: Tensor) -> Tensor:
         """Returns the gradient `[steps, paths, controls]` of each path's cost in its intercepts.
 
-        It is in current value, which means that each step's discount factor is divided out.
+        It is in current value, which means that each step's discount factor is divided out. The
+        `seed` is not used. It is there for a black box, whose gradient takes the same arguments.
         """
         problem, paths = self.problem, draw.paths
         environment = self._environment(gain, draw)
@@ -127,16 +131,16 @@ class SimulatedCost(Loss):
         λ is the costate of a player at the mean, and P is the Hessian of the value function. So s
         is the part of the costate that does not depend on the player's own state.
         """
-        field = CouplingValues(*map(environment.get, CouplingValues._fields))
+        couplings = CouplingValues(*map(environment.get, CouplingValues._fields))
         P = Riccati.of(self.problem).values
-        differences = antithetic_differences(self.setup, gain, paths, field)
+        differences = antithetic_differences(self.setup, gain, paths, couplings)
         mean_differences = differences[0]
         costate_variate = control_variate(self.problem, *differences, P)
         return costate_variate - apply(P[1:], mean_differences[1:]) / 2
 
-    def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
+    def prepare(self, model_weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
         """Computes all that stays the same over the Adam steps on the paths of `draw`."""
-        with self.model.using(weights):
+        with self.model.using(model_weights):
             environment = self._environment(self.model.gains, draw)
             features = self.model.intercept.encode(draw.paths.means[:-1], self.setup.steps)
         mean_cost = self.problem.mean_cost(environment["means"], environment["mean_controls"])
@@ -147,20 +151,20 @@ class SimulatedCost(Loss):
             "scaling": draw.scaling[None, None],
         }
 
-    def costs(self, weights: Weights, bank: Bank) -> Tensor:
-        """Returns the simulated players' average cost `[paths]`, under the model's `weights`."""
-        with self.model.using(weights):
+    def costs(self, model_weights: Weights, bank: Bank) -> Tensor:
+        """Returns the simulated players' average cost `[paths]`, under these `model_weights`."""
+        with self.model.using(model_weights):
             gain = self.model.gains
             intercepts = self.model.intercept.decode(bank["features"], self.setup.steps)
         shape = [*bank["features"].shape[:2], self.problem.controls]
         intercepts = tf.ensure_shape(intercepts, shape)
         return bank["mean_cost"][0] + self._simulate_players(gain, intercepts, bank)[0]
 
-    def __call__(self, weights: Weights, bank: Bank) -> Tensor:
+    def __call__(self, model_weights: Weights, bank: Bank) -> Tensor:
         """Returns the expected cost, as the importance-weighted mean over the paths of `bank`."""
         problem = self.problem
         scaling = bank["scaling"][0, 0]
-        costs = self.costs(weights, bank)
+        costs = self.costs(model_weights, bank)
         if self.config.estimator == "exploration":
             # This removes the expected charge for the noise itself, which no control can change.
             costs -= scaled(problem.dim * problem.steps * problem.epsilon**2 / 2, scaling**2)
@@ -168,7 +172,7 @@ class SimulatedCost(Loss):
         if self.config.population == "exact":
             # Only the mean player was simulated, so the cost of the others' spread is added. The
             # scaling applies to their initial spread, and not to their private noise.
-            with self.model.using(weights):
+            with self.model.using(model_weights):
                 gain = self.model.gains
             start = problem.initial.covariance
             Sigma = problem.matrices.Sigma
@@ -194,6 +198,7 @@ class BestResponseTarget(Target):
         self.slopes = slopes
 
     def __call__(self, draw: Draw, seed: Tensor, context: Any) -> Tensor:
+        """Returns Z `[steps, paths, controls]` on the paths of `draw`."""
         model = self.setup.model
         slopes = self.slopes(model.gains, draw, seed)
         K_inverse = tf.linalg.inv(tf.identity(model.gain.curvature))
@@ -201,36 +206,38 @@ class BestResponseTarget(Target):
 
 
 def antithetic_differences(
-    setup: Setup, gain: Tensor, paths: Paths, field: CouplingValues
+    setup: Setup, gain: Tensor, paths: Paths, couplings: CouplingValues
 ) -> tuple[Tensor, Tensor, CouplingValues]:
     """Returns the means, mean controls and couplings on `paths`, minus those at their mirrors.
 
-    A mirror is the mean that the opposite of the latest common shock would have given. `field`
-    holds the couplings on the paths. The control variates are built from these differences.
+    A mirror is the mean that the opposite of the latest common shock would have given. The
+    `couplings` are those on the paths. The control variates are built from these differences.
     """
     assert paths.mirrors is not None
     mirror_controls = control(gain, paths.mirrors[:-1], paths.mirror_intercepts)
     mean_differences = paths.means - paths.mirrors
     intercept_differences = paths.intercepts - paths.mirror_intercepts
-    field_differences = field.minus(setup.problem.field(paths.mirrors, mirror_controls))
+    coupling_differences = couplings.minus(setup.problem.field(paths.mirrors, mirror_controls))
     return (
         mean_differences,
         control(gain, mean_differences[:-1], intercept_differences),
-        field_differences,
+        coupling_differences,
     )
 
 
 def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100) -> Riccati:
     """Learns the gain by policy gradient on a linear-quadratic regulator, from a zero gain.
 
-    It minimises `spread_cost`, whose minimiser is the same for every non-degenerate C[0] and Σ. So
-    both are replaced by multiples of the identity, which finds the gain even in a game that has no
-    private noise. This is the setting `gain: probe`.
+    It minimises `spread_cost`, the cost of the players' spread about their mean. The best gain is
+    the same for every non-degenerate initial covariance and private noise. So both are replaced by
+    multiples of the identity, which finds the gain even in a game that has no private noise. This
+    is the setting `gain: probe`.
 
     Adam alone stalls where the cost is ill-conditioned, and training would never correct an error
     in the gain. So policy iteration follows, which is Newton's method on the Riccati equation. It
     uses the game's matrices, and the result is the Riccati gain, however far Adam got.
     """
+    # The running cost has the terms αᵀL x + ½ αᵀN α.
     _, B, _, L, N, *_ = riccati_matrices(problem)
     # A gain of this size changes the state by about its own size over the horizon.
     typical_gain = 1 / (problem.horizon * np.linalg.norm(B, 2, axis=(1, 2)).max())
@@ -242,7 +249,7 @@ def learn_gain(problem: Problem, adam_steps: int = 400, newton_steps: int = 100)
         with tf.GradientTape() as tape:
             tape.watch(gain)
             cost = spread_cost(problem, gain, identity, identity[None] / problem.horizon)
-            loss = tf.math.log(cost)
+            loss = tf.math.log(cost)  # Its gradient does not depend on the cost's units.
         return adam_step(gain, tape.gradient(loss, gain), moments, rate)
 
     def descend(gain: Tensor) -> Any:
@@ -275,7 +282,8 @@ def spread_cost(problem: Problem, gain: Tensor, start: Array, noise: Array) -> T
     """
     copies = 1
     if problem.is_isotropic:
-        # Only traces matter, so one coordinate with the average variance stands for all of them.
+        # Every matrix of the drift and the cost is a multiple of I, so only the traces of the
+        # covariances matter. One coordinate with the average variance stands for all of them.
         copies = problem.dim
         start = np.einsum("...ii", start)[..., None, None] / copies
         noise = np.einsum("...ii", noise)[..., None, None] / copies

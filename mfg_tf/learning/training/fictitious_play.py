@@ -9,17 +9,26 @@ is standard normal and the matrix E is fixed and invertible.
 The sample of ξ is drawn once, and is called the *bank*. On it, the method keeps two *proxies*: a
 running average m̄ of the population's mean, and a drift v that is called the *tilt*. Iteration n is:
 
-1. Give each path the Girsanov weight w, where log w = −Σ_k (√Δ E⁻¹v · ξ + Δ |E⁻¹v|² / 2).
-2. Fit H as the best response to m̄ under those weights, with the player's state scaled by ϖ.
-3. Compute the new tilt v′ = B H(m̄) − b(m̄), and the population's response m:
+1. Give each path the Girsanov weight w, where log w = −Σ_k (√Δ E⁻¹v · ξ + Δ |E⁻¹v|² / 2). Under
+   those weights, the shifted shock E √Δ ξ + Δ v has the distribution of the common noise.
+2. Fit H as the best response to m̄ under those weights. The player gets the shifted shocks, and both
+   those shocks and the initial state are multiplied by a constant ϖ ≥ 1.
+3. Compute the new tilt v′ = B H(m̄) − b(m̄), so that a player's drift is (A − B η) x − v′. The
+   population's response m is the mean of such players' states, divided by ϖ:
 
        m[k+1] = m[k] + Δ ((A − B η) m[k] − v′[k] / ϖ + v[k]) + E √Δ ξ[k]
 
 4. Set v to v′, and move m̄ to m̄ + π_n (m − m̄).
 
-The rate ϖ ≥ 1 is `config.averaging_rate`, and `averaging_weight` gives π_n. `WeightedSampler` runs
-these steps, and calls the learner for step 2. Algorithm 1, at the end of this module, uses the same
-weights on paths that never move. The bank is divided among the devices, which are called replicas.
+The step π_n is chosen so that each response counts 1 / ϖ times as much in m̄ as the one before. The
+terms v − v′ / ϖ of successive responses then cancel, and leave only −π_n v′ / ϖ in the drift of m̄.
+That remainder vanishes as 1 / n if ϖ = 1, and geometrically if ϖ > 1, which is the purpose of ϖ.
+The setting `averaging_rate` is ϖ.
+
+`WeightedSampler` runs these steps, and calls the learner for step 2. Algorithm 1, at the end of
+this module, uses the same weights on paths that never move. The bank is divided among the devices,
+which are called replicas. In the code, `girsanov` is w, and `model_weights` are the parameters of
+the model of H. `epsilon` is the size of the common noise, and is 0 if there is none.
 """
 
 from functools import cached_property
@@ -55,6 +64,7 @@ class WeightedSampler:
     """
 
     banks = 1
+    """The number of sets of paths that an iteration trains on. Here it is only the fixed one."""
     first_noisy_iteration = 2
     """The first iteration in which m̄ contains the common noise. Before it, m̄ is constant."""
     degenerate_fraction = 0.01
@@ -64,8 +74,12 @@ class WeightedSampler:
         self.setup = setup
         self.problem, self.config, self.model, self.replicas, _ = setup
         self.scaling = self.config.averaging_rate if self.problem.epsilon else 1.0
-        """The factor ϖ on the player's state. With no common noise, the state is not scaled."""
-        self.players = draw_players(self.problem, self.config, self.replicas, setup.bank_paths)
+        """The factor ϖ of step 2. With no common noise there is no tilt to cancel, so it is 1."""
+        self.private_draws = draw_players(
+            self.problem, self.config, self.replicas, setup.bank_paths
+        )
+        """Each player's initial state and then private shocks: `[steps + 1, paths, players, dim]`.
+        The axis of paths has length 1 if all paths share the same players."""
         on_every_replica = self.replicas.on_every_replica
         self._log_weights = on_every_replica(self.log_weights)
         self._paths = on_every_replica(self._local_paths)
@@ -97,7 +111,11 @@ class WeightedSampler:
     def iterate(
         self, state: State, epsilon: float, fit_model: FitModel, girsanov: Array | None = None
     ) -> IterationResult:
-        """Runs steps 1 to 4. A caller that has the `girsanov` weights already may pass them in."""
+        """Runs steps 1 to 4, and returns the fitted model with the new proxies.
+
+        `fit_model` does step 2. A caller that has the `girsanov` weights already may pass them in.
+        `epsilon` is not used, because the bank is always drawn with the game's own common noise.
+        """
         assert state.proxies is not None
         if girsanov is None:
             girsanov = self.weights(state.proxies)
@@ -133,45 +151,61 @@ class WeightedSampler:
         return tf.reduce_sum(self.log_likelihood_ratios(tilt, noise), axis=0, keepdims=True)
 
     def weights(self, proxies: Proxies) -> Array:
-        """Runs step 1. The weights are normalised to average 1 over the paths of all replicas."""
+        """Runs step 1, and returns the Girsanov weights w, which average 1 over all the paths."""
         logs = self.replicas.gather(self._log_weights(proxies.tilt, self.noise)).astype(float)
         with np.errstate(invalid="ignore"):
-            weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return np.asarray(weights / weights.mean(axis=1, keepdims=True), self.config.dtype)
+            # Subtracting the largest logarithm prevents overflow, and cancels in the ratio below.
+            girsanov = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return np.asarray(girsanov / girsanov.mean(axis=1, keepdims=True), self.config.dtype)
 
-    def draw(self, weights: Weights, proxies: Proxies, girsanov: Array, iteration: int) -> Draw:
-        """Presents m̄, with its `girsanov` weights, as the training paths of an `iteration`."""
+    def draw(
+        self, model_weights: Weights, proxies: Proxies, girsanov: Array, iteration: int
+    ) -> Draw:
+        """Returns the data of step 2: the paths of m̄, their `girsanov` weights and the players."""
         has_noise = tf.constant(float(iteration >= self.first_noisy_iteration), self.config.dtype)
         local_girsanov = self.replicas.scatter(girsanov)
-        paths = self._paths(weights, proxies, local_girsanov, self.noise, has_noise)
-        return Draw(paths, self.players, tf.constant(self.scaling, self.config.dtype))
+        paths = self._paths(model_weights, proxies, local_girsanov, self.noise, has_noise)
+        return Draw(paths, self.private_draws, tf.constant(self.scaling, self.config.dtype))
 
     def _local_paths(
-        self, weights: Weights, proxies: Proxies, girsanov: Tensor, noise: Tensor, has_noise: Tensor
+        self,
+        model_weights: Weights,
+        proxies: Proxies,
+        girsanov: Tensor,
+        noise: Tensor,
+        has_noise: Tensor,
     ) -> Paths:
         """Evaluates the model on one replica's m̄. `has_noise` is 1 once m̄ is random, else 0."""
         means = proxies.means
         # By Girsanov's theorem, these shifted shocks have expectation zero under the weights.
         shocks = noise + scaled(self.problem.dt, proxies.tilt)
-        with self.model.using(weights):
+        with self.model.using(model_weights):
             intercepts = self.model.along(means[:-1])
             if not self.config.control_variate:
                 return Paths(means, shocks, girsanov, intercepts)
+            # The control variate compares each mean with its mirror, which is the mean that the
+            # opposite of the latest shock would have given. A constant m̄ is its own mirror.
             mirrors = tf.concat([means[:1], means[1:] - 2 * has_noise * shocks], axis=0)
             mirror_intercepts = self.model.along(mirrors[:-1])
         return Paths(means, shocks, girsanov, intercepts, mirrors, mirror_intercepts)
 
-    def update(self, weights: Weights, proxies: Proxies, iteration: int) -> tuple[Proxies, float]:
+    def update(
+        self, model_weights: Weights, proxies: Proxies, iteration: int
+    ) -> tuple[Proxies, float]:
         """Runs steps 3 and 4, and returns the new proxies with the root mean square of m − m̄."""
         share = averaging_weight(iteration, self.config.averaging_rate)
         proxies, mean_square = self._update(
-            weights, proxies, self.noise, self.players, tf.constant(share, self.config.dtype)
+            model_weights,
+            proxies,
+            self.noise,
+            self.private_draws,
+            tf.constant(share, self.config.dtype),
         )
         return proxies, float(self.replicas.mean(mean_square)) ** 0.5
 
-    def next_tilt(self, weights: Weights, proxies: Proxies) -> Tensor:
+    def next_tilt(self, model_weights: Weights, proxies: Proxies) -> Tensor:
         """Returns v′ = B H(m̄) − b(m̄), on the m̄ against which H has just been trained."""
-        with self.model.using(weights):
+        with self.model.using(model_weights):
             intercepts = self.model.along(proxies.means[:-1])
         return self.problem.tilt(intercepts, self.drift(proxies.means))
 
@@ -181,26 +215,32 @@ class WeightedSampler:
         return self.problem.couplings.drift(self.problem.times[:-1], means[:-1], zero_controls)
 
     def closed_loop_paths(
-        self, weights: Weights, start: Tensor, drifts: Tensor, shocks: Tensor
+        self, model_weights: Weights, start: Tensor, drifts: Tensor, shocks: Tensor
     ) -> Tensor:
         """Simulates m[k+1] = m[k] + Δ ((A − B η) m[k] + drifts[k]) + shocks[k] from `start`."""
-        with self.model.using(weights):
+        with self.model.using(model_weights):
             gains = self.model.gains
         start += tf.zeros_like(shocks[0])
         no_intercepts = tf.zeros(self.problem.steps, shocks.dtype)
         return simulate_states(self.setup, start, gains, no_intercepts, drifts, shocks)
 
     def _local_update(
-        self, weights: Weights, proxies: Proxies, noise: Tensor, players: Tensor, share: Tensor
+        self,
+        model_weights: Weights,
+        proxies: Proxies,
+        noise: Tensor,
+        private_draws: Tensor,
+        share: Tensor,
     ) -> tuple[Proxies, Tensor]:
-        """Updates one replica's proxies with π_n = `share`. It also returns E |m − m̄|²."""
-        tilt = self.next_tilt(weights, proxies)
-        # With finitely many particles, their starts and private shocks do not average out exactly.
-        average_player = tf.reduce_mean(players, axis=2)
+        """Updates one replica's proxies with π_n = `share`. Also returns the mean of |m − m̄|²."""
+        tilt = self.next_tilt(model_weights, proxies)
+        # The players' average initial state starts m. Their average private shock moves it, since
+        # the shocks of finitely many players do not cancel exactly.
+        average_draws = tf.reduce_mean(private_draws, axis=2)
         scaling = like(self.scaling, tilt)
         drifts = proxies.tilt - tilt / scaling
-        shocks = noise + average_player[1:] / scaling
-        response = self.closed_loop_paths(weights, average_player[0], drifts, shocks)
+        shocks = noise + average_draws[1:] / scaling
+        response = self.closed_loop_paths(model_weights, average_draws[0], drifts, shocks)
         difference = response - proxies.means
         updated = Proxies(
             proxies.means + share * difference, tilt if self.problem.epsilon else proxies.tilt
@@ -224,7 +264,8 @@ def averaging_weight(iteration: int, rate: float) -> float:
 class WeightedThenDirectSampler:
     """The sampler for `sampling: auto`. It starts with Girsanov weights, and then samples directly.
 
-    Both have the same equilibrium as their limit. The switch is made once, and is never undone.
+    Direct sampling simulates the latest feedback on fresh noise. Both samplers converge to the same
+    equilibrium. The switch is made once, and is never undone.
     """
 
     min_effective_fraction = 0.3
@@ -245,6 +286,7 @@ class WeightedThenDirectSampler:
         return self.weighted.first_proxies() if self.banks == 1 else None
 
     def iterate(self, state: State, epsilon: float, fit_model: FitModel) -> IterationResult:
+        """Runs an iteration of either sampler. A result with no proxies makes the switch final."""
         if state.proxies is None:
             return self.direct.iterate(state, epsilon, fit_model)
         girsanov = self.weighted.weights(state.proxies)
@@ -279,9 +321,9 @@ class FixedPathSampler(WeightedSampler):
     def first_proxies(self) -> Proxies:
         """Simulates the paths. The first weights account for the game's own drift, with H = 0."""
 
-        def simulate(weights: Weights, noise: Tensor) -> Proxies:
+        def simulate(model_weights: Weights, noise: Tensor) -> Proxies:
             start = like(self.problem.initial.mean, noise)
-            means = self.closed_loop_paths(weights, start, 0 * noise, noise)
+            means = self.closed_loop_paths(model_weights, start, 0 * noise, noise)
             return Proxies(means, 0 * noise - self.drift(means))
 
         on_replicas = self.replicas.on_every_replica(simulate, xla=self.setup.compiles_dynamics)
@@ -296,16 +338,23 @@ class FixedPathSampler(WeightedSampler):
         return tf.cumsum(self.log_likelihood_ratios(tilt, noise), reverse=True)
 
     def _local_update(
-        self, weights: Weights, proxies: Proxies, noise: Tensor, players: Tensor, share: Tensor
+        self,
+        model_weights: Weights,
+        proxies: Proxies,
+        noise: Tensor,
+        private_draws: Tensor,
+        share: Tensor,
     ) -> tuple[Proxies, Tensor]:
-        return proxies._replace(tilt=self.next_tilt(weights, proxies)), 0 * share
+        """Returns the proxies with a new tilt. No path moves, so the mean of |m − m̄|² is 0."""
+        return proxies._replace(tilt=self.next_tilt(model_weights, proxies)), 0 * share
 
 
 class PicardLearner(Learner):
     """The learner of Algorithm 1, which fits Hermite polynomials by the normal equations.
 
-    Any other model is fitted by Adam. At each time step, the fitted function is then clipped
-    to the range of its targets.
+    A model that is not `Hermite` is fitted by Adam instead. Either way, H is then clipped at each
+    time step to the range of its regression targets. H enters the exponent of the next Girsanov
+    weights, so one wild value could give a single path all the weight.
     """
 
     ridge = 1e-9
@@ -313,7 +362,11 @@ class PicardLearner(Learner):
     too small to bias the fit."""
 
     def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
-        """Returns the fit to the `bank`, with the model clipped to the range of the targets."""
+        """Continues a `fit` on the training data `bank`, and returns it with the model clipped.
+
+        The data are the model's features, the targets for H, and the paths' Girsanov weights. Only
+        Adam uses the learning `rates`.
+        """
         intercept = self.model.intercept
         targets = self.replicas.gather(bank["targets"])
         if isinstance(intercept, Hermite):
@@ -336,7 +389,7 @@ class PicardLearner(Learner):
         coefficients, squared_errors = [], []
         # Each time step is a separate regression.
         for basis, weight, target in zip(features, path_weights, targets, strict=True):
-            self.heartbeat()
+            self.raise_if_interrupted()
             weighted_basis = (basis * weight[:, None].astype(float) / len(weight)).T
             gram = weighted_basis @ basis + self.ridge * np.eye(len(weighted_basis))
             coefficients.append(np.linalg.solve(gram, weighted_basis @ target))

@@ -13,6 +13,9 @@ given m[k]. That is the loss `Regression`, which every run uses unless it trains
 A loss turns each set of paths into training data once, and Adam then takes many steps on that data.
 One such set of paths, with its data, is called a *bank*. An iteration uses several banks in turn if
 its paths do not all fit in memory.
+
+In the code, `epsilon` is the size of the common noise, and a *replica* is one device. H is fitted
+on the first `problem.head` steps, which is all of them unless an infinite horizon was truncated.
 """
 
 import math
@@ -54,10 +57,10 @@ class Loss(Protocol):
         """Returns any tensors that `prepare` needs in the current round. It is not compiled."""
         return ()
 
-    def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
+    def prepare(self, model_weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
         """Computes the training data on the paths of `draw`."""
 
-    def __call__(self, weights: Weights, bank: Bank) -> Tensor:
+    def __call__(self, model_weights: Weights, bank: Bank) -> Tensor:
         """Evaluates the loss on the training data, or on a minibatch of its paths."""
 
 
@@ -81,7 +84,7 @@ class Learner:
     sampler: Sampler
     loss: Loss
     monitor: Monitor
-    heartbeat: Callable[[], None]
+    raise_if_interrupted: Callable[[], None]
     """Called before each block of Adam steps. It raises an error if the run must stop."""
     box: BlackBoxSlopes | None
     """The black box that the `loss` queries, if the game's costs are not given by formulas."""
@@ -96,6 +99,8 @@ class Learner:
     """`work` counts at least this many weights, since simulating the paths costs about as much."""
     max_counted_rows = 4096
     """`work` counts at most this many rows in a minibatch, since a GPU does more at no cost."""
+    min_effective_paths = 100
+    """Weighted moments of the model's input need more effective paths than this."""
 
     def __post_init__(self) -> None:
         self.problem, self.config, self.model, self.replicas, bank_paths = self.setup
@@ -120,7 +125,7 @@ class Learner:
         """Compiles the XLA programs of an iteration in parallel, to shorten the first one.
 
         This is done only for a small run on one device, with direct sampling and no calls into
-        Python. While it waits, it imports the slow modules that the verdict and the report need.
+        Python. While it waits, it imports the slow modules that the final check and report need.
         """
         size = self.problem.steps * self.setup.bank_size * self.problem.dim
         if not self._uses_xla or size > self.largest_warm_up or self.replicas.count > 1:
@@ -148,6 +153,7 @@ class Learner:
         )
         for index, (draw, rates) in enumerate(zip(draws, rates_by_bank, strict=True)):
             if index == 0 and self.model.intercept.follows_population:
+                # A polynomial basis must be centred and scaled where the population now is.
                 fit = fit._replace(weights=self._restandardised(fit.weights, draw.paths))
             # The bank has no name here, so that it is freed before the next one is drawn.
             fit = self.minimise(
@@ -157,10 +163,10 @@ class Learner:
                 self.explain_failure(state, self.replicas.gather(draw.paths.means))
         return fit
 
-    def bank(self, weights: Weights, draw: Draw, context: Any = (), *position: int) -> Bank:
+    def bank(self, model_weights: Weights, draw: Draw, context: Any = (), *position: int) -> Bank:
         """Turns a `draw` into training data. Its `position` in the run seeds any black box."""
         seeds = self.replicas.seeds(self.config.seed, Stream.BOX, *position)
-        bank: Bank = self._prepare(weights, draw, seeds, context)
+        bank: Bank = self._prepare(model_weights, draw, seeds, context)
         return bank
 
     def minimise(self, fit: Fit, bank: Bank, rates: Array) -> Fit:
@@ -171,44 +177,46 @@ class Learner:
         rows = self.problem.steps * self.descent.batch * self.loss.players
         block_length = int(np.clip(self.rows_per_block // rows, 1, STEPS_PER_BLOCK))
         for block_rates in np.array_split(rates, math.ceil(len(rates) / block_length)):
-            self.heartbeat()
-            weights, moments, loss = self.descent(fit.weights, fit.moments, bank, block_rates)
+            self.raise_if_interrupted()
+            model_weights, moments, loss = self.descent(fit.weights, fit.moments, bank, block_rates)
             record = (int(moments.count), loss, float(block_rates[-1]))
-            fit = Fit(weights, moments, [*fit.blocks, record])
+            fit = Fit(model_weights, moments, [*fit.blocks, record])
             if not np.isfinite(loss):
                 break
         return fit
 
-    def _restandardised(self, weights: Weights, paths: Paths) -> Weights:
-        """Returns `weights` with the model's input standardised by its moments on the `paths`.
+    def _restandardised(self, model_weights: Weights, paths: Paths) -> Weights:
+        """Returns `model_weights` with the input standardised by its moments on the `paths`.
 
         The moments use the paths' importance weights, unless those leave too few effective paths.
         """
         path_weights = self.replicas.gather(paths.weights)[:1]
-        if not effective_sample_size(path_weights) > 100:
+        if not effective_sample_size(path_weights) > self.min_effective_paths:
             path_weights = np.ones_like(path_weights)
         local_weights = self.replicas.scatter(path_weights)
         centres = np.zeros([self.problem.steps, 1, self.problem.dim])
         # This is the two-pass algorithm: moments about zero, and then about the mean. With one
         # pass, rounding error could be mistaken for a variance.
         for _ in range(2):
-            moments = self._input_moments(weights, paths.means, local_weights, tf.constant(centres))
+            moments = self._input_moments(
+                model_weights, paths.means, local_weights, tf.constant(centres)
+            )
             first, second = (self.replicas.mean(moment).numpy() for moment in moments)
             centres = centres + first
         if np.isfinite(second).all():
-            self.model.write(weights)
+            self.model.write(model_weights)
             self.model.intercept.follow(centres[:, 0], second - first.mT @ first)
             return self.model.read()
-        return weights
+        return model_weights
 
     def _local_input_moments(
-        self, weights: Weights, means: Tensor, path_weights: Tensor, origin: Tensor
+        self, model_weights: Weights, means: Tensor, path_weights: Tensor, origin: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Computes the first two moments of the model's input about `origin`, on one replica.
 
         They are in float64, with the shapes `[steps, 1, dim]` and `[steps, dim, dim]`.
         """
-        with self.model.using(weights):
+        with self.model.using(model_weights):
             inputs = self.model.affine_part.centred(means[:-1], self.setup.steps)
         deviations = tf.cast(inputs, tf.float64) - origin
         shares = tf.cast(path_weights[..., None], tf.float64) / deviations.shape[1]
@@ -224,20 +232,22 @@ class Learner:
         problem = self.problem
         python_callers: list[Any] = [*problem.form.python_terms, self.box]
         try:
-            for caller in python_callers:
+            for caller in python_callers:  # Each has kept any error that it met inside a graph.
                 if caller and caller.host.failure:
                     raise caller.host.failure
             # Unlike TensorFlow, the NumPy versions check their values and name the faulty term.
             with np.errstate(all="ignore"):
                 zero_controls = np.zeros([*means[1:].shape[:2], problem.controls])
                 problem.mean_cost(means.astype(float), zero_controls)
-                problem.field(means.astype(float), zero_controls)
+                problem.field(means.astype(float), zero_controls)  # The terms that depend on m.
         except NotFinite as error:
+            # This is about how far a typical control and the noise can move the mean.
             reach = problem.horizon * self.model.intercept.scale.numpy().max() + problem.epsilon
             # A failure much farther out than this is a result of the divergence, and not its cause.
             if np.abs(error.point - problem.initial.mean).max() < 100 * reach:
                 raise
         rate = self.config.adam.learning_rate
+        # At a moderate rate, the likelier cause is that the best responses themselves diverge.
         if self.config.method != "newton" and not self.box and rate < 0.1:
             advice = "method to newton"
         else:
@@ -256,11 +266,13 @@ class Regression(Loss):
         self.target = target
 
     def context(self, state: State, epsilon: float) -> Any:
+        """Returns the tensors that the target needs in the current round."""
         return self.target.context(state, epsilon)
 
-    def prepare(self, weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
+    def prepare(self, model_weights: Weights, draw: Draw, seed: Tensor, context: Any) -> Bank:
+        """Returns the model's `features`, its `targets`, and the paths' `weights`."""
         model = self.setup.model
-        with model.using(weights):
+        with model.using(model_weights):
             targets = self.target(draw, seed, context)
             path_weights = tf.broadcast_to(draw.paths.weights, targets.shape[:2])
             means, targets, path_weights = map(
@@ -284,21 +296,22 @@ class Regression(Loss):
         shifts = np.random.default_rng(0).integers(paths, size=[steps, 1], dtype=np.int32)
         return tf.gather(values, (tf.range(paths) + shifts) % paths, batch_dims=1)
 
-    def __call__(self, weights: Weights, bank: Bank) -> Tensor:
-        return regression_loss(self.setup, weights, bank)
+    def __call__(self, model_weights: Weights, bank: Bank) -> Tensor:
+        return regression_loss(self.setup, model_weights, bank)
 
 
-def regression_loss(setup: Setup, weights: Weights, bank: Bank) -> Tensor:
+def regression_loss(setup: Setup, model_weights: Weights, bank: Bank) -> Tensor:
     """Evaluates the weighted least-squares loss on the `features` and `targets` in `bank`.
 
-    The residuals are divided by the model's scale, and K by the mean weight of the control in the
-    running cost, for each population. So the loss does not depend on the game's units.
+    The residuals are divided by the model's scale, and K by the mean diagonal of N in each
+    population, where ½ αᵀN α is the running cost of the control. So the loss does not depend on
+    the game's units.
     """
     model, problem = setup.model, setup.problem
     diagonal = np.diagonal(problem.matrices.N, axis1=1, axis2=2)
-    control_weights = problem.by_population(lambda block: diagonal[:, block].mean() or 1.0)
-    cost_unit = control_weights.reshape(-1, 1)[: model.gain.curvature.shape[1]]
-    with model.using(weights):
+    control_costs = problem.by_population(lambda block: diagonal[:, block].mean() or 1.0)
+    cost_unit = control_costs.reshape(-1, 1)[: model.gain.curvature.shape[1]]
+    with model.using(model_weights):
         residuals = model.intercept.decode(bank["features"], setup.fitted_steps) - bank["targets"]
         residuals /= model.intercept.scale
         K = tf.identity(model.gain.curvature)[: problem.head]

@@ -88,9 +88,12 @@ def make_setup(plan: TrainingPlan, replicas: Replicas | None = None) -> Setup:
 
 
 def make_learner(
-    setup: Setup, parts: Parts, heartbeat: Callable[[], None] = lambda: None
+    setup: Setup, parts: Parts, raise_if_interrupted: Callable[[], None] = lambda: None
 ) -> Learner:
-    """Builds a learner from the named `parts`. It calls `heartbeat` between blocks of steps."""
+    """Builds a learner with the sampler, the target and the source of the gain that `parts` names.
+
+    The learner calls `raise_if_interrupted` between blocks of Adam steps.
+    """
     schedule = Schedule(setup.config, parts, setup.problem.epsilon)
     monitor = Monitor(setup)
     box = None
@@ -109,7 +112,7 @@ def make_learner(
         if parts.gain != "joint":  # With the gain known, the cost reduces to a regression.
             loss = Regression(setup, BestResponseTarget(setup, box or cost.slopes))
     learner_class = PicardLearner if parts.sampler == "fixed_paths" else Learner
-    return learner_class(setup, schedule, sampler, loss, monitor, heartbeat, box)
+    return learner_class(setup, schedule, sampler, loss, monitor, raise_if_interrupted, box)
 
 
 def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> State:
@@ -151,15 +154,16 @@ def training_iterations(learner: Learner, state: State, stages: float = math.inf
 def widen(learner: Learner, state: State, shortfall: float) -> State | None:
     """Doubles the network's width after training has stalled, and schedules a round to train it.
 
-    `shortfall` is the worst error in the verdict on the finished `state`. Returns None if the
+    `shortfall` is the worst error that the final check has found in `state`. Returns None if the
     budgets do not allow another round, or if a wider network is unlikely to help.
     """
-    # An iteration takes about 2.5 times as long with twice the units.
+    # The `pace` is the seconds for an iteration, and twice the units make it about 2.5 times more.
     slower = replace(state, pace=2.5 * state.pace)
     affordable = _affordable_iterations(learner, slower)
     new_round = learner.schedule.widened(state.round, affordable, shortfall)
     # Weighted sampling reuses the same paths, so more units would only fit their noise.
-    if new_round is None or state.proxies:
+    is_weighted = state.proxies is not None
+    if new_round is None or is_weighted:
         return None
     learner.model.write(state.weights)
     learner.model.widen()
@@ -186,9 +190,10 @@ def _finish_iteration(
 
     def raises_cost() -> bool:
         has_risen = cost_has_risen(anchor, fit.weights, validation)
-        return bool(learner.replicas.agree(has_risen)[0])
+        return bool(learner.replicas.agree(has_risen)[0])  # It is true if any worker says so.
 
     is_round_over = number == current.end or validation.is_blowing_up
+    # A social planner undoes a round that has raised the cost. A Nash game accepts every round.
     is_undone = is_round_over and not learner.problem.objective.accepts_step(raises_cost)
     if is_undone:
         moments = AdamMoments.zeros(state.anchor.trainable, state.moments.count)
@@ -199,16 +204,19 @@ def _finish_iteration(
     figures = [validation.cost.value, validation.change, result.mean_gap or 0]
     if validation.is_blowing_up or not np.isfinite(figures).all():
         learner.explain_failure(state, validation.sample.means)
-    if len(levels) > 1 and current.start == state.iteration and not state.round.changes:
+    starts_stage = current.start == state.iteration and not state.round.changes
+    if len(levels) > 1 and starts_stage:
         notes = [f"stage {current.stage + 1} of {len(levels)}: epsilon = {epsilon:g}", *notes]
 
-    # The pace leaves out the estimate of the error, which is made only once in a round.
+    # The pace predicts the time of later iterations. So it leaves out the estimate of the error,
+    # which is made only once in a round.
     pace = time.perf_counter() - started
     error = 0.0
     completes_round = number == current.end and not is_undone
     if completes_round and learner.schedule.needs_error_estimate(current):
         error = learner.monitor.control_error(fit.weights, epsilon, number)
     seconds = time.perf_counter() - started
+    # Every worker takes the largest value of each, so that all of them make the same decisions.
     seconds, pace, change, error = learner.replicas.agree(seconds, pace, validation.change, error)
     if completes_round:
         current = current.after(change, error)
@@ -260,17 +268,18 @@ def _warm_start(setup: Setup, earlier: Policy, epsilon: float) -> Weights:
 
     The paths are those of this game, with common noise of size `epsilon`.
     """
-    problem = setup.problem.at_level(epsilon)
+    problem = setup.problem.at_level(epsilon)  # This sets the size of the common noise.
     config, model = setup.config, setup.model
     steps = setup.fitted_steps
     batch = min(config.adam.batch, 256)
     n_paths = _WARM_START_BATCHES * batch
     increments = draw_increments(problem, np.random.default_rng(config.seed), n_paths)
+    # The gain may differ from the earlier one, so the earlier intercept is adjusted to suit it.
     policy = carried_over(earlier, model.policy().gain, model.affine_part.origin())
-    paths = walk(problem, policy, increments)
+    paths = walk(problem, policy, increments)  # This simulates the mean in NumPy.
     means = tf.constant(paths.means[steps], model.dtype)
     intercepts = tf.constant(paths.intercepts[steps], model.dtype)
-    if model.intercept.follows_population:
+    if model.intercept.follows_population:  # A polynomial basis must be standardised first.
         inputs = np.asarray(model.affine_part.centred(means, steps), float)
         centres = inputs.mean(axis=1, keepdims=True)
         covariances = (inputs - centres).mT @ (inputs - centres) / inputs.shape[1]

@@ -7,7 +7,7 @@ random numbers), so that two feedbacks can be compared on few paths.
 
 Training goes in rounds of several iterations. The feedback at the start of the current round is
 called its *anchor*, and each new feedback is compared with it. Throughout, `epsilon` is the size
-of the common noise.
+of the common noise, and `weights` are the parameters of the feedback's model.
 """
 
 import contextlib
@@ -41,7 +41,8 @@ class Validation(NamedTuple):
     cost: Estimate
     """A player's expected cost."""
     change: float
-    """The relative distance of the intercept from the anchor's, at most over the populations."""
+    """The relative distance of the intercept from the anchor's. In a game with several populations
+    or with prices, each has its own distance, and this is the largest."""
     sample: MeanPaths
     """The paths of the mean state and the mean control."""
     is_blowing_up: bool
@@ -58,6 +59,7 @@ class _Simulation(NamedTuple):
 
     @property
     def sample(self) -> MeanPaths:
+        """The paths of the mean state and the mean control."""
         with np.errstate(all="ignore"):
             return MeanPaths(self.means, control(self.gain, self.means[:-1], self.intercepts))
 
@@ -79,10 +81,12 @@ class Monitor:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.problem = in_every_basin(setup.problem)
+        """The game. If it has several steady states, some of its paths start near each one."""
         self.model = setup.model
         self._compiled_simulation = compiled(
             self._simulate_in_tensorflow, xla=setup.compiles_dynamics
         )
+        # The setting `model.waves` gives a network a wide first layer, which is slow in NumPy.
         is_small_network = self.model.intercept.evaluates_in_numpy and not setup.config.model.waves
         self._uses_numpy = is_small_network and self.problem.steps <= self.max_numpy_steps
         self._gain_and_spread_cost: tuple[Array, float] | None = None
@@ -90,6 +94,7 @@ class Monitor:
 
     @cached_property
     def riccati(self) -> Riccati:
+        """The solution of the game's Riccati equation, which the linearisations share."""
         return Riccati.of(self.problem)
 
     @cached_property
@@ -97,11 +102,14 @@ class Monitor:
         """The Brownian increments `[steps, paths, sources]`. The second half negates the first."""
         problem = self.problem
         rows = min(self.max_rows, self.max_numbers // problem.dim)
-        shape = [problem.steps, max(rows // problem.steps // 2, 32), problem.noise.sources]
+        n_pairs = max(rows // problem.steps // 2, 32)
+        shape = [problem.steps, n_pairs, problem.noise.sources]
         noise = np.random.default_rng(0).standard_normal(shape)
         noise = np.concatenate([noise, -noise], axis=1)
-        if problem.ending.has_final_mean:
-            # Moment matching: with a finite horizon, the sum of the noise gets its exact variance.
+        has_terminal_cost = problem.ending.has_final_mean  # This is so if the horizon is finite.
+        if has_terminal_cost:
+            # That cost depends mostly on the sum of the noise. Giving the sum its exact variance
+            # (moment matching) removes much of the small sample's error.
             noise /= noise.sum(axis=0).std(axis=0) / problem.steps**0.5
         return np.asarray(problem.increments(noise))
 
@@ -116,10 +124,13 @@ class Monitor:
         """Simulates the population under the feedback with these `weights`, and measures it."""
         simulation = self.simulate(weights, anchor)
         sample = simulation.sample
-        # The mean may go as far as it did under the anchor, plus what a typical control can add.
-        distance_per_control = self.problem.horizon * np.abs(self.problem.matrices.B).max()
-        usual_distance = self._distance_from_start(anchor.sample)
-        usual_distance += distance_per_control * float(self.model.intercept.scale.numpy().max())
+        # The mean may go as far as it did under the anchor, plus what a typical control can add. A
+        # control α adds B α to the drift, and so moves the mean by about horizon × |B| × |α|.
+        typical_control = float(self.model.intercept.scale.numpy().max())
+        control_reach = (
+            self.problem.horizon * np.abs(self.problem.matrices.B).max() * typical_control
+        )
+        usual_distance = self._distance_from_start(anchor.sample) + control_reach
         with np.errstate(all="ignore"):
             spread_cost = self._spread_cost(simulation.gain)
             is_far = self._distance_from_start(sample) > self.blow_up_factor * usual_distance
@@ -127,18 +138,22 @@ class Monitor:
             return Validation(cost, self._relative_change(simulation), sample, is_far)
 
     def _spread_cost(self, gain: Array) -> float:
-        """Returns the cost of the players' spread about the mean, which only the gain affects."""
+        """Returns the cost of the players' spread about the mean, which only the gain affects.
+
+        The gain rarely changes in training, so the last result is kept.
+        """
         cached = self._gain_and_spread_cost
         if cached is None or not np.array_equal(cached[0], gain):
-            cached = gain, spread_terms(self.problem, self.problem.full(gain))[0]
-            self._gain_and_spread_cost = cached
+            gain_matrices = self.problem.full(gain)  # A multiple of I may be stored as a scalar.
+            cost, _ = spread_terms(self.problem, gain_matrices)
+            cached = self._gain_and_spread_cost = gain, cost
         return cached[1]
 
     def control_error(self, weights: Weights, epsilon: float, iteration: int) -> float:
-        """Estimates the relative error of the control on fresh noise, as the final verdict does.
+        """Estimates the relative error of the control on fresh noise, as the final check does.
 
-        This is called on the `weights` that end a round. They are the next round's anchor, so that
-        round reuses the linearisation.
+        The estimate is the size of a Newton step, for which the game is linearised. The `weights`
+        end a round, and so are the next round's anchor. That round reuses the linearisation.
         """
         release_freed_memory()
         rng = np.random.default_rng([self.setup.config.seed, iteration, 1])
@@ -162,7 +177,8 @@ class Monitor:
     def _relative_change(self, simulation: _Simulation) -> float:
         """Divides the intercept's distance from the anchor's by the intercept's size.
 
-        Both are root mean squares. The size is that of the control of a player at the `origin`.
+        Both are root mean squares. An intercept is the control of a player in state 0, and 0 may be
+        far from the population. So the size is that of the control at the model's own origin.
         """
         differences = simulation.intercepts - simulation.anchor_intercepts
         controls = simulation.sample.controls
@@ -174,6 +190,7 @@ class Monitor:
             size = max(rms(controls_at_origin[..., block]), rms(controls[..., block]) / 4)
             return rms(differences[..., block]) / (size or np.inf)
 
+        # Each block holds the controls of one population, or the prices.
         return float(np.max([change(block) for block in self.problem.control_blocks]))
 
     def simulate(self, weights: Weights, anchor: "Anchor") -> _Simulation:
@@ -190,12 +207,13 @@ class Monitor:
     def _simulate_in_numpy(self, weights: Weights, anchor: "Anchor") -> _Simulation:
         with self.model.using(weights):
             policy = self.model.policy()
-        problem = self.problem.at_level(anchor.epsilon)
-        means, intercepts, *_ = walk(problem, policy, self.increments)
+        problem = self.problem.at_level(anchor.epsilon)  # This sets the size of the common noise.
+        means, intercepts, *_ = walk(problem, policy, self.increments)  # It is Euler's scheme.
         anchor_intercepts = np.array(
             [anchor.policy.intercept(step, means[step]) for step in range(problem.steps)]
         )
-        return _Simulation(compact(policy.gain), means, intercepts, anchor_intercepts)
+        gain = compact(policy.gain)  # A multiple of I becomes a scalar, which multiplies faster.
+        return _Simulation(gain, means, intercepts, anchor_intercepts)
 
     def _simulate_in_tensorflow(
         self, weights: Weights, anchor: Weights, increments: Tensor, epsilon: Tensor

@@ -53,6 +53,9 @@ _STANDARD_ERRORS = 3
 _MEDIAN_DEVIATIONS = 10
 """In that standard error, each path's rise is capped at this many median absolute deviations above
 the median."""
+_TAIL_SAMPLE_FACTOR = 8
+"""A rise is confirmed on this many times the validation paths. More paths find rarer losses, and
+take longer."""
 
 
 class _NewtonContext(NamedTuple):
@@ -96,9 +99,11 @@ class NewtonTarget(Target):
         self._cached: tuple[Anchor, _NewtonContext] | None = None
 
     def context(self, state: State, epsilon: float) -> _NewtonContext:
+        """Returns the round's linearisation as tensors. It is made once for each anchor."""
         dtype = self.setup.config.dtype
         anchor = self.monitor.anchor(state.anchor, epsilon)
         if self._cached is None or self._cached[0] is not anchor:
+            # `for_learning` scales the Jacobians down until the step is safe to repeat.
             arrays = self._context_in_numpy(anchor.linearisation.for_learning(), state.round)
             tensors = tf.nest.map_structure(
                 lambda array: None if array is None else tf.constant(array, dtype), arrays
@@ -113,20 +118,24 @@ class NewtonTarget(Target):
         backbone, secants = linear.backbone, linear.secants
         round_length = current.end - current.start
         bootstraps = min(round_length / self.iterations_per_bootstrap, self.max_bootstraps)
-        is_due = current.changes or bootstraps == self.max_bootstraps
-        # TD(λ) reads the costate off the control, by a player's own first-order condition.
-        if is_due and problem.objective.is_best_response_fixed_point:
+        # `changes` has an entry for each finished round of this stage, so it is empty in the first.
+        may_bootstrap = current.changes or bootstraps == self.max_bootstraps
+        # TD(λ) reads the costate off the control, by a player's own first-order condition. A
+        # social planner's control does not satisfy that condition.
+        if may_bootstrap and problem.objective.is_best_response_fixed_point:
             # TD(λ) needs the smallest Jacobian in the control that any path will use.
             jacobian = linear.riccati.full_curvature if secants else np.linalg.inv(backbone.inverse)
             one_minus_lambda = min(bootstraps / problem.steps, 0.5)
             backbone = backbone.with_td_lambda(problem, one_minus_lambda, jacobian)
         if secants:
+            # The last round's error is taken to be at least a tenth of its change in the intercept.
             error = max([*current.errors[-1:], current.changes[-1] / 10]) if current.changes else 1
             reach = min(self.secant_reach_per_error * error, self.max_secant_reach)
             secants = secants.reaching(reach)
         return _NewtonContext(backbone, variate_of(problem, backbone), secants, 1.0)
 
     def __call__(self, draw: Draw, seed: Tensor, context: _NewtonContext) -> Tensor:
+        """Returns Z `[steps, paths, controls]` on the paths of `draw`."""
         problem, config, model, *_ = self.setup
         backbone, variate, secants, step_length = context
         paths = draw.paths
@@ -137,13 +146,16 @@ class NewtonTarget(Target):
 
         gain = model.gains
         controls = control(gain, paths.means[:-1], paths.intercepts)
-        field = problem.field(paths.means, controls)  # These are the terms that depend on m.
+        couplings = problem.field(paths.means, controls)  # The game's terms that depend on m.
+        # The martingale estimates the part of the next costate that is due to the latest shock.
         if config.control_variate:
-            differences = in_training_dtype(antithetic_differences(self.setup, gain, paths, field))
+            differences = in_training_dtype(
+                antithetic_differences(self.setup, gain, paths, couplings)
+            )
             martingale = variate(problem, *differences)
         else:
             martingale = apply(backbone.costate_slopes[1:], in_training_dtype(paths.shocks))
-        gradients = in_training_dtype(Gradients.along(problem, paths.means, controls, field))
+        gradients = in_training_dtype(Gradients.along(problem, paths.means, controls, couplings))
         if paths.resampled_final_means is not None:
             martingale = with_resampled_final_means(
                 problem, martingale, gradients.terminal, paths.resampled_final_means
@@ -154,15 +166,16 @@ class NewtonTarget(Target):
 
         sample = MeanPaths(paths.means, controls)
         local_jacobians = None
-        if secants:
+        if secants:  # These measure how each path's Jacobians differ from the backbone's average.
             local_jacobians = secants.excess(problem, backbone, variate, sample, mean_control)
         newton_step_with = partial(
             backbone.corrections, problem, sample, gradients, excess=local_jacobians
         )
         newton_step = newton_step_with(martingale)
-        if config.control_variate and problem.reads_controls:
+        depends_on_mean_control = problem.reads_controls
+        if config.control_variate and depends_on_mean_control:
             # A steep dependence on the mean control magnifies the model's errors in the variate. So
-            # it is mixed with one that is linear in the shocks, in the ratio that has least
+            # the variate is mixed with a linear function of the shocks, in the ratio that has least
             # variance.
             linear = linear_variate(backbone, in_training_dtype(paths.shocks), martingale)
             newton_step = minimum_variance_mix(newton_step, newton_step_with(linear), paths.weights)
@@ -181,18 +194,21 @@ class DirectTailSampler(DirectSampler):
         self.monitor = monitor
 
     def _tail_stretch(self, state: State, epsilon: float) -> float:
+        """Returns the factor by which the noise is widened on the paths that go into the tails."""
         if self.setup.config.continuation:
-            # Restarted paths reach the tails already. They also have another distribution than the
-            # rest, for which the importance weights would be wrong.
+            # Continuation in the noise restarts some paths at distant points, which reach the tails
+            # already. The importance weights would also be wrong for those paths.
             return 1.0
         return float(self.monitor.anchor(state.anchor, epsilon).linearisation.tails.stretch)
 
     def _local_sample(
-        self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
+        self, model_weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
     ) -> Paths:
+        """Returns one replica's paths, with importance weights and alternative final means."""
+        epsilon, stretch = noise_sizes[0], noise_sizes[1]
         problem, config = self.setup.problem, self.setup.config
-        stretched, importance_weights = TailSampler(noise_sizes[1]).reach(problem, increments)
-        paths = super()._local_sample(weights, stretched, seed, noise_sizes)
+        stretched, importance_weights = TailSampler(stretch).reach(problem, increments)
+        paths = super()._local_sample(model_weights, stretched, seed, noise_sizes)
         paths = paths._replace(weights=paths.weights * tf.cast(importance_weights, config.dtype))
         if not config.control_variate:
             return paths
@@ -201,14 +217,14 @@ class DirectTailSampler(DirectSampler):
         distances = 1 + np.arange(terminal_pair_count(problem.steps))
         neighbours = (np.arange(n_paths) - distances[:, None]) % n_paths
         borrowed = tf.gather(increments[-1], neighbours)
-        ends = resampled_final_means(problem, paths.means, paths.shocks, borrowed, noise_sizes[0])
+        ends = resampled_final_means(problem, paths.means, paths.shocks, borrowed, epsilon)
         return paths._replace(resampled_final_means=ends)
 
 
-def cost_has_risen(anchor: Anchor, weights: Weights, validation: Validation) -> bool:
+def cost_has_risen(anchor: Anchor, model_weights: Weights, validation: Validation) -> bool:
     """Tests whether a round has raised the mean cost above its anchor's, as a line search would.
 
-    The round has reached the model's `weights`, and `validation` measures those. The test is
+    The round has reached these `model_weights`, and `validation` measures those. The test is
     one-sided, on paired paths. Only a social planner uses it, because a Nash equilibrium minimises
     no single cost.
     """
@@ -219,29 +235,30 @@ def cost_has_risen(anchor: Anchor, weights: Weights, validation: Validation) -> 
         rises = (monitor.costs(validation.sample) - before).reshape(2, -1).mean(axis=0)
         is_significant = _is_significant(rises, before)
     if not validation.is_blowing_up:
-        return is_significant and _rises_with_tails(anchor, weights)
+        return is_significant and _rises_with_tails(anchor, model_weights)
     if not is_significant:
         # Paths that run away at no extra cost suggest that the cost is unbounded below.
         check_bounded_below(Riccati.of(monitor.setup.problem), validation.sample)
     return is_significant
 
 
-def _rises_with_tails(anchor: Anchor, weights: Weights) -> bool:
+def _rises_with_tails(anchor: Anchor, model_weights: Weights) -> bool:
     """Tests whether the rise remains on a larger sample that reaches the tails of the noise.
 
     A feedback that insures against a rare loss costs more on nearly every path, so the small
-    sample would reject it. This test uses eight times the paths, with importance sampling.
+    sample would reject it. This test uses importance sampling, on `_TAIL_SAMPLE_FACTOR` times the
+    paths.
     """
     monitor = anchor.monitor
     if not anchor.epsilon:
         return True
-    problem = monitor.problem.at_level(anchor.epsilon)
-    n_paths = 8 * monitor.increments.shape[1]
+    problem = monitor.problem.at_level(anchor.epsilon)  # This sets the size of the common noise.
+    n_paths = _TAIL_SAMPLE_FACTOR * monitor.increments.shape[1]
     plain = draw_increments(problem, np.random.default_rng(1), n_paths)
     with contextlib.suppress(InputError), np.errstate(all="ignore"):
         increments, path_weights = anchor.linearisation.tails.reach(problem, plain)
         costs = []
-        for candidate in (anchor.weights, weights):
+        for candidate in (anchor.weights, model_weights):
             with monitor.model.using(candidate):
                 paths = walk(problem, monitor.model.policy(), increments)
             costs.append(path_weights * problem.mean_cost(paths.means, paths.controls))
@@ -258,4 +275,5 @@ def _is_significant(rises: Array, costs: Array) -> bool:
     median = np.median(rises)
     cap = median + _MEDIAN_DEVIATIONS * np.median(np.abs(rises - median))
     margin = _STANDARD_ERRORS * np.minimum(rises, cap).std() / np.sqrt(len(rises))
-    return not rises.mean() <= margin + 1e-12 * np.abs(costs).mean()
+    rounding_error = 1e-12 * np.abs(costs).mean()
+    return not rises.mean() <= margin + rounding_error

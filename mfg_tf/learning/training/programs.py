@@ -4,9 +4,10 @@ Tracing a function into a TensorFlow graph is quick, and compiling the graph is 
 traces its functions again, and each graph is looked up by a hash of its contents. If an equal graph
 has been compiled before, that program is called.
 
-While tracing, each number that passes through `arrays.like` is turned into an argument of the
-graph. That is why games with different parameters give equal graphs. A number that stays in the
-graph as a constant changes the hash, so a cached program can never hold a stale value.
+A game's coefficients become tensors through the function `arrays.like`. While tracing, it turns
+each of them into an argument of the graph. That is why games with different parameters give equal
+graphs. A number that stays in the graph as a constant changes the hash, so a cached program can
+never hold a stale value.
 """
 
 import contextlib
@@ -83,6 +84,7 @@ class _Program:
         self._traces: dict[Any, _Trace] = {}
 
     def __call__(self, *arguments: Any) -> Any:
+        """Returns the function's results, or zeros of their shapes inside a `warm_up`."""
         leaves = tf.nest.flatten(arguments)
         key = tuple(leaf if leaf is None else (tuple(leaf.shape), leaf.dtype) for leaf in leaves)
         if key not in self._traces:
@@ -110,13 +112,14 @@ class _Program:
             nonlocal outputs
 
             def as_argument(values: Array, dtype: Any) -> Tensor:
+                """Appends `values` to the numbers, and returns their slice of the `vector`."""
                 start = sum(map(len, numbers))
                 numbers.append(np.ravel(values))
                 with vector.graph.as_default():  # This places the slice outside any loop.
                     entries = tf.slice(vector, [start], [np.size(values)])
                     return tf.cast(tf.reshape(entries, np.shape(values)), dtype)
 
-            token = AS_TENSOR.set(as_argument)
+            token = AS_TENSOR.set(as_argument)  # `arrays.like` will now call `as_argument`.
             try:
                 outputs = self.function(*_unflatten(arguments, tensors))
             finally:

@@ -21,7 +21,7 @@ class Stream(enum.IntEnum):
     """The independent streams of random numbers in a run."""
 
     BANK = 0
-    """The one sample of common noise that weighted sampling reuses in every iteration."""
+    """The one sample of common noise that tilted fictitious play reuses in every iteration."""
     FRESH = 1
     """The common noise that direct sampling draws in each iteration."""
     PLAYERS = 2
@@ -42,6 +42,7 @@ class Replicas:
         self.strategy = strategy or tf.distribute.get_strategy()
         self.count = int(self.strategy.num_replicas_in_sync)
         self.is_one_process = not isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy)
+        """Whether all the replicas belong to this process, and none to another worker."""
         self._gather = compiled(self.strategy.gather, xla=False)
 
     def placement(self) -> contextlib.AbstractContextManager[object]:

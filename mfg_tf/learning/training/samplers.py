@@ -11,7 +11,8 @@ whose size is `epsilon`.
 
 The paths that are in memory at one time are called a *bank*. This module also defines the interface
 that all samplers share, so that a loss does not need to know which one drew its paths. At its end
-are the exploring starts that a continuation in the noise uses.
+are the exploring starts that are used in *continuation*, which trains with more common noise first
+and then lowers it in stages. A *replica* is one of the devices among which the paths are divided.
 """
 
 import math
@@ -68,7 +69,7 @@ class IterationResult(NamedTuple):
 
     fit: Fit
     proxies: Proxies | None
-    """The sampler's state for the next iteration, if it has any."""
+    """The running mean and the tilt that fictitious play carries on. Direct sampling has none."""
     effective_sample_size: float
     notes: list[str]
     """Messages for the user."""
@@ -112,9 +113,11 @@ class DirectSampler:
         self._sample = replicas.on_every_replica(self._local_sample, xla=setup.compiles_dynamics)
 
     def first_proxies(self) -> None:
+        """Returns None, since direct sampling keeps nothing between iterations."""
         return None
 
     def iterate(self, state: State, epsilon: float, fit_model: FitModel) -> IterationResult:
+        """Fits the model to fresh paths. The effective sample size is reported as their number."""
         # A generator draws each bank only when the learner is ready for it.
         draws = (self.draw(state, epsilon, bank) for bank in range(self.banks))
         n_paths = self.setup.bank_size * self.banks
@@ -136,14 +139,15 @@ class DirectSampler:
         return 1.0
 
     def _local_sample(
-        self, weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
+        self, model_weights: Weights, increments: Tensor, seed: Tensor, noise_sizes: Tensor
     ) -> Paths:
         """Simulates one replica's paths. `noise_sizes` holds `epsilon` and the tail stretch."""
         setup, config = self.setup, self.setup.config
         epsilon = noise_sizes[0]
-        with setup.model.using(weights):
+        with setup.model.using(model_weights):
             restarts = None
             if isinstance(config.continuation, list) and config.continuation:
+                # The setting lists the stages' sizes of the noise, from the largest down.
                 restarts = _draw_restarts(
                     setup, config.continuation[0], increments.shape[1], epsilon, seed
                 )
@@ -174,15 +178,17 @@ def draw_players(
         mean_player = np.zeros([problem.steps + 1, 1, 1, problem.dim], config.dtype)
         mean_player[0] = problem.initial.mean
         return tf.constant(mean_player)
+    # With shared private noise, every path has the same players.
     is_shared = config.private_noise == "shared"
     shape = [1 if is_shared else replicas.share(paths), config.players, problem.dim]
 
     def draw(replica: int) -> Tensor:
         key = (Stream.PLAYERS, 0 if is_shared else replica, *position)
         seeds = np.random.SeedSequence(config.seed, spawn_key=key).generate_state(4) >> 1
+        # The shift has made the unsigned words fit in int32. Each seed takes two of them.
         start_seed, noise_seed = seeds.astype(np.int32).reshape(2, 2)
         starts = tf.cast(problem.initial.sample(shape[0] * shape[1], start_seed), config.dtype)
-        Sigma = problem.operators.Sigma[:, None]
+        Sigma = problem.operators.Sigma[:, None]  # This matrix multiplies the private noise.
         sources = problem.matrices.Sigma.shape[-1]
         noise = normal(noise_seed, [problem.steps, *shape[:2], sources], config.dtype)
         shocks = apply(problem.dt**0.5 * Sigma, noise)
@@ -237,17 +243,22 @@ def simulate_population(
     n_points = 2 * n_paths if mirrored else n_paths
     zero_states = tf.zeros([n_paths, problem.dim], increments.dtype)
     zero_intercepts = tf.zeros([n_points, problem.controls], increments.dtype)
+    # In a game with several steady states, some of the paths start near each one.
     first_means = in_every_basin(problem).first_means(n_paths)
     start = with_restarts(0, like(first_means, zero_states) + zero_states)
     inputs = (setup.steps, model.gains, increments)
     initial = (start, zero_intercepts, zero_states)
     next_means, intercepts, shocks = tf.scan(euler_step, inputs, initial)
     means = tf.concat([start[None], next_means], 0)
-    weights = tf.cast(restarts.weights if restarts else tf.ones([1, n_paths]), setup.config.dtype)
+    path_weights = tf.cast(
+        restarts.weights if restarts else tf.ones([1, n_paths]), setup.config.dtype
+    )
     if not mirrored:
-        return Paths(means, shocks, weights, intercepts)
+        return Paths(means, shocks, path_weights, intercepts)
     mirrors = tf.concat([start[None], next_means - 2 * shocks], axis=0)
-    return Paths(means, shocks, weights, intercepts[:, :n_paths], mirrors, intercepts[:, n_paths:])
+    return Paths(
+        means, shocks, path_weights, intercepts[:, :n_paths], mirrors, intercepts[:, n_paths:]
+    )
 
 
 def simulate_states(

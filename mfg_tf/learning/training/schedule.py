@@ -3,12 +3,15 @@
 What is trained is the intercept: the part of a player's control that depends on the population's
 mean. An iteration fits it to a set of simulated paths, which is called a *bank*.
 
-A run has one stage for each level of common noise in its continuation, and a last stage at the
-game's own level. A stage is made of rounds, and a round of iterations. Each earlier stage is one
-short round. In the last stage, every round is twice as long as the one before.
+A run may use *continuation*, which trains with more common noise first. It then has one stage for
+each larger level of noise, and a last stage at the game's own level. A stage is made of rounds, and
+a round of iterations. Each earlier stage is one short round. In the last stage, every round is
+twice as long as the one before.
 
 By default the learning rate falls to zero over each round. So a round ends on a finished model,
 whose error is then estimated. Training goes on while that estimate falls and is above the target.
+If the final check of the answer still finds too large an error, the model may be *widened* to twice
+its units, and trained for another round.
 """
 
 import math
@@ -68,7 +71,7 @@ class Round:
     rejections: int = 0
     """How many rounds of this stage were undone, because they raised a social planner's cost."""
     shortfalls: tuple[float, ...] = ()
-    """The worst error in the verdict, at each time when the model was widened."""
+    """The worst error that the final check found, at each time when the model was widened."""
     errors: tuple[float, ...] = ()
     """The control's relative error after each finished round, or 0 if it was not estimated."""
 
@@ -92,6 +95,7 @@ class Schedule:
 
     config: Resolved
     parts: Parts
+    """The kinds of sampler and target that the run uses."""
     epsilon: float
 
     @property
@@ -107,6 +111,7 @@ class Schedule:
     def needs_error_estimate(self, current: Round) -> bool:
         """Says whether the stopping rule would use an estimate of the error after this round."""
         may_stop = self.config.iterations is None and current.stage == self.last_stage
+        # The rule ignores the first round, and needs no estimate if the rounds are limited.
         return may_stop and bool(current.changes) and self._max_rounds == math.inf
 
     @property
@@ -121,7 +126,7 @@ class Schedule:
         if parts.is_deterministic or (parts.is_black_box and not parts.keeps_one_bank):
             rounds = _DETERMINISTIC_ROUNDS if parts.is_deterministic else _BLACK_BOX_ROUNDS
             return rounds + math.ceil(2 * max(math.log2(self._strictness), 0) - 1e-9)
-        if parts.keeps_one_bank:  # More work on the same paths would only fit their noise.
+        if parts.keeps_one_bank:  # Iterations reuse the paths, so more would only fit their noise.
             return 1 if parts.sampler == "fixed_paths" else 2
         return math.inf
 
@@ -131,7 +136,8 @@ class Schedule:
         """Returns the round to which iteration `done + 1` belongs, or else the reason to stop.
 
         `affordable` is how many more iterations the budgets allow, and rounds shrink to fit it.
-        `work` is the training so far, as `Learner.work` measures it.
+        `work` is the training so far, as `Learner.work` measures it. A `Stop` holds a message, and
+        names the limit that ended the run.
         """
         iterations = self.config.iterations
         remaining = min(affordable, math.inf if iterations is None else iterations - done)
@@ -153,15 +159,15 @@ class Schedule:
         if stop := self._reason_to_stop(current, work):
             return stop
         length = _FIRST_ROUND_LENGTH * 2 ** len(current.changes)
-        if current.changes and remaining < length / 4:
+        if current.changes and remaining < length / 4:  # So short a round would gain little.
             return Stop("the budget has no room for a useful round", "budget")
         return replace(current, start=done, end=done + int(min(length, remaining)))
 
     def widened(self, last: Round, affordable: float, shortfall: float) -> Round | None:
         """Returns a round in which to train a wider model, or None if there should be none.
 
-        The run has stopped after its `last` round, and `shortfall` is the worst error in its
-        verdict. A model is widened again only if the previous widening reduced that error.
+        The run has stopped after its `last` round, and `shortfall` is the worst error that the
+        final check found. A model is widened again only if the last widening reduced that error.
         """
         if self.config.iterations is not None:
             return None
@@ -205,6 +211,7 @@ class Schedule:
         has_stalled = len(errors) > 2 and min(errors[-2:]) > _STALL_RATIO * errors[-3]
         if has_stalled and not self.parts.is_deterministic:
             return Stop(f"progress has ended, at an error of about {errors[-1]:.2%}", "model")
+        # One estimate is trusted only if its round hardly changed the intercept.
         has_settled = len(errors) > 1 or (errors and last.changes[-1] < self.config.accuracy)
         if has_settled and self._max_rounds == math.inf:
             relaxed_target = target * math.sqrt(work / _CHEAP_WORK) / self._strictness

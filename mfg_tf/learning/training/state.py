@@ -25,7 +25,9 @@ class Setup(NamedTuple):
     """The objects that all the parts of a learner share."""
 
     problem: Problem
+    """The game on its time grid."""
     config: Resolved
+    """The settings, with every automatic choice made."""
     model: Feedback
     replicas: Replicas
     bank_paths: int
@@ -40,7 +42,8 @@ class Setup(NamedTuple):
     def fitted_steps(self) -> Tensor:
         """The indices of the steps on which the model is fitted.
 
-        An infinite horizon is truncated, and only the leading steps (the head) are unaffected.
+        With a finite horizon, that is all of them. An infinite horizon is truncated, which distorts
+        all but the first `problem.head` steps.
         """
         return self.steps[: self.problem.head]
 
@@ -51,7 +54,7 @@ class Setup(NamedTuple):
 
     @property
     def compiles_dynamics(self) -> bool:
-        """Whether XLA can compile the dynamics. It cannot compile a call to a Python function."""
+        """Whether XLA can compile the dynamics. It cannot if the drift calls a Python function."""
         return not self.problem.couplings.drift.calls_python
 
 
