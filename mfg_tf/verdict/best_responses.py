@@ -160,7 +160,7 @@ class PlayerResponse:
         intercepts = np.array(
             [self.policy.intercept(step, points) for step, points in enumerate(means, first)]
         )
-        return np.asarray(control(compact(self.policy.gain)[first:], means, intercepts))
+        return control(compact(self.policy.gain)[first:], means, intercepts)
 
     def _antithetic_variate(
         self, paths: Walk, field: CouplingValues, rng: np.random.Generator
@@ -184,12 +184,12 @@ class PlayerResponse:
         terminal_costate = problem.product("G", 0, means[-1]) + field.terminal[0]
         if problem.epsilon:
             variate = with_resampled_final_means(problem, variate, terminal_costate, ends)
-        return np.asarray(variate)
+        return variate
 
     def _equivalent_intercepts(self, paths: Walk) -> Array:
         """(η − η̂) m + H, the intercept that gives the played mean control with the gain η̂."""
         gain_gaps = compact(self.policy.gain - self.gain)[-len(paths.shocks) :]
-        return np.asarray(apply(gain_gaps, paths.means[:-1]) + paths.intercepts)
+        return apply(gain_gaps, paths.means[:-1]) + paths.intercepts
 
     def _backward_pass(
         self,

@@ -88,7 +88,7 @@ def _residuals(
 
     def evaluate(formula: Formula, shift: Array | float = 0.0) -> Array:
         vector = UncheckedVector([("", formula)])
-        return np.asarray(vector(times, means, mean_controls=controls + shift, **variances))
+        return vector(times, means, mean_controls=controls + shift, **variances)
 
     gains = solution.gains(times)
     cost_weights = np.einsum("kii->ki", form.matrices(times).N).mean(axis=0)
@@ -109,7 +109,7 @@ def _residuals(
 def _rms(values: Array) -> Array:
     """The root mean square of each component, even if its squares would underflow."""
     rows = values.reshape(-1, values.shape[-1])
-    return np.asarray(np.hypot.reduce(rows, initial=0) / len(rows) ** 0.5)
+    return np.hypot.reduce(rows, initial=0) / len(rows) ** 0.5
 
 
 def _summands(formula: Formula) -> Iterator[Formula]:

@@ -287,7 +287,7 @@ class _CostHistory:
     def _weights_between(self, first: float, last: float) -> Array:
         """The discounted weights `[steps]` that integrate between two shares of the length."""
         edges = self.edges.clip(first * self.length, last * self.length)
-        return np.asarray(np.diff(edges) * np.exp(-self.discount * self.starts))
+        return np.diff(edges) * np.exp(-self.discount * self.starts)
 
     @property
     def growth_rate(self) -> float:
@@ -311,7 +311,7 @@ class _CostHistory:
         else:
             repeated = self.last_quarter
             ratio = self.ratios[0]
-        return np.asarray(repeated * ratio / (1 - ratio))
+        return repeated * ratio / (1 - ratio)
 
     @property
     def weights(self) -> Array:
@@ -319,7 +319,7 @@ class _CostHistory:
         if self.discount:
             return self._weights_between(0, 1) + self._tail_weights
         after_burn_in = self._weights_between(0.25 if self.is_settled else 0.5, 1)
-        return np.asarray(after_burn_in / after_burn_in.sum())
+        return after_burn_in / after_burn_in.sum()
 
     @property
     def extrapolated_share(self) -> float:
@@ -498,7 +498,7 @@ class Ensemble:
         replicates, particles = importance.shape
         rows = np.argsort(keys, axis=1) + particles * np.arange(replicates)[:, None]
         if self.tails == "light":
-            return np.asarray(rows.ravel())
+            return rows.ravel()
         importance, weights = importance.ravel()[rows], self._weights.ravel()[rows]
         for replicate, cumulative in enumerate(np.cumsum(weights * importance, axis=1)):
             spacing = cumulative[-1] / particles
@@ -509,14 +509,14 @@ class Ensemble:
         if self.tails == "heavy":
             weights /= weights.sum(axis=1, keepdims=True)
         self._weights = weights
-        return np.asarray(rows.ravel())
+        return rows.ravel()
 
     def _normals(self, replicates: int, rng: np.random.Generator) -> Array:
         """Standard normals `[replicates, particles, sources]`, shifted anew for each replicate."""
         from scipy.special import ndtri
 
         shifts = rng.random([replicates, 1, self.transition.sources])
-        return np.asarray(ndtri(((self._kronecker_points + shifts) % 1).clip(1e-16, 1 - 1e-16)))
+        return ndtri(((self._kronecker_points + shifts) % 1).clip(1e-16, 1 - 1e-16))
 
 
 def _term_sizes(form: Form) -> list[Formula]:

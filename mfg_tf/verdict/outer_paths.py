@@ -35,7 +35,7 @@ class OuterPaths(NamedTuple):
 
     def average(self, values: Array) -> Array:
         """The weighted average of `values [steps, paths, ·]` over the paths."""
-        return np.asarray(self.weights @ values / len(self.weights))
+        return self.weights @ values / len(self.weights)
 
 
 class BranchPoints(NamedTuple):
@@ -153,4 +153,4 @@ class OuterSampler:
             mean_square = np.sum(np.mean(groups**2, 2), -1)
             agreed = signal * (signal / np.where(mean_square > 0, mean_square, 1)) ** 3
             importance[order] += agreed.repeat(self.neighbours, axis=1)
-        return np.asarray(importance)
+        return importance

@@ -398,10 +398,10 @@ class NestedMonteCarlo:
         no_control = np.zeros([1, self.problem.controls])
 
         def transition(step: int, states: Array, shocks: Array) -> Array:
-            return np.asarray(self.problem.advance(step, states, no_control, 0.0) + shocks[step])
+            return self.problem.advance(step, states, no_control, 0.0) + shocks[step]
 
         start = np.zeros_like(shocks[0])
-        return np.asarray(simulate_paths(start, transition, shocks, range(len(shocks))))
+        return simulate_paths(start, transition, shocks, range(len(shocks)))
 
     def _inner_averages(
         self, outer: OuterPaths, points: BranchPoints, inner_factor: int, rng: np.random.Generator
@@ -504,6 +504,6 @@ def _split_sample_regression(means: Array, values: Array, weights: Array) -> lis
     def fit(rows: slice) -> Array:
         weighted = features[:, rows].mT * weights[rows]
         gram = weighted @ features[:, rows] + 1e-9 * np.eye(features.shape[-1])
-        return np.asarray(features @ np.linalg.solve(gram, weighted @ values[:, rows]))
+        return features @ np.linalg.solve(gram, weighted @ values[:, rows])
 
     return [fit(slice(half)), fit(slice(half, None))]

@@ -82,7 +82,7 @@ class SobolNoise:
         # The shift by half of Sobol's resolution keeps the points off 0, whose quantile is −∞.
         uniforms = stats.qmc.Sobol(n_slow * sources, rng=slow_rng).random(paths) + 2.0**-31
         modes[:n_slow] = special.ndtri(uniforms).reshape(paths, n_slow, -1).swapaxes(0, 1)
-        return np.asarray(problem.increments(fft.idct(modes, axis=0, norm="ortho")))
+        return problem.increments(fft.idct(modes, axis=0, norm="ortho"))
 
 
 def sample_costs(
@@ -214,4 +214,4 @@ def _average_cost(problem: Problem, states: Array, controls: Array) -> Array:
         merged(states), merged(controls), repeated(means), repeated(mean_controls), field
     )
     average_excess = excess.reshape(-1, players).mean(axis=1)
-    return np.asarray(problem.mean_cost(means, mean_controls) + average_excess)
+    return problem.mean_cost(means, mean_controls) + average_excess

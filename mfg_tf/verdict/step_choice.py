@@ -292,7 +292,7 @@ class UnevenSteps:
             floor = min(0.5, budget / (2 * len(subdivisions)))
             subdivisions = np.maximum(shrinkage * for_total, min(4 * shrinkage, 1) * for_local)
             subdivisions = np.clip(subdivisions, floor, self.max_subdivisions)
-        return np.asarray(subdivisions)
+        return subdivisions
 
 
 def try_steps(problem: Problem, earlier: StepTrial | None = None) -> StepTrial:

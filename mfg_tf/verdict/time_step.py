@@ -224,10 +224,10 @@ def compare_grids(
     covariances = spreads(fine_problem, fine_policy.gain)[shared]
 
     def mean_term(controls: Array) -> Array:
-        return np.asarray(quadratic(controls, N, controls).mean(axis=1))
+        return quadratic(controls, N, controls).mean(axis=1)
 
     def spread_term(gains: Array) -> Array:
-        return np.asarray(np.sum(N @ gains @ covariances * gains, axis=(1, 2)))
+        return np.sum(N @ gains @ covariances * gains, axis=(1, 2))
 
     intercepts = np.array([policy.intercept(step, points) for step, points in enumerate(means)])
     squared_mean_gaps = mean_term(control(policy.gain, means, intercepts) - fine_controls)
@@ -273,7 +273,7 @@ def gain_gaps_by_step(coarse: Riccati, halved: Riccati) -> Array:
     )
     gaps = np.maximum(_column_squares(coarse, gain - at_start), middle_gaps)
     sizes = np.maximum(_column_squares(coarse, at_start), _column_squares(coarse, in_middle))
-    return np.asarray(np.sqrt(gaps / np.maximum(sizes, _column_scales(coarse, sizes))).max(axis=1))
+    return np.sqrt(gaps / np.maximum(sizes, _column_scales(coarse, sizes))).max(axis=1)
 
 
 def _gain_gap(coarse: Riccati, fine: Riccati) -> float:
@@ -291,7 +291,7 @@ def _column_squares(riccati: Riccati, gains: Array) -> Array:
 
 def _time_average(riccati: Riccati, squares: Array) -> Array:
     grid = riccati.problem.grid
-    return np.asarray(grid.widths @ squares / grid.duration)
+    return grid.widths @ squares / grid.duration
 
 
 def _column_scales(riccati: Riccati, squares: Array) -> Array:
@@ -356,7 +356,7 @@ class TimeStepScan:
         errors = np.abs(self._integrals_over_steps(self._values_on_scan) - simpson)
         changes = widths * (np.abs(middle - start) + np.abs(end - middle))
         is_large = self._as_shares(errors) > self.least_share
-        return np.asarray((is_large & (errors > self.least_share_of_change * changes)).any(axis=1))
+        return (is_large & (errors > self.least_share_of_change * changes)).any(axis=1)
 
     def resolving_grid(self, even_times: int = 2**11) -> TimeGrid:
         """A grid that halves every step, and divides the unresolved steps further.
@@ -391,7 +391,7 @@ class TimeStepScan:
     def _step_of_cell(self) -> Array:
         """The step of the problem that contains each cell."""
         steps = self.problem.times.searchsorted(self._cell_midpoints, side="right") - 1
-        return np.asarray(steps.clip(0, self.problem.steps - 1))
+        return steps.clip(0, self.problem.steps - 1)
 
     @cached_property
     def _values(self) -> Array:
@@ -430,7 +430,7 @@ class TimeStepScan:
     def _as_shares(self, integrals: Array) -> Array:
         """Divides by the integral of each term's absolute value over the horizon."""
         totals = self.scan.widths @ np.abs(self._values_on_scan)
-        return np.asarray(integrals / np.where(totals > 0, totals, np.inf))
+        return integrals / np.where(totals > 0, totals, np.inf)
 
     def _terms(self, times: Array, steps: Array, positions: Array) -> Array:
         """The terms that are scanned, averaged over the paths, as `[times, terms]`.

@@ -200,7 +200,7 @@ class _MeanFieldResponses(AffineResponses):
         """γ times the first `dim` rows of the value function's Hessian, one step later."""
         following = self.law.clock.after(instants)
         blocks = [self.controlled_hessian(following), self.cross_hessian(following)]
-        return np.asarray(self.game.gamma * np.concatenate(blocks, -1))
+        return self.game.gamma * np.concatenate(blocks, -1)
 
     def response(self, instants: Array) -> tuple[Array, Array, Array]:
         """The curvature, the best gain on the controlled state, and α* − ā as a matrix on y."""
@@ -280,7 +280,7 @@ class _PlayerResponses(_MeanFieldResponses):
             residual = K_gap - Bt_nu
             if dt:  # ν[k+1] acts on y[k+1], which is one step of the closed loop away.
                 residual = residual - dt * Bt_nu @ law.closed(instants)
-            return np.asarray(J_inverse @ residual)
+            return J_inverse @ residual
 
         return step, [nu]
 

@@ -135,7 +135,7 @@ def exact_costs(law: Law) -> Array:
             points = regime_law.sigma_points(law_instants)
             costs = _costs_at(regime_law, instants, points).mean(axis=1)
             by_regime.append(regime_law.probability(law_instants)[:, None] * costs)
-        return np.asarray(np.sum(by_regime, axis=0))
+        return np.sum(by_regime, axis=0)
 
     inputs = law.curves
     if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):
@@ -146,7 +146,7 @@ def exact_costs(law: Law) -> Array:
         inputs = [*inputs, table]
     instants, weights, terminal_weight = _discounted_quadrature(law, inputs)
     running = [expected(instants[rows]) for rows in batches(len(instants), 4 * law.form.dim**2)]
-    return np.asarray(weights @ np.concatenate(running) + terminal_weight * expected(None))
+    return weights @ np.concatenate(running) + terminal_weight * expected(None)
 
 
 def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Array:
@@ -181,7 +181,7 @@ def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
         law_instants = law.game.end if instants is None else instants
         deviations = zero_padded(normals @ matrix_roots(law.covariance(law_instants)).mT, 0, 1)
         points = law.mean(law_instants).mT + deviations
-        return np.asarray(point_weights @ _costs_at(law, instants, points))
+        return point_weights @ _costs_at(law, instants, points)
 
     def estimate(stretch: float) -> Array:
         normals, point_weights = normal_points(dim, n_points, stretch, rng)
@@ -190,7 +190,7 @@ def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
             for rows in batches(len(instants), n_points * dim)
         ]
         terminal = expected(None, normals, point_weights)[0]
-        return np.asarray(weights @ np.concatenate(running) + terminal_weight * terminal)
+        return weights @ np.concatenate(running) + terminal_weight * terminal
 
     replicates = range(_REPLICATES * effort)
     try:
@@ -230,7 +230,7 @@ def _costs_at(law: Law, instants: Array | None, points: Array) -> Array:
             form, game.matrices(instants), law.feedback.gain(instants), law.spread(instants)
         )
     at_mean = cost(times, points[..., :-1], mean_controls=mean_controls, **variances)
-    return np.asarray(at_mean + spread_costs[:, None])
+    return at_mean + spread_costs[:, None]
 
 
 def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:

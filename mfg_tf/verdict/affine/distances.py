@@ -127,7 +127,7 @@ def _squared_errors(
     # For these laws only the change in E m is measured, by playing the corrected feedback.
     def corrected_mean_gain(instants: Array) -> Array:
         steps = np.hstack([step(instants) for step in newton_steps])
-        return np.asarray(law.feedback.mean_gain(instants) - steps)
+        return law.feedback.mean_gain(instants) - steps
 
     mean_gain = clock.tabulate(corrected_mean_gain, [*law.feedback, *step_inputs])
     feedback = law.feedback._replace(mean_gain=mean_gain)
@@ -163,7 +163,7 @@ def _error_moments(law: Law, newton_step: Curve, step_inputs: list[Curve]) -> Cu
         if dt:
             moments = second_moments(law, instants)
             half += dt * (closed_loop(instants) @ half + F @ moments @ F.mT / 2)
-        return np.asarray(half + half.mT)
+        return half + half.mT
 
     inputs = [*step_inputs, *law.curves]
     tolerance = ERROR_ESTIMATE_TOLERANCE

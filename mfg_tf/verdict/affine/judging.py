@@ -150,7 +150,7 @@ def _quadratic_terms(
 
     The terms are kept apart by control, to be summed by population. By default `other` is `matrix`.
     """
-    return np.asarray(np.sum(weight @ matrix @ moments * (matrix if other is None else other), -1))
+    return np.sum(weight @ matrix @ moments * (matrix if other is None else other), -1)
 
 
 class _Snapshot(NamedTuple):
@@ -248,7 +248,7 @@ def _average_over_regimes(
             probability = regime_law.probability(instants)[:, None, None]
             weighted = probability * integrand(regime_law, instants)
             terms.append(np.where(probability > 0, weighted, 0))
-        return np.asarray(sum(terms))
+        return sum(terms)
 
     entries = 4 * law.form.dim**2
     if law.form.needs_joint_moments:
